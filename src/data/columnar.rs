@@ -1,0 +1,71 @@
+//! Parquet files as rows of cells.
+
+use std::fs::File;
+use std::path::Path;
+
+use arrow::array::{ArrayRef, AsArray, RecordBatch};
+use arrow::compute::cast;
+use arrow::datatypes::{DataType, Float64Type, Int64Type, TimeUnit};
+use arrow::error::ArrowError;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+
+use super::cell::{Cell, Row, Rows};
+use super::time::DAY;
+use crate::error::{Error, Result, guarded};
+
+fn to_cells(array: &ArrayRef) -> std::result::Result<Vec<Cell>, ArrowError> {
+    let times = |to_micros: fn(i64) -> f64| -> std::result::Result<Vec<Cell>, ArrowError> {
+        let ticks = cast(array, &DataType::Int64)?;
+        Ok(ticks
+            .as_primitive::<Int64Type>()
+            .iter()
+            .map(|tick| tick.map_or(Cell::Empty, |tick| Cell::Time(to_micros(tick))))
+            .collect())
+    };
+    match array.data_type() {
+        DataType::Date32 => times(|days| days as f64 * DAY),
+        DataType::Timestamp(TimeUnit::Second, _) => times(|seconds| seconds as f64 * 1e6),
+        DataType::Date64 | DataType::Timestamp(TimeUnit::Millisecond, _) => times(|millis| millis as f64 * 1e3),
+        DataType::Timestamp(TimeUnit::Microsecond, _) => times(|micros| micros as f64),
+        DataType::Timestamp(TimeUnit::Nanosecond, _) => times(|nanos| nanos.div_euclid(1_000) as f64),
+        DataType::Dictionary(_, values) => to_cells(&cast(array, values)?),
+        kind if kind.is_numeric() || matches!(kind, DataType::Boolean | DataType::Null) => {
+            Ok(cast(array, &DataType::Float64)?
+                .as_primitive::<Float64Type>()
+                .iter()
+                .map(|value| value.map_or(Cell::Empty, Cell::number))
+                .collect())
+        }
+        kind => Ok(match cast(array, &DataType::Utf8) {
+            Ok(texts) => texts.as_string::<i32>().iter().map(|text| text.map_or(Cell::Empty, Cell::text)).collect(),
+            Err(_) => vec![Cell::text(&format!("a value of type {kind}")); array.len()],
+        }),
+    }
+}
+
+fn to_rows(batch: &RecordBatch) -> std::result::Result<Vec<Vec<Cell>>, ArrowError> {
+    let mut rows: Vec<Vec<Cell>> = (0..batch.num_rows()).map(|_| Vec::with_capacity(batch.num_columns())).collect();
+    for column in batch.columns() {
+        rows.iter_mut().zip(to_cells(column)?).for_each(|(row, cell)| row.push(cell));
+    }
+    Ok(rows)
+}
+
+/// The column names, and the rows counted from one.
+pub fn open(file: File, path: &Path) -> Result<(Vec<String>, Rows)> {
+    let path = path.to_path_buf();
+    let unreadable =
+        move |cause: String| Error::reading(&path, format!("{cause}. Write or download the Parquet file again"));
+    let builder = guarded(|| ParquetRecordBatchReaderBuilder::try_new(file)).map_err(&unreadable)?;
+    let names: Vec<String> = builder.schema().fields().iter().map(|field| field.name().clone()).collect();
+    let mut reader =
+        guarded(|| builder.with_batch_size((100_000 / names.len().max(1)).max(16)).build()).map_err(&unreadable)?;
+    let batches = std::iter::from_fn(move || {
+        guarded(|| reader.next().map(|batch| to_rows(&batch?)).transpose()).map_err(&unreadable).transpose()
+    });
+    let rows = batches.flat_map(|batch| match batch {
+        Ok(rows) => rows.into_iter().map(Ok).collect(),
+        Err(error) => vec![Err(error)],
+    });
+    Ok((names, Box::new(rows.zip(1..).map(|(cells, number)| Ok(Row { number, cells: cells? })))))
+}

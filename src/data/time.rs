@@ -1,0 +1,77 @@
+//! A column of times.
+
+use jiff::civil::{Date, date};
+use jiff::{SignedDuration, Timestamp};
+
+use crate::text;
+
+/// Microseconds in a day.
+pub const DAY: f64 = 86_400e6;
+pub const EPOCH: Date = date(1970, 1, 1);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum TimeKind {
+    /// Days since 1970.
+    Date,
+    /// Microseconds since 1970, in UTC where a zone was given.
+    Timestamp,
+    /// Plain numbers, such as an index.
+    Number,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Times {
+    pub kind: TimeKind,
+    /// NaN where unknown.
+    pub values: Vec<f64>,
+}
+
+pub fn civil(days: f64) -> Option<Date> {
+    EPOCH.checked_add(SignedDuration::from_hours((days.abs() < 3e6).then_some(days.floor() as i64)? * 24)).ok()
+}
+
+pub fn days_of(date: Date) -> f64 {
+    (date.duration_since(EPOCH).as_hours() / 24) as f64
+}
+
+impl Times {
+    /// Dates if every time is a midnight.
+    pub fn from_micros(micros: Vec<f64>) -> Self {
+        match micros.iter().all(|micros| micros % DAY == 0.0) {
+            true => Self { kind: TimeKind::Date, values: micros.iter().map(|micros| micros / DAY).collect() },
+            false => Self { kind: TimeKind::Timestamp, values: micros },
+        }
+    }
+
+    /// Days since 1970, or the numbers as they are.
+    pub fn days(&self) -> Vec<f64> {
+        self.values.iter().map(|value| if self.kind == TimeKind::Timestamp { value / DAY } else { *value }).collect()
+    }
+
+    pub fn dates(&self) -> Option<Vec<Date>> {
+        (self.kind == TimeKind::Date).then(|| self.values.iter().map(|&days| civil(days)).collect())?
+    }
+
+    /// Months since the year zero, if all dates are the same day of their month or all end it.
+    pub fn months(&self) -> Option<Vec<f64>> {
+        let dates = self.dates()?;
+        let aligned = dates.iter().all(|date| date.day() == dates[0].day())
+            || dates.iter().all(|date| *date == date.last_of_month());
+        aligned
+            .then(|| dates.iter().map(|date| f64::from(date.year()) * 12.0 + f64::from(date.month()) - 1.0).collect())
+    }
+
+    /// ISO 8601, or empty where unknown.
+    pub fn format(&self, at: usize) -> String {
+        let value = self.values[at];
+        let written = match self.kind {
+            _ if value.is_nan() => Some(String::new()),
+            TimeKind::Date => civil(value).map(|date| date.to_string()),
+            TimeKind::Timestamp => Timestamp::from_microsecond(value as i64)
+                .ok()
+                .map(|time| time.to_string().replace('T', " ").replace('Z', "")),
+            TimeKind::Number => None,
+        };
+        written.unwrap_or_else(|| text::exact(value))
+    }
+}

@@ -1,0 +1,73 @@
+//! Transforms of a series.
+
+use super::number::Fault;
+use crate::numeric::stats;
+use crate::text;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Transform {
+    Log,
+    Diff,
+    LogReturn,
+    PercentChange,
+    Logit,
+    Square,
+    Demean,
+}
+
+impl Transform {
+    pub const NAMES: [&str; 7] = ["log", "diff", "log-return", "percent-change", "logit", "square", "demean"];
+    const ALL: [Self; 7] =
+        [Self::Log, Self::Diff, Self::LogReturn, Self::PercentChange, Self::Logit, Self::Square, Self::Demean];
+
+    pub fn parse(name: &str) -> Option<Self> {
+        Self::NAMES.iter().position(|known| *known == name).map(|at| Self::ALL[at])
+    }
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+
+    pub fn differences(self) -> bool {
+        matches!(self, Self::Diff | Self::LogReturn | Self::PercentChange)
+    }
+
+    /// Transforms in place. A difference runs between consecutive values that are present, and the
+    /// first of them becomes missing.
+    pub fn apply(self, values: &mut [f64]) -> Result<(), Fault> {
+        let mean = if self == Self::Demean { stats::mean(&stats::present(values)) } else { 0.0 };
+        let (mut previous, last) = (f64::NAN, values.iter().rposition(|value| !value.is_nan()));
+        for (at, slot) in values.iter_mut().enumerate().filter(|(_, value)| !value.is_nan()) {
+            let value = *slot;
+            let needs = match self {
+                Self::Log | Self::LogReturn if value <= 0.0 => Some("values above zero. Use \"diff\" instead"),
+                Self::Logit if value <= 0.0 || value >= 1.0 => {
+                    Some("shares strictly between 0 and 1. Divide percents by 100 in the file")
+                }
+                Self::PercentChange if value == 0.0 && Some(at) != last => {
+                    Some("values other than zero. Use \"diff\" instead")
+                }
+                _ => None,
+            };
+            if let Some(needs) = needs {
+                let problem = format!(
+                    "is {}, and \"{}\" needs {needs}, or leave the row out with data.from or data.to",
+                    text::exact(value),
+                    self.name()
+                );
+                return Err((at, problem));
+            }
+            *slot = match self {
+                Self::Log => value.ln(),
+                Self::Diff => value - previous,
+                Self::LogReturn => (value / previous).ln(),
+                Self::PercentChange => 100.0 * (value / previous - 1.0),
+                Self::Logit => (value / (1.0 - value)).ln(),
+                Self::Square => value * value,
+                Self::Demean => value - mean,
+            };
+            previous = value;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,201 @@
+//! The blocks in which the dynamic linear model is sampled.
+//!
+//! Block zero moves the system variance with the linear state integrated out, and then draws that
+//! state. Block one moves `w` with the precisions integrated out, then draws them and the Student t
+//! scales.
+
+use super::Dlm;
+use super::system::Noise;
+use crate::error::{Evaluated, finite};
+use crate::models::gamma_beta::filter::{self, Terms};
+use crate::models::{Blocked, OneStep, Residual};
+use crate::numeric::distribution::{Component, Mixture};
+use crate::numeric::stats::{add_scaled, dot};
+use crate::random::{self, Rng};
+use crate::sampler::blocks::Conditionals;
+
+/// The parts of the latent vector, in the order in which they are stored.
+pub struct Parts<T> {
+    pub precisions: T,
+    pub observation_scales: T,
+    pub system_scales: T,
+    /// F_t x_t.
+    pub signal: T,
+    pub first: T,
+    pub shocks: T,
+}
+
+impl Dlm {
+    pub(super) fn parts_mut<'a>(&self, latent: &'a mut [f64]) -> Parts<&'a mut [f64]> {
+        let (precisions, rest) = latent.split_at_mut(self.y.len());
+        let (observation_scales, rest) = rest.split_at_mut(self.y.len());
+        let (system_scales, rest) = rest.split_at_mut(self.y.len());
+        let (signal, rest) = rest.split_at_mut(self.y.len());
+        let (first, shocks) = rest.split_at_mut(self.system.size());
+        Parts { precisions, observation_scales, system_scales, signal, first, shocks }
+    }
+
+    /// Part `number` of those that have one entry per period.
+    fn by_period<'a>(&self, latent: &'a [f64], number: usize) -> &'a [f64] {
+        &latent[number * self.y.len()..][..self.y.len()]
+    }
+
+    fn noise<'a>(&self, covariance: &'a [f64], latent: &'a [f64]) -> Noise<'a> {
+        let [precisions, observation_scales, system_scales] = [0, 1, 2].map(|number| self.by_period(latent, number));
+        Noise { covariance, precisions, observation_scales, system_scales }
+    }
+
+    /// Shows the linear state of each period to `watch`, and returns the last.
+    fn replay(&self, first: &[f64], shocks: &[f64], mut watch: impl FnMut(usize, &[f64])) -> Vec<f64> {
+        let mut state = first.to_vec();
+        for (t, shocks) in shocks.chunks_exact(self.system.shocked.len()).enumerate() {
+            self.system.step(&mut state, shocks);
+            watch(t, &state);
+        }
+        state
+    }
+
+    fn linear_part<'a>(&self, latent: &'a [f64]) -> (&'a [f64], &'a [f64]) {
+        latent[4 * self.y.len()..].split_at(self.system.size())
+    }
+
+    /// The gamma-beta terms of the observation errors.
+    fn fill<'a>(&'a self, w: f64, latent: &'a [f64]) -> impl Fn(std::ops::Range<usize>, &mut Terms) + 'a {
+        let (scales, signal) = (self.by_period(latent, 1), self.by_period(latent, 3));
+        move |periods, terms| {
+            for (i, t) in periods.enumerate() {
+                let error = self.y[t] - signal[t];
+                (terms.shape[i], terms.rate[i]) =
+                    if self.y[t].is_nan() { (0.0, 0.0) } else { (0.5, error * error / (2.0 * scales[t])) };
+                (terms.discount[i], terms.log_factor[i]) = (w, 0.0);
+            }
+        }
+    }
+
+    /// Multiplies all precisions by one factor, with the linear state integrated out. Without this
+    /// move their overall size and that state would hold each other in place.
+    fn rescale_precisions(&self, theta: &[f64], latent: &mut [f64], current: f64, rng: &mut Rng) {
+        let log_factor = random::normal(rng) * (0.7 * random::normal(rng)).exp() * 4.0 / (self.y.len() as f64).sqrt();
+        let mut scales = latent[..3 * self.y.len()].to_vec();
+        let factor = log_factor.exp();
+        scales[..self.y.len()].iter_mut().for_each(|precision| *precision *= factor);
+        let first = self.start.discounted(theta[0]);
+        let log_prior_ratio = first.shape * log_factor - first.rate * latent[0] * log_factor.exp_m1();
+        if self
+            .log_conditional(0, theta, &scales)
+            .is_ok_and(|next| random::uniform(rng).ln() < next - current + log_prior_ratio)
+        {
+            latent[..scales.len()].copy_from_slice(&scales);
+        }
+    }
+
+    fn draw_linear_state(&self, theta: &[f64], latent: &mut [f64], rng: &mut Rng) {
+        let Parts { precisions, observation_scales, system_scales, signal, first, shocks } = self.parts_mut(latent);
+        let noise = Noise { covariance: &self.covariance(theta), precisions, observation_scales, system_scales };
+        self.system.draw(&self.y, &noise, first, shocks, rng);
+        self.replay(first, shocks, |t, state| signal[t] = self.system.signal(&self.system.x, t, state));
+    }
+
+    fn draw_scales(&self, theta: &[f64], latent: &mut [f64], rng: &mut Rng) {
+        let history = filter::history(self.start, self.y.len(), &self.fill(theta[0], latent));
+        let parts = self.parts_mut(latent);
+        filter::draw_levels(&history, rng, parts.precisions);
+        let mut inverse_gamma =
+            |df: f64, count: f64, square: f64| (df + square) / 2.0 / random::gamma(rng, (df + count) / 2.0);
+        if self.observation_df.is_finite() {
+            for (t, scale) in parts.observation_scales.iter_mut().enumerate() {
+                let square = parts.precisions[t] * (self.y[t] - parts.signal[t]).powi(2);
+                let (count, square) = if self.y[t].is_nan() { (0.0, 0.0) } else { (1.0, square) };
+                *scale = inverse_gamma(self.observation_df, count, square);
+            }
+        }
+        if self.system_df.is_finite() {
+            let (root, count) = (self.root(theta), self.system.shocked.len());
+            let varying: Vec<usize> = (0..count).filter(|i| root[i * (count + 1)] > 0.0).collect();
+            let mut standard = vec![0.0; count];
+            for (scale, shocks) in parts.system_scales.iter_mut().zip(parts.shocks.chunks_exact(count)) {
+                varying.iter().for_each(|&i| {
+                    standard[i] = (shocks[i] - dot(&root[i * count..][..i], &standard)) / root[i * (count + 1)]
+                });
+                *scale = inverse_gamma(self.system_df, varying.len() as f64, dot(&standard, &standard));
+            }
+        }
+    }
+}
+
+impl Conditionals for Dlm {
+    fn blocks(&self) -> usize {
+        2
+    }
+
+    fn block_of(&self, parameter: usize) -> usize {
+        usize::from(parameter == 0)
+    }
+
+    fn first_latent(&self, _: &[f64]) -> Vec<f64> {
+        let mut latent = vec![1.0; (4 + self.system.shocked.len()) * self.y.len() + self.system.size()];
+        // The start suits the data, unless the prior is sure of the precision.
+        latent[..self.y.len()].fill((self.start.shape + 5.0) / (self.start.rate + 2.5 * self.change_variance));
+        latent
+    }
+
+    fn log_conditional(&self, block: usize, theta: &[f64], latent: &[f64]) -> Evaluated<f64> {
+        finite(match block {
+            0 => self.system.filter(&self.y, &self.noise(&self.covariance(theta), latent), |_, _| {}),
+            _ => filter::run(self.start, self.y.len(), &self.fill(theta[0], latent), None),
+        })
+    }
+
+    fn refresh(&self, block: usize, theta: &[f64], latent: &mut [f64], current: f64, rng: &mut Rng) {
+        if block == 0 {
+            self.rescale_precisions(theta, latent, current, rng);
+            self.draw_linear_state(theta, latent, rng);
+        } else {
+            self.draw_scales(theta, latent, rng);
+        }
+    }
+}
+
+impl Blocked for Dlm {
+    fn path(&self, latent: &[f64]) -> Vec<f64> {
+        let (periods, (first, shocks)) = (self.y.len(), self.linear_part(latent));
+        let mut path = vec![0.0; self.system.shocked.len() * periods];
+        self.replay(first, shocks, |t, state| {
+            self.system.shocked.iter().enumerate().for_each(|(s, &i)| path[s * periods + t] = state[i])
+        });
+        path.extend(self.by_period(latent, 0).iter().map(|precision| 1.0 / precision));
+        path
+    }
+
+    /// The last linear state and the last precision.
+    fn carry(&self, latent: &[f64]) -> Vec<f64> {
+        let (first, shocks) = self.linear_part(latent);
+        [self.replay(first, shocks, |_, _| {}), vec![latent[self.y.len() - 1]]].concat()
+    }
+
+    fn log_scales(&self, latent: &[f64]) -> Vec<f64> {
+        let mut logs = latent[..3 * self.y.len()].to_vec();
+        crate::numeric::vector::apply(&mut logs, crate::numeric::vector::ln);
+        logs
+    }
+
+    fn one_step(&self, theta: &[f64], log_scales: &[f64]) -> OneStep {
+        let (periods, scales) = (self.y.len(), log_scales.iter().map(|log| log.exp()).collect::<Vec<_>>());
+        let mut filtered = vec![0.0; (self.system.shocked.len() + 1) * periods];
+        let mut residuals = Vec::with_capacity(periods);
+        // The variance is filtered from the one-step errors, each scaled to its own share of the noise.
+        let (mut law, noise) = (self.start, self.covariance(theta));
+        self.system.filter(&self.y, &self.noise(&noise, &scales), |t, step| {
+            self.system.shocked.iter().enumerate().for_each(|(s, &i)| filtered[s * periods + t] = step.filtered[i]);
+            residuals.push(Residual::of(&Mixture::from(Component::normal(0.0, step.variance.sqrt())), step.error));
+            let mut sums = [law.discounted(theta[0]).shape, law.discounted(theta[0]).rate];
+            if !step.error.is_nan() {
+                add_scaled(&mut sums, 0.5, &[1.0, step.error * step.error / (step.variance * scales[t])]);
+            }
+            law = filter::Level { shape: sums[0], rate: sums[1] };
+            filtered[self.system.shocked.len() * periods + t] =
+                if law.shape > 1.0 { law.rate / (law.shape - 1.0) } else { f64::NAN };
+        });
+        OneStep { filtered, residuals }
+    }
+}

@@ -1,0 +1,100 @@
+//! The Normal-Wishart filter in square-root form: (2.9)-(2.12) and (2.16)-(2.18) of Noriller (2018).
+//!
+//! It carries B, an upper root of P = N⁻¹, and an upper root of W, which is v S before an
+//! observation and (v + 1) S after it.
+
+use crate::numeric::stats::{add_scaled, dot};
+use crate::numeric::triangular::{self, absorb};
+
+/// The parameters, with the drift in the filter's coordinates.
+pub struct Dynamics {
+    pub v: f64,
+    pub lambda: f64,
+    /// An upper root of Q⁻¹.
+    pub drift_root: Vec<f64>,
+}
+
+#[derive(Clone)]
+pub struct Belief {
+    pub series: usize,
+    pub columns: usize,
+    /// One row per equation.
+    pub coefficients: Vec<f64>,
+    pub spread_root: Vec<f64>,
+    pub scatter_root: Vec<f64>,
+}
+
+/// Working space, so that a period allocates nothing.
+#[derive(Clone)]
+pub struct Scratch {
+    loadings: Vec<f64>,
+    gain: Vec<f64>,
+    error: Vec<f64>,
+    /// After an update, the error in units in which its Student t law is spherical.
+    pub standardised: Vec<f64>,
+}
+
+impl Belief {
+    pub fn scratch(&self) -> Scratch {
+        let (long, short) = (vec![0.0; self.columns], vec![0.0; self.series]);
+        Scratch { loadings: long.clone(), gain: long, error: short.clone(), standardised: short }
+    }
+
+    pub fn fitted(&self, x: &[f64]) -> impl Iterator<Item = f64> {
+        self.coefficients.chunks_exact(self.columns).map(|row| dot(row, x))
+    }
+
+    /// 1 + x' P x.
+    pub fn spread(&self, x: &[f64]) -> f64 {
+        1.0 + self.spread_root.chunks_exact(self.columns).map(|row| dot(row, x).powi(2)).sum::<f64>()
+    }
+
+    /// The diagonal of W.
+    pub fn scatter(&self, series: usize) -> f64 {
+        self.scatter_root.iter().skip(series).step_by(self.series).map(|entry| entry * entry).sum()
+    }
+
+    pub fn log_scatter_determinant(&self) -> f64 {
+        2.0 * self.scatter_root.iter().step_by(self.series + 1).map(|entry| entry.ln()).sum::<f64>()
+    }
+
+    /// Takes in an observation. Returns 1 + x' P x, and e' W⁻¹ e over that.
+    #[inline(always)]
+    pub fn update(&mut self, x: &[f64], y: &[f64], scratch: &mut Scratch) -> (f64, f64) {
+        let (columns, Scratch { loadings, gain, error, standardised }) = (self.columns, scratch);
+        loadings.copy_from_slice(x);
+        triangular::upper_times(&self.spread_root, loadings);
+        gain.fill(0.0);
+        // Rotations from the last row up keep the root triangular (Carlson 1973).
+        let (mut spread, mut length) = (1.0, 1.0);
+        for i in (0..columns).rev() {
+            spread += loadings[i] * loadings[i];
+            let next = spread.sqrt();
+            let (cos, sin) = (length / next, loadings[i] / next);
+            for (gain, entry) in gain[i..].iter_mut().zip(&mut self.spread_root[i * columns + i..(i + 1) * columns]) {
+                (*gain, *entry) = (cos * *gain + sin * *entry, cos * *entry - sin * *gain);
+            }
+            length = next;
+        }
+        for ((row, error), y) in self.coefficients.chunks_exact_mut(columns).zip(error.iter_mut()).zip(y) {
+            *error = (y - dot(row, x)) / length;
+            add_scaled(row, *error, gain);
+        }
+        standardised.copy_from_slice(error);
+        triangular::upper_transposed_solve(&self.scatter_root, standardised);
+        absorb(&mut self.scatter_root, error);
+        (spread, dot(standardised, standardised))
+    }
+
+    /// Moves on one period.
+    #[inline(always)]
+    pub fn predict(&mut self, dynamics: &Dynamics, scratch: &mut Scratch) {
+        let root = dynamics.lambda.sqrt();
+        self.scatter_root.iter_mut().for_each(|entry| *entry *= root);
+        self.spread_root.iter_mut().for_each(|entry| *entry *= 1.0 / root);
+        for row in dynamics.drift_root.chunks_exact(self.columns) {
+            scratch.gain.copy_from_slice(row);
+            absorb(&mut self.spread_root, &mut scratch.gain);
+        }
+    }
+}

@@ -1,0 +1,231 @@
+//! Gamma stochastic volatility.
+//!
+//! ```text
+//! e_t ~ N(skew h_t, h_t),   z_t ~ Poisson(phi h_{t-1} / c),   h_t ~ Gamma(nu + z_t, scale c)
+//! ```
+//!
+//! The counts are summed out, which leaves r = √(2 h / c) with a noncentral chi transition. The
+//! nodes are even in r far from zero and even in ln r near it, and the first node also stands for
+//! the geometric tail below it.
+
+mod bessel;
+
+use std::f64::consts::{LN_2, TAU};
+
+use self::bessel::NoncentralChi;
+use super::latent::{self, Latent, OnLattice};
+use super::{Scale, mean};
+use crate::error::{Evaluated, Unevaluable};
+use crate::models::Kind;
+use crate::numeric::distribution::Component;
+use crate::numeric::lattice::{Chain, Emission, LANES, Tile, destinations, origins};
+use crate::numeric::special::ln_gamma;
+use crate::numeric::stats;
+use crate::parameter::{Parameter, Prior, Range};
+use crate::random::{self, Rng};
+
+pub static KIND: Kind = Kind {
+    name: "gamma-sv",
+    summary: "stochastic volatility with an autoregressive gamma variance and skew",
+    equations: "e_t ~ N(skew h_t, h_t)\nz_t ~ Poisson(phi h_{t-1} / c),  h_t ~ Gamma(nu + z_t, scale c)",
+    options: &[mean::OPTIONS],
+    forecast_methods: &["exact"],
+    multivariate: false,
+    quasi_likelihood: false,
+    build: |options, data, _| super::build(OnLattice::<Gamma>::new(None), options, data),
+};
+
+pub struct Gamma {
+    nu: f64,
+    c: f64,
+    phi: f64,
+    skew: f64,
+    /// Node u stands at r = bend * asinh(exp(lowest + u * step)).
+    bend: f64,
+    lowest: f64,
+    step: f64,
+    transition: NoncentralChi,
+    /// The curvature that a state has without any outlier, per node squared.
+    curvature: f64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Site {
+    r: f64,
+    log_r: f64,
+    /// dr/du.
+    spacing: f64,
+    log_weight: f64,
+    first: bool,
+}
+
+impl Gamma {
+    fn variance(&self, site: &Site) -> f64 {
+        self.c * site.r * site.r / 2.0
+    }
+
+    fn node_of(&self, r: f64) -> usize {
+        let y = r / self.bend;
+        ((y + (-(-2.0 * y).exp_m1() / 2.0).ln() - self.lowest) / self.step) as usize
+    }
+
+    /// ln of the sum of r^power over the first node and all below it, relative to the first.
+    fn log_tail(&self, power: f64) -> f64 {
+        -(-(-power * self.step).exp_m1()).ln()
+    }
+}
+
+impl Chain for Gamma {
+    type Site = Site;
+    const CLOSED_BELOW: bool = true;
+
+    fn len(&self) -> usize {
+        self.node_of((2.0 * (self.nu + (1_460.0 * self.nu).sqrt() + 760.0) / (1.0 - self.phi)).sqrt())
+            .saturating_add(2 * LANES)
+    }
+
+    fn site(&self, node: usize) -> Site {
+        let v = self.lowest + node as f64 * self.step;
+        let y = if v > 20.0 { v + LN_2 } else { v.exp().asinh() };
+        let (r, spacing) = (self.bend * y, self.bend * self.step * y.tanh());
+        let log_weight = spacing.ln() + if node == 0 { self.log_tail(2.0 * self.nu) } else { 0.0 };
+        Site { r, log_r: r.ln(), spacing, log_weight, first: node == 0 }
+    }
+
+    fn emission(&self, site: &Site) -> Emission {
+        let h = self.variance(site);
+        // Only a residual of exactly zero leaves mass on the first node, and it thickens the tail.
+        let tail = if site.first && self.nu > 0.5 {
+            self.log_tail(2.0 * self.nu - 1.0) - self.log_tail(2.0 * self.nu)
+        } else {
+            0.0
+        };
+        let square = site.r * site.r;
+        let drift = (1.0 - self.phi) * square - 2.0 * self.nu;
+        Emission {
+            offset: tail - (h.ln() + self.skew * self.skew * h) / 2.0,
+            slope: 1.0 / h,
+            curvature: 5.0 * (site.spacing / site.r).powi(2) / h,
+            log_hold: -drift * drift / (8.0 * (self.nu + square)) + 2.0 * self.nu * site.log_r.min(0.0),
+        }
+    }
+
+    fn log_start(&self, site: &Site) -> f64 {
+        let scaled = (1.0 - self.phi) * site.r * site.r / 2.0;
+        site.log_weight + self.nu * scaled.ln() - scaled - ln_gamma(self.nu) + LN_2 - site.log_r
+    }
+
+    fn start_node(&self) -> usize {
+        self.node_of((2.0 * self.nu / (1.0 - self.phi)).sqrt())
+    }
+
+    fn destination(&self, site: &Site) -> usize {
+        self.node_of((self.phi * site.r * site.r + 2.0 * self.nu).sqrt())
+    }
+
+    /// The many nodes near zero mix in one step, so they add nothing to the filter's memory.
+    fn stride(&self) -> f64 {
+        2.0 / (self.bend * self.step)
+    }
+
+    #[inline(always)]
+    fn tile(&self, _: bool, from: &[Site; LANES], to: &[Site; LANES]) -> Tile {
+        let root = self.phi.sqrt();
+        let factors = destinations(to, |site| site.log_weight + (2.0 * self.nu - 1.0) * site.log_r);
+        self.transition.densities(&origins(from, |site| root * site.r), &destinations(to, |site| site.r), &factors)
+    }
+
+    fn missing_has_own_kernel(&self) -> bool {
+        false
+    }
+
+    fn strain_limit(&self) -> f64 {
+        latent::strain_limit(self.curvature)
+    }
+}
+
+impl Latent for Gamma {
+    /// Given both its counts a state has a quarter of the variance of one move.
+    const PATH_FINENESS: f64 = 1.5;
+
+    fn parameters(scale: Scale) -> Vec<Parameter> {
+        let (nu, phi, sd) = ([2.0, 1.0, 4.0], [0.93, 0.97, 0.5], scale.variance.sqrt());
+        let c = [0, 1, 2].map(|i| scale.variance * (1.0 - phi[i]) / nu[i]);
+        vec![
+            Parameter::new("nu", Range::POSITIVE, Prior::gamma(2.0, 0.2), &nu),
+            // The sampler moves the mean variance.
+            Parameter::new("c", Range::POSITIVE, Prior::around(c[0], 3.0), &c)
+                .shifted(|theta| (theta[0] / (1.0 - theta[2])).ln()),
+            Parameter::new("phi", Range::UNIT.with_low(), Prior::beta(5.0, 1.5), &phi),
+            Parameter::real("skew", (0.0, 1.0 / sd), 0.0, 0.3 / sd),
+        ]
+    }
+
+    fn derived(own: &[f64]) -> Vec<(&'static str, f64)> {
+        super::long_run(own[2], own[0] * own[1] / (1.0 - own[2]))
+    }
+
+    fn new(own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self> {
+        let (nu, c, phi, skew) = (own[0], own[1], own[2], own[3]);
+        if nu <= 0.5 && e.contains(&0.0) {
+            return Err(Unevaluable("a residual of exactly zero has infinite density when nu is at most 1/2"));
+        }
+        let smallest = stats::min(e.iter().map(|e| e.abs()).filter(|&e| e > 0.0));
+        let lowest_r = (0.1 * smallest * (2.0 / c).sqrt()).min(1e-5);
+        if c * lowest_r * lowest_r < 1e-280 {
+            return Err(Unevaluable("a residual is too small against the scale c"));
+        }
+        // The precision of r in its sharpest direction, to which a large skew adds.
+        let precision = 2.0 / (1.0 + phi) + 0.25 + skew * skew * c;
+        let spacing = TAU / (2.0 * latent::exponent(e.len()) * precision).sqrt() / fineness;
+        let bend = (latent::exponent(e.len()) * 1.15 / precision).sqrt();
+        let (lowest, step, curvature) =
+            ((lowest_r / bend).ln(), spacing / bend, spacing * spacing * precision * (1.0 - 0.5 * phi));
+        Ok(Self { nu, c, phi, skew, bend, lowest, step, transition: NoncentralChi::new(nu), curvature })
+    }
+
+    fn tilts(&self, e: &[f64]) -> (Vec<f64>, f64) {
+        let (tilts, constant) = latent::normal_tilts(e, 1.0);
+        (tilts, constant + self.skew * e.iter().filter(|e| !e.is_nan()).sum::<f64>())
+    }
+
+    fn component(&self, site: &Site, _: f64) -> Component {
+        let h = self.variance(site);
+        Component { weight: 0.0, ..Component::normal(self.skew * h, h.sqrt()) }
+    }
+
+    /// The counts between nodes follow their exact law, and each variance is drawn given its two.
+    fn variances(&self, sites: &[&Site], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
+        let outer = |site: &Site, rng: &mut Rng| random::poisson(rng, self.phi * site.r * site.r / 2.0);
+        let mut before = outer(sites[0], rng);
+        for (t, (variance, e)) in path.iter_mut().zip(e).enumerate() {
+            let after = match sites.get(t + 1) {
+                Some(next) => bessel::draw_count(rng, self.nu, self.phi * (sites[t].r * next.r / 2.0).powi(2)),
+                None => outer(sites[t], rng),
+            };
+            let (shape, psi) = (self.nu + before + after, 2.0 * (1.0 + self.phi) / self.c);
+            *variance = match e.is_nan() {
+                true => random::generalized_inverse_gaussian(rng, shape, 0.0, psi),
+                false => random::generalized_inverse_gaussian(rng, shape - 0.5, e * e, psi + self.skew * self.skew),
+            };
+            before = after;
+        }
+    }
+
+    fn variance_at(&self, site: &Site, _: &mut Rng) -> f64 {
+        self.variance(site)
+    }
+
+    fn first_variance(&self, rng: &mut Rng) -> f64 {
+        self.c / (1.0 - self.phi) * random::gamma(rng, self.nu)
+    }
+
+    fn next_variance(&self, variance: f64, rng: &mut Rng) -> f64 {
+        let count = random::poisson(rng, self.phi * variance / self.c);
+        self.c * random::gamma(rng, self.nu + count)
+    }
+
+    fn shock(&self, variance: f64, rng: &mut Rng) -> f64 {
+        self.skew * variance + variance.sqrt() * random::normal(rng)
+    }
+}

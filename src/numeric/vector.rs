@@ -1,0 +1,142 @@
+//! Vector instructions chosen at run time, and elementary functions written so that they vectorise.
+
+use std::f64::consts::{LN_2, LOG2_E};
+use std::sync::LazyLock;
+
+use pulp::{Arch, Simd, WithSimd, bytemuck};
+
+/// The widest instruction set of this machine, unless `TRACTABLE_SIMD` is `portable` or `avx2`.
+static ARCH: LazyLock<Arch> = LazyLock::new(|| match std::env::var("TRACTABLE_SIMD").as_deref() {
+    Ok("portable") => Arch::Scalar,
+    #[cfg(target_arch = "x86_64")]
+    Ok("avx2") => pulp::x86::V3::try_new().map_or(Arch::Scalar, Arch::V3),
+    _ => Arch::new(),
+});
+
+/// Runs `task` compiled for the chosen instruction set. Only inlined code gains from it.
+#[inline(always)]
+pub fn dispatch<T: WithSimd>(task: T) -> T::Output {
+    ARCH.dispatch(task)
+}
+
+/// Chebyshev fit of 2^x on [-1/2, 1/2], highest power first. Its relative error is below 3e-14.
+#[allow(clippy::approx_constant)]
+const EXP2: [f64; 10] = [
+    1.0205905413765595e-07,
+    1.325964524488711e-06,
+    1.5252672924850737e-05,
+    0.0001540343375125101,
+    0.0013333558200794592,
+    0.009618129193934313,
+    0.05550410866465167,
+    0.2402265069564034,
+    0.6931471805599462,
+    1.0000000000000135,
+];
+
+/// Adding this rounds to an integer and leaves the biased exponent in the lowest bits.
+const ROUNDER: f64 = 1.5 * (1u64 << 52) as f64 + 1023.0;
+
+/// 2^x for x in [-1022, 1023].
+#[inline(always)]
+pub fn exp2_lanes<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
+    let mut power = simd.add_f64s(x, simd.splat_f64s(ROUNDER));
+    let fraction = simd.sub_f64s(x, simd.sub_f64s(power, simd.splat_f64s(ROUNDER)));
+    for bits in bytemuck::cast_slice_mut::<S::f64s, u64>(std::slice::from_mut(&mut power)) {
+        *bits <<= 52;
+    }
+    let mut sum = simd.splat_f64s(EXP2[0]);
+    for &coefficient in &EXP2[1..] {
+        sum = simd.mul_add_e_f64s(sum, fraction, simd.splat_f64s(coefficient));
+    }
+    simd.mul_f64s(sum, power)
+}
+
+/// e^x without branches. It levels off at 2^-1020, so it is never subnormal.
+#[inline(always)]
+pub fn exp(x: f64) -> f64 {
+    let x = (x * LOG2_E).clamp(-1020.0, 1024.0);
+    let power = x + ROUNDER;
+    horner(&EXP2, x - (power - ROUNDER)) * f64::from_bits(power.to_bits() << 52)
+}
+
+/// ln x without branches, for positive normal x. Infinity and NaN give NaN.
+#[inline(always)]
+pub fn ln(x: f64) -> f64 {
+    const SERIES: [f64; 10] =
+        [2.0 / 19.0, 2.0 / 17.0, 2.0 / 15.0, 2.0 / 13.0, 2.0 / 11.0, 2.0 / 9.0, 2.0 / 7.0, 0.4, 2.0 / 3.0, 2.0];
+    const TWO_52: f64 = (1u64 << 52) as f64;
+    let lowest = std::f64::consts::FRAC_1_SQRT_2.to_bits();
+    let shifted = x.to_bits().wrapping_add(1f64.to_bits() - lowest);
+    let exponent = f64::from_bits(shifted >> 52 | TWO_52.to_bits()) - (TWO_52 + 1023.0);
+    let mantissa = f64::from_bits((shifted & ((1 << 52) - 1)) + lowest);
+    let ratio = (mantissa - 1.0) / (mantissa + 1.0);
+    exponent * LN_2 + ratio * horner(&SERIES, ratio * ratio) + x * 0.0
+}
+
+/// ln(1 + x) without branches, accurate for small x.
+#[inline(always)]
+pub fn ln_1p(x: f64) -> f64 {
+    let sum = 1.0 + x;
+    ln(sum) + (x - (sum - 1.0)) / sum
+}
+
+/// A polynomial, highest power first.
+#[inline(always)]
+pub fn horner(coefficients: &[f64], x: f64) -> f64 {
+    let mut sum = coefficients[0];
+    for &coefficient in &coefficients[1..] {
+        sum = sum * x + coefficient;
+    }
+    sum
+}
+
+/// A sum in eight running parts, which vectorises and loses less to rounding.
+#[inline(always)]
+pub fn sum(values: &[f64]) -> f64 {
+    let (blocks, rest) = values.as_chunks::<8>();
+    let mut parts = [0.0; 8];
+    for block in blocks {
+        for (part, value) in parts.iter_mut().zip(block) {
+            *part += value;
+        }
+    }
+    parts.iter().chain(rest).sum()
+}
+
+/// Replaces each value by a function of it, on vector instructions.
+#[inline(always)]
+pub fn apply(values: &mut [f64], function: impl Fn(f64) -> f64) {
+    dispatch(
+        #[inline(always)]
+        || {
+            for value in values {
+                *value = function(*value);
+            }
+        },
+    );
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::property_config())]
+
+        #[test]
+        fn elementary_functions_match_the_standard_library(x in -700.0..700.0f64, small in -1e-3..1e-3f64) {
+            prop_assert!((exp(x) / x.exp() - 1.0).abs() < 2e-13);
+            prop_assert!((ln(x.exp()) - x).abs() < 5e-16 * x.abs().max(1.0));
+            prop_assert!((ln_1p(small) / small.ln_1p() - 1.0).abs() < 1e-15);
+            prop_assert!((exp2_lanes(pulp::Scalar, x) / x.exp2() - 1.0).abs() < 3e-14);
+        }
+    }
+
+    #[test]
+    fn overflow_stays_visible() {
+        assert!(exp(800.0).is_infinite() && ln(f64::INFINITY).is_nan() && exp(f64::NAN).is_nan());
+    }
+}

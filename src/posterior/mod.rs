@@ -1,0 +1,6 @@
+//! What the draws say: intervals, convergence and criteria.
+
+pub mod convergence;
+pub mod criteria;
+pub mod summary;
+pub mod verdict;

@@ -1,0 +1,108 @@
+//! Metropolis within Gibbs, for a model that keeps latent variables in the chain.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Chain, Kernel, Plan, Record, State, performance};
+use crate::error::{Evaluated, Result, Unevaluable};
+use crate::parameter::Space;
+use crate::random::{self, Purpose, Rng};
+
+/// The conditional laws of a model that has no exact marginal likelihood.
+///
+/// Parameters fall into blocks. Each block has latent variables of its own, which are integrated
+/// out while the block's parameters move and are drawn again straight afterwards.
+pub trait Conditionals: Sync {
+    fn blocks(&self) -> usize;
+    fn block_of(&self, parameter: usize) -> usize;
+    fn first_latent(&self, theta: &[f64]) -> Vec<f64>;
+    /// Block zero gives the conditional likelihood of the data.
+    fn log_conditional(&self, block: usize, theta: &[f64], latent: &[f64]) -> Evaluated<f64>;
+    /// Draws the block's latent variables. `current` is its log conditional as they stand.
+    fn refresh(&self, block: usize, theta: &[f64], latent: &mut [f64], current: f64, rng: &mut Rng);
+}
+
+pub type Keeper<'a> = &'a (dyn Fn(usize, &State, &mut Record) -> Result<Vec<f64>> + Sync);
+
+pub struct Blocks<'a> {
+    pub model: &'a dyn Conditionals,
+    pub space: &'a Space,
+    pub keeper: Keeper<'a>,
+}
+
+/// The random-walk stride of each coordinate.
+#[derive(Serialize, Deserialize)]
+pub struct Strides(Vec<f64>);
+
+impl Kernel for Blocks<'_> {
+    type Tuning = Strides;
+
+    fn begin(&self, plan: &Plan, record: &mut Record) -> Result<(Strides, Vec<State>)> {
+        let (centre, units) = (&self.space.starts()[0], self.space.units());
+        let start = |chain: usize| {
+            let mut rng = random::stream(plan.seed, Purpose::Start, &[chain]);
+            let position: Vec<f64> =
+                centre.iter().zip(&units).map(|(x, unit)| x + unit * (2.0 * random::uniform(&mut rng) - 1.0)).collect();
+            let (theta, log_prior) = self.space.constrain(&position);
+            let latent = self.model.first_latent(&theta);
+            let log_likelihood = self.model.log_conditional(0, &theta, &latent)?;
+            record.evaluations += 1;
+            Ok(State {
+                position,
+                log_density: crate::error::finite(log_prior + log_likelihood)?,
+                log_likelihood,
+                latent,
+            })
+        };
+        let states = (0..plan.chains).map(start).collect::<std::result::Result<_, Unevaluable>>()?;
+        Ok((Strides(units), states))
+    }
+
+    fn step(&self, strides: &Strides, state: &mut State, record: &mut Record, rng: &mut Rng) -> bool {
+        let before = state.clone();
+        let (mut theta, mut log_prior) = self.space.constrain(&state.position);
+        for block in 0..self.model.blocks() {
+            let mut current = match block {
+                0 => state.log_likelihood,
+                _ => record.count(self.model.log_conditional(block, &theta, &state.latent)),
+            };
+            for (coordinate, _) in
+                self.space.indices().enumerate().filter(|&(_, index)| self.model.block_of(index) == block)
+            {
+                let mut position = state.position.clone();
+                // Steps of nearly fixed length waste fewer evaluations than normal ones.
+                let step = strides.0[coordinate] * (0.4 * random::normal(rng)).exp();
+                position[coordinate] += if random::uniform(rng) < 0.5 { step } else { -step };
+                let (next, next_prior) = self.space.constrain(&position);
+                let conditional = match next_prior.is_finite() {
+                    true => record.count(self.model.log_conditional(block, &next, &state.latent)),
+                    false => f64::NEG_INFINITY,
+                };
+                let accepted = random::uniform(rng).ln() < conditional + next_prior - current - log_prior;
+                record.note(coordinate, accepted, step * step);
+                if accepted {
+                    (state.position, theta, log_prior, current) = (position, next, next_prior, conditional);
+                }
+            }
+            self.model.refresh(block, &theta, &mut state.latent, current, rng);
+        }
+        state.log_likelihood = record.count(self.model.log_conditional(0, &theta, &state.latent));
+        state.log_density = log_prior + state.log_likelihood;
+        if !state.log_density.is_finite() {
+            *state = before;
+            return false;
+        }
+        state.position.is_empty() || state.position != before.position
+    }
+
+    fn retune(&self, strides: &mut Strides, chains: &[Chain], _positions: &[f64], _effective_size: f64) {
+        for (coordinate, stride) in strides.0.iter_mut().enumerate() {
+            if let Some((acceptance, _)) = performance(chains, coordinate) {
+                *stride *= (3.0 * (acceptance - 0.33)).exp();
+            }
+        }
+    }
+
+    fn keep(&self, draw: usize, state: &State, record: &mut Record) -> Result<Vec<f64>> {
+        (self.keeper)(draw, state, record)
+    }
+}
