@@ -1,7 +1,34 @@
-#![allow(dead_code)]
+//! Bayesian time series with exact likelihoods: from a TOML file to Parquet.
+//!
+//! [`Analysis`] reads a configuration and runs it, and [`Run`] opens the folder that a run wrote.
+//! Everything else about a run is in that folder's Parquet files.
+//!
+//! ```
+//! # fn main() -> Result<(), tractable::Error> {
+//! # let scratch = tempfile::tempdir().unwrap();
+//! # let folder = scratch.path();
+//! let analysis = tractable::Analysis::load("configs/us-inflation.toml", &["model.lags=0"])?;
+//! assert_eq!(analysis.parameters(), ["b2", "rho", "n", "intercept"]);
+//! assert!(analysis.log_likelihood(&[0.2, 0.95, 3.0, 0.8])? < 0.0);
+//!
+//! let run = analysis.run(folder)?;
+//! assert!(run.converged());
+//! assert_eq!(run.draws("rho").map(<[f64]>::len), Some(4000));
+//! # Ok(())
+//! # }
+//! ```
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod api;
+mod cli;
+mod config;
 mod data;
 mod error;
+mod forecast;
+mod inference;
 mod interrupt;
+mod jobs;
 mod limits;
 mod models;
 mod numeric;
@@ -9,8 +36,16 @@ mod parameter;
 mod posterior;
 mod random;
 mod remark;
+mod report;
+mod run;
 mod sampler;
 mod settings;
+mod store;
 #[cfg(test)]
 mod testing;
 mod text;
+
+pub use api::{Analysis, Run};
+#[doc(hidden)]
+pub use cli::main as command_line;
+pub use error::Error;

@@ -157,8 +157,7 @@ impl Extract {
     /// The data set, for columns laid out as `y`, `x`, then any exposure.
     pub fn assemble(&self, request: &Request, notes: &mut Notes) -> Result<Dataset> {
         let (chosen, times) = self.order(request, notes)?;
-        let time =
-            times.map(|times| Times { kind: times.kind, values: chosen.iter().map(|&at| times.values[at]).collect() });
+        let time = times.map(|times| times.select(&chosen));
         let mut y: Vec<Series> = (0..self.names.len() - usize::from(self.timed))
             .map(|column| self.numbers(column, &chosen, &request.format, notes))
             .collect::<Result<_>>()?;
@@ -295,8 +294,7 @@ pub fn load_scenario(path: &Path, format: &Format, names: &[&str]) -> Result<(Da
     let x = (0..names.len())
         .map(|column| extract.numbers(column, &chosen, &request.format, &mut notes))
         .collect::<Result<_>>()?;
-    let time =
-        times.map(|times| Times { kind: times.kind, values: chosen.iter().map(|&at| times.values[at]).collect() });
+    let time = times.map(|times| times.select(&chosen));
     Ok((
         Dataset {
             source: extract.source.clone(),

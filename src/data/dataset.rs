@@ -64,7 +64,7 @@ impl Dataset {
             y: self.y.iter().map(series).collect(),
             x: self.x.iter().map(series).collect(),
             exposure: self.exposure.as_ref().map(series),
-            time: self.time.as_ref().map(|time| Times { kind: time.kind, values: pick(&time.values) }),
+            time: self.time.as_ref().map(|time| time.select(&indices)),
             rows: indices.iter().map(|&i| self.rows[i]).collect(),
             calendar: self.calendar,
         }

@@ -12,6 +12,7 @@ mod header;
 mod number;
 mod panel;
 mod stamp;
+mod survey;
 mod table;
 mod time;
 mod transform;
@@ -19,14 +20,16 @@ mod workbook;
 
 use std::path::PathBuf;
 
-pub use assemble::{Extract, load, load_scenario};
+pub use assemble::{load, load_scenario};
 pub use calendar::Calendar;
 pub use dataset::{Dataset, Series};
 pub use dates::{DateFormat, read_bound};
+pub use delimited::NO_DELIMITER;
 pub use encoding::decode;
 pub use panel::Panel;
-pub use table::Table;
-pub use time::{TimeKind, Times};
+pub use survey::Survey;
+use table::Table;
+pub use time::{TimeKind, Times, days_of};
 pub use transform::Transform;
 
 use crate::remark::Remark;

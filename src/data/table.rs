@@ -208,6 +208,12 @@ impl Table {
         counts_from(0) || counts_from(1)
     }
 
+    /// Whether a column is named for a part of a date.
+    pub fn is_calendar_part(&self, column: usize) -> bool {
+        ["year", "quarter", "month", "week", "day", "t", "time", "date"]
+            .contains(&folded(&self.headings[column].name).as_str())
+    }
+
     pub fn is_numeric(&self, column: usize) -> bool {
         let numbers = self
             .sampled(column)

@@ -43,6 +43,10 @@ impl Times {
         }
     }
 
+    pub fn select(&self, indices: &[usize]) -> Self {
+        Self { kind: self.kind, values: indices.iter().map(|&at| self.values[at]).collect() }
+    }
+
     /// Days since 1970, or the numbers as they are.
     pub fn days(&self) -> Vec<f64> {
         self.values.iter().map(|value| if self.kind == TimeKind::Timestamp { value / DAY } else { *value }).collect()

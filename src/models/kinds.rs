@@ -20,6 +20,8 @@ pub struct Kind {
     pub options: &'static [&'static [(&'static str, &'static str)]],
     /// Values of `[forecast] method`. The first is the default.
     pub forecast_methods: &'static [&'static str],
+    /// Options that the model takes from the data when they are not set, without recording them.
+    pub from_data: &'static [&'static str],
     pub multivariate: bool,
     /// Whether `mle` adds sandwich standard errors.
     pub quasi_likelihood: bool,

@@ -32,6 +32,11 @@ pub trait Model: Send + Sync {
     /// The predictive law given `theta` and, for a blocked model, what its draw carried.
     fn outlook<'a>(&'a self, theta: &[f64], carried: &[f64], future: &'a Future) -> Result<Outlook<'a>>;
 
+    /// Refuses, before any sampling, data from which no forecast can start.
+    fn check_forecast(&self) -> Result<()> {
+        Ok(())
+    }
+
     /// New observations and states for the modelled periods.
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation>;
 

@@ -17,6 +17,12 @@ impl Band {
     pub const UNDEFINED: Self =
         Self { mean: f64::NAN, sd: f64::NAN, median: f64::NAN, lower: f64::NAN, upper: f64::NAN };
 
+    pub const NAMES: [&str; 5] = ["mean", "sd", "median", "lower", "upper"];
+
+    pub fn values(&self) -> [f64; 5] {
+        [self.mean, self.sd, self.median, self.lower, self.upper]
+    }
+
     /// Reorders `draws`.
     pub fn of(draws: &mut [f64], level: f64) -> Self {
         let (mean, sd) = (stats::mean(draws), stats::variance(draws).sqrt());

@@ -85,9 +85,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
         self.keeping = keeping;
         for chain in &mut self.chains {
             let old = std::mem::take(chain);
-            self.spent.evaluations += old.record.evaluations;
-            self.spent.unevaluable += old.record.unevaluable;
-            self.spent.reason = self.spent.reason.take().or(old.record.reason);
+            self.spent.add_counts(&old.record);
             chain.state = old.state;
         }
     }

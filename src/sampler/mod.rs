@@ -58,6 +58,13 @@ pub struct MoveRecord {
 }
 
 impl Record {
+    /// Adds another record's evaluations to this one's.
+    pub fn add_counts(&mut self, other: &Self) {
+        self.evaluations += other.evaluations;
+        self.unevaluable += other.unevaluable;
+        self.reason = self.reason.take().or_else(|| other.reason.clone());
+    }
+
     fn note(&mut self, kind: usize, accepted: bool, squared_jump: f64) {
         self.moves.resize(self.moves.len().max(kind + 1), MoveRecord::default());
         let entry = &mut self.moves[kind];

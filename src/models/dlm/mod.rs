@@ -41,6 +41,7 @@ pub static KIND: Kind = Kind {
         ("b0", "its rate (default: follows the scale of the data)"),
     ]],
     forecast_methods: &["exact"],
+    from_data: &[],
     multivariate: false,
     quasi_likelihood: false,
     build: |options, data, aim| Ok(Box::new(Dlm::new(options, data, aim)?)),

@@ -45,6 +45,7 @@ pub static KIND: Kind = Kind {
         ("time_unit", "with irregular spacing, the days (or units of a numeric time) that w is for"),
     ]],
     forecast_methods: &["exact", "approximate"],
+    from_data: &["b0"],
     multivariate: false,
     quasi_likelihood: false,
     build: |options, data, aim| Ok(Box::new(GammaBeta::new(options, data, aim)?)),

@@ -46,6 +46,7 @@ pub static KIND: Kind = Kind {
         ("s0", "the starting S: a number, a diagonal or a matrix (default: AR(1) residual variances)"),
     ]],
     forecast_methods: &["exact"],
+    from_data: &["b0", "n0", "s0"],
     multivariate: true,
     quasi_likelihood: false,
     build: |options, data, aim| Ok(Box::new(Var::new(options, data, aim)?)),

@@ -14,6 +14,7 @@ pub static KIND: Kind = Kind {
     equations: "e_t ~ N(0, sigma^2)",
     options: &[mean::OPTIONS],
     forecast_methods: &["exact"],
+    from_data: &[],
     multivariate: false,
     quasi_likelihood: false,
     build: |options, data, _| super::build(Homoscedastic, options, data),

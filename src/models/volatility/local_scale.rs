@@ -23,6 +23,7 @@ pub static KIND: Kind = Kind {
                 S_{t+1} = 1 / (lambda (e_t^2 + 1 / S_t)),  S_1 = s1",
     options: &[mean::OPTIONS],
     forecast_methods: &["exact"],
+    from_data: &[],
     multivariate: false,
     quasi_likelihood: false,
     build: |options, data, _| super::build(LocalScale, options, data),

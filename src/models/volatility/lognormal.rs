@@ -23,6 +23,7 @@ pub static KIND: Kind = Kind {
     equations: "e_t ~ N(0, exp(h_t))\nh_t = mu + phi (h_{t-1} - mu) + sigma eta_t",
     options: &[mean::OPTIONS],
     forecast_methods: &["exact"],
+    from_data: &[],
     multivariate: false,
     quasi_likelihood: false,
     build: |options, data, _| super::build(OnLattice::<Lognormal>::new(None), options, data),

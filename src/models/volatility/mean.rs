@@ -156,14 +156,18 @@ impl Mean {
         Recursion { fixed, ar: ar.to_vec(), before: before.iter().map(|y| if y.is_nan() { 0.0 } else { *y }).collect() }
     }
 
-    /// The recursion over the periods after the data.
-    pub fn ahead(&self, coefficients: &[f64], future: &Future) -> Result<Recursion> {
+    pub fn require_last_lags(&self) -> Result<()> {
         if let Some(place) = &self.gap_at_end {
             refuse!(
                 "{place}: y is missing, and a forecast needs it as a lag. End the sample earlier with data.to, or fill the value in"
             );
         }
-        Ok(self.recursion(coefficients, &self.last, &future.x, future.horizon))
+        Ok(())
+    }
+
+    /// The recursion over the periods after the data.
+    pub fn ahead(&self, coefficients: &[f64], future: &Future) -> Recursion {
+        self.recursion(coefficients, &self.last, &future.x, future.horizon)
     }
 
     /// The recursion over the modelled periods.

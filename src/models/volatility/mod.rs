@@ -121,7 +121,7 @@ impl<P: Process> Model for Volatility<P> {
 
     fn outlook<'a>(&'a self, theta: &[f64], _: &[f64], future: &'a Future) -> Result<Outlook<'a>> {
         let (own, e) = self.split(theta);
-        let ahead = self.mean.ahead(&theta[self.own..], future)?;
+        let ahead = self.mean.ahead(&theta[self.own..], future);
         let mut centres = vec![0.0; future.horizon];
         ahead.run(&mut centres);
         // With lags, later returns add up several shocks and leave the family of the residuals.
@@ -145,6 +145,10 @@ impl<P: Process> Model for Volatility<P> {
             ahead.run(y);
         };
         Ok(Outlook { path: Box::new(path), ..outlook })
+    }
+
+    fn check_forecast(&self) -> Result<()> {
+        self.mean.require_last_lags()
     }
 
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {

@@ -30,6 +30,7 @@ pub static KIND: Kind = Kind {
     equations: "e_t ~ N(skew h_t, h_t)\nz_t ~ Poisson(phi h_{t-1} / c),  h_t ~ Gamma(nu + z_t, scale c)",
     options: &[mean::OPTIONS],
     forecast_methods: &["exact"],
+    from_data: &[],
     multivariate: false,
     quasi_likelihood: false,
     build: |options, data, _| super::build(OnLattice::<Gamma>::new(None), options, data),

@@ -35,6 +35,7 @@ pub static KIND: Kind = Kind {
         ],
     ],
     forecast_methods: &["recursion", "series"],
+    from_data: &["initial_variance"],
     multivariate: false,
     quasi_likelihood: true,
     build: |options, data, aim| {

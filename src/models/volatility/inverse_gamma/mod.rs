@@ -37,6 +37,7 @@ pub static KIND: Kind = Kind {
     equations: "e_t ~ N(0, 1 / (b2 k_t))\nz_t ~ Poisson(rho^2 k_{t-1} / 2),  k_t ~ Gamma(n/2 + z_t, rate 1/2)",
     options: &[mean::OPTIONS, &[("method", "\"lattice\" (default), or \"series\" for the paper's plain recursion")]],
     forecast_methods: &["exact"],
+    from_data: &[],
     multivariate: false,
     quasi_likelihood: false,
     build: |options, data, _| {

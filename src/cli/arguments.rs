@@ -1,0 +1,266 @@
+//! The commands and their flags.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::jobs::panel::Shard;
+use crate::limits;
+
+/// Bayesian time series with exact likelihoods: from a TOML file to Parquet.
+#[derive(Parser)]
+#[command(name = "tractable", version, arg_required_else_help = true, max_term_width = 110)]
+#[command(after_help = "Examples:
+  tractable init prices.csv        write prices.toml for a downloaded file
+  tractable run prices.toml        sample, and write the draws and report.html
+  tractable compare run-a run-b    rank two runs
+
+Exit codes: 0 done, 2 input refused, 3 not converged (with --strict), 130 interrupted, 1 anything else.")]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub common: Common,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Common options")]
+pub struct Common {
+    /// Print one JSON document instead of text
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Show no progress and no notices; warnings still appear
+    #[arg(long, short, global = true)]
+    pub quiet: bool,
+    /// Threads to use, which never changes the draws [default: all cores]
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=limits::THREADS as i64))]
+    pub threads: Option<u16>,
+    /// The seed, in place of sampler.seed
+    #[arg(long, global = true, value_name = "N")]
+    pub seed: Option<u64>,
+    /// Override a key of the configuration; may be repeated
+    #[arg(long, global = true, value_name = "SECTION.KEY=VALUE")]
+    pub set: Vec<String>,
+    /// Exit with code 3 if a fit has not converged
+    #[arg(long, global = true)]
+    pub strict: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Write a commented configuration that runs on a data file
+    #[command(
+        after_help = "Examples:\n  tractable init DEXJPUS.csv\n  tractable init polio.csv --y cases --x cos12,sin12\n  tractable init rates.csv --set data.decimal=,"
+    )]
+    Init(Init),
+    /// Show how the data are read, the priors and the output size, without sampling
+    #[command(after_help = "Example:\n  tractable check prices.toml")]
+    Check { config: PathBuf },
+    /// Sample the parameters, draw the states and write a run folder
+    #[command(
+        after_help = "Examples:\n  tractable run prices.toml\n  tractable run prices.toml --set sampler.draws=5000 --out long-run\n  tractable run panel.toml --shard 2/8"
+    )]
+    Run {
+        config: PathBuf,
+        /// The run folder, in place of output.dir
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+        /// Replace an earlier run in the folder, once the new one is complete
+        #[arg(long)]
+        force: bool,
+        /// Continue an interrupted run from its checkpoint
+        #[arg(long)]
+        resume: bool,
+        /// Fit only part i of n of a panel's series
+        #[arg(long, value_name = "I/N")]
+        shard: Option<Shard>,
+    },
+    /// Maximum likelihood, with standard errors and intervals
+    #[command(
+        after_help = "Examples:\n  tractable mle prices.toml --json\n  tractable mle prices.toml --out estimates"
+    )]
+    Mle {
+        config: PathBuf,
+        /// Also write the estimates and the plug-in smoothed states here
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+        /// Replace earlier estimates in that folder
+        #[arg(long)]
+        force: bool,
+    },
+    /// The log-likelihood at the values in [model.fixed]
+    #[command(after_help = "Example:\n  tractable loglik fixed.toml --set model.fixed.rho=0.9")]
+    Loglik { config: PathBuf },
+    /// Intervals, diagnostics and DIC of a stored run
+    #[command(after_help = "Example:\n  tractable summary output/prices --level 0.9 --hdi --variables rho,half_life")]
+    Summary {
+        run: PathBuf,
+        /// The probability that each interval holds [default: that of the run]
+        #[arg(long, value_parser = probability)]
+        level: Option<f64>,
+        /// Highest-density intervals instead of equal tails
+        #[arg(long)]
+        hdi: bool,
+        /// Only these variables or groups, separated by commas
+        #[arg(long, visible_alias = "variable", value_name = "NAMES")]
+        variables: Vec<String>,
+    },
+    /// Rank runs that were made on the same observations
+    #[command(after_help = "Example:\n  tractable compare output/sv output/garch")]
+    Compare {
+        #[arg(required = true)]
+        runs: Vec<PathBuf>,
+        /// Where the table and the page go [default: beside the first run]
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
+    /// Predictive distributions and risk measures from a stored run
+    #[command(
+        after_help = "Examples:\n  tractable forecast output/prices --horizon 20 --risk-levels 0.01,0.025\n  tractable forecast output/cases --future scenario.csv --out scenario-a"
+    )]
+    Forecast {
+        run: PathBuf,
+        /// Periods ahead
+        #[arg(long, value_name = "N")]
+        horizon: Option<u64>,
+        /// Tail probabilities, separated by commas
+        #[arg(long, value_delimiter = ',', value_name = "LEVELS")]
+        risk_levels: Vec<f64>,
+        /// A file with the future values of the regressors
+        #[arg(long, value_name = "FILE")]
+        future: Option<String>,
+        /// Write the tables here and leave the run as it is
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
+    /// Write a run's report.html again
+    #[command(after_help = "Example:\n  tractable report output/prices")]
+    Report { run: PathBuf },
+    /// Write a run's tables as CSV, for Excel and Stata
+    #[command(after_help = "Example:\n  tractable export output/prices --tables draws,states")]
+    Export {
+        run: PathBuf,
+        /// Where the files go [default: csv in the run folder]
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+        /// Only these tables, separated by commas [default: all but state_draws]
+        #[arg(long, value_delimiter = ',', value_name = "NAMES")]
+        tables: Vec<String>,
+    },
+    /// Combine the shards of a panel into one set of tables
+    #[command(after_help = "Example:\n  tractable merge output/panel")]
+    Merge {
+        #[arg(required = true)]
+        dirs: Vec<PathBuf>,
+        /// Where the tables go [default: the first folder]
+        #[arg(long, value_name = "DIR")]
+        out: Option<PathBuf>,
+    },
+    /// Simulate data and true states from the values in [model.fixed]
+    #[command(after_help = "Example:\n  tractable simulate fixed.toml --periods 1000 --out simulated.csv")]
+    Simulate {
+        config: PathBuf,
+        /// The length, in place of simulate.periods [default: that of the data]
+        #[arg(long, value_name = "N")]
+        periods: Option<u64>,
+        /// A .csv or .parquet file [default: CSV on standard output]
+        #[arg(long, value_name = "FILE")]
+        out: Option<PathBuf>,
+        /// Replace that file
+        #[arg(long)]
+        force: bool,
+    },
+    /// Check the whole pipeline on data simulated from the priors
+    #[command(after_help = "Example:\n  tractable calibrate configs/calibration/volatility.toml")]
+    Calibrate {
+        config: PathBuf,
+        /// Simulated data sets for each model
+        #[arg(long, default_value_t = 200, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+        sets: u32,
+    },
+    /// List the models with their equations, parameters and default priors
+    #[command(after_help = "Example:\n  tractable models garch")]
+    Models { kind: Option<String> },
+    /// Print a completion script for a shell
+    #[command(
+        after_help = "Example:\n  tractable completions bash > ~/.local/share/bash-completion/completions/tractable"
+    )]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Init {
+    pub data: PathBuf,
+    /// The configuration to write [default: the data's name with .toml, in this folder]
+    #[arg(long, value_name = "FILE")]
+    pub out: Option<PathBuf>,
+    /// The column to model; several, separated by commas, for a VAR or a panel
+    #[arg(long, value_name = "COLUMNS")]
+    pub y: Vec<String>,
+    /// Regressors, separated by commas
+    #[arg(long, value_name = "COLUMNS")]
+    pub x: Vec<String>,
+    /// The time column
+    #[arg(long, value_name = "COLUMN")]
+    pub time: Option<String>,
+    /// The column that names the series of a long panel
+    #[arg(long, value_name = "COLUMN")]
+    pub by: Option<String>,
+    /// Transforms, separated by commas, or "none"
+    #[arg(long, value_name = "NAMES")]
+    pub transform: Vec<String>,
+    /// The kind of model
+    #[arg(long, visible_alias = "model")]
+    pub kind: Option<String>,
+    /// The family of a gamma-beta model
+    #[arg(long)]
+    pub family: Option<String>,
+    /// Lags of y
+    #[arg(long, value_name = "N")]
+    pub lags: Option<u64>,
+}
+
+fn probability(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|level| *level > 0.0 && *level < 1.0).ok_or("write a number between 0 and 1, such as 0.9")
+}
+
+/// Names separated by commas, except for commas inside brackets as in `drift[2,1]`.
+pub fn split_names(lists: &[String]) -> Vec<String> {
+    let mut depth = 0;
+    let mut separates = |c: char| {
+        depth += i32::from(matches!(c, '[' | '(')) - i32::from(matches!(c, ']' | ')'));
+        c == ',' && depth == 0
+    };
+    lists
+        .iter()
+        .flat_map(|list| list.split(&mut separates).map(|name| name.trim().to_string()).collect::<Vec<_>>())
+        .collect()
+}
+
+/// A flag as the `--set` that it stands for.
+pub fn assignment(key: &str, value: impl Into<serde_json::Value>) -> Option<String> {
+    match value.into() {
+        serde_json::Value::Null => None,
+        serde_json::Value::Array(items) if items.len() < 2 => Some(format!("{key}={}", items.first()?)),
+        value => Some(format!("{key}={value}")),
+    }
+}
+
+impl Init {
+    pub fn assignments(&self) -> Vec<String> {
+        let lists = [("data.y", &self.y), ("data.x", &self.x), ("data.transform", &self.transform)]
+            .map(|(key, names)| assignment(key, split_names(names)));
+        let texts = [
+            ("data.time", &self.time),
+            ("data.by", &self.by),
+            ("model.kind", &self.kind),
+            ("model.family", &self.family),
+        ];
+        lists
+            .into_iter()
+            .chain(texts.map(|(key, text)| assignment(key, text.clone())))
+            .chain([assignment("model.lags", self.lags)])
+            .flatten()
+            .collect()
+    }
+}

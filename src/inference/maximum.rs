@@ -1,0 +1,195 @@
+//! Maximum likelihood, with standard errors from the observed information.
+
+use nalgebra::{DMatrix, DVector};
+use rayon::prelude::*;
+
+use super::Problem;
+use crate::error::{Result, Unevaluable};
+use crate::models::Exact;
+use crate::numeric::optimize::{self, Peak};
+use crate::numeric::special::normal_quantile;
+use crate::parameter::{Range, Space};
+use crate::random::{self, Purpose};
+
+/// The searches end when about this much log-likelihood is left to gain.
+const TOLERANCE: f64 = 1e-7;
+const RANDOM_STARTS: usize = 4;
+
+pub struct Maximum<'a> {
+    problem: &'a Problem,
+    exact: &'a dyn Exact,
+    space: Space,
+    position: Vec<f64>,
+    pub theta: Vec<f64>,
+    pub log_likelihood: f64,
+    pub converged: bool,
+    /// By free parameter, whether the likelihood keeps rising towards an end of its range.
+    pub on_edge: Vec<bool>,
+}
+
+/// The curvature at a maximum, over the parameters that are not on an edge.
+pub struct Curvature {
+    /// Columns that turn standard normal coordinates into changes of position: from the observed
+    /// information, and from the sandwich where the model has one.
+    pub axes: DMatrix<f64>,
+    pub sandwich_axes: Option<DMatrix<f64>>,
+}
+
+fn log_likelihood(exact: &dyn Exact, space: &Space, position: &[f64]) -> f64 {
+    Problem::density(exact, space, position).1.and_then(|value| value.ok()).unwrap_or(f64::NEG_INFINITY)
+}
+
+impl<'a> Maximum<'a> {
+    /// Climbs from the model's starts, from `known` parameter vectors, and from points around the best.
+    pub fn find(problem: &'a Problem, known: &[Vec<f64>], seed: u64) -> Result<Self> {
+        let (exact, space) = (problem.exact("mle")?, problem.space.without_priors());
+        let (objective, units) = (|position: &[f64]| log_likelihood(exact, &space, position), space.units());
+        let best_of = |starts: Vec<Vec<f64>>, tolerance: f64| {
+            let peaks: Vec<Peak> = starts
+                .par_iter()
+                .filter_map(|start| optimize::maximize(&objective, start, &units, tolerance))
+                .collect();
+            peaks.into_iter().max_by(|a, b| a.value.total_cmp(&b.value))
+        };
+        let mut starts = space.starts();
+        starts.pop();
+        starts.extend(known.iter().map(|theta| space.unconstrain(theta)));
+        let Some(first) = best_of(starts.clone(), 1e-4) else {
+            return Err(exact
+                .log_likelihood(&space.constrain(&starts[0]).0)
+                .err()
+                .unwrap_or(Unevaluable("no start can be evaluated"))
+                .into());
+        };
+        let mut rng = random::stream(seed, Purpose::Start, &[]);
+        let mut nearby =
+            |centre: &[f64]| centre.iter().zip(&units).map(|(x, unit)| x + unit * random::normal(&mut rng)).collect();
+        let others = (0..RANDOM_STARTS)
+            .map(|i| nearby(if i % 2 == 0 { first.position.as_slice() } else { &starts[0] }))
+            .collect();
+        let best = best_of(others, 1e-4).filter(|other| other.value > first.value).unwrap_or(first);
+        let peak = best_of(vec![best.position.as_slice().to_vec()], TOLERANCE).unwrap_or(best);
+        crate::interrupt::check()?;
+
+        let position = peak.position.as_slice().to_vec();
+        let mut theta = space.constrain(&position).0;
+        let mut on_edge = vec![false; position.len()];
+        for (i, (index, parameter)) in space.indices().zip(space.free()).enumerate() {
+            // Far out on the unconstrained scale, a further stride changes nothing.
+            let stride = |by: f64| {
+                let mut moved = position.clone();
+                moved[i] += by;
+                let (theta, log_prior) = space.constrain(&moved);
+                (!log_prior.is_finite() || objective(&moved) > peak.value - 2e-3).then_some(theta[index])
+            };
+            let bounded = parameter.range != Range::REAL || parameter.is_off_diagonal();
+            let Some(further) = [-3.0, 3.0].into_iter().filter(|_| bounded).find_map(stride) else { continue };
+            on_edge[i] = true;
+            let mut at_end = theta.clone();
+            at_end[index] = if further < theta[index] { parameter.range.low } else { parameter.range.high };
+            if parameter.entry.is_none()
+                && parameter.range.contains(at_end[index])
+                && exact.log_likelihood(&at_end).is_ok_and(|value| value >= peak.value)
+            {
+                theta = at_end;
+            }
+        }
+        Ok(Self {
+            log_likelihood: exact.log_likelihood(&theta)?,
+            problem,
+            exact,
+            space,
+            position,
+            theta,
+            converged: peak.converged,
+            on_edge,
+        })
+    }
+
+    pub fn aic(&self) -> f64 {
+        2.0 * (self.position.len() as f64 - self.log_likelihood)
+    }
+
+    pub fn bic(&self) -> f64 {
+        self.position.len() as f64 * (self.problem.observations as f64).ln() - 2.0 * self.log_likelihood
+    }
+
+    pub fn estimates(&self) -> Vec<f64> {
+        self.space.indices().map(|index| self.theta[index]).collect()
+    }
+
+    /// The parameter vector at a change of position.
+    pub fn theta_at(&self, change: &DVector<f64>) -> Vec<f64> {
+        self.space.constrain((DVector::from_row_slice(&self.position) + change).as_slice()).0
+    }
+
+    /// `None` if the point is not a proper maximum.
+    pub fn curvature(&self) -> Option<Curvature> {
+        let inner: Vec<usize> = (0..self.position.len()).filter(|&i| !self.on_edge[i]).collect();
+        let embedding = DMatrix::from_fn(self.position.len(), inner.len(), |i, j| f64::from(inner[j] == i));
+        let objective = |change: &[f64]| {
+            let position = DVector::from_row_slice(&self.position) + &embedding * DVector::from_row_slice(change);
+            log_likelihood(self.exact, &self.space, position.as_slice())
+        };
+        let (all_units, origin) = (self.space.units(), DVector::zeros(inner.len()));
+        let units: Vec<f64> = inner.iter().map(|&i| all_units[i]).collect();
+        let axes = DMatrix::from_diagonal(&DVector::from_row_slice(&units)) * 0.3;
+        let mut peak = Peak { value: objective(origin.as_slice()), position: origin, axes, converged: true };
+        (0..2).for_each(|_| optimize::measure_axes(&objective, &mut peak, &units));
+        // A likelihood with kinks has no second derivative, only a curvature over a wider step.
+        let [fine, coarse] = [0.1, 0.6].map(|step| optimize::information(&objective, &peak, step));
+        let smooth =
+            (&fine - &coarse).iter().all(|gap| gap.abs() < 0.5) || coarse.iter().any(|entry| !entry.is_finite());
+        let information =
+            Some(if smooth { fine } else { coarse }).filter(|matrix| matrix.iter().all(|entry| entry.is_finite()))?;
+        let axes = embedding * &peak.axes * information.cholesky()?.inverse().cholesky()?.l();
+        Some(Curvature {
+            sandwich_axes: self.problem.kind.quasi_likelihood.then(|| self.sandwich(&axes)).flatten(),
+            axes,
+        })
+    }
+
+    /// In coordinates where the information is the identity, the sandwich is the scores' covariance.
+    fn sandwich(&self, axes: &DMatrix<f64>) -> Option<DMatrix<f64>> {
+        const STEP: f64 = 1e-3;
+        let terms = |change: DVector<f64>| {
+            let fit =
+                self.exact.one_step(&self.theta_at(&change), &mut random::stream(0, Purpose::Residual, &[])).ok()?;
+            Some(DVector::from_vec(
+                fit.residuals.iter().map(|residual| residual.log_predictive).filter(|term| !term.is_nan()).collect(),
+            ))
+        };
+        let scores: Vec<_> = axes
+            .column_iter()
+            .map(|axis| Some((terms(axis * STEP)? - terms(axis * -STEP)?) / (2.0 * STEP)))
+            .collect::<Option<_>>()?;
+        Some(axes * DMatrix::from_fn(scores.len(), scores.len(), |i, j| scores[i].dot(&scores[j])).cholesky()?.l())
+    }
+
+    /// By the delta method. NaN on an edge.
+    pub fn standard_errors(&self, axes: Option<&DMatrix<f64>>) -> Vec<f64> {
+        const STEP: f64 = 1e-4;
+        let Some(axes) = axes else { return vec![f64::NAN; self.position.len()] };
+        let ends: Vec<_> =
+            axes.column_iter().map(|axis| [STEP, -STEP].map(|step| self.theta_at(&(axis * step)))).collect();
+        let error = |index: usize| {
+            ends.iter().map(|[up, down]| ((up[index] - down[index]) / (2.0 * STEP)).powi(2)).sum::<f64>().sqrt()
+        };
+        self.space
+            .indices()
+            .zip(&self.on_edge)
+            .map(|(index, &on_edge)| if on_edge { f64::NAN } else { error(index) })
+            .collect()
+    }
+
+    /// Intervals that are symmetric on the unconstrained scale, and so stay inside the range.
+    pub fn intervals(&self, errors: &[f64], level: f64) -> Vec<[f64; 2]> {
+        let interval = |((parameter, estimate), error): ((&crate::parameter::Parameter, f64), &f64)| {
+            let centre = parameter.range.unconstrain(estimate);
+            let half = normal_quantile((1.0 + level) / 2.0) * error / parameter.range.constrain(centre).1.exp();
+            let [a, b] = [centre - half, centre + half].map(|u| parameter.range.constrain(u).0);
+            if a > b { [b, a] } else { [a, b] }
+        };
+        self.space.free().zip(self.estimates()).zip(errors).map(interval).collect()
+    }
+}

@@ -1,0 +1,117 @@
+//! `simulate`: data and true states from fixed parameters.
+
+use std::path::Path;
+
+use serde_json::json;
+
+use super::Output;
+use crate::config::{Config, ModelChoice};
+use crate::data::{self, Dataset, Series};
+use crate::error::{Error, Result, refuse};
+use crate::inference::Problem;
+use crate::models::Aim;
+use crate::random::{self, Purpose};
+use crate::report::Console;
+use crate::store::{self, Frame};
+use crate::text::{self, folded};
+
+const DEFAULT_PERIODS: usize = 500;
+
+/// The model to simulate from: on the configuration's data if it has some and names no length.
+pub fn template(config: &Config, choice: &ModelChoice, console: &Console) -> Result<Problem> {
+    let request = &config.request;
+    let needs_data = !request.x.is_empty() || choice.section.raw("exposure").is_some();
+    if config.panel.is_some() {
+        refuse!("a panel cannot be simulated. Name one column in data.y, without data.by");
+    }
+    if needs_data || (config.periods.is_none() && request.path.is_file()) {
+        let (data, notes) = data::load(&config.request_for(choice)?)?;
+        console.remarks(&notes.remarks);
+        let problem = Problem::new(choice, data, Aim::Simulate)?;
+        return match config.periods {
+            Some(periods) if periods > problem.periods => refuse!(
+                "{} has regressors for only {} periods. Lower simulate.periods",
+                problem.data.source,
+                problem.periods
+            ),
+            Some(periods) => {
+                Problem::new(choice, problem.data.select(0..problem.conditioned() + periods), Aim::Simulate)
+            }
+            None => Ok(problem),
+        };
+    }
+    if config.periods.is_none() {
+        console.notice(format!("there is no data file to take the length from, so there are {DEFAULT_PERIODS} periods; simulate.periods changes that"));
+    }
+    let rows = config.periods.unwrap_or(DEFAULT_PERIODS) + choice.lags()?;
+    let names = if request.y.is_empty() { &["y".to_string()][..] } else { &request.y };
+    if rows * names.len().pow(2) * (choice.lags()? + 2) > crate::limits::CELLS {
+        refuse!(
+            "the simulated states would hold more than {} values, the limit. Lower simulate.periods",
+            crate::limits::CELLS
+        );
+    }
+    Problem::new(
+        choice,
+        Dataset::of("the simulated data", names.iter().map(|name| Series::new(name, vec![f64::NAN; rows])).collect()),
+        Aim::Simulate,
+    )
+}
+
+fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
+    let made =
+        problem.model.simulate(&problem.fixed("simulate")?, &mut random::stream(seed, Purpose::Simulation, &[]))?;
+    if let Some(t) = (0..problem.periods).find(|&t| made.y.iter().any(|y| !y[t].is_finite())) {
+        refuse!(
+            "the simulated series leaves the range of numbers in period {}. Choose less explosive values in [model.fixed], or fewer periods",
+            t + 1
+        );
+    }
+    let mut frame = problem.with_periods(Frame::default(), 0..problem.periods);
+    frame.columns.truncate(1 + usize::from(problem.data.time.is_some()));
+    let data = &problem.data;
+    let given = data
+        .x
+        .iter()
+        .chain(&data.exposure)
+        .map(|series| (series.name.clone(), series.values[problem.conditioned()..].to_vec()));
+    let observed = data.y.iter().map(|series| series.name.clone()).zip(made.y);
+    let states = problem.model.states().into_iter().zip(made.states.chunks(problem.periods).map(<[f64]>::to_vec));
+    for (mut name, values) in observed.chain(given).chain(states) {
+        while frame.columns.iter().any(|column| folded(&column.0) == folded(&name)) {
+            name.push('_');
+        }
+        frame = frame.with_floats(name, values);
+    }
+    Ok(frame)
+}
+
+/// Writes CSV, or Parquet if `out` is so named. Without `out` the CSV is the output.
+pub fn run(config: &Config, out: Option<&Path>, force: bool, as_json: bool, console: &Console) -> Result<Output> {
+    let [choice] = &config.models[..] else {
+        refuse!("`simulate` takes one model, and this configuration lists {}. Keep one", config.models.len())
+    };
+    if let Some(out) = out.filter(|out| out.exists() && !(force && out.is_file())) {
+        refuse!("{} exists, and is kept. Choose another file with --out, or replace it with --force", out.display());
+    }
+    let frame = frame(&template(config, choice, console)?, config.plan.seed)?;
+    let (rows, mut csv) = (frame.len(), Vec::new());
+    let Some(out) = out else {
+        if as_json {
+            return Ok(Output::new(String::new(), json!({"rows": frame.json()})));
+        }
+        store::csv::write(&mut csv, &frame, true).map_err(|cause| Error::Failure(cause.to_string()))?;
+        return Ok(Output::new(String::from_utf8_lossy(&csv).into(), json!(null)));
+    };
+    out.parent().map(std::fs::create_dir_all).transpose().map_err(|cause| Error::writing(out, cause))?;
+    if out.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("parquet")) {
+        store::replace_file(out, |draft| store::parquet::write(draft, frame))?;
+    } else {
+        store::csv::write(&mut csv, &frame, true).map_err(|cause| Error::writing(out, cause))?;
+        store::write_atomically(out, &csv, false)?;
+    }
+    Ok(Output::new(
+        format!("Wrote {} to {}\n", text::count(rows, "period"), out.display()),
+        json!({"path": out.display().to_string(), "periods": rows}),
+    ))
+}

@@ -1,0 +1,73 @@
+//! A table of texts, for a terminal or a page.
+
+use anstyle::Style;
+
+use super::html::escape;
+use crate::text::printable;
+
+pub struct Grid {
+    header: Vec<String>,
+    rows: Vec<Vec<String>>,
+    /// How many first columns hold words, which align left.
+    words: usize,
+}
+
+impl Grid {
+    pub fn new(header: impl IntoIterator<Item = impl Into<String>>, words: usize) -> Self {
+        Self { header: header.into_iter().map(Into::into).collect(), rows: Vec::new(), words }
+    }
+
+    /// An empty row is a break between groups.
+    pub fn push(&mut self, row: impl IntoIterator<Item = String>) {
+        self.rows.push(row.into_iter().map(|cell| printable(&cell)).collect());
+    }
+
+    pub fn to_text(&self) -> String {
+        if self.rows.is_empty() {
+            return String::new();
+        }
+        let width = |column: usize| {
+            self.rows
+                .iter()
+                .chain([&self.header])
+                .filter_map(|row| row.get(column))
+                .map(|cell| cell.chars().count())
+                .max()
+                .unwrap_or(0)
+        };
+        let widths: Vec<usize> = (0..self.header.len()).map(width).collect();
+        let line = |row: &Vec<String>| {
+            let pad = |(column, (cell, &width)): (usize, (&String, &usize))| {
+                if column < self.words { format!("{cell:<width$}") } else { format!("{cell:>width$}") }
+            };
+            format!("  {}", row.iter().zip(&widths).enumerate().map(pad).collect::<Vec<_>>().join("  "))
+                .trim_end()
+                .to_string()
+        };
+        let style = Style::new().dimmed();
+        format!("{style}{}{style:#}\n", line(&self.header))
+            + &self.rows.iter().map(|row| line(row) + "\n").collect::<String>()
+    }
+
+    pub fn to_html(&self) -> String {
+        let line = |row: &Vec<String>, tag: &str| {
+            let cell = |(column, text): (usize, &String)| {
+                format!("<{tag}{}>{}</{tag}>", if column < self.words { " class=word" } else { "" }, escape(text))
+            };
+            format!(
+                "<tr{}>{}</tr>",
+                if row.is_empty() { " class=break" } else { "" },
+                row.iter().enumerate().map(cell).collect::<String>()
+            )
+        };
+        let body: String = self.rows.iter().map(|row| line(row, "td")).collect();
+        if body.is_empty() {
+            body
+        } else {
+            format!(
+                "<div class=scroll><table><thead>{}</thead><tbody>{body}</tbody></table></div>",
+                line(&self.header, "th")
+            )
+        }
+    }
+}

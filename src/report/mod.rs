@@ -1,0 +1,14 @@
+//! What people read: messages, terminal tables and HTML pages.
+
+mod axis;
+mod chart;
+pub mod comparison;
+mod console;
+mod grid;
+mod html;
+pub mod page;
+mod panels;
+pub mod tables;
+
+pub use console::Console;
+pub use grid::Grid;

@@ -1,0 +1,68 @@
+//! Priors against posteriors, traces and rank plots.
+
+use rayon::prelude::*;
+
+use super::{MOST, histogram};
+use crate::error::Result;
+use crate::inference::Problem;
+use crate::numeric::stats;
+use crate::parameter::Parameter;
+use crate::posterior::convergence::ranks;
+use crate::report::chart::{COLOURS, Chart, INK, Scale};
+use crate::report::html::{gallery, section};
+use crate::store::Frame;
+
+const BINS: usize = 36;
+
+fn against_prior(parameter: &Parameter, draws: &[f64]) -> String {
+    let [low, high] = [0.002, 0.998].map(|probability| stats::quantile(&mut draws.to_vec(), probability));
+    let range =
+        (low - 0.15 * (high - low)).max(parameter.range.low)..(high + 0.15 * (high - low)).min(parameter.range.high);
+    let width = (range.end - range.start) / BINS as f64;
+    let heights: Vec<f64> = histogram(draws, &range, BINS).iter().map(|share| share / width).collect();
+    let mut chart = Chart::new(&parameter.name, Scale::Shape).within(0.0..1.15 * stats::max(heights.iter().copied()));
+    chart = chart.bins(range.clone(), &heights, COLOURS[0], true).key("posterior", COLOURS[0]);
+    if let Some(prior) = parameter.prior.cut(parameter.range) {
+        let x: Vec<f64> = (0..2 * BINS).map(|i| range.start + width * (i as f64 + 0.5) / 2.0).collect();
+        chart = chart
+            .line(&x, &x.iter().map(|&x| prior.log_density(x).exp()).collect::<Vec<_>>(), COLOURS[1])
+            .key("prior", COLOURS[1]);
+    }
+    chart.small()
+}
+
+fn trace_and_ranks(name: &str, draws: &[f64], length: usize) -> [String; 2] {
+    let (x, ranks) = ((1..=length).map(|i| i as f64).collect::<Vec<_>>(), ranks(draws));
+    let (mut trace, mut ranked) =
+        (Chart::new(format!("{name}: trace"), Scale::Whole), Chart::new(format!("{name}: ranks"), Scale::Shape));
+    let all = 0.0..draws.len() as f64;
+    for ((chain, ranks), &colour) in draws.chunks(length).zip(ranks.chunks(length)).zip(&COLOURS[..4]) {
+        trace = trace.line(&x, chain, colour);
+        ranked = ranked.bins(all.clone(), &histogram(ranks, &all, 10), colour, false);
+    }
+    [trace.small(), ranked.line(&[all.start, all.end], &[0.1; 2], INK).within(0.0..0.22).small()]
+}
+
+pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
+    let length = table.integers(".iteration")?.iter().copied().max().unwrap_or(1).max(1) as usize;
+    let shown: Vec<(&Parameter, &[f64])> = problem
+        .space
+        .free()
+        .take(MOST)
+        .map(|parameter| Ok((parameter, table.floats(&parameter.name)?)))
+        .collect::<Result<_>>()?;
+    let (priors, traces): (Vec<String>, Vec<[String; 2]>) = shown
+        .par_iter()
+        .map(|(parameter, draws)| (against_prior(parameter, draws), trace_and_ranks(&parameter.name, draws, length)))
+        .unzip();
+    let total = problem.space.dimension();
+    Ok(section(
+        "Priors and posteriors",
+        "Where the prior is as narrow as the posterior, the estimate comes from the prior and not from the data.",
+        &gallery(&priors, total),
+    ) + &section(
+        "Traces and ranks",
+        "One colour for each of the first four chains. Chains that have mixed overlap, and their ranks are level.",
+        &gallery(&traces.concat(), 2 * total).replacen("class=gallery", "class=\"gallery pairs\"", 1),
+    ))
+}

@@ -1,0 +1,127 @@
+//! The JSON file that marks a folder as complete and lists what was written there.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use sha2::{Digest, Sha256};
+
+use crate::error::{Error, Result};
+
+/// Raised only when older programs could misread a folder. Every older format stays readable.
+pub const FORMAT_VERSION: u64 = 1;
+/// Larger files are checked by their size alone.
+const CHECKSUM_BYTES: u64 = 4 << 20;
+
+pub fn digest(bytes: &[u8]) -> String {
+    Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    bytes: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sha256: Option<String>,
+}
+
+impl Entry {
+    pub fn of(path: &Path) -> std::io::Result<Self> {
+        let bytes = std::fs::metadata(path)?.len();
+        Ok(Self {
+            bytes,
+            sha256: (bytes <= CHECKSUM_BYTES).then(|| std::fs::read(path)).transpose()?.as_deref().map(digest),
+        })
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Manifest {
+    pub format_version: u64,
+    /// The version of the program.
+    pub version: String,
+    /// A hash of everything that determines the results.
+    pub fingerprint: String,
+    #[serde(flatten)]
+    pub details: Map<String, Value>,
+    pub files: BTreeMap<String, Entry>,
+}
+
+/// What stands where a manifest would.
+pub enum Found {
+    Nothing,
+    Sound(Manifest),
+    /// With the files that it lists, as far as that can be told.
+    Newer(u64, Vec<String>),
+    Damaged(String),
+    /// Some other program's file.
+    Foreign,
+}
+
+fn is_plain(name: &str) -> bool {
+    !name.starts_with('.') && Path::new(name).file_name().is_some_and(|own| own == name)
+}
+
+pub fn find(path: &Path) -> Found {
+    let value: Value = match std::fs::read(path).map(|bytes| serde_json::from_slice(&bytes)) {
+        Err(_) if !path.exists() => return Found::Nothing,
+        Err(cause) => return Found::Damaged(cause.to_string()),
+        Ok(Err(cause)) => return Found::Damaged(cause.to_string()),
+        Ok(Ok(value)) => value,
+    };
+    let listed =
+        || value["files"].as_object().into_iter().flat_map(Map::keys).filter(|name| is_plain(name)).cloned().collect();
+    match value["format_version"].as_u64() {
+        None if value.get("fingerprint").is_none() => Found::Foreign,
+        Some(version) if version > FORMAT_VERSION => Found::Newer(version, listed()),
+        _ => match Manifest::deserialize(&value) {
+            Ok(manifest) if manifest.files.keys().all(|name| is_plain(name)) => Found::Sound(manifest),
+            Ok(_) => Found::Damaged("it lists files outside its folder".into()),
+            Err(cause) => Found::Damaged(cause.to_string()),
+        },
+    }
+}
+
+impl Found {
+    /// The manifest, or why the folder cannot be used.
+    pub fn sound(self, path: &Path) -> Result<Manifest> {
+        let (file, folder) = (path.display(), path.parent().unwrap_or(path).display());
+        Err(Error::Input(match self {
+            Self::Sound(manifest) => return Ok(manifest),
+            Self::Nothing => {
+                format!("{folder} is not a finished run: {file} is missing. Name the folder that `tractable run` wrote")
+            }
+            Self::Newer(version, _) => {
+                format!(
+                    "{folder} was written by a newer tractable (format {version}; this one reads up to {FORMAT_VERSION}). Upgrade tractable"
+                )
+            }
+            Self::Damaged(cause) => {
+                format!("{folder} is damaged: {file} cannot be read ({cause}). Run again with --force")
+            }
+            Self::Foreign => {
+                format!("{file} is damaged, or was not written by tractable. Move it away, or choose another folder")
+            }
+        }))
+    }
+}
+
+impl Manifest {
+    /// Refuses a folder in which a listed file that `matters` is gone or changed.
+    pub fn verify(&self, dir: &Path, matters: impl Fn(&str) -> bool) -> Result<()> {
+        for (name, entry) in self.files.iter().filter(|file| matters(file.0)) {
+            let fault = match Entry::of(&dir.join(name)) {
+                Ok(found) if found.bytes == entry.bytes && (entry.sha256.is_none() || found.sha256 == entry.sha256) => {
+                    continue;
+                }
+                Ok(_) => "has changed since it was written".into(),
+                Err(cause) => format!("cannot be read ({cause})"),
+            };
+            return Err(Error::Input(format!(
+                "{} is damaged: {name} {fault}. Restore it, or run again with --force",
+                dir.display()
+            )));
+        }
+        Ok(())
+    }
+}

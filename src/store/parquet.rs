@@ -1,0 +1,196 @@
+//! Frames to and from Parquet.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use arrow::array::{
+    ArrayRef, AsArray, BooleanArray, Date32Array, Float64Array, Int32Array, RecordBatch, StringArray,
+    TimestampMicrosecondArray,
+};
+use arrow::buffer::NullBuffer;
+use arrow::datatypes::{
+    DataType, Date32Type, Field, Float64Type, Int32Type, Schema, SchemaRef, TimeUnit, TimestampMicrosecondType,
+};
+use parquet::arrow::ArrowWriter;
+use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory, compute_leaves};
+use parquet::basic::Compression;
+use parquet::errors::ParquetError;
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::writer::SerializedFileWriter;
+
+use super::{Column, Frame};
+use crate::data::{TimeKind, Times};
+use crate::error::{Error, Result, guarded};
+
+const ROW_GROUP: usize = 1 << 20;
+
+fn to_array(column: Column) -> ArrayRef {
+    let known = |value: &f64| value.is_finite().then_some(*value);
+    match column {
+        Column::Float(values) | Column::Time(Times { kind: TimeKind::Number, values }) => {
+            let all_finite = values.iter().fold(true, |all, value| all & value.is_finite());
+            let nulls = (!all_finite).then(|| values.iter().map(|value| value.is_finite()).collect::<NullBuffer>());
+            Arc::new(Float64Array::new(values.into(), nulls))
+        }
+        Column::Integer(values) => Arc::new(Int32Array::from(values)),
+        Column::Flag(values) => Arc::new(BooleanArray::from(values)),
+        Column::Text(values) => Arc::new(StringArray::from(values)),
+        Column::Time(Times { kind: TimeKind::Date, values }) => {
+            Arc::new(values.iter().map(|days| Some(known(days)? as i32)).collect::<Date32Array>())
+        }
+        Column::Time(Times { values, .. }) => {
+            Arc::new(values.iter().map(|micros| Some(known(micros)? as i64)).collect::<TimestampMicrosecondArray>())
+        }
+    }
+}
+
+fn to_column(array: &ArrayRef) -> std::result::Result<Column, String> {
+    let times = |kind, values| Column::Time(Times { kind, values });
+    Ok(match array.data_type() {
+        DataType::Float64 => {
+            Column::Float(array.as_primitive::<Float64Type>().iter().map(|value| value.unwrap_or(f64::NAN)).collect())
+        }
+        DataType::Int32 => Column::Integer(array.as_primitive::<Int32Type>().values().to_vec()),
+        DataType::Boolean => Column::Flag(array.as_boolean().values().iter().collect()),
+        DataType::Utf8 => {
+            Column::Text(array.as_string::<i32>().iter().map(|text| text.unwrap_or_default().into()).collect())
+        }
+        DataType::Date32 => times(
+            TimeKind::Date,
+            array.as_primitive::<Date32Type>().iter().map(|days| days.map_or(f64::NAN, f64::from)).collect(),
+        ),
+        DataType::Timestamp(TimeUnit::Microsecond, _) => times(
+            TimeKind::Timestamp,
+            array
+                .as_primitive::<TimestampMicrosecondType>()
+                .iter()
+                .map(|micros| micros.map_or(f64::NAN, |micros| micros as f64))
+                .collect(),
+        ),
+        other => return Err(format!("it has a column of type {other}")),
+    })
+}
+
+/// Turns rows into a compressed row group. Several threads may do so at once.
+pub struct Encoder {
+    factory: ArrowRowGroupWriterFactory,
+    schema: SchemaRef,
+}
+
+pub struct RowGroup(std::result::Result<Vec<ArrowColumnChunk>, ParquetError>);
+
+impl Encoder {
+    fn encode_arrays(&self, number: usize, arrays: impl Iterator<Item = ArrayRef>) -> RowGroup {
+        let chunks = |writers: Vec<parquet::arrow::arrow_writer::ArrowColumnWriter>| {
+            let parts = writers.into_iter().zip(self.schema.fields()).zip(arrays);
+            parts
+                .map(|((mut writer, field), array)| {
+                    compute_leaves(field, &array)?.iter().try_for_each(|leaf| writer.write(leaf))?;
+                    writer.close()
+                })
+                .collect()
+        };
+        RowGroup(self.factory.create_column_writers(number).and_then(chunks))
+    }
+
+    pub fn encode(&self, number: usize, frame: Frame) -> RowGroup {
+        self.encode_arrays(number, frame.columns.into_iter().map(|column| to_array(column.1)))
+    }
+}
+
+pub struct Writer {
+    file: SerializedFileWriter<File>,
+    path: PathBuf,
+}
+
+impl Writer {
+    /// A file for rows with the columns of `like`.
+    pub fn create(path: &Path, like: &Frame) -> Result<(Self, Encoder)> {
+        let field = |(name, column): &(String, Column)| {
+            let (kind, nullable) = match column {
+                Column::Float(_) | Column::Time(Times { kind: TimeKind::Number, .. }) => (DataType::Float64, true),
+                Column::Integer(_) => (DataType::Int32, false),
+                Column::Flag(_) => (DataType::Boolean, false),
+                Column::Text(_) => (DataType::Utf8, false),
+                Column::Time(Times { kind: TimeKind::Date, .. }) => (DataType::Date32, true),
+                Column::Time(_) => (DataType::Timestamp(TimeUnit::Microsecond, None), true),
+            };
+            Field::new(name, kind, nullable)
+        };
+        let schema = Arc::new(Schema::new(like.columns.iter().map(field).collect::<Vec<_>>()));
+        let mut properties = WriterProperties::builder()
+            .set_compression(Compression::ZSTD(Default::default()))
+            .set_dictionary_enabled(false)
+            .set_statistics_enabled(EnabledStatistics::None)
+            .set_write_batch_size(16_384)
+            .set_data_page_row_count_limit(ROW_GROUP);
+        // Text repeats, and readers skip row groups by their keys. Neither holds for floats.
+        for field in
+            schema.fields().iter().filter(|field| matches!(field.data_type(), DataType::Utf8 | DataType::Int32))
+        {
+            let column = || parquet::schema::types::ColumnPath::new(vec![field.name().clone()]);
+            properties = properties.set_column_dictionary_enabled(column(), *field.data_type() == DataType::Utf8);
+            properties = properties.set_column_statistics_enabled(column(), EnabledStatistics::Chunk);
+        }
+        let file = File::create(path).map_err(|cause| Error::writing(path, cause))?;
+        let writer = ArrowWriter::try_new(file, schema.clone(), Some(properties.build()))
+            .and_then(ArrowWriter::into_serialized_writer);
+        let (file, factory) = writer.map_err(|cause| Error::writing(path, cause))?;
+        Ok((Self { file, path: path.into() }, Encoder { factory, schema }))
+    }
+
+    pub fn append(&mut self, group: RowGroup) -> Result<()> {
+        let write = |chunks: Vec<ArrowColumnChunk>| {
+            let mut rows = self.file.next_row_group()?;
+            chunks.into_iter().try_for_each(|chunk| chunk.append_to_row_group(&mut rows))?;
+            rows.close().map(drop)
+        };
+        group.0.and_then(write).map_err(|cause| Error::writing(&self.path, cause))
+    }
+
+    pub fn finish(self) -> Result<()> {
+        self.file.close().map(drop).map_err(|cause| Error::writing(&self.path, cause))
+    }
+}
+
+pub fn write(path: &Path, frame: Frame) -> Result<()> {
+    let ((mut writer, encoder), rows) = (Writer::create(path, &frame)?, frame.len());
+    let arrays: Vec<ArrayRef> = frame.columns.into_iter().map(|column| to_array(column.1)).collect();
+    for (number, first) in (0..rows).step_by(ROW_GROUP).enumerate() {
+        writer.append(
+            encoder.encode_arrays(number, arrays.iter().map(|array| array.slice(first, ROW_GROUP.min(rows - first)))),
+        )?;
+    }
+    writer.finish()
+}
+
+/// Shows a file that this program wrote to `visit` in pieces, the first of which has no rows.
+pub fn read_in_pieces(path: &Path, mut visit: impl FnMut(Frame) -> Result<()>) -> Result<()> {
+    let damaged =
+        |cause: String| Error::Input(format!("{} is damaged: {cause}. Run again with --force", path.display()));
+    let file = File::open(path).map_err(|cause| damaged(cause.to_string()))?;
+    let builder = guarded(|| ParquetRecordBatchReaderBuilder::try_new(file)).map_err(damaged)?;
+    let mut next = Some(RecordBatch::new_empty(builder.schema().clone()));
+    let mut reader = guarded(|| builder.with_batch_size(1 << 16).build()).map_err(damaged)?;
+    while let Some(batch) = next {
+        let column =
+            |(field, array): (&Arc<Field>, &ArrayRef)| Ok((field.name().clone(), to_column(array).map_err(damaged)?));
+        visit(Frame {
+            columns: batch.schema().fields().iter().zip(batch.columns()).map(column).collect::<Result<_>>()?,
+            source: String::new(),
+        })?;
+        next = guarded(|| reader.next().transpose()).map_err(damaged)?;
+    }
+    Ok(())
+}
+
+pub fn read(path: &Path) -> Result<Frame> {
+    let mut whole = Frame { source: path.display().to_string(), ..Frame::default() };
+    read_in_pieces(path, |piece| {
+        whole.append(piece);
+        Ok(())
+    })?;
+    Ok(whole)
+}

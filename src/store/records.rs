@@ -1,0 +1,59 @@
+//! Equally long records of numbers, in memory or in a scratch file.
+
+use std::fs::{File, OpenOptions};
+use std::io::{Read, Seek, SeekFrom, Write};
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use pulp::bytemuck;
+
+use crate::error::{Error, Result};
+
+pub enum Records {
+    Memory(Vec<Mutex<Vec<f64>>>),
+    Disk { file: Mutex<File>, path: PathBuf, length: usize },
+}
+
+impl Records {
+    pub fn in_memory(count: usize) -> Self {
+        Self::Memory((0..count).map(|_| Mutex::default()).collect())
+    }
+
+    /// Keeps what the file holds, so that a resumed run finds its earlier records.
+    pub fn on_disk(path: &Path, length: usize) -> Result<Self> {
+        let file = OpenOptions::new().read(true).write(true).create(true).truncate(false).open(path);
+        Ok(Self::Disk {
+            file: Mutex::new(file.map_err(|cause| Error::writing(path, cause))?),
+            path: path.into(),
+            length,
+        })
+    }
+
+    fn at(&self, record: usize, first: usize, access: impl FnOnce(&mut File) -> std::io::Result<()>) -> Result<()> {
+        let Self::Disk { file, path, length } = self else { return Ok(()) };
+        let mut file = file.lock().unwrap_or_else(PoisonError::into_inner);
+        let offset = (record * length + first) * size_of::<f64>();
+        file.seek(SeekFrom::Start(offset as u64))
+            .and_then(|_| access(&mut file))
+            .map_err(|cause| Error::writing(path, cause))
+    }
+
+    pub fn put(&self, record: usize, values: &[f64]) -> Result<()> {
+        if let Self::Memory(records) = self {
+            values.clone_into(&mut records[record].lock().unwrap_or_else(PoisonError::into_inner));
+        }
+        self.at(record, 0, |file| file.write_all(bytemuck::cast_slice(values)))
+    }
+
+    /// Fills `out` with a record's values from position `first`.
+    pub fn get(&self, record: usize, first: usize, out: &mut [f64]) -> Result<()> {
+        if let Self::Memory(records) = self {
+            out.copy_from_slice(&records[record].lock().unwrap_or_else(PoisonError::into_inner)[first..][..out.len()]);
+        }
+        self.at(record, first, |file| file.read_exact(bytemuck::cast_slice_mut(out)))
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.at(0, 0, |file| file.sync_data())
+    }
+}
