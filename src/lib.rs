@@ -21,6 +21,9 @@
 #![warn(missing_docs)]
 
 mod api;
+#[cfg(feature = "bench")]
+#[doc(hidden)]
+pub mod bench;
 mod cli;
 mod config;
 mod data;

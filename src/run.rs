@@ -151,7 +151,9 @@ fn write_posterior(job: &Job, sample: &Sample, folder: &Folder) -> Result<(Vec<f
     }
     let doubts = [deviance.warning(), sample.evidence.warning()].into_iter().flatten().filter(|_| problem.is_exact());
     let found = problem.model.review(&fit).into_iter().chain(doubts.map(Remark::Warning)).collect();
-    Ok((fit.filtered, Verdict::of(&summaries, draws.plan.total()), found))
+    let verdict =
+        if sample.spent.unbounded { Verdict::unbounded() } else { Verdict::of(&summaries, draws.plan.total()) };
+    Ok((fit.filtered, verdict, found))
 }
 
 pub fn summary_frame(summaries: &[Summary]) -> Frame {

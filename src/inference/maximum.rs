@@ -39,6 +39,11 @@ fn log_likelihood(exact: &dyn Exact, space: &Space, position: &[f64]) -> f64 {
     Problem::density(exact, space, position).1.and_then(|value| value.ok()).unwrap_or(f64::NEG_INFINITY)
 }
 
+/// A regular peak beats a spike, and then the higher one wins.
+fn by_merit(a: &(bool, Peak), b: &(bool, Peak)) -> std::cmp::Ordering {
+    a.0.cmp(&b.0).then(a.1.value.total_cmp(&b.1.value))
+}
+
 impl<'a> Maximum<'a> {
     /// Climbs from the model's starts, from `known` parameter vectors, and from points around the best.
     pub fn find(problem: &'a Problem, known: &[Vec<f64>], seed: u64) -> Result<Self> {
@@ -49,7 +54,8 @@ impl<'a> Maximum<'a> {
                 .par_iter()
                 .filter_map(|start| optimize::maximize(&objective, start, &units, tolerance))
                 .collect();
-            peaks.into_iter().max_by(|a, b| a.value.total_cmp(&b.value))
+            let regular = |peak: Peak| (!peak.is_spike(&objective, &units), peak);
+            peaks.into_iter().map(regular).max_by(by_merit)
         };
         let mut starts = space.starts();
         starts.pop();
@@ -65,10 +71,11 @@ impl<'a> Maximum<'a> {
         let mut nearby =
             |centre: &[f64]| centre.iter().zip(&units).map(|(x, unit)| x + unit * random::normal(&mut rng)).collect();
         let others = (0..RANDOM_STARTS)
-            .map(|i| nearby(if i % 2 == 0 { first.position.as_slice() } else { &starts[0] }))
+            .map(|i| nearby(if i % 2 == 0 { first.1.position.as_slice() } else { &starts[0] }))
             .collect();
-        let best = best_of(others, 1e-4).filter(|other| other.value > first.value).unwrap_or(first);
-        let peak = best_of(vec![best.position.as_slice().to_vec()], TOLERANCE).unwrap_or(best);
+        let best = best_of(others, 1e-4).filter(|other| by_merit(other, &first).is_gt()).unwrap_or(first);
+        let polished = best_of(vec![best.1.position.as_slice().to_vec()], TOLERANCE);
+        let (regular, peak) = polished.filter(|polished| polished.0).unwrap_or(best);
         crate::interrupt::check()?;
 
         let position = peak.position.as_slice().to_vec();
@@ -101,7 +108,7 @@ impl<'a> Maximum<'a> {
             space,
             position,
             theta,
-            converged: peak.converged,
+            converged: regular && peak.converged,
             on_edge,
         })
     }

@@ -9,6 +9,8 @@ pub mod tvp_var;
 mod volatility;
 
 pub use kinds::{Aim, KINDS, Kind};
+#[cfg(feature = "bench")]
+pub use volatility::garch::exact_risk;
 
 use crate::data::Times;
 use crate::error::{Evaluated, Result};

@@ -16,6 +16,31 @@ pub struct Peak {
     pub converged: bool,
 }
 
+impl Peak {
+    /// The objective on both sides along each coordinate, `step` of its unit away.
+    fn neighbours(&self, objective: Objective, units: &[f64], step: f64) -> Vec<[f64; 2]> {
+        let at = |axis: usize, step: f64| {
+            objective((&self.position + unit(units.len(), axis, step * units[axis])).as_slice())
+        };
+        (0..units.len()).into_par_iter().map(|axis| [at(axis, step), at(axis, -step)]).collect()
+    }
+
+    /// Some likelihoods rise without bound where a residual is zero. Such a point is no estimate.
+    pub fn is_spike(&self, objective: Objective, units: &[f64]) -> bool {
+        // A smooth peak falls a hundred times less over a tenth of the distance, and a kink ten times.
+        let falls =
+            |step: f64| self.neighbours(objective, units, step).into_iter().map(|[up, down]| self.value - up.max(down));
+        let near: Vec<f64> = falls(1e-4).collect();
+        near.iter().any(|&fall| fall > 0.03)
+            && near.iter().zip(falls(1e-3)).any(|(&near, far)| near > 0.03 && far < 8.0 * near)
+    }
+
+    /// Whether the climb ended against points that the objective rejects.
+    pub fn is_blocked(&self, objective: Objective, units: &[f64]) -> bool {
+        self.neighbours(objective, units, 0.02).iter().flatten().any(|value| !value.is_finite())
+    }
+}
+
 /// The objective in coordinates centred on a peak and scaled by its axes.
 fn local<'a>(objective: Objective<'a>, peak: &'a Peak) -> impl Fn(&DVector<f64>) -> f64 + Sync + 'a {
     move |z| objective((&peak.position + &peak.axes * z).as_slice())

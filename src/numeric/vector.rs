@@ -19,6 +19,25 @@ pub fn dispatch<T: WithSimd>(task: T) -> T::Output {
     ARCH.dispatch(task)
 }
 
+struct Loop<F>(F);
+
+impl<T, F: FnMut() -> T> WithSimd for Loop<F> {
+    type Output = T;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(mut self, _: S) -> T {
+        (self.0)()
+    }
+}
+
+/// As [`dispatch`], for plain loops that the compiler vectorises. Mark the closure `#[inline(always)]`.
+///
+/// It is called as `FnMut` because the compiler's `FnOnce` adapter is not always inlined.
+#[inline(always)]
+pub fn vectorised<T>(body: impl FnMut() -> T) -> T {
+    dispatch(Loop(body))
+}
+
 /// Chebyshev fit of 2^x on [-1/2, 1/2], highest power first. Its relative error is below 3e-14.
 #[allow(clippy::approx_constant)]
 const EXP2: [f64; 10] = [
@@ -45,11 +64,14 @@ pub fn exp2_lanes<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
     for bits in bytemuck::cast_slice_mut::<S::f64s, u64>(std::slice::from_mut(&mut power)) {
         *bits <<= 52;
     }
-    let mut sum = simd.splat_f64s(EXP2[0]);
-    for &coefficient in &EXP2[1..] {
-        sum = simd.mul_add_e_f64s(sum, fraction, simd.splat_f64s(coefficient));
+    // The odd and the even powers are summed side by side, which halves the wait.
+    let square = simd.mul_f64s(fraction, fraction);
+    let (mut odd, mut even) = (simd.splat_f64s(EXP2[0]), simd.splat_f64s(EXP2[1]));
+    for pair in EXP2[2..].as_chunks::<2>().0 {
+        odd = simd.mul_add_e_f64s(odd, square, simd.splat_f64s(pair[0]));
+        even = simd.mul_add_e_f64s(even, square, simd.splat_f64s(pair[1]));
     }
-    simd.mul_f64s(sum, power)
+    simd.mul_f64s(simd.mul_add_e_f64s(odd, fraction, even), power)
 }
 
 /// e^x without branches. It levels off at 2^-1020, so it is never subnormal.
@@ -107,10 +129,10 @@ pub fn sum(values: &[f64]) -> f64 {
 /// Replaces each value by a function of it, on vector instructions.
 #[inline(always)]
 pub fn apply(values: &mut [f64], function: impl Fn(f64) -> f64) {
-    dispatch(
+    vectorised(
         #[inline(always)]
         || {
-            for value in values {
+            for value in values.iter_mut() {
                 *value = function(*value);
             }
         },

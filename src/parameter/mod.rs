@@ -99,8 +99,8 @@ pub struct Parameter {
     pub starts: Vec<f64>,
     /// The size of a large step on the unconstrained scale.
     pub unit: f64,
-    /// Added to the unconstrained coordinate to make the posterior rounder.
-    pub shift: Option<Shift>,
+    /// Added to the unconstrained coordinate of that range, to make the posterior rounder.
+    pub shift: Option<(Range, Shift)>,
     /// The row and column, where this is an entry of a covariance matrix. A model has at most one
     /// such matrix, and lists its lower triangle row by row.
     pub entry: Option<(usize, usize)>,
@@ -132,7 +132,13 @@ impl Parameter {
     }
 
     pub fn shifted(self, shift: impl Fn(&[f64]) -> f64 + Send + Sync + 'static) -> Self {
-        Self { shift: Some(Arc::new(shift)), ..self }
+        let range = self.range;
+        self.shifted_within(range, shift)
+    }
+
+    /// For a shift that suits the support of the default prior, and not the whole range.
+    pub fn shifted_within(self, range: Range, shift: impl Fn(&[f64]) -> f64 + Send + Sync + 'static) -> Self {
+        Self { shift: Some((range, Arc::new(shift))), ..self }
     }
 
     /// The name without its index: `ar` for `ar[2]`.

@@ -68,11 +68,12 @@ impl Space {
         self.parameters.iter().map(|parameter| parameter.fixed.or_else(|| free.next()).unwrap_or(f64::NAN)).collect()
     }
 
-    /// A shift is only meant for the parameter's own scale, so a prior that narrows it drops it.
+    /// A shift is meant for one scale, so a prior with another support drops it.
     fn shift(&self, free: &Coordinate, theta: &[f64]) -> f64 {
-        let parameter = &self.parameters[free.index];
-        let same_scale = (free.range.low, free.range.high) == (parameter.range.low, parameter.range.high);
-        parameter.shift.as_ref().filter(|_| same_scale).map_or(0.0, |shift| shift(theta))
+        match &self.parameters[free.index].shift {
+            Some((range, shift)) if (range.low, range.high) == (free.range.low, free.range.high) => shift(theta),
+            _ => 0.0,
+        }
     }
 
     /// `theta` at `u`, and the log prior density of `u`: minus infinity where `theta` has rounded

@@ -13,6 +13,13 @@ pub struct Verdict {
 }
 
 impl Verdict {
+    pub fn unbounded() -> Self {
+        let message = "Not converged: the likelihood rises without limit, so this model has no posterior on these data. \
+                       Do not use the estimates. The usual cause is many values that are exactly zero, or equal: list them \
+                       under data.missing, or choose inverse-gamma-sv or garch, which tolerate them.";
+        Self { converged: false, message: message.into() }
+    }
+
     /// Judges the free parameters of a run with `draws` kept draws in all.
     pub fn of(summaries: &[Summary], draws: usize) -> Self {
         let converged = summaries.iter().all(|summary| summary.convergence.is_good());

@@ -172,8 +172,9 @@ impl<Tuning: Sync> Sampler<Tuning> {
         (0..self.dimension()).into_par_iter().any(poor)
     }
 
+    /// No number of steps mends a posterior without a bound.
     fn most_steps(&self) -> usize {
-        (40 + 4 * self.dimension()).min(300)
+        if self.spent.unbounded { 1 } else { (40 + 4 * self.dimension()).min(300) }
     }
 
     fn close_round(&mut self, kernel: &impl Kernel<Tuning = Tuning>) {

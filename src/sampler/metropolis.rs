@@ -62,6 +62,11 @@ impl Metropolis<'_> {
         };
         let (usual, last) = self.starts.split_at(self.starts.len().max(2) - 1);
         let mut peaks = Some(climb(usual)).filter(|peaks| !peaks.is_empty()).unwrap_or_else(|| climb(last));
+        let is_regular =
+            |peak: &Peak| !peak.is_spike(&objective, &self.units) && !peak.is_blocked(&objective, &self.units);
+        let (regular, singular): (Vec<Peak>, Vec<Peak>) = peaks.into_iter().partition(is_regular);
+        record.unbounded = regular.is_empty();
+        peaks = if record.unbounded { singular } else { regular };
         peaks.sort_by(|a, b| b.value.total_cmp(&a.value));
         let Some(best) = peaks.first_mut() else {
             let reason = (self.density)(&self.starts[0]).1.and_then(|value| value.err());

@@ -44,6 +44,8 @@ pub struct Record {
     pub evaluations: u64,
     pub unevaluable: u64,
     pub reason: Option<String>,
+    /// Whether the search for a mode found only points where the density rises without limit.
+    pub unbounded: bool,
     /// ln(target / proposal) at independent proposals, for the marginal likelihood.
     pub log_weights: Vec<f64>,
     /// Running totals of whatever the kernel averages over kept draws.
@@ -62,6 +64,7 @@ impl Record {
     pub fn add_counts(&mut self, other: &Self) {
         self.evaluations += other.evaluations;
         self.unevaluable += other.unevaluable;
+        self.unbounded |= other.unbounded;
         self.reason = self.reason.take().or_else(|| other.reason.clone());
     }
 

@@ -29,7 +29,7 @@ fn the_kalman_likelihood_is_that_of_the_stacked_normal() {
     let seen: Vec<usize> = (0..8).filter(|&t| t != 2).collect();
     // The effect on y_t of the state `back` periods earlier.
     let effect = |t: usize, back: usize| {
-        (g.pow(back as u32).transpose() * DVector::from_vec(vec![1.0, 0.0, 1.0, 0.0, model.system.x[0][t]]))
+        g.pow(back as u32).transpose() * DVector::from_vec(vec![1.0, 0.0, 1.0, 0.0, model.system.x[0][t]])
     };
     let part = |s: usize, t: usize, at: usize, variances: &[f64]| {
         effect(s, s + 1 - at).component_mul(&effect(t, t + 1 - at)).dot(&DVector::from_row_slice(variances))

@@ -72,7 +72,7 @@ pub fn run(start: Level, periods: usize, fill: Fill, mut history: Option<&mut Ve
             }
             level = Level { shape: shapes[i] + terms.shape[i], rate: rates[i] + terms.rate[i] };
         }
-        vector::dispatch(
+        vector::vectorised(
             #[inline(always)]
             || {
                 for i in 0..count.next_multiple_of(8).min(BATCH) {

@@ -140,12 +140,12 @@ impl At<'_> {
             None => terms.discount.fill(self.w),
         }
         // Each arm compiles to a loop of its own, without a branch on the form.
-        vector::dispatch(
+        vector::vectorised(
             #[inline(always)]
             || match self.form {
-                Form::Poisson => self.fill_as(Form::Poisson, periods, terms),
-                Form::Power(power) => self.fill_as(Form::Power(power), periods, terms),
-                form => self.fill_as(form, periods, terms),
+                Form::Poisson => self.fill_as(Form::Poisson, periods.clone(), terms),
+                Form::Power(power) => self.fill_as(Form::Power(power), periods.clone(), terms),
+                form => self.fill_as(form, periods.clone(), terms),
             },
         );
     }

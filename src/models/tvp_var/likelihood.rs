@@ -24,7 +24,7 @@ struct Terms {
 
 impl Var {
     pub(super) fn log_likelihood_under(&self, dynamics: &Dynamics, hasty: bool) -> f64 {
-        vector::dispatch(
+        vector::vectorised(
             #[inline(always)]
             || {
                 let Terms { mut spreads, mut distances } = self.terms(dynamics, hasty);

@@ -42,9 +42,9 @@ pub trait Latent: Chain + Sized + 'static {
 }
 
 /// Minus the log of the error that the trapezoid rule may make in one period, so that the errors
-/// of all periods stay near 1e-7 even if they all have the same sign.
+/// of all periods stay near 2e-7 even if they all have the same sign.
 pub fn exponent(periods: usize) -> f64 {
-    (2e7 * periods.max(200) as f64).ln()
+    (1e7 * periods.max(200) as f64).ln()
 }
 
 /// The total curvature, per node squared, up to which one period is resolved to about 1e-7.

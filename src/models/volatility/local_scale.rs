@@ -80,7 +80,7 @@ impl Process for LocalScale {
     fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64> {
         let (nu, mut terms) = (own[0], sums(own, e)?);
         terms.pop();
-        vector::dispatch(
+        vector::vectorised(
             #[inline(always)]
             || {
                 for (term, e) in terms.iter_mut().zip(e) {

@@ -87,8 +87,7 @@ impl Chain for Lognormal {
 
     fn emission(&self, &x: &f64) -> Emission {
         let slope = (-x).min(600.0).exp();
-        let drift = (1.0 - self.phi.abs()) * x / self.sigma;
-        Emission { offset: -x / 2.0, slope, curvature: slope * self.step * self.step, log_hold: -drift * drift / 2.0 }
+        Emission { offset: -x / 2.0, slope, curvature: slope * self.step * self.step }
     }
 
     fn log_start(&self, &x: &f64) -> f64 {

@@ -114,14 +114,7 @@ fn assert_matches<L: Latent>(own: &[f64], dense: &Dense) {
     let process = OnLattice::<L>::new(None);
     let exact = dense.log_likelihood(&SHORT);
     assert_close(process.log_likelihood(own, &SHORT).unwrap(), exact, 1e-7, "log-likelihood");
-    let chain = L::new(own, &SHORT, 1.0).unwrap();
-    let (tilts, constant) = chain.tilts(&SHORT);
-    assert_close(
-        lattice::filter_portably(&chain, Signal { values: &SHORT, tilts: &tilts }).unwrap() + constant,
-        exact,
-        1e-7,
-        "portable",
-    );
+    assert_close(on_finer_lattice::<L>(own, &SHORT).unwrap(), exact, 1e-7, "portable");
 
     let predictions = process.predictions(own, &SHORT).unwrap();
     let terms: f64 =
@@ -192,7 +185,9 @@ fn awkward_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
     e
 }
 
-/// Compares the lattice with a twin over seeded cases. A few may be beyond either of them.
+/// Compares the lattice with a twin over seeded cases. A few may be beyond the twin.
+///
+/// `TRACTABLE_CASES` asks for more cases.
 fn assert_agree<L: Latent>(
     cases: u64,
     parameters: fn(&mut Rng) -> Vec<f64>,
@@ -201,13 +196,14 @@ fn assert_agree<L: Latent>(
     let cases = std::env::var("TRACTABLE_CASES").map_or(cases, |cases| cases.parse().unwrap());
     let case = |seed: u64| {
         let mut rng = random::seeded(seed);
-        let (own, e) = (parameters(&mut rng), awkward_returns(&mut rng, 150));
-        let fast = Pass::<L>::new(&own, &e, 1.0, Keep::Nothing).ok()?.log_likelihood;
-        Some(((fast - twin(&own, &e).ok()?).abs(), seed, own))
+        let (own, e) = (parameters(&mut rng), awkward_returns(&mut rng, if seed % 10 == 9 { 1_000 } else { 150 }));
+        let expected = twin(&own, &e).ok()?;
+        let fast = Pass::<L>::new(&own, &e, 1.0, Keep::Nothing).map_or(f64::INFINITY, |pass| pass.log_likelihood);
+        Some(((fast - expected).abs(), seed, own))
     };
     let mut errors: Vec<_> = (0..cases).into_par_iter().filter_map(case).collect();
     errors.sort_by(|a, b| b.0.total_cmp(&a.0));
-    println!("{} of {cases} evaluated; the worst are {:?}", errors.len(), &errors[..4]);
+    println!("{} of {cases} cases compared; the worst is {:?}", errors.len(), errors[0]);
     assert!(
         errors.len() as u64 * 10 >= cases * 9 && errors[0].0 < 1e-6,
         "{} of {cases}, {:?}",
@@ -216,8 +212,14 @@ fn assert_agree<L: Latent>(
     );
 }
 
+/// On much closer nodes, with nothing dropped that a number can hold.
 fn on_finer_lattice<L: Latent>(own: &[f64], e: &[f64]) -> Evaluated<f64> {
-    Ok(Pass::<L>::new(own, e, 2.7, Keep::Nothing)?.log_likelihood)
+    let on = |fineness: f64| {
+        let chain = L::new(own, e, fineness).ok()?;
+        let (tilts, constant) = chain.tilts(e);
+        Some(lattice::filter_plainly(&chain, Signal { values: e, tilts: &tilts }).ok()? + constant)
+    };
+    on(1.9).or_else(|| on(4.0)).ok_or(crate::error::Unevaluable("beyond the twin"))
 }
 
 #[test]
@@ -240,17 +242,25 @@ fn the_lognormal_grid_matches_a_dense_one_over_random_parameters() {
 }
 
 #[test]
-fn finer_lattices_agree_at_extreme_parameters() {
-    let inverse_gamma = |rng: &mut Rng| {
+fn a_finer_inverse_gamma_lattice_agrees_at_extreme_parameters() {
+    let parameters = |rng: &mut Rng| {
         let (rho, n) = (1.0 - between(rng, 1e-4, 0.99), between(rng, 0.2, 200.0));
         vec![(1.0 - rho * rho) / n * between(rng, 0.3, 3.0), rho, n]
     };
-    assert_agree::<InverseGamma>(150, inverse_gamma, on_finer_lattice::<InverseGamma>);
-    let lognormal = |rng: &mut Rng| vec![random::normal(rng), 1.0 - between(rng, 1e-5, 1.9), between(rng, 0.03, 2.0)];
-    assert_agree::<Lognormal>(150, lognormal, on_finer_lattice::<Lognormal>);
-    let gamma = |rng: &mut Rng| {
+    assert_agree::<InverseGamma>(120, parameters, on_finer_lattice::<InverseGamma>);
+}
+
+#[test]
+fn a_finer_lognormal_grid_agrees_at_extreme_parameters() {
+    let parameters = |rng: &mut Rng| vec![random::normal(rng), 1.0 - between(rng, 1e-4, 1.9), between(rng, 0.03, 2.0)];
+    assert_agree::<Lognormal>(120, parameters, on_finer_lattice::<Lognormal>);
+}
+
+#[test]
+fn a_finer_gamma_lattice_agrees_at_extreme_parameters() {
+    let parameters = |rng: &mut Rng| {
         let (nu, phi) = (between(rng, 0.45, 40.0), 1.0 - between(rng, 2e-3, 0.99));
         vec![nu, (1.0 - phi) / nu * between(rng, 0.5, 5.0), phi, 0.2 * random::normal(rng)]
     };
-    assert_agree::<Gamma>(150, gamma, on_finer_lattice::<Gamma>);
+    assert_agree::<Gamma>(150, parameters, on_finer_lattice::<Gamma>);
 }

@@ -1,5 +1,6 @@
 //! What a pass of the filter leaves behind, and backward sampling on it.
 
+use super::filter::Law;
 use super::kernel::Kernel;
 use super::{Block, Window};
 use crate::random::{self, Rng};
@@ -12,6 +13,14 @@ pub enum Keep {
     Predicted,
     /// After it, as backward sampling needs.
     Filtered,
+}
+
+impl Keep {
+    /// How many times the usual limits a pass may use. One that keeps its laws runs on closer
+    /// nodes, at a point whose likelihood has already been accepted, and must not fail there.
+    pub(super) fn headroom(self) -> usize {
+        if self == Self::Nothing { 1 } else { 8 }
+    }
 }
 
 pub(super) struct Period {
@@ -29,9 +38,9 @@ pub struct History<Site> {
 
 impl<Site> History<Site> {
     #[inline(always)]
-    pub(super) fn record(&mut self, window: &Window, weights: &[Block], table: usize) {
+    pub(super) fn record(&mut self, window: &Window, laws: &[Law], table: usize) {
         self.periods.push(Period { first: self.blocks.len(), window: window.clone(), table });
-        self.blocks.extend_from_slice(&weights[window.clone()]);
+        self.blocks.extend(laws[window.clone()].iter().map(|law| law.mass));
     }
 
     pub(super) fn truncate(&mut self, periods: usize) {

@@ -2,18 +2,20 @@
 
 use std::f64::consts::LOG2_E;
 
-use super::{Block, Chain, LANES, Window};
+use super::filter::TOO_WIDE;
+use super::{Block, Chain, LANES, Stop, Window};
 use crate::numeric::vector;
 
 /// The depths at which the filter can work: mass below `exp(-depth)` is dropped.
-pub const DEPTHS: [f64; 6] = [30.0, 48.0, 85.0, 170.0, 340.0, 640.0];
+pub const DEPTHS: [f64; 6] = [24.0, 44.0, 80.0, 165.0, 335.0, 630.0];
+/// Tiles that one pass may build, at half a kilobyte each.
+const MAX_TILES: usize = 40_000;
 
 /// What the filter needs of eight nodes. Exponents are to base two.
 #[derive(Clone, Copy, Default)]
 pub struct Nodes {
     pub offset: Block,
     pub slope: Block,
-    pub hold: Block,
     pub curvature: Block,
 }
 
@@ -32,17 +34,46 @@ pub struct Kernel<Site> {
     /// Fans by block, for each depth with and without an observation.
     pub fans: [Vec<Fan>; 2 * DEPTHS.len()],
     pub tiles: Vec<[Block; LANES]>,
+    /// Added to every depth, since a long series drops mass more often.
+    extra_depth: f64,
+    most_tiles: usize,
 }
 
 impl<Site: Copy + Default> Kernel<Site> {
-    pub fn new(blocks: usize) -> Self {
+    pub fn new(blocks: usize, periods: usize, headroom: usize) -> Self {
         Self {
             sites: vec![[Site::default(); LANES]; blocks],
             nodes: vec![Nodes::default(); blocks],
             known: 0..0,
             fans: Default::default(),
             tiles: Vec::with_capacity(64),
+            most_tiles: MAX_TILES * headroom,
+            extra_depth: (periods as f64 / 2_000.0).ln().max(0.0),
         }
+    }
+
+    pub fn depth(&self, level: usize) -> f64 {
+        DEPTHS[level] + self.extra_depth
+    }
+
+    /// Builds any missing fans out of a window, and returns the blocks that they reach.
+    #[inline(always)]
+    pub fn build<C: Chain<Site = Site>>(&mut self, chain: &C, table: usize, window: Window) -> Result<Window, Stop> {
+        if self.fans[table].is_empty() {
+            self.fans[table] = vec![Fan::default(); self.sites.len()];
+        }
+        let (mut low, mut high) = (usize::MAX, 0);
+        for from in window {
+            if self.fans[table][from].blocks.is_empty() {
+                self.build_fan(chain, table, from);
+                if self.tiles.len() > self.most_tiles {
+                    return Err(TOO_WIDE);
+                }
+            }
+            let reached = &self.fans[table][from].blocks;
+            (low, high) = (low.min(reached.start), high.max(reached.end));
+        }
+        Ok(low..high)
     }
 
     /// Fills in `block` and every block between it and those already known.
@@ -57,7 +88,6 @@ impl<Site: Copy + Default> Kernel<Site> {
                 self.sites[new][lane] = site;
                 nodes.offset.0[lane] = emission.offset * LOG2_E;
                 nodes.slope.0[lane] = emission.slope * LOG2_E;
-                nodes.hold.0[lane] = emission.log_hold.max(-300.0).exp();
                 nodes.curvature.0[lane] = emission.curvature;
             }
         }
@@ -66,31 +96,34 @@ impl<Site: Copy + Default> Kernel<Site> {
 
     /// Builds the tiles out of `from`, outwards from the bulk until they fall below the depth.
     #[inline(never)]
-    pub fn build_fan<C: Chain<Site = Site>>(&mut self, chain: &C, table: usize, from: usize) {
-        let (observed, negligible) = (table.is_multiple_of(2), (-DEPTHS[table / 2]).exp());
-        let (origins, last) = (self.sites[from], self.sites.len() - 1);
+    fn build_fan<C: Chain<Site = Site>>(&mut self, chain: &C, table: usize, from: usize) {
+        let (observed, negligible) = (table.is_multiple_of(2), (-self.depth(table / 2)).exp());
+        let (origins, last, first) = (self.sites[from], self.sites.len() - 1, self.tiles.len());
         let [a, b] = [0, LANES - 1].map(|lane| (chain.destination(&origins[lane]) / LANES).min(last));
-        let first = self.tiles.len();
-        let push = |to: usize, edge: usize, kernel: &mut Self| {
+        let push = |to: usize, kernel: &mut Self| {
             kernel.reach(chain, to);
-            let tile = vector::dispatch(
+            let tile = vector::vectorised(
                 #[inline(always)]
                 || chain.tile(observed, &origins, &kernel.sites[to]),
             );
-            let rows = tile.as_chunks::<LANES>().0;
-            kernel.tiles.push(std::array::from_fn(|lane| Block(rows[lane])));
-            rows.iter().any(|row| row[edge] > negligible)
+            kernel.tiles.push(std::array::from_fn(|lane| Block(tile.as_chunks::<LANES>().0[lane])));
         };
-        let mut low = a.min(b);
-        while push(low, 0, self) && low > 0 {
+        // Whether the node past an edge of the newest tile matters, if the fall goes on as it ends.
+        let continues = |kernel: &Self, edge: usize, inner: usize| {
+            kernel.tiles[kernel.tiles.len() - 1]
+                .iter()
+                .any(|row| row.0[edge] * (row.0[edge] / row.0[inner]).min(1.0) > negligible)
+        };
+        let (mut low, mut high) = (a.min(b), a.min(b));
+        push(low, self);
+        while low > 0 && continues(self, 0, 1) {
             low -= 1;
+            push(low, self);
         }
         self.tiles[first..].reverse();
-        let mut high = a.min(b);
-        let mut open = self.tiles[self.tiles.len() - 1].iter().any(|row| row.0[LANES - 1] > negligible);
-        while (open || high < a.max(b)) && high < last {
+        while high < last && (high < a.max(b) || continues(self, LANES - 1, LANES - 2)) {
             high += 1;
-            open = push(high, LANES - 1, self);
+            push(high, self);
         }
         self.fans[table][from] = Fan { first, blocks: low..high + 1 };
     }

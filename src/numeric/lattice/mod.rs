@@ -5,19 +5,20 @@
 //! exponentials and one banded product, both over a window that follows the mass.
 //!
 //! Nothing is truncated at a fixed place. The window and the band drop mass below `exp(-depth)`,
-//! and the filter tracks how far later observations could have magnified what was dropped. If that
-//! comes near the tolerance, it goes back and repeats the stretch at a greater depth.
+//! and a second vector, the shadow, follows how much of the likelihood that mass could have gone on
+//! to explain. If it comes near the tolerance, the filter goes back and repeats at a greater depth.
 
 mod filter;
 mod history;
 mod kernel;
+mod pass;
 
 use std::ops::Range;
 
-pub use filter::Stop;
 pub use history::{History, Keep};
 
 use super::vector;
+use crate::error::Unevaluable;
 
 pub const LANES: usize = 8;
 
@@ -59,8 +60,6 @@ pub struct Emission {
     pub slope: f64,
     /// The second difference of `slope` along the nodes.
     pub curvature: f64,
-    /// The log odds of staying here for a period against moving to the likeliest node.
-    pub log_hold: f64,
 }
 
 /// The observations. Periods past the end of `values`, or NaN there, have no offset.
@@ -77,33 +76,55 @@ impl Signal<'_> {
     }
 }
 
-/// Filters the signal. Returns the log of the total weight, and whatever `keep` asks for.
-pub fn filter<C: Chain>(chain: &C, signal: Signal, keep: Keep) -> Result<(f64, History<C::Site>), Stop> {
-    vector::dispatch(filter::Filter::new(chain, signal, keep)?)
+/// Why a pass ended early.
+#[derive(Debug, Clone, Copy)]
+pub enum Stop {
+    Unevaluable(Unevaluable),
+    /// An observation added this much curvature, more than the chain's limit.
+    Strained(f64),
 }
 
-/// As [`filter`], on the portable instructions.
+/// Filters the signal. Returns the log of the total weight, and whatever `keep` asks for.
+pub fn filter<C: Chain>(chain: &C, signal: Signal, keep: Keep) -> Result<(f64, History<C::Site>), Stop> {
+    vector::dispatch(pass::Pass::new(filter::Filter::new(chain, signal, keep)?, 0))
+}
+
+/// As [`filter`], but on the portable instructions and at the greatest depth throughout.
 #[cfg(test)]
-pub fn filter_portably<C: Chain>(chain: &C, signal: Signal) -> Result<f64, Stop> {
-    Ok(pulp::Arch::Scalar.dispatch(filter::Filter::new(chain, signal, Keep::Nothing)?)?.0)
+pub fn filter_plainly<C: Chain>(chain: &C, signal: Signal) -> Result<f64, Stop> {
+    let pass = pass::Pass::new(filter::Filter::new(chain, signal, Keep::Nothing)?, kernel::DEPTHS.len() - 1);
+    Ok(pulp::Arch::Scalar.dispatch(pass)?.0)
+}
+
+/// The inner loop alone, on `blocks` blocks of four tiles each. Returns its count of multiply-adds.
+#[cfg(feature = "bench")]
+#[inline(always)]
+pub fn exercise_inner_loop<S: pulp::Simd>(simd: S, blocks: usize, repeats: usize) -> usize {
+    use std::hint::black_box;
+    let tiles = vec![[Block([0.01; LANES]); LANES]; 4 * blocks];
+    let (weights, mut targets) = (vec![filter::EMPTY; blocks], vec![filter::EMPTY; blocks + 3]);
+    for _ in 0..repeats {
+        for (from, (weights, tiles)) in black_box(&weights).iter().zip(black_box(&tiles).chunks_exact(4)).enumerate() {
+            filter::spread(simd, weights, tiles, &mut targets[from..from + 4]);
+        }
+        black_box(&mut targets);
+    }
+    2 * repeats * tiles.len() * LANES * LANES
 }
 
 /// Spreads a property of the origins over the entries of a tile.
 #[inline(always)]
 pub fn origins<S>(sites: &[S; LANES], of: impl Fn(&S) -> f64) -> Tile {
-    let mut tile = [0.0; LANES * LANES];
-    for (row, site) in tile.as_chunks_mut::<LANES>().0.iter_mut().zip(sites) {
-        *row = [of(site); LANES];
-    }
-    tile
+    let values: [f64; LANES] = std::array::from_fn(|lane| of(&sites[lane]));
+    // Hiding the tile keeps the compiler from vectorising across rows with scatters.
+    std::hint::black_box(pulp::bytemuck::cast(values.map(|value| [value; LANES])))
 }
 
 /// Spreads a property of the destinations over the entries of a tile.
 #[inline(always)]
 pub fn destinations<S>(sites: &[S; LANES], of: impl Fn(&S) -> f64) -> Tile {
-    let mut tile = [0.0; LANES * LANES];
-    tile.as_chunks_mut::<LANES>().0.fill(std::array::from_fn(|lane| of(&sites[lane])));
-    tile
+    let values: [f64; LANES] = std::array::from_fn(|lane| of(&sites[lane]));
+    std::hint::black_box(pulp::bytemuck::cast([values; LANES]))
 }
 
 /// Values at eight neighbouring nodes, on one cache line.

@@ -101,13 +101,10 @@ impl Chain for Gamma {
         } else {
             0.0
         };
-        let square = site.r * site.r;
-        let drift = (1.0 - self.phi) * square - 2.0 * self.nu;
         Emission {
             offset: tail - (h.ln() + self.skew * self.skew * h) / 2.0,
             slope: 1.0 / h,
             curvature: 5.0 * (site.spacing / site.r).powi(2) / h,
-            log_hold: -drift * drift / (8.0 * (self.nu + square)) + 2.0 * self.nu * site.log_r.min(0.0),
         }
     }
 
@@ -179,7 +176,7 @@ impl Latent for Gamma {
         // The precision of r in its sharpest direction, to which a large skew adds.
         let precision = 2.0 / (1.0 + phi) + 0.25 + skew * skew * c;
         let spacing = TAU / (2.0 * latent::exponent(e.len()) * precision).sqrt() / fineness;
-        let bend = (latent::exponent(e.len()) * 1.15 / precision).sqrt();
+        let bend = (latent::exponent(e.len()) * 1.6 / precision).sqrt();
         let (lowest, step, curvature) =
             ((lowest_r / bend).ln(), spacing / bend, spacing * spacing * precision * (1.0 - 0.5 * phi));
         Ok(Self { nu, c, phi, skew, bend, lowest, step, transition: NoncentralChi::new(nu), curvature })

@@ -177,6 +177,14 @@ fn centred(
     parts.map(|((law, &centre), moments)| vec![Box::new(Centred { law, centre, variance: moments[0] }) as _]).collect()
 }
 
+/// The value at risk and the expected shortfall of a GJR return with normal shocks.
+#[cfg(feature = "bench")]
+pub fn exact_risk([omega, alpha, beta, gamma]: [f64; 4], next: f64, horizon: usize, level: f64) -> Result<[f64; 2]> {
+    let law = &recursion::laws(Dynamics { omega, alpha, beta, gamma, df: f64::INFINITY }, next, horizon)?[horizon - 1];
+    let quantile = law.quantile(level);
+    Ok([-quantile, law.shortfall(level, quantile)])
+}
+
 impl Garch {
     fn dynamics(&self, own: &[f64]) -> Dynamics {
         let (gamma, df) =
@@ -201,11 +209,15 @@ impl Garch {
 
 impl Process for Garch {
     fn parameters(&self, scale: Scale) -> Vec<Parameter> {
-        let omega = [0.04, 0.2, 0.005].map(|share| share * scale.typical_variance);
+        let (omega, asymmetric) = ([0.04, 0.2, 0.005].map(|share| share * scale.typical_variance), self.asymmetric);
         let mut parameters = vec![
             Parameter::new("omega", Range::NON_NEGATIVE, Prior::around(omega[0], 2.0), &omega),
             Parameter::new("alpha", Range::NON_NEGATIVE, Prior::gamma(1.5, 5.0), &[0.08, 0.4, 0.03]),
-            Parameter::new("beta", Range::NON_NEGATIVE, Prior::beta(3.0, 1.2), &[0.87, 0.45, 0.96]),
+            Parameter::new("beta", Range::NON_NEGATIVE, Prior::beta(3.0, 1.2), &[0.87, 0.45, 0.96])
+                // The data pin down 1 - beta against all that feeds the variance.
+                .shifted_within(Range::UNIT, move |theta| {
+                    (theta[0] / scale.variance + theta[1] + if asymmetric { theta[3] / 2.0 } else { 0.0 } + 1e-4).ln()
+                }),
         ];
         parameters.extend(
             self.asymmetric.then(|| Parameter::new("gamma", Range::NON_NEGATIVE, Prior::gamma(1.0, 5.0), &[0.04])),
@@ -219,7 +231,7 @@ impl Process for Garch {
         let (dynamics, mut terms) = (self.dynamics(own), self.variances(own, e)?);
         let (df, student) = (dynamics.df, self.student);
         terms.pop();
-        vector::dispatch(
+        vector::vectorised(
             #[inline(always)]
             || {
                 for (term, e) in terms.iter_mut().zip(e) {

@@ -51,8 +51,14 @@ fn the_density_has_mass_one_and_the_closed_form_moments() {
     let explosive = Dynamics { beta: 0.95, ..GJR };
     for dynamics in [GJR, RISKMETRICS, explosive, Dynamics { df: 9.0, ..DAILY }, Dynamics { beta: 0.0, ..GJR }] {
         let (law, moments) = (&recursion::laws(dynamics, 1.05, 6).unwrap()[5], dynamics.even_moments(1.05, 6)[5]);
-        let moment =
-            |order: i32| 2.0 * integrate(|v| v.sinh().powi(order) * law.density(v.sinh()) * v.cosh(), 0.0, 9.0);
+        let moment = |order: i32| {
+            (0..9)
+                .map(f64::from)
+                .map(|from| {
+                    2.0 * integrate(|v| v.sinh().powi(order) * law.density(v.sinh()) * v.cosh(), from, from + 1.0)
+                })
+                .sum::<f64>()
+        };
         assert_close(moment(0), 1.0, 1e-9, "mass");
         assert_close(moment(2), moments[0], 1e-8 * moments[0], "variance");
         assert_close(moment(4), moments[1], 1e-5 * moments[1], "fourth moment");

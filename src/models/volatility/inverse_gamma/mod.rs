@@ -47,8 +47,8 @@ pub static KIND: Kind = Kind {
 };
 
 /// The node around which the lattice starts to stretch, and the width of that bend.
-const BEND: f64 = 11.0;
-const BEND_WIDTH: f64 = 1.6;
+const BEND: f64 = 10.0;
+const BEND_WIDTH: f64 = 1.5;
 
 pub struct InverseGamma {
     b2: f64,
@@ -109,14 +109,7 @@ impl Chain for InverseGamma {
     }
 
     fn emission(&self, site: &Site) -> Emission {
-        let shape = self.shape(true) + site.count;
-        let drift = self.rho2 * shape - site.count;
-        Emission {
-            offset: ln_gamma_ratio(self.n / 2.0 + site.count, 0.5),
-            slope: site.count,
-            curvature: 0.0,
-            log_hold: -drift * drift / (2.0 * (self.rho2 * (1.0 + self.rho2) * shape + drift.abs()) + 1.0),
-        }
+        Emission { offset: ln_gamma_ratio(self.n / 2.0 + site.count, 0.5), slope: site.count, curvature: 0.0 }
     }
 
     fn log_start(&self, site: &Site) -> f64 {
@@ -202,7 +195,7 @@ impl Latent for InverseGamma {
         let (rho2, renewal) = ((own[1] * own[1]).max(1e-30), (1.0 - own[1]) * (1.0 + own[1]));
         // The sharpest direction is a count itself or the change in one, with these variances per count.
         let sharpest = (1.0 / renewal).min(2.0);
-        let stretch = 0.85 * PI * PI * sharpest / (2.0 * latent::exponent(e.len())) / (fineness * fineness);
+        let stretch = PI * PI * sharpest / (2.0 * latent::exponent(e.len())) / (fineness * fineness);
         Ok(Self { b2: own[0], rho2, renewal, n: own[2], stretch })
     }
 

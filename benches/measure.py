@@ -1,0 +1,186 @@
+"""Speed and memory, as ratios within one run. docs/performance.md gives the method.
+
+python benches/measure.py [--returns FILE::COLUMN] [NAME ...]
+
+The comparisons need R with invgamstochvol, stochvol, NGSSEML, bvarsv and posterior, and Python with arch.
+"""
+
+import argparse
+import statistics
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import ONE_THREAD, ROOT, Array, Finished, built, execute, returns, row, write_config, write_csv
+
+# Each kind with every parameter fixed, for returns in percent.
+FIXED = {
+    "inverse-gamma-sv": 'kind = "inverse-gamma-sv"\nfixed = {b2 = 0.0328, rho = 0.9809, n = 4.968, intercept = 0}',
+    "gamma-sv": 'kind = "gamma-sv"\nfixed = {nu = 2, phi = 0.9, c = 0.02, skew = 0.08, intercept = 0}',
+    "lognormal-sv": 'kind = "lognormal-sv"\nfixed = {mu = -1.1, phi = 0.95, sigma = 0.25, intercept = 0}',
+    "local-scale": 'kind = "local-scale"\nfixed = {nu = 9, lambda = 0.9, s1 = 0.26, intercept = 0}',
+    "garch": 'kind = "garch"\nfixed = {omega = 0.015, alpha = 0.1, beta = 0.86, intercept = 0}',
+    "homoscedastic": 'kind = "homoscedastic"\nfixed = {sigma = 0.6, intercept = 0}',
+    "gamma-beta": 'kind = "gamma-beta"\nfamily = "normal"\nfixed = {w = 0.93, theta = 0}',
+    "tvp-var": 'kind = "tvp-var"\ndrift = "scalar"\nfixed = {v = 20, lambda = 0.95, drift = 1e-4}',
+}
+STOCHVOL = """kind = "lognormal-sv"
+intercept = false
+priors = {mu = "normal(0, 100)", phi = "beta(5, 1.5)", sigma = "half-normal(1)"}
+[sampler]
+draws = 5000
+"""
+
+
+class Bench:
+    def __init__(self, scratch: Path, daily: Array) -> None:
+        self.scratch = scratch
+        self.daily = write_csv(scratch / "daily.csv", y=daily - daily.mean())
+
+    def config(self, data: Path, model: str, y: object = "y", extra: str = "") -> Path:
+        return write_config(self.scratch / "bench.toml", data, y, model, extra)
+
+    def speed(self, *words: object, **environment: str) -> Any:
+        return execute(self.scratch, built("speed"), *words, **environment).json()
+
+    def likelihood(self, data: Path, model: str, **environment: str) -> float:
+        return float(self.speed("likelihood", self.config(data, model), **environment)["seconds"])
+
+    def peer(self, *words: object) -> list[float]:
+        done = execute(self.scratch, "Rscript", ROOT / "benches/peers.R", *words, **ONE_THREAD)
+        if done.code != 0:
+            raise RuntimeError(done.errors)
+        return [float(word) for word in done.output.splitlines()[-1].split()]
+
+    def run(self, config: Path, *flags: object) -> Finished:
+        with tempfile.TemporaryDirectory(dir=self.scratch) as out:
+            done = execute(self.scratch, built("tractable"), "run", config, "--json", "--out", out, *flags)
+        done.json()
+        return done
+
+    def simulated(self, periods: int) -> Path:
+        return write_csv(self.scratch / f"{periods}.csv", y=0.55 * returns(periods, 1))
+
+    def inverse_gamma(self) -> None:
+        model = FIXED["inverse-gamma-sv"]
+        ours = self.speed("likelihood", self.config(self.daily, model))
+        seconds, value = self.peer("invgamstochvol", self.daily, 0.0328, 4.968, 0.9809)
+        detail = f"{ours['seconds'] * 1e6:.0f} µs against {seconds:.1f} s; {ours['value']:.4f} and {value:.4f}"
+        row(["inverse-gamma-sv likelihood against invgamstochvol", f"{seconds / ours['seconds']:,.0f}", detail])
+        for simd in ("avx2", "portable"):
+            slower = self.likelihood(self.daily, model, TRACTABLE_SIMD=simd)
+            row([f"the widest vector path against {simd}", f"{slower / ours['seconds']:.1f}", f"{slower * 1e6:.0f} µs"])
+        rates = self.speed("inner-loop")
+        detail = f"{rates['inner'] / 1e9:.0f} of {rates['peak'] / 1e9:.0f} billion a second"
+        row(["inner loop against peak multiply-adds", f"{rates['inner'] / rates['peak']:.0%}", detail])
+        gamma = self.likelihood(self.daily, FIXED["gamma-sv"])
+        row(["cost of gamma-sv against inverse-gamma-sv", f"{gamma / ours['seconds']:.1f}", f"{gamma * 1e6:.0f} µs"])
+
+    def lognormal(self) -> None:
+        for name, data, paths in (("999", self.daily, 0), ("999", self.daily, 1000), ("10,000", self.simulated(10_000), 0)):
+            ours, theirs = [], []
+            for seed in (1, 2, 3):
+                done = self.run(self.config(data, STOCHVOL), "--threads", 1, "--seed", seed, "--set", f"states.draws={paths}")
+                ours.append(min(p["ess_bulk"] for p in done.json()["parameters"].values()) / done.seconds)
+                seconds, ess = self.peer("stochvol", data, paths, seed)
+                theirs.append(ess / seconds)
+            rate, peer = statistics.median(ours), statistics.median(theirs)
+            label = f"lognormal-sv effective draws a second against stochvol, {name} returns, {paths} paths"
+            row([label, f"{rate / peer:.0f}", f"{rate:,.0f} against {peer:.1f}"])
+
+    def poisson(self) -> None:
+        t = np.arange(168.0)
+        x = {"trend": (t - 73) / 1000}
+        x |= {f"{f.__name__}{period}": f(2 * np.pi * t / period) for period in (12, 6) for f in (np.cos, np.sin)}
+        counts = np.random.default_rng(1).poisson(1.3 * np.exp(-0.5 * x["sin12"])).astype(np.float64)
+        data = write_csv(self.scratch / "counts.csv", y=counts, **x)
+        model = 'kind = "gamma-beta"\nfamily = "poisson"\na0 = 0.2\nb0 = 0.1\n'
+        model += "fixed = {w = 0.8, coef = [-1, -0.1, -0.5, 0.2, -0.4]}"
+        ours = self.speed("likelihood", self.config(data, model, extra=f"x = {list(x)}"))
+        seconds, value = self.peer("NGSSEML", data, 0.8, -1, -0.1, -0.5, 0.2, -0.4)
+        detail = f"{ours['seconds'] * 1e6:.1f} µs against {seconds * 1e6:.0f} µs; {ours['value']:.6f} and {value:.6f}"
+        row(["Poisson likelihood against NGSSEML", f"{seconds / ours['seconds']:.0f}", detail])
+
+    def var(self) -> None:
+        macro = pd.read_csv(ROOT / "data/us-macro.csv").assign(cpi=lambda table: 100 * table.cpi.pct_change())[1:]
+        names = ["cpi", "unemployment", "interest"]
+        data = write_csv(self.scratch / "macro.csv", **{name: macro[name].to_numpy() for name in names})
+        done = self.run(self.config(data, 'kind = "tvp-var"\nlags = 2', names), "--threads", 1, "--strict")
+        (seconds,) = self.peer("bvarsv", data)
+        row(["tvp-var fit against bvarsv", f"{seconds / done.seconds:.0f}", f"{done.seconds:.2f} s against {seconds:.0f} s"])
+        columns = {f"s{i}": np.convolve(returns(240, i), 0.8 ** np.arange(40), "valid") for i in range(10)}
+        done = self.run(self.config(write_csv(self.scratch / "ten.csv", **columns), 'kind = "tvp-var"\nlags = 4', list(columns)))
+        row(["tvp-var of 10 series with 4 lags", f"{done.megabytes:.0f} MB", f"{done.seconds:.0f} s; {done.json()['verdict']}"])
+
+    def risk(self) -> None:
+        from arch import arch_model
+
+        fixed = arch_model(returns(999, 1), mean="Zero", p=1, o=1, q=1).fix([0.25, 0.1, 0.2, 0.7])
+        began = time.perf_counter()
+        fixed.forecast(horizon=10, method="simulation", simulations=1_000_000)
+        seconds = time.perf_counter() - began
+        ours = {horizon: self.speed("risk", horizon)["seconds"] for horizon in (10, 50, 125, 250)}
+        row(["10-step VaR and shortfall against arch", f"{seconds / ours[10]:,.0f}", f"{ours[10] * 1e6:.0f} µs against {seconds:.2f} s"])
+        detail = ", ".join(f"{spent / horizon * 1e6:.1f} µs at {horizon}" for horizon, spent in ours.items())
+        row(["cost of horizon 250 against 125", f"{ours[250] / ours[125]:.1f}", f"a step takes {detail}"])
+
+    def threads(self) -> None:
+        config = self.config(self.daily, 'kind = "inverse-gamma-sv"')
+        pairs = [[self.run(config, "--threads", threads).seconds for threads in (1, 2)] for _ in range(15)]
+        one, two = (statistics.median(times) for times in zip(*pairs, strict=True))
+        row(["two threads against one", f"{one / two:.2f}", f"{one:.2f} s and {two:.2f} s"])
+
+    def length(self) -> None:
+        files = [self.simulated(10**power) for power in (3, 4, 5, 6)]
+        for kind, model in FIXED.items():
+            times = [self.likelihood(file, model) for file in files]
+            steps = ", ".join(f"{long / short:.1f}" for short, long in zip(times, times[1:], strict=False))
+            row([f"{kind}, each tenfold length from 1,000", steps, f"{times[0] * 1e6:.1f} µs at 1,000"])
+        short = 'kind = "dlm"\n[sampler]\nchains = 1\nwarmup = 0\ndraws = {}\n[states]\ndraws = 0'
+        times = []
+        for file, draws in zip(files[:3], (10_000, 1_000, 100), strict=True):
+            out = self.scratch / "dlm"
+            execute(self.scratch, built("tractable"), "run", self.config(file, short.format(draws)), "--force", "--out", out)
+            times.append(pd.read_json(out / "run.json", typ="series")["timings"]["sampling"] / draws)
+        steps = ", ".join(f"{long / short:.1f}" for short, long in zip(times, times[1:], strict=False))
+        row(["dlm sweep, each tenfold length from 1,000", steps, f"{times[0] * 1e6:.0f} µs at 1,000"])
+
+    def memory(self) -> None:
+        done = self.run(self.config(self.simulated(100_000), 'kind = "inverse-gamma-sv"'))
+        row(["default run on 100,000 observations", f"{done.megabytes:.0f} MB", f"{done.seconds:.0f} s; {done.json()['verdict']}"])
+
+    def panel(self) -> None:
+        for count in (100, 1000):
+            data = write_csv(self.scratch / "panel.csv", **{f"s{i}": returns(2500, i) for i in range(count)})
+            done = self.run(self.config(data, 'kind = "garch"\nerrors = "t"\n[states]\ndraws = 100', "*"))
+            detail = f"{done.megabytes:.0f} MB; {len(done.json()['unconverged'])} not converged"
+            row([f"panel of {count:,} series of 2,500 days, GARCH-t", f"{60 * count / done.seconds:.0f} a minute", detail])
+
+
+NAMES = ["inverse_gamma", "lognormal", "poisson", "var", "risk", "threads", "length", "memory", "panel"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("--returns", help="a column of 1,000 daily prices; without it the returns are simulated")
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}")
+    arguments = parser.parse_args()
+    daily = 0.55 * returns(999, 1)
+    if arguments.returns:
+        file, column = arguments.returns.split("::")
+        daily = 100 * np.diff(np.log(pd.read_csv(file)[column].to_numpy()))
+    with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(Path(scratch), daily)
+        row(["measure", "result", "from"])
+        row(["---"] * 3)
+        for name in arguments.names or NAMES:
+            measure: Callable[[], None] = getattr(bench, name)
+            measure()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+# Times one installed R package on a CSV file, for benches/measure.py. The last line printed is the result.
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- read.csv(arguments[2])
+values <- as.numeric(arguments[-(1:2)])
+suppressMessages(library(arguments[1], character.only = TRUE))
+seconds <- function(expression) system.time(expression)[["elapsed"]]
+
+result <- switch(arguments[1],
+  invgamstochvol = {
+    spent <- seconds(fit <- lik_clo(as.matrix(data$y), values[1], values[2], values[3],
+                                    NIT = 350, niter = 350, nproc = 1, nproc2 = 1))
+    c(spent, fit[[1]])
+  },
+  stochvol = {
+    set.seed(values[2])
+    paths <- values[1]
+    spent <- seconds(fit <- svsample(data$y, draws = 5000, burnin = 1000, n_chains = 4, priormu = c(0, 100),
+                                     priorphi = c(5, 1.5), priorsigma = 1, quiet = TRUE,
+                                     keeptime = if (paths > 0) "all" else "last",
+                                     thinlatent = if (paths > 0) 20000 / paths else 1))
+    sizes <- sapply(c("mu", "phi", "sigma"), function(name) {
+      posterior::ess_bulk(sapply(fit$para, function(chain) chain[, name]))
+    })
+    c(spent, min(sizes))
+  },
+  NGSSEML = {
+    x <- as.matrix(data[, -1])
+    likelihood <- function() NGSSEML:::LikeF(Yt = data$y, Xt = x, model = "Poisson", StaPar = values, a0 = 0.2, b0 = 0.1)
+    value <- -likelihood()
+    c(seconds(for (i in 1:2000) likelihood()) / 2000, value)
+  },
+  bvarsv = 55 * seconds(bvar.sv.tvp(as.matrix(data), p = 2, nrep = 900, nburn = 100))
+)
+cat(sprintf("%.12g", result), "\n")

@@ -1,0 +1,77 @@
+"""Default runs of every volatility model on hard simulated series, and on any real ones.
+
+python benches/sweep.py [FILE::COLUMN[::TRANSFORM[::LAGS]] ...]
+"""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from common import Array, built, execute, returns, row, write_config, write_csv
+
+MODELS = {
+    "inverse-gamma-sv": 'kind = "inverse-gamma-sv"',
+    "gamma-sv": 'kind = "gamma-sv"',
+    "lognormal-sv": 'kind = "lognormal-sv"',
+    "local-scale": 'kind = "local-scale"',
+    "garch": 'kind = "garch"',
+    "gjr-t": 'kind = "garch"\nasymmetric = true\nerrors = "t"',
+    "homoscedastic": 'kind = "homoscedastic"',
+    "gamma-beta": 'kind = "gamma-beta"\nfamily = "power-exponential"',
+    "dlm": 'kind = "dlm"',
+}
+
+
+def hard_series() -> dict[str, Array]:
+    crash, zeros = returns(500, 4), returns(500, 5)
+    crash[300] = -50 * crash.std()
+    zeros[np.random.default_rng(6).choice(500, 100, replace=False)] = 0
+    return {
+        "30 observations": returns(30, 1),
+        "no clustering": returns(500, 2, sigma=1e-9),
+        "persistence near 1": returns(1000, 3, phi=0.999, sigma=0.1),
+        "a 50 s.d. day": crash,
+        "a fifth zero": zeros,
+    }
+
+
+def outcome(scratch: Path, config: Path) -> tuple[str, str]:
+    """A cell of the table, and the verdict of a run that did not converge."""
+    done = execute(scratch, built("tractable"), "run", config, "--json", "--force", "--out", scratch / "run")
+    if done.code != 0:
+        return f"exit {done.code}", done.errors.strip().splitlines()[-1]
+    result, steps = done.json(), json.loads((scratch / "run/run.json").read_text())["steps_per_draw"]
+    cell = f"{done.seconds:.1f} s, {steps}"
+    return (cell, "") if result["converged"] else (f"NO {cell}", result["verdict"])
+
+
+def main() -> None:
+    failures = []
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder)
+        cases = [(name, write_csv(scratch / f"{i}.csv", y=y), "y", "none", "0") for i, (name, y) in enumerate(hard_series().items())]
+        for argument in sys.argv[1:]:
+            parts = argument.split("::")
+            file, column, transform, lags = parts + ["", "", "none", "0"][len(parts) :]
+            cases.append((f"{Path(file).name} {column}", Path(file), column, transform, lags))
+        print("Each cell holds the time of the run and its steps per draw.\n")
+        row(["series", *MODELS])
+        row(["---"] * (len(MODELS) + 1))
+        for name, file, column, transform, lags in cases:
+            cells = []
+            for model, keys in MODELS.items():
+                lagged = keys if model in ("gamma-beta", "dlm") else f"{keys}\nlags = {lags}"
+                config = write_config(scratch / "sweep.toml", file, column, lagged, f'transform = "{transform}"')
+                cell, verdict = outcome(scratch, config)
+                cells.append(cell)
+                if verdict:
+                    failures.append(f"{name}, {model}: {verdict}")
+            row([name, *cells])
+    total = len(cases) * len(MODELS)
+    print(f"\n{total - len(failures)} of {total} runs converged.", *failures, sep="\n")
+
+
+if __name__ == "__main__":
+    main()

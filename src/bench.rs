@@ -1,0 +1,51 @@
+//! Internals for `benches/speed.rs`.
+
+use std::hint::black_box;
+
+use pulp::{Simd, WithSimd};
+
+pub use crate::models::exact_risk;
+use crate::numeric::{lattice, vector};
+
+const REPEATS: usize = 2_000;
+
+struct InnerLoop;
+
+impl WithSimd for InnerLoop {
+    type Output = usize;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> usize {
+        // Six blocks are the window of a typical daily series.
+        lattice::exercise_inner_loop(simd, 6, REPEATS)
+    }
+}
+
+/// Independent multiply-adds on registers, which nothing else holds up.
+struct Peak;
+
+impl WithSimd for Peak {
+    type Output = usize;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> usize {
+        let (factor, term) = (simd.splat_f64s(black_box(0.5)), simd.splat_f64s(black_box(1.0)));
+        let mut sums = black_box([term; 12]);
+        for _ in 0..20 * REPEATS {
+            for sum in &mut sums {
+                *sum = simd.mul_add_e_f64s(*sum, factor, term);
+            }
+        }
+        black_box(sums).len() * S::F64_LANES * 20 * REPEATS
+    }
+}
+
+/// Runs the filter's banded product for a moment, and returns its count of multiply-adds.
+pub fn inner_loop() -> usize {
+    vector::dispatch(InnerLoop)
+}
+
+/// The same for the fastest loop that this machine can run.
+pub fn peak_loop() -> usize {
+    vector::dispatch(Peak)
+}
