@@ -65,7 +65,9 @@ fn rows(input: impl Read, delimiter: u8, source: String) -> impl Iterator<Item =
             Err(cause) => return Some(Err(Error::Input(format!("cannot read {source}: {cause}")))),
         }
         let breaks = record.as_slice().iter().filter(|&&byte| byte == b'\n').count();
-        let number = (reader.position().line() as usize).saturating_sub(1 + breaks).max(1) as u32;
+        let number = (reader.position().line() as usize)
+            .saturating_sub(1 + breaks)
+            .max(record.position().map_or(1, |start| start.line() as usize)) as u32;
         let swallowed = |field: &[u8]| {
             field
                 .split(|&byte| byte == b'\n')

@@ -54,7 +54,7 @@ impl<'a> Maximum<'a> {
                 .par_iter()
                 .filter_map(|start| optimize::maximize(&objective, start, &units, tolerance))
                 .collect();
-            let regular = |peak: Peak| (!peak.is_spike(&objective, &units), peak);
+            let regular = |peak: Peak| (peak.spike_power(&objective, &units).is_none(), peak);
             peaks.into_iter().map(regular).max_by(by_merit)
         };
         let mut starts = space.starts();
@@ -87,10 +87,16 @@ impl<'a> Maximum<'a> {
                 let mut moved = position.clone();
                 moved[i] += by;
                 let (theta, log_prior) = space.constrain(&moved);
-                (!log_prior.is_finite() || objective(&moved) > peak.value - 2e-3).then_some(theta[index])
+                (if log_prior.is_finite() { objective(&moved) } else { f64::INFINITY }, theta[index])
             };
-            let bounded = parameter.range != Range::REAL || parameter.is_off_diagonal();
-            let Some(further) = [-3.0, 3.0].into_iter().filter(|_| bounded).find_map(stride) else { continue };
+            if parameter.range == Range::REAL && !parameter.is_off_diagonal() {
+                continue;
+            }
+            let (down, up) = (stride(-3.0), stride(3.0));
+            let (value, further) = if down.0 > up.0 { down } else { up };
+            if value < peak.value - 2e-3 {
+                continue;
+            }
             on_edge[i] = true;
             let mut at_end = theta.clone();
             at_end[index] = if further < theta[index] { parameter.range.low } else { parameter.range.high };
@@ -147,9 +153,22 @@ impl<'a> Maximum<'a> {
         let [fine, coarse] = [0.1, 0.6].map(|step| optimize::information(&objective, &peak, step));
         let smooth =
             (&fine - &coarse).iter().all(|gap| gap.abs() < 0.5) || coarse.iter().any(|entry| !entry.is_finite());
-        let information =
-            Some(if smooth { fine } else { coarse }).filter(|matrix| matrix.iter().all(|entry| entry.is_finite()))?;
-        let axes = embedding * &peak.axes * information.cholesky()?.inverse().cholesky()?.l();
+        let root = |information: DMatrix<f64>| {
+            Some(
+                Some(information)
+                    .filter(|matrix| matrix.iter().all(|entry| entry.is_finite()))?
+                    .cholesky()?
+                    .inverse()
+                    .cholesky()?
+                    .l(),
+            )
+        };
+        let root = if smooth {
+            root(fine)
+        } else {
+            root(coarse).or_else(|| root(optimize::information(&objective, &peak, 1.5)))
+        };
+        let axes = embedding * &peak.axes * root?;
         Some(Curvature {
             sandwich_axes: self.problem.kind.quasi_likelihood.then(|| self.sandwich(&axes)).flatten(),
             axes,

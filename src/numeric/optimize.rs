@@ -25,14 +25,15 @@ impl Peak {
         (0..units.len()).into_par_iter().map(|axis| [at(axis, step), at(axis, -step)]).collect()
     }
 
-    /// Some likelihoods rise without bound where a residual is zero. Such a point is no estimate.
-    pub fn is_spike(&self, objective: Objective, units: &[f64]) -> bool {
-        // A smooth peak falls a hundred times less over a tenth of the distance, and a kink ten times.
+    /// Some likelihoods rise without bound where a residual is zero, like distance to the power
+    /// minus this. `None` for a regular peak.
+    pub fn spike_power(&self, objective: Objective, units: &[f64]) -> Option<f64> {
+        // A smooth peak falls a hundred times more over ten times the distance, and a kink ten times.
         let falls =
             |step: f64| self.neighbours(objective, units, step).into_iter().map(|[up, down]| self.value - up.max(down));
-        let near: Vec<f64> = falls(1e-4).collect();
-        near.iter().any(|&fall| fall > 0.03)
-            && near.iter().zip(falls(1e-3)).any(|(&near, far)| near > 0.03 && far < 8.0 * near)
+        let near = Some(falls(1e-4).collect::<Vec<_>>()).filter(|near| near.iter().any(|&fall| fall > 0.03))?;
+        let spikes = near.into_iter().zip(falls(1e-3)).filter(|&(near, far)| near > 0.03 && far < 8.0 * near);
+        spikes.map(|(near, far)| (far - near) / std::f64::consts::LN_10).reduce(f64::max)
     }
 
     /// Whether the climb ended against points that the objective rejects.

@@ -191,7 +191,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
         self.steps = self.steps_needed(effective);
         if self.keeping {
             self.retries += 1;
-            self.steps = self.steps.max(2 * before).min(self.most_steps());
+            self.steps = (2 * before).max(self.steps.min(3 * before)).min(self.most_steps());
         }
         self.warmed += self.length;
         self.round += 1;
@@ -216,10 +216,14 @@ impl<Tuning: Sync> Sampler<Tuning> {
             return self.steps;
         }
         let log_correlation = |time: f64| ((time - 1.0) / (time + 1.0)).ln();
-        let measured = ((self.length * self.plan.chains) as f64 / effective).max(1.15);
-        let wanted = (self.plan.total() as f64 / (1_200.0 + 20.0 * self.dimension() as f64)).clamp(2.0, 4.0);
-        // Early rounds ran on a rough tuning, which the next round improves on anyway.
-        let (least, most) = if self.round < 2 { (0.5, 2.0) } else { (0.4, 4.0) };
+        let (measured, dimension) =
+            (((self.length * self.plan.chains) as f64 / effective).max(1.05), self.dimension() as f64);
+        let wanted = (self.plan.total() as f64 / (1_200.0 + 20.0 * dimension)).clamp(2.0, 4.0);
+        // Before the last round the tuning is still improving, and a small model learns from few draws.
+        let (wanted, least, most) = match self.round + 1 < ROUNDS.len() {
+            true => (wanted * (4.0 - dimension / 4.0).max(1.0), 0.5, 2.0),
+            false => (wanted, 0.25, 3.0),
+        };
         let factor = (log_correlation(wanted) / log_correlation(measured)).clamp(least, most);
         ((self.steps as f64 * factor - 0.25).ceil() as usize).clamp(1, self.most_steps())
     }

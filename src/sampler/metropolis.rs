@@ -57,16 +57,22 @@ impl Metropolis<'_> {
             evaluations.fetch_add(1, Ordering::Relaxed);
             self.evaluate(position.to_vec(), &mut Record::default()).log_density
         };
-        let climb = |starts: &[Vec<f64>]| -> Vec<Peak> {
-            starts.par_iter().filter_map(|start| optimize::maximize(&objective, start, &self.units, 0.02)).collect()
+        let units = self.units.as_slice();
+        let climb = |starts: &[Vec<f64>], tolerance: f64| -> Vec<Peak> {
+            starts.par_iter().filter_map(|start| optimize::maximize(&objective, start, units, tolerance)).collect()
         };
         let (usual, last) = self.starts.split_at(self.starts.len().max(2) - 1);
-        let mut peaks = Some(climb(usual)).filter(|peaks| !peaks.is_empty()).unwrap_or_else(|| climb(last));
+        let found = Some(climb(usual, 0.02)).filter(|peaks| !peaks.is_empty()).unwrap_or_else(|| climb(last, 0.02));
         let is_regular =
-            |peak: &Peak| !peak.is_spike(&objective, &self.units) && !peak.is_blocked(&objective, &self.units);
-        let (regular, singular): (Vec<Peak>, Vec<Peak>) = peaks.into_iter().partition(is_regular);
-        record.unbounded = regular.is_empty();
-        peaks = if record.unbounded { singular } else { regular };
+            |peak: &Peak| peak.spike_power(&objective, units).is_none() && !peak.is_blocked(&objective, units);
+        let (mut peaks, singular): (Vec<Peak>, Vec<Peak>) = found.into_iter().partition(is_regular);
+        if peaks.is_empty() {
+            // A spike that is flatter than the dimension holds finite mass, and a rough climb stops short of it.
+            let holds_mass =
+                |peak: &Peak| peak.spike_power(&objective, units).is_some_and(|power| power < units.len() as f64);
+            record.unbounded = !singular.iter().any(|peak| holds_mass(peak) && !peak.is_blocked(&objective, units));
+            peaks = Some(climb(usual, 2.0)).filter(|peaks| !peaks.is_empty() && !record.unbounded).unwrap_or(singular);
+        }
         peaks.sort_by(|a, b| b.value.total_cmp(&a.value));
         let Some(best) = peaks.first_mut() else {
             let reason = (self.density)(&self.starts[0]).1.and_then(|value| value.err());

@@ -150,7 +150,8 @@ impl Latent for Gamma {
         let (nu, phi, sd) = ([2.0, 1.0, 4.0], [0.93, 0.97, 0.5], scale.variance.sqrt());
         let c = [0, 1, 2].map(|i| scale.variance * (1.0 - phi[i]) / nu[i]);
         vec![
-            Parameter::new("nu", Range::POSITIVE, Prior::gamma(2.0, 0.2), &nu),
+            // This prior has little mass below 1/2, where the likelihood has a spike at every zero residual.
+            Parameter::new("nu", Range::POSITIVE, Prior::InverseGamma { shape: 3.0, scale: 6.0 }, &nu),
             // The sampler moves the mean variance.
             Parameter::new("c", Range::POSITIVE, Prior::around(c[0], 3.0), &c)
                 .shifted(|theta| (theta[0] / (1.0 - theta[2])).ln()),
