@@ -1,0 +1,69 @@
+//! Maximum likelihood.
+
+use crate::support::*;
+
+#[test]
+fn the_normal_model_has_its_textbook_estimates_and_errors() {
+    let scratch = Scratch::with_returns("kind = 'homoscedastic'\n[forecast]\nhorizon = 1\nrisk_levels = [0.05]");
+    let (fit, y) = (scratch.json("mle c.toml --out o"), returns(200, 1));
+    let sd = mean(&y.iter().map(|value| (value - mean(&y)).powi(2)).collect::<Vec<_>>()).sqrt();
+    let (sigma, intercept) = (&fit["parameters"]["sigma"], &fit["parameters"]["intercept"]);
+    assert_close(intercept["estimate"].clone(), mean(&y), 1e-4);
+    assert_close(intercept["se"].clone(), sd / 200f64.sqrt(), 1e-5);
+    assert_close(sigma["se"].clone(), sd / 20.0, 1e-5);
+    assert_close(sigma["upper"].clone(), sd * (1.959_964f64 / 20.0).exp(), 1e-4);
+    assert_close(fit["bic"].clone(), 200.0 * ((std::f64::consts::TAU * sd * sd).ln() + 1.0) + 2.0 * 200f64.ln(), 1e-5);
+    assert_close(scratch.table("o/states").numbers("mean")[7], sd * sd, 1e-4);
+
+    // The region's end is the largest value at risk on the ellipse, whose squared radius is 5.991.
+    let on_ellipse = |angle: f64| {
+        1.644_853_6 * sd * (2.447_747 * angle.cos() / 20.0).exp() - mean(&y)
+            + 2.447_747 * angle.sin() * sd / 200f64.sqrt()
+    };
+    let largest = (0..6_300).map(|step| on_ellipse(f64::from(step) / 1e3)).fold(0.0, f64::max);
+    assert_close(fit["risk"][0]["value_at_risk_upper"].clone(), largest, 1e-3);
+}
+
+#[test]
+fn the_sandwich_matches_its_closed_form_where_garch_is_constant() {
+    let scratch =
+        Scratch::with_returns("kind = 'garch'\ninitial_variance = 1\nfixed = {alpha = 0, beta = 0, intercept = 0}");
+    let squares: Vec<f64> = returns(200, 1)[1..].iter().map(|y| y * y).collect();
+    let spread = mean(&squares.iter().map(|square| (square - mean(&squares)).powi(2)).collect::<Vec<_>>());
+    assert_close(
+        scratch.json("mle c.toml")["parameters"]["omega"]["se_sandwich"].clone(),
+        (spread / 199.0).sqrt(),
+        1e-4,
+    );
+}
+
+#[test]
+fn a_maximum_on_an_edge_is_said_to_be_there() {
+    let scratch = Scratch::with_returns("kind = 'gamma-beta'\nfamily = 'pareto'");
+    let y: Vec<f64> = returns(200, 1).iter().map(|y| 3.0 * y.abs().exp()).collect();
+    scratch.write("y.csv", column("y", &y));
+    let fit = scratch.json("mle c.toml");
+    let (rho, w) = (&fit["parameters"]["rho"], &fit["parameters"]["w"]);
+    assert!(
+        rho["estimate"] == y.iter().copied().fold(f64::INFINITY, f64::min)
+            && rho["se"].is_null()
+            && w["se"].is_number()
+    );
+    assert_mentions(fit["warnings"][0].as_str().unwrap(), &["edge", "`rho`"]);
+    scratch.configure("", "kind = 'dlm'");
+    scratch.refused("mle c.toml", &["exact likelihood"]);
+}
+
+#[test]
+fn the_var_has_a_maximum_and_a_spike_is_not_taken_for_one() {
+    let scratch = Scratch::new();
+    let fit = scratch.json("mle ROOT/configs/us-var.toml --set model.drift=none --strict");
+    assert!(fit["parameters"]["lambda"]["lower"].as_f64() < fit["parameters"]["lambda"]["estimate"].as_f64());
+    // With nu below a half, this likelihood is unbounded wherever a residual is zero.
+    let fit = scratch.json("mle ROOT/configs/us-inflation.toml --set model.kind=gamma-sv");
+    assert!(
+        fit["parameters"]["nu"]["estimate"].as_f64().unwrap() > 0.5
+            && fit["parameters"]["intercept"]["se"].as_f64().unwrap() > 0.01,
+        "{fit}"
+    );
+}

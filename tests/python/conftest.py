@@ -1,0 +1,24 @@
+"""Tests that need more than Rust: a browser, Python and R readers, Snakemake and `cargo install`."""
+
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+TRACTABLE = os.environ.get("TRACTABLE", str(ROOT / "target/debug/tractable"))
+
+
+def call(*words: object, cwd: Path = ROOT) -> str:
+    done = subprocess.run([str(word) for word in words], cwd=cwd, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="session")
+def project(tmp_path_factory: pytest.TempPathFactory) -> Path:
+    """A folder with the README's run in output/us-inflation."""
+    folder = tmp_path_factory.mktemp("project")
+    call(TRACTABLE, "run", "configs/us-inflation.toml", "--out", folder / "output/us-inflation")
+    return folder

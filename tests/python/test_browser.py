@@ -1,0 +1,26 @@
+import shutil
+from pathlib import Path
+
+from conftest import TRACTABLE, call
+from playwright.sync_api import sync_playwright
+
+
+def test_pages_show_their_charts_fit_the_window_and_fetch_nothing(project: Path, tmp_path: Path) -> None:
+    call(TRACTABLE, "run", "configs/us-var.toml", "--out", tmp_path, "--set", "forecast.horizon=4")
+    pages = {project / "output/us-inflation": "Residual checks", tmp_path: "Impulse responses"}
+    events: list[str] = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        for folder, heading in pages.items():
+            for width in (1280, 375):
+                events.clear()
+                page = browser.new_page(viewport={"width": width, "height": 900})
+                page.on("request", lambda request: events.append(request.url))
+                page.on("console", lambda message: events.append(message.text))
+                address = (folder / "report.html").as_uri()
+                page.goto(address)
+                assert events == [address]
+                assert page.get_by_text("Converged").bounding_box()["y"] < 300
+                assert page.get_by_role("heading", name=heading).is_visible()
+                assert page.locator("svg:visible").count() == page.locator("figure").count() > 20
+                assert page.evaluate("document.documentElement.scrollWidth") <= width
