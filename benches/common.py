@@ -71,7 +71,9 @@ def write_csv(path: Path, **columns: Array) -> Path:
 
 def write_config(path: Path, data: Path, y: object, model: str, extra: str = "") -> Path:
     """`extra` holds further keys of [data], and `model` those of [model] and any later tables."""
-    path.write_text(f"[data]\npath = {json.dumps(str(data.resolve()))}\ny = {json.dumps(y)}\n{extra}\n[model]\n{model}\n")
+    path.write_text(
+        f"[data]\npath = {json.dumps(str(data.resolve()))}\ny = {json.dumps(y)}\n{extra}\n[model]\n{model}\n"
+    )
     return path
 
 

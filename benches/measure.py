@@ -81,10 +81,16 @@ class Bench:
         row(["cost of gamma-sv against inverse-gamma-sv", f"{gamma / ours['seconds']:.1f}", f"{gamma * 1e6:.0f} µs"])
 
     def lognormal(self) -> None:
-        for name, data, paths in (("999", self.daily, 0), ("999", self.daily, 1000), ("10,000", self.simulated(10_000), 0)):
+        for name, data, paths in (
+            ("999", self.daily, 0),
+            ("999", self.daily, 1000),
+            ("10,000", self.simulated(10_000), 0),
+        ):
             ours, theirs = [], []
             for seed in (1, 2, 3):
-                done = self.run(self.config(data, STOCHVOL), "--threads", 1, "--seed", seed, "--set", f"states.draws={paths}")
+                done = self.run(
+                    self.config(data, STOCHVOL), "--threads", 1, "--seed", seed, "--set", f"states.draws={paths}"
+                )
                 ours.append(min(p["ess_bulk"] for p in done.json()["parameters"].values()) / done.seconds)
                 seconds, ess = self.peer("stochvol", data, paths, seed)
                 theirs.append(ess / seconds)
@@ -111,20 +117,40 @@ class Bench:
         data = write_csv(self.scratch / "macro.csv", **{name: macro[name].to_numpy() for name in names})
         done = self.run(self.config(data, 'kind = "tvp-var"\nlags = 2', names), "--threads", 1, "--strict")
         (seconds,) = self.peer("bvarsv", data)
-        row(["tvp-var fit against bvarsv", f"{seconds / done.seconds:.0f}", f"{done.seconds:.2f} s against {seconds:.0f} s"])
+        row(
+            [
+                "tvp-var fit against bvarsv",
+                f"{seconds / done.seconds:.0f}",
+                f"{done.seconds:.2f} s against {seconds:.0f} s",
+            ]
+        )
         columns = {f"s{i}": np.convolve(returns(240, i), 0.8 ** np.arange(40), "valid") for i in range(10)}
-        done = self.run(self.config(write_csv(self.scratch / "ten.csv", **columns), 'kind = "tvp-var"\nlags = 4', list(columns)))
-        row(["tvp-var of 10 series with 4 lags", f"{done.megabytes:.0f} MB", f"{done.seconds:.0f} s; {done.json()['verdict']}"])
+        done = self.run(
+            self.config(write_csv(self.scratch / "ten.csv", **columns), 'kind = "tvp-var"\nlags = 4', list(columns))
+        )
+        row(
+            [
+                "tvp-var of 10 series with 4 lags",
+                f"{done.megabytes:.0f} MB",
+                f"{done.seconds:.0f} s; {done.json()['verdict']}",
+            ]
+        )
 
     def risk(self) -> None:
         from arch import arch_model
 
-        fixed = arch_model(returns(999, 1), mean="Zero", p=1, o=1, q=1).fix([0.25, 0.1, 0.2, 0.7])
+        fixed = arch_model(returns(999, 1), mean="zero", p=1, o=1, q=1).fix([0.25, 0.1, 0.2, 0.7])
         began = time.perf_counter()
         fixed.forecast(horizon=10, method="simulation", simulations=1_000_000)
         seconds = time.perf_counter() - began
         ours = {horizon: self.speed("risk", horizon)["seconds"] for horizon in (10, 50, 125, 250)}
-        row(["10-step VaR and shortfall against arch", f"{seconds / ours[10]:,.0f}", f"{ours[10] * 1e6:.0f} µs against {seconds:.2f} s"])
+        row(
+            [
+                "10-step VaR and shortfall against arch",
+                f"{seconds / ours[10]:,.0f}",
+                f"{ours[10] * 1e6:.0f} µs against {seconds:.2f} s",
+            ]
+        )
         detail = ", ".join(f"{spent / horizon * 1e6:.1f} µs at {horizon}" for horizon, spent in ours.items())
         row(["cost of horizon 250 against 125", f"{ours[250] / ours[125]:.1f}", f"a step takes {detail}"])
 
@@ -144,21 +170,35 @@ class Bench:
         times = []
         for file, draws in zip(files[:3], (10_000, 1_000, 100), strict=True):
             out = self.scratch / "dlm"
-            execute(self.scratch, built("tractable"), "run", self.config(file, short.format(draws)), "--force", "--out", out)
+            execute(
+                self.scratch, built("tractable"), "run", self.config(file, short.format(draws)), "--force", "--out", out
+            )
             times.append(pd.read_json(out / "run.json", typ="series")["timings"]["sampling"] / draws)
         steps = ", ".join(f"{long / short:.1f}" for short, long in zip(times, times[1:], strict=False))
         row(["dlm sweep, each tenfold length from 1,000", steps, f"{times[0] * 1e6:.0f} µs at 1,000"])
 
     def memory(self) -> None:
         done = self.run(self.config(self.simulated(100_000), 'kind = "inverse-gamma-sv"'))
-        row(["default run on 100,000 observations", f"{done.megabytes:.0f} MB", f"{done.seconds:.0f} s; {done.json()['verdict']}"])
+        row(
+            [
+                "default run on 100,000 observations",
+                f"{done.megabytes:.0f} MB",
+                f"{done.seconds:.0f} s; {done.json()['verdict']}",
+            ]
+        )
 
     def panel(self) -> None:
         for count in (100, 1000):
             data = write_csv(self.scratch / "panel.csv", **{f"s{i}": returns(2500, i) for i in range(count)})
             done = self.run(self.config(data, 'kind = "garch"\nerrors = "t"\n[states]\ndraws = 100', "*"))
             detail = f"{done.megabytes:.0f} MB; {len(done.json()['unconverged'])} not converged"
-            row([f"panel of {count:,} series of 2,500 days, GARCH-t", f"{60 * count / done.seconds:.0f} a minute", detail])
+            row(
+                [
+                    f"panel of {count:,} series of 2,500 days, GARCH-t",
+                    f"{60 * count / done.seconds:.0f} a minute",
+                    detail,
+                ]
+            )
 
 
 NAMES = ["inverse_gamma", "lognormal", "poisson", "var", "risk", "threads", "length", "memory", "panel"]

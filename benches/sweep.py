@@ -51,11 +51,14 @@ def main() -> None:
     failures = []
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        cases = [(name, write_csv(scratch / f"{i}.csv", y=y), "y", "none", "0") for i, (name, y) in enumerate(hard_series().items())]
+        cases = [
+            (name, write_csv(scratch / f"{i}.csv", y=y), "y", "none", "0")
+            for i, (name, y) in enumerate(hard_series().items())
+        ]
         for argument in sys.argv[1:]:
             parts = argument.split("::")
-            file, column, transform, lags = parts + ["", "", "none", "0"][len(parts) :]
-            cases.append((f"{Path(file).name} {column}", Path(file), column, transform, lags))
+            path, column, transform, lags = parts + ["", "", "none", "0"][len(parts) :]
+            cases.append((f"{Path(path).name} {column}", Path(path), column, transform, lags))
         print("Each cell holds the time of the run and its steps per draw.\n")
         row(["series", *MODELS])
         row(["---"] * (len(MODELS) + 1))

@@ -22,9 +22,9 @@ pub enum DateFormat {
 impl DateFormat {
     pub const NAMES: [&str; 7] = ["dmy", "mdy", "ymd", "digits", "excel", "unix", "number"];
     const NAMED: [Self; 7] = [
-        Self::Ordered(Order::DayFirst),
-        Self::Ordered(Order::MonthFirst),
-        Self::Ordered(Order::YearFirst),
+        Self::Ordered(Order::Dmy),
+        Self::Ordered(Order::Mdy),
+        Self::Ordered(Order::Ymd),
         Self::Digits,
         Self::Excel,
         Self::Unix,
@@ -138,7 +138,7 @@ fn to_stamp(cell: &Cell, format: Option<&DateFormat>) -> Option<Stamp> {
         (Cell::Text(text), ..) => stamp::parse(text),
         _ => stamp::parse(&cell.to_string()),
     }
-    .filter(|stamp| stamp.is_open() || stamp.period(Order::DayFirst).and_then(|period| time::civil(period.0)).is_some())
+    .filter(|stamp| stamp.is_open() || stamp.period(Order::Dmy).and_then(|period| time::civil(period.0)).is_some())
 }
 
 /// The times under one order, or the position of a date that does not exist in it.
@@ -167,7 +167,7 @@ fn plausibility(times: &Times) -> (bool, bool) {
 }
 
 fn settle(stamps: &[Stamp], first_open: usize) -> Result<(Order, Times), Fault> {
-    let orders = [Order::DayFirst, Order::MonthFirst, Order::YearFirst];
+    let orders = [Order::Dmy, Order::Mdy, Order::Ymd];
     let readings = orders.map(|order| resolve(stamps, order));
     let mut fitting: Vec<_> = orders
         .iter()
@@ -180,7 +180,7 @@ fn settle(stamps: &[Stamp], first_open: usize) -> Result<(Order, Times), Fault> 
             let furthest = readings.iter().filter_map(|reading| reading.as_ref().err().copied()).max().unwrap_or(0);
             Err((furthest, "no one order of day and month fits both it and the dates above. Mend it, or set data.date_format".into()))
         }
-        [best, next, ..] if best.0 == next.0 && best.2 != next.2 && !(stamps[first_open].dotted && best.1 == Order::DayFirst) => {
+        [best, next, ..] if best.0 == next.0 && best.2 != next.2 && !(stamps[first_open].dotted && best.1 == Order::Dmy) => {
             Err((first_open, "the column does not show whether the day or the month comes first. Set data.date_format to \"dmy\" or \"mdy\"".into()))
         }
         [(_, order, times), ..] => Ok((order, times.clone())),
@@ -221,7 +221,7 @@ pub fn read_column(cells: &[Cell], name: &str, format: Option<&DateFormat>, note
     match (format, stamps.iter().position(Stamp::is_open)) {
         (Some(&DateFormat::Ordered(order)), _) => resolve(&stamps, order)
             .map_err(|at| (at, "there is no such date in the order of data.date_format. Mend one or the other".into())),
-        (_, None) => resolve(&stamps, Order::DayFirst).map_err(fault),
+        (_, None) => resolve(&stamps, Order::Dmy).map_err(fault),
         (_, Some(first_open)) => {
             let (order, times) = settle(&stamps, first_open)?;
             notes.guess("date_format", DateFormat::Ordered(order).name());
@@ -242,7 +242,7 @@ pub fn read_bound(text: &str, kind: TimeKind) -> Option<(f64, f64)> {
         return text.parse().ok().map(|value| (value, value));
     }
     let stamp = stamp::parse(text.trim()).filter(|stamp| !stamp.is_open())?;
-    let (first, length) = stamp.period(Order::DayFirst)?;
+    let (first, length) = stamp.period(Order::Dmy)?;
     let start = first * DAY + stamp.clock - stamp.zone;
     Some(match kind {
         TimeKind::Date => (first, first + length - 1.0),

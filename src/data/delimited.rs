@@ -88,7 +88,8 @@ fn rows(input: impl Read, delimiter: u8, source: String) -> impl Iterator<Item =
                 limits::COLUMNS
             ))));
         }
-        let fields = record.iter().filter(|field| delimiter != b' ' || !field.is_empty());
+        let only_spaces = record.len() == 1 && !record[0].is_empty() && record[0].trim_ascii().is_empty();
+        let fields = record.iter().filter(|field| !only_spaces && (delimiter != b' ' || !field.is_empty()));
         Some(Ok(Row { number, cells: fields.map(to_cell).collect() }))
     })
 }

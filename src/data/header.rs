@@ -86,14 +86,19 @@ pub fn headings(rows: &[&Row], width: usize) -> Vec<Heading> {
             .collect::<std::collections::HashSet<_>>()
             .len()
     };
-    let main = rows.iter().max_by_key(|row| words(row));
+    // What stands above a blank line is a title, if the rows below it name the last column.
+    let names_last = |rows: &[&Row]| rows.iter().any(|row| row.width() >= width);
+    let top = (1..rows.len()).rfind(|&at| rows[at].number > rows[at - 1].number + 1 && names_last(&rows[at..]));
+    let own = &rows[top.unwrap_or(0)..];
+    let main = own.iter().max_by_key(|row| words(row));
     let plain = |column: usize| main.map_or(String::new(), |row| row.cell(column).to_string());
     let mut uses = std::collections::HashMap::new();
     (0..width).for_each(|column| *uses.entry(plain(column)).or_insert(0) += 1);
     let heading = |column: usize| {
-        let mut aliases: Vec<String> =
-            rows.iter().map(|row| row.cell(column).to_string()).filter(|text| !text.is_empty()).collect();
-        let (joined, plain) = (aliases.join(" "), plain(column));
+        let cells = |rows: &[&Row]| -> Vec<String> {
+            rows.iter().map(|row| row.cell(column).to_string()).filter(|text| !text.is_empty()).collect()
+        };
+        let (mut aliases, joined, plain) = (cells(rows), cells(own).join(" "), plain(column));
         let name = match (plain.is_empty() || uses[&plain] > 1, joined.is_empty()) {
             (_, true) => format!("column{}", column + 1),
             (true, _) => joined.clone(),

@@ -9,9 +9,9 @@ const PIVOT: i64 = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Order {
-    DayFirst,
-    MonthFirst,
-    YearFirst,
+    Dmy,
+    Mdy,
+    Ymd,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -206,9 +206,9 @@ impl Stamp {
     pub fn period(&self, order: Order) -> Option<(f64, f64)> {
         match (self.day, order) {
             (Day::Known(first, length), _) => Some((first, length)),
-            (Day::Open([day, month, year]), Order::DayFirst)
-            | (Day::Open([month, day, year]), Order::MonthFirst)
-            | (Day::Open([year, month, day]), Order::YearFirst) => Some((days(full_year(year), month, day)?, 1.0)),
+            (Day::Open([day, month, year]), Order::Dmy)
+            | (Day::Open([month, day, year]), Order::Mdy)
+            | (Day::Open([year, month, day]), Order::Ymd) => Some((days(full_year(year), month, day)?, 1.0)),
         }
     }
 }

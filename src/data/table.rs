@@ -261,8 +261,9 @@ impl Table {
             if format.first_row.is_some_and(|first| (row.number as usize) < first) {
                 continue;
             }
-            let data =
-                self.body.as_ref().is_none_or(|body| body.is_data(&row) || (row.width() == 0 && row.cells.len() == 1));
+            // In a file of one column, `""` is a missing value.
+            let lone_gap = self.headings.len() == 1 && row.width() == 0 && row.cells.len() == 1;
+            let data = lone_gap || self.body.as_ref().is_none_or(|body| body.is_data(&row));
             if !data {
                 // Whether these rows are a footer shows only when no more data follow.
                 if row.width() > 0 && !row.cell(0).to_string().starts_with('#') {

@@ -153,22 +153,9 @@ impl<'a> Maximum<'a> {
         let [fine, coarse] = [0.1, 0.6].map(|step| optimize::information(&objective, &peak, step));
         let smooth =
             (&fine - &coarse).iter().all(|gap| gap.abs() < 0.5) || coarse.iter().any(|entry| !entry.is_finite());
-        let root = |information: DMatrix<f64>| {
-            Some(
-                Some(information)
-                    .filter(|matrix| matrix.iter().all(|entry| entry.is_finite()))?
-                    .cholesky()?
-                    .inverse()
-                    .cholesky()?
-                    .l(),
-            )
-        };
-        let root = if smooth {
-            root(fine)
-        } else {
-            root(coarse).or_else(|| root(optimize::information(&objective, &peak, 1.5)))
-        };
-        let axes = embedding * &peak.axes * root?;
+        let information =
+            Some(if smooth { fine } else { coarse }).filter(|matrix| matrix.iter().all(|entry| entry.is_finite()))?;
+        let axes = embedding * &peak.axes * information.cholesky()?.inverse().cholesky()?.l();
         Some(Curvature {
             sandwich_axes: self.problem.kind.quasi_likelihood.then(|| self.sandwich(&axes)).flatten(),
             axes,

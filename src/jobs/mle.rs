@@ -45,7 +45,7 @@ fn warnings(job: &Job, maximum: &Maximum, has_curvature: bool) -> Vec<String> {
         warnings.push("the maximum was not found: the search stopped while the likelihood still rose. Fix some parameters, or use `tractable run`".into());
     }
     if !has_curvature {
-        warnings.push("the information matrix is not positive definite here, so there are no standard errors. Fix some parameters, or use `tractable run`".into());
+        warnings.push("the likelihood is flat here or has cusps, so there are no standard errors. Fix some parameters, or use `tractable run`".into());
     }
     warnings
 }

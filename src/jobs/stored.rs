@@ -100,7 +100,9 @@ impl Reopened {
         let criteria = self.stored.table("criteria")?;
         let mut text = format!("{}\n\n", tables::heading(&tables::title(info, &self.problem)));
         text += &tables::estimates(&summary_frame(&parameters), &summary_frame(&derived), level, view.hdi)?.to_text();
-        text += &tables::fixed(&self.problem).map_or(String::new(), |fixed| format!("\n{fixed}\n"));
+        text.extend(
+            tables::footnotes(&summary_frame(&derived), &self.problem)?.iter().map(|line| format!("\n{line}\n")),
+        );
         text += &format!("\n{}\n", tables::criteria(&criteria, info)?.join("\n"));
         text.extend(info.findings.iter().map(|finding| format!("Note: {finding}.\n")));
         text += &self.forecast_text(view.variables.is_empty())?;

@@ -15,6 +15,7 @@ pub use volatility::garch::exact_risk;
 use crate::data::Times;
 use crate::error::{Evaluated, Result};
 use crate::numeric::distribution::Distribution;
+use crate::numeric::special::normal_quantile;
 use crate::parameter::Parameter;
 use crate::random::Rng;
 use crate::remark::Remark;
@@ -107,6 +108,11 @@ impl Residual {
         }
         let pearson = (y - law.mean()) / law.variance().sqrt();
         Self { log_predictive: law.log_density(y), pit: law.cdf(y).clamp(0.0, 1.0), pearson, deviance: f64::NAN }
+    }
+
+    /// The standard normal quantile of a PIT value.
+    pub fn score(pit: f64) -> f64 {
+        if pit.is_nan() { pit } else { normal_quantile(pit.clamp(1e-15, 1.0 - 1e-15)) }
     }
 }
 

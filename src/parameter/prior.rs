@@ -91,7 +91,7 @@ impl Prior {
 
     /// Reads text such as `beta(20, 1.5)`. The error says how to write it.
     pub fn parse(written: &str) -> Result<Self, String> {
-        let text = text::folded(written).replace('_', "-").replace('\u{2212}', "-");
+        let text = text::folded(written).replace(['_', '\u{2212}'], "-");
         let Some((name, arguments)) = text.strip_suffix(')').and_then(|text| text.split_once('(')) else {
             return Err("write a prior as a name with numbers in brackets, such as \"normal(0, 1)\"".into());
         };

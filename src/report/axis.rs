@@ -45,7 +45,7 @@ impl Axis {
             let step = [1.0, 2.0, 3.0, 6.0]
                 .into_iter()
                 .find(|months| months * 30.4 >= least)
-                .unwrap_or(12.0 * round_step(least / 365.25).max(1.0));
+                .unwrap_or(12.0 * round_step(0.7 * least / 365.25).max(1.0));
             let month_of = |date: &Date| f64::from(date.year()) * 12.0 + f64::from(date.month()) - 1.0;
             let tick = |month: f64| {
                 let date = Date::new((month / 12.0) as i16, (month % 12.0) as i8 + 1, 1).ok()?;

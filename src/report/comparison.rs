@@ -24,7 +24,11 @@ pub fn render(table: &Grid, notes: &[String], curves: &[(String, Vec<f64>)], pro
         let others: Vec<(&String, Vec<f64>)> = others.iter().map(|(name, terms)| (name, cumulative(terms))).collect();
         // A model that is far behind gets a chart of its own, so that it does not flatten the close ones.
         let reach = |curve: &(&String, Vec<f64>)| stats::max(curve.1.iter().map(|value| value.abs()));
-        for group in others.chunk_by(|a, b| reach(b) < 4.0 * reach(a)).flat_map(|group| group.chunks(COLOURS.len())) {
+        let mut rest = others.as_slice();
+        while let Some(first) = rest.first() {
+            let close = rest[1..].iter().take(COLOURS.len() - 1).take_while(|other| reach(other) < 5.0 * reach(first));
+            let group;
+            (group, rest) = rest.split_at(1 + close.count());
             let chart = Chart::new(format!("Against {best}"), scale).line(&x, &vec![0.0; x.len()], super::chart::INK);
             charts += &group
                 .iter()

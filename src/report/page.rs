@@ -15,8 +15,12 @@ fn estimates(run: &Stored, problem: &Problem, level: f64) -> Result<String> {
         list(if info.verdict.converged { "good" } else { "bad" }, std::slice::from_ref(&info.verdict.message));
     let warnings: Vec<String> =
         info.warnings.iter().filter(|warning| **warning != info.verdict.message).cloned().collect();
-    let lines = tables::fixed(problem).into_iter().chain([tables::criteria(&run.table("criteria")?, info)?.join("; ")]);
-    let table = tables::estimates(&run.table("summary")?, &run.table("derived")?, level, false)?.to_html();
+    let derived = run.table("derived")?;
+    let lines =
+        tables::footnotes(&derived, problem)?
+            .into_iter()
+            .chain([tables::criteria(&run.table("criteria")?, info)?.join("; ")]);
+    let table = tables::estimates(&run.table("summary")?, &derived, level, false)?.to_html();
     Ok([
         verdict,
         list("warnings", &warnings),
@@ -35,8 +39,9 @@ fn configuration(run: &Stored) -> String {
 
 pub fn render(run: &Stored, problem: &Problem) -> Result<String> {
     let level = run.info.configuration.get("output").and_then(|output| output["level"].as_f64()).unwrap_or(0.95);
+    let labels = tables::labels(&run.info);
     let forecast = || match run.optional("forecast")? {
-        Some(forecast) => outlook::forecast(&forecast, &run.table("risk")?, problem, level),
+        Some(forecast) => outlook::forecast(&forecast, &run.table("risk")?, problem, &labels, level),
         None => Ok(String::new()),
     };
     let responses =
@@ -47,7 +52,7 @@ pub fn render(run: &Stored, problem: &Problem) -> Result<String> {
         &forecast,
     ];
     let (states, middle) = rayon::join(
-        || states::render(&run.table("states")?, problem, level),
+        || states::render(&run.table("states")?, problem, &labels, level),
         || middle.par_iter().map(|part| part()).collect::<Result<String>>(),
     );
     let (lead, autoregression) = states?;

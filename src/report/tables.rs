@@ -1,6 +1,7 @@
 //! The tables and lines that the terminal and the pages share.
 
 use anstyle::{AnsiColor, Style};
+use serde_json::{Map, Value};
 
 use super::Grid;
 use crate::error::Result;
@@ -21,11 +22,40 @@ pub fn verdict(verdict: &Verdict) -> String {
     format!("{style}{}{style:#}", text::printable(&verdict.message))
 }
 
+/// Each series' name, with what was done to its column.
+pub fn labels(info: &RunInfo) -> Vec<String> {
+    let data = info.configuration.get("data").unwrap_or(&Value::Null);
+    let label = |name: &String| {
+        let own = |table: &Map<String, Value>| {
+            table.iter().find(|entry| text::folded(entry.0) == text::folded(name)).map(|entry| entry.1.clone())
+        };
+        let written = data["transform"].as_object().map_or(Some(data["transform"].clone()), own).unwrap_or_default();
+        let listed = written.as_array().map_or(std::slice::from_ref(&written), Vec::as_slice);
+        let mut steps: Vec<String> =
+            listed.iter().filter_map(Value::as_str).filter(|&step| step != "none").map(String::from).collect();
+        steps.extend(
+            data["scale"].as_f64().filter(|&scale| scale != 1.0).map(|scale| format!("times {}", text::exact(scale))),
+        );
+        steps.extend(info.data.squared.then(|| "squared".into()));
+        if steps.is_empty() { name.clone() } else { format!("{name} ({})", steps.join(", ")) }
+    };
+    info.data.y.iter().map(label).collect()
+}
+
 pub fn title(info: &RunInfo, problem: &Problem) -> String {
     let span = problem
         .times()
         .map_or(String::new(), |times| format!(", {} to {}", times.format(0), times.format(problem.periods - 1)));
-    format!("{} of {}: {}{span}", info.name, info.data.y.join(", "), text::count(info.observations, "observation"))
+    let family = problem.options.get("family").and_then(Value::as_str).filter(|_| info.name == info.kind);
+    let name = family.map_or(info.name.clone(), |family| format!("{family} {}", info.name));
+    format!("{name} of {}: {}{span}", labels(info).join(", "), text::count(info.observations, "observation"))
+}
+
+/// What the table of estimates leaves unsaid, a line each.
+pub fn footnotes(derived: &Frame, problem: &Problem) -> Result<Vec<String>> {
+    let infinite = derived.floats("mean")?.iter().any(|mean| !mean.is_finite());
+    let dash = infinite.then(|| "A dash stands for infinity, which that quantity is in some of the draws.".into());
+    Ok(dash.into_iter().chain(fixed(problem)).collect())
 }
 
 /// The cells of a row under the given float columns.

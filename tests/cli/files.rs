@@ -85,7 +85,7 @@ fn layouts() {
             format!("2020-01-{day:02},{}\n", or(price, "ND"))
         }),
         file("date,y,\n", |day, price| {
-            format!("2020-01-{day:02},{price},\n{}", if day % 9 == 0 { ",,\n\n" } else { "" })
+            format!("2020-01-{day:02},{price},\n{}", if day % 9 == 0 { ",,\n\n  \n" } else { "" })
         }),
         file("\"\",\"date\",\"y\"\n", |day, price| format!("\"{day}\",2020-01-{day:02},{}\n", or(price, "NA"))),
         file("date y\n", |day, price| format!("\"{day}\" 2020-01-{day:02} {}\n", or(price, "NA"))),
@@ -215,4 +215,12 @@ fn guesses_and_doubts_are_told() {
     let (shown, told) = scratch.exits(0, "check c.toml");
     assert_mentions(&shown, &["delimiter = \";\"", "decimal = \",\"", "date_format = \"dmy\"", "time = \"date\""]);
     assert_mentions(&told, &["newest first", "day first", "price levels"]);
+}
+
+#[test]
+fn a_title_does_not_name_the_unnamed_column_below_it() {
+    let scratch = Scratch::new();
+    scratch.configure("", MODEL);
+    scratch.write("y.csv", format!("Prices, in dollars\n\n{}", clean().replace("date", "")));
+    assert_mentions(&scratch.ok("check c.toml"), &["time = \"column1\"", "\n  y  "]);
 }

@@ -61,9 +61,7 @@ fn the_var_has_a_maximum_and_a_spike_is_not_taken_for_one() {
     assert!(fit["parameters"]["lambda"]["lower"].as_f64() < fit["parameters"]["lambda"]["estimate"].as_f64());
     // With nu below a half, this likelihood is unbounded wherever a residual is zero.
     let fit = scratch.json("mle ROOT/configs/us-inflation.toml --set model.kind=gamma-sv");
-    assert!(
-        fit["parameters"]["nu"]["estimate"].as_f64().unwrap() > 0.5
-            && fit["parameters"]["intercept"]["se"].as_f64().unwrap() > 0.01,
-        "{fit}"
-    );
+    // Between a half and one it is bounded but has cusps, and so no information matrix.
+    assert_mentions(&fit["warnings"].to_string(), &["no standard errors", "cusps"]);
+    assert!((0.5..1.0).contains(&fit["parameters"]["nu"]["estimate"].as_f64().unwrap()), "{fit}");
 }

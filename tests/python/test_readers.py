@@ -45,4 +45,6 @@ def test_arviz_1_finds_the_same_effective_size(project: Path) -> None:
 def test_posterior_finds_the_same_effective_size(project: Path) -> None:
     call(TRACTABLE, "export", "output/us-inflation", cwd=project)
     (project / "example.R").write_text(example("R", "r"))
-    assert last_number(call("Rscript", "example.R", cwd=project)) == pytest.approx(stored(project, "ess_bulk"), rel=1e-3)
+    assert last_number(call("Rscript", "example.R", cwd=project)) == pytest.approx(
+        stored(project, "ess_bulk"), rel=1e-3
+    )

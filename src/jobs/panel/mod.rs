@@ -150,8 +150,11 @@ impl<'a> Source<'a> {
     }
 }
 
+/// The name of a series, and why it cannot be fitted.
+type Refusal = (String, String);
+
 /// For `check`: the first job, the number of series, and those that are refused with the reason.
-pub fn inspect(config: &Config, choice: &ModelChoice) -> Result<(Job, usize, Vec<(String, String)>)> {
+pub fn inspect(config: &Config, choice: &ModelChoice) -> Result<(Job, usize, Vec<Refusal>)> {
     let source = Source::open(config, choice)?;
     let mut job = source.first_job()?;
     job.guesses.splice(..0, source.panel.notes.guesses.clone());

@@ -5,6 +5,7 @@
 //! level_{t+1} = level_t Beta(w a_t, (1 - w) a_t) / w,   level_0 ~ Gamma(a0, b0)
 //! ```
 
+mod dispersion;
 mod family;
 pub mod filter;
 mod form;
@@ -295,7 +296,8 @@ impl Model for GammaBeta {
     }
 
     fn review(&self, fit: &OneStep) -> Vec<Remark> {
-        let mut remarks: Vec<Remark> = dispersion(fit).into_iter().collect();
+        let mut remarks: Vec<Remark> =
+            dispersion::remark(&fit.residuals, self.family.name == "poisson").into_iter().collect();
         let above = fit.filtered[self.y.len()..].iter().filter(|&&mu| mu > 1.0).count();
         if self.family.name == "borel-tanner" && above > 0 {
             remarks.push(Remark::Warning(format!(
@@ -304,20 +306,4 @@ impl Model for GammaBeta {
         }
         remarks
     }
-}
-
-/// Whether the Pearson residuals have the variance of one that the model gives them.
-fn dispersion(fit: &OneStep) -> Option<Remark> {
-    let squares: Vec<f64> =
-        fit.residuals.iter().map(|residual| residual.pearson.powi(2)).filter(|square| square.is_finite()).collect();
-    let (mean, error) = (stats::mean(&squares), (stats::variance(&squares) / squares.len() as f64).sqrt());
-    let reading = match (mean - 1.0) / error {
-        _ if squares.len() < 20 => return None,
-        score if score > 2.0 => "over-dispersion: the data vary more than the model allows",
-        score if score < -2.0 => "under-dispersion: the data vary less than the model expects",
-        _ => "no clear over- or under-dispersion",
-    };
-    Some(Remark::Notice(format!(
-        "the Pearson residuals have variance {mean:.2} (standard error {error:.2}), against 1: {reading}"
-    )))
 }

@@ -89,10 +89,10 @@ pub fn filter<C: Chain>(chain: &C, signal: Signal, keep: Keep) -> Result<(f64, H
     vector::dispatch(pass::Pass::new(filter::Filter::new(chain, signal, keep)?, 0))
 }
 
-/// As [`filter`], but on the portable instructions and at the greatest depth throughout.
+/// As [`filter`], but on the portable instructions, at the greatest depth throughout and with the wider limits.
 #[cfg(test)]
 pub fn filter_plainly<C: Chain>(chain: &C, signal: Signal) -> Result<f64, Stop> {
-    let pass = pass::Pass::new(filter::Filter::new(chain, signal, Keep::Nothing)?, kernel::DEPTHS.len() - 1);
+    let pass = pass::Pass::new(filter::Filter::new(chain, signal, Keep::Filtered)?, kernel::DEPTHS.len() - 1);
     Ok(pulp::Arch::Scalar.dispatch(pass)?.0)
 }
 

@@ -11,8 +11,8 @@ use super::{Chain, LANES, Stop, Window};
 /// end. The shadow overstates what was dropped, mostly by a factor of a hundred or more.
 const ALLOWANCE: (f64, f64) = (2e-7, 1e-6);
 
-/// Tile products that a pass may spend on an average period, about fifty times the usual need.
-const WORK: usize = 1_200;
+/// Tile products that a pass may spend on an average period, about two hundred times the usual need.
+const WORK: usize = 5_000;
 
 /// The state at the start of a stretch, to which the pass can return.
 struct Mark {

@@ -14,19 +14,45 @@ use crate::store::Frame;
 
 const BINS: usize = 36;
 
-fn against_prior(parameter: &Parameter, draws: &[f64]) -> String {
-    let [low, high] = [0.002, 0.998].map(|probability| stats::quantile(&mut draws.to_vec(), probability));
-    let range =
-        (low - 0.15 * (high - low)).max(parameter.range.low)..(high + 0.15 * (high - low)).min(parameter.range.high);
+/// A parameter's draws as they are drawn: as logarithms, if they span orders of magnitude.
+struct Shown<'a> {
+    parameter: &'a Parameter,
+    caption: String,
+    draws: Vec<f64>,
+    logarithmic: bool,
+}
+
+fn ends(draws: &[f64]) -> [f64; 2] {
+    [0.002, 0.998].map(|probability| stats::quantile(&mut draws.to_vec(), probability))
+}
+
+impl<'a> Shown<'a> {
+    fn new(parameter: &'a Parameter, draws: &[f64]) -> Self {
+        let logarithmic = draws.iter().all(|&draw| draw > 0.0) && ends(draws)[1] > 15.0 * stats::median(draws);
+        let (caption, draws) = match logarithmic {
+            true => (format!("log10 {}", parameter.name), draws.iter().map(|draw| draw.log10()).collect()),
+            false => (parameter.name.clone(), draws.to_vec()),
+        };
+        Self { parameter, caption, draws, logarithmic }
+    }
+}
+
+fn against_prior(Shown { parameter, caption, draws, logarithmic }: &Shown) -> String {
+    let [low, high] = ends(draws);
+    let [least, most] =
+        [parameter.range.low, parameter.range.high].map(|end| if *logarithmic { end.log10() } else { end });
+    let range = (low - 0.15 * (high - low)).max(least)..(high + 0.15 * (high - low)).min(most);
     let width = (range.end - range.start) / BINS as f64;
     let heights: Vec<f64> = histogram(draws, &range, BINS).iter().map(|share| share / width).collect();
-    let mut chart = Chart::new(&parameter.name, Scale::Shape).within(0.0..1.15 * stats::max(heights.iter().copied()));
+    let mut chart = Chart::new(caption, Scale::Shape).within(0.0..1.15 * stats::max(heights.iter().copied()));
     chart = chart.bins(range.clone(), &heights, COLOURS[0], true).key("posterior", COLOURS[0]);
     if let Some(prior) = parameter.prior.cut(parameter.range) {
         let x: Vec<f64> = (0..2 * BINS).map(|i| range.start + width * (i as f64 + 0.5) / 2.0).collect();
-        chart = chart
-            .line(&x, &x.iter().map(|&x| prior.log_density(x).exp()).collect::<Vec<_>>(), COLOURS[1])
-            .key("prior", COLOURS[1]);
+        let density = |&x: &f64| match logarithmic {
+            true => prior.log_density(10f64.powf(x)).exp() * 10f64.powf(x) * std::f64::consts::LN_10,
+            false => prior.log_density(x).exp(),
+        };
+        chart = chart.line(&x, &x.iter().map(density).collect::<Vec<_>>(), COLOURS[1]).key("prior", COLOURS[1]);
     }
     chart.small()
 }
@@ -53,7 +79,8 @@ pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
         .collect::<Result<_>>()?;
     let (priors, traces): (Vec<String>, Vec<[String; 2]>) = shown
         .par_iter()
-        .map(|(parameter, draws)| (against_prior(parameter, draws), trace_and_ranks(&parameter.name, draws, length)))
+        .map(|(parameter, draws)| Shown::new(parameter, draws))
+        .map(|shown| (against_prior(&shown), trace_and_ranks(&shown.caption, &shown.draws, length)))
         .unzip();
     let total = problem.space.dimension();
     Ok(section(

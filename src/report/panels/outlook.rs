@@ -9,7 +9,7 @@ use crate::report::tables;
 use crate::store::Frame;
 use crate::text::percent;
 
-pub fn forecast(table: &Frame, risk: &Frame, problem: &Problem, level: f64) -> Result<String> {
+pub fn forecast(table: &Frame, risk: &Frame, problem: &Problem, labels: &[String], level: f64) -> Result<String> {
     let (data, series) = (&problem.data, problem.data.y.len());
     let horizon = table.len() / series;
     let recent = data.len().saturating_sub((4 * horizon).max(40))..data.len();
@@ -34,8 +34,11 @@ pub fn forecast(table: &Frame, risk: &Frame, problem: &Problem, level: f64) -> R
                     .collect(),
             )
         };
-        let caption =
-            if scale == Scale::Whole { format!("{}, by periods from the origin", own.name) } else { own.name.clone() };
+        let caption = if scale == Scale::Whole {
+            format!("{}, by periods from the origin", labels[i])
+        } else {
+            labels[i].clone()
+        };
         let chart = Chart::new(caption, scale).line(&past, &own.values[recent.clone()], INK);
         let chart = chart.band(&x, &from_last("lower")?, &from_last("upper")?, COLOURS[0]).line(
             &x,

@@ -3,7 +3,7 @@
 use super::histogram;
 use crate::error::Result;
 use crate::inference::Problem;
-use crate::numeric::special::normal_quantile;
+use crate::models::Residual;
 use crate::numeric::stats;
 use crate::report::chart::{COLOURS, Chart, INK, Scale, positions};
 use crate::report::html::{gallery, section};
@@ -19,10 +19,7 @@ fn autocorrelations(values: &[f64], lags: usize) -> Vec<f64> {
 }
 
 fn figures(name: &str, pit: &[f64], x: &[f64], scale: Scale) -> [String; 3] {
-    let scores: Vec<f64> = pit
-        .iter()
-        .map(|&pit| if pit.is_nan() { pit } else { normal_quantile(pit.clamp(1e-15, 1.0 - 1e-15)) })
-        .collect();
+    let scores: Vec<f64> = pit.iter().copied().map(Residual::score).collect();
     let (present, lags) = (stats::present(pit), (pit.len() / 4).min(24));
     let (steps, noise) = ((1..=lags).map(|lag| lag as f64).collect::<Vec<_>>(), 1.96 / (present.len() as f64).sqrt());
     let squares: Vec<f64> = scores.iter().map(|score| score * score).collect();

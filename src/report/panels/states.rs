@@ -24,7 +24,11 @@ impl State<'_> {
         let [centre, lower, upper] = [self.centre, self.lower, self.upper].map(|values| {
             values.iter().map(|&value| if is_variance { value.sqrt() } else { value }).collect::<Vec<_>>()
         });
-        let caption = if is_variance { "volatility (the square root of variance)" } else { self.name };
+        let caption = match self.name {
+            "variance" => "volatility (the square root of variance)",
+            "mu" => "mu (a precision or hazard, so it is high where the data are small)",
+            name => name,
+        };
         Chart::new(caption, scale).band(x, &lower, &upper, COLOURS[0]).line(x, &centre, COLOURS[0])
     }
 
@@ -50,7 +54,7 @@ fn split<'a>(table: &'a Frame, periods: usize) -> Result<(Vec<State<'a>>, bool)>
 }
 
 /// The leading section, and those on a VAR's coefficients and correlations.
-pub fn render(table: &Frame, problem: &Problem, level: f64) -> Result<(String, String)> {
+pub fn render(table: &Frame, problem: &Problem, labels: &[String], level: f64) -> Result<(String, String)> {
     let ((states, smoothed), (x, scale)) =
         (split(table, problem.periods)?, positions(problem.times().as_ref(), 1, problem.periods));
     let explanation = match smoothed {
@@ -60,12 +64,11 @@ pub fn render(table: &Frame, problem: &Problem, level: f64) -> Result<(String, S
                 .into()
         }
     };
-    let data = |series: &crate::data::Series| {
-        Chart::new(&series.name, scale).line(&x, &series.values[problem.conditioned()..], INK)
-    };
+    let data =
+        |i: usize| Chart::new(&labels[i], scale).line(&x, &problem.data.y[i].values[problem.conditioned()..], INK);
     let named = |start: &'static str| states.iter().filter(move |state| state.name.starts_with(start));
     if problem.kind.multivariate {
-        let pairs = problem.data.y.iter().zip(named("sd[")).take(MOST / 2);
+        let pairs = named("sd[").enumerate().take(MOST / 2);
         let lead: Vec<String> = pairs
             .clone()
             .map(|(series, _)| data(series).small())
@@ -86,7 +89,7 @@ pub fn render(table: &Frame, problem: &Problem, level: f64) -> Result<(String, S
         _ if options.get("family").is_some_and(|family| family == "poisson") => "mu",
         _ => "",
     };
-    let mut first = data(&problem.data.y[0]);
+    let mut first = data(0);
     if let Some(state) = states.iter().find(|state| state.name == overlaid) {
         first = first
             .band(&x, state.lower, state.upper, COLOURS[0])
