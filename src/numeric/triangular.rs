@@ -102,6 +102,46 @@ pub fn absorb(upper: &mut [f64], x: &mut [f64]) {
     }
 }
 
+/// Room for [`absorb_upper`]: the rows of a matrix and one more, each in whole vectors.
+pub fn room(size: usize) -> Vec<[f64; 8]> {
+    vec![[0.0; 8]; (size + 1) * size.div_ceil(8)]
+}
+
+/// Makes U'U into U'U + V'V for upper-triangular V, by one reflection for each column. The diagonal
+/// of U is not negative, and stays so.
+#[inline(always)]
+pub fn absorb_upper(upper: &mut [f64], other: &[f64], size: usize, room: &mut [[f64; 8]]) {
+    let blocks = size.div_ceil(8);
+    let (column, rows) = room.split_at_mut(blocks);
+    for (i, pivot_row) in upper.chunks_exact_mut(size).enumerate() {
+        rows[i * blocks..].as_flattened_mut()[..size].copy_from_slice(&other[i * size..][..size]);
+        let column = &mut column.as_flattened_mut()[..=i];
+        for (entry, row) in column.iter_mut().zip(rows.chunks_exact_mut(blocks)) {
+            *entry = std::mem::take(&mut row[i / 8][i % 8]);
+        }
+        let square = dot(column, column);
+        if square == 0.0 {
+            continue;
+        }
+        let length = (pivot_row[i] * pivot_row[i] + square).sqrt();
+        let head = std::mem::take(&mut pivot_row[i]) + length;
+        let factor = 1.0 / (length * head);
+        for (block, own) in pivot_row.chunks_mut(8).enumerate().skip(i / 8) {
+            let mut sum: [f64; 8] = std::array::from_fn(|lane| own.get(lane).map_or(0.0, |entry| head * entry));
+            column
+                .iter()
+                .zip(rows.chunks_exact(blocks))
+                .for_each(|(entry, row)| add_scaled(&mut sum, *entry, &row[block]));
+            let sum = sum.map(|sum| sum * factor);
+            own.iter_mut().zip(sum).for_each(|(entry, sum)| *entry = head * sum - *entry);
+            for (entry, row) in column.iter().zip(rows.chunks_exact_mut(blocks)) {
+                row[block] = std::array::from_fn(|lane| row[block][lane] - entry * sum[lane]);
+            }
+        }
+        pivot_row[i] = length;
+    }
+}
+
 /// The upper-triangular U with U'U = A'A, where `rows` holds the rows of A.
 pub fn upper_root(rows: &[f64], size: usize) -> Vec<f64> {
     let mut upper = vec![0.0; size * size];
@@ -154,4 +194,25 @@ pub fn inverse_gram(upper: &[f64], size: usize) -> Vec<f64> {
     let mut inverse = vec![0.0; size * size];
     write_inverse_gram(upper, size, &mut inverse);
     inverse
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::random;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn reflections_and_rotations_give_the_same_root() {
+        let mut rng = random::seeded(1);
+        for size in [1, 3, 8, 19] {
+            let mut root = |rows: usize, scale: f64| {
+                upper_root(&(0..rows * size).map(|_| scale * random::normal(&mut rng)).collect::<Vec<_>>(), size)
+            };
+            let (mut reflected, other) = (root(size + 2, 1e3), root(size.div_ceil(2), 30.0));
+            let rotated = upper_root(&[reflected.as_slice(), &other].concat(), size);
+            absorb_upper(&mut reflected, &other, size, &mut room(size));
+            reflected.iter().zip(rotated).for_each(|(got, expected)| assert_close(*got, expected, 1e-9, "entry"));
+        }
+    }
 }

@@ -30,6 +30,7 @@ pub struct Scratch {
     loadings: Vec<f64>,
     gain: Vec<f64>,
     error: Vec<f64>,
+    room: Vec<[f64; 8]>,
     /// After an update, the error in units in which its Student t law is spherical.
     pub standardised: Vec<f64>,
 }
@@ -37,7 +38,13 @@ pub struct Scratch {
 impl Belief {
     pub fn scratch(&self) -> Scratch {
         let (long, short) = (vec![0.0; self.columns], vec![0.0; self.series]);
-        Scratch { loadings: long.clone(), gain: long, error: short.clone(), standardised: short }
+        Scratch {
+            room: triangular::room(self.columns),
+            loadings: long.clone(),
+            gain: long,
+            error: short.clone(),
+            standardised: short,
+        }
     }
 
     pub fn fitted(&self, x: &[f64]) -> impl Iterator<Item = f64> {
@@ -61,7 +68,7 @@ impl Belief {
     /// Takes in an observation. Returns 1 + x' P x, and e' W⁻¹ e over that.
     #[inline(always)]
     pub fn update(&mut self, x: &[f64], y: &[f64], scratch: &mut Scratch) -> (f64, f64) {
-        let (columns, Scratch { loadings, gain, error, standardised }) = (self.columns, scratch);
+        let (columns, Scratch { loadings, gain, error, standardised, .. }) = (self.columns, scratch);
         loadings.copy_from_slice(x);
         triangular::upper_times(&self.spread_root, loadings);
         gain.fill(0.0);
@@ -92,9 +99,6 @@ impl Belief {
         let root = dynamics.lambda.sqrt();
         self.scatter_root.iter_mut().for_each(|entry| *entry *= root);
         self.spread_root.iter_mut().for_each(|entry| *entry *= 1.0 / root);
-        for row in dynamics.drift_root.chunks_exact(self.columns) {
-            scratch.gain.copy_from_slice(row);
-            absorb(&mut self.spread_root, &mut scratch.gain);
-        }
+        triangular::absorb_upper(&mut self.spread_root, &dynamics.drift_root, self.columns, &mut scratch.room);
     }
 }

@@ -177,7 +177,8 @@ impl Latent for Gamma {
         // The precision of r in its sharpest direction, to which a large skew adds.
         let precision = 2.0 / (1.0 + phi) + 0.25 + skew * skew * c;
         let spacing = TAU / (2.0 * latent::exponent(e.len()) * precision).sqrt() / fineness;
-        let bend = (latent::exponent(e.len()) * 1.6 / precision).sqrt();
+        // Where the nodes are even in ln r, the errors of the periods have random signs and add up slowly.
+        let bend = latent::exponent(e.len().min(1_000)) * (1.6 / (latent::exponent(e.len()) * precision)).sqrt();
         let (lowest, step, curvature) =
             ((lowest_r / bend).ln(), spacing / bend, spacing * spacing * precision * (1.0 - 0.5 * phi));
         Ok(Self { nu, c, phi, skew, bend, lowest, step, transition: NoncentralChi::new(nu), curvature })
