@@ -13,6 +13,8 @@ use crate::random::{self, Purpose};
 
 /// The searches end when about this much log-likelihood is left to gain.
 const TOLERANCE: f64 = 1e-7;
+/// The same before the best peak is chosen. A finer one crawls for long on flat ridges.
+const ROUGH_TOLERANCE: f64 = 3e-3;
 const RANDOM_STARTS: usize = 4;
 
 pub struct Maximum<'a> {
@@ -49,18 +51,26 @@ impl<'a> Maximum<'a> {
     pub fn find(problem: &'a Problem, known: &[Vec<f64>], seed: u64) -> Result<Self> {
         let (exact, space) = (problem.exact("mle")?, problem.space.without_priors());
         let (objective, units) = (|position: &[f64]| log_likelihood(exact, &space, position), space.units());
-        let best_of = |starts: Vec<Vec<f64>>, tolerance: f64| {
-            let peaks: Vec<Peak> = starts
-                .par_iter()
-                .filter_map(|start| optimize::maximize(&objective, start, &units, tolerance))
-                .collect();
+        // The data cannot tell a persistence from one beyond this reach, and its filter grows slow there.
+        let reach = (10.0 * problem.periods.max(100) as f64).ln();
+        let within = |position: &[f64], reach: f64| -> Vec<f64> {
+            let free = space.free().zip(position);
+            free.map(|(parameter, &u)| if parameter.range.is_bounded() { u.min(reach) } else { u }).collect()
+        };
+        let best_of = |starts: Vec<Vec<f64>>, tolerance: f64, reach: f64| {
+            let climb = |start: &Vec<f64>| {
+                let peak =
+                    optimize::maximize(&|position| objective(&within(position, reach)), start, &units, tolerance)?;
+                Some(Peak { position: within(peak.position.as_slice(), reach).into(), ..peak })
+            };
+            let peaks: Vec<Peak> = starts.par_iter().filter_map(climb).collect();
             let regular = |peak: Peak| (peak.spike_power(&objective, &units).is_none(), peak);
             peaks.into_iter().map(regular).max_by(by_merit)
         };
         let mut starts = space.starts();
         starts.pop();
         starts.extend(known.iter().map(|theta| space.unconstrain(theta)));
-        let Some(first) = best_of(starts.clone(), 1e-4) else {
+        let Some(first) = best_of(starts.clone(), ROUGH_TOLERANCE, reach) else {
             return Err(exact
                 .log_likelihood(&space.constrain(&starts[0]).0)
                 .err()
@@ -73,8 +83,9 @@ impl<'a> Maximum<'a> {
         let others = (0..RANDOM_STARTS)
             .map(|i| nearby(if i % 2 == 0 { first.1.position.as_slice() } else { &starts[0] }))
             .collect();
-        let best = best_of(others, 1e-4).filter(|other| by_merit(other, &first).is_gt()).unwrap_or(first);
-        let polished = best_of(vec![best.1.position.as_slice().to_vec()], TOLERANCE);
+        let best =
+            best_of(others, ROUGH_TOLERANCE, reach).filter(|other| by_merit(other, &first).is_gt()).unwrap_or(first);
+        let polished = best_of(vec![best.1.position.as_slice().to_vec()], TOLERANCE, f64::INFINITY);
         let (regular, peak) = polished.filter(|polished| polished.0).unwrap_or(best);
         crate::interrupt::check()?;
 

@@ -61,8 +61,15 @@ fn forecast(
     let Some(plan) = &job.forecast else { return Ok(Vec::new()) };
     let mut made = plan.compute(&job.problem, draws, job.config.level)?;
     console.remarks(&made.remarks);
-    made.tables[1].1 =
-        region::add(std::mem::take(&mut made.tables[1].1), plan, &job.problem, maximum, axes, job.config.level)?;
+    let points =
+        axes.map_or(Some(Vec::new()), |axes| region::points(plan, &job.problem, maximum, axes, job.config.level));
+    if points.is_none() {
+        console.remarks(&[Remark::Warning(
+            "the risk measures have no intervals: the parameters' confidence region reaches values at which the model cannot be \
+             evaluated. `tractable run` gives posterior intervals".into(),
+        )]);
+    }
+    made.tables[1].1 = region::add(std::mem::take(&mut made.tables[1].1), &points.unwrap_or_default());
     Ok(made.tables)
 }
 

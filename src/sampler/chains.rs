@@ -16,8 +16,10 @@ use crate::random::{self, Purpose};
 const ROUNDS: [f64; 4] = [0.1, 0.2, 0.3, 0.4];
 /// Further rounds, taken while the number of steps per draw is still rising fast.
 const EXTRA_ROUNDS: usize = 2;
-/// How often draws that have not converged are turned into more warm-up.
+/// How often draws that have not converged are turned into more warm-up. Further retries are made
+/// while a draw takes at most `FEW_STEPS`.
 const RETRIES: usize = 2;
+const FEW_STEPS: usize = 12;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Chain {
@@ -158,7 +160,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
     /// Whether more steps per draw are likely to mend what the diagnostics find, with a margin for
     /// the difference between these coordinates and the parameters that users see.
     fn deserves_retry(&self) -> bool {
-        if self.retries == RETRIES
+        if (self.retries >= RETRIES && self.steps > FEW_STEPS)
             || self.plan.warmup < 100
             || self.plan.total() < 1_600
             || self.steps == self.most_steps()

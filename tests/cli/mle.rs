@@ -65,3 +65,21 @@ fn the_var_has_a_maximum_and_a_spike_is_not_taken_for_one() {
     assert_mentions(&fit["warnings"].to_string(), &["no standard errors", "cusps"]);
     assert!((0.5..1.0).contains(&fit["parameters"]["nu"]["estimate"].as_f64().unwrap()), "{fit}");
 }
+
+#[test]
+fn a_risk_region_that_cannot_be_evaluated_is_left_out() {
+    let scratch = Scratch::with_returns("kind = 'gamma-sv'\nlags = 1\n[forecast]\nhorizon = 1");
+    scratch.write(
+        "y.csv",
+        column(
+            "y",
+            &[
+                1.518, 0.883, 2.711, -0.542, 0.186, -0.733, 0.405, 0.856, -0.202, 1.003, 1.017, 0.701, -1.064, -1.357,
+                0.209,
+            ],
+        ),
+    );
+    assert_mentions(&scratch.exits(0, "mle c.toml --out o").1, &["no intervals"]);
+    let risk = scratch.table("o/risk");
+    assert!(risk.numbers("value_at_risk")[0] > 0.0 && risk.numbers("value_at_risk_upper")[0].is_nan());
+}
