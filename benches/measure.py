@@ -48,7 +48,9 @@ class Bench:
         return execute(self.scratch, built("speed"), *words, **environment).json()
 
     def likelihood(self, data: Path, model: str, **environment: str) -> float:
-        return float(self.speed("likelihood", self.config(data, model), **environment)["seconds"])
+        """The median over five processes, since one can fall in a busy half second."""
+        config = self.config(data, model)
+        return statistics.median(float(self.speed("likelihood", config, **environment)["seconds"]) for _ in range(5))
 
     def peer(self, *words: object) -> list[float]:
         done = execute(self.scratch, "Rscript", ROOT / "benches/peers.R", *words, **ONE_THREAD)
@@ -68,7 +70,11 @@ class Bench:
     def inverse_gamma(self) -> None:
         model = FIXED["inverse-gamma-sv"]
         ours = self.speed("likelihood", self.config(self.daily, model))
-        seconds, value = self.peer("invgamstochvol", self.daily, 0.0328, 4.968, 0.9809)
+        rounds = [
+            (self.likelihood(self.daily, model), *self.peer("invgamstochvol", self.daily, 0.0328, 4.968, 0.9809))
+            for _ in range(3)
+        ]
+        ours["seconds"], seconds, value = (statistics.median(column) for column in zip(*rounds, strict=True))
         detail = f"{ours['seconds'] * 1e6:.0f} µs against {seconds:.1f} s; {ours['value']:.4f} and {value:.4f}"
         row(["inverse-gamma-sv likelihood against invgamstochvol", f"{seconds / ours['seconds']:,.0f}", detail])
         for simd in ("avx2", "portable"):
@@ -163,7 +169,9 @@ class Bench:
     def length(self) -> None:
         files = [self.simulated(10**power) for power in (3, 4, 5, 6)]
         for kind, model in FIXED.items():
-            times = [self.likelihood(file, model) for file in files]
+            configs = [write_config(file.with_suffix(".toml"), file, "y", model) for file in files]
+            rounds = [[self.speed("likelihood", config)["seconds"] for config in configs] for _ in range(3)]
+            times = [min(column) for column in zip(*rounds, strict=True)]
             steps = ", ".join(f"{long / short:.1f}" for short, long in zip(times, times[1:], strict=False))
             row([f"{kind}, each tenfold length from 1,000", steps, f"{times[0] * 1e6:.1f} µs at 1,000"])
         short = 'kind = "dlm"\n[sampler]\nchains = 1\nwarmup = 0\ndraws = {}\n[states]\ndraws = 0'

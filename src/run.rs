@@ -149,8 +149,12 @@ fn write_posterior(job: &Job, sample: &Sample, folder: &Folder) -> Result<(Vec<f
             |frame: Frame, (values, i): (&Vec<f64>, usize)| frame.with_floats(format!("final[{i}]"), values.clone());
         folder.write_table("final_states", draws.carried.iter().zip(1..).fold(draws.keys(), column))?;
     }
-    let doubts = [deviance.warning(), sample.evidence.warning()].into_iter().flatten().filter(|_| problem.is_exact());
-    let found = problem.model.review(&fit).into_iter().chain(doubts.map(Remark::Warning)).collect();
+    let doubts = [deviance.warning(), sample.evidence.warning()]
+        .into_iter()
+        .flatten()
+        .filter(|_| problem.is_exact() && !sample.spent.unbounded);
+    let found =
+        problem.model.review(&draws.mean(problem), &fit).into_iter().chain(doubts.map(Remark::Warning)).collect();
     let verdict =
         if sample.spent.unbounded { Verdict::unbounded() } else { Verdict::of(&summaries, draws.plan.total()) };
     Ok((fit.filtered, verdict, found))

@@ -37,6 +37,10 @@ impl Draws {
         problem.space.complete(self.columns.iter().map(|column| column[draw]))
     }
 
+    pub fn mean(&self, problem: &Problem) -> Vec<f64> {
+        problem.space.complete(self.columns.iter().map(|column| stats::mean(column)))
+    }
+
     pub fn carried(&self, draw: usize) -> Vec<f64> {
         self.carried.iter().map(|column| column[draw]).collect()
     }
@@ -216,7 +220,7 @@ impl Sample {
     ///
     /// If the mean cannot be evaluated, the fit is at the likeliest draw and `p_d` is undefined.
     pub fn fit_at_mean(&self, problem: &Problem) -> Result<(OneStep, Deviance)> {
-        let mean = problem.space.complete(self.draws.columns.iter().map(|column| stats::mean(column)));
+        let mean = self.draws.mean(problem);
         let (fit, at_mean) = match problem.model.likelihood() {
             Likelihood::Exact(exact) => {
                 let mut rng = random::stream(self.draws.plan.seed, Purpose::Residual, &[]);
@@ -230,7 +234,15 @@ impl Sample {
                 (fit, value)
             }
         };
-        Ok((fit, Deviance::of(&self.log_likelihoods, at_mean)))
+        // Points that were never sampled have no deviance to compare.
+        Ok((
+            fit,
+            if self.spent.unbounded {
+                Deviance::of(&[f64::NAN], f64::NAN)
+            } else {
+                Deviance::of(&self.log_likelihoods, at_mean)
+            },
+        ))
     }
 
     fn likeliest(&self) -> usize {

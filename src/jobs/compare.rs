@@ -134,9 +134,8 @@ fn criteria(run: &Reopened, shift: f64) -> Result<([f64; 7], bool)> {
     let best = (0..likelihoods.len().min(run.draws.plan.total()))
         .max_by(|&a, &b| likelihoods[a].total_cmp(&likelihoods[b]))
         .unwrap_or(0);
-    let maximum = run
-        .problem
-        .is_exact()
+    let unbounded = run.stored.info.steps_per_draw == 0 && run.problem.space.dimension() > 0;
+    let maximum = (run.problem.is_exact() && !unbounded)
         .then(|| Maximum::find(&run.problem, &[run.draws.theta(&run.problem, best)], run.draws.plan.seed))
         .transpose()?;
     let [most, aic, bic] =

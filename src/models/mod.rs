@@ -53,8 +53,8 @@ pub trait Model: Send + Sync {
         Vec::new()
     }
 
-    /// What users should know about a fit.
-    fn review(&self, _fit: &OneStep) -> Vec<Remark> {
+    /// What users should know about a fit, made at the posterior mean `theta`.
+    fn review(&self, _theta: &[f64], _fit: &OneStep) -> Vec<Remark> {
         Vec::new()
     }
 

@@ -15,8 +15,8 @@ pub struct Verdict {
 impl Verdict {
     pub fn unbounded() -> Self {
         let message = "Not converged: the likelihood rises without limit, so this model has no posterior on these data. \
-                       Do not use the estimates. The usual cause is many values that are exactly zero, or equal: list them \
-                       under data.missing, or choose inverse-gamma-sv or garch, which tolerate them.";
+                       Nothing was sampled, and the figures only show where the search ended. The usual cause is many \
+                       values that are exactly zero, or equal: list them under data.missing, or choose inverse-gamma-sv or garch, which tolerate them.";
         Self { converged: false, message: message.into() }
     }
 

@@ -58,7 +58,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
     pub fn new(kernel: &impl Kernel<Tuning = Tuning>, plan: Plan) -> Result<Self> {
         let mut spent = Record::default();
         let (tuning, states) = kernel.begin(&plan, &mut spent)?;
-        let steps = 1 + states[0].position.len() / 10;
+        // Without a posterior there is nothing to sample, and the chains stay where they start.
+        let steps = if spent.unbounded { 0 } else { 1 + states[0].position.len() / 10 };
         let chains = states.into_iter().map(|state| Chain { state, ..Chain::default() }).collect();
         let mut sampler = Self {
             plan,
@@ -73,7 +74,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
             earlier: (Vec::new(), 0.0),
             spent,
         };
-        sampler.open_round(plan.warmup == 0);
+        sampler.open_round(plan.warmup == 0 || steps == 0);
         Ok(sampler)
     }
 
@@ -163,7 +164,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
         if (self.retries >= RETRIES && self.steps > FEW_STEPS)
             || self.plan.warmup < 100
             || self.plan.total() < 1_600
-            || self.steps == self.most_steps()
+            || !(1..self.most_steps()).contains(&self.steps)
         {
             return false;
         }
@@ -174,9 +175,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
         (0..self.dimension()).into_par_iter().any(poor)
     }
 
-    /// No number of steps mends a posterior without a bound.
     fn most_steps(&self) -> usize {
-        if self.spent.unbounded { 1 } else { (40 + 4 * self.dimension()).min(300) }
+        (40 + 4 * self.dimension()).min(300)
     }
 
     fn close_round(&mut self, kernel: &impl Kernel<Tuning = Tuning>) {

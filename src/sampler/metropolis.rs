@@ -85,6 +85,9 @@ impl Metropolis<'_> {
 
     /// The marginal likelihood, from the proposals that sampling made anyway and more if they are few.
     pub fn evidence(&self, sampler: &Sampler<Tuning>, seed: u64) -> (Evidence, u64) {
+        if sampler.spent.unbounded {
+            return (Evidence::known(f64::NAN), 0);
+        }
         let proposal = &sampler.tuning.proposal;
         let log_weight = |z: &[f64], log_density: f64| log_density + proposal.log_jacobian(z) - proposal.log_density(z);
         let at_draws = |chain: &Chain| -> Vec<f64> {

@@ -175,7 +175,13 @@ fn an_unbounded_likelihood_is_named() {
             &returns(60, 1).into_iter().enumerate().map(|(i, y)| if i % 3 == 0 { 0.0 } else { y }).collect::<Vec<_>>(),
         ),
     );
-    assert_mentions(&scratch.exits(0, "run c.toml --out o").1, &["20 of 60", "rises without limit"]);
+    assert_mentions(
+        &scratch.exits(0, "run c.toml --out o").1,
+        &["20 of 60", "rises without limit", "Nothing was sampled"],
+    );
+    scratch.ok("run c.toml --out normal --set model.kind=homoscedastic");
+    let ranks = scratch.json("compare o normal")["comparison"].clone();
+    assert!(ranks[0]["probability"] == 1.0 && ranks[1]["dic"].is_null() && ranks[1]["aic"].is_null(), "{ranks}");
 }
 
 #[test]
@@ -225,4 +231,11 @@ fn help_lists_and_colour_behave() {
         output.stdout.contains(&0x1b)
     };
     assert!(!coloured(&[]) && coloured(&["CLICOLOR_FORCE"]) && !coloured(&["CLICOLOR_FORCE", "NO_COLOR"]));
+}
+
+#[test]
+fn gamma_sv_warns_where_its_likelihood_has_spikes() {
+    let scratch =
+        Scratch::with_returns("kind = 'gamma-sv'\nfixed = {nu = 0.4, c = 0.3, phi = 0.9, skew = 0, intercept = 0.01}");
+    assert_mentions(&scratch.exits(0, "run c.toml --out o --set states.draws=0").1, &["`nu` is below 1/2"]);
 }

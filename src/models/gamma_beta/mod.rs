@@ -295,7 +295,7 @@ impl Model for GammaBeta {
             .collect()
     }
 
-    fn review(&self, fit: &OneStep) -> Vec<Remark> {
+    fn review(&self, _: &[f64], fit: &OneStep) -> Vec<Remark> {
         let mut remarks: Vec<Remark> =
             dispersion::remark(&fit.residuals, self.family.name == "poisson").into_iter().collect();
         let above = fit.filtered[self.y.len()..].iter().filter(|&&mu| mu > 1.0).count();

@@ -39,6 +39,10 @@ pub trait Latent: Chain + Sized + 'static {
     fn tail_index(&self) -> f64 {
         f64::INFINITY
     }
+
+    fn doubt(_own: &[f64]) -> Option<&'static str> {
+        None
+    }
 }
 
 /// Minus the log of the error that the trapezoid rule may make in one period, so that the errors
@@ -165,6 +169,10 @@ impl<L: Latent> Process for OnLattice<L> {
 
     fn derived(&self, own: &[f64]) -> Vec<(&'static str, f64)> {
         L::derived(own)
+    }
+
+    fn doubt(&self, own: &[f64]) -> Option<&'static str> {
+        L::doubt(own)
     }
 }
 

@@ -55,6 +55,11 @@ trait Process: Send + Sync {
         law.0.iter().zip(logs).map(|(part, log)| (log - total).exp() * given(part)).sum()
     }
 
+    /// A warning about a posterior whose mean is `own`.
+    fn doubt(&self, _own: &[f64]) -> Option<&'static str> {
+        None
+    }
+
     /// The standard deviation, if the residuals are independent normals.
     fn constant_sd(&self, _own: &[f64]) -> Option<f64> {
         None
@@ -164,6 +169,10 @@ impl<P: Process> Model for Volatility<P> {
 
     fn remarks(&self) -> Vec<Remark> {
         self.mean.remarks.clone()
+    }
+
+    fn review(&self, theta: &[f64], _: &OneStep) -> Vec<Remark> {
+        self.process.doubt(&theta[..self.own]).map(|doubt| Remark::Warning(doubt.into())).into_iter().collect()
     }
 }
 

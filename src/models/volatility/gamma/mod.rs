@@ -166,10 +166,12 @@ impl Latent for Gamma {
 
     fn new(own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self> {
         let (nu, c, phi, skew) = (own[0], own[1], own[2], own[3]);
-        if nu <= 0.5 && e.contains(&0.0) {
-            return Err(Unevaluable("a residual of exactly zero has infinite density when nu is at most 1/2"));
-        }
         let smallest = stats::min(e.iter().map(|e| e.abs()).filter(|&e| e > 0.0));
+        if nu <= 0.5 && (e.contains(&0.0) || smallest * smallest < 1e-18 * c) {
+            return Err(Unevaluable(
+                "a residual is zero or nearly so, and its density is infinite there when nu is at most 1/2",
+            ));
+        }
         let lowest_r = (0.1 * smallest * (2.0 / c).sqrt()).min(1e-5);
         if c * lowest_r * lowest_r < 1e-280 {
             return Err(Unevaluable("a residual is too small against the scale c"));
@@ -223,6 +225,13 @@ impl Latent for Gamma {
     fn next_variance(&self, variance: f64, rng: &mut Rng) -> f64 {
         let count = random::poisson(rng, self.phi * variance / self.c);
         self.c * random::gamma(rng, self.nu + count)
+    }
+
+    fn doubt(own: &[f64]) -> Option<&'static str> {
+        (own[0] < 0.5).then_some(
+            "`nu` is below 1/2, where the likelihood has a spike wherever a residual is zero, so chains mix badly. The \
+             volatility varies more than gamma-sv allows; try inverse-gamma-sv or lognormal-sv",
+        )
     }
 
     fn shock(&self, variance: f64, rng: &mut Rng) -> f64 {
