@@ -6,7 +6,7 @@ use rayon::prelude::*;
 use super::Problem;
 use crate::error::{Result, Unevaluable};
 use crate::models::Exact;
-use crate::numeric::optimize::{self, Peak};
+use crate::numeric::optimize::{self, Objective, Peak};
 use crate::numeric::special::normal_quantile;
 use crate::parameter::{Range, Space};
 use crate::random::{self, Purpose};
@@ -25,6 +25,8 @@ pub struct Maximum<'a> {
     pub theta: Vec<f64>,
     pub log_likelihood: f64,
     pub converged: bool,
+    /// False if every climb ended on a spike, whose height is arbitrary.
+    pub regular: bool,
     /// By free parameter, whether the likelihood keeps rising towards an end of its range.
     pub on_edge: Vec<bool>,
 }
@@ -41,52 +43,56 @@ fn log_likelihood(exact: &dyn Exact, space: &Space, position: &[f64]) -> f64 {
     Problem::density(exact, space, position).1.and_then(|value| value.ok()).unwrap_or(f64::NEG_INFINITY)
 }
 
-/// A regular peak beats a spike, and then the higher one wins.
-fn by_merit(a: &(bool, Peak), b: &(bool, Peak)) -> std::cmp::Ordering {
-    a.0.cmp(&b.0).then(a.1.value.total_cmp(&b.1.value))
+/// A peak, and whether it is a regular one rather than a spike.
+type Found = (bool, Peak);
+
+/// Climbs from each start, with the coordinates of bounded parameters held below `reach`.
+fn climb(objective: Objective, space: &Space, starts: &[Vec<f64>], tolerance: f64, reach: f64) -> Vec<Found> {
+    let units = space.units();
+    let within = |position: &[f64]| -> Vec<f64> {
+        let free = space.free().zip(position);
+        free.map(|(parameter, &u)| if parameter.range.is_bounded() { u.min(reach) } else { u }).collect()
+    };
+    let from = |start: &Vec<f64>| {
+        let mut peak = optimize::maximize(&|position| objective(&within(position)), start, &units, tolerance)?;
+        peak.position = within(peak.position.as_slice()).into();
+        Some((peak.spike_power(objective, &units).is_none(), peak))
+    };
+    starts.par_iter().filter_map(from).collect()
+}
+
+/// The highest regular peak that survives polishing, or failing that a point on a spike.
+fn search(objective: Objective, space: &Space, starts: &[Vec<f64>], periods: usize, seed: u64) -> Option<Found> {
+    // The data cannot tell a persistence from one beyond this reach, and its filter grows slow there.
+    let reach = (10.0 * periods.max(100) as f64).ln();
+    let by_merit = |a: &Found, b: &Found| b.0.cmp(&a.0).then(b.1.value.total_cmp(&a.1.value));
+    let mut found = climb(objective, space, starts, ROUGH_TOLERANCE, reach);
+    let centres = [found.iter().min_by(|a, b| by_merit(a, b))?.1.position.as_slice(), &starts[0]];
+    let (mut rng, units) = (random::stream(seed, Purpose::Start, &[]), space.units());
+    let nearby =
+        |i: usize| centres[i % 2].iter().zip(&units).map(|(x, unit)| x + unit * random::normal(&mut rng)).collect();
+    let others: Vec<Vec<f64>> = (0..RANDOM_STARTS).map(nearby).collect();
+    found.extend(climb(objective, space, &others, ROUGH_TOLERANCE, reach));
+    found.sort_by(by_merit);
+    let polished = |rough: &Found| {
+        let start = rough.1.position.as_slice().to_vec();
+        climb(objective, space, &[start], TOLERANCE, f64::INFINITY).pop().filter(|found| found.0)
+    };
+    found.iter().filter(|found| found.0).find_map(polished).or_else(|| Some((false, found[0].1.clone())))
 }
 
 impl<'a> Maximum<'a> {
     /// Climbs from the model's starts, from `known` parameter vectors, and from points around the best.
     pub fn find(problem: &'a Problem, known: &[Vec<f64>], seed: u64) -> Result<Self> {
         let (exact, space) = (problem.exact("mle")?, problem.space.without_priors());
-        let (objective, units) = (|position: &[f64]| log_likelihood(exact, &space, position), space.units());
-        // The data cannot tell a persistence from one beyond this reach, and its filter grows slow there.
-        let reach = (10.0 * problem.periods.max(100) as f64).ln();
-        let within = |position: &[f64], reach: f64| -> Vec<f64> {
-            let free = space.free().zip(position);
-            free.map(|(parameter, &u)| if parameter.range.is_bounded() { u.min(reach) } else { u }).collect()
-        };
-        let best_of = |starts: Vec<Vec<f64>>, tolerance: f64, reach: f64| {
-            let climb = |start: &Vec<f64>| {
-                let peak =
-                    optimize::maximize(&|position| objective(&within(position, reach)), start, &units, tolerance)?;
-                Some(Peak { position: within(peak.position.as_slice(), reach).into(), ..peak })
-            };
-            let peaks: Vec<Peak> = starts.par_iter().filter_map(climb).collect();
-            let regular = |peak: Peak| (peak.spike_power(&objective, &units).is_none(), peak);
-            peaks.into_iter().map(regular).max_by(by_merit)
-        };
+        let objective = |position: &[f64]| log_likelihood(exact, &space, position);
         let mut starts = space.starts();
         starts.pop();
         starts.extend(known.iter().map(|theta| space.unconstrain(theta)));
-        let Some(first) = best_of(starts.clone(), ROUGH_TOLERANCE, reach) else {
-            return Err(exact
-                .log_likelihood(&space.constrain(&starts[0]).0)
-                .err()
-                .unwrap_or(Unevaluable("no start can be evaluated"))
-                .into());
+        let Some((regular, peak)) = search(&objective, &space, &starts, problem.periods, seed) else {
+            let reason = exact.log_likelihood(&space.constrain(&starts[0]).0).err();
+            return Err(reason.unwrap_or(Unevaluable("no start can be evaluated")).into());
         };
-        let mut rng = random::stream(seed, Purpose::Start, &[]);
-        let mut nearby =
-            |centre: &[f64]| centre.iter().zip(&units).map(|(x, unit)| x + unit * random::normal(&mut rng)).collect();
-        let others = (0..RANDOM_STARTS)
-            .map(|i| nearby(if i % 2 == 0 { first.1.position.as_slice() } else { &starts[0] }))
-            .collect();
-        let best =
-            best_of(others, ROUGH_TOLERANCE, reach).filter(|other| by_merit(other, &first).is_gt()).unwrap_or(first);
-        let polished = best_of(vec![best.1.position.as_slice().to_vec()], TOLERANCE, f64::INFINITY);
-        let (regular, peak) = polished.filter(|polished| polished.0).unwrap_or(best);
         crate::interrupt::check()?;
 
         let position = peak.position.as_slice().to_vec();
@@ -126,6 +132,7 @@ impl<'a> Maximum<'a> {
             position,
             theta,
             converged: regular && peak.converged,
+            regular,
             on_edge,
         })
     }
@@ -149,6 +156,7 @@ impl<'a> Maximum<'a> {
 
     /// `None` if the point is not a proper maximum.
     pub fn curvature(&self) -> Option<Curvature> {
+        self.regular.then_some(())?;
         let inner: Vec<usize> = (0..self.position.len()).filter(|&i| !self.on_edge[i]).collect();
         let embedding = DMatrix::from_fn(self.position.len(), inner.len(), |i, j| f64::from(inner[j] == i));
         let objective = |change: &[f64]| {

@@ -137,7 +137,8 @@ fn criteria(run: &Reopened, shift: f64) -> Result<([f64; 7], bool)> {
     let unbounded = run.stored.info.steps_per_draw == 0 && run.problem.space.dimension() > 0;
     let maximum = (run.problem.is_exact() && !unbounded)
         .then(|| Maximum::find(&run.problem, &[run.draws.theta(&run.problem, best)], run.draws.plan.seed))
-        .transpose()?;
+        .transpose()?
+        .filter(|maximum| maximum.regular);
     let [most, aic, bic] =
         maximum.as_ref().map_or([f64::NAN; 3], |maximum| [maximum.log_likelihood, maximum.aic(), maximum.bic()]);
     let row = [
@@ -203,6 +204,11 @@ pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> 
         notes.extend(
             (shifts[i] != 0.0).then(|| {
                 format!("`{name}` is a model of the squares, and is put on the others' scale by the Jacobian")
+            }),
+        );
+        notes.extend(
+            (runs[i].problem.is_exact() && rows[i].0[2].is_nan()).then(|| {
+                format!("the likelihood of `{name}` has spikes and no regular maximum, so it has no AIC or BIC")
             }),
         );
         notes.extend(

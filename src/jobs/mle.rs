@@ -41,6 +41,10 @@ fn warnings(job: &Job, maximum: &Maximum, has_curvature: bool) -> Vec<String> {
     };
     let mut warnings: Vec<String> =
         job.problem.space.free().zip(&maximum.on_edge).filter(|pair| *pair.1).map(edge).collect();
+    if !maximum.regular {
+        return vec!["the maximum was not found: the likelihood rises into a spike wherever a residual is zero, so these figures \
+            are no estimates. Use `tractable run`, or another model".into()];
+    }
     if !maximum.converged {
         warnings.push("the maximum was not found: the search stopped while the likelihood still rose. Fix some parameters, or use `tractable run`".into());
     }

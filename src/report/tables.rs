@@ -54,7 +54,8 @@ pub fn title(info: &RunInfo, problem: &Problem) -> String {
 /// What the table of estimates leaves unsaid, a line each.
 pub fn footnotes(derived: &Frame, problem: &Problem) -> Result<Vec<String>> {
     let infinite = derived.floats("mean")?.iter().any(|mean| !mean.is_finite());
-    let dash = infinite.then(|| "A dash stands for infinity, which that quantity is in some of the draws.".into());
+    let dash = infinite
+        .then(|| "A dash marks a figure that is infinite, because the quantity is infinite in some draws.".into());
     Ok(dash.into_iter().chain(fixed(problem)).collect())
 }
 

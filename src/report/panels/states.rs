@@ -24,11 +24,7 @@ impl State<'_> {
         let [centre, lower, upper] = [self.centre, self.lower, self.upper].map(|values| {
             values.iter().map(|&value| if is_variance { value.sqrt() } else { value }).collect::<Vec<_>>()
         });
-        let caption = match self.name {
-            "variance" => "volatility (the square root of variance)",
-            "mu" => "mu (a precision or hazard, so it is high where the data are small)",
-            name => name,
-        };
+        let caption = if is_variance { "volatility (the square root of variance)" } else { self.name };
         Chart::new(caption, scale).band(x, &lower, &upper, COLOURS[0]).line(x, &centre, COLOURS[0])
     }
 
@@ -89,6 +85,9 @@ pub fn render(table: &Frame, problem: &Problem, labels: &[String], level: f64) -
         _ if options.get("family").is_some_and(|family| family == "poisson") => "mu",
         _ => "",
     };
+    let is_precision = options.get("family").is_some_and(|family| family != "poisson" && family != "borel-tanner");
+    let explanation = explanation
+        + if is_precision { " mu is a precision or a hazard, so it is high where the data are small." } else { "" };
     let mut first = data(0);
     if let Some(state) = states.iter().find(|state| state.name == overlaid) {
         first = first
