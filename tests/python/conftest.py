@@ -1,13 +1,16 @@
 """Tests that need more than Rust: a browser, Python and R readers, Snakemake and `cargo install`."""
 
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-TRACTABLE = os.environ.get("TRACTABLE", str(ROOT / "target/debug/tractable"))
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target"))
+# A copy of what `cargo test` built, since `cargo install` takes the original away.
+TRACTABLE = os.environ.get("TRACTABLE") or str(shutil.copy(TARGET / "debug/tractable", TARGET / "under-test"))
 
 
 def call(*words: object, cwd: Path = ROOT) -> str:

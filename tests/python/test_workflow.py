@@ -14,4 +14,4 @@ def test_snakemake_gives_the_tables_of_one_machine(tmp_path: Path) -> None:
     call(TRACTABLE, "run", toml, "--out", whole)
     for table in ("summary", "criteria", "risk"):
         assert pl.read_parquet(sharded / f"{table}.parquet").equals(pl.read_parquet(whole / f"{table}.parquet"))
-    assert duckdb.sql(f"select count(distinct series) from '{sharded}/risk.parquet'").fetchone() == (4,)
+    assert duckdb.sql(f"select count(distinct series) from '{sharded}/risk.parquet'").fetchall() == [(4,)]
