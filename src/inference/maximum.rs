@@ -156,7 +156,9 @@ impl<'a> Maximum<'a> {
 
     /// `None` if the point is not a proper maximum.
     pub fn curvature(&self) -> Option<Curvature> {
-        self.regular.then_some(())?;
+        if !self.regular {
+            return None;
+        }
         let inner: Vec<usize> = (0..self.position.len()).filter(|&i| !self.on_edge[i]).collect();
         let embedding = DMatrix::from_fn(self.position.len(), inner.len(), |i, j| f64::from(inner[j] == i));
         let objective = |change: &[f64]| {

@@ -224,7 +224,7 @@ impl Sample {
         let (fit, at_mean) = match problem.model.likelihood() {
             Likelihood::Exact(exact) => {
                 let mut rng = random::stream(self.draws.plan.seed, Purpose::Residual, &[]);
-                let best = || self.draws.theta(problem, self.likeliest());
+                let best = || self.draws.theta(problem, stats::position_of_max(&self.log_likelihoods));
                 let fit = exact.one_step(&mean, &mut rng).or_else(|_| exact.one_step(&best(), &mut rng))?;
                 (fit, exact.log_likelihood(&mean).unwrap_or(f64::NAN))
             }
@@ -235,20 +235,9 @@ impl Sample {
             }
         };
         // Points that were never sampled have no deviance to compare.
-        Ok((
-            fit,
-            if self.spent.unbounded {
-                Deviance::of(&[f64::NAN], f64::NAN)
-            } else {
-                Deviance::of(&self.log_likelihoods, at_mean)
-            },
-        ))
-    }
-
-    fn likeliest(&self) -> usize {
-        (0..self.log_likelihoods.len())
-            .max_by(|&a, &b| self.log_likelihoods[a].total_cmp(&self.log_likelihoods[b]))
-            .unwrap_or(0)
+        let deviance =
+            if self.spent.unbounded { Deviance::UNDEFINED } else { Deviance::of(&self.log_likelihoods, at_mean) };
+        Ok((fit, deviance))
     }
 
     /// A report on points that could not be evaluated.

@@ -131,9 +131,7 @@ fn criteria(run: &Reopened, shift: f64) -> Result<([f64; 7], bool)> {
     let (table, statistics) = (run.stored.table("criteria")?, run.stored.table("sample_stats")?);
     let value = |name: &str| table.floats(name).map(|column| column.first().copied().unwrap_or(f64::NAN));
     let likelihoods = statistics.floats("log_likelihood")?;
-    let best = (0..likelihoods.len().min(run.draws.plan.total()))
-        .max_by(|&a, &b| likelihoods[a].total_cmp(&likelihoods[b]))
-        .unwrap_or(0);
+    let best = stats::position_of_max(&likelihoods[..likelihoods.len().min(run.draws.plan.total())]);
     let unbounded = run.stored.info.steps_per_draw == 0 && run.problem.space.dimension() > 0;
     let maximum = (run.problem.is_exact() && !unbounded)
         .then(|| Maximum::find(&run.problem, &[run.draws.theta(&run.problem, best)], run.draws.plan.seed))

@@ -33,6 +33,10 @@ static MLE: Contents = Contents {
 };
 
 fn warnings(job: &Job, maximum: &Maximum, has_curvature: bool) -> Vec<String> {
+    if !maximum.regular {
+        return vec!["the maximum was not found: the likelihood rises into a spike wherever a residual is zero, so these figures \
+            are no estimates. Use `tractable run`, or another model".into()];
+    }
     let edge = |(parameter, _): (&crate::parameter::Parameter, _)| {
         format!(
             "the maximum is on the edge of the range of `{}`, or the likelihood is flat there, so it has no standard error; those of the others hold it fixed",
@@ -41,10 +45,6 @@ fn warnings(job: &Job, maximum: &Maximum, has_curvature: bool) -> Vec<String> {
     };
     let mut warnings: Vec<String> =
         job.problem.space.free().zip(&maximum.on_edge).filter(|pair| *pair.1).map(edge).collect();
-    if !maximum.regular {
-        return vec!["the maximum was not found: the likelihood rises into a spike wherever a residual is zero, so these figures \
-            are no estimates. Use `tractable run`, or another model".into()];
-    }
     if !maximum.converged {
         warnings.push("the maximum was not found: the search stopped while the likelihood still rose. Fix some parameters, or use `tractable run`".into());
     }

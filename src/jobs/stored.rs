@@ -99,10 +99,9 @@ impl Reopened {
         }
         let criteria = self.stored.table("criteria")?;
         let mut text = format!("{}\n\n", tables::heading(&tables::title(info, &self.problem)));
-        text += &tables::estimates(&summary_frame(&parameters), &summary_frame(&derived), level, view.hdi)?.to_text();
-        text.extend(
-            tables::footnotes(&summary_frame(&derived), &self.problem)?.iter().map(|line| format!("\n{line}\n")),
-        );
+        let derived_table = summary_frame(&derived);
+        text += &tables::estimates(&summary_frame(&parameters), &derived_table, level, view.hdi)?.to_text();
+        text.extend(tables::footnotes(&derived_table, &self.problem)?.iter().map(|line| format!("\n{line}\n")));
         text += &format!("\n{}\n", tables::criteria(&criteria, info)?.join("\n"));
         text.extend(info.findings.iter().map(|finding| format!("Note: {finding}.\n")));
         text += &self.forecast_text(view.variables.is_empty())?;

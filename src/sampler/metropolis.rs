@@ -71,7 +71,8 @@ impl Metropolis<'_> {
             let holds_mass =
                 |peak: &Peak| peak.spike_power(&objective, units).is_some_and(|power| power < units.len() as f64);
             record.unbounded = !singular.iter().any(|peak| holds_mass(peak) && !peak.is_blocked(&objective, units));
-            peaks = Some(climb(usual, 2.0)).filter(|peaks| !peaks.is_empty() && !record.unbounded).unwrap_or(singular);
+            peaks =
+                (!record.unbounded).then(|| climb(usual, 2.0)).filter(|peaks| !peaks.is_empty()).unwrap_or(singular);
         }
         peaks.sort_by(|a, b| b.value.total_cmp(&a.value));
         let Some(best) = peaks.first_mut() else {
