@@ -13,6 +13,9 @@ pub enum Error {
     /// Anything else, such as a full disk.
     #[error("{0}")]
     Failure(String),
+    /// The likelihood rises without limit, so there is nothing to sample. The message gives the remedy.
+    #[error("{0}")]
+    NoPosterior(String),
     /// A signal asked the job to stop.
     #[error("interrupted")]
     Interrupted,
@@ -25,8 +28,18 @@ impl Error {
         match self {
             Self::Input(_) => 2,
             Self::Failure(_) => 1,
+            Self::NoPosterior(_) => 3,
             Self::Interrupted => 130,
         }
+    }
+
+    pub(crate) fn no_posterior() -> Self {
+        Self::NoPosterior(
+            "the likelihood rises without limit, so this model has no posterior on these data and nothing was \
+             sampled. The usual cause is many values that are exactly zero, or equal. Set data.zeros = \"missing\" \
+             if they are stale prices, or choose inverse-gamma-sv or garch, which tolerate them"
+                .into(),
+        )
     }
 
     pub(crate) fn writing(path: &Path, cause: impl Display) -> Self {

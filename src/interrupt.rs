@@ -1,13 +1,14 @@
 //! The flag that a signal raises and long jobs poll.
 
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, LazyLock};
 
 use crate::error::{Error, Result};
 
-static REQUESTED: AtomicBool = AtomicBool::new(false);
+static REQUESTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
-pub fn request() {
-    REQUESTED.store(true, Ordering::Relaxed);
+pub fn flag() -> Arc<AtomicBool> {
+    REQUESTED.clone()
 }
 
 pub fn requested() -> bool {

@@ -33,6 +33,7 @@ mod inference;
 mod interrupt;
 mod jobs;
 mod limits;
+mod memory;
 mod models;
 mod numeric;
 mod parameter;

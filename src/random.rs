@@ -19,6 +19,8 @@ pub enum Purpose {
     Forecast = 6,
     Interval = 7,
     Simulation = 8,
+    PriorStart = 9,
+    Stability = 10,
 }
 
 pub fn stream(seed: u64, purpose: Purpose, position: &[usize]) -> Rng {

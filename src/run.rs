@@ -17,18 +17,21 @@ use crate::store::{Claim, Column, Folder, Frame, Policy, RUN, RunInfo, Stored, o
 
 /// Runs a job into `dir`, unless that already holds it.
 pub fn run(job: &Job, dir: &Path, policy: Policy, console: &Console) -> Result<Stored> {
-    console.remarks(&job.remarks);
+    console.remarks(&job.all_remarks());
     match RUN.claim(dir, &job.fingerprint(), policy)? {
         Claim::Finished => console.notice(format!("{} already holds this run; --force runs it again", dir.display())),
-        Claim::Open(folder) => match fill(job, &folder, console) {
-            Ok(info) => folder.commit(info.details(), Default::default())?,
-            Err(error) => {
-                if matches!(error, Error::Input(_)) {
-                    folder.discard_checkpoint();
+        Claim::Open(folder) => {
+            console.remarks(&folder.remarks());
+            match fill(job, &folder, console) {
+                Ok(info) => folder.commit(info.details(), Default::default())?,
+                Err(error) => {
+                    if matches!(error, Error::Input(_)) {
+                        folder.discard_checkpoint();
+                    }
+                    return Err(error);
                 }
-                return Err(error);
             }
-        },
+        }
     }
     Stored::open(dir)
 }
@@ -42,17 +45,12 @@ fn fill(job: &Job, folder: &Folder, console: &Console) -> Result<RunInfo> {
 
     let paths = Paths::new(problem, job.paths, plan.total(), Some(folder))?;
     let bars = console.chains(plan);
-    let on_resume = || console.notice("resuming from the checkpoint".into());
+    let notice = |text: String| console.notice(text);
     let tick = |chain, done, keeping| bars.tick(chain, done, keeping);
     let sample = Sample::draw(
         problem,
         plan,
-        &Surroundings {
-            folder: Some(folder),
-            tick: &tick,
-            paths: (&paths.draws, &paths.records),
-            on_resume: &on_resume,
-        },
+        &Surroundings { folder: Some(folder), tick: &tick, paths: (&paths.draws, &paths.records), notice: &notice },
     )?;
     drop(bars);
     lap("sampling");
@@ -71,7 +69,7 @@ fn fill(job: &Job, folder: &Folder, console: &Console) -> Result<RunInfo> {
     drop((paths, activity));
     lap("states");
 
-    let mut remarks = [job.remarks.clone(), sample.remark().into_iter().collect()].concat();
+    let remarks = [job.remarks.clone(), sample.remark().into_iter().collect()].concat();
     let mut forecast_record = None;
     if let Some(forecast) = &job.forecast {
         let _activity = console.activity("forecasting");
@@ -81,13 +79,13 @@ fn fill(job: &Job, folder: &Folder, console: &Console) -> Result<RunInfo> {
             .scenario
             .iter()
             .try_for_each(|scenario| folder.write_table("scenario", observations_frame(scenario, 0)))?;
-        forecast_record = job.config.forecast.as_ref().map(|options| options.record(&made.remarks));
-        remarks.extend(made.remarks);
+        let said = [forecast.remarks.clone(), made.remarks].concat();
+        forecast_record = job.config.forecast.as_ref().map(|options| options.record(&said, made.overflowed));
         lap("forecast");
     }
 
     let ((notices, warnings), (findings, doubts)) = (remark::split(&remarks), remark::split(&found));
-    let info = RunInfo {
+    let mut info = RunInfo {
         name: problem.name.clone(),
         kind: problem.kind.name.into(),
         seed: plan.seed,
@@ -97,6 +95,7 @@ fn fill(job: &Job, folder: &Folder, console: &Console) -> Result<RunInfo> {
         rejected_points: sample.spent.unevaluable,
         warmup_draws: sample.warmed,
         steps_per_draw: sample.steps,
+        sampling_repeats: sample.repeats,
         warnings: (!verdict.converged)
             .then(|| verdict.message.clone())
             .into_iter()
@@ -105,12 +104,15 @@ fn fill(job: &Job, folder: &Folder, console: &Console) -> Result<RunInfo> {
             .collect(),
         data: RunInfo::describe_data(&problem.data, job.squared),
         configuration: job.resolved(),
-        forecast: forecast_record,
+        forecast: None,
         verdict,
         timings,
         notices,
         findings,
     };
+    if let Some(record) = forecast_record {
+        info.set_forecast(record);
+    }
     let staged = Stored { dir: folder.staging(), overlay: Some(folder.staging()), files: Vec::new(), info };
     folder.write_text("report.html", &page::render(&staged, problem)?)?;
     crate::interrupt::check()?;
@@ -149,15 +151,13 @@ fn write_posterior(job: &Job, sample: &Sample, folder: &Folder) -> Result<(Vec<f
             |frame: Frame, (values, i): (&Vec<f64>, usize)| frame.with_floats(format!("final[{i}]"), values.clone());
         folder.write_table("final_states", draws.carried.iter().zip(1..).fold(draws.keys(), column))?;
     }
-    let doubts = [deviance.warning(), sample.evidence.warning()]
-        .into_iter()
-        .flatten()
-        .filter(|_| problem.is_exact() && !sample.spent.unbounded);
-    let found =
-        problem.model.review(&draws.mean(problem), &fit).into_iter().chain(doubts.map(Remark::Warning)).collect();
-    let verdict =
-        if sample.spent.unbounded { Verdict::unbounded() } else { Verdict::of(&summaries, draws.plan.total()) };
-    Ok((fit.filtered, verdict, found))
+    let mut found = problem.model.review(&draws.mean(problem), &fit, &problem.data);
+    found.extend(sample.repeat_notice());
+    if problem.is_exact() {
+        found.extend(deviance.warning().map(Remark::Warning));
+        found.extend(sample.evidence.warning().map(Remark::Warning));
+    }
+    Ok((fit.filtered, sample.verdict(problem, &summaries, level), found))
 }
 
 pub fn summary_frame(summaries: &[Summary]) -> Frame {

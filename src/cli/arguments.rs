@@ -15,7 +15,8 @@ use crate::limits;
   tractable run prices.toml        sample, and write the draws and report.html
   tractable compare run-a run-b    rank two runs
 
-Exit codes: 0 done, 2 input refused, 3 not converged (with --strict), 130 interrupted, 1 anything else.")]
+Exit codes: 0 done, 2 input refused, 3 no posterior, or not converged (with --strict), 130 interrupted,
+1 anything else.")]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
@@ -71,6 +72,9 @@ pub enum Command {
         /// Continue an interrupted run from its checkpoint
         #[arg(long)]
         resume: bool,
+        /// Replace only runs whose configuration or data have changed, and continue unfinished ones
+        #[arg(long, conflicts_with_all = ["force", "resume"])]
+        update: bool,
         /// Fit only part i of n of a panel's series
         #[arg(long, value_name = "I/N")]
         shard: Option<Shard>,

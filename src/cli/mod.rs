@@ -1,25 +1,22 @@
 //! Arguments in, exit code out.
 
 mod arguments;
+mod signals;
 
 use std::io::{ErrorKind, Write};
 use std::path::Path;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use clap::{CommandFactory, Parser};
 
 use self::arguments::{Arguments, Command, Common, assignment, split_names};
 use crate::config::Config;
 use crate::error::{self, Error, Result, refuse};
-use crate::interrupt;
+
 use crate::jobs::stored::{Reopened, View};
 use crate::jobs::{self, Output};
 use crate::report::Console;
 use crate::store::Policy;
-
-/// How long a signal leaves a job to save its checkpoint. Stopping sooner would be safe too.
-const GRACE: Duration = Duration::from_secs(3);
 
 fn dispatch(command: Command, common: &Common, console: &Console) -> Result<Output> {
     let with = |flags: &[Option<String>]| -> Vec<String> {
@@ -50,8 +47,8 @@ fn dispatch(command: Command, common: &Common, console: &Console) -> Result<Outp
             jobs::init::run(&init.data, init.out.as_deref(), &[init.assignments(), with(&[])].concat(), console)
         }
         Command::Check { config } => jobs::check::run(&load(&config)?, console),
-        Command::Run { config, out, force, resume, shard } => {
-            let (config, policy) = (load(&config)?, Policy { force, resume });
+        Command::Run { config, out, force, resume, update, shard } => {
+            let (config, policy) = (load(&config)?, Policy { force, resume, update });
             let dir = out.as_ref().unwrap_or(&config.dir);
             match (&config.panel, shard) {
                 (Some(_), _) => jobs::panel::run(&config, dir, policy, shard, console),
@@ -62,7 +59,7 @@ fn dispatch(command: Command, common: &Common, console: &Console) -> Result<Outp
             }
         }
         Command::Mle { config, out, force } => {
-            jobs::mle::run(&load(&config)?, out.as_deref(), Policy { force, resume: false }, console)
+            jobs::mle::run(&load(&config)?, out.as_deref(), Policy { force, ..Policy::default() }, console)
         }
         Command::Loglik { config } => jobs::sample::loglik(&load(&config)?, console),
         Command::Summary { run, level, hdi, variables } => {
@@ -84,14 +81,13 @@ fn dispatch(command: Command, common: &Common, console: &Console) -> Result<Outp
             ];
             jobs::stored::forecast(&run, &with(&flags), out.as_deref(), console)
         }
-        Command::Report { run } => jobs::stored::report(&run),
+        Command::Report { run } => jobs::stored::report(&run, console),
         Command::Export { run, out, tables } => jobs::export::run(&run, out.as_deref(), &tables, console),
         Command::Merge { dirs, out } => jobs::panel::merge::run(&dirs, out.as_deref(), console),
         Command::Simulate { config, periods, out, force } => jobs::simulate::run(
             &Config::load(&config, &with(&[assignment("simulate.periods", periods)]))?,
             out.as_deref(),
             force,
-            common.json,
             console,
         ),
         Command::Calibrate { config, sets } => jobs::calibrate::run(&load(&config)?, sets as usize, console),
@@ -105,12 +101,25 @@ fn dispatch(command: Command, common: &Common, console: &Console) -> Result<Outp
     }
 }
 
+fn print_table(table: &crate::store::Frame, as_json: bool) -> std::io::Result<()> {
+    let mut stdout = std::io::BufWriter::new(std::io::stdout().lock());
+    if as_json {
+        table.write_json(&mut stdout)?;
+        writeln!(stdout)?;
+    } else {
+        crate::store::csv::write(&mut stdout, table, true)?;
+    }
+    stdout.flush()
+}
+
 /// A reader that has gone away has all it wanted.
 fn print(output: &Output, as_json: bool) -> Result<()> {
-    let mut stdout = anstream::stdout().lock();
-    let written =
-        if as_json { writeln!(stdout, "{:#}", output.json) } else { stdout.write_all(output.text.as_bytes()) };
-    match written.and_then(|()| stdout.flush()) {
+    let written = match &output.table {
+        Some(table) => print_table(table, as_json),
+        None if as_json => writeln!(std::io::stdout().lock(), "{:#}", output.json),
+        None => anstream::stdout().lock().write_all(output.text.as_bytes()),
+    };
+    match written.and_then(|()| std::io::stdout().flush()) {
         Err(cause) if cause.kind() != ErrorKind::BrokenPipe => {
             Err(Error::Failure(format!("cannot write to standard output: {cause}")))
         }
@@ -125,12 +134,7 @@ fn prepare_process(threads: Option<u16>) -> Result<()> {
             usual(panic)
         }
     }));
-    // Without a handler a signal ends the process at once, which harms no folder.
-    let _ = ctrlc::set_handler(|| {
-        interrupt::request();
-        std::thread::sleep(GRACE);
-        std::process::exit(Error::Interrupted.exit_code().into());
-    });
+    signals::listen();
     let pool = rayon::ThreadPoolBuilder::new().num_threads(threads.map_or(0, usize::from)).use_current_thread();
     pool.build_global().map_err(|cause| Error::Failure(format!("cannot start threads: {cause}. Lower --threads")))
 }

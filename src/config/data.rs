@@ -11,7 +11,7 @@ use crate::parameter::Range;
 use crate::settings::Section;
 use crate::text::{self, folded};
 
-pub const KEYS: [&str; 20] = [
+pub const KEYS: [&str; 21] = [
     "path",
     "y",
     "time",
@@ -21,6 +21,7 @@ pub const KEYS: [&str; 20] = [
     "to",
     "transform",
     "scale",
+    "zeros",
     "encoding",
     "delimiter",
     "decimal",
@@ -125,6 +126,7 @@ pub fn request(section: &Section, folder: &Path) -> Result<Request> {
         from: section.text("from")?,
         to: section.text("to")?,
         transforms: transforms(section, &y)?,
+        zeros_missing: section.choice("zeros", &["keep", "missing"])? == Some("missing"),
         exposure: None,
         y,
         x,

@@ -8,6 +8,7 @@ use crate::limits;
 use crate::parameter::Range;
 use crate::remark::{self, Remark};
 use crate::settings::Section;
+use crate::store::ForecastRecord;
 
 pub const KEYS: [&str; 9] =
     ["horizon", "risk_levels", "future", "method", "dates", "calendar", "draws", "simulations", "paths"];
@@ -54,7 +55,8 @@ impl ForecastOptions {
     }
 
     /// What `run.json` keeps of a forecast made with these options.
-    pub fn record(&self, remarks: &[Remark]) -> serde_json::Value {
-        serde_json::json!({"settings": self.section.resolved(), "notices": remark::split(remarks).0})
+    pub fn record(&self, remarks: &[Remark], overflowed_paths: usize) -> ForecastRecord {
+        let (notices, warnings) = remark::split(remarks);
+        ForecastRecord { settings: self.section.resolved(), notices, warnings, overflowed_paths }
     }
 }

@@ -182,6 +182,14 @@ impl Config {
         member
     }
 
+    /// The column that names the series of a long panel.
+    pub fn by(&self) -> Option<&str> {
+        match &self.panel {
+            Some(PanelShape::Long(by)) => Some(by),
+            _ => None,
+        }
+    }
+
     /// Whether the last transform of the data is a square.
     pub fn squares(&self) -> bool {
         self.request.transforms.iter().any(|(_, steps)| steps.last() == Some(&Transform::Square))

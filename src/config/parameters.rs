@@ -118,7 +118,8 @@ fn set_fixed(parameters: &mut [Parameter], table: &Section, key: &str) -> Result
     for (i, value) in chosen.into_iter().zip(values) {
         let parameter = &mut parameters[i];
         if !parameter.range.contains(value) || (parameter.whole && value.fract() != 0.0) {
-            let because = parameter.bound_by.as_ref().map_or(String::new(), |reason| format!(", since {reason}"));
+            let because =
+                parameter.data_bound.as_ref().map_or(String::new(), |bound| format!(", since {}", bound.reason));
             let kind = if parameter.whole { "a whole number" } else { "a value" };
             return Err(table.error(
                 key,

@@ -1,15 +1,18 @@
 //! From the cells of the wanted columns to a checked data set.
 
-use std::path::Path;
-
 use super::cell::{Cell, Row};
+use super::modelled::modelled;
 use super::number::{self, Fault, Hint};
-use super::{Calendar, Dataset, Format, Notes, Request, Series, Table, TimeColumn, Times, Transform, dates};
+use super::{Dataset, Format, Notes, Request, Series, Table, TimeColumn, TimeKind, Times, dates};
 use crate::error::{Error, Result, refuse};
-use crate::limits;
-use crate::numeric::stats;
 use crate::remark::Remark;
 use crate::text::{self, folded};
+use crate::{limits, memory};
+
+/// The memory that one cell takes on its way to a number or a time, as measured on text files.
+const CELL_BYTES: f64 = 100.0;
+/// Rows between checks on the memory.
+const CHECK_EVERY: usize = 1 << 16;
 
 /// The cells of some columns of a table.
 #[derive(Clone)]
@@ -48,6 +51,11 @@ impl Extract {
                 limits::ROWS,
                 limits::CELLS
             );
+        }
+        if self.rows.len() % CHECK_EVERY == CHECK_EVERY - 1 {
+            let cells = (self.rows.len() + CHECK_EVERY) * self.columns.len();
+            let job = format!("reading {} past row {row}", self.source);
+            memory::require(cells as f64 * CELL_BYTES, &job, "Set data.first_row or data.last_row")?;
         }
         self.rows.push(row);
         self.columns.iter_mut().zip(cells).for_each(|(column, cell)| column.push(cell));
@@ -131,8 +139,13 @@ impl Extract {
         let mut sorted = chosen.clone();
         sorted.sort_by(|&a, &b| times.values[a].total_cmp(&times.values[b]));
         if let Some(pair) = sorted.windows(2).find(|pair| times.values[pair[0]] == times.values[pair[1]]) {
+            let clock_change = match times.kind {
+                TimeKind::Timestamp => "; if the clocks went back, write each time with its offset, as in +02:00",
+                _ => "",
+            };
             refuse!(
-                "{source}, rows {} and {}: the time {} is repeated. Remove one of them; if the file holds several series, set data.by",
+                "{source}, rows {} and {}: the time {} is repeated. Remove one of them; if the file holds several \
+                 series, set data.by{clock_change}",
                 self.rows[pair[0]],
                 self.rows[pair[1]],
                 times.format(pair[0])
@@ -154,95 +167,32 @@ impl Extract {
         Ok((sorted, Some(times)))
     }
 
-    /// The data set, for columns laid out as `y`, `x`, then any exposure.
-    pub fn assemble(&self, request: &Request, notes: &mut Notes) -> Result<Dataset> {
+    /// The chosen rows as they stand, with every column of numbers in `y`.
+    pub fn dataset(&self, request: &Request, notes: &mut Notes) -> Result<Dataset> {
         let (chosen, times) = self.order(request, notes)?;
-        let time = times.map(|times| times.select(&chosen));
-        let mut y: Vec<Series> = (0..self.names.len() - usize::from(self.timed))
-            .map(|column| self.numbers(column, &chosen, &request.format, notes))
-            .collect::<Result<_>>()?;
-        let exposure = request.exposure.as_ref().and_then(|_| y.pop());
-        let x = y.split_off(y.len() - request.x.len());
-        let rows = chosen.iter().map(|&at| self.rows[at]).collect();
-        let mut data = Dataset {
+        let mut y = Vec::new();
+        for column in 0..self.names.len() - usize::from(self.timed) {
+            y.push(self.numbers(column, &chosen, &request.format, notes)?);
+        }
+        Ok(Dataset {
             source: self.source.clone(),
-            calendar: time.as_ref().and_then(Calendar::of),
             y,
-            x,
-            exposure,
-            time,
-            rows,
-        };
-        if let Some(series) = data.y.iter().find(|series| series.values.iter().all(|value| value.is_nan())) {
-            refuse!(
-                "{}: `{}` has no values in the chosen rows. Check data.y, data.from and data.to",
-                data.source,
-                series.name
-            );
-        }
-        data = transformed(data, request, notes)?;
-        for series in data.x.iter().chain(&data.exposure) {
-            if let Some(period) = series.values.iter().position(|value| value.is_nan()) {
-                refuse!(
-                    "{}: the regressor or exposure `{}` is missing. Fill it in, or leave the row out with data.from or data.to",
-                    data.place(period),
-                    series.name
-                );
-            }
-        }
-        for series in data.y.iter().chain(&data.x) {
-            let size = stats::max(series.values.iter().map(|value| value.abs()));
-            if size > 1e60 || (size > 0.0 && size < 1e-60) {
-                let place = data.place(series.values.iter().position(|value| value.abs() == size).unwrap_or(0));
-                refuse!(
-                    "{place}: `{}` reaches {} (after any transform), which is beyond the range of 1e-60 to 1e60. Mend the value, or set data.scale",
-                    series.name,
-                    text::exact(size)
-                );
-            }
-        }
-        Ok(data)
+            time: times.map(|times| times.select(&chosen)),
+            rows: chosen.iter().map(|&at| self.rows[at]).collect(),
+            zone_offsets: notes.zone_offsets.clone(),
+            ..Dataset::default()
+        })
     }
-}
 
-/// Applies the transforms and the scale, and drops the rows that differencing leaves without a value.
-fn transformed(mut data: Dataset, request: &Request, notes: &mut Notes) -> Result<Dataset> {
-    let (mut lost, mut all_differenced, mut bridged) = (0, true, 0);
-    let absent: Vec<bool> = (0..data.len()).map(|t| data.y.iter().all(|series| series.values[t].is_nan())).collect();
-    for column in 0..data.y.len() {
-        let applies = |name: &Option<String>| {
-            name.as_ref().is_none_or(|name| {
-                [&data.y[column].name].into_iter().chain(request.y.get(column)).any(|own| folded(own) == folded(name))
-            })
-        };
-        let steps: Vec<Transform> =
-            request.transforms.iter().filter(|entry| applies(&entry.0)).flat_map(|entry| entry.1.clone()).collect();
-        let mut values = std::mem::take(&mut data.y[column].values);
-        let differenced = steps.iter().any(|step| step.differences());
-        if differenced {
-            let present: Vec<usize> = (0..values.len()).filter(|&t| !values[t].is_nan()).collect();
-            bridged = bridged.max(present.windows(2).filter(|pair| pair[1] > pair[0] + 1).count());
+    /// The data set to model, for columns laid out as `y`, `x`, then any exposure.
+    pub fn assemble(&self, request: &Request, notes: &mut Notes) -> Result<Dataset> {
+        let mut data = self.dataset(request, notes)?;
+        if request.exposure.is_some() {
+            data.exposure = data.y.pop();
         }
-        for step in steps {
-            step.apply(&mut values).map_err(|(at, problem)| {
-                Error::Input(format!("{}: `{}` {problem}", data.place(at), data.y[column].name))
-            })?;
-        }
-        if differenced {
-            lost = lost.max(values.iter().position(|value| !value.is_nan()).unwrap_or(values.len()));
-        }
-        all_differenced &= differenced;
-        data.y[column].values = values.iter().map(|value| value * request.scale).collect();
+        data.x = data.y.split_off(data.y.len() - request.x.len());
+        modelled(data, request, notes)
     }
-    if bridged > 0 && all_differenced {
-        notes.notice(format!(
-            "differences run across {} of missing values, whose rows are left out",
-            text::count(bridged, "gap")
-        ));
-    }
-    let kept = data.select((lost..data.len()).filter(|&t| !(all_differenced && absent[t])));
-    kept.require_rows(kept.len(), 1, "any model")?;
-    Ok(kept)
 }
 
 /// The columns of `y`, `x` and the exposure, in that order.
@@ -273,36 +223,4 @@ pub fn load(request: &Request) -> Result<(Dataset, Notes)> {
     let time = table.time_column(&request.time, &numeric[..request.y.len()])?;
     let (extract, mut notes) = Extract::of(table, &numeric, time)?;
     Ok((extract.assemble(request, &mut notes)?, notes))
-}
-
-/// The named columns of a file of future values, oldest row first, with its times if it has any.
-pub fn load_scenario(path: &Path, format: &Format, names: &[&str]) -> Result<(Dataset, Notes)> {
-    let format = Format {
-        decimal: format.decimal,
-        missing: format.missing.clone(),
-        dates: format.dates.clone().filter(|dates| matches!(dates, dates::DateFormat::Ordered(_))),
-        ..Format::default()
-    };
-    let table = Table::open(path, &format, names)?;
-    let numeric: Vec<usize> =
-        names.iter().map(|name| table.find(name, "needed in forecast.future")).collect::<Result<_>>()?;
-    let time = table.time_column(&TimeColumn::Guess, &numeric)?;
-    let (extract, mut notes) = Extract::of(table, &numeric, time)?;
-    let request =
-        Request { format, x: names.iter().map(ToString::to_string).collect(), scale: 1.0, ..Request::default() };
-    let (chosen, times) = extract.order(&request, &mut notes)?;
-    let x = (0..names.len())
-        .map(|column| extract.numbers(column, &chosen, &request.format, &mut notes))
-        .collect::<Result<_>>()?;
-    let time = times.map(|times| times.select(&chosen));
-    Ok((
-        Dataset {
-            source: extract.source.clone(),
-            x,
-            time,
-            rows: chosen.iter().map(|&at| extract.rows[at]).collect(),
-            ..Dataset::default()
-        },
-        notes,
-    ))
 }

@@ -55,6 +55,12 @@ impl Calendar {
         months.or(constant_step(&times.values).map(Self::Even)).or(weekdays.then_some(Self::Weekdays))
     }
 
+    /// Whether two days lie in one month, where periods are `step` days long and so at least a month.
+    pub fn same_month(a: f64, b: f64, step: f64) -> bool {
+        let month = |day: f64| time::civil(day).map(|date| date.first_of_month());
+        step >= 28.0 && month(a) == month(b)
+    }
+
     /// The `count` times after the last of `times`.
     pub fn continuation(self, times: &Times, count: usize) -> Option<Times> {
         let last = *times.values.last()?;

@@ -15,6 +15,11 @@ pub enum Cell {
     Number(f64),
     /// Microseconds since 1970.
     Time(f64),
+    /// Microseconds since 1970 in UTC, and how many the local clock is ahead.
+    Zoned {
+        micros: f64,
+        offset: f64,
+    },
     Text(String),
 }
 
@@ -79,7 +84,9 @@ impl fmt::Display for Cell {
         match self {
             Self::Empty => Ok(()),
             Self::Number(value) => out.write_str(&crate::text::exact(*value)),
-            Self::Time(micros) => out.write_str(&time::Times::from_micros(vec![*micros]).format(0)),
+            Self::Time(micros) | Self::Zoned { micros, .. } => {
+                out.write_str(&time::Times::from_micros(vec![*micros]).format(0))
+            }
             Self::Text(text) => out.write_str(text),
         }
     }

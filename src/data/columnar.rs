@@ -7,19 +7,37 @@ use arrow::array::{ArrayRef, AsArray, RecordBatch};
 use arrow::compute::cast;
 use arrow::datatypes::{DataType, Float64Type, Int64Type, TimeUnit};
 use arrow::error::ArrowError;
+use jiff::Timestamp;
+use jiff::tz::{Offset, TimeZone};
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 
 use super::cell::{Cell, Row, Rows};
 use super::time::DAY;
 use crate::error::{Error, Result, guarded};
 
+/// The zone of a column of timestamps, by name or as `+02:00`. One that is unknown is taken as UTC,
+/// in which the values are stored whatever the zone.
+fn zone_of(kind: &DataType) -> Option<TimeZone> {
+    let DataType::Timestamp(_, Some(name)) = kind else { return None };
+    let fixed = || jiff::fmt::strtime::parse("%:z", &**name).ok()?.offset().map(Offset::to_time_zone);
+    Some(TimeZone::get(name).ok().or_else(fixed).unwrap_or(TimeZone::UTC))
+}
+
+fn time_cell(micros: f64, zone: Option<&TimeZone>) -> Cell {
+    match (zone, Timestamp::from_microsecond(micros as i64)) {
+        (Some(zone), Ok(instant)) => Cell::Zoned { micros, offset: f64::from(zone.to_offset(instant).seconds()) * 1e6 },
+        _ => Cell::Time(micros),
+    }
+}
+
 fn to_cells(array: &ArrayRef) -> std::result::Result<Vec<Cell>, ArrowError> {
+    let zone = zone_of(array.data_type());
     let times = |to_micros: fn(i64) -> f64| -> std::result::Result<Vec<Cell>, ArrowError> {
         let ticks = cast(array, &DataType::Int64)?;
         Ok(ticks
             .as_primitive::<Int64Type>()
             .iter()
-            .map(|tick| tick.map_or(Cell::Empty, |tick| Cell::Time(to_micros(tick))))
+            .map(|tick| tick.map_or(Cell::Empty, |tick| time_cell(to_micros(tick), zone.as_ref())))
             .collect())
     };
     match array.data_type() {

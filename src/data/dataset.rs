@@ -1,13 +1,23 @@
 //! The checked series that a model receives.
 
 use super::calendar::Calendar;
+use super::season::ZoneOffset;
 use super::time::Times;
 use crate::error::{Result, refuse};
 use crate::numeric::stats::{self, LeastSquares};
 use crate::text;
 
+/// What the values of a series are, in terms of the column that they came from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Measure {
+    Value,
+    Change,
+    Return,
+}
+
 #[derive(Clone, Debug)]
 pub struct Series {
+    pub measure: Measure,
     pub name: String,
     /// NaN marks a missing value, in `y` only.
     pub values: Vec<f64>,
@@ -15,7 +25,21 @@ pub struct Series {
 
 impl Series {
     pub fn new(name: impl Into<String>, values: Vec<f64>) -> Self {
-        Self { name: name.into(), values }
+        Self { name: name.into(), measure: Measure::Value, values }
+    }
+
+    /// The same series over other periods.
+    pub fn with_values(&self, values: Vec<f64>) -> Self {
+        Self { name: self.name.clone(), measure: self.measure, values }
+    }
+
+    /// What a message calls one of the values.
+    pub fn describe(&self) -> String {
+        match self.measure {
+            Measure::Value => format!("`{}`", self.name),
+            Measure::Change => format!("the change in `{}`", self.name),
+            Measure::Return => format!("the return of `{}`", self.name),
+        }
     }
 
     /// The name as it appears inside parameter and state names.
@@ -36,9 +60,20 @@ pub struct Dataset {
     /// The row of the file that each period came from.
     pub rows: Vec<u32>,
     pub calendar: Option<Calendar>,
+    /// For times in UTC, how the local clock stood against it.
+    pub zone_offsets: Vec<ZoneOffset>,
+    /// The name of this series in a long panel.
+    pub member: Option<String>,
 }
 
 impl Dataset {
+    /// Stands in `rows` for a period that the file leaves out.
+    pub const ABSENT_ROW: u32 = 0;
+
+    /// Whether any series of `y` has a value in a period.
+    pub fn is_observed(&self, period: usize) -> bool {
+        self.y.iter().any(|series| !series.values[period].is_nan())
+    }
     /// Series without dates or regressors.
     pub fn of(source: &str, y: Vec<Series>) -> Self {
         Self { source: source.into(), rows: (1..=y[0].values.len() as u32).collect(), y, ..Self::default() }
@@ -51,14 +86,17 @@ impl Dataset {
     /// The file, row and date of a period.
     pub fn place(&self, period: usize) -> String {
         let date = self.time.as_ref().map_or(String::new(), |time| format!(" ({})", time.format(period)));
-        format!("{}, row {}{date}", self.source, self.rows[period])
+        match self.rows[period] {
+            Self::ABSENT_ROW => format!("{}, an absent row{date}", self.source),
+            row => format!("{}, row {row}{date}", self.source),
+        }
     }
 
     /// The periods at `indices`, in that order.
     pub fn select(&self, indices: impl Iterator<Item = usize>) -> Self {
         let indices: Vec<usize> = indices.collect();
         let pick = |values: &[f64]| indices.iter().map(|&i| values[i]).collect();
-        let series = |series: &Series| Series::new(&series.name, pick(&series.values));
+        let series = |series: &Series| series.with_values(pick(&series.values));
         Self {
             source: self.source.clone(),
             y: self.y.iter().map(series).collect(),
@@ -67,6 +105,8 @@ impl Dataset {
             time: self.time.as_ref().map(|time| time.select(&indices)),
             rows: indices.iter().map(|&i| self.rows[i]).collect(),
             calendar: self.calendar,
+            zone_offsets: self.zone_offsets.clone(),
+            member: self.member.clone(),
         }
     }
 

@@ -1,10 +1,10 @@
 //! A whole column of dates: which way they are written, settled from all of them together.
 
-use super::Notes;
 use super::cell::Cell;
 use super::number::Fault;
 use super::stamp::{self, Order, Stamp};
 use super::time::{self, DAY, TimeKind, Times};
+use super::{Notes, ZoneOffset};
 use crate::text::folded;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -107,7 +107,7 @@ pub fn is_plain<'a>(name: &str, cells: impl Iterator<Item = &'a Cell>) -> bool {
         None => {
             let is_date = |cell: &&&Cell| match cell {
                 Cell::Text(text) => stamp::parse(text).is_some() && !super::number::is_number(text),
-                cell => matches!(cell, Cell::Time(_)),
+                cell => matches!(cell, Cell::Time(_) | Cell::Zoned { .. }),
             };
             2 * cells.iter().filter(is_date).count() > cells.len()
         }
@@ -120,18 +120,19 @@ fn by_pattern(pattern: &str, text: &str) -> Option<Stamp> {
     let clock =
         parts.to_time().map_or(0.0, |time| time.duration_since(jiff::civil::Time::midnight()).as_micros() as f64);
     let mut stamp = Stamp::at(days * DAY + clock);
-    stamp.zone = parts.offset().map_or(0.0, |offset| f64::from(offset.seconds()) * 1e6);
+    stamp.zone = parts.offset().map(|offset| f64::from(offset.seconds()) * 1e6);
     Some(stamp)
 }
 
 fn to_stamp(cell: &Cell, format: Option<&DateFormat>) -> Option<Stamp> {
     match (cell, format, plain_number(cell)) {
         (Cell::Time(micros), ..) => Some(Stamp::at(*micros)),
+        (Cell::Zoned { micros, offset }, ..) => Some(Stamp::zoned(*micros, *offset)),
         (_, Some(DateFormat::Excel), Some(serial)) => {
             Some(Stamp::at(((serial - EXCEL_OFFSET) * 86_400.0).round() * 1e6))
         }
         (_, Some(DateFormat::Unix), Some(count)) => {
-            Some(Stamp::at((count * if count < 2e10 { 1e6 } else { 1e3 }).round()))
+            Some(Stamp::zoned((count * if count < 2e10 { 1e6 } else { 1e3 }).round(), 0.0))
         }
         (_, Some(DateFormat::Pattern(pattern)), _) => by_pattern(pattern, &cell.to_string()),
         (_, Some(DateFormat::Digits), Some(digits)) => stamp::parse(&digits.to_string()),
@@ -146,9 +147,26 @@ fn resolve(stamps: &[Stamp], order: Order) -> Result<Times, usize> {
     // Daily data stamped at local midnight are dates, whatever the zone.
     let midnights = stamps.iter().all(|stamp| stamp.clock == 0.0);
     let micros = |(at, stamp): (usize, &Stamp)| {
-        Ok(stamp.period(order).ok_or(at)?.0 * DAY + if midnights { 0.0 } else { stamp.clock - stamp.zone })
+        Ok(stamp.period(order).ok_or(at)?.0 * DAY
+            + if midnights { 0.0 } else { stamp.clock - stamp.zone.unwrap_or(0.0) })
     };
-    Ok(Times::from_micros(stamps.iter().enumerate().map(micros).collect::<Result<_, usize>>()?))
+    let mut times = Times::from_micros(stamps.iter().enumerate().map(micros).collect::<Result<_, usize>>()?);
+    if times.kind == TimeKind::Timestamp && stamps.iter().all(|stamp| stamp.zone.is_some()) {
+        times.kind = TimeKind::Utc;
+    }
+    Ok(times)
+}
+
+/// The first offset from UTC, and each change of it.
+fn zone_offsets(stamps: &[Stamp], times: &Times) -> Vec<ZoneOffset> {
+    let mut offsets = Vec::new();
+    for (stamp, &from) in stamps.iter().zip(&times.values) {
+        offsets.extend(stamp.zone.map(|offset| ZoneOffset { from, offset }));
+    }
+    offsets.sort_by(|a, b| a.from.total_cmp(&b.from));
+    offsets.dedup_by_key(|zone| zone.offset);
+    offsets.shrink_to_fit();
+    offsets
 }
 
 /// How well times fit a series: whether they run one way, then whether they are evenly spaced.
@@ -218,10 +236,11 @@ pub fn read_column(cells: &[Cell], name: &str, format: Option<&DateFormat>, note
     if stamps.iter().any(|stamp| stamp.short_year) {
         notes.notice(format!("the two-digit years of `{name}` are read as 1940 to 2039"));
     }
-    match (format, stamps.iter().position(Stamp::is_open)) {
-        (Some(&DateFormat::Ordered(order)), _) => resolve(&stamps, order)
-            .map_err(|at| (at, "there is no such date in the order of data.date_format. Mend one or the other".into())),
-        (_, None) => resolve(&stamps, Order::Dmy).map_err(fault),
+    let times = match (format, stamps.iter().position(Stamp::is_open)) {
+        (Some(&DateFormat::Ordered(order)), _) => resolve(&stamps, order).map_err(|at| {
+            (at, "there is no such date in the order of data.date_format. Mend one or the other".into())
+        })?,
+        (_, None) => resolve(&stamps, Order::Dmy).map_err(fault)?,
         (_, Some(first_open)) => {
             let (order, times) = settle(&stamps, first_open)?;
             notes.guess("date_format", DateFormat::Ordered(order).name());
@@ -231,9 +250,11 @@ pub fn read_column(cells: &[Cell], name: &str, format: Option<&DateFormat>, note
                 cells[first_open],
                 times.format(first_open)
             ));
-            Ok(times)
+            times
         }
-    }
+    };
+    notes.zone_offsets = zone_offsets(&stamps, &times);
+    Ok(times)
 }
 
 /// The first and last instant of a time written in a configuration, on the scale of `kind`.
@@ -243,7 +264,7 @@ pub fn read_bound(text: &str, kind: TimeKind) -> Option<(f64, f64)> {
     }
     let stamp = stamp::parse(text.trim()).filter(|stamp| !stamp.is_open())?;
     let (first, length) = stamp.period(Order::Dmy)?;
-    let start = first * DAY + stamp.clock - stamp.zone;
+    let start = first * DAY + stamp.clock - stamp.zone.unwrap_or(0.0);
     Some(match kind {
         TimeKind::Date => (first, first + length - 1.0),
         _ if text.contains(':') => (start, start),
@@ -287,7 +308,7 @@ mod tests {
         }
         assert_eq!(
             read(&["2020-04-01 9:30 PM +0130", "2020-04-02T10:00:00.5Z"]).unwrap(),
-            ["2020-04-01 20:00:00", "2020-04-02 10:00:00.5"]
+            ["2020-04-01 20:00:00+00:00", "2020-04-02 10:00:00.5+00:00"]
         );
         assert_eq!(read(&["1871", "1872"]).unwrap(), ["1871-01-01", "1872-01-01"]);
     }

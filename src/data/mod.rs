@@ -1,5 +1,6 @@
 //! From a user's file to checked series: decoding, tables, numbers, dates and transforms.
 
+mod absent;
 mod assemble;
 mod calendar;
 mod cell;
@@ -9,10 +10,14 @@ mod dates;
 mod delimited;
 mod encoding;
 mod header;
+mod modelled;
 mod number;
 mod panel;
+mod scenario;
+mod season;
 mod stamp;
 mod survey;
+mod suspect;
 mod table;
 mod time;
 mod transform;
@@ -20,13 +25,15 @@ mod workbook;
 
 use std::path::PathBuf;
 
-pub use assemble::{load, load_scenario};
+pub use assemble::load;
 pub use calendar::Calendar;
-pub use dataset::{Dataset, Series};
+pub use dataset::{Dataset, Measure, Series};
 pub use dates::{DateFormat, read_bound};
 pub use delimited::NO_DELIMITER;
 pub use encoding::decode;
 pub use panel::Panel;
+pub use scenario::ScenarioFile;
+use season::ZoneOffset;
 pub use survey::Survey;
 use table::Table;
 pub use time::{TimeKind, Times, days_of};
@@ -75,6 +82,8 @@ pub struct Request {
     /// Transforms by column of `y`; `None` stands for every column.
     pub transforms: Vec<(Option<String>, Vec<Transform>)>,
     pub scale: f64,
+    /// Whether a value that is exactly zero after the transform is a period without an observation.
+    pub zeros_missing: bool,
 }
 
 /// What reading a file guessed and noticed.
@@ -83,6 +92,8 @@ pub struct Notes {
     /// Each guess, under the key that overrides it.
     pub guesses: Vec<(&'static str, String)>,
     pub remarks: Vec<Remark>,
+    /// The offsets from UTC that the times were written with, oldest first.
+    zone_offsets: Vec<ZoneOffset>,
 }
 
 impl Notes {

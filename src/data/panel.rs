@@ -112,7 +112,8 @@ impl Panel {
         self.members.keys().cloned().collect()
     }
 
-    /// One member, from its first observation to its last.
+    /// One member, from its first observation to its last. With regressors it runs to its last row,
+    /// which is where a scenario takes over.
     pub fn load(&self, name: &str, request: &Request) -> Result<(Dataset, Notes)> {
         let (mut extract, mut request, mut notes) = (self.template.clone(), request.clone(), Notes::default());
         if self.wide {
@@ -128,9 +129,16 @@ impl Panel {
                 extract.push(number, cells)?;
             }
         }
-        let data = extract.assemble(&request, &mut notes)?;
-        let observed = |t: &usize| data.y.iter().any(|series| !series.values[*t].is_nan());
-        let span = (0..data.len()).find(observed).unwrap_or(0)..=(0..data.len()).rfind(observed).unwrap_or(0);
-        Ok((data.select(span), notes))
+        let mut data = extract.assemble(&request, &mut notes)?;
+        if !self.wide {
+            data.member = Some(name.into());
+        }
+        let first = (0..data.len()).find(|&t| data.is_observed(t)).unwrap_or(0);
+        let last = if data.x.is_empty() && data.exposure.is_none() {
+            (0..data.len()).rfind(|&t| data.is_observed(t)).unwrap_or(0)
+        } else {
+            data.len() - 1
+        };
+        Ok((data.select(first..=last), notes))
     }
 }

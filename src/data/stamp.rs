@@ -27,8 +27,8 @@ pub struct Stamp {
     day: Day,
     /// Microseconds after local midnight.
     pub clock: f64,
-    /// Microseconds ahead of UTC.
-    pub zone: f64,
+    /// Microseconds ahead of UTC, if a zone was given.
+    pub zone: Option<f64>,
     pub dotted: bool,
     pub short_year: bool,
 }
@@ -127,7 +127,7 @@ fn parse_day(tokens: &[Token]) -> Option<Day> {
 }
 
 /// The time of day and the zone's offset, in seconds.
-fn parse_clock(text: &str) -> Option<(f64, f64)> {
+fn parse_clock(text: &str) -> Option<(f64, Option<f64>)> {
     let text = text.to_ascii_lowercase();
     let (clock, rest) =
         text.split_at(text.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c)).unwrap_or(text.len()));
@@ -139,6 +139,7 @@ fn parse_clock(text: &str) -> Option<(f64, f64)> {
             (hour, rest) = (hour % 12.0 + hours, after.trim());
         }
     }
+    let has_zone = !rest.is_empty();
     const ZONES: [(&str, f64); 12] = [
         ("z", 0.),
         ("utc", 0.),
@@ -164,7 +165,7 @@ fn parse_clock(text: &str) -> Option<(f64, f64)> {
         },
     };
     (parts.len() <= 3 && hour <= 24.0 && minute < 60.0 && second < 61.0)
-        .then_some(((hour * 60.0 + minute) * 60.0 + second, (named + offset) * 3_600.0))
+        .then_some(((hour * 60.0 + minute) * 60.0 + second, has_zone.then_some((named + offset) * 3_600.0)))
 }
 
 pub fn parse(text: &str) -> Option<Stamp> {
@@ -174,14 +175,14 @@ pub fn parse(text: &str) -> Option<Stamp> {
     let split = text.find(':').and_then(|colon| text[..colon].rfind([' ', 'T']));
     let (day, (clock, zone)) = match split {
         Some(at) => (&text[..at], parse_clock(&text[at + 1..])?),
-        None => (text, (0.0, 0.0)),
+        None => (text, (0.0, None)),
     };
     let tokens = tokens(day)?;
     let short_year = !tokens.iter().any(|token| matches!(token, Token::Digits(_, 4..)));
     Some(Stamp {
         day: parse_day(&tokens)?,
         clock: (clock * 1e6).round(),
-        zone: zone * 1e6,
+        zone: zone.map(|seconds| seconds * 1e6),
         dotted: day.contains('.'),
         short_year,
     })
@@ -192,10 +193,15 @@ impl Stamp {
         Self {
             day: Day::Known((micros / DAY).floor(), 1.0),
             clock: micros.rem_euclid(DAY),
-            zone: 0.0,
+            zone: None,
             dotted: false,
             short_year: false,
         }
+    }
+
+    /// An instant in UTC, as seen from a zone that is `offset` microseconds ahead.
+    pub fn zoned(micros: f64, offset: f64) -> Self {
+        Self { zone: Some(offset), ..Self::at(micros + offset) }
     }
 
     pub fn is_open(&self) -> bool {

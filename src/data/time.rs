@@ -13,8 +13,10 @@ pub const EPOCH: Date = date(1970, 1, 1);
 pub enum TimeKind {
     /// Days since 1970.
     Date,
-    /// Microseconds since 1970, in UTC where a zone was given.
+    /// Microseconds since 1970 on a clock whose zone is unknown.
     Timestamp,
+    /// Microseconds since 1970 in UTC, for times that came with a zone.
+    Utc,
     /// Plain numbers, such as an index.
     Number,
 }
@@ -49,7 +51,10 @@ impl Times {
 
     /// Days since 1970, or the numbers as they are.
     pub fn days(&self) -> Vec<f64> {
-        self.values.iter().map(|value| if self.kind == TimeKind::Timestamp { value / DAY } else { *value }).collect()
+        match self.kind {
+            TimeKind::Timestamp | TimeKind::Utc => self.values.iter().map(|micros| micros / DAY).collect(),
+            TimeKind::Date | TimeKind::Number => self.values.clone(),
+        }
     }
 
     pub fn dates(&self) -> Option<Vec<Date>> {
@@ -71,9 +76,11 @@ impl Times {
         let written = match self.kind {
             _ if value.is_nan() => Some(String::new()),
             TimeKind::Date => civil(value).map(|date| date.to_string()),
-            TimeKind::Timestamp => Timestamp::from_microsecond(value as i64)
-                .ok()
-                .map(|time| time.to_string().replace('T', " ").replace('Z', "")),
+            TimeKind::Timestamp | TimeKind::Utc => {
+                let zone = if self.kind == TimeKind::Utc { "+00:00" } else { "" };
+                let time = Timestamp::from_microsecond(value as i64).ok();
+                time.map(|time| time.to_string().replace('T', " ").replace('Z', zone))
+            }
             TimeKind::Number => None,
         };
         written.unwrap_or_else(|| text::exact(value))

@@ -28,25 +28,37 @@ impl Transform {
         Self::NAMES[self as usize]
     }
 
-    pub fn differences(self) -> bool {
-        matches!(self, Self::Diff | Self::LogReturn | Self::PercentChange)
+    pub fn demean(values: &mut [f64]) {
+        let mean = stats::mean(&stats::present(values));
+        for value in values {
+            *value -= mean;
+        }
     }
 
-    /// Transforms in place. A difference runs between consecutive values that are present, and the
-    /// first of them becomes missing.
-    pub fn apply(self, values: &mut [f64]) -> Result<(), Fault> {
-        let mean = if self == Self::Demean { stats::mean(&stats::present(values)) } else { 0.0 };
-        let (mut previous, last) = (f64::NAN, values.iter().rposition(|value| !value.is_nan()));
-        for (at, slot) in values.iter_mut().enumerate().filter(|(_, value)| !value.is_nan()) {
+    /// Transforms in place. The first value has no difference, and nor has the first after a gap
+    /// `on_calendar`. Otherwise a difference runs between consecutive values that are present.
+    pub fn apply(self, values: &mut [f64], on_calendar: bool) -> Result<(), Fault> {
+        if self == Self::Demean {
+            Self::demean(values);
+        }
+        let last = values.iter().rposition(|value| !value.is_nan());
+        let mut previous = f64::NAN;
+        for (at, slot) in values.iter_mut().enumerate() {
             let value = *slot;
+            if value.is_nan() {
+                if on_calendar {
+                    previous = f64::NAN;
+                }
+                continue;
+            }
             let needs = match self {
                 Self::Log | Self::LogReturn if value <= 0.0 => Some("values above zero. Use \"diff\" instead"),
                 Self::Logit if value <= 0.0 || value >= 1.0 => {
                     Some("shares strictly between 0 and 1. Divide percents by 100 in the file")
                 }
-                Self::PercentChange if value == 0.0 && Some(at) != last => {
-                    Some("values other than zero. Use \"diff\" instead")
-                }
+                Self::PercentChange if value == 0.0 && Some(at) != last => Some(
+                    "a base other than zero. If zero marks a gap, set data.missing = [\"0\"]; if not, use \"diff\"",
+                ),
                 _ => None,
             };
             if let Some(needs) = needs {
@@ -64,7 +76,7 @@ impl Transform {
                 Self::PercentChange => 100.0 * (value / previous - 1.0),
                 Self::Logit => (value / (1.0 - value)).ln(),
                 Self::Square => value * value,
-                Self::Demean => value - mean,
+                Self::Demean => value,
             };
             previous = value;
         }

@@ -79,11 +79,16 @@ pub fn density(plan: &ForecastPlan, problem: &Problem, known: &[Known], outcomes
 }
 
 /// `moments.parquet`: the even moments about the conditional mean, averaged over parameter draws.
-pub fn moments(plan: &ForecastPlan, problem: &Problem, known: &[Known]) -> Frame {
-    let rows = 0..4 * known[0].even_moments.len();
-    let value =
-        |row: usize| stats::mean(&known.iter().map(|known| known.even_moments[row / 4][row % 4]).collect::<Vec<_>>());
+pub fn moments(plan: &ForecastPlan, problem: &Problem, by_horizon: &[[f64; 4]]) -> Frame {
+    let rows = 0..4 * by_horizon.len();
     plan.rows(problem, rows.clone().map(|row| row / 4))
-        .with_integers("order", rows.clone().map(|row| 2 * (row % 4 + 1)))
-        .with_floats("value", rows.map(value))
+        .with_integers("order", rows.map(|row| 2 * (row % 4 + 1)))
+        .with_floats("value", by_horizon.iter().flatten().copied())
+}
+
+pub fn average_moments(known: &[Known]) -> Vec<[f64; 4]> {
+    let average = |step: usize, order: usize| {
+        stats::mean(&known.iter().map(|known| known.even_moments[step][order]).collect::<Vec<_>>())
+    };
+    (0..known[0].even_moments.len()).map(|step| std::array::from_fn(|order| average(step, order))).collect()
 }

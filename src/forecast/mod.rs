@@ -4,13 +4,17 @@
 //! parameter draws. Other horizons, and the return summed over the horizon, come from simulated paths.
 
 mod exact;
+mod future;
 mod plan;
 pub mod region;
 mod simulated;
+mod stability;
 
+pub use future::FutureFile;
 pub use plan::ForecastPlan;
 use rayon::prelude::*;
 
+use self::plan::Effort;
 use self::simulated::Simulations;
 use crate::error::{Result, refuse};
 use crate::inference::{Draws, Problem};
@@ -84,6 +88,17 @@ pub struct Forecast {
     /// By the name of their file.
     pub tables: Vec<(&'static str, Frame)>,
     pub remarks: Vec<Remark>,
+    /// Simulated paths that left the range of numbers.
+    pub overflowed: usize,
+}
+
+/// The periods up to one horizon, before they become tables.
+struct Computed {
+    known: Vec<Known>,
+    simulations: Simulations,
+    /// By cell: the outcome for the single period, and the risk of the sum up to it.
+    outcomes: Vec<(Outcome, Vec<[Estimate; 2]>)>,
+    moments: Vec<[f64; 4]>,
 }
 
 /// What an [`Outlook`] knows besides its paths.
@@ -114,32 +129,60 @@ impl ForecastPlan {
             .with_texts("series", cells.map(|cell| &labels[cell % series]))
     }
 
-    pub fn compute(&self, problem: &Problem, draws: &Draws, level: f64) -> Result<Forecast> {
-        let (series, asked) = (problem.data.y.len(), Asked { level, risk_levels: &self.risk_levels });
+    fn with_effort(&self, effort: Effort, problem: &Problem, draws: &Draws, level: f64) -> Result<Computed> {
+        let series = problem.data.y.len();
+        let asked = Asked { level, risk_levels: &self.risk_levels };
+        let future = Future { horizon: effort.horizon, ..self.future.clone() };
         let certain =
             problem.is_exact() && draws.columns.iter().all(|column| column.iter().all(|&value| value == column[0]));
-        let chosen = stats::spread(if certain { 1 } else { self.draws.min(draws.plan.total()) }, draws.plan.total());
-        let know =
-            |&draw: &usize| {
-                outlook(problem, draws, draw, &self.future)
-                    .map(|Outlook { laws, tail_index, even_moments, .. }| Known { laws, tail_index, even_moments })
-            };
+        let chosen = stats::spread(if certain { 1 } else { effort.draws.min(draws.plan.total()) }, draws.plan.total());
+        let know = |&draw: &usize| {
+            outlook(problem, draws, draw, &future).map(|Outlook { laws, tail_index, even_moments, .. }| Known {
+                laws,
+                tail_index,
+                even_moments,
+            })
+        };
         let known: Vec<Known> = chosen.par_iter().map(know).collect::<Result<_>>()?;
-        let simulations = Simulations::run(self, problem, draws, &chosen, certain)?;
-
-        let (cells, exact_cells) = (0..self.future.horizon * series, known[0].laws.len() * series);
+        let simulations = Simulations::run(self, effort, problem, draws, &chosen, certain)?;
+        let exact_cells = known[0].laws.len() * series;
         let average =
             |cell: usize| Average(known.iter().map(|known| &*known.laws[cell / series][cell % series]).collect());
         let outcomes = |cell: usize| {
             let tail_index = stats::min(known.iter().map(|known| known.tail_index[cell / series]));
-            let [single, summed] = [false, true].map(|summed| {
-                simulations.outcome(cell, summed, &asked).within(tail_index, simulations.is_positive(cell))
-            });
-            let single = if cell < exact_cells { exact::outcome(&average(cell), certain, &asked) } else { single };
-            let summed = if cell < series { single.risks.clone() } else { summed.risks };
+            let single = if cell < exact_cells {
+                exact::outcome(&average(cell), certain, &asked)
+            } else {
+                simulations.outcome(cell, false, tail_index, &asked)
+            };
+            let summed = if cell < series {
+                single.risks.clone()
+            } else {
+                simulations.outcome(cell, true, tail_index, &asked).risks
+            };
             (single, summed)
         };
-        let outcomes: Vec<_> = cells.clone().into_par_iter().map(outcomes).collect();
+        let outcomes = (0..effort.horizon * series).into_par_iter().map(outcomes).collect();
+        Ok(Computed { moments: exact::average_moments(&known), known, simulations, outcomes })
+    }
+
+    pub fn compute(&self, problem: &Problem, draws: &Draws, level: f64) -> Result<Forecast> {
+        // The near horizons come first, so that their paths are gone before the others are drawn.
+        let mut near_outcomes = Vec::new();
+        let mut near_moments = Vec::new();
+        if let Some(near) = self.near {
+            let computed = self.with_effort(near, problem, draws, level)?;
+            near_outcomes = computed.outcomes;
+            near_moments = computed.moments;
+        }
+        let Computed { known, simulations, mut outcomes, mut moments } =
+            self.with_effort(self.whole, problem, draws, level)?;
+        outcomes.splice(..near_outcomes.len(), near_outcomes);
+        moments.splice(..near_moments.len(), near_moments);
+
+        let series = problem.data.y.len();
+        let cells = 0..outcomes.len();
+        let exact_cells = known[0].laws.len() * series;
         if let Some(cell) = outcomes[..exact_cells]
             .iter()
             .position(|(outcome, _)| self.future.method == "series" && outcome.is_incomplete())
@@ -189,17 +232,27 @@ impl ForecastPlan {
                 "density",
                 exact::density(self, problem, &known, &outcomes.iter().map(|outcome| &outcome.0).collect::<Vec<_>>()),
             ));
-            tables.push(("moments", exact::moments(self, problem, &known)));
+            tables.push(("moments", exact::moments(self, problem, &moments)));
         }
-        let mut remarks = self.remarks.clone();
+        let mut remarks = Vec::new();
         if exact_cells < outcomes.len() {
             remarks.push(Remark::Notice(format!(
                 "from horizon {} this model's predictive law has no exact form{}, so it is simulated from {} paths; the _mcse columns give the error",
                 exact_cells / series + 1,
                 if problem.conditioned() > 0 { " (lags feed forward)" } else { "" },
-                self.simulations
+                self.whole.simulations
             )));
         }
-        Ok(Forecast { tables, remarks })
+        let overflowed = simulations.overflowed();
+        if overflowed > 0 {
+            remarks.push(Remark::Warning(format!(
+                "{overflowed} of {} forecast paths overflowed. Values that are undefined are left out, so the \
+                 simulated intervals and risks are too small. Shorten forecast.horizon, or choose a model that is \
+                 less explosive",
+                simulations.count()
+            )));
+        }
+        remarks.extend(stability::warning(problem, draws)?);
+        Ok(Forecast { tables, remarks, overflowed })
     }
 }

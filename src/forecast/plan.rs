@@ -1,135 +1,103 @@
 //! The `[forecast]` table, checked against the model and the data before any sampling.
 
+use super::future::{self, FutureFile};
 use crate::config::ForecastOptions;
-use crate::data::{self, Calendar, Dataset, Format, Series, TimeKind, Times, read_bound};
-use crate::error::{Result, refuse};
+use crate::data::Dataset;
+use crate::error::Result;
 use crate::inference::Problem;
+use crate::limits;
 use crate::models::Future;
 use crate::remark::Remark;
-use crate::{limits, text};
+
+/// The first horizons, which matter most, are computed as if the forecast ended there. So their
+/// accuracy does not fall when a longer horizon leaves less effort for each period.
+const NEAR_HORIZON: usize = 12;
+/// Exact laws, over all draws and horizons, that take a few seconds.
+const LAWS: usize = 5_000;
+/// Simulated values that take about a second.
+const SIMULATED_VALUES: usize = 10_000_000;
+
+/// How much work goes into the periods up to a horizon.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Effort {
+    pub horizon: usize,
+    /// Parameter draws that are averaged over.
+    pub draws: usize,
+    pub simulations: usize,
+}
+
+impl Effort {
+    fn new(options: &ForecastOptions, problem: &Problem, horizon: usize) -> Self {
+        // A blocked model's draws also carry its last states, so it needs more of them.
+        let draws = if problem.is_exact() { (LAWS / horizon).clamp(40, 400) } else { 4_000 };
+        let simulations = (SIMULATED_VALUES / (horizon * problem.data.y.len())).clamp(1_000, 100_000);
+        Self { horizon, draws: options.draws.unwrap_or(draws), simulations: options.simulations.unwrap_or(simulations) }
+    }
+}
 
 pub struct ForecastPlan {
     pub future: Future,
     pub risk_levels: Vec<f64>,
-    pub(super) draws: usize,
-    pub(super) simulations: usize,
+    pub(super) whole: Effort,
+    /// For the first horizons, if they get more than the rest.
+    pub(super) near: Option<Effort>,
     pub paths: usize,
     /// The future regressors as read, which a run keeps.
     pub scenario: Option<Dataset>,
-    pub(super) remarks: Vec<Remark>,
-}
-
-/// The rows of a scenario that follow the data, with its columns in the model's order.
-fn read_scenario(
-    options: &ForecastOptions,
-    data: &Dataset,
-    format: &Format,
-    remarks: &mut Vec<Remark>,
-) -> Result<Option<Dataset>> {
-    let Some(path) = &options.future else { return Ok(None) };
-    let known: Vec<&Series> = data.x.iter().chain(&data.exposure).collect();
-    let (mut scenario, notes) =
-        data::load_scenario(path, format, &known.iter().map(|series| series.name.as_str()).collect::<Vec<_>>())?;
-    remarks.extend(notes.remarks);
-    scenario.x.iter_mut().zip(&known).for_each(|(series, known)| series.name = known.name.clone());
-    scenario.exposure = data.exposure.as_ref().and_then(|_| scenario.x.pop());
-    scenario.time = scenario.time.filter(|time| {
-        data.time.as_ref().is_some_and(|own| (own.kind == TimeKind::Number) == (time.kind == TimeKind::Number))
-    });
-    let last = data.time.as_ref().map(|time| time.days()[data.len() - 1]);
-    let first =
-        scenario.time.as_ref().zip(last).map_or(0, |(time, last)| time.days().partition_point(|&day| day <= last));
-    if first > 0 {
-        remarks.push(Remark::Notice(format!(
-            "{} of {} not after the data, and left out",
-            text::count(first, "row"),
-            scenario.source
-        )));
-    }
-    Ok(Some(scenario.select(first..scenario.len())))
-}
-
-fn future_times(options: &ForecastOptions, data: &Dataset, scenario: Option<&Dataset>) -> Result<Option<Times>> {
-    let (section, horizon) = (&options.section, options.horizon);
-    let Some(time) = &data.time else {
-        return match ["dates", "calendar"].into_iter().find(|key| section.raw(key).is_some()) {
-            Some(key) => Err(section.error(key, "this needs a time column in the data. Set data.time")),
-            None => Ok(None),
-        };
-    };
-    if let Some(dates) = &options.dates {
-        let values: Vec<f64> = dates.iter().filter_map(|date| Some(read_bound(date, time.kind)?.0)).collect();
-        let all = [&time.values[data.len() - 1..], &values].concat();
-        if values.len() < horizon.max(dates.len()) || all.windows(2).any(|pair| pair[0] >= pair[1]) {
-            return Err(
-                section.error("dates", format!("write {horizon} rising times after {}", time.format(data.len() - 1)))
-            );
-        }
-        return Ok(Some(Times { kind: time.kind, values: values[..horizon].to_vec() }));
-    }
-    let named = options.calendar.map(|name| {
-        Calendar::named(name, time)
-            .ok_or_else(|| section.error("calendar", "the time column does not hold dates. Use forecast.dates"))
-    });
-    let regular = named.transpose()?.or(data.calendar).and_then(|calendar| calendar.continuation(time, horizon));
-    let Some((scenario, given)) = scenario.and_then(|scenario| Some((scenario, scenario.time.as_ref()?))) else {
-        return Ok(regular);
-    };
-    if let Some(regular) = regular
-        .filter(|regular| given.days()[0] > regular.days()[0] + 0.5 * (regular.days()[0] - time.days()[data.len() - 1]))
-    {
-        refuse!(
-            "{}: the period after the data is {}, so the scenario (forecast.future) skips it. Start the scenario there",
-            scenario.place(0),
-            regular.format(0)
-        );
-    }
-    Ok(Some(Times { kind: given.kind, values: given.values[..horizon].to_vec() }))
+    pub remarks: Vec<Remark>,
 }
 
 impl ForecastPlan {
     /// `kept` is the scenario of a stored run, which serves if the options name none.
-    pub fn new(options: &ForecastOptions, problem: &Problem, format: &Format, kept: Option<Dataset>) -> Result<Self> {
-        problem.model.check_forecast()?;
-        let (section, data, horizon, mut remarks) = (&options.section, &problem.data, options.horizon, Vec::new());
-        let scenario = read_scenario(options, data, format, &mut remarks)?.or(kept);
-        let needed: Vec<&String> = data.x.iter().chain(&data.exposure).map(|series| &series.name).collect();
-        let ahead = match &scenario {
-            None if needed.is_empty() => Dataset::default(),
-            None => {
-                return Err(section.error(
-                    "future",
-                    format!(
-                        "a forecast needs the future values of {}. Name a file with those columns and {horizon} rows",
-                        text::list(&needed)
-                    ),
-                ));
-            }
-            Some(scenario) if scenario.len() < horizon => {
-                return Err(section.error("future", format!("the scenario has {} after the data, and the horizon is {horizon}. Add rows, or lower forecast.horizon", text::count(scenario.len(), "row"))));
-            }
-            Some(scenario) => scenario.select(0..horizon),
-        };
-        for (series, least) in
-            ahead.x.iter().map(|x| (x, f64::NEG_INFINITY)).chain(ahead.exposure.iter().map(|exposure| (exposure, 0.0)))
-        {
-            if let Some(row) = series.values.iter().position(|value| value.is_nan() || *value <= least) {
-                refuse!(
-                    "{}: the future value of `{}` is missing, or is an exposure that is not above zero. Mend it",
-                    ahead.place(row),
-                    series.name
-                );
-            }
-        }
-        let time = future_times(options, data, scenario.as_ref())?;
+    pub fn new(options: &ForecastOptions, problem: &Problem, file: &FutureFile, kept: Option<Dataset>) -> Result<Self> {
+        let data = &problem.data;
+        let horizon = options.horizon;
+        let mut remarks = Vec::new();
+        let scenario = file.scenario(options, data, &mut remarks)?.or(kept);
+        let ahead = future::regressors(options, problem, scenario.as_ref())?;
+        let time = future::times(options, problem, &ahead)?;
         if time.is_none() && data.time.is_some() {
-            remarks.push(Remark::Notice("the dates follow no regular calendar, so the forecasts have none; forecast.calendar or forecast.dates supplies them".into()));
+            remarks.push(Remark::Notice(
+                "the dates follow no regular calendar, so the forecasts have none; forecast.calendar or \
+                 forecast.dates supplies them"
+                    .into(),
+            ));
         }
-        let cells = horizon * data.y.len();
-        let simulations = options.simulations.unwrap_or((10_000_000 / cells).clamp(1_000, 100_000));
-        let paths = options.paths.unwrap_or((1_000_000 / cells).min(4_000));
-        if (simulations + 10 * paths.min(simulations)) * cells > limits::FORECAST_VALUES {
-            return Err(section.error(
+        if !data.is_observed(data.len() - 1) {
+            remarks.push(Remark::Notice(format!(
+                "the last period ({}) has no observation; the forecast runs through it, and horizon 1 is the period after",
+                problem.period_name(problem.periods - 1)
+            )));
+        }
+        let whole = Effort::new(options, problem, horizon);
+        let near = Effort::new(options, problem, horizon.min(NEAR_HORIZON));
+        let gains = near.draws > whole.draws || near.simulations > whole.simulations;
+        let methods = problem.kind.forecast_methods;
+        let plan = Self {
+            future: Future {
+                horizon,
+                x: ahead.x.into_iter().map(|x| x.values).collect(),
+                exposure: ahead.exposure.map(|exposure| exposure.values),
+                time,
+                method: options.section.choice("method", methods)?.unwrap_or(methods[0]),
+                paths_only: false,
+            },
+            risk_levels: options.risk_levels.clone(),
+            whole,
+            near: gains.then_some(near),
+            paths: options.paths.unwrap_or((1_000_000 / (horizon * data.y.len())).min(4_000)),
+            scenario,
+            remarks,
+        };
+        plan.require_feasible(options, problem)?;
+        Ok(plan)
+    }
+
+    fn require_feasible(&self, options: &ForecastOptions, problem: &Problem) -> Result<()> {
+        let simulations = self.whole.simulations;
+        let cells = self.whole.horizon * problem.data.y.len();
+        if (simulations + 10 * self.paths.min(simulations)) * cells > limits::FORECAST_VALUES {
+            return Err(options.section.error(
                 "simulations",
                 format!(
                     "the paths would hold more than {} values, the limit. Lower this, forecast.paths or the horizon",
@@ -137,23 +105,25 @@ impl ForecastPlan {
                 ),
             ));
         }
-        let methods = problem.kind.forecast_methods;
-        Ok(Self {
-            future: Future {
-                horizon,
-                x: ahead.x.into_iter().map(|x| x.values).collect(),
-                exposure: ahead.exposure.map(|exposure| exposure.values),
-                time,
-                method: section.choice("method", methods)?.unwrap_or(methods[0]),
-                paths_only: false,
-            },
-            risk_levels: options.risk_levels.clone(),
-            // A blocked model's draws also carry its last states, so it needs more of them.
-            draws: options.draws.unwrap_or(if problem.is_exact() { (5_000 / horizon).clamp(40, 400) } else { 4_000 }),
-            simulations,
-            paths,
-            scenario,
-            remarks,
-        })
+        let remedy = "Lower forecast.simulations, forecast.paths, forecast.draws or forecast.horizon";
+        crate::memory::require(self.memory_bytes(problem), "the forecast", remedy)
+    }
+
+    /// About how much memory the forecast takes at its peak.
+    pub fn memory_bytes(&self, problem: &Problem) -> f64 {
+        /// A mixture over the nodes of a lattice or a grid.
+        const LAW_BYTES: usize = 6_000;
+        /// A row of a table, with its texts and its copy on the way to Parquet.
+        const ROW_BYTES: usize = 170;
+        /// Both measures, single and summed, for each of a hundred draws.
+        const RISK_ROW_BYTES: usize = 100 * 32 + 4_000;
+        let Effort { horizon, draws, simulations } = self.whole;
+        let cells = horizon * problem.data.y.len();
+        let threads = rayon::current_num_threads();
+        let simulated = 8 * simulations * (cells + threads.min(cells)) + 8 * simulations / 50 * cells * threads;
+        let laws = draws * horizon * if problem.is_exact() { LAW_BYTES } else { 8 };
+        let tables = cells * (self.paths.min(simulations) * ROW_BYTES + (self.risk_levels.len() + 2) * RISK_ROW_BYTES);
+        let filters = threads * problem.periods * problem.model.smoother_bytes();
+        (simulated + laws + tables + filters) as f64
     }
 }

@@ -2,6 +2,7 @@
 
 use rayon::prelude::*;
 
+use super::plan::Effort;
 use super::{Asked, Estimate, ForecastPlan, Outcome, outlook};
 use crate::error::Result;
 use crate::inference::{Draws, Problem};
@@ -14,6 +15,12 @@ use crate::store::Frame;
 const BATCHES: usize = 20;
 /// Parameter draws over which a simulated risk measure's interval is taken.
 const INTERVAL_DRAWS: usize = 100;
+
+/// A mean is noise when its Monte Carlo error passes this share both of the spread of the central
+/// paths and of its own distance from the median.
+const NOISY: f64 = 0.2;
+/// The central 80% of a normal law is this many standard deviations wide.
+const CENTRAL_WIDTH: f64 = 2.56;
 
 pub struct Simulations {
     series: usize,
@@ -31,7 +38,41 @@ pub struct Simulations {
 /// One cell of every path, or its sum over the horizons so far. Paths that overflowed are left out.
 fn gather(values: &[f64], cells: usize, series: usize, cell: usize, summed: bool) -> Vec<f64> {
     let of = |path: &[f64]| if summed { path[cell % series..=cell].iter().step_by(series).sum() } else { path[cell] };
-    values.chunks(cells).map(of).filter(|value: &f64| !value.is_nan()).collect()
+    let mut sample = Vec::with_capacity(values.len() / cells);
+    sample.extend(values.chunks(cells).map(of).filter(|value: &f64| !value.is_nan()));
+    sample
+}
+
+/// What is measured on a sample: on all the paths, or on one batch of them.
+struct Measures {
+    mean: f64,
+    sd: f64,
+    quantiles: [f64; 3],
+    risks: Vec<[f64; 2]>,
+}
+
+impl Measures {
+    /// Reorders `sample`. Sums are wanted only for their risk.
+    fn of(sample: &mut [f64], summed: bool, asked: &Asked) -> Self {
+        Self {
+            mean: stats::mean(sample),
+            sd: stats::variance(sample).sqrt(),
+            quantiles: asked.probabilities().map(|p| if summed { f64::NAN } else { stats::quantile(sample, p) }),
+            risks: asked.risk_levels.iter().map(|&level| risk(sample, level)).collect(),
+        }
+    }
+}
+
+/// The order below which the sample's moments say something. Moments that exist in theory can still
+/// rest on a handful of paths.
+fn settled_order(sample: &mut [f64], mean: Estimate) -> f64 {
+    let [low, median, high] = [0.1, 0.5, 0.9].map(|probability| stats::quantile(sample, probability));
+    let yardstick = ((high - low) / CENTRAL_WIDTH).max((mean.value - median).abs());
+    if !mean.value.is_finite() || mean.error > NOISY * yardstick {
+        return 1.0;
+    }
+    let squares = sample.iter().map(|value| (value - median).powi(2));
+    if 2.0 * stats::max(squares.clone()) > squares.sum::<f64>() { 2.0 } else { f64::INFINITY }
 }
 
 /// The value at risk and the expected shortfall of a sample.
@@ -44,11 +85,19 @@ fn risk(sample: &mut [f64], level: f64) -> [f64; 2] {
 }
 
 impl Simulations {
-    pub fn run(plan: &ForecastPlan, problem: &Problem, draws: &Draws, chosen: &[usize], certain: bool) -> Result<Self> {
-        let (series, future) = (problem.data.y.len(), Future { paths_only: true, ..plan.future.clone() });
+    pub fn run(
+        plan: &ForecastPlan,
+        effort: Effort,
+        problem: &Problem,
+        draws: &Draws,
+        chosen: &[usize],
+        certain: bool,
+    ) -> Result<Self> {
+        let series = problem.data.y.len();
+        let future = Future { horizon: effort.horizon, paths_only: true, ..plan.future.clone() };
         let (cells, seed) = (future.horizon * series, draws.plan.seed);
         let owners = if certain { stats::spread(BATCHES, draws.plan.total()) } else { chosen.to_vec() };
-        let per_draw = plan.simulations.div_ceil(owners.len());
+        let per_draw = effort.simulations.div_ceil(owners.len());
         let mut values = vec![0.0; owners.len() * per_draw * cells];
         values.par_chunks_mut(per_draw * cells).zip(&owners).enumerate().try_for_each(|(task, (values, &draw))| {
             let mut rng = random::stream(seed, Purpose::Forecast, &[task]);
@@ -59,7 +108,7 @@ impl Simulations {
         // Every draw sees the same random numbers, so their differences are not simulation noise.
         let given = |&at: &usize| {
             let outlook = outlook(problem, draws, chosen[at], &future)?;
-            let mut values = vec![0.0; (plan.simulations / 50).max(200) * cells];
+            let mut values = vec![0.0; (effort.simulations / 50).max(200) * cells];
             values
                 .chunks_mut(cells)
                 .enumerate()
@@ -83,25 +132,34 @@ impl Simulations {
     }
 
     /// Whether no path goes below zero here, as for counts and durations.
-    pub fn is_positive(&self, cell: usize) -> bool {
+    fn is_positive(&self, cell: usize) -> bool {
         self.values[cell..].iter().step_by(self.cells).all(|&value| value >= 0.0 || value.is_nan())
     }
 
-    pub fn outcome(&self, cell: usize, summed: bool, asked: &Asked) -> Outcome {
-        let sample = gather(&self.values, self.cells, self.series, cell, summed);
-        let (mut whole, mut batches) = (sample.clone(), sample.clone());
-        let mut estimate = |of: &dyn Fn(&mut [f64]) -> [f64; 2]| {
-            let parts: Vec<[f64; 2]> = batches.chunks_exact_mut((sample.len() / BATCHES).max(1)).map(of).collect();
-            let (values, spread) =
-                (of(&mut whole), |i: usize| stats::variance(&parts.iter().map(|part| part[i]).collect::<Vec<_>>()));
-            [0, 1].map(|i| Estimate::new(values[i], (spread(i) / parts.len() as f64).sqrt()))
+    pub fn count(&self) -> usize {
+        self.values.len() / self.cells
+    }
+
+    /// How many paths left the range of numbers.
+    pub fn overflowed(&self) -> usize {
+        self.values.chunks(self.cells).filter(|path| path.iter().any(|value| !value.is_finite())).count()
+    }
+
+    /// The measures of one cell, whose law has moments only of lower order than `tail_index`.
+    pub fn outcome(&self, cell: usize, summed: bool, tail_index: f64, asked: &Asked) -> Outcome {
+        let mut sample = gather(&self.values, self.cells, self.series, cell, summed);
+        let length = (sample.len() / BATCHES).max(1);
+        let batches: Vec<Measures> =
+            sample.chunks_exact_mut(length).map(|batch| Measures::of(batch, summed, asked)).collect();
+        let whole = Measures::of(&mut sample, summed, asked);
+        let estimate = |of: &dyn Fn(&Measures) -> f64| {
+            let parts: Vec<f64> = batches.iter().map(of).collect();
+            Estimate::new(of(&whole), (stats::variance(&parts) / parts.len() as f64).sqrt())
         };
-        let [mean, sd] = estimate(&|sample| [stats::mean(sample), stats::variance(sample).sqrt()]);
-        let quantiles = asked.probabilities().map(|p| {
-            if summed { Estimate::UNDEFINED } else { estimate(&|sample| [stats::quantile(sample, p), 0.0])[0] }
-        });
-        let risks = |(at, &level): (usize, &f64)| {
-            let mut estimates = estimate(&|sample| risk(sample, level));
+        let mean = estimate(&|measures| measures.mean);
+        let quantiles = [0, 1, 2].map(|which| estimate(&|measures| measures.quantiles[which]));
+        let risks = |at: usize| {
+            let mut estimates = [0, 1].map(|measure| estimate(&|measures| measures.risks[at][measure]));
             for (measure, estimate) in estimates.iter_mut().enumerate() {
                 let mut given: Vec<f64> =
                     self.conditional.iter().map(|draw| draw[cell][usize::from(summed)][at][measure]).collect();
@@ -114,7 +172,15 @@ impl Simulations {
             }
             estimates
         };
-        Outcome { mean, sd: sd.value, quantiles, risks: asked.risk_levels.iter().enumerate().map(risks).collect() }
+        let outcome =
+            Outcome { mean, sd: whole.sd, quantiles, risks: (0..asked.risk_levels.len()).map(risks).collect() };
+        let settled = settled_order(&mut sample, mean);
+        let mut outcome = outcome.within(tail_index.min(settled), self.is_positive(cell));
+        // A noisy standard deviation does not make the error of a settled mean undefined.
+        if settled > 1.0 && tail_index > 2.0 {
+            outcome.mean = mean;
+        }
+        outcome
     }
 
     /// `forecast_draws.parquet`: some of the joint paths, spread evenly over the parameter draws.

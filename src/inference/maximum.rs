@@ -15,7 +15,18 @@ use crate::random::{self, Purpose};
 const TOLERANCE: f64 = 1e-7;
 /// The same before the best peak is chosen. A finer one crawls for long on flat ridges.
 const ROUGH_TOLERANCE: f64 = 3e-3;
+/// Starts of each round after the first: half near points already found, and half from the prior.
 const RANDOM_STARTS: usize = 4;
+/// Rounds of random starts. All but the first are made only while the climbs disagree.
+const MOST_ROUNDS: usize = 4;
+/// Climbs that end this close in log-likelihood found the same maximum, as far as any use of it goes.
+const SAME_HEIGHT: f64 = 0.05;
+/// A maximum this far below the best is no rival, but a climb that went astray.
+const RIVAL_WITHIN: f64 = 10.0;
+/// The share of the climbs that must reach the best maximum for the search to stop early, and for
+/// its result to be trusted after the last round. The first is higher because it rests on few climbs.
+const SHARE_TO_STOP: f64 = 0.7;
+const SHARE_TO_TRUST: f64 = 0.3;
 
 pub struct Maximum<'a> {
     problem: &'a Problem,
@@ -24,7 +35,10 @@ pub struct Maximum<'a> {
     position: Vec<f64>,
     pub theta: Vec<f64>,
     pub log_likelihood: f64,
+    /// Whether the search came to rest at a maximum on which its starts agree.
     pub converged: bool,
+    /// The heights that the climbs reached, best first, if too few of them agree on the best.
+    pub disagreement: Option<Vec<f64>>,
     /// False if every climb ended on a spike, whose height is arbitrary.
     pub regular: bool,
     /// By free parameter, whether the likelihood keeps rising towards an end of its range.
@@ -61,35 +75,71 @@ fn climb(objective: Objective, space: &Space, starts: &[Vec<f64>], tolerance: f6
     starts.par_iter().filter_map(from).collect()
 }
 
+/// What a search ends with.
+struct Best {
+    found: Found,
+    disagreement: Option<Vec<f64>>,
+}
+
+/// The heights of the regular peaks near the best, unless at least two of them, and this `share` of
+/// all, confirm it. With fewer, a higher maximum is likely to have been missed.
+fn disagreement(found: &[Found], share: f64) -> Option<Vec<f64>> {
+    let mut heights: Vec<f64> = found.iter().filter(|found| found.0).map(|found| found.1.value).collect();
+    let best = *heights.first()?;
+    let confirming = heights.iter().filter(|&&height| height > best - SAME_HEIGHT).count();
+    let rivals = heights.iter().filter(|&&height| height > best - RIVAL_WITHIN).count();
+    if heights.len() == 1 || (confirming >= 2 && confirming as f64 >= share * rivals as f64) {
+        return None;
+    }
+    heights.truncate(rivals.max(2));
+    Some(heights)
+}
+
 /// The highest regular peak that survives polishing, or failing that a point on a spike.
-fn search(objective: Objective, space: &Space, starts: &[Vec<f64>], periods: usize, seed: u64) -> Option<Found> {
+fn search(objective: Objective, problem: &Problem, space: &Space, starts: &[Vec<f64>], seed: u64) -> Option<Best> {
     // The data cannot tell a persistence from one beyond this reach, and its filter grows slow there.
-    let reach = (10.0 * periods.max(100) as f64).ln();
+    let reach = (10.0 * problem.periods.max(100) as f64).ln();
     let by_merit = |a: &Found, b: &Found| b.0.cmp(&a.0).then(b.1.value.total_cmp(&a.1.value));
     let mut found = climb(objective, space, starts, ROUGH_TOLERANCE, reach);
-    let centres = [found.iter().min_by(|a, b| by_merit(a, b))?.1.position.as_slice(), &starts[0]];
-    let (mut rng, units) = (random::stream(seed, Purpose::Start, &[]), space.units());
-    let nearby =
-        |i: usize| centres[i % 2].iter().zip(&units).map(|(x, unit)| x + unit * random::normal(&mut rng)).collect();
-    let others: Vec<Vec<f64>> = (0..RANDOM_STARTS).map(nearby).collect();
-    found.extend(climb(objective, space, &others, ROUGH_TOLERANCE, reach));
     found.sort_by(by_merit);
+    let mut rng = random::stream(seed, Purpose::Start, &[]);
+    let units = space.units();
+    let of_prior = problem.space.prior_points(seed, MOST_ROUNDS * RANDOM_STARTS / 2);
+    for from_prior in of_prior.chunks_exact(RANDOM_STARTS / 2) {
+        let mut others: Vec<Vec<f64>> = from_prior.iter().map(|theta| space.unconstrain(theta)).collect();
+        let best = found.first().map_or(starts[0].as_slice(), |best| best.1.position.as_slice());
+        for centre in [best, &starts[0]] {
+            others.push(centre.iter().zip(&units).map(|(x, unit)| x + unit * random::normal(&mut rng)).collect());
+        }
+        found.extend(climb(objective, space, &others, ROUGH_TOLERANCE, reach));
+        found.sort_by(by_merit);
+        if disagreement(&found, SHARE_TO_STOP).is_none() {
+            break;
+        }
+    }
     let polished = |rough: &Found| {
         let start = rough.1.position.as_slice().to_vec();
         climb(objective, space, &[start], TOLERANCE, f64::INFINITY).pop().filter(|found| found.0)
     };
-    found.iter().filter(|found| found.0).find_map(polished).or_else(|| Some((false, found[0].1.clone())))
+    for (rank, rough) in found.iter().enumerate().filter(|(_, found)| found.0) {
+        if let Some(best) = polished(rough) {
+            return Some(Best { found: best, disagreement: disagreement(&found[rank..], SHARE_TO_TRUST) });
+        }
+    }
+    Some(Best { found: (false, found.first()?.1.clone()), disagreement: None })
 }
 
 impl<'a> Maximum<'a> {
-    /// Climbs from the model's starts, from `known` parameter vectors, and from points around the best.
+    /// Climbs from the model's starts, from `known` parameter vectors, from the prior and from points
+    /// around the best.
     pub fn find(problem: &'a Problem, known: &[Vec<f64>], seed: u64) -> Result<Self> {
         let (exact, space) = (problem.exact("mle")?, problem.space.without_priors());
         let objective = |position: &[f64]| log_likelihood(exact, &space, position);
         let mut starts = space.starts();
-        starts.pop();
+
         starts.extend(known.iter().map(|theta| space.unconstrain(theta)));
-        let Some((regular, peak)) = search(&objective, &space, &starts, problem.periods, seed) else {
+        let Some(Best { found: (regular, peak), disagreement }) = search(&objective, problem, &space, &starts, seed)
+        else {
             let reason = exact.log_likelihood(&space.constrain(&starts[0]).0).err();
             return Err(reason.unwrap_or(Unevaluable("no start can be evaluated")).into());
         };
@@ -131,7 +181,8 @@ impl<'a> Maximum<'a> {
             space,
             position,
             theta,
-            converged: regular && peak.converged,
+            converged: regular && peak.converged && disagreement.is_none(),
+            disagreement,
             regular,
             on_edge,
         })

@@ -81,6 +81,14 @@ impl Problem {
         }
     }
 
+    /// How many values each draw carries into a forecast, besides its parameters.
+    pub fn carried_values(&self) -> usize {
+        match self.model.likelihood() {
+            Likelihood::Exact(_) => 0,
+            Likelihood::Blocked(model) => model.carried_names().len(),
+        }
+    }
+
     pub fn is_exact(&self) -> bool {
         matches!(self.model.likelihood(), Likelihood::Exact(_))
     }
@@ -106,6 +114,14 @@ impl Problem {
             .time
             .as_ref()
             .map(|time| Times { kind: time.kind, values: time.values[self.conditioned()..].to_vec() })
+    }
+
+    /// The time of a modelled period, counted from zero, or else its `t`.
+    pub fn period_name(&self, period: usize) -> String {
+        match &self.data.time {
+            Some(times) => times.format(self.conditioned() + period),
+            None => format!("t = {}", period + 1),
+        }
     }
 
     /// Adds `t` and `time` for periods counted from zero.

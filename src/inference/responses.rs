@@ -69,12 +69,14 @@ impl ResponsePlan {
             return Err(section.error("order", format!("name each of {} once", text::list(&layout.labels))));
         }
         let horizon = section.whole("horizon", 0..=limits::HORIZON)?.unwrap_or(20);
+        let remedy = "Lower responses.horizon, states.draws or the number of dates";
         if (horizon + 1) * layout.series.pow(2) * paths.max(20 * periods.len()) > limits::FORECAST_VALUES / 2 {
-            return Err(section.error(
-                "horizon",
-                "the responses would not fit in memory. Lower this, states.draws or the number of dates",
-            ));
+            return Err(section.error("horizon", format!("the responses would not fit in memory. {remedy}")));
         }
+        // Two matrices for each path and step, and a row of the table for each entry and date.
+        let entries = layout.series.pow(2);
+        let bytes = (horizon + 1) * (paths * (16 * entries + 150) + periods.len() * entries * 400);
+        crate::memory::require(bytes as f64, "the responses", remedy)?;
         Ok(Some(Self { layout, periods, horizon, order }))
     }
 
@@ -109,7 +111,7 @@ impl ResponsePlan {
                 .with_rows(Band::NAMES, bands(false))
                 .with_rows(["share_mean", "share_sd", "share_median", "share_lower", "share_upper"], bands(true))
                 .with_floats("explosive_share", cells.iter().map(|_| explosive));
-            let date = problem.times().map_or(format!("t = {}", period + 1), |times| times.format(period));
+            let date = problem.period_name(period);
             remarks.push(Remark::Notice(format!(
                 "at {date}, {:.1}% of the draws are locally explosive; the responses include them",
                 100.0 * explosive

@@ -10,12 +10,14 @@ use crate::interrupt;
 use crate::models::{Blocked, Exact, Likelihood, OneStep};
 use crate::numeric::stats::{self, add_scaled};
 use crate::posterior::criteria::{Deviance, Evidence};
+use crate::posterior::running::Disagreement;
 use crate::posterior::summary::Summary;
+use crate::posterior::verdict::{StateMixing, Verdict};
 use crate::random::{self, Purpose};
 use crate::remark::Remark;
 use crate::sampler::blocks::Blocks;
 use crate::sampler::metropolis::Metropolis;
-use crate::sampler::{Chain, Kernel, Plan, Record, Sampler, State};
+use crate::sampler::{Chain, Kernel, Plan, Record, Sampler, Starts, State};
 use crate::store::{Folder, Frame, Records};
 
 /// Kept draws of the free parameters, chain after chain.
@@ -89,6 +91,9 @@ pub struct Sample {
     pub spent: Record,
     pub steps: usize,
     pub warmed: usize,
+    /// How often the kept draws were turned into warm-up.
+    pub repeats: usize,
+    worst_state: Option<Disagreement>,
     /// Proposals that could not be evaluated while draws were being kept, and all that were made then.
     rejected: (u64, u64),
     log_scales: Vec<f64>,
@@ -100,14 +105,34 @@ pub struct Surroundings<'a> {
     pub tick: &'a (dyn Fn(usize, usize, bool) + Sync),
     /// The draws whose state paths are wanted, in rising order, and where a blocked model leaves them.
     pub paths: (&'a [usize], &'a Records),
-    pub on_resume: &'a (dyn Fn() + Sync),
+    pub notice: &'a (dyn Fn(String) + Sync),
 }
 
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
 
+/// Draws of the prior from which the search for modes climbs, besides its centre.
+const PRIOR_STARTS: usize = 4;
+
+/// The sampler of an unfinished run, unless the paths that it had stored are lost.
+fn resumed<K: Kernel>(around: &Surroundings) -> Result<Option<Sampler<K::Tuning>>> {
+    let Some(folder) = around.folder else { return Ok(None) };
+    let Some(sampler) = folder.checkpoint::<Sampler<K::Tuning>>()? else { return Ok(None) };
+    let (_, records) = around.paths;
+    let mut stored = sampler.chains.iter().flat_map(|chain| &chain.record.stored_paths);
+    if stored.all(|&(path, checksum)| records.is_intact(path, checksum)) {
+        (around.notice)("resuming from the checkpoint".into());
+        Ok(Some(sampler))
+    } else {
+        (around.notice)("the unfinished run has lost its state paths, so sampling starts again".into());
+        Ok(None)
+    }
+}
+
 fn drive<K: Kernel>(kernel: &K, plan: Plan, around: &Surroundings) -> Result<Sampler<K::Tuning>> {
-    let saved = around.folder.map(Folder::checkpoint).transpose()?.flatten().inspect(|_| (around.on_resume)());
-    let mut sampler = saved.map_or_else(|| Sampler::new(kernel, plan), Ok)?;
+    let mut sampler = match resumed::<K>(around)? {
+        Some(sampler) => sampler,
+        None => Sampler::new(kernel, plan)?,
+    };
     let mut due = around.folder.map(|_| Instant::now() + CHECKPOINT_EVERY);
     let began = Instant::now();
     loop {
@@ -140,8 +165,11 @@ impl Sample {
             Likelihood::Exact(exact) if problem.space.dimension() == 0 => Self::at_fixed_values(problem, exact, plan),
             Likelihood::Exact(exact) => {
                 let density = |position: &[f64]| Problem::density(exact, &problem.space, position);
-                let kernel =
-                    Metropolis { density: &density, starts: problem.space.starts(), units: problem.space.units() };
+                let starts = Starts {
+                    of_model: problem.space.starts(),
+                    of_prior: problem.space.prior_starts(plan.seed, PRIOR_STARTS),
+                };
+                let kernel = Metropolis { density: &density, starts, units: problem.space.units() };
                 let sampler = drive(&kernel, plan, around)?;
                 let ((evidence, evaluations), mut sample) =
                     rayon::join(|| kernel.evidence(&sampler, plan.seed), || Self::collect(problem, plan, &sampler));
@@ -163,6 +191,8 @@ impl Sample {
             spent: Record { evaluations: 1, ..Record::default() },
             steps: 0,
             warmed: 0,
+            repeats: 0,
+            worst_state: None,
             rejected: (0, 0),
             log_scales: Vec::new(),
         })
@@ -172,8 +202,11 @@ impl Sample {
         let (wanted, records) = around.paths;
         let keeper = |draw: usize, state: &State, record: &mut Record| {
             if let Ok(path) = wanted.binary_search(&draw) {
-                records.put(path, &model.path(&state.latent))?;
+                let values = model.path(&state.latent);
+                records.put(path, &values)?;
+                record.stored_paths.push((path, Records::checksum(&values)));
             }
+            record.halves[2 * (draw % plan.draws) / plan.draws].add(&model.tamed_path(&state.latent));
             let logs = model.log_scales(&state.latent);
             record.totals.resize(logs.len(), 0.0);
             add_scaled(&mut record.totals, 1.0 / plan.total() as f64, &logs);
@@ -183,7 +216,7 @@ impl Sample {
         Ok(Self::collect(problem, plan, &sampler))
     }
 
-    fn collect<T>(problem: &Problem, plan: Plan, sampler: &Sampler<T>) -> Self {
+    fn collect<T: Sync>(problem: &Problem, plan: Plan, sampler: &Sampler<T>) -> Self {
         let (space, chains) = (&problem.space, &sampler.chains);
         let joined = |of: fn(&Chain) -> &Vec<f64>| chains.iter().flat_map(of).copied().collect::<Vec<f64>>();
         let free = |position: &[f64]| {
@@ -199,17 +232,15 @@ impl Sample {
         let mut spent = kept.clone();
         spent.add_counts(&sampler.spent);
         Self {
-            draws: Draws {
-                plan,
-                columns: transposed(&rows, plan.total()),
-                carried: transposed(&joined(|chain| &chain.carried), plan.total()),
-            },
+            draws: Draws { plan, columns: transposed(&rows, plan.total()), carried: sampler.carried() },
             log_densities: joined(|chain| &chain.log_densities),
             log_likelihoods: joined(|chain| &chain.log_likelihoods),
             moved: chains.iter().flat_map(|chain| &chain.moved).copied().collect(),
             evidence: Evidence::known(f64::NAN),
             steps: sampler.steps,
             warmed: sampler.warmed,
+            repeats: sampler.retries,
+            worst_state: sampler.worst_state(),
             rejected: (kept.unevaluable, kept.evaluations),
             spent,
             log_scales,
@@ -229,15 +260,35 @@ impl Sample {
                 (fit, exact.log_likelihood(&mean).unwrap_or(f64::NAN))
             }
             Likelihood::Blocked(model) => {
-                let fit = model.one_step(&mean, &self.log_scales);
-                let value = fit.log_likelihood();
-                (fit, value)
+                (model.one_step(&mean), model.conditional_log_likelihood(&mean, &self.log_scales).unwrap_or(f64::NAN))
             }
         };
-        // Points that were never sampled have no deviance to compare.
-        let deviance =
-            if self.spent.unbounded { Deviance::UNDEFINED } else { Deviance::of(&self.log_likelihoods, at_mean) };
-        Ok((fit, deviance))
+        Ok((fit, Deviance::of(&self.log_likelihoods, at_mean)))
+    }
+
+    /// The verdict on the parameters, whose `summaries` are given, and on any states in the chain.
+    pub fn verdict(&self, problem: &Problem, summaries: &[Summary], level: f64) -> Verdict {
+        let total = self.draws.plan.total();
+        let Likelihood::Blocked(model) = problem.model.likelihood() else { return Verdict::of(summaries, total) };
+        let names = model.carried_names();
+        let sampled = names.iter().map(String::as_str).zip(&self.draws.carried);
+        let last = self.draws.summarise(sampled.filter(|(_, draws)| total == 1 || stats::varies(draws)), level);
+        let worst = self.worst_state.map(|worst| {
+            let state = &problem.model.states()[worst.position / problem.periods];
+            (format!("`{state}` at {}", problem.period_name(worst.position % problem.periods)), worst.rhat)
+        });
+        Verdict::with_states(summaries, &StateMixing { last, worst }, total)
+    }
+
+    /// Says so if the first kept draws were given up.
+    pub fn repeat_notice(&self) -> Option<Remark> {
+        (self.repeats > 0).then(|| {
+            Remark::Notice(format!(
+                "sampling was repeated {}, because the draws mixed poorly; the last pass took {} for each kept draw",
+                crate::text::count(self.repeats, "time"),
+                crate::text::count(self.steps, "step")
+            ))
+        })
     }
 
     /// A report on points that could not be evaluated.

@@ -67,11 +67,12 @@ fn ranks(template: &Problem, choice: &ModelChoice, plan: Plan, set: usize) -> Re
 
     let plan = Plan { seed: rng.random(), ..plan };
     let paths = Paths::new(&problem, DRAWS, plan.total(), None)?;
-    let sample = Sample::draw(
-        &problem,
-        plan,
-        &Surroundings { folder: None, tick: &|_, _, _| {}, paths: (&paths.draws, &paths.records), on_resume: &|| {} },
-    )?;
+    let around =
+        Surroundings { folder: None, tick: &|_, _, _| {}, paths: (&paths.draws, &paths.records), notice: &|_| {} };
+    let sample = match Sample::draw(&problem, plan, &around) {
+        Err(Error::NoPosterior(_)) => return Ok(None),
+        other => other?,
+    };
     paths.draw(&sample.draws, None)?;
     let quantities = |theta: &[f64], states: &[f64]| -> Vec<f64> {
         let likelihood =
@@ -91,7 +92,7 @@ fn ranks(template: &Problem, choice: &ModelChoice, plan: Plan, set: usize) -> Re
             *tied += usize::from(value == wanted);
         }
     }
-    let converged = sample.draws.summaries(&problem, 0.95).iter().all(|summary| summary.convergence.is_good());
+    let converged = sample.verdict(&problem, &sample.draws.summaries(&problem, 0.95), 0.95).converged;
     Ok(Some((counts.into_iter().map(|(below, tied)| below + rng.random_range(0..=tied)).collect(), converged)))
 }
 

@@ -22,7 +22,7 @@ fn describe(series: &Series, role: &str) -> Value {
 
 fn check(job: &Job, copies: usize, console: &Console) -> Result<Output> {
     job.require_feasible()?;
-    console.remarks(&job.remarks);
+    console.remarks(&job.all_remarks());
     let (problem, data, plan) = (&job.problem, &job.problem.data, job.config.plan);
     let roles = [("y", &data.y[..]), ("x", &data.x), ("exposure", data.exposure.as_slice())];
     let columns: Vec<Value> =
@@ -62,7 +62,7 @@ fn check(job: &Job, copies: usize, console: &Console) -> Result<Output> {
         text::count(job.paths, "state path"),
         text::bytes(bytes)
     );
-    let (notices, warnings) = remark::split(&job.remarks);
+    let (notices, warnings) = remark::split(&job.all_remarks());
     let guesses: Map<String, Value> =
         job.guesses.iter().map(|(key, value)| (key.to_string(), value.as_str().into())).collect();
     let json = json!({
@@ -80,8 +80,12 @@ pub fn run(config: &Config, console: &Console) -> Result<Output> {
         ));
     }
     let each = |choice| {
-        let (job, count, refused) = panel::inspect(config, choice)?;
-        let mut output = check(&job, count - refused.len(), console)?;
+        let panel::Inspection { first, count, refused, suspect } = panel::inspect(config, choice)?;
+        for (name, warnings) in &suspect {
+            panel::warn(console, name, warnings);
+        }
+        let mut output = check(&first, count - refused.len(), console)?;
+        output.json["series_warnings"] = suspect.into_iter().collect();
         let lines: String =
             refused.iter().map(|(name, message)| format!("  {}: {message}\n", text::excerpt(name))).collect();
         output.text = format!(

@@ -11,11 +11,13 @@ use crate::error::{Error, Result};
 use crate::inference::Problem;
 use crate::inference::maximum::Maximum;
 use crate::numeric::stats;
+use crate::remark::Remark;
 use crate::report::{Console, comparison, tables};
 use crate::store::{Column, Contents, Frame};
 use crate::text;
 
-static COMPARISON: Contents = Contents { name: "comparison", files: &["comparison.parquet", "comparison.html"] };
+static COMPARISON: Contents =
+    Contents { name: "comparison", files: &["comparison.parquet", "comparison.html"], expendable: &[] };
 
 /// A name, a problem, and whether its y is a square.
 type Entrant<'a> = (&'a str, &'a Problem, bool);
@@ -132,8 +134,7 @@ fn criteria(run: &Reopened, shift: f64) -> Result<([f64; 7], bool)> {
     let value = |name: &str| table.floats(name).map(|column| column.first().copied().unwrap_or(f64::NAN));
     let likelihoods = statistics.floats("log_likelihood")?;
     let best = stats::position_of_max(&likelihoods[..likelihoods.len().min(run.draws.plan.total())]);
-    let unbounded = run.stored.info.steps_per_draw == 0 && run.problem.space.dimension() > 0;
-    let maximum = (run.problem.is_exact() && !unbounded)
+    let maximum = (run.problem.is_exact() && run.has_posterior())
         .then(|| Maximum::find(&run.problem, &[run.draws.theta(&run.problem, best)], run.draws.plan.seed))
         .transpose()?
         .filter(|maximum| maximum.regular);
@@ -170,6 +171,7 @@ pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> 
     )?;
     let (shifts, folder) =
         (jacobians.iter().map(|terms| terms.iter().sum()).collect::<Vec<f64>>(), COMPARISON.replace(dir, "")?);
+    console.remarks(&folder.remarks());
     let activity = console.activity("finding the maxima");
     let rows: Vec<([f64; 7], bool)> =
         runs.par_iter().zip(&shifts).map(|(run, &shift)| criteria(run, shift)).collect::<Result<_>>()?;
@@ -178,7 +180,10 @@ pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> 
     let ranked = |i: usize| runs[i].problem.is_exact() && rows[i].0[0].is_finite();
     let mut order: Vec<usize> = (0..runs.len()).collect();
     order.sort_by(|&a, &b| ranked(b).cmp(&ranked(a)).then(rows[a].0[0].total_cmp(&rows[b].0[0])));
-    let total = stats::log_sum_exp(&stats::present(&rows.iter().map(|row| row.0[5]).collect::<Vec<_>>()));
+    // The marginal likelihood of a run that has not converged could be anything.
+    let evidence: Vec<f64> =
+        (0..runs.len()).map(|i| if runs[i].stored.info.verdict.converged { rows[i].0[5] } else { f64::NAN }).collect();
+    let total = stats::log_sum_exp(&stats::present(&evidence));
     let each = || order.iter().copied();
     let frame = Frame::default()
         .with_floats("rank", each().zip(1..).map(|(i, rank)| if ranked(i) { f64::from(rank) } else { f64::NAN }))
@@ -187,7 +192,7 @@ pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> 
         .with_integers("parameters", each().map(|i| runs[i].problem.space.dimension()))
         .with_integers("observations", each().map(|i| runs[i].problem.observations))
         .with_rows(COLUMNS, each().map(|i| rows[i].0))
-        .with_floats("probability", each().map(|i| (rows[i].0[5] - total).exp()))
+        .with_floats("probability", each().map(|i| (evidence[i] - total).exp()))
         .with_floats("log_jacobian", each().map(|i| shifts[i]))
         .with("converged", Column::Flag(each().map(|i| runs[i].stored.info.verdict.converged).collect()))
         .with_texts("run", each().map(|i| runs[i].stored.dir.display().to_string()));
@@ -212,12 +217,19 @@ pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> 
         notes.extend(
             (!rows[i].1).then(|| format!("the maximum of `{name}` was not found, so its AIC and BIC are upper bounds")),
         );
-        notes.extend(
-            info.warnings
-                .iter()
-                .filter(|warning| ["DIC", "marginal", "Not converged"].iter().any(|word| warning.contains(word)))
-                .map(|warning| format!("`{name}`: {}", warning.trim_end_matches('.'))),
-        );
+        if !info.verdict.converged {
+            notes.push(format!("`{name}` has not converged, so it is left out of the probabilities"));
+        }
+        console.remarks(&info.doubts().iter().cloned().map(Remark::Warning).collect::<Vec<_>>());
+        for doubt in info.doubts() {
+            // A doubt about the data is shared by all the runs, and said once.
+            let shared = runs.len() > 1 && runs.iter().all(|run| run.stored.info.warnings.contains(&doubt));
+            let about = if shared { "all runs".into() } else { format!("`{name}`") };
+            let note = format!("{about}: {}", doubt.trim_end_matches('.'));
+            if !notes.contains(&note) {
+                notes.push(note);
+            }
+        }
     }
     let curves: Vec<_> = each()
         .filter(|&i| ranked(i))

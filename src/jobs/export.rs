@@ -9,31 +9,9 @@ use serde_json::{Map, json};
 use super::Output;
 use crate::error::{Error, Result, refuse};
 use crate::report::Console;
-use crate::store::{Contents, Stored, csv, parquet};
+use crate::store::export::{self, EXPORT, Earlier};
+use crate::store::{RUN, Stored, csv, parquet};
 use crate::text;
-
-static EXPORT: Contents = Contents {
-    name: "export",
-    files: &[
-        "draws.csv",
-        "sample_stats.csv",
-        "summary.csv",
-        "derived.csv",
-        "criteria.csv",
-        "states.csv",
-        "state_draws.csv",
-        "final_states.csv",
-        "residuals.csv",
-        "responses.csv",
-        "observations.csv",
-        "scenario.csv",
-        "forecast.csv",
-        "forecast_draws.csv",
-        "risk.csv",
-        "density.csv",
-        "moments.csv",
-    ],
-};
 
 fn convert(from: &Path, to: &Path, marked: bool) -> Result<()> {
     let failed = |cause| Error::writing(to, cause);
@@ -47,7 +25,9 @@ fn convert(from: &Path, to: &Path, marked: bool) -> Result<()> {
 }
 
 pub fn run(dir: &Path, out: Option<&Path>, tables: &[String], console: &Console) -> Result<Output> {
-    let (stored, out) = (Stored::open(dir)?, out.map_or_else(|| dir.join("csv"), Path::to_path_buf));
+    let manifest = RUN.open(dir)?;
+    let stored = Stored::from_manifest(dir, &manifest)?;
+    let out = out.map_or_else(|| dir.join(export::DEFAULT_FOLDER), Path::to_path_buf);
     let available: Vec<&str> = EXPORT
         .files
         .iter()
@@ -68,17 +48,9 @@ pub fn run(dir: &Path, out: Option<&Path>, tables: &[String], console: &Console)
             |table| if tables.is_empty() { *table != "state_draws" } else { tables.iter().any(|name| name == table) },
         )
         .collect();
-    // Tables from an earlier export of this very run stay.
-    let source = crate::store::manifest::digest(
-        &std::fs::read(crate::store::RUN.manifest(dir)).map_err(|cause| Error::reading(dir, cause))?,
-    );
-    let kept = EXPORT
-        .open(&out)
-        .ok()
-        .filter(|earlier| earlier.fingerprint == source)
-        .map(|earlier| earlier.files)
-        .unwrap_or_default();
-    let folder = EXPORT.replace(&out, &source)?;
+    let earlier = Earlier::find(dir, &manifest, &out);
+    let folder = EXPORT.replace(&out, &manifest.fingerprint)?;
+    console.remarks(&folder.remarks());
     // Excel reads UTF-8 only after a byte-order mark, which other programs would rather not see.
     let marked = !stored.info.data.y.iter().chain(&stored.info.data.x).all(|name| name.is_ascii());
     for table in &chosen {
@@ -87,8 +59,14 @@ pub fn run(dir: &Path, out: Option<&Path>, tables: &[String], console: &Console)
             .iter()
             .try_for_each(|from| convert(from, &folder.staging().join(format!("{table}.csv")), marked))?;
     }
-    folder.commit(Map::new(), kept)?;
     let files: Vec<String> = chosen.iter().map(|table| format!("{table}.csv")).collect();
+    let source = |name: &String| (name.clone(), export::source(&manifest, name));
+    let sources = files.iter().chain(earlier.current.keys()).map(source).collect();
+    folder.commit(Map::from_iter([("sources".into(), sources)]), earlier.current)?;
+    let removed: Vec<&String> = earlier.stale.iter().filter(|name| !files.contains(name)).collect();
+    if !removed.is_empty() {
+        console.notice(format!("stale files of an earlier export are removed: {}", text::list(&removed)));
+    }
     Ok(Output::new(
         format!("Wrote {} in {}\n", files.join(", "), out.display()),
         json!({"dir": out.display().to_string(), "files": files}),

@@ -13,7 +13,7 @@ use crate::inference::Draws;
 use crate::inference::maximum::Maximum;
 use crate::inference::states::Paths;
 use crate::random::{self, Purpose};
-use crate::remark::Remark;
+use crate::remark::{self, Remark};
 use crate::report::{Console, tables};
 use crate::store::{Claim, Column, Contents, Folder, Frame, Policy};
 
@@ -30,6 +30,7 @@ static MLE: Contents = Contents {
         "density.parquet",
         "moments.parquet",
     ],
+    expendable: &[],
 };
 
 fn warnings(job: &Job, maximum: &Maximum, has_curvature: bool) -> Vec<String> {
@@ -45,7 +46,14 @@ fn warnings(job: &Job, maximum: &Maximum, has_curvature: bool) -> Vec<String> {
     };
     let mut warnings: Vec<String> =
         job.problem.space.free().zip(&maximum.on_edge).filter(|pair| *pair.1).map(edge).collect();
-    if !maximum.converged {
+    if let Some(heights) = &maximum.disagreement {
+        let shown: Vec<String> = heights.iter().take(5).map(|height| format!("{height:.2}")).collect();
+        warnings.push(format!(
+            "the starts disagree: their climbs ended at log-likelihoods of {}, so this may not be the highest maximum. \
+             Fix some parameters, choose a simpler model, or use `tractable run`",
+            shown.join(", ")
+        ));
+    } else if !maximum.converged {
         warnings.push("the maximum was not found: the search stopped while the likelihood still rose. Fix some parameters, or use `tractable run`".into());
     }
     if !has_curvature {
@@ -61,18 +69,20 @@ fn forecast(
     axes: Option<&DMatrix<f64>>,
     draws: &Draws,
     console: &Console,
+    warnings: &mut Vec<String>,
 ) -> Result<Vec<(&'static str, Frame)>> {
     let Some(plan) = &job.forecast else { return Ok(Vec::new()) };
     let mut made = plan.compute(&job.problem, draws, job.config.level)?;
-    console.remarks(&made.remarks);
     let points =
         axes.map_or(Some(Vec::new()), |axes| region::points(plan, &job.problem, maximum, axes, job.config.level));
     if points.is_none() {
-        console.remarks(&[Remark::Warning(
+        made.remarks.push(Remark::Warning(
             "the risk measures have no intervals: the parameters' confidence region reaches values at which the model cannot be \
              evaluated. `tractable run` gives posterior intervals".into(),
-        )]);
+        ));
     }
+    console.remarks(&made.remarks);
+    warnings.extend(remark::split(&made.remarks).1);
     made.tables[1].1 = region::add(std::mem::take(&mut made.tables[1].1), &points.unwrap_or_default());
     Ok(made.tables)
 }
@@ -92,7 +102,7 @@ fn write_states(job: &Job, maximum: &Maximum, draws: &Draws, folder: &Folder) ->
 
 fn estimate(job: &Job, out: Option<&Path>, policy: Policy, console: &Console) -> Result<Output> {
     let (problem, level, seed) = (&job.problem, job.config.level, job.config.plan.seed);
-    console.remarks(&job.remarks);
+    console.remarks(&job.all_remarks());
     problem.exact("mle")?;
     let claim = out
         .map(|out| job.require_feasible().and_then(|()| MLE.claim(&job.folder(out), &job.fingerprint(), policy)))
@@ -103,7 +113,7 @@ fn estimate(job: &Job, out: Option<&Path>, policy: Policy, console: &Console) ->
         curvature.as_ref().map(|found| &found.axes),
         curvature.as_ref().and_then(|found| found.sandwich_axes.as_ref()),
     );
-    let (errors, warnings) = (maximum.standard_errors(axes), warnings(job, &maximum, curvature.is_some()));
+    let (errors, mut warnings) = (maximum.standard_errors(axes), warnings(job, &maximum, curvature.is_some()));
     console.remarks(&warnings.iter().cloned().map(Remark::Warning).collect::<Vec<_>>());
 
     let mut frame = Frame::default().with_floats("estimate", maximum.estimates()).with_floats("se", errors.clone());
@@ -118,7 +128,7 @@ fn estimate(job: &Job, out: Option<&Path>, policy: Policy, console: &Console) ->
     frame.columns.insert(0, ("variable".into(), Column::Text(names)));
     let mut json = json!({
         "name": problem.name, "log_likelihood": maximum.log_likelihood, "observations": problem.observations, "aic": maximum.aic(),
-        "bic": maximum.bic(), "parameters": parameters, "level": level, "converged": maximum.converged, "warnings": warnings,
+        "bic": maximum.bic(), "parameters": parameters, "level": level, "converged": maximum.converged,
     });
     let heading =
         tables::heading(&format!("{} by maximum likelihood, on {} observations", problem.name, problem.observations));
@@ -132,12 +142,15 @@ fn estimate(job: &Job, out: Option<&Path>, policy: Policy, console: &Console) ->
     );
 
     let draws = Draws::repeated(&maximum.estimates(), job.paths.max(1), seed);
-    let forecasts = forecast(job, &maximum, sandwich.or(axes), &draws, console)?;
+    let forecasts = forecast(job, &maximum, sandwich.or(axes), &draws, console, &mut warnings)?;
+    warnings.extend(remark::split(&job.all_remarks()).1);
+    json["warnings"] = warnings.into();
     if let [(_, forecast), (_, risk), ..] = &forecasts[..] {
         text += &tables::forecast_text(forecast, risk, problem, level)?;
         (json["forecast"], json["risk"]) = (forecast.json(), risk.json());
     }
     if let Some(Claim::Open(folder)) = claim {
+        console.remarks(&folder.remarks());
         write_states(job, &maximum, &draws, &folder)?;
         forecasts
             .into_iter()

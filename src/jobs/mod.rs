@@ -23,6 +23,8 @@ use crate::config::Config;
 pub struct Output {
     pub text: String,
     pub json: Value,
+    /// A table that is printed in the place of both, a row at a time: as CSV, or as `rows` in JSON.
+    pub table: Option<crate::store::Frame>,
     pub unconverged: bool,
     /// The exit code of a job that finished only in part.
     pub failure: Option<u8>,
@@ -39,6 +41,7 @@ impl Output {
             return outputs.pop().unwrap_or_default();
         }
         Self {
+            table: None,
             text: outputs.iter().map(|output| output.text.as_str()).collect::<Vec<_>>().join("\n"),
             unconverged: outputs.iter().any(|output| output.unconverged),
             failure: outputs.iter().filter_map(|output| output.failure).min(),

@@ -59,6 +59,9 @@ pub fn template(config: &Config, choice: &ModelChoice, console: &Console) -> Res
 }
 
 fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
+    // Each value is held by the model, by the simulation and by the table.
+    let columns = problem.model.states().len() + problem.data.y.len() + problem.data.x.len() + 2;
+    crate::memory::require((24 * columns * problem.periods) as f64, "the simulation", "Lower simulate.periods")?;
     let made =
         problem.model.simulate(&problem.fixed("simulate")?, &mut random::stream(seed, Purpose::Simulation, &[]))?;
     if let Some(t) = (0..problem.periods).find(|&t| made.y.iter().any(|y| !y[t].is_finite())) {
@@ -87,7 +90,7 @@ fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
 }
 
 /// Writes CSV, or Parquet if `out` is so named. Without `out` the CSV is the output.
-pub fn run(config: &Config, out: Option<&Path>, force: bool, as_json: bool, console: &Console) -> Result<Output> {
+pub fn run(config: &Config, out: Option<&Path>, force: bool, console: &Console) -> Result<Output> {
     let [choice] = &config.models[..] else {
         refuse!("`simulate` takes one model, and this configuration lists {}. Keep one", config.models.len())
     };
@@ -95,20 +98,14 @@ pub fn run(config: &Config, out: Option<&Path>, force: bool, as_json: bool, cons
         refuse!("{} exists, and is kept. Choose another file with --out, or replace it with --force", out.display());
     }
     let frame = frame(&template(config, choice, console)?, config.plan.seed)?;
-    let (rows, mut csv) = (frame.len(), Vec::new());
-    let Some(out) = out else {
-        if as_json {
-            return Ok(Output::new(String::new(), json!({"rows": frame.json()})));
-        }
-        store::csv::write(&mut csv, &frame, true).map_err(|cause| Error::Failure(cause.to_string()))?;
-        return Ok(Output::new(String::from_utf8_lossy(&csv).into(), json!(null)));
-    };
+    let rows = frame.len();
+    let Some(out) = out else { return Ok(Output { table: Some(frame), ..Output::default() }) };
     out.parent().map(std::fs::create_dir_all).transpose().map_err(|cause| Error::writing(out, cause))?;
     if out.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("parquet")) {
         store::replace_file(out, |draft| store::parquet::write(draft, frame))?;
     } else {
-        store::csv::write(&mut csv, &frame, true).map_err(|cause| Error::writing(out, cause))?;
-        store::write_atomically(out, &csv, false)?;
+        let write = |draft: &Path| store::csv::write(std::fs::File::create(draft)?, &frame, true);
+        store::replace_file(out, |draft| write(draft).map_err(|cause| Error::writing(out, cause)))?;
     }
     Ok(Output::new(
         format!("Wrote {} to {}\n", text::count(rows, "period"), out.display()),

@@ -7,19 +7,20 @@ use serde_json::{Map, Value, json};
 use super::Output;
 use crate::config::{Config, Source};
 use crate::error::{Error, Result, refuse};
-use crate::forecast::{self, ForecastPlan};
+use crate::forecast::{self, ForecastPlan, FutureFile};
 use crate::inference::{Draws, Problem};
 use crate::models::Aim;
 use crate::posterior::summary::Summary;
 use crate::remark::Remark;
 use crate::report::{Console, page, tables};
 use crate::run::summary_frame;
-use crate::store::{Column, Contents, RUN, Stored};
+use crate::store::{Column, Contents, RUN, Stored, export};
 use crate::text::{self, folded};
 
 static FORECAST: Contents = Contents {
     name: "forecast",
     files: &["forecast.parquet", "forecast_draws.parquet", "risk.parquet", "density.parquet", "moments.parquet"],
+    expendable: &[],
 };
 
 /// A stored run with its model built again from the observations that it kept.
@@ -79,6 +80,11 @@ impl Reopened {
         Ok(Self { draws: Draws { plan: config.plan, columns, carried }, stored, config, problem })
     }
 
+    /// False for a folder of the first release that holds only the points where a search ended.
+    pub fn has_posterior(&self) -> bool {
+        self.stored.info.steps_per_draw > 0 || self.problem.space.dimension() == 0
+    }
+
     pub fn summary(&self, view: &View, console: &Console) -> Result<Output> {
         let (info, level) = (&self.stored.info, view.level.unwrap_or(self.config.level));
         let (mut parameters, mut derived) =
@@ -104,7 +110,7 @@ impl Reopened {
         text.extend(tables::footnotes(&derived_table, &self.problem)?.iter().map(|line| format!("\n{line}\n")));
         text += &format!("\n{}\n", tables::criteria(&criteria, info)?.join("\n"));
         text.extend(info.findings.iter().map(|finding| format!("Note: {finding}.\n")));
-        text += &self.forecast_text(view.variables.is_empty())?;
+        text += &self.forecast_text(view.variables.is_empty() && self.has_posterior())?;
         text += &format!(
             "\n{}\nResults are in {}; open report.html there.\n",
             tables::verdict(&info.verdict),
@@ -119,6 +125,7 @@ impl Reopened {
                 .chain(info.notices.iter().cloned().map(Remark::Notice))
                 .collect::<Vec<_>>(),
         );
+        console.remarks(export::stale_warning(&self.stored.dir).as_slice());
         let json = json!({
             "name": info.name, "kind": info.kind, "dir": self.stored.dir.display().to_string(), "observations": info.observations,
             "level": level, "interval": if view.hdi { "hdi" } else { "equal-tailed" },
@@ -149,6 +156,9 @@ pub fn forecast(dir: &Path, assignments: &[String], out: Option<&Path>, console:
         );
     }
     let mut run = Reopened::open(dir)?;
+    if !run.has_posterior() {
+        return Err(Error::no_posterior());
+    }
     let mut values = run.stored.info.configuration.clone();
     // The run kept its scenario, so the file is needed only if a new one is named.
     let settings = values.entry("forecast").or_insert_with(|| Map::new().into()).as_object_mut();
@@ -165,39 +175,59 @@ pub fn forecast(dir: &Path, assignments: &[String], out: Option<&Path>, console:
         );
     }
     let kept = run.stored.path("scenario").map(|_| run.stored.dataset("scenario")).transpose()?;
-    let plan = ForecastPlan::new(options, &run.problem, &config.request.format, kept)?;
+    let plan = ForecastPlan::new(options, &run.problem, &FutureFile::new(&config.request.format, config.by()), kept)?;
     run.draws.plan.seed = config.plan.seed;
 
     let (folder, manifest) = match out {
         Some(out) => (FORECAST.replace(out, "")?, None),
         None => RUN.amend(dir).map(|(folder, manifest)| (folder, Some(manifest)))?,
     };
+    let doubts = run.stored.info.doubts();
+    console.remarks(&folder.remarks());
+    console.remarks(&doubts.iter().cloned().map(Remark::Warning).collect::<Vec<_>>());
+    console.remarks(&plan.remarks);
     let made = plan.compute(&run.problem, &run.draws, config.level)?;
     console.remarks(&made.remarks);
+    let record = options.record(&[plan.remarks, made.remarks].concat(), made.overflowed);
     let (forecast, risk) = (&made.tables[0].1, &made.tables[1].1);
-    let text = format!(
-        "{}\nResults are in {}.\n",
-        tables::forecast_text(forecast, risk, &run.problem, config.level)?.trim_start(),
-        out.unwrap_or(dir).display()
-    );
-    let output = Output::new(text, json!({"forecast": forecast.json(), "risk": risk.json()}));
+    let verdict = &run.stored.info.verdict;
+    let mut text = tables::forecast_text(forecast, risk, &run.problem, config.level)?.trim_start().to_string();
+    if !verdict.converged {
+        text += &format!("\n{}\n", tables::verdict(verdict));
+    }
+    text += &format!("\nResults are in {}.\n", out.unwrap_or(dir).display());
+    let warnings = [doubts, record.warnings.clone()].concat();
+    let json = json!({
+        "forecast": forecast.json(), "risk": risk.json(), "converged": verdict.converged, "warnings": warnings,
+        "overflowed_paths": made.overflowed,
+    });
+    let output = Output { unconverged: !verdict.converged, ..Output::new(text, json) };
     made.tables.into_iter().try_for_each(|(name, frame)| folder.write_table(name, frame))?;
-    let record = options.record(&made.remarks);
     let Some(mut manifest) = manifest else {
-        return folder.commit(record.as_object().cloned().unwrap_or_default(), Default::default()).map(|()| output);
+        let mut details = json!(record).as_object().cloned().unwrap_or_default();
+        details.insert("warnings".into(), warnings.into());
+        details.insert("converged".into(), verdict.converged.into());
+        return folder.commit(details, Default::default()).map(|()| output);
     };
-    if run.stored.info.forecast.replace(record).is_some() {
+    if run.stored.info.forecast.is_some() {
         console.notice("this replaces the run's earlier forecast; --out keeps both".into());
+    }
+    run.stored.info.set_forecast(record);
+    if let Some(scenario) = &plan.scenario {
+        folder.write_table("scenario", crate::store::observations_frame(scenario, 0))?;
     }
     manifest.files.retain(|name, _| !forecast::FILES.iter().any(|table| *name == format!("{table}.parquet")));
     run.stored.files.retain(|name| manifest.files.contains_key(name));
     run.stored.overlay = Some(folder.staging());
     folder.write_text("report.html", &page::render(&run.stored, &run.problem)?)?;
-    folder.commit(run.stored.info.details(), manifest.files).map(|()| output)
+    folder.commit(run.stored.info.details(), manifest.files)?;
+    console.remarks(export::stale_warning(dir).as_slice());
+    Ok(output)
 }
 
-pub fn report(dir: &Path) -> Result<Output> {
+pub fn report(dir: &Path, console: &Console) -> Result<Output> {
     let (folder, manifest) = RUN.amend(dir)?;
+    console.remarks(&folder.remarks());
     let run = Reopened::from(Stored::from_manifest(dir, &manifest)?)?;
     folder.write_text("report.html", &page::render(&run.stored, &run.problem)?)?;
     folder.commit(manifest.details, manifest.files)?;

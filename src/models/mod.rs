@@ -12,7 +12,7 @@ pub use kinds::{Aim, KINDS, Kind};
 #[cfg(feature = "bench")]
 pub use volatility::garch::exact_risk;
 
-use crate::data::Times;
+use crate::data::{Dataset, Times};
 use crate::error::{Evaluated, Result};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::special::normal_quantile;
@@ -35,10 +35,24 @@ pub trait Model: Send + Sync {
     /// The predictive law given `theta` and, for a blocked model, what its draw carried.
     fn outlook<'a>(&'a self, theta: &[f64], carried: &[f64], future: &'a Future) -> Result<Outlook<'a>>;
 
-    /// Refuses, before any sampling, data from which no forecast can start.
-    fn check_forecast(&self) -> Result<()> {
-        Ok(())
+    /// Whether the model reads the time between rows, so that forecast periods may have any dates.
+    fn follows_dates(&self) -> bool {
+        false
     }
+
+    /// Whether the observations are counts, for which an exposure of zero makes sense.
+    fn is_count(&self) -> bool {
+        false
+    }
+
+    /// Of `count` draws of the dynamics at the forecast origin, how many are explosive. `None` for a
+    /// model that has no such dynamics.
+    fn explosive_draws(&self, _theta: &[f64], _count: usize, _rng: &mut Rng) -> Evaluated<Option<usize>> {
+        Ok(None)
+    }
+
+    /// About how many bytes a smoother holds for each period.
+    fn smoother_bytes(&self) -> usize;
 
     /// New observations and states for the modelled periods.
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation>;
@@ -54,7 +68,7 @@ pub trait Model: Send + Sync {
     }
 
     /// What users should know about a fit, made at the posterior mean `theta`.
-    fn review(&self, _theta: &[f64], _fit: &OneStep) -> Vec<Remark> {
+    fn review(&self, _theta: &[f64], _fit: &OneStep, _data: &Dataset) -> Vec<Remark> {
         Vec::new()
     }
 
@@ -85,9 +99,20 @@ pub trait Blocked: Conditionals {
     fn path(&self, latent: &[f64]) -> Vec<f64>;
     /// What a forecast needs of `latent`.
     fn carry(&self, latent: &[f64]) -> Vec<f64>;
+
+    /// What each of the values that are carried is called.
+    fn carried_names(&self) -> Vec<String>;
+
+    /// The path on a scale without heavy tails, on which chains can be compared by their moments.
+    fn tamed_path(&self, latent: &[f64]) -> Vec<f64>;
     /// The logs of the latent scales on which the conditional likelihood depends.
     fn log_scales(&self, latent: &[f64]) -> Vec<f64>;
-    fn one_step(&self, theta: &[f64], log_scales: &[f64]) -> OneStep;
+    /// The log-likelihood given those scales.
+    fn conditional_log_likelihood(&self, theta: &[f64], log_scales: &[f64]) -> Evaluated<f64>;
+
+    /// Each period against the periods before it. The sampled scales play no part, since they have
+    /// seen the whole series.
+    fn one_step(&self, theta: &[f64]) -> OneStep;
 }
 
 /// One observation against its one-step predictive law. Undefined entries are NaN.
@@ -123,6 +148,7 @@ pub struct OneStep {
     pub residuals: Vec<Residual>,
 }
 
+#[cfg(test)]
 impl OneStep {
     pub fn log_likelihood(&self) -> f64 {
         self.residuals.iter().map(|residual| residual.log_predictive).filter(|term| !term.is_nan()).sum()

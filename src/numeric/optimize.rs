@@ -6,6 +6,8 @@ use rayon::prelude::*;
 /// A function to maximise. Minus infinity marks a rejected point.
 pub type Objective<'a> = &'a (dyn Fn(&[f64]) -> f64 + Sync);
 
+pub type Known<'a> = &'a dyn Fn(&DVector<f64>) -> bool;
+
 #[derive(Clone)]
 pub struct Peak {
     pub position: DVector<f64>,
@@ -84,7 +86,7 @@ fn gradient(at: &(impl Fn(&DVector<f64>) -> f64 + Sync), z: &DVector<f64>, value
 }
 
 /// One run of BFGS in the peak's own coordinates. No coordinate moves more than a few `units` a step.
-fn ascend(objective: Objective, peak: &Peak, units: &[f64], tolerance: f64) -> Peak {
+fn ascend(objective: Objective, peak: &Peak, units: &[f64], tolerance: f64, is_known: Known) -> Option<Peak> {
     let (dimension, at) = (peak.position.len(), local(objective, peak));
     let (mut z, mut value) = (DVector::zeros(dimension), peak.value);
     let mut slope = gradient(&at, &z, value);
@@ -109,6 +111,9 @@ fn ascend(objective: Objective, peak: &Peak, units: &[f64], tolerance: f64) -> P
         };
         let step = direction * length;
         (z, value) = (z + &step, reached);
+        if is_known(&(&peak.position + &peak.axes * &z)) {
+            return None;
+        }
         let next = gradient(&at, &z, value);
         let change = &slope - &next;
         let curvature = step.dot(&change);
@@ -121,12 +126,23 @@ fn ascend(objective: Objective, peak: &Peak, units: &[f64], tolerance: f64) -> P
         slope = next;
     }
     let axes = inverse.cholesky().map_or_else(|| peak.axes.clone(), |root| &peak.axes * root.l());
-    Peak { position: &peak.position + &peak.axes * z, value, axes, converged }
+    Some(Peak { position: &peak.position + &peak.axes * z, value, axes, converged })
 }
 
 /// Climbs from `start`. `units` are the sizes of a large step in each coordinate, and the search
 /// ends when about `tolerance` is left to gain.
 pub fn maximize(objective: Objective, start: &[f64], units: &[f64], tolerance: f64) -> Option<Peak> {
+    maximize_elsewhere(objective, start, units, tolerance, &|_| false)
+}
+
+/// As [`maximize`], but gives up on reaching a position that `is_known` to lead to an earlier peak.
+pub fn maximize_elsewhere(
+    objective: Objective,
+    start: &[f64],
+    units: &[f64],
+    tolerance: f64,
+    is_known: Known,
+) -> Option<Peak> {
     let value = Some(objective(start)).filter(|value| value.is_finite())?;
     let axes = DMatrix::from_diagonal(&DVector::from_row_slice(units)) * 0.5;
     let mut peak = Peak { position: DVector::from_row_slice(start), value, axes, converged: start.is_empty() };
@@ -137,7 +153,7 @@ pub fn maximize(objective: Objective, start: &[f64], units: &[f64], tolerance: f
         bound_axes(&mut peak.axes, units);
         rescale(objective, &mut peak);
         let before = peak.value;
-        peak = ascend(objective, &peak, units, tolerance);
+        peak = ascend(objective, &peak, units, tolerance, is_known)?;
         peak.converged |= peak.value - before < tolerance;
     }
     bound_axes(&mut peak.axes, units);

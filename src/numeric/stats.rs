@@ -14,6 +14,12 @@ pub fn variance(values: &[f64]) -> f64 {
     values.iter().map(|value| (value - centre).powi(2)).sum::<f64>() / values.len().saturating_sub(1) as f64
 }
 
+/// Whether the values differ by more than rounding.
+pub fn varies(values: &[f64]) -> bool {
+    let highest = max(values.iter().copied());
+    highest - min(values.iter().copied()) > 1e-12 * highest.abs()
+}
+
 pub fn mean_square(values: &[f64]) -> f64 {
     dot(values, values) / values.len() as f64
 }

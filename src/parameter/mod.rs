@@ -8,7 +8,7 @@ use std::fmt;
 use std::sync::Arc;
 
 pub use covariance::draw_wishart_root;
-pub use prior::Prior;
+pub use prior::{CutPrior, Prior};
 pub use space::Space;
 
 use crate::text::exact;
@@ -106,8 +106,15 @@ pub struct Parameter {
     pub entry: Option<(usize, usize)>,
     /// Whether this is a whole number, which cannot be sampled.
     pub whole: bool,
-    /// Why the range is what it is, where the data set it.
-    pub bound_by: Option<String>,
+    pub data_bound: Option<DataBound>,
+}
+
+/// Says that the data have narrowed a parameter's range.
+#[derive(Clone)]
+pub struct DataBound {
+    /// The range before the data were seen, which is the one that a prior is for.
+    pub domain: Range,
+    pub reason: String,
 }
 
 impl Parameter {
@@ -122,7 +129,7 @@ impl Parameter {
             shift: None,
             entry: None,
             whole: false,
-            bound_by: None,
+            data_bound: None,
         }
     }
 
@@ -139,6 +146,12 @@ impl Parameter {
     /// For a shift that suits the support of the default prior, and not the whole range.
     pub fn shifted_within(self, range: Range, shift: impl Fn(&[f64]) -> f64 + Send + Sync + 'static) -> Self {
         Self { shift: Some((range, Arc::new(shift))), ..self }
+    }
+
+    /// The prior on the values that this parameter can take. `None` for an entry of a matrix prior.
+    pub fn cut_prior(&self) -> Option<CutPrior> {
+        let domain = self.data_bound.as_ref().map_or(self.range, |bound| bound.domain);
+        self.prior.cut_within(domain, self.range)
     }
 
     /// The name without its index: `ar` for `ar[2]`.

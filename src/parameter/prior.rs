@@ -57,6 +57,9 @@ pub enum Prior {
     },
 }
 
+/// A difference of two probabilities that is smaller than this has lost most of its digits.
+const LEAST_MASS: f64 = 1e-9;
+
 const FORMS: [(&str, &[&str]); 11] = [
     ("normal", &["mean", "sd"]),
     ("student-t", &["df", "location", "scale"]),
@@ -153,6 +156,12 @@ impl Prior {
 
     /// Cuts the prior to a parameter's range. `None` if it has no mass there.
     pub fn cut(&self, range: Range) -> Option<CutPrior> {
+        self.cut_within(range, range)
+    }
+
+    /// Renormalises the prior over `domain`, and keeps the part in `range`, outside which the data
+    /// rule the parameter out. The mass that is lost there counts against the marginal likelihood.
+    pub fn cut_within(&self, domain: Range, range: Range) -> Option<CutPrior> {
         let own = match *self {
             Self::Normal { .. } | Self::StudentT { .. } => Range::REAL,
             Self::Uniform { low, high } => Range::open(low, high),
@@ -162,12 +171,13 @@ impl Prior {
             _ => Range::POSITIVE,
         };
         let support = Range::open(own.low.max(range.low), own.high.min(range.high));
-        let mut cut = CutPrior { prior: self.clone(), own, support, mass: 1.0 };
+        let mut cut = CutPrior { prior: self.clone(), own, support, mass: 1.0, domain_mass: 1.0 };
         if support.low >= support.high {
             return None;
         }
         cut.mass = cut.cdf(support.high) - cut.cdf(support.low);
-        (cut.mass > 1e-9).then_some(cut)
+        cut.domain_mass = cut.cdf(domain.high) - cut.cdf(domain.low);
+        (cut.domain_mass > LEAST_MASS && cut.mass > LEAST_MASS * LEAST_MASS).then_some(cut)
     }
 }
 
@@ -184,7 +194,9 @@ pub struct CutPrior {
     prior: Prior,
     own: Range,
     pub support: Range,
+    /// The prior's mass on the support, and on the range over which it is renormalised.
     mass: f64,
+    domain_mass: f64,
 }
 
 impl CutPrior {
@@ -229,7 +241,7 @@ impl CutPrior {
             }
             Prior::Lkj { .. } | Prior::InverseWishart { .. } => f64::NAN,
         };
-        whole - self.mass.ln()
+        whole - self.domain_mass.ln()
     }
 
     /// By bisection on a scale that covers every magnitude.

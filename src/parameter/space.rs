@@ -3,7 +3,7 @@
 use super::covariance::Covariance;
 use super::prior::CutPrior;
 use super::{Parameter, Prior, Range};
-use crate::random::{self, Rng};
+use crate::random::{self, Purpose, Rng};
 
 /// One free parameter.
 #[derive(Clone)]
@@ -26,7 +26,7 @@ impl Space {
     pub fn new(parameters: Vec<Parameter>) -> Self {
         let free = || parameters.iter().enumerate().filter(|(_, parameter)| parameter.fixed.is_none());
         let coordinate = |(index, parameter): (usize, &Parameter)| {
-            let prior = parameter.prior.cut(parameter.range);
+            let prior = parameter.cut_prior();
             Coordinate { index, range: prior.as_ref().map_or(parameter.range, |prior| prior.support), prior }
         };
         let mut entries = free().filter_map(|(index, parameter)| Some((index, parameter.entry?.0)));
@@ -107,20 +107,38 @@ impl Space {
             .collect()
     }
 
-    /// The model's starting points, moved inside the prior's support, and then the prior's centre.
+    /// The model's start of that number, or with `None` the prior's medians. A value outside the
+    /// prior's support gives way to the median too.
+    fn start(&self, number: Option<usize>) -> Vec<f64> {
+        let pick = |parameter: &Parameter| *parameter.starts.get(number.unwrap_or(0)).unwrap_or(&parameter.starts[0]);
+        let mut theta: Vec<f64> = self.parameters.iter().map(pick).collect();
+        for free in &self.coordinates {
+            if let Some(prior) = &free.prior
+                && (number.is_none() || !free.range.surrounds(theta[free.index]))
+            {
+                theta[free.index] = prior.quantile(0.5);
+            }
+        }
+        theta
+    }
+
+    /// The model's starting positions.
     pub fn starts(&self) -> Vec<Vec<f64>> {
         let count = self.free().map(|parameter| parameter.starts.len()).max().unwrap_or(1);
-        let start = |number: usize| {
-            let pick = |parameter: &Parameter| *parameter.starts.get(number).unwrap_or(&parameter.starts[0]);
-            let mut theta: Vec<f64> = self.parameters.iter().map(pick).collect();
-            for free in &self.coordinates {
-                if number == count || !free.range.surrounds(theta[free.index]) {
-                    theta[free.index] = free.prior.as_ref().map_or(theta[free.index], |prior| prior.quantile(0.5));
-                }
-            }
-            self.unconstrain(&theta)
-        };
-        (0..=count).map(start).collect()
+        (0..count).map(|number| self.unconstrain(&self.start(Some(number)))).collect()
+    }
+
+    /// The prior's centre and then `draws` draws of it, as values of `theta`.
+    pub fn prior_points(&self, seed: u64, draws: usize) -> Vec<Vec<f64>> {
+        let mut rng = random::stream(seed, Purpose::PriorStart, &[]);
+        let mut points = vec![self.start(None)];
+        points.extend((0..draws).map(|_| self.draw(&mut rng)));
+        points
+    }
+
+    /// The same as positions.
+    pub fn prior_starts(&self, seed: u64, draws: usize) -> Vec<Vec<f64>> {
+        self.prior_points(seed, draws).iter().map(|theta| self.unconstrain(theta)).collect()
     }
 
     /// A draw of `theta` from the prior.

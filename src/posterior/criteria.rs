@@ -13,8 +13,6 @@ pub struct Deviance {
 }
 
 impl Deviance {
-    pub const UNDEFINED: Self = Self { mean: f64::NAN, p_d: f64::NAN, p_v: f64::NAN, dic: f64::NAN };
-
     pub fn of(log_likelihoods: &[f64], log_likelihood_at_mean: f64) -> Self {
         let mean = -2.0 * stats::mean(log_likelihoods);
         let p_d = mean + 2.0 * log_likelihood_at_mean;

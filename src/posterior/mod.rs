@@ -2,5 +2,6 @@
 
 pub mod convergence;
 pub mod criteria;
+pub mod running;
 pub mod summary;
 pub mod verdict;

@@ -3,8 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::convergence::Convergence;
+use super::running;
 use super::summary::Summary;
 use crate::numeric::stats;
+use crate::text;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Verdict {
@@ -12,12 +14,50 @@ pub struct Verdict {
     pub message: String,
 }
 
+/// How the states mixed, for a model that keeps them in the chain.
+pub struct StateMixing {
+    /// The states from which a forecast starts.
+    pub last: Vec<Summary>,
+    /// The state and period on which the chains disagree most, and its R-hat.
+    pub worst: Option<(String, f64)>,
+}
+
+impl StateMixing {
+    fn complaint(&self) -> Option<String> {
+        if let Some((state, rhat)) = self.worst.as_ref().filter(|(_, rhat)| *rhat >= running::RHAT_BELOW) {
+            return Some(format!(
+                "the chains disagree on the state {state} (R-hat {rhat:.3}, above {}), as when a jump could be an \
+                 outlier or a break",
+                running::RHAT_BELOW
+            ));
+        }
+        let poor = self.last.iter().find(|summary| !summary.convergence.is_good())?;
+        Some(format!(
+            "the last value of the state `{}` has R-hat {} and an effective sample size of {}",
+            poor.variable,
+            text::decimals(poor.convergence.rhat, 3),
+            text::decimals(poor.convergence.ess_bulk.min(poor.convergence.ess_tail), 0)
+        ))
+    }
+}
+
 impl Verdict {
-    pub fn unbounded() -> Self {
-        let message = "Not converged: the likelihood rises without limit, so this model has no posterior on these data. \
-                       Nothing was sampled, and the figures only show where the search ended. The usual cause is many \
-                       values that are exactly zero, or equal: list them under data.missing, or choose inverse-gamma-sv or garch, which tolerate them.";
-        Self { converged: false, message: message.into() }
+    /// Judges the parameters, and then the states that were sampled with them.
+    pub fn with_states(summaries: &[Summary], states: &StateMixing, draws: usize) -> Self {
+        let of_parameters = Self::of(summaries, draws);
+        if !of_parameters.converged {
+            return of_parameters;
+        }
+        match states.complaint() {
+            Some(complaint) => Self {
+                converged: false,
+                message: format!(
+                    "Not converged: {complaint}. Do not rely on the states or the forecast. Raise sampler.warmup and \
+                     sampler.draws."
+                ),
+            },
+            None => Self::of(&[summaries, &states.last].concat(), draws),
+        }
     }
 
     /// Judges the free parameters of a run with `draws` kept draws in all.

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Chain, Kernel, Plan, Record, State, performance};
-use crate::error::{Evaluated, Result, Unevaluable};
+use crate::error::{Evaluated, Result, finite};
 use crate::parameter::Space;
 use crate::random::{self, Purpose, Rng};
 
@@ -33,27 +33,33 @@ pub struct Blocks<'a> {
 #[derive(Serialize, Deserialize)]
 pub struct Strides(Vec<f64>);
 
+impl Blocks<'_> {
+    fn state_at(&self, position: &[f64], record: &mut Record) -> Evaluated<State> {
+        let (theta, log_prior) = self.space.constrain(position);
+        let latent = self.model.first_latent(&theta);
+        record.evaluations += 1;
+        let log_likelihood = self.model.log_conditional(0, &theta, &latent)?;
+        let log_density = finite(log_prior + log_likelihood)?;
+        Ok(State { position: position.to_vec(), log_density, log_likelihood, latent })
+    }
+}
+
 impl Kernel for Blocks<'_> {
     type Tuning = Strides;
 
     fn begin(&self, plan: &Plan, record: &mut Record) -> Result<(Strides, Vec<State>)> {
-        let (centre, units) = (&self.space.starts()[0], self.space.units());
-        let start = |chain: usize| {
+        let centre = &self.space.starts()[0];
+        let units = self.space.units();
+        // Every second chain starts from the prior, so that a mode there shows as disagreement.
+        let of_prior = self.space.prior_starts(plan.seed, plan.chains / 2);
+        let mut states = Vec::new();
+        for chain in 0..plan.chains {
             let mut rng = random::stream(plan.seed, Purpose::Start, &[chain]);
-            let position: Vec<f64> =
-                centre.iter().zip(&units).map(|(x, unit)| x + unit * (2.0 * random::uniform(&mut rng) - 1.0)).collect();
-            let (theta, log_prior) = self.space.constrain(&position);
-            let latent = self.model.first_latent(&theta);
-            let log_likelihood = self.model.log_conditional(0, &theta, &latent)?;
-            record.evaluations += 1;
-            Ok(State {
-                position,
-                log_density: crate::error::finite(log_prior + log_likelihood)?,
-                log_likelihood,
-                latent,
-            })
-        };
-        let states = (0..plan.chains).map(start).collect::<std::result::Result<_, Unevaluable>>()?;
+            let jitter = |(x, unit): (&f64, &f64)| x + unit * (2.0 * random::uniform(&mut rng) - 1.0);
+            let near: Vec<f64> = centre.iter().zip(&units).map(jitter).collect();
+            let first_choice = if chain % 2 == 1 { &of_prior[chain / 2] } else { &near };
+            states.push(self.state_at(first_choice, record).or_else(|_| self.state_at(&near, record))?);
+        }
         Ok((Strides(units), states))
     }
 

@@ -10,6 +10,7 @@ use crate::error::Result;
 use crate::interrupt;
 use crate::numeric::stats;
 use crate::posterior::convergence::{Convergence, Halves};
+use crate::posterior::running::{self, Disagreement};
 use crate::random::{self, Purpose};
 
 /// Shares of the warm-up, after each of which the kernel is tuned again.
@@ -43,7 +44,8 @@ pub struct Sampler<Tuning> {
     /// Draws per chain in this round.
     length: usize,
     keeping: bool,
-    retries: usize,
+    /// How often the kept draws were turned into warm-up.
+    pub retries: usize,
     /// Kernel steps per draw.
     pub steps: usize,
     /// Draws per chain that went into tuning.
@@ -58,8 +60,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
     pub fn new(kernel: &impl Kernel<Tuning = Tuning>, plan: Plan) -> Result<Self> {
         let mut spent = Record::default();
         let (tuning, states) = kernel.begin(&plan, &mut spent)?;
-        // Without a posterior there is nothing to sample, and the chains stay where they start.
-        let steps = if spent.unbounded { 0 } else { 1 + states[0].position.len() / 10 };
+        let steps = 1 + states[0].position.len() / 10;
         let chains = states.into_iter().map(|state| Chain { state, ..Chain::default() }).collect();
         let mut sampler = Self {
             plan,
@@ -74,7 +75,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
             earlier: (Vec::new(), 0.0),
             spent,
         };
-        sampler.open_round(plan.warmup == 0 || steps == 0);
+        sampler.open_round(plan.warmup == 0);
         Ok(sampler)
     }
 
@@ -158,6 +159,18 @@ impl<Tuning: Sync> Sampler<Tuning> {
         }
     }
 
+    /// The kept draws of each value that the kernel carries, chain after chain.
+    pub fn carried(&self) -> Vec<Vec<f64>> {
+        let width = self.chains[0].carried.len() / self.length;
+        let column = |i: usize| self.chains.iter().flat_map(move |chain| chain.carried[i..].iter().step_by(width));
+        (0..width).map(|i| column(i).copied().collect()).collect()
+    }
+
+    /// The latent state on which the chains disagree most.
+    pub fn worst_state(&self) -> Option<Disagreement> {
+        running::worst(&self.chains.iter().flat_map(|chain| &chain.record.halves).collect::<Vec<_>>())
+    }
+
     /// Whether more steps per draw are likely to mend what the diagnostics find, with a margin for
     /// the difference between these coordinates and the parameters that users see.
     fn deserves_retry(&self) -> bool {
@@ -168,11 +181,13 @@ impl<Tuning: Sync> Sampler<Tuning> {
         {
             return false;
         }
-        let poor = |coordinate| {
-            let found = Convergence::of(&self.series(coordinate), self.plan.chains);
+        let is_poor = |draws: &[f64]| {
+            let found = Convergence::of(draws, self.plan.chains);
             !found.is_good() || found.rhat > 1.008 || found.ess_bulk.min(found.ess_tail) < 1.5 * Convergence::ESS_FROM
         };
-        (0..self.dimension()).into_par_iter().any(poor)
+        (0..self.dimension()).into_par_iter().any(|coordinate| is_poor(&self.series(coordinate)))
+            || self.carried().par_iter().any(|draws| stats::varies(draws) && is_poor(draws))
+            || self.worst_state().is_some_and(|worst| worst.rhat >= running::RHAT_BELOW)
     }
 
     fn most_steps(&self) -> usize {
@@ -228,5 +243,68 @@ impl<Tuning: Sync> Sampler<Tuning> {
         };
         let factor = (log_correlation(wanted) / log_correlation(measured)).clamp(least, most);
         ((self.steps as f64 * factor - 0.25).ceil() as usize).clamp(1, self.most_steps())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::random::Rng;
+
+    /// An AR(1) chain on a standard normal that mixes perfectly until it has been tuned `honest`
+    /// times, and then with this `correlation`. So warm-up underrates the steps that a draw needs.
+    struct Deceptive {
+        honest: usize,
+        correlation: f64,
+    }
+
+    impl Kernel for Deceptive {
+        type Tuning = usize;
+
+        fn begin(&self, plan: &Plan, _: &mut Record) -> Result<(usize, Vec<State>)> {
+            Ok((0, vec![State { position: vec![0.0], ..State::default() }; plan.chains]))
+        }
+
+        fn step(&self, tunings: &usize, state: &mut State, _: &mut Record, rng: &mut Rng) -> bool {
+            let correlation = if *tunings < self.honest { 0.0 } else { self.correlation };
+            let x = correlation * state.position[0] + (1.0 - correlation * correlation).sqrt() * random::normal(rng);
+            state.position[0] = x;
+            state.log_density = -x * x / 2.0;
+            true
+        }
+
+        fn retune(&self, tunings: &mut usize, _: &[Chain], _: &[f64], _: f64) {
+            *tunings += 1;
+        }
+    }
+
+    const PLAN: Plan = Plan { chains: 4, warmup: 1_000, draws: 1_000, seed: 3 };
+
+    fn sample(correlation: f64, plan: Plan) -> Sampler<usize> {
+        Sampler::finish(&Deceptive { honest: ROUNDS.len(), correlation }, plan)
+    }
+
+    #[test]
+    fn draws_that_mix_well_are_kept_at_once() {
+        let sampler = sample(0.0, PLAN);
+        assert_eq!((sampler.retries, sampler.steps, sampler.warmed), (0, 1, 1_000));
+    }
+
+    #[test]
+    fn draws_that_mix_poorly_become_warm_up_and_are_made_again_with_more_steps() {
+        let sampler = sample(0.85, PLAN);
+        assert!(sampler.retries >= 1 && sampler.steps >= 2);
+        assert_eq!(sampler.warmed, 1_000 + 1_000 * sampler.retries);
+        let draws = sampler.series(0);
+        assert_eq!(draws.len(), PLAN.total());
+        assert!(Convergence::of(&draws, PLAN.chains).is_good());
+    }
+
+    #[test]
+    fn repeats_end_for_a_hopeless_chain_and_never_begin_for_a_short_one() {
+        let hopeless = sample(0.999_99, PLAN);
+        assert!(hopeless.steps > FEW_STEPS && (RETRIES..=4).contains(&hopeless.retries));
+        assert!(!Convergence::of(&hopeless.series(0), PLAN.chains).is_good());
+        assert_eq!(sample(0.85, Plan { draws: 100, ..PLAN }).retries, 0);
     }
 }

@@ -2,17 +2,18 @@
 //!
 //! Each step picks one of three moves in the coordinates of a fitted [`Proposal`]: an independent
 //! draw, a Crank-Nicolson step that keeps a Student t in balance, or a random walk. Warm-up gives
-//! most of the steps to the move that jumps furthest.
+//! most of the steps to the move that jumps furthest. Where the posterior has several modes, a
+//! fourth move leaps between them, from a proposal that warm-up leaves alone and so cannot lose one.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::modes::{Mode, Search, Searcher, Starts};
 use super::proposal::Proposal;
 use super::{Chain, Kernel, Plan, Record, Sampler, State, performance};
-use crate::error::{Evaluated, Result, Unevaluable};
-use crate::numeric::optimize::{self, Peak};
+use crate::error::{Error, Evaluated, Result, Unevaluable};
 use crate::numeric::stats::{self, dot};
 use crate::posterior::criteria::Evidence;
 use crate::random::{self, Purpose, Rng};
@@ -22,8 +23,7 @@ pub type Density<'a> = &'a (dyn Fn(&[f64]) -> (f64, Option<Evaluated<f64>>) + Sy
 
 pub struct Metropolis<'a> {
     pub density: Density<'a>,
-    /// Where to search for modes. The last is tried only if the others cannot be evaluated.
-    pub starts: Vec<Vec<f64>>,
+    pub starts: Starts,
     /// The size of a large step in each coordinate.
     pub units: Vec<f64>,
 }
@@ -35,7 +35,15 @@ pub struct Tuning {
     /// The angle of the Crank-Nicolson step: a right angle forgets the present position.
     angle: f64,
     stride: f64,
+    /// A Student t on each mode, if there are several.
+    leaps: Option<Proposal>,
 }
+
+/// The share of the steps that try to leap between modes.
+const LEAP_SHARE: f64 = 0.2;
+/// A mode with at least this share of the largest one's mass gets chains of its own, so that R-hat
+/// shows it if they fail to leap.
+const STARTING_MASS: f64 = 0.02;
 
 const INDEPENDENT: usize = 0;
 const CRANK_NICOLSON: usize = 1;
@@ -50,45 +58,54 @@ impl Metropolis<'_> {
         State { position, log_density: log_prior + log_likelihood, log_likelihood, latent: Vec::new() }
     }
 
-    /// The peaks reached from the starts, best first, with the axes of the best measured.
-    fn peaks(&self, record: &mut Record) -> Result<Vec<Peak>> {
+    fn modes(&self, record: &mut Record) -> Result<Vec<Mode>> {
         let evaluations = AtomicU64::new(0);
         let objective = |position: &[f64]| {
             evaluations.fetch_add(1, Ordering::Relaxed);
             self.evaluate(position.to_vec(), &mut Record::default()).log_density
         };
-        let units = self.units.as_slice();
-        let climb = |starts: &[Vec<f64>], tolerance: f64| -> Vec<Peak> {
-            starts.par_iter().filter_map(|start| optimize::maximize(&objective, start, units, tolerance)).collect()
-        };
-        let (usual, last) = self.starts.split_at(self.starts.len().max(2) - 1);
-        let found = Some(climb(usual, 0.02)).filter(|peaks| !peaks.is_empty()).unwrap_or_else(|| climb(last, 0.02));
-        let is_regular =
-            |peak: &Peak| peak.spike_power(&objective, units).is_none() && !peak.is_blocked(&objective, units);
-        let (mut peaks, singular): (Vec<Peak>, Vec<Peak>) = found.into_iter().partition(is_regular);
-        if peaks.is_empty() {
-            // A spike that is flatter than the dimension holds finite mass, and a rough climb stops short of it.
-            let holds_mass =
-                |peak: &Peak| peak.spike_power(&objective, units).is_some_and(|power| power < units.len() as f64);
-            record.unbounded = !singular.iter().any(|peak| holds_mass(peak) && !peak.is_blocked(&objective, units));
-            peaks =
-                (!record.unbounded).then(|| climb(usual, 2.0)).filter(|peaks| !peaks.is_empty()).unwrap_or(singular);
-        }
-        peaks.sort_by(|a, b| b.value.total_cmp(&a.value));
-        let Some(best) = peaks.first_mut() else {
-            let reason = (self.density)(&self.starts[0]).1.and_then(|value| value.err());
-            return Err(reason.unwrap_or(Unevaluable("the priors leave no starting point")).into());
-        };
-        optimize::measure_axes(&objective, best, &self.units);
+        let search = Searcher { objective: &objective, units: &self.units }.search(&self.starts);
         record.evaluations += evaluations.into_inner();
-        Ok(peaks)
+        match search {
+            Search::Found(modes) => Ok(modes),
+            Search::Unbounded => Err(Error::no_posterior()),
+            Search::NoStart => match (self.density)(&self.starts.of_model[0]) {
+                (_, Some(Err(reason))) => Err(reason.into()),
+                _ => Err(Unevaluable("the priors leave no starting point").into()),
+            },
+        }
+    }
+
+    /// Twice as wide as the mode, and narrower where that lands on absurd points.
+    fn start_near(&self, mode: &Mode, record: &mut Record, rng: &mut Rng) -> State {
+        let proposal = Proposal::at_modes(std::slice::from_ref(mode));
+        let lowest = mode.log_density - 20.0 - 5.0 * self.units.len() as f64;
+        for attempt in 0..60 {
+            let spread = 2.0 * 0.8f64.powi(attempt);
+            let z: Vec<f64> = proposal.draw(rng).iter().map(|z| z * spread).collect();
+            let state = self.evaluate(proposal.position(&z), record);
+            if state.log_density > lowest {
+                return state;
+            }
+        }
+        self.evaluate(mode.position.clone(), record)
+    }
+
+    /// An independence step from the proposal on the modes.
+    fn leap(&self, leaps: &Proposal, state: &mut State, record: &mut Record, rng: &mut Rng) -> bool {
+        let z = leaps.draw(rng);
+        let next = self.evaluate(leaps.position(&z), record);
+        let arrival = next.log_density - leaps.log_density(&z);
+        let departure = state.log_density - leaps.log_density(&leaps.standardised(&state.position));
+        let accepted = random::uniform(rng).ln() < arrival - departure;
+        if accepted {
+            *state = next;
+        }
+        accepted
     }
 
     /// The marginal likelihood, from the proposals that sampling made anyway and more if they are few.
     pub fn evidence(&self, sampler: &Sampler<Tuning>, seed: u64) -> (Evidence, u64) {
-        if sampler.spent.unbounded {
-            return (Evidence::known(f64::NAN), 0);
-        }
         let proposal = &sampler.tuning.proposal;
         let log_weight = |z: &[f64], log_density: f64| log_density + proposal.log_jacobian(z) - proposal.log_density(z);
         let at_draws = |chain: &Chain| -> Vec<f64> {
@@ -138,26 +155,17 @@ impl Kernel for Metropolis<'_> {
     type Tuning = Tuning;
 
     fn begin(&self, plan: &Plan, record: &mut Record) -> Result<(Tuning, Vec<State>)> {
-        let peaks = self.peaks(record)?;
-        let rivals = peaks.iter().filter(|peak| peak.value > peaks[0].value - 8.0);
-        let modes: Vec<_> = rivals
-            .map(|peak| (peak.position.as_slice().to_vec(), (0.5 * (peak.value - peaks[0].value)).exp()))
-            .collect();
-        let proposal = Proposal::at_modes(&modes, &peaks[0].axes);
+        let modes = self.modes(record)?;
+        let proposal = Proposal::at_modes(&modes);
         let dimension = self.units.len() as f64;
-        let start = |chain: usize| {
+        let rivals = modes.iter().filter(|mode| mode.log_mass > modes[0].log_mass + STARTING_MASS.ln()).count();
+        let mut states = Vec::new();
+        for chain in 0..plan.chains {
             let mut rng = random::stream(plan.seed, Purpose::Start, &[chain]);
-            // Twice as wide as the posterior, and narrower where that lands on absurd points.
-            let mut spreads = (0..60).map(|attempt| 2.0 * 0.8f64.powi(attempt));
-            let found = spreads.find_map(|spread| {
-                let z: Vec<f64> = proposal.draw(&mut rng).iter().map(|z| z * spread).collect();
-                let state = self.evaluate(proposal.position(&z), record);
-                (state.log_density > peaks[0].value - 20.0 - 5.0 * dimension).then_some(state)
-            });
-            found.unwrap_or_else(|| self.evaluate(modes[0].0.clone(), record))
-        };
-        let states = (0..plan.chains).map(start).collect();
+            states.push(self.start_near(&modes[chain % rivals.max(1)], record, &mut rng));
+        }
         let tuning = Tuning {
+            leaps: (modes.len() > 1).then(|| proposal.clone()),
             proposal,
             shares: [0.5, 0.25, 0.25],
             angle: (2.0 / dimension.sqrt()).min(0.8),
@@ -167,6 +175,11 @@ impl Kernel for Metropolis<'_> {
     }
 
     fn step(&self, tuning: &Tuning, state: &mut State, record: &mut Record, rng: &mut Rng) -> bool {
+        if let Some(leaps) = &tuning.leaps
+            && random::uniform(rng) < LEAP_SHARE
+        {
+            return self.leap(leaps, state, record, rng);
+        }
         let (proposal, kind) = (&tuning.proposal, random::categorical(rng, &tuning.shares));
         let z = proposal.standardised(&state.position);
         let (next_z, log_ratio) = tuning.propose(kind, &z, rng);
@@ -213,6 +226,10 @@ mod tests {
 
     const PLAN: Plan = Plan { chains: 4, warmup: 1_000, draws: 5_000, seed: 7 };
 
+    fn from(start: &[f64]) -> Starts {
+        Starts { of_model: vec![start.to_vec()], of_prior: Vec::new() }
+    }
+
     fn assert_chain_mean(draws: &[f64], expected: f64, what: &str) {
         assert_close(stats::mean(draws), expected, 4.5 * Convergence::of(draws, PLAN.chains).mcse_mean, what);
     }
@@ -225,7 +242,7 @@ mod tests {
 
     #[test]
     fn a_skewed_curved_posterior_is_sampled_with_its_normalising_constant() {
-        let kernel = Metropolis { density: &skewed, starts: vec![vec![2.0, 3.0]], units: vec![1.0; 2] };
+        let kernel = Metropolis { density: &skewed, starts: from(&[2.0, 3.0]), units: vec![1.0; 2] };
         let sampler = Sampler::finish(&kernel, PLAN);
         let (x, y) = (sampler.series(0), sampler.series(1));
         assert_chain_mean(&x, digamma(0.7), "mean");
@@ -239,10 +256,24 @@ mod tests {
     }
 
     #[test]
+    fn a_narrow_mode_that_only_the_prior_leads_to_gets_its_share_of_the_draws() {
+        let normal = |x: f64, mean: f64, sd: f64| (-((x - mean) / sd).powi(2) / 2.0).exp() / sd;
+        let density = |x: &[f64]| {
+            let first = 0.2 * normal(x[0], 0.0, 1.0) + 0.8 * normal(x[0], 12.0, 0.01);
+            (0.0, Some(Ok(first.ln() - x[1] * x[1] / 2.0)))
+        };
+        let starts = Starts { of_prior: vec![vec![12.02, 1.0], vec![1.0, 1.0]], ..from(&[0.5, 0.5]) };
+        let sampler = Sampler::finish(&Metropolis { density: &density, starts, units: vec![1.0; 2] }, PLAN);
+        let in_narrow: Vec<f64> = sampler.series(0).iter().map(|&x| f64::from(x > 6.0)).collect();
+        assert!(Convergence::of(&sampler.series(0), PLAN.chains).is_good());
+        assert_chain_mean(&in_narrow, 0.8, "share of the narrow mode");
+    }
+
+    #[test]
     fn thirty_skewed_coordinates_converge() {
         let density = |x: &[f64]| (0.0, Some(Ok(x.iter().map(|x| 2.0 * x - x.exp()).sum())));
         let sampler =
-            Sampler::finish(&Metropolis { density: &density, starts: vec![vec![0.0; 30]], units: vec![1.0; 30] }, PLAN);
+            Sampler::finish(&Metropolis { density: &density, starts: from(&[0.0; 30]), units: vec![1.0; 30] }, PLAN);
         for coordinate in 0..30 {
             assert!(Convergence::of(&sampler.series(coordinate), PLAN.chains).is_good());
             assert_chain_mean(&sampler.series(coordinate), digamma(2.0), "mean");
@@ -253,15 +284,14 @@ mod tests {
     fn points_that_cannot_be_evaluated_are_rejected_and_counted() {
         let density =
             |x: &[f64]| (0.0, Some(if x[0] > 1.0 { Err(Unevaluable("too far")) } else { Ok(-x[0] * x[0] / 2.0) }));
-        let sampler =
-            Sampler::finish(&Metropolis { density: &density, starts: vec![vec![0.0]], units: vec![1.0] }, PLAN);
+        let sampler = Sampler::finish(&Metropolis { density: &density, starts: from(&[0.0]), units: vec![1.0] }, PLAN);
         assert!(sampler.series(0).iter().all(|&x| x <= 1.0));
         assert!(sampler.spent.unevaluable > 0 && sampler.spent.reason.as_deref() == Some("too far"));
     }
 
     #[test]
     fn slicing_and_checkpoints_do_not_change_the_draws() {
-        let kernel = Metropolis { density: &skewed, starts: vec![vec![2.0, 3.0]], units: vec![1.0; 2] };
+        let kernel = Metropolis { density: &skewed, starts: from(&[2.0, 3.0]), units: vec![1.0; 2] };
         let plan = Plan { draws: 300, warmup: 200, ..PLAN };
         let mut sliced = Sampler::new(&kernel, plan).unwrap();
         let soon = || Some(std::time::Instant::now() + std::time::Duration::from_micros(200));

@@ -3,14 +3,17 @@
 pub mod blocks;
 mod chains;
 pub mod metropolis;
+mod modes;
 mod proposal;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use chains::{Chain, Sampler};
+pub use modes::Starts;
 
 use crate::error::{Result, Unevaluable};
+use crate::posterior::running::Moments;
 use crate::random::Rng;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -44,12 +47,15 @@ pub struct Record {
     pub evaluations: u64,
     pub unevaluable: u64,
     pub reason: Option<String>,
-    /// Whether the search for a mode found only points where the density rises without limit.
-    pub unbounded: bool,
+
     /// ln(target / proposal) at independent proposals, for the marginal likelihood.
     pub log_weights: Vec<f64>,
     /// Running totals of whatever the kernel averages over kept draws.
     pub totals: Vec<f64>,
+    /// The moments of the latent states, over the first and the second half of the kept draws.
+    pub halves: [Moments; 2],
+    /// The number and the checksum of each state path that was stored on the way.
+    pub stored_paths: Vec<(usize, u64)>,
 }
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
@@ -64,7 +70,7 @@ impl Record {
     pub fn add_counts(&mut self, other: &Self) {
         self.evaluations += other.evaluations;
         self.unevaluable += other.unevaluable;
-        self.unbounded |= other.unbounded;
+
         self.reason = self.reason.take().or_else(|| other.reason.clone());
     }
 

@@ -3,6 +3,7 @@
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
+use super::modes::Mode;
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::stats::{self, add_scaled, dot};
 use crate::numeric::triangular;
@@ -18,6 +19,13 @@ struct Ellipse {
 impl Ellipse {
     fn standard(dimension: usize, scale: f64) -> Self {
         Self { centre: vec![0.0; dimension], root: triangular::diagonal(&vec![scale; dimension]) }
+    }
+
+    /// The ellipse whose covariance is `axes * axes'`.
+    fn with_axes(centre: Vec<f64>, axes: &DMatrix<f64>) -> Self {
+        // Columns of `axes` are rows of its storage, so this root has U'U = axes * axes'.
+        let upper = triangular::upper_root(axes.as_slice(), centre.len());
+        Self { root: triangular::transposed(&upper, centre.len()), centre }
     }
 
     /// Weighted moments, with the covariance drawn towards the identity by `prior` observations.
@@ -139,19 +147,24 @@ pub struct Proposal {
 const DEFENCE: f64 = 0.06;
 
 impl Proposal {
-    /// One Student t on each mode, all with the covariance `axes * axes'` found at the first.
-    pub fn at_modes(modes: &[(Vec<f64>, f64)], axes: &DMatrix<f64>) -> Self {
-        let dimension = axes.nrows();
-        // Columns of `axes` are rows of its storage, so this root has U'U = axes * axes'.
-        let root = triangular::transposed(&triangular::upper_root(axes.as_slice(), dimension), dimension);
-        let frame = Ellipse { centre: modes[0].0.clone(), root };
-        let total: f64 = modes.iter().map(|mode| mode.1).sum();
-        let component = |(mode, weight): &(Vec<f64>, f64)| {
-            let mut ellipse = Ellipse { centre: mode.clone(), ..Ellipse::standard(dimension, 1.0) };
-            frame.standardise(&mut ellipse.centre);
-            Student::new(weight / total, ellipse, 6.0)
-        };
-        Self { mixture: modes.iter().map(component).collect(), bends: vec![Bend::NONE; dimension], frame }
+    /// One Student t on each mode. The weights are the square roots of the masses, which are only
+    /// estimates, so that a minor mode is tried often enough to correct them.
+    pub fn at_modes(modes: &[Mode]) -> Self {
+        let frame = Ellipse::with_axes(modes[0].position.clone(), &modes[0].axes);
+        let weights: Vec<f64> = modes.iter().map(|mode| (0.5 * (mode.log_mass - modes[0].log_mass)).exp()).collect();
+        let total: f64 = weights.iter().sum();
+        let dimension = frame.centre.len();
+        let mut mixture = Vec::new();
+        for (mode, weight) in modes.iter().zip(weights) {
+            let mut centre = mode.position.clone();
+            frame.standardise(&mut centre);
+            let mut axes = mode.axes.clone();
+            for axis in axes.as_mut_slice().chunks_mut(dimension) {
+                triangular::lower_solve(&frame.root, axis);
+            }
+            mixture.push(Student::new(weight / total, Ellipse::with_axes(centre, &axes), 6.0));
+        }
+        Self { mixture, bends: vec![Bend::NONE; dimension], frame }
     }
 
     /// Fits anew to draws, leaning on the present frame where they are few.

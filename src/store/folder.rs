@@ -4,7 +4,7 @@
 //! The swap that follows can be repeated, and whoever opens the folder next finishes it.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, OpenOptions, TryLockError};
+use std::fs::{self, File, OpenOptions};
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
@@ -12,9 +12,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use super::lock::{LOCK, Lock};
 use super::manifest::{self, Entry, FORMAT_VERSION, Found, Manifest};
 use super::{Frame, parquet};
 use crate::error::{Error, Result, refuse};
+use crate::remark::Remark;
 
 /// One kind of output.
 pub struct Contents {
@@ -22,12 +24,16 @@ pub struct Contents {
     pub name: &'static str,
     /// Every file that it may write.
     pub files: &'static [&'static str],
+    /// Those that a user may delete without harm.
+    pub expendable: &'static [&'static str],
 }
 
 #[derive(Clone, Copy, Default)]
 pub struct Policy {
     pub force: bool,
     pub resume: bool,
+    /// Whether to replace a different result, as `force` does, but keep or continue this one.
+    pub update: bool,
 }
 
 pub enum Claim {
@@ -55,12 +61,17 @@ pub struct Folder {
     /// The files of the result that is being replaced.
     replaced: Vec<String>,
     created: bool,
-    _lock: File,
+    lock: Lock,
 }
 
 impl Contents {
     pub fn manifest(&self, dir: &Path) -> PathBuf {
         dir.join(format!("{}.json", self.name))
+    }
+
+    /// Whether a listed file has to be as it was written. Pages are never read back.
+    pub fn matters(&self, dir: &Path, name: &str) -> bool {
+        !self.expendable.contains(&name) || (!name.ends_with(".html") && dir.join(name).exists())
     }
 
     fn staging(&self, dir: &Path) -> PathBuf {
@@ -91,6 +102,7 @@ impl Contents {
                     .filter(|name| from.join(name).exists())
                     .try_for_each(|name| fs::rename(from.join(name), dir.join(name)))?;
                 fs::rename(self.manifest(&from), &manifest)?;
+                sync_directory(dir)?;
             }
             fs::remove_dir_all(&from)
         };
@@ -100,7 +112,8 @@ impl Contents {
     /// The manifest of a complete folder.
     pub fn open(&self, dir: &Path) -> Result<Manifest> {
         if self.committed(dir).exists() {
-            lock(dir).and_then(|_lock| self.swap(dir))?;
+            let _lock = Lock::take(dir)?;
+            self.swap(dir)?;
         }
         let found = manifest::find(&self.manifest(dir));
         if matches!(found, Found::Nothing) && self.staging(dir).exists() {
@@ -118,38 +131,52 @@ impl Contents {
         let same_job = intent.as_ref().is_some_and(|intent| intent.fingerprint == fingerprint);
         let holds_work = self.staging(dir).join(CHECKPOINT).exists();
         let force = policy.force || (policy.resume && same_job && intent.as_ref().is_some_and(|intent| intent.force));
+        let may_replace = force || policy.update;
         let owned = match manifest::find(&self.manifest(dir)) {
-            Found::Nothing => Vec::new(),
-            Found::Sound(old) if force => old.files.into_keys().collect(),
-            Found::Sound(old) if old.fingerprint == fingerprint => {
-                return old.verify(dir, |name| name != "report.html").map(|()| None);
+            Found::Nothing => BTreeMap::new(),
+            Found::Sound(old) if old.fingerprint == fingerprint && !force => {
+                return old.verify(dir, |name| self.matters(dir, name)).map(|()| None);
             }
-            Found::Sound(_) if intent.is_none() || same_job => refuse!(
+            Found::Sound(_) if !may_replace && (intent.is_none() || same_job) => refuse!(
                 "{place} holds results for a different configuration, data or version, and they are kept. \
                  Replace them with --force, or choose another folder with --out"
             ),
-            Found::Sound(old) => old.files.into_keys().collect(),
+            Found::Sound(old) => old.files,
             Found::Newer(_, files) if force => files,
-            Found::Damaged(_) if force => self.files.iter().map(ToString::to_string).collect(),
             other => return other.sound(&self.manifest(dir)).map(|_| None),
         };
-        if intent.is_some() && !same_job && (policy.resume || (!force && (holds_work || !owned.is_empty()))) {
+        if intent.is_some() && !same_job && (policy.resume || (!may_replace && (holds_work || !owned.is_empty()))) {
             refuse!(
                 "{place} holds an unfinished run, and the configuration, data or version has changed since it began, so it \
                  cannot be resumed. Restore them, or start again with --force (without --resume)"
             );
         }
-        match self
-            .files
-            .iter()
-            .find(|name| dir.join(name).symlink_metadata().is_ok() && !owned.iter().any(|own| own == *name))
-        {
-            Some(name) => refuse!(
-                "{place} holds {name}, which is not part of a finished {} there. Move it away, or choose another folder with --out",
-                self.name
-            ),
-            None => Ok(Some(owned)),
+        for (name, entry) in &owned {
+            if dir.join(name).symlink_metadata().is_ok() && !entry.matches(&dir.join(name)).unwrap_or(false) {
+                refuse!(
+                    "{place} is damaged or was edited: {name} has changed since tractable wrote it, and is kept. \
+                     Move it away, or choose another folder with --out"
+                );
+            }
         }
+        let owned: Vec<String> = owned.into_keys().collect();
+        self.require_no_strangers(dir, &owned)?;
+        Ok(Some(owned))
+    }
+
+    /// Refuses a folder in which some other file has a name that this output uses.
+    fn require_no_strangers(&self, dir: &Path, owned: &[String]) -> Result<()> {
+        for name in self.files {
+            if dir.join(name).symlink_metadata().is_ok() && !owned.iter().any(|own| own == name) {
+                refuse!(
+                    "{} holds {name}, which is not part of a finished {} there. Move it away, or choose another folder \
+                     with --out",
+                    dir.display(),
+                    self.name
+                );
+            }
+        }
+        Ok(())
     }
 
     /// Refuses now what [`Self::claim`] would refuse later.
@@ -168,7 +195,7 @@ impl Contents {
         }
         let created = !dir.exists();
         fs::create_dir_all(dir).map_err(|cause| Error::writing(dir, cause))?;
-        let _lock = lock(dir)?;
+        let lock = Lock::take(dir)?;
         self.swap(dir)?;
         let Some(replaced) = self.survey(dir, fingerprint, policy)? else { return Ok(Claim::Finished) };
         let (staging, intent) = (self.staging(dir), self.intent(dir));
@@ -180,7 +207,7 @@ impl Contents {
             fresh.map_err(|cause| Error::writing(dir, cause))?;
         }
         let folder =
-            Folder { dir: dir.into(), contents: self, fingerprint: fingerprint.into(), replaced, created, _lock };
+            Folder { dir: dir.into(), contents: self, fingerprint: fingerprint.into(), replaced, created, lock };
         folder.tidy();
         if !continues {
             write_atomically(
@@ -194,7 +221,7 @@ impl Contents {
 
     /// Takes the folder for output that is cheap to make again, replacing any earlier such output.
     pub fn replace(&'static self, dir: &Path, fingerprint: &str) -> Result<Folder> {
-        match self.claim(dir, fingerprint, Policy { force: true, resume: false })? {
+        match self.claim(dir, fingerprint, Policy { force: true, ..Policy::default() })? {
             Claim::Open(folder) => Ok(folder),
             Claim::Finished => Err(Error::writing(dir, "it is in use")),
         }
@@ -214,21 +241,12 @@ impl Contents {
     }
 }
 
-/// The operating system drops the lock when its process ends, however that happens.
-fn lock(dir: &Path) -> Result<File> {
-    let file = OpenOptions::new()
-        .write(true)
-        .create(true)
-        .truncate(false)
-        .open(dir.join(".lock"))
-        .map_err(|cause| Error::writing(dir, cause))?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => refuse!(
-            "another tractable is writing to {}. Wait for it, or choose another folder with --out",
-            dir.display()
-        ),
-        Err(TryLockError::Error(cause)) => Err(Error::writing(dir, format!("it cannot be locked ({cause})"))),
+/// Makes the names in a folder survive a power cut. Some systems cannot, which is no fault.
+fn sync_directory(dir: &Path) -> std::io::Result<()> {
+    use std::io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+    match File::open(dir.join(".")).and_then(|folder| folder.sync_all()) {
+        Err(cause) if matches!(cause.kind(), InvalidInput | PermissionDenied | Unsupported) => Ok(()),
+        outcome => outcome,
     }
 }
 
@@ -255,6 +273,11 @@ impl Folder {
         self.contents.staging(&self.dir)
     }
 
+    /// What users should know about writing here.
+    pub fn remarks(&self) -> Vec<Remark> {
+        self.lock.notice.iter().cloned().collect()
+    }
+
     pub fn write_table(&self, name: &str, frame: Frame) -> Result<()> {
         parquet::write(&self.staging().join(format!("{name}.parquet")), frame)
     }
@@ -265,13 +288,20 @@ impl Folder {
     }
 
     pub fn save_checkpoint(&self, state: &impl Serialize) -> Result<()> {
-        let body = to_json(state);
-        write_atomically(&self.staging().join(CHECKPOINT), &[manifest::digest(&body).as_bytes(), &body].concat(), true)
+        // The checksum is written over this blank, so that the body is not copied.
+        let mut bytes = vec![b' '; manifest::DIGEST_LENGTH];
+        let path = self.staging().join(CHECKPOINT);
+        serde_json::to_writer(&mut bytes, state).map_err(|cause| Error::writing(&path, cause))?;
+        let (checksum, body) = bytes.split_at_mut(manifest::DIGEST_LENGTH);
+        checksum.copy_from_slice(manifest::digest(body).as_bytes());
+        write_atomically(&path, &bytes, true)
     }
 
     pub fn checkpoint<T: DeserializeOwned>(&self) -> Result<Option<T>> {
         let Ok(bytes) = fs::read(self.staging().join(CHECKPOINT)) else { return Ok(None) };
-        let body = bytes.split_at_checked(64).filter(|(sum, body)| manifest::digest(body).as_bytes() == *sum);
+        let body = bytes
+            .split_at_checked(manifest::DIGEST_LENGTH)
+            .filter(|(sum, body)| manifest::digest(body).as_bytes() == *sum);
         match body.and_then(|(_, body)| serde_json::from_slice(body).ok()) {
             Some(state) => Ok(Some(state)),
             None => refuse!("the checkpoint in {} is damaged. Start again with --force", self.dir.display()),
@@ -295,6 +325,9 @@ impl Folder {
     /// Makes the staged files, with those `kept` from before, the folder's contents.
     pub fn commit(self, details: Map<String, Value>, mut kept: BTreeMap<String, Entry>) -> Result<()> {
         let (staging, durable) = (self.staging(), !self.replaced.is_empty());
+        // The folder is looked at again, since its owner may have saved a file there meanwhile.
+        let force = Policy { force: true, ..Policy::default() };
+        self.contents.survey(&self.dir, &self.fingerprint, force)?;
         for name in self.staged() {
             let path = staging.join(name);
             // An earlier result is given up only for one that has reached the disk.
@@ -325,6 +358,10 @@ impl Folder {
             durable,
         )?;
         fs::rename(&staging, self.contents.committed(&self.dir)).map_err(|cause| Error::writing(&self.dir, cause))?;
+        if durable {
+            let synced = sync_directory(&self.contents.committed(&self.dir)).and_then(|()| sync_directory(&self.dir));
+            synced.map_err(|cause| Error::writing(&self.dir, cause))?;
+        }
         self.contents.swap(&self.dir)
     }
 }
@@ -336,7 +373,7 @@ impl Drop for Folder {
         if self.staging().exists() && !self.staging().join(CHECKPOINT).exists() {
             let _ = fs::remove_dir_all(self.staging());
             if self.created && fs::read_dir(&self.dir).is_ok_and(|entries| entries.count() == 1) {
-                let _ = fs::remove_dir_all(&self.dir);
+                let _ = fs::remove_file(self.dir.join(LOCK)).and_then(|()| fs::remove_dir(&self.dir));
             }
         }
     }
@@ -346,7 +383,7 @@ impl Drop for Folder {
 mod tests {
     use super::*;
 
-    static NOTES: Contents = Contents { name: "notes", files: &["a.txt", "b.txt", "c.txt"] };
+    static NOTES: Contents = Contents { name: "notes", files: &["a.txt", "b.txt", "c.txt"], expendable: &[] };
 
     fn write(dir: &Path, version: &str, names: [&str; 2]) {
         let folder = NOTES.replace(dir, version).unwrap();

@@ -167,4 +167,15 @@ impl Frame {
     pub fn json(&self) -> Value {
         (0..self.len()).map(|row| self.row_json(row)).collect()
     }
+
+    /// Writes `{"rows": [...]}` without holding the document in memory.
+    pub fn write_json(&self, out: impl std::io::Write) -> std::io::Result<()> {
+        struct Rows<'a>(&'a Frame);
+        impl serde::Serialize for Rows<'_> {
+            fn serialize<S: serde::Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+                serializer.collect_seq((0..self.0.len()).map(|row| self.0.row_json(row)))
+            }
+        }
+        Ok(serde_json::to_writer_pretty(out, &std::collections::BTreeMap::from([("rows", Rows(self))]))?)
+    }
 }

@@ -14,6 +14,9 @@ pub const FORMAT_VERSION: u64 = 1;
 /// Larger files are checked by their size alone.
 const CHECKSUM_BYTES: u64 = 4 << 20;
 
+/// The characters of a [`digest`].
+pub const DIGEST_LENGTH: usize = 64;
+
 pub fn digest(bytes: &[u8]) -> String {
     Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect()
 }
@@ -26,6 +29,11 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// Whether the file is the one that was listed.
+    pub fn matches(&self, path: &Path) -> std::io::Result<bool> {
+        let found = Self::of(path)?;
+        Ok(found.bytes == self.bytes && (self.sha256.is_none() || found.sha256 == self.sha256))
+    }
     pub fn of(path: &Path) -> std::io::Result<Self> {
         let bytes = std::fs::metadata(path)?.len();
         Ok(Self {
@@ -52,7 +60,7 @@ pub enum Found {
     Nothing,
     Sound(Manifest),
     /// With the files that it lists, as far as that can be told.
-    Newer(u64, Vec<String>),
+    Newer(u64, BTreeMap<String, Entry>),
     Damaged(String),
     /// Some other program's file.
     Foreign,
@@ -69,10 +77,13 @@ pub fn find(path: &Path) -> Found {
         Ok(Err(cause)) => return Found::Damaged(cause.to_string()),
         Ok(Ok(value)) => value,
     };
-    let listed =
-        || value["files"].as_object().into_iter().flat_map(Map::keys).filter(|name| is_plain(name)).cloned().collect();
+    let listed = || {
+        let mut files = BTreeMap::<String, Entry>::deserialize(&value["files"]).unwrap_or_default();
+        files.retain(|name, _| is_plain(name));
+        files
+    };
     match value["format_version"].as_u64() {
-        None if value.get("fingerprint").is_none() => Found::Foreign,
+        _ if !value["fingerprint"].is_string() => Found::Foreign,
         Some(version) if version > FORMAT_VERSION => Found::Newer(version, listed()),
         _ => match Manifest::deserialize(&value) {
             Ok(manifest) if manifest.files.keys().all(|name| is_plain(name)) => Found::Sound(manifest),
@@ -97,7 +108,10 @@ impl Found {
                 )
             }
             Self::Damaged(cause) => {
-                format!("{folder} is damaged: {file} cannot be read ({cause}). Run again with --force")
+                format!(
+                    "{file} is damaged, or was not written by tractable: it cannot be read ({cause}). Nothing in \
+                     {folder} is replaced without it, so move the folder away, or choose another"
+                )
             }
             Self::Foreign => {
                 format!("{file} is damaged, or was not written by tractable. Move it away, or choose another folder")
@@ -110,17 +124,12 @@ impl Manifest {
     /// Refuses a folder in which a listed file that `matters` is gone or changed.
     pub fn verify(&self, dir: &Path, matters: impl Fn(&str) -> bool) -> Result<()> {
         for (name, entry) in self.files.iter().filter(|file| matters(file.0)) {
-            let fault = match Entry::of(&dir.join(name)) {
-                Ok(found) if found.bytes == entry.bytes && (entry.sha256.is_none() || found.sha256 == entry.sha256) => {
-                    continue;
-                }
-                Ok(_) => "has changed since it was written".into(),
-                Err(cause) => format!("cannot be read ({cause})"),
+            let fault = match entry.matches(&dir.join(name)) {
+                Ok(true) => continue,
+                Ok(false) => "has changed since it was written. Restore it, or remove it and".into(),
+                Err(cause) => format!("cannot be read ({cause}). Restore it, or"),
             };
-            return Err(Error::Input(format!(
-                "{} is damaged: {name} {fault}. Restore it, or run again with --force",
-                dir.display()
-            )));
+            return Err(Error::Input(format!("{} is damaged: {name} {fault} run again with --force", dir.display())));
         }
         Ok(())
     }

@@ -1,8 +1,10 @@
 //! Output folders and the files in them.
 
 pub mod csv;
+pub mod export;
 mod folder;
 mod frame;
+mod lock;
 pub mod manifest;
 mod names;
 pub mod parquet;
@@ -13,4 +15,4 @@ pub use folder::{Claim, Contents, Folder, Policy, replace_file, write_atomically
 pub use frame::{Column, Frame};
 pub use names::{folder_name, plain_name};
 pub use records::Records;
-pub use run::{RUN, RunInfo, Stored, observations_frame};
+pub use run::{ForecastRecord, RUN, RunInfo, Stored, observations_frame};

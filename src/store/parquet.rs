@@ -26,6 +26,10 @@ use crate::error::{Error, Result, guarded};
 
 const ROW_GROUP: usize = 1 << 20;
 
+fn zone_name(kind: TimeKind) -> Option<Arc<str>> {
+    (kind == TimeKind::Utc).then(|| "UTC".into())
+}
+
 fn to_array(column: Column) -> ArrayRef {
     let known = |value: &f64| value.is_finite().then_some(*value);
     match column {
@@ -40,8 +44,9 @@ fn to_array(column: Column) -> ArrayRef {
         Column::Time(Times { kind: TimeKind::Date, values }) => {
             Arc::new(values.iter().map(|days| Some(known(days)? as i32)).collect::<Date32Array>())
         }
-        Column::Time(Times { values, .. }) => {
-            Arc::new(values.iter().map(|micros| Some(known(micros)? as i64)).collect::<TimestampMicrosecondArray>())
+        Column::Time(Times { kind, values }) => {
+            let times: TimestampMicrosecondArray = values.iter().map(|micros| Some(known(micros)? as i64)).collect();
+            Arc::new(times.with_timezone_opt(zone_name(kind)))
         }
     }
 }
@@ -61,8 +66,8 @@ fn to_column(array: &ArrayRef) -> std::result::Result<Column, String> {
             TimeKind::Date,
             array.as_primitive::<Date32Type>().iter().map(|days| days.map_or(f64::NAN, f64::from)).collect(),
         ),
-        DataType::Timestamp(TimeUnit::Microsecond, _) => times(
-            TimeKind::Timestamp,
+        DataType::Timestamp(TimeUnit::Microsecond, zone) => times(
+            if zone.is_some() { TimeKind::Utc } else { TimeKind::Timestamp },
             array
                 .as_primitive::<TimestampMicrosecondType>()
                 .iter()
@@ -115,7 +120,7 @@ impl Writer {
                 Column::Flag(_) => (DataType::Boolean, false),
                 Column::Text(_) => (DataType::Utf8, false),
                 Column::Time(Times { kind: TimeKind::Date, .. }) => (DataType::Date32, true),
-                Column::Time(_) => (DataType::Timestamp(TimeUnit::Microsecond, None), true),
+                Column::Time(times) => (DataType::Timestamp(TimeUnit::Microsecond, zone_name(times.kind)), true),
             };
             Field::new(name, kind, nullable)
         };

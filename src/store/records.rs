@@ -53,6 +53,18 @@ impl Records {
         self.at(record, first, |file| file.read_exact(bytemuck::cast_slice_mut(out)))
     }
 
+    /// Whether a record still holds the values that had this [`Self::checksum`].
+    pub fn is_intact(&self, record: usize, expected: u64) -> bool {
+        let Self::Disk { length, .. } = self else { return false };
+        let mut values = vec![0.0; *length];
+        self.get(record, 0, &mut values).is_ok() && Self::checksum(&values) == expected
+    }
+
+    /// FNV-1a over whole numbers. It guards against loss, not against forgery.
+    pub fn checksum(values: &[f64]) -> u64 {
+        values.iter().fold(0xcbf2_9ce4_8422_2325, |sum, value| (sum ^ value.to_bits()).wrapping_mul(0x100_0000_01b3))
+    }
+
     pub fn sync(&self) -> Result<()> {
         self.at(0, 0, |file| file.sync_data())
     }

@@ -33,6 +33,8 @@ pub static RUN: Contents = Contents {
         "moments.parquet",
         "report.html",
     ],
+    // The page can be made again, and the paths may be deleted to save space.
+    expendable: &["report.html", "state_draws.parquet"],
 };
 
 /// What `run.json` holds beside the list of files. A field added later needs a default.
@@ -51,6 +53,9 @@ pub struct RunInfo {
     pub rejected_points: u64,
     pub warmup_draws: usize,
     pub steps_per_draw: usize,
+    /// How often the kept draws were turned into warm-up.
+    #[serde(default)]
+    pub sampling_repeats: usize,
     /// Seconds, by stage.
     pub timings: Map<String, Value>,
     pub warnings: Vec<String>,
@@ -59,8 +64,18 @@ pub struct RunInfo {
     pub findings: Vec<String>,
     pub data: DataInfo,
     pub configuration: Map<String, Value>,
-    /// The settings and notices of the forecast that the folder now holds.
-    pub forecast: Option<Value>,
+    /// The forecast that the folder now holds.
+    pub forecast: Option<ForecastRecord>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct ForecastRecord {
+    pub settings: Map<String, Value>,
+    pub notices: Vec<String>,
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    #[serde(default)]
+    pub overflowed_paths: usize,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -72,6 +87,9 @@ pub struct DataInfo {
     pub exposure: Option<String>,
     pub calendar: Option<Calendar>,
     pub squared: bool,
+    /// The name of this series in a long panel.
+    #[serde(default)]
+    pub member: Option<String>,
 }
 
 impl RunInfo {
@@ -84,8 +102,25 @@ impl RunInfo {
             x: names(&data.x),
             exposure,
             calendar: data.calendar,
+            member: data.member.clone(),
             squared,
         }
+    }
+
+    /// The doubts about the fit itself, whatever is forecast from it.
+    pub fn doubts(&self) -> Vec<String> {
+        let of_forecast = self.forecast.as_ref().map_or(&[][..], |forecast| &forecast.warnings);
+        self.warnings.iter().filter(|warning| !of_forecast.contains(warning)).cloned().collect()
+    }
+
+    /// Puts a forecast and its remarks in the place of any earlier one.
+    pub fn set_forecast(&mut self, forecast: ForecastRecord) {
+        self.warnings = [self.doubts(), forecast.warnings.clone()].concat();
+        if let Some(earlier) = &self.forecast {
+            self.notices.retain(|notice| !earlier.notices.contains(notice));
+        }
+        self.notices.extend(forecast.notices.iter().cloned());
+        self.forecast = Some(forecast);
     }
 
     pub fn details(&self) -> Map<String, Value> {
@@ -120,9 +155,8 @@ impl Stored {
         Self::from_manifest(dir, &RUN.open(dir)?)
     }
 
-    /// The page can be made again, and the paths may be deleted to save space.
     pub fn from_manifest(dir: &Path, manifest: &Manifest) -> Result<Self> {
-        let counts = |name: &str| name != "report.html" && (name != "state_draws.parquet" || dir.join(name).exists());
+        let counts = |name: &str| RUN.matters(dir, name);
         manifest.verify(dir, counts)?;
         let info = serde_json::from_value(manifest.details.clone().into()).map_err(|cause| {
             Error::Input(format!(
@@ -176,6 +210,8 @@ impl Stored {
             time: frame.times("time")?,
             rows: frame.integers("row")?.iter().map(|&row| row as u32).collect(),
             calendar: about.calendar,
+            member: about.member.clone(),
+            zone_offsets: Vec::new(),
         })
     }
 }

@@ -53,6 +53,46 @@ fn a_killed_run_resumes_to_the_draws_of_an_unbroken_one() {
 }
 
 #[test]
+fn an_unfinished_dlm_that_lost_its_paths_starts_again() {
+    let scratch = long_run("dlm");
+    let child = started(&scratch, "", ".intent");
+    let paths = scratch.path("o/.unfinished-run/.paths");
+    while fs::metadata(&paths).map_or(0, |about| about.len()) == 0 {
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    assert_eq!(stop(child, "TERM"), Some(130));
+    fs::remove_file(paths).unwrap();
+    assert_mentions(&scratch.told("run c.toml --out o --resume"), &["lost its state paths"]);
+    assert!(scratch.table("o/state_draws").numbers("variance").iter().all(|&variance| variance > 0.0));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_hangup_stops_a_run_unless_it_is_ignored() {
+    let scratch = Scratch::with_returns("kind = 'garch'\n[sampler]\ndraws = 30000\n[states]\ndraws = 0");
+    let hang_up = |start: &str, out: &str| {
+        let script = format!(
+            "{start} \"$0\" run c.toml --out {out} --threads 1 >/dev/null 2>&1 &
+             until test -e {out}/.lock; do sleep 0.01; done; kill -HUP $!; wait $!"
+        );
+        scratch.shell(&script).status.code()
+    };
+    assert_eq!(hang_up("nohup", "kept"), Some(0));
+    assert_eq!(hang_up("env --default-signal=HUP", "stopped"), Some(130));
+}
+
+#[test]
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+fn a_file_system_without_locks_gets_a_notice() {
+    let scratch = Scratch::with_returns("kind = 'homoscedastic'");
+    scratch.write("no-locks.c", "#include <errno.h>\nint flock(int file, int how) { errno = ENOLCK; return -1; }\n");
+    let output = scratch
+        .shell("cc -shared -fPIC no-locks.c -o no-locks.so && LD_PRELOAD=./no-locks.so \"$0\" run c.toml --out o");
+    assert_mentions(&String::from_utf8_lossy(&output.stderr), &["notice: this file system has no locks"]);
+    assert!(output.status.success() && scratch.path("o/run.json").exists());
+}
+
+#[test]
 fn a_signal_or_a_rival_harms_no_earlier_run() {
     let scratch = long_run("lognormal-sv");
     scratch.ok("run c.toml --out o --set model.kind=homoscedastic");
@@ -72,15 +112,13 @@ fn a_full_disk_or_an_unwritable_place_is_an_error_with_the_path() {
     scratch.ok("run c.toml --out o --set states.draws=0");
     let earlier = scratch.json("summary o");
     // A limit on the size of files fails writes as a full disk does.
-    let script =
-        format!("trap '' XFSZ; ulimit -f 400; exec '{}' run c.toml --out o --force", env!("CARGO_BIN_EXE_tractable"));
-    let output = Command::new("sh").args(["-c", &script]).current_dir(scratch.path("")).output().unwrap();
+    let output = scratch.shell("trap '' XFSZ; ulimit -f 400; exec \"$0\" run c.toml --out o --force");
     assert_eq!(output.status.code(), Some(1));
     assert_mentions(&String::from_utf8_lossy(&output.stderr), &["cannot write o/", "state_draws.parquet"]);
     assert_eq!(scratch.json("summary o"), earlier);
     // Sampling this many draws would outlast the tests.
     assert_mentions(
-        &scratch.exits(1, "run c.toml --out y.csv/o --set model.fixed={} --set sampler.draws=4000000").1,
+        &scratch.exits(1, "run c.toml --out y.csv/o --set model.fixed={} --set sampler.draws=1000000").1,
         &["cannot write y.csv/o"],
     );
 }
@@ -113,6 +151,9 @@ fn damaged_and_newer_folders_are_named() {
     scratch.refused("summary o", &["newer", "Upgrade"]);
     scratch.write("o/run.json", &manifest[..200]);
     scratch.refused("summary o", &["damaged", "run.json"]);
+    scratch.refused("run c.toml --out o --force", &["run.json", "move the folder away"]);
+    scratch.write("o/run.json", manifest);
+    fs::remove_file(scratch.path("o/draws.parquet")).unwrap();
     scratch.ok("run c.toml --out o --force");
     scratch.refused("summary nowhere", &["not a finished run"]);
 }

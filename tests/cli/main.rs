@@ -1,12 +1,18 @@
 //! Tests that run the real binary.
 
+mod calendar;
 mod compare;
 mod configuration;
 mod faults;
 mod files;
 mod forecast;
+mod memory;
 mod mle;
+mod ownership;
 mod panel;
 mod run;
+mod scenario;
 mod shipped;
 mod support;
+mod suspect;
+mod verdict;

@@ -58,7 +58,8 @@ fn a_maximum_on_an_edge_is_said_to_be_there() {
 fn the_var_has_a_maximum_and_a_spike_is_not_taken_for_one() {
     let scratch = Scratch::new();
     let fit = scratch.json("mle ROOT/configs/us-var.toml --set model.drift=none --strict");
-    assert!(fit["parameters"]["lambda"]["lower"].as_f64() < fit["parameters"]["lambda"]["estimate"].as_f64());
+    let [lower, estimate, upper] = ["lower", "estimate", "upper"].map(|key| number(&fit["parameters"]["lambda"][key]));
+    assert!(0.8 < lower && lower < estimate && estimate < upper && upper < 1.0, "{fit}");
     // On these data the likelihood rises towards nu = 1/2, below which it is unbounded wherever a residual is zero.
     let fit = scratch.json("mle ROOT/configs/us-inflation.toml --set model.kind=gamma-sv");
     assert!(
@@ -66,6 +67,13 @@ fn the_var_has_a_maximum_and_a_spike_is_not_taken_for_one() {
             && ["spike", "cusps"].iter().any(|word| fit["warnings"].to_string().contains(word)),
         "{fit}"
     );
+}
+
+#[test]
+fn starts_that_disagree_are_not_called_converged() {
+    let full_drift = "mle ROOT/configs/us-var.toml --set model.drift=full --set data.to=1990 --set responses.dates=[]";
+    let fit = Scratch::new().json(full_drift);
+    assert!(fit["converged"] == false && fit["warnings"].to_string().contains("the starts disagree"), "{fit}");
 }
 
 #[test]

@@ -146,7 +146,7 @@ fn a_moved_run_works_without_its_input() {
             .collect::<Vec<_>>(),
         ["ar[1]", "half_life"]
     );
-    assert!(narrow["parameters"]["ar[1]"]["hdi_upper"].as_f64() < printed["parameters"]["ar[1]"]["hdi_upper"].as_f64());
+    assert!(number(&narrow["parameters"]["ar[1]"]["hdi_upper"]) < number(&printed["parameters"]["ar[1]"]["hdi_upper"]));
     scratch.refused("summary moved --variables rh", &["Did you mean `rho`"]);
     scratch.ok("report moved");
     assert_mentions(&scratch.text("moved/report.html"), &["Converged", "Residual checks"]);
@@ -161,27 +161,6 @@ fn poor_convergence_warns_and_strict_makes_it_an_exit_code() {
     scratch.exits(3, "summary o --strict");
     scratch.ok("run c.toml --out one --set sampler.draws=1 --set sampler.chains=1 --set sampler.warmup=0");
     assert!(scratch.table("one/summary").numbers("rhat")[0].is_nan());
-}
-
-#[test]
-fn an_unbounded_likelihood_is_named() {
-    let scratch = Scratch::with_returns(
-        "kind = 'gamma-sv'\nintercept = false\n[sampler]\nwarmup = 50\ndraws = 50\n[states]\ndraws = 4",
-    );
-    scratch.write(
-        "y.csv",
-        column(
-            "y",
-            &returns(60, 1).into_iter().enumerate().map(|(i, y)| if i % 3 == 0 { 0.0 } else { y }).collect::<Vec<_>>(),
-        ),
-    );
-    assert_mentions(
-        &scratch.exits(0, "run c.toml --out o").1,
-        &["20 of 60", "rises without limit", "Nothing was sampled"],
-    );
-    scratch.ok("run c.toml --out normal --set model.kind=homoscedastic");
-    let ranks = scratch.json("compare o normal")["comparison"].clone();
-    assert!(ranks[0]["probability"] == 1.0 && ranks[1]["dic"].is_null() && ranks[1]["aic"].is_null(), "{ranks}");
 }
 
 #[test]

@@ -9,6 +9,15 @@ fn files_in(folder: &str) -> Vec<String> {
     entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect()
 }
 
+/// The page of each run in or below a folder. Every run must have one.
+fn pages_in(folder: &std::path::Path) -> Vec<String> {
+    if folder.join("run.json").exists() {
+        return vec![fs::read_to_string(folder.join("report.html")).unwrap()];
+    }
+    let inner = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_dir());
+    inner.flat_map(|path| pages_in(&path)).collect()
+}
+
 #[test]
 fn every_configuration_converges() {
     let names: Vec<String> = files_in("configs").into_iter().filter(|name| name.ends_with(".toml")).collect();
@@ -16,12 +25,16 @@ fn every_configuration_converges() {
     for name in names {
         let scratch = Scratch::new();
         scratch.ok(&format!("run ROOT/configs/{name} --out o --strict"));
-        let page = fs::metadata(scratch.path("o/report.html")).map_or(0, |about| about.len());
-        assert!(page < 2_000_000, "{name} has a page of {page} bytes");
+        let pages = pages_in(&scratch.path("o"));
+        assert!(!pages.is_empty(), "{name} wrote no page");
+        for page in pages {
+            assert!(page.len() < 2_000_000 && page.contains("Converged"), "{name} has a page of {} bytes", page.len());
+        }
     }
 }
 
-/// A small part of the study in docs/validation.md.
+/// This shows that the command works for every kind, and catches gross faults. `.ci/run` makes the
+/// whole study of docs/validation.md, which has the power to catch small ones.
 #[test]
 fn the_pipeline_is_calibrated_for_every_kind() {
     for name in files_in("configs/calibration") {
@@ -54,8 +67,12 @@ fn run_folders_of_every_released_format_open_whole() {
         for (variable, mean) in stored.texts("variable").iter().zip(stored.numbers("mean")) {
             assert_close(summary["parameters"][variable]["mean"].clone(), mean, 1e-12);
         }
-        for command in ["report o", "export o", "compare o o", "forecast o --horizon 2"] {
+        for command in ["report o", "export o", "compare o o"] {
             scratch.ok(command);
         }
+        // Points that were never sampled give no forecast.
+        let has_posterior = !name.ends_with("no-posterior");
+        scratch.exits(if has_posterior { 0 } else { 3 }, "forecast o --horizon 2");
+        assert_eq!(scratch.ok("summary o").contains("Forecast from"), has_posterior);
     }
 }

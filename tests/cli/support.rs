@@ -86,6 +86,18 @@ impl Scratch {
         assert_mentions(&self.exits(2, line).1, mentions);
     }
 
+    /// Standard error of a command that must succeed.
+    #[track_caller]
+    pub fn told(&self, line: &str) -> String {
+        self.exits(0, line).1
+    }
+
+    /// Runs a shell script in which `$0` is the program.
+    pub fn shell(&self, script: &str) -> Output {
+        let program = env!("CARGO_BIN_EXE_tractable");
+        Command::new("sh").args(["-c", script, program]).current_dir(self.0.path()).output().unwrap()
+    }
+
     pub fn table(&self, name: &str) -> Table {
         let builder =
             ParquetRecordBatchReaderBuilder::try_new(fs::File::open(self.path(&format!("{name}.parquet"))).unwrap())
@@ -115,6 +127,10 @@ impl Table {
             .collect()
     }
 
+    pub fn kind(&self, name: &str) -> &DataType {
+        self.0.column_by_name(name).unwrap().data_type()
+    }
+
     pub fn texts(&self, name: &str) -> Vec<String> {
         let values = cast(self.0.column_by_name(name).unwrap(), &DataType::Utf8).unwrap();
         values.as_string::<i32>().iter().map(|text| text.unwrap_or_default().into()).collect()
@@ -133,6 +149,34 @@ pub fn assert_close(got: impl Into<Value>, expected: f64, tolerance: f64) {
         got.as_f64().is_some_and(|got| (got - expected).abs() <= tolerance),
         "{got} is not {expected} within {tolerance:e}"
     );
+}
+
+/// A number that must be there: comparing JSON values directly would let a null pass.
+#[track_caller]
+pub fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap_or_else(|| panic!("{value} is not a number"))
+}
+
+/// Independent standard normal values.
+pub fn noise(count: usize, seed: u64) -> Vec<f64> {
+    let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(seed);
+    (0..count).map(|_| rng.sample(rand_distr::StandardNormal)).collect()
+}
+
+/// A file with this header and one line for each of `rows`.
+pub fn csv(header: &str, rows: impl IntoIterator<Item = String>) -> String {
+    let mut text = format!("{header}\n");
+    for row in rows {
+        text += &row;
+        text.push('\n');
+    }
+    text
+}
+
+/// Weekdays from Monday 6 January 2020.
+pub fn weekday(index: usize) -> String {
+    let days = jiff::Span::new().days((7 * (index / 5) + index % 5) as i64);
+    jiff::civil::date(2020, 1, 6).checked_add(days).unwrap().to_string()
 }
 
 /// Returns in percent with log-normal stochastic volatility, to four decimals.

@@ -15,3 +15,31 @@ def test_snakemake_gives_the_tables_of_one_machine(tmp_path: Path) -> None:
     for table in ("summary", "criteria", "risk"):
         assert pl.read_parquet(sharded / f"{table}.parquet").equals(pl.read_parquet(whole / f"{table}.parquet"))
     assert duckdb.sql(f"select count(distinct series) from '{sharded}/risk.parquet'").fetchall() == [(4,)]
+
+
+def test_snakemake_survives_a_refused_series_and_follows_changes(tmp_path: Path) -> None:
+    def write_data(shift: float) -> None:
+        rows = "".join(f"{(7 * t) % 11 + shift},{(5 * t) % 13},1\n" for t in range(40))
+        (tmp_path / "y.csv").write_text("a,b,flat\n" + rows)
+
+    def write_config(lags: int) -> None:
+        model = f'[model]\nkind = "homoscedastic"\nlags = {lags}\n[states]\ndraws = 0\n'
+        (tmp_path / "c.toml").write_text(f'[data]\npath = "y.csv"\ny = "*"\n{model}')
+
+    def means() -> dict[tuple[str, str], float]:
+        settings = ["toml=c.toml", "out=out", "shards=2", f"tractable={TRACTABLE}"]
+        workflow = ["--snakefile", ROOT / "workflow/Snakefile", "--cores", 2]
+        call(sys.executable, "-m", "snakemake", *workflow, "--config", *settings, cwd=tmp_path)
+        rows = pl.read_parquet(tmp_path / "out/summary.parquet").select("series", "variable", "mean").rows()
+        return {(series, variable): mean for series, variable, mean in rows}
+
+    write_data(0)
+    write_config(0)
+    first = means()
+    assert pl.read_parquet(tmp_path / "out/series.parquet")["status"].to_list() == ["converged", "converged", "failed"]
+    write_data(100)
+    second = means()
+    assert second["a", "intercept"] > first["a", "intercept"] + 99
+    assert second["b", "intercept"] == first["b", "intercept"]
+    write_config(1)
+    assert ("b", "ar[1]") in means()

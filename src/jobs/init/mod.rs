@@ -191,11 +191,11 @@ pub fn run(file: &Path, out: Option<&Path>, assignments: &[String], console: &Co
     let written = render(&lines, &target.file_name().unwrap_or_default().to_string_lossy());
     let config = Config::new(Source::parse(&written, "the proposed configuration")?, &target)?;
     let job = if config.panel.is_some() {
-        panel::inspect(&config, &config.models[0])?.0
+        panel::inspect(&config, &config.models[0])?.first
     } else {
         Job::all(&config, "init")?.remove(0)
     };
-    console.remarks(&job.remarks);
+    console.remarks(&job.all_remarks());
 
     let created = std::fs::OpenOptions::new().write(true).create_new(true).open(&target);
     let mut file = created.map_err(|cause| {

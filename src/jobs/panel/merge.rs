@@ -21,6 +21,7 @@ static PANEL: Contents = Contents {
         "forecast.parquet",
         "risk.parquet",
     ],
+    expendable: &[],
 };
 
 /// Adds one series' rows to each combined table.
@@ -42,22 +43,32 @@ fn add(combined: &mut [Frame], member: &Member, folder: &Path) -> Result<()> {
 
 /// Writes the combined tables into `out`. Each member comes with its run folder.
 pub(super) fn combine(members: &[(Member, PathBuf)], out: &Path, console: &Console) -> Result<Output> {
-    let folder = PANEL.replace(out, "")?;
-    let (mut combined, mut checked) = (vec![Frame::default(); TABLES.len()], Vec::new());
+    let mut combined = vec![Frame::default(); TABLES.len()];
+    let mut checked = Vec::new();
     for (member, run) in members {
-        checked.push(match (member.code == 0).then(|| add(&mut combined, member, run)) {
-            Some(Err(error)) => Member { code: error.exit_code(), message: error.to_string(), ..member.clone() },
-            _ => member.clone(),
+        let added = if member.code == 0 { add(&mut combined, member, run) } else { Ok(()) };
+        checked.push(match added {
+            Ok(()) => member.clone(),
+            Err(error) => Member::failed(&member.name, &error, true),
         });
     }
-    let status = |member: &Member| {
-        if member.code != 0 {
-            "failed"
-        } else if member.converged {
-            "converged"
-        } else {
-            "not converged"
-        }
+    if let Some(member) = checked.first().filter(|_| checked.iter().all(|member| member.code != 0)) {
+        return Err(member.as_error("no series could be fitted, so no table is written or replaced"));
+    }
+    // New tables would lose the rows of a series whose earlier results stand.
+    if let Some(member) = checked.iter().find(|member| member.kept).filter(|_| PANEL.manifest(out).exists()) {
+        return Err(member.as_error(&format!(
+            "the tables in {} are kept as they were, because some series hold other results; `run --update` fits those again",
+            out.display()
+        )));
+    }
+    let folder = PANEL.replace(out, "")?;
+    console.remarks(&folder.remarks());
+    let status = |member: &Member| match member.code {
+        0 if member.converged => "converged",
+        0 => "not converged",
+        3 => "no posterior",
+        _ => "failed",
     };
     let series = Frame::default()
         .with_texts("series", checked.iter().map(|member| &member.name))
@@ -67,7 +78,10 @@ pub(super) fn combine(members: &[(Member, PathBuf)], out: &Path, console: &Conso
             "folder",
             members.iter().map(|(_, run)| run.strip_prefix(out).unwrap_or(run).display().to_string()),
         );
-    folder.write_table("series", series)?;
+    folder.write_table(
+        "series",
+        series.with_texts("warnings", checked.iter().map(|member| member.warnings.join("\n"))),
+    )?;
     TABLES
         .iter()
         .zip(combined)
@@ -81,6 +95,18 @@ pub(super) fn combine(members: &[(Member, PathBuf)], out: &Path, console: &Conso
     ))
 }
 
+/// Refuses to let a shard write its receipt over a file that is not one.
+pub(super) fn require_own_receipt(path: &Path) -> Result<()> {
+    let is_receipt = std::fs::read(path).is_ok_and(|bytes| serde_json::from_slice::<Receipt>(&bytes).is_ok());
+    if path.symlink_metadata().is_ok() && !is_receipt {
+        refuse!(
+            "{} is damaged, or was not written by tractable. Move it away, or choose another folder",
+            path.display()
+        );
+    }
+    Ok(())
+}
+
 fn receipts(dir: &Path) -> Result<Vec<Receipt>> {
     let entries = std::fs::read_dir(dir).map_err(|cause| Error::reading(dir, cause))?;
     let is_receipt = |path: &PathBuf| {
@@ -90,8 +116,9 @@ fn receipts(dir: &Path) -> Result<Vec<Receipt>> {
     };
     let read = |path: PathBuf| {
         let bytes = std::fs::read(&path).map_err(|cause| Error::reading(&path, cause))?;
-        serde_json::from_slice(&bytes)
-            .map_err(|cause| Error::Input(format!("{} is damaged ({cause}). Run that shard again", path.display())))
+        serde_json::from_slice(&bytes).map_err(|cause| {
+            Error::Input(format!("{} is damaged ({cause}). Move it away, and run that shard again", path.display()))
+        })
     };
     entries.flatten().map(|entry| entry.path()).filter(is_receipt).map(read).collect()
 }

@@ -3,25 +3,36 @@
 pub mod merge;
 
 use std::path::Path;
+
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{Job, Output};
-use crate::config::{Config, ModelChoice, PanelShape};
+use crate::config::{Config, ModelChoice};
 use crate::data::{Panel, Request};
 use crate::error::{Error, Result, refuse};
-use crate::remark::Remark;
+use crate::forecast::FutureFile;
+use crate::remark::{self, Remark};
 use crate::report::Console;
-use crate::store::{self, Policy, folder_name, manifest};
+use crate::store::{self, Policy, RUN, folder_name, manifest};
 use crate::{interrupt, limits, text};
+
+/// Series whose lesser warnings are printed. Those of a large panel would bury its failures.
+const MOST_WARNED: usize = 10;
 
 /// Part `index`, from one, of `count`.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Shard {
     pub index: usize,
     pub count: usize,
+}
+
+impl Shard {
+    fn receipt(self, dir: &Path) -> std::path::PathBuf {
+        dir.join(format!("shard-{}-of-{}.json", self.index, self.count))
+    }
 }
 
 impl std::str::FromStr for Shard {
@@ -47,6 +58,43 @@ struct Member {
     message: String,
     converged: bool,
     fingerprint: String,
+    /// Doubts other than the verdict.
+    #[serde(default)]
+    warnings: Vec<String>,
+    /// Whether it failed because its folder holds other results, which were kept.
+    #[serde(default)]
+    kept: bool,
+}
+
+impl Member {
+    fn failed(name: &str, error: &Error, kept: bool) -> Self {
+        Self {
+            name: name.into(),
+            code: error.exit_code(),
+            message: error.to_string(),
+            converged: false,
+            fingerprint: String::new(),
+            warnings: Vec::new(),
+            kept,
+        }
+    }
+
+    /// This series' failure as that of a whole job, which `context` introduces.
+    fn as_error(&self, context: &str) -> Error {
+        let message = format!("{context}. For `{}`: {}", text::excerpt(&self.name), self.message);
+        match self.code {
+            2 => Error::Input(message),
+            3 => Error::NoPosterior(message),
+            _ => Error::Failure(message),
+        }
+    }
+}
+
+/// Passes on the warnings about one series.
+pub fn warn(console: &Console, name: &str, warnings: &[String]) {
+    for warning in warnings {
+        console.remarks(&[Remark::Warning(format!("series `{}`: {warning}", text::excerpt(name)))]);
+    }
 }
 
 /// What a finished shard leaves for the merge.
@@ -68,14 +116,15 @@ struct Source<'a> {
     request: Request,
     panel: Panel,
     names: Vec<String>,
+    future: FutureFile,
 }
 
 impl<'a> Source<'a> {
     fn open(config: &'a Config, choice: &'a ModelChoice) -> Result<Self> {
         let request = config.request_for(choice)?;
-        let panel =
-            Panel::open(&request, if let Some(PanelShape::Long(by)) = &config.panel { Some(by) } else { None })?;
-        Ok(Self { names: panel.names(), config, choice, request, panel })
+        let panel = Panel::open(&request, config.by())?;
+        let future = FutureFile::new(&request.format, config.by());
+        Ok(Self { names: panel.names(), config, choice, request, panel, future })
     }
 
     /// The seed depends on the name alone, so a series' draws do not change with its company.
@@ -83,7 +132,7 @@ impl<'a> Source<'a> {
         let (data, notes) = self.panel.load(name, &self.request)?;
         let hash = manifest::digest(json!([self.config.plan.seed, name]).to_string().as_bytes());
         let config = self.config.for_member(name, u64::from_str_radix(&hash[..13], 16).unwrap_or_default());
-        let job = Job::new(&config, self.choice, data, notes)?;
+        let job = Job::new(&config, self.choice, data, notes, &self.future)?;
         job.require_feasible().map(|()| job)
     }
 
@@ -95,28 +144,24 @@ impl<'a> Source<'a> {
         first.or_else(|error| jobs.find_map(Result::ok).ok_or(error))
     }
 
-    fn fit(&self, name: &str, dir: &Path, policy: Policy) -> Member {
-        let fitted = self.job(name).and_then(|job| {
-            Ok((
-                crate::run::run(&job, &member_folder(dir, name), policy, &Console::silent())?.info.verdict,
-                job.fingerprint(),
-            ))
-        });
-        match fitted {
-            Ok((verdict, fingerprint)) => Member {
+    fn fit(&self, name: &str, dir: &Path, policy: Policy, console: &Console) -> Member {
+        let job = match self.job(name) {
+            Ok(job) => job,
+            Err(error) => return Member::failed(name, &error, false),
+        };
+        warn(console, name, &remark::split(&job.remarks).1);
+        let folder = member_folder(dir, name);
+        match crate::run::run(&job, &folder, policy, &Console::silent()) {
+            Ok(store::Stored { info, .. }) => Member {
                 name: name.into(),
                 code: 0,
-                message: verdict.message,
-                converged: verdict.converged,
-                fingerprint,
+                warnings: info.warnings.into_iter().filter(|warning| *warning != info.verdict.message).collect(),
+                message: info.verdict.message,
+                converged: info.verdict.converged,
+                fingerprint: job.fingerprint(),
+                kept: false,
             },
-            Err(error) => Member {
-                name: name.into(),
-                code: error.exit_code(),
-                message: error.to_string(),
-                converged: false,
-                fingerprint: String::new(),
-            },
+            Err(error) => Member::failed(name, &error, RUN.foresee(&folder, &job.fingerprint(), policy).is_err()),
         }
     }
 
@@ -134,7 +179,10 @@ impl<'a> Source<'a> {
             let claimed = std::iter::from_fn(|| {
                 names.get(next.fetch_add(1, Ordering::Relaxed)).filter(|_| !interrupt::requested())
             });
-            Ok(claimed.map(|name| pool.install(|| self.fit(name, dir, policy))).inspect(|_| bar.advance()).collect())
+            Ok(claimed
+                .map(|name| pool.install(|| self.fit(name, dir, policy, console)))
+                .inspect(|_| bar.advance())
+                .collect())
         };
         let parts = std::thread::scope(|scope| {
             let handles: Vec<_> = (0..workers).map(|_| scope.spawn(work)).collect();
@@ -150,25 +198,48 @@ impl<'a> Source<'a> {
     }
 }
 
-/// The name of a series, and why it cannot be fitted.
-type Refusal = (String, String);
+/// A panel as `check` sees it.
+pub struct Inspection {
+    /// The first series that can be fitted.
+    pub first: Job,
+    pub count: usize,
+    /// The names of the series that cannot be fitted, each with the reason.
+    pub refused: Vec<(String, String)>,
+    /// The names of the series whose data are suspect, each with its warnings.
+    pub suspect: Vec<(String, Vec<String>)>,
+}
 
-/// For `check`: the first job, the number of series, and those that are refused with the reason.
-pub fn inspect(config: &Config, choice: &ModelChoice) -> Result<(Job, usize, Vec<Refusal>)> {
+pub fn inspect(config: &Config, choice: &ModelChoice) -> Result<Inspection> {
     let source = Source::open(config, choice)?;
-    let mut job = source.first_job()?;
-    job.guesses.splice(..0, source.panel.notes.guesses.clone());
-    let refused = source.names.iter().filter_map(|name| Some((name.clone(), source.job(name).err()?.to_string())));
-    Ok((job, source.names.len(), refused.collect()))
+    let mut first = source.first_job()?;
+    first.guesses.splice(..0, source.panel.notes.guesses.clone());
+    first.remarks.retain(|remark| matches!(remark, Remark::Notice(_)));
+    let mut inspection = Inspection { first, count: source.names.len(), refused: Vec::new(), suspect: Vec::new() };
+    for name in &source.names {
+        match source.job(name).map(|job| remark::split(&job.remarks).1) {
+            Ok(warnings) if warnings.is_empty() => {}
+            Ok(warnings) => inspection.suspect.push((name.clone(), warnings)),
+            Err(error) => inspection.refused.push((name.clone(), error.to_string())),
+        }
+    }
+    Ok(inspection)
 }
 
 /// What to print about some series, and the exit code that they give.
 fn outcome(members: &[Member], closing: String, console: &Console) -> Output {
     let failed: Vec<&Member> = members.iter().filter(|member| member.code != 0).collect();
     let doubtful: Vec<&Member> = members.iter().filter(|member| member.code == 0 && !member.converged).collect();
-    let warning =
-        |member: &&Member| Remark::Warning(format!("series `{}`: {}", text::excerpt(&member.name), member.message));
-    console.remarks(&failed.iter().chain(&doubtful).map(warning).collect::<Vec<_>>());
+    for member in failed.iter().chain(&doubtful) {
+        warn(console, &member.name, std::slice::from_ref(&member.message));
+    }
+    let warned: Vec<&Member> = members.iter().filter(|member| !member.warnings.is_empty()).collect();
+    for member in warned.iter().take(MOST_WARNED) {
+        warn(console, &member.name, &member.warnings);
+    }
+    let closing = match warned.len() {
+        0 => closing,
+        count => format!("{count} have other warnings, which series.parquet lists.\n{closing}"),
+    };
     let fitted = members.len() - failed.len();
     let text = format!(
         "{fitted} of {} series are fitted, and {} of those did not converge; {} failed.\n{closing}\n",
@@ -179,8 +250,10 @@ fn outcome(members: &[Member], closing: String, console: &Console) -> Output {
     let reasons = |members: &[&Member]| {
         members.iter().map(|member| (member.name.clone(), member.message.clone())).collect::<Value>()
     };
-    let json = json!({"series": members.len(), "fitted": fitted, "failed": reasons(&failed), "unconverged": reasons(&doubtful)});
-    Output { text, json, unconverged: !doubtful.is_empty(), failure: failed.iter().map(|member| member.code).min() }
+    let warnings: Value = warned.iter().map(|member| (member.name.clone(), member.warnings.clone())).collect();
+    let json = json!({"series": members.len(), "fitted": fitted, "failed": reasons(&failed), "unconverged": reasons(&doubtful), "warnings": warnings});
+    let failure = failed.iter().map(|member| member.code).min();
+    Output { unconverged: !doubtful.is_empty(), failure, ..Output::new(text, json) }
 }
 
 fn run_model(
@@ -193,7 +266,10 @@ fn run_model(
 ) -> Result<Output> {
     let source = Source::open(config, choice)?;
     console.remarks(&source.panel.notes.remarks);
-    let bytes = source.first_job()?.output_bytes() * source.names.len() as f64;
+    let first = source.first_job()?;
+    console.remarks(first.forecast.as_ref().map_or(&[], |forecast| &forecast.remarks));
+    let bytes = first.output_bytes() * source.names.len() as f64;
+    drop(first);
     let part = shard.unwrap_or(Shard { index: 1, count: 1 });
     if bytes / part.count as f64 > limits::OUTPUT_BYTES {
         refuse!(
@@ -212,13 +288,12 @@ fn run_model(
         .and_then(|()| tempfile::tempfile_in(dir.join("series")))
         .map_err(|cause| Error::writing(dir, cause))?;
 
-    let names: Vec<&String> = source.names.iter().skip(part.index - 1).step_by(part.count).collect();
-    // A refusal for every series at once is about the folder, and leaves the earlier tables alone.
-    let members = source.fit_all(&names, dir, policy, console)?;
-    if let Some(member) = members.first().filter(|_| members.iter().all(|member| member.code != 0) && shard.is_none()) {
-        let message = format!("no series could be fitted. For `{}`: {}", text::excerpt(&member.name), member.message);
-        return Err(if member.code == 2 { Error::Input(message) } else { Error::Failure(message) });
+    if let Some(shard) = shard {
+        merge::require_own_receipt(&shard.receipt(dir))?;
     }
+
+    let names: Vec<&String> = source.names.iter().skip(part.index - 1).step_by(part.count).collect();
+    let members = source.fit_all(&names, dir, policy, console)?;
     let Some(shard) = shard else {
         return merge::combine(
             &members.iter().map(|member| (member.clone(), member_folder(dir, &member.name))).collect::<Vec<_>>(),
@@ -226,7 +301,7 @@ fn run_model(
             console,
         );
     };
-    let path = dir.join(format!("shard-{}-of-{}.json", shard.index, shard.count));
+    let path = shard.receipt(dir);
     let output =
         outcome(&members, format!("When every shard is done, run `tractable merge {}`.", dir.display()), console);
     store::write_atomically(

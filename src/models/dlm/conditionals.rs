@@ -8,9 +8,8 @@ use super::Dlm;
 use super::system::Noise;
 use crate::error::{Evaluated, finite};
 use crate::models::gamma_beta::filter::{self, Terms};
-use crate::models::{Blocked, OneStep, Residual};
-use crate::numeric::distribution::{Component, Mixture};
-use crate::numeric::stats::{add_scaled, dot};
+use crate::models::{Blocked, OneStep};
+use crate::numeric::stats::dot;
 use crate::random::{self, Rng};
 use crate::sampler::blocks::Conditionals;
 
@@ -179,23 +178,27 @@ impl Blocked for Dlm {
         logs
     }
 
-    fn one_step(&self, theta: &[f64], log_scales: &[f64]) -> OneStep {
-        let (periods, scales) = (self.y.len(), log_scales.iter().map(|log| log.exp()).collect::<Vec<_>>());
-        let mut filtered = vec![0.0; (self.system.shocked.len() + 1) * periods];
-        let mut residuals = Vec::with_capacity(periods);
-        // The variance is filtered from the one-step errors, each scaled to its own share of the noise.
-        let (mut law, noise) = (self.start, self.covariance(theta));
-        self.system.filter(&self.y, &self.noise(&noise, &scales), |t, step| {
-            self.system.shocked.iter().enumerate().for_each(|(s, &i)| filtered[s * periods + t] = step.filtered[i]);
-            residuals.push(Residual::of(&Mixture::from(Component::normal(0.0, step.variance.sqrt())), step.error));
-            let mut sums = [law.discounted(theta[0]).shape, law.discounted(theta[0]).rate];
-            if !step.error.is_nan() {
-                add_scaled(&mut sums, 0.5, &[1.0, step.error * step.error / (step.variance * scales[t])]);
-            }
-            law = filter::Level { shape: sums[0], rate: sums[1] };
-            filtered[self.system.shocked.len() * periods + t] =
-                if law.shape > 1.0 { law.rate / (law.shape - 1.0) } else { f64::NAN };
-        });
-        OneStep { filtered, residuals }
+    fn carried_names(&self) -> Vec<String> {
+        let name = |position: usize| {
+            let owner = self.system.shocked.iter().rposition(|&first| first <= position).unwrap_or(0);
+            self.elements[owner].0.clone()
+        };
+        (0..self.system.size()).map(name).chain(["variance".into()]).collect()
+    }
+
+    fn tamed_path(&self, latent: &[f64]) -> Vec<f64> {
+        let mut path = self.path(latent);
+        let variances = path.len() - self.y.len();
+        crate::numeric::vector::apply(&mut path[variances..], crate::numeric::vector::ln);
+        path
+    }
+
+    fn conditional_log_likelihood(&self, theta: &[f64], log_scales: &[f64]) -> Evaluated<f64> {
+        let scales: Vec<f64> = log_scales.iter().map(|log| log.exp()).collect();
+        self.log_conditional(0, theta, &scales)
+    }
+
+    fn one_step(&self, theta: &[f64]) -> OneStep {
+        super::filter::one_step(self, theta)
     }
 }

@@ -8,12 +8,13 @@
 //! gamma for Student t shocks.
 
 mod conditionals;
+mod filter;
 mod system;
 #[cfg(test)]
 mod tests;
 
 use self::system::System;
-use super::gamma_beta::filter::{self, Level};
+use super::gamma_beta::filter::{Level, evolve};
 use super::{Aim, Future, Kind, Likelihood, Model, Outlook, Simulation};
 use crate::data::Dataset;
 use crate::error::{Evaluated, Result};
@@ -22,6 +23,7 @@ use crate::numeric::stats::{self, scale_or_one};
 use crate::numeric::triangular;
 use crate::parameter::{Parameter, Prior, Range};
 use crate::random::{self, Rng};
+use crate::remark::Remark;
 use crate::settings::Section;
 
 pub static KIND: Kind = Kind {
@@ -60,6 +62,8 @@ struct Dlm {
     start: Level,
     /// The mean square of the changes in y.
     change_variance: f64,
+    /// A warning about where the season falls out of step with the clock.
+    slip: Option<String>,
 }
 
 impl Dlm {
@@ -121,6 +125,7 @@ impl Dlm {
             observation_df: df("observation_df")?,
             system_df: df("system_df")?,
             start: Level { shape, rate: options.number_or("b0", Range::POSITIVE, shape * change_variance / 4.0)? },
+            slip: if period > 1 { data.season_slip(period) } else { None },
             change_variance,
             system: System {
                 slope,
@@ -181,7 +186,7 @@ impl<'a> Walker<'a> {
         let model = self.model;
         system::draw_shocks(&self.root, random::student_mixing(rng, model.system_df), &mut self.shocks, rng);
         model.system.step(&mut self.state, &self.shocks);
-        self.precision = filter::evolve(self.precision, self.shape, self.w, rng);
+        self.precision = evolve(self.precision, self.shape, self.w, rng);
         self.shape = self.w * self.shape + 0.5;
         model.system.signal(x, t, &self.state) + random::student(rng, model.observation_df) / self.precision.sqrt()
     }
@@ -219,6 +224,16 @@ impl Model for Dlm {
 
     fn likelihood(&self) -> Likelihood<'_> {
         Likelihood::Blocked(self)
+    }
+
+    fn remarks(&self) -> Vec<Remark> {
+        self.slip.iter().cloned().map(Remark::Warning).collect()
+    }
+
+    /// The latent variables twice, the filter's steps, and the moments by which chains are compared,
+    /// which a checkpoint also holds as text.
+    fn smoother_bytes(&self) -> usize {
+        (2 * self.system.size() + 40 * (self.elements.len() + 2)) * size_of::<f64>()
     }
 
     fn outlook<'a>(&'a self, theta: &[f64], carried: &[f64], future: &'a Future) -> Result<Outlook<'a>> {

@@ -40,7 +40,6 @@ pub struct Step<'a> {
     pub variance: f64,
     /// The covariance of the predicted state with the observation.
     pub covariance: &'a [f64],
-    pub filtered: &'a [f64],
 }
 
 impl System {
@@ -95,6 +94,18 @@ impl System {
         self.shocked.iter().zip(shocks).for_each(|(&i, shock)| state[i] += shock);
     }
 
+    /// mean := G mean and covariance := G covariance G'.
+    #[inline(always)]
+    pub fn advance_law(&self, mean: &mut [f64], covariance: &mut [f64]) {
+        if self.slope || !self.seasons.is_empty() {
+            self.advance(mean, 1);
+            self.advance(covariance, self.size());
+            for row in covariance.chunks_exact_mut(self.size()) {
+                self.advance(row, 1);
+            }
+        }
+    }
+
     /// Filters `y`, showing each period to `watch`. Returns the log-likelihood.
     #[inline(always)]
     pub fn filter(&self, y: &[f64], noise: &Noise, mut watch: impl FnMut(usize, Step)) -> f64 {
@@ -102,11 +113,7 @@ impl System {
         let (mut mean, mut spread, mut gain) = (self.m0.clone(), triangular::diagonal(&self.c0), vec![0.0; size]);
         let (mut total, mut product) = (0.0, 1.0f64);
         for (t, y) in y.iter().enumerate() {
-            if self.slope || !self.seasons.is_empty() {
-                self.advance(&mut mean, 1);
-                self.advance(&mut spread, size);
-                spread.chunks_exact_mut(size).for_each(|row| self.advance(row, 1));
-            }
+            self.advance_law(&mut mean, &mut spread);
             for (&i, row) in self.shocked.iter().zip(noise.covariance.chunks_exact(self.shocked.len())) {
                 self.shocked
                     .iter()
@@ -127,7 +134,7 @@ impl System {
                     total += std::mem::replace(&mut product, 1.0).ln();
                 }
             }
-            watch(t, Step { error, variance, covariance: &gain, filtered: &mean });
+            watch(t, Step { error, variance, covariance: &gain });
         }
         -(total + product.ln()) / 2.0
     }

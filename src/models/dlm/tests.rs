@@ -109,3 +109,44 @@ fn the_sampler_passes_the_joint_distribution_test() {
         }
     }
 }
+
+fn local_level(y: Vec<f64>, options: Value) -> Dlm {
+    Dlm::new(&Section::built("test", options), &Dataset::of("test", vec![Series::new("y", y)]), Aim::Fit).unwrap()
+}
+
+#[test]
+fn with_a_known_variance_the_one_step_filter_is_kalmans() {
+    let model = model(json!({"trend": "slope", "seasonal": 3, "a0": 1e10, "b0": 4e9}));
+    let theta = [1.0, 0.2, 0.05, 0.1, 0.03];
+    let exact = model.log_conditional(0, &theta, &model.first_latent(&theta)).unwrap();
+    assert_close(model.one_step(&theta).log_likelihood(), exact, 1e-4, "log-likelihood");
+}
+
+#[test]
+fn an_outlier_keeps_its_size_and_leaves_earlier_residuals_alone() {
+    let options = json!({"observation_df": 5, "m0": [0], "c0": [1], "a0": 2, "b0": 2});
+    let mut y = random::normals(&mut random::seeded(17), 120);
+    let calm = local_level(y.clone(), options.clone()).one_step(&[0.98, 0.01]);
+    y[100] = 27.0;
+    let wild = local_level(y, options).one_step(&[0.98, 0.01]);
+    assert!(calm.residuals.iter().zip(&wild.residuals).take(100).all(|(calm, wild)| calm.pit == wild.pit));
+    assert!(wild.residuals[100].pit > 1.0 - 1e-5 && wild.residuals[100].pearson > 15.0, "{:?}", wild.residuals[100]);
+    assert!((wild.filtered[100] - wild.filtered[99]).abs() < 0.1, "the level follows the outlier");
+}
+
+#[test]
+fn one_step_laws_are_calibrated_under_heavy_tails_and_a_moving_variance() {
+    let options = json!({"observation_df": 5, "system_df": 4, "m0": [0], "c0": [1], "a0": 10, "b0": 10});
+    let theta = [0.95, 0.2];
+    let template = local_level(vec![f64::NAN; 50], options.clone());
+    let mut rng = random::seeded(18);
+    let mut pits = Vec::new();
+    for _ in 0..60 {
+        let y = template.simulate(&theta, &mut rng).unwrap().y.remove(0);
+        pits.extend(local_level(y, options.clone()).one_step(&theta).residuals.iter().map(|residual| residual.pit));
+    }
+    for level in [0.5, 0.9, 0.98] {
+        let covered = pits.iter().map(|pit| f64::from((pit - 0.5).abs() < level / 2.0));
+        crate::testing::assert_mean(covered, level, "coverage");
+    }
+}

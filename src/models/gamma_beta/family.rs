@@ -3,7 +3,7 @@
 use std::f64::consts::SQRT_2;
 
 use super::form::{Form, Power};
-use crate::parameter::{Parameter, Prior, Range};
+use crate::parameter::{DataBound, Parameter, Prior, Range};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Support {
@@ -57,9 +57,11 @@ fn location(sample: &Sample) -> Parameter {
 
 /// A parameter that cannot pass the smallest observation.
 fn bound(name: &str, range: Range, prior: Prior, start: f64, sample: &Sample) -> Parameter {
-    let bound_by =
-        sample.least.is_finite().then(|| format!("it cannot pass the smallest observation, at {}", sample.least_place));
-    Parameter { bound_by, ..Parameter::new(name, range, prior, &[start]) }
+    let data_bound = sample.least.is_finite().then(|| DataBound {
+        domain: Range::above(range.low),
+        reason: format!("it cannot pass the smallest observation, at {}", sample.least_place),
+    });
+    Parameter { data_bound, ..Parameter::new(name, range, prior, &[start]) }
 }
 
 fn one_sided(exponent: f64, shape: f64) -> Form {

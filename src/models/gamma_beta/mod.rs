@@ -16,11 +16,12 @@ mod tests;
 
 use std::ops::Range as Span;
 
-use self::family::{Family, Sample};
+use self::family::{Family, Sample, Support};
 use self::filter::{Level, Period, Terms};
 use self::form::Form;
 use self::predictive::Predictive;
 use super::{Exact, Future, Kind, Law, Likelihood, Model, OneStep, Outlook, Remark, Residual, Simulation, Smoother};
+use crate::data::Dataset;
 use crate::error::{Evaluated, Result, finite};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::stats::{self, add_scaled, dot};
@@ -173,8 +174,8 @@ impl At<'_> {
         let (mut level, mut shape) = (law.draw(rng), law.shape);
         for (t, &(w, g)) in steps.iter().enumerate() {
             level = filter::evolve(level, shape, w, rng);
-            let y = self.form.draw(level * g, rng);
-            shape = w * shape + if learning { self.form.terms(y).1 } else { 0.0 };
+            let y = if g > 0.0 { self.form.draw(level * g, rng) } else { 0.0 };
+            shape = w * shape + if learning && g > 0.0 { self.form.terms(y).1 } else { 0.0 };
             emit(t, y, level);
         }
     }
@@ -288,16 +289,35 @@ impl Model for GammaBeta {
         super::persistence(theta[0]).split_off(1)
     }
 
-    fn remarks(&self) -> Vec<Remark> {
-        self.spacing
-            .iter()
-            .map(|spacing| Remark::Notice(format!("w is the discount over {}", spacing.describe())))
-            .collect()
+    fn follows_dates(&self) -> bool {
+        self.spacing.is_some()
     }
 
-    fn review(&self, _: &[f64], fit: &OneStep) -> Vec<Remark> {
-        let mut remarks: Vec<Remark> =
-            dispersion::remark(&fit.residuals, self.family.name == "poisson").into_iter().collect();
+    fn is_count(&self) -> bool {
+        matches!(self.family.support, Support::Counts(_))
+    }
+
+    fn smoother_bytes(&self) -> usize {
+        size_of::<Period>() + size_of::<f64>()
+    }
+
+    fn remarks(&self) -> Vec<Remark> {
+        let mut remarks = Vec::new();
+        if let Some(spacing) = &self.spacing {
+            remarks.push(Remark::Notice(format!("w is the discount over {}", spacing.describe())));
+        }
+        let unexposed = self.log_exposure.iter().flatten().filter(|log| log.is_infinite()).count();
+        if unexposed > 0 {
+            remarks.push(Remark::Notice(format!(
+                "the exposure is zero in {}, which the likelihood passes over",
+                crate::text::count(unexposed, "period")
+            )));
+        }
+        remarks
+    }
+
+    fn review(&self, _: &[f64], fit: &OneStep, data: &Dataset) -> Vec<Remark> {
+        let mut remarks: Vec<Remark> = dispersion::remark(&fit.residuals, data).into_iter().collect();
         let above = fit.filtered[self.y.len()..].iter().filter(|&&mu| mu > 1.0).count();
         if self.family.name == "borel-tanner" && above > 0 {
             remarks.push(Remark::Warning(format!(

@@ -63,6 +63,10 @@ impl Distribution for Predictive {
             return f64::NEG_INFINITY;
         }
         let ((log_factor, b, c), Level { shape, rate }) = (self.form.terms(y), self.mu);
+        if rate.is_infinite() {
+            // Without exposure the count is zero for certain.
+            return if b == 0.0 { 0.0 } else { f64::NEG_INFINITY };
+        }
         let log_a = self.form.log_constant() + self.form.log_fixed(y) + log_factor;
         log_a + ln_gamma_ratio(shape, b) - shape * (c / rate).ln_1p() - b * (rate + c).ln()
     }

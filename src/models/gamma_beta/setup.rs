@@ -89,6 +89,27 @@ fn require_support(family: &Family, data: &Dataset) -> Result<()> {
     )
 }
 
+/// The data with no observation wherever nothing was exposed and nothing was counted.
+fn without_unexposed(data: &Dataset) -> Result<Dataset> {
+    let mut data = data.clone();
+    let Some(exposure) = &data.exposure else { return Ok(data) };
+    for (period, &size) in exposure.values.iter().enumerate() {
+        let y = data.y[0].values[period];
+        if size < 0.0 || (size == 0.0 && y.abs() > 0.0) {
+            refuse!(
+                "{}: the exposure `{}` is {}, and it must be above zero, or zero where nothing was counted. Mend the row",
+                data.place(period),
+                exposure.name,
+                text::exact(size)
+            );
+        }
+        if size == 0.0 {
+            data.y[0].values[period] = f64::NAN;
+        }
+    }
+    Ok(data)
+}
+
 impl Sample {
     fn of(data: &Dataset) -> Self {
         let (y, present) = (&data.y[0].values, stats::present(&data.y[0].values));
@@ -110,6 +131,7 @@ impl GammaBeta {
         let family = family.ok_or_else(|| {
             options.error("family", format!("this key is required. The choices are {}", text::list(&names)))
         })?;
+        let data = &without_unexposed(data)?;
         require_support(family, data)?;
         data.require_distinct_regressors()?;
         let (y, sample) = (data.y[0].values.clone(), Sample::of(data));
@@ -118,18 +140,9 @@ impl GammaBeta {
         if !form.is_count() {
             data.require_variation()?;
         }
-        if let Some((exposure, period)) =
-            data.exposure.as_ref().and_then(|e| Some((e, e.values.iter().position(|&value| value <= 0.0)?)))
-        {
-            refuse!(
-                "{}: the exposure `{}` is {}, and it must be above zero. Remove the row",
-                data.place(period),
-                exposure.name,
-                text::exact(exposure.values[period])
-            );
-        }
         let log_exposure: Option<Vec<f64>> =
             data.exposure.as_ref().map(|exposure| exposure.values.iter().map(|value| value.ln()).collect());
+        let exposed: Vec<f64> = log_exposure.iter().flatten().copied().filter(|log| log.is_finite()).collect();
         let irregular = options.choice_or_first("spacing", &["regular", "irregular"])? == "irregular";
         if !irregular && options.raw("time_unit").is_some() {
             return Err(options
@@ -144,7 +157,7 @@ impl GammaBeta {
             x: data.x.iter().map(|x| x.values.clone()).collect(),
             x_labels: data.x.iter().map(|x| x.label()).collect(),
             x_means: data.x.iter().map(|x| stats::mean(&x.values)).collect(),
-            mean_log_exposure: log_exposure.as_deref().map_or(0.0, stats::mean),
+            mean_log_exposure: if exposed.is_empty() { 0.0 } else { stats::mean(&exposed) },
             log_exposure,
             spacing: irregular.then(|| Spacing::new(options, data)).transpose()?,
             a0: options.number_or("a0", Range::POSITIVE, if aim == Aim::Fit { 0.1 } else { 20.0 })?,

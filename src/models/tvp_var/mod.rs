@@ -118,6 +118,17 @@ impl Var {
         belief
     }
 
+    /// The law of the period after the data.
+    fn next_belief(&self, dynamics: &Dynamics) -> Belief {
+        let mut belief = self.first_belief(dynamics);
+        let mut scratch = belief.scratch();
+        for t in 0..self.periods() {
+            belief.update(self.x_at(t), self.y_at(t), &mut scratch);
+            belief.predict(dynamics, &mut scratch);
+        }
+        belief
+    }
+
     /// The whitened X that follows the observations `past`, with the regressors of row `t`.
     fn write_design(&self, past: &[f64], regressors: &[Vec<f64>], t: usize, x: &mut [f64]) {
         let lags = past.rchunks_exact(self.layout.series).take(self.layout.lags).flatten().copied();
@@ -221,12 +232,9 @@ impl Model for Var {
 
     fn outlook<'a>(&'a self, theta: &[f64], _: &[f64], future: &'a Future) -> Result<Outlook<'a>> {
         let (dynamics, k) = (self.dynamics(theta)?, self.layout.series);
-        let (mut last, df) = (self.first_belief(&dynamics), self.df(&dynamics));
-        let mut scratch = last.scratch();
-        for t in 0..self.periods() {
-            last.update(self.x_at(t), self.y_at(t), &mut scratch);
-            last.predict(&dynamics, &mut scratch);
-        }
+        let last = self.next_belief(&dynamics);
+        let df = self.df(&dynamics);
+        let scratch = last.scratch();
         let (recent, mut x) = (&self.y[self.y.len() - k * self.layout.lags..], vec![0.0; last.columns]);
         self.write_design(recent, &future.x, 0, &mut x);
         let laws = vec![self.marginals(&last, &dynamics, &x).into_iter().map(|law| Box::new(law) as Law).collect()];
@@ -299,6 +307,25 @@ impl Model for Var {
 
     fn derived(&self, theta: &[f64]) -> Vec<(&'static str, f64)> {
         super::persistence(theta[1]).split_off(1)
+    }
+
+    fn explosive_draws(&self, theta: &[f64], count: usize, rng: &mut Rng) -> Evaluated<Option<usize>> {
+        let dynamics = self.dynamics(theta)?;
+        let belief = self.next_belief(&dynamics);
+        let mut explosive = 0;
+        for _ in 0..count {
+            let mut coefficients = Draw::new(&belief, dynamics.v, rng).coefficients;
+            for row in coefficients.chunks_exact_mut(belief.columns) {
+                triangular::upper_solve(&self.whitening, row);
+            }
+            explosive += usize::from(self.layout.is_explosive(&coefficients));
+        }
+        Ok(Some(explosive))
+    }
+
+    fn smoother_bytes(&self) -> usize {
+        let Belief { series, columns, .. } = self.start;
+        size_of::<smoother::Filtered>() + (2 * columns * columns + series * (columns + series)) * size_of::<f64>()
     }
 
     fn autoregression(&self) -> Option<Layout> {

@@ -171,6 +171,11 @@ impl<L: Latent> Process for OnLattice<L> {
         L::derived(own)
     }
 
+    /// A window of up to twenty blocks of eight nodes, as measured on daily returns.
+    fn smoother_bytes(&self) -> usize {
+        20 * lattice::LANES * size_of::<f64>()
+    }
+
     fn doubt(&self, own: &[f64]) -> Option<&'static str> {
         L::doubt(own)
     }

@@ -1,5 +1,6 @@
 //! The mean equation: intercept, lags and regressors.
 
+use super::recursion::Recursion;
 use crate::data::Dataset;
 use crate::error::{Result, refuse};
 use crate::limits;
@@ -27,17 +28,17 @@ pub struct Scale {
 pub struct Mean {
     /// The modelled observations, NaN where they or their lags are missing.
     y: Vec<f64>,
-    /// The rows that are conditioned on, and the same number of last rows.
+    /// The rows that are conditioned on.
     first: Vec<f64>,
+    /// The last complete set of lags, and the rows that follow it.
     last: Vec<f64>,
+    ragged: Vec<f64>,
     intercept: bool,
     names: Vec<String>,
     columns: Vec<Vec<f64>>,
     estimates: Vec<f64>,
     pub scale: Scale,
     pub remarks: Vec<Remark>,
-    /// Where a missing value among the last lags stands in the way of a forecast.
-    gap_at_end: Option<String>,
 }
 
 impl Mean {
@@ -82,11 +83,13 @@ impl Mean {
         };
         let scale =
             if residuals.is_empty() { Scale { variance, typical_variance: 1.0, early_variance: 1.0 } } else { scale };
+        let is_complete = |end: &usize| all[end - lags..*end].iter().all(|y| !y.is_nan());
+        let complete_until = (lags..=all.len()).rfind(is_complete).unwrap_or(all.len());
         Ok(Self {
             remarks: remarks(data, lags, &y),
-            gap_at_end: (periods..data.len()).find(|&t| all[t].is_nan()).map(|t| data.place(t)),
             first: all[..lags].to_vec(),
-            last: all[periods..].to_vec(),
+            last: all[complete_until - lags..complete_until].to_vec(),
+            ragged: all[complete_until..].to_vec(),
             y,
             intercept,
             names,
@@ -153,60 +156,25 @@ impl Mean {
         let (ar, slopes) = rest.split_at(before.len());
         let mut fixed = vec![intercept.iter().sum(); periods];
         x.iter().zip(slopes).for_each(|(column, slope)| add_scaled(&mut fixed, *slope, column));
-        Recursion { fixed, ar: ar.to_vec(), before: before.iter().map(|y| if y.is_nan() { 0.0 } else { *y }).collect() }
+        let before = before.iter().map(|y| if y.is_nan() { 0.0 } else { *y }).collect();
+        Recursion { fixed, ar: ar.to_vec(), before, ragged: Vec::new() }
     }
 
-    pub fn require_last_lags(&self) -> Result<()> {
-        if let Some(place) = &self.gap_at_end {
-            refuse!(
-                "{place}: y is missing, and a forecast needs it as a lag. End the sample earlier with data.to, or fill the value in"
-            );
-        }
-        Ok(())
+    fn regressors(&self) -> &[Vec<f64>] {
+        &self.columns[usize::from(self.intercept) + self.first.len()..]
     }
 
-    /// The recursion over the periods after the data.
+    /// The recursion from the last complete set of lags to the end of the forecast.
     pub fn ahead(&self, coefficients: &[f64], future: &Future) -> Recursion {
-        self.recursion(coefficients, &self.last, &future.x, future.horizon)
+        let joined = |(past, ahead): (&Vec<f64>, &Vec<f64>)| [&past[past.len() - self.ragged.len()..], ahead].concat();
+        let x: Vec<Vec<f64>> = self.regressors().iter().zip(&future.x).map(joined).collect();
+        let periods = self.ragged.len() + future.horizon;
+        Recursion { ragged: self.ragged.clone(), ..self.recursion(coefficients, &self.last, &x, periods) }
     }
 
     /// The recursion over the modelled periods.
     pub fn replay(&self, coefficients: &[f64]) -> Recursion {
-        let x = &self.columns[usize::from(self.intercept) + self.first.len()..];
-        self.recursion(coefficients, &self.first, x, self.periods())
-    }
-}
-
-/// Turns residuals into observations, feeding lags forward.
-pub struct Recursion {
-    fixed: Vec<f64>,
-    ar: Vec<f64>,
-    before: Vec<f64>,
-}
-
-impl Recursion {
-    pub fn has_lags(&self) -> bool {
-        !self.ar.is_empty()
-    }
-
-    pub fn run(&self, values: &mut [f64]) {
-        for t in 0..values.len() {
-            let earlier = values[..t].iter().rev().chain(self.before.iter().rev());
-            values[t] += self.fixed[t] + self.ar.iter().zip(earlier).map(|(ar, y)| ar * y).sum::<f64>();
-        }
-    }
-
-    /// By horizon, the s.d. of y when the residuals are independent with variance one.
-    pub fn sd_factors(&self) -> Vec<f64> {
-        let mut response: Vec<f64> = (0..self.fixed.len()).map(|t| f64::from(t == 0)).collect();
-        Self { fixed: vec![0.0; response.len()], ar: self.ar.clone(), before: Vec::new() }.run(&mut response);
-        response
-            .iter()
-            .scan(0.0, |sum: &mut f64, weight| {
-                *sum += weight * weight;
-                Some(sum.sqrt())
-            })
-            .collect()
+        self.recursion(coefficients, &self.first, self.regressors(), self.periods())
     }
 }
 
@@ -223,14 +191,16 @@ fn remarks(data: &Dataset, lags: usize, modelled: &[f64]) -> Vec<Remark> {
     let zeros = y.iter().filter(|&&y| y == 0.0).count();
     if zeros > 2 && zeros * 20 > y.len() {
         remarks.push(Remark::Warning(format!(
-            "{zeros} of {} values of `{name}` are exactly zero. A continuous model takes them for days of no \
-             volatility, and its likelihood may have no bound. If they are stale prices or holidays, mark them as \
-             missing, or use a lower frequency",
+            "{} is exactly zero in {zeros} of {} periods. A continuous model takes them for days of no \
+             volatility, and its likelihood may have no bound. If they are stale prices or holidays, set \
+             data.zeros = \"missing\", or use a lower frequency",
+            data.y[0].describe(),
             y.len()
         )));
     } else if zeros > 0 {
         remarks.push(Remark::Notice(format!(
-            "`{name}` is exactly zero in {}; no offset is added",
+            "{} is exactly zero in {}; no offset is added",
+            data.y[0].describe(),
             text::count(zeros, "period")
         )));
     }

@@ -13,11 +13,15 @@ pub mod local_scale;
 pub mod lognormal;
 mod mean;
 #[cfg(test)]
+mod observation_driven_tests;
+mod recursion;
+#[cfg(test)]
 mod tests;
 
 use rayon::prelude::*;
 
 use self::mean::{Mean, Scale};
+use self::recursion::Recursion;
 use super::{Exact, Future, Likelihood, Model, OneStep, Outlook, Remark, Residual, Simulation, Smoother};
 use crate::data::Dataset;
 use crate::error::{Evaluated, Result, finite};
@@ -53,6 +57,11 @@ trait Process: Send + Sync {
         let logs: Vec<f64> = law.0.iter().map(log_weight).collect();
         let total = stats::log_sum_exp(&logs);
         law.0.iter().zip(logs).map(|(part, log)| (log - total).exp() * given(part)).sum()
+    }
+
+    /// About how many bytes a smoother holds for each period: by default, the residual and its variance.
+    fn smoother_bytes(&self) -> usize {
+        2 * size_of::<f64>()
     }
 
     /// A warning about a posterior whose mean is `own`.
@@ -127,33 +136,31 @@ impl<P: Process> Model for Volatility<P> {
     fn outlook<'a>(&'a self, theta: &[f64], _: &[f64], future: &'a Future) -> Result<Outlook<'a>> {
         let (own, e) = self.split(theta);
         let ahead = self.mean.ahead(&theta[self.own..], future);
-        let mut centres = vec![0.0; future.horizon];
+        let ragged = ahead.ragged.len();
+        let mut centres = vec![0.0; ahead.periods()];
         ahead.run(&mut centres);
         // With lags, later returns add up several shocks and leave the family of the residuals.
-        let exact = if future.paths_only {
+        let exact = if future.paths_only || ragged > 0 {
             0
         } else if ahead.has_lags() {
             1
         } else {
             future.horizon
         };
-        let mut outlook = self.process.outlook(own, &e, &centres[..exact], future)?;
+        let longer = Future { horizon: ahead.periods(), ..future.clone() };
+        let mut outlook = self.process.outlook(own, &e[..e.len() - ragged], &centres[..exact], &longer)?;
+        outlook.tail_index.drain(..ragged);
         if let Some(sd) = self.process.constant_sd(own).filter(|_| !future.paths_only) {
-            let law = |(centre, factor): (f64, f64)| {
+            let law = |(&centre, factor): (&f64, f64)| {
                 vec![Box::new(Mixture::from(Component::normal(centre, sd * factor))) as Box<dyn Distribution>]
             };
-            outlook.laws = centres.into_iter().zip(ahead.sd_factors()).map(law).collect();
+            outlook.laws = centres[ragged..].iter().zip(ahead.sd_factors()).map(law).collect();
         }
-        let shocks = outlook.path;
-        let path = move |rng: &mut Rng, y: &mut [f64]| {
-            shocks(rng, y);
-            ahead.run(y);
-        };
-        Ok(Outlook { path: Box::new(path), ..outlook })
+        Ok(Outlook { path: observed_path(outlook.path, ahead), ..outlook })
     }
 
-    fn check_forecast(&self) -> Result<()> {
-        self.mean.require_last_lags()
+    fn smoother_bytes(&self) -> usize {
+        self.process.smoother_bytes()
     }
 
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
@@ -171,9 +178,24 @@ impl<P: Process> Model for Volatility<P> {
         self.mean.remarks.clone()
     }
 
-    fn review(&self, theta: &[f64], _: &OneStep) -> Vec<Remark> {
+    fn review(&self, theta: &[f64], _: &OneStep, _: &Dataset) -> Vec<Remark> {
         self.process.doubt(&theta[..self.own]).map(|doubt| Remark::Warning(doubt.into())).into_iter().collect()
     }
+}
+
+/// Paths of the observations after the data, from paths of the residuals.
+fn observed_path(residuals: Smoother<'static>, ahead: Recursion) -> Smoother<'static> {
+    Box::new(move |rng, y| {
+        if ahead.ragged.is_empty() {
+            residuals(rng, y);
+            ahead.run(y);
+        } else {
+            let mut longer = vec![0.0; ahead.periods()];
+            residuals(rng, &mut longer);
+            ahead.run(&mut longer);
+            y.copy_from_slice(&longer[ahead.ragged.len()..]);
+        }
+    })
 }
 
 /// Persistence, half-life, and the square root of the long-run mean of the variance.

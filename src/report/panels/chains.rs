@@ -46,7 +46,7 @@ fn against_prior(Shown { parameter, caption, draws, logarithmic }: &Shown) -> St
     let heights: Vec<f64> = histogram(draws, &range, BINS).iter().map(|share| share / width).collect();
     let mut chart = Chart::new(caption, Scale::Shape).within(0.0..1.15 * stats::max(heights.iter().copied()));
     chart = chart.bins(range.clone(), &heights, COLOURS[0], true).key("posterior", COLOURS[0]);
-    if let Some(prior) = parameter.prior.cut(parameter.range) {
+    if let Some(prior) = parameter.cut_prior() {
         let x: Vec<f64> = (0..2 * BINS).map(|i| range.start + width * (i as f64 + 0.5) / 2.0).collect();
         let density = |&x: &f64| match logarithmic {
             true => prior.log_density(10f64.powf(x)).exp() * 10f64.powf(x) * std::f64::consts::LN_10,
