@@ -105,8 +105,12 @@ fn search(objective: Objective, problem: &Problem, space: &Space, starts: &[Vec<
     let mut rng = random::stream(seed, Purpose::Start, &[]);
     let units = space.units();
     let of_prior = problem.space.prior_points(seed, MOST_ROUNDS * RANDOM_STARTS / 2);
+    let mut of_prior: Vec<Vec<f64>> = of_prior.iter().map(|theta| space.unconstrain(theta)).collect();
+    if let Some(best) = found.first() {
+        of_prior = optimize::reined_in(&of_prior, best.1.position.as_slice(), &units);
+    }
     for from_prior in of_prior.chunks_exact(RANDOM_STARTS / 2) {
-        let mut others: Vec<Vec<f64>> = from_prior.iter().map(|theta| space.unconstrain(theta)).collect();
+        let mut others = from_prior.to_vec();
         let best = found.first().map_or(starts[0].as_slice(), |best| best.1.position.as_slice());
         for centre in [best, &starts[0]] {
             others.push(centre.iter().zip(&units).map(|(x, unit)| x + unit * random::normal(&mut rng)).collect());

@@ -3,6 +3,8 @@
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
+use super::stats;
+
 /// A function to maximise. Minus infinity marks a rejected point.
 pub type Objective<'a> = &'a (dyn Fn(&[f64]) -> f64 + Sync);
 
@@ -160,6 +162,26 @@ pub fn maximize_elsewhere(
     Some(peak)
 }
 
+/// Draws of a prior as starts, given a `peak` that is already known.
+///
+/// A vague prior scatters its draws to absurd values, where an objective is slow and has nothing to
+/// find. So a coordinate whose draws lie around the peak is held within one unit of it. One whose
+/// draws lie elsewhere is left alone: that conflict is what makes a second peak.
+pub fn reined_in(draws: &[Vec<f64>], peak: &[f64], units: &[f64]) -> Vec<Vec<f64>> {
+    let mut starts = draws.to_vec();
+    for (i, (&centre, &unit)) in peak.iter().zip(units).enumerate() {
+        let lowest = stats::min(draws.iter().map(|draw| draw[i]));
+        let highest = stats::max(draws.iter().map(|draw| draw[i]));
+        let margin = (highest - lowest) / 2.0;
+        if (lowest - margin..highest + margin).contains(&centre) {
+            for start in &mut starts {
+                start[i] = start[i].clamp(centre - unit, centre + unit);
+            }
+        }
+    }
+    starts
+}
+
 /// Shortens axes that run along flat directions.
 fn bound_axes(axes: &mut DMatrix<f64>, units: &[f64]) {
     for mut axis in axes.column_iter_mut() {
@@ -203,6 +225,12 @@ pub fn measure_axes(objective: Objective, peak: &mut Peak, units: &[f64]) {
 mod tests {
     use super::*;
     use crate::testing::assert_close;
+
+    #[test]
+    fn only_draws_that_agree_with_the_peak_are_reined_in() {
+        let draws = [vec![-9.0, 50.0], vec![0.5, 52.0], vec![7.0, 49.0]];
+        assert_eq!(reined_in(&draws, &[0.0, 0.0], &[1.0, 1.0]), [[-1.0, 50.0], [0.5, 52.0], [1.0, 49.0]]);
+    }
 
     #[test]
     fn finds_the_top_of_a_curved_ridge_and_its_covariance() {

@@ -66,7 +66,8 @@ impl Searcher<'_> {
         let mut modes = Vec::new();
         if !regular.is_empty() {
             self.add_distinct(&mut modes, regular);
-            let others = self.climb_elsewhere(&starts.of_prior, &modes);
+            let further = optimize::reined_in(&starts.of_prior, &modes[0].position, self.units);
+            let others = self.climb_elsewhere(&further, &modes);
             self.add_distinct(&mut modes, others);
         } else if singular.iter().any(|peak| self.holds_finite_mass(peak)) {
             self.add_distinct(&mut modes, self.climb(from, ROUGH_TOLERANCE));
