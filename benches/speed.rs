@@ -1,4 +1,5 @@
-//! Times one computation inside the process and prints the result as JSON. `benches/measure.py` drives it.
+//! Times one computation inside the process and prints the result as JSON. `benches/measure.py`
+//! drives it.
 //!
 //! ```text
 //! speed likelihood CONFIG [SECTION.KEY=VALUE ...]    every parameter fixed
@@ -14,7 +15,8 @@ use tractable::{Analysis, bench};
 
 /// The median time of one call, over about half a second.
 fn seconds<T>(mut call: impl FnMut() -> T) -> f64 {
-    let (began, mut times) = (Instant::now(), Vec::new());
+    let began = Instant::now();
+    let mut times = Vec::new();
     while times.len() < 7 || began.elapsed().as_secs_f64() < 0.5 {
         let start = Instant::now();
         black_box(call());
@@ -25,11 +27,17 @@ fn seconds<T>(mut call: impl FnMut() -> T) -> f64 {
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let arguments: Vec<String> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let arguments: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|argument| argument != "--bench")
+        .collect();
     let result = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["likelihood", config, ref overrides @ ..] => {
             let analysis = Analysis::load(config, overrides)?;
-            json!({"value": analysis.log_likelihood(&[])?, "seconds": seconds(|| analysis.log_likelihood(&[]))})
+            json!({
+                "value": analysis.log_likelihood(&[])?,
+                "seconds": seconds(|| analysis.log_likelihood(&[])),
+            })
         }
         ["risk", horizon] => {
             let horizon = horizon.parse()?;

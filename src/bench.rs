@@ -4,9 +4,11 @@ use std::hint::black_box;
 
 use pulp::{Simd, WithSimd};
 
+use crate::filter::lattice;
 pub use crate::models::exact_risk;
-use crate::numeric::{lattice, vector};
+use crate::numeric::vector;
 
+/// Enough that starting a loop costs nothing beside running it.
 const REPEATS: usize = 2_000;
 
 struct InnerLoop;
@@ -22,14 +24,15 @@ impl WithSimd for InnerLoop {
 }
 
 /// Independent multiply-adds on registers, which nothing else holds up.
-struct Peak;
+struct BusyLoop;
 
-impl WithSimd for Peak {
+impl WithSimd for BusyLoop {
     type Output = usize;
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> usize {
-        let (factor, term) = (simd.splat_f64s(black_box(0.5)), simd.splat_f64s(black_box(1.0)));
+        let factor = simd.splat_f64s(black_box(0.5));
+        let term = simd.splat_f64s(black_box(1.0));
         let mut sums = black_box([term; 12]);
         for _ in 0..20 * REPEATS {
             for sum in &mut sums {
@@ -47,5 +50,5 @@ pub fn inner_loop() -> usize {
 
 /// The same for the fastest loop that this machine can run.
 pub fn peak_loop() -> usize {
-    vector::dispatch(Peak)
+    vector::dispatch(BusyLoop)
 }

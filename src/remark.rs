@@ -1,9 +1,7 @@
 //! Things that users should hear about a job that goes on.
 
-use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+/// One message, by how much it matters.
+#[derive(Clone, Debug, PartialEq)]
 pub enum Remark {
     /// What was done or chosen on the user's behalf.
     Notice(String),
@@ -11,14 +9,24 @@ pub enum Remark {
     Warning(String),
 }
 
-/// The texts of the notices, and those of the warnings.
-pub fn split(remarks: &[Remark]) -> (Vec<String>, Vec<String>) {
-    let (mut notices, mut warnings) = (Vec::new(), Vec::new());
+/// The texts of the notices among `remarks`.
+pub fn notices(remarks: &[Remark]) -> Vec<String> {
+    let mut texts = Vec::new();
     for remark in remarks {
-        match remark {
-            Remark::Notice(text) => notices.push(text.clone()),
-            Remark::Warning(text) => warnings.push(text.clone()),
+        if let Remark::Notice(text) = remark {
+            texts.push(text.clone());
         }
     }
-    (notices, warnings)
+    texts
+}
+
+/// The texts of the warnings among `remarks`.
+pub fn warnings(remarks: &[Remark]) -> Vec<String> {
+    let mut texts = Vec::new();
+    for remark in remarks {
+        if let Remark::Warning(text) = remark {
+            texts.push(text.clone());
+        }
+    }
+    texts
 }

@@ -4,18 +4,24 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
-use crate::jobs::panel::Shard;
+use crate::commands::panel::Shard;
 use crate::limits;
 
 /// Bayesian time series with exact likelihoods: from a TOML file to Parquet.
 #[derive(Parser)]
-#[command(name = "tractable", version, arg_required_else_help = true, max_term_width = 110)]
+#[command(
+    name = "tractable",
+    version,
+    arg_required_else_help = true,
+    max_term_width = 110
+)]
 #[command(after_help = "Examples:
   tractable init prices.csv        write prices.toml for a downloaded file
   tractable run prices.toml        sample, and write the draws and report.html
   tractable compare run-a run-b    rank two runs
 
-Exit codes: 0 done, 2 input refused, 3 no posterior, or not converged (with --strict), 130 interrupted,
+Exit codes: 0 done, 2 input refused, 3 no posterior, or not converged (with --strict), 130 \
+                        interrupted,
 1 anything else.")]
 pub struct Arguments {
     #[command(subcommand)]
@@ -24,6 +30,7 @@ pub struct Arguments {
     pub common: Common,
 }
 
+// The flags of every command. Clap would show a doc comment here as the program's help.
 #[derive(Args)]
 #[command(next_help_heading = "Common options")]
 pub struct Common {
@@ -34,7 +41,8 @@ pub struct Common {
     #[arg(long, short, global = true)]
     pub quiet: bool,
     /// Threads to use, which never changes the draws [default: all cores]
-    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=limits::THREADS as i64))]
+    #[arg(long, global = true, value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=limits::THREADS as i64))]
     pub threads: Option<u16>,
     /// The seed, in place of sampler.seed
     #[arg(long, global = true, value_name = "N")]
@@ -47,11 +55,13 @@ pub struct Common {
     pub strict: bool,
 }
 
+// The commands, whose doc comments are their help.
 #[derive(Subcommand)]
 pub enum Command {
     /// Write a commented configuration that runs on a data file
     #[command(
-        after_help = "Examples:\n  tractable init DEXJPUS.csv\n  tractable init polio.csv --y cases --x cos12,sin12\n  tractable init rates.csv --set data.decimal=,"
+        after_help = "Examples:\n  tractable init DEXJPUS.csv\n  tractable init polio.csv --y \
+                      cases --x cos12,sin12\n  tractable init rates.csv --set data.decimal=,"
     )]
     Init(Init),
     /// Show how the data are read, the priors and the output size, without sampling
@@ -59,7 +69,8 @@ pub enum Command {
     Check { config: PathBuf },
     /// Sample the parameters, draw the states and write a run folder
     #[command(
-        after_help = "Examples:\n  tractable run prices.toml\n  tractable run prices.toml --set sampler.draws=5000 --out long-run\n  tractable run panel.toml --shard 2/8"
+        after_help = "Examples:\n  tractable run prices.toml\n  tractable run prices.toml --set \
+                      sampler.draws=5000 --out long-run\n  tractable run panel.toml --shard 2/8"
     )]
     Run {
         config: PathBuf,
@@ -81,7 +92,8 @@ pub enum Command {
     },
     /// Maximum likelihood, with standard errors and intervals
     #[command(
-        after_help = "Examples:\n  tractable mle prices.toml --json\n  tractable mle prices.toml --out estimates"
+        after_help = "Examples:\n  tractable mle prices.toml --json\n  tractable mle prices.toml \
+                      --out estimates"
     )]
     Mle {
         config: PathBuf,
@@ -96,7 +108,10 @@ pub enum Command {
     #[command(after_help = "Example:\n  tractable loglik fixed.toml --set model.fixed.rho=0.9")]
     Loglik { config: PathBuf },
     /// Intervals, diagnostics and DIC of a stored run
-    #[command(after_help = "Example:\n  tractable summary output/prices --level 0.9 --hdi --variables rho,half_life")]
+    #[command(
+        after_help = "Example:\n  tractable summary output/prices --level 0.9 --hdi --variables \
+                      rho,half_life"
+    )]
     Summary {
         run: PathBuf,
         /// The probability that each interval holds [default: that of the run]
@@ -120,7 +135,9 @@ pub enum Command {
     },
     /// Predictive distributions and risk measures from a stored run
     #[command(
-        after_help = "Examples:\n  tractable forecast output/prices --horizon 20 --risk-levels 0.01,0.025\n  tractable forecast output/cases --future scenario.csv --out scenario-a"
+        after_help = "Examples:\n  tractable forecast output/prices --horizon 20 --risk-levels \
+                      0.01,0.025\n  tractable forecast output/cases --future scenario.csv --out \
+                      scenario-a"
     )]
     Forecast {
         run: PathBuf,
@@ -161,7 +178,9 @@ pub enum Command {
         out: Option<PathBuf>,
     },
     /// Simulate data and true states from the values in [model.fixed]
-    #[command(after_help = "Example:\n  tractable simulate fixed.toml --periods 1000 --out simulated.csv")]
+    #[command(
+        after_help = "Example:\n  tractable simulate fixed.toml --periods 1000 --out simulated.csv"
+    )]
     Simulate {
         config: PathBuf,
         /// The length, in place of simulate.periods [default: that of the data]
@@ -179,19 +198,20 @@ pub enum Command {
     Calibrate {
         config: PathBuf,
         /// Simulated data sets for each model
-        #[arg(long, default_value_t = 200, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+        #[arg(long, default_value_t = 200, value_name = "N")]
+        #[arg(value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
         sets: u32,
     },
     /// List the models with their equations, parameters and default priors
     #[command(after_help = "Example:\n  tractable models garch")]
     Models { kind: Option<String> },
     /// Print a completion script for a shell
-    #[command(
-        after_help = "Example:\n  tractable completions bash > ~/.local/share/bash-completion/completions/tractable"
-    )]
+    #[command(after_help = "Example:\n  tractable completions bash > \
+                            ~/.local/share/bash-completion/completions/tractable")]
     Completions { shell: clap_complete::Shell },
 }
 
+// The flags of `init`.
 #[derive(Args)]
 pub struct Init {
     pub data: PathBuf,
@@ -225,7 +245,10 @@ pub struct Init {
 }
 
 fn probability(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|level| *level > 0.0 && *level < 1.0).ok_or("write a number between 0 and 1, such as 0.9")
+    text.parse()
+        .ok()
+        .filter(|level| *level > 0.0 && *level < 1.0)
+        .ok_or("write a number between 0 and 1, such as 0.9")
 }
 
 /// Names separated by commas, except for commas inside brackets as in `drift[2,1]`.
@@ -237,7 +260,11 @@ pub fn split_names(lists: &[String]) -> Vec<String> {
     };
     lists
         .iter()
-        .flat_map(|list| list.split(&mut separates).map(|name| name.trim().to_string()).collect::<Vec<_>>())
+        .flat_map(|list| {
+            list.split(&mut separates)
+                .map(|name| name.trim().to_string())
+                .collect::<Vec<_>>()
+        })
         .collect()
 }
 
@@ -245,15 +272,22 @@ pub fn split_names(lists: &[String]) -> Vec<String> {
 pub fn assignment(key: &str, value: impl Into<serde_json::Value>) -> Option<String> {
     match value.into() {
         serde_json::Value::Null => None,
-        serde_json::Value::Array(items) if items.len() < 2 => Some(format!("{key}={}", items.first()?)),
+        serde_json::Value::Array(items) if items.len() < 2 => {
+            Some(format!("{key}={}", items.first()?))
+        }
         value => Some(format!("{key}={value}")),
     }
 }
 
 impl Init {
+    /// The flags as the `--set` that they stand for.
     pub fn assignments(&self) -> Vec<String> {
-        let lists = [("data.y", &self.y), ("data.x", &self.x), ("data.transform", &self.transform)]
-            .map(|(key, names)| assignment(key, split_names(names)));
+        let lists = [
+            ("data.y", &self.y),
+            ("data.x", &self.x),
+            ("data.transform", &self.transform),
+        ]
+        .map(|(key, names)| assignment(key, split_names(names)));
         let texts = [
             ("data.time", &self.time),
             ("data.by", &self.by),

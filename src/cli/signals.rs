@@ -5,7 +5,7 @@ use std::time::Duration;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::error::Error;
-use crate::interrupt;
+use crate::io::interrupt;
 
 /// How long a signal leaves a job to save its checkpoint. Stopping sooner would be safe too.
 const GRACE: Duration = Duration::from_secs(3);
@@ -16,7 +16,9 @@ const LOOK_EVERY: Duration = Duration::from_millis(100);
 #[cfg(unix)]
 fn hangup_is_fatal() -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    let ignored = status
+        .lines()
+        .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
     ignored.is_some_and(|mask| mask & (1 << (signal_hook::consts::SIGHUP - 1)) == 0)
 }
 

@@ -1,10 +1,27 @@
-//! A model on its data, and what can be learnt from the two.
+//! What can be learnt from a model on its data: values in, values out.
+//!
+//! [`fit`] turns a [`Problem`] into a [`Fit`]. Diagnoses, state paths, forecasts, responses and
+//! comparisons are all made from that. Whatever outlasts the process, or reaches a person while the
+//! work goes on, passes through an [`Observer`].
 
+pub mod calibration;
+pub mod comparison;
+pub mod diagnosis;
+mod fit;
+mod fitting;
+pub mod forecast;
 pub mod maximum;
+mod observer;
+pub mod paths;
+pub mod posterior;
 mod problem;
 pub mod responses;
-pub mod sample;
-pub mod states;
+pub mod sampler;
+mod smoothing;
+#[cfg(test)]
+mod tests;
 
+pub use fit::{Draws, Fit, Trace, Work};
+pub use fitting::{WarmStart, fit};
+pub use observer::{Observer, Progress};
 pub use problem::Problem;
-pub use sample::Draws;

@@ -4,21 +4,24 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value};
 
-use crate::config::{ModelChoice, parameters};
-use crate::data::{Dataset, Times};
-use crate::error::{Evaluated, Result, refuse};
-use crate::limits;
-use crate::models::{Aim, Exact, Kind, Likelihood, Model, OneStep};
-use crate::parameter::Space;
-use crate::store::{Column, Frame};
+use crate::error::{Result, refuse};
+use crate::models::{Aim, Built, Exact, Kind, Likelihood, Model};
+use crate::parameter::{Parameter, Space};
+use crate::series::{Dataset, Times};
+use crate::{limits, text};
 
+/// A fit needs this many observations, and a few more than it has parameters for each series.
+const LEAST_OBSERVATIONS: usize = 5;
+const SPARE_OBSERVATIONS: usize = 3;
+
+/// Everything that determines a posterior.
 pub struct Problem {
     pub name: String,
     pub kind: &'static Kind,
     pub data: Dataset,
     pub model: Box<dyn Model>,
     pub space: Space,
-    /// The `[model]` table with every default that was taken, priors included.
+    /// The options that build the model again, with every default that was taken.
     pub options: Map<String, Value>,
     /// Modelled periods.
     pub periods: usize,
@@ -27,17 +30,33 @@ pub struct Problem {
 }
 
 impl Problem {
-    pub fn new(choice: &ModelChoice, data: Dataset, aim: Aim) -> Result<Self> {
-        let section = choice.section.clone();
-        let model = (choice.kind.build)(&section, &data, aim)?;
-        let space = Space::new(parameters::apply(model.parameters(), &section)?);
+    /// `built` is the model on `data`, and `parameters` are its own with any priors and values set.
+    pub fn new(
+        name: &str,
+        kind: &'static Kind,
+        built: Built,
+        parameters: Vec<Parameter>,
+        data: Dataset,
+        aim: Aim,
+    ) -> Result<Self> {
+        let Built { model, options } = built;
+        let space = Space::new(parameters);
         let mut seen = HashSet::new();
-        if let Some(name) = model.states().into_iter().find(|name| !seen.insert(name.clone())) {
-            refuse!("{}: the column names give two states the name `{name}`. Rename one of the columns", data.source);
+        if let Some(name) = model
+            .states()
+            .into_iter()
+            .map(|state| state.name)
+            .find(|name| !seen.insert(name.clone()))
+        {
+            refuse!(
+                "{}: the column names give two states the name `{name}`. Rename one of the columns",
+                data.source
+            );
         }
         if space.dimension() > limits::FREE_PARAMETERS {
             refuse!(
-                "the model has {} free parameters, above the limit of {}. Choose fewer lags or a simpler drift",
+                "the model has {} free parameters, above the limit of {}. Choose fewer lags or a \
+                 simpler drift",
                 space.dimension(),
                 limits::FREE_PARAMETERS
             );
@@ -45,18 +64,22 @@ impl Problem {
         let observed = model.observed();
         let observations = observed.iter().filter(|&&seen| seen).count();
         if aim == Aim::Fit {
-            let least = if space.dimension() == 0 { 1 } else { (space.dimension() / data.y.len() + 3).max(5) };
+            let least = match space.dimension() {
+                0 => 1,
+                free => (free / data.y.len() + SPARE_OBSERVATIONS).max(LEAST_OBSERVATIONS),
+            };
             data.require_rows(
                 observations,
                 least,
-                &format!("a model with {}", crate::text::count(space.dimension(), "free parameter")),
+                &format!(
+                    "a model with {}",
+                    text::count(space.dimension(), "free parameter")
+                ),
             )?;
         }
-        let mut options = section.resolved();
-        options.insert("priors".into(), parameters::recorded_priors(&space.parameters).into());
         Ok(Self {
-            name: choice.name.clone(),
-            kind: choice.kind,
+            name: name.into(),
+            kind,
             periods: observed.len(),
             observations,
             data,
@@ -76,7 +99,10 @@ impl Problem {
         match self.model.likelihood() {
             Likelihood::Exact(exact) => Ok(exact),
             Likelihood::Blocked(_) => {
-                refuse!("`{command}` needs an exact likelihood, and {} has none. Use `tractable run`", self.kind.name)
+                refuse!(
+                    "`{command}` needs an exact likelihood, and {} has none. Use `tractable run`",
+                    self.kind.name
+                )
             }
         }
     }
@@ -89,6 +115,21 @@ impl Problem {
         }
     }
 
+    /// The names of the states, in the order in which a path holds them.
+    pub fn state_names(&self) -> Vec<String> {
+        self.model
+            .states()
+            .into_iter()
+            .map(|state| state.name)
+            .collect()
+    }
+
+    /// The values in one path of the states.
+    pub fn path_length(&self) -> usize {
+        self.model.states().len() * self.periods
+    }
+
+    /// Whether the states can be integrated out.
     pub fn is_exact(&self) -> bool {
         matches!(self.model.likelihood(), Likelihood::Exact(_))
     }
@@ -97,23 +138,20 @@ impl Problem {
     pub fn fixed(&self, command: &str) -> Result<Vec<f64>> {
         let free: Vec<&String> = self.space.free().map(|parameter| &parameter.name).collect();
         if !free.is_empty() {
-            refuse!("`{command}` needs a value for every parameter. Add {} to [model.fixed]", crate::text::list(&free));
+            refuse!(
+                "`{command}` needs a value for every parameter. Add {} to [model.fixed]",
+                text::list(&free)
+            );
         }
         Ok(self.space.complete([]))
     }
 
-    /// The log prior on the coordinates of `space`, and the log-likelihood unless the prior is zero.
-    pub fn density(exact: &dyn Exact, space: &Space, position: &[f64]) -> (f64, Option<Evaluated<f64>>) {
-        let (theta, log_prior) = space.constrain(position);
-        (log_prior, log_prior.is_finite().then(|| exact.log_likelihood(&theta)))
-    }
-
     /// The times of the modelled periods.
     pub fn times(&self) -> Option<Times> {
-        self.data
-            .time
-            .as_ref()
-            .map(|time| Times { kind: time.kind, values: time.values[self.conditioned()..].to_vec() })
+        self.data.time.as_ref().map(|time| Times {
+            kind: time.kind,
+            values: time.values[self.conditioned()..].to_vec(),
+        })
     }
 
     /// The time of a modelled period, counted from zero, or else its `t`.
@@ -122,23 +160,5 @@ impl Problem {
             Some(times) => times.format(self.conditioned() + period),
             None => format!("t = {}", period + 1),
         }
-    }
-
-    /// Adds `t` and `time` for periods counted from zero.
-    pub fn with_periods(&self, frame: Frame, periods: impl Iterator<Item = usize> + Clone) -> Frame {
-        frame
-            .with_integers("t", periods.clone().map(|t| t + 1))
-            .with("time", Column::times(self.times().as_ref(), periods))
-    }
-
-    pub fn residuals_frame(&self, fit: &OneStep) -> Frame {
-        let (series, rows) = (self.data.y.len(), 0..fit.residuals.len());
-        let values = fit
-            .residuals
-            .iter()
-            .map(|residual| [residual.log_predictive, residual.pit, residual.pearson, residual.deviance]);
-        self.with_periods(Frame::default(), rows.clone().map(|row| row / series))
-            .with_texts("series", rows.map(|row| self.data.y[row % series].label()).collect::<Vec<_>>())
-            .with_rows(["log_predictive", "pit", "pearson", "deviance"], values)
     }
 }

@@ -3,61 +3,63 @@
 use super::special::{normal_quantile, student_cdf, student_log_density};
 use super::stats;
 
+/// Newton's method ends with one more step once the cdf is within this share of the tail
+/// probability. That step squares the error.
+const QUANTILE_TOLERANCE: f64 = 1e-6;
+/// Enough steps to double a bracket across the range of doubles, and then to halve it.
+const QUANTILE_STEPS: usize = 2_000;
+/// Doubles stop telling neighbouring counts apart near here.
+const LARGEST_COUNT: f64 = 1e15;
+/// A component of less weight cannot change a cdf, whose terms are at most one.
+const NEGLIGIBLE_WEIGHT: f64 = 1e-15;
+
+/// A rough centre and width, which exist for every law and start the search for a quantile.
+#[derive(Clone, Copy)]
+pub struct Guide {
+    pub centre: f64,
+    pub width: f64,
+}
+
 /// A law on the real line. A quantity that does not exist is NaN.
 pub trait Distribution: Send + Sync {
+    /// P(Y ≤ y).
     fn cdf(&self, y: f64) -> f64;
+
     /// The log density, or the log probability of a count.
     fn log_density(&self, y: f64) -> f64;
+
     /// E max(bound - Y, 0), from which the expected shortfall follows.
     fn deficit(&self, bound: f64) -> f64;
-    fn mean(&self) -> f64;
-    fn variance(&self) -> f64;
-    /// A rough centre and spread, which exist for every law and start the search for a quantile.
-    fn guide(&self) -> (f64, f64);
 
+    fn mean(&self) -> f64;
+
+    fn variance(&self) -> f64;
+
+    fn guide(&self) -> Guide;
+
+    /// Whether the law is on the whole numbers.
     fn is_count(&self) -> bool {
         false
     }
 
+    /// The density, or the probability of a count.
     fn density(&self, y: f64) -> f64 {
         self.log_density(y).exp()
     }
 
+    /// The least y whose cdf reaches `probability`.
     fn quantile(&self, probability: f64) -> f64 {
-        let (centre, spread) = self.guide();
-        self.quantile_near(probability, centre + spread * normal_quantile(probability))
+        let Guide { centre, width } = self.guide();
+        self.quantile_near(probability, centre + width * normal_quantile(probability))
     }
 
-    /// Newton's method inside a bracket that widens as needed; bisection for counts.
+    /// The same from a good first `guess`.
     fn quantile_near(&self, probability: f64, guess: f64) -> f64 {
         if self.is_count() {
-            return count_quantile(|y| self.cdf(y), probability, guess);
+            count_quantile(self, probability, guess)
+        } else {
+            continuous_quantile(self, probability, guess)
         }
-        let spread = self.guide().1;
-        let (mut low, mut high, mut y, mut reach) = (f64::NEG_INFINITY, f64::INFINITY, guess, spread);
-        for _ in 0..2_000 {
-            let excess = self.cdf(y) - probability;
-            if excess.is_nan() || !y.is_finite() {
-                break;
-            }
-            *(if excess < 0.0 { &mut low } else { &mut high }) = y;
-            let step = -excess / self.density(y);
-            if excess.abs() <= 1e-6 * probability.min(1.0 - probability) && step.is_finite() {
-                return y + step;
-            }
-            if high - low <= 4.0 * f64::EPSILON * y.abs() {
-                return y;
-            }
-            y = if (high - low).is_infinite() {
-                reach *= 2.0;
-                y - excess.signum() * step.abs().min(reach)
-            } else if y + step > low && y + step < high && step.abs() < 0.5 * (high - low) {
-                y + step
-            } else {
-                0.5 * (low + high)
-            };
-        }
-        f64::NAN
     }
 
     /// The expected shortfall, as a positive loss, given the quantile at `probability`.
@@ -66,19 +68,85 @@ pub trait Distribution: Send + Sync {
     }
 }
 
-fn count_quantile(cdf: impl Fn(f64) -> f64, probability: f64, guess: f64) -> f64 {
-    let (mut low, mut high) = (-1.0, guess.max(1.0).ceil());
-    while cdf(high) < probability {
-        if high > 1e15 {
+/// Newton's method inside a bracket that widens as needed.
+fn continuous_quantile(law: &(impl Distribution + ?Sized), probability: f64, guess: f64) -> f64 {
+    let mut low = f64::NEG_INFINITY;
+    let mut high = f64::INFINITY;
+    let mut y = guess;
+    let mut reach = law.guide().width;
+    for _ in 0..QUANTILE_STEPS {
+        let excess = law.cdf(y) - probability;
+        if excess.is_nan() || !y.is_finite() {
+            break;
+        }
+        if excess < 0.0 {
+            low = y;
+        } else {
+            high = y;
+        }
+        let step = -excess / law.density(y);
+        if excess.abs() <= QUANTILE_TOLERANCE * probability.min(1.0 - probability)
+            && step.is_finite()
+        {
+            return y + step;
+        }
+        if high - low <= 4.0 * f64::EPSILON * y.abs() {
+            return y;
+        }
+        if (high - low).is_infinite() {
+            reach *= 2.0;
+            y -= excess.signum() * step.abs().min(reach);
+        } else if y + step > low && y + step < high && step.abs() < 0.5 * (high - low) {
+            y += step;
+        } else {
+            y = 0.5 * (low + high);
+        }
+    }
+    f64::NAN
+}
+
+/// Doubling, and then bisection.
+fn count_quantile(law: &(impl Distribution + ?Sized), probability: f64, guess: f64) -> f64 {
+    let mut low = -1.0;
+    let mut high = guess.max(1.0).ceil();
+    while law.cdf(high) < probability {
+        if high > LARGEST_COUNT {
             return f64::NAN;
         }
-        (low, high) = (high, 2.0 * high);
+        low = high;
+        high *= 2.0;
     }
-    while high - low > 1.0_f64.max(1e-15 * high) {
+    while high - low > 1.0_f64.max(high / LARGEST_COUNT) {
         let middle = (0.5 * (low + high)).floor();
-        *(if cdf(middle) < probability { &mut low } else { &mut high }) = middle;
+        if law.cdf(middle) < probability {
+            low = middle;
+        } else {
+            high = middle;
+        }
     }
     high
+}
+
+/// The two measures of a tail, as positive losses.
+#[derive(Clone, Copy, Debug)]
+pub struct Risk<T = f64> {
+    pub value_at_risk: T,
+    pub expected_shortfall: T,
+}
+
+impl Risk {
+    /// The measures of `law` at the tail probability `level`, whose quantile is given.
+    pub fn at(law: &dyn Distribution, level: f64, quantile: f64) -> Self {
+        Self {
+            value_at_risk: -quantile,
+            expected_shortfall: law.shortfall(level, quantile),
+        }
+    }
+
+    /// The measures of `law` at the tail probability `level`.
+    pub fn of(law: &dyn Distribution, level: f64) -> Self {
+        Self::at(law, level, law.quantile(level))
+    }
 }
 
 /// A weighted Student t law; normal when `df` is infinite.
@@ -91,28 +159,46 @@ pub struct Component {
 }
 
 impl Component {
+    /// A normal law of weight one.
     pub fn normal(location: f64, sd: f64) -> Self {
         Self::student(location, sd, f64::INFINITY)
     }
 
+    /// A Student t law of weight one.
     pub fn student(location: f64, scale: f64, df: f64) -> Self {
-        Self { weight: 1.0, location, scale, df }
+        Self {
+            weight: 1.0,
+            location,
+            scale,
+            df,
+        }
     }
 
+    /// Without the weight.
     pub fn log_density(&self, y: f64) -> f64 {
-        student_log_density(self.df, (y - self.location) / self.scale) - self.scale.ln()
+        student_log_density(self.df, self.standardised(y)) - self.scale.ln()
     }
 
+    /// NaN for two degrees of freedom or fewer.
     pub fn variance(&self) -> f64 {
-        if self.df > 2.0 { self.scale * self.scale / (1.0 - 2.0 / self.df) } else { f64::NAN }
+        if self.df > 2.0 {
+            self.scale * self.scale / (1.0 - 2.0 / self.df)
+        } else {
+            f64::NAN
+        }
+    }
+
+    fn standardised(&self, y: f64) -> f64 {
+        (y - self.location) / self.scale
     }
 
     fn deficit(&self, bound: f64) -> f64 {
         if self.df <= 1.0 {
             return f64::NAN;
         }
-        let z = (bound - self.location) / self.scale;
-        let tail = student_log_density(self.df, z).exp() * (1.0 + z * z / self.df) / (1.0 - 1.0 / self.df);
+        let z = self.standardised(bound);
+        let tail =
+            student_log_density(self.df, z).exp() * (1.0 + z * z / self.df) / (1.0 - 1.0 / self.df);
         self.scale * (z * student_cdf(self.df, z) + tail)
     }
 }
@@ -121,38 +207,58 @@ impl Component {
 ///
 /// Interpolation weights may be negative; [`Distribution::log_density`] alone needs them positive.
 #[derive(Clone, Debug)]
-pub struct Mixture(pub Vec<Component>);
+pub struct Mixture {
+    pub components: Vec<Component>,
+}
 
 impl From<Component> for Mixture {
     fn from(component: Component) -> Self {
-        Self(vec![component])
+        Self {
+            components: vec![component],
+        }
     }
 }
 
 impl Mixture {
+    /// The law of Y + `by`.
     pub fn shifted(mut self, by: f64) -> Self {
-        self.0.iter_mut().for_each(|part| part.location += by);
+        for part in &mut self.components {
+            part.location += by;
+        }
         self
     }
 
     fn average(&self, of: impl Fn(&Component) -> f64) -> f64 {
-        self.0.iter().map(|part| part.weight * of(part)).sum()
+        self.components
+            .iter()
+            .map(|part| part.weight * of(part))
+            .sum()
     }
 }
 
 impl Distribution for Mixture {
     fn cdf(&self, y: f64) -> f64 {
-        let counts = |part: &Component| part.weight.abs() > 1e-15;
-        self.average(|part| if counts(part) { student_cdf(part.df, (y - part.location) / part.scale) } else { 0.0 })
+        self.average(|part| {
+            if part.weight.abs() > NEGLIGIBLE_WEIGHT {
+                student_cdf(part.df, part.standardised(y))
+            } else {
+                0.0
+            }
+        })
     }
 
     fn log_density(&self, y: f64) -> f64 {
-        let terms: Vec<f64> = self.0.iter().map(|part| part.weight.ln() + part.log_density(y)).collect();
+        let terms: Vec<f64> = self
+            .components
+            .iter()
+            .map(|part| part.weight.ln() + part.log_density(y))
+            .collect();
         stats::log_sum_exp(&terms)
     }
 
     fn density(&self, y: f64) -> f64 {
-        self.average(|part| student_log_density(part.df, (y - part.location) / part.scale).exp() / part.scale).max(0.0)
+        self.average(|part| student_log_density(part.df, part.standardised(y)).exp() / part.scale)
+            .max(0.0)
     }
 
     fn deficit(&self, bound: f64) -> f64 {
@@ -160,8 +266,16 @@ impl Distribution for Mixture {
     }
 
     fn mean(&self) -> f64 {
-        let first = self.0[0].location;
-        first + self.average(|part| if part.df > 1.0 { part.location - first } else { f64::NAN })
+        // Averaging differences keeps a shared location exact.
+        let first = self.components[0].location;
+        first
+            + self.average(|part| {
+                if part.df > 1.0 {
+                    part.location - first
+                } else {
+                    f64::NAN
+                }
+            })
     }
 
     fn variance(&self) -> f64 {
@@ -169,17 +283,31 @@ impl Distribution for Mixture {
         self.average(|part| part.variance() + (part.location - mean).powi(2))
     }
 
-    fn guide(&self) -> (f64, f64) {
-        (self.average(|part| part.location), self.average(|part| part.scale.ln()).exp())
+    fn guide(&self) -> Guide {
+        Guide {
+            centre: self.average(|part| part.location),
+            width: self.average(|part| part.scale.ln()).exp(),
+        }
     }
 }
 
 /// The equally weighted average of several laws: a predictive law with parameter uncertainty.
-pub struct Average<'a>(pub Vec<&'a dyn Distribution>);
+pub struct Average<'a> {
+    pub laws: Vec<&'a dyn Distribution>,
+}
 
 impl Average<'_> {
+    /// A quantity under each of the laws.
     pub fn each(&self, of: impl Fn(&dyn Distribution) -> f64) -> Vec<f64> {
-        self.0.iter().map(|law| of(*law)).collect()
+        self.laws.iter().map(|law| of(*law)).collect()
+    }
+
+    /// The average of at most `count` of the laws, spread evenly over them.
+    pub fn thinned(&self, count: usize) -> Self {
+        let chosen = stats::evenly_spaced(count.min(self.laws.len()), self.laws.len());
+        Self {
+            laws: chosen.into_iter().map(|index| self.laws[index]).collect(),
+        }
     }
 
     fn of(&self, of: impl Fn(&dyn Distribution) -> f64) -> f64 {
@@ -209,12 +337,15 @@ impl Distribution for Average<'_> {
         self.of(|law| law.variance() + (law.mean() - mean).powi(2))
     }
 
-    fn guide(&self) -> (f64, f64) {
-        (self.of(|law| law.guide().0), self.of(|law| law.guide().1))
+    fn guide(&self) -> Guide {
+        Guide {
+            centre: self.of(|law| law.guide().centre),
+            width: self.of(|law| law.guide().width),
+        }
     }
 
     fn is_count(&self) -> bool {
-        self.0[0].is_count()
+        self.laws[0].is_count()
     }
 }
 
@@ -227,13 +358,35 @@ mod tests {
     fn tail_measures_match_tables() {
         let normal = Mixture::from(Component::normal(1.0, 2.0));
         let quantile = normal.quantile(0.01);
-        assert_close(quantile, 1.0 - 2.0 * 2.326_347_874_040_841, 1e-10, "normal quantile");
-        assert_close(normal.shortfall(0.01, quantile), 2.0 * 2.665_214_220_345_808 - 1.0, 1e-10, "normal shortfall");
+        assert_close(
+            quantile,
+            1.0 - 2.0 * 2.326_347_874_040_841,
+            1e-10,
+            "normal quantile",
+        );
+        assert_close(
+            normal.shortfall(0.01, quantile),
+            2.0 * 2.665_214_220_345_808 - 1.0,
+            1e-10,
+            "normal shortfall",
+        );
+
         // With two degrees of freedom both have closed forms.
-        let (student, p) = (Mixture::from(Component::student(0.0, 1.0, 2.0)), 0.001f64);
+        let student = Mixture::from(Component::student(0.0, 1.0, 2.0));
+        let p = 0.001f64;
         let quantile = student.quantile(p);
-        assert_close(quantile, (2.0 * p - 1.0) / (2.0 * p * (1.0 - p)).sqrt(), 1e-9, "t quantile");
-        assert_close(student.shortfall(p, quantile), (2.0 * (1.0 - p) / p).sqrt(), 1e-9, "t shortfall");
+        assert_close(
+            quantile,
+            (2.0 * p - 1.0) / (2.0 * p * (1.0 - p)).sqrt(),
+            1e-9,
+            "t quantile",
+        );
+        assert_close(
+            student.shortfall(p, quantile),
+            (2.0 * (1.0 - p) / p).sqrt(),
+            1e-9,
+            "t shortfall",
+        );
         assert!(student.variance().is_nan());
     }
 }

@@ -1,8 +1,9 @@
 //! Mathematics that knows nothing of models or files.
 
 pub mod distribution;
-pub mod lattice;
+pub mod least_squares;
 pub mod optimize;
+pub mod random;
 pub mod special;
 pub mod stats;
 pub mod triangular;

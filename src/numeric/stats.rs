@@ -1,17 +1,24 @@
-//! Sample statistics and least squares.
+//! Sample statistics, and sums over slices.
 
-use nalgebra::{DMatrix, DVector};
-
+/// NaN if there are no values.
 pub fn mean(values: &[f64]) -> f64 {
     // Summing differences keeps the mean of a constant exact.
-    let first = values.first().copied().filter(|first| first.is_finite()).unwrap_or(0.0);
+    let first = values
+        .first()
+        .copied()
+        .filter(|first| first.is_finite())
+        .unwrap_or(0.0);
     first + values.iter().map(|value| value - first).sum::<f64>() / values.len() as f64
 }
 
 /// The sample variance, with divisor n - 1.
 pub fn variance(values: &[f64]) -> f64 {
     let centre = mean(values);
-    values.iter().map(|value| (value - centre).powi(2)).sum::<f64>() / values.len().saturating_sub(1) as f64
+    values
+        .iter()
+        .map(|value| (value - centre).powi(2))
+        .sum::<f64>()
+        / values.len().saturating_sub(1) as f64
 }
 
 /// Whether the values differ by more than rounding.
@@ -20,10 +27,12 @@ pub fn varies(values: &[f64]) -> bool {
     highest - min(values.iter().copied()) > 1e-12 * highest.abs()
 }
 
+/// The mean of the squares, about zero.
 pub fn mean_square(values: &[f64]) -> f64 {
     dot(values, values) / values.len() as f64
 }
 
+/// The inner product, over the length of the shorter slice.
 #[inline(always)]
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
@@ -39,29 +48,42 @@ pub fn add_scaled(to: &mut [f64], factor: f64, from: &[f64]) {
 
 /// The values that are not missing.
 pub fn present(values: &[f64]) -> Vec<f64> {
-    values.iter().copied().filter(|value| !value.is_nan()).collect()
+    values
+        .iter()
+        .copied()
+        .filter(|value| !value.is_nan())
+        .collect()
 }
 
 /// A scale taken from data, or one where the data give none.
 pub fn scale_or_one(scale: f64) -> f64 {
-    if scale.is_finite() && scale > 0.0 { scale } else { 1.0 }
+    if scale.is_finite() && scale > 0.0 {
+        scale
+    } else {
+        1.0
+    }
 }
 
+/// A copy in rising order.
 pub fn sorted(values: &[f64]) -> Vec<f64> {
     let mut copy = values.to_vec();
     copy.sort_unstable_by(f64::total_cmp);
     copy
 }
 
+/// Passes over NaN, and is minus infinity if there are no values.
 pub fn max(values: impl IntoIterator<Item = f64>) -> f64 {
     values.into_iter().fold(f64::NEG_INFINITY, f64::max)
 }
 
 /// Zero if there are no values.
 pub fn position_of_max(values: &[f64]) -> usize {
-    (0..values.len()).max_by(|&a, &b| values[a].total_cmp(&values[b])).unwrap_or(0)
+    (0..values.len())
+        .max_by(|&a, &b| values[a].total_cmp(&values[b]))
+        .unwrap_or(0)
 }
 
+/// Passes over NaN, and is infinity if there are no values.
 pub fn min(values: impl IntoIterator<Item = f64>) -> f64 {
     values.into_iter().fold(f64::INFINITY, f64::min)
 }
@@ -79,62 +101,74 @@ pub fn quantile(values: &mut [f64], probability: f64) -> f64 {
     }
 }
 
+/// NaN if there are no values.
 pub fn median(values: &[f64]) -> f64 {
     quantile(&mut values.to_vec(), 0.5)
 }
 
+/// ln Σ exp(value), without overflow.
 pub fn log_sum_exp(values: &[f64]) -> f64 {
     let top = max(values.iter().copied());
-    if top.is_finite() { top + values.iter().map(|value| (value - top).exp()).sum::<f64>().ln() } else { top }
+    if top.is_finite() {
+        top + values
+            .iter()
+            .map(|value| (value - top).exp())
+            .sum::<f64>()
+            .ln()
+    } else {
+        top
+    }
 }
 
 /// `count` indices spread evenly over `0..total`.
-pub fn spread(count: usize, total: usize) -> Vec<usize> {
-    (0..count).map(|i| (2 * i + 1) * total / (2 * count)).collect()
+pub fn evenly_spaced(count: usize, total: usize) -> Vec<usize> {
+    (0..count)
+        .map(|i| (2 * i + 1) * total / (2 * count))
+        .collect()
 }
 
-/// A design matrix factored for least squares.
-pub struct LeastSquares {
-    basis: Vec<Vec<f64>>,
-    /// The upper-triangular R of X = QR.
-    pub triangle: DMatrix<f64>,
+/// Each value less the one before.
+pub fn differences(values: &[f64]) -> Vec<f64> {
+    values
+        .array_windows()
+        .map(|[earlier, later]| later - earlier)
+        .collect()
 }
 
-impl LeastSquares {
-    /// Fails with the index of the first column that the earlier ones explain.
-    pub fn new(columns: &[Vec<f64>]) -> Result<Self, usize> {
-        let mut fit = Self { basis: Vec::new(), triangle: DMatrix::zeros(columns.len(), columns.len()) };
-        for (j, column) in columns.iter().enumerate() {
-            let (loadings, rest) = fit.project(column);
-            let length = dot(&rest, &rest).sqrt();
-            if length <= 1e-10 * dot(column, column).sqrt() {
-                return Err(j);
-            }
-            fit.triangle.view_mut((0, j), (j, 1)).copy_from_slice(&loadings);
-            fit.triangle[(j, j)] = length;
-            fit.basis.push(rest.iter().map(|value| value / length).collect());
-        }
-        Ok(fit)
-    }
+/// A whole number, and how often it occurs.
+#[derive(Default)]
+pub struct Tally {
+    pub value: usize,
+    pub count: usize,
+}
 
-    /// Gram-Schmidt, run twice so that columns with large means stay orthogonal.
-    fn project(&self, column: &[f64]) -> (Vec<f64>, Vec<f64>) {
-        let (mut loadings, mut rest) = (vec![0.0; self.basis.len()], column.to_vec());
-        for _ in 0..2 {
-            for (loading, direction) in loadings.iter_mut().zip(&self.basis) {
-                let part = dot(direction, &rest);
-                *loading += part;
-                add_scaled(&mut rest, -part, direction);
-            }
-        }
-        (loadings, rest)
-    }
+/// The commonest number, and the largest if several tie.
+pub fn commonest(numbers: impl Iterator<Item = usize>) -> Tally {
+    let mut numbers: Vec<usize> = numbers.collect();
+    numbers.sort_unstable();
+    let tallies = numbers.chunk_by(|a, b| a == b).map(|run| Tally {
+        value: run[0],
+        count: run.len(),
+    });
+    tallies.max_by_key(|tally| tally.count).unwrap_or_default()
+}
 
-    /// The coefficients and the residuals.
-    pub fn solve(&self, y: &[f64]) -> (Vec<f64>, Vec<f64>) {
-        let (loadings, residuals) = self.project(y);
-        let mut coefficients = DVector::from_vec(loadings);
-        self.triangle.solve_upper_triangular_mut(&mut coefficients);
-        (coefficients.data.into(), residuals)
+/// Ranks from one, with ties averaged.
+pub fn ranks(values: &[f64]) -> Vec<f64> {
+    let mut order: Vec<(f64, usize)> = values.iter().copied().zip(0..).collect();
+    order.sort_unstable_by(|(a, _), (b, _)| a.total_cmp(b));
+    let mut ranks = vec![0.0; values.len()];
+    let mut before = 0;
+    for tied in order.chunk_by(|(a, _), (b, _)| a == b) {
+        for &(_, position) in tied {
+            ranks[position] = before as f64 + (tied.len() + 1) as f64 / 2.0;
+        }
+        before += tied.len();
     }
+    ranks
+}
+
+/// The Monte Carlo standard error of the mean of independent values.
+pub fn standard_error(values: &[f64]) -> f64 {
+    (variance(values) / values.len() as f64).sqrt()
 }

@@ -19,23 +19,26 @@ pub fn dispatch<T: WithSimd>(task: T) -> T::Output {
     ARCH.dispatch(task)
 }
 
-struct Loop<F>(F);
+struct Loop<F> {
+    body: F,
+}
 
 impl<T, F: FnMut() -> T> WithSimd for Loop<F> {
     type Output = T;
 
     #[inline(always)]
     fn with_simd<S: Simd>(mut self, _: S) -> T {
-        (self.0)()
+        (self.body)()
     }
 }
 
-/// As [`dispatch`], for plain loops that the compiler vectorises. Mark the closure `#[inline(always)]`.
+/// As [`dispatch`], for plain loops that the compiler vectorises. Mark the closure
+/// `#[inline(always)]`.
 ///
 /// It is called as `FnMut` because the compiler's `FnOnce` adapter is not always inlined.
 #[inline(always)]
 pub fn vectorised<T>(body: impl FnMut() -> T) -> T {
-    dispatch(Loop(body))
+    dispatch(Loop { body })
 }
 
 /// Chebyshev fit of 2^x on [-1/2, 1/2], highest power first. Its relative error is below 3e-14.
@@ -66,10 +69,12 @@ pub fn exp2_lanes<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
     }
     // The odd and the even powers are summed side by side, which halves the wait.
     let square = simd.mul_f64s(fraction, fraction);
-    let (mut odd, mut even) = (simd.splat_f64s(EXP2[0]), simd.splat_f64s(EXP2[1]));
-    for pair in EXP2[2..].as_chunks::<2>().0 {
-        odd = simd.mul_add_e_f64s(odd, square, simd.splat_f64s(pair[0]));
-        even = simd.mul_add_e_f64s(even, square, simd.splat_f64s(pair[1]));
+    let mut odd = simd.splat_f64s(EXP2[0]);
+    let mut even = simd.splat_f64s(EXP2[1]);
+    let (pairs, _) = EXP2[2..].as_chunks::<2>();
+    for &[of_odd, of_even] in pairs {
+        odd = simd.mul_add_e_f64s(odd, square, simd.splat_f64s(of_odd));
+        even = simd.mul_add_e_f64s(even, square, simd.splat_f64s(of_even));
     }
     simd.mul_f64s(simd.mul_add_e_f64s(odd, fraction, even), power)
 }
@@ -85,8 +90,19 @@ pub fn exp(x: f64) -> f64 {
 /// ln x without branches, for positive normal x. Infinity and NaN give NaN.
 #[inline(always)]
 pub fn ln(x: f64) -> f64 {
-    const SERIES: [f64; 10] =
-        [2.0 / 19.0, 2.0 / 17.0, 2.0 / 15.0, 2.0 / 13.0, 2.0 / 11.0, 2.0 / 9.0, 2.0 / 7.0, 0.4, 2.0 / 3.0, 2.0];
+    /// Those of 2 artanh(s) / s, as a polynomial in s².
+    const SERIES: [f64; 10] = [
+        2.0 / 19.0,
+        2.0 / 17.0,
+        2.0 / 15.0,
+        2.0 / 13.0,
+        2.0 / 11.0,
+        2.0 / 9.0,
+        2.0 / 7.0,
+        0.4,
+        2.0 / 3.0,
+        2.0,
+    ];
     const TWO_52: f64 = (1u64 << 52) as f64;
     let lowest = std::f64::consts::FRAC_1_SQRT_2.to_bits();
     let shifted = x.to_bits().wrapping_add(1f64.to_bits() - lowest);
@@ -113,6 +129,20 @@ pub fn horner(coefficients: &[f64], x: f64) -> f64 {
     sum
 }
 
+/// The whole groups of `N` in `values`, which the compiler can then keep in vectors.
+#[inline(always)]
+pub fn groups<const N: usize>(values: &[f64]) -> &[[f64; N]] {
+    let (whole, _) = values.as_chunks();
+    whole
+}
+
+/// As [`groups`], for writing.
+#[inline(always)]
+pub fn groups_mut<const N: usize>(values: &mut [f64]) -> &mut [[f64; N]] {
+    let (whole, _) = values.as_chunks_mut();
+    whole
+}
+
 /// A sum in eight running parts, which vectorises and loses less to rounding.
 #[inline(always)]
 pub fn sum(values: &[f64]) -> f64 {
@@ -124,6 +154,14 @@ pub fn sum(values: &[f64]) -> f64 {
         }
     }
     parts.iter().chain(rest).sum()
+}
+
+/// Whether no value is zero, subnormal, infinite or NaN. It never stops early, and so vectorises.
+#[inline(always)]
+pub fn all_normal(values: &[f64]) -> bool {
+    values
+        .iter()
+        .fold(true, |all, value| all & value.is_normal())
 }
 
 /// Replaces each value by a function of it, on vector instructions.
@@ -149,7 +187,10 @@ mod tests {
         #![proptest_config(crate::testing::property_config())]
 
         #[test]
-        fn elementary_functions_match_the_standard_library(x in -700.0..700.0f64, small in -1e-3..1e-3f64) {
+        fn elementary_functions_match_the_standard_library(
+            x in -700.0..700.0f64,
+            small in -1e-3..1e-3f64,
+        ) {
             prop_assert!((exp(x) / x.exp() - 1.0).abs() < 2e-13);
             prop_assert!((ln(x.exp()) - x).abs() < 5e-16 * x.abs().max(1.0));
             prop_assert!((ln_1p(small) / small.ln_1p() - 1.0).abs() < 1e-15);

@@ -3,10 +3,11 @@
 use std::f64::consts::{LN_2, PI};
 
 use super::Prior;
+use crate::error::Evaluated;
+use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{ln_beta, ln_gamma};
 use crate::numeric::stats::dot;
 use crate::numeric::triangular;
-use crate::random::{self, Rng};
 
 /// A free covariance matrix whose lower triangle starts at `first` in the parameter vector.
 #[derive(Clone)]
@@ -44,7 +45,8 @@ impl Covariance {
     /// Returns their log prior on the unconstrained scale, which for an inverse Wishart includes
     /// the density of the variances.
     pub fn constrain(&self, theta: &mut [f64]) -> f64 {
-        let (size, dimension) = (self.size, self.size as f64);
+        let size = self.size;
+        let dimension = self.size as f64;
         let mut root = vec![0.0; size * size];
         let mut log_density = 0.0;
         for row in 0..size {
@@ -57,7 +59,9 @@ impl Covariance {
                 log_density += match self.prior {
                     Prior::Lkj { eta } => {
                         let shape = eta - 1.0 + flat;
-                        -2.0 * shape * u.cosh().ln() - (2.0 * shape - 1.0) * LN_2 - ln_beta(shape, shape)
+                        -2.0 * shape * u.cosh().ln()
+                            - (2.0 * shape - 1.0) * LN_2
+                            - ln_beta(shape, shape)
                     }
                     _ => -2.0 * flat * u.cosh().ln(),
                 };
@@ -65,32 +69,53 @@ impl Covariance {
             root[row * size + row] = rest;
         }
         for (row, column) in self.below_diagonal() {
-            theta[self.at(row, column)] = dot(&root[row * size..][..size], &root[column * size..][..size]);
+            theta[self.at(row, column)] =
+                dot(&root[row * size..][..size], &root[column * size..][..size]);
         }
-        if let Prior::InverseWishart { df, ref scales } = self.prior {
-            log_density -= df * dimension / 2.0 * LN_2 + dimension * (dimension - 1.0) / 4.0 * PI.ln();
-            for row in 0..size {
-                let mut column: Vec<f64> = (0..size).map(|i| f64::from(i == row)).collect();
-                triangular::lower_solve(&root, &mut column);
-                let scale = Self::scale(scales, row);
-                log_density += df / 2.0 * scale.ln()
-                    - ln_gamma((df - row as f64) / 2.0)
-                    - scale * dot(&column, &column) / 2.0
-                    - (df + dimension + 1.0) * root[row * size + row].ln()
-                    + (dimension - 1.0) / 2.0 * theta[self.at(row, row)].ln();
+        match self.prior {
+            Prior::InverseWishart { df, ref scales } => {
+                self.with_inverse_wishart(log_density, df, scales, &root, theta)
             }
+            _ => log_density,
+        }
+    }
+
+    /// Adds the inverse Wishart density of the matrix whose lower factor is `root`, and the part of
+    /// the Jacobian that the variances give.
+    fn with_inverse_wishart(
+        &self,
+        mut log_density: f64,
+        df: f64,
+        scales: &[f64],
+        root: &[f64],
+        theta: &[f64],
+    ) -> f64 {
+        let dimension = self.size as f64;
+        log_density -= df * dimension / 2.0 * LN_2 + dimension * (dimension - 1.0) / 4.0 * PI.ln();
+        for row in 0..self.size {
+            let mut column: Vec<f64> = (0..self.size).map(|i| f64::from(i == row)).collect();
+            triangular::lower_solve(root, &mut column);
+            let scale = Self::scale(scales, row);
+            log_density += df / 2.0 * scale.ln()
+                - ln_gamma((df - row as f64) / 2.0)
+                - scale * dot(&column, &column) / 2.0
+                - (df + dimension + 1.0) * root[row * self.size + row].ln()
+                + (dimension - 1.0) / 2.0 * theta[self.at(row, row)].ln();
         }
         log_density
     }
 
     /// The inverse of [`Self::constrain`].
-    pub fn unconstrain(&self, theta: &mut [f64]) {
-        let mut root = triangular::unpacked(&theta[self.first..], self.size);
-        triangular::cholesky(&mut root, self.size);
+    pub fn unconstrain(&self, theta: &mut [f64]) -> Evaluated<()> {
+        let root = triangular::cholesky(
+            triangular::unpacked(&theta[self.first..], self.size),
+            self.size,
+        )?;
         for (row, column) in self.below_diagonal() {
             let rest = &root[row * self.size..][column..=row];
             theta[self.at(row, column)] = (rest[0] / dot(rest, rest).sqrt()).atanh();
         }
+        Ok(())
     }
 
     /// Draws the matrix from its prior. Under an LKJ prior the variances are already in place.
@@ -112,7 +137,8 @@ impl Covariance {
             Prior::Lkj { eta } => {
                 for (row, column) in self.below_diagonal() {
                     let shape = eta - 1.0 + (self.size - column) as f64 / 2.0;
-                    theta[self.at(row, column)] = (2.0 * random::beta(rng, shape, shape) - 1.0).atanh();
+                    theta[self.at(row, column)] =
+                        (2.0 * random::beta(rng, shape, shape) - 1.0).atanh();
                 }
                 self.constrain(theta);
             }

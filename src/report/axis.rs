@@ -5,75 +5,159 @@ use std::ops::Range;
 use jiff::civil::Date;
 use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, Ranged, ValueFormatter};
 
-use crate::data::{TimeKind, Times};
+use crate::series::{TimeKind, Times};
 use crate::text;
 
+use crate::series::time::{days_of, month_number};
+
+/// More ticks than this are a fault of rounding in a range that is nearly a point.
+const MOST_TICKS: usize = 50;
+
+#[derive(Clone)]
+struct Tick {
+    value: f64,
+    label: String,
+}
+
+/// One direction of a chart.
 #[derive(Clone)]
 pub struct Axis {
     range: Range<f64>,
-    ticks: Vec<(f64, String)>,
+    ticks: Vec<Tick>,
 }
 
 /// Multiples of `step` in a range.
 fn multiples(range: &Range<f64>, step: f64) -> impl Iterator<Item = f64> + use<> {
-    ((range.start / step).ceil() as i64..=(range.end / step).floor() as i64).take(50).map(move |i| i as f64 * step)
+    ((range.start / step).ceil() as i64..=(range.end / step).floor() as i64)
+        .take(MOST_TICKS)
+        .map(move |i| i as f64 * step)
 }
 
 /// One, two or five times a power of ten, and at least `least`.
 fn round_step(least: f64) -> f64 {
     let power = 10f64.powf(least.log10().floor());
-    power * [1.0, 2.0, 5.0].into_iter().find(|factor| factor * power >= least).unwrap_or(10.0)
+    power
+        * [1.0, 2.0, 5.0]
+            .into_iter()
+            .find(|factor| factor * power >= least)
+            .unwrap_or(10.0)
+}
+
+/// Ticks at the starts of months or years, about `least` days or more apart.
+fn month_ticks(first: Date, last: Date, least: f64) -> Vec<Tick> {
+    // Labels of years are short, so they may stand a little closer.
+    let years = round_step(0.7 * least / 365.25).max(1.0);
+    let step = [1.0, 2.0, 3.0, 6.0]
+        .into_iter()
+        .find(|months| months * 30.4 >= least)
+        .unwrap_or(12.0 * years);
+    let tick = |month: f64| {
+        let date = Date::new((month / 12.0) as i16, (month % 12.0) as i8 + 1, 1).ok()?;
+        Some(Tick {
+            value: days_of(date),
+            label: date
+                .strftime(if step >= 12.0 { "%Y" } else { "%Y-%m" })
+                .to_string(),
+        })
+    };
+    let from_january = |date: Date| month_number(date) - month_number(Date::constant(0, 1, 1));
+    multiples(&(from_january(first)..from_january(last)), step)
+        .filter_map(tick)
+        .collect()
+}
+
+/// Ticks at round minutes, hours or days. Their labels are long, so they stand further apart.
+fn day_ticks(range: &Range<f64>, least: f64) -> Vec<Tick> {
+    let minutes = [1.0, 5.0, 15.0, 60.0, 180.0, 360.0, 720.0]
+        .into_iter()
+        .map(|minutes| minutes / 1_440.0);
+    let step = minutes
+        .chain([1.0, 2.0, 7.0, 14.0])
+        .find(|&step| step >= 1.3 * least)
+        .unwrap_or(28.0);
+    let tick = |days: f64| {
+        let written = Times {
+            kind: TimeKind::Timestamp,
+            values: vec![(days * 86_400.0).round() * 1e6],
+        }
+        .format(0);
+        Tick {
+            value: days,
+            label: written
+                .get(if step < 1.0 { 5..16 } else { 0..10 })
+                .unwrap_or_default()
+                .to_string(),
+        }
+    };
+    multiples(range, step).map(tick).collect()
 }
 
 impl Axis {
     /// At most about `count` ticks, at whole numbers if `whole`.
     pub fn numbers(range: Range<f64>, count: usize, whole: bool) -> Self {
         let step = round_step((range.end - range.start) / count as f64).max(f64::from(whole));
-        let digits = (range.start.abs().max(range.end.abs()) / step).log10().floor() as i32 + 2;
+        let digits = (range.start.abs().max(range.end.abs()) / step)
+            .log10()
+            .floor() as i32
+            + 2;
         let label = |value: f64| {
-            let rounded: f64 = text::significant(value, digits.clamp(1, 15)).parse().unwrap_or(value);
-            if rounded.abs() >= 1e6 && digits < 5 { format!("{rounded:e}") } else { text::exact(rounded) }
+            let rounded: f64 = text::significant(value, digits.clamp(1, 15))
+                .parse()
+                .unwrap_or(value);
+            if rounded.abs() >= 1e6 && digits < 5 {
+                format!("{rounded:e}")
+            } else {
+                text::exact(rounded)
+            }
         };
-        Self { ticks: multiples(&range, step).map(|value| (value, label(value))).collect(), range }
+        Self {
+            ticks: multiples(&range, step)
+                .map(|value| Tick {
+                    value,
+                    label: label(value),
+                })
+                .collect(),
+            range,
+        }
     }
 
     /// Values are days since 1970.
     pub fn dates(range: Range<f64>, count: usize) -> Self {
         let least = (range.end - range.start) / count as f64;
-        let ends = Times { kind: TimeKind::Date, values: vec![range.start, range.end] }.dates().unwrap_or_default();
-        let ticks = if let (true, [first, last]) = (least > 14.0, &ends[..]) {
-            let step = [1.0, 2.0, 3.0, 6.0]
-                .into_iter()
-                .find(|months| months * 30.4 >= least)
-                .unwrap_or(12.0 * round_step(0.7 * least / 365.25).max(1.0));
-            let month_of = |date: &Date| f64::from(date.year()) * 12.0 + f64::from(date.month()) - 1.0;
-            let tick = |month: f64| {
-                let date = Date::new((month / 12.0) as i16, (month % 12.0) as i8 + 1, 1).ok()?;
-                Some((crate::data::days_of(date), date.strftime(if step >= 12.0 { "%Y" } else { "%Y-%m" }).to_string()))
-            };
-            multiples(&(month_of(first)..month_of(last)), step)
-                .filter_map(tick)
-                .filter(|tick| tick.0 >= range.start)
-                .collect()
-        } else {
-            let minutes = [1.0, 5.0, 15.0, 60.0, 180.0, 360.0, 720.0].into_iter().map(|minutes| minutes / 1_440.0);
-            let step = minutes.chain([1.0, 2.0, 7.0, 14.0]).find(|&step| step >= 1.3 * least).unwrap_or(28.0);
-            let label = |days: f64| {
-                let written =
-                    Times { kind: TimeKind::Timestamp, values: vec![(days * 86_400.0).round() * 1e6] }.format(0);
-                written.get(if step < 1.0 { 5..16 } else { 0..10 }).unwrap_or_default().to_string()
-            };
-            multiples(&range, step).map(|days| (days, label(days))).collect()
+        let ends = Times {
+            kind: TimeKind::Date,
+            values: vec![range.start, range.end],
+        }
+        .dates()
+        .unwrap_or_default();
+        let mut ticks = match ends[..] {
+            [first, last] if least > 14.0 => month_ticks(first, last, least),
+            _ => {
+                return Self {
+                    ticks: day_ticks(&range, least),
+                    range,
+                };
+            }
         };
+        ticks.retain(|tick| tick.value >= range.start);
         Self { range, ticks }
     }
 
+    /// The same range, bare.
     pub fn without_ticks(self) -> Self {
-        Self { ticks: Vec::new(), ..self }
+        Self {
+            ticks: Vec::new(),
+            ..self
+        }
     }
 
+    /// In characters.
     pub fn longest_label(&self) -> usize {
-        self.ticks.iter().map(|tick| tick.1.len()).max().unwrap_or(0)
+        self.ticks
+            .iter()
+            .map(|tick| tick.label.len())
+            .max()
+            .unwrap_or(0)
     }
 }
 
@@ -82,12 +166,17 @@ impl Ranged for Axis {
     type ValueType = f64;
 
     fn map(&self, value: &f64, (from, to): (i32, i32)) -> i32 {
-        let share = ((value - self.range.start) / (self.range.end - self.range.start)).clamp(0.0, 1.0);
+        let share =
+            ((value - self.range.start) / (self.range.end - self.range.start)).clamp(0.0, 1.0);
         from + (share * f64::from(to - from)).round() as i32
     }
 
     fn key_points<Hint: KeyPointHint>(&self, hint: Hint) -> Vec<f64> {
-        self.ticks.iter().map(|tick| tick.0).filter(|_| !hint.weight().allow_light_points()).collect()
+        // There are no minor lines between the ticks.
+        if hint.weight().allow_light_points() {
+            return Vec::new();
+        }
+        self.ticks.iter().map(|tick| tick.value).collect()
     }
 
     fn range(&self) -> Range<f64> {
@@ -97,6 +186,10 @@ impl Ranged for Axis {
 
 impl ValueFormatter<f64> for Axis {
     fn format_ext(&self, value: &f64) -> String {
-        self.ticks.iter().find(|tick| tick.0 == *value).map(|tick| tick.1.clone()).unwrap_or_default()
+        self.ticks
+            .iter()
+            .find(|tick| tick.value == *value)
+            .map(|tick| tick.label.clone())
+            .unwrap_or_default()
     }
 }

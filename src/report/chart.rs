@@ -2,35 +2,138 @@
 
 use std::ops::Range;
 
+use plotters::coord::cartesian::Cartesian2d;
 use plotters::prelude::*;
 
 use super::axis::Axis;
 use super::html::escape;
-use crate::data::{TimeKind, Times};
 use crate::numeric::stats;
+use crate::series::{TimeKind, Times};
 
+use crate::inference::Problem;
+
+/// The colour of estimates.
+pub const BLUE: RGBColor = RGBColor(0, 114, 178);
+/// The colour of what they are held against.
+pub const ORANGE: RGBColor = RGBColor(213, 94, 0);
 /// Okabe and Ito's colours, which stay apart for readers with colour blindness.
 pub const COLOURS: [RGBColor; 7] = [
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
+    BLUE,
+    ORANGE,
     RGBColor(0, 158, 115),
     RGBColor(204, 121, 167),
     RGBColor(230, 159, 0),
     RGBColor(86, 180, 233),
     RGBColor(0, 0, 0),
 ];
+/// The colour of data and of labels.
 pub const INK: RGBColor = RGBColor(70, 80, 92);
+const GRID: RGBColor = RGBColor(230, 234, 238);
+const FRAME: RGBColor = RGBColor(170, 179, 190);
 
-type Points = Vec<(f64, f64)>;
-
-enum Layer {
-    Line(Points, RGBColor),
-    /// Its lower and upper edge.
-    Band(Points, Points, RGBColor),
+/// The size of a drawing. It is twice that on the screen, since the drawing rounds to whole units.
+#[derive(Clone, Copy)]
+struct Canvas {
+    width: u32,
+    height: u32,
+    /// Stretches into which a long line is thinned: one for every two or three pixels.
+    buckets: usize,
+    /// Characters of room for the labels on the left, so that wide charts line up under one
+    /// another.
+    least_label: usize,
 }
 
+const SMALL: Canvas = Canvas {
+    width: 660,
+    height: 330,
+    buckets: 110,
+    least_label: 1,
+};
+const WIDE: Canvas = Canvas {
+    width: 2_100,
+    height: 480,
+    buckets: 700,
+    least_label: 6,
+};
+const NARROW: Canvas = Canvas {
+    width: 720,
+    height: 420,
+    buckets: 200,
+    least_label: 1,
+};
+/// The width that one label of the horizontal axis needs.
+const LABEL_WIDTH: u32 = 160;
+/// A line through more points than this is drawn thinner.
+const CROWDED: usize = 300;
+
+#[derive(Clone, Copy, PartialEq)]
+struct Spot {
+    x: f64,
+    y: f64,
+}
+
+fn spots(x: &[f64], y: &[f64]) -> Vec<Spot> {
+    x.iter().zip(y).map(|(&x, &y)| Spot { x, y }).collect()
+}
+
+enum Layer {
+    Line {
+        spots: Vec<Spot>,
+        colour: RGBColor,
+    },
+    Band {
+        lower: Vec<Spot>,
+        upper: Vec<Spot>,
+        colour: RGBColor,
+    },
+}
+
+type Plot<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<Axis, Axis>>;
+
+impl Layer {
+    fn spots(&self) -> impl Iterator<Item = &Spot> + Clone {
+        match self {
+            Self::Line { spots, .. } => spots.iter().chain(&[]),
+            Self::Band { lower, upper, .. } => lower.iter().chain(upper),
+        }
+    }
+
+    fn draw(&self, plot: &mut Plot, buckets: usize) -> Option<()> {
+        let pairs = |spots: &[Spot]| -> Vec<(f64, f64)> {
+            spots.iter().map(|spot| (spot.x, spot.y)).collect()
+        };
+        match self {
+            Self::Line { spots, colour } => {
+                let style = colour.stroke_width(if spots.len() > CROWDED { 2 } else { 3 });
+                for run in thinned(spots, buckets)
+                    .split(|spot| !spot.y.is_finite())
+                    .filter(|run| !run.is_empty())
+                {
+                    if let [lone] = run {
+                        plot.draw_series([Circle::new((lone.x, lone.y), 4, colour.filled())])
+                            .ok()?;
+                    }
+                    plot.draw_series(LineSeries::new(pairs(run), style)).ok()?;
+                }
+            }
+            Self::Band {
+                lower,
+                upper,
+                colour,
+            } => {
+                let mut outline = envelope(lower, buckets, f64::min);
+                outline.extend(envelope(upper, buckets, f64::max).into_iter().rev());
+                plot.draw_series([Polygon::new(pairs(&outline), colour.mix(0.22))])
+                    .ok()?;
+            }
+        }
+        Some(())
+    }
+}
+
+/// What the horizontal axis counts.
 #[derive(Clone, Copy, PartialEq, Default)]
-pub enum Scale {
+pub enum Ruler {
     #[default]
     Numbers,
     Whole,
@@ -39,53 +142,90 @@ pub enum Scale {
     Shape,
 }
 
+/// Lines and bands under a caption.
 #[derive(Default)]
 pub struct Chart {
     caption: String,
-    scale: Scale,
+    ruler: Ruler,
     layers: Vec<Layer>,
     keys: Vec<(String, RGBColor)>,
     view: Option<Range<f64>>,
 }
 
-/// Positions along the horizontal axis: days, or else the periods from `first`.
-pub fn positions(times: Option<&Times>, first: i32, count: usize) -> (Vec<f64>, Scale) {
-    match times {
-        Some(times) => (times.days(), if times.kind == TimeKind::Number { Scale::Numbers } else { Scale::Dates }),
-        None => ((first..).take(count).map(f64::from).collect(), Scale::Whole),
+/// Where periods stand along the horizontal axis.
+pub struct Timeline {
+    pub x: Vec<f64>,
+    pub ruler: Ruler,
+}
+
+impl Timeline {
+    /// At their times.
+    pub fn dated(times: &Times) -> Self {
+        Self {
+            x: times.days(),
+            ruler: if times.kind == TimeKind::Number {
+                Ruler::Numbers
+            } else {
+                Ruler::Dates
+            },
+        }
+    }
+
+    /// At the whole numbers from `first`.
+    pub fn counting(first: i32, count: usize) -> Self {
+        Self {
+            x: (first..).take(count).map(f64::from).collect(),
+            ruler: Ruler::Whole,
+        }
+    }
+
+    /// That of the modelled periods.
+    pub fn of(problem: &Problem) -> Self {
+        match problem.times() {
+            Some(times) => Self::dated(&times),
+            None => Self::counting(1, problem.periods),
+        }
     }
 }
 
 /// The lowest and the highest point of each of `buckets` stretches, so that no spike is lost.
-fn thinned(points: &[(f64, f64)], buckets: usize) -> Points {
-    let extremes = |bucket: &[(f64, f64)]| {
-        let finite = || bucket.iter().copied().filter(|point| point.1.is_finite());
-        let mut ends: Points = finite()
-            .min_by(|a, b| a.1.total_cmp(&b.1))
-            .into_iter()
-            .chain(finite().max_by(|a, b| a.1.total_cmp(&b.1)))
-            .collect();
-        ends.sort_by(|a, b| a.0.total_cmp(&b.0));
-        if ends.is_empty() { bucket[..1].to_vec() } else { ends }
-    };
-    if points.len() <= 2 * buckets {
-        points.to_vec()
-    } else {
-        points.chunks(points.len().div_ceil(buckets)).flat_map(extremes).collect()
+fn thinned(spots: &[Spot], buckets: usize) -> Vec<Spot> {
+    if spots.len() <= 2 * buckets {
+        return spots.to_vec();
     }
+    let mut kept = Vec::new();
+    for bucket in spots.chunks(spots.len().div_ceil(buckets)) {
+        let finite = || bucket.iter().copied().filter(|spot| spot.y.is_finite());
+        let by_height = |a: &Spot, b: &Spot| a.y.total_cmp(&b.y);
+        match finite().min_by(by_height).zip(finite().max_by(by_height)) {
+            Some((lowest, highest)) if lowest.x <= highest.x => kept.extend([lowest, highest]),
+            Some((lowest, highest)) => kept.extend([highest, lowest]),
+            // The gap stays a gap.
+            None => kept.push(bucket[0]),
+        }
+    }
+    kept
 }
 
 /// One edge of a band, at its outermost in each of `buckets` stretches.
-fn envelope(points: &[(f64, f64)], buckets: usize, outermost: fn(f64, f64) -> f64) -> Points {
-    let edge = |bucket: &[(f64, f64)]| {
-        (bucket[bucket.len() / 2].0, bucket.iter().map(|point| point.1).fold(f64::NAN, outermost))
+fn envelope(spots: &[Spot], buckets: usize, outermost: fn(f64, f64) -> f64) -> Vec<Spot> {
+    let edge = |bucket: &[Spot]| Spot {
+        x: bucket[bucket.len() / 2].x,
+        y: bucket.iter().map(|spot| spot.y).fold(f64::NAN, outermost),
     };
-    points.chunks(points.len().div_ceil(2 * buckets).max(1)).map(edge).filter(|point| point.1.is_finite()).collect()
+    spots
+        .chunks(spots.len().div_ceil(2 * buckets).max(1))
+        .map(edge)
+        .filter(|spot| spot.y.is_finite())
+        .collect()
 }
 
+/// The range of the values with a `share` of it added at both ends. A constant gets a tenth of
+/// itself.
 fn padded(values: impl Iterator<Item = f64> + Clone, share: f64) -> Option<Range<f64>> {
     let finite = values.filter(|value| value.abs() < 1e300);
-    let (low, high) = (stats::min(finite.clone()), stats::max(finite));
+    let low = stats::min(finite.clone());
+    let high = stats::max(finite);
     let pad = if high - low > 1e-12 * high.abs().max(1e-280) {
         share * (high - low)
     } else {
@@ -95,29 +235,52 @@ fn padded(values: impl Iterator<Item = f64> + Clone, share: f64) -> Option<Range
 }
 
 impl Chart {
-    pub fn new(caption: impl Into<String>, scale: Scale) -> Self {
-        Self { caption: caption.into(), scale, ..Self::default() }
+    /// Empty.
+    pub fn new(caption: impl Into<String>, ruler: Ruler) -> Self {
+        Self {
+            caption: caption.into(),
+            ruler,
+            ..Self::default()
+        }
     }
 
+    /// Adds a line, with gaps where `y` is not finite.
     pub fn line(mut self, x: &[f64], y: &[f64], colour: RGBColor) -> Self {
-        self.layers.push(Layer::Line(x.iter().copied().zip(y.iter().copied()).collect(), colour));
+        self.layers.push(Layer::Line {
+            spots: spots(x, y),
+            colour,
+        });
         self
     }
 
+    /// Adds a shaded band.
     pub fn band(mut self, x: &[f64], lower: &[f64], upper: &[f64], colour: RGBColor) -> Self {
-        let [lower, upper] = [lower, upper].map(|edge| x.iter().copied().zip(edge.iter().copied()).collect());
-        self.layers.push(Layer::Band(lower, upper, colour));
+        self.layers.push(Layer::Band {
+            lower: spots(x, lower),
+            upper: spots(x, upper),
+            colour,
+        });
         self
     }
 
     /// A histogram with equal bins over `range`, filled or as an outline.
     pub fn bins(self, range: Range<f64>, heights: &[f64], colour: RGBColor, filled: bool) -> Self {
-        let edge = |i: usize| range.start + (range.end - range.start) * i as f64 / heights.len() as f64;
-        let (x, y): (Vec<f64>, Vec<f64>) =
-            heights.iter().enumerate().flat_map(|(i, &height)| [(edge(i), height), (edge(i + 1), height)]).unzip();
-        if filled { self.band(&x, &vec![0.0; x.len()], &y, colour) } else { self }.line(&x, &y, colour)
+        let edge =
+            |i: usize| range.start + (range.end - range.start) * i as f64 / heights.len() as f64;
+        let (x, y): (Vec<f64>, Vec<f64>) = heights
+            .iter()
+            .enumerate()
+            .flat_map(|(i, &height)| [(edge(i), height), (edge(i + 1), height)])
+            .unzip();
+        if filled {
+            self.band(&x, &vec![0.0; x.len()], &y, colour)
+        } else {
+            self
+        }
+        .line(&x, &y, colour)
     }
 
+    /// Says in the caption what a colour stands for.
     pub fn key(mut self, label: &str, colour: RGBColor) -> Self {
         self.keys.push((label.into(), colour));
         self
@@ -125,65 +288,58 @@ impl Chart {
 
     /// Shows only this much of the vertical range.
     pub fn within(self, view: Range<f64>) -> Self {
-        Self { view: Some(view).filter(|view| view.start < view.end && (view.end - view.start).is_finite()), ..self }
+        Self {
+            view: Some(view)
+                .filter(|view| view.start < view.end && (view.end - view.start).is_finite()),
+            ..self
+        }
     }
 
-    /// Sizes are twice those on the screen, since the drawing rounds to whole units.
-    fn svg(&self, (width, height): (u32, u32), buckets: usize) -> Option<String> {
-        let points = self.layers.iter().flat_map(|layer| match layer {
-            Layer::Line(points, _) => points.iter().chain(&[]),
-            Layer::Band(lower, upper, _) => lower.iter().chain(upper),
-        });
-        let (across, up) =
-            (padded(points.clone().map(|point| point.0), 0.0)?, padded(points.map(|point| point.1), 0.04)?);
-        let count = (width / 160).min(9) as usize;
-        let x = if self.scale == Scale::Dates {
+    /// The horizontal and the vertical axis. `None` if there is nothing to show.
+    fn axes(&self, canvas: Canvas) -> Option<[Axis; 2]> {
+        let spots = self.layers.iter().flat_map(Layer::spots);
+        let across = padded(spots.clone().map(|spot| spot.x), 0.0)?;
+        let up = padded(spots.map(|spot| spot.y), 0.04)?;
+        let count = (canvas.width / LABEL_WIDTH).min(9) as usize;
+        let x = if self.ruler == Ruler::Dates {
             Axis::dates(across, count)
         } else {
-            Axis::numbers(across, count, self.scale == Scale::Whole)
+            Axis::numbers(across, count, self.ruler == Ruler::Whole)
         };
         let y = Axis::numbers(self.view.clone().unwrap_or(up), 5, false);
-        let y = if self.scale == Scale::Shape { y.without_ticks() } else { y };
+        Some([
+            x,
+            if self.ruler == Ruler::Shape {
+                y.without_ticks()
+            } else {
+                y
+            },
+        ])
+    }
+
+    fn svg(&self, canvas: Canvas) -> Option<String> {
+        let [x, y] = self.axes(canvas)?;
         let mut svg = String::new();
         {
-            let area = SVGBackend::with_string(&mut svg, (width, height)).into_drawing_area();
-            let left = 14 * y.longest_label().max(if width > 1_000 { 6 } else { 1 }) as u32 + 20;
+            let area = SVGBackend::with_string(&mut svg, (canvas.width, canvas.height))
+                .into_drawing_area();
+            let left = 14 * y.longest_label().max(canvas.least_label) as u32 + 20;
             let mut builder = ChartBuilder::on(&area);
-            let mut chart = builder
+            builder
                 .margin_top(14)
                 .margin_right(44)
                 .x_label_area_size(44)
-                .y_label_area_size(left)
-                .build_cartesian_2d(x, y)
-                .ok()?;
-            let (faint, labels) = (RGBColor(230, 234, 238).stroke_width(2), ("sans-serif", 28).into_font().color(&INK));
-            chart
-                .configure_mesh()
-                .bold_line_style(faint)
-                .axis_style(RGBColor(170, 179, 190).stroke_width(2))
+                .y_label_area_size(left);
+            let mut plot = builder.build_cartesian_2d(x, y).ok()?;
+            let labels = ("sans-serif", 28).into_font().color(&INK);
+            plot.configure_mesh()
+                .bold_line_style(GRID.stroke_width(2))
+                .axis_style(FRAME.stroke_width(2))
                 .label_style(labels)
                 .draw()
                 .ok()?;
             for layer in &self.layers {
-                match layer {
-                    Layer::Line(points, colour) => {
-                        let style = colour.stroke_width(if points.len() > 300 { 2 } else { 3 });
-                        for run in
-                            thinned(points, buckets).split(|point| !point.1.is_finite()).filter(|run| !run.is_empty())
-                        {
-                            let dot = (run.len() == 1).then(|| Circle::new(run[0], 4, colour.filled()));
-                            chart.draw_series(dot).ok()?;
-                            chart.draw_series(LineSeries::new(run.iter().copied(), style)).ok()?;
-                        }
-                    }
-                    Layer::Band(lower, upper, colour) => {
-                        let outline: Points = envelope(lower, buckets, f64::min)
-                            .into_iter()
-                            .chain(envelope(upper, buckets, f64::max).into_iter().rev())
-                            .collect();
-                        chart.draw_series([Polygon::new(outline, colour.mix(0.22))]).ok()?;
-                    }
-                }
+                layer.draw(&mut plot, canvas.buckets)?;
             }
         }
         Some(svg.replacen(
@@ -195,9 +351,13 @@ impl Chart {
 
     fn figure(&self, drawing: Option<String>) -> String {
         let key = |(label, RGBColor(r, g, b)): &(String, RGBColor)| {
-            format!("<span class=key><i style=\"background:rgb({r},{g},{b})\"></i>{}</span>", escape(label))
+            format!(
+                "<span class=key><i style=\"background:rgb({r},{g},{b})\"></i>{}</span>",
+                escape(label)
+            )
         };
-        let drawing = drawing.unwrap_or_else(|| "<p>Nothing to show: these values are undefined.</p>".into());
+        let drawing =
+            drawing.unwrap_or_else(|| "<p>Nothing to show: these values are undefined.</p>".into());
         format!(
             "<figure><figcaption>{}{}</figcaption>{drawing}</figure>\n",
             escape(&self.caption),
@@ -205,14 +365,17 @@ impl Chart {
         )
     }
 
+    /// As a figure for a gallery.
     pub fn small(&self) -> String {
-        self.figure(self.svg((660, 330), 110))
+        self.figure(self.svg(SMALL))
     }
 
     /// Drawn twice, so that the labels stay legible on a telephone.
     pub fn wide(&self) -> String {
-        let both = self.svg((2_100, 480), 700).zip(self.svg((720, 420), 200));
-        self.figure(both.map(|(wide, narrow)| format!("<div class=wide>{wide}</div><div class=narrow>{narrow}</div>")))
+        let both = self.svg(WIDE).zip(self.svg(NARROW));
+        self.figure(both.map(|(wide, narrow)| {
+            format!("<div class=wide>{wide}</div><div class=narrow>{narrow}</div>")
+        }))
     }
 }
 
@@ -222,10 +385,17 @@ mod tests {
 
     #[test]
     fn thinning_keeps_spikes() {
-        let points: Points =
-            (0..100_000).map(|t| (f64::from(t), f64::from(t == 777) - 2.0 * f64::from(t == 50_001))).collect();
-        let kept = thinned(&points, 100);
-        assert!(kept.len() <= 200 && kept.contains(&(777.0, 1.0)) && kept.contains(&(50_001.0, -2.0)));
-        assert!(envelope(&points, 100, f64::max).iter().any(|point| point.1 == 1.0));
+        let spot = |t| Spot {
+            x: f64::from(t),
+            y: f64::from(t == 777) - 2.0 * f64::from(t == 50_001),
+        };
+        let spots: Vec<Spot> = (0..100_000).map(spot).collect();
+        let kept = thinned(&spots, 100);
+        assert!(kept.len() <= 200 && kept.contains(&spot(777)) && kept.contains(&spot(50_001)));
+        assert!(
+            envelope(&spots, 100, f64::max)
+                .iter()
+                .any(|spot| spot.y == 1.0)
+        );
     }
 }

@@ -8,13 +8,22 @@ use std::time::Duration;
 use anstyle::{AnsiColor, Style};
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
+use crate::inference::sampler::Plan;
 use crate::remark::Remark;
-use crate::sampler::Plan;
 use crate::text;
 
+use crate::inference::Progress;
+
+/// More bars than this would not fit a terminal.
+const MOST_BARS: usize = 16;
+/// A bar's label takes a lock, so it is set only once in this many draws.
+const LABEL_EVERY: usize = 16;
+const REDRAW_EVERY: Duration = Duration::from_millis(200);
+
+/// Where a command speaks to its user while it works.
 pub struct Console {
-    notices: bool,
-    warnings: bool,
+    shows_notices: bool,
+    shows_warnings: bool,
     /// `None` unless progress is shown.
     progress: Option<MultiProgress>,
     said: Mutex<HashSet<String>>,
@@ -27,23 +36,40 @@ pub struct Bars {
 }
 
 impl Bars {
-    pub fn tick(&self, chain: usize, done: usize, keeping: bool) {
+    /// Moves the bar of one chain.
+    pub fn show(
+        &self,
+        Progress {
+            chain,
+            done,
+            keeping,
+        }: Progress,
+    ) {
         if let Some((bar, plan)) = self.bars.get(chain).zip(self.plan) {
-            if done <= 1 || done.is_multiple_of(16) {
+            if done <= 1 || done.is_multiple_of(LABEL_EVERY) {
                 bar.set_message(if keeping { "sampling" } else { "warm-up" });
             }
-            bar.set_position(if keeping { plan.warmup + done } else { done.min(plan.warmup) } as u64);
+            bar.set_position(if keeping {
+                plan.warmup + done
+            } else {
+                done.min(plan.warmup)
+            } as u64);
         }
     }
 
+    /// Counts one more thing as done.
     pub fn advance(&self) {
-        self.bars.iter().for_each(|bar| bar.inc(1));
+        for bar in self.bars.iter() {
+            bar.inc(1);
+        }
     }
 }
 
 impl Drop for Bars {
     fn drop(&mut self) {
-        self.bars.iter().for_each(ProgressBar::finish_and_clear);
+        for bar in &self.bars {
+            bar.finish_and_clear();
+        }
     }
 }
 
@@ -51,40 +77,79 @@ impl Console {
     /// A quiet console still warns.
     pub fn new(quiet: bool) -> Self {
         Self {
-            notices: !quiet,
-            warnings: true,
+            shows_notices: !quiet,
+            shows_warnings: true,
             progress: (!quiet && std::io::stderr().is_terminal()).then(MultiProgress::new),
             said: Mutex::default(),
         }
     }
 
+    /// One that says nothing but errors.
     pub fn silent() -> Self {
-        Self { warnings: false, ..Self::new(true) }
+        Self {
+            shows_warnings: false,
+            ..Self::new(true)
+        }
     }
 
     /// Says each thing once. A closed stream is no reason to stop a run.
     fn say(&self, label: &str, colour: AnsiColor, message: &str) {
-        if self.said.lock().unwrap_or_else(PoisonError::into_inner).insert(message.into()) {
+        if self
+            .said
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(message.into())
+        {
             let style = Style::new().bold().fg_color(Some(colour.into()));
-            let write = || drop(writeln!(anstream::stderr(), "{style}{label}:{style:#} {}", text::printable(message)));
-            self.progress.as_ref().map_or_else(write, |progress| progress.suspend(write));
+            let write = || {
+                drop(writeln!(
+                    anstream::stderr(),
+                    "{style}{label}:{style:#} {}",
+                    text::printable(message)
+                ))
+            };
+            match &self.progress {
+                Some(progress) => progress.suspend(write),
+                None => write(),
+            }
         }
     }
 
+    /// Says why a job has stopped.
     pub fn error(&self, message: &str) {
         self.say("error", AnsiColor::Red, message);
     }
 
+    /// Says what was done on the user's behalf.
     pub fn notice(&self, message: String) {
-        self.remarks(&[Remark::Notice(message)]);
+        if self.shows_notices {
+            self.say("notice", AnsiColor::Cyan, &message);
+        }
     }
 
+    /// The same for several things.
+    pub fn notices(&self, messages: &[String]) {
+        for message in messages {
+            self.notice(message.clone());
+        }
+    }
+
+    /// Gives reasons to doubt the results.
+    pub fn warnings(&self, messages: &[String]) {
+        if !self.shows_warnings {
+            return;
+        }
+        for message in messages {
+            self.say("warning", AnsiColor::Yellow, message);
+        }
+    }
+
+    /// Says notices and warnings in their order.
     pub fn remarks(&self, remarks: &[Remark]) {
         for remark in remarks {
             match remark {
-                Remark::Notice(message) if self.notices => self.say("notice", AnsiColor::Cyan, message),
-                Remark::Warning(message) if self.warnings => self.say("warning", AnsiColor::Yellow, message),
-                _ => {}
+                Remark::Notice(message) => self.notice(message.clone()),
+                Remark::Warning(message) => self.warnings(std::slice::from_ref(message)),
             }
         }
     }
@@ -101,26 +166,44 @@ impl Console {
             .progress_chars("=> ");
         let bar = |label: String| {
             let bar = self.progress.as_ref()?.add(
-                ProgressBar::new(length as u64).with_style(style.clone()).with_prefix(label).with_message(message),
+                ProgressBar::new(length as u64)
+                    .with_style(style.clone())
+                    .with_prefix(label)
+                    .with_message(message),
             );
-            bar.enable_steady_tick(Duration::from_millis(200));
+            bar.enable_steady_tick(REDRAW_EVERY);
             Some(bar)
         };
-        Bars { bars: labels.into_iter().filter_map(bar).collect(), plan: None }
+        Bars {
+            bars: labels.into_iter().filter_map(bar).collect(),
+            plan: None,
+        }
     }
 
+    /// A bar for each chain.
     pub fn chains(&self, plan: Plan) -> Bars {
-        let labels = (1..=plan.chains.min(16)).map(|chain| format!("chain {chain}"));
-        let mut bars =
-            self.bars(labels, plan.warmup + plan.draws, "{prefix:>8} [{bar:32}] {pos:>6}/{len} {msg}", "starting");
+        let labels = (1..=plan.chains.min(MOST_BARS)).map(|chain| format!("chain {chain}"));
+        let mut bars = self.bars(
+            labels,
+            plan.warmup + plan.draws,
+            "{prefix:>8} [{bar:32}] {pos:>6}/{len} {msg}",
+            "starting",
+        );
         bars.plan = Some(plan);
         bars
     }
 
+    /// One bar that counts to `total`.
     pub fn counter(&self, label: &str, total: usize) -> Bars {
-        self.bars([text::excerpt(label)], total, "{prefix} [{bar:32}] {pos}/{len}, {eta} left", "")
+        self.bars(
+            [text::excerpt(label)],
+            total,
+            "{prefix} [{bar:32}] {pos}/{len}, {eta} left",
+            "",
+        )
     }
 
+    /// A spinner, for work of unknown length.
     pub fn activity(&self, doing: &'static str) -> Bars {
         self.bars([String::new()], 0, "{spinner} {msg} ({elapsed})", doing)
     }

@@ -5,6 +5,7 @@ use anstyle::Style;
 use super::html::escape;
 use crate::text::printable;
 
+/// Rows of cells under a header.
 pub struct Grid {
     header: Vec<String>,
     rows: Vec<Vec<String>>,
@@ -13,15 +14,22 @@ pub struct Grid {
 }
 
 impl Grid {
+    /// Empty, with words in its first `words` columns and numbers in the rest.
     pub fn new(header: impl IntoIterator<Item = impl Into<String>>, words: usize) -> Self {
-        Self { header: header.into_iter().map(Into::into).collect(), rows: Vec::new(), words }
+        Self {
+            header: header.into_iter().map(Into::into).collect(),
+            rows: Vec::new(),
+            words,
+        }
     }
 
     /// An empty row is a break between groups.
     pub fn push(&mut self, row: impl IntoIterator<Item = String>) {
-        self.rows.push(row.into_iter().map(|cell| printable(&cell)).collect());
+        self.rows
+            .push(row.into_iter().map(|cell| printable(&cell)).collect());
     }
 
+    /// In aligned columns. Nothing if there are no rows.
     pub fn to_text(&self) -> String {
         if self.rows.is_empty() {
             return String::new();
@@ -38,21 +46,46 @@ impl Grid {
         let widths: Vec<usize> = (0..self.header.len()).map(width).collect();
         let line = |row: &Vec<String>| {
             let pad = |(column, (cell, &width)): (usize, (&String, &usize))| {
-                if column < self.words { format!("{cell:<width$}") } else { format!("{cell:>width$}") }
+                if column < self.words {
+                    format!("{cell:<width$}")
+                } else {
+                    format!("{cell:>width$}")
+                }
             };
-            format!("  {}", row.iter().zip(&widths).enumerate().map(pad).collect::<Vec<_>>().join("  "))
-                .trim_end()
-                .to_string()
+            format!(
+                "  {}",
+                row.iter()
+                    .zip(&widths)
+                    .enumerate()
+                    .map(pad)
+                    .collect::<Vec<_>>()
+                    .join("  ")
+            )
+            .trim_end()
+            .to_string()
         };
         let style = Style::new().dimmed();
         format!("{style}{}{style:#}\n", line(&self.header))
-            + &self.rows.iter().map(|row| line(row) + "\n").collect::<String>()
+            + &self
+                .rows
+                .iter()
+                .map(|row| line(row) + "\n")
+                .collect::<String>()
     }
 
+    /// As a table that scrolls sideways. Nothing if there are no rows.
     pub fn to_html(&self) -> String {
         let line = |row: &Vec<String>, tag: &str| {
             let cell = |(column, text): (usize, &String)| {
-                format!("<{tag}{}>{}</{tag}>", if column < self.words { " class=word" } else { "" }, escape(text))
+                format!(
+                    "<{tag}{}>{}</{tag}>",
+                    if column < self.words {
+                        " class=word"
+                    } else {
+                        ""
+                    },
+                    escape(text)
+                )
             };
             format!(
                 "<tr{}>{}</tr>",

@@ -1,5 +1,9 @@
 //! The frame of a self-contained page.
 
+/// Figures of one sort on a page.
+pub const MOST_FIGURES: usize = 36;
+
+/// Text that stays text in an element or an attribute.
 pub fn escape(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for c in text.chars() {
@@ -18,11 +22,13 @@ pub fn escape(text: &str) -> String {
 /// The content policy forbids scripts and every request, whatever the page holds.
 pub fn page(title: &str, body: &str) -> String {
     format!(
-        "<!doctype html>\n<html lang=en><head><meta charset=utf-8>\n\
-         <meta name=viewport content=\"width=device-width, initial-scale=1\">\n\
-         <meta http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src 'unsafe-inline'; img-src data:\">\n\
-         <link rel=icon href=\"data:,\"><title>{title}</title>\n<style>{}</style></head>\n\
-         <body><main><h1>{title}</h1>\n{body}\n<footer>Written by tractable {}</footer></main></body></html>\n",
+        "<!doctype html>\n<html lang=en><head><meta charset=utf-8>\n<meta name=viewport \
+         content=\"width=device-width, initial-scale=1\">\n<meta \
+         http-equiv=Content-Security-Policy content=\"default-src 'none'; style-src \
+         'unsafe-inline'; img-src data:\">\n<link rel=icon \
+         href=\"data:,\"><title>{title}</title>\n<style>{}</style></head>\
+         \n<body><main><h1>{title}</h1>\n{body}\n<footer>Written by tractable \
+         {}</footer></main></body></html>\n",
         include_str!("page.css"),
         env!("CARGO_PKG_VERSION"),
         title = escape(title),
@@ -34,38 +40,65 @@ pub fn section(title: &str, explanation: &str, content: &str) -> String {
     if content.is_empty() {
         String::new()
     } else {
-        format!("<section><h2>{}</h2>{}{content}</section>\n", escape(title), paragraph(explanation))
+        format!(
+            "<section><h2>{}</h2>{}{content}</section>\n",
+            escape(title),
+            paragraph(explanation)
+        )
     }
 }
 
+/// Nothing if there is no text.
 pub fn paragraph(text: &str) -> String {
-    if text.is_empty() { String::new() } else { format!("<p>{}</p>", escape(text)) }
+    if text.is_empty() {
+        String::new()
+    } else {
+        format!("<p>{}</p>", escape(text))
+    }
 }
 
 /// Messages as sentences, with what they put in backticks as code.
 pub fn list(class: &str, messages: &[String]) -> String {
     let item = |message: &String| {
         let mut letters = message.trim_end_matches('.').chars();
-        let sentence: String = letters.next().into_iter().flat_map(char::to_uppercase).chain(letters).collect();
-        let parts = sentence
-            .split('`')
-            .enumerate()
-            .map(|(i, part)| if i % 2 == 1 { format!("<code>{}</code>", escape(part)) } else { escape(part) });
+        let sentence: String = letters
+            .next()
+            .into_iter()
+            .flat_map(char::to_uppercase)
+            .chain(letters)
+            .collect();
+        let parts = sentence.split('`').enumerate().map(|(i, part)| {
+            if i % 2 == 1 {
+                format!("<code>{}</code>", escape(part))
+            } else {
+                escape(part)
+            }
+        });
         format!("<li>{}.</li>", parts.collect::<String>())
     };
     if messages.is_empty() {
         String::new()
     } else {
-        format!("<ul class=\"{class}\">{}</ul>", messages.iter().map(item).collect::<String>())
+        format!(
+            "<ul class=\"{class}\">{}</ul>",
+            messages.iter().map(item).collect::<String>()
+        )
     }
 }
 
 /// Small figures side by side, with a word on those that are left out.
 pub fn gallery(figures: &[String], total: usize) -> String {
     let more = if total > figures.len() {
-        paragraph(&format!("The first {} of {total} are shown; the Parquet files hold them all.", figures.len()))
+        paragraph(&format!(
+            "The first {} of {total} are shown; the Parquet files hold them all.",
+            figures.len()
+        ))
     } else {
         String::new()
     };
-    if figures.is_empty() { String::new() } else { format!("<div class=gallery>{}</div>{more}", figures.concat()) }
+    if figures.is_empty() {
+        String::new()
+    } else {
+        format!("<div class=gallery>{}</div>{more}", figures.concat())
+    }
 }

@@ -10,5 +10,5 @@ pub mod page;
 mod panels;
 pub mod tables;
 
-pub use console::Console;
+pub use console::{Bars, Console};
 pub use grid::Grid;

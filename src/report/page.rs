@@ -7,23 +7,27 @@ use super::panels::{chains, outlook, residuals, states};
 use super::tables;
 use crate::error::Result;
 use crate::inference::Problem;
-use crate::store::Stored;
+use crate::io::store::Stored;
 
 fn estimates(run: &Stored, problem: &Problem, level: f64) -> Result<String> {
     let info = &run.info;
-    let verdict =
-        list(if info.verdict.converged { "good" } else { "bad" }, std::slice::from_ref(&info.verdict.message));
-    let warnings: Vec<String> =
-        info.warnings.iter().filter(|warning| **warning != info.verdict.message).cloned().collect();
+    let verdict = list(
+        if info.verdict.converged {
+            "good"
+        } else {
+            "bad"
+        },
+        std::slice::from_ref(&info.verdict.message),
+    );
+
     let derived = run.table("derived")?;
-    let lines =
-        tables::footnotes(&derived, problem)?
-            .into_iter()
-            .chain([tables::criteria(&run.table("criteria")?, info)?.join("; ")]);
+    let lines = tables::footnotes(&derived, problem)?
+        .into_iter()
+        .chain([tables::criteria(&run.table("criteria")?, info)?.join("; ")]);
     let table = tables::estimates(&run.table("summary")?, &derived, level, false)?.to_html();
     Ok([
         verdict,
-        list("warnings", &warnings),
+        list("warnings", &info.other_warnings()),
         table,
         lines.map(|line| paragraph(&line)).collect(),
         list("notes", &info.findings),
@@ -32,20 +36,42 @@ fn estimates(run: &Stored, problem: &Problem, level: f64) -> Result<String> {
 }
 
 fn configuration(run: &Stored) -> String {
-    let (info, written) = (&run.info, toml::to_string(&run.info.configuration).unwrap_or_default());
-    let explanation = format!("As resolved, with every default. The data were read from {}.", info.data.source);
-    section("Configuration", &explanation, &format!("{}<pre>{}</pre>", list("notes", &info.notices), escape(&written)))
+    let info = &run.info;
+    let written = toml::to_string(&run.info.configuration).unwrap_or_default();
+    let explanation = format!(
+        "As resolved, with every default. The data were read from {}.",
+        info.data.source
+    );
+    section(
+        "Configuration",
+        &explanation,
+        &format!(
+            "{}<pre>{}</pre>",
+            list("notes", &info.notices),
+            escape(&written)
+        ),
+    )
 }
 
+/// The whole page, from the run's own tables.
 pub fn render(run: &Stored, problem: &Problem) -> Result<String> {
-    let level = run.info.configuration.get("output").and_then(|output| output["level"].as_f64()).unwrap_or(0.95);
+    let level = run
+        .info
+        .configuration
+        .get("output")
+        .and_then(|output| output["level"].as_f64())
+        .unwrap_or(0.95);
     let labels = tables::labels(&run.info);
     let forecast = || match run.optional("forecast")? {
-        Some(forecast) => outlook::forecast(&forecast, &run.table("risk")?, problem, &labels, level),
+        Some(forecast) => {
+            outlook::forecast(&forecast, &run.table("risk")?, problem, &labels, level)
+        }
         None => Ok(String::new()),
     };
-    let responses =
-        || run.optional("responses")?.map_or(Ok(String::new()), |table| outlook::responses(&table, problem, level));
+    let responses = match run.optional("responses")? {
+        Some(table) => outlook::responses(&table, problem, level)?,
+        None => String::new(),
+    };
     let middle: [&(dyn Fn() -> Result<String> + Sync); 3] = [
         &|| chains::render(&run.table("draws")?, problem),
         &|| residuals::render(&run.table("residuals")?, problem),
@@ -53,10 +79,25 @@ pub fn render(run: &Stored, problem: &Problem) -> Result<String> {
     ];
     let (states, middle) = rayon::join(
         || states::render(&run.table("states")?, problem, &labels, level),
-        || middle.par_iter().map(|part| part()).collect::<Result<String>>(),
+        || {
+            middle
+                .par_iter()
+                .map(|part| part())
+                .collect::<Result<String>>()
+        },
     );
-    let (lead, autoregression) = states?;
-    let body =
-        [estimates(run, problem, level)?, lead, middle?, autoregression, responses()?, configuration(run)].concat();
+    let states::Sections {
+        lead,
+        autoregression,
+    } = states?;
+    let body = [
+        estimates(run, problem, level)?,
+        lead,
+        middle?,
+        autoregression,
+        responses,
+        configuration(run),
+    ]
+    .concat();
     Ok(html::page(&tables::title(&run.info, problem), &body))
 }

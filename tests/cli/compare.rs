@@ -6,27 +6,39 @@ use crate::support::*;
 fn a_list_is_aligned_and_ranked_and_a_square_goes_through_the_jacobian() {
     // A gamma law of shape 1/2 for y² is the normal family for y, with twice the b0.
     let scratch = Scratch::with_returns(
-        "[[model]]\nname = 'AR(2)'\nkind = 'homoscedastic'\nlags = 2\n\
-         [[model]]\nname = 'normal'\nkind = 'gamma-beta'\nfamily = 'normal'\nb0 = 0.1\nfixed = {theta = 0}\n\
-         [[model]]\nname = 'squares'\nkind = 'gamma-beta'\nfamily = 'gamma'\nb0 = 0.2\ntransform = 'square'\nfixed = {chi = 0.5}\n\
-         [[model]]\nkind = 'dlm'\n[states]\ndraws = 0",
+        "[[model]]\nname = 'AR(2)'\nkind = 'homoscedastic'\nlags = 2\n[[model]]\nname = \
+         'normal'\nkind = 'gamma-beta'\nfamily = 'normal'\nb0 = 0.1\nfixed = {theta = \
+         0}\n[[model]]\nname = 'squares'\nkind = 'gamma-beta'\nfamily = 'gamma'\nb0 = \
+         0.2\ntransform = 'square'\nfixed = {chi = 0.5}\n[[model]]\nkind = 'dlm'\n[states]\ndraws \
+         = 0",
     );
     scratch.ok("run c.toml --out o");
     let table = scratch.table("o/comparison");
     assert_eq!(
-        (table.texts("model").split_off(2), table.numbers("observations")),
+        (
+            table.texts("model").split_off(2),
+            table.numbers("observations")
+        ),
         (vec!["AR(2)".into(), "dlm".into()], vec![198.0; 4])
     );
-    let (most, evidence, errors) = (
-        table.numbers("max_log_likelihood"),
-        table.numbers("log_marginal_likelihood"),
-        table.numbers("log_marginal_likelihood_se"),
-    );
+    let most = table.numbers("max_log_likelihood");
+    let evidence = table.numbers("log_marginal_likelihood");
+    let errors = table.numbers("log_marginal_likelihood_se");
     assert_close(most[0], most[1], 1e-6);
     assert_close(evidence[0], evidence[1], 4.5 * errors[0].hypot(errors[1]));
-    assert_close(table.numbers("probability")[..3].iter().sum::<f64>(), 1.0, 1e-12);
-    assert!(table.numbers("rank")[3].is_nan() && scratch.text("o/comparison.html").contains("Cumulative"));
-    assert_eq!(scratch.json("compare o/squares o/normal --out again")["comparison"][0]["dic"], table.numbers("dic")[0]);
+    assert_close(
+        table.numbers("probability")[..3].iter().sum::<f64>(),
+        1.0,
+        1e-12,
+    );
+    assert!(
+        table.numbers("rank")[3].is_nan()
+            && scratch.text("o/comparison.html").contains("Cumulative")
+    );
+    assert_eq!(
+        scratch.json("compare o/squares o/normal --out again")["comparison"][0]["dic"],
+        table.numbers("dic")[0]
+    );
 }
 
 #[test]

@@ -9,8 +9,13 @@ use crate::support::*;
 
 /// Long enough to be stopped while it samples, and the same draws however often that happens.
 fn long_run(kind: &str) -> Scratch {
-    let scratch = Scratch::with_returns(&format!("kind = '{kind}'\n[sampler]\nchains = 2\n[states]\ndraws = 20"));
-    scratch.write("y.csv", column("y", &returns(if kind == "dlm" { 1_500 } else { 6_000 }, 1)));
+    let scratch = Scratch::with_returns(&format!(
+        "kind = '{kind}'\n[sampler]\nchains = 2\n[states]\ndraws = 20"
+    ));
+    scratch.write(
+        "y.csv",
+        column("y", &returns(if kind == "dlm" { 1_500 } else { 6_000 }, 1)),
+    );
     scratch
 }
 
@@ -24,14 +29,20 @@ fn started(scratch: &Scratch, flags: &str, file: &str) -> Child {
         .unwrap();
     let deadline = Instant::now() + Duration::from_secs(120);
     while !scratch.path(&format!("o/.unfinished-run/{file}")).exists() {
-        assert!(child.try_wait().unwrap().is_none() && Instant::now() < deadline, "the run never wrote {file}");
+        assert!(
+            child.try_wait().unwrap().is_none() && Instant::now() < deadline,
+            "the run never wrote {file}"
+        );
         std::thread::sleep(Duration::from_millis(2));
     }
     child
 }
 
 fn stop(mut child: Child, signal: &str) -> Option<i32> {
-    Command::new("sh").args(["-c", &format!("kill -{signal} {}", child.id())]).status().unwrap();
+    Command::new("sh")
+        .args(["-c", &format!("kill -{signal} {}", child.id())])
+        .status()
+        .unwrap();
     child.wait().unwrap().code()
 }
 
@@ -43,11 +54,17 @@ fn a_killed_run_resumes_to_the_draws_of_an_unbroken_one() {
         assert!(!scratch.path("o/run.json").exists() && !scratch.path("o/draws.parquet").exists());
         scratch.refused("summary o", &["unfinished", "--resume"]);
         scratch.refused("run c.toml --out o --resume --seed 2", &["changed"]);
-        scratch.refused("run c.toml --out o --resume --set data.scale=2", &["changed"]);
-        assert_mentions(&scratch.exits(0, "run c.toml --out o --resume").1, &["resuming"]);
+        scratch.refused(
+            "run c.toml --out o --resume --set data.scale=2",
+            &["changed"],
+        );
+        assert_mentions(&scratch.told("run c.toml --out o --resume"), &["resuming"]);
         scratch.ok("run c.toml --out whole");
         for table in ["draws", "state_draws", "criteria"] {
-            assert_eq!(scratch.table(&format!("o/{table}")), scratch.table(&format!("whole/{table}")));
+            assert_eq!(
+                scratch.table(&format!("o/{table}")),
+                scratch.table(&format!("whole/{table}"))
+            );
         }
     }
 }
@@ -62,14 +79,24 @@ fn an_unfinished_dlm_that_lost_its_paths_starts_again() {
     }
     assert_eq!(stop(child, "TERM"), Some(130));
     fs::remove_file(paths).unwrap();
-    assert_mentions(&scratch.told("run c.toml --out o --resume"), &["lost its state paths"]);
-    assert!(scratch.table("o/state_draws").numbers("variance").iter().all(|&variance| variance > 0.0));
+    assert_mentions(
+        &scratch.told("run c.toml --out o --resume"),
+        &["lost its state paths"],
+    );
+    assert!(
+        scratch
+            .table("o/state_draws")
+            .numbers("variance")
+            .iter()
+            .all(|&variance| variance > 0.0)
+    );
 }
 
 #[test]
 #[cfg(target_os = "linux")]
 fn a_hangup_stops_a_run_unless_it_is_ignored() {
-    let scratch = Scratch::with_returns("kind = 'garch'\n[sampler]\ndraws = 30000\n[states]\ndraws = 0");
+    let scratch =
+        Scratch::with_returns("kind = 'garch'\n[sampler]\ndraws = 30000\n[states]\ndraws = 0");
     let hang_up = |start: &str, out: &str| {
         let script = format!(
             "{start} \"$0\" run c.toml --out {out} --threads 1 >/dev/null 2>&1 &
@@ -85,10 +112,18 @@ fn a_hangup_stops_a_run_unless_it_is_ignored() {
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 fn a_file_system_without_locks_gets_a_notice() {
     let scratch = Scratch::with_returns("kind = 'homoscedastic'");
-    scratch.write("no-locks.c", "#include <errno.h>\nint flock(int file, int how) { errno = ENOLCK; return -1; }\n");
-    let output = scratch
-        .shell("cc -shared -fPIC no-locks.c -o no-locks.so && LD_PRELOAD=./no-locks.so \"$0\" run c.toml --out o");
-    assert_mentions(&String::from_utf8_lossy(&output.stderr), &["notice: this file system has no locks"]);
+    scratch.write(
+        "no-locks.c",
+        "#include <errno.h>\nint flock(int file, int how) { errno = ENOLCK; return -1; }\n",
+    );
+    let output = scratch.shell(
+        "cc -shared -fPIC no-locks.c -o no-locks.so && LD_PRELOAD=./no-locks.so \"$0\" run c.toml \
+         --out o",
+    );
+    assert_mentions(
+        &String::from_utf8_lossy(&output.stderr),
+        &["notice: this file system has no locks"],
+    );
     assert!(output.status.success() && scratch.path("o/run.json").exists());
 }
 
@@ -99,7 +134,10 @@ fn a_signal_or_a_rival_harms_no_earlier_run() {
     let earlier = scratch.json("summary o");
     for signal in ["INT", "TERM"] {
         let child = started(&scratch, " --force", ".intent");
-        scratch.refused("run c.toml --out o --force --seed 5", &["another tractable is writing"]);
+        scratch.refused(
+            "run c.toml --out o --force --seed 5",
+            &["another tractable is writing"],
+        );
         assert_eq!(stop(child, signal), Some(130));
         assert_eq!(scratch.json("summary o"), earlier);
         fs::remove_dir_all(scratch.path("o/.unfinished-run")).unwrap();
@@ -112,13 +150,22 @@ fn a_full_disk_or_an_unwritable_place_is_an_error_with_the_path() {
     scratch.ok("run c.toml --out o --set states.draws=0");
     let earlier = scratch.json("summary o");
     // A limit on the size of files fails writes as a full disk does.
-    let output = scratch.shell("trap '' XFSZ; ulimit -f 400; exec \"$0\" run c.toml --out o --force");
+    let output =
+        scratch.shell("trap '' XFSZ; ulimit -f 400; exec \"$0\" run c.toml --out o --force");
     assert_eq!(output.status.code(), Some(1));
-    assert_mentions(&String::from_utf8_lossy(&output.stderr), &["cannot write o/", "state_draws.parquet"]);
+    assert_mentions(
+        &String::from_utf8_lossy(&output.stderr),
+        &["cannot write o/", "state_draws.parquet"],
+    );
     assert_eq!(scratch.json("summary o"), earlier);
     // Sampling this many draws would outlast the tests.
     assert_mentions(
-        &scratch.exits(1, "run c.toml --out y.csv/o --set model.fixed={} --set sampler.draws=1000000").1,
+        &scratch
+            .exits(
+                1,
+                "run c.toml --out y.csv/o --set model.fixed={} --set sampler.draws=1000000",
+            )
+            .1,
         &["cannot write y.csv/o"],
     );
 }
@@ -141,17 +188,31 @@ fn a_closed_pipe_is_not_a_panic() {
 fn damaged_and_newer_folders_are_named() {
     let scratch = Scratch::with_returns("kind = 'homoscedastic'");
     scratch.ok("run c.toml --out o");
-    let (manifest, mut draws) = (scratch.text("o/run.json"), scratch.read("o/draws.parquet"));
+    let manifest = scratch.text("o/run.json");
+    let mut draws = scratch.read("o/draws.parquet");
     draws[20_000] ^= 1;
     scratch.write("o/draws.parquet", draws);
-    for command in ["summary o", "report o", "forecast o", "export o", "compare o o", "run c.toml --out o"] {
+    for command in [
+        "summary o",
+        "report o",
+        "forecast o",
+        "export o",
+        "compare o o",
+        "run c.toml --out o",
+    ] {
         scratch.refused(command, &["damaged", "draws.parquet"]);
     }
-    scratch.write("o/run.json", manifest.replace("\"format_version\": 1", "\"format_version\": 99"));
+    scratch.write(
+        "o/run.json",
+        manifest.replace("\"format_version\": 1", "\"format_version\": 99"),
+    );
     scratch.refused("summary o", &["newer", "Upgrade"]);
     scratch.write("o/run.json", &manifest[..200]);
     scratch.refused("summary o", &["damaged", "run.json"]);
-    scratch.refused("run c.toml --out o --force", &["run.json", "move the folder away"]);
+    scratch.refused(
+        "run c.toml --out o --force",
+        &["run.json", "move the folder away"],
+    );
     scratch.write("o/run.json", manifest);
     fs::remove_file(scratch.path("o/draws.parquet")).unwrap();
     scratch.ok("run c.toml --out o --force");

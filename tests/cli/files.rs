@@ -1,10 +1,11 @@
-//! Files as people really have them: each gives the clean file's result, or is refused with its row.
+//! Files as people really have them: each gives the clean file's result, or is refused with its
+//! row.
 
 use std::sync::Arc;
 
-use arrow::array::{ArrayRef, Date32Array, Float64Array, RecordBatch};
-use arrow::compute::cast;
-use arrow::datatypes::{DataType, TimeUnit};
+use arrow_array::{ArrayRef, Date32Array, Float64Array, RecordBatch};
+use arrow_cast::cast;
+use arrow_schema::{DataType, TimeUnit};
 use rust_xlsxwriter::{ExcelDateTime, Format, Workbook};
 
 use crate::support::*;
@@ -18,28 +19,46 @@ fn days() -> impl DoubleEndedIterator<Item = (usize, Option<f64>)> {
         .enumerate()
         .map(|(i, r)| ((985.0 + i as f64 + 3.0 * r) * 100.0).round() / 100.0)
         .collect();
-    prices.into_iter().enumerate().map(|(i, price)| (i + 1, (i != 9).then_some(price)))
+    prices
+        .into_iter()
+        .enumerate()
+        .map(|(i, price)| (i + 1, (i != 9).then_some(price)))
 }
 
 /// `line` writes a row from the day and the price in plain form.
 fn file(head: &str, line: impl Fn(usize, String) -> String) -> String {
     head.to_string()
         + &days()
-            .map(|(day, price)| line(day, price.map_or(String::new(), |price| format!("{price:.2}"))))
+            .map(|(day, price)| {
+                line(
+                    day,
+                    price.map_or(String::new(), |price| format!("{price:.2}")),
+                )
+            })
             .collect::<String>()
 }
 
 fn clean() -> String {
-    file("date,y\n", |day, price| format!("2020-01-{day:02},{price}\n"))
+    file("date,y\n", |day, price| {
+        format!("2020-01-{day:02},{price}\n")
+    })
 }
 
 fn grouped(price: &str, group: &str, mark: &str) -> String {
     let price = price.replace('.', mark);
-    if price.len() > 6 { format!("{}{group}{}", &price[..1], &price[1..]) } else { price }
+    if price.len() > 6 {
+        format!("{}{group}{}", &price[..1], &price[1..])
+    } else {
+        price
+    }
 }
 
 fn or(price: String, missing: &str) -> String {
-    if price.is_empty() { missing.into() } else { price }
+    if price.is_empty() {
+        missing.into()
+    } else {
+        price
+    }
 }
 
 #[track_caller]
@@ -47,9 +66,19 @@ fn assert_reads_as_clean(contents: impl AsRef<[u8]>, keys: &str) {
     let scratch = Scratch::new();
     let read = |contents: &[u8], keys: &str| {
         scratch.write("y.csv", contents);
-        let y = if keys.starts_with("y =") { "" } else { "y = 'y'" };
-        scratch.write("c.toml", format!("[data]\npath = 'y.csv'\ntransform = 'diff'\n{y}\n{keys}\n[model]\n{MODEL}"));
-        (scratch.json("loglik c.toml"), scratch.json("check c.toml")["span"].clone())
+        let y = if keys.starts_with("y =") {
+            ""
+        } else {
+            "y = 'y'"
+        };
+        scratch.write(
+            "c.toml",
+            format!("[data]\npath = 'y.csv'\ntransform = 'diff'\n{y}\n{keys}\n[model]\n{MODEL}"),
+        );
+        (
+            scratch.json("loglik c.toml"),
+            scratch.json("check c.toml")["span"].clone(),
+        )
     };
     assert_eq!(
         read(contents.as_ref(), keys),
@@ -62,14 +91,40 @@ fn assert_reads_as_clean(contents: impl AsRef<[u8]>, keys: &str) {
 #[test]
 fn encodings_and_line_endings() {
     let marked = format!("\u{feff}{}", clean());
-    for text in [marked.clone(), clean().replace('\n', "\r\n"), clean().replace('\n', "\r"), clean().trim_end().into()]
-    {
+    for text in [
+        marked.clone(),
+        clean().replace('\n', "\r\n"),
+        clean().replace('\n', "\r"),
+        clean().trim_end().into(),
+    ] {
         assert_reads_as_clean(text, "");
     }
-    assert_reads_as_clean(marked.encode_utf16().flat_map(u16::to_be_bytes).collect::<Vec<_>>(), "");
-    assert_reads_as_clean(clean().encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(), "");
-    assert_reads_as_clean(encoding_rs::WINDOWS_1252.encode(&clean().replace('y', "Preço €")).0, "y = 'preço €'");
-    assert_reads_as_clean(encoding_rs::WINDOWS_1251.encode(&clean().replace('y', "Цена")).0, "y = 'Цена'");
+    assert_reads_as_clean(
+        marked
+            .encode_utf16()
+            .flat_map(u16::to_be_bytes)
+            .collect::<Vec<_>>(),
+        "",
+    );
+    assert_reads_as_clean(
+        clean()
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect::<Vec<_>>(),
+        "",
+    );
+    assert_reads_as_clean(
+        encoding_rs::WINDOWS_1252
+            .encode(&clean().replace('y', "Preço €"))
+            .0,
+        "y = 'preço €'",
+    );
+    assert_reads_as_clean(
+        encoding_rs::WINDOWS_1251
+            .encode(&clean().replace('y', "Цена"))
+            .0,
+        "y = 'Цена'",
+    );
     assert_reads_as_clean(clean().replace('y', "  PREC\u{327}O "), "y = 'preço'");
 }
 
@@ -78,54 +133,115 @@ fn layouts() {
     let files = [
         clean().replace(',', "\t"),
         format!("sep=;\n{}", clean().replace(',', ";")),
-        file("date   y\n", |day, price| format!("2020-01-{day:02}  {:>9}\n", or(price, "NA"))),
-        format!("Prices, in dollars\nDownloaded,2020-02-01\n\n{}\nTotal,27000\nCopyright 2020\n", clean()),
-        file("Price,y\nTicker,ABC\nDate,\n", |day, price| format!("2020-01-{day:02},{price}\n")),
-        file("Series,Price of ABC\nMultiplier:,1\nTime Period,y\n", |day, price| {
-            format!("2020-01-{day:02},{}\n", or(price, "ND"))
+        file("date   y\n", |day, price| {
+            format!("2020-01-{day:02}  {:>9}\n", or(price, "NA"))
         }),
+        format!(
+            "Prices, in dollars\nDownloaded,2020-02-01\n\n{}\nTotal,27000\nCopyright 2020\n",
+            clean()
+        ),
+        file("Price,y\nTicker,ABC\nDate,\n", |day, price| {
+            format!("2020-01-{day:02},{price}\n")
+        }),
+        file(
+            "Series,Price of ABC\nMultiplier:,1\nTime Period,y\n",
+            |day, price| format!("2020-01-{day:02},{}\n", or(price, "ND")),
+        ),
         file("date,y,\n", |day, price| {
-            format!("2020-01-{day:02},{price},\n{}", if day % 9 == 0 { ",,\n\n  \n" } else { "" })
+            format!(
+                "2020-01-{day:02},{price},\n{}",
+                if day % 9 == 0 { ",,\n\n  \n" } else { "" }
+            )
         }),
-        file("\"\",\"date\",\"y\"\n", |day, price| format!("\"{day}\",2020-01-{day:02},{}\n", or(price, "NA"))),
-        file("date y\n", |day, price| format!("\"{day}\" 2020-01-{day:02} {}\n", or(price, "NA"))),
+        file("\"\",\"date\",\"y\"\n", |day, price| {
+            format!("\"{day}\",2020-01-{day:02},{}\n", or(price, "NA"))
+        }),
+        file("date y\n", |day, price| {
+            format!("\"{day}\" 2020-01-{day:02} {}\n", or(price, "NA"))
+        }),
         "when,y\n".to_string()
-            + &clean().lines().skip(1).collect::<Vec<_>>().into_iter().rev().collect::<Vec<_>>().join("\n"),
+            + &clean()
+                .lines()
+                .skip(1)
+                .collect::<Vec<_>>()
+                .into_iter()
+                .rev()
+                .collect::<Vec<_>>()
+                .join("\n"),
     ];
-    files.iter().for_each(|text| assert_reads_as_clean(text, ""));
+    for text in files.iter() {
+        assert_reads_as_clean(text, "");
+    }
     assert_reads_as_clean(clean().replace("date,y\n", ""), "y = 'column2'");
-    assert_reads_as_clean(format!("{}\nAnnual figures\ndate,y\n2020,1000\n", clean()), "last_row = 29");
+    assert_reads_as_clean(
+        format!("{}\nAnnual figures\ndate,y\n2020,1000\n", clean()),
+        "last_row = 29",
+    );
 }
 
 #[test]
 fn numbers_and_dates() {
     let files = [
-        file("date;y\n", |day, price| format!("{day:02}.01.2020;{}\n", grouped(&price, ".", ","))),
-        file("date;y\n", |day, price| format!("{day}/1/2020;{}\n", or(grouped(&price, "\u{202f}", ","), "#N/A"))),
-        file("date,y\n", |day, price| {
-            format!("\"Jan {day:02}, 2020\",\"{}\"\n", or(grouped(&price, ",", "."), "null"))
+        file("date;y\n", |day, price| {
+            format!("{day:02}.01.2020;{}\n", grouped(&price, ".", ","))
+        }),
+        file("date;y\n", |day, price| {
+            format!(
+                "{day}/1/2020;{}\n",
+                or(grouped(&price, "\u{202f}", ","), "#N/A")
+            )
         }),
         file("date,y\n", |day, price| {
-            format!("1/{day}/20,{}\n", if price.is_empty() { ".".into() } else { format!("${price}") })
+            format!(
+                "\"Jan {day:02}, 2020\",\"{}\"\n",
+                or(grouped(&price, ",", "."), "null")
+            )
         }),
-        file(",y\n", |day, price| format!("202001{day:02},{}\n", or(price, "NaN"))),
-        file("date,y\n", |day, price| format!("{},{}\n", 43_830 + day, or(price, "N/A"))),
-        file("date,y\n", |day, price| format!("2020-01-{day:02} 00:00:00-05:00,{price}\n")),
+        file("date,y\n", |day, price| {
+            format!(
+                "1/{day}/20,{}\n",
+                if price.is_empty() {
+                    ".".into()
+                } else {
+                    format!("${price}")
+                }
+            )
+        }),
+        file(",y\n", |day, price| {
+            format!("202001{day:02},{}\n", or(price, "NaN"))
+        }),
+        file("date,y\n", |day, price| {
+            format!("{},{}\n", 43_830 + day, or(price, "N/A"))
+        }),
+        file("date,y\n", |day, price| {
+            format!("2020-01-{day:02} 00:00:00-05:00,{price}\n")
+        }),
     ];
-    files.iter().for_each(|text| assert_reads_as_clean(text, ""));
+    for text in files.iter() {
+        assert_reads_as_clean(text, "");
+    }
     assert_reads_as_clean(
-        file("date,y\n", |day, price| format!("day {day} of 01 2020,{}\n", or(price, "-99"))),
+        file("date,y\n", |day, price| {
+            format!("day {day} of 01 2020,{}\n", or(price, "-99"))
+        }),
         "time = 'date'\ndate_format = 'day %d of %m %Y'\nmissing = [-99]",
     );
 }
 
 #[test]
 fn parquet_and_workbooks() {
-    let dates: ArrayRef = Arc::new(days().map(|(day, _)| Some(18_261 + day as i32)).collect::<Date32Array>());
-    let prices: ArrayRef = Arc::new(days().map(|day| day.1).collect::<Float64Array>());
+    let dates: ArrayRef = Arc::new(
+        days()
+            .map(|(day, _)| Some(18_261 + day as i32))
+            .collect::<Date32Array>(),
+    );
+    let prices: ArrayRef = Arc::new(days().map(|(_, price)| price).collect::<Float64Array>());
     let types = [
         (DataType::Date32, DataType::Float64),
-        (DataType::Timestamp(TimeUnit::Nanosecond, None), DataType::Decimal128(10, 2)),
+        (
+            DataType::Timestamp(TimeUnit::Nanosecond, None),
+            DataType::Decimal128(10, 2),
+        ),
         (DataType::Utf8, DataType::LargeUtf8),
     ];
     for (time, number) in types {
@@ -134,18 +250,31 @@ fn parquet_and_workbooks() {
             ("date", cast(&dates, &time).unwrap()),
         ])
         .unwrap();
-        let mut writer = parquet::arrow::ArrowWriter::try_new(Vec::new(), batch.schema(), None).unwrap();
+        let mut writer =
+            parquet::arrow::ArrowWriter::try_new(Vec::new(), batch.schema(), None).unwrap();
         writer.write(&batch).unwrap();
         assert_reads_as_clean(writer.into_inner().unwrap(), "");
     }
     let mut workbook = Workbook::new();
-    workbook.add_worksheet().write(0, 0, "About these data").unwrap();
+    workbook
+        .add_worksheet()
+        .write(0, 0, "About these data")
+        .unwrap();
     let sheet = workbook.add_worksheet();
-    sheet.write(0, 1, "Prices").unwrap().write_row(2, 1, ["date", "y"]).unwrap();
+    sheet
+        .write(0, 1, "Prices")
+        .unwrap()
+        .write_row(2, 1, ["date", "y"])
+        .unwrap();
     for (day, price) in days() {
         let date = ExcelDateTime::from_ymd(2020, 1, day as u8).unwrap();
         sheet
-            .write_with_format(2 + day as u32, 1, &date, &Format::new().set_num_format("dd/mm/yy"))
+            .write_with_format(
+                2 + day as u32,
+                1,
+                &date,
+                &Format::new().set_num_format("dd/mm/yy"),
+            )
             .unwrap()
             .write(2 + day as u32, 2, price)
             .unwrap();
@@ -158,33 +287,68 @@ fn faults_are_refused_with_their_row_and_value() {
     let scratch = Scratch::new();
     scratch.configure("transform = 'log-return'", "kind = 'garch'");
     let fifth = |line: &str| {
-        file(
-            "date,y\n",
-            |day, price| if day == 5 { format!("{line}\n") } else { format!("2020-01-{day:02},{price}\n") },
-        )
+        file("date,y\n", |day, price| {
+            if day == 5 {
+                format!("{line}\n")
+            } else {
+                format!("2020-01-{day:02},{price}\n")
+            }
+        })
     };
     let cases: [(String, &[&str]); 16] = [
-        (fifth("2020-01-05,closed"), &["y.csv, row 6", "closed", "data.missing"]),
+        (
+            fifth("2020-01-05,closed"),
+            &["y.csv, row 6", "closed", "data.missing"],
+        ),
         (fifth("2020-01-05,inf"), &["row 6", "infinite"]),
-        (fifth("2020-01-05,-37.63"), &["row 6", "-37.63", "above zero"]),
+        (
+            fifth("2020-01-05,-37.63"),
+            &["row 6", "-37.63", "above zero"],
+        ),
         (fifth("2020-01-05,1,002.5"), &["row 6", "3 fields"]),
         (fifth("2020-01-05,\"990.5"), &["row 6", "quotation mark"]),
-        (fifth("2020-01-04,990"), &["rows 5 and 6", "2020-01-04", "repeated"]),
-        (fifth("2020-01-30,990"), &["rows 6 and 7", "out of order", "data.sort"]),
-        (fifth("2020-13-05,990"), &["row 6", "2020-13-05", "not a date"]),
-        (fifth("Second table"), &["row 6", "data.last_row = 5"]),
-        (file("date,y\n", |day, _| format!("2020-01-{day:02},7.5\n")), &["constant"]),
-        (clean().lines().take(5).collect::<Vec<_>>().join("\n"), &["too few rows"]),
-        ("date,y\n".into(), &["y.csv has no rows"]),
-        (file("date;y\n", |day, _| format!("2020-01-{day:02};1,{day:03}\n")), &["row 2", "data.decimal"]),
         (
-            file(
-                "date,y\n",
-                |day, price| if day <= 12 { format!("01/{day:02}/2020,{price}\n") } else { String::new() },
-            ),
+            fifth("2020-01-04,990"),
+            &["rows 5 and 6", "2020-01-04", "repeated"],
+        ),
+        (
+            fifth("2020-01-30,990"),
+            &["rows 6 and 7", "out of order", "data.sort"],
+        ),
+        (
+            fifth("2020-13-05,990"),
+            &["row 6", "2020-13-05", "not a date"],
+        ),
+        (fifth("Second table"), &["row 6", "data.last_row = 5"]),
+        (
+            file("date,y\n", |day, _| format!("2020-01-{day:02},7.5\n")),
+            &["constant"],
+        ),
+        (
+            clean().lines().take(5).collect::<Vec<_>>().join("\n"),
+            &["too few rows"],
+        ),
+        ("date,y\n".into(), &["y.csv has no rows"]),
+        (
+            file("date;y\n", |day, _| {
+                format!("2020-01-{day:02};1,{day:03}\n")
+            }),
+            &["row 2", "data.decimal"],
+        ),
+        (
+            file("date,y\n", |day, price| {
+                if day <= 12 {
+                    format!("01/{day:02}/2020,{price}\n")
+                } else {
+                    String::new()
+                }
+            }),
             &["data.date_format"],
         ),
-        ("PAR1 and then nothing that a reader can use".into(), &["y.csv", "Parquet"]),
+        (
+            "PAR1 and then nothing that a reader can use".into(),
+            &["y.csv", "Parquet"],
+        ),
         ("<!DOCTYPE html><p>Too many requests".into(), &["web page"]),
     ];
     for (contents, mentions) in cases {
@@ -196,24 +360,54 @@ fn faults_are_refused_with_their_row_and_value() {
     scratch.write(
         "y.csv",
         file("y,a,b,c\n", |day, price| {
-            format!("{},{day},{},{}\n", or(price, "990"), 2 * day + 1, if day == 7 { "" } else { "1.5" })
+            format!(
+                "{},{day},{},{}\n",
+                or(price, "990"),
+                2 * day + 1,
+                if day == 7 { "" } else { "1.5" }
+            )
         }),
     );
-    scratch.refused("check c.toml --set data.x=['a','b']", &["coef[b]", "collinear"]);
+    scratch.refused(
+        "check c.toml --set data.x=['a','b']",
+        &["coef[b]", "collinear"],
+    );
     scratch.refused("check c.toml --set data.x=c", &["row 8", "`c` is missing"]);
     scratch.configure("", "kind = 'tvp-var'");
-    scratch.refused("check c.toml --set data.y=['y','c']", &["row 8", "`c` is missing"]);
-    scratch.refused("check c.toml --set data.y=['a','y','b']", &["`b`", "collinear"]);
-    scratch.refused("check c.toml --set model.lags=20", &["too few rows", "20 lags"]);
+    scratch.refused(
+        "check c.toml --set data.y=['y','c']",
+        &["row 8", "`c` is missing"],
+    );
+    scratch.refused(
+        "check c.toml --set data.y=['a','y','b']",
+        &["`b`", "collinear"],
+    );
+    scratch.refused(
+        "check c.toml --set model.lags=20",
+        &["too few rows", "20 lags"],
+    );
 }
 
 #[test]
 fn guesses_and_doubts_are_told() {
     let scratch = Scratch::new();
     scratch.configure("", MODEL);
-    scratch.write("y.csv", file("date;y\n", |day, _| format!("{:02}/01/2020;{},5\n", 29 - day, 100 + day)));
+    scratch.write(
+        "y.csv",
+        file("date;y\n", |day, _| {
+            format!("{:02}/01/2020;{},5\n", 29 - day, 100 + day)
+        }),
+    );
     let (shown, told) = scratch.exits(0, "check c.toml");
-    assert_mentions(&shown, &["delimiter = \";\"", "decimal = \",\"", "date_format = \"dmy\"", "time = \"date\""]);
+    assert_mentions(
+        &shown,
+        &[
+            "delimiter = \";\"",
+            "decimal = \",\"",
+            "date_format = \"dmy\"",
+            "time = \"date\"",
+        ],
+    );
     assert_mentions(&told, &["newest first", "day first", "price levels"]);
 }
 
@@ -221,6 +415,12 @@ fn guesses_and_doubts_are_told() {
 fn a_title_does_not_name_the_unnamed_column_below_it() {
     let scratch = Scratch::new();
     scratch.configure("", MODEL);
-    scratch.write("y.csv", format!("Prices, in dollars\n\n{}", clean().replace("date", "")));
-    assert_mentions(&scratch.ok("check c.toml"), &["time = \"column1\"", "\n  y  "]);
+    scratch.write(
+        "y.csv",
+        format!("Prices, in dollars\n\n{}", clean().replace("date", "")),
+    );
+    assert_mentions(
+        &scratch.ok("check c.toml"),
+        &["time = \"column1\"", "\n  y  "],
+    );
 }

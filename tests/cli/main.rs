@@ -6,6 +6,7 @@ mod configuration;
 mod faults;
 mod files;
 mod forecast;
+mod layers;
 mod memory;
 mod mle;
 mod ownership;

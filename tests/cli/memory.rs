@@ -7,14 +7,25 @@ use crate::support::*;
 fn a_job_that_would_pass_the_cap_is_refused_with_the_key_to_lower() {
     let scratch = Scratch::with_returns(FIXED[2]);
     let cases = [
-        ("--set forecast.horizon=1 --set forecast.simulations=190000000", "forecast.simulations"),
-        ("--set forecast.horizon=2500 --set forecast.draws=4000", "forecast.draws"),
+        (
+            "--set forecast.horizon=1 --set forecast.simulations=190000000",
+            "forecast.simulations",
+        ),
+        (
+            "--set forecast.horizon=2500 --set forecast.draws=4000",
+            "forecast.draws",
+        ),
         ("--set sampler.draws=9000000", "sampler.draws"),
     ];
     for (flags, key) in cases {
-        let output = scratch.shell(&format!("ulimit -v 3000000; exec \"$0\" run c.toml --out o --threads 2 {flags}"));
+        let output = scratch.shell(&format!(
+            "ulimit -v 3000000; exec \"$0\" run c.toml --out o --threads 2 {flags}"
+        ));
         assert_eq!(output.status.code(), Some(2), "{flags}");
-        assert_mentions(&String::from_utf8_lossy(&output.stderr), &["of memory", "3.1 GB", key]);
+        assert_mentions(
+            &String::from_utf8_lossy(&output.stderr),
+            &["of memory", "3.1 GB", key],
+        );
     }
 }
 
@@ -22,8 +33,15 @@ fn a_job_that_would_pass_the_cap_is_refused_with_the_key_to_lower() {
 #[test]
 fn simulated_rows_are_streamed() {
     let scratch = Scratch::with_returns(FIXED[2]);
-    let output =
-        scratch.shell("ulimit -d 100000; \"$0\" simulate c.toml --periods 300000 --json --threads 1 | tail -n 6");
-    assert_mentions(&String::from_utf8_lossy(&output.stdout), &["\"t\": 300000", "]\n}"]);
-    assert_eq!(scratch.json("simulate c.toml --periods 3")["rows"][2]["t"], 3);
+    let output = scratch.shell(
+        "ulimit -d 100000; \"$0\" simulate c.toml --periods 300000 --json --threads 1 | tail -n 6",
+    );
+    assert_mentions(
+        &String::from_utf8_lossy(&output.stdout),
+        &["\"t\": 300000", "]\n}"],
+    );
+    assert_eq!(
+        scratch.json("simulate c.toml --periods 3")["rows"][2]["t"],
+        3
+    );
 }

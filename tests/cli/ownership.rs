@@ -4,7 +4,8 @@ use std::fs;
 
 use crate::support::*;
 
-const MODEL: &str = "kind = 'homoscedastic'\n[states]\ndraws = 4\n[forecast]\nhorizon = 2\nsimulations = 1000";
+const MODEL: &str =
+    "kind = 'homoscedastic'\n[states]\ndraws = 4\n[forecast]\nhorizon = 2\nsimulations = 1000";
 
 #[test]
 fn a_users_file_under_the_name_of_a_manifest_proves_nothing() {
@@ -18,8 +19,14 @@ fn a_users_file_under_the_name_of_a_manifest_proves_nothing() {
         ("run c.toml --force", "run.json", "draws.parquet"),
     ];
     for (command, manifest, victim) in commands {
-        let newer = format!("{{\"format_version\": 7, \"files\": {{\"{victim}\": {{\"bytes\": 4}}}}}}");
-        for mine in ["{\"a\": 1}\n{\"a\": 2}\n", "", "{\"fingerprint\": \"x\"}", &newer] {
+        let newer =
+            format!("{{\"format_version\": 7, \"files\": {{\"{victim}\": {{\"bytes\": 4}}}}}}");
+        for mine in [
+            "{\"a\": 1}\n{\"a\": 2}\n",
+            "",
+            "{\"fingerprint\": \"x\"}",
+            &newer,
+        ] {
             scratch.write(&format!("mine/{manifest}"), mine);
             scratch.write(&format!("mine/{victim}"), "mine");
             scratch.refused(&format!("{command} --out mine"), &[manifest]);
@@ -41,7 +48,10 @@ fn a_file_that_was_edited_is_kept_until_it_is_moved() {
         ("o/risk.parquet", "run c.toml --out o --force"),
     ] {
         scratch.write(file, "my notes");
-        scratch.refused(command, &["has changed since tractable wrote it", "Move it away"]);
+        scratch.refused(
+            command,
+            &["has changed since tractable wrote it", "Move it away"],
+        );
         assert_eq!(scratch.text(file), "my notes");
         fs::remove_file(scratch.path(file)).unwrap();
         scratch.ok(command);
@@ -50,8 +60,19 @@ fn a_file_that_was_edited_is_kept_until_it_is_moved() {
 
 fn panel() -> Scratch {
     let scratch = Scratch::new();
-    scratch.write("y.csv", csv("a,b", noise(100, 12).chunks(2).map(|pair| format!("{},{}", pair[0], pair[1]))));
-    scratch.write("c.toml", format!("[data]\npath = 'y.csv'\ny = '*'\n[model]\n{MODEL}"));
+    scratch.write(
+        "y.csv",
+        csv(
+            "a,b",
+            noise(100, 12)
+                .chunks(2)
+                .map(|pair| format!("{},{}", pair[0], pair[1])),
+        ),
+    );
+    scratch.write(
+        "c.toml",
+        format!("[data]\npath = 'y.csv'\ny = '*'\n[model]\n{MODEL}"),
+    );
     scratch
 }
 
@@ -95,7 +116,10 @@ fn a_changed_configuration_leaves_the_merged_tables_until_it_is_asked_to_update(
     assert!(scratch.table("o/summary") != summary && scratch.read("o/series/a/run.json") == kept);
 
     scratch.write("o/shard-1-of-2.json", "mine");
-    scratch.refused("run c.toml --out o --shard 1/2", &["shard-1-of-2.json", "Move it away"]);
+    scratch.refused(
+        "run c.toml --out o --shard 1/2",
+        &["shard-1-of-2.json", "Move it away"],
+    );
 }
 
 #[test]
@@ -105,11 +129,17 @@ fn a_stale_export_is_named() {
     scratch.ok("export o");
     assert!(!(scratch.told("report o") + &scratch.told("summary o")).contains("stale"));
     let told = scratch.told("forecast o --horizon 3");
-    assert!(told.contains("stale") && told.contains("`risk.csv`") && !told.contains("`summary.csv`"), "{told}");
+    assert!(
+        told.contains("stale") && told.contains("`risk.csv`") && !told.contains("`summary.csv`"),
+        "{told}"
+    );
     assert_mentions(
         &scratch.told("run c.toml --out o --force --seed 2"),
         &["stale", "`summary.csv`", "tractable export"],
     );
-    assert_mentions(&scratch.told("export o --tables summary"), &["are removed", "`risk.csv`"]);
+    assert_mentions(
+        &scratch.told("export o --tables summary"),
+        &["are removed", "`risk.csv`"],
+    );
     assert!(!scratch.told("summary o").contains("stale"));
 }

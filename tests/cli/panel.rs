@@ -4,16 +4,30 @@ use std::fs;
 
 use crate::support::*;
 
-const MODEL: &str = "kind = 'garch'\n[states]\ndraws = 4\n[forecast]\nhorizon = 2\nsimulations = 1000\ndraws = 20";
+const MODEL: &str =
+    "kind = 'garch'\n[states]\ndraws = 4\n[forecast]\nhorizon = 2\nsimulations = 1000\ndraws = 20";
 const NAMES: [&str; 5] = ["../../escape", "AAA", "a/b", "aaa", "nul"];
 
 /// A long panel in date order, with one more series that is constant if `spoilt`.
 fn long_panel(spoilt: bool) -> Scratch {
     let scratch = Scratch::new();
-    let mut series: Vec<_> = NAMES.iter().zip(1..).map(|(name, seed)| (*name, returns(120, seed))).collect();
-    series.extend(spoilt.then(|| ("flat", vec![1.0; 120])));
-    let rows = (0..120).flat_map(|t| series.iter().map(move |(name, y)| format!("{},{name},{}\n", month(t), y[t])));
-    scratch.write("y.csv", "date,ticker,y\n".to_string() + &rows.collect::<String>());
+    let mut series: Vec<_> = NAMES
+        .iter()
+        .zip(1..)
+        .map(|(name, seed)| (*name, returns(120, seed)))
+        .collect();
+    if spoilt {
+        series.push(("flat", vec![1.0; 120]));
+    }
+    let rows = (0..120).flat_map(|t| {
+        series
+            .iter()
+            .map(move |(name, y)| format!("{},{name},{}\n", month(t), y[t]))
+    });
+    scratch.write(
+        "y.csv",
+        "date,ticker,y\n".to_string() + &rows.collect::<String>(),
+    );
     scratch.configure("by = 'ticker'", MODEL);
     scratch
 }
@@ -22,13 +36,31 @@ fn long_panel(spoilt: bool) -> Scratch {
 fn a_bad_series_is_reported_and_a_second_run_does_only_what_is_missing() {
     let scratch = long_panel(true);
     scratch.refused("run c.toml --out deep/o", &["series `flat`", "constant"]);
-    let (series, summary) = (scratch.table("deep/o/series"), scratch.table("deep/o/summary"));
-    assert_eq!(series.texts("status").iter().filter(|status| *status == "failed").count(), 1);
-    assert_eq!(summary.texts("series").into_iter().step_by(4).collect::<Vec<_>>(), NAMES);
-    assert_eq!(scratch.table("deep/o/risk").0.num_rows(), 5 * 4);
+    let series = scratch.table("deep/o/series");
+    let summary = scratch.table("deep/o/summary");
     assert_eq!(
-        [fs::read_dir(scratch.path("deep")), fs::read_dir(scratch.path("deep/o/series"))]
-            .map(|entries| entries.unwrap().count()),
+        series
+            .texts("status")
+            .iter()
+            .filter(|status| *status == "failed")
+            .count(),
+        1
+    );
+    assert_eq!(
+        summary
+            .texts("series")
+            .into_iter()
+            .step_by(4)
+            .collect::<Vec<_>>(),
+        NAMES
+    );
+    assert_eq!(scratch.table("deep/o/risk").batch.num_rows(), 5 * 4);
+    assert_eq!(
+        [
+            fs::read_dir(scratch.path("deep")),
+            fs::read_dir(scratch.path("deep/o/series"))
+        ]
+        .map(|entries| entries.unwrap().count()),
         [1, 5]
     );
 
@@ -37,7 +69,10 @@ fn a_bad_series_is_reported_and_a_second_run_does_only_what_is_missing() {
     fs::remove_dir_all(scratch.path(&format!("deep/o/{}", folders[1]))).unwrap();
     scratch.exits(2, "run c.toml --out deep/o");
     assert_eq!(
-        (scratch.read(&format!("deep/o/{}/run.json", folders[0])), &scratch.table("deep/o/summary")),
+        (
+            scratch.read(&format!("deep/o/{}/run.json", folders[0])),
+            &scratch.table("deep/o/summary")
+        ),
         (kept, &summary)
     );
     scratch.refused("run c.toml --out deep/o --seed 2", &["--force"]);
@@ -55,14 +90,29 @@ fn shards_and_the_wide_form_give_the_draws_of_one_machine() {
     scratch.ok("run c.toml --out second --shard 2/2 --threads 1");
     scratch.ok("merge first second --out merged");
     for table in ["summary", "criteria", "risk"] {
-        assert_eq!(scratch.table(&format!("merged/{table}")), scratch.table(&format!("whole/{table}")));
+        assert_eq!(
+            scratch.table(&format!("merged/{table}")),
+            scratch.table(&format!("whole/{table}"))
+        );
     }
-    assert_eq!(scratch.json("init y.csv")["configuration"]["data"]["by"], "ticker");
+    assert_eq!(
+        scratch.json("init y.csv")["configuration"]["data"]["by"],
+        "ticker"
+    );
 
-    let rows = returns(120, 2).into_iter().zip(returns(120, 9)).map(|(a, b)| format!("{a},{b}\n"));
-    scratch.write("y.csv", "AAA,other\n".to_string() + &rows.collect::<String>());
+    let rows = returns(120, 2)
+        .into_iter()
+        .zip(returns(120, 9))
+        .map(|(a, b)| format!("{a},{b}\n"));
+    scratch.write(
+        "y.csv",
+        "AAA,other\n".to_string() + &rows.collect::<String>(),
+    );
     scratch.configure("", MODEL);
-    assert_eq!(scratch.json("run c.toml --out wide --set data.y=*")["fitted"], 2);
+    assert_eq!(
+        scratch.json("run c.toml --out wide --set data.y=*")["fitted"],
+        2
+    );
     assert_eq!(
         scratch.table("wide/summary").numbers("mean")[..4],
         scratch.table("whole/summary").numbers("mean")[4..8]

@@ -6,7 +6,9 @@ use crate::support::*;
 
 fn files_in(folder: &str) -> Vec<String> {
     let entries = fs::read_dir(format!("{}/{folder}", env!("CARGO_MANIFEST_DIR"))).unwrap();
-    entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect()
+    entries
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+        .collect()
 }
 
 /// The page of each run in or below a folder. Every run must have one.
@@ -14,13 +16,19 @@ fn pages_in(folder: &std::path::Path) -> Vec<String> {
     if folder.join("run.json").exists() {
         return vec![fs::read_to_string(folder.join("report.html")).unwrap()];
     }
-    let inner = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_dir());
+    let inner = fs::read_dir(folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.is_dir());
     inner.flat_map(|path| pages_in(&path)).collect()
 }
 
 #[test]
 fn every_configuration_converges() {
-    let names: Vec<String> = files_in("configs").into_iter().filter(|name| name.ends_with(".toml")).collect();
+    let names: Vec<String> = files_in("configs")
+        .into_iter()
+        .filter(|name| name.ends_with(".toml"))
+        .collect();
     assert!(names.len() >= 9);
     for name in names {
         let scratch = Scratch::new();
@@ -28,7 +36,11 @@ fn every_configuration_converges() {
         let pages = pages_in(&scratch.path("o"));
         assert!(!pages.is_empty(), "{name} wrote no page");
         for page in pages {
-            assert!(page.len() < 2_000_000 && page.contains("Converged"), "{name} has a page of {} bytes", page.len());
+            assert!(
+                page.len() < 2_000_000 && page.contains("Converged"),
+                "{name} has a page of {} bytes",
+                page.len()
+            );
         }
     }
 }
@@ -38,8 +50,11 @@ fn every_configuration_converges() {
 #[test]
 fn the_pipeline_is_calibrated_for_every_kind() {
     for name in files_in("configs/calibration") {
-        let flags = "--sets 24 --set simulate.periods=25 --set sampler.chains=2 --set sampler.warmup=200 --set sampler.draws=250";
-        let models = &Scratch::new().json(&format!("calibrate ROOT/configs/calibration/{name} {flags}"))["models"];
+        let flags = "--sets 24 --set simulate.periods=25 --set sampler.chains=2 --set \
+                     sampler.warmup=200 --set sampler.draws=250";
+        let models = &Scratch::new().json(&format!(
+            "calibrate ROOT/configs/calibration/{name} {flags}"
+        ))["models"];
         assert!(
             models
                 .as_array()
@@ -60,10 +75,15 @@ fn run_folders_of_every_released_format_open_whole() {
         for file in files_in(&format!("tests/formats/{name}")) {
             scratch.write(
                 &format!("o/{file}"),
-                fs::read(format!("{}/tests/formats/{name}/{file}", env!("CARGO_MANIFEST_DIR"))).unwrap(),
+                fs::read(format!(
+                    "{}/tests/formats/{name}/{file}",
+                    env!("CARGO_MANIFEST_DIR")
+                ))
+                .unwrap(),
             );
         }
-        let (summary, stored) = (scratch.json("summary o"), scratch.table("o/summary"));
+        let summary = scratch.json("summary o");
+        let stored = scratch.table("o/summary");
         for (variable, mean) in stored.texts("variable").iter().zip(stored.numbers("mean")) {
             assert_close(summary["parameters"][variable]["mean"].clone(), mean, 1e-12);
         }
@@ -73,6 +93,9 @@ fn run_folders_of_every_released_format_open_whole() {
         // Points that were never sampled give no forecast.
         let has_posterior = !name.ends_with("no-posterior");
         scratch.exits(if has_posterior { 0 } else { 3 }, "forecast o --horizon 2");
-        assert_eq!(scratch.ok("summary o").contains("Forecast from"), has_posterior);
+        assert_eq!(
+            scratch.ok("summary o").contains("Forecast from"),
+            has_posterior
+        );
     }
 }

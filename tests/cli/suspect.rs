@@ -9,7 +9,13 @@ fn prices(change: impl Fn(usize, &[f64]) -> f64) -> Scratch {
         prices.push((prices[prices.len() - 1] * (0.01 * shock).exp() * 1e4).round() / 1e4);
     }
     let scratch = Scratch::new();
-    scratch.write("y.csv", csv("date,y", (0..120).map(|t| format!("{},{}", weekday(t), change(t, &prices)))));
+    scratch.write(
+        "y.csv",
+        csv(
+            "date,y",
+            (0..120).map(|t| format!("{},{}", weekday(t), change(t, &prices))),
+        ),
+    );
     scratch.configure("transform = 'log-return'", "kind = 'garch'");
     scratch
 }
@@ -28,10 +34,20 @@ fn clean_prices_get_no_warning() {
 fn a_split_is_named_with_its_date() {
     let scratch = prices(|t, prices| prices[t] / if t >= 40 { 2.0 } else { 1.0 });
     let remedy = format!("data.from = \"{}\"", weekday(40));
-    for command in ["check c.toml", "mle c.toml", "run c.toml --set sampler.draws=50"] {
-        assert_mentions(&scratch.told(command), &["row 42", "the return of `y`", "unadjusted split", &remedy]);
+    for command in [
+        "check c.toml",
+        "mle c.toml",
+        "run c.toml --set sampler.draws=50",
+    ] {
+        assert_mentions(
+            &scratch.told(command),
+            &["row 42", "the return of `y`", "unadjusted split", &remedy],
+        );
     }
-    assert_no_warning(&scratch, &format!("check c.toml --set data.from={}", weekday(40)));
+    assert_no_warning(
+        &scratch,
+        &format!("check c.toml --set data.from={}", weekday(40)),
+    );
 }
 
 #[test]
@@ -49,7 +65,10 @@ fn a_frozen_price_is_named_and_its_zeros_can_be_left_out() {
     for transform in ["log-return", "['log-return','demean']"] {
         let check = format!("check c.toml --set data.transform={transform}");
         let frozen = "the return of `y` is exactly zero for 15 periods";
-        assert_mentions(&scratch.told(&check), &[&weekday(105), frozen, "data.zeros = \"missing\""]);
+        assert_mentions(
+            &scratch.told(&check),
+            &[&weekday(105), frozen, "data.zeros = \"missing\""],
+        );
         let mended = format!("{check} --set data.zeros=missing");
         assert_no_warning(&scratch, &mended);
         assert_eq!(scratch.json(&mended)["observations"], 104);
@@ -60,7 +79,10 @@ fn a_frozen_price_is_named_and_its_zeros_can_be_left_out() {
 fn a_percent_change_needs_a_positive_base() {
     let percent = "check c.toml --set data.transform=percent-change";
     let scratch = prices(|t, prices| if t == 40 { -12.0 } else { prices[t] });
-    assert_mentions(&scratch.told(percent), &[&weekday(40), "negative base", "\"diff\""]);
+    assert_mentions(
+        &scratch.told(percent),
+        &[&weekday(40), "negative base", "\"diff\""],
+    );
     let scratch = prices(|t, prices| if t == 40 { 0.0 } else { prices[t] });
     scratch.refused(percent, &[&weekday(40), "data.missing = [\"0\"]"]);
     assert_no_warning(&scratch, &format!("{percent} --set data.missing=['0']"));
@@ -70,13 +92,25 @@ fn a_percent_change_needs_a_positive_base() {
 fn every_series_of_a_panel_is_looked_at() {
     let scratch = Scratch::new();
     let y = noise(200, 7);
-    let row =
-        |t: usize| format!("{},{},{}", weekday(t % 100), ["a", "b"][t / 100], if t == 150 { -70.0 } else { y[t] });
+    let row = |t: usize| {
+        format!(
+            "{},{},{}",
+            weekday(t % 100),
+            ["a", "b"][t / 100],
+            if t == 150 { -70.0 } else { y[t] }
+        )
+    };
     scratch.write("y.csv", csv("date,name,y", (0..200).map(row)));
     scratch.configure("by = 'name'", "kind = 'homoscedastic'\n[states]\ndraws = 0");
     for command in ["check c.toml", "run c.toml --out o"] {
-        assert_mentions(&scratch.told(command), &["series `b`", &weekday(50), "robust standard deviations"]);
+        assert_mentions(
+            &scratch.told(command),
+            &["series `b`", &weekday(50), "robust standard deviations"],
+        );
     }
     let warnings = scratch.table("o/series").texts("warnings");
-    assert!(warnings[0].is_empty() && warnings[1].contains(&weekday(50)), "{warnings:?}");
+    assert!(
+        warnings[0].is_empty() && warnings[1].contains(&weekday(50)),
+        "{warnings:?}"
+    );
 }

@@ -6,7 +6,11 @@ const UNBOUNDED: &str = "kind = 'lognormal-sv'\nintercept = false";
 const QUICK: &str = "[states]\ndraws = 0\n[forecast]\nhorizon = 1\nsimulations = 1000";
 
 fn a_third_zero(count: usize) -> Vec<f64> {
-    returns(count, 1).into_iter().enumerate().map(|(t, y)| if t % 3 == 0 { 0.0 } else { y }).collect()
+    returns(count, 1)
+        .into_iter()
+        .enumerate()
+        .map(|(t, y)| if t % 3 == 0 { 0.0 } else { y })
+        .collect()
 }
 
 #[test]
@@ -16,7 +20,14 @@ fn without_a_posterior_nothing_is_written_and_the_remedy_works() {
     for model in [UNBOUNDED, "kind = 'gamma-sv'\nintercept = false"] {
         scratch.configure("", &format!("{model}\n{QUICK}"));
         let (printed, told) = scratch.exits(3, "run c.toml --out o");
-        assert_mentions(&told, &["30 of 90", "rises without limit", "data.zeros = \"missing\""]);
+        assert_mentions(
+            &told,
+            &[
+                "30 of 90",
+                "rises without limit",
+                "data.zeros = \"missing\"",
+            ],
+        );
         assert!(!printed.contains("VaR") && !scratch.path("o").exists());
     }
     scratch.ok("run c.toml --out o --set data.zeros=missing --strict");
@@ -26,16 +37,28 @@ fn without_a_posterior_nothing_is_written_and_the_remedy_works() {
 fn the_rest_of_a_list_or_a_panel_goes_on() {
     let scratch = Scratch::new();
     scratch.write("y.csv", column("y", &a_third_zero(90)));
-    scratch.configure("", &format!("[[model]]\n{UNBOUNDED}\n[[model]]\nkind = 'homoscedastic'\n{QUICK}"));
+    scratch.configure(
+        "",
+        &format!("[[model]]\n{UNBOUNDED}\n[[model]]\nkind = 'homoscedastic'\n{QUICK}"),
+    );
     scratch.exits(3, "run c.toml --out list");
-    assert_eq!(scratch.table("list/comparison").texts("model"), ["homoscedastic"]);
+    assert_eq!(
+        scratch.table("list/comparison").texts("model"),
+        ["homoscedastic"]
+    );
     assert!(!scratch.path("list/lognormal-sv").exists());
 
-    let rows = a_third_zero(90).into_iter().zip(returns(90, 2)).map(|(stale, sound)| format!("{stale},{sound}"));
+    let rows = a_third_zero(90)
+        .into_iter()
+        .zip(returns(90, 2))
+        .map(|(stale, sound)| format!("{stale},{sound}"));
     scratch.write("y.csv", csv("a,b", rows));
     scratch.configure("", &format!("{UNBOUNDED}\n{QUICK}"));
     scratch.exits(3, "run c.toml --out panel --set data.y=*");
-    assert_eq!(scratch.table("panel/series").texts("status"), ["no posterior", "converged"]);
+    assert_eq!(
+        scratch.table("panel/series").texts("status"),
+        ["no posterior", "converged"]
+    );
     assert_eq!(scratch.table("panel/risk").texts("series"), ["b", "b"]);
 }
 
@@ -46,20 +69,32 @@ fn a_mode_that_the_prior_makes_is_found_with_every_seed() {
     scratch.write("y.csv", column("y", &y));
     scratch.configure(
         "",
-        "kind = 'homoscedastic'\npriors = {intercept = 'student-t(3, 2, 0.01)'}\nfixed = {sigma = 1}\n[states]\ndraws = 0",
+        "kind = 'homoscedastic'\npriors = {intercept = 'student-t(3, 2, 0.01)'}\nfixed = {sigma = \
+         1}\n[states]\ndraws = 0",
     );
     let density = |x: f64| {
         (1.0 + ((x - 2.0) / 0.01).powi(2) / 3.0).powi(-2)
             * (-y.iter().map(|y| (y - x).powi(2)).sum::<f64>() / 2.0).exp()
     };
-    let integral =
-        |of: fn(f64) -> f64| (-30_000..40_000).map(|i| f64::from(i) / 1e4).map(|x| of(x) * density(x)).sum::<f64>();
+    let integral = |of: fn(f64) -> f64| {
+        (-30_000..40_000)
+            .map(|i| f64::from(i) / 1e4)
+            .map(|x| of(x) * density(x))
+            .sum::<f64>()
+    };
     let expected = integral(|x| x) / integral(|_| 1.0);
-    assert!((0.5..1.7).contains(&expected), "both modes must matter, and the mean is {expected}");
+    assert!(
+        (0.5..1.7).contains(&expected),
+        "both modes must matter, and the mean is {expected}"
+    );
     for seed in 1..=8 {
-        let found =
-            &scratch.json(&format!("run c.toml --out {seed} --seed {seed} --strict"))["parameters"]["intercept"];
-        assert_close(found["mean"].clone(), expected, 4.5 * number(&found["mcse_mean"]));
+        let summary = scratch.json(&format!("run c.toml --out {seed} --seed {seed} --strict"));
+        let found = &summary["parameters"]["intercept"];
+        assert_close(
+            found["mean"].clone(),
+            expected,
+            4.5 * number(&found["mcse_mean"]),
+        );
     }
 }
 
@@ -71,28 +106,48 @@ fn forecast_and_compare_repeat_the_doubts_of_a_run() {
     let (printed, told) = scratch.exits(3, "forecast poor --horizon 1 --strict --quiet");
     assert!(printed.contains("Not converged") && told.contains("Not converged"));
     let forecast = scratch.json("forecast poor --horizon 1 --out elsewhere");
-    assert!(forecast["converged"] == false && forecast["warnings"][0].as_str().unwrap().contains("too few"));
+    assert!(
+        forecast["converged"] == false
+            && forecast["warnings"][0]
+                .as_str()
+                .unwrap()
+                .contains("too few")
+    );
 
     let compared = scratch.json("compare poor good");
     let rows = &compared["comparison"];
-    assert!(rows[0]["model"] == "garch" && rows[0]["probability"].is_null() && rows[1]["probability"] == 1.0, "{rows}");
-    assert_mentions(&compared["notes"].to_string(), &["left out of the probabilities", "Not converged"]);
+    assert!(
+        rows[0]["model"] == "garch"
+            && rows[0]["probability"].is_null()
+            && rows[1]["probability"] == 1.0,
+        "{rows}"
+    );
+    assert_mentions(
+        &compared["notes"].to_string(),
+        &["left out of the probabilities", "Not converged"],
+    );
 }
 
 #[test]
 fn the_states_of_a_dlm_are_judged_even_with_every_parameter_fixed() {
     let scratch = Scratch::new();
-    // The last value is as likely to be a break as an outlier, and chains are slow to change their minds.
+    // The last value is as likely to be a break as an outlier, and chains are slow to change their
+    // minds.
     scratch.write("y.csv", column("y", &[noise(23, 10), vec![1e6]].concat()));
     scratch.configure(
         "",
-        "kind = 'dlm'\nobservation_df = 1\nsystem_df = 1\na0 = 1e4\nb0 = 1e4\nfixed = {w = 1, system_variance = 1}\n\
-         [sampler]\nwarmup = 100\ndraws = 400\n[states]\ndraws = 0",
+        "kind = 'dlm'\nobservation_df = 1\nsystem_df = 1\na0 = 1e4\nb0 = 1e4\nfixed = {w = 1, \
+         system_variance = 1}\n[sampler]\nwarmup = 100\ndraws = 400\n[states]\ndraws = 0",
     );
     // After so short a warm-up, sampling is never repeated.
-    let printed = scratch.exits(3, "run c.toml --out short --strict --set sampler.warmup=50").0;
+    let printed = scratch
+        .exits(3, "run c.toml --out short --strict --set sampler.warmup=50")
+        .0;
     assert_mentions(&printed, &["Not converged", "the state `level`"]);
-    assert_mentions(&scratch.ok("run c.toml --out o --strict"), &["Converged", "sampling was repeated"]);
+    assert_mentions(
+        &scratch.ok("run c.toml --out o --strict"),
+        &["Converged", "sampling was repeated"],
+    );
     let manifest: serde_json::Value = serde_json::from_slice(&scratch.read("o/run.json")).unwrap();
     assert!(number(&manifest["sampling_repeats"]) >= 1.0);
 }
@@ -106,28 +161,47 @@ fn an_explosive_var_is_named_and_its_noisy_mean_is_null() {
         &["explosive at the forecast origin", "minnesota"],
     );
     let forecast = scratch.table("o/forecast");
-    for ((mean, lower), upper) in
-        forecast.numbers("mean").iter().zip(forecast.numbers("lower")).zip(forecast.numbers("upper"))
+    for ((mean, lower), upper) in forecast
+        .numbers("mean")
+        .iter()
+        .zip(forecast.numbers("lower"))
+        .zip(forecast.numbers("upper"))
     {
-        assert!(mean.is_nan() || (lower..upper).contains(mean), "{mean} is outside {lower} to {upper}");
+        assert!(
+            mean.is_nan() || (lower..upper).contains(mean),
+            "{mean} is outside {lower} to {upper}"
+        );
     }
     // The warning belongs to the forecast, so another forecast replaces it.
     let warnings = scratch.json("forecast o --horizon 1")["warnings"].to_string();
     assert_eq!(warnings.matches("explosive at").count(), 1);
-    assert_eq!(scratch.json("summary o")["warnings"].to_string().matches("explosive at").count(), 1);
+    assert_eq!(
+        scratch.json("summary o")["warnings"]
+            .to_string()
+            .matches("explosive at")
+            .count(),
+        1
+    );
 
     scratch.write("y.csv", column("y", &noise(200, 11)));
-    scratch
-        .configure("", "kind = 'tvp-var'\ndrift = 'none'\nfixed = {v = 100, lambda = 0.99}\n[forecast]\nhorizon = 2");
-    assert!(!scratch.told("run c.toml --out calm").contains("explosive at"));
+    scratch.configure(
+        "",
+        "kind = 'tvp-var'\ndrift = 'none'\nfixed = {v = 100, lambda = 0.99}\n[forecast]\nhorizon \
+         = 2",
+    );
+    assert!(
+        !scratch
+            .told("run c.toml --out calm")
+            .contains("explosive at")
+    );
 }
 
 #[test]
 fn a_mean_that_rests_on_a_few_paths_is_null_and_overflows_are_counted() {
     // The variance of this law grows so fast that its mean of zero exists only on paper.
     let scratch = Scratch::with_returns(
-        "kind = 'local-scale'\nfixed = {nu = 2.2, lambda = 0.7, s1 = 1, intercept = 0}\n[states]\ndraws = 0\n\
-         [forecast]\nhorizon = 60\nsimulations = 4000",
+        "kind = 'local-scale'\nfixed = {nu = 2.2, lambda = 0.7, s1 = 1, intercept = \
+         0}\n[states]\ndraws = 0\n[forecast]\nhorizon = 60\nsimulations = 4000",
     );
     assert!(!scratch.told("run c.toml --out o").contains("overflowed"));
     let forecast = scratch.table("o/forecast");
@@ -137,7 +211,10 @@ fn a_mean_that_rests_on_a_few_paths_is_null_and_overflows_are_counted() {
     let long = scratch.json("forecast fast --horizon 400 --set forecast.simulations=1000");
     let count = number(&long["overflowed_paths"]);
     assert!(
-        count > 0.0 && long["warnings"].to_string().contains(&format!("{count} of 1000 forecast paths overflowed"))
+        count > 0.0
+            && long["warnings"]
+                .to_string()
+                .contains(&format!("{count} of 1000 forecast paths overflowed"))
     );
 }
 
@@ -146,7 +223,10 @@ fn tomorrows_risk_does_not_depend_on_the_horizon() {
     let scratch = Scratch::with_returns("kind = 'homoscedastic'\n[states]\ndraws = 0");
     scratch.ok("run c.toml --out o");
     let first = |horizon: usize| {
-        scratch.json(&format!("forecast o --horizon {horizon} --set forecast.simulations=1000"))["risk"][0].clone()
+        scratch.json(&format!(
+            "forecast o --horizon {horizon} --set forecast.simulations=1000"
+        ))["risk"][0]
+            .clone()
     };
     assert_eq!(first(250), first(1));
 }
@@ -156,7 +236,10 @@ fn a_late_launch_is_named_as_the_worst_period() {
     let scratch = Scratch::new();
     let row = |t: usize| format!("{},{}", month(t), if t < 60 { 0 } else { 8 + t % 5 });
     scratch.write("y.csv", csv("date,y", (0..120).map(row)));
-    scratch.configure("", "kind = 'gamma-beta'\nfamily = 'poisson'\nfixed = {w = 0.7}\n[states]\ndraws = 0");
+    scratch.configure(
+        "",
+        "kind = 'gamma-beta'\nfamily = 'poisson'\nfixed = {w = 0.7}\n[states]\ndraws = 0",
+    );
     let told = scratch.told("run c.toml --out o --quiet");
     assert_mentions(&told, &["over-dispersion", "2005-01-01"]);
     assert!(!told.contains("no clear"));
@@ -165,19 +248,32 @@ fn a_late_launch_is_named_as_the_worst_period() {
 #[test]
 fn a_prior_that_reaches_past_the_data_pays_for_it() {
     let scratch = Scratch::new();
-    let y: Vec<f64> = returns(100, 1).iter().map(|y| 3.0 * y.abs().exp()).collect();
+    let y: Vec<f64> = returns(100, 1)
+        .iter()
+        .map(|y| 3.0 * y.abs().exp())
+        .collect();
     scratch.write("y.csv", column("y", &y));
     let evidence = |family: &str, prior: String| {
         scratch.configure(
             "",
-            &format!("kind = 'gamma-beta'\nfamily = '{family}'\npriors = {{{prior}}}\nfixed = {{w = 0.95}}"),
+            &format!(
+                "kind = 'gamma-beta'\nfamily = '{family}'\npriors = {{{prior}}}\nfixed = {{w = \
+                 0.95}}"
+            ),
         );
         let criteria = &scratch.json("run c.toml --out o --force --set states.draws=0")["criteria"];
-        (number(&criteria["log_marginal_likelihood"]), number(&criteria["log_marginal_likelihood_se"]))
+        (
+            number(&criteria["log_marginal_likelihood"]),
+            number(&criteria["log_marginal_likelihood_se"]),
+        )
     };
     for (family, name) in [("pareto", "rho"), ("rayleigh", "theta")] {
         let (narrow, narrow_error) = evidence(family, format!("{name} = 'uniform(0, 4)'"));
         let (wide, wide_error) = evidence(family, format!("{name} = 'uniform(0, 4000)'"));
-        assert_close(narrow - wide, 1_000f64.ln(), 4.5 * narrow_error.hypot(wide_error));
+        assert_close(
+            narrow - wide,
+            1_000f64.ln(),
+            4.5 * narrow_error.hypot(wide_error),
+        );
     }
 }

@@ -1,53 +1,87 @@
 use nalgebra::{DMatrix, DVector};
 use serde_json::{Value, json};
 
+use super::setup::DlmOptions;
 use super::*;
-use crate::data::Series;
-use crate::models::Blocked;
+use crate::inference::posterior::convergence::Convergence;
+use crate::inference::sampler::blocks::Blocks;
+use crate::inference::sampler::{Kernel, Plan, Record};
+use crate::models::options::Options;
+use crate::models::{Aim, Blocked};
 use crate::numeric::special::LN_2PI;
-use crate::parameter::Space;
-use crate::posterior::convergence::Convergence;
-use crate::sampler::blocks::{Blocks, Conditionals};
-use crate::sampler::{Kernel, Plan, Record};
+use crate::numeric::stats;
+use crate::parameter::{Conditionals, Space};
+use crate::series::{Dataset, Series};
 use crate::testing::assert_close;
 
 fn model(options: Value) -> Dlm {
-    let mut data = Dataset::of("test", vec![Series::new("y", vec![0.3, 1.1, f64::NAN, 0.2, 1.9, 1.4, 0.6, 2.2])]);
-    data.x.push(Series::new("x", vec![1.0, -0.5, 0.3, 2.0, -1.2, 0.1, 0.8, -0.4]));
-    Dlm::new(&Section::built("test", options), &data, Aim::Fit).unwrap()
+    let mut data = Dataset::of(
+        "test",
+        vec![Series::new(
+            "y",
+            vec![0.3, 1.1, f64::NAN, 0.2, 1.9, 1.4, 0.6, 2.2],
+        )],
+    );
+    data.x.push(Series::new(
+        "x",
+        vec![1.0, -0.5, 0.3, 2.0, -1.2, 0.1, 0.8, -0.4],
+    ));
+    DlmOptions::read(&options)
+        .unwrap()
+        .settle(&data, Aim::Fit)
+        .unwrap()
 }
 
 #[test]
 fn the_kalman_likelihood_is_that_of_the_stacked_normal() {
-    let model = model(json!({"trend": "slope", "seasonal": 3, "m0": [0.5, 0.1, 0, 0.2], "c0": [2, 0.3, 1, 0.5]}));
-    let (theta, variances) = ([0.9, 0.2, 0.05, 0.1, 0.03], [0.2, 0.05, 0.1, 0.0, 0.03]);
+    let model = model(
+        json!({"trend": "slope", "seasonal": 3, "m0": [0.5, 0.1, 0, 0.2], "c0": [2, 0.3, 1, 0.5]}),
+    );
+    let theta = [0.9, 0.2, 0.05, 0.1, 0.03];
+    let variances = [0.2, 0.05, 0.1, 0.0, 0.03];
     let g = DMatrix::from_row_slice(
         5,
         5,
-        &[1., 1., 0., 0., 0., 0., 1., 0., 0., 0., 0., 0., -1., -1., 0., 0., 0., 1., 0., 0., 0., 0., 0., 0., 1.],
+        &[
+            1., 1., 0., 0., 0., 0., 1., 0., 0., 0., 0., 0., -1., -1., 0., 0., 0., 1., 0., 0., 0.,
+            0., 0., 0., 1.,
+        ],
     );
     let seen: Vec<usize> = (0..8).filter(|&t| t != 2).collect();
     // The effect on y_t of the state `back` periods earlier.
     let effect = |t: usize, back: usize| {
-        g.pow(back as u32).transpose() * DVector::from_vec(vec![1.0, 0.0, 1.0, 0.0, model.system.x[0][t]])
+        g.pow(back as u32).transpose()
+            * DVector::from_vec(vec![1.0, 0.0, 1.0, 0.0, model.system.x[0][t]])
     };
     let part = |s: usize, t: usize, at: usize, variances: &[f64]| {
-        effect(s, s + 1 - at).component_mul(&effect(t, t + 1 - at)).dot(&DVector::from_row_slice(variances))
+        effect(s, s + 1 - at)
+            .component_mul(&effect(t, t + 1 - at))
+            .dot(&DVector::from_row_slice(variances))
     };
     let latent = model.first_latent(&theta);
     let covariance = DMatrix::from_fn(7, 7, |i, j| {
-        let (s, t) = (seen[i], seen[j]);
+        let s = seen[i];
+        let t = seen[j];
         part(s, t, 0, &model.system.c0)
-            + (1..=s.min(t) + 1).map(|at| part(s, t, at, &variances)).sum::<f64>()
+            + (1..=s.min(t) + 1)
+                .map(|at| part(s, t, at, &variances))
+                .sum::<f64>()
             + f64::from(i == j) / latent[0]
     });
     let errors = DVector::from_fn(7, |i, _| {
-        model.y[seen[i]] - effect(seen[i], seen[i] + 1).dot(&DVector::from_row_slice(&model.system.m0))
+        model.y[seen[i]]
+            - effect(seen[i], seen[i] + 1).dot(&DVector::from_row_slice(&model.system.m0))
     });
-    let expected =
-        -(7.0 * LN_2PI + covariance.determinant().ln() + errors.dot(&(covariance.try_inverse().unwrap() * &errors)))
-            / 2.0;
-    assert_close(model.log_conditional(0, &theta, &latent).unwrap(), expected, 1e-10, "log-likelihood");
+    let expected = -(7.0 * LN_2PI
+        + covariance.determinant().ln()
+        + errors.dot(&(covariance.try_inverse().unwrap() * &errors)))
+        / 2.0;
+    assert_close(
+        model.log_conditional(0, &theta, &latent).unwrap(),
+        expected,
+        1e-10,
+        "log-likelihood",
+    );
 }
 
 /// Geweke (2004): alternating the sampler with new data must leave the prior in place.
@@ -83,43 +117,78 @@ fn the_sampler_passes_the_joint_distribution_test() {
             })
             .collect();
 
-        let (keeper, mut record) = (|_, _: &_, _: &mut _| Ok(Vec::new()), Record::default());
-        let plan = Plan { chains: 1, warmup: 0, draws: 1, seed: 1 };
-        let (strides, mut states) =
-            Blocks { model: &model, space: &space, keeper: &keeper }.begin(&plan, &mut record).unwrap();
+        let keeper = |_, _: &_, _: &mut _| Ok(Vec::new());
+        let mut record = Record::default();
+        let plan = Plan {
+            chains: 1,
+            warmup: 0,
+            draws: 1,
+            seed: 1,
+        };
+        let (strides, mut states) = Blocks {
+            model: &model,
+            space: &space,
+            centre: space.starts().remove(0),
+            keeper: &keeper,
+        }
+        .begin(&plan, &mut record)
+        .unwrap();
         let state = &mut states[0];
         let sweep = |_| {
-            Blocks { model: &model, space: &space, keeper: &keeper }.step(&strides, state, &mut record, &mut rng);
-            let theta = space.constrain(&state.position).0;
+            Blocks {
+                model: &model,
+                space: &space,
+                centre: Vec::new(),
+                keeper: &keeper,
+            }
+            .step(&strides, state, &mut record, &mut rng);
+            let theta = space.constrain(&state.position).theta;
             let parts = model.parts_mut(&mut state.latent);
             for t in (0..8).filter(|&t| t != 2) {
                 model.y[t] = parts.signal[t]
-                    + (parts.observation_scales[t] / parts.precisions[t]).sqrt() * random::normal(&mut rng);
+                    + (parts.observation_scales[t] / parts.precisions[t]).sqrt()
+                        * random::normal(&mut rng);
             }
             state.log_likelihood = model.log_conditional(0, &theta, &state.latent).unwrap();
             statistics(&theta, &model.path(&state.latent))
         };
         let from_chain: Vec<_> = (0..80_000).map(sweep).collect();
         for i in 0..10 {
-            let [prior, chain] =
-                [&from_prior, &from_chain].map(|draws| draws.iter().map(|row| row[i]).collect::<Vec<_>>());
-            let error =
-                Convergence::of(&chain, 4).mcse_mean.hypot((stats::variance(&prior) / prior.len() as f64).sqrt());
-            assert_close(stats::mean(&chain), stats::mean(&prior), 4.5 * error, &format!("{shape}, statistic {i}"));
+            let [prior, chain] = [&from_prior, &from_chain]
+                .map(|draws| draws.iter().map(|row| row[i]).collect::<Vec<_>>());
+            let error = Convergence::of(&chain, 4)
+                .mcse_mean
+                .hypot((stats::variance(&prior) / prior.len() as f64).sqrt());
+            assert_close(
+                stats::mean(&chain),
+                stats::mean(&prior),
+                4.5 * error,
+                &format!("{shape}, statistic {i}"),
+            );
         }
     }
 }
 
 fn local_level(y: Vec<f64>, options: Value) -> Dlm {
-    Dlm::new(&Section::built("test", options), &Dataset::of("test", vec![Series::new("y", y)]), Aim::Fit).unwrap()
+    DlmOptions::read(&options)
+        .unwrap()
+        .settle(&Dataset::of("test", vec![Series::new("y", y)]), Aim::Fit)
+        .unwrap()
 }
 
 #[test]
 fn with_a_known_variance_the_one_step_filter_is_kalmans() {
     let model = model(json!({"trend": "slope", "seasonal": 3, "a0": 1e10, "b0": 4e9}));
     let theta = [1.0, 0.2, 0.05, 0.1, 0.03];
-    let exact = model.log_conditional(0, &theta, &model.first_latent(&theta)).unwrap();
-    assert_close(model.one_step(&theta).log_likelihood(), exact, 1e-4, "log-likelihood");
+    let exact = model
+        .log_conditional(0, &theta, &model.first_latent(&theta))
+        .unwrap();
+    assert_close(
+        model.one_step(&theta).log_predictives().sum(),
+        exact,
+        1e-4,
+        "log-likelihood",
+    );
 }
 
 #[test]
@@ -129,24 +198,46 @@ fn an_outlier_keeps_its_size_and_leaves_earlier_residuals_alone() {
     let calm = local_level(y.clone(), options.clone()).one_step(&[0.98, 0.01]);
     y[100] = 27.0;
     let wild = local_level(y, options).one_step(&[0.98, 0.01]);
-    assert!(calm.residuals.iter().zip(&wild.residuals).take(100).all(|(calm, wild)| calm.pit == wild.pit));
-    assert!(wild.residuals[100].pit > 1.0 - 1e-5 && wild.residuals[100].pearson > 15.0, "{:?}", wild.residuals[100]);
-    assert!((wild.filtered[100] - wild.filtered[99]).abs() < 0.1, "the level follows the outlier");
+    assert!(
+        calm.residuals
+            .iter()
+            .zip(&wild.residuals)
+            .take(100)
+            .all(|(calm, wild)| calm.pit == wild.pit)
+    );
+    assert!(
+        wild.residuals[100].pit > 1.0 - 1e-5 && wild.residuals[100].pearson > 15.0,
+        "{:?}",
+        wild.residuals[100]
+    );
+    assert!(
+        (wild.filtered[100] - wild.filtered[99]).abs() < 0.1,
+        "the level follows the outlier"
+    );
 }
 
 #[test]
 fn one_step_laws_are_calibrated_under_heavy_tails_and_a_moving_variance() {
-    let options = json!({"observation_df": 5, "system_df": 4, "m0": [0], "c0": [1], "a0": 10, "b0": 10});
+    let options =
+        json!({"observation_df": 5, "system_df": 4, "m0": [0], "c0": [1], "a0": 10, "b0": 10});
     let theta = [0.95, 0.2];
     let template = local_level(vec![f64::NAN; 50], options.clone());
     let mut rng = random::seeded(18);
     let mut pits = Vec::new();
     for _ in 0..60 {
         let y = template.simulate(&theta, &mut rng).unwrap().y.remove(0);
-        pits.extend(local_level(y, options.clone()).one_step(&theta).residuals.iter().map(|residual| residual.pit));
+        pits.extend(
+            local_level(y, options.clone())
+                .one_step(&theta)
+                .residuals
+                .iter()
+                .map(|residual| residual.pit),
+        );
     }
     for level in [0.5, 0.9, 0.98] {
-        let covered = pits.iter().map(|pit| f64::from((pit - 0.5).abs() < level / 2.0));
+        let covered = pits
+            .iter()
+            .map(|pit| f64::from((pit - 0.5).abs() < level / 2.0));
         crate::testing::assert_mean(covered, level, "coverage");
     }
 }

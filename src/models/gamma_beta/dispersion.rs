@@ -4,10 +4,11 @@
 //! variance then has a known standard error, which one wild period cannot inflate as it does that
 //! of the Pearson residuals.
 
-use crate::data::Dataset;
-use crate::models::{Remark, Residual};
+use crate::models::Residual;
 use crate::numeric::special::normal_cdf;
 use crate::numeric::stats;
+use crate::remark::Remark;
+use crate::series::Dataset;
 use crate::text;
 
 /// Fewer periods say too little about a variance.
@@ -21,13 +22,25 @@ const OUTLIER_CHANCE: f64 = 0.001;
 fn worst_period(residuals: &[Residual]) -> Option<usize> {
     let size = |t: usize| Residual::score(residuals[t].pit).abs();
     let by_surprise = |&a: &usize, &b: &usize| {
-        size(a).total_cmp(&size(b)).then(residuals[b].log_predictive.total_cmp(&residuals[a].log_predictive))
+        size(a).total_cmp(&size(b)).then(
+            residuals[b]
+                .log_predictive
+                .total_cmp(&residuals[a].log_predictive),
+        )
     };
-    (0..residuals.len()).filter(|&t| !residuals[t].pit.is_nan()).max_by(by_surprise)
+    (0..residuals.len())
+        .filter(|&t| !residuals[t].pit.is_nan())
+        .max_by(by_surprise)
 }
 
+/// The finding in words, unless the periods are too few.
 pub fn remark(residuals: &[Residual], data: &Dataset) -> Option<Remark> {
-    let scores = stats::present(&residuals.iter().map(|residual| Residual::score(residual.pit)).collect::<Vec<_>>());
+    let scores = stats::present(
+        &residuals
+            .iter()
+            .map(|residual| Residual::score(residual.pit))
+            .collect::<Vec<_>>(),
+    );
     if scores.len() < LEAST_PERIODS {
         return None;
     }
@@ -47,26 +60,36 @@ pub fn remark(residuals: &[Residual], data: &Dataset) -> Option<Remark> {
         "no clear over- or under-dispersion"
     };
     let note = format!(
-        "the normal scores of the PIT have variance {variance:.2} (standard error {error:.2}) against 1, which shows \
-         {reading}. The worst period is {}, where the value {} has a score of {worst_score:.1}",
+        "the normal scores of the PIT have variance {variance:.2} (standard error {error:.2}) \
+         against 1, which shows {reading}. The worst period is {}, where the value {} has a score \
+         of {worst_score:.1}",
         data.place(worst),
         text::significant(data.y[0].values[worst], 4)
     );
-    Some(if has_outlier { Remark::Warning(note) } else { Remark::Notice(note) })
+    Some(if has_outlier {
+        Remark::Warning(note)
+    } else {
+        Remark::Notice(note)
+    })
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::data::Series;
     use crate::numeric::distribution::{Component, Distribution, Mixture};
+    use crate::series::Series;
 
     /// The note on 500 evenly spread quantiles of a heavy-tailed law, after `change`.
     fn reading(change: impl Fn(usize, f64) -> f64) -> String {
         let law = Mixture::from(Component::student(0.0, 1.0, 2.05));
-        let y: Vec<f64> = (0..500).map(|t| change(t, law.quantile((t as f64 + 0.5) / 500.0))).collect();
+        let y: Vec<f64> = (0..500)
+            .map(|t| change(t, law.quantile((t as f64 + 0.5) / 500.0)))
+            .collect();
         let residuals: Vec<Residual> = y.iter().map(|&y| Residual::of(&law, y)).collect();
-        format!("{:?}", remark(&residuals, &Dataset::of("test", vec![Series::new("y", y)])))
+        format!(
+            "{:?}",
+            remark(&residuals, &Dataset::of("test", vec![Series::new("y", y)]))
+        )
     }
 
     #[test]
@@ -79,7 +102,12 @@ mod tests {
     #[test]
     fn one_wild_period_is_named_and_hides_nothing() {
         let note = reading(|t, y| if t == 99 { 1e5 } else { y });
-        assert!(note.starts_with("Some(Warning") && note.contains("row 100") && !note.contains("no clear"), "{note}");
+        assert!(
+            note.starts_with("Some(Warning")
+                && note.contains("row 100")
+                && !note.contains("no clear"),
+            "{note}"
+        );
         assert!(reading(|t, y| if t == 99 { 1e5 } else { 1.5 * y }).contains("vary more"));
     }
 }

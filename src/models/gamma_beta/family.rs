@@ -3,8 +3,32 @@
 use std::f64::consts::SQRT_2;
 
 use super::form::{Form, Power};
-use crate::parameter::{DataBound, Parameter, Prior, Range};
+use crate::models::options::choices;
+use crate::parameter::{DataBound, Parameter, Prior, Range, leading};
 
+/// A shape's prior has this standard deviation in its logarithm: a factor of twenty either way.
+const SHAPE_PRIOR_LOG_SD: f64 = 1.5;
+/// A location's prior reaches this many times the size of y.
+const LOCATION_PRIOR_WIDTH: f64 = 2.5;
+
+choices! {
+    /// The law of an observation given mu.
+    pub enum Family {
+        Poisson = "poisson",
+        BorelTanner = "borel-tanner",
+        Gamma = "gamma",
+        Weibull = "weibull",
+        Pareto = "pareto",
+        Normal = "normal",
+        Laplace = "laplace",
+        InverseGaussian = "inverse-gaussian",
+        Rayleigh = "rayleigh",
+        PowerExponential = "power-exponential",
+        GeneralizedGamma = "generalized-gamma",
+    }
+}
+
+/// The values that a family can give.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Support {
     /// Whole numbers from this one.
@@ -14,6 +38,7 @@ pub enum Support {
 }
 
 impl Support {
+    /// Whether `y` is one of them.
     pub fn holds(self, y: f64) -> bool {
         match self {
             Self::Counts(least) => y >= f64::from(least) && y.fract() == 0.0,
@@ -22,6 +47,7 @@ impl Support {
         }
     }
 
+    /// In words, for a message.
     pub fn describe(self) -> String {
         match self {
             Self::Counts(least) => format!("whole numbers from {least}"),
@@ -32,135 +58,181 @@ impl Support {
 }
 
 /// The observations in brief, for default priors and for ranges that the data bound.
-pub struct Sample {
-    pub centre: f64,
-    pub spread: f64,
+pub struct Outline {
+    pub mean: f64,
+    pub sd: f64,
     /// Infinite when there are no observations.
     pub least: f64,
     pub least_place: String,
 }
 
-pub struct Family {
-    pub name: &'static str,
-    pub support: Support,
-    pub parameters: fn(&Sample) -> Vec<Parameter>,
-    pub form: fn(&[f64]) -> Form,
+impl Outline {
+    fn location(&self) -> Parameter {
+        let prior = Prior::normal(0.0, LOCATION_PRIOR_WIDTH * self.mean.hypot(self.sd));
+        Parameter::real("theta", prior, self.mean, 0.3 * self.sd)
+    }
+
+    /// Marks a parameter whose range ends at the smallest observation.
+    fn bounding(&self, mut parameter: Parameter) -> Parameter {
+        if self.least.is_finite() {
+            parameter.data_bound = Some(DataBound {
+                domain: Range::above(parameter.range.low),
+                reason: format!(
+                    "it cannot pass the smallest observation, at {}",
+                    self.least_place
+                ),
+            });
+        }
+        parameter
+    }
+
+    /// Borel-Tanner's number of ancestors, which is held at the smallest count.
+    fn ancestors(&self) -> Parameter {
+        let range = Range::open(1.0, self.least).with_low().with_high();
+        let rho = self.bounding(Parameter::new(
+            "rho",
+            range,
+            Prior::around(1.0, 1.0),
+            &[1.0],
+        ));
+        Parameter {
+            whole: true,
+            fixed: Some(if self.least.is_finite() {
+                self.least
+            } else {
+                1.0
+            }),
+            ..rho
+        }
+    }
+
+    /// The least value of a Pareto law.
+    fn minimum(&self) -> Parameter {
+        let top = self.least.min(self.mean);
+        let range = Range::open(0.0, self.least).with_high();
+        self.bounding(Parameter::new(
+            "rho",
+            range,
+            Prior::Uniform {
+                low: 0.0,
+                high: top,
+            },
+            &[0.9 * top],
+        ))
+    }
+
+    /// The point at which a Rayleigh law starts.
+    fn threshold(&self) -> Parameter {
+        let start = self.least.min(self.mean) - 0.2 * self.sd;
+        let range = Range::open(f64::NEG_INFINITY, self.least);
+        Parameter {
+            unit: self.sd,
+            ..self.bounding(Parameter::new(
+                "theta",
+                range,
+                self.location().prior,
+                &[start],
+            ))
+        }
+    }
 }
 
 fn shape(name: &str, start: f64) -> Parameter {
-    Parameter::new(name, Range::POSITIVE, Prior::around(start, 1.5), &[start])
-}
-
-fn location(sample: &Sample) -> Parameter {
-    Parameter::real("theta", (0.0, 2.5 * sample.centre.hypot(sample.spread)), sample.centre, 0.3 * sample.spread)
-}
-
-/// A parameter that cannot pass the smallest observation.
-fn bound(name: &str, range: Range, prior: Prior, start: f64, sample: &Sample) -> Parameter {
-    let data_bound = sample.least.is_finite().then(|| DataBound {
-        domain: Range::above(range.low),
-        reason: format!("it cannot pass the smallest observation, at {}", sample.least_place),
-    });
-    Parameter { data_bound, ..Parameter::new(name, range, prior, &[start]) }
+    Parameter::new(
+        name,
+        Range::POSITIVE,
+        Prior::around(start, SHAPE_PRIOR_LOG_SD),
+        &[start],
+    )
 }
 
 fn one_sided(exponent: f64, shape: f64) -> Form {
-    Form::Power(Power { location: 0.0, factor: 1.0, exponent, shape, two_sided: false })
+    Form::Power(Power {
+        location: 0.0,
+        factor: 1.0,
+        exponent,
+        shape,
+        two_sided: false,
+    })
 }
 
 fn two_sided(location: f64, factor: f64, exponent: f64) -> Form {
-    Form::Power(Power { location, factor, exponent, shape: 1.0 / exponent, two_sided: true })
+    Form::Power(Power {
+        location,
+        factor,
+        exponent,
+        shape: 1.0 / exponent,
+        two_sided: true,
+    })
 }
 
-pub static FAMILIES: [Family; 11] = [
-    Family { name: "poisson", support: Support::Counts(0), parameters: |_| Vec::new(), form: |_| Form::Poisson },
-    Family {
-        name: "borel-tanner",
-        support: Support::Counts(1),
-        parameters: |sample| {
-            let rho = bound(
-                "rho",
-                Range::open(1.0, sample.least).with_low().with_high(),
-                Prior::around(1.0, 1.0),
-                1.0,
-                sample,
-            );
-            vec![Parameter {
-                whole: true,
-                fixed: Some(if sample.least.is_finite() { sample.least } else { 1.0 }),
-                ..rho
-            }]
-        },
-        form: |own| Form::BorelTanner { rho: own[0] },
-    },
-    Family {
-        name: "gamma",
-        support: Support::Positive,
-        parameters: |sample| vec![shape("chi", (sample.centre / sample.spread).powi(2).clamp(0.5, 1e4))],
-        form: |own| one_sided(1.0, own[0]),
-    },
-    Family {
-        name: "weibull",
-        support: Support::Positive,
-        parameters: |_| vec![shape("nu", 1.0)],
-        form: |own| one_sided(own[0], 1.0),
-    },
-    Family {
-        name: "pareto",
-        support: Support::Positive,
-        parameters: |sample| {
-            let top = sample.least.min(sample.centre);
-            vec![bound(
-                "rho",
-                Range::open(0.0, sample.least).with_high(),
-                Prior::Uniform { low: 0.0, high: top },
-                0.9 * top,
-                sample,
-            )]
-        },
-        form: |own| Form::Pareto { rho: own[0] },
-    },
-    Family {
-        name: "normal",
-        support: Support::Real,
-        parameters: |sample| vec![location(sample)],
-        form: |own| two_sided(own[0], 0.5, 2.0),
-    },
-    Family {
-        name: "laplace",
-        support: Support::Real,
-        parameters: |sample| vec![location(sample)],
-        form: |own| two_sided(own[0], SQRT_2, 1.0),
-    },
-    Family {
-        name: "inverse-gaussian",
-        support: Support::Positive,
-        parameters: |sample| vec![shape("theta", sample.centre)],
-        form: |own| Form::InverseGaussian { theta: own[0] },
-    },
-    Family {
-        name: "rayleigh",
-        support: Support::Real,
-        parameters: |sample| {
-            let start = sample.least.min(sample.centre) - 0.2 * sample.spread;
-            let below =
-                bound("theta", Range::open(f64::NEG_INFINITY, sample.least), location(sample).prior, start, sample);
-            vec![Parameter { unit: sample.spread, ..below }]
-        },
-        form: |own| Form::Power(Power { location: own[0], factor: 0.5, exponent: 2.0, shape: 1.0, two_sided: false }),
-    },
-    Family {
-        name: "power-exponential",
-        support: Support::Real,
-        parameters: |sample| {
-            vec![shape("nu", 1.5), location(sample), Parameter { fixed: Some(1.0), ..shape("kappa", 1.0) }]
-        },
-        form: |own| two_sided(own[1], 0.5 * own[2].powf(-own[0]), own[0]),
-    },
-    Family {
-        name: "generalized-gamma",
-        support: Support::Positive,
-        parameters: |_| vec![shape("nu", 1.0), shape("chi", 1.0)],
-        form: |own| one_sided(own[0], own[1]),
-    },
-];
+impl Family {
+    /// The observations that it accepts.
+    pub fn support(self) -> Support {
+        match self {
+            Self::Poisson => Support::Counts(0),
+            Self::BorelTanner => Support::Counts(1),
+            Self::Normal | Self::Laplace | Self::Rayleigh | Self::PowerExponential => Support::Real,
+            Self::Gamma
+            | Self::Weibull
+            | Self::Pareto
+            | Self::InverseGaussian
+            | Self::GeneralizedGamma => Support::Positive,
+        }
+    }
+
+    /// Its own parameters, with priors and starts that suit the data.
+    pub fn parameters(self, data: &Outline) -> Vec<Parameter> {
+        match self {
+            Self::Poisson => Vec::new(),
+            Self::BorelTanner => vec![data.ancestors()],
+            Self::Gamma => vec![shape("chi", (data.mean / data.sd).powi(2).clamp(0.5, 1e4))],
+            Self::Weibull => vec![shape("nu", 1.0)],
+            Self::Pareto => vec![data.minimum()],
+            Self::Normal | Self::Laplace => vec![data.location()],
+            Self::InverseGaussian => vec![shape("theta", data.mean)],
+            Self::Rayleigh => vec![data.threshold()],
+            Self::PowerExponential => {
+                vec![
+                    shape("nu", 1.5),
+                    data.location(),
+                    Parameter {
+                        fixed: Some(1.0),
+                        ..shape("kappa", 1.0)
+                    },
+                ]
+            }
+            Self::GeneralizedGamma => vec![shape("nu", 1.0), shape("chi", 1.0)],
+        }
+    }
+
+    /// Its density at these values of its own parameters.
+    pub fn form(self, own: &[f64]) -> Form {
+        match (self, own) {
+            (Self::BorelTanner, &[rho, ..]) => Form::BorelTanner { rho },
+            (Self::Gamma, &[chi, ..]) => one_sided(1.0, chi),
+            (Self::Weibull, &[nu, ..]) => one_sided(nu, 1.0),
+            (Self::Pareto, &[rho, ..]) => Form::Pareto { rho },
+            (Self::Normal, &[theta, ..]) => two_sided(theta, 0.5, 2.0),
+            (Self::Laplace, &[theta, ..]) => two_sided(theta, SQRT_2, 1.0),
+            (Self::InverseGaussian, &[theta, ..]) => Form::InverseGaussian { theta },
+            (Self::Rayleigh, &[theta, ..]) => Form::Power(Power {
+                location: theta,
+                factor: 0.5,
+                exponent: 2.0,
+                shape: 1.0,
+                two_sided: false,
+            }),
+            (Self::PowerExponential, _) => {
+                let [nu, theta, kappa] = leading(own);
+                two_sided(theta, 0.5 * kappa.powf(-nu), nu)
+            }
+            (Self::GeneralizedGamma, _) => {
+                let [nu, chi] = leading(own);
+                one_sided(nu, chi)
+            }
+            // The only family without parameters.
+            _ => Form::Poisson,
+        }
+    }
+}

@@ -1,14 +1,15 @@
 //! The law of an observation when μ is gamma: equation (6) of Gamerman, Santos and Franco.
 
-use super::filter::Level;
-use super::form::{Form, Power};
-use crate::numeric::distribution::Distribution;
+use super::form::{Abc, Form, Power};
+use crate::filter::discount::GammaLaw;
+use crate::numeric::distribution::{Distribution, Guide};
 use crate::numeric::special::{beta_cdf_at_odds, integrate, ln_gamma_ratio};
 
+/// A form with μ integrated out.
 pub struct Predictive {
     pub form: Form,
     /// The law of μ.
-    pub mu: Level,
+    pub mu: GammaLaw,
 }
 
 impl Predictive {
@@ -17,14 +18,16 @@ impl Predictive {
         match self.form {
             Form::Poisson | Form::InverseGaussian { .. } => 0.0,
             Form::BorelTanner { rho } | Form::Pareto { rho } => rho,
-            Form::Power(Power { two_sided: true, .. }) => f64::NEG_INFINITY,
+            Form::Power(Power {
+                two_sided: true, ..
+            }) => f64::NEG_INFINITY,
             Form::Power(Power { location, .. }) => location,
         }
     }
 
     /// P(c(Y) > c(y)), under the law weighted by c^tilt. c(Y) / rate is a beta prime variable.
     fn beyond(&self, y: f64, tilt: f64) -> f64 {
-        let (_, b, c) = self.form.terms(y);
+        let Abc { b, c, .. } = self.form.at(y);
         beta_cdf_at_odds(self.mu.shape - tilt, b + tilt, self.mu.rate / c)
     }
 
@@ -45,14 +48,24 @@ impl Distribution for Predictive {
         match self.form {
             _ if y < self.floor() => 0.0,
             Form::Poisson => beta_cdf_at_odds(self.mu.shape, y.floor() + 1.0, self.mu.rate),
-            Form::BorelTanner { rho } => (rho as u64..=y.min(1e6) as u64).map(|size| self.density(size as f64)).sum(),
-            Form::Power(Power { location, two_sided: true, .. }) if y < location => self.beyond(y, 0.0) / 2.0,
-            Form::Power(Power { two_sided: true, .. }) => 1.0 - self.beyond(y, 0.0) / 2.0,
+            Form::BorelTanner { rho } => (rho as u64..=y.min(1e6) as u64)
+                .map(|size| self.density(size as f64))
+                .sum(),
+            Form::Power(Power {
+                location,
+                two_sided: true,
+                ..
+            }) if y < location => self.beyond(y, 0.0) / 2.0,
+            Form::Power(Power {
+                two_sided: true, ..
+            }) => 1.0 - self.beyond(y, 0.0) / 2.0,
             Form::InverseGaussian { theta } if y <= theta => integrate(|y| self.density(y), 0.0, y),
             // The root of c below theta mirrors this one, and together they bound c(Y) > c(y).
-            Form::InverseGaussian { theta } => 1.0 - self.beyond(y, 0.0) + self.cdf((theta * theta / y).min(theta)),
+            Form::InverseGaussian { theta } => {
+                1.0 - self.beyond(y, 0.0) + self.cdf((theta * theta / y).min(theta))
+            }
             _ => {
-                let (_, b, c) = self.form.terms(y);
+                let Abc { b, c, .. } = self.form.at(y);
                 beta_cdf_at_odds(b, self.mu.shape, c / self.mu.rate)
             }
         }
@@ -62,12 +75,13 @@ impl Distribution for Predictive {
         if y < self.floor() {
             return f64::NEG_INFINITY;
         }
-        let ((log_factor, b, c), Level { shape, rate }) = (self.form.terms(y), self.mu);
+        let Abc { log_a, b, c } = self.form.at(y);
+        let GammaLaw { shape, rate } = self.mu;
         if rate.is_infinite() {
             // Without exposure the count is zero for certain.
             return if b == 0.0 { 0.0 } else { f64::NEG_INFINITY };
         }
-        let log_a = self.form.log_constant() + self.form.log_fixed(y) + log_factor;
+        let log_a = self.form.log_constant() + self.form.log_fixed(y) + log_a;
         log_a + ln_gamma_ratio(shape, b) - shape * (c / rate).ln_1p() - b * (rate + c).ln()
     }
 
@@ -75,19 +89,28 @@ impl Distribution for Predictive {
         match self.form {
             _ if bound <= self.floor() => 0.0,
             Form::Poisson => {
-                let raised = Self { form: self.form, mu: Level { shape: self.mu.shape + 1.0, ..self.mu } };
+                let raised = Self {
+                    form: self.form,
+                    mu: GammaLaw {
+                        shape: self.mu.shape + 1.0,
+                        ..self.mu
+                    },
+                };
                 bound * self.cdf(bound) - self.mean() * raised.cdf(bound - 1.0)
             }
-            Form::BorelTanner { rho } => {
-                (rho as u64..=bound as u64).map(|size| (bound - size as f64) * self.density(size as f64)).sum()
-            }
+            Form::BorelTanner { rho } => (rho as u64..=bound as u64)
+                .map(|size| (bound - size as f64) * self.density(size as f64))
+                .sum(),
             Form::Power(power) if power.two_sided => match self.moment(&power, 1.0) {
                 mean if mean.is_nan() => f64::NAN,
                 mean => {
-                    (bound - power.location) * self.cdf(bound) + mean * self.beyond(bound, 1.0 / power.exponent) / 2.0
+                    (bound - power.location) * self.cdf(bound)
+                        + mean * self.beyond(bound, 1.0 / power.exponent) / 2.0
                 }
             },
-            Form::InverseGaussian { .. } => integrate(|y| (bound - y) * self.density(y), 0.0, bound),
+            Form::InverseGaussian { .. } => {
+                integrate(|y| (bound - y) * self.density(y), 0.0, bound)
+            }
             _ => integrate(|y| self.cdf(y), self.floor(), bound),
         }
     }
@@ -95,7 +118,9 @@ impl Distribution for Predictive {
     fn mean(&self) -> f64 {
         match self.form {
             Form::Poisson => self.mu.shape / self.mu.rate,
-            Form::Power(power) => power.location + self.moment(&power, 1.0) * f64::from(!power.two_sided),
+            Form::Power(power) => {
+                power.location + self.moment(&power, 1.0) * f64::from(!power.two_sided)
+            }
             Form::InverseGaussian { theta } => theta,
             Form::Pareto { .. } | Form::BorelTanner { .. } => f64::NAN,
         }
@@ -112,17 +137,48 @@ impl Distribution for Predictive {
         }
     }
 
-    fn guide(&self) -> (f64, f64) {
-        let mu = self.mu.shape / self.mu.rate;
+    fn guide(&self) -> Guide {
+        let mu = self.mu.mean();
         match self.form {
-            Form::Poisson => (mu, mu.sqrt()),
-            Form::BorelTanner { rho } => (rho, 1.0),
-            Form::Power(Power { location, factor, exponent, shape, two_sided }) => {
+            Form::Poisson => Guide {
+                centre: mu,
+                width: mu.sqrt(),
+            },
+            Form::BorelTanner { rho } => Guide {
+                centre: rho,
+                width: 1.0,
+            },
+            Form::Power(Power {
+                location,
+                factor,
+                exponent,
+                shape,
+                two_sided,
+            }) => {
                 let size = (shape / (mu * factor)).powf(1.0 / exponent);
-                if two_sided { (location, size) } else { (location + size, 0.3 * size) }
+                if two_sided {
+                    Guide {
+                        centre: location,
+                        width: size,
+                    }
+                } else {
+                    Guide {
+                        centre: location + size,
+                        width: 0.3 * size,
+                    }
+                }
             }
-            Form::Pareto { rho } => (rho * (0.7 / mu).min(50.0).exp(), 0.3 * rho * (0.7 / mu).min(50.0).exp_m1()),
-            Form::InverseGaussian { theta } => (theta, (theta.powi(3) / mu).sqrt().min(0.3 * theta)),
+            Form::Pareto { rho } => {
+                let log_median = (0.7 / mu).min(50.0);
+                Guide {
+                    centre: rho * log_median.exp(),
+                    width: 0.3 * rho * log_median.exp_m1(),
+                }
+            }
+            Form::InverseGaussian { theta } => Guide {
+                centre: theta,
+                width: (theta.powi(3) / mu).sqrt().min(0.3 * theta),
+            },
         }
     }
 

@@ -1,90 +1,80 @@
 //! From options and data to a checked gamma-beta model.
 
 use super::GammaBeta;
-use super::family::{FAMILIES, Family, Sample};
-use crate::data::{Dataset, TimeKind, Times};
-use crate::error::{Result, refuse};
-use crate::models::{Aim, Future};
+use super::family::{Family, Outline};
+use super::spacing::Spacing;
+use crate::error::{Refusal, Result, Setup, refuse};
+use crate::models::advice::{Advice, Look, Nature};
+use crate::models::options::{Choice, choices, options, read};
+use crate::models::{Aim, Built, Specification};
 use crate::numeric::stats::{self, scale_or_one};
-use crate::parameter::Range;
-use crate::settings::Section;
+use crate::series::{Dataset, Series};
 use crate::text;
 
-/// Time passed before each period, in the unit that `w` is for.
-pub struct Spacing {
-    pub gaps: Vec<f64>,
-    /// Whether time is counted in calendar months.
-    monthly: bool,
-    unit: f64,
-    kind: TimeKind,
-    last: f64,
-}
+/// The shape of the first level: vague for a fit, and firm enough to simulate from.
+const FITTING_A0: f64 = 0.1;
+const SIMULATING_A0: f64 = 20.0;
 
-fn clock(time: &Times, monthly: bool) -> Vec<f64> {
-    time.months().filter(|_| monthly).unwrap_or_else(|| time.days())
-}
-
-fn differences(clock: &[f64]) -> Vec<f64> {
-    clock.windows(2).map(|pair| pair[1] - pair[0]).collect()
-}
-
-impl Spacing {
-    fn new(options: &Section, data: &Dataset) -> Result<Self> {
-        let time = data
-            .time
-            .as_ref()
-            .ok_or_else(|| options.error("spacing", "irregular spacing needs a time column. Set data.time"))?;
-        let given = options.number("time_unit", Range::POSITIVE)?;
-        let monthly = given.is_none() && time.months().is_some();
-        let clock = clock(time, monthly);
-        let gaps = differences(&clock);
-        let unit = given.unwrap_or_else(|| match time.kind {
-            _ if monthly => {
-                [12.0, 3.0].into_iter().find(|unit| gaps.iter().all(|gap| gap % unit == 0.0)).unwrap_or(1.0)
-            }
-            TimeKind::Timestamp => scale_or_one(stats::median(&gaps)),
-            _ => 1.0,
-        });
-        let gaps = std::iter::once(1.0).chain(gaps.iter().map(|gap| gap / unit)).collect();
-        Ok(Self { gaps, monthly, unit, kind: time.kind, last: clock[clock.len() - 1] })
-    }
-
-    /// The gaps before the forecast periods; one unit each where their dates are unknown.
-    pub fn ahead(&self, future: &Future) -> Vec<f64> {
-        let Some(time) = &future.time else { return vec![1.0; future.horizon] };
-        let clock = match self.monthly {
-            true => time
-                .months()
-                .unwrap_or_else(|| time.days().iter().map(|day| 1970.0 * 12.0 + day * 12.0 / 365.2425).collect()),
-            false => time.days(),
-        };
-        differences(&[&[self.last], clock.as_slice()].concat()).iter().map(|gap| gap.max(0.0) / self.unit).collect()
-    }
-
-    pub fn describe(&self) -> String {
-        let name = if self.monthly {
-            "month"
-        } else if self.kind == TimeKind::Number {
-            "unit of time"
-        } else {
-            "day"
-        };
-        format!("{} × one {name}; model.time_unit changes that", text::exact(self.unit))
+choices! {
+    /// How far apart the periods are taken to be.
+    pub enum Gaps {
+        Regular = "regular",
+        Irregular = "irregular",
     }
 }
 
-fn require_support(family: &Family, data: &Dataset) -> Result<()> {
-    let (name, y) = (&data.y[0].name, &data.y[0].values);
-    let outside = |family: &Family| y.iter().position(|&y| !y.is_nan() && !family.support.holds(y));
-    let Some(period) = outside(family) else { return Ok(()) };
-    let fitting: Vec<&str> =
-        FAMILIES.iter().filter(|family| outside(family).is_none()).map(|family| family.name).collect();
+options! {
+    /// What `[model]` may say about a gamma-beta model.
+    pub struct GammaBetaOptions {
+        /// Required: poisson, borel-tanner, gamma, weibull, pareto, normal, laplace,
+        /// inverse-gaussian, rayleigh, power-exponential or generalized-gamma.
+        family: Option<Family> = None, by "read::some_choice";
+        /// The shape of the first level's gamma law. It is 0.1, or 20 for a simulation.
+        a0: Option<f64> = None, by "read::positive";
+        /// Its rate, which otherwise follows the scale of the data.
+        b0: Option<f64> = None, by "read::positive";
+        /// A column that multiplies mu.
+        exposure: Option<String> = None, by "read::column";
+        /// "regular", or "irregular" to discount by w to the power of the time passed.
+        spacing: Gaps = Gaps::Regular, by "read::choice";
+        /// With irregular spacing, the days (or units of a numeric time) that w is for.
+        time_unit: Option<f64> = None, by "read::positive";
+    }
+}
+
+/// The family that suits the look of the data.
+pub fn advise(look: &Look) -> Advice {
+    let family = match look.nature {
+        Nature::Counts if !look.differenced => Family::Poisson,
+        Nature::Durations if !look.differenced => Family::Weibull,
+        _ => Family::Normal,
+    };
+    Advice::option("family", family.name(), "")
+}
+
+fn require_support(family: Family, data: &Dataset) -> Result<()> {
+    let Series {
+        name, values: y, ..
+    } = &data.y[0];
+    let outside = |family: Family| {
+        y.iter()
+            .position(|&y| !y.is_nan() && !family.support().holds(y))
+    };
+    let Some(period) = outside(family) else {
+        return Ok(());
+    };
+    let fitting: Vec<&str> = Family::ALL
+        .iter()
+        .filter(|family| outside(**family).is_none())
+        .map(|family| family.name())
+        .collect();
     refuse!(
-        "{}: `{name}` is {}, and the {} family takes only {}. Mend the value, or choose a family that fits these data: {}",
+        "{}: `{name}` is {}, and the {} family takes only {}. Mend the value, or choose a family \
+         that fits these data: {}",
         data.place(period),
         text::exact(y[period]),
-        family.name,
-        family.support.describe(),
+        family.name(),
+        family.support().describe(),
         text::list(&fitting)
     )
 }
@@ -92,12 +82,15 @@ fn require_support(family: &Family, data: &Dataset) -> Result<()> {
 /// The data with no observation wherever nothing was exposed and nothing was counted.
 fn without_unexposed(data: &Dataset) -> Result<Dataset> {
     let mut data = data.clone();
-    let Some(exposure) = &data.exposure else { return Ok(data) };
+    let Some(exposure) = &data.exposure else {
+        return Ok(data);
+    };
     for (period, &size) in exposure.values.iter().enumerate() {
         let y = data.y[0].values[period];
         if size < 0.0 || (size == 0.0 && y.abs() > 0.0) {
             refuse!(
-                "{}: the exposure `{}` is {}, and it must be above zero, or zero where nothing was counted. Mend the row",
+                "{}: the exposure `{}` is {}, and it must be above zero, or zero where nothing \
+                 was counted. Mend the row",
                 data.place(period),
                 exposure.name,
                 text::exact(size)
@@ -110,58 +103,113 @@ fn without_unexposed(data: &Dataset) -> Result<Dataset> {
     Ok(data)
 }
 
-impl Sample {
-    fn of(data: &Dataset) -> Self {
-        let (y, present) = (&data.y[0].values, stats::present(&data.y[0].values));
-        let least = stats::min(present.iter().copied());
-        Self {
-            centre: if present.is_empty() { 1.0 } else { stats::mean(&present) },
-            spread: scale_or_one(stats::variance(&present).sqrt()),
-            least,
-            least_place: y.iter().position(|&y| y == least).map_or(String::new(), |period| data.place(period)),
-        }
+fn outline(data: &Dataset) -> Outline {
+    let y = &data.y[0].values;
+    let present = stats::present(y);
+    let least = stats::min(present.iter().copied());
+    Outline {
+        mean: if present.is_empty() {
+            1.0
+        } else {
+            stats::mean(&present)
+        },
+        sd: scale_or_one(stats::variance(&present).sqrt()),
+        least,
+        least_place: y
+            .iter()
+            .position(|&y| y == least)
+            .map_or(String::new(), |period| data.place(period)),
     }
 }
 
-impl GammaBeta {
-    pub(super) fn new(options: &Section, data: &Dataset, aim: Aim) -> Result<Self> {
-        let names: Vec<&str> = FAMILIES.iter().map(|family| family.name).collect();
-        let name = options.choice("family", &names)?;
-        let family = FAMILIES.iter().find(|family| Some(family.name) == name);
-        let family = family.ok_or_else(|| {
-            options.error("family", format!("this key is required. The choices are {}", text::list(&names)))
-        })?;
+impl GammaBetaOptions {
+    fn spacing_of(&self, data: &Dataset) -> Setup<Option<Spacing>> {
+        match (self.spacing, &data.time) {
+            (Gaps::Irregular, Some(time)) => Ok(Some(Spacing::new(time, self.time_unit))),
+            (Gaps::Irregular, None) => Err(Refusal::of(
+                "spacing",
+                "irregular spacing needs a time column. Set data.time",
+            )),
+            (Gaps::Regular, _) if self.time_unit.is_some() => Err(Refusal::of(
+                "time_unit",
+                "this applies only with spacing = \"irregular\". Set that, or remove the key",
+            )),
+            (Gaps::Regular, _) => Ok(None),
+        }
+    }
+
+    pub(super) fn model(&self, data: &Dataset, aim: Aim) -> Setup<GammaBeta> {
+        let Some(family) = self.family else {
+            let names: Vec<&str> = Family::ALL.iter().map(|family| family.name()).collect();
+            return Err(Refusal::of(
+                "family",
+                format!(
+                    "this key is required. The choices are {}",
+                    text::list(&names)
+                ),
+            ));
+        };
         let data = &without_unexposed(data)?;
         require_support(family, data)?;
         data.require_distinct_regressors()?;
-        let (y, sample) = (data.y[0].values.clone(), Sample::of(data));
-        let own: Vec<f64> = (family.parameters)(&sample).iter().map(|parameter| parameter.starts[0]).collect();
-        let form = (family.form)(&own);
+        let y = data.y[0].values.clone();
+        let outline = outline(data);
+        let own: Vec<f64> = family
+            .parameters(&outline)
+            .iter()
+            .map(|parameter| parameter.starts[0])
+            .collect();
+        let form = family.form(&own);
         if !form.is_count() {
             data.require_variation()?;
         }
-        let log_exposure: Option<Vec<f64>> =
-            data.exposure.as_ref().map(|exposure| exposure.values.iter().map(|value| value.ln()).collect());
-        let exposed: Vec<f64> = log_exposure.iter().flatten().copied().filter(|log| log.is_finite()).collect();
-        let irregular = options.choice_or_first("spacing", &["regular", "irregular"])? == "irregular";
-        if !irregular && options.raw("time_unit").is_some() {
-            return Err(options
-                .error("time_unit", "this applies only with spacing = \"irregular\". Set that, or remove the key"));
-        }
-        Ok(Self {
+        let log_exposure: Option<Vec<f64>> = data
+            .exposure
+            .as_ref()
+            .map(|exposure| exposure.values.iter().map(|value| value.ln()).collect());
+        let exposed: Vec<f64> = log_exposure
+            .iter()
+            .flatten()
+            .copied()
+            .filter(|log| log.is_finite())
+            .collect();
+        Ok(GammaBeta {
             family,
             own: own.len(),
             log_fixed: y.iter().map(|&y| form.log_fixed(y)).collect(),
             y,
-            sample,
+            outline,
             x: data.x.iter().map(|x| x.values.clone()).collect(),
             x_labels: data.x.iter().map(|x| x.label()).collect(),
             x_means: data.x.iter().map(|x| stats::mean(&x.values)).collect(),
-            mean_log_exposure: if exposed.is_empty() { 0.0 } else { stats::mean(&exposed) },
+            mean_log_exposure: if exposed.is_empty() {
+                0.0
+            } else {
+                stats::mean(&exposed)
+            },
             log_exposure,
-            spacing: irregular.then(|| Spacing::new(options, data)).transpose()?,
-            a0: options.number_or("a0", Range::POSITIVE, if aim == Aim::Fit { 0.1 } else { 20.0 })?,
-            b0: options.number("b0", Range::POSITIVE)?,
+            spacing: self.spacing_of(data)?,
+            a0: self.a0.unwrap_or(if aim == Aim::Fit {
+                FITTING_A0
+            } else {
+                SIMULATING_A0
+            }),
+            b0: self.b0,
         })
+    }
+}
+
+impl Specification for GammaBetaOptions {
+    fn build(&self, data: &Dataset, aim: Aim) -> Setup<Built> {
+        let model = self.model(data, aim)?;
+        let taken = Self {
+            a0: Some(model.a0),
+            ..self.clone()
+        };
+        Ok(Built::new(model, &taken))
+    }
+
+    fn exposure(&self) -> Option<&str> {
+        self.exposure.as_deref()
     }
 }

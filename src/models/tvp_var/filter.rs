@@ -1,4 +1,5 @@
-//! The Normal-Wishart filter in square-root form: (2.9)-(2.12) and (2.16)-(2.18) of Noriller (2018).
+//! The Normal-Wishart filter in square-root form: (2.9)-(2.12) and (2.16)-(2.18) of Noriller
+//! (2018).
 //!
 //! It carries B, an upper root of P = N⁻¹, and an upper root of W, which is v S before an
 //! observation and (v + 1) S after it.
@@ -14,13 +15,25 @@ pub struct Dynamics {
     pub drift_root: Vec<f64>,
 }
 
+/// How an observation stood against its prediction.
+#[derive(Clone, Copy)]
+pub struct Surprise {
+    /// 1 + x' P x: the factor by which unknown coefficients widen the predictive law.
+    pub inflation: f64,
+    /// e' W⁻¹ e over the inflation.
+    pub distance: f64,
+}
+
+/// A Normal-Wishart law of the coefficients and the precision.
 #[derive(Clone)]
 pub struct Belief {
     pub series: usize,
     pub columns: usize,
     /// One row per equation.
     pub coefficients: Vec<f64>,
-    pub spread_root: Vec<f64>,
+    /// Of P.
+    pub coefficient_root: Vec<f64>,
+    /// Of W.
     pub scatter_root: Vec<f64>,
 }
 
@@ -36,8 +49,10 @@ pub struct Scratch {
 }
 
 impl Belief {
+    /// Working space of the right size.
     pub fn scratch(&self) -> Scratch {
-        let (long, short) = (vec![0.0; self.columns], vec![0.0; self.series]);
+        let long = vec![0.0; self.columns];
+        let short = vec![0.0; self.series];
         Scratch {
             room: triangular::room(self.columns),
             loadings: long.clone(),
@@ -47,58 +62,107 @@ impl Belief {
         }
     }
 
+    /// B x.
     pub fn fitted(&self, x: &[f64]) -> impl Iterator<Item = f64> {
-        self.coefficients.chunks_exact(self.columns).map(|row| dot(row, x))
+        self.coefficients
+            .chunks_exact(self.columns)
+            .map(|row| dot(row, x))
     }
 
     /// 1 + x' P x.
-    pub fn spread(&self, x: &[f64]) -> f64 {
-        1.0 + self.spread_root.chunks_exact(self.columns).map(|row| dot(row, x).powi(2)).sum::<f64>()
+    pub fn inflation(&self, x: &[f64]) -> f64 {
+        1.0 + self
+            .coefficient_root
+            .chunks_exact(self.columns)
+            .map(|row| dot(row, x).powi(2))
+            .sum::<f64>()
     }
 
     /// The diagonal of W.
     pub fn scatter(&self, series: usize) -> f64 {
-        self.scatter_root.iter().skip(series).step_by(self.series).map(|entry| entry * entry).sum()
+        self.scatter_root
+            .iter()
+            .skip(series)
+            .step_by(self.series)
+            .map(|entry| entry * entry)
+            .sum()
     }
 
+    /// ln |W|.
     pub fn log_scatter_determinant(&self) -> f64 {
-        2.0 * self.scatter_root.iter().step_by(self.series + 1).map(|entry| entry.ln()).sum::<f64>()
+        2.0 * self
+            .scatter_root
+            .iter()
+            .step_by(self.series + 1)
+            .map(|entry| entry.ln())
+            .sum::<f64>()
     }
 
-    /// Takes in an observation. Returns 1 + x' P x, and e' W⁻¹ e over that.
+    /// Takes in an observation.
     #[inline(always)]
-    pub fn update(&mut self, x: &[f64], y: &[f64], scratch: &mut Scratch) -> (f64, f64) {
-        let (columns, Scratch { loadings, gain, error, standardised, .. }) = (self.columns, scratch);
+    pub fn update(&mut self, x: &[f64], y: &[f64], scratch: &mut Scratch) -> Surprise {
+        let columns = self.columns;
+        let Scratch {
+            loadings,
+            gain,
+            error,
+            standardised,
+            ..
+        } = scratch;
         loadings.copy_from_slice(x);
-        triangular::upper_times(&self.spread_root, loadings);
+        triangular::upper_times(&self.coefficient_root, loadings);
         gain.fill(0.0);
         // Rotations from the last row up keep the root triangular (Carlson 1973).
-        let (mut spread, mut length) = (1.0, 1.0);
+        let mut inflation = 1.0;
+        let mut length = 1.0;
         for i in (0..columns).rev() {
-            spread += loadings[i] * loadings[i];
-            let next = spread.sqrt();
-            let (cos, sin) = (length / next, loadings[i] / next);
-            for (gain, entry) in gain[i..].iter_mut().zip(&mut self.spread_root[i * columns + i..(i + 1) * columns]) {
-                (*gain, *entry) = (cos * *gain + sin * *entry, cos * *entry - sin * *gain);
+            inflation += loadings[i] * loadings[i];
+            let next = inflation.sqrt();
+            let cos = length / next;
+            let sin = loadings[i] / next;
+            for (gain, entry) in gain[i..]
+                .iter_mut()
+                .zip(&mut self.coefficient_root[i * columns + i..(i + 1) * columns])
+            {
+                let rotated = cos * *gain + sin * *entry;
+                *entry = cos * *entry - sin * *gain;
+                *gain = rotated;
             }
             length = next;
         }
-        for ((row, error), y) in self.coefficients.chunks_exact_mut(columns).zip(error.iter_mut()).zip(y) {
+        for ((row, error), y) in self
+            .coefficients
+            .chunks_exact_mut(columns)
+            .zip(error.iter_mut())
+            .zip(y)
+        {
             *error = (y - dot(row, x)) / length;
             add_scaled(row, *error, gain);
         }
         standardised.copy_from_slice(error);
         triangular::upper_transposed_solve(&self.scatter_root, standardised);
         absorb(&mut self.scatter_root, error);
-        (spread, dot(standardised, standardised))
+        Surprise {
+            inflation,
+            distance: dot(standardised, standardised),
+        }
     }
 
     /// Moves on one period.
     #[inline(always)]
     pub fn predict(&mut self, dynamics: &Dynamics, scratch: &mut Scratch) {
         let root = dynamics.lambda.sqrt();
-        self.scatter_root.iter_mut().for_each(|entry| *entry *= root);
-        self.spread_root.iter_mut().for_each(|entry| *entry *= 1.0 / root);
-        triangular::absorb_upper(&mut self.spread_root, &dynamics.drift_root, self.columns, &mut scratch.room);
+        for entry in self.scatter_root.iter_mut() {
+            *entry *= root;
+        }
+        for entry in self.coefficient_root.iter_mut() {
+            *entry *= 1.0 / root;
+        }
+        triangular::absorb_upper(
+            &mut self.coefficient_root,
+            &dynamics.drift_root,
+            self.columns,
+            &mut scratch.room,
+        );
     }
 }

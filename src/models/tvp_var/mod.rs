@@ -13,51 +13,58 @@
 mod filter;
 mod layout;
 mod likelihood;
-mod responses;
+
 mod setup;
+mod simulate;
 mod smoother;
 #[cfg(test)]
 mod tests;
 
-pub use layout::Layout;
-
 use self::filter::{Belief, Dynamics};
-use self::layout::Writer;
+use self::layout::StateWriter;
 use self::smoother::Draw;
-use super::{Exact, Future, Kind, Law, Likelihood, Model, OneStep, Outlook, Residual, Simulation, Smoother};
+use super::advice::Advice;
+use super::autoregression::Layout;
+use super::kind::{Kind, OptionsType};
+use super::options::choices;
+use super::traits::{
+    Autoregression, Derived, Exact, Future, Law, Likelihood, Method, Model, OneStep, Outlook,
+    PathSource, Residual, Simulation, State,
+};
 use crate::error::{Evaluated, Result, Unevaluable, finite};
 use crate::numeric::distribution::{Component, Mixture};
-use crate::numeric::stats::{self, add_scaled, dot};
+use crate::numeric::random::{self, Rng};
+use crate::numeric::stats::{self, dot};
 use crate::numeric::triangular;
-use crate::parameter::{Parameter, Prior, Range};
-use crate::random::{self, Rng};
+use crate::parameter::{Parameter, Prior, Range, leading};
 
+/// At its prior's median, drift adds this share of the noise variance to a fitted value each
+/// period.
+const TYPICAL_DRIFT: f64 = 1e-3;
+
+/// Its entry in the list of models.
 pub static KIND: Kind = Kind {
     name: "tvp-var",
     summary: "a VAR with drifting coefficients and Wishart volatility (Noriller 2018)",
-    equations: "y_t = B_t X_t + N(0, H_t^-1)\n\
-                H_{t+1} = U(H_t)' Beta_k(v/2, 1/2) U(H_t) / lambda\n\
-                B_{t+1} = B_t + a shock of rank one + N(0, H_{t+1}^-1 x drift)",
-    options: &[&[
-        ("lags", "lags of every series (default 1)"),
-        ("drift", "\"diagonal\" (default), \"scalar\", \"full\" or \"none\""),
-        ("b0", "the starting coefficients B, one row per equation (default: a least-squares VAR(1))"),
-        ("n0", "their precision N: a number, a diagonal or a matrix (default 0.001)"),
-        ("s0", "the starting S: a number, a diagonal or a matrix (default: AR(1) residual variances)"),
-    ]],
-    forecast_methods: &["exact"],
+    equations: "y_t = B_t X_t + N(0, H_t^-1)\nH_{t+1} = U(H_t)' Beta_k(v/2, 1/2) U(H_t) / \
+                lambda\nB_{t+1} = B_t + a shock of rank one + N(0, H_{t+1}^-1 x drift)",
+    options: OptionsType::of::<setup::VarOptions>(),
+    showcase: r#"{"lags": 1}"#,
+    forecast_methods: &[Method::Exact],
     from_data: &["b0", "n0", "s0"],
     multivariate: true,
     quasi_likelihood: false,
-    build: |options, data, aim| Ok(Box::new(Var::new(options, data, aim)?)),
+    advise: |_| Advice::option("lags", 2, ""),
 };
 
-#[derive(Clone, Copy, PartialEq)]
-enum Drift {
-    None,
-    Scalar,
-    Diagonal,
-    Full,
+choices! {
+    /// The form of the covariance with which the coefficients drift.
+    pub enum Drift {
+        Diagonal = "diagonal",
+        Scalar = "scalar",
+        Full = "full",
+        None = "none",
+    }
 }
 
 /// The parameter vector is v, lambda, then the drift.
@@ -92,29 +99,38 @@ impl Var {
         &self.y[(t + self.layout.lags) * self.start.series..][..self.start.series]
     }
 
-    fn writer(&self) -> Writer<'_> {
-        Writer::new(&self.layout, &self.whitening, self.periods())
+    fn writer(&self) -> StateWriter<'_> {
+        StateWriter::new(&self.layout, &self.whitening, self.periods())
     }
 
     fn dynamics(&self, theta: &[f64]) -> Evaluated<Dynamics> {
         let l = self.layout.columns();
-        let mut root = match self.drift {
+        let [v, lambda] = leading(theta);
+        let own = &theta[2..];
+        let drift = match self.drift {
             Drift::None => vec![0.0; l * l],
-            Drift::Scalar => triangular::diagonal(&vec![theta[2]; l]),
-            Drift::Diagonal => triangular::diagonal(&theta[2..]),
-            Drift::Full => triangular::unpacked(&theta[2..], l),
+            Drift::Scalar => triangular::diagonal(&own.repeat(l)),
+            Drift::Diagonal => triangular::diagonal(own),
+            Drift::Full => triangular::unpacked(own, l),
         };
-        if !triangular::cholesky(&mut root, l) {
-            return Err(Unevaluable("drift has a negative eigenvalue"));
-        }
+        let root = triangular::cholesky(drift, l)
+            .map_err(|_| Unevaluable("drift has a negative eigenvalue"))?;
         let mut rows = triangular::transposed(&root, l);
-        rows.chunks_exact_mut(l).for_each(|row| triangular::upper_times(&self.whitening, row));
-        Ok(Dynamics { v: theta[0], lambda: theta[1], drift_root: triangular::upper_root(&rows, l) })
+        for row in rows.chunks_exact_mut(l) {
+            triangular::upper_times(&self.whitening, row);
+        }
+        Ok(Dynamics {
+            v,
+            lambda,
+            drift_root: triangular::upper_root(&rows, l),
+        })
     }
 
     fn first_belief(&self, dynamics: &Dynamics) -> Belief {
         let mut belief = self.start.clone();
-        belief.scatter_root.iter_mut().for_each(|entry| *entry *= dynamics.v.sqrt());
+        for entry in belief.scatter_root.iter_mut() {
+            *entry *= dynamics.v.sqrt();
+        }
         belief
     }
 
@@ -131,9 +147,17 @@ impl Var {
 
     /// The whitened X that follows the observations `past`, with the regressors of row `t`.
     fn write_design(&self, past: &[f64], regressors: &[Vec<f64>], t: usize, x: &mut [f64]) {
-        let lags = past.rchunks_exact(self.layout.series).take(self.layout.lags).flatten().copied();
-        let values = std::iter::once(1.0).chain(lags).chain(regressors.iter().map(|column| column[t]));
-        x.iter_mut().zip(values).for_each(|(x, value)| *x = value);
+        let lags = past
+            .rchunks_exact(self.layout.series)
+            .take(self.layout.lags)
+            .flatten()
+            .copied();
+        let values = std::iter::once(1.0)
+            .chain(lags)
+            .chain(regressors.iter().map(|column| column[t]));
+        for (x, value) in x.iter_mut().zip(values) {
+            *x = value;
+        }
         triangular::upper_transposed_solve(&self.whitening, x);
     }
 
@@ -143,11 +167,14 @@ impl Var {
 
     /// The one-step Student t law of each series on its own.
     fn marginals(&self, belief: &Belief, dynamics: &Dynamics, x: &[f64]) -> Vec<Mixture> {
-        let (spread, df) = (belief.spread(x), self.df(dynamics));
+        let inflation = belief.inflation(x);
+        let df = self.df(dynamics);
         belief
             .fitted(x)
             .enumerate()
-            .map(|(i, mean)| Component::student(mean, (spread * belief.scatter(i) / df).sqrt(), df).into())
+            .map(|(i, mean)| {
+                Component::student(mean, (inflation * belief.scatter(i) / df).sqrt(), df).into()
+            })
             .collect()
     }
 }
@@ -159,51 +186,83 @@ impl Exact for Var {
 
     /// A series' log predictive is conditional on the series before it, so that they add up.
     fn one_step(&self, theta: &[f64], _: &mut Rng) -> Evaluated<OneStep> {
-        let (dynamics, k) = (self.dynamics(theta)?, self.layout.series);
-        let (mut belief, mut writer, df) = (self.first_belief(&dynamics), self.writer(), self.df(&dynamics));
+        let dynamics = self.dynamics(theta)?;
+        let k = self.layout.series;
+        let mut belief = self.first_belief(&dynamics);
+        let mut writer = self.writer();
+        let df = self.df(&dynamics);
         let mut scratch = belief.scratch();
-        let mut fit =
-            OneStep { filtered: vec![0.0; self.layout.states().len() * self.periods()], residuals: Vec::new() };
+        let mut fit = OneStep {
+            filtered: vec![0.0; self.layout.states().len() * self.periods()],
+            residuals: Vec::new(),
+        };
         for t in 0..self.periods() {
             let laws = self.marginals(&belief, &dynamics, self.x_at(t));
             let pivots: Vec<f64> = belief.scatter_root.iter().step_by(k + 1).copied().collect();
-            let (spread, _) = belief.update(self.x_at(t), self.y_at(t), &mut scratch);
+            let inflation = belief
+                .update(self.x_at(t), self.y_at(t), &mut scratch)
+                .inflation;
             for (i, z) in scratch.standardised.iter().enumerate() {
-                let (df, earlier) = (df + i as f64, &scratch.standardised[..i]);
-                let given = Component::student(0.0, ((1.0 + dot(earlier, earlier)) / df).sqrt(), df);
-                let log_predictive = given.log_density(*z) - pivots[i].ln() - spread.ln() / 2.0;
-                fit.residuals.push(Residual { log_predictive, ..Residual::of(&laws[i], self.y_at(t)[i]) });
+                let df = df + i as f64;
+                let earlier = &scratch.standardised[..i];
+                let given =
+                    Component::student(0.0, ((1.0 + dot(earlier, earlier)) / df).sqrt(), df);
+                let log_predictive = given.log_density(*z) - pivots[i].ln() - inflation.ln() / 2.0;
+                fit.residuals.push(Residual {
+                    log_predictive,
+                    ..Residual::of(&laws[i], self.y_at(t)[i])
+                });
             }
             let divisor = if df > 1.0 { df - 1.0 } else { f64::NAN };
-            writer.covariance = triangular::gram(&belief.scatter_root, k).iter().map(|entry| entry / divisor).collect();
+            writer.covariance = triangular::gram(&belief.scatter_root, k)
+                .iter()
+                .map(|entry| entry / divisor)
+                .collect();
             writer.write(&belief.coefficients, t, &mut fit.filtered);
             belief.predict(&dynamics, &mut scratch);
         }
         Ok(fit)
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<Smoother<'_>> {
+    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>> {
         let dynamics = self.dynamics(theta)?;
         let history = self.filter_all(&dynamics);
-        Ok(Box::new(move |rng, path| self.draw_path(&history, &dynamics, Draw::step_back, rng, path)))
+        Ok(Box::new(move |rng, path| {
+            self.draw_path(&history, &dynamics, Draw::step_back, rng, path)
+        }))
     }
 }
 
 impl Model for Var {
     fn parameters(&self) -> Vec<Parameter> {
-        let (k, l) = (self.layout.series as f64, self.layout.columns());
+        let k = self.layout.series as f64;
+        let l = self.layout.columns();
         let v = [k + 17.0, k + 5.0];
         let mut parameters = vec![
             Parameter::new("v", Range::above(k - 1.0), Prior::around(k + 15.0, 1.0), &v),
-            Parameter::new("lambda", Range::POSITIVE, Prior::beta(8.0, 1.2), &v.map(|v| 1.0 - 1.0 / (v - k + 1.0))),
+            Parameter::new(
+                "lambda",
+                Range::POSITIVE,
+                Prior::beta(8.0, 1.2),
+                &v.map(|v| 1.0 - 1.0 / (v - k + 1.0)),
+            ),
         ];
-        // At the median, drift adds a thousandth of the noise variance to a fitted value each period.
+
         let drift = |name: String, size: f64| {
-            let median = 1e-3 / (l as f64 * size);
-            Parameter::new(name, Range::NON_NEGATIVE, Prior::around(median, 2.0), &[median])
+            let median = TYPICAL_DRIFT / (l as f64 * size);
+            Parameter::new(
+                name,
+                Range::NON_NEGATIVE,
+                Prior::around(median, 2.0),
+                &[median],
+            )
         };
-        let diagonal: Vec<Parameter> =
-            self.sizes.iter().zip(1..).map(|(&size, i)| drift(format!("drift[{i}]"), size)).collect();
+        let diagonal: Vec<Parameter> = self
+            .sizes
+            .iter()
+            .zip(1..)
+            .map(|(&size, i)| drift(format!("drift[{i}]"), size))
+            .collect();
         parameters.extend(match self.drift {
             Drift::None => Vec::new(),
             Drift::Scalar => vec![drift("drift".into(), stats::mean(&self.sizes))],
@@ -218,7 +277,7 @@ impl Model for Var {
         parameters
     }
 
-    fn states(&self) -> Vec<String> {
+    fn states(&self) -> Vec<State> {
         self.layout.states()
     }
 
@@ -231,85 +290,86 @@ impl Model for Var {
     }
 
     fn outlook<'a>(&'a self, theta: &[f64], _: &[f64], future: &'a Future) -> Result<Outlook<'a>> {
-        let (dynamics, k) = (self.dynamics(theta)?, self.layout.series);
+        let dynamics = self.dynamics(theta)?;
+        let k = self.layout.series;
         let last = self.next_belief(&dynamics);
         let df = self.df(&dynamics);
         let scratch = last.scratch();
-        let (recent, mut x) = (&self.y[self.y.len() - k * self.layout.lags..], vec![0.0; last.columns]);
+        let recent = &self.y[self.y.len() - k * self.layout.lags..];
+        let mut x = vec![0.0; last.columns];
         self.write_design(recent, &future.x, 0, &mut x);
-        let laws = vec![self.marginals(&last, &dynamics, &x).into_iter().map(|law| Box::new(law) as Law).collect()];
+        let laws = vec![
+            self.marginals(&last, &dynamics, &x)
+                .into_iter()
+                .map(|law| Box::new(law) as Law)
+                .collect(),
+        ];
         let path = move |rng: &mut Rng, path: &mut [f64]| {
-            let (mut belief, mut scratch, mut past, mut x) =
-                (last.clone(), scratch.clone(), recent.to_vec(), x.clone());
+            let mut belief = last.clone();
+            let mut scratch = scratch.clone();
+            let mut past = recent.to_vec();
+            let mut x = x.clone();
             for (h, y) in path.chunks_exact_mut(k).enumerate() {
                 if h > 0 {
                     belief.update(&x, &past[past.len() - k..], &mut scratch);
                     belief.predict(&dynamics, &mut scratch);
                     self.write_design(&past, &future.x, h, &mut x);
                 }
-                let scale = (belief.spread(&x) / (2.0 * random::gamma(rng, df / 2.0))).sqrt();
+                let scale = (belief.inflation(&x) / (2.0 * random::gamma(rng, df / 2.0))).sqrt();
                 y.fill_with(|| scale * random::normal(rng));
                 triangular::upper_transposed_times(&belief.scatter_root, y);
-                y.iter_mut().zip(belief.fitted(&x)).for_each(|(y, mean)| *y += mean);
+                for (y, mean) in y.iter_mut().zip(belief.fitted(&x)) {
+                    *y += mean;
+                }
                 past.extend_from_slice(y);
             }
         };
         // With lags, h steps ahead is a polynomial of degree h in Student t coefficients.
-        let tail_index = (1..=future.horizon).map(|h| if self.layout.lags > 0 { df / h as f64 } else { df }).collect();
-        Ok(Outlook { laws, path: Box::new(path), tail_index, even_moments: Vec::new() })
+        let tail_index = (1..=future.horizon)
+            .map(|h| {
+                if self.layout.lags > 0 {
+                    df / h as f64
+                } else {
+                    df
+                }
+            })
+            .collect();
+        Ok(Outlook {
+            laws,
+            path: Box::new(path),
+            tail_index,
+            even_moments: Vec::new(),
+        })
     }
 
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
-        let (dynamics, k, l) = (self.dynamics(theta)?, self.layout.series, self.layout.columns());
-        let (mut belief, mut writer) = (self.first_belief(&dynamics), self.writer());
-        let (mut draw, mut scratch, mut x) = (Draw::new(&belief, dynamics.v, rng), belief.scratch(), vec![0.0; l]);
-        let mut past = self.y[..k * self.layout.lags].to_vec();
-        let mut states = vec![0.0; self.layout.states().len() * self.periods()];
-        let shock = |draw: &Draw, rng: &mut Rng| {
-            let mut shock = random::normals(rng, k);
-            triangular::upper_solve(&draw.precision_root, &mut shock);
-            shock
-        };
-        for t in 0..self.periods() {
-            self.write_design(&past, &self.regressors, t, &mut x);
-            let y: Vec<f64> = shock(&draw, rng)
-                .iter()
-                .zip(draw.coefficients.chunks_exact(l))
-                .map(|(e, row)| e + dot(row, &x))
-                .collect();
-            writer.covariance = triangular::inverse_gram(&draw.precision_root, k);
-            writer.write(&draw.coefficients, t, &mut states);
-            belief.update(&x, &y, &mut scratch);
-            past.extend(y);
-
-            // The singular beta step adds d d' to the covariance, where d is a Student t vector.
-            let scale = (2.0 * random::gamma(rng, self.df(&dynamics) / 2.0)).powf(-0.5);
-            let d: Vec<f64> = shock(&draw, rng).iter().map(|value| scale * value).collect();
-            let mut xi = random::normals(rng, l);
-            triangular::upper_transposed_times(&belief.spread_root, &mut xi);
-            draw.coefficients.chunks_exact_mut(l).zip(&d).for_each(|(row, d)| add_scaled(row, *d, &xi));
-            let mut root: Vec<f64> = writer
-                .covariance
-                .iter()
-                .enumerate()
-                .map(|(at, entry)| dynamics.lambda * (entry + d[at / k] * d[at % k]))
-                .collect();
-            triangular::cholesky(&mut root, k);
-            let mut rows = triangular::diagonal(&vec![1.0; k]);
-            rows.chunks_exact_mut(k).for_each(|column| triangular::lower_solve(&root, column));
-            draw.precision_root = triangular::upper_root(&triangular::transposed(&rows, k), k);
-            draw.disturb(&dynamics.drift_root, rng);
-            belief.predict(&dynamics, &mut scratch);
-        }
-        let y = (0..k).map(|i| past[k * self.layout.lags + i..].iter().step_by(k).copied().collect()).collect();
-        Ok(Simulation { y, states })
+        self.simulate_under(&self.dynamics(theta)?, rng)
     }
 
-    fn derived(&self, theta: &[f64]) -> Vec<(&'static str, f64)> {
-        super::persistence(theta[1]).split_off(1)
+    fn derived(&self, theta: &[f64]) -> Vec<Derived> {
+        let [_, lambda] = leading(theta);
+        vec![Derived::half_life(lambda)]
     }
 
-    fn explosive_draws(&self, theta: &[f64], count: usize, rng: &mut Rng) -> Evaluated<Option<usize>> {
+    fn smoother_bytes(&self) -> usize {
+        let Belief {
+            series, columns, ..
+        } = self.start;
+        size_of::<smoother::Remembered>()
+            + (2 * columns * columns + series * (columns + series)) * size_of::<f64>()
+    }
+
+    fn autoregression(&self) -> Option<&dyn Autoregression> {
+        Some(self)
+    }
+}
+
+impl Autoregression for Var {
+    fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    fn explosive_draws(&self, theta: &[f64], count: usize, rng: &mut Rng) -> Evaluated<usize> {
         let dynamics = self.dynamics(theta)?;
         let belief = self.next_belief(&dynamics);
         let mut explosive = 0;
@@ -320,15 +380,6 @@ impl Model for Var {
             }
             explosive += usize::from(self.layout.is_explosive(&coefficients));
         }
-        Ok(Some(explosive))
-    }
-
-    fn smoother_bytes(&self) -> usize {
-        let Belief { series, columns, .. } = self.start;
-        size_of::<smoother::Filtered>() + (2 * columns * columns + series * (columns + series)) * size_of::<f64>()
-    }
-
-    fn autoregression(&self) -> Option<Layout> {
-        Some(self.layout.clone())
+        Ok(explosive)
     }
 }

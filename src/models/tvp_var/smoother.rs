@@ -10,24 +10,30 @@
 
 use super::Var;
 use super::filter::{Belief, Dynamics};
+use crate::numeric::random::{self, Rng};
 use crate::numeric::stats::add_scaled;
-use crate::numeric::triangular::{self, upper_solve, upper_times, upper_transposed_solve, upper_transposed_times};
+use crate::numeric::triangular::{
+    self, upper_solve, upper_times, upper_transposed_solve, upper_transposed_times,
+};
 use crate::parameter::draw_wishart_root;
-use crate::random::{self, Rng};
 
 /// A filtered belief, and the root of P that it leads to in the next period.
-pub struct Filtered {
+pub struct Remembered {
     belief: Belief,
-    next_spread_root: Vec<f64>,
+    next_coefficient_root: Vec<f64>,
 }
 
 /// A draw of B and of an upper root of H, with working space.
 pub struct Draw {
     pub coefficients: Vec<f64>,
     pub precision_root: Vec<f64>,
-    noise: [Vec<f64>; 2],
-    short: [Vec<f64>; 2],
-    long: Vec<f64>,
+    /// Room for a matrix like B.
+    noise: Vec<f64>,
+    /// The z of the last step back, and room for a copy of it.
+    z: Vec<f64>,
+    z_copy: Vec<f64>,
+    /// Room for ξ.
+    xi: Vec<f64>,
 }
 
 /// Fills `noise` with one row per series: columns that are independent with covariance H⁻¹.
@@ -37,55 +43,70 @@ fn correlated_rows(precision_root: &[f64], series: usize, noise: &mut [f64], rng
     noise.fill_with(|| random::normal(rng));
     for i in (0..series).rev() {
         let (row, later) = noise[i * columns..].split_at_mut(columns);
-        later
+        for (other, entry) in later
             .chunks_exact(columns)
             .zip(&precision_root[i * series + i + 1..])
-            .for_each(|(other, entry)| add_scaled(row, -entry, other));
+        {
+            add_scaled(row, -entry, other);
+        }
         let inverse = 1.0 / precision_root[i * (series + 1)];
-        row.iter_mut().for_each(|value| *value *= inverse);
+        for value in row.iter_mut() {
+            *value *= inverse;
+        }
     }
 }
 
 impl Draw {
     /// From a Normal-Wishart law with `df` degrees of freedom.
     pub fn new(belief: &Belief, df: f64, rng: &mut Rng) -> Self {
-        let (k, l) = (belief.series, belief.columns);
+        let k = belief.series;
+        let l = belief.columns;
         let mut rows = triangular::transposed(&draw_wishart_root(rng, df, k), k);
-        rows.chunks_exact_mut(k).for_each(|row| upper_solve(&belief.scatter_root, row));
+        for row in rows.chunks_exact_mut(k) {
+            upper_solve(&belief.scatter_root, row);
+        }
         let mut draw = Self {
             coefficients: belief.coefficients.clone(),
             precision_root: triangular::upper_root(&rows, k),
-            noise: [vec![0.0; k * l], vec![0.0; k * l]],
-            short: [vec![0.0; k], vec![0.0; k]],
-            long: vec![0.0; l],
+            noise: vec![0.0; k * l],
+            z: vec![0.0; k],
+            z_copy: vec![0.0; k],
+            xi: vec![0.0; l],
         };
-        draw.disturb(&belief.spread_root, rng);
+        draw.disturb(&belief.coefficient_root, rng);
         draw
     }
 
-    /// Adds N(0, H⁻¹ ⊗ R'R) to the coefficients. The noise is symmetric, so this also takes it away.
+    /// Adds N(0, H⁻¹ ⊗ R'R) to the coefficients. The noise is symmetric, so this also takes it
+    /// away.
     #[inline(always)]
     pub fn disturb(&mut self, root: &[f64], rng: &mut Rng) {
-        correlated_rows(&self.precision_root, self.short[0].len(), &mut self.noise[0], rng);
-        self.noise[0].chunks_exact_mut(self.long.len()).for_each(|row| upper_transposed_times(root, row));
-        add_scaled(&mut self.coefficients, 1.0, &self.noise[0]);
+        correlated_rows(&self.precision_root, self.z.len(), &mut self.noise, rng);
+        for row in self.noise.chunks_exact_mut(self.xi.len()) {
+            upper_transposed_times(root, row);
+        }
+        add_scaled(&mut self.coefficients, 1.0, &self.noise);
     }
 
     /// From B_{t+1} to B*, by correcting an unconditional draw. No inverse of the drift is needed.
     #[inline(always)]
-    pub fn undo_drift(&mut self, filtered: &Filtered, dynamics: &Dynamics, rng: &mut Rng) {
-        let (belief, l) = (&filtered.belief, self.long.len());
+    pub fn undo_drift(&mut self, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng) {
+        let belief = &filtered.belief;
+        let l = self.xi.len();
         self.disturb(&dynamics.drift_root, rng);
-        correlated_rows(&self.precision_root, belief.series, &mut self.noise[1], rng);
-        let inflation = dynamics.lambda.powf(-0.5);
-        let rows = self.coefficients.chunks_exact_mut(l).zip(belief.coefficients.chunks_exact(l));
-        for ((row, mean), gap) in rows.zip(self.noise[1].chunks_exact_mut(l)) {
-            upper_transposed_times(&belief.spread_root, gap);
-            gap.iter_mut()
-                .zip(row.iter().zip(mean))
-                .for_each(|(gap, (value, mean))| *gap = value - mean - inflation * *gap);
-            upper_transposed_solve(&filtered.next_spread_root, gap);
-            upper_solve(&filtered.next_spread_root, gap);
+        correlated_rows(&self.precision_root, belief.series, &mut self.noise, rng);
+        let widening = dynamics.lambda.powf(-0.5);
+        let rows = self
+            .coefficients
+            .chunks_exact_mut(l)
+            .zip(belief.coefficients.chunks_exact(l));
+        for ((row, mean), gap) in rows.zip(self.noise.chunks_exact_mut(l)) {
+            upper_transposed_times(&belief.coefficient_root, gap);
+            for (gap, (value, mean)) in gap.iter_mut().zip(row.iter().zip(mean)) {
+                *gap = value - mean - widening * *gap;
+            }
+            upper_transposed_solve(&filtered.next_coefficient_root, gap);
+            upper_solve(&filtered.next_coefficient_root, gap);
             upper_times(&dynamics.drift_root, gap);
             upper_transposed_times(&dynamics.drift_root, gap);
             add_scaled(row, -1.0, gap);
@@ -94,35 +115,45 @@ impl Draw {
 
     /// From H_{t+1} to H_t.
     #[inline(always)]
-    pub fn undo_discount(&mut self, filtered: &Filtered, dynamics: &Dynamics, rng: &mut Rng) {
-        let ([z, copy], root) = (&mut self.short, dynamics.lambda.sqrt());
-        z.fill_with(|| random::normal(rng));
-        upper_solve(&filtered.belief.scatter_root, z);
-        self.precision_root.iter_mut().for_each(|entry| *entry *= root);
-        copy.copy_from_slice(z);
-        triangular::absorb(&mut self.precision_root, copy);
+    pub fn undo_discount(&mut self, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng) {
+        let root = dynamics.lambda.sqrt();
+        self.z.fill_with(|| random::normal(rng));
+        upper_solve(&filtered.belief.scatter_root, &mut self.z);
+        for entry in &mut self.precision_root {
+            *entry *= root;
+        }
+        self.z_copy.copy_from_slice(&self.z);
+        triangular::absorb(&mut self.precision_root, &mut self.z_copy);
     }
 
     /// From B* to B_t, along the z that [`Self::undo_discount`] drew.
     #[inline(always)]
-    pub fn undo_rank_one_shock(&mut self, filtered: &Filtered, rng: &mut Rng) {
-        let (belief, z, l) = (&filtered.belief, &mut self.short[0], self.long.len());
-        self.long.fill_with(|| random::normal(rng));
-        upper_transposed_times(&belief.spread_root, &mut self.long);
-        for ((row, mean), z) in self.coefficients.chunks_exact(l).zip(belief.coefficients.chunks_exact(l)).zip(z.iter())
+    pub fn undo_rank_one_shock(&mut self, filtered: &Remembered, rng: &mut Rng) {
+        let belief = &filtered.belief;
+        let z = &mut self.z;
+        let l = self.xi.len();
+        self.xi.fill_with(|| random::normal(rng));
+        upper_transposed_times(&belief.coefficient_root, &mut self.xi);
+        for ((row, mean), z) in self
+            .coefficients
+            .chunks_exact(l)
+            .zip(belief.coefficients.chunks_exact(l))
+            .zip(z.iter())
         {
-            self.long
-                .iter_mut()
-                .zip(row.iter().zip(mean))
-                .for_each(|(shock, (value, mean))| *shock -= z * (value - mean));
+            for (shock, (value, mean)) in self.xi.iter_mut().zip(row.iter().zip(mean)) {
+                *shock -= z * (value - mean);
+            }
         }
         upper_transposed_solve(&self.precision_root, z);
         upper_solve(&self.precision_root, z);
-        self.coefficients.chunks_exact_mut(l).zip(z.iter()).for_each(|(row, z)| add_scaled(row, *z, &self.long));
+        for (row, z) in self.coefficients.chunks_exact_mut(l).zip(z.iter()) {
+            add_scaled(row, *z, &self.xi);
+        }
     }
 
+    /// From the states of one period to those of the period before, whose belief is `filtered`.
     #[inline(always)]
-    pub fn step_back(&mut self, filtered: &Filtered, dynamics: &Dynamics, rng: &mut Rng) {
+    pub fn step_back(&mut self, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng) {
         self.undo_drift(filtered, dynamics, rng);
         self.undo_discount(filtered, dynamics, rng);
         self.undo_rank_one_shock(filtered, rng);
@@ -130,14 +161,17 @@ impl Draw {
 }
 
 impl Var {
-    pub(super) fn filter_all(&self, dynamics: &Dynamics) -> Vec<Filtered> {
+    pub(super) fn filter_all(&self, dynamics: &Dynamics) -> Vec<Remembered> {
         let mut belief = self.first_belief(dynamics);
         let mut scratch = belief.scratch();
         let period = |t| {
             belief.update(self.x_at(t), self.y_at(t), &mut scratch);
             let filtered = belief.clone();
             belief.predict(dynamics, &mut scratch);
-            Filtered { belief: filtered, next_spread_root: belief.spread_root.clone() }
+            Remembered {
+                belief: filtered,
+                next_coefficient_root: belief.coefficient_root.clone(),
+            }
         };
         (0..self.periods()).map(period).collect()
     }
@@ -145,9 +179,9 @@ impl Var {
     /// Writes one path, going back by `step`.
     pub(super) fn draw_path(
         &self,
-        history: &[Filtered],
+        history: &[Remembered],
         dynamics: &Dynamics,
-        step: impl Fn(&mut Draw, &Filtered, &Dynamics, &mut Rng),
+        step: impl Fn(&mut Draw, &Remembered, &Dynamics, &mut Rng),
         rng: &mut Rng,
         path: &mut [f64],
     ) {
@@ -158,7 +192,11 @@ impl Var {
             if t < last {
                 step(&mut draw, &history[t], dynamics, rng);
             }
-            triangular::write_inverse_gram(&draw.precision_root, self.layout.series, &mut writer.covariance);
+            triangular::write_inverse_gram(
+                &draw.precision_root,
+                self.layout.series,
+                &mut writer.covariance,
+            );
             writer.write(&draw.coefficients, t, path);
         }
     }

@@ -1,17 +1,25 @@
 use nalgebra::{DMatrix, DVector};
 use serde_json::{Value, json};
 
-use super::smoother::Filtered;
+use super::setup::VarOptions;
+use super::smoother::Remembered;
 use super::*;
-use crate::data::{Dataset, Series};
 use crate::models::Aim;
+use crate::models::options::Options;
 use crate::numeric::special::{gamma_cdf, ln_gamma};
-use crate::settings::Section;
+use crate::series::{Dataset, Series};
 use crate::testing::{assert_close, assert_mean};
 
 fn build(columns: &[Vec<f64>], options: Value) -> Var {
-    let y = columns.iter().enumerate().map(|(i, values)| Series::new(format!("s{i}"), values.clone())).collect();
-    Var::new(&Section::built("test", options), &Dataset::of("test", y), Aim::Fit).unwrap()
+    let y = columns
+        .iter()
+        .enumerate()
+        .map(|(i, values)| Series::new(format!("s{i}"), values.clone()))
+        .collect();
+    VarOptions::read(&options)
+        .unwrap()
+        .model(&Dataset::of("test", y), Aim::Fit)
+        .unwrap()
 }
 
 /// Three persistent series around `level`.
@@ -33,29 +41,48 @@ fn the_likelihood_matches_the_plain_recursion() {
     let data = sample(1.0);
     let model = build(
         &data,
-        json!({"lags": 1, "drift": "scalar", "b0": vec![[0.1, 0.2, 0.3, 0.0]; 3], "n0": 0.5, "s0": [1, 2, 3]}),
+        json!({
+            "lags": 1,
+            "drift": "scalar",
+            "b0": vec![[0.1, 0.2, 0.3, 0.0]; 3],
+            "n0": 0.5,
+            "s0": [1, 2, 3],
+        }),
     );
-    let (v, lambda, drift) = (9.0, 0.88, 0.002);
-    let (mut b, mut n) = (DMatrix::from_fn(3, 4, |_, j| [0.1, 0.2, 0.3, 0.0][j]), DMatrix::identity(4, 4) * 0.5);
-    let (mut s, mut total) = (DMatrix::from_diagonal(&DVector::from_vec(vec![1.0, 2.0, 3.0])), 0.0);
+    let v = 9.0;
+    let lambda = 0.88;
+    let drift = 0.002;
+    let mut b = DMatrix::from_fn(3, 4, |_, j| [0.1, 0.2, 0.3, 0.0][j]);
+    let mut n = DMatrix::identity(4, 4) * 0.5;
+    let mut s = DMatrix::from_diagonal(&DVector::from_vec(vec![1.0, 2.0, 3.0]));
+    let mut total = 0.0;
     let inverse = |matrix: &DMatrix<f64>| matrix.clone().try_inverse().unwrap();
     for t in 1..90 {
         let x = DVector::from_fn(4, |j, _| if j == 0 { 1.0 } else { data[j - 1][t - 1] });
         let e = DVector::from_fn(3, |i, _| data[i][t]) - &b * &x;
-        let spread = 1.0 + x.dot(&(inverse(&n) * &x));
-        let scale = &s * (spread * v);
+        let inflation = 1.0 + x.dot(&(inverse(&n) * &x));
+        let scale = &s * (inflation * v);
         total += ln_gamma((v + 1.0) / 2.0)
             - ln_gamma((v - 2.0) / 2.0)
             - (&scale * std::f64::consts::PI).determinant().ln() / 2.0
             - (v + 1.0) / 2.0 * e.dot(&(inverse(&scale) * &e)).ln_1p();
         n += &x * x.transpose();
         b += &e * (inverse(&n) * &x).transpose();
-        s = (s * v + &e * e.transpose() / spread) * (lambda / v);
+        s = (s * v + &e * e.transpose() / inflation) * (lambda / v);
         n = inverse(&(DMatrix::identity(4, 4) * drift + inverse(&n) / lambda));
     }
-    assert_close(model.log_likelihood(&[v, lambda, drift]).unwrap(), total, 1e-9, "log-likelihood");
     assert_close(
-        model.one_step(&[v, lambda, drift], &mut random::seeded(0)).unwrap().log_likelihood(),
+        model.log_likelihood(&[v, lambda, drift]).unwrap(),
+        total,
+        1e-9,
+        "log-likelihood",
+    );
+    assert_close(
+        model
+            .one_step(&[v, lambda, drift], &mut random::seeded(0))
+            .unwrap()
+            .log_predictives()
+            .sum(),
         total,
         1e-9,
         "log predictives",
@@ -65,11 +92,22 @@ fn the_likelihood_matches_the_plain_recursion() {
 #[test]
 fn the_likelihood_ignores_the_order_of_the_series_even_in_raw_levels() {
     for level in [0.0, 400.0, 1e6] {
-        let (data, options) = (sample(level), json!({"lags": 2, "drift": "scalar"}));
-        let (model, permuted) = (build(&data, options.clone()), build(&[2, 0, 1].map(|i| data[i].clone()), options));
-        for theta in [[12.0, 0.9, 1e-3 / (1.0 + level * level)], [12.0, 0.9, 1e-5], [4.0, 0.5, 0.0]] {
+        let data = sample(level);
+        let options = json!({"lags": 2, "drift": "scalar"});
+        let model = build(&data, options.clone());
+        let permuted = build(&[2, 0, 1].map(|i| data[i].clone()), options);
+        for theta in [
+            [12.0, 0.9, 1e-3 / (1.0 + level * level)],
+            [12.0, 0.9, 1e-5],
+            [4.0, 0.5, 0.0],
+        ] {
             let value = model.log_likelihood(&theta).unwrap();
-            assert_close(permuted.log_likelihood(&theta).unwrap(), value, 1e-6, "permuted");
+            assert_close(
+                permuted.log_likelihood(&theta).unwrap(),
+                value,
+                1e-6,
+                "permuted",
+            );
             assert_close(
                 model.log_likelihood_under(&model.dynamics(&theta).unwrap(), false),
                 value,
@@ -84,16 +122,26 @@ const THETA: [f64; 5] = [6.0, 0.8, 0.03, 0.01, 0.02];
 
 /// A model without data, and the same model on data simulated from it.
 fn simulated(rng: &mut Rng) -> (Var, Vec<f64>) {
-    let options = json!({"lags": 1, "b0": [[0, 0.3, 0], [0, 0, 0.3]], "n0": 8, "s0": [[1, 0.4], [0.4, 1]]});
-    let simulation = build(&vec![vec![f64::NAN; 8]; 2], options.clone()).simulate(&THETA, rng).unwrap();
+    let options =
+        json!({"lags": 1, "b0": [[0, 0.3, 0], [0, 0, 0.3]], "n0": 8, "s0": [[1, 0.4], [0.4, 1]]});
+    let simulation = build(&vec![vec![f64::NAN; 8]; 2], options.clone())
+        .simulate(&THETA, rng)
+        .unwrap();
     (
-        build(&simulation.y.iter().map(|y| [&[0.0], y.as_slice()].concat()).collect::<Vec<_>>(), options),
+        build(
+            &simulation
+                .y
+                .iter()
+                .map(|y| [&[0.0], y.as_slice()].concat())
+                .collect::<Vec<_>>(),
+            options,
+        ),
         simulation.states,
     )
 }
 
 /// The least p-value, over several statistics, of the true path's rank among the drawn ones.
-fn calibration(step: impl Fn(&mut Draw, &Filtered, &Dynamics, &mut Rng) + Copy) -> f64 {
+fn calibration(step: impl Fn(&mut Draw, &Remembered, &Dynamics, &mut Rng) + Copy) -> f64 {
     const SETS: usize = 2_000;
     // State s of period t stands at 7 s + t. States 6 to 8 are the covariances.
     let statistics = |path: &[f64]| {
@@ -108,58 +156,97 @@ fn calibration(step: impl Fn(&mut Draw, &Filtered, &Dynamics, &mut Rng) + Copy) 
             path[58] / path[57],
         ]
     };
-    let (mut rng, mut counts) = (random::seeded(13), [[0.0; 10]; 8]);
+    let mut rng = random::seeded(13);
+    let mut counts = [[0.0; 10]; 8];
     for _ in 0..SETS {
         let (model, mut path) = simulated(&mut rng);
-        let (truth, dynamics) = (statistics(&path), model.dynamics(&THETA).unwrap());
-        let (history, mut ranks) = (model.filter_all(&dynamics), [0; 8]);
+        let truth = statistics(&path);
+        let dynamics = model.dynamics(&THETA).unwrap();
+        let history = model.filter_all(&dynamics);
+        let mut ranks = [0; 8];
         for _ in 0..9 {
             model.draw_path(&history, &dynamics, step, &mut rng, &mut path);
-            (0..8).for_each(|i| ranks[i] += usize::from(statistics(&path)[i] < truth[i]));
+            for i in 0..8 {
+                ranks[i] += usize::from(statistics(&path)[i] < truth[i]);
+            }
         }
-        (0..8).for_each(|i| counts[i][ranks[i]] += 1.0);
+        for i in 0..8 {
+            counts[i][ranks[i]] += 1.0;
+        }
     }
     let expected = SETS as f64 / 10.0;
     stats::min(counts.map(|bins| {
-        1.0 - gamma_cdf(4.5, bins.iter().map(|count: &f64| (count - expected).powi(2) / expected).sum::<f64>() / 2.0)
+        1.0 - gamma_cdf(
+            4.5,
+            bins.iter()
+                .map(|count: &f64| (count - expected).powi(2) / expected)
+                .sum::<f64>()
+                / 2.0,
+        )
     }))
 }
 
 #[test]
 fn the_backward_sampler_is_calibrated_and_a_wrong_step_is_not() {
     assert!(calibration(Draw::step_back) > 1e-4);
-    let without_the_shock = |draw: &mut Draw, filtered: &Filtered, dynamics: &Dynamics, rng: &mut Rng| {
-        draw.undo_drift(filtered, dynamics, rng);
-        draw.undo_discount(filtered, dynamics, rng);
-    };
+    let without_the_shock =
+        |draw: &mut Draw, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng| {
+            draw.undo_drift(filtered, dynamics, rng);
+            draw.undo_discount(filtered, dynamics, rng);
+        };
     assert!(calibration(without_the_shock) < 1e-9);
 }
 
 #[test]
 fn simulated_data_follow_the_filters_predictive_law() {
     let mut rng = random::seeded(14);
-    let pits: Vec<f64> =
-        (0..6_000).map(|_| simulated(&mut rng).0.one_step(&THETA, &mut rng).unwrap().residuals[13].pit).collect();
-    assert_mean(pits.iter().map(|pit| (pit - 0.5).powi(2)), 1.0 / 12.0, "variance of the last PIT");
+    let pits: Vec<f64> = (0..6_000)
+        .map(|_| {
+            let (model, _) = simulated(&mut rng);
+            model.one_step(&THETA, &mut rng).unwrap().residuals[13].pit
+        })
+        .collect();
+    assert_mean(
+        pits.iter().map(|pit| (pit - 0.5).powi(2)),
+        1.0 / 12.0,
+        "variance of the last PIT",
+    );
 }
 
 #[test]
 fn responses_are_the_textbook_ones_when_nothing_drifts() {
     // A sure start, no drift and a vast v hold the states at their starting values.
-    let (a, sigma) =
-        (DMatrix::from_row_slice(2, 2, &[0.5, 0.1, 0.4, 0.3]), DMatrix::from_row_slice(2, 2, &[2.0, 0.6, 0.6, 1.0]));
-    let options = json!({"lags": 1, "drift": "none", "b0": [[0, 0.5, 0.1], [0, 0.4, 0.3]], "n0": 1e14, "s0": [[2, 0.6], [0.6, 1]]});
+    let a = DMatrix::from_row_slice(2, 2, &[0.5, 0.1, 0.4, 0.3]);
+    let sigma = DMatrix::from_row_slice(2, 2, &[2.0, 0.6, 0.6, 1.0]);
+    let options = json!({
+        "lags": 1,
+        "drift": "none",
+        "b0": [[0, 0.5, 0.1], [0, 0.4, 0.3]],
+        "n0": 1e14,
+        "s0": [[2, 0.6], [0.6, 1]],
+    });
     let model = build(&sample(0.0)[..2], options);
     let mut path = vec![0.0; model.states().len() * 89];
     model.smoother(&[1e14, 1.0]).unwrap()(&mut random::seeded(15), &mut path);
     let mut states: Vec<f64> = path.iter().skip(40).step_by(89).copied().collect();
-    let responses = model.layout.responses(&states, &[0, 1], 5);
+    let responses = model.layout.responses(&states, &[0, 1], 5).unwrap();
     let textbook = |h: u32| a.pow(h) * sigma.clone().cholesky().unwrap().l();
     assert!((0..=5).all(|h| (&responses.impulses[h as usize] - textbook(h)).amax() < 1e-5));
-    let part = |shock: usize| (0..=1).map(|h| textbook(h)[(1, shock)].powi(2)).sum::<f64>();
-    assert_close(responses.shares[1][(1, 0)], part(0) / (part(0) + part(1)), 1e-5, "variance share");
-    let reversed = model.layout.responses(&states, &[1, 0], 0);
-    assert!(reversed.impulses[0][(1, 0)] == 0.0 && (reversed.impulses[0][(0, 1)] - 0.6).abs() < 1e-5);
+    let part = |shock: usize| {
+        (0..=1)
+            .map(|h| textbook(h)[(1, shock)].powi(2))
+            .sum::<f64>()
+    };
+    assert_close(
+        responses.shares[1][(1, 0)],
+        part(0) / (part(0) + part(1)),
+        1e-5,
+        "variance share",
+    );
+    let reversed = model.layout.responses(&states, &[1, 0], 0).unwrap();
+    assert!(
+        reversed.impulses[0][(1, 0)] == 0.0 && (reversed.impulses[0][(0, 1)] - 0.6).abs() < 1e-5
+    );
     assert!(!model.layout.is_explosive(&states));
     states[1] = 0.945;
     assert!(model.layout.is_explosive(&states));

@@ -2,124 +2,209 @@
 
 use std::marker::PhantomData;
 
-use super::{Predictions, Process, Scale};
+use super::process::{Predictions, Process, Shock, fill_residuals, observations};
 use crate::error::{Evaluated, Result, Unevaluable};
-use crate::models::{Future, Law, Outlook, Smoother};
+use crate::filter::lattice::{self, History, Keep, Stop, Tiltable, Tilted};
+use crate::models::mean::Scale;
+use crate::models::{Derived, Future, Law, Outlook, PathSource};
 use crate::numeric::distribution::{Component, Mixture};
-use crate::numeric::lattice::{self, Chain, History, Keep, Signal, Stop};
+use crate::numeric::random::{self, Rng};
+use crate::numeric::special::LN_2PI;
 use crate::numeric::stats;
 use crate::parameter::Parameter;
-use crate::random::{self, Rng};
+
+/// The total curvature, per node squared, up to which one period is resolved to about 1e-7.
+const CURVATURE_LIMIT: f64 = 1.16;
+/// Smoothing pulls an outlier's state further from it than filtering does, by about this factor.
+const SMOOTHING_PULL: f64 = 1.5;
+/// A predictive law is evaluated far in its tails too, so its nodes stand this much closer.
+const PREDICTION_FINENESS: f64 = 1.1;
+/// After an outlier the nodes come closer by what it seems to need and this margin, so that one
+/// more pass is usually enough, but by no more than this factor at once.
+const REFINEMENT_MARGIN: f64 = 1.08;
+const MOST_REFINEMENT: f64 = 3.0;
+/// A lattice this much finer would cost a thousand times the usual work.
+const MOST_FINENESS: f64 = 30.0;
+/// The widest window of a smoother on daily returns, in blocks.
+const SMOOTHER_WINDOW: usize = 20;
+
+/// The residuals as the lattice sees them.
+pub struct Tilts {
+    /// The tilt of each period.
+    pub by_period: Vec<f64>,
+    /// The part of the log-likelihood that the state does not touch.
+    pub log_constant: f64,
+}
+
+impl Tilts {
+    /// For a normal residual whose `precision` the state multiplies.
+    pub fn normal(e: &[f64], precision: f64) -> Self {
+        Self {
+            by_period: e
+                .iter()
+                .map(|e| {
+                    if e.is_nan() {
+                        0.0
+                    } else {
+                        -0.5 * precision * e * e
+                    }
+                })
+                .collect(),
+            log_constant: observations(e) * (precision.ln() - LN_2PI) / 2.0,
+        }
+    }
+}
 
 /// A stochastic volatility model at given parameters, laid on a lattice.
-pub trait Latent: Chain + Sized + 'static {
+pub trait Latent: Tiltable + Sized + 'static {
     /// How much closer the nodes stand for drawing paths than for the likelihood.
     const PATH_FINENESS: f64;
 
+    /// With default priors that follow the `scale` of the residuals.
     fn parameters(scale: Scale) -> Vec<Parameter>;
-    fn derived(own: &[f64]) -> Vec<(&'static str, f64)>;
+
+    /// Functions of the parameters that users quote.
+    fn derived(own: &[f64]) -> Vec<Derived>;
+
     /// `fineness` divides the spacing that the likelihood of `e` needs on ordinary data.
     fn new(own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self>;
-    /// The tilt of each period, and the part of the log-likelihood that the state does not touch.
-    fn tilts(&self, e: &[f64]) -> (Vec<f64>, f64);
+
+    fn tilts(&self, e: &[f64]) -> Tilts;
+
     /// The law of a residual at a site. Its weight is the log of any factor that the `previous`
     /// residual still owes the site.
     fn component(&self, site: &Self::Site, previous: f64) -> Component;
+
     /// An exact draw of the variances, given a path of sites.
     fn variances(&self, sites: &[&Self::Site], e: &[f64], rng: &mut Rng, path: &mut [f64]);
+
     /// The variance in the period that a site starts.
     fn variance_at(&self, site: &Self::Site, rng: &mut Rng) -> f64;
+
+    /// A draw from the stationary law.
     fn first_variance(&self, rng: &mut Rng) -> f64;
+
+    /// A draw of the variance one period on.
     fn next_variance(&self, variance: f64, rng: &mut Rng) -> f64;
 
-    fn shock(&self, variance: f64, rng: &mut Rng) -> f64 {
+    /// A draw of the residual given its variance.
+    fn residual(&self, variance: f64, rng: &mut Rng) -> f64 {
         variance.sqrt() * random::normal(rng)
     }
 
+    /// Moments of a residual exist below this order.
     fn tail_index(&self) -> f64 {
         f64::INFINITY
     }
 
+    /// A warning about a posterior whose mean is `own`.
     fn doubt(_own: &[f64]) -> Option<&'static str> {
         None
     }
 }
 
 /// Minus the log of the error that the trapezoid rule may make in one period, so that the errors
-/// of all periods stay near 2e-7 even if they all have the same sign.
+/// of all periods stay near 2e-7 even if they all have the same sign. A short series gets the
+/// spacing of 200 periods, since it is quick anyway.
 pub fn exponent(periods: usize) -> f64 {
     (1e7 * periods.max(200) as f64).ln()
 }
-
-/// The total curvature, per node squared, up to which one period is resolved to about 1e-7.
-const CURVATURE_LIMIT: f64 = 1.16;
-/// Smoothing pulls an outlier's state further from it than filtering does, by about this factor.
-const SMOOTHING_PULL: f64 = 1.5;
 
 /// What is left for an observation to add to the curvature that a state has anyway.
 pub fn strain_limit(curvature: f64) -> f64 {
     (CURVATURE_LIMIT - curvature) / SMOOTHING_PULL
 }
 
-/// A finished pass of the filter.
-pub struct Pass<L: Latent> {
+/// The residuals after the filter has been through them.
+pub struct Resolved<L: Latent> {
     pub log_likelihood: f64,
-    chain: L,
+    lattice: L,
     history: History<L::Site>,
 }
 
-impl<L: Latent> Pass<L> {
+impl<L: Latent> Resolved<L> {
     /// Filters `e`, again on closer nodes if an outlier calls for them.
     pub fn new(own: &[f64], e: &[f64], mut fineness: f64, keep: Keep) -> Evaluated<Self> {
-        while fineness < 30.0 {
-            let chain = L::new(own, e, fineness)?;
-            let (tilts, constant) = chain.tilts(e);
-            match lattice::filter(&chain, Signal { values: e, tilts: &tilts }, keep) {
-                Ok((total, history)) => return Ok(Self { log_likelihood: total + constant, chain, history }),
+        while fineness < MOST_FINENESS {
+            let lattice = L::new(own, e, fineness)?;
+            let tilts = lattice.tilts(e);
+            let tilted = Tilted {
+                lattice: &lattice,
+                values: e,
+                tilts: &tilts.by_period,
+            };
+            match lattice::filter(&lattice, &tilted, &tilted, keep) {
+                Ok(filtered) => {
+                    let log_likelihood = filtered.log_total + tilts.log_constant;
+                    return Ok(Self {
+                        log_likelihood,
+                        lattice,
+                        history: filtered.history,
+                    });
+                }
                 Err(Stop::Unevaluable(reason)) => return Err(reason),
                 Err(Stop::Strained(strain)) => {
-                    let excess = SMOOTHING_PULL * (strain - chain.strain_limit()) / CURVATURE_LIMIT;
-                    fineness *= (1.08 * (1.0 + excess).sqrt()).min(3.0);
+                    let excess =
+                        SMOOTHING_PULL * (strain - lattice.strain_limit()) / CURVATURE_LIMIT;
+                    fineness *= (REFINEMENT_MARGIN * (1.0 + excess).sqrt()).min(MOST_REFINEMENT);
                 }
             }
         }
         Err(Unevaluable("an outlier is too sharp for the lattice"))
     }
 
-    /// The sites of a period's predicted law, and the mixture that they give the residual.
-    fn prediction(&self, e: &[f64], period: usize) -> (Vec<L::Site>, Mixture) {
-        let previous = period.checked_sub(1).map_or(f64::NAN, |t| e[t]);
-        let part = |(site, weight): (&L::Site, f64)| {
-            let part = self.chain.component(site, previous);
-            (*site, Component { weight: weight.ln() + part.weight, ..part })
-        };
-        let (sites, mut parts): (Vec<_>, Vec<_>) = self.history.law(period).map(part).unzip();
-        let total = stats::log_sum_exp(&parts.iter().map(|part| part.weight).collect::<Vec<_>>());
-        parts.iter_mut().for_each(|part| part.weight = (part.weight - total).exp());
-        (sites, Mixture(parts))
+    /// The law of a period's residual: one component for each site of its predicted law.
+    fn prediction(&self, e: &[f64], period: usize) -> Mixture {
+        let previous = if period > 0 { e[period - 1] } else { f64::NAN };
+        let mut components = Vec::new();
+        let mut log_weights = Vec::new();
+        for (site, weight) in self.history.law(period) {
+            let component = self.lattice.component(site, previous);
+            log_weights.push(weight.ln() + component.weight);
+            components.push(component);
+        }
+        let total = stats::log_sum_exp(&log_weights);
+        for (component, log_weight) in components.iter_mut().zip(log_weights) {
+            component.weight = (log_weight - total).exp();
+        }
+        // A forecast keeps many of these.
+        components.shrink_to_fit();
+        Mixture { components }
     }
 }
 
-fn continuation<L: Latent>(chain: &L, mut variance: f64, rng: &mut Rng) -> impl Iterator<Item = (f64, f64)> {
+/// An endless run of periods, from one with this variance.
+fn continuation<L: Latent>(
+    model: &L,
+    mut variance: f64,
+    rng: &mut Rng,
+) -> impl Iterator<Item = Shock> {
     std::iter::repeat_with(move || {
-        let pair = (chain.shock(variance, rng), variance);
-        variance = chain.next_variance(variance, rng);
-        pair
+        let shock = Shock {
+            residual: model.residual(variance, rng),
+            variance,
+        };
+        variance = model.next_variance(variance, rng);
+        shock
     })
 }
 
+/// Another route to the log-likelihood, from the parameters and the residuals.
+pub type Twin = fn(&[f64], &[f64]) -> Evaluated<f64>;
+
 /// A [`Latent`] model as a residual process.
 pub struct OnLattice<L> {
-    /// Another route to the likelihood, to use instead of the lattice.
     twin: Option<Twin>,
     model: PhantomData<fn() -> L>,
 }
 
-pub type Twin = fn(&[f64], &[f64]) -> Evaluated<f64>;
-
 impl<L> OnLattice<L> {
+    /// With a `twin`, that gives the likelihood and the lattice does all the rest.
     pub fn new(twin: Option<Twin>) -> Self {
-        Self { twin, model: PhantomData }
+        Self {
+            twin,
+            model: PhantomData,
+        }
     }
 }
 
@@ -131,58 +216,80 @@ impl<L: Latent> Process for OnLattice<L> {
     fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64> {
         match self.twin {
             Some(twin) => twin(own, e),
-            None => Ok(Pass::<L>::new(own, e, 1.0, Keep::Nothing)?.log_likelihood),
+            None => Ok(Resolved::<L>::new(own, e, 1.0, Keep::Nothing)?.log_likelihood),
         }
     }
 
     fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>> {
-        let pass = Pass::<L>::new(own, e, 1.1, Keep::Predicted)?;
-        Ok(Box::new(move |period| pass.prediction(e, period).1))
+        let resolved = Resolved::<L>::new(own, e, PREDICTION_FINENESS, Keep::Predicted)?;
+        Ok(Box::new(move |period| resolved.prediction(e, period)))
     }
 
-    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<Smoother<'static>> {
-        let pass = Pass::<L>::new(own, &e, L::PATH_FINENESS, Keep::Filtered)?;
-        Ok(Box::new(move |rng, path| pass.chain.variances(&pass.history.draw(rng), &e, rng, path)))
+    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>> {
+        let Resolved {
+            lattice, history, ..
+        } = Resolved::<L>::new(own, &e, L::PATH_FINENESS, Keep::Filtered)?;
+        Ok(Box::new(move |rng, path| {
+            lattice.variances(&history.draw(rng), &e, rng, path)
+        }))
     }
 
-    fn outlook(&self, own: &[f64], e: &[f64], centres: &[f64], future: &Future) -> Result<Outlook<'static>> {
+    /// The future is filtered as periods without an observation.
+    fn outlook(
+        &self,
+        own: &[f64],
+        e: &[f64],
+        centres: &[f64],
+        future: &Future,
+    ) -> Result<Outlook<'static>> {
         let extended = [e, &vec![f64::NAN; centres.len().max(1)]].concat();
-        let pass = Pass::<L>::new(own, &extended, 1.1, Keep::Predicted)?;
-        let law = |(step, &centre): (usize, &f64)| {
-            vec![Box::new(pass.prediction(&extended, e.len() + step).1.shifted(centre)) as Law]
-        };
-        let laws = centres.iter().enumerate().map(law).collect();
-        let (sites, next) = pass.prediction(&extended, e.len());
-        let (chain, weights) = (pass.chain, next.0.iter().map(|part| part.weight).collect::<Vec<_>>());
-        let tail_index = vec![chain.tail_index(); future.horizon];
+        let resolved = Resolved::<L>::new(own, &extended, PREDICTION_FINENESS, Keep::Predicted)?;
+        let mut laws = Vec::new();
+        for (step, &centre) in centres.iter().enumerate() {
+            let law: Law = Box::new(
+                resolved
+                    .prediction(&extended, e.len() + step)
+                    .shifted(centre),
+            );
+            laws.push(vec![law]);
+        }
+        let next = resolved.prediction(&extended, e.len());
+        let weights: Vec<f64> = next.components.iter().map(|part| part.weight).collect();
+        let sites: Vec<L::Site> = resolved
+            .history
+            .law(e.len())
+            .map(|(site, _)| *site)
+            .collect();
+        let model = resolved.lattice;
+        let tail_index = vec![model.tail_index(); future.horizon];
         let path = move |rng: &mut Rng, e: &mut [f64]| {
-            let first = chain.variance_at(&sites[random::categorical(rng, &weights)], rng);
-            e.iter_mut().zip(continuation(&chain, first, rng)).for_each(|(e, pair)| *e = pair.0);
+            let first = model.variance_at(&sites[random::categorical(rng, &weights)], rng);
+            fill_residuals(e, continuation(&model, first, rng));
         };
-        Ok(Outlook { laws, path: Box::new(path), tail_index, even_moments: Vec::new() })
+        Ok(Outlook {
+            laws,
+            path: Box::new(path),
+            tail_index,
+            even_moments: Vec::new(),
+        })
     }
 
-    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<(f64, f64)>> {
-        let chain = L::new(own, &[], 1.0)?;
-        Ok(continuation(&chain, chain.first_variance(rng), rng).take(periods).collect())
+    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>> {
+        let model = L::new(own, &[], 1.0)?;
+        Ok(continuation(&model, model.first_variance(rng), rng)
+            .take(periods)
+            .collect())
     }
 
-    fn derived(&self, own: &[f64]) -> Vec<(&'static str, f64)> {
+    fn derived(&self, own: &[f64]) -> Vec<Derived> {
         L::derived(own)
     }
 
-    /// A window of up to twenty blocks of eight nodes, as measured on daily returns.
     fn smoother_bytes(&self) -> usize {
-        20 * lattice::LANES * size_of::<f64>()
+        SMOOTHER_WINDOW * lattice::LANES * size_of::<f64>()
     }
 
     fn doubt(&self, own: &[f64]) -> Option<&'static str> {
         L::doubt(own)
     }
-}
-
-/// Tilts of minus half the squared residual, and the normal density's constant.
-pub fn normal_tilts(e: &[f64], precision: f64) -> (Vec<f64>, f64) {
-    let tilts = e.iter().map(|e| if e.is_nan() { 0.0 } else { -0.5 * precision * e * e }).collect();
-    (tilts, super::observations(e) * (precision.ln() - crate::numeric::special::LN_2PI) / 2.0)
 }

@@ -7,78 +7,120 @@
 //!
 //! A missing period leaves the precision where it is.
 
-use super::{Predictions, Process, Scale, mean, observations};
+use super::process::{Predictions, Process, ProcessOptions, Shock, fill_residuals, observations};
+use super::with_mean;
 use crate::error::{Evaluated, Result, Unevaluable};
-use crate::models::{Future, Kind, Law, Outlook, Smoother};
+use crate::models::mean::Scale;
+use crate::models::options::options;
+use crate::models::{Aim, Derived, Future, Kind, Law, Outlook, PathSource};
 use crate::numeric::distribution::{Component, Mixture};
+use crate::numeric::random::{self, Rng};
 use crate::numeric::special::student_log_peak;
 use crate::numeric::vector;
-use crate::parameter::{Parameter, Prior, Range};
-use crate::random::{self, Rng};
+use crate::parameter::{Parameter, Prior, Range, leading};
+use crate::series::Dataset;
 
-pub static KIND: Kind = Kind {
-    name: "local-scale",
-    summary: "a discounted precision with Student t predictions (Shephard 1994)",
-    equations: "e_t ~ Student t, nu degrees of freedom, squared scale 1 / (nu S_t)\n\
-                S_{t+1} = 1 / (lambda (e_t^2 + 1 / S_t)),  S_1 = s1",
-    options: &[mean::OPTIONS],
-    forecast_methods: &["exact"],
-    from_data: &[],
-    multivariate: false,
-    quasi_likelihood: false,
-    build: |options, data, _| super::build(LocalScale, options, data),
-};
+/// Its entry in the list of models.
+pub static KIND: Kind = with_mean::kind::<LocalScale>(
+    "local-scale",
+    "a discounted precision with Student t predictions (Shephard 1994)",
+    "e_t ~ Student t, nu degrees of freedom, squared scale 1 / (nu S_t)\nS_{t+1} = 1 / (lambda \
+     (e_t^2 + 1 / S_t)),  S_1 = s1",
+);
 
-struct LocalScale;
+options! {
+    /// The process, which has no options of its own.
+    struct LocalScale {}
+}
 
-/// W_1 to W_{T+1}.
-fn sums(own: &[f64], e: &[f64]) -> Evaluated<Vec<f64>> {
-    let (lambda, mut sum) = (own[1], 1.0 / own[2]);
-    let mut sums = Vec::with_capacity(e.len() + 1);
-    sums.push(sum);
-    sums.extend(e.iter().map(|e| {
-        sum = if e.is_nan() { sum } else { lambda * (sum + e * e) };
-        sum
-    }));
-    if sums.iter().fold(true, |all, sum| all & sum.is_normal()) {
-        Ok(sums)
-    } else {
-        Err(Unevaluable("the scale leaves the range of numbers"))
+impl ProcessOptions for LocalScale {
+    type Process = Self;
+
+    fn process(&self, _: &Dataset, _: Aim) -> Self {
+        Self {}
     }
 }
 
-fn prediction(nu: f64, sum: f64) -> Mixture {
-    Component::student(0.0, (sum / nu).sqrt(), nu).into()
+#[derive(Clone, Copy)]
+struct ScaleParameters {
+    nu: f64,
+    lambda: f64,
+    s1: f64,
 }
 
-/// An endless run of residuals with their variances, from a period whose W is `sum`.
-fn continuation(nu: f64, lambda: f64, sum: f64, rng: &mut Rng) -> impl Iterator<Item = (f64, f64)> {
-    let mut variance = sum / 2.0 / random::gamma(rng, nu / 2.0);
-    std::iter::repeat_with(move || {
-        let pair = (variance.sqrt() * random::normal(rng), variance);
-        variance *= lambda * (1.0 + random::normal(rng).powi(2) / 2.0 / random::gamma(rng, nu / 2.0));
-        pair
-    })
+impl ScaleParameters {
+    fn of(own: &[f64]) -> Self {
+        let [nu, lambda, s1] = leading(own);
+        Self { nu, lambda, s1 }
+    }
+
+    /// W_1 to W_{T+1}.
+    fn sums(self, e: &[f64]) -> Evaluated<Vec<f64>> {
+        let mut sums = vec![1.0 / self.s1; e.len() + 1];
+        let mut sum = sums[0];
+        for (next, e) in sums[1..].iter_mut().zip(e) {
+            if !e.is_nan() {
+                sum = self.lambda * (sum + e * e);
+            }
+            *next = sum;
+        }
+        if vector::all_normal(&sums) {
+            Ok(sums)
+        } else {
+            Err(Unevaluable("the scale leaves the range of numbers"))
+        }
+    }
+
+    /// The law of the residual in a period whose W is `sum`.
+    fn prediction(self, sum: f64) -> Mixture {
+        Component::student(0.0, (sum / self.nu).sqrt(), self.nu).into()
+    }
+
+    /// An endless run of periods, from one whose W is `sum`.
+    fn continuation(self, sum: f64, rng: &mut Rng) -> impl Iterator<Item = Shock> {
+        let Self { nu, lambda, .. } = self;
+        let mut variance = sum / 2.0 / random::gamma(rng, nu / 2.0);
+        std::iter::repeat_with(move || {
+            let shock = Shock {
+                residual: variance.sqrt() * random::normal(rng),
+                variance,
+            };
+            variance *=
+                lambda * (1.0 + random::normal(rng).powi(2) / 2.0 / random::gamma(rng, nu / 2.0));
+            shock
+        })
+    }
 }
 
 impl Process for LocalScale {
     fn parameters(&self, scale: Scale) -> Vec<Parameter> {
-        let nu = [8.0, 3.0];
+        // Light and heavy tails, each with the discount that keeps the precision level.
+        let nu_starts = [8.0, 3.0];
+        let lambda_starts = nu_starts.map(|nu| 1.0 - 1.0 / nu);
+        let s1_starts = nu_starts.map(|nu| 1.0 / (nu * scale.early_variance));
         vec![
-            Parameter::new("nu", Range::POSITIVE, Prior::gamma(2.0, 0.1), &nu),
-            Parameter::new("lambda", Range::POSITIVE, Prior::beta(5.0, 1.5), &nu.map(|nu| 1.0 - 1.0 / nu)),
+            Parameter::new("nu", Range::POSITIVE, Prior::gamma(2.0, 0.1), &nu_starts),
+            Parameter::new(
+                "lambda",
+                Range::POSITIVE,
+                Prior::beta(5.0, 1.5),
+                &lambda_starts,
+            ),
+            // The sampler moves the mean of the first precision.
             Parameter::new(
                 "s1",
                 Range::POSITIVE,
                 Prior::around(0.1 / scale.typical_variance, 3.0),
-                &nu.map(|nu| 1.0 / (nu * scale.early_variance)),
+                &s1_starts,
             )
-            .shifted(|theta| theta[0].ln()),
+            .shifted(|theta| ScaleParameters::of(theta).nu.ln()),
         ]
     }
 
     fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64> {
-        let (nu, mut terms) = (own[0], sums(own, e)?);
+        let parameters = ScaleParameters::of(own);
+        let nu = parameters.nu;
+        let mut terms = parameters.sums(e)?;
         terms.pop();
         vector::vectorised(
             #[inline(always)]
@@ -93,44 +135,57 @@ impl Process for LocalScale {
     }
 
     fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>> {
-        let (nu, sums) = (own[0], sums(own, e)?);
-        Ok(Box::new(move |t| prediction(nu, sums[t])))
+        let parameters = ScaleParameters::of(own);
+        let sums = parameters.sums(e)?;
+        Ok(Box::new(move |t| parameters.prediction(sums[t])))
     }
 
-    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<Smoother<'static>> {
-        let (nu, lambda, sums) = (own[0], own[1], sums(own, &e)?);
+    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>> {
+        let parameters = ScaleParameters::of(own);
+        let sums = parameters.sums(&e)?;
         Ok(Box::new(move |rng, path| {
-            let mut precision = 2.0 * random::gamma(rng, nu / 2.0) / sums[e.len()];
+            let mut precision = 2.0 * random::gamma(rng, parameters.nu / 2.0) / sums[e.len()];
             for t in (0..e.len()).rev() {
                 if !e[t].is_nan() {
-                    precision = lambda * (precision + random::normal(rng).powi(2) / sums[t + 1]);
+                    precision =
+                        parameters.lambda * (precision + random::normal(rng).powi(2) / sums[t + 1]);
                 }
                 path[t] = 1.0 / precision;
             }
         }))
     }
 
-    fn outlook(&self, own: &[f64], e: &[f64], centres: &[f64], future: &Future) -> Result<Outlook<'static>> {
-        let (nu, lambda, sum) = (own[0], own[1], sums(own, e)?[e.len()]);
+    fn outlook(
+        &self,
+        own: &[f64],
+        e: &[f64],
+        centres: &[f64],
+        future: &Future,
+    ) -> Result<Outlook<'static>> {
+        let parameters = ScaleParameters::of(own);
+        let sum = parameters.sums(e)?[e.len()];
+        let mut laws = Vec::new();
+        if let Some(&centre) = centres.first() {
+            let law: Law = Box::new(parameters.prediction(sum).shifted(centre));
+            laws.push(vec![law]);
+        }
         Ok(Outlook {
-            laws: centres
-                .iter()
-                .take(1)
-                .map(|&centre| vec![Box::new(prediction(nu, sum).shifted(centre)) as Law])
-                .collect(),
-            path: Box::new(move |rng, e| {
-                e.iter_mut().zip(continuation(nu, lambda, sum, rng)).for_each(|(e, pair)| *e = pair.0)
-            }),
-            tail_index: vec![nu; future.horizon],
+            laws,
+            path: Box::new(move |rng, e| fill_residuals(e, parameters.continuation(sum, rng))),
+            tail_index: vec![parameters.nu; future.horizon],
             even_moments: Vec::new(),
         })
     }
 
-    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<(f64, f64)>> {
-        Ok(continuation(own[0], own[1], 1.0 / own[2], rng).take(periods).collect())
+    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>> {
+        let parameters = ScaleParameters::of(own);
+        Ok(parameters
+            .continuation(1.0 / parameters.s1, rng)
+            .take(periods)
+            .collect())
     }
 
-    fn derived(&self, own: &[f64]) -> Vec<(&'static str, f64)> {
-        crate::models::persistence(own[1])
+    fn derived(&self, own: &[f64]) -> Vec<Derived> {
+        Derived::persistence(ScaleParameters::of(own).lambda)
     }
 }

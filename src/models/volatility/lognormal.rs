@@ -6,29 +6,42 @@
 
 use std::f64::consts::TAU;
 
-use super::latent::{self, Latent, OnLattice};
-use super::{Scale, mean};
+use super::latent::{self, Latent, OnLattice, Tilts};
+use super::process::{ProcessOptions, long_run};
+use super::with_mean;
 use crate::error::Evaluated;
-use crate::models::Kind;
+use crate::filter::lattice::{LANES, Lattice, Tile, Tiltable, Weighing, destinations, origins};
+use crate::models::mean::Scale;
+use crate::models::options::options;
+use crate::models::{Aim, Derived, Kind};
 use crate::numeric::distribution::Component;
-use crate::numeric::lattice::{Chain, Emission, LANES, Tile, destinations, origins};
+use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
 use crate::numeric::vector;
-use crate::parameter::{Parameter, Prior, Range};
-use crate::random::{self, Rng};
+use crate::parameter::{Parameter, Prior, Range, leading};
+use crate::series::Dataset;
 
-pub static KIND: Kind = Kind {
-    name: "lognormal-sv",
-    summary: "stochastic volatility whose log variance is an AR(1)",
-    equations: "e_t ~ N(0, exp(h_t))\nh_t = mu + phi (h_{t-1} - mu) + sigma eta_t",
-    options: &[mean::OPTIONS],
-    forecast_methods: &["exact"],
-    from_data: &[],
-    multivariate: false,
-    quasi_likelihood: false,
-    build: |options, data, _| super::build(OnLattice::<Lognormal>::new(None), options, data),
-};
+/// Its entry in the list of models.
+pub static KIND: Kind = with_mean::kind::<LognormalOptions>(
+    "lognormal-sv",
+    "stochastic volatility whose log variance is an AR(1)",
+    "e_t ~ N(0, exp(h_t))\nh_t = mu + phi (h_{t-1} - mu) + sigma eta_t",
+);
 
+options! {
+    /// It has none beside those of the mean.
+    struct LognormalOptions {}
+}
+
+impl ProcessOptions for LognormalOptions {
+    type Process = OnLattice<Lognormal>;
+
+    fn process(&self, _: &Dataset, _: Aim) -> Self::Process {
+        OnLattice::new(None)
+    }
+}
+
+/// The model at given parameters, on its grid. A site is a value of x.
 pub struct Lognormal {
     mu: f64,
     phi: f64,
@@ -43,6 +56,15 @@ pub struct Lognormal {
 
 /// The observation's factor is not normal in x, which costs as much as this much more precision.
 const SKEW_PRECISION: f64 = 5.8;
+/// The [`latent::exponent`] at which that cost was measured. It grows in proportion.
+const SKEW_EXPONENT: f64 = 24.0;
+/// The grid reaches this many stationary standard deviations, where the density is `exp(-740)`.
+const REACH: f64 = 38.5;
+/// Newton's method for the mode of one x_t stops when its step, squared, is this share of the
+/// variance there. A closer tangent would hardly raise the acceptance.
+const CLOSE_ENOUGH: f64 = 0.3;
+/// It moves by at most one a step, so this covers any outlier.
+const NEWTON_STEPS: usize = 200;
 
 impl Lognormal {
     /// Draws x with density proportional to N(x; mean, variance) times the density of `e`.
@@ -52,11 +74,13 @@ impl Lognormal {
         if e.is_nan() {
             return mean + variance.sqrt() * random::normal(rng);
         }
-        let (mean, log_half_square) = (mean - variance / 2.0, (e * e / 2.0).ln() - self.mu);
-        let (mut mode, mut pull) = (near, (log_half_square - near).exp());
-        for _ in 0..200 {
+        let mean = mean - variance / 2.0;
+        let log_half_square = (e * e / 2.0).ln() - self.mu;
+        let mut mode = near;
+        let mut pull = (log_half_square - near).exp();
+        for _ in 0..NEWTON_STEPS {
             let change = (mean + variance * pull - mode) / (1.0 + variance * pull);
-            if change * change < 0.3 * variance / (1.0 + variance * pull).powi(2) {
+            if change * change < CLOSE_ENOUGH * variance / (1.0 + variance * pull).powi(2) {
                 break;
             }
             mode += change;
@@ -73,7 +97,7 @@ impl Lognormal {
     }
 }
 
-impl Chain for Lognormal {
+impl Lattice for Lognormal {
     type Site = f64;
     const CLOSED_BELOW: bool = false;
 
@@ -85,11 +109,6 @@ impl Chain for Lognormal {
         (node as f64 - self.middle as f64 + 0.5) * self.step
     }
 
-    fn emission(&self, &x: &f64) -> Emission {
-        let slope = (-x).min(600.0).exp();
-        Emission { offset: -x / 2.0, slope, curvature: slope * self.step * self.step }
-    }
-
     fn log_start(&self, &x: &f64) -> f64 {
         (self.step / self.stationary_sd).ln() - (LN_2PI + (x / self.stationary_sd).powi(2)) / 2.0
     }
@@ -98,30 +117,41 @@ impl Chain for Lognormal {
         self.middle
     }
 
-    fn destination(&self, &x: &f64) -> usize {
-        (self.middle as f64 + self.phi * x / self.step) as usize
-    }
-
     fn stride(&self) -> f64 {
         self.sigma / self.step
     }
 
+    fn strain_limit(&self) -> f64 {
+        latent::strain_limit((self.precision + SKEW_PRECISION) * self.step * self.step)
+    }
+}
+
+impl Tiltable for Lognormal {
+    const MISSING_HAS_OWN_MATRIX: bool = false;
+
+    fn weighing(&self, &x: &f64) -> Weighing {
+        // The bound keeps the precision of the lowest nodes finite.
+        let slope = (-x).min(600.0).exp();
+        Weighing {
+            offset: -x / 2.0,
+            slope,
+            curvature: slope * self.step * self.step,
+        }
+    }
+
+    fn destination(&self, &x: &f64) -> usize {
+        (self.middle as f64 + self.phi * x / self.step) as usize
+    }
+
     #[inline(always)]
     fn tile(&self, _: bool, from: &[f64; LANES], to: &[f64; LANES]) -> Tile {
-        let (means, mut tile) = (origins(from, |x| self.phi * x / self.sigma), destinations(to, |x| x / self.sigma));
+        let means = origins(from, |x| self.phi * x / self.sigma);
+        let mut tile = destinations(to, |x| x / self.sigma);
         let weight = self.step / (self.sigma * TAU.sqrt());
         for (entry, mean) in tile.iter_mut().zip(&means) {
             *entry = weight * vector::exp(-0.5 * (*entry - mean) * (*entry - mean));
         }
         tile
-    }
-
-    fn missing_has_own_kernel(&self) -> bool {
-        false
-    }
-
-    fn strain_limit(&self) -> f64 {
-        latent::strain_limit((self.precision + SKEW_PRECISION) * self.step * self.step)
     }
 }
 
@@ -132,47 +162,80 @@ impl Latent for Lognormal {
     fn parameters(scale: Scale) -> Vec<Parameter> {
         let level = scale.typical_variance.ln();
         vec![
-            Parameter::real("mu", (level, 5.0), level, 1.0),
-            Parameter::new("phi", Range::open(-1.0, 1.0), Prior::beta(5.0, 1.5), &[0.95, 0.5]),
-            Parameter::new("sigma", Range::POSITIVE, Prior::HalfNormal { sd: 1.0 }, &[0.25, 0.5]),
+            Parameter::real("mu", Prior::normal(level, 5.0), level, 1.0),
+            Parameter::new(
+                "phi",
+                Range::open(-1.0, 1.0),
+                Prior::beta(5.0, 1.5),
+                &[0.95, 0.5],
+            ),
+            Parameter::new(
+                "sigma",
+                Range::POSITIVE,
+                Prior::HalfNormal { sd: 1.0 },
+                &[0.25, 0.5],
+            ),
         ]
     }
 
-    fn derived(own: &[f64]) -> Vec<(&'static str, f64)> {
-        super::long_run(own[1], (own[0] + own[2] * own[2] / (2.0 * (1.0 - own[1] * own[1]))).exp())
+    fn derived(own: &[f64]) -> Vec<Derived> {
+        let [mu, phi, sigma] = leading(own);
+        long_run(phi, (mu + sigma * sigma / (2.0 * (1.0 - phi * phi))).exp())
     }
 
     fn new(own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self> {
-        let (mu, phi, sigma) = (own[0], own[1], own[2]);
+        let [mu, phi, sigma] = leading(own);
         let renewal = (1.0 - phi) * (1.0 + phi);
-        // The sharpest direction is a state itself or the change in one.
+        // The sharpest direction is a state itself or the change in one. In each precision, the
+        // first term is the prior's, and the rest bounds what ordinary observations add.
         let precision = renewal / (sigma * sigma) + 1.4 * phi.abs() / sigma + 0.5;
         let of_change = (1.0 + phi.abs()) / (2.0 * sigma * sigma) + 0.45 / sigma;
         let exponent = latent::exponent(e.len());
-        let step =
-            TAU / (2.0 * exponent * of_change.max(precision + SKEW_PRECISION * exponent / 24.0)).sqrt() / fineness;
+        let sharpest = of_change.max(precision + SKEW_PRECISION * exponent / SKEW_EXPONENT);
+        let step = TAU / (2.0 * exponent * sharpest).sqrt() / fineness;
         let stationary_sd = sigma / renewal.sqrt();
-        let middle = (((38.5 * stationary_sd / step).min(1e12) as usize).div_ceil(LANES) + 1) * LANES;
-        Ok(Self { mu, phi, sigma, stationary_sd, step, middle, precision })
+        let middle =
+            (((REACH * stationary_sd / step).min(1e12) as usize).div_ceil(LANES) + 1) * LANES;
+        Ok(Self {
+            mu,
+            phi,
+            sigma,
+            stationary_sd,
+            step,
+            middle,
+            precision,
+        })
     }
 
-    fn tilts(&self, e: &[f64]) -> (Vec<f64>, f64) {
-        latent::normal_tilts(e, (-self.mu).exp())
+    fn tilts(&self, e: &[f64]) -> Tilts {
+        Tilts::normal(e, (-self.mu).exp())
     }
 
     fn component(&self, &x: &f64, _: f64) -> Component {
-        Component { weight: 0.0, ..Component::normal(0.0, ((self.mu + x) / 2.0).exp()) }
+        Component {
+            weight: 0.0,
+            ..Component::normal(0.0, ((self.mu + x) / 2.0).exp())
+        }
     }
 
     /// The grid sums out the odd periods exactly, so even periods drawn between them follow the
     /// continuous law, and then so do the odd ones drawn again.
     fn variances(&self, sites: &[&f64], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
-        path.iter_mut().zip(sites).for_each(|(x, site)| *x = **site);
+        for (x, site) in path.iter_mut().zip(sites) {
+            *x = **site;
+        }
         for t in (0..path.len()).step_by(2).chain((1..path.len()).step_by(2)) {
             let neighbours = [t.checked_sub(1).map(|t| path[t]), path.get(t + 1).copied()];
-            let precision = 1.0 + self.phi * self.phi * (neighbours.iter().flatten().count() as f64 - 1.0);
+            let precision =
+                1.0 + self.phi * self.phi * (neighbours.iter().flatten().count() as f64 - 1.0);
             let mean = self.phi * neighbours.iter().flatten().sum::<f64>() / precision;
-            path[t] = self.draw_given(mean, self.sigma * self.sigma / precision, e[t], path[t], rng);
+            path[t] = self.draw_given(
+                mean,
+                self.sigma * self.sigma / precision,
+                e[t],
+                path[t],
+                rng,
+            );
         }
         vector::apply(
             path,

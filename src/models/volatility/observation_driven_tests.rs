@@ -3,19 +3,21 @@
 use serde_json::{Value, json};
 use statrs::distribution::{Continuous, Normal, StudentsT};
 
-use crate::data::{Dataset, Series};
-use crate::models::{Aim, Kind, Likelihood};
+use crate::models::{Kind, Likelihood};
+use crate::numeric::random;
 use crate::numeric::stats;
-use crate::random;
-use crate::settings::Section;
+use crate::series::{Dataset, Series};
+
 use crate::testing::{assert_close, assert_mean};
 
 const RETURNS: [f64; 7] = [0.4, -1.3, f64::NAN, 0.0, 2.1, -0.2, 0.7];
 
 fn log_likelihood(kind: &Kind, options: Value, theta: &[f64]) -> f64 {
     let data = Dataset::of("test", vec![Series::new("y", RETURNS.to_vec())]);
-    let model = (kind.build)(&Section::built("test", options), &data, Aim::Fit).unwrap();
-    let Likelihood::Exact(exact) = model.likelihood() else { panic!("{} is exact", kind.name) };
+    let model = kind.fitted_to(&data, options);
+    let Likelihood::Exact(exact) = model.likelihood() else {
+        panic!("{} is exact", kind.name)
+    };
     exact.log_likelihood(theta).unwrap()
 }
 
@@ -32,11 +34,17 @@ fn garch_matches_the_textbook_recursion_with_library_densities() {
             continue;
         }
         normal += Normal::new(0.0, variance.sqrt()).unwrap().ln_pdf(e);
-        student += StudentsT::new(0.0, (variance * (nu - 2.0) / nu).sqrt(), nu).unwrap().ln_pdf(e);
+        student += StudentsT::new(0.0, (variance * (nu - 2.0) / nu).sqrt(), nu)
+            .unwrap()
+            .ln_pdf(e);
         variance = omega + alpha * e * e + gamma * e.min(0.0).powi(2) + beta * variance;
     }
     let kind = &super::garch::KIND;
-    let got = log_likelihood(kind, json!({"asymmetric": true}), &[omega, alpha, beta, gamma, intercept]);
+    let got = log_likelihood(
+        kind,
+        json!({"asymmetric": true}),
+        &[omega, alpha, beta, gamma, intercept],
+    );
     assert_close(got, normal, 1e-10, "normal shocks");
     let options = json!({"asymmetric": true, "errors": "t"});
     assert_close(
@@ -62,6 +70,10 @@ fn local_scale_matches_an_average_over_its_latent_precisions() {
         }
         density
     };
-    let exact = log_likelihood(&super::local_scale::KIND, json!({"intercept": false}), &[nu, lambda, s1]);
+    let exact = log_likelihood(
+        &super::local_scale::KIND,
+        json!({"intercept": false}),
+        &[nu, lambda, s1],
+    );
     assert_mean((0..400_000).map(density), exact.exp(), "likelihood");
 }

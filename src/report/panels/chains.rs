@@ -2,17 +2,22 @@
 
 use rayon::prelude::*;
 
-use super::{MOST, histogram};
+use super::histogram::histogram;
 use crate::error::Result;
 use crate::inference::Problem;
 use crate::numeric::stats;
 use crate::parameter::Parameter;
-use crate::posterior::convergence::ranks;
-use crate::report::chart::{COLOURS, Chart, INK, Scale};
-use crate::report::html::{gallery, section};
-use crate::store::Frame;
 
+use crate::io::store::Frame;
+use crate::report::chart::{BLUE, COLOURS, Chart, INK, ORANGE, Ruler};
+use crate::report::html::{MOST_FIGURES, gallery, section};
+
+/// About a hundred draws for each bin of a default run.
 const BINS: usize = 36;
+/// Draws are shown as logarithms when their upper end is this many times their median.
+const WIDE_SPAN: f64 = 15.0;
+/// The share of a histogram's width and height that is left free around it.
+const MARGIN: f64 = 0.15;
 
 /// A parameter's draws as they are drawn: as logarithms, if they span orders of magnitude.
 struct Shown<'a> {
@@ -22,74 +27,134 @@ struct Shown<'a> {
     logarithmic: bool,
 }
 
+/// The range of the draws but for a few outliers.
 fn ends(draws: &[f64]) -> [f64; 2] {
     [0.002, 0.998].map(|probability| stats::quantile(&mut draws.to_vec(), probability))
 }
 
 impl<'a> Shown<'a> {
     fn new(parameter: &'a Parameter, draws: &[f64]) -> Self {
-        let logarithmic = draws.iter().all(|&draw| draw > 0.0) && ends(draws)[1] > 15.0 * stats::median(draws);
-        let (caption, draws) = match logarithmic {
-            true => (format!("log10 {}", parameter.name), draws.iter().map(|draw| draw.log10()).collect()),
-            false => (parameter.name.clone(), draws.to_vec()),
-        };
-        Self { parameter, caption, draws, logarithmic }
+        let [_, high] = ends(draws);
+        if draws.iter().all(|&draw| draw > 0.0) && high > WIDE_SPAN * stats::median(draws) {
+            let logs = draws.iter().map(|draw| draw.log10()).collect();
+            return Self {
+                parameter,
+                caption: format!("log10 {}", parameter.name),
+                draws: logs,
+                logarithmic: true,
+            };
+        }
+        Self {
+            parameter,
+            caption: parameter.name.clone(),
+            draws: draws.to_vec(),
+            logarithmic: false,
+        }
     }
 }
 
-fn against_prior(Shown { parameter, caption, draws, logarithmic }: &Shown) -> String {
+fn against_prior(
+    Shown {
+        parameter,
+        caption,
+        draws,
+        logarithmic,
+    }: &Shown,
+) -> String {
     let [low, high] = ends(draws);
-    let [least, most] =
-        [parameter.range.low, parameter.range.high].map(|end| if *logarithmic { end.log10() } else { end });
-    let range = (low - 0.15 * (high - low)).max(least)..(high + 0.15 * (high - low)).min(most);
+    let [least, most] = [parameter.range.low, parameter.range.high]
+        .map(|end| if *logarithmic { end.log10() } else { end });
+    let range = (low - MARGIN * (high - low)).max(least)..(high + MARGIN * (high - low)).min(most);
     let width = (range.end - range.start) / BINS as f64;
-    let heights: Vec<f64> = histogram(draws, &range, BINS).iter().map(|share| share / width).collect();
-    let mut chart = Chart::new(caption, Scale::Shape).within(0.0..1.15 * stats::max(heights.iter().copied()));
-    chart = chart.bins(range.clone(), &heights, COLOURS[0], true).key("posterior", COLOURS[0]);
+    let heights: Vec<f64> = histogram(draws, &range, BINS)
+        .iter()
+        .map(|share| share / width)
+        .collect();
+    let mut chart = Chart::new(caption, Ruler::Shape)
+        .within(0.0..(1.0 + MARGIN) * stats::max(heights.iter().copied()));
+    chart = chart
+        .bins(range.clone(), &heights, BLUE, true)
+        .key("posterior", BLUE);
     if let Some(prior) = parameter.cut_prior() {
-        let x: Vec<f64> = (0..2 * BINS).map(|i| range.start + width * (i as f64 + 0.5) / 2.0).collect();
-        let density = |&x: &f64| match logarithmic {
-            true => prior.log_density(10f64.powf(x)).exp() * 10f64.powf(x) * std::f64::consts::LN_10,
-            false => prior.log_density(x).exp(),
+        let x: Vec<f64> = (0..2 * BINS)
+            .map(|i| range.start + width * (i as f64 + 0.5) / 2.0)
+            .collect();
+        let density = |&x: &f64| {
+            if *logarithmic {
+                prior.log_density(10f64.powf(x)).exp() * 10f64.powf(x) * std::f64::consts::LN_10
+            } else {
+                prior.log_density(x).exp()
+            }
         };
-        chart = chart.line(&x, &x.iter().map(density).collect::<Vec<_>>(), COLOURS[1]).key("prior", COLOURS[1]);
+        chart = chart
+            .line(&x, &x.iter().map(density).collect::<Vec<_>>(), ORANGE)
+            .key("prior", ORANGE);
     }
     chart.small()
 }
 
 fn trace_and_ranks(name: &str, draws: &[f64], length: usize) -> [String; 2] {
-    let (x, ranks) = ((1..=length).map(|i| i as f64).collect::<Vec<_>>(), ranks(draws));
-    let (mut trace, mut ranked) =
-        (Chart::new(format!("{name}: trace"), Scale::Whole), Chart::new(format!("{name}: ranks"), Scale::Shape));
+    let x = (1..=length).map(|i| i as f64).collect::<Vec<_>>();
+    let ranks = stats::ranks(draws);
+    let mut trace = Chart::new(format!("{name}: trace"), Ruler::Whole);
+    let mut ranked = Chart::new(format!("{name}: ranks"), Ruler::Shape);
     let all = 0.0..draws.len() as f64;
-    for ((chain, ranks), &colour) in draws.chunks(length).zip(ranks.chunks(length)).zip(&COLOURS[..4]) {
+    for ((chain, ranks), &colour) in draws
+        .chunks(length)
+        .zip(ranks.chunks(length))
+        .zip(&COLOURS[..4])
+    {
         trace = trace.line(&x, chain, colour);
         ranked = ranked.bins(all.clone(), &histogram(ranks, &all, 10), colour, false);
     }
-    [trace.small(), ranked.line(&[all.start, all.end], &[0.1; 2], INK).within(0.0..0.22).small()]
+    [
+        trace.small(),
+        ranked
+            .line(&[all.start, all.end], &[0.1; 2], INK)
+            .within(0.0..0.22)
+            .small(),
+    ]
 }
 
+/// Both sections, from `draws.parquet`.
 pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
-    let length = table.integers(".iteration")?.iter().copied().max().unwrap_or(1).max(1) as usize;
+    let length = table
+        .integers(".iteration")?
+        .iter()
+        .copied()
+        .max()
+        .unwrap_or(1)
+        .max(1) as usize;
     let shown: Vec<(&Parameter, &[f64])> = problem
         .space
         .free()
-        .take(MOST)
+        .take(MOST_FIGURES)
         .map(|parameter| Ok((parameter, table.floats(&parameter.name)?)))
         .collect::<Result<_>>()?;
     let (priors, traces): (Vec<String>, Vec<[String; 2]>) = shown
         .par_iter()
         .map(|(parameter, draws)| Shown::new(parameter, draws))
-        .map(|shown| (against_prior(&shown), trace_and_ranks(&shown.caption, &shown.draws, length)))
+        .map(|shown| {
+            (
+                against_prior(&shown),
+                trace_and_ranks(&shown.caption, &shown.draws, length),
+            )
+        })
         .unzip();
     let total = problem.space.dimension();
     Ok(section(
         "Priors and posteriors",
-        "Where the prior is as narrow as the posterior, the estimate comes from the prior and not from the data.",
+        "Where the prior is as narrow as the posterior, the estimate comes from the prior and not \
+         from the data.",
         &gallery(&priors, total),
     ) + &section(
         "Traces and ranks",
-        "One colour for each of the first four chains. Chains that have mixed overlap, and their ranks are level.",
-        &gallery(&traces.concat(), 2 * total).replacen("class=gallery", "class=\"gallery pairs\"", 1),
+        "One colour for each of the first four chains. Chains that have mixed overlap, and their \
+         ranks are level.",
+        &gallery(&traces.concat(), 2 * total).replacen(
+            "class=gallery",
+            "class=\"gallery pairs\"",
+            1,
+        ),
     ))
 }

@@ -1,112 +1,210 @@
 //! The data and the smoothed states.
 
-use super::MOST;
 use crate::error::Result;
 use crate::inference::Problem;
+use crate::io::store::Frame;
+use crate::models::{Role, State};
 use crate::numeric::stats;
-use crate::report::chart::{COLOURS, Chart, INK, Scale, positions};
-use crate::report::html::{gallery, section};
-use crate::store::Frame;
+use crate::report::chart::{BLUE, Chart, INK, Timeline};
+use crate::report::html::{MOST_FIGURES, gallery, section};
 use crate::text::percent;
 
-struct State<'a> {
-    name: &'a str,
+/// A vague start gives the first bands a width that would flatten all the rest. So the view leaves
+/// out this share of a band's edge and of its centre line, and then adds a margin.
+const UNSEEN_EDGE: f64 = 0.06;
+const UNSEEN_CENTRE: f64 = 0.02;
+const MARGIN: f64 = 0.15;
+/// Up to this many states get the whole width of the page each.
+const MOST_WIDE: usize = 2;
+
+/// One state over all the periods.
+struct Course<'a> {
+    state: State,
     /// The median, or the filtered mean where no paths were drawn.
     centre: &'a [f64],
     lower: &'a [f64],
     upper: &'a [f64],
 }
 
-impl State<'_> {
+impl Course<'_> {
     /// A variance is shown as a standard deviation, whose quantiles are its square roots.
-    fn chart(&self, x: &[f64], scale: Scale) -> Chart {
-        let is_variance = self.name == "variance";
-        let [centre, lower, upper] = [self.centre, self.lower, self.upper].map(|values| {
-            values.iter().map(|&value| if is_variance { value.sqrt() } else { value }).collect::<Vec<_>>()
-        });
-        let caption = if is_variance { "volatility (the square root of variance)" } else { self.name };
-        Chart::new(caption, scale).band(x, &lower, &upper, COLOURS[0]).line(x, &centre, COLOURS[0])
-    }
-
-    /// A vague start gives the first bands a width that would flatten all the rest.
-    fn settled_chart(&self, x: &[f64], scale: Scale) -> Chart {
-        let edge = |values: &[f64], probability| stats::quantile(&mut stats::present(values), probability);
-        let (low, high) =
-            (edge(self.lower, 0.06).min(edge(self.centre, 0.02)), edge(self.upper, 0.94).max(edge(self.centre, 0.98)));
-        self.chart(x, scale).within(low - 0.15 * (high - low)..high + 0.15 * (high - low))
-    }
-}
-
-fn split<'a>(table: &'a Frame, periods: usize) -> Result<(Vec<State<'a>>, bool)> {
-    let smoothed = table.floats("median")?.iter().any(|value| !value.is_nan());
-    let [centre, lower, upper] = [
-        table.floats(if smoothed { "median" } else { "filtered_mean" })?,
-        table.floats("lower")?,
-        table.floats("upper")?,
-    ]
-    .map(|column| column.chunks(periods));
-    let parts = table.texts("state")?.iter().step_by(periods).zip(centre).zip(lower.zip(upper));
-    Ok((parts.map(|((name, centre), (lower, upper))| State { name, centre, lower, upper }).collect(), smoothed))
-}
-
-/// The leading section, and those on a VAR's coefficients and correlations.
-pub fn render(table: &Frame, problem: &Problem, labels: &[String], level: f64) -> Result<(String, String)> {
-    let ((states, smoothed), (x, scale)) =
-        (split(table, problem.periods)?, positions(problem.times().as_ref(), 1, problem.periods));
-    let explanation = match smoothed {
-        true => format!("States given all the data: the posterior median, with its {} band.", percent(level)),
-        false => {
-            "No paths were drawn (states.draws = 0), so these are filtered means, given the data up to each period."
-                .into()
-        }
-    };
-    let data =
-        |i: usize| Chart::new(&labels[i], scale).line(&x, &problem.data.y[i].values[problem.conditioned()..], INK);
-    let named = |start: &'static str| states.iter().filter(move |state| state.name.starts_with(start));
-    if problem.kind.multivariate {
-        let pairs = named("sd[").enumerate().take(MOST / 2);
-        let lead: Vec<String> = pairs
-            .clone()
-            .map(|(series, _)| data(series).small())
-            .chain(pairs.map(|(_, sd)| sd.chart(&x, scale).small()))
-            .collect();
-        let panel = |title: &str, start: &'static str, chart: &dyn Fn(&State) -> Chart| {
-            let figures: Vec<String> = named(start).take(MOST).map(|state| chart(state).small()).collect();
-            section(title, &explanation, &gallery(&figures, named(start).count()))
+    fn chart(&self, Timeline { x, ruler }: &Timeline) -> Chart {
+        let is_variance = self.state.role == Role::Variance;
+        let shown = |values: &[f64]| -> Vec<f64> {
+            values
+                .iter()
+                .map(|&value| if is_variance { value.sqrt() } else { value })
+                .collect()
         };
-        let rest = panel("Coefficients", "coef[", &|state| state.settled_chart(&x, scale))
-            + &panel("Correlations", "correlation[", &|state| state.chart(&x, scale));
-        return Ok((section("Data and volatilities", &explanation, &gallery(&lead, 2 * problem.data.y.len())), rest));
+        let name = &self.state.name;
+        let caption = if is_variance {
+            format!("volatility (the square root of {name})")
+        } else {
+            name.clone()
+        };
+        Chart::new(caption, *ruler)
+            .band(x, &shown(self.lower), &shown(self.upper), BLUE)
+            .line(x, &shown(self.centre), BLUE)
     }
-    // A state in the units of the data is drawn over them.
-    let options = &problem.options;
-    let overlaid = match problem.kind.name {
-        "dlm" if problem.data.x.is_empty() => "level",
-        _ if options.get("family").is_some_and(|family| family == "poisson") => "mu",
-        _ => "",
-    };
-    let is_precision = options.get("family").is_some_and(|family| family != "poisson" && family != "borel-tanner");
-    let explanation = explanation
-        + if is_precision { " mu is a precision or a hazard, so it is high where the data are small." } else { "" };
-    let mut first = data(0);
-    if let Some(state) = states.iter().find(|state| state.name == overlaid) {
-        first = first
-            .band(&x, state.lower, state.upper, COLOURS[0])
-            .line(&x, state.centre, COLOURS[0])
-            .key("observed", INK)
-            .key(overlaid, COLOURS[0]);
+
+    /// The same without the wide start.
+    fn settled_chart(&self, timeline: &Timeline) -> Chart {
+        let edge =
+            |values: &[f64], probability| stats::quantile(&mut stats::present(values), probability);
+        let low = edge(self.lower, UNSEEN_EDGE).min(edge(self.centre, UNSEEN_CENTRE));
+        let high = edge(self.upper, 1.0 - UNSEEN_EDGE).max(edge(self.centre, 1.0 - UNSEEN_CENTRE));
+        self.chart(timeline)
+            .within(low - MARGIN * (high - low)..high + MARGIN * (high - low))
     }
-    // Without regressors mu only repeats the level.
-    let shown = |state: &&State| {
-        state.name != overlaid
-            && states.iter().all(|other| other.name != "mu" || state.name == "mu" || other.centre != state.centre)
+}
+
+/// The parts of a page that show states.
+pub struct Sections {
+    pub lead: String,
+    /// On a VAR's coefficients and correlations, which come further down.
+    pub autoregression: String,
+}
+
+struct Gallery<'a> {
+    problem: &'a Problem,
+    labels: &'a [String],
+    timeline: Timeline,
+    courses: Vec<Course<'a>>,
+    explanation: String,
+}
+
+impl Gallery<'_> {
+    fn data(&self, series: usize) -> Chart {
+        let values = &self.problem.data.y[series].values[self.problem.conditioned()..];
+        Chart::new(&self.labels[series], self.timeline.ruler).line(&self.timeline.x, values, INK)
+    }
+
+    fn playing(&self, role: Role) -> impl Iterator<Item = &Course<'_>> {
+        self.courses
+            .iter()
+            .filter(move |course| course.state.role == role)
+    }
+
+    fn section_on(&self, title: &str, role: Role, chart: impl Fn(&Course) -> Chart) -> String {
+        let figures: Vec<String> = self
+            .playing(role)
+            .take(MOST_FIGURES)
+            .map(|course| chart(course).small())
+            .collect();
+        section(
+            title,
+            &self.explanation,
+            &gallery(&figures, self.playing(role).count()),
+        )
+    }
+
+    fn of_several_series(&self) -> Sections {
+        let series = self.problem.data.y.len();
+        let shown = series.min(MOST_FIGURES / 2);
+        let mut figures: Vec<String> = (0..shown).map(|series| self.data(series).small()).collect();
+        figures.extend(
+            self.playing(Role::Volatility)
+                .take(shown)
+                .map(|course| course.chart(&self.timeline).small()),
+        );
+        let coefficients = self.section_on("Coefficients", Role::Coefficient, |course| {
+            course.settled_chart(&self.timeline)
+        });
+        let correlations = self.section_on("Correlations", Role::Correlation, |course| {
+            course.chart(&self.timeline)
+        });
+        Sections {
+            lead: section(
+                "Data and volatilities",
+                &self.explanation,
+                &gallery(&figures, 2 * series),
+            ),
+            autoregression: coefficients + &correlations,
+        }
+    }
+
+    fn of_one_series(&self) -> Sections {
+        let x = &self.timeline.x;
+        let mut first = self.data(0);
+        if let Some(signal) = self.playing(Role::Signal).next() {
+            first = first
+                .band(x, signal.lower, signal.upper, BLUE)
+                .line(x, signal.centre, BLUE)
+                .key("observed", INK)
+                .key(&signal.state.name, BLUE);
+        }
+        let others: Vec<&Course> = self
+            .courses
+            .iter()
+            .filter(|course| !matches!(course.state.role, Role::Signal | Role::Copy))
+            .collect();
+        let charts = others
+            .iter()
+            .take(MOST_FIGURES)
+            .map(|course| course.chart(&self.timeline));
+        let rest = if others.len() <= MOST_WIDE {
+            charts.map(|chart| chart.wide()).collect()
+        } else {
+            gallery(
+                &charts.map(|chart| chart.small()).collect::<Vec<_>>(),
+                others.len(),
+            )
+        };
+        Sections {
+            lead: section(
+                "Data and states",
+                &self.explanation,
+                &(first.wide() + &rest),
+            ),
+            autoregression: String::new(),
+        }
+    }
+}
+
+/// The sections, from `states.parquet`.
+pub fn render(table: &Frame, problem: &Problem, labels: &[String], level: f64) -> Result<Sections> {
+    let smoothed = table.floats("median")?.iter().any(|value| !value.is_nan());
+    let by_state = |name: &str| {
+        table
+            .floats(name)
+            .map(|column| column.chunks(problem.periods))
     };
-    let others: Vec<&State> = states.iter().filter(shown).collect();
-    let charts = others.iter().take(MOST).map(|state| state.chart(&x, scale));
-    let rest = if others.len() <= 2 {
-        charts.map(|chart| chart.wide()).collect()
+    let centres = by_state(if smoothed { "median" } else { "filtered_mean" })?;
+    let edges = by_state("lower")?.zip(by_state("upper")?);
+    let mut courses = Vec::new();
+    for ((state, centre), (lower, upper)) in
+        problem.model.states().into_iter().zip(centres).zip(edges)
+    {
+        courses.push(Course {
+            state,
+            centre,
+            lower,
+            upper,
+        });
+    }
+    let mut explanation = if smoothed {
+        format!(
+            "States given all the data: the posterior median, with its {} band.",
+            percent(level)
+        )
     } else {
-        gallery(&charts.map(|chart| chart.small()).collect::<Vec<_>>(), others.len())
+        "No paths were drawn (states.draws = 0), so these are filtered means, given the data up to \
+         each period."
+            .into()
     };
-    Ok((section("Data and states", &explanation, &(first.wide() + &rest)), String::new()))
+    if let Some(note) = problem.model.states_note() {
+        explanation += &format!(" {note}");
+    }
+    let gallery = Gallery {
+        problem,
+        labels,
+        timeline: Timeline::of(problem),
+        courses,
+        explanation,
+    };
+    Ok(if problem.kind.multivariate {
+        gallery.of_several_series()
+    } else {
+        gallery.of_one_series()
+    })
 }

@@ -3,15 +3,18 @@
 use std::f64::consts::{LN_2, TAU};
 use std::sync::LazyLock;
 
-use crate::numeric::lattice::Tile;
+use crate::filter::lattice::Tile;
+use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma;
 use crate::numeric::vector;
-use crate::random::{self, Rng};
 
 /// Debye's expansion is used where order² + x² exceeds the square of this, and the series below.
 const DEBYE_FROM: f64 = 25.0;
+/// The terms that each needs for full precision at that switch.
 const DEBYE_TERMS: usize = 11;
 const SERIES_TERMS: usize = 44;
+/// Counts whose mass is below this share of the mode's are never drawn.
+const NEGLIGIBLE: f64 = 1e-14;
 
 /// Debye's polynomials u_k(p) / p^k in powers of p², lowest first (DLMF 10.41.9).
 static DEBYE: LazyLock<[[f64; DEBYE_TERMS]; DEBYE_TERMS]> = LazyLock::new(|| {
@@ -38,32 +41,50 @@ pub struct NoncentralChi {
 }
 
 impl NoncentralChi {
+    /// Works out the coefficients that every density shares.
     pub fn new(nu: f64) -> Self {
         let mut series = [1.0; SERIES_TERMS];
-        (1..SERIES_TERMS).for_each(|k| series[k] = series[k - 1] / (k as f64 * (nu + k as f64 - 1.0)));
-        let (order, mut debye) = (nu - 1.0, [0.0; 3 * DEBYE_TERMS - 2]);
-        for (k, polynomial) in DEBYE.iter().enumerate() {
-            (0..=k).for_each(|i| debye[k + 2 * i] += polynomial[i] * order.powi(2 * i as i32));
+        for k in 1..SERIES_TERMS {
+            series[k] = series[k - 1] / (k as f64 * (nu + k as f64 - 1.0));
         }
-        Self { order, log_constant: -order * LN_2 - ln_gamma(nu), series, debye }
+        let order = nu - 1.0;
+        let mut debye = [0.0; 3 * DEBYE_TERMS - 2];
+        for (k, polynomial) in DEBYE.iter().enumerate() {
+            for i in 0..=k {
+                debye[k + 2 * i] += polynomial[i] * order.powi(2 * i as i32);
+            }
+        }
+        Self {
+            order,
+            log_constant: -order * LN_2 - ln_gamma(nu),
+            series,
+            debye,
+        }
     }
 
     /// The density at `r` for noncentrality `m`, with r^(2 nu - 1) replaced by `exp(log_factor)`.
     /// Both `r` and `m` rise along the tile.
     #[inline(always)]
     pub fn densities(&self, m: &Tile, r: &Tile, log_factor: &Tile) -> Tile {
-        let (mut tile, order) = ([0.0; 64], self.order);
+        let mut tile = [0.0; 64];
+        let order = self.order;
         let switch = DEBYE_FROM * DEBYE_FROM - order * order;
-        let (least, most) = (m[0] * r[0], m[63] * r[63]);
+        let least = m[0] * r[0];
+        let most = m[63] * r[63];
         let mut argument = tile;
         if least * least < switch {
             for i in 0..tile.len() {
                 argument[i] = (m[i] * r[i]).min(DEBYE_FROM).powi(2) / 4.0;
             }
-            let terms = ((if most < 0.01 { 4.0 } else { 10.0 + 1.7 * most }) as usize).min(SERIES_TERMS);
+            // Smaller arguments need fewer terms.
+            let terms =
+                ((if most < 0.01 { 4.0 } else { 10.0 + 1.7 * most }) as usize).min(SERIES_TERMS);
             let sums = polynomial(&self.series[..terms], &argument);
             for i in 0..tile.len() {
-                tile[i] = sums[i] * vector::exp(log_factor[i] + self.log_constant - (r[i] * r[i] + m[i] * m[i]) / 2.0);
+                tile[i] = sums[i]
+                    * vector::exp(
+                        log_factor[i] + self.log_constant - (r[i] * r[i] + m[i] * m[i]) / 2.0,
+                    );
             }
         }
         if most * most >= switch {
@@ -72,7 +93,8 @@ impl NoncentralChi {
             }
             let sums = polynomial(&self.debye, &argument);
             for i in 0..tile.len() {
-                let (x, root) = (m[i] * r[i], 1.0 / argument[i]);
+                let x = m[i] * r[i];
+                let root = 1.0 / argument[i];
                 let log = log_factor[i] - (r[i] - m[i]).powi(2) / 2.0
                     + order * (order / (root + x) - vector::ln(order + root));
                 let value = sums[i] * vector::exp(log) * (argument[i] * (1.0 / TAU)).sqrt();
@@ -95,21 +117,43 @@ fn polynomial(coefficients: &[f64], at: &Tile) -> Tile {
     sums
 }
 
+/// Where a scan of the counts ended.
+struct Scanned {
+    /// The mass passed, relative to that of the mode.
+    mass: f64,
+    count: f64,
+}
+
+/// Visits the counts upwards from the mode and then downwards, until their mass passes `stop`.
+fn scan(nu: f64, rate: f64, stop: f64) -> Scanned {
+    let mode = (((nu - 1.0).powi(2) + 4.0 * rate).sqrt() / 2.0 - (nu - 1.0) / 2.0)
+        .floor()
+        .max(0.0);
+    let mut scanned = Scanned {
+        mass: 1.0,
+        count: mode,
+    };
+    for direction in [1.0, -1.0] {
+        let mut z = mode;
+        let mut mass = 1.0;
+        while scanned.mass < stop && mass > NEGLIGIBLE && z + direction >= 0.0 {
+            mass *= if direction > 0.0 {
+                rate / ((z + 1.0) * (nu + z))
+            } else {
+                z * (nu + z - 1.0) / rate
+            };
+            z += direction;
+            scanned = Scanned {
+                mass: scanned.mass + mass,
+                count: z,
+            };
+        }
+    }
+    scanned
+}
+
 /// A count z with probability proportional to rate^z / (z! Γ(nu + z)).
 pub fn draw_count(rng: &mut Rng, nu: f64, rate: f64) -> f64 {
-    let mode = (((nu - 1.0).powi(2) + 4.0 * rate).sqrt() / 2.0 - (nu - 1.0) / 2.0).floor().max(0.0);
-    // Visits the counts upwards from the mode and then downwards, until their mass passes `stop`.
-    let scan = |stop: f64| {
-        let (mut total, mut last) = (1.0, mode);
-        for direction in [1.0, -1.0] {
-            let (mut z, mut mass) = (mode, 1.0);
-            while total < stop && mass > 1e-14 && z + direction >= 0.0 {
-                mass *= if direction > 0.0 { rate / ((z + 1.0) * (nu + z)) } else { z * (nu + z - 1.0) / rate };
-                z += direction;
-                (total, last) = (total + mass, z);
-            }
-        }
-        (total, last)
-    };
-    scan(random::uniform(rng) * scan(f64::INFINITY).0).1
+    let total = scan(nu, rate, f64::INFINITY).mass;
+    scan(nu, rate, random::uniform(rng) * total).count
 }

@@ -13,29 +13,53 @@ mod bessel;
 use std::f64::consts::{LN_2, TAU};
 
 use self::bessel::NoncentralChi;
-use super::latent::{self, Latent, OnLattice};
-use super::{Scale, mean};
+use super::latent::{self, Latent, OnLattice, Tilts};
+use super::process::{ProcessOptions, long_run};
+use super::with_mean;
 use crate::error::{Evaluated, Unevaluable};
-use crate::models::Kind;
+use crate::filter::lattice::{LANES, Lattice, Tile, Tiltable, Weighing, destinations, origins};
+use crate::models::mean::Scale;
+use crate::models::options::options;
+use crate::models::{Aim, Derived, Kind};
 use crate::numeric::distribution::Component;
-use crate::numeric::lattice::{Chain, Emission, LANES, Tile, destinations, origins};
-use crate::numeric::special::ln_gamma;
+use crate::numeric::random::{self, Rng};
+use crate::numeric::special::{gamma_reach, ln_gamma};
 use crate::numeric::stats;
-use crate::parameter::{Parameter, Prior, Range};
-use crate::random::{self, Rng};
+use crate::parameter::{Parameter, Prior, Range, leading};
+use crate::series::Dataset;
 
-pub static KIND: Kind = Kind {
-    name: "gamma-sv",
-    summary: "stochastic volatility with an autoregressive gamma variance and skew",
-    equations: "e_t ~ N(skew h_t, h_t)\nz_t ~ Poisson(phi h_{t-1} / c),  h_t ~ Gamma(nu + z_t, scale c)",
-    options: &[mean::OPTIONS],
-    forecast_methods: &["exact"],
-    from_data: &[],
-    multivariate: false,
-    quasi_likelihood: false,
-    build: |options, data, _| super::build(OnLattice::<Gamma>::new(None), options, data),
-};
+/// Its entry in the list of models.
+pub static KIND: Kind = with_mean::kind::<GammaOptions>(
+    "gamma-sv",
+    "stochastic volatility with an autoregressive gamma variance and skew",
+    "e_t ~ N(skew h_t, h_t)\nz_t ~ Poisson(phi h_{t-1} / c),  h_t ~ Gamma(nu + z_t, scale c)",
+);
 
+options! {
+    /// It has none beside those of the mean.
+    struct GammaOptions {}
+}
+
+impl ProcessOptions for GammaOptions {
+    type Process = OnLattice<Gamma>;
+
+    fn process(&self, _: &Dataset, _: Aim) -> Self::Process {
+        OnLattice::new(None)
+    }
+}
+
+/// At or below this `nu`, the density of a residual is infinite at zero.
+const SPIKY_NU: f64 = 0.5;
+/// A squared residual below this share of `c` is zero but for rounding.
+const ROUNDED_ZERO: f64 = 1e-18;
+/// The lowest node lies this far below the r of the smallest residual, which gives it no weight,
+/// and no higher than the second number, below which the law is a pure power.
+const BELOW_SMALLEST: f64 = 0.1;
+const HIGHEST_LOWEST_R: f64 = 1e-5;
+/// A smaller variance has a precision too close to overflow.
+const LEAST_VARIANCE: f64 = 1e-280;
+
+/// The model at given parameters, on its lattice.
 pub struct Gamma {
     nu: f64,
     c: f64,
@@ -50,8 +74,9 @@ pub struct Gamma {
     curvature: f64,
 }
 
+/// One node: a value of r.
 #[derive(Clone, Copy, Default)]
-pub struct Site {
+pub struct Radius {
     r: f64,
     log_r: f64,
     /// dr/du.
@@ -61,7 +86,7 @@ pub struct Site {
 }
 
 impl Gamma {
-    fn variance(&self, site: &Site) -> f64 {
+    fn variance(&self, site: &Radius) -> f64 {
         self.c * site.r * site.r / 2.0
     }
 
@@ -76,39 +101,37 @@ impl Gamma {
     }
 }
 
-impl Chain for Gamma {
-    type Site = Site;
+impl Lattice for Gamma {
+    type Site = Radius;
     const CLOSED_BELOW: bool = true;
 
     fn len(&self) -> usize {
-        self.node_of((2.0 * (self.nu + (1_460.0 * self.nu).sqrt() + 760.0) / (1.0 - self.phi)).sqrt())
+        self.node_of((2.0 * gamma_reach(self.nu) / (1.0 - self.phi)).sqrt())
             .saturating_add(2 * LANES)
     }
 
-    fn site(&self, node: usize) -> Site {
+    fn site(&self, node: usize) -> Radius {
         let v = self.lowest + node as f64 * self.step;
+        // Far out, asinh(e^v) is v + ln 2 to the last digit, and e^v could overflow.
         let y = if v > 20.0 { v + LN_2 } else { v.exp().asinh() };
-        let (r, spacing) = (self.bend * y, self.bend * self.step * y.tanh());
-        let log_weight = spacing.ln() + if node == 0 { self.log_tail(2.0 * self.nu) } else { 0.0 };
-        Site { r, log_r: r.ln(), spacing, log_weight, first: node == 0 }
-    }
-
-    fn emission(&self, site: &Site) -> Emission {
-        let h = self.variance(site);
-        // Only a residual of exactly zero leaves mass on the first node, and it thickens the tail.
-        let tail = if site.first && self.nu > 0.5 {
-            self.log_tail(2.0 * self.nu - 1.0) - self.log_tail(2.0 * self.nu)
-        } else {
-            0.0
-        };
-        Emission {
-            offset: tail - (h.ln() + self.skew * self.skew * h) / 2.0,
-            slope: 1.0 / h,
-            curvature: 5.0 * (site.spacing / site.r).powi(2) / h,
+        let r = self.bend * y;
+        let spacing = self.bend * self.step * y.tanh();
+        let log_weight = spacing.ln()
+            + if node == 0 {
+                self.log_tail(2.0 * self.nu)
+            } else {
+                0.0
+            };
+        Radius {
+            r,
+            log_r: r.ln(),
+            spacing,
+            log_weight,
+            first: node == 0,
         }
     }
 
-    fn log_start(&self, site: &Site) -> f64 {
+    fn log_start(&self, site: &Radius) -> f64 {
         let scaled = (1.0 - self.phi) * site.r * site.r / 2.0;
         site.log_weight + self.nu * scaled.ln() - scaled - ln_gamma(self.nu) + LN_2 - site.log_r
     }
@@ -117,28 +140,50 @@ impl Chain for Gamma {
         self.node_of((2.0 * self.nu / (1.0 - self.phi)).sqrt())
     }
 
-    fn destination(&self, site: &Site) -> usize {
-        self.node_of((self.phi * site.r * site.r + 2.0 * self.nu).sqrt())
-    }
-
     /// The many nodes near zero mix in one step, so they add nothing to the filter's memory.
     fn stride(&self) -> f64 {
         2.0 / (self.bend * self.step)
     }
 
-    #[inline(always)]
-    fn tile(&self, _: bool, from: &[Site; LANES], to: &[Site; LANES]) -> Tile {
-        let root = self.phi.sqrt();
-        let factors = destinations(to, |site| site.log_weight + (2.0 * self.nu - 1.0) * site.log_r);
-        self.transition.densities(&origins(from, |site| root * site.r), &destinations(to, |site| site.r), &factors)
-    }
-
-    fn missing_has_own_kernel(&self) -> bool {
-        false
-    }
-
     fn strain_limit(&self) -> f64 {
         latent::strain_limit(self.curvature)
+    }
+}
+
+impl Tiltable for Gamma {
+    const MISSING_HAS_OWN_MATRIX: bool = false;
+
+    fn weighing(&self, site: &Radius) -> Weighing {
+        let h = self.variance(site);
+        // Only a residual of exactly zero leaves mass on the first node, and it thickens the tail.
+        let tail = if site.first && self.nu > SPIKY_NU {
+            self.log_tail(2.0 * self.nu - 1.0) - self.log_tail(2.0 * self.nu)
+        } else {
+            0.0
+        };
+        Weighing {
+            offset: tail - (h.ln() + self.skew * self.skew * h) / 2.0,
+            slope: 1.0 / h,
+            // The factor is 4 where the nodes are even in ln r, and 6 where they are even in r.
+            curvature: 5.0 * (site.spacing / site.r).powi(2) / h,
+        }
+    }
+
+    fn destination(&self, site: &Radius) -> usize {
+        self.node_of((self.phi * site.r * site.r + 2.0 * self.nu).sqrt())
+    }
+
+    #[inline(always)]
+    fn tile(&self, _: bool, from: &[Radius; LANES], to: &[Radius; LANES]) -> Tile {
+        let root = self.phi.sqrt();
+        let factors = destinations(to, |site| {
+            site.log_weight + (2.0 * self.nu - 1.0) * site.log_r
+        });
+        self.transition.densities(
+            &origins(from, |site| root * site.r),
+            &destinations(to, |site| site.r),
+            &factors,
+        )
     }
 }
 
@@ -147,74 +192,116 @@ impl Latent for Gamma {
     const PATH_FINENESS: f64 = 1.5;
 
     fn parameters(scale: Scale) -> Vec<Parameter> {
-        let (nu, phi, sd) = ([2.0, 1.0, 4.0], [0.93, 0.97, 0.5], scale.variance.sqrt());
-        let c = [0, 1, 2].map(|i| scale.variance * (1.0 - phi[i]) / nu[i]);
+        let nu = [2.0, 1.0, 4.0];
+        let phi = [0.93, 0.97, 0.5];
+        let c = [0, 1, 2].map(|start| scale.variance * (1.0 - phi[start]) / nu[start]);
+        let sd = scale.variance.sqrt();
         vec![
-            // This prior has little mass below 1/2, where the likelihood has a spike at every zero residual.
-            Parameter::new("nu", Range::POSITIVE, Prior::InverseGamma { shape: 3.0, scale: 6.0 }, &nu),
+            // This prior has little mass below 1/2, where the likelihood has a spike at every zero
+            // residual.
+            Parameter::new(
+                "nu",
+                Range::POSITIVE,
+                Prior::InverseGamma {
+                    shape: 3.0,
+                    scale: 6.0,
+                },
+                &nu,
+            ),
             // The sampler moves the mean variance.
-            Parameter::new("c", Range::POSITIVE, Prior::around(c[0], 3.0), &c)
-                .shifted(|theta| (theta[0] / (1.0 - theta[2])).ln()),
+            Parameter::new("c", Range::POSITIVE, Prior::around(c[0], 3.0), &c).shifted(|theta| {
+                let [nu, _, phi] = leading(theta);
+                (nu / (1.0 - phi)).ln()
+            }),
             Parameter::new("phi", Range::UNIT.with_low(), Prior::beta(5.0, 1.5), &phi),
-            Parameter::real("skew", (0.0, 1.0 / sd), 0.0, 0.3 / sd),
+            Parameter::real("skew", Prior::normal(0.0, 1.0 / sd), 0.0, 0.3 / sd),
         ]
     }
 
-    fn derived(own: &[f64]) -> Vec<(&'static str, f64)> {
-        super::long_run(own[2], own[0] * own[1] / (1.0 - own[2]))
+    fn derived(own: &[f64]) -> Vec<Derived> {
+        let [nu, c, phi] = leading(own);
+        long_run(phi, nu * c / (1.0 - phi))
     }
 
     fn new(own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self> {
-        let (nu, c, phi, skew) = (own[0], own[1], own[2], own[3]);
+        let [nu, c, phi, skew] = leading(own);
         let smallest = stats::min(e.iter().map(|e| e.abs()).filter(|&e| e > 0.0));
-        if nu <= 0.5 && (e.contains(&0.0) || smallest * smallest < 1e-18 * c) {
+        if nu <= SPIKY_NU && (e.contains(&0.0) || smallest * smallest < ROUNDED_ZERO * c) {
             return Err(Unevaluable(
-                "a residual is zero or nearly so, and its density is infinite there when nu is at most 1/2",
+                "a residual is zero or nearly so, and its density is infinite there when nu is at \
+                 most 1/2",
             ));
         }
-        let lowest_r = (0.1 * smallest * (2.0 / c).sqrt()).min(1e-5);
-        if c * lowest_r * lowest_r < 1e-280 {
+        let lowest_r = (BELOW_SMALLEST * smallest * (2.0 / c).sqrt()).min(HIGHEST_LOWEST_R);
+        if c * lowest_r * lowest_r < LEAST_VARIANCE {
             return Err(Unevaluable("a residual is too small against the scale c"));
         }
         // The precision of r in its sharpest direction, to which a large skew adds.
         let precision = 2.0 / (1.0 + phi) + 0.25 + skew * skew * c;
         let spacing = TAU / (2.0 * latent::exponent(e.len()) * precision).sqrt() / fineness;
-        // Where the nodes are even in ln r, the errors of the periods have random signs and add up slowly.
-        let bend = latent::exponent(e.len().min(1_000)) * (1.6 / (latent::exponent(e.len()) * precision)).sqrt();
-        let (lowest, step, curvature) =
-            ((lowest_r / bend).ln(), spacing / bend, spacing * spacing * precision * (1.0 - 0.5 * phi));
-        Ok(Self { nu, c, phi, skew, bend, lowest, step, transition: NoncentralChi::new(nu), curvature })
+        // Where the nodes are even in ln r, the errors of the periods have random signs and add up
+        // slowly.
+        let bend = latent::exponent(e.len().min(1_000))
+            * (1.6 / (latent::exponent(e.len()) * precision)).sqrt();
+        let lowest = (lowest_r / bend).ln();
+        let step = spacing / bend;
+        let curvature = spacing * spacing * precision * (1.0 - 0.5 * phi);
+        Ok(Self {
+            nu,
+            c,
+            phi,
+            skew,
+            bend,
+            lowest,
+            step,
+            transition: NoncentralChi::new(nu),
+            curvature,
+        })
     }
 
-    fn tilts(&self, e: &[f64]) -> (Vec<f64>, f64) {
-        let (tilts, constant) = latent::normal_tilts(e, 1.0);
-        (tilts, constant + self.skew * e.iter().filter(|e| !e.is_nan()).sum::<f64>())
+    fn tilts(&self, e: &[f64]) -> Tilts {
+        let mut tilts = Tilts::normal(e, 1.0);
+        tilts.log_constant += self.skew * e.iter().filter(|e| !e.is_nan()).sum::<f64>();
+        tilts
     }
 
-    fn component(&self, site: &Site, _: f64) -> Component {
+    fn component(&self, site: &Radius, _: f64) -> Component {
         let h = self.variance(site);
-        Component { weight: 0.0, ..Component::normal(self.skew * h, h.sqrt()) }
+        Component {
+            weight: 0.0,
+            ..Component::normal(self.skew * h, h.sqrt())
+        }
     }
 
     /// The counts between nodes follow their exact law, and each variance is drawn given its two.
-    fn variances(&self, sites: &[&Site], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
-        let outer = |site: &Site, rng: &mut Rng| random::poisson(rng, self.phi * site.r * site.r / 2.0);
+    fn variances(&self, sites: &[&Radius], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
+        let outer =
+            |site: &Radius, rng: &mut Rng| random::poisson(rng, self.phi * site.r * site.r / 2.0);
         let mut before = outer(sites[0], rng);
         for (t, (variance, e)) in path.iter_mut().zip(e).enumerate() {
             let after = match sites.get(t + 1) {
-                Some(next) => bessel::draw_count(rng, self.nu, self.phi * (sites[t].r * next.r / 2.0).powi(2)),
+                Some(next) => {
+                    bessel::draw_count(rng, self.nu, self.phi * (sites[t].r * next.r / 2.0).powi(2))
+                }
                 None => outer(sites[t], rng),
             };
-            let (shape, psi) = (self.nu + before + after, 2.0 * (1.0 + self.phi) / self.c);
-            *variance = match e.is_nan() {
-                true => random::generalized_inverse_gaussian(rng, shape, 0.0, psi),
-                false => random::generalized_inverse_gaussian(rng, shape - 0.5, e * e, psi + self.skew * self.skew),
+            let shape = self.nu + before + after;
+            let psi = 2.0 * (1.0 + self.phi) / self.c;
+            *variance = if e.is_nan() {
+                random::generalized_inverse_gaussian(rng, shape, 0.0, psi)
+            } else {
+                random::generalized_inverse_gaussian(
+                    rng,
+                    shape - 0.5,
+                    e * e,
+                    psi + self.skew * self.skew,
+                )
             };
             before = after;
         }
     }
 
-    fn variance_at(&self, site: &Site, _: &mut Rng) -> f64 {
+    fn variance_at(&self, site: &Radius, _: &mut Rng) -> f64 {
         self.variance(site)
     }
 
@@ -228,13 +315,15 @@ impl Latent for Gamma {
     }
 
     fn doubt(own: &[f64]) -> Option<&'static str> {
-        (own[0] < 0.5).then_some(
-            "`nu` is below 1/2, where the likelihood has a spike wherever a residual is zero, so chains mix badly. The \
-             volatility varies more than gamma-sv allows; try inverse-gamma-sv or lognormal-sv",
+        let [nu] = leading(own);
+        (nu < SPIKY_NU).then_some(
+            "`nu` is below 1/2, where the likelihood has a spike wherever a residual is zero, so \
+             chains mix badly. The volatility varies more than gamma-sv allows; try \
+             inverse-gamma-sv or lognormal-sv",
         )
     }
 
-    fn shock(&self, variance: f64, rng: &mut Rng) -> f64 {
+    fn residual(&self, variance: f64, rng: &mut Rng) -> f64 {
         self.skew * variance + variance.sqrt() * random::normal(rng)
     }
 }

@@ -14,15 +14,23 @@
 use std::f64::consts::{PI, TAU};
 use std::sync::OnceLock;
 
-use super::Dynamics;
+use super::dynamics::Parameters;
 use crate::error::{Error, Result};
-use crate::numeric::distribution::Distribution;
+use crate::numeric::distribution::{Distribution, Guide};
 use crate::numeric::special::{gamma_cdf, ln_gamma, ln_gamma_ratio, ln_tricomi};
 
 /// Entry n of a table is for the power r = 1/2 - n.
 const TERMS: usize = 320;
+/// The relative error that one operation, with its special functions, may add.
 const ROUNDING: f64 = 1e-15;
+/// A term this small, against a sum of about one, ends a series.
+const LAST_TERM: f64 = 1e-19;
+/// The relative error up to which an answer is given.
+const TOLERANCE: f64 = 3e-7;
+/// The longest horizon that is tried.
 const LONGEST: usize = 60;
+
+/// A value with a bound on its error.
 
 #[derive(Clone, Copy, Default)]
 struct Bounded {
@@ -32,7 +40,10 @@ struct Bounded {
 
 impl Bounded {
     fn new(value: f64) -> Self {
-        Self { value, error: ROUNDING * value.abs() }
+        Self {
+            value,
+            error: ROUNDING * value.abs(),
+        }
     }
 
     fn add(&mut self, factor: f64, other: Self) {
@@ -42,40 +53,69 @@ impl Bounded {
 
     /// For a value known to lie in [0, 1], whose error therefore cannot grow without bound.
     fn in_unit_interval(self) -> Self {
-        if self.error < 0.5 { self } else { Self { value: 0.5, error: 0.5 } }
+        if self.error < 0.5 {
+            self
+        } else {
+            Self {
+                value: 0.5,
+                error: 0.5,
+            }
+        }
     }
 }
 
+/// Says why the series do not apply.
 pub fn refusal(reason: &str) -> Error {
     Error::Input(format!(
-        "forecast.method = \"series\" cannot be used here: {reason}. Remove the key to use the default, \"recursion\""
+        "forecast.method = \"series\" cannot be used here: {reason}. Remove the key to use the \
+         default, \"recursion\""
     ))
 }
 
 /// E(1 + ε² a / base)^r for each power, averaged over the two signs.
-fn shock_powers(dynamics: &Dynamics, base: f64) -> Vec<f64> {
-    let power = |r: f64, z: f64| if z.is_finite() { (z.ln() / 2.0 + ln_tricomi(0.5, r + 1.5, z)).exp() } else { 1.0 };
-    (0..TERMS).map(|n| dynamics.weights().iter().map(|a| power(0.5 - n as f64, base / (2.0 * a)) / 2.0).sum()).collect()
+fn shock_powers(parameters: &Parameters, base: f64) -> Vec<f64> {
+    let power = |r: f64, z: f64| {
+        if z.is_finite() {
+            (z.ln() / 2.0 + ln_tricomi(0.5, r + 1.5, z)).exp()
+        } else {
+            1.0
+        }
+    };
+    (0..TERMS)
+        .map(|n| {
+            parameters
+                .weights()
+                .iter()
+                .map(|a| power(0.5 - n as f64, base / (2.0 * a)) / 2.0)
+                .sum()
+        })
+        .collect()
 }
 
 /// `scale` Σ_k C(r, k) x^k values[k].
 fn binomial_sum(r: f64, x: f64, scale: f64, values: &[Bounded]) -> Bounded {
-    let (mut sum, mut coefficient, mut ratio) = (Bounded::default(), scale, 0.0);
+    let mut sum = Bounded::default();
+    let mut coefficient = scale;
+    let mut ratio = 0.0;
     for (k, value) in values.iter().enumerate() {
         sum.add(coefficient, *value);
         ratio = x * (r - k as f64) / (k as f64 + 1.0);
         coefficient *= ratio;
-        if ratio.abs() < 1.0 && coefficient.abs() < 1e-19 {
+        if ratio.abs() < 1.0 && coefficient.abs() < LAST_TERM {
             break;
         }
     }
     let ratio = ratio.abs().max(x);
-    sum.error += if ratio < 1.0 { coefficient.abs() / (1.0 - ratio) } else { f64::INFINITY };
+    sum.error += if ratio < 1.0 {
+        coefficient.abs() / (1.0 - ratio)
+    } else {
+        f64::INFINITY
+    };
     sum
 }
 
 /// What the coefficients of Theorem 3.3 are made from.
-enum Source {
+enum Expansion {
     /// Equation (3.5), with z for each sign.
     TwoSteps([f64; 2]),
     /// Equation (3.6), with x and the products g m of the period before.
@@ -84,45 +124,71 @@ enum Source {
     Nothing,
 }
 
+/// The law of the residual at one horizon.
 pub struct SeriesLaw {
     floor: f64,
     powers: Vec<Bounded>,
     /// The variance of the normal kernel that Theorem 3.3 expands around.
     base: f64,
-    source: Source,
+    expansion: Expansion,
     coefficients: OnceLock<Vec<Bounded>>,
 }
 
 /// The law of the residual at each horizon, when the next period's variance is `next`.
-pub fn laws(dynamics: Dynamics, next: f64, horizon: usize) -> Result<Vec<SeriesLaw>> {
-    let Dynamics { omega, beta, .. } = dynamics;
+pub fn laws(parameters: Parameters, next: f64, horizon: usize) -> Result<Vec<SeriesLaw>> {
+    let Parameters { omega, beta, .. } = parameters;
     let zeta = omega / (2.0 * next);
-    let least_beta = ((zeta * zeta + 2.0 * zeta).sqrt() - zeta).max(if horizon > 3 && omega > 0.0 { 0.5 } else { 0.0 });
-    if dynamics.df.is_finite() {
+    let least_beta = ((zeta * zeta + 2.0 * zeta).sqrt() - zeta)
+        .max(if horizon > 3 && omega > 0.0 { 0.5 } else { 0.0 });
+    if parameters.df.is_finite() {
         return Err(refusal("the series hold for normal shocks only"));
     } else if horizon > LONGEST {
-        return Err(refusal(&format!("beyond {LONGEST} periods the series take too long")));
+        return Err(refusal(&format!(
+            "beyond {LONGEST} periods the series take too long"
+        )));
     } else if omega + beta == 0.0 || (horizon > 2 && beta < least_beta) {
         return Err(refusal(&format!(
-            "Assumption 2.2 of Abadir, Luati and Paruolo needs beta of at least {least_beta:.4}, and it is {beta:.4}"
+            "Assumption 2.2 of Abadir, Luati and Paruolo needs beta of at least {least_beta:.4}, \
+             and it is {beta:.4}"
         )));
     }
-    let law = |floor, powers, base, source| SeriesLaw { floor, powers, base, source, coefficients: OnceLock::new() };
+    let law = |floor, powers, base, expansion| SeriesLaw {
+        floor,
+        powers,
+        base,
+        expansion,
+        coefficients: OnceLock::new(),
+    };
     let second = omega + beta * next;
     let mut laws = vec![
-        law(next, vec![Bounded::new(1.0); TERMS], next, Source::TwoSteps([f64::INFINITY; 2])),
+        law(
+            next,
+            vec![Bounded::new(1.0); TERMS],
+            next,
+            Expansion::TwoSteps([f64::INFINITY; 2]),
+        ),
         law(
             second,
-            shock_powers(&dynamics, second / next).into_iter().map(Bounded::new).collect(),
+            shock_powers(&parameters, second / next)
+                .into_iter()
+                .map(Bounded::new)
+                .collect(),
             second,
-            Source::TwoSteps(dynamics.weights().map(|a| second / (2.0 * a * next))),
+            Expansion::TwoSteps(parameters.weights().map(|a| second / (2.0 * a * next))),
         ),
     ];
-    let growth = if horizon > 2 { shock_powers(&dynamics, beta) } else { Vec::new() };
-    while let Some(last) = laws.last().filter(|_| laws.len() < horizon) {
+    let growth = if horizon > 2 {
+        shock_powers(&parameters, beta)
+    } else {
+        Vec::new()
+    };
+    while laws.len() < horizon {
+        let last = &laws[laws.len() - 1];
         let x = omega / (beta * last.floor);
-        let product =
-            |(m, g): (&Bounded, &f64)| Bounded { value: g * m.value, error: g * (m.error + ROUNDING * m.value.abs()) };
+        let product = |(m, g): (&Bounded, &f64)| Bounded {
+            value: g * m.value,
+            error: g * (m.error + ROUNDING * m.value.abs()),
+        };
         let products: Vec<Bounded> = last.powers.iter().zip(&growth).map(product).collect();
         let power = |n: usize| {
             let r = 0.5 - n as f64;
@@ -130,8 +196,12 @@ pub fn laws(dynamics: Dynamics, next: f64, horizon: usize) -> Result<Vec<SeriesL
             if n == 0 { sum } else { sum.in_unit_interval() }
         };
         let powers = (0..TERMS).map(power).collect();
-        let source = if omega > 0.0 { Source::Later(x, products) } else { Source::Nothing };
-        laws.push(law(omega + beta * last.floor, powers, omega, source));
+        let expansion = if omega > 0.0 {
+            Expansion::Later(x, products)
+        } else {
+            Expansion::Nothing
+        };
+        laws.push(law(omega + beta * last.floor, powers, omega, expansion));
     }
     laws.truncate(horizon);
     Ok(laws)
@@ -149,7 +219,8 @@ enum Quantity {
 impl SeriesLaw {
     /// Theorem 3.1 and Corollary 3.2.
     fn alternating(&self, quantity: Quantity, u: f64) -> Bounded {
-        let (w, mut sum) = (u * u / (2.0 * self.floor), Bounded::default());
+        let w = u * u / (2.0 * self.floor);
+        let mut sum = Bounded::default();
         let mut coefficient = (TAU * self.floor).powf(-0.5);
         for (j, power) in (0..).map(f64::from).zip(&self.powers[1..]) {
             let integral = match quantity {
@@ -159,51 +230,81 @@ impl SeriesLaw {
             };
             sum.add(coefficient * integral, *power);
             coefficient *= -w / (j + 1.0);
-            if j > w && coefficient.abs() * self.floor.sqrt() < 1e-19 {
+            if j > w && coefficient.abs() * self.floor.sqrt() < LAST_TERM {
                 return sum;
             }
         }
-        Bounded { value: f64::NAN, error: f64::INFINITY }
+        Bounded {
+            value: f64::NAN,
+            error: f64::INFINITY,
+        }
     }
 
     /// E[(base / σ²)^(1/2) (1 - base / σ²)^j].
     fn coefficient(&self, j: f64) -> Bounded {
-        let two_steps = |z: f64| match z.is_finite() {
-            true => (z.ln() / 2.0 + ln_gamma_ratio(0.5, j) + ln_tricomi(j + 0.5, 1.0, z)).exp(),
-            false => f64::from(j == 0.0),
+        let two_steps = |z: f64| {
+            if z.is_finite() {
+                (z.ln() / 2.0 + ln_gamma_ratio(0.5, j) + ln_tricomi(j + 0.5, 1.0, z)).exp()
+            } else {
+                f64::from(j == 0.0)
+            }
         };
-        match &self.source {
-            Source::TwoSteps(z) => Bounded::new((two_steps(z[0]) + two_steps(z[1])) / 2.0),
-            Source::Later(x, products) => binomial_sum(-j - 0.5, *x, x.sqrt(), &products[1..]).in_unit_interval(),
-            Source::Nothing => Bounded { value: 0.5, error: 0.5 },
+        match &self.expansion {
+            Expansion::TwoSteps([of_rise, of_fall]) => {
+                Bounded::new((two_steps(*of_rise) + two_steps(*of_fall)) / 2.0)
+            }
+            Expansion::Later(x, products) => {
+                binomial_sum(-j - 0.5, *x, x.sqrt(), &products[1..]).in_unit_interval()
+            }
+            Expansion::Nothing => Bounded {
+                value: 0.5,
+                error: 0.5,
+            },
         }
     }
 
     /// Theorem 3.3.
     fn positive(&self, quantity: Quantity, u: f64) -> Bounded {
-        let (w, mut sum) = (u * u / (2.0 * self.base), Bounded::default());
+        let w = u * u / (2.0 * self.base);
+        let mut sum = Bounded::default();
+        // The terms are Poisson weights with mean w, and the table must reach far into their tail.
         if w + 10.0 * w.sqrt() + 30.0 > TERMS as f64 || w.is_nan() {
-            return Bounded { value: f64::NAN, error: f64::INFINITY };
+            return Bounded {
+                value: f64::NAN,
+                error: f64::INFINITY,
+            };
         }
-        let coefficients = self.coefficients.get_or_init(|| (0..TERMS).map(|j| self.coefficient(j as f64)).collect());
+        let coefficients = self
+            .coefficients
+            .get_or_init(|| (0..TERMS).map(|j| self.coefficient(j as f64)).collect());
         for (j, coefficient) in (0..).map(f64::from).zip(coefficients) {
             let kernel = match quantity {
                 Quantity::Density => (j * w.max(1e-300).ln() - w - ln_gamma(j + 1.0)).exp(),
                 Quantity::Mass => {
-                    (self.base / 2.0).sqrt() * (-ln_gamma_ratio(j + 0.5, 0.5)).exp() * gamma_cdf(j + 0.5, w)
+                    (self.base / 2.0).sqrt()
+                        * (-ln_gamma_ratio(j + 0.5, 0.5)).exp()
+                        * gamma_cdf(j + 0.5, w)
                 }
                 Quantity::Moment => self.base * gamma_cdf(j + 1.0, w),
             };
             sum.add(kernel / (TAU * self.base).sqrt(), *coefficient);
         }
-        Bounded { error: sum.error + 1e-14 * sum.value.abs(), ..sum }
+        Bounded {
+            error: sum.error + 1e-14 * sum.value.abs(),
+            ..sum
+        }
     }
 
-    /// `whole` less the quantity (or the density itself), from the first form that is precise enough.
+    /// `whole` less the quantity (or the density itself), from the first form that is precise
+    /// enough.
     fn evaluate(&self, quantity: Quantity, u: f64, whole: Bounded) -> f64 {
         let finish = |sum: Bounded| {
-            let value = if matches!(quantity, Quantity::Density) { sum.value } else { whole.value - sum.value };
-            (sum.error + whole.error <= 3e-7 * value).then_some(value)
+            let value = if matches!(quantity, Quantity::Density) {
+                sum.value
+            } else {
+                whole.value - sum.value
+            };
+            (sum.error + whole.error <= TOLERANCE * value).then_some(value)
         };
         finish(self.alternating(quantity, u.abs()))
             .or_else(|| finish(self.positive(quantity, u.abs())))
@@ -236,7 +337,10 @@ impl Distribution for SeriesLaw {
         f64::NAN
     }
 
-    fn guide(&self) -> (f64, f64) {
-        (0.0, self.floor.sqrt() * self.powers[0].value)
+    fn guide(&self) -> Guide {
+        Guide {
+            centre: 0.0,
+            width: self.floor.sqrt() * self.powers[0].value,
+        }
     }
 }

@@ -18,38 +18,67 @@ pub mod series;
 
 use std::f64::consts::PI;
 
-use super::latent::{self, Latent, OnLattice, Twin};
-use super::{Scale, mean};
+use super::latent::{self, Latent, OnLattice, Tilts};
+use super::process::{ProcessOptions, long_run, observations};
+use super::with_mean;
 use crate::error::Evaluated;
-use crate::models::Kind;
+use crate::filter::lattice::{LANES, Lattice, Tile, Tiltable, Weighing, destinations, origins};
+use crate::models::mean::Scale;
+use crate::models::options::{choices, options, read};
+use crate::models::{Aim, Derived, Kind};
 use crate::numeric::distribution::Component;
-use crate::numeric::lattice::{Chain, Emission, LANES, Tile, destinations, origins};
+use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{
-    LN_2PI, STIRLING_FROM, ln_beta, ln_gamma_ratio, normal_cdf, normal_density, stirling_error, stirling_series,
+    LN_2PI, STIRLING_FROM, gamma_reach, ln_beta, ln_gamma_ratio, normal_cdf, normal_density,
+    stirling_error, stirling_series,
 };
 use crate::numeric::vector;
-use crate::parameter::{Parameter, Prior, Range};
-use crate::random::{self, Rng};
+use crate::parameter::{Parameter, Prior, Range, leading};
+use crate::series::Dataset;
 
-pub static KIND: Kind = Kind {
-    name: "inverse-gamma-sv",
-    summary: "stochastic volatility with inverse-gamma variance (León-González and Majoni 2023)",
-    equations: "e_t ~ N(0, 1 / (b2 k_t))\nz_t ~ Poisson(rho^2 k_{t-1} / 2),  k_t ~ Gamma(n/2 + z_t, rate 1/2)",
-    options: &[mean::OPTIONS, &[("method", "\"lattice\" (default), or \"series\" for the paper's plain recursion")]],
-    forecast_methods: &["exact"],
-    from_data: &[],
-    multivariate: false,
-    quasi_likelihood: false,
-    build: |options, data, _| {
-        let plain = options.choice_or_first("method", &["lattice", "series"])? == "series";
-        super::build(OnLattice::<InverseGamma>::new(plain.then_some(series::log_likelihood as Twin)), options, data)
-    },
-};
+/// Its entry in the list of models.
+pub static KIND: Kind = with_mean::kind::<InverseGammaOptions>(
+    "inverse-gamma-sv",
+    "stochastic volatility with inverse-gamma variance (León-González and Majoni 2023)",
+    "e_t ~ N(0, 1 / (b2 k_t))\nz_t ~ Poisson(rho^2 k_{t-1} / 2),  k_t ~ Gamma(n/2 + z_t, rate 1/2)",
+);
 
+choices! {
+    /// How the likelihood sums over the counts.
+    enum Summation {
+        Lattice = "lattice",
+        Series = "series",
+    }
+}
+
+options! {
+    /// Its options beside those of the mean.
+    struct InverseGammaOptions {
+        /// "lattice", or "series" for the paper's plain recursion, which is slow.
+        method: Summation = Summation::Lattice, by "read::choice";
+    }
+}
+
+impl ProcessOptions for InverseGammaOptions {
+    type Process = OnLattice<InverseGamma>;
+
+    fn process(&self, _: &Dataset, _: Aim) -> Self::Process {
+        match self.method {
+            Summation::Lattice => OnLattice::new(None),
+            Summation::Series => OnLattice::new(Some(series::log_likelihood)),
+        }
+    }
+}
+
+/// Stands for zero in a count and in rho², whose logarithms are taken.
+const ALMOST_ZERO: f64 = 1e-30;
+/// This many widths past the bend, the normal cdf is one to the last digit.
+const PAST_THE_BEND: f64 = 9.0;
 /// The node around which the lattice starts to stretch, and the width of that bend.
 const BEND: f64 = 10.0;
 const BEND_WIDTH: f64 = 1.5;
 
+/// The model at given parameters, on its lattice.
 pub struct InverseGamma {
     b2: f64,
     rho2: f64,
@@ -60,8 +89,9 @@ pub struct InverseGamma {
     stretch: f64,
 }
 
+/// One node: a value of z, which need not be whole.
 #[derive(Clone, Copy, Default)]
-pub struct Site {
+pub struct Count {
     count: f64,
     log_weight: f64,
     /// The factors of a transition that depend only on where it ends.
@@ -75,7 +105,8 @@ impl InverseGamma {
 
     fn node_of(&self, count: f64) -> usize {
         let beyond = (count - BEND).max(0.0);
-        (count.min(BEND) + 2.0 * beyond / (1.0 + (1.0 + 4.0 * self.stretch * beyond).sqrt())) as usize
+        (count.min(BEND) + 2.0 * beyond / (1.0 + (1.0 + 4.0 * self.stretch * beyond).sqrt()))
+            as usize
     }
 
     /// ln s for a residual, or zero if it is missing.
@@ -90,32 +121,46 @@ impl InverseGamma {
     }
 }
 
-impl Chain for InverseGamma {
-    type Site = Site;
+impl Lattice for InverseGamma {
+    type Site = Count;
     const CLOSED_BELOW: bool = true;
 
     fn len(&self) -> usize {
-        let shape = self.shape(true);
-        self.node_of((shape + (1_460.0 * shape).sqrt() + 760.0) / self.renewal).saturating_add(2 * LANES)
+        self.node_of(gamma_reach(self.shape(true)) / self.renewal)
+            .saturating_add(2 * LANES)
     }
 
-    fn site(&self, node: usize) -> Site {
+    fn site(&self, node: usize) -> Count {
         let d = (node as f64 - BEND) / BEND_WIDTH;
-        let (cdf, density) = if d > 9.0 { (1.0, 0.0) } else { (normal_cdf(d), normal_density(d)) };
-        let count =
-            (node as f64 + self.stretch * BEND_WIDTH * BEND_WIDTH * ((d * d + 1.0) * cdf + d * density)).max(1e-30);
+        let cdf = if d > PAST_THE_BEND {
+            1.0
+        } else {
+            normal_cdf(d)
+        };
+        let density = if d > PAST_THE_BEND {
+            0.0
+        } else {
+            normal_density(d)
+        };
+        let count = (node as f64
+            + self.stretch * BEND_WIDTH * BEND_WIDTH * ((d * d + 1.0) * cdf + d * density))
+            .max(ALMOST_ZERO);
         let log_weight = (2.0 * self.stretch * BEND_WIDTH * (d * cdf + density)).ln_1p();
-        Site { count, log_weight, arrival: log_weight - stirling_error(count) - (LN_2PI + count.ln()) / 2.0 }
+        Count {
+            count,
+            log_weight,
+            arrival: log_weight - stirling_error(count) - (LN_2PI + count.ln()) / 2.0,
+        }
     }
 
-    fn emission(&self, site: &Site) -> Emission {
-        Emission { offset: ln_gamma_ratio(self.n / 2.0 + site.count, 0.5), slope: site.count, curvature: 0.0 }
-    }
-
-    fn log_start(&self, site: &Site) -> f64 {
+    fn log_start(&self, site: &Count) -> f64 {
         let shape = self.n / 2.0;
         let coefficient = -ln_beta(shape, site.count + 1.0) - (shape + site.count).ln();
-        let log_rho2 = if self.rho2 < 0.5 { self.rho2.ln() } else { (-self.renewal).ln_1p() };
+        let log_rho2 = if self.rho2 < 0.5 {
+            self.rho2.ln()
+        } else {
+            (-self.renewal).ln_1p()
+        };
         site.log_weight + coefficient + site.count * log_rho2 + shape * self.renewal.ln()
     }
 
@@ -123,45 +168,8 @@ impl Chain for InverseGamma {
         self.node_of(self.n / 2.0 * self.rho2 / self.renewal)
     }
 
-    fn destination(&self, site: &Site) -> usize {
-        self.node_of(self.rho2 * (self.n / 2.0 + site.count))
-    }
-
     fn stride(&self) -> f64 {
         ((1.0 + self.rho2) / (4.0 * self.stretch)).sqrt()
-    }
-
-    /// The negative binomial in the saddle-point form of Loader (2000), which does not cancel at
-    /// large counts.
-    #[inline(always)]
-    fn tile(&self, observed: bool, from: &[Site; LANES], to: &[Site; LANES]) -> Tile {
-        let (shape, failure) = (self.shape(observed), 1.0 / (1.0 + self.rho2));
-        let success = self.rho2 * failure;
-        let (sizes, counts) = (origins(from, |site| shape + site.count), destinations(to, |site| site.count));
-        let departures = origins(from, |site| stirling_error(shape + site.count));
-        let mut tile = destinations(to, |site| site.arrival);
-        for i in 0..tile.len() {
-            let total = sizes[i] + counts[i];
-            tile[i] += if total < STIRLING_FROM { 0.0 } else { stirling_series(total) } - departures[i];
-        }
-        if sizes[0] + counts[0] < STIRLING_FROM {
-            for i in (0..LANES * LANES).filter(|&i| sizes[i] + counts[i] < STIRLING_FROM) {
-                tile[i] += stirling_error(sizes[i] + counts[i]);
-            }
-        }
-        for i in 0..tile.len() {
-            let (size, count) = (sizes[i], counts[i]);
-            let inverse = 1.0 / (size + count);
-            let excess = (count * failure - size * success) * inverse;
-            let log_ratio = |x: f64| vector::ln_1p(if x > -1.0 + 1e-15 { x } else { -1.0 + 1e-15 });
-            let deviance = size * log_ratio(-excess * (1.0 / failure)) + count * log_ratio(excess * (1.0 / success));
-            tile[i] = vector::exp(tile[i] - deviance) * (size * inverse).sqrt();
-        }
-        tile
-    }
-
-    fn missing_has_own_kernel(&self) -> bool {
-        true
     }
 
     /// Given the data a count is still a Poisson mixture, so no outlier can make it too sharp.
@@ -170,37 +178,106 @@ impl Chain for InverseGamma {
     }
 }
 
+impl Tiltable for InverseGamma {
+    const MISSING_HAS_OWN_MATRIX: bool = true;
+
+    fn weighing(&self, site: &Count) -> Weighing {
+        Weighing {
+            offset: ln_gamma_ratio(self.n / 2.0 + site.count, 0.5),
+            slope: site.count,
+            curvature: 0.0,
+        }
+    }
+
+    fn destination(&self, site: &Count) -> usize {
+        self.node_of(self.rho2 * (self.n / 2.0 + site.count))
+    }
+
+    /// The negative binomial in the saddle-point form of Loader (2000), which does not cancel at
+    /// large counts.
+    #[inline(always)]
+    fn tile(&self, observed: bool, from: &[Count; LANES], to: &[Count; LANES]) -> Tile {
+        let shape = self.shape(observed);
+        let failure = 1.0 / (1.0 + self.rho2);
+        let success = self.rho2 * failure;
+        let sizes = origins(from, |site| shape + site.count);
+        let counts = destinations(to, |site| site.count);
+        let departures = origins(from, |site| stirling_error(shape + site.count));
+        let mut tile = destinations(to, |site| site.arrival);
+        for i in 0..tile.len() {
+            let total = sizes[i] + counts[i];
+            tile[i] += if total < STIRLING_FROM {
+                0.0
+            } else {
+                stirling_series(total)
+            } - departures[i];
+        }
+        if sizes[0] + counts[0] < STIRLING_FROM {
+            for i in (0..LANES * LANES).filter(|&i| sizes[i] + counts[i] < STIRLING_FROM) {
+                tile[i] += stirling_error(sizes[i] + counts[i]);
+            }
+        }
+        for i in 0..tile.len() {
+            let size = sizes[i];
+            let count = counts[i];
+            let inverse = 1.0 / (size + count);
+            let excess = (count * failure - size * success) * inverse;
+            let log_ratio = |x: f64| vector::ln_1p(if x > -1.0 + 1e-15 { x } else { -1.0 + 1e-15 });
+            let deviance = size * log_ratio(-excess * (1.0 / failure))
+                + count * log_ratio(excess * (1.0 / success));
+            tile[i] = vector::exp(tile[i] - deviance) * (size * inverse).sqrt();
+        }
+        tile
+    }
+}
+
 impl Latent for InverseGamma {
     /// Given its two neighbouring precisions a count has half its Poisson variance.
     const PATH_FINENESS: f64 = 1.6;
 
     fn parameters(scale: Scale) -> Vec<Parameter> {
-        let (rho, n) = ([0.96, 0.7], [4.0, 8.0]);
-        let b2 = [0, 1].map(|i| (1.0 - rho[i] * rho[i]) / (n[i] * scale.typical_variance));
+        let rho = [0.96, 0.7];
+        let n = [4.0, 8.0];
+        let b2 = [0, 1]
+            .map(|start| (1.0 - rho[start] * rho[start]) / (n[start] * scale.typical_variance));
         vec![
             // The sampler moves the mean precision.
-            Parameter::new("b2", Range::POSITIVE, Prior::around(b2[0], 3.0), &b2)
-                .shifted(|theta| (theta[2] / ((1.0 - theta[1]) * (1.0 + theta[1]))).ln()),
+            Parameter::new("b2", Range::POSITIVE, Prior::around(b2[0], 3.0), &b2).shifted(
+                |theta| {
+                    let [_, rho, n] = leading(theta);
+                    (n / ((1.0 - rho) * (1.0 + rho))).ln()
+                },
+            ),
             Parameter::new("rho", Range::UNIT.with_low(), Prior::beta(5.0, 1.5), &rho),
             Parameter::new("n", Range::POSITIVE, Prior::gamma(2.0, 0.1), &n),
         ]
     }
 
-    fn derived(own: &[f64]) -> Vec<(&'static str, f64)> {
-        let rho2 = own[1] * own[1];
-        super::long_run(rho2, (1.0 - rho2) / (own[0] * (own[2] - 2.0)))
+    fn derived(own: &[f64]) -> Vec<Derived> {
+        let [b2, rho, n] = leading(own);
+        long_run(rho * rho, (1.0 - rho * rho) / (b2 * (n - 2.0)))
     }
 
     fn new(own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self> {
-        let (rho2, renewal) = ((own[1] * own[1]).max(1e-30), (1.0 - own[1]) * (1.0 + own[1]));
-        // The sharpest direction is a count itself or the change in one, with these variances per count.
+        let [b2, rho, n] = leading(own);
+        let rho2 = (rho * rho).max(ALMOST_ZERO);
+        let renewal = (1.0 - rho) * (1.0 + rho);
+        // The sharpest direction is a count itself or the change in one, with these variances per
+        // count.
         let sharpest = (1.0 / renewal).min(2.0);
-        let stretch = PI * PI * sharpest / (2.0 * latent::exponent(e.len())) / (fineness * fineness);
-        Ok(Self { b2: own[0], rho2, renewal, n: own[2], stretch })
+        let stretch =
+            PI * PI * sharpest / (2.0 * latent::exponent(e.len())) / (fineness * fineness);
+        Ok(Self {
+            b2,
+            rho2,
+            renewal,
+            n,
+            stretch,
+        })
     }
 
     /// The factors s^z of neighbouring periods merge, and z_{T+1} is summed out in a last step.
-    fn tilts(&self, e: &[f64]) -> (Vec<f64>, f64) {
+    fn tilts(&self, e: &[f64]) -> Tilts {
         let mut tilts = Vec::with_capacity(e.len() + 1);
         tilts.extend_from_slice(e);
         vector::apply(
@@ -208,14 +285,22 @@ impl Latent for InverseGamma {
             #[inline(always)]
             |e| self.log_shrinkage(e),
         );
-        let constant = self.shape(true) * vector::sum(&tilts) + super::observations(e) * (self.b2 / PI).ln() / 2.0;
+        let log_constant =
+            self.shape(true) * vector::sum(&tilts) + observations(e) * (self.b2 / PI).ln() / 2.0;
         tilts.push(0.0);
         let mut previous = 0.0;
-        tilts.iter_mut().for_each(|tilt| (*tilt, previous) = (*tilt + previous, *tilt));
-        (tilts, constant)
+        for tilt in &mut tilts {
+            let own = *tilt;
+            *tilt += previous;
+            previous = own;
+        }
+        Tilts {
+            by_period: tilts,
+            log_constant,
+        }
     }
 
-    fn component(&self, site: &Site, previous: f64) -> Component {
+    fn component(&self, site: &Count, previous: f64) -> Component {
         let df = self.n + 2.0 * site.count;
         Component {
             weight: site.count * self.log_shrinkage(previous),
@@ -223,15 +308,15 @@ impl Latent for InverseGamma {
         }
     }
 
-    fn variances(&self, sites: &[&Site], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
-        for ((variance, counts), e) in path.iter_mut().zip(sites.windows(2)).zip(e) {
+    fn variances(&self, sites: &[&Count], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
+        for ((variance, [before, after]), e) in path.iter_mut().zip(sites.array_windows()).zip(e) {
             let q = if e.is_nan() { 0.0 } else { self.b2 * e * e };
-            let shape = self.shape(!e.is_nan()) + counts[0].count + counts[1].count;
+            let shape = self.shape(!e.is_nan()) + before.count + after.count;
             *variance = self.variance_given(shape, (1.0 + q + self.rho2) / 2.0, rng);
         }
     }
 
-    fn variance_at(&self, site: &Site, rng: &mut Rng) -> f64 {
+    fn variance_at(&self, site: &Count, rng: &mut Rng) -> f64 {
         self.variance_given(self.n / 2.0 + site.count, 0.5, rng)
     }
 

@@ -1,0 +1,154 @@
+//! `calibrate`: whether the whole pipeline recovers parameters and states that are known.
+
+use rayon::prelude::*;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::output::Output;
+use super::simulate;
+use super::watch::Interruptible;
+use crate::error::{Error, Result, refuse};
+use crate::inference::calibration::{DRAWS, Study, Trial, p_value};
+use crate::io::config::{Config, ModelChoice};
+use crate::models::Aim;
+use crate::numeric::stats;
+use crate::report::{Console, Grid, tables};
+use crate::text;
+
+/// The chance that a correct program fails, shared out among all the quantities of a model.
+const SIZE: f64 = 0.001;
+/// With fewer data sets the test's chi-squared law is too rough.
+const LEAST_SETS: usize = 20;
+
+/// How one model fared.
+#[derive(Serialize)]
+struct Finding {
+    name: String,
+    sets: usize,
+    unconverged: usize,
+    quantities: usize,
+    least_p_value: f64,
+    worst: String,
+    calibrated: bool,
+    p_values: Value,
+}
+
+impl Finding {
+    fn new(name: &str, quantities: Vec<String>, trials: &[Trial]) -> Self {
+        let of_quantity = |i: usize| {
+            p_value(
+                &trials
+                    .iter()
+                    .map(|trial| trial.ranks[i])
+                    .collect::<Vec<_>>(),
+            )
+        };
+        let p_values: Vec<f64> = (0..quantities.len()).map(of_quantity).collect();
+        let least = stats::min(p_values.iter().copied());
+        Self {
+            name: name.into(),
+            sets: trials.len(),
+            unconverged: trials.iter().filter(|trial| !trial.converged).count(),
+            quantities: quantities.len(),
+            least_p_value: least,
+            worst: quantities[p_values.iter().position(|&p| p == least).unwrap_or(0)].clone(),
+            calibrated: least * quantities.len() as f64 >= SIZE,
+            p_values: quantities.into_iter().zip(p_values).collect(),
+        }
+    }
+}
+
+fn calibrate(
+    config: &Config,
+    choice: &ModelChoice,
+    sets: usize,
+    console: &Console,
+) -> Result<Finding> {
+    let template = simulate::template(config, choice, console)?;
+    if let Some(key) = choice
+        .kind
+        .from_data
+        .iter()
+        .find(|key| choice.section.raw(key).is_none())
+    {
+        return Err(choice.section.error(
+            key,
+            "its default depends on the data, which calibration simulates. Give it a value",
+        ));
+    }
+    // Each fit takes the template's defaults, not ones that follow its own data.
+    let settled = choice.with_options(&template.options)?;
+    let study = Study {
+        template: &template,
+        rebuild: &|data| settled.problem(data, Aim::Fit),
+        plan: config.plan,
+    };
+    let bar = console.counter(&choice.name, sets);
+    let trial = |set| study.trial(set, &Interruptible).inspect(|_| bar.advance());
+    let trials: Vec<Option<Trial>> = (0..sets)
+        .into_par_iter()
+        .map(trial)
+        .collect::<Result<_>>()?;
+    let trials: Vec<Trial> = trials.into_iter().flatten().collect();
+    if trials.len() < sets.div_ceil(2) {
+        refuse!(
+            "most data sets drawn from the priors of `{}` overflow or are refused. Choose tighter \
+             priors",
+            choice.name
+        );
+    }
+    Ok(Finding::new(&choice.name, study.quantity_names(), &trials))
+}
+
+/// Calibrates each model on `sets` simulated data sets.
+pub fn run(config: &Config, sets: usize, console: &Console) -> Result<Output> {
+    if config.plan.total() < DRAWS || sets < LEAST_SETS {
+        refuse!(
+            "calibration needs at least {DRAWS} kept draws and {LEAST_SETS} data sets. Raise \
+             sampler.draws or --sets"
+        );
+    }
+    let findings: Vec<Finding> = config
+        .models
+        .iter()
+        .map(|choice| calibrate(config, choice, sets, console))
+        .collect::<Result<_>>()?;
+    let mut grid = Grid::new(
+        [
+            "model",
+            "worst quantity",
+            "its p-value",
+            "quantities",
+            "data sets",
+            "not converged",
+            "calibrated",
+        ],
+        2,
+    );
+    for finding in &findings {
+        grid.push([
+            finding.name.clone(),
+            finding.worst.clone(),
+            text::significant(finding.least_p_value, 2),
+            finding.quantities.to_string(),
+            finding.sets.to_string(),
+            finding.unconverged.to_string(),
+            finding.calibrated.to_string(),
+        ]);
+    }
+    let text = format!(
+        "{}\n\n{}\nA model fails if its least p-value is below {SIZE} over its number of \
+         quantities.\n",
+        tables::heading("Simulation-based calibration"),
+        grid.to_text()
+    );
+    let failure = if findings.iter().all(|finding| finding.calibrated) {
+        None
+    } else {
+        Some(Error::FAILED)
+    };
+    Ok(Output {
+        failure,
+        ..Output::new(text, json!({"models": findings}))
+    })
+}

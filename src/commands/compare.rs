@@ -1,0 +1,302 @@
+//! `compare`: ranks runs that were made on the same observations.
+
+use std::path::Path;
+
+use rayon::prelude::*;
+use serde_json::{Map, json};
+
+use super::output::Output;
+use super::reopened::Reopened;
+use super::watch::Interruptible;
+use crate::error::Result;
+use crate::inference::comparison::{AtMaximum, Entrant, jacobians};
+use crate::io::store::{Contents, Frame};
+use crate::numeric::stats;
+use crate::report::comparison::{self, Curve};
+use crate::report::{Console, tables};
+use crate::text;
+
+static COMPARISON: Contents = Contents {
+    name: "comparison",
+    files: &["comparison.parquet", "comparison.html"],
+    expendable: &[],
+};
+
+/// One run, with its criteria on the common scale.
+struct Standing<'a> {
+    label: &'a str,
+    run: &'a Reopened,
+    /// By period, and in all, what puts its log density on that scale.
+    jacobian: &'a [f64],
+    log_jacobian: f64,
+    dic: f64,
+    p_d: f64,
+    maximum: Option<AtMaximum>,
+}
+
+impl<'a> Standing<'a> {
+    fn new(label: &'a str, run: &'a Reopened, jacobian: &'a [f64]) -> Result<Self> {
+        let criteria = run.stored.table("criteria")?;
+        let log_jacobian: f64 = jacobian.iter().sum();
+        Ok(Self {
+            dic: criteria.float("dic")? - 2.0 * log_jacobian,
+            p_d: criteria.float("p_d")?,
+            maximum: if run.has_posterior() {
+                AtMaximum::of(&run.fit, log_jacobian, &Interruptible)?
+            } else {
+                None
+            },
+            label,
+            run,
+            jacobian,
+            log_jacobian,
+        })
+    }
+
+    fn is_ranked(&self) -> bool {
+        self.run.fit.problem.is_exact() && self.dic.is_finite()
+    }
+
+    fn converged(&self) -> bool {
+        self.run.stored.info.verdict.converged
+    }
+
+    fn log_marginal_likelihood(&self) -> f64 {
+        self.run
+            .fit
+            .evidence
+            .map_or(f64::NAN, |evidence| evidence.log_value + self.log_jacobian)
+    }
+
+    /// The log predictive density of each period, summed over the series.
+    fn curve(&self) -> Result<Curve> {
+        let residuals = self.run.stored.table("residuals")?;
+        let periods = residuals
+            .floats("log_predictive")?
+            .chunks(self.run.fit.problem.data.y.len())
+            .zip(self.jacobian);
+        let values = periods
+            .map(|(terms, jacobian)| stats::present(terms).iter().sum::<f64>() + jacobian)
+            .collect();
+        Ok(Curve {
+            name: self.label.into(),
+            values,
+        })
+    }
+
+    /// What qualifies this run's row.
+    fn notes(&self) -> Vec<String> {
+        let name = self.label;
+        let mut notes = Vec::new();
+        if self.run.stored.info.conditional_deviance {
+            notes.push(format!(
+                "`{name}` has a DIC that is conditional on its latent scales, so it is not ranked"
+            ));
+        }
+        if self.log_jacobian != 0.0 {
+            notes.push(format!(
+                "`{name}` is a model of the squares, and is put on the others' scale by the \
+                 Jacobian"
+            ));
+        }
+        if self.run.fit.problem.is_exact() && self.maximum.is_none() {
+            notes.push(format!(
+                "the likelihood of `{name}` has spikes and no regular maximum, so it has no AIC \
+                 or BIC"
+            ));
+        }
+        if self
+            .maximum
+            .as_ref()
+            .is_some_and(|maximum| !maximum.converged)
+        {
+            notes.push(format!(
+                "the maximum of `{name}` was not found, so its AIC and BIC are upper bounds"
+            ));
+        }
+        if !self.converged() {
+            notes.push(format!(
+                "`{name}` has not converged, so it is left out of the probabilities"
+            ));
+        }
+        notes
+    }
+}
+
+/// The models' names, or their folders where names repeat.
+fn labels(runs: &[Reopened]) -> Vec<String> {
+    let repeated = |run: &Reopened| {
+        runs.iter()
+            .filter(|other| other.stored.info.name == run.stored.info.name)
+            .count()
+            > 1
+    };
+    runs.iter()
+        .map(|run| {
+            if repeated(run) {
+                run.stored.dir.display().to_string()
+            } else {
+                run.stored.info.name.clone()
+            }
+        })
+        .collect()
+}
+
+/// `comparison.parquet`.
+fn table(standings: &[Standing]) -> Frame {
+    let each = || standings.iter();
+    let at_maximum = |of: fn(&AtMaximum) -> f64| {
+        each().map(move |row| row.maximum.as_ref().map_or(f64::NAN, of))
+    };
+    // The marginal likelihood of a run that has not converged could be anything.
+    let evidence: Vec<f64> = each()
+        .map(|row| {
+            if row.converged() {
+                row.log_marginal_likelihood()
+            } else {
+                f64::NAN
+            }
+        })
+        .collect();
+    let total = stats::log_sum_exp(&stats::present(&evidence));
+    Frame::default()
+        .with_floats(
+            "rank",
+            each().zip(1..).map(|(row, rank)| {
+                if row.is_ranked() {
+                    f64::from(rank)
+                } else {
+                    f64::NAN
+                }
+            }),
+        )
+        .with_texts("model", each().map(|row| row.label))
+        .with_texts("kind", each().map(|row| row.run.fit.problem.kind.name))
+        .with_integers(
+            "parameters",
+            each().map(|row| row.run.fit.problem.space.dimension()),
+        )
+        .with_integers(
+            "observations",
+            each().map(|row| row.run.fit.problem.observations),
+        )
+        .with_floats("dic", each().map(|row| row.dic))
+        .with_floats("p_d", each().map(|row| row.p_d))
+        .with_floats(
+            "max_log_likelihood",
+            at_maximum(|maximum| maximum.log_likelihood),
+        )
+        .with_floats("aic", at_maximum(|maximum| maximum.aic))
+        .with_floats("bic", at_maximum(|maximum| maximum.bic))
+        .with_floats(
+            "log_marginal_likelihood",
+            each().map(Standing::log_marginal_likelihood),
+        )
+        .with_floats(
+            "log_marginal_likelihood_se",
+            each().map(|row| {
+                row.run
+                    .fit
+                    .evidence
+                    .map_or(f64::NAN, |evidence| evidence.standard_error)
+            }),
+        )
+        .with_floats(
+            "probability",
+            evidence.iter().map(|own| (own - total).exp()),
+        )
+        .with_floats("log_jacobian", each().map(|row| row.log_jacobian))
+        .with_flags("converged", each().map(Standing::converged))
+        .with_texts(
+            "run",
+            each().map(|row| row.run.stored.dir.display().to_string()),
+        )
+}
+
+/// The notes on each run, and its doubts, which are also passed to the console.
+fn notes(standings: &[Standing], console: &Console) -> Vec<String> {
+    let mut notes = Vec::new();
+    for standing in standings {
+        notes.extend(standing.notes());
+        let doubts = standing.run.stored.info.doubts();
+        console.warnings(&doubts);
+        for doubt in doubts {
+            // A doubt about the data is shared by all the runs, and said once.
+            let shared = standings.len() > 1
+                && standings
+                    .iter()
+                    .all(|other| other.run.stored.info.warnings.contains(&doubt));
+            let about = if shared {
+                "all runs".into()
+            } else {
+                format!("`{}`", standing.label)
+            };
+            let note = format!("{about}: {}", doubt.trim_end_matches('.'));
+            if !notes.contains(&note) {
+                notes.push(note);
+            }
+        }
+    }
+    notes
+}
+
+/// Ranks by DIC, and writes the table and its page to `dir`.
+pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> {
+    let labels = labels(runs);
+    let entrant = |i: usize| Entrant {
+        name: &labels[i],
+        problem: &runs[i].fit.problem,
+        squared: runs[i].stored.info.data.squared,
+    };
+    let jacobians = jacobians(&(0..runs.len()).map(entrant).collect::<Vec<_>>())?;
+    let folder = COMPARISON.replace(dir, "")?;
+    console.remarks(&folder.remarks());
+
+    let activity = console.activity("finding the maxima");
+    let standing = |i: usize| Standing::new(&labels[i], &runs[i], &jacobians[i]);
+    let mut standings: Vec<Standing> = (0..runs.len())
+        .into_par_iter()
+        .map(standing)
+        .collect::<Result<_>>()?;
+    standings.sort_by(|a, b| {
+        b.is_ranked()
+            .cmp(&a.is_ranked())
+            .then(a.dic.total_cmp(&b.dic))
+    });
+    drop(activity);
+
+    let table = table(&standings);
+    let notes = notes(&standings, console);
+    let curves: Vec<Curve> = standings
+        .iter()
+        .filter(|row| row.is_ranked())
+        .map(Standing::curve)
+        .collect::<Result<_>>()?;
+    let grid = tables::comparison(&table)?;
+    let best = &standings[0].run.fit.problem;
+    let json = json!({"comparison": table.json(), "notes": notes});
+    folder.write_text(
+        "comparison.html",
+        &comparison::render(&grid, &notes, &curves, best),
+    )?;
+    folder.write_table("comparison", table)?;
+    folder.commit(Map::new(), Default::default())?;
+
+    let notes: String = notes
+        .iter()
+        .map(|note| format!("Note: {}.\n", text::printable(note)))
+        .collect();
+    let heading = tables::heading(&format!(
+        "Models ranked by DIC, on {} observations",
+        best.observations
+    ));
+    let text = format!(
+        "{heading}\n\n{}\n{notes}Wrote comparison.parquet and comparison.html in {}\n",
+        grid.to_text(),
+        dir.display()
+    );
+    Ok(Output {
+        unconverged: !standings.iter().all(Standing::converged),
+        ..Output::new(text, json)
+    })
+}

@@ -1,0 +1,228 @@
+//! A first guess at what a file holds and how to model it.
+
+use serde_json::{Value, json};
+
+use crate::io::read::Survey;
+use crate::models::advice::{Look, Nature};
+use crate::models::{self, Kind};
+use crate::numeric::stats;
+use crate::series::{Series, TimeKind};
+use crate::text::{self, folded};
+
+/// Column names in the order in which they are preferred as y.
+const LIKELY: [&str; 14] = [
+    "adj close",
+    "adj_close",
+    "adjclose",
+    "close",
+    "price",
+    "last",
+    "return",
+    "returns",
+    "cases",
+    "count",
+    "duration",
+    "value",
+    "valor",
+    "obs_value",
+];
+/// Periods shorter than this many days are weeks or less. Without dates, so are those of a series
+/// with more rows than eighty years have months.
+const FREQUENT_DAYS: f64 = 10.0;
+const FREQUENT_ROWS: usize = 1_000;
+const QUARTER_DAYS: std::ops::Range<f64> = 80.0..100.0;
+/// A VAR is proposed for at most this many series, with at least this many rows for each.
+const MOST_SERIES: usize = 6;
+const ROWS_PER_SERIES: usize = 20;
+/// Other columns that a comment names.
+const SHOWN_COLUMNS: usize = 6;
+
+/// One line of the configuration.
+pub struct Line {
+    pub table: &'static str,
+    pub key: String,
+    pub value: Value,
+    pub comment: String,
+}
+
+impl Line {
+    /// An empty `comment` is left out.
+    pub fn new(table: &'static str, key: &str, value: Value, comment: impl Into<String>) -> Self {
+        Self {
+            table,
+            key: key.into(),
+            value,
+            comment: comment.into(),
+        }
+    }
+}
+
+/// The columns to model when the user has named none. Several slow ones make a system, if one is
+/// `allowed`.
+fn choose(columns: &[Series], system_allowed: bool) -> &[Series] {
+    for likely in LIKELY {
+        if let Some(at) = columns
+            .iter()
+            .position(|column| folded(&column.name) == likely)
+        {
+            return &columns[at..=at];
+        }
+    }
+    let is_slow = |column: &Series| {
+        matches!(
+            Nature::of(column, false),
+            Nature::Persistent | Nature::Prices
+        ) && !column.values.iter().any(|value| value.is_nan())
+    };
+    let is_system = columns.len() <= MOST_SERIES
+        && columns[0].values.len() >= ROWS_PER_SERIES * columns.len()
+        && columns.iter().all(is_slow);
+    if system_allowed && is_system {
+        columns
+    } else {
+        &columns[..1]
+    }
+}
+
+/// The lines that say which columns to read.
+fn column_lines(survey: &Survey, columns: &[Series]) -> Vec<Line> {
+    let names: Vec<&String> = columns.iter().map(|column| &column.name).collect();
+    let all = survey.columns.iter().map(|column| &column.name);
+    let others: Vec<&String> = all
+        .filter(|name| !names.contains(name))
+        .take(SHOWN_COLUMNS)
+        .collect();
+    let also = if others.is_empty() {
+        String::new()
+    } else {
+        format!("the file also has {}", text::list(&others))
+    };
+    let mut lines = vec![Line::new(
+        "data",
+        "y",
+        if let [only] = names[..] {
+            json!(only)
+        } else {
+            json!(names)
+        },
+        also,
+    )];
+    if let (Some(name), Some(times)) = (&survey.time, &survey.times) {
+        let span = format!(
+            "{} to {}; from and to select a part",
+            times.format(0),
+            times.format(times.values.len() - 1)
+        );
+        lines.push(Line::new("data", "time", json!(name), span));
+    }
+    if let Some(by) = &survey.by {
+        lines.push(Line::new(
+            "data",
+            "by",
+            json!(by),
+            "one fit for each of these",
+        ));
+    }
+    lines
+}
+
+/// The line that turns prices into returns, if there are any.
+fn transform_line(columns: &[Series], frequent: bool) -> Option<Line> {
+    let returns = if frequent {
+        "log-return"
+    } else {
+        "percent-change"
+    };
+    let prices: Vec<&Series> = columns
+        .iter()
+        .filter(|column| Nature::of(column, frequent) == Nature::Prices)
+        .collect();
+    if prices.is_empty() {
+        return None;
+    }
+    let value = if prices.len() == columns.len() {
+        json!(returns)
+    } else {
+        prices
+            .iter()
+            .map(|column| (column.name.clone(), returns))
+            .collect()
+    };
+    Some(Line::new(
+        "data",
+        "transform",
+        value,
+        format!("the values look like {}", Nature::Prices.describe()),
+    ))
+}
+
+fn kind_line(kind: &Kind, look: &Look) -> Line {
+    let reading = if kind.multivariate {
+        "several series that move together"
+    } else if look.differenced {
+        "returns"
+    } else {
+        look.nature.describe()
+    };
+    Line::new(
+        "model",
+        "kind",
+        json!(kind.name),
+        format!("for {reading}; `tractable models` lists the others"),
+    )
+}
+
+/// The proposal, given what the user has already decided in `chosen`.
+pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
+    let dates = survey
+        .times
+        .as_ref()
+        .filter(|times| times.kind != TimeKind::Number);
+    let days = dates.map(|times| stats::median(&stats::differences(&times.days())));
+    let frequent = days.map_or(survey.columns[0].values.len() > FREQUENT_ROWS, |days| {
+        days < FREQUENT_DAYS
+    });
+    let named_kind = chosen["model"]["kind"]
+        .as_str()
+        .and_then(|name| models::find(&folded(name)));
+    let columns =
+        if !chosen["data"]["y"].is_null() || named_kind.is_some_and(|kind| kind.multivariate) {
+            &survey.columns[..]
+        } else {
+            choose(
+                &survey.columns,
+                !frequent && named_kind.is_none() && survey.by.is_none(),
+            )
+        };
+    let nature = Nature::of(&columns[0], frequent);
+    let transform = chosen["data"].get("transform");
+    let look = Look {
+        nature,
+        several: columns.len() > 1,
+        frequent,
+        quarterly: days.is_some_and(|days| QUARTER_DAYS.contains(&days)),
+        differenced: nature == Nature::Prices
+            || transform.is_some_and(|transform| transform != "none" && transform != "log"),
+    };
+    let keys: Vec<&str> = chosen["model"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .map(|(key, _)| key.as_str())
+        .collect();
+    let kind = named_kind.unwrap_or_else(|| models::proposed(&look, &keys));
+    let advice = (kind.advise)(&look);
+
+    let mut lines = column_lines(survey, columns);
+    if !advice.keeps_levels {
+        lines.extend(transform_line(columns, frequent));
+    }
+    lines.push(kind_line(kind, &look));
+    lines.extend(
+        advice
+            .options
+            .into_iter()
+            .map(|option| Line::new("model", option.key, option.value, option.comment)),
+    );
+    lines
+}

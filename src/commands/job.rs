@@ -1,0 +1,192 @@
+//! Everything that is read and checked before a run writes anything.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde_json::{Map, Value, json};
+
+use crate::error::{Result, refuse};
+use crate::inference::Problem;
+use crate::inference::responses::ResponsePlan;
+use crate::io::config::{Config, FutureFile, ModelChoice, PlannedForecast, responses};
+use crate::io::read::{self, Guess, Notes};
+use crate::io::store::{folder_name, manifest};
+use crate::models::Aim;
+use crate::remark::Remark;
+use crate::series::Dataset;
+use crate::text;
+
+/// With this many state paths, the end of a 95% band has an error of a twelfth of a standard
+/// deviation.
+const DEFAULT_PATHS: usize = 1_000;
+
+/// One model on its data, with all that is wanted of it.
+pub struct Job {
+    pub config: Config,
+    pub problem: Arc<Problem>,
+    /// The `[model]` table with every default that was taken.
+    model_table: Map<String, Value>,
+    /// How many state paths to draw.
+    pub paths: usize,
+    pub forecast: Option<PlannedForecast>,
+    pub responses: Option<ResponsePlan>,
+    /// Whether y is a square, so that comparing it with a model of the root needs a Jacobian.
+    pub squared: bool,
+    pub remarks: Vec<Remark>,
+    pub guesses: Vec<Guess>,
+}
+
+/// A VAR needs every series in a period, so it ends with the last row that has them all.
+fn complete_part(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
+    let is_complete = |&t: &usize| data.y.iter().all(|series| !series.values[t].is_nan());
+    let Some(last) = (0..data.len())
+        .rfind(is_complete)
+        .filter(|last| last + 1 < data.len())
+    else {
+        return data;
+    };
+    let text = format!(
+        "{}: from here on some series is missing, so the sample ends with the row before. A \
+         forecast, and any forecast.future, starts with this period",
+        data.place(last + 1)
+    );
+    remarks.push(if data.x.is_empty() {
+        Remark::Notice(text)
+    } else {
+        Remark::Warning(text)
+    });
+    data.select(0..=last)
+}
+
+impl Job {
+    /// `data` and `notes` are as they were read for this model.
+    pub fn new(
+        config: &Config,
+        choice: &ModelChoice,
+        mut data: Dataset,
+        mut notes: Notes,
+        future: &FutureFile,
+    ) -> Result<Self> {
+        let has_var = config.models.iter().any(|model| model.kind.multivariate);
+        if has_var {
+            data = complete_part(data, &mut notes.remarks);
+        }
+        if choice.squared {
+            for value in data.y.iter_mut().flat_map(|series| &mut series.values) {
+                *value *= *value;
+            }
+        }
+        let problem = choice.problem(data, Aim::Fit)?;
+        let total = config.plan.total();
+        let mut remarks = [notes.remarks, problem.model.remarks()].concat();
+        if config.paths.is_some_and(|paths| paths > total) {
+            remarks.push(Remark::Notice(format!(
+                "states.draws is lowered to {total}, one path for each kept draw"
+            )));
+        }
+        let paths = config.paths.unwrap_or(DEFAULT_PATHS).min(total);
+        Ok(Self {
+            forecast: match &config.forecast {
+                Some(options) => Some(PlannedForecast::new(options, &problem, future, None)?),
+                None => None,
+            },
+            responses: responses::plan(
+                &config.responses,
+                &problem,
+                paths,
+                !has_var || choice.kind.multivariate,
+            )?,
+            squared: choice.squared || config.squares(),
+            config: config.clone(),
+            guesses: notes.guesses,
+            model_table: choice.resolved(&problem),
+            problem: Arc::new(problem),
+            paths,
+            remarks,
+        })
+    }
+
+    /// One job per model, all conditioned on the same first rows.
+    pub fn all(config: &Config, command: &str) -> Result<Vec<Self>> {
+        if config.panel.is_some() {
+            refuse!(
+                "`{command}` takes one series, and this configuration is a panel. Name one column \
+                 in data.y, without data.by"
+            );
+        }
+        let most_lags = config
+            .models
+            .iter()
+            .map(|choice| choice.specification.lags())
+            .max()
+            .unwrap_or(0);
+        let future = || FutureFile::new(&config.request.format, None);
+        let mut jobs = Vec::new();
+        for choice in &config.models {
+            let (mut data, notes) = read::load(&config.request_for(choice)?)?;
+            data.require_rows(
+                data.len(),
+                most_lags + 1,
+                &format!("a model with {}", text::count(most_lags, "lag")),
+            )?;
+            let unused = most_lags - choice.specification.lags();
+            if unused > 0 {
+                data = data.select(unused..data.len());
+            }
+            jobs.push(Self::new(config, choice, data, notes, &future())?);
+        }
+        Ok(jobs)
+    }
+
+    /// What there is to say before fitting, about the forecast too.
+    pub fn all_remarks(&self) -> Vec<Remark> {
+        let of_forecast = self.forecast.iter().flat_map(|forecast| &forecast.remarks);
+        self.remarks.iter().chain(of_forecast).cloned().collect()
+    }
+
+    /// Where this job goes when its configuration's output goes to `dir`.
+    pub fn folder(&self, dir: &Path) -> PathBuf {
+        if self.config.listed {
+            dir.join(folder_name(&self.problem.name))
+        } else {
+            dir.into()
+        }
+    }
+
+    /// The whole configuration, with every default that was taken.
+    pub fn resolved(&self) -> Map<String, Value> {
+        self.config.resolved(self.model_table.clone(), self.paths)
+    }
+
+    /// A hash of the version, the resolved configuration and the data as used.
+    pub fn fingerprint(&self) -> String {
+        let mut configuration = Value::Object(self.resolved());
+        configuration.sort_all_objects();
+        let mut bytes = json!([env!("CARGO_PKG_VERSION"), configuration])
+            .to_string()
+            .into_bytes();
+        let scenario = self
+            .forecast
+            .as_ref()
+            .and_then(|forecast| forecast.scenario.as_ref());
+        for data in std::iter::once(&self.problem.data).chain(scenario) {
+            let columns = data
+                .y
+                .iter()
+                .chain(data.given())
+                .map(|series| &series.values);
+            for value in columns
+                .chain(data.time.as_ref().map(|time| &time.values))
+                .flatten()
+            {
+                // NaN has many patterns of bits.
+                bytes.extend(if value.is_nan() {
+                    [0xff; 8]
+                } else {
+                    value.to_le_bytes()
+                });
+            }
+        }
+        manifest::digest(&bytes)
+    }
+}

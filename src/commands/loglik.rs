@@ -1,0 +1,33 @@
+//! `loglik`: the log-likelihood at fixed parameters.
+
+use serde_json::json;
+
+use super::job::Job;
+use super::output::Output;
+use crate::error::Result;
+use crate::io::config::Config;
+use crate::report::Console;
+use crate::text;
+
+/// Evaluates each model at the values in its `[model.fixed]`.
+pub fn run(config: &Config, console: &Console) -> Result<Output> {
+    let mut outputs = Vec::new();
+    for job in Job::all(config, "loglik")? {
+        console.remarks(&job.remarks);
+        let problem = &job.problem;
+        let value = problem
+            .exact("loglik")?
+            .log_likelihood(&problem.fixed("loglik")?)?;
+        let mut json = json!({"log_likelihood": value, "observations": problem.observations});
+        let mut text = format!(
+            "log-likelihood {value:.6} from {} observations\n",
+            problem.observations
+        );
+        if config.listed {
+            json["name"] = problem.name.as_str().into();
+            text = format!("{}: {text}", text::printable(&problem.name));
+        }
+        outputs.push(Output::new(text, json));
+    }
+    Ok(Output::of_models(config, outputs))
+}

@@ -1,0 +1,47 @@
+//! What a command has to say on standard output.
+
+use serde_json::{Value, json};
+
+use crate::io::config::Config;
+use crate::io::store::Frame;
+
+/// A command's result, as text and as JSON.
+#[derive(Default)]
+pub struct Output {
+    pub text: String,
+    pub json: Value,
+    /// A table that is printed in the place of both, a row at a time: as CSV, or as `rows` in JSON.
+    pub table: Option<Frame>,
+    pub unconverged: bool,
+    /// The exit code of a job that finished only in part.
+    pub failure: Option<u8>,
+}
+
+impl Output {
+    /// That of a job that went well.
+    pub fn new(text: String, json: Value) -> Self {
+        Self {
+            text,
+            json,
+            ..Self::default()
+        }
+    }
+
+    /// The outputs of a configuration's models: a list if they were written as one.
+    pub(super) fn of_models(config: &Config, mut outputs: Vec<Self>) -> Self {
+        if !config.listed {
+            return outputs.pop().unwrap_or_default();
+        }
+        Self {
+            table: None,
+            text: outputs
+                .iter()
+                .map(|output| output.text.as_str())
+                .collect::<Vec<_>>()
+                .join("\n"),
+            unconverged: outputs.iter().any(|output| output.unconverged),
+            failure: outputs.iter().filter_map(|output| output.failure).min(),
+            json: json!({"models": Value::from_iter(outputs.into_iter().map(|one| one.json))}),
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! One job from start to finish: fit, states, forecast, and the run folder.
+
+use std::path::Path;
+use std::time::Instant;
+
+use serde_json::{Map, Value};
+
+use super::job::Job;
+use super::watch::{Interruptible, Watcher};
+use crate::error::{Error, Result};
+use crate::inference::diagnosis::{self, Diagnosis};
+use crate::inference::forecast::forecast;
+use crate::inference::paths::Paths;
+use crate::inference::posterior::verdict::Verdict;
+use crate::inference::{Fit, WarmStart, fit};
+use crate::io::config::PlannedForecast;
+use crate::io::interrupt;
+use crate::io::store::tables::{self, ForecastTables};
+use crate::io::store::{
+    self, Claim, DataInfo, Folder, ForecastRecord, Policy, RUN, RunInfo, Stored,
+};
+use crate::models::OneStep;
+use crate::remark::{self, Remark};
+use crate::report::{Console, page};
+
+/// Runs a job into `dir`, unless that already holds it.
+pub fn run_into(job: &Job, dir: &Path, policy: Policy, console: &Console) -> Result<Stored> {
+    console.remarks(&job.all_remarks());
+    let Claim::Open(folder) = RUN.claim(dir, &job.fingerprint(), policy)? else {
+        console.notice(format!(
+            "{} already holds this run; --force runs it again",
+            dir.display()
+        ));
+        return Stored::open(dir);
+    };
+    console.remarks(&folder.remarks());
+    let filled = fill(job, &folder, console);
+    if let Err(Error::Input(_)) = filled {
+        folder.discard_checkpoint();
+    }
+    folder.commit(filled?.details(), Default::default())?;
+    Stored::open(dir)
+}
+
+/// Stages every file of the run.
+fn fill(job: &Job, folder: &Folder, console: &Console) -> Result<RunInfo> {
+    let plan = job.config.plan;
+    let mut clock = Stopwatch::start();
+
+    let paths = store::paths_in(folder, &job.problem, job.paths, plan.total())?;
+    let warm = WarmStart {
+        checkpoint: folder.checkpoint()?,
+        near: None,
+    };
+    let fit = fit(
+        &job.problem,
+        plan,
+        Some(warm),
+        &Watcher {
+            console,
+            bars: console.chains(plan),
+            folder,
+            paths: &paths,
+        },
+    )?;
+    clock.lap("sampling");
+
+    let mut info = write_fit(job, &fit, paths, folder, console)?;
+    clock.lap("states");
+
+    if let Some(planned) = &job.forecast {
+        let _activity = console.activity("forecasting");
+        info.set_forecast(write_forecast(planned, &fit, job.config.level, folder)?);
+        clock.lap("forecast");
+    }
+
+    info.timings = clock.laps;
+    let staged = Stored {
+        dir: folder.staging(),
+        overlay: Some(folder.staging()),
+        files: Vec::new(),
+        info,
+    };
+    folder.write_text("report.html", &page::render(&staged, &job.problem)?)?;
+    interrupt::check()?;
+    Ok(staged.info)
+}
+
+/// Writes the tables of the parameters while the paths are drawn, and then those of the states.
+fn write_fit(
+    job: &Job,
+    fit: &Fit,
+    paths: Paths,
+    folder: &Folder,
+    console: &Console,
+) -> Result<RunInfo> {
+    let _activity = console.activity("drawing the states");
+    let diagnose = || -> Result<Diagnosis> {
+        let diagnosis = Diagnosis::of(fit, job.config.level)?;
+        tables::write_posterior(folder, fit, &diagnosis)?;
+        Ok(diagnosis)
+    };
+    let (diagnosis, drawn) = rayon::join(diagnose, || {
+        tables::write_paths(folder, fit, &paths, &Interruptible)
+    });
+    let Diagnosis {
+        one_step,
+        verdict,
+        mut findings,
+        ..
+    } = diagnosis?;
+    drawn?;
+    findings.extend(write_states(job, &paths, one_step, folder)?);
+    Ok(describe(job, fit, verdict, &findings))
+}
+
+/// Writes the summaries of paths that have been drawn, and returns what was found in them.
+pub(super) fn write_states(
+    job: &Job,
+    paths: &Paths,
+    one_step: OneStep,
+    folder: &Folder,
+) -> Result<Vec<Remark>> {
+    let problem = &job.problem;
+    let level = job.config.level;
+    folder.write_table(
+        "states",
+        tables::states(problem, paths.bands(level, &Interruptible)?, one_step),
+    )?;
+    let Some(plan) = &job.responses else {
+        return Ok(Vec::new());
+    };
+    let dates = plan.compute(paths, level)?;
+    folder.write_table("responses", tables::responses(problem, &dates))?;
+    Ok(dates
+        .iter()
+        .flat_map(|date| date.remarks(problem))
+        .collect())
+}
+
+fn write_forecast(
+    planned: &PlannedForecast,
+    fit: &Fit,
+    level: f64,
+    folder: &Folder,
+) -> Result<ForecastRecord> {
+    let (tables, record) = forecast_tables(planned, fit, level)?;
+    tables.write(folder)?;
+    write_scenario(planned, folder)?;
+    Ok(record)
+}
+
+/// A forecast's tables, and what `run.json` says of it.
+pub(super) fn forecast_tables(
+    planned: &PlannedForecast,
+    fit: &Fit,
+    level: f64,
+) -> Result<(ForecastTables, ForecastRecord)> {
+    let made = forecast(fit, &planned.plan, level, &Interruptible)?;
+    let remarks = [planned.remarks.as_slice(), &made.remarks].concat();
+    let record = ForecastRecord::new(planned.options.section.values(), &remarks, made.overflowed);
+    Ok((ForecastTables::new(fit, &planned.plan, &made), record))
+}
+
+/// Keeps the future regressors, so that the run can forecast again without their file.
+pub(super) fn write_scenario(planned: &PlannedForecast, folder: &Folder) -> Result<()> {
+    match &planned.scenario {
+        Some(scenario) => folder.write_table("scenario", tables::observations(scenario, 0)),
+        None => Ok(()),
+    }
+}
+
+/// What `run.json` says of a fit. `findings` are remarks on the fit itself.
+fn describe(job: &Job, fit: &Fit, verdict: Verdict, findings: &[Remark]) -> RunInfo {
+    let problem = &job.problem;
+    let mut remarks = job.remarks.clone();
+    remarks.extend(diagnosis::rejections(fit));
+    let mut warnings = [remark::warnings(&remarks), remark::warnings(findings)].concat();
+    if !verdict.converged {
+        warnings.insert(0, verdict.message.clone());
+    }
+    RunInfo {
+        name: problem.name.clone(),
+        kind: problem.kind.name.into(),
+        seed: fit.plan.seed,
+        observations: problem.observations,
+        verdict,
+        conditional_deviance: !problem.is_exact(),
+        likelihood_evaluations: fit.work.evaluations.made,
+        rejected_points: fit.work.evaluations.failed,
+        warmup_draws: fit.work.warmup_draws,
+        steps_per_draw: fit.work.steps_per_draw,
+        sampling_repeats: fit.work.repeats,
+        timings: Map::new(),
+        warnings,
+        notices: remark::notices(&remarks),
+        findings: remark::notices(findings),
+        data: DataInfo::of(&problem.data, job.squared),
+        configuration: job.resolved(),
+        forecast: None,
+    }
+}
+
+/// Seconds by stage.
+struct Stopwatch {
+    since: Instant,
+    laps: Map<String, Value>,
+}
+
+impl Stopwatch {
+    fn start() -> Self {
+        Self {
+            since: Instant::now(),
+            laps: Map::new(),
+        }
+    }
+
+    fn lap(&mut self, stage: &str) {
+        self.laps
+            .insert(stage.into(), self.since.elapsed().as_secs_f64().into());
+        self.since = Instant::now();
+    }
+}

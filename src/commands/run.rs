@@ -1,0 +1,89 @@
+//! `run`, for one model or a list of them.
+
+use std::path::Path;
+
+use serde_json::json;
+
+use super::job::Job;
+use super::output::Output;
+use super::reopened::Reopened;
+use super::summary::{self, View};
+use super::{compare, pipeline};
+use crate::error::{Error, Result};
+use crate::inference::comparison::{self, Entrant};
+use crate::io::config::Config;
+use crate::io::store::{Policy, RUN};
+use crate::report::Console;
+use crate::text;
+
+/// Fits each model into its folder, and compares the models of a list.
+pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Result<Output> {
+    let jobs = Job::all(config, "run")?;
+    require_all_possible(&jobs, dir, policy)?;
+    let mut runs = Vec::new();
+    let mut outputs = Vec::new();
+    for job in jobs {
+        match pipeline::run_into(&job, &job.folder(dir), policy, console) {
+            Ok(stored) => {
+                let run = Reopened::with_problem(stored, job.config, job.problem)?;
+                outputs.push(summary::of(&run, &View::default(), console)?);
+                runs.push(run);
+            }
+            Err(error @ Error::NoPosterior(_)) => {
+                outputs.push(without_posterior(&job, dir, &error, console))
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    let mut output = Output::of_models(config, outputs);
+    if config.listed && !runs.is_empty() {
+        let comparison = compare::runs(&runs, dir, console)?;
+        output.text = format!("{}\n{}", output.text, comparison.text);
+        output.json["comparison"] = comparison.json["comparison"].clone();
+    }
+    Ok(output)
+}
+
+/// Refuses now what would otherwise stop a list halfway.
+fn require_all_possible(jobs: &[Job], dir: &Path, policy: Policy) -> Result<()> {
+    let mut entrants = Vec::new();
+    for job in jobs {
+        job.require_feasible()?;
+        entrants.push(Entrant {
+            name: &job.problem.name,
+            problem: &job.problem,
+            squared: job.squared,
+        });
+    }
+    comparison::jacobians(&entrants)?;
+    for job in jobs.iter().filter(|job| job.config.listed) {
+        RUN.foresee(&job.folder(dir), &job.fingerprint(), policy)?;
+    }
+    Ok(())
+}
+
+/// Says why a model has no results. The other models of a list go on.
+fn without_posterior(job: &Job, dir: &Path, error: &Error, console: &Console) -> Output {
+    let name = &job.problem.name;
+    let folder = job.folder(dir);
+    let mut message = format!("`{name}`: {error}");
+    if RUN.manifest(&folder).exists() {
+        message += &format!(". {} still holds the earlier run", folder.display());
+    }
+    console.error(&message);
+    let text = format!(
+        "{} has no posterior on these data, so nothing was written.\n",
+        text::printable(name)
+    );
+    let json = json!({
+        "name": name,
+        "kind": job.problem.kind.name,
+        "converged": false,
+        "no_posterior": error.to_string(),
+    });
+    Output {
+        failure: Some(error.exit_code()),
+        unconverged: true,
+        ..Output::new(text, json)
+    }
+}

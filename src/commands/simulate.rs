@@ -1,0 +1,170 @@
+//! `simulate`: data and true states from fixed parameters.
+
+use std::path::Path;
+
+use serde_json::json;
+
+use super::output::Output;
+use crate::error::{Error, Result, refuse};
+use crate::inference::Problem;
+use crate::io::config::{Config, ModelChoice};
+use crate::io::store::{self, Frame, files, tables};
+use crate::io::{memory, read};
+use crate::limits;
+use crate::models::Aim;
+use crate::numeric::random::{self, Purpose};
+use crate::report::Console;
+use crate::series::{Dataset, Series};
+use crate::text::{self, folded};
+
+/// Two years of trading days.
+const DEFAULT_PERIODS: usize = 500;
+
+/// The model to simulate from: on the configuration's data if it has some and names no length.
+pub fn template(config: &Config, choice: &ModelChoice, console: &Console) -> Result<Problem> {
+    let request = &config.request;
+    let needs_data = !request.x.is_empty() || choice.specification.exposure().is_some();
+    if config.panel.is_some() {
+        refuse!("a panel cannot be simulated. Name one column in data.y, without data.by");
+    }
+    if needs_data || (config.periods.is_none() && request.path.is_file()) {
+        let (data, notes) = read::load(&config.request_for(choice)?)?;
+        console.remarks(&notes.remarks);
+        let problem = choice.problem(data, Aim::Simulate)?;
+        return match config.periods {
+            Some(periods) if periods > problem.periods => refuse!(
+                "{} has regressors for only {} periods. Lower simulate.periods",
+                problem.data.source,
+                problem.periods
+            ),
+            Some(periods) => choice.problem(
+                problem.data.select(0..problem.conditioned() + periods),
+                Aim::Simulate,
+            ),
+            None => Ok(problem),
+        };
+    }
+    if config.periods.is_none() {
+        console.notice(format!(
+            "there is no data file to take the length from, so there are {DEFAULT_PERIODS} \
+             periods; simulate.periods changes that"
+        ));
+    }
+    let rows = config.periods.unwrap_or(DEFAULT_PERIODS) + choice.specification.lags();
+    let names = if request.y.is_empty() {
+        &["y".to_string()][..]
+    } else {
+        &request.y
+    };
+    if rows * names.len().pow(2) * (choice.specification.lags() + 2) > limits::CELLS {
+        refuse!(
+            "the simulated states would hold more than {} values, the limit. Lower \
+             simulate.periods",
+            limits::CELLS
+        );
+    }
+    choice.problem(
+        Dataset::of(
+            "the simulated data",
+            names
+                .iter()
+                .map(|name| Series::new(name, vec![f64::NAN; rows]))
+                .collect(),
+        ),
+        Aim::Simulate,
+    )
+}
+
+fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
+    // Each value is held by the model, by the simulation and by the table.
+    let columns = problem.model.states().len() + problem.data.y.len() + problem.data.x.len() + 2;
+    memory::require(
+        (24 * columns * problem.periods) as f64,
+        "the simulation",
+        "Lower simulate.periods",
+    )?;
+    let made = problem.model.simulate(
+        &problem.fixed("simulate")?,
+        &mut random::stream(seed, Purpose::Simulation, &[]),
+    )?;
+    if let Some(t) = (0..problem.periods).find(|&t| made.y.iter().any(|y| !y[t].is_finite())) {
+        refuse!(
+            "the simulated series leaves the range of numbers in period {}. Choose less explosive \
+             values in [model.fixed], or fewer periods",
+            t + 1
+        );
+    }
+    let mut frame = tables::periods(Frame::default(), problem, 0..problem.periods);
+    frame
+        .columns
+        .truncate(1 + usize::from(problem.data.time.is_some()));
+    let data = &problem.data;
+    let given = data.given().map(|series| {
+        (
+            series.name.clone(),
+            series.values[problem.conditioned()..].to_vec(),
+        )
+    });
+    let observed = data.y.iter().map(|series| series.name.clone()).zip(made.y);
+    let states = problem
+        .state_names()
+        .into_iter()
+        .zip(made.states.chunks(problem.periods).map(<[f64]>::to_vec));
+    for (mut name, values) in observed.chain(given).chain(states) {
+        while frame
+            .columns
+            .iter()
+            .any(|column| folded(&column.name) == folded(&name))
+        {
+            name.push('_');
+        }
+        frame = frame.with_floats(name, values);
+    }
+    Ok(frame)
+}
+
+/// Writes CSV, or Parquet if `out` is so named. Without `out` the CSV is the output.
+pub fn run(config: &Config, out: Option<&Path>, force: bool, console: &Console) -> Result<Output> {
+    let [choice] = &config.models[..] else {
+        refuse!(
+            "`simulate` takes one model, and this configuration lists {}. Keep one",
+            config.models.len()
+        )
+    };
+    if let Some(out) = out.filter(|out| out.exists() && !(force && out.is_file())) {
+        refuse!(
+            "{} exists, and is kept. Choose another file with --out, or replace it with --force",
+            out.display()
+        );
+    }
+    let frame = frame(&template(config, choice, console)?, config.plan.seed)?;
+    let rows = frame.len();
+    let Some(out) = out else {
+        return Ok(Output {
+            table: Some(frame),
+            ..Output::default()
+        });
+    };
+    if let Some(parent) = out.parent() {
+        std::fs::create_dir_all(parent).map_err(|cause| Error::writing(out, cause))?;
+    }
+    if out
+        .extension()
+        .is_some_and(|extension| extension.eq_ignore_ascii_case("parquet"))
+    {
+        files::replace(out, |draft| store::parquet::write(draft, frame))?;
+    } else {
+        let write = |draft: &Path| store::csv::write(std::fs::File::create(draft)?, &frame, true);
+        files::replace(out, |draft| {
+            write(draft).map_err(|cause| Error::writing(out, cause))
+        })?;
+    }
+    Ok(Output::new(
+        format!(
+            "Wrote {} to {}\n",
+            text::count(rows, "period"),
+            out.display()
+        ),
+        json!({"path": out.display().to_string(), "periods": rows}),
+    ))
+}

@@ -1,0 +1,138 @@
+//! `summary`: the estimates, criteria and verdict of a stored run.
+
+use serde_json::json;
+
+use super::output::Output;
+use super::reopened::Reopened;
+use crate::error::{Result, refuse};
+use crate::inference::posterior::summary::Summary;
+use crate::io::store::{self, Frame, export};
+use crate::report::{Console, tables};
+use crate::text::{self, folded};
+
+/// What a summary shows.
+#[derive(Default)]
+pub struct View {
+    pub level: Option<f64>,
+    pub hdi: bool,
+    /// Names or groups; all if empty.
+    pub variables: Vec<String>,
+}
+
+/// The tables of a summary.
+struct Estimates {
+    level: f64,
+    parameters: Frame,
+    derived: Frame,
+    criteria: Frame,
+}
+
+/// Whether `name` is that of the variable or of its group.
+fn is_named(summary: &Summary, name: &str) -> bool {
+    let group = summary.variable.split('[').next().unwrap_or_default();
+    [summary.variable.as_str(), group].contains(&folded(name).as_str())
+}
+
+fn estimates(run: &Reopened, view: &View) -> Result<Estimates> {
+    let level = view.level.unwrap_or(run.config.level);
+    let (parameters, derived) = rayon::join(|| run.fit.summaries(level), || run.fit.derived(level));
+    for name in &view.variables {
+        if !parameters
+            .iter()
+            .chain(&derived)
+            .any(|summary| is_named(summary, name))
+        {
+            let known: Vec<&String> = parameters
+                .iter()
+                .chain(&derived)
+                .map(|summary| &summary.variable)
+                .collect();
+            refuse!(
+                "--variables: the run has no variable `{name}`. {}",
+                text::choices(name, &known)
+            );
+        }
+    }
+    let shown = |mut summaries: Vec<Summary>| {
+        summaries.retain(|summary| {
+            view.variables.is_empty() || view.variables.iter().any(|name| is_named(summary, name))
+        });
+        store::tables::summaries(&summaries)
+    };
+    Ok(Estimates {
+        level,
+        parameters: shown(parameters),
+        derived: shown(derived),
+        criteria: run.stored.table("criteria")?,
+    })
+}
+
+fn as_text(run: &Reopened, view: &View, estimates: &Estimates) -> Result<String> {
+    let info = &run.stored.info;
+    let problem = &run.fit.problem;
+    let mut text = format!("{}\n\n", tables::heading(&tables::title(info, problem)));
+    text += &tables::estimates(
+        &estimates.parameters,
+        &estimates.derived,
+        estimates.level,
+        view.hdi,
+    )?
+    .to_text();
+    for line in tables::footnotes(&estimates.derived, problem)? {
+        text += &format!("\n{line}\n");
+    }
+    text += &format!(
+        "\n{}\n",
+        tables::criteria(&estimates.criteria, info)?.join("\n")
+    );
+    for finding in &info.findings {
+        text += &format!("Note: {finding}.\n");
+    }
+    if view.variables.is_empty()
+        && run.has_posterior()
+        && let Some(forecast) = run.stored.optional("forecast")?
+    {
+        text += &tables::forecast_text(
+            &forecast,
+            &run.stored.table("risk")?,
+            problem,
+            run.config.level,
+        )?;
+    }
+    text += &format!(
+        "\n{}\nResults are in {}; open report.html there.\n",
+        tables::verdict(&info.verdict),
+        run.stored.dir.display()
+    );
+    Ok(text)
+}
+
+/// Summarises a run, and repeats its remarks.
+pub fn of(run: &Reopened, view: &View, console: &Console) -> Result<Output> {
+    let info = &run.stored.info;
+    let estimates = estimates(run, view)?;
+    let text = as_text(run, view, &estimates)?;
+    console.warnings(&info.warnings);
+    console.notices(&info.notices);
+    console.remarks(export::stale_warning(&run.stored.dir).as_slice());
+    let json = json!({
+        "name": info.name,
+        "kind": info.kind,
+        "dir": run.stored.dir.display().to_string(),
+        "observations": info.observations,
+        "level": estimates.level,
+        "interval": if view.hdi { "hdi" } else { "equal-tailed" },
+        "parameters": estimates.parameters.json_by_name(),
+        "derived": estimates.derived.json_by_name(),
+        "criteria": estimates.criteria.row_json(0),
+        "converged": info.verdict.converged,
+        "verdict": info.verdict.message,
+        "warnings": info.warnings,
+        "notices": info.notices,
+        "findings": info.findings,
+    });
+    Ok(Output {
+        unconverged: !info.verdict.converged,
+        ..Output::new(text, json)
+    })
+}

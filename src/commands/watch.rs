@@ -1,0 +1,54 @@
+//! The engine's observers: signals cancel, bars show progress, and checkpoints go to the folder.
+
+use crate::error::Result;
+use crate::inference::paths::Paths;
+use crate::inference::{Observer, Progress};
+use crate::io::interrupt;
+use crate::io::store::Folder;
+use crate::remark::Remark;
+use crate::report::{Bars, Console};
+
+/// For work that only a signal need reach.
+pub struct Interruptible;
+
+impl Observer for Interruptible {
+    fn is_cancelled(&self) -> bool {
+        interrupt::requested()
+    }
+}
+
+/// For the sampling of a run.
+pub struct Watcher<'a> {
+    pub console: &'a Console,
+    pub bars: Bars,
+    pub folder: &'a Folder,
+    pub paths: &'a Paths,
+}
+
+impl Observer for Watcher<'_> {
+    fn is_cancelled(&self) -> bool {
+        interrupt::requested()
+    }
+
+    fn progress(&self, progress: Progress) {
+        self.bars.show(progress);
+    }
+
+    fn remark(&self, remark: Remark) {
+        self.console.remarks(&[remark]);
+    }
+
+    fn wants_checkpoints(&self) -> bool {
+        true
+    }
+
+    /// A checkpoint counts on the paths that were stored before it, so they reach the disk first.
+    fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
+        self.paths.store.sync()?;
+        self.folder.save_checkpoint(checkpoint)
+    }
+
+    fn paths(&self) -> Option<&Paths> {
+        Some(self.paths)
+    }
+}

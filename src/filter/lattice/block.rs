@@ -1,0 +1,92 @@
+//! Nodes in blocks of eight, the unit in which the filter stores and moves mass.
+
+use std::ops::Range;
+
+use pulp::Simd;
+
+use crate::error::Unevaluable;
+
+/// Nodes in a block: the doubles in the widest vector, and in a cache line.
+pub const LANES: usize = 8;
+
+/// Transition probabilities from eight nodes to eight nodes, at `8 * from + to`.
+pub type Tile = [f64; LANES * LANES];
+
+/// A run of blocks.
+pub type Window = Range<usize>;
+
+/// Values at eight neighbouring nodes, on one cache line.
+#[derive(Clone, Copy, Default)]
+#[repr(align(64))]
+pub struct Block {
+    pub lanes: [f64; LANES],
+}
+
+impl Block {
+    /// No mass at any node.
+    pub const ZERO: Self = Self {
+        lanes: [0.0; LANES],
+    };
+
+    /// The values as the vectors of an instruction set.
+    #[inline(always)]
+    pub fn vectors<S: Simd>(&self) -> &[S::f64s] {
+        let (vectors, _) = S::as_simd_f64s(&self.lanes);
+        vectors
+    }
+
+    /// The same for writing.
+    #[inline(always)]
+    pub fn vectors_mut<S: Simd>(&mut self) -> &mut [S::f64s] {
+        let (vectors, _) = S::as_mut_simd_f64s(&mut self.lanes);
+        vectors
+    }
+}
+
+/// The law of the state at eight nodes, and its shadow there.
+#[derive(Clone, Copy)]
+pub struct Masses {
+    pub law: Block,
+    pub shadow: Block,
+}
+
+impl Masses {
+    /// What stands outside the window.
+    pub const EMPTY: Self = Self {
+        law: Block::ZERO,
+        shadow: Block::ZERO,
+    };
+}
+
+/// Why a pass ended early.
+#[derive(Debug, Clone, Copy)]
+pub enum Stop {
+    Unevaluable(Unevaluable),
+    /// An observation added this much curvature, more than the lattice's limit. Closer nodes help.
+    Strained(f64),
+}
+
+impl Stop {
+    /// The pass would take too much memory or time.
+    pub const TOO_WIDE: Self =
+        Self::Unevaluable(Unevaluable("the latent state ranges over too many nodes"));
+    /// Even the greatest depth drops too much.
+    pub const TOO_DEEP: Self = Self::Unevaluable(Unevaluable(
+        "the data lie too far out in the tails of the latent state",
+    ));
+}
+
+/// Spreads a property of the origins over the entries of a tile.
+#[inline(always)]
+pub fn origins<S>(sites: &[S; LANES], of: impl Fn(&S) -> f64) -> Tile {
+    let values: [f64; LANES] = std::array::from_fn(|lane| of(&sites[lane]));
+    // Hiding the tile keeps the compiler from vectorising across rows with scatters.
+    std::hint::black_box(pulp::bytemuck::cast(values.map(|value| [value; LANES])))
+}
+
+/// Spreads a property of the destinations over the entries of a tile.
+#[inline(always)]
+pub fn destinations<S>(sites: &[S; LANES], of: impl Fn(&S) -> f64) -> Tile {
+    let values: [f64; LANES] = std::array::from_fn(|lane| of(&sites[lane]));
+    std::hint::black_box(pulp::bytemuck::cast([values; LANES]))
+}

@@ -1,0 +1,5 @@
+//! Recursions over time that models share. They know no model's parameters.
+
+pub mod discount;
+pub mod kalman;
+pub mod lattice;

@@ -1,0 +1,54 @@
+//! How long work reports to its caller, and hears that it should stop.
+
+use super::paths::Paths;
+use crate::error::{Error, Result};
+use crate::remark::Remark;
+
+/// How far one chain has come.
+#[derive(Clone, Copy)]
+pub struct Progress {
+    pub chain: usize,
+    /// Its draws so far: those of the warm-up, or else those that are kept.
+    pub done: usize,
+    pub keeping: bool,
+}
+
+/// The caller's side of a long computation. Any thread may call it. By default it does nothing.
+pub trait Observer: Sync {
+    /// Whether to stop. The work then offers a last checkpoint and ends in [`Error::Interrupted`].
+    fn is_cancelled(&self) -> bool {
+        false
+    }
+
+    /// Hears of every draw.
+    fn progress(&self, _progress: Progress) {}
+
+    /// Hears what cannot wait for the result.
+    fn remark(&self, _remark: Remark) {}
+
+    /// Whether sampling should pause now and then to offer a checkpoint.
+    fn wants_checkpoints(&self) -> bool {
+        false
+    }
+
+    /// Takes bytes from which a [`super::WarmStart`] continues to the very same draws.
+    fn checkpoint(&self, _checkpoint: &[u8]) -> Result<()> {
+        Ok(())
+    }
+
+    /// Where a model that samples its states leaves their paths, which cannot be drawn afterwards.
+    fn paths(&self) -> Option<&Paths> {
+        None
+    }
+}
+
+impl dyn Observer + '_ {
+    /// Ends the work if it has been cancelled.
+    pub fn check(&self) -> Result<()> {
+        if self.is_cancelled() {
+            Err(Error::Interrupted)
+        } else {
+            Ok(())
+        }
+    }
+}

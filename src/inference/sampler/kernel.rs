@@ -1,0 +1,188 @@
+//! What the chains and their kernels share: the plan, a chain's state, and the record of its steps.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Evaluated, Result, Unevaluable};
+use crate::inference::posterior::running::Moments;
+use crate::numeric::random::Rng;
+
+/// A move that was tried less often than this says too little to be tuned.
+const LEAST_TRIES: f64 = 10.0;
+
+/// How much to sample, and from which random numbers.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Plan {
+    pub chains: usize,
+    /// Draws of each chain that go into tuning, at the least.
+    pub warmup: usize,
+    /// Draws of each chain that are kept.
+    pub draws: usize,
+    pub seed: u64,
+}
+
+impl Plan {
+    /// The kept draws of all chains.
+    pub fn total(&self) -> usize {
+        self.chains * self.draws
+    }
+}
+
+/// Where a chain is.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct ChainState {
+    pub position: Vec<f64>,
+    pub log_density: f64,
+    pub log_likelihood: f64,
+    /// Latent variables, for kernels that carry them.
+    pub latent: Vec<f64>,
+}
+
+/// A count of evaluations of the likelihood.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Evaluations {
+    pub made: u64,
+    /// Those at points that could not be evaluated.
+    pub failed: u64,
+    /// Why the first of those failed.
+    pub reason: Option<String>,
+}
+
+impl Evaluations {
+    /// Adds another count to this one.
+    pub fn add(&mut self, other: &Self) {
+        self.made += other.made;
+        self.failed += other.failed;
+        if self.reason.is_none() {
+            self.reason.clone_from(&other.reason);
+        }
+    }
+
+    /// Counts an evaluation, and turns one that failed into a value that is rejected.
+    pub(super) fn count(&mut self, log_likelihood: Evaluated<f64>) -> f64 {
+        self.made += 1;
+        log_likelihood.unwrap_or_else(|Unevaluable(reason)| {
+            self.failed += 1;
+            self.reason.get_or_insert_with(|| reason.into());
+            f64::NEG_INFINITY
+        })
+    }
+}
+
+/// A state path that a chain has put in the store, and a checksum by which to know it again.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct StoredPath {
+    pub number: usize,
+    pub checksum: u64,
+}
+
+/// Sums over the tries of one kind of move.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Tries {
+    tried: f64,
+    accepted: f64,
+    squared_jump: f64,
+}
+
+/// How one kind of move fared.
+pub struct Performance {
+    pub acceptance: f64,
+    /// The mean squared jump, with a rejection as zero.
+    pub squared_jump: f64,
+}
+
+impl Performance {
+    /// Over all chains. `None` if the move has hardly been tried.
+    pub fn of(chains: &[Chain], kind: usize) -> Option<Self> {
+        let mut total = Tries::default();
+        for own in chains
+            .iter()
+            .filter_map(|chain| chain.record.moves.get(kind))
+        {
+            total.tried += own.tried;
+            total.accepted += own.accepted;
+            total.squared_jump += own.squared_jump;
+        }
+        if total.tried < LEAST_TRIES {
+            return None;
+        }
+        Some(Self {
+            acceptance: total.accepted / total.tried,
+            squared_jump: total.squared_jump / total.tried,
+        })
+    }
+}
+
+/// What happened in a chain's steps since the last tuning.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Record {
+    /// By kind of move.
+    moves: Vec<Tries>,
+    pub evaluations: Evaluations,
+    /// ln(target / proposal) at independent proposals, for the marginal likelihood.
+    pub log_weights: Vec<f64>,
+    /// Running totals of whatever the kernel averages over kept draws.
+    pub totals: Vec<f64>,
+    /// The moments of the latent states, over the first and the second half of the kept draws.
+    pub halves: [Moments; 2],
+    pub stored_paths: Vec<StoredPath>,
+}
+
+impl Record {
+    pub(super) fn note(&mut self, kind: usize, accepted: bool, squared_jump: f64) {
+        self.moves
+            .resize(self.moves.len().max(kind + 1), Tries::default());
+        let tries = &mut self.moves[kind];
+        tries.tried += 1.0;
+        if accepted {
+            tries.accepted += 1.0;
+            tries.squared_jump += squared_jump;
+        }
+    }
+}
+
+/// One chain, with its draws in the present round.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Chain {
+    pub state: ChainState,
+    pub record: Record,
+    /// Draw after draw.
+    pub positions: Vec<f64>,
+    pub log_densities: Vec<f64>,
+    pub log_likelihoods: Vec<f64>,
+    pub moved: Vec<bool>,
+    /// What [`Kernel::keep`] returned, draw after draw.
+    pub carried: Vec<f64>,
+}
+
+/// A transition that leaves the posterior unchanged, with a tuning that all chains share.
+pub trait Kernel: Sync {
+    /// What warm-up learns.
+    type Tuning: Serialize + DeserializeOwned + Sync;
+
+    /// The first tuning and an overdispersed start for each chain.
+    fn begin(&self, plan: &Plan, record: &mut Record) -> Result<(Self::Tuning, Vec<ChainState>)>;
+
+    /// One step. Returns whether the position moved.
+    fn step(
+        &self,
+        tuning: &Self::Tuning,
+        state: &mut ChainState,
+        record: &mut Record,
+        rng: &mut Rng,
+    ) -> bool;
+
+    /// Learns from warm-up. `positions` holds the recent draws of all chains, one after another.
+    fn retune(
+        &self,
+        tuning: &mut Self::Tuning,
+        chains: &[Chain],
+        positions: &[f64],
+        effective_size: f64,
+    );
+
+    /// Sees kept draw number `draw`, and returns values to store beside it.
+    fn keep(&self, _draw: usize, _state: &ChainState, _record: &mut Record) -> Result<Vec<f64>> {
+        Ok(Vec::new())
+    }
+}

@@ -1,0 +1,13 @@
+//! Markov chains on an unconstrained scale. The sampler knows only log densities.
+
+pub mod blocks;
+mod chains;
+mod ellipse;
+mod kernel;
+pub mod metropolis;
+mod modes;
+mod proposal;
+
+pub use chains::Sampler;
+pub use kernel::{ChainState, Evaluations, Kernel, Plan, Record, StoredPath};
+pub use modes::Starts;

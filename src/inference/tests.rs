@@ -1,0 +1,226 @@
+//! The engine by itself: no file is read or written here.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use serde_json::{Value, json};
+
+use super::diagnosis::Diagnosis;
+use super::forecast::{Basis, ForecastPlan, Sizes, forecast};
+use super::paths::Paths;
+use super::sampler::Plan;
+use super::{Fit, Observer, Problem, Progress, WarmStart, fit};
+use crate::error::{Error, Result};
+use crate::models::{self, Aim, Future, Method};
+use crate::numeric::random;
+use crate::numeric::special::{normal_cdf, normal_density};
+use crate::series::{Dataset, Series};
+use crate::testing::{Unobserved, assert_close};
+
+const PLAN: Plan = Plan {
+    chains: 4,
+    warmup: 500,
+    draws: 1_000,
+    seed: 5,
+};
+
+fn problem(name: &str, options: Value, periods: usize) -> Arc<Problem> {
+    let data = Dataset::of(
+        "test",
+        vec![Series::new(
+            "y",
+            random::normals(&mut random::seeded(21), periods),
+        )],
+    );
+    let kind = models::find(name).unwrap();
+    let built = (kind.options.read)(&options)
+        .unwrap()
+        .build(&data, Aim::Fit)
+        .unwrap();
+    let parameters = built.model.parameters();
+    Arc::new(Problem::new(name, kind, built, parameters, data, Aim::Fit).unwrap())
+}
+
+/// Cancels after some draws, and keeps the checkpoint that it is then offered.
+struct Impatient {
+    patience: usize,
+    heard: AtomicUsize,
+    checkpoint: Mutex<Option<Vec<u8>>>,
+}
+
+impl Observer for Impatient {
+    fn is_cancelled(&self) -> bool {
+        self.heard.load(Ordering::Relaxed) >= self.patience
+    }
+
+    fn progress(&self, _: Progress) {
+        self.heard.fetch_add(1, Ordering::Relaxed);
+    }
+
+    fn wants_checkpoints(&self) -> bool {
+        true
+    }
+
+    fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
+        *self.checkpoint.lock().unwrap() = Some(checkpoint.to_vec());
+        Ok(())
+    }
+}
+
+#[test]
+fn a_cancelled_fit_continues_from_its_checkpoint_to_the_same_draws() {
+    for name in ["homoscedastic", "dlm"] {
+        let problem = problem(name, json!({}), 40);
+        let observer = Impatient {
+            patience: 2_500,
+            heard: AtomicUsize::new(0),
+            checkpoint: Mutex::default(),
+        };
+        assert!(matches!(
+            fit(&problem, PLAN, None, &observer),
+            Err(Error::Interrupted)
+        ));
+        let checkpoint = observer.checkpoint.into_inner().unwrap();
+        assert!(checkpoint.is_some());
+        let resumed = fit(
+            &problem,
+            PLAN,
+            Some(WarmStart {
+                checkpoint,
+                near: None,
+            }),
+            &Unobserved,
+        )
+        .unwrap();
+        assert_eq!(
+            resumed.draws.columns,
+            fit(&problem, PLAN, None, &Unobserved)
+                .unwrap()
+                .draws
+                .columns,
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn a_warm_start_reaches_the_same_posterior_and_a_useless_one_is_passed_over() {
+    let earlier = fit(
+        &problem("local-scale", json!({}), 190),
+        PLAN,
+        None,
+        &Unobserved,
+    )
+    .unwrap();
+    let problem = problem("local-scale", json!({}), 200);
+    let from = |near: Vec<f64>| {
+        fit(
+            &problem,
+            PLAN,
+            Some(WarmStart {
+                checkpoint: None,
+                near: Some(near),
+            }),
+            &Unobserved,
+        )
+        .unwrap()
+    };
+    let cold = fit(&problem, PLAN, None, &Unobserved).unwrap();
+    let warm = Diagnosis::of(&from(earlier.mean()), 0.9).unwrap();
+    assert!(warm.verdict.converged);
+    for (warm, cold) in warm.parameters.iter().zip(cold.summaries(0.9)) {
+        assert_ne!(warm.band.mean, cold.band.mean);
+        let error = warm.convergence.mcse_mean.hypot(cold.convergence.mcse_mean);
+        assert_close(warm.band.mean, cold.band.mean, 4.5 * error, &cold.variable);
+    }
+    assert_eq!(
+        from(vec![f64::NAN; earlier.mean().len()]).draws.columns,
+        cold.draws.columns
+    );
+}
+
+#[test]
+fn streamed_paths_arrive_in_order_and_are_those_in_the_store() {
+    let fit = fit(
+        &problem("local-scale", json!({}), 30),
+        PLAN,
+        None,
+        &Unobserved,
+    )
+    .unwrap();
+    let paths = Paths::in_memory(&fit.problem, 50, PLAN.total());
+    let mut streamed = Vec::new();
+    let take = |values: Vec<f64>| {
+        streamed.extend(values);
+        Ok(())
+    };
+    paths
+        .stream(&fit, &Unobserved, |group| group.values.to_vec(), take)
+        .unwrap();
+    assert_eq!(streamed.len(), 50 * 30);
+    assert!((0..50).all(|path| paths.at(path, 7).unwrap() == [streamed[30 * path + 7]]));
+}
+
+#[test]
+fn exact_and_simulated_laws_score_as_the_textbook_says() {
+    let problem = problem("homoscedastic", json!({"intercept": false}), 20);
+    let fit = Fit::at_point(problem.clone(), PLAN, &[2.0], 0.0);
+    let future = Future {
+        horizon: 3,
+        x: Vec::new(),
+        exposure: None,
+        time: None,
+        method: Method::Exact,
+        paths_only: false,
+    };
+    let made = forecast(
+        &fit,
+        &ForecastPlan::new(&problem, future.clone(), vec![0.05], Sizes::default()),
+        0.9,
+        &Unobserved,
+    )
+    .unwrap();
+    let score = made.laws.score(2, 1.0);
+    assert_close(score.pit, normal_cdf(0.5), 1e-12, "PIT");
+    assert_close(
+        score.log_density.unwrap(),
+        (normal_density(0.5) / 2.0).ln(),
+        1e-12,
+        "log density",
+    );
+    assert_close(
+        score.absolute_error,
+        4.0 * normal_density(0.5) + 2.0 * normal_cdf(0.5) - 1.0,
+        1e-12,
+        "absolute error",
+    );
+
+    // With a vast nu the precision stays put, so the second period has the law of the
+    // first.
+    let problem = self::problem("local-scale", json!({"intercept": false}), 20);
+    let fit = Fit::at_point(problem.clone(), PLAN, &[1e6, 1.0 - 1e-6, 1e-6], 0.0);
+    let made = forecast(
+        &fit,
+        &ForecastPlan::new(&problem, future, vec![0.05], Sizes::default()),
+        0.9,
+        &Unobserved,
+    )
+    .unwrap();
+    assert!(made.predictions[1].basis == Basis::Simulation);
+    let exact = made.laws.score(0, 0.7);
+    let simulated = made.laws.score(1, 0.7);
+    let root_paths = (made.laws.simulations.count() as f64).sqrt();
+    assert!(simulated.log_density.is_none());
+    assert_close(
+        simulated.pit,
+        exact.pit,
+        4.5 * 0.5 / root_paths,
+        "simulated PIT",
+    );
+    assert_close(
+        simulated.absolute_error,
+        exact.absolute_error,
+        4.5 * made.predictions[0].single.sd / root_paths,
+        "simulated error",
+    );
+}

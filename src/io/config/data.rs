@@ -1,0 +1,177 @@
+//! The `[data]` table.
+
+use std::path::Path;
+
+use serde_json::Value;
+
+use super::section::Section;
+use crate::error::Result;
+use crate::io::read::{ColumnSteps, DateFormat, Format, NO_DELIMITER, Request, TimeColumn};
+use crate::limits;
+use crate::models::written;
+use crate::parameter::Range;
+use crate::series::Transform;
+use crate::text::{self, folded};
+
+/// Every key that the table may have.
+pub const KEYS: [&str; 21] = [
+    "path",
+    "y",
+    "time",
+    "x",
+    "by",
+    "from",
+    "to",
+    "transform",
+    "scale",
+    "zeros",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "date_format",
+    "sheet",
+    "header_row",
+    "first_row",
+    "last_row",
+    "missing",
+    "empty_rows",
+    "sort",
+];
+
+/// Whether `y` is `"*"`: every column of numbers.
+pub fn takes_all(section: &Section) -> bool {
+    section.raw("y").is_some_and(|y| y == "*")
+}
+
+/// The transforms under `key`, in the order in which they are applied.
+pub fn steps(section: &Section, key: &str) -> Result<Vec<Transform>> {
+    let step = |name: &String| {
+        Transform::parse(&folded(name)).ok_or_else(|| {
+            section.error(
+                key,
+                format!(
+                    "there is no transform `{name}`. {}",
+                    text::choices(name, &Transform::NAMES)
+                ),
+            )
+        })
+    };
+    section
+        .texts(key)?
+        .unwrap_or_default()
+        .iter()
+        .filter(|name| *name != "none")
+        .map(step)
+        .collect()
+}
+
+fn transforms(section: &Section, y: &[String]) -> Result<Vec<ColumnSteps>> {
+    if !section.raw("transform").is_some_and(Value::is_object) {
+        return Ok(vec![ColumnSteps {
+            column: None,
+            steps: steps(section, "transform")?,
+        }]);
+    }
+    let table = section.table("transform")?;
+    let mut all = Vec::new();
+    for column in table.keys() {
+        if !y.iter().any(|name| folded(name) == folded(column)) {
+            return Err(table.error(
+                column,
+                format!(
+                    "that column is not listed in data.y. {}",
+                    text::choices(column, y)
+                ),
+            ));
+        }
+        all.push(ColumnSteps {
+            column: Some(column.into()),
+            steps: steps(&table, column)?,
+        });
+    }
+    Ok(all)
+}
+
+fn encoding(label: &str) -> Option<&'static encoding_rs::Encoding> {
+    let known = |label: &str| encoding_rs::Encoding::for_label(label.as_bytes());
+    known(label).or_else(|| known(&label.replace('-', "")))
+}
+
+fn delimiter(written: &str) -> Option<u8> {
+    match written.as_bytes() {
+        b"tab" | b"\\t" => Some(b'\t'),
+        b"space" => Some(b' '),
+        b"comma" => Some(b','),
+        b"semicolon" => Some(b';'),
+        b"none" => Some(NO_DELIMITER),
+        &[byte] => Some(byte),
+        _ => None,
+    }
+}
+
+fn format(section: &Section) -> Result<Format> {
+    let encodings = "a name such as \"utf-8\", \"utf-16le\", \"windows-1252\" or \"shift_jis\"";
+    let delimiters = "one character, or \"tab\", \"space\" or \"none\"";
+    let dates = format!(
+        "one of {}, or a pattern such as \"%d %b %Y\"",
+        text::list(&DateFormat::NAMES)
+    );
+    let row = |key: &str, least: usize| section.whole(key, least..=u32::MAX as usize);
+    Ok(Format {
+        encoding: section.parsed("encoding", encodings, encoding)?,
+        delimiter: section.parsed("delimiter", delimiters, delimiter)?,
+        decimal: section
+            .choice("decimal", &[".", ","])?
+            .and_then(|mark| mark.chars().next()),
+        dates: section.parsed("date_format", &dates, DateFormat::parse)?,
+        sheet: section.text("sheet")?,
+        header_row: row("header_row", 0)?,
+        first_row: row("first_row", 1)?,
+        last_row: row("last_row", 1)?,
+        missing: section.texts("missing")?.unwrap_or_default(),
+        keep_empty_rows: section.choice("empty_rows", &["skip", "missing"])? == Some("missing"),
+        sort: section.read("sort", written::flag)?.unwrap_or(false),
+    })
+}
+
+/// `folder` holds the configuration file.
+pub fn request(section: &Section, folder: &Path) -> Result<Request> {
+    section.allow(&KEYS)?;
+    let y = if takes_all(section) {
+        Vec::new()
+    } else {
+        section.texts("y")?.unwrap_or_default()
+    };
+    let x = section.texts("x")?.unwrap_or_default();
+    if x.len() > limits::REGRESSORS {
+        return Err(section.error(
+            "x",
+            format!(
+                "there may be at most {} regressors. Leave some out",
+                limits::REGRESSORS
+            ),
+        ));
+    }
+    let scale = section.number("scale", Range::REAL)?.unwrap_or(1.0);
+    if scale == 0.0 {
+        return Err(section.error("scale", "write a number other than zero"));
+    }
+    Ok(Request {
+        path: folder.join(section.text("path")?.unwrap_or_default()),
+        format: format(section)?,
+        time: match section.raw("time") {
+            Some(Value::Bool(false)) => TimeColumn::None,
+            _ => section
+                .text("time")?
+                .map_or(TimeColumn::Guess, TimeColumn::Named),
+        },
+        from: section.text("from")?,
+        to: section.text("to")?,
+        transforms: transforms(section, &y)?,
+        zeros_missing: section.choice("zeros", &["keep", "missing"])? == Some("missing"),
+        exposure: None,
+        y,
+        x,
+        scale,
+    })
+}

@@ -1,0 +1,84 @@
+//! The `[forecast]` table, checked against the model and the data before any sampling.
+
+use super::forecast::ForecastOptions;
+use super::future::{self, FutureFile};
+use crate::error::Result;
+use crate::inference::Problem;
+use crate::inference::forecast::ForecastPlan;
+use crate::io::memory;
+use crate::limits;
+use crate::models::options::Choice;
+use crate::models::{Future, written};
+use crate::remark::Remark;
+use crate::series::Dataset;
+
+/// A forecast that can be made, and what led to it.
+pub struct PlannedForecast {
+    pub options: ForecastOptions,
+    pub plan: ForecastPlan,
+    /// The future regressors as read, which a run keeps.
+    pub scenario: Option<Dataset>,
+    pub remarks: Vec<Remark>,
+}
+
+impl PlannedForecast {
+    /// `kept` is the scenario of a stored run, which serves if the options name none.
+    pub fn new(
+        options: &ForecastOptions,
+        problem: &Problem,
+        file: &FutureFile,
+        kept: Option<Dataset>,
+    ) -> Result<Self> {
+        let data = &problem.data;
+        let mut remarks = Vec::new();
+        let scenario = file.scenario(options, data, &mut remarks)?.or(kept);
+        let ahead = future::regressors(options, problem, scenario.as_ref())?;
+        let time = future::times(options, problem, &ahead)?;
+        if time.is_none() && data.time.is_some() {
+            remarks.push(Remark::Notice(
+                "the dates follow no regular calendar, so the forecasts have none; \
+                 forecast.calendar or forecast.dates supplies them"
+                    .into(),
+            ));
+        }
+        if !data.is_observed(data.len() - 1) {
+            remarks.push(Remark::Notice(format!(
+                "the last period ({}) has no observation; the forecast runs through it, and \
+                 horizon 1 is the period after",
+                problem.period_name(problem.periods - 1)
+            )));
+        }
+        let methods = problem.kind.forecast_methods;
+        let future = Future {
+            horizon: options.horizon,
+            x: ahead.x.into_iter().map(|x| x.values).collect(),
+            exposure: ahead.exposure.map(|exposure| exposure.values),
+            time,
+            method: options
+                .section
+                .read("method", |value| {
+                    written::choice(value, methods, Choice::name)
+                })?
+                .unwrap_or(methods[0]),
+            paths_only: false,
+        };
+        let plan = ForecastPlan::new(problem, future, options.risk_levels.clone(), options.sizes);
+        if plan.values(problem) > limits::FORECAST_VALUES {
+            let fault = format!(
+                "the paths would hold more than {} values, the limit. Lower this, forecast.paths \
+                 or the horizon",
+                limits::FORECAST_VALUES
+            );
+            return Err(options.section.error("simulations", fault));
+        }
+        let remedy =
+            "Lower forecast.simulations, forecast.paths, forecast.draws or forecast.horizon";
+        memory::require(plan.memory_bytes(problem), "the forecast", remedy)?;
+        Ok(Self {
+            options: options.clone(),
+            plan,
+            scenario,
+            remarks,
+        })
+    }
+}

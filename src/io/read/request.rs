@@ -1,0 +1,170 @@
+//! What is asked of a file, and what reading it guessed.
+
+use std::path::PathBuf;
+
+use super::stamp::Order;
+use crate::remark::Remark;
+use crate::series::{Dataset, Recipe, Transform, ZoneOffset};
+use crate::text::folded;
+
+/// A way of writing the time column.
+#[derive(Clone, Debug, PartialEq)]
+pub enum DateFormat {
+    Ordered(Order),
+    /// Digits that spell a year, a month or a day: 2020, 202001 or 20200131.
+    Digits,
+    Excel,
+    Unix,
+    Number,
+    /// A `strptime` pattern.
+    Pattern(String),
+}
+
+impl DateFormat {
+    /// As users write those that are not patterns.
+    pub const NAMES: [&str; 7] = ["dmy", "mdy", "ymd", "digits", "excel", "unix", "number"];
+    const NAMED: [Self; 7] = [
+        Self::Ordered(Order::Dmy),
+        Self::Ordered(Order::Mdy),
+        Self::Ordered(Order::Ymd),
+        Self::Digits,
+        Self::Excel,
+        Self::Unix,
+        Self::Number,
+    ];
+
+    /// A name, in which separators are ignored, or a pattern.
+    pub fn parse(text: &str) -> Option<Self> {
+        let plain = text.to_lowercase().replace(['/', '.', '-'], "");
+        match Self::NAMES.iter().position(|name| *name == plain) {
+            Some(at) => Some(Self::NAMED[at].clone()),
+            None if text.contains('%') => Some(Self::Pattern(text.into())),
+            None => None,
+        }
+    }
+
+    pub(super) fn name(&self) -> &str {
+        match self {
+            Self::Pattern(pattern) => pattern,
+            named => Self::NAMED
+                .iter()
+                .position(|known| known == named)
+                .map_or("", |at| Self::NAMES[at]),
+        }
+    }
+}
+
+/// Overrides of what is otherwise guessed about a file.
+#[derive(Clone, Default)]
+pub struct Format {
+    pub encoding: Option<&'static encoding_rs::Encoding>,
+    pub delimiter: Option<u8>,
+    pub decimal: Option<char>,
+    pub dates: Option<DateFormat>,
+    pub sheet: Option<String>,
+    /// Zero means that there is no header.
+    pub header_row: Option<usize>,
+    pub first_row: Option<usize>,
+    pub last_row: Option<usize>,
+    /// Further texts that stand for a missing value.
+    pub missing: Vec<String>,
+    /// Whether an empty row is a period without an observation.
+    pub keep_empty_rows: bool,
+    pub sort: bool,
+}
+
+/// Which column holds the times.
+#[derive(Clone, Default, PartialEq)]
+pub enum TimeColumn {
+    #[default]
+    Guess,
+    None,
+    Named(String),
+}
+
+/// The transforms of one column of `y`.
+#[derive(Clone)]
+pub struct ColumnSteps {
+    /// `None` stands for every column.
+    pub column: Option<String>,
+    pub steps: Vec<Transform>,
+}
+
+/// Which series to take from which file.
+#[derive(Clone, Default)]
+pub struct Request {
+    pub path: PathBuf,
+    pub format: Format,
+    pub y: Vec<String>,
+    pub x: Vec<String>,
+    pub exposure: Option<String>,
+    pub time: TimeColumn,
+    pub from: Option<String>,
+    pub to: Option<String>,
+    pub transforms: Vec<ColumnSteps>,
+    pub scale: f64,
+    /// Whether a value that is exactly zero after the transform is a period without an observation.
+    pub zeros_missing: bool,
+}
+
+impl Request {
+    /// What to do to the columns that were read. Each may go by the file's name or the user's.
+    pub(super) fn recipe(&self, data: &Dataset) -> Recipe {
+        let mut transforms = Vec::new();
+        for (position, series) in data.y.iter().enumerate() {
+            let mut names = vec![folded(&series.name)];
+            names.extend(self.y.get(position).map(|name| folded(name)));
+            let applies = |entry: &&ColumnSteps| {
+                entry
+                    .column
+                    .as_ref()
+                    .is_none_or(|name| names.contains(&folded(name)))
+            };
+            transforms.push(
+                self.transforms
+                    .iter()
+                    .filter(applies)
+                    .flat_map(|entry| entry.steps.clone())
+                    .collect(),
+            );
+        }
+        Recipe {
+            transforms,
+            scale: self.scale,
+            zeros_missing: self.zeros_missing,
+        }
+    }
+}
+
+/// One thing that was guessed about a file.
+#[derive(Clone, PartialEq)]
+pub struct Guess {
+    /// The key under `[data]` that overrides it.
+    pub key: &'static str,
+    pub value: String,
+}
+
+/// What reading a file guessed and noticed.
+#[derive(Clone, Default)]
+pub struct Notes {
+    pub guesses: Vec<Guess>,
+    pub remarks: Vec<Remark>,
+    /// The offsets from UTC that the times were written with, oldest first.
+    pub(super) zone_offsets: Vec<ZoneOffset>,
+}
+
+impl Notes {
+    pub(super) fn guess(&mut self, key: &'static str, value: impl ToString) {
+        let guess = Guess {
+            key,
+            value: value.to_string(),
+        };
+        if !self.guesses.contains(&guess) {
+            self.guesses.push(guess);
+        }
+    }
+
+    pub(super) fn notice(&mut self, text: String) {
+        self.remarks.push(Remark::Notice(text));
+    }
+}

@@ -1,0 +1,195 @@
+//! Files of future regressors, for one series or for those of a long panel.
+
+use std::collections::{BTreeMap, HashSet};
+use std::path::Path;
+
+use super::assemble::Extract;
+use super::request::{DateFormat, Format, Notes, Request, TimeColumn};
+use super::table::Table;
+use crate::error::{Result, refuse};
+use crate::remark::Remark;
+use crate::series::Dataset;
+use crate::text::{self, folded};
+
+/// A file of future values, read once.
+pub struct ScenarioFile {
+    source: String,
+    format: Format,
+    /// The rows of each series; under the empty name where the file does not tell series apart.
+    parts: BTreeMap<String, Extract>,
+    /// The column that names the series, if the file has it.
+    by: Option<String>,
+    /// A column of repeated labels, which suggests several series stacked in the file.
+    labels: Option<String>,
+    /// Columns of numbers that were not asked for.
+    unused: Vec<String>,
+    notes: Notes,
+}
+
+/// The future values of one series, oldest row first.
+pub struct Scenario {
+    /// The columns that were asked for, as `x`.
+    pub data: Dataset,
+    pub labels: Option<String>,
+    pub unused: Vec<String>,
+    pub remarks: Vec<Remark>,
+}
+
+/// The parts that a scenario's columns play.
+struct Roles {
+    numeric: Vec<usize>,
+    time: Option<usize>,
+    by: Option<usize>,
+    /// The first other column of words.
+    words: Option<usize>,
+    /// The names of the other columns of numbers.
+    unused: Vec<String>,
+}
+
+impl Roles {
+    fn find(table: &Table, names: &[&str], by: Option<&str>) -> Result<Self> {
+        let numeric: Vec<usize> = names
+            .iter()
+            .map(|name| table.find(name, "needed in forecast.future"))
+            .collect::<Result<_>>()?;
+        let by = by.and_then(|by| {
+            table
+                .names()
+                .iter()
+                .position(|name| folded(name) == folded(by))
+        });
+        let mut used = [numeric.as_slice(), by.as_slice()].concat();
+        let time = table.time_column(&TimeColumn::Guess, &used)?;
+        used.extend(time);
+        let others = || (0..table.headings.len()).filter(|column| !used.contains(column));
+        let is_data = |&column: &usize| table.is_numeric(column) && !table.is_index(column);
+        Ok(Self {
+            unused: others()
+                .filter(is_data)
+                .map(|column| table.headings[column].name.clone())
+                .collect(),
+            words: others().find(|&column| table.is_words(column)),
+            numeric,
+            time,
+            by,
+        })
+    }
+}
+
+/// The layout of the data file says nothing about a scenario's, but its conventions do.
+fn conventions(format: &Format) -> Format {
+    Format {
+        decimal: format.decimal,
+        missing: format.missing.clone(),
+        dates: format
+            .dates
+            .clone()
+            .filter(|dates| matches!(dates, DateFormat::Ordered(_))),
+        ..Format::default()
+    }
+}
+
+impl ScenarioFile {
+    /// Reads the columns `names`. `by` is the column that names the series of a long panel.
+    pub fn open(path: &Path, format: &Format, names: &[&str], by: Option<&str>) -> Result<Self> {
+        let format = conventions(format);
+        let table = Table::open(path, &format, names)?;
+        let source = table.source.clone();
+        let Roles {
+            numeric,
+            time,
+            by: by_column,
+            words,
+            unused,
+        } = Roles::find(&table, names, by)?;
+        let name_of = |column: usize| table.headings[column].name.clone();
+        let words_name = words.map(name_of);
+        let by_name = by_column.map(name_of);
+
+        let empty = Extract::new(&table, &numeric, time);
+        let mut parts = BTreeMap::new();
+        let mut distinct_words = HashSet::new();
+        let mut rows = 0;
+        let mut notes = table.read(|row| {
+            let name = by_column.map_or(String::new(), |by| row.cell(by).to_string());
+            if name.is_empty() && by_column.is_some() {
+                refuse!(
+                    "{source}, row {}: the name of the series (data.by) is empty. Fill it in",
+                    row.number
+                );
+            }
+            distinct_words.extend(words.map(|column| row.cell(column).to_string()));
+            rows += 1;
+            let cells = numeric
+                .iter()
+                .chain(&time)
+                .map(|&column| row.cell(column).clone());
+            parts
+                .entry(name)
+                .or_insert_with(|| empty.clone())
+                .push(row.number, cells)
+        })?;
+        if let Some(by) = by
+            && by_column.is_none()
+            && !names.is_empty()
+        {
+            notes.remarks.push(Remark::Warning(format!(
+                "{source} (forecast.future) has no column `{by}`, so every series is forecast \
+                 from the same rows. Add that column if their futures differ"
+            )));
+        }
+        let repeats =
+            distinct_words.len() > 1 && 2 * distinct_words.len() <= rows && by_column.is_none();
+        let labels = if repeats { words_name } else { None };
+        Ok(Self {
+            source,
+            format,
+            parts,
+            by: by_name,
+            labels,
+            unused,
+            notes,
+        })
+    }
+
+    fn part(&self, member: Option<&str>) -> Result<&Extract> {
+        let names = || self.parts.keys().collect::<Vec<_>>();
+        let found = match (&self.by, member) {
+            (Some(_), Some(member)) => self.parts.get(member),
+            _ if self.parts.len() == 1 => self.parts.values().next(),
+            _ => refuse!(
+                "{} (forecast.future) must hold the rows of one series, and has those of {}. Keep \
+                 only this run's",
+                self.source,
+                text::list(&names())
+            ),
+        };
+        match found {
+            Some(extract) => Ok(extract),
+            None => refuse!(
+                "{} (forecast.future) has no rows for the series `{}`. Add them; it has {}",
+                self.source,
+                text::excerpt(member.unwrap_or_default()),
+                text::list(&names())
+            ),
+        }
+    }
+
+    /// The scenario of a panel's `member`, or the only one.
+    pub fn scenario(&self, member: Option<&str>) -> Result<Scenario> {
+        let extract = self.part(member)?;
+        let mut notes = self.notes.clone();
+        let request = Request {
+            format: self.format.clone(),
+            ..Request::default()
+        };
+        let mut data = extract.dataset(&request, &mut notes)?;
+        data.x = std::mem::take(&mut data.y);
+        Ok(Scenario {
+            data,
+            labels: self.labels.clone(),
+            unused: self.unused.clone(),
+            remarks: notes.remarks,
+        })
+    }
+}

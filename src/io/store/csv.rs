@@ -1,0 +1,42 @@
+//! Frames as CSV that spreadsheets and Stata read safely.
+
+use std::io::{self, Write};
+
+use super::frame::{Column, Frame, Values};
+
+/// Text that a spreadsheet would run as a formula gets an apostrophe, which marks it as text.
+fn inert(text: &str) -> String {
+    let dangerous = text.starts_with(['\t', '\r', '\n'])
+        || text
+            .trim_start()
+            .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
+    if dangerous {
+        format!("'{text}")
+    } else {
+        text.into()
+    }
+}
+
+/// Writes the rows, after the names of the columns if a `header` is wanted.
+pub fn write(out: impl Write, frame: &Frame, header: bool) -> io::Result<()> {
+    let mut writer = csv::Writer::from_writer(out);
+    let unwrapped = |fault: csv::Error| match fault.into_kind() {
+        csv::ErrorKind::Io(cause) => cause,
+        other => io::Error::other(format!("{other:?}")),
+    };
+    if header {
+        writer
+            .write_record(frame.columns.iter().map(|column| inert(&column.name)))
+            .map_err(unwrapped)?;
+    }
+    for row in 0..frame.len() {
+        let field = |column: &Column| match &column.values {
+            Values::Text(texts) => inert(&texts[row]),
+            values => values.text(row),
+        };
+        writer
+            .write_record(frame.columns.iter().map(field))
+            .map_err(unwrapped)?;
+    }
+    writer.flush()
+}

@@ -1,0 +1,218 @@
+//! The tables of a forecast.
+
+use crate::error::Result;
+use crate::inference::Fit;
+use crate::inference::forecast::{Basis, DensityPoint, Estimate, Forecast, ForecastPlan, Measures};
+use crate::inference::posterior::summary::Band;
+use crate::io::store::folder::Folder;
+use crate::io::store::frame::Frame;
+use crate::numeric::distribution::Risk;
+use crate::numeric::stats;
+
+/// The names of all the tables that a forecast may have.
+pub const FORECAST_TABLES: [&str; 5] = ["forecast", "forecast_draws", "risk", "density", "moments"];
+
+/// A forecast, ready to print and to write.
+pub struct ForecastTables {
+    pub forecast: Frame,
+    pub risk: Frame,
+    draws: Option<Frame>,
+    density: Option<Frame>,
+    moments: Option<Frame>,
+}
+
+struct Tabulator<'a> {
+    fit: &'a Fit,
+    plan: &'a ForecastPlan,
+    forecast: &'a Forecast,
+}
+
+/// Adds both measures of some risks, each with its interval and its error.
+fn with_risks<'a>(
+    frame: Frame,
+    prefix: &str,
+    risks: impl Iterator<Item = &'a Risk<Estimate>> + Clone,
+) -> Frame {
+    let with = |frame: Frame, name: &str, measure: fn(&Risk<Estimate>) -> Estimate| {
+        let names =
+            ["", "_lower", "_upper", "_mcse"].map(|suffix| format!("{prefix}{name}{suffix}"));
+        let rows = risks.clone().map(measure).map(|found| {
+            [
+                found.value,
+                found.interval.lower,
+                found.interval.upper,
+                found.error,
+            ]
+        });
+        frame.with_rows(names.each_ref().map(String::as_str), rows)
+    };
+    let frame = with(frame, "value_at_risk", |risk| risk.value_at_risk);
+    with(frame, "expected_shortfall", |risk| risk.expected_shortfall)
+}
+
+impl Tabulator<'_> {
+    /// Adds the columns that say which target a row is about.
+    fn about(&self, frame: Frame, targets: impl Iterator<Item = usize> + Clone) -> Frame {
+        let problem = &self.fit.problem;
+        let labels: Vec<String> = problem.data.y.iter().map(|y| y.label()).collect();
+        let steps = targets.clone().map(|target| target / labels.len());
+        let frame = match &problem.data.time {
+            Some(time) => frame.with_times(
+                "origin",
+                Some(time),
+                targets.clone().map(|_| problem.data.len() - 1),
+            ),
+            None => frame.with_integers("origin", targets.clone().map(|_| problem.periods)),
+        };
+        frame
+            .with_integers("horizon", steps.clone().map(|step| step + 1))
+            .with_times("time", self.plan.future.time.as_ref(), steps)
+            .with_texts(
+                "series",
+                targets.map(|target| &labels[target % labels.len()]),
+            )
+    }
+
+    fn method(&self, target: usize) -> &'static str {
+        match self.forecast.predictions[target].basis {
+            Basis::Exact => "exact",
+            Basis::Approximate => "approximate",
+            Basis::Simulation => "simulation",
+        }
+    }
+
+    fn forecast(&self) -> Frame {
+        let targets = 0..self.forecast.predictions.len();
+        let all = || {
+            self.forecast
+                .predictions
+                .iter()
+                .map(|prediction| &prediction.single)
+        };
+        let values = |found: &Measures| {
+            [
+                found.mean.value,
+                found.sd,
+                found.median.value,
+                found.lower.value,
+                found.upper.value,
+            ]
+        };
+        let errors = |found: &Measures| {
+            [
+                found.mean.error,
+                found.median.error,
+                found.lower.error,
+                found.upper.error,
+            ]
+        };
+        self.about(Frame::default(), targets.clone())
+            .with_rows(Band::NAMES, all().map(values))
+            .with_rows(
+                ["mean_mcse", "median_mcse", "lower_mcse", "upper_mcse"],
+                all().map(errors),
+            )
+            .with_texts("method", targets.map(|target| self.method(target)))
+    }
+
+    fn risk(&self) -> Frame {
+        let predictions = &self.forecast.predictions;
+        let levels = &self.plan.risk_levels;
+        let targets = (0..predictions.len() * levels.len()).map(|row| row / levels.len());
+        let frame = self
+            .about(Frame::default(), targets.clone())
+            .with_floats("level", levels.repeat(predictions.len()));
+        let frame = with_risks(
+            frame,
+            "",
+            predictions
+                .iter()
+                .flat_map(|prediction| &prediction.single.risks),
+        );
+        let frame = with_risks(
+            frame,
+            "cumulative_",
+            predictions.iter().flat_map(|prediction| &prediction.summed),
+        );
+        frame.with_texts("method", targets.map(|target| self.method(target)))
+    }
+
+    /// Some of the joint paths, spread evenly over the parameter draws.
+    fn draws(&self) -> Frame {
+        let simulations = &self.forecast.laws.simulations;
+        let kept = stats::evenly_spaced(
+            self.plan.paths.min(simulations.count()),
+            simulations.count(),
+        );
+        let targets = self.forecast.predictions.len();
+        let rows = 0..kept.len() * targets;
+        let frame = Frame::of_draws(
+            rows.clone()
+                .map(|row| simulations.owner(kept[row / targets])),
+            self.fit.plan.draws,
+        )
+        .with_integers("path", rows.clone().map(|row| row / targets + 1));
+        self.about(frame, rows.map(|row| row % targets))
+            .with_floats(
+                "value",
+                kept.iter()
+                    .flat_map(|&path| simulations.path(path))
+                    .copied(),
+            )
+    }
+
+    fn density(&self) -> Frame {
+        let points = self.forecast.densities();
+        let row = |point: &DensityPoint| [point.value, point.density, point.cdf];
+        self.about(Frame::default(), points.iter().map(|point| point.target))
+            .with_rows(["value", "density", "cdf"], points.iter().map(row))
+    }
+
+    fn moments(&self) -> Frame {
+        const ORDERS: [usize; 4] = [2, 4, 6, 8];
+        let moments = &self.forecast.even_moments;
+        self.about(
+            Frame::default(),
+            (0..moments.len() * ORDERS.len()).map(|row| row / ORDERS.len()),
+        )
+        .with_integers("order", ORDERS.repeat(moments.len()))
+        .with_floats("value", moments.concat())
+    }
+}
+
+impl ForecastTables {
+    /// `forecast` was made from `fit` under `plan`.
+    pub fn new(fit: &Fit, plan: &ForecastPlan, forecast: &Forecast) -> Self {
+        let tabulator = Tabulator {
+            fit,
+            plan,
+            forecast,
+        };
+        // The models that know their moments are those whose exact density users ask for.
+        let has_moments = !forecast.even_moments.is_empty();
+        Self {
+            forecast: tabulator.forecast(),
+            risk: tabulator.risk(),
+            draws: (plan.paths > 0).then(|| tabulator.draws()),
+            density: has_moments.then(|| tabulator.density()),
+            moments: has_moments.then(|| tabulator.moments()),
+        }
+    }
+
+    /// Writes each table that there is.
+    pub fn write(self, folder: &Folder) -> Result<()> {
+        let frames = [
+            Some(self.forecast),
+            self.draws,
+            Some(self.risk),
+            self.density,
+            self.moments,
+        ];
+        for (name, frame) in FORECAST_TABLES.into_iter().zip(frames) {
+            if let Some(frame) = frame {
+                folder.write_table(name, frame)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,9 @@
+//! The engine's results as tables, with the columns that `docs/output.md` lists.
+
+mod forecast;
+mod posterior;
+mod states;
+
+pub use forecast::{FORECAST_TABLES, ForecastTables};
+pub use posterior::{observations, summaries, write_posterior};
+pub use states::{periods, residuals, responses, states, write_paths};

@@ -1,0 +1,324 @@
+//! What a model on its data offers the rest of the program.
+//!
+//! `theta` is always the whole parameter vector, in the order of [`Model::parameters`].
+
+use super::autoregression::Layout;
+use super::options::choices;
+use crate::error::{Evaluated, Result};
+use crate::numeric::distribution::Distribution;
+use crate::numeric::random::Rng;
+use crate::numeric::special::normal_quantile;
+use crate::parameter::{Conditionals, Parameter};
+use crate::remark::Remark;
+use crate::series::{Dataset, Times};
+
+/// A model on its data.
+pub trait Model: Send + Sync {
+    /// With their default priors.
+    fn parameters(&self) -> Vec<Parameter>;
+
+    /// In the order in which a path holds them.
+    fn states(&self) -> Vec<State>;
+
+    /// For each modelled period, whether it adds a term to the likelihood. The modelled periods
+    /// are the last rows of the data; earlier ones are conditioned on.
+    fn observed(&self) -> Vec<bool>;
+
+    /// How the model is to be sampled.
+    fn likelihood(&self) -> Likelihood<'_>;
+
+    /// The predictive law given `theta` and, for a blocked model, what its draw carried.
+    fn outlook<'a>(
+        &'a self,
+        theta: &[f64],
+        carried: &[f64],
+        future: &'a Future,
+    ) -> Result<Outlook<'a>>;
+
+    /// New observations and states for the modelled periods.
+    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation>;
+
+    /// About how many bytes a smoother holds for each period.
+    fn smoother_bytes(&self) -> usize;
+
+    /// Functions of the parameters that users quote.
+    fn derived(&self, _theta: &[f64]) -> Vec<Derived> {
+        Vec::new()
+    }
+
+    /// A word that goes before the kind's name in a title.
+    fn variant(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// A sentence on how to read the states, where their names might mislead.
+    fn states_note(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// What users should know about the data under this model, before any fitting.
+    fn remarks(&self) -> Vec<Remark> {
+        Vec::new()
+    }
+
+    /// What users should know about a fit, made at the posterior mean `theta`.
+    fn review(&self, _theta: &[f64], _one_step: &OneStep, _data: &Dataset) -> Vec<Remark> {
+        Vec::new()
+    }
+
+    /// Whether the model reads the time between rows, so that forecast periods may have any dates.
+    fn follows_dates(&self) -> bool {
+        false
+    }
+
+    /// Whether the observations are counts, for which an exposure of zero makes sense.
+    fn is_count(&self) -> bool {
+        false
+    }
+
+    /// What the model can do if it is a vector autoregression.
+    fn autoregression(&self) -> Option<&dyn Autoregression> {
+        None
+    }
+}
+
+/// The two ways in which a model can be sampled.
+pub enum Likelihood<'a> {
+    Exact(&'a dyn Exact),
+    Blocked(&'a dyn Blocked),
+}
+
+/// Writes one random path. A path of states holds all periods of the first state, then of the next.
+/// A path of future observations goes horizon by horizon, with one value for each series.
+pub type PathSource<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) + 'a>;
+
+/// A model whose states can be integrated out.
+pub trait Exact: Sync {
+    /// The log density of the observations.
+    fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64>;
+
+    /// Each period against the periods before it. `rng` spreads the PIT of a count over its step.
+    fn one_step(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<OneStep>;
+
+    /// Exact joint draws of the states given all the data.
+    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>>;
+}
+
+/// A model that is sampled in blocks, with latent variables in the chain.
+pub trait Blocked: Conditionals {
+    /// The path of the states that `latent` holds.
+    fn path(&self, latent: &[f64]) -> Vec<f64>;
+
+    /// The path on a scale without heavy tails, on which chains can be compared by their moments.
+    fn tamed_path(&self, latent: &[f64]) -> Vec<f64>;
+
+    /// What a forecast needs of `latent`.
+    fn carry(&self, latent: &[f64]) -> Vec<f64>;
+
+    /// What each of the values that are carried is called.
+    fn carried_names(&self) -> Vec<String>;
+
+    /// The logs of the latent scales on which the conditional likelihood depends.
+    fn log_scales(&self, latent: &[f64]) -> Vec<f64>;
+
+    /// The log-likelihood given those scales.
+    fn conditional_log_likelihood(&self, theta: &[f64], log_scales: &[f64]) -> Evaluated<f64>;
+
+    /// Each period against the periods before it. The sampled scales play no part, since they have
+    /// seen the whole series.
+    fn one_step(&self, theta: &[f64]) -> OneStep;
+}
+
+/// A model whose states are the coefficients and covariances of a vector autoregression.
+pub trait Autoregression: Sync {
+    /// Where they stand among the states.
+    fn layout(&self) -> &Layout;
+
+    /// Of `count` draws of the coefficients at the forecast origin, how many are explosive.
+    fn explosive_draws(&self, theta: &[f64], count: usize, rng: &mut Rng) -> Evaluated<usize>;
+}
+
+/// What a state is, as far as a page needs to know.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Role {
+    /// Shown as it is.
+    Plain,
+    /// The variance of the observations, which is shown as a standard deviation.
+    Variance,
+    /// In the units of the data, and so drawn over them.
+    Signal,
+    /// A copy of another state under these options, and so not shown.
+    Copy,
+    /// Of an autoregression: the standard deviation of one series' shocks.
+    Volatility,
+    /// Of an autoregression: one coefficient.
+    Coefficient,
+    /// Of an autoregression: an entry of the shocks' covariance matrix.
+    Covariance,
+    /// Of an autoregression: the correlation of two series' shocks.
+    Correlation,
+}
+
+/// A latent quantity that has a value in each period.
+#[derive(Clone)]
+pub struct State {
+    pub name: String,
+    pub role: Role,
+}
+
+impl State {
+    /// `name` becomes a column of the output.
+    pub fn new(name: impl Into<String>, role: Role) -> Self {
+        Self {
+            name: name.into(),
+            role,
+        }
+    }
+}
+
+/// A function of the parameters.
+pub struct Derived {
+    pub name: &'static str,
+    pub value: f64,
+}
+
+impl Derived {
+    /// The periods in which a shock's effect halves.
+    pub fn half_life(persistence: f64) -> Self {
+        let value = if persistence.abs() < 1.0 {
+            0.5f64.ln() / persistence.abs().ln()
+        } else {
+            f64::INFINITY
+        };
+        Self {
+            name: "half_life",
+            value,
+        }
+    }
+
+    /// The persistence itself, and its half-life.
+    pub fn persistence(value: f64) -> Vec<Self> {
+        vec![
+            Self {
+                name: "persistence",
+                value,
+            },
+            Self::half_life(value),
+        ]
+    }
+}
+
+/// One observation against its one-step predictive law. Undefined entries are NaN.
+#[derive(Clone, Copy, Debug)]
+pub struct Residual {
+    pub log_predictive: f64,
+    pub pit: f64,
+    pub pearson: f64,
+    pub deviance: f64,
+}
+
+impl Residual {
+    /// That of a period without an observation.
+    pub const MISSING: Self = Self {
+        log_predictive: f64::NAN,
+        pit: f64::NAN,
+        pearson: f64::NAN,
+        deviance: f64::NAN,
+    };
+
+    /// All but the deviance residual, which few models define.
+    pub fn of(law: &dyn Distribution, y: f64) -> Self {
+        if y.is_nan() {
+            return Self::MISSING;
+        }
+        let pearson = (y - law.mean()) / law.variance().sqrt();
+        Self {
+            log_predictive: law.log_density(y),
+            pit: law.cdf(y).clamp(0.0, 1.0),
+            pearson,
+            deviance: f64::NAN,
+        }
+    }
+
+    /// The standard normal quantile of a PIT value.
+    pub fn score(pit: f64) -> f64 {
+        /// A PIT closer than this to one has rounded to it.
+        const RESOLUTION: f64 = 1e-15;
+        if pit.is_nan() {
+            pit
+        } else {
+            normal_quantile(pit.clamp(RESOLUTION, 1.0 - RESOLUTION))
+        }
+    }
+}
+
+/// What the filter makes of each period at given parameters.
+pub struct OneStep {
+    /// Filtered means, laid out as a path of the states.
+    pub filtered: Vec<f64>,
+    /// Period by period, one per series. The log predictives add up to the log-likelihood.
+    pub residuals: Vec<Residual>,
+}
+
+impl OneStep {
+    /// The terms of the log-likelihood.
+    pub fn log_predictives(&self) -> impl Iterator<Item = f64> {
+        self.residuals
+            .iter()
+            .map(|residual| residual.log_predictive)
+            .filter(|term| !term.is_nan())
+    }
+}
+
+choices! {
+    /// A way of forecasting.
+    pub enum Method {
+        /// The model's own law, in closed form where it has one and otherwise simulated.
+        Exact = "exact",
+        /// A closed form that only approximates that law beyond one step.
+        Approximate = "approximate",
+        /// The law of the variance, carried forward on a grid.
+        Recursion = "recursion",
+        /// Alternating series, which can run out of precision.
+        Series = "series",
+    }
+}
+
+/// The periods to forecast.
+#[derive(Clone)]
+pub struct Future {
+    pub horizon: usize,
+    /// One column per regressor.
+    pub x: Vec<Vec<f64>>,
+    pub exposure: Option<Vec<f64>>,
+    pub time: Option<Times>,
+    /// One of the kind's forecast methods.
+    pub method: Method,
+    /// Whether only paths are wanted, so that the exact laws can be left out.
+    pub paths_only: bool,
+}
+
+/// The law of one future observation.
+pub type Law = Box<dyn Distribution>;
+
+/// The central moments of order 2, 4, 6 and 8.
+pub type EvenMoments = [f64; 4];
+
+/// The future at given parameters.
+pub struct Outlook<'a> {
+    /// The marginal law of each series, for as many first horizons as it is known exactly.
+    pub laws: Vec<Vec<Law>>,
+    pub path: PathSource<'a>,
+    /// By horizon: moments of lower order than this exist.
+    pub tail_index: Vec<f64>,
+    /// By horizon, where they are known.
+    pub even_moments: Vec<EvenMoments>,
+}
+
+/// Data drawn from a model, with the states behind them.
+pub struct Simulation {
+    /// One column per series.
+    pub y: Vec<Vec<f64>>,
+    /// A path of the states.
+    pub states: Vec<f64>,
+}

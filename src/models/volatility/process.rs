@@ -1,0 +1,131 @@
+//! The law of the residuals of a volatility model, which is all that a new one has to supply.
+
+use crate::error::{Evaluated, Result};
+use crate::models::mean::Scale;
+use crate::models::options::Options;
+use crate::models::{Aim, Derived, Future, Outlook, PathSource};
+use crate::numeric::distribution::{Component, Mixture};
+use crate::numeric::random::Rng;
+use crate::numeric::stats;
+use crate::parameter::Parameter;
+use crate::series::Dataset;
+
+/// The one-step law of the residual in each period.
+pub type Predictions<'a> = Box<dyn Fn(usize) -> Mixture + Sync + 'a>;
+
+/// One simulated period.
+#[derive(Clone, Copy)]
+pub struct Shock {
+    pub residual: f64,
+    pub variance: f64,
+}
+
+/// Fills a path with the residuals of `shocks`.
+pub fn fill_residuals(path: &mut [f64], shocks: impl Iterator<Item = Shock>) {
+    for (residual, shock) in path.iter_mut().zip(shocks) {
+        *residual = shock.residual;
+    }
+}
+
+/// The options of a process, beside those of the mean.
+pub trait ProcessOptions: Options + Send + Sync {
+    type Process: Process + 'static;
+
+    /// The process that they describe.
+    fn process(&self, data: &Dataset, aim: Aim) -> Self::Process;
+}
+
+/// The law of the residuals. `own` holds the process's parameters, and NaN in `e` is missing.
+pub trait Process: Send + Sync {
+    /// With default priors that follow the `scale` of the residuals.
+    fn parameters(&self, scale: Scale) -> Vec<Parameter>;
+
+    fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64>;
+
+    fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>>;
+
+    /// Exact joint draws of the variances given `e`.
+    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>>;
+
+    /// The outlook for the residuals, with exact laws centred on as many `centres` as it can.
+    fn outlook(
+        &self,
+        own: &[f64],
+        e: &[f64],
+        centres: &[f64],
+        future: &Future,
+    ) -> Result<Outlook<'static>>;
+
+    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>>;
+
+    /// Functions of the parameters that users quote.
+    fn derived(&self, own: &[f64]) -> Vec<Derived>;
+
+    /// The mean of the variance after seeing `e`, where each component is normal given the
+    /// variance.
+    fn filtered_variance(&self, law: &Mixture, e: f64) -> f64 {
+        let log_weight = |part: &Component| {
+            part.weight.ln() + if e.is_nan() { 0.0 } else { part.log_density(e) }
+        };
+        let logs: Vec<f64> = law.components.iter().map(log_weight).collect();
+        let total = stats::log_sum_exp(&logs);
+        law.components
+            .iter()
+            .zip(logs)
+            .map(|(part, log)| (log - total).exp() * variance_given(part, e))
+            .sum()
+    }
+
+    /// About how many bytes a smoother holds for each period: by default, the residual and its
+    /// variance.
+    fn smoother_bytes(&self) -> usize {
+        2 * size_of::<f64>()
+    }
+
+    /// A warning about a posterior whose mean is `own`.
+    fn doubt(&self, _own: &[f64]) -> Option<&'static str> {
+        None
+    }
+
+    /// The standard deviation, if the residuals are independent normals.
+    fn constant_sd(&self, _own: &[f64]) -> Option<f64> {
+        None
+    }
+}
+
+/// The mean of the inverse-gamma variance behind a Student t component, after seeing `e`.
+fn variance_given(part: &Component, e: f64) -> f64 {
+    if e.is_nan() || part.df.is_infinite() {
+        part.variance()
+    } else if part.df > 1.0 {
+        (part.df * part.scale * part.scale + e * e) / (part.df - 1.0)
+    } else {
+        f64::NAN
+    }
+}
+
+/// Persistence, half-life, and the square root of the long-run mean of the variance. A negative
+/// `mean_variance` is what the formulas give where there is no such mean.
+pub fn long_run(persistence: f64, mean_variance: f64) -> Vec<Derived> {
+    let volatility = if mean_variance >= 0.0 {
+        mean_variance.sqrt()
+    } else {
+        f64::INFINITY
+    };
+    let mut derived = Derived::persistence(persistence);
+    derived.push(Derived {
+        name: "mean_volatility",
+        value: volatility,
+    });
+    derived
+}
+
+/// The number of residuals that are not missing.
+pub fn observations(e: &[f64]) -> f64 {
+    e.iter().filter(|e| !e.is_nan()).count() as f64
+}
+
+/// The sum of the squares that are not missing.
+pub fn sum_of_squares(e: &[f64]) -> f64 {
+    e.iter().map(|e| if e.is_nan() { 0.0 } else { e * e }).sum()
+}

@@ -1,0 +1,223 @@
+//! The checked series that a model receives.
+
+use super::calendar::Calendar;
+use super::season::ZoneOffset;
+use super::time::Times;
+use crate::error::{Result, refuse};
+use crate::numeric::least_squares::LeastSquares;
+use crate::numeric::stats;
+use crate::text;
+
+/// What the values of a series are, in terms of the column that they came from.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Measure {
+    Value,
+    Change,
+    Return,
+}
+
+/// One named column of numbers.
+#[derive(Clone, Debug)]
+pub struct Series {
+    pub measure: Measure,
+    pub name: String,
+    /// NaN marks a missing value, in `y` only.
+    pub values: Vec<f64>,
+}
+
+impl Series {
+    /// Values that no transform has touched.
+    pub fn new(name: impl Into<String>, values: Vec<f64>) -> Self {
+        Self {
+            name: name.into(),
+            measure: Measure::Value,
+            values,
+        }
+    }
+
+    /// The same series over other periods.
+    pub fn with_values(&self, values: Vec<f64>) -> Self {
+        Self {
+            name: self.name.clone(),
+            measure: self.measure,
+            values,
+        }
+    }
+
+    /// What a message calls one of the values.
+    pub fn describe(&self) -> String {
+        match self.measure {
+            Measure::Value => format!("`{}`", self.name),
+            Measure::Change => format!("the change in `{}`", self.name),
+            Measure::Return => format!("the return of `{}`", self.name),
+        }
+    }
+
+    /// The name as it appears inside parameter and state names.
+    pub fn label(&self) -> String {
+        text::folded(&self.name)
+    }
+}
+
+/// Equally long columns, oldest row first.
+#[derive(Clone, Debug, Default)]
+pub struct Dataset {
+    /// The file, for messages.
+    pub source: String,
+    pub y: Vec<Series>,
+    pub x: Vec<Series>,
+    pub exposure: Option<Series>,
+    pub time: Option<Times>,
+    /// The row of the file that each period came from.
+    pub rows: Vec<u32>,
+    pub calendar: Option<Calendar>,
+    /// For times in UTC, how the local clock stood against it.
+    pub zone_offsets: Vec<ZoneOffset>,
+    /// The name of this series in a long panel.
+    pub member: Option<String>,
+}
+
+impl Dataset {
+    /// Stands in `rows` for a period that the file leaves out.
+    pub const ABSENT_ROW: u32 = 0;
+
+    /// Whether any series of `y` has a value in a period.
+    pub fn is_observed(&self, period: usize) -> bool {
+        self.y.iter().any(|series| !series.values[period].is_nan())
+    }
+    /// Series without dates or regressors.
+    pub fn of(source: &str, y: Vec<Series>) -> Self {
+        Self {
+            source: source.into(),
+            rows: (1..=y[0].values.len() as u32).collect(),
+            y,
+            ..Self::default()
+        }
+    }
+
+    /// The number of rows.
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// The file, row and date of a period.
+    pub fn place(&self, period: usize) -> String {
+        let date = self
+            .time
+            .as_ref()
+            .map_or(String::new(), |time| format!(" ({})", time.format(period)));
+        match self.rows[period] {
+            Self::ABSENT_ROW => format!("{}, an absent row{date}", self.source),
+            row => format!("{}, row {row}{date}", self.source),
+        }
+    }
+
+    /// The periods at `indices`, in that order.
+    pub fn select(&self, indices: impl Iterator<Item = usize>) -> Self {
+        let indices: Vec<usize> = indices.collect();
+        let pick = |values: &[f64]| indices.iter().map(|&i| values[i]).collect();
+        let series = |series: &Series| series.with_values(pick(&series.values));
+        Self {
+            source: self.source.clone(),
+            y: self.y.iter().map(series).collect(),
+            x: self.x.iter().map(series).collect(),
+            exposure: self.exposure.as_ref().map(series),
+            time: self.time.as_ref().map(|time| time.select(&indices)),
+            rows: indices.iter().map(|&i| self.rows[i]).collect(),
+            calendar: self.calendar,
+            zone_offsets: self.zone_offsets.clone(),
+            member: self.member.clone(),
+        }
+    }
+
+    /// The regressors, and then any exposure: the columns whose future a forecast must be given.
+    pub fn given(&self) -> impl Iterator<Item = &Series> {
+        self.x.iter().chain(&self.exposure)
+    }
+
+    /// Every column, after the name of its role.
+    pub fn by_role(&self) -> Vec<(&'static str, &Series)> {
+        let mut columns = Vec::new();
+        for (role, all) in [
+            ("y", &self.y[..]),
+            ("x", &self.x),
+            ("exposure", self.exposure.as_slice()),
+        ] {
+            columns.extend(all.iter().map(|series| (role, series)));
+        }
+        columns
+    }
+
+    /// Refuses the data if they `have` fewer usable rows than some `purpose` needs.
+    pub fn require_rows(&self, have: usize, need: usize, purpose: &str) -> Result<()> {
+        if have < need {
+            refuse!(
+                "{}: too few rows: {} usable, and {purpose} needs at least {need}. Use a longer \
+                 series, widen data.from and data.to, or choose fewer lags or a simpler model",
+                self.source,
+                have
+            );
+        }
+        Ok(())
+    }
+
+    /// Refuses a series of `y` whose values are all the same.
+    pub fn require_variation(&self) -> Result<()> {
+        for series in &self.y {
+            let low = stats::min(series.values.iter().copied());
+            if low.is_finite() && !stats::varies(&series.values) {
+                self.require_rows(stats::present(&series.values).len(), 2, "any model")?;
+                refuse!(
+                    "{} to row {}: `{}` is constant at {} (after any transform), so there is \
+                     nothing to model. Check data.y and data.transform",
+                    self.place(0),
+                    self.rows[self.len() - 1],
+                    series.name,
+                    text::exact(low)
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Factors a design matrix, refusing a column that the earlier ones explain.
+    pub fn least_squares(&self, names: &[String], columns: &[Vec<f64>]) -> Result<LeastSquares> {
+        match LeastSquares::new(columns) {
+            Ok(fit) => Ok(fit),
+            Err(column) => refuse!(
+                "{} to row {}: `{}` is constant or collinear with the terms before it ({}), so \
+                 its coefficient cannot be told apart. Remove it from data.x or data.y, or choose \
+                 fewer lags",
+                self.place(0),
+                self.rows[self.len() - 1],
+                names[column],
+                text::list(&names[..column])
+            ),
+        }
+    }
+
+    /// Refuses regressors that are constant or collinear over the periods with an observation.
+    pub fn require_distinct_regressors(&self) -> Result<()> {
+        let seen: Vec<usize> = (0..self.len())
+            .filter(|&t| !self.y[0].values[t].is_nan())
+            .collect();
+        if self.x.is_empty() || seen.is_empty() {
+            return Ok(());
+        }
+        self.require_rows(
+            seen.len(),
+            self.x.len() + 2,
+            "a model with these regressors",
+        )?;
+        let mut names = vec!["the level".to_string()];
+        let mut columns = vec![vec![1.0; seen.len()]];
+        names.extend(self.x.iter().map(|x| x.name.clone()));
+        columns.extend(
+            self.x
+                .iter()
+                .map(|x| seen.iter().map(|&t| x.values[t]).collect()),
+        );
+        self.least_squares(&names, &columns)?;
+        Ok(())
+    }
+}

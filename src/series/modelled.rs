@@ -1,0 +1,251 @@
+//! From the columns as read to the series that a model sees: the calendar, transforms and gaps.
+
+use super::absent::Slots;
+use super::suspect::{self, Inspected};
+use super::{Calendar, Dataset, Fault, Measure, Series, Transform};
+use crate::error::{Error, Result, refuse};
+use crate::numeric::stats;
+use crate::remark::Remark;
+use crate::text;
+
+/// Squares of larger or smaller values, and their products, leave the range of numbers.
+const LARGEST: f64 = 1e60;
+const SMALLEST: f64 = 1e-60;
+
+/// How columns become the series to model.
+pub struct Recipe {
+    /// The transforms of each series of `y`, in order.
+    pub transforms: Vec<Vec<Transform>>,
+    /// Multiplies every series after its transforms.
+    pub scale: f64,
+    /// Whether a value that is exactly zero after the transforms is a period without an
+    /// observation.
+    pub zeros_missing: bool,
+}
+
+/// Lays `data` on their calendar, transforms them and checks them. `remarks` hears what was done
+/// and what looks suspect.
+pub fn modelled(mut data: Dataset, recipe: &Recipe, remarks: &mut Vec<Remark>) -> Result<Dataset> {
+    for series in &data.y {
+        if series.values.iter().all(|value| value.is_nan()) {
+            refuse!(
+                "{}: `{}` has no values in the chosen rows. Check data.y, data.from and data.to",
+                data.source,
+                series.name
+            );
+        }
+    }
+    let slots = data.time.as_ref().and_then(Slots::of);
+    if let Some(slots) = &slots {
+        data = slots.complete(data)?;
+        note_absent_rows(&data, remarks);
+    }
+    data.calendar = data.time.as_ref().and_then(Calendar::of);
+    let mut data = transformed(data, recipe, slots.is_some(), remarks)?;
+    fill_idle_regressors(&mut data, remarks)?;
+    require_ordinary_sizes(&data)?;
+    Ok(data)
+}
+
+fn note_absent_rows(data: &Dataset, remarks: &mut Vec<Remark>) {
+    let absent: Vec<usize> = (0..data.len())
+        .filter(|&t| data.rows[t] == Dataset::ABSENT_ROW)
+        .collect();
+    if let (Some(&first), Some(times)) = (absent.first(), &data.time) {
+        remarks.push(Remark::Notice(format!(
+            "{} has no row for {} of its calendar, first for {}; each is kept as a period without \
+             an observation",
+            data.source,
+            text::count(absent.len(), "period"),
+            times.format(first)
+        )));
+    }
+}
+
+/// Applies the transforms and the scale, and drops the rows that differencing leaves without a
+/// value.
+///
+/// On a calendar every row is a period, so a difference across a gap is missing. Otherwise, as for
+/// trading days, it runs across the gap and the rows between are dropped.
+fn transformed(
+    mut data: Dataset,
+    recipe: &Recipe,
+    on_calendar: bool,
+    remarks: &mut Vec<Remark>,
+) -> Result<Dataset> {
+    let empty: Vec<bool> = (0..data.len()).map(|t| !data.is_observed(t)).collect();
+    let mut first_kept = 0;
+    let mut gaps = 0;
+    for column in 0..data.y.len() {
+        let series = transformed_series(&data, column, recipe, on_calendar, remarks)?;
+        if series.measure != Measure::Value {
+            let runs = data.y[column]
+                .values
+                .split(|value| value.is_nan())
+                .filter(|run| !run.is_empty());
+            gaps = gaps.max(runs.count() - 1);
+            first_kept = first_kept.max(
+                series
+                    .values
+                    .iter()
+                    .position(|value| !value.is_nan())
+                    .unwrap_or(data.len()),
+            );
+        }
+        data.y[column] = series;
+    }
+    let drops_gaps = !on_calendar && data.y.iter().all(|series| series.measure != Measure::Value);
+    if gaps > 0 && drops_gaps {
+        remarks.push(Remark::Notice(format!(
+            "differences run across {} of missing values, whose rows are left out",
+            text::count(gaps, "gap")
+        )));
+    } else if gaps > 0 && on_calendar {
+        remarks.push(Remark::Notice(format!(
+            "the first period after a gap has no difference, and so no observation ({})",
+            text::count(gaps, "gap")
+        )));
+    }
+    let mut kept = data.select((first_kept..data.len()).filter(|&t| !(drops_gaps && empty[t])));
+    kept.require_rows(kept.len(), 1, "any model")?;
+    if recipe.zeros_missing {
+        for series in &mut kept.y {
+            blank_zeros(series, remarks);
+        }
+    }
+    Ok(kept)
+}
+
+fn transformed_series(
+    data: &Dataset,
+    column: usize,
+    recipe: &Recipe,
+    on_calendar: bool,
+    remarks: &mut Vec<Remark>,
+) -> Result<Series> {
+    let mut steps = recipe.transforms[column].clone();
+    // Centring would hide the zeros, so it waits until they have been looked at.
+    let centres = steps.pop_if(|step| *step == Transform::Demean).is_some();
+    let mut series = data.y[column].clone();
+    let mut logged = false;
+    for step in steps {
+        if step == Transform::PercentChange {
+            remarks.extend(suspect::negative_base(data, &series.name, &series.values));
+        }
+        if let Err(Fault { at, problem }) = step.apply(&mut series.values, on_calendar) {
+            return Err(Error::Input(format!(
+                "{}: `{}` {problem}",
+                data.place(at),
+                series.name
+            )));
+        }
+        match step {
+            Transform::Log => logged = true,
+            Transform::Diff if !logged => series.measure = Measure::Change,
+            Transform::Diff | Transform::LogReturn | Transform::PercentChange => {
+                series.measure = Measure::Return
+            }
+            _ => {}
+        }
+    }
+    for value in &mut series.values {
+        *value *= recipe.scale;
+    }
+    let mut inspected = series.clone();
+    if recipe.zeros_missing {
+        blank_zeros(&mut inspected, &mut Vec::new());
+    }
+    remarks.extend(
+        Inspected {
+            data,
+            column: &data.y[column].values,
+            series: &inspected,
+        }
+        .warnings(),
+    );
+    if centres {
+        if recipe.zeros_missing {
+            blank_zeros(&mut series, remarks);
+        }
+        Transform::demean(&mut series.values);
+    }
+    Ok(series)
+}
+
+fn blank_zeros(series: &mut Series, remarks: &mut Vec<Remark>) {
+    let mut count = 0;
+    for value in series.values.iter_mut().filter(|value| **value == 0.0) {
+        *value = f64::NAN;
+        count += 1;
+    }
+    if count > 0 {
+        remarks.push(Remark::Notice(format!(
+            "{} is exactly zero in {}, which data.zeros leaves without an observation",
+            series.describe(),
+            text::count(count, "period")
+        )));
+    }
+}
+
+/// A regressor may be missing only in a period without an observation, where the likelihood does
+/// not use it. It takes the last value before, or at the start the first one after.
+fn fill_idle_regressors(data: &mut Dataset, remarks: &mut Vec<Remark>) -> Result<()> {
+    for series in data.x.iter().chain(&data.exposure) {
+        let never_present = series.values.iter().all(|value| value.is_nan());
+        let needed =
+            |&t: &usize| series.values[t].is_nan() && (never_present || data.is_observed(t));
+        if let Some(period) = (0..data.len()).find(needed) {
+            refuse!(
+                "{}: the regressor or exposure `{}` is missing. Fill it in, or leave the row out \
+                 with data.from or data.to",
+                data.place(period),
+                series.name
+            );
+        }
+    }
+    for series in data.x.iter_mut().chain(&mut data.exposure) {
+        let mut last = series
+            .values
+            .iter()
+            .copied()
+            .find(|value| !value.is_nan())
+            .unwrap_or(f64::NAN);
+        let mut filled = 0;
+        for value in &mut series.values {
+            if value.is_nan() {
+                *value = last;
+                filled += 1;
+            }
+            last = *value;
+        }
+        if filled > 0 {
+            remarks.push(Remark::Notice(format!(
+                "`{}` is missing in {} without an observation, and keeps its last value there",
+                series.name,
+                text::count(filled, "period")
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn require_ordinary_sizes(data: &Dataset) -> Result<()> {
+    for series in data.y.iter().chain(&data.x) {
+        let size = stats::max(series.values.iter().map(|value| value.abs()));
+        if size > LARGEST || (size > 0.0 && size < SMALLEST) {
+            let period = series
+                .values
+                .iter()
+                .position(|value| value.abs() == size)
+                .unwrap_or(0);
+            refuse!(
+                "{}: `{}` reaches {} (after any transform), which is beyond the range of \
+                 {SMALLEST:e} to {LARGEST:e}. Mend the value, or set data.scale",
+                data.place(period),
+                series.name,
+                text::exact(size)
+            );
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,116 @@
+//! Transforms of a series.
+
+use super::Fault;
+use crate::numeric::stats;
+use crate::text;
+
+/// One step from a column towards the series to model.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Transform {
+    Log,
+    Diff,
+    LogReturn,
+    PercentChange,
+    Logit,
+    Square,
+    Demean,
+}
+
+impl Transform {
+    /// As users write them, in the order of the variants.
+    pub const NAMES: [&str; 7] = [
+        "log",
+        "diff",
+        "log-return",
+        "percent-change",
+        "logit",
+        "square",
+        "demean",
+    ];
+    const ALL: [Self; 7] = [
+        Self::Log,
+        Self::Diff,
+        Self::LogReturn,
+        Self::PercentChange,
+        Self::Logit,
+        Self::Square,
+        Self::Demean,
+    ];
+
+    /// The transform of that name.
+    pub fn parse(name: &str) -> Option<Self> {
+        Self::NAMES
+            .iter()
+            .position(|known| *known == name)
+            .map(|at| Self::ALL[at])
+    }
+
+    fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+
+    /// Takes away the mean of the values that are present.
+    pub fn demean(values: &mut [f64]) {
+        let mean = stats::mean(&stats::present(values));
+        for value in values {
+            *value -= mean;
+        }
+    }
+
+    /// What the transform needs of a value, and the remedy, if `value` falls short. The last value
+    /// is the base of no change.
+    fn unmet_need(self, value: f64, is_last: bool) -> Option<&'static str> {
+        match self {
+            Self::Log | Self::LogReturn if value <= 0.0 => {
+                Some("values above zero. Use \"diff\" instead")
+            }
+            Self::Logit if value <= 0.0 || value >= 1.0 => {
+                Some("shares strictly between 0 and 1. Divide percents by 100 in the file")
+            }
+            Self::PercentChange if value == 0.0 && !is_last => Some(
+                "a base other than zero. If zero marks a gap, set data.missing = [\"0\"]; if not, \
+                 use \"diff\"",
+            ),
+            _ => None,
+        }
+    }
+
+    /// Transforms in place. The first value has no difference, and nor has the first after a gap
+    /// `on_calendar`. Otherwise a difference runs between consecutive values that are present.
+    pub fn apply(self, values: &mut [f64], on_calendar: bool) -> Result<(), Fault> {
+        if self == Self::Demean {
+            Self::demean(values);
+        }
+        let last = values.iter().rposition(|value| !value.is_nan());
+        let mut previous = f64::NAN;
+        for (at, slot) in values.iter_mut().enumerate() {
+            let value = *slot;
+            if value.is_nan() {
+                if on_calendar {
+                    previous = f64::NAN;
+                }
+                continue;
+            }
+            if let Some(need) = self.unmet_need(value, Some(at) == last) {
+                let problem = format!(
+                    "is {}, and \"{}\" needs {need}, or leave the row out with data.from or \
+                     data.to",
+                    text::exact(value),
+                    self.name()
+                );
+                return Err(Fault { at, problem });
+            }
+            *slot = match self {
+                Self::Log => value.ln(),
+                Self::Diff => value - previous,
+                Self::LogReturn => (value / previous).ln(),
+                Self::PercentChange => 100.0 * (value / previous - 1.0),
+                Self::Logit => (value / (1.0 - value)).ln(),
+                Self::Square => value * value,
+                Self::Demean => value,
+            };
+            previous = value;
+        }
+        Ok(())
+    }
+}
