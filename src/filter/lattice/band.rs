@@ -76,8 +76,32 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         if self.fans(matrix).is_empty() {
             self.fans[matrix.index()] = vec![Fan::default(); self.sites.len()];
         }
-        let mut lowest = usize::MAX;
-        let mut highest = 0;
+        loop {
+            let fans = &self.fans(matrix)[window.clone()];
+            let mut lowest = usize::MAX;
+            let mut highest = 0;
+            let mut all_built = true;
+            for Fan { blocks, .. } in fans {
+                all_built &= !blocks.is_empty();
+                lowest = lowest.min(blocks.start);
+                highest = highest.max(blocks.end);
+            }
+            if all_built {
+                return Ok(lowest..highest);
+            }
+            self.build_missing(lattice, transition, matrix, window.clone())?;
+        }
+    }
+
+    /// Kept out of the filter's loop, which needs it only where the window goes for the first time.
+    #[cold]
+    fn build_missing(
+        &mut self,
+        lattice: &impl Lattice<Site = Site>,
+        transition: &impl Transition<Site>,
+        matrix: MatrixKey,
+        window: Window,
+    ) -> Result<(), Stop> {
         for from in window {
             if self.fans(matrix)[from].blocks.is_empty() {
                 self.fans[matrix.index()][from] = self.build_fan(lattice, transition, matrix, from);
@@ -85,11 +109,8 @@ impl<Site: Copy + Default> BandMatrix<Site> {
                     return Err(Stop::TOO_WIDE);
                 }
             }
-            let reached = &self.fans(matrix)[from].blocks;
-            lowest = lowest.min(reached.start);
-            highest = highest.max(reached.end);
         }
-        Ok(lowest..highest)
+        Ok(())
     }
 
     /// Fills in the sites of `block`, and of every block between it and those already known.

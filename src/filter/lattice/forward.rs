@@ -53,6 +53,7 @@ const SURPRISING: f64 = 0.05;
 const LEAST_CURVED_WEIGHT: f64 = 1e-9;
 
 /// The sizes that go with one depth.
+#[derive(Clone, Copy)]
 struct Thresholds {
     /// The share of the mass below which a block leaves the window.
     dropped: f64,
@@ -108,6 +109,8 @@ pub struct Forward<'a, L: Lattice, E: Emission<L::Site>, T> {
     prepared: Vec<E::Prepared>,
     /// The blocks for which `prepared` is filled in.
     ready: Window,
+    /// By level. They take several exponentials, which would show if each stretch paid for them.
+    thresholds: [Option<Thresholds>; DEPTHS.len()],
     pub log_total: f64,
     /// Tile products since this was last taken.
     pub work: usize,
@@ -147,6 +150,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
             filtered: vec![Masses::EMPTY; blocks],
             prepared: vec![E::Prepared::default(); blocks],
             ready: 0..0,
+            thresholds: [None; DEPTHS.len()],
             log_total: 0.0,
             work: 0,
         })
@@ -201,7 +205,15 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         stretch: usize,
         level: usize,
     ) -> Result<Margins, Stop> {
-        let thresholds = Thresholds::new(level, self.periods());
+        let periods = self.periods();
+        let thresholds =
+            *self.thresholds[level].get_or_insert_with(|| Thresholds::new(level, periods));
+        // Local copies stay in registers, where the filter's stores cannot be thought to touch
+        // them.
+        let emission = self.emission;
+        let transition = self.transition;
+        let keep = self.keep;
+        let can_be_strained = self.lattice.strain_limit().is_finite();
         let mut totals = [1.0; STRETCH];
         let mut exponents = 0.0;
         // What the predicted law still has to be multiplied by.
@@ -212,15 +224,15 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         let mut built_matrix = None;
         let mut built_window = 0..0;
         let mut reached = 0..0;
-        for (t, total) in (stretch * STRETCH..self.periods()).zip(&mut totals) {
+        for (t, total) in (stretch * STRETCH..periods).zip(&mut totals) {
             let matrix = MatrixKey {
                 level,
-                regime: self.transition.regime(t),
+                regime: transition.regime(t),
             };
             if built_matrix != Some(matrix) || built_window != self.window {
                 reached = self.history.band.build(
                     self.lattice,
-                    self.transition,
+                    transition,
                     matrix,
                     self.window.clone(),
                 )?;
@@ -230,10 +242,10 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
                 built_matrix = Some(matrix);
                 built_window = self.window.clone();
             }
-            if self.keep == Keep::Predicted {
+            if keep == Keep::Predicted {
                 self.history.record(&self.window, &self.predicted, matrix);
             }
-            let period = self.emission.period(t);
+            let period = emission.period(t);
             let weighed = self.weigh(simd, &period, pending, &thresholds);
             self.move_on(simd, matrix);
             if !(weighed.total > LEAST_TOTAL && weighed.exponent.is_finite()) {
@@ -245,10 +257,10 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
             *total = weighed.total * (1.0 / (MASS * PEAK));
             exponents += weighed.exponent;
             pending = MASS / weighed.total;
-            if *total < SURPRISING && self.lattice.strain_limit().is_finite() {
+            if *total < SURPRISING && can_be_strained {
                 strain = strain.max(self.mean_curvature(&period, weighed.total));
             }
-            if self.keep == Keep::Filtered {
+            if keep == Keep::Filtered {
                 self.history.record(&self.window, &self.filtered, matrix);
             }
             self.move_window(
@@ -333,20 +345,21 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
     /// The transition: turns the filtered law and its shadow into the next predicted ones.
     #[inline(always)]
     fn move_on<S: Simd>(&mut self, simd: S, matrix: MatrixKey) {
-        let band = &self.history.band;
-        for (fan, filtered) in band.fans(matrix)[self.window.clone()]
-            .iter()
-            .zip(&self.filtered[self.window.clone()])
-        {
-            self.work += fan.blocks.len();
-            let tiles = &band.tiles[fan.first..][..fan.blocks.len()];
+        let fans = &self.history.band.fans(matrix)[self.window.clone()];
+        let tiles = self.history.band.tiles.as_slice();
+        let predicted = self.predicted.as_mut_slice();
+        let mut work = 0;
+        for (fan, filtered) in fans.iter().zip(&self.filtered[self.window.clone()]) {
+            let targets = &mut predicted[fan.blocks.clone()];
+            work += targets.len();
             move_block(
                 simd,
                 filtered,
-                tiles,
-                &mut self.predicted[fan.blocks.clone()],
+                &tiles[fan.first..][..targets.len()],
+                targets,
             );
         }
+        self.work += work;
     }
 
     /// The curvature that the observation adds, averaged over the filtered law of this `total`.
@@ -367,22 +380,11 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         self.emission.curvature_factor(period) * vector::sum(&sums)
     }
 
-    /// Empties a block whose mass is below `floor`, and says whether it did. Laws have one hump, at
-    /// least a node wide, so a block's two ends speak for it.
-    #[inline(always)]
-    fn drop_if_negligible(&mut self, block: usize, floor: f64) -> bool {
-        let law = &self.predicted[block].law.lanes;
-        let negligible = law[0] + law[LANES - 1] < floor;
-        if negligible {
-            self.predicted[block] = Masses::EMPTY;
-        }
-        negligible
-    }
-
     /// Takes in the `reached` blocks whose mass is above `floor`. Blocks of the old window leave it
     /// only if it may `shrink`.
     #[inline(always)]
     fn move_window(&mut self, reached: &Window, floor: f64, shrink: bool) -> Result<(), Stop> {
+        let predicted = self.predicted.as_mut_slice();
         let mut new = reached.start.min(self.window.start)..reached.end.max(self.window.end);
         let highest_start = if shrink {
             usize::MAX
@@ -391,15 +393,16 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         };
         let lowest_end = if shrink { 0 } else { self.window.end };
         while new.start < highest_start.min(new.end - 1)
-            && self.drop_if_negligible(new.start, floor)
+            && drop_if_negligible(&mut predicted[new.start], floor)
         {
             new.start += 1;
         }
-        while new.end > lowest_end.max(new.start + 1) && self.drop_if_negligible(new.end - 1, floor)
+        while new.end > lowest_end.max(new.start + 1)
+            && drop_if_negligible(&mut predicted[new.end - 1], floor)
         {
             new.end -= 1;
         }
-        if new.end == self.predicted.len() || (new.start == 0 && !L::CLOSED_BELOW) {
+        if new.end == predicted.len() || (new.start == 0 && !L::CLOSED_BELOW) {
             return Err(Stop::TOO_DEEP);
         }
         self.window = new;
@@ -407,24 +410,36 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
     }
 }
 
+/// Empties a block whose mass is below `floor`, and says whether it did. Laws have one hump, at
+/// least a node wide, so a block's two ends speak for it.
+#[inline(always)]
+fn drop_if_negligible(masses: &mut Masses, floor: f64) -> bool {
+    let negligible = masses.law.lanes[0] + masses.law.lanes[LANES - 1] < floor;
+    if negligible {
+        *masses = Masses::EMPTY;
+    }
+    negligible
+}
+
+/// Each of a block's values in all the lanes of a vector.
+#[inline(always)]
+fn splats<S: Simd>(simd: S, block: &Block) -> [S::f64s; LANES] {
+    let mut vectors = [simd.splat_f64s(0.0); LANES];
+    for (vector, &value) in vectors.iter_mut().zip(&block.lanes) {
+        *vector = simd.splat_f64s(value);
+    }
+    vectors
+}
+
 /// One vector of a tile's rows, weighted. Two short chains of additions keep the units busier than
 /// one.
 #[inline(always)]
-fn weighted<S: Simd>(simd: S, weights: &Block, tile: &TileRows, i: usize) -> S::f64s {
-    let weights = &weights.lanes;
-    let mut even = simd.mul_f64s(simd.splat_f64s(weights[0]), tile[0].vectors::<S>()[i]);
-    let mut odd = simd.mul_f64s(simd.splat_f64s(weights[1]), tile[1].vectors::<S>()[i]);
+fn weighted<S: Simd>(simd: S, weights: &[S::f64s; LANES], tile: &TileRows, i: usize) -> S::f64s {
+    let mut even = simd.mul_f64s(weights[0], tile[0].vectors::<S>()[i]);
+    let mut odd = simd.mul_f64s(weights[1], tile[1].vectors::<S>()[i]);
     for lane in [2, 4, 6] {
-        even = simd.mul_add_e_f64s(
-            simd.splat_f64s(weights[lane]),
-            tile[lane].vectors::<S>()[i],
-            even,
-        );
-        odd = simd.mul_add_e_f64s(
-            simd.splat_f64s(weights[lane + 1]),
-            tile[lane + 1].vectors::<S>()[i],
-            odd,
-        );
+        even = simd.mul_add_e_f64s(weights[lane], tile[lane].vectors::<S>()[i], even);
+        odd = simd.mul_add_e_f64s(weights[lane + 1], tile[lane + 1].vectors::<S>()[i], odd);
     }
     simd.add_f64s(even, odd)
 }
@@ -432,12 +447,13 @@ fn weighted<S: Simd>(simd: S, weights: &Block, tile: &TileRows, i: usize) -> S::
 /// The inner loop: adds one block, moved by its tiles, to the blocks that it reaches.
 #[inline(always)]
 fn move_block<S: Simd>(simd: S, from: &Masses, tiles: &[TileRows], targets: &mut [Masses]) {
-    // A copy can stay in registers, since no target can overlap it.
-    let from = *from;
+    // Each weight is spread over a vector once, and stays in a register for all the tiles.
+    let law_weights = splats(simd, &from.law);
+    let shadow_weights = splats(simd, &from.shadow);
     for (tile, target) in tiles.iter().zip(targets) {
         for i in 0..LANES / S::F64_LANES {
-            let law = weighted(simd, &from.law, tile, i);
-            let shadow = weighted(simd, &from.shadow, tile, i);
+            let law = weighted(simd, &law_weights, tile, i);
+            let shadow = weighted(simd, &shadow_weights, tile, i);
             target.law.vectors_mut::<S>()[i] = simd.add_f64s(target.law.vectors::<S>()[i], law);
             target.shadow.vectors_mut::<S>()[i] =
                 simd.add_f64s(target.shadow.vectors::<S>()[i], shadow);

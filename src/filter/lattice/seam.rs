@@ -57,7 +57,8 @@ pub trait Emission<Site> {
         vector: usize,
     ) -> S::f64s;
 
-    /// Minus the second difference of the log weight along the nodes, but for [`Self::curvature_factor`].
+    /// Minus the second difference of the log weight along the nodes, but for
+    /// [`Self::curvature_factor`].
     fn curvatures(&self, period: &Self::Period, nodes: &Self::Prepared) -> Block;
 
     /// The part of those that all nodes share.

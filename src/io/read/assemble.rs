@@ -1,5 +1,7 @@
 //! From the cells of the wanted columns to a checked data set.
 
+use std::sync::Arc;
+
 use super::cell::{Cell, Row};
 use super::column::{self, Hint};
 use super::dates::{self, Extent};
@@ -29,6 +31,8 @@ pub struct Extract {
     hint: Hint,
     /// The columns of numbers, then the time column if there is one.
     pub names: Vec<String>,
+    /// Where those columns stand in the table.
+    positions: Arc<[usize]>,
     timed: bool,
     columns: Vec<Vec<Cell>>,
     rows: Vec<u32>,
@@ -48,6 +52,7 @@ impl Extract {
             source,
             hint: table.decimal_hint(),
             names,
+            positions: numeric.iter().chain(&time).copied().collect(),
             timed: time.is_some(),
             columns,
             rows: Vec::new(),
@@ -57,16 +62,17 @@ impl Extract {
     /// Reads the whole table.
     pub fn of(table: Table, numeric: &[usize], time: Option<usize>) -> Result<(Self, Notes)> {
         let mut extract = Self::new(&table, numeric, time);
-        let notes = table.read(|row: Row| {
-            extract.push(
-                row.number,
-                numeric
-                    .iter()
-                    .chain(&time)
-                    .map(|&column| row.cell(column).clone()),
-            )
-        })?;
+        let notes = table.read(|row| extract.push_row(&row))?;
         Ok((extract, notes))
+    }
+
+    /// Adds its columns from a row of the table that it was made for.
+    pub fn push_row(&mut self, row: &Row) -> Result<()> {
+        let positions = self.positions.clone();
+        self.push(
+            row.number,
+            positions.iter().map(|&column| row.cell(column).clone()),
+        )
     }
 
     /// Adds the cells of one row, unless they pass the limits.

@@ -120,14 +120,11 @@ impl ScenarioFile {
             }
             distinct_words.extend(words.map(|column| row.cell(column).to_string()));
             rows += 1;
-            let cells = numeric
-                .iter()
-                .chain(&time)
-                .map(|&column| row.cell(column).clone());
+
             parts
                 .entry(name)
                 .or_insert_with(|| empty.clone())
-                .push(row.number, cells)
+                .push_row(&row)
         })?;
         if let Some(by) = by
             && by_column.is_none()

@@ -53,13 +53,7 @@ fn first_series(
         if by.is_some_and(|by| first.get_or_insert_with(|| row.cell(by).clone()) != row.cell(by)) {
             return Ok(());
         }
-        extract.push(
-            row.number,
-            numeric
-                .iter()
-                .chain(&time)
-                .map(|&column| row.cell(column).clone()),
-        )
+        extract.push_row(&row)
     })?;
     Ok(extract)
 }
