@@ -23,10 +23,18 @@ const TASK_PATHS: usize = 8;
 
 impl Paths {
     /// Draws and stores the paths from number `first` on, as many as `values` has room for.
-    fn smooth(&self, fit: &Fit, exact: &dyn Exact, first: usize, values: &mut [f64]) -> Result<()> {
+    fn smooth(
+        &self,
+        fit: &Fit,
+        exact: &dyn Exact,
+        first: usize,
+        values: &mut [f64],
+        observer: &dyn Observer,
+    ) -> Result<()> {
         let mut theta = fit.theta(self.owners[first]);
         let mut smoother = exact.smoother(&theta)?;
         for (path, values) in (first..).zip(values.chunks_mut(self.length)) {
+            observer.check()?;
             let own = fit.theta(self.owners[path]);
             if own != theta {
                 // One filter's history is freed before the next is made.
@@ -58,7 +66,7 @@ impl Paths {
                 observer.check()?;
                 let first = paths.start + TASK_PATHS * task;
                 if let Likelihood::Exact(exact) = fit.problem.model.likelihood() {
-                    return self.smooth(fit, exact, first, values);
+                    return self.smooth(fit, exact, first, values, observer);
                 }
                 for (path, values) in (first..).zip(values.chunks_mut(self.length)) {
                     self.store.get(path, 0, values)?;
@@ -101,16 +109,22 @@ impl Paths {
             }))
         };
         let numbers: Vec<usize> = (0..count.div_ceil(per_group)).collect();
+        let mut take_all = |groups: Vec<T>| -> Result<()> {
+            for packed in groups {
+                take(packed)?;
+            }
+            Ok(())
+        };
         let mut ready = Vec::new();
         for wave in numbers.chunks(WAVE) {
             let (taken, next) = rayon::join(
-                || ready.drain(..).try_for_each(&mut take),
+                || take_all(ready),
                 || wave.par_iter().map(group).collect::<Result<Vec<T>>>(),
             );
             taken?;
             ready = next?;
         }
-        ready.into_iter().try_for_each(take)
+        take_all(ready)
     }
 
     /// The band of each state in each period, laid out as a path. All are undefined without paths.
