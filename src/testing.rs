@@ -11,7 +11,7 @@ impl crate::inference::Observer for Unobserved {}
 #[track_caller]
 pub fn assert_mean(draws: impl IntoIterator<Item = f64>, expected: f64, what: &str) {
     let draws: Vec<f64> = draws.into_iter().collect();
-    let error = (stats::variance(&draws) / draws.len() as f64).sqrt();
+    let error = stats::standard_error(&draws);
     assert_close(
         stats::mean(&draws),
         expected,

@@ -120,7 +120,7 @@ impl Job {
             .map(|choice| choice.specification.lags())
             .max()
             .unwrap_or(0);
-        let future = || FutureFile::new(&config.request.format, None);
+
         let mut jobs = Vec::new();
         for choice in &config.models {
             let (mut data, notes) = read::load(&config.request_for(choice)?)?;
@@ -133,7 +133,9 @@ impl Job {
             if unused > 0 {
                 data = data.select(unused..data.len());
             }
-            jobs.push(Self::new(config, choice, data, notes, &future())?);
+            // Each model reads the file for itself, since only some want an exposure from it.
+            let future = FutureFile::new(&config.request.format, None);
+            jobs.push(Self::new(config, choice, data, notes, &future)?);
         }
         Ok(jobs)
     }

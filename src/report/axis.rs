@@ -60,8 +60,7 @@ fn month_ticks(first: Date, last: Date, least: f64) -> Vec<Tick> {
                 .to_string(),
         })
     };
-    let from_january = |date: Date| month_number(date) - month_number(Date::constant(0, 1, 1));
-    multiples(&(from_january(first)..from_january(last)), step)
+    multiples(&(month_number(first)..month_number(last)), step)
         .filter_map(tick)
         .collect()
 }

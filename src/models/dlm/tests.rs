@@ -158,7 +158,7 @@ fn the_sampler_passes_the_joint_distribution_test() {
                 .map(|draws| draws.iter().map(|row| row[i]).collect::<Vec<_>>());
             let error = Convergence::of(&chain, 4)
                 .mcse_mean
-                .hypot((stats::variance(&prior) / prior.len() as f64).sqrt());
+                .hypot(stats::standard_error(&prior));
             assert_close(
                 stats::mean(&chain),
                 stats::mean(&prior),
