@@ -188,6 +188,7 @@ fn describe(job: &Job, fit: &Fit, verdict: Verdict, findings: &[Remark]) -> RunI
         conditional_deviance: !problem.is_exact(),
         likelihood_evaluations: fit.work.evaluations.made,
         rejected_points: fit.work.evaluations.failed,
+        likelihood_error: fit.work.likelihood_error,
         warmup_draws: fit.work.warmup_draws,
         steps_per_draw: fit.work.steps_per_draw,
         sampling_repeats: fit.work.repeats,

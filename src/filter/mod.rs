@@ -2,4 +2,5 @@
 
 pub mod discount;
 pub mod kalman;
+pub mod lanes;
 pub mod lattice;

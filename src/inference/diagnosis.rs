@@ -40,6 +40,7 @@ impl Diagnosis {
         );
         let mut findings = problem.model.review(&mean, &one_step, &problem.data);
         findings.extend(repeat_notice(fit));
+        findings.extend(audit_notice(fit));
         if let Some(evidence) = fit.evidence {
             findings.extend(deviance.warning().map(Remark::Warning));
             findings.extend(evidence.warning().map(Remark::Warning));
@@ -113,6 +114,17 @@ fn repeat_notice(fit: &Fit) -> Option<Remark> {
          kept draw",
         text::count(fit.work.repeats, "time"),
         text::count(fit.work.steps_per_draw, "step")
+    )))
+}
+
+fn audit_notice(fit: &Fit) -> Option<Remark> {
+    if fit.work.failed_audits == 0 {
+        return None;
+    }
+    Some(Remark::Notice(format!(
+        "the draws were made again {}, with more care, because an audit found their batched \
+         likelihoods not accurate enough",
+        text::count(fit.work.failed_audits, "time")
     )))
 }
 

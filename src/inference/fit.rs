@@ -52,6 +52,11 @@ pub struct Work {
     pub warmup_draws: usize,
     /// How often the kept draws were turned into warm-up.
     pub repeats: usize,
+    /// How often they were made again because their likelihoods were not accurate enough.
+    pub failed_audits: usize,
+    /// The worst error in the log-likelihoods of the draws that were audited. A blocked model has
+    /// none.
+    pub likelihood_error: Option<f64>,
 }
 
 /// What is left of the latent variables that a chain carried.
@@ -84,6 +89,7 @@ impl Fit {
                     made: 1,
                     ..Evaluations::default()
                 },
+                likelihood_error: Some(0.0),
                 ..Work::default()
             },
             latent: None,

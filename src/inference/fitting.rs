@@ -8,7 +8,8 @@ use super::observer::Observer;
 use super::paths;
 use super::problem::Problem;
 use super::sampler::blocks::Blocks;
-use super::sampler::metropolis::{Factors, Metropolis};
+use super::sampler::metropolis::Metropolis;
+use super::sampler::target::{Factors, Lanes, Target};
 use super::sampler::{ChainState, Evaluations, Kernel, Plan, Record, Sampler, Starts, StoredPath};
 use crate::error::{Error, Result, refuse};
 use crate::models::{Blocked, Exact, Likelihood};
@@ -92,8 +93,16 @@ impl Fitting<'_> {
             }
         };
         let of_prior = space.positions(&space.prior_points(self.plan.seed, PRIOR_STARTS));
+        let lanes = exact.batched().map(|model| Lanes {
+            space,
+            model,
+            periods: self.problem.periods,
+        });
         let kernel = Metropolis {
-            density: &density,
+            target: Target {
+                density: &density,
+                lanes,
+            },
             starts: Starts {
                 of_model: self.starts.clone(),
                 of_prior,
@@ -106,6 +115,7 @@ impl Fitting<'_> {
             || self.collect(&sampler),
         );
         fit.evidence = Some(evidence);
+        fit.work.likelihood_error = Some(sampler.tuning.trust.audited_error);
         fit.work.evaluations.made += evaluations;
         Ok(fit)
     }
@@ -268,6 +278,8 @@ impl Fitting<'_> {
                 steps_per_draw: sampler.steps,
                 warmup_draws: sampler.warmed,
                 repeats: sampler.repeats,
+                failed_audits: sampler.failed_audits,
+                likelihood_error: None,
             },
             latent: None,
         }

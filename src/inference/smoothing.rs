@@ -9,8 +9,9 @@ use super::observer::Observer;
 use super::paths::{PathGroup, Paths};
 use super::posterior::summary::Band;
 use crate::error::Result;
-use crate::models::{Exact, Likelihood};
+use crate::models::{Exact, Likelihood, PathSource, Pilots, Smoothers};
 use crate::numeric::random::{self, Purpose};
+use crate::numeric::stats;
 
 /// A group aims at this many periods of paths, which compress well together, but holds no more than
 /// `GROUP_VALUES` values.
@@ -21,25 +22,77 @@ const WAVE: usize = 4;
 /// Paths that one task draws in turn. Those with the same parameters share a pass of the filter.
 const TASK_PATHS: usize = 8;
 
+/// Fewer paths than this would not repay the work at the pilots.
+const LEAST_GUIDED_PATHS: usize = 100;
+/// The parameters whose extremes are pilots. A model's first ones shape its filter, and the later
+/// ones only move its residuals a little.
+const PILOTED_PARAMETERS: usize = 6;
+/// Pilots that are spread evenly over the paths.
+const ORDINARY_PILOTS: usize = 8;
+
+/// Where the paths of a model with an exact likelihood come from.
+struct Smoothing<'a> {
+    exact: &'a dyn Exact,
+    guided: Option<Smoothers<'a>>,
+}
+
+impl<'a> Smoothing<'a> {
+    /// For paths at the draws `owners`. A blocked model has drawn its paths already.
+    fn of(fit: &'a Fit, owners: &[usize]) -> Option<Self> {
+        let Likelihood::Exact(exact) = fit.problem.model.likelihood() else {
+            return None;
+        };
+        if owners.len() < LEAST_GUIDED_PATHS || fit.is_certain() {
+            return Some(Self {
+                exact,
+                guided: None,
+            });
+        }
+        let mut extreme = Vec::new();
+        for column in fit.draws.columns.iter().take(PILOTED_PARAMETERS) {
+            let values: Vec<f64> = owners.iter().map(|&draw| column[draw]).collect();
+            extreme.extend(stats::positions_of_extremes(&values));
+        }
+        extreme.sort_unstable();
+        extreme.dedup();
+        let thetas =
+            |paths: Vec<usize>| paths.iter().map(|&path| fit.theta(owners[path])).collect();
+        let guided = exact.guided_smoothers(&Pilots {
+            extreme: thetas(extreme),
+            ordinary: thetas(stats::evenly_spaced(ORDINARY_PILOTS, owners.len())),
+        });
+        Some(Self { exact, guided })
+    }
+
+    fn at(&self, theta: &[f64]) -> Result<PathSource<'a>> {
+        if let Some(guided) = &self.guided
+            && let Some(smoother) = guided(theta)
+        {
+            return Ok(smoother);
+        }
+        Ok(self.exact.smoother(theta)?)
+    }
+}
+
 impl Paths {
     /// Draws and stores the paths from number `first` on, as many as `values` has room for.
     fn smooth(
         &self,
         fit: &Fit,
-        exact: &dyn Exact,
+        smoothing: &Smoothing,
         first: usize,
         values: &mut [f64],
         observer: &dyn Observer,
     ) -> Result<()> {
         let mut theta = fit.theta(self.owners[first]);
-        let mut smoother = exact.smoother(&theta)?;
+        let mut smoother = smoothing.at(&theta)?;
         for (path, values) in (first..).zip(values.chunks_mut(self.length)) {
             observer.check()?;
             let own = fit.theta(self.owners[path]);
             if own != theta {
                 // One filter's history is freed before the next is made.
                 drop(smoother);
-                smoother = exact.smoother(&own)?;
+                smoother = smoothing.at(&own)?;
                 theta = own;
             }
             smoother(
@@ -55,6 +108,7 @@ impl Paths {
     fn values_of(
         &self,
         fit: &Fit,
+        smoothing: Option<&Smoothing>,
         paths: Range<usize>,
         observer: &dyn Observer,
     ) -> Result<Vec<f64>> {
@@ -65,8 +119,8 @@ impl Paths {
             .try_for_each(|(task, values)| {
                 observer.check()?;
                 let first = paths.start + TASK_PATHS * task;
-                if let Likelihood::Exact(exact) = fit.problem.model.likelihood() {
-                    return self.smooth(fit, exact, first, values, observer);
+                if let Some(smoothing) = smoothing {
+                    return self.smooth(fit, smoothing, first, values, observer);
                 }
                 for (path, values) in (first..).zip(values.chunks_mut(self.length)) {
                     self.store.get(path, 0, values)?;
@@ -99,9 +153,10 @@ impl Paths {
             .min(GROUP_VALUES / self.length)
             .max(1);
         let per_group = count.div_ceil(count.div_ceil(most).next_multiple_of(WAVE));
+        let smoothing = Smoothing::of(fit, &self.owners);
         let group = |&number: &usize| {
             let paths = number * per_group..((number + 1) * per_group).min(count);
-            let values = self.values_of(fit, paths.clone(), observer)?;
+            let values = self.values_of(fit, smoothing.as_ref(), paths.clone(), observer)?;
             Ok(pack(PathGroup {
                 number,
                 owners: &self.owners[paths],

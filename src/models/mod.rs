@@ -2,6 +2,7 @@
 
 pub mod advice;
 mod autoregression;
+mod batched;
 mod dlm;
 mod gamma_beta;
 mod kind;
@@ -13,10 +14,11 @@ mod volatility;
 pub mod written;
 
 pub use autoregression::{Layout, Responses};
+pub use batched::{Batched, Shortcut};
 pub use kind::{Aim, Built, Kind, Specification};
 pub use traits::{
     Blocked, Derived, EvenMoments, Exact, Future, Law, Likelihood, Method, Model, OneStep, Outlook,
-    PathSource, Residual, Role, Simulation, State,
+    PathSource, Pilots, Residual, Role, Simulation, Smoothers, State,
 };
 #[cfg(feature = "bench")]
 pub use volatility::garch::exact_risk;

@@ -3,6 +3,7 @@
 //! `theta` is always the whole parameter vector, in the order of [`Model::parameters`].
 
 use super::autoregression::Layout;
+use super::batched::Batched;
 use super::options::choices;
 use crate::error::{Evaluated, Result};
 use crate::numeric::distribution::Distribution;
@@ -92,6 +93,17 @@ pub enum Likelihood<'a> {
 /// A path of future observations goes horizon by horizon, with one value for each series.
 pub type PathSource<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) + 'a>;
 
+/// Some of the many points at which paths are about to be drawn.
+pub struct Pilots<Point> {
+    /// Those at which a parameter is least or greatest.
+    pub extreme: Vec<Point>,
+    /// Others, on which to try what was learnt from them.
+    pub ordinary: Vec<Point>,
+}
+
+/// Gives the smoother at a parameter vector, or `None` where only [`Exact::smoother`] will do.
+pub type Smoothers<'a> = Box<dyn Fn(&[f64]) -> Option<PathSource<'a>> + Sync + 'a>;
+
 /// A model whose states can be integrated out.
 pub trait Exact: Sync {
     /// The log density of the observations.
@@ -102,6 +114,16 @@ pub trait Exact: Sync {
 
     /// Exact joint draws of the states given all the data.
     fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>>;
+
+    /// Smoothers that are as exact, and quicker for having seen the `pilots`.
+    fn guided_smoothers(&self, _pilots: &Pilots<Vec<f64>>) -> Option<Smoothers<'_>> {
+        None
+    }
+
+    /// The likelihood in vector lanes, if the model has it.
+    fn batched(&self) -> Option<&dyn Batched> {
+        None
+    }
 }
 
 /// A model that is sampled in blocks, with latent variables in the chain.

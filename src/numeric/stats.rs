@@ -83,6 +83,12 @@ pub fn position_of_max(values: &[f64]) -> usize {
         .unwrap_or(0)
 }
 
+/// Those of the least and of the greatest value. Zero if there are no values.
+pub fn positions_of_extremes(values: &[f64]) -> [usize; 2] {
+    let least = (0..values.len()).min_by(|&a, &b| values[a].total_cmp(&values[b]));
+    [least.unwrap_or(0), position_of_max(values)]
+}
+
 /// Passes over NaN, and is infinity if there are no values.
 pub fn min(values: impl IntoIterator<Item = f64>) -> f64 {
     values.into_iter().fold(f64::INFINITY, f64::min)

@@ -16,7 +16,11 @@ static ARCH: LazyLock<Arch> = LazyLock::new(|| match std::env::var("TRACTABLE_SI
 /// Runs `task` compiled for the chosen instruction set. Only inlined code gains from it.
 #[inline(always)]
 pub fn dispatch<T: WithSimd>(task: T) -> T::Output {
-    ARCH.dispatch(task)
+    match *ARCH {
+        // Every 64-bit processor has vectors of 128 bits, into which these arrays compile.
+        Arch::Scalar => pulp::Scalar128b.vectorize(task),
+        arch => arch.dispatch(task),
+    }
 }
 
 struct Loop<F> {
@@ -43,7 +47,7 @@ pub fn vectorised<T>(body: impl FnMut() -> T) -> T {
 
 /// Chebyshev fit of 2^x on [-1/2, 1/2], highest power first. Its relative error is below 3e-14.
 #[allow(clippy::approx_constant)]
-const EXP2: [f64; 10] = [
+pub const EXP2: [f64; 10] = [
     1.0205905413765595e-07,
     1.325964524488711e-06,
     1.5252672924850737e-05,

@@ -1,10 +1,14 @@
 //! The sites and the transition matrices, built when the filter first reaches them.
 
+use pulp::Simd;
+
 use super::block::{Block, LANES, Stop, Window};
-use super::depth::{DEPTHS, depth};
+
 use super::seam::{Lattice, Transition};
 use crate::numeric::vector;
 
+/// A lattice of more nodes would take longer to lay out than a whole ordinary pass.
+const MOST_NODES: usize = 1 << 18;
 /// Tiles that a pass may build for each regime, at half a kilobyte each.
 const MOST_TILES: usize = 20_000;
 
@@ -18,11 +22,29 @@ pub struct MatrixKey {
     pub regime: usize,
 }
 
-impl MatrixKey {
+/// The depths at which matrices are cut, by level.
+pub enum Ladder {
+    /// Each level has its own tiles, so that a deep one costs nothing until it is needed.
+    Separate(Vec<f64>),
+    /// Each level takes what it needs from the tiles of the last, so that they share the cache.
+    Nested(Vec<f64>),
+}
+
+impl Ladder {
     #[inline(always)]
-    fn index(self) -> usize {
-        self.regime * DEPTHS.len() + self.level
+    fn depths(&self) -> &[f64] {
+        let (Self::Separate(depths) | Self::Nested(depths)) = self;
+        depths
     }
+}
+
+/// What has been built of one matrix. Both lists have an entry for each block, or none.
+#[derive(Clone, Default)]
+struct Matrix {
+    /// The fan out of a block. An empty one has not been built.
+    fans: Vec<Fan>,
+    /// The blocks from the first to the last whose fans reach a block.
+    sources: Vec<Window>,
 }
 
 /// The tiles that lead out of one block: one for each of `blocks`, stored from `first`.
@@ -37,31 +59,51 @@ pub struct BandMatrix<Site> {
     pub sites: Vec<[Site; LANES]>,
     /// The blocks whose sites are filled in.
     known: Window,
-    /// By matrix, the fan out of each block. An empty one has not been built.
-    fans: Vec<Vec<Fan>>,
+    /// By regime, and then by level.
+    matrices: Vec<Matrix>,
     pub tiles: Vec<TileRows>,
-    periods: usize,
+    ladder: Ladder,
     most_tiles: usize,
 }
 
 impl<Site: Copy + Default> BandMatrix<Site> {
-    /// Room for `blocks` blocks, with `headroom` times the usual limit on the tiles.
-    pub fn new(blocks: usize, regimes: usize, periods: usize, headroom: usize) -> Self {
-        Self {
+    /// Room for a lattice of this many `nodes`, with `headroom` times the usual limits.
+    pub fn new(
+        nodes: usize,
+        regimes: usize,
+        ladder: Ladder,
+        headroom: usize,
+    ) -> Result<Self, Stop> {
+        if nodes > MOST_NODES * headroom {
+            return Err(Stop::TOO_WIDE);
+        }
+        let blocks = nodes.div_ceil(LANES) + 1;
+        Ok(Self {
             sites: vec![[Site::default(); LANES]; blocks],
             known: 0..0,
-            fans: vec![Vec::new(); regimes * DEPTHS.len()],
+            matrices: vec![Matrix::default(); regimes * ladder.depths().len()],
             // An ordinary daily series needs about this many.
             tiles: Vec::with_capacity(64),
-            periods,
+            ladder,
             most_tiles: MOST_TILES * regimes * headroom,
-        }
+        })
+    }
+
+    #[inline(always)]
+    fn index(&self, matrix: MatrixKey) -> usize {
+        matrix.regime * self.ladder.depths().len() + matrix.level
     }
 
     /// The fans of a matrix, by the block that they lead out of.
     #[inline(always)]
     pub fn fans(&self, matrix: MatrixKey) -> &[Fan] {
-        &self.fans[matrix.index()]
+        &self.matrices[self.index(matrix)].fans
+    }
+
+    /// The blocks from the first to the last whose fans reach the block `to`.
+    #[inline(always)]
+    pub fn sources(&self, matrix: MatrixKey, to: usize) -> &Window {
+        &self.matrices[self.index(matrix)].sources[to]
     }
 
     /// Builds any missing fans out of a window, and returns the blocks that they reach.
@@ -74,7 +116,7 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         window: Window,
     ) -> Result<Window, Stop> {
         if self.fans(matrix).is_empty() {
-            self.fans[matrix.index()] = vec![Fan::default(); self.sites.len()];
+            self.build_missing(lattice, transition, matrix, window.clone())?;
         }
         loop {
             let fans = &self.fans(matrix)[window.clone()];
@@ -102,15 +144,52 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         matrix: MatrixKey,
         window: Window,
     ) -> Result<(), Stop> {
+        let index = self.index(matrix);
+        let blocks = self.sites.len();
+        self.matrices[index].fans.resize(blocks, Fan::default());
+        self.matrices[index].sources.resize(blocks, 0..0);
+        let deepest = MatrixKey {
+            level: self.ladder.depths().len() - 1,
+            ..matrix
+        };
         for from in window {
-            if self.fans(matrix)[from].blocks.is_empty() {
-                self.fans[matrix.index()][from] = self.build_fan(lattice, transition, matrix, from);
-                if self.tiles.len() > self.most_tiles {
-                    return Err(Stop::TOO_WIDE);
-                }
+            if !self.fans(matrix)[from].blocks.is_empty() {
+                continue;
             }
+            let fan = if matches!(self.ladder, Ladder::Nested(_)) && matrix != deepest {
+                self.build_missing(lattice, transition, deepest, from..from + 1)?;
+                self.narrowed(&self.fans(deepest)[from], matrix.level)
+            } else {
+                self.build_fan(lattice, transition, matrix, from)
+            };
+            if self.tiles.len() > self.most_tiles {
+                return Err(Stop::TOO_WIDE);
+            }
+            for sources in &mut self.matrices[index].sources[fan.blocks.clone()] {
+                if Window::is_empty(sources) {
+                    *sources = from..from;
+                }
+                *sources = sources.start.min(from)..sources.end.max(from + 1);
+            }
+            self.matrices[index].fans[from] = fan;
         }
         Ok(())
+    }
+
+    /// A fan without the tiles at its ends that are negligible at this level.
+    fn narrowed(&self, fan: &Fan, level: usize) -> Fan {
+        let negligible = (-self.ladder.depths()[level]).exp();
+        let matters = |tile: &TileRows| {
+            let mut entries = tile.iter().flat_map(|row| row.lanes);
+            entries.any(|entry| entry > negligible)
+        };
+        let tiles = &self.tiles[fan.first..][..fan.blocks.len()];
+        let low = tiles.iter().position(matters).unwrap_or(0);
+        let high = tiles.iter().rposition(matters).unwrap_or(0);
+        Fan {
+            first: fan.first + low,
+            blocks: fan.blocks.start + low..fan.blocks.start + high + 1,
+        }
     }
 
     /// Fills in the sites of `block`, and of every block between it and those already known.
@@ -158,7 +237,7 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         matrix: MatrixKey,
         from: usize,
     ) -> Fan {
-        let negligible = (-depth(matrix.level, self.periods)).exp();
+        let negligible = (-self.ladder.depths()[matrix.level]).exp();
         let last_block = self.sites.len() - 1;
         let bulk = |lane: usize| {
             (transition.destination(matrix.regime, &self.sites[from][lane]) / LANES).min(last_block)
@@ -191,4 +270,32 @@ impl<Site: Copy + Default> BandMatrix<Site> {
             blocks: low..high + 1,
         }
     }
+}
+
+/// Each of a block's values in all the lanes of a vector.
+#[inline(always)]
+pub fn splats<S: Simd>(simd: S, block: &Block) -> [S::f64s; LANES] {
+    let mut vectors = [simd.splat_f64s(0.0); LANES];
+    for (vector, &value) in vectors.iter_mut().zip(&block.lanes) {
+        *vector = simd.splat_f64s(value);
+    }
+    vectors
+}
+
+/// One vector of a tile's rows, weighted. Two short chains of additions keep the units busier than
+/// one.
+#[inline(always)]
+pub fn weighted<S: Simd>(
+    simd: S,
+    weights: &[S::f64s; LANES],
+    tile: &TileRows,
+    i: usize,
+) -> S::f64s {
+    let mut even = simd.mul_f64s(weights[0], tile[0].vectors::<S>()[i]);
+    let mut odd = simd.mul_f64s(weights[1], tile[1].vectors::<S>()[i]);
+    for lane in [2, 4, 6] {
+        even = simd.mul_add_e_f64s(weights[lane], tile[lane].vectors::<S>()[i], even);
+        odd = simd.mul_add_e_f64s(weights[lane + 1], tile[lane + 1].vectors::<S>()[i], odd);
+    }
+    simd.add_f64s(even, odd)
 }

@@ -28,6 +28,11 @@ impl Block {
         lanes: [0.0; LANES],
     };
 
+    /// One at every node.
+    pub const ONE: Self = Self {
+        lanes: [1.0; LANES],
+    };
+
     /// The values as the vectors of an instruction set.
     #[inline(always)]
     pub fn vectors<S: Simd>(&self) -> &[S::f64s] {

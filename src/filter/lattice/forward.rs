@@ -6,7 +6,7 @@ use std::f64::consts::{LN_2, LOG2_E};
 
 use pulp::Simd;
 
-use super::band::{BandMatrix, MatrixKey, TileRows};
+use super::band::{BandMatrix, Ladder, MatrixKey, TileRows, splats, weighted};
 use super::block::{Block, LANES, Masses, Stop, Window};
 use super::depth::{DEPTHS, depth};
 use super::history::{History, Keep};
@@ -17,8 +17,6 @@ use crate::numeric::vector;
 pub const STRETCH: usize = 32;
 /// The window grows at once but shrinks only this often, which keeps its branches predictable.
 const TRIM_EVERY: usize = 2;
-/// A lattice of more nodes would take longer to lay out than a whole ordinary pass.
-const MOST_NODES: usize = 1 << 18;
 
 const fn power_of_two(exponent: i64) -> f64 {
     f64::from_bits(((1023 + exponent) as u64) << 52)
@@ -124,16 +122,10 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         transition: &'a T,
         keep: Keep,
     ) -> Result<Self, Stop> {
-        if lattice.len() > MOST_NODES * keep.headroom() {
-            return Err(Stop::TOO_WIDE);
-        }
-        let blocks = lattice.len().div_ceil(LANES) + 1;
-        let band = BandMatrix::new(
-            blocks,
-            transition.regimes(),
-            emission.periods(),
-            keep.headroom(),
-        );
+        let depths = (0..DEPTHS.len()).map(|level| depth(level, emission.periods()));
+        let ladder = Ladder::Separate(depths.collect());
+        let band = BandMatrix::new(lattice.len(), transition.regimes(), ladder, keep.headroom())?;
+        let blocks = band.sites.len();
         let kept_periods = if keep == Keep::Nothing {
             0
         } else {
@@ -243,7 +235,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
                 built_window = self.window.clone();
             }
             if keep == Keep::Predicted {
-                self.history.record(&self.window, &self.predicted, matrix);
+                self.history
+                    .record(&self.window, laws(&self.predicted, &self.window), matrix);
             }
             let period = emission.period(t);
             let weighed = self.weigh(simd, &period, pending, &thresholds);
@@ -261,7 +254,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
                 strain = strain.max(self.mean_curvature(&period, weighed.total));
             }
             if keep == Keep::Filtered {
-                self.history.record(&self.window, &self.filtered, matrix);
+                self.history
+                    .record(&self.window, laws(&self.filtered, &self.window), matrix);
             }
             self.move_window(
                 &reached,
@@ -421,27 +415,10 @@ fn drop_if_negligible(masses: &mut Masses, floor: f64) -> bool {
     negligible
 }
 
-/// Each of a block's values in all the lanes of a vector.
+/// The blocks of a window, without their shadows.
 #[inline(always)]
-fn splats<S: Simd>(simd: S, block: &Block) -> [S::f64s; LANES] {
-    let mut vectors = [simd.splat_f64s(0.0); LANES];
-    for (vector, &value) in vectors.iter_mut().zip(&block.lanes) {
-        *vector = simd.splat_f64s(value);
-    }
-    vectors
-}
-
-/// One vector of a tile's rows, weighted. Two short chains of additions keep the units busier than
-/// one.
-#[inline(always)]
-fn weighted<S: Simd>(simd: S, weights: &[S::f64s; LANES], tile: &TileRows, i: usize) -> S::f64s {
-    let mut even = simd.mul_f64s(weights[0], tile[0].vectors::<S>()[i]);
-    let mut odd = simd.mul_f64s(weights[1], tile[1].vectors::<S>()[i]);
-    for lane in [2, 4, 6] {
-        even = simd.mul_add_e_f64s(weights[lane], tile[lane].vectors::<S>()[i], even);
-        odd = simd.mul_add_e_f64s(weights[lane + 1], tile[lane + 1].vectors::<S>()[i], odd);
-    }
-    simd.add_f64s(even, odd)
+fn laws<'a>(masses: &'a [Masses], window: &Window) -> impl Iterator<Item = Block> + use<'a> {
+    masses[window.clone()].iter().map(|masses| masses.law)
 }
 
 /// The inner loop: adds one block, moved by its tiles, to the blocks that it reaches.

@@ -1,8 +1,9 @@
 //! What a pass of the filter leaves behind, and backward sampling on it.
 
-use super::band::{BandMatrix, MatrixKey};
-use super::block::{Block, LANES, Masses, Window};
+use super::band::{BandMatrix, MatrixKey, TileRows};
+use super::block::{Block, LANES, Window};
 use crate::numeric::random::{self, Rng};
+use crate::numeric::vector;
 
 /// Blocks in the window of an ordinary daily series, for which room is made at the start.
 const USUAL_WINDOW: usize = 10;
@@ -23,6 +24,14 @@ impl Keep {
     pub(super) fn headroom(self) -> usize {
         if self == Self::Nothing { 1 } else { 8 }
     }
+}
+
+/// What a pass of the filter gives.
+pub struct Filtered<Site> {
+    /// The log of the total weight of all paths of the state.
+    pub log_total: f64,
+    /// Whatever [`Keep`] asked for.
+    pub history: History<Site>,
 }
 
 /// Where one period's law is stored.
@@ -57,14 +66,49 @@ impl<Site: Copy + Default> History<Site> {
     }
 
     #[inline(always)]
-    pub(super) fn record(&mut self, window: &Window, masses: &[Masses], matrix: MatrixKey) {
+    pub(super) fn record(
+        &mut self,
+        window: &Window,
+        law: impl Iterator<Item = Block>,
+        matrix: MatrixKey,
+    ) {
         self.laws.push(KeptLaw {
             first: self.blocks.len(),
             window: window.clone(),
             matrix,
         });
-        self.blocks
-            .extend(masses[window.clone()].iter().map(|masses| masses.law));
+        self.blocks.extend(law);
+    }
+
+    /// Names the matrix that leads out of the last period that was recorded.
+    #[inline(always)]
+    pub(super) fn leave_by(&mut self, matrix: MatrixKey) {
+        if let Some(law) = self.laws.last_mut() {
+            law.matrix = matrix;
+        }
+    }
+
+    /// How many periods have been recorded.
+    pub(super) fn periods(&self) -> usize {
+        self.laws.len()
+    }
+
+    #[inline(always)]
+    pub(super) fn blocks_of(&self, period: usize) -> Window {
+        self.laws[period].window.clone()
+    }
+
+    /// The tiles from one block of a period to the blocks of the next period.
+    #[inline(always)]
+    pub(super) fn tiles_between(
+        &self,
+        period: usize,
+        from: usize,
+    ) -> impl Iterator<Item = (usize, &TileRows)> {
+        let fan = &self.band.fans(self.laws[period].matrix)[from];
+        let next = &self.laws[period + 1].window;
+        (fan.blocks.start.max(next.start)..fan.blocks.end.min(next.end))
+            .map(|to| (to, &self.band.tiles[fan.first + to - fan.blocks.start]))
     }
 
     /// Forgets all but the first `periods`.
@@ -75,7 +119,8 @@ impl<Site: Copy + Default> History<Site> {
         self.laws.truncate(periods);
     }
 
-    fn window(&self, period: usize) -> impl Iterator<Item = (usize, &Block)> {
+    #[inline(always)]
+    pub(super) fn window(&self, period: usize) -> impl Iterator<Item = (usize, &Block)> {
         let law = &self.laws[period];
         law.window.clone().zip(&self.blocks[law.first..])
     }
@@ -86,58 +131,74 @@ impl<Site: Copy + Default> History<Site> {
             .flat_map(|(block, weights)| self.band.sites[block].iter().zip(weights.lanes))
     }
 
-    /// The `filtered` weights of a block, times the chance of moving from each of its nodes to
-    /// `next`. `None` if none of them reaches it.
+    /// Fills `sums` with the running totals, lane by lane, of a period's weights times the chance
+    /// of moving to `next`. Returns the block at which they begin.
     #[inline(always)]
-    fn towards(
-        &self,
-        next: Address,
-        period: usize,
-        block: usize,
-        filtered: &Block,
-    ) -> Option<[f64; LANES]> {
-        let fan = &self.band.fans(self.laws[period].matrix)[block];
-        if !fan.blocks.contains(&next.block) {
-            return None;
+    fn add_up(&self, period: usize, next: Option<Address>, sums: &mut Vec<Block>) -> usize {
+        let law = &self.laws[period];
+        let fans = self.band.fans(law.matrix);
+        let mut blocks = law.window.clone();
+        if let Some(next) = next {
+            let sources = self.band.sources(law.matrix, next.block);
+            blocks = blocks.start.max(sources.start)..blocks.end.min(sources.end);
         }
-        let tile = &self.band.tiles[fan.first + next.block - fan.blocks.start];
-        Some(std::array::from_fn(|lane| {
-            filtered.lanes[lane] * tile[lane].lanes[next.lane]
-        }))
-    }
-
-    /// One joint draw of the sites of all periods, from a history of filtered laws. Each period
-    /// draws a block, and then a node within it.
-    pub fn draw(&self, rng: &mut Rng) -> Vec<&Site> {
-        let mut path = Vec::with_capacity(self.laws.len());
-        let mut blocks = Vec::new();
-        let mut totals = Vec::new();
-        let mut weights = Vec::new();
-        let mut later = None;
-        for period in (0..self.laws.len()).rev() {
-            blocks.clear();
-            totals.clear();
-            weights.clear();
-            for (block, filtered) in self.window(period) {
-                let joint = match later {
-                    Some(next) => self.towards(next, period, block, filtered),
-                    None => Some(filtered.lanes),
-                };
-                if let Some(joint) = joint {
-                    blocks.push(block);
-                    totals.push(joint.iter().sum());
-                    weights.push(joint);
+        sums.clear();
+        let mut sum = Block::ZERO;
+        for block in blocks.clone() {
+            let mut chances = Block::ONE;
+            if let Some(next) = next {
+                let fan = &fans[block];
+                chances = Block::ZERO;
+                if fan.blocks.contains(&next.block) {
+                    let tile = &self.band.tiles[fan.first + next.block - fan.blocks.start];
+                    chances.lanes = std::array::from_fn(|lane| tile[lane].lanes[next.lane % LANES]);
                 }
             }
-            let chosen = random::categorical(rng, &totals);
-            let node = Address {
-                block: blocks[chosen],
-                lane: random::categorical(rng, &weights[chosen]),
-            };
-            path.push(&self.band.sites[node.block][node.lane]);
-            later = Some(node);
+            let weights = &self.blocks[law.first + block - law.window.start];
+            for lane in 0..LANES {
+                sum.lanes[lane] += weights.lanes[lane] * chances.lanes[lane];
+            }
+            sums.push(sum);
         }
+        blocks.start
+    }
+
+    /// One joint draw of the sites of all periods, from a history of filtered laws.
+    pub fn draw(&self, rng: &mut Rng) -> Vec<&Site> {
+        let mut path = Vec::with_capacity(self.laws.len());
+        let mut sums = Vec::new();
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                let mut later = None;
+                for period in (0..self.laws.len()).rev() {
+                    let first = self.add_up(period, later, &mut sums);
+                    let mut node = choose(&sums, random::uniform(rng));
+                    node.block += first;
+                    path.push(&self.band.sites[node.block][node.lane]);
+                    later = Some(node);
+                }
+            },
+        );
         path.reverse();
         path
+    }
+}
+
+/// The node at this `share` of the weights whose running totals are `sums`: first a lane, and then a
+/// block within it. Counting, unlike searching, has no branch to guess wrong.
+#[inline(always)]
+fn choose(sums: &[Block], share: f64) -> Address {
+    let totals = sums.last().unwrap_or(&Block::ZERO).lanes;
+    let mut before = [0.0; LANES];
+    for lane in 1..LANES {
+        before[lane] = before[lane - 1] + totals[lane - 1];
+    }
+    let target = share * (before[LANES - 1] + totals[LANES - 1]);
+    let lane = before[1..].iter().filter(|&&sum| sum < target).count();
+    let rest = (target - before[lane]).min(totals[lane]);
+    Address {
+        block: sums.iter().filter(|sum| sum.lanes[lane] < rest).count(),
+        lane,
     }
 }

@@ -24,12 +24,19 @@
 //! the relative error in the likelihood so far. After each stretch of periods that total is set
 //! against an allowance. If it is too large, the filter goes back far enough to forget what it
 //! dropped, and repeats those stretches at a greater depth.
+//!
+//! # Needs
+//!
+//! A backward pass over the filter's history tells how deep each period really had to be. Those
+//! [`Needs`] hold at nearby parameters too, where they spare a pass its shadow and half its nodes.
 
 mod band;
 mod block;
 mod depth;
 mod forward;
+mod guided;
 mod history;
+mod needs;
 mod pass;
 mod seam;
 #[cfg(test)]
@@ -39,21 +46,15 @@ mod tilted;
 pub use block::{LANES, Stop, Tile, destinations, origins};
 #[cfg(feature = "bench")]
 pub use forward::exercise_inner_loop;
-pub use history::{History, Keep};
+pub use history::{Filtered, History, Keep};
+pub use needs::Needs;
 pub use seam::{Emission, Lattice, Transition};
 pub use tilted::{Tiltable, Tilted, Weighing};
 
 use self::forward::Forward;
+use self::guided::Guided;
 use self::pass::Pass;
 use crate::numeric::vector;
-
-/// What a pass of the filter gives.
-pub struct Filtered<Site> {
-    /// The log of the total weight of all paths of the state.
-    pub log_total: f64,
-    /// Whatever [`Keep`] asked for.
-    pub history: History<Site>,
-}
 
 /// Filters all the periods of `emission`.
 pub fn filter<L: Lattice>(
@@ -70,6 +71,17 @@ pub fn filter<L: Lattice>(
         log_total: forward.log_total,
         history: forward.history,
     })
+}
+
+/// As [`filter`] keeping the filtered laws, but cut at `needs` and so several times quicker. `None`
+/// where only the full filter will do.
+pub fn filter_guided<L: Lattice>(
+    lattice: &L,
+    emission: &impl Emission<L::Site>,
+    transition: &impl Transition<L::Site>,
+    needs: &Needs,
+) -> Option<Filtered<L::Site>> {
+    vector::dispatch(Guided::new(lattice, emission, transition, needs)?)
 }
 
 /// The log total of [`filter`], but on the portable instructions, at the greatest depth throughout

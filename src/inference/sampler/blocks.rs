@@ -1,6 +1,6 @@
 //! Metropolis within Gibbs, for a model that keeps latent variables in the chain.
 
-use super::kernel::{Chain, ChainState, Kernel, Performance, Plan, Record};
+use super::kernel::{ChainState, Draw, Kernel, Performance, Plan, Record, Round};
 use crate::error::{Evaluated, Result, finite};
 use crate::numeric::random::{self, Purpose, Rng};
 use crate::parameter::{Conditionals, Point, Space};
@@ -95,6 +95,30 @@ impl Blocks<'_> {
         self.model
             .refresh(block, &point.theta, &mut state.latent, current, rng)
     }
+
+    /// One step, through all the blocks. Returns whether the position moved.
+    pub fn sweep(
+        &self,
+        strides: &Strides,
+        state: &mut ChainState,
+        record: &mut Record,
+        rng: &mut Rng,
+    ) -> bool {
+        let before = state.clone();
+        let mut point = self.space.constrain(&state.position);
+        let sweep = (0..self.model.blocks()).try_for_each(|block| {
+            self.update_block(block, strides, &mut point, state, record, rng)
+        });
+        let log_likelihood =
+            sweep.and_then(|()| self.model.log_conditional(0, &point.theta, &state.latent));
+        state.log_likelihood = record.evaluations.count(log_likelihood);
+        state.log_density = point.log_prior + state.log_likelihood;
+        if !state.log_density.is_finite() {
+            *state = before;
+            return false;
+        }
+        state.position.is_empty() || state.position != before.position
+    }
 }
 
 impl Kernel for Blocks<'_> {
@@ -125,38 +149,22 @@ impl Kernel for Blocks<'_> {
         Ok((units, states))
     }
 
-    fn step(
+    fn draw(
         &self,
         strides: &Strides,
-        state: &mut ChainState,
+        from: ChainState,
+        streams: Vec<Rng>,
+        steps: usize,
         record: &mut Record,
-        rng: &mut Rng,
-    ) -> bool {
-        let before = state.clone();
-        let mut point = self.space.constrain(&state.position);
-        let sweep = (0..self.model.blocks()).try_for_each(|block| {
-            self.update_block(block, strides, &mut point, state, record, rng)
-        });
-        let log_likelihood =
-            sweep.and_then(|()| self.model.log_conditional(0, &point.theta, &state.latent));
-        state.log_likelihood = record.evaluations.count(log_likelihood);
-        state.log_density = point.log_prior + state.log_likelihood;
-        if !state.log_density.is_finite() {
-            *state = before;
-            return false;
-        }
-        state.position.is_empty() || state.position != before.position
+    ) -> Vec<Draw> {
+        Draw::one_by_one(from, streams, steps, |state, rng| {
+            self.sweep(strides, state, record, rng)
+        })
     }
 
-    fn retune(
-        &self,
-        strides: &mut Strides,
-        chains: &[Chain],
-        _positions: &[f64],
-        _effective_size: f64,
-    ) {
+    fn retune(&self, strides: &mut Strides, round: Round, _: &mut Record) {
         for (coordinate, stride) in strides.iter_mut().enumerate() {
-            if let Some(walk) = Performance::of(chains, coordinate) {
+            if let Some(walk) = Performance::of(round.chains, coordinate) {
                 *stride *= (ADAPT_RATE * (walk.acceptance - TARGET_ACCEPTANCE)).exp();
             }
         }

@@ -7,14 +7,15 @@
 //! above what the verdict asks for. The kept draws are one more round, with the tuning frozen, so
 //! adaptation cannot bias them. If they still mix poorly they become warm-up too, and are made
 //! again with more steps. The random numbers of a draw depend only on its chain, round and
-//! position, so neither the threads nor a pause can change a result.
+//! position. So do the segments of draws that a kernel makes in one go, and a chain pauses only between
+//! those. Neither the threads nor a pause can therefore change a result.
 
 use std::time::Instant;
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::kernel::{Chain, Evaluations, Kernel, Plan, Record};
+use super::kernel::{Chain, Draw, Evaluations, Kernel, Plan, Record, Round};
 use crate::error::Result;
 use crate::inference::observer::{Observer, Progress};
 use crate::inference::posterior::convergence::{Convergence, Halves};
@@ -90,6 +91,10 @@ pub struct Sampler<Tuning> {
     keeping: bool,
     /// How often the kept draws were turned into warm-up.
     pub repeats: usize,
+    /// How often they were made again because they failed their audit.
+    pub failed_audits: usize,
+    /// Whether they are final.
+    finished: bool,
     /// Kernel steps per draw.
     pub steps: usize,
     /// Draws per chain that went into tuning.
@@ -119,6 +124,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
             length: 0,
             keeping: false,
             repeats: 0,
+            failed_audits: 0,
+            finished: false,
             warmed: 0,
             earlier: EarlierRound::default(),
             spent: record.evaluations,
@@ -146,34 +153,34 @@ impl<Tuning: Sync> Sampler<Tuning> {
         }
     }
 
-    /// Adds one draw to chain `number`.
-    fn draw(
+    /// Adds the next segment of draws to chain `number`. A round's segments are about equally long.
+    fn extend(
         &self,
         kernel: &impl Kernel<Tuning = Tuning>,
         number: usize,
         chain: &mut Chain,
     ) -> Result<()> {
-        let draw = chain.moved.len();
-        let mut rng = random::stream(self.plan.seed, Purpose::Chain, &[number, self.round, draw]);
-        let mut moved = false;
-        for _ in 0..self.steps {
-            moved |= kernel.step(&self.tuning, &mut chain.state, &mut chain.record, &mut rng);
+        let most = (kernel.segment_steps(&self.tuning) / self.steps).max(1);
+        let first = chain.moved.len();
+        let end = (first + self.length.div_ceil(self.length.div_ceil(most))).min(self.length);
+        let stream =
+            |draw| random::stream(self.plan.seed, Purpose::Chain, &[number, self.round, draw]);
+        let streams = (first..end).map(stream).collect();
+        let from = std::mem::take(&mut chain.state);
+        let draws = kernel.draw(&self.tuning, from, streams, self.steps, &mut chain.record);
+        chain.record.log_weights.truncate(WEIGHTS_PER_DRAW * end);
+        for (draw, Draw { state, moved }) in (first..).zip(draws) {
+            if self.keeping {
+                let carried =
+                    kernel.keep(number * self.length + draw, &state, &mut chain.record)?;
+                chain.carried.extend(carried);
+            }
+            chain.positions.extend(&state.position);
+            chain.log_densities.push(state.log_density);
+            chain.log_likelihoods.push(state.log_likelihood);
+            chain.moved.push(moved);
+            chain.state = state;
         }
-        chain
-            .record
-            .log_weights
-            .truncate(WEIGHTS_PER_DRAW * (draw + 1));
-        if self.keeping {
-            chain.carried.extend(kernel.keep(
-                number * self.length + draw,
-                &chain.state,
-                &mut chain.record,
-            )?);
-        }
-        chain.positions.extend(&chain.state.position);
-        chain.log_densities.push(chain.state.log_density);
-        chain.log_likelihoods.push(chain.state.log_likelihood);
-        chain.moved.push(moved);
         Ok(())
     }
 
@@ -185,6 +192,9 @@ impl<Tuning: Sync> Sampler<Tuning> {
         deadline: Option<Instant>,
         observer: &dyn Observer,
     ) -> Result<bool> {
+        if self.finished {
+            return Ok(true);
+        }
         let must_pause = || {
             observer.is_cancelled() || deadline.is_some_and(|deadline| Instant::now() > deadline)
         };
@@ -196,7 +206,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
             .with_max_len(1)
             .try_for_each(|(number, chain)| -> Result<()> {
                 while chain.moved.len() < self.length && !must_pause() {
-                    self.draw(kernel, number, chain)?;
+                    self.extend(kernel, number, chain)?;
                     observer.progress(Progress {
                         chain: number,
                         done: before + chain.moved.len(),
@@ -214,11 +224,25 @@ impl<Tuning: Sync> Sampler<Tuning> {
         {
             return Ok(false);
         }
-        if self.keeping && !self.deserves_repeat() {
-            return Ok(true);
+        if !self.keeping || self.deserves_repeat() {
+            self.close_round(kernel);
+        } else {
+            self.audit(kernel);
         }
-        self.close_round(kernel);
-        Ok(false)
+        Ok(self.finished)
+    }
+
+    /// Makes the kept draws final, or else starts them again.
+    fn audit(&mut self, kernel: &impl Kernel<Tuning = Tuning>) {
+        let mut record = Record::default();
+        self.finished = kernel.audit(&mut self.tuning, &mut self.chains, &mut record);
+        self.spent.add(&record.evaluations);
+        if !self.finished {
+            self.failed_audits += 1;
+            self.warmed += self.length;
+            self.round += 1;
+            self.open_round(true);
+        }
     }
 
     /// Samples to the end in one go.
@@ -318,12 +342,14 @@ impl<Tuning: Sync> Sampler<Tuning> {
             .copied()
             .collect();
         let recent = [self.earlier.positions.as_slice(), &positions].concat();
-        kernel.retune(
-            &mut self.tuning,
-            &self.chains,
-            &recent,
-            effective + self.earlier.effective_size,
-        );
+        let round = Round {
+            chains: &mut self.chains,
+            positions: &recent,
+            effective_size: effective + self.earlier.effective_size,
+        };
+        let mut record = Record::default();
+        kernel.retune(&mut self.tuning, round, &mut record);
+        self.spent.add(&record.evaluations);
         if self.round > 0 {
             self.earlier = EarlierRound {
                 positions,
@@ -414,26 +440,29 @@ mod tests {
             ))
         }
 
-        fn step(
+        fn draw(
             &self,
             tunings: &usize,
-            state: &mut ChainState,
+            from: ChainState,
+            streams: Vec<Rng>,
+            steps: usize,
             _: &mut Record,
-            rng: &mut Rng,
-        ) -> bool {
+        ) -> Vec<Draw> {
             let correlation = if *tunings < self.honest {
                 0.0
             } else {
                 self.correlation
             };
-            let x = correlation * state.position[0]
-                + (1.0 - correlation * correlation).sqrt() * random::normal(rng);
-            state.position[0] = x;
-            state.log_density = -x * x / 2.0;
-            true
+            Draw::one_by_one(from, streams, steps, |state, rng| {
+                let x = correlation * state.position[0]
+                    + (1.0 - correlation * correlation).sqrt() * random::normal(rng);
+                state.position[0] = x;
+                state.log_density = -x * x / 2.0;
+                true
+            })
         }
 
-        fn retune(&self, tunings: &mut usize, _: &[Chain], _: &[f64], _: f64) {
+        fn retune(&self, tunings: &mut usize, _: Round, _: &mut Record) {
             *tunings += 1;
         }
     }

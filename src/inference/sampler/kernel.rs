@@ -42,6 +42,8 @@ pub struct ChainState {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Evaluations {
     pub made: u64,
+    /// Those in vector lanes.
+    pub in_lanes: u64,
     /// Those at points that could not be evaluated.
     pub failed: u64,
     /// Why the first of those failed.
@@ -52,6 +54,7 @@ impl Evaluations {
     /// Adds another count to this one.
     pub fn add(&mut self, other: &Self) {
         self.made += other.made;
+        self.in_lanes += other.in_lanes;
         self.failed += other.failed;
         if self.reason.is_none() {
             self.reason.clone_from(&other.reason);
@@ -155,6 +158,45 @@ pub struct Chain {
     pub carried: Vec<f64>,
 }
 
+/// Where some steps have led.
+pub struct Draw {
+    pub state: ChainState,
+    /// Whether any of them was accepted.
+    pub moved: bool,
+}
+
+impl Draw {
+    /// [`Kernel::draw`] for a kernel that takes one `step` at a time, which says whether it moved.
+    pub(super) fn one_by_one(
+        from: ChainState,
+        streams: Vec<Rng>,
+        steps: usize,
+        mut step: impl FnMut(&mut ChainState, &mut Rng) -> bool,
+    ) -> Vec<Self> {
+        let mut state = from;
+        let mut draws = Vec::new();
+        for mut rng in streams {
+            let mut moved = false;
+            for _ in 0..steps {
+                moved |= step(&mut state, &mut rng);
+            }
+            draws.push(Self {
+                state: state.clone(),
+                moved,
+            });
+        }
+        draws
+    }
+}
+
+/// What warm-up has to learn from after a round.
+pub struct Round<'a> {
+    pub chains: &'a mut [Chain],
+    /// The recent draws of all chains, one after another, and their effective number.
+    pub positions: &'a [f64],
+    pub effective_size: f64,
+}
+
 /// A transition that leaves the posterior unchanged, with a tuning that all chains share.
 pub trait Kernel: Sync {
     /// What warm-up learns.
@@ -163,23 +205,33 @@ pub trait Kernel: Sync {
     /// The first tuning and an overdispersed start for each chain.
     fn begin(&self, plan: &Plan, record: &mut Record) -> Result<(Self::Tuning, Vec<ChainState>)>;
 
-    /// One step. Returns whether the position moved.
-    fn step(
+    /// About how many steps the kernel would like to take in one go.
+    fn segment_steps(&self, _tuning: &Self::Tuning) -> usize {
+        1
+    }
+
+    /// Successive draws of `steps` steps each, one from each of the random `streams`.
+    fn draw(
         &self,
         tuning: &Self::Tuning,
-        state: &mut ChainState,
+        from: ChainState,
+        streams: Vec<Rng>,
+        steps: usize,
         record: &mut Record,
-        rng: &mut Rng,
-    ) -> bool;
+    ) -> Vec<Draw>;
 
-    /// Learns from warm-up. `positions` holds the recent draws of all chains, one after another.
-    fn retune(
+    /// Learns from a round of warm-up.
+    fn retune(&self, tuning: &mut Self::Tuning, round: Round, record: &mut Record);
+
+    /// Whether the kept draws can stand. If not, the tuning has been mended for another try.
+    fn audit(
         &self,
-        tuning: &mut Self::Tuning,
-        chains: &[Chain],
-        positions: &[f64],
-        effective_size: f64,
-    );
+        _tuning: &mut Self::Tuning,
+        _chains: &mut [Chain],
+        _record: &mut Record,
+    ) -> bool {
+        true
+    }
 
     /// Sees kept draw number `draw`, and returns values to store beside it.
     fn keep(&self, _draw: usize, _state: &ChainState, _record: &mut Record) -> Result<Vec<f64>> {

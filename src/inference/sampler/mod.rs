@@ -6,7 +6,13 @@ mod ellipse;
 mod kernel;
 pub mod metropolis;
 mod modes;
+mod moves;
 mod proposal;
+mod segment;
+pub mod target;
+#[cfg(test)]
+mod tests;
+mod trust;
 
 pub use chains::Sampler;
 pub use kernel::{ChainState, Evaluations, Kernel, Plan, Record, StoredPath};

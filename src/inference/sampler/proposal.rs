@@ -220,6 +220,11 @@ impl Proposal {
         })
     }
 
+    /// The number of coordinates.
+    pub fn dimension(&self) -> usize {
+        self.bends.len()
+    }
+
     /// From z to x.
     pub fn position(&self, z: &[f64]) -> Vec<f64> {
         let mut x: Vec<f64> = z

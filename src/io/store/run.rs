@@ -59,6 +59,9 @@ pub struct RunInfo {
     pub likelihood_evaluations: u64,
     /// Proposals that were rejected because they could not be evaluated.
     pub rejected_points: u64,
+    /// The worst error in the log-likelihoods of the kept draws that were audited.
+    #[serde(default)]
+    pub likelihood_error: Option<f64>,
     pub warmup_draws: usize,
     pub steps_per_draw: usize,
     /// How often the kept draws were turned into warm-up.
@@ -299,8 +302,9 @@ impl Stored {
                 evaluations: Evaluations {
                     made: info.likelihood_evaluations,
                     failed: info.rejected_points,
-                    reason: None,
+                    ..Evaluations::default()
                 },
+                likelihood_error: info.likelihood_error,
                 steps_per_draw: info.steps_per_draw,
                 warmup_draws: info.warmup_draws,
                 repeats: info.sampling_repeats,

@@ -141,7 +141,7 @@ fn the_sampler_passes_the_joint_distribution_test() {
                 centre: Vec::new(),
                 keeper: &keeper,
             }
-            .step(&strides, state, &mut record, &mut rng);
+            .sweep(&strides, state, &mut record, &mut rng);
             let theta = space.constrain(&state.position).theta;
             let parts = model.parts_mut(&mut state.latent);
             for t in (0..8).filter(|&t| t != 2) {

@@ -6,9 +6,12 @@
 
 mod recursion;
 mod remarks;
+mod residuals;
 
 pub use recursion::Recursion;
+pub use residuals::{CHUNK, Residuals};
 
+use self::residuals::Quadratic;
 use super::advice::{Advice, Look, Nature};
 use super::options::{options, read};
 use super::traits::Future;
@@ -97,6 +100,8 @@ impl Scale {
 pub struct Mean {
     /// The modelled observations, NaN where they or their lags are missing.
     y: Vec<f64>,
+    /// For each of them, whether it has a residual.
+    pub observed: Vec<bool>,
     /// The rows that are conditioned on.
     first: Vec<f64>,
     /// The last complete set of lags, and the rows that follow it.
@@ -105,25 +110,28 @@ pub struct Mean {
     intercept: bool,
     names: Vec<String>,
     columns: Vec<Vec<f64>>,
-    /// The coefficients by least squares.
-    estimates: Vec<f64>,
+    /// How many periods have a residual.
+    observations: usize,
+    /// The mean squared residual, about the least-squares coefficients.
+    quadratic: Quadratic,
     pub scale: Scale,
     pub remarks: Vec<Remark>,
 }
 
-/// Least squares over the periods that add a term. With no observations at all, as for a
-/// simulation, the coefficients are zero.
+/// Least squares over the periods that add a term, and the mean products of the columns there. With
+/// no observations at all, as for a simulation, the coefficients are zero.
 fn regression(
     data: &Dataset,
     y: &[f64],
     names: &[String],
     columns: &[Vec<f64>],
-) -> Result<Regression> {
+) -> Result<(Regression, Vec<f64>)> {
     if data.y[0].values.iter().all(|y| y.is_nan()) {
-        return Ok(Regression {
+        let regression = Regression {
             coefficients: vec![0.0; names.len()],
             residuals: Vec::new(),
-        });
+        };
+        return Ok((regression, Vec::new()));
     }
     let seen = stats::present(y);
     data.require_rows(seen.len(), names.len() + 1, "this mean equation")?;
@@ -136,7 +144,8 @@ fn regression(
             .collect()
     };
     let design: Vec<Vec<f64>> = columns.iter().map(where_seen).collect();
-    let regression = data.least_squares(names, &design)?.solve(&seen);
+    let least_squares = data.least_squares(names, &design)?;
+    let regression = least_squares.solve(&seen);
     if stats::mean_square(&regression.residuals) <= EXACT_FIT * stats::mean_square(&seen) {
         refuse!(
             "{}: the lags and regressors explain `{}` exactly, so there is no variance to model. \
@@ -145,7 +154,8 @@ fn regression(
             data.y[0].name
         );
     }
-    Ok(regression)
+    let products = least_squares.triangle.tr_mul(&least_squares.triangle) / seen.len() as f64;
+    Ok((regression, products.data.into()))
 }
 
 impl Mean {
@@ -180,7 +190,7 @@ impl Mean {
             names.push(format!("coef[{}]", x.label()));
             columns.push(x.values[lags..].to_vec());
         }
-        let regression = regression(data, &y, &names, &columns)?;
+        let (regression, curvature) = regression(data, &y, &names, &columns)?;
         let complete_until = (lags..=all.len())
             .rfind(|&end| is_whole(&all[end - lags..end]))
             .unwrap_or(all.len());
@@ -189,23 +199,24 @@ impl Mean {
             first: all[..lags].to_vec(),
             last: all[complete_until - lags..complete_until].to_vec(),
             ragged: all[complete_until..].to_vec(),
+            observed: y.iter().map(|y| !y.is_nan()).collect(),
             y,
             intercept: options.intercept,
             names,
             columns,
             scale: Scale::of(&regression.residuals),
-            estimates: regression.coefficients,
+            observations: regression.residuals.len(),
+            quadratic: Quadratic {
+                centre: regression.coefficients,
+                least: stats::mean_square(&regression.residuals),
+                curvature,
+            },
         })
     }
 
     /// The number of modelled periods.
     pub fn periods(&self) -> usize {
         self.y.len()
-    }
-
-    /// For each of them, whether it has a residual.
-    pub fn observed(&self) -> Vec<bool> {
-        self.y.iter().map(|y| !y.is_nan()).collect()
     }
 
     /// How far a column strays from what the intercept can take up.
@@ -239,7 +250,7 @@ impl Mean {
             slopes.push(Parameter::real(
                 &self.names[term],
                 Prior::normal(0.0, prior_sd),
-                self.estimates[term],
+                self.quadratic.centre[term],
                 unit,
             ));
             let present = stats::present(column);
@@ -257,18 +268,30 @@ impl Mean {
         let size = scale_or_one(stats::mean_square(&stats::present(&self.y)).sqrt());
         let prior = Prior::normal(0.0, INTERCEPT_PRIOR_WIDTH * size + reach);
         // The sampler moves the fitted value at the centre of the regressors.
-        let intercept = Parameter::real(&self.names[0], prior, self.estimates[0], typical_sd)
-            .shifted(move |theta| dot(&centres, &theta[offset + 1..]));
+        let intercept =
+            Parameter::real(&self.names[0], prior, self.quadratic.centre[0], typical_sd)
+                .shifted(move |theta| dot(&centres, &theta[offset + 1..]));
         [vec![intercept], slopes].concat()
     }
 
     /// NaN where a period adds no term.
     pub fn residuals(&self, coefficients: &[f64]) -> Vec<f64> {
-        let mut e = self.y.clone();
-        for (column, coefficient) in self.columns.iter().zip(coefficients) {
-            add_scaled(&mut e, -coefficient, column);
-        }
+        let mut e = Vec::new();
+        residuals::write(&self.y, &self.columns, coefficients, &mut e);
         e
+    }
+
+    /// The same for one set of coefficients in each lane.
+    pub fn in_lanes<'a>(&'a self, coefficients: Vec<&'a [f64]>) -> Residuals<'a> {
+        Residuals {
+            y: &self.y,
+            columns: &self.columns,
+            coefficients,
+            observed: &self.observed,
+            observations: self.observations,
+            quadratic: &self.quadratic,
+            typical_variance: self.scale.typical_variance,
+        }
     }
 
     fn recursion(

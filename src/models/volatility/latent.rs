@@ -1,32 +1,26 @@
 //! What the three stochastic volatility models share: a latent variance, filtered on a lattice.
 
-use std::marker::PhantomData;
-
-use super::process::{Predictions, Process, Shock, fill_residuals, observations};
-use crate::error::{Evaluated, Result, Unevaluable};
-use crate::filter::lattice::{self, History, Keep, Stop, Tiltable, Tilted};
+use super::process::observations;
+use crate::error::{Evaluated, Unevaluable};
+use crate::filter::lattice::{self, History, Keep, Needs, Stop, Tiltable, Tilted};
 use crate::models::mean::Scale;
-use crate::models::{Derived, Future, Law, Outlook, PathSource};
+use crate::models::{Derived, PathSource};
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
-use crate::numeric::stats;
+use crate::numeric::{stats, vector};
 use crate::parameter::Parameter;
 
 /// The total curvature, per node squared, up to which one period is resolved to about 1e-7.
 const CURVATURE_LIMIT: f64 = 1.16;
 /// Smoothing pulls an outlier's state further from it than filtering does, by about this factor.
 const SMOOTHING_PULL: f64 = 1.5;
-/// A predictive law is evaluated far in its tails too, so its nodes stand this much closer.
-const PREDICTION_FINENESS: f64 = 1.1;
 /// After an outlier the nodes come closer by what it seems to need and this margin, so that one
 /// more pass is usually enough, but by no more than this factor at once.
 const REFINEMENT_MARGIN: f64 = 1.08;
 const MOST_REFINEMENT: f64 = 3.0;
 /// A lattice this much finer would cost a thousand times the usual work.
 const MOST_FINENESS: f64 = 30.0;
-/// The widest window of a smoother on daily returns, in blocks.
-const SMOOTHER_WINDOW: usize = 20;
 
 /// The residuals as the lattice sees them.
 pub struct Tilts {
@@ -39,17 +33,20 @@ pub struct Tilts {
 impl Tilts {
     /// For a normal residual whose `precision` the state multiplies.
     pub fn normal(e: &[f64], precision: f64) -> Self {
+        let mut by_period = e.to_vec();
+        vector::apply(
+            &mut by_period,
+            #[inline(always)]
+            |e| {
+                if e.is_nan() {
+                    0.0
+                } else {
+                    -0.5 * precision * e * e
+                }
+            },
+        );
         Self {
-            by_period: e
-                .iter()
-                .map(|e| {
-                    if e.is_nan() {
-                        0.0
-                    } else {
-                        -0.5 * precision * e * e
-                    }
-                })
-                .collect(),
+            by_period,
             log_constant: observations(e) * (precision.ln() - LN_2PI) / 2.0,
         }
     }
@@ -70,6 +67,13 @@ pub trait Latent: Tiltable + Sized + 'static {
     fn new(own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self>;
 
     fn tilts(&self, e: &[f64]) -> Tilts;
+
+    /// The parameter that sets which node stands for which variance.
+    fn likeness(own: &[f64]) -> f64;
+
+    /// The node that stands for this variance, or the nearest within about one standard deviation
+    /// of the stationary mean.
+    fn anchor(&self, variance: f64) -> usize;
 
     /// The law of a residual at a site. Its weight is the log of any factor that the `previous`
     /// residual still owes the site.
@@ -115,11 +119,19 @@ pub fn strain_limit(curvature: f64) -> f64 {
     (CURVATURE_LIMIT - curvature) / SMOOTHING_PULL
 }
 
+/// `value`, held within about one standard deviation of a gamma law with this mean and shape.
+pub fn near_mean(value: f64, mean: f64, shape: f64) -> f64 {
+    let factor = shape.powf(-0.5).exp();
+    value.min(mean * factor).max(mean / factor)
+}
+
 /// The residuals after the filter has been through them.
 pub struct Resolved<L: Latent> {
     pub log_likelihood: f64,
-    lattice: L,
-    history: History<L::Site>,
+    /// The one that was asked for, or more if an outlier called for it.
+    pub fineness: f64,
+    pub lattice: L,
+    pub history: History<L::Site>,
 }
 
 impl<L: Latent> Resolved<L> {
@@ -138,6 +150,7 @@ impl<L: Latent> Resolved<L> {
                     let log_likelihood = filtered.log_total + tilts.log_constant;
                     return Ok(Self {
                         log_likelihood,
+                        fineness,
                         lattice,
                         history: filtered.history,
                     });
@@ -153,8 +166,34 @@ impl<L: Latent> Resolved<L> {
         Err(Unevaluable("an outlier is too sharp for the lattice"))
     }
 
+    /// Keeps the filtered laws of `e`, cut at `needs`. `None` where only [`Self::new`] will do.
+    pub fn guided(own: &[f64], e: &[f64], fineness: f64, needs: &Needs) -> Option<Self> {
+        let lattice = L::new(own, e, fineness).ok()?;
+        let tilts = lattice.tilts(e);
+        let tilted = Tilted {
+            lattice: &lattice,
+            values: e,
+            tilts: &tilts.by_period,
+        };
+        let filtered = lattice::filter_guided(&lattice, &tilted, &tilted, needs)?;
+        Some(Self {
+            log_likelihood: filtered.log_total + tilts.log_constant,
+            fineness,
+            lattice,
+            history: filtered.history,
+        })
+    }
+
+    /// Draws of the variances, from the filtered laws of `e`.
+    pub fn into_smoother(self, e: Vec<f64>) -> PathSource<'static> {
+        Box::new(move |rng, path| {
+            let sites = self.history.draw(rng);
+            self.lattice.variances(&sites, &e, rng, path)
+        })
+    }
+
     /// The law of a period's residual: one component for each site of its predicted law.
-    fn prediction(&self, e: &[f64], period: usize) -> Mixture {
+    pub fn prediction(&self, e: &[f64], period: usize) -> Mixture {
         let previous = if period > 0 { e[period - 1] } else { f64::NAN };
         let mut components = Vec::new();
         let mut log_weights = Vec::new();
@@ -170,126 +209,5 @@ impl<L: Latent> Resolved<L> {
         // A forecast keeps many of these.
         components.shrink_to_fit();
         Mixture { components }
-    }
-}
-
-/// An endless run of periods, from one with this variance.
-fn continuation<L: Latent>(
-    model: &L,
-    mut variance: f64,
-    rng: &mut Rng,
-) -> impl Iterator<Item = Shock> {
-    std::iter::repeat_with(move || {
-        let shock = Shock {
-            residual: model.residual(variance, rng),
-            variance,
-        };
-        variance = model.next_variance(variance, rng);
-        shock
-    })
-}
-
-/// Another route to the log-likelihood, from the parameters and the residuals.
-pub type Twin = fn(&[f64], &[f64]) -> Evaluated<f64>;
-
-/// A [`Latent`] model as a residual process.
-pub struct OnLattice<L> {
-    twin: Option<Twin>,
-    model: PhantomData<fn() -> L>,
-}
-
-impl<L> OnLattice<L> {
-    /// With a `twin`, that gives the likelihood and the lattice does all the rest.
-    pub fn new(twin: Option<Twin>) -> Self {
-        Self {
-            twin,
-            model: PhantomData,
-        }
-    }
-}
-
-impl<L: Latent> Process for OnLattice<L> {
-    fn parameters(&self, scale: Scale) -> Vec<Parameter> {
-        L::parameters(scale)
-    }
-
-    fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64> {
-        match self.twin {
-            Some(twin) => twin(own, e),
-            None => Ok(Resolved::<L>::new(own, e, 1.0, Keep::Nothing)?.log_likelihood),
-        }
-    }
-
-    fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>> {
-        let resolved = Resolved::<L>::new(own, e, PREDICTION_FINENESS, Keep::Predicted)?;
-        Ok(Box::new(move |period| resolved.prediction(e, period)))
-    }
-
-    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>> {
-        let Resolved {
-            lattice, history, ..
-        } = Resolved::<L>::new(own, &e, L::PATH_FINENESS, Keep::Filtered)?;
-        Ok(Box::new(move |rng, path| {
-            lattice.variances(&history.draw(rng), &e, rng, path)
-        }))
-    }
-
-    /// The future is filtered as periods without an observation.
-    fn outlook(
-        &self,
-        own: &[f64],
-        e: &[f64],
-        centres: &[f64],
-        future: &Future,
-    ) -> Result<Outlook<'static>> {
-        let extended = [e, &vec![f64::NAN; centres.len().max(1)]].concat();
-        let resolved = Resolved::<L>::new(own, &extended, PREDICTION_FINENESS, Keep::Predicted)?;
-        let mut laws = Vec::new();
-        for (step, &centre) in centres.iter().enumerate() {
-            let law: Law = Box::new(
-                resolved
-                    .prediction(&extended, e.len() + step)
-                    .shifted(centre),
-            );
-            laws.push(vec![law]);
-        }
-        let next = resolved.prediction(&extended, e.len());
-        let weights: Vec<f64> = next.components.iter().map(|part| part.weight).collect();
-        let sites: Vec<L::Site> = resolved
-            .history
-            .law(e.len())
-            .map(|(site, _)| *site)
-            .collect();
-        let model = resolved.lattice;
-        let tail_index = vec![model.tail_index(); future.horizon];
-        let path = move |rng: &mut Rng, e: &mut [f64]| {
-            let first = model.variance_at(&sites[random::categorical(rng, &weights)], rng);
-            fill_residuals(e, continuation(&model, first, rng));
-        };
-        Ok(Outlook {
-            laws,
-            path: Box::new(path),
-            tail_index,
-            even_moments: Vec::new(),
-        })
-    }
-
-    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>> {
-        let model = L::new(own, &[], 1.0)?;
-        Ok(continuation(&model, model.first_variance(rng), rng)
-            .take(periods)
-            .collect())
-    }
-
-    fn derived(&self, own: &[f64]) -> Vec<Derived> {
-        L::derived(own)
-    }
-
-    fn smoother_bytes(&self) -> usize {
-        SMOOTHER_WINDOW * lattice::LANES * size_of::<f64>()
-    }
-
-    fn doubt(&self, own: &[f64]) -> Option<&'static str> {
-        L::doubt(own)
     }
 }

@@ -6,8 +6,9 @@ use rayon::prelude::*;
 
 use super::gamma::Gamma;
 use super::inverse_gamma::{InverseGamma, series};
-use super::latent::{Latent, OnLattice, Resolved};
+use super::latent::{Latent, Resolved};
 use super::lognormal::Lognormal;
+use super::on_lattice::OnLattice;
 use super::process::Process;
 use crate::error::Evaluated;
 use crate::filter::lattice::{self, Keep, Tilted};

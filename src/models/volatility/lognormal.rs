@@ -6,7 +6,8 @@
 
 use std::f64::consts::TAU;
 
-use super::latent::{self, Latent, OnLattice, Tilts};
+use super::latent::{self, Latent, Tilts};
+use super::on_lattice::OnLattice;
 use super::process::{ProcessOptions, long_run};
 use super::with_mean;
 use crate::error::Evaluated;
@@ -209,6 +210,18 @@ impl Latent for Lognormal {
 
     fn tilts(&self, e: &[f64]) -> Tilts {
         Tilts::normal(e, (-self.mu).exp())
+    }
+
+    fn likeness(own: &[f64]) -> f64 {
+        let [_, _, sigma] = leading(own);
+        sigma
+    }
+
+    fn anchor(&self, variance: f64) -> usize {
+        let x = (variance.ln() - self.mu)
+            .min(self.stationary_sd)
+            .max(-self.stationary_sd);
+        (self.middle as f64 + x / self.step) as usize
     }
 
     fn component(&self, &x: &f64, _: f64) -> Component {

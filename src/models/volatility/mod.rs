@@ -2,6 +2,7 @@
 
 pub mod gamma;
 pub mod garch;
+mod guided;
 pub mod homoscedastic;
 pub mod inverse_gamma;
 mod latent;
@@ -11,5 +12,6 @@ pub mod local_scale;
 pub mod lognormal;
 #[cfg(test)]
 mod observation_driven_tests;
+mod on_lattice;
 mod process;
 mod with_mean;

@@ -1,12 +1,12 @@
 //! The law of the residuals of a volatility model, which is all that a new one has to supply.
 
 use crate::error::{Evaluated, Result};
-use crate::models::mean::Scale;
+use crate::models::mean::{Residuals, Scale};
 use crate::models::options::Options;
-use crate::models::{Aim, Derived, Future, Outlook, PathSource};
+use crate::models::{Aim, Derived, Future, Outlook, PathSource, Pilots, Shortcut};
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::Rng;
-use crate::numeric::stats;
+use crate::numeric::{stats, vector};
 use crate::parameter::Parameter;
 use crate::series::Dataset;
 
@@ -35,6 +35,40 @@ pub trait ProcessOptions: Options + Send + Sync {
     fn process(&self, data: &Dataset, aim: Aim) -> Self::Process;
 }
 
+/// A process's own parameters, and the residuals that go with them.
+pub struct Fitted<'a> {
+    pub own: &'a [f64],
+    pub e: Vec<f64>,
+}
+
+/// Gives the smoother of some residuals, or `None` where only [`Process::smoother`] will do.
+pub type ProcessSmoothers = Box<dyn Fn(Fitted) -> Option<PathSource<'static>> + Sync>;
+
+/// A process in vector lanes. The methods are those of [`crate::models::Batched`], and by default
+/// the lanes cut no corners.
+pub trait InLanes: Sync {
+    fn survey(&self, _point: &Fitted) -> Shortcut {
+        Shortcut::default()
+    }
+
+    fn tightened(&self, _guide: &Shortcut) -> Option<Shortcut> {
+        None
+    }
+
+    fn width(&self, shortcut: &Shortcut) -> usize;
+
+    fn likeness(&self, _own: &[f64]) -> f64 {
+        0.0
+    }
+
+    fn log_likelihoods(
+        &self,
+        owns: &[&[f64]],
+        residuals: &Residuals,
+        shortcut: &Shortcut,
+    ) -> Vec<Option<f64>>;
+}
+
 /// The law of the residuals. `own` holds the process's parameters, and NaN in `e` is missing.
 pub trait Process: Send + Sync {
     /// With default priors that follow the `scale` of the residuals.
@@ -46,6 +80,16 @@ pub trait Process: Send + Sync {
 
     /// Exact joint draws of the variances given `e`.
     fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>>;
+
+    /// Smoothers that are as exact, and quicker for having seen the `pilots`.
+    fn guided_smoothers(&self, _pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers> {
+        None
+    }
+
+    /// The likelihood in vector lanes, if the process has it.
+    fn in_lanes(&self) -> Option<&dyn InLanes> {
+        None
+    }
 
     /// The outlook for the residuals, with exact laws centred on as many `centres` as it can.
     fn outlook(
@@ -122,7 +166,10 @@ pub fn long_run(persistence: f64, mean_variance: f64) -> Vec<Derived> {
 
 /// The number of residuals that are not missing.
 pub fn observations(e: &[f64]) -> f64 {
-    e.iter().filter(|e| !e.is_nan()).count() as f64
+    vector::vectorised(
+        #[inline(always)]
+        || e.iter().filter(|e| !e.is_nan()).count() as f64,
+    )
 }
 
 /// The sum of the squares that are not missing.

@@ -3,14 +3,15 @@
 use rayon::prelude::*;
 use serde_json::{Map, Value};
 
-use super::process::{Process, ProcessOptions};
+use super::process::{Fitted, Process, ProcessOptions};
 use crate::error::{Evaluated, Result, Setup, finite};
 use crate::models::kind::OptionsType;
 use crate::models::mean::{self, Mean, MeanOptions, Recursion};
 use crate::models::options::{Description, Options};
 use crate::models::{
-    Aim, Built, Derived, Exact, Future, Kind, Law, Likelihood, Method, Model, OneStep, Outlook,
-    PathSource, Residual, Role, Simulation, Specification, State,
+    Aim, Batched, Built, Derived, Exact, Future, Kind, Law, Likelihood, Method, Model, OneStep,
+    Outlook, PathSource, Pilots, Residual, Role, Shortcut, Simulation, Smoothers, Specification,
+    State,
 };
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::Rng;
@@ -94,6 +95,50 @@ struct Volatility<P> {
     own: usize,
 }
 
+impl<P> Volatility<P> {
+    fn fitted<'a>(&self, theta: &'a [f64]) -> Fitted<'a> {
+        let (own, coefficients) = theta.split_at(self.own);
+        Fitted {
+            own,
+            e: self.mean.residuals(coefficients),
+        }
+    }
+}
+
+/// A process without lanes leaves every point to the exact route.
+impl<P: Process> Batched for Volatility<P> {
+    fn survey(&self, theta: &[f64]) -> Shortcut {
+        match self.process.in_lanes() {
+            Some(lanes) => lanes.survey(&self.fitted(theta)),
+            None => Shortcut::default(),
+        }
+    }
+
+    fn tightened(&self, shortcut: &Shortcut) -> Option<Shortcut> {
+        self.process.in_lanes()?.tightened(shortcut)
+    }
+
+    fn width(&self, shortcut: &Shortcut) -> usize {
+        self.process
+            .in_lanes()
+            .map_or(1, |lanes| lanes.width(shortcut))
+    }
+
+    fn likeness(&self, theta: &[f64]) -> f64 {
+        let lanes = self.process.in_lanes();
+        lanes.map_or(0.0, |lanes| lanes.likeness(&theta[..self.own]))
+    }
+
+    fn log_likelihoods(&self, thetas: &[&[f64]], shortcut: &Shortcut) -> Vec<Option<f64>> {
+        let Some(lanes) = self.process.in_lanes() else {
+            return vec![None; thetas.len()];
+        };
+        let (owns, coefficients): (Vec<_>, Vec<_>) =
+            thetas.iter().map(|theta| theta.split_at(self.own)).unzip();
+        lanes.log_likelihoods(&owns, &self.mean.in_lanes(coefficients), shortcut)
+    }
+}
+
 impl<P: Process> Exact for Volatility<P> {
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
         let (own, coefficients) = theta.split_at(self.own);
@@ -126,6 +171,19 @@ impl<P: Process> Exact for Volatility<P> {
         self.process
             .smoother(own, self.mean.residuals(coefficients))
     }
+
+    fn guided_smoothers(&self, pilots: &Pilots<Vec<f64>>) -> Option<Smoothers<'_>> {
+        let guided = self.process.guided_smoothers(&Pilots {
+            extreme: pilots.extreme.iter().map(|at| self.fitted(at)).collect(),
+            ordinary: pilots.ordinary.iter().map(|at| self.fitted(at)).collect(),
+        })?;
+        Some(Box::new(move |theta| guided(self.fitted(theta))))
+    }
+
+    fn batched(&self) -> Option<&dyn Batched> {
+        self.process.in_lanes()?;
+        Some(self)
+    }
 }
 
 impl<P: Process> Model for Volatility<P> {
@@ -142,7 +200,7 @@ impl<P: Process> Model for Volatility<P> {
     }
 
     fn observed(&self) -> Vec<bool> {
-        self.mean.observed()
+        self.mean.observed.clone()
     }
 
     fn likelihood(&self) -> Likelihood<'_> {

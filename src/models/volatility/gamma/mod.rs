@@ -13,7 +13,8 @@ mod bessel;
 use std::f64::consts::{LN_2, TAU};
 
 use self::bessel::NoncentralChi;
-use super::latent::{self, Latent, OnLattice, Tilts};
+use super::latent::{self, Latent, Tilts};
+use super::on_lattice::OnLattice;
 use super::process::{ProcessOptions, long_run};
 use super::with_mean;
 use crate::error::{Evaluated, Unevaluable};
@@ -263,6 +264,16 @@ impl Latent for Gamma {
         let mut tilts = Tilts::normal(e, 1.0);
         tilts.log_constant += self.skew * e.iter().filter(|e| !e.is_nan()).sum::<f64>();
         tilts
+    }
+
+    fn likeness(own: &[f64]) -> f64 {
+        let [_, c] = leading(own);
+        c
+    }
+
+    fn anchor(&self, variance: f64) -> usize {
+        let scaled = latent::near_mean(variance / self.c, self.nu / (1.0 - self.phi), self.nu);
+        self.node_of((2.0 * scaled).sqrt())
     }
 
     fn component(&self, site: &Radius, _: f64) -> Component {

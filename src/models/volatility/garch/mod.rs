@@ -8,6 +8,7 @@
 //! its conditional mean.
 
 mod dynamics;
+mod lanes;
 mod recursion;
 mod series;
 #[cfg(test)]
@@ -15,14 +16,16 @@ mod tests;
 
 use self::dynamics::Parameters;
 use super::process::{
-    Predictions, Process, ProcessOptions, Shock, fill_residuals, long_run, observations,
+    InLanes, Predictions, Process, ProcessOptions, Shock, fill_residuals, long_run, observations,
     sum_of_squares,
 };
 use super::with_mean;
 use crate::error::{Evaluated, Result, Unevaluable};
-use crate::models::mean::Scale;
+use crate::models::mean::{Residuals, Scale};
 use crate::models::options::{choices, options, read};
-use crate::models::{Aim, Derived, EvenMoments, Future, Kind, Law, Method, Outlook, PathSource};
+use crate::models::{
+    Aim, Derived, EvenMoments, Future, Kind, Law, Method, Outlook, PathSource, Shortcut,
+};
 use crate::numeric::distribution::{Distribution, Guide, Mixture};
 use crate::numeric::random::Rng;
 use crate::numeric::special::student_log_peak;
@@ -203,6 +206,22 @@ impl Garch {
     }
 }
 
+impl InLanes for Garch {
+    fn width(&self, _: &Shortcut) -> usize {
+        lanes::WIDTH
+    }
+
+    fn log_likelihoods(
+        &self,
+        owns: &[&[f64]],
+        residuals: &Residuals,
+        _: &Shortcut,
+    ) -> Vec<Option<f64>> {
+        let points: Vec<Parameters> = owns.iter().map(|own| self.at(own)).collect();
+        lanes::log_likelihoods(&points, self.initial_variance, residuals)
+    }
+}
+
 impl Process for Garch {
     fn parameters(&self, scale: Scale) -> Vec<Parameter> {
         // The starts are ordinary, short and very long memory.
@@ -283,6 +302,10 @@ impl Process for Garch {
             observations(e) * (student_log_peak(df) - parameters.squared_scale().ln() / 2.0)
                 - vector::sum(&terms) / 2.0,
         )
+    }
+
+    fn in_lanes(&self) -> Option<&dyn InLanes> {
+        Some(self)
     }
 
     fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>> {

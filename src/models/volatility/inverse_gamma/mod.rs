@@ -18,7 +18,8 @@ pub mod series;
 
 use std::f64::consts::PI;
 
-use super::latent::{self, Latent, OnLattice, Tilts};
+use super::latent::{self, Latent, Tilts};
+use super::on_lattice::OnLattice;
 use super::process::{ProcessOptions, long_run, observations};
 use super::with_mean;
 use crate::error::Evaluated;
@@ -298,6 +299,20 @@ impl Latent for InverseGamma {
             by_period: tilts,
             log_constant,
         }
+    }
+
+    fn likeness(own: &[f64]) -> f64 {
+        let [b2] = leading(own);
+        b2
+    }
+
+    fn anchor(&self, variance: f64) -> usize {
+        let k = latent::near_mean(
+            1.0 / (self.b2 * variance),
+            self.n / self.renewal,
+            self.n / 2.0,
+        );
+        self.node_of(self.rho2 * k / 2.0)
     }
 
     fn component(&self, site: &Count, previous: f64) -> Component {

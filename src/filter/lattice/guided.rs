@@ -1,0 +1,267 @@
+//! A pass for drawing paths that is cut at known [`Needs`], and so carries no shadow.
+//!
+//! Each period moves the law on only to the blocks of the old window, and then to further ones until
+//! both tails are below their cuts. It is scaled by the power of two that brings the total of the
+//! one before back to the usual size.
+
+use std::f64::consts::LN_2;
+
+use pulp::{Simd, WithSimd};
+
+use super::band::{BandMatrix, Ladder, MatrixKey, splats, weighted};
+use super::block::{Block, LANES, Window};
+use super::history::{Filtered, History, Keep};
+use super::needs::Needs;
+use super::seam::{Emission, Lattice, Transition};
+use crate::numeric::precision::Precision;
+use crate::numeric::vector;
+
+/// The depths between two levels of the band. Finer steps would seldom save a tile.
+const LEVEL_DEPTHS: u16 = 4;
+
+// These are base-two exponents. Together they keep every product clear of overflow and of subnormal
+// numbers.
+
+/// The size of a law.
+const SIZE: i32 = 700;
+/// The least filtered weight.
+const LEAST_WEIGHT: i32 = 10;
+/// The range of the emissions, against the largest in the old window.
+const LEAST_EMISSION: f64 = (LEAST_WEIGHT - SIZE) as f64;
+const MOST_EMISSION: f64 = 300.0;
+
+/// What all the blocks of one period share.
+struct Period<Observation> {
+    observation: Observation,
+    /// The window of the period before, and the matrix from there. The first period has none.
+    origins: Window,
+    matrix: MatrixKey,
+    /// The base-two exponents that are taken out of the emissions, and put into the law.
+    top: f64,
+    scaling: f64,
+}
+
+/// The pass on its way through a series.
+pub struct Guided<'a, L: Lattice, E: Emission<L::Site>, T> {
+    lattice: &'a L,
+    emission: &'a E,
+    transition: &'a T,
+    needs: &'a Needs,
+    history: History<L::Site>,
+    earlier: Vec<Block>,
+    law: Vec<Block>,
+    prepared: Vec<E::Prepared>,
+    /// The blocks for which `prepared` is filled in.
+    ready: Window,
+}
+
+impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L, E, T> {
+    /// `None` if the lattice is too large.
+    pub fn new(
+        lattice: &'a L,
+        emission: &'a E,
+        transition: &'a T,
+        needs: &'a Needs,
+    ) -> Option<Self> {
+        let levels = 0..=needs.deepest_arrival().div_ceil(LEVEL_DEPTHS);
+        let ladder = Ladder::Nested(
+            levels
+                .map(|level| f64::from(level * LEVEL_DEPTHS))
+                .collect(),
+        );
+        let headroom = Keep::Filtered.headroom();
+        let band = BandMatrix::new(lattice.len(), transition.regimes(), ladder, headroom).ok()?;
+        let blocks = band.sites.len();
+        Some(Self {
+            lattice,
+            emission,
+            transition,
+            needs,
+            history: History::new(band, emission.periods()),
+            earlier: vec![Block::ZERO; blocks],
+            law: vec![Block::ZERO; blocks],
+            prepared: vec![E::Prepared::default(); blocks],
+            ready: 0..0,
+        })
+    }
+
+    /// Prepares the emission for the first block, or for one next to those that are ready.
+    #[cold]
+    fn prepare(&mut self, block: usize) {
+        self.history.band.reach(self.lattice, block);
+        self.prepared[block] = self.emission.prepare(&self.history.band.sites[block]);
+        if self.ready.is_empty() {
+            self.ready = block..block;
+        }
+        self.ready = self.ready.start.min(block)..self.ready.end.max(block + 1);
+    }
+
+    /// Lays the starting law on some blocks.
+    #[cold]
+    fn start(&mut self, blocks: Window) {
+        for block in blocks {
+            let mass = |site| vector::exp(self.lattice.log_start(&site) + f64::from(SIZE) * LN_2);
+            self.law[block].lanes = self.history.band.sites[block].map(mass);
+        }
+    }
+
+    /// The largest base-two exponent of the emission on some blocks.
+    #[inline(always)]
+    fn top<S: Simd>(&self, simd: S, observation: &E::Period, blocks: Window) -> f64 {
+        let mut top = simd.splat_f64s(f64::NEG_INFINITY);
+        for nodes in &self.prepared[blocks] {
+            for i in 0..LANES / S::F64_LANES {
+                top = simd.max_f64s(top, self.emission.exponents(simd, observation, nodes, i));
+            }
+        }
+        simd.reduce_max_f64s(top)
+    }
+
+    /// The transition: the predicted law on some blocks.
+    #[inline(always)]
+    fn predict<S: Simd>(&mut self, simd: S, period: &Period<E::Period>, blocks: &Window) {
+        if period.origins.is_empty() {
+            return self.start(blocks.clone());
+        }
+        let fans = &self.history.band.fans(period.matrix)[period.origins.clone()];
+        let tiles = self.history.band.tiles.as_slice();
+        let law = self.law.as_mut_slice();
+        for block in &mut law[blocks.clone()] {
+            *block = Block::ZERO;
+        }
+        for (fan, earlier) in fans.iter().zip(&self.earlier[period.origins.clone()]) {
+            let low = fan.blocks.start.max(blocks.start);
+            let high = fan.blocks.end.min(blocks.end);
+            if low >= high {
+                continue;
+            }
+            let weights = splats(simd, earlier);
+            let own = &tiles[fan.first + low - fan.blocks.start..];
+            for (target, tile) in law[low..high].iter_mut().zip(own) {
+                for (i, sum) in target.vectors_mut::<S>().iter_mut().enumerate() {
+                    *sum = simd.add_f64s(*sum, weighted(simd, &weights, tile, i));
+                }
+            }
+        }
+    }
+
+    /// The filtered law on some blocks. Returns its total there.
+    #[inline(always)]
+    fn filter<S: Simd>(&mut self, simd: S, period: &Period<E::Period>, blocks: Window) -> f64 {
+        self.predict(simd, period, &blocks);
+        let top = simd.splat_f64s(period.top);
+        let rounder = simd.splat_f64s(f64::rounder() + period.scaling);
+        let least_emission = simd.splat_f64s(LEAST_EMISSION);
+        let least_weight = simd.splat_f64s(2f64.powi(LEAST_WEIGHT));
+        let mut total = simd.splat_f64s(0.0);
+        for (masses, nodes) in self.law[blocks.clone()]
+            .iter_mut()
+            .zip(&self.prepared[blocks])
+        {
+            for (i, mass) in masses.vectors_mut::<S>().iter_mut().enumerate() {
+                let exponent = self.emission.exponents(simd, &period.observation, nodes, i);
+                let exponent = simd.max_f64s(simd.sub_f64s(exponent, top), least_emission);
+                let weight = <f64 as Precision>::exp2(simd, exponent, rounder);
+                *mass = simd.mul_add_e_f64s(*mass, weight, least_weight);
+                total = simd.add_f64s(total, *mass);
+            }
+        }
+        simd.reduce_sum_f64s(total)
+    }
+
+    /// Filters one period, moves the `window`, and returns the total. `cuts` are the shares at which
+    /// the lower and the upper tail end.
+    #[inline(always)]
+    fn run_period<S: Simd>(
+        &mut self,
+        simd: S,
+        period: &Period<E::Period>,
+        cuts: [f64; 2],
+        window: &mut Window,
+    ) -> Option<f64> {
+        let mut total = 0.0;
+        let mut new = window.clone();
+        let [below, above] = loop {
+            total += self.filter(simd, period, new);
+            let [below, above] = cuts.map(|cut| cut * total);
+            if total.is_nan() || below.min(above) < 2f64.powi(LEAST_WEIGHT + 2) {
+                return None;
+            }
+            let at_the_bottom = L::CLOSED_BELOW && window.start == 0;
+            let block = if self.law[window.end - 1].lanes[LANES - 1] > above {
+                window.end += 1;
+                (window.end < self.law.len()).then_some(window.end - 1)?
+            } else if self.law[window.start].lanes[0] > below && !at_the_bottom {
+                window.start = window.start.checked_sub(1)?;
+                window.start
+            } else {
+                break [below, above];
+            };
+            if !self.ready.contains(&block) {
+                self.prepare(block);
+            }
+            new = block..block + 1;
+            if self.top(simd, &period.observation, new.clone()) > period.top + MOST_EMISSION {
+                return None;
+            }
+        };
+        // A block leaves when the window would not have grown into it.
+        let at_seam =
+            |block: usize| self.law[block - 1].lanes[LANES - 1] + self.law[block].lanes[0];
+        while window.len() > 1 && at_seam(window.start + 1) < below {
+            window.start += 1;
+        }
+        while window.len() > 1 && at_seam(window.end - 1) < above {
+            window.end -= 1;
+        }
+        Some(total)
+    }
+}
+
+impl<L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> WithSimd for Guided<'_, L, E, T> {
+    /// `None` where the numbers run out of range or the state runs out of nodes.
+    type Output = Option<Filtered<L::Site>>;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(mut self, simd: S) -> Self::Output {
+        let needs = self.needs;
+        let cuts: Vec<f64> = (0..=needs.deepest_tail())
+            .map(|depth| (-f64::from(depth)).exp())
+            .collect();
+        let centre = (self.lattice.start_node() / LANES).min(self.law.len() - 1);
+        self.prepare(centre);
+        let mut window = centre..centre + 1;
+        let mut total = 2f64.powi(SIZE);
+        let mut exponents = -f64::from(SIZE);
+        for t in 0..self.emission.periods() {
+            let matrix = MatrixKey {
+                level: usize::from(needs.arrival[t].div_ceil(LEVEL_DEPTHS)),
+                regime: self.transition.regime(t.saturating_sub(1)),
+            };
+            let origins = if t == 0 { 0..0 } else { window.clone() };
+            let band = &mut self.history.band;
+            band.build(self.lattice, self.transition, matrix, origins.clone())
+                .ok()?;
+            self.history.leave_by(matrix);
+            let observation = self.emission.period(t);
+            let period = Period {
+                top: self.top(simd, &observation, window.clone()),
+                scaling: f64::from(SIZE + f64::MOST_EXPONENT) - total.exponent_field(),
+                observation,
+                origins,
+                matrix,
+            };
+            let cuts = [needs.below[t], needs.above[t]].map(|depth| cuts[usize::from(depth)]);
+            total = self.run_period(simd, &period, cuts, &mut window)?;
+            exponents += period.top - period.scaling;
+            let law = self.law[window.clone()].iter().copied();
+            self.history.record(&window, law, matrix);
+            std::mem::swap(&mut self.earlier, &mut self.law);
+        }
+        let log_total = total.ln() + exponents * LN_2;
+        log_total.is_finite().then_some(Filtered {
+            log_total,
+            history: self.history,
+        })
+    }
+}

@@ -1,0 +1,88 @@
+//! The residuals at several sets of coefficients, for a likelihood in vector lanes.
+
+use crate::numeric::stats::{add_scaled, dot};
+use crate::numeric::vector;
+
+/// Periods whose residuals are worked out at a time, within the first cache.
+pub const CHUNK: usize = 128;
+
+/// The mean squared residual as a quadratic in the coefficients, about their least-squares values.
+pub struct Quadratic {
+    pub centre: Vec<f64>,
+    pub least: f64,
+    /// The mean products of the columns, row after row.
+    pub curvature: Vec<f64>,
+}
+
+/// The mean equation with one set of coefficients for each lane.
+pub struct Residuals<'a> {
+    pub(super) y: &'a [f64],
+    pub(super) columns: &'a [Vec<f64>],
+    pub(super) quadratic: &'a Quadratic,
+    pub(super) coefficients: Vec<&'a [f64]>,
+    /// For each period, whether it has a residual, and how many have.
+    pub observed: &'a [bool],
+    pub observations: usize,
+    /// About the variance in an ordinary period.
+    pub typical_variance: f64,
+}
+
+/// Writes y less the fitted values into `e`, which is NaN where a period adds no term.
+pub fn write(y: &[f64], columns: &[Vec<f64>], coefficients: &[f64], e: &mut Vec<f64>) {
+    y.clone_into(e);
+    vector::vectorised(
+        #[inline(always)]
+        || {
+            for (column, coefficient) in columns.iter().zip(coefficients) {
+                add_scaled(e, -coefficient, column);
+            }
+        },
+    );
+}
+
+impl Residuals<'_> {
+    /// Puts those of one lane in `e`.
+    pub fn write_lane(&self, lane: usize, e: &mut Vec<f64>) {
+        write(self.y, self.columns, self.coefficients[lane], e);
+    }
+
+    /// The mean of their squares, without a pass over the data.
+    pub fn mean_square(&self, lane: usize) -> f64 {
+        let Quadratic {
+            centre,
+            least,
+            curvature,
+        } = self.quadratic;
+        let mut offset = self.coefficients[lane].to_vec();
+        add_scaled(&mut offset, -1.0, centre);
+        let rows = curvature.chunks(offset.len().max(1)).zip(&offset);
+        least + rows.map(|(row, own)| own * dot(row, &offset)).sum::<f64>()
+    }
+
+    /// For each term, its coefficient in each of `N` lanes. Spare lanes repeat the last.
+    pub fn coefficients<const N: usize>(&self) -> Vec<[f64; N]> {
+        let last = self.coefficients.len() - 1;
+        (0..self.columns.len())
+            .map(|term| std::array::from_fn(|lane| self.coefficients[lane.min(last)][term]))
+            .collect()
+    }
+
+    /// Those of all lanes in the periods from `first` on, as many as there are and `room` holds.
+    #[inline(always)]
+    pub fn chunk<'r, const N: usize>(
+        &self,
+        coefficients: &[[f64; N]],
+        first: usize,
+        room: &'r mut [[f64; N]; CHUNK],
+    ) -> &'r [[f64; N]] {
+        let chunk = &mut room[..CHUNK.min(self.y.len() - first)];
+        for (t, e) in (first..).zip(chunk.iter_mut()) {
+            let mut rest = [self.y[t]; N];
+            for (column, coefficients) in self.columns.iter().zip(coefficients) {
+                add_scaled(&mut rest, -column[t], coefficients);
+            }
+            *e = rest;
+        }
+        chunk
+    }
+}

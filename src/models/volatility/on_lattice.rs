@@ -1,0 +1,146 @@
+//! A latent variance as the law of a model's residuals.
+
+use super::guided::{self, LatentLanes};
+use super::latent::{Latent, Resolved};
+use super::process::{
+    Fitted, InLanes, Predictions, Process, ProcessSmoothers, Shock, fill_residuals,
+};
+use crate::error::{Evaluated, Result};
+use crate::filter::lattice::{self, Keep};
+use crate::models::mean::Scale;
+use crate::models::{Derived, Future, Law, Outlook, PathSource, Pilots};
+use crate::numeric::random::{self, Rng};
+use crate::parameter::Parameter;
+
+/// A predictive law is evaluated far in its tails too, so its nodes stand this much closer.
+const PREDICTION_FINENESS: f64 = 1.1;
+/// The widest window of a smoother on daily returns, in blocks.
+const SMOOTHER_WINDOW: usize = 20;
+
+/// An endless run of periods, from one with this variance.
+fn continuation<L: Latent>(
+    model: &L,
+    mut variance: f64,
+    rng: &mut Rng,
+) -> impl Iterator<Item = Shock> {
+    std::iter::repeat_with(move || {
+        let shock = Shock {
+            residual: model.residual(variance, rng),
+            variance,
+        };
+        variance = model.next_variance(variance, rng);
+        shock
+    })
+}
+
+/// Another route to the log-likelihood, from the parameters and the residuals.
+pub type Twin = fn(&[f64], &[f64]) -> Evaluated<f64>;
+
+/// A [`Latent`] model as a residual process.
+pub struct OnLattice<L> {
+    twin: Option<Twin>,
+    lanes: LatentLanes<L>,
+}
+
+impl<L> OnLattice<L> {
+    /// With a `twin`, that gives the likelihood and the lattice does all the rest.
+    pub fn new(twin: Option<Twin>) -> Self {
+        Self {
+            twin,
+            lanes: LatentLanes::new(),
+        }
+    }
+}
+
+impl<L: Latent> Process for OnLattice<L> {
+    fn parameters(&self, scale: Scale) -> Vec<Parameter> {
+        L::parameters(scale)
+    }
+
+    fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64> {
+        match self.twin {
+            Some(twin) => twin(own, e),
+            None => Ok(Resolved::<L>::new(own, e, 1.0, Keep::Nothing)?.log_likelihood),
+        }
+    }
+
+    fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>> {
+        let resolved = Resolved::<L>::new(own, e, PREDICTION_FINENESS, Keep::Predicted)?;
+        Ok(Box::new(move |period| resolved.prediction(e, period)))
+    }
+
+    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>> {
+        Ok(Resolved::<L>::new(own, &e, L::PATH_FINENESS, Keep::Filtered)?.into_smoother(e))
+    }
+
+    fn guided_smoothers(&self, pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers> {
+        guided::smoothers::<L>(pilots)
+    }
+
+    fn in_lanes(&self) -> Option<&dyn InLanes> {
+        if self.twin.is_some() {
+            None
+        } else {
+            Some(&self.lanes)
+        }
+    }
+
+    /// The future is filtered as periods without an observation.
+    fn outlook(
+        &self,
+        own: &[f64],
+        e: &[f64],
+        centres: &[f64],
+        future: &Future,
+    ) -> Result<Outlook<'static>> {
+        let extended = [e, &vec![f64::NAN; centres.len().max(1)]].concat();
+        let resolved = Resolved::<L>::new(own, &extended, PREDICTION_FINENESS, Keep::Predicted)?;
+        let mut laws = Vec::new();
+        for (step, &centre) in centres.iter().enumerate() {
+            let law: Law = Box::new(
+                resolved
+                    .prediction(&extended, e.len() + step)
+                    .shifted(centre),
+            );
+            laws.push(vec![law]);
+        }
+        let next = resolved.prediction(&extended, e.len());
+        let weights: Vec<f64> = next.components.iter().map(|part| part.weight).collect();
+        let sites: Vec<L::Site> = resolved
+            .history
+            .law(e.len())
+            .map(|(site, _)| *site)
+            .collect();
+        let model = resolved.lattice;
+        let tail_index = vec![model.tail_index(); future.horizon];
+        let path = move |rng: &mut Rng, e: &mut [f64]| {
+            let first = model.variance_at(&sites[random::categorical(rng, &weights)], rng);
+            fill_residuals(e, continuation(&model, first, rng));
+        };
+        Ok(Outlook {
+            laws,
+            path: Box::new(path),
+            tail_index,
+            even_moments: Vec::new(),
+        })
+    }
+
+    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>> {
+        let model = L::new(own, &[], 1.0)?;
+        Ok(continuation(&model, model.first_variance(rng), rng)
+            .take(periods)
+            .collect())
+    }
+
+    fn derived(&self, own: &[f64]) -> Vec<Derived> {
+        L::derived(own)
+    }
+
+    fn smoother_bytes(&self) -> usize {
+        SMOOTHER_WINDOW * lattice::LANES * size_of::<f64>()
+    }
+
+    fn doubt(&self, own: &[f64]) -> Option<&'static str> {
+        L::doubt(own)
+    }
+}
