@@ -39,7 +39,7 @@ pub fn run_into(job: &Job, dir: &Path, policy: Policy, console: &Console) -> Res
         folder.discard_checkpoint();
     }
     folder.commit(filled?.details(), Default::default())?;
-    Stored::open(dir)
+    Stored::just_written(dir)
 }
 
 /// Stages every file of the run.

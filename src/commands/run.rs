@@ -7,8 +7,7 @@ use serde_json::json;
 use super::job::Job;
 use super::output::Output;
 use super::reopened::Reopened;
-use super::summary::{self, View};
-use super::{compare, pipeline};
+use super::{compare, pipeline, summary};
 use crate::error::{Error, Result};
 use crate::inference::comparison::{self, Entrant};
 use crate::io::config::Config;
@@ -26,7 +25,7 @@ pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Re
         match pipeline::run_into(&job, &job.folder(dir), policy, console) {
             Ok(stored) => {
                 let run = Reopened::with_problem(stored, job.config, job.problem)?;
-                outputs.push(summary::of(&run, &View::default(), console)?);
+                outputs.push(summary::as_stored(&run, console)?);
                 runs.push(run);
             }
             Err(error @ Error::NoPosterior(_)) => {

@@ -67,6 +67,16 @@ fn estimates(run: &Reopened, view: &View) -> Result<Estimates> {
     })
 }
 
+/// Those that the run itself wrote.
+fn stored_estimates(run: &Reopened) -> Result<Estimates> {
+    Ok(Estimates {
+        level: run.config.level,
+        parameters: run.stored.table("summary")?,
+        derived: run.stored.table("derived")?,
+        criteria: run.stored.table("criteria")?,
+    })
+}
+
 fn as_text(run: &Reopened, view: &View, estimates: &Estimates) -> Result<String> {
     let info = &run.stored.info;
     let problem = &run.fit.problem;
@@ -109,8 +119,16 @@ fn as_text(run: &Reopened, view: &View, estimates: &Estimates) -> Result<String>
 
 /// Summarises a run, and repeats its remarks.
 pub fn of(run: &Reopened, view: &View, console: &Console) -> Result<Output> {
+    present(run, view, estimates(run, view)?, console)
+}
+
+/// The default summary, from the run's own tables and so without any work on its draws.
+pub fn as_stored(run: &Reopened, console: &Console) -> Result<Output> {
+    present(run, &View::default(), stored_estimates(run)?, console)
+}
+
+fn present(run: &Reopened, view: &View, estimates: Estimates, console: &Console) -> Result<Output> {
     let info = &run.stored.info;
-    let estimates = estimates(run, view)?;
     let text = as_text(run, view, &estimates)?;
     console.warnings(&info.warnings);
     console.notices(&info.notices);

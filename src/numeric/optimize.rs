@@ -28,6 +28,9 @@ const LEAST_GAIN: f64 = 1e-4;
 /// The step of a gradient, in standard deviations: far above the 1e-6 to which a likelihood is
 /// computed, and far below the scale on which it bends.
 const GRADIENT_STEP: f64 = 2e-3;
+/// A climb with at least this tolerance takes one-sided slopes, at half the cost. Their error of
+/// half a step is then far below the slope at which it ends.
+const ONE_SIDED_FROM: f64 = 0.01;
 /// The step of a Hessian, in standard deviations. A wide one describes the bulk of a posterior.
 const HESSIAN_STEP: f64 = 0.5;
 /// A direction with less curvature than this counts as ten standard deviations wide.
@@ -47,8 +50,8 @@ const BLOCKED_WITHIN: f64 = 0.02;
 /// A function to maximise. Minus infinity marks a rejected point.
 pub type Objective<'a> = &'a (dyn Fn(&[f64]) -> f64 + Sync);
 
-/// Says whether a position is sure to lead to a peak that has been found already.
-pub type IsKnown<'a> = &'a dyn Fn(&DVector<f64>) -> bool;
+/// Says whether a position of this height is sure to lead to a peak that has been found already.
+pub type IsKnown<'a> = &'a dyn Fn(&DVector<f64>, f64) -> bool;
 
 /// Where a climb ended.
 #[derive(Clone)]
@@ -148,9 +151,12 @@ impl Peak {
     }
 
     /// The slope at `z`, where the objective is `value`. Beside a rejected point it is one-sided.
-    fn gradient(&self, objective: Objective, z: &DVector<f64>, value: f64) -> DVector<f64> {
+    fn gradient(&self, objective: Objective, z: &DVector<f64>, value: f64, tolerance: f64) -> DVector<f64> {
         let slope = |axis| {
             let up = self.local(objective, &(z + along(z.len(), axis, GRADIENT_STEP)));
+            if up.is_finite() && tolerance >= ONE_SIDED_FROM {
+                return (up - value) / GRADIENT_STEP;
+            }
             let down = self.local(objective, &(z + along(z.len(), axis, -GRADIENT_STEP)));
             if (up + down).is_finite() {
                 (up - down) / (2.0 * GRADIENT_STEP)
@@ -245,7 +251,7 @@ fn ascend(
     let dimension = from.position.len();
     let mut z = DVector::zeros(dimension);
     let mut value = from.value;
-    let mut slope = from.gradient(objective, &z, value);
+    let mut slope = from.gradient(objective, &z, value, tolerance);
     let mut inverse = DMatrix::<f64>::identity(dimension, dimension);
     let mut converged = false;
     for _ in 0..ITERATIONS + ITERATIONS_PER_COORDINATE * dimension {
@@ -271,10 +277,10 @@ fn ascend(
         let step = direction * length;
         z += &step;
         value = reached;
-        if is_known(&(&from.position + &from.axes * &z)) {
+        if is_known(&(&from.position + &from.axes * &z), value) {
             return None;
         }
-        let next_slope = from.gradient(objective, &z, value);
+        let next_slope = from.gradient(objective, &z, value, tolerance);
         inverse = updated(inverse, &step, &(&slope - &next_slope));
         slope = next_slope;
     }
@@ -297,13 +303,15 @@ pub fn maximize(
     units: &[f64],
     tolerance: f64,
 ) -> Option<Peak> {
-    maximize_elsewhere(objective, start, units, tolerance, &|_| false)
+    maximize_elsewhere(objective, start, None, units, tolerance, &|_, _| false)
 }
 
-/// As [`maximize`], but gives up on reaching a position that `is_known`.
+/// As [`maximize`], but gives up on reaching a position that `is_known`. The `axes` of a known peak
+/// spare the first run from measuring its own.
 pub fn maximize_elsewhere(
     objective: Objective,
     start: &[f64],
+    axes: Option<&DMatrix<f64>>,
     units: &[f64],
     tolerance: f64,
     is_known: IsKnown,
@@ -312,7 +320,11 @@ pub fn maximize_elsewhere(
     if !value.is_finite() {
         return None;
     }
-    let axes = DMatrix::from_diagonal(&DVector::from_row_slice(units)) * FIRST_AXIS;
+    let mut is_borrowed = axes.is_some();
+    let axes = match axes {
+        Some(axes) => axes.clone(),
+        None => DMatrix::from_diagonal(&DVector::from_row_slice(units)) * FIRST_AXIS,
+    };
     let mut peak = Peak {
         position: DVector::from_row_slice(start),
         value,
@@ -324,10 +336,14 @@ pub fn maximize_elsewhere(
             break;
         }
         peak.bound_axes(units);
-        peak.rescale_axes(objective);
+        if !is_borrowed {
+            peak.rescale_axes(objective);
+        }
         let before = peak.value;
         peak = ascend(objective, &peak, units, tolerance, is_known)?;
-        peak.converged |= peak.value - before < tolerance;
+        // Borrowed axes may be far too short here, and then every slope looks flat.
+        peak.converged = !is_borrowed && (peak.converged || peak.value - before < tolerance);
+        is_borrowed = false;
     }
     peak.bound_axes(units);
     Some(peak)

@@ -1,6 +1,6 @@
 //! Single and double precision behind one trait, so that a vector loop is written once for both.
 
-use pulp::bytemuck::{self, Pod};
+use pulp::bytemuck::{self, Pod, Zeroable};
 use pulp::{Simd, WithSimd};
 
 use super::vector;
@@ -51,6 +51,16 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
     #[inline(always)]
     fn lanes_mut<S: Simd>(vector: &mut Self::Vector<S>) -> &mut [Self] {
         bytemuck::cast_slice_mut(std::slice::from_mut(vector))
+    }
+
+    /// The vector with a value `of` each of the first `count` lanes. Spare lanes repeat the last.
+    #[inline(always)]
+    fn by_lane<S: Simd>(count: usize, of: impl Fn(usize) -> f64) -> Self::Vector<S> {
+        let mut vector = <Self::Vector<S> as Zeroable>::zeroed();
+        for (lane, value) in Self::lanes_mut::<S>(&mut vector).iter_mut().enumerate() {
+            *value = Self::narrow(of(lane.min(count - 1)));
+        }
+        vector
     }
 
     /// Whether any lane of `a` is above the same lane of `b`.

@@ -124,10 +124,25 @@ pub fn categorical(rng: &mut Rng, weights: &[f64]) -> usize {
         .unwrap_or(0)
 }
 
+/// [`generalized_inverse_gaussian`] from a gamma law with the same `mode` of ln v. The two densities
+/// differ by the factor (x e^(1-x))^pull, where x is the mode over v.
+fn near_gamma(rng: &mut Rng, order: f64, pull: f64, mode: f64) -> f64 {
+    let shape = order + pull;
+    loop {
+        let x = shape / gamma(rng, shape);
+        let u = uniform(rng);
+        // The first test is a bound on the second that needs no logarithm.
+        if pull * (x - 1.0).powi(2) <= x * (1.0 - u) || u.ln() <= pull * (x.ln() + 1.0 - x) {
+            return mode / x;
+        }
+    }
+}
+
 /// Generalised inverse Gaussian, with density proportional to
 /// `v^(order - 1) exp(-(chi / v + psi v) / 2)`.
 ///
-/// The density of `ln v` is log-concave, so a flat top with two tangent tails bounds it.
+/// From an order of one up, a gamma law is close to it. Below that, the density of `ln v` is
+/// log-concave, so a flat top with two tangent tails bounds it.
 pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f64) -> f64 {
     if chi == 0.0 {
         return 2.0 * gamma(rng, order) / psi;
@@ -139,6 +154,9 @@ pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f6
         chi / (root - order)
     };
     let low = chi / mode / 2.0;
+    if order >= 1.0 && (low + order).is_finite() {
+        return near_gamma(rng, order, low, mode);
+    }
     let high = psi * mode / 2.0;
     let log_density = |x: f64| order * x - low * (-x).exp_m1() - high * x.exp_m1();
     let slope = |x: f64| order + low * (-x).exp() - high * x.exp();
@@ -174,6 +192,7 @@ mod tests {
             (2.5, 0.3, 4.0),
             (-0.3, 0.01, 2.0),
             (400.0, 90.0, 50.0),
+            (1.0, 40.0, 3.0),
             (0.2, 1e-9, 1.0),
         ] {
             let moment = |power: f64| -> f64 {

@@ -1,5 +1,24 @@
 //! Sample statistics, and sums over slices.
 
+/// The sum of a function of the values, in running parts that do not wait for one another.
+#[inline(always)]
+fn sum_of(values: &[f64], function: impl Fn(f64) -> f64) -> f64 {
+    let (blocks, rest) = values.as_chunks::<8>();
+    let mut parts = [0.0; 8];
+    for block in blocks {
+        for (part, &value) in parts.iter_mut().zip(block) {
+            *part += function(value);
+        }
+    }
+    parts.iter().sum::<f64>() + rest.iter().map(|&value| function(value)).sum::<f64>()
+}
+
+/// A whole number that sorts as the value does under [`f64::total_cmp`], and compares faster.
+fn sort_key(value: f64) -> i64 {
+    let bits = value.to_bits() as i64;
+    bits ^ ((bits >> 63) & i64::MAX)
+}
+
 /// NaN if there are no values.
 pub fn mean(values: &[f64]) -> f64 {
     // Summing differences keeps the mean of a constant exact.
@@ -8,16 +27,13 @@ pub fn mean(values: &[f64]) -> f64 {
         .copied()
         .filter(|first| first.is_finite())
         .unwrap_or(0.0);
-    first + values.iter().map(|value| value - first).sum::<f64>() / values.len() as f64
+    first + sum_of(values, |value| value - first) / values.len() as f64
 }
 
 /// The sample variance, with divisor n - 1.
 pub fn variance(values: &[f64]) -> f64 {
     let centre = mean(values);
-    values
-        .iter()
-        .map(|value| (value - centre).powi(2))
-        .sum::<f64>()
+    sum_of(values, |value| (value - centre).powi(2))
         / values.len().saturating_sub(1) as f64
 }
 
@@ -96,15 +112,27 @@ pub fn min(values: impl IntoIterator<Item = f64>) -> f64 {
 
 /// The type 7 quantile. Reorders `values`.
 pub fn quantile(values: &mut [f64], probability: f64) -> f64 {
+    let [value] = quantiles(values, [probability]);
+    value
+}
+
+/// Several quantiles, for rising probabilities. They are NaN if there are no values.
+pub fn quantiles<const N: usize>(values: &mut [f64], probabilities: [f64; N]) -> [f64; N] {
     if values.is_empty() {
-        return f64::NAN;
+        return [f64::NAN; N];
     }
-    let position = probability * (values.len() - 1) as f64;
-    let (_, &mut below, above) = values.select_nth_unstable_by(position as usize, f64::total_cmp);
-    match position.fract() {
-        0.0 => below,
-        fraction => below + fraction * (min(above.iter().copied()) - below),
-    }
+    // No value before this place is above any from it on.
+    let mut settled = 0;
+    probabilities.map(|probability| {
+        let position = probability * (values.len() - 1) as f64;
+        let (_, &mut below, above) =
+            values[settled..].select_nth_unstable_by(position as usize - settled, f64::total_cmp);
+        settled = position as usize;
+        match position.fract() {
+            0.0 => below,
+            fraction => below + fraction * (min(above.iter().copied()) - below),
+        }
+    })
 }
 
 /// NaN if there are no values.
@@ -161,8 +189,10 @@ pub fn commonest(numbers: impl Iterator<Item = usize>) -> Tally {
 
 /// Ranks from one, with ties averaged.
 pub fn ranks(values: &[f64]) -> Vec<f64> {
-    let mut order: Vec<(f64, usize)> = values.iter().copied().zip(0..).collect();
-    order.sort_unstable_by(|(a, _), (b, _)| a.total_cmp(b));
+    // Adding zero makes the two zeros one.
+    let keys = values.iter().map(|value| sort_key(value + 0.0));
+    let mut order: Vec<(i64, usize)> = keys.zip(0..).collect();
+    order.sort_unstable_by_key(|&(key, _)| key);
     let mut ranks = vec![0.0; values.len()];
     let mut before = 0;
     for tied in order.chunk_by(|(a, _), (b, _)| a == b) {

@@ -160,6 +160,21 @@ pub fn sum(values: &[f64]) -> f64 {
     parts.iter().chain(rest).sum()
 }
 
+/// An inner product in the same way, over the length of the shorter slice.
+#[inline(always)]
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    let length = a.len().min(b.len());
+    let (a_blocks, a_rest) = a[..length].as_chunks::<16>();
+    let (b_blocks, b_rest) = b[..length].as_chunks::<16>();
+    let mut parts = [0.0; 16];
+    for (a, b) in a_blocks.iter().zip(b_blocks) {
+        for lane in 0..parts.len() {
+            parts[lane] += a[lane] * b[lane];
+        }
+    }
+    sum(&parts) + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
+}
+
 /// Whether no value is zero, subnormal, infinite or NaN. It never stops early, and so vectorises.
 #[inline(always)]
 pub fn all_normal(values: &[f64]) -> bool {

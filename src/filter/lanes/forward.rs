@@ -88,6 +88,9 @@ struct Weighing<V> {
 struct Period<'a, V> {
     /// The filtered law before, and its places. There are none before the first period.
     earlier: &'a [V],
+    /// Whether the groups are taken from the top. Matrices can outgrow the first cache, and turning
+    /// round each period begins with the part that is still in it.
+    downwards: bool,
     origins: Range<usize>,
     /// Which of the bands leads here, and at what level.
     band: usize,
@@ -107,7 +110,10 @@ struct Model<'a, P: Precision, S: Simd> {
     /// The groups that have a weighing. They follow one another from the first of these.
     weighed: Range<usize>,
     /// Negative in a lane whose result is not to be trusted.
-    slack: P::Vector<S>, stat: [usize; 2],
+    slack: P::Vector<S>,
+    /// The offsets of a period without an observation.
+    no_offsets: Group<P::Vector<S>>,
+    stat: [usize; 2],
 }
 
 impl<P: Precision, S: Simd> Model<'_, P, S> {
@@ -150,30 +156,25 @@ impl<P: Precision, S: Simd> Model<'_, P, S> {
         self.weighed.end = self.weighed.start + self.weighings.len();
     }
 
-    /// The law of the first period, at the usual size.
+    /// Writes one group's law in the first period, at the usual size.
     #[cold]
     #[inline(never)]
-    fn start(&mut self, group: usize) -> Group<P::Vector<S>> {
-        let mut start = Group::zero();
+    fn start(&mut self, group: usize, start: &mut [P::Vector<S>]) {
         for lane in 0..Self::width() {
             let own = self
                 .places
                 .start(lane.min(self.places.lanes() - 1), group / GROUPS);
-            for (vector, mass) in start.places.iter_mut().zip(&own[group % GROUPS * GROUP..]) {
+            for (vector, mass) in start.iter_mut().zip(&own[group % GROUPS * GROUP..]) {
                 let scaled = mass * 2f64.powi(size::<P>());
                 P::lanes_mut::<S>(vector)[lane] =
                     P::narrow(if scaled < 1.0 { 0.0 } else { scaled });
             }
         }
-        start
     }
 
     /// The transition: the predicted law of one group. This is the inner loop.
     #[inline(always)]
     fn predict(&mut self, period: &Period<P::Vector<S>>, group: usize) -> Group<P::Vector<S>> {
-        if period.origins.is_empty() {
-            return self.start(group);
-        }
         let band = &mut self.bands[period.band];
         let known = &band.inflows[group].known;
         if period.origins.start < known.start || period.origins.end > known.end {
@@ -207,19 +208,23 @@ impl<P: Precision, S: Simd> Model<'_, P, S> {
         if !self.weighed.contains(&group) {
             self.add_weighings(group);
         }
-        let predicted = self.predict(period, group);
+        let law = &mut law[group * GROUP..][..GROUP];
+        let mut filtered = if period.origins.is_empty() {
+            self.start(group, law);
+            std::array::from_fn(|i| law[i])
+        } else {
+            self.predict(period, group).places
+        };
         let Weighing { offsets, slopes } = &self.weighings[group - self.weighed.start];
-        let none = Group::zero();
-        let offsets = if period.observed { offsets } else { &none };
+        let offsets = if period.observed { offsets } else { &self.no_offsets };
         let least_exponent = P::splat(simd, f64::from(EMISSION_FLOOR - size::<P>()));
         let least_weight = P::splat(simd, 2f64.powi(LEAST_WEIGHT));
-        let mut filtered = predicted.places;
         for (i, mass) in filtered.iter_mut().enumerate() {
             let exponent = P::mul_add(simd, period.tilt, slopes.places[i], offsets.places[i]);
             let weight = P::exp2(simd, P::max(simd, exponent, least_exponent), period.rounder);
             *mass = P::mul_add(simd, *mass, weight, least_weight);
         }
-        law[group * GROUP..][..GROUP].copy_from_slice(&filtered);
+        law.copy_from_slice(&filtered);
         let [a, b, c, d] = filtered;
         P::add(simd, P::add(simd, a, b), P::add(simd, c, d))
     }
@@ -239,7 +244,8 @@ impl<P: Precision, S: Simd> Model<'_, P, S> {
         let mut total = P::splat(simd, 0.0);
         let mut new = window.clone();
         let (below, above) = loop {
-            for group in new {
+            for i in 0..new.len() {
+                let group = if period.downwards { new.end - 1 - i } else { new.start + i };
                 total = P::add(simd, total, self.filter(period, group, law));
             }
             // A lane that has lost its mass must not drag the window after weights at their floor.
@@ -315,7 +321,7 @@ impl<P: Precision> WithSimd for Forward<'_, P> {
             bands: [band(true), band(false)],
             weighings: Vec::new(),
             weighed: 0..0,
-            slack: P::splat(simd, 1.0), stat: [0; 2],
+            slack: P::splat(simd, 1.0), no_offsets: Group::zero(), stat: [0; 2],
         };
         let mut room = Aligned::<P>::zeros::<S>(2 * blocks * BLOCK + CHUNK);
         let (tilts, laws) = room.vectors::<S>().split_at_mut(CHUNK);
@@ -336,6 +342,7 @@ impl<P: Precision> WithSimd for Forward<'_, P> {
             scalings = P::add(simd, scalings, scaling);
             let period = Period {
                 earlier,
+                downwards: t % 2 == 1,
                 origins,
                 band: usize::from(has_two_bands && t > 0 && !series.is_observed(t - 1)),
                 level: levels[usize::from(needs.arrival[t])],

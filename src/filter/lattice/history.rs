@@ -8,6 +8,9 @@ use crate::numeric::vector;
 /// Blocks in the window of an ordinary daily series, for which room is made at the start.
 const USUAL_WINDOW: usize = 10;
 
+/// Periods that backward sampling brings into the first cache at a time.
+const FETCHED_PERIODS: usize = 16;
+
 /// Which law of the state to keep for each period.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Keep {
@@ -163,6 +166,18 @@ impl<Site: Copy + Default> History<Site> {
         blocks.start
     }
 
+    /// Reads from every block of the periods just before `end`. One step at a time, each would wait
+    /// for its own blocks to come from memory.
+    #[inline(always)]
+    fn fetch_before(&self, end: usize) {
+        let first = self.laws[end.saturating_sub(FETCHED_PERIODS)].first;
+        let mut seen = 0;
+        for block in &self.blocks[first..self.laws[end].first] {
+            seen |= block.lanes[0].to_bits();
+        }
+        std::hint::black_box(seen);
+    }
+
     /// One joint draw of the sites of all periods, from a history of filtered laws.
     pub fn draw(&self, rng: &mut Rng) -> Vec<&Site> {
         let mut path = Vec::with_capacity(self.laws.len());
@@ -172,6 +187,9 @@ impl<Site: Copy + Default> History<Site> {
             || {
                 let mut later = None;
                 for period in (0..self.laws.len()).rev() {
+                    if period % FETCHED_PERIODS == 0 {
+                        self.fetch_before(period);
+                    }
                     let first = self.add_up(period, later, &mut sums);
                     let mut node = choose(&sums, random::uniform(rng));
                     node.block += first;

@@ -4,7 +4,11 @@
 use nalgebra::Complex;
 
 use crate::numeric::special::normal_quantile;
-use crate::numeric::stats;
+use crate::numeric::{stats, vector};
+
+/// Lags that are summed one by one. Draws that need more get all their lags from a Fourier
+/// transform, which costs about as much as this many.
+const DIRECT_LAGS: usize = 200;
 
 /// The draws of one quantity with every chain cut in two, so that a drift shows as disagreement.
 pub struct Halves {
@@ -36,10 +40,18 @@ impl Halves {
 
     /// Replaces each draw by the normal score of its average rank.
     pub fn rank_normalised(&self) -> Self {
-        let total = self.values.len() as f64;
-        let score = |rank: f64| normal_quantile((rank - 0.375) / (total + 0.25));
+        let total = self.values.len();
+        // Ranks are whole or half, and those at the same distance from either end differ in sign.
+        let mut known = vec![None; total + 2];
+        let mut values = stats::ranks(&self.values);
+        for value in &mut values {
+            let lower = value.min(total as f64 + 1.0 - *value);
+            let score = *known[(2.0 * lower) as usize]
+                .get_or_insert_with(|| normal_quantile((lower - 0.375) / (total as f64 + 0.25)));
+            *value = if lower == *value { score } else { -score };
+        }
         Self {
-            values: stats::ranks(&self.values).into_iter().map(score).collect(),
+            values,
             length: self.length,
         }
     }
@@ -71,33 +83,63 @@ impl Halves {
         let Some((within, total)) = self.variances() else {
             return f64::NAN;
         };
-        let autocovariances = self.autocovariances();
-        let correlation = |lag: usize| {
-            if lag == 0 {
-                1.0
-            } else {
-                1.0 - (within - autocovariances[lag]) / total
+        let centred = self.centred();
+        let mut autocovariances = Vec::new();
+        let mut correlation = |lag: usize| {
+            if lag == DIRECT_LAGS {
+                autocovariances = centred.autocovariances();
             }
+            let autocovariance = match autocovariances.get(lag) {
+                Some(&known) => known,
+                None => centred.autocovariance(lag),
+            };
+            1.0 - (within - autocovariance) / total
         };
-        let pair = |lag: usize| correlation(lag) + correlation(lag + 1);
         let mut lag = 0;
         let mut sum = 0.0;
         let mut ceiling = f64::INFINITY;
-        while lag + 5 < self.length && pair(lag) > 0.0 {
-            ceiling = ceiling.min(pair(lag));
+        let mut even = 1.0;
+        let mut pair = even + correlation(1);
+        while lag + 5 < self.length && pair > 0.0 {
+            ceiling = ceiling.min(pair);
             sum += ceiling;
             lag += 2;
+            even = correlation(lag);
+            pair = even + correlation(lag + 1);
         }
-        let last = if pair(lag) >= 0.0 {
-            correlation(lag)
-        } else {
-            correlation(lag).max(0.0)
-        };
+        let last = if pair >= 0.0 { even } else { even.max(0.0) };
         let draws = self.values.len() as f64;
         draws / (2.0 * sum - 1.0 + last).max(1.0 / draws.log10())
     }
 
-    /// Averaged over the halves. The two halves of a chain share one complex transform.
+    /// Each half less its own mean.
+    fn centred(&self) -> Self {
+        let mut values = self.values.clone();
+        for half in values.chunks_mut(self.length) {
+            let mean = stats::mean(half);
+            for value in half {
+                *value -= mean;
+            }
+        }
+        Self {
+            values,
+            length: self.length,
+        }
+    }
+
+    /// Of centred halves, averaged over them.
+    fn autocovariance(&self, lag: usize) -> f64 {
+        let mut sum = 0.0;
+        for half in self.values.chunks(self.length) {
+            sum += vector::vectorised(
+                #[inline(always)]
+                || vector::dot(half, &half[lag..]),
+            );
+        }
+        sum / self.values.len() as f64
+    }
+
+    /// The same at every lag. The two halves of a chain share one complex transform.
     fn autocovariances(&self) -> Vec<f64> {
         let size = (2 * self.length).next_power_of_two();
         let turns: Vec<_> = (0..size / 2)
@@ -110,11 +152,10 @@ impl Halves {
         let mut power = vec![Complex::new(0.0, 0.0); size];
         for chain in self.values.chunks(2 * self.length) {
             let (first, second) = chain.split_at(self.length);
-            let centre = Complex::new(stats::mean(first), stats::mean(second));
             let mut signal: Vec<_> = first
                 .iter()
                 .zip(second)
-                .map(|(&a, &b)| Complex::new(a, b) - centre)
+                .map(|(&a, &b)| Complex::new(a, b))
                 .collect();
             signal.resize(size, Complex::new(0.0, 0.0));
             fourier(&mut signal, &turns);
@@ -175,10 +216,7 @@ impl Convergence {
     /// `draws` holds equally long chains one after another.
     pub fn of(draws: &[f64], chains: usize) -> Self {
         let halves = Halves::new(draws, chains);
-        let [low, median, high] = {
-            let mut scratch = draws.to_vec();
-            [0.05, 0.5, 0.95].map(|probability| stats::quantile(&mut scratch, probability))
-        };
+        let [low, median, high] = stats::quantiles(&mut draws.to_vec(), [0.05, 0.5, 0.95]);
         let scores = halves.rank_normalised();
         let folded = halves.map(|value| (value - median).abs()).rank_normalised();
         let [low, high] = [low, high].map(|bound| {
@@ -242,6 +280,14 @@ mod tests {
             (stats::mean(&draws) / Convergence::of(&draws, 4).mcse_mean).powi(2)
         };
         assert_mean((0..400).map(squared_score), 1.0, "squared z-score");
+    }
+
+    #[test]
+    fn both_routes_to_an_autocovariance_agree() {
+        let halves = Halves::new(&autoregression(2, 0.99, 4_000), 4).centred();
+        for (lag, transformed) in halves.autocovariances().into_iter().enumerate() {
+            assert!((transformed - halves.autocovariance(lag)).abs() < 1e-12);
+        }
     }
 
     #[test]

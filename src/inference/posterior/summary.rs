@@ -35,8 +35,8 @@ impl Band {
     pub fn of(draws: &mut [f64], level: f64) -> Self {
         let mean = stats::mean(draws);
         let sd = stats::variance(draws).sqrt();
-        let [median, lower, upper] =
-            [0.5, (1.0 - level) / 2.0, (1.0 + level) / 2.0].map(|p| stats::quantile(draws, p));
+        let [lower, median, upper] =
+            stats::quantiles(draws, [(1.0 - level) / 2.0, 0.5, (1.0 + level) / 2.0]);
         Self {
             mean,
             sd,

@@ -4,70 +4,86 @@ use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
 
 use crate::numeric::stats::{add_scaled, dot};
-use crate::numeric::triangular;
+use crate::numeric::{triangular, vector};
 
 /// A centre and the lower Cholesky factor of a covariance.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Ellipse {
     pub centre: Vec<f64>,
     pub root: Vec<f64>,
+    /// The log determinant of the root.
+    pub log_volume: f64,
 }
 
 impl Ellipse {
+    fn new(centre: Vec<f64>, root: Vec<f64>) -> Self {
+        let diagonal = root.iter().step_by(centre.len() + 1);
+        Self {
+            log_volume: diagonal.map(|entry| entry.ln()).sum(),
+            centre,
+            root,
+        }
+    }
     /// A sphere of radius `scale` around the origin.
     pub fn standard(dimension: usize, scale: f64) -> Self {
-        Self {
-            centre: vec![0.0; dimension],
-            root: triangular::diagonal(&vec![scale; dimension]),
-        }
+        Self::new(vec![0.0; dimension], triangular::diagonal(&vec![scale; dimension]))
     }
 
     /// The ellipse whose covariance is `axes * axes'`.
     pub fn with_axes(centre: Vec<f64>, axes: &DMatrix<f64>) -> Self {
         // Columns of `axes` are rows of its storage, so this root has U'U = axes * axes'.
         let upper = triangular::upper_root(axes.as_slice(), centre.len());
-        Self {
-            root: triangular::transposed(&upper, centre.len()),
-            centre,
-        }
+        let root = triangular::transposed(&upper, centre.len());
+        Self::new(centre, root)
     }
 
-    /// Weighted moments, with the covariance drawn towards the identity by `prior` observations.
-    /// `None` if it is singular all the same.
-    pub fn fit(points: &[Vec<f64>], weights: &[f64], prior: f64) -> Option<Self> {
-        let dimension = points.first()?.len();
-        let total: f64 = weights.iter().sum();
+    /// The weighted moments of points that are given by coordinate, with the covariance drawn
+    /// towards the identity by `prior` observations. `None` if it is singular all the same.
+    pub fn fit(columns: &[Vec<f64>], weights: &[f64], prior: f64) -> Option<Self> {
+        let dimension = columns.len();
+        let total = vector::sum(weights);
         let mut centre = vec![0.0; dimension];
-        for (point, weight) in points.iter().zip(weights) {
-            add_scaled(&mut centre, weight / total, point);
-        }
         let mut covariance = triangular::diagonal(&vec![prior / (total + prior); dimension]);
-        let mut offset = centre.clone();
-        for (point, weight) in points.iter().zip(weights) {
-            offset.copy_from_slice(point);
-            add_scaled(&mut offset, -1.0, &centre);
-            for (i, row) in covariance.chunks_mut(dimension).enumerate() {
-                add_scaled(
-                    &mut row[..=i],
-                    weight * offset[i] / (total + prior),
-                    &offset,
-                );
-            }
-        }
-        let fitted = Self {
-            centre,
-            root: triangular::cholesky(covariance, dimension).ok()?,
-        };
-        fitted.log_volume().is_finite().then_some(fitted)
+        let mut weighted = weights.to_vec();
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                for (i, row) in covariance.chunks_mut(dimension).enumerate() {
+                    let mean = vector::dot(weights, &columns[i]) / total;
+                    centre[i] = mean;
+                    for ((product, weight), x) in weighted.iter_mut().zip(weights).zip(&columns[i]) {
+                        *product = weight * (x - mean);
+                    }
+                    // These add up to zero, so the other factor needs no centring.
+                    for (entry, other) in row[..=i].iter_mut().zip(columns) {
+                        *entry += vector::dot(&weighted, other) / (total + prior);
+                    }
+                }
+            },
+        );
+        let fitted = Self::new(centre, triangular::cholesky(covariance, dimension).ok()?);
+        fitted.log_volume.is_finite().then_some(fitted)
     }
 
-    /// The log determinant of the root.
-    pub fn log_volume(&self) -> f64 {
-        self.root
-            .iter()
-            .step_by(self.centre.len() + 1)
-            .map(|entry| entry.ln())
-            .sum()
+    /// Takes many points, which are given by coordinate, to standard coordinates.
+    pub fn standardise_all(&self, columns: &mut [Vec<f64>]) {
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                for (i, row) in self.root.chunks(self.centre.len()).enumerate() {
+                    let (earlier, rest) = columns.split_at_mut(i);
+                    let own = &mut rest[0];
+                    let centre = self.centre[i];
+                    let inverse = 1.0 / row[i];
+                    for x in own.iter_mut() {
+                        *x = (*x - centre) * inverse;
+                    }
+                    for (other, entry) in earlier.iter().zip(row) {
+                        add_scaled(own, -entry * inverse, other);
+                    }
+                }
+            },
+        );
     }
 
     /// Takes `x` to standard coordinates.
@@ -98,9 +114,6 @@ impl Ellipse {
         }
         let mut centre = inner.centre.clone();
         self.place(&mut centre);
-        Self {
-            centre,
-            root: triangular::transposed(&columns, dimension),
-        }
+        Self::new(centre, triangular::transposed(&columns, dimension))
     }
 }

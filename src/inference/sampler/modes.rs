@@ -21,6 +21,10 @@ const LEAST_LOG_MASS: f64 = 8.0;
 const VALLEY: f64 = 1.0;
 /// A climb that comes within this many standard deviations of a known mode would end there.
 const CAPTURE: f64 = 2.0;
+/// So would one that is this many beyond the bulk of the mode, if its height there is what the
+/// mode's curvature predicts, to within this share.
+const WIDE_CAPTURE: f64 = 5.0;
+const CAPTURE_MISFIT: f64 = 0.25;
 
 /// The places along the line between two peaks at which a valley is looked for. A narrow mode has
 /// its valley close by, so some are near the ends.
@@ -40,6 +44,18 @@ pub struct Mode {
     pub axes: DMatrix<f64>,
     /// By Laplace's approximation, up to a constant that all modes share.
     pub log_mass: f64,
+}
+
+impl Mode {
+    /// Whether a climb that has reached this position and `height` would end here. `whitening` is
+    /// the inverse of the axes.
+    fn captures(&self, whitening: &DMatrix<f64>, position: &DVector<f64>, height: f64) -> bool {
+        let z = whitening * (position - DVector::from_row_slice(&self.position));
+        let predicted = z.norm_squared() / 2.0;
+        let is_close = z.norm() < (z.len() as f64).sqrt() + WIDE_CAPTURE;
+        let is_explained = (self.log_density - height - predicted).abs() < CAPTURE_MISFIT * predicted;
+        z.amax() < CAPTURE || (is_close && is_explained)
+    }
 }
 
 /// How the search ended.
@@ -62,25 +78,26 @@ pub struct Searcher<'a> {
 impl Searcher<'_> {
     /// Climbs from the model's starts, and then from the prior's wherever they lead elsewhere.
     pub fn search(&self, starts: &Starts) -> Search {
-        let mut from = &starts.of_model;
-        let mut peaks = self.climb(from, TOLERANCE);
-        if peaks.is_empty() {
-            from = &starts.of_prior;
-            peaks = self.climb(from, TOLERANCE);
-        }
-        if peaks.is_empty() {
-            return Search::NoStart;
-        }
-        let (regular, singular): (Vec<Peak>, Vec<Peak>) =
-            peaks.into_iter().partition(|peak| self.is_regular(peak));
         let mut modes = Vec::new();
-        if !regular.is_empty() {
-            self.add_distinct(&mut modes, regular);
-            let further = optimize::reined_in(&starts.of_prior, &modes[0].position, self.units);
-            let others = self.climb_elsewhere(&further, &modes);
+        let mut singular = Vec::new();
+        let mut from = starts.of_model.as_slice();
+        self.climb_in_turn(from, &mut modes, &mut singular);
+        if modes.is_empty() && singular.is_empty() {
+            from = &starts.of_prior;
+            self.climb_in_turn(from, &mut modes, &mut singular);
+        }
+        if let Some(highest) = modes.iter().max_by(|a, b| a.log_density.total_cmp(&b.log_density)) {
+            let further = optimize::reined_in(&starts.of_prior, &highest.position, self.units);
+            let mut others = self.climb_elsewhere(&further, &modes);
+            others.retain(|peak| peak.converged);
             self.add_distinct(&mut modes, others);
+        } else if singular.is_empty() {
+            return Search::NoStart;
         } else if singular.iter().any(|peak| self.holds_finite_mass(peak)) {
-            self.add_distinct(&mut modes, self.climb(from, ROUGH_TOLERANCE));
+            let climb = |start: &Vec<f64>| {
+                optimize::maximize(self.objective, start, self.units, ROUGH_TOLERANCE)
+            };
+            self.add_distinct(&mut modes, from.par_iter().filter_map(climb).collect());
         } else {
             return Search::Unbounded;
         }
@@ -95,11 +112,19 @@ impl Searcher<'_> {
         Search::Found(modes)
     }
 
-    fn climb(&self, starts: &[Vec<f64>], tolerance: f64) -> Vec<Peak> {
-        starts
-            .par_iter()
-            .filter_map(|start| optimize::maximize(self.objective, start, self.units, tolerance))
-            .collect()
+    /// Climbs from one start after another until there is a mode, which then guides the rest.
+    fn climb_in_turn(&self, starts: &[Vec<f64>], modes: &mut Vec<Mode>, singular: &mut Vec<Peak>) {
+        for (number, start) in starts.iter().enumerate() {
+            let Some(peak) = optimize::maximize(self.objective, start, self.units, TOLERANCE) else {
+                continue;
+            };
+            if self.is_regular(&peak) {
+                self.add_distinct(modes, vec![peak]);
+                let others = self.climb_elsewhere(&starts[number + 1..], modes);
+                return self.add_distinct(modes, others);
+            }
+            singular.push(peak);
+        }
     }
 
     /// The regular peaks that `starts` lead to, other than those of the `known` modes.
@@ -108,21 +133,21 @@ impl Searcher<'_> {
             .iter()
             .map(|mode| mode.axes.clone().try_inverse())
             .collect();
-        let is_known = |position: &DVector<f64>| {
+        let is_known = |position: &DVector<f64>, height: f64| {
             known.iter().zip(&whitenings).any(|(mode, whitening)| {
-                let offset = position - DVector::from_row_slice(&mode.position);
                 whitening
                     .as_ref()
-                    .is_some_and(|whitening| (whitening * offset).amax() < CAPTURE)
+                    .is_some_and(|whitening| mode.captures(whitening, position, height))
             })
         };
+        let axes = Some(&known[0].axes);
         let climb = |start: &Vec<f64>| {
-            optimize::maximize_elsewhere(self.objective, start, self.units, TOLERANCE, &is_known)
+            optimize::maximize_elsewhere(self.objective, start, axes, self.units, TOLERANCE, &is_known)
         };
         starts
             .par_iter()
             .filter_map(climb)
-            .filter(|peak| peak.converged && self.is_regular(peak))
+            .filter(|peak| self.is_regular(peak))
             .collect()
     }
 

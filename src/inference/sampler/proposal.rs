@@ -7,8 +7,8 @@ use super::ellipse::Ellipse;
 use super::modes::Mode;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma_ratio;
-use crate::numeric::stats::{self, add_scaled, dot};
-use crate::numeric::triangular;
+use crate::numeric::stats::{self, add_scaled};
+use crate::numeric::{triangular, vector};
 
 /// The tails around a mode are heavy, since its curvature says nothing about them.
 const MODE_DF: f64 = 6.0;
@@ -63,7 +63,7 @@ impl Student {
         let half = ellipse.centre.len() as f64 / 2.0;
         let log_peak = weight.ln() + ln_gamma_ratio(df / 2.0, half)
             - half * (df * std::f64::consts::PI).ln()
-            - ellipse.log_volume();
+            - ellipse.log_volume;
         Self {
             weight,
             ellipse,
@@ -72,10 +72,23 @@ impl Student {
         }
     }
 
-    fn log_density(&self, z: &[f64], scratch: &mut Vec<f64>) -> f64 {
-        self.log_peak
-            - (self.df + z.len() as f64) / 2.0
-                * (self.ellipse.squared_distance(z, scratch) / self.df).ln_1p()
+    /// At this squared distance from the centre.
+    #[inline(always)]
+    fn log_density(&self, square: f64) -> f64 {
+        let power = (self.df + self.ellipse.centre.len() as f64) / 2.0;
+        self.log_peak - power * vector::ln(1.0 + square * (1.0 / self.df))
+    }
+
+    /// Writes the density of each of the points that `columns` hold by coordinate.
+    fn write_densities(&self, columns: &[Vec<f64>], densities: &mut [f64]) {
+        let mut standard = columns.to_vec();
+        self.ellipse.standardise_all(&mut standard);
+        write_squared_lengths(&standard, densities);
+        vector::apply(
+            densities,
+            #[inline(always)]
+            |square| vector::exp(self.log_density(square)),
+        );
     }
 }
 
@@ -175,38 +188,25 @@ impl Proposal {
             count.min(MOST_POINTS + MOST_POINTS_PER_COORDINATE * dimension),
             count,
         );
-        let mut points: Vec<Vec<f64>> = chosen
-            .iter()
-            .map(|i| positions[i * dimension..][..dimension].to_vec())
-            .collect();
-        if points.len() < LEAST_POINTS {
+        if chosen.len() < LEAST_POINTS {
             return None;
         }
-        let effective_size = effective_size.clamp(1.0, points.len() as f64);
-        let weights = vec![effective_size / points.len() as f64; points.len()];
-        for point in points.iter_mut() {
-            self.frame.standardise(point);
-        }
+        let column = |i: usize| chosen.iter().map(|draw| positions[draw * dimension + i]).collect();
+        let mut columns: Vec<Vec<f64>> = (0..dimension).map(column).collect();
+        let effective_size = effective_size.clamp(1.0, chosen.len() as f64);
+        let weights = vec![effective_size / chosen.len() as f64; chosen.len()];
+        self.frame.standardise_all(&mut columns);
         let inner = Ellipse::fit(
-            &points,
+            &columns,
             &weights,
             (FRAME_WEIGHT * dimension as f64).min(effective_size),
         )?;
-        for point in points.iter_mut() {
-            inner.standardise(point);
-        }
-        let mut bends = Vec::new();
-        for i in 0..dimension {
-            let mut values: Vec<f64> = points.iter().map(|point| point[i]).collect();
-            bends.push(Bend::fit(&mut values, effective_size));
-            for (point, value) in points.iter_mut().zip(values) {
-                point[i] = value;
-            }
-        }
+        inner.standardise_all(&mut columns);
+        let bends = columns.iter_mut().map(|values| Bend::fit(values, effective_size)).collect();
         let affordable = (effective_size
             / (DRAWS_PER_NUMBER * (dimension + 1) * (dimension + 2) / 2) as f64)
             as usize;
-        let mut mixture = fit_mixture(&points, weights[0], affordable.clamp(1, MOST_COMPONENTS))?;
+        let mut mixture = fit_mixture(&columns, weights[0], affordable.clamp(1, MOST_COMPONENTS))?;
         let width = 1.0 + DEFENCE_WIDENING / (dimension as f64).sqrt();
         mixture.push(Student::new(
             DEFENCE,
@@ -248,11 +248,14 @@ impl Proposal {
 
     /// ln |dx/dz|.
     pub fn log_jacobian(&self, z: &[f64]) -> f64 {
-        self.frame.log_volume()
-            + z.iter()
-                .zip(&self.bends)
-                .map(|(&z, bend)| bend.slope(z).ln())
-                .sum::<f64>()
+        /// Slopes lie between 1/3 and 2, so the product of this many stays in range.
+        const FACTORS: usize = 256;
+        let mut total = self.frame.log_volume;
+        for (z, bends) in z.chunks(FACTORS).zip(self.bends.chunks(FACTORS)) {
+            let slopes = z.iter().zip(bends).map(|(&z, bend)| bend.slope(z));
+            total += slopes.product::<f64>().ln();
+        }
+        total
     }
 
     /// An independent draw of z.
@@ -276,66 +279,75 @@ impl Proposal {
             &self
                 .mixture
                 .iter()
-                .map(|part| part.log_density(z, &mut scratch))
+                .map(|part| part.log_density(part.ellipse.squared_distance(z, &mut scratch)))
                 .collect::<Vec<_>>(),
         )
     }
 }
 
+/// Writes the squared length of each of the points that `columns` hold by coordinate.
+fn write_squared_lengths(columns: &[Vec<f64>], squares: &mut [f64]) {
+    squares.fill(0.0);
+    for column in columns {
+        for (square, x) in squares.iter_mut().zip(column) {
+            *square += x * x;
+        }
+    }
+}
+
 /// One component for each list of the points' `shares`, which add up to `total` in all.
-fn fit_components(points: &[Vec<f64>], shares: &[Vec<f64>], total: f64) -> Option<Vec<Student>> {
-    let dimension = points[0].len() as f64;
+fn fit_components(columns: &[Vec<f64>], shares: &[Vec<f64>], total: f64) -> Option<Vec<Student>> {
+    let dimension = columns.len() as f64;
     let df = FITTED_DF + FITTED_DF_PER_COORDINATE * dimension;
     let mut mixture = Vec::new();
     for own in shares {
-        let mass = (own.iter().sum::<f64>() / total + LEAST_WEIGHT)
+        let mass = (vector::sum(own) / total + LEAST_WEIGHT)
             / (1.0 + LEAST_WEIGHT * shares.len() as f64);
         // The covariance has the weakest inverse Wishart prior that has a mean.
         mixture.push(Student::new(
             mass * (1.0 - DEFENCE),
-            Ellipse::fit(points, own, dimension + 2.0)?,
+            Ellipse::fit(columns, own, dimension + 2.0)?,
             df,
         ));
     }
     Some(mixture)
 }
 
-/// Expectation-maximisation, from slices along the direction in which the variance changes most.
-/// Each point counts as `weight` of a draw.
-fn fit_mixture(points: &[Vec<f64>], weight: f64, components: usize) -> Option<Vec<Student>> {
-    let mut direction = vec![0.0; points[0].len()];
-    for point in points {
-        add_scaled(&mut direction, dot(point, point), point);
+/// The rank of each point along the direction in which the variance changes most.
+fn ranks_by_variance(columns: &[Vec<f64>]) -> Vec<f64> {
+    let mut squares = vec![0.0; columns[0].len()];
+    let mut projections = squares.clone();
+    write_squared_lengths(columns, &mut squares);
+    for column in columns {
+        add_scaled(&mut projections, vector::dot(&squares, column), column);
     }
-    let ranks = stats::ranks(
-        &points
-            .iter()
-            .map(|point| dot(point, &direction))
-            .collect::<Vec<_>>(),
-    );
-    let slice = |rank: f64| ((rank - 1.0) * components as f64) as usize / points.len();
-    let mut shares: Vec<Vec<f64>> = (0..components)
-        .map(|k| {
-            ranks
-                .iter()
-                .map(|&rank| weight * f64::from(slice(rank) == k))
-                .collect()
-        })
-        .collect();
-    let mut scratch = Vec::new();
-    let mut densities = vec![0.0; components];
-    let passes = if components == 1 { 0 } else { PASSES };
-    for _ in 0..passes {
-        let mixture = fit_components(points, &shares, weight * points.len() as f64)?;
-        for (i, point) in points.iter().enumerate() {
-            for (density, part) in densities.iter_mut().zip(&mixture) {
-                *density = part.log_density(point, &mut scratch).exp() + f64::MIN_POSITIVE;
-            }
-            let total: f64 = densities.iter().sum();
-            for (shares, density) in shares.iter_mut().zip(&densities) {
-                shares[i] = weight * density / total;
+    stats::ranks(&projections)
+}
+
+/// Expectation-maximisation, from equal slices of the points by [`ranks_by_variance`]. Each point
+/// counts as `weight` of a draw.
+fn fit_mixture(columns: &[Vec<f64>], weight: f64, components: usize) -> Option<Vec<Student>> {
+    let count = columns[0].len();
+    let total = weight * count as f64;
+    if components == 1 {
+        return fit_components(columns, &[vec![weight; count]], total);
+    }
+    let mut shares = vec![vec![0.0; count]; components];
+    for (point, rank) in ranks_by_variance(columns).into_iter().enumerate() {
+        shares[((rank - 1.0) * components as f64) as usize / count][point] = weight;
+    }
+    for _ in 0..PASSES {
+        let mixture = fit_components(columns, &shares, total)?;
+        let mut sums = vec![0.0; count];
+        for (part, densities) in mixture.iter().zip(&mut shares) {
+            part.write_densities(columns, densities);
+            add_scaled(&mut sums, 1.0 / weight, densities);
+        }
+        for densities in &mut shares {
+            for (share, sum) in densities.iter_mut().zip(&sums) {
+                *share /= sum;
             }
         }
     }
-    fit_components(points, &shares, weight * points.len() as f64)
+    fit_components(columns, &shares, total)
 }

@@ -195,8 +195,17 @@ impl Stored {
 
     /// The same for a manifest that has been read already.
     pub fn from_manifest(dir: &Path, manifest: &Manifest) -> Result<Self> {
+        manifest.verify(dir, |name| RUN.matters(dir, name))?;
+        Self::unchecked(dir, manifest)
+    }
+
+    /// A run that this process has just written, whose files need no check.
+    pub fn just_written(dir: &Path) -> Result<Self> {
+        Self::unchecked(dir, &RUN.open(dir)?)
+    }
+
+    fn unchecked(dir: &Path, manifest: &Manifest) -> Result<Self> {
         let counts = |name: &str| RUN.matters(dir, name);
-        manifest.verify(dir, counts)?;
         let info = serde_json::from_value(manifest.details.clone().into()).map_err(|cause| {
             Error::Input(format!(
                 "{} is damaged: run.json cannot be read ({cause}). Run again with --force",

@@ -1,5 +1,8 @@
 //! The residuals at several sets of coefficients, for a likelihood in vector lanes.
 
+use pulp::Simd;
+
+use crate::numeric::precision::Precision;
 use crate::numeric::stats::{add_scaled, dot};
 use crate::numeric::vector;
 
@@ -59,30 +62,31 @@ impl Residuals<'_> {
         least + rows.map(|(row, own)| own * dot(row, &offset)).sum::<f64>()
     }
 
-    /// For each term, its coefficient in each of `N` lanes. Spare lanes repeat the last.
-    pub fn coefficients<const N: usize>(&self) -> Vec<[f64; N]> {
-        let last = self.coefficients.len() - 1;
+    /// For each term, minus its coefficient in each lane.
+    #[inline(always)]
+    pub fn coefficients<S: Simd>(&self) -> Vec<S::f64s> {
+        let lanes = self.coefficients.len();
         (0..self.columns.len())
-            .map(|term| std::array::from_fn(|lane| self.coefficients[lane.min(last)][term]))
+            .map(|term| f64::by_lane::<S>(lanes, |lane| -self.coefficients[lane][term]))
             .collect()
     }
 
-    /// Those of all lanes in the periods from `first` on, as many as there are and `room` holds.
+    /// Fills `chunk` with those of all lanes in the periods from `first` on.
     #[inline(always)]
-    pub fn chunk<'r, const N: usize>(
+    pub fn write_chunk<S: Simd>(
         &self,
-        coefficients: &[[f64; N]],
+        simd: S,
+        coefficients: &[S::f64s],
         first: usize,
-        room: &'r mut [[f64; N]; CHUNK],
-    ) -> &'r [[f64; N]] {
-        let chunk = &mut room[..CHUNK.min(self.y.len() - first)];
-        for (t, e) in (first..).zip(chunk.iter_mut()) {
-            let mut rest = [self.y[t]; N];
-            for (column, coefficients) in self.columns.iter().zip(coefficients) {
-                add_scaled(&mut rest, -column[t], coefficients);
-            }
-            *e = rest;
+        chunk: &mut [S::f64s],
+    ) {
+        for (e, &y) in chunk.iter_mut().zip(&self.y[first..]) {
+            *e = simd.splat_f64s(y);
         }
-        chunk
+        for (column, &coefficient) in self.columns.iter().zip(coefficients) {
+            for (e, &x) in chunk.iter_mut().zip(&column[first..]) {
+                *e = simd.mul_add_e_f64s(coefficient, simd.splat_f64s(x), *e);
+            }
+        }
     }
 }

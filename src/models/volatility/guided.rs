@@ -19,7 +19,7 @@ fn knob(name: &str, default: f64) -> f64 {
 
 /// The smoothed probability below which the lanes may drop a node or a move, summed over the
 /// periods. They drop far less, since their window covers all lanes in whole groups of nodes.
-const LANE_NEGLIGIBLE: f64 = 2e-3;
+const LANE_NEGLIGIBLE: f64 = 2e-4;
 /// The lanes' nodes are spaced for this many times the error of the full filter's.
 const LANE_COARSENESS: f64 = 1e3;
 /// The same probability for paths, and the error in the log-likelihood that their pass may have.

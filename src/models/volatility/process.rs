@@ -51,7 +51,7 @@ pub trait InLanes: Sync {
         Shortcut::default()
     }
 
-    fn tightened(&self, _guide: &Shortcut) -> Option<Shortcut> {
+    fn tightened(&self, _shortcut: &Shortcut) -> Option<Shortcut> {
         None
     }
 
@@ -174,5 +174,11 @@ pub fn observations(e: &[f64]) -> f64 {
 
 /// The sum of the squares that are not missing.
 pub fn sum_of_squares(e: &[f64]) -> f64 {
-    e.iter().map(|e| if e.is_nan() { 0.0 } else { e * e }).sum()
+    let mut squares = e.to_vec();
+    vector::apply(
+        &mut squares,
+        #[inline(always)]
+        |e| if e.is_nan() { 0.0 } else { e * e },
+    );
+    vector::sum(&squares)
 }

@@ -13,8 +13,9 @@ const DEBYE_FROM: f64 = 25.0;
 /// The terms that each needs for full precision at that switch.
 const DEBYE_TERMS: usize = 11;
 const SERIES_TERMS: usize = 44;
-/// Counts whose mass is below this share of the mode's are never drawn.
-const NEGLIGIBLE: f64 = 1e-14;
+/// The flat top of the bound on the counts' law reaches this many standard deviations. Three
+/// proposals in four are then accepted.
+const FLAT_TOP: f64 = 1.1;
 
 /// Debye's polynomials u_k(p) / p^k in powers of p², lowest first (DLMF 10.41.9).
 static DEBYE: LazyLock<[[f64; DEBYE_TERMS]; DEBYE_TERMS]> = LazyLock::new(|| {
@@ -117,43 +118,108 @@ fn polynomial(coefficients: &[f64], at: &Tile) -> Tile {
     sums
 }
 
-/// Where a scan of the counts ended.
-struct Scanned {
-    /// The mass passed, relative to that of the mode.
-    mass: f64,
-    count: f64,
+/// The law of a count z with probability proportional to rate^z / (z! Γ(nu + z)).
+struct Counts {
+    nu: f64,
+    inverse_rate: f64,
+    mode: f64,
 }
 
-/// Visits the counts upwards from the mode and then downwards, until their mass passes `stop`.
-fn scan(nu: f64, rate: f64, stop: f64) -> Scanned {
-    let mode = (((nu - 1.0).powi(2) + 4.0 * rate).sqrt() / 2.0 - (nu - 1.0) / 2.0)
-        .floor()
-        .max(0.0);
-    let mut scanned = Scanned {
-        mass: 1.0,
-        count: mode,
-    };
-    for direction in [1.0, -1.0] {
-        let mut z = mode;
-        let mut mass = 1.0;
-        while scanned.mass < stop && mass > NEGLIGIBLE && z + direction >= 0.0 {
-            mass *= if direction > 0.0 {
-                rate / ((z + 1.0) * (nu + z))
-            } else {
-                z * (nu + z - 1.0) / rate
-            };
-            z += direction;
-            scanned = Scanned {
-                mass: scanned.mass + mass,
-                count: z,
-            };
-        }
+/// A geometric bound on the probabilities from some count outwards, against that of the mode.
+struct Tail {
+    first: f64,
+    height: f64,
+    ratio: f64,
+}
+
+impl Tail {
+    fn mass(&self) -> f64 {
+        self.height / (1.0 - self.ratio)
     }
-    scanned
+}
+
+impl Counts {
+    /// P(z - 1) / P(z).
+    fn fall(&self, z: f64) -> f64 {
+        z * (self.nu + (z - 1.0)) * self.inverse_rate
+    }
+
+    /// P(z) / P(mode).
+    fn height(&self, z: f64) -> f64 {
+        let mut product = 1.0;
+        let mut count = z.min(self.mode);
+        for _ in 0..(z - self.mode).abs() as usize {
+            count += 1.0;
+            product *= self.fall(count);
+        }
+        if z > self.mode { 1.0 / product } else { product }
+    }
 }
 
 /// A count z with probability proportional to rate^z / (z! Γ(nu + z)).
+///
+/// The law is log-concave, so a flat top with two geometric tails bounds it.
 pub fn draw_count(rng: &mut Rng, nu: f64, rate: f64) -> f64 {
-    let total = scan(nu, rate, f64::INFINITY).mass;
-    scan(nu, rate, random::uniform(rng) * total).count
+    if rate < f64::MIN_POSITIVE {
+        return 0.0;
+    }
+    let root = ((nu - 1.0).powi(2) + 4.0 * rate).sqrt();
+    let counts = Counts {
+        nu,
+        inverse_rate: 1.0 / rate,
+        mode: ((root - (nu - 1.0)) / 2.0) as u64 as f64,
+    };
+    let reach = ((FLAT_TOP * (rate / (root + 1.0)).sqrt()) as u64 + 1) as f64;
+    let tail = |first: f64, ratio: f64| Tail {
+        first,
+        height: if first < 0.0 { 0.0 } else { counts.height(first) },
+        ratio,
+    };
+    let lower = tail(counts.mode - reach, counts.fall((counts.mode - reach).max(0.0)));
+    let upper = tail(counts.mode + reach, 1.0 / counts.fall(counts.mode + reach + 1.0));
+    let lowest = (lower.first + 1.0).max(0.0);
+    let flat = upper.first - lowest;
+    let lower_mass = lower.mass();
+    let total = flat + lower_mass + upper.mass();
+    loop {
+        let place = total * random::uniform(rng);
+        let mut z = lowest + (place as u64) as f64;
+        let mut bound = 1.0;
+        if place >= flat {
+            let is_lower = place < flat + lower_mass;
+            let side = if is_lower { &lower } else { &upper };
+            let steps = (random::uniform(rng).ln() / side.ratio.ln()) as i32;
+            z = side.first + f64::from(if is_lower { -steps } else { steps });
+            bound = side.height * side.ratio.powi(steps);
+        }
+        if !total.is_finite() || (z >= 0.0 && bound * random::uniform(rng) <= counts.height(z)) {
+            return z;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::numeric::stats;
+    use crate::testing::assert_mean;
+
+    #[test]
+    fn counts_follow_their_law() {
+        let mut rng = random::seeded(1);
+        for (nu, rate) in [(0.05, 0.02), (0.3, 2.0), (1.0, 1.0), (2.5, 1e4), (80.0, 30.0)] {
+            let log_mass = |z: f64| z * f64::ln(rate) - ln_gamma(z + 1.0) - ln_gamma(nu + z);
+            let logs: Vec<f64> = (0..300).map(|z| log_mass(f64::from(z))).collect();
+            let total = stats::log_sum_exp(&logs);
+            let draws: Vec<f64> = (0..40_000).map(|_| draw_count(&mut rng, nu, rate)).collect();
+            let mut below = 0.0;
+            for (z, log) in logs.iter().enumerate() {
+                below += (log - total).exp();
+                if (0.002..0.998).contains(&below) {
+                    let is_below = draws.iter().map(|&draw| f64::from(draw <= z as f64));
+                    assert_mean(is_below, below, "the distribution function");
+                }
+            }
+        }
+    }
 }

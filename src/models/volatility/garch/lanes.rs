@@ -7,144 +7,160 @@
 //! ln σ² + (nu + 1) ln(1 + e² / ((nu - 2) σ²)) = (nu + 1) ln(σ² + e² / (nu - 2)) - nu ln σ²
 //! ```
 
-use std::array::from_fn;
+use pulp::{Simd, WithSimd};
 
 use super::dynamics::Parameters;
 use crate::models::mean::{CHUNK, Residuals};
+use crate::numeric::precision::Precision;
 use crate::numeric::special::student_log_peak;
 use crate::numeric::vector;
 
-/// The points in a batch: one vector of the widest kind, or enough narrower ones to fill the wait.
-pub const WIDTH: usize = 8;
 /// The periods that share a logarithm. Their product holds variances up to 10^9 times as large or
 /// as small as the typical one.
 const RUN: usize = 32;
 /// With more degrees of freedom, the two logarithms would cancel too many digits.
 const MOST_DF: f64 = 1e5;
 
-type Lanes = [f64; WIDTH];
-
 /// The recursion in all lanes, with variances in units of the typical one.
-struct Recursion {
-    omega: Lanes,
-    /// The weight on a squared residual after a rise, and after a fall.
-    rise: Lanes,
-    fall: Lanes,
-    beta: Lanes,
-    persistence: Lanes,
+struct LaneRecursion<S: Simd> {
+    simd: S,
+    omega: S::f64s,
+    alpha: S::f64s,
+    gamma: S::f64s,
+    beta: S::f64s,
+    persistence: S::f64s,
     /// Turns a squared residual into its part of the misfit.
-    misfit_weight: Lanes,
-    variance: Lanes,
+    misfit_weight: S::f64s,
+    variance: S::f64s,
     /// Σ ln σ².
-    log_variances: Lanes,
+    log_variances: S::f64s,
     /// Σ e² / σ², or for Student t shocks Σ ln(σ² + e² / (nu - 2)).
-    misfit: Lanes,
+    misfit: S::f64s,
 }
 
 /// NaN where a product has left the normal numbers.
 #[inline(always)]
-fn checked_ln(product: f64) -> f64 {
-    vector::ln(if product >= f64::MIN_POSITIVE {
-        product
-    } else {
-        f64::NAN
-    })
+fn checked_ln<S: Simd>(mut products: S::f64s) -> S::f64s {
+    for product in f64::lanes_mut::<S>(&mut products) {
+        let is_normal = *product >= f64::MIN_POSITIVE;
+        *product = vector::ln(if is_normal { *product } else { f64::NAN });
+    }
+    products
 }
 
-impl Recursion {
+impl<S: Simd> LaneRecursion<S> {
     /// Takes in one run of periods.
     #[inline(always)]
-    fn advance<const STUDENT: bool>(&mut self, residuals: &[Lanes], observed: &[bool]) {
+    fn advance<const STUDENT: bool>(&mut self, residuals: &[S::f64s], observed: &[bool]) {
+        let simd = self.simd;
+        let zero = simd.splat_f64s(0.0);
         let mut variance = self.variance;
-        let mut variances = [1.0; WIDTH];
-        let mut misfit = [if STUDENT { 1.0 } else { 0.0 }; WIDTH];
-        for (e, &observed) in residuals.iter().zip(observed) {
+        let mut variances = simd.splat_f64s(1.0);
+        let mut misfit = if STUDENT { variances } else { zero };
+        for (&e, &observed) in residuals.iter().zip(observed) {
             if !observed {
-                variance = from_fn(|i| self.omega[i] + self.persistence[i] * variance[i]);
+                variance = simd.mul_add_e_f64s(self.persistence, variance, self.omega);
                 continue;
             }
-            for i in 0..WIDTH {
-                let square = e[i] * e[i];
-                variances[i] *= variance[i];
-                if STUDENT {
-                    misfit[i] *= variance[i] + self.misfit_weight[i] * square;
-                } else {
-                    misfit[i] += self.misfit_weight[i] * square / variance[i];
-                }
-                let weight = if e[i] < 0.0 {
-                    self.fall[i]
-                } else {
-                    self.rise[i]
-                };
-                variance[i] = (self.omega[i] + weight * square) + self.beta[i] * variance[i];
-            }
+            let square = simd.mul_f64s(e, e);
+            variances = simd.mul_f64s(variances, variance);
+            misfit = if STUDENT {
+                simd.mul_f64s(misfit, simd.mul_add_e_f64s(self.misfit_weight, square, variance))
+            } else {
+                simd.mul_add_e_f64s(self.misfit_weight, simd.div_f64s(square, variance), misfit)
+            };
+            let fall = simd.min_f64s(e, zero);
+            let added = simd.mul_add_e_f64s(self.alpha, square, self.omega);
+            let added = simd.mul_add_e_f64s(self.gamma, simd.mul_f64s(fall, fall), added);
+            variance = simd.mul_add_e_f64s(self.beta, variance, added);
+        }
+        if STUDENT {
+            misfit = checked_ln::<S>(misfit);
         }
         self.variance = variance;
-        for i in 0..WIDTH {
-            self.log_variances[i] += checked_ln(variances[i]);
-            self.misfit[i] += if STUDENT {
-                checked_ln(misfit[i])
-            } else {
-                misfit[i]
-            };
-        }
+        self.log_variances = simd.add_f64s(self.log_variances, checked_ln::<S>(variances));
+        self.misfit = simd.add_f64s(self.misfit, misfit);
     }
 }
 
-/// The log-likelihood of each point, all of which have normal shocks or all Student t ones. `first`
-/// is the variance of the first period, if that is not the mean squared residual.
-pub fn log_likelihoods(
-    points: &[Parameters],
-    first: Option<f64>,
-    residuals: &Residuals,
-) -> Vec<Option<f64>> {
-    let unit = residuals.typical_variance;
-    let is_student = points[0].df.is_finite();
-    let observations = residuals.observations as f64;
-    let point = |lane: usize| points[lane.min(points.len() - 1)];
-    let first_variance = |lane: usize| match first {
-        Some(variance) => variance,
-        None => residuals.mean_square(lane.min(points.len() - 1)),
-    };
-    let mut recursion = Recursion {
-        omega: from_fn(|i| point(i).omega / unit),
-        rise: from_fn(|i| point(i).alpha / unit),
-        fall: from_fn(|i| (point(i).alpha + point(i).gamma) / unit),
-        beta: from_fn(|i| point(i).beta),
-        persistence: from_fn(|i| point(i).persistence()),
-        misfit_weight: from_fn(|i| 1.0 / (unit * if is_student { point(i).df - 2.0 } else { 1.0 })),
-        variance: from_fn(|i| first_variance(i) / unit),
-        log_variances: [0.0; WIDTH],
-        misfit: [0.0; WIDTH],
-    };
-    let coefficients = residuals.coefficients::<WIDTH>();
-    let mut room = [[0.0; WIDTH]; CHUNK];
-    vector::vectorised(
-        #[inline(always)]
-        || {
-            for (number, observed) in residuals.observed.chunks(CHUNK).enumerate() {
-                let chunk = residuals.chunk(&coefficients, number * CHUNK, &mut room);
-                for (e, observed) in chunk.chunks(RUN).zip(observed.chunks(RUN)) {
-                    if is_student {
-                        recursion.advance::<true>(e, observed);
-                    } else {
-                        recursion.advance::<false>(e, observed);
-                    }
+/// As many points as a vector has lanes, or fewer. All have normal shocks, or all Student t ones.
+pub struct GarchBatch<'a> {
+    pub points: &'a [Parameters],
+    /// The variance of the first period, if that is not the mean squared residual.
+    pub first: Option<f64>,
+    pub residuals: &'a Residuals<'a>,
+}
+
+impl GarchBatch<'_> {
+    #[inline(always)]
+    fn is_student(&self) -> bool {
+        self.points[0].df.is_finite()
+    }
+
+    #[inline(always)]
+    fn start<S: Simd>(&self, simd: S) -> LaneRecursion<S> {
+        let points = self.points;
+        let unit = self.residuals.typical_variance;
+        let each = |of: &dyn Fn(usize) -> f64| f64::by_lane::<S>(points.len(), of);
+        let divisor = |i: usize| if self.is_student() { points[i].df - 2.0 } else { 1.0 };
+        let first = |i: usize| self.first.unwrap_or_else(|| self.residuals.mean_square(i));
+        LaneRecursion {
+            simd,
+            omega: each(&|i| points[i].omega / unit),
+            alpha: each(&|i| points[i].alpha / unit),
+            gamma: each(&|i| points[i].gamma / unit),
+            beta: each(&|i| points[i].beta),
+            persistence: each(&|i| points[i].persistence()),
+            misfit_weight: each(&|i| 1.0 / (unit * divisor(i))),
+            variance: each(&|i| first(i) / unit),
+            log_variances: simd.splat_f64s(0.0),
+            misfit: simd.splat_f64s(0.0),
+        }
+    }
+
+    /// From the two sums of a point's recursion.
+    fn log_likelihood(&self, point: &Parameters, log_variances: f64, misfit: f64) -> Option<f64> {
+        let deviance = if self.is_student() {
+            (point.df + 1.0) * misfit - point.df * log_variances
+        } else {
+            misfit + log_variances
+        };
+        let squared_scale = self.residuals.typical_variance * point.squared_scale();
+        let constant = student_log_peak(point.df) - squared_scale.ln() / 2.0;
+        let value = self.residuals.observations as f64 * constant - deviance / 2.0;
+        let is_accurate = value.is_finite() && !(self.is_student() && point.df > MOST_DF);
+        is_accurate.then_some(value)
+    }
+}
+
+impl WithSimd for GarchBatch<'_> {
+    /// The log-likelihood of each point.
+    type Output = Vec<Option<f64>>;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
+        let residuals = self.residuals;
+        let mut recursion = self.start(simd);
+        let coefficients = residuals.coefficients::<S>();
+        let mut room = [simd.splat_f64s(0.0); CHUNK];
+        for (number, observed) in residuals.observed.chunks(CHUNK).enumerate() {
+            let chunk = &mut room[..observed.len()];
+            residuals.write_chunk(simd, &coefficients, number * CHUNK, chunk);
+            for (e, observed) in chunk.chunks(RUN).zip(observed.chunks(RUN)) {
+                if self.is_student() {
+                    recursion.advance::<true>(e, observed);
+                } else {
+                    recursion.advance::<false>(e, observed);
                 }
             }
-        },
-    );
-    let log_likelihood = |(lane, point): (usize, &Parameters)| {
-        let log_variances = recursion.log_variances[lane];
-        let deviance = if is_student {
-            (point.df + 1.0) * recursion.misfit[lane] - point.df * log_variances
-        } else {
-            recursion.misfit[lane] + log_variances
-        };
-        let constant = student_log_peak(point.df) - (unit * point.squared_scale()).ln() / 2.0;
-        let value = observations * constant - deviance / 2.0;
-        let is_accurate = value.is_finite() && !(is_student && point.df > MOST_DF);
-        is_accurate.then_some(value)
-    };
-    points.iter().enumerate().map(log_likelihood).collect()
+        }
+        let log_variances = recursion.log_variances;
+        let misfit = recursion.misfit;
+        let sums = f64::lanes::<S>(&log_variances).iter().zip(f64::lanes::<S>(&misfit));
+        self.points
+            .iter()
+            .zip(sums)
+            .map(|(point, (&log_variances, &misfit))| self.log_likelihood(point, log_variances, misfit))
+            .collect()
+    }
 }

@@ -29,7 +29,7 @@ use crate::models::{
 use crate::numeric::distribution::{Distribution, Guide, Mixture};
 use crate::numeric::random::Rng;
 use crate::numeric::special::student_log_peak;
-use crate::numeric::{stats, vector};
+use crate::numeric::{precision, stats, vector};
 use crate::parameter::{Parameter, Prior, Range, leading};
 use crate::series::Dataset;
 
@@ -192,12 +192,11 @@ impl Garch {
         let mut variance = self
             .initial_variance
             .unwrap_or_else(|| sum_of_squares(e) / observations(e));
-        let mut variances = Vec::with_capacity(e.len() + 1);
-        variances.push(variance);
-        variances.extend(e.iter().map(|&e| {
+        let mut variances = vec![variance; e.len() + 1];
+        for (next, &e) in variances[1..].iter_mut().zip(e) {
             variance = parameters.next(variance, e);
-            variance
-        }));
+            *next = variance;
+        }
         if vector::all_normal(&variances) {
             Ok(variances)
         } else {
@@ -208,7 +207,7 @@ impl Garch {
 
 impl InLanes for Garch {
     fn width(&self, _: &Shortcut) -> usize {
-        lanes::WIDTH
+        precision::width::<f64>()
     }
 
     fn log_likelihoods(
@@ -218,7 +217,7 @@ impl InLanes for Garch {
         _: &Shortcut,
     ) -> Vec<Option<f64>> {
         let points: Vec<Parameters> = owns.iter().map(|own| self.at(own)).collect();
-        lanes::log_likelihoods(&points, self.initial_variance, residuals)
+        vector::dispatch(lanes::GarchBatch { points: &points, first: self.initial_variance, residuals })
     }
 }
 
