@@ -7,6 +7,7 @@ use super::fit::{Draws, Fit, LatentSummary, Trace, Work};
 use super::observer::Observer;
 use super::paths;
 use super::problem::Problem;
+use super::sampler::alternation::Alternation;
 use super::sampler::blocks::Blocks;
 use super::sampler::metropolis::Metropolis;
 use super::sampler::target::{Factors, Lanes, Target};
@@ -103,6 +104,9 @@ impl Fitting<'_> {
                 density: &density,
                 lanes,
             },
+            alternation: exact
+                .spiky()
+                .and_then(|model| Alternation::new(space, model)),
             starts: Starts {
                 of_model: self.starts.clone(),
                 of_prior,

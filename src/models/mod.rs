@@ -8,6 +8,7 @@ mod gamma_beta;
 mod kind;
 mod mean;
 pub mod options;
+mod spiky;
 mod traits;
 mod tvp_var;
 mod volatility;
@@ -16,6 +17,7 @@ pub mod written;
 pub use autoregression::{Layout, Responses};
 pub use batched::{Batched, Shortcut};
 pub use kind::{Aim, Built, Kind, Specification};
+pub use spiky::{FreeCoefficients, Spiky};
 pub use traits::{
     Blocked, Derived, EvenMoments, Exact, Future, Law, Likelihood, Method, Model, OneStep, Outlook,
     PathSource, Pilots, Residual, Role, Simulation, Smoothers, State,

@@ -5,6 +5,7 @@
 use super::autoregression::Layout;
 use super::batched::Batched;
 use super::options::choices;
+use super::spiky::Spiky;
 use crate::error::{Evaluated, Result};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::Rng;
@@ -122,6 +123,11 @@ pub trait Exact: Sync {
 
     /// The likelihood in vector lanes, if the model has it.
     fn batched(&self) -> Option<&dyn Batched> {
+        None
+    }
+
+    /// The way along the likelihood's spikes, if it can have any.
+    fn spiky(&self) -> Option<&dyn Spiky> {
         None
     }
 }

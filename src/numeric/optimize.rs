@@ -151,7 +151,13 @@ impl Peak {
     }
 
     /// The slope at `z`, where the objective is `value`. Beside a rejected point it is one-sided.
-    fn gradient(&self, objective: Objective, z: &DVector<f64>, value: f64, tolerance: f64) -> DVector<f64> {
+    fn gradient(
+        &self,
+        objective: Objective,
+        z: &DVector<f64>,
+        value: f64,
+        tolerance: f64,
+    ) -> DVector<f64> {
         let slope = |axis| {
             let up = self.local(objective, &(z + along(z.len(), axis, GRADIENT_STEP)));
             if up.is_finite() && tolerance >= ONE_SIDED_FROM {

@@ -243,10 +243,16 @@ impl<P: Precision> Aligned<P> {
         }
     }
 
+    /// The values one by one.
+    #[inline(always)]
+    pub fn values(&mut self) -> &mut [P] {
+        &mut self.values[self.skipped..][..self.len]
+    }
+
     /// The values as the vectors that they were made for.
     #[inline(always)]
     pub fn vectors<S: Simd>(&mut self) -> &mut [P::Vector<S>] {
-        bytemuck::cast_slice_mut(&mut self.values[self.skipped..][..self.len])
+        bytemuck::cast_slice_mut(self.values())
     }
 }
 

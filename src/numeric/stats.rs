@@ -33,8 +33,7 @@ pub fn mean(values: &[f64]) -> f64 {
 /// The sample variance, with divisor n - 1.
 pub fn variance(values: &[f64]) -> f64 {
     let centre = mean(values);
-    sum_of(values, |value| (value - centre).powi(2))
-        / values.len().saturating_sub(1) as f64
+    sum_of(values, |value| (value - centre).powi(2)) / values.len().saturating_sub(1) as f64
 }
 
 /// Whether the values differ by more than rounding.

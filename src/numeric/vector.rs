@@ -160,19 +160,39 @@ pub fn sum(values: &[f64]) -> f64 {
     parts.iter().chain(rest).sum()
 }
 
-/// An inner product in the same way, over the length of the shorter slice.
+/// The inner product, over the length of the shorter slice.
 #[inline(always)]
-pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+pub fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     let length = a.len().min(b.len());
-    let (a_blocks, a_rest) = a[..length].as_chunks::<16>();
-    let (b_blocks, b_rest) = b[..length].as_chunks::<16>();
-    let mut parts = [0.0; 16];
-    for (a, b) in a_blocks.iter().zip(b_blocks) {
-        for lane in 0..parts.len() {
-            parts[lane] += a[lane] * b[lane];
-        }
+    let (a_vectors, a_rest) = S::as_simd_f64s(&a[..length]);
+    let (b_vectors, b_rest) = S::as_simd_f64s(&b[..length]);
+    // Two sums take turns, which halves the wait.
+    let mut sum = simd.splat_f64s(0.0);
+    let mut other = sum;
+    for (&a, &b) in a_vectors.iter().zip(b_vectors) {
+        (sum, other) = (other, simd.mul_add_e_f64s(a, b, sum));
     }
-    sum(&parts) + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
+    let rest: f64 = a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum();
+    simd.reduce_sum_f64s(simd.add_f64s(sum, other)) + rest
+}
+
+struct Dot<'a> {
+    a: &'a [f64],
+    b: &'a [f64],
+}
+
+impl WithSimd for Dot<'_> {
+    type Output = f64;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> f64 {
+        dot_with(simd, self.a, self.b)
+    }
+}
+
+/// The same on the chosen instruction set, for long slices.
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    dispatch(Dot { a, b })
 }
 
 /// Whether no value is zero, subnormal, infinite or NaN. It never stops early, and so vectorises.
@@ -186,13 +206,16 @@ pub fn all_normal(values: &[f64]) -> bool {
 /// Replaces each value by a function of it, on vector instructions.
 #[inline(always)]
 pub fn apply(values: &mut [f64], function: impl Fn(f64) -> f64) {
+    /// As arguments, the values are known not to overlap anything that the function reads.
+    #[inline(always)]
+    fn each(values: &mut [f64], function: &impl Fn(f64) -> f64) {
+        for value in values {
+            *value = function(*value);
+        }
+    }
     vectorised(
         #[inline(always)]
-        || {
-            for value in values.iter_mut() {
-                *value = function(*value);
-            }
-        },
+        || each(values, &function),
     );
 }
 

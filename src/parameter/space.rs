@@ -159,6 +159,17 @@ impl Space {
         Point { theta, log_prior }
     }
 
+    /// The log prior density of the values in `theta` of the free parameters from coordinate `first`
+    /// on, none of which may belong to a covariance matrix.
+    pub fn log_prior_from(&self, first: usize, theta: &[f64]) -> f64 {
+        let term = |free: &Coordinate| match &free.prior {
+            _ if !free.range.surrounds(theta[free.index]) => f64::NEG_INFINITY,
+            Some(prior) => prior.log_density(theta[free.index]),
+            None => 0.0,
+        };
+        self.coordinates[first..].iter().map(term).sum()
+    }
+
     /// The position of `theta`. A matrix that is no covariance has none.
     pub fn unconstrain(&self, theta: &[f64]) -> Evaluated<Vec<f64>> {
         let mut values = theta.to_vec();

@@ -186,7 +186,9 @@ impl<P: Precision, S: Simd> Model<'_, P, S> {
         let high = reach.end.min(period.origins.end);
         let mut sums = Group::zero();
         if low < high {
-            let rows = &inflow.rows[low - inflow.first..]; self.stat[0] += high - low; self.stat[1] += 1;
+            let rows = &inflow.rows[low - inflow.first..];
+            self.stat[0] += high - low;
+            self.stat[1] += 1;
             for (&mass, row) in period.earlier[low..high].iter().zip(rows) {
                 for (sum, &entry) in sums.places.iter_mut().zip(&row.places) {
                     *sum = P::mul_add(self.simd, mass, entry, *sum);
@@ -216,7 +218,11 @@ impl<P: Precision, S: Simd> Model<'_, P, S> {
             self.predict(period, group).places
         };
         let Weighing { offsets, slopes } = &self.weighings[group - self.weighed.start];
-        let offsets = if period.observed { offsets } else { &self.no_offsets };
+        let offsets = if period.observed {
+            offsets
+        } else {
+            &self.no_offsets
+        };
         let least_exponent = P::splat(simd, f64::from(EMISSION_FLOOR - size::<P>()));
         let least_weight = P::splat(simd, 2f64.powi(LEAST_WEIGHT));
         for (i, mass) in filtered.iter_mut().enumerate() {
@@ -245,7 +251,11 @@ impl<P: Precision, S: Simd> Model<'_, P, S> {
         let mut new = window.clone();
         let (below, above) = loop {
             for i in 0..new.len() {
-                let group = if period.downwards { new.end - 1 - i } else { new.start + i };
+                let group = if period.downwards {
+                    new.end - 1 - i
+                } else {
+                    new.start + i
+                };
                 total = P::add(simd, total, self.filter(period, group, law));
             }
             // A lane that has lost its mass must not drag the window after weights at their floor.
@@ -321,7 +331,9 @@ impl<P: Precision> WithSimd for Forward<'_, P> {
             bands: [band(true), band(false)],
             weighings: Vec::new(),
             weighed: 0..0,
-            slack: P::splat(simd, 1.0), no_offsets: Group::zero(), stat: [0; 2],
+            slack: P::splat(simd, 1.0),
+            no_offsets: Group::zero(),
+            stat: [0; 2],
         };
         let mut room = Aligned::<P>::zeros::<S>(2 * blocks * BLOCK + CHUNK);
         let (tilts, laws) = room.vectors::<S>().split_at_mut(CHUNK);
@@ -355,8 +367,22 @@ impl<P: Precision> WithSimd for Forward<'_, P> {
             origins = window.start * GROUP..window.end * GROUP;
             std::mem::swap(&mut earlier, &mut law);
         }
-        if std::env::var("K_STAT").is_ok() { eprintln!("stat {} {:.1} {:.1} {} {}", model.places.lanes(), model.stat[0] as f64 / series.periods() as f64, model.stat[1] as f64 / series.periods() as f64, model.weighings.len()*4, model.bands[0].inflows.iter().map(|i| i.rows.len()).sum::<usize>()/16); }
-let log_total = |lane: usize| {
+        if std::env::var("K_STAT").is_ok() {
+            eprintln!(
+                "stat {} {:.1} {:.1} {} {}",
+                model.places.lanes(),
+                model.stat[0] as f64 / series.periods() as f64,
+                model.stat[1] as f64 / series.periods() as f64,
+                model.weighings.len() * 4,
+                model.bands[0]
+                    .inflows
+                    .iter()
+                    .map(|i| i.rows.len())
+                    .sum::<usize>()
+                    / 16
+            );
+        }
+        let log_total = |lane: usize| {
             let of = |vector: &P::Vector<S>| P::lanes::<S>(vector)[lane].widen();
             let value = of(&total).ln() - (of(&scalings) + f64::from(size::<P>())) * LN_2;
             (value.is_finite() && of(&model.slack) >= 0.0).then_some(value)

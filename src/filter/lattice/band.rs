@@ -45,6 +45,8 @@ struct Matrix {
     fans: Vec<Fan>,
     /// The blocks from the first to the last whose fans reach a block.
     sources: Vec<Window>,
+    /// A run of blocks whose fans have all been built.
+    complete: Window,
 }
 
 /// The tiles that lead out of one block: one for each of `blocks`, stored from `first`.
@@ -106,33 +108,32 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         &self.matrices[self.index(matrix)].sources[to]
     }
 
-    /// Builds any missing fans out of a window, and returns the blocks that they reach.
+    /// Builds any missing fans out of a window.
     #[inline(always)]
-    pub fn build(
+    pub fn require(
         &mut self,
         lattice: &impl Lattice<Site = Site>,
         transition: &impl Transition<Site>,
         matrix: MatrixKey,
         window: Window,
-    ) -> Result<Window, Stop> {
-        if self.fans(matrix).is_empty() {
-            self.build_missing(lattice, transition, matrix, window.clone())?;
+    ) -> Result<(), Stop> {
+        let Matrix { fans, complete, .. } = &self.matrices[self.index(matrix)];
+        if fans.is_empty() || window.start < complete.start || window.end > complete.end {
+            self.build_missing(lattice, transition, matrix, window)?;
         }
-        loop {
-            let fans = &self.fans(matrix)[window.clone()];
-            let mut lowest = usize::MAX;
-            let mut highest = 0;
-            let mut all_built = true;
-            for Fan { blocks, .. } in fans {
-                all_built &= !blocks.is_empty();
-                lowest = lowest.min(blocks.start);
-                highest = highest.max(blocks.end);
-            }
-            if all_built {
-                return Ok(lowest..highest);
-            }
-            self.build_missing(lattice, transition, matrix, window.clone())?;
+        Ok(())
+    }
+
+    /// The blocks that the fans out of a window reach.
+    #[inline(always)]
+    pub fn reached(&self, matrix: MatrixKey, window: Window) -> Window {
+        let mut lowest = usize::MAX;
+        let mut highest = 0;
+        for Fan { blocks, .. } in &self.fans(matrix)[window] {
+            lowest = lowest.min(blocks.start);
+            highest = highest.max(blocks.end);
         }
+        lowest..highest
     }
 
     /// Kept out of the filter's loop, which needs it only where the window goes for the first time.
@@ -152,7 +153,7 @@ impl<Site: Copy + Default> BandMatrix<Site> {
             level: self.ladder.depths().len() - 1,
             ..matrix
         };
-        for from in window {
+        for from in window.clone() {
             if !self.fans(matrix)[from].blocks.is_empty() {
                 continue;
             }
@@ -173,6 +174,12 @@ impl<Site: Copy + Default> BandMatrix<Site> {
             }
             self.matrices[index].fans[from] = fan;
         }
+        let complete = &mut self.matrices[index].complete;
+        *complete = if window.start <= complete.end && complete.start <= window.end {
+            complete.start.min(window.start)..complete.end.max(window.end)
+        } else {
+            window
+        };
         Ok(())
     }
 

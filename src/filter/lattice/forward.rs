@@ -222,12 +222,9 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
                 regime: transition.regime(t),
             };
             if built_matrix != Some(matrix) || built_window != self.window {
-                reached = self.history.band.build(
-                    self.lattice,
-                    transition,
-                    matrix,
-                    self.window.clone(),
-                )?;
+                let band = &mut self.history.band;
+                band.require(self.lattice, transition, matrix, self.window.clone())?;
+                reached = band.reached(matrix, self.window.clone());
                 if self.window.start < self.ready.start || self.window.end > self.ready.end {
                     self.prepare_window();
                 }

@@ -26,7 +26,8 @@ const LEVEL_DEPTHS: u16 = 4;
 const SIZE: i32 = 700;
 /// The least filtered weight.
 const LEAST_WEIGHT: i32 = 10;
-/// The range of the emissions, against the largest in the old window.
+/// The range of the emissions, against the largest at the ends of the old window. One that is
+/// far larger in between overflows the total.
 const LEAST_EMISSION: f64 = (LEAST_WEIGHT - SIZE) as f64;
 const MOST_EMISSION: f64 = 300.0;
 
@@ -105,11 +106,12 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
         }
     }
 
-    /// The largest base-two exponent of the emission on some blocks.
+    /// The largest base-two exponent of the emission on two blocks.
     #[inline(always)]
-    fn top<S: Simd>(&self, simd: S, observation: &E::Period, blocks: Window) -> f64 {
+    fn top<S: Simd>(&self, simd: S, observation: &E::Period, blocks: [usize; 2]) -> f64 {
         let mut top = simd.splat_f64s(f64::NEG_INFINITY);
-        for nodes in &self.prepared[blocks] {
+        for block in blocks {
+            let nodes = &self.prepared[block];
             for i in 0..LANES / S::F64_LANES {
                 top = simd.max_f64s(top, self.emission.exponents(simd, observation, nodes, i));
             }
@@ -184,7 +186,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
         let [below, above] = loop {
             total += self.filter(simd, period, new);
             let [below, above] = cuts.map(|cut| cut * total);
-            if total.is_nan() || below.min(above) < 2f64.powi(LEAST_WEIGHT + 2) {
+            if !total.is_finite() || below.min(above) < 2f64.powi(LEAST_WEIGHT + 2) {
                 return None;
             }
             let at_the_bottom = L::CLOSED_BELOW && window.start == 0;
@@ -201,7 +203,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
                 self.prepare(block);
             }
             new = block..block + 1;
-            if self.top(simd, &period.observation, new.clone()) > period.top + MOST_EMISSION {
+            if self.top(simd, &period.observation, [block; 2]) > period.top + MOST_EMISSION {
                 return None;
             }
         };
@@ -240,12 +242,12 @@ impl<L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> WithSimd for Guid
             };
             let origins = if t == 0 { 0..0 } else { window.clone() };
             let band = &mut self.history.band;
-            band.build(self.lattice, self.transition, matrix, origins.clone())
+            band.require(self.lattice, self.transition, matrix, origins.clone())
                 .ok()?;
             self.history.leave_by(matrix);
             let observation = self.emission.period(t);
             let period = Period {
-                top: self.top(simd, &observation, window.clone()),
+                top: self.top(simd, &observation, [window.start, window.end - 1]),
                 scaling: f64::from(SIZE + f64::MOST_EXPONENT) - total.exponent_field(),
                 observation,
                 origins,

@@ -131,10 +131,7 @@ impl Halves {
     fn autocovariance(&self, lag: usize) -> f64 {
         let mut sum = 0.0;
         for half in self.values.chunks(self.length) {
-            sum += vector::vectorised(
-                #[inline(always)]
-                || vector::dot(half, &half[lag..]),
-            );
+            sum += vector::dot(half, &half[lag..]);
         }
         sum / self.values.len() as f64
     }

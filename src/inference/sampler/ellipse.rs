@@ -26,7 +26,10 @@ impl Ellipse {
     }
     /// A sphere of radius `scale` around the origin.
     pub fn standard(dimension: usize, scale: f64) -> Self {
-        Self::new(vec![0.0; dimension], triangular::diagonal(&vec![scale; dimension]))
+        Self::new(
+            vec![0.0; dimension],
+            triangular::diagonal(&vec![scale; dimension]),
+        )
     }
 
     /// The ellipse whose covariance is `axes * axes'`.
@@ -51,7 +54,8 @@ impl Ellipse {
                 for (i, row) in covariance.chunks_mut(dimension).enumerate() {
                     let mean = vector::dot(weights, &columns[i]) / total;
                     centre[i] = mean;
-                    for ((product, weight), x) in weighted.iter_mut().zip(weights).zip(&columns[i]) {
+                    for ((product, weight), x) in weighted.iter_mut().zip(weights).zip(&columns[i])
+                    {
                         *product = weight * (x - mean);
                     }
                     // These add up to zero, so the other factor needs no centring.

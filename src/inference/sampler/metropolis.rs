@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::alternation::Alternation;
 use super::chains::Sampler;
 use super::kernel::{Chain, ChainState, Draw, Kernel, Plan, Record, Round};
 use super::modes::{Mode, Search, Searcher, Starts};
@@ -23,6 +24,8 @@ use crate::numeric::random::{self, Purpose, Rng};
 /// The kernel for a model with an exact likelihood.
 pub struct Metropolis<'a> {
     pub target: Target<'a>,
+    /// For a likelihood that can have spikes.
+    pub alternation: Option<Alternation<'a>>,
     pub starts: Starts,
     /// The size of a large step in each coordinate.
     pub units: Vec<f64>,
@@ -32,6 +35,8 @@ pub struct Metropolis<'a> {
 #[derive(Serialize, Deserialize)]
 pub struct Tuning {
     moves: Moves,
+    /// Those of the leading coordinates, where the chains alternate.
+    leading: Option<Moves>,
     pub trust: Trust,
 }
 
@@ -60,16 +65,6 @@ const SEGMENT_STEPS: [usize; 2] = [64, 2_048];
 const EVIDENCE_PROPOSALS: usize = 2_000;
 
 impl Metropolis<'_> {
-    fn state_at(&self, position: Vec<f64>, record: &mut Record) -> ChainState {
-        let height = self.target.exactly(&position, record);
-        ChainState {
-            position,
-            log_density: height.log_density,
-            log_likelihood: height.log_likelihood,
-            latent: Vec::new(),
-        }
-    }
-
     fn modes(&self, record: &mut Record) -> Result<Vec<Mode>> {
         let evaluations = AtomicU64::new(0);
         let objective = |position: &[f64]| {
@@ -106,18 +101,18 @@ impl Metropolis<'_> {
         for attempt in 0..START_ATTEMPTS {
             let width = START_WIDTH * START_SHRINKAGE.powi(attempt);
             let z: Vec<f64> = proposal.draw(rng).iter().map(|z| z * width).collect();
-            let state = self.state_at(proposal.position(&z), record);
+            let state = self.target.state_at(proposal.position(&z), record);
             if state.log_density > lowest {
                 return state;
             }
         }
-        self.state_at(mode.position.clone(), record)
+        self.target.state_at(mode.position.clone(), record)
     }
 
     /// Gives the chains' states their exact heights, after the lanes were found wrong.
     fn correct_states(&self, chains: &mut [Chain], record: &mut Record) {
         for chain in chains {
-            let exact = self.state_at(chain.state.position.clone(), record);
+            let exact = self.target.state_at(chain.state.position.clone(), record);
             if exact.log_density.is_finite() {
                 chain.state = exact;
             }
@@ -182,9 +177,23 @@ impl Kernel for Metropolis<'_> {
             }
             states
         };
-        let (states, trust) = rayon::join(start_all, || Trust::at(&self.target, &modes));
+        let leading = self
+            .alternation
+            .and_then(|blocks| blocks.first_moves(&modes));
+        let trust = || match leading {
+            Some(_) => Trust::default(),
+            None => Trust::at(&self.target, &modes),
+        };
+        let (states, trust) = rayon::join(start_all, trust);
         let moves = Moves::at(&modes);
-        Ok((Tuning { moves, trust }, states))
+        Ok((
+            Tuning {
+                moves,
+                leading,
+                trust,
+            },
+            states,
+        ))
     }
 
     fn segment_steps(&self, tuning: &Tuning) -> usize {
@@ -203,12 +212,28 @@ impl Kernel for Metropolis<'_> {
         steps: usize,
         record: &mut Record,
     ) -> Vec<Draw> {
-        let shortcut = tuning.trust.shortcut.as_ref();
-        Segment::new(self.target, &tuning.moves, shortcut, &from, record).run(streams, steps)
+        let (Some(alternation), Some(moves)) = (&self.alternation, &tuning.leading) else {
+            let shortcut = tuning.trust.shortcut.as_ref();
+            return Segment::new(self.target, &tuning.moves, shortcut, &from, record)
+                .run(streams, steps);
+        };
+        let mut draws: Vec<Draw> = Vec::new();
+        for mut rng in streams {
+            let state = draws.last().map_or(&from, |draw| &draw.state).clone();
+            draws.push(alternation.draw(&self.target, moves, state, steps, &mut rng, record));
+        }
+        draws
     }
 
     fn retune(&self, tuning: &mut Tuning, round: Round, record: &mut Record) {
-        let Tuning { moves, trust } = tuning;
+        let Tuning {
+            moves,
+            leading,
+            trust,
+        } = tuning;
+        if let (Some(alternation), Some(leading)) = (&self.alternation, leading) {
+            alternation.retune(leading, round.chains, round.positions, round.effective_size);
+        }
         let (was_wrong, ()) = rayon::join(
             || trust.review(&self.target, round.chains, record),
             || moves.retune(round.chains, round.positions, round.effective_size),

@@ -1,5 +1,6 @@
 //! Markov chains on an unconstrained scale. The sampler knows only log densities.
 
+pub mod alternation;
 pub mod blocks;
 mod chains;
 mod ellipse;

@@ -53,7 +53,8 @@ impl Mode {
         let z = whitening * (position - DVector::from_row_slice(&self.position));
         let predicted = z.norm_squared() / 2.0;
         let is_close = z.norm() < (z.len() as f64).sqrt() + WIDE_CAPTURE;
-        let is_explained = (self.log_density - height - predicted).abs() < CAPTURE_MISFIT * predicted;
+        let is_explained =
+            (self.log_density - height - predicted).abs() < CAPTURE_MISFIT * predicted;
         z.amax() < CAPTURE || (is_close && is_explained)
     }
 }
@@ -86,7 +87,10 @@ impl Searcher<'_> {
             from = &starts.of_prior;
             self.climb_in_turn(from, &mut modes, &mut singular);
         }
-        if let Some(highest) = modes.iter().max_by(|a, b| a.log_density.total_cmp(&b.log_density)) {
+        if let Some(highest) = modes
+            .iter()
+            .max_by(|a, b| a.log_density.total_cmp(&b.log_density))
+        {
             let further = optimize::reined_in(&starts.of_prior, &highest.position, self.units);
             let mut others = self.climb_elsewhere(&further, &modes);
             others.retain(|peak| peak.converged);
@@ -115,7 +119,8 @@ impl Searcher<'_> {
     /// Climbs from one start after another until there is a mode, which then guides the rest.
     fn climb_in_turn(&self, starts: &[Vec<f64>], modes: &mut Vec<Mode>, singular: &mut Vec<Peak>) {
         for (number, start) in starts.iter().enumerate() {
-            let Some(peak) = optimize::maximize(self.objective, start, self.units, TOLERANCE) else {
+            let Some(peak) = optimize::maximize(self.objective, start, self.units, TOLERANCE)
+            else {
                 continue;
             };
             if self.is_regular(&peak) {
@@ -142,7 +147,14 @@ impl Searcher<'_> {
         };
         let axes = Some(&known[0].axes);
         let climb = |start: &Vec<f64>| {
-            optimize::maximize_elsewhere(self.objective, start, axes, self.units, TOLERANCE, &is_known)
+            optimize::maximize_elsewhere(
+                self.objective,
+                start,
+                axes,
+                self.units,
+                TOLERANCE,
+                &is_known,
+            )
         };
         starts
             .par_iter()

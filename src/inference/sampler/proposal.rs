@@ -191,7 +191,12 @@ impl Proposal {
         if chosen.len() < LEAST_POINTS {
             return None;
         }
-        let column = |i: usize| chosen.iter().map(|draw| positions[draw * dimension + i]).collect();
+        let column = |i: usize| {
+            chosen
+                .iter()
+                .map(|draw| positions[draw * dimension + i])
+                .collect()
+        };
         let mut columns: Vec<Vec<f64>> = (0..dimension).map(column).collect();
         let effective_size = effective_size.clamp(1.0, chosen.len() as f64);
         let weights = vec![effective_size / chosen.len() as f64; chosen.len()];
@@ -202,7 +207,10 @@ impl Proposal {
             (FRAME_WEIGHT * dimension as f64).min(effective_size),
         )?;
         inner.standardise_all(&mut columns);
-        let bends = columns.iter_mut().map(|values| Bend::fit(values, effective_size)).collect();
+        let bends = columns
+            .iter_mut()
+            .map(|values| Bend::fit(values, effective_size))
+            .collect();
         let affordable = (effective_size
             / (DRAWS_PER_NUMBER * (dimension + 1) * (dimension + 2) / 2) as f64)
             as usize;
@@ -301,8 +309,8 @@ fn fit_components(columns: &[Vec<f64>], shares: &[Vec<f64>], total: f64) -> Opti
     let df = FITTED_DF + FITTED_DF_PER_COORDINATE * dimension;
     let mut mixture = Vec::new();
     for own in shares {
-        let mass = (vector::sum(own) / total + LEAST_WEIGHT)
-            / (1.0 + LEAST_WEIGHT * shares.len() as f64);
+        let mass =
+            (vector::sum(own) / total + LEAST_WEIGHT) / (1.0 + LEAST_WEIGHT * shares.len() as f64);
         // The covariance has the weakest inverse Wishart prior that has a mean.
         mixture.push(Student::new(
             mass * (1.0 - DEFENCE),

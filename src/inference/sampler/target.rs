@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::kernel::{Evaluations, Record};
+use super::kernel::{ChainState, Evaluations, Record};
 use crate::error::Evaluated;
 use crate::models::{Batched, Shortcut};
 use crate::parameter::{Point, Space};
@@ -95,6 +95,17 @@ impl Target<'_> {
     /// By the exact route.
     pub fn exactly(&self, position: &[f64], record: &mut Record) -> Height {
         (self.density)(position).counted(&mut record.evaluations)
+    }
+
+    /// The state of a chain at a position, by the exact route.
+    pub fn state_at(&self, position: Vec<f64>, record: &mut Record) -> ChainState {
+        let height = self.exactly(&position, record);
+        ChainState {
+            position,
+            log_density: height.log_density,
+            log_likelihood: height.log_likelihood,
+            latent: Vec::new(),
+        }
     }
 
     /// In the lanes if there is a `shortcut` for them, and by the exact route wherever they fail.

@@ -63,6 +63,7 @@ fn skewed(position: &[f64]) -> Factors {
 #[test]
 fn a_skewed_curved_posterior_is_sampled_with_its_normalising_constant() {
     let kernel = Metropolis {
+        alternation: None,
         target: plain(&skewed),
         starts: from(&[2.0, 3.0]),
         units: vec![1.0; 2],
@@ -106,6 +107,7 @@ fn a_narrow_mode_that_only_the_prior_leads_to_gets_its_share_of_the_draws() {
     };
     let sampler = Sampler::finish(
         &Metropolis {
+            alternation: None,
             target: plain(&density),
             starts,
             units: vec![1.0; 2],
@@ -126,6 +128,7 @@ fn thirty_skewed_coordinates_converge() {
     let density = |x: &[f64]| under_a_flat_prior(Ok(x.iter().map(|x| 2.0 * x - x.exp()).sum()));
     let sampler = Sampler::finish(
         &Metropolis {
+            alternation: None,
             target: plain(&density),
             starts: from(&[0.0; 30]),
             units: vec![1.0; 30],
@@ -149,6 +152,7 @@ fn points_that_cannot_be_evaluated_are_rejected_and_counted() {
     };
     let sampler = Sampler::finish(
         &Metropolis {
+            alternation: None,
             target: plain(&density),
             starts: from(&[0.0]),
             units: vec![1.0],
@@ -162,6 +166,7 @@ fn points_that_cannot_be_evaluated_are_rejected_and_counted() {
 #[test]
 fn slicing_and_checkpoints_do_not_change_the_draws() {
     let kernel = Metropolis {
+        alternation: None,
         target: plain(&skewed),
         starts: from(&[2.0, 3.0]),
         units: vec![1.0; 2],

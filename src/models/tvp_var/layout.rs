@@ -1,7 +1,7 @@
 //! The names and order of the states of a vector autoregression.
 
+use super::bundle::{Bundle, Operation};
 use crate::models::{Layout, Role, State};
-use crate::numeric::triangular;
 
 impl Layout {
     pub(super) fn states(&self) -> Vec<State> {
@@ -40,7 +40,8 @@ pub struct StateWriter<'a> {
     layout: &'a Layout,
     whitening: &'a [f64],
     periods: usize,
-    row: Vec<f64>,
+    bundle: Bundle,
+    coefficients: Vec<f64>,
     /// To be filled before each [`Self::write`].
     pub covariance: Vec<f64>,
 }
@@ -52,7 +53,8 @@ impl<'a> StateWriter<'a> {
             layout,
             whitening,
             periods,
-            row: vec![0.0; layout.columns()],
+            bundle: Bundle::new(layout.columns()),
+            coefficients: Vec::new(),
             covariance: vec![0.0; layout.series * layout.series],
         }
     }
@@ -64,12 +66,10 @@ impl<'a> StateWriter<'a> {
             path[at] = value;
             at += self.periods;
         };
-        for row in coefficients.chunks_exact(self.row.len()) {
-            self.row.copy_from_slice(row);
-            triangular::upper_solve(self.whitening, &mut self.row);
-            for &value in self.row.iter() {
-                put(value);
-            }
+        coefficients.clone_into(&mut self.coefficients);
+        self.bundle.apply(&[Operation::Solve(self.whitening)], &mut self.coefficients);
+        for &value in &self.coefficients {
+            put(value);
         }
         let entry = |i: usize, j: usize| self.covariance[i * self.layout.series + j];
         for (i, j) in self.layout.pairs(0) {

@@ -10,6 +10,8 @@
 //! The filter works on regressors whitened by R, where X'X = T R'R, so that series in raw levels
 //! are as well conditioned as any others.
 
+mod bundle;
+mod covariance_form;
 mod filter;
 mod layout;
 mod likelihood;
@@ -17,6 +19,7 @@ mod likelihood;
 mod setup;
 mod simulate;
 mod smoother;
+mod strips;
 #[cfg(test)]
 mod tests;
 
@@ -181,7 +184,11 @@ impl Var {
 
 impl Exact for Var {
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
-        finite(self.log_likelihood_under(&self.dynamics(theta)?, true))
+        let surprises = match self.quick_surprises(theta)? {
+            Some(surprises) => surprises,
+            None => self.careful_surprises(theta)?,
+        };
+        finite(self.log_likelihood_of(theta, &surprises))
     }
 
     /// A series' log predictive is conditional on the series before it, so that they add up.

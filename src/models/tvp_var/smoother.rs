@@ -9,12 +9,14 @@
 //! ```
 
 use super::Var;
+use super::bundle::{Bundle, Operation};
 use super::filter::{Belief, Dynamics};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::stats::add_scaled;
 use crate::numeric::triangular::{
-    self, upper_solve, upper_times, upper_transposed_solve, upper_transposed_times,
+    self, upper_solve, upper_transposed_solve, upper_transposed_times,
 };
+use crate::numeric::vector;
 use crate::parameter::draw_wishart_root;
 
 /// A filtered belief, and the root of P that it leads to in the next period.
@@ -34,6 +36,7 @@ pub struct Draw {
     z_copy: Vec<f64>,
     /// Room for ξ.
     xi: Vec<f64>,
+    bundle: Bundle,
 }
 
 /// Fills `noise` with one row per series: columns that are independent with covariance H⁻¹.
@@ -72,6 +75,7 @@ impl Draw {
             z: vec![0.0; k],
             z_copy: vec![0.0; k],
             xi: vec![0.0; l],
+            bundle: Bundle::new(l),
         };
         draw.disturb(&belief.coefficient_root, rng);
         draw
@@ -82,9 +86,7 @@ impl Draw {
     #[inline(always)]
     pub fn disturb(&mut self, root: &[f64], rng: &mut Rng) {
         correlated_rows(&self.precision_root, self.z.len(), &mut self.noise, rng);
-        for row in self.noise.chunks_exact_mut(self.xi.len()) {
-            upper_transposed_times(root, row);
-        }
+        self.bundle.apply(&[Operation::TransposedTimes(root)], &mut self.noise);
         add_scaled(&mut self.coefficients, 1.0, &self.noise);
     }
 
@@ -92,25 +94,22 @@ impl Draw {
     #[inline(always)]
     pub fn undo_drift(&mut self, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng) {
         let belief = &filtered.belief;
-        let l = self.xi.len();
         self.disturb(&dynamics.drift_root, rng);
         correlated_rows(&self.precision_root, belief.series, &mut self.noise, rng);
         let widening = dynamics.lambda.powf(-0.5);
-        let rows = self
-            .coefficients
-            .chunks_exact_mut(l)
-            .zip(belief.coefficients.chunks_exact(l));
-        for ((row, mean), gap) in rows.zip(self.noise.chunks_exact_mut(l)) {
-            upper_transposed_times(&belief.coefficient_root, gap);
-            for (gap, (value, mean)) in gap.iter_mut().zip(row.iter().zip(mean)) {
-                *gap = value - mean - widening * *gap;
-            }
-            upper_transposed_solve(&filtered.next_coefficient_root, gap);
-            upper_solve(&filtered.next_coefficient_root, gap);
-            upper_times(&dynamics.drift_root, gap);
-            upper_transposed_times(&dynamics.drift_root, gap);
-            add_scaled(row, -1.0, gap);
+        let gaps = &mut self.noise;
+        self.bundle.apply(&[Operation::TransposedTimes(&belief.coefficient_root)], gaps);
+        for (gap, (value, mean)) in gaps.iter_mut().zip(self.coefficients.iter().zip(&belief.coefficients)) {
+            *gap = value - mean - widening * *gap;
         }
+        let share_of_drift = [
+            Operation::TransposedSolve(&filtered.next_coefficient_root),
+            Operation::Solve(&filtered.next_coefficient_root),
+            Operation::Times(&dynamics.drift_root),
+            Operation::TransposedTimes(&dynamics.drift_root),
+        ];
+        self.bundle.apply(&share_of_drift, gaps);
+        add_scaled(&mut self.coefficients, -1.0, gaps);
     }
 
     /// From H_{t+1} to H_t.
@@ -164,16 +163,22 @@ impl Var {
     pub(super) fn filter_all(&self, dynamics: &Dynamics) -> Vec<Remembered> {
         let mut belief = self.first_belief(dynamics);
         let mut scratch = belief.scratch();
-        let period = |t| {
-            belief.update(self.x_at(t), self.y_at(t), &mut scratch);
-            let filtered = belief.clone();
-            belief.predict(dynamics, &mut scratch);
-            Remembered {
-                belief: filtered,
-                next_coefficient_root: belief.coefficient_root.clone(),
-            }
-        };
-        (0..self.periods()).map(period).collect()
+        let mut history = Vec::with_capacity(self.periods());
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                for t in 0..self.periods() {
+                    belief.update(self.x_at(t), self.y_at(t), &mut scratch);
+                    let filtered = belief.clone();
+                    belief.predict(dynamics, &mut scratch);
+                    history.push(Remembered {
+                        belief: filtered,
+                        next_coefficient_root: belief.coefficient_root.clone(),
+                    });
+                }
+            },
+        );
+        history
     }
 
     /// Writes one path, going back by `step`.

@@ -109,7 +109,7 @@ fn the_likelihood_ignores_the_order_of_the_series_even_in_raw_levels() {
                 "permuted",
             );
             assert_close(
-                model.log_likelihood_under(&model.dynamics(&theta).unwrap(), false),
+                model.log_likelihood_of(&theta, &model.careful_surprises(&theta).unwrap()),
                 value,
                 1e-6,
                 "square-root form",

@@ -13,7 +13,7 @@ use crate::models::mean::Residuals;
 use crate::models::{Pilots, Shortcut};
 use crate::numeric::precision::{self, Precision};
 
-fn knob(name: &str, default: f64) -> f64 {
+pub fn knob(name: &str, default: f64) -> f64 {
     std::env::var(name).map_or(default, |v| v.parse().unwrap())
 }
 
@@ -23,7 +23,7 @@ const LANE_NEGLIGIBLE: f64 = 2e-4;
 /// The lanes' nodes are spaced for this many times the error of the full filter's.
 const LANE_COARSENESS: f64 = 1e3;
 /// The same probability for paths, and the error in the log-likelihood that their pass may have.
-const PATH_NEGLIGIBLE: f64 = 1e-7;
+const PATH_NEGLIGIBLE: f64 = 1e-6;
 const PATH_TOLERANCE: f64 = 1e-6;
 /// A short series is cut like one of this length, since it is quick anyway.
 const LEAST_PERIODS: usize = 200;

@@ -3,7 +3,7 @@
 use super::guided::{self, LatentLanes};
 use super::latent::{Latent, Resolved};
 use super::process::{
-    Fitted, InLanes, Predictions, Process, ProcessSmoothers, Shock, fill_residuals,
+    Fitted, InLanes, Predictions, Process, ProcessSmoothers, Shock, Spikes, fill_residuals,
 };
 use crate::error::{Evaluated, Result};
 use crate::filter::lattice::{self, Keep};
@@ -39,6 +39,7 @@ pub type Twin = fn(&[f64], &[f64]) -> Evaluated<f64>;
 /// A [`Latent`] model as a residual process.
 pub struct OnLattice<L> {
     twin: Option<Twin>,
+    spikes: Option<&'static dyn Spikes>,
     lanes: LatentLanes<L>,
 }
 
@@ -47,7 +48,16 @@ impl<L> OnLattice<L> {
     pub fn new(twin: Option<Twin>) -> Self {
         Self {
             twin,
+            spikes: None,
             lanes: LatentLanes::new(),
+        }
+    }
+
+    /// For a model that can have these `spikes`.
+    pub fn with_spikes(spikes: &'static dyn Spikes) -> Self {
+        Self {
+            spikes: Some(spikes),
+            ..Self::new(None)
         }
     }
 }
@@ -83,6 +93,10 @@ impl<L: Latent> Process for OnLattice<L> {
         } else {
             Some(&self.lanes)
         }
+    }
+
+    fn spikes(&self) -> Option<&dyn Spikes> {
+        self.spikes
     }
 
     /// The future is filtered as periods without an observation.

@@ -69,6 +69,17 @@ pub trait InLanes: Sync {
     ) -> Vec<Option<f64>>;
 }
 
+/// Draws, for each of the residuals that it is given, the normal law that it has given its variance.
+pub type NormalLaws = Box<dyn Fn(&[f64], &mut Rng) -> Vec<Component>>;
+
+/// A process whose density can be infinite at a residual of zero. See [`crate::models::Spiky`].
+pub trait Spikes: Send + Sync {
+    fn matter(&self, own: &[f64]) -> bool;
+
+    /// Draws, given `e`, states that leave the periods independent of one another.
+    fn separate(&self, own: &[f64], e: &[f64], rng: &mut Rng) -> Evaluated<NormalLaws>;
+}
+
 /// The law of the residuals. `own` holds the process's parameters, and NaN in `e` is missing.
 pub trait Process: Send + Sync {
     /// With default priors that follow the `scale` of the residuals.
@@ -88,6 +99,11 @@ pub trait Process: Send + Sync {
 
     /// The likelihood in vector lanes, if the process has it.
     fn in_lanes(&self) -> Option<&dyn InLanes> {
+        None
+    }
+
+    /// Its spikes, if it can have any.
+    fn spikes(&self) -> Option<&dyn Spikes> {
         None
     }
 

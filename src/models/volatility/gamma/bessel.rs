@@ -152,7 +152,11 @@ impl Counts {
             count += 1.0;
             product *= self.fall(count);
         }
-        if z > self.mode { 1.0 / product } else { product }
+        if z > self.mode {
+            1.0 / product
+        } else {
+            product
+        }
     }
 }
 
@@ -172,11 +176,21 @@ pub fn draw_count(rng: &mut Rng, nu: f64, rate: f64) -> f64 {
     let reach = ((FLAT_TOP * (rate / (root + 1.0)).sqrt()) as u64 + 1) as f64;
     let tail = |first: f64, ratio: f64| Tail {
         first,
-        height: if first < 0.0 { 0.0 } else { counts.height(first) },
+        height: if first < 0.0 {
+            0.0
+        } else {
+            counts.height(first)
+        },
         ratio,
     };
-    let lower = tail(counts.mode - reach, counts.fall((counts.mode - reach).max(0.0)));
-    let upper = tail(counts.mode + reach, 1.0 / counts.fall(counts.mode + reach + 1.0));
+    let lower = tail(
+        counts.mode - reach,
+        counts.fall((counts.mode - reach).max(0.0)),
+    );
+    let upper = tail(
+        counts.mode + reach,
+        1.0 / counts.fall(counts.mode + reach + 1.0),
+    );
     let lowest = (lower.first + 1.0).max(0.0);
     let flat = upper.first - lowest;
     let lower_mass = lower.mass();
@@ -207,11 +221,19 @@ mod tests {
     #[test]
     fn counts_follow_their_law() {
         let mut rng = random::seeded(1);
-        for (nu, rate) in [(0.05, 0.02), (0.3, 2.0), (1.0, 1.0), (2.5, 1e4), (80.0, 30.0)] {
+        for (nu, rate) in [
+            (0.05, 0.02),
+            (0.3, 2.0),
+            (1.0, 1.0),
+            (2.5, 1e4),
+            (80.0, 30.0),
+        ] {
             let log_mass = |z: f64| z * f64::ln(rate) - ln_gamma(z + 1.0) - ln_gamma(nu + z);
             let logs: Vec<f64> = (0..300).map(|z| log_mass(f64::from(z))).collect();
             let total = stats::log_sum_exp(&logs);
-            let draws: Vec<f64> = (0..40_000).map(|_| draw_count(&mut rng, nu, rate)).collect();
+            let draws: Vec<f64> = (0..40_000)
+                .map(|_| draw_count(&mut rng, nu, rate))
+                .collect();
             let mut below = 0.0;
             for (z, log) in logs.iter().enumerate() {
                 below += (log - total).exp();

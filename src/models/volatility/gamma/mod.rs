@@ -9,6 +9,7 @@
 //! the geometric tail below it.
 
 mod bessel;
+mod spikes;
 
 use std::f64::consts::{LN_2, TAU};
 
@@ -25,7 +26,7 @@ use crate::models::{Aim, Derived, Kind};
 use crate::numeric::distribution::Component;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{gamma_reach, ln_gamma};
-use crate::numeric::stats;
+use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading};
 use crate::series::Dataset;
 
@@ -45,7 +46,7 @@ impl ProcessOptions for GammaOptions {
     type Process = OnLattice<Gamma>;
 
     fn process(&self, _: &Dataset, _: Aim) -> Self::Process {
-        OnLattice::new(None)
+        OnLattice::with_spikes(&spikes::GivenCounts)
     }
 }
 
@@ -86,6 +87,19 @@ pub struct Radius {
     first: bool,
 }
 
+/// The least size of the residuals that are neither zero nor missing.
+fn least_size(e: &[f64]) -> f64 {
+    // As whole numbers the sizes keep their order, NaN comes last, and zero less one wraps round.
+    let below = vector::vectorised(
+        #[inline(always)]
+        || {
+            let keys = e.iter().map(|e| e.abs().to_bits().wrapping_sub(1));
+            keys.fold(f64::MAX.to_bits(), u64::min)
+        },
+    );
+    f64::from_bits(below + 1)
+}
+
 impl Gamma {
     fn variance(&self, site: &Radius) -> f64 {
         self.c * site.r * site.r / 2.0
@@ -94,6 +108,39 @@ impl Gamma {
     fn node_of(&self, r: f64) -> usize {
         let y = r / self.bend;
         ((y + (-(-2.0 * y).exp_m1() / 2.0).ln() - self.lowest) / self.step) as usize
+    }
+
+    /// Draws the counts between the `sites`, which follow their exact law. Each period's shape is nu
+    /// plus the counts on either side of it.
+    fn draw_shapes(&self, sites: &[&Radius], rng: &mut Rng, shapes: &mut [f64]) {
+        let outer =
+            |site: &Radius, rng: &mut Rng| random::poisson(rng, self.phi * site.r * site.r / 2.0);
+        let mut before = outer(sites[0], rng);
+        for (t, shape) in shapes.iter_mut().enumerate() {
+            let after = match sites.get(t + 1) {
+                Some(next) => {
+                    bessel::draw_count(rng, self.nu, self.phi * (sites[t].r * next.r / 2.0).powi(2))
+                }
+                None => outer(sites[t], rng),
+            };
+            *shape = self.nu + before + after;
+            before = after;
+        }
+    }
+
+    /// A period's variance, given its shape and its residual.
+    fn draw_variance(&self, shape: f64, e: f64, rng: &mut Rng) -> f64 {
+        let psi = 2.0 * (1.0 + self.phi) / self.c;
+        if e.is_nan() {
+            random::generalized_inverse_gaussian(rng, shape, 0.0, psi)
+        } else {
+            random::generalized_inverse_gaussian(
+                rng,
+                shape - 0.5,
+                e * e,
+                psi + self.skew * self.skew,
+            )
+        }
     }
 
     /// ln of the sum of r^power over the first node and all below it, relative to the first.
@@ -226,7 +273,7 @@ impl Latent for Gamma {
 
     fn new(own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self> {
         let [nu, c, phi, skew] = leading(own);
-        let smallest = stats::min(e.iter().map(|e| e.abs()).filter(|&e| e > 0.0));
+        let smallest = least_size(e);
         if nu <= SPIKY_NU && (e.contains(&0.0) || smallest * smallest < ROUNDED_ZERO * c) {
             return Err(Unevaluable(
                 "a residual is zero or nearly so, and its density is infinite there when nu is at \
@@ -284,31 +331,10 @@ impl Latent for Gamma {
         }
     }
 
-    /// The counts between nodes follow their exact law, and each variance is drawn given its two.
     fn variances(&self, sites: &[&Radius], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
-        let outer =
-            |site: &Radius, rng: &mut Rng| random::poisson(rng, self.phi * site.r * site.r / 2.0);
-        let mut before = outer(sites[0], rng);
-        for (t, (variance, e)) in path.iter_mut().zip(e).enumerate() {
-            let after = match sites.get(t + 1) {
-                Some(next) => {
-                    bessel::draw_count(rng, self.nu, self.phi * (sites[t].r * next.r / 2.0).powi(2))
-                }
-                None => outer(sites[t], rng),
-            };
-            let shape = self.nu + before + after;
-            let psi = 2.0 * (1.0 + self.phi) / self.c;
-            *variance = if e.is_nan() {
-                random::generalized_inverse_gaussian(rng, shape, 0.0, psi)
-            } else {
-                random::generalized_inverse_gaussian(
-                    rng,
-                    shape - 0.5,
-                    e * e,
-                    psi + self.skew * self.skew,
-                )
-            };
-            before = after;
+        self.draw_shapes(sites, rng, path);
+        for (value, &e) in path.iter_mut().zip(e) {
+            *value = self.draw_variance(*value, e, rng);
         }
     }
 
@@ -329,7 +355,7 @@ impl Latent for Gamma {
         let [nu] = leading(own);
         (nu < SPIKY_NU).then_some(
             "`nu` is below 1/2, where the likelihood has a spike wherever a residual is zero, so \
-             chains mix badly. The volatility varies more than gamma-sv allows; try \
+             the deviance is unsteady. The volatility varies more than gamma-sv allows; try \
              inverse-gamma-sv or lognormal-sv",
         )
     }

@@ -65,7 +65,10 @@ impl<S: Simd> LaneRecursion<S> {
             let square = simd.mul_f64s(e, e);
             variances = simd.mul_f64s(variances, variance);
             misfit = if STUDENT {
-                simd.mul_f64s(misfit, simd.mul_add_e_f64s(self.misfit_weight, square, variance))
+                simd.mul_f64s(
+                    misfit,
+                    simd.mul_add_e_f64s(self.misfit_weight, square, variance),
+                )
             } else {
                 simd.mul_add_e_f64s(self.misfit_weight, simd.div_f64s(square, variance), misfit)
             };
@@ -102,7 +105,13 @@ impl GarchBatch<'_> {
         let points = self.points;
         let unit = self.residuals.typical_variance;
         let each = |of: &dyn Fn(usize) -> f64| f64::by_lane::<S>(points.len(), of);
-        let divisor = |i: usize| if self.is_student() { points[i].df - 2.0 } else { 1.0 };
+        let divisor = |i: usize| {
+            if self.is_student() {
+                points[i].df - 2.0
+            } else {
+                1.0
+            }
+        };
         let first = |i: usize| self.first.unwrap_or_else(|| self.residuals.mean_square(i));
         LaneRecursion {
             simd,
@@ -156,11 +165,15 @@ impl WithSimd for GarchBatch<'_> {
         }
         let log_variances = recursion.log_variances;
         let misfit = recursion.misfit;
-        let sums = f64::lanes::<S>(&log_variances).iter().zip(f64::lanes::<S>(&misfit));
+        let sums = f64::lanes::<S>(&log_variances)
+            .iter()
+            .zip(f64::lanes::<S>(&misfit));
         self.points
             .iter()
             .zip(sums)
-            .map(|(point, (&log_variances, &misfit))| self.log_likelihood(point, log_variances, misfit))
+            .map(|(point, (&log_variances, &misfit))| {
+                self.log_likelihood(point, log_variances, misfit)
+            })
             .collect()
     }
 }

@@ -217,7 +217,11 @@ impl InLanes for Garch {
         _: &Shortcut,
     ) -> Vec<Option<f64>> {
         let points: Vec<Parameters> = owns.iter().map(|own| self.at(own)).collect();
-        vector::dispatch(lanes::GarchBatch { points: &points, first: self.initial_variance, residuals })
+        vector::dispatch(lanes::GarchBatch {
+            points: &points,
+            first: self.initial_variance,
+            residuals,
+        })
     }
 }
 

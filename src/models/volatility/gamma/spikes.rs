@@ -1,0 +1,38 @@
+//! Near zero a residual's density goes like |e|^(2 nu - 1), which is infinite for nu below 1/2.
+
+use super::Gamma;
+use crate::error::Evaluated;
+use crate::filter::lattice::Keep;
+use crate::models::volatility::latent::{Latent, Resolved};
+use crate::models::volatility::process::{NormalLaws, Spikes};
+use crate::numeric::distribution::Component;
+use crate::numeric::random::Rng;
+use crate::parameter::leading;
+
+/// A posterior whose mode has a smaller `nu` than this reaches below 1/2.
+const ROUGH_NU: f64 = 0.6;
+
+/// Given the counts, the variances are independent.
+pub struct GivenCounts;
+
+impl Spikes for GivenCounts {
+    fn matter(&self, own: &[f64]) -> bool {
+        let [nu] = leading(own);
+        nu < ROUGH_NU
+    }
+
+    fn separate(&self, own: &[f64], e: &[f64], rng: &mut Rng) -> Evaluated<NormalLaws> {
+        let Resolved {
+            lattice, history, ..
+        } = Resolved::<Gamma>::new(own, e, Gamma::PATH_FINENESS, Keep::Filtered)?;
+        let mut shapes = vec![0.0; e.len()];
+        lattice.draw_shapes(&history.draw(rng), rng, &mut shapes);
+        Ok(Box::new(move |e, rng| {
+            let law = |(&shape, &e): (&f64, &f64)| {
+                let variance = lattice.draw_variance(shape, e, rng);
+                Component::normal(lattice.skew * variance, variance.sqrt())
+            };
+            shapes.iter().zip(e).map(law).collect()
+        }))
+    }
+}
