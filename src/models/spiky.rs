@@ -17,6 +17,9 @@ pub trait Spiky: Sync {
     /// The place in `theta` from which on all parameters are coefficients.
     fn first_coefficient(&self) -> usize;
 
+    /// The same for the parameters that can be redrawn, which may begin a little earlier.
+    fn first_redrawn(&self) -> usize;
+
     /// Whether the spikes matter near `theta`.
     fn has_spikes(&self, theta: &[f64]) -> bool;
 

@@ -2,7 +2,8 @@
 
 use nalgebra::{DMatrix, DVector};
 
-use super::stats::{add_scaled, dot};
+use super::stats::add_scaled;
+use super::vector::dot;
 
 /// A column is collinear when the earlier ones leave less than this share of its length.
 const COLLINEAR: f64 = 1e-10;

@@ -158,10 +158,13 @@ pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f6
         return near_gamma(rng, order, low, mode);
     }
     let high = psi * mode / 2.0;
-    let log_density = |x: f64| order * x - low * (-x).exp_m1() - high * x.exp_m1();
-    let slope = |x: f64| order + low * (-x).exp() - high * x.exp();
+    // Both take x and its exponential.
+    let log_density = |x: f64, v: f64| order * x - low * (1.0 / v - 1.0) - high * (v - 1.0);
+    let slope = |v: f64| order + low / v - high * v;
     let width = (2.0 / root).sqrt().min(3.0);
-    let tails = [-width, width].map(|x| (x, log_density(x), slope(x)));
+    let rise = width.exp();
+    let tails =
+        [(-width, 1.0 / rise), (width, rise)].map(|(x, v)| (x, log_density(x, v), slope(v)));
     let [left, right] = tails.map(|(_, height, slope)| height.exp() / slope.abs());
     if !(left + right).is_finite() {
         return f64::NAN;
@@ -174,8 +177,9 @@ pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f6
             }
             None => (width * (2.0 * uniform(rng) - 1.0), 0.0),
         };
-        if uniform(rng).ln() <= log_density(x) - bound {
-            return mode * x.exp();
+        let v = x.exp();
+        if uniform(rng).ln() <= log_density(x, v) - bound {
+            return mode * v;
         }
     }
 }

@@ -237,7 +237,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
             }
             let period = emission.period(t);
             let weighed = self.weigh(simd, &period, pending, &thresholds);
-            self.move_on(simd, matrix);
+            self.move_on(simd, matrix, thresholds.least_weight);
             if !(weighed.total > LEAST_TOTAL && weighed.exponent.is_finite()) {
                 return Ok(Margins {
                     shadow: f64::INFINITY,
@@ -335,12 +335,20 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
 
     /// The transition: turns the filtered law and its shadow into the next predicted ones.
     #[inline(always)]
-    fn move_on<S: Simd>(&mut self, simd: S, matrix: MatrixKey) {
-        let fans = &self.history.band.fans(matrix)[self.window.clone()];
+    fn move_on<S: Simd>(&mut self, simd: S, matrix: MatrixKey, least_weight: f64) {
+        // An observation can rule out many nodes near a closed end, which leaves them placeholders.
+        let mut origins = self.window.clone();
+        while L::CLOSED_BELOW
+            && origins.len() > 1
+            && is_placeholder(&self.filtered[origins.start], least_weight)
+        {
+            origins.start += 1;
+        }
+        let fans = &self.history.band.fans(matrix)[origins.clone()];
         let tiles = self.history.band.tiles.as_slice();
         let predicted = self.predicted.as_mut_slice();
         let mut work = 0;
-        for (fan, filtered) in fans.iter().zip(&self.filtered[self.window.clone()]) {
+        for (fan, filtered) in fans.iter().zip(&self.filtered[origins]) {
             let targets = &mut predicted[fan.blocks.clone()];
             work += targets.len();
             move_block(
@@ -410,6 +418,13 @@ fn drop_if_negligible(masses: &mut Masses, floor: f64) -> bool {
         *masses = Masses::EMPTY;
     }
     negligible
+}
+
+/// Whether a block's filtered law and shadow are both at their floor.
+#[inline(always)]
+fn is_placeholder(masses: &Masses, least_weight: f64) -> bool {
+    let ends = |block: &Block| block.lanes[0] + block.lanes[LANES - 1];
+    ends(&masses.law) + ends(&masses.shadow) < 8.0 * least_weight
 }
 
 /// The blocks of a window, without their shadows.

@@ -3,8 +3,6 @@
 //! The model redraws the coefficients of its mean, in which the posterior is rough. In the leading
 //! coordinates it is smooth, so those take ordinary steps while the coefficients are held.
 
-use rand::SeedableRng;
-
 use super::kernel::{Chain, ChainState, Draw, Record};
 use super::modes::Mode;
 use super::moves::Moves;
@@ -14,9 +12,9 @@ use crate::models::{FreeCoefficients, Spiky};
 use crate::numeric::random::Rng;
 use crate::parameter::Space;
 
-/// Steps in the leading coordinates after each redraw of the coefficients, at the most. They then
-/// cost about as much as it does.
-const STEPS_PER_REDRAW: usize = 4;
+/// Steps in the leading coordinates after each redraw of the coefficients. The two blocks then mix
+/// about equally fast.
+const STEPS_PER_REDRAW: usize = 2;
 
 /// A posterior that may have spikes.
 #[derive(Clone, Copy)]
@@ -81,14 +79,16 @@ impl<'a> Alternation<'a> {
         record: &mut Record,
     ) -> Option<ChainState> {
         let mut theta = self.space.constrain(&from.position).theta;
-        let indices: Vec<usize> = self.space.indices().skip(self.leading).collect();
+        let is_redrawn = |&index: &usize| index >= self.model.first_redrawn();
+        let indices: Vec<usize> = self.space.indices().filter(is_redrawn).collect();
+        let held = self.space.dimension() - indices.len();
         let free = FreeCoefficients {
             indices: &indices,
-            log_prior: &|theta| self.space.log_prior_from(self.leading, theta),
+            log_prior: &|theta| self.space.log_prior_from(held, theta),
         };
         self.model.redraw(&mut theta, &free, rng).ok()?;
         let mut position = self.space.unconstrain(&theta).ok()?;
-        position[..self.leading].copy_from_slice(&from.position[..self.leading]);
+        position[..held].copy_from_slice(&from.position[..held]);
         let state = target.state_at(position, record);
         state.log_density.is_finite().then_some(state)
     }
@@ -98,9 +98,8 @@ impl<'a> Alternation<'a> {
         &self,
         target: &Target,
         moves: &Moves,
-        from: ChainState,
-        steps: usize,
-        rng: Rng,
+        from: &ChainState,
+        rng: &mut Rng,
         record: &mut Record,
     ) -> Draw {
         let (leading, coefficients) = from.position.split_at(self.leading);
@@ -111,50 +110,34 @@ impl<'a> Alternation<'a> {
         let start = ChainState {
             position: leading.to_vec(),
             latent: Vec::new(),
-            ..from
+            ..*from
         };
-        let mut draws =
-            Segment::new(conditional, moves, None, &start, record).run(vec![rng], steps);
+        let mut draw =
+            Segment::new(conditional, moves, None, &start, record).run_once(rng, STEPS_PER_REDRAW);
         // These are no weights of the whole posterior.
         record.log_weights.clear();
-        let mut draw = draws.swap_remove(0);
         draw.state.position.extend(coefficients);
         draw
     }
 
-    /// One draw, with `steps` steps of the leading coordinates.
-    pub fn draw(
+    /// Both blocks in turn. Returns whether the state moved.
+    pub fn step(
         &self,
         target: &Target,
         moves: &Moves,
-        from: ChainState,
-        steps: usize,
+        state: &mut ChainState,
         rng: &mut Rng,
         record: &mut Record,
-    ) -> Draw {
-        let mut draw = Draw {
-            state: from,
-            moved: false,
-        };
-        let redraws = steps.div_ceil(STEPS_PER_REDRAW);
-        for _ in 0..redraws {
-            if let Some(state) = self.redrawn(target, &draw.state, rng, record) {
-                draw = Draw { state, moved: true };
-            }
-            let own = Rng::from_rng(rng);
-            let next = self.stepped(
-                target,
-                moves,
-                draw.state,
-                steps.div_ceil(redraws),
-                own,
-                record,
-            );
-            draw = Draw {
-                state: next.state,
-                moved: draw.moved || next.moved,
-            };
-        }
-        draw
+    ) -> bool {
+        let redrawn = self.redrawn(target, state, rng, record);
+        let draw = self.stepped(
+            target,
+            moves,
+            redrawn.as_ref().unwrap_or(state),
+            rng,
+            record,
+        );
+        *state = draw.state;
+        redrawn.is_some() || draw.moved
     }
 }

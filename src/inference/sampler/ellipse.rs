@@ -15,6 +15,22 @@ pub struct Ellipse {
     pub log_volume: f64,
 }
 
+/// A covariance matrix from this many effective `draws`, without the correlations that are no larger
+/// than the largest in a row of pure noise. The others are shrunk a little.
+///
+/// Among many coordinates the noise would otherwise cost more than the true correlations gain.
+fn without_noise(covariance: &[f64], dimension: usize, draws: f64) -> Vec<f64> {
+    let noise = 2.0 * (dimension as f64).ln() / draws;
+    let variance = |i: usize| covariance[i * (dimension + 1)];
+    let mut shrunk = covariance.to_vec();
+    for (i, row) in shrunk.chunks_mut(dimension).enumerate() {
+        for (j, entry) in row[..i].iter_mut().enumerate() {
+            *entry *= (1.0 - noise * variance(i) * variance(j) / (*entry * *entry)).max(0.0);
+        }
+    }
+    shrunk
+}
+
 impl Ellipse {
     fn new(centre: Vec<f64>, root: Vec<f64>) -> Self {
         let diagonal = root.iter().step_by(centre.len() + 1);
@@ -65,7 +81,9 @@ impl Ellipse {
                 }
             },
         );
-        let fitted = Self::new(centre, triangular::cholesky(covariance, dimension).ok()?);
+        let root = triangular::cholesky(without_noise(&covariance, dimension, total), dimension)
+            .or_else(|_| triangular::cholesky(covariance, dimension));
+        let fitted = Self::new(centre, root.ok()?);
         fitted.log_volume.is_finite().then_some(fitted)
     }
 

@@ -212,17 +212,13 @@ impl Kernel for Metropolis<'_> {
         steps: usize,
         record: &mut Record,
     ) -> Vec<Draw> {
-        let (Some(alternation), Some(moves)) = (&self.alternation, &tuning.leading) else {
-            let shortcut = tuning.trust.shortcut.as_ref();
-            return Segment::new(self.target, &tuning.moves, shortcut, &from, record)
-                .run(streams, steps);
-        };
-        let mut draws: Vec<Draw> = Vec::new();
-        for mut rng in streams {
-            let state = draws.last().map_or(&from, |draw| &draw.state).clone();
-            draws.push(alternation.draw(&self.target, moves, state, steps, &mut rng, record));
+        if let (Some(alternation), Some(moves)) = (&self.alternation, &tuning.leading) {
+            return Draw::one_by_one(from, streams, steps, |state, rng| {
+                alternation.step(&self.target, moves, state, rng, record)
+            });
         }
-        draws
+        let shortcut = tuning.trust.shortcut.as_ref();
+        Segment::new(self.target, &tuning.moves, shortcut, &from, record).run(streams, steps)
     }
 
     fn retune(&self, tuning: &mut Tuning, round: Round, record: &mut Record) {

@@ -8,6 +8,8 @@
 
 use std::cell::OnceCell;
 
+use rand::SeedableRng;
+
 use super::kernel::{ChainState, Draw, Record};
 use super::moves::{Local, Move, Moves};
 use super::proposal::Proposal;
@@ -249,6 +251,11 @@ impl<'a> Segment<'a> {
                 }
             }
         }
+    }
+
+    /// One draw of `steps` steps, from a stream that branches off `rng`.
+    pub fn run_once(self, rng: &mut Rng, steps: usize) -> Draw {
+        self.run(vec![Rng::from_rng(rng)], steps).swap_remove(0)
     }
 
     /// One draw of `steps` steps for each of the `streams`.

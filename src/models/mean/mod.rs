@@ -16,11 +16,8 @@ use super::advice::{Advice, Look, Nature};
 use super::options::{options, read};
 use super::traits::Future;
 use crate::error::{Result, refuse};
-use crate::numeric::distribution::Component;
 use crate::numeric::least_squares::Regression;
-use crate::numeric::random::{self, Rng};
 use crate::numeric::stats::{self, add_scaled, dot, scale_or_one};
-use crate::numeric::triangular;
 use crate::parameter::{Parameter, Prior};
 use crate::remark::Remark;
 use crate::series::Dataset;
@@ -284,32 +281,9 @@ impl Mean {
         e
     }
 
-    /// A draw of the change in the coefficients of some `terms` under a flat prior, where the
-    /// residuals `e` follow these normal `laws`.
-    pub fn draw_change(
-        &self,
-        terms: &[usize],
-        e: &[f64],
-        laws: &[Component],
-        rng: &mut Rng,
-    ) -> Vec<f64> {
-        // Rotations keep their digits under weights that differ by many orders of magnitude.
-        let size = terms.len() + 1;
-        let mut root = vec![0.0; size * size];
-        let mut row = Vec::new();
-        for (t, law) in laws.iter().enumerate().filter(|&(t, _)| self.observed[t]) {
-            row.clear();
-            row.extend(terms.iter().map(|&term| self.columns[term][t] / law.scale));
-            row.push((e[t] - law.location) / law.scale);
-            triangular::absorb(&mut root, &mut row);
-        }
-        let mut change = vec![0.0; terms.len()];
-        for i in (0..terms.len()).rev() {
-            let own = &root[i * size..][..size];
-            let known = dot(&own[i + 1..], &change[i + 1..]);
-            change[i] = (own[terms.len()] + random::normal(rng) - known) / own[i];
-        }
-        change
+    /// The values of one term in the modelled periods.
+    pub fn column(&self, term: usize) -> &[f64] {
+        &self.columns[term]
     }
 
     /// The same for one set of coefficients in each lane.

@@ -1,10 +1,9 @@
 //! Triangular operations on the coefficients of several equations at once, one in each lane.
 
-use crate::numeric::stats::add_scaled;
-use crate::numeric::vector;
+use pulp::{Simd, WithSimd};
 
-/// Equations in a bundle: the doubles in the widest vector.
-const EQUATIONS: usize = 8;
+use crate::numeric::precision::{self, Aligned};
+use crate::numeric::vector;
 
 /// What is done to each row x of a matrix, with an upper-triangular U.
 #[derive(Clone, Copy)]
@@ -19,24 +18,97 @@ pub enum Operation<'a> {
     TransposedSolve(&'a [f64]),
 }
 
-/// Room for some rows, column by column.
+/// Room for as many rows as a vector has lanes, column by column.
 pub struct Bundle {
-    columns: Vec<[f64; EQUATIONS]>,
+    columns: usize,
+    entries: Aligned<f64>,
 }
 
 #[inline(always)]
-fn combination(weights: &[f64], columns: &[[f64; EQUATIONS]]) -> [f64; EQUATIONS] {
-    let mut sum = [0.0; EQUATIONS];
-    for (&weight, column) in weights.iter().zip(columns) {
-        add_scaled(&mut sum, weight, column);
+fn combination<S: Simd>(simd: S, weights: &[f64], columns: &[S::f64s]) -> S::f64s {
+    // Two sums take turns, which halves the wait.
+    let mut sum = simd.splat_f64s(0.0);
+    let mut other = sum;
+    for (&weight, &column) in weights.iter().zip(columns) {
+        (sum, other) = (
+            other,
+            simd.mul_add_e_f64s(simd.splat_f64s(weight), column, sum),
+        );
     }
-    sum
+    simd.add_f64s(sum, other)
 }
 
 #[inline(always)]
-fn spread(value: [f64; EQUATIONS], weights: &[f64], columns: &mut [[f64; EQUATIONS]]) {
+fn spread<S: Simd>(simd: S, value: S::f64s, weights: &[f64], columns: &mut [S::f64s]) {
     for (&weight, column) in weights.iter().zip(columns) {
-        *column = std::array::from_fn(|lane| column[lane] + weight * value[lane]);
+        *column = simd.mul_add_e_f64s(simd.splat_f64s(weight), value, *column);
+    }
+}
+
+impl Operation<'_> {
+    #[inline(always)]
+    fn perform<S: Simd>(self, simd: S, x: &mut [S::f64s]) {
+        let size = x.len();
+        let from_diagonal = |i: usize| i * size + i..(i + 1) * size;
+        match self {
+            Self::Times(upper) => {
+                for i in 0..size {
+                    x[i] = combination(simd, &upper[from_diagonal(i)], &x[i..]);
+                }
+            }
+            Self::TransposedTimes(upper) => {
+                for i in (0..size).rev() {
+                    let value = std::mem::replace(&mut x[i], simd.splat_f64s(0.0));
+                    spread(simd, value, &upper[from_diagonal(i)], &mut x[i..]);
+                }
+            }
+            Self::Solve(upper) => {
+                for i in (0..size).rev() {
+                    let row = &upper[from_diagonal(i)];
+                    let rest = simd.sub_f64s(x[i], combination(simd, &row[1..], &x[i + 1..]));
+                    x[i] = simd.mul_f64s(rest, simd.splat_f64s(1.0 / row[0]));
+                }
+            }
+            Self::TransposedSolve(upper) => {
+                for i in 0..size {
+                    let row = &upper[from_diagonal(i)];
+                    x[i] = simd.mul_f64s(x[i], simd.splat_f64s(1.0 / row[0]));
+                    spread(simd, simd.neg_f64s(x[i]), &row[1..], &mut x[i + 1..]);
+                }
+            }
+        }
+    }
+}
+
+struct Application<'a> {
+    bundle: &'a mut Bundle,
+    operations: &'a [Operation<'a>],
+    matrix: &'a mut [f64],
+}
+
+impl WithSimd for Application<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let Bundle { columns, entries } = self.bundle;
+        for rows in self.matrix.chunks_mut(S::F64_LANES * *columns) {
+            let values = entries.values();
+            values.fill(0.0);
+            for (lane, row) in rows.chunks_exact(*columns).enumerate() {
+                for (column, &value) in values.chunks_exact_mut(S::F64_LANES).zip(row) {
+                    column[lane] = value;
+                }
+            }
+            for operation in self.operations {
+                operation.perform(simd, entries.vectors::<S>());
+            }
+            for (lane, row) in rows.chunks_exact_mut(*columns).enumerate() {
+                for (column, value) in entries.values().chunks_exact(S::F64_LANES).zip(row) {
+                    *value = column[lane];
+                }
+            }
+        }
     }
 }
 
@@ -44,66 +116,17 @@ impl Bundle {
     /// For rows of this length.
     pub fn new(columns: usize) -> Self {
         Self {
-            columns: vec![[0.0; EQUATIONS]; columns],
-        }
-    }
-
-    #[inline(always)]
-    fn operate(&mut self, operation: Operation) {
-        let x = self.columns.as_mut_slice();
-        let size = x.len();
-        let from_diagonal = |i: usize| i * size + i..(i + 1) * size;
-        match operation {
-            Operation::Times(upper) => {
-                for i in 0..size {
-                    x[i] = combination(&upper[from_diagonal(i)], &x[i..]);
-                }
-            }
-            Operation::TransposedTimes(upper) => {
-                for i in (0..size).rev() {
-                    spread(std::mem::take(&mut x[i]), &upper[from_diagonal(i)], &mut x[i..]);
-                }
-            }
-            Operation::Solve(upper) => {
-                for i in (0..size).rev() {
-                    let row = &upper[from_diagonal(i)];
-                    let known = combination(&row[1..], &x[i + 1..]);
-                    x[i] = std::array::from_fn(|lane| (x[i][lane] - known[lane]) * (1.0 / row[0]));
-                }
-            }
-            Operation::TransposedSolve(upper) => {
-                for i in 0..size {
-                    let row = &upper[from_diagonal(i)];
-                    x[i] = x[i].map(|value| value * (1.0 / row[0]));
-                    spread(x[i].map(|value| -value), &row[1..], &mut x[i + 1..]);
-                }
-            }
+            columns,
+            entries: Aligned::zeros::<pulp::Scalar>(columns * precision::width::<f64>()),
         }
     }
 
     /// Takes every row of `matrix` through the `operations`, in order.
     pub fn apply(&mut self, operations: &[Operation], matrix: &mut [f64]) {
-        let size = self.columns.len();
-        for rows in matrix.chunks_mut(EQUATIONS * size) {
-            self.columns.fill([0.0; EQUATIONS]);
-            for (lane, row) in rows.chunks_exact(size).enumerate() {
-                for (column, &value) in self.columns.iter_mut().zip(row) {
-                    column[lane] = value;
-                }
-            }
-            vector::vectorised(
-                #[inline(always)]
-                || {
-                    for &operation in operations {
-                        self.operate(operation);
-                    }
-                },
-            );
-            for (lane, row) in rows.chunks_exact_mut(size).enumerate() {
-                for (column, value) in self.columns.iter().zip(row) {
-                    *value = column[lane];
-                }
-            }
-        }
+        vector::dispatch(Application {
+            bundle: self,
+            operations,
+            matrix,
+        });
     }
 }

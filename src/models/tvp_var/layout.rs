@@ -67,7 +67,8 @@ impl<'a> StateWriter<'a> {
             at += self.periods;
         };
         coefficients.clone_into(&mut self.coefficients);
-        self.bundle.apply(&[Operation::Solve(self.whitening)], &mut self.coefficients);
+        self.bundle
+            .apply(&[Operation::Solve(self.whitening)], &mut self.coefficients);
         for &value in &self.coefficients {
             put(value);
         }

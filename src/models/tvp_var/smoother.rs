@@ -86,7 +86,8 @@ impl Draw {
     #[inline(always)]
     pub fn disturb(&mut self, root: &[f64], rng: &mut Rng) {
         correlated_rows(&self.precision_root, self.z.len(), &mut self.noise, rng);
-        self.bundle.apply(&[Operation::TransposedTimes(root)], &mut self.noise);
+        self.bundle
+            .apply(&[Operation::TransposedTimes(root)], &mut self.noise);
         add_scaled(&mut self.coefficients, 1.0, &self.noise);
     }
 
@@ -98,8 +99,14 @@ impl Draw {
         correlated_rows(&self.precision_root, belief.series, &mut self.noise, rng);
         let widening = dynamics.lambda.powf(-0.5);
         let gaps = &mut self.noise;
-        self.bundle.apply(&[Operation::TransposedTimes(&belief.coefficient_root)], gaps);
-        for (gap, (value, mean)) in gaps.iter_mut().zip(self.coefficients.iter().zip(&belief.coefficients)) {
+        self.bundle.apply(
+            &[Operation::TransposedTimes(&belief.coefficient_root)],
+            gaps,
+        );
+        for (gap, (value, mean)) in gaps
+            .iter_mut()
+            .zip(self.coefficients.iter().zip(&belief.coefficients))
+        {
             *gap = value - mean - widening * *gap;
         }
         let share_of_drift = [

@@ -13,6 +13,8 @@ pub struct Strips<S> {
     simd: S,
     rows: usize,
     entries: Aligned<f64>,
+    /// Whether the last long pass ended at the first strip.
+    turned: bool,
 }
 
 impl<S: Simd> Strips<S> {
@@ -36,6 +38,7 @@ impl<S: Simd> Strips<S> {
             simd,
             rows,
             entries,
+            turned: false,
         }
     }
 
@@ -109,7 +112,8 @@ impl<S: Simd> Strips<S> {
     }
 
     /// In one pass over a symmetric matrix: [`Self::renew`] by `vector` on both sides, plus the
-    /// `addend`, and then [`Self::combine`].
+    /// `addend`, and then [`Self::combine`]. Each pass begins where the last one ended, since that
+    /// part is still in the first cache.
     #[inline(always)]
     pub fn renew_and_combine(
         &mut self,
@@ -123,10 +127,12 @@ impl<S: Simd> Strips<S> {
         let growth = simd.splat_f64s(growth);
         let (row, _) = S::as_simd_f64s(vector);
         let (sums, _) = S::as_mut_simd_f64s(sums);
-        let strips = self.entries.vectors::<S>().chunks_exact_mut(self.rows);
-        let addends = addend.entries.vectors::<S>().chunks_exact(self.rows);
-        for ((strip, addends), (&row, total)) in strips.zip(addends).zip(row.iter().zip(sums)) {
-            let row = simd.neg_f64s(row);
+        self.turned = !self.turned;
+        for i in 0..sums.len() {
+            let number = if self.turned { sums.len() - 1 - i } else { i };
+            let strip = &mut self.entries.vectors::<S>()[number * self.rows..][..self.rows];
+            let addends = &addend.entries.vectors::<S>()[number * self.rows..];
+            let row = simd.neg_f64s(row[number]);
             let mut sum = simd.splat_f64s(0.0);
             let mut other = sum;
             for ((entry, &addend), (&own, &weight)) in strip
@@ -141,7 +147,7 @@ impl<S: Simd> Strips<S> {
                     simd.mul_add_e_f64s(simd.splat_f64s(weight), *entry, sum),
                 );
             }
-            *total = simd.add_f64s(sum, other);
+            sums[number] = simd.add_f64s(sum, other);
         }
     }
 }

@@ -14,4 +14,5 @@ pub mod lognormal;
 mod observation_driven_tests;
 mod on_lattice;
 mod process;
+mod sweeps;
 mod with_mean;

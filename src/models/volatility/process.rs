@@ -69,15 +69,17 @@ pub trait InLanes: Sync {
     ) -> Vec<Option<f64>>;
 }
 
-/// Draws, for each of the residuals that it is given, the normal law that it has given its variance.
-pub type NormalLaws = Box<dyn Fn(&[f64], &mut Rng) -> Vec<Component>>;
+/// Draws the variances, given a skew and the residuals.
+pub type VarianceSource = Box<dyn Fn(f64, &[f64], &mut Rng) -> Vec<f64>>;
 
 /// A process whose density can be infinite at a residual of zero. See [`crate::models::Spiky`].
+///
+/// Its last parameter is a skew: given its variance h, a residual is normal with mean `skew` h.
 pub trait Spikes: Send + Sync {
     fn matter(&self, own: &[f64]) -> bool;
 
     /// Draws, given `e`, states that leave the periods independent of one another.
-    fn separate(&self, own: &[f64], e: &[f64], rng: &mut Rng) -> Evaluated<NormalLaws>;
+    fn separate(&self, own: &[f64], e: &[f64], rng: &mut Rng) -> Evaluated<VarianceSource>;
 }
 
 /// The law of the residuals. `own` holds the process's parameters, and NaN in `e` is missing.

@@ -3,8 +3,8 @@
 use rayon::prelude::*;
 use serde_json::{Map, Value};
 
-use super::guided::knob;
 use super::process::{Fitted, Process, ProcessOptions};
+use super::sweeps::Sweeps;
 use crate::error::{Evaluated, Result, Setup, finite};
 use crate::models::kind::OptionsType;
 use crate::models::mean::{self, Mean, MeanOptions, Recursion};
@@ -15,14 +15,10 @@ use crate::models::{
     Specification, Spiky, State,
 };
 use crate::numeric::distribution::{Component, Mixture};
-use crate::numeric::random::{self, Rng};
+use crate::numeric::random::Rng;
 use crate::parameter::Parameter;
 use crate::remark::Remark;
 use crate::series::Dataset;
-
-/// Draws of the variances and the coefficients after each pass of the smoother. Together they cost
-/// about as much as that pass.
-const SWEEPS: usize = 30;
 
 /// The entry in the list of models for the process that `P` describes.
 pub const fn kind<P: ProcessOptions + 'static>(
@@ -150,31 +146,25 @@ impl<P: Process> Spiky for Volatility<P> {
         self.own
     }
 
+    fn first_redrawn(&self) -> usize {
+        self.own - 1
+    }
+
     fn has_spikes(&self, theta: &[f64]) -> bool {
         let spikes = self.process.spikes();
         spikes.is_some_and(|spikes| spikes.matter(&theta[..self.own]))
     }
 
-    /// The variances and the coefficients are drawn in turn, and the prior accepts or rejects.
     fn redraw(&self, theta: &mut [f64], free: &FreeCoefficients, rng: &mut Rng) -> Evaluated<()> {
         let Some(spikes) = self.process.spikes() else {
             return Ok(());
         };
-        let Fitted { own, mut e } = self.fitted(theta);
-        let laws = spikes.separate(own, &e, rng)?;
-        let terms: Vec<usize> = free.indices.iter().map(|index| index - self.own).collect();
-        for _ in 0..knob("K_S", SWEEPS as f64) as usize {
-            let mut proposed = theta.to_vec();
-            let changes = self.mean.draw_change(&terms, &e, &laws(&e, rng), rng);
-            for (&index, change) in free.indices.iter().zip(changes) {
-                proposed[index] += change;
-            }
-            if random::uniform(rng).ln() < (free.log_prior)(&proposed) - (free.log_prior)(theta) {
-                theta.copy_from_slice(&proposed);
-                e = self.fitted(theta).e;
-            }
-        }
-        Ok(())
+        let sweeps = Sweeps {
+            mean: &self.mean,
+            spikes,
+            skew: self.first_redrawn(),
+        };
+        sweeps.redraw(theta, free, rng)
     }
 }
 

@@ -129,17 +129,12 @@ impl Gamma {
     }
 
     /// A period's variance, given its shape and its residual.
-    fn draw_variance(&self, shape: f64, e: f64, rng: &mut Rng) -> f64 {
+    fn draw_variance(&self, skew: f64, shape: f64, e: f64, rng: &mut Rng) -> f64 {
         let psi = 2.0 * (1.0 + self.phi) / self.c;
         if e.is_nan() {
             random::generalized_inverse_gaussian(rng, shape, 0.0, psi)
         } else {
-            random::generalized_inverse_gaussian(
-                rng,
-                shape - 0.5,
-                e * e,
-                psi + self.skew * self.skew,
-            )
+            random::generalized_inverse_gaussian(rng, shape - 0.5, e * e, psi + skew * skew)
         }
     }
 
@@ -334,7 +329,7 @@ impl Latent for Gamma {
     fn variances(&self, sites: &[&Radius], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
         self.draw_shapes(sites, rng, path);
         for (value, &e) in path.iter_mut().zip(e) {
-            *value = self.draw_variance(*value, e, rng);
+            *value = self.draw_variance(self.skew, *value, e, rng);
         }
     }
 

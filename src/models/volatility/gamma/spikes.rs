@@ -4,8 +4,7 @@ use super::Gamma;
 use crate::error::Evaluated;
 use crate::filter::lattice::Keep;
 use crate::models::volatility::latent::{Latent, Resolved};
-use crate::models::volatility::process::{NormalLaws, Spikes};
-use crate::numeric::distribution::Component;
+use crate::models::volatility::process::{Spikes, VarianceSource};
 use crate::numeric::random::Rng;
 use crate::parameter::leading;
 
@@ -21,18 +20,15 @@ impl Spikes for GivenCounts {
         nu < ROUGH_NU
     }
 
-    fn separate(&self, own: &[f64], e: &[f64], rng: &mut Rng) -> Evaluated<NormalLaws> {
+    fn separate(&self, own: &[f64], e: &[f64], rng: &mut Rng) -> Evaluated<VarianceSource> {
         let Resolved {
             lattice, history, ..
         } = Resolved::<Gamma>::new(own, e, Gamma::PATH_FINENESS, Keep::Filtered)?;
         let mut shapes = vec![0.0; e.len()];
         lattice.draw_shapes(&history.draw(rng), rng, &mut shapes);
-        Ok(Box::new(move |e, rng| {
-            let law = |(&shape, &e): (&f64, &f64)| {
-                let variance = lattice.draw_variance(shape, e, rng);
-                Component::normal(lattice.skew * variance, variance.sqrt())
-            };
-            shapes.iter().zip(e).map(law).collect()
+        Ok(Box::new(move |skew, e, rng| {
+            let variance = |(&shape, &e): (&f64, &f64)| lattice.draw_variance(skew, shape, e, rng);
+            shapes.iter().zip(e).map(variance).collect()
         }))
     }
 }
