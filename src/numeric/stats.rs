@@ -2,7 +2,7 @@
 
 /// The sum of a function of the values, in running parts that do not wait for one another.
 #[inline(always)]
-fn sum_of(values: &[f64], function: impl Fn(f64) -> f64) -> f64 {
+pub fn sum_of(values: &[f64], function: impl Fn(f64) -> f64) -> f64 {
     let (blocks, rest) = values.as_chunks::<8>();
     let mut parts = [0.0; 8];
     for block in blocks {

@@ -219,6 +219,17 @@ pub fn apply(values: &mut [f64], function: impl Fn(f64) -> f64) {
     );
 }
 
+/// The same into a new vector.
+#[inline(always)]
+pub fn mapped(values: &[f64], function: impl Fn(f64) -> f64 + Copy) -> Vec<f64> {
+    let mut results = Vec::with_capacity(values.len());
+    vectorised(
+        #[inline(always)]
+        || results.extend(values.iter().copied().map(function)),
+    );
+    results
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

@@ -1,5 +1,5 @@
-//! The periods of the lanes' filter. Each gathers the moves into a group of places and weighs them
-//! at once, from the old window outwards until both tails are below their cuts.
+//! The periods of the lanes' filter. Each gathers the moves into groups of places and weighs them,
+//! from the old window outwards until both tails are below their cuts.
 //!
 //! A period is scaled by the power of two that brings the total of the one before back to the usual
 //! size. That power joins the emission's own for nothing, and whole exponents add up exactly.
@@ -113,7 +113,6 @@ struct Model<'a, P: Precision, S: Simd> {
     slack: P::Vector<S>,
     /// The offsets of a period without an observation.
     no_offsets: Group<P::Vector<S>>,
-    stat: [usize; 2],
 }
 
 impl<P: Precision, S: Simd> Model<'_, P, S> {
@@ -172,9 +171,12 @@ impl<P: Precision, S: Simd> Model<'_, P, S> {
         }
     }
 
-    /// The transition: the predicted law of one group. This is the inner loop.
+    /// The transition: writes the predicted law of one group. This is the inner loop.
     #[inline(always)]
-    fn predict(&mut self, period: &Period<P::Vector<S>>, group: usize) -> Group<P::Vector<S>> {
+    fn predict(&mut self, period: &Period<P::Vector<S>>, group: usize, law: &mut [P::Vector<S>]) {
+        if period.origins.is_empty() {
+            return self.start(group, law);
+        }
         let band = &mut self.bands[period.band];
         let known = &band.inflows[group].known;
         if period.origins.start < known.start || period.origins.end > known.end {
@@ -184,55 +186,78 @@ impl<P: Precision, S: Simd> Model<'_, P, S> {
         let reach = &inflow.origins[period.level];
         let low = reach.start.max(period.origins.start);
         let high = reach.end.min(period.origins.end);
-        let mut sums = Group::zero();
+        let mut sums = Group::zero().places;
         if low < high {
             let rows = &inflow.rows[low - inflow.first..];
-            self.stat[0] += high - low;
-            self.stat[1] += 1;
             for (&mass, row) in period.earlier[low..high].iter().zip(rows) {
-                for (sum, &entry) in sums.places.iter_mut().zip(&row.places) {
+                for (sum, &entry) in sums.iter_mut().zip(&row.places) {
                     *sum = P::mul_add(self.simd, mass, entry, *sum);
                 }
             }
         }
-        sums
+        law.copy_from_slice(&sums);
     }
 
-    /// Writes the filtered law of one group into `law`, and returns its total.
+    /// The emission: turns the predicted law of some groups into the filtered one, and returns its
+    /// total.
+    #[inline(always)]
+    fn weigh(
+        &self,
+        period: &Period<P::Vector<S>>,
+        groups: Range<usize>,
+        law: &mut [P::Vector<S>],
+    ) -> P::Vector<S> {
+        let simd = self.simd;
+        let least_exponent = P::splat(simd, f64::from(EMISSION_FLOOR - size::<P>()));
+        let least_weight = P::splat(simd, 2f64.powi(LEAST_WEIGHT));
+        let mut total = P::splat(simd, 0.0);
+        let weighings = &self.weighings[groups.start - self.weighed.start..];
+        let (law, _) = law.as_chunks_mut::<GROUP>();
+        for (masses, Weighing { offsets, slopes }) in law[groups].iter_mut().zip(weighings) {
+            let offsets = if period.observed {
+                offsets
+            } else {
+                &self.no_offsets
+            };
+            let mut filtered = *masses;
+            for (i, mass) in filtered.iter_mut().enumerate() {
+                let exponent = P::mul_add(simd, period.tilt, slopes.places[i], offsets.places[i]);
+                let weight = P::exp2(simd, P::max(simd, exponent, least_exponent), period.rounder);
+                *mass = P::mul_add(simd, *mass, weight, least_weight);
+            }
+            *masses = filtered;
+            let [a, b, c, d] = filtered;
+            total = P::add(
+                simd,
+                total,
+                P::add(simd, P::add(simd, a, b), P::add(simd, c, d)),
+            );
+        }
+        total
+    }
+
+    /// Writes the filtered law of some groups into `law`, and returns its total. As two loops, the
+    /// halves keep the processor busier than as one.
     #[inline(always)]
     fn filter(
         &mut self,
         period: &Period<P::Vector<S>>,
-        group: usize,
+        groups: Range<usize>,
         law: &mut [P::Vector<S>],
     ) -> P::Vector<S> {
-        let simd = self.simd;
-        if !self.weighed.contains(&group) {
-            self.add_weighings(group);
+        for i in 0..groups.len() {
+            let group = if period.downwards {
+                groups.end - 1 - i
+            } else {
+                groups.start + i
+            };
+            self.predict(period, group, &mut law[group * GROUP..][..GROUP]);
         }
-        let law = &mut law[group * GROUP..][..GROUP];
-        let mut filtered = if period.origins.is_empty() {
-            self.start(group, law);
-            std::array::from_fn(|i| law[i])
-        } else {
-            self.predict(period, group).places
-        };
-        let Weighing { offsets, slopes } = &self.weighings[group - self.weighed.start];
-        let offsets = if period.observed {
-            offsets
-        } else {
-            &self.no_offsets
-        };
-        let least_exponent = P::splat(simd, f64::from(EMISSION_FLOOR - size::<P>()));
-        let least_weight = P::splat(simd, 2f64.powi(LEAST_WEIGHT));
-        for (i, mass) in filtered.iter_mut().enumerate() {
-            let exponent = P::mul_add(simd, period.tilt, slopes.places[i], offsets.places[i]);
-            let weight = P::exp2(simd, P::max(simd, exponent, least_exponent), period.rounder);
-            *mass = P::mul_add(simd, *mass, weight, least_weight);
+        // Only a single group is ever new.
+        if !self.weighed.contains(&groups.start) {
+            self.add_weighings(groups.start);
         }
-        law.copy_from_slice(&filtered);
-        let [a, b, c, d] = filtered;
-        P::add(simd, P::add(simd, a, b), P::add(simd, c, d))
+        self.weigh(period, groups, law)
     }
 
     /// Filters one period into `law`, moves the `window` of groups, and returns the total. `cuts`
@@ -250,14 +275,7 @@ impl<P: Precision, S: Simd> Model<'_, P, S> {
         let mut total = P::splat(simd, 0.0);
         let mut new = window.clone();
         let (below, above) = loop {
-            for i in 0..new.len() {
-                let group = if period.downwards {
-                    new.end - 1 - i
-                } else {
-                    new.start + i
-                };
-                total = P::add(simd, total, self.filter(period, group, law));
-            }
+            total = P::add(simd, total, self.filter(period, new, law));
             // A lane that has lost its mass must not drag the window after weights at their floor.
             let lost = P::splat(simd, 2f64.powi(LEAST_WEIGHT + 1));
             let below = P::mul_add(simd, total, lower_cut, lost);
@@ -333,7 +351,6 @@ impl<P: Precision> WithSimd for Forward<'_, P> {
             weighed: 0..0,
             slack: P::splat(simd, 1.0),
             no_offsets: Group::zero(),
-            stat: [0; 2],
         };
         let mut room = Aligned::<P>::zeros::<S>(2 * blocks * BLOCK + CHUNK);
         let (tilts, laws) = room.vectors::<S>().split_at_mut(CHUNK);
@@ -366,21 +383,6 @@ impl<P: Precision> WithSimd for Forward<'_, P> {
             total = model.run_period(&period, cuts, &mut window, law);
             origins = window.start * GROUP..window.end * GROUP;
             std::mem::swap(&mut earlier, &mut law);
-        }
-        if std::env::var("K_STAT").is_ok() {
-            eprintln!(
-                "stat {} {:.1} {:.1} {} {}",
-                model.places.lanes(),
-                model.stat[0] as f64 / series.periods() as f64,
-                model.stat[1] as f64 / series.periods() as f64,
-                model.weighings.len() * 4,
-                model.bands[0]
-                    .inflows
-                    .iter()
-                    .map(|i| i.rows.len())
-                    .sum::<usize>()
-                    / 16
-            );
         }
         let log_total = |lane: usize| {
             let of = |vector: &P::Vector<S>| P::lanes::<S>(vector)[lane].widen();

@@ -79,9 +79,6 @@ impl Metropolis<'_> {
         }
         .search(&self.starts);
         record.evaluations.made += evaluations.into_inner();
-        if std::env::var("K_DEBUG").is_ok() {
-            eprintln!("search {}", record.evaluations.made);
-        }
         match search {
             Search::Found(modes) => Ok(modes),
             Search::Unbounded => Err(Error::no_posterior()),

@@ -179,18 +179,6 @@ impl Moves {
         else {
             return;
         };
-        if std::env::var("K_DEBUG").is_ok() {
-            eprintln!(
-                "acc {:.2} {:.2} {:.2} jump {:.2} {:.2} {:.2} ess {effective_size:.0} shares {:.2?}",
-                independent.acceptance,
-                local.acceptance,
-                walk.acceptance,
-                independent.squared_jump,
-                local.squared_jump,
-                walk.squared_jump,
-                self.shares
-            );
-        }
         self.angle *= (ADAPT_RATE * (local.acceptance - CRANK_NICOLSON_TARGET)).exp();
         self.angle = self.angle.min(WIDEST_ANGLE);
         self.stride *= (ADAPT_RATE * (walk.acceptance - WALK_TARGET)).exp();

@@ -109,20 +109,11 @@ impl<'a> RoundDraws<'a> {
             .into_iter()
             .zip(target.heights(&positions, None, record))
         {
-            if std::env::var("K_DEBUG").is_ok() {
-                eprint!(
-                    "{:.0} ",
-                    1e6 * (self.log_likelihoods[draw] - height.log_likelihood)
-                );
-            }
             compared.push(Compared {
                 position: self.positions[draw],
                 exact: height.log_likelihood,
                 error: (self.log_likelihoods[draw] - height.log_likelihood).abs(),
             });
-        }
-        if std::env::var("K_DEBUG").is_ok() {
-            eprintln!();
         }
         compared.sort_by(|a, b| b.error.total_cmp(&a.error));
         compared
@@ -171,17 +162,6 @@ impl Trust {
         {
             self.shortcut = lanes.model.tightened(shortcut);
         }
-        if std::env::var("K_DEBUG").is_ok() {
-            eprintln!(
-                "mended {:?}",
-                self.shortcut.as_ref().map(|g| (
-                    g.care,
-                    g.fineness,
-                    g.needs.deepest_tail(),
-                    g.needs.deepest_arrival()
-                ))
-            );
-        }
     }
 
     /// Looks at a round of warm-up. Returns whether the lanes were found wrong in it.
@@ -192,21 +172,6 @@ impl Trust {
         let mut evaluations = Evaluations::default();
         for chain in chains {
             evaluations.add(&chain.record.evaluations);
-        }
-        if std::env::var("K_DEBUG").is_ok() {
-            let m = |v: &Vec<u16>| v.iter().map(|&x| x as f64).sum::<f64>() / v.len() as f64;
-            eprintln!(
-                "made {} lanes {} care {} fine {} needs {:.1} {:.1} {:.1} deepest {} {}",
-                evaluations.made,
-                evaluations.in_lanes,
-                shortcut.care,
-                shortcut.fineness,
-                m(&shortcut.needs.below),
-                m(&shortcut.needs.above),
-                m(&shortcut.needs.arrival),
-                shortcut.needs.deepest_tail(),
-                shortcut.needs.deepest_arrival()
-            );
         }
         if (evaluations.made - evaluations.in_lanes) * MOST_LEFT_ONE_IN > evaluations.made {
             self.shortcut = lanes.model.tightened(shortcut);

@@ -13,10 +13,6 @@ use crate::models::mean::Residuals;
 use crate::models::{Pilots, Shortcut};
 use crate::numeric::precision::{self, Precision};
 
-pub fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).map_or(default, |v| v.parse().unwrap())
-}
-
 /// The smoothed probability below which the lanes may drop a node or a move, summed over the
 /// periods. They drop far less, since their window covers all lanes in whole groups of nodes.
 const LANE_NEGLIGIBLE: f64 = 2e-4;
@@ -69,10 +65,9 @@ const CARE: [Care; 5] = [
     },
 ];
 
-/// What the full filter needs at one point, starting from this `fineness`. Nothing is learnt where
-/// it fails.
-fn survey<L: Latent>(point: &Fitted, fineness: f64, negligible: f64) -> Shortcut {
-    let Ok(resolved) = Resolved::<L>::new(point.own, &point.e, fineness, Keep::Filtered) else {
+/// What the full filter needs at one point. Nothing is learnt where it fails.
+fn survey<L: Latent>(point: &Fitted, negligible: f64) -> Shortcut {
+    let Ok(resolved) = Resolved::<L>::new(point.own, &point.e, 1.0, Keep::Filtered) else {
         return Shortcut::default();
     };
     let periods = point.e.len().max(LEAST_PERIODS) as f64;
@@ -89,7 +84,7 @@ pub fn smoothers<L: Latent>(pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers>
     let at_once = (SURVEYED_PERIODS / pilots.extreme.first()?.e.len()).max(1);
     let mut shortcut = Shortcut::default();
     for points in pilots.extreme.chunks(at_once) {
-        let survey = |point| survey::<L>(point, L::PATH_FINENESS, knob("K_PN", PATH_NEGLIGIBLE));
+        let survey = |point| survey::<L>(point, PATH_NEGLIGIBLE);
         for found in points.par_iter().map(survey).collect::<Vec<_>>() {
             shortcut.cover(&found);
         }
@@ -97,6 +92,7 @@ pub fn smoothers<L: Latent>(pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers>
     if shortcut.needs.is_empty() {
         return None;
     }
+    shortcut.fineness = shortcut.fineness.max(L::PATH_FINENESS);
     let agrees = |Fitted { own, e }: &Fitted| {
         let Some(guided) = Resolved::<L>::guided(own, e, shortcut.fineness, &shortcut.needs) else {
             return true;
@@ -110,16 +106,7 @@ pub fn smoothers<L: Latent>(pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers>
     if !groups.all(|points| points.par_iter().all(agrees)) {
         return None;
     }
-    let debug = knob("K_DEBUG", 0.0) > 1.0;
     Some(Box::new(move |Fitted { own, e }| {
-        if debug {
-            let a = Resolved::<L>::guided(own, &e, shortcut.fineness, &shortcut.needs)
-                .map(|r| r.log_likelihood);
-            let b = Resolved::<L>::new(own, &e, shortcut.fineness, Keep::Nothing)
-                .unwrap()
-                .log_likelihood;
-            eprintln!("path {:e} {}", a.unwrap_or(f64::NAN) - b, shortcut.fineness);
-        }
         Some(Resolved::<L>::guided(own, &e, shortcut.fineness, &shortcut.needs)?.into_smoother(e))
     }))
 }
@@ -151,7 +138,7 @@ impl<L: Latent> LatentLanes<L> {
         }
         let periods = residuals.observed.len();
         let exponent = latent::exponent(periods);
-        let coarse = (1.0 - knob("K_C", LANE_COARSENESS).ln() / exponent).sqrt();
+        let coarse = (1.0 - LANE_COARSENESS.ln() / exponent).sqrt();
         let fineness = coarse * shortcut.fineness * CARE[shortcut.care].fineness;
         let mut batch = Batch::<L, P>::new(periods + 1);
         let mut log_constants = Vec::new();
@@ -180,7 +167,7 @@ impl<L: Latent> LatentLanes<L> {
 
 impl<L: Latent> InLanes for LatentLanes<L> {
     fn survey(&self, point: &Fitted) -> Shortcut {
-        survey::<L>(point, 1.0, knob("K_N", LANE_NEGLIGIBLE))
+        survey::<L>(point, LANE_NEGLIGIBLE)
     }
 
     fn tightened(&self, shortcut: &Shortcut) -> Option<Shortcut> {

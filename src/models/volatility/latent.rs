@@ -33,11 +33,10 @@ pub struct Tilts {
 impl Tilts {
     /// For a normal residual whose `precision` the state multiplies.
     pub fn normal(e: &[f64], precision: f64) -> Self {
-        let mut by_period = e.to_vec();
-        vector::apply(
-            &mut by_period,
+        let by_period = vector::mapped(
+            e,
             #[inline(always)]
-            |e| {
+            move |e| {
                 if e.is_nan() {
                     0.0
                 } else {

@@ -192,11 +192,5 @@ pub fn observations(e: &[f64]) -> f64 {
 
 /// The sum of the squares that are not missing.
 pub fn sum_of_squares(e: &[f64]) -> f64 {
-    let mut squares = e.to_vec();
-    vector::apply(
-        &mut squares,
-        #[inline(always)]
-        |e| if e.is_nan() { 0.0 } else { e * e },
-    );
-    vector::sum(&squares)
+    stats::sum_of(e, |e| if e.is_nan() { 0.0 } else { e * e })
 }

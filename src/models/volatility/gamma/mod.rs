@@ -26,7 +26,7 @@ use crate::models::{Aim, Derived, Kind};
 use crate::numeric::distribution::Component;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{gamma_reach, ln_gamma};
-use crate::numeric::vector;
+use crate::numeric::{stats, vector};
 use crate::parameter::{Parameter, Prior, Range, leading};
 use crate::series::Dataset;
 
@@ -304,7 +304,7 @@ impl Latent for Gamma {
 
     fn tilts(&self, e: &[f64]) -> Tilts {
         let mut tilts = Tilts::normal(e, 1.0);
-        tilts.log_constant += self.skew * e.iter().filter(|e| !e.is_nan()).sum::<f64>();
+        tilts.log_constant += self.skew * stats::sum_of(e, |e| if e.is_nan() { 0.0 } else { e });
         tilts
     }
 
