@@ -1,6 +1,6 @@
 """Speed and memory, as ratios within one run. docs/performance.md gives the method.
 
-python benches/measure.py [--returns FILE::COLUMN] [NAME ...]
+python benches/measure.py [--returns FILE::COLUMN] [--long-returns FILE::COLUMN] [--earlier PROGRAM] [NAME ...]
 
 The comparisons need R with invgamstochvol, stochvol, NGSSEML, bvarsv and posterior, and Python with arch.
 """
@@ -37,9 +37,11 @@ draws = 5000
 
 
 class Bench:
-    def __init__(self, scratch: Path, daily: Array) -> None:
+    def __init__(self, scratch: Path, daily: Array, long: Array, earlier: str | None) -> None:
         self.scratch = scratch
         self.daily = write_csv(scratch / "daily.csv", y=daily - daily.mean())
+        self.long = write_csv(scratch / "long.csv", y=long - long.mean())
+        self.earlier = earlier
 
     def config(self, data: Path, model: str, y: object = "y", extra: str = "") -> Path:
         return write_config(self.scratch / "bench.toml", data, y, model, extra)
@@ -58,9 +60,10 @@ class Bench:
             raise RuntimeError(done.errors)
         return [float(word) for word in done.output.splitlines()[-1].split()]
 
-    def run(self, config: Path, *flags: object) -> Finished:
+    def run(self, config: Path, *flags: object, program: str | None = None, **environment: str) -> Finished:
         with tempfile.TemporaryDirectory(dir=self.scratch) as out:
-            done = execute(self.scratch, built("tractable"), "run", config, "--json", "--out", out, *flags)
+            words = [program or built("tractable"), "run", config, "--json", "--out", out, *flags]
+            done = execute(self.scratch, *words, **environment)
         done.json()
         return done
 
@@ -86,23 +89,51 @@ class Bench:
         gamma = self.likelihood(self.daily, FIXED["gamma-sv"])
         row(["cost of gamma-sv against inverse-gamma-sv", f"{gamma / ours['seconds']:.1f}", f"{gamma * 1e6:.0f} µs"])
 
+    def effective_rate(self, config: Path, *flags: object, **environment: str) -> float:
+        """The worst parameter's effective draws for each second of the whole process."""
+        done = self.run(config, "--threads", 1, *flags, **environment)
+        return float(min(p["ess_bulk"] for p in done.json()["parameters"].values()) / done.seconds)
+
     def lognormal(self) -> None:
-        for name, data, paths in (
-            ("999", self.daily, 0),
-            ("999", self.daily, 1000),
-            ("10,000", self.simulated(10_000), 0),
-        ):
-            ours, theirs = [], []
+        for name, data, paths in (("short", self.daily, 0), ("short", self.daily, 1000), ("long", self.long, 0)):
+            config = self.config(data, STOCHVOL)
+            rounds = []
             for seed in (1, 2, 3):
-                done = self.run(
-                    self.config(data, STOCHVOL), "--threads", 1, "--seed", seed, "--set", f"states.draws={paths}"
-                )
-                ours.append(min(p["ess_bulk"] for p in done.json()["parameters"].values()) / done.seconds)
+                flags = ["--seed", seed, "--set", f"states.draws={paths}"]
                 seconds, ess = self.peer("stochvol", data, paths, seed)
-                theirs.append(ess / seconds)
-            rate, peer = statistics.median(ours), statistics.median(theirs)
+                widest = self.effective_rate(config, *flags)
+                rounds.append((widest, self.effective_rate(config, *flags, TRACTABLE_SIMD="avx2"), ess / seconds))
+            widest, avx2, peer = (statistics.median(column) for column in zip(*rounds, strict=True))
             label = f"lognormal-sv effective draws a second against stochvol, {name} returns, {paths} paths"
-            row([label, f"{rate / peer:.0f}", f"{rate:,.0f} against {peer:.1f}"])
+            row([label, f"{widest / peer:.0f}; AVX2 {avx2 / peer:.0f}", f"{widest:,.0f} against {peer:.1f}"])
+
+    def against_earlier(self, label: str, config: Path, seeds: int) -> None:
+        """Median ratios over runs on one thread. The earlier program's default is its widest vector path."""
+        rounds = []
+        for seed in range(1, seeds + 1):
+            flags = ["--threads", 1, "--seed", seed]
+            old = self.run(config, *flags, program=self.earlier)
+            new = self.run(config, *flags)
+            avx2 = self.run(config, *flags, TRACTABLE_SIMD="avx2")
+            memory = new.megabytes / old.megabytes
+            rounds.append((old.seconds / new.seconds, old.seconds / avx2.seconds, new.seconds, new.megabytes, memory))
+        widest, narrow, seconds, megabytes, memory = (statistics.median(c) for c in zip(*rounds, strict=True))
+        detail = f"{seconds:.1f} s; {megabytes:.0f} MB, {memory:.2f} times as much"
+        row([f"{label} against the earlier program", f"{widest:.1f}; AVX2 {narrow:.1f}", detail])
+
+    def earlier_volatility(self) -> None:
+        for kind in ("lognormal-sv", "inverse-gamma-sv", "gamma-sv"):
+            self.against_earlier(f"default {kind} run, long returns,", self.config(self.long, f'kind = "{kind}"'), 3)
+        data = write_csv(self.scratch / "panel.csv", **{f"s{i}": returns(2500, i) for i in range(30)})
+        model = 'kind = "garch"\nasymmetric = true\nerrors = "t"\n[states]\ndraws = 100'
+        self.against_earlier("panel of 30 GJR-t series", self.config(data, model, "*"), 3)
+
+    def earlier_var(self) -> None:
+        columns = {f"s{i}": np.convolve(returns(240, i), 0.8 ** np.arange(40), "valid") for i in range(10)}
+        config = self.config(
+            write_csv(self.scratch / "ten.csv", **columns), 'kind = "tvp-var"\nlags = 4', list(columns)
+        )
+        self.against_earlier("tvp-var of 10 series with 4 lags", config, 1)
 
     def poisson(self) -> None:
         t = np.arange(168.0)
@@ -130,17 +161,6 @@ class Bench:
                 f"{done.seconds:.2f} s against {seconds:.0f} s",
             ]
         )
-        columns = {f"s{i}": np.convolve(returns(240, i), 0.8 ** np.arange(40), "valid") for i in range(10)}
-        done = self.run(
-            self.config(write_csv(self.scratch / "ten.csv", **columns), 'kind = "tvp-var"\nlags = 4', list(columns))
-        )
-        row(
-            [
-                "tvp-var of 10 series with 4 lags",
-                f"{done.megabytes:.0f} MB",
-                f"{done.seconds:.0f} s; {done.json()['verdict']}",
-            ]
-        )
 
     def risk(self) -> None:
         from arch import arch_model
@@ -161,10 +181,11 @@ class Bench:
         row(["cost of horizon 250 against 125", f"{ours[250] / ours[125]:.1f}", f"a step takes {detail}"])
 
     def threads(self) -> None:
-        config = self.config(self.daily, 'kind = "inverse-gamma-sv"')
-        pairs = [[self.run(config, "--threads", threads).seconds for threads in (1, 2)] for _ in range(15)]
-        one, two = (statistics.median(times) for times in zip(*pairs, strict=True))
-        row(["two threads against one", f"{one / two:.2f}", f"{one:.2f} s and {two:.2f} s"])
+        for name, sampler in (("four chains", ""), ("one chain", "[sampler]\nchains = 1\ndraws = 4000")):
+            config = self.config(self.long, f'kind = "inverse-gamma-sv"\n{sampler}')
+            pairs = [[self.run(config, "--threads", threads).seconds for threads in (1, 2)] for _ in range(7)]
+            ratio = statistics.median(one / two for one, two in pairs)
+            row([f"two threads against one, {name}", f"{ratio:.2f}", f"{statistics.median(p[1] for p in pairs):.2f} s"])
 
     def length(self) -> None:
         files = [self.simulated(10**power) for power in (3, 4, 5, 6)]
@@ -210,22 +231,33 @@ class Bench:
 
 
 NAMES = ["inverse_gamma", "lognormal", "poisson", "var", "risk", "threads", "length", "memory", "panel"]
+AGAINST_EARLIER = ["earlier_volatility", "earlier_var"]
+
+
+def percent_returns(prices: str | None, otherwise: Array) -> Array:
+    if prices is None:
+        return otherwise
+    file, column = prices.split("::")
+    values: Array = 100 * np.diff(np.log(pd.read_csv(file)[column].to_numpy()))
+    return values
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("--returns", help="a column of 1,000 daily prices; without it the returns are simulated")
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}")
+    parser.add_argument("--long-returns", help="the same for about 5,000")
+    parser.add_argument("--earlier", help=f"the program of an earlier release, for {' and '.join(AGAINST_EARLIER)}")
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES + AGAINST_EARLIER)}")
     arguments = parser.parse_args()
-    daily = 0.55 * returns(999, 1)
-    if arguments.returns:
-        file, column = arguments.returns.split("::")
-        daily = 100 * np.diff(np.log(pd.read_csv(file)[column].to_numpy()))
+    if not arguments.earlier and set(arguments.names) & set(AGAINST_EARLIER):
+        parser.error("name the earlier program with --earlier")
+    daily = percent_returns(arguments.returns, 0.55 * returns(999, 1))
+    long = percent_returns(arguments.long_returns, returns(5030, 1, phi=0.984, sigma=0.18))
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(Path(scratch), daily)
+        bench = Bench(Path(scratch), daily, long, arguments.earlier)
         row(["measure", "result", "from"])
         row(["---"] * 3)
-        for name in arguments.names or NAMES:
+        for name in arguments.names or NAMES + (AGAINST_EARLIER if arguments.earlier else []):
             measure: Callable[[], None] = getattr(bench, name)
             measure()
 

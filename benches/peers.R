@@ -14,12 +14,12 @@ result <- switch(arguments[1],
   stochvol = {
     set.seed(values[2])
     paths <- values[1]
-    spent <- seconds(fit <- svsample(data$y, draws = 5000, burnin = 1000, n_chains = 4, priormu = c(0, 100),
+    spent <- seconds(fit <- svsample(data$y, draws = 50000, burnin = 1000, priormu = c(0, 100),
                                      priorphi = c(5, 1.5), priorsigma = 1, quiet = TRUE,
                                      keeptime = if (paths > 0) "all" else "last",
-                                     thinlatent = if (paths > 0) 20000 / paths else 1))
+                                     thinlatent = if (paths > 0) 50000 / paths else 1))
     sizes <- sapply(c("mu", "phi", "sigma"), function(name) {
-      posterior::ess_bulk(sapply(fit$para, function(chain) chain[, name]))
+      posterior::ess_bulk(as.numeric(fit$para[[1]][, name]))
     })
     c(spent, min(sizes))
   },

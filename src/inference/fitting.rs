@@ -12,7 +12,7 @@ use super::sampler::blocks::Blocks;
 use super::sampler::metropolis::Metropolis;
 use super::sampler::target::{Factors, Lanes, Target};
 use super::sampler::{ChainState, Evaluations, Kernel, Plan, Record, Sampler, Starts, StoredPath};
-use crate::error::{Error, Result, refuse};
+use crate::error::{Error, Result};
 use crate::models::{Blocked, Exact, Likelihood};
 use crate::numeric::stats::add_scaled;
 use crate::remark::Remark;
@@ -174,16 +174,14 @@ impl Fitting<'_> {
         Ok(model.carry(latent))
     }
 
-    /// The sampler in a checkpoint, unless the paths that it had stored are lost.
-    fn resumed<K: Kernel>(
-        &self,
-        checkpoint: Option<Vec<u8>>,
-    ) -> Result<Option<Sampler<K::Tuning>>> {
-        let Some(bytes) = checkpoint else {
-            return Ok(None);
-        };
+    /// The sampler in a checkpoint, unless it has another form or its stored paths are lost.
+    fn resumed<K: Kernel>(&self, checkpoint: Option<Vec<u8>>) -> Option<Sampler<K::Tuning>> {
+        let bytes = checkpoint?;
         let Ok(sampler) = serde_json::from_slice::<Sampler<K::Tuning>>(&bytes) else {
-            refuse!("the checkpoint is damaged. Start again with --force");
+            self.observer.remark(Remark::Notice(
+                "the unfinished run is from another release, so sampling starts again".into(),
+            ));
+            return None;
         };
         let is_intact = |stored: &StoredPath| {
             self.observer
@@ -198,12 +196,12 @@ impl Fitting<'_> {
         {
             self.observer
                 .remark(Remark::Notice("resuming from the checkpoint".into()));
-            return Ok(Some(sampler));
+            return Some(sampler);
         }
         self.observer.remark(Remark::Notice(
             "the unfinished run has lost its state paths, so sampling starts again".into(),
         ));
-        Ok(None)
+        None
     }
 
     /// Runs the chains to their end, in slices between which the observer gets its checkpoints.
@@ -212,7 +210,7 @@ impl Fitting<'_> {
         kernel: &K,
         checkpoint: Option<Vec<u8>>,
     ) -> Result<Sampler<K::Tuning>> {
-        let mut sampler = match self.resumed::<K>(checkpoint)? {
+        let mut sampler = match self.resumed::<K>(checkpoint) {
             Some(sampler) => sampler,
             None => Sampler::new(kernel, self.plan)?,
         };

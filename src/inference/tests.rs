@@ -3,17 +3,20 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
+use rayon::prelude::*;
 use serde_json::{Value, json};
 
 use super::diagnosis::Diagnosis;
 use super::forecast::{Basis, ForecastPlan, Sizes, forecast};
 use super::paths::Paths;
+use super::posterior::convergence::Convergence;
 use super::sampler::Plan;
 use super::{Fit, Observer, Problem, Progress, WarmStart, fit};
 use crate::error::{Error, Result};
 use crate::models::{self, Aim, Future, Method};
-use crate::numeric::random;
 use crate::numeric::special::{normal_cdf, normal_density};
+use crate::numeric::{random, stats};
+use crate::parameter::{Prior, Space};
 use crate::series::{Dataset, Series};
 use crate::testing::{Unobserved, assert_close};
 
@@ -69,10 +72,11 @@ impl Observer for Impatient {
 
 #[test]
 fn a_cancelled_fit_continues_from_its_checkpoint_to_the_same_draws() {
-    for name in ["homoscedastic", "dlm"] {
+    // Progress is heard after each segment of draws, and segments in lanes are long.
+    for (name, patience) in [("homoscedastic", 50), ("lognormal-sv", 10), ("dlm", 2_500)] {
         let problem = problem(name, json!({}), 40);
         let observer = Impatient {
-            patience: 2_500,
+            patience,
             heard: AtomicUsize::new(0),
             checkpoint: Mutex::default(),
         };
@@ -100,6 +104,72 @@ fn a_cancelled_fit_continues_from_its_checkpoint_to_the_same_draws() {
                 .columns,
             "{name}"
         );
+    }
+}
+
+#[test]
+fn a_checkpoint_of_another_release_starts_the_fit_again() {
+    let problem = problem("homoscedastic", json!({}), 40);
+    let warm = WarmStart {
+        checkpoint: Some(br#"{"round": 2}"#.to_vec()),
+        near: None,
+    };
+    let draws = |warm| {
+        fit(&problem, PLAN, warm, &Unobserved)
+            .unwrap()
+            .draws
+            .columns
+    };
+    assert_eq!(draws(Some(warm)), draws(None));
+}
+
+/// `gamma-sv` with cusps, and with only its skew and its intercept free.
+fn rough_problem() -> Arc<Problem> {
+    let mut problem = Arc::into_inner(problem("gamma-sv", json!({}), 20)).unwrap();
+    let mut parameters = problem.model.parameters();
+    for (parameter, value) in parameters.iter_mut().zip([0.55, 0.8, 0.5]) {
+        parameter.fixed = Some(value);
+    }
+    parameters[4].prior = Prior::normal(0.3, 0.2);
+    problem.space = Space::new(parameters);
+    Arc::new(problem)
+}
+
+#[test]
+fn alternating_along_spikes_matches_quadrature() {
+    let problem = rough_problem();
+    let exact = problem.exact("test").unwrap();
+    let mut grid = Vec::new();
+    for skew in -10..=10 {
+        grid.extend(
+            (-150..250).map(|intercept| [0.15 * f64::from(skew), 0.005 * f64::from(intercept)]),
+        );
+    }
+    let log_density = |position: &[f64; 2]| {
+        let point = problem.space.constrain(position);
+        point.log_prior + exact.log_likelihood(&point.theta).unwrap()
+    };
+    let logs: Vec<f64> = grid.par_iter().map(log_density).collect();
+    let total = stats::log_sum_exp(&logs);
+    let fit = fit(&problem, PLAN, None, &Unobserved).unwrap();
+    assert_eq!(
+        fit.work.evaluations.in_lanes, 0,
+        "the chains did not alternate"
+    );
+    for (coordinate, draws) in fit.draws.columns.iter().enumerate() {
+        for power in [1, 2] {
+            let term = |(point, log): (&[f64; 2], &f64)| {
+                point[coordinate].powi(power) * (log - total).exp()
+            };
+            let powers: Vec<f64> = draws.iter().map(|draw| draw.powi(power)).collect();
+            let error = Convergence::of(&powers, PLAN.chains).mcse_mean;
+            assert_close(
+                stats::mean(&powers),
+                grid.iter().zip(&logs).map(term).sum(),
+                4.5 * error,
+                "moment",
+            );
+        }
     }
 }
 

@@ -300,10 +300,14 @@ impl<P: Precision, S: Simd> Model<'_, P, S> {
                 break (below, above);
             }
         };
-        // A group leaves when the window would not have grown into it.
+        // A group leaves when the window would not have grown into it. At a closed end the whole law
+        // can lie anywhere in the lowest group, so all its places count.
         while window.len() > 1 {
-            let edge = (window.start + 1) * GROUP;
-            if P::any_above::<S>(P::max(simd, law[edge - 1], law[edge]), below) {
+            let mut largest = P::splat(simd, 0.0);
+            for &mass in &law[window.start * GROUP..][..=GROUP] {
+                largest = P::max(simd, largest, mass);
+            }
+            if P::any_above::<S>(largest, below) {
                 break;
             }
             window.start += 1;

@@ -207,10 +207,11 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
                 return None;
             }
         };
-        // A block leaves when the window would not have grown into it.
-        let at_seam =
-            |block: usize| self.law[block - 1].lanes[LANES - 1] + self.law[block].lanes[0];
-        while window.len() > 1 && at_seam(window.start + 1) < below {
+        // A block leaves when the window would not have grown into it. At a closed end the whole law
+        // can lie in the first block, so that one's lowest node counts too.
+        let lowest = |block: usize| self.law[block].lanes[0];
+        let at_seam = |block: usize| self.law[block - 1].lanes[LANES - 1] + lowest(block);
+        while window.len() > 1 && lowest(window.start) + at_seam(window.start + 1) < below {
             window.start += 1;
         }
         while window.len() > 1 && at_seam(window.end - 1) < above {

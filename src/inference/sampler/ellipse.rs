@@ -139,3 +139,22 @@ impl Ellipse {
         Self::new(centre, triangular::transposed(&columns, dimension))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::numeric::random;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn a_fit_keeps_a_true_correlation_and_drops_most_of_the_noise() {
+        let mut rng = random::seeded(4);
+        let mut columns: Vec<Vec<f64>> = (0..30).map(|_| random::normals(&mut rng, 400)).collect();
+        let first = columns[0].clone();
+        add_scaled(&mut columns[1], 1.0, &first);
+        let fitted = Ellipse::fit(&columns, &[1.0; 400], 0.0).unwrap();
+        assert_close(fitted.root[30], 1.0, 4.5 * 0.06, "the true loading");
+        let loadings = fitted.root.iter().filter(|&&entry| entry != 0.0).count() - 30;
+        assert!(loadings < 20, "{loadings} of 435");
+    }
+}

@@ -14,6 +14,8 @@ pub mod target;
 #[cfg(test)]
 mod tests;
 mod trust;
+#[cfg(test)]
+mod trust_tests;
 
 pub use chains::Sampler;
 pub use kernel::{ChainState, Evaluations, Kernel, Plan, Record, StoredPath};

@@ -130,3 +130,34 @@ impl Bundle {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::numeric::{random, triangular};
+    use crate::testing::assert_close;
+
+    #[test]
+    fn bundles_match_one_row_at_a_time() {
+        let mut rng = random::seeded(1);
+        let upper = triangular::upper_root(&random::normals(&mut rng, 100), 5);
+        let mut bundled = random::normals(&mut rng, 11 * 5);
+        let mut single = bundled.clone();
+        let operations = [
+            Operation::Times(&upper),
+            Operation::TransposedTimes(&upper),
+            Operation::Solve(&upper),
+            Operation::TransposedSolve(&upper),
+        ];
+        Bundle::new(5).apply(&operations, &mut bundled);
+        for row in single.chunks_mut(5) {
+            triangular::upper_times(&upper, row);
+            triangular::upper_transposed_times(&upper, row);
+            triangular::upper_solve(&upper, row);
+            triangular::upper_transposed_solve(&upper, row);
+        }
+        for (bundled, single) in bundled.into_iter().zip(single) {
+            assert_close(bundled, single, 1e-12, "entry");
+        }
+    }
+}

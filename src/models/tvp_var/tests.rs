@@ -118,6 +118,27 @@ fn the_likelihood_ignores_the_order_of_the_series_even_in_raw_levels() {
     }
 }
 
+#[test]
+fn the_covariance_form_serves_a_large_model_from_its_vague_start() {
+    let mut rng = random::seeded(3);
+    let mut data: Vec<Vec<f64>> = (0..9).map(|_| random::normals(&mut rng, 120)).collect();
+    // The data say next to nothing about this one's lags until late.
+    for value in &mut data[8][..70] {
+        *value *= 1e-6;
+    }
+    let model = build(&data, json!({"lags": 2}));
+    let mut theta = vec![25.0, 0.93];
+    theta.extend((0..19).map(|_| 1e-4 * (2.0 * random::normal(&mut rng)).exp()));
+    let quick = model.quick_surprises(&theta).unwrap().unwrap();
+    let careful = model.careful_surprises(&theta).unwrap();
+    assert_close(
+        model.log_likelihood_of(&theta, &quick),
+        model.log_likelihood_of(&theta, &careful),
+        1e-8,
+        "covariance form",
+    );
+}
+
 const THETA: [f64; 5] = [6.0, 0.8, 0.03, 0.01, 0.02];
 
 /// A model without data, and the same model on data simulated from it.

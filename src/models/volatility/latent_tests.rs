@@ -9,9 +9,10 @@ use super::inverse_gamma::{InverseGamma, series};
 use super::latent::{Latent, Resolved};
 use super::lognormal::Lognormal;
 use super::on_lattice::OnLattice;
-use super::process::Process;
+use super::process::{Fitted, Process};
 use crate::error::Evaluated;
 use crate::filter::lattice::{self, Keep, Tilted};
+use crate::models::{PathSource, Pilots};
 use crate::numeric::distribution::{Component, Distribution};
 use crate::numeric::random;
 use crate::numeric::random::Rng;
@@ -176,7 +177,33 @@ fn assert_matches<L: Latent>(own: &[f64], dense: &Dense) {
         .map(|t| predictions(t).log_density(SHORT[t]))
         .sum();
     assert_close(terms, exact, 1e-6, "sum of log predictives");
-    let smoother = process.smoother(own, SHORT.to_vec()).unwrap();
+    let fitted = || Fitted {
+        own,
+        e: SHORT.to_vec(),
+    };
+    let pilots = Pilots {
+        extreme: vec![fitted()],
+        ordinary: vec![fitted()],
+    };
+    let smoothers = [
+        process.smoother(own, SHORT.to_vec()).unwrap(),
+        process.guided_smoothers(&pilots).unwrap()(fitted()).unwrap(),
+    ];
+    for smoother in smoothers {
+        assert_smooths(&smoother, dense);
+    }
+    for (t, filtered) in dense.forward(&SHORT).iter().enumerate() {
+        let expected = dense.mean(filtered, |h| h);
+        assert_close(
+            process.filtered_variance(&predictions(t), SHORT[t]),
+            expected,
+            1e-6 * expected,
+            "filtered variance",
+        );
+    }
+}
+
+fn assert_smooths(smoother: &PathSource, dense: &Dense) {
     let mut rng = random::seeded(5);
     let paths: Vec<[f64; 9]> = (0..40_000)
         .map(|_| {
@@ -185,19 +212,7 @@ fn assert_matches<L: Latent>(own: &[f64], dense: &Dense) {
             path
         })
         .collect();
-    for (t, (filtered, smoothed)) in dense
-        .forward(&SHORT)
-        .iter()
-        .zip(dense.smoothed(&SHORT))
-        .enumerate()
-    {
-        let expected = dense.mean(filtered, |h| h);
-        assert_close(
-            process.filtered_variance(&predictions(t), SHORT[t]),
-            expected,
-            1e-6 * expected,
-            "filtered variance",
-        );
+    for (t, smoothed) in dense.smoothed(&SHORT).into_iter().enumerate() {
         // The cosine would show any trace of the lattice in the draws.
         for of in [
             f64::ln,
@@ -238,12 +253,13 @@ fn lognormal_matches_brute_force() {
     }
 }
 
-fn between(rng: &mut Rng, low: f64, high: f64) -> f64 {
+/// A draw that is uniform in its logarithm.
+pub fn between(rng: &mut Rng, low: f64, high: f64) -> f64 {
     low * (high / low).powf(random::uniform(rng))
 }
 
 /// Returns with clustering, and by chance a crash, a change of regime, zeros and gaps.
-fn awkward_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
+pub fn awkward_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
     let own = [0.0, 1.0 - between(rng, 0.02, 0.5), between(rng, 0.02, 0.3)];
     let mut e: Vec<f64> = OnLattice::<Lognormal>::new(None)
         .simulate(&own, periods, rng)

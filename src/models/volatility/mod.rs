@@ -5,6 +5,8 @@ pub mod garch;
 mod guided;
 pub mod homoscedastic;
 pub mod inverse_gamma;
+#[cfg(test)]
+mod lanes_tests;
 mod latent;
 #[cfg(test)]
 mod latent_tests;
