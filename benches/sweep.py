@@ -42,8 +42,9 @@ def outcome(scratch: Path, config: Path) -> tuple[str, str]:
     done = execute(scratch, built("tractable"), "run", config, "--json", "--force", "--out", scratch / "run")
     if done.code != 0:
         return f"exit {done.code}", done.errors.strip().splitlines()[-1]
-    result, steps = done.json(), json.loads((scratch / "run/run.json").read_text())["steps_per_draw"]
-    cell = f"{done.seconds:.1f} s, {steps}"
+    result = done.json()
+    record = json.loads((scratch / "run/run.json").read_text())
+    cell = f"{done.seconds:.1f} s, {record['steps_per_draw']}, {record.get('likelihood_error') or 0:.0e}"
     return (cell, "") if result["converged"] else (f"NO {cell}", result["verdict"])
 
 
@@ -59,7 +60,7 @@ def main() -> None:
             parts = argument.split("::")
             path, column, transform, lags = parts + ["", "", "none", "0"][len(parts) :]
             cases.append((f"{Path(path).name} {column}", Path(path), column, transform, lags))
-        print("Each cell holds the time of the run and its steps per draw.\n")
+        print("Each cell holds the time of the run, its steps per draw and the worst error that its audit found.\n")
         row(["series", *MODELS])
         row(["---"] * (len(MODELS) + 1))
         for name, file, column, transform, lags in cases:

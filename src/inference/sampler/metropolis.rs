@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::alternation::Alternation;
+use super::alternation::{Alternation, BlockMoves};
 use super::chains::Sampler;
 use super::kernel::{Chain, ChainState, Draw, Kernel, Plan, Record, Round};
 use super::modes::{Mode, Search, Searcher, Starts};
@@ -35,8 +35,8 @@ pub struct Metropolis<'a> {
 #[derive(Serialize, Deserialize)]
 pub struct Tuning {
     moves: Moves,
-    /// Those of the leading coordinates, where the chains alternate.
-    leading: Option<Moves>,
+    /// Where the chains alternate.
+    blocks: Option<BlockMoves>,
     pub trust: Trust,
 }
 
@@ -174,10 +174,10 @@ impl Kernel for Metropolis<'_> {
             }
             states
         };
-        let leading = self
+        let blocks = self
             .alternation
-            .and_then(|blocks| blocks.first_moves(&modes));
-        let trust = || match leading {
+            .and_then(|alternation| alternation.first_moves(&modes));
+        let trust = || match blocks {
             Some(_) => Trust::default(),
             None => Trust::at(&self.target, &modes),
         };
@@ -186,7 +186,7 @@ impl Kernel for Metropolis<'_> {
         Ok((
             Tuning {
                 moves,
-                leading,
+                blocks,
                 trust,
             },
             states,
@@ -209,7 +209,7 @@ impl Kernel for Metropolis<'_> {
         steps: usize,
         record: &mut Record,
     ) -> Vec<Draw> {
-        if let (Some(alternation), Some(moves)) = (&self.alternation, &tuning.leading) {
+        if let (Some(alternation), Some(moves)) = (&self.alternation, &tuning.blocks) {
             return Draw::one_by_one(from, streams, steps, |state, rng| {
                 alternation.step(&self.target, moves, state, rng, record)
             });
@@ -221,11 +221,11 @@ impl Kernel for Metropolis<'_> {
     fn retune(&self, tuning: &mut Tuning, round: Round, record: &mut Record) {
         let Tuning {
             moves,
-            leading,
+            blocks,
             trust,
         } = tuning;
-        if let (Some(alternation), Some(leading)) = (&self.alternation, leading) {
-            alternation.retune(leading, round.chains, round.positions, round.effective_size);
+        if let (Some(alternation), Some(blocks)) = (&self.alternation, blocks) {
+            alternation.retune(blocks, round.chains, round.positions, round.effective_size);
         }
         let (was_wrong, ()) = rayon::join(
             || trust.review(&self.target, round.chains, record),

@@ -58,6 +58,9 @@ const ROUNDED_ZERO: f64 = 1e-18;
 /// and no higher than the second number, below which the law is a pure power.
 const BELOW_SMALLEST: f64 = 0.1;
 const HIGHEST_LOWEST_R: f64 = 1e-5;
+/// The same where every period has a residual other than zero, so that only predictions ever weigh
+/// the lowest node.
+const HIGHEST_UNUSED_R: f64 = 1e-3;
 /// A smaller variance has a precision too close to overflow.
 const LEAST_VARIANCE: f64 = 1e-280;
 
@@ -275,7 +278,12 @@ impl Latent for Gamma {
                  most 1/2",
             ));
         }
-        let lowest_r = (BELOW_SMALLEST * smallest * (2.0 / c).sqrt()).min(HIGHEST_LOWEST_R);
+        let highest = if vector::all_normal(e) {
+            HIGHEST_UNUSED_R
+        } else {
+            HIGHEST_LOWEST_R
+        };
+        let lowest_r = (BELOW_SMALLEST * smallest * (2.0 / c).sqrt()).min(highest);
         if c * lowest_r * lowest_r < LEAST_VARIANCE {
             return Err(Unevaluable("a residual is too small against the scale c"));
         }
