@@ -135,6 +135,19 @@ class Bench:
         )
         self.against_earlier("tvp-var of 10 series with 4 lags", config, 1)
 
+    def backtest(self) -> None:
+        """The second half of the long returns. The peer's one fit has the length of the average origin's."""
+        values = pd.read_csv(self.long)["y"].to_numpy()
+        config = self.config(self.long, f'kind = "lognormal-sv"\n[backtest]\nstart = {len(values) // 2}')
+        run = self.run(config, "--threads", 1)
+        words = ["backtest", config, "--json", "--threads", 1, "--force", "--out", self.scratch / "backtest"]
+        done = execute(self.scratch, built("tractable"), *words)
+        forecasts = done.json()["scores"][0]["forecasts"]
+        (fit,) = self.peer("stochvol_default", write_csv(self.scratch / "part.csv", y=values[: 3 * len(values) // 4]))
+        detail = f"{done.seconds:.1f} s and {done.megabytes:.0f} MB, against {fit:.1f} s for each fit"
+        row([f"{forecasts} one-step forecasts against stochvol", f"{forecasts * fit / done.seconds:,.0f}", detail])
+        row(["cost of that backtest in default runs", f"{done.seconds / run.seconds:.1f}", f"{run.seconds:.1f} s each"])
+
     def poisson(self) -> None:
         t = np.arange(168.0)
         x = {"trend": (t - 73) / 1000}
@@ -230,7 +243,7 @@ class Bench:
             )
 
 
-NAMES = ["inverse_gamma", "lognormal", "poisson", "var", "risk", "threads", "length", "memory", "panel"]
+NAMES = ["inverse_gamma", "lognormal", "backtest", "poisson", "var", "risk", "threads", "length", "memory", "panel"]
 AGAINST_EARLIER = ["earlier_volatility", "earlier_var"]
 
 

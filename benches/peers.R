@@ -2,7 +2,7 @@
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[2])
 values <- as.numeric(arguments[-(1:2)])
-suppressMessages(library(arguments[1], character.only = TRUE))
+suppressMessages(library(sub("_.*", "", arguments[1]), character.only = TRUE))
 seconds <- function(expression) system.time(expression)[["elapsed"]]
 
 result <- switch(arguments[1],
@@ -23,6 +23,7 @@ result <- switch(arguments[1],
     })
     c(spent, min(sizes))
   },
+  stochvol_default = seconds(svsample(data$y, quiet = TRUE)),
   NGSSEML = {
     x <- as.matrix(data[, -1])
     likelihood <- function() NGSSEML:::LikeF(Yt = data$y, Xt = x, model = "Poisson", StaPar = values, a0 = 0.2, b0 = 0.1)

@@ -40,5 +40,13 @@ pub const DRAW_VALUES: usize = 200_000_000;
 pub const HORIZON: usize = 2_500;
 /// Simulations times horizon times series, which a forecast holds in memory.
 pub const FORECAST_VALUES: usize = 200_000_000;
+/// Draws that a backtest weighs.
+pub const BACKTEST_DRAWS: usize = 100_000;
+/// Rows of a backtest's table of risks.
+pub const BACKTEST_ROWS: usize = 50_000_000;
+/// Fits that a backtest's schedule asks for.
+pub const BACKTEST_FITS: usize = 20_000;
+/// Origins times simulations times the furthest horizon times series: several hours of simulation.
+pub const BACKTEST_VALUES: f64 = 2e11;
 /// The folder of one run or shard.
 pub const OUTPUT_BYTES: f64 = 100e9;

@@ -18,6 +18,7 @@ use crate::limits;
 #[command(after_help = "Examples:
   tractable init prices.csv        write prices.toml for a downloaded file
   tractable run prices.toml        sample, and write the draws and report.html
+  tractable backtest prices.toml   test the forecasts out of sample
   tractable compare run-a run-b    rank two runs
 
 Exit codes: 0 done, 2 input refused, 3 no posterior, or not converged (with --strict), 130 \
@@ -55,6 +56,27 @@ pub struct Common {
     pub strict: bool,
 }
 
+// The arguments of `run` and `backtest`. Clap would show a doc comment here as their help.
+#[derive(Args)]
+pub struct Task {
+    pub config: PathBuf,
+    /// The folder of the results, in place of output.dir
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Replace earlier results in the folder, once the new ones are complete
+    #[arg(long)]
+    pub force: bool,
+    /// Continue interrupted work from its checkpoint
+    #[arg(long)]
+    pub resume: bool,
+    /// Replace only results whose configuration or data have changed, and continue unfinished ones
+    #[arg(long, conflicts_with_all = ["force", "resume"])]
+    pub update: bool,
+    /// Take only part i of n of a panel's series
+    #[arg(long, value_name = "I/N")]
+    pub shard: Option<Shard>,
+}
+
 // The commands, whose doc comments are their help.
 #[derive(Subcommand)]
 pub enum Command {
@@ -72,24 +94,12 @@ pub enum Command {
         after_help = "Examples:\n  tractable run prices.toml\n  tractable run prices.toml --set \
                       sampler.draws=5000 --out long-run\n  tractable run panel.toml --shard 2/8"
     )]
-    Run {
-        config: PathBuf,
-        /// The run folder, in place of output.dir
-        #[arg(long, value_name = "DIR")]
-        out: Option<PathBuf>,
-        /// Replace an earlier run in the folder, once the new one is complete
-        #[arg(long)]
-        force: bool,
-        /// Continue an interrupted run from its checkpoint
-        #[arg(long)]
-        resume: bool,
-        /// Replace only runs whose configuration or data have changed, and continue unfinished ones
-        #[arg(long, conflicts_with_all = ["force", "resume"])]
-        update: bool,
-        /// Fit only part i of n of a panel's series
-        #[arg(long, value_name = "I/N")]
-        shard: Option<Shard>,
-    },
+    Run(Task),
+    /// Forecast from every past origin, and test the forecasts and their value at risk
+    #[command(
+        after_help = "Examples:\n  tractable backtest prices.toml\n  tractable backtest prices.toml --set backtest.start=2015 --set backtest.window=1000\n\nWithout --out, the results go to the folder `backtest` in output.dir."
+    )]
+    Backtest(Task),
     /// Maximum likelihood, with standard errors and intervals
     #[command(
         after_help = "Examples:\n  tractable mle prices.toml --json\n  tractable mle prices.toml \
@@ -107,7 +117,7 @@ pub enum Command {
     /// The log-likelihood at the values in [model.fixed]
     #[command(after_help = "Example:\n  tractable loglik fixed.toml --set model.fixed.rho=0.9")]
     Loglik { config: PathBuf },
-    /// Intervals, diagnostics and DIC of a stored run
+    /// Intervals, diagnostics and DIC of a stored run, or the verdicts of a backtest
     #[command(
         after_help = "Example:\n  tractable summary output/prices --level 0.9 --hdi --variables \
                       rho,half_life"
@@ -154,10 +164,10 @@ pub enum Command {
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
-    /// Write a run's report.html again
+    /// Write the report.html of a run or a backtest again
     #[command(after_help = "Example:\n  tractable report output/prices")]
     Report { run: PathBuf },
-    /// Write a run's tables as CSV, for Excel and Stata
+    /// Write the tables of a run or a backtest as CSV, for Excel and Stata
     #[command(after_help = "Example:\n  tractable export output/prices --tables draws,states")]
     Export {
         run: PathBuf,

@@ -4,12 +4,12 @@ use std::path::{Path, PathBuf};
 
 use clap::CommandFactory;
 
-use super::arguments::{Arguments, Command, Common, assignment, split_names};
+use super::arguments::{Arguments, Command, Common, Task, assignment, split_names};
 use crate::commands::summary::View;
 use crate::commands::{self, Output, Reopened, panel};
 use crate::error::{Result, refuse};
 use crate::io::config::Config;
-use crate::io::store::Policy;
+use crate::io::store::{BACKTEST, Policy};
 use crate::report::Console;
 
 impl Common {
@@ -26,24 +26,57 @@ impl Common {
     }
 }
 
-fn run(
-    config: &Config,
-    out: Option<PathBuf>,
-    policy: Policy,
-    shard: Option<panel::Shard>,
-    console: &Console,
-) -> Result<Output> {
-    let dir = out.as_ref().unwrap_or(&config.dir);
-    if config.panel.is_some() {
-        return panel::run(config, dir, policy, shard, console);
+impl Task {
+    fn load(&self, common: &Common) -> Result<Config> {
+        let config = common.load(&self.config)?;
+        if self.shard.is_some() && config.panel.is_none() {
+            refuse!(
+                "--shard splits a panel, and this configuration has one series. Set data.by, or list \
+                 several columns in data.y"
+            );
+        }
+        Ok(config)
     }
-    if shard.is_some() {
+
+    fn policy(&self) -> Policy {
+        Policy {
+            force: self.force,
+            resume: self.resume,
+            update: self.update,
+        }
+    }
+}
+
+fn run(task: &Task, common: &Common, console: &Console) -> Result<Output> {
+    let config = task.load(common)?;
+    let dir = task.out.as_ref().unwrap_or(&config.dir);
+    match config.panel {
+        Some(_) => panel::run(&config, dir, task.policy(), task.shard, console),
+        None => commands::run::run(&config, dir, task.policy(), console),
+    }
+}
+
+fn backtest(task: &Task, common: &Common, console: &Console) -> Result<Output> {
+    let config = task.load(common)?;
+    let inside = config.dir.join(commands::backtest::DEFAULT_FOLDER);
+    let dir = task.out.as_ref().unwrap_or(&inside);
+    match config.panel {
+        Some(_) => panel::backtests::run(&config, dir, task.policy(), task.shard, console),
+        None => commands::backtest::run(&config, dir, task.policy(), console),
+    }
+}
+
+fn summary(dir: &Path, view: &View, console: &Console) -> Result<Output> {
+    if !BACKTEST.is_in(dir) {
+        return commands::summary::of(&Reopened::open(dir)?, view, console);
+    }
+    if view.level.is_some() || view.hdi || !view.variables.is_empty() {
         refuse!(
-            "--shard splits a panel, and this configuration has one series. Set data.by, or list \
-             several columns in data.y"
+            "--level, --hdi and --variables apply to a run, and {} holds a backtest. Leave them out",
+            dir.display()
         );
     }
-    commands::run::run(config, dir, policy, console)
+    commands::backtest::summary(dir, console)
 }
 
 fn compare(dirs: &[PathBuf], out: Option<PathBuf>, console: &Console) -> Result<Output> {
@@ -89,24 +122,8 @@ pub fn dispatch(command: Command, common: &Common, console: &Console) -> Result<
             commands::init::run(&init.data, init.out.as_deref(), &assignments, console)
         }
         Command::Check { config } => commands::check::run(&common.load(&config)?, console),
-        Command::Run {
-            config,
-            out,
-            force,
-            resume,
-            update,
-            shard,
-        } => run(
-            &common.load(&config)?,
-            out,
-            Policy {
-                force,
-                resume,
-                update,
-            },
-            shard,
-            console,
-        ),
+        Command::Run(task) => run(&task, common, console),
+        Command::Backtest(task) => backtest(&task, common, console),
         Command::Mle { config, out, force } => {
             let policy = Policy {
                 force,
@@ -126,7 +143,7 @@ pub fn dispatch(command: Command, common: &Common, console: &Console) -> Result<
                 hdi,
                 variables: split_names(&variables),
             };
-            commands::summary::of(&Reopened::open(&run)?, &view, console)
+            summary(&run, &view, console)
         }
         Command::Compare { runs, out } => compare(&runs, out, console),
         Command::Forecast {

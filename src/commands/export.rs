@@ -1,4 +1,4 @@
-//! `export`: a run's tables as CSV.
+//! `export`: the tables of a run or a backtest as CSV.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -9,7 +9,8 @@ use serde_json::{Map, json};
 use super::output::Output;
 use crate::error::{Error, Result, refuse};
 use crate::io::store::export::{self, EXPORT, Earlier};
-use crate::io::store::{RUN, Stored, csv, parquet};
+use crate::io::store::manifest::Manifest;
+use crate::io::store::{BACKTEST, BacktestInfo, Stored, csv, parquet, results_in};
 use crate::report::Console;
 use crate::text;
 
@@ -26,20 +27,25 @@ fn convert(from: &Path, to: &Path, marked: bool) -> Result<()> {
 }
 
 /// The tables to export: those that the user has named, or else all but the longest.
-fn choose(stored: &Stored, tables: &[String], console: &Console) -> Result<Vec<&'static str>> {
+fn choose(
+    dir: &Path,
+    manifest: &Manifest,
+    tables: &[String],
+    console: &Console,
+) -> Result<Vec<&'static str>> {
     let mut chosen: Vec<&str> = EXPORT
         .files
         .iter()
         .map(|name| name.trim_end_matches(".csv"))
         .collect();
-    chosen.retain(|table| stored.path(table).is_some());
+    chosen.retain(|table| results_in(dir).table(dir, manifest, table).is_some());
     if let Some(unknown) = tables
         .iter()
         .find(|table| !chosen.contains(&table.as_str()))
     {
         refuse!(
             "--tables: {} has no table `{unknown}`. {}",
-            stored.dir.display(),
+            dir.display(),
             text::choices(unknown, &chosen)
         );
     }
@@ -56,25 +62,31 @@ fn choose(stored: &Stored, tables: &[String], console: &Console) -> Result<Vec<&
     Ok(chosen)
 }
 
+/// Checks the folder, and says whether the user's names in it are all ASCII.
+fn has_plain_names(dir: &Path, manifest: &Manifest) -> Result<bool> {
+    if BACKTEST.is_in(dir) {
+        let info = BacktestInfo::read(dir, &BACKTEST.open_checked(dir)?)?;
+        return Ok(info.title.is_ascii()
+            && json!(info.configuration.get("model"))
+                .to_string()
+                .is_ascii());
+    }
+    let data = Stored::from_manifest(dir, manifest)?.info.data;
+    Ok(data.y.iter().chain(&data.x).all(|name| name.is_ascii()))
+}
+
 /// Exports the run in `dir` to `out`, or else to a folder inside it.
 pub fn run(dir: &Path, out: Option<&Path>, tables: &[String], console: &Console) -> Result<Output> {
-    let manifest = RUN.open(dir)?;
-    let stored = Stored::from_manifest(dir, &manifest)?;
-    let chosen = choose(&stored, tables, console)?;
+    let manifest = results_in(dir).open(dir)?;
+    // Excel reads UTF-8 only after a byte-order mark, which other programs would rather not see.
+    let marked = !has_plain_names(dir, &manifest)?;
+    let chosen = choose(dir, &manifest, tables, console)?;
     let out = out.map_or_else(|| dir.join(export::DEFAULT_FOLDER), Path::to_path_buf);
     let earlier = Earlier::find(dir, &manifest, &out);
     let folder = EXPORT.replace(&out, &manifest.fingerprint)?;
     console.remarks(&folder.remarks());
-    // Excel reads UTF-8 only after a byte-order mark, which other programs would rather not see.
-    let marked = !stored
-        .info
-        .data
-        .y
-        .iter()
-        .chain(&stored.info.data.x)
-        .all(|name| name.is_ascii());
     for table in &chosen {
-        if let Some(from) = stored.path(table) {
+        if let Some(from) = results_in(dir).table(dir, &manifest, table) {
             convert(
                 &from,
                 &folder.staging().join(format!("{table}.csv")),

@@ -108,7 +108,7 @@ fn commit_into_run(
     run.stored.overlay = Some(folder.staging());
     folder.write_text("report.html", &page::render(&run.stored, &run.fit.problem)?)?;
     folder.commit(run.stored.info.details(), manifest.files)?;
-    console.remarks(export::stale_warning(&run.stored.dir).as_slice());
+    console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
     Ok(())
 }
 

@@ -58,24 +58,87 @@ fn complete_part(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
     data.select(0..=last)
 }
 
+/// The data without the first rows that only other models of the list condition on.
+pub(super) fn aligned(config: &Config, choice: &ModelChoice, data: Dataset) -> Result<Dataset> {
+    let lags = config
+        .models
+        .iter()
+        .map(|choice| choice.specification.lags());
+    let most_lags = lags.max().unwrap_or(0);
+    data.require_rows(
+        data.len(),
+        most_lags + 1,
+        &format!("a model with {}", text::count(most_lags, "lag")),
+    )?;
+    match most_lags - choice.specification.lags() {
+        0 => Ok(data),
+        unused => Ok(data.select(unused..data.len())),
+    }
+}
+
+fn has_var(config: &Config) -> bool {
+    config.models.iter().any(|model| model.kind.multivariate)
+}
+
+/// The data as one model sees them.
+pub(super) fn as_modelled(
+    config: &Config,
+    choice: &ModelChoice,
+    mut data: Dataset,
+    remarks: &mut Vec<Remark>,
+) -> Dataset {
+    if has_var(config) {
+        data = complete_part(data, remarks);
+    }
+    if choice.squared {
+        for value in data.y.iter_mut().flat_map(|series| &mut series.values) {
+            *value *= *value;
+        }
+    }
+    data
+}
+
+/// A hash of the version, a resolved configuration and the data as used.
+pub(super) fn fingerprint<'a>(
+    configuration: Map<String, Value>,
+    all_data: impl Iterator<Item = &'a Dataset>,
+) -> String {
+    let mut configuration = Value::Object(configuration);
+    configuration.sort_all_objects();
+    let mut bytes = json!([env!("CARGO_PKG_VERSION"), configuration])
+        .to_string()
+        .into_bytes();
+    for data in all_data {
+        let columns = data
+            .y
+            .iter()
+            .chain(data.given())
+            .map(|series| &series.values);
+        for value in columns
+            .chain(data.time.as_ref().map(|time| &time.values))
+            .flatten()
+        {
+            // NaN has many patterns of bits.
+            bytes.extend(if value.is_nan() {
+                [0xff; 8]
+            } else {
+                value.to_le_bytes()
+            });
+        }
+    }
+    manifest::digest(&bytes)
+}
+
 impl Job {
     /// `data` and `notes` are as they were read for this model.
     pub fn new(
         config: &Config,
         choice: &ModelChoice,
-        mut data: Dataset,
+        data: Dataset,
         mut notes: Notes,
         future: &FutureFile,
     ) -> Result<Self> {
-        let has_var = config.models.iter().any(|model| model.kind.multivariate);
-        if has_var {
-            data = complete_part(data, &mut notes.remarks);
-        }
-        if choice.squared {
-            for value in data.y.iter_mut().flat_map(|series| &mut series.values) {
-                *value *= *value;
-            }
-        }
+        let data = as_modelled(config, choice, data, &mut notes.remarks);
         let problem = choice.problem(data, Aim::Fit)?;
         let total = config.plan.total();
         let mut remarks = [notes.remarks, problem.model.remarks()].concat();
@@ -94,7 +157,7 @@ impl Job {
                 &config.responses,
                 &problem,
                 paths,
-                !has_var || choice.kind.multivariate,
+                !has_var(config) || choice.kind.multivariate,
             )?,
             squared: choice.squared || config.squares(),
             config: config.clone(),
@@ -114,25 +177,10 @@ impl Job {
                  in data.y, without data.by"
             );
         }
-        let most_lags = config
-            .models
-            .iter()
-            .map(|choice| choice.specification.lags())
-            .max()
-            .unwrap_or(0);
-
         let mut jobs = Vec::new();
         for choice in &config.models {
-            let (mut data, notes) = read::load(&config.request_for(choice)?)?;
-            data.require_rows(
-                data.len(),
-                most_lags + 1,
-                &format!("a model with {}", text::count(most_lags, "lag")),
-            )?;
-            let unused = most_lags - choice.specification.lags();
-            if unused > 0 {
-                data = data.select(unused..data.len());
-            }
+            let (data, notes) = read::load(&config.request_for(choice)?)?;
+            let data = aligned(config, choice, data)?;
             // Each model reads the file for itself, since only some want an exposure from it.
             let future = FutureFile::new(&config.request.format, None);
             jobs.push(Self::new(config, choice, data, notes, &future)?);
@@ -160,35 +208,15 @@ impl Job {
         self.config.resolved(self.model_table.clone(), self.paths)
     }
 
-    /// A hash of the version, the resolved configuration and the data as used.
+    /// What tells this job from any with other results.
     pub fn fingerprint(&self) -> String {
-        let mut configuration = Value::Object(self.resolved());
-        configuration.sort_all_objects();
-        let mut bytes = json!([env!("CARGO_PKG_VERSION"), configuration])
-            .to_string()
-            .into_bytes();
         let scenario = self
             .forecast
             .as_ref()
             .and_then(|forecast| forecast.scenario.as_ref());
-        for data in std::iter::once(&self.problem.data).chain(scenario) {
-            let columns = data
-                .y
-                .iter()
-                .chain(data.given())
-                .map(|series| &series.values);
-            for value in columns
-                .chain(data.time.as_ref().map(|time| &time.values))
-                .flatten()
-            {
-                // NaN has many patterns of bits.
-                bytes.extend(if value.is_nan() {
-                    [0xff; 8]
-                } else {
-                    value.to_le_bytes()
-                });
-            }
-        }
-        manifest::digest(&bytes)
+        fingerprint(
+            self.resolved(),
+            std::iter::once(&self.problem.data).chain(scenario),
+        )
     }
 }

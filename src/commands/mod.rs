@@ -1,5 +1,6 @@
 //! One module per command. Each takes checked input and returns what to print.
 
+pub mod backtest;
 pub mod calibrate;
 pub mod check;
 pub mod compare;

@@ -1,4 +1,4 @@
-//! `report`: a stored run's page, written again.
+//! `report`: the page of a stored run or backtest, written again.
 
 use std::path::Path;
 
@@ -7,15 +7,24 @@ use serde_json::json;
 use super::output::Output;
 use super::reopened::Reopened;
 use crate::error::Result;
-use crate::io::store::{RUN, Stored};
-use crate::report::{Console, page};
+use crate::io::store::manifest::Manifest;
+use crate::io::store::{BACKTEST, BacktestInfo, BacktestTables, Stored, results_in};
+use crate::report::{Console, backtest, page};
+
+fn render(dir: &Path, manifest: &Manifest) -> Result<String> {
+    if BACKTEST.is_in(dir) {
+        let info = BacktestInfo::read(dir, &BACKTEST.open_checked(dir)?)?;
+        return backtest::page::render(&info, &BacktestTables::read(dir)?);
+    }
+    let run = Reopened::of(Stored::from_manifest(dir, manifest)?)?;
+    page::render(&run.stored, &run.fit.problem)
+}
 
 /// Replaces `report.html`, and leaves the rest of the folder as it is.
 pub fn run(dir: &Path, console: &Console) -> Result<Output> {
-    let (folder, manifest) = RUN.amend(dir)?;
+    let (folder, manifest) = results_in(dir).amend(dir)?;
     console.remarks(&folder.remarks());
-    let run = Reopened::of(Stored::from_manifest(dir, &manifest)?)?;
-    folder.write_text("report.html", &page::render(&run.stored, &run.fit.problem)?)?;
+    folder.write_text("report.html", &render(dir, &manifest)?)?;
     folder.commit(manifest.details, manifest.files)?;
     let path = dir.join("report.html").display().to_string();
     Ok(Output::new(

@@ -6,7 +6,7 @@ use super::output::Output;
 use super::reopened::Reopened;
 use crate::error::{Result, refuse};
 use crate::inference::posterior::summary::Summary;
-use crate::io::store::{self, Frame, export};
+use crate::io::store::{self, Frame, RUN, export};
 use crate::report::{Console, tables};
 use crate::text::{self, folded};
 
@@ -132,7 +132,7 @@ fn present(run: &Reopened, view: &View, estimates: Estimates, console: &Console)
     let text = as_text(run, view, &estimates)?;
     console.warnings(&info.warnings);
     console.notices(&info.notices);
-    console.remarks(export::stale_warning(&run.stored.dir).as_slice());
+    console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
     let json = json!({
         "name": info.name,
         "kind": info.kind,

@@ -52,3 +52,32 @@ impl Observer for Watcher<'_> {
         Some(self.paths)
     }
 }
+
+/// For a backtest.
+pub struct BacktestWatcher<'a> {
+    pub console: &'a Console,
+    pub bar: Bars,
+    pub folder: &'a Folder,
+}
+
+impl Observer for BacktestWatcher<'_> {
+    fn is_cancelled(&self) -> bool {
+        interrupt::requested()
+    }
+
+    fn origins_done(&self, count: usize) {
+        self.bar.reach(count);
+    }
+
+    fn remark(&self, remark: Remark) {
+        self.console.remarks(&[remark]);
+    }
+
+    fn wants_checkpoints(&self) -> bool {
+        true
+    }
+
+    fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
+        self.folder.save_checkpoint(checkpoint)
+    }
+}

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::fit::{Draws, Fit, LatentSummary, Trace, Work};
-use super::observer::Observer;
+use super::observer::{Observer, next_checkpoint};
 use super::paths;
 use super::problem::Problem;
 use super::sampler::alternation::Alternation;
@@ -17,10 +17,6 @@ use crate::models::{Blocked, Exact, Likelihood};
 use crate::numeric::stats::add_scaled;
 use crate::remark::Remark;
 
-/// The work that a crash may lose, as long as checkpoints are quick.
-const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
-/// Sampling goes on for this many times as long as the last checkpoint took.
-const WORK_PER_CHECKPOINT: u32 = 50;
 /// Sampling that took longer than this is worth a last checkpoint, in case what follows is stopped.
 const WORTH_KEEPING: Duration = Duration::from_secs(3);
 /// Draws of the prior from which the search for modes climbs, besides its centre. Each costs about
@@ -218,7 +214,7 @@ impl Fitting<'_> {
         let mut deadline = self
             .observer
             .wants_checkpoints()
-            .then_some(began + CHECKPOINT_EVERY);
+            .then(|| next_checkpoint(began));
         loop {
             let finished = sampler.advance(kernel, deadline, self.observer)?;
             let now = Instant::now();
@@ -231,9 +227,7 @@ impl Fitting<'_> {
                     Error::Failure(format!("cannot make a checkpoint: {cause}"))
                 })?;
                 self.observer.checkpoint(&bytes)?;
-                deadline = Some(
-                    Instant::now() + CHECKPOINT_EVERY.max(WORK_PER_CHECKPOINT * now.elapsed()),
-                );
+                deadline = Some(next_checkpoint(now));
             }
             self.observer.check()?;
             if finished {

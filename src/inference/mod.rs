@@ -4,6 +4,7 @@
 //! comparisons are all made from that. Whatever outlasts the process, or reaches a person while the
 //! work goes on, passes through an [`Observer`].
 
+pub mod backtest;
 pub mod calibration;
 pub mod comparison;
 pub mod diagnosis;

@@ -1,8 +1,20 @@
 //! How long work reports to its caller, and hears that it should stop.
 
+use std::time::{Duration, Instant};
+
 use super::paths::Paths;
 use crate::error::{Error, Result};
 use crate::remark::Remark;
+
+/// The work that a crash may lose, as long as checkpoints are quick.
+const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
+/// Work goes on for this many times as long as the last checkpoint took.
+const WORK_PER_CHECKPOINT: u32 = 50;
+
+/// When the next checkpoint is due, if the last one was begun at `began` and has just been made.
+pub(super) fn next_checkpoint(began: Instant) -> Instant {
+    Instant::now() + CHECKPOINT_EVERY.max(WORK_PER_CHECKPOINT * began.elapsed())
+}
 
 /// How far one chain has come.
 #[derive(Clone, Copy)]
@@ -22,6 +34,9 @@ pub trait Observer: Sync {
 
     /// Hears of every draw.
     fn progress(&self, _progress: Progress) {}
+
+    /// Hears how many forecast origins a backtest has behind it, over all its models.
+    fn origins_done(&self, _count: usize) {}
 
     /// Hears what cannot wait for the result.
     fn remark(&self, _remark: Remark) {}

@@ -7,14 +7,12 @@ use rayon::prelude::*;
 use serde_json::{Value, json};
 
 use super::diagnosis::Diagnosis;
-use super::forecast::{Basis, ForecastPlan, Sizes, forecast};
 use super::paths::Paths;
 use super::posterior::convergence::Convergence;
 use super::sampler::Plan;
-use super::{Fit, Observer, Problem, Progress, WarmStart, fit};
+use super::{Observer, Problem, Progress, WarmStart, fit};
 use crate::error::{Error, Result};
-use crate::models::{self, Aim, Future, Method};
-use crate::numeric::special::{normal_cdf, normal_density};
+use crate::models::{self, Aim};
 use crate::numeric::{random, stats};
 use crate::parameter::{Prior, Space};
 use crate::series::{Dataset, Series};
@@ -229,68 +227,4 @@ fn streamed_paths_arrive_in_order_and_are_those_in_the_store() {
         .unwrap();
     assert_eq!(streamed.len(), 50 * 30);
     assert!((0..50).all(|path| paths.at(path, 7).unwrap() == [streamed[30 * path + 7]]));
-}
-
-#[test]
-fn exact_and_simulated_laws_score_as_the_textbook_says() {
-    let problem = problem("homoscedastic", json!({"intercept": false}), 20);
-    let fit = Fit::at_point(problem.clone(), PLAN, &[2.0], 0.0);
-    let future = Future {
-        horizon: 3,
-        x: Vec::new(),
-        exposure: None,
-        time: None,
-        method: Method::Exact,
-        paths_only: false,
-    };
-    let made = forecast(
-        &fit,
-        &ForecastPlan::new(&problem, future.clone(), vec![0.05], Sizes::default()),
-        0.9,
-        &Unobserved,
-    )
-    .unwrap();
-    let score = made.laws.score(2, 1.0);
-    assert_close(score.pit, normal_cdf(0.5), 1e-12, "PIT");
-    assert_close(
-        score.log_density.unwrap(),
-        (normal_density(0.5) / 2.0).ln(),
-        1e-12,
-        "log density",
-    );
-    assert_close(
-        score.absolute_error,
-        4.0 * normal_density(0.5) + 2.0 * normal_cdf(0.5) - 1.0,
-        1e-12,
-        "absolute error",
-    );
-
-    // With a vast nu the precision stays put, so the second period has the law of the
-    // first.
-    let problem = self::problem("local-scale", json!({"intercept": false}), 20);
-    let fit = Fit::at_point(problem.clone(), PLAN, &[1e6, 1.0 - 1e-6, 1e-6], 0.0);
-    let made = forecast(
-        &fit,
-        &ForecastPlan::new(&problem, future, vec![0.05], Sizes::default()),
-        0.9,
-        &Unobserved,
-    )
-    .unwrap();
-    assert!(made.predictions[1].basis == Basis::Simulation);
-    let exact = made.laws.score(0, 0.7);
-    let simulated = made.laws.score(1, 0.7);
-    let root_paths = (made.laws.simulations.count() as f64).sqrt();
-    assert!(simulated.log_density.is_none());
-    assert_close(
-        simulated.pit,
-        exact.pit,
-        4.5 * 0.5 / root_paths,
-        "simulated PIT",
-    );
-    assert_close(
-        simulated.absolute_error,
-        exact.absolute_error,
-        4.5 * made.predictions[0].single.sd / root_paths,
-        "simulated error",
-    );
 }

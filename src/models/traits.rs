@@ -8,7 +8,7 @@ use super::options::choices;
 use super::spiky::Spiky;
 use crate::error::{Evaluated, Result};
 use crate::numeric::distribution::Distribution;
-use crate::numeric::random::Rng;
+use crate::numeric::random::{self, Purpose, Rng};
 use crate::numeric::special::normal_quantile;
 use crate::parameter::{Conditionals, Parameter};
 use crate::remark::Remark;
@@ -112,6 +112,25 @@ pub trait Exact: Sync {
 
     /// Each period against the periods before it. `rng` spreads the PIT of a count over its step.
     fn one_step(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<OneStep>;
+
+    /// The last `count` of the log predictives in [`Self::one_step`], which a model may know for less.
+    fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
+        // The random numbers only spread the PIT.
+        let residuals = self
+            .one_step(theta, &mut random::stream(0, Purpose::Residual, &[]))?
+            .residuals;
+        let last = &residuals[residuals.len() - count..];
+        Ok(last
+            .iter()
+            .map(|residual| residual.log_predictive)
+            .collect())
+    }
+
+    /// For a single series, the law of each of the last `count` periods given those before it, where
+    /// one pass gives them all. The laws that this leaves out come from [`Model::outlook`].
+    fn last_laws(&self, _theta: &[f64], _count: usize) -> Option<Vec<Option<Law>>> {
+        None
+    }
 
     /// Exact joint draws of the states given all the data.
     fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>>;

@@ -1,5 +1,7 @@
 //! Univariate predictive laws, and their quantiles and tail means.
 
+use serde::{Deserialize, Serialize};
+
 use super::special::{normal_quantile, student_cdf, student_log_density};
 use super::stats;
 
@@ -40,6 +42,11 @@ pub trait Distribution: Send + Sync {
     /// Whether the law is on the whole numbers.
     fn is_count(&self) -> bool {
         false
+    }
+
+    /// The law as a mixture, if it is one.
+    fn mixture(&self) -> Option<Mixture> {
+        None
     }
 
     /// The density, or the probability of a count.
@@ -128,7 +135,7 @@ fn count_quantile(law: &(impl Distribution + ?Sized), probability: f64, guess: f
 }
 
 /// The two measures of a tail, as positive losses.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Risk<T = f64> {
     pub value_at_risk: T,
     pub expected_shortfall: T,
@@ -140,6 +147,16 @@ impl Risk {
         Self {
             value_at_risk: -quantile,
             expected_shortfall: law.shortfall(level, quantile),
+        }
+    }
+
+    /// The measures of a `sample`, which is reordered.
+    pub fn of_sample(sample: &mut [f64], level: f64) -> Self {
+        let quantile = stats::quantile(sample, level);
+        let deficit: f64 = sample.iter().map(|value| (quantile - value).max(0.0)).sum();
+        Self {
+            value_at_risk: -quantile,
+            expected_shortfall: deficit / (level * sample.len() as f64) - quantile,
         }
     }
 
@@ -237,6 +254,9 @@ impl Mixture {
 }
 
 impl Distribution for Mixture {
+    fn mixture(&self) -> Option<Mixture> {
+        Some(self.clone())
+    }
     fn cdf(&self, y: f64) -> f64 {
         self.average(|part| {
             if part.weight.abs() > NEGLIGIBLE_WEIGHT {

@@ -22,6 +22,8 @@ pub enum Purpose {
     Simulation = 8,
     PriorStart = 9,
     Stability = 10,
+    Refit = 11,
+    Backtest = 12,
 }
 
 /// A shape below this is zero: its draws would all underflow.

@@ -66,6 +66,9 @@ const LABEL_WIDTH: u32 = 160;
 /// A line through more points than this is drawn thinner.
 const CROWDED: usize = 300;
 
+/// Large enough to be seen on a crowded line.
+const DOT_RADIUS: u32 = 6;
+
 #[derive(Clone, Copy, PartialEq)]
 struct Spot {
     x: f64,
@@ -81,6 +84,10 @@ enum Layer {
         spots: Vec<Spot>,
         colour: RGBColor,
     },
+    Dots {
+        spots: Vec<Spot>,
+        colour: RGBColor,
+    },
     Band {
         lower: Vec<Spot>,
         upper: Vec<Spot>,
@@ -93,7 +100,7 @@ type Plot<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<Axis, Axis>>;
 impl Layer {
     fn spots(&self) -> impl Iterator<Item = &Spot> + Clone {
         match self {
-            Self::Line { spots, .. } => spots.iter().chain(&[]),
+            Self::Line { spots, .. } | Self::Dots { spots, .. } => spots.iter().chain(&[]),
             Self::Band { lower, upper, .. } => lower.iter().chain(upper),
         }
     }
@@ -115,6 +122,11 @@ impl Layer {
                     }
                     plot.draw_series(LineSeries::new(pairs(run), style)).ok()?;
                 }
+            }
+            Self::Dots { spots, colour } => {
+                let dot = |spot: Spot| Circle::new((spot.x, spot.y), DOT_RADIUS, colour.filled());
+                plot.draw_series(thinned(spots, buckets).into_iter().map(dot))
+                    .ok()?;
             }
             Self::Band {
                 lower,
@@ -250,6 +262,14 @@ impl Chart {
             spots: spots(x, y),
             colour,
         });
+        self
+    }
+
+    /// Marks the points at which `y` is finite.
+    pub fn dots(mut self, x: &[f64], y: &[f64], colour: RGBColor) -> Self {
+        let mut spots = spots(x, y);
+        spots.retain(|spot| spot.y.is_finite());
+        self.layers.push(Layer::Dots { spots, colour });
         self
     }
 

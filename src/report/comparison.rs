@@ -22,7 +22,10 @@ impl Curve {
         let mut sum = 0.0;
         let mut values = Vec::new();
         for (own, best) in self.values.iter().zip(&best.values) {
-            sum += own - best;
+            // A period that either model has no score for changes nothing.
+            if (own - best).is_finite() {
+                sum += own - best;
+            }
             values.push(sum);
         }
         Self {
@@ -36,11 +39,12 @@ impl Curve {
     }
 }
 
-fn charts(curves: &[Curve], problem: &Problem) -> String {
+/// The running sum of each curve less the first. `about` goes before the caption.
+pub(super) fn charts(about: &str, curves: &[Curve], timeline: Timeline) -> String {
     let Some((best, others)) = curves.split_first() else {
         return String::new();
     };
-    let Timeline { x, ruler } = Timeline::of(problem);
+    let Timeline { x, ruler } = timeline;
     let others: Vec<Curve> = others.iter().map(|curve| curve.against(best)).collect();
     let mut charts = String::new();
     let mut rest = others.as_slice();
@@ -51,7 +55,7 @@ fn charts(curves: &[Curve], problem: &Problem) -> String {
             .take_while(|other| other.reach() < FAR_BEHIND * first.reach());
         let (group, later) = rest.split_at(1 + close.count());
         let mut chart =
-            Chart::new(format!("Against {}", best.name), ruler).line(&x, &vec![0.0; x.len()], INK);
+            Chart::new(format!("{about} {}", best.name), ruler).line(&x, &vec![0.0; x.len()], INK);
         for (curve, colour) in group.iter().zip(COLOURS) {
             chart = chart
                 .line(&x, &curve.values, colour)
@@ -76,7 +80,7 @@ pub fn render(table: &Grid, notes: &[String], curves: &[Curve], problem: &Proble
             "Cumulative one-step log predictive differences",
             "Each model less the first, at their posterior means. A line falls in the periods \
              that its model predicts worse.",
-            &charts(curves, problem),
+            &charts("Against", curves, Timeline::of(problem)),
         ),
     ];
     html::page(

@@ -57,6 +57,13 @@ impl Bars {
         }
     }
 
+    /// Says how many things are done.
+    pub fn reach(&self, count: usize) {
+        for bar in &self.bars {
+            bar.set_position(count as u64);
+        }
+    }
+
     /// Counts one more thing as done.
     pub fn advance(&self) {
         for bar in self.bars.iter() {

@@ -1,6 +1,7 @@
 //! What people read: messages, terminal tables and HTML pages.
 
 mod axis;
+pub mod backtest;
 mod chart;
 pub mod comparison;
 mod console;

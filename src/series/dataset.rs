@@ -1,5 +1,7 @@
 //! The checked series that a model receives.
 
+use std::sync::Arc;
+
 use super::calendar::Calendar;
 use super::season::ZoneOffset;
 use super::time::Times;
@@ -75,6 +77,8 @@ pub struct Dataset {
     pub zone_offsets: Vec<ZoneOffset>,
     /// The name of this series in a long panel.
     pub member: Option<String>,
+    /// The data that a model's starting laws follow, where those must not see the data themselves.
+    pub basis: Option<Arc<Dataset>>,
 }
 
 impl Dataset {
@@ -85,6 +89,20 @@ impl Dataset {
     pub fn is_observed(&self, period: usize) -> bool {
         self.y.iter().any(|series| !series.values[period].is_nan())
     }
+    /// The data that a model's starting laws follow: these, unless they have another basis.
+    pub fn basis(&self) -> &Self {
+        self.basis.as_deref().unwrap_or(self)
+    }
+
+    /// A number by which a period is known before and after the transforms: its time, or else its row
+    /// of the file.
+    pub fn moment(&self, period: usize) -> f64 {
+        match &self.time {
+            Some(time) => time.values[period],
+            None => f64::from(self.rows[period]),
+        }
+    }
+
     /// Series without dates or regressors.
     pub fn of(source: &str, y: Vec<Series>) -> Self {
         Self {
@@ -127,6 +145,7 @@ impl Dataset {
             calendar: self.calendar,
             zone_offsets: self.zone_offsets.clone(),
             member: self.member.clone(),
+            basis: self.basis.clone(),
         }
     }
 

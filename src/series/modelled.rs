@@ -21,6 +21,8 @@ pub struct Recipe {
     /// Whether a value that is exactly zero after the transforms is a period without an
     /// observation.
     pub zeros_missing: bool,
+    /// The [`Dataset::moment`] before which `demean` takes its mean, if not over all the data.
+    pub centred_before: Option<f64>,
 }
 
 /// Lays `data` on their calendar, transforms them and checks them. `remarks` hears what was done
@@ -127,8 +129,14 @@ fn transformed_series(
     // Centring would hide the zeros, so it waits until they have been looked at.
     let centres = steps.pop_if(|step| *step == Transform::Demean).is_some();
     let mut series = data.y[column].clone();
+    let is_known = |&t: &usize| recipe.centred_before.is_none_or(|end| data.moment(t) < end);
+    let known = (0..data.len()).take_while(is_known).count();
     let mut logged = false;
     for step in steps {
+        if step == Transform::Demean {
+            Transform::demean(&mut series.values, known);
+            continue;
+        }
         if step == Transform::PercentChange {
             remarks.extend(suspect::negative_base(data, &series.name, &series.values));
         }
@@ -167,7 +175,7 @@ fn transformed_series(
         if recipe.zeros_missing {
             blank_zeros(&mut series, remarks);
         }
-        Transform::demean(&mut series.values);
+        Transform::demean(&mut series.values, known);
     }
     Ok(series)
 }

@@ -49,9 +49,9 @@ impl Transform {
         Self::NAMES[self as usize]
     }
 
-    /// Takes away the mean of the values that are present.
-    pub fn demean(values: &mut [f64]) {
-        let mean = stats::mean(&stats::present(values));
+    /// Takes away the mean of those among the first `known` values that are present.
+    pub fn demean(values: &mut [f64], known: usize) {
+        let mean = stats::mean(&stats::present(&values[..known]));
         for value in values {
             *value -= mean;
         }
@@ -79,7 +79,7 @@ impl Transform {
     /// `on_calendar`. Otherwise a difference runs between consecutive values that are present.
     pub fn apply(self, values: &mut [f64], on_calendar: bool) -> Result<(), Fault> {
         if self == Self::Demean {
-            Self::demean(values);
+            Self::demean(values, values.len());
         }
         let last = values.iter().rposition(|value| !value.is_nan());
         let mut previous = f64::NAN;

@@ -21,14 +21,23 @@ fn long_run(kind: &str) -> Scratch {
 
 /// Starts a run and returns once it has written `file` among its unfinished ones.
 fn started(scratch: &Scratch, flags: &str, file: &str) -> Child {
+    writing(
+        scratch,
+        &format!("run c.toml --out o --threads 1{flags}"),
+        &format!("o/.unfinished-run/{file}"),
+    )
+}
+
+/// Starts a command and returns once it has written `file`.
+fn writing(scratch: &Scratch, line: &str, file: &str) -> Child {
     let mut child = scratch
-        .command(&format!("run c.toml --out o --threads 1{flags}"))
+        .command(line)
         .stdout(Stdio::null())
         .stderr(Stdio::null())
         .spawn()
         .unwrap();
     let deadline = Instant::now() + Duration::from_secs(120);
-    while !scratch.path(&format!("o/.unfinished-run/{file}")).exists() {
+    while !scratch.path(file).exists() {
         assert!(
             child.try_wait().unwrap().is_none() && Instant::now() < deadline,
             "the run never wrote {file}"
@@ -67,6 +76,25 @@ fn a_killed_run_resumes_to_the_draws_of_an_unbroken_one() {
             );
         }
     }
+}
+
+#[test]
+fn a_killed_backtest_resumes_to_the_forecasts_of_an_unbroken_one() {
+    let scratch = long_run("lognormal-sv");
+    let line = "backtest c.toml --set backtest.start=5500 --set backtest.window=1500 --set backtest.refit_every=100";
+    let child = writing(
+        &scratch,
+        &format!("{line} --out o --threads 1"),
+        "o/.unfinished-backtest/.checkpoint",
+    );
+    stop(child, "KILL");
+    scratch.refused("summary o", &["unfinished", "backtest CONFIG --resume"]);
+    assert_mentions(
+        &scratch.told(&format!("{line} --out o --resume")),
+        &["resuming"],
+    );
+    scratch.ok(&format!("{line} --out whole"));
+    assert_eq!(scratch.table("o/backtest"), scratch.table("whole/backtest"));
 }
 
 #[test]

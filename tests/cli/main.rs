@@ -1,5 +1,7 @@
 //! Tests that run the real binary.
 
+mod backtest;
+mod backtest_folders;
 mod calendar;
 mod compare;
 mod configuration;

@@ -45,6 +45,18 @@ fn every_configuration_converges() {
     }
 }
 
+#[test]
+fn every_backtest_example_converges() {
+    for name in ["oil-backtest", "us-var-backtest"] {
+        let scratch = Scratch::new();
+        let summary = scratch.json(&format!(
+            "backtest ROOT/configs/backtests/{name}.toml --out o --strict"
+        ));
+        assert!(summary["scores"].as_array().unwrap().len() > 1);
+        assert!(scratch.read("o/report.html").len() < 2_000_000, "{name}");
+    }
+}
+
 /// This shows that the command works for every kind, and catches gross faults. `.ci/run` makes the
 /// whole study of docs/validation.md, which has the power to catch small ones.
 #[test]
@@ -83,6 +95,13 @@ fn run_folders_of_every_released_format_open_whole() {
             );
         }
         let summary = scratch.json("summary o");
+        if name.ends_with("backtest") {
+            let stored = scratch.table("o/scores").numbers("log_score");
+            assert_close(summary["scores"][0]["log_score"].clone(), stored[0], 0.0);
+            scratch.ok("report o");
+            scratch.ok("export o");
+            continue;
+        }
         let stored = scratch.table("o/summary");
         for (variable, mean) in stored.texts("variable").iter().zip(stored.numbers("mean")) {
             assert_close(summary["parameters"][variable]["mean"].clone(), mean, 1e-12);

@@ -104,11 +104,22 @@ impl Member {
     }
 }
 
+/// What the folders of a panel's series hold.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Product {
+    #[default]
+    Runs,
+    Backtests,
+}
+
 /// What a finished shard leaves for the merge.
 #[derive(Serialize, Deserialize)]
 pub struct Receipt {
     /// A hash of the configuration and the names of all series.
     pub panel: String,
+    #[serde(default)]
+    pub product: Product,
     pub shard: Shard,
     pub members: Vec<Member>,
 }

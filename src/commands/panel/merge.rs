@@ -1,17 +1,16 @@
-//! `merge`: one set of tables from the run folders of a panel.
+//! `merge`: one set of tables from the runs or the backtests of a panel.
 
 use std::path::{Path, PathBuf};
 
 use serde_json::Map;
 
-use super::member::{Member, Receipt, member_folder, outcome};
+use super::member::{Member, Product, Receipt, member_folder, outcome};
 use crate::commands::output::Output;
 use crate::error::{Error, Result, refuse};
-use crate::io::store::{Contents, Frame, RUN, Stored};
+use crate::io::store::{BACKTEST, Contents, Frame, RUN, parquet};
 use crate::report::Console;
 
-/// The tables of a run that are small enough to combine.
-const TABLES: [&str; 5] = ["summary", "derived", "criteria", "forecast", "risk"];
+/// The list of the series, and the tables of a run that are small enough to combine.
 static PANEL: Contents = Contents {
     name: "panel",
     files: &[
@@ -25,7 +24,45 @@ static PANEL: Contents = Contents {
     expendable: &[],
 };
 
-/// A series with its run folder.
+/// The same for backtests.
+static BACKTEST_PANEL: Contents = Contents {
+    name: "backtest-panel",
+    files: &[
+        "series.parquet",
+        "backtest.parquet",
+        "backtest_risk.parquet",
+        "scores.parquet",
+        "risk_tests.parquet",
+    ],
+    expendable: &[],
+};
+
+impl Product {
+    /// What the folder of each series holds.
+    fn each(self) -> &'static Contents {
+        match self {
+            Self::Runs => &RUN,
+            Self::Backtests => &BACKTEST,
+        }
+    }
+
+    /// What the folder of the whole panel holds.
+    fn whole(self) -> &'static Contents {
+        match self {
+            Self::Runs => &PANEL,
+            Self::Backtests => &BACKTEST_PANEL,
+        }
+    }
+
+    /// The tables that are combined.
+    fn tables(self) -> impl Iterator<Item = &'static str> {
+        self.whole().files[1..]
+            .iter()
+            .map(|file| file.trim_end_matches(".parquet"))
+    }
+}
+
+/// A series with its folder.
 pub(super) struct Placed {
     member: Member,
     folder: PathBuf,
@@ -42,22 +79,22 @@ impl Placed {
 }
 
 /// Adds one series' rows to each combined table.
-fn add(combined: &mut [Frame], Placed { member, folder }: &Placed) -> Result<()> {
-    let manifest = RUN.open(folder)?;
+fn add(product: Product, combined: &mut [Frame], Placed { member, folder }: &Placed) -> Result<()> {
+    let manifest = product.each().open_checked(folder)?;
     if manifest.fingerprint != member.fingerprint {
         refuse!(
             "{} has been replaced since its shard ran. Run that shard again",
             folder.display()
         );
     }
-    let stored = Stored::from_manifest(folder, &manifest)?;
-    let frames: Vec<Option<Frame>> = TABLES
-        .iter()
-        .map(|table| stored.optional(table))
-        .collect::<Result<_>>()?;
+    let read = |table| {
+        let path = product.each().table(folder, &manifest, table);
+        path.map(|path| parquet::read(&path)).transpose()
+    };
+    let frames: Vec<Option<Frame>> = product.tables().map(read).collect::<Result<_>>()?;
     for (whole, frame) in combined.iter_mut().zip(frames) {
         let Some(mut frame) = frame else { continue };
-        // In a run's own forecast tables `series` is the column of y.
+        // In a series' own tables `series` is the column of y.
         if let Some(column) = frame
             .columns
             .iter_mut()
@@ -72,7 +109,7 @@ fn add(combined: &mut [Frame], Placed { member, folder }: &Placed) -> Result<()>
 }
 
 /// Refuses to replace the tables in `out` by ones that would hold less.
-fn require_no_loss(members: &[Member], out: &Path) -> Result<()> {
+fn require_no_loss(product: Product, members: &[Member], out: &Path) -> Result<()> {
     if let Some(first) = members.first()
         && !members.iter().any(Member::is_fitted)
     {
@@ -80,7 +117,7 @@ fn require_no_loss(members: &[Member], out: &Path) -> Result<()> {
     }
     // New tables would lose the rows of a series whose earlier results stand.
     if let Some(member) = members.iter().find(|member| member.kept)
-        && PANEL.manifest(out).exists()
+        && product.whole().manifest(out).exists()
     {
         return Err(member.as_error(&format!(
             "the tables in {} are kept as they were, because some series hold other results; `run \
@@ -92,13 +129,18 @@ fn require_no_loss(members: &[Member], out: &Path) -> Result<()> {
 }
 
 /// Writes the combined tables into `out`.
-pub(super) fn combine(series: Vec<Placed>, out: &Path, console: &Console) -> Result<Output> {
-    let mut combined = vec![Frame::default(); TABLES.len()];
+pub(super) fn combine(
+    product: Product,
+    series: Vec<Placed>,
+    out: &Path,
+    console: &Console,
+) -> Result<Output> {
+    let mut combined = vec![Frame::default(); product.tables().count()];
     let mut members = Vec::new();
     let mut folders = Vec::new();
     for mut placed in series {
         if placed.member.is_fitted()
-            && let Err(error) = add(&mut combined, &placed)
+            && let Err(error) = add(product, &mut combined, &placed)
         {
             placed.member = Member::failed(&placed.member.name, &error, true);
         }
@@ -112,8 +154,8 @@ pub(super) fn combine(series: Vec<Placed>, out: &Path, console: &Console) -> Res
                 .to_string(),
         );
     }
-    require_no_loss(&members, out)?;
-    let folder = PANEL.replace(out, "")?;
+    require_no_loss(product, &members, out)?;
+    let folder = product.whole().replace(out, "")?;
     console.remarks(&folder.remarks());
     let index = Frame::default()
         .with_texts("series", members.iter().map(|member| &member.name))
@@ -125,7 +167,7 @@ pub(super) fn combine(series: Vec<Placed>, out: &Path, console: &Console) -> Res
             members.iter().map(|member| member.warnings.join("\n")),
         );
     folder.write_table("series", index)?;
-    for (name, frame) in TABLES.into_iter().zip(combined) {
+    for (name, frame) in product.tables().zip(combined) {
         if !frame.columns.is_empty() {
             folder.write_table(name, frame)?;
         }
@@ -189,6 +231,7 @@ pub fn run(dirs: &[PathBuf], out: Option<&Path>, console: &Console) -> Result<Ou
         )
     };
     let count = first.shard.count;
+    let product = first.product;
     if let Some((other, dir)) = found
         .iter()
         .find(|(other, _)| other.panel != first.panel || other.shard.count != count)
@@ -224,5 +267,5 @@ pub fn run(dirs: &[PathBuf], out: Option<&Path>, console: &Console) -> Result<Ou
         );
     }
     series.sort_by(|a, b| a.member.name.cmp(&b.member.name));
-    combine(series, out.unwrap_or(&dirs[0]), console)
+    combine(product, series, out.unwrap_or(&dirs[0]), console)
 }

@@ -1,31 +1,26 @@
 //! Many series from one configuration, in parallel, whole or in shards.
 
+pub mod backtests;
 mod member;
 pub mod merge;
+mod workers;
 
 use std::collections::BTreeMap;
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering};
 
-pub use member::{Shard, warn};
-use serde_json::json;
-
-use self::member::{Member, Receipt, member_folder, outcome};
-use self::merge::Placed;
+use self::member::{Member, Product, member_folder};
+use self::workers::{Round, member_config};
 use super::job::Job;
 use super::output::Output;
 use super::pipeline;
-use crate::error::{Error, Result, refuse};
+use crate::error::{Result, refuse};
 use crate::io::config::{Config, FutureFile, ModelChoice};
-use crate::io::interrupt;
 use crate::io::read::{Panel, Request};
-use crate::io::store::{Policy, RUN, Stored, files, folder_name, lock, manifest};
+use crate::io::store::{Policy, RUN, Stored, folder_name};
 use crate::remark::{self, Remark};
 use crate::report::Console;
 use crate::{limits, text};
-
-/// Hexadecimal digits of a series' seed: 52 bits, which any reader of JSON keeps exactly.
-const SEED_DIGITS: usize = 13;
+pub use member::{Shard, warn};
 
 /// One model on every series of a panel.
 struct Batch<'a> {
@@ -52,14 +47,9 @@ impl<'a> Batch<'a> {
         })
     }
 
-    /// The seed depends on the name alone, so a series' draws do not change with its company.
     fn job(&self, name: &str) -> Result<Job> {
         let (data, notes) = self.panel.load(name, &self.request)?;
-        let hash = manifest::digest(json!([self.config.plan.seed, name]).to_string().as_bytes());
-        let config = self.config.for_member(
-            name,
-            u64::from_str_radix(&hash[..SEED_DIGITS], 16).unwrap_or_default(),
-        );
+        let config = member_config(self.config, name);
         let job = Job::new(&config, self.choice, data, notes, &self.future)?;
         job.require_feasible()?;
         Ok(job)
@@ -97,17 +87,6 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
-    /// A hash of the version, the configuration and the names, by which shards know one another.
-    fn identity(&self) -> String {
-        let resolved = self.config.resolved(
-            self.choice.section.values().clone(),
-            self.config.paths.unwrap_or(usize::MAX),
-        );
-        let mut settings = json!([env!("CARGO_PKG_VERSION"), resolved]);
-        settings.sort_all_objects();
-        manifest::digest(json!([settings, self.names]).to_string().as_bytes())
-    }
-
     fn fit(&self, name: &str, dir: &Path, policy: Policy, console: &Console) -> Member {
         let job = match self.job(name) {
             Ok(job) => job,
@@ -133,50 +112,6 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Each worker has a pool of its own, so that a series never waits on a stack under another,
-    /// and memory stays at one series a worker.
-    fn fit_all(
-        &self,
-        names: &[&String],
-        dir: &Path,
-        policy: Policy,
-        console: &Console,
-    ) -> Result<Vec<Member>> {
-        let threads = rayon::current_num_threads();
-        let workers = threads.min(names.len());
-        let next = AtomicUsize::new(0);
-        let bar = console.counter(&self.choice.name, names.len());
-        let work = || -> Result<Vec<Member>> {
-            let pool = rayon::ThreadPoolBuilder::new()
-                .num_threads(threads / workers)
-                .build();
-            let pool =
-                pool.map_err(|cause| Error::Failure(format!("cannot start threads: {cause}")))?;
-            let mut members = Vec::new();
-            while let Some(name) = names.get(next.fetch_add(1, Ordering::Relaxed)) {
-                interrupt::check()?;
-                members.push(pool.install(|| self.fit(name, dir, policy, console)));
-                bar.advance();
-            }
-            Ok(members)
-        };
-        let mut members = Vec::new();
-        std::thread::scope(|scope| -> Result<()> {
-            let handles: Vec<_> = (0..workers).map(|_| scope.spawn(work)).collect();
-            for handle in handles {
-                members.extend(
-                    handle
-                        .join()
-                        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?,
-                );
-            }
-            Ok(())
-        })?;
-        interrupt::check()?;
-        members.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(members)
-    }
-
     fn run(
         &self,
         dir: &Path,
@@ -184,48 +119,19 @@ impl<'a> Batch<'a> {
         shard: Option<Shard>,
         console: &Console,
     ) -> Result<Output> {
-        let part = shard.unwrap_or(Shard { index: 1, count: 1 });
         console.remarks(&self.panel.notes.remarks);
-        self.require_feasible(part.count, console)?;
-        console.remarks(lock::try_out(&dir.join("series"))?.as_slice());
-        if let Some(shard) = shard {
-            merge::require_own_receipt(&shard.receipt(dir))?;
-        }
-        let names: Vec<&String> = self
-            .names
-            .iter()
-            .skip(part.index - 1)
-            .step_by(part.count)
-            .collect();
-        let members = self.fit_all(&names, dir, policy, console)?;
-        let Some(shard) = shard else {
-            return merge::combine(
-                members
-                    .into_iter()
-                    .map(|member| Placed::new(member, dir))
-                    .collect(),
-                dir,
-                console,
-            );
+        self.require_feasible(shard.map_or(1, |shard| shard.count), console)?;
+        let paths = self.config.paths.unwrap_or(usize::MAX);
+        let round = Round {
+            product: Product::Runs,
+            label: &self.choice.name,
+            names: &self.names,
+            configuration: self
+                .config
+                .resolved(self.choice.section.values().clone(), paths),
+            work: &|name| self.fit(name, dir, policy, console),
         };
-        let output = outcome(
-            &members,
-            &format!(
-                "When every shard is done, run `tractable merge {}`.",
-                dir.display()
-            ),
-            console,
-        );
-        files::write_json(
-            &shard.receipt(dir),
-            &Receipt {
-                panel: self.identity(),
-                shard,
-                members,
-            },
-            false,
-        )?;
-        Ok(output)
+        round.run(dir, shard, console)
     }
 }
 

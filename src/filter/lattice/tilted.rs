@@ -3,12 +3,15 @@
 //!
 //! A period then costs one vector of exponentials and one banded product.
 
-use std::f64::consts::LOG2_E;
+use std::f64::consts::{LN_2, LOG2_E};
+use std::ops::Range;
 
 use pulp::Simd;
 
 use super::block::{Block, LANES, Tile};
+use super::history::History;
 use super::seam::{Emission, Lattice, Transition};
+use crate::numeric::{stats, vector};
 
 /// How observations weigh one node.
 pub struct Weighing {
@@ -63,6 +66,39 @@ impl<L> Tilted<'_, L> {
     #[inline(always)]
     fn is_observed(&self, t: usize) -> bool {
         self.values.get(t).is_some_and(|value| !value.is_nan())
+    }
+}
+
+impl<L: Tiltable> Tilted<'_, L> {
+    /// In each of some `periods`, the log of the observation's mean weight under the law that
+    /// `history` has kept.
+    pub fn log_mean_weights(&self, history: &History<L::Site>, periods: Range<usize>) -> Vec<f64> {
+        let mut prepared = vec![None; history.band.sites.len()];
+        let mut exponents: Vec<[f64; LANES]> = Vec::new();
+        let mut weights: Vec<[f64; LANES]> = Vec::new();
+        let log_mean = |t: usize| {
+            let presence = f64::from(self.is_observed(t));
+            exponents.clear();
+            weights.clear();
+            for (block, law) in history.window(t) {
+                let Weighings { offset, slope, .. } =
+                    prepared[block].get_or_insert_with(|| self.prepare(&history.band.sites[block]));
+                exponents.push(std::array::from_fn(|i| {
+                    LN_2 * (presence * offset.lanes[i] + self.tilts[t] * slope.lanes[i])
+                }));
+                weights.push(law.lanes);
+            }
+            let factors = exponents.as_flattened_mut();
+            let top = stats::max(factors.iter().copied());
+            vector::apply(
+                factors,
+                #[inline(always)]
+                move |exponent| vector::exp(exponent - top),
+            );
+            let weights = weights.as_flattened();
+            top + vector::dot(weights, factors).ln() - vector::sum(weights).ln()
+        };
+        periods.map(log_mean).collect()
     }
 }
 

@@ -1,13 +1,13 @@
-//! The predictive laws themselves, and how an outcome scores against them.
+//! The predictive laws themselves.
 
 use rayon::prelude::*;
 
 use super::plan::{Effort, ForecastPlan};
-use super::simulated::{Simulations, Span};
+use super::simulated::Simulations;
 use crate::error::Result;
 use crate::inference::{Fit, Observer};
 use crate::models::{EvenMoments, Future, Law, Outlook};
-use crate::numeric::distribution::{Average, Distribution};
+use crate::numeric::distribution::Average;
 use crate::numeric::stats;
 
 /// What one parameter draw knows of the future besides its paths.
@@ -23,17 +23,6 @@ pub struct Laws {
     /// By parameter draw.
     known: Vec<Known>,
     pub simulations: Simulations,
-}
-
-/// How an outcome stands against its predictive law.
-#[cfg_attr(not(test), expect(dead_code, reason = "no command scores a forecast"))]
-pub struct Score {
-    /// The probability of a value no higher.
-    pub pit: f64,
-    /// Only an exact law has one.
-    pub log_density: Option<f64>,
-    /// The expected distance between the outcome and a value from the law.
-    pub absolute_error: f64,
 }
 
 impl Laws {
@@ -122,27 +111,5 @@ impl Laws {
         (0..self.known[0].even_moments.len())
             .map(|step| std::array::from_fn(|order| average(step, order)))
             .collect()
-    }
-
-    /// Scores the value that a target turned out to have.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no command scores a forecast"))]
-    pub fn score(&self, target: usize, outcome: f64) -> Score {
-        if let Some(law) = self.average(target) {
-            let absolute_error = 2.0 * law.deficit(outcome) + law.mean() - outcome;
-            return Score {
-                pit: law.cdf(outcome),
-                log_density: Some(law.log_density(outcome)),
-                absolute_error,
-            };
-        }
-        let sample = self.simulations.sample(target, Span::Single);
-        let average = |of: &dyn Fn(f64) -> f64| {
-            sample.iter().map(|&value| of(value)).sum::<f64>() / sample.len() as f64
-        };
-        Score {
-            pit: average(&|value| f64::from(value <= outcome)),
-            log_density: None,
-            absolute_error: average(&|value| (value - outcome).abs()),
-        }
     }
 }

@@ -68,7 +68,7 @@ impl PathSet {
             let mut sample = self.sample(target, span);
             levels
                 .iter()
-                .map(|&level| risk(&mut sample, level))
+                .map(|&level| Risk::of_sample(&mut sample, level))
                 .collect()
         };
         (0..self.targets)
@@ -190,7 +190,7 @@ impl Statistics {
             risks: asked
                 .risk_levels
                 .iter()
-                .map(|&level| risk(sample, level))
+                .map(|&level| Risk::of_sample(sample, level))
                 .collect(),
         }
     }
@@ -211,15 +211,6 @@ fn settled_order(sample: &mut [f64], mean: Estimate) -> f64 {
         2.0
     } else {
         f64::INFINITY
-    }
-}
-
-fn risk(sample: &mut [f64], level: f64) -> Risk {
-    let quantile = stats::quantile(sample, level);
-    let deficit: f64 = sample.iter().map(|value| (quantile - value).max(0.0)).sum();
-    Risk {
-        value_at_risk: -quantile,
-        expected_shortfall: deficit / (level * sample.len() as f64) - quantile,
     }
 }
 
@@ -285,10 +276,6 @@ impl Simulations {
         self.owners[number / self.per_draw]
     }
 
-    pub(super) fn sample(&self, target: usize, span: Span) -> Vec<f64> {
-        self.paths.sample(target, span)
-    }
-
     /// Whether no path goes below zero here, as for counts and durations.
     fn is_positive(&self, target: usize) -> bool {
         (0..self.count())
@@ -334,7 +321,7 @@ impl Simulations {
         tail_index: f64,
         asked: &Asked,
     ) -> Measures {
-        let mut sample = self.sample(target, span);
+        let mut sample = self.paths.sample(target, span);
         let length = (sample.len() / BATCHES).max(1);
         let batches: Vec<Statistics> = sample
             .chunks_exact_mut(length)

@@ -170,6 +170,7 @@ pub fn request(section: &Section, folder: &Path) -> Result<Request> {
         transforms: transforms(section, &y)?,
         zeros_missing: section.choice("zeros", &["keep", "missing"])? == Some("missing"),
         exposure: None,
+        centred_before: None,
         y,
         x,
         scale,

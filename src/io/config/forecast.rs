@@ -29,7 +29,7 @@ const RISK_LEVELS: Range = Range::open(1e-6, 0.5).with_low().with_high();
 const MOST_RISK_LEVELS: usize = 100;
 const MOST_DRAWS: usize = 10_000;
 /// Fewer paths would leave the batches behind the Monte Carlo errors without a tail.
-const LEAST_SIMULATIONS: usize = 1_000;
+pub const LEAST_SIMULATIONS: usize = 1_000;
 
 /// The table, checked as far as it can be without the model.
 #[derive(Clone)]
@@ -44,6 +44,22 @@ pub struct ForecastOptions {
     pub sizes: Sizes,
 }
 
+/// The tail probabilities of a table, in rising order.
+pub fn risk_levels(section: &Section) -> Result<Vec<f64>> {
+    let mut levels = section
+        .read("risk_levels", |value| written::numbers(value, RISK_LEVELS))?
+        .unwrap_or(DEFAULT_RISK_LEVELS.into());
+    levels.sort_by(f64::total_cmp);
+    levels.dedup();
+    if levels.len() > MOST_RISK_LEVELS {
+        return Err(section.error(
+            "risk_levels",
+            format!("write at most {MOST_RISK_LEVELS} levels"),
+        ));
+    }
+    Ok(levels)
+}
+
 impl ForecastOptions {
     /// `folder` holds the configuration file.
     pub fn new(mut section: Section, folder: &Path) -> Result<Self> {
@@ -51,17 +67,7 @@ impl ForecastOptions {
         let horizon = section
             .whole("horizon", 1..=limits::HORIZON)?
             .unwrap_or(DEFAULT_HORIZON);
-        let mut risk_levels = section
-            .read("risk_levels", |value| written::numbers(value, RISK_LEVELS))?
-            .unwrap_or(DEFAULT_RISK_LEVELS.into());
-        risk_levels.sort_by(f64::total_cmp);
-        risk_levels.dedup();
-        if risk_levels.len() > MOST_RISK_LEVELS {
-            return Err(section.error(
-                "risk_levels",
-                format!("write at most {MOST_RISK_LEVELS} levels"),
-            ));
-        }
+        let risk_levels = risk_levels(&section)?;
         section.set("horizon", horizon);
         section.set("risk_levels", risk_levels.clone());
         Ok(Self {

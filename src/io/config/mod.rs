@@ -1,5 +1,6 @@
 //! A configuration, checked as far as it can be without the data.
 
+mod backtest;
 pub mod data;
 mod forecast;
 mod future;
@@ -18,6 +19,7 @@ pub use planned::PlannedForecast;
 use serde_json::{Map, Value, json};
 pub use source::Source;
 
+use self::backtest::BacktestOptions;
 use self::forecast::ForecastOptions;
 use self::section::Section;
 use crate::error::Result;
@@ -28,13 +30,14 @@ use crate::series::Transform;
 use crate::{limits, text};
 
 /// The tables of a configuration, in the order in which they are written.
-pub const TABLES: [&str; 8] = [
+pub const TABLES: [&str; 9] = [
     "data",
     "model",
     "sampler",
     "states",
     "forecast",
     "responses",
+    "backtest",
     "simulate",
     "output",
 ];
@@ -70,6 +73,7 @@ pub struct Config {
     pub paths: Option<usize>,
     pub forecast: Option<ForecastOptions>,
     pub responses: Section,
+    pub backtest: BacktestOptions,
     pub periods: Option<usize>,
     pub dir: PathBuf,
     pub level: f64,
@@ -173,6 +177,7 @@ impl Config {
                 None => None,
             },
             responses: root.table_of("responses", &responses::KEYS)?,
+            backtest: BacktestOptions::new(root.table("backtest")?)?,
             periods: root
                 .table_of("simulate", &["periods"])?
                 .whole("periods", 1..=limits::ROWS)?,
@@ -265,6 +270,18 @@ impl Config {
         tables.insert("output".into(), json!({"level": self.level}));
         tables
     }
+
+    /// The same for a backtest of these `models`.
+    pub fn resolved_backtest(&self, models: Vec<Map<String, Value>>) -> Map<String, Value> {
+        let mut tables = self.resolved(Map::new(), 0);
+        tables.retain(|name, _| !["states", "forecast", "responses"].contains(&name.as_str()));
+        tables.insert("model".into(), models.into());
+        tables.insert(
+            "backtest".into(),
+            self.backtest.section.values().clone().into(),
+        );
+        tables
+    }
 }
 
 #[cfg(test)]
@@ -273,12 +290,13 @@ mod tests {
 
     #[test]
     fn the_manual_lists_every_key() {
-        let manual = ["configuration", "data-files", "forecasting"]
+        let manual = ["configuration", "data-files", "forecasting", "backtests"]
             .map(|page| std::fs::read_to_string(format!("docs/{page}.md")).unwrap())
             .concat();
         for key in [
             &data::KEYS[..],
             &forecast::KEYS,
+            &backtest::KEYS,
             &model::KEYS,
             &SAMPLER_KEYS,
             &responses::KEYS,

@@ -105,6 +105,8 @@ pub struct Request {
     pub scale: f64,
     /// Whether a value that is exactly zero after the transform is a period without an observation.
     pub zeros_missing: bool,
+    /// The [`Dataset::moment`] before which `demean` takes its mean, if not over all the data.
+    pub centred_before: Option<f64>,
 }
 
 impl Request {
@@ -132,6 +134,7 @@ impl Request {
             transforms,
             scale: self.scale,
             zeros_missing: self.zeros_missing,
+            centred_before: self.centred_before,
         }
     }
 }

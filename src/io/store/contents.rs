@@ -50,6 +50,35 @@ impl Contents {
         dir.join(format!("{}.json", self.name))
     }
 
+    /// The command that continues unfinished output of this kind.
+    pub(super) fn command(&self) -> &'static str {
+        if self.name == "backtest" {
+            "backtest"
+        } else {
+            "run"
+        }
+    }
+
+    /// Whether a folder holds output of this kind, finished or not.
+    pub fn is_in(&self, dir: &Path) -> bool {
+        [self.manifest(dir), self.staging(dir), self.committed(dir)]
+            .iter()
+            .any(|path| path.exists())
+    }
+
+    /// The file of a table, if the `manifest` of a folder lists it.
+    pub fn table(&self, dir: &Path, manifest: &Manifest, table: &str) -> Option<PathBuf> {
+        let name = format!("{table}.parquet");
+        (manifest.files.contains_key(&name) && self.matters(dir, &name)).then(|| dir.join(name))
+    }
+
+    /// As [`Self::open`], with a check of every file.
+    pub fn open_checked(&self, dir: &Path) -> Result<Manifest> {
+        let manifest = self.open(dir)?;
+        manifest.verify(dir, |name| self.matters(dir, name))?;
+        Ok(manifest)
+    }
+
     /// Whether a listed file has to be as it was written. Pages are never read back.
     pub fn matters(&self, dir: &Path, name: &str) -> bool {
         !self.expendable.contains(&name) || (!name.ends_with(".html") && dir.join(name).exists())
@@ -106,9 +135,10 @@ impl Contents {
         let found = manifest::find(&self.manifest(dir));
         if matches!(found, Found::Nothing) && self.staging(dir).exists() {
             refuse!(
-                "{} holds an unfinished run. Wait for it, or finish it with `tractable run CONFIG \
+                "{} holds an unfinished run. Wait for it, or finish it with `tractable {} CONFIG \
                  --resume`",
-                dir.display()
+                dir.display(),
+                self.command()
             );
         }
         found.sound(&self.manifest(dir))

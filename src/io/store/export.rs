@@ -32,6 +32,12 @@ pub static EXPORT: Contents = Contents {
         "risk.csv",
         "density.csv",
         "moments.csv",
+        "backtest.csv",
+        "backtest_risk.csv",
+        "scores.csv",
+        "risk_tests.csv",
+        "backtest_parameters.csv",
+        "backtest_fits.csv",
     ],
     expendable: &[],
 };
@@ -83,13 +89,13 @@ impl Earlier {
     }
 }
 
-/// A warning if the run folder holds an export of results that have since been replaced.
-pub fn stale_warning(run_dir: &Path) -> Option<Remark> {
+/// A warning if a folder of these `contents` holds an export of results that have since been replaced.
+pub fn stale_warning(contents: &Contents, run_dir: &Path) -> Option<Remark> {
     let out = run_dir.join(DEFAULT_FOLDER);
     if !out.exists() {
         return None;
     }
-    let stale = Earlier::find(run_dir, &RUN.open(run_dir).ok()?, &out).stale;
+    let stale = Earlier::find(run_dir, &contents.open(run_dir).ok()?, &out).stale;
     if stale.is_empty() {
         return None;
     }

@@ -110,9 +110,10 @@ impl Contents {
         let fingerprint = self.open(dir)?.fingerprint;
         if self.staging(dir).join(CHECKPOINT).exists() {
             refuse!(
-                "{} also holds an unfinished run. Finish it with `tractable run CONFIG --resume` \
+                "{} also holds an unfinished run. Finish it with `tractable {} CONFIG --resume` \
                  first",
-                dir.display()
+                dir.display(),
+                self.command()
             );
         }
         let folder = self.replace(dir, &fingerprint)?;

@@ -1,5 +1,7 @@
 //! A table in memory, between the results and the files.
 
+use std::collections::HashMap;
+
 use serde_json::Value;
 
 use crate::error::{Error, Result};
@@ -12,6 +14,7 @@ pub enum Values {
     Float(Vec<f64>),
     Integer(Vec<i32>),
     Flag(Vec<bool>),
+    MaybeFlag(Vec<Option<bool>>),
     Text(Vec<String>),
     Time(Times),
 }
@@ -23,6 +26,7 @@ impl Values {
             Self::Float(values) | Self::Time(Times { values, .. }) => values.len(),
             Self::Integer(values) => values.len(),
             Self::Flag(values) => values.len(),
+            Self::MaybeFlag(values) => values.len(),
             Self::Text(values) => values.len(),
         }
     }
@@ -32,6 +36,7 @@ impl Values {
             Self::Float(values) => values[row].into(),
             Self::Integer(values) => values[row].into(),
             Self::Flag(values) => values[row].into(),
+            Self::MaybeFlag(values) => values[row].into(),
             Self::Text(values) => values[row].as_str().into(),
             Self::Time(times) => match times.format(row) {
                 text if text.is_empty() => Value::Null,
@@ -54,12 +59,27 @@ impl Values {
         (0..self.len()).map(|row| self.text(row)).collect()
     }
 
+    fn select(&self, rows: &[usize]) -> Self {
+        fn pick<T: Clone>(values: &[T], rows: &[usize]) -> Vec<T> {
+            rows.iter().map(|&row| values[row].clone()).collect()
+        }
+        match self {
+            Self::Float(values) => Self::Float(pick(values, rows)),
+            Self::Integer(values) => Self::Integer(pick(values, rows)),
+            Self::Flag(values) => Self::Flag(pick(values, rows)),
+            Self::MaybeFlag(values) => Self::MaybeFlag(pick(values, rows)),
+            Self::Text(values) => Self::Text(pick(values, rows)),
+            Self::Time(times) => Self::Time(times.select(rows)),
+        }
+    }
+
     /// Values of different types, such as times of different kinds, meet as text.
     fn append(&mut self, more: Self) {
         match (&mut *self, more) {
             (Self::Float(own), Self::Float(more)) => own.extend(more),
             (Self::Integer(own), Self::Integer(more)) => own.extend(more),
             (Self::Flag(own), Self::Flag(more)) => own.extend(more),
+            (Self::MaybeFlag(own), Self::MaybeFlag(more)) => own.extend(more),
             (Self::Text(own), Self::Text(more)) => own.extend(more),
             (Self::Time(own), Self::Time(more)) if own.kind == more.kind => {
                 own.values.extend(more.values)
@@ -82,6 +102,13 @@ pub struct Frame {
     pub columns: Vec<Column>,
     /// The file that this was read from.
     pub source: String,
+}
+
+/// The rows of a frame that have one value in some column.
+pub struct Group {
+    /// That value, as text.
+    pub key: String,
+    pub rows: Frame,
 }
 
 impl Frame {
@@ -264,6 +291,45 @@ impl Frame {
         } else {
             Some(times)
         })
+    }
+
+    /// The rows that `keeps` accepts.
+    pub fn filtered(&self, keeps: impl Fn(usize) -> bool) -> Self {
+        self.select(
+            &(0..self.len())
+                .filter(|&row| keeps(row))
+                .collect::<Vec<_>>(),
+        )
+    }
+
+    fn select(&self, rows: &[usize]) -> Self {
+        let column = |column: &Column| Column {
+            name: column.name.clone(),
+            values: column.values.select(rows),
+        };
+        Self {
+            columns: self.columns.iter().map(column).collect(),
+            source: self.source.clone(),
+        }
+    }
+
+    /// The rows for each value of a column, in the order in which those first appear.
+    pub fn groups(&self, name: &str) -> Result<Vec<Group>> {
+        let mut places = HashMap::new();
+        let mut groups: Vec<(String, Vec<usize>)> = Vec::new();
+        for (row, key) in self.column(name)?.texts().into_iter().enumerate() {
+            let place = *places.entry(key.clone()).or_insert(groups.len());
+            if place == groups.len() {
+                groups.push((key, Vec::new()));
+            }
+            let (_, rows) = &mut groups[place];
+            rows.push(row);
+        }
+        let group = |(key, rows): (String, Vec<usize>)| Group {
+            key,
+            rows: self.select(&rows),
+        };
+        Ok(groups.into_iter().map(group).collect())
     }
 
     /// Appends rows with the same columns.

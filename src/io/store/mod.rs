@@ -1,5 +1,6 @@
 //! Output folders and the files in them.
 
+mod backtest;
 mod contents;
 pub mod csv;
 pub mod export;
@@ -14,9 +15,15 @@ mod path_file;
 mod run;
 pub mod tables;
 
+pub use backtest::{BACKTEST, BacktestInfo, BacktestTables};
 pub use contents::{Contents, Policy};
 pub use folder::{Claim, Folder};
-pub use frame::Frame;
+pub use frame::{Frame, Group};
 pub use names::{folder_name, plain_name};
 pub use path_file::paths_in;
 pub use run::{DataInfo, ForecastRecord, RUN, RunInfo, Stored};
+
+/// What a folder of results holds: a backtest, or else a run.
+pub fn results_in(dir: &std::path::Path) -> &'static Contents {
+    if BACKTEST.is_in(dir) { &BACKTEST } else { &RUN }
+}

@@ -58,6 +58,7 @@ fn to_array(column: Column) -> ArrayRef {
         }
         Values::Integer(values) => Arc::new(Int32Array::from(values)),
         Values::Flag(values) => Arc::new(BooleanArray::from(values)),
+        Values::MaybeFlag(values) => Arc::new(BooleanArray::from(values)),
         Values::Text(values) => Arc::new(StringArray::from(values)),
         Values::Time(Times {
             kind: TimeKind::Date,
@@ -78,7 +79,7 @@ fn to_array(column: Column) -> ArrayRef {
     }
 }
 
-fn to_values(array: &ArrayRef) -> std::result::Result<Values, String> {
+fn to_values(field: &Field, array: &ArrayRef) -> std::result::Result<Values, String> {
     let times = |kind, values| Values::Time(Times { kind, values });
     Ok(match array.data_type() {
         DataType::Float64 => Values::Float(
@@ -89,6 +90,9 @@ fn to_values(array: &ArrayRef) -> std::result::Result<Values, String> {
                 .collect(),
         ),
         DataType::Int32 => Values::Integer(array.as_primitive::<Int32Type>().values().to_vec()),
+        DataType::Boolean if field.is_nullable() => {
+            Values::MaybeFlag(array.as_boolean().iter().collect())
+        }
         DataType::Boolean => Values::Flag(array.as_boolean().values().iter().collect()),
         DataType::Utf8 => Values::Text(
             array
@@ -169,6 +173,7 @@ impl Writer {
                 }) => (DataType::Float64, true),
                 Values::Integer(_) => (DataType::Int32, false),
                 Values::Flag(_) => (DataType::Boolean, false),
+                Values::MaybeFlag(_) => (DataType::Boolean, true),
                 Values::Text(_) => (DataType::Utf8, false),
                 Values::Time(Times {
                     kind: TimeKind::Date,
@@ -271,7 +276,7 @@ pub fn read_in_pieces(path: &Path, mut visit: impl FnMut(Frame) -> Result<()>) -
     while let Some(batch) = next {
         let mut piece = Frame::default();
         for (field, array) in batch.schema().fields().iter().zip(batch.columns()) {
-            piece.push(field.name(), to_values(array).map_err(damaged)?);
+            piece.push(field.name(), to_values(field, array).map_err(damaged)?);
         }
         visit(piece)?;
         next = guarded(|| reader.next().transpose()).map_err(damaged)?;

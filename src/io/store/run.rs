@@ -343,6 +343,7 @@ impl Stored {
         };
         Ok(Dataset {
             source: about.source.clone(),
+            basis: None,
             y: if table == "scenario" {
                 Vec::new()
             } else {

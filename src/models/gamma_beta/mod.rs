@@ -313,6 +313,18 @@ impl Exact for GammaBeta {
         })
     }
 
+    fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
+        let history = self.at(theta).history()?;
+        let term = |t: usize| {
+            if self.y[t].is_nan() {
+                f64::NAN
+            } else {
+                history[t].log_predictive
+            }
+        };
+        Ok((self.y.len() - count..self.y.len()).map(term).collect())
+    }
+
     fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>> {
         let at = self.at(theta);
         let history = at.history()?;

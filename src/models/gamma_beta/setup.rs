@@ -103,10 +103,11 @@ fn without_unexposed(data: &Dataset) -> Result<Dataset> {
     Ok(data)
 }
 
-fn outline(data: &Dataset) -> Outline {
+/// The least value bounds a parameter, so it is always that of the `data`.
+fn outline(data: &Dataset, basis: &Dataset) -> Outline {
     let y = &data.y[0].values;
-    let present = stats::present(y);
-    let least = stats::min(present.iter().copied());
+    let present = stats::present(&basis.y[0].values);
+    let least = stats::min(y.iter().copied());
     Outline {
         mean: if present.is_empty() {
             1.0
@@ -125,7 +126,10 @@ fn outline(data: &Dataset) -> Outline {
 impl GammaBetaOptions {
     fn spacing_of(&self, data: &Dataset) -> Setup<Option<Spacing>> {
         match (self.spacing, &data.time) {
-            (Gaps::Irregular, Some(time)) => Ok(Some(Spacing::new(time, self.time_unit))),
+            (Gaps::Irregular, Some(time)) => {
+                let basis = data.basis().time.as_ref().unwrap_or(time);
+                Ok(Some(Spacing::new(time, basis, self.time_unit)))
+            }
             (Gaps::Irregular, None) => Err(Refusal::of(
                 "spacing",
                 "irregular spacing needs a time column. Set data.time",
@@ -153,7 +157,8 @@ impl GammaBetaOptions {
         require_support(family, data)?;
         data.require_distinct_regressors()?;
         let y = data.y[0].values.clone();
-        let outline = outline(data);
+        let basis = &without_unexposed(data.basis())?;
+        let outline = outline(data, basis);
         let own: Vec<f64> = family
             .parameters(&outline)
             .iter()
@@ -167,10 +172,10 @@ impl GammaBetaOptions {
             .exposure
             .as_ref()
             .map(|exposure| exposure.values.iter().map(|value| value.ln()).collect());
-        let exposed: Vec<f64> = log_exposure
+        let exposed: Vec<f64> = basis
+            .exposure
             .iter()
-            .flatten()
-            .copied()
+            .flat_map(|exposure| exposure.values.iter().map(|value| value.ln()))
             .filter(|log| log.is_finite())
             .collect();
         Ok(GammaBeta {
@@ -181,7 +186,7 @@ impl GammaBetaOptions {
             outline,
             x: data.x.iter().map(|x| x.values.clone()).collect(),
             x_labels: data.x.iter().map(|x| x.label()).collect(),
-            x_means: data.x.iter().map(|x| stats::mean(&x.values)).collect(),
+            x_means: basis.x.iter().map(|x| stats::mean(&x.values)).collect(),
             mean_log_exposure: if exposed.is_empty() {
                 0.0
             } else {

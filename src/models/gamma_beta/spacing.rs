@@ -15,13 +15,22 @@ pub struct Spacing {
     last: f64,
 }
 
+/// The times in days, or in months if the clock is `monthly`.
+fn clock(time: &Times, monthly: bool) -> Vec<f64> {
+    if !monthly {
+        return time.days();
+    }
+    let in_months = |day: f64| 1970.0 * 12.0 + day * 12.0 / 365.2425;
+    time.months()
+        .unwrap_or_else(|| time.days().into_iter().map(in_months).collect())
+}
+
 impl Spacing {
-    /// Without a `unit` in days, it is the year, quarter, month or day that the times suggest.
-    pub fn new(time: &Times, unit: Option<f64>) -> Self {
-        let months = if unit.is_none() { time.months() } else { None };
-        let monthly = months.is_some();
-        let clock = months.unwrap_or_else(|| time.days());
-        let gaps = differences(&clock);
+    /// Without a `unit` in days, it is the year, quarter, month or day that the times of the `basis`
+    /// suggest.
+    pub fn new(time: &Times, basis: &Times, unit: Option<f64>) -> Self {
+        let monthly = unit.is_none() && basis.months().is_some();
+        let gaps = differences(&clock(basis, monthly));
         let unit = match unit {
             Some(given) => given,
             None if monthly => [12.0, 3.0]
@@ -31,8 +40,9 @@ impl Spacing {
             None if time.kind == TimeKind::Timestamp => scale_or_one(stats::median(&gaps)),
             None => 1.0,
         };
+        let clock = clock(time, monthly);
         let gaps = std::iter::once(1.0)
-            .chain(gaps.iter().map(|gap| gap / unit))
+            .chain(differences(&clock).iter().map(|gap| gap / unit))
             .collect();
         Self {
             gaps,
@@ -48,13 +58,7 @@ impl Spacing {
         let Some(time) = &future.time else {
             return vec![1.0; future.horizon];
         };
-        let mut clock = time.days();
-        if self.monthly {
-            let in_months = |day: &f64| 1970.0 * 12.0 + day * 12.0 / 365.2425;
-            clock = time
-                .months()
-                .unwrap_or_else(|| clock.iter().map(in_months).collect());
-        }
+        let mut clock = clock(time, self.monthly);
         clock.insert(0, self.last);
         differences(&clock)
             .iter()

@@ -281,6 +281,15 @@ impl Mean {
         e
     }
 
+    /// The mean in one period, unless a lag is missing there.
+    pub fn fitted(&self, coefficients: &[f64], period: usize) -> Option<f64> {
+        let terms = self.columns.iter().zip(coefficients);
+        let sum: f64 = terms
+            .map(|(column, coefficient)| column[period] * coefficient)
+            .sum();
+        sum.is_finite().then_some(sum)
+    }
+
     /// The values of one term in the modelled periods.
     pub fn column(&self, term: usize) -> &[f64] {
         &self.columns[term]

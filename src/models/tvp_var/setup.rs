@@ -238,7 +238,10 @@ impl VarOptions {
             &span,
         )?;
         let mut columns = design(data, self.lags);
-        let defaults = if has_data {
+        let defaults = if let Some(basis) = &data.basis {
+            require_complete(data)?;
+            least_squares_start(basis, &layout, &design(basis, self.lags))?
+        } else if has_data {
             least_squares_start(data, &layout, &columns)?
         } else {
             Defaults {

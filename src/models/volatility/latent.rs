@@ -67,6 +67,11 @@ pub trait Latent: Tiltable + Sized + 'static {
 
     fn tilts(&self, e: &[f64]) -> Tilts;
 
+    /// The part of a period's tilt that comes from the `previous` residual.
+    fn owed_tilt(&self, _previous: f64) -> f64 {
+        0.0
+    }
+
     /// The parameter that sets which node stands for which variance.
     fn likeness(own: &[f64]) -> f64;
 
@@ -189,6 +194,33 @@ impl<L: Latent> Resolved<L> {
             let sites = self.history.draw(rng);
             self.lattice.variances(&sites, &e, rng, path)
         })
+    }
+
+    /// From the predicted laws of `e`: the log density of each residual from period `first` on.
+    pub fn log_predictives(&self, e: &[f64], first: usize) -> Vec<f64> {
+        let lattice = &self.lattice;
+        let log_means = |values: &[f64], tilts: &[f64]| {
+            Tilted {
+                lattice,
+                values,
+                tilts,
+            }
+            .log_mean_weights(&self.history, first..e.len())
+        };
+        let mut terms = log_means(e, &lattice.tilts(e).by_period);
+        let previous = std::iter::once(&f64::NAN).chain(e);
+        let owed: Vec<f64> = previous.map(|&e| lattice.owed_tilt(e)).collect();
+        if owed.iter().any(|&tilt| tilt != 0.0) {
+            stats::add_scaled(&mut terms, -1.0, &log_means(&[], &owed));
+        }
+        for (term, &e) in terms.iter_mut().zip(&e[first..]) {
+            *term += if e.is_nan() {
+                f64::NAN
+            } else {
+                lattice.tilts(&[e]).log_constant
+            };
+        }
+        terms
     }
 
     /// The law of a period's residual: one component for each site of its predicted law.

@@ -79,6 +79,10 @@ impl<L: Latent> Process for OnLattice<L> {
         Ok(Box::new(move |period| resolved.prediction(e, period)))
     }
 
+    fn log_predictives(&self, own: &[f64], e: &[f64], first: usize) -> Evaluated<Vec<f64>> {
+        Ok(Resolved::<L>::new(own, e, 1.0, Keep::Predicted)?.log_predictives(e, first))
+    }
+
     fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>> {
         Ok(Resolved::<L>::new(own, &e, L::PATH_FINENESS, Keep::Filtered)?.into_smoother(e))
     }

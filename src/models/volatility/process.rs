@@ -4,7 +4,7 @@ use crate::error::{Evaluated, Result};
 use crate::models::mean::{Residuals, Scale};
 use crate::models::options::Options;
 use crate::models::{Aim, Derived, Future, Outlook, PathSource, Pilots, Shortcut};
-use crate::numeric::distribution::{Component, Mixture};
+use crate::numeric::distribution::{Component, Distribution, Mixture};
 use crate::numeric::random::Rng;
 use crate::numeric::{stats, vector};
 use crate::parameter::Parameter;
@@ -28,11 +28,17 @@ pub fn fill_residuals(path: &mut [f64], shocks: impl Iterator<Item = Shock>) {
 }
 
 /// The options of a process, beside those of the mean.
-pub trait ProcessOptions: Options + Send + Sync {
+pub trait ProcessOptions: Options + Clone + Send + Sync {
     type Process: Process + 'static;
 
     /// The process that they describe.
     fn process(&self, data: &Dataset, aim: Aim) -> Self::Process;
+
+    /// Sets any option whose default would look at the whole sample, from the residual `variance` of
+    /// other data.
+    fn pin(&mut self, _variance: impl FnOnce() -> Result<f64>) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// A process's own parameters, and the residuals that go with them.
@@ -90,6 +96,19 @@ pub trait Process: Send + Sync {
     fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64>;
 
     fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>>;
+
+    /// The log density of each residual from period `first` on, given those before it.
+    fn log_predictives(&self, own: &[f64], e: &[f64], first: usize) -> Evaluated<Vec<f64>> {
+        let predictions = self.predictions(own, e)?;
+        let term = |t: usize| {
+            if e[t].is_nan() {
+                f64::NAN
+            } else {
+                predictions(t).log_density(e[t])
+            }
+        };
+        Ok((first..e.len()).map(term).collect())
+    }
 
     /// Exact joint draws of the variances given `e`.
     fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>>;

@@ -73,14 +73,23 @@ impl<P: Options> Options for WithMean<P> {
 impl<P: ProcessOptions> Specification for WithMean<P> {
     fn build(&self, data: &Dataset, aim: Aim) -> Setup<Built> {
         let mean = Mean::new(&self.mean, data)?;
-        let process = self.process.process(data, aim);
+        let mut taken = Self {
+            mean: self.mean.clone(),
+            process: self.process.clone(),
+        };
+        if let Some(basis) = &data.basis {
+            taken
+                .process
+                .pin(|| Ok(Mean::new(&self.mean, basis)?.scale.variance))?;
+        }
+        let process = taken.process.process(data, aim);
         Ok(Built::new(
             Volatility {
                 own: process.parameters(mean.scale).len(),
                 mean,
                 process,
             },
-            self,
+            &taken,
         ))
     }
 
@@ -193,6 +202,21 @@ impl<P: Process> Exact for Volatility<P> {
             filtered,
             residuals,
         })
+    }
+
+    fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
+        let Fitted { own, e } = self.fitted(theta);
+        self.process.log_predictives(own, &e, e.len() - count)
+    }
+
+    fn last_laws(&self, theta: &[f64], count: usize) -> Option<Vec<Option<Law>>> {
+        let Fitted { own, e } = self.fitted(theta);
+        let predictions = self.process.predictions(own, &e).ok()?;
+        let law = |t: usize| -> Option<Law> {
+            let centre = self.mean.fitted(&theta[self.own..], t)?;
+            Some(Box::new(predictions(t).shifted(centre)))
+        };
+        Some((e.len() - count..e.len()).map(law).collect())
     }
 
     fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>> {

@@ -1,6 +1,6 @@
 //! Checks on the one-step residuals.
 
-use super::histogram::histogram;
+use super::histogram::pit_chart;
 use crate::error::Result;
 use crate::inference::Problem;
 use crate::io::store::Frame;
@@ -37,15 +37,7 @@ fn figures(name: &str, pit: &[f64], x: &[f64], ruler: Ruler) -> [String; 3] {
         .band(&steps, &vec![-noise; lags], &vec![noise; lags], INK)
         .line(&steps, &autocorrelations(&scores, lags), BLUE)
         .line(&steps, &autocorrelations(&squares, lags), ORANGE);
-    // A share of one tenth has a standard deviation of 0.3 in a single value.
-    let shares = Chart::new(format!("{name}: PIT histogram"), Ruler::Numbers)
-        .bins(0.0..1.0, &histogram(&present, &(0.0..1.0), 10), BLUE, true)
-        .band(
-            &[0.0, 1.0],
-            &[0.1 - 0.3 * noise; 2],
-            &[0.1 + 0.3 * noise; 2],
-            INK,
-        );
+    let shares = pit_chart(format!("{name}: PIT histogram"), pit);
     [
         Chart::new(format!("{name}: normal scores"), ruler)
             .line(x, &scores, INK)

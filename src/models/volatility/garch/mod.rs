@@ -82,6 +82,13 @@ impl ProcessOptions for Garch {
         }
         process
     }
+
+    fn pin(&mut self, variance: impl FnOnce() -> Result<f64>) -> Result<()> {
+        if self.initial_variance.is_none() {
+            self.initial_variance = Some(variance()?);
+        }
+        Ok(())
+    }
 }
 
 /// A symmetric law about zero, moved to a centre and given its exactly known variance.
@@ -114,6 +121,10 @@ impl<D: Distribution> Distribution for Centred<D> {
 
     fn variance(&self) -> f64 {
         self.variance
+    }
+
+    fn mixture(&self) -> Option<Mixture> {
+        Some(self.law.mixture()?.shifted(self.centre))
     }
 
     fn guide(&self) -> Guide {

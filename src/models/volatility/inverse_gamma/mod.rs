@@ -301,6 +301,10 @@ impl Latent for InverseGamma {
         }
     }
 
+    fn owed_tilt(&self, previous: f64) -> f64 {
+        self.log_shrinkage(previous)
+    }
+
     fn likeness(own: &[f64]) -> f64 {
         let [b2] = leading(own);
         b2

@@ -1,0 +1,116 @@
+//! What `backtest.json` says of a finished backtest.
+
+use super::study::Study;
+use crate::inference::Problem;
+use crate::inference::backtest::Record;
+use crate::io::store::BacktestInfo;
+use crate::remark::{self, Remark};
+use crate::report::tables;
+use crate::text;
+
+/// Periods that a warning names before it only counts the rest.
+const MOST_NAMED: usize = 8;
+
+fn named(problem: &Problem, periods: &[usize]) -> String {
+    let names: Vec<String> = periods
+        .iter()
+        .take(MOST_NAMED)
+        .map(|&period| problem.period_name(period))
+        .collect();
+    match periods.len() - names.len() {
+        0 => names.join(", "),
+        more => format!("{} and {more} more", names.join(", ")),
+    }
+}
+
+fn remarks(problem: &Problem, record: &Record) -> Vec<Remark> {
+    let name = &problem.name;
+    let mut remarks = Vec::new();
+    let doubtful: Vec<_> = record
+        .refits
+        .iter()
+        .filter(|fit| !fit.verdict.converged)
+        .collect();
+    if let Some(first) = doubtful.first() {
+        let origins: Vec<usize> = doubtful.iter().map(|fit| fit.origin - 1).collect();
+        remarks.push(Remark::Warning(format!(
+            "`{name}`: {} of {} did not converge, so the forecasts from each of these origins to the next fit are in doubt: {}. backtest_fits.parquet lists them all. The first says: {}",
+            doubtful.len(),
+            text::count(record.refits.len(), "fit"),
+            named(problem, &origins),
+            first.verdict.message
+        )));
+    }
+    let impossible = record
+        .outcomes
+        .iter()
+        .filter(|own| own.single.log_score == f64::NEG_INFINITY);
+    let mut targets: Vec<usize> = impossible.map(|own| own.target()).collect();
+    targets.sort_unstable();
+    targets.dedup();
+    if !targets.is_empty() {
+        remarks.push(Remark::Warning(format!(
+            "`{name}` gave no probability to what came at {}, so its summed log score is null and it ranks last. Check those values, or choose a model that allows them",
+            named(problem, &targets)
+        )));
+    }
+    let simulated = record
+        .outcomes
+        .iter()
+        .filter(|own| own.is_simulated)
+        .count();
+    if simulated > 0 {
+        remarks.push(Remark::Notice(format!(
+            "{simulated} of the {} forecasts of `{name}` have no exact law, so they are simulated, and their log scores are estimated from the paths",
+            record.outcomes.len()
+        )));
+    }
+    remarks
+}
+
+fn title(study: &Study) -> String {
+    let problem = &study.subjects[0].whole;
+    let names: Vec<&str> = problem.data.y.iter().map(|y| y.name.as_str()).collect();
+    let member = problem
+        .data
+        .member
+        .as_ref()
+        .map_or(String::new(), |member| format!(" of {member}"));
+    let window = match study.plan.window {
+        Some(window) => format!("a moving window of {}", window.length),
+        None => "an expanding window".into(),
+    };
+    format!(
+        "Backtest on {}{member}: {} from {} to {}, with {window}",
+        names.join(", "),
+        text::count(study.plan.origins(), "period"),
+        problem.period_name(study.plan.start),
+        problem.period_name(study.plan.periods - 1)
+    )
+}
+
+/// `records` are those of the study's models, which took these `seconds`.
+pub fn describe(study: &Study, records: &[Record], seconds: f64) -> BacktestInfo {
+    let mut all = study.remarks.clone();
+    for (subject, record) in study.subjects.iter().zip(records) {
+        all.extend(remarks(&subject.whole, record));
+    }
+    let mut refits = records.iter().flat_map(|record| &record.refits);
+    BacktestInfo {
+        title: title(study),
+        level: study.plan.level,
+        shows_risk: study
+            .subjects
+            .iter()
+            .any(|subject| tables::shows_risk(&subject.whole)),
+        converged: refits.all(|fit| fit.verdict.converged),
+        no_posterior: records
+            .iter()
+            .filter_map(|record| record.no_posterior.clone())
+            .collect(),
+        warnings: remark::warnings(&all),
+        notices: remark::notices(&all),
+        seconds,
+        configuration: study.configuration.clone(),
+    }
+}

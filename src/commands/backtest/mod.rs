@@ -1,0 +1,132 @@
+//! `backtest`, and `summary` and `report` for its folder.
+
+mod findings;
+mod study;
+
+use std::path::Path;
+use std::time::Instant;
+
+use serde_json::json;
+pub use study::Study;
+
+use super::output::Output;
+use super::watch::BacktestWatcher;
+use crate::error::{Error, Result};
+use crate::inference::backtest::scores::Contender;
+use crate::inference::backtest::{Record, backtest};
+use crate::io::config::Config;
+use crate::io::store::tables::{self, Tested};
+use crate::io::store::{BACKTEST, BacktestInfo, BacktestTables, Claim, Folder, Policy, export};
+use crate::io::{interrupt, read};
+use crate::report::Console;
+use crate::report::backtest::{page, words};
+
+/// Where in `output.dir` a backtest goes by default, since a run of the same configuration goes there too.
+pub const DEFAULT_FOLDER: &str = "backtest";
+
+fn tabulate(study: &Study, records: &[Record]) -> BacktestTables {
+    let mut models = Vec::new();
+    for ((subject, labels), record) in study.subjects.iter().zip(&study.labels).zip(records) {
+        if record.no_posterior.is_none() {
+            let problem = &subject.whole;
+            let contender = Contender {
+                name: &problem.name,
+                labels: labels.clone(),
+                record,
+            };
+            models.push(Tested { contender, problem });
+        }
+    }
+    tables::backtest(models, &study.plan)
+}
+
+/// Stages every file.
+fn fill(study: &Study, folder: &Folder, console: &Console) -> Result<BacktestInfo> {
+    let began = Instant::now();
+    let watcher = BacktestWatcher {
+        console,
+        bar: console.counter("origins", study.subjects.len() * study.plan.origins()),
+        folder,
+    };
+    let records = backtest(&study.subjects, &study.plan, folder.checkpoint()?, &watcher)?;
+    let info = findings::describe(study, &records, began.elapsed().as_secs_f64());
+    if info.no_posterior.len() == records.len() {
+        return Err(Error::NoPosterior(info.no_posterior.join(". ")));
+    }
+    let tables = tabulate(study, &records);
+    drop(records);
+    folder.write_text("report.html", &page::render(&info, &tables)?)?;
+    tables.write(folder)?;
+    interrupt::check()?;
+    Ok(info)
+}
+
+/// Makes a study's backtest in `dir`, unless that already holds it.
+pub fn run_into(
+    study: &Study,
+    dir: &Path,
+    policy: Policy,
+    console: &Console,
+) -> Result<BacktestInfo> {
+    console.remarks(&study.remarks);
+    let Claim::Open(folder) = BACKTEST.claim(dir, &study.fingerprint(), policy)? else {
+        console.notice(format!(
+            "{} already holds this backtest; --force makes it again",
+            dir.display()
+        ));
+        return BacktestInfo::read(dir, &BACKTEST.open(dir)?);
+    };
+    console.remarks(&folder.remarks());
+    let filled = fill(study, &folder, console);
+    if let Err(Error::Input(_) | Error::NoPosterior(_)) = filled {
+        folder.discard_checkpoint();
+    }
+    let info = filled?;
+    folder.commit(info.details(), Default::default())?;
+    Ok(info)
+}
+
+/// Tests the models of a configuration with one data set.
+pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Result<Output> {
+    let study = Study::new(config, &|_, request| read::load(request))?;
+    let info = run_into(&study, dir, policy, console)?;
+    Ok(Output {
+        failure: (!info.no_posterior.is_empty()).then_some(Error::UNRELIABLE),
+        ..summary(dir, console)?
+    })
+}
+
+/// The scores, the tests and the verdicts of a stored backtest.
+pub fn summary(dir: &Path, console: &Console) -> Result<Output> {
+    let info = BacktestInfo::read(dir, &BACKTEST.open_checked(dir)?)?;
+    let tables = BacktestTables::read(dir)?;
+    console.warnings(&info.warnings);
+    console.warnings(&info.no_posterior);
+    console.notices(&info.notices);
+    console.remarks(export::stale_warning(&BACKTEST, dir).as_slice());
+    let verdicts = words::verdicts(&info, &tables)?;
+    let text = format!(
+        "{}\nResults are in {}; open report.html there.\n",
+        words::summary(&info, &tables, &verdicts)?,
+        dir.display()
+    );
+    let by_model = verdicts
+        .into_iter()
+        .map(|verdict| (verdict.model, verdict.lines));
+    let json = json!({
+        "dir": dir.display().to_string(),
+        "level": info.level,
+        "scores": tables.scores.json(),
+        "risk_tests": tables.risk_tests.json(),
+        "verdicts": serde_json::Value::from_iter(by_model),
+        "fits": tables.fits.len(),
+        "converged": info.converged,
+        "no_posterior": info.no_posterior,
+        "warnings": info.warnings,
+        "notices": info.notices,
+    });
+    Ok(Output {
+        unconverged: !info.converged,
+        ..Output::new(text, json)
+    })
+}

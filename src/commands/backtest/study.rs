@@ -1,0 +1,272 @@
+//! Everything that is read and checked before a backtest writes anything.
+
+use std::sync::Arc;
+
+use serde_json::{Map, Value};
+
+use crate::commands::job::{aligned, as_modelled, fingerprint};
+use crate::error::{Error, Result};
+use crate::inference::Problem;
+use crate::inference::backtest::{BacktestPlan, Subject};
+use crate::io::config::{Config, ModelChoice};
+use crate::io::memory;
+use crate::io::read::{Notes, Request};
+use crate::limits;
+use crate::models::Aim;
+use crate::remark::Remark;
+use crate::series::{Dataset, Transform};
+
+/// A row of the table of risks in memory: as a result, in its frame and on its way to the file and the
+/// page. This is a measured peak, rounded up.
+const RISK_ROW_BYTES: f64 = 900.0;
+/// A row of the table of parameters, in the same way.
+const PARAMETER_ROW_BYTES: f64 = 300.0;
+/// What a weighted draw holds for a stretch of origins, and for each of its parameters.
+const DRAW_BYTES: f64 = 2_500.0;
+const DRAW_VALUE_BYTES: f64 = 100.0;
+
+/// Reads the data for the model of that number in the list.
+pub type Loader<'a> = &'a dyn Fn(usize, &Request) -> Result<(Dataset, Notes)>;
+
+/// The models of a configuration on one data set, and what to forecast.
+pub struct Study {
+    pub subjects: Vec<Subject>,
+    /// By model, the names of its series in the tables.
+    pub labels: Vec<Vec<String>>,
+    pub plan: BacktestPlan,
+    /// With every default that was taken.
+    pub configuration: Map<String, Value>,
+    pub remarks: Vec<Remark>,
+}
+
+/// One model of a configuration on its way to being a subject.
+struct Candidate<'a> {
+    config: &'a Config,
+    number: usize,
+    loader: Loader<'a>,
+}
+
+impl Candidate<'_> {
+    fn choice(&self) -> &ModelChoice {
+        &self.config.models[self.number]
+    }
+
+    fn load(&self, centred_before: Option<f64>) -> Result<(Dataset, Vec<Remark>)> {
+        let request = Request {
+            centred_before,
+            ..self.config.request_for(self.choice())?
+        };
+        let (data, Notes { mut remarks, .. }) = (self.loader)(self.number, &request)?;
+        let data = aligned(self.config, self.choice(), data)?;
+        Ok((
+            as_modelled(self.config, self.choice(), data, &mut remarks),
+            remarks,
+        ))
+    }
+
+    /// Blames a `key` of the table for data that the model refuses.
+    fn blame(&self, key: &str, stretch: &str, remedy: &str, error: Error) -> Error {
+        let Error::Input(reason) = error else {
+            return error;
+        };
+        let name = &self.choice().name;
+        let problem =
+            format!("`{name}` cannot be fitted to {stretch}. {remedy}. The reason: {reason}");
+        self.config.backtest.section.error(key, problem)
+    }
+
+    /// The model with its priors, its starting laws and any `demean` taken from before the start.
+    fn subject(&self, whole: Problem, plan: &BacktestPlan) -> Result<Subject> {
+        let known = plan.start + whole.conditioned();
+        let mut data = whole.data;
+        let mut steps = self
+            .config
+            .request
+            .transforms
+            .iter()
+            .flat_map(|entry| &entry.steps);
+        if steps.any(|&step| step == Transform::Demean) {
+            (data, _) = self.load(Some(data.moment(known)))?;
+        }
+        data.basis = Some(Arc::new(data.select(0..known)));
+        let first = self
+            .choice()
+            .problem(data.select(0..known), Aim::Fit)
+            .map_err(|error| {
+                self.blame(
+                    "start",
+                    "the data before the start",
+                    "Choose a later one",
+                    error,
+                )
+            })?;
+        let settled = self.choice().with_options(&first.options)?;
+        let subject = Subject {
+            whole: settled.problem(data, Aim::Fit)?,
+            first,
+            builder: Box::new(move |data| settled.problem(data, Aim::Fit)),
+        };
+        require_feasible(self.config, &subject.whole, plan)?;
+        let mut origin = plan.start;
+        while plan.window.is_some() && origin < plan.periods {
+            subject
+                .on(plan.window_start(origin)..origin)
+                .map_err(|error| {
+                    let stretch = format!(
+                        "the window that ends at {}",
+                        subject.whole.period_name(origin - 1)
+                    );
+                    self.blame("window", &stretch, "Choose a longer window", error)
+                })?;
+            origin = if subject.whole.is_exact() {
+                plan.next_move(origin)
+            } else {
+                origin + 1
+            };
+        }
+        Ok(subject)
+    }
+}
+
+/// Refuses a backtest that would take absurd time or memory.
+fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> Result<()> {
+    let refused = |key: &str, problem: String| Err(config.backtest.section.error(key, problem));
+    let origins = plan.origins();
+    let series = problem.data.y.len();
+    let models = config.models.len();
+    let rows = origins * plan.horizons.len() * series * plan.risk_levels.len().max(1) * models;
+    if rows > limits::BACKTEST_ROWS {
+        return refused(
+            "horizons",
+            format!(
+                "the table of risks would have {rows} rows, above the limit of {}. Choose fewer horizons or risk_levels, or a later start",
+                limits::BACKTEST_ROWS
+            ),
+        );
+    }
+    let most = limits::BACKTEST_FITS;
+    if !problem.is_exact() && origins > most {
+        return refused(
+            "start",
+            format!(
+                "`{}` is fitted at each of {origins} origins, above the limit of {most}. Choose a later start",
+                problem.name
+            ),
+        );
+    }
+    if plan
+        .window
+        .is_some_and(|window| origins / window.refit_every > most)
+    {
+        return refused(
+            "refit_every",
+            format!(
+                "this comes to more than {most} fits, the limit. Choose a larger number, or a later start"
+            ),
+        );
+    }
+    let furthest = plan.horizons[plan.horizons.len() - 1];
+    if furthest > 1
+        && (origins * furthest * series) as f64 * plan.simulations as f64 > limits::BACKTEST_VALUES
+    {
+        return refused(
+            "horizons",
+            format!(
+                "the paths would hold more than {:e} values, the limit. Choose shorter horizons, fewer simulations or a later start",
+                limits::BACKTEST_VALUES
+            ),
+        );
+    }
+    let dimension = problem.space.dimension();
+    let held = plan.sampling.chains * plan.sampling.draws.max(plan.sampling.warmup);
+    let samples =
+        16 * plan.simulations * plan.horizons.len() * series * rayon::current_num_threads();
+    let bytes = rows as f64 * RISK_ROW_BYTES
+        + (origins * dimension * models) as f64 * PARAMETER_ROW_BYTES
+        + plan.draws.min(held) as f64 * DRAW_BYTES
+        + (held * (dimension + problem.carried_values() + 1)) as f64 * DRAW_VALUE_BYTES
+        + samples as f64;
+    let remedy = "Choose a later backtest.start, fewer backtest.horizons, or fewer sampler.draws";
+    memory::require(bytes, "the backtest", remedy)
+}
+
+/// What users should know of how a model is tested.
+fn notices(subject: &Subject, plan: &BacktestPlan) -> Vec<Remark> {
+    let problem = &subject.whole;
+    let mut notices = Vec::new();
+    if problem.data.given().next().is_some() {
+        notices.push(
+            "regressors and exposures are taken as known in the periods that are forecast".into(),
+        );
+    }
+    if !problem.is_exact() {
+        notices.push(format!("`{}` has no exact likelihood to weigh its draws by, so it is fitted at each of the {} origins", problem.name, plan.origins()));
+    }
+    if let Some(window) = plan.window.filter(|window| window.length > plan.start) {
+        notices.push(format!(
+            "only {} periods come before backtest.start, so the window grows until it holds {}",
+            plan.start, window.length
+        ));
+    }
+    notices.into_iter().map(Remark::Notice).collect()
+}
+
+impl Study {
+    /// All the models are conditioned on the same first rows, and so forecast the same periods.
+    pub fn new(config: &Config, loader: Loader) -> Result<Self> {
+        let first = Candidate {
+            config,
+            number: 0,
+            loader,
+        };
+        let (data, mut remarks) = first.load(None)?;
+        let problem = first.choice().problem(data, Aim::Fit)?;
+        let plan = config.backtest.plan(&problem, config.plan, config.level)?;
+        let mut subjects = vec![first.subject(problem, &plan)?];
+        for number in 1..config.models.len() {
+            let candidate = Candidate { number, ..first };
+            let (data, own) = candidate.load(None)?;
+            remarks.extend(
+                own.into_iter()
+                    .filter(|remark| !remarks.contains(remark))
+                    .collect::<Vec<_>>(),
+            );
+            subjects.push(candidate.subject(candidate.choice().problem(data, Aim::Fit)?, &plan)?);
+        }
+        let mut labels = Vec::new();
+        let mut tables = Vec::new();
+        for (choice, subject) in config.models.iter().zip(&subjects) {
+            let mut own = subject.whole.model.remarks();
+            own.extend(notices(subject, &plan));
+            own.retain(|remark| !remarks.contains(remark));
+            remarks.extend(own);
+            // A model of the squares forecasts another series, and is not ranked against the rest.
+            let suffix = if choice.squared { " squared" } else { "" };
+            labels.push(
+                subject
+                    .whole
+                    .data
+                    .y
+                    .iter()
+                    .map(|y| y.label() + suffix)
+                    .collect(),
+            );
+            tables.push(choice.resolved(&subject.first));
+        }
+        Ok(Self {
+            configuration: config.resolved_backtest(tables),
+            subjects,
+            labels,
+            plan,
+            remarks,
+        })
+    }
+
+    /// What tells this study from any with other results.
+    pub fn fingerprint(&self) -> String {
+        fingerprint(
+            self.configuration.clone(),
+            self.subjects.iter().map(|subject| &subject.whole.data),
+        )
+    }
+}

@@ -1,0 +1,105 @@
+//! A backtest of every series of a panel, each with all the models.
+
+use std::path::Path;
+
+use super::member::{Member, Product, Shard, member_folder, warn};
+use super::workers::{Round, member_config};
+use crate::commands::backtest::{self, Study};
+use crate::commands::output::Output;
+use crate::error::{Result, refuse};
+use crate::io::config::Config;
+use crate::io::read::Panel;
+use crate::io::store::{BACKTEST, Policy};
+use crate::remark;
+use crate::report::Console;
+
+/// The panel as each model of a configuration reads it.
+struct Panels<'a> {
+    config: &'a Config,
+    by_model: Vec<Panel>,
+}
+
+impl Panels<'_> {
+    fn study(&self, name: &str) -> Result<Study> {
+        // The member's own configuration may name only its column, but the file was opened for all.
+        Study::new(&member_config(self.config, name), &|model, own| {
+            let mut request = self.config.request_for(&self.config.models[model])?;
+            request.centred_before = own.centred_before;
+            self.by_model[model].load(name, &request)
+        })
+    }
+
+    /// Refuses a panel of which no series can be tested, where the fault is likely the configuration's.
+    fn require_a_study(&self, names: &[String]) -> Result<()> {
+        let mut studies = names.iter().map(|name| self.study(name).map(drop));
+        match studies.next() {
+            Some(Err(error)) => studies.find_map(Result::ok).ok_or(error),
+            Some(Ok(())) => Ok(()),
+            None => refuse!(
+                "{} has no series. Check data.by",
+                self.config.request.path.display()
+            ),
+        }
+    }
+
+    fn test(&self, name: &str, dir: &Path, policy: Policy, console: &Console) -> Member {
+        let study = match self.study(name) {
+            Ok(study) => study,
+            Err(error) => return Member::failed(name, &error, false),
+        };
+        warn(console, name, &remark::warnings(&study.remarks));
+        let folder = member_folder(dir, name);
+        let fingerprint = study.fingerprint();
+        match backtest::run_into(&study, &folder, policy, &Console::silent()) {
+            Ok(info) => Member {
+                name: name.into(),
+                code: 0,
+                message: if info.converged {
+                    "every fit converged"
+                } else {
+                    "some fits did not converge"
+                }
+                .into(),
+                converged: info.converged,
+                warnings: [info.warnings, info.no_posterior].concat(),
+                fingerprint,
+                kept: false,
+            },
+            Err(error) => Member::failed(
+                name,
+                &error,
+                BACKTEST.foresee(&folder, &fingerprint, policy).is_err(),
+            ),
+        }
+    }
+}
+
+/// Tests every series, or those of one shard.
+pub fn run(
+    config: &Config,
+    dir: &Path,
+    policy: Policy,
+    shard: Option<Shard>,
+    console: &Console,
+) -> Result<Output> {
+    let open = |choice| Panel::open(&config.request_for(choice)?, config.by());
+    let panels = Panels {
+        config,
+        by_model: config.models.iter().map(open).collect::<Result<_>>()?,
+    };
+    let names = panels.by_model[0].names();
+    console.remarks(&panels.by_model[0].notes.remarks);
+    panels.require_a_study(&names)?;
+    let models = config
+        .models
+        .iter()
+        .map(|choice| choice.section.values().clone());
+    let round = Round {
+        product: Product::Backtests,
+        label: "series",
+        names: &names,
+        configuration: config.resolved_backtest(models.collect()),
+        work: &|name| panels.test(name, dir, policy, console),
+    };
+    round.run(dir, shard, console)
+}

@@ -1,0 +1,206 @@
+//! Weighted draws, which stand for the posterior at one origin after another.
+
+use nalgebra::{DMatrix, DVector};
+use serde::{Deserialize, Serialize};
+
+use super::record::Course;
+use crate::inference::Fit;
+use crate::numeric::stats;
+
+/// The draws whose predictive laws are averaged. Their weights are calibrated to the mean of all, which
+/// leaves an error of about a thousandth of a quantile.
+const DELEGATES: usize = 100;
+/// The parameters that are calibrated and whose extremes are pilots. A model's first ones matter most,
+/// and each takes up some of the delegates' effective number.
+const LEADING_PARAMETERS: usize = 10;
+
+/// The draws of one fit.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Cloud {
+    /// The whole parameter vector of each.
+    pub thetas: Vec<Vec<f64>>,
+    /// For a blocked model, what each carries into a forecast.
+    pub carried: Vec<Vec<f64>>,
+    /// The places of the free parameters in a theta.
+    free: Vec<usize>,
+    /// For each of those, the draws in rising order.
+    orders: Vec<Vec<usize>>,
+    /// The draws whose predictive laws are averaged.
+    pub delegates: Vec<usize>,
+}
+
+/// The weight of each draw. They add up to one, or are all zero once nothing explains the data.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Weights {
+    values: Vec<f64>,
+}
+
+impl Weights {
+    /// Those just after a fit.
+    pub fn equal(count: usize) -> Self {
+        Self {
+            values: vec![1.0 / count as f64; count],
+        }
+    }
+
+    /// The effective number of the draws, as a share of them all.
+    pub fn effective_share(&self) -> f64 {
+        let squares = stats::dot(&self.values, &self.values);
+        if squares > 0.0 {
+            1.0 / (squares * self.values.len() as f64)
+        } else {
+            0.0
+        }
+    }
+
+    /// Takes in a period with these log densities, and returns its log predictive density.
+    pub fn update(&mut self, log_densities: impl Iterator<Item = f64>) -> f64 {
+        for (weight, log_density) in self.values.iter_mut().zip(log_densities) {
+            // A draw that cannot be evaluated is rejected, as in sampling.
+            *weight = if log_density.is_finite() {
+                weight.ln() + log_density
+            } else {
+                f64::NEG_INFINITY
+            };
+        }
+        let total = stats::log_sum_exp(&self.values);
+        for weight in &mut self.values {
+            *weight = if total.is_finite() {
+                (*weight - total).exp()
+            } else {
+                0.0
+            };
+        }
+        total
+    }
+}
+
+impl Cloud {
+    /// At most `most` of the draws, spread evenly over them. A blocked model's draws carry its states, and
+    /// so it takes them all.
+    pub fn of(fit: &Fit, most: usize) -> Self {
+        let total = fit.plan.total();
+        let is_exact = fit.problem.is_exact();
+        let count = match (fit.is_certain(), is_exact) {
+            (true, _) => 1,
+            (false, true) => most.min(total),
+            (false, false) => total,
+        };
+        let chosen = stats::evenly_spaced(count, total);
+        let thetas: Vec<Vec<f64>> = chosen.iter().map(|&draw| fit.theta(draw)).collect();
+        let free: Vec<usize> = fit.problem.space.indices().collect();
+        let order = |&index: &usize| {
+            let mut draws: Vec<usize> = (0..count).collect();
+            draws.sort_by(|&a, &b| thetas[a][index].total_cmp(&thetas[b][index]));
+            draws
+        };
+        Self {
+            carried: chosen.iter().map(|&draw| fit.carried(draw)).collect(),
+            orders: free.iter().map(order).collect(),
+            delegates: stats::evenly_spaced(
+                if is_exact {
+                    DELEGATES.min(count)
+                } else {
+                    count
+                },
+                count,
+            ),
+            free,
+            thetas,
+        }
+    }
+
+    /// The draws at which a leading parameter is least or greatest, and one ordinary draw.
+    pub fn pilots(&self) -> Vec<&[f64]> {
+        let mut draws = vec![0];
+        for order in self.orders.iter().take(LEADING_PARAMETERS) {
+            draws.extend([order[0], order[order.len() - 1]]);
+        }
+        draws
+            .into_iter()
+            .map(|draw| self.thetas[draw].as_slice())
+            .collect()
+    }
+
+    /// The whole parameter vector at the weighted mean.
+    pub fn mean(&self, weights: &Weights) -> Vec<f64> {
+        let mut mean = self.thetas[0].clone();
+        for &index in &self.free {
+            let terms = self.thetas.iter().zip(&weights.values);
+            mean[index] = terms.map(|(theta, weight)| weight * theta[index]).sum();
+        }
+        mean
+    }
+
+    /// The free parameters, with intervals at `level`.
+    pub fn courses(&self, weights: &Weights, level: f64) -> Vec<Course> {
+        let mean = self.mean(weights);
+        let course = |(&index, order): (&usize, &Vec<usize>)| {
+            let quantile = |probability: f64| {
+                let mut below = 0.0;
+                let reaches = |&&draw: &&usize| {
+                    below += weights.values[draw];
+                    below >= probability
+                };
+                let draw = order
+                    .iter()
+                    .find(reaches)
+                    .unwrap_or(&order[order.len() - 1]);
+                self.thetas[*draw][index]
+            };
+            Course {
+                mean: mean[index],
+                lower: quantile((1.0 - level) / 2.0),
+                upper: quantile((1.0 + level) / 2.0),
+            }
+        };
+        self.free.iter().zip(&self.orders).map(course).collect()
+    }
+
+    /// The factor on each delegate's weight that gives them the `mean` of the leading parameters: the
+    /// regression estimator of Deville and Särndal (1992).
+    fn calibration(&self, own: &[f64], mean: &[f64]) -> Option<DVector<f64>> {
+        let leading = &self.free[..self.free.len().min(LEADING_PARAMETERS)];
+        let own = DVector::from_row_slice(own);
+        let mut offsets = DMatrix::from_fn(own.len(), leading.len(), |delegate, i| {
+            self.thetas[self.delegates[delegate]][leading[i]] - mean[leading[i]]
+        });
+        let miss = offsets.tr_mul(&own);
+        for mut row in offsets.row_iter_mut() {
+            row -= miss.transpose();
+        }
+        let covariance = offsets.tr_mul(&DMatrix::from_diagonal(&own)) * &offsets;
+        let factors =
+            (offsets * covariance.cholesky()?.solve(&miss)).map(|change| (1.0 - change).max(0.0));
+        factors
+            .iter()
+            .all(|factor| factor.is_finite())
+            .then_some(factors)
+    }
+
+    /// The weights of the delegates, which add up to one.
+    pub fn delegate_weights(&self, weights: &Weights) -> Vec<f64> {
+        let normalised = |values: Vec<f64>| -> Vec<f64> {
+            let total: f64 = values.iter().sum();
+            values.into_iter().map(|value| value / total).collect()
+        };
+        let own = normalised(
+            self.delegates
+                .iter()
+                .map(|&draw| weights.values[draw])
+                .collect(),
+        );
+        if self.delegates.len() == self.thetas.len() {
+            return own;
+        }
+        match self.calibration(&own, &self.mean(weights)) {
+            Some(factors) => normalised(
+                own.iter()
+                    .zip(&factors)
+                    .map(|(own, factor)| own * factor)
+                    .collect(),
+            ),
+            None => own,
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! One model on any stretch of its data, with the priors and the starting laws of the first origin.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use crate::error::Result;
+use crate::inference::Problem;
+use crate::models::Future;
+use crate::series::Dataset;
+
+/// The filter is tried from this many observations back, and then from twice as many each time.
+const LEAST_MEMORY: usize = 64;
+/// It has forgotten its start if it then gives the log predictives of this many last periods to this
+/// accuracy. It is run from twice as far back, which about squares the error.
+const PROBED_PERIODS: usize = 16;
+const FORGOTTEN: f64 = 1e-6;
+
+/// Makes the problem on some data.
+pub type Builder = Box<dyn Fn(Dataset) -> Result<Problem> + Sync>;
+
+/// A model that is put to the test.
+pub struct Subject {
+    /// On all the data, whose basis is the data before the first origin.
+    pub whole: Problem,
+    /// On that basis. Its priors hold throughout.
+    pub first: Problem,
+    pub builder: Builder,
+}
+
+impl Subject {
+    /// The problem on some periods, after the rows that it conditions on.
+    pub fn on(&self, periods: Range<usize>) -> Result<Problem> {
+        let rows = periods.start..periods.end + self.whole.conditioned();
+        let mut problem = (self.builder)(self.whole.data.select(rows))?;
+        problem.space = problem.space.with_priors_of(&self.first.space);
+        Ok(problem)
+    }
+
+    /// A problem whose filter is, from `origin` on, that of all the `periods`. With a `memory` it
+    /// begins only that many observations before the origin, if the model takes so few.
+    pub fn recent(
+        &self,
+        periods: Range<usize>,
+        origin: usize,
+        memory: Option<usize>,
+    ) -> Result<Problem> {
+        if let Some(memory) = memory
+            && let Some(first) = self.back_from(origin, memory)
+            && first > periods.start
+            && let Ok(problem) = self.on(first..periods.end)
+        {
+            return Ok(problem);
+        }
+        self.on(periods)
+    }
+
+    /// The period from which on there are this many `observations` before the origin.
+    fn back_from(&self, origin: usize, observations: usize) -> Option<usize> {
+        let is_observed = |&period: &usize| {
+            self.whole
+                .data
+                .is_observed(period + self.whole.conditioned())
+        };
+        (0..origin).rev().filter(is_observed).nth(observations - 1)
+    }
+
+    /// The observations after which the filter has forgotten its start at all the `pilots`, unless
+    /// that takes about all the periods of the `fitted` problem, which ends at `origin`.
+    pub fn memory(&self, fitted: &Problem, origin: usize, pilots: &[&[f64]]) -> Option<usize> {
+        let count = PROBED_PERIODS.min(fitted.periods);
+        let terms = |problem: &Problem| -> Option<Vec<f64>> {
+            let each: Option<Vec<_>> = pilots
+                .par_iter()
+                .map(|theta| last_terms(problem, theta, count))
+                .collect();
+            Some(each?.concat())
+        };
+        let expected = terms(fitted)?;
+        let agrees = |found: Vec<f64>| {
+            let errors = found.iter().zip(&expected).map(|(a, b)| (a - b).abs());
+            errors
+                .filter(|error| !error.is_nan())
+                .reduce(f64::max)
+                .is_some_and(|worst| worst < FORGOTTEN)
+        };
+        let mut memory = LEAST_MEMORY;
+        while 2 * memory < fitted.periods {
+            let first = self.back_from(origin - count, memory)?;
+            if let Ok(problem) = self.on(first..origin)
+                && terms(&problem).is_some_and(agrees)
+            {
+                return Some(2 * memory);
+            }
+            memory *= 2;
+        }
+        None
+    }
+
+    /// The value of a series in a period.
+    pub fn observed(&self, series: usize, period: usize) -> f64 {
+        self.whole.data.y[series].values[period + self.whole.conditioned()]
+    }
+
+    /// What is taken as known of the `horizon` periods after an origin: regressors and dates.
+    pub fn future(&self, origin: usize, horizon: usize) -> Future {
+        let first = origin + self.whole.conditioned();
+        let ahead = self.whole.data.select(first..first + horizon);
+        Future {
+            horizon,
+            x: ahead.x.into_iter().map(|x| x.values).collect(),
+            exposure: ahead.exposure.map(|exposure| exposure.values),
+            time: ahead.time,
+            method: self.whole.kind.forecast_methods[0],
+            paths_only: false,
+        }
+    }
+}
+
+/// The terms of the likelihood in the last `count` periods, which are NaN where there is none. `None`
+/// if they cannot be evaluated.
+pub fn last_terms(problem: &Problem, theta: &[f64], count: usize) -> Option<Vec<f64>> {
+    let series = problem.data.y.len();
+    let exact = problem.exact("backtest").ok()?;
+    let terms = exact.last_log_predictives(theta, count * series).ok()?;
+    Some(
+        terms
+            .chunks(series)
+            .map(|period| period.iter().sum())
+            .collect(),
+    )
+}

@@ -1,0 +1,392 @@
+//! The parts of a backtest against closed forms and simulations. `tests/cli/backtest.rs` has the whole.
+
+use std::f64::consts::PI;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use serde_json::{Value, json};
+
+use super::appraisal::{Appraiser, Exposure};
+use super::breaches::RiskTests;
+use super::pooled::{Pooled, Share};
+use super::scores::{error_of_sum, stacking_weights};
+use super::*;
+use crate::inference::Problem;
+use crate::inference::sampler::Plan;
+use crate::models::{self, Aim, Law};
+use crate::numeric::distribution::{Component, Distribution, Mixture, Risk};
+use crate::numeric::random::{self, Rng};
+use crate::numeric::special::{normal_cdf, normal_density, normal_quantile};
+use crate::numeric::stats;
+use crate::series::{Dataset, Series};
+use crate::testing::{Unobserved, assert_close, assert_mean};
+
+fn plan(start: usize, periods: usize) -> BacktestPlan {
+    BacktestPlan {
+        start,
+        periods,
+        horizons: vec![1],
+        risk_levels: vec![0.05],
+        window: None,
+        level: 0.9,
+        sampling: Plan {
+            chains: 4,
+            warmup: 300,
+            draws: 500,
+            seed: 2,
+        },
+        draws: 2_000,
+        simulations: 10_000,
+    }
+}
+
+fn subject(kind: &'static str, options: Value, y: Vec<f64>, start: usize) -> Subject {
+    let builder = move |data: Dataset| {
+        let kind = models::find(kind).unwrap();
+        let built = (kind.options.read)(&options)
+            .unwrap()
+            .build(&data, Aim::Fit)
+            .unwrap();
+        let parameters = built.model.parameters();
+        Problem::new(kind.name, kind, built, parameters, data, Aim::Fit)
+    };
+    let mut data = Dataset::of("test", vec![Series::new("y", y)]);
+    data.basis = Some(Arc::new(data.select(0..start)));
+    Subject {
+        first: builder(data.select(0..start)).unwrap(),
+        whole: builder(data).unwrap(),
+        builder: Box::new(builder),
+    }
+}
+
+#[test]
+fn the_quick_log_predictives_and_laws_of_every_kind_are_those_of_its_filter() {
+    let mut y = random::normals(&mut random::seeded(1), 60);
+    y[40] = 25.0;
+    for kind in models::KINDS {
+        let mut y = y.clone();
+        if !kind.multivariate {
+            y[45] = f64::NAN;
+        }
+        let options = if kind.name == "gamma-beta" {
+            json!({"family": "laplace"})
+        } else {
+            serde_json::from_str(kind.showcase).unwrap()
+        };
+        let problem = subject(kind.name, options, y.clone(), 30).whole;
+        let Ok(exact) = problem.exact("test") else {
+            continue;
+        };
+        let theta = problem.space.constrain(&problem.space.starts()[0]).theta;
+        let residuals = exact
+            .one_step(&theta, &mut random::seeded(0))
+            .unwrap()
+            .residuals;
+        let expected = &residuals[residuals.len() - 25..];
+        let laws = exact.last_laws(&theta, 25);
+        for (t, found) in exact
+            .last_log_predictives(&theta, 25)
+            .unwrap()
+            .into_iter()
+            .enumerate()
+        {
+            assert_eq!(
+                found.is_nan(),
+                expected[t].log_predictive.is_nan(),
+                "{}",
+                kind.name
+            );
+            if found.is_nan() {
+                continue;
+            }
+            assert_close(found, expected[t].log_predictive, 1e-6, kind.name);
+            if let Some(laws) = &laws {
+                assert_close(
+                    laws[t].as_ref().unwrap().cdf(y[35 + t]),
+                    expected[t].pit,
+                    1e-9,
+                    kind.name,
+                );
+            }
+        }
+    }
+}
+
+fn appraiser(plan: &BacktestPlan, observed: f64, is_count: bool) -> Appraiser<'_> {
+    Appraiser {
+        plan,
+        observed,
+        is_count,
+        jitter: 0.5,
+    }
+}
+
+#[test]
+fn a_normal_law_and_its_samples_score_as_the_textbook_says() {
+    let plan = plan(1, 2);
+    let law = Mixture::from(Component::normal(1.0, 2.0));
+    let mut rng = random::seeded(2);
+    for z in [-2.0, 0.3] {
+        let appraiser = appraiser(&plan, 1.0 + 2.0 * z, false);
+        let crps =
+            2.0 * (z * (2.0 * normal_cdf(z) - 1.0) + 2.0 * normal_density(z) - 1.0 / PI.sqrt());
+        let exact = appraiser.of_law(&law);
+        assert_close(exact.crps, crps, 1e-5, "CRPS");
+        assert_close(exact.tail.pit, normal_cdf(z), 1e-12, "PIT");
+        assert_close(
+            exact.upper,
+            1.0 + 2.0 * normal_quantile(0.95),
+            1e-9,
+            "upper",
+        );
+        let sample = |_| {
+            let mut values: Vec<f64> = (0..10_000)
+                .map(|_| 1.0 + 2.0 * random::normal(&mut rng))
+                .collect();
+            appraiser.of_sample(&mut values)
+        };
+        let sampled: Vec<_> = (0..30).map(sample).collect();
+        assert_mean(sampled.iter().map(|own| own.crps), crps, "sampled CRPS");
+        assert_mean(
+            sampled.iter().map(|own| own.tail.pit),
+            normal_cdf(z),
+            "sampled PIT",
+        );
+        // The kernel has a bias, which this bounds.
+        let scores: Vec<f64> = sampled.iter().map(|own| own.log_score).collect();
+        assert_close(
+            stats::mean(&scores),
+            law.log_density(1.0 + 2.0 * z),
+            0.05,
+            "sampled log score",
+        );
+    }
+    let far = appraiser(&plan, 1e6, false).of_sample(&mut random::normals(&mut rng, 1_000));
+    assert!(far.log_score.is_finite() && far.tail.pit < 1.0);
+}
+
+#[test]
+fn the_crps_of_small_and_of_large_counts_is_the_sum_over_the_counts() {
+    for mean in [0.4, 7.0, 900.0] {
+        let mut rng = random::seeded(3);
+        let y = (0..30).map(|_| random::poisson(&mut rng, mean)).collect();
+        let subject = subject("gamma-beta", json!({"family": "poisson"}), y, 20);
+        let future = subject.future(20, 1);
+        let law = &subject
+            .first
+            .model
+            .outlook(&[0.8], &[], &future)
+            .unwrap()
+            .laws[0][0];
+        let observed = (1.1 * mean).round();
+        let term =
+            |count: i32| (law.cdf(count.into()) - f64::from(observed <= count.into())).powi(2);
+        let expected: f64 = (0..3_000).map(term).sum();
+        let found = appraiser(&plan(1, 2), observed, true)
+            .of_law(law.as_ref())
+            .crps;
+        assert_close(found, expected, 3e-3 * expected, "CRPS");
+    }
+}
+
+#[test]
+fn a_condensed_law_keeps_its_quantiles() {
+    let mut rng = random::seeded(4);
+    let mut component = |_| Component {
+        weight: 0.05,
+        ..Component::student(
+            0.2 * random::normal(&mut rng),
+            (0.4 * random::normal(&mut rng)).exp(),
+            6.0 + random::uniform(&mut rng),
+        )
+    };
+    let laws: Vec<Law> = (0..100)
+        .map(|_| {
+            Box::new(Mixture {
+                components: (0..20).map(&mut component).collect(),
+            }) as Law
+        })
+        .collect();
+    let pooled = Pooled {
+        shares: laws.iter().map(|law| Share { weight: 0.01, law }).collect(),
+    };
+    let condensed = pooled.condensed().unwrap();
+    assert!(condensed.components.len() < 700);
+    for probability in [0.001, 0.01, 0.2, 0.975] {
+        assert_close(
+            condensed.quantile(probability) / pooled.quantile(probability),
+            1.0,
+            5e-4,
+            "quantile",
+        );
+    }
+}
+
+/// Standard normal outcomes against the value at risk of a normal law with this `sd`.
+fn tests_of(outcomes: &[f64], sd: f64, horizon: usize, level: f64) -> RiskTests {
+    let risk = Risk::of(&Mixture::from(Component::normal(0.0, sd)), level);
+    let tail = |&observed: &f64| Tail {
+        observed,
+        pit: normal_cdf(observed / sd),
+        exposures: vec![Exposure {
+            risk,
+            chance: level,
+        }],
+    };
+    let tails: Vec<Tail> = outcomes.iter().map(tail).collect();
+    RiskTests::of(&tails.iter().collect::<Vec<_>>(), horizon, 0, level)
+}
+
+fn overlapping_sums(rng: &mut Rng, count: usize, horizon: usize) -> Vec<f64> {
+    let shocks = random::normals(rng, count + horizon - 1);
+    shocks
+        .windows(horizon)
+        .map(|own| own.iter().sum::<f64>() / (horizon as f64).sqrt())
+        .collect()
+}
+
+#[test]
+fn the_risk_tests_have_their_size_under_a_true_model_and_reject_a_false_one() {
+    let mut rng = random::seeded(5);
+    let mut rejections = |sd: f64, horizon: usize| -> [Vec<f64>; 4] {
+        let all: Vec<RiskTests> = (0..1_000)
+            .map(|_| {
+                tests_of(
+                    &overlapping_sums(&mut rng, 2_500, horizon),
+                    sd,
+                    horizon,
+                    0.05,
+                )
+            })
+            .collect();
+        let p_values = |own: &RiskTests| {
+            [
+                own.kupiec_p,
+                own.independence_p,
+                own.conditional_p,
+                own.shortfall_p,
+            ]
+        };
+        std::array::from_fn(|test| {
+            all.iter()
+                .map(|own| f64::from(p_values(own)[test] < 0.05))
+                .collect()
+        })
+    };
+    for rejected in rejections(1.0, 1) {
+        assert_mean(rejected, 0.05, "size");
+    }
+    // Allowing for the overlap errs on the safe side.
+    for rejected in rejections(1.0, 10) {
+        assert!(stats::mean(&rejected) < 0.05 + 4.5 * (0.05 * 0.95 / 1e3f64).sqrt());
+    }
+    let [number, _, _, shortfall] = rejections(0.85, 1);
+    assert!(stats::mean(&number) > 0.95 && stats::mean(&shortfall) > 0.95);
+    assert!(tests_of(&overlapping_sums(&mut rng, 2_500, 10), 1.0, 1, 0.05).independence_p < 1e-6);
+}
+
+#[test]
+fn the_zones_are_those_of_the_basel_table() {
+    for (breaches, zone) in [
+        (0, "green"),
+        (4, "green"),
+        (5, "yellow"),
+        (9, "yellow"),
+        (10, "red"),
+    ] {
+        // Breaches before the last 250 days do not count.
+        let mut outcomes = [vec![-9.0; 20], vec![0.0; 250]].concat();
+        outcomes[100..100 + breaches].fill(-9.0);
+        assert_eq!(tests_of(&outcomes, 1.0, 1, 0.01).zone, zone);
+    }
+}
+
+#[test]
+fn the_error_of_a_sum_allows_for_overlap() {
+    let mut rng = random::seeded(6);
+    for horizon in [1, 10] {
+        let error = |_| error_of_sum(&overlapping_sums(&mut rng, 2_000, horizon), horizon);
+        let errors: Vec<f64> = (0..100).map(error).collect();
+        // Bartlett's weights leave it up to a tenth too small.
+        assert_close(
+            stats::mean(&errors) / (2_000.0 * horizon as f64).sqrt(),
+            0.96,
+            0.06,
+            "error",
+        );
+    }
+}
+
+#[test]
+fn stacking_finds_the_mixture_behind_the_data() {
+    let mut rng = random::seeded(7);
+    let scores = |_| {
+        let y = random::normal(&mut rng)
+            + if random::uniform(&mut rng) < 0.3 {
+                8.0
+            } else {
+                0.0
+            };
+        [8.0, 0.0, 20.0]
+            .map(|centre| Component::normal(centre, 1.0).log_density(y))
+            .to_vec()
+    };
+    let weights = stacking_weights(&(0..4_000).map(scores).collect::<Vec<_>>(), 3);
+    assert_close(weights[0], 0.3, 4.5 * (0.21 / 4e3f64).sqrt(), "weight");
+    assert!(weights[2] < 1e-6);
+}
+
+/// Cancels once it has been asked so often, and keeps the checkpoint that it is then offered.
+struct Stopping {
+    patience: usize,
+    asked: AtomicUsize,
+    checkpoint: Mutex<Option<Vec<u8>>>,
+}
+
+impl Observer for Stopping {
+    fn is_cancelled(&self) -> bool {
+        self.asked.fetch_add(1, Ordering::Relaxed) >= self.patience
+    }
+
+    fn wants_checkpoints(&self) -> bool {
+        true
+    }
+
+    fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
+        *self.checkpoint.lock().unwrap() = Some(checkpoint.to_vec());
+        Ok(())
+    }
+}
+
+#[test]
+fn a_backtest_that_is_cancelled_anywhere_continues_to_the_same_records() {
+    let mut y = random::normals(&mut random::seeded(8), 90);
+    y[70] = f64::NAN;
+    let subjects =
+        ["homoscedastic", "local-scale"].map(|kind| subject(kind, json!({}), y.clone(), 30));
+    let plan = BacktestPlan {
+        horizons: vec![1, 3],
+        simulations: 1_000,
+        ..plan(30, 90)
+    };
+    let bytes = |checkpoint| {
+        postcard::to_stdvec(&backtest(&subjects, &plan, checkpoint, &Unobserved).unwrap()).unwrap()
+    };
+    let whole = bytes(None);
+    for patience in [10, 3_000, 9_000] {
+        let observer = Stopping {
+            patience,
+            asked: AtomicUsize::new(0),
+            checkpoint: Mutex::default(),
+        };
+        assert!(matches!(
+            backtest(&subjects, &plan, None, &observer),
+            Err(Error::Interrupted)
+        ));
+        let checkpoint = observer.checkpoint.into_inner().unwrap();
+        assert!(
+            checkpoint.is_some() && bytes(checkpoint) == whole,
+            "after {patience}"
+        );
+    }
+}

@@ -1,0 +1,273 @@
+//! What `backtest` computes.
+
+use crate::support::*;
+
+const QUICK: &str = "[sampler]\nwarmup = 300\ndraws = 400";
+
+/// Positive values, so that every family takes them, beside a second series and a regressor. From period
+/// `altered` on, both series are of another size.
+fn positive_data(altered: usize) -> String {
+    let shocks = [1, 2, 3].map(|seed| returns(130, seed));
+    let row = |t: usize| {
+        let factor = if t >= altered { 3.0 } else { 1.0 };
+        let [y, z, x] = shocks.each_ref().map(|own| own[t]);
+        format!(
+            "{},{},{},{x}",
+            month(t),
+            factor * (2.0 + 0.2 * y).abs(),
+            factor * z
+        )
+    };
+    csv("date,y,z,x", (0..130).map(row))
+}
+
+#[test]
+fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
+    let models = [
+        ("inverse-gamma-sv", "", "transform = 'demean'"),
+        ("gamma-sv", "", "transform = ['log', 'demean']"),
+        ("lognormal-sv", "lags = 1", ""),
+        ("local-scale", "", "x = ['x']"),
+        ("garch", "", "transform = ['demean', 'square', 'log']"),
+        ("homoscedastic", "[backtest]\nwindow = 40", ""),
+        (
+            "gamma-beta",
+            "family = 'weibull'\nspacing = 'irregular'",
+            "x = ['x']",
+        ),
+        ("gamma-beta", "family = 'pareto'", ""),
+        ("dlm", "[backtest]\nsimulations = 1000", ""),
+        ("tvp-var", "", ""),
+    ];
+    let scratch = Scratch::new();
+    for kind in scratch.json("models")["models"].as_array().unwrap() {
+        assert!(
+            models.iter().any(|(name, ..)| kind["kind"] == *name),
+            "{kind} is not tested"
+        );
+    }
+    for (kind, options, data) in models {
+        scratch.configure(data, &format!("kind = '{kind}'\n{options}\n{QUICK}"));
+        let series = if kind == "tvp-var" { "['y','z']" } else { "y" };
+        let start = if kind == "dlm" { "2009-06" } else { "2006-01" };
+        let [original, altered] = [130, 118].map(|altered| {
+            scratch.write("y.csv", positive_data(altered));
+            scratch.ok(&format!("backtest c.toml --out o --force --set data.y={series} --set backtest.start={start} --set backtest.horizons=[1,2]"));
+            scratch.table("o/backtest")
+        });
+        let mut moved = [0.0f64; 2];
+        for column in ["median", "lower", "upper"] {
+            let pairs = original
+                .numbers(column)
+                .into_iter()
+                .zip(altered.numbers(column));
+            for ((a, b), origin) in pairs.zip(original.texts("origin")) {
+                let worst = &mut moved[usize::from(origin >= month(118))];
+                *worst = worst.max((a - b).abs());
+            }
+        }
+        let [before, after] = moved;
+        assert!(before < 1e-6 && after > 1e-2, "{kind} {options}: {moved:?}");
+    }
+}
+
+/// The log marginal likelihood of the first `periods` of `values`.
+fn evidence(scratch: &Scratch, values: &[f64], periods: usize) -> f64 {
+    scratch.write("part.csv", column("y", &values[..periods]));
+    let run =
+        scratch.json("run c.toml --out r --force --set data.path=part.csv --set states.draws=0");
+    number(&run["criteria"]["log_marginal_likelihood"])
+}
+
+#[test]
+fn one_step_log_scores_add_up_to_the_gain_in_marginal_likelihood_even_through_a_crash() {
+    let models = [
+        "kind = 'homoscedastic'\nintercept = false\npriors = {sigma = 'lognormal(0, 1)'}",
+        "kind = 'inverse-gamma-sv'\nintercept = false\npriors = {b2 = 'lognormal(-3, 1)'}",
+        "kind = 'garch'\nintercept = false\ninitial_variance = 1\npriors = {omega = 'lognormal(-2, 1)'}",
+    ];
+    let mut values = returns(700, 3);
+    values[600] = -25.0;
+    values[650] = f64::NAN;
+    for model in models {
+        let scratch = Scratch::with_returns(&format!("{model}\n[backtest]\nstart = 401"));
+        scratch.write("y.csv", column("y", &values).replace("NaN", "NA"));
+        let summary = scratch.json("backtest c.toml --out o --strict");
+        assert_eq!(summary["scores"][0]["forecasts"], 299);
+        // Each fit's weights add an error of about 0.03, and each marginal likelihood 0.01.
+        let error = (0.03f64.powi(2) * number(&summary["fits"]) + 2e-4).sqrt();
+        let gain = evidence(&scratch, &values, 700) - evidence(&scratch, &values, 400);
+        assert_close(summary["scores"][0]["log_score"].clone(), gain, 4.5 * error);
+        let forecasts = scratch.table("o/backtest");
+        assert!(
+            forecasts.numbers("median")[250].is_finite()
+                && forecasts.numbers("log_score")[250].is_nan()
+        );
+        assert!(scratch.table("o/backtest_risk").numbers("breach")[2 * 250].is_nan());
+    }
+}
+
+#[test]
+fn the_weighted_posterior_is_the_conjugate_one_in_both_kinds_of_window() {
+    use statrs::distribution::{ContinuousCDF, StudentsT};
+    // This prior is flat in ln sigma, under which the next value is Student t.
+    let model = "kind = 'homoscedastic'\nintercept = false\npriors = {sigma = 'lognormal(0, 100)'}";
+    let scratch = Scratch::with_returns(&format!("{model}\n[backtest]\nstart = 41"));
+    let values = returns(200, 1);
+    for flags in [
+        "",
+        " --set backtest.window=30 --set backtest.refit_every=25",
+    ] {
+        scratch.ok(&format!("backtest c.toml --out o --force{flags}"));
+        let risk = scratch.table("o/backtest_risk").numbers("value_at_risk");
+        for origin in 40..200 {
+            let first = if flags.is_empty() {
+                0
+            } else {
+                origin - (origin - 40) % 25 - 30
+            };
+            let count = (origin - first) as f64;
+            let scale = (values[first..origin].iter().map(|y| y * y).sum::<f64>() / count).sqrt();
+            let expected = -StudentsT::new(0.0, scale, count).unwrap().inverse_cdf(0.01);
+            // The posterior of ln sigma has a variance of 1 / (2 n), and at least 1,000 draws count.
+            let error = expected * (0.5 / count / 1e3).sqrt();
+            assert_close(risk[2 * (origin - 40)], expected, 4.5 * error);
+        }
+    }
+}
+
+#[test]
+fn at_fixed_parameters_the_last_origin_agrees_with_forecast_for_every_kind() {
+    for model in FIXED {
+        let scratch = Scratch::new();
+        scratch.write("c.toml", format!("[model]\n{model}"));
+        scratch.ok("simulate c.toml --periods 403 --out y.csv");
+        scratch.configure("time = false", &format!("{model}\n[backtest]\nstart = 399\nhorizons = [1, 3]\nsimulations = 100000\n[forecast]\nhorizon = 3\n[states]\ndraws = 0"));
+        scratch.ok("backtest c.toml --out o --set data.last_row=404");
+        scratch.ok("run c.toml --out r --set data.last_row=401");
+        let tested = scratch.table("o/backtest_risk");
+        let forecast = scratch.table("r/risk");
+        let origin = forecast.numbers("origin")[0];
+        let rows: Vec<usize> = (0..tested.numbers("t").len())
+            .filter(|&row| tested.numbers("origin")[row] == origin)
+            .collect();
+        assert_eq!(rows.len(), 4, "{model}");
+        for column in [
+            "value_at_risk",
+            "expected_shortfall",
+            "cumulative_expected_shortfall",
+        ] {
+            let errors = forecast.numbers(&format!("{column}_mcse"));
+            for (&row, theirs) in rows.iter().zip([0, 1, 4, 5]) {
+                // Both sides have an error, and a quantile of counts moves in whole steps.
+                let step =
+                    f64::from(model.contains("poisson") && theirs > 1 && column == "value_at_risk");
+                let tolerance = 1e-6 + 4.5 * 2f64.sqrt() * errors[theirs] + step;
+                assert_close(
+                    tested.numbers(column)[row],
+                    forecast.numbers(column)[theirs],
+                    tolerance,
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_list_is_ranked_with_gaps_stacking_weights_and_verdicts() {
+    let scratch = Scratch::new();
+    scratch.write("y.csv", column("y", &returns(1_500, 2)));
+    scratch.configure("", &format!("[[model]]\nkind = 'homoscedastic'\nlags = 2\n[[model]]\nkind = 'lognormal-sv'\n[backtest]\nstart = 500\n{QUICK}"));
+    let summary = scratch.json("backtest c.toml --out o");
+    let scores = scratch.table("o/scores");
+    assert_eq!(scores.texts("model"), ["lognormal-sv", "homoscedastic"]);
+    let [totals, gaps, errors, weights] =
+        ["log_score", "gap", "gap_se", "stacking_weight"].map(|name| scores.numbers(name));
+    assert_close(gaps[1], totals[1] - totals[0], 1e-8);
+    assert!(gaps[0] == 0.0 && gaps[1] < -2.0 * errors[1] && weights[0] > 0.8);
+    assert_close(weights[0] + weights[1], 1.0, 1e-9);
+    assert_close(
+        scores.numbers("coverage")[0],
+        0.95,
+        4.5 * (0.0475 / 999f64).sqrt(),
+    );
+    assert_mentions(
+        &summary["verdicts"]["homoscedastic"].to_string(),
+        &[
+            "behind `lognormal-sv`",
+            "clearly worse",
+            "1% VaR: ",
+            "where 10.0 were expected",
+        ],
+    );
+    let forecasts = scratch.table("o/backtest");
+    assert_eq!(forecasts.numbers("t")[..999], forecasts.numbers("t")[999..]);
+    assert_eq!(
+        forecasts.numbers("observed")[..999],
+        forecasts.numbers("observed")[999..]
+    );
+    scratch.ok("backtest c.toml --out one --threads 1");
+    assert_eq!(forecasts, scratch.table("one/backtest"));
+}
+
+#[test]
+fn a_var_is_also_scored_jointly_and_regressors_are_said_to_be_known() {
+    let scratch = Scratch::new();
+    scratch.write("y.csv", positive_data(130));
+    scratch.configure("x = ['x']", &format!("kind = 'tvp-var'\n{QUICK}"));
+    assert_mentions(
+        &scratch.told("backtest c.toml --out o --set data.y=['y','z']"),
+        &["taken as known"],
+    );
+    let scores = scratch.table("o/scores");
+    assert_eq!(scores.texts("series"), ["y", "z", "(joint)"]);
+    // The series are independent, so the joint score is close to the sum of the others.
+    let totals = scores.numbers("log_score");
+    assert_close(
+        totals[2],
+        totals[0] + totals[1],
+        0.15 * scores.numbers("forecasts")[2],
+    );
+}
+
+#[test]
+fn fits_that_do_not_converge_are_named_by_their_origins() {
+    let scratch = Scratch::with_returns(
+        "kind = 'garch'\n[sampler]\nwarmup = 20\ndraws = 30\n[backtest]\nstart = 151",
+    );
+    let (_, told) = scratch.exits(3, "backtest c.toml --out o --strict");
+    assert_mentions(&told, &["did not converge", "t = 150"]);
+    assert_eq!(
+        scratch.table("o/backtest_fits").texts("converged")[0],
+        "false"
+    );
+}
+
+#[test]
+fn impossible_plans_are_refused_by_their_key_and_write_nothing() {
+    let scratch = Scratch::new();
+    scratch.write("y.csv", positive_data(130));
+    scratch.configure("", "kind = 'garch'\nlags = 1");
+    for (setting, words) in [
+        ("start=2030", "outside"),
+        ("start=1990", "outside"),
+        ("start=soon", "not a time"),
+        ("start=2000-05", "too few rows"),
+        ("window=4", "longer window"),
+        ("window=0", "1"),
+        ("horizons=[1,100]", "the data end"),
+        ("horizons=[0]", "whole numbers"),
+        ("horizons=[1e9]", "whole numbers"),
+        ("risk_levels=[0.9]", "0.5"),
+        ("refit_every=5", "moving window"),
+        ("simulations=1000000000000", "1000000"),
+        ("windw=50", "window"),
+    ] {
+        let (key, _) = setting.split_once('=').unwrap();
+        scratch.refused(
+            &format!("backtest c.toml --out o --set backtest.{setting}"),
+            &[&format!("backtest.{key}"), words],
+        );
+    }
+    assert!(!scratch.path("o").exists());
+}
