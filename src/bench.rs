@@ -7,6 +7,7 @@ use pulp::{Simd, WithSimd};
 use crate::filter::lattice;
 pub use crate::models::exact_risk;
 use crate::numeric::vector;
+use crate::numeric::vector::MultiplyAdd;
 
 /// Enough that starting a loop costs nothing beside running it.
 const REPEATS: usize = 2_000;
@@ -36,7 +37,7 @@ impl WithSimd for BusyLoop {
         let mut sums = black_box([term; 12]);
         for _ in 0..20 * REPEATS {
             for sum in &mut sums {
-                *sum = simd.mul_add_e_f64s(*sum, factor, term);
+                *sum = simd.multiply_add(*sum, factor, term);
             }
         }
         black_box(sums).len() * S::F64_LANES * 20 * REPEATS

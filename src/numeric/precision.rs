@@ -4,6 +4,7 @@ use pulp::bytemuck::{self, Pod, Zeroable};
 use pulp::{Simd, WithSimd};
 
 use super::vector;
+use crate::numeric::vector::MultiplyAdd;
 
 /// The bytes of a cache line, and of the widest vector.
 const LINE: usize = 64;
@@ -161,7 +162,7 @@ impl Precision for f32 {
 
     arithmetic!(
         splat_f32s,
-        mul_add_e_f32s,
+        multiply_add_single,
         add = add_f32s,
         sub = sub_f32s,
         mul = mul_f32s,
@@ -199,7 +200,7 @@ impl Precision for f64 {
 
     arithmetic!(
         splat_f64s,
-        mul_add_e_f64s,
+        multiply_add,
         add = add_f64s,
         sub = sub_f64s,
         mul = mul_f64s,

@@ -23,6 +23,36 @@ pub fn dispatch<T: WithSimd>(task: T) -> T::Output {
     }
 }
 
+/// a b + c, fused only where the processor has the instruction.
+///
+/// `pulp`'s portable vectors always fuse, which on x86-64 is a library call for each number.
+pub trait MultiplyAdd: Simd {
+    /// On x86-64, only the portable path has vectors of 128 bits.
+    const FUSED: bool = !(cfg!(target_arch = "x86_64") && size_of::<Self::f64s>() == 16);
+
+    /// In double precision.
+    #[inline(always)]
+    fn multiply_add(self, a: Self::f64s, b: Self::f64s, c: Self::f64s) -> Self::f64s {
+        if Self::FUSED {
+            self.mul_add_e_f64s(a, b, c)
+        } else {
+            self.add_f64s(self.mul_f64s(a, b), c)
+        }
+    }
+
+    /// In single precision.
+    #[inline(always)]
+    fn multiply_add_single(self, a: Self::f32s, b: Self::f32s, c: Self::f32s) -> Self::f32s {
+        if Self::FUSED {
+            self.mul_add_e_f32s(a, b, c)
+        } else {
+            self.add_f32s(self.mul_f32s(a, b), c)
+        }
+    }
+}
+
+impl<S: Simd> MultiplyAdd for S {}
+
 struct Loop<F> {
     body: F,
 }
@@ -77,10 +107,10 @@ pub fn exp2_lanes<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
     let mut even = simd.splat_f64s(EXP2[1]);
     let (pairs, _) = EXP2[2..].as_chunks::<2>();
     for &[of_odd, of_even] in pairs {
-        odd = simd.mul_add_e_f64s(odd, square, simd.splat_f64s(of_odd));
-        even = simd.mul_add_e_f64s(even, square, simd.splat_f64s(of_even));
+        odd = simd.multiply_add(odd, square, simd.splat_f64s(of_odd));
+        even = simd.multiply_add(even, square, simd.splat_f64s(of_even));
     }
-    simd.mul_f64s(simd.mul_add_e_f64s(odd, fraction, even), power)
+    simd.mul_f64s(simd.multiply_add(odd, fraction, even), power)
 }
 
 /// e^x without branches. It levels off at 2^-1020, so it is never subnormal.
@@ -170,7 +200,7 @@ pub fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     let mut sum = simd.splat_f64s(0.0);
     let mut other = sum;
     for (&a, &b) in a_vectors.iter().zip(b_vectors) {
-        (sum, other) = (other, simd.mul_add_e_f64s(a, b, sum));
+        (sum, other) = (other, simd.multiply_add(a, b, sum));
     }
     let rest: f64 = a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum();
     simd.reduce_sum_f64s(simd.add_f64s(sum, other)) + rest
@@ -235,6 +265,20 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+
+    #[cfg(target_arch = "x86_64")]
+    #[test]
+    fn the_portable_path_does_not_fuse_in_software() {
+        // The product is 1 - 2^-60, which only a fused operation tells from 1.
+        let small = 0.5_f64.powi(30);
+        let simd = pulp::Scalar128b;
+        let result = simd.multiply_add(
+            simd.splat_f64s(1.0 + small),
+            simd.splat_f64s(1.0 - small),
+            simd.splat_f64s(-1.0),
+        );
+        assert_eq!(simd.reduce_sum_f64s(result), 0.0);
+    }
 
     proptest! {
         #![proptest_config(crate::testing::property_config())]

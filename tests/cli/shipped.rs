@@ -98,6 +98,9 @@ fn run_folders_of_every_released_format_open_whole() {
         if name.ends_with("backtest") {
             let stored = scratch.table("o/scores").numbers("log_score");
             assert_close(summary["scores"][0]["log_score"].clone(), stored[0], 0.0);
+            // Fifteen forecasts are too few for the test of shortfall, whose p-value is tiny here.
+            let words = scratch.ok("summary o");
+            assert!(words.contains("too short a record") && !words.contains("shortfall is off"));
             scratch.ok("report o");
             scratch.ok("export o");
             continue;

@@ -24,3 +24,26 @@ def test_pages_show_their_charts_fit_the_window_and_fetch_nothing(project: Path,
                 assert page.get_by_role("heading", name=heading).is_visible()
                 assert page.locator("svg:visible").count() == page.locator("figure").count() > 20
                 assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_a_backtest_page_marks_breaches_fits_the_window_and_fetches_nothing(tmp_path: Path) -> None:
+    config = "configs/backtests/oil-backtest.toml"
+    call(TRACTABLE, "backtest", config, "--out", tmp_path, "--set", "backtest.start='2018-06-01'")
+    address = (tmp_path / "report.html").as_uri()
+    headings = ["Returns against value at risk", "Cumulative log score", "PIT histograms", "Parameters through time"]
+    events: list[str] = []
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        for width in (1280, 375):
+            events.clear()
+            page = browser.new_page(viewport={"width": width, "height": 900})
+            page.on("request", lambda request: events.append(request.url))
+            page.on("console", lambda message: events.append(message.text))
+            page.goto(address)
+            assert events == [address]
+            assert page.get_by_text("1% VaR: ").count() == 3
+            for heading in headings:
+                assert page.get_by_role("heading", name=heading).is_visible()
+            assert page.locator("svg:visible").count() == page.locator("figure").count() > 10
+            assert page.locator("figure", has_text="breach").count() == 3
+            assert page.evaluate("document.documentElement.scrollWidth") <= width

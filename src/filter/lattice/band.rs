@@ -3,6 +3,7 @@
 use pulp::Simd;
 
 use super::block::{Block, LANES, Stop, Window};
+use crate::numeric::vector::MultiplyAdd;
 
 use super::seam::{Lattice, Transition};
 use crate::numeric::vector;
@@ -301,8 +302,8 @@ pub fn weighted<S: Simd>(
     let mut even = simd.mul_f64s(weights[0], tile[0].vectors::<S>()[i]);
     let mut odd = simd.mul_f64s(weights[1], tile[1].vectors::<S>()[i]);
     for lane in [2, 4, 6] {
-        even = simd.mul_add_e_f64s(weights[lane], tile[lane].vectors::<S>()[i], even);
-        odd = simd.mul_add_e_f64s(weights[lane + 1], tile[lane + 1].vectors::<S>()[i], odd);
+        even = simd.multiply_add(weights[lane], tile[lane].vectors::<S>()[i], even);
+        odd = simd.multiply_add(weights[lane + 1], tile[lane + 1].vectors::<S>()[i], odd);
     }
     simd.add_f64s(even, odd)
 }

@@ -12,6 +12,7 @@ use super::depth::{DEPTHS, depth};
 use super::history::{History, Keep};
 use super::seam::{Emission, Lattice, Transition};
 use crate::numeric::vector;
+use crate::numeric::vector::MultiplyAdd;
 
 /// Periods between checks on the shadow: few enough that little work is repeated.
 pub const STRETCH: usize = 32;
@@ -318,11 +319,11 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
                     simd.add_f64s(self.emission.exponents(simd, period, nodes, i), shift);
                 let weight = vector::exp2_lanes(simd, simd.max_f64s(exponent, least_exponent));
                 let law = simd.mul_f64s(predicted.law.vectors::<S>()[i], pending);
-                let law = simd.mul_add_e_f64s(law, weight, least_weight);
-                let shadow = simd.mul_add_e_f64s(predicted.shadow.vectors::<S>()[i], pending, seed);
+                let law = simd.multiply_add(law, weight, least_weight);
+                let shadow = simd.multiply_add(predicted.shadow.vectors::<S>()[i], pending, seed);
                 filtered.law.vectors_mut::<S>()[i] = law;
                 filtered.shadow.vectors_mut::<S>()[i] =
-                    simd.mul_add_e_f64s(shadow, weight, least_weight);
+                    simd.multiply_add(shadow, weight, least_weight);
                 total = simd.add_f64s(total, law);
             }
             *predicted = Masses::EMPTY;

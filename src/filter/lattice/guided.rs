@@ -15,6 +15,7 @@ use super::needs::Needs;
 use super::seam::{Emission, Lattice, Transition};
 use crate::numeric::precision::Precision;
 use crate::numeric::vector;
+use crate::numeric::vector::MultiplyAdd;
 
 /// The depths between two levels of the band. Finer steps would seldom save a tile.
 const LEVEL_DEPTHS: u16 = 4;
@@ -164,7 +165,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
                 let exponent = self.emission.exponents(simd, &period.observation, nodes, i);
                 let exponent = simd.max_f64s(simd.sub_f64s(exponent, top), least_emission);
                 let weight = <f64 as Precision>::exp2(simd, exponent, rounder);
-                *mass = simd.mul_add_e_f64s(*mass, weight, least_weight);
+                *mass = simd.multiply_add(*mass, weight, least_weight);
                 total = simd.add_f64s(total, *mass);
             }
         }

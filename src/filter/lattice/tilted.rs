@@ -11,6 +11,7 @@ use pulp::Simd;
 use super::block::{Block, LANES, Tile};
 use super::history::History;
 use super::seam::{Emission, Lattice, Transition};
+use crate::numeric::vector::MultiplyAdd;
 use crate::numeric::{stats, vector};
 
 /// How observations weigh one node.
@@ -142,7 +143,7 @@ impl<L: Tiltable> Emission<L::Site> for Tilted<'_, L> {
         } else {
             &Block::ZERO
         };
-        simd.mul_add_e_f64s(
+        simd.multiply_add(
             simd.splat_f64s(tilt.size),
             nodes.slope.vectors::<S>()[vector],
             offset.vectors::<S>()[vector],

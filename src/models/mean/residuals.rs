@@ -5,6 +5,7 @@ use pulp::Simd;
 use crate::numeric::precision::Precision;
 use crate::numeric::stats::{add_scaled, dot};
 use crate::numeric::vector;
+use crate::numeric::vector::MultiplyAdd;
 
 /// Periods whose residuals are worked out at a time, within the first cache.
 pub const CHUNK: usize = 128;
@@ -85,7 +86,7 @@ impl Residuals<'_> {
         }
         for (column, &coefficient) in self.columns.iter().zip(coefficients) {
             for (e, &x) in chunk.iter_mut().zip(&column[first..]) {
-                *e = simd.mul_add_e_f64s(coefficient, simd.splat_f64s(x), *e);
+                *e = simd.multiply_add(coefficient, simd.splat_f64s(x), *e);
             }
         }
     }

@@ -4,6 +4,7 @@ use pulp::{Simd, WithSimd};
 
 use crate::numeric::precision::{self, Aligned};
 use crate::numeric::vector;
+use crate::numeric::vector::MultiplyAdd;
 
 /// What is done to each row x of a matrix, with an upper-triangular U.
 #[derive(Clone, Copy)]
@@ -32,7 +33,7 @@ fn combination<S: Simd>(simd: S, weights: &[f64], columns: &[S::f64s]) -> S::f64
     for (&weight, &column) in weights.iter().zip(columns) {
         (sum, other) = (
             other,
-            simd.mul_add_e_f64s(simd.splat_f64s(weight), column, sum),
+            simd.multiply_add(simd.splat_f64s(weight), column, sum),
         );
     }
     simd.add_f64s(sum, other)
@@ -41,7 +42,7 @@ fn combination<S: Simd>(simd: S, weights: &[f64], columns: &[S::f64s]) -> S::f64
 #[inline(always)]
 fn spread<S: Simd>(simd: S, value: S::f64s, weights: &[f64], columns: &mut [S::f64s]) {
     for (&weight, column) in weights.iter().zip(columns) {
-        *column = simd.mul_add_e_f64s(simd.splat_f64s(weight), value, *column);
+        *column = simd.multiply_add(simd.splat_f64s(weight), value, *column);
     }
 }
 

@@ -4,6 +4,7 @@ use pulp::Simd;
 
 use crate::numeric::precision::Aligned;
 use crate::numeric::vector;
+use crate::numeric::vector::MultiplyAdd;
 
 /// Rows whose sums do not wait for one another.
 const CHAINS: usize = 4;
@@ -79,12 +80,12 @@ impl<S: Simd> Strips<S> {
             let mut parts = [simd.splat_f64s(0.0); CHAINS];
             for (rows, weights) in whole.iter().zip(whole_weights) {
                 for i in 0..CHAINS {
-                    parts[i] = simd.mul_add_e_f64s(simd.splat_f64s(weights[i]), rows[i], parts[i]);
+                    parts[i] = simd.multiply_add(simd.splat_f64s(weights[i]), rows[i], parts[i]);
                 }
             }
             let [mut a, b, c, d] = parts;
             for (&row, &weight) in last.iter().zip(last_weights) {
-                a = simd.mul_add_e_f64s(simd.splat_f64s(weight), row, a);
+                a = simd.multiply_add(simd.splat_f64s(weight), row, a);
             }
             *sum = simd.add_f64s(a, simd.add_f64s(b, simd.add_f64s(c, d)));
         }
@@ -106,7 +107,7 @@ impl<S: Simd> Strips<S> {
             let row = simd.neg_f64s(row);
             for (entry, &own) in strip.iter_mut().zip(column) {
                 let change = simd.mul_f64s(simd.splat_f64s(own), row);
-                *entry = simd.mul_add_e_f64s(*entry, growth, change);
+                *entry = simd.multiply_add(*entry, growth, change);
             }
         }
     }
@@ -140,11 +141,11 @@ impl<S: Simd> Strips<S> {
                 .zip(addends)
                 .zip(vector.iter().zip(weights))
             {
-                let change = simd.mul_add_e_f64s(simd.splat_f64s(own), row, addend);
-                *entry = simd.mul_add_e_f64s(*entry, growth, change);
+                let change = simd.multiply_add(simd.splat_f64s(own), row, addend);
+                *entry = simd.multiply_add(*entry, growth, change);
                 (sum, other) = (
                     other,
-                    simd.mul_add_e_f64s(simd.splat_f64s(weight), *entry, sum),
+                    simd.multiply_add(simd.splat_f64s(weight), *entry, sum),
                 );
             }
             sums[number] = simd.add_f64s(sum, other);

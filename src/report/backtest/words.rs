@@ -10,7 +10,8 @@ use crate::text::{self, decimals, percent, significant};
 const SIGNIFICANCE: f64 = 0.05;
 /// A model is clearly behind from this many standard errors on.
 const CLEAR_GAP: f64 = 2.0;
-/// With fewer breaches expected, the tests have too little power for a pass to mean much.
+/// With fewer breaches expected, a pass means little, and the large-sample laws of the tests of
+/// clustering and shortfall do not hold.
 const LEAST_EXPECTED: f64 = 5.0;
 
 /// What stands over the two tables.
@@ -155,13 +156,13 @@ impl<'a> Test<'a> {
             horizon if self.prefix.is_empty() => format!(" {horizon} periods ahead"),
             horizon => format!(" on the sum of {horizon} periods"),
         };
+        let horizon = f64::from(self.table.integers("horizon")?[self.row]);
+        let is_short = expected < LEAST_EXPECTED * horizon;
         let judgement = if kupiec < SIGNIFICANCE && f64::from(breaches) > expected {
             format!("too many {}", in_brackets(kupiec))
         } else if kupiec < SIGNIFICANCE {
             format!("too few {}", in_brackets(kupiec))
-        } else if expected < LEAST_EXPECTED * self.table.integers("horizon")?[self.row] as f64
-            || kupiec.is_nan()
-        {
+        } else if is_short || kupiec.is_nan() {
             "too short a record to tell".into()
         } else {
             format!("within chance {}", in_brackets(kupiec))
@@ -177,7 +178,7 @@ impl<'a> Test<'a> {
             ("shortfall_p", "The expected shortfall is off"),
         ] {
             let p = self.float(name)?;
-            if p < SIGNIFICANCE {
+            if p < SIGNIFICANCE && !is_short {
                 line += &format!(". {fault} {}", in_brackets(p));
             }
         }
@@ -252,12 +253,12 @@ fn standing(scores: &Frame, row: usize, level: f64) -> Result<String> {
             decimals(100.0 * float("coverage")?, 1)
         ));
     }
-    let about = if varies(scores, "series")? {
-        format!("`{}`: ", series[row])
-    } else {
-        String::new()
-    };
-    Ok(about + &parts.join(". "))
+    let mut verdict = parts.join(". ");
+    if varies(scores, "series")? {
+        return Ok(format!("`{}`: {verdict}", series[row]));
+    }
+    verdict[..1].make_ascii_uppercase();
+    Ok(verdict)
 }
 
 /// For each model, best first.

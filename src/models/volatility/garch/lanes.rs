@@ -14,6 +14,7 @@ use crate::models::mean::{CHUNK, Residuals};
 use crate::numeric::precision::Precision;
 use crate::numeric::special::student_log_peak;
 use crate::numeric::vector;
+use crate::numeric::vector::MultiplyAdd;
 
 /// The periods that share a logarithm. Their product holds variances up to 10^9 times as large or
 /// as small as the typical one.
@@ -59,7 +60,7 @@ impl<S: Simd> LaneRecursion<S> {
         let mut misfit = if STUDENT { variances } else { zero };
         for (&e, &observed) in residuals.iter().zip(observed) {
             if !observed {
-                variance = simd.mul_add_e_f64s(self.persistence, variance, self.omega);
+                variance = simd.multiply_add(self.persistence, variance, self.omega);
                 continue;
             }
             let square = simd.mul_f64s(e, e);
@@ -67,15 +68,15 @@ impl<S: Simd> LaneRecursion<S> {
             misfit = if STUDENT {
                 simd.mul_f64s(
                     misfit,
-                    simd.mul_add_e_f64s(self.misfit_weight, square, variance),
+                    simd.multiply_add(self.misfit_weight, square, variance),
                 )
             } else {
-                simd.mul_add_e_f64s(self.misfit_weight, simd.div_f64s(square, variance), misfit)
+                simd.multiply_add(self.misfit_weight, simd.div_f64s(square, variance), misfit)
             };
             let fall = simd.min_f64s(e, zero);
-            let added = simd.mul_add_e_f64s(self.alpha, square, self.omega);
-            let added = simd.mul_add_e_f64s(self.gamma, simd.mul_f64s(fall, fall), added);
-            variance = simd.mul_add_e_f64s(self.beta, variance, added);
+            let added = simd.multiply_add(self.alpha, square, self.omega);
+            let added = simd.multiply_add(self.gamma, simd.mul_f64s(fall, fall), added);
+            variance = simd.multiply_add(self.beta, variance, added);
         }
         if STUDENT {
             misfit = checked_ln::<S>(misfit);
