@@ -7,12 +7,14 @@ use super::record::Course;
 use crate::inference::Fit;
 use crate::numeric::stats;
 
-/// The draws whose predictive laws are averaged. Their weights are calibrated to the mean of all, which
-/// leaves an error of about a thousandth of a quantile.
+/// The draws whose predictive laws are averaged. Their weights are calibrated to the moments of all,
+/// which removes the first-order error of having so few.
 const DELEGATES: usize = 100;
 /// The parameters that are calibrated and whose extremes are pilots. A model's first ones matter most,
 /// and each takes up some of the delegates' effective number.
 const LEADING_PARAMETERS: usize = 10;
+/// The first of those also have their variances calibrated, on which a short sample's tails depend.
+const SPREAD_PARAMETERS: usize = 4;
 
 /// The draws of one fit.
 #[derive(Clone, Serialize, Deserialize)]
@@ -157,14 +159,23 @@ impl Cloud {
         self.free.iter().zip(&self.orders).map(course).collect()
     }
 
-    /// The factor on each delegate's weight that gives them the `mean` of the leading parameters: the
-    /// regression estimator of Deville and Särndal (1992).
-    fn calibration(&self, own: &[f64], mean: &[f64]) -> Option<DVector<f64>> {
-        let leading = &self.free[..self.free.len().min(LEADING_PARAMETERS)];
+    /// The factor on each delegate's `own` weight that gives them the moments that all the draws have
+    /// under `weights`: the regression estimator of Deville and Särndal (1992).
+    fn calibration(&self, own: &[f64], weights: &Weights) -> Option<DVector<f64>> {
+        let mean = self.mean(weights);
+        let mut columns = Vec::new();
+        for (place, &index) in self.free.iter().take(LEADING_PARAMETERS).enumerate() {
+            let deviation = |draw: usize| self.thetas[draw][index] - mean[index];
+            columns.extend(self.delegates.iter().map(|&draw| deviation(draw)));
+            if place < SPREAD_PARAMETERS {
+                let square = |draw: usize| deviation(draw).powi(2);
+                let draws = weights.values.iter().enumerate();
+                let variance: f64 = draws.map(|(draw, weight)| weight * square(draw)).sum();
+                columns.extend(self.delegates.iter().map(|&draw| square(draw) - variance));
+            }
+        }
         let own = DVector::from_row_slice(own);
-        let mut offsets = DMatrix::from_fn(own.len(), leading.len(), |delegate, i| {
-            self.thetas[self.delegates[delegate]][leading[i]] - mean[leading[i]]
-        });
+        let mut offsets = DMatrix::from_vec(own.len(), columns.len() / own.len(), columns);
         let miss = offsets.tr_mul(&own);
         for mut row in offsets.row_iter_mut() {
             row -= miss.transpose();
@@ -193,7 +204,7 @@ impl Cloud {
         if self.delegates.len() == self.thetas.len() {
             return own;
         }
-        match self.calibration(&own, &self.mean(weights)) {
+        match self.calibration(&own, weights) {
             Some(factors) => normalised(
                 own.iter()
                     .zip(&factors)

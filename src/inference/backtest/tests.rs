@@ -373,12 +373,16 @@ fn a_backtest_that_is_cancelled_anywhere_continues_to_the_same_records() {
         postcard::to_stdvec(&backtest(&subjects, &plan, checkpoint, &Unobserved).unwrap()).unwrap()
     };
     let whole = bytes(None);
-    for patience in [10, 3_000, 9_000] {
-        let observer = Stopping {
-            patience,
-            asked: AtomicUsize::new(0),
-            checkpoint: Mutex::default(),
-        };
+    let stopping = |patience| Stopping {
+        patience,
+        asked: AtomicUsize::new(0),
+        checkpoint: Mutex::default(),
+    };
+    let counter = stopping(usize::MAX);
+    backtest(&subjects, &plan, None, &counter).unwrap();
+    let questions = counter.asked.into_inner();
+    for patience in [10, questions / 3, 4 * questions / 5] {
+        let observer = stopping(patience);
         assert!(matches!(
             backtest(&subjects, &plan, None, &observer),
             Err(Error::Interrupted)

@@ -67,6 +67,11 @@ pub trait Latent: Tiltable + Sized + 'static {
 
     fn tilts(&self, e: &[f64]) -> Tilts;
 
+    /// The density of one residual given its site, with the next site summed out.
+    fn lone_tilt(&self, e: f64) -> Tilts {
+        self.tilts(&[e])
+    }
+
     /// The part of a period's tilt that comes from the `previous` residual.
     fn owed_tilt(&self, _previous: f64) -> f64 {
         0.0
@@ -207,18 +212,18 @@ impl<L: Latent> Resolved<L> {
             }
             .log_mean_weights(&self.history, first..e.len())
         };
-        let mut terms = log_means(e, &lattice.tilts(e).by_period);
         let previous = std::iter::once(&f64::NAN).chain(e);
         let owed: Vec<f64> = previous.map(|&e| lattice.owed_tilt(e)).collect();
+        let mut tilts = owed.clone();
+        let mut terms = vec![f64::NAN; e.len() - first];
+        for t in (first..e.len()).filter(|&t| !e[t].is_nan()) {
+            let lone = lattice.lone_tilt(e[t]);
+            tilts[t] += lone.by_period[0];
+            terms[t - first] = lone.log_constant;
+        }
+        stats::add_scaled(&mut terms, 1.0, &log_means(e, &tilts));
         if owed.iter().any(|&tilt| tilt != 0.0) {
             stats::add_scaled(&mut terms, -1.0, &log_means(&[], &owed));
-        }
-        for (term, &e) in terms.iter_mut().zip(&e[first..]) {
-            *term += if e.is_nan() {
-                f64::NAN
-            } else {
-                lattice.tilts(&[e]).log_constant
-            };
         }
         terms
     }

@@ -301,6 +301,14 @@ impl Latent for InverseGamma {
         }
     }
 
+    fn lone_tilt(&self, e: f64) -> Tilts {
+        let tilt = -(self.b2 * e * e).ln_1p();
+        Tilts {
+            by_period: vec![tilt],
+            log_constant: self.shape(true) * tilt + (self.b2 / PI).ln() / 2.0,
+        }
+    }
+
     fn owed_tilt(&self, previous: f64) -> f64 {
         self.log_shrinkage(previous)
     }
