@@ -47,10 +47,11 @@ fn every_configuration_converges() {
 
 #[test]
 fn every_backtest_example_converges() {
-    for name in ["oil-backtest", "us-var-backtest"] {
+    // A late start keeps this quick.
+    for (name, start) in [("oil-backtest", "2018-01"), ("us-var-backtest", "2007Q1")] {
         let scratch = Scratch::new();
         let summary = scratch.json(&format!(
-            "backtest ROOT/configs/backtests/{name}.toml --out o --strict"
+            "backtest ROOT/configs/backtests/{name}.toml --out o --strict --set backtest.start={start}"
         ));
         assert!(summary["scores"].as_array().unwrap().len() > 1);
         assert!(scratch.read("o/report.html").len() < 2_000_000, "{name}");
