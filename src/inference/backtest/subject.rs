@@ -12,7 +12,7 @@ use crate::series::Dataset;
 /// The filter is tried from this many observations back, and then from twice as many each time.
 const LEAST_MEMORY: usize = 64;
 /// It has forgotten its start if it then gives the log predictives of this many last periods to this
-/// accuracy. It is run from twice as far back, which about squares the error.
+/// accuracy. It is run from half as far back again, which leaves about a thousandth of that.
 const PROBED_PERIODS: usize = 16;
 const FORGOTTEN: f64 = 1e-6;
 
@@ -90,7 +90,7 @@ impl Subject {
             if let Ok(problem) = self.on(first..origin)
                 && terms(&problem).is_some_and(agrees)
             {
-                return Some(2 * memory);
+                return Some(memory + memory / 2);
             }
             memory *= 2;
         }

@@ -20,7 +20,7 @@ use crate::numeric::random::{self, Purpose};
 
 /// The origins that share a pass of each draw's filter. More would waste more at a refit, and fewer
 /// would spend more on the periods before them.
-const STRETCH: usize = 256;
+const STRETCH: usize = 512;
 /// The model is fitted again when the effective share of its draws falls below this.
 const LEAST_SHARE: f64 = 0.5;
 /// A period that leaves less than this share was predicted by too few draws. Its score then comes from

@@ -23,8 +23,9 @@ pub const KEYS: [&str; 7] = [
 ];
 /// A month of trading days.
 const DEFAULT_REFIT_EVERY: usize = 20;
-/// With this many weighted draws, the summed log score has an error of about 0.03 for each fit.
-const DEFAULT_DRAWS: usize = 2_000;
+/// With this many weighted draws, the summed log score has an error of a few hundredths for each fit.
+/// Their filters take half of a backtest's time.
+const DEFAULT_DRAWS: usize = 1_500;
 /// With fewer, half of them could not stand for a posterior.
 const LEAST_DRAWS: usize = 100;
 /// With this many paths, a simulated 1% value at risk has an error of about 2%.
