@@ -24,7 +24,7 @@ pub const KEYS: [&str; 7] = [
 /// A month of trading days.
 const DEFAULT_REFIT_EVERY: usize = 20;
 /// With this many weighted draws, the summed log score has an error of a few hundredths for each fit.
-/// Their filters take half of a backtest's time.
+/// Their filters take a third of a backtest's time.
 const DEFAULT_DRAWS: usize = 1_500;
 /// With fewer, half of them could not stand for a posterior.
 const LEAST_DRAWS: usize = 100;
