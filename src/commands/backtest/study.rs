@@ -17,7 +17,7 @@ use crate::remark::Remark;
 use crate::series::{Dataset, Transform};
 
 /// A row of the table of risks in memory: as a result, in its frame and on its way to the file and the
-/// page. This is a measured peak, rounded up.
+/// page. This is an estimate.
 const RISK_ROW_BYTES: f64 = 900.0;
 /// A row of the table of parameters, in the same way.
 const PARAMETER_ROW_BYTES: f64 = 300.0;
