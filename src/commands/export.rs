@@ -65,7 +65,7 @@ fn choose(
 /// Checks the folder, and says whether the user's names in it are all ASCII.
 fn has_plain_names(dir: &Path, manifest: &Manifest) -> Result<bool> {
     if BACKTEST.is_in(dir) {
-        let info = BacktestInfo::read(dir, &BACKTEST.open_checked(dir)?)?;
+        let info = BacktestInfo::read(dir, manifest)?;
         return Ok(info.title.is_ascii()
             && json!(info.configuration.get("model"))
                 .to_string()

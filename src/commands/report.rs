@@ -13,7 +13,7 @@ use crate::report::{Console, backtest, page};
 
 fn render(dir: &Path, manifest: &Manifest) -> Result<String> {
     if BACKTEST.is_in(dir) {
-        let info = BacktestInfo::read(dir, &BACKTEST.open_checked(dir)?)?;
+        let info = BacktestInfo::read(dir, manifest)?;
         return backtest::page::render(&info, &BacktestTables::read(dir)?);
     }
     let run = Reopened::of(Stored::from_manifest(dir, manifest)?)?;

@@ -228,3 +228,25 @@ fn streamed_paths_arrive_in_order_and_are_those_in_the_store() {
     assert_eq!(streamed.len(), 50 * 30);
     assert!((0..50).all(|path| paths.at(path, 7).unwrap() == [streamed[30 * path + 7]]));
 }
+
+#[test]
+fn a_variance_near_a_random_walk_needs_few_steps_for_each_draw() {
+    // The level is then hardly identified in the upper tail of phi, where chains used to stick.
+    let kind = models::find("lognormal-sv").unwrap();
+    let blank = problem(kind.name, json!({}), 1_000);
+    let theta = [0.0, 0.993, 0.13, 0.0];
+    let simulated = blank
+        .model
+        .simulate(&theta, &mut random::seeded(4))
+        .unwrap();
+    let data = Dataset::of("test", vec![Series::new("y", simulated.y.concat())]);
+    let options = (kind.options.read)(&json!({})).unwrap();
+    let built = options.build(&data, Aim::Fit).unwrap();
+    let parameters = built.model.parameters();
+    let problem = Problem::new(kind.name, kind, built, parameters, data, Aim::Fit).unwrap();
+    let problem = Arc::new(problem);
+    for seed in 1..=3 {
+        let made = fit(&problem, Plan { seed, ..PLAN }, None, &Unobserved).unwrap();
+        assert_eq!(made.work.steps_per_draw, 1);
+    }
+}

@@ -2,6 +2,8 @@
 //!
 //! `theta` is always the whole parameter vector, in the order of [`Model::parameters`].
 
+use std::ops::Range;
+
 use super::autoregression::Layout;
 use super::batched::Batched;
 use super::options::choices;
@@ -126,9 +128,9 @@ pub trait Exact: Sync {
             .collect())
     }
 
-    /// For a single series, the law of each of the last `count` periods given those before it, where
-    /// one pass gives them all. The laws that this leaves out come from [`Model::outlook`].
-    fn last_laws(&self, _theta: &[f64], _count: usize) -> Option<Vec<Option<Law>>> {
+    /// For a single series, the law of each of some `periods` given those before it, where one pass
+    /// gives them all. The laws that this leaves out come from [`Model::outlook`].
+    fn one_step_laws(&self, _theta: &[f64], _periods: Range<usize>) -> Option<Vec<Option<Law>>> {
         None
     }
 

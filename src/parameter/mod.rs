@@ -19,12 +19,14 @@ pub use prior::Prior;
 pub use range::Range;
 pub use space::{Point, Space};
 
+use crate::numeric::distribution::Guide;
+
 /// The first `N` values of a parameter vector, so that a model can give them their names.
 pub fn leading<const N: usize>(theta: &[f64]) -> [f64; N] {
     std::array::from_fn(|i| theta[i])
 }
 
-type OfTheta = Arc<dyn Fn(&[f64]) -> f64 + Send + Sync>;
+type OfTheta<T = f64> = Arc<dyn Fn(&[f64]) -> T + Send + Sync>;
 
 /// What is added to a parameter's unconstrained coordinate, to make the posterior rounder.
 #[derive(Clone)]
@@ -64,6 +66,10 @@ pub struct Parameter {
     /// The size of a large step on the unconstrained scale.
     pub unit: f64,
     pub shift: Option<Shift>,
+    /// For a real parameter whose spread depends much on the others: about where the data put it,
+    /// given those. Its coordinate is then measured in that spread, which opens the funnel. Like a
+    /// shift, this reads only parameters that have neither.
+    pub funnel: Option<OfTheta<Guide>>,
     pub entry: Option<MatrixEntry>,
     /// Whether this is a whole number, which cannot be sampled.
     pub whole: bool,
@@ -81,6 +87,7 @@ impl Parameter {
             starts: starts.to_vec(),
             unit: 1.0,
             shift: None,
+            funnel: None,
             entry: None,
             whole: false,
             data_bound: None,
@@ -114,6 +121,19 @@ impl Parameter {
             }),
             ..self
         }
+    }
+
+    /// The same parameter with a [`Self::funnel`].
+    pub fn funnelled(self, guide: impl Fn(&[f64]) -> Guide + Send + Sync + 'static) -> Self {
+        Self {
+            funnel: Some(Arc::new(guide)),
+            ..self
+        }
+    }
+
+    /// Whether its coordinate depends on other parameters.
+    fn is_dependent(&self) -> bool {
+        self.shift.is_some() || self.funnel.is_some()
     }
 
     /// The prior on the values that this parameter can take. `None` for an entry of a matrix prior.

@@ -3,7 +3,13 @@
 use super::covariance::Covariance;
 use super::{CutPrior, Parameter, Range};
 use crate::error::Evaluated;
+use crate::numeric::distribution::Guide;
 use crate::numeric::random::{self, Purpose, Rng};
+
+/// The interquartile range of a standard normal.
+const NORMAL_QUARTILES: f64 = 1.349;
+/// A large step in the coordinate of a funnel, which counts standard deviations.
+const FUNNEL_UNIT: f64 = 5.0;
 
 /// One free parameter.
 #[derive(Clone)]
@@ -12,6 +18,16 @@ struct Coordinate {
     index: usize,
     range: Range,
     prior: Option<CutPrior>,
+    /// Where the prior lies, if the coordinate follows a funnel.
+    prior_bulk: Option<Guide>,
+}
+
+/// The centre and the width of a prior on the whole line. One with an end opens no funnel.
+fn bulk(prior: &CutPrior) -> Option<Guide> {
+    (prior.support == Range::REAL).then(|| Guide {
+        centre: prior.quantile(0.5),
+        width: (prior.quantile(0.75) - prior.quantile(0.25)) / NORMAL_QUARTILES,
+    })
 }
 
 /// A model's parameters, and the map between `theta` and a position.
@@ -56,10 +72,15 @@ impl Space {
                 let range = prior
                     .as_ref()
                     .map_or(parameter.range, |prior| prior.support);
+                let prior_bulk = match (&prior, &parameter.funnel) {
+                    (Some(prior), Some(_)) => bulk(prior),
+                    _ => None,
+                };
                 coordinates.push(Coordinate {
                     index,
                     range,
                     prior,
+                    prior_bulk,
                 });
             }
         }
@@ -76,6 +97,7 @@ impl Space {
             index: free.index,
             range: self.parameters[free.index].range,
             prior: None,
+            prior_bulk: None,
         };
         Self {
             coordinates: self.coordinates.iter().map(whole).collect(),
@@ -101,7 +123,9 @@ impl Space {
     /// The size of a large step in each coordinate.
     pub fn units(&self) -> Vec<f64> {
         let unit = |free: &Coordinate| {
-            if free.range == Range::REAL {
+            if free.prior_bulk.is_some() {
+                FUNNEL_UNIT
+            } else if free.range == Range::REAL {
                 self.parameters[free.index].unit
             } else {
                 1.0
@@ -119,30 +143,43 @@ impl Space {
             .collect()
     }
 
-    /// A shift is meant for one scale, so a prior with another support drops it.
-    fn shift(&self, free: &Coordinate, theta: &[f64]) -> f64 {
-        match &self.parameters[free.index].shift {
+    /// The map from a coordinate to the unconstrained value: `centre + width * coordinate`.
+    fn frame(&self, free: &Coordinate, theta: &[f64]) -> Guide {
+        let parameter = &self.parameters[free.index];
+        if let (Some(funnel), Some(prior)) = (&parameter.funnel, free.prior_bulk) {
+            let data = funnel(theta);
+            let share = 1.0 / (1.0 + (data.width / prior.width).powi(2));
+            return Guide {
+                centre: prior.centre + share * (data.centre - prior.centre),
+                width: data.width * share.sqrt(),
+            };
+        }
+        // A shift is meant for one scale, so a prior with another support drops it.
+        let centre = match &parameter.shift {
             Some(shift)
                 if shift.range.low == free.range.low && shift.range.high == free.range.high =>
             {
-                (shift.amount)(theta)
+                -(shift.amount)(theta)
             }
             _ => 0.0,
-        }
+        };
+        Guide { centre, width: 1.0 }
     }
 
     /// The parameter vector at `position`, and its prior density.
     pub fn constrain(&self, position: &[f64]) -> Point {
         let mut theta = self.complete([]);
         let mut log_prior = 0.0;
-        // A shift reads parameters that have none, so those come first.
-        for shifted in [false, true] {
+        // The parameters that others depend on come first.
+        for dependent in [false, true] {
             for (free, u) in self.coordinates.iter().zip(position) {
-                if self.parameters[free.index].shift.is_some() != shifted {
+                if self.parameters[free.index].is_dependent() != dependent {
                     continue;
                 }
-                let constrained = free.range.constrain(u - self.shift(free, &theta));
+                let Guide { centre, width } = self.frame(free, &theta);
+                let constrained = free.range.constrain(centre + width * u);
                 theta[free.index] = constrained.value;
+                log_prior += width.ln();
                 log_prior += match &free.prior {
                     _ if !free.range.surrounds(constrained.value) => f64::NEG_INFINITY,
                     Some(prior) => constrained.log_jacobian + prior.log_density(constrained.value),
@@ -177,7 +214,8 @@ impl Space {
             matrix.unconstrain(&mut values)?;
         }
         let coordinate = |free: &Coordinate| {
-            free.range.unconstrain(values[free.index]) + self.shift(free, theta)
+            let Guide { centre, width } = self.frame(free, theta);
+            (free.range.unconstrain(values[free.index]) - centre) / width
         };
         Ok(self.coordinates.iter().map(coordinate).collect())
     }
@@ -309,6 +347,19 @@ mod tests {
         let space = Space::new(vec![
             Parameter::new("level", Range::POSITIVE, Prior::gamma(4.0, 4.0), &[1.0])
                 .shifted(|theta| theta[1]),
+            Parameter::new("phi", Range::open(-1.0, 1.0), Prior::beta(3.0, 2.0), &[0.0]),
+        ]);
+        assert_normalised(&space, |theta| theta[0] * theta[1]);
+    }
+
+    #[test]
+    fn coordinates_in_a_funnel_keep_the_prior() {
+        let guide = |theta: &[f64]| Guide {
+            centre: 0.5 * theta[1],
+            width: 2.0 / (1.0 - theta[1]),
+        };
+        let space = Space::new(vec![
+            Parameter::real("mu", Prior::normal(1.0, 2.0), 0.0, 1.0).funnelled(guide),
             Parameter::new("phi", Range::open(-1.0, 1.0), Prior::beta(3.0, 2.0), &[0.0]),
         ]);
         assert_normalised(&space, |theta| theta[0] * theta[1]);

@@ -133,14 +133,10 @@ fn transformed_series(
     let known = (0..data.len()).take_while(is_known).count();
     let mut logged = false;
     for step in steps {
-        if step == Transform::Demean {
-            Transform::demean(&mut series.values, known);
-            continue;
-        }
         if step == Transform::PercentChange {
             remarks.extend(suspect::negative_base(data, &series.name, &series.values));
         }
-        if let Err(Fault { at, problem }) = step.apply(&mut series.values, on_calendar) {
+        if let Err(Fault { at, problem }) = step.apply(&mut series.values, on_calendar, known) {
             return Err(Error::Input(format!(
                 "{}: `{}` {problem}",
                 data.place(at),

@@ -76,10 +76,11 @@ impl Transform {
     }
 
     /// Transforms in place. The first value has no difference, and nor has the first after a gap
-    /// `on_calendar`. Otherwise a difference runs between consecutive values that are present.
-    pub fn apply(self, values: &mut [f64], on_calendar: bool) -> Result<(), Fault> {
+    /// `on_calendar`. Otherwise a difference runs between consecutive values that are present. Only the
+    /// first `known` values count for a mean.
+    pub fn apply(self, values: &mut [f64], on_calendar: bool, known: usize) -> Result<(), Fault> {
         if self == Self::Demean {
-            Self::demean(values, values.len());
+            Self::demean(values, known);
         }
         let last = values.iter().rposition(|value| !value.is_nan());
         let mut previous = f64::NAN;

@@ -92,22 +92,29 @@ pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Re
     let info = run_into(&study, dir, policy, console)?;
     Ok(Output {
         failure: (!info.no_posterior.is_empty()).then_some(Error::UNRELIABLE),
-        ..summary(dir, console)?
+        ..summarise(&info, dir, console)?
     })
 }
 
 /// The scores, the tests and the verdicts of a stored backtest.
 pub fn summary(dir: &Path, console: &Console) -> Result<Output> {
-    let info = BacktestInfo::read(dir, &BACKTEST.open_checked(dir)?)?;
+    summarise(
+        &BacktestInfo::read(dir, &BACKTEST.open(dir)?)?,
+        dir,
+        console,
+    )
+}
+
+fn summarise(info: &BacktestInfo, dir: &Path, console: &Console) -> Result<Output> {
     let tables = BacktestTables::read(dir)?;
     console.warnings(&info.warnings);
     console.warnings(&info.no_posterior);
     console.notices(&info.notices);
     console.remarks(export::stale_warning(&BACKTEST, dir).as_slice());
-    let verdicts = words::verdicts(&info, &tables)?;
+    let verdicts = words::verdicts(info, &tables)?;
     let text = format!(
         "{}\nResults are in {}; open report.html there.\n",
-        words::summary(&info, &tables, &verdicts)?,
+        words::summary(info, &tables, &verdicts)?,
         dir.display()
     );
     let by_model = verdicts

@@ -7,7 +7,7 @@ use serde_json::{Map, Value};
 use crate::commands::job::{aligned, as_modelled, fingerprint};
 use crate::error::{Error, Result};
 use crate::inference::Problem;
-use crate::inference::backtest::{BacktestPlan, Subject};
+use crate::inference::backtest::{BacktestPlan, STRETCH, Subject};
 use crate::io::config::{Config, ModelChoice};
 use crate::io::memory;
 use crate::io::read::{Notes, Request};
@@ -22,7 +22,7 @@ const RISK_ROW_BYTES: f64 = 900.0;
 /// A row of the table of parameters, in the same way.
 const PARAMETER_ROW_BYTES: f64 = 300.0;
 /// What a weighted draw holds for a stretch of origins, and for each of its parameters.
-const DRAW_BYTES: f64 = 2_500.0;
+const DRAW_BYTES: f64 = (STRETCH * size_of::<f64>()) as f64;
 const DRAW_VALUE_BYTES: f64 = 100.0;
 
 /// Reads the data for the model of that number in the list.

@@ -80,7 +80,8 @@ impl Placed {
 
 /// Adds one series' rows to each combined table.
 fn add(product: Product, combined: &mut [Frame], Placed { member, folder }: &Placed) -> Result<()> {
-    let manifest = product.each().open_checked(folder)?;
+    let manifest = product.each().open(folder)?;
+    product.each().verify(folder, &manifest)?;
     if manifest.fingerprint != member.fingerprint {
         refuse!(
             "{} has been replaced since its shard ran. Run that shard again",

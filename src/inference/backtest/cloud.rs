@@ -134,9 +134,8 @@ impl Cloud {
         mean
     }
 
-    /// The free parameters, with intervals at `level`.
-    pub fn courses(&self, weights: &Weights, level: f64) -> Vec<Course> {
-        let mean = self.mean(weights);
+    /// The free parameters, with their `mean` under the weights and intervals at `level`.
+    pub fn courses(&self, weights: &Weights, mean: &[f64], level: f64) -> Vec<Course> {
         let course = |(&index, order): (&usize, &Vec<usize>)| {
             let quantile = |probability: f64| {
                 let mut below = 0.0;
@@ -161,8 +160,7 @@ impl Cloud {
 
     /// The factor on each delegate's `own` weight that gives them the moments that all the draws have
     /// under `weights`: the regression estimator of Deville and Särndal (1992).
-    fn calibration(&self, own: &[f64], weights: &Weights) -> Option<DVector<f64>> {
-        let mean = self.mean(weights);
+    fn calibration(&self, own: &[f64], weights: &Weights, mean: &[f64]) -> Option<DVector<f64>> {
         let mut columns = Vec::new();
         for (place, &index) in self.free.iter().take(LEADING_PARAMETERS).enumerate() {
             let deviation = |draw: usize| self.thetas[draw][index] - mean[index];
@@ -189,8 +187,8 @@ impl Cloud {
             .then_some(factors)
     }
 
-    /// The weights of the delegates, which add up to one.
-    pub fn delegate_weights(&self, weights: &Weights) -> Vec<f64> {
+    /// The weights of the delegates, which add up to one. `mean` is that under `weights`.
+    pub fn delegate_weights(&self, weights: &Weights, mean: &[f64]) -> Vec<f64> {
         let normalised = |values: Vec<f64>| -> Vec<f64> {
             let total: f64 = values.iter().sum();
             values.into_iter().map(|value| value / total).collect()
@@ -204,7 +202,7 @@ impl Cloud {
         if self.delegates.len() == self.thetas.len() {
             return own;
         }
-        match self.calibration(&own, weights) {
+        match self.calibration(&own, weights, mean) {
             Some(factors) => normalised(
                 own.iter()
                     .zip(&factors)

@@ -27,6 +27,7 @@ pub use plan::{BacktestPlan, Window};
 pub use record::{Outcome, Record};
 use serde::{Deserialize, Serialize};
 pub use subject::Subject;
+pub use walk::STRETCH;
 
 use self::walk::{Position, Walk};
 use super::observer::{Observer, next_checkpoint};

@@ -123,11 +123,10 @@ pub fn stacking_weights(log_scores: &[Vec<f64>], models: usize) -> Vec<f64> {
         }
     }
     let mut weights = vec![1.0 / models as f64; models];
-    for _ in 0..if densities.is_empty() {
-        0
-    } else {
-        STACKING_PASSES
-    } {
+    if densities.is_empty() {
+        return weights;
+    }
+    for _ in 0..STACKING_PASSES {
         let mut factors = vec![0.0; models];
         for own in &densities {
             stats::add_scaled(

@@ -83,7 +83,7 @@ fn the_quick_log_predictives_and_laws_of_every_kind_are_those_of_its_filter() {
             .unwrap()
             .residuals;
         let expected = &residuals[residuals.len() - 25..];
-        let laws = exact.last_laws(&theta, 25);
+        let laws = exact.one_step_laws(&theta, problem.periods - 25..problem.periods);
         for (t, found) in exact
             .last_log_predictives(&theta, 25)
             .unwrap()

@@ -20,7 +20,7 @@ use crate::numeric::random::{self, Purpose};
 
 /// The origins that share a pass of each draw's filter. More would waste more at a refit, and fewer
 /// would spend more on the periods before them.
-const STRETCH: usize = 512;
+pub const STRETCH: usize = 512;
 /// The model is fitted again when the effective share of its draws falls below this.
 const LEAST_SHARE: f64 = 0.5;
 /// A period that leaves less than this share was predicted by too few draws. Its score then comes from
@@ -278,9 +278,10 @@ impl Walk<'_> {
             if weights.effective_share() < LEAST_SHARE {
                 break;
             }
+            let mean = carried.cloud.mean(&weights);
             snapshots.push(Snapshot {
-                delegate_weights: carried.cloud.delegate_weights(&weights),
-                courses: carried.cloud.courses(&weights, self.plan.level),
+                delegate_weights: carried.cloud.delegate_weights(&weights, &mean),
+                courses: carried.cloud.courses(&weights, &mean, self.plan.level),
                 joint_score: if has_term && problem.is_exact() {
                     weights.update(terms.iter().map(|own| own[step]))
                 } else {
@@ -291,19 +292,19 @@ impl Walk<'_> {
         Ok((snapshots, weights))
     }
 
-    /// By delegate, the one-step laws of the last `count` periods of `problem`, if those are all that is
+    /// By delegate, the one-step laws of some `periods` of `problem`, if those are all that is
     /// wanted and the model has them.
     fn one_step_laws(
         &self,
         cloud: &Cloud,
         problem: &Problem,
-        count: usize,
+        periods: Range<usize>,
     ) -> Option<Vec<Vec<Option<Law>>>> {
         let exact = problem
             .exact("backtest")
             .ok()
             .filter(|_| self.plan.horizons == [1])?;
-        let laws = |&draw: &usize| exact.last_laws(&cloud.thetas[draw], count);
+        let laws = |&draw: &usize| exact.one_step_laws(&cloud.thetas[draw], periods.clone());
         cloud.delegates.par_iter().map(laws).collect()
     }
 
@@ -319,7 +320,8 @@ impl Walk<'_> {
         let periods = *start..carried.until.min(*start + STRETCH);
         let problem = self.problem(carried, periods.start, periods.end)?;
         let (snapshots, weights) = self.reweigh(carried, &problem, periods.clone())?;
-        let laws = self.one_step_laws(&carried.cloud, &problem, periods.len());
+        let first = problem.periods - periods.len();
+        let laws = self.one_step_laws(&carried.cloud, &problem, first..first + snapshots.len());
         let forecast = |(step, snapshot): (usize, &Snapshot)| -> Result<Vec<Outcome>> {
             self.observer.check()?;
             let origin = Origin {

@@ -55,8 +55,9 @@ impl BacktestInfo {
             .unwrap_or_default()
     }
 
-    /// From the `manifest` of a folder.
+    /// From the `manifest` of a folder, whose files are checked against it.
     pub fn read(dir: &Path, manifest: &Manifest) -> Result<Self> {
+        BACKTEST.verify(dir, manifest)?;
         serde_json::from_value(manifest.details.clone().into()).map_err(|cause| {
             Error::Input(format!(
                 "{} is damaged: backtest.json cannot be read ({cause}). Run again with --force",

@@ -72,11 +72,9 @@ impl Contents {
         (manifest.files.contains_key(&name) && self.matters(dir, &name)).then(|| dir.join(name))
     }
 
-    /// As [`Self::open`], with a check of every file.
-    pub fn open_checked(&self, dir: &Path) -> Result<Manifest> {
-        let manifest = self.open(dir)?;
-        manifest.verify(dir, |name| self.matters(dir, name))?;
-        Ok(manifest)
+    /// Refuses a folder whose files are not those that its `manifest` lists.
+    pub fn verify(&self, dir: &Path, manifest: &Manifest) -> Result<()> {
+        manifest.verify(dir, |name| self.matters(dir, name))
     }
 
     /// Whether a listed file has to be as it was written. Pages are never read back.
@@ -163,9 +161,7 @@ impl Contents {
         let owned = match manifest::find(&self.manifest(dir)) {
             Found::Nothing => BTreeMap::new(),
             Found::Sound(old) if old.fingerprint == fingerprint && !force => {
-                return old
-                    .verify(dir, |name| self.matters(dir, name))
-                    .map(|()| None);
+                return self.verify(dir, &old).map(|()| None);
             }
             Found::Sound(_) if !may_replace && (intent.is_none() || same_job) => refuse!(
                 "{place} holds results for a different configuration, data or version, and they \

@@ -195,7 +195,7 @@ impl Stored {
 
     /// The same for a manifest that has been read already.
     pub fn from_manifest(dir: &Path, manifest: &Manifest) -> Result<Self> {
-        manifest.verify(dir, |name| RUN.matters(dir, name))?;
+        RUN.verify(dir, manifest)?;
         Self::unchecked(dir, manifest)
     }
 

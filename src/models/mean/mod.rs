@@ -18,6 +18,7 @@ use super::traits::Future;
 use crate::error::{Result, refuse};
 use crate::numeric::least_squares::Regression;
 use crate::numeric::stats::{self, add_scaled, dot, scale_or_one};
+use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior};
 use crate::remark::Remark;
 use crate::series::Dataset;
@@ -25,6 +26,8 @@ use crate::text;
 
 /// The median of a squared standard normal.
 const MEDIAN_SQUARE: f64 = 0.455;
+/// The mean of its logarithm.
+const MEAN_LOG_SQUARE: f64 = -1.27;
 /// A scale taken from part of the residuals is at least this share of their whole variance, so that
 /// many zeros do not make it vanish.
 const LEAST_SHARE: f64 = 1e-4;
@@ -72,6 +75,10 @@ pub struct Scale {
     pub typical_variance: f64,
     /// The mean square of the first residuals.
     pub early_variance: f64,
+    /// The mean log variance, if each residual is normal given its own.
+    pub mean_log_variance: f64,
+    /// How many residuals there are.
+    pub count: usize,
 }
 
 impl Scale {
@@ -81,15 +88,23 @@ impl Scale {
                 variance: 1.0,
                 typical_variance: 1.0,
                 early_variance: 1.0,
+                mean_log_variance: 0.0,
+                count: 0,
             };
         }
         let variance = scale_or_one(stats::mean_square(residuals));
         let squares: Vec<f64> = residuals.iter().map(|e| e * e).collect();
+        let typical_variance = (stats::median(&squares) / MEDIAN_SQUARE)
+            .max(LEAST_SHARE * variance)
+            .min(variance);
+        let log_squares = stats::sum_of(&squares, |square| {
+            vector::ln(square.max(LEAST_SHARE * typical_variance))
+        });
         Self {
             variance,
-            typical_variance: (stats::median(&squares) / MEDIAN_SQUARE)
-                .max(LEAST_SHARE * variance)
-                .min(variance),
+            typical_variance,
+            mean_log_variance: log_squares / squares.len() as f64 - MEAN_LOG_SQUARE,
+            count: squares.len(),
             early_variance: stats::mean(&squares[..squares.len().min(EARLY_PERIODS)])
                 .max(LEAST_SHARE * variance),
         }

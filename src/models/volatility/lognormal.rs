@@ -15,7 +15,7 @@ use crate::filter::lattice::{LANES, Lattice, Tile, Tiltable, Weighing, destinati
 use crate::models::mean::Scale;
 use crate::models::options::options;
 use crate::models::{Aim, Derived, Kind};
-use crate::numeric::distribution::Component;
+use crate::numeric::distribution::{Component, Guide};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
 use crate::numeric::vector;
@@ -69,6 +69,20 @@ const NEWTON_STEPS: usize = 200;
 
 /// States whose first tries are made together, in vectors.
 const TRIES: usize = 64;
+
+/// The variance of a log squared normal, which is the noise in each period's log variance.
+const LOG_SQUARE_VARIANCE: f64 = 4.93;
+
+/// Where the data put mu. As phi nears one they say ever less about it.
+fn level_guide(scale: Scale, own: &[f64]) -> Guide {
+    let [_, phi, sigma] = leading(own);
+    let periods = scale.count.max(1) as f64;
+    let information = (1.0 - phi) * (1.0 + phi + (periods - 1.0) * (1.0 - phi));
+    Guide {
+        centre: scale.mean_log_variance,
+        width: (sigma * sigma / information + LOG_SQUARE_VARIANCE / periods).sqrt(),
+    }
+}
 
 impl Lognormal {
     /// The mean and the variance of the state in period `t`, given its neighbours in `path`.
@@ -219,7 +233,8 @@ impl Latent for Lognormal {
     fn parameters(scale: Scale) -> Vec<Parameter> {
         let level = scale.typical_variance.ln();
         vec![
-            Parameter::real("mu", Prior::normal(level, 5.0), level, 1.0),
+            Parameter::real("mu", Prior::normal(level, 5.0), level, 1.0)
+                .funnelled(move |theta| level_guide(scale, theta)),
             Parameter::new(
                 "phi",
                 Range::open(-1.0, 1.0),

@@ -1,5 +1,7 @@
 //! Makes a whole model of a residual process, by putting the mean equation before it.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 use serde_json::{Map, Value};
 
@@ -209,14 +211,14 @@ impl<P: Process> Exact for Volatility<P> {
         self.process.log_predictives(own, &e, e.len() - count)
     }
 
-    fn last_laws(&self, theta: &[f64], count: usize) -> Option<Vec<Option<Law>>> {
+    fn one_step_laws(&self, theta: &[f64], periods: Range<usize>) -> Option<Vec<Option<Law>>> {
         let Fitted { own, e } = self.fitted(theta);
         let predictions = self.process.predictions(own, &e).ok()?;
         let law = |t: usize| -> Option<Law> {
             let centre = self.mean.fitted(&theta[self.own..], t)?;
             Some(Box::new(predictions(t).shifted(centre)))
         };
-        Some((e.len() - count..e.len()).map(law).collect())
+        Some(periods.map(law).collect())
     }
 
     fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>> {
