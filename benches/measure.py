@@ -107,6 +107,36 @@ class Bench:
             label = f"lognormal-sv effective draws a second against stochvol, {name} returns, {paths} paths"
             row([label, f"{widest / peer:.0f}; AVX2 {avx2 / peer:.0f}", f"{widest:,.0f} against {peer:.1f}"])
 
+    def leverage(self) -> None:
+        """On the last 1,000 of the long returns."""
+        values = pd.read_csv(self.long)["y"].to_numpy()[-1000:]
+        data = write_csv(self.scratch / "last.csv", y=values - values.mean())
+        flags = ["--set", "states.draws=0", "--set", "model.leverage=true"]
+        for peer, errors in (("svlsample", "normal"), ("svtlsample", "t")):
+            config = self.config(data, STOCHVOL)
+            rounds = []
+            for seed in (1, 2, 3):
+                own = [*flags, "--seed", seed, "--set", f"model.errors={errors}"]
+                seconds, ess = self.peer("stochvol_leverage", data, int(errors == "t"), seed)
+                widest = self.effective_rate(config, *own)
+                rounds.append((widest, self.effective_rate(config, *own, TRACTABLE_SIMD="avx2"), ess / seconds))
+            widest, avx2, theirs = (statistics.median(column) for column in zip(*rounds, strict=True))
+            label = f"lognormal-sv with leverage, effective draws a second against {peer}"
+            row([label, f"{widest / theirs:.0f}; AVX2 {avx2 / theirs:.0f}", f"{widest:,.0f} against {theirs:.1f}"])
+
+    def inverse_gamma_leverage(self) -> None:
+        values = pd.read_csv(self.long)["y"].to_numpy()[-1000:]
+        data = write_csv(self.scratch / "last.csv", y=values - values.mean())
+        model = 'kind = "inverse-gamma-sv"\nintercept = false\n[sampler]\ndraws = 5000\n[states]\ndraws = 0'
+        config = self.config(data, model)
+        rounds = []
+        for seed in range(1, 6):
+            flags = ["--threads", 1, "--seed", seed, "--set"]
+            plain, levered = (self.run(config, *flags, f"model.leverage={flag}").seconds for flag in ("false", "true"))
+            rounds.append((levered / plain, levered))
+        ratio, seconds = (statistics.median(column) for column in zip(*rounds, strict=True))
+        row(["cost of leverage for inverse-gamma-sv", f"{ratio:.2f}", f"{seconds:.1f} s"])
+
     def against_earlier(self, label: str, config: Path, seeds: int) -> None:
         """Median ratios over runs on one thread. The earlier program's default is its widest vector path."""
         rounds = []
@@ -244,6 +274,7 @@ class Bench:
 
 
 NAMES = ["inverse_gamma", "lognormal", "backtest", "poisson", "var", "risk", "threads", "length", "memory", "panel"]
+NAMES += ["leverage", "inverse_gamma_leverage"]
 AGAINST_EARLIER = ["earlier_volatility", "earlier_var"]
 
 

@@ -23,6 +23,13 @@ result <- switch(arguments[1],
     })
     c(spent, min(sizes))
   },
+  stochvol_leverage = {
+    set.seed(values[2])
+    sampler <- if (values[1] > 0) svtlsample else svlsample
+    spent <- seconds(fit <- sampler(data$y, draws = 30000, burnin = 1000, quiet = TRUE, keeptime = "last"))
+    names <- c("mu", "phi", "sigma", "rho", if (values[1] > 0) "nu")
+    c(spent, min(sapply(names, function(name) posterior::ess_bulk(as.numeric(fit$para[[1]][, name])))))
+  },
   stochvol_default = seconds(svsample(data$y, quiet = TRUE)),
   NGSSEML = {
     x <- as.matrix(data[, -1])

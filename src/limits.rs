@@ -50,3 +50,6 @@ pub const BACKTEST_FITS: usize = 20_000;
 pub const BACKTEST_VALUES: f64 = 2e11;
 /// The folder of one run or shard.
 pub const OUTPUT_BYTES: f64 = 100e9;
+/// Terms of the inverse-gamma series. With more, its matrix would take hundreds of megabytes, and a
+/// likelihood many seconds.
+pub const SERIES_TERMS: usize = 8_000;

@@ -143,13 +143,14 @@ pub enum Command {
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
-    /// Predictive distributions and risk measures from a stored run
+    /// Predictive distributions and risk measures from a stored run, or from fixed parameters
     #[command(
         after_help = "Examples:\n  tractable forecast output/prices --horizon 20 --risk-levels \
                       0.01,0.025\n  tractable forecast output/cases --future scenario.csv --out \
                       scenario-a"
     )]
     Forecast {
+        /// A run folder, or a configuration that fixes every parameter
         run: PathBuf,
         /// Periods ahead
         #[arg(long, value_name = "N")]

@@ -158,7 +158,11 @@ pub fn dispatch(command: Command, common: &Common, console: &Console) -> Result<
                 assignment("forecast.risk_levels", risk_levels),
                 assignment("forecast.future", future),
             ]);
-            commands::forecast::run(&run, &assignments, out.as_deref(), console)
+            if run.is_file() {
+                commands::projection::run(&run, &assignments, out.as_deref(), console)
+            } else {
+                commands::forecast::run(&run, &assignments, out.as_deref(), console)
+            }
         }
         Command::Report { run } => commands::report::run(&run, console),
         Command::Export { run, out, tables } => {

@@ -72,7 +72,12 @@ fn has_plain_names(dir: &Path, manifest: &Manifest) -> Result<bool> {
                 .is_ascii());
     }
     let data = Stored::from_manifest(dir, manifest)?.info.data;
-    Ok(data.y.iter().chain(&data.x).all(|name| name.is_ascii()))
+    Ok(data
+        .y
+        .iter()
+        .chain(&data.x)
+        .chain(&data.variance_x)
+        .all(|name| name.is_ascii()))
 }
 
 /// Exports the run in `dir` to `out`, or else to a folder inside it.

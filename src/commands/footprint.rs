@@ -10,7 +10,7 @@ use crate::{limits, text};
 const FIXED_BYTES: f64 = 4e5;
 const STORED_VALUE_BYTES: f64 = 7.7;
 /// Columns of `states.parquet`, and those that a draw has in its tables besides the parameters.
-const STATE_COLUMNS: f64 = 6.0;
+const STATE_COLUMNS: f64 = 9.0;
 const DRAW_COLUMNS: usize = 3;
 /// What a draw holds in memory besides its parameters: its keys and its statistics.
 const DRAW_EXTRAS: usize = 5;
@@ -53,7 +53,7 @@ impl Job {
         let path_length = problem.path_length() as f64;
         let paths = (PATH_VALUE_BYTES * path_length * self.paths as f64).min(MOST_PATH_BYTES);
         let data = (problem.data.len()
-            * (3 * problem.data.y.len() + problem.data.x.len() + problem.conditioned()))
+            * (3 * problem.data.y.len() + problem.data.given().count() + problem.conditioned()))
             as f64;
         let at_once = if problem.is_exact() {
             rayon::current_num_threads()

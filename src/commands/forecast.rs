@@ -14,7 +14,8 @@ use crate::io::store::tables::{FORECAST_TABLES, ForecastTables};
 use crate::io::store::{Contents, Folder, ForecastRecord, RUN, export};
 use crate::report::{Console, page, tables};
 
-static FORECAST: Contents = Contents {
+/// The files of a forecast that has a folder of its own.
+pub(super) static FORECAST: Contents = Contents {
     name: "forecast",
     files: &[
         "forecast.parquet",

@@ -15,14 +15,18 @@ pub fn run(config: &Config, console: &Console) -> Result<Output> {
     for job in Job::all(config, "loglik")? {
         console.remarks(&job.remarks);
         let problem = &job.problem;
-        let value = problem
-            .exact("loglik")?
-            .log_likelihood(&problem.fixed("loglik")?)?;
+        let exact = problem.exact("loglik")?;
+        let theta = problem.fixed("loglik")?;
+        let value = exact.log_likelihood(&theta)?;
         let mut json = json!({"log_likelihood": value, "observations": problem.observations});
         let mut text = format!(
             "log-likelihood {value:.6} from {} observations\n",
             problem.observations
         );
+        if let Some(omission) = exact.omission(&theta) {
+            json["truncated"] = omission.log_likelihood.into();
+            console.remarks(&[omission.remark()]);
+        }
         if config.listed {
             json["name"] = problem.name.as_str().into();
             text = format!("{}: {text}", text::printable(&problem.name));

@@ -187,7 +187,7 @@ fn write_states(job: &Job, fit: &Fit, folder: &Folder) -> Result<()> {
     let paths = store::paths_in(folder, problem, job.paths, fit.plan.total())?;
     paths.draw(fit, &Interruptible)?;
     folder.write_table("residuals", frames::residuals(problem, &one_step))?;
-    pipeline::write_states(job, &paths, one_step, folder).map(drop)
+    pipeline::write_states(job, fit, paths, one_step, folder).map(drop)
 }
 
 /// The folder to write to: none without `out`, or if it holds these estimates already.
@@ -225,6 +225,12 @@ fn estimate(job: &Job, out: Option<&Path>, policy: Policy, console: &Console) ->
         &maximum.estimates(),
         maximum.log_likelihood,
     );
+    if let Some(omission) = job.problem.exact("mle")?.omission(&maximum.theta) {
+        let remarks = [omission.remark()];
+        output.json["truncated"] = omission.log_likelihood.into();
+        console.remarks(&remarks);
+        warnings.extend(remark::warnings(&remarks));
+    }
     let mut forecast_tables = None;
     if let Some(planned) = &job.forecast {
         let axes = curvature

@@ -15,6 +15,7 @@ pub mod models;
 mod output;
 pub mod panel;
 pub mod pipeline;
+pub mod projection;
 mod reopened;
 pub mod report;
 pub mod run;

@@ -9,6 +9,7 @@ use super::job::Job;
 use super::watch::{Interruptible, Watcher};
 use crate::error::{Error, Result};
 use crate::inference::diagnosis::{self, Diagnosis};
+use crate::inference::filtering::filtered_draws;
 use crate::inference::forecast::forecast;
 use crate::inference::paths::Paths;
 use crate::inference::posterior::verdict::Verdict;
@@ -110,32 +111,43 @@ fn write_fit(
         ..
     } = diagnosis?;
     drawn?;
-    findings.extend(write_states(job, &paths, one_step, folder)?);
+    findings.extend(write_states(job, fit, paths, one_step, folder)?);
     Ok(describe(job, fit, verdict, &findings))
 }
 
 /// Writes the summaries of paths that have been drawn, and returns what was found in them.
 pub(super) fn write_states(
     job: &Job,
-    paths: &Paths,
+    fit: &Fit,
+    paths: Paths,
     one_step: OneStep,
     folder: &Folder,
 ) -> Result<Vec<Remark>> {
     let problem = &job.problem;
     let level = job.config.level;
-    folder.write_table(
-        "states",
-        tables::states(problem, paths.bands(level, &Interruptible)?, one_step),
-    )?;
-    let Some(plan) = &job.responses else {
-        return Ok(Vec::new());
-    };
-    let dates = plan.compute(paths, level)?;
-    folder.write_table("responses", tables::responses(problem, &dates))?;
-    Ok(dates
-        .iter()
-        .flat_map(|date| date.remarks(problem))
-        .collect())
+    let bands = paths.bands(level, &Interruptible)?;
+    let mut findings = Vec::new();
+    if let Some(plan) = &job.responses {
+        let dates = plan.compute(&paths, level)?;
+        folder.write_table("responses", tables::responses(problem, &dates))?;
+        findings.extend(dates.iter().flat_map(|date| date.remarks(problem)));
+    }
+    drop(paths);
+    let mut filtered = None;
+    if !problem.model.is_observation_driven() {
+        let draws =
+            store::scratch_paths_in(folder, problem, filtered_draws(job.paths), fit.plan.total())?;
+        draws.draw_filtered(fit, &Interruptible)?;
+        filtered = Some(draws.bands(level, &Interruptible)?);
+    }
+    let table = tables::states(
+        problem,
+        &bands,
+        filtered.as_ref().unwrap_or(&bands),
+        one_step,
+    );
+    folder.write_table("states", table)?;
+    Ok(findings)
 }
 
 fn write_forecast(

@@ -20,10 +20,18 @@ use crate::text::{self, folded};
 /// Two years of trading days.
 const DEFAULT_PERIODS: usize = 500;
 
+/// Whether a model takes columns of the file besides `y`.
+pub fn has_given_columns(config: &Config, choice: &ModelChoice) -> bool {
+    let request = &config.request;
+    !request.x.is_empty()
+        || !request.variance_x.is_empty()
+        || choice.specification.exposure().is_some()
+}
+
 /// The model to simulate from: on the configuration's data if it has some and names no length.
 pub fn template(config: &Config, choice: &ModelChoice, console: &Console) -> Result<Problem> {
     let request = &config.request;
-    let needs_data = !request.x.is_empty() || choice.specification.exposure().is_some();
+    let needs_data = has_given_columns(config, choice);
     if config.panel.is_some() {
         refuse!("a panel cannot be simulated. Name one column in data.y, without data.by");
     }
@@ -77,7 +85,8 @@ pub fn template(config: &Config, choice: &ModelChoice, console: &Console) -> Res
 
 fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
     // Each value is held by the model, by the simulation and by the table.
-    let columns = problem.model.states().len() + problem.data.y.len() + problem.data.x.len() + 2;
+    let columns =
+        problem.model.states().len() + problem.data.y.len() + problem.data.given().count() + 2;
     memory::require(
         (24 * columns * problem.periods) as f64,
         "the simulation",
@@ -99,12 +108,15 @@ fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
         .columns
         .truncate(1 + usize::from(problem.data.time.is_some()));
     let data = &problem.data;
-    let given = data.given().map(|series| {
-        (
-            series.name.clone(),
-            series.values[problem.conditioned()..].to_vec(),
-        )
-    });
+    let mut given: Vec<(String, Vec<f64>)> = Vec::new();
+    for series in data.given() {
+        if given.iter().all(|(name, _)| *name != series.name) {
+            given.push((
+                series.name.clone(),
+                series.values[problem.conditioned()..].to_vec(),
+            ));
+        }
+    }
     let observed = data.y.iter().map(|series| series.name.clone()).zip(made.y);
     let states = problem
         .state_names()

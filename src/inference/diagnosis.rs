@@ -39,6 +39,9 @@ impl Diagnosis {
             log_likelihood_at(fit, &mean).unwrap_or(f64::NAN),
         );
         let mut findings = problem.model.review(&mean, &one_step, &problem.data);
+        if let Likelihood::Exact(exact) = problem.model.likelihood() {
+            findings.extend(exact.omission(&mean).map(|omission| omission.remark()));
+        }
         findings.extend(repeat_notice(fit));
         findings.extend(audit_notice(fit));
         if let Some(evidence) = fit.evidence {

@@ -8,6 +8,7 @@ pub mod backtest;
 pub mod calibration;
 pub mod comparison;
 pub mod diagnosis;
+pub mod filtering;
 mod fit;
 mod fitting;
 pub mod forecast;

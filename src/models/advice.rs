@@ -92,6 +92,28 @@ pub struct Look {
     pub quarterly: bool,
     /// Whether the series is to be modelled in differences.
     pub differenced: bool,
+    /// Whether so many changes or returns are exactly zero that some likelihoods have no bound.
+    pub is_stale: bool,
+}
+
+impl Look {
+    /// Whether the series is one of returns, or is to be made one at a high frequency.
+    pub fn is_returns(&self) -> bool {
+        if self.differenced {
+            self.frequent
+        } else {
+            self.nature == Nature::Returns
+        }
+    }
+}
+
+/// One model in a list that is proposed.
+pub struct Rival {
+    pub name: &'static str,
+    pub kind: &'static str,
+    /// As JSON.
+    pub options: &'static str,
+    pub comment: &'static str,
 }
 
 /// An option that is worth writing out.

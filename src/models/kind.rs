@@ -13,6 +13,8 @@ use crate::series::Dataset;
 pub enum Aim {
     Fit,
     Simulate,
+    /// To forecast without data. One blank row stands for the origin.
+    Project,
 }
 
 /// A model, and the options that would build it again.
@@ -40,6 +42,12 @@ pub trait Specification: Send + Sync {
     /// The first rows that the model conditions on.
     fn lags(&self) -> usize {
         0
+    }
+
+    /// Whether this is a mean equation before a residual process. Such a model can use
+    /// `data.variance_x`, and its parameters say all about its start.
+    fn is_volatility(&self) -> bool {
+        false
     }
 
     /// The column that the model wants as its exposure.

@@ -19,13 +19,13 @@ pub use batched::{Batched, Shortcut};
 pub use kind::{Aim, Built, Kind, Specification};
 pub use spiky::{FreeCoefficients, Spiky};
 pub use traits::{
-    Blocked, Derived, EvenMoments, Exact, Future, Law, Likelihood, Method, Model, OneStep, Outlook,
-    PathSource, Pilots, Residual, Role, Simulation, Smoothers, State,
+    Blocked, Derived, EvenMoments, Exact, Future, Law, Likelihood, Method, Model, NewsImpact,
+    Omission, OneStep, Outlook, PathSource, Pilots, Residual, Role, Simulation, Smoothers, State,
 };
 #[cfg(feature = "bench")]
 pub use volatility::garch::exact_risk;
 
-use self::advice::{Look, Nature};
+use self::advice::{Look, Nature, Rival};
 
 /// The list of models. A new one needs its line here, and nothing else outside its own file.
 pub static KINDS: &[&Kind] = &[
@@ -34,6 +34,7 @@ pub static KINDS: &[&Kind] = &[
     &volatility::lognormal::KIND,
     &volatility::local_scale::KIND,
     &volatility::garch::KIND,
+    &volatility::garch::exponential::KIND,
     &volatility::homoscedastic::KIND,
     &gamma_beta::KIND,
     &dlm::KIND,
@@ -61,4 +62,40 @@ pub fn proposed(look: &Look, keys: &[&str]) -> &'static Kind {
     } else {
         &volatility::inverse_gamma::KIND
     }
+}
+
+/// The models to rank on a series of returns, the most robust first. All have leverage.
+pub fn rivals_for_returns(look: &Look) -> Vec<Rival> {
+    let mut rivals = vec![
+        Rival {
+            name: "inverse-gamma-sv",
+            kind: volatility::inverse_gamma::KIND.name,
+            options: r#"{"leverage": true}"#,
+            comment: "stochastic volatility with fat tails",
+        },
+        Rival {
+            name: "gjr",
+            kind: volatility::garch::KIND.name,
+            options: r#"{"asymmetric": "signed", "errors": "skew-t"}"#,
+            comment: "the variance follows the squared returns",
+        },
+        Rival {
+            name: "egarch",
+            kind: volatility::garch::exponential::KIND.name,
+            options: r#"{"errors": "skew-t"}"#,
+            comment: "its logarithm follows the shocks",
+        },
+    ];
+    if !look.is_stale {
+        rivals.insert(
+            1,
+            Rival {
+                name: "lognormal-sv",
+                kind: volatility::lognormal::KIND.name,
+                options: r#"{"leverage": true}"#,
+                comment: "its log variance is an AR(1)",
+            },
+        );
+    }
+    rivals
 }

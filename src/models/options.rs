@@ -66,6 +66,7 @@ pub fn checked<'de, D: Deserializer<'de>, T>(
 macro_rules! options {
     (
         $(#[doc = $about:literal])+
+        $(#[derive($derived:ident)])?
         $visibility:vis struct $name:ident {
                         $(
                 $(#[doc = $meaning:literal])+
@@ -74,7 +75,7 @@ macro_rules! options {
         }
     ) => {
         $(#[doc = $about])+
-        #[derive(Clone, serde::Serialize, serde::Deserialize)]
+        #[derive(Clone, serde::Serialize, serde::Deserialize $(, $derived)?)]
         #[serde(default)]
         $visibility struct $name {
             $($(#[doc = $meaning])+ #[serde(deserialize_with = $reader)] pub $key: $type,)*
@@ -177,6 +178,14 @@ pub mod read {
     /// A number of lags.
     pub fn lags<'de, D: Deserializer<'de>>(from: D) -> Result<usize, D::Error> {
         checked(from, |value| written::whole(value, 0..=limits::LAGS))
+    }
+
+    /// A number of terms of a series.
+    pub fn terms<'de, D: Deserializer<'de>>(from: D) -> Result<Option<usize>, D::Error> {
+        checked(from, |value| {
+            written::whole(value, 2..=limits::SERIES_TERMS)
+        })
+        .map(Some)
     }
 
     /// The length of a seasonal cycle.

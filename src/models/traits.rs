@@ -14,7 +14,7 @@ use crate::numeric::random::{self, Purpose, Rng};
 use crate::numeric::special::normal_quantile;
 use crate::parameter::{Conditionals, Parameter};
 use crate::remark::Remark;
-use crate::series::{Dataset, Times};
+use crate::series::{Dataset, Series, Times};
 
 /// A model on its data.
 pub trait Model: Send + Sync {
@@ -39,6 +39,22 @@ pub trait Model: Send + Sync {
         future: &'a Future,
     ) -> Result<Outlook<'a>>;
 
+    /// Whether the past fixes the states given `theta`, so that filtering and smoothing are the same.
+    fn is_observation_driven(&self) -> bool {
+        false
+    }
+
+    /// Fills `draws` with one path for each of the `shares`, in which each period is a draw of its
+    /// states given the data up to it. The shares rise, and each is uniform. A model may take them as
+    /// its random numbers, which makes the bands steadier.
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        shares: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()>;
+
     /// New observations and states for the modelled periods.
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation>;
 
@@ -48,6 +64,11 @@ pub trait Model: Send + Sync {
     /// Functions of the parameters that users quote.
     fn derived(&self, _theta: &[f64]) -> Vec<Derived> {
         Vec::new()
+    }
+
+    /// How a residual in the period after the data would move the volatility, if it can.
+    fn news_impact(&self, _theta: &[f64]) -> Option<NewsImpact> {
+        None
     }
 
     /// A word that goes before the kind's name in a title.
@@ -111,6 +132,11 @@ pub type Smoothers<'a> = Box<dyn Fn(&[f64]) -> Option<PathSource<'a>> + Sync + '
 pub trait Exact: Sync {
     /// The log density of the observations.
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64>;
+
+    /// What that leaves out because the user has asked for it, if anything.
+    fn omission(&self, _theta: &[f64]) -> Option<Omission> {
+        None
+    }
 
     /// Each period against the periods before it. `rng` spreads the PIT of a count over its step.
     fn one_step(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<OneStep>;
@@ -223,6 +249,38 @@ impl State {
             role,
         }
     }
+}
+
+/// What is lost by cutting a likelihood's series short.
+pub struct Omission {
+    /// The last term that is kept.
+    pub terms: usize,
+    /// By how much the whole log-likelihood is higher.
+    pub log_likelihood: f64,
+}
+
+impl Omission {
+    /// A warning, unless the loss is within the usual accuracy of a sampler.
+    pub fn remark(&self) -> Remark {
+        const HARMLESS: f64 = 1e-3;
+        let text = format!(
+            "the series stops at the count {} (model.terms), which takes {:.3e} from the log-likelihood",
+            self.terms, self.log_likelihood
+        );
+        if self.log_likelihood < HARMLESS {
+            Remark::Notice(text)
+        } else {
+            Remark::Warning(format!(
+                "{text}. Raise it, or remove the key for the whole sum"
+            ))
+        }
+    }
+}
+
+/// The predictive standard deviation of one period, after each of some residuals in the period before.
+pub struct NewsImpact {
+    pub residuals: Vec<f64>,
+    pub volatilities: Vec<f64>,
 }
 
 /// A function of the parameters.
@@ -339,12 +397,29 @@ pub struct Future {
     pub horizon: usize,
     /// One column per regressor.
     pub x: Vec<Vec<f64>>,
+    pub variance_x: Vec<Vec<f64>>,
     pub exposure: Option<Vec<f64>>,
     pub time: Option<Times>,
     /// One of the kind's forecast methods.
     pub method: Method,
     /// Whether only paths are wanted, so that the exact laws can be left out.
     pub paths_only: bool,
+}
+
+impl Future {
+    /// The first `horizon` rows of some data, of which `y` plays no part.
+    pub fn of(ahead: Dataset, horizon: usize, method: Method) -> Self {
+        let values = |all: Vec<Series>| all.into_iter().map(|series| series.values).collect();
+        Self {
+            horizon,
+            x: values(ahead.x),
+            variance_x: values(ahead.variance_x),
+            exposure: ahead.exposure.map(|exposure| exposure.values),
+            time: ahead.time,
+            method,
+            paths_only: false,
+        }
+    }
 }
 
 /// The law of one future observation.

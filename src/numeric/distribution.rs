@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::special::{normal_quantile, student_cdf, student_log_density};
+use super::special::{normal_quantile, student_cdf, student_log_density, student_log_peak};
 use super::stats;
 
 /// Newton's method ends with one more step once the cdf is within this share of the tail
@@ -173,6 +173,8 @@ pub struct Component {
     pub location: f64,
     pub scale: f64,
     pub df: f64,
+    /// The scale is stretched by 1 - skew below the location, and by 1 + skew above it.
+    pub skew: f64,
 }
 
 impl Component {
@@ -188,6 +190,7 @@ impl Component {
             location,
             scale,
             df,
+            skew: 0.0,
         }
     }
 
@@ -196,27 +199,70 @@ impl Component {
         student_log_density(self.df, self.standardised(y)) - self.scale.ln()
     }
 
-    /// NaN for two degrees of freedom or fewer.
-    pub fn variance(&self) -> f64 {
-        if self.df > 2.0 {
-            self.scale * self.scale / (1.0 - 2.0 / self.df)
+    /// How far the mean lies above the location, in units of the scale.
+    fn lean(&self) -> f64 {
+        if self.skew == 0.0 {
+            return 0.0;
+        }
+        4.0 * self.skew * student_log_peak(self.df).exp() / (1.0 - 1.0 / self.df)
+    }
+
+    /// NaN for one degree of freedom or fewer.
+    fn mean(&self) -> f64 {
+        if self.df > 1.0 {
+            self.location + self.scale * self.lean()
         } else {
             f64::NAN
         }
     }
 
+    /// NaN for two degrees of freedom or fewer.
+    pub fn variance(&self) -> f64 {
+        if self.df > 2.0 {
+            let square = (1.0 + 3.0 * self.skew * self.skew) / (1.0 - 2.0 / self.df);
+            self.scale * self.scale * (square - self.lean().powi(2))
+        } else {
+            f64::NAN
+        }
+    }
+
+    /// The factor on the scale at `y`.
+    fn stretch(&self, y: f64) -> f64 {
+        if y < self.location {
+            1.0 - self.skew
+        } else {
+            1.0 + self.skew
+        }
+    }
+
     fn standardised(&self, y: f64) -> f64 {
-        (y - self.location) / self.scale
+        (y - self.location) / (self.scale * self.stretch(y))
+    }
+
+    fn cdf(&self, y: f64) -> f64 {
+        let plain = self.stretch(y) * student_cdf(self.df, self.standardised(y));
+        if y < self.location {
+            plain
+        } else {
+            plain - self.skew
+        }
     }
 
     fn deficit(&self, bound: f64) -> f64 {
         if self.df <= 1.0 {
             return f64::NAN;
         }
-        let z = self.standardised(bound);
+        // The part of the law beyond the bound, on its own side.
+        let z = -self.standardised(bound).abs();
         let tail =
             student_log_density(self.df, z).exp() * (1.0 + z * z / self.df) / (1.0 - 1.0 / self.df);
-        self.scale * (z * student_cdf(self.df, z) + tail)
+        let beyond =
+            self.scale * self.stretch(bound).powi(2) * (z * student_cdf(self.df, z) + tail);
+        if bound < self.location {
+            beyond
+        } else {
+            bound - self.mean() + beyond
+        }
     }
 }
 
@@ -245,6 +291,15 @@ impl Mixture {
         self
     }
 
+    /// The law of Y times a positive `factor`.
+    pub fn scaled(mut self, factor: f64) -> Self {
+        for part in &mut self.components {
+            part.location *= factor;
+            part.scale *= factor;
+        }
+        self
+    }
+
     fn average(&self, of: impl Fn(&Component) -> f64) -> f64 {
         self.components
             .iter()
@@ -260,7 +315,7 @@ impl Distribution for Mixture {
     fn cdf(&self, y: f64) -> f64 {
         self.average(|part| {
             if part.weight.abs() > NEGLIGIBLE_WEIGHT {
-                student_cdf(part.df, part.standardised(y))
+                part.cdf(y)
             } else {
                 0.0
             }
@@ -288,25 +343,62 @@ impl Distribution for Mixture {
     fn mean(&self) -> f64 {
         // Averaging differences keeps a shared location exact.
         let first = self.components[0].location;
-        first
-            + self.average(|part| {
-                if part.df > 1.0 {
-                    part.location - first
-                } else {
-                    f64::NAN
-                }
-            })
+        first + self.average(|part| part.mean() - first)
     }
 
     fn variance(&self) -> f64 {
         let mean = self.mean();
-        self.average(|part| part.variance() + (part.location - mean).powi(2))
+        self.average(|part| part.variance() + (part.mean() - mean).powi(2))
     }
 
     fn guide(&self) -> Guide {
         Guide {
             centre: self.average(|part| part.location),
             width: self.average(|part| part.scale.ln()).exp(),
+        }
+    }
+}
+
+/// The law of a positive `factor` times a variable with another law.
+pub struct Scaled {
+    pub law: Box<dyn Distribution>,
+    pub factor: f64,
+}
+
+impl Distribution for Scaled {
+    fn cdf(&self, y: f64) -> f64 {
+        self.law.cdf(y / self.factor)
+    }
+
+    fn log_density(&self, y: f64) -> f64 {
+        self.law.log_density(y / self.factor) - self.factor.ln()
+    }
+
+    fn density(&self, y: f64) -> f64 {
+        self.law.density(y / self.factor) / self.factor
+    }
+
+    fn deficit(&self, bound: f64) -> f64 {
+        self.factor * self.law.deficit(bound / self.factor)
+    }
+
+    fn mean(&self) -> f64 {
+        self.factor * self.law.mean()
+    }
+
+    fn variance(&self) -> f64 {
+        self.factor * self.factor * self.law.variance()
+    }
+
+    fn mixture(&self) -> Option<Mixture> {
+        Some(self.law.mixture()?.scaled(self.factor))
+    }
+
+    fn guide(&self) -> Guide {
+        let Guide { centre, width } = self.law.guide();
+        Guide {
+            centre: self.factor * centre,
+            width: self.factor * width,
         }
     }
 }

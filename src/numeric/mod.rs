@@ -4,6 +4,7 @@ pub mod distribution;
 pub mod least_squares;
 pub mod optimize;
 pub mod precision;
+pub mod quadrature;
 pub mod random;
 pub mod special;
 pub mod stats;

@@ -24,6 +24,7 @@ pub enum Purpose {
     Stability = 10,
     Refit = 11,
     Backtest = 12,
+    Filtered = 13,
 }
 
 /// A shape below this is zero: its draws would all underflow.

@@ -121,6 +121,18 @@ pub fn exp(x: f64) -> f64 {
     horner(&EXP2, x - (power - ROUNDER)) * f64::from_bits(power.to_bits() << 52)
 }
 
+/// A positive normal number as a whole power of two, and a factor between √½ and √2.
+#[inline(always)]
+pub fn split(x: f64) -> [f64; 2] {
+    const TWO_52: f64 = (1u64 << 52) as f64;
+    let lowest = std::f64::consts::FRAC_1_SQRT_2.to_bits();
+    let shifted = x.to_bits().wrapping_add(1f64.to_bits() - lowest);
+    [
+        f64::from_bits(shifted >> 52 | TWO_52.to_bits()) - (TWO_52 + 1023.0),
+        f64::from_bits((shifted & ((1 << 52) - 1)) + lowest),
+    ]
+}
+
 /// ln x without branches, for positive normal x. Infinity and NaN give NaN.
 #[inline(always)]
 pub fn ln(x: f64) -> f64 {
@@ -137,11 +149,7 @@ pub fn ln(x: f64) -> f64 {
         2.0 / 3.0,
         2.0,
     ];
-    const TWO_52: f64 = (1u64 << 52) as f64;
-    let lowest = std::f64::consts::FRAC_1_SQRT_2.to_bits();
-    let shifted = x.to_bits().wrapping_add(1f64.to_bits() - lowest);
-    let exponent = f64::from_bits(shifted >> 52 | TWO_52.to_bits()) - (TWO_52 + 1023.0);
-    let mantissa = f64::from_bits((shifted & ((1 << 52) - 1)) + lowest);
+    let [exponent, mantissa] = split(x);
     let ratio = (mantissa - 1.0) / (mantissa + 1.0);
     exponent * LN_2 + ratio * horner(&SERIES, ratio * ratio) + x * 0.0
 }

@@ -56,6 +56,17 @@ impl CutPrior {
         (cut.domain_mass > LEAST_MASS && cut.mass > LEAST_MASS * LEAST_MASS).then_some(cut)
     }
 
+    /// The same prior, renormalised over a part of its support. `None` if it has no mass there.
+    pub fn within(&self, part: Range) -> Option<Self> {
+        let mass = self.cdf(part.high) - self.cdf(part.low);
+        (mass > LEAST_MASS).then(|| Self {
+            support: part,
+            mass,
+            domain_mass: mass,
+            ..self.clone()
+        })
+    }
+
     /// That of the prior before it was cut.
     fn cdf(&self, x: f64) -> f64 {
         let Range { low, high, .. } = self.own;

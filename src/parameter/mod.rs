@@ -70,6 +70,9 @@ pub struct Parameter {
     /// given those. Its coordinate is then measured in that spread, which opens the funnel. Like a
     /// shift, this reads only parameters that have neither.
     pub funnel: Option<OfTheta<Guide>>,
+    /// A lower end that follows parameters which have no floor, shift or funnel. The prior is
+    /// renormalised above it, given those.
+    pub floor: Option<OfTheta>,
     pub entry: Option<MatrixEntry>,
     /// Whether this is a whole number, which cannot be sampled.
     pub whole: bool,
@@ -88,6 +91,7 @@ impl Parameter {
             unit: 1.0,
             shift: None,
             funnel: None,
+            floor: None,
             entry: None,
             whole: false,
             data_bound: None,
@@ -131,9 +135,21 @@ impl Parameter {
         }
     }
 
-    /// Whether its coordinate depends on other parameters.
-    fn is_dependent(&self) -> bool {
-        self.shift.is_some() || self.funnel.is_some()
+    /// The same parameter with a [`Self::floor`].
+    pub fn floored(self, floor: impl Fn(&[f64]) -> f64 + Send + Sync + 'static) -> Self {
+        Self {
+            floor: Some(Arc::new(floor)),
+            ..self
+        }
+    }
+
+    /// Its value can be worked out once those of all earlier stages are known.
+    fn stage(&self) -> usize {
+        if self.shift.is_some() || self.funnel.is_some() {
+            2
+        } else {
+            usize::from(self.floor.is_some())
+        }
     }
 
     /// The prior on the values that this parameter can take. `None` for an entry of a matrix prior.

@@ -1,5 +1,7 @@
 //! The unconstrained coordinates of the free parameters, and the prior density on them.
 
+use std::borrow::Cow;
+
 use super::covariance::Covariance;
 use super::{CutPrior, Parameter, Range};
 use crate::error::Evaluated;
@@ -10,6 +12,8 @@ use crate::numeric::random::{self, Purpose, Rng};
 const NORMAL_QUARTILES: f64 = 1.349;
 /// A large step in the coordinate of a funnel, which counts standard deviations.
 const FUNNEL_UNIT: f64 = 5.0;
+/// The values of [`Parameter::stage`].
+const STAGES: usize = 3;
 
 /// One free parameter.
 #[derive(Clone)]
@@ -166,16 +170,35 @@ impl Space {
         Guide { centre, width: 1.0 }
     }
 
+    /// A coordinate with its range and its prior above any floor that `theta` sets. The range is empty
+    /// where the prior has no mass there.
+    fn above_floor<'a>(&self, free: &'a Coordinate, theta: &[f64]) -> Cow<'a, Coordinate> {
+        let parameter = &self.parameters[free.index];
+        let Some(floor) = &parameter.floor else {
+            return Cow::Borrowed(free);
+        };
+        let mut range = Range::open(floor(theta).max(free.range.low), free.range.high);
+        let prior = free.prior.as_ref().and_then(|prior| prior.within(range));
+        if prior.is_none() && free.prior.is_some() {
+            range.high = range.low;
+        }
+        Cow::Owned(Coordinate {
+            range,
+            prior,
+            ..*free
+        })
+    }
+
     /// The parameter vector at `position`, and its prior density.
     pub fn constrain(&self, position: &[f64]) -> Point {
         let mut theta = self.complete([]);
         let mut log_prior = 0.0;
-        // The parameters that others depend on come first.
-        for dependent in [false, true] {
+        for stage in 0..STAGES {
             for (free, u) in self.coordinates.iter().zip(position) {
-                if self.parameters[free.index].is_dependent() != dependent {
+                if self.parameters[free.index].stage() != stage {
                     continue;
                 }
+                let free = &*self.above_floor(free, &theta);
                 let Guide { centre, width } = self.frame(free, &theta);
                 let constrained = free.range.constrain(centre + width * u);
                 theta[free.index] = constrained.value;
@@ -214,6 +237,7 @@ impl Space {
             matrix.unconstrain(&mut values)?;
         }
         let coordinate = |free: &Coordinate| {
+            let free = &*self.above_floor(free, theta);
             let Guide { centre, width } = self.frame(free, theta);
             (free.range.unconstrain(values[free.index]) - centre) / width
         };
@@ -239,6 +263,7 @@ impl Space {
         };
         let mut theta: Vec<f64> = self.parameters.iter().map(pick).collect();
         for free in &self.coordinates {
+            let free = self.above_floor(free, &theta);
             if let Some(prior) = &free.prior
                 && (number.is_none() || !free.range.surrounds(theta[free.index]))
             {
@@ -269,12 +294,16 @@ impl Space {
 
     /// A draw of `theta` from the prior.
     pub fn draw(&self, rng: &mut Rng) -> Vec<f64> {
-        let value = |free: &Coordinate| {
-            free.prior
-                .as_ref()
-                .map_or(0.0, |prior| prior.quantile(random::uniform(rng)))
-        };
-        let mut theta = self.complete(self.coordinates.iter().map(value).collect::<Vec<_>>());
+        let mut theta = self.complete([]);
+        for is_floored in [false, true] {
+            for free in &self.coordinates {
+                if self.parameters[free.index].floor.is_some() == is_floored {
+                    let free = self.above_floor(free, &theta);
+                    let draw = |prior: &CutPrior| prior.quantile(random::uniform(rng));
+                    theta[free.index] = free.prior.as_ref().map_or(0.0, draw);
+                }
+            }
+        }
         if let Some(matrix) = &self.covariance {
             matrix.draw(&mut theta, rng);
         }
@@ -363,6 +392,15 @@ mod tests {
             Parameter::new("phi", Range::open(-1.0, 1.0), Prior::beta(3.0, 2.0), &[0.0]),
         ]);
         assert_normalised(&space, |theta| theta[0] * theta[1]);
+    }
+
+    #[test]
+    fn a_prior_above_a_floor_is_renormalised_given_it() {
+        let space = Space::new(vec![
+            Parameter::new("alpha", Range::POSITIVE, Prior::gamma(4.0, 4.0), &[1.0]),
+            Parameter::real("gamma", Prior::normal(0.0, 1.0), 0.0, 1.0).floored(|theta| -theta[0]),
+        ]);
+        assert_normalised(&space, |theta| (theta[0] + theta[1]).sqrt());
     }
 
     #[test]

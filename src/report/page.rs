@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::html::{self, escape, list, paragraph, section};
-use super::panels::{chains, outlook, residuals, states};
+use super::panels::{chains, news, outlook, residuals, states};
 use super::tables;
 use crate::error::Result;
 use crate::inference::Problem;
@@ -72,7 +72,8 @@ pub fn render(run: &Stored, problem: &Problem) -> Result<String> {
         Some(table) => outlook::responses(&table, problem, level)?,
         None => String::new(),
     };
-    let middle: [&(dyn Fn() -> Result<String> + Sync); 3] = [
+    let middle: [&(dyn Fn() -> Result<String> + Sync); 4] = [
+        &|| news::render(&run.table("summary")?, problem),
         &|| chains::render(&run.table("draws")?, problem),
         &|| residuals::render(&run.table("residuals")?, problem),
         &forecast,

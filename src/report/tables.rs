@@ -355,7 +355,8 @@ pub fn risk(frame: &Frame) -> Result<Grid> {
 /// Losses mean little for series that are never negative, so their risk table is written but not
 /// shown.
 pub fn shows_risk(problem: &Problem) -> bool {
-    problem.data.y.len() == 1 && problem.data.y[0].values.iter().any(|&y| y < 0.0)
+    let has_losses = problem.data.y[0].values.iter().any(|&y| y < 0.0);
+    problem.data.y.len() == 1 && (has_losses || problem.observations == 0)
 }
 
 /// What stands over the risk table.

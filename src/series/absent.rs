@@ -139,7 +139,7 @@ impl Slots {
         if periods == data.len() {
             return Ok(data);
         }
-        if periods * (data.y.len() + data.x.len()) > limits::CELLS {
+        if periods * (data.y.len() + data.given().count()) > limits::CELLS {
             refuse!(
                 "{}: the dates span {periods} periods, which is past the limit of {} cells. Set \
                  data.from or data.to",
@@ -165,6 +165,7 @@ impl Slots {
         Ok(Dataset {
             y: data.y.iter().map(spread_out).collect(),
             x: data.x.iter().map(spread_out).collect(),
+            variance_x: data.variance_x.iter().map(spread_out).collect(),
             exposure: data.exposure.as_ref().map(spread_out),
             time: Some(Times {
                 kind: times.kind,

@@ -68,6 +68,8 @@ pub struct Dataset {
     pub source: String,
     pub y: Vec<Series>,
     pub x: Vec<Series>,
+    /// Regressors of the variance.
+    pub variance_x: Vec<Series>,
     pub exposure: Option<Series>,
     pub time: Option<Times>,
     /// The row of the file that each period came from.
@@ -139,6 +141,7 @@ impl Dataset {
             source: self.source.clone(),
             y: self.y.iter().map(series).collect(),
             x: self.x.iter().map(series).collect(),
+            variance_x: self.variance_x.iter().map(series).collect(),
             exposure: self.exposure.as_ref().map(series),
             time: self.time.as_ref().map(|time| time.select(&indices)),
             rows: indices.iter().map(|&i| self.rows[i]).collect(),
@@ -149,9 +152,26 @@ impl Dataset {
         }
     }
 
-    /// The regressors, and then any exposure: the columns whose future a forecast must be given.
+    /// The regressors, those of the variance, and then any exposure: the columns whose future a
+    /// forecast must be given.
     pub fn given(&self) -> impl Iterator<Item = &Series> {
-        self.x.iter().chain(&self.exposure)
+        self.x.iter().chain(&self.variance_x).chain(&self.exposure)
+    }
+
+    /// The same for writing.
+    pub fn given_mut(&mut self) -> impl Iterator<Item = &mut Series> {
+        self.x
+            .iter_mut()
+            .chain(&mut self.variance_x)
+            .chain(&mut self.exposure)
+    }
+
+    /// Gives their roles to columns that all stand in `x`, in the order of [`Self::given`].
+    pub fn assign_roles(&mut self, of_variance: usize, has_exposure: bool) {
+        if has_exposure {
+            self.exposure = self.x.pop();
+        }
+        self.variance_x = self.x.split_off(self.x.len() - of_variance);
     }
 
     /// Every column, after the name of its role.
@@ -160,6 +180,7 @@ impl Dataset {
         for (role, all) in [
             ("y", &self.y[..]),
             ("x", &self.x),
+            ("variance_x", &self.variance_x),
             ("exposure", self.exposure.as_slice()),
         ] {
             columns.extend(all.iter().map(|series| (role, series)));
@@ -205,8 +226,7 @@ impl Dataset {
             Ok(fit) => Ok(fit),
             Err(column) => refuse!(
                 "{} to row {}: `{}` is constant or collinear with the terms before it ({}), so \
-                 its coefficient cannot be told apart. Remove it from data.x or data.y, or choose \
-                 fewer lags",
+                 its coefficient cannot be told apart. Remove it from [data], or choose fewer lags",
                 self.place(0),
                 self.rows[self.len() - 1],
                 names[column],

@@ -194,7 +194,7 @@ fn blank_zeros(series: &mut Series, remarks: &mut Vec<Remark>) {
 /// A regressor may be missing only in a period without an observation, where the likelihood does
 /// not use it. It takes the last value before, or at the start the first one after.
 fn fill_idle_regressors(data: &mut Dataset, remarks: &mut Vec<Remark>) -> Result<()> {
-    for series in data.x.iter().chain(&data.exposure) {
+    for series in data.given() {
         let never_present = series.values.iter().all(|value| value.is_nan());
         let needed =
             |&t: &usize| series.values[t].is_nan() && (never_present || data.is_observed(t));
@@ -207,7 +207,7 @@ fn fill_idle_regressors(data: &mut Dataset, remarks: &mut Vec<Remark>) -> Result
             );
         }
     }
-    for series in data.x.iter_mut().chain(&mut data.exposure) {
+    for series in data.given_mut() {
         let mut last = series
             .values
             .iter()

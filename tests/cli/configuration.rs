@@ -173,7 +173,11 @@ fn init_proposes_a_model_for_each_sort_of_file() {
             && chosen["model"]["priors"]["coef[unemployment]"].is_string()
     );
     scratch.write("r.csv", column("r", &returns(200, 1)));
-    assert!(proposal("r.csv")["data"]["transform"].is_null());
+    let rivals = scratch.json("init r.csv");
+    assert!(rivals["configuration"]["data"]["transform"].is_null());
+    assert_eq!(rivals["configuration"]["model"]["leverage"], true);
+    assert_eq!(rivals["models"].as_array().unwrap().len(), 4);
+    assert_mentions(&scratch.text("r.toml"), &["\n[forecast]", "# [backtest]"]);
     for name in ["r", "us-macro", "oil-large-moves"] {
         scratch.ok(&format!("run {name}.toml --strict --set states.draws=20"));
     }

@@ -1,5 +1,6 @@
 //! Tests that run the real binary.
 
+mod asymmetry;
 mod backtest;
 mod backtest_folders;
 mod calendar;

@@ -274,7 +274,7 @@ pub fn mean(values: &[f64]) -> f64 {
 }
 
 /// Every kind with all its parameters fixed and its start given, for a series of scale one.
-pub const FIXED: [&str; 10] = [
+pub const FIXED: [&str; 14] = [
     "kind = 'inverse-gamma-sv'\nlags = 1\nfixed = {b2 = 0.04, rho = 0.9, n = 6, intercept = 0.1, \
      ar = 0.3}",
     "kind = 'gamma-sv'\nfixed = {nu = 2, c = 0.1, phi = 0.8, skew = -0.2, intercept = 0}",
@@ -288,4 +288,8 @@ pub const FIXED: [&str; 10] = [
     "kind = 'dlm'\nm0 = [0]\nc0 = [1]\na0 = 1e6\nb0 = 1e6\nfixed = {w = 1, system_variance = 0.3}",
     "kind = 'tvp-var'\nlags = 0\ndrift = 'scalar'\nb0 = [[0]]\nn0 = 10\ns0 = 1\nfixed = {v = 60, \
      lambda = 0.9835, drift = 0.01}",
+    "kind = 'inverse-gamma-sv'\nleverage = true\nfixed = {b2 = 0.03, rho = 0.9, n = 5, leverage = 2, intercept = 0}",
+    "kind = 'lognormal-sv'\nleverage = true\nerrors = 't'\nfixed = {mu = 0, phi = 0.9, sigma = 0.4, rho = -0.6, nu = 8, intercept = 0}",
+    "kind = 'garch'\nasymmetric = 'signed'\nerrors = 'skew-t'\ninitial_variance = 1\nfixed = {omega = 0.1, alpha = 0.15, beta = 0.8, gamma = -0.1, nu = 8, skew = -0.3, intercept = 0}",
+    "kind = 'egarch'\ninitial_variance = 1\nfixed = {omega = 0, alpha = 0.2, beta = 0.9, gamma = -0.1, intercept = 0}",
 ];

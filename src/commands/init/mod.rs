@@ -26,8 +26,14 @@ fn render(lines: &[Line], name: &str) -> String {
     );
     let has = |table: &str| lines.iter().any(|line| line.table == table);
     for table in config::TABLES.into_iter().filter(|table| has(table)) {
-        text += &format!("\n[{table}]\n");
+        let mut open = None;
         for line in lines.iter().filter(|line| line.table == table) {
+            if open.replace(line.entry) != Some(line.entry) {
+                text += &match line.entry {
+                    Some(_) => format!("\n[[{table}]]\n"),
+                    None => format!("\n[{table}]\n"),
+                };
+            }
             let value = toml::Value::try_from(&line.value)
                 .map(|value| value.to_string())
                 .unwrap_or_default();
@@ -41,6 +47,12 @@ fn render(lines: &[Line], name: &str) -> String {
     }
     if !has("forecast") {
         text += "\n# [forecast]\n# horizon = 10\n";
+    }
+    if !has("backtest") {
+        text += &format!(
+            "\n# To test the forecasts out of sample:  tractable backtest {name}\n# [backtest]\n# horizons = \
+         [1, 10]\n# risk_levels = [0.01, 0.05]\n"
+        );
     }
     text
 }
@@ -164,7 +176,7 @@ pub fn run(
         .lines()
         .map(|line| format!("  {line}").trim_end().to_string() + "\n")
         .collect();
-    let json = json!({"path": target.display().to_string(), "configuration": job.resolved()});
+    let json = json!({"path": target.display().to_string(), "configuration": job.resolved(), "models": config.models.iter().map(|model| &model.name).collect::<Vec<_>>()});
     Ok(Output::new(
         format!("Wrote {}:\n\n{indented}", target.display()),
         json,

@@ -1,6 +1,6 @@
 //! A first guess at what a file holds and how to model it.
 
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use crate::io::read::Survey;
 use crate::models::advice::{Look, Nature};
@@ -34,12 +34,18 @@ const QUARTER_DAYS: std::ops::Range<f64> = 80.0..100.0;
 /// A VAR is proposed for at most this many series, with at least this many rows for each.
 const MOST_SERIES: usize = 6;
 const ROWS_PER_SERIES: usize = 20;
+/// With more than this share of zero returns, a log-normal variance may collapse on them.
+const STALE_SHARE: f64 = 0.05;
+/// The horizon of banking rules for market risk.
+const RISK_HORIZON: usize = 10;
 /// Other columns that a comment names.
 const SHOWN_COLUMNS: usize = 6;
 
 /// One line of the configuration.
 pub struct Line {
     pub table: &'static str,
+    /// The number of its table, where there is a list of them.
+    pub entry: Option<usize>,
     pub key: String,
     pub value: Value,
     pub comment: String,
@@ -50,6 +56,7 @@ impl Line {
     pub fn new(table: &'static str, key: &str, value: Value, comment: impl Into<String>) -> Self {
         Self {
             table,
+            entry: None,
             key: key.into(),
             value,
             comment: comment.into(),
@@ -172,6 +179,46 @@ fn kind_line(kind: &Kind, look: &Look) -> Line {
     )
 }
 
+/// A list of models for returns, and a forecast of their risk unless that needs a scenario.
+fn rival_lines(look: &Look, has_regressors: bool) -> Vec<Line> {
+    let mut lines = Vec::new();
+    for (number, rival) in models::rivals_for_returns(look).into_iter().enumerate() {
+        let mut own = vec![
+            Line::new("model", "name", json!(rival.name), ""),
+            Line::new("model", "kind", json!(rival.kind), rival.comment),
+        ];
+        let options: Map<String, Value> = serde_json::from_str(rival.options).unwrap_or_default();
+        own.extend(
+            options
+                .into_iter()
+                .map(|(key, value)| Line::new("model", &key, value, "")),
+        );
+        lines.extend(own.into_iter().map(|line| Line {
+            entry: Some(number),
+            ..line
+        }));
+    }
+    if !has_regressors {
+        let comment = "periods ahead, with value at risk and expected shortfall";
+        lines.push(Line::new(
+            "forecast",
+            "horizon",
+            json!(RISK_HORIZON),
+            comment,
+        ));
+    }
+    lines
+}
+
+/// Whether many of a column's values are zero, or its changes if it is to be `differenced`.
+fn is_stale(column: &Series, differenced: bool) -> bool {
+    let mut values = stats::present(&column.values);
+    if differenced {
+        values = stats::differences(&values);
+    }
+    values.iter().filter(|&&value| value == 0.0).count() as f64 > STALE_SHARE * values.len() as f64
+}
+
 /// The proposal, given what the user has already decided in `chosen`.
 pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
     let dates = survey
@@ -196,13 +243,15 @@ pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
         };
     let nature = Nature::of(&columns[0], frequent);
     let transform = chosen["data"].get("transform");
+    let differenced = nature == Nature::Prices
+        || transform.is_some_and(|transform| transform != "none" && transform != "log");
     let look = Look {
         nature,
         several: columns.len() > 1,
         frequent,
         quarterly: days.is_some_and(|days| QUARTER_DAYS.contains(&days)),
-        differenced: nature == Nature::Prices
-            || transform.is_some_and(|transform| transform != "none" && transform != "log"),
+        differenced,
+        is_stale: is_stale(&columns[0], differenced),
     };
     let keys: Vec<&str> = chosen["model"]
         .as_object()
@@ -216,6 +265,14 @@ pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
     let mut lines = column_lines(survey, columns);
     if !advice.keeps_levels {
         lines.extend(transform_line(columns, frequent));
+    }
+    let is_panel = look.several || survey.by.is_some();
+    if look.is_returns() && keys.is_empty() && !is_panel {
+        let has_regressors = ["x", "variance_x"]
+            .iter()
+            .any(|key| !chosen["data"][key].is_null());
+        lines.extend(rival_lines(&look, has_regressors));
+        return lines;
     }
     lines.push(kind_line(kind, &look));
     lines.extend(

@@ -31,6 +31,17 @@ impl<V: Zeroable + Copy> Group<V> {
             places: [V::zeroed(); GROUP],
         }
     }
+
+    /// Sets one lane of a place, which may be counted from any group's first.
+    #[inline(always)]
+    pub fn set<P: Precision<Vector<S> = V>, S: Simd>(
+        &mut self,
+        place: usize,
+        lane: usize,
+        value: f64,
+    ) {
+        P::lanes_mut::<S>(&mut self.places[place % GROUP])[lane] = P::narrow(value);
+    }
 }
 
 /// The level of the band that holds the moves down to this depth.
@@ -117,7 +128,7 @@ impl<P: Precision, S: Simd> Band<P, S> {
     #[inline(always)]
     fn add_tiles(&mut self, places: &mut dyn Places, from: usize, to: usize) {
         let mut rows = [[Group::<P::Vector<S>>::zero(); BLOCK]; GROUPS];
-        let width = size_of::<P::Vector<S>>() / size_of::<P>();
+        let width = P::width::<S>();
         let mut entries = [P::zeroed(); BLOCK * BLOCK];
         for lane in 0..width {
             // Spare lanes repeat the last point.

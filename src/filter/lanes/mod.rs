@@ -8,9 +8,15 @@
 mod band;
 mod forward;
 mod nodes;
+mod period;
+mod pushed;
+mod series;
+mod twisted;
 
-use self::forward::{Forward, Series};
+use self::forward::Forward;
 use self::nodes::{Lane, Nodes};
+use self::series::Series;
+use super::feedback::Feedback;
 use super::lattice::{Needs, Tiltable};
 use crate::numeric::precision::Precision;
 use crate::numeric::vector;
@@ -18,38 +24,33 @@ use crate::numeric::vector;
 /// Parameter points on their way to the filter.
 pub struct Batch<L, P> {
     lanes: Vec<Lane<L>>,
-    /// Lane after lane.
-    tilts: Vec<P>,
+    /// By lane, the part of the log total that the filter leaves out.
+    log_constants: Vec<f64>,
+    series: Series<P>,
 }
 
 impl<L: Tiltable, P: Precision> Batch<L, P> {
-    /// Room for the tilts of as many points as a vector has lanes.
-    pub fn new(periods: usize) -> Self {
-        let width = crate::numeric::precision::width::<P>();
+    /// For as many periods as the `needs` have.
+    pub fn new(needs: &Needs) -> Self {
         Self {
-            lanes: Vec::with_capacity(width),
-            tilts: Vec::with_capacity(width * periods),
+            lanes: Vec::new(),
+            log_constants: Vec::new(),
+            series: Series::new(needs.below.len()),
         }
     }
 
-    /// Whether numbers of this precision have the range for these needs.
+    /// Whether numbers of this precision have the range for these needs. A twisted matrix goes only
+    /// as deep as they allow. Few points need more, and whoever compares the filters will see it.
     pub fn can_meet(needs: &Needs) -> bool {
-        f64::from(needs.deepest_tail().max(needs.deepest_arrival()))
-            < forward::greatest_depth::<P>()
+        f64::from(needs.deepest_tail().max(needs.deepest_arrival())) < period::greatest_depth::<P>()
     }
 
-    /// Adds a point. The lanes are lined up by their `anchor` nodes, which should lie in the bulk
-    /// of the starting law and stand for about the same state.
-    pub fn push(&mut self, lattice: L, anchor: usize, tilts: &[f64]) {
+    /// Adds a point, of as many as a vector has lanes. The lanes are lined up by their `anchor`
+    /// nodes, which should lie in the bulk of the starting law and stand for about the same state.
+    pub fn push(&mut self, lattice: L, anchor: usize, tilts: &[f64], feedback: Option<&Feedback>) {
         let lane = Lane::new(lattice, anchor);
-        let unit = lane.slope_unit;
-        vector::vectorised(
-            #[inline(always)]
-            || {
-                self.tilts
-                    .extend(tilts.iter().map(|tilt| P::narrow(tilt * unit)));
-            },
-        );
+        self.log_constants
+            .push(self.series.push(tilts, lane.slope_unit, feedback));
         self.lanes.push(lane);
     }
 
@@ -61,19 +62,22 @@ impl<L: Tiltable, P: Precision> Batch<L, P> {
         if self.lanes.is_empty() {
             return Vec::new();
         }
-        let series = Series {
-            tilts: &self.tilts,
-            observed,
-            needs,
-        };
+        let tail_power = |lane: &Lane<L>| lane.lattice.tail_power();
         let log_totals = vector::dispatch(Forward {
             nodes: &mut Nodes::new(&self.lanes),
-            series,
+            series: &self.series,
+            tail_powers: self.lanes.iter().filter_map(tail_power).collect(),
+            observed,
+            needs,
         });
         let observations = observed.iter().filter(|&&seen| seen).count() as f64;
-        let whole = |(lane, log_total): (&Lane<L>, Option<f64>)| {
-            Some(log_total? + observations * lane.anchor_offset)
+        let whole = |(lane, log_total): (usize, Option<f64>)| {
+            Some(
+                log_total?
+                    + self.log_constants[lane]
+                    + observations * self.lanes[lane].anchor_offset,
+            )
         };
-        self.lanes.iter().zip(log_totals).map(whole).collect()
+        log_totals.into_iter().enumerate().map(whole).collect()
     }
 }

@@ -10,7 +10,7 @@ const MOST_PLACES: usize = 1_024;
 
 /// One point's lattice.
 pub struct Lane<L> {
-    lattice: L,
+    pub lattice: L,
     anchor: usize,
     /// The offset at the anchor, which is taken out of all the others.
     pub anchor_offset: f64,
@@ -54,6 +54,11 @@ pub trait Places {
     fn start(&mut self, lane: usize, block: usize) -> [f64; BLOCK];
 
     fn weights(&mut self, lane: usize, block: usize) -> Weights;
+
+    fn sensitivities(&mut self, lane: usize, block: usize) -> [f64; BLOCK];
+
+    /// The node of a lane's own lattice that stands at a place.
+    fn node(&self, lane: usize, place: usize) -> f64;
 
     /// The probabilities of the moves between two blocks.
     fn tile(&mut self, lane: usize, observed: bool, from: usize, to: usize) -> Tile;
@@ -137,6 +142,15 @@ impl<L: Tiltable> Places for Nodes<'_, L> {
             offsets: std::array::from_fn(|i| (weighings[i].offset - own.anchor_offset) * LOG2_E),
             slopes: std::array::from_fn(|i| weighings[i].slope / own.slope_unit * LOG2_E),
         }
+    }
+
+    fn sensitivities(&mut self, lane: usize, block: usize) -> [f64; BLOCK] {
+        let sites = self.sites(lane, block);
+        sites.map(|site| self.lanes[lane].lattice.sensitivity(&site))
+    }
+
+    fn node(&self, lane: usize, place: usize) -> f64 {
+        (self.lanes[lane].anchor + place) as f64 - self.origin as f64
     }
 
     fn tile(&mut self, lane: usize, observed: bool, from: usize, to: usize) -> Tile {

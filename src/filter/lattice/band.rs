@@ -2,11 +2,10 @@
 
 use pulp::Simd;
 
-use super::block::{Block, LANES, Stop, Window};
-use crate::numeric::vector::MultiplyAdd;
-
+use super::block::{Block, LANES, Stop, Tile, Window};
+use super::leg::Blocks;
 use super::seam::{Lattice, Transition};
-use crate::numeric::vector;
+use crate::numeric::vector::{self, MultiplyAdd};
 
 /// A lattice of more nodes would take longer to lay out than a whole ordinary pass.
 const MOST_NODES: usize = 1 << 18;
@@ -15,6 +14,13 @@ const MOST_TILES: usize = 20_000;
 
 /// A tile as the filter reads it: one block of destinations for each origin.
 pub type TileRows = [Block; LANES];
+
+/// A tile in that form.
+pub fn rows_of(tile: &Tile) -> TileRows {
+    std::array::from_fn(|origin| Block {
+        lanes: vector::groups(tile)[origin],
+    })
+}
 
 /// Which matrix a period moves by.
 #[derive(Clone, Copy, PartialEq)]
@@ -222,9 +228,7 @@ impl<Site: Copy + Default> BandMatrix<Site> {
             #[inline(always)]
             || transition.tile(regime, &self.sites[from], &self.sites[to]),
         );
-        self.tiles.push(std::array::from_fn(|origin| Block {
-            lanes: vector::groups(&tile)[origin],
-        }));
+        self.tiles.push(rows_of(&tile));
     }
 
     /// Whether the node past the lane `edge` of the newest tile matters, if the probabilities go on
@@ -277,6 +281,30 @@ impl<Site: Copy + Default> BandMatrix<Site> {
             first,
             blocks: low..high + 1,
         }
+    }
+}
+
+/// A lattice as its feedback sees it. The sites that this reaches stay in the band.
+pub struct Reaching<'a, L: Lattice, T> {
+    pub band: &'a mut BandMatrix<L::Site>,
+    pub lattice: &'a L,
+    pub transition: &'a T,
+}
+
+impl<L: Lattice, T: Transition<L::Site>> Blocks for Reaching<'_, L, T> {
+    fn sensitivities(&mut self, block: usize) -> Block {
+        self.band.reach(self.lattice, block);
+        Block {
+            lanes: self.band.sites[block].map(|site| self.lattice.sensitivity(&site)),
+        }
+    }
+
+    fn log_tile(&mut self, from: usize, to: usize) -> Tile {
+        let sites = &self.band.sites;
+        vector::vectorised(
+            #[inline(always)]
+            || self.transition.log_tile(&sites[from], &sites[to]),
+        )
     }
 }
 

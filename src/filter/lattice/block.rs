@@ -63,6 +63,37 @@ impl Masses {
     };
 }
 
+/// What is moved together at the nodes of one block: a law alone, or a law and its shadow.
+pub trait Parts<const N: usize>: Copy {
+    fn parts(&self) -> [&Block; N];
+
+    fn parts_mut(&mut self) -> [&mut Block; N];
+}
+
+impl Parts<1> for Block {
+    #[inline(always)]
+    fn parts(&self) -> [&Block; 1] {
+        [self]
+    }
+
+    #[inline(always)]
+    fn parts_mut(&mut self) -> [&mut Block; 1] {
+        [self]
+    }
+}
+
+impl Parts<2> for Masses {
+    #[inline(always)]
+    fn parts(&self) -> [&Block; 2] {
+        [&self.law, &self.shadow]
+    }
+
+    #[inline(always)]
+    fn parts_mut(&mut self) -> [&mut Block; 2] {
+        [&mut self.law, &mut self.shadow]
+    }
+}
+
 /// Why a pass ended early.
 #[derive(Debug, Clone, Copy)]
 pub enum Stop {
@@ -75,6 +106,10 @@ impl Stop {
     /// The pass would take too much memory or time.
     pub const TOO_WIDE: Self =
         Self::Unevaluable(Unevaluable("the latent state ranges over too many nodes"));
+    /// A push leaves the lattice, or is too large for any rule.
+    pub const TOO_FAR: Self = Self::Unevaluable(Unevaluable(
+        "an observation pushes the latent state too far",
+    ));
     /// Even the greatest depth drops too much.
     pub const TOO_DEEP: Self = Self::Unevaluable(Unevaluable(
         "the data lie too far out in the tails of the latent state",

@@ -10,6 +10,7 @@ use super::band::{BandMatrix, Ladder, MatrixKey, TileRows, splats, weighted};
 use super::block::{Block, LANES, Masses, Stop, Window};
 use super::depth::{DEPTHS, depth};
 use super::history::{History, Keep};
+use super::leg::Leg;
 use super::seam::{Emission, Lattice, Transition};
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
@@ -45,6 +46,11 @@ const START_MARGIN: f64 = 4.0;
 /// The start's log probabilities are held this far below the depth, clear of subnormal numbers.
 const START_FLOOR: f64 = 50.0;
 
+/// Feedback passes over a node whose law and shadow are below this share of what the window drops.
+const FED_SHARE: f64 = 1e-3;
+/// It costs about as much as this many tile products for each block that it reaches.
+const FED_WORK: usize = 8;
+
 /// Only a period that keeps less than this share of the best node's weight can be an outlier, so
 /// the strain is measured there alone.
 const SURPRISING: f64 = 0.05;
@@ -54,6 +60,7 @@ const LEAST_CURVED_WEIGHT: f64 = 1e-9;
 /// The sizes that go with one depth.
 #[derive(Clone, Copy)]
 struct Thresholds {
+    depth: f64,
     /// The share of the mass below which a block leaves the window.
     dropped: f64,
     /// What each node adds to the shadow.
@@ -71,6 +78,7 @@ impl Thresholds {
         let lowest = -(2.0 * depth + FLOOR_MARGIN);
         let steepness = (SEED_STEEPNESS * (DEPTHS[level].sqrt() - DEPTHS[0].sqrt())).exp();
         Self {
+            depth,
             dropped,
             seed: SEED_SHARE * MASS * dropped * steepness,
             least_exponent: (PEAK_EXPONENT as f64 + lowest * LOG2_E).max(LEAST_EXPONENT),
@@ -137,7 +145,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
             emission,
             transition,
             keep,
-            history: History::new(band, kept_periods),
+            history: History::new(band, transition.feedback(), kept_periods),
             window: 0..0,
             predicted: vec![Masses::EMPTY; blocks],
             filtered: vec![Masses::EMPTY; blocks],
@@ -222,7 +230,14 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
                 level,
                 regime: transition.regime(t),
             };
-            if built_matrix != Some(matrix) || built_window != self.window {
+            let is_fed = self.history.fed_in(t).is_some();
+            if is_fed {
+                // Whatever moved the mass here has filled in the sites.
+                if self.window.start < self.ready.start || self.window.end > self.ready.end {
+                    self.prepare_window();
+                }
+                built_matrix = None;
+            } else if built_matrix != Some(matrix) || built_window != self.window {
                 let band = &mut self.history.band;
                 band.require(self.lattice, transition, matrix, self.window.clone())?;
                 reached = band.reached(matrix, self.window.clone());
@@ -238,12 +253,17 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
             }
             let period = emission.period(t);
             let weighed = self.weigh(simd, &period, pending, &thresholds);
-            self.move_on(simd, matrix, thresholds.least_weight);
+            if !is_fed {
+                self.move_on(simd, matrix, thresholds.least_weight);
+            }
             if !(weighed.total > LEAST_TOTAL && weighed.exponent.is_finite()) {
                 return Ok(Margins {
                     shadow: f64::INFINITY,
                     strain: 0.0,
                 });
+            }
+            if is_fed {
+                reached = self.feed_back(simd, t, weighed.total, &thresholds)?;
             }
             *total = weighed.total * (1.0 / (MASS * PEAK));
             exponents += weighed.exponent;
@@ -360,6 +380,34 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
             );
         }
         self.work += work;
+    }
+
+    /// The same by the feedback, for a filtered law of this `total`. Returns the blocks that it
+    /// reaches.
+    #[inline(always)]
+    fn feed_back<S: Simd>(
+        &mut self,
+        simd: S,
+        period: usize,
+        total: f64,
+        thresholds: &Thresholds,
+    ) -> Result<Window, Stop> {
+        let leg = Leg {
+            period,
+            origins: self.window.clone(),
+            depths: [thresholds.depth; 2],
+            floor: total * thresholds.dropped * FED_SHARE,
+        };
+        let reached = self.history.spread(
+            simd,
+            self.lattice,
+            self.transition,
+            &leg,
+            &self.filtered,
+            &mut self.predicted,
+        )?;
+        self.work += FED_WORK * reached.len();
+        Ok(reached)
     }
 
     /// The curvature that the observation adds, averaged over the filtered law of this `total`.

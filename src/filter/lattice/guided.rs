@@ -11,6 +11,7 @@ use pulp::{Simd, WithSimd};
 use super::band::{BandMatrix, Ladder, MatrixKey, splats, weighted};
 use super::block::{Block, LANES, Window};
 use super::history::{Filtered, History, Keep};
+use super::leg::Leg;
 use super::needs::Needs;
 use super::seam::{Emission, Lattice, Transition};
 use crate::numeric::precision::Precision;
@@ -19,6 +20,9 @@ use crate::numeric::vector::MultiplyAdd;
 
 /// The depths between two levels of the band. Finer steps would seldom save a tile.
 const LEVEL_DEPTHS: u16 = 4;
+
+/// Feedback passes over a node that is this much deeper than both cuts of its law.
+const FED_MARGIN: f64 = 4.0;
 
 // These are base-two exponents. Together they keep every product clear of overflow and of subnormal
 // numbers.
@@ -38,6 +42,8 @@ struct Period<Observation> {
     /// The window of the period before, and the matrix from there. The first period has none.
     origins: Window,
     matrix: MatrixKey,
+    /// Whether feedback has taken that matrix's place.
+    is_fed: bool,
     /// The base-two exponents that are taken out of the emissions, and put into the law.
     top: f64,
     scaling: f64,
@@ -52,6 +58,9 @@ pub struct Guided<'a, L: Lattice, E: Emission<L::Site>, T> {
     history: History<L::Site>,
     earlier: Vec<Block>,
     law: Vec<Block>,
+    /// The predicted law that feedback has made, and the blocks outside which it is zero.
+    fed_law: Vec<Block>,
+    fed_blocks: Window,
     prepared: Vec<E::Prepared>,
     /// The blocks for which `prepared` is filled in.
     ready: Window,
@@ -79,9 +88,11 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
             emission,
             transition,
             needs,
-            history: History::new(band, emission.periods()),
+            history: History::new(band, transition.feedback(), emission.periods()),
             earlier: vec![Block::ZERO; blocks],
             law: vec![Block::ZERO; blocks],
+            fed_law: vec![Block::ZERO; blocks],
+            fed_blocks: 0..0,
             prepared: vec![E::Prepared::default(); blocks],
             ready: 0..0,
         })
@@ -126,6 +137,9 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
         if period.origins.is_empty() {
             return self.start(blocks.clone());
         }
+        if period.is_fed {
+            return self.law[blocks.clone()].copy_from_slice(&self.fed_law[blocks.clone()]);
+        }
         let fans = &self.history.band.fans(period.matrix)[period.origins.clone()];
         let tiles = self.history.band.tiles.as_slice();
         let law = self.law.as_mut_slice();
@@ -146,6 +160,47 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
                 }
             }
         }
+    }
+
+    /// Moves a law of this `total` out of `period` by the feedback. Returns the blocks that it reaches.
+    #[inline(always)]
+    fn feed_back<S: Simd>(
+        &mut self,
+        simd: S,
+        period: usize,
+        origins: Window,
+        total: f64,
+    ) -> Option<Window> {
+        let needs = self.needs;
+        let deeper_tail = |t: usize| f64::from(needs.below[t].max(needs.above[t]));
+        let leg = Leg {
+            period,
+            origins,
+            depths: [
+                f64::from(needs.arrival[period + 1]),
+                deeper_tail(period + 1),
+            ],
+            floor: total * vector::exp(-deeper_tail(period) - FED_MARGIN),
+        };
+        self.fed_law[self.fed_blocks.clone()].fill(Block::ZERO);
+        self.fed_blocks = self
+            .history
+            .spread(
+                simd,
+                self.lattice,
+                self.transition,
+                &leg,
+                &self.earlier,
+                &mut self.fed_law,
+            )
+            .ok()?;
+        while self.fed_blocks.start < self.ready.start {
+            self.prepare(self.ready.start - 1);
+        }
+        while self.fed_blocks.end > self.ready.end {
+            self.prepare(self.ready.end);
+        }
+        Some(self.fed_blocks.clone())
     }
 
     /// The filtered law on some blocks. Returns its total there.
@@ -243,9 +298,14 @@ impl<L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> WithSimd for Guid
                 regime: self.transition.regime(t.saturating_sub(1)),
             };
             let origins = if t == 0 { 0..0 } else { window.clone() };
-            let band = &mut self.history.band;
-            band.require(self.lattice, self.transition, matrix, origins.clone())
-                .ok()?;
+            let is_fed = t > 0 && self.history.fed_in(t - 1).is_some();
+            if is_fed {
+                window = self.feed_back(simd, t - 1, origins.clone(), total)?;
+            } else {
+                let band = &mut self.history.band;
+                band.require(self.lattice, self.transition, matrix, origins.clone())
+                    .ok()?;
+            }
             self.history.leave_by(matrix);
             let observation = self.emission.period(t);
             let period = Period {
@@ -254,6 +314,7 @@ impl<L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> WithSimd for Guid
                 observation,
                 origins,
                 matrix,
+                is_fed,
             };
             let cuts = [needs.below[t], needs.above[t]].map(|depth| cuts[usize::from(depth)]);
             total = self.run_period(simd, &period, cuts, &mut window)?;

@@ -1,7 +1,14 @@
 //! What a pass of the filter leaves behind, and backward sampling on it.
 
-use super::band::{BandMatrix, MatrixKey, TileRows};
-use super::block::{Block, LANES, Window};
+use pulp::Simd;
+
+use super::band::{BandMatrix, MatrixKey, Reaching};
+use super::block::{Block, LANES, Parts, Stop, Window};
+use super::depth::depth;
+use super::fed::{Fed, Moves};
+use super::leg::Leg;
+use super::seam::{Lattice, Transition};
+use crate::filter::feedback::Feedback;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
 
@@ -55,13 +62,15 @@ struct Address {
 /// The laws of the state, period by period, with the matrices between them.
 pub struct History<Site> {
     pub(super) band: BandMatrix<Site>,
+    fed: Option<Fed>,
     laws: Vec<KeptLaw>,
     blocks: Vec<Block>,
 }
 
 impl<Site: Copy + Default> History<Site> {
-    pub(super) fn new(band: BandMatrix<Site>, periods: usize) -> Self {
+    pub(super) fn new(band: BandMatrix<Site>, feedback: Option<&Feedback>, periods: usize) -> Self {
         Self {
+            fed: feedback.map(|feedback| Fed::new(feedback, band.sites.len())),
             band,
             laws: Vec::with_capacity(periods),
             blocks: Vec::with_capacity(USUAL_WINDOW * periods),
@@ -83,6 +92,40 @@ impl<Site: Copy + Default> History<Site> {
         self.blocks.extend(law);
     }
 
+    /// The feedback, if it moves the state out of this period.
+    #[inline(always)]
+    pub(super) fn fed_in(&self, period: usize) -> Option<&Fed> {
+        self.fed.as_ref().filter(|fed| fed.acts_in(period))
+    }
+
+    /// As [`Fed::spread`]. Without any feedback, nothing is reached.
+    #[inline(always)]
+    pub(super) fn spread<S: Simd, M: Parts<N>, const N: usize>(
+        &mut self,
+        simd: S,
+        lattice: &impl Lattice<Site = Site>,
+        transition: &impl Transition<Site>,
+        leg: &Leg,
+        from: &[M],
+        to: &mut [M],
+    ) -> Result<Window, Stop> {
+        let band = &mut self.band;
+        match &mut self.fed {
+            Some(fed) => fed.spread(
+                simd,
+                &mut Reaching {
+                    band,
+                    lattice,
+                    transition,
+                },
+                leg,
+                from,
+                to,
+            ),
+            None => Ok(0..0),
+        }
+    }
+
     /// Names the matrix that leads out of the last period that was recorded.
     #[inline(always)]
     pub(super) fn leave_by(&mut self, matrix: MatrixKey) {
@@ -101,17 +144,34 @@ impl<Site: Copy + Default> History<Site> {
         self.laws[period].window.clone()
     }
 
-    /// The tiles from one block of a period to the blocks of the next period.
+    /// Fills `moves` with those from the blocks of a period to the blocks of the next, origin by
+    /// origin, for a pass on the usual ladder of depths.
     #[inline(always)]
-    pub(super) fn tiles_between(
-        &self,
-        period: usize,
-        from: usize,
-    ) -> impl Iterator<Item = (usize, &TileRows)> {
-        let fan = &self.band.fans(self.laws[period].matrix)[from];
+    pub(super) fn list_moves(&self, period: usize, moves: &mut Vec<Moves>) {
+        let KeptLaw { window, matrix, .. } = &self.laws[period];
         let next = &self.laws[period + 1].window;
-        (fan.blocks.start.max(next.start)..fan.blocks.end.min(next.end))
-            .map(|to| (to, &self.band.tiles[fan.first + to - fan.blocks.start]))
+        moves.clear();
+        for from in window.clone() {
+            if let Some(fed) = self.fed_in(period) {
+                fed.list(
+                    period,
+                    depth(matrix.level, self.periods()),
+                    from,
+                    next,
+                    moves,
+                );
+                continue;
+            }
+            let fan = &self.band.fans(*matrix)[from];
+            for to in fan.blocks.start.max(next.start)..fan.blocks.end.min(next.end) {
+                moves.push(Moves {
+                    from,
+                    to,
+                    probabilities: self.band.tiles[fan.first + to - fan.blocks.start],
+                    untwisted: None,
+                });
+            }
+        }
     }
 
     /// Forgets all but the first `periods`.
@@ -128,6 +188,11 @@ impl<Site: Copy + Default> History<Site> {
         law.window.clone().zip(&self.blocks[law.first..])
     }
 
+    /// The site of a node that some period's law has reached.
+    pub fn site(&self, node: usize) -> &Site {
+        &self.band.sites[node / LANES][node % LANES]
+    }
+
     /// The sites of one period with their weights, which are not normalised.
     pub fn law(&self, period: usize) -> impl Iterator<Item = (&Site, f64)> {
         self.window(period)
@@ -141,7 +206,8 @@ impl<Site: Copy + Default> History<Site> {
         let law = &self.laws[period];
         let fans = self.band.fans(law.matrix);
         let mut blocks = law.window.clone();
-        if let Some(next) = next {
+        let fed = self.fed_in(period);
+        if let (Some(next), None) = (next, fed) {
             let sources = self.band.sources(law.matrix, next.block);
             blocks = blocks.start.max(sources.start)..blocks.end.min(sources.end);
         }
@@ -149,7 +215,9 @@ impl<Site: Copy + Default> History<Site> {
         let mut sum = Block::ZERO;
         for block in blocks.clone() {
             let mut chances = Block::ONE;
-            if let Some(next) = next {
+            if let (Some(next), Some(fed)) = (next, fed) {
+                chances = fed.chances(period, block, next.block * LANES + next.lane);
+            } else if let Some(next) = next {
                 let fan = &fans[block];
                 chances = Block::ZERO;
                 if fan.blocks.contains(&next.block) {

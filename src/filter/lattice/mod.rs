@@ -5,6 +5,9 @@
 //! matrix. Either may differ from period to period. [`Tilted`] is the fast case of both: the log
 //! weights are linear in one number for each period, and one matrix serves them all.
 //!
+//! An observation may also change the move out of its period, in either of the two ways of
+//! [`super::feedback`]. That costs two to three times as much.
+//!
 //! # Depths
 //!
 //! The state's law has no bounded support, so any filter must drop its far tails. This one works on
@@ -33,15 +36,19 @@
 mod band;
 mod block;
 mod depth;
+mod fed;
 mod forward;
 mod guided;
 mod history;
+mod leg;
 mod needs;
 mod pass;
+mod pushed;
 mod seam;
 #[cfg(test)]
 mod tests;
 mod tilted;
+mod twisted;
 
 pub use block::{LANES, Stop, Tile, destinations, origins};
 #[cfg(feature = "bench")]
@@ -49,7 +56,7 @@ pub use forward::exercise_inner_loop;
 pub use history::{Filtered, History, Keep};
 pub use needs::Needs;
 pub use seam::{Emission, Lattice, Transition};
-pub use tilted::{Tiltable, Tilted, Weighing};
+pub use tilted::{Reweighed, Tiltable, Tilted, Weighing};
 
 use self::forward::Forward;
 use self::guided::Guided;

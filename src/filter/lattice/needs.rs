@@ -8,6 +8,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::block::{Block, LANES};
+use super::fed::Moves;
 use super::history::History;
 use crate::numeric::vector;
 
@@ -28,6 +29,8 @@ pub struct Needs {
     pub above: Vec<u16>,
     /// Of a move into the period.
     pub arrival: Vec<u16>,
+    /// Of the entry that a twist scales into such a move.
+    pub untwisted: Vec<u16>,
 }
 
 impl Needs {
@@ -42,6 +45,7 @@ impl Needs {
             (&mut self.below, &other.below),
             (&mut self.above, &other.above),
             (&mut self.arrival, &other.arrival),
+            (&mut self.untwisted, &other.untwisted),
         ] {
             own.resize(other.len().max(own.len()), 0);
             for (own, &other) in own.iter_mut().zip(other) {
@@ -52,7 +56,12 @@ impl Needs {
 
     /// Makes every depth greater by `margin`.
     pub fn deepen(&mut self, margin: u16) {
-        for depths in [&mut self.below, &mut self.above, &mut self.arrival] {
+        for depths in [
+            &mut self.below,
+            &mut self.above,
+            &mut self.arrival,
+            &mut self.untwisted,
+        ] {
             for depth in depths {
                 *depth += margin;
             }
@@ -68,6 +77,14 @@ impl Needs {
     /// The greatest depth of a move.
     pub fn deepest_arrival(&self) -> u16 {
         self.arrival.iter().copied().max().unwrap_or(0)
+    }
+
+    /// The greatest depth of an entry of the matrix, be it twisted or not.
+    pub fn deepest_entry(&self) -> u16 {
+        self.untwisted
+            .iter()
+            .copied()
+            .fold(self.deepest_arrival(), u16::max)
     }
 }
 
@@ -85,6 +102,8 @@ struct Backward<'a, Site> {
     /// The smoothed law of the period after, and then that over its predicted law.
     later: Vec<Block>,
     predicted: Vec<Block>,
+    /// Those into the period after.
+    moves: Vec<Moves>,
 }
 
 impl<Site: Copy + Default> Backward<'_, Site> {
@@ -104,16 +123,18 @@ impl<Site: Copy + Default> Backward<'_, Site> {
     fn divide_by_prediction(&mut self, period: usize) {
         let next = self.history.blocks_of(period + 1);
         self.predicted[next.clone()].fill(Block::ZERO);
-        for from in self.history.blocks_of(period) {
-            for (to, tile) in self.history.tiles_between(period, from) {
-                let mut sums = self.predicted[to].lanes;
-                for (weight, row) in self.filtered[from].lanes.iter().zip(tile) {
-                    for (sum, entry) in sums.iter_mut().zip(&row.lanes) {
-                        *sum += weight * entry;
-                    }
+        for moves in &self.moves {
+            let mut sums = self.predicted[moves.to].lanes;
+            for (weight, row) in self.filtered[moves.from]
+                .lanes
+                .iter()
+                .zip(&moves.probabilities)
+            {
+                for (sum, entry) in sums.iter_mut().zip(&row.lanes) {
+                    *sum += weight * entry;
                 }
-                self.predicted[to].lanes = sums;
             }
+            self.predicted[moves.to].lanes = sums;
         }
         for (later, predicted) in self.later[next.clone()]
             .iter_mut()
@@ -126,28 +147,35 @@ impl<Site: Copy + Default> Backward<'_, Site> {
         }
     }
 
-    /// Works out the gains, and returns the least probability of a move that matters.
+    /// Works out the gains. Returns the least probability of a move that matters, and the least
+    /// entry that a twist has scaled into one.
     #[inline(always)]
-    fn step_back(&mut self, period: usize) -> f64 {
-        let mut least = [1.0f64; LANES];
-        for from in self.history.blocks_of(period) {
+    fn step_back(&mut self, period: usize) -> [f64; 2] {
+        let mut least = [[1.0f64; LANES]; 2];
+        self.gains[self.history.blocks_of(period)].fill(Block::ZERO);
+        for own in self.moves.chunk_by(|a, b| a.from == b.from) {
+            let from = own[0].from;
             let mut sums = [[0.0; LANES]; LANES];
-            for (to, tile) in self.history.tiles_between(period, from) {
-                let later = self.later[to].lanes;
+            for moves in own {
+                let later = self.later[moves.to].lanes;
+                let tile = &moves.probabilities;
+                let untwisted = moves.untwisted.as_ref().unwrap_or(tile);
                 for origin in 0..LANES {
                     for lane in 0..LANES {
-                        let entry = tile[origin].lanes[lane];
-                        let gain = entry * later[lane];
+                        let gain = tile[origin].lanes[lane] * later[lane];
                         sums[origin][lane] += gain;
                         let matters = gain * self.filtered[from].lanes[origin] > self.negligible;
-                        let lowers = matters & (entry < least[lane]);
-                        least[lane] = if lowers { entry } else { least[lane] };
+                        for (least, entries) in least.iter_mut().zip([tile, untwisted]) {
+                            let entry = entries[origin].lanes[lane];
+                            let lowers = matters & (entry < least[lane]);
+                            least[lane] = if lowers { entry } else { least[lane] };
+                        }
                     }
                 }
             }
             self.gains[from].lanes = sums.map(|row| TOTAL * row.iter().sum::<f64>());
         }
-        least.into_iter().fold(1.0, f64::min)
+        least.map(|lanes| lanes.into_iter().fold(1.0, f64::min))
     }
 
     /// Stores the smoothed law, and returns the gains at its lowest and highest nodes that matter.
@@ -180,6 +208,7 @@ impl<Site: Copy + Default> History<Site> {
             below: vec![0; periods],
             above: vec![0; periods],
             arrival: vec![0; periods],
+            untwisted: vec![0; periods],
         };
         let mut backward = Backward {
             history: self,
@@ -188,6 +217,7 @@ impl<Site: Copy + Default> History<Site> {
             gains: vec![Block::ONE; blocks],
             later: vec![Block::ZERO; blocks],
             predicted: vec![Block::ZERO; blocks],
+            moves: Vec::new(),
         };
         vector::vectorised(
             #[inline(always)]
@@ -195,8 +225,10 @@ impl<Site: Copy + Default> History<Site> {
                 for period in (0..periods).rev() {
                     backward.load_filtered(period);
                     if period + 1 < periods {
+                        self.list_moves(period, &mut backward.moves);
                         backward.divide_by_prediction(period);
-                        needs.arrival[period + 1] = depth_of(backward.step_back(period));
+                        [needs.arrival[period + 1], needs.untwisted[period + 1]] =
+                            backward.step_back(period).map(depth_of);
                     }
                     let [lowest, highest] = backward.smooth(period);
                     needs.below[period] = depth_of(negligible / lowest.max(LEAST_GAIN));

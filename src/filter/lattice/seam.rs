@@ -3,6 +3,7 @@
 use pulp::Simd;
 
 use super::block::{Block, LANES, Tile};
+use crate::filter::feedback::Feedback;
 
 /// The nodes `0..len` on which a state lives, and its law in the first period.
 pub trait Lattice: Sync {
@@ -29,6 +30,11 @@ pub trait Lattice: Sync {
     /// The largest curvature, per node squared, that an observation may add before the nodes are
     /// too far apart to resolve it.
     fn strain_limit(&self) -> f64;
+
+    /// How strongly any [`Feedback`] acts on a node. It rises or falls all along the nodes.
+    fn sensitivity(&self, _site: &Self::Site) -> f64 {
+        0.0
+    }
 }
 
 /// How each period's observation weighs the nodes.
@@ -71,7 +77,8 @@ pub trait Emission<Site> {
 /// How the state moves from each period to the next.
 ///
 /// Periods of one regime share a matrix, whose tiles are built once, where the window goes. A
-/// transition that depends on the observation has a regime for each period.
+/// transition that depends on the observation has a [`Feedback`], or else a regime for each period,
+/// which is far slower.
 pub trait Transition<Site> {
     /// The number of regimes.
     fn regimes(&self) -> usize;
@@ -84,4 +91,15 @@ pub trait Transition<Site> {
 
     /// The probabilities of the moves between two blocks. Mark it `#[inline(always)]`.
     fn tile(&self, regime: usize, from: &[Site; LANES], to: &[Site; LANES]) -> Tile;
+
+    /// What takes the place of the regimes' matrices in the periods that have news.
+    fn feedback(&self) -> Option<&Feedback> {
+        None
+    }
+
+    /// The logarithms of the tile that a twist scales, which is that of the first regime.
+    #[inline(always)]
+    fn log_tile(&self, from: &[Site; LANES], to: &[Site; LANES]) -> Tile {
+        self.tile(0, from, to).map(f64::ln)
+    }
 }

@@ -2,6 +2,8 @@
 //! the observation, and one matrix serves every period.
 //!
 //! A period then costs one vector of exponentials and one banded product.
+//!
+//! With heavy tails the second term is `-power ln(1 - tilt * slope / power)`, whose limit it is.
 
 use std::f64::consts::{LN_2, LOG2_E};
 use std::ops::Range;
@@ -11,6 +13,8 @@ use pulp::Simd;
 use super::block::{Block, LANES, Tile};
 use super::history::History;
 use super::seam::{Emission, Lattice, Transition};
+use crate::filter::feedback::Feedback;
+use crate::numeric::precision::Precision;
 use crate::numeric::vector::MultiplyAdd;
 use crate::numeric::{stats, vector};
 
@@ -34,6 +38,24 @@ pub trait Tiltable: Lattice {
 
     /// The probabilities of the moves between two blocks. Mark it `#[inline(always)]`.
     fn tile(&self, observed: bool, from: &[Self::Site; LANES], to: &[Self::Site; LANES]) -> Tile;
+
+    /// Their logarithms after an observation, for a twist. Mark it `#[inline(always)]`.
+    #[inline(always)]
+    fn log_tile(&self, from: &[Self::Site; LANES], to: &[Self::Site; LANES]) -> Tile {
+        self.tile(true, from, to).map(f64::ln)
+    }
+
+    /// The probabilities after an observation that is still to come, and so is integrated out.
+    #[inline(always)]
+    fn future_tile(&self, from: &[Self::Site; LANES], to: &[Self::Site; LANES]) -> Tile {
+        self.tile(false, from, to)
+    }
+
+    /// The power of the emission's tails, if they are heavy.
+    #[inline(always)]
+    fn tail_power(&self) -> Option<f64> {
+        None
+    }
 }
 
 /// Both halves of every period, for a [`Tiltable`] lattice on its observations.
@@ -43,11 +65,15 @@ pub struct Tilted<'a, L> {
     pub values: &'a [f64],
     /// One for each period.
     pub tilts: &'a [f64],
+    pub feedback: Option<&'a Feedback>,
+    /// The first period that is still to come.
+    pub future: usize,
 }
 
-/// The regimes: after an observation, and after a period without one.
+/// The regimes: after an observation, after a period without one, and after one that is to come.
 const OBSERVED: usize = 0;
 const MISSING: usize = 1;
+const FUTURE: usize = 2;
 
 /// The [`Weighing`] of eight nodes, with the offset and the slope to base two.
 #[derive(Clone, Copy, Default)]
@@ -63,6 +89,17 @@ pub struct Tilt {
     size: f64,
 }
 
+/// A kept law times the weights of its period's observation.
+#[derive(Default)]
+pub struct Reweighed {
+    /// The node of the first weight.
+    pub first: usize,
+    pub weights: Vec<f64>,
+    pub total: f64,
+    /// The log of the observation's mean weight under the law.
+    pub log_mean_weight: f64,
+}
+
 impl<L> Tilted<'_, L> {
     #[inline(always)]
     fn is_observed(&self, t: usize) -> bool {
@@ -71,35 +108,59 @@ impl<L> Tilted<'_, L> {
 }
 
 impl<L: Tiltable> Tilted<'_, L> {
-    /// In each of some `periods`, the log of the observation's mean weight under the law that
-    /// `history` has kept.
-    pub fn log_mean_weights(&self, history: &History<L::Site>, periods: Range<usize>) -> Vec<f64> {
+    /// Shows `take` each of some `periods`, with the law that `history` has kept for it times the
+    /// observation's weights.
+    pub fn weigh_history(
+        &self,
+        history: &History<L::Site>,
+        periods: Range<usize>,
+        mut take: impl FnMut(usize, &Reweighed),
+    ) {
         let mut prepared = vec![None; history.band.sites.len()];
-        let mut exponents: Vec<[f64; LANES]> = Vec::new();
-        let mut weights: Vec<[f64; LANES]> = Vec::new();
-        let log_mean = |t: usize| {
+        let mut weighed = Reweighed::default();
+        for t in periods {
             let presence = f64::from(self.is_observed(t));
-            exponents.clear();
+            let mut top = [f64::NEG_INFINITY; LANES];
+            let Reweighed { weights, .. } = &mut weighed;
             weights.clear();
-            for (block, law) in history.window(t) {
+            for block in history.blocks_of(t) {
                 let Weighings { offset, slope, .. } =
                     prepared[block].get_or_insert_with(|| self.prepare(&history.band.sites[block]));
-                exponents.push(std::array::from_fn(|i| {
-                    LN_2 * (presence * offset.lanes[i] + self.tilts[t] * slope.lanes[i])
-                }));
-                weights.push(law.lanes);
+                let mut exponents = slope.lanes.map(|slope| LN_2 * self.tilts[t] * slope);
+                if let Some(power) = self.lattice.tail_power() {
+                    vector::apply(
+                        &mut exponents,
+                        #[inline(always)]
+                        move |linear| -power * vector::ln_1p(-linear / power),
+                    );
+                }
+                for lane in 0..LANES {
+                    exponents[lane] += LN_2 * presence * offset.lanes[lane];
+                    top[lane] = top[lane].max(exponents[lane]);
+                }
+                weights.extend(exponents);
             }
-            let factors = exponents.as_flattened_mut();
-            let top = stats::max(factors.iter().copied());
+            let top = stats::max(top);
+            let mut before = 0.0;
             vector::apply(
-                factors,
+                weights,
                 #[inline(always)]
                 move |exponent| vector::exp(exponent - top),
             );
-            let weights = weights.as_flattened();
-            top + vector::dot(weights, factors).ln() - vector::sum(weights).ln()
-        };
-        periods.map(log_mean).collect()
+            for (own, (_, law)) in vector::groups_mut::<LANES>(weights)
+                .iter_mut()
+                .zip(history.window(t))
+            {
+                before += vector::sum(&law.lanes);
+                for (weight, mass) in own.iter_mut().zip(law.lanes) {
+                    *weight *= mass;
+                }
+            }
+            weighed.total = vector::sum(&weighed.weights);
+            weighed.log_mean_weight = top + weighed.total.ln() - before.ln();
+            weighed.first = history.blocks_of(t).start * LANES;
+            take(t, &weighed);
+        }
     }
 }
 
@@ -143,16 +204,25 @@ impl<L: Tiltable> Emission<L::Site> for Tilted<'_, L> {
         } else {
             &Block::ZERO
         };
-        simd.multiply_add(
-            simd.splat_f64s(tilt.size),
-            nodes.slope.vectors::<S>()[vector],
-            offset.vectors::<S>()[vector],
-        )
+        let slope = nodes.slope.vectors::<S>()[vector];
+        let offset = offset.vectors::<S>()[vector];
+        let Some(power) = self.lattice.tail_power() else {
+            return simd.multiply_add(simd.splat_f64s(tilt.size), slope, offset);
+        };
+        let factor = simd.splat_f64s(tilt.size * (-LN_2 / power));
+        let log = f64::log2_1p(simd, simd.mul_f64s(factor, slope));
+        simd.multiply_add(simd.splat_f64s(-power), log, offset)
     }
 
     #[inline(always)]
-    fn curvatures(&self, _: &Tilt, nodes: &Weighings) -> Block {
-        nodes.curvature
+    fn curvatures(&self, tilt: &Tilt, nodes: &Weighings) -> Block {
+        let mut curvatures = nodes.curvature;
+        if let Some(power) = self.lattice.tail_power() {
+            for (curvature, slope) in curvatures.lanes.iter_mut().zip(nodes.slope.lanes) {
+                *curvature /= (1.0 - LN_2 * tilt.size * slope / power).powi(2);
+            }
+        }
+        curvatures
     }
 
     #[inline(always)]
@@ -164,15 +234,17 @@ impl<L: Tiltable> Emission<L::Site> for Tilted<'_, L> {
 impl<L: Tiltable> Transition<L::Site> for Tilted<'_, L> {
     #[inline(always)]
     fn regimes(&self) -> usize {
-        2
+        3
     }
 
     #[inline(always)]
     fn regime(&self, t: usize) -> usize {
-        if L::MISSING_HAS_OWN_MATRIX && !self.is_observed(t) {
+        if !L::MISSING_HAS_OWN_MATRIX || self.is_observed(t) {
+            OBSERVED
+        } else if t < self.future {
             MISSING
         } else {
-            OBSERVED
+            FUTURE
         }
     }
 
@@ -182,6 +254,19 @@ impl<L: Tiltable> Transition<L::Site> for Tilted<'_, L> {
 
     #[inline(always)]
     fn tile(&self, regime: usize, from: &[L::Site; LANES], to: &[L::Site; LANES]) -> Tile {
-        self.lattice.tile(regime == OBSERVED, from, to)
+        if regime == FUTURE {
+            self.lattice.future_tile(from, to)
+        } else {
+            self.lattice.tile(regime == OBSERVED, from, to)
+        }
+    }
+
+    fn feedback(&self) -> Option<&Feedback> {
+        self.feedback
+    }
+
+    #[inline(always)]
+    fn log_tile(&self, from: &[L::Site; LANES], to: &[L::Site; LANES]) -> Tile {
+        self.lattice.log_tile(from, to)
     }
 }

@@ -153,11 +153,14 @@ impl Origin<'_> {
             });
             self.appraise_laws(&appraiser, horizon, shares.collect())
         };
-        if expectations
+        let has_mean = expectations
             .iter()
-            .any(|own| own.outlook.tail_index[horizon - 1] <= 1.0)
-        {
+            .all(|own| own.outlook.tail_index[horizon - 1] > 1.0);
+        if !has_mean {
             single.mean = f64::NAN;
+            if !is_simulated {
+                single.crps = f64::NAN;
+            }
         }
         let mut outcome = self.outcome(horizon, series, single);
         outcome.is_simulated = is_simulated;
@@ -166,6 +169,17 @@ impl Origin<'_> {
             outcome.summed = self
                 .appraiser(sum, rng)
                 .tail_of_sample(&mut simulated.summed);
+        }
+        if !has_mean && !self.subject.whole.model.is_count() {
+            for exposure in outcome
+                .single
+                .tail
+                .exposures
+                .iter_mut()
+                .chain(&mut outcome.summed.exposures)
+            {
+                exposure.risk.expected_shortfall = f64::NAN;
+            }
         }
         outcome
     }

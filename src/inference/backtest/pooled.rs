@@ -5,11 +5,12 @@ use crate::numeric::distribution::{Component, Distribution, Guide, Mixture};
 use crate::numeric::stats;
 
 /// Components are merged where they agree to these steps: in the log of the scale, in the location
-/// as a share of the scale, and in one over the degrees of freedom. Each keeps the mean of all three,
+/// as a share of the scale, in one over the degrees of freedom, and in the skew. Each keeps their means,
 /// so a quantile moves by about 2e-4 of itself.
 const SCALE_STEP: f64 = 0.05;
 const LOCATION_STEP: f64 = 0.25;
 const TAIL_STEP: f64 = 0.01;
+const SKEW_STEP: f64 = 0.05;
 /// A component of less weight cannot move a quantile at any level that is allowed.
 const NEGLIGIBLE_WEIGHT: f64 = 1e-13;
 
@@ -25,7 +26,7 @@ pub struct Pooled<'a> {
 }
 
 /// One component for several whose weights have the same sign.
-fn merged(parts: &[([i64; 4], Component)]) -> Component {
+fn merged(parts: &[([i64; 5], Component)]) -> Component {
     let weight: f64 = parts.iter().map(|(_, part)| part.weight).sum();
     let mean = |of: &dyn Fn(&Component) -> f64| {
         parts
@@ -42,6 +43,7 @@ fn merged(parts: &[([i64; 4], Component)]) -> Component {
         location,
         scale: (mean(&|part| part.scale * part.scale) + scatter).sqrt(),
         df: 1.0 / tail,
+        skew: mean(&|part| part.skew),
     }
 }
 
@@ -76,6 +78,7 @@ impl Pooled<'_> {
                 part.scale.ln() / SCALE_STEP,
                 (part.location - centre) / part.scale / LOCATION_STEP,
                 1.0 / part.df / TAIL_STEP,
+                part.skew / SKEW_STEP,
                 part.weight.signum(),
             ];
             steps.map(|step| step.round() as i64)

@@ -106,14 +106,7 @@ impl Subject {
     pub fn future(&self, origin: usize, horizon: usize) -> Future {
         let first = origin + self.whole.conditioned();
         let ahead = self.whole.data.select(first..first + horizon);
-        Future {
-            horizon,
-            x: ahead.x.into_iter().map(|x| x.values).collect(),
-            exposure: ahead.exposure.map(|exposure| exposure.values),
-            time: ahead.time,
-            method: self.whole.kind.forecast_methods[0],
-            paths_only: false,
-        }
+        Future::of(ahead, horizon, self.whole.kind.forecast_methods[0])
     }
 }
 

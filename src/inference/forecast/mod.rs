@@ -170,6 +170,16 @@ fn remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<Remark> {
             plan.whole.simulations
         )));
     }
+    let series = fit.problem.data.y.len();
+    let has_no_mean = |step: &usize| forecast.laws.tail_index(step * series) <= 1.0;
+    if let Some(step) = (0..plan.future.horizon).find(has_no_mean) {
+        remarks.push(Remark::Notice(format!(
+            "from horizon {} this model's predictive law has no finite variance, nor a mean, so the \
+             moments and shortfalls that do not exist are left empty; its quantiles and value at risk \
+             hold",
+            step + 1
+        )));
+    }
     if forecast.overflowed > 0 {
         remarks.push(Remark::Warning(format!(
             "{} of {} forecast paths overflowed. Values that are undefined are left out, so the \

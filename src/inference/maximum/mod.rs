@@ -128,7 +128,10 @@ impl<'a> Maximum<'a> {
         for (coordinate, (index, parameter)) in
             self.space.indices().zip(self.space.free()).enumerate()
         {
-            if parameter.range == Range::REAL && !parameter.is_off_diagonal() {
+            if parameter.range == Range::REAL
+                && !parameter.is_off_diagonal()
+                && parameter.floor.is_none()
+            {
                 continue;
             }
             let (down, below) = self.after_stride(coordinate, -EDGE_STRIDE);

@@ -21,6 +21,9 @@ use crate::numeric::random::{self, Rng};
 /// Local proposals in a row that are guessed to be rejected. About a third are accepted, so the one
 /// after these would mostly start from the wrong place.
 const GUESSES: usize = 4;
+/// A chain would hardly ever leave a point whose height the lanes have much overstated. So a step
+/// whose log acceptance ratio is above this is checked, which few are once the chain has settled.
+const SUSPICIOUS_GAIN: f64 = 5.0;
 /// Stands for a weight of zero in checkpoints, which cannot hold infinities.
 const NO_WEIGHT: f64 = -1e300;
 
@@ -190,7 +193,8 @@ impl<'a> Segment<'a> {
 
     /// Decides the next step for good, and returns where the chain then is.
     fn settle(&mut self, step: usize, at: usize, offer: Offer) -> usize {
-        if self.clearance(step, at, offer).abs() < MARGIN {
+        let clearance = self.clearance(step, at, offer);
+        if clearance.abs() < MARGIN || clearance + self.steps[step].bar > SUSPICIOUS_GAIN {
             for number in [at, offer.candidate] {
                 if !self.heights[number].is_exact {
                     let position = &self.candidates[number].position;

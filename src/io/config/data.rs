@@ -14,11 +14,12 @@ use crate::series::Transform;
 use crate::text::{self, folded};
 
 /// Every key that the table may have.
-pub const KEYS: [&str; 21] = [
+pub const KEYS: [&str; 22] = [
     "path",
     "y",
     "time",
     "x",
+    "variance_x",
     "by",
     "from",
     "to",
@@ -134,6 +135,18 @@ fn format(section: &Section) -> Result<Format> {
     })
 }
 
+fn regressors(section: &Section, key: &str) -> Result<Vec<String>> {
+    let names = section.texts(key)?.unwrap_or_default();
+    if names.len() > limits::REGRESSORS {
+        let most = limits::REGRESSORS;
+        return Err(section.error(
+            key,
+            format!("there may be at most {most} regressors. Leave some out"),
+        ));
+    }
+    Ok(names)
+}
+
 /// `folder` holds the configuration file.
 pub fn request(section: &Section, folder: &Path) -> Result<Request> {
     section.allow(&KEYS)?;
@@ -142,16 +155,7 @@ pub fn request(section: &Section, folder: &Path) -> Result<Request> {
     } else {
         section.texts("y")?.unwrap_or_default()
     };
-    let x = section.texts("x")?.unwrap_or_default();
-    if x.len() > limits::REGRESSORS {
-        return Err(section.error(
-            "x",
-            format!(
-                "there may be at most {} regressors. Leave some out",
-                limits::REGRESSORS
-            ),
-        ));
-    }
+
     let scale = section.number("scale", Range::REAL)?.unwrap_or(1.0);
     if scale == 0.0 {
         return Err(section.error("scale", "write a number other than zero"));
@@ -172,7 +176,8 @@ pub fn request(section: &Section, folder: &Path) -> Result<Request> {
         exposure: None,
         centred_before: None,
         y,
-        x,
+        x: regressors(section, "x")?,
+        variance_x: regressors(section, "variance_x")?,
         scale,
     })
 }

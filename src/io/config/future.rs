@@ -38,7 +38,7 @@ impl FutureFile {
         let Some(path) = &options.future else {
             return Ok(None);
         };
-        let known: Vec<&Series> = data.x.iter().chain(&data.exposure).collect();
+        let known: Vec<&Series> = data.given().collect();
         let names: Vec<&str> = known.iter().map(|series| series.name.as_str()).collect();
         let file = self
             .read
@@ -52,9 +52,7 @@ impl FutureFile {
         for (series, known) in scenario.x.iter_mut().zip(&known) {
             series.name.clone_from(&known.name);
         }
-        if data.exposure.is_some() {
-            scenario.exposure = scenario.x.pop();
-        }
+        scenario.assign_roles(data.variance_x.len(), data.exposure.is_some());
         let is_numeric = |times: &Times| times.kind == TimeKind::Number;
         if let Some(times) = &scenario.time
             && data
@@ -91,7 +89,7 @@ impl FutureFile {
 /// Says which of the file's columns have no effect on the forecast.
 fn unused_columns(scenario: &Dataset, unused: &[String], data: &Dataset) -> Option<Remark> {
     let file = format!("{} (forecast.future)", scenario.source);
-    if scenario.x.is_empty() && scenario.exposure.is_none() {
+    if scenario.given().next().is_none() {
         let use_made = if scenario.time.is_some() {
             "gives only the dates"
         } else {
@@ -147,12 +145,12 @@ pub fn regressors(
 ) -> Result<Dataset> {
     let horizon = options.horizon;
     let data = &problem.data;
-    let needed: Vec<&String> = data
-        .x
-        .iter()
-        .chain(&data.exposure)
-        .map(|series| &series.name)
-        .collect();
+    let mut needed: Vec<&String> = Vec::new();
+    for series in data.given() {
+        if !needed.contains(&&series.name) {
+            needed.push(&series.name);
+        }
+    }
     let Some(scenario) = scenario else {
         if needed.is_empty() {
             return Ok(Dataset::default());
@@ -173,7 +171,7 @@ pub fn regressors(
         return Err(options.section.error("future", fault));
     }
     let ahead = scenario.select(0..horizon);
-    for series in ahead.x.iter().chain(&ahead.exposure) {
+    for series in ahead.given() {
         if let Some(row) = series.values.iter().position(|value| value.is_nan()) {
             refuse!(
                 "{}: the future value of `{}` is missing. Fill it in",

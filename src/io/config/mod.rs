@@ -165,6 +165,17 @@ impl Config {
         let request = data::request(&data, folder)?;
         let models = models(&root)?;
         let panel = panel_shape(&data, &request, &models)?;
+        if let Some(other) = models
+            .iter()
+            .find(|model| !model.specification.is_volatility())
+            && !request.variance_x.is_empty()
+        {
+            let problem = format!(
+                "only the volatility models take these regressors, and {} is not one. Remove the key, or choose another kind",
+                other.kind.name
+            );
+            return Err(data.error("variance_x", problem));
+        }
         let default_dir = Path::new("output").join(path.file_stem().unwrap_or("run".as_ref()));
         Ok(Self {
             listed: root.raw("model").is_some_and(Value::is_array),
@@ -192,6 +203,22 @@ impl Config {
         })
     }
 
+    /// The `[forecast]` table, or an empty one.
+    pub fn forecast_or_default(&self) -> Result<ForecastOptions> {
+        match &self.forecast {
+            Some(options) => Ok(options.clone()),
+            None => {
+                let root = Source::recorded(Map::new(), "the defaults".into()).into_root();
+                ForecastOptions::new(root.table("forecast")?, Path::new(""))
+            }
+        }
+    }
+
+    /// Whether `[data]` names a file.
+    pub fn names_a_file(&self) -> bool {
+        self.data.raw("path").is_some()
+    }
+
     /// What to read for one model.
     pub fn request_for(&self, model: &ModelChoice) -> Result<Request> {
         let required = |key: &str, example: &str| {
@@ -200,7 +227,7 @@ impl Config {
                 format!("this key is required, as in {key} = \"{example}\""),
             )
         };
-        if self.data.raw("path").is_none() {
+        if !self.names_a_file() {
             return Err(required("path", "prices.csv"));
         }
         if self.request.y.is_empty() && !data::takes_all(&self.data) {

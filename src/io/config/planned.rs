@@ -41,7 +41,7 @@ impl PlannedForecast {
                     .into(),
             ));
         }
-        if !data.is_observed(data.len() - 1) {
+        if !data.is_observed(data.len() - 1) && problem.observations > 0 {
             remarks.push(Remark::Notice(format!(
                 "the last period ({}) has no observation; the forecast runs through it, and \
                  horizon 1 is the period after",
@@ -49,19 +49,14 @@ impl PlannedForecast {
             )));
         }
         let methods = problem.kind.forecast_methods;
-        let future = Future {
-            horizon: options.horizon,
-            x: ahead.x.into_iter().map(|x| x.values).collect(),
-            exposure: ahead.exposure.map(|exposure| exposure.values),
-            time,
-            method: options
-                .section
-                .read("method", |value| {
-                    written::choice(value, methods, Choice::name)
-                })?
-                .unwrap_or(methods[0]),
-            paths_only: false,
-        };
+        let method = options.section.read("method", |value| {
+            written::choice(value, methods, Choice::name)
+        })?;
+        let future = Future::of(
+            Dataset { time, ..ahead },
+            options.horizon,
+            method.unwrap_or(methods[0]),
+        );
         let plan = ForecastPlan::new(problem, future, options.risk_levels.clone(), options.sizes);
         if plan.values(problem) > limits::FORECAST_VALUES {
             let fault = format!(

@@ -288,19 +288,19 @@ impl Extract {
         })
     }
 
-    /// The data set to model, for columns laid out as `y`, `x`, then any exposure.
+    /// The data set to model, for columns laid out as [`numeric_columns`] has them.
     pub fn assemble(&self, request: &Request, notes: &mut Notes) -> Result<Dataset> {
         let mut data = self.dataset(request, notes)?;
-        if request.exposure.is_some() {
-            data.exposure = data.y.pop();
-        }
-        data.x = data.y.split_off(data.y.len() - request.x.len());
+        let given =
+            request.x.len() + request.variance_x.len() + usize::from(request.exposure.is_some());
+        data.x = data.y.split_off(data.y.len() - given);
+        data.assign_roles(request.variance_x.len(), request.exposure.is_some());
         let recipe = request.recipe(&data);
         modelled(data, &recipe, &mut notes.remarks)
     }
 }
 
-/// The columns of `y`, `x` and the exposure, in that order.
+/// The columns of `y`, `x`, `variance_x` and the exposure, in that order.
 pub fn numeric_columns(table: &Table, request: &Request) -> Result<Vec<usize>> {
     let keyed = request
         .y
@@ -322,6 +322,21 @@ pub fn numeric_columns(table: &Table, request: &Request) -> Result<Vec<usize>> {
             table.source
         );
     }
+    // A regressor of the mean may be one of the variance too.
+    let of_variance = columns.len();
+    for name in &request.variance_x {
+        let column = table.find(name, "data.variance_x")?;
+        let label = |&column: &usize| folded(&table.headings[column].name);
+        let mut rivals = columns[..request.y.len()]
+            .iter()
+            .chain(&columns[of_variance..]);
+        if rivals.any(|other| label(other) == label(&column)) {
+            refuse!(
+                "`{name}` is named twice among data.y and data.variance_x, ignoring case. Name each column once"
+            );
+        }
+        columns.push(column);
+    }
     if let Some(name) = &request.exposure {
         columns.push(table.find(name, "model.exposure")?);
     }
@@ -339,6 +354,7 @@ pub fn open(request: &Request) -> Result<Table> {
         .y
         .iter()
         .chain(&request.x)
+        .chain(&request.variance_x)
         .chain(time)
         .map(String::as_str)
         .collect();

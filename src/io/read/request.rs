@@ -97,6 +97,7 @@ pub struct Request {
     pub format: Format,
     pub y: Vec<String>,
     pub x: Vec<String>,
+    pub variance_x: Vec<String>,
     pub exposure: Option<String>,
     pub time: TimeColumn,
     pub from: Option<String>,

@@ -20,7 +20,7 @@ pub use contents::{Contents, Policy};
 pub use folder::{Claim, Folder};
 pub use frame::{Frame, Group};
 pub use names::{folder_name, plain_name};
-pub use path_file::paths_in;
+pub use path_file::{paths_in, scratch_paths_in};
 pub use run::{DataInfo, ForecastRecord, RUN, RunInfo, Stored};
 
 /// What a folder of results holds: a backtest, or else a run.

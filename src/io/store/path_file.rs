@@ -61,12 +61,35 @@ impl PathStore for PathFile {
 
 /// Room for `count` paths among `total` draws: in memory where that will do, and else in `folder`.
 pub fn paths_in(folder: &Folder, problem: &Problem, count: usize, total: usize) -> Result<Paths> {
-    let length = problem.path_length();
     // A blocked model's paths arise while it samples, so they must outlast a checkpoint.
-    if count * length <= MEMORY_VALUES && problem.is_exact() {
-        return Ok(Paths::in_memory(problem, count, total));
+    if problem.is_exact() {
+        scratch_paths_in(folder, problem, count, total)
+    } else {
+        in_file(folder.staging().join(".paths"), problem, count, total)
     }
-    let name = folder.staging().join(".paths");
+}
+
+/// The same for paths that can be drawn again. They may take the place of earlier such paths.
+pub fn scratch_paths_in(
+    folder: &Folder,
+    problem: &Problem,
+    count: usize,
+    total: usize,
+) -> Result<Paths> {
+    if count * problem.path_length() <= MEMORY_VALUES {
+        Ok(Paths::in_memory(problem, count, total))
+    } else {
+        in_file(
+            folder.staging().join(".scratch-paths"),
+            problem,
+            count,
+            total,
+        )
+    }
+}
+
+fn in_file(name: PathBuf, problem: &Problem, count: usize, total: usize) -> Result<Paths> {
+    let length = problem.path_length();
     // A resumed run finds its earlier paths in the file.
     let opened = OpenOptions::new()
         .read(true)

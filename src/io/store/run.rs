@@ -109,6 +109,8 @@ pub struct DataInfo {
     /// Names as the input spelt them.
     pub y: Vec<String>,
     pub x: Vec<String>,
+    #[serde(default)]
+    pub variance_x: Vec<String>,
     pub exposure: Option<String>,
     pub calendar: Option<Calendar>,
     pub squared: bool,
@@ -126,6 +128,7 @@ impl DataInfo {
             source: data.source.clone(),
             y: names(&data.y),
             x: names(&data.x),
+            variance_x: names(&data.variance_x),
             exposure,
             calendar: data.calendar,
             member: data.member.clone(),
@@ -350,6 +353,7 @@ impl Stored {
                 series("y", &about.y)?
             },
             x: series("x", &about.x)?,
+            variance_x: series("variance_x", &about.variance_x)?,
             exposure: series("exposure", about.exposure.as_slice())?.pop(),
             time: frame.times("time")?,
             rows: frame

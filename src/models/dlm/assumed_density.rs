@@ -8,6 +8,7 @@
 use super::Dlm;
 use crate::filter::discount::GammaLaw;
 use crate::models::{OneStep, Residual};
+use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{LN_2PI, normal_cdf};
 use crate::numeric::stats::{self, add_scaled};
 use crate::numeric::triangular;
@@ -327,5 +328,23 @@ pub fn one_step(model: &Dlm, theta: &[f64]) -> OneStep {
     OneStep {
         filtered,
         residuals,
+    }
+}
+
+/// Fills paths with draws from this filter's law of each state, one state at a time.
+pub fn draw_filtered(model: &Dlm, theta: &[f64], rng: &mut Rng, draws: &mut [f64]) {
+    let periods = model.y.len();
+    let shocked = &model.system.shocked;
+    let mut filter = AssumedDensity::new(model, theta);
+    for t in 0..periods {
+        filter.step(t);
+        for path in draws.chunks_mut((shocked.len() + 1) * periods) {
+            for (state, &element) in shocked.iter().enumerate() {
+                let variance = filter.covariance[element * (filter.mean.len() + 1)].max(0.0);
+                path[state * periods + t] =
+                    filter.mean[element] + variance.sqrt() * random::normal(rng);
+            }
+            path[shocked.len() * periods + t] = 1.0 / filter.precision.draw(rng);
+        }
     }
 }

@@ -267,6 +267,17 @@ impl Model for Dlm {
         })
     }
 
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        _: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        assumed_density::draw_filtered(self, theta, rng, draws);
+        Ok(())
+    }
+
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
         let system = &self.system;
         let periods = self.y.len();

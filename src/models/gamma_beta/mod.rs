@@ -435,6 +435,25 @@ impl Model for GammaBeta {
         })
     }
 
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        _: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let at = self.at(theta);
+        let history = at.history()?;
+        let g = at.g();
+        for path in draws.chunks_mut(2 * g.len()) {
+            for (t, period) in history.iter().enumerate() {
+                path[t] = period.filtered.draw(rng);
+                path[g.len() + t] = path[t] * g[t];
+            }
+        }
+        Ok(())
+    }
+
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
         let at = self.at(theta);
         let periods = self.y.len();

@@ -4,10 +4,12 @@
 //! y_t = intercept + Σ ar[i] y_{t-i} + Σ coef[name] x_t + e_t
 //! ```
 
+mod factor;
 mod recursion;
 mod remarks;
 mod residuals;
 
+pub use factor::Factor;
 pub use recursion::Recursion;
 pub use residuals::{CHUNK, Residuals};
 
@@ -310,9 +312,14 @@ impl Mean {
         &self.columns[term]
     }
 
-    /// The same for one set of coefficients in each lane.
-    pub fn in_lanes<'a>(&'a self, coefficients: Vec<&'a [f64]>) -> Residuals<'a> {
+    /// The residuals for one set of coefficients in each lane, over any `roots` of a [`Factor`].
+    pub fn in_lanes<'a>(
+        &'a self,
+        coefficients: Vec<&'a [f64]>,
+        roots: Vec<Vec<f64>>,
+    ) -> Residuals<'a> {
         Residuals {
+            roots,
             y: &self.y,
             columns: &self.columns,
             coefficients,

@@ -3,7 +3,7 @@
 use pulp::Simd;
 
 use crate::numeric::precision::Precision;
-use crate::numeric::stats::{add_scaled, dot};
+use crate::numeric::stats::{self, add_scaled, dot};
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 
@@ -24,6 +24,8 @@ pub struct Residuals<'a> {
     pub(super) columns: &'a [Vec<f64>],
     pub(super) quadratic: &'a Quadratic,
     pub(super) coefficients: Vec<&'a [f64]>,
+    /// By lane, what each period's residual is divided by. Empty if there is nothing.
+    pub(super) roots: Vec<Vec<f64>>,
     /// For each period, whether it has a residual, and how many have.
     pub observed: &'a [bool],
     pub observations: usize,
@@ -48,10 +50,18 @@ impl Residuals<'_> {
     /// Puts those of one lane in `e`.
     pub fn write_lane(&self, lane: usize, e: &mut Vec<f64>) {
         write(self.y, self.columns, self.coefficients[lane], e);
+        for (e, root) in e.iter_mut().zip(self.roots.get(lane).into_iter().flatten()) {
+            *e /= root;
+        }
     }
 
-    /// The mean of their squares, without a pass over the data.
+    /// The mean of their squares, which takes a pass over the data only where they are divided.
     pub fn mean_square(&self, lane: usize) -> f64 {
+        if !self.roots.is_empty() {
+            let mut e = Vec::new();
+            self.write_lane(lane, &mut e);
+            return stats::mean_square(&stats::present(&e));
+        }
         let Quadratic {
             centre,
             least,
@@ -87,6 +97,14 @@ impl Residuals<'_> {
         for (column, &coefficient) in self.columns.iter().zip(coefficients) {
             for (e, &x) in chunk.iter_mut().zip(&column[first..]) {
                 *e = simd.multiply_add(coefficient, simd.splat_f64s(x), *e);
+            }
+        }
+        if !self.roots.is_empty() {
+            for (t, e) in (first..).zip(chunk) {
+                *e = simd.div_f64s(
+                    *e,
+                    f64::by_lane::<S>(self.roots.len(), |lane| self.roots[lane][t]),
+                );
             }
         }
     }

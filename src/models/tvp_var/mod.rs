@@ -349,6 +349,17 @@ impl Model for Var {
         })
     }
 
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        _: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        self.draw_each_period(&self.dynamics(theta)?, rng, draws);
+        Ok(())
+    }
+
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
         self.simulate_under(&self.dynamics(theta)?, rng)
     }

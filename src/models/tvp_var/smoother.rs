@@ -188,6 +188,23 @@ impl Var {
         history
     }
 
+    /// Fills paths with independent draws from the filtered law of each period.
+    pub(super) fn draw_each_period(&self, dynamics: &Dynamics, rng: &mut Rng, draws: &mut [f64]) {
+        let length = self.layout.states().len() * self.periods();
+        let mut writer = self.writer();
+        for (t, filtered) in self.filter_all(dynamics).iter().enumerate() {
+            for path in draws.chunks_mut(length) {
+                let draw = Draw::new(&filtered.belief, dynamics.v + 1.0, rng);
+                triangular::write_inverse_gram(
+                    &draw.precision_root,
+                    self.layout.series,
+                    &mut writer.covariance,
+                );
+                writer.write(&draw.coefficients, t, path);
+            }
+        }
+    }
+
     /// Writes one path, going back by `step`.
     pub(super) fn draw_path(
         &self,

@@ -1,8 +1,6 @@
 //! The quick routes through a latent variance: a batch of likelihoods in vector lanes, and paths
 //! without a shadow. Both are cut where the full filter has shown that they may be.
 
-use std::marker::PhantomData;
-
 use rayon::prelude::*;
 
 use super::latent::{self, Latent, Resolved};
@@ -66,8 +64,8 @@ const CARE: [Care; 5] = [
 ];
 
 /// What the full filter needs at one point. Nothing is learnt where it fails.
-fn survey<L: Latent>(point: &Fitted, negligible: f64) -> Shortcut {
-    let Ok(resolved) = Resolved::<L>::new(point.own, &point.e, 1.0, Keep::Filtered) else {
+fn survey<L: Latent>(variant: L::Variant, point: &Fitted, negligible: f64) -> Shortcut {
+    let Ok(resolved) = Resolved::<L>::new(variant, point.own, &point.e, 1.0, Keep::Filtered) else {
         return Shortcut::default();
     };
     let periods = point.e.len().max(LEAST_PERIODS) as f64;
@@ -80,11 +78,14 @@ fn survey<L: Latent>(point: &Fitted, negligible: f64) -> Shortcut {
 
 /// Smoothers that are cut at the needs of the extreme pilots, if they then give the full filter's
 /// likelihood at the ordinary ones.
-pub fn smoothers<L: Latent>(pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers> {
+pub fn smoothers<L: Latent>(
+    variant: L::Variant,
+    pilots: &Pilots<Fitted>,
+) -> Option<ProcessSmoothers> {
     let at_once = (SURVEYED_PERIODS / pilots.extreme.first()?.e.len()).max(1);
     let mut shortcut = Shortcut::default();
     for points in pilots.extreme.chunks(at_once) {
-        let survey = |point| survey::<L>(point, PATH_NEGLIGIBLE);
+        let survey = |point| survey::<L>(variant, point, PATH_NEGLIGIBLE);
         for found in points.par_iter().map(survey).collect::<Vec<_>>() {
             shortcut.cover(&found);
         }
@@ -94,12 +95,14 @@ pub fn smoothers<L: Latent>(pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers>
     }
     shortcut.fineness = shortcut.fineness.max(L::PATH_FINENESS);
     let agrees = |Fitted { own, e }: &Fitted| {
-        let Some(guided) = Resolved::<L>::guided(own, e, shortcut.fineness, &shortcut.needs) else {
+        let Some(guided) =
+            Resolved::<L>::guided(variant, own, e, shortcut.fineness, &shortcut.needs)
+        else {
             return true;
         };
         let log_likelihood = guided.log_likelihood;
         drop(guided);
-        Resolved::<L>::new(own, e, shortcut.fineness, Keep::Nothing)
+        Resolved::<L>::new(variant, own, e, shortcut.fineness, Keep::Nothing)
             .is_ok_and(|full| (full.log_likelihood - log_likelihood).abs() < PATH_TOLERANCE)
     };
     let mut groups = pilots.ordinary.chunks(at_once);
@@ -107,20 +110,16 @@ pub fn smoothers<L: Latent>(pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers>
         return None;
     }
     Some(Box::new(move |Fitted { own, e }| {
-        Some(Resolved::<L>::guided(own, &e, shortcut.fineness, &shortcut.needs)?.into_smoother(e))
+        Some(
+            Resolved::<L>::guided(variant, own, &e, shortcut.fineness, &shortcut.needs)?
+                .into_smoother(e),
+        )
     }))
 }
 
 /// A [`Latent`] model in vector lanes.
-pub struct LatentLanes<L> {
-    model: PhantomData<fn() -> L>,
-}
-
-impl<L> LatentLanes<L> {
-    /// It has no state of its own.
-    pub fn new() -> Self {
-        Self { model: PhantomData }
-    }
+pub struct LatentLanes<L: Latent> {
+    pub variant: L::Variant,
 }
 
 impl<L: Latent> LatentLanes<L> {
@@ -129,6 +128,7 @@ impl<L: Latent> LatentLanes<L> {
     }
 
     fn run<P: Precision>(
+        &self,
         owns: &[&[f64]],
         residuals: &Residuals,
         shortcut: &Shortcut,
@@ -140,19 +140,19 @@ impl<L: Latent> LatentLanes<L> {
         let exponent = latent::exponent(periods);
         let coarse = (1.0 - LANE_COARSENESS.ln() / exponent).sqrt();
         let fineness = coarse * shortcut.fineness * CARE[shortcut.care].fineness;
-        let mut batch = Batch::<L, P>::new(periods + 1);
+        let mut batch = Batch::<L, P>::new(&shortcut.needs);
         let mut log_constants = Vec::new();
         let mut e = Vec::new();
         for (lane, own) in owns.iter().enumerate() {
             residuals.write_lane(lane, &mut e);
-            let Ok(lattice) = L::new(own, &e, fineness) else {
+            let Ok(lattice) = L::new(self.variant, own, &e, fineness) else {
                 log_constants.push(None);
                 continue;
             };
             let tilts = lattice.tilts(&e);
             let anchor = lattice.anchor(residuals.typical_variance);
             log_constants.push(Some(tilts.log_constant));
-            batch.push(lattice, anchor, &tilts.by_period);
+            batch.push(lattice, anchor, &tilts.by_period, tilts.feedback.as_ref());
         }
         let mut log_totals = batch
             .filter(residuals.observed, &shortcut.needs)
@@ -167,7 +167,7 @@ impl<L: Latent> LatentLanes<L> {
 
 impl<L: Latent> InLanes for LatentLanes<L> {
     fn survey(&self, point: &Fitted) -> Shortcut {
-        survey::<L>(point, LANE_NEGLIGIBLE)
+        survey::<L>(self.variant, point, LANE_NEGLIGIBLE)
     }
 
     fn tightened(&self, shortcut: &Shortcut) -> Option<Shortcut> {
@@ -186,7 +186,7 @@ impl<L: Latent> InLanes for LatentLanes<L> {
     }
 
     fn likeness(&self, own: &[f64]) -> f64 {
-        L::likeness(own)
+        L::likeness(self.variant, own)
     }
 
     fn log_likelihoods(
@@ -196,9 +196,9 @@ impl<L: Latent> InLanes for LatentLanes<L> {
         shortcut: &Shortcut,
     ) -> Vec<Option<f64>> {
         if Self::is_double(shortcut) {
-            Self::run::<f64>(owns, residuals, shortcut)
+            self.run::<f64>(owns, residuals, shortcut)
         } else {
-            Self::run::<f32>(owns, residuals, shortcut)
+            self.run::<f32>(owns, residuals, shortcut)
         }
     }
 }

@@ -2,11 +2,11 @@
 
 use super::process::{Predictions, Process, ProcessOptions, Shock, observations, sum_of_squares};
 use super::with_mean;
-use crate::error::{Evaluated, Result};
+use crate::error::{Evaluated, Result, Setup};
 use crate::models::mean::Scale;
 use crate::models::options::options;
-use crate::models::{Aim, Derived, Future, Kind, Outlook, PathSource};
-use crate::numeric::distribution::Component;
+use crate::models::{Aim, Derived, Future, Kind, Law, Outlook, PathSource};
+use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
 use crate::parameter::{Parameter, Prior, Range, leading};
@@ -27,8 +27,8 @@ options! {
 impl ProcessOptions for Homoscedastic {
     type Process = Self;
 
-    fn process(&self, _: &Dataset, _: Aim) -> Self {
-        Self {}
+    fn process(&self, _: &Dataset, _: Aim) -> Setup<Self> {
+        Ok(Self {})
     }
 }
 
@@ -59,17 +59,23 @@ impl Process for Homoscedastic {
         Ok(Box::new(move |_, path| path.fill(sigma * sigma)))
     }
 
-    /// The laws follow from [`Process::constant_sd`], with or without lags.
+    fn is_observation_driven(&self) -> bool {
+        true
+    }
+
     fn outlook(
         &self,
         own: &[f64],
         _: &[f64],
-        _: &[f64],
+        centres: &[f64],
         future: &Future,
     ) -> Result<Outlook<'static>> {
         let [sigma] = leading(own);
+        let law = |&centre: &f64| -> Vec<Law> {
+            vec![Box::new(Mixture::from(Component::normal(centre, sigma)))]
+        };
         Ok(Outlook {
-            laws: Vec::new(),
+            laws: centres.iter().map(law).collect(),
             path: Box::new(move |rng, e| e.fill_with(|| sigma * random::normal(rng))),
             tail_index: vec![f64::INFINITY; future.horizon],
             even_moments: Vec::new(),

@@ -1,13 +1,13 @@
 //! What the three stochastic volatility models share: a latent variance, filtered on a lattice.
 
-use super::process::observations;
 use crate::error::{Evaluated, Unevaluable};
-use crate::filter::lattice::{self, History, Keep, Needs, Stop, Tiltable, Tilted};
+use crate::filter::feedback::Feedback;
+use crate::filter::lattice::{self, History, Keep, Needs, Reweighed, Stop, Tiltable, Tilted};
 use crate::models::mean::Scale;
 use crate::models::{Derived, PathSource};
 use crate::numeric::distribution::{Component, Mixture};
-use crate::numeric::random::{self, Rng};
-use crate::numeric::special::LN_2PI;
+use crate::numeric::random::Rng;
+
 use crate::numeric::{stats, vector};
 use crate::parameter::Parameter;
 
@@ -28,49 +28,74 @@ pub struct Tilts {
     pub by_period: Vec<f64>,
     /// The part of the log-likelihood that the state does not touch.
     pub log_constant: f64,
+    /// How they change the moves of the state, under leverage.
+    pub feedback: Option<Feedback>,
+}
+
+/// The same for one residual by itself.
+pub struct LoneTilt {
+    pub tilt: f64,
+    pub log_constant: f64,
 }
 
 impl Tilts {
-    /// For a normal residual whose `precision` the state multiplies.
-    pub fn normal(e: &[f64], precision: f64) -> Self {
+    /// Tilts that are this `multiple` of the squared residuals.
+    pub fn of_squares(e: &[f64], multiple: f64, log_constant: f64) -> Self {
         let by_period = vector::mapped(
             e,
             #[inline(always)]
             move |e| {
-                if e.is_nan() {
-                    0.0
-                } else {
-                    -0.5 * precision * e * e
-                }
+                if e.is_nan() { 0.0 } else { multiple * e * e }
             },
         );
         Self {
             by_period,
-            log_constant: observations(e) * (precision.ln() - LN_2PI) / 2.0,
+            log_constant,
+            feedback: None,
+        }
+    }
+
+    /// Both halves of every period, for the residuals `e` that these were made from.
+    pub fn on<'a, L>(&'a self, lattice: &'a L, e: &'a [f64]) -> Tilted<'a, L> {
+        Tilted {
+            lattice,
+            values: e,
+            tilts: &self.by_period,
+            feedback: self.feedback.as_ref(),
+            future: usize::MAX,
         }
     }
 }
 
+/// One simulated period, and what it leaves to the next.
+pub struct Step {
+    pub residual: f64,
+    pub next_variance: f64,
+}
+
 /// A stochastic volatility model at given parameters, laid on a lattice.
 pub trait Latent: Tiltable + Sized + 'static {
+    /// The options that say which parameters the model has.
+    type Variant: Copy + Default + Send + Sync;
+
     /// How much closer the nodes stand for drawing paths than for the likelihood.
     const PATH_FINENESS: f64;
+    /// Whether a site fixes the variance. Otherwise that is inverse gamma given the site.
+    const FIXES_VARIANCE: bool = true;
 
     /// With default priors that follow the `scale` of the residuals.
-    fn parameters(scale: Scale) -> Vec<Parameter>;
+    fn parameters(variant: Self::Variant, scale: Scale) -> Vec<Parameter>;
 
     /// Functions of the parameters that users quote.
-    fn derived(own: &[f64]) -> Vec<Derived>;
+    fn derived(variant: Self::Variant, own: &[f64]) -> Vec<Derived>;
 
     /// `fineness` divides the spacing that the likelihood of `e` needs on ordinary data.
-    fn new(own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self>;
+    fn new(variant: Self::Variant, own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self>;
 
     fn tilts(&self, e: &[f64]) -> Tilts;
 
     /// The density of one residual given its site, with the next site summed out.
-    fn lone_tilt(&self, e: f64) -> Tilts {
-        self.tilts(&[e])
-    }
+    fn lone_tilt(&self, e: f64) -> LoneTilt;
 
     /// The part of a period's tilt that comes from the `previous` residual.
     fn owed_tilt(&self, _previous: f64) -> f64 {
@@ -78,7 +103,7 @@ pub trait Latent: Tiltable + Sized + 'static {
     }
 
     /// The parameter that sets which node stands for which variance.
-    fn likeness(own: &[f64]) -> f64;
+    fn likeness(variant: Self::Variant, own: &[f64]) -> f64;
 
     /// The node that stands for this variance, or the nearest within about one standard deviation
     /// of the stationary mean.
@@ -94,16 +119,14 @@ pub trait Latent: Tiltable + Sized + 'static {
     /// The variance in the period that a site starts.
     fn variance_at(&self, site: &Self::Site, rng: &mut Rng) -> f64;
 
+    /// The same after the residual `e`, for a state that lies this `fraction` of a node from its site.
+    fn filtered_variance(&self, site: &Self::Site, fraction: f64, e: f64, rng: &mut Rng) -> f64;
+
     /// A draw from the stationary law.
     fn first_variance(&self, rng: &mut Rng) -> f64;
 
-    /// A draw of the variance one period on.
-    fn next_variance(&self, variance: f64, rng: &mut Rng) -> f64;
-
-    /// A draw of the residual given its variance.
-    fn residual(&self, variance: f64, rng: &mut Rng) -> f64 {
-        variance.sqrt() * random::normal(rng)
-    }
+    /// A draw of the residual of a period with this variance, and of the next period's variance.
+    fn step(&self, variance: f64, rng: &mut Rng) -> Step;
 
     /// Moments of a residual exist below this order.
     fn tail_index(&self) -> f64 {
@@ -145,14 +168,31 @@ pub struct Resolved<L: Latent> {
 
 impl<L: Latent> Resolved<L> {
     /// Filters `e`, again on closer nodes if an outlier calls for them.
-    pub fn new(own: &[f64], e: &[f64], mut fineness: f64, keep: Keep) -> Evaluated<Self> {
+    pub fn new(
+        variant: L::Variant,
+        own: &[f64],
+        e: &[f64],
+        fineness: f64,
+        keep: Keep,
+    ) -> Evaluated<Self> {
+        Self::with_future(variant, own, e, usize::MAX, fineness, keep)
+    }
+
+    /// The same where the periods from `future` on are still to come.
+    pub fn with_future(
+        variant: L::Variant,
+        own: &[f64],
+        e: &[f64],
+        future: usize,
+        mut fineness: f64,
+        keep: Keep,
+    ) -> Evaluated<Self> {
         while fineness < MOST_FINENESS {
-            let lattice = L::new(own, e, fineness)?;
+            let lattice = L::new(variant, own, e, fineness)?;
             let tilts = lattice.tilts(e);
             let tilted = Tilted {
-                lattice: &lattice,
-                values: e,
-                tilts: &tilts.by_period,
+                future,
+                ..tilts.on(&lattice, e)
             };
             match lattice::filter(&lattice, &tilted, &tilted, keep) {
                 Ok(filtered) => {
@@ -176,14 +216,16 @@ impl<L: Latent> Resolved<L> {
     }
 
     /// Keeps the filtered laws of `e`, cut at `needs`. `None` where only [`Self::new`] will do.
-    pub fn guided(own: &[f64], e: &[f64], fineness: f64, needs: &Needs) -> Option<Self> {
-        let lattice = L::new(own, e, fineness).ok()?;
+    pub fn guided(
+        variant: L::Variant,
+        own: &[f64],
+        e: &[f64],
+        fineness: f64,
+        needs: &Needs,
+    ) -> Option<Self> {
+        let lattice = L::new(variant, own, e, fineness).ok()?;
         let tilts = lattice.tilts(e);
-        let tilted = Tilted {
-            lattice: &lattice,
-            values: e,
-            tilts: &tilts.by_period,
-        };
+        let tilted = tilts.on(&lattice, e);
         let filtered = lattice::filter_guided(&lattice, &tilted, &tilted, needs)?;
         Some(Self {
             log_likelihood: filtered.log_total + tilts.log_constant,
@@ -201,31 +243,70 @@ impl<L: Latent> Resolved<L> {
         })
     }
 
+    /// What each period's predicted law still owes to the residual before it.
+    fn owed_tilts(&self, e: &[f64]) -> Tilts {
+        let previous = std::iter::once(&f64::NAN).chain(e);
+        Tilts {
+            by_period: previous.map(|&e| self.lattice.owed_tilt(e)).collect(),
+            log_constant: 0.0,
+            feedback: None,
+        }
+    }
+
+    /// Shows `take` the filtered law of each period of `e` from `first` on, made from its predicted
+    /// one, and the part of the residual's log density that the state does not touch.
+    fn filtered_laws(&self, e: &[f64], first: usize, mut take: impl FnMut(usize, &Reweighed, f64)) {
+        let mut tilts = self.owed_tilts(e);
+        let mut log_constants = vec![f64::NAN; e.len()];
+        for t in (first..e.len()).filter(|&t| !e[t].is_nan()) {
+            let lone = self.lattice.lone_tilt(e[t]);
+            tilts.by_period[t] += lone.tilt;
+            log_constants[t] = lone.log_constant;
+        }
+        tilts
+            .on(&self.lattice, e)
+            .weigh_history(&self.history, first..e.len(), |t, law| {
+                take(t, law, log_constants[t])
+            });
+    }
+
     /// From the predicted laws of `e`: the log density of each residual from period `first` on.
     pub fn log_predictives(&self, e: &[f64], first: usize) -> Vec<f64> {
-        let lattice = &self.lattice;
-        let log_means = |values: &[f64], tilts: &[f64]| {
-            Tilted {
-                lattice,
-                values,
-                tilts,
-            }
-            .log_mean_weights(&self.history, first..e.len())
-        };
-        let previous = std::iter::once(&f64::NAN).chain(e);
-        let owed: Vec<f64> = previous.map(|&e| lattice.owed_tilt(e)).collect();
-        let mut tilts = owed.clone();
-        let mut terms = vec![f64::NAN; e.len() - first];
-        for t in (first..e.len()).filter(|&t| !e[t].is_nan()) {
-            let lone = lattice.lone_tilt(e[t]);
-            tilts[t] += lone.by_period[0];
-            terms[t - first] = lone.log_constant;
-        }
-        stats::add_scaled(&mut terms, 1.0, &log_means(e, &tilts));
-        if owed.iter().any(|&tilt| tilt != 0.0) {
-            stats::add_scaled(&mut terms, -1.0, &log_means(&[], &owed));
+        let mut terms = Vec::with_capacity(e.len() - first);
+        self.filtered_laws(e, first, |_, law, log_constant| {
+            terms.push(log_constant + law.log_mean_weight)
+        });
+        let owed = self.owed_tilts(e);
+        if owed.by_period.iter().any(|&tilt| tilt != 0.0) {
+            owed.on(&self.lattice, &[])
+                .weigh_history(&self.history, first..e.len(), |t, law| {
+                    terms[t - first] -= law.log_mean_weight
+                });
         }
         terms
+    }
+
+    /// From the predicted laws of `e`: one draw of each period's filtered variance for each of the
+    /// rising `shares` of its law. They go share by share.
+    pub fn draw_filtered(&self, e: &[f64], shares: &[f64], rng: &mut Rng, draws: &mut [f64]) {
+        self.filtered_laws(e, 0, |t, law, _| {
+            let mut at = 0;
+            let mut below = 0.0;
+            for (share, draws) in shares.iter().zip(draws.chunks_mut(e.len())) {
+                let target = share * law.total;
+                while at + 1 < law.weights.len() && below + law.weights[at] < target {
+                    below += law.weights[at];
+                    at += 1;
+                }
+                let fraction = ((target - below) / law.weights[at]).min(1.0) - 0.5;
+                draws[t] = self.lattice.filtered_variance(
+                    self.history.site(law.first + at),
+                    fraction,
+                    e[t],
+                    rng,
+                );
+            }
+        });
     }
 
     /// The law of a period's residual: one component for each site of its predicted law.

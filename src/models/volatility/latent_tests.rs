@@ -5,13 +5,13 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::gamma::Gamma;
-use super::inverse_gamma::{InverseGamma, series};
+use super::inverse_gamma::{InverseGamma, Leverage, series};
 use super::latent::{Latent, Resolved};
 use super::lognormal::Lognormal;
-use super::on_lattice::OnLattice;
+use super::on_lattice::{OnLattice, Twin};
 use super::process::{Fitted, Process};
 use crate::error::Evaluated;
-use crate::filter::lattice::{self, Keep, Tilted};
+use crate::filter::lattice::{self, Keep};
 use crate::models::{PathSource, Pilots};
 use crate::numeric::distribution::{Component, Distribution};
 use crate::numeric::random;
@@ -153,10 +153,11 @@ impl Dense {
     }
 }
 
-const SHORT: [f64; 9] = [0.4, -1.3, f64::NAN, 0.0, 2.9, -0.2, 0.01, 0.7, -0.5];
+/// With a gap, a zero and an outlier.
+pub const SHORT: [f64; 9] = [0.4, -1.3, f64::NAN, 0.0, 2.9, -0.2, 0.01, 0.7, -0.5];
 
 fn assert_matches<L: Latent>(own: &[f64], dense: &Dense) {
-    let process = OnLattice::<L>::new(None);
+    let process = OnLattice::<L>::new(Default::default());
     let exact = dense.log_likelihood(&SHORT);
     assert_close(
         process.log_likelihood(own, &SHORT).unwrap(),
@@ -165,7 +166,7 @@ fn assert_matches<L: Latent>(own: &[f64], dense: &Dense) {
         "log-likelihood",
     );
     assert_close(
-        on_finer_lattice::<L>(own, &SHORT).unwrap(),
+        on_finer_lattice::<L>(Default::default(), own, &SHORT).unwrap(),
         exact,
         1e-7,
         "portable",
@@ -261,7 +262,7 @@ pub fn between(rng: &mut Rng, low: f64, high: f64) -> f64 {
 /// Returns with clustering, and by chance a crash, a change of regime, zeros and gaps.
 pub fn awkward_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
     let own = [0.0, 1.0 - between(rng, 0.02, 0.5), between(rng, 0.02, 0.3)];
-    let mut e: Vec<f64> = OnLattice::<Lognormal>::new(None)
+    let mut e: Vec<f64> = OnLattice::<Lognormal>::new(Default::default())
         .simulate(&own, periods, rng)
         .unwrap()
         .iter()
@@ -283,53 +284,69 @@ pub fn awkward_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
     e
 }
 
-/// Compares the lattice with a twin over seeded cases. A few may be beyond the twin.
+/// Compares the lattice with a twin over seeded cases. A few may be beyond the twin. Returns the share
+/// of the others that the lattice has refused.
 ///
 /// `TRACTABLE_CASES` asks for more cases.
-fn assert_agree<L: Latent>(
+#[must_use]
+pub fn refused_share<L: Latent>(
+    variant: L::Variant,
     cases: u64,
     parameters: fn(&mut Rng) -> Vec<f64>,
-    twin: fn(&[f64], &[f64]) -> Evaluated<f64>,
-) {
+    twin: fn(L::Variant, &[f64], &[f64]) -> Evaluated<f64>,
+) -> f64 {
     let cases = std::env::var("TRACTABLE_CASES").map_or(cases, |cases| cases.parse().unwrap());
     let case = |seed: u64| {
         let mut rng = random::seeded(seed);
         let own = parameters(&mut rng);
         let e = awkward_returns(&mut rng, if seed % 10 == 9 { 1_000 } else { 150 });
-        let expected = twin(&own, &e).ok()?;
-        let fast = Resolved::<L>::new(&own, &e, 1.0, Keep::Nothing)
-            .map_or(f64::INFINITY, |pass| pass.log_likelihood);
-        Some(((fast - expected).abs(), seed, own))
+        let expected = twin(variant, &own, &e).ok()?;
+        let fast = Resolved::<L>::new(variant, &own, &e, 1.0, Keep::Nothing);
+        let error = fast.map(|pass| (pass.log_likelihood - expected).abs());
+        println!("seed {seed} at {own:.4?}: {error:?}");
+        Some(error.ok())
     };
-    let mut errors: Vec<_> = (0..cases).into_par_iter().filter_map(case).collect();
-    errors.sort_by(|(a, ..), (b, ..)| b.total_cmp(a));
-    let (worst, seed, own) = &errors[0];
-    let outcome = format!(
-        "{} of {cases} cases compared; the worst is {worst:e}, for seed {seed} at {own:?}",
-        errors.len()
-    );
-    println!("{outcome}");
+    let outcomes: Vec<Option<f64>> = (0..cases).into_par_iter().filter_map(case).collect();
+    let errors: Vec<f64> = outcomes.iter().flatten().copied().collect();
     assert!(
-        errors.len() as u64 * 10 >= cases * 9 && *worst < 1e-6,
-        "{outcome}"
+        outcomes.len() as u64 * 10 >= cases * 9,
+        "{} of {cases} cases compared",
+        outcomes.len()
     );
+    assert!(
+        errors.iter().all(|&error| error < 1e-6),
+        "the worst error is {:e}",
+        stats::max(errors.clone())
+    );
+    1.0 - errors.len() as f64 / outcomes.len() as f64
+}
+
+/// The same where the lattice must refuse none.
+pub fn assert_agree<L: Latent>(
+    variant: L::Variant,
+    cases: u64,
+    parameters: fn(&mut Rng) -> Vec<f64>,
+    twin: fn(L::Variant, &[f64], &[f64]) -> Evaluated<f64>,
+) {
+    assert_eq!(refused_share::<L>(variant, cases, parameters, twin), 0.0);
 }
 
 /// On much closer nodes, with nothing dropped that a number can hold.
-fn on_finer_lattice<L: Latent>(own: &[f64], e: &[f64]) -> Evaluated<f64> {
+pub fn on_finer_lattice<L: Latent>(variant: L::Variant, own: &[f64], e: &[f64]) -> Evaluated<f64> {
     let on = |fineness: f64| {
-        let model = L::new(own, e, fineness).ok()?;
+        let model = L::new(variant, own, e, fineness).ok()?;
         let tilts = model.tilts(e);
-        let tilted = Tilted {
-            lattice: &model,
-            values: e,
-            tilts: &tilts.by_period,
-        };
+        let tilted = tilts.on(&model, e);
         Some(lattice::filter_plainly(&model, &tilted, &tilted).ok()? + tilts.log_constant)
     };
     on(1.9)
         .or_else(|| on(4.0))
         .ok_or(crate::error::Unevaluable("beyond the twin"))
+}
+
+/// By the plain recursion over the counts.
+pub fn by_series(variant: Leverage, own: &[f64], e: &[f64]) -> Evaluated<f64> {
+    series::PlainSum { terms: None }.log_likelihood(variant, own, e)
 }
 
 #[test]
@@ -339,7 +356,7 @@ fn the_lattice_matches_the_series_over_random_parameters() {
         let n = between(rng, 0.3, 60.0);
         vec![(1.0 - rho * rho) / n * between(rng, 0.2, 5.0), rho, n]
     };
-    assert_agree::<InverseGamma>(40, parameters, series::log_likelihood);
+    assert_agree::<InverseGamma>(Default::default(), 40, parameters, by_series);
 }
 
 #[test]
@@ -351,7 +368,7 @@ fn the_lognormal_grid_matches_a_dense_one_over_random_parameters() {
             between(rng, 0.2, 0.7),
         ]
     };
-    assert_agree::<Lognormal>(12, parameters, |own, e| {
+    assert_agree::<Lognormal>(Default::default(), 12, parameters, |_, own, e| {
         Ok(Dense::lognormal(own, -20.0..14.0, 0.07).log_likelihood(e))
     });
 }
@@ -363,7 +380,12 @@ fn a_finer_inverse_gamma_lattice_agrees_at_extreme_parameters() {
         let n = between(rng, 0.2, 200.0);
         vec![(1.0 - rho * rho) / n * between(rng, 0.3, 3.0), rho, n]
     };
-    assert_agree::<InverseGamma>(120, parameters, on_finer_lattice::<InverseGamma>);
+    assert_agree::<InverseGamma>(
+        Default::default(),
+        120,
+        parameters,
+        on_finer_lattice::<InverseGamma>,
+    );
 }
 
 #[test]
@@ -375,7 +397,12 @@ fn a_finer_lognormal_grid_agrees_at_extreme_parameters() {
             between(rng, 0.03, 2.0),
         ]
     };
-    assert_agree::<Lognormal>(120, parameters, on_finer_lattice::<Lognormal>);
+    assert_agree::<Lognormal>(
+        Default::default(),
+        120,
+        parameters,
+        on_finer_lattice::<Lognormal>,
+    );
 }
 
 #[test]
@@ -390,5 +417,10 @@ fn a_finer_gamma_lattice_agrees_at_extreme_parameters() {
             0.2 * random::normal(rng),
         ]
     };
-    assert_agree::<Gamma>(150, parameters, on_finer_lattice::<Gamma>);
+    assert_agree::<Gamma>(
+        Default::default(),
+        150,
+        parameters,
+        on_finer_lattice::<Gamma>,
+    );
 }

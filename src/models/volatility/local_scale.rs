@@ -7,9 +7,11 @@
 //!
 //! A missing period leaves the precision where it is.
 
-use super::process::{Predictions, Process, ProcessOptions, Shock, fill_residuals, observations};
+use super::process::{
+    Fitted, Predictions, Process, ProcessOptions, Shock, fill_residuals, observations,
+};
 use super::with_mean;
-use crate::error::{Evaluated, Result, Unevaluable};
+use crate::error::{Evaluated, Result, Setup, Unevaluable};
 use crate::models::mean::Scale;
 use crate::models::options::options;
 use crate::models::{Aim, Derived, Future, Kind, Law, Outlook, PathSource};
@@ -36,8 +38,8 @@ options! {
 impl ProcessOptions for LocalScale {
     type Process = Self;
 
-    fn process(&self, _: &Dataset, _: Aim) -> Self {
-        Self {}
+    fn process(&self, _: &Dataset, _: Aim) -> Setup<Self> {
+        Ok(Self {})
     }
 }
 
@@ -153,6 +155,25 @@ impl Process for LocalScale {
                 path[t] = 1.0 / precision;
             }
         }))
+    }
+
+    fn draw_filtered(
+        &self,
+        point: &Fitted,
+        _: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let parameters = ScaleParameters::of(point.own);
+        let sums = parameters.sums(&point.e)?;
+        for path in draws.chunks_mut(point.e.len()) {
+            for ((variance, e), sum) in path.iter_mut().zip(&point.e).zip(&sums) {
+                let square = if e.is_nan() { 0.0 } else { e * e };
+                let df = parameters.nu + f64::from(!e.is_nan());
+                *variance = (sum + square) / (2.0 * random::gamma(rng, df / 2.0));
+            }
+        }
+        Ok(())
     }
 
     fn outlook(

@@ -10,8 +10,11 @@ mod lanes_tests;
 mod latent;
 #[cfg(test)]
 mod latent_tests;
+#[cfg(test)]
+mod leverage_tests;
 pub mod local_scale;
 pub mod lognormal;
+mod model;
 #[cfg(test)]
 mod observation_driven_tests;
 mod on_lattice;

@@ -77,3 +77,61 @@ fn local_scale_matches_an_average_over_its_latent_precisions() {
     );
     assert_mean((0..400_000).map(density), exact.exp(), "likelihood");
 }
+
+/// Hansen's density as he writes it.
+fn hansen(z: f64, nu: f64, skew: f64) -> f64 {
+    use statrs::function::gamma::gamma;
+    let c = gamma((nu + 1.0) / 2.0) / gamma(nu / 2.0) / (std::f64::consts::PI * (nu - 2.0)).sqrt();
+    let a = 4.0 * skew * c * (nu - 2.0) / (nu - 1.0);
+    let b = (1.0 + 3.0 * skew * skew - a * a).sqrt();
+    let side = if z < -a / b { 1.0 - skew } else { 1.0 + skew };
+    b * c * (1.0 + ((b * z + a) / side).powi(2) / (nu - 2.0)).powf(-(nu + 1.0) / 2.0)
+}
+
+#[test]
+fn skewed_garch_and_egarch_match_their_textbook_recursions() {
+    let [omega, alpha, beta, gamma, nu, skew] = [0.2, 0.25, 0.7, -0.15, 5.5, -0.3];
+    let mean = |of: &dyn Fn(f64) -> f64| -> f64 {
+        let term = |v: f64| 1e-4 * v.cosh() * hansen(v.sinh(), nu, skew) * of(v.sinh());
+        (-100_000..100_000)
+            .map(|i| term(1e-4 * (f64::from(i) + 0.5)))
+            .sum()
+    };
+    let recursion = |first: f64, next: &dyn Fn(f64, Option<f64>) -> f64| {
+        let mut variance = first;
+        let mut total = 0.0;
+        for e in RETURNS {
+            let z = (!e.is_nan()).then(|| e / variance.sqrt());
+            total += z.map_or(0.0, |z| hansen(z, nu, skew).ln() - variance.ln() / 2.0);
+            variance = next(variance, z);
+        }
+        total
+    };
+    let mean_square = stats::mean_square(&stats::present(&RETURNS));
+    let options = json!({"asymmetric": "signed", "errors": "skew-t", "initial_variance": "presample", "intercept": false});
+    let theta = [omega, alpha, beta, gamma, nu, skew];
+
+    let news = |z: f64| alpha * z * z + gamma * z.min(0.0).powi(2);
+    let first = omega + (alpha + gamma / 2.0 + beta) * mean_square;
+    let expected = recursion(first, &|variance, z| {
+        omega + (beta + z.map_or_else(|| mean(&news), news)) * variance
+    });
+    assert_close(
+        log_likelihood(&super::garch::KIND, options.clone(), &theta),
+        expected,
+        1e-8,
+        "garch",
+    );
+
+    let news = |z: f64| alpha * (z.abs() - std::f64::consts::FRAC_2_PI.sqrt()) + gamma * z;
+    let next = |variance: f64, z: Option<f64>| {
+        (omega + z.map_or_else(|| mean(&news), news) + beta * variance.ln()).exp()
+    };
+    let expected = recursion((omega + beta * mean_square.ln()).exp(), &next);
+    assert_close(
+        log_likelihood(&super::garch::exponential::KIND, options, &theta),
+        expected,
+        1e-8,
+        "egarch",
+    );
+}

@@ -3,12 +3,13 @@
 use super::guided::{self, LatentLanes};
 use super::latent::{Latent, Resolved};
 use super::process::{
-    Fitted, InLanes, Predictions, Process, ProcessSmoothers, Shock, Spikes, fill_residuals,
+    self, Fitted, InLanes, Predictions, Process, ProcessSmoothers, Shock, Spikes, fill_residuals,
 };
 use crate::error::{Evaluated, Result};
 use crate::filter::lattice::{self, Keep};
 use crate::models::mean::Scale;
-use crate::models::{Derived, Future, Law, Outlook, PathSource, Pilots};
+use crate::models::{Derived, Future, Law, Omission, Outlook, PathSource, Pilots};
+use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::{self, Rng};
 use crate::parameter::Parameter;
 
@@ -24,71 +25,133 @@ fn continuation<L: Latent>(
     rng: &mut Rng,
 ) -> impl Iterator<Item = Shock> {
     std::iter::repeat_with(move || {
-        let shock = Shock {
-            residual: model.residual(variance, rng),
-            variance,
-        };
-        variance = model.next_variance(variance, rng);
-        shock
+        let step = model.step(variance, rng);
+        Shock {
+            residual: step.residual,
+            variance: std::mem::replace(&mut variance, step.next_variance),
+        }
     })
 }
 
 /// Another route to the log-likelihood, from the parameters and the residuals.
-pub type Twin = fn(&[f64], &[f64]) -> Evaluated<f64>;
+pub trait Twin<L: Latent>: Send + Sync {
+    fn log_likelihood(&self, variant: L::Variant, own: &[f64], e: &[f64]) -> Evaluated<f64>;
+
+    /// The last term of its series, if that stops short on purpose.
+    fn terms(&self) -> Option<usize>;
+}
 
 /// A [`Latent`] model as a residual process.
-pub struct OnLattice<L> {
-    twin: Option<Twin>,
+pub struct OnLattice<L: Latent> {
+    variant: L::Variant,
+    twin: Option<Box<dyn Twin<L>>>,
     spikes: Option<&'static dyn Spikes>,
     lanes: LatentLanes<L>,
 }
 
-impl<L> OnLattice<L> {
-    /// With a `twin`, that gives the likelihood and the lattice does all the rest.
-    pub fn new(twin: Option<Twin>) -> Self {
+impl<L: Latent> OnLattice<L> {
+    /// With the lattice for everything.
+    pub fn new(variant: L::Variant) -> Self {
         Self {
-            twin,
+            variant,
+            twin: None,
             spikes: None,
-            lanes: LatentLanes::new(),
+            lanes: LatentLanes { variant },
+        }
+    }
+
+    /// The `twin` gives the likelihood, and the lattice does all the rest.
+    pub fn with_twin(self, twin: impl Twin<L> + 'static) -> Self {
+        Self {
+            twin: Some(Box::new(twin)),
+            ..self
         }
     }
 
     /// For a model that can have these `spikes`.
-    pub fn with_spikes(spikes: &'static dyn Spikes) -> Self {
+    pub fn with_spikes(self, spikes: &'static dyn Spikes) -> Self {
         Self {
             spikes: Some(spikes),
-            ..Self::new(None)
+            ..self
         }
+    }
+
+    fn resolved(
+        &self,
+        own: &[f64],
+        e: &[f64],
+        fineness: f64,
+        keep: Keep,
+    ) -> Evaluated<Resolved<L>> {
+        Resolved::new(self.variant, own, e, fineness, keep)
     }
 }
 
 impl<L: Latent> Process for OnLattice<L> {
     fn parameters(&self, scale: Scale) -> Vec<Parameter> {
-        L::parameters(scale)
+        L::parameters(self.variant, scale)
     }
 
     fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64> {
-        match self.twin {
-            Some(twin) => twin(own, e),
-            None => Ok(Resolved::<L>::new(own, e, 1.0, Keep::Nothing)?.log_likelihood),
+        match &self.twin {
+            Some(twin) => twin.log_likelihood(self.variant, own, e),
+            None => Ok(self.resolved(own, e, 1.0, Keep::Nothing)?.log_likelihood),
         }
     }
 
+    fn omission(&self, own: &[f64], e: &[f64]) -> Option<Omission> {
+        let terms = self.twin.as_ref()?.terms()?;
+        let whole = self
+            .resolved(own, e, 1.0, Keep::Nothing)
+            .ok()?
+            .log_likelihood;
+        Some(Omission {
+            terms,
+            log_likelihood: whole - self.log_likelihood(own, e).ok()?,
+        })
+    }
+
     fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>> {
-        let resolved = Resolved::<L>::new(own, e, PREDICTION_FINENESS, Keep::Predicted)?;
+        let resolved = self.resolved(own, e, PREDICTION_FINENESS, Keep::Predicted)?;
         Ok(Box::new(move |period| resolved.prediction(e, period)))
     }
 
     fn log_predictives(&self, own: &[f64], e: &[f64], first: usize) -> Evaluated<Vec<f64>> {
-        Ok(Resolved::<L>::new(own, e, 1.0, Keep::Predicted)?.log_predictives(e, first))
+        Ok(self
+            .resolved(own, e, 1.0, Keep::Predicted)?
+            .log_predictives(e, first))
     }
 
     fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>> {
-        Ok(Resolved::<L>::new(own, &e, L::PATH_FINENESS, Keep::Filtered)?.into_smoother(e))
+        Ok(self
+            .resolved(own, &e, L::PATH_FINENESS, Keep::Filtered)?
+            .into_smoother(e))
+    }
+
+    fn draw_filtered(
+        &self,
+        point: &Fitted,
+        shares: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let resolved = self.resolved(point.own, &point.e, PREDICTION_FINENESS, Keep::Predicted)?;
+        resolved.draw_filtered(&point.e, shares, rng, draws);
+        Ok(())
+    }
+
+    fn filtered_variance(&self, law: &Mixture, e: f64) -> f64 {
+        process::mean_given(law, e, |part: &Component| {
+            if L::FIXES_VARIANCE {
+                part.variance()
+            } else {
+                process::variance_given(part, e)
+            }
+        })
     }
 
     fn guided_smoothers(&self, pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers> {
-        guided::smoothers::<L>(pilots)
+        guided::smoothers::<L>(self.variant, pilots)
     }
 
     fn in_lanes(&self) -> Option<&dyn InLanes> {
@@ -112,7 +175,14 @@ impl<L: Latent> Process for OnLattice<L> {
         future: &Future,
     ) -> Result<Outlook<'static>> {
         let extended = [e, &vec![f64::NAN; centres.len().max(1)]].concat();
-        let resolved = Resolved::<L>::new(own, &extended, PREDICTION_FINENESS, Keep::Predicted)?;
+        let resolved = Resolved::<L>::with_future(
+            self.variant,
+            own,
+            &extended,
+            e.len(),
+            PREDICTION_FINENESS,
+            Keep::Predicted,
+        )?;
         let mut laws = Vec::new();
         for (step, &centre) in centres.iter().enumerate() {
             let law: Law = Box::new(
@@ -144,21 +214,21 @@ impl<L: Latent> Process for OnLattice<L> {
     }
 
     fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>> {
-        let model = L::new(own, &[], 1.0)?;
+        let model = L::new(self.variant, own, &[], 1.0)?;
         Ok(continuation(&model, model.first_variance(rng), rng)
             .take(periods)
             .collect())
     }
 
     fn derived(&self, own: &[f64]) -> Vec<Derived> {
-        L::derived(own)
+        L::derived(self.variant, own)
     }
 
     fn smoother_bytes(&self) -> usize {
         SMOOTHER_WINDOW * lattice::LANES * size_of::<f64>()
     }
 
-    fn doubt(&self, own: &[f64]) -> Option<&'static str> {
-        L::doubt(own)
+    fn doubt(&self, point: &Fitted) -> Option<&'static str> {
+        L::doubt(point.own)
     }
 }

@@ -1,9 +1,9 @@
 //! The law of the residuals of a volatility model, which is all that a new one has to supply.
 
-use crate::error::{Evaluated, Result};
+use crate::error::{Evaluated, Result, Setup};
 use crate::models::mean::{Residuals, Scale};
 use crate::models::options::Options;
-use crate::models::{Aim, Derived, Future, Outlook, PathSource, Pilots, Shortcut};
+use crate::models::{Aim, Derived, Future, Omission, Outlook, PathSource, Pilots, Shortcut};
 use crate::numeric::distribution::{Component, Distribution, Mixture};
 use crate::numeric::random::Rng;
 use crate::numeric::{stats, vector};
@@ -32,7 +32,7 @@ pub trait ProcessOptions: Options + Clone + Send + Sync {
     type Process: Process + 'static;
 
     /// The process that they describe.
-    fn process(&self, data: &Dataset, aim: Aim) -> Self::Process;
+    fn process(&self, data: &Dataset, aim: Aim) -> Setup<Self::Process>;
 
     /// Sets any option whose default would look at the whole sample, from the residual `variance` of
     /// other data.
@@ -95,6 +95,11 @@ pub trait Process: Send + Sync {
 
     fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64>;
 
+    /// What that leaves out on purpose, if anything.
+    fn omission(&self, _own: &[f64], _e: &[f64]) -> Option<Omission> {
+        None
+    }
+
     fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>>;
 
     /// The log density of each residual from period `first` on, given those before it.
@@ -112,6 +117,27 @@ pub trait Process: Send + Sync {
 
     /// Exact joint draws of the variances given `e`.
     fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>>;
+
+    /// Whether the past fixes each variance, so that later data say no more about it.
+    fn is_observation_driven(&self) -> bool {
+        false
+    }
+
+    /// As [`crate::models::Model::draw_filtered`]. The default suits a process that is driven by its
+    /// observations.
+    fn draw_filtered(
+        &self,
+        point: &Fitted,
+        _shares: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let smoother = self.smoother(point.own, point.e.clone())?;
+        for path in draws.chunks_mut(point.e.len()) {
+            smoother(rng, path);
+        }
+        Ok(())
+    }
 
     /// Smoothers that are as exact, and quicker for having seen the `pilots`.
     fn guided_smoothers(&self, _pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers> {
@@ -145,16 +171,7 @@ pub trait Process: Send + Sync {
     /// The mean of the variance after seeing `e`, where each component is normal given the
     /// variance.
     fn filtered_variance(&self, law: &Mixture, e: f64) -> f64 {
-        let log_weight = |part: &Component| {
-            part.weight.ln() + if e.is_nan() { 0.0 } else { part.log_density(e) }
-        };
-        let logs: Vec<f64> = law.components.iter().map(log_weight).collect();
-        let total = stats::log_sum_exp(&logs);
-        law.components
-            .iter()
-            .zip(logs)
-            .map(|(part, log)| (log - total).exp() * variance_given(part, e))
-            .sum()
+        mean_given(law, e, |part| variance_given(part, e))
     }
 
     /// About how many bytes a smoother holds for each period: by default, the residual and its
@@ -163,8 +180,8 @@ pub trait Process: Send + Sync {
         2 * size_of::<f64>()
     }
 
-    /// A warning about a posterior whose mean is `own`.
-    fn doubt(&self, _own: &[f64]) -> Option<&'static str> {
+    /// A warning about a posterior whose mean is this point.
+    fn doubt(&self, _point: &Fitted) -> Option<&'static str> {
         None
     }
 
@@ -174,8 +191,20 @@ pub trait Process: Send + Sync {
     }
 }
 
+/// The mean `of` something over the components of a law, after seeing `e`.
+pub fn mean_given(law: &Mixture, e: f64, of: impl Fn(&Component) -> f64) -> f64 {
+    let log_weight =
+        |part: &Component| part.weight.ln() + if e.is_nan() { 0.0 } else { part.log_density(e) };
+    let logs: Vec<f64> = law.components.iter().map(log_weight).collect();
+    let total = stats::log_sum_exp(&logs);
+    let terms = law.components.iter().zip(logs);
+    terms
+        .map(|(part, log)| (log - total).exp() * of(part))
+        .sum()
+}
+
 /// The mean of the inverse-gamma variance behind a Student t component, after seeing `e`.
-fn variance_given(part: &Component, e: f64) -> f64 {
+pub fn variance_given(part: &Component, e: f64) -> f64 {
     if e.is_nan() || part.df.is_infinite() {
         part.variance()
     } else if part.df > 1.0 {

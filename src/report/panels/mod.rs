@@ -2,6 +2,7 @@
 
 pub mod chains;
 pub mod histogram;
+pub mod news;
 pub mod outlook;
 pub mod residuals;
 pub mod states;

@@ -62,6 +62,10 @@ impl Tabulator<'_> {
                 Some(time),
                 targets.clone().map(|_| problem.data.len() - 1),
             ),
+            // Without any observation, the forecast starts from the beginning.
+            None if problem.observations == 0 => {
+                frame.with_integers("origin", targets.clone().map(|_| 0))
+            }
             None => frame.with_integers("origin", targets.clone().map(|_| problem.periods)),
         };
         frame

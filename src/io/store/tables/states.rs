@@ -42,8 +42,8 @@ pub fn residuals(problem: &Problem, one_step: &OneStep) -> Frame {
     .with_rows(["log_predictive", "pit", "pearson", "deviance"], values)
 }
 
-/// `states.parquet`, from the smoothed `bands` and the filtered means.
-pub fn states(problem: &Problem, bands: Vec<Band>, one_step: OneStep) -> Frame {
+/// `states.parquet`, from the smoothed `bands`, the `filtered` ones and the filtered means.
+pub fn states(problem: &Problem, bands: &[Band], filtered: &[Band], one_step: OneStep) -> Frame {
     let names = problem.state_names();
     let rows = 0..bands.len();
     let frame = Frame::default().with_texts(
@@ -53,6 +53,12 @@ pub fn states(problem: &Problem, bands: Vec<Band>, one_step: OneStep) -> Frame {
     periods(frame, problem, rows.map(|row| row % problem.periods))
         .with_rows(Band::NAMES, bands.iter().map(Band::values))
         .with_floats("filtered_mean", one_step.filtered)
+        .with_rows(
+            ["filtered_sd", "filtered_lower", "filtered_upper"],
+            filtered
+                .iter()
+                .map(|band| [band.sd, band.lower, band.upper]),
+        )
 }
 
 fn path_rows(fit: &Fit, names: &[String], group: &PathGroup) -> Frame {

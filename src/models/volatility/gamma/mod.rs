@@ -14,18 +14,18 @@ mod spikes;
 use std::f64::consts::{LN_2, TAU};
 
 use self::bessel::NoncentralChi;
-use super::latent::{self, Latent, Tilts};
+use super::latent::{self, Latent, LoneTilt, Step, Tilts};
 use super::on_lattice::OnLattice;
-use super::process::{ProcessOptions, long_run};
+use super::process::{ProcessOptions, long_run, observations};
 use super::with_mean;
-use crate::error::{Evaluated, Unevaluable};
+use crate::error::{Evaluated, Setup, Unevaluable};
 use crate::filter::lattice::{LANES, Lattice, Tile, Tiltable, Weighing, destinations, origins};
 use crate::models::mean::Scale;
 use crate::models::options::options;
 use crate::models::{Aim, Derived, Kind};
 use crate::numeric::distribution::Component;
 use crate::numeric::random::{self, Rng};
-use crate::numeric::special::{gamma_reach, ln_gamma};
+use crate::numeric::special::{LN_2PI, gamma_reach, ln_gamma};
 use crate::numeric::{stats, vector};
 use crate::parameter::{Parameter, Prior, Range, leading};
 use crate::series::Dataset;
@@ -45,8 +45,8 @@ options! {
 impl ProcessOptions for GammaOptions {
     type Process = OnLattice<Gamma>;
 
-    fn process(&self, _: &Dataset, _: Aim) -> Self::Process {
-        OnLattice::with_spikes(&spikes::GivenCounts)
+    fn process(&self, _: &Dataset, _: Aim) -> Setup<Self::Process> {
+        Ok(OnLattice::new(()).with_spikes(&spikes::GivenCounts))
     }
 }
 
@@ -234,10 +234,12 @@ impl Tiltable for Gamma {
 }
 
 impl Latent for Gamma {
+    type Variant = ();
+
     /// Given both its counts a state has a quarter of the variance of one move.
     const PATH_FINENESS: f64 = 1.5;
 
-    fn parameters(scale: Scale) -> Vec<Parameter> {
+    fn parameters((): (), scale: Scale) -> Vec<Parameter> {
         let nu = [2.0, 1.0, 4.0];
         let phi = [0.93, 0.97, 0.5];
         let c = [0, 1, 2].map(|start| scale.variance * (1.0 - phi[start]) / nu[start]);
@@ -264,12 +266,12 @@ impl Latent for Gamma {
         ]
     }
 
-    fn derived(own: &[f64]) -> Vec<Derived> {
+    fn derived((): (), own: &[f64]) -> Vec<Derived> {
         let [nu, c, phi] = leading(own);
         long_run(phi, nu * c / (1.0 - phi))
     }
 
-    fn new(own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self> {
+    fn new((): (), own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self> {
         let [nu, c, phi, skew] = leading(own);
         let smallest = least_size(e);
         if nu <= SPIKY_NU && (e.contains(&0.0) || smallest * smallest < ROUNDED_ZERO * c) {
@@ -311,12 +313,18 @@ impl Latent for Gamma {
     }
 
     fn tilts(&self, e: &[f64]) -> Tilts {
-        let mut tilts = Tilts::normal(e, 1.0);
-        tilts.log_constant += self.skew * stats::sum_of(e, |e| if e.is_nan() { 0.0 } else { e });
-        tilts
+        let total = stats::sum_of(e, |e| if e.is_nan() { 0.0 } else { e });
+        Tilts::of_squares(e, -0.5, self.skew * total - observations(e) * LN_2PI / 2.0)
     }
 
-    fn likeness(own: &[f64]) -> f64 {
+    fn lone_tilt(&self, e: f64) -> LoneTilt {
+        LoneTilt {
+            tilt: -0.5 * e * e,
+            log_constant: self.skew * e - LN_2PI / 2.0,
+        }
+    }
+
+    fn likeness((): (), own: &[f64]) -> f64 {
         let [_, c] = leading(own);
         c
     }
@@ -345,13 +353,21 @@ impl Latent for Gamma {
         self.variance(site)
     }
 
+    fn filtered_variance(&self, site: &Radius, fraction: f64, _: f64, _: &mut Rng) -> f64 {
+        self.variance(site) * (2.0 * fraction * site.spacing / site.r).exp()
+    }
+
     fn first_variance(&self, rng: &mut Rng) -> f64 {
         self.c / (1.0 - self.phi) * random::gamma(rng, self.nu)
     }
 
-    fn next_variance(&self, variance: f64, rng: &mut Rng) -> f64 {
+    fn step(&self, variance: f64, rng: &mut Rng) -> Step {
+        let residual = self.skew * variance + variance.sqrt() * random::normal(rng);
         let count = random::poisson(rng, self.phi * variance / self.c);
-        self.c * random::gamma(rng, self.nu + count)
+        Step {
+            residual,
+            next_variance: self.c * random::gamma(rng, self.nu + count),
+        }
     }
 
     fn doubt(own: &[f64]) -> Option<&'static str> {
@@ -361,9 +377,5 @@ impl Latent for Gamma {
              the deviance is unsteady. The volatility varies more than gamma-sv allows; try \
              inverse-gamma-sv or lognormal-sv",
         )
-    }
-
-    fn residual(&self, variance: f64, rng: &mut Rng) -> f64 {
-        self.skew * variance + variance.sqrt() * random::normal(rng)
     }
 }

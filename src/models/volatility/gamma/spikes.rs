@@ -23,7 +23,7 @@ impl Spikes for GivenCounts {
     fn separate(&self, own: &[f64], e: &[f64], rng: &mut Rng) -> Evaluated<VarianceSource> {
         let Resolved {
             lattice, history, ..
-        } = Resolved::<Gamma>::new(own, e, Gamma::PATH_FINENESS, Keep::Filtered)?;
+        } = Resolved::<Gamma>::new((), own, e, Gamma::PATH_FINENESS, Keep::Filtered)?;
         let mut shapes = vec![0.0; e.len()];
         lattice.draw_shapes(&history.draw(rng), rng, &mut shapes);
         Ok(Box::new(move |skew, e, rng| {

@@ -1,120 +1,54 @@
-//! The GARCH variance at given parameters: one step of it, and its exact moments.
+//! A variance that the past fixes, at given parameters.
 
-use crate::models::EvenMoments;
+use super::shocks::Shocks;
+
 use crate::models::volatility::process::Shock;
-use crate::numeric::distribution::Component;
-use crate::numeric::random::{self, Rng};
+use crate::models::{Derived, EvenMoments};
+use crate::numeric::quadrature::Abscissa;
+use crate::numeric::random::Rng;
 
-/// E X^0 to E X^4.
-type Powers = [f64; 5];
+/// How each residual sets the next variance.
+pub trait Dynamics: Copy + Send + Sync + 'static {
+    fn shocks(&self) -> &Shocks;
 
-/// The powers of `constant` + X, from those of X.
-fn plus(constant: f64, of: Powers) -> Powers {
-    const BINOMIAL: [Powers; 5] = [
-        [1., 0., 0., 0., 0.],
-        [1., 1., 0., 0., 0.],
-        [1., 2., 1., 0., 0.],
-        [1., 3., 3., 1., 0.],
-        [1., 4., 6., 4., 1.],
-    ];
-    std::array::from_fn(|m| {
-        (0..=m)
-            .map(|k| BINOMIAL[m][k] * constant.powi((m - k) as i32) * of[k])
-            .sum()
-    })
-}
+    /// Fills `variances` with those that follow the first. A missing residual moves the variance, or
+    /// its logarithm, to its conditional mean.
+    fn run(&self, e: &[f64], variances: &mut [f64]);
 
-/// The parameters, with infinite `df` for normal shocks.
-#[derive(Clone, Copy, Debug)]
-pub struct Parameters {
-    pub omega: f64,
-    pub alpha: f64,
-    pub beta: f64,
-    pub gamma: f64,
-    pub df: f64,
-}
+    /// The log of the variance after one that has this standard deviation and logarithm, and a shock.
+    fn log_next(&self, sd: f64, log_variance: f64, shock: f64) -> f64;
 
-impl Parameters {
-    /// The share of the variance that is expected to remain a period later.
-    pub fn persistence(&self) -> f64 {
-        self.alpha + self.gamma / 2.0 + self.beta
+    /// A rule that integrates smooth functions of that over the shock.
+    fn rule(&self) -> Vec<Abscissa>;
+
+    /// The first variance, if the period before had this variance and an ordinary shock.
+    fn after_presample(&self, variance: f64) -> f64;
+
+    /// A variance at which a simulation can start. It is not positive and finite if there is none.
+    fn usual_variance(&self) -> f64;
+
+    /// Whether a residual two or more periods ahead has any moments.
+    fn keeps_moments(&self) -> bool {
+        true
     }
 
-    /// The long-run mean of the variance. It is negative or infinite where there is none.
-    pub fn mean_variance(&self) -> f64 {
-        self.omega / (1.0 - self.persistence())
+    /// The residual's moments by horizon, if they have a closed form.
+    fn even_moments(&self, _next_variance: f64, _horizon: usize) -> Vec<EvenMoments> {
+        Vec::new()
     }
 
-    /// The weights on a squared shock, for a rise and for a fall, which are equally likely.
-    pub fn weights(&self) -> [f64; 2] {
-        [self.alpha, self.alpha + self.gamma]
-    }
-
-    /// The variance after the residual `e`, or its conditional mean if that is missing.
-    #[inline(always)]
-    pub fn next(&self, variance: f64, e: f64) -> f64 {
-        let news = (self.alpha + self.gamma * f64::from(e < 0.0)) * e * e;
-        let added = if e.is_nan() {
-            self.omega
-        } else {
-            self.omega + news
-        };
-        let kept = if e.is_nan() {
-            self.persistence()
-        } else {
-            self.beta
-        };
-        added + kept * variance
-    }
-
-    /// The squared scale of a shock of variance one.
-    pub fn squared_scale(&self) -> f64 {
-        1.0 - 2.0 / self.df
-    }
-
-    /// The law of a residual with this variance.
-    pub fn component(&self, variance: f64) -> Component {
-        Component::student(0.0, (variance * self.squared_scale()).sqrt(), self.df)
-    }
+    /// Functions of the parameters that users quote.
+    fn derived(&self) -> Vec<Derived>;
 
     /// An endless run of periods, from one with this variance.
-    pub fn continuation(self, mut variance: f64, rng: &mut Rng) -> impl Iterator<Item = Shock> {
+    fn continuation(self, variance: f64, rng: &mut Rng) -> impl Iterator<Item = Shock> {
+        let mut variances = [variance; 2];
         std::iter::repeat_with(move || {
-            let residual = (variance * self.squared_scale()).sqrt() * random::student(rng, self.df);
-            let shock = Shock { residual, variance };
-            variance = self.next(variance, residual);
-            shock
+            variances[0] = variances[1];
+            let [variance, _] = variances;
+            let residual = variance.sqrt() * self.shocks().draw(rng);
+            self.run(&[residual], &mut variances);
+            Shock { residual, variance }
         })
-    }
-
-    /// The powers of a squared shock. NaN where the tails are too heavy for one.
-    fn squared_shock(&self) -> Powers {
-        let factor = |i: f64| {
-            if self.df > 2.0 * i {
-                (2.0 * i - 1.0) * self.squared_scale() / (1.0 - 2.0 * i / self.df)
-            } else {
-                f64::NAN
-            }
-        };
-        std::array::from_fn(|m| (1..=m).map(|i| factor(i as f64)).product())
-    }
-
-    /// The residual's moments by horizon: the finite sums of the paper's Corollary 3.2.
-    pub fn even_moments(&self, next_variance: f64, horizon: usize) -> Vec<EvenMoments> {
-        let shock = self.squared_shock();
-        let weight = |m: usize| {
-            self.weights()
-                .iter()
-                .map(|a| a.powi(m as i32) / 2.0)
-                .sum::<f64>()
-        };
-        let growth = plus(self.beta, std::array::from_fn(|m| shock[m] * weight(m)));
-        let mut variance: Powers = std::array::from_fn(|m| next_variance.powi(m as i32));
-        let mut moments = Vec::with_capacity(horizon);
-        for _ in 0..horizon {
-            moments.push(std::array::from_fn(|m| variance[m + 1] * shock[m + 1]));
-            variance = plus(self.omega, std::array::from_fn(|m| variance[m] * growth[m]));
-        }
-        moments
     }
 }

@@ -1,4 +1,4 @@
-//! The GARCH likelihood with one parameter point in each lane.
+//! The GJR likelihood under symmetric shocks, with one parameter point in each lane.
 //!
 //! One point waits on its own recursion, and then takes two logarithms a period. Here the lanes fill
 //! that wait, and a run of periods shares one logarithm: that of the product of its terms.
@@ -9,18 +9,18 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::dynamics::Parameters;
+use super::gjr::Gjr;
 use crate::models::mean::{CHUNK, Residuals};
 use crate::numeric::precision::Precision;
-use crate::numeric::special::student_log_peak;
+
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 
 /// The periods that share a logarithm. Their product holds variances up to 10^9 times as large or
 /// as small as the typical one.
-const RUN: usize = 32;
+pub const RUN: usize = 32;
 /// With more degrees of freedom, the two logarithms would cancel too many digits.
-const MOST_DF: f64 = 1e5;
+pub const MOST_DF: f64 = 1e5;
 
 /// The recursion in all lanes, with variances in units of the typical one.
 struct LaneRecursion<S: Simd> {
@@ -41,7 +41,7 @@ struct LaneRecursion<S: Simd> {
 
 /// NaN where a product has left the normal numbers.
 #[inline(always)]
-fn checked_ln<S: Simd>(mut products: S::f64s) -> S::f64s {
+pub fn checked_ln<S: Simd>(mut products: S::f64s) -> S::f64s {
     for product in f64::lanes_mut::<S>(&mut products) {
         let is_normal = *product >= f64::MIN_POSITIVE;
         *product = vector::ln(if is_normal { *product } else { f64::NAN });
@@ -89,16 +89,16 @@ impl<S: Simd> LaneRecursion<S> {
 
 /// As many points as a vector has lanes, or fewer. All have normal shocks, or all Student t ones.
 pub struct GarchBatch<'a> {
-    pub points: &'a [Parameters],
-    /// The variance of the first period, if that is not the mean squared residual.
-    pub first: Option<f64>,
+    pub points: &'a [Gjr],
+    /// The variance of the first period, by point.
+    pub firsts: &'a [f64],
     pub residuals: &'a Residuals<'a>,
 }
 
 impl GarchBatch<'_> {
     #[inline(always)]
     fn is_student(&self) -> bool {
-        self.points[0].df.is_finite()
+        self.points[0].shocks.df.is_finite()
     }
 
     #[inline(always)]
@@ -108,12 +108,12 @@ impl GarchBatch<'_> {
         let each = |of: &dyn Fn(usize) -> f64| f64::by_lane::<S>(points.len(), of);
         let divisor = |i: usize| {
             if self.is_student() {
-                points[i].df - 2.0
+                points[i].shocks.df - 2.0
             } else {
                 1.0
             }
         };
-        let first = |i: usize| self.first.unwrap_or_else(|| self.residuals.mean_square(i));
+
         LaneRecursion {
             simd,
             omega: each(&|i| points[i].omega / unit),
@@ -122,23 +122,22 @@ impl GarchBatch<'_> {
             beta: each(&|i| points[i].beta),
             persistence: each(&|i| points[i].persistence()),
             misfit_weight: each(&|i| 1.0 / (unit * divisor(i))),
-            variance: each(&|i| first(i) / unit),
+            variance: each(&|i| self.firsts[i] / unit),
             log_variances: simd.splat_f64s(0.0),
             misfit: simd.splat_f64s(0.0),
         }
     }
 
     /// From the two sums of a point's recursion.
-    fn log_likelihood(&self, point: &Parameters, log_variances: f64, misfit: f64) -> Option<f64> {
+    fn log_likelihood(&self, point: &Gjr, log_variances: f64, misfit: f64) -> Option<f64> {
         let deviance = if self.is_student() {
-            (point.df + 1.0) * misfit - point.df * log_variances
+            (point.shocks.df + 1.0) * misfit - point.shocks.df * log_variances
         } else {
             misfit + log_variances
         };
-        let squared_scale = self.residuals.typical_variance * point.squared_scale();
-        let constant = student_log_peak(point.df) - squared_scale.ln() / 2.0;
+        let constant = point.shocks.log_peak() - self.residuals.typical_variance.ln() / 2.0;
         let value = self.residuals.observations as f64 * constant - deviance / 2.0;
-        let is_accurate = value.is_finite() && !(self.is_student() && point.df > MOST_DF);
+        let is_accurate = value.is_finite() && !(self.is_student() && point.shocks.df > MOST_DF);
         is_accurate.then_some(value)
     }
 }

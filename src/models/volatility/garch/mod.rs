@@ -1,4 +1,4 @@
-//! GARCH(1,1), with the asymmetry of Glosten, Jagannathan and Runkle (1993) and Student t shocks.
+//! GARCH(1,1), with the asymmetry of Glosten, Jagannathan and Runkle (1993).
 //!
 //! ```text
 //! e_t = σ_t ε_t,   σ²_{t+1} = omega + (alpha + gamma [e_t < 0]) e_t² + beta σ²_t
@@ -7,149 +7,104 @@
 //! The shocks have variance one, and σ²_1 is the mean of e². A missing period moves the variance to
 //! its conditional mean.
 
+mod driven;
 mod dynamics;
+pub mod exponential;
+mod gjr;
 mod lanes;
 mod recursion;
 mod series;
+mod shocks;
+mod standardised;
 #[cfg(test)]
 mod tests;
 
-use self::dynamics::Parameters;
-use super::process::{
-    InLanes, Predictions, Process, ProcessOptions, Shock, fill_residuals, long_run, observations,
-    sum_of_squares,
-};
+use serde::{Deserializer, Serialize, Serializer};
+use serde_json::Value;
+
+use self::driven::{Driven, Equation, Initial, boxed};
+use self::gjr::Gjr;
+use self::shocks::Errors;
+use super::process::ProcessOptions;
 use super::with_mean;
-use crate::error::{Evaluated, Result, Unevaluable};
+use crate::error::{Evaluated, Result, Setup, Unevaluable};
 use crate::models::mean::{Residuals, Scale};
-use crate::models::options::{choices, options, read};
-use crate::models::{
-    Aim, Derived, EvenMoments, Future, Kind, Law, Method, Outlook, PathSource, Shortcut,
-};
-use crate::numeric::distribution::{Distribution, Guide, Mixture};
-use crate::numeric::random::Rng;
-use crate::numeric::special::student_log_peak;
-use crate::numeric::{precision, stats, vector};
+use crate::models::options::{checked, options, read};
+use crate::models::{Aim, Kind, Law, Method, written};
+use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading};
 use crate::series::Dataset;
 
 /// Its entry in the list of models.
 pub static KIND: Kind = Kind {
-    showcase: r#"{"lags": 1, "asymmetric": true, "errors": "t"}"#,
+    showcase: r#"{"lags": 1, "asymmetric": true, "errors": "skew-t"}"#,
     forecast_methods: &[Method::Recursion, Method::Series],
     from_data: &["initial_variance"],
     quasi_likelihood: true,
     ..with_mean::kind::<Garch>(
         "garch",
         "GARCH(1,1) or GJR, with exact multi-step risk (Abadir, Luati and Paruolo 2023)",
-        "e_t = s_t eps_t,  eps_t normal or Student t with variance 1\ns_{t+1}^2 = omega + (alpha \
-         + gamma [e_t < 0]) e_t^2 + beta s_t^2",
+        "e_t = s_t eps_t,  eps_t normal, Student t or skewed t with variance 1\ns_{t+1}^2 = omega + \
+         (alpha + gamma [e_t < 0]) e_t^2 + beta s_t^2",
     )
 };
 
 /// Keeps the shift of `beta` finite where nothing else feeds the variance.
 const LEAST_INFLOW: f64 = 1e-4;
 
-choices! {
-    /// The law of the shocks.
-    enum Errors {
-        Normal = "normal",
-        Student = "t",
+/// Whether falls and rises may feed the variance differently.
+#[derive(Clone, Copy, PartialEq)]
+enum Asymmetry {
+    None,
+    /// Falls feed it at least as much.
+    Falls,
+    Signed,
+}
+
+impl Serialize for Asymmetry {
+    fn serialize<S: Serializer>(&self, to: S) -> std::result::Result<S::Ok, S::Error> {
+        match self {
+            Self::Signed => to.serialize_str("signed"),
+            plain => to.serialize_bool(*plain == Self::Falls),
+        }
+    }
+}
+
+impl Asymmetry {
+    fn read<'de, D: Deserializer<'de>>(from: D) -> std::result::Result<Self, D::Error> {
+        checked(from, |value: &Value| match value.as_bool() {
+            Some(true) => Ok(Self::Falls),
+            Some(false) => Ok(Self::None),
+            None => written::choice(value, &[Self::Signed], |_| "signed")
+                .map_err(|_| "write true or false, or \"signed\"".into()),
+        })
     }
 }
 
 options! {
-    /// The process. Its parameters are omega, alpha and beta, then any gamma, then any nu.
+    /// The equation. Its parameters are omega, alpha and beta, any gamma, and those of the shocks.
+    #[derive(Copy)]
     struct Garch {
-        /// `true` adds `gamma`, the GJR term.
-        asymmetric: bool = false, by "read::flag";
-        /// "normal", or "t", which adds `nu`.
+        /// `true` adds `gamma` ≥ 0, the GJR term. With "signed", only alpha + gamma ≥ 0.
+        asymmetric: Asymmetry = Asymmetry::None, by "Asymmetry::read";
+        /// "normal"; "t", which adds `nu`; or "skew-t", which adds `nu` and `skew`.
         errors: Errors = Errors::Normal, by "read::choice";
-        /// The first period's variance. By default it is the mean squared residual.
-        initial_variance: Option<f64> = None, by "read::positive";
+        /// The first period's variance: a number, or "presample" for omega + (alpha + gamma / 2 +
+        /// beta) times the mean squared residual. By default it is that mean itself.
+        initial_variance: Option<Initial> = None, by "Initial::read";
     }
 }
 
 impl ProcessOptions for Garch {
-    type Process = Self;
+    type Process = Driven<Self>;
 
-    /// A simulation has no residuals yet, so it starts from the variance of any data.
-    fn process(&self, data: &Dataset, aim: Aim) -> Self {
-        let mut process = self.clone();
-        let variance = stats::variance(&stats::present(&data.y[0].values));
-        if aim == Aim::Simulate && variance > 0.0 {
-            process.initial_variance.get_or_insert(variance);
-        }
-        process
+    fn process(&self, data: &Dataset, aim: Aim) -> Setup<Driven<Self>> {
+        Driven::new(*self, self.initial_variance, data, aim)
     }
 
     fn pin(&mut self, variance: impl FnOnce() -> Result<f64>) -> Result<()> {
-        if self.initial_variance.is_none() {
-            self.initial_variance = Some(variance()?);
-        }
-        Ok(())
+        Initial::pin(&mut self.initial_variance, variance)
     }
-}
-
-/// A symmetric law about zero, moved to a centre and given its exactly known variance.
-struct Centred<D> {
-    law: D,
-    centre: f64,
-    variance: f64,
-}
-
-impl<D: Distribution> Distribution for Centred<D> {
-    fn cdf(&self, y: f64) -> f64 {
-        self.law.cdf(y - self.centre)
-    }
-
-    fn log_density(&self, y: f64) -> f64 {
-        self.density(y).ln()
-    }
-
-    fn density(&self, y: f64) -> f64 {
-        self.law.density(y - self.centre)
-    }
-
-    fn deficit(&self, bound: f64) -> f64 {
-        self.law.deficit(bound - self.centre)
-    }
-
-    fn mean(&self) -> f64 {
-        self.centre
-    }
-
-    fn variance(&self) -> f64 {
-        self.variance
-    }
-
-    fn mixture(&self) -> Option<Mixture> {
-        Some(self.law.mixture()?.shifted(self.centre))
-    }
-
-    fn guide(&self) -> Guide {
-        Guide {
-            centre: self.centre,
-            ..self.law.guide()
-        }
-    }
-}
-
-fn centred(
-    laws: Vec<impl Distribution + 'static>,
-    centres: &[f64],
-    moments: &[EvenMoments],
-) -> Vec<Vec<Law>> {
-    let mut by_horizon = Vec::new();
-    for ((law, &centre), &[variance, ..]) in laws.into_iter().zip(centres).zip(moments) {
-        let law: Law = Box::new(Centred {
-            law,
-            centre,
-            variance,
-        });
-        by_horizon.push(vec![law]);
-    }
-    by_horizon
 }
 
 /// The value at risk and the expected shortfall of a GJR return with normal shocks.
@@ -160,13 +115,14 @@ pub fn exact_risk(
     horizon: usize,
     level: f64,
 ) -> Result<[f64; 2]> {
+    let shocks = shocks::Shocks::NORMAL;
     let laws = recursion::laws(
-        Parameters {
+        Gjr {
             omega,
             alpha,
             beta,
             gamma,
-            df: f64::INFINITY,
+            shocks,
         },
         next,
         horizon,
@@ -176,79 +132,26 @@ pub fn exact_risk(
 }
 
 impl Garch {
-    fn at(&self, own: &[f64]) -> Parameters {
-        let [omega, alpha, beta] = leading(own);
-        let mut optional = own.iter().copied().skip(3);
-        let gamma = if self.asymmetric {
-            optional.next()
-        } else {
-            None
-        };
-        let df = if self.errors == Errors::Student {
-            optional.next()
-        } else {
-            None
-        };
-        Parameters {
-            omega,
-            alpha,
-            beta,
-            gamma: gamma.unwrap_or(0.0),
-            df: df.unwrap_or(f64::INFINITY),
-        }
-    }
-
-    /// σ²_1 to σ²_{T+1}.
-    fn variances(&self, parameters: Parameters, e: &[f64]) -> Evaluated<Vec<f64>> {
-        let mut variance = self
-            .initial_variance
-            .unwrap_or_else(|| sum_of_squares(e) / observations(e));
-        let mut variances = vec![variance; e.len() + 1];
-        for (next, &e) in variances[1..].iter_mut().zip(e) {
-            variance = parameters.next(variance, e);
-            *next = variance;
-        }
-        if vector::all_normal(&variances) {
-            Ok(variances)
-        } else {
-            Err(Unevaluable("the variance reaches zero or overflows"))
+    /// `gamma`, and the parameters of the shocks.
+    fn optional<'a>(&self, own: &'a [f64]) -> (f64, &'a [f64]) {
+        match self.asymmetric {
+            Asymmetry::None => (0.0, &own[3..]),
+            _ => (own[3], &own[4..]),
         }
     }
 }
 
-impl InLanes for Garch {
-    fn width(&self, _: &Shortcut) -> usize {
-        precision::width::<f64>()
-    }
+impl Equation for Garch {
+    type Dynamics = Gjr;
 
-    fn log_likelihoods(
-        &self,
-        owns: &[&[f64]],
-        residuals: &Residuals,
-        _: &Shortcut,
-    ) -> Vec<Option<f64>> {
-        let points: Vec<Parameters> = owns.iter().map(|own| self.at(own)).collect();
-        vector::dispatch(lanes::GarchBatch {
-            points: &points,
-            first: self.initial_variance,
-            residuals,
-        })
-    }
-}
-
-impl Process for Garch {
     fn parameters(&self, scale: Scale) -> Vec<Parameter> {
         // The starts are ordinary, short and very long memory.
         let omega = [0.04, 0.2, 0.005].map(|share| share * scale.typical_variance);
-        let process = self.clone();
+        let equation = *self;
         // The data pin down 1 - beta against all that feeds the variance.
         let inflow = move |theta: &[f64]| {
-            let Parameters {
-                omega,
-                alpha,
-                gamma,
-                ..
-            } = process.at(theta);
+            let [omega, alpha] = leading(theta);
+            let (gamma, _) = equation.optional(theta);
             (omega / scale.variance + alpha + gamma / 2.0 + LEAST_INFLOW).ln()
         };
         let mut parameters = vec![
@@ -272,119 +175,85 @@ impl Process for Garch {
             )
             .shifted_within(Range::UNIT, inflow),
         ];
-        if self.asymmetric {
-            parameters.push(Parameter::new(
-                "gamma",
-                Range::NON_NEGATIVE,
-                Prior::gamma(1.0, 5.0),
-                &[0.04],
-            ));
+        match self.asymmetric {
+            Asymmetry::None => {}
+            Asymmetry::Falls => {
+                parameters.push(Parameter::new(
+                    "gamma",
+                    Range::NON_NEGATIVE,
+                    Prior::gamma(1.0, 5.0),
+                    &[0.04],
+                ));
+            }
+            Asymmetry::Signed => {
+                let floor = |theta: &[f64]| {
+                    let [_, alpha] = leading(theta);
+                    -alpha
+                };
+                parameters.push(
+                    Parameter::real("gamma", Prior::normal(0.0, 0.25), 0.01, 1.0).floored(floor),
+                );
+            }
         }
-        if self.errors == Errors::Student {
-            parameters.push(Parameter::new(
-                "nu",
-                Range::above(2.0),
-                Prior::gamma(2.0, 0.1),
-                &[7.0],
-            ));
-        }
+        parameters.extend(self.errors.parameters());
         parameters
     }
 
-    fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64> {
-        let parameters = self.at(own);
-        let df = parameters.df;
-        let is_student = self.errors == Errors::Student;
-        let mut terms = self.variances(parameters, e)?;
-        terms.pop();
-        vector::vectorised(
-            #[inline(always)]
-            || {
-                for (term, e) in terms.iter_mut().zip(e) {
-                    let square = e * e / *term;
-                    let misfit = if is_student {
-                        (df + 1.0) * vector::ln_1p(square * (1.0 / (df - 2.0)))
-                    } else {
-                        square
-                    };
-                    let value = vector::ln(*term) + misfit;
-                    *term = if e.is_nan() { 0.0 } else { value };
-                }
-            },
-        );
-        Ok(
-            observations(e) * (student_log_peak(df) - parameters.squared_scale().ln() / 2.0)
-                - vector::sum(&terms) / 2.0,
-        )
-    }
-
-    fn in_lanes(&self) -> Option<&dyn InLanes> {
-        Some(self)
-    }
-
-    fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>> {
-        let parameters = self.at(own);
-        let variances = self.variances(parameters, e)?;
-        Ok(Box::new(move |t| parameters.component(variances[t]).into()))
-    }
-
-    /// The past fixes the variance, so the observation does not change it.
-    fn filtered_variance(&self, law: &Mixture, _: f64) -> f64 {
-        law.variance()
-    }
-
-    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>> {
-        let variances = self.variances(self.at(own), &e)?;
-        Ok(Box::new(move |_, path| {
-            path.copy_from_slice(&variances[..path.len()])
-        }))
-    }
-
-    fn outlook(
-        &self,
-        own: &[f64],
-        e: &[f64],
-        centres: &[f64],
-        future: &Future,
-    ) -> Result<Outlook<'static>> {
-        let parameters = self.at(own);
-        let variance = self.variances(parameters, e)?[e.len()];
-        let even_moments = parameters.even_moments(variance, centres.len());
-        let laws = if centres.is_empty() {
-            Vec::new()
-        } else if future.method != Method::Series {
-            centred(
-                recursion::laws(parameters, variance, centres.len())?,
-                centres,
-                &even_moments,
-            )
-        } else if centres.len() < future.horizon {
-            return Err(series::refusal("the mean has lags"));
-        } else {
-            centred(
-                series::laws(parameters, variance, centres.len())?,
-                centres,
-                &even_moments,
-            )
-        };
-        Ok(Outlook {
-            laws,
-            path: Box::new(move |rng, e| fill_residuals(e, parameters.continuation(variance, rng))),
-            tail_index: vec![parameters.df; future.horizon],
-            even_moments,
+    fn at(&self, own: &[f64]) -> Evaluated<Gjr> {
+        let [omega, alpha, beta] = leading(own);
+        let (gamma, of_shocks) = self.optional(own);
+        if alpha + gamma < 0.0 {
+            return Err(Unevaluable(
+                "alpha + gamma is negative, so a fall could leave no variance",
+            ));
+        }
+        Ok(Gjr {
+            omega,
+            alpha,
+            beta,
+            gamma,
+            shocks: self.errors.at(of_shocks),
         })
     }
 
-    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>> {
-        let parameters = self.at(own);
-        let first = self
-            .initial_variance
-            .unwrap_or(stats::scale_or_one(parameters.mean_variance()));
-        Ok(parameters.continuation(first, rng).take(periods).collect())
+    fn in_lanes(points: &[Gjr], firsts: &[f64], residuals: &Residuals) -> Vec<Option<f64>> {
+        if points.iter().all(|point| point.shocks.skew == 0.0) {
+            vector::dispatch(lanes::GarchBatch {
+                points,
+                firsts,
+                residuals,
+            })
+        } else {
+            vector::dispatch(standardised::StandardisedBatch {
+                points,
+                firsts,
+                residuals,
+            })
+        }
     }
 
-    fn derived(&self, own: &[f64]) -> Vec<Derived> {
-        let parameters = self.at(own);
-        long_run(parameters.persistence(), parameters.mean_variance())
+    fn laws(gjr: Gjr, next: f64, horizon: usize, method: Method) -> Result<Vec<Law>> {
+        Ok(match method {
+            Method::Series => boxed(series::laws(gjr, next, horizon)?),
+            _ => boxed(recursion::laws(gjr, next, horizon)?),
+        })
+    }
+
+    /// The data are asked whether the extra weight would do better on the rises.
+    fn doubt(
+        &self,
+        gjr: Gjr,
+        log_likelihood: impl Fn(Gjr) -> Evaluated<f64>,
+    ) -> Option<&'static str> {
+        let mirrored = Gjr {
+            alpha: gjr.alpha + gjr.gamma,
+            gamma: -gjr.gamma,
+            ..gjr
+        };
+        let favours_rises = log_likelihood(mirrored).ok()? > log_likelihood(gjr).ok()?;
+        (self.asymmetric == Asymmetry::Falls && favours_rises).then_some(
+            "`gamma` piles up at zero: the data would rather have rises feed the variance more than \
+             falls. Set asymmetric = \"signed\" to allow that, or false to leave the term out",
+        )
     }
 }

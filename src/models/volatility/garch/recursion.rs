@@ -1,15 +1,15 @@
 //! The multi-step law of the return, by carrying the law of ln σ² forward on a grid.
 //!
-//! Each step integrates over the shock by the trapezoid rule and shares every new variance out
+//! Each step integrates over the shock by the dynamics' own rule and shares every new variance out
 //! among twelve nodes by Lagrange weights. Sums of smooth functions over the nodes are then exact
 //! to about 1e-10, and the return is a finite mixture whose weights may be slightly negative.
 
 use std::collections::HashMap;
 
-use super::dynamics::Parameters;
+use super::dynamics::Dynamics;
 use crate::error::{Result, refuse};
 use crate::numeric::distribution::{Component, Mixture};
-use crate::numeric::special::student_log_density;
+use crate::numeric::quadrature::Abscissa;
 use crate::numeric::stats::{self, add_scaled};
 
 /// The grid's step in ln σ², and the nodes that each value is shared among.
@@ -18,16 +18,13 @@ const POINTS: usize = 12;
 /// Mass is dropped where, weighted by the standard deviation, it falls below this.
 const NEGLIGIBLE: f64 = 1e-15;
 
-/// The step of the trapezoid rule over the shock, which gives the same accuracy.
-const SHOCK_STEP: f64 = 0.14;
+/// A law without moments needs only its probabilities, and drops less than this of them.
+const NEGLIGIBLE_PROBABILITY: f64 = 1e-12;
+/// Its log variance is held within this of the next period's. Further out, a residual is as good as
+/// infinite or zero.
+const FURTHEST: f64 = 60.0;
 /// A larger log variance, of either sign, is too near the end of the doubles.
 const LARGEST_LOG_VARIANCE: f64 = 600.0;
-
-/// One value of beta + a ε².
-struct Growth {
-    factor: f64,
-    probability: f64,
-}
 
 /// Weights on consecutive nodes from `first`. Node i is the variance `next * exp(i * STEP)`.
 #[derive(Default)]
@@ -52,14 +49,18 @@ impl Weights {
         (self.first..).zip(self.values.iter().copied())
     }
 
-    fn trim(&mut self) {
+    fn trim(&mut self, has_moments: bool) {
         let typical: f64 = self
             .nodes()
             .map(|(node, weight)| node as f64 * weight)
             .sum();
         let matters = |at: usize| {
             let above = (self.first + at as i64) as f64 - typical;
-            self.values[at].abs() * (above.max(0.0) * STEP / 2.0).exp() > NEGLIGIBLE
+            if has_moments {
+                self.values[at].abs() * (above.max(0.0) * STEP / 2.0).exp() > NEGLIGIBLE
+            } else {
+                self.values[at].abs() > NEGLIGIBLE_PROBABILITY
+            }
         };
         let low = (0..self.values.len()).find(|&at| matters(at)).unwrap_or(0);
         let high = (0..self.values.len())
@@ -68,44 +69,6 @@ impl Weights {
         self.values = self.values[low..=high].to_vec();
         self.first += low as i64;
     }
-}
-
-/// Values of beta + a ε² with their probabilities.
-fn growth_rule(parameters: &Parameters) -> Vec<Growth> {
-    let weights = parameters.weights();
-    let signs = if parameters.gamma == 0.0 {
-        &weights[..1]
-    } else {
-        &weights[..]
-    };
-    let scale = parameters.squared_scale();
-    let mut rule = Vec::new();
-    for &a in signs {
-        // ε = width sinh(u) puts nodes close together where ln(beta + a ε²) bends.
-        let width = (parameters.beta / (a * scale))
-            .sqrt()
-            .clamp(1e-6, 1.3)
-            .min(parameters.df.sqrt());
-        let width = if width.is_nan() { 1.0 } else { width };
-        for node in 0.. {
-            let u = (f64::from(node) + 0.5) * SHOCK_STEP;
-            let shock = width * u.sinh();
-            let mass = 2.0
-                * SHOCK_STEP
-                * width
-                * u.cosh()
-                * student_log_density(parameters.df, shock).exp();
-            if shock > 1.0 && mass * shock < NEGLIGIBLE * 0.01 {
-                break;
-            }
-            let factor = parameters.beta + a * scale * shock * shock;
-            rule.push(Growth {
-                factor,
-                probability: mass / signs.len() as f64,
-            });
-        }
-    }
-    rule
 }
 
 /// The Lagrange weights of nodes `0..POINTS` at a position between the middle two.
@@ -133,22 +96,29 @@ fn lagrange(position: f64) -> [f64; POINTS] {
     weights
 }
 
-/// Where the mass of one node goes in a period. `floor` is omega over the next variance.
-fn transition(node: i64, floor: f64, rule: &[Growth]) -> Weights {
-    let level = (node as f64 * STEP).exp();
-    let positions: Vec<f64> = rule
-        .iter()
-        .map(|growth| (floor + growth.factor * level).ln() / STEP)
-        .collect();
+/// Where the mass of one node goes in a period.
+fn transition(dynamics: &impl Dynamics, node: i64, log_next: f64, rule: &[Abscissa]) -> Weights {
+    let log_variance = log_next + node as f64 * STEP;
+    let sd = (log_variance / 2.0).exp();
+    let furthest = if dynamics.keeps_moments() {
+        2.0 * LARGEST_LOG_VARIANCE
+    } else {
+        FURTHEST
+    };
+    let position = |shock: &Abscissa| {
+        (dynamics.log_next(sd, log_variance, shock.value) - log_next).clamp(-furthest, furthest)
+            / STEP
+    };
+    let positions: Vec<f64> = rule.iter().map(position).collect();
     let first_of = |position: f64| position.floor() as i64 + 1 - POINTS as i64 / 2;
     let low = stats::min(positions.iter().copied());
     let high = stats::max(positions.iter().copied());
     let mut row = Weights::over(first_of(low), first_of(high) + POINTS as i64);
-    for (&position, growth) in positions.iter().zip(rule) {
+    for (&position, shock) in positions.iter().zip(rule) {
         let first = first_of(position);
         add_scaled(
             &mut row.values[(first - row.first) as usize..],
-            growth.probability,
+            shock.weight,
             &lagrange(position - first as f64),
         );
     }
@@ -156,8 +126,12 @@ fn transition(node: i64, floor: f64, rule: &[Growth]) -> Weights {
 }
 
 /// The law of the residual at each horizon, when the next period's variance is `next`.
-pub fn laws(parameters: Parameters, next: f64, horizon: usize) -> Result<Vec<Mixture>> {
-    let rule = growth_rule(&parameters);
+pub fn laws(dynamics: impl Dynamics, next: f64, horizon: usize) -> Result<Vec<Mixture>> {
+    let rule = if horizon > 1 {
+        dynamics.rule()
+    } else {
+        Vec::new()
+    };
     let mut rows = HashMap::new();
     let mut law = Weights {
         first: 0,
@@ -167,7 +141,9 @@ pub fn laws(parameters: Parameters, next: f64, horizon: usize) -> Result<Vec<Mix
     loop {
         let part = |(node, weight): (i64, f64)| Component {
             weight,
-            ..parameters.component(next * (node as f64 * STEP).exp())
+            ..dynamics
+                .shocks()
+                .component(next * (node as f64 * STEP).exp())
         };
         laws.push(Mixture {
             components: law.nodes().map(part).collect(),
@@ -175,20 +151,16 @@ pub fn laws(parameters: Parameters, next: f64, horizon: usize) -> Result<Vec<Mix
         if laws.len() >= horizon {
             return Ok(laws);
         }
-        if law.end().max(-law.first) as f64 * STEP + next.ln().abs() > LARGEST_LOG_VARIANCE
-            || parameters.omega + parameters.persistence() == 0.0
-        {
-            refuse!(
-                "the GARCH variance leaves the range of numbers within {} periods under these \
-                 parameters. Shorten forecast.horizon",
-                laws.len()
-            );
-        }
         for node in law.first..law.end() {
             rows.entry(node)
-                .or_insert_with(|| transition(node, parameters.omega / next, &rule));
+                .or_insert_with(|| transition(&dynamics, node, next.ln(), &rule));
         }
-        let mut moved = Weights::over(rows[&law.first].first, rows[&(law.end() - 1)].end());
+        // A negative persistence turns the order of the nodes round.
+        let [lowest, highest] = [law.first, law.end() - 1].map(|node| &rows[&node]);
+        let mut moved = Weights::over(
+            lowest.first.min(highest.first),
+            lowest.end().max(highest.end()),
+        );
         for (node, weight) in law.nodes() {
             let row = &rows[&node];
             add_scaled(
@@ -197,7 +169,14 @@ pub fn laws(parameters: Parameters, next: f64, horizon: usize) -> Result<Vec<Mix
                 &row.values,
             );
         }
-        moved.trim();
+        moved.trim(dynamics.keeps_moments());
         law = moved;
+        if law.end().max(-law.first) as f64 * STEP + next.ln().abs() > LARGEST_LOG_VARIANCE {
+            refuse!(
+                "the GARCH variance leaves the range of numbers within {} periods under these \
+         parameters. Shorten forecast.horizon",
+                laws.len()
+            );
+        }
     }
 }

@@ -14,7 +14,7 @@
 use std::f64::consts::{PI, TAU};
 use std::sync::OnceLock;
 
-use super::dynamics::Parameters;
+use super::gjr::Gjr;
 use crate::error::{Error, Result};
 use crate::numeric::distribution::{Distribution, Guide};
 use crate::numeric::special::{gamma_cdf, ln_gamma, ln_gamma_ratio, ln_tricomi};
@@ -73,7 +73,7 @@ pub fn refusal(reason: &str) -> Error {
 }
 
 /// E(1 + ε² a / base)^r for each power, averaged over the two signs.
-fn shock_powers(parameters: &Parameters, base: f64) -> Vec<f64> {
+fn shock_powers(parameters: &Gjr, base: f64) -> Vec<f64> {
     let power = |r: f64, z: f64| {
         if z.is_finite() {
             (z.ln() / 2.0 + ln_tricomi(0.5, r + 1.5, z)).exp()
@@ -135,12 +135,12 @@ pub struct SeriesLaw {
 }
 
 /// The law of the residual at each horizon, when the next period's variance is `next`.
-pub fn laws(parameters: Parameters, next: f64, horizon: usize) -> Result<Vec<SeriesLaw>> {
-    let Parameters { omega, beta, .. } = parameters;
+pub fn laws(parameters: Gjr, next: f64, horizon: usize) -> Result<Vec<SeriesLaw>> {
+    let Gjr { omega, beta, .. } = parameters;
     let zeta = omega / (2.0 * next);
     let least_beta = ((zeta * zeta + 2.0 * zeta).sqrt() - zeta)
         .max(if horizon > 3 && omega > 0.0 { 0.5 } else { 0.0 });
-    if parameters.df.is_finite() {
+    if parameters.shocks.df.is_finite() {
         return Err(refusal("the series hold for normal shocks only"));
     } else if horizon > LONGEST {
         return Err(refusal(&format!(

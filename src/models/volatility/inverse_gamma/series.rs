@@ -1,14 +1,16 @@
 //! The plain recursion over every integer count: the paper's method, and the lattice's twin.
 
+use std::cell::OnceCell;
 use std::f64::consts::PI;
 
+use super::{InverseGamma, Leverage, leverage};
 use crate::error::{Evaluated, Unevaluable, finite};
+use crate::limits::SERIES_TERMS;
+use crate::models::volatility::on_lattice::Twin;
 use crate::numeric::special::ln_gamma;
 use crate::numeric::stats::{self, add_scaled};
 use crate::parameter::leading;
 
-/// With more terms the matrix would take hundreds of megabytes, and a likelihood many seconds.
-const MOST_TERMS: usize = 8_000;
 /// Entries of the matrix below `exp(-UNDERFLOW)` are left out. The weights are lifted by as much,
 /// so that no product of the two is subnormal.
 const UNDERFLOW: f64 = 600.0;
@@ -18,20 +20,38 @@ const NEGLIGIBLE: f64 = 100.0;
 /// double.
 const LAST_TERM: f64 = -38.0;
 
-/// Adds terms until the filter leaves the last of them without mass.
-pub fn log_likelihood(own: &[f64], e: &[f64]) -> Evaluated<f64> {
-    let [b2, rho, n] = leading(own);
-    // About seven standard deviations past the stationary mean of the count.
-    let mut terms = ((n / 2.0 + 7.0 * n.sqrt() + 40.0) / (1.0 - rho * rho)) as usize;
-    while terms <= MOST_TERMS {
-        if let Some(value) = Truncated::new(b2, rho, n, terms).log_likelihood(e) {
-            return finite(value);
+/// The sum over the counts up to `terms`, or else over as many as it needs.
+pub struct PlainSum {
+    pub terms: Option<usize>,
+}
+
+impl Twin<InverseGamma> for PlainSum {
+    fn log_likelihood(&self, variant: Leverage, own: &[f64], e: &[f64]) -> Evaluated<f64> {
+        let [b2, rho, n] = leading(own);
+        let leverage = variant.value(own);
+        if let Some(last) = self.terms {
+            return finite(
+                Truncated::new(b2, rho, n, last + 1)
+                    .filter(leverage, e, f64::INFINITY)
+                    .unwrap_or(f64::NAN),
+            );
         }
-        terms += terms / 2;
+        // About seven standard deviations past the stationary mean of the count.
+        let mut terms = ((n / 2.0 + 7.0 * n.sqrt() + 40.0) / (1.0 - rho * rho)) as usize;
+        while terms <= SERIES_TERMS {
+            if let Some(value) = Truncated::new(b2, rho, n, terms).filter(leverage, e, LAST_TERM) {
+                return finite(value);
+            }
+            terms += terms / 2;
+        }
+        Err(Unevaluable(
+            "the series needs more than 8000 terms; use the default method",
+        ))
     }
-    Err(Unevaluable(
-        "the series needs more than 8000 terms; use the default method",
-    ))
+
+    fn terms(&self) -> Option<usize> {
+        self.terms
+    }
 }
 
 /// The moves out of one count, from the first that does not underflow.
@@ -101,59 +121,104 @@ impl Truncated {
         (0..self.terms).map(log).collect()
     }
 
-    /// `None` if the terms are too few.
-    fn log_likelihood(&self, e: &[f64]) -> Option<f64> {
-        let when_observed = self.matrix(self.half_n + 0.5);
-        let when_missing = if e.iter().any(|e| e.is_nan()) {
-            self.matrix(self.half_n)
-        } else {
-            Vec::new()
+    /// One period by the matrix for a zero residual: the log weights of the next count.
+    fn step_by_matrix(&self, matrix: &[Moves], logs: &[f64], e: f64) -> Vec<f64> {
+        let mut log_s = 0.0;
+        let mut constant = 0.0;
+        if !e.is_nan() {
+            log_s = -(self.b2 * e * e / (1.0 + self.rho2)).ln_1p();
+            constant = (self.half_n + 0.5) * log_s + (self.b2 / PI).ln() / 2.0;
+        }
+        let tilted: Vec<f64> = logs
+            .iter()
+            .zip(0..)
+            .map(|(log, h)| log + f64::from(h) * log_s)
+            .collect();
+        let shift = stats::max(tilted.iter().copied()) - UNDERFLOW;
+        let mut next = vec![0.0; self.terms];
+        for (&log, moves) in tilted.iter().zip(matrix) {
+            if log > shift - NEGLIGIBLE {
+                add_scaled(
+                    &mut next[moves.first..],
+                    (log - shift).exp(),
+                    &moves.probabilities,
+                );
+            }
+        }
+        let log = |(mass, j): (&f64, i32)| mass.ln() + f64::from(j) * log_s + shift + constant;
+        next.iter().zip(0..).map(log).collect()
+    }
+
+    /// The same under leverage, where each period has its own negative binomial laws. Each is
+    /// followed from its mode by the ratios of its terms.
+    fn step_with_leverage(&self, leverage: f64, logs: &[f64], e: f64) -> Vec<f64> {
+        let shape = self.half_n + 0.5;
+        let fit = 1.0 + self.b2 * e * e;
+        let odds = self.rho2 * leverage::boost(leverage, self.b2.sqrt() * e) / fit;
+        let success = odds / (1.0 + odds);
+        let weighed = |h: usize| {
+            let size = shape + h as f64;
+            logs[h] + ln_gamma(size) - self.log_gammas[h] - size * fit.ln()
         };
+        let weighed: Vec<f64> = (0..self.terms).map(weighed).collect();
+        let shift = stats::max(weighed.iter().copied()) - UNDERFLOW;
+        let mut next = vec![0.0; self.terms];
+        for (h, log) in weighed.into_iter().enumerate() {
+            let size = shape + h as f64;
+            let mode = (((size - 1.0) * odds) as usize).min(self.terms - 1);
+            let log_peak =
+                ln_gamma(size + mode as f64) - ln_gamma(size) - self.log_factorials[mode]
+                    + mode as f64 * success.ln()
+                    - size * odds.ln_1p();
+            let peak = (log - shift + log_peak).exp();
+            let ratio = |j: usize| success * (size + j as f64) / (j as f64 + 1.0);
+            let mut mass = peak;
+            let mut j = mode;
+            while mass > 1.0 && j < self.terms {
+                next[j] += mass;
+                mass *= ratio(j);
+                j += 1;
+            }
+            mass = peak;
+            j = mode;
+            while mass > 1.0 && j > 0 {
+                j -= 1;
+                mass /= ratio(j);
+                next[j] += mass;
+            }
+        }
+        let constant = shift + (self.b2 / PI).ln() / 2.0;
+        next.iter().map(|mass| mass.ln() + constant).collect()
+    }
+
+    /// The log-likelihood. `None` if the log probability of the last term ever passes `limit`.
+    fn filter(&self, leverage: Option<f64>, e: &[f64], limit: f64) -> Option<f64> {
+        let when_observed = OnceCell::new();
+        let when_missing = OnceCell::new();
         let mut logs = self.start();
         let mut total = 0.0;
-        for e in e {
-            let matrix = if e.is_nan() {
-                &when_missing
+        for &e in e {
+            logs = if e.is_nan() {
+                self.step_by_matrix(
+                    when_missing.get_or_init(|| self.matrix(self.half_n)),
+                    &logs,
+                    e,
+                )
+            } else if let Some(leverage) = leverage {
+                self.step_with_leverage(leverage, &logs, e)
             } else {
-                &when_observed
+                self.step_by_matrix(
+                    when_observed.get_or_init(|| self.matrix(self.half_n + 0.5)),
+                    &logs,
+                    e,
+                )
             };
-            let log_s = if e.is_nan() {
-                0.0
-            } else {
-                -(self.b2 * e * e / (1.0 + self.rho2)).ln_1p()
-            };
-            let tilted: Vec<f64> = logs
-                .iter()
-                .zip(0..)
-                .map(|(log, h)| log + f64::from(h) * log_s)
-                .collect();
-            let shift = stats::max(tilted.iter().copied()) - UNDERFLOW;
-            let mut next = vec![0.0; self.terms];
-            for (&log, moves) in tilted.iter().zip(matrix) {
-                if log > shift - NEGLIGIBLE {
-                    add_scaled(
-                        &mut next[moves.first..],
-                        (log - shift).exp(),
-                        &moves.probabilities,
-                    );
-                }
-            }
-            logs = next
-                .iter()
-                .zip(0..)
-                .map(|(mass, j)| mass.ln() + f64::from(j) * log_s)
-                .collect();
             let step = stats::log_sum_exp(&logs);
             for log in &mut logs {
                 *log -= step;
             }
-            let constant = if e.is_nan() {
-                0.0
-            } else {
-                (self.half_n + 0.5) * log_s + (self.b2 / PI).ln() / 2.0
-            };
-            total += step + shift + constant;
-            if logs[self.terms - 1] > LAST_TERM {
+            total += step;
+            if logs[self.terms - 1] > limit {
                 return None;
             }
         }

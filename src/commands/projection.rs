@@ -1,0 +1,88 @@
+//! `forecast` for a configuration whose parameters are all fixed, with or without data.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use serde_json::json;
+
+use super::forecast::FORECAST;
+use super::job::Job;
+use super::output::Output;
+use super::pipeline::forecast_tables;
+use super::simulate::has_given_columns;
+use crate::error::{Result, refuse};
+use crate::inference::{Fit, Problem};
+use crate::io::config::{Config, FutureFile, ModelChoice, PlannedForecast};
+use crate::models::Aim;
+use crate::report::{Console, tables};
+use crate::series::{Dataset, Series};
+
+/// Where in `output.dir` the tables go by default, since a run of the same configuration goes there too.
+const DEFAULT_FOLDER: &str = "forecast";
+
+/// The model before any observation.
+fn blank_problem(config: &Config, choice: &ModelChoice) -> Result<Problem> {
+    let request = &config.request;
+    let specification = &choice.specification;
+    if !specification.is_volatility()
+        || specification.lags() > 0
+        || has_given_columns(config, choice)
+        || request.y.len() > 1
+    {
+        refuse!(
+            "a forecast without data takes a volatility model of one series, without lags or \
+             regressors. Name a file in data.path"
+        );
+    }
+    let name = request.y.first().map_or("y", String::as_str);
+    choice.problem(
+        Dataset::of("no data", vec![Series::new(name, vec![f64::NAN])]),
+        Aim::Project,
+    )
+}
+
+/// Forecasts from the end of the configuration's data, or from the start if it names no file.
+pub fn run(
+    path: &Path,
+    assignments: &[String],
+    out: Option<&Path>,
+    console: &Console,
+) -> Result<Output> {
+    let config = Config::load(path, assignments)?;
+    let [choice] = &config.models[..] else {
+        refuse!(
+            "`forecast` takes one model, and this configuration lists {}. Keep one, or use `tractable run`",
+            config.models.len()
+        )
+    };
+    let problem = if config.names_a_file() {
+        let job = Job::all(&config, "forecast")?.remove(0);
+        console.remarks(&job.remarks);
+        job.problem
+    } else {
+        Arc::new(blank_problem(&config, choice)?)
+    };
+    problem.exact("forecast CONFIG")?;
+    problem.fixed("forecast CONFIG")?;
+    let file = FutureFile::new(&config.request.format, None);
+    let planned = PlannedForecast::new(&config.forecast_or_default()?, &problem, &file, None)?;
+    let fit = Fit::at_point(problem, config.plan, &[], f64::NAN);
+    let (made, record) = forecast_tables(&planned, &fit, config.level)?;
+    console.notices(&record.notices);
+    console.warnings(&record.warnings);
+
+    let dir = out.map_or_else(|| config.dir.join(DEFAULT_FOLDER), Path::to_path_buf);
+    let text = tables::forecast_text(&made.forecast, &made.risk, &fit.problem, config.level)?;
+    let output = Output::new(
+        format!("{}\nResults are in {}.\n", text.trim_start(), dir.display()),
+        json!({"forecast": made.forecast.json(), "risk": made.risk.json(), "warnings": record.warnings}),
+    );
+    let folder = FORECAST.replace(&dir, "")?;
+    console.remarks(&folder.remarks());
+    made.write(&folder)?;
+    folder.commit(
+        json!(record).as_object().cloned().unwrap_or_default(),
+        Default::default(),
+    )?;
+    Ok(output)
+}

@@ -1,0 +1,28 @@
+//! The news impact curve.
+
+use crate::error::Result;
+use crate::inference::Problem;
+use crate::io::store::Frame;
+use crate::report::chart::{BLUE, Chart, Ruler};
+use crate::report::html::{gallery, section};
+
+/// The section, at the posterior means in `summary.parquet`. It is empty for a model without a curve.
+pub fn render(summary: &Frame, problem: &Problem) -> Result<String> {
+    let mean = problem
+        .space
+        .complete(summary.floats("mean")?.iter().copied());
+    let Some(curve) = problem.model.news_impact(&mean) else {
+        return Ok(String::new());
+    };
+    let chart = Chart::new(
+        "volatility, by the residual of the period before",
+        Ruler::Numbers,
+    )
+    .line(&curve.residuals, &curve.volatilities, BLUE);
+    Ok(section(
+        "News impact",
+        "How a residual in the period after the data would move the predictive standard deviation of \
+         the next one, at the posterior mean. A higher left side is leverage.",
+        &gallery(&[chart.small()], 1),
+    ))
+}
