@@ -2,7 +2,7 @@
 
 python benches/measure.py [--returns FILE::COLUMN] [--long-returns FILE::COLUMN] [--earlier PROGRAM] [NAME ...]
 
-The comparisons need R with invgamstochvol, stochvol, NGSSEML, bvarsv and posterior, and Python with arch.
+The comparisons need R with invgamstochvol, stochvol, NGSSEML, bvarsv, BVAR and posterior, and Python with arch.
 """
 
 import argparse
@@ -205,6 +205,41 @@ class Bench:
             ]
         )
 
+    def constant_var(self) -> None:
+        """Both sides draw the coefficients and the covariance for every kept draw."""
+        macro = pd.read_csv(ROOT / "data/us-macro.csv")
+        levels = macro.assign(gdp=100 * np.log(macro.gdp), cpi=100 * np.log(macro.cpi))
+        names, psi = ["gdp", "cpi", "unemployment", "interest"], [0.6, 0.3, 0.1, 0.7]
+        data = write_csv(self.scratch / "macro.csv", **{name: levels[name].to_numpy() for name in names})
+        model = f'kind = "var"\nlags = 4\npsi = {psi}\n[sampler]\ndraws = 5000\n[states]\ndraws = 20000'
+        config = self.config(data, model + "\n[responses]\nhorizon = 0", names)
+        rounds = []
+        for seed in (1, 2, 3):
+            seconds, ess, theirs = self.peer("BVAR", data, seed, *psi)
+            done = self.run(config, "--threads", 1, "--seed", seed)
+            own = done.json()["parameters"]["tightness"]
+            rounds.append((own["ess_bulk"] / done.seconds, ess / seconds, own["mean"], theirs))
+        ours, peer, mean, theirs = (statistics.median(column) for column in zip(*rounds, strict=True))
+        detail = f"{ours:,.0f} against {peer:.0f}; mean tightness {mean:.4f} and {theirs:.4f}"
+        row(["var effective draws a second against BVAR", f"{ours / peer:.0f}", detail])
+
+    def system(self, series: int, periods: int) -> tuple[Path, list[str]]:
+        """Persistent series that share a shock."""
+        shocks = {f"s{i}": returns(periods + 99, i + 1) + returns(periods + 99, 0) for i in range(series)}
+        columns = {name: np.convolve(own, 0.95 ** np.arange(100), "valid") for name, own in shocks.items()}
+        return write_csv(self.scratch / "system.csv", **columns), list(columns)
+
+    def constant_var_size(self) -> None:
+        times = []
+        for periods in (200, 20_000):
+            data, names = self.system(4, periods)
+            config = self.config(data, 'kind = "var"\nlags = 4\nfixed = {tightness = 0.2}', names)
+            times.append(statistics.median(self.speed("likelihood", config)["seconds"] for _ in range(3)))
+        row(["var likelihood, 20,000 periods against 200", f"{times[1] / times[0]:.2f}", f"{times[0] * 1e6:.1f} µs"])
+        data, names = self.system(20, 720)
+        done = self.run(self.config(data, 'kind = "var"\nlags = 13', names), "--strict")
+        row(["default var run, 20 series with 13 lags", f"{done.megabytes:.0f} MB", f"{done.seconds:.0f} s"])
+
     def risk(self) -> None:
         from arch import arch_model
 
@@ -274,7 +309,7 @@ class Bench:
 
 
 NAMES = ["inverse_gamma", "lognormal", "backtest", "poisson", "var", "risk", "threads", "length", "memory", "panel"]
-NAMES += ["leverage", "inverse_gamma_leverage"]
+NAMES += ["leverage", "inverse_gamma_leverage", "constant_var", "constant_var_size"]
 AGAINST_EARLIER = ["earlier_volatility", "earlier_var"]
 
 

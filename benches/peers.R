@@ -37,6 +37,15 @@ result <- switch(arguments[1],
     value <- -likelihood()
     c(seconds(for (i in 1:2000) likelihood()) / 2000, value)
   },
+  BVAR = {
+    set.seed(values[1])
+    minnesota <- bv_minnesota(lambda = bv_lambda(mode = 0.2, sd = 0.4, min = 1e-4, max = 5), alpha = bv_alpha(mode = 2),
+                              psi = bv_psi(mode = values[-1]), var = 1e7)
+    spent <- seconds(fit <- bvar(data, lags = 4, n_draw = 25000, n_burn = 5000, verbose = FALSE,
+                                 priors = bv_priors(hyper = "lambda", mn = minnesota),
+                                 mh = bv_metropolis(adjust_acc = TRUE)))
+    c(spent, posterior::ess_bulk(fit$hyper[, 1]), mean(fit$hyper[, 1]))
+  },
   bvarsv = 55 * seconds(bvar.sv.tvp(as.matrix(data), p = 2, nrep = 900, nburn = 100))
 )
 cat(sprintf("%.12g", result), "\n")

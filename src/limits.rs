@@ -23,6 +23,10 @@ pub const LAGS: usize = 100;
 pub const REGRESSORS: usize = 100;
 /// Series of a vector autoregression.
 pub const VAR_SERIES: usize = 50;
+/// Missing values that a vector autoregression samples. Each is one more parameter.
+pub const VAR_GAPS: usize = 60;
+/// Values that a forecast is conditioned on. Each draw costs their cube.
+pub const CONDITIONS: usize = 500;
 /// Periods in a seasonal cycle: the days of a leap year.
 pub const SEASONS: usize = 366;
 /// Parameters that are sampled.

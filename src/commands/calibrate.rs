@@ -70,6 +70,7 @@ fn calibrate(
         .from_data
         .iter()
         .find(|key| choice.section.raw(key).is_none())
+        && !choice.specification.records_its_start()
     {
         return Err(choice.section.error(
             key,

@@ -30,7 +30,8 @@ const MOST_PATH_BYTES: f64 = 400e6;
 impl Job {
     /// About how many bytes the run folder will take.
     pub fn output_bytes(&self) -> f64 {
-        let states = self.problem.path_length() as f64 * (self.paths as f64 + STATE_COLUMNS);
+        let states = self.problem.path_length() as f64 * self.paths as f64
+            + self.problem.state_rows() as f64 * STATE_COLUMNS;
         let mut others = self.config.plan.total() * (self.problem.space.dimension() + DRAW_COLUMNS);
         if let Some(forecast) = &self.forecast {
             others +=
@@ -61,7 +62,7 @@ impl Job {
             self.config.plan.chains
         };
         let smoothers = (at_once * problem.periods * problem.model.smoother_bytes()) as f64;
-        let states = path_length * STATE_BYTES + paths + smoothers;
+        let states = problem.state_rows() as f64 * STATE_BYTES + paths + smoothers;
         let forecast = self
             .forecast
             .as_ref()

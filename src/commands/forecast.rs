@@ -11,7 +11,7 @@ use crate::error::{Error, Result, refuse};
 use crate::io::config::{Config, FutureFile, PlannedForecast, Source};
 use crate::io::store::manifest::Manifest;
 use crate::io::store::tables::{FORECAST_TABLES, ForecastTables};
-use crate::io::store::{Contents, Folder, ForecastRecord, RUN, export};
+use crate::io::store::{Contents, Folder, ForecastRecord, Frame, RUN, export};
 use crate::report::{Console, page, tables};
 
 /// The files of a forecast that has a folder of its own.
@@ -20,6 +20,7 @@ pub(super) static FORECAST: Contents = Contents {
     files: &[
         "forecast.parquet",
         "forecast_draws.parquet",
+        "level_forecast.parquet",
         "risk.parquet",
         "density.parquet",
         "moments.parquet",
@@ -67,9 +68,15 @@ fn output(
     dir: &Path,
 ) -> Result<Output> {
     let verdict = &run.stored.info.verdict;
-    let mut text = tables::forecast_text(&made.forecast, &made.risk, &run.fit.problem, level)?
-        .trim_start()
-        .to_string();
+    let mut text = tables::forecast_text(
+        &made.forecast,
+        made.levels.as_ref(),
+        &made.risk,
+        &run.fit.problem,
+        level,
+    )?
+    .trim_start()
+    .to_string();
     if !verdict.converged {
         text += &format!("\n{}\n", tables::verdict(verdict));
     }
@@ -77,7 +84,7 @@ fn output(
     let warnings = [run.stored.info.doubts(), record.warnings.clone()].concat();
     let json = json!({
         "forecast": made.forecast.json(),
-        "risk": made.risk.json(),
+        "level_forecast": made.levels.as_ref().map(Frame::json), "risk": made.risk.json(),
         "converged": verdict.converged,
         "warnings": warnings,
         "overflowed_paths": record.overflowed_paths,

@@ -36,18 +36,17 @@ pub struct Job {
     pub guesses: Vec<Guess>,
 }
 
-/// A VAR needs every series in a period, so it ends with the last row that has them all.
+/// A VAR ends with the last row that has every series. What the later rows hold is its edge.
 fn complete_part(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
-    let is_complete = |&t: &usize| data.y.iter().all(|series| !series.values[t].is_nan());
     let Some(last) = (0..data.len())
-        .rfind(is_complete)
+        .rfind(|&t| data.is_complete(t))
         .filter(|last| last + 1 < data.len())
     else {
         return data;
     };
     let text = format!(
         "{}: from here on some series is missing, so the sample ends with the row before. A \
-         forecast, and any forecast.future, starts with this period",
+         forecast, and any forecast.future, starts with this period, and takes the values that are there as conditions",
         data.place(last + 1)
     );
     remarks.push(if data.x.is_empty() {
@@ -55,11 +54,42 @@ fn complete_part(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
     } else {
         Remark::Warning(text)
     });
-    data.select(0..=last)
+    let row = |t: usize| data.y.iter().map(|series| series.values[t]).collect();
+    Dataset {
+        edge: (last + 1..data.len()).map(row).collect(),
+        ..data.select(0..=last)
+    }
+}
+
+/// A VAR is conditioned on its first `lags` rows, so it begins where that many have every series.
+fn from_complete_start(data: Dataset, lags: usize, remarks: &mut Vec<Remark>) -> Result<Dataset> {
+    let needed = lags.max(1);
+    let begins = |&first: &usize| (first..first + needed).all(|t| data.is_complete(t));
+    match (0..=data.len() - needed).find(begins) {
+        Some(0) => Ok(data),
+        Some(first) => {
+            remarks.push(Remark::Notice(format!(
+                "{}: the sample begins here, since some series is missing before",
+                data.place(first)
+            )));
+            Ok(data.select(first..data.len()))
+        }
+        None => refuse!(
+            "{}: a VAR starts from {} in a row with every series, and there are none. Leave the \
+             series with gaps out of data.y, or choose fewer lags",
+            data.source,
+            text::count(needed, "period")
+        ),
+    }
 }
 
 /// The data without the first rows that only other models of the list condition on.
-pub(super) fn aligned(config: &Config, choice: &ModelChoice, data: Dataset) -> Result<Dataset> {
+pub(super) fn aligned(
+    config: &Config,
+    choice: &ModelChoice,
+    mut data: Dataset,
+    remarks: &mut Vec<Remark>,
+) -> Result<Dataset> {
     let lags = config
         .models
         .iter()
@@ -70,6 +100,9 @@ pub(super) fn aligned(config: &Config, choice: &ModelChoice, data: Dataset) -> R
         most_lags + 1,
         &format!("a model with {}", text::count(most_lags, "lag")),
     )?;
+    if has_var(config) {
+        data = from_complete_start(data, most_lags, remarks)?;
+    }
     match most_lags - choice.specification.lags() {
         0 => Ok(data),
         unused => Ok(data.select(unused..data.len())),
@@ -91,7 +124,11 @@ pub(super) fn as_modelled(
         data = complete_part(data, remarks);
     }
     if choice.squared {
-        for value in data.y.iter_mut().flat_map(|series| &mut series.values) {
+        for series in &mut data.y {
+            series.way_back = None;
+        }
+        let values = data.y.iter_mut().flat_map(|series| &mut series.values);
+        for value in values.chain(data.edge.iter_mut().flatten()) {
             *value *= *value;
         }
     }
@@ -116,6 +153,7 @@ pub(super) fn fingerprint<'a>(
             .map(|series| &series.values);
         for value in columns
             .chain(data.time.as_ref().map(|time| &time.values))
+            .chain(&data.edge)
             .flatten()
         {
             // NaN has many patterns of bits.
@@ -179,8 +217,8 @@ impl Job {
         }
         let mut jobs = Vec::new();
         for choice in &config.models {
-            let (data, notes) = read::load(&config.request_for(choice)?)?;
-            let data = aligned(config, choice, data)?;
+            let (data, mut notes) = read::load(&config.request_for(choice)?)?;
+            let data = aligned(config, choice, data, &mut notes.remarks)?;
             // Each model reads the file for itself, since only some want an exposure from it.
             let future = FutureFile::new(&config.request.format, None);
             jobs.push(Self::new(config, choice, data, notes, &future)?);

@@ -33,6 +33,7 @@ static MLE: Contents = Contents {
         "responses.parquet",
         "forecast.parquet",
         "forecast_draws.parquet",
+        "level_forecast.parquet",
         "risk.parquet",
         "density.parquet",
         "moments.parquet",
@@ -239,7 +240,13 @@ fn estimate(job: &Job, out: Option<&Path>, policy: Policy, console: &Console) ->
         let (made, remarks) = forecast(planned, &fit, &maximum, axes, level)?;
         console.remarks(&remarks);
         warnings.extend(remark::warnings(&remarks));
-        output.text += &tables::forecast_text(&made.forecast, &made.risk, &job.problem, level)?;
+        output.text += &tables::forecast_text(
+            &made.forecast,
+            made.levels.as_ref(),
+            &made.risk,
+            &job.problem,
+            level,
+        )?;
         forecast_tables = Some(made);
     }
     warnings.extend(remark::warnings(&job.all_remarks()));

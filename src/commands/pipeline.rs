@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::inference::diagnosis::{self, Diagnosis};
 use crate::inference::filtering::filtered_draws;
 use crate::inference::forecast::forecast;
-use crate::inference::paths::Paths;
+use crate::inference::paths::{PathShape, Paths};
 use crate::inference::posterior::verdict::Verdict;
 use crate::inference::{Fit, WarmStart, fit};
 use crate::io::config::PlannedForecast;
@@ -128,15 +128,17 @@ pub(super) fn write_states(
     let bands = paths.bands(level, &Interruptible)?;
     let mut findings = Vec::new();
     if let Some(plan) = &job.responses {
-        let dates = plan.compute(&paths, level)?;
-        folder.write_table("responses", tables::responses(problem, &dates))?;
+        let dates = plan.compute(fit, &paths, level)?;
+        folder.write_table("responses", tables::responses(problem, plan, &dates))?;
         findings.extend(dates.iter().flat_map(|date| date.remarks(problem)));
     }
     drop(paths);
     let mut filtered = None;
     if !problem.model.is_observation_driven() {
-        let draws =
-            store::scratch_paths_in(folder, problem, filtered_draws(job.paths), fit.plan.total())?;
+        let draws = store::scratch_paths_in(
+            folder,
+            PathShape::filtered(problem, filtered_draws(job.paths), fit.plan.total()),
+        )?;
         draws.draw_filtered(fit, &Interruptible)?;
         filtered = Some(draws.bands(level, &Interruptible)?);
     }

@@ -72,7 +72,13 @@ pub fn run(
     console.warnings(&record.warnings);
 
     let dir = out.map_or_else(|| config.dir.join(DEFAULT_FOLDER), Path::to_path_buf);
-    let text = tables::forecast_text(&made.forecast, &made.risk, &fit.problem, config.level)?;
+    let text = tables::forecast_text(
+        &made.forecast,
+        made.levels.as_ref(),
+        &made.risk,
+        &fit.problem,
+        config.level,
+    )?;
     let output = Output::new(
         format!("{}\nResults are in {}.\n", text.trim_start(), dir.display()),
         json!({"forecast": made.forecast.json(), "risk": made.risk.json(), "warnings": record.warnings}),

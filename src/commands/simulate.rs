@@ -118,10 +118,12 @@ fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
         }
     }
     let observed = data.y.iter().map(|series| series.name.clone()).zip(made.y);
-    let states = problem
-        .state_names()
-        .into_iter()
-        .zip(made.states.chunks(problem.periods).map(<[f64]>::to_vec));
+    let held = problem.path_periods().len();
+    let states = problem.state_names().into_iter().zip(
+        made.states
+            .chunks(held)
+            .map(|state| state.repeat(problem.periods / held)),
+    );
     for (mut name, values) in observed.chain(given).chain(states) {
         while frame
             .columns

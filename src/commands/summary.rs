@@ -104,6 +104,7 @@ fn as_text(run: &Reopened, view: &View, estimates: &Estimates) -> Result<String>
     {
         text += &tables::forecast_text(
             &forecast,
+            run.stored.optional("level_forecast")?.as_ref(),
             &run.stored.table("risk")?,
             problem,
             run.config.level,

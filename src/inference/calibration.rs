@@ -11,7 +11,7 @@ use super::diagnosis;
 use super::fit::Fit;
 use super::fitting::fit;
 use super::observer::Observer;
-use super::paths::Paths;
+use super::paths::{PathShape, Paths};
 use super::problem::Problem;
 use super::sampler::Plan;
 use crate::error::{Error, Result};
@@ -59,9 +59,11 @@ impl Observer for TrialObserver<'_> {
     }
 }
 
-/// The first, middle and last period.
-fn checked_periods(periods: usize) -> [usize; 3] {
-    [0, periods / 2, periods - 1]
+/// The first, middle and last of the `periods` of a path, each once.
+fn checked_periods(periods: usize) -> Vec<usize> {
+    let mut checked = vec![0, periods / 2, periods - 1];
+    checked.dedup();
+    checked
 }
 
 /// The values of [`Study::quantity_names`].
@@ -70,8 +72,9 @@ fn quantities(problem: &Problem, theta: &[f64], states: &[f64]) -> Vec<f64> {
     if let Likelihood::Exact(exact) = problem.model.likelihood() {
         values.push(exact.log_likelihood(theta).unwrap_or(f64::NEG_INFINITY));
     }
-    for state in states.chunks(problem.periods) {
-        values.extend(checked_periods(problem.periods).map(|t| state[t]));
+    let periods = problem.path_periods().len();
+    for state in states.chunks(periods) {
+        values.extend(checked_periods(periods).into_iter().map(|t| state[t]));
     }
     values
 }
@@ -110,10 +113,11 @@ impl Study<'_> {
         if template.is_exact() {
             names.push("log-likelihood".into());
         }
+        let periods = template.path_periods();
         for state in template.state_names() {
-            names.extend(
-                checked_periods(template.periods).map(|t| format!("{state} at t = {}", t + 1)),
-            );
+            for t in checked_periods(periods.len()) {
+                names.push(format!("{state} at t = {}", periods.start + t + 1));
+            }
         }
         names
     }
@@ -150,7 +154,7 @@ impl Study<'_> {
         };
         let observer = TrialObserver {
             study: observer,
-            paths: Paths::in_memory(&problem, DRAWS, plan.total()),
+            paths: Paths::in_memory(PathShape::smoothed(&problem, DRAWS, plan.total())),
         };
         let fit = match fit(&Arc::new(problem), plan, None, &observer) {
             Err(Error::NoPosterior(_)) => return Ok(None),

@@ -19,6 +19,7 @@ pub mod posterior;
 mod problem;
 pub mod responses;
 pub mod sampler;
+pub mod signs;
 mod smoothing;
 #[cfg(test)]
 mod tests;

@@ -80,6 +80,38 @@ pub struct Paths {
     pub(super) length: usize,
 }
 
+/// How many paths there are, and of what size.
+#[derive(Clone, Copy)]
+pub struct PathShape {
+    pub count: usize,
+    /// The kept draws, over which they are spread.
+    pub draws: usize,
+    pub periods: usize,
+    pub length: usize,
+}
+
+impl PathShape {
+    /// `count` smoothed paths among this many `draws`.
+    pub fn smoothed(problem: &Problem, count: usize, draws: usize) -> Self {
+        Self {
+            count,
+            draws,
+            periods: problem.path_periods().len(),
+            length: problem.path_length(),
+        }
+    }
+
+    /// The same for draws from each period's filtered law.
+    pub fn filtered(problem: &Problem, count: usize, draws: usize) -> Self {
+        Self {
+            count,
+            draws,
+            periods: problem.filtered_periods().len(),
+            length: problem.state_rows(),
+        }
+    }
+}
+
 /// Some consecutive paths on their way out.
 pub struct PathGroup<'a> {
     /// Groups are counted from zero.
@@ -90,24 +122,22 @@ pub struct PathGroup<'a> {
 }
 
 impl Paths {
-    /// Room in `store` for `count` paths among `total` draws.
-    pub fn new(problem: &Problem, count: usize, total: usize, store: Box<dyn PathStore>) -> Self {
+    /// Room in `store`.
+    pub fn new(shape: PathShape, store: Box<dyn PathStore>) -> Self {
         Self {
-            owners: stats::evenly_spaced(count, total),
+            owners: stats::evenly_spaced(shape.count, shape.draws),
             store,
-            periods: problem.periods,
-            length: problem.path_length(),
+            periods: shape.periods,
+            length: shape.length,
         }
     }
 
     /// The same in memory.
-    pub fn in_memory(problem: &Problem, count: usize, total: usize) -> Self {
+    pub fn in_memory(shape: PathShape) -> Self {
         Self::new(
-            problem,
-            count,
-            total,
+            shape,
             Box::new(InMemory {
-                paths: (0..count).map(|_| Mutex::default()).collect(),
+                paths: (0..shape.count).map(|_| Mutex::default()).collect(),
             }),
         )
     }
@@ -121,6 +151,10 @@ impl Paths {
     /// The states of one period in one path.
     pub fn at(&self, path: usize, period: usize) -> Result<Vec<f64>> {
         let mut states = vec![0.0; self.length / self.periods];
+        if self.periods == 1 {
+            self.store.get(path, 0, &mut states)?;
+            return Ok(states);
+        }
         for (state, value) in states.chunks_mut(1).enumerate() {
             self.store.get(path, state * self.periods + period, value)?;
         }

@@ -1,11 +1,12 @@
 //! A model, its data and its priors.
 
 use std::collections::HashSet;
+use std::ops::Range;
 
 use serde_json::{Map, Value};
 
 use crate::error::{Result, refuse};
-use crate::models::{Aim, Built, Exact, Kind, Likelihood, Model};
+use crate::models::{Aim, Built, Exact, Gap, Kind, Likelihood, Model};
 use crate::parameter::{Parameter, Space};
 use crate::series::{Dataset, Times};
 use crate::{limits, text};
@@ -124,9 +125,42 @@ impl Problem {
             .collect()
     }
 
+    /// Whether the states are the same in every period.
+    pub fn has_constant_states(&self) -> bool {
+        self.model.filtered_periods().is_some()
+    }
+
+    /// The periods that a path holds. One of constant states holds only the last.
+    pub fn path_periods(&self) -> Range<usize> {
+        if self.has_constant_states() {
+            self.periods - 1..self.periods
+        } else {
+            0..self.periods
+        }
+    }
+
     /// The values in one path of the states.
     pub fn path_length(&self) -> usize {
-        self.model.states().len() * self.periods
+        self.model.states().len() * self.path_periods().len()
+    }
+
+    /// The periods in which the states are filtered, and which their table has.
+    pub fn filtered_periods(&self) -> Vec<usize> {
+        self.model
+            .filtered_periods()
+            .unwrap_or_else(|| (0..self.periods).collect())
+    }
+
+    /// The rows of that table.
+    pub fn state_rows(&self) -> usize {
+        self.model.states().len() * self.filtered_periods().len()
+    }
+
+    /// The values that the data lack and the model samples.
+    pub fn gaps(&self) -> &[Gap] {
+        self.model
+            .autoregression()
+            .map_or(&[], |model| &model.sample().gaps)
     }
 
     /// Whether the states can be integrated out.

@@ -216,7 +216,11 @@ fn streamed_paths_arrive_in_order_and_are_those_in_the_store() {
         &Unobserved,
     )
     .unwrap();
-    let paths = Paths::in_memory(&fit.problem, 50, PLAN.total());
+    let paths = Paths::in_memory(super::paths::PathShape::smoothed(
+        &fit.problem,
+        50,
+        PLAN.total(),
+    ));
     let mut streamed = Vec::new();
     let take = |values: Vec<f64>| {
         streamed.extend(values);

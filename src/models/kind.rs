@@ -50,6 +50,12 @@ pub trait Specification: Send + Sync {
         false
     }
 
+    /// Whether these options record every default that follows the data, so that [`Kind::from_data`]
+    /// is of no account.
+    fn records_its_start(&self) -> bool {
+        false
+    }
+
     /// The column that the model wants as its exposure.
     fn exposure(&self) -> Option<&str> {
         None

@@ -3,6 +3,7 @@
 pub mod advice;
 mod autoregression;
 mod batched;
+mod constant_var;
 mod dlm;
 mod gamma_beta;
 mod kind;
@@ -14,13 +15,14 @@ mod tvp_var;
 mod volatility;
 pub mod written;
 
-pub use autoregression::{Layout, Responses};
+pub use autoregression::{Gap, Layout, Responses, suggestions_for_system};
 pub use batched::{Batched, Shortcut};
 pub use kind::{Aim, Built, Kind, Specification};
 pub use spiky::{FreeCoefficients, Spiky};
 pub use traits::{
-    Blocked, Derived, EvenMoments, Exact, Future, Law, Likelihood, Method, Model, NewsImpact,
-    Omission, OneStep, Outlook, PathSource, Pilots, Residual, Role, Simulation, Smoothers, State,
+    Blocked, Condition, Derived, EvenMoments, Exact, Future, Law, Likelihood, Method, Model,
+    NewsImpact, Omission, OneStep, Outlook, PathSource, Pilots, Residual, Role, Simulation,
+    Smoothers, State, WeightedSource,
 };
 #[cfg(feature = "bench")]
 pub use volatility::garch::exact_risk;
@@ -39,6 +41,7 @@ pub static KINDS: &[&Kind] = &[
     &gamma_beta::KIND,
     &dlm::KIND,
     &tvp_var::KIND,
+    &constant_var::KIND,
 ];
 
 /// The kind of that name.

@@ -160,6 +160,11 @@ pub mod read {
         checked(from, written::text).map(Some)
     }
 
+    /// A list of texts, or one.
+    pub fn texts<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<String>>, D::Error> {
+        checked(from, written::texts).map(Some)
+    }
+
     /// A number above zero.
     pub fn positive<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {
         checked(from, |value| written::number(value, Range::POSITIVE)).map(Some)
@@ -173,6 +178,11 @@ pub mod read {
     /// The same, with none below zero.
     pub fn variances<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<f64>>, D::Error> {
         checked(from, |value| written::numbers(value, Range::NON_NEGATIVE)).map(Some)
+    }
+
+    /// The same, with all above zero.
+    pub fn positives<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<f64>>, D::Error> {
+        checked(from, |value| written::numbers(value, Range::POSITIVE)).map(Some)
     }
 
     /// A number of lags.

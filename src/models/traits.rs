@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::autoregression::Layout;
+use super::autoregression::Sample;
 use super::batched::Batched;
 use super::options::choices;
 use super::spiky::Spiky;
@@ -38,6 +38,12 @@ pub trait Model: Send + Sync {
         carried: &[f64],
         future: &'a Future,
     ) -> Result<Outlook<'a>>;
+
+    /// For a model whose states are constant, the periods in which they are filtered: the last, and as
+    /// many before it as a table can take. A path then holds each state once.
+    fn filtered_periods(&self) -> Option<Vec<usize>> {
+        None
+    }
 
     /// Whether the past fixes the states given `theta`, so that filtering and smoothing are the same.
     fn is_observation_driven(&self) -> bool {
@@ -116,6 +122,10 @@ pub enum Likelihood<'a> {
 /// Writes one random path. A path of states holds all periods of the first state, then of the next.
 /// A path of future observations goes horizon by horizon, with one value for each series.
 pub type PathSource<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) + 'a>;
+
+/// Writes one path of future observations that meets some conditions. Returns their log density along
+/// it, by which the path is to be weighted.
+pub type WeightedSource<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) -> f64 + 'a>;
 
 /// Some of the many points at which paths are about to be drawn.
 pub struct Pilots<Point> {
@@ -206,11 +216,26 @@ pub trait Blocked: Conditionals {
 
 /// A model whose states are the coefficients and covariances of a vector autoregression.
 pub trait Autoregression: Sync {
-    /// Where they stand among the states.
-    fn layout(&self) -> &Layout;
+    /// Its data, with the layout of its states.
+    fn sample(&self) -> &Sample;
 
-    /// Of `count` draws of the coefficients at the forecast origin, how many are explosive.
-    fn explosive_draws(&self, theta: &[f64], count: usize, rng: &mut Rng) -> Evaluated<usize>;
+    /// Paths that meet the conditions of the `future`.
+    fn weighted_paths<'a>(
+        &'a self,
+        theta: &[f64],
+        future: &'a Future,
+    ) -> Evaluated<WeightedSource<'a>>;
+
+    /// Whether it has the Minnesota prior, which is centred on unit roots.
+    fn is_minnesota(&self) -> bool;
+
+    /// `count` draws of the coefficients at the forecast origin.
+    fn last_coefficients(
+        &self,
+        theta: &[f64],
+        count: usize,
+        rng: &mut Rng,
+    ) -> Evaluated<Vec<Vec<f64>>>;
 }
 
 /// What a state is, as far as a page needs to know.
@@ -391,6 +416,15 @@ choices! {
     }
 }
 
+/// A future value that is taken as given.
+#[derive(Clone, Copy)]
+pub struct Condition {
+    /// The period, counted from zero.
+    pub step: usize,
+    pub series: usize,
+    pub value: f64,
+}
+
 /// The periods to forecast.
 #[derive(Clone)]
 pub struct Future {
@@ -400,6 +434,8 @@ pub struct Future {
     pub variance_x: Vec<Vec<f64>>,
     pub exposure: Option<Vec<f64>>,
     pub time: Option<Times>,
+    /// For a vector autoregression, by period and then series.
+    pub conditions: Vec<Condition>,
     /// One of the kind's forecast methods.
     pub method: Method,
     /// Whether only paths are wanted, so that the exact laws can be left out.
@@ -416,6 +452,7 @@ impl Future {
             variance_x: values(ahead.variance_x),
             exposure: ahead.exposure.map(|exposure| exposure.values),
             time: ahead.time,
+            conditions: Vec::new(),
             method,
             paths_only: false,
         }

@@ -25,6 +25,7 @@ pub enum Purpose {
     Refit = 11,
     Backtest = 12,
     Filtered = 13,
+    Rotation = 14,
 }
 
 /// A shape below this is zero: its draws would all underflow.

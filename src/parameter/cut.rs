@@ -30,14 +30,14 @@ pub struct CutPrior {
 impl CutPrior {
     /// Renormalises `prior` over `domain`, and keeps the part in `range`. They differ where the
     /// data rule out some values; the mass that is lost there counts against the marginal
-    /// likelihood. `None` if no mass is left, or if the prior is for a matrix.
+    /// likelihood. `None` if no mass is left, or if the prior is flat or for a matrix.
     pub fn new(prior: &Prior, domain: Range, range: Range) -> Option<Self> {
         let own = match *prior {
             Prior::Normal { .. } | Prior::StudentT { .. } => Range::REAL,
             Prior::Uniform { low, high } => Range::open(low, high),
             Prior::Beta { .. } if range.is_bounded() => range,
             Prior::Beta { .. } => Range::UNIT,
-            Prior::Lkj { .. } | Prior::InverseWishart { .. } => return None,
+            Prior::Flat | Prior::Lkj { .. } | Prior::InverseWishart { .. } => return None,
             _ => Range::POSITIVE,
         };
         let support = Range::open(own.low.max(range.low), own.high.min(range.high));
@@ -87,7 +87,7 @@ impl CutPrior {
             Prior::Exponential { rate } => -(-rate * x).exp_m1(),
             Prior::Uniform { .. } => (x - low) / (high - low),
             Prior::Beta { a, b } => beta_cdf_at_odds(a, b, (x - low) / (high - x)),
-            Prior::Lkj { .. } | Prior::InverseWishart { .. } => f64::NAN,
+            Prior::Flat | Prior::Lkj { .. } | Prior::InverseWishart { .. } => f64::NAN,
         }
     }
 
@@ -120,7 +120,7 @@ impl CutPrior {
                     - (a + b - 1.0) * (high - low).ln()
                     - ln_beta(a, b)
             }
-            Prior::Lkj { .. } | Prior::InverseWishart { .. } => f64::NAN,
+            Prior::Flat | Prior::Lkj { .. } | Prior::InverseWishart { .. } => f64::NAN,
         };
         whole - self.domain_mass.ln()
     }

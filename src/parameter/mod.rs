@@ -21,6 +21,9 @@ pub use space::{Point, Space};
 
 use crate::numeric::distribution::Guide;
 
+/// The group of the parameters that stand for missing values.
+pub const IMPUTED: &str = "imputed";
+
 /// The first `N` values of a parameter vector, so that a model can give them their names.
 pub fn leading<const N: usize>(theta: &[f64]) -> [f64; N] {
     std::array::from_fn(|i| theta[i])
@@ -152,7 +155,7 @@ impl Parameter {
         }
     }
 
-    /// The prior on the values that this parameter can take. `None` for an entry of a matrix prior.
+    /// The prior on the values that this parameter can take. `None` if it is flat or for a matrix.
     pub fn cut_prior(&self) -> Option<CutPrior> {
         let domain = self
             .data_bound
@@ -164,6 +167,11 @@ impl Parameter {
     /// The name without its index: `ar` for `ar[2]`.
     pub fn group(&self) -> &str {
         self.name.split('[').next().unwrap_or_default()
+    }
+
+    /// Whether this stands for a value that the data lack. Such parameters come last.
+    pub fn is_imputed(&self) -> bool {
+        self.group() == IMPUTED
     }
 
     /// Whether this is a covariance between two different variables.

@@ -42,6 +42,8 @@ pub enum Prior {
         a: f64,
         b: f64,
     },
+    /// Of density one on the whole line. It is for missing values, and users cannot write it.
+    Flat,
     /// On the correlations of a covariance matrix.
     Lkj {
         eta: f64,
@@ -171,6 +173,7 @@ impl Prior {
             Self::Exponential { rate } => ("exponential", vec![rate]),
             Self::Uniform { low, high } => ("uniform", vec![low, high]),
             Self::Beta { a, b } => ("beta", vec![a, b]),
+            Self::Flat => ("flat", Vec::new()),
             Self::Lkj { eta } => ("lkj", vec![eta]),
             Self::InverseWishart { df, ref scales } => {
                 ("inverse-wishart", [&[df], scales.as_slice()].concat())

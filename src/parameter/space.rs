@@ -292,7 +292,7 @@ impl Space {
         points
     }
 
-    /// A draw of `theta` from the prior.
+    /// A draw of `theta` from the prior. A parameter whose prior is flat keeps its start.
     pub fn draw(&self, rng: &mut Rng) -> Vec<f64> {
         let mut theta = self.complete([]);
         for is_floored in [false, true] {
@@ -300,7 +300,10 @@ impl Space {
                 if self.parameters[free.index].floor.is_some() == is_floored {
                     let free = self.above_floor(free, &theta);
                     let draw = |prior: &CutPrior| prior.quantile(random::uniform(rng));
-                    theta[free.index] = free.prior.as_ref().map_or(0.0, draw);
+                    theta[free.index] = free
+                        .prior
+                        .as_ref()
+                        .map_or(self.parameters[free.index].starts[0], draw);
                 }
             }
         }
@@ -313,7 +316,11 @@ impl Space {
     /// The same parameters under the priors and fixed values of `other`. Fits to different data are
     /// comparable only under the same priors, and the default ones follow the data.
     pub fn with_priors_of(mut self, other: &Self) -> Self {
-        for (parameter, known) in self.parameters.iter_mut().zip(&other.parameters) {
+        let shared = other
+            .parameters
+            .iter()
+            .take_while(|known| !known.is_imputed());
+        for (parameter, known) in self.parameters.iter_mut().zip(shared) {
             parameter.prior = known.prior.clone();
             parameter.fixed = known.fixed;
         }

@@ -3,7 +3,7 @@
 use rayon::prelude::*;
 
 use super::html::{self, escape, list, paragraph, section};
-use super::panels::{chains, news, outlook, residuals, states};
+use super::panels::{chains, news, outlook, residuals, responses, states};
 use super::tables;
 use crate::error::Result;
 use crate::inference::Problem;
@@ -63,13 +63,11 @@ pub fn render(run: &Stored, problem: &Problem) -> Result<String> {
         .unwrap_or(0.95);
     let labels = tables::labels(&run.info);
     let forecast = || match run.optional("forecast")? {
-        Some(forecast) => {
-            outlook::forecast(&forecast, &run.table("risk")?, problem, &labels, level)
-        }
+        Some(table) => outlook::forecast(run, &table, problem, &labels, level),
         None => Ok(String::new()),
     };
     let responses = match run.optional("responses")? {
-        Some(table) => outlook::responses(&table, problem, level)?,
+        Some(table) => responses::render(&table, &run.info, problem, level)?,
         None => String::new(),
     };
     let middle: [&(dyn Fn() -> Result<String> + Sync); 4] = [

@@ -7,6 +7,7 @@ use super::grid::Grid;
 use crate::error::Result;
 use crate::inference::Problem;
 use crate::inference::posterior::verdict::Verdict;
+use crate::io::config::data::of_column;
 use crate::io::store::{Frame, RunInfo};
 use crate::models::written;
 use crate::parameter::Parameter;
@@ -41,18 +42,11 @@ pub fn verdict(verdict: &Verdict) -> String {
 pub fn labels(info: &RunInfo) -> Vec<String> {
     let data = info.configuration.get("data").unwrap_or(&Value::Null);
     let label = |name: &String| {
-        let mut transform = Some(&data["transform"]);
-        if let Value::Object(by_column) = &data["transform"] {
-            transform = by_column
-                .iter()
-                .find(|(column, _)| text::folded(column) == text::folded(name))
-                .map(|(_, own)| own);
-        }
-        let mut steps = transform
+        let mut steps = of_column(&data["transform"], name)
             .and_then(|value| written::texts(value).ok())
             .unwrap_or_default();
         steps.retain(|step| step != "none");
-        if let Some(scale) = data["scale"].as_f64()
+        if let Some(scale) = of_column(&data["scale"], name).and_then(Value::as_f64)
             && scale != 1.0
         {
             steps.push(format!("times {}", text::exact(scale)));
@@ -363,9 +357,23 @@ pub fn shows_risk(problem: &Problem) -> bool {
 pub const RISK_CAPTION: &str =
     "Risk, as positive losses on one period's value and on the sum up to it";
 
-/// Both tables of a forecast, for the terminal.
+/// What stands over the forecast of the file's own columns.
+pub const LEVELS_CAPTION: &str = "The same on the scale of the file";
+
+/// Whether that forecast says more than the one of the modelled series.
+pub fn shows_levels(problem: &Problem) -> bool {
+    let mut ways = problem
+        .data
+        .y
+        .iter()
+        .filter_map(|series| series.way_back.as_ref());
+    ways.any(|way| !way.is_linear())
+}
+
+/// The tables of a forecast, for the terminal.
 pub fn forecast_text(
     forecast: &Frame,
+    levels: Option<&Frame>,
     risk: &Frame,
     problem: &Problem,
     level: f64,
@@ -378,6 +386,13 @@ pub fn forecast_text(
         )),
         self::forecast(forecast, level)?.to_text()
     );
+    if let Some(levels) = levels.filter(|_| shows_levels(problem)) {
+        text += &format!(
+            "\n{}\n{}",
+            heading(LEVELS_CAPTION),
+            self::forecast(levels, level)?.to_text()
+        );
+    }
     if shows_risk(problem) {
         text += &format!(
             "\n{}\n{}",

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::calendar::Calendar;
+use super::levels::WayBack;
 use super::season::ZoneOffset;
 use super::time::Times;
 use crate::error::{Result, refuse};
@@ -25,6 +26,8 @@ pub struct Series {
     pub name: String,
     /// NaN marks a missing value, in `y` only.
     pub values: Vec<f64>,
+    /// To the column that it came from, if its transforms have an inverse.
+    pub way_back: Option<WayBack>,
 }
 
 impl Series {
@@ -33,6 +36,7 @@ impl Series {
         Self {
             name: name.into(),
             measure: Measure::Value,
+            way_back: None,
             values,
         }
     }
@@ -42,6 +46,7 @@ impl Series {
         Self {
             name: self.name.clone(),
             measure: self.measure,
+            way_back: self.way_back.clone(),
             values,
         }
     }
@@ -81,6 +86,10 @@ pub struct Dataset {
     pub member: Option<String>,
     /// The data that a model's starting laws follow, where those must not see the data themselves.
     pub basis: Option<Arc<Dataset>>,
+    /// Where there is a basis, the rows between its first and the first of these.
+    pub offset: usize,
+    /// The incomplete rows that follow the data of a VAR, each with a value or NaN for every series.
+    pub edge: Vec<Vec<f64>>,
 }
 
 impl Dataset {
@@ -91,6 +100,11 @@ impl Dataset {
     pub fn is_observed(&self, period: usize) -> bool {
         self.y.iter().any(|series| !series.values[period].is_nan())
     }
+    /// Whether every series of `y` has one.
+    pub fn is_complete(&self, period: usize) -> bool {
+        self.y.iter().all(|series| !series.values[period].is_nan())
+    }
+
     /// The data that a model's starting laws follow: these, unless they have another basis.
     pub fn basis(&self) -> &Self {
         self.basis.as_deref().unwrap_or(self)
@@ -149,6 +163,11 @@ impl Dataset {
             zone_offsets: self.zone_offsets.clone(),
             member: self.member.clone(),
             basis: self.basis.clone(),
+            offset: match (&self.basis, indices.first()) {
+                (Some(_), Some(first)) => self.offset + first,
+                _ => 0,
+            },
+            edge: Vec::new(),
         }
     }
 

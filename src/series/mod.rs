@@ -1,20 +1,25 @@
 //! Checked observations in memory: their times, calendars and transforms.
 
 mod absent;
+mod bound;
 mod calendar;
 mod dataset;
+mod levels;
 mod modelled;
 mod season;
+pub mod stamp;
 mod suspect;
 pub mod time;
 mod transform;
 
+pub use bound::{Extent, read_bound};
 pub use calendar::Calendar;
 pub use dataset::{Dataset, Measure, Series};
+pub use levels::WayBack;
 pub use modelled::{Recipe, modelled};
 pub use season::ZoneOffset;
 pub use time::{TimeKind, Times};
-pub use transform::Transform;
+pub use transform::{Setting, Transform};
 
 /// One value of a column that cannot be used.
 #[derive(Debug, PartialEq)]

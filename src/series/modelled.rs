@@ -1,8 +1,9 @@
 //! From the columns as read to the series that a model sees: the calendar, transforms and gaps.
 
 use super::absent::Slots;
+use super::levels::Undo;
 use super::suspect::{self, Inspected};
-use super::{Calendar, Dataset, Fault, Measure, Series, Transform};
+use super::{Calendar, Dataset, Fault, Measure, Series, Setting, Transform, WayBack};
 use crate::error::{Error, Result, refuse};
 use crate::numeric::stats;
 use crate::remark::Remark;
@@ -16,13 +17,80 @@ const SMALLEST: f64 = 1e-60;
 pub struct Recipe {
     /// The transforms of each series of `y`, in order.
     pub transforms: Vec<Vec<Transform>>,
-    /// Multiplies every series after its transforms.
-    pub scale: f64,
+    /// What multiplies each series after its transforms.
+    pub scales: Vec<f64>,
     /// Whether a value that is exactly zero after the transforms is a period without an
     /// observation.
     pub zeros_missing: bool,
     /// The [`Dataset::moment`] before which `demean` takes its mean, if not over all the data.
     pub centred_before: Option<f64>,
+}
+
+/// One transform that has been applied, with what it took in.
+struct Stage {
+    step: Transform,
+    input: Vec<f64>,
+}
+
+/// How a series came from its column.
+struct Derivation {
+    stages: Vec<Stage>,
+    /// How many of the stages came before the scale.
+    scaled_after: usize,
+    scale: f64,
+    setting: Setting,
+}
+
+impl Derivation {
+    /// For forecasts from the row `origin`, which is known as `moment`.
+    fn way_back(&self, origin: usize, moment: f64) -> Option<WayBack> {
+        let mut steps = Vec::new();
+        for Stage { step, input } in &self.stages {
+            let centre = if *step == Transform::Demean {
+                Transform::centre(input, self.setting.known)
+            } else {
+                0.0
+            };
+            steps.push(Undo::of(
+                *step,
+                &input[..=origin],
+                self.setting.year,
+                centre,
+            )?);
+        }
+        steps.insert(
+            self.scaled_after,
+            Undo::Linear {
+                factor: 1.0 / self.scale,
+                shift: 0.0,
+            },
+        );
+        steps.reverse();
+        Some(WayBack::new(steps, moment))
+    }
+
+    /// Applies one more transform to a series of `data`.
+    fn apply(&mut self, step: Transform, series: &mut Series, data: &Dataset) -> Result<()> {
+        if step.is_yearly() {
+            let Some(year) = data.time.as_ref().and_then(|time| time.periods_of_a_year()) else {
+                refuse!(
+                    "{}: data.transform = \"{}\" takes the periods of a year from the dates, and needs weekly, \
+                     monthly, quarterly or yearly ones. Set data.time, or use \"percent-change\"",
+                    data.source,
+                    step.name()
+                );
+            };
+            self.setting.year = year;
+        }
+        self.stages.push(Stage {
+            step,
+            input: series.values.clone(),
+        });
+        step.apply(&mut series.values, self.setting)
+            .map_err(|Fault { at, problem }| {
+                Error::Input(format!("{}: `{}` {problem}", data.place(at), series.name))
+            })
+    }
 }
 
 /// Lays `data` on their calendar, transforms them and checks them. `remarks` hears what was done
@@ -78,8 +146,11 @@ fn transformed(
     let empty: Vec<bool> = (0..data.len()).map(|t| !data.is_observed(t)).collect();
     let mut first_kept = 0;
     let mut gaps = 0;
+    let last_known = (0..data.len()).rfind(|&t| data.is_complete(t));
+    let mut derivations = Vec::new();
     for column in 0..data.y.len() {
-        let series = transformed_series(&data, column, recipe, on_calendar, remarks)?;
+        let (series, derivation) = transformed_series(&data, column, recipe, on_calendar, remarks)?;
+        derivations.push(derivation);
         if series.measure != Measure::Value {
             let runs = data.y[column]
                 .values
@@ -95,6 +166,17 @@ fn transformed(
             );
         }
         data.y[column] = series;
+    }
+    // Several series are forecast from their last complete row.
+    let origin = match data.y.len() {
+        1 => last_known,
+        _ => (0..data.len()).rfind(|&t| data.is_complete(t)),
+    };
+    if let Some(origin) = origin {
+        let moment = data.moment(origin);
+        for (series, derivation) in data.y.iter_mut().zip(derivations) {
+            series.way_back = derivation.way_back(origin, moment);
+        }
     }
     let drops_gaps = !on_calendar && data.y.iter().all(|series| series.measure != Measure::Value);
     if gaps > 0 && drops_gaps {
@@ -124,36 +206,42 @@ fn transformed_series(
     recipe: &Recipe,
     on_calendar: bool,
     remarks: &mut Vec<Remark>,
-) -> Result<Series> {
+) -> Result<(Series, Derivation)> {
     let mut steps = recipe.transforms[column].clone();
     // Centring would hide the zeros, so it waits until they have been looked at.
     let centres = steps.pop_if(|step| *step == Transform::Demean).is_some();
     let mut series = data.y[column].clone();
     let is_known = |&t: &usize| recipe.centred_before.is_none_or(|end| data.moment(t) < end);
     let known = (0..data.len()).take_while(is_known).count();
+    let mut derivation = Derivation {
+        stages: Vec::new(),
+        scaled_after: steps.len(),
+        scale: recipe.scales[column],
+        setting: Setting {
+            on_calendar,
+            known,
+            year: 0,
+        },
+    };
     let mut logged = false;
     for step in steps {
         if step == Transform::PercentChange {
             remarks.extend(suspect::negative_base(data, &series.name, &series.values));
         }
-        if let Err(Fault { at, problem }) = step.apply(&mut series.values, on_calendar, known) {
-            return Err(Error::Input(format!(
-                "{}: `{}` {problem}",
-                data.place(at),
-                series.name
-            )));
-        }
+        derivation.apply(step, &mut series, data)?;
         match step {
             Transform::Log => logged = true,
             Transform::Diff if !logged => series.measure = Measure::Change,
-            Transform::Diff | Transform::LogReturn | Transform::PercentChange => {
-                series.measure = Measure::Return
-            }
+            Transform::Diff
+            | Transform::LogReturn
+            | Transform::PercentChange
+            | Transform::YearOnYear
+            | Transform::AnnualizedChange => series.measure = Measure::Return,
             _ => {}
         }
     }
     for value in &mut series.values {
-        *value *= recipe.scale;
+        *value *= derivation.scale;
     }
     let mut inspected = series.clone();
     if recipe.zeros_missing {
@@ -171,9 +259,9 @@ fn transformed_series(
         if recipe.zeros_missing {
             blank_zeros(&mut series, remarks);
         }
-        Transform::demean(&mut series.values, known);
+        derivation.apply(Transform::Demean, &mut series, data)?;
     }
-    Ok(series)
+    Ok((series, derivation))
 }
 
 fn blank_zeros(series: &mut Series, remarks: &mut Vec<Remark>) {

@@ -105,6 +105,22 @@ impl Times {
         Some(dates.into_iter().map(month_number).collect())
     }
 
+    /// The rows of a year, if all are about a week, a month, a quarter, half a year or a year apart.
+    pub fn periods_of_a_year(&self) -> Option<usize> {
+        /// A holiday can move a weekly date by this share of a week.
+        const SLACK: f64 = 0.45;
+        if self.kind == TimeKind::Number || self.values.len() < 2 {
+            return None;
+        }
+        let days = self.days();
+        [52, 12, 4, 2, 1].into_iter().find(|&periods| {
+            let step = 365.25 / periods as f64;
+            let slack = SLACK * step.min(30.0);
+            days.array_windows()
+                .all(|[day, next]| (next - day - step).abs() < slack)
+        })
+    }
+
     /// ISO 8601, or empty where unknown.
     pub fn format(&self, at: usize) -> String {
         let value = self.values[at];

@@ -14,11 +14,24 @@ pub enum Transform {
     Logit,
     Square,
     Demean,
+    YearOnYear,
+    AnnualizedChange,
+}
+
+/// What a transform needs to know of the rows.
+#[derive(Clone, Copy, Default)]
+pub struct Setting {
+    /// Whether every row is a period, so that no difference runs across a gap.
+    pub on_calendar: bool,
+    /// The first values, which alone count for a mean.
+    pub known: usize,
+    /// The periods of a year, for the transforms that are [`Transform::is_yearly`].
+    pub year: usize,
 }
 
 impl Transform {
     /// As users write them, in the order of the variants.
-    pub const NAMES: [&str; 7] = [
+    pub const NAMES: [&str; 9] = [
         "log",
         "diff",
         "log-return",
@@ -26,8 +39,10 @@ impl Transform {
         "logit",
         "square",
         "demean",
+        "year-on-year",
+        "annualized-change",
     ];
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 9] = [
         Self::Log,
         Self::Diff,
         Self::LogReturn,
@@ -35,6 +50,8 @@ impl Transform {
         Self::Logit,
         Self::Square,
         Self::Demean,
+        Self::YearOnYear,
+        Self::AnnualizedChange,
     ];
 
     /// The transform of that name.
@@ -45,23 +62,28 @@ impl Transform {
             .map(|at| Self::ALL[at])
     }
 
-    fn name(self) -> &'static str {
+    /// As users write it.
+    pub fn name(self) -> &'static str {
         Self::NAMES[self as usize]
     }
 
-    /// Takes away the mean of those among the first `known` values that are present.
-    pub fn demean(values: &mut [f64], known: usize) {
-        let mean = stats::mean(&stats::present(&values[..known]));
-        for value in values {
-            *value -= mean;
-        }
+    /// Whether it has to know the periods of a year.
+    pub fn is_yearly(self) -> bool {
+        matches!(self, Self::YearOnYear | Self::AnnualizedChange)
+    }
+
+    /// The mean of those among the first `known` values that are present.
+    pub(super) fn centre(values: &[f64], known: usize) -> f64 {
+        stats::mean(&stats::present(&values[..known]))
     }
 
     /// What the transform needs of a value, and the remedy, if `value` falls short. The last value
     /// is the base of no change.
     fn unmet_need(self, value: f64, is_last: bool) -> Option<&'static str> {
         match self {
-            Self::Log | Self::LogReturn if value <= 0.0 => {
+            Self::Log | Self::LogReturn | Self::YearOnYear | Self::AnnualizedChange
+                if value <= 0.0 =>
+            {
                 Some("values above zero. Use \"diff\" instead")
             }
             Self::Logit if value <= 0.0 || value >= 1.0 => {
@@ -76,12 +98,23 @@ impl Transform {
     }
 
     /// Transforms in place. The first value has no difference, and nor has the first after a gap
-    /// `on_calendar`. Otherwise a difference runs between consecutive values that are present. Only the
-    /// first `known` values count for a mean.
-    pub fn apply(self, values: &mut [f64], on_calendar: bool, known: usize) -> Result<(), Fault> {
-        if self == Self::Demean {
-            Self::demean(values, known);
-        }
+    /// on a calendar. Otherwise a difference runs between consecutive values that are present.
+    pub fn apply(self, values: &mut [f64], setting: Setting) -> Result<(), Fault> {
+        let Setting {
+            on_calendar,
+            known,
+            year,
+        } = setting;
+        let centre = if self == Self::Demean {
+            Self::centre(values, known)
+        } else {
+            0.0
+        };
+        let input = if self == Self::YearOnYear {
+            values.to_vec()
+        } else {
+            Vec::new()
+        };
         let last = values.iter().rposition(|value| !value.is_nan());
         let mut previous = f64::NAN;
         for (at, slot) in values.iter_mut().enumerate() {
@@ -108,7 +141,10 @@ impl Transform {
                 Self::PercentChange => 100.0 * (value / previous - 1.0),
                 Self::Logit => (value / (1.0 - value)).ln(),
                 Self::Square => value * value,
-                Self::Demean => value,
+                Self::Demean => value - centre,
+                Self::YearOnYear if at < year => f64::NAN,
+                Self::YearOnYear => 100.0 * (value / input[at - year] - 1.0),
+                Self::AnnualizedChange => 100.0 * ((value / previous).powi(year as i32) - 1.0),
             };
             previous = value;
         }

@@ -38,6 +38,12 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
         ("gamma-beta", "family = 'pareto'", ""),
         ("dlm", "[backtest]\nsimulations = 1000", ""),
         ("tvp-var", "", ""),
+        (
+            "tvp-var",
+            "",
+            "prior = 'minnesota'\ndiscount = 'separate'\ndrift = 'none'",
+        ),
+        ("var", "", "unit_roots = true"),
     ];
     let scratch = Scratch::new();
     for kind in scratch.json("models")["models"].as_array().unwrap() {
@@ -48,7 +54,11 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
     }
     for (kind, options, data) in models {
         scratch.configure(data, &format!("kind = '{kind}'\n{options}\n{QUICK}"));
-        let series = if kind == "tvp-var" { "['y','z']" } else { "y" };
+        let series = if kind.ends_with("var") {
+            "['y','z']"
+        } else {
+            "y"
+        };
         let start = if kind == "dlm" { "2009-06" } else { "2006-01" };
         let [original, altered] = [130, 118].map(|altered| {
             scratch.write("y.csv", positive_data(altered));

@@ -63,10 +63,7 @@ fn an_absent_row_is_an_empty_one_for_every_kind() {
         );
         if model.contains("tvp-var") {
             scratch.configure("", model);
-            scratch.refused(
-                "loglik c.toml",
-                &["an absent row (2005-01-01)", "every period"],
-            );
+            scratch.refused("loglik c.toml", &["imputed[y,2005-01-01]", "[model.fixed]"]);
             continue;
         }
         let absent = scratch.json("loglik c.toml");

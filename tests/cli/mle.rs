@@ -86,7 +86,7 @@ fn a_maximum_on_an_edge_is_said_to_be_there() {
 #[test]
 fn the_var_has_a_maximum_and_a_spike_is_not_taken_for_one() {
     let scratch = Scratch::new();
-    let fit = scratch.json("mle ROOT/configs/us-var.toml --set model.drift=none --strict");
+    let fit = scratch.json("mle ROOT/configs/us-var-thesis.toml --set model.drift=none --strict");
     let [lower, estimate, upper] =
         ["lower", "estimate", "upper"].map(|key| number(&fit["parameters"]["lambda"][key]));
     assert!(
@@ -107,7 +107,7 @@ fn the_var_has_a_maximum_and_a_spike_is_not_taken_for_one() {
 
 #[test]
 fn starts_that_disagree_are_not_called_converged() {
-    let full_drift = "mle ROOT/configs/us-var.toml --set model.drift=full --set data.to=1990 \
+    let full_drift = "mle ROOT/configs/us-var-thesis.toml --set model.drift=full --set data.to=1990 \
                       --set responses.dates=[]";
     // Among so many maxima, rounding decides where the climbs of any one seed end.
     let fit = (3..9)

@@ -155,7 +155,7 @@ fn the_states_of_a_dlm_are_judged_even_with_every_parameter_fixed() {
 #[test]
 fn an_explosive_var_is_named_and_its_noisy_mean_is_null() {
     let scratch = Scratch::new();
-    let run = "run ROOT/configs/us-var.toml --out o --set model.drift=scalar --set states.draws=20";
+    let run = "run ROOT/configs/us-var-thesis.toml --out o --set model.drift=scalar --set states.draws=20";
     assert_mentions(
         &scratch.told(&format!("{run} --set forecast.horizon=8")),
         &["explosive at the forecast origin", "minnesota"],

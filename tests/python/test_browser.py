@@ -6,7 +6,7 @@ from playwright.sync_api import sync_playwright
 
 
 def test_pages_show_their_charts_fit_the_window_and_fetch_nothing(project: Path, tmp_path: Path) -> None:
-    call(TRACTABLE, "run", "configs/us-var.toml", "--out", tmp_path, "--set", "forecast.horizon=4")
+    call(TRACTABLE, "run", "configs/us-var.toml", "--out", tmp_path)
     pages = {project / "output/us-inflation": "Residual checks", tmp_path: "Impulse responses"}
     events: list[str] = []
     with sync_playwright() as playwright:

@@ -57,7 +57,7 @@ impl Candidate<'_> {
             ..self.config.request_for(self.choice())?
         };
         let (data, Notes { mut remarks, .. }) = (self.loader)(self.number, &request)?;
-        let data = aligned(self.config, self.choice(), data)?;
+        let data = aligned(self.config, self.choice(), data, &mut remarks)?;
         Ok((
             as_modelled(self.config, self.choice(), data, &mut remarks),
             remarks,
@@ -198,6 +198,9 @@ fn notices(subject: &Subject, plan: &BacktestPlan) -> Vec<Remark> {
         notices.push(
             "regressors and exposures are taken as known in the periods that are forecast".into(),
         );
+    }
+    if (plan.start..plan.periods).any(|period| subject.is_outlier(period)) {
+        notices.push("a period in model.outliers is forecast like any other, and counts as an outlier from then on".into());
     }
     if !problem.is_exact() {
         notices.push(format!("`{}` has no exact likelihood to weigh its draws by, so it is fitted at each of the {} origins", problem.name, plan.origins()));

@@ -16,7 +16,10 @@ use crate::io::config::{self, Config, Source};
 use crate::io::read::{Request, Survey};
 use crate::io::store::plain_name;
 use crate::report::Console;
-use crate::text;
+use crate::{models, text};
+
+/// What a message calls the text that has not been written yet.
+const PROPOSAL: &str = "the proposed configuration";
 
 /// The file's text. `name` is what it will be called.
 fn render(lines: &[Line], name: &str) -> String {
@@ -105,6 +108,38 @@ fn overrule(lines: &mut Vec<Line>, chosen: &Value) {
     }
 }
 
+/// For a VAR, adds what its transformed series suggest and the user has not set.
+fn advise_system(lines: &mut Vec<Line>, target: &Path) -> Result<()> {
+    let config = Config::new(Source::parse(&render(lines, ""), PROPOSAL)?, target)?;
+    let model = &config.models[0];
+    if !model.kind.multivariate || config.panel.is_some() {
+        return Ok(());
+    }
+    let job = Job::all(&config, "init")?.remove(0);
+    let chosen_lags = model
+        .section
+        .raw("lags")
+        .map(|_| model.specification.lags());
+    let is_minnesota = job
+        .problem
+        .model
+        .autoregression()
+        .is_some_and(|system| system.is_minnesota());
+    for suggestion in models::suggestions_for_system(&job.problem.data, chosen_lags) {
+        if model.section.raw(suggestion.key).is_none()
+            && (is_minnesota || suggestion.key != "own_lag")
+        {
+            lines.push(Line::new(
+                "model",
+                suggestion.key,
+                suggestion.value,
+                suggestion.comment,
+            ));
+        }
+    }
+    Ok(())
+}
+
 fn exists(target: &Path) -> Error {
     Error::Input(format!(
         "{} exists, and is never overwritten. Remove it, or choose another name with --out",
@@ -155,16 +190,14 @@ pub fn run(
     let chosen = Value::Object(root.values().clone());
     lines.extend(propose(&survey, &chosen));
     overrule(&mut lines, &chosen);
+    advise_system(&mut lines, &target)?;
 
     // Nothing is written that would not run.
     let written = render(
         &lines,
         &target.file_name().unwrap_or_default().to_string_lossy(),
     );
-    let config = Config::new(
-        Source::parse(&written, "the proposed configuration")?,
-        &target,
-    )?;
+    let config = Config::new(Source::parse(&written, PROPOSAL)?, &target)?;
     let job = match config.panel {
         Some(_) => panel::inspect(&config, &config.models[0])?.first,
         None => Job::all(&config, "init")?.remove(0),

@@ -34,6 +34,10 @@ const QUARTER_DAYS: std::ops::Range<f64> = 80.0..100.0;
 /// A VAR is proposed for at most this many series, with at least this many rows for each.
 const MOST_SERIES: usize = 6;
 const ROWS_PER_SERIES: usize = 20;
+/// Each series has at least this share of its values, which allows for a ragged edge and a few gaps.
+const LEAST_PRESENT: f64 = 0.9;
+/// A VAR is forecast this many years ahead, as central banks do.
+const SYSTEM_YEARS: usize = 2;
 /// With more than this share of zero returns, a log-normal variance may collapse on them.
 const STALE_SHARE: f64 = 0.05;
 /// The horizon of banking rules for market risk.
@@ -79,7 +83,8 @@ fn choose(columns: &[Series], system_allowed: bool) -> &[Series] {
         matches!(
             Nature::of(column, false),
             Nature::Persistent | Nature::Prices
-        ) && !column.values.iter().any(|value| value.is_nan())
+        ) && stats::present(&column.values).len() as f64
+            >= LEAST_PRESENT * column.values.len() as f64
     };
     let is_system = columns.len() <= MOST_SERIES
         && columns[0].values.len() >= ROWS_PER_SERIES * columns.len()
@@ -133,13 +138,8 @@ fn column_lines(survey: &Survey, columns: &[Series]) -> Vec<Line> {
     lines
 }
 
-/// The line that turns prices into returns, if there are any.
-fn transform_line(columns: &[Series], frequent: bool) -> Option<Line> {
-    let returns = if frequent {
-        "log-return"
-    } else {
-        "percent-change"
-    };
+/// The line that turns prices into `returns`, if there are any.
+fn transform_line(columns: &[Series], frequent: bool, returns: &str) -> Option<Line> {
     let prices: Vec<&Series> = columns
         .iter()
         .filter(|column| Nature::of(column, frequent) == Nature::Prices)
@@ -263,8 +263,14 @@ pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
     let advice = (kind.advise)(&look);
 
     let mut lines = column_lines(survey, columns);
+    let year = dates.and_then(|times| times.periods_of_a_year());
     if !advice.keeps_levels {
-        lines.extend(transform_line(columns, frequent));
+        let returns = match year {
+            _ if frequent => "log-return",
+            Some(_) if kind.multivariate => "annualized-change",
+            _ => "percent-change",
+        };
+        lines.extend(transform_line(columns, frequent, returns));
     }
     let is_panel = look.several || survey.by.is_some();
     if look.is_returns() && keys.is_empty() && !is_panel {
@@ -281,5 +287,14 @@ pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
             .into_iter()
             .map(|option| Line::new("model", option.key, option.value, option.comment)),
     );
+    if let (true, Some(year), true) = (kind.multivariate, year, chosen["data"]["x"].is_null()) {
+        let comment = "periods ahead; conditions = { series = [...] } adds a scenario";
+        lines.push(Line::new(
+            "forecast",
+            "horizon",
+            json!(SYSTEM_YEARS * year),
+            comment,
+        ));
+    }
     lines
 }

@@ -19,6 +19,7 @@ static PANEL: Contents = Contents {
         "derived.parquet",
         "criteria.parquet",
         "forecast.parquet",
+        "level_forecast.parquet",
         "risk.parquet",
     ],
     expendable: &[],

@@ -149,11 +149,7 @@ impl Twisted {
             row.first = to;
         }
         row.logs.insert(to - row.first, rows_of(&tile));
-        vector::apply(
-            &mut tile,
-            #[inline(always)]
-            |log| vector::exp(log),
-        );
+        vector::apply(&mut tile, vector::exp);
         row.tiles.insert(to - row.first, rows_of(&tile));
         self.built += 1;
     }

@@ -15,6 +15,8 @@ const CRPS_UNIT: f64 = 0.125;
 /// It ends at a term that is this share of the sum so far, and after this many at the latest.
 const CRPS_REST: f64 = 1e-7;
 const MOST_CRPS_TERMS: usize = 400;
+/// A law may lack a little of its mass. So it also ends where terms rise though less than this is left.
+const CRPS_LACK: f64 = 1e-6;
 /// Counts whose central interval is wider than this are treated as continuous, for the CRPS and for
 /// the density of a sample.
 const SMOOTH_COUNTS_FROM: f64 = 40.0;
@@ -77,18 +79,32 @@ fn half_mean_distance(law: &dyn Distribution, median: f64, width: f64) -> f64 {
         below * (1.0 - below)
     };
     let is_stepped = law.is_count() && width < SMOOTH_COUNTS_FROM;
-    let term = |node: f64| {
-        if is_stepped {
-            return spread(median + node);
-        }
-        let u = node * CRPS_STEP;
-        spread(median + CRPS_UNIT * width * u.sinh()) * CRPS_UNIT * width * u.cosh() * CRPS_STEP
+    let value = |node: f64| {
+        median
+            + if is_stepped {
+                node
+            } else {
+                CRPS_UNIT * width * (node * CRPS_STEP).sinh()
+            }
     };
-    let mut sum = term(0.0);
+    let weight = |node: f64| {
+        if is_stepped {
+            1.0
+        } else {
+            CRPS_UNIT * width * (node * CRPS_STEP).cosh() * CRPS_STEP
+        }
+    };
+    let mut sum = spread(median) * weight(0.0);
     for direction in [-1.0, 1.0] {
-        for node in 1..MOST_CRPS_TERMS {
-            let next = term(direction * node as f64);
+        let mut last = f64::INFINITY;
+        for node in (1..MOST_CRPS_TERMS).map(|node| direction * node as f64) {
+            let left = spread(value(node));
+            let next = left * weight(node);
+            if left < CRPS_LACK && next >= last {
+                break;
+            }
             sum += next;
+            last = next;
             if next.is_nan() || next <= CRPS_REST * sum {
                 break;
             }

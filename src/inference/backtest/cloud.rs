@@ -23,7 +23,7 @@ pub struct Cloud {
     pub thetas: Vec<Vec<f64>>,
     /// For a blocked model, what each carries into a forecast.
     pub carried: Vec<Vec<f64>>,
-    /// The places of the free parameters in a theta.
+    /// The places of the free parameters in a theta, without the missing values.
     free: Vec<usize>,
     /// For each of those, the draws in rising order.
     orders: Vec<Vec<usize>>,
@@ -90,7 +90,11 @@ impl Cloud {
         };
         let chosen = stats::evenly_spaced(count, total);
         let thetas: Vec<Vec<f64>> = chosen.iter().map(|&draw| fit.theta(draw)).collect();
-        let free: Vec<usize> = fit.problem.space.indices().collect();
+        let space = &fit.problem.space;
+        let free: Vec<usize> = space
+            .indices()
+            .filter(|&index| !space.parameters[index].is_imputed())
+            .collect();
         let order = |&index: &usize| {
             let mut draws: Vec<usize> = (0..count).collect();
             draws.sort_by(|&a, &b| thetas[a][index].total_cmp(&thetas[b][index]));
@@ -173,6 +177,9 @@ impl Cloud {
             }
         }
         let own = DVector::from_row_slice(own);
+        if columns.is_empty() {
+            return None;
+        }
         let mut offsets = DMatrix::from_vec(own.len(), columns.len() / own.len(), columns);
         let miss = offsets.tr_mul(&own);
         for mut row in offsets.row_iter_mut() {

@@ -10,6 +10,7 @@
 mod appraisal;
 pub mod breaches;
 mod cloud;
+mod joint;
 mod origin;
 mod plan;
 mod pooled;

@@ -2,6 +2,7 @@
 
 use super::appraisal::{Appraisal, Appraiser};
 use super::cloud::Cloud;
+use super::joint;
 use super::plan::BacktestPlan;
 use super::pooled::{Pooled, Share};
 use super::record::Outcome;
@@ -60,9 +61,26 @@ impl Origin<'_> {
         }
     }
 
+    /// Whether the weights' score holds for a forecast. That of an outlier knows its scale beforehand.
+    fn has_foresight(&self) -> bool {
+        self.subject.is_outlier(self.origin)
+    }
+
+    /// The log score of all the series together, from their paths, where the weights give none.
+    fn simulated_joint_score(&self, horizon: usize, simulated: &[Simulated]) -> Option<f64> {
+        if self.series() == 1 || (horizon == 1 && !self.has_foresight()) {
+            return None;
+        }
+        let columns: Vec<&[f64]> = simulated.iter().map(|own| own.single.as_slice()).collect();
+        let observed: Vec<f64> = (0..self.series())
+            .map(|series| self.subject.observed(series, self.origin + horizon - 1))
+            .collect();
+        Some(joint::log_density(&columns, &observed).unwrap_or(f64::NAN))
+    }
+
     /// The log score that all the weighted draws give a target, where they give one.
     fn weighted_score(&self, horizon: usize) -> Option<f64> {
-        (horizon == 1 && self.series() == 1 && !self.joint_score.is_nan())
+        (horizon == 1 && self.series() == 1 && !self.joint_score.is_nan() && !self.has_foresight())
             .then_some(self.joint_score)
     }
 
@@ -93,6 +111,7 @@ impl Origin<'_> {
             summed: single.tail.clone(),
             single,
             is_simulated: false,
+            simulated_joint_score: None,
         }
     }
 
@@ -120,11 +139,12 @@ impl Origin<'_> {
             while due >= 1.0 {
                 due -= 1.0;
                 (outlook.path)(&mut rng, &mut path);
+                // A path that has overflowed is left out from there on, for all its series.
+                let sound = path.iter().take_while(|value| value.is_finite()).count() / series;
                 for (number, target) in targets.iter_mut().enumerate() {
                     let at = (horizons[number / series] - 1) * series + number % series;
                     let sum: f64 = path[number % series..=at].iter().step_by(series).sum();
-                    // A path that has overflowed is left out from there on.
-                    if sum.is_finite() {
+                    if horizons[number / series] <= sound {
                         target.single.push(path[at]);
                         target.summed.push(sum);
                     }
@@ -202,16 +222,25 @@ impl Origin<'_> {
                 expectations.push(Expectation { weight, outlook });
             }
         }
-        let mut simulated = if furthest > 1 || expectations[0].outlook.laws.is_empty() {
-            self.simulate(&expectations, horizons)
-        } else {
-            vec![Simulated::default(); self.series()]
-        };
+        let mut simulated =
+            if furthest > 1 || expectations[0].outlook.laws.is_empty() || self.has_foresight() {
+                self.simulate(&expectations, horizons)
+            } else {
+                vec![Simulated::default(); self.series()]
+            };
         let mut rng = self.stream(0);
         let mut outcomes = Vec::new();
-        for (number, simulated) in simulated.iter_mut().enumerate() {
-            let target = [horizons[number / self.series()], number % self.series()];
-            outcomes.push(self.target_outcome(&expectations, target, simulated, &mut rng));
+        for (&horizon, simulated) in horizons.iter().zip(simulated.chunks_mut(self.series())) {
+            // The samples are about to be sorted, each by itself.
+            let simulated_joint_score = self.simulated_joint_score(horizon, simulated);
+            for (series, simulated) in simulated.iter_mut().enumerate() {
+                let outcome =
+                    self.target_outcome(&expectations, [horizon, series], simulated, &mut rng);
+                outcomes.push(Outcome {
+                    simulated_joint_score,
+                    ..outcome
+                });
+            }
         }
         Ok(outcomes)
     }

@@ -16,6 +16,8 @@ pub struct Outcome {
     pub summed: Tail,
     /// Whether the law of the single period is known only through paths.
     pub is_simulated: bool,
+    /// The log score of all the series of this target together, where it comes from paths.
+    pub simulated_joint_score: Option<f64>,
 }
 
 impl Outcome {
@@ -72,7 +74,7 @@ pub struct Record {
     /// By origin, the one-step log score of all the series together. NaN where the likelihood has no
     /// term, and empty for a blocked model.
     pub joint_scores: Vec<f64>,
-    /// By origin, and then by free parameter.
+    /// By origin, and then by free parameter. Missing values are not among them.
     pub courses: Vec<Vec<Course>>,
     pub refits: Vec<Refit>,
     /// Why there is nothing else, if a fit found no posterior.
@@ -80,6 +82,20 @@ pub struct Record {
 }
 
 impl Record {
+    /// By origin, the log scores of all the series together. NaN where there is none.
+    pub fn joint_track(&self, horizon: usize) -> Vec<f64> {
+        let score = |(step, outcome): (usize, &Outcome)| match outcome.simulated_joint_score {
+            Some(score) => score,
+            None if horizon == 1 => self.joint_scores[step],
+            None => f64::NAN,
+        };
+        self.track(0, horizon)
+            .into_iter()
+            .enumerate()
+            .map(score)
+            .collect()
+    }
+
     /// The forecasts of one series at one horizon, in the order of time.
     pub fn track(&self, series: usize, horizon: usize) -> Vec<&Outcome> {
         let belongs = |outcome: &&Outcome| outcome.series == series && outcome.horizon == horizon;

@@ -194,12 +194,12 @@ pub fn scores(contenders: &[Contender], horizons: &[usize]) -> Vec<Score> {
                     .collect();
                 own.push(Score::new(name, label, horizon, log_scores, &track));
             }
-            if labels.len() > 1 && horizon == 1 {
+            if labels.len() > 1 {
                 own.push(Score::new(
                     name,
                     JOINT,
                     horizon,
-                    record.joint_scores.clone(),
+                    record.joint_track(horizon),
                     &[],
                 ));
             }

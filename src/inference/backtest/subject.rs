@@ -68,6 +68,10 @@ impl Subject {
     /// The observations after which the filter has forgotten its start at all the `pilots`, unless
     /// that takes about all the periods of the `fitted` problem, which ends at `origin`.
     pub fn memory(&self, fitted: &Problem, origin: usize, pilots: &[&[f64]]) -> Option<usize> {
+        // A shorter stretch would have other missing values among its parameters.
+        if !fitted.gaps().is_empty() {
+            return None;
+        }
         let count = PROBED_PERIODS.min(fitted.periods);
         let terms = |problem: &Problem| -> Option<Vec<f64>> {
             let each: Option<Vec<_>> = pilots
@@ -95,6 +99,23 @@ impl Subject {
             memory *= 2;
         }
         None
+    }
+
+    /// The first period from `origin` on with a missing value that the model samples, or else the end of the
+    /// data. That value is a new parameter, so the weights cannot pass it.
+    pub fn next_gap(&self, origin: usize) -> usize {
+        let mut periods = self.whole.gaps().iter().map(|gap| gap.period);
+        periods
+            .find(|&period| period >= origin)
+            .unwrap_or(self.whole.periods)
+    }
+
+    /// Whether the user has named a period as an outlier.
+    pub fn is_outlier(&self, period: usize) -> bool {
+        self.whole
+            .model
+            .autoregression()
+            .is_some_and(|model| model.sample().is_outlier(period))
     }
 
     /// The value of a series in a period.

@@ -166,6 +166,19 @@ fn a_normal_law_and_its_samples_score_as_the_textbook_says() {
 }
 
 #[test]
+fn a_law_that_lacks_a_little_mass_keeps_its_crps() {
+    let crps = |weight: f64| {
+        let law: Mixture = Component {
+            weight,
+            ..Component::student(0.0, 1.0, 5.0)
+        }
+        .into();
+        appraiser(&plan(1, 2), 0.5, false).of_law(&law).crps
+    };
+    assert_close(crps(1.0 - 1e-8), crps(1.0), 1e-4, "CRPS");
+}
+
+#[test]
 fn the_crps_of_small_and_of_large_counts_is_the_sum_over_the_counts() {
     for mean in [0.4, 7.0, 900.0] {
         let mut rng = random::seeded(3);

@@ -133,11 +133,13 @@ impl Walk<'_> {
 
     fn sample(&self, periods: Range<usize>, earlier: Option<&Carried>) -> Result<Fit> {
         let seed = random::stream(self.plan.sampling.seed, Purpose::Refit, &[periods.end]).random();
+        let problem = self.subject.on(periods)?;
         let near = earlier
+            .filter(|_| self.subject.whole.gaps().is_empty())
             .filter(|earlier| earlier.weights.effective_share() >= COLLAPSED_SHARE)
             .map(|earlier| earlier.cloud.mean(&earlier.weights));
         fit(
-            &Arc::new(self.subject.on(periods)?),
+            &Arc::new(problem),
             Plan {
                 seed,
                 ..self.plan.sampling
@@ -186,7 +188,9 @@ impl Walk<'_> {
             weights: Weights::equal(cloud.thetas.len()),
             first,
             until: if fit.problem.is_exact() {
-                self.plan.next_move(origin)
+                self.plan
+                    .next_move(origin)
+                    .min(self.subject.next_gap(origin) + 1)
             } else {
                 origin + 1
             },
@@ -203,7 +207,7 @@ impl Walk<'_> {
             return;
         }
         record.joint_scores[origin - self.plan.start] = score;
-        let is_single = self.subject.whole.data.y.len() == 1;
+        let is_single = self.subject.whole.data.y.len() == 1 && !self.subject.is_outlier(origin);
         for outcome in record
             .outcomes
             .iter_mut()
@@ -259,8 +263,9 @@ impl Walk<'_> {
             Ok(last_terms(problem, theta, periods.len())
                 .unwrap_or_else(|| self.terms_until_failure(carried, theta, periods.clone())))
         };
+        let has_terms = problem.is_exact() && self.subject.next_gap(periods.start) > periods.start;
         let mut terms = Vec::new();
-        if problem.is_exact() {
+        if has_terms {
             terms = carried
                 .cloud
                 .thetas
@@ -282,7 +287,7 @@ impl Walk<'_> {
             snapshots.push(Snapshot {
                 delegate_weights: carried.cloud.delegate_weights(&weights, &mean),
                 courses: carried.cloud.courses(&weights, &mean, self.plan.level),
-                joint_score: if has_term && problem.is_exact() {
+                joint_score: if has_term && has_terms {
                     weights.update(terms.iter().map(|own| own[step]))
                 } else {
                     f64::NAN
@@ -317,7 +322,9 @@ impl Walk<'_> {
         else {
             return Ok(());
         };
-        let periods = *start..carried.until.min(*start + STRETCH);
+        // A period with a gap is a stretch of its own.
+        let before_gap = self.subject.next_gap(*start).max(*start + 1);
+        let periods = *start..carried.until.min(*start + STRETCH).min(before_gap);
         let problem = self.problem(carried, periods.start, periods.end)?;
         let (snapshots, weights) = self.reweigh(carried, &problem, periods.clone())?;
         let first = problem.periods - periods.len();

@@ -2,6 +2,7 @@
 
 use crate::inference::posterior::summary::Interval;
 use crate::numeric::distribution::Risk;
+use crate::series::WayBack;
 
 /// A value with its Monte Carlo standard error. NaN stands for what does not exist.
 #[derive(Clone, Copy)]
@@ -48,6 +49,48 @@ pub struct Measures {
 }
 
 impl Measures {
+    /// Those of a value that is given.
+    pub(super) fn of_known(value: f64, asked: &Asked) -> Self {
+        let known = Estimate::new(value, 0.0);
+        let loss = Estimate::new(-value, 0.0).certain();
+        let risk = |_| Risk {
+            value_at_risk: loss,
+            expected_shortfall: loss,
+        };
+        Self {
+            mean: known,
+            sd: 0.0,
+            median: known,
+            lower: known,
+            upper: known,
+            risks: asked.risk_levels.iter().map(risk).collect(),
+        }
+    }
+
+    /// Those on the scale of the file's column, without risks, for a `way_back` that is linear.
+    pub(super) fn undone(&self, way_back: &WayBack) -> Self {
+        let level = |value: f64| {
+            let mut path = [value];
+            way_back.apply(&mut path);
+            let [level] = path;
+            level
+        };
+        let width = |width: f64| (level(width) - level(0.0)).abs();
+        let estimate = |own: Estimate| Estimate::new(level(own.value), width(own.error));
+        let [mut lower, mut upper] = [self.lower, self.upper].map(estimate);
+        if lower.value > upper.value {
+            std::mem::swap(&mut lower, &mut upper);
+        }
+        Self {
+            mean: estimate(self.mean),
+            sd: width(self.sd),
+            median: estimate(self.median),
+            lower,
+            upper,
+            risks: Vec::new(),
+        }
+    }
+
     /// Blanks what a law with this tail index does not have. A tail that is bounded below has a
     /// shortfall anyway.
     pub(super) fn keep_within(&mut self, tail_index: f64, bounded_below: bool) {

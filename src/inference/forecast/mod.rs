@@ -10,6 +10,7 @@ mod measures;
 mod plan;
 pub mod region;
 mod simulated;
+mod simulator;
 mod stability;
 
 pub use exact::DensityPoint;
@@ -20,13 +21,18 @@ use rayon::prelude::*;
 use self::laws::Laws;
 use self::measures::Asked;
 use self::plan::Effort;
-use self::simulated::Span;
+use self::simulator::Span;
 use super::fit::Fit;
 use super::observer::Observer;
 use crate::error::{Result, refuse};
 use crate::models::{EvenMoments, Method};
 use crate::numeric::distribution::Risk;
 use crate::remark::Remark;
+use crate::text;
+
+/// Under conditions, fewer effective draws than this put an error of a seventh of a standard deviation
+/// on the ends of a 95% interval.
+const FEW_DRAWS: f64 = 400.0;
 
 /// Where the figures of a target come from.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,6 +40,8 @@ pub enum Basis {
     Exact,
     Approximate,
     Simulation,
+    /// The value is given.
+    Condition,
 }
 
 /// What is forecast for one target: one series at one horizon.
@@ -41,6 +49,14 @@ pub struct Prediction {
     pub single: Measures,
     /// By risk level, the risk of the series summed over the periods up to this one.
     pub summed: Vec<Risk<Estimate>>,
+    pub basis: Basis,
+    /// The same period on the scale of the file's column, if there is a way back to that.
+    pub level: Option<LevelPrediction>,
+}
+
+/// What is forecast for a column of the file.
+pub struct LevelPrediction {
+    pub measures: Measures,
     pub basis: Basis,
 }
 
@@ -110,6 +126,42 @@ fn with_effort(
 ) -> Result<Forecast> {
     let series = fit.problem.data.y.len();
     let laws = Laws::new(fit, plan, effort, observer)?;
+    let ways_back = plan.ways_back.as_deref().unwrap_or_default();
+    let mut level_paths = None;
+    if ways_back.iter().any(|way| !way.is_linear()) {
+        level_paths = Some(laws.simulations.undone(ways_back));
+    }
+    let in_levels = |target: usize, single: &Measures, basis: Basis| {
+        let way_back = ways_back.get(target % series)?;
+        if way_back.is_linear() {
+            return Some(LevelPrediction {
+                measures: single.undone(way_back),
+                basis,
+            });
+        }
+        let without_risks = Asked {
+            level: asked.level,
+            risk_levels: &[],
+        };
+        let measures = level_paths.as_ref()?.measures(
+            target,
+            Span::Single,
+            laws.tail_index(target),
+            &without_risks,
+        );
+        let basis = if measures.sd == 0.0 {
+            basis
+        } else {
+            Basis::Simulation
+        };
+        Some(LevelPrediction { measures, basis })
+    };
+    let is_given = |target: usize| {
+        plan.future
+            .conditions
+            .iter()
+            .any(|own| own.step * series + own.series == target)
+    };
     let predict = |target: usize| {
         let tail_index = laws.tail_index(target);
         let (single, basis) = match laws.average(target) {
@@ -127,7 +179,11 @@ fn with_effort(
             None => (
                 laws.simulations
                     .measures(target, Span::Single, tail_index, asked),
-                Basis::Simulation,
+                if is_given(target) {
+                    Basis::Condition
+                } else {
+                    Basis::Simulation
+                },
             ),
         };
         let summed = if target < series {
@@ -138,6 +194,7 @@ fn with_effort(
                 .risks
         };
         Prediction {
+            level: in_levels(target, &single, basis),
             single,
             summed,
             basis,
@@ -157,7 +214,21 @@ fn with_effort(
 
 fn remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<Remark> {
     let mut remarks = Vec::new();
-    if forecast.laws.exact_horizons() < plan.future.horizon {
+    if let Some(effective) = forecast.laws.simulations.effective() {
+        let text = format!(
+            "the forecast is given {}, so it is simulated from {} weighted paths, which are worth {effective:.0} draws",
+            text::count(plan.future.conditions.len(), "value"),
+            plan.whole.simulations
+        );
+        remarks.push(if effective < FEW_DRAWS {
+            Remark::Warning(format!(
+                "{text}. So few carry the weight that the conditions are far from what the model expects, and the \
+                 intervals are unreliable. Check their units, give fewer, or raise forecast.simulations"
+            ))
+        } else {
+            Remark::Notice(text)
+        });
+    } else if forecast.laws.exact_horizons() < plan.future.horizon {
         remarks.push(Remark::Notice(format!(
             "from horizon {} this model's predictive law has no exact form{}, so it is simulated \
              from {} paths; the _mcse columns give the error",
@@ -179,6 +250,20 @@ fn remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<Remark> {
              hold",
             step + 1
         )));
+    }
+    if plan.ways_back.is_none()
+        && fit
+            .problem
+            .data
+            .y
+            .iter()
+            .all(|series| series.way_back.is_some())
+    {
+        remarks.push(Remark::Notice(
+            "a column lacks a last value from which to undo its transform, so there is no level_forecast; end the data at \
+             a period that has it, with data.to"
+                .into(),
+        ));
     }
     if forecast.overflowed > 0 {
         remarks.push(Remark::Warning(format!(

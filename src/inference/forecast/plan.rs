@@ -2,6 +2,7 @@
 
 use crate::inference::Problem;
 use crate::models::Future;
+use crate::series::WayBack;
 
 /// The first horizons, which matter most, are computed as if the forecast ended there. So their
 /// accuracy does not fall when a longer horizon leaves less effort for each period.
@@ -69,6 +70,8 @@ pub struct ForecastPlan {
     pub(super) near: Option<Effort>,
     /// Simulated paths that are to be written out.
     pub paths: usize,
+    /// By series, if all have one that holds from this origin.
+    pub ways_back: Option<Vec<WayBack>>,
 }
 
 impl ForecastPlan {
@@ -76,7 +79,15 @@ impl ForecastPlan {
     pub fn new(problem: &Problem, future: Future, risk_levels: Vec<f64>, sizes: Sizes) -> Self {
         let whole = Effort::new(problem, future.horizon, sizes);
         let near = Effort::new(problem, future.horizon.min(NEAR_HORIZON), sizes);
-        let gains = near.draws > whole.draws || near.simulations > whole.simulations;
+        // Later conditions bear on the first horizons too.
+        let gains = future.conditions.is_empty()
+            && (near.draws > whole.draws || near.simulations > whole.simulations);
+        let origin = problem.data.moment(problem.data.len() - 1);
+        let ways_back = problem
+            .data
+            .y
+            .iter()
+            .map(|series| series.way_back.clone().filter(|way| way.holds_from(origin)));
         let paths = sizes.paths.unwrap_or(
             (WRITTEN_VALUES / (future.horizon * problem.data.y.len())).min(MOST_WRITTEN),
         );
@@ -85,6 +96,7 @@ impl ForecastPlan {
             risk_levels,
             whole,
             near: gains.then_some(near),
+            ways_back: ways_back.collect(),
             paths,
         }
     }
@@ -114,7 +126,11 @@ impl ForecastPlan {
         } = self.whole;
         let targets = horizon * problem.data.y.len();
         let threads = rayon::current_num_threads();
-        let simulated = 8 * simulations * (targets + threads.min(targets))
+        // Resampling copies the paths, and so does the way back to the file's columns.
+        let is_copied = !self.future.conditions.is_empty()
+            || self.ways_back.iter().flatten().any(|way| !way.is_linear());
+        let copies = 1 + usize::from(is_copied);
+        let simulated = 8 * simulations * (copies * targets + threads.min(targets))
             + 8 * simulations / INTERVAL_THINNING * targets * threads;
         let laws = draws * horizon * if problem.is_exact() { LAW_BYTES } else { 8 };
         let tables = targets

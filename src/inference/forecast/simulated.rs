@@ -4,12 +4,14 @@ use rayon::prelude::*;
 
 use super::measures::{Asked, Estimate, Measures};
 use super::plan::{Effort, ForecastPlan, INTERVAL_THINNING};
+use super::simulator::{PathSet, Simulator, Span, TargetRisks};
 use crate::error::Result;
 use crate::inference::posterior::summary::Interval;
 use crate::inference::{Fit, Observer};
-use crate::models::{Future, PathSource};
+use crate::models::Future;
 use crate::numeric::distribution::Risk;
-use crate::numeric::random::{self, Purpose};
+use crate::series::WayBack;
+
 use crate::numeric::stats;
 
 /// Monte Carlo errors come from the differences between this many batches of paths.
@@ -24,129 +26,6 @@ const LEAST_INTERVAL_PATHS: usize = 200;
 const NOISY: f64 = 0.2;
 /// The central 80% of a normal law is this many standard deviations wide.
 const CENTRAL_WIDTH: f64 = 2.56;
-
-/// What is taken from a path for a target.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Span {
-    /// Its own value.
-    Single,
-    /// The sum of its series up to its horizon.
-    Summed,
-}
-
-/// Paths of all the targets.
-struct PathSet {
-    series: usize,
-    targets: usize,
-    /// Path after path.
-    values: Vec<f64>,
-}
-
-impl PathSet {
-    /// One value from every path. Those that overflowed to no value at all are left out.
-    fn sample(&self, target: usize, span: Span) -> Vec<f64> {
-        let of = |path: &[f64]| match span {
-            Span::Single => path[target],
-            Span::Summed => path[target % self.series..=target]
-                .iter()
-                .step_by(self.series)
-                .sum(),
-        };
-        let mut sample = Vec::with_capacity(self.values.len() / self.targets);
-        sample.extend(
-            self.values
-                .chunks(self.targets)
-                .map(of)
-                .filter(|value: &f64| !value.is_nan()),
-        );
-        sample
-    }
-
-    /// By target.
-    fn risks(&self, levels: &[f64]) -> Vec<TargetRisks> {
-        let risks = |target: usize, span: Span| {
-            let mut sample = self.sample(target, span);
-            levels
-                .iter()
-                .map(|&level| Risk::of_sample(&mut sample, level))
-                .collect()
-        };
-        (0..self.targets)
-            .map(|target| TargetRisks {
-                single: risks(target, Span::Single),
-                summed: risks(target, Span::Summed),
-            })
-            .collect()
-    }
-}
-
-struct Simulator<'a> {
-    fit: &'a Fit,
-    future: Future,
-    observer: &'a dyn Observer,
-}
-
-impl Simulator<'_> {
-    fn source(&self, draw: usize) -> Result<PathSource<'_>> {
-        self.observer.check()?;
-        let fit = self.fit;
-        Ok(fit
-            .problem
-            .model
-            .outlook(&fit.theta(draw), &fit.carried(draw), &self.future)?
-            .path)
-    }
-
-    fn room(&self, count: usize) -> PathSet {
-        let series = self.fit.problem.data.y.len();
-        let targets = self.future.horizon * series;
-        PathSet {
-            series,
-            targets,
-            values: vec![0.0; count * targets],
-        }
-    }
-
-    /// `count` independent paths under each of some draws.
-    fn under_each(&self, draws: &[usize], count: usize) -> Result<PathSet> {
-        let mut paths = self.room(draws.len() * count);
-        let targets = paths.targets;
-        let fill = |(task, values): (usize, &mut [f64])| -> Result<()> {
-            let source = self.source(draws[task])?;
-            let mut rng = random::stream(self.fit.plan.seed, Purpose::Forecast, &[task]);
-            for path in values.chunks_mut(targets) {
-                source(&mut rng, path);
-            }
-            Ok(())
-        };
-        paths
-            .values
-            .par_chunks_mut(count * targets)
-            .enumerate()
-            .try_for_each(fill)?;
-        Ok(paths)
-    }
-
-    /// `count` paths under one draw. Every draw sees the same random numbers here, so the
-    /// differences between draws are not simulation noise.
-    fn under_one(&self, draw: usize, count: usize) -> Result<PathSet> {
-        let source = self.source(draw)?;
-        let mut paths = self.room(count);
-        for (i, path) in paths.values.chunks_mut(paths.targets).enumerate() {
-            source(
-                &mut random::stream(self.fit.plan.seed, Purpose::Interval, &[i]),
-                path,
-            );
-        }
-        Ok(paths)
-    }
-}
-
-/// By level, the risk of one target under one parameter draw.
-struct TargetRisks {
-    single: Vec<Risk>,
-    summed: Vec<Risk>,
-}
 
 /// Joint paths of the future, over the posterior.
 pub struct Simulations {
@@ -263,7 +142,25 @@ impl Simulations {
 
     /// The number of paths.
     pub fn count(&self) -> usize {
-        self.owners.len() * self.per_draw
+        self.paths.values.len() / self.paths.targets
+    }
+
+    /// Under conditions, the effective number of the draws that carry their weight.
+    pub(super) fn effective(&self) -> Option<f64> {
+        self.paths
+            .resampling
+            .as_ref()
+            .map(|resampling| resampling.effective)
+    }
+
+    /// The same paths on the scale of the file's columns, where they have no risk measures.
+    pub(super) fn undone(&self, ways_back: &[WayBack]) -> Self {
+        Self {
+            paths: self.paths.undone(ways_back),
+            owners: self.owners.clone(),
+            per_draw: self.per_draw,
+            conditional: Vec::new(),
+        }
     }
 
     /// One path, with a value for each target.
@@ -273,7 +170,12 @@ impl Simulations {
 
     /// The kept draw behind a path.
     pub fn owner(&self, number: usize) -> usize {
-        self.owners[number / self.per_draw]
+        let drawn = self
+            .paths
+            .resampling
+            .as_ref()
+            .map_or(number, |resampling| resampling.ancestors[number]);
+        self.owners[drawn / self.per_draw]
     }
 
     /// Whether no path goes below zero here, as for counts and durations.
@@ -322,6 +224,12 @@ impl Simulations {
         asked: &Asked,
     ) -> Measures {
         let mut sample = self.paths.sample(target, span);
+        if self.paths.resampling.is_some()
+            && let Some(&first) = sample.first()
+            && sample.iter().all(|&value| value == first)
+        {
+            return Measures::of_known(first, asked);
+        }
         let length = (sample.len() / BATCHES).max(1);
         let batches: Vec<Statistics> = sample
             .chunks_exact_mut(length)

@@ -6,10 +6,10 @@ use crate::error::Result;
 use crate::inference::Problem;
 use crate::inference::backtest::{BacktestPlan, Window};
 use crate::inference::sampler::Plan;
-use crate::io::read::read_bound;
 use crate::limits;
 use crate::models::written;
 use crate::parameter::Range;
+use crate::series::read_bound;
 
 /// Every key that the table may have.
 pub const KEYS: [&str; 7] = [

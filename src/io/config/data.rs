@@ -6,7 +6,9 @@ use serde_json::Value;
 
 use super::section::Section;
 use crate::error::Result;
-use crate::io::read::{ColumnSteps, DateFormat, Format, NO_DELIMITER, Request, TimeColumn};
+use crate::io::read::{
+    ColumnScale, ColumnSteps, DateFormat, Format, NO_DELIMITER, Request, TimeColumn,
+};
 use crate::limits;
 use crate::models::written;
 use crate::parameter::Range;
@@ -66,15 +68,12 @@ pub fn steps(section: &Section, key: &str) -> Result<Vec<Transform>> {
         .collect()
 }
 
-fn transforms(section: &Section, y: &[String]) -> Result<Vec<ColumnSteps>> {
-    if !section.raw("transform").is_some_and(Value::is_object) {
-        return Ok(vec![ColumnSteps {
-            column: None,
-            steps: steps(section, "transform")?,
-        }]);
+/// The table under `key`, if it is one. Its keys must be among the columns `y`.
+fn by_column(section: &Section, key: &str, y: &[String]) -> Result<Option<Section>> {
+    if !section.raw(key).is_some_and(Value::is_object) {
+        return Ok(None);
     }
-    let table = section.table("transform")?;
-    let mut all = Vec::new();
+    let table = section.table(key)?;
     for column in table.keys() {
         if !y.iter().any(|name| folded(name) == folded(column)) {
             return Err(table.error(
@@ -85,12 +84,58 @@ fn transforms(section: &Section, y: &[String]) -> Result<Vec<ColumnSteps>> {
                 ),
             ));
         }
-        all.push(ColumnSteps {
+    }
+    Ok(Some(table))
+}
+
+/// What a key that may be a table by column says of one column.
+pub fn of_column<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
+    match value {
+        Value::Object(table) => table
+            .iter()
+            .find(|(column, _)| folded(column) == folded(name))
+            .map(|(_, own)| own),
+        shared => Some(shared),
+    }
+}
+
+fn transforms(section: &Section, y: &[String]) -> Result<Vec<ColumnSteps>> {
+    let Some(table) = by_column(section, "transform", y)? else {
+        return Ok(vec![ColumnSteps {
+            column: None,
+            steps: steps(section, "transform")?,
+        }]);
+    };
+    let own = |column: &str| {
+        Ok(ColumnSteps {
             column: Some(column.into()),
             steps: steps(&table, column)?,
-        });
+        })
+    };
+    table.keys().map(own).collect()
+}
+
+fn factor(section: &Section, key: &str) -> Result<f64> {
+    match section.number(key, Range::REAL)? {
+        Some(0.0) => Err(section.error(key, "write a number other than zero")),
+        factor => Ok(factor.unwrap_or(1.0)),
     }
-    Ok(all)
+}
+
+fn scales(section: &Section, y: &[String]) -> Result<Vec<ColumnScale>> {
+    let Some(table) = by_column(section, "scale", y)? else {
+        return Ok(vec![ColumnScale {
+            column: None,
+            factor: factor(section, "scale")?,
+        }]);
+    };
+    let own = |column: &str| {
+        Ok(ColumnScale {
+            column: Some(column.into()),
+            factor: factor(&table, column)?,
+        })
+    };
+    table.keys().map(own).collect()
 }
 
 fn encoding(label: &str) -> Option<&'static encoding_rs::Encoding> {
@@ -156,10 +201,6 @@ pub fn request(section: &Section, folder: &Path) -> Result<Request> {
         section.texts("y")?.unwrap_or_default()
     };
 
-    let scale = section.number("scale", Range::REAL)?.unwrap_or(1.0);
-    if scale == 0.0 {
-        return Err(section.error("scale", "write a number other than zero"));
-    }
     Ok(Request {
         path: folder.join(section.text("path")?.unwrap_or_default()),
         format: format(section)?,
@@ -172,12 +213,12 @@ pub fn request(section: &Section, folder: &Path) -> Result<Request> {
         from: section.text("from")?,
         to: section.text("to")?,
         transforms: transforms(section, &y)?,
+        scales: scales(section, &y)?,
         zeros_missing: section.choice("zeros", &["keep", "missing"])? == Some("missing"),
         exposure: None,
         centred_before: None,
         y,
         x: regressors(section, "x")?,
         variance_x: regressors(section, "variance_x")?,
-        scale,
     })
 }

@@ -11,8 +11,9 @@ use crate::parameter::Range;
 use crate::series::Calendar;
 
 /// Every key that the table may have.
-pub const KEYS: [&str; 9] = [
+pub const KEYS: [&str; 10] = [
     "horizon",
+    "conditions",
     "risk_levels",
     "future",
     "method",

@@ -5,8 +5,9 @@ use std::sync::OnceLock;
 use super::forecast::ForecastOptions;
 use crate::error::{Result, refuse};
 use crate::inference::Problem;
-use crate::io::read::{Format, ScenarioFile, read_bound};
+use crate::io::read::{Format, ScenarioFile};
 use crate::remark::Remark;
+use crate::series::read_bound;
 use crate::series::{Calendar, Dataset, Series, TimeKind, Times};
 use crate::text::{self, folded};
 
@@ -115,7 +116,7 @@ fn unused_columns(scenario: &Dataset, unused: &[String], data: &Dataset) -> Opti
         .any(|name| data.y.iter().any(|y| y.label() == folded(name)))
     {
         return Some(Remark::Warning(format!(
-            "{text}: a forecast is not conditioned on future values of y"
+            "{text}: a forecast is not conditioned on future values of y, unless a VAR has them in forecast.conditions"
         )));
     }
     Some(Remark::Notice(text))

@@ -1,6 +1,7 @@
 //! A configuration, checked as far as it can be without the data.
 
 mod backtest;
+mod conditions;
 pub mod data;
 mod forecast;
 mod future;
@@ -249,14 +250,13 @@ impl Config {
         };
         if matches!(self.panel, Some(PanelShape::Wide)) {
             member.data.set("y", name);
-            if let Some(own) = self.data.raw("transform").and_then(Value::as_object) {
-                let steps = own
-                    .iter()
-                    .find(|(column, _)| text::folded(column) == text::folded(name));
-                member.data.set(
-                    "transform",
-                    steps.map_or(json!([]), |(_, steps)| steps.clone()),
-                );
+            for (key, otherwise) in [("transform", json!([])), ("scale", json!(1.0))] {
+                if let Some(table) = self.data.raw(key).filter(|value| value.is_object()) {
+                    member.data.set(
+                        key,
+                        data::of_column(table, name).cloned().unwrap_or(otherwise),
+                    );
+                }
             }
         }
         member
@@ -281,7 +281,9 @@ impl Config {
     /// The whole configuration of one run, with every default that was taken.
     pub fn resolved(&self, model: Map<String, Value>, paths: usize) -> Map<String, Value> {
         let mut data = self.data.values().clone();
-        data.insert("scale".into(), self.request.scale.into());
+        if !data.get("scale").is_some_and(Value::is_object) {
+            data.insert("scale".into(), self.request.scales[0].factor.into());
+        }
         data.insert("sort".into(), self.request.format.sort.into());
         let mut tables = Map::new();
         tables.insert("data".into(), data.into());

@@ -259,7 +259,7 @@ pub fn recorded_priors(parameters: &[Parameter]) -> Map<String, Value> {
     let mut priors = Map::new();
     for parameter in parameters
         .iter()
-        .filter(|parameter| parameter.fixed.is_none())
+        .filter(|parameter| parameter.fixed.is_none() && parameter.prior != Prior::Flat)
     {
         let key = match (&parameter.prior, parameter.entry) {
             (Prior::Lkj { .. }, _) => format!("{}_correlation", parameter.group()),

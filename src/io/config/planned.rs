@@ -1,5 +1,6 @@
 //! The `[forecast]` table, checked against the model and the data before any sampling.
 
+use super::conditions::conditions;
 use super::forecast::ForecastOptions;
 use super::future::{self, FutureFile};
 use crate::error::Result;
@@ -52,11 +53,12 @@ impl PlannedForecast {
         let method = options.section.read("method", |value| {
             written::choice(value, methods, Choice::name)
         })?;
-        let future = Future::of(
+        let mut future = Future::of(
             Dataset { time, ..ahead },
             options.horizon,
             method.unwrap_or(methods[0]),
         );
+        future.conditions = conditions(options, problem, &mut remarks)?;
         let plan = ForecastPlan::new(problem, future, options.risk_levels.clone(), options.sizes);
         if plan.values(problem) > limits::FORECAST_VALUES {
             let fault = format!(

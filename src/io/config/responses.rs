@@ -1,18 +1,20 @@
 //! The `[responses]` table, checked against the model and the data.
 
+use super::conditions::series_named;
 use super::section::Section;
 use crate::error::Result;
 use crate::inference::Problem;
 use crate::inference::responses::ResponsePlan;
+use crate::inference::signs::{Sign, SignedShock, Signs};
 use crate::io::memory;
-use crate::io::read::read_bound;
 use crate::limits;
 use crate::models::Layout;
 use crate::series::TimeKind;
+use crate::series::read_bound;
 use crate::text::{self, folded};
 
 /// Every key that the table may have.
-pub const KEYS: [&str; 3] = ["dates", "horizon", "order"];
+pub const KEYS: [&str; 5] = ["dates", "horizon", "order", "signs", "sign_horizon"];
 /// Five years of quarters.
 const DEFAULT_HORIZON: usize = 20;
 
@@ -56,8 +58,9 @@ fn periods(section: &Section, problem: &Problem) -> Result<Vec<usize>> {
     for date in section.texts("dates")?.unwrap_or_default() {
         periods.push(period_of(problem, &date).map_err(|fault| section.error("dates", fault))?);
     }
-    if periods.is_empty() {
-        periods.push(problem.periods - 1);
+    // Constant states give the same responses at every date.
+    if periods.is_empty() || problem.has_constant_states() {
+        periods = vec![problem.periods - 1];
     }
     periods.sort_unstable();
     periods.dedup();
@@ -86,10 +89,70 @@ fn order(section: &Section, layout: &Layout) -> Result<Vec<usize>> {
     Ok(order)
 }
 
+fn signed_shock(table: &Section, name: &str, layout: &Layout) -> Result<SignedShock> {
+    let own = table.table(name)?;
+    let mut signs: Vec<Sign> = Vec::new();
+    for key in own.keys() {
+        let series = series_named(layout, key).map_err(|problem| own.error(key, problem))?;
+        signs.push(Sign {
+            series,
+            is_positive: own.choice(key, &["+", "-"])? == Some("+"),
+        });
+    }
+    if signs.is_empty() {
+        return Err(table.error(
+            name,
+            format!(
+                "give this shock a sign, as in {{ {} = \"+\" }}",
+                layout.labels[0]
+            ),
+        ));
+    }
+    Ok(SignedShock {
+        name: name.into(),
+        signs,
+    })
+}
+
+fn signs(section: &Section, layout: &Layout) -> Result<Option<Signs>> {
+    let table = section.table("signs")?;
+    let horizon = section.whole("sign_horizon", 0..=limits::HORIZON)?;
+    let shocks: Vec<SignedShock> = table
+        .keys()
+        .map(|name| signed_shock(&table, name, layout))
+        .collect::<Result<_>>()?;
+    if shocks.is_empty() {
+        return match horizon {
+            Some(_) => Err(section.error(
+                "sign_horizon",
+                "there are no signs for it to hold. Set responses.signs, or remove the key",
+            )),
+            None => Ok(None),
+        };
+    }
+    if section.raw("order").is_some() {
+        return Err(section.error("order", "responses.signs identify the shocks, so an order has no effect. Remove one of the keys"));
+    }
+    if let Some(extra) = shocks.get(layout.series) {
+        let problem = format!(
+            "no rotation has room for this shock, since a VAR has only as many as series, here {}. Remove it",
+            layout.series
+        );
+        return Err(table.error(&extra.name, problem));
+    }
+    Ok(Some(Signs {
+        shocks,
+        horizon: horizon.unwrap_or(0),
+    }))
+}
+
 fn require_feasible(section: &Section, plan: &ResponsePlan, paths: usize) -> Result<()> {
     /// A row of the table takes as much as this many numbers.
     const ROW_VALUES: usize = 20;
-    let steps = plan.horizon + 1;
+    let steps = plan
+        .horizon
+        .max(plan.signs.as_ref().map_or(0, |signs| signs.horizon))
+        + 1;
     let entries = plan.layout.series.pow(2);
     let remedy = "Lower responses.horizon, states.draws or the number of dates";
     if steps * entries * paths.max(ROW_VALUES * plan.periods.len()) > limits::FORECAST_VALUES / 2 {
@@ -115,18 +178,20 @@ pub fn plan(
         if strict && let Some(key) = section.keys().next() {
             return Err(section.error(
                 key,
-                "responses need kind = \"tvp-var\" and states.draws above zero. Remove [responses]",
+                "responses need kind = \"var\" or \"tvp-var\", and states.draws above zero. Remove [responses]",
             ));
         }
         return Ok(None);
     };
+    let layout = &model.sample().layout;
     let plan = ResponsePlan {
+        signs: signs(section, layout)?,
         periods: periods(section, problem)?,
-        order: order(section, model.layout())?,
+        order: order(section, layout)?,
         horizon: section
             .whole("horizon", 0..=limits::HORIZON)?
             .unwrap_or(DEFAULT_HORIZON),
-        layout: model.layout().clone(),
+        layout: layout.clone(),
     };
     require_feasible(section, &plan, paths)?;
     Ok(Some(plan))

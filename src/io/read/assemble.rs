@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use super::cell::{Cell, Row};
 use super::column::{self, Hint};
-use super::dates::{self, Extent};
+use super::dates;
 use super::request::{Format, Notes, Request, TimeColumn};
 use super::table::Table;
 use crate::error::{Error, Result, refuse};
 use crate::io::memory;
 use crate::limits;
 use crate::remark::Remark;
-use crate::series::{Dataset, Fault, Series, TimeKind, Times, modelled};
+use crate::series::{Dataset, Extent, Fault, Series, TimeKind, Times, modelled, read_bound};
 use crate::text::{self, folded};
 
 /// The memory that one cell takes on its way to a number or a time, as measured on text files.
@@ -178,7 +178,7 @@ impl Extract {
                 last: f64::INFINITY,
             });
         };
-        match dates::read_bound(text, times.kind) {
+        match read_bound(text, times.kind) {
             Some(extent) => Ok(extent),
             None => refuse!(
                 "data.{key} = \"{text}\" is not a time like those of {}. Write it as \"{}\"",

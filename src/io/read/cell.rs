@@ -4,8 +4,9 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{number, stamp};
+use super::number;
 use crate::error::Result;
+use crate::series::stamp;
 use crate::series::time;
 use crate::text::folded;
 

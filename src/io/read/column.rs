@@ -2,8 +2,8 @@
 
 use super::cell::Cell;
 use super::number::{demanded_mark, is_number, parse};
-use super::stamp;
 use crate::series::Fault;
+use crate::series::stamp;
 
 /// Cells that vote on the mark: an odd number, so that there is no tie. A later cell that disagrees
 /// is refused when it is read.

@@ -13,16 +13,16 @@ mod panel;
 mod request;
 mod rows;
 mod scenario;
-mod stamp;
 mod survey;
 mod table;
 mod workbook;
 
 pub use assemble::load;
-pub use dates::read_bound;
 pub use delimited::NO_DELIMITER;
 pub use encoding::decode;
 pub use panel::Panel;
-pub use request::{ColumnSteps, DateFormat, Format, Guess, Notes, Request, TimeColumn};
+pub use request::{
+    ColumnScale, ColumnSteps, DateFormat, Format, Guess, Notes, Request, TimeColumn,
+};
 pub use scenario::ScenarioFile;
 pub use survey::Survey;

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::stamp::Order;
 use crate::remark::Remark;
+use crate::series::stamp::Order;
 use crate::series::{Dataset, Recipe, Transform, ZoneOffset};
 use crate::text::folded;
 
@@ -90,6 +90,14 @@ pub struct ColumnSteps {
     pub steps: Vec<Transform>,
 }
 
+/// What multiplies one column of `y` after its transforms.
+#[derive(Clone)]
+pub struct ColumnScale {
+    /// `None` stands for every column.
+    pub column: Option<String>,
+    pub factor: f64,
+}
+
 /// Which series to take from which file.
 #[derive(Clone, Default)]
 pub struct Request {
@@ -103,7 +111,7 @@ pub struct Request {
     pub from: Option<String>,
     pub to: Option<String>,
     pub transforms: Vec<ColumnSteps>,
-    pub scale: f64,
+    pub scales: Vec<ColumnScale>,
     /// Whether a value that is exactly zero after the transform is a period without an observation.
     pub zeros_missing: bool,
     /// The [`Dataset::moment`] before which `demean` takes its mean, if not over all the data.
@@ -114,26 +122,28 @@ impl Request {
     /// What to do to the columns that were read. Each may go by the file's name or the user's.
     pub(super) fn recipe(&self, data: &Dataset) -> Recipe {
         let mut transforms = Vec::new();
+        let mut scales = Vec::new();
         for (position, series) in data.y.iter().enumerate() {
             let mut names = vec![folded(&series.name)];
             names.extend(self.y.get(position).map(|name| folded(name)));
-            let applies = |entry: &&ColumnSteps| {
-                entry
-                    .column
+            let applies = |column: &Option<String>| {
+                column
                     .as_ref()
                     .is_none_or(|name| names.contains(&folded(name)))
             };
+            let scale = self.scales.iter().find(|entry| applies(&entry.column));
+            scales.push(scale.map_or(1.0, |entry| entry.factor));
             transforms.push(
                 self.transforms
                     .iter()
-                    .filter(applies)
+                    .filter(|entry| applies(&entry.column))
                     .flat_map(|entry| entry.steps.clone())
                     .collect(),
             );
         }
         Recipe {
             transforms,
-            scale: self.scale,
+            scales,
             zeros_missing: self.zeros_missing,
             centred_before: self.centred_before,
         }

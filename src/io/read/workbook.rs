@@ -7,9 +7,9 @@ use calamine::{Data, Reader, Sheets};
 
 use super::cell::{Cell, Row, Rows};
 use super::request::Notes;
-use super::stamp;
 use crate::error::{Error, Result, refuse};
 use crate::io::decoder::guarded;
+use crate::series::stamp;
 use crate::series::time;
 use crate::{limits, text};
 

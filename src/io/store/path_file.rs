@@ -10,7 +10,7 @@ use pulp::bytemuck;
 use super::folder::Folder;
 use crate::error::{Error, Result};
 use crate::inference::Problem;
-use crate::inference::paths::{PathStore, Paths};
+use crate::inference::paths::{PathShape, PathStore, Paths};
 
 /// Paths stay in memory up to this many values, which is 128 MB.
 const MEMORY_VALUES: usize = 16_000_000;
@@ -62,34 +62,25 @@ impl PathStore for PathFile {
 /// Room for `count` paths among `total` draws: in memory where that will do, and else in `folder`.
 pub fn paths_in(folder: &Folder, problem: &Problem, count: usize, total: usize) -> Result<Paths> {
     // A blocked model's paths arise while it samples, so they must outlast a checkpoint.
+    let shape = PathShape::smoothed(problem, count, total);
     if problem.is_exact() {
-        scratch_paths_in(folder, problem, count, total)
+        scratch_paths_in(folder, shape)
     } else {
-        in_file(folder.staging().join(".paths"), problem, count, total)
+        in_file(folder.staging().join(".paths"), shape)
     }
 }
 
 /// The same for paths that can be drawn again. They may take the place of earlier such paths.
-pub fn scratch_paths_in(
-    folder: &Folder,
-    problem: &Problem,
-    count: usize,
-    total: usize,
-) -> Result<Paths> {
-    if count * problem.path_length() <= MEMORY_VALUES {
-        Ok(Paths::in_memory(problem, count, total))
+pub fn scratch_paths_in(folder: &Folder, shape: PathShape) -> Result<Paths> {
+    if shape.count * shape.length <= MEMORY_VALUES {
+        Ok(Paths::in_memory(shape))
     } else {
-        in_file(
-            folder.staging().join(".scratch-paths"),
-            problem,
-            count,
-            total,
-        )
+        in_file(folder.staging().join(".scratch-paths"), shape)
     }
 }
 
-fn in_file(name: PathBuf, problem: &Problem, count: usize, total: usize) -> Result<Paths> {
-    let length = problem.path_length();
+fn in_file(name: PathBuf, shape: PathShape) -> Result<Paths> {
+    let length = shape.length;
     // A resumed run finds its earlier paths in the file.
     let opened = OpenOptions::new()
         .read(true)
@@ -98,10 +89,5 @@ fn in_file(name: PathBuf, problem: &Problem, count: usize, total: usize) -> Resu
         .truncate(false)
         .open(&name);
     let file = Mutex::new(opened.map_err(|cause| Error::writing(&name, cause))?);
-    Ok(Paths::new(
-        problem,
-        count,
-        total,
-        Box::new(PathFile { file, name, length }),
-    ))
+    Ok(Paths::new(shape, Box::new(PathFile { file, name, length })))
 }

@@ -16,7 +16,7 @@ use crate::inference::posterior::verdict::Verdict;
 use crate::inference::sampler::{Evaluations, Plan};
 use crate::inference::{Draws, Fit, Problem, Trace, Work};
 use crate::remark::{self, Remark};
-use crate::series::{Calendar, Dataset, Series};
+use crate::series::{Calendar, Dataset, Series, WayBack};
 
 /// The files of a run folder.
 pub static RUN: Contents = Contents {
@@ -32,10 +32,12 @@ pub static RUN: Contents = Contents {
         "final_states.parquet",
         "residuals.parquet",
         "responses.parquet",
+        "imputed.parquet",
         "observations.parquet",
         "scenario.parquet",
         "forecast.parquet",
         "forecast_draws.parquet",
+        "level_forecast.parquet",
         "risk.parquet",
         "density.parquet",
         "moments.parquet",
@@ -117,12 +119,23 @@ pub struct DataInfo {
     /// The name of this series in a long panel.
     #[serde(default)]
     pub member: Option<String>,
+    /// By series of y.
+    #[serde(default)]
+    pub ways_back: Vec<Option<WayBack>>,
+    /// The incomplete rows after the data of a VAR.
+    #[serde(default)]
+    pub edge: Vec<Vec<Option<f64>>>,
 }
 
 impl DataInfo {
     /// `squared` is whether y is a square.
     pub fn of(data: &Dataset, squared: bool) -> Self {
         let names = |all: &[Series]| all.iter().map(|series| series.name.clone()).collect();
+        let present = |row: &Vec<f64>| {
+            row.iter()
+                .map(|&value| (!value.is_nan()).then_some(value))
+                .collect()
+        };
         let exposure = data.exposure.as_ref().map(|exposure| exposure.name.clone());
         Self {
             source: data.source.clone(),
@@ -132,6 +145,12 @@ impl DataInfo {
             exposure,
             calendar: data.calendar,
             member: data.member.clone(),
+            ways_back: data
+                .y
+                .iter()
+                .map(|series| series.way_back.clone())
+                .collect(),
+            edge: data.edge.iter().map(present).collect(),
             squared,
         }
     }
@@ -344,14 +363,19 @@ impl Stored {
                 })
                 .collect()
         };
+        let mut y = Vec::new();
+        if table != "scenario" {
+            y = series("y", &about.y)?;
+        }
+        for (series, way_back) in y.iter_mut().zip(&about.ways_back) {
+            series.way_back.clone_from(way_back);
+        }
+        let with_gaps =
+            |row: &Vec<Option<f64>>| row.iter().map(|value| value.unwrap_or(f64::NAN)).collect();
         Ok(Dataset {
             source: about.source.clone(),
-            basis: None,
-            y: if table == "scenario" {
-                Vec::new()
-            } else {
-                series("y", &about.y)?
-            },
+            edge: about.edge.iter().map(with_gaps).collect(),
+            y,
             x: series("x", &about.x)?,
             variance_x: series("variance_x", &about.variance_x)?,
             exposure: series("exposure", about.exposure.as_slice())?.pop(),
@@ -363,7 +387,7 @@ impl Stored {
                 .collect(),
             calendar: about.calendar,
             member: about.member.clone(),
-            zone_offsets: Vec::new(),
+            ..Dataset::default()
         })
     }
 }

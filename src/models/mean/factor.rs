@@ -27,11 +27,7 @@ fn roots(columns: &[Vec<f64>], coefficients: &[f64], periods: usize) -> Vec<f64>
     for (column, coefficient) in columns.iter().zip(coefficients) {
         add_scaled(&mut roots, coefficient / 2.0, column);
     }
-    vector::apply(
-        &mut roots,
-        #[inline(always)]
-        |log| vector::exp(log),
-    );
+    vector::apply(&mut roots, vector::exp);
     roots
 }
 

@@ -14,8 +14,9 @@
 use pulp::{Simd, WithSimd};
 
 use super::Var;
-use super::filter::Surprise;
+use super::filter::{Parameters, Rows};
 use super::strips::Strips;
+use crate::models::autoregression::Surprise;
 use crate::numeric::stats::add_scaled;
 use crate::numeric::triangular;
 use crate::numeric::vector::dot_with;
@@ -128,8 +129,10 @@ fn scale(values: &mut [f64], factor: f64) {
 /// A pass over all periods.
 pub struct CovarianceForm<'a> {
     pub model: &'a Var,
-    pub v: f64,
-    pub lambda: f64,
+    pub parameters: Parameters<'a>,
+    pub rows: &'a Rows,
+    /// The first A'.
+    pub first_root: &'a [f64],
     /// Q⁻¹, in the filter's coordinates.
     pub drift: &'a [f64],
 }
@@ -138,11 +141,11 @@ impl CovarianceForm<'_> {
     #[inline(always)]
     fn first_law<S: Simd>(&self, simd: S) -> CoefficientLaw<S> {
         let l = self.model.start.columns;
-        let root = &self.model.start.coefficient_root;
+        let root = self.first_root;
         let room = || Strips::<S>::room(l);
         CoefficientLaw {
             columns: l,
-            forgetting: 1.0 / self.lambda,
+            forgetting: 1.0 / self.parameters.delta,
             limit: SAFE * (1.0 + self.drift.iter().step_by(l + 1).sum::<f64>()),
             vague: Some(Vague {
                 root: Strips::new(simd, [l, l], |i, j| root[j * l + i]),
@@ -166,6 +169,9 @@ impl WithSimd for CovarianceForm<'_> {
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
         let model = self.model;
+        let rows = self.rows;
+        let periods = model.sample.periods();
+        let forgetting = 1.0 / self.parameters.lambda;
         let k = model.start.series;
         let l = model.start.columns;
         let mut law = self.first_law(simd);
@@ -173,15 +179,17 @@ impl WithSimd for CovarianceForm<'_> {
         let mut coefficients =
             Strips::new(simd, [l, k], |j, i| model.start.coefficients[i * l + j]);
         let first_inverse = triangular::inverse_gram(&model.start.scatter_root, k);
-        let mut inverse = Strips::new(simd, [k, k], |i, j| first_inverse[i * k + j] / self.v);
+        let mut inverse = Strips::new(simd, [k, k], |i, j| {
+            first_inverse[i * k + j] / self.parameters.v
+        });
         let mut errors = Strips::<S>::room(k);
         let mut weighted = Strips::<S>::room(k);
-        let mut surprises = Vec::with_capacity(model.periods());
-        for t in 0..model.periods() {
-            let next = model.x_at((t + 1).min(model.periods() - 1));
-            let inflation = law.advance(simd, model.x_at(t), next)?;
-            coefficients.combine(model.x_at(t), &mut errors);
-            add_scaled(&mut errors, -1.0, model.y_at(t));
+        let mut surprises = Vec::with_capacity(periods);
+        for t in 0..periods {
+            let next = rows.x((t + 1).min(periods - 1));
+            let inflation = law.advance(simd, rows.x(t), next)?;
+            coefficients.combine(rows.x(t), &mut errors);
+            add_scaled(&mut errors, -1.0, rows.y(t));
             coefficients.renew(1.0, &law.gain, &errors);
             inverse.combine(&errors, &mut weighted);
             let square = dot_with(simd, &weighted, &errors);
@@ -189,11 +197,8 @@ impl WithSimd for CovarianceForm<'_> {
             if !(0.0..SAFE).contains(&distance) {
                 return None;
             }
-            scale(
-                &mut weighted,
-                (law.forgetting / (inflation + square)).sqrt(),
-            );
-            inverse.renew(law.forgetting, &weighted, &weighted);
+            scale(&mut weighted, (forgetting / (inflation + square)).sqrt());
+            inverse.renew(forgetting, &weighted, &weighted);
             surprises.push(Surprise {
                 inflation,
                 distance,

@@ -6,25 +6,25 @@
 use std::f64::consts::PI;
 
 use super::covariance_form::CovarianceForm;
-use super::filter::Surprise;
+use super::filter::{Parameters, Pass};
 use super::{Drift, Var};
 use crate::error::Evaluated;
+use crate::models::autoregression::Surprise;
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::stats::add_scaled;
 use crate::numeric::{triangular, vector};
-use crate::parameter::leading;
 
 impl Var {
     /// The lower triangle of the drift in the filter's coordinates.
-    fn whitened_drift(&self, theta: &[f64]) -> Evaluated<Vec<f64>> {
-        let l = self.layout.columns();
+    fn whitened_drift(&self, parameters: &Parameters) -> Evaluated<Vec<f64>> {
+        let l = self.sample.layout.columns();
         if self.drift == Drift::Full {
-            return Ok(triangular::gram(&self.dynamics(theta)?.drift_root, l));
+            return Ok(triangular::gram(&self.dynamics(parameters)?.drift_root, l));
         }
         let columns = triangular::transposed(&self.whitening, l);
         let mut drift = vec![0.0; l * l];
         // A scalar drift repeats, and none gives no terms.
-        for (c, variance) in theta[2..].iter().cycle().take(l).enumerate() {
+        for (c, variance) in parameters.drift.iter().cycle().take(l).enumerate() {
             let column = &columns[c * l..][..=c];
             for (i, (row, entry)) in drift.chunks_exact_mut(l).zip(column).enumerate() {
                 add_scaled(&mut row[..=i], variance * entry, column);
@@ -35,27 +35,31 @@ impl Var {
 
     /// In covariance form, unless that loses too many digits.
     pub(super) fn quick_surprises(&self, theta: &[f64]) -> Evaluated<Option<Vec<Surprise>>> {
-        let [v, lambda] = leading(theta);
+        let parameters = self.named(theta);
         Ok(vector::dispatch(CovarianceForm {
             model: self,
-            v,
-            lambda,
-            drift: &self.whitened_drift(theta)?,
+            parameters,
+            rows: &self.rows_under(parameters.blanks),
+            first_root: &self.first_root(&parameters),
+            drift: &self.whitened_drift(&parameters)?,
         }))
     }
 
     /// In square-root form.
     pub(super) fn careful_surprises(&self, theta: &[f64]) -> Evaluated<Vec<Surprise>> {
-        let dynamics = self.dynamics(theta)?;
-        let mut belief = self.first_belief(&dynamics);
+        let Pass {
+            dynamics,
+            first: mut belief,
+            rows,
+        } = self.pass(theta)?;
         let mut scratch = belief.scratch();
-        let mut surprises = Vec::with_capacity(self.periods());
+        let mut surprises = Vec::with_capacity(self.sample.periods());
         vector::vectorised(
             #[inline(always)]
             || {
-                for t in 0..self.periods() {
-                    surprises.push(belief.update(self.x_at(t), self.y_at(t), &mut scratch));
-                    belief.predict(&dynamics, &mut scratch);
+                for t in 0..self.sample.periods() {
+                    surprises.push(belief.update(rows.x(t), rows.y(t), &mut scratch));
+                    dynamics.predict(&mut belief, &mut scratch);
                 }
             },
         );
@@ -64,8 +68,10 @@ impl Var {
 
     /// From the surprises of all periods.
     pub(super) fn log_likelihood_of(&self, theta: &[f64], surprises: &[Surprise]) -> f64 {
-        let [v, lambda] = leading(theta);
-        let k = self.layout.series as f64;
+        let Parameters {
+            v, lambda, blanks, ..
+        } = self.named(theta);
+        let k = self.sample.layout.series as f64;
         let mut log_inflations: Vec<f64> = surprises.iter().map(|own| own.inflation).collect();
         let mut log_ratios: Vec<f64> = surprises.iter().map(|own| own.distance).collect();
         vector::apply(&mut log_inflations, vector::ln);
@@ -78,6 +84,8 @@ impl Var {
             log_determinant += k * log_lambda + log_ratio;
         }
         let constant = ln_gamma_ratio((v - k + 1.0) / 2.0, k / 2.0) - k / 2.0 * PI.ln();
-        self.periods() as f64 * constant - (total + k * vector::sum(&log_inflations)) / 2.0
+        self.sample.periods() as f64 * constant
+            - (total + k * vector::sum(&log_inflations)) / 2.0
+            - k * self.sample.log_scales(blanks)
     }
 }

@@ -1,17 +1,19 @@
 //! From options and data to a checked vector autoregression with its starting law.
 
-use super::filter::Belief;
-use super::{Drift, Layout, Var};
+use super::filter::Rows;
+use super::{Discount, Drift, Start, Var};
 use crate::error::{Refusal, Result, Setup, refuse};
+use crate::models::autoregression::{
+    Belief, Blanks, Minnesota, MinnesotaChoices, Sample, filled, residual_covariance,
+};
 use crate::models::mean::EXACT_FIT;
 use crate::models::options::{options, read};
 use crate::models::written::Matrix;
-use crate::models::{Aim, Built, Specification};
+use crate::models::{Aim, Built, Layout, Specification};
 use crate::numeric::least_squares::LeastSquares;
 use crate::numeric::stats::{self, scale_or_one};
 use crate::numeric::triangular;
 use crate::series::Dataset;
-use crate::{limits, text};
 
 /// The precision of the starting coefficients in Noriller (2018).
 const VAGUE_PRECISION: f64 = 0.001;
@@ -23,14 +25,28 @@ options! {
     pub struct VarOptions {
         /// Lags of every series.
         lags: usize = 1, by "read::lags";
+        /// The law of the first coefficients: "thesis", which depends on the units, or "minnesota".
+        prior: Start = Start::Thesis, by "read::choice";
+        /// "shared" discounts the coefficients by lambda, and "separate" by delta.
+        discount: Discount = Discount::Shared, by "read::choice";
         /// The form of the coefficients' drift: "diagonal", "scalar", "full" or "none".
         drift: Drift = Drift::Diagonal, by "read::choice";
-        /// The starting coefficients B, one row per equation. Otherwise a least-squares VAR(1).
+        /// Times whose shocks get a scale of their own.
+        outliers: Option<Vec<String>> = None, by "read::texts";
+        /// Minnesota: the mean of each series' own first lag, as one number or a list. Otherwise 1.
+        own_lag: Option<Vec<f64>> = None, by "read::numbers";
+        /// Minnesota: the scale of each series, as a variance. Otherwise that of its residuals in a
+        /// least-squares VAR(1).
+        psi: Option<Vec<f64>> = None, by "read::positives";
+        /// Minnesota: the entry of N⁻¹ for the intercept and the regressors. Otherwise 1e7.
+        intercept_variance: Option<f64> = None, by "read::positive";
+        /// The starting coefficients B, one row per equation. Otherwise the Minnesota mean, or for the
+        /// thesis a least-squares VAR(1).
         b0: Option<Matrix> = None, by "read::matrix";
-        /// Their precision N: a number, a diagonal or a matrix. Otherwise 0.001.
+        /// The thesis's precision N: a number, a diagonal or a matrix. Otherwise 0.001.
         n0: Option<Matrix> = None, by "read::matrix";
-        /// The starting S: a number, a diagonal or a matrix. Otherwise the residual variances of
-        /// each series on its own first lag.
+        /// The starting S: a number, a diagonal or a matrix. Otherwise the residual covariance of that
+        /// VAR(1), or for the thesis the residual variances of each series on its own first lag.
         s0: Option<Matrix> = None, by "read::matrix";
     }
 }
@@ -43,24 +59,9 @@ struct Defaults {
     variances: Vec<f64>,
 }
 
-fn require_complete(data: &Dataset) -> Result<()> {
-    for series in &data.y {
-        if let Some(period) = series.values.iter().position(|value| value.is_nan()) {
-            refuse!(
-                "{}: `{}` is missing, and tvp-var needs every series in every period. Fill the \
-                 value in, or leave the gap out with data.from or data.to",
-                data.place(period),
-                series.name
-            );
-        }
-    }
-    Ok(())
-}
-
 /// The thesis's start: the least-squares VAR(1), and each series' mean squared AR(1) residual.
-/// `design` holds the columns of X.
-fn least_squares_start(data: &Dataset, layout: &Layout, design: &[Vec<f64>]) -> Result<Defaults> {
-    require_complete(data)?;
+/// `data` have no gaps.
+fn least_squares_start(data: &Dataset, layout: &Layout) -> Result<Defaults> {
     data.require_variation()?;
     // No series may be a combination of the others.
     let mut series = vec![vec![1.0; data.len()]];
@@ -68,7 +69,7 @@ fn least_squares_start(data: &Dataset, layout: &Layout, design: &[Vec<f64>]) -> 
     data.least_squares(&[&layout.terms[..1], &layout.labels].concat(), &series)?;
     let periods = (data.len() - layout.lags) as f64;
     let whitening = data
-        .least_squares(&layout.terms, design)?
+        .least_squares(&layout.terms, &design(data, layout.lags))?
         .triangle
         .transpose()
         / periods.sqrt();
@@ -142,30 +143,81 @@ fn design(data: &Dataset, lags: usize) -> Vec<Vec<f64>> {
     columns
 }
 
+/// A whitening that needs no more rows than columns, since the prior counts among them.
+fn minnesota_defaults(sample: &Sample, prior: &Minnesota) -> Defaults {
+    let l = sample.layout.columns();
+    let precisions: Vec<f64> = prior
+        .usual_variances()
+        .iter()
+        .map(|variance| variance.powf(-0.5))
+        .collect();
+    let mut whitening = triangular::diagonal(&precisions);
+    for t in 0..sample.periods() {
+        triangular::absorb(&mut whitening, &mut sample.row(t, Blanks::GUESSED)[..l]);
+    }
+    for entry in &mut whitening {
+        *entry /= (sample.periods() as f64).sqrt();
+    }
+    Defaults {
+        whitening,
+        coefficients: prior.mean(),
+        variances: prior.psi.clone(),
+    }
+}
+
 impl VarOptions {
-    fn layout(&self, data: &Dataset) -> Result<Layout> {
-        let labels: Vec<String> = data.y.iter().map(|y| y.label()).collect();
-        let mut terms = vec!["intercept".to_string()];
-        for lag in 1..=self.lags {
-            terms.extend(labels.iter().map(|label| format!("{label}_lag{lag}")));
+    /// Refuses an option of the other start.
+    fn require_one_start(&self) -> Setup<()> {
+        if self.prior == Start::Minnesota {
+            return match self.n0 {
+                Some(_) => Err(Refusal::of(
+                    "n0",
+                    "the Minnesota start makes N from the tightness. Remove this key",
+                )),
+                None => Ok(()),
+            };
         }
-        terms.extend(data.x.iter().map(|x| x.label()));
-        if labels.len() > limits::VAR_SERIES || terms.len() > limits::FREE_PARAMETERS {
-            refuse!(
-                "a tvp-var takes at most {} series and {} columns of X, and this has {} and {}. \
-                 Choose fewer series or lags",
-                limits::VAR_SERIES,
-                limits::FREE_PARAMETERS,
-                labels.len(),
-                terms.len()
-            );
+        let keys = [
+            ("own_lag", self.own_lag.is_some()),
+            ("psi", self.psi.is_some()),
+            ("intercept_variance", self.intercept_variance.is_some()),
+        ];
+        match keys.iter().find(|(_, is_set)| *is_set) {
+            Some((key, _)) => Err(Refusal::of(
+                key,
+                "this shapes the Minnesota start. Set prior = \"minnesota\", or remove the key",
+            )),
+            None => Ok(()),
         }
-        Ok(Layout {
-            series: labels.len(),
-            lags: self.lags,
-            labels,
-            terms,
-        })
+    }
+
+    /// The Minnesota start that follows the data `basis`. The options that it takes are filled in.
+    fn minnesota(&mut self, basis: &Dataset, aim: Aim) -> Setup<(Minnesota, Defaults)> {
+        let sample = Sample::of_basis(
+            basis,
+            self.lags,
+            self.outliers.as_deref().unwrap_or_default(),
+        )?;
+        let choices = MinnesotaChoices {
+            own_lag: &mut self.own_lag,
+            psi: &mut self.psi,
+            intercept_variance: &mut self.intercept_variance,
+        };
+        let prior = Minnesota::new(choices, basis, &sample, aim)?;
+        if self.s0.is_none() {
+            let covariance = residual_covariance(basis, &sample)?;
+            self.s0 = Some(Matrix::Rows(
+                covariance
+                    .chunks(sample.layout.series)
+                    .map(<[f64]>::to_vec)
+                    .collect(),
+            ));
+        }
+        let mut defaults = minnesota_defaults(&sample, &prior);
+        if !sample.has_data {
+            defaults.whitening = triangular::identity(sample.layout.columns());
+        }
+        Ok((prior, defaults))
     }
 
     /// The law of the first period, in whitened coordinates.
@@ -187,6 +239,7 @@ impl VarOptions {
                 }
                 triangular::upper_root(&whitened(rows), l)
             }
+            None if self.prior == Start::Minnesota => Vec::new(),
             None if aim == Aim::Fit => triangular::upper_root(
                 &whitened(triangular::diagonal(&vec![VAGUE_PRECISION.powf(-0.5); l])),
                 l,
@@ -218,63 +271,53 @@ impl VarOptions {
         })
     }
 
-    pub(super) fn model(&self, data: &Dataset, aim: Aim) -> Setup<Var> {
-        let layout = self.layout(data)?;
-        let k = layout.series;
-        let l = layout.columns();
-        let has_data = data
-            .y
-            .iter()
-            .any(|y| y.values.iter().any(|value| !value.is_nan()));
-        let names = text::list(&layout.labels);
-        let span = format!(
-            "a VAR of {names} with {}, from {} on,",
-            text::count(self.lags, "lag"),
-            data.place(0)
-        );
-        data.require_rows(
-            data.len(),
-            self.lags + if has_data { l + k + 1 } else { 1 },
-            &span,
+    /// Fills in the defaults that are to be recorded.
+    pub(super) fn model(&mut self, data: &Dataset, aim: Aim) -> Setup<Var> {
+        self.require_one_start()?;
+        let sample = Sample::new(
+            data,
+            self.lags,
+            self.outliers.as_deref().unwrap_or_default(),
+            aim,
         )?;
-        let mut columns = design(data, self.lags);
-        let defaults = if let Some(basis) = &data.basis {
-            require_complete(data)?;
-            least_squares_start(basis, &layout, &design(basis, self.lags))?
-        } else if has_data {
-            least_squares_start(data, &layout, &columns)?
+        let layout = &sample.layout;
+        let mut minnesota = None;
+        let defaults = if self.prior == Start::Minnesota {
+            let (prior, defaults) = self.minnesota(data.basis(), aim)?;
+            minnesota = Some(prior);
+            defaults
+        } else if sample.has_data {
+            data.require_rows(
+                data.len(),
+                self.lags + layout.columns() + layout.series + 1,
+                &layout.describe(data),
+            )?;
+            least_squares_start(&filled(data.basis()), layout)?
         } else {
             Defaults {
-                whitening: triangular::identity(l),
-                coefficients: vec![0.0; k * l],
-                variances: vec![1.0; k],
+                whitening: triangular::identity(layout.columns()),
+                coefficients: vec![0.0; layout.series * layout.columns()],
+                variances: vec![1.0; layout.series],
             }
         };
-        let mut x = Vec::new();
-        for t in 0..data.len() - self.lags {
-            x.extend(columns.iter().map(|column| column[t]));
-            triangular::upper_transposed_solve(&defaults.whitening, &mut x[t * l..]);
+        let start = self.start(layout, &defaults, aim)?;
+        if self.prior == Start::Thesis && aim == Aim::Fit {
+            self.n0.get_or_insert(Matrix::Number(VAGUE_PRECISION));
         }
-        let mut y = Vec::new();
-        for t in 0..data.len() {
-            y.extend(
-                data.y
-                    .iter()
-                    .map(|series| if has_data { series.values[t] } else { 0.0 }),
-            );
-        }
+        let size = |column: &Vec<f64>| scale_or_one(stats::mean_square(column));
         Ok(Var {
             drift: self.drift,
-            sizes: columns
-                .iter()
-                .map(|column| scale_or_one(stats::mean_square(column)))
+            discount: self.discount,
+            minnesota,
+            has_thesis_precision: matches!(self.n0, Some(Matrix::Number(VAGUE_PRECISION))),
+            sizes: design(&filled(data), self.lags).iter().map(size).collect(),
+            rows: Rows::guessed(&sample, &defaults.whitening),
+            unsettled: (0..sample.periods())
+                .filter(|&t| !sample.is_settled(t))
                 .collect(),
-            regressors: columns.split_off(1 + k * self.lags),
-            start: self.start(&layout, &defaults, aim)?,
             whitening: defaults.whitening,
-            y,
-            x,
-            layout,
+            start,
+            sample,
         })
     }
 }
@@ -282,10 +325,12 @@ impl VarOptions {
 impl Specification for VarOptions {
     fn build(&self, data: &Dataset, aim: Aim) -> Setup<Built> {
         let mut taken = self.clone();
-        if aim == Aim::Fit {
-            taken.n0.get_or_insert(Matrix::Number(VAGUE_PRECISION));
-        }
-        Ok(Built::new(self.model(data, aim)?, &taken))
+        let model = taken.model(data, aim)?;
+        Ok(Built::new(model, &taken))
+    }
+
+    fn records_its_start(&self) -> bool {
+        self.prior == Start::Minnesota
     }
 
     fn lags(&self) -> usize {

@@ -1,10 +1,11 @@
 //! Data and states drawn from the law of motion.
 
 use super::Var;
-use super::filter::{Belief, Dynamics};
+use super::filter::{Dynamics, Pass};
 use super::smoother::Draw;
 use crate::error::Evaluated;
 use crate::models::Simulation;
+use crate::models::autoregression::{Belief, Blanks};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::stats::{add_scaled, dot};
 use crate::numeric::triangular;
@@ -12,7 +13,7 @@ use crate::numeric::triangular;
 impl Var {
     /// One draw of N(0, H⁻¹).
     fn shock(&self, draw: &Draw, rng: &mut Rng) -> Vec<f64> {
-        let mut shock = random::normals(rng, self.layout.series);
+        let mut shock = random::normals(rng, self.sample.layout.series);
         triangular::upper_solve(&draw.precision_root, &mut shock);
         shock
     }
@@ -25,9 +26,9 @@ impl Var {
         dynamics: &Dynamics,
         rng: &mut Rng,
     ) -> Evaluated<()> {
-        let k = self.layout.series;
+        let k = self.sample.layout.series;
         // The singular beta step adds d d' to the covariance, where d is a Student t vector.
-        let scale = (2.0 * random::gamma(rng, self.df(dynamics) / 2.0)).powf(-0.5);
+        let scale = (2.0 * random::gamma(rng, belief.df(dynamics.v) / 2.0)).powf(-0.5);
         let d: Vec<f64> = self
             .shock(draw, rng)
             .iter()
@@ -48,26 +49,36 @@ impl Var {
             triangular::lower_solve(&root, column);
         }
         draw.precision_root = triangular::upper_root(&triangular::transposed(&inverse, k), k);
+        draw.stretch(belief, (dynamics.lambda / dynamics.delta).sqrt());
         draw.disturb(&dynamics.drift_root, rng);
         Ok(())
     }
 
     pub(super) fn simulate_under(
         &self,
-        dynamics: &Dynamics,
+        pass: Pass,
+        blanks: Blanks,
         rng: &mut Rng,
     ) -> Evaluated<Simulation> {
-        let k = self.layout.series;
-        let conditioned = k * self.layout.lags;
-        let mut belief = self.first_belief(dynamics);
+        let sample = &self.sample;
+        let Pass {
+            dynamics,
+            first: mut belief,
+            ..
+        } = pass;
         let mut scratch = belief.scratch();
         let mut draw = Draw::new(&belief, dynamics.v, rng);
         let mut writer = self.writer();
         let mut x = vec![0.0; belief.columns];
-        let mut past = self.y[..conditioned].to_vec();
-        let mut states = vec![0.0; self.layout.states().len() * self.periods()];
-        for t in 0..self.periods() {
-            self.write_design(&past, &self.regressors, t, &mut x);
+        let mut past = sample.past(0, blanks);
+        let mut states = vec![0.0; sample.layout.state_count() * sample.periods()];
+        for t in 0..sample.periods() {
+            self.write_design(&past, &sample.regressors, t, &mut x);
+            // The period is drawn as the filter sees it, divided by its scale.
+            let scale = sample.scale(t, blanks);
+            for value in &mut x {
+                *value /= scale;
+            }
             let mut y = self.shock(&draw, rng);
             for (y, row) in y
                 .iter_mut()
@@ -75,16 +86,16 @@ impl Var {
             {
                 *y += dot(row, &x);
             }
-            writer.covariance = triangular::inverse_gram(&draw.precision_root, k);
+            writer.covariance = triangular::inverse_gram(&draw.precision_root, belief.series);
             writer.write(&draw.coefficients, t, &mut states);
             belief.update(&x, &y, &mut scratch);
-            past.extend(y);
-            self.evolve(&mut draw, &belief, dynamics, rng)?;
-            belief.predict(dynamics, &mut scratch);
+            past.extend(y.iter().map(|value| value * scale));
+            self.evolve(&mut draw, &belief, &dynamics, rng)?;
+            dynamics.predict(&mut belief, &mut scratch);
         }
-        let y = (0..k)
-            .map(|i| past[conditioned + i..].iter().step_by(k).copied().collect())
-            .collect();
-        Ok(Simulation { y, states })
+        Ok(Simulation {
+            y: sample.simulated_columns(&past),
+            states,
+        })
     }
 }

@@ -3,14 +3,16 @@
 //! With B̄, N and S the filtered values at t,
 //!
 //! ```text
-//! B*  ~ N((B_{t+1} Q + lambda B̄ N)(Q + lambda N)⁻¹,  H_{t+1}⁻¹ ⊗ (Q + lambda N)⁻¹)
+//! B** ~ N((B_{t+1} Q + delta B̄ N)(Q + delta N)⁻¹,  H_{t+1}⁻¹ ⊗ (Q + delta N)⁻¹)
+//! B*  = B̄ + √(delta / lambda) (B** - B̄)
 //! H_t = lambda H_{t+1} + z z',   z ~ N(0, ((v + 1) S)⁻¹)
 //! B_t = B* + H_t⁻¹ z (ξ' - z'(B* - B̄)),   ξ ~ N(0, N⁻¹)
 //! ```
 
 use super::Var;
 use super::bundle::{Bundle, Operation};
-use super::filter::{Belief, Dynamics};
+use super::filter::{Dynamics, Pass};
+use crate::models::autoregression::Belief;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::stats::add_scaled;
 use crate::numeric::triangular::{
@@ -91,13 +93,13 @@ impl Draw {
         add_scaled(&mut self.coefficients, 1.0, &self.noise);
     }
 
-    /// From B_{t+1} to B*, by correcting an unconditional draw. No inverse of the drift is needed.
+    /// From B_{t+1} to B**, by correcting an unconditional draw. No inverse of the drift is needed.
     #[inline(always)]
     pub fn undo_drift(&mut self, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng) {
         let belief = &filtered.belief;
         self.disturb(&dynamics.drift_root, rng);
         correlated_rows(&self.precision_root, belief.series, &mut self.noise, rng);
-        let widening = dynamics.lambda.powf(-0.5);
+        let widening = dynamics.delta.powf(-0.5);
         let gaps = &mut self.noise;
         self.bundle.apply(
             &[Operation::TransposedTimes(&belief.coefficient_root)],
@@ -117,6 +119,18 @@ impl Draw {
         ];
         self.bundle.apply(&share_of_drift, gaps);
         add_scaled(&mut self.coefficients, -1.0, gaps);
+    }
+
+    /// Multiplies the distance of the coefficients from their filtered mean by `factor`: the step
+    /// between B* and B**.
+    #[inline(always)]
+    pub fn stretch(&mut self, filtered: &Belief, factor: f64) {
+        if factor == 1.0 {
+            return;
+        }
+        for (value, mean) in self.coefficients.iter_mut().zip(&filtered.coefficients) {
+            *value = mean + factor * (*value - mean);
+        }
     }
 
     /// From H_{t+1} to H_t.
@@ -161,23 +175,24 @@ impl Draw {
     #[inline(always)]
     pub fn step_back(&mut self, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng) {
         self.undo_drift(filtered, dynamics, rng);
+        self.stretch(&filtered.belief, (dynamics.delta / dynamics.lambda).sqrt());
         self.undo_discount(filtered, dynamics, rng);
         self.undo_rank_one_shock(filtered, rng);
     }
 }
 
 impl Var {
-    pub(super) fn filter_all(&self, dynamics: &Dynamics) -> Vec<Remembered> {
-        let mut belief = self.first_belief(dynamics);
+    pub(super) fn filter_all(&self, pass: &Pass) -> Vec<Remembered> {
+        let mut belief = pass.first.clone();
         let mut scratch = belief.scratch();
-        let mut history = Vec::with_capacity(self.periods());
+        let mut history = Vec::with_capacity(self.sample.periods());
         vector::vectorised(
             #[inline(always)]
             || {
-                for t in 0..self.periods() {
-                    belief.update(self.x_at(t), self.y_at(t), &mut scratch);
+                for t in 0..self.sample.periods() {
+                    belief.update(pass.rows.x(t), pass.rows.y(t), &mut scratch);
                     let filtered = belief.clone();
-                    belief.predict(dynamics, &mut scratch);
+                    pass.dynamics.predict(&mut belief, &mut scratch);
                     history.push(Remembered {
                         belief: filtered,
                         next_coefficient_root: belief.coefficient_root.clone(),
@@ -189,15 +204,15 @@ impl Var {
     }
 
     /// Fills paths with independent draws from the filtered law of each period.
-    pub(super) fn draw_each_period(&self, dynamics: &Dynamics, rng: &mut Rng, draws: &mut [f64]) {
-        let length = self.layout.states().len() * self.periods();
+    pub(super) fn draw_each_period(&self, pass: &Pass, rng: &mut Rng, draws: &mut [f64]) {
+        let length = self.sample.layout.state_count() * self.sample.periods();
         let mut writer = self.writer();
-        for (t, filtered) in self.filter_all(dynamics).iter().enumerate() {
+        for (t, filtered) in self.filter_all(pass).iter().enumerate() {
             for path in draws.chunks_mut(length) {
-                let draw = Draw::new(&filtered.belief, dynamics.v + 1.0, rng);
+                let draw = Draw::new(&filtered.belief, pass.dynamics.v + 1.0, rng);
                 triangular::write_inverse_gram(
                     &draw.precision_root,
-                    self.layout.series,
+                    self.sample.layout.series,
                     &mut writer.covariance,
                 );
                 writer.write(&draw.coefficients, t, path);
@@ -223,7 +238,7 @@ impl Var {
             }
             triangular::write_inverse_gram(
                 &draw.precision_root,
-                self.layout.series,
+                self.sample.layout.series,
                 &mut writer.covariance,
             );
             writer.write(&draw.coefficients, t, path);

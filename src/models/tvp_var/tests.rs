@@ -1,11 +1,14 @@
 use nalgebra::{DMatrix, DVector};
 use serde_json::{Value, json};
 
+use super::filter::Dynamics;
 use super::setup::VarOptions;
 use super::smoother::Remembered;
 use super::*;
 use crate::models::Aim;
+use crate::models::Responses;
 use crate::models::options::Options;
+use crate::numeric::random;
 use crate::numeric::special::{gamma_cdf, ln_gamma};
 use crate::series::{Dataset, Series};
 use crate::testing::{assert_close, assert_mean};
@@ -39,54 +42,70 @@ fn sample(level: f64) -> Vec<Vec<f64>> {
 #[test]
 fn the_likelihood_matches_the_plain_recursion() {
     let data = sample(1.0);
-    let model = build(
-        &data,
-        json!({
-            "lags": 1,
-            "drift": "scalar",
-            "b0": vec![[0.1, 0.2, 0.3, 0.0]; 3],
-            "n0": 0.5,
-            "s0": [1, 2, 3],
-        }),
+    let mut options =
+        json!({"lags": 1, "drift": "scalar", "b0": vec![[0.1, 0.2, 0.3, 0.0]; 3], "s0": [1, 2, 3]});
+    let mut thesis = options.clone();
+    thesis["n0"] = 0.5.into();
+    let expected = plain_recursion(&data, [0.5; 4], 0.88, 1.0);
+    assert_likelihood(&build(&data, thesis), &[9.0, 0.88, 0.002], expected);
+
+    let added = json!({"prior": "minnesota", "discount": "separate", "psi": [1, 2, 4], "intercept_variance": 100, "outliers": [30]});
+    options
+        .as_object_mut()
+        .unwrap()
+        .extend(added.as_object().unwrap().clone());
+    let expected = plain_recursion(&data, [0.01, 4.0, 8.0, 16.0], 0.97, 5.0);
+    let mut with_gap = data.clone();
+    let missing = std::mem::replace(&mut with_gap[1][29], f64::NAN);
+    assert_likelihood(
+        &build(&with_gap, options),
+        &[9.0, 0.88, 0.97, 0.5, 0.002, 5.0, missing],
+        expected,
     );
+}
+
+fn assert_likelihood(model: &Var, theta: &[f64], expected: f64) {
+    assert_close(
+        model.log_likelihood(theta).unwrap(),
+        expected,
+        1e-9,
+        "log-likelihood",
+    );
+    let terms = model.one_step(theta, &mut random::seeded(0)).unwrap();
+    assert_close(
+        terms.log_predictives().sum(),
+        expected,
+        1e-9,
+        "log predictives",
+    );
+}
+
+/// From the diagonal of N, with the shock of period 30 multiplied by `outlier`.
+fn plain_recursion(data: &[Vec<f64>], precisions: [f64; 4], delta: f64, outlier: f64) -> f64 {
     let v = 9.0;
     let lambda = 0.88;
     let drift = 0.002;
     let mut b = DMatrix::from_fn(3, 4, |_, j| [0.1, 0.2, 0.3, 0.0][j]);
-    let mut n = DMatrix::identity(4, 4) * 0.5;
+    let mut n = DMatrix::from_diagonal(&DVector::from_row_slice(&precisions));
     let mut s = DMatrix::from_diagonal(&DVector::from_vec(vec![1.0, 2.0, 3.0]));
     let mut total = 0.0;
     let inverse = |matrix: &DMatrix<f64>| matrix.clone().try_inverse().unwrap();
     for t in 1..90 {
         let x = DVector::from_fn(4, |j, _| if j == 0 { 1.0 } else { data[j - 1][t - 1] });
         let e = DVector::from_fn(3, |i, _| data[i][t]) - &b * &x;
-        let inflation = 1.0 + x.dot(&(inverse(&n) * &x));
+        let variance = if t == 30 { outlier * outlier } else { 1.0 };
+        let inflation = variance + x.dot(&(inverse(&n) * &x));
         let scale = &s * (inflation * v);
         total += ln_gamma((v + 1.0) / 2.0)
             - ln_gamma((v - 2.0) / 2.0)
             - (&scale * std::f64::consts::PI).determinant().ln() / 2.0
             - (v + 1.0) / 2.0 * e.dot(&(inverse(&scale) * &e)).ln_1p();
-        n += &x * x.transpose();
-        b += &e * (inverse(&n) * &x).transpose();
+        n += &x * x.transpose() / variance;
+        b += &e * (inverse(&n) * &x).transpose() / variance;
         s = (s * v + &e * e.transpose() / inflation) * (lambda / v);
-        n = inverse(&(DMatrix::identity(4, 4) * drift + inverse(&n) / lambda));
+        n = inverse(&(DMatrix::identity(4, 4) * drift + inverse(&n) / delta));
     }
-    assert_close(
-        model.log_likelihood(&[v, lambda, drift]).unwrap(),
-        total,
-        1e-9,
-        "log-likelihood",
-    );
-    assert_close(
-        model
-            .one_step(&[v, lambda, drift], &mut random::seeded(0))
-            .unwrap()
-            .log_predictives()
-            .sum(),
-        total,
-        1e-9,
-        "log predictives",
-    );
+    total
 }
 
 #[test]
@@ -139,12 +158,12 @@ fn the_covariance_form_serves_a_large_model_from_its_vague_start() {
     );
 }
 
-const THETA: [f64; 5] = [6.0, 0.8, 0.03, 0.01, 0.02];
+/// With a separate discount, and an outlier.
+const THETA: [f64; 7] = [6.0, 0.8, 0.98, 0.03, 0.01, 0.02, 3.0];
 
 /// A model without data, and the same model on data simulated from it.
 fn simulated(rng: &mut Rng) -> (Var, Vec<f64>) {
-    let options =
-        json!({"lags": 1, "b0": [[0, 0.3, 0], [0, 0, 0.3]], "n0": 8, "s0": [[1, 0.4], [0.4, 1]]});
+    let options = json!({"lags": 1, "b0": [[0, 0.3, 0], [0, 0, 0.3]], "n0": 8, "discount": "separate", "outliers": [3], "s0": [[1, 0.4], [0.4, 1]]});
     let simulation = build(&vec![vec![f64::NAN; 8]; 2], options.clone())
         .simulate(&THETA, rng)
         .unwrap();
@@ -182,11 +201,11 @@ fn calibration(step: impl Fn(&mut Draw, &Remembered, &Dynamics, &mut Rng) + Copy
     for _ in 0..SETS {
         let (model, mut path) = simulated(&mut rng);
         let truth = statistics(&path);
-        let dynamics = model.dynamics(&THETA).unwrap();
-        let history = model.filter_all(&dynamics);
+        let pass = model.pass(&THETA).unwrap();
+        let history = model.filter_all(&pass);
         let mut ranks = [0; 8];
         for _ in 0..9 {
-            model.draw_path(&history, &dynamics, step, &mut rng, &mut path);
+            model.draw_path(&history, &pass.dynamics, step, &mut rng, &mut path);
             for i in 0..8 {
                 ranks[i] += usize::from(statistics(&path)[i] < truth[i]);
             }
@@ -216,6 +235,12 @@ fn the_backward_sampler_is_calibrated_and_a_wrong_step_is_not() {
             draw.undo_discount(filtered, dynamics, rng);
         };
     assert!(calibration(without_the_shock) < 1e-9);
+    let without_the_stretch =
+        |draw: &mut Draw, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng| {
+            without_the_shock(draw, filtered, dynamics, rng);
+            draw.undo_rank_one_shock(filtered, rng);
+        };
+    assert!(calibration(without_the_stretch) < 1e-9);
 }
 
 #[test]
@@ -250,7 +275,8 @@ fn responses_are_the_textbook_ones_when_nothing_drifts() {
     let mut path = vec![0.0; model.states().len() * 89];
     model.smoother(&[1e14, 1.0]).unwrap()(&mut random::seeded(15), &mut path);
     let mut states: Vec<f64> = path.iter().skip(40).step_by(89).copied().collect();
-    let responses = model.layout.responses(&states, &[0, 1], 5).unwrap();
+    let layout = &model.sample.layout;
+    let responses = Responses::new(layout.impulses(&states, &[0, 1], 5).unwrap(), None);
     let textbook = |h: u32| a.pow(h) * sigma.clone().cholesky().unwrap().l();
     assert!((0..=5).all(|h| (&responses.impulses[h as usize] - textbook(h)).amax() < 1e-5));
     let part = |shock: usize| {
@@ -264,11 +290,11 @@ fn responses_are_the_textbook_ones_when_nothing_drifts() {
         1e-5,
         "variance share",
     );
-    let reversed = model.layout.responses(&states, &[1, 0], 0).unwrap();
+    let reversed = Responses::new(layout.impulses(&states, &[1, 0], 0).unwrap(), None);
     assert!(
         reversed.impulses[0][(1, 0)] == 0.0 && (reversed.impulses[0][(0, 1)] - 0.6).abs() < 1e-5
     );
-    assert!(!model.layout.is_explosive(&states));
+    assert!(!layout.grows_faster_than(&states, 1.0));
     states[1] = 0.945;
-    assert!(model.layout.is_explosive(&states));
+    assert!(layout.grows_faster_than(&states, 1.0));
 }

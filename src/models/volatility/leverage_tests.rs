@@ -392,3 +392,28 @@ fn a_pass_with_feedback_that_is_cut_at_its_needs_loses_nothing() {
         });
     }
 }
+
+#[test]
+fn a_vast_sigma_is_unevaluable_before_any_table_is_made() {
+    let data = crate::series::Dataset::of(
+        "test",
+        vec![crate::series::Series::new(
+            "y",
+            vec![0.3, -1.0, 0.5, 2.0, -0.2],
+        )],
+    );
+    let model = super::lognormal::KIND.fitted_to(
+        &data,
+        serde_json::json!({"leverage": true, "intercept": false}),
+    );
+    let crate::models::Likelihood::Exact(exact) = model.likelihood() else {
+        unreachable!()
+    };
+    let lanes = exact.batched().unwrap();
+    let vast = [0.0, 0.9, 1e9, -0.5];
+    assert!(exact.log_likelihood(&vast).is_err());
+    assert_eq!(
+        lanes.log_likelihoods(&[&vast], &lanes.survey(&[0.0, 0.9, 0.3, -0.5])),
+        [None]
+    );
+}

@@ -5,4 +5,5 @@ pub mod histogram;
 pub mod news;
 pub mod outlook;
 pub mod residuals;
+pub mod responses;
 pub mod states;

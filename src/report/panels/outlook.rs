@@ -1,19 +1,38 @@
-//! Forecast fans, the risk table and impulse responses.
+//! Forecast fans and the risk table.
 
 use crate::error::Result;
 use crate::inference::Problem;
-use crate::io::store::Frame;
-use crate::report::chart::{BLUE, COLOURS, Chart, INK, Ruler, Timeline};
+use crate::io::store::{Frame, Stored};
+use crate::numeric::stats;
+use crate::report::chart::{BLUE, Chart, INK, ORANGE, Ruler, Timeline};
 use crate::report::html::{MOST_FIGURES, gallery, paragraph, section};
 use crate::report::tables;
-use crate::text::percent;
+use crate::text::{self, percent};
 
 /// A fan has this many past periods for each that is forecast, and at least `LEAST_PAST`.
 const PAST_PER_AHEAD: usize = 4;
 const LEAST_PAST: usize = 40;
 
-/// One chart for each series: its recent past, and the forecast from its last value on.
-fn fans(table: &Frame, problem: &Problem, labels: &[String]) -> Result<Vec<Chart>> {
+/// The probabilities that the inner bands of a VAR's fan hold.
+const INNER_BANDS: [f64; 2] = [0.8, 0.5];
+
+/// By target, the quantile of some `paths` at a probability.
+fn quantiles(paths: &[f64], targets: usize, probability: f64) -> Vec<f64> {
+    let quantile = |target: usize| {
+        let values: Vec<f64> = paths[target..].iter().step_by(targets).copied().collect();
+        stats::quantile(&mut stats::present(&values), probability)
+    };
+    (0..targets).map(quantile).collect()
+}
+
+/// One chart for each series: its recent past, and the forecast from its last value on. `inner` are the
+/// lower and the upper ends of further bands.
+fn fans(
+    table: &Frame,
+    inner: &[[Vec<f64>; 2]],
+    problem: &Problem,
+    labels: &[String],
+) -> Result<Vec<Chart>> {
     let data = &problem.data;
     let series = data.y.len();
     let horizon = table.len() / series;
@@ -30,40 +49,73 @@ fn fans(table: &Frame, problem: &Problem, labels: &[String]) -> Result<Vec<Chart
     let x = [&past.x[past.x.len() - 1..], &ahead].concat();
     let mut charts = Vec::new();
     for (i, own) in data.y.iter().enumerate().take(MOST_FIGURES) {
-        let from_last = |name: &str| -> Result<Vec<f64>> {
-            let forecasts = table.floats(name)?.iter().skip(i).step_by(series);
-            Ok(own
-                .values
+        let from_last = |column: &[f64]| -> Vec<f64> {
+            own.values
                 .last()
                 .into_iter()
-                .chain(forecasts)
+                .chain(column.iter().skip(i).step_by(series))
                 .copied()
-                .collect())
+                .collect()
         };
         let caption = if past.ruler == Ruler::Whole {
             format!("{}, by periods from the origin", labels[i])
         } else {
             labels[i].clone()
         };
-        let chart = Chart::new(caption, past.ruler).line(&past.x, &own.values[recent.clone()], INK);
-        charts.push(
-            chart
-                .band(&x, &from_last("lower")?, &from_last("upper")?, BLUE)
-                .line(&x, &from_last("median")?, BLUE),
-        );
+        let mut chart = Chart::new(caption, past.ruler)
+            .line(&past.x, &own.values[recent.clone()], INK)
+            .band(
+                &x,
+                &from_last(table.floats("lower")?),
+                &from_last(table.floats("upper")?),
+                BLUE,
+            );
+        for [lower, upper] in inner {
+            chart = chart.band(&x, &from_last(lower), &from_last(upper), BLUE);
+        }
+        let medians = from_last(table.floats("median")?);
+        chart = chart.line(&x, &medians, BLUE);
+        let methods = table.texts("method")?.iter().skip(i).step_by(series);
+        let given: Vec<f64> = methods
+            .zip(&medians[1..])
+            .map(|(method, &value)| {
+                if method == "condition" {
+                    value
+                } else {
+                    f64::NAN
+                }
+            })
+            .collect();
+        if given.iter().any(|value| !value.is_nan()) {
+            chart = chart.dots(&ahead, &given, ORANGE).key("given", ORANGE);
+        }
+        charts.push(chart);
     }
     Ok(charts)
 }
 
-/// The section on the forecast, from `forecast.parquet` and `risk.parquet`.
+/// The section on the forecast of a run, whose `forecast.parquet` is `table`.
 pub fn forecast(
+    run: &Stored,
     table: &Frame,
-    risk: &Frame,
     problem: &Problem,
     labels: &[String],
     level: f64,
 ) -> Result<String> {
-    let mut content = match &fans(table, problem, labels)?[..] {
+    let mut inner = Vec::new();
+    let mut bands = vec![percent(level)];
+    if problem.kind.multivariate
+        && let Some(paths) = run.optional("forecast_draws")?
+    {
+        let values = paths.floats("value")?;
+        for share in INNER_BANDS.into_iter().filter(|&share| share < level) {
+            inner.push(
+                [1.0 - share, 1.0 + share].map(|twice| quantiles(values, table.len(), twice / 2.0)),
+            );
+            bands.push(percent(share));
+        }
+    }
+    let mut content = match &fans(table, &inner, problem, labels)?[..] {
         [only] => only.wide(),
         several => gallery(
             &several.iter().map(Chart::small).collect::<Vec<_>>(),
@@ -71,67 +123,22 @@ pub fn forecast(
         ),
     };
     content += &tables::forecast(table, level)?.to_html();
+    if tables::shows_levels(problem)
+        && let Some(levels) = run.optional("level_forecast")?
+    {
+        content += &paragraph(&format!("{}.", tables::LEVELS_CAPTION));
+        content += &tables::forecast(&levels, level)?.to_html();
+    }
     if tables::shows_risk(problem) {
-        content +=
-            &(paragraph(&format!("{}.", tables::RISK_CAPTION)) + &tables::risk(risk)?.to_html());
+        content += &(paragraph(&format!("{}.", tables::RISK_CAPTION))
+            + &tables::risk(&run.table("risk")?)?.to_html());
     }
     Ok(section(
         "Forecast",
         &format!(
-            "The predictive median and its {} band, with the uncertainty of the parameters.",
-            percent(level)
+            "The predictive median, shaded to {}, with the uncertainty of the parameters.",
+            text::list(&bands)
         ),
         &content,
-    ))
-}
-
-/// One chart for each shock and series, with a colour for each date.
-pub fn responses(table: &Frame, problem: &Problem, level: f64) -> Result<String> {
-    let steps = table
-        .integers("horizon")?
-        .iter()
-        .copied()
-        .max()
-        .unwrap_or(0) as usize
-        + 1;
-    let pairs = problem.data.y.len().pow(2);
-    let x = Timeline::counting(0, steps).x;
-    let chart = |pair: usize| {
-        let shock = &table.texts("shock")?[pair * steps];
-        let series = &table.texts("series")?[pair * steps];
-        let mut chart = Chart::new(format!("{series} after a shock to {shock}"), Ruler::Whole)
-            .line(&x, &vec![0.0; steps], INK);
-        for (first, &colour) in (pair * steps..table.len())
-            .step_by(pairs * steps)
-            .zip(&COLOURS)
-        {
-            let part = |name: &str| {
-                table
-                    .floats(name)
-                    .map(|column| &column[first..first + steps])
-            };
-            let mut date = table.column("time")?.text(first);
-            if date.is_empty() {
-                date = format!("t = {}", table.integers("t")?[first]);
-            }
-            chart = chart
-                .band(&x, part("lower")?, part("upper")?, colour)
-                .line(&x, part("median")?, colour)
-                .key(&date, colour);
-        }
-        Ok(chart.small())
-    };
-    let figures: Vec<String> = (0..pairs.min(MOST_FIGURES).min(table.len() / steps))
-        .map(chart)
-        .collect::<Result<_>>()?;
-    let explanation = format!(
-        "By periods after a shock of one standard deviation, identified by Cholesky in the order \
-         shown: the median and its {} band.",
-        percent(level)
-    );
-    Ok(section(
-        "Impulse responses",
-        &explanation,
-        &gallery(&figures, pairs),
     ))
 }

@@ -76,7 +76,8 @@ struct Gallery<'a> {
 impl Gallery<'_> {
     fn data(&self, series: usize) -> Chart {
         let values = &self.problem.data.y[series].values[self.problem.conditioned()..];
-        Chart::new(&self.labels[series], self.timeline.ruler).line(&self.timeline.x, values, INK)
+        let Timeline { x, ruler } = Timeline::of(self.problem);
+        Chart::new(&self.labels[series], ruler).line(&x, values, INK)
     }
 
     fn playing(&self, role: Role) -> impl Iterator<Item = &Course<'_>> {
@@ -164,13 +165,17 @@ impl Gallery<'_> {
 /// The sections, from `states.parquet`.
 pub fn render(table: &Frame, problem: &Problem, labels: &[String], level: f64) -> Result<Sections> {
     let smoothed = table.floats("median")?.iter().any(|value| !value.is_nan());
-    let by_state = |name: &str| {
-        table
-            .floats(name)
-            .map(|column| column.chunks(problem.periods))
-    };
-    let centres = by_state(if smoothed { "median" } else { "filtered_mean" })?;
-    let edges = by_state("lower")?.zip(by_state("upper")?);
+    let shown = problem.filtered_periods();
+    let by_state = |name: &str| table.floats(name).map(|column| column.chunks(shown.len()));
+    // The smoothed band of a constant state is the last of its filtered ones.
+    let is_constant = problem.has_constant_states();
+    let centres = by_state(if smoothed && !is_constant {
+        "median"
+    } else {
+        "filtered_mean"
+    })?;
+    let prefix = if is_constant { "filtered_" } else { "" };
+    let edges = by_state(&format!("{prefix}lower"))?.zip(by_state(&format!("{prefix}upper"))?);
     let mut courses = Vec::new();
     for ((state, centre), (lower, upper)) in
         problem.model.states().into_iter().zip(centres).zip(edges)
@@ -182,7 +187,13 @@ pub fn render(table: &Frame, problem: &Problem, labels: &[String], level: f64) -
             upper,
         });
     }
-    let mut explanation = if smoothed {
+    let mut explanation = if smoothed && is_constant {
+        format!(
+            "The states are constant. These are their means given the data up to each period, with {} bands, so the \
+             right end is the posterior.",
+            percent(level)
+        )
+    } else if smoothed {
         format!(
             "States given all the data: the posterior median, with its {} band.",
             percent(level)
@@ -195,10 +206,12 @@ pub fn render(table: &Frame, problem: &Problem, labels: &[String], level: f64) -
     if let Some(note) = problem.model.states_note() {
         explanation += &format!(" {note}");
     }
+    let mut timeline = Timeline::of(problem);
+    timeline.x = shown.iter().map(|&period| timeline.x[period]).collect();
     let gallery = Gallery {
         problem,
         labels,
-        timeline: Timeline::of(problem),
+        timeline,
         courses,
         explanation,
     };

@@ -190,6 +190,7 @@ impl Tested<'_> {
             .problem
             .space
             .free()
+            .filter(|parameter| !parameter.is_imputed())
             .map(|parameter| &parameter.name)
             .collect();
         let courses = self.contender.record.courses.iter().flatten();

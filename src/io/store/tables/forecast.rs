@@ -10,11 +10,20 @@ use crate::numeric::distribution::Risk;
 use crate::numeric::stats;
 
 /// The names of all the tables that a forecast may have.
-pub const FORECAST_TABLES: [&str; 5] = ["forecast", "forecast_draws", "risk", "density", "moments"];
+pub const FORECAST_TABLES: [&str; 6] = [
+    "forecast",
+    "level_forecast",
+    "forecast_draws",
+    "risk",
+    "density",
+    "moments",
+];
 
 /// A forecast, ready to print and to write.
 pub struct ForecastTables {
     pub forecast: Frame,
+    /// The same on the scale of the file's columns.
+    pub levels: Option<Frame>,
     pub risk: Frame,
     draws: Option<Frame>,
     density: Option<Frame>,
@@ -25,6 +34,15 @@ struct Tabulator<'a> {
     fit: &'a Fit,
     plan: &'a ForecastPlan,
     forecast: &'a Forecast,
+}
+
+fn method(basis: Basis) -> &'static str {
+    match basis {
+        Basis::Exact => "exact",
+        Basis::Approximate => "approximate",
+        Basis::Simulation => "simulation",
+        Basis::Condition => "condition",
+    }
 }
 
 /// Adds both measures of some risks, each with its interval and its error.
@@ -77,22 +95,9 @@ impl Tabulator<'_> {
             )
     }
 
-    fn method(&self, target: usize) -> &'static str {
-        match self.forecast.predictions[target].basis {
-            Basis::Exact => "exact",
-            Basis::Approximate => "approximate",
-            Basis::Simulation => "simulation",
-        }
-    }
-
-    fn forecast(&self) -> Frame {
-        let targets = 0..self.forecast.predictions.len();
-        let all = || {
-            self.forecast
-                .predictions
-                .iter()
-                .map(|prediction| &prediction.single)
-        };
+    /// The table of a forecast, from the measures of every target and their basis.
+    fn of_measures(&self, rows: &[(&Measures, Basis)]) -> Frame {
+        let all = || rows.iter().map(|&(measures, _)| measures);
         let values = |found: &Measures| {
             [
                 found.mean.value,
@@ -110,13 +115,31 @@ impl Tabulator<'_> {
                 found.upper.error,
             ]
         };
-        self.about(Frame::default(), targets.clone())
+        self.about(Frame::default(), 0..rows.len())
             .with_rows(Band::NAMES, all().map(values))
             .with_rows(
                 ["mean_mcse", "median_mcse", "lower_mcse", "upper_mcse"],
                 all().map(errors),
             )
-            .with_texts("method", targets.map(|target| self.method(target)))
+            .with_texts("method", rows.iter().map(|&(_, basis)| method(basis)))
+    }
+
+    fn forecast(&self) -> Frame {
+        let predictions = self.forecast.predictions.iter();
+        self.of_measures(
+            &predictions
+                .map(|own| (&own.single, own.basis))
+                .collect::<Vec<_>>(),
+        )
+    }
+
+    fn levels(&self) -> Option<Frame> {
+        let mut rows = Vec::new();
+        for prediction in &self.forecast.predictions {
+            let level = prediction.level.as_ref()?;
+            rows.push((&level.measures, level.basis));
+        }
+        Some(self.of_measures(&rows))
     }
 
     fn risk(&self) -> Frame {
@@ -138,7 +161,10 @@ impl Tabulator<'_> {
             "cumulative_",
             predictions.iter().flat_map(|prediction| &prediction.summed),
         );
-        frame.with_texts("method", targets.map(|target| self.method(target)))
+        frame.with_texts(
+            "method",
+            targets.map(|target| method(predictions[target].basis)),
+        )
     }
 
     /// Some of the joint paths, spread evenly over the parameter draws.
@@ -192,13 +218,15 @@ impl ForecastTables {
             plan,
             forecast,
         };
-        // The models that know their moments are those whose exact density users ask for.
+        // Where the past fixes the variance, the exact density is cheap and is what users ask for.
+        let has_density = fit.problem.model.is_observation_driven();
         let has_moments = !forecast.even_moments.is_empty();
         Self {
             forecast: tabulator.forecast(),
             risk: tabulator.risk(),
             draws: (plan.paths > 0).then(|| tabulator.draws()),
-            density: has_moments.then(|| tabulator.density()),
+            levels: tabulator.levels(),
+            density: has_density.then(|| tabulator.density()),
             moments: has_moments.then(|| tabulator.moments()),
         }
     }
@@ -207,6 +235,7 @@ impl ForecastTables {
     pub fn write(self, folder: &Folder) -> Result<()> {
         let frames = [
             Some(self.forecast),
+            self.levels,
             self.draws,
             Some(self.risk),
             self.density,

@@ -1,10 +1,10 @@
 //! The tables of the parameters, and of the data behind them.
 
-use super::states::residuals;
+use super::states::{periods, residuals};
 use crate::error::Result;
-use crate::inference::Fit;
 use crate::inference::diagnosis::Diagnosis;
 use crate::inference::posterior::summary::{Band, Summary};
+use crate::inference::{Fit, Problem};
 use crate::io::store::folder::Folder;
 use crate::io::store::frame::{Frame, Values};
 use crate::series::Dataset;
@@ -105,6 +105,35 @@ fn criteria(fit: &Fit, diagnosis: &Diagnosis) -> Frame {
         .with_flags("conditional", [!fit.problem.is_exact()])
 }
 
+/// The missing values that were sampled, from the `summaries` of all the free parameters.
+fn imputed(problem: &Problem, summaries: &[Summary]) -> Frame {
+    let parameters = problem
+        .space
+        .parameters
+        .iter()
+        .filter(|parameter| parameter.is_imputed());
+    let mut rows = Vec::new();
+    for (gap, parameter) in problem.gaps().iter().zip(parameters) {
+        rows.extend(
+            summaries
+                .iter()
+                .find(|own| own.variable == parameter.name)
+                .map(|own| (gap, own.band)),
+        );
+    }
+    periods(
+        Frame::default(),
+        problem,
+        rows.iter().map(|(gap, _)| gap.period),
+    )
+    .with_texts(
+        "series",
+        rows.iter()
+            .map(|(gap, _)| problem.data.y[gap.series].label()),
+    )
+    .with_rows(Band::NAMES, rows.iter().map(|(_, band)| band.values()))
+}
+
 /// Writes every table that follows from the parameter draws alone.
 pub fn write_posterior(folder: &Folder, fit: &Fit, diagnosis: &Diagnosis) -> Result<()> {
     let problem = &fit.problem;
@@ -119,6 +148,9 @@ pub fn write_posterior(folder: &Folder, fit: &Fit, diagnosis: &Diagnosis) -> Res
         "observations",
         observations(&problem.data, problem.conditioned()),
     )?;
+    if !problem.gaps().is_empty() {
+        folder.write_table("imputed", imputed(problem, &diagnosis.parameters))?;
+    }
     if !fit.draws.carried.is_empty() {
         folder.write_table(
             "final_states",

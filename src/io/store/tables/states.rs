@@ -3,7 +3,7 @@
 use crate::error::Result;
 use crate::inference::paths::{PathGroup, Paths};
 use crate::inference::posterior::summary::Band;
-use crate::inference::responses::DatedResponses;
+use crate::inference::responses::{DatedResponses, ResponsePlan};
 use crate::inference::{Fit, Observer, Problem};
 use crate::io::store::folder::Folder;
 use crate::io::store::frame::{Frame, Values};
@@ -45,30 +45,38 @@ pub fn residuals(problem: &Problem, one_step: &OneStep) -> Frame {
 /// `states.parquet`, from the smoothed `bands`, the `filtered` ones and the filtered means.
 pub fn states(problem: &Problem, bands: &[Band], filtered: &[Band], one_step: OneStep) -> Frame {
     let names = problem.state_names();
-    let rows = 0..bands.len();
-    let frame = Frame::default().with_texts(
-        "state",
-        rows.clone().map(|row| &names[row / problem.periods]),
-    );
-    periods(frame, problem, rows.map(|row| row % problem.periods))
-        .with_rows(Band::NAMES, bands.iter().map(Band::values))
-        .with_floats("filtered_mean", one_step.filtered)
-        .with_rows(
-            ["filtered_sd", "filtered_lower", "filtered_upper"],
-            filtered
-                .iter()
-                .map(|band| [band.sd, band.lower, band.upper]),
-        )
+    let shown = problem.filtered_periods();
+    let rows = 0..filtered.len();
+    // A constant state has one smoothed band, which serves every period.
+    let repeats = filtered.len() / bands.len().max(1);
+    let frame =
+        Frame::default().with_texts("state", rows.clone().map(|row| &names[row / shown.len()]));
+    periods(
+        frame,
+        problem,
+        rows.clone().map(|row| shown[row % shown.len()]),
+    )
+    .with_rows(Band::NAMES, rows.map(|row| bands[row / repeats].values()))
+    .with_floats("filtered_mean", one_step.filtered)
+    .with_rows(
+        ["filtered_sd", "filtered_lower", "filtered_upper"],
+        filtered
+            .iter()
+            .map(|band| [band.sd, band.lower, band.upper]),
+    )
 }
 
 fn path_rows(fit: &Fit, names: &[String], group: &PathGroup) -> Frame {
-    let periods = fit.problem.periods;
+    let held = fit.problem.path_periods();
+    let periods = held.len();
     let draws = group
         .owners
         .iter()
         .flat_map(|&draw| std::iter::repeat_n(draw, periods));
-    let mut frame = Frame::of_draws(draws, fit.plan.draws)
-        .with_integers("t", group.owners.iter().flat_map(|_| 1..=periods));
+    let mut frame = Frame::of_draws(draws, fit.plan.draws).with_integers(
+        "t",
+        group.owners.iter().flat_map(|_| held.start + 1..=held.end),
+    );
     for (state, name) in names.iter().enumerate() {
         let mut column = Vec::with_capacity(group.owners.len() * periods);
         for path in group.values.chunks(names.len() * periods) {
@@ -110,13 +118,14 @@ pub fn write_paths(
 }
 
 /// `responses.parquet`.
-pub fn responses(problem: &Problem, dates: &[DatedResponses]) -> Frame {
+pub fn responses(problem: &Problem, plan: &ResponsePlan, dates: &[DatedResponses]) -> Frame {
+    let shocks = plan.shock_names();
     let label = |series: usize| problem.data.y[series].label();
     let mut whole = Frame::default();
     for date in dates {
         let rows = || date.responses.iter();
         let frame = periods(Frame::default(), problem, rows().map(|_| date.period))
-            .with_texts("shock", rows().map(|row| label(row.shock)))
+            .with_texts("shock", rows().map(|row| shocks[row.shock]))
             .with_texts("series", rows().map(|row| label(row.series)))
             .with_integers("horizon", rows().map(|row| row.horizon))
             .with_rows(Band::NAMES, rows().map(|row| row.impulse.values()))

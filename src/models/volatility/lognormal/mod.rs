@@ -24,7 +24,7 @@ use super::latent::{self, Latent, LoneTilt, Step, Tilts};
 use super::on_lattice::OnLattice;
 use super::process::{ProcessOptions, long_run, observations};
 use super::with_mean;
-use crate::error::{Evaluated, Setup};
+use crate::error::{Evaluated, Setup, Unevaluable};
 use crate::filter::feedback::{Feedback, Push};
 use crate::filter::lattice::{LANES, Lattice, Tile, Tiltable, Weighing, destinations, origins};
 use crate::models::mean::Scale;
@@ -145,6 +145,8 @@ const MOST_LOG_PRECISION: f64 = 600.0;
 
 /// The variance that χ adds to an ordinary move, as a share of (sigma rho)².
 const CHI_NOISE: f64 = 0.03;
+/// Under leverage, a move of more nodes than this, for which sigma is about 100, would need vast tables.
+const MOST_STRIDE: f64 = 200.0;
 /// The slope of the later data's log-likelihood, in its own standard deviations, for each unit of
 /// the root of the filter's depth.
 const STEEPNESS: f64 = 0.6;
@@ -296,6 +298,9 @@ impl Latent for Lognormal {
         let stationary_sd = sigma / renewal.sqrt();
         let middle =
             (((REACH * stationary_sd / step).min(1e12) as usize).div_ceil(LANES) + 1) * LANES;
+        if variant.leverage && rest > MOST_STRIDE * step {
+            return Err(Unevaluable("sigma is too large"));
+        }
         let noise = (rest * rest + CHI_NOISE * pull * pull).sqrt();
         let push = Push {
             centre: middle as f64 - 0.5,

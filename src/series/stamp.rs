@@ -2,7 +2,7 @@
 
 use jiff::civil::{Date, ISOWeekDate, Weekday};
 
-use crate::series::time::{DAY, days_of};
+use super::time::{DAY, days_of};
 
 /// Two-digit years from this one belong to the twentieth century.
 const PIVOT: i64 = 40;

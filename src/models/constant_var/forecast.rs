@@ -1,0 +1,232 @@
+//! Paths of the future under draws of B and Σ.
+//!
+//! Given those, the future is normal and linear in its standardised shocks ε. Conditions that lie d from
+//! their means say A ε = d, so a free draw of ε is moved by A'(A A')⁻¹(d - A ε), and the density of d
+//! under N(0, A A') is the weight of the draw (Waggoner and Zha 1999).
+
+use std::cell::RefCell;
+
+use nalgebra::DMatrix;
+
+use super::ConstantVar;
+use super::spectrum::Posterior;
+use crate::error::Evaluated;
+use crate::models::autoregression::{Belief, Sample};
+use crate::models::traits::Autoregression;
+use crate::models::{Future, Layout, WeightedSource};
+use crate::numeric::random::{self, Rng};
+use crate::numeric::special::LN_2PI;
+use crate::numeric::stats::{add_scaled, dot};
+use crate::numeric::{triangular, vector};
+
+/// A draw of B, and of rows C with Σ = C'C.
+pub struct Draw {
+    /// One row per equation.
+    pub coefficients: Vec<f64>,
+    covariance_root: Vec<f64>,
+}
+
+impl Draw {
+    /// From a law with `v` degrees of freedom.
+    pub fn of(belief: &Belief, v: f64, rng: &mut Rng) -> Self {
+        let covariance_root = belief.draw_covariance_root(v, rng);
+        let mut coefficients = belief.coefficients.clone();
+        let mut noise = vec![0.0; belief.columns];
+        for loadings in covariance_root.chunks_exact(belief.series) {
+            noise.fill_with(|| random::normal(rng));
+            vector::vectorised(
+                #[inline(always)]
+                || {
+                    triangular::upper_transposed_times(&belief.coefficient_root, &mut noise);
+                    for (equation, &loading) in
+                        coefficients.chunks_exact_mut(belief.columns).zip(loadings)
+                    {
+                        add_scaled(equation, loading, &noise);
+                    }
+                },
+            );
+        }
+        Self {
+            coefficients,
+            covariance_root,
+        }
+    }
+
+    /// Writes a path, which holds each state once.
+    pub fn write_states(&self, layout: &Layout, path: &mut [f64]) {
+        layout.write_states(
+            &self.coefficients,
+            &triangular::gram(&self.covariance_root, layout.series),
+            0,
+            path,
+        );
+    }
+
+    /// The rows `past`, and after them those that follow under these standardised `shocks`.
+    pub fn continuation(
+        &self,
+        layout: &Layout,
+        past: &[f64],
+        regressors: &[Vec<f64>],
+        shocks: &[f64],
+    ) -> Vec<f64> {
+        let k = layout.series;
+        let mut rows = Vec::with_capacity(past.len() + shocks.len());
+        rows.extend(past);
+        let mut x = vec![0.0; layout.columns()];
+        for (t, shocks) in shocks.chunks_exact(k).enumerate() {
+            layout.write_design(&rows, regressors, t, &mut x);
+            let first = rows.len();
+            rows.extend(
+                self.coefficients
+                    .chunks_exact(x.len())
+                    .map(|equation| vector::dot(equation, &x)),
+            );
+            for (&shock, loadings) in shocks.iter().zip(self.covariance_root.chunks_exact(k)) {
+                add_scaled(&mut rows[first..], shock, loadings);
+            }
+        }
+        rows
+    }
+}
+
+/// What some conditions ask of the shocks under one draw.
+#[derive(Default)]
+struct Constraint {
+    /// An orthonormal basis of the rows of A. Each covers the shocks up to its condition's period.
+    directions: Vec<Vec<f64>>,
+    /// Where the shocks have to lie along each.
+    positions: Vec<f64>,
+    log_density: f64,
+}
+
+impl Constraint {
+    fn new(draw: &Draw, layout: &Layout, recent: &[f64], future: &Future) -> Self {
+        let mut constraint = Self::default();
+        let Some(last) = future.conditions.last() else {
+            return constraint;
+        };
+        let k = layout.series;
+        let means = draw.continuation(layout, recent, &future.x, &vec![0.0; (last.step + 1) * k]);
+        let impact = DMatrix::from_column_slice(k, k, &draw.covariance_root);
+        let impulses = layout.propagate(&draw.coefficients, impact, last.step);
+        for condition in &future.conditions {
+            let mut loadings = Vec::with_capacity((condition.step + 1) * k);
+            for impulse in impulses[..=condition.step].iter().rev() {
+                loadings.extend(impulse.row(condition.series).iter());
+            }
+            let mut distance =
+                condition.value - means[recent.len() + condition.step * k + condition.series];
+            for (direction, position) in constraint.directions.iter().zip(&constraint.positions) {
+                let share = dot(direction, &loadings);
+                add_scaled(&mut loadings, -share, direction);
+                distance -= share * position;
+            }
+            let sd = dot(&loadings, &loadings).sqrt();
+            constraint.log_density -= sd.ln() + (LN_2PI + (distance / sd).powi(2)) / 2.0;
+            constraint
+                .directions
+                .push(loadings.into_iter().map(|loading| loading / sd).collect());
+            constraint.positions.push(distance / sd);
+        }
+        constraint
+    }
+
+    fn impose(&self, shocks: &mut [f64]) {
+        for (direction, position) in self.directions.iter().zip(&self.positions) {
+            add_scaled(shocks, position - dot(direction, shocks), direction);
+        }
+    }
+}
+
+/// How many paths share a draw of B and Σ, so that the draws take about twice the work of the paths.
+fn paths_per_draw(layout: &Layout, future: &Future) -> usize {
+    let k = layout.series;
+    let l = layout.columns();
+    let conditions = future.conditions.len();
+    let reach = future.conditions.last().map_or(0, |last| last.step + 1);
+    let draw = 3 * l * l / 2 + reach * (l * k + conditions * conditions / 2);
+    let path = future.horizon * l + reach * conditions;
+    (draw / (2 * path)).max(1)
+}
+
+impl ConstantVar {
+    /// The observations that the first lags of a forecast take.
+    pub(super) fn recent(&self, theta: &[f64]) -> Vec<f64> {
+        self.sample
+            .past(self.sample.periods(), self.sample.blanks(theta))
+    }
+
+    pub(super) fn paths_from<'a>(
+        &'a self,
+        posterior: Posterior<'a>,
+        recent: Vec<f64>,
+        future: &'a Future,
+    ) -> WeightedSource<'a> {
+        /// A draw with the number of paths that it has yet to give.
+        struct Serving {
+            draw: Draw,
+            constraint: Constraint,
+            left: usize,
+        }
+        let layout = &self.sample.layout;
+        let current: RefCell<Option<Serving>> = RefCell::default();
+        Box::new(move |rng, path| {
+            let mut current = current.borrow_mut();
+            current.take_if(|serving| serving.left == 0);
+            let Serving {
+                draw,
+                constraint,
+                left,
+            } = current.get_or_insert_with(|| {
+                let draw = posterior.draw(rng);
+                let constraint = Constraint::new(&draw, layout, &recent, future);
+                Serving {
+                    draw,
+                    constraint,
+                    left: paths_per_draw(layout, future),
+                }
+            });
+            *left -= 1;
+            path.fill_with(|| random::normal(rng));
+            constraint.impose(path);
+            let rows = draw.continuation(layout, &recent, &future.x, path);
+            path.copy_from_slice(&rows[recent.len()..]);
+            // They hold already, but for rounding.
+            for condition in &future.conditions {
+                path[condition.step * layout.series + condition.series] = condition.value;
+            }
+            constraint.log_density
+        })
+    }
+}
+
+impl Autoregression for ConstantVar {
+    fn sample(&self) -> &Sample {
+        &self.sample
+    }
+
+    fn weighted_paths<'a>(
+        &'a self,
+        theta: &[f64],
+        future: &'a Future,
+    ) -> Evaluated<WeightedSource<'a>> {
+        Ok(self.paths_from(self.posterior(theta)?, self.recent(theta), future))
+    }
+
+    fn is_minnesota(&self) -> bool {
+        true
+    }
+
+    fn last_coefficients(
+        &self,
+        theta: &[f64],
+        count: usize,
+        rng: &mut Rng,
+    ) -> Evaluated<Vec<Vec<f64>>> {
+        let posterior = self.posterior(theta)?;
+        Ok((0..count)
+            .map(|_| posterior.draw(rng).coefficients)
+            .collect())
+    }
+}

@@ -1,0 +1,106 @@
+//! From options and data to a constant vector autoregression.
+
+use std::sync::OnceLock;
+
+use super::ConstantVar;
+use super::spectrum::Spectrum;
+use crate::error::{Error, Refusal, Setup};
+use crate::models::autoregression::{Blanks, Minnesota, MinnesotaChoices, Sample};
+use crate::models::options::{options, read};
+use crate::models::{Aim, Built, Specification};
+use crate::numeric::stats;
+use crate::series::Dataset;
+
+options! {
+    /// What `[model]` may say about a constant vector autoregression.
+    pub struct ConstantOptions {
+        /// Lags of every series.
+        lags: usize = 1, by "read::lags";
+        /// The mean of each series' own first lag, as one number or a list. Otherwise 1.
+        own_lag: Option<Vec<f64>> = None, by "read::numbers";
+        /// The scale of each series, as a variance. Otherwise that of its residuals in a least-squares
+        /// VAR(1).
+        psi: Option<Vec<f64>> = None, by "read::positives";
+        /// The entry of N⁻¹ for the intercept and the regressors. Otherwise 1e7.
+        intercept_variance: Option<f64> = None, by "read::positive";
+        /// Whether to add the dummy observations that favour unit roots, for series in levels.
+        unit_roots: bool = false, by "read::flag";
+        /// Times whose shocks get a scale of their own.
+        outliers: Option<Vec<String>> = None, by "read::texts";
+    }
+}
+
+/// Each row is an X and then a y, in which some series have stood at the mean of the first rows: one
+/// series without an intercept, and then all of them with it.
+fn dummies(sample: &Sample) -> Vec<Vec<f64>> {
+    let layout = &sample.layout;
+    let k = layout.series;
+    let first = sample.past(0, Blanks::GUESSED);
+    let centre = |series: usize| {
+        stats::mean(
+            &first[series..]
+                .iter()
+                .step_by(k)
+                .copied()
+                .collect::<Vec<_>>(),
+        )
+    };
+    let row = |intercept: f64, y: Vec<f64>| {
+        let regressors = vec![0.0; sample.regressors.len()];
+        [vec![intercept], y.repeat(layout.lags), regressors, y].concat()
+    };
+    let mut rows = Vec::new();
+    for series in 0..k {
+        let mut y = vec![0.0; k];
+        y[series] = centre(series);
+        rows.push(row(0.0, y));
+    }
+    rows.push(row(1.0, (0..k).map(centre).collect()));
+    rows
+}
+
+impl ConstantOptions {
+    /// Fills in the defaults that are to be recorded.
+    pub(super) fn model(&mut self, data: &Dataset, aim: Aim) -> Setup<ConstantVar> {
+        if self.unit_roots && self.lags == 0 {
+            return Err(Refusal::of(
+                "unit_roots",
+                "this is a prior on the lags. Set lags above zero, or remove the key",
+            ));
+        }
+        let outliers = self.outliers.as_deref().unwrap_or_default();
+        let sample = Sample::new(data, self.lags, outliers, aim)?;
+        let basis = Sample::of_basis(data.basis(), self.lags, outliers)?;
+        let choices = MinnesotaChoices {
+            own_lag: &mut self.own_lag,
+            psi: &mut self.psi,
+            intercept_variance: &mut self.intercept_variance,
+        };
+        let prior = Minnesota::new(choices, data.basis(), &basis, aim)?;
+        let dummies = if self.unit_roots {
+            dummies(&sample)
+        } else {
+            Vec::new()
+        };
+        Ok(ConstantVar {
+            spectrum: Spectrum::new(&sample, &prior, &dummies, sample.periods())
+                .map_err(Error::from)?,
+            earlier: OnceLock::new(),
+            sample,
+            prior,
+            dummies,
+        })
+    }
+}
+
+impl Specification for ConstantOptions {
+    fn build(&self, data: &Dataset, aim: Aim) -> Setup<Built> {
+        let mut taken = self.clone();
+        let model = taken.model(data, aim)?;
+        Ok(Built::new(model, &taken))
+    }
+
+    fn lags(&self) -> usize {
+        self.lags
+    }
+}

@@ -1,0 +1,91 @@
+//! Impulse responses, in a grid with a row for each series and a column for each shock.
+
+use crate::error::Result;
+use crate::inference::Problem;
+use crate::io::store::{Frame, RunInfo};
+use crate::report::chart::{COLOURS, Chart, INK, Ruler, Timeline};
+use crate::report::html::{paragraph, section};
+use crate::text::percent;
+
+/// With more columns the charts would be too small to read.
+const MOST_SHOCKS: usize = 4;
+const MOST_SERIES: usize = 9;
+
+/// One chart, with a colour for each date. Its rows start at `first`, and at every `stride` after.
+fn chart(table: &Frame, first: usize, steps: usize, stride: usize) -> Result<Chart> {
+    let x = Timeline::counting(0, steps).x;
+    let caption = format!(
+        "{} after a shock to {}",
+        table.texts("series")?[first],
+        table.texts("shock")?[first]
+    );
+    let mut chart = Chart::new(caption, Ruler::Whole).line(&x, &vec![0.0; steps], INK);
+    for (first, &colour) in (first..table.len()).step_by(stride).zip(&COLOURS) {
+        let part = |name: &str| {
+            table
+                .floats(name)
+                .map(|column| &column[first..first + steps])
+        };
+        chart = chart.band(&x, part("lower")?, part("upper")?, colour).line(
+            &x,
+            part("median")?,
+            colour,
+        );
+        if stride < table.len() {
+            let mut date = table.column("time")?.text(first);
+            if date.is_empty() {
+                date = format!("t = {}", table.integers("t")?[first]);
+            }
+            chart = chart.key(&date, colour);
+        }
+    }
+    Ok(chart)
+}
+
+/// The section, from `responses.parquet`.
+pub fn render(table: &Frame, info: &RunInfo, problem: &Problem, level: f64) -> Result<String> {
+    let steps = table
+        .integers("horizon")?
+        .iter()
+        .copied()
+        .max()
+        .unwrap_or(0) as usize
+        + 1;
+    let series = problem.data.y.len();
+    let periods = table.integers("t")?;
+    let stride = periods.iter().take_while(|&&t| t == periods[0]).count();
+    let shocks = stride / (series * steps);
+    let columns = shocks.min(MOST_SHOCKS);
+    let mut figures = String::new();
+    for row in 0..series.min(MOST_SERIES) {
+        for shock in 0..columns {
+            figures += &chart(table, (shock * series + row) * steps, steps, stride)?.small();
+        }
+    }
+    // One shock's charts go side by side.
+    let layout = if columns == 1 {
+        "gallery"
+    } else {
+        "\"gallery grid\""
+    };
+    let mut content = format!("<div class={layout} style=\"--columns: {columns}\">{figures}</div>");
+    if shocks > MOST_SHOCKS || series > MOST_SERIES {
+        content +=
+            &paragraph("The first shocks and series are shown; responses.parquet holds them all.");
+    }
+    let has_signs = info.configuration.get("responses").is_some_and(|own| {
+        own["signs"]
+            .as_object()
+            .is_some_and(|signs| !signs.is_empty())
+    });
+    let identification = if has_signs {
+        "the signs of its effects"
+    } else {
+        "Cholesky in the order of the columns"
+    };
+    let explanation = format!(
+        "By periods after a shock of one standard deviation, identified by {identification}: the median and its {} band.",
+        percent(level)
+    );
+    Ok(section("Impulse responses", &explanation, &content))
+}
