@@ -13,6 +13,9 @@ use crate::numeric::random::{self, Purpose};
 use crate::remark::Remark;
 use crate::text;
 
+/// Leaving out a larger share of the draws can move the ends of a 90% band anywhere.
+const MANY_UNMET: f64 = 0.1;
+
 /// Which responses are wanted.
 pub struct ResponsePlan {
     pub layout: Layout,
@@ -198,11 +201,15 @@ impl DatedResponses {
             100.0 * self.explosive_share
         ))];
         if self.unmet_share > 0.0 {
-            remarks.push(Remark::Warning(format!(
-                "at {date}, no rotation met responses.signs for {:.1}% of the draws, which are left out of the \
-                 responses. The data speak against those signs",
+            let text = format!(
+                "at {date}, no rotation met responses.signs for {:.1}% of the draws, which are left out of the responses",
                 100.0 * self.unmet_share
-            )));
+            );
+            remarks.push(if self.unmet_share > MANY_UNMET {
+                Remark::Warning(format!("{text}. The data speak against those signs"))
+            } else {
+                Remark::Notice(text)
+            });
         }
         if self.unidentified > 0 {
             remarks.push(Remark::Warning(format!(

@@ -48,11 +48,8 @@ fn a_regressor_of_the_variance_only_rescales_each_period() {
         assert_close(whole, plain - 80.0 * 2f64.ln(), 1e-7);
         scratch.ok("run c.toml --set data.y=plain --out plain");
         let ratios = |table: &str, name: &str| -> Vec<f64> {
-            let [scaled, plain] = ["scaled", "plain"].map(|run| {
-                scratch
-                    .table(&format!("{run}/{table}.parquet"))
-                    .numbers(name)
-            });
+            let [scaled, plain] = ["scaled", "plain"]
+                .map(|run| scratch.table(&format!("{run}/{table}")).numbers(name));
             scaled
                 .iter()
                 .zip(plain)
@@ -96,13 +93,13 @@ fn garch_forecasts_from_a_first_variance_without_any_data() {
     scratch.refused("forecast c.toml", &["initial_variance", "data.path"]);
     scratch.write("c.toml", format!("{model}initial_variance = 1.05"));
     scratch.ok("forecast c.toml --risk-levels 0.01 --out f");
-    let risk = scratch.table("f/risk.parquet");
+    let risk = scratch.table("f/risk");
     assert_close(risk.numbers("value_at_risk")[1], 2.581_306_4, 1e-7);
     assert_close(risk.numbers("expected_shortfall")[9], 4.267_652_9, 1e-7);
     assert_eq!(risk.numbers("origin")[0], 0.0);
     assert!(
         scratch
-            .table("f/density.parquet")
+            .table("f/density")
             .numbers("density")
             .iter()
             .any(|&value| value > 0.3)
@@ -124,9 +121,9 @@ fn egarch_under_t_shocks_says_that_it_has_no_variance_beyond_one_step() {
         &scratch.told("run c.toml --out o"),
         &["from horizon 2", "no finite variance"],
     );
-    let sd = scratch.table("o/forecast.parquet").numbers("sd");
+    let sd = scratch.table("o/forecast").numbers("sd");
     assert!(sd[0] > 0.0 && sd[1].is_nan());
-    let risk = scratch.table("o/risk.parquet");
+    let risk = scratch.table("o/risk");
     assert!(
         risk.numbers("value_at_risk")[1] > 0.0 && risk.numbers("expected_shortfall")[1].is_nan()
     );
@@ -194,7 +191,7 @@ fn the_filtered_band_ends_where_the_smoothed_one_does() {
         scratch.write("y.csv", column("y", &returns(40, 2)));
         scratch.configure("", &format!("{model}\n[output]\nlevel = 0.5"));
         scratch.ok("run c.toml --out o");
-        let states = scratch.table("o/states.parquet");
+        let states = scratch.table("o/states");
         let last = |name: &str| states.numbers(name)[39];
         let width = last("upper") - last("lower");
         // A quartile of 500 draws less one of 1,000 has a standard error of 0.055 such widths, and an

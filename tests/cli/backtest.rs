@@ -29,6 +29,8 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
         ("lognormal-sv", "lags = 1", ""),
         ("local-scale", "", "x = ['x']"),
         ("garch", "", "transform = ['demean', 'square', 'log']"),
+        ("egarch", "errors = 'skew-t'", ""),
+        ("inverse-gamma-sv", "leverage = true", "variance_x = ['x']"),
         ("homoscedastic", "[backtest]\nwindow = 40", ""),
         (
             "gamma-beta",

@@ -161,7 +161,7 @@ fn init_proposes_a_model_for_each_sort_of_file() {
     let several = proposal("ROOT/data/us-macro.csv");
     assert!(
         several["model"]["kind"] == "tvp-var"
-            && several["data"]["transform"]["gdp"] == "percent-change"
+            && several["data"]["transform"]["gdp"] == "annualized-change"
     );
     let chosen = proposal(
         "ROOT/data/us-macro.csv --y interest --x unemployment --kind garch --lags 1 --transform \

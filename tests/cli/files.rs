@@ -374,10 +374,7 @@ fn faults_are_refused_with_their_row_and_value() {
     );
     scratch.refused("check c.toml --set data.x=c", &["row 8", "`c` is missing"]);
     scratch.configure("", "kind = 'tvp-var'");
-    scratch.refused(
-        "check c.toml --set data.y=['y','c']",
-        &["row 8", "`c` is missing"],
-    );
+    scratch.refused("check c.toml --set data.y=['y','c']", &["`c` is constant"]);
     scratch.refused(
         "check c.toml --set data.y=['a','y','b']",
         &["`b`", "collinear"],

@@ -150,7 +150,7 @@ mod tests {
             };
             // The standardised values are 2 and -1, and the determinant of the root is 2.
             let exact = -(4.0 * PI).ln() - (df / 2.0 + 1.0) * (5.0 / df).ln_1p();
-            assert_mean((0..8).map(&mut estimate), exact, "log density");
+            assert_mean((0..30).map(&mut estimate), exact, "log density");
         }
     }
 }

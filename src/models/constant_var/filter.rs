@@ -1,6 +1,6 @@
 //! The posterior period by period, for residuals, filtered states and simulation.
 
-use super::forecast::Draw;
+use super::draw::Draw;
 use super::spectrum::Spectrum;
 use super::{ConstantVar, Parameters};
 use crate::error::Evaluated;

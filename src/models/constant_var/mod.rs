@@ -9,6 +9,7 @@
 //! of the dummy observations and the outliers' scales to the sampler.
 
 mod diagonal;
+mod draw;
 mod filter;
 mod forecast;
 mod setup;

@@ -16,7 +16,7 @@ use nalgebra::DMatrix;
 
 use super::Parameters;
 use super::diagonal::{Diagonal, Learning, add_square, log_determinant};
-use super::forecast::Draw;
+use super::draw::Draw;
 use crate::error::{Evaluated, Unevaluable};
 use crate::models::autoregression::{Belief, Blanks, Minnesota, Sample};
 use crate::numeric::distribution::Mixture;

@@ -76,7 +76,7 @@ fn textbook(rows: &[Vec<f64>], tightness: f64) -> Textbook {
     let [x, y] = [all.columns(0, 8), all.columns(8, 3)];
     let precision = DMatrix::from_diagonal(&DVector::from_fn(8, |j, _| match j {
         0 | 7 => 1e-7,
-        _ => (((j + 2) / 3) as f64 / tightness).powi(2) * PSI[(j - 1) % 3],
+        _ => (j.div_ceil(3) as f64 / tightness).powi(2) * PSI[(j - 1) % 3],
     }));
     let prior_mean = DMatrix::from_fn(8, 3, |j, i| f64::from(j == i + 1));
     let variance = (x.tr_mul(&x) + &precision).try_inverse().unwrap();

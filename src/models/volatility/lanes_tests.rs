@@ -184,7 +184,7 @@ fn a_pass_that_is_cut_at_its_needs_loses_nothing_to_crashes_zeros_or_gaps() {
         let n = between(rng, 1.0, 20.0);
         vec![(1.0 - rho * rho) / n, rho, n]
     });
-    assert_guided_pass_is_exact::<Gamma>(Default::default(), |rng| {
+    assert_guided_pass_is_exact::<Gamma>((), |rng| {
         let nu = between(rng, 0.6, 5.0);
         let phi = 1.0 - between(rng, 0.02, 0.9);
         vec![nu, 2.0 * (1.0 - phi) / nu, phi, 0.1]

@@ -284,6 +284,9 @@ pub fn awkward_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
     e
 }
 
+/// Another route to the log-likelihood, from the parameters and the residuals.
+type Twin<L> = fn(<L as Latent>::Variant, &[f64], &[f64]) -> Evaluated<f64>;
+
 /// Compares the lattice with a twin over seeded cases. A few may be beyond the twin. Returns the share
 /// of the others that the lattice has refused.
 ///
@@ -293,7 +296,7 @@ pub fn refused_share<L: Latent>(
     variant: L::Variant,
     cases: u64,
     parameters: fn(&mut Rng) -> Vec<f64>,
-    twin: fn(L::Variant, &[f64], &[f64]) -> Evaluated<f64>,
+    twin: Twin<L>,
 ) -> f64 {
     let cases = std::env::var("TRACTABLE_CASES").map_or(cases, |cases| cases.parse().unwrap());
     let case = |seed: u64| {
@@ -326,7 +329,7 @@ pub fn assert_agree<L: Latent>(
     variant: L::Variant,
     cases: u64,
     parameters: fn(&mut Rng) -> Vec<f64>,
-    twin: fn(L::Variant, &[f64], &[f64]) -> Evaluated<f64>,
+    twin: Twin<L>,
 ) {
     assert_eq!(refused_share::<L>(variant, cases, parameters, twin), 0.0);
 }
@@ -417,10 +420,5 @@ fn a_finer_gamma_lattice_agrees_at_extreme_parameters() {
             0.2 * random::normal(rng),
         ]
     };
-    assert_agree::<Gamma>(
-        Default::default(),
-        150,
-        parameters,
-        on_finer_lattice::<Gamma>,
-    );
+    assert_agree::<Gamma>((), 150, parameters, on_finer_lattice::<Gamma>);
 }

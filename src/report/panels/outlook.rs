@@ -7,7 +7,7 @@ use crate::numeric::stats;
 use crate::report::chart::{BLUE, Chart, INK, ORANGE, Ruler, Timeline};
 use crate::report::html::{MOST_FIGURES, gallery, paragraph, section};
 use crate::report::tables;
-use crate::text::{self, percent};
+use crate::text::percent;
 
 /// A fan has this many past periods for each that is forecast, and at least `LEAST_PAST`.
 const PAST_PER_AHEAD: usize = 4;
@@ -137,7 +137,7 @@ pub fn forecast(
         "Forecast",
         &format!(
             "The predictive median, shaded to {}, with the uncertainty of the parameters.",
-            text::list(&bands)
+            bands.join(", ")
         ),
         &content,
     ))
