@@ -2,13 +2,15 @@
 
 python benches/measure.py [--returns FILE::COLUMN] [--long-returns FILE::COLUMN] [--earlier PROGRAM] [NAME ...]
 
-The comparisons need R with invgamstochvol, stochvol, NGSSEML, bvarsv, BVAR and posterior, and Python with arch.
+The comparisons need R with invgamstochvol, stochvol, NGSSEML, bvarsv, BVAR and posterior, and Python with arch and statsmodels.
 """
 
 import argparse
+import functools
 import statistics
 import tempfile
 import time
+import timeit
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -240,6 +242,41 @@ class Bench:
         done = self.run(self.config(data, 'kind = "var"\nlags = 13', names), "--strict")
         row(["default var run, 20 series with 13 lags", f"{done.megabytes:.0f} MB", f"{done.seconds:.0f} s"])
 
+    def latent_ar(self) -> None:
+        """Whole default runs, in turns."""
+        rng = np.random.default_rng(1)
+        state = np.convolve(rng.normal(0, 0.5, 267), 0.65 ** np.arange(100), "valid")
+        calendar = "harmonics = {period = 12, count = 2}\ntrend = true"
+        configs = [write_config(self.scratch / "sv.toml", self.daily, "y", 'kind = "lognormal-sv"')]
+        for mean in (1.3, 10, 1e6):
+            data = write_csv(self.scratch / f"counts-{mean}.csv", y=rng.poisson(mean * np.exp(state)).astype(float))
+            configs.append(write_config(data.with_suffix(".toml"), data, "y", 'kind = "latent-ar"', calendar))
+        rounds = [[self.run(c, "--threads", 1, "--seed", seed).seconds for c in configs] for seed in range(1, 8)]
+        volatility, rare, tens, millions = (statistics.median(column) for column in zip(*rounds, strict=True))
+        detail = f"{rare:.2f} s against {volatility:.2f} s"
+        row(["cost of a Poisson latent-ar run against lognormal-sv", f"{rare / volatility:.2f}", detail])
+        row(["cost of counts of a million against counts of ten", f"{millions / tens:.2f}", f"{tens:.2f} s for ten"])
+
+    def dlm(self) -> None:
+        from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+        waves = {"level": "lltrend", "freq_seasonal": [{"period": 52.18, "harmonics": 2}]}
+        cases: list[tuple[str, int, str, dict[str, Any]]] = [
+            ("a level", 100, "", {"level": "llevel"}),
+            ("a level and 12 seasons", 192, "seasonal = 12", {"level": "llevel", "seasonal": 12}),
+            ("a slope and two waves", 260, 'trend = "slope"\nseasonal = 52.18\nharmonics = 2', waves),
+        ]
+        for label, periods, options, theirs in cases:
+            y = returns(periods, 1).cumsum()
+            model = f'kind = "dlm"\nvariance = "constant"\n{options}\n'
+            model += "fixed = {observation_variance = 1, system_variance = 0.1}"
+            ours = self.likelihood(write_csv(self.scratch / "level.csv", y=y), model)
+            peer = UnobservedComponents(y, **theirs)
+            call = functools.partial(peer.loglike, [1.0] + [0.1] * (len(peer.param_names) - 1))
+            seconds = statistics.median(timeit.repeat(call, number=1, repeat=500))
+            detail = f"{ours * 1e6:.1f} µs against {seconds * 1e6:.0f} µs"
+            row([f"dlm likelihood against statsmodels: {label}, {periods} periods", f"{seconds / ours:.0f}", detail])
+
     def risk(self) -> None:
         from arch import arch_model
 
@@ -309,7 +346,7 @@ class Bench:
 
 
 NAMES = ["inverse_gamma", "lognormal", "backtest", "poisson", "var", "risk", "threads", "length", "memory", "panel"]
-NAMES += ["leverage", "inverse_gamma_leverage", "constant_var", "constant_var_size"]
+NAMES += ["leverage", "inverse_gamma_leverage", "constant_var", "constant_var_size", "latent_ar", "dlm"]
 AGAINST_EARLIER = ["earlier_volatility", "earlier_var"]
 
 

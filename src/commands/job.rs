@@ -49,7 +49,7 @@ fn complete_part(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
          forecast, and any forecast.future, starts with this period, and takes the values that are there as conditions",
         data.place(last + 1)
     );
-    remarks.push(if data.x.is_empty() {
+    remarks.push(if data.supplied().next().is_none() {
         Remark::Notice(text)
     } else {
         Remark::Warning(text)

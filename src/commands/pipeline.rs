@@ -10,6 +10,7 @@ use super::watch::{Interruptible, Watcher};
 use crate::error::{Error, Result};
 use crate::inference::diagnosis::{self, Diagnosis};
 use crate::inference::filtering::filtered_draws;
+use crate::inference::flags::flags;
 use crate::inference::forecast::forecast;
 use crate::inference::paths::{PathShape, Paths};
 use crate::inference::posterior::verdict::Verdict;
@@ -126,7 +127,7 @@ pub(super) fn write_states(
     let problem = &job.problem;
     let level = job.config.level;
     let bands = paths.bands(level, &Interruptible)?;
-    let mut findings = Vec::new();
+    let mut findings = flags(problem, &bands);
     if let Some(plan) = &job.responses {
         let dates = plan.compute(fit, &paths, level)?;
         folder.write_table("responses", tables::responses(problem, plan, &dates))?;

@@ -28,6 +28,7 @@ fn blank_problem(config: &Config, choice: &ModelChoice) -> Result<Problem> {
         || specification.lags() > 0
         || has_given_columns(config, choice)
         || request.y.len() > 1
+        || !request.made.is_empty()
     {
         refuse!(
             "a forecast without data takes a volatility model of one series, without lags or \

@@ -31,7 +31,9 @@ pub fn has_given_columns(config: &Config, choice: &ModelChoice) -> bool {
 /// The model to simulate from: on the configuration's data if it has some and names no length.
 pub fn template(config: &Config, choice: &ModelChoice, console: &Console) -> Result<Problem> {
     let request = &config.request;
-    let needs_data = has_given_columns(config, choice);
+    // The times of steps and pulses are those of the file, if there is one.
+    let has_times = !request.made.steps.is_empty() || !request.made.pulses.is_empty();
+    let needs_data = has_given_columns(config, choice) || (has_times && request.path.is_file());
     if config.panel.is_some() {
         refuse!("a panel cannot be simulated. Name one column in data.y, without data.by");
     }
@@ -71,16 +73,12 @@ pub fn template(config: &Config, choice: &ModelChoice, console: &Console) -> Res
             limits::CELLS
         );
     }
-    choice.problem(
-        Dataset::of(
-            "the simulated data",
-            names
-                .iter()
-                .map(|name| Series::new(name, vec![f64::NAN; rows]))
-                .collect(),
-        ),
-        Aim::Simulate,
-    )
+    let blank = names
+        .iter()
+        .map(|name| Series::new(name, vec![f64::NAN; rows]));
+    let mut data = Dataset::of("the simulated data", blank.collect());
+    request.made.add_to(&mut data)?;
+    choice.problem(data, Aim::Simulate)
 }
 
 fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
@@ -109,7 +107,7 @@ fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
         .truncate(1 + usize::from(problem.data.time.is_some()));
     let data = &problem.data;
     let mut given: Vec<(String, Vec<f64>)> = Vec::new();
-    for series in data.given() {
+    for series in data.supplied() {
         if given.iter().all(|(name, _)| *name != series.name) {
             given.push((
                 series.name.clone(),

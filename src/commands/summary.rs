@@ -7,6 +7,7 @@ use super::reopened::Reopened;
 use crate::error::{Result, refuse};
 use crate::inference::posterior::summary::Summary;
 use crate::io::store::{self, Frame, RUN, export};
+use crate::report::quoted::Quoted;
 use crate::report::{Console, tables};
 use crate::text::{self, folded};
 
@@ -77,7 +78,12 @@ fn stored_estimates(run: &Reopened) -> Result<Estimates> {
     })
 }
 
-fn as_text(run: &Reopened, view: &View, estimates: &Estimates) -> Result<String> {
+fn as_text(
+    run: &Reopened,
+    view: &View,
+    estimates: &Estimates,
+    quoted: Option<&Quoted>,
+) -> Result<String> {
     let info = &run.stored.info;
     let problem = &run.fit.problem;
     let mut text = format!("{}\n\n", tables::heading(&tables::title(info, problem)));
@@ -88,6 +94,13 @@ fn as_text(run: &Reopened, view: &View, estimates: &Estimates) -> Result<String>
         view.hdi,
     )?
     .to_text();
+    if let Some(quoted) = quoted.filter(|_| view.variables.is_empty()) {
+        text += &format!(
+            "\n{}\n{}",
+            quoted.caption,
+            quoted.grid(run.config.level)?.to_text()
+        );
+    }
     for line in tables::footnotes(&estimates.derived, problem)? {
         text += &format!("\n{line}\n");
     }
@@ -130,7 +143,8 @@ pub fn as_stored(run: &Reopened, console: &Console) -> Result<Output> {
 
 fn present(run: &Reopened, view: &View, estimates: Estimates, console: &Console) -> Result<Output> {
     let info = &run.stored.info;
-    let text = as_text(run, view, &estimates)?;
+    let quoted = Quoted::of(&run.stored, &run.fit.problem)?;
+    let text = as_text(run, view, &estimates, quoted.as_ref())?;
     console.warnings(&info.warnings);
     console.notices(&info.notices);
     console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
@@ -143,7 +157,8 @@ fn present(run: &Reopened, view: &View, estimates: Estimates, console: &Console)
         "interval": if view.hdi { "hdi" } else { "equal-tailed" },
         "parameters": estimates.parameters.json_by_name(),
         "derived": estimates.derived.json_by_name(),
-        "criteria": estimates.criteria.row_json(0),
+        "last_states": quoted.map_or(json!([]), |quoted| quoted.rows.json()),
+    "criteria": estimates.criteria.row_json(0),
         "converged": info.verdict.converged,
         "verdict": info.verdict.message,
         "warnings": info.warnings,

@@ -1,221 +1,237 @@
-//! The Kalman filter and the simulation smoother, for a level, a slope, seasons and coefficients.
+//! The Kalman filter and the simulation smoother.
 
-use crate::error::Evaluated;
+use super::system::{System, add_row};
+
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
-use crate::numeric::stats::{add_scaled, dot};
-use crate::numeric::triangular;
+use crate::numeric::stats::dot;
+use crate::numeric::{triangular, vector};
 
 /// The product of the variances is folded into the total when it leaves this range, which one more
 /// factor cannot take past the range of doubles.
 const PRODUCT_RANGE: std::ops::Range<f64> = 1e-100..1e100;
-
-/// The state is the level, any slope, the last `period - 1` seasonal effects, then the
-/// coefficients.
-#[derive(Clone)]
-pub struct System {
-    pub slope: bool,
-    /// Where the seasonal effects stand; empty without them.
-    pub seasons: std::ops::Range<usize>,
-    /// One column for each regressor.
-    pub x: Vec<Vec<f64>>,
-    /// The positions of the elements that receive shocks, which are also those that are reported.
-    pub shocked: Vec<usize>,
-    /// The mean and the variances of the state before the first period.
-    pub m0: Vec<f64>,
-    pub c0: Vec<f64>,
-}
+/// A state of this size or more has its rows padded to whole vectors of as many numbers.
+const VECTOR: usize = 4;
 
 /// The variances that the filter conditions on.
 pub struct Noise<'a> {
     /// The covariance of the shocks, row by row.
     pub covariance: &'a [f64],
+    /// Each of these has a value for every period, or one for all.
     pub precisions: &'a [f64],
     pub observation_scales: &'a [f64],
     pub system_scales: &'a [f64],
 }
 
+#[inline(always)]
+fn of_period(values: &[f64], t: usize) -> f64 {
+    values[t.min(values.len() - 1)]
+}
+
 impl Noise<'_> {
+    #[inline(always)]
     fn observation_variance(&self, t: usize) -> f64 {
-        self.observation_scales[t] / self.precisions[t]
+        of_period(self.observation_scales, t) / of_period(self.precisions, t)
     }
 }
 
 /// One observation against its prediction.
-pub struct Innovation<'a> {
-    /// NaN where the observation is missing.
-    pub error: f64,
+#[derive(Clone, Copy)]
+pub struct Innovation {
+    /// The mean and the variance of the observation.
+    pub mean: f64,
     pub variance: f64,
-    /// The covariance of the predicted state with the observation.
-    pub covariance: &'a [f64],
+}
+
+/// A normal law of the state.
+#[derive(Clone)]
+pub struct StateLaw {
+    pub mean: Vec<f64>,
+    /// Its rows are as long as the mean, which may be padded with zeros.
+    covariance: Vec<f64>,
+    /// The covariance of the last predicted state with its observation.
+    pub with_y: Vec<f64>,
+}
+
+impl StateLaw {
+    /// That before the first period.
+    pub fn first(system: &System) -> Self {
+        let size = system.size();
+        let width = if size < VECTOR {
+            size
+        } else {
+            size.next_multiple_of(VECTOR)
+        };
+        let mut law = Self {
+            mean: system.m0.clone(),
+            covariance: vec![0.0; size * width],
+            with_y: vec![0.0; width],
+        };
+        law.mean.resize(width, 0.0);
+        for (i, &variance) in system.c0.iter().enumerate() {
+            law.covariance[i * (width + 1)] = variance;
+        }
+        law
+    }
+
+    /// Row by row.
+    pub fn covariance(&self) -> &[f64] {
+        &self.covariance
+    }
+
+    /// Moves on to period `t`, which has row `row` of the regressors `x`, and predicts its observation.
+    #[inline(always)]
+    pub fn predict(
+        &mut self,
+        system: &System,
+        noise: &Noise,
+        t: usize,
+        (x, row): (&[Vec<f64>], usize),
+    ) -> Innovation {
+        let width = self.mean.len();
+        system.advance_law(t, &mut self.mean, &mut self.covariance);
+        system.add_shocks(
+            t,
+            &mut self.covariance,
+            of_period(noise.system_scales, t),
+            noise.covariance,
+        );
+        let mut is_first = true;
+        system.each_loading(
+            t,
+            (x, row),
+            #[inline(always)]
+            |i, loading| {
+                let own = &self.covariance[i * width..][..width];
+                for (sum, entry) in self.with_y.iter_mut().zip(own) {
+                    *sum = loading * entry + if is_first { 0.0 } else { *sum };
+                }
+                is_first = false;
+            },
+        );
+        Innovation {
+            mean: system.signal(t, (x, row), &self.mean),
+            variance: system.signal(t, (x, row), &self.with_y) + noise.observation_variance(t),
+        }
+    }
+
+    /// Takes in that observation, which missed its mean by `error`.
+    #[inline(always)]
+    pub fn update(&mut self, error: f64, variance: f64) {
+        let inverse = 1.0 / variance;
+        add_row(&mut self.mean, error * inverse, &self.with_y);
+        let width = self.with_y.len();
+        for i in 0..self.covariance.len() / width {
+            add_row(
+                &mut self.covariance[i * width..][..width],
+                -self.with_y[i] * inverse,
+                &self.with_y,
+            );
+        }
+    }
+}
+
+/// The sum of the log densities of some errors.
+struct Tally {
+    total: f64,
+    product: f64,
+}
+
+impl Tally {
+    #[inline(always)]
+    fn add(&mut self, error: f64, variance: f64) {
+        self.total += LN_2PI + error * error / variance;
+        // One logarithm serves many periods. A negative variance makes it NaN at once.
+        self.product *= variance;
+        if !PRODUCT_RANGE.contains(&self.product) {
+            self.total += self.product.ln();
+            self.product = 1.0;
+        }
+    }
 }
 
 impl System {
-    /// The length of the state.
-    pub fn size(&self) -> usize {
-        self.m0.len()
-    }
-
-    /// state := G state, for a state whose elements are rows of `width` numbers.
+    /// Filters `y`, showing each period and its filtered law to `watch`. Returns the log-likelihood.
     #[inline(always)]
-    fn advance(&self, state: &mut [f64], width: usize) {
-        if self.slope {
-            for j in 0..width {
-                state[j] += state[width + j];
-            }
-        }
-        if !self.seasons.is_empty() {
-            let seasons = &mut state[self.seasons.start * width..self.seasons.end * width];
-            seasons.rotate_right(width);
-            let (newest, earlier) = seasons.split_at_mut(width);
-            for season in earlier.chunks_exact(width) {
-                add_scaled(newest, 1.0, season);
-            }
-            for value in newest.iter_mut() {
-                *value = -*value;
-            }
-        }
+    pub fn filter(
+        &self,
+        y: &[f64],
+        noise: &Noise,
+        mut watch: impl FnMut(usize, Innovation, &StateLaw),
+    ) -> f64 {
+        let mut law = StateLaw::first(self);
+        let mut tally = Tally {
+            total: 0.0,
+            product: 1.0,
+        };
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                for (t, y) in y.iter().enumerate() {
+                    let innovation = law.predict(self, noise, t, (&self.x, t));
+                    if !y.is_nan() {
+                        law.update(y - innovation.mean, innovation.variance);
+                        tally.add(y - innovation.mean, innovation.variance);
+                    }
+                    watch(t, innovation, &law);
+                }
+            },
+        );
+        -(tally.total + tally.product.ln()) / 2.0
     }
 
-    /// r := G' r.
-    fn retreat(&self, r: &mut [f64]) {
-        if self.slope {
-            r[1] += r[0];
+    /// That log-likelihood alone. A lone level needs no matrices.
+    pub fn log_likelihood(&self, y: &[f64], noise: &Noise) -> f64 {
+        if !self.is_lone_level() {
+            return self.filter(y, noise, |_, _, _| {});
         }
-        if !self.seasons.is_empty() {
-            let seasons = &mut r[self.seasons.clone()];
-            let newest = std::mem::take(&mut seasons[0]);
-            seasons.rotate_left(1);
-            for value in seasons.iter_mut() {
-                *value -= newest;
-            }
-        }
-    }
-
-    /// The nonzero entries of F_t, with regressors taken from `x`.
-    #[inline(always)]
-    fn loadings<'a>(
-        &'a self,
-        x: &'a [Vec<f64>],
-        t: usize,
-    ) -> impl Iterator<Item = (usize, f64)> + 'a {
-        let fixed = std::iter::once(0)
-            .chain(self.seasons.clone().take(1))
-            .map(|i| (i, 1.0));
-        fixed.chain((self.seasons.end..).zip(x.iter().map(move |column| column[t])))
-    }
-
-    /// F_t state.
-    #[inline(always)]
-    pub fn signal(&self, x: &[Vec<f64>], t: usize, state: &[f64]) -> f64 {
-        self.loadings(x, t)
-            .map(|(i, loading)| loading * state[i])
-            .sum()
-    }
-
-    /// Moves a state one period on with the given shocks.
-    #[inline(always)]
-    pub fn step(&self, state: &mut [f64], shocks: &[f64]) {
-        self.advance(state, 1);
-        for (&i, shock) in self.shocked.iter().zip(shocks) {
-            state[i] += shock;
-        }
-    }
-
-    /// mean := G mean and covariance := G covariance G'.
-    #[inline(always)]
-    pub fn advance_law(&self, mean: &mut [f64], covariance: &mut [f64]) {
-        if self.slope || !self.seasons.is_empty() {
-            self.advance(mean, 1);
-            self.advance(covariance, self.size());
-            for row in covariance.chunks_exact_mut(self.size()) {
-                self.advance(row, 1);
-            }
-        }
-    }
-
-    /// Adds `scale` times the shocks' covariance to that of the state.
-    #[inline(always)]
-    pub fn add_shocks(&self, covariance: &mut [f64], scale: f64, of_shocks: &[f64]) {
-        for (&i, row) in self
-            .shocked
-            .iter()
-            .zip(of_shocks.chunks_exact(self.shocked.len()))
-        {
-            for (&j, entry) in self.shocked.iter().zip(row) {
-                covariance[i * self.size() + j] += scale * entry;
-            }
-        }
-    }
-
-    /// Filters `y`, showing each period to `watch`. Returns the log-likelihood.
-    #[inline(always)]
-    pub fn filter(&self, y: &[f64], noise: &Noise, mut watch: impl FnMut(Innovation)) -> f64 {
-        let size = self.size();
-        let mut mean = self.m0.clone();
-        let mut covariance = triangular::diagonal(&self.c0);
-        let mut with_y = vec![0.0; size];
-        let mut total = 0.0;
-        let mut product = 1.0f64;
+        let mut mean = self.m0[0];
+        let mut variance = self.c0[0];
+        let mut tally = Tally {
+            total: 0.0,
+            product: 1.0,
+        };
         for (t, y) in y.iter().enumerate() {
-            self.advance_law(&mut mean, &mut covariance);
-            self.add_shocks(&mut covariance, noise.system_scales[t], noise.covariance);
-            for (with_y, row) in with_y.iter_mut().zip(covariance.chunks_exact(size)) {
-                *with_y = self.signal(&self.x, t, row);
-            }
-            let error = y - self.signal(&self.x, t, &mean);
-            let variance = self.signal(&self.x, t, &with_y) + noise.observation_variance(t);
+            variance += of_period(noise.system_scales, t) * noise.covariance[0];
             if !y.is_nan() {
-                let inverse = 1.0 / variance;
-                add_scaled(&mut mean, error * inverse, &with_y);
-                for (row, own) in covariance.chunks_exact_mut(size).zip(&with_y) {
-                    add_scaled(row, -own * inverse, &with_y);
-                }
-                total += LN_2PI + error * error * inverse;
-                // One logarithm serves many periods. A negative variance makes it NaN at once.
-                product *= variance;
-                if !PRODUCT_RANGE.contains(&product) {
-                    total += product.ln();
-                    product = 1.0;
-                }
+                let of_noise = noise.observation_variance(t);
+                let total = variance + of_noise;
+                tally.add(y - mean, total);
+                mean += variance / total * (y - mean);
+                variance = variance * of_noise / total;
             }
-            watch(Innovation {
-                error,
-                variance,
-                covariance: &with_y,
-            });
         }
-        -(total + product.ln()) / 2.0
+        -(tally.total + tally.product.ln()) / 2.0
     }
 
     /// An exact joint draw of the first state and all shocks given `y` (Durbin and Koopman 2002).
     ///
     /// It has the law of backward sampling, and needs no inverse of a singular covariance: a path
     /// is drawn without regard to the data, and the smoothed mean of what it fails to explain is
-    /// added.
+    /// added. `root` is the lower Cholesky factor of the shocks' covariance.
     pub fn draw(
         &self,
         y: &[f64],
         noise: &Noise,
+        root: &[f64],
         first: &mut [f64],
         shocks: &mut [f64],
         rng: &mut Rng,
-    ) -> Evaluated<()> {
+    ) {
         let count = self.shocked.len();
-        let root = triangular::cholesky(noise.covariance.to_vec(), count)?;
+
         for (x, variance) in first.iter_mut().zip(&self.c0) {
             *x = variance.sqrt() * random::normal(rng);
         }
         let mut state = first.to_vec();
         let mut unexplained = Vec::with_capacity(y.len());
         for (t, shocks) in shocks.chunks_exact_mut(count).enumerate() {
-            draw_shocks(&root, noise.system_scales[t], shocks, rng);
-            self.step(&mut state, shocks);
+            draw_shocks(root, of_period(noise.system_scales, t), shocks, rng);
+            self.step(t, &mut state, shocks);
             let observation_noise = noise.observation_variance(t).sqrt() * random::normal(rng);
-            unexplained.push(y[t] - self.signal(&self.x, t, &state) - observation_noise);
+            unexplained.push(y[t] - self.signal(t, (&self.x, t), &state) - observation_noise);
         }
         self.add_smoothed_means(&unexplained, noise, first, shocks);
-        Ok(())
     }
 
     /// Adds the means of the first state and of the shocks given `y`, by the backward recursion for
@@ -226,29 +242,27 @@ impl System {
         let mut errors = Vec::with_capacity(y.len());
         let mut variances = Vec::with_capacity(y.len());
         let mut covariances = Vec::with_capacity(y.len() * size);
-        self.filter(y, noise, |innovation| {
-            errors.push(innovation.error);
+        self.filter(y, noise, |t, innovation, law| {
+            errors.push(y[t] - innovation.mean);
             variances.push(innovation.variance);
-            covariances.extend(innovation.covariance);
+            covariances.extend(&law.with_y[..size]);
         });
         let mut r = vec![0.0; size];
         for (t, shocks) in shocks.chunks_exact_mut(count).enumerate().rev() {
             if !y[t].is_nan() {
                 let pull = (errors[t] - dot(&covariances[t * size..][..size], &r)) / variances[t];
-                for (i, loading) in self.loadings(&self.x, t) {
-                    r[i] += loading * pull;
-                }
+                self.each_loading(t, (&self.x, t), |i, loading| r[i] += loading * pull);
             }
             for (shock, row) in shocks.iter_mut().zip(noise.covariance.chunks_exact(count)) {
                 let mean: f64 = self
                     .shocked
                     .iter()
                     .zip(row)
-                    .map(|(&i, entry)| entry * r[i])
+                    .map(|(&i, entry)| entry * r[self.place(i, t)])
                     .sum();
-                *shock += noise.system_scales[t] * mean;
+                *shock += of_period(noise.system_scales, t) * mean;
             }
-            self.retreat(&mut r);
+            self.retreat(t, &mut r);
         }
         for (i, x) in first.iter_mut().enumerate() {
             *x += self.m0[i] + self.c0[i] * r[i];

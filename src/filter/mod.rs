@@ -6,3 +6,4 @@ pub mod kalman;
 pub mod lanes;
 pub mod lattice;
 mod pusher;
+pub mod system;

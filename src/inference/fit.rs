@@ -159,11 +159,8 @@ impl Fit {
     /// The same for the quantities that the model derives from its parameters.
     pub fn derived(&self, level: f64) -> Vec<Summary> {
         let model = &self.problem.model;
-        let names: Vec<&str> = model
-            .derived(&self.theta(0))
-            .iter()
-            .map(|quantity| quantity.name)
-            .collect();
+        let first = model.derived(&self.theta(0));
+        let names: Vec<&str> = first.iter().map(|quantity| &*quantity.name).collect();
         let mut columns = vec![Vec::new(); names.len()];
         for draw in 0..self.plan.total() {
             for (column, quantity) in columns.iter_mut().zip(model.derived(&self.theta(draw))) {

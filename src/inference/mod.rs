@@ -11,6 +11,7 @@ pub mod diagnosis;
 pub mod filtering;
 mod fit;
 mod fitting;
+pub mod flags;
 pub mod forecast;
 pub mod maximum;
 mod observer;

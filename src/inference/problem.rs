@@ -101,7 +101,7 @@ impl Problem {
             Likelihood::Exact(exact) => Ok(exact),
             Likelihood::Blocked(_) => {
                 refuse!(
-                    "`{command}` needs an exact likelihood, and {} has none. Use `tractable run`",
+                    "`{command}` needs an exact likelihood, and this {} has none. Use `tractable run`, or variance = \"constant\" with normal shocks",
                     self.kind.name
                 )
             }

@@ -4,9 +4,12 @@ pub mod advice;
 mod autoregression;
 mod batched;
 mod constant_var;
+mod dispersion;
 mod dlm;
+mod exposure;
 mod gamma_beta;
 mod kind;
+mod latent_ar;
 mod mean;
 pub mod options;
 mod spiky;
@@ -39,6 +42,7 @@ pub static KINDS: &[&Kind] = &[
     &volatility::garch::exponential::KIND,
     &volatility::homoscedastic::KIND,
     &gamma_beta::KIND,
+    &latent_ar::KIND,
     &dlm::KIND,
     &tvp_var::KIND,
     &constant_var::KIND,
@@ -65,6 +69,24 @@ pub fn proposed(look: &Look, keys: &[&str]) -> &'static Kind {
     } else {
         &volatility::inverse_gamma::KIND
     }
+}
+
+/// The models to rank on a series of counts.
+pub fn rivals_for_counts() -> Vec<Rival> {
+    vec![
+        Rival {
+            name: "gamma-beta",
+            kind: gamma_beta::KIND.name,
+            options: r#"{"family": "poisson"}"#,
+            comment: "Poisson counts around a level that wanders",
+        },
+        Rival {
+            name: "latent-ar",
+            kind: latent_ar::KIND.name,
+            options: r#"{"family": "negative-binomial"}"#,
+            comment: "overdispersed counts around a level that returns",
+        },
+    ]
 }
 
 /// The models to rank on a series of returns, the most robust first. All have leverage.

@@ -90,7 +90,7 @@ macro_rules! options {
         impl $crate::models::options::Options for $name {
             fn describe() -> Vec<$crate::models::options::Description> {
                 vec![$($crate::models::options::Description {
-                    key: stringify!($key),
+                    key: stringify!($key).trim_start_matches("r#"),
                     meaning: concat!($($meaning),+).trim().into(),
                     default: serde_json::json!(Self::default().$key),
                 },)*]
@@ -198,9 +198,25 @@ pub mod read {
         .map(Some)
     }
 
-    /// The length of a seasonal cycle.
-    pub fn season<'de, D: Deserializer<'de>>(from: D) -> Result<Option<usize>, D::Error> {
-        checked(from, |value| written::whole(value, 2..=limits::SEASONS)).map(Some)
+    /// The length of a seasonal cycle, which may be fractional.
+    pub fn season<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {
+        let range = Range::open(2.0, limits::SEASONS as f64)
+            .with_low()
+            .with_high();
+        checked(from, |value| written::number(value, range)).map(Some)
+    }
+
+    /// The waves of a season.
+    pub fn harmonics<'de, D: Deserializer<'de>>(from: D) -> Result<Option<usize>, D::Error> {
+        checked(from, |value| written::whole(value, 1..=limits::SEASONS / 2)).map(Some)
+    }
+
+    /// The power of a stable or exponential-power law. Nearer to two, the law of its scale is too narrow to tabulate.
+    pub fn power<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {
+        checked(from, |value| {
+            written::number(value, Range::open(1.0, 1.9).with_low().with_high())
+        })
+        .map(Some)
     }
 
     /// A matrix, whose size is checked once the data are known.

@@ -2,6 +2,7 @@
 //!
 //! `theta` is always the whole parameter vector, in the order of [`Model::parameters`].
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use super::autoregression::Sample;
@@ -247,6 +248,8 @@ pub enum Role {
     Variance,
     /// In the units of the data, and so drawn over them.
     Signal,
+    /// What multiplies the variance of one period's shock, and so flags that period if it is large.
+    Scale,
     /// A copy of another state under these options, and so not shown.
     Copy,
     /// Of an autoregression: the standard deviation of one series' shocks.
@@ -264,6 +267,8 @@ pub enum Role {
 pub struct State {
     pub name: String,
     pub role: Role,
+    /// Whether a summary prints its last value.
+    pub is_quoted: bool,
 }
 
 impl State {
@@ -272,6 +277,7 @@ impl State {
         Self {
             name: name.into(),
             role,
+            is_quoted: false,
         }
     }
 }
@@ -310,7 +316,7 @@ pub struct NewsImpact {
 
 /// A function of the parameters.
 pub struct Derived {
-    pub name: &'static str,
+    pub name: Cow<'static, str>,
     pub value: f64,
 }
 
@@ -323,7 +329,7 @@ impl Derived {
             f64::INFINITY
         };
         Self {
-            name: "half_life",
+            name: "half_life".into(),
             value,
         }
     }
@@ -332,7 +338,7 @@ impl Derived {
     pub fn persistence(value: f64) -> Vec<Self> {
         vec![
             Self {
-                name: "persistence",
+                name: "persistence".into(),
                 value,
             },
             Self::half_life(value),

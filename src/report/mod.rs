@@ -9,6 +9,7 @@ mod grid;
 mod html;
 pub mod page;
 mod panels;
+pub mod quoted;
 pub mod tables;
 
 pub use console::{Bars, Console};

@@ -4,6 +4,7 @@ use rayon::prelude::*;
 
 use super::html::{self, escape, list, paragraph, section};
 use super::panels::{chains, news, outlook, residuals, responses, states};
+use super::quoted::Quoted;
 use super::tables;
 use crate::error::Result;
 use crate::inference::Problem;
@@ -25,10 +26,15 @@ fn estimates(run: &Stored, problem: &Problem, level: f64) -> Result<String> {
         .into_iter()
         .chain([tables::criteria(&run.table("criteria")?, info)?.join("; ")]);
     let table = tables::estimates(&run.table("summary")?, &derived, level, false)?.to_html();
+    let quoted = match Quoted::of(run, problem)? {
+        Some(quoted) => paragraph(&format!("{}.", quoted.caption)) + &quoted.grid(level)?.to_html(),
+        None => String::new(),
+    };
     Ok([
         verdict,
         list("warnings", &info.other_warnings()),
         table,
+        quoted,
         lines.map(|line| paragraph(&line)).collect(),
         list("notes", &info.findings),
     ]

@@ -98,7 +98,7 @@ pub fn footnotes(derived: &Frame, problem: &Problem) -> Result<Vec<String>> {
 }
 
 /// The cells of a row under the given float columns.
-fn cells(
+pub(super) fn cells(
     frame: &Frame,
     row: usize,
     names: &[&str],
@@ -110,11 +110,13 @@ fn cells(
         .collect()
 }
 
-fn four_digits(value: f64) -> String {
+/// As estimates are shown.
+pub(super) fn four_digits(value: f64) -> String {
     significant(value, 4)
 }
 
-fn tails(level: f64) -> [String; 2] {
+/// What the ends of an interval are called.
+pub(super) fn tails(level: f64) -> [String; 2] {
     [percent((1.0 - level) / 2.0), percent((1.0 + level) / 2.0)]
 }
 

@@ -1,5 +1,8 @@
 //! Times that are written in a configuration.
 
+use std::ops::Range;
+
+use super::Dataset;
 use super::stamp::{self, Order};
 use super::time::{DAY, TimeKind};
 
@@ -34,4 +37,43 @@ pub fn read_bound(text: &str, kind: TimeKind) -> Option<Extent> {
             first + days * DAY - 1.0
         },
     })
+}
+
+impl Dataset {
+    /// The first and the last time of the rows after the `skipped` ones, for a message.
+    pub fn span(&self, skipped: usize) -> String {
+        match &self.time {
+            Some(time) => format!(
+                "{} to {}",
+                time.format(skipped),
+                time.format(self.len() - 1)
+            ),
+            None => format!("1 to {}", self.len() - skipped),
+        }
+    }
+
+    /// The rows that a written time covers, counted from the `skipped` ones. Without a time column it is
+    /// such a count from one, over the whole of a backtest's data. The error says what to write instead.
+    pub fn rows_at(&self, written: &str, skipped: usize) -> Result<Range<usize>, String> {
+        let Some(time) = &self.time else {
+            let Ok(t) = written.parse::<usize>() else {
+                return Err(format!(
+                    "the data have no time column, so write periods from {}, or set data.time",
+                    self.span(skipped)
+                ));
+            };
+            let own = t.saturating_sub(self.offset - self.basis().offset);
+            let count = self.len() - skipped;
+            return Ok(own.saturating_sub(1).min(count)..own.min(count));
+        };
+        let Some(extent) = read_bound(written, time.kind) else {
+            return Err(format!(
+                "`{written}` is not a time. Write it as \"{}\"",
+                time.format(self.len() - 1)
+            ));
+        };
+        let times = &time.values[skipped..];
+        Ok(times.partition_point(|&time| time < extent.first)
+            ..times.partition_point(|&time| time <= extent.last))
+    }
 }

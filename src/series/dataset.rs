@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::Continuation;
 use super::calendar::Calendar;
 use super::levels::WayBack;
 use super::season::ZoneOffset;
@@ -28,6 +29,8 @@ pub struct Series {
     pub values: Vec<f64>,
     /// To the column that it came from, if its transforms have an inverse.
     pub way_back: Option<WayBack>,
+    /// How a regressor goes on after the data, if it was made from the calendar.
+    pub continuation: Option<Continuation>,
 }
 
 impl Series {
@@ -37,6 +40,7 @@ impl Series {
             name: name.into(),
             measure: Measure::Value,
             way_back: None,
+            continuation: None,
             values,
         }
     }
@@ -47,6 +51,7 @@ impl Series {
             name: self.name.clone(),
             measure: self.measure,
             way_back: self.way_back.clone(),
+            continuation: self.continuation,
             values,
         }
     }
@@ -86,7 +91,7 @@ pub struct Dataset {
     pub member: Option<String>,
     /// The data that a model's starting laws follow, where those must not see the data themselves.
     pub basis: Option<Arc<Dataset>>,
-    /// Where there is a basis, the rows between its first and the first of these.
+    /// The rows of the modelled data that have been left out before these.
     pub offset: usize,
     /// The incomplete rows that follow the data of a VAR, each with a value or NaN for every series.
     pub edge: Vec<Vec<f64>>,
@@ -163,16 +168,12 @@ impl Dataset {
             zone_offsets: self.zone_offsets.clone(),
             member: self.member.clone(),
             basis: self.basis.clone(),
-            offset: match (&self.basis, indices.first()) {
-                (Some(_), Some(first)) => self.offset + first,
-                _ => 0,
-            },
+            offset: self.offset + indices.first().unwrap_or(&0),
             edge: Vec::new(),
         }
     }
 
-    /// The regressors, those of the variance, and then any exposure: the columns whose future a
-    /// forecast must be given.
+    /// The regressors, those of the variance, and then any exposure.
     pub fn given(&self) -> impl Iterator<Item = &Series> {
         self.x.iter().chain(&self.variance_x).chain(&self.exposure)
     }
@@ -259,7 +260,8 @@ impl Dataset {
         let seen: Vec<usize> = (0..self.len())
             .filter(|&t| !self.y[0].values[t].is_nan())
             .collect();
-        if self.x.is_empty() || seen.is_empty() {
+        // A backtest has checked all its data, and a step is constant in those before it.
+        if self.x.is_empty() || seen.is_empty() || self.basis.is_some() {
             return Ok(());
         }
         self.require_rows(

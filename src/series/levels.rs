@@ -168,6 +168,7 @@ mod tests {
             transforms: vec![steps.to_vec()],
             scales: vec![-3.0],
             zeros_missing: false,
+            made: Default::default(),
             centred_before: Some(data.moment(11) + 1.0),
         };
         modelled(data, &recipe, &mut Vec::new())

@@ -3,7 +3,7 @@
 use super::absent::Slots;
 use super::levels::Undo;
 use super::suspect::{self, Inspected};
-use super::{Calendar, Dataset, Fault, Measure, Series, Setting, Transform, WayBack};
+use super::{Calendar, Dataset, Fault, Made, Measure, Series, Setting, Transform, WayBack};
 use crate::error::{Error, Result, refuse};
 use crate::numeric::stats;
 use crate::remark::Remark;
@@ -24,6 +24,7 @@ pub struct Recipe {
     pub zeros_missing: bool,
     /// The [`Dataset::moment`] before which `demean` takes its mean, if not over all the data.
     pub centred_before: Option<f64>,
+    pub made: Made,
 }
 
 /// One transform that has been applied, with what it took in.
@@ -114,6 +115,8 @@ pub fn modelled(mut data: Dataset, recipe: &Recipe, remarks: &mut Vec<Remark>) -
     let mut data = transformed(data, recipe, slots.is_some(), remarks)?;
     fill_idle_regressors(&mut data, remarks)?;
     require_ordinary_sizes(&data)?;
+    data.offset = 0;
+    recipe.made.add_to(&mut data)?;
     Ok(data)
 }
 

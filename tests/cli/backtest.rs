@@ -12,13 +12,14 @@ fn positive_data(altered: usize) -> String {
         let factor = if t >= altered { 3.0 } else { 1.0 };
         let [y, z, x] = shocks.each_ref().map(|own| own[t]);
         format!(
-            "{},{},{},{x}",
+            "{},{},{},{},{x}",
             month(t),
             factor * (2.0 + 0.2 * y).abs(),
-            factor * z
+            factor * z,
+            (factor * (50.0 + 9.0 * y)).abs().round()
         )
     };
-    csv("date,y,z,x", (0..130).map(row))
+    csv("date,y,z,n,x", (0..130).map(row))
 }
 
 #[test]
@@ -39,6 +40,12 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
         ),
         ("gamma-beta", "family = 'pareto'", ""),
         ("dlm", "[backtest]\nsimulations = 1000", ""),
+        ("dlm", "variance = 'constant'\nstatic = 'x'", "x = ['x']"),
+        (
+            "latent-ar",
+            "family = 'negative-binomial'",
+            "harmonics = {period = 12}",
+        ),
         ("tvp-var", "", ""),
         (
             "tvp-var",
@@ -56,10 +63,10 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
     }
     for (kind, options, data) in models {
         scratch.configure(data, &format!("kind = '{kind}'\n{options}\n{QUICK}"));
-        let series = if kind.ends_with("var") {
-            "['y','z']"
-        } else {
-            "y"
+        let series = match kind {
+            "var" | "tvp-var" => "['y','z']",
+            "latent-ar" => "n",
+            _ => "y",
         };
         let start = if kind == "dlm" { "2009-06" } else { "2006-01" };
         let [original, altered] = [130, 118].map(|altered| {

@@ -6,6 +6,7 @@ mod backtest_folders;
 mod calendar;
 mod compare;
 mod configuration;
+mod counts;
 mod faults;
 mod files;
 mod forecast;

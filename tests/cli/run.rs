@@ -333,7 +333,7 @@ fn help_lists_and_colour_behave() {
     let scratch = Scratch::new();
     assert_eq!(
         scratch.json("models")["models"].as_array().unwrap().len(),
-        9
+        12
     );
     assert_mentions(
         &scratch.ok("models garch"),

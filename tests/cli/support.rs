@@ -274,7 +274,7 @@ pub fn mean(values: &[f64]) -> f64 {
 }
 
 /// Every kind with all its parameters fixed and its start given, for a series of scale one.
-pub const FIXED: [&str; 14] = [
+pub const FIXED: [&str; 16] = [
     "kind = 'inverse-gamma-sv'\nlags = 1\nfixed = {b2 = 0.04, rho = 0.9, n = 6, intercept = 0.1, \
      ar = 0.3}",
     "kind = 'gamma-sv'\nfixed = {nu = 2, c = 0.1, phi = 0.8, skew = -0.2, intercept = 0}",
@@ -292,4 +292,6 @@ pub const FIXED: [&str; 14] = [
     "kind = 'lognormal-sv'\nleverage = true\nerrors = 't'\nfixed = {mu = 0, phi = 0.9, sigma = 0.4, rho = -0.6, nu = 8, intercept = 0}",
     "kind = 'garch'\nasymmetric = 'signed'\nerrors = 'skew-t'\ninitial_variance = 1\nfixed = {omega = 0.1, alpha = 0.15, beta = 0.8, gamma = -0.1, nu = 8, skew = -0.3, intercept = 0}",
     "kind = 'egarch'\ninitial_variance = 1\nfixed = {omega = 0, alpha = 0.2, beta = 0.9, gamma = -0.1, intercept = 0}",
+    "kind = 'latent-ar'\nfamily = 'poisson'\nfixed = {phi = 0.8, sigma = 0.2, intercept = 5}",
+    "kind = 'dlm'\nvariance = 'constant'\nseasonal = 4.5\nharmonics = 1\nm0 = [0, 0]\nc0 = [1, 1]\nfixed = {observation_variance = 1, system_variance = 0.1}",
 ];

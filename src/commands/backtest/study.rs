@@ -194,7 +194,7 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
 fn notices(subject: &Subject, plan: &BacktestPlan) -> Vec<Remark> {
     let problem = &subject.whole;
     let mut notices = Vec::new();
-    if problem.data.given().next().is_some() {
+    if problem.data.supplied().next().is_some() {
         notices.push(
             "regressors and exposures are taken as known in the periods that are forecast".into(),
         );

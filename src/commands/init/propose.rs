@@ -3,10 +3,10 @@
 use serde_json::{Map, Value, json};
 
 use crate::io::read::Survey;
-use crate::models::advice::{Look, Nature};
+use crate::models::advice::{Look, Nature, Rival};
 use crate::models::{self, Kind};
 use crate::numeric::stats;
-use crate::series::{Series, TimeKind};
+use crate::series::{Calendar, Series, TimeKind};
 use crate::text::{self, folded};
 
 /// Column names in the order in which they are preferred as y.
@@ -31,6 +31,7 @@ const LIKELY: [&str; 14] = [
 const FREQUENT_DAYS: f64 = 10.0;
 const FREQUENT_ROWS: usize = 1_000;
 const QUARTER_DAYS: std::ops::Range<f64> = 80.0..100.0;
+const WEEKS_OF_A_YEAR: f64 = 52.18;
 /// A VAR is proposed for at most this many series, with at least this many rows for each.
 const MOST_SERIES: usize = 6;
 const ROWS_PER_SERIES: usize = 20;
@@ -179,10 +180,31 @@ fn kind_line(kind: &Kind, look: &Look) -> Line {
     )
 }
 
-/// A list of models for returns, and a forecast of their risk unless that needs a scenario.
-fn rival_lines(look: &Look, has_regressors: bool) -> Vec<Line> {
+/// The line that gives counts a season, if their dates have one and they cover it twice.
+fn harmonics_line(year: Option<usize>, days: Option<f64>, rows: usize) -> Option<Line> {
+    let (period, count, cycle) = match (year, days) {
+        (Some(52), _) => (json!(WEEKS_OF_A_YEAR), 2, "year"),
+        (Some(12), _) => (json!(12), 2, "year"),
+        (Some(4), _) => (json!(4), 2, "year"),
+        (None, Some(1.0)) => (json!(7), 3, "week"),
+        _ => return None,
+    };
+    let comment =
+        format!("waves for the season of a {cycle}; steps = [\"...\"] adds an intervention");
+    (rows as f64 >= 2.0 * period.as_f64()?).then(|| {
+        Line::new(
+            "data",
+            "harmonics",
+            json!({"period": period, "count": count}),
+            comment,
+        )
+    })
+}
+
+/// A list of models.
+fn rival_lines(rivals: Vec<Rival>) -> Vec<Line> {
     let mut lines = Vec::new();
-    for (number, rival) in models::rivals_for_returns(look).into_iter().enumerate() {
+    for (number, rival) in rivals.into_iter().enumerate() {
         let mut own = vec![
             Line::new("model", "name", json!(rival.name), ""),
             Line::new("model", "kind", json!(rival.kind), rival.comment),
@@ -197,15 +219,6 @@ fn rival_lines(look: &Look, has_regressors: bool) -> Vec<Line> {
             entry: Some(number),
             ..line
         }));
-    }
-    if !has_regressors {
-        let comment = "periods ahead, with value at risk and expected shortfall";
-        lines.push(Line::new(
-            "forecast",
-            "horizon",
-            json!(RISK_HORIZON),
-            comment,
-        ));
     }
     lines
 }
@@ -263,7 +276,12 @@ pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
     let advice = (kind.advise)(&look);
 
     let mut lines = column_lines(survey, columns);
-    let year = dates.and_then(|times| times.periods_of_a_year());
+    // Rows may be absent, so the usual step decides.
+    let year = days.and_then(|days| {
+        [52, 12, 4, 2, 1]
+            .into_iter()
+            .find(|&periods| (days * periods as f64 / 365.25 - 1.0).abs() < 0.05)
+    });
     if !advice.keeps_levels {
         let returns = match year {
             _ if frequent => "log-return",
@@ -273,11 +291,35 @@ pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
         lines.extend(transform_line(columns, frequent, returns));
     }
     let is_panel = look.several || survey.by.is_some();
-    if look.is_returns() && keys.is_empty() && !is_panel {
-        let has_regressors = ["x", "variance_x"]
-            .iter()
-            .any(|key| !chosen["data"][key].is_null());
-        lines.extend(rival_lines(&look, has_regressors));
+    let has_regressors = ["x", "variance_x"]
+        .iter()
+        .any(|key| !chosen["data"][key].is_null());
+    let is_counts = nature == Nature::Counts && !differenced;
+    if keys.is_empty() && !is_panel && (look.is_returns() || is_counts) {
+        let (rivals, comment) = if is_counts {
+            (models::rivals_for_counts(), "periods ahead")
+        } else {
+            (
+                models::rivals_for_returns(&look),
+                "periods ahead, with value at risk and expected shortfall",
+            )
+        };
+        lines.extend(rival_lines(rivals));
+        // Regressors need a scenario, and may hold the season already. Rows make a cycle only if none is left out.
+        if !has_regressors {
+            lines.push(Line::new(
+                "forecast",
+                "horizon",
+                json!(RISK_HORIZON),
+                comment,
+            ));
+            let is_unbroken =
+                year.is_some() || dates.and_then(Calendar::of) == Some(Calendar::Even(1.0));
+            lines.extend(
+                harmonics_line(year, days, columns[0].values.len())
+                    .filter(|_| is_counts && is_unbroken),
+            );
+        }
         return lines;
     }
     lines.push(kind_line(kind, &look));
@@ -287,7 +329,10 @@ pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
             .into_iter()
             .map(|option| Line::new("model", option.key, option.value, option.comment)),
     );
-    if let (true, Some(year), true) = (kind.multivariate, year, chosen["data"]["x"].is_null()) {
+    if let Some(year) = year
+        && kind.multivariate
+        && !has_regressors
+    {
         let comment = "periods ahead; conditions = { series = [...] } adds a scenario";
         lines.push(Line::new(
             "forecast",

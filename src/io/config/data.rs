@@ -12,16 +12,20 @@ use crate::io::read::{
 use crate::limits;
 use crate::models::written;
 use crate::parameter::Range;
-use crate::series::Transform;
+use crate::series::{Harmonics, Made, Transform};
 use crate::text::{self, folded};
 
 /// Every key that the table may have.
-pub const KEYS: [&str; 22] = [
+pub const KEYS: [&str; 26] = [
     "path",
     "y",
     "time",
     "x",
     "variance_x",
+    "harmonics",
+    "trend",
+    "steps",
+    "pulses",
     "by",
     "from",
     "to",
@@ -192,6 +196,34 @@ fn regressors(section: &Section, key: &str) -> Result<Vec<String>> {
     Ok(names)
 }
 
+fn harmonics(section: &Section) -> Result<Option<Harmonics>> {
+    if section.raw("harmonics").is_none() {
+        return Ok(None);
+    }
+    let table = section.table_of("harmonics", &["period", "count"])?;
+    let Some(period) = table.number("period", Range::above(2.0).with_low())? else {
+        return Err(table.error(
+            "period",
+            "this key is required: the rows of one cycle, as in period = 52.18",
+        ));
+    };
+    // Shorter waves than two rows would repeat longer ones.
+    let most = ((period / 2.0) as usize).min(limits::REGRESSORS / 2);
+    Ok(Some(Harmonics {
+        period,
+        count: table.whole("count", 1..=most)?.unwrap_or(1),
+    }))
+}
+
+fn made(section: &Section) -> Result<Made> {
+    Ok(Made {
+        harmonics: harmonics(section)?,
+        trend: section.read("trend", written::flag)?.unwrap_or(false),
+        steps: regressors(section, "steps")?,
+        pulses: regressors(section, "pulses")?,
+    })
+}
+
 /// `folder` holds the configuration file.
 pub fn request(section: &Section, folder: &Path) -> Result<Request> {
     section.allow(&KEYS)?;
@@ -216,6 +248,7 @@ pub fn request(section: &Section, folder: &Path) -> Result<Request> {
         scales: scales(section, &y)?,
         zeros_missing: section.choice("zeros", &["keep", "missing"])? == Some("missing"),
         exposure: None,
+        made: made(section)?,
         centred_before: None,
         y,
         x: regressors(section, "x")?,

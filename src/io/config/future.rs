@@ -39,7 +39,7 @@ impl FutureFile {
         let Some(path) = &options.future else {
             return Ok(None);
         };
-        let known: Vec<&Series> = data.given().collect();
+        let known: Vec<&Series> = data.supplied().collect();
         let names: Vec<&str> = known.iter().map(|series| series.name.as_str()).collect();
         let file = self
             .read
@@ -96,7 +96,7 @@ fn unused_columns(scenario: &Dataset, unused: &[String], data: &Dataset) -> Opti
         } else {
             "is not used"
         };
-        let text = format!("{file} {use_made}, because the model has no regressors");
+        let text = format!("{file} {use_made}, because the model has no regressors from a file");
         if unused.is_empty() && scenario.time.is_some() {
             return Some(Remark::Notice(text));
         }
@@ -147,7 +147,7 @@ pub fn regressors(
     let horizon = options.horizon;
     let data = &problem.data;
     let mut needed: Vec<&String> = Vec::new();
-    for series in data.given() {
+    for series in data.supplied() {
         if !needed.contains(&&series.name) {
             needed.push(&series.name);
         }

@@ -33,7 +33,8 @@ impl PlannedForecast {
         let data = &problem.data;
         let mut remarks = Vec::new();
         let scenario = file.scenario(options, data, &mut remarks)?.or(kept);
-        let ahead = future::regressors(options, problem, scenario.as_ref())?;
+        let mut ahead = future::regressors(options, problem, scenario.as_ref())?;
+        ahead.x.extend(data.made_ahead(options.horizon));
         let time = future::times(options, problem, &ahead)?;
         if time.is_none() && data.time.is_some() {
             remarks.push(Remark::Notice(

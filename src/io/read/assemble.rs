@@ -338,7 +338,7 @@ pub fn numeric_columns(table: &Table, request: &Request) -> Result<Vec<usize>> {
         columns.push(column);
     }
     if let Some(name) = &request.exposure {
-        columns.push(table.find(name, "model.exposure")?);
+        columns.push(table.find(name, "model.exposure or model.trials")?);
     }
     Ok(columns)
 }

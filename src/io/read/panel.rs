@@ -222,7 +222,7 @@ impl Panel {
             data.member = Some(name.into());
         }
         let first = (0..data.len()).find(|&t| data.is_observed(t)).unwrap_or(0);
-        let last = if data.given().next().is_none() {
+        let last = if data.supplied().next().is_none() {
             (0..data.len()).rfind(|&t| data.is_observed(t)).unwrap_or(0)
         } else {
             data.len() - 1

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::remark::Remark;
 use crate::series::stamp::Order;
-use crate::series::{Dataset, Recipe, Transform, ZoneOffset};
+use crate::series::{Dataset, Made, Recipe, Transform, ZoneOffset};
 use crate::text::folded;
 
 /// A way of writing the time column.
@@ -106,6 +106,7 @@ pub struct Request {
     pub y: Vec<String>,
     pub x: Vec<String>,
     pub variance_x: Vec<String>,
+    pub made: Made,
     pub exposure: Option<String>,
     pub time: TimeColumn,
     pub from: Option<String>,
@@ -146,6 +147,7 @@ impl Request {
             scales,
             zeros_missing: self.zeros_missing,
             centred_before: self.centred_before,
+            made: self.made.clone(),
         }
     }
 }

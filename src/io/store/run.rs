@@ -16,7 +16,7 @@ use crate::inference::posterior::verdict::Verdict;
 use crate::inference::sampler::{Evaluations, Plan};
 use crate::inference::{Draws, Fit, Problem, Trace, Work};
 use crate::remark::{self, Remark};
-use crate::series::{Calendar, Dataset, Series, WayBack};
+use crate::series::{Calendar, Continuation, Dataset, Series, WayBack};
 
 /// The files of a run folder.
 pub static RUN: Contents = Contents {
@@ -125,6 +125,12 @@ pub struct DataInfo {
     /// The incomplete rows after the data of a VAR.
     #[serde(default)]
     pub edge: Vec<Vec<Option<f64>>>,
+    /// Of the last regressors, which were made from the calendar.
+    #[serde(default)]
+    pub continuations: Vec<Continuation>,
+    /// The rows before the first that count towards their t.
+    #[serde(default)]
+    pub offset: usize,
 }
 
 impl DataInfo {
@@ -151,6 +157,8 @@ impl DataInfo {
                 .map(|series| series.way_back.clone())
                 .collect(),
             edge: data.edge.iter().map(present).collect(),
+            continuations: data.x.iter().filter_map(|x| x.continuation).collect(),
+            offset: data.offset,
             squared,
         }
     }
@@ -363,8 +371,18 @@ impl Stored {
                 })
                 .collect()
         };
+        let (supplied, made) = about
+            .x
+            .split_at(about.x.len().saturating_sub(about.continuations.len()));
+        let mut x = series("x", supplied)?;
         let mut y = Vec::new();
         if table != "scenario" {
+            for (own, &rule) in series("x", made)?.into_iter().zip(&about.continuations) {
+                x.push(Series {
+                    continuation: Some(rule),
+                    ..own
+                });
+            }
             y = series("y", &about.y)?;
         }
         for (series, way_back) in y.iter_mut().zip(&about.ways_back) {
@@ -376,7 +394,8 @@ impl Stored {
             source: about.source.clone(),
             edge: about.edge.iter().map(with_gaps).collect(),
             y,
-            x: series("x", &about.x)?,
+            x,
+            offset: about.offset,
             variance_x: series("variance_x", &about.variance_x)?,
             exposure: series("exposure", about.exposure.as_slice())?.pop(),
             time: frame.times("time")?,

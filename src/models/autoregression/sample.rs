@@ -8,7 +8,7 @@ use crate::models::{Aim, Residual};
 use crate::numeric::stats::{self, scale_or_one};
 use crate::parameter::{IMPUTED, Parameter, Prior, Range};
 use crate::remark::Remark;
-use crate::series::{Dataset, read_bound};
+use crate::series::Dataset;
 use crate::{limits, text};
 
 /// The median of an outlier's scale before it is cut at one, and the s.d. of its logarithm. The
@@ -88,36 +88,9 @@ fn periods_of(
     written: &str,
     is_whole: bool,
 ) -> std::result::Result<Span<usize>, String> {
-    let count = data.len() - lags;
-    let (periods, range) = match &data.time {
-        Some(time) => {
-            let Some(extent) = read_bound(written, time.kind) else {
-                return Err(format!(
-                    "`{written}` is not a time. Write it as \"{}\"",
-                    time.format(data.len() - 1)
-                ));
-            };
-            let times = &time.values[lags..];
-            (
-                times.partition_point(|&time| time < extent.first)
-                    ..times.partition_point(|&time| time <= extent.last),
-                format!("{} to {}", time.format(lags), time.format(data.len() - 1)),
-            )
-        }
-        None => {
-            let Ok(t) = written.parse::<usize>() else {
-                return Err(format!(
-                    "the data have no time column, so write periods from 1 to {count}, or set data.time"
-                ));
-            };
-            let own = t.saturating_sub(data.offset);
-            (
-                own.saturating_sub(1).min(count)..own.min(count),
-                format!("1 to {count}"),
-            )
-        }
-    };
+    let periods = data.rows_at(written, lags)?;
     if periods.is_empty() && is_whole {
+        let range = data.span(lags);
         return Err(format!(
             "`{written}` is not among the modelled periods, which run from {range}. Mend it, or leave it out"
         ));

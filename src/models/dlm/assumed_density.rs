@@ -2,17 +2,17 @@
 //!
 //! The exact filter is a mixture that grows with every period. This one keeps a normal law for the
 //! linear state and a gamma law for the precision. Each period it integrates over the precision and
-//! both Student t scales by quadrature, and then matches moments: an assumed-density filter. With
+//! both scales by quadrature, and then matches moments: an assumed-density filter. With
 //! normal shocks and a known variance it is the Kalman filter.
 
-use super::Dlm;
+use super::mixing::{Abscissa, Mixing};
+use super::{Dlm, Parameters};
 use crate::filter::discount::GammaLaw;
 use crate::models::{OneStep, Residual};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{LN_2PI, normal_cdf};
 use crate::numeric::stats::{self, add_scaled};
 use crate::numeric::triangular;
-use crate::parameter::leading;
 
 /// A rule leaves out the tails in which the log density has fallen this far.
 const DEPTH: f64 = 12.0;
@@ -26,12 +26,13 @@ const MOST_NODES: f64 = 120.0;
 /// degrees.
 const MOST_SKEW: f64 = 3.0;
 
-/// One value of a precision.
-#[derive(Clone, Copy)]
-struct Abscissa {
-    value: f64,
-    log_weight: f64,
-}
+/// A scale that is one.
+const CERTAIN: Abscissa = Abscissa {
+    value: 1.0,
+    log_weight: 0.0,
+};
+/// A tabulated rule goes on to scales this many times as large as would explain the error.
+const SPARE_SCALE: f64 = 10.0;
 
 /// The trapezoid rule in the logarithm of a gamma variable. It reaches down to where the variable
 /// would be after an observation that added `extra_rate` to its rate.
@@ -63,29 +64,28 @@ fn gamma_rule(law: GammaLaw, extra_rate: f64) -> Vec<Abscissa> {
     nodes
 }
 
-/// The rule for one over a Student t scale, when the error is `squared_score` variances out.
-fn scale_rule(df: f64, squared_score: f64) -> Vec<Abscissa> {
-    if df.is_infinite() {
-        return vec![Abscissa {
-            value: 1.0,
-            log_weight: 0.0,
-        }];
-    }
-    gamma_rule(
-        GammaLaw {
-            shape: df / 2.0,
-            rate: df / 2.0,
-        },
-        squared_score / 2.0,
-    )
-}
-
-/// The mean of a Student t scale, or NaN where it has none.
-fn mean_scale(df: f64) -> f64 {
-    if df > 2.0 {
-        1.0 / (1.0 - 2.0 / df)
-    } else {
-        f64::NAN
+/// The rule for one over a scale, when the error is `squared_score` variances out.
+fn scale_rule(mixing: &Mixing, squared_score: f64) -> Vec<Abscissa> {
+    match mixing {
+        Mixing::Normal => vec![CERTAIN],
+        &Mixing::Student { df } => gamma_rule(
+            GammaLaw {
+                shape: df / 2.0,
+                rate: df / 2.0,
+            },
+            squared_score / 2.0,
+        ),
+        Mixing::Tabulated { table, .. } => {
+            let explains = |node: &Abscissa| {
+                node.value < 1.0 && node.value * SPARE_SCALE * squared_score > 1.0
+            };
+            table
+                .rule
+                .iter()
+                .filter(|node| node.log_weight > -DEPTH || explains(node))
+                .copied()
+                .collect()
+        }
     }
 }
 
@@ -94,6 +94,7 @@ struct Case {
     /// Its probability: before the observation at first, and then given it.
     weight: f64,
     precision: f64,
+    observation_scale: f64,
     system_scale: f64,
     /// The variance of the one-step error.
     variance: f64,
@@ -112,49 +113,60 @@ struct Part {
 
 struct AssumedDensity<'a> {
     model: &'a Dlm,
-    w: f64,
-    /// W, over the whole state.
+    parameters: Parameters<'a>,
+    /// W, and the same over the whole state of the present period.
+    of_shocks: Vec<f64>,
     shock_covariance: Vec<f64>,
     mean: Vec<f64>,
     covariance: Vec<f64>,
     precision: GammaLaw,
     /// The a_t of the gamma-beta law, which sets how far the precision moves.
     memory: f64,
+    /// Those of the present period, given its observation.
+    cases: Vec<Case>,
 }
 
 impl<'a> AssumedDensity<'a> {
-    fn new(model: &'a Dlm, theta: &[f64]) -> Self {
+    fn new(model: &'a Dlm, theta: &'a [f64]) -> Self {
         let system = &model.system;
-        let size = system.size();
-        let mut shock_covariance = vec![0.0; size * size];
-        system.add_shocks(&mut shock_covariance, 1.0, &model.covariance(theta));
-        let [w] = leading(theta);
+        let parameters = model.named(theta);
+        // A constant variance stands as the rate of a law that never moves.
+        let constant = GammaLaw {
+            shape: 1.0,
+            rate: parameters.observation_variance.unwrap_or(1.0),
+        };
+        let precision = model.start.unwrap_or(constant);
         Self {
             model,
-            w,
-            shock_covariance,
+            parameters,
+            of_shocks: model.covariance(theta),
+            shock_covariance: vec![0.0; system.size().pow(2)],
             mean: system.m0.clone(),
             covariance: triangular::diagonal(&system.c0),
-            precision: model.start,
-            memory: model.start.shape,
+            precision,
+            memory: precision.shape,
+            cases: Vec::new(),
         }
     }
 
     /// The beta step keeps the mean of the precision and widens its law.
     fn move_precision(&mut self) {
         let GammaLaw { shape, rate } = self.precision;
-        let widening = (1.0 - self.w) / (self.w * (self.memory + 1.0));
+        let w = self.parameters.w;
+        let widening = (1.0 - w) / (w * (self.memory + 1.0));
         let moved_shape = 1.0 / (1.0 / shape + widening * (1.0 + 1.0 / shape));
         self.precision = GammaLaw { shape, rate }.discounted(moved_shape / shape);
-        self.memory *= self.w;
+        self.memory *= w;
     }
 
     fn part(&self, covariance: &[f64], t: usize) -> Part {
         let system = &self.model.system;
         let rows = covariance.chunks_exact(system.size());
-        let covariance: Vec<f64> = rows.map(|row| system.signal(&system.x, t, row)).collect();
+        let covariance: Vec<f64> = rows
+            .map(|row| system.signal(t, (&system.x, t), row))
+            .collect();
         Part {
-            variance: system.signal(&system.x, t, &covariance).max(0.0),
+            variance: system.signal(t, (&system.x, t), &covariance).max(0.0),
             covariance,
         }
     }
@@ -163,18 +175,25 @@ impl<'a> AssumedDensity<'a> {
     fn cases(&self, state: &Part, shock: &Part, error: f64) -> (Vec<Case>, Vec<f64>) {
         let square = error * error;
         let noise = self.precision.rate / self.precision.shape;
-        let observation_rule = scale_rule(self.model.observation_df, square / noise);
+        let observation_rule = scale_rule(&self.parameters.observation, square / noise);
         let system_score = if shock.variance > 0.0 {
             square / shock.variance
         } else {
             0.0
         };
-        let system_rule = scale_rule(self.model.system_df, system_score);
-        // Under Student t noise, one observation can lower the precision only so far.
-        let pull = (square / 2.0).min(self.model.observation_df * noise);
+        let system_rule = scale_rule(&self.parameters.shocks, system_score);
+        // Under heavy tails, one observation can lower the precision only so far.
+        let pull = (square / 2.0).min(self.parameters.observation.tail_index() * noise);
+        let precisions = match self.model.start {
+            Some(_) => gamma_rule(self.precision, pull),
+            None => vec![Abscissa {
+                value: 1.0 / noise,
+                ..CERTAIN
+            }],
+        };
         let mut cases = Vec::new();
         let mut logs = Vec::new();
-        for precision in gamma_rule(self.precision, pull) {
+        for precision in precisions {
             for observation in &observation_rule {
                 for system in &system_rule {
                     let noise = 1.0 / (precision.value * observation.value);
@@ -184,6 +203,7 @@ impl<'a> AssumedDensity<'a> {
                     cases.push(Case {
                         weight: log_weight.exp(),
                         precision: precision.value,
+                        observation_scale: 1.0 / observation.value,
                         system_scale: 1.0 / system.value,
                         variance: state.variance + shock.variance / system.value + noise,
                     });
@@ -196,11 +216,14 @@ impl<'a> AssumedDensity<'a> {
     /// Moves on to period `t` and takes in its observation.
     fn step(&mut self, t: usize) -> Residual {
         let system = &self.model.system;
-        system.advance_law(&mut self.mean, &mut self.covariance);
+        system.advance_law(t, &mut self.mean, &mut self.covariance);
+        self.shock_covariance.fill(0.0);
+        system.add_shocks(t, &mut self.shock_covariance, 1.0, &self.of_shocks);
+        self.cases.clear();
         self.move_precision();
-        let error = self.model.y[t] - system.signal(&system.x, t, &self.mean);
+        let error = self.model.y[t] - system.signal(t, (&system.x, t), &self.mean);
         if error.is_nan() {
-            let rule = scale_rule(self.model.system_df, 0.0);
+            let rule = scale_rule(&self.parameters.shocks, 0.0);
             let scale = bounded_mean(
                 rule.iter()
                     .map(|node| (node.log_weight.exp(), 1.0 / node.value)),
@@ -222,10 +245,13 @@ impl<'a> AssumedDensity<'a> {
             case.weight = (log - log_predictive).exp();
         }
         let variance = state.variance
-            + shock.variance * mean_scale(self.model.system_df)
-            + self.mean_variance() * mean_scale(self.model.observation_df);
+            + shock.variance * self.parameters.shocks.mean()
+            + self.mean_variance() * self.parameters.observation.mean();
         self.update_state(&cases, &state, &shock, error);
-        self.update_precision(&cases);
+        if self.model.start.is_some() {
+            self.update_precision(&cases);
+        }
+        self.cases = cases;
         let pit = if error < 0.0 { tail } else { 1.0 - tail };
         Residual {
             log_predictive,
@@ -289,10 +315,45 @@ impl<'a> AssumedDensity<'a> {
         self.memory += 0.5;
     }
 
+    /// The means of the two scales.
+    fn mean_scales(&self) -> [f64; 2] {
+        if self.cases.is_empty() {
+            return [
+                self.parameters.observation.mean(),
+                self.parameters.shocks.mean(),
+            ];
+        }
+        [
+            expectation(&self.cases, |case| case.observation_scale),
+            expectation(&self.cases, |case| case.system_scale),
+        ]
+    }
+
+    /// A draw of the variance and the two scales. `weights` are those of the cases.
+    fn draw_others(&self, weights: &[f64], rng: &mut Rng) -> [f64; 3] {
+        let variance = match self.parameters.observation_variance {
+            Some(variance) => variance,
+            None => 1.0 / self.precision.draw(rng),
+        };
+        if self.model.observation.is_normal() && self.model.shocks.is_normal()
+            || self.cases.is_empty()
+        {
+            return [
+                variance,
+                self.parameters.observation.draw(rng),
+                self.parameters.shocks.draw(rng),
+            ];
+        }
+        let case = &self.cases[random::categorical(rng, weights)];
+        [variance, case.observation_scale, case.system_scale]
+    }
+
     /// The mean of one over the precision, or NaN where it has none.
     fn mean_variance(&self) -> f64 {
         let GammaLaw { shape, rate } = self.precision;
-        if shape > 1.0 {
+        if self.model.start.is_none() {
+            rate
+        } else if shape > 1.0 {
             rate / (shape - 1.0)
         } else {
             f64::NAN
@@ -313,38 +374,40 @@ fn bounded_mean(scales: impl Iterator<Item = (f64, f64)>) -> f64 {
 
 /// Each period against the periods before it, at given parameters.
 pub fn one_step(model: &Dlm, theta: &[f64]) -> OneStep {
-    let periods = model.y.len();
-    let shocked = &model.system.shocked;
     let mut filter = AssumedDensity::new(model, theta);
-    let mut filtered = vec![0.0; (shocked.len() + 1) * periods];
-    let mut residuals = Vec::with_capacity(periods);
-    for t in 0..periods {
-        residuals.push(filter.step(t));
-        for (state, &element) in shocked.iter().enumerate() {
-            filtered[state * periods + t] = filter.mean[element];
-        }
-        filtered[shocked.len() * periods + t] = filter.mean_variance();
+    let mut fit = OneStep {
+        filtered: vec![0.0; model.path_length()],
+        residuals: Vec::new(),
+    };
+    for t in 0..model.y.len() {
+        fit.residuals.push(filter.step(t));
+        model.write_elements(t, &filter.mean, &mut fit.filtered);
+        let [of_observation, of_shocks] = filter.mean_scales();
+        model.write_others(
+            t,
+            [filter.mean_variance(), of_observation, of_shocks],
+            &mut fit.filtered,
+        );
     }
-    OneStep {
-        filtered,
-        residuals,
-    }
+    fit
 }
 
 /// Fills paths with draws from this filter's law of each state, one state at a time.
 pub fn draw_filtered(model: &Dlm, theta: &[f64], rng: &mut Rng, draws: &mut [f64]) {
     let periods = model.y.len();
-    let shocked = &model.system.shocked;
     let mut filter = AssumedDensity::new(model, theta);
     for t in 0..periods {
         filter.step(t);
-        for path in draws.chunks_mut((shocked.len() + 1) * periods) {
-            for (state, &element) in shocked.iter().enumerate() {
-                let variance = filter.covariance[element * (filter.mean.len() + 1)].max(0.0);
+        let weights: Vec<f64> = filter.cases.iter().map(|case| case.weight).collect();
+        for path in draws.chunks_mut(model.path_length()) {
+            for (state, element) in model.elements.iter().enumerate() {
+                let sd = element
+                    .variance(&model.system, t, &filter.covariance)
+                    .sqrt();
                 path[state * periods + t] =
-                    filter.mean[element] + variance.sqrt() * random::normal(rng);
+                    element.value(&model.system, t, &filter.mean) + sd * random::normal(rng);
             }
-            path[shocked.len() * periods + t] = 1.0 / filter.precision.draw(rng);
+            model.write_others(t, filter.draw_others(&weights, rng), path);
         }
     }
 }

@@ -1,18 +1,20 @@
 //! The blocks in which the dynamic linear model is sampled.
 //!
-//! Block zero moves the system variance with the linear state integrated out, and then draws that
-//! state. Block one moves `w` with the precisions integrated out, then draws them and the Student t
-//! scales.
+//! Block zero moves the system variance, and a constant observation variance, with the linear state integrated
+//! out, and then draws that state. Block one moves `w` with the precisions integrated out, and then draws them.
+//! Block two does the same for any degrees of freedom and the scales.
 
-use super::{Dlm, Element, assumed_density};
+use super::mixing::Mixing;
+use super::{Dlm, assumed_density};
 use crate::error::{Evaluated, finite};
-use crate::filter::discount::{self, Terms};
+use crate::filter::discount::{self, GammaLaw, Terms};
 use crate::filter::kalman::Noise;
 use crate::models::{Blocked, OneStep};
 use crate::numeric::random::{self, Rng};
+use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::stats::dot;
 use crate::numeric::vector;
-use crate::parameter::{Conditionals, leading};
+use crate::parameter::Conditionals;
 
 /// The common factor's step, in units of one over the root of the periods. The posterior standard
 /// deviation of a log precision is √2 of those, and a random walk does best at 2.4 times that.
@@ -30,6 +32,28 @@ enum Track {
     ObservationScales,
     SystemScales,
     Signal,
+}
+
+/// The standardised shocks of one source in one period: how many, and the sum of their squares.
+#[derive(Clone, Copy)]
+struct Shocks {
+    count: f64,
+    square: f64,
+}
+
+/// The log density of some periods' shocks with their scales integrated out, as far as it depends on degrees of
+/// freedom.
+fn log_marginal(mixing: &Mixing, shocks: &[Shocks]) -> f64 {
+    let &Mixing::Student { df } = mixing else {
+        return 0.0;
+    };
+    // Every period that has shocks has equally many.
+    let count = shocks.iter().map(|own| own.count).fold(0.0, f64::max);
+    let constant = ln_gamma_ratio(df / 2.0, count / 2.0) - count / 2.0 * df.ln();
+    let present = shocks.iter().filter(|own| own.count > 0.0);
+    present
+        .map(|own| constant - (df + count) / 2.0 * vector::ln_1p(own.square / df))
+        .sum()
 }
 
 /// The parts of the latent vector, in the order in which they are stored.
@@ -64,28 +88,21 @@ impl Dlm {
         &latent[track as usize * self.y.len()..][..self.y.len()]
     }
 
-    fn noise<'a>(&self, covariance: &'a [f64], latent: &'a [f64]) -> Noise<'a> {
-        Noise {
-            covariance,
-            precisions: self.track(latent, Track::Precisions),
+    /// The conditional likelihood, from the first three tracks of `latent`.
+    fn kalman_likelihood(&self, theta: &[f64], latent: &[f64]) -> f64 {
+        let constant = self
+            .named(theta)
+            .observation_variance
+            .map(|variance| [1.0 / variance]);
+        let noise = Noise {
+            covariance: &self.covariance(theta),
+            precisions: constant
+                .as_ref()
+                .map_or(self.track(latent, Track::Precisions), |own| own),
             observation_scales: self.track(latent, Track::ObservationScales),
             system_scales: self.track(latent, Track::SystemScales),
-        }
-    }
-
-    /// Shows the linear state of each period to `watch`, and returns the last.
-    fn replay(
-        &self,
-        first: &[f64],
-        shocks: &[f64],
-        mut watch: impl FnMut(usize, &[f64]),
-    ) -> Vec<f64> {
-        let mut state = first.to_vec();
-        for (t, shocks) in shocks.chunks_exact(self.system.shocked.len()).enumerate() {
-            self.system.step(&mut state, shocks);
-            watch(t, &state);
-        }
-        state
+        };
+        self.system.log_likelihood(&self.y, &noise)
     }
 
     /// The first state, and the shocks.
@@ -99,7 +116,7 @@ impl Dlm {
         theta: &[f64],
         latent: &'a [f64],
     ) -> impl Fn(std::ops::Range<usize>, &mut Terms) + use<'a> {
-        let [w] = leading(theta);
+        let w = self.named(theta).w;
         let scales = self.track(latent, Track::ObservationScales);
         let signal = self.track(latent, Track::Signal);
         move |periods, terms| {
@@ -120,7 +137,14 @@ impl Dlm {
 
     /// Multiplies all precisions by one factor, with the linear state integrated out. Without this
     /// move their overall size and that state would hold each other in place.
-    fn rescale_precisions(&self, theta: &[f64], latent: &mut [f64], current: f64, rng: &mut Rng) {
+    fn rescale_precisions(
+        &self,
+        start: GammaLaw,
+        theta: &[f64],
+        latent: &mut [f64],
+        current: f64,
+        rng: &mut Rng,
+    ) {
         let log_factor =
             random::normal(rng) * (RESCALE_JITTER * random::normal(rng)).exp() * RESCALE_STRIDE
                 / (self.y.len() as f64).sqrt();
@@ -129,8 +153,7 @@ impl Dlm {
         for precision in scales[..self.y.len()].iter_mut() {
             *precision *= factor;
         }
-        let [w] = leading(theta);
-        let first = self.start.discounted(w);
+        let first = start.discounted(self.named(theta).w);
         let first_precision = self.track(latent, Track::Precisions)[0];
         let log_prior_ratio =
             first.shape * log_factor - first.rate * first_precision * log_factor.exp_m1();
@@ -150,57 +173,93 @@ impl Dlm {
             first,
             shocks,
         } = self.parts_mut(latent);
+        if let Some(variance) = self.named(theta).observation_variance {
+            precisions.fill(1.0 / variance);
+        }
         let noise = Noise {
             covariance: &self.covariance(theta),
             precisions,
             observation_scales,
             system_scales,
         };
-        self.system.draw(&self.y, &noise, first, shocks, rng)?;
+        self.system
+            .draw(&self.y, &noise, &self.root(theta)?, first, shocks, rng);
         self.replay(first, shocks, |t, state| {
-            signal[t] = self.system.signal(&self.system.x, t, state)
+            signal[t] = self.system.signal(t, (&self.system.x, t), state)
         });
         Ok(())
     }
 
-    fn draw_scales(&self, theta: &[f64], latent: &mut [f64], rng: &mut Rng) -> Evaluated<()> {
-        let history = discount::history(self.start, self.y.len(), &self.fill(theta, latent));
-        let parts = self.parts_mut(latent);
-        discount::draw_levels(&history, rng, parts.precisions);
-        let mut inverse_gamma = |df: f64, count: f64, square: f64| {
-            (df + square) / 2.0 / random::gamma(rng, (df + count) / 2.0)
+    /// By period.
+    fn observation_shocks(&self, latent: &[f64]) -> Vec<Shocks> {
+        let precisions = self.track(latent, Track::Precisions);
+        let signal = self.track(latent, Track::Signal);
+        let shocks = |(t, y): (usize, &f64)| match y.is_nan() {
+            true => Shocks {
+                count: 0.0,
+                square: 0.0,
+            },
+            false => Shocks {
+                count: 1.0,
+                square: precisions[t] * (y - signal[t]).powi(2),
+            },
         };
-        if self.observation_df.is_finite() {
-            for (t, scale) in parts.observation_scales.iter_mut().enumerate() {
-                let square = parts.precisions[t] * (self.y[t] - parts.signal[t]).powi(2);
-                let df = self.observation_df;
-                *scale = if self.y[t].is_nan() {
-                    inverse_gamma(df, 0.0, 0.0)
-                } else {
-                    inverse_gamma(df, 1.0, square)
-                };
+        self.y.iter().enumerate().map(shocks).collect()
+    }
+
+    /// The same for the state, without the directions that have no variance.
+    fn system_shocks(&self, theta: &[f64], latent: &[f64]) -> Evaluated<Vec<Shocks>> {
+        let root = self.root(theta)?;
+        let count = self.system.shocked.len();
+        let varying: Vec<usize> = (0..count).filter(|i| root[i * (count + 1)] > 0.0).collect();
+        let mut standard = vec![0.0; count];
+        let mut all = Vec::with_capacity(self.y.len());
+        let (_, shocks) = self.linear_part(latent);
+        for shocks in shocks.chunks_exact(count) {
+            for &i in &varying {
+                standard[i] =
+                    (shocks[i] - dot(&root[i * count..][..i], &standard)) / root[i * (count + 1)];
             }
+            all.push(Shocks {
+                count: varying.len() as f64,
+                square: dot(&standard, &standard),
+            });
         }
-        if self.system_df.is_finite() {
-            let root = self.root(theta)?;
-            let count = self.system.shocked.len();
-            let varying: Vec<usize> = (0..count).filter(|i| root[i * (count + 1)] > 0.0).collect();
-            let mut standard = vec![0.0; count];
-            for (scale, shocks) in parts
-                .system_scales
-                .iter_mut()
-                .zip(parts.shocks.chunks_exact(count))
-            {
-                for &i in varying.iter() {
-                    standard[i] = (shocks[i] - dot(&root[i * count..][..i], &standard))
-                        / root[i * (count + 1)];
-                }
-                *scale = inverse_gamma(
-                    self.system_df,
-                    varying.len() as f64,
-                    dot(&standard, &standard),
-                );
+        Ok(all)
+    }
+
+    fn degrees_likelihood(&self, theta: &[f64], latent: &[f64]) -> Evaluated<f64> {
+        let parameters = self.named(theta);
+        let mut total = 0.0;
+        if self.observation.is_open() {
+            total += log_marginal(&parameters.observation, &self.observation_shocks(latent));
+        }
+        if self.shocks.is_open() {
+            total += log_marginal(&parameters.shocks, &self.system_shocks(theta, latent)?);
+        }
+        Ok(total)
+    }
+
+    fn draw_scales(&self, theta: &[f64], latent: &mut [f64], rng: &mut Rng) -> Evaluated<()> {
+        let parameters = self.named(theta);
+        let mut redraw = |mixing: &Mixing, all: Vec<Shocks>, scales: &mut [f64]| {
+            for (scale, Shocks { count, square }) in scales.iter_mut().zip(all) {
+                *scale = mixing.redraw(*scale, count, square, rng);
             }
+        };
+        if !self.observation.is_normal() {
+            redraw(
+                &parameters.observation,
+                self.observation_shocks(latent),
+                self.parts_mut(latent).observation_scales,
+            );
+        }
+        if !self.shocks.is_normal() {
+            redraw(
+                &parameters.shocks,
+                self.system_shocks(theta, latent)?,
+                self.parts_mut(latent).system_scales,
+            );
         }
         Ok(())
     }
@@ -208,32 +267,44 @@ impl Dlm {
 
 impl Conditionals for Dlm {
     fn blocks(&self) -> usize {
-        2
+        if self.observation.is_normal() && self.shocks.is_normal() {
+            2
+        } else {
+            3
+        }
     }
 
     fn block_of(&self, parameter: usize) -> usize {
-        usize::from(parameter == 0)
+        let moving = self.moving().count();
+        let variances = if self.full {
+            moving * (moving + 1) / 2
+        } else {
+            moving
+        };
+        match parameter {
+            0 => usize::from(self.start.is_some()),
+            _ if parameter <= variances => 0,
+            _ => 2,
+        }
     }
 
     fn first_latent(&self, _: &[f64]) -> Vec<f64> {
         let mut latent =
             vec![1.0; (4 + self.system.shocked.len()) * self.y.len() + self.system.size()];
         // The start suits the data, unless the prior is sure of the precision.
-        latent[..self.y.len()].fill(
-            (self.start.shape + START_SHAPE)
-                / (self.start.rate + START_SHAPE / 2.0 * self.change_variance),
-        );
+        if let Some(GammaLaw { shape, rate }) = self.start {
+            latent[..self.y.len()]
+                .fill((shape + START_SHAPE) / (rate + START_SHAPE / 2.0 * self.change_variance));
+        }
         latent
     }
 
     fn log_conditional(&self, block: usize, theta: &[f64], latent: &[f64]) -> Evaluated<f64> {
-        finite(match block {
-            0 => self.system.filter(
-                &self.y,
-                &self.noise(&self.covariance(theta), latent),
-                |_| {},
-            ),
-            _ => discount::run(self.start, self.y.len(), &self.fill(theta, latent), None),
+        finite(match (block, self.start) {
+            (0, _) => self.kalman_likelihood(theta, latent),
+            (1, Some(start)) => discount::run(start, self.y.len(), &self.fill(theta, latent), None),
+            (1, None) => 0.0,
+            _ => self.degrees_likelihood(theta, latent)?,
         })
     }
 
@@ -245,41 +316,52 @@ impl Conditionals for Dlm {
         current: f64,
         rng: &mut Rng,
     ) -> Evaluated<()> {
-        if block == 0 {
-            self.rescale_precisions(theta, latent, current, rng);
-            self.draw_linear_state(theta, latent, rng)
-        } else {
-            self.draw_scales(theta, latent, rng)
+        match (block, self.start) {
+            (0, start) => {
+                if let Some(start) = start {
+                    self.rescale_precisions(start, theta, latent, current, rng);
+                }
+                self.draw_linear_state(theta, latent, rng)?;
+            }
+            (1, Some(start)) => {
+                let history = discount::history(start, self.y.len(), &self.fill(theta, latent));
+                discount::draw_levels(&history, rng, self.parts_mut(latent).precisions);
+            }
+            (1, None) => {}
+            _ => self.draw_scales(theta, latent, rng)?,
         }
+        Ok(())
     }
 }
 
 impl Blocked for Dlm {
     fn path(&self, latent: &[f64]) -> Vec<f64> {
-        let periods = self.y.len();
         let (first, shocks) = self.linear_part(latent);
-        let mut path = vec![0.0; self.system.shocked.len() * periods];
+        let [precisions, of_observations, of_shocks] = [
+            Track::Precisions,
+            Track::ObservationScales,
+            Track::SystemScales,
+        ]
+        .map(|track| self.track(latent, track));
+        let mut path = vec![0.0; self.path_length()];
         self.replay(first, shocks, |t, state| {
-            for (s, &i) in self.system.shocked.iter().enumerate() {
-                path[s * periods + t] = state[i];
-            }
+            self.write_elements(t, state, &mut path);
+            self.write_others(
+                t,
+                [1.0 / precisions[t], of_observations[t], of_shocks[t]],
+                &mut path,
+            );
         });
-        path.extend(
-            self.track(latent, Track::Precisions)
-                .iter()
-                .map(|precision| 1.0 / precision),
-        );
         path
     }
 
     /// The last linear state and the last precision.
     fn carry(&self, latent: &[f64]) -> Vec<f64> {
         let (first, shocks) = self.linear_part(latent);
-        [
-            self.replay(first, shocks, |_, _| {}),
-            vec![latent[self.y.len() - 1]],
-        ]
-        .concat()
+        let mut carried = self.replay(first, shocks, |_, _| {});
+        self.system.restart(self.y.len() - 1, &mut carried);
+        carried.push(latent[self.y.len() - 1]);
+        carried
     }
 
     fn log_scales(&self, latent: &[f64]) -> Vec<f64> {
@@ -289,20 +371,16 @@ impl Blocked for Dlm {
     }
 
     fn carried_names(&self) -> Vec<String> {
-        let name = |position: usize| {
-            self.elements[Element::owning(&self.elements, position)]
-                .name
-                .clone()
-        };
-        (0..self.system.size())
-            .map(name)
-            .chain(["variance".into()])
-            .collect()
+        let names = self
+            .elements
+            .iter()
+            .flat_map(|element| element.positions.clone().map(|_| element.name.clone()));
+        names.chain(["variance".into()]).collect()
     }
 
     fn tamed_path(&self, latent: &[f64]) -> Vec<f64> {
         let mut path = self.path(latent);
-        let variances = path.len() - self.y.len();
+        let variances = self.elements.len() * self.y.len();
         vector::apply(&mut path[variances..], vector::ln);
         path
     }

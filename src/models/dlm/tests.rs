@@ -87,11 +87,37 @@ fn the_kalman_likelihood_is_that_of_the_stacked_normal() {
 /// Geweke (2004): alternating the sampler with new data must leave the prior in place.
 #[test]
 fn the_sampler_passes_the_joint_distribution_test() {
-    for shape in ["diagonal", "full"] {
-        let mut model = model(json!({
-            "seasonal": 3, "observation_df": 5, "system_df": 4, "system_variance": shape,
-            "m0": [0, 0, 0], "c0": [1, 0.5, 0.5], "a0": 6, "b0": 9,
-        }));
+    let drifting = json!({"observation_df": 5, "system_df": 4, "a0": 6, "b0": 9});
+    let variants = [
+        [drifting.clone(), json!({})],
+        [drifting, json!({"system_variance": "full"})],
+        [
+            json!({"observation_errors": "t", "system_errors": "t"}),
+            json!({"a0": 6, "b0": 9, "harmonics": 1}),
+        ],
+        [
+            json!({"observation_errors": "laplace", "system_errors": "logistic"}),
+            json!({"variance": "constant", "static": "x"}),
+        ],
+        [
+            json!({"observation_errors": "logistic", "system_errors": "laplace"}),
+            json!({"a0": 6, "b0": 9, "f": [2], "g": 0.5}),
+        ],
+        [
+            json!({"observation_errors": "stable", "system_errors": "exponential-power"}),
+            json!({"variance": "constant"}),
+        ],
+        [
+            json!({"observation_errors": "exponential-power", "system_errors": "stable"}),
+            json!({"variance": "constant"}),
+        ],
+    ];
+    for (variant, parts) in variants.iter().enumerate() {
+        let mut options = json!({"seasonal": 3, "m0": [0, 0, 0], "c0": [1, 0.5, 0.5]});
+        for (key, value) in parts.iter().flat_map(|part| part.as_object().unwrap()) {
+            options[key] = value.clone();
+        }
+        let mut model = model(options);
         let space = Space::new(model.parameters());
         let mut rng = random::seeded(11);
         // The missing period comes after these, so it does not bear on their prior.
@@ -108,6 +134,10 @@ fn the_sampler_passes_the_joint_distribution_test() {
                 path[25].ln(),
                 (path[25] / path[24]).ln().abs(),
                 (path[1] - path[0]).abs().ln(),
+                path[33].ln(),
+                path[33].ln().powi(2),
+                path[45].ln(),
+                path[45].ln().powi(2),
             ]
         };
         let from_prior: Vec<_> = (0..20_000)
@@ -153,9 +183,14 @@ fn the_sampler_passes_the_joint_distribution_test() {
             statistics(&theta, &model.path(&state.latent))
         };
         let from_chain: Vec<_> = (0..80_000).map(sweep).collect();
-        for i in 0..10 {
+        for i in 0..14 {
             let [prior, chain] = [&from_prior, &from_chain]
                 .map(|draws| draws.iter().map(|row| row[i]).collect::<Vec<_>>());
+            // A constant variance has no changes.
+            if !stats::varies(&prior) {
+                assert!(!stats::varies(&chain));
+                continue;
+            }
             let error = Convergence::of(&chain, 4)
                 .mcse_mean
                 .hypot(stats::standard_error(&prior));
@@ -163,8 +198,79 @@ fn the_sampler_passes_the_joint_distribution_test() {
                 stats::mean(&chain),
                 stats::mean(&prior),
                 4.5 * error,
-                &format!("{shape}, statistic {i}"),
+                &format!("variant {variant}, statistic {i}"),
             );
+        }
+    }
+}
+
+#[test]
+fn waves_and_a_users_own_matrices_are_the_models_that_they_spell_out() {
+    let log_likelihood = |options: Value, theta: &[f64]| {
+        crate::models::Exact::log_likelihood(&model(options), theta).unwrap()
+    };
+    let (sin, cos) = (std::f64::consts::TAU / 2.6).sin_cos();
+    let start = |mut options: Value| {
+        options["variance"] = "constant".into();
+        options["m0"] = json!([0.5, 0.1, 0.2, -0.3, 0.4]);
+        options["c0"] = json!([2, 0.3, 1, 0.7, 0.5]);
+        options
+    };
+    let own = |turn: [[f64; 2]; 2]| {
+        let [[a, b], [c, d]] = turn;
+        start(
+            json!({"f": [1, 0, 1, 0], "g": [[1, 1, 0, 0], [0, 1, 0, 0], [0, 0, a, b], [0, 0, c, d]]}),
+        )
+    };
+    assert_close(
+        log_likelihood(
+            start(json!({"trend": "slope", "seasonal": 2.6, "harmonics": 1, "static": ["x"]})),
+            &[0.4, 0.2, 0.05, 0.1],
+        ),
+        log_likelihood(
+            own([[cos, sin], [-sin, cos]]),
+            &[0.4, 0.2, 0.05, 0.1, 0.1, 0.0],
+        ),
+        1e-10,
+        "waves",
+    );
+    assert_close(
+        log_likelihood(
+            start(json!({"trend": "slope", "seasonal": 3})),
+            &[0.4, 0.2, 0.05, 0.1, 0.03],
+        ),
+        log_likelihood(
+            own([[-1.0, -1.0], [1.0, 0.0]]),
+            &[0.4, 0.2, 0.05, 0.1, 0.0, 0.03],
+        ),
+        1e-10,
+        "effects",
+    );
+}
+
+#[test]
+fn a_forecast_goes_on_with_the_season_from_where_the_data_end() {
+    let pattern = [3.0, -1.0, 0.5, -4.0, 1.5];
+    let y: Vec<f64> = pattern.into_iter().cycle().take(22).collect();
+    let future = Future::of(Dataset::default(), 5, Method::Exact);
+    let mut rng = random::seeded(19);
+    for errors in ["normal", "laplace"] {
+        let model = local_level(
+            y.clone(),
+            json!({"seasonal": 5, "variance": "constant", "observation_errors": errors}),
+        );
+        let theta = [1e-6, 1e-8, 1e-8];
+        let mut latent = model.first_latent(&theta);
+        model
+            .refresh(0, &theta, &mut latent, 0.0, &mut rng)
+            .unwrap();
+        let mut path = [0.0; 5];
+        (model
+            .outlook(&theta, &model.carry(&latent), &future)
+            .unwrap()
+            .path)(&mut rng, &mut path);
+        for (step, value) in path.into_iter().enumerate() {
+            assert_close(value, pattern[(22 + step) % 5], 0.02, errors);
         }
     }
 }

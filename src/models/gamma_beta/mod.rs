@@ -6,7 +6,6 @@
 //! level_{t+1} = level_t Beta(w a_t, (1 - w) a_t) / w,   level_0 ~ Gamma(a0, b0)
 //! ```
 
-mod dispersion;
 mod family;
 mod form;
 mod predictive;
@@ -21,6 +20,8 @@ use self::family::{Family, Outline, Support};
 use self::form::{Abc, Form};
 use self::predictive::Predictive;
 use self::spacing::Spacing;
+use super::dispersion;
+use super::exposure::{self, Ratios};
 use super::kind::{Kind, OptionsType};
 use super::options::Choice;
 use super::traits::{
@@ -31,7 +32,7 @@ use crate::error::{Evaluated, Result, finite};
 use crate::filter::discount::{self, GammaLaw, Terms, Update};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Rng};
-use crate::numeric::stats::{self, add_scaled, dot};
+use crate::numeric::stats::{add_scaled, dot};
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading};
 use crate::remark::Remark;
@@ -39,8 +40,11 @@ use crate::series::Dataset;
 
 /// The discount over a long gap is held above this, so that its logarithm and inverse are finite.
 const LEAST_DISCOUNT: f64 = 1e-100;
-/// A priori, one standard deviation of a regressor may move ln mu by this much.
-const COEFFICIENT_PRIOR_SD: f64 = 2.5;
+/// Below this discount the level forgets most of its past within two periods, as it does when it has to
+/// take up over-dispersion.
+const JUMPY_DISCOUNT: f64 = 0.6;
+/// What to do about over-dispersed counts.
+const COUNT_REMEDY: &str = "Compare kind = \"latent-ar\" with family = \"negative-binomial\", and add data.harmonics for any season";
 
 /// Its entry in the list of models.
 pub static KIND: Kind = Kind {
@@ -67,6 +71,7 @@ struct GammaBeta {
     outline: Outline,
     x: Vec<Vec<f64>>,
     x_labels: Vec<String>,
+    ratios: Ratios,
     x_means: Vec<f64>,
     log_exposure: Option<Vec<f64>>,
     mean_log_exposure: f64,
@@ -350,14 +355,7 @@ impl Model for GammaBeta {
         let mut parameters = vec![w];
         parameters.extend(self.family.parameters(&self.outline));
         for (column, label) in self.x.iter().zip(&self.x_labels) {
-            let sd = stats::scale_or_one(stats::variance(column).sqrt());
-            let prior = Prior::normal(0.0, COEFFICIENT_PRIOR_SD / sd);
-            parameters.push(Parameter::real(
-                format!("coef[{label}]"),
-                prior,
-                0.0,
-                0.3 / sd,
-            ));
+            parameters.push(exposure::coefficient(label, column));
         }
         parameters
     }
@@ -478,7 +476,9 @@ impl Model for GammaBeta {
 
     fn derived(&self, theta: &[f64]) -> Vec<Derived> {
         let [w] = leading(theta);
-        vec![Derived::half_life(w)]
+        let mut derived = vec![Derived::half_life(w)];
+        derived.extend(self.ratios.at(theta));
+        derived
     }
 
     fn follows_dates(&self) -> bool {
@@ -516,10 +516,18 @@ impl Model for GammaBeta {
         remarks
     }
 
-    fn review(&self, _: &[f64], fit: &OneStep, data: &Dataset) -> Vec<Remark> {
-        let mut remarks: Vec<Remark> = dispersion::remark(&fit.residuals, data)
+    fn review(&self, theta: &[f64], fit: &OneStep, data: &Dataset) -> Vec<Remark> {
+        let remedy = (self.family == Family::Poisson).then_some(COUNT_REMEDY);
+        let mut remarks: Vec<Remark> = dispersion::remark(&fit.residuals, data, remedy)
             .into_iter()
             .collect();
+        let [w] = leading(theta);
+        if remedy.is_some() && w < JUMPY_DISCOUNT {
+            remarks.push(Remark::Notice(format!(
+                "w is only {w:.2}, so the level jumps from period to period. That may be over-dispersion, which widens \
+                 the intervals of the coefficients. {COUNT_REMEDY}"
+            )));
+        }
         let above = fit.filtered[self.y.len()..]
             .iter()
             .filter(|&&mu| mu > 1.0)

@@ -5,6 +5,7 @@ use super::family::{Family, Outline};
 use super::spacing::Spacing;
 use crate::error::{Refusal, Result, Setup, refuse};
 use crate::models::advice::{Advice, Look, Nature};
+use crate::models::exposure::{Ratios, without_unexposed};
 use crate::models::options::{Choice, choices, options, read};
 use crate::models::{Aim, Built, Specification};
 use crate::numeric::stats::{self, scale_or_one};
@@ -77,30 +78,6 @@ fn require_support(family: Family, data: &Dataset) -> Result<()> {
         family.support().describe(),
         text::list(&fitting)
     )
-}
-
-/// The data with no observation wherever nothing was exposed and nothing was counted.
-fn without_unexposed(data: &Dataset) -> Result<Dataset> {
-    let mut data = data.clone();
-    let Some(exposure) = &data.exposure else {
-        return Ok(data);
-    };
-    for (period, &size) in exposure.values.iter().enumerate() {
-        let y = data.y[0].values[period];
-        if size < 0.0 || (size == 0.0 && y.abs() > 0.0) {
-            refuse!(
-                "{}: the exposure `{}` is {}, and it must be above zero, or zero where nothing \
-                 was counted. Mend the row",
-                data.place(period),
-                exposure.name,
-                text::exact(size)
-            );
-        }
-        if size == 0.0 {
-            data.y[0].values[period] = f64::NAN;
-        }
-    }
-    Ok(data)
 }
 
 /// The least value bounds a parameter, so it is always that of the `data`.
@@ -185,6 +162,11 @@ impl GammaBetaOptions {
             y,
             outline,
             x: data.x.iter().map(|x| x.values.clone()).collect(),
+            ratios: if family == Family::Poisson {
+                Ratios::new("rate_ratio", &data.x)
+            } else {
+                Ratios::default()
+            },
             x_labels: data.x.iter().map(|x| x.label()).collect(),
             x_means: basis.x.iter().map(|x| stats::mean(&x.values)).collect(),
             mean_log_exposure: if exposed.is_empty() {

@@ -285,7 +285,7 @@ pub fn awkward_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
 }
 
 /// Another route to the log-likelihood, from the parameters and the residuals.
-type Twin<L> = fn(<L as Latent>::Variant, &[f64], &[f64]) -> Evaluated<f64>;
+type Route<L> = fn(<L as Latent>::Variant, &[f64], &[f64]) -> Evaluated<f64>;
 
 /// Compares the lattice with a twin over seeded cases. A few may be beyond the twin. Returns the share
 /// of the others that the lattice has refused.
@@ -296,7 +296,7 @@ pub fn refused_share<L: Latent>(
     variant: L::Variant,
     cases: u64,
     parameters: fn(&mut Rng) -> Vec<f64>,
-    twin: Twin<L>,
+    twin: Route<L>,
 ) -> f64 {
     let cases = std::env::var("TRACTABLE_CASES").map_or(cases, |cases| cases.parse().unwrap());
     let case = |seed: u64| {
@@ -329,7 +329,7 @@ pub fn assert_agree<L: Latent>(
     variant: L::Variant,
     cases: u64,
     parameters: fn(&mut Rng) -> Vec<f64>,
-    twin: Twin<L>,
+    twin: Route<L>,
 ) {
     assert_eq!(refused_share::<L>(variant, cases, parameters, twin), 0.0);
 }

@@ -224,7 +224,7 @@ pub fn long_run(persistence: f64, mean_variance: f64) -> Vec<Derived> {
     };
     let mut derived = Derived::persistence(persistence);
     derived.push(Derived {
-        name: "mean_volatility",
+        name: "mean_volatility".into(),
         value: volatility,
     });
     derived

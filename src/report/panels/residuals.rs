@@ -26,26 +26,70 @@ fn autocorrelations(values: &[f64], lags: usize) -> Vec<f64> {
         .collect()
 }
 
+/// From the autocorrelations, by the recursion of Durbin and Levinson.
+fn partial(correlations: Vec<f64>) -> Vec<f64> {
+    let mut partials = Vec::new();
+    let mut coefficients: Vec<f64> = Vec::new();
+    let mut variance = 1.0;
+    for (lag, correlation) in correlations.iter().enumerate() {
+        let explained: f64 = coefficients
+            .iter()
+            .zip(correlations[..lag].iter().rev())
+            .map(|(a, b)| a * b)
+            .sum();
+        let last = (correlation - explained) / variance;
+        let mirrored: Vec<f64> = coefficients.iter().rev().copied().collect();
+        stats::add_scaled(&mut coefficients, -last, &mirrored);
+        coefficients.push(last);
+        variance *= 1.0 - last * last;
+        partials.push(last);
+    }
+    partials
+}
+
+/// The autocorrelations of some `values` and of their squares, after `adjust`.
+fn correlogram(caption: String, values: &[f64], adjust: fn(Vec<f64>) -> Vec<f64>) -> String {
+    let lags = (values.len() / 4).min(MOST_LAGS);
+    let steps = (1..=lags).map(|lag| lag as f64).collect::<Vec<_>>();
+    let noise = 1.96 / (stats::present(values).len() as f64).sqrt();
+    let squares: Vec<f64> = values.iter().map(|value| value * value).collect();
+    Chart::new(caption, Ruler::Whole)
+        .band(&steps, &vec![-noise; lags], &vec![noise; lags], INK)
+        .line(&steps, &adjust(autocorrelations(values, lags)), BLUE)
+        .line(&steps, &adjust(autocorrelations(&squares, lags)), ORANGE)
+        .key("values", BLUE)
+        .key("squares", ORANGE)
+        .small()
+}
+
+/// The panels of Gamerman, Santos and Franco (2013) for one sort of residual, if the model has it.
+fn classical(name: &str, values: &[f64], x: &[f64], ruler: Ruler) -> Vec<String> {
+    if 2 * stats::present(values).len() < values.len() {
+        return Vec::new();
+    }
+    vec![
+        Chart::new(format!("{name} residuals"), ruler)
+            .line(x, values, INK)
+            .small(),
+        correlogram(format!("{name}: autocorrelation"), values, |correlations| {
+            correlations
+        }),
+        correlogram(format!("{name}: partial autocorrelation"), values, partial),
+    ]
+}
+
 fn figures(name: &str, pit: &[f64], x: &[f64], ruler: Ruler) -> [String; 3] {
     let scores: Vec<f64> = pit.iter().copied().map(Residual::score).collect();
-    let present = stats::present(pit);
-    let lags = (pit.len() / 4).min(MOST_LAGS);
-    let steps = (1..=lags).map(|lag| lag as f64).collect::<Vec<_>>();
-    let noise = 1.96 / (present.len() as f64).sqrt();
-    let squares: Vec<f64> = scores.iter().map(|score| score * score).collect();
-    let correlations = Chart::new(format!("{name}: autocorrelation"), Ruler::Whole)
-        .band(&steps, &vec![-noise; lags], &vec![noise; lags], INK)
-        .line(&steps, &autocorrelations(&scores, lags), BLUE)
-        .line(&steps, &autocorrelations(&squares, lags), ORANGE);
     let shares = pit_chart(format!("{name}: PIT histogram"), pit);
     [
         Chart::new(format!("{name}: normal scores"), ruler)
             .line(x, &scores, INK)
             .small(),
-        correlations
-            .key("scores", BLUE)
-            .key("squares", ORANGE)
-            .small(),
+        correlogram(
+            format!("{name}: autocorrelation"),
+            &scores,
+            |correlations| correlations,
+        ),
         shares.small(),
     ]
 }
@@ -67,19 +111,42 @@ pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
             ruler,
         )
     };
+    let mut shown: Vec<String> = series
+        .iter()
+        .enumerate()
+        .take(SERIES)
+        .flat_map(each)
+        .collect();
+    if series.len() == 1 {
+        shown.extend(classical("Pearson", table.floats("pearson")?, &x, ruler));
+        shown.extend(classical("deviance", table.floats("deviance")?, &x, ruler));
+    }
     Ok(section(
         "Residual checks",
         "The PIT is each observation's place in its one-step predictive law, and the score is the \
          normal quantile of that. If the model fits, the scores are independent standard normals, \
          and 19 in 20 values lie in the grey bands.",
-        &gallery(
-            &series
-                .iter()
-                .enumerate()
-                .take(SERIES)
-                .flat_map(each)
-                .collect::<Vec<_>>(),
-            3 * series.len(),
-        ),
+        &gallery(&shown, 3 * series.len()),
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::assert_close;
+
+    #[test]
+    fn the_partial_autocorrelations_of_an_ar2_end_at_its_last_coefficient() {
+        let mut correlations = vec![1.0, 0.5 / (1.0 - 0.3)];
+        for lag in 2..6 {
+            correlations.push(0.5 * correlations[lag - 1] + 0.3 * correlations[lag - 2]);
+        }
+        for (found, expected) in
+            partial(correlations[1..].to_vec())
+                .into_iter()
+                .zip([0.5 / 0.7, 0.3, 0.0, 0.0, 0.0])
+        {
+            assert_close(found, expected, 1e-12, "partial autocorrelation");
+        }
+    }
 }

@@ -190,7 +190,7 @@ impl Dynamics for Egarch {
     fn derived(&self) -> Vec<Derived> {
         let mut derived = Derived::persistence(self.beta);
         derived.push(Derived {
-            name: "typical_volatility",
+            name: "typical_volatility".into(),
             value: self.usual_variance().sqrt(),
         });
         derived

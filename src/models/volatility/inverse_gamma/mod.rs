@@ -355,7 +355,7 @@ impl Latent for InverseGamma {
         };
         let mut derived = Derived::persistence(rho * rho);
         derived.push(Derived {
-            name: "correlation",
+            name: "correlation".into(),
             value: -leverage / (4.0 + leverage * leverage).sqrt(),
         });
         derived

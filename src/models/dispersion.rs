@@ -33,8 +33,8 @@ fn worst_period(residuals: &[Residual]) -> Option<usize> {
         .max_by(by_surprise)
 }
 
-/// The finding in words, unless the periods are too few.
-pub fn remark(residuals: &[Residual], data: &Dataset) -> Option<Remark> {
+/// The finding in words, unless the periods are too few. Any `remedy` is named under over-dispersion.
+pub fn remark(residuals: &[Residual], data: &Dataset, remedy: Option<&str>) -> Option<Remark> {
     let scores = stats::present(
         &residuals
             .iter()
@@ -59,13 +59,16 @@ pub fn remark(residuals: &[Residual], data: &Dataset) -> Option<Remark> {
     } else {
         "no clear over- or under-dispersion"
     };
-    let note = format!(
+    let mut note = format!(
         "the normal scores of the PIT have variance {variance:.2} (standard error {error:.2}) \
          against 1, which shows {reading}. The worst period is {}, where the value {} has a score \
          of {worst_score:.1}",
         data.place(worst),
         text::significant(data.y[0].values[worst], 4)
     );
+    if let Some(remedy) = remedy.filter(|_| has_outlier || variance > 1.0 + CLEAR * error) {
+        note += &format!(". {remedy}");
+    }
     Some(if has_outlier {
         Remark::Warning(note)
     } else {
@@ -88,7 +91,11 @@ mod tests {
         let residuals: Vec<Residual> = y.iter().map(|&y| Residual::of(&law, y)).collect();
         format!(
             "{:?}",
-            remark(&residuals, &Dataset::of("test", vec![Series::new("y", y)]))
+            remark(
+                &residuals,
+                &Dataset::of("test", vec![Series::new("y", y)]),
+                None
+            )
         )
     }
 

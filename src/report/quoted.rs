@@ -1,0 +1,60 @@
+//! The last values of the states that a summary quotes, such as the coefficients of a `dlm`.
+
+use super::grid::Grid;
+use super::tables::{cells, four_digits, tails};
+use crate::error::Result;
+use crate::inference::Problem;
+use crate::io::store::{Frame, Stored};
+
+/// Rows of `states.parquet`.
+pub struct Quoted {
+    pub rows: Frame,
+    pub caption: String,
+}
+
+impl Quoted {
+    /// `None` if the model quotes no state.
+    pub fn of(run: &Stored, problem: &Problem) -> Result<Option<Self>> {
+        let states = problem.model.states();
+        if !states.iter().any(|state| state.is_quoted) {
+            return Ok(None);
+        }
+        let periods = problem.periods;
+        let rows = run
+            .table("states")?
+            .filtered(|row| row % periods == periods - 1 && states[row / periods].is_quoted);
+        let caption = format!(
+            "States in the last period, {}",
+            problem.period_name(periods - 1)
+        );
+        Ok(Some(Self { rows, caption }))
+    }
+
+    /// A run without paths has only the filtered means.
+    pub fn grid(&self, level: f64) -> Result<Grid> {
+        let [lower, upper] = tails(level);
+        let has_paths = self
+            .rows
+            .floats("median")?
+            .iter()
+            .any(|median| !median.is_nan());
+        let (mut grid, columns) = if has_paths {
+            (
+                Grid::new(["", "mean", "sd", &lower, "median", &upper], 1),
+                &["mean", "sd", "lower", "median", "upper"][..],
+            )
+        } else {
+            (Grid::new(["", "filtered mean"], 1), &["filtered_mean"][..])
+        };
+        for (row, name) in self.rows.texts("state")?.iter().enumerate() {
+            grid.push(
+                [
+                    vec![name.clone()],
+                    cells(&self.rows, row, columns, four_digits)?,
+                ]
+                .concat(),
+            );
+        }
+        Ok(grid)
+    }
+}
