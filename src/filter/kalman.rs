@@ -23,14 +23,15 @@ pub struct Noise<'a> {
     pub system_scales: &'a [f64],
 }
 
+/// The value of period `t`, from those of every period or one for all.
 #[inline(always)]
-fn of_period(values: &[f64], t: usize) -> f64 {
+pub(super) fn of_period(values: &[f64], t: usize) -> f64 {
     values[t.min(values.len() - 1)]
 }
 
 impl Noise<'_> {
     #[inline(always)]
-    fn observation_variance(&self, t: usize) -> f64 {
+    pub(super) fn observation_variance(&self, t: usize) -> f64 {
         of_period(self.observation_scales, t) / of_period(self.precisions, t)
     }
 }
@@ -132,14 +133,29 @@ impl StateLaw {
 }
 
 /// The sum of the log densities of some errors.
-struct Tally {
+pub(super) struct Tally {
     total: f64,
     product: f64,
 }
 
+impl Default for Tally {
+    fn default() -> Self {
+        Self {
+            total: 0.0,
+            product: 1.0,
+        }
+    }
+}
+
 impl Tally {
+    /// That sum.
+    pub fn log_likelihood(&self) -> f64 {
+        -(self.total + self.product.ln()) / 2.0
+    }
+
+    /// Takes in one more error.
     #[inline(always)]
-    fn add(&mut self, error: f64, variance: f64) {
+    pub fn add(&mut self, error: f64, variance: f64) {
         self.total += LN_2PI + error * error / variance;
         // One logarithm serves many periods. A negative variance makes it NaN at once.
         self.product *= variance;
@@ -160,10 +176,7 @@ impl System {
         mut watch: impl FnMut(usize, Innovation, &StateLaw),
     ) -> f64 {
         let mut law = StateLaw::first(self);
-        let mut tally = Tally {
-            total: 0.0,
-            product: 1.0,
-        };
+        let mut tally = Tally::default();
         vector::vectorised(
             #[inline(always)]
             || {
@@ -177,7 +190,7 @@ impl System {
                 }
             },
         );
-        -(tally.total + tally.product.ln()) / 2.0
+        tally.log_likelihood()
     }
 
     /// That log-likelihood alone. A lone level needs no matrices.
@@ -187,10 +200,7 @@ impl System {
         }
         let mut mean = self.m0[0];
         let mut variance = self.c0[0];
-        let mut tally = Tally {
-            total: 0.0,
-            product: 1.0,
-        };
+        let mut tally = Tally::default();
         for (t, y) in y.iter().enumerate() {
             variance += of_period(noise.system_scales, t) * noise.covariance[0];
             if !y.is_nan() {
@@ -201,7 +211,7 @@ impl System {
                 variance = variance * of_noise / total;
             }
         }
-        -(tally.total + tally.product.ln()) / 2.0
+        tally.log_likelihood()
     }
 
     /// An exact joint draw of the first state and all shocks given `y` (Durbin and Koopman 2002).

@@ -1,5 +1,6 @@
 //! Recursions over time that models share. They know no model's parameters.
 
+pub mod compact;
 pub mod discount;
 pub mod feedback;
 pub mod kalman;

@@ -109,8 +109,9 @@ impl System {
         matches!(self.trend, Trend::Level) && self.size() == 1
     }
 
+    /// Whether the season is made of effects, and not of waves.
     #[inline(always)]
-    fn has_effects(&self) -> bool {
+    pub fn has_effects(&self) -> bool {
         !self.seasons.is_empty() && self.waves.is_empty()
     }
 

@@ -192,7 +192,8 @@ fn the_filtered_band_ends_where_the_smoothed_one_does() {
         scratch.configure("", &format!("{model}\n[output]\nlevel = 0.5"));
         scratch.ok("run c.toml --out o");
         let states = scratch.table("o/states");
-        let last = |name: &str| states.numbers(name)[39];
+        let periods = states.numbers("t")[states.numbers("t").len() - 1] as usize;
+        let last = |name: &str| states.numbers(name)[periods - 1];
         let width = last("upper") - last("lower");
         // A quartile of 500 draws less one of 1,000 has a standard error of 0.055 such widths, and an
         // upper one of a skewed law has half as much again.

@@ -181,7 +181,13 @@ fn at_fixed_parameters_the_last_origin_agrees_with_forecast_for_every_kind() {
                 // Both sides have an error, and a quantile of counts moves in whole steps.
                 let step =
                     f64::from(model.contains("poisson") && theirs > 1 && column == "value_at_risk");
-                let tolerance = 1e-6 + 4.5 * 2f64.sqrt() * errors[theirs] + step;
+                let size = forecast.numbers(column)[theirs].abs();
+                let rounding = if model.contains("latent-ar") {
+                    1e-6 * size
+                } else {
+                    1e-6
+                };
+                let tolerance = rounding + 4.5 * 2f64.sqrt() * errors[theirs] + step;
                 assert_close(
                     tested.numbers(column)[row],
                     forecast.numbers(column)[theirs],

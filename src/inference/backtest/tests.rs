@@ -68,6 +68,9 @@ fn the_quick_log_predictives_and_laws_of_every_kind_are_those_of_its_filter() {
         if !kind.multivariate {
             y[45] = f64::NAN;
         }
+        if kind.name == "latent-ar" {
+            y = y.iter().map(|y| (5.0 * y).abs().round()).collect();
+        }
         let options = if kind.name == "gamma-beta" {
             json!({"family": "laplace"})
         } else {

@@ -102,7 +102,7 @@ impl Dlm {
             observation_scales: self.track(latent, Track::ObservationScales),
             system_scales: self.track(latent, Track::SystemScales),
         };
-        self.system.log_likelihood(&self.y, &noise)
+        self.likelihood_under(&noise)
     }
 
     /// The first state, and the shocks.

@@ -130,10 +130,7 @@ impl Dlm {
 
 impl Exact for Dlm {
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
-        finite(
-            self.system
-                .log_likelihood(&self.y, &self.variances(theta).noise()),
-        )
+        finite(self.likelihood_under(&self.variances(theta).noise()))
     }
 
     fn one_step(&self, theta: &[f64], _: &mut Rng) -> Evaluated<OneStep> {

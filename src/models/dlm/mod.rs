@@ -22,8 +22,9 @@ use super::advice::Advice;
 use super::kind::{Kind, OptionsType};
 use super::traits::{Future, Likelihood, Method, Model, Outlook, Role, Simulation, State};
 use crate::error::{Evaluated, Result, refuse};
+use crate::filter::compact::Compact;
 use crate::filter::discount::{GammaLaw, evolve};
-use crate::filter::kalman;
+use crate::filter::kalman::{self, Noise};
 use crate::filter::system::System;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::normal_quantile;
@@ -89,6 +90,8 @@ impl Element {
 struct Dlm {
     y: Vec<f64>,
     system: System,
+    /// The same laid out for a quicker likelihood, if it is small and its shocks are uncorrelated.
+    compact: Option<Compact>,
     elements: Vec<Element>,
     /// Whether the shocks are correlated.
     full: bool,
@@ -135,6 +138,15 @@ impl Dlm {
 
     fn is_exact(&self) -> bool {
         self.start.is_none() && self.observation.is_normal() && self.shocks.is_normal()
+    }
+
+    /// The log density of the observations given all the variances.
+    fn likelihood_under(&self, noise: &Noise) -> f64 {
+        let quick = self
+            .compact
+            .as_ref()
+            .and_then(|compact| compact.log_likelihood(&self.y, noise));
+        quick.unwrap_or_else(|| self.system.log_likelihood(&self.y, noise))
     }
 
     /// The elements that are not static.

@@ -6,6 +6,7 @@ use std::ops::Range;
 use super::mixing::{Errors, Mixing};
 use super::{Dlm, Element};
 use crate::error::{Refusal, Setup};
+use crate::filter::compact::Compact;
 use crate::filter::discount::GammaLaw;
 use crate::filter::system::{System, Trend, Wave};
 use crate::models::options::{choices, options, read};
@@ -390,9 +391,23 @@ impl DlmOptions {
             .iter()
             .map(|element| vagueness * element.vague_start)
             .collect();
+        let system = System {
+            trend,
+            seasons,
+            waves,
+            x: data.x.iter().map(|x| x.values.clone()).collect(),
+            shocked: elements
+                .iter()
+                .flat_map(|element| element.shocked.clone())
+                .collect(),
+            m0: over_the_state("m0", self.m0.get_or_insert(means), &elements, size)?,
+            c0: over_the_state("c0", self.c0.get_or_insert(variances), &elements, size)?,
+        };
+        let full = self.system_variance == Shocks::Full;
         Ok(Dlm {
             y: data.y[0].values.clone(),
-            full: self.system_variance == Shocks::Full,
+            full,
+            compact: Compact::new(&system, data.len()).filter(|_| !full),
             observation: mixing(
                 "observation",
                 self.observation_errors,
@@ -411,18 +426,7 @@ impl DlmOptions {
                 .filter(|period| period.fract() == 0.0)
                 .and_then(|period| data.season_slip(period as usize)),
             change_variance: sizes.change_variance,
-            system: System {
-                trend,
-                seasons,
-                waves,
-                x: data.x.iter().map(|x| x.values.clone()).collect(),
-                shocked: elements
-                    .iter()
-                    .flat_map(|element| element.shocked.clone())
-                    .collect(),
-                m0: over_the_state("m0", self.m0.get_or_insert(means), &elements, size)?,
-                c0: over_the_state("c0", self.c0.get_or_insert(variances), &elements, size)?,
-            },
+            system,
             elements,
         })
     }

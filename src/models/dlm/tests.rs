@@ -249,6 +249,35 @@ fn waves_and_a_users_own_matrices_are_the_models_that_they_spell_out() {
 }
 
 #[test]
+fn the_quick_likelihoods_are_the_general_filters() {
+    let mut y = random::normals(&mut random::seeded(20), 90);
+    y[30..33].fill(f64::NAN);
+    let shapes = [
+        json!({}),
+        json!({"seasonal": 12}),
+        json!({"seasonal": 14, "trend": "slope"}),
+        json!({"seasonal": 12, "harmonics": 6, "trend": "slope"}),
+        json!({"seasonal": 2, "m0": [0.3, -1]}),
+        json!({"seasonal": 4, "m0": [0.3, -1, 2, 0.5], "c0": [1, 2, 3, 4]}),
+    ];
+    for mut options in shapes {
+        options["variance"] = "constant".into();
+        let model = local_level(y.clone(), options.clone());
+        let theta: Vec<f64> = (1..=model.parameters().len())
+            .map(|i| 0.5 / i as f64)
+            .collect();
+        let exact: &dyn crate::models::Exact = &model;
+        let terms = exact.one_step(&theta, &mut random::seeded(0)).unwrap();
+        assert_close(
+            exact.log_likelihood(&theta).unwrap(),
+            terms.log_predictives().sum(),
+            1e-8,
+            &options.to_string(),
+        );
+    }
+}
+
+#[test]
 fn a_forecast_goes_on_with_the_season_from_where_the_data_end() {
     let pattern = [3.0, -1.0, 0.5, -4.0, 1.5];
     let y: Vec<f64> = pattern.into_iter().cycle().take(22).collect();

@@ -15,7 +15,7 @@ use crate::error::{Evaluated, Unevaluable};
 use crate::numeric::vector;
 
 /// The search ends once Newton's step would move no state by more than this many conditional standard deviations.
-const NEAR_ENOUGH: f64 = 0.3;
+const NEAR_ENOUGH: f64 = 0.5;
 /// Far from its peak an exponential loses one unit of its predictor with each step, so this many cover all
 /// doubles.
 const MOST_STEPS: usize = 700;
@@ -86,6 +86,7 @@ impl Counts<'_> {
     }
 
     /// The log density of one period's count and innovation along a `path`, without the normal's constant.
+    #[inline(always)]
     pub fn height(&self, path: &[f64], t: usize) -> f64 {
         let observation = &self.observations[t];
         observation.ceiling
@@ -122,20 +123,24 @@ impl Counts<'_> {
             sigma,
             first_sd,
         } = self.dynamics;
-        let mut means = Vec::with_capacity(slopes.len());
-        let mut variances = Vec::with_capacity(slopes.len());
+        let mut means = vec![0.0; slopes.len()];
+        let mut gains = means.clone();
         let mut mean = 0.0;
         let mut variance = first_sd * first_sd;
-        for (curvature, slope) in curvatures.zip(slopes) {
+        for ((curvature, slope), (filtered, gain)) in
+            curvatures.zip(slopes).zip(means.iter_mut().zip(&mut gains))
+        {
             let share = 1.0 / (1.0 + curvature * variance);
-            means.push((mean + variance * slope) * share);
-            variances.push(variance * share);
-            mean = phi * means[means.len() - 1];
-            variance = phi * phi * variance * share + sigma * sigma;
+            *filtered = (mean + variance * slope) * share;
+            mean = phi * *filtered;
+            let carried = phi * variance * share;
+            variance = phi * carried + sigma * sigma;
+            *gain = carried / variance;
         }
-        for t in (1..means.len()).rev() {
-            let gain = phi * variances[t - 1] / (phi * phi * variances[t - 1] + sigma * sigma);
-            means[t - 1] += gain * (means[t] - phi * means[t - 1]);
+        let mut later = mean;
+        for (mean, gain) in means.iter_mut().zip(gains).rev() {
+            later = *mean * (1.0 - gain * phi) + gain * later;
+            *mean = later;
         }
         means
     }
@@ -155,7 +160,15 @@ impl Counts<'_> {
     /// By Newton's method. A step that overshoots by much is halved.
     pub fn centre(&self) -> Evaluated<Centre> {
         let mut centre = self.around(self.guess());
+        // No direction has less prior precision than this, so small slopes show the end without another solve.
+        let least_precision = ((1.0 - self.dynamics.phi.abs()) / self.dynamics.sigma).powi(2);
+        let is_level = |(slope, bend): (&f64, &Bend)| {
+            slope * slope < NEAR_ENOUGH * NEAR_ENOUGH * (least_precision + bend.curvature)
+        };
         for _ in 0..MOST_STEPS {
+            if centre.slopes.iter().zip(&centre.bends).all(is_level) {
+                return Ok(centre);
+            }
             let step = self.solve(
                 centre.bends.iter().map(|bend| bend.curvature),
                 &centre.slopes,

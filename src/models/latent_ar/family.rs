@@ -17,7 +17,19 @@ use crate::numeric::special::{LN_2PI, beta_cdf_at_odds, gamma_cdf, stirling_erro
 use crate::numeric::vector;
 
 /// Within this distance of zero, e^d - 1 - d comes from its series, which is then right to 1e-16 of itself.
-const SERIES_REACH: f64 = 0.1;
+pub const SERIES_REACH: f64 = 0.1;
+/// That series over d², highest power first.
+pub const EXCESS_SERIES: [f64; 9] = [
+    1.0 / 3_628_800.0,
+    1.0 / 362_880.0,
+    1.0 / 40_320.0,
+    1.0 / 5_040.0,
+    1.0 / 720.0,
+    1.0 / 120.0,
+    1.0 / 24.0,
+    1.0 / 6.0,
+    0.5,
+];
 /// A predictor beyond this, on the log scale, gives a mean that no count could have.
 const LARGEST_PREDICTOR: f64 = 300.0;
 
@@ -41,18 +53,7 @@ pub enum Counting {
 /// e^d - 1 - d, without cancellation.
 #[inline(always)]
 fn excess(d: f64) -> f64 {
-    const SERIES: [f64; 9] = [
-        1.0 / 3_628_800.0,
-        1.0 / 362_880.0,
-        1.0 / 40_320.0,
-        1.0 / 5_040.0,
-        1.0 / 720.0,
-        1.0 / 120.0,
-        1.0 / 24.0,
-        1.0 / 6.0,
-        0.5,
-    ];
-    let near = d * d * vector::horner(&SERIES, d);
+    let near = d * d * vector::horner(&EXCESS_SERIES, d);
     let far = vector::exp(d.min(LARGEST_PREDICTOR)) - 1.0 - d;
     if d.abs() < SERIES_REACH { near } else { far }
 }
@@ -65,9 +66,9 @@ pub struct Bend {
     pub curvature: f64,
     /// For the logistic families: the total, the lesser of the two chances, and 1 if that is the chance of
     /// a success or else -1. A Poisson has its mean as the total, and no sign.
-    total: f64,
-    chance: f64,
-    sign: f64,
+    pub total: f64,
+    pub chance: f64,
+    pub sign: f64,
 }
 
 impl Bend {
@@ -76,27 +77,14 @@ impl Bend {
         self.sign == 0.0
     }
 
-    /// By how much b lies above its tangent at the distance `d`, for a Poisson.
-    #[inline(always)]
-    pub fn poisson_gap(&self, d: f64) -> f64 {
-        self.total * excess(d)
-    }
-
-    /// The same for the other families.
-    #[inline(always)]
-    pub fn logistic_gap(&self, d: f64) -> f64 {
-        let d = self.sign * d;
-        self.total * (vector::ln_1p(self.chance * (excess(d) + d)) - self.chance * d)
-    }
-
-    /// The same for any.
+    /// By how much b lies above its tangent at the distance `d`.
     #[inline(always)]
     pub fn gap(&self, d: f64) -> f64 {
         if self.is_poisson() {
-            self.poisson_gap(d)
-        } else {
-            self.logistic_gap(d)
+            return self.total * excess(d);
         }
+        let d = self.sign * d;
+        self.total * (vector::ln_1p(self.chance * (excess(d) + d)) - self.chance * d)
     }
 }
 
@@ -170,6 +158,7 @@ pub struct Observation {
 impl Observation {
     /// The peak and the curvature of a normal law that is like it. A count at an end of its range is moved
     /// in by `padding`.
+    #[inline(always)]
     pub fn approximation(&self, padding: f64) -> (f64, f64) {
         if self.peak.is_finite() {
             return (self.peak, self.bend.curvature);

@@ -33,8 +33,11 @@ impl Tilted<'_> {
     }
 
     fn logs(&self) -> Vec<f64> {
-        let log = |(index, log): (usize, &f64)| log + self.factor(self.row.node(index));
-        self.row.logs.iter().enumerate().map(log).collect()
+        let mut logs = self.row.logs.clone();
+        for (log, index) in logs.iter_mut().zip(0..i32::MAX) {
+            *log += self.factor((self.row.first + f64::from(index)) * self.row.step);
+        }
+        logs
     }
 
     /// The log density at a `place` between the nodes. The predicted part is nearly a parabola, and is
@@ -54,15 +57,21 @@ impl Tilted<'_> {
     /// one of its ends, except beside the top.
     fn draw(&self, rng: &mut Rng, draws: &mut [f64]) {
         let logs = self.logs();
-        let mode = stats::position_of_max(&logs);
+        let mut mode = 0;
+        let mut top = logs[0];
+        for (index, &log) in logs.iter().enumerate() {
+            if log > top {
+                mode = index;
+                top = log;
+            }
+        }
         let stair = |cell: usize| match cell {
             _ if cell + 1 < mode => logs[cell + 1],
             _ if cell > mode => logs[cell],
-            _ => logs[mode] + BULGE,
+            _ => top + BULGE,
         };
-        let weights: Vec<f64> = (0..logs.len() - 1)
-            .map(|cell| vector::exp(stair(cell) - logs[mode]))
-            .collect();
+        let mut weights: Vec<f64> = (0..logs.len() - 1).map(|cell| stair(cell) - top).collect();
+        vector::apply(&mut weights, vector::exp);
         for draw in draws {
             *draw = loop {
                 let cell = random::categorical(rng, &weights);

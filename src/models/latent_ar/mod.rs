@@ -10,6 +10,7 @@
 mod centre;
 mod family;
 mod history;
+mod nodes;
 mod pass;
 mod predictive;
 mod setup;
@@ -25,6 +26,7 @@ use self::history::{Atom, History};
 use self::pass::{Accuracy, Pass};
 use self::predictive::Predictive;
 use super::advice::Advice;
+use super::batched::{Batched, Shortcut};
 use super::dispersion;
 use super::exposure::Ratios;
 use super::kind::{Kind, OptionsType};
@@ -264,7 +266,46 @@ impl LatentAr {
     }
 }
 
+/// For each rung of care, the bound on the errors of a coarser rule. Real errors stay below a fifth of it, and so
+/// within what the sampler allows.
+const COARSE_TOLERANCES: [f64; 3] = [2e-3, 1e-4, 3e-6];
+
+/// The sampler's route is the same filter on about half the nodes. Its vectors already run over those, so it takes one
+/// point at a time.
+impl Batched for LatentAr {
+    fn survey(&self, _: &[f64]) -> Shortcut {
+        Shortcut::default()
+    }
+
+    fn tightened(&self, shortcut: &Shortcut) -> Option<Shortcut> {
+        let care = shortcut.care + 1;
+        (care < COARSE_TOLERANCES.len()).then(|| Shortcut {
+            care,
+            ..Shortcut::default()
+        })
+    }
+
+    fn width(&self, _: &Shortcut) -> usize {
+        1
+    }
+
+    fn likeness(&self, _: &[f64]) -> f64 {
+        0.0
+    }
+
+    fn log_likelihoods(&self, thetas: &[&[f64]], shortcut: &Shortcut) -> Vec<Option<f64>> {
+        let accuracy = Accuracy::within(COARSE_TOLERANCES[shortcut.care], self.y.len());
+        thetas
+            .iter()
+            .map(|theta| self.log_likelihood_with(theta, accuracy).ok())
+            .collect()
+    }
+}
+
 impl Exact for LatentAr {
+    fn batched(&self) -> Option<&dyn Batched> {
+        Some(self)
+    }
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
         self.log_likelihood_with(theta, Accuracy::of(self.y.len()))
     }

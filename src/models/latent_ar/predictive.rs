@@ -140,7 +140,9 @@ impl Predictive {
         let step = (sd / NODES_PER_SD)
             .min(LONGEST_STEP)
             .max(width / MOST_NODES);
-        let mut masses = vec![0.0; (width / step) as usize + 2];
+        // Nodes at whole steps keep the table's small errors the same, wherever the filter's nodes fell.
+        let first = step * (first / step).floor();
+        let mut masses = vec![0.0; (width / step) as usize + 3];
         let band = ((REACH * sd + 2.0 * sd * sd) / step) as usize + 1;
         vector::vectorised(
             #[inline(always)]

@@ -300,7 +300,9 @@ impl<E: Equation> Process for Driven<E> {
         future: &Future,
     ) -> Result<Outlook<'static>> {
         let dynamics = self.equation.at(own)?;
-        let variance = self.variances(&dynamics, e)?[e.len()];
+        // No observation has tested the next variance, so an exponential equation can take it anywhere. Beyond these
+        // ends a residual is as good as zero or infinite.
+        let variance = self.variances(&dynamics, e)?[e.len()].clamp(1e-200, 1e200);
         let even_moments = dynamics.even_moments(variance, centres.len());
         let mut laws = Vec::new();
         if future.method == Method::Series && (1..future.horizon).contains(&centres.len()) {
