@@ -2,7 +2,8 @@
 
 python benches/measure.py [--returns FILE::COLUMN] [--long-returns FILE::COLUMN] [--earlier PROGRAM] [NAME ...]
 
-The comparisons need R with invgamstochvol, stochvol, NGSSEML, bvarsv, BVAR and posterior, and Python with arch and statsmodels.
+The comparisons need R with invgamstochvol, stochvol, NGSSEML, bvarsv, BVAR and posterior,
+and Python with arch and statsmodels.
 """
 
 import argparse
