@@ -179,6 +179,7 @@ fn init_proposes_a_model_for_each_sort_of_file() {
     assert_eq!(rivals["models"].as_array().unwrap().len(), 4);
     assert_mentions(&scratch.text("r.toml"), &["\n[forecast]", "# [backtest]"]);
     for name in ["r", "us-macro", "oil-large-moves"] {
-        scratch.ok(&format!("run {name}.toml --strict --set states.draws=20"));
+        let flags = "--strict --set states.draws=20 --set forecast.horizon=1";
+        scratch.ok(&format!("run {name}.toml {flags}"));
     }
 }

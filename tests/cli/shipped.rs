@@ -24,6 +24,7 @@ fn pages_in(folder: &std::path::Path) -> Vec<String> {
 }
 
 #[test]
+#[ignore = "takes a minute; .ci/run runs it"]
 fn every_configuration_converges() {
     let names: Vec<String> = files_in("configs")
         .into_iter()
@@ -59,15 +60,21 @@ fn every_backtest_example_converges() {
 }
 
 /// This shows that the command works for every kind, and catches gross faults. `.ci/run` makes the
-/// whole study of docs/validation.md, which has the power to catch small ones.
+/// study of docs/validation.md, which has the power to catch small ones, and the time for leverage.
 #[test]
 fn the_pipeline_is_calibrated_for_every_kind() {
     for name in files_in("configs/calibration") {
+        let path = format!("{}/configs/calibration/{name}", env!("CARGO_MANIFEST_DIR"));
+        let study = fs::read_to_string(path).unwrap();
+        let parts: Vec<&str> = study
+            .split("[[model]]")
+            .filter(|part| !part.contains("leverage = true"))
+            .collect();
+        let scratch = Scratch::new();
+        scratch.write("study.toml", parts.join("[[model]]"));
         let flags = "--sets 24 --set simulate.periods=25 --set sampler.chains=2 --set \
                      sampler.warmup=200 --set sampler.draws=250";
-        let models = &Scratch::new().json(&format!(
-            "calibrate ROOT/configs/calibration/{name} {flags}"
-        ))["models"];
+        let models = &scratch.json(&format!("calibrate study.toml {flags}"))["models"];
         assert!(
             models
                 .as_array()

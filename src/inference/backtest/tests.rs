@@ -103,13 +103,16 @@ fn the_quick_log_predictives_and_laws_of_every_kind_are_those_of_its_filter() {
                 continue;
             }
             assert_close(found, expected[t].log_predictive, 1e-6, kind.name);
-            if let Some(laws) = &laws {
-                assert_close(
-                    laws[t].as_ref().unwrap().cdf(y[35 + t]),
-                    expected[t].pit,
-                    1e-9,
-                    kind.name,
-                );
+            let Some(laws) = &laws else { continue };
+            let law = laws[t].as_ref().unwrap();
+            let upper = law.cdf(y[35 + t]);
+            if kind.name == "latent-ar" {
+                // The PIT of a count lies anywhere on its step.
+                let lower = law.cdf(y[35 + t] - 1.0);
+                assert_close(upper - lower, found.exp(), 1e-6, kind.name);
+                assert!((lower - 1e-9..=upper + 1e-9).contains(&expected[t].pit));
+            } else {
+                assert_close(upper, expected[t].pit, 1e-9, kind.name);
             }
         }
     }

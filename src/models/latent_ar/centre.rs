@@ -160,10 +160,13 @@ impl Counts<'_> {
     /// By Newton's method. A step that overshoots by much is halved.
     pub fn centre(&self) -> Evaluated<Centre> {
         let mut centre = self.around(self.guess());
-        // No direction has less prior precision than this, so small slopes show the end without another solve.
+        // No direction has less prior precision than this. That bounds Newton's step, so small slopes show the end
+        // without another solve.
         let least_precision = ((1.0 - self.dynamics.phi.abs()) / self.dynamics.sigma).powi(2);
+        let precision = self.dynamics.precision(1, true);
         let is_level = |(slope, bend): (&f64, &Bend)| {
-            slope * slope < NEAR_ENOUGH * NEAR_ENOUGH * (least_precision + bend.curvature)
+            slope * slope * (precision + bend.curvature)
+                < (NEAR_ENOUGH * (least_precision + bend.curvature)).powi(2)
         };
         for _ in 0..MOST_STEPS {
             if centre.slopes.iter().zip(&centre.bends).all(is_level) {

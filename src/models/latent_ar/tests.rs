@@ -178,6 +178,23 @@ proptest! {
     }
 }
 
+/// Each count's slope is small at the first guess, but a persistent state feels their sum.
+#[test]
+fn a_long_run_of_zeros_under_a_persistent_state_finds_its_centre() {
+    let model = build("poisson", &[0.0; 60], 1.0);
+    let theta = theta("poisson", 0.996, 0.1, -7.0);
+    let fine = Accuracy {
+        exponent: 70.0,
+        depth: 50.0,
+    };
+    assert_close(
+        model.log_likelihood(&theta).unwrap(),
+        model.log_likelihood_with(&theta, fine).unwrap(),
+        1e-6,
+        "log-likelihood",
+    );
+}
+
 #[test]
 fn smoothed_and_filtered_draws_have_the_grids_laws() {
     let mut rng = random::seeded(2);

@@ -171,7 +171,11 @@ pub fn laws(dynamics: impl Dynamics, next: f64, horizon: usize) -> Result<Vec<Mi
         }
         moved.trim(dynamics.keeps_moments());
         law = moved;
-        if law.end().max(-law.first) as f64 * STEP + next.ln().abs() > LARGEST_LOG_VARIANCE {
+        let is_too_far = |node: i64| {
+            let rise = node as f64 * STEP;
+            rise.abs().max((next.ln() + rise).abs()) > LARGEST_LOG_VARIANCE
+        };
+        if is_too_far(law.first) || is_too_far(law.end()) {
             refuse!(
                 "the GARCH variance leaves the range of numbers within {} periods under these \
          parameters. Shorten forecast.horizon",
