@@ -2,16 +2,20 @@
 
 /// A configuration file.
 pub const CONFIG_BYTES: u64 = 4 << 20;
-/// A text or Parquet file.
+/// Any data file but a workbook.
 pub const FILE_BYTES: u64 = 8 << 30;
 /// Workbooks are unpacked in memory, unlike text and Parquet files.
 pub const WORKBOOK_BYTES: u64 = 256 << 20;
+/// What an archive unpacks to: a few seconds of work.
+pub const UNPACKED_BYTES: u64 = 2 << 30;
 /// One line of a text file.
 pub const LINE_BYTES: usize = 16 << 20;
 /// Rows of one series. A long panel may have more in all.
 pub const ROWS: usize = 10_000_000;
 /// Cells of the columns that one model reads.
 pub const CELLS: usize = 50_000_000;
+/// Text in those cells.
+pub const TEXT_BYTES: usize = 600 << 20;
 /// Columns of a file.
 pub const COLUMNS: usize = 100_000;
 /// Series of a panel.

@@ -50,6 +50,11 @@ pub fn list<S: AsRef<str>>(names: &[S]) -> String {
     }
 }
 
+/// A text as a configuration writes it.
+pub fn quoted(text: &str) -> String {
+    serde_json::Value::from(text).to_string()
+}
+
 /// The start of a user's text, on one line.
 pub fn excerpt(text: &str) -> String {
     let start: String = printable(text).chars().take(EXCERPT_LENGTH).collect();

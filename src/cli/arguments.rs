@@ -235,12 +235,12 @@ pub struct Init {
     /// Regressors, separated by commas
     #[arg(long, value_name = "COLUMNS")]
     pub x: Vec<String>,
-    /// The time column
+    /// The time column; repeat the flag for a time that is spread over several
     #[arg(long, value_name = "COLUMN")]
-    pub time: Option<String>,
-    /// The column that names the series of a long panel
+    pub time: Vec<String>,
+    /// The column that names the series of a long panel; repeat the flag for several
     #[arg(long, value_name = "COLUMN")]
-    pub by: Option<String>,
+    pub by: Vec<String>,
     /// Transforms, separated by commas, or "none"
     #[arg(long, value_name = "NAMES")]
     pub transform: Vec<String>,
@@ -299,14 +299,11 @@ impl Init {
             ("data.transform", &self.transform),
         ]
         .map(|(key, names)| assignment(key, split_names(names)));
-        let texts = [
-            ("data.time", &self.time),
-            ("data.by", &self.by),
-            ("model.kind", &self.kind),
-            ("model.family", &self.family),
-        ];
+        let columns = [("data.time", &self.time), ("data.by", &self.by)];
+        let texts = [("model.kind", &self.kind), ("model.family", &self.family)];
         lists
             .into_iter()
+            .chain(columns.map(|(key, names)| assignment(key, names.clone())))
             .chain(texts.map(|(key, text)| assignment(key, text.clone())))
             .chain([assignment("model.lags", self.lags)])
             .flatten()

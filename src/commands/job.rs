@@ -220,7 +220,7 @@ impl Job {
             let (data, mut notes) = read::load(&config.request_for(choice)?)?;
             let data = aligned(config, choice, data, &mut notes.remarks)?;
             // Each model reads the file for itself, since only some want an exposure from it.
-            let future = FutureFile::new(&config.request.format, None);
+            let future = FutureFile::new(&config.request.format, &[]);
             jobs.push(Self::new(config, choice, data, notes, &future)?);
         }
         Ok(jobs)

@@ -65,7 +65,7 @@ pub fn run(
     };
     problem.exact("forecast CONFIG")?;
     problem.fixed("forecast CONFIG")?;
-    let file = FutureFile::new(&config.request.format, None);
+    let file = FutureFile::new(&config.request.format, &[]);
     let planned = PlannedForecast::new(&config.forecast_or_default()?, &problem, &file, None)?;
     let fit = Fit::at_point(problem, config.plan, &[], f64::NAN);
     let (made, record) = forecast_tables(&planned, &fit, config.level)?;

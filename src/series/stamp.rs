@@ -2,6 +2,7 @@
 
 use jiff::civil::{Date, ISOWeekDate, Weekday};
 
+use super::Frequency;
 use super::time::{DAY, days_of};
 
 /// Two-digit years from this one belong to the twentieth century.
@@ -46,6 +47,11 @@ enum Day {
     Known(DayRun),
     /// Three numbers whose order the whole column has to settle.
     Open([i64; 3]),
+    /// A numbered week. It is an ISO week unless the whole column shows otherwise.
+    Week {
+        year: i64,
+        week: i64,
+    },
 }
 
 impl Day {
@@ -80,7 +86,8 @@ pub fn days(year: i64, month: i64, day: i64) -> Option<f64> {
     ))
 }
 
-fn full_year(year: i64) -> i64 {
+/// A year that may be written with two digits.
+pub fn full_year(year: i64) -> i64 {
     if year >= 100 {
         year
     } else {
@@ -98,8 +105,23 @@ fn months(year: i64, month: i64, length: i64) -> Option<Day> {
     ))
 }
 
-/// English, with the Portuguese, Spanish, French, German and Italian names that differ.
-fn month_named(word: &str) -> Option<i64> {
+/// A numbered run of `length` months. Agencies number the whole year after its last part, as in `M13`.
+fn part_of_year(year: i64, number: i64, length: i64) -> Option<Day> {
+    if number == 12 / length + 1 {
+        return months(year, 1, 12);
+    }
+    months(year, (number - 1) * length + 1, length)
+}
+
+/// The Sunday that starts a year's first week: the first with four days in that year, as the CDC counts.
+fn first_sunday(year: i64) -> Option<f64> {
+    let fourth = days(year, 1, 4)?;
+    // 1970 began four days after a Sunday.
+    Some(fourth - (fourth + 4.0).rem_euclid(7.0))
+}
+
+/// The month of a word in lower case: English, with the Portuguese, Spanish, French, German and Italian names that differ.
+pub fn month_named(word: &str) -> Option<i64> {
     const NAMES: [&str; 12] = [
         "january janeiro enero janvier januar gennaio",
         "february fevereiro febrero février fevrier februar febbraio",
@@ -162,8 +184,11 @@ fn tokens(text: &str) -> Option<Vec<Token>> {
         match run.to_lowercase().as_str() {
             "-" | "/" | "." | "," | " " | "\u{a0}" | "'" | ":" | "st" | "nd" | "rd" | "th"
             | "de" | "of" | "年" | "月" | "日" => {}
-            "q" | "t" => tokens.push(Token::Letter('q')),
-            "m" | "w" => tokens.push(Token::Letter(first.to_ascii_lowercase())),
+            "q" | "t" | "qtr" | "quarter" => tokens.push(Token::Letter('q')),
+            "h" | "s" | "half" => tokens.push(Token::Letter('h')),
+            "a" | "m" | "w" | "wk" | "week" => {
+                tokens.push(Token::Letter(first.to_ascii_lowercase()))
+            }
             word if word.len() >= 3 && WEEKDAYS.iter().any(|day| day.starts_with(word)) => {}
             word => tokens.push(Token::Month(month_named(word)?)),
         }
@@ -175,7 +200,11 @@ fn parse_day(tokens: &[Token]) -> Option<Day> {
     use Token::{Digits, Letter, Month};
     let known = |year, month, day| Some(Day::lasting(days(year, month, day)?, 1.0));
     match *tokens {
-        [Digits(year, 4)] => months(year, 1, 12),
+        [Digits(year, 4)] | [Digits(year, 4), Letter('a'), Digits(1, _)] => months(year, 1, 12),
+        [Digits(year, 4), Letter('m'), Digits(month, 1 | 2)] => part_of_year(year, month, 1),
+        [Digits(year, 4), Letter('q'), Digits(quarter, 2)] => part_of_year(year, quarter, 3),
+        [Digits(year, 4), Letter('h'), Digits(half, 1 | 2)]
+        | [Letter('h'), Digits(half, 1), Digits(year, 4)] => part_of_year(year, half, 6),
         [Digits(all, 8)] => known(all / 10_000, all / 100 % 100, all % 100),
         [Digits(all, 6)] => months(all / 100, all % 100, 1),
         [Digits(year, 4), Letter('q'), Digits(quarter, 1)]
@@ -183,16 +212,11 @@ fn parse_day(tokens: &[Token]) -> Option<Day> {
         | [Digits(quarter, 1), Letter('q'), Digits(year, 2 | 4)] => {
             months(full_year(year), 3 * quarter - 2, 3)
         }
-        [Digits(year, 4), Letter('w'), Digits(week, 1 | 2)] => Some(Day::lasting(
-            days_of(
-                ISOWeekDate::new(year as i16, week as i8, Weekday::Monday)
-                    .ok()?
-                    .date(),
-            ),
-            7.0,
-        )),
+        [Digits(year, 4), Letter('w'), Digits(week @ 1..=53, 1 | 2)]
+        | [Letter('w'), Digits(week @ 1..=53, 1 | 2), Digits(year, 4)] => {
+            Some(Day::Week { year, week })
+        }
         [Digits(year, 4), Digits(month, 1 | 2) | Month(month)]
-        | [Digits(year, 4), Letter('m'), Digits(month, 1 | 2)]
         | [Digits(month, 1 | 2), Digits(year, 4)]
         | [Month(month), Digits(year, 2 | 4)] => months(full_year(year), month, 1),
         [
@@ -235,7 +259,7 @@ fn parse_zone(text: &str) -> Option<f64> {
 }
 
 /// The time of day and any zone's offset, in seconds.
-fn parse_clock(text: &str) -> Option<(f64, Option<f64>)> {
+pub fn parse_clock(text: &str) -> Option<(f64, Option<f64>)> {
     let text = text.to_ascii_lowercase();
     let (clock, rest) = text.split_at(
         text.find(|c: char| !c.is_ascii_digit() && !":.,".contains(c))
@@ -319,10 +343,44 @@ impl Stamp {
         matches!(self.day, Day::Open(_))
     }
 
+    /// Whether it is written as a numbered week.
+    pub fn is_week(&self) -> bool {
+        matches!(self.day, Day::Week { .. })
+    }
+
+    /// With its week counted from Sunday to Saturday, if the year has such a week. Other stamps stay as they are.
+    pub fn with_sunday_weeks(self) -> Option<Self> {
+        let Day::Week { year, week } = self.day else {
+            return Some(self);
+        };
+        let sunday = first_sunday(year)? + 7.0 * (week - 1) as f64;
+        (sunday < first_sunday(year + 1)?).then_some(Self {
+            day: Day::lasting(sunday, 7.0),
+            ..self
+        })
+    }
+
+    /// The length of the period that it is written as.
+    pub fn frequency(&self) -> Frequency {
+        match self.day {
+            Day::Known(run) => Frequency::of_days(run.days),
+            Day::Week { .. } => Frequency::Weekly,
+            Day::Open(_) => Frequency::Daily,
+        }
+    }
+
     /// The days that it stands for, if it is a date under this order.
     pub fn period(&self, order: Order) -> Option<DayRun> {
         match (self.day, order) {
             (Day::Known(period), _) => Some(period),
+            (Day::Week { year, week }, _) => Some(DayRun {
+                first_day: days_of(
+                    ISOWeekDate::new(year as i16, week as i8, Weekday::Monday)
+                        .ok()?
+                        .date(),
+                ),
+                days: 7.0,
+            }),
             (Day::Open([day, month, year]), Order::Dmy)
             | (Day::Open([month, day, year]), Order::Mdy)
             | (Day::Open([year, month, day]), Order::Ymd) => Some(DayRun {

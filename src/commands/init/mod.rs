@@ -164,6 +164,33 @@ fn create(target: &Path, text: &str) -> Result<()> {
     Ok(())
 }
 
+/// Looks over the file. Names that `--y` has split at their commas may be one label, such as `M,PC,BE`.
+fn survey(request: Request, takes_all: bool, chosen: &mut Value) -> Result<Survey> {
+    let fault = match Survey::of(&request, takes_all) {
+        Ok(survey) => return Ok(survey),
+        Err(fault) => fault,
+    };
+    for separator in [",", ", "].into_iter().filter(|_| request.y.len() > 1) {
+        let label = request.y.join(separator);
+        if let Ok(survey) = Survey::of(
+            &Request {
+                y: vec![label.clone()],
+                ..request.clone()
+            },
+            false,
+        ) {
+            chosen["data"]["y"] = label.into();
+            return Ok(survey);
+        }
+    }
+    match fault {
+        Error::Input(message) if message.contains("data.") => {
+            refuse!("{message}. `init` takes any such key as --set 'data.KEY=VALUE'")
+        }
+        other => Err(other),
+    }
+}
+
 /// `assignments` are the user's choices, each as `section.key=value`.
 pub fn run(
     file: &Path,
@@ -186,8 +213,8 @@ pub fn run(
         path: file.into(),
         ..config::data::request(&data, Path::new(""))?
     };
-    let survey = Survey::of(&request, data.text("by")?.as_deref())?;
-    let chosen = Value::Object(root.values().clone());
+    let mut chosen = Value::Object(root.values().clone());
+    let survey = survey(request, config::data::takes_all(&data), &mut chosen)?;
     lines.extend(propose(&survey, &chosen));
     overrule(&mut lines, &chosen);
     advise_system(&mut lines, &target)?;

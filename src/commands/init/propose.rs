@@ -2,30 +2,13 @@
 
 use serde_json::{Map, Value, json};
 
-use crate::io::read::Survey;
+use crate::io::read::{Survey, one_or_list};
 use crate::models::advice::{Look, Nature, Rival};
 use crate::models::{self, Kind};
 use crate::numeric::stats;
 use crate::series::{Calendar, Series, TimeKind};
 use crate::text::{self, folded};
 
-/// Column names in the order in which they are preferred as y.
-const LIKELY: [&str; 14] = [
-    "adj close",
-    "adj_close",
-    "adjclose",
-    "close",
-    "price",
-    "last",
-    "return",
-    "returns",
-    "cases",
-    "count",
-    "duration",
-    "value",
-    "valor",
-    "obs_value",
-];
 /// Periods shorter than this many days are weeks or less. Without dates, so are those of a series
 /// with more rows than eighty years have months.
 const FREQUENT_DAYS: f64 = 10.0;
@@ -71,14 +54,10 @@ impl Line {
 
 /// The columns to model when the user has named none. Several slow ones make a system, if one is
 /// `allowed`.
-fn choose(columns: &[Series], system_allowed: bool) -> &[Series] {
-    for likely in LIKELY {
-        if let Some(at) = columns
-            .iter()
-            .position(|column| folded(&column.name) == likely)
-        {
-            return &columns[at..=at];
-        }
+fn choose(survey: &Survey, system_allowed: bool) -> &[Series] {
+    let columns = &survey.columns[..];
+    if let Some(at) = survey.likeliest {
+        return &columns[at..=at];
     }
     let is_slow = |column: &Series| {
         matches!(
@@ -120,20 +99,22 @@ fn column_lines(survey: &Survey, columns: &[Series]) -> Vec<Line> {
         },
         also,
     )];
-    if let (Some(name), Some(times)) = (&survey.time, &survey.times) {
+    if let Some(times) = &survey.times
+        && !survey.time.is_empty()
+    {
         let span = format!(
             "{} to {}; from and to select a part",
             times.format(0),
             times.format(times.values.len() - 1)
         );
-        lines.push(Line::new("data", "time", json!(name), span));
+        lines.push(Line::new("data", "time", one_or_list(&survey.time), span));
     }
-    if let Some(by) = &survey.by {
+    for needed in &survey.needed {
         lines.push(Line::new(
             "data",
-            "by",
-            json!(by),
-            "one fit for each of these",
+            needed.key,
+            needed.value.clone(),
+            &needed.reason,
         ));
     }
     lines
@@ -245,15 +226,16 @@ pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
     let named_kind = chosen["model"]["kind"]
         .as_str()
         .and_then(|name| models::find(&folded(name)));
-    let columns =
-        if !chosen["data"]["y"].is_null() || named_kind.is_some_and(|kind| kind.multivariate) {
-            &survey.columns[..]
-        } else {
-            choose(
-                &survey.columns,
-                !frequent && named_kind.is_none() && survey.by.is_none(),
-            )
-        };
+    let columns = if chosen["data"]["y"] == "*" {
+        &survey.columns[..1]
+    } else if !chosen["data"]["y"].is_null() || named_kind.is_some_and(|kind| kind.multivariate) {
+        &survey.columns[..]
+    } else {
+        choose(
+            survey,
+            !frequent && named_kind.is_none() && !survey.is_long_panel,
+        )
+    };
     let nature = Nature::of(&columns[0], frequent);
     let transform = chosen["data"].get("transform");
     let differenced = nature == Nature::Prices
@@ -290,7 +272,7 @@ pub fn propose(survey: &Survey, chosen: &Value) -> Vec<Line> {
         };
         lines.extend(transform_line(columns, frequent, returns));
     }
-    let is_panel = look.several || survey.by.is_some();
+    let is_panel = look.several || survey.is_long_panel || chosen["data"]["y"] == "*";
     let has_regressors = ["x", "variance_x"]
         .iter()
         .any(|key| !chosen["data"][key].is_null());

@@ -82,7 +82,7 @@ pub fn run(
     shard: Option<Shard>,
     console: &Console,
 ) -> Result<Output> {
-    let open = |choice| Panel::open(&config.request_for(choice)?, config.by());
+    let open = |choice| Panel::open(&config.request_for(choice)?);
     let panels = Panels {
         config,
         by_model: config.models.iter().map(open).collect::<Result<_>>()?,

@@ -35,7 +35,7 @@ struct Batch<'a> {
 impl<'a> Batch<'a> {
     fn open(config: &'a Config, choice: &'a ModelChoice) -> Result<Self> {
         let request = config.request_for(choice)?;
-        let panel = Panel::open(&request, config.by())?;
+        let panel = Panel::open(&request)?;
         let future = FutureFile::new(&request.format, config.by());
         Ok(Self {
             names: panel.names(),

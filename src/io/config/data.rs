@@ -7,16 +7,17 @@ use serde_json::Value;
 use super::section::Section;
 use crate::error::Result;
 use crate::io::read::{
-    ColumnScale, ColumnSteps, DateFormat, Format, NO_DELIMITER, Request, TimeColumn,
+    ColumnScale, ColumnSteps, Condition, DateFormat, Format, Label, NO_DELIMITER, Request,
+    TimeColumn,
 };
 use crate::limits;
 use crate::models::written;
 use crate::parameter::Range;
-use crate::series::{Harmonics, Made, Transform};
+use crate::series::{Frequency, Harmonics, Made, Transform};
 use crate::text::{self, folded};
 
 /// Every key that the table may have.
-pub const KEYS: [&str; 26] = [
+pub const KEYS: [&str; 29] = [
     "path",
     "y",
     "time",
@@ -27,6 +28,8 @@ pub const KEYS: [&str; 26] = [
     "steps",
     "pulses",
     "by",
+    "where",
+    "frequency",
     "from",
     "to",
     "transform",
@@ -36,6 +39,7 @@ pub const KEYS: [&str; 26] = [
     "delimiter",
     "decimal",
     "date_format",
+    "member",
     "sheet",
     "header_row",
     "first_row",
@@ -159,7 +163,46 @@ fn delimiter(written: &str) -> Option<u8> {
     }
 }
 
+/// A value of `where`. A whole number too long for a float is an identifier, and is matched by its digits.
+fn label(value: &Value) -> Option<Label> {
+    match value {
+        Value::String(text) => Some(Label::Text(text.trim().into())),
+        Value::Bool(flag) => Some(Label::Flag(*flag)),
+        Value::Number(number) => Some(match number.as_f64()? {
+            value if value.abs() >= 1e15 && !number.is_f64() => Label::Text(number.to_string()),
+            value => Label::Number(value),
+        }),
+        _ => None,
+    }
+}
+
+fn conditions(section: &Section) -> Result<Vec<Condition>> {
+    let example = "write the value that each column must have, as in where = { country = \"BE\" }";
+    let Some(written) = section.raw("where") else {
+        return Ok(Vec::new());
+    };
+    let mut conditions = Vec::new();
+    for (column, value) in written
+        .as_object()
+        .ok_or_else(|| section.error("where", example))?
+    {
+        let values: Option<Vec<Label>> = match value {
+            Value::Array(items) if !items.is_empty() => items.iter().map(label).collect(),
+            one => label(one).map(|label| vec![label]),
+        };
+        conditions.push(Condition {
+            column: column.clone(),
+            values: values.ok_or_else(|| section.error("where", example))?,
+        });
+    }
+    Ok(conditions)
+}
+
 fn format(section: &Section) -> Result<Format> {
+    let frequencies = format!(
+        "one of {}",
+        text::list(&Frequency::ALL.map(Frequency::name))
+    );
     let encodings = "a name such as \"utf-8\", \"utf-16le\", \"windows-1252\" or \"shift_jis\"";
     let delimiters = "one character, or \"tab\", \"space\" or \"none\"";
     let dates = format!(
@@ -174,7 +217,10 @@ fn format(section: &Section) -> Result<Format> {
             .choice("decimal", &[".", ","])?
             .and_then(|mark| mark.chars().next()),
         dates: section.parsed("date_format", &dates, DateFormat::parse)?,
+        member: section.text("member")?,
         sheet: section.text("sheet")?,
+        conditions: conditions(section)?,
+        frequency: section.parsed("frequency", &frequencies, Frequency::parse)?,
         header_row: row("header_row", 0)?,
         first_row: row("first_row", 1)?,
         last_row: row("last_row", 1)?,
@@ -239,9 +285,10 @@ pub fn request(section: &Section, folder: &Path) -> Result<Request> {
         time: match section.raw("time") {
             Some(Value::Bool(false)) => TimeColumn::None,
             _ => section
-                .text("time")?
+                .texts("time")?
                 .map_or(TimeColumn::Guess, TimeColumn::Named),
         },
+        by: section.texts("by")?.unwrap_or_default(),
         from: section.text("from")?,
         to: section.text("to")?,
         transforms: transforms(section, &y)?,

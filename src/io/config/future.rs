@@ -14,16 +14,16 @@ use crate::text::{self, folded};
 /// The file that `forecast.future` names, read when the first series needs it.
 pub struct FutureFile {
     format: Format,
-    by: Option<String>,
+    by: Vec<String>,
     read: OnceLock<Result<ScenarioFile>>,
 }
 
 impl FutureFile {
     /// `format` is that of the data file, and `by` names the series of a long panel.
-    pub fn new(format: &Format, by: Option<&str>) -> Self {
+    pub fn new(format: &Format, by: &[String]) -> Self {
         Self {
             format: format.clone(),
-            by: by.map(String::from),
+            by: by.to_vec(),
             read: OnceLock::new(),
         }
     }
@@ -43,7 +43,7 @@ impl FutureFile {
         let names: Vec<&str> = known.iter().map(|series| series.name.as_str()).collect();
         let file = self
             .read
-            .get_or_init(|| ScenarioFile::open(path, &self.format, &names, self.by.as_deref()));
+            .get_or_init(|| ScenarioFile::open(path, &self.format, &names, &self.by));
         let read = file
             .as_ref()
             .map_err(Clone::clone)?

@@ -56,8 +56,8 @@ const DEFAULT_LEVEL: f64 = 0.95;
 #[derive(Clone)]
 pub enum PanelShape {
     Wide,
-    /// With the column that names the series.
-    Long(String),
+    /// `data.by` names the series.
+    Long,
 }
 
 /// A whole configuration.
@@ -124,18 +124,18 @@ fn panel_shape(
     request: &Request,
     models: &[ModelChoice],
 ) -> Result<Option<PanelShape>> {
-    let by = data.text("by")?;
+    let long = (!request.by.is_empty()).then_some(PanelShape::Long);
     let several = request.y.len() > 1 || data::takes_all(data);
     let Some(univariate) = models.iter().find(|model| !model.kind.multivariate) else {
         if data::takes_all(data) {
             return Err(data.error("y", "list the series of a VAR by name"));
         }
-        return Ok(by.map(PanelShape::Long));
+        return Ok(long);
     };
     if !several {
-        return Ok(by.map(PanelShape::Long));
+        return Ok(long);
     }
-    if by.is_some() || models.iter().any(|model| model.kind.multivariate) {
+    if long.is_some() || models.iter().any(|model| model.kind.multivariate) {
         return Err(data.error(
             "y",
             format!(
@@ -262,11 +262,11 @@ impl Config {
         member
     }
 
-    /// The column that names the series of a long panel.
-    pub fn by(&self) -> Option<&str> {
-        match &self.panel {
-            Some(PanelShape::Long(by)) => Some(by),
-            _ => None,
+    /// The columns that name the series of a long panel.
+    pub fn by(&self) -> &[String] {
+        match self.panel {
+            Some(PanelShape::Long) => &self.request.by,
+            _ => &[],
         }
     }
 

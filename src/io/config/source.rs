@@ -64,7 +64,13 @@ fn note_lines(
 
 /// What most likely went wrong on a line that is not TOML.
 fn remedy(line: &str) -> &'static str {
-    if line.contains('\\') {
+    if line.contains(['\u{a0}', '\u{202f}', '\u{2007}']) {
+        "The line has a no-break space, as text copied from a page often does. Type it again with ordinary spaces"
+    } else if line.contains(|c: char| {
+        !c.is_ascii() && (c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'))
+    }) {
+        "The line has an unusual or invisible space. Type it again with ordinary spaces"
+    } else if line.contains('\\') {
         "Write paths with / or in 'single quotes'"
     } else if line.contains(['“', '”', '‘', '’']) {
         "Use straight quotation marks"
@@ -87,7 +93,11 @@ impl Source {
                 format!("{cause}. `tractable init DATA` writes a configuration"),
             )
         })?;
-        let is_data = ["csv", "tsv", "parquet", "xlsx"].iter().any(|kind| {
+        let is_data = [
+            "csv", "tsv", "parquet", "xlsx", "xls", "ods", "feather", "dta", "gz", "zip",
+        ]
+        .iter()
+        .any(|kind| {
             path.extension()
                 .is_some_and(|own| own.eq_ignore_ascii_case(kind))
         });
@@ -98,7 +108,13 @@ impl Source {
             );
         }
         let bytes = std::fs::read(path).map_err(|cause| Error::reading(path, cause))?;
-        Self::parse(&read::decode(&bytes), &path.display().to_string())
+        match read::decode_configuration(&bytes) {
+            Ok(written) => Self::parse(&written, &path.display().to_string()),
+            Err(line) => refuse!(
+                "{}, line {line}: the text is not UTF-8, and its encoding cannot be told. Save the file as UTF-8",
+                path.display()
+            ),
+        }
     }
 
     /// TOML text. `file` names it in messages.

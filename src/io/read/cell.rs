@@ -25,9 +25,12 @@ pub enum Cell {
         offset: f64,
     },
     Text(String),
+    /// A formula that was saved without its value.
+    Formula,
 }
 
 /// One line of a table.
+#[derive(Clone)]
 pub struct Row {
     /// The line or row as the user's editor counts it.
     pub number: u32,
@@ -36,6 +39,9 @@ pub struct Row {
 
 /// A table as it is read.
 pub type Rows = Box<dyn Iterator<Item = Result<Row>>>;
+
+/// A label is cut to this many bytes, since a typed file can repeat a long text at no cost.
+const LONGEST_LABEL: usize = 1_000;
 
 /// What statistical agencies, spreadsheets and data frames write for a missing value.
 const MISSING: [&str; 20] = [
@@ -51,6 +57,28 @@ impl Cell {
         }) {
             "" => Self::Empty,
             text => Self::Text(text.into()),
+        }
+    }
+
+    /// The text of a typed column, which is a number, a date or a label if it is of any use.
+    pub fn label(text: &str) -> Self {
+        Self::text(&text[..text.floor_char_boundary(LONGEST_LABEL)])
+    }
+
+    /// The room that its text takes.
+    pub fn text_bytes(&self) -> usize {
+        match self {
+            Self::Text(text) => text.len(),
+            _ => 0,
+        }
+    }
+
+    /// Its value, if it is a number as a program writes one.
+    pub fn plain_number(&self) -> Option<f64> {
+        match self {
+            Self::Number(value) => Some(*value),
+            Self::Text(text) => text.parse().ok().filter(|value: &f64| value.is_finite()),
+            _ => None,
         }
     }
 
@@ -71,7 +99,11 @@ impl Cell {
     /// Whether it is empty, or a usual mark for a missing value.
     pub fn is_missing(&self) -> bool {
         match self {
-            Self::Text(text) => MISSING.iter().any(|mark| mark.eq_ignore_ascii_case(text)),
+            Self::Text(text) if text.starts_with(|c: char| c.is_ascii_digit()) => false,
+            Self::Text(text) => {
+                let bare = number::split_flag(text).map_or(text.as_str(), |flagged| flagged.value);
+                MISSING.iter().any(|mark| mark.eq_ignore_ascii_case(bare))
+            }
             cell => cell.is_empty(),
         }
     }
@@ -95,6 +127,10 @@ impl fmt::Display for Cell {
         match self {
             Self::Empty => Ok(()),
             Self::Number(value) => out.write_str(&crate::text::exact(*value)),
+            Self::Formula => out.write_str("=…"),
+            Self::Zoned { micros, offset } if (micros + offset) % time::DAY == 0.0 => {
+                Self::Time(micros + offset).fmt(out)
+            }
             Self::Time(micros) | Self::Zoned { micros, .. } => {
                 out.write_str(&time::Times::from_micros(vec![*micros]).format(0))
             }

@@ -1,7 +1,7 @@
 //! A whole column of numbers: its decimal mark, settled from all its cells together.
 
 use super::cell::Cell;
-use super::number::{demanded_mark, is_number, parse};
+use super::number::{demanded_mark, is_number, parse, split_flag};
 use crate::series::Fault;
 use crate::series::stamp;
 
@@ -78,23 +78,38 @@ fn decide(texts: &[(usize, &str)], hint: Hint) -> Result<char, Fault> {
 
 /// The number in a text, or what is wrong with it. `in_percent` is whether the column has percent
 /// signs.
-fn read_text(text: &str, mark: char, in_percent: bool) -> Result<f64, &'static str> {
+fn read_text(text: &str, mark: char, in_percent: bool) -> Result<f64, String> {
     match parse(text, mark) {
         Some(value) if in_percent && !text.contains('%') && value != 0.0 => {
-            Err("other values of the column have a percent sign. Write them all in one way")
+            Err("other values of the column have a percent sign. Write them all in one way".into())
         }
         Some(value) if value.is_finite() => Ok(value),
-        None if is_number(text) => {
-            Err("its decimal mark differs from that of the column. Mend it, or set data.decimal")
-        }
-        _ if text.parse::<f64>().is_ok() || text.contains('∞') => {
-            Err("that is infinite. Mend it, or list it under data.missing")
-        }
-        _ => Err(
-            "that is not a number. Mend it, or if it marks a missing value, list it under \
-             data.missing",
+        None if is_number(text) => Err(
+            "its decimal mark differs from that of the column. Mend it, or set data.decimal".into(),
         ),
+        _ if text.parse::<f64>().is_ok() || text.contains('∞') => {
+            Err("that is infinite. Mend it, or list it under data.missing".into())
+        }
+        _ => Err(format!(
+            "that is not a number. Mend it, or if it marks a missing value, list it as in data.missing = [{}]",
+            crate::text::quoted(&crate::text::excerpt(text))
+        )),
     }
+}
+
+/// What to say of a formula that has no value.
+pub const UNSAVED_FORMULA: &str = "that is a formula with no saved value. Open the workbook in a spreadsheet program and save it, so that it is computed";
+
+/// Whether a value is a code, also after a file has rounded that to single precision.
+pub fn is_code(value: f64, code: f64) -> bool {
+    value == code || value == f64::from(code as f32)
+}
+
+/// The distinct flags after the values of a column.
+fn flags_of(texts: &[(usize, &str)]) -> Vec<String> {
+    let flagged = texts.iter().filter_map(|(_, text)| split_flag(text));
+    let flags: std::collections::BTreeSet<&str> = flagged.map(|flagged| flagged.flag).collect();
+    flags.into_iter().map(String::from).collect()
 }
 
 /// A column as it was read.
@@ -103,6 +118,8 @@ pub struct Numbers {
     pub values: Vec<f64>,
     pub mark: char,
     pub in_percent: bool,
+    /// The flags that were dropped.
+    pub flags: Vec<String>,
 }
 
 /// `decimal` is the user's mark, and `missing` holds the user's codes for a missing value.
@@ -140,6 +157,7 @@ pub fn read(
             Cell::Text(text) => {
                 read_text(text, mark, in_percent).map_err(|problem| Fault::new(at, problem))?
             }
+            Cell::Formula => return Err(Fault::new(at, UNSAVED_FORMULA)),
             _ => {
                 return Err(Fault::new(
                     at,
@@ -147,7 +165,7 @@ pub fn read(
                 ));
             }
         };
-        values.push(if codes.contains(&value) {
+        values.push(if codes.iter().any(|&code| is_code(value, code)) {
             f64::NAN
         } else {
             value
@@ -157,6 +175,7 @@ pub fn read(
         values,
         mark,
         in_percent,
+        flags: flags_of(&texts),
     })
 }
 

@@ -1,152 +1,26 @@
 //! A whole column of dates: which way they are written, settled from all of them together.
 
 use super::cell::Cell;
-use super::number;
+use super::column::UNSAVED_FORMULA;
 use super::request::{DateFormat, Notes};
+use super::serial::Epoch;
+use super::spelling::{self, Speller};
+use super::{resaved, weeks};
 use crate::numeric::stats::{self, differences};
-use crate::series::stamp::{self, Order, Stamp};
+use crate::remark::Remark;
+use crate::series::stamp::{Order, Stamp};
 use crate::series::time::{self, DAY};
-use crate::series::{Fault, TimeKind, Times, ZoneOffset};
-use crate::text::folded;
+use crate::series::{Fault, Frequency, TimeKind, Times, ZoneOffset};
 
-/// Cells that tell whether a column is dates.
-const TELLING_CELLS: usize = 40;
-/// A column called `t` with this many rows counts periods, even where its numbers look like years.
-const LONG_COUNT: usize = 500;
-/// Unix times below this are in seconds, up to the year 2603, and others in milliseconds.
-const MOST_UNIX_SECONDS: f64 = 2e10;
 /// Trading days are at most this many days apart, over a long weekend.
 const LONG_WEEKEND: f64 = 4.0;
 
-/// Days from the start of Excel's count to 1970.
-const EXCEL_OFFSET: f64 = 25_569.0;
-
-fn names_time(name: &str) -> bool {
-    let name = folded(name);
-    let mut words = name.split(|c: char| !c.is_alphabetic());
-    const NAMES: [&str; 16] = [
-        "data",
-        "datum",
-        "fecha",
-        "time",
-        "timestamp",
-        "year",
-        "yr",
-        "ano",
-        "año",
-        "jahr",
-        "année",
-        "month",
-        "day",
-        "period",
-        "quarter",
-        "yyyymm",
-    ];
-    name.contains("date") || words.any(|word| NAMES.contains(&word))
-}
-
-fn plain_number(cell: &Cell) -> Option<f64> {
-    match cell {
-        Cell::Number(value) => Some(*value),
-        Cell::Text(text) => text.parse().ok().filter(|value: &f64| value.is_finite()),
-        _ => None,
-    }
-}
-
-/// What a column of numbers counts. `expected` is whether its name or the user calls it a time.
-fn guess_numeric(values: &[f64], expected: bool) -> DateFormat {
-    let within = |low: f64, high: f64| values.iter().all(|value| (low..high).contains(value));
-    let spelled = || {
-        values
-            .iter()
-            .all(|value| value.fract() == 0.0 && stamp::parse(&value.to_string()).is_some())
-    };
-    // The years 1500 to 2199 with a month and a day, with a month, or alone.
-    let like_digits =
-        within(15e6, 22e6) || (expected && (within(15e4, 22e4) || within(1_500.0, 2_200.0)));
-    // 1919 to 2105 in days, and 1973 to 2128 in seconds or milliseconds.
-    let like_serials = within(7_000.0, 75_000.0);
-    let like_unix = within(1e8, 5e9) || within(1e11, 5e12);
-    if like_digits && spelled() {
-        DateFormat::Digits
-    } else if expected && like_serials {
-        DateFormat::Excel
-    } else if expected && like_unix {
-        DateFormat::Unix
-    } else {
-        DateFormat::Number
-    }
-}
-
-/// Whether a column that nobody named is plainly dates, judging by its first cells.
-pub fn is_plain<'a>(name: &str, cells: impl Iterator<Item = &'a Cell>) -> bool {
-    let cells: Vec<&Cell> = cells
-        .filter(|cell| !cell.is_missing())
-        .take(TELLING_CELLS)
-        .collect();
-    match cells
-        .iter()
-        .map(|cell| plain_number(cell))
-        .collect::<Option<Vec<f64>>>()
-    {
-        _ if cells.len() < 2 => false,
-        // A year that repeats is only part of a date.
-        Some(values) => match guess_numeric(&values, names_time(name) || name == "column1") {
-            DateFormat::Number => false,
-            DateFormat::Excel | DateFormat::Unix if !names_time(name) => false,
-            _ => values[0] > 3_000.0 || !differences(&values).contains(&0.0),
-        },
-        None => {
-            let is_date = |cell: &&&Cell| match cell {
-                Cell::Text(text) => stamp::parse(text).is_some() && !number::is_number(text),
-                cell => matches!(cell, Cell::Time(_) | Cell::Zoned { .. }),
-            };
-            2 * cells.iter().filter(is_date).count() > cells.len()
-        }
-    }
-}
-
-fn by_pattern(pattern: &str, text: &str) -> Option<Stamp> {
-    let parts = jiff::fmt::strtime::parse(pattern, text).ok()?;
-    let days = stamp::days(
-        parts.year()?.into(),
-        parts.month().unwrap_or(1).into(),
-        parts.day().unwrap_or(1).into(),
-    )?;
-    let clock = parts.to_time().map_or(0.0, |time| {
-        time.duration_since(jiff::civil::Time::midnight())
-            .as_micros() as f64
-    });
-    let mut stamp = Stamp::at(days * DAY + clock);
-    stamp.zone = parts
-        .offset()
-        .map(|offset| f64::from(offset.seconds()) * 1e6);
-    Some(stamp)
-}
-
-fn to_stamp(cell: &Cell, format: Option<&DateFormat>) -> Option<Stamp> {
-    match (cell, format, plain_number(cell)) {
-        (Cell::Time(micros), ..) => Some(Stamp::at(*micros)),
-        (Cell::Zoned { micros, offset }, ..) => Some(Stamp::zoned(*micros, *offset)),
-        (_, Some(DateFormat::Excel), Some(serial)) => Some(Stamp::at(
-            ((serial - EXCEL_OFFSET) * 86_400.0).round() * 1e6,
-        )),
-        (_, Some(DateFormat::Unix), Some(count)) => Some(Stamp::zoned(
-            (count * if count < MOST_UNIX_SECONDS { 1e6 } else { 1e3 }).round(),
-            0.0,
-        )),
-        (_, Some(DateFormat::Pattern(pattern)), _) => by_pattern(pattern, &cell.to_string()),
-        (_, Some(DateFormat::Digits), Some(digits)) => stamp::parse(&digits.to_string()),
-        (Cell::Text(text), ..) => stamp::parse(text),
-        _ => stamp::parse(&cell.to_string()),
-    }
-    .filter(|stamp| {
-        stamp.is_open()
-            || stamp
-                .period(Order::Dmy)
-                .and_then(|period| time::civil(period.first_day))
-                .is_some()
-    })
+/// A column of times as it was read.
+pub struct Dated {
+    pub times: Times,
+    /// The period that each time is written as. Empty for plain numbers.
+    pub frequencies: Vec<Frequency>,
+    pub has_sunday_weeks: bool,
 }
 
 /// The times under one order, or the position of a date that does not exist in it.
@@ -258,46 +132,34 @@ fn settle(stamps: &[Stamp], first_open: usize) -> Result<Reading, Fault> {
 }
 
 fn not_a_date(cells: &[Cell], at: usize) -> Fault {
-    if cells[at].is_missing() {
-        Fault::new(
-            at,
-            "every row needs its time. Fill it in, or remove the row",
-        )
-    } else {
-        Fault::new(
-            at,
-            "that is not a date. Mend it, or give its pattern in data.date_format, such as \"%d \
-             %b %Y\"",
-        )
-    }
+    let problem = match &cells[at] {
+        Cell::Formula => UNSAVED_FORMULA,
+        cell if cell.is_missing() => "every row needs its time. Fill it in, or remove the row",
+        _ => {
+            "that is not a date. Mend it, give its pattern in data.date_format, such as \"%d %b %Y\", or set data.time to another column or to false"
+        }
+    };
+    Fault::new(at, problem)
 }
 
-/// The times of cells that are dates in some `format`, or in none in particular.
-fn read_dates(
+/// The times of stamps whose order of day and month is the user's, or else has to be found.
+fn in_order(
     cells: &[Cell],
+    stamps: &[Stamp],
     name: &str,
     format: Option<&DateFormat>,
     notes: &mut Notes,
 ) -> Result<Times, Fault> {
-    let mut stamps = Vec::with_capacity(cells.len());
-    for (at, cell) in cells.iter().enumerate() {
-        stamps.push(to_stamp(cell, format).ok_or_else(|| not_a_date(cells, at))?);
-    }
-    if stamps.iter().any(|stamp| stamp.short_year) {
-        notes.notice(format!(
-            "the two-digit years of `{name}` are read as 1940 to 2039"
-        ));
-    }
-    let times = match (format, stamps.iter().position(Stamp::is_open)) {
-        (Some(&DateFormat::Ordered(order)), _) => resolve(&stamps, order).map_err(|at| {
+    match (format, stamps.iter().position(Stamp::is_open)) {
+        (Some(&DateFormat::Ordered(order)), _) => resolve(stamps, order).map_err(|at| {
             Fault::new(
                 at,
                 "there is no such date in the order of data.date_format. Mend one or the other",
             )
-        })?,
-        (_, None) => resolve(&stamps, Order::Dmy).map_err(|at| not_a_date(cells, at))?,
+        }),
+        (_, None) => resolve(stamps, Order::Dmy).map_err(|at| not_a_date(cells, at)),
         (_, Some(first_open)) => {
-            let Reading { order, times, .. } = settle(&stamps, first_open)?;
+            let Reading { order, times, .. } = settle(stamps, first_open)?;
             notes.guess("date_format", DateFormat::Ordered(order).name());
             let first = match order {
                 Order::Dmy => "day",
@@ -305,16 +167,68 @@ fn read_dates(
                 Order::Ymd => "year",
             };
             notes.notice(format!(
-                "`{name}` is read with the {first} first, so `{}` is {}; data.date_format \
-                 overrides that",
+                "`{name}` is read with the {first} first, so `{}` is {}; data.date_format overrides that",
                 cells[first_open],
                 times.format(first_open)
             ));
-            times
+            Ok(times)
         }
+    }
+}
+
+/// The period of each stamp. First days of months among the periods of one other kind are such periods
+/// too, which a spreadsheet has turned into dates.
+fn frequencies(stamps: &[Stamp], times: &Times) -> Vec<Frequency> {
+    let written: Vec<Frequency> = stamps.iter().map(Stamp::frequency).collect();
+    let Some(&longer) = written
+        .iter()
+        .find(|&&frequency| frequency != Frequency::Daily)
+    else {
+        return written;
     };
+    let agrees = |(&frequency, &day): (&Frequency, &f64)| {
+        frequency == longer
+            || (frequency == Frequency::Daily
+                && time::civil(day).is_some_and(|date| date.day() == 1))
+    };
+    if written.iter().zip(&times.values).all(agrees) {
+        return vec![longer; written.len()];
+    }
+    written
+}
+
+/// The times of cells that are dates in some `format`, or in none in particular.
+fn read_dates(
+    cells: &[Cell],
+    name: &str,
+    format: Option<&DateFormat>,
+    epoch: Epoch,
+    notes: &mut Notes,
+) -> Result<Dated, Fault> {
+    let speller = Speller::new(cells, format, epoch);
+    let mut stamps = Vec::with_capacity(cells.len());
+    for (at, cell) in cells.iter().enumerate() {
+        stamps.push(speller.stamp(cell).ok_or_else(|| not_a_date(cells, at))?);
+    }
+    if stamps.iter().any(|stamp| stamp.short_year) {
+        notes.notice(format!(
+            "the two-digit years of `{name}` are read as 1940 to 2039"
+        ));
+    }
+    let has_sunday_weeks = weeks::settle(&mut stamps, name, format, notes)?;
+    let mut times = in_order(cells, &stamps, name, format, notes)?;
+    if let Some(mended) = resaved::with_one_spelling_swapped(cells, &times) {
+        notes.remarks.push(Remark::Warning(format!(
+            "`{name}` has dates in two spellings, and in one of them a spreadsheet seems to have swapped the day and the month. They are swapped back, which puts the dates in order. Download the file again to be sure"
+        )));
+        times = mended;
+    }
     notes.zone_offsets = zone_offsets(&stamps, &times);
-    Ok(times)
+    Ok(Dated {
+        frequencies: frequencies(&stamps, &times),
+        times,
+        has_sunday_weeks,
+    })
 }
 
 /// The times of the column `name`, in the user's `format` or else in the one that its cells show.
@@ -322,34 +236,44 @@ pub fn read_column(
     cells: &[Cell],
     name: &str,
     format: Option<&DateFormat>,
+    epoch: Epoch,
     notes: &mut Notes,
-) -> Result<Times, Fault> {
-    let numbers: Result<Vec<f64>, usize> = cells
-        .iter()
-        .enumerate()
-        .map(|(at, cell)| plain_number(cell).ok_or(at))
-        .collect();
-    let mut format = format.cloned();
-    if let (None, Ok(values)) = (&format, &numbers) {
-        let guessed = guess_numeric(values, folded(name) != "t" || values.len() < LONG_COUNT);
-        if guessed == DateFormat::Excel {
-            notes.notice(format!(
-                "`{name}` is read as Excel serial dates; data.date_format = \"number\" keeps the \
-                 numbers"
-            ));
-        }
-        format = Some(guessed);
+) -> Result<Dated, Fault> {
+    let guessed = if format.is_none() {
+        spelling::guess(cells, name)
+    } else {
+        None
+    };
+    let reading = match guessed {
+        Some(DateFormat::Excel) => "Excel serial dates",
+        Some(DateFormat::YearMonth) => "years and months, so that 1990.1 is October",
+        Some(DateFormat::YearQuarter) => "years and quarters",
+        _ => "",
+    };
+    if !reading.is_empty() {
+        notes.notice(format!(
+            "`{name}` is read as {reading}; data.date_format = \"number\" keeps the numbers"
+        ));
     }
-    if let Some(format) = &format {
+    let format = format.or(guessed.as_ref());
+    if let Some(format) = format.filter(|format| **format != DateFormat::Weeks) {
         notes.guess("date_format", format.name());
     }
-    if format == Some(DateFormat::Number) {
-        return Ok(Times {
-            kind: TimeKind::Number,
-            values: numbers.map_err(|at| not_a_date(cells, at))?,
-        });
+    if format != Some(&DateFormat::Number) {
+        return read_dates(cells, name, format, epoch, notes);
     }
-    read_dates(cells, name, format.as_ref(), notes)
+    let mut values = Vec::with_capacity(cells.len());
+    for (at, cell) in cells.iter().enumerate() {
+        values.push(cell.plain_number().ok_or_else(|| not_a_date(cells, at))?);
+    }
+    Ok(Dated {
+        times: Times {
+            kind: TimeKind::Number,
+            values,
+        },
+        frequencies: Vec::new(),
+        has_sunday_weeks: false,
+    })
 }
 
 #[cfg(test)]
@@ -360,7 +284,14 @@ mod tests {
 
     fn read(texts: &[impl AsRef<str>]) -> Result<Vec<String>, Fault> {
         let cells: Vec<Cell> = texts.iter().map(|text| Cell::text(text.as_ref())).collect();
-        let times = read_column(&cells, "date", None, &mut Notes::default())?;
+        let times = read_column(
+            &cells,
+            "date",
+            None,
+            Epoch::default(),
+            &mut Notes::default(),
+        )?
+        .times;
         Ok((0..texts.len()).map(|at| times.format(at)).collect())
     }
 

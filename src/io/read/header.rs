@@ -105,6 +105,19 @@ impl Body {
 pub struct Heading {
     pub name: String,
     pub aliases: Vec<String>,
+    /// Whether the file says that it was a data frame's index.
+    pub is_index: bool,
+}
+
+impl Heading {
+    /// With no other names.
+    pub fn called(name: &str) -> Self {
+        Self {
+            name: name.into(),
+            aliases: Vec::new(),
+            is_index: false,
+        }
+    }
 }
 
 /// Names `width` columns from the header rows. The main row is the last of the fullest ones.
@@ -122,7 +135,9 @@ pub fn headings(rows: &[&Row], width: usize) -> Vec<Heading> {
     let top = (1..rows.len())
         .rfind(|&at| rows[at].number > rows[at - 1].number + 1 && names_last(&rows[at..]));
     let own = &rows[top.unwrap_or(0)..];
-    let main = own.iter().max_by_key(|row| words(row));
+    // A row such as `Next release, 19 March 2020` names nothing.
+    let has_words = |row: &Row| row.cells.iter().skip(1).any(Cell::is_word);
+    let main = own.iter().max_by_key(|row| (words(row), has_words(row)));
     let plain = |column: usize| main.map_or(String::new(), |row| row.cell(column).to_string());
     let mut uses = HashMap::new();
     for column in 0..width {
@@ -146,7 +161,11 @@ pub fn headings(rows: &[&Row], width: usize) -> Vec<Heading> {
             plain
         };
         aliases.extend([joined, format!("column{}", column + 1)]);
-        Heading { name, aliases }
+        Heading {
+            name,
+            aliases,
+            is_index: false,
+        }
     };
     (0..width).map(heading).collect()
 }

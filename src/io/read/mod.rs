@@ -1,28 +1,52 @@
 //! From a user's file to checked series: decoding, tables, numbers and dates.
 
-mod assemble;
+mod across;
+mod allowance;
+mod batch;
 mod cell;
 mod column;
 mod columnar;
+mod container;
 mod dates;
 mod delimited;
 mod encoding;
+mod extract;
+mod feather;
+mod grid;
 mod header;
+mod likeness;
+mod load;
+mod names;
 mod number;
+mod ods;
+mod opening;
+mod order;
+mod pandas;
 mod panel;
+mod parquet;
 mod request;
+mod resaved;
+mod roles;
 mod rows;
 mod scenario;
+mod selection;
+mod serial;
+mod spelling;
+mod stacked;
+mod stata;
 mod survey;
 mod table;
+mod timing;
+mod weeks;
 mod workbook;
 
-pub use assemble::load;
 pub use delimited::NO_DELIMITER;
-pub use encoding::decode;
+pub use encoding::decode_configuration;
+pub use load::load;
 pub use panel::Panel;
 pub use request::{
-    ColumnScale, ColumnSteps, DateFormat, Format, Guess, Notes, Request, TimeColumn,
+    ColumnScale, ColumnSteps, Condition, DateFormat, Format, Guess, Label, Notes, Request,
+    TimeColumn,
 };
 pub use scenario::ScenarioFile;
-pub use survey::Survey;
+pub use survey::{Survey, one_or_list};

@@ -86,6 +86,39 @@ impl Bare {
     }
 }
 
+/// A value, and the flag that a statistical agency put after it.
+pub struct Flagged<'a> {
+    pub value: &'a str,
+    pub flag: &'a str,
+}
+
+/// Takes apart `7.4 b`, `7.4 (p)` or `7.4*`. Letters that could be a unit, as in `7.4 m`, are no flag.
+pub fn split_flag(text: &str) -> Option<Flagged<'_>> {
+    let starred = text.trim_end_matches(['*', '†']);
+    let start = if starred.len() < text.len() {
+        starred.len()
+    } else if text.ends_with([')', ']']) {
+        text.rfind(['(', '['])?
+    } else if text.ends_with(|c: char| c.is_ascii_alphabetic()) {
+        text.rfind(char::is_whitespace)?
+    } else {
+        return None;
+    };
+    let value = text[..start].trim_end();
+    let flag = text[start..].trim_start();
+    let letters = flag.trim_matches(['(', ')', '[', ']']);
+    let is_flag = if flag.starts_with(['*', '†']) {
+        true
+    } else if letters.len() < flag.len() {
+        letters.len() == 1 && letters.chars().all(|c| c.is_ascii_alphabetic())
+    } else {
+        let is_known = |c: char| "bcdefinprsuz".contains(c);
+        ["E", "F", "P", "R"].contains(&flag)
+            || (flag.len() <= 3 && flag != "bn" && flag.chars().all(is_known))
+    };
+    (is_flag && !value.is_empty()).then_some(Flagged { value, flag })
+}
+
 /// The value of `text` under a decimal mark. It may be infinite.
 pub fn parse(text: &str, decimal: char) -> Option<f64> {
     // Without a digit, Rust would take "inf" and "nan" for numbers.
@@ -95,7 +128,8 @@ pub fn parse(text: &str, decimal: char) -> Option<f64> {
     {
         return Some(value);
     }
-    strip(text)?.value(decimal)
+    let bare = |text: &str| strip(text)?.value(decimal);
+    bare(text).or_else(|| bare(split_flag(text)?.value))
 }
 
 /// Whether `text` is a number under either mark.

@@ -5,11 +5,12 @@ use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
 use std::sync::{Mutex, PoisonError};
 
-use super::assemble::{self, Extract};
 use super::cell::{Cell, Row};
+use super::container::temporary_error;
+use super::extract::Extract;
 use super::request::{Notes, Request};
-use super::table::Table;
-use crate::error::{Error, Result, refuse};
+use super::roles::{self, Roles};
+use crate::error::{Result, refuse};
 use crate::io::interrupt;
 use crate::limits;
 use crate::series::Dataset;
@@ -42,19 +43,24 @@ pub struct Panel {
     pub notes: Notes,
 }
 
-fn spool_error(cause: impl std::fmt::Display) -> Error {
-    Error::Failure(format!(
-        "cannot use a temporary file in {}: {cause}. Free some space there, or set TMPDIR",
-        std::env::temp_dir().display()
-    ))
-}
-
 impl Spool {
-    fn put(&mut self, name: &str, row: &Row, columns: impl Iterator<Item = usize>) -> Result<()> {
+    fn put(
+        &mut self,
+        name: &str,
+        row: &Row,
+        columns: &[&[usize]],
+        time: Option<&Cell>,
+    ) -> Result<()> {
         let buffer = &mut self.members.entry(name.into()).or_default().waiting;
-        let cells: Vec<&Cell> = columns.map(|column| row.cell(column)).collect();
+        let cells: Vec<&Cell> = columns
+            .iter()
+            .copied()
+            .flatten()
+            .map(|&column| row.cell(column))
+            .chain(time)
+            .collect();
         let before = buffer.len();
-        serde_json::to_writer(&mut *buffer, &(row.number, cells)).map_err(spool_error)?;
+        serde_json::to_writer(&mut *buffer, &(row.number, cells)).map_err(temporary_error)?;
         self.waiting_bytes += buffer.len() - before;
         Ok(())
     }
@@ -85,51 +91,24 @@ impl Spool {
     }
 }
 
-/// The parts that a panel's columns play.
-struct Columns {
-    y: Vec<usize>,
-    /// The regressors and any exposure, which every series has.
-    shared: Vec<usize>,
-    time: Option<usize>,
-    by: Option<usize>,
-}
-
-impl Columns {
-    fn find(table: &Table, request: &Request, by: Option<&str>) -> Result<Self> {
-        let by = by.map(|name| table.find(name, "data.by")).transpose()?;
-        let mut y = assemble::numeric_columns(table, request)?;
-        let shared = y.split_off(request.y.len());
-        let time = table.time_column(&request.time, &[y.as_slice(), by.as_slice()].concat())?;
-        if request.y.is_empty() {
-            let unused = |column: &usize| {
-                !shared.contains(column) && Some(*column) != time && Some(*column) != by
-            };
-            y = (0..table.headings.len())
-                .filter(unused)
-                .filter(|&column| !table.is_index(column) && !table.is_words(column))
-                .collect();
-        }
-        Ok(Self {
-            y,
-            shared,
-            time,
-            by,
-        })
-    }
-
-    /// The columns of a series whose own are these.
-    fn after<'a>(&'a self, own: &'a [usize]) -> impl Iterator<Item = usize> + 'a {
-        own.iter().chain(&self.shared).chain(&self.time).copied()
-    }
-}
-
 impl Panel {
-    /// A long panel, whose column `by` names the series, or else a wide one with a series in each
-    /// column of `y`. No columns in `y` stands for all numeric ones.
-    pub fn open(request: &Request, by: Option<&str>) -> Result<Self> {
-        let table = assemble::open(request)?;
+    /// A long panel, whose columns `by` name the series, or else a wide one with a series in each
+    /// column of `y`. No columns in `y` stands for all that could be one.
+    pub fn open(request: &Request) -> Result<Self> {
+        let table = roles::open(request)?;
         let source = table.source.clone();
-        let columns = Columns::find(&table, request, by)?;
+        let mut columns = Roles::find(&table, request)?;
+        if request.y.is_empty() {
+            let taken = columns.columns();
+            let is_series = |&column: &usize| {
+                !taken.contains(&column)
+                    && table.is_sampled(column)
+                    && !table.is_index(column)
+                    && !table.is_words(column)
+            };
+            columns.y = (0..table.headings.len()).filter(is_series).collect();
+        }
+        let wide = columns.by.is_empty();
         let names: Vec<String> = columns
             .y
             .iter()
@@ -143,30 +122,37 @@ impl Panel {
                  data.y"
             );
         }
-        let own = if by.is_some() {
-            &columns.y[..]
-        } else {
+        let own = if wide {
             &columns.y[..1]
+        } else {
+            &columns.y[..]
         };
-        let template = Extract::new(&table, &[own, &columns.shared].concat(), columns.time);
-        let file = tempfile::tempfile().map_err(spool_error)?;
+        let template = Extract::new(
+            &table,
+            &[own, &columns.given].concat(),
+            columns.timing.clone(),
+        );
+        let file = tempfile::tempfile().map_err(temporary_error)?;
         let mut spool = Spool {
             members: BTreeMap::new(),
             file: Mutex::new(file),
             waiting_bytes: 0,
         };
-        let notes = table.read(|row| {
-            match columns.by.map(|by| row.cell(by)) {
-                Some(Cell::Empty) => refuse!(
-                    "{source}, row {}: the name of the series (data.by) is empty. Fill it in",
-                    row.number
-                ),
-                Some(name) => spool.put(&name.to_string(), &row, columns.after(&columns.y))?,
-                None => {
-                    for (name, &column) in names.iter().zip(&columns.y) {
-                        spool.put(name, &row, columns.after(&[column]))?;
-                    }
+        let notes = table.read(&columns.columns(), |row| {
+            let time = columns.timing.as_mut().map(|timing| timing.cell(&row));
+            if wide {
+                for (name, &column) in names.iter().zip(&columns.y) {
+                    spool.put(name, &row, &[&[column], &columns.given], time.as_ref())?;
                 }
+            } else {
+                let name = roles::series_name(&row, &columns.by);
+                if name.is_empty() {
+                    refuse!(
+                        "{source}, row {}: the name of the series (data.by) is empty. Fill it in",
+                        row.number
+                    );
+                }
+                spool.put(&name, &row, &[&columns.y, &columns.given], time.as_ref())?;
             }
             if spool.members.len() > limits::PANEL_SERIES {
                 refuse!(
@@ -176,15 +162,15 @@ impl Panel {
                 );
             }
             if spool.waiting_bytes > BUFFER_BYTES {
-                spool.flush().map_err(spool_error)?;
+                spool.flush().map_err(temporary_error)?;
             }
             interrupt::check()
         })?;
-        spool.flush().map_err(spool_error)?;
+        spool.flush().map_err(temporary_error)?;
         Ok(Self {
             spool,
             template,
-            wide: by.is_none(),
+            wide,
             notes,
         })
     }
@@ -199,7 +185,10 @@ impl Panel {
     pub fn load(&self, name: &str, request: &Request) -> Result<(Dataset, Notes)> {
         let mut extract = self.template.clone();
         let mut request = request.clone();
-        let mut notes = Notes::default();
+        let mut notes = Notes {
+            tables: self.notes.tables.clone(),
+            ..Notes::default()
+        };
         if self.wide {
             extract.names[0] = name.into();
             request.y = vec![name.into()];
@@ -210,10 +199,10 @@ impl Panel {
             .get(name)
             .map_or(&[][..], |member| &member.extents)
         {
-            let bytes = self.spool.read(extent).map_err(spool_error)?;
+            let bytes = self.spool.read(extent).map_err(temporary_error)?;
             for row in serde_json::Deserializer::from_slice(&bytes).into_iter::<(u32, Vec<Cell>)>()
             {
-                let (number, cells) = row.map_err(spool_error)?;
+                let (number, cells) = row.map_err(temporary_error)?;
                 extract.push(number, cells)?;
             }
         }

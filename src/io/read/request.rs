@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::remark::Remark;
 use crate::series::stamp::Order;
-use crate::series::{Dataset, Made, Recipe, Transform, ZoneOffset};
+use crate::series::{Dataset, Frequency, Made, Recipe, Transform, ZoneOffset};
 use crate::text::folded;
 
 /// A way of writing the time column.
@@ -16,14 +16,39 @@ pub enum DateFormat {
     Excel,
     Unix,
     Number,
+    /// 1871.01, where 1871.1 is October.
+    YearMonth,
+    /// 19901 or 1990.1.
+    YearQuarter,
+    /// 2019-20, dated by its first year.
+    YearSpan,
+    /// 2020-13 or 202013, in whichever numbering fits the column.
+    Weeks,
+    IsoWeeks,
+    /// Weeks from Sunday to Saturday.
+    SundayWeeks,
     /// A `strptime` pattern.
     Pattern(String),
 }
 
 impl DateFormat {
     /// As users write those that are not patterns.
-    pub const NAMES: [&str; 7] = ["dmy", "mdy", "ymd", "digits", "excel", "unix", "number"];
-    const NAMED: [Self; 7] = [
+    pub const NAMES: [&str; 13] = [
+        "dmy",
+        "mdy",
+        "ymd",
+        "digits",
+        "excel",
+        "unix",
+        "number",
+        "year-month",
+        "year-quarter",
+        "year-span",
+        "weeks",
+        "iso-weeks",
+        "sunday-weeks",
+    ];
+    const NAMED: [Self; 13] = [
         Self::Ordered(Order::Dmy),
         Self::Ordered(Order::Mdy),
         Self::Ordered(Order::Ymd),
@@ -31,12 +56,21 @@ impl DateFormat {
         Self::Excel,
         Self::Unix,
         Self::Number,
+        Self::YearMonth,
+        Self::YearQuarter,
+        Self::YearSpan,
+        Self::Weeks,
+        Self::IsoWeeks,
+        Self::SundayWeeks,
     ];
 
     /// A name, in which separators are ignored, or a pattern.
     pub fn parse(text: &str) -> Option<Self> {
         let plain = text.to_lowercase().replace(['/', '.', '-'], "");
-        match Self::NAMES.iter().position(|name| *name == plain) {
+        match Self::NAMES
+            .iter()
+            .position(|name| name.replace('-', "") == plain)
+        {
             Some(at) => Some(Self::NAMED[at].clone()),
             None if text.contains('%') => Some(Self::Pattern(text.into())),
             None => None,
@@ -61,6 +95,8 @@ pub struct Format {
     pub delimiter: Option<u8>,
     pub decimal: Option<char>,
     pub dates: Option<DateFormat>,
+    /// The file inside a zip archive.
+    pub member: Option<String>,
     pub sheet: Option<String>,
     /// Zero means that there is no header.
     pub header_row: Option<usize>,
@@ -71,15 +107,37 @@ pub struct Format {
     /// Whether an empty row is a period without an observation.
     pub keep_empty_rows: bool,
     pub sort: bool,
+    /// What a row must meet to be kept.
+    pub conditions: Vec<Condition>,
+    /// The periods to keep, in a file that mixes several kinds.
+    pub frequency: Option<Frequency>,
 }
 
-/// Which column holds the times.
+/// One entry of `data.where`: a column, and the values of which it must hold one.
+#[derive(Clone)]
+pub struct Condition {
+    pub column: String,
+    pub values: Vec<Label>,
+}
+
+/// A value in `data.where`.
+#[derive(Clone)]
+pub enum Label {
+    /// Matches the same text.
+    Text(String),
+    /// Matches the same number, however it is written.
+    Number(f64),
+    /// Matches 1 or 0, and `true` or `false` in any case.
+    Flag(bool),
+}
+
+/// Which columns hold the times.
 #[derive(Clone, Default, PartialEq)]
 pub enum TimeColumn {
     #[default]
     Guess,
     None,
-    Named(String),
+    Named(Vec<String>),
 }
 
 /// The transforms of one column of `y`.
@@ -109,6 +167,8 @@ pub struct Request {
     pub made: Made,
     pub exposure: Option<String>,
     pub time: TimeColumn,
+    /// The columns that name the series of a long panel.
+    pub by: Vec<String>,
     pub from: Option<String>,
     pub to: Option<String>,
     pub transforms: Vec<ColumnSteps>,
@@ -160,6 +220,17 @@ pub struct Guess {
     pub value: String,
 }
 
+/// Where one of the tables of a file stands.
+#[derive(Clone, Copy)]
+pub struct TableRows {
+    /// Zero for the first table.
+    pub header_row: u32,
+    pub first_row: u32,
+    pub last_row: u32,
+    /// Whether any words but the header set it apart from the table above.
+    pub has_title: bool,
+}
+
 /// What reading a file guessed and noticed.
 #[derive(Clone, Default)]
 pub struct Notes {
@@ -167,6 +238,8 @@ pub struct Notes {
     pub remarks: Vec<Remark>,
     /// The offsets from UTC that the times were written with, oldest first.
     pub(super) zone_offsets: Vec<ZoneOffset>,
+    /// The tables that stand one below the other, under the same header.
+    pub(super) tables: Vec<TableRows>,
 }
 
 impl Notes {

@@ -2,7 +2,7 @@
 
 use super::cell::Row;
 use super::header::Body;
-use super::request::{Format, Notes};
+use super::request::{Format, Notes, TableRows};
 use crate::error::{Result, refuse};
 use crate::text;
 
@@ -10,14 +10,17 @@ use crate::text;
 const MOST_WAITING: usize = 100;
 
 /// What a data row must look like.
+#[derive(Default)]
 pub struct Shape {
-    /// `None` for Parquet, whose every row is data.
+    /// `None` where every row is data.
     pub body: Option<Body>,
+    /// The last row of the header, by which a second table of the same kind is known.
+    pub header: Option<Row>,
     pub delimiter: Option<u8>,
     pub columns: usize,
     /// The fewest and the most fields that a row of a text file may have.
     pub least_fields: usize,
-    pub most_fields: usize,
+    pub most_fields: Option<usize>,
 }
 
 /// Sorts the rows of a table as they come. Whether rows that are not data are a footer shows only
@@ -33,6 +36,9 @@ pub struct Sorter<'a> {
     /// The number of the last row of data.
     previous: Option<u32>,
     empty_rows: usize,
+    /// The tables so far, and one whose header has just been seen.
+    tables: Vec<TableRows>,
+    next_table: Option<TableRows>,
 }
 
 impl<'a> Sorter<'a> {
@@ -46,6 +52,8 @@ impl<'a> Sorter<'a> {
             stray: None,
             previous: None,
             empty_rows: 0,
+            tables: Vec::new(),
+            next_table: None,
         }
     }
 
@@ -60,7 +68,24 @@ impl<'a> Sorter<'a> {
                 .is_none_or(|body| body.is_data(row))
     }
 
+    fn is_header(&self, row: &Row) -> bool {
+        self.shape.header.as_ref().is_some_and(|header| {
+            row.width() > 0 && header.cells[..header.width()] == row.cells[..row.width()]
+        })
+    }
+
     fn set_aside(&mut self, row: Row) {
+        if self.previous.is_some() && self.is_header(&row) {
+            let has_title = self.stray.is_some() || !self.waiting.is_empty();
+            self.next_table = Some(TableRows {
+                header_row: row.number,
+                first_row: 0,
+                last_row: 0,
+                has_title,
+            });
+            self.stray.get_or_insert(row);
+            return;
+        }
         if row.width() == 0 || row.cell(0).to_string().starts_with('#') || self.stray.is_some() {
             return;
         }
@@ -87,13 +112,14 @@ impl<'a> Sorter<'a> {
                 .join(" ");
             refuse!(
                 "{source}, row {}: `{}` stands among the rows of data. Remove it, or if a second \
-                 table starts there, set data.last_row = {last}",
+                 table starts there, set data.last_row = {last} for the first, or data.header_row to the row of the second's header",
                 stray.number,
                 text::excerpt(shown.trim())
             );
         }
         let has_only_a_date = row.width() <= 1 && self.shape.delimiter != Some(b' ');
-        if row.width() > self.shape.most_fields
+        let most_fields = self.shape.most_fields.unwrap_or(usize::MAX);
+        if row.width() > most_fields
             || (row.cells.len() < self.shape.least_fields && !has_only_a_date)
         {
             refuse!(
@@ -101,7 +127,7 @@ impl<'a> Sorter<'a> {
                  numbers that hold the delimiter in quotes, or set data.delimiter",
                 row.number,
                 row.cells.len(),
-                self.shape.most_fields
+                most_fields
             );
         }
         Ok(())
@@ -112,6 +138,25 @@ impl<'a> Sorter<'a> {
         if !self.is_data(&row) {
             self.set_aside(row);
             return Ok(());
+        }
+        if let Some(table) = self.next_table.take() {
+            self.tables.push(TableRows {
+                first_row: row.number,
+                ..table
+            });
+            self.waiting.clear();
+            self.stray = None;
+            self.previous = None;
+        } else if self.tables.is_empty() {
+            self.tables.push(TableRows {
+                header_row: 0,
+                first_row: row.number,
+                last_row: 0,
+                has_title: false,
+            });
+        }
+        if let Some(table) = self.tables.last_mut() {
+            table.last_row = row.number;
         }
         self.require_sound(&row)?;
         for row in self.waiting.drain(..).chain([row]) {
@@ -156,5 +201,6 @@ impl<'a> Sorter<'a> {
             ));
         }
         notes.guess("last_row", self.previous.unwrap_or(0));
+        notes.tables = self.tables;
     }
 }

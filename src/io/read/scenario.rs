@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
-use super::assemble::Extract;
-use super::request::{DateFormat, Format, Notes, Request, TimeColumn};
-use super::table::Table;
+use super::extract::Extract;
+use super::request::{DateFormat, Format, Notes, Request};
+use super::roles::series_name;
+use super::table::{Table, Wanted};
+use super::timing::Timing;
 use crate::error::{Result, refuse};
 use crate::remark::Remark;
 use crate::series::Dataset;
@@ -17,8 +19,8 @@ pub struct ScenarioFile {
     format: Format,
     /// The rows of each series; under the empty name where the file does not tell series apart.
     parts: BTreeMap<String, Extract>,
-    /// The column that names the series, if the file has it.
-    by: Option<String>,
+    /// Whether the file has the columns that name the series.
+    is_panel: bool,
     /// A column of repeated labels, which suggests several series stacked in the file.
     labels: Option<String>,
     /// Columns of numbers that were not asked for.
@@ -38,8 +40,9 @@ pub struct Scenario {
 /// The parts that a scenario's columns play.
 struct Roles {
     numeric: Vec<usize>,
-    time: Option<usize>,
-    by: Option<usize>,
+    timing: Option<Timing>,
+    /// Empty unless the file has them all.
+    by: Vec<usize>,
     /// The first other column of words.
     words: Option<usize>,
     /// The names of the other columns of numbers.
@@ -47,20 +50,25 @@ struct Roles {
 }
 
 impl Roles {
-    fn find(table: &Table, names: &[&str], by: Option<&str>) -> Result<Self> {
+    fn find(table: &Table, names: &[&str], by: &[String]) -> Result<Self> {
         let numeric: Vec<usize> = names
             .iter()
             .map(|name| table.find(name, "needed in forecast.future"))
             .collect::<Result<_>>()?;
-        let by = by.and_then(|by| {
+        let position = |by: &String| {
             table
                 .names()
                 .iter()
                 .position(|name| folded(name) == folded(by))
-        });
+        };
+        let by: Vec<usize> = by
+            .iter()
+            .map(position)
+            .collect::<Option<_>>()
+            .unwrap_or_default();
         let mut used = [numeric.as_slice(), by.as_slice()].concat();
-        let time = table.time_column(&TimeColumn::Guess, &used)?;
-        used.extend(time);
+        let timing = Timing::guess(table, &used, &[]);
+        used.extend(timing.iter().flat_map(Timing::columns));
         let others = || (0..table.headings.len()).filter(|column| !used.contains(column));
         let is_data = |&column: &usize| table.is_numeric(column) && !table.is_index(column);
         Ok(Self {
@@ -70,7 +78,7 @@ impl Roles {
                 .collect(),
             words: others().find(|&column| table.is_words(column)),
             numeric,
-            time,
+            timing,
             by,
         })
     }
@@ -90,29 +98,37 @@ fn conventions(format: &Format) -> Format {
 }
 
 impl ScenarioFile {
-    /// Reads the columns `names`. `by` is the column that names the series of a long panel.
-    pub fn open(path: &Path, format: &Format, names: &[&str], by: Option<&str>) -> Result<Self> {
+    /// Reads the columns `names`. `by` are the columns that name the series of a long panel.
+    pub fn open(path: &Path, format: &Format, names: &[&str], by: &[String]) -> Result<Self> {
         let format = conventions(format);
-        let table = Table::open(path, &format, names)?;
+        let table = Table::open(
+            path,
+            &format,
+            &Wanted {
+                y: names.to_vec(),
+                ..Wanted::default()
+            },
+        )?;
         let source = table.source.clone();
         let Roles {
             numeric,
-            time,
-            by: by_column,
+            timing,
+            by: by_columns,
             words,
             unused,
         } = Roles::find(&table, names, by)?;
-        let name_of = |column: usize| table.headings[column].name.clone();
-        let words_name = words.map(name_of);
-        let by_name = by_column.map(name_of);
+        let words_name = words.map(|column| table.headings[column].name.clone());
+        let is_panel = !by_columns.is_empty();
 
-        let empty = Extract::new(&table, &numeric, time);
+        let mut used = [numeric.as_slice(), &by_columns, words.as_slice()].concat();
+        used.extend(timing.iter().flat_map(Timing::columns));
+        let empty = Extract::new(&table, &numeric, timing);
         let mut parts = BTreeMap::new();
         let mut distinct_words = HashSet::new();
         let mut rows = 0;
-        let mut notes = table.read(|row| {
-            let name = by_column.map_or(String::new(), |by| row.cell(by).to_string());
-            if name.is_empty() && by_column.is_some() {
+        let mut notes = table.read(&used, |row| {
+            let name = series_name(&row, &by_columns);
+            if name.is_empty() && is_panel {
                 refuse!(
                     "{source}, row {}: the name of the series (data.by) is empty. Fill it in",
                     row.number
@@ -124,25 +140,22 @@ impl ScenarioFile {
             parts
                 .entry(name)
                 .or_insert_with(|| empty.clone())
-                .push_row(&row)
+                .push_row(row)
         })?;
-        if let Some(by) = by
-            && by_column.is_none()
-            && !names.is_empty()
-        {
+        if !by.is_empty() && !is_panel && !names.is_empty() {
+            let by = by.join("` with `");
             notes.remarks.push(Remark::Warning(format!(
                 "{source} (forecast.future) has no column `{by}`, so every series is forecast \
                  from the same rows. Add that column if their futures differ"
             )));
         }
-        let repeats =
-            distinct_words.len() > 1 && 2 * distinct_words.len() <= rows && by_column.is_none();
+        let repeats = distinct_words.len() > 1 && 2 * distinct_words.len() <= rows && !is_panel;
         let labels = if repeats { words_name } else { None };
         Ok(Self {
             source,
             format,
             parts,
-            by: by_name,
+            is_panel,
             labels,
             unused,
             notes,
@@ -151,8 +164,8 @@ impl ScenarioFile {
 
     fn part(&self, member: Option<&str>) -> Result<&Extract> {
         let names = || self.parts.keys().collect::<Vec<_>>();
-        let found = match (&self.by, member) {
-            (Some(_), Some(member)) => self.parts.get(member),
+        let found = match member {
+            Some(member) if self.is_panel => self.parts.get(member),
             _ if self.parts.len() == 1 => self.parts.values().next(),
             _ => refuse!(
                 "{} (forecast.future) must hold the rows of one series, and has those of {}. Keep \

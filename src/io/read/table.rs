@@ -1,266 +1,90 @@
 //! A file of any kind as named columns and a stream of data rows.
 
-use std::fs::File;
-use std::io::{Read, Seek};
-use std::path::Path;
-
 use super::cell::{Cell, Row, Rows};
 use super::column::Hint;
-use super::header::{self, Body, Heading};
-use super::request::{Format, Notes, TimeColumn};
+use super::columnar::Columnar;
+use super::header::Heading;
+use super::number;
+use super::request::{Format, Notes};
 use super::rows::{Shape, Sorter};
-use super::{columnar, dates, delimited, number, workbook};
-use crate::error::{Error, Result, refuse};
-use crate::limits;
-use crate::numeric::stats;
+use super::selection::Selection;
+use super::serial::Epoch;
+use crate::error::{Result, refuse};
 use crate::text::{self, folded};
 
-/// Rows that are looked at to find the layout: well past the longest preamble that agencies write.
-const SAMPLE_ROWS: usize = 400;
-/// A wide table's sample ends at this many cells, once it has the fewest rows that tell a column's
-/// type.
-const SAMPLE_CELLS: usize = 400_000;
-const LEAST_SAMPLE_ROWS: usize = 30;
+/// The names that a table should have.
+#[derive(Default)]
+pub struct Wanted<'a> {
+    /// Empty if any column will do.
+    pub y: Vec<&'a str>,
+    /// Regressors and the like.
+    pub given: Vec<&'a str>,
+    pub time: Vec<&'a str>,
+    pub is_long_panel: bool,
+}
+
+impl<'a> Wanted<'a> {
+    /// Those that must hold numbers.
+    pub fn numeric(&self) -> Vec<&'a str> {
+        [self.y.as_slice(), &self.given].concat()
+    }
+
+    /// The name by which a sheet and a header are known.
+    pub fn first(&self) -> Option<&'a str> {
+        self.y
+            .iter()
+            .chain(&self.given)
+            .chain(&self.time)
+            .next()
+            .copied()
+    }
+}
+
+/// What is still to be read of a table.
+pub enum Remainder {
+    /// The rows after the sample.
+    Rows(Rows),
+    /// All of it, since the columns in use are not known yet.
+    Columns(Box<dyn Columnar>),
+}
 
 /// A file that is open and whose header is known.
 pub struct Table {
     pub source: String,
     pub headings: Vec<Heading>,
     pub notes: Notes,
-    /// The first data rows.
-    sample: Vec<Row>,
-    rest: Rows,
-    shape: Shape,
-    format: Format,
-}
-
-#[derive(PartialEq)]
-enum Container {
-    Parquet,
-    Workbook,
-    Text,
-}
-
-/// Opens a file that is within the limits, and tells its kind by its first bytes.
-fn open_file(path: &Path) -> Result<(File, Container)> {
-    let unreadable = |cause: std::io::Error| {
-        Error::reading(
-            path,
-            format!("{cause}. Check the path, which in a configuration is relative to that file"),
-        )
-    };
-    let about = std::fs::metadata(path).map_err(unreadable)?;
-    if !about.is_file() {
-        refuse!(
-            "{} is not a file. Name a CSV, Parquet or xlsx file",
-            path.display()
-        );
-    }
-    let mut file = File::open(path).map_err(unreadable)?;
-    let mut magic = Vec::new();
-    file.by_ref()
-        .take(4)
-        .read_to_end(&mut magic)
-        .map_err(unreadable)?;
-    file.rewind().map_err(unreadable)?;
-    let container = match &magic[..] {
-        b"PAR1" => Container::Parquet,
-        b"PK\x03\x04" | [0xd0, 0xcf, 0x11, 0xe0] => Container::Workbook,
-        _ => Container::Text,
-    };
-    let limit = if container == Container::Workbook {
-        limits::WORKBOOK_BYTES
-    } else {
-        limits::FILE_BYTES
-    };
-    if about.len() > limit {
-        refuse!(
-            "{} has {}, above the limit of {}. Keep only the rows and columns needed",
-            path.display(),
-            text::bytes(about.len() as f64),
-            text::bytes(limit as f64)
-        );
-    }
-    Ok((file, container))
-}
-
-fn take_sample(rows: &mut Rows, format: &Format) -> Result<Vec<Row>> {
-    let mut sample = Vec::new();
-    let mut counted_rows = 0;
-    let mut counted_cells = 0;
-    for row in rows {
-        let row = row?;
-        let number = row.number as usize;
-        if format.last_row.is_some_and(|last| number > last) {
-            break;
-        }
-        // Rows that the user has set aside say nothing about the layout.
-        let before_header = format.header_row.is_some_and(|header| number < header);
-        let before_data = format.first_row.is_some_and(|first| number < first);
-        let aside = before_header
-            || (before_data && sample.len() >= SAMPLE_ROWS && Some(number) != format.header_row);
-        if !aside && (row.width() > 0 || row.cells.len() == 1) {
-            if !before_data {
-                counted_rows += 1;
-                counted_cells += row.cells.len();
-            }
-            sample.push(row);
-        }
-        if counted_rows >= SAMPLE_ROWS
-            || (counted_cells >= SAMPLE_CELLS && counted_rows >= LEAST_SAMPLE_ROWS)
-        {
-            break;
-        }
-    }
-    Ok(sample)
+    pub format: Format,
+    pub epoch: Epoch,
+    /// Whether its columns are the file's rows.
+    pub is_transposed: bool,
+    /// Whether its layout leaves the rows in no order of time.
+    pub is_shuffled: bool,
+    /// The first data rows, and the columns that are too bulky to be in them.
+    pub(super) sample: Vec<Row>,
+    pub(super) unsampled: Vec<usize>,
+    pub(super) remainder: Remainder,
+    pub(super) shape: Shape,
+    /// Which rows of the sample are data, once that has been asked.
+    data_rows: std::cell::OnceCell<Vec<usize>>,
 }
 
 impl Table {
-    /// `wanted` names columns that the file should have, which helps to find its header.
-    pub fn open(path: &Path, format: &Format, wanted: &[&str]) -> Result<Self> {
-        let (file, container) = open_file(path)?;
-        let mut table = Self {
-            source: path.display().to_string(),
+    /// With no columns and no rows yet.
+    pub(super) fn empty(source: &str, format: &Format, notes: Notes) -> Self {
+        Self {
+            source: source.into(),
             headings: Vec::new(),
-            notes: Notes::default(),
-            sample: Vec::new(),
-            rest: Box::new(std::iter::empty()),
-            shape: Shape {
-                body: None,
-                delimiter: None,
-                columns: 0,
-                least_fields: 0,
-                most_fields: usize::MAX,
-            },
+            notes,
             format: format.clone(),
-        };
-        match container {
-            Container::Parquet => {
-                let (names, rows) = columnar::open(file, path)?;
-                table.headings = names
-                    .into_iter()
-                    .map(|name| Heading {
-                        name,
-                        aliases: Vec::new(),
-                    })
-                    .collect();
-                table.rest = rows;
-                table.sample = table
-                    .rest
-                    .by_ref()
-                    .take(LEAST_SAMPLE_ROWS)
-                    .collect::<Result<_>>()?;
-            }
-            Container::Workbook => {
-                table.rest = workbook::open(
-                    path,
-                    format.sheet.as_deref(),
-                    wanted.first().copied(),
-                    &mut table.notes,
-                )?;
-                table.find_header(wanted.first().copied())?;
-            }
-            Container::Text => {
-                let (rows, delimiter) =
-                    delimited::open(file, &table.source, format, wanted, &mut table.notes)?;
-                table.rest = rows;
-                table.shape.delimiter = Some(delimiter);
-                table.find_header(wanted.first().copied())?;
-            }
+            epoch: Epoch::default(),
+            is_transposed: false,
+            is_shuffled: false,
+            sample: Vec::new(),
+            unsampled: Vec::new(),
+            remainder: Remainder::Rows(Box::new(std::iter::empty())),
+            shape: Shape::default(),
+            data_rows: std::cell::OnceCell::new(),
         }
-        table.shape.columns = table.headings.len();
-        Ok(table)
-    }
-
-    /// R writes no heading over its row names, so its header is one short of the `usual` fields.
-    fn pad_short_headers(&self, headers: &mut [Row], usual: usize) {
-        let may_be_from_r = matches!(self.shape.delimiter, Some(b' ' | b'\t' | b';'));
-        let rows_are_full = 2 * self
-            .sample
-            .iter()
-            .filter(|row| row.width() == usual)
-            .count()
-            > self.sample.len();
-        for row in headers {
-            if may_be_from_r && rows_are_full && row.cells.len() + 1 == usual {
-                row.cells.insert(0, Cell::Empty);
-            }
-        }
-    }
-
-    /// Names the columns from the header `rows`, and settles how many fields a row may have.
-    fn name_columns(&mut self, rows: &[&Row], body: &Body, usual: usize) {
-        let named = rows.iter().map(|row| row.width()).max().unwrap_or(usual);
-        // A text file's columns end with its header, even if that has no name for the last of them.
-        let room = match self.shape.delimiter {
-            Some(_) => rows
-                .iter()
-                .map(|row| row.cells.len())
-                .max()
-                .unwrap_or(usize::MAX),
-            None => usize::MAX,
-        };
-        let width = body
-            .valued
-            .iter()
-            .map(|column| column + 1)
-            .filter(|&width| width <= room)
-            .fold(named, usize::max);
-        self.headings = header::headings(rows, width);
-        if let Some(delimiter) = self.shape.delimiter {
-            self.shape.least_fields = if delimiter == b' ' {
-                width
-            } else {
-                width.min(usual)
-            };
-            self.shape.most_fields = width;
-        }
-    }
-
-    fn find_header(&mut self, wanted: Option<&str>) -> Result<()> {
-        self.sample = take_sample(&mut self.rest, &self.format)?;
-        let body = Body::of(&self.sample);
-        let (first_header, start) = body.locate(&self.sample, &self.format, wanted);
-        let mut above: Vec<Row> = self.sample.drain(..start).collect();
-        let Some(first) = self.sample.first().map(|row| row.number) else {
-            refuse!(
-                "{} has no rows of numbers. Check that the download is complete, and \
-                 data.delimiter if it is",
-                self.source
-            );
-        };
-        let usual = stats::commonest(self.sample.iter().map(|row| row.cells.len())).value;
-        self.pad_short_headers(&mut above[first_header..], usual);
-        let is_header = |&(at, row): &(usize, &Row)| match self.format.header_row {
-            Some(number) => row.number as usize == number,
-            None if at == first_header => true,
-            None => {
-                !body.is_data(row)
-                    && (row.width() > 1 || at > first_header)
-                    && row.width() <= usual + 1
-            }
-        };
-        let rows: Vec<&Row> = above
-            .iter()
-            .enumerate()
-            .filter(is_header)
-            .map(|(_, row)| row)
-            .collect();
-        self.name_columns(&rows, &body, usual);
-        self.notes.guess(
-            "header_row",
-            above.get(first_header).map_or(0, |row| row.number),
-        );
-        self.notes.guess("first_row", first);
-        if above.len() > 1 && self.format.first_row.is_none() {
-            self.notes.notice(format!(
-                "the data of {} start at row {first}; the rows above are read as titles and \
-                 headers",
-                self.source
-            ));
-        }
-        self.shape.body = Some(body);
-        Ok(())
     }
 
     /// The names of the columns.
@@ -318,41 +142,60 @@ impl Table {
         )
     }
 
-    fn sampled(&self, column: usize) -> impl Iterator<Item = &Cell> + Clone {
-        self.sample
-            .iter()
-            .filter(|row| {
-                self.shape
-                    .body
-                    .as_ref()
-                    .is_none_or(|body| body.is_data(row))
-            })
-            .map(move |row| row.cell(column))
+    /// A column's cells in the first rows of data.
+    pub fn sampled(&self, column: usize) -> impl Iterator<Item = &Cell> + Clone {
+        let is_data = |&at: &usize| {
+            self.shape
+                .body
+                .as_ref()
+                .is_none_or(|body| body.is_data(&self.sample[at]))
+        };
+        let rows = self
+            .data_rows
+            .get_or_init(|| (0..self.sample.len()).filter(is_data).collect());
+        rows.iter().map(move |&at| self.sample[at].cell(column))
     }
 
-    /// Whether a column only counts the rows.
+    /// Whether anything is known of what a column holds.
+    pub fn is_sampled(&self, column: usize) -> bool {
+        !self.unsampled.contains(&column)
+    }
+
+    /// Whether a column is worth a closer look for the time. Prices with decimals are not, and wide tables have thousands of them.
+    pub fn may_be_time(&self, column: usize) -> bool {
+        let is_amount =
+            |value: f64| value.fract() != 0.0 && !super::spelling::YEARS.contains(&value);
+        let starts_with_amount = self
+            .sampled(column)
+            .find(|cell| !cell.is_missing())
+            .and_then(Cell::plain_number)
+            .is_some_and(is_amount);
+        if self.is_transposed {
+            return column == 0;
+        }
+        !starts_with_amount
+            || super::names::mentions_time(&self.headings[column].name)
+            || super::names::is_time(&self.headings[column].name)
+    }
+
+    /// Whether a column only counts or names the rows.
     pub fn is_index(&self, column: usize) -> bool {
         let counts_from = |first: usize| {
             self.sampled(column)
                 .zip(first..)
                 .all(|(cell, row)| cell.to_string() == row.to_string())
         };
-        counts_from(0) || counts_from(1)
-    }
-
-    /// Whether a column is named for a part of a date.
-    pub fn is_calendar_part(&self, column: usize) -> bool {
-        [
-            "year", "quarter", "month", "week", "day", "t", "time", "date",
-        ]
-        .contains(&folded(&self.headings[column].name).as_str())
+        self.headings[column].is_index || counts_from(0) || counts_from(1)
     }
 
     /// Whether most of a column's values are numbers.
     pub fn is_numeric(&self, column: usize) -> bool {
         let numbers = self
             .sampled(column)
-            .filter(|cell| matches!(cell, Cell::Number(_)) || number::is_number(&cell.to_string()))
+            .filter(|cell| {
+                matches!(cell, Cell::Number(_) | Cell::Formula)
+                    || number::is_number(&cell.to_string())
+            })
             .count();
         2 * numbers
             > self
@@ -364,19 +207,6 @@ impl Table {
     /// Whether a column holds anything but numbers and missing values, for the most part.
     pub fn is_words(&self, column: usize) -> bool {
         !self.is_numeric(column) && self.sampled(column).any(|cell| !cell.is_missing())
-    }
-
-    /// The time column: the named one, or else the first that is plainly dates and is not `taken`.
-    pub fn time_column(&self, time: &TimeColumn, taken: &[usize]) -> Result<Option<usize>> {
-        let plain = |&column: &usize| {
-            !taken.contains(&column)
-                && dates::is_plain(&self.headings[column].name, self.sampled(column))
-        };
-        match time {
-            TimeColumn::None => Ok(None),
-            TimeColumn::Named(name) => self.find(name, "data.time").map(Some),
-            TimeColumn::Guess => Ok((0..self.headings.len()).find(plain)),
-        }
     }
 
     /// The decimal mark that the file as a whole suggests, for a column that does not settle it.
@@ -394,19 +224,64 @@ impl Table {
         )
     }
 
-    /// Shows every data row to `visit`, and returns what was noticed.
-    pub fn read(mut self, mut visit: impl FnMut(Row) -> Result<()>) -> Result<Notes> {
+    /// The rows between `first_row` and `last_row`, data or not, with at least the `used` columns.
+    fn take_rows(&mut self, used: &[usize]) -> Result<Rows> {
+        let sample = std::mem::take(&mut self.sample);
+        self.data_rows.take();
+        let rows = match std::mem::replace(
+            &mut self.remainder,
+            Remainder::Rows(Box::new(std::iter::empty())),
+        ) {
+            Remainder::Rows(rest) => Box::new(sample.into_iter().map(Ok).chain(rest)),
+            Remainder::Columns(columns) => {
+                let mut used = used.to_vec();
+                used.sort_unstable();
+                used.dedup();
+                columns.rows(&used)?
+            }
+        };
+        let first = self.format.first_row.unwrap_or(0);
+        let last = self.format.last_row.unwrap_or(usize::MAX);
+        let is_outside = |row: &Result<Row>, test: &dyn Fn(usize) -> bool| {
+            row.as_ref().is_ok_and(|row| test(row.number as usize))
+        };
+        let rows = rows.take_while(move |row| !is_outside(row, &|number| number > last));
+        Ok(Box::new(rows.filter(move |row| {
+            !is_outside(row, &|number| number < first)
+        })))
+    }
+
+    /// The same with every column that is not too bulky.
+    pub(super) fn all_rows(&mut self) -> Result<Rows> {
+        let used: Vec<usize> = (0..self.shape.columns)
+            .filter(|&column| self.is_sampled(column))
+            .collect();
+        self.take_rows(&used)
+    }
+
+    /// Shows `visit` every data row that `data.where` keeps, and returns what was noticed. Cells outside the
+    /// `used` columns may be left empty.
+    pub fn read(
+        mut self,
+        used: &[usize],
+        mut visit: impl FnMut(Row) -> Result<()>,
+    ) -> Result<Notes> {
+        let mut selection = Selection::new(&self.format.conditions, |name| {
+            self.find(name, "data.where")
+        })?;
+        let rows = self.take_rows(&[used, &selection.columns].concat())?;
         let mut sorter = Sorter::new(&self.source, &self.format, &self.shape);
-        for row in self.sample.into_iter().map(Ok).chain(self.rest) {
-            let row = row?;
-            let number = row.number as usize;
-            if self.format.last_row.is_some_and(|last| number > last) {
-                break;
+        let mut visit_kept = |row: Row| {
+            if selection.keeps(&row) {
+                visit(row)
+            } else {
+                Ok(())
             }
-            if self.format.first_row.is_none_or(|first| number >= first) {
-                sorter.take(row, &mut visit)?;
-            }
+        };
+        for row in rows {
+            sorter.take(row?, &mut visit_kept)?;
         }
+        selection.require_any(&self.source)?;
         sorter.finish(&mut self.notes);
         Ok(self.notes)
     }

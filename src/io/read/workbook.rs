@@ -1,19 +1,19 @@
-//! Spreadsheets: xlsx, xls and ods.
+//! Spreadsheets: xlsx, xlsb, xls and ods.
 
-use std::io::Cursor;
-use std::path::Path;
+use std::fs::File;
+use std::io::{Cursor, Read};
 
-use calamine::{Data, Reader, Sheets};
+use calamine::{Data, DataRef, Ods, Reader, SheetType, Sheets, Xls, XlsOptions, Xlsb, Xlsx};
 
+use super::allowance::Allowance;
 use super::cell::{Cell, Row, Rows};
+use super::container::Book;
+use super::ods::Expanse;
 use super::request::Notes;
+use super::serial::Epoch;
 use crate::error::{Error, Result, refuse};
 use crate::io::decoder::guarded;
-use crate::series::stamp;
-use crate::series::time;
-use crate::{limits, text};
-
-type Workbook = Sheets<Cursor<std::sync::Arc<[u8]>>>;
+use crate::text;
 
 /// A sheet with fewer rows of values holds notes, not data.
 const LEAST_DATA_ROWS: usize = 5;
@@ -28,110 +28,251 @@ struct Promise {
     rows_of_values: usize,
 }
 
+impl Promise {
+    fn of(rows: &[Row], wanted: Option<&str>) -> Self {
+        let values = |row: &Row| {
+            row.cells
+                .iter()
+                .filter(|cell| cell.is_value())
+                .take(2 * LEAST_DATA_ROWS)
+                .count()
+        };
+        let rows_of_values = rows
+            .iter()
+            .filter(|row| row.cells.iter().any(Cell::is_value))
+            .count();
+        // With time across the columns, two long rows are a table.
+        let long_rows = rows
+            .iter()
+            .take(HEADER_ROWS)
+            .filter(|row| values(row) == 2 * LEAST_DATA_ROWS)
+            .count();
+        Self {
+            holds_data: rows_of_values >= LEAST_DATA_ROWS || long_rows >= 2,
+            names_the_column: rows.iter().take(HEADER_ROWS).any(|row| row.names(wanted)),
+            rows_of_values,
+        }
+    }
+}
+
 struct Sheet {
     name: String,
     rows: Vec<Row>,
     promise: Promise,
 }
 
-fn to_cell(data: &Data) -> Cell {
+/// The cells of a sheet as they arrive, row by row.
+struct Filling<'a> {
+    rows: Vec<Row>,
+    allowance: &'a mut Allowance,
+}
+
+impl Filling<'_> {
+    fn put(&mut self, (row, column): (u32, u32), cell: Cell) -> Result<()> {
+        if cell.is_empty() {
+            return Ok(());
+        }
+        let number = row.saturating_add(1);
+        if self.rows.last().is_none_or(|last| last.number != number) {
+            // A row takes as much room as a few cells.
+            self.allowance.spend(1, 0)?;
+            self.rows.push(Row {
+                number,
+                cells: Vec::new(),
+            });
+        }
+        if let Some(Row { cells, .. }) = self.rows.last_mut() {
+            let width = cells.len().max(column as usize + 1);
+            self.allowance
+                .spend((width - cells.len()) as u64, cell.text_bytes() as u64)?;
+            cells.resize(width, Cell::Empty);
+            cells[column as usize] = cell;
+        }
+        Ok(())
+    }
+}
+
+/// A time of day that OpenDocument writes as `PT09H30M00S`.
+fn clock_of(duration: &str) -> String {
+    duration
+        .trim_start_matches("PT")
+        .trim_end_matches('S')
+        .replace(['H', 'M'], ":")
+}
+
+fn to_cell(data: &Data, epoch: Epoch) -> Cell {
     match data {
         Data::Empty => Cell::Empty,
         Data::Int(value) => Cell::number(*value as f64),
         Data::Float(value) => Cell::number(*value),
         Data::Bool(value) => Cell::number(f64::from(*value)),
-        Data::DateTime(value) => {
-            let (year, month, day, hour, minute, second, milli) = value.to_ymd_hms_milli();
-            let seconds = (f64::from(hour) * 60.0 + f64::from(minute)) * 60.0
-                + f64::from(second)
-                + f64::from(milli) / 1e3;
-            let days = stamp::days(year.into(), month.into(), day.into());
-            days.map_or_else(
-                || Cell::text(&data.to_string()),
-                |days| Cell::Time(days * time::DAY + (seconds * 1e6).round()),
-            )
-        }
+        Data::DateTime(value) => epoch.cell(value.as_f64()),
+        Data::DurationIso(duration) => Cell::text(&clock_of(duration)),
         other => Cell::text(&other.to_string()),
     }
 }
 
-/// The rows of one sheet. An xlsx sheet is read cell by cell, since one stray cell far away would
-/// make a dense copy vast.
-fn read_sheet(workbook: &mut Workbook, name: &str) -> std::result::Result<Vec<Row>, String> {
-    let mut rows = Vec::<Row>::new();
-    let mut total = 0;
-    let mut put = |(row, column): (u32, u32), cell: Cell| {
-        if !cell.is_empty() {
-            if rows.last().is_none_or(|last| last.number != row + 1) {
-                rows.push(Row {
-                    number: row + 1,
-                    cells: Vec::new(),
-                });
-            }
-            if let Some(Row { cells, .. }) = rows.last_mut() {
-                total += (column as usize + 1).saturating_sub(cells.len());
-                if total > limits::CELLS {
-                    return Err(format!(
-                        "the sheet has more than {} cells, the limit. Save it as CSV",
-                        limits::CELLS
-                    ));
-                }
-                cells.resize(cells.len().max(column as usize + 1), Cell::Empty);
-                cells[column as usize] = cell;
-            }
-        }
-        Ok(())
-    };
-    if let Sheets::Xlsx(xlsx) = workbook {
-        let mut reader = xlsx
-            .worksheet_cells_reader(name)
-            .map_err(|cause| cause.to_string())?;
-        while let Some(cell) = reader.next_cell().map_err(|cause| cause.to_string())? {
-            put(
-                cell.get_position(),
-                to_cell(&cell.get_value().clone().into()),
-            )?;
-        }
-    } else {
-        let range = workbook
-            .worksheet_range(name)
-            .map_err(|cause| cause.to_string())?;
-        let (top, left) = range.start().unwrap_or_default();
-        for (row, column, data) in range.used_cells() {
-            put((top + row as u32, left + column as u32), to_cell(data))?;
-        }
-    }
-    Ok(rows)
+fn decode<T, E: std::fmt::Display>(
+    source: &str,
+    decode: impl FnOnce() -> std::result::Result<T, E>,
+) -> Result<T> {
+    guarded(decode).map_err(|cause| {
+        Error::reading(
+            source.as_ref(),
+            format!("{cause}. Save it again as xlsx or CSV"),
+        )
+    })
 }
 
-/// The rows of the named sheet, or else of the one that holds the `wanted` column.
+/// A workbook that is open.
+struct Workbook<'a> {
+    source: &'a str,
+    sheets: Sheets<Cursor<Vec<u8>>>,
+    epoch: Epoch,
+    allowance: Allowance,
+}
+
+impl<'a> Workbook<'a> {
+    fn open(source: &'a str, mut file: File, book: Book, allowance: Allowance) -> Result<Self> {
+        let mut bytes = Vec::new();
+        decode(source, || file.read_to_end(&mut bytes))?;
+        if book == Book::Ods {
+            let expanse = decode(source, || Expanse::of(&bytes))?;
+            allowance.clone().spend(expanse.cells, expanse.text_bytes)?;
+        }
+        let bytes = Cursor::new(bytes);
+        let mut options = XlsOptions::default();
+        options.max_cells = allowance.cells() as usize;
+        let sheets = match book {
+            Book::Xlsx => Sheets::Xlsx(decode(source, || Xlsx::new(bytes))?),
+            Book::Xlsb => Sheets::Xlsb(decode(source, || Xlsb::new(bytes))?),
+            Book::Xls => Sheets::Xls(decode(source, || Xls::new_with_options(bytes, options))?),
+            Book::Ods => Sheets::Ods(decode(source, || Ods::new(bytes))?),
+        };
+        let counts_from_1904 = match &sheets {
+            Sheets::Xlsx(book) => book.has_1904_epoch(),
+            Sheets::Xlsb(book) => book.has_1904_epoch(),
+            Sheets::Xls(book) => book.has_1904_epoch(),
+            Sheets::Ods(_) => false,
+        };
+        let epoch = if counts_from_1904 {
+            Epoch::Year1904
+        } else {
+            Epoch::Year1900
+        };
+        Ok(Self {
+            source,
+            sheets,
+            epoch,
+            allowance,
+        })
+    }
+
+    /// The sheets that have cells, as charts and macros have not.
+    fn names(&self) -> Vec<String> {
+        let sheets = self.sheets.sheets_metadata().iter();
+        sheets
+            .filter(|sheet| sheet.typ == SheetType::WorkSheet)
+            .map(|sheet| sheet.name.clone())
+            .collect()
+    }
+
+    /// The rows of one sheet. They are read cell by cell where the format allows, since one stray cell
+    /// far away would make a dense copy vast.
+    fn rows(&mut self, name: &str) -> Result<Vec<Row>> {
+        let source = self.source;
+        let mut filling = Filling {
+            rows: Vec::new(),
+            allowance: &mut self.allowance,
+        };
+        match &mut self.sheets {
+            Sheets::Xlsx(book) => {
+                let mut reader = decode(source, || book.worksheet_cells_reader(name))?;
+                while let Some(record) =
+                    decode(source, || reader.next_cell_with_formula_metadata())?
+                {
+                    let cell = match record.value {
+                        DataRef::Empty if record.formula.is_some() => Cell::Formula,
+                        value => to_cell(&value.into(), self.epoch),
+                    };
+                    filling.put(record.pos, cell)?;
+                }
+            }
+            Sheets::Xlsb(book) => {
+                let mut reader = decode(source, || book.worksheet_cells_reader(name))?;
+                while let Some(cell) = decode(source, || reader.next_cell())? {
+                    filling.put(
+                        cell.get_position(),
+                        to_cell(&cell.get_value().clone().into(), self.epoch),
+                    )?;
+                }
+            }
+            sheets => {
+                let range = decode(source, || sheets.worksheet_range(name))?;
+                let (top, left) = range.start().unwrap_or_default();
+                let mut cells = Vec::new();
+                for (row, column, data) in range.used_cells() {
+                    cells.push(((top + row as u32, left + column as u32), Some(data)));
+                }
+                let formulas = decode(source, || sheets.worksheet_formula(name))?;
+                cells.extend(
+                    unsaved_formulas(&range, &formulas)
+                        .into_iter()
+                        .map(|place| (place, None)),
+                );
+                cells.sort_by_key(|&(place, _)| place);
+                for (place, data) in cells {
+                    filling.put(
+                        place,
+                        data.map_or(Cell::Formula, |data| to_cell(data, self.epoch)),
+                    )?;
+                }
+            }
+        }
+        Ok(filling.rows)
+    }
+}
+
+/// The places of a sheet's formulas, if none has a value. In these formats one that gives empty text has none either.
+fn unsaved_formulas(
+    values: &calamine::Range<Data>,
+    formulas: &calamine::Range<String>,
+) -> Vec<(u32, u32)> {
+    let (top, left) = formulas.start().unwrap_or_default();
+    let places: Vec<(u32, u32)> = formulas
+        .used_cells()
+        .map(|(row, column, _)| (top + row as u32, left + column as u32))
+        .collect();
+    if places.iter().any(|&place| {
+        values
+            .get_value(place)
+            .is_some_and(|value| *value != Data::Empty)
+    }) {
+        return Vec::new();
+    }
+    places
+}
+
+/// The rows of the named sheet, or else of the one that holds the `wanted` column, and the day from which
+/// the workbook counts dates.
 pub fn open(
-    path: &Path,
+    source: &str,
+    file: File,
+    book: Book,
+    allowance: Allowance,
     sheet: Option<&str>,
     wanted: Option<&str>,
     notes: &mut Notes,
-) -> Result<Rows> {
-    let source = path.display();
-    let unreadable = |cause| {
-        Error::reading(
-            path,
-            format!(
-                "{cause}. If it is an archive, unpack it; otherwise save it again as xlsx or CSV"
-            ),
-        )
-    };
-    let bytes = std::fs::read(path).map_err(|cause| Error::reading(path, cause))?;
-    let mut workbook: Workbook =
-        guarded(|| calamine::open_workbook_auto_from_rs(Cursor::new(bytes.into())))
-            .map_err(unreadable)?;
-    let mut names = workbook.sheet_names();
+) -> Result<(Rows, Epoch)> {
+    let mut workbook = Workbook::open(source, file, book, allowance)?;
+    let mut names = workbook.names();
     if let Some(sheet) = sheet {
         let Some(found) = names
             .iter()
             .find(|name| text::folded(name) == text::folded(sheet))
         else {
             refuse!(
-                "{source} has no sheet `{sheet}` (data.sheet). {}",
+                "{source} has no sheet of cells called `{sheet}` (data.sheet). {}",
                 text::choices(sheet, &names)
             );
         };
@@ -139,20 +280,11 @@ pub fn open(
     }
     let mut sheets = Vec::new();
     for name in names {
-        let rows = guarded(|| read_sheet(&mut workbook, &name)).map_err(unreadable)?;
-        let rows_of_values = rows
-            .iter()
-            .filter(|row| row.cells.iter().any(Cell::is_value))
-            .count();
-        let promise = Promise {
-            holds_data: rows_of_values >= LEAST_DATA_ROWS,
-            names_the_column: rows.iter().take(HEADER_ROWS).any(|row| row.names(wanted)),
-            rows_of_values,
-        };
+        let rows = workbook.rows(&name)?;
         sheets.push(Sheet {
+            promise: Promise::of(&rows, wanted),
             name,
             rows,
-            promise,
         });
     }
     sheets.sort_by_key(|sheet| std::cmp::Reverse(sheet.promise));
@@ -164,13 +296,14 @@ pub fn open(
         .collect();
     if rivals.len() > 1 {
         refuse!(
-            "{source} has that column on several sheets: {}. Choose one with data.sheet",
-            text::list(&rivals)
+            "{source} has that column on several sheets: {}. Choose one, as in data.sheet = {}",
+            text::list(&rivals),
+            text::quoted(rivals[0])
         );
     }
     let Some(Sheet { name, rows, .. }) = sheets.into_iter().next() else {
-        refuse!("{source} has no sheets. Save it again as xlsx or CSV")
+        refuse!("{source} has no sheet of cells. Save it again as xlsx or CSV")
     };
     notes.guess("sheet", name);
-    Ok(Box::new(rows.into_iter().map(Ok)))
+    Ok((Box::new(rows.into_iter().map(Ok)), workbook.epoch))
 }

@@ -26,6 +26,10 @@ const FURTHEST: f64 = 60.0;
 /// A larger log variance, of either sign, is too near the end of the doubles.
 const LARGEST_LOG_VARIANCE: f64 = 600.0;
 
+/// EGARCH can leap to any variance on its last observation. One beyond this logarithm, of either sign,
+/// gives the same probabilities as one at it, which leaves the grid room to move.
+const RUNAWAY_LOG_VARIANCE: f64 = 500.0;
+
 /// Weights on consecutive nodes from `first`. Node i is the variance `next * exp(i * STEP)`.
 #[derive(Default)]
 struct Weights {
@@ -127,6 +131,7 @@ fn transition(dynamics: &impl Dynamics, node: i64, log_next: f64, rule: &[Abscis
 
 /// The law of the residual at each horizon, when the next period's variance is `next`.
 pub fn laws(dynamics: impl Dynamics, next: f64, horizon: usize) -> Result<Vec<Mixture>> {
+    let next = next.clamp((-RUNAWAY_LOG_VARIANCE).exp(), RUNAWAY_LOG_VARIANCE.exp());
     let rule = if horizon > 1 {
         dynamics.rule()
     } else {

@@ -1,0 +1,113 @@
+//! The size of an OpenDocument spreadsheet. One of its elements can stand for millions of cells, and the
+//! decoder expands them all on opening, so they are counted first.
+
+use std::io::{BufRead, BufReader, Cursor};
+
+use quick_xml::Reader;
+use quick_xml::events::{BytesStart, Event};
+use zip::ZipArchive;
+
+type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// What the sheets expand to.
+#[derive(Default)]
+pub struct Expanse {
+    /// Of the rectangles that hold every sheet's contents.
+    pub cells: u64,
+    pub text_bytes: u64,
+}
+
+/// Where the count stands within one sheet.
+#[derive(Default)]
+struct Place {
+    rows_done: u64,
+    row_repeats: u64,
+    columns_done: u64,
+    cell_repeats: u64,
+    /// The furthest row and column with any contents.
+    height: u64,
+    width: u64,
+}
+
+/// An attribute that counts something, and is one if absent.
+fn count(element: &BytesStart, name: &str) -> Decoding<u64> {
+    match element.try_get_attribute(name)? {
+        Some(attribute) => Ok(attribute.value.trim().parse::<u32>()?.into()),
+        None => Ok(1),
+    }
+}
+
+/// The bytes of a cell's value and formula, or `None` if it has neither.
+fn stored_bytes(cell: &BytesStart) -> Decoding<Option<u64>> {
+    let mut bytes = None;
+    for attribute in cell.attributes().with_checks(false) {
+        let attribute = attribute?;
+        let key: &str = attribute.key.as_ref();
+        if key.contains("value") || key == "table:formula" {
+            *bytes.get_or_insert(0) += attribute.value.len() as u64;
+        }
+    }
+    Ok(bytes)
+}
+
+impl Expanse {
+    fn add_text(&mut self, place: &Place, bytes: u64) {
+        let copies = place.row_repeats.saturating_mul(place.cell_repeats);
+        self.text_bytes = self.text_bytes.saturating_add(bytes.saturating_mul(copies));
+    }
+
+    fn add_element(&mut self, place: &mut Place, element: &BytesStart) -> Decoding<()> {
+        match element.name().as_ref() {
+            "table:table" => *place = Place::default(),
+            "table:table-row" => {
+                place.row_repeats = count(element, "table:number-rows-repeated")?.max(1);
+                place.rows_done += place.row_repeats;
+                place.columns_done = 0;
+            }
+            "table:table-cell" | "table:covered-table-cell" => {
+                place.cell_repeats = count(element, "table:number-columns-repeated")?;
+                place.columns_done += place.cell_repeats;
+                if let Some(bytes) = stored_bytes(element)? {
+                    let before = place.height.saturating_mul(place.width);
+                    place.height = place.rows_done;
+                    place.width = place.width.max(place.columns_done);
+                    self.cells = self
+                        .cells
+                        .saturating_add(place.height.saturating_mul(place.width) - before);
+                    self.add_text(place, bytes);
+                }
+            }
+            "text:s" => self.add_text(place, count(element, "text:c")?),
+            _ => self.add_text(place, 1),
+        }
+        Ok(())
+    }
+
+    fn of_content(content: impl BufRead) -> Decoding<Self> {
+        let mut reader = Reader::from_reader(content);
+        reader.config_mut().expand_empty_elements = true;
+        let mut expanse = Self::default();
+        let mut place = Place::default();
+        let mut buffer = Vec::new();
+        loop {
+            match reader.read_event_into(&mut buffer)? {
+                Event::Eof => return Ok(expanse),
+                Event::Start(element) => expanse.add_element(&mut place, &element)?,
+                Event::Text(text) => expanse.add_text(&place, text.len() as u64),
+                Event::GeneralRef(_) => expanse.add_text(&place, 1),
+                Event::End(element) if element.name().as_ref().ends_with("table-cell") => {
+                    place.cell_repeats = 0
+                }
+                _ => {}
+            }
+
+            buffer.clear();
+        }
+    }
+
+    /// Of a whole file.
+    pub fn of(bytes: &[u8]) -> Decoding<Self> {
+        let mut archive = ZipArchive::new(Cursor::new(bytes))?;
+        Self::of_content(BufReader::new(archive.by_name("content.xml")?))
+    }
+}

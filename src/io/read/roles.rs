@@ -1,0 +1,145 @@
+//! The part that each column of a table plays in a request.
+
+use super::cell::Row;
+use super::names;
+use super::request::{Request, TimeColumn};
+use super::table::{Table, Wanted};
+use super::timing::Timing;
+use crate::error::{Result, refuse};
+use crate::text::folded;
+
+/// The columns that a request uses.
+pub struct Roles {
+    pub y: Vec<usize>,
+    /// The regressors and any exposure.
+    pub given: Vec<usize>,
+    pub by: Vec<usize>,
+    pub timing: Option<Timing>,
+}
+
+/// The columns of `y`, `x`, `variance_x` and the exposure, in that order.
+fn numeric_columns(table: &Table, request: &Request) -> Result<Vec<usize>> {
+    let keyed = request
+        .y
+        .iter()
+        .map(|name| (name, "data.y"))
+        .chain(request.x.iter().map(|name| (name, "data.x")));
+    let mut columns: Vec<usize> = keyed
+        .map(|(name, key)| table.find(name, key))
+        .collect::<Result<_>>()?;
+    let mut seen = std::collections::HashSet::new();
+    if let Some(&twice) = columns
+        .iter()
+        .find(|&&column| !seen.insert(folded(&table.headings[column].name)))
+    {
+        refuse!(
+            "`{}` is named twice among data.y and data.x, ignoring case. Name each column once, \
+             and rename columns of {} that differ only by case",
+            table.headings[twice].name,
+            table.source
+        );
+    }
+    // A regressor of the mean may be one of the variance too.
+    let of_variance = columns.len();
+    for name in &request.variance_x {
+        let column = table.find(name, "data.variance_x")?;
+        let label = |&column: &usize| folded(&table.headings[column].name);
+        let mut rivals = columns[..request.y.len()]
+            .iter()
+            .chain(&columns[of_variance..]);
+        if rivals.any(|other| label(other) == label(&column)) {
+            refuse!(
+                "`{name}` is named twice among data.y and data.variance_x, ignoring case. Name each column once"
+            );
+        }
+        columns.push(column);
+    }
+    if let Some(name) = &request.exposure {
+        columns.push(table.find(name, "model.exposure or model.trials")?);
+    }
+    Ok(columns)
+}
+
+/// The request's file, with its header found by the names that the request uses.
+pub fn open(request: &Request) -> Result<Table> {
+    let given = request
+        .x
+        .iter()
+        .chain(&request.variance_x)
+        .chain(&request.exposure);
+    let time = match &request.time {
+        TimeColumn::Named(names) => &names[..],
+        _ => &[],
+    };
+    let wanted = Wanted {
+        y: request.y.iter().map(String::as_str).collect(),
+        given: given.map(String::as_str).collect(),
+        time: time.iter().map(String::as_str).collect(),
+        is_long_panel: !request.by.is_empty(),
+    };
+    Table::open(&request.path, &request.format, &wanted)
+}
+
+/// The name of a row's series: its labels in the columns `by`. It is empty if they all are.
+pub fn series_name(row: &Row, by: &[usize]) -> String {
+    let labels: Vec<String> = by
+        .iter()
+        .map(|&column| row.cell(column).to_string())
+        .filter(|label| !label.is_empty())
+        .collect();
+    labels.join("/")
+}
+
+impl Roles {
+    /// Refuses a name that no column has.
+    pub fn find(table: &Table, request: &Request) -> Result<Self> {
+        let by: Vec<usize> = request
+            .by
+            .iter()
+            .map(|name| table.find(name, "data.by"))
+            .collect::<Result<_>>()?;
+        let mut y = numeric_columns(table, request)?;
+        let given = y.split_off(request.y.len());
+        let timing = Timing::find(table, &request.time, &[y.as_slice(), &by].concat(), &given)?;
+        Ok(Self {
+            y,
+            given,
+            by,
+            timing,
+        })
+    }
+
+    /// All of them.
+    pub fn columns(&self) -> Vec<usize> {
+        let listed = self.y.iter().chain(&self.given).chain(&self.by).copied();
+        listed
+            .chain(self.timing.iter().flat_map(Timing::columns))
+            .collect()
+    }
+
+    /// A column that is called as an identifier, and has no part.
+    pub fn spare_identifier(&self, table: &Table) -> Option<usize> {
+        let taken = self.columns();
+        (0..table.headings.len()).find(|column| {
+            !taken.contains(column)
+                && names::is_identifier(&table.headings[*column].name)
+                && table.is_sampled(*column)
+        })
+    }
+
+    /// The columns that have no part and could be a series: no time, identifier or coordinate.
+    pub fn spare_series(&self, table: &Table) -> impl Iterator<Item = usize> {
+        let taken = self.columns();
+        (0..table.headings.len()).filter(move |&column| {
+            let name = &table.headings[column].name;
+            let is_label = names::is_identifier(name)
+                || names::is_coordinate(name)
+                || table.is_index(column)
+                || Timing::could_use(table, column);
+            !taken.contains(&column)
+                && table.is_sampled(column)
+                && table.is_numeric(column)
+                && !is_label
+        })
+    }
+}
