@@ -2,10 +2,11 @@
 
 use std::path::Path;
 
+use crate::Data;
 use crate::commands::{Job, Reopened, pipeline};
 use crate::error::{Error, refuse};
-use crate::io::config::Config;
-use crate::io::store::Policy;
+use crate::io::config::{Config, Source};
+use crate::io::store::{Policy, RUN, Results};
 use crate::report::Console;
 
 /// A configuration of one model on one data set, read and checked.
@@ -24,6 +25,17 @@ impl Analysis {
                 .map(ToString::to_string)
                 .collect::<Vec<_>>(),
         )?;
+        Self::of(&config, "Analysis::load")
+    }
+
+    /// The same from the text of a configuration, with `data` in the place of its `data.path`.
+    pub fn new(config: &str, data: &Data) -> Result<Self, Error> {
+        let mut config = Config::new(Source::parse(config, "the configuration")?, Path::new(""))?;
+        config.supply(data);
+        Self::of(&config, "Analysis::new")
+    }
+
+    fn of(config: &Config, caller: &str) -> Result<Self, Error> {
         if config.models.len() > 1 {
             refuse!(
                 "an Analysis is of one model, and this configuration lists {}. Keep one",
@@ -31,7 +43,7 @@ impl Analysis {
             );
         }
         Ok(Self {
-            job: Job::all(&config, "Analysis::load")?.remove(0),
+            job: Job::all(config, caller)?.remove(0),
         })
     }
 
@@ -84,11 +96,23 @@ impl Analysis {
         )?;
         Run::open(dir)
     }
+
+    /// Samples without touching the disk, and prints nothing. One seed gives the draws of [`Self::run`].
+    pub fn fit(&self) -> Result<Run, Error> {
+        let stored = pipeline::run_in_memory(&self.job, &Console::silent())?;
+        let reopened =
+            Reopened::with_problem(stored, self.job.config.clone(), self.job.problem.clone())?;
+        Ok(Run {
+            reopened,
+            fingerprint: self.job.fingerprint(),
+        })
+    }
 }
 
-/// A finished run folder.
+/// A finished run, in a folder or in memory.
 pub struct Run {
     reopened: Reopened,
+    fingerprint: String,
 }
 
 impl Run {
@@ -96,7 +120,45 @@ impl Run {
     pub fn open(dir: impl AsRef<Path>) -> Result<Self, Error> {
         Ok(Self {
             reopened: Reopened::open(dir.as_ref())?,
+            fingerprint: RUN.open(dir.as_ref())?.fingerprint,
         })
+    }
+
+    /// Writes an ordinary run folder. One that holds another run is refused.
+    pub fn save(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
+        let stored = &self.reopened.stored;
+        let results = Results {
+            contents: &RUN,
+            fingerprint: self.fingerprint.clone(),
+            details: stored.info.details(),
+            files: stored.files.clone(),
+        };
+        results.save(dir.as_ref(), false)
+    }
+
+    /// A column of real numbers from one of the run's tables, such as `median` of `states`. NaN stands for null.
+    pub fn column(&self, table: &str, column: &str) -> Result<Vec<f64>, Error> {
+        let stored = &self.reopened.stored;
+        let Some(frame) = stored.optional(table)? else {
+            let tables: Vec<&str> = stored
+                .files
+                .keys()
+                .filter_map(|name| name.strip_suffix(".parquet"))
+                .collect();
+            refuse!(
+                "the run has no table `{table}`. {}",
+                crate::text::choices(table, &tables)
+            );
+        };
+        let Ok(values) = frame.floats(column) else {
+            let names = frame.columns.iter().map(|column| column.name.as_str());
+            let real: Vec<&str> = names.filter(|name| frame.floats(name).is_ok()).collect();
+            refuse!(
+                "`{table}` has no column of real numbers called `{column}`. {}",
+                crate::text::choices(column, &real)
+            );
+        };
+        Ok(values.to_vec())
     }
 
     /// The kept draws of a free parameter, chain after chain.

@@ -88,7 +88,11 @@ fn compare(dirs: &[PathBuf], out: Option<PathBuf>, console: &Console) -> Result<
     // A name such as `.` has no parent that can be read off it.
     let beside = match first.parent() {
         Some(parent) if first.file_name().is_some() => Path::new(".").join(parent),
-        _ => first.join(".."),
+        _ => first
+            .canonicalize()
+            .ok()
+            .and_then(|whole| Some(whole.parent()?.into()))
+            .unwrap_or(first.join("..")),
     };
     commands::compare::runs(&runs, &out.unwrap_or(beside), console)
 }

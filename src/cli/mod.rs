@@ -66,11 +66,17 @@ fn execute(command: Command, common: &Common, console: &Console) -> Result<u8> {
 
 /// Runs the command line.
 pub fn main() -> ExitCode {
-    let Arguments { command, common } = Arguments::parse();
+    run(std::env::args_os().collect()).into()
+}
+
+/// The same with these `arguments`, of which the first is the program's name. It takes over the process's signals and
+/// threads, so it can be called only once.
+pub fn run(arguments: Vec<std::ffi::OsString>) -> u8 {
+    let Arguments { command, common } = Arguments::parse_from(arguments);
     let console = Console::new(common.quiet);
     let resumable = matches!(command, Command::Run { .. });
     match execute(command, &common, &console) {
-        Ok(code) => code.into(),
+        Ok(code) => code,
         Err(error) => {
             let hint = if resumable && matches!(error, Error::Interrupted) {
                 "; the same command with --resume continues the run"
@@ -78,7 +84,7 @@ pub fn main() -> ExitCode {
                 ""
             };
             console.error(&format!("{error}{hint}"));
-            error.exit_code().into()
+            error.exit_code()
         }
     }
 }

@@ -10,7 +10,7 @@ use super::reopened::Reopened;
 use super::watch::Interruptible;
 use crate::error::Result;
 use crate::inference::comparison::{AtMaximum, Entrant, jacobians};
-use crate::io::store::{Contents, Frame};
+use crate::io::store::{Contents, Frame, Memory, Results, Sink};
 use crate::numeric::stats;
 use crate::report::comparison::{self, Curve};
 use crate::report::{Console, tables};
@@ -123,7 +123,7 @@ impl<'a> Standing<'a> {
     }
 }
 
-/// The models' names, or their folders where names repeat.
+/// The models' names. Where those repeat it is their folders, or in memory their places in the list.
 fn labels(runs: &[Reopened]) -> Vec<String> {
     let repeated = |run: &Reopened| {
         runs.iter()
@@ -131,15 +131,16 @@ fn labels(runs: &[Reopened]) -> Vec<String> {
             .count()
             > 1
     };
-    runs.iter()
-        .map(|run| {
-            if repeated(run) {
-                run.stored.dir.display().to_string()
-            } else {
-                run.stored.info.name.clone()
-            }
-        })
-        .collect()
+    let label = |(run, place): (&Reopened, usize)| {
+        if !repeated(run) {
+            run.stored.info.name.clone()
+        } else if run.stored.dir.as_os_str().is_empty() {
+            format!("{} {place}", run.stored.info.name)
+        } else {
+            run.stored.dir.display().to_string()
+        }
+    };
+    runs.iter().zip(1..).map(label).collect()
 }
 
 /// `comparison.parquet`.
@@ -242,16 +243,51 @@ fn notes(standings: &[Standing], console: &Console) -> Vec<String> {
 
 /// Ranks by DIC, and writes the table and its page to `dir`.
 pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> {
+    let jacobians = jacobians_of(runs)?;
+    let folder = COMPARISON.replace(dir, "")?;
+    console.remarks(&folder.remarks());
+    let mut output = rank(runs, &jacobians, &folder, console)?;
+    folder.commit(Map::new(), Default::default())?;
+    output.text += &format!(
+        "Wrote comparison.parquet and comparison.html in {}\n",
+        dir.display()
+    );
+    Ok(output)
+}
+
+/// The same without touching the disk.
+pub fn in_memory(runs: &[Reopened], console: &Console) -> Result<(Output, Results)> {
+    let memory = Memory::default();
+    let output = rank(runs, &jacobians_of(runs)?, &memory, console)?;
+    Ok((
+        output,
+        Results {
+            contents: &COMPARISON,
+            fingerprint: String::new(),
+            details: Map::new(),
+            files: memory.files(),
+        },
+    ))
+}
+
+/// What puts each run on the common scale. Runs on different observations are refused.
+fn jacobians_of(runs: &[Reopened]) -> Result<Vec<Vec<f64>>> {
     let labels = labels(runs);
     let entrant = |i: usize| Entrant {
         name: &labels[i],
         problem: &runs[i].fit.problem,
         squared: runs[i].stored.info.data.squared,
     };
-    let jacobians = jacobians(&(0..runs.len()).map(entrant).collect::<Vec<_>>())?;
-    let folder = COMPARISON.replace(dir, "")?;
-    console.remarks(&folder.remarks());
+    jacobians(&(0..runs.len()).map(entrant).collect::<Vec<_>>())
+}
 
+fn rank(
+    runs: &[Reopened],
+    jacobians: &[Vec<f64>],
+    folder: &dyn Sink,
+    console: &Console,
+) -> Result<Output> {
+    let labels = labels(runs);
     let activity = console.activity("finding the maxima");
     let standing = |i: usize| Standing::new(&labels[i], &runs[i], &jacobians[i]);
     let mut standings: Vec<Standing> = (0..runs.len())
@@ -280,7 +316,6 @@ pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> 
         &comparison::render(&grid, &notes, &curves, best),
     )?;
     folder.write_table("comparison", table)?;
-    folder.commit(Map::new(), Default::default())?;
 
     let notes: String = notes
         .iter()
@@ -290,11 +325,7 @@ pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> 
         "Models ranked by DIC, on {} observations",
         best.observations
     ));
-    let text = format!(
-        "{heading}\n\n{}\n{notes}Wrote comparison.parquet and comparison.html in {}\n",
-        grid.to_text(),
-        dir.display()
-    );
+    let text = format!("{heading}\n\n{}\n{notes}", grid.to_text());
     Ok(Output {
         unconverged: !standings.iter().all(Standing::converged),
         ..Output::new(text, json)

@@ -70,6 +70,19 @@ impl Job {
         draws + data * DATA_BYTES + states.max(forecast)
     }
 
+    /// The same for one whose files and paths all stay in memory.
+    pub fn require_feasible_in_memory(&self) -> Result<()> {
+        self.require_feasible()?;
+        let paths = (self.problem.path_length() * self.paths * size_of::<f64>()) as f64;
+        // A file that grows may take twice its size.
+        let bytes = self.memory_bytes() + paths + 2.0 * self.output_bytes();
+        memory::require(
+            bytes,
+            "the run",
+            "Lower states.draws, or run it into a folder",
+        )
+    }
+
     /// Refuses a run that would pass the limits on memory or output.
     pub fn require_feasible(&self) -> Result<()> {
         if self.draws_held() * (self.problem.space.dimension() + DRAW_EXTRAS) > limits::DRAW_VALUES

@@ -11,11 +11,13 @@ use crate::error::{Error, Result, refuse};
 use crate::io::config::{Config, FutureFile, PlannedForecast, Source};
 use crate::io::store::manifest::Manifest;
 use crate::io::store::tables::{FORECAST_TABLES, ForecastTables};
-use crate::io::store::{Contents, Folder, ForecastRecord, Frame, RUN, export};
+use crate::io::store::{
+    Contents, Folder, ForecastRecord, Frame, Memory, RUN, Results, Sink, export, manifest,
+};
 use crate::report::{Console, page, tables};
 
 /// The files of a forecast that has a folder of its own.
-pub(super) static FORECAST: Contents = Contents {
+pub static FORECAST: Contents = Contents {
     name: "forecast",
     files: &[
         "forecast.parquet",
@@ -28,8 +30,8 @@ pub(super) static FORECAST: Contents = Contents {
     expendable: &[],
 };
 
-/// The run's configuration with a `[forecast]` table, and the user's changes to it.
-fn configuration(run: &Reopened, assignments: &[String]) -> Result<Config> {
+/// The run's configuration with a `[forecast]` table, ready for the user's changes.
+fn configuration(run: &Reopened) -> Source {
     let mut values = run.stored.info.configuration.clone();
     if let Value::Object(settings) = values
         .entry("forecast")
@@ -38,9 +40,12 @@ fn configuration(run: &Reopened, assignments: &[String]) -> Result<Config> {
         // The run kept its scenario, so the file is needed only if a new one is named.
         settings.remove("future");
     }
-    let mut source = Source::recorded(values, run.stored.dir.display().to_string());
-    source.set_all(assignments)?;
-    Config::new(source, Path::new(""))
+    let origin = if run.stored.dir.as_os_str().is_empty() {
+        "the fit".into()
+    } else {
+        run.stored.dir.display().to_string()
+    };
+    Source::recorded(values, origin)
 }
 
 fn plan(run: &Reopened, config: &Config) -> Result<PlannedForecast> {
@@ -48,9 +53,10 @@ fn plan(run: &Reopened, config: &Config) -> Result<PlannedForecast> {
         .forecast
         .as_ref()
         .ok_or_else(|| Error::Failure("the forecast options are missing".into()))?;
-    let kept = match run.stored.path("scenario") {
-        Some(_) => Some(run.stored.dataset("scenario")?),
-        None => None,
+    let kept = if run.stored.has("scenario") {
+        Some(run.stored.dataset("scenario")?)
+    } else {
+        None
     };
     PlannedForecast::new(
         options,
@@ -65,7 +71,6 @@ fn output(
     made: &ForecastTables,
     record: &ForecastRecord,
     level: f64,
-    dir: &Path,
 ) -> Result<Output> {
     let verdict = &run.stored.info.verdict;
     let mut text = tables::forecast_text(
@@ -80,7 +85,7 @@ fn output(
     if !verdict.converged {
         text += &format!("\n{}\n", tables::verdict(verdict));
     }
-    text += &format!("\nResults are in {}.\n", dir.display());
+
     let warnings = [run.stored.info.doubts(), record.warnings.clone()].concat();
     let json = json!({
         "forecast": made.forecast.json(),
@@ -112,12 +117,64 @@ fn commit_into_run(
     }
     run.stored
         .files
-        .retain(|name| manifest.files.contains_key(name));
-    run.stored.overlay = Some(folder.staging());
+        .retain(|name, _| manifest.files.contains_key(name));
+    run.stored.files.extend(folder.files());
     folder.write_text("report.html", &page::render(&run.stored, &run.fit.problem)?)?;
     folder.commit(run.stored.info.details(), manifest.files)?;
     console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
     Ok(())
+}
+
+/// Makes a planned forecast into `sink`, and says what there is to say of it.
+fn make(
+    run: &Reopened,
+    planned: &PlannedForecast,
+    level: f64,
+    sink: &dyn Sink,
+    console: &Console,
+) -> Result<(Output, ForecastRecord)> {
+    console.warnings(&run.stored.info.doubts());
+    console.remarks(&planned.remarks);
+    let (made, record) = forecast_tables(planned, &run.fit, level)?;
+    console.notices(&record.notices);
+    console.warnings(&record.warnings);
+    let output = output(run, &made, &record, level)?;
+    made.write(sink)?;
+    Ok((output, record))
+}
+
+/// What the manifest of a forecast with a folder of its own says.
+fn details(record: &ForecastRecord, output: &Output) -> Map<String, Value> {
+    let mut details = json!(record).as_object().cloned().unwrap_or_default();
+    for key in ["warnings", "converged"] {
+        details.insert(key.into(), output.json[key].clone());
+    }
+    details
+}
+
+/// Forecasts from a run without touching the disk. `configure` makes the user's changes to the run's configuration.
+pub fn in_memory(
+    mut run: Reopened,
+    configure: impl FnOnce(Source) -> Result<Config>,
+    console: &Console,
+) -> Result<(Output, Results)> {
+    if !run.has_posterior() {
+        return Err(Error::no_posterior());
+    }
+    let config = configure(configuration(&run))?;
+    let planned = plan(&run, &config)?;
+    run.fit.plan.seed = config.plan.seed;
+    let _activity = console.activity("forecasting");
+    let memory = Memory::default();
+    let (output, record) = make(&run, &planned, config.level, &memory, console)?;
+    let fingerprint = manifest::digest(output.json.to_string().as_bytes());
+    let results = Results {
+        contents: &FORECAST,
+        fingerprint,
+        details: details(&record, &output),
+        files: memory.files(),
+    };
+    Ok((output, results))
 }
 
 /// Forecasts from the run in `dir`. Without `out` the forecast replaces the run's own.
@@ -145,7 +202,9 @@ pub fn run(
     if !run.has_posterior() {
         return Err(Error::no_posterior());
     }
-    let config = configuration(&run, assignments)?;
+    let mut source = configuration(&run);
+    source.set_all(assignments)?;
+    let config = Config::new(source, Path::new(""))?;
     if out.is_none() && config.level != run.config.level {
         refuse!(
             "every interval in {} has level {}. Write a forecast at another level elsewhere, with \
@@ -164,22 +223,13 @@ pub fn run(
             .map(|(folder, manifest)| (folder, Some(manifest)))?,
     };
     console.remarks(&folder.remarks());
-    console.warnings(&run.stored.info.doubts());
-    console.remarks(&planned.remarks);
-    let (made, record) = forecast_tables(&planned, &run.fit, config.level)?;
-    console.notices(&record.notices);
-    console.warnings(&record.warnings);
-    let output = output(&run, &made, &record, config.level, out.unwrap_or(dir))?;
-    made.write(&folder)?;
+    let (mut output, record) = make(&run, &planned, config.level, &folder, console)?;
+    output.text += &format!("\nResults are in {}.\n", out.unwrap_or(dir).display());
     if let Some(manifest) = manifest {
         write_scenario(&planned, &folder)?;
         commit_into_run(run, folder, manifest, record, console)?;
     } else {
-        let mut details = json!(record).as_object().cloned().unwrap_or_default();
-        for key in ["warnings", "converged"] {
-            details.insert(key.into(), output.json[key].clone());
-        }
-        folder.commit(details, Default::default())?;
+        folder.commit(details(&record, &output), Default::default())?;
     }
     Ok(output)
 }

@@ -16,7 +16,7 @@ use crate::inference::maximum::{Curvature, Maximum};
 use crate::inference::sampler::Plan;
 use crate::io::config::{Config, PlannedForecast};
 use crate::io::store::tables::{self as frames, ForecastTables};
-use crate::io::store::{self, Claim, Contents, Folder, Frame, Policy};
+use crate::io::store::{self, Claim, Contents, Folder, Frame, Memory, Policy, Results, Sink};
 use crate::numeric::random::{self, Purpose};
 use crate::remark::{self, Remark};
 use crate::report::{Console, tables};
@@ -24,7 +24,8 @@ use crate::report::{Console, tables};
 /// Heights that are quoted when the climbs disagree.
 const SHOWN_HEIGHTS: usize = 5;
 
-static MLE: Contents = Contents {
+/// The files of maximum likelihood.
+pub static MLE: Contents = Contents {
     name: "mle",
     files: &[
         "estimates.parquet",
@@ -179,7 +180,7 @@ fn forecast(
     Ok((ForecastTables::new(fit, &planned.plan, &made), made.remarks))
 }
 
-fn write_states(job: &Job, fit: &Fit, folder: &Folder) -> Result<()> {
+fn write_states(job: &Job, fit: &Fit, folder: &dyn Sink) -> Result<()> {
     let problem = &job.problem;
     let one_step = problem.exact("mle")?.one_step(
         &fit.theta(0),
@@ -201,7 +202,8 @@ fn claim(job: &Job, out: Option<&Path>, policy: Policy) -> Result<Option<Folder>
     }
 }
 
-fn estimate(job: &Job, out: Option<&Path>, policy: Policy, console: &Console) -> Result<Output> {
+/// Finds the maximum, and writes its tables if there is a `sink`.
+fn estimate(job: &Job, sink: Option<&dyn Sink>, console: &Console) -> Result<Output> {
     let level = job.config.level;
     let plan = Plan {
         chains: 1,
@@ -209,9 +211,6 @@ fn estimate(job: &Job, out: Option<&Path>, policy: Policy, console: &Console) ->
         draws: job.paths.max(1),
         seed: job.config.plan.seed,
     };
-    console.remarks(&job.all_remarks());
-    job.problem.exact("mle")?;
-    let folder = claim(job, out, policy)?;
 
     let maximum = Maximum::find(&job.problem, &[], plan.seed, &Interruptible)?;
     let curvature = maximum.curvature();
@@ -256,21 +255,62 @@ fn estimate(job: &Job, out: Option<&Path>, policy: Policy, console: &Console) ->
         output.json["risk"] = made.risk.json();
     }
 
+    if let Some(sink) = sink {
+        write_states(job, &fit, sink)?;
+        sink.write_table("estimates", estimates)?;
+        if let Some(made) = forecast_tables {
+            made.write(sink)?;
+        }
+    }
+    Ok(output)
+}
+
+/// What `mle.json` says.
+fn details(job: &Job, output: &Output) -> serde_json::Map<String, serde_json::Value> {
+    let mut details = output.json.as_object().cloned().unwrap_or_default();
+    details.insert("configuration".into(), job.resolved().into());
+    details
+}
+
+fn estimate_into(
+    job: &Job,
+    out: Option<&Path>,
+    policy: Policy,
+    console: &Console,
+) -> Result<Output> {
+    console.remarks(&job.all_remarks());
+    job.problem.exact("mle")?;
+    let folder = claim(job, out, policy)?;
+    let mut output = estimate(
+        job,
+        folder.as_ref().map(|folder| folder as &dyn Sink),
+        console,
+    )?;
     if let Some(folder) = folder {
         console.remarks(&folder.remarks());
-        write_states(job, &fit, &folder)?;
-        folder.write_table("estimates", estimates)?;
-        if let Some(made) = forecast_tables {
-            made.write(&folder)?;
-        }
-        let mut details = output.json.as_object().cloned().unwrap_or_default();
-        details.insert("configuration".into(), job.resolved().into());
-        folder.commit(details, Default::default())?;
+        folder.commit(details(job, &output), Default::default())?;
     }
     if let Some(out) = out {
         output.text += &format!("Results are in {}.\n", job.folder(out).display());
     }
     Ok(output)
+}
+
+/// Estimates one model without touching the disk.
+pub fn in_memory(job: &Job, console: &Console) -> Result<(Output, Results)> {
+    console.remarks(&job.all_remarks());
+    job.problem.exact("mle")?;
+    job.require_feasible_in_memory()?;
+    let _activity = console.activity("finding the maximum");
+    let memory = Memory::default();
+    let output = estimate(job, Some(&memory), console)?;
+    let results = Results {
+        contents: &MLE,
+        fingerprint: job.fingerprint(),
+        details: details(job, &output),
+        files: memory.files(),
+    };
+    Ok((output, results))
 }
 
 /// Estimates each model, and writes its tables if there is an `out`.
@@ -282,7 +322,7 @@ pub fn run(
 ) -> Result<Output> {
     let outputs = Job::all(config, "mle")?
         .iter()
-        .map(|job| estimate(job, out, policy, console))
+        .map(|job| estimate_into(job, out, policy, console))
         .collect::<Result<_>>()?;
     Ok(Output::of_models(config, outputs))
 }

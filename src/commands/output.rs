@@ -45,3 +45,14 @@ impl Output {
         }
     }
 }
+
+/// The line that says where results with a page are. Those in memory have no folder, and no line.
+pub fn whereabouts(dir: &std::path::Path) -> String {
+    if dir.as_os_str().is_empty() {
+        return String::new();
+    }
+    format!(
+        "Results are in {}; open report.html there.\n",
+        dir.display()
+    )
+}

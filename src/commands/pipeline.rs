@@ -1,6 +1,6 @@
 //! One job from start to finish: fit, states, forecast, and the run folder.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use serde_json::{Map, Value};
@@ -19,7 +19,7 @@ use crate::io::config::PlannedForecast;
 use crate::io::interrupt;
 use crate::io::store::tables::{self, ForecastTables};
 use crate::io::store::{
-    self, Claim, DataInfo, Folder, ForecastRecord, Policy, RUN, RunInfo, Stored,
+    self, Claim, DataInfo, ForecastRecord, Memory, Policy, RUN, RunInfo, Sink, Stored,
 };
 use crate::models::OneStep;
 use crate::remark::{self, Remark};
@@ -44,14 +44,27 @@ pub fn run_into(job: &Job, dir: &Path, policy: Policy, console: &Console) -> Res
     Stored::just_written(dir)
 }
 
+/// Runs a job without touching the disk.
+pub fn run_in_memory(job: &Job, console: &Console) -> Result<Stored> {
+    job.require_feasible_in_memory()?;
+    console.remarks(&job.all_remarks());
+    let memory = Memory::default();
+    let info = fill(job, &memory, console)?;
+    Ok(Stored {
+        dir: PathBuf::new(),
+        info,
+        files: memory.files(),
+    })
+}
+
 /// Stages every file of the run.
-fn fill(job: &Job, folder: &Folder, console: &Console) -> Result<RunInfo> {
+fn fill(job: &Job, folder: &dyn Sink, console: &Console) -> Result<RunInfo> {
     let plan = job.config.plan;
     let mut clock = Stopwatch::start();
 
     let paths = store::paths_in(folder, &job.problem, job.paths, plan.total())?;
     let warm = WarmStart {
-        checkpoint: folder.checkpoint()?,
+        checkpoint: folder.earlier_checkpoint()?,
         near: None,
     };
     let fit = fit(
@@ -61,7 +74,7 @@ fn fill(job: &Job, folder: &Folder, console: &Console) -> Result<RunInfo> {
         &Watcher {
             console,
             bars: console.chains(plan),
-            folder,
+            folder: folder.folder(),
             paths: &paths,
         },
     )?;
@@ -78,9 +91,8 @@ fn fill(job: &Job, folder: &Folder, console: &Console) -> Result<RunInfo> {
 
     info.timings = clock.laps;
     let staged = Stored {
-        dir: folder.staging(),
-        overlay: Some(folder.staging()),
-        files: Vec::new(),
+        dir: PathBuf::new(),
+        files: folder.files(),
         info,
     };
     folder.write_text("report.html", &page::render(&staged, &job.problem)?)?;
@@ -93,7 +105,7 @@ fn write_fit(
     job: &Job,
     fit: &Fit,
     paths: Paths,
-    folder: &Folder,
+    folder: &dyn Sink,
     console: &Console,
 ) -> Result<RunInfo> {
     let _activity = console.activity("drawing the states");
@@ -122,7 +134,7 @@ pub(super) fn write_states(
     fit: &Fit,
     paths: Paths,
     one_step: OneStep,
-    folder: &Folder,
+    folder: &dyn Sink,
 ) -> Result<Vec<Remark>> {
     let problem = &job.problem;
     let level = job.config.level;
@@ -157,7 +169,7 @@ fn write_forecast(
     planned: &PlannedForecast,
     fit: &Fit,
     level: f64,
-    folder: &Folder,
+    folder: &dyn Sink,
 ) -> Result<ForecastRecord> {
     let (tables, record) = forecast_tables(planned, fit, level)?;
     tables.write(folder)?;
@@ -178,7 +190,7 @@ pub(super) fn forecast_tables(
 }
 
 /// Keeps the future regressors, so that the run can forecast again without their file.
-pub(super) fn write_scenario(planned: &PlannedForecast, folder: &Folder) -> Result<()> {
+pub(super) fn write_scenario(planned: &PlannedForecast, folder: &dyn Sink) -> Result<()> {
     match &planned.scenario {
         Some(scenario) => folder.write_table("scenario", tables::observations(scenario, 0)),
         None => Ok(()),

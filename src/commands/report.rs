@@ -8,7 +8,7 @@ use super::output::Output;
 use super::reopened::Reopened;
 use crate::error::Result;
 use crate::io::store::manifest::Manifest;
-use crate::io::store::{BACKTEST, BacktestInfo, BacktestTables, Stored, results_in};
+use crate::io::store::{BACKTEST, BacktestInfo, BacktestTables, Sink, Stored, results_in};
 use crate::report::{Console, backtest, page};
 
 fn render(dir: &Path, manifest: &Manifest) -> Result<String> {

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::output::Output;
+use super::output::{Output, whereabouts};
 use super::reopened::Reopened;
 use crate::error::{Result, refuse};
 use crate::inference::posterior::summary::Summary;
@@ -124,9 +124,9 @@ fn as_text(
         )?;
     }
     text += &format!(
-        "\n{}\nResults are in {}; open report.html there.\n",
+        "\n{}\n{}",
         tables::verdict(&info.verdict),
-        run.stored.dir.display()
+        whereabouts(&run.stored.dir)
     );
     Ok(text)
 }
@@ -147,7 +147,9 @@ fn present(run: &Reopened, view: &View, estimates: Estimates, console: &Console)
     let text = as_text(run, view, &estimates, quoted.as_ref())?;
     console.warnings(&info.warnings);
     console.notices(&info.notices);
-    console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
+    if !run.stored.dir.as_os_str().is_empty() {
+        console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
+    }
     let json = json!({
         "name": info.name,
         "kind": info.kind,

@@ -21,7 +21,8 @@ impl Observer for Interruptible {
 pub struct Watcher<'a> {
     pub console: &'a Console,
     pub bars: Bars,
-    pub folder: &'a Folder,
+    /// Where checkpoints go, if anywhere.
+    pub folder: Option<&'a Folder>,
     pub paths: &'a Paths,
 }
 
@@ -39,13 +40,14 @@ impl Observer for Watcher<'_> {
     }
 
     fn wants_checkpoints(&self) -> bool {
-        true
+        self.folder.is_some()
     }
 
     /// A checkpoint counts on the paths that were stored before it, so they reach the disk first.
     fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
         self.paths.store.sync()?;
-        self.folder.save_checkpoint(checkpoint)
+        self.folder
+            .map_or(Ok(()), |folder| folder.save_checkpoint(checkpoint))
     }
 
     fn paths(&self) -> Option<&Paths> {
@@ -57,7 +59,8 @@ impl Observer for Watcher<'_> {
 pub struct BacktestWatcher<'a> {
     pub console: &'a Console,
     pub bar: Bars,
-    pub folder: &'a Folder,
+    /// Where checkpoints go, if anywhere.
+    pub folder: Option<&'a Folder>,
 }
 
 impl Observer for BacktestWatcher<'_> {
@@ -74,10 +77,11 @@ impl Observer for BacktestWatcher<'_> {
     }
 
     fn wants_checkpoints(&self) -> bool {
-        true
+        self.folder.is_some()
     }
 
     fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
-        self.folder.save_checkpoint(checkpoint)
+        self.folder
+            .map_or(Ok(()), |folder| folder.save_checkpoint(checkpoint))
     }
 }

@@ -15,6 +15,9 @@ use crate::text;
 /// to where the likelihood fails.
 const RARE: u64 = 100;
 
+/// A mean whose log-likelihood is this far below that of the sampler's centre lies off the posterior's ridge.
+const OFF_RIDGE: f64 = 1.0;
+
 /// Everything that follows from the parameter draws alone.
 pub struct Diagnosis {
     pub parameters: Vec<Summary>,
@@ -31,7 +34,7 @@ impl Diagnosis {
     /// Intervals are at `level`.
     pub fn of(fit: &Fit, level: f64) -> Result<Self> {
         let problem = &fit.problem;
-        let mean = fit.mean();
+        let mean = typical_point(fit);
         let parameters = fit.summaries(level);
         let one_step = one_step(fit, &mean)?;
         let deviance = Deviance::of(
@@ -56,6 +59,27 @@ impl Diagnosis {
             deviance,
             findings,
         })
+    }
+}
+
+/// The posterior mean. Where two parameters share one variance it may count that variance twice, and then
+/// the mean is taken of the total and its balance.
+fn typical_point(fit: &Fit) -> Vec<f64> {
+    let space = &fit.problem.space;
+    let mean = fit.mean();
+    if !space.has_split() {
+        return mean;
+    }
+    let thetas: Vec<Vec<f64>> = (0..fit.plan.total()).map(|draw| fit.theta(draw)).collect();
+    let positions = space.positions(&thetas);
+    let mut position = vec![0.0; space.dimension()];
+    for one in &positions {
+        stats::add_scaled(&mut position, 1.0 / positions.len() as f64, one);
+    }
+    let centre = space.constrain(&position).theta;
+    match [&mean, &centre].map(|theta| log_likelihood_at(fit, theta)) {
+        [Some(at_mean), Some(at_centre)] if at_mean < at_centre - OFF_RIDGE => centre,
+        _ => mean,
     }
 }
 

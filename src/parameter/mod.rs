@@ -9,6 +9,7 @@ mod cut;
 mod prior;
 mod range;
 mod space;
+mod split;
 
 use std::sync::Arc;
 
@@ -76,6 +77,8 @@ pub struct Parameter {
     /// A lower end that follows parameters which have no floor, shift or funnel. The prior is
     /// renormalised above it, given those.
     pub floor: Option<OfTheta>,
+    /// For a precision: the place in `theta` of a standard deviation that explains the same noise.
+    pub rival: Option<usize>,
     pub entry: Option<MatrixEntry>,
     /// Whether this is a whole number, which cannot be sampled.
     pub whole: bool,
@@ -95,6 +98,7 @@ impl Parameter {
             shift: None,
             funnel: None,
             floor: None,
+            rival: None,
             entry: None,
             whole: false,
             data_bound: None,

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::covariance::Covariance;
+use super::split::{self, Split};
 use super::{CutPrior, Parameter, Range};
 use crate::error::Evaluated;
 use crate::numeric::distribution::Guide;
@@ -40,6 +41,7 @@ pub struct Space {
     pub parameters: Vec<Parameter>,
     coordinates: Vec<Coordinate>,
     covariance: Option<Covariance>,
+    split: Option<Split>,
 }
 
 /// The parameter vector at a position.
@@ -66,6 +68,22 @@ fn free_covariance(parameters: &[Parameter]) -> Option<Covariance> {
     Some(Covariance { first, size, prior })
 }
 
+/// A precision and its rival, if both are free to take any positive value.
+fn free_split(parameters: &[Parameter], coordinates: &[Coordinate]) -> Option<Split> {
+    let position = |index: usize| {
+        coordinates.iter().position(|free| {
+            free.index == index && free.range.low == 0.0 && free.range.high.is_infinite()
+        })
+    };
+    let precision = parameters
+        .iter()
+        .position(|parameter| parameter.rival.is_some())?;
+    Some(Split {
+        sd: position(parameters[precision].rival?)?,
+        precision: position(precision)?,
+    })
+}
+
 impl Space {
     /// Coordinates that cover the support of the prior.
     pub fn new(parameters: Vec<Parameter>) -> Self {
@@ -89,6 +107,7 @@ impl Space {
             }
         }
         Self {
+            split: free_split(&parameters, &coordinates),
             coordinates,
             covariance: free_covariance(&parameters),
             parameters,
@@ -105,8 +124,14 @@ impl Space {
         };
         Self {
             coordinates: self.coordinates.iter().map(whole).collect(),
+            split: None,
             ..self.clone()
         }
+    }
+
+    /// Whether two of the parameters move as a total variance and its balance.
+    pub fn has_split(&self) -> bool {
+        self.split.is_some()
     }
 
     /// The number of free parameters.
@@ -193,8 +218,13 @@ impl Space {
     pub fn constrain(&self, position: &[f64]) -> Point {
         let mut theta = self.complete([]);
         let mut log_prior = 0.0;
+        let mut position = Cow::Borrowed(position);
+        if let Some(split) = self.split {
+            split.part(position.to_mut());
+            log_prior += split::LOG_JACOBIAN;
+        }
         for stage in 0..STAGES {
-            for (free, u) in self.coordinates.iter().zip(position) {
+            for (free, u) in self.coordinates.iter().zip(position.iter()) {
                 if self.parameters[free.index].stage() != stage {
                     continue;
                 }
@@ -241,7 +271,11 @@ impl Space {
             let Guide { centre, width } = self.frame(free, theta);
             (free.range.unconstrain(values[free.index]) - centre) / width
         };
-        Ok(self.coordinates.iter().map(coordinate).collect())
+        let mut position: Vec<f64> = self.coordinates.iter().map(coordinate).collect();
+        if let Some(split) = self.split {
+            split.join(&mut position);
+        }
+        Ok(position)
     }
 
     /// The positions of those of `thetas` that have one.

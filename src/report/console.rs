@@ -2,11 +2,11 @@
 
 use std::collections::HashSet;
 use std::io::{IsTerminal, Write};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use anstyle::{AnsiColor, Style};
-use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
+use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use crate::inference::sampler::Plan;
 use crate::remark::Remark;
@@ -27,6 +27,23 @@ pub struct Console {
     /// `None` unless progress is shown.
     progress: Option<MultiProgress>,
     said: Mutex<HashSet<String>>,
+    /// For a program that shows remarks and progress in its own way.
+    relay: Option<Mutex<Relay>>,
+}
+
+/// What such a program has still to hear, and the latest bars.
+#[derive(Default)]
+struct Relay {
+    remarks: Vec<Remark>,
+    bars: Vec<ProgressBar>,
+}
+
+/// How far the work in hand has come.
+pub struct Status {
+    pub doing: String,
+    pub done: u64,
+    /// Zero for work of unknown length.
+    pub total: u64,
 }
 
 /// Progress bars, which vanish when dropped.
@@ -88,7 +105,48 @@ impl Console {
             shows_warnings: true,
             progress: (!quiet && std::io::stderr().is_terminal()).then(MultiProgress::new),
             said: Mutex::default(),
+            relay: None,
         }
+    }
+
+    /// One that prints nothing, and keeps what it is told for [`Self::take_remarks`] and [`Self::status`].
+    pub fn relaying() -> Self {
+        Self {
+            shows_notices: true,
+            relay: Some(Mutex::default()),
+            ..Self::new(true)
+        }
+    }
+
+    fn relay(&self) -> Option<MutexGuard<'_, Relay>> {
+        Some(
+            self.relay
+                .as_ref()?
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner),
+        )
+    }
+
+    /// Those since it was last asked.
+    pub fn take_remarks(&self) -> Vec<Remark> {
+        self.relay()
+            .map(|mut relay| std::mem::take(&mut relay.remarks))
+            .unwrap_or_default()
+    }
+
+    /// All the latest bars as one, unless they have finished.
+    pub fn status(&self) -> Option<Status> {
+        let relay = self.relay()?;
+        let first = relay.bars.first().filter(|bar| !bar.is_finished())?;
+        Some(Status {
+            doing: if first.message().is_empty() {
+                first.prefix()
+            } else {
+                first.message()
+            },
+            done: relay.bars.iter().map(ProgressBar::position).sum(),
+            total: relay.bars.iter().filter_map(ProgressBar::length).sum(),
+        })
     }
 
     /// One that says nothing but errors.
@@ -107,6 +165,15 @@ impl Console {
             .unwrap_or_else(PoisonError::into_inner)
             .insert(message.into())
         {
+            if let Some(mut relay) = self.relay() {
+                let remark = if label == "notice" {
+                    Remark::Notice
+                } else {
+                    Remark::Warning
+                };
+                relay.remarks.push(remark(text::printable(message)));
+                return;
+            }
             let style = Style::new().bold().fg_color(Some(colour.into()));
             let write = || {
                 drop(writeln!(
@@ -171,6 +238,18 @@ impl Console {
         let style = ProgressStyle::with_template(template)
             .unwrap_or_else(|_| ProgressStyle::default_bar())
             .progress_chars("=> ");
+        if let Some(mut relay) = self.relay() {
+            let hidden = |label: String| {
+                ProgressBar::with_draw_target(Some(length as u64), ProgressDrawTarget::hidden())
+                    .with_prefix(label)
+                    .with_message(message)
+            };
+            relay.bars = labels.into_iter().map(hidden).collect();
+            return Bars {
+                bars: relay.bars.clone(),
+                plan: None,
+            };
+        }
         let bar = |label: String| {
             let bar = self.progress.as_ref()?.add(
                 ProgressBar::new(length as u64)

@@ -83,15 +83,28 @@ pub fn title(info: &RunInfo, problem: &Problem) -> String {
     )
 }
 
+/// A derived quantity with none gets a footnote in the place of its row.
+fn has_mean(derived: &Frame, row: usize) -> Result<bool> {
+    Ok(derived.floats("mean")?[row].is_finite())
+}
+
 /// What the table of estimates leaves unsaid, a line each.
 pub fn footnotes(derived: &Frame, problem: &Problem) -> Result<Vec<String>> {
     let mut lines = Vec::new();
-    if derived.floats("mean")?.iter().any(|mean| !mean.is_finite()) {
-        lines.push(
-            "A dash marks a figure that is infinite, because the quantity is infinite in some \
-             draws."
-                .into(),
-        );
+    let medians = derived.floats("median")?;
+    for (row, name) in derived.texts("variable")?.iter().enumerate() {
+        if has_mean(derived, row)? {
+            continue;
+        }
+        let name = text::printable(name);
+        lines.push(if medians[row].is_finite() {
+            format!(
+                "{name} has a median of {}, and no mean: it is infinite in some draws.",
+                four_digits(medians[row])
+            )
+        } else {
+            format!("{name} is infinite in most draws.")
+        });
     }
     lines.extend(fixed(problem));
     Ok(lines)
@@ -143,6 +156,9 @@ pub fn estimates(parameters: &Frame, derived: &Frame, level: f64, hdi: bool) -> 
             grid.push([]);
         }
         for (row, name) in frame.texts("variable")?.iter().enumerate() {
+            if is_derived && !has_mean(frame, row)? {
+                continue;
+            }
             let mut line = vec![name.clone()];
             line.extend(cells(frame, row, &columns, four_digits)?);
             if !is_derived {

@@ -49,10 +49,10 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
         ("tvp-var", "", ""),
         (
             "tvp-var",
-            "",
             "prior = 'minnesota'\ndiscount = 'separate'\ndrift = 'none'",
+            "",
         ),
-        ("var", "", "unit_roots = true"),
+        ("var", "unit_roots = true", ""),
     ];
     let scratch = Scratch::new();
     for kind in scratch.json("models")["models"].as_array().unwrap() {

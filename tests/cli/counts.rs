@@ -198,3 +198,18 @@ fn a_dlm_quotes_its_coefficients_and_flags_an_outlier_and_a_break() {
         ],
     );
 }
+
+#[test]
+fn overdispersion_with_no_memory_is_counted_once() {
+    let scratch = Scratch::new();
+    let counts: Vec<f64> = noise(100, 2)
+        .iter()
+        .map(|shock| (50.0 * (0.35 * shock).exp()).round())
+        .collect();
+    scratch.write("y.csv", column("y", &counts));
+    scratch.configure("", "kind = 'latent-ar'\nfamily = 'negative-binomial'\n[sampler]\nchains = 2\ndraws = 500\n[states]\ndraws = 0");
+    let printed = scratch.ok("run c.toml --out o");
+    assert_mentions(&printed, &["no clear over- or under-dispersion"]);
+    // The data fix a level and a variance, and say a little about phi.
+    assert_close(scratch.table("o/criteria").numbers("p_d")[0], 2.5, 1.5);
+}

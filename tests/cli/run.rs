@@ -369,3 +369,55 @@ fn gamma_sv_warns_where_its_likelihood_has_spikes() {
         &["`nu` is below 1/2"],
     );
 }
+
+#[test]
+fn paths_are_shown_without_dots_and_no_row_is_all_dashes() {
+    let scratch = Scratch::with_returns("");
+    scratch.write(
+        "configs/c.toml",
+        "[data]\npath = '../y.csv'\ny = 'y'\n[model]\nkind = 'inverse-gamma-sv'\npriors = {n = 'uniform(1.5, 2.5)'}\n[sampler]\ndraws = 100\n[output]\ndir = '../output/c'",
+    );
+    let printed = scratch.ok("run configs/c.toml");
+    assert_mentions(&printed, &["Results are in output/c;", "mean_volatility "]);
+    assert!(
+        !printed.contains(" - ") && !scratch.text("output/c/run.json").contains("configs/.."),
+        "{printed}"
+    );
+    assert_mentions(
+        &scratch.text("output/c/report.html"),
+        &["QQ plot of the scores", "prior × "],
+    );
+}
+
+#[test]
+fn data_in_memory_give_the_run_of_their_file() {
+    let scratch = Scratch::with_returns("kind = 'garch'\n[forecast]\nhorizon = 2");
+    scratch.ok("run c.toml --out filed");
+    let data = tractable::Data::new("y", &returns(200, 1));
+    let run = tractable::Analysis::new(&scratch.text("c.toml"), &data)
+        .unwrap()
+        .fit()
+        .unwrap();
+    run.save(scratch.path("saved")).unwrap();
+    for table in ["draws", "states", "state_draws", "risk"] {
+        assert_eq!(
+            scratch.table(&format!("saved/{table}")),
+            scratch.table(&format!("filed/{table}")),
+            "{table}"
+        );
+    }
+    assert_eq!(
+        run.column("states", "median").unwrap(),
+        scratch.table("filed/states").numbers("median")
+    );
+    assert_mentions(
+        &run.column("state", "median").unwrap_err().to_string(),
+        &["Did you mean `states`"],
+    );
+    assert_mentions(
+        &run.save(scratch.path("filed")).unwrap_err().to_string(),
+        &["they are kept"],
+    );
+    assert!(data.with_numbers("x", &[1.0]).is_err());
+    scratch.ok("forecast saved --horizon 3");
+}

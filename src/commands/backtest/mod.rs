@@ -9,14 +9,16 @@ use std::time::Instant;
 use serde_json::json;
 pub use study::Study;
 
-use super::output::Output;
+use super::output::{Output, whereabouts};
 use super::watch::BacktestWatcher;
 use crate::error::{Error, Result};
 use crate::inference::backtest::scores::Contender;
 use crate::inference::backtest::{Record, backtest};
 use crate::io::config::Config;
 use crate::io::store::tables::{self, Tested};
-use crate::io::store::{BACKTEST, BacktestInfo, BacktestTables, Claim, Folder, Policy, export};
+use crate::io::store::{
+    BACKTEST, BacktestInfo, BacktestTables, Claim, Memory, Policy, Results, Sink, export,
+};
 use crate::io::{interrupt, read};
 use crate::report::Console;
 use crate::report::backtest::{page, words};
@@ -41,14 +43,19 @@ fn tabulate(study: &Study, records: &[Record]) -> BacktestTables {
 }
 
 /// Stages every file.
-fn fill(study: &Study, folder: &Folder, console: &Console) -> Result<BacktestInfo> {
+fn fill(study: &Study, folder: &dyn Sink, console: &Console) -> Result<BacktestInfo> {
     let began = Instant::now();
     let watcher = BacktestWatcher {
         console,
         bar: console.counter("origins", study.subjects.len() * study.plan.origins()),
-        folder,
+        folder: folder.folder(),
     };
-    let records = backtest(&study.subjects, &study.plan, folder.checkpoint()?, &watcher)?;
+    let records = backtest(
+        &study.subjects,
+        &study.plan,
+        folder.earlier_checkpoint()?,
+        &watcher,
+    )?;
     let info = findings::describe(study, &records, began.elapsed().as_secs_f64());
     if info.no_posterior.len() == records.len() {
         return Err(Error::NoPosterior(info.no_posterior.join(". ")));
@@ -96,6 +103,25 @@ pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Re
     })
 }
 
+/// The same without touching the disk.
+pub fn in_memory(config: &Config, console: &Console) -> Result<(Output, Results)> {
+    let study = Study::new(config, &|_, request| read::load(request))?;
+    console.remarks(&study.remarks);
+    let memory = Memory::default();
+    let info = fill(&study, &memory, console)?;
+    let files = memory.files();
+    let output = present(&info, &BacktestTables::of(&files)?, Path::new(""), console)?;
+    Ok((
+        output,
+        Results {
+            contents: &BACKTEST,
+            fingerprint: study.fingerprint(),
+            details: info.details(),
+            files,
+        },
+    ))
+}
+
 /// The scores, the tests and the verdicts of a stored backtest.
 pub fn summary(dir: &Path, console: &Console) -> Result<Output> {
     summarise(
@@ -106,16 +132,25 @@ pub fn summary(dir: &Path, console: &Console) -> Result<Output> {
 }
 
 fn summarise(info: &BacktestInfo, dir: &Path, console: &Console) -> Result<Output> {
-    let tables = BacktestTables::read(dir)?;
+    let output = present(info, &BacktestTables::read(dir)?, dir, console)?;
+    console.remarks(export::stale_warning(&BACKTEST, dir).as_slice());
+    Ok(output)
+}
+
+fn present(
+    info: &BacktestInfo,
+    tables: &BacktestTables,
+    dir: &Path,
+    console: &Console,
+) -> Result<Output> {
     console.warnings(&info.warnings);
     console.warnings(&info.no_posterior);
     console.notices(&info.notices);
-    console.remarks(export::stale_warning(&BACKTEST, dir).as_slice());
-    let verdicts = words::verdicts(info, &tables)?;
+    let verdicts = words::verdicts(info, tables)?;
     let text = format!(
-        "{}\nResults are in {}; open report.html there.\n",
-        words::summary(info, &tables, &verdicts)?,
-        dir.display()
+        "{}\n{}",
+        words::summary(info, tables, &verdicts)?,
+        whereabouts(dir)
     );
     let by_model = verdicts
         .into_iter()

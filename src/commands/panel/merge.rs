@@ -7,11 +7,11 @@ use serde_json::Map;
 use super::member::{Member, Product, Receipt, member_folder, outcome};
 use crate::commands::output::Output;
 use crate::error::{Error, Result, refuse};
-use crate::io::store::{BACKTEST, Contents, Frame, RUN, parquet};
+use crate::io::store::{BACKTEST, Contents, Frame, RUN, Sink, parquet};
 use crate::report::Console;
 
 /// The list of the series, and the tables of a run that are small enough to combine.
-static PANEL: Contents = Contents {
+pub static PANEL: Contents = Contents {
     name: "panel",
     files: &[
         "series.parquet",
@@ -26,7 +26,7 @@ static PANEL: Contents = Contents {
 };
 
 /// The same for backtests.
-static BACKTEST_PANEL: Contents = Contents {
+pub static BACKTEST_PANEL: Contents = Contents {
     name: "backtest-panel",
     files: &[
         "series.parquet",

@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use super::member::{Member, Product, Receipt, Shard, outcome};
 use super::merge::{self, Placed};
 use crate::commands::output::Output;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::io::config::Config;
 use crate::io::interrupt;
 use crate::io::store::{files, lock, manifest};
@@ -53,12 +53,10 @@ impl Round<'_> {
         let workers = threads.min(names.len());
         let next = AtomicUsize::new(0);
         let bar = console.counter(self.label, names.len());
+        let flag = interrupt::flag();
         let work = || -> Result<Vec<Member>> {
-            let pool = rayon::ThreadPoolBuilder::new()
-                .num_threads(threads / workers)
-                .build();
-            let pool =
-                pool.map_err(|cause| Error::Failure(format!("cannot start threads: {cause}")))?;
+            interrupt::adopt(flag.clone());
+            let pool = interrupt::pool(threads / workers, flag.clone())?;
             let mut members = Vec::new();
             while let Some(name) = names.get(next.fetch_add(1, Ordering::Relaxed)) {
                 interrupt::check()?;

@@ -217,6 +217,7 @@ fn format(section: &Section) -> Result<Format> {
             .choice("decimal", &[".", ","])?
             .and_then(|mark| mark.chars().next()),
         dates: section.parsed("date_format", &dates, DateFormat::parse)?,
+        data: None,
         member: section.text("member")?,
         sheet: section.text("sheet")?,
         conditions: conditions(section)?,
@@ -280,7 +281,7 @@ pub fn request(section: &Section, folder: &Path) -> Result<Request> {
     };
 
     Ok(Request {
-        path: folder.join(section.text("path")?.unwrap_or_default()),
+        path: super::joined(folder, section.text("path")?.unwrap_or_default().as_ref()),
         format: format(section)?,
         time: match section.raw("time") {
             Some(Value::Bool(false)) => TimeColumn::None,

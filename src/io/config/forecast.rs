@@ -40,6 +40,8 @@ pub struct ForecastOptions {
     pub horizon: usize,
     pub risk_levels: Vec<f64>,
     pub future: Option<PathBuf>,
+    /// A table in memory that takes the place of that file.
+    pub future_data: Option<crate::io::read::Data>,
     pub calendar: Option<&'static str>,
     pub dates: Option<Vec<String>>,
     pub sizes: Sizes,
@@ -74,7 +76,10 @@ impl ForecastOptions {
         Ok(Self {
             horizon,
             risk_levels,
-            future: section.text("future")?.map(|path| folder.join(path)),
+            future: section
+                .text("future")?
+                .map(|path| super::joined(folder, path.as_ref())),
+            future_data: None,
             calendar: section.choice("calendar", &Calendar::NAMES)?,
             dates: section.texts("dates")?,
             sizes: Sizes {

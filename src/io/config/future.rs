@@ -41,9 +41,15 @@ impl FutureFile {
         };
         let known: Vec<&Series> = data.supplied().collect();
         let names: Vec<&str> = known.iter().map(|series| series.name.as_str()).collect();
-        let file = self
-            .read
-            .get_or_init(|| ScenarioFile::open(path, &self.format, &names, &self.by));
+        let file = self.read.get_or_init(|| {
+            ScenarioFile::open(
+                path,
+                options.future_data.clone(),
+                &self.format,
+                &names,
+                &self.by,
+            )
+        });
         let read = file
             .as_ref()
             .map_err(Clone::clone)?

@@ -14,6 +14,8 @@ mod source;
 
 use std::path::{Path, PathBuf};
 
+pub use backtest::KEYS as BACKTEST_KEYS;
+pub use forecast::KEYS as FORECAST_KEYS;
 pub use future::FutureFile;
 pub use model::ModelChoice;
 pub use planned::PlannedForecast;
@@ -25,7 +27,7 @@ use self::forecast::ForecastOptions;
 use self::section::Section;
 use crate::error::Result;
 use crate::inference::sampler::Plan;
-use crate::io::read::Request;
+use crate::io::read::{Data, Request};
 use crate::parameter::Range;
 use crate::series::Transform;
 use crate::{limits, text};
@@ -42,7 +44,8 @@ pub const TABLES: [&str; 9] = [
     "simulate",
     "output",
 ];
-const SAMPLER_KEYS: [&str; 4] = ["chains", "warmup", "draws", "seed"];
+/// Every key that `[sampler]` may have.
+pub const SAMPLER_KEYS: [&str; 4] = ["chains", "warmup", "draws", "seed"];
 /// Four chains are the fewest that R-hat is meant for.
 const DEFAULT_PLAN: Plan = Plan {
     chains: 4,
@@ -78,6 +81,26 @@ pub struct Config {
     pub periods: Option<usize>,
     pub dir: PathBuf,
     pub level: f64,
+}
+
+/// A `path` that a configuration in `folder` names, without the `..` that only undo that folder. One after a link
+/// stays, since it leads elsewhere.
+pub fn joined(folder: &Path, path: &Path) -> PathBuf {
+    let mut whole = folder.to_path_buf();
+    for part in path.components() {
+        let is_plain_folder = whole.file_name().is_some()
+            && whole.symlink_metadata().is_ok_and(|about| about.is_dir());
+        if part == std::path::Component::ParentDir && is_plain_folder {
+            whole.pop();
+        } else {
+            whole.push(part);
+        }
+    }
+    if whole.as_os_str().is_empty() && !path.as_os_str().is_empty() {
+        ".".into()
+    } else {
+        whole
+    }
 }
 
 fn plan(sampler: &Section) -> Result<Plan> {
@@ -193,7 +216,10 @@ impl Config {
             periods: root
                 .table_of("simulate", &["periods"])?
                 .whole("periods", 1..=limits::ROWS)?,
-            dir: folder.join(output.text("dir")?.map_or(default_dir, PathBuf::from)),
+            dir: joined(
+                folder,
+                &output.text("dir")?.map_or(default_dir, PathBuf::from),
+            ),
             level: output
                 .number("level", Range::UNIT)?
                 .unwrap_or(DEFAULT_LEVEL),
@@ -213,6 +239,22 @@ impl Config {
                 ForecastOptions::new(root.table("forecast")?, Path::new(""))
             }
         }
+    }
+
+    /// Has the model read `data` in the place of any file.
+    pub fn supply(&mut self, data: &Data) {
+        self.data.set("path", Data::NAME);
+        self.request.path = Data::NAME.into();
+        self.request.format.data = Some(data.clone());
+    }
+
+    /// The same for the future regressors of the forecast.
+    pub fn supply_future(&mut self, future: &Data) -> Result<()> {
+        let mut options = self.forecast_or_default()?;
+        options.future = Some("the future".into());
+        options.future_data = Some(future.clone());
+        self.forecast = Some(options);
+        Ok(())
     }
 
     /// Whether `[data]` names a file.

@@ -200,6 +200,36 @@ impl Source {
         Ok(())
     }
 
+    /// Puts the keys of some `tables` in the place of those that are there. A key of `model` reaches every model of a list.
+    pub fn merge(&mut self, tables: Map<String, Value>) -> Result<()> {
+        for (name, table) in tables {
+            let Value::Object(keys) = table else {
+                self.values.insert(name, table);
+                continue;
+            };
+            self.values
+                .entry(&name)
+                .or_insert_with(|| Map::new().into());
+            for (key, value) in keys {
+                // These were not written in the file, so a message must not point to one of its lines.
+                if !place_in_table(
+                    &mut self.values,
+                    "",
+                    &[&name, &key],
+                    &value,
+                    &mut Origin::default(),
+                ) {
+                    refuse!(
+                        "{}: `{name}` is not a table. Write it as one",
+                        self.origin.file
+                    );
+                }
+                self.origin.places.remove(&format!("{name}.{key}"));
+            }
+        }
+        Ok(())
+    }
+
     /// The table of all the others, ready to be checked.
     pub fn into_root(self) -> Section {
         Section::root(self.values, self.origin)

@@ -7,6 +7,7 @@ mod cell;
 mod column;
 mod columnar;
 mod container;
+mod data;
 mod dates;
 mod delimited;
 mod encoding;
@@ -40,6 +41,7 @@ mod timing;
 mod weeks;
 mod workbook;
 
+pub use data::Data;
 pub use delimited::NO_DELIMITER;
 pub use encoding::decode_configuration;
 pub use load::load;

@@ -64,6 +64,11 @@ impl Table {
     /// What is `wanted` of the file helps to find its sheet, its header and its layout.
     pub fn open(path: &Path, format: &Format, wanted: &Wanted) -> Result<Self> {
         let mut notes = Notes::default();
+        if let Some(data) = &format.data {
+            let mut table = Self::empty(&path.display().to_string(), format, notes);
+            table.take_columns(Box::new(data.clone()), wanted)?;
+            return Ok(table);
+        }
         let Opened {
             file,
             kind,

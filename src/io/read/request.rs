@@ -91,6 +91,8 @@ impl DateFormat {
 /// Overrides of what is otherwise guessed about a file.
 #[derive(Clone, Default)]
 pub struct Format {
+    /// A table in memory, which takes the place of the file.
+    pub data: Option<super::Data>,
     pub encoding: Option<&'static encoding_rs::Encoding>,
     pub delimiter: Option<u8>,
     pub decimal: Option<char>,

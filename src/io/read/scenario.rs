@@ -99,8 +99,17 @@ fn conventions(format: &Format) -> Format {
 
 impl ScenarioFile {
     /// Reads the columns `names`. `by` are the columns that name the series of a long panel.
-    pub fn open(path: &Path, format: &Format, names: &[&str], by: &[String]) -> Result<Self> {
-        let format = conventions(format);
+    pub fn open(
+        path: &Path,
+        data: Option<super::Data>,
+        format: &Format,
+        names: &[&str],
+        by: &[String],
+    ) -> Result<Self> {
+        let format = Format {
+            data,
+            ..conventions(format)
+        };
         let table = Table::open(
             path,
             &format,

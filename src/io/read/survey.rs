@@ -89,16 +89,16 @@ fn proposed_name(table: &Table, column: usize) -> String {
     let is_code = |alias: &&String| {
         alias.len() >= 4
             && alias.starts_with(|c: char| c.is_ascii_uppercase())
+            && alias.contains(|c: char| c.is_ascii_digit())
             && alias
                 .chars()
                 .all(|c| c.is_ascii_uppercase() || c.is_ascii_digit() || c == '_' || c == '.')
             && table.find(alias, "").is_ok_and(|found| found == column)
     };
-    let is_telling = names::likelihood(&heading.name).is_some() || is_code(&&heading.name);
-    heading
-        .aliases
-        .iter()
-        .find(|alias| !is_telling && is_code(alias))
+    [&heading.name]
+        .into_iter()
+        .chain(&heading.aliases)
+        .find(is_code)
         .unwrap_or(&heading.name)
         .clone()
 }

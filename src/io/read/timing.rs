@@ -212,11 +212,17 @@ fn calendar_pieces(glimpses: &[Glimpse]) -> Option<Vec<Piece>> {
     let by_name = glimpses
         .iter()
         .position(|glimpse| glimpse.part == Some(Part::Year));
-    let at = by_name.or_else(|| {
-        glimpses
-            .iter()
-            .position(|glimpse| glimpse.likeness == Some(Likeness::Years))
-    })?;
+    let is_years = |glimpse: &Glimpse| {
+        whole_up_to(&glimpse.cells, YEARS.start).is_some_and(|largest| largest < YEARS.end)
+    };
+    let by_likeness = glimpses
+        .iter()
+        .position(|glimpse| glimpse.likeness == Some(Likeness::Years));
+    // A few years have no rhythm of their own, but the months beside them do.
+    let by_neighbour = glimpses
+        .array_windows()
+        .position(|[year, next]| is_years(year) && cycle_of(&next.cells).is_some());
+    let at = by_name.or(by_likeness).or(by_neighbour)?;
     if !glimpses[at].repeats {
         return None;
     }

@@ -6,10 +6,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::contents::Contents;
-use super::folder::Folder;
+
 use super::frame::Frame;
 use super::manifest::Manifest;
-use super::parquet;
+use super::sink::{Files, Held, Sink};
 use crate::error::{Error, Result};
 
 /// The files of a backtest.
@@ -80,7 +80,7 @@ pub struct BacktestTables {
 
 impl BacktestTables {
     /// Stages them all.
-    pub fn write(self, folder: &Folder) -> Result<()> {
+    pub fn write(self, folder: &dyn Sink) -> Result<()> {
         folder.write_table("backtest", self.forecasts)?;
         folder.write_table("backtest_risk", self.risk)?;
         folder.write_table("scores", self.scores)?;
@@ -91,7 +91,23 @@ impl BacktestTables {
 
     /// From a folder that has been checked.
     pub fn read(dir: &Path) -> Result<Self> {
-        let table = |name: &str| parquet::read(&dir.join(format!("{name}.parquet")));
+        Self::of(
+            &BACKTEST
+                .files
+                .iter()
+                .map(|&name| (name.into(), Held::OnDisk(dir.join(name))))
+                .collect(),
+        )
+    }
+
+    /// From the files of a backtest.
+    pub fn of(files: &Files) -> Result<Self> {
+        let table = |name: &str| match files.get(&format!("{name}.parquet")) {
+            Some(held) => held.table(),
+            None => Err(Error::Input(format!(
+                "the backtest is damaged: {name}.parquet is missing. Run again with --force"
+            ))),
+        };
         Ok(Self {
             forecasts: table("backtest")?,
             risk: table("backtest_risk")?,

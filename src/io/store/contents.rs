@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::files::sync_directory;
 use super::lock::Lock;
 use super::manifest::{self, Found, Manifest};
+use super::sink::{Files, Held};
 use crate::error::{Error, Result, refuse};
 
 /// One kind of output.
@@ -70,6 +71,18 @@ impl Contents {
     pub fn table(&self, dir: &Path, manifest: &Manifest, table: &str) -> Option<PathBuf> {
         let name = format!("{table}.parquet");
         (manifest.files.contains_key(&name) && self.matters(dir, &name)).then(|| dir.join(name))
+    }
+
+    /// The files that the `manifest` of a folder lists, without any expendable ones that are gone.
+    pub fn held(&self, dir: &Path, manifest: &Manifest) -> Files {
+        let is_there =
+            |name: &&String| !self.expendable.contains(&name.as_str()) || dir.join(name).exists();
+        manifest
+            .files
+            .keys()
+            .filter(is_there)
+            .map(|name| (name.clone(), Held::OnDisk(dir.join(name))))
+            .collect()
     }
 
     /// Refuses a folder whose files are not those that its `manifest` lists.

@@ -11,10 +11,10 @@ use serde_json::{Map, Value};
 
 use super::contents::{CHECKPOINT, Contents, INTENT, Intent, OBSOLETE, Policy};
 use super::files::{sync_directory, write_atomically, write_json};
-use super::frame::Frame;
+
 use super::lock::{LOCK, Lock};
 use super::manifest::{self, Entry, FORMAT_VERSION, Manifest};
-use super::parquet;
+use super::sink::{Draft, Files, Held, Sink};
 use crate::error::{Error, Result, refuse};
 use crate::remark::Remark;
 
@@ -132,22 +132,6 @@ impl Folder {
         self.lock.notice.iter().cloned().collect()
     }
 
-    /// Where a table stands until the commit.
-    pub fn table_path(&self, name: &str) -> PathBuf {
-        self.staging().join(format!("{name}.parquet"))
-    }
-
-    /// Stages a table.
-    pub fn write_table(&self, name: &str, frame: Frame) -> Result<()> {
-        parquet::write(&self.table_path(name), frame)
-    }
-
-    /// Stages a file of text.
-    pub fn write_text(&self, name: &str, text: &str) -> Result<()> {
-        let path = self.staging().join(name);
-        fs::write(&path, text).map_err(|cause| Error::writing(&path, cause))
-    }
-
     /// Keeps a checkpoint, behind its checksum, in the place of any earlier one.
     pub fn save_checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
         write_atomically(
@@ -250,6 +234,23 @@ impl Folder {
             synced.map_err(|cause| Error::writing(&self.dir, cause))?;
         }
         self.contents.swap(&self.dir)
+    }
+}
+
+impl Sink for Folder {
+    fn create(&self, name: &str) -> Result<Draft> {
+        Draft::on_disk(&self.staging().join(name))
+    }
+
+    fn files(&self) -> Files {
+        self.staged()
+            .into_iter()
+            .map(|name| (name.into(), Held::OnDisk(self.staging().join(name))))
+            .collect()
+    }
+
+    fn folder(&self) -> Option<&Self> {
+        Some(self)
     }
 }
 

@@ -12,7 +12,9 @@ pub mod manifest;
 mod names;
 pub mod parquet;
 mod path_file;
+mod results;
 mod run;
+mod sink;
 pub mod tables;
 
 pub use backtest::{BACKTEST, BacktestInfo, BacktestTables};
@@ -21,7 +23,9 @@ pub use folder::{Claim, Folder};
 pub use frame::{Frame, Group};
 pub use names::{folder_name, plain_name};
 pub use path_file::{paths_in, scratch_paths_in};
+pub use results::Results;
 pub use run::{DataInfo, ForecastRecord, RUN, RunInfo, Stored};
+pub use sink::{Memory, Sink};
 
 /// What a folder of results holds: a backtest, or else a run.
 pub fn results_in(dir: &std::path::Path) -> &'static Contents {

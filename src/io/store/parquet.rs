@@ -18,9 +18,11 @@ use parquet::arrow::arrow_writer::{ArrowColumnChunk, ArrowRowGroupWriterFactory,
 use parquet::basic::Compression;
 use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
+use parquet::file::reader::ChunkReader;
 use parquet::file::writer::SerializedFileWriter;
 
 use super::frame::{Column, Frame, Values};
+use super::sink::Draft;
 use crate::error::{Error, Result};
 use crate::io::decoder::guarded;
 use crate::series::{TimeKind, Times};
@@ -157,13 +159,13 @@ impl Encoder {
 
 /// A Parquet file that is being written.
 pub struct Writer {
-    file: SerializedFileWriter<File>,
+    file: SerializedFileWriter<Box<dyn std::io::Write + Send>>,
     path: PathBuf,
 }
 
 impl Writer {
     /// A file for rows with the columns of `like`.
-    pub fn create(path: &Path, like: &Frame) -> Result<(Self, Encoder)> {
+    pub fn create(Draft { writer, path }: Draft, like: &Frame) -> Result<(Self, Encoder)> {
         let field = |Column { name, values }: &Column| {
             let (kind, nullable) = match values {
                 Values::Float(_)
@@ -207,17 +209,10 @@ impl Writer {
             properties =
                 properties.set_column_statistics_enabled(column(), EnabledStatistics::Chunk);
         }
-        let file = File::create(path).map_err(|cause| Error::writing(path, cause))?;
-        let writer = ArrowWriter::try_new(file, schema.clone(), Some(properties.build()))
+        let writer = ArrowWriter::try_new(writer, schema.clone(), Some(properties.build()))
             .and_then(ArrowWriter::into_serialized_writer);
-        let (file, factory) = writer.map_err(|cause| Error::writing(path, cause))?;
-        Ok((
-            Self {
-                file,
-                path: path.into(),
-            },
-            Encoder { factory, schema },
-        ))
+        let (file, factory) = writer.map_err(|cause| Error::writing(&path, cause))?;
+        Ok((Self { file, path }, Encoder { factory, schema }))
     }
 
     /// Adds the next row group.
@@ -243,9 +238,14 @@ impl Writer {
     }
 }
 
-/// Writes a whole frame.
+/// Writes a whole frame to a file.
 pub fn write(path: &Path, frame: Frame) -> Result<()> {
-    let (mut writer, encoder) = Writer::create(path, &frame)?;
+    encode(Draft::on_disk(path)?, frame)
+}
+
+/// The same to a file of any sink.
+pub fn encode(draft: Draft, frame: Frame) -> Result<()> {
+    let (mut writer, encoder) = Writer::create(draft, &frame)?;
     let rows = frame.len();
     let arrays: Vec<ArrayRef> = frame.columns.into_iter().map(to_array).collect();
     for (number, first) in (0..rows).step_by(ROW_GROUP).enumerate() {
@@ -261,15 +261,28 @@ pub fn write(path: &Path, frame: Frame) -> Result<()> {
     writer.finish()
 }
 
+fn damaged(path: &Path, cause: impl std::fmt::Display) -> Error {
+    Error::Input(format!(
+        "{} is damaged: {cause}. Run again with --force",
+        path.display()
+    ))
+}
+
 /// Shows a file that this program wrote to `visit` in pieces, the first of which has no rows.
-pub fn read_in_pieces(path: &Path, mut visit: impl FnMut(Frame) -> Result<()>) -> Result<()> {
-    let damaged = |cause: String| {
-        Error::Input(format!(
-            "{} is damaged: {cause}. Run again with --force",
-            path.display()
-        ))
-    };
-    let file = File::open(path).map_err(|cause| damaged(cause.to_string()))?;
+pub fn read_in_pieces(path: &Path, visit: impl FnMut(Frame) -> Result<()>) -> Result<()> {
+    decode_in_pieces(
+        File::open(path).map_err(|cause| damaged(path, cause))?,
+        path,
+        visit,
+    )
+}
+
+fn decode_in_pieces(
+    file: impl ChunkReader + 'static,
+    path: &Path,
+    mut visit: impl FnMut(Frame) -> Result<()>,
+) -> Result<()> {
+    let damaged = |cause: String| damaged(path, cause);
     let builder = guarded(|| ParquetRecordBatchReaderBuilder::try_new(file)).map_err(damaged)?;
     let mut next = Some(RecordBatch::new_empty(builder.schema().clone()));
     let mut reader = guarded(|| builder.with_batch_size(READ_BATCH).build()).map_err(damaged)?;
@@ -282,6 +295,16 @@ pub fn read_in_pieces(path: &Path, mut visit: impl FnMut(Frame) -> Result<()>) -
         next = guarded(|| reader.next().transpose()).map_err(damaged)?;
     }
     Ok(())
+}
+
+/// The table of a file that this program holds in memory.
+pub fn decode(bytes: bytes::Bytes) -> Result<Frame> {
+    let mut whole = Frame::default();
+    decode_in_pieces(bytes, Path::new("a table in memory"), |piece| {
+        whole.append(piece);
+        Ok(())
+    })?;
+    Ok(whole)
 }
 
 /// Reads a whole file that this program wrote.

@@ -7,7 +7,7 @@ use std::sync::{Mutex, PoisonError};
 
 use pulp::bytemuck;
 
-use super::folder::Folder;
+use super::sink::Sink;
 use crate::error::{Error, Result};
 use crate::inference::Problem;
 use crate::inference::paths::{PathShape, PathStore, Paths};
@@ -59,23 +59,23 @@ impl PathStore for PathFile {
     }
 }
 
-/// Room for `count` paths among `total` draws: in memory where that will do, and else in `folder`.
-pub fn paths_in(folder: &Folder, problem: &Problem, count: usize, total: usize) -> Result<Paths> {
+/// Room for `count` paths among `total` draws: in memory where that will do, and else in the folder of the `sink`.
+pub fn paths_in(sink: &dyn Sink, problem: &Problem, count: usize, total: usize) -> Result<Paths> {
     // A blocked model's paths arise while it samples, so they must outlast a checkpoint.
     let shape = PathShape::smoothed(problem, count, total);
-    if problem.is_exact() {
-        scratch_paths_in(folder, shape)
-    } else {
-        in_file(folder.staging().join(".paths"), shape)
+    match sink.folder() {
+        Some(folder) if !problem.is_exact() => in_file(folder.staging().join(".paths"), shape),
+        _ => scratch_paths_in(sink, shape),
     }
 }
 
 /// The same for paths that can be drawn again. They may take the place of earlier such paths.
-pub fn scratch_paths_in(folder: &Folder, shape: PathShape) -> Result<Paths> {
-    if shape.count * shape.length <= MEMORY_VALUES {
-        Ok(Paths::in_memory(shape))
-    } else {
-        in_file(folder.staging().join(".scratch-paths"), shape)
+pub fn scratch_paths_in(sink: &dyn Sink, shape: PathShape) -> Result<Paths> {
+    match sink.folder() {
+        Some(folder) if shape.count * shape.length > MEMORY_VALUES => {
+            in_file(folder.staging().join(".scratch-paths"), shape)
+        }
+        _ => Ok(Paths::in_memory(shape)),
     }
 }
 

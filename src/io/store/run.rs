@@ -9,7 +9,7 @@ use serde_json::{Map, Value};
 use super::contents::Contents;
 use super::frame::{Frame, Values};
 use super::manifest::Manifest;
-use super::parquet;
+use super::sink::{Files, Held};
 use crate::error::{Error, Result, refuse};
 use crate::inference::posterior::criteria::Evidence;
 use crate::inference::posterior::verdict::Verdict;
@@ -207,14 +207,13 @@ impl RunInfo {
     }
 }
 
-/// A run folder that has been checked against its manifest.
+/// A run in memory, or in a folder that has been checked against its manifest.
+#[derive(Clone)]
 pub struct Stored {
+    /// Empty for a run in memory.
     pub dir: PathBuf,
     pub info: RunInfo,
-    /// A folder of newer files, which take the place of those in `dir`.
-    pub overlay: Option<PathBuf>,
-    /// The tables in `dir` that count.
-    pub files: Vec<String>,
+    pub files: Files,
 }
 
 impl Stored {
@@ -235,7 +234,6 @@ impl Stored {
     }
 
     fn unchecked(dir: &Path, manifest: &Manifest) -> Result<Self> {
-        let counts = |name: &str| RUN.matters(dir, name);
         let info = serde_json::from_value(manifest.details.clone().into()).map_err(|cause| {
             Error::Input(format!(
                 "{} is damaged: run.json cannot be read ({cause}). Run again with --force",
@@ -245,35 +243,20 @@ impl Stored {
         Ok(Self {
             dir: dir.into(),
             info,
-            overlay: None,
-            files: manifest
-                .files
-                .keys()
-                .filter(|name| counts(name))
-                .cloned()
-                .collect(),
+            files: RUN.held(dir, manifest),
         })
     }
 
-    /// The file of a table, if the run has it.
-    pub fn path(&self, table: &str) -> Option<PathBuf> {
-        let name = format!("{table}.parquet");
-        if let Some(overlay) = &self.overlay
-            && overlay.join(&name).exists()
-        {
-            return Some(overlay.join(name));
-        }
-        if self.files.contains(&name) {
-            Some(self.dir.join(name))
-        } else {
-            None
-        }
+    /// Whether the run has a table.
+    pub fn has(&self, table: &str) -> bool {
+        self.files.contains_key(&format!("{table}.parquet"))
     }
 
     /// A table that only some runs have.
     pub fn optional(&self, table: &str) -> Result<Option<Frame>> {
-        self.path(table)
-            .map(|path| parquet::read(&path))
+        self.files
+            .get(&format!("{table}.parquet"))
+            .map(Held::table)
             .transpose()
     }
 

@@ -161,12 +161,12 @@ impl LatentAr {
             &[0.3, 0.05],
         ));
         if self.family == Family::NegativeBinomial {
-            parameters.push(Parameter::new(
-                "size",
-                Range::POSITIVE,
-                Prior::around(USUAL_SIZE, SIZE_LOG_SD),
-                &[USUAL_SIZE],
-            ));
+            let prior = Prior::around(USUAL_SIZE, SIZE_LOG_SD);
+            // A state with no memory is overdispersion by another name.
+            parameters.push(Parameter {
+                rival: Some(parameters.len() - 1),
+                ..Parameter::new("size", Range::POSITIVE, prior, &[USUAL_SIZE])
+            });
         }
         parameters.push(self.intercept());
         parameters.extend(

@@ -19,6 +19,9 @@ const WIDE_SPAN: f64 = 15.0;
 /// The share of a histogram's width and height that is left free around it.
 const MARGIN: f64 = 0.15;
 
+/// A prior that stays below this share of the posterior's peak would lie on the axis, so it is drawn taller.
+const LEAST_PRIOR_HEIGHT: f64 = 0.3;
+
 /// A parameter's draws as they are drawn: as logarithms, if they span orders of magnitude.
 struct Shown<'a> {
     parameter: &'a Parameter,
@@ -51,6 +54,20 @@ impl<'a> Shown<'a> {
             logarithmic: false,
         }
     }
+}
+
+/// The least round factor that lifts a prior of this relative `height` into view.
+fn magnification(height: f64) -> f64 {
+    let needed = LEAST_PRIOR_HEIGHT / height;
+    if !needed.is_finite() || needed <= 1.0 {
+        return 1.0;
+    }
+    let power = 10f64.powi(needed.log10().floor() as i32);
+    [1.0, 2.0, 5.0]
+        .into_iter()
+        .map(|digit| digit * power)
+        .find(|&factor| factor >= needed)
+        .unwrap_or(10.0 * power)
 }
 
 fn against_prior(
@@ -86,9 +103,17 @@ fn against_prior(
                 prior.log_density(x).exp()
             }
         };
-        chart = chart
-            .line(&x, &x.iter().map(density).collect::<Vec<_>>(), ORANGE)
-            .key("prior", ORANGE);
+        let densities: Vec<f64> = x.iter().map(density).collect();
+        let factor = magnification(
+            stats::max(densities.iter().copied()) / stats::max(heights.iter().copied()),
+        );
+        let shown: Vec<f64> = densities.iter().map(|density| factor * density).collect();
+        let label = if factor > 1.0 {
+            format!("prior × {}", crate::text::exact(factor))
+        } else {
+            "prior".into()
+        };
+        chart = chart.line(&x, &shown, ORANGE).key(&label, ORANGE);
     }
     chart.small()
 }
@@ -144,8 +169,7 @@ pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
     let total = problem.space.dimension();
     Ok(section(
         "Priors and posteriors",
-        "Where the prior is as narrow as the posterior, the estimate comes from the prior and not \
-         from the data.",
+        "Where the prior is as narrow as the posterior, the estimate comes from the prior and not from the data. A prior that is too flat to be seen is drawn taller, by the factor in its key.",
         &gallery(&priors, total),
     ) + &section(
         "Traces and ranks",
@@ -157,4 +181,18 @@ pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
             1,
         ),
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_prior_is_lifted_into_view_and_none_out_of_it() {
+        for height in (0..200).map(|step| 0.9f64.powi(step)) {
+            let shown = height * magnification(height);
+            assert!((LEAST_PRIOR_HEIGHT..=1.0).contains(&shown), "{height}");
+        }
+        assert_eq!(magnification(0.0), 1.0);
+    }
 }

@@ -14,6 +14,10 @@ const SERIES: usize = 10;
 /// Two years of months.
 const MOST_LAGS: usize = 24;
 
+/// Dots of a QQ plot, in each tail and between them. More would only overlap.
+const TAIL_DOTS: usize = 25;
+const MIDDLE_DOTS: usize = 80;
+
 /// At lags from one. A missing value counts as the mean.
 fn autocorrelations(values: &[f64], lags: usize) -> Vec<f64> {
     let mean = stats::mean(&stats::present(values));
@@ -78,7 +82,26 @@ fn classical(name: &str, values: &[f64], x: &[f64], ruler: Ruler) -> Vec<String>
     ]
 }
 
-fn figures(name: &str, pit: &[f64], x: &[f64], ruler: Ruler) -> [String; 3] {
+/// The sorted scores against the quantiles of a standard normal. Of many, the tails are all shown and the middle is thinned.
+fn quantile_plot(caption: String, scores: &[f64]) -> String {
+    let sorted = stats::sorted(&stats::present(scores));
+    let count = sorted.len();
+    let stride = count.div_ceil(MIDDLE_DOTS).max(1);
+    let is_shown =
+        |&rank: &usize| rank < TAIL_DOTS || rank + TAIL_DOTS >= count || rank % stride == 0;
+    let ranks: Vec<usize> = (0..count).filter(is_shown).collect();
+    let expected: Vec<f64> = ranks
+        .iter()
+        .map(|&rank| Residual::score((rank as f64 + 0.5) / count as f64))
+        .collect();
+    let found: Vec<f64> = ranks.iter().map(|&rank| sorted[rank]).collect();
+    Chart::new(caption, Ruler::Numbers)
+        .line(&expected, &expected, ORANGE)
+        .dots(&expected, &found, BLUE)
+        .small()
+}
+
+fn figures(name: &str, pit: &[f64], x: &[f64], ruler: Ruler) -> [String; 4] {
     let scores: Vec<f64> = pit.iter().copied().map(Residual::score).collect();
     let shares = pit_chart(format!("{name}: PIT histogram"), pit);
     [
@@ -91,6 +114,7 @@ fn figures(name: &str, pit: &[f64], x: &[f64], ruler: Ruler) -> [String; 3] {
             |correlations| correlations,
         ),
         shares.small(),
+        quantile_plot(format!("{name}: QQ plot of the scores"), &scores),
     ]
 }
 
@@ -125,8 +149,8 @@ pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
         "Residual checks",
         "The PIT is each observation's place in its one-step predictive law, and the score is the \
          normal quantile of that. If the model fits, the scores are independent standard normals, \
-         and 19 in 20 values lie in the grey bands.",
-        &gallery(&shown, 3 * series.len()),
+         and 19 in 20 values lie in the grey bands. The QQ plot then follows its line; ends that bend away from it show tails that the model misses.",
+        &gallery(&shown, 4 * series.len()),
     ))
 }
 

@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::inference::Fit;
 use crate::inference::forecast::{Basis, DensityPoint, Estimate, Forecast, ForecastPlan, Measures};
 use crate::inference::posterior::summary::Band;
-use crate::io::store::folder::Folder;
+use crate::io::store::Sink;
 use crate::io::store::frame::Frame;
 use crate::numeric::distribution::Risk;
 use crate::numeric::stats;
@@ -232,7 +232,7 @@ impl ForecastTables {
     }
 
     /// Writes each table that there is.
-    pub fn write(self, folder: &Folder) -> Result<()> {
+    pub fn write(self, folder: &dyn Sink) -> Result<()> {
         let frames = [
             Some(self.forecast),
             self.levels,

@@ -5,7 +5,7 @@ use crate::error::Result;
 use crate::inference::diagnosis::Diagnosis;
 use crate::inference::posterior::summary::{Band, Summary};
 use crate::inference::{Fit, Problem};
-use crate::io::store::folder::Folder;
+use crate::io::store::Sink;
 use crate::io::store::frame::{Frame, Values};
 use crate::series::Dataset;
 
@@ -135,7 +135,7 @@ fn imputed(problem: &Problem, summaries: &[Summary]) -> Frame {
 }
 
 /// Writes every table that follows from the parameter draws alone.
-pub fn write_posterior(folder: &Folder, fit: &Fit, diagnosis: &Diagnosis) -> Result<()> {
+pub fn write_posterior(folder: &dyn Sink, fit: &Fit, diagnosis: &Diagnosis) -> Result<()> {
     let problem = &fit.problem;
     let names = problem.space.free().map(|parameter| parameter.name.clone());
     folder.write_table("draws", by_draw(fit, names, &fit.draws.columns))?;

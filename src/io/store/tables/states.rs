@@ -5,7 +5,7 @@ use crate::inference::paths::{PathGroup, Paths};
 use crate::inference::posterior::summary::Band;
 use crate::inference::responses::{DatedResponses, ResponsePlan};
 use crate::inference::{Fit, Observer, Problem};
-use crate::io::store::folder::Folder;
+use crate::io::store::Sink;
 use crate::io::store::frame::{Frame, Values};
 use crate::io::store::parquet::Writer;
 use crate::models::OneStep;
@@ -89,7 +89,7 @@ fn path_rows(fit: &Fit, names: &[String], group: &PathGroup) -> Frame {
 
 /// Draws the paths, and writes each group of them to `state_draws.parquet` as it comes.
 pub fn write_paths(
-    folder: &Folder,
+    folder: &dyn Sink,
     fit: &Fit,
     paths: &Paths,
     observer: &dyn Observer,
@@ -107,7 +107,7 @@ pub fn write_paths(
             values: &[],
         },
     );
-    let (mut writer, encoder) = Writer::create(&folder.table_path("state_draws"), &columns)?;
+    let (mut writer, encoder) = Writer::create(folder.create("state_draws.parquet")?, &columns)?;
     paths.stream(
         fit,
         observer,

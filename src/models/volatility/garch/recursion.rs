@@ -21,14 +21,10 @@ const NEGLIGIBLE: f64 = 1e-15;
 /// A law without moments needs only its probabilities, and drops less than this of them.
 const NEGLIGIBLE_PROBABILITY: f64 = 1e-12;
 /// Its log variance is held within this of the next period's. Further out, a residual is as good as
-/// infinite or zero.
+/// infinite or zero. Every law is held so from below, where a heavy tail can take it and no moment feels it.
 const FURTHEST: f64 = 60.0;
 /// A larger log variance, of either sign, is too near the end of the doubles.
 const LARGEST_LOG_VARIANCE: f64 = 600.0;
-
-/// EGARCH can leap to any variance on its last observation. One beyond this logarithm, of either sign,
-/// gives the same probabilities as one at it, which leaves the grid room to move.
-const RUNAWAY_LOG_VARIANCE: f64 = 500.0;
 
 /// Weights on consecutive nodes from `first`. Node i is the variance `next * exp(i * STEP)`.
 #[derive(Default)]
@@ -110,7 +106,7 @@ fn transition(dynamics: &impl Dynamics, node: i64, log_next: f64, rule: &[Abscis
         FURTHEST
     };
     let position = |shock: &Abscissa| {
-        (dynamics.log_next(sd, log_variance, shock.value) - log_next).clamp(-furthest, furthest)
+        (dynamics.log_next(sd, log_variance, shock.value) - log_next).clamp(-FURTHEST, furthest)
             / STEP
     };
     let positions: Vec<f64> = rule.iter().map(position).collect();
@@ -131,7 +127,6 @@ fn transition(dynamics: &impl Dynamics, node: i64, log_next: f64, rule: &[Abscis
 
 /// The law of the residual at each horizon, when the next period's variance is `next`.
 pub fn laws(dynamics: impl Dynamics, next: f64, horizon: usize) -> Result<Vec<Mixture>> {
-    let next = next.clamp((-RUNAWAY_LOG_VARIANCE).exp(), RUNAWAY_LOG_VARIANCE.exp());
     let rule = if horizon > 1 {
         dynamics.rule()
     } else {
