@@ -292,10 +292,37 @@ pub fn parse_clock(text: &str) -> Option<(f64, Option<f64>)> {
     Some(((hour * 60.0 + minute) * 60.0 + second, zone))
 }
 
+/// A date and a clock with no marks inside either, as in `20200131 0930` or `20200131093000`, with its colons put in.
+fn with_colons(text: &str) -> Option<String> {
+    let (date, clock) = text.split_at_checked(8)?;
+    let clock = clock.strip_prefix([' ', 'T', '_']).unwrap_or(clock);
+    if !date
+        .bytes()
+        .chain(clock.bytes())
+        .all(|byte| byte.is_ascii_digit())
+    {
+        return None;
+    }
+    match clock.len() {
+        2 => Some(format!("{date} {clock}:00")),
+        4 => Some(format!("{date} {}:{}", &clock[..2], &clock[2..])),
+        6 => Some(format!(
+            "{date} {}:{}:{}",
+            &clock[..2],
+            &clock[2..4],
+            &clock[4..]
+        )),
+        _ => None,
+    }
+}
+
 /// Reads a date or a time in any of the usual ways of writing one.
 pub fn parse(text: &str) -> Option<Stamp> {
     if text.len() > LONGEST || !text.starts_with(char::is_alphanumeric) {
         return None;
+    }
+    if let Some(marked) = with_colons(text) {
+        return parse(&marked);
     }
     let split = text
         .find(':')
@@ -309,6 +336,10 @@ pub fn parse(text: &str) -> Option<Stamp> {
     let short_year = !tokens
         .iter()
         .any(|token| matches!(token, Token::Digits(_, 4..)));
+    // A clock alone, such as 04:10:20, would pass for three numbers of a date.
+    if short_year && day.contains(':') {
+        return None;
+    }
     Some(Stamp {
         day: parse_day(&tokens)?,
         clock: (clock * 1e6).round(),

@@ -240,6 +240,15 @@ fn time_may_run_across_the_columns() {
     assert_reads(&joined_labels, "y = 'M'\nwhere = {geo = 'BE'}", MONTHS);
 
     let line = |cell: &dyn Fn(usize) -> String| joined((0..ROWS).map(cell), ",");
+    assert_reads(
+        format!(
+            "{},geo\n{},BE\n",
+            line(&month),
+            line(&|t| value(t).to_string())
+        ),
+        "y = 'BE'",
+        MONTHS,
+    );
     let two_rows = format!(
         "Line,,{}\n,,{}\n1,GDP,{}\n",
         line(&|t| if t % 4 == 0 {
@@ -371,6 +380,23 @@ fn init_proposes_the_series_and_not_what_stands_beside_it() {
             rows(&|t| format!("{},{}", month(t), shocks[t]))
         ),
         "ZZ98"
+    );
+
+    let titled = csv(
+        "Returns, in percent\n\nEqual weights\n,low,high",
+        rows(&|t| format!("{},{},{}", month(t), shocks[t], shocks[t + 1])),
+    );
+    assert_eq!(proposal(&titled, "")["time"].as_str(), Some("column1"));
+    assert_eq!(
+        proposal(
+            &csv(
+                "date,y",
+                rows(&|t| format!("{},{}", month(t * 23 % 59), shocks[t]))
+            ),
+            ""
+        )["sort"]
+            .as_bool(),
+        Some(true)
     );
 
     let data = proposal(&stacked(), "");

@@ -74,6 +74,30 @@ fn a_time_may_be_spread_over_columns() {
         hours,
     );
     assert_reads(by_hour("date,hour,y", |hour| format!("{hour}")), "", hours);
+    assert_reads(
+        timed("<TIME>,<DATE>,y", |t| {
+            format!(
+                "{:02}:00:00,2021.03.0{}",
+                t % 6 * 4 + usize::from(t == 23),
+                t / 6 + 1
+            )
+        }),
+        "",
+        hours,
+    );
+    for mark in ["", " "] {
+        assert_reads(
+            timed("when,y", |t| {
+                format!(
+                    "2021030{}{mark}{:02}00",
+                    t / 6 + 1,
+                    t % 6 * 4 + usize::from(t == 23)
+                )
+            }),
+            "",
+            hours,
+        );
+    }
     let clocks = by_hour("date,clock,y", |hour| format!("{hour}:00"));
     let advice = refusal(&clocks, "time = 'date'", &["repeated"]);
     assert_reads(&clocks, &offered(&advice, "time"), hours);
@@ -126,6 +150,24 @@ fn what_looks_like_a_time_is_used_or_refused() {
         }),
         "",
         MONTHS,
+    );
+    let with_typo =
+        |time: fn(usize) -> String| move |t: usize| time(t) + if t == 4 { "x" } else { "" };
+    refusal(
+        timed(
+            "a,y",
+            with_typo(|t| format!("{}{:02}", year(t), t % 12 + 1)),
+        ),
+        "",
+        &["row 6", "not a date"],
+    );
+    refusal(
+        timed(
+            "year,month,y",
+            with_typo(|t| format!("{},{}", year(t), t % 12 + 1)),
+        ),
+        "",
+        &["row 6", "not a date"],
     );
     // Amounts are no times, even in the range of serials and under a name with a day in it.
     assert!(

@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,9 +16,8 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from conftest import ROOT, TRACTABLE, call
-
 import tractable
+from conftest import ROOT, TRACTABLE, call
 
 OIL = ROOT / "data/oil.csv"
 GARCH: dict[str, Any] = {"kind": "garch", "errors": "t", "transform": "log-return", "seed": 7}
@@ -201,7 +201,7 @@ def test_a_notebook_shows_the_page_and_names_stay_text(prices: pd.Series) -> Non
     shown = tractable.fit(prices.rename(name), **GARCH)
     assert "bulk ESS" in repr(shown) and "\x1b" not in repr(shown)
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path="/usr/bin/chromium").new_page()
+        page = playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         page.set_content(shown._repr_html_())
         inner = page.frame_locator("iframe")
         assert name in inner.locator("h1").inner_text()

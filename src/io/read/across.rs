@@ -40,8 +40,8 @@ pub struct Across {
     slots: Vec<Slot>,
     /// The names of the labels of a row.
     label_names: Vec<String>,
-    /// How many columns they stand in. One may hold several, as `freq,unit,geo` does.
-    label_columns: usize,
+    /// The columns that they stand in. One may hold several, as `freq,unit,geo` does.
+    label_columns: Vec<usize>,
 }
 
 /// One series, as a row of the file gives it.
@@ -155,13 +155,15 @@ impl Across {
             slots = finer;
             last += 1;
         }
-        let label_columns = slots[0].column;
+        let after = (slots[slots.len() - 1].column + 1..sample[at].width())
+            .filter(|&column| sample[at].cell(column).is_word());
+        let label_columns: Vec<usize> = (0..slots[0].column).chain(after).collect();
         let below = &sample[last + 1..];
         let is_named = slots.iter().any(|slot| {
             y.iter()
                 .any(|name| folded(name) == folded(&sample[at].cell(slot.column).to_string()))
         });
-        let is_long_enough = label_columns > 0 || slots.len() >= LEAST_UNLABELLED_TIMES;
+        let is_long_enough = slots[0].column > 0 || slots.len() >= LEAST_UNLABELLED_TIMES;
         if below.is_empty()
             || !is_long_enough
             || !are_times(&slots)
@@ -184,9 +186,14 @@ impl Across {
                 .into(),
             None => format!("column{}", column + 1),
         };
-        let mut label_names: Vec<String> = (0..label_columns).map(name).collect();
+        let mut label_names: Vec<String> = label_columns.iter().copied().map(name).collect();
         if let [joined] = &label_names[..]
-            && joined.matches(',').count() == below[0].cell(0).to_string().matches(',').count()
+            && joined.matches(',').count()
+                == below[0]
+                    .cell(label_columns[0])
+                    .to_string()
+                    .matches(',')
+                    .count()
         {
             label_names = joined.split(',').map(|name| name.trim().into()).collect();
         }
@@ -209,7 +216,7 @@ impl Across {
     /// Whether the rows are the parts of a year, so that the table is one series.
     pub fn is_grid(&self, sample: &[Row]) -> bool {
         let lines = sample.iter().filter(|row| self.has_values(row));
-        self.label_columns == 1
+        self.label_columns.first() == Some(&0)
             && lines
                 .take(4)
                 .filter(|row| timing::is_period(row.cell(0)))
@@ -222,13 +229,15 @@ impl Across {
     }
 
     fn labels(&self, row: &Row) -> Vec<Cell> {
-        if self.label_names.len() == self.label_columns {
-            return (0..self.label_columns)
-                .map(|column| row.cell(column).clone())
+        if self.label_names.len() == self.label_columns.len() {
+            return self
+                .label_columns
+                .iter()
+                .map(|&column| row.cell(column).clone())
                 .collect();
         }
         let mut labels: Vec<Cell> = row
-            .cell(0)
+            .cell(self.label_columns[0])
             .to_string()
             .splitn(self.label_names.len(), ',')
             .map(Cell::text)
@@ -265,20 +274,19 @@ impl Across {
         self.slots[first..=last].iter().map(melted).collect()
     }
 
-    /// The name of each row: one label that tells them all apart, a code rather than a name, or else all that vary.
+    /// The name of each row: the fewest labels that tell them apart, codes rather than names.
     fn names_of(&self, rows: &[&Vec<Cell>]) -> Vec<String> {
-        let distinct = |label: usize| {
+        let distinct = |chosen: &[usize]| {
+            let own = |labels: &&Vec<Cell>| joined(chosen.iter().map(|&label| &labels[label]));
             rows.iter()
-                .map(|labels| labels[label].to_string())
+                .map(own)
+                .filter(|name| !name.is_empty())
                 .collect::<HashSet<_>>()
                 .len()
         };
         let mut usable: Vec<usize> = (0..self.label_names.len())
             .filter(|&label| !names::is_coordinate(&self.label_names[label]))
             .collect();
-        let is_unique = |&label: &usize| {
-            distinct(label) == rows.len() && rows.iter().all(|labels| !labels[label].is_empty())
-        };
         let merit = |&label: &usize| {
             let is_numbers = rows
                 .iter()
@@ -291,9 +299,18 @@ impl Across {
                     .sum::<usize>(),
             )
         };
-        match usable.iter().copied().filter(is_unique).min_by_key(merit) {
-            Some(label) => usable = vec![label],
-            None => usable.retain(|&label| distinct(label) > 1),
+        let mut worst_last = usable.clone();
+        worst_last.sort_by_cached_key(merit);
+        let most = distinct(&usable);
+        for label in worst_last.into_iter().rev() {
+            let others: Vec<usize> = usable
+                .iter()
+                .copied()
+                .filter(|&other| other != label)
+                .collect();
+            if distinct(&others) == most {
+                usable = others;
+            }
         }
         let name = |labels: &&Vec<Cell>| match joined(usable.iter().map(|&label| &labels[label])) {
             name if name.is_empty() => VALUE.into(),

@@ -44,9 +44,9 @@ pub type Rows = Box<dyn Iterator<Item = Result<Row>>>;
 const LONGEST_LABEL: usize = 1_000;
 
 /// What statistical agencies, spreadsheets and data frames write for a missing value.
-const MISSING: [&str; 20] = [
-    ".", "..", "...", "na", "n/a", "#n/a", "#n/a n/a", "#na", "n.a.", "<na>", "null", "nan",
-    "-nan", "nat", "none", "nd", "-", "–", "—", ":",
+const MISSING: [&str; 22] = [
+    "***", "--", ".", "..", "...", "na", "n/a", "#n/a", "#n/a n/a", "#na", "n.a.", "<na>", "null",
+    "nan", "-nan", "nat", "none", "nd", "-", "–", "—", ":",
 ];
 
 impl Cell {

@@ -23,6 +23,11 @@ pub enum Likeness {
     Dates,
 }
 
+/// Whether this many of a column's cells tell what it holds. The others are faults, which reading it will name.
+pub fn is_nearly_all(count: usize, total: usize) -> bool {
+    count > 0 && 10 * count >= 9 * total
+}
+
 /// The steps that are not zero.
 fn steps(values: &[f64]) -> Vec<f64> {
     differences(values)
@@ -164,6 +169,14 @@ pub fn of(name: &str, cells: &[Cell], format: Option<&DateFormat>) -> Option<Lik
     // Years may stand before quarters, and serials among dates.
     if most(&is_written_date) || (cells.iter().all(is_time) && cells.iter().any(is_written_date)) {
         return Some(Likeness::Dates);
+    }
+    let numbers: Vec<Cell> = cells
+        .iter()
+        .filter(|cell| cell.plain_number().is_some())
+        .cloned()
+        .collect();
+    if is_nearly_all(numbers.len(), cells.len()) {
+        return of(name, &numbers, format);
     }
     let has_digits = |cell: &Cell| {
         *cell == Cell::Formula || cell.to_string().contains(|c: char| c.is_ascii_digit())

@@ -111,9 +111,9 @@ fn quarter_of(value: f64) -> Option<Stamp> {
     stamp::parse(&format!("{year}Q{quarter}"))
 }
 
-/// A year from 1500 to 2199, alone, with a month, or with a month and a day.
+/// A year from 1500 to 2199, alone, or with the parts of a date and a clock after it.
 fn digits_of(value: f64) -> Option<Stamp> {
-    let has_year = [1.0, 1e2, 1e4]
+    let has_year = [1.0, 1e2, 1e4, 1e6, 1e8, 1e10]
         .iter()
         .any(|scale| YEARS.contains(&(value / scale)));
     stamp::parse(&value.to_string()).filter(|_| has_year && value.fract() == 0.0)

@@ -8,6 +8,7 @@ use super::request::{Notes, Request};
 use super::roles::{self, Roles};
 use super::stacked::Stacking;
 use super::table::Table;
+use super::timing::Timing;
 use super::{names, order};
 use crate::error::{Result, refuse};
 use crate::numeric::stats;
@@ -16,6 +17,9 @@ use crate::text;
 
 /// Columns that are looked at.
 const COLUMNS: usize = 40;
+
+/// Rows of which more than this share go against the rest are in no order at all. Fewer are mistyped dates.
+const SHUFFLED_SHARE: f64 = 0.2;
 
 /// A key of `[data]` without which the file cannot be read.
 pub struct Needed {
@@ -155,6 +159,19 @@ fn narrow(
         if found.len() > 1 {
             chosen.retain(|&at| Some(dated.frequencies[at]) == request.format.frequency);
         }
+        let rises = chosen
+            .array_windows()
+            .filter(|&&[a, b]| dated.times.values[a] < dated.times.values[b])
+            .count();
+        let steps = chosen.len().saturating_sub(1);
+        if rises.min(steps - rises) as f64 > SHUFFLED_SHARE * steps as f64 && !request.format.sort {
+            needed.push(Needed {
+                key: "sort",
+                value: json!(true),
+                reason: "the rows are in no order".into(),
+            });
+            request.format.sort = true;
+        }
     }
     let tables = order::tables_of(&notes.tables, &extract.rows, &chosen);
     if let [first, second, ..] = tables[..]
@@ -174,6 +191,20 @@ fn narrow(
         request.format.last_row = Some(first.last_row as usize);
     }
     Ok(())
+}
+
+/// The names of the time's columns once `y` is known. The row that names it is then the header, and a title above no longer names anything.
+fn time_names(request: &Request, timing: &Timing, y: &str) -> Vec<String> {
+    let named = roles::open(&Request {
+        y: vec![y.into()],
+        ..request.clone()
+    });
+    let name = |column: usize| Some(named.as_ref().ok()?.headings.get(column)?.name.clone());
+    timing
+        .columns()
+        .map(name)
+        .collect::<Option<_>>()
+        .unwrap_or_else(|| timing.names.clone())
 }
 
 impl Survey {
@@ -238,15 +269,17 @@ impl Survey {
                 "{source} has no column of numbers that vary, other than times, identifiers and coordinates. Name the series with --y, and check the delimiter and the header"
             );
         }
+        let time = match &roles.timing {
+            Some(timing) if times.is_none() || timing.is_count => Vec::new(),
+            Some(timing) if request.y.is_empty() => time_names(&request, timing, &columns[0].name),
+            Some(timing) => timing.names.clone(),
+            None => Vec::new(),
+        };
         Ok(Self {
             likeliest: likeliest(columns.iter().map(|column| &column.name))
                 .or_else(|| unnamed_close(&columns)),
             columns,
-            time: roles
-                .timing
-                .filter(|timing| times.is_some() && !timing.is_count)
-                .map(|timing| timing.names)
-                .unwrap_or_default(),
+            time,
             times: times.map(|times| times.select(&chosen)),
             is_long_panel: !request.by.is_empty(),
             needed,

@@ -66,13 +66,10 @@ fn seconds_of_day(cell: &Cell) -> Option<f64> {
     }
 }
 
-/// The largest of some cells, if all are whole numbers from `least` on.
+/// The largest of some cells, if all but a few faulty ones are whole numbers from `least` on.
 fn whole_up_to(cells: &[Cell], least: f64) -> Option<f64> {
-    let values: Vec<f64> = cells
-        .iter()
-        .map(Cell::plain_number)
-        .collect::<Option<_>>()?;
-    let fits = !values.is_empty()
+    let values: Vec<f64> = cells.iter().filter_map(Cell::plain_number).collect();
+    let fits = likeness::is_nearly_all(values.len(), cells.len())
         && values
             .iter()
             .all(|&value| value.fract() == 0.0 && value >= least);

@@ -96,8 +96,8 @@ fn quantile_plot(caption: String, scores: &[f64]) -> String {
         .collect();
     let found: Vec<f64> = ranks.iter().map(|&rank| sorted[rank]).collect();
     Chart::new(caption, Ruler::Numbers)
-        .line(&expected, &expected, ORANGE)
         .dots(&expected, &found, BLUE)
+        .line(&expected, &expected, ORANGE)
         .small()
 }
 
