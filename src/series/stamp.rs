@@ -316,10 +316,63 @@ fn with_colons(text: &str) -> Option<String> {
     }
 }
 
+/// The spelling of most files, `2020-01-31` or `2020-01-31 09:30:00`, which is worth a short way of its own.
+pub fn parse_plain(text: &str) -> Option<Stamp> {
+    let bytes = text.as_bytes();
+    let number = |places: std::ops::Range<usize>| {
+        bytes[places].iter().try_fold(0, |sum, digit| {
+            digit
+                .is_ascii_digit()
+                .then(|| 10 * sum + i64::from(digit - b'0'))
+        })
+    };
+    let seconds = match bytes {
+        [_, _, _, _, b'-', _, _, b'-', _, _] => 0,
+        [
+            _,
+            _,
+            _,
+            _,
+            b'-',
+            _,
+            _,
+            b'-',
+            _,
+            _,
+            b' ' | b'T',
+            _,
+            _,
+            b':',
+            _,
+            _,
+            b':',
+            _,
+            _,
+        ] => {
+            let [hour, minute, second] = [number(11..13)?, number(14..16)?, number(17..19)?];
+            (hour < 24 && minute < 60 && second < 60)
+                .then_some((hour * 60 + minute) * 60 + second)?
+        }
+        _ => return None,
+    };
+    let day = days(
+        number(0..4).filter(|&year| year >= 100)?,
+        number(5..7)?,
+        number(8..10)?,
+    )?;
+    Some(Stamp {
+        clock: seconds as f64 * 1e6,
+        ..Stamp::at(day * DAY)
+    })
+}
+
 /// Reads a date or a time in any of the usual ways of writing one.
 pub fn parse(text: &str) -> Option<Stamp> {
     if text.len() > LONGEST || !text.starts_with(char::is_alphanumeric) {
         return None;
+    }
+    if let Some(stamp) = parse_plain(text) {
+        return Some(stamp);
     }
     if let Some(marked) = with_colons(text) {
         return parse(&marked);

@@ -111,7 +111,11 @@ impl Cell {
     /// Whether this is a number or a date in any of the ways of writing them.
     pub fn is_value(&self) -> bool {
         match self {
-            Self::Text(text) => number::is_number(text) || stamp::parse(text).is_some(),
+            Self::Text(text) => {
+                stamp::parse_plain(text).is_some()
+                    || number::is_number(text)
+                    || stamp::parse(text).is_some()
+            }
             cell => !cell.is_empty(),
         }
     }

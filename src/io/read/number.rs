@@ -14,6 +14,12 @@ fn strip_currency(text: &str) -> &str {
         "US$", "R$", "A$", "C$", "HK$", "NZ$", "USD", "EUR", "GBP", "JPY", "CHF", "BRL", "CAD",
         "AUD", "CNY", "INR", "SEK", "kr", "zł", "Kč",
     ];
+    // Each of those starts or ends the text with something other than a digit.
+    if text.starts_with(|c: char| c.is_ascii_digit())
+        && text.ends_with(|c: char| c.is_ascii_digit())
+    {
+        return text;
+    }
     let text = CODES
         .iter()
         .find_map(|code| text.strip_prefix(code).or_else(|| text.strip_suffix(code)))

@@ -19,8 +19,10 @@ use crate::numeric::precision::Precision;
 use crate::numeric::stats::add_scaled;
 use crate::numeric::vector::{self, MultiplyAdd};
 
-/// The vectors that share one polynomial. With more, the factors of a move could leave the range of numbers.
-const BLOCK: usize = 4;
+/// The nodes that share one polynomial. With more, the factors of a move could leave the range of numbers.
+const BLOCK_NODES: usize = 32;
+/// The most vectors that they are in, which is what the registers hold.
+const BLOCK_VECTORS: usize = 8;
 /// Exponents are held within this, which keeps every product clear of overflow.
 const MOST_EXPONENT: f64 = 600.0;
 /// Stands for a sum of moves that is zero.
@@ -35,12 +37,9 @@ fn exp<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
     vector::exp2_lanes(simd, simd.mul_f64s(held, simd.splat_f64s(LOG2_E)))
 }
 
-/// e^d - 1 - d. A row whose nodes are all `near` zero takes the series, since its count may be vast.
+/// e^d - 1 - d by its series.
 #[inline(always)]
-fn excess<S: Simd>(simd: S, d: S::f64s, near: bool) -> S::f64s {
-    if !near {
-        return simd.sub_f64s(simd.sub_f64s(exp(simd, d), simd.splat_f64s(1.0)), d);
-    }
+fn small_excess<S: Simd>(simd: S, d: S::f64s) -> S::f64s {
     let mut sum = simd.splat_f64s(0.0);
     for coefficient in EXCESS_SERIES {
         sum = simd.multiply_add(sum, d, simd.splat_f64s(coefficient));
@@ -48,17 +47,49 @@ fn excess<S: Simd>(simd: S, d: S::f64s, near: bool) -> S::f64s {
     simd.mul_f64s(sum, simd.mul_f64s(d, d))
 }
 
-/// [`Bend::gap`] in each lane.
+/// e^d - 1 - d along a row, a vector at a time.
+#[derive(Clone, Copy)]
+enum Excesses<S: Simd> {
+    /// All the nodes are near zero, and the count may be vast.
+    Series,
+    /// Each vector's exponentials are those of the one before, times a ratio.
+    Geometric { next: S::f64s, ratio: S::f64s },
+    /// The row is so wide that its first exponentials are out of range.
+    OneByOne,
+}
+
+impl<S: Simd> Excesses<S> {
+    /// Those of the next vector, whose nodes are at `d`.
+    #[inline(always)]
+    fn next(&mut self, simd: S, d: S::f64s) -> S::f64s {
+        let exponential = match self {
+            Self::Series => return small_excess(simd, d),
+            Self::Geometric { next, ratio } => {
+                std::mem::replace(next, simd.mul_f64s(*next, *ratio))
+            }
+            Self::OneByOne => exp(simd, d),
+        };
+        simd.sub_f64s(simd.sub_f64s(exponential, simd.splat_f64s(1.0)), d)
+    }
+}
+
+/// 1, or -1 where a bend measures its distances downwards.
 #[inline(always)]
-fn gap<S: Simd>(simd: S, bend: Bend, d: S::f64s, near: bool) -> S::f64s {
+fn direction(bend: Bend) -> f64 {
+    if bend.is_poisson() { 1.0 } else { bend.sign }
+}
+
+/// [`Bend::gap`] in each lane, for the next vector of a row.
+#[inline(always)]
+fn gap<S: Simd>(simd: S, bend: Bend, d: S::f64s, excesses: &mut Excesses<S>) -> S::f64s {
     let total = simd.splat_f64s(bend.total);
     if bend.is_poisson() {
-        return simd.mul_f64s(total, excess(simd, d, near));
+        return simd.mul_f64s(total, excesses.next(simd, d));
     }
     let chance = simd.splat_f64s(bend.chance);
     let one = simd.splat_f64s(1.0);
     let d = simd.mul_f64s(simd.splat_f64s(bend.sign), d);
-    let x = simd.mul_f64s(chance, simd.add_f64s(excess(simd, d, near), d));
+    let x = simd.mul_f64s(chance, simd.add_f64s(excesses.next(simd, d), d));
     // Below zero, ln(1 + x) is -ln(1 + |x| / (1 + x)).
     let size = simd.div_f64s(simd.abs_f64s(x), simd.min_f64s(one, simd.add_f64s(one, x)));
     let unit = f64::where_above(
@@ -148,7 +179,7 @@ impl<S: Simd> Nodes<S> {
             earlier.first * pull - (self.first + (block * S::F64_LANES) as f64) * stride - half;
         let mut origins = earlier.kept.clone();
         // So few origins all lie near enough to the block.
-        if pull != 0.0 && origins.len().max(self.sums.len() * S::F64_LANES) > BLOCK * S::F64_LANES {
+        if pull != 0.0 && origins.len().max(self.sums.len() * S::F64_LANES) > BLOCK_NODES {
             let [one, other] = [
                 (-band - half - offset) / pull,
                 (band + half - offset) / pull,
@@ -176,10 +207,13 @@ impl<S: Simd> Nodes<S> {
             *factor = simd.mul_f64s(bell, earlier.weights[number]);
         }
         let start = offset + origins.start as f64 * pull;
-        let mut powers = [self.ramp; N];
-        for (i, power) in powers.iter_mut().enumerate() {
+        let mut powers = [exp(simd, self.series(-half * pull, stride * pull, 0)); N];
+        let ratio = exp(simd, simd.splat_f64s(S::F64_LANES as f64 * stride * pull));
+        for i in 1..N {
+            powers[i] = simd.mul_f64s(powers[i - 1], ratio);
+        }
+        for i in 0..N {
             let node = self.series(-half, stride, i);
-            *power = exp(simd, simd.mul_f64s(node, simd.splat_f64s(pull)));
             self.exponents[block + i] = simd.mul_f64s(
                 node,
                 simd.multiply_add(node, simd.splat_f64s(-0.5), simd.splat_f64s(start)),
@@ -207,25 +241,52 @@ impl<S: Simd> Nodes<S> {
     #[inline(always)]
     pub fn predict(&mut self, earlier: &Self, phi: f64, sd: f64, band: f64) {
         let lengths = [self.step / sd, phi * earlier.step / sd, band];
-        for block in (0..self.sums.len()).step_by(BLOCK) {
-            match self.sums.len() - block {
+        let vectors = (BLOCK_NODES / S::F64_LANES).min(BLOCK_VECTORS);
+        for block in (0..self.sums.len()).step_by(vectors) {
+            match (self.sums.len() - block).min(vectors) {
                 1 => self.spread::<1>(block, earlier, lengths),
                 2 => self.spread::<2>(block, earlier, lengths),
                 3 => self.spread::<3>(block, earlier, lengths),
-                _ => self.spread::<BLOCK>(block, earlier, lengths),
+                4 => self.spread::<4>(block, earlier, lengths),
+                5 => self.spread::<5>(block, earlier, lengths),
+                6 => self.spread::<6>(block, earlier, lengths),
+                7 => self.spread::<7>(block, earlier, lengths),
+                _ => self.spread::<BLOCK_VECTORS>(block, earlier, lengths),
             }
         }
     }
 
-    /// The log of the period's own factor at the vector of that `number`.
+    /// The excesses of this row, from its first vector on.
     #[inline(always)]
-    fn own_log(&self, number: usize, slope: f64, bend: Bend) -> S::f64s {
+    fn excesses(&self, bend: Bend) -> Excesses<S> {
+        let width = (self.weights.len() * S::F64_LANES) as f64 * self.step;
+        let step = direction(bend) * self.step;
+        if width < 2.0 * SERIES_REACH {
+            Excesses::Series
+        } else if width < MOST_EXPONENT {
+            Excesses::Geometric {
+                next: exp(self.simd, self.series(self.first * step, step, 0)),
+                ratio: exp(self.simd, self.simd.splat_f64s(S::F64_LANES as f64 * step)),
+            }
+        } else {
+            Excesses::OneByOne
+        }
+    }
+
+    /// The log of the period's own factor at the vector of that `number`, which is the next one of the `excesses`.
+    #[inline(always)]
+    fn own_log(
+        &self,
+        number: usize,
+        slope: f64,
+        bend: Bend,
+        excesses: &mut Excesses<S>,
+    ) -> S::f64s {
         let simd = self.simd;
-        let near = (self.weights.len() * S::F64_LANES) as f64 * self.step < 2.0 * SERIES_REACH;
         let d = self.series(self.first * self.step, self.step, number);
         simd.sub_f64s(
             simd.mul_f64s(d, simd.splat_f64s(slope)),
-            gap(simd, bend, d, near),
+            gap(simd, bend, d, excesses),
         )
     }
 
@@ -234,8 +295,12 @@ impl<S: Simd> Nodes<S> {
     pub fn weigh(&mut self, slope: f64, bend: Bend) {
         let simd = self.simd;
         let mut tops = simd.splat_f64s(0.0);
+        let mut excesses = self.excesses(bend);
         for number in 0..self.weights.len() {
-            let exponent = simd.add_f64s(self.exponents[number], self.own_log(number, slope, bend));
+            let exponent = simd.add_f64s(
+                self.exponents[number],
+                self.own_log(number, slope, bend, &mut excesses),
+            );
             let weight = simd.mul_f64s(self.sums[number], exp(simd, exponent));
             tops = simd.max_f64s(tops, weight);
             self.weights[number] = weight;
@@ -270,9 +335,12 @@ impl<S: Simd> Nodes<S> {
         );
         add_scaled(&mut predicted, 1.0, cast_slice(&self.exponents));
         let mut logs = predicted.clone();
+        let mut excesses = self.excesses(bend);
         let (vectors, _) = S::as_mut_simd_f64s(&mut logs);
         for (number, log) in vectors.iter_mut().enumerate() {
-            *log = self.simd.add_f64s(*log, self.own_log(number, slope, bend));
+            *log = self
+                .simd
+                .add_f64s(*log, self.own_log(number, slope, bend, &mut excesses));
         }
         [predicted, logs]
     }
