@@ -20,6 +20,7 @@ use super::trust::Trust;
 use crate::error::{Error, Result, Unevaluable};
 use crate::inference::posterior::criteria::Evidence;
 use crate::numeric::random::{self, Purpose, Rng};
+use crate::numeric::stats;
 
 /// The kernel for a model with an exact likelihood.
 pub struct Metropolis<'a> {
@@ -38,6 +39,8 @@ pub struct Tuning {
     /// Where the chains alternate.
     blocks: Option<BlockMoves>,
     pub trust: Trust,
+    /// The positions of the modes that are known.
+    peaks: Vec<Vec<f64>>,
 }
 
 /// A mode with at least this share of the largest one's mass gets chains of its own, so that R-hat
@@ -64,8 +67,63 @@ const SEGMENT_STEPS: [usize; 2] = [64, 2_048];
 /// Independent proposals behind the marginal likelihood, which put its error near 0.01.
 const EVIDENCE_PROPOSALS: usize = 2_000;
 
+/// A random walk takes about three evaluations for each coordinate to make an effective draw. Chains that take this many
+/// are likely to be crossing between modes of which the first search knew nothing.
+const SLOW_EVALUATIONS_PER_COORDINATE: f64 = 40.0;
+/// A climb takes about this many for each coordinate.
+const CLIMB_EVALUATIONS_PER_COORDINATE: usize = 60;
+/// Draws from which a further search climbs, besides the extreme ones.
+const SPREAD_STARTS: usize = 8;
+
+/// Some draws from all over, and those at both ends of each coordinate, where a minor mode would show.
+fn telling_draws(positions: &[f64], dimension: usize) -> Vec<Vec<f64>> {
+    let draws: Vec<&[f64]> = positions.chunks(dimension).collect();
+    let mut chosen = stats::evenly_spaced(SPREAD_STARTS.min(draws.len()), draws.len());
+    for coordinate in 0..dimension {
+        let values: Vec<f64> = draws.iter().map(|draw| draw[coordinate]).collect();
+        chosen.extend(stats::positions_of_extremes(&values));
+    }
+    chosen.sort_unstable();
+    chosen.dedup();
+    chosen
+        .into_iter()
+        .map(|draw| draws[draw].to_vec())
+        .collect()
+}
+
 impl Metropolis<'_> {
-    fn modes(&self, record: &mut Record) -> Result<Vec<Mode>> {
+    /// After a slow round, climbs from its draws, and lets the chains leap between the modes that it finds. This is
+    /// done only where it costs less than the round did.
+    fn seek_more_modes(&self, tuning: &mut Tuning, round: &Round, record: &mut Record) {
+        let dimension = self.units.len();
+        let made: u64 = round
+            .chains
+            .iter()
+            .map(|chain| chain.record.evaluations.made)
+            .sum();
+        let cost = (SPREAD_STARTS + 2 * dimension) * CLIMB_EVALUATIONS_PER_COORDINATE * dimension;
+        let is_slow =
+            made as f64 > SLOW_EVALUATIONS_PER_COORDINATE * dimension as f64 * round.effective_size;
+        if !is_slow || made < cost as u64 {
+            return;
+        }
+        let starts = Starts {
+            of_model: [
+                tuning.peaks.clone(),
+                telling_draws(round.positions, dimension),
+            ]
+            .concat(),
+            of_prior: Vec::new(),
+        };
+        if let Ok(modes) = self.modes(&starts, record)
+            && modes.len() > tuning.peaks.len()
+        {
+            tuning.moves.leaps = Some(Proposal::at_modes(&modes));
+            tuning.peaks = modes.into_iter().map(|mode| mode.position).collect();
+        }
+    }
+
+    fn modes(&self, starts: &Starts, record: &mut Record) -> Result<Vec<Mode>> {
         let evaluations = AtomicU64::new(0);
         let objective = |position: &[f64]| {
             evaluations.fetch_add(1, Ordering::Relaxed);
@@ -77,7 +135,7 @@ impl Metropolis<'_> {
             objective: &objective,
             units: &self.units,
         }
-        .search(&self.starts);
+        .search(starts);
         record.evaluations.made += evaluations.into_inner();
         match search {
             Search::Found(modes) => Ok(modes),
@@ -161,7 +219,7 @@ impl Kernel for Metropolis<'_> {
     type Tuning = Tuning;
 
     fn begin(&self, plan: &Plan, record: &mut Record) -> Result<(Tuning, Vec<ChainState>)> {
-        let modes = self.modes(record)?;
+        let modes = self.modes(&self.starts, record)?;
         let rivals = modes
             .iter()
             .filter(|mode| mode.log_mass > modes[0].log_mass + STARTING_MASS.ln())
@@ -188,6 +246,7 @@ impl Kernel for Metropolis<'_> {
                 moves,
                 blocks,
                 trust,
+                peaks: modes.into_iter().map(|mode| mode.position).collect(),
             },
             states,
         ))
@@ -219,10 +278,14 @@ impl Kernel for Metropolis<'_> {
     }
 
     fn retune(&self, tuning: &mut Tuning, round: Round, record: &mut Record) {
+        if tuning.blocks.is_none() {
+            self.seek_more_modes(tuning, &round, record);
+        }
         let Tuning {
             moves,
             blocks,
             trust,
+            ..
         } = tuning;
         if let (Some(alternation), Some(blocks)) = (&self.alternation, blocks) {
             alternation.retune(blocks, round.chains, round.positions, round.effective_size);

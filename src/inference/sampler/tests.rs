@@ -124,6 +124,38 @@ fn a_narrow_mode_that_only_the_prior_leads_to_gets_its_share_of_the_draws() {
 }
 
 #[test]
+fn a_mode_that_only_the_chains_find_is_leapt_to() {
+    // Equal masses, of which the second is narrow in the first three coordinates.
+    let density = |x: &[f64]| {
+        let (own, rest) = x.split_at(3);
+        let narrow: f64 = own
+            .iter()
+            .map(|x| -((x - 1.6) / 0.15).powi(2) / 2.0 - 0.15f64.ln())
+            .sum();
+        under_a_flat_prior(Ok(stats::log_sum_exp(&[
+            -stats::dot(own, own) / 2.0,
+            narrow,
+        ]) - stats::dot(rest, rest) / 2.0))
+    };
+    let kernel = Metropolis {
+        alternation: None,
+        target: plain(&density),
+        starts: from(&[-0.5; 12]),
+        units: vec![1.0; 12],
+    };
+    let draws = Sampler::finish(
+        &kernel,
+        Plan {
+            draws: 1_000,
+            ..PLAN
+        },
+    )
+    .series(0);
+    assert!(Convergence::of(&draws, PLAN.chains).least_size() > 1_000.0);
+    assert_chain_mean(&draws, 0.8, "mean over both modes");
+}
+
+#[test]
 fn thirty_skewed_coordinates_converge() {
     let density = |x: &[f64]| under_a_flat_prior(Ok(x.iter().map(|x| 2.0 * x - x.exp()).sum()));
     let sampler = Sampler::finish(

@@ -27,17 +27,24 @@ struct Tilted<'a> {
     precision: f64,
 }
 
+/// What the draws of one period after another share, to save allocating it.
+#[derive(Default)]
+struct Room {
+    logs: Vec<f64>,
+    weights: Vec<f64>,
+}
+
 impl Tilted<'_> {
     fn factor(&self, d: f64) -> f64 {
         d * (self.tilt - self.precision * d / 2.0)
     }
 
-    fn logs(&self) -> Vec<f64> {
-        let mut logs = self.row.logs.clone();
+    /// Writes its logarithm at each node.
+    fn write_logs(&self, logs: &mut Vec<f64>) {
+        logs.clone_from(&self.row.logs);
         for (log, index) in logs.iter_mut().zip(0..i32::MAX) {
             *log += self.factor((self.row.first + f64::from(index)) * self.row.step);
         }
-        logs
     }
 
     /// The log density at a `place` between the nodes. The predicted part is nearly a parabola, and is
@@ -55,8 +62,8 @@ impl Tilted<'_> {
 
     /// Independent draws of d, by rejection under a staircase. The density is log-concave, so each stair is as high as
     /// one of its ends, except beside the top.
-    fn draw(&self, rng: &mut Rng, draws: &mut [f64]) {
-        let logs = self.logs();
+    fn draw(&self, rng: &mut Rng, draws: &mut [f64], Room { logs, weights }: &mut Room) {
+        self.write_logs(logs);
         let mut mode = 0;
         let mut top = logs[0];
         for (index, &log) in logs.iter().enumerate() {
@@ -70,11 +77,12 @@ impl Tilted<'_> {
             _ if cell > mode => logs[cell],
             _ => top + BULGE,
         };
-        let mut weights: Vec<f64> = (0..logs.len() - 1).map(|cell| stair(cell) - top).collect();
-        vector::apply(&mut weights, vector::exp);
+        weights.clear();
+        weights.extend((0..logs.len() - 1).map(|cell| stair(cell) - top));
+        vector::apply(weights, vector::exp);
         for draw in draws {
             *draw = loop {
-                let cell = random::categorical(rng, &weights);
+                let cell = random::categorical(rng, weights);
                 let place = cell as f64 + random::uniform(rng);
                 if random::uniform(rng).ln() < self.between(place) - stair(cell) {
                     break (self.row.first + place) * self.row.step;
@@ -122,10 +130,12 @@ impl History {
     /// A joint draw of the state in all periods, backwards in time.
     pub fn draw_path(&self, rng: &mut Rng, path: &mut [f64]) {
         let Dynamics { phi, sigma, .. } = self.dynamics;
+        let mut room = Room::default();
         let mut tilt = 0.0;
         let mut precision = 0.0;
         for t in (0..path.len()).rev() {
-            self.tilted(t, tilt, precision).draw(rng, &mut path[t..=t]);
+            self.tilted(t, tilt, precision)
+                .draw(rng, &mut path[t..=t], &mut room);
             tilt = phi * path[t] / (sigma * sigma);
             precision = (phi / sigma).powi(2);
             path[t] += self.centre.path[t];
@@ -140,7 +150,8 @@ impl History {
             -self.dynamics.phi * counts.strain(&self.centre.path, t + 1),
             0.0,
         );
-        let logs = density.logs();
+        let mut logs = Vec::new();
+        density.write_logs(&mut logs);
         let total = stats::log_sum_exp(&logs);
         // The nodes below the pass's own cut have lost some of what leads to them.
         let is_doubtful = |(log, own): (&f64, &f64)| {
@@ -189,7 +200,7 @@ pub struct Filtered<'a> {
 impl Filtered<'_> {
     /// Independent draws of the state.
     pub fn draw(&self, rng: &mut Rng, draws: &mut [f64]) {
-        self.density.draw(rng, draws);
+        self.density.draw(rng, draws, &mut Room::default());
         for draw in draws {
             *draw += self.centre;
         }
