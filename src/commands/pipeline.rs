@@ -64,7 +64,7 @@ fn fill(job: &Job, folder: &dyn Sink, console: &Console) -> Result<RunInfo> {
 
     let paths = store::paths_in(folder, &job.problem, job.paths, plan.total())?;
     let warm = WarmStart {
-        checkpoint: folder.earlier_checkpoint()?,
+        checkpoint: folder.checkpoint()?,
         near: None,
     };
     let fit = fit(
@@ -74,7 +74,7 @@ fn fill(job: &Job, folder: &dyn Sink, console: &Console) -> Result<RunInfo> {
         &Watcher {
             console,
             bars: console.chains(plan),
-            folder: folder.folder(),
+            sink: folder,
             paths: &paths,
         },
     )?;

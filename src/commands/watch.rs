@@ -4,7 +4,7 @@ use crate::error::Result;
 use crate::inference::paths::Paths;
 use crate::inference::{Observer, Progress};
 use crate::io::interrupt;
-use crate::io::store::Folder;
+use crate::io::store::Sink;
 use crate::remark::Remark;
 use crate::report::{Bars, Console};
 
@@ -21,8 +21,7 @@ impl Observer for Interruptible {
 pub struct Watcher<'a> {
     pub console: &'a Console,
     pub bars: Bars,
-    /// Where checkpoints go, if anywhere.
-    pub folder: Option<&'a Folder>,
+    pub sink: &'a dyn Sink,
     pub paths: &'a Paths,
 }
 
@@ -40,14 +39,13 @@ impl Observer for Watcher<'_> {
     }
 
     fn wants_checkpoints(&self) -> bool {
-        self.folder.is_some()
+        self.sink.scratch().is_some()
     }
 
     /// A checkpoint counts on the paths that were stored before it, so they reach the disk first.
     fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
         self.paths.store.sync()?;
-        self.folder
-            .map_or(Ok(()), |folder| folder.save_checkpoint(checkpoint))
+        self.sink.save_checkpoint(checkpoint)
     }
 
     fn paths(&self) -> Option<&Paths> {
@@ -59,8 +57,7 @@ impl Observer for Watcher<'_> {
 pub struct BacktestWatcher<'a> {
     pub console: &'a Console,
     pub bar: Bars,
-    /// Where checkpoints go, if anywhere.
-    pub folder: Option<&'a Folder>,
+    pub sink: &'a dyn Sink,
 }
 
 impl Observer for BacktestWatcher<'_> {
@@ -77,11 +74,10 @@ impl Observer for BacktestWatcher<'_> {
     }
 
     fn wants_checkpoints(&self) -> bool {
-        self.folder.is_some()
+        self.sink.scratch().is_some()
     }
 
     fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
-        self.folder
-            .map_or(Ok(()), |folder| folder.save_checkpoint(checkpoint))
+        self.sink.save_checkpoint(checkpoint)
     }
 }

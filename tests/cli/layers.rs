@@ -19,7 +19,7 @@ const ENGINE: [&str; 10] = [
     "inference",
 ];
 /// The rest, likewise.
-const SHELL: [&str; 6] = ["io", "report", "commands", "cli", "api", "bench"];
+const SHELL: [&str; 7] = ["io", "report", "commands", "cli", "api", "binding", "bench"];
 /// The standard modules, crates and macros that reach files, formats, the terminal or the process.
 const OUTSIDE: [&str; 20] = [
     "fs::",

@@ -48,14 +48,9 @@ fn fill(study: &Study, folder: &dyn Sink, console: &Console) -> Result<BacktestI
     let watcher = BacktestWatcher {
         console,
         bar: console.counter("origins", study.subjects.len() * study.plan.origins()),
-        folder: folder.folder(),
+        sink: folder,
     };
-    let records = backtest(
-        &study.subjects,
-        &study.plan,
-        folder.earlier_checkpoint()?,
-        &watcher,
-    )?;
+    let records = backtest(&study.subjects, &study.plan, folder.checkpoint()?, &watcher)?;
     let info = findings::describe(study, &records, began.elapsed().as_secs_f64());
     if info.no_posterior.len() == records.len() {
         return Err(Error::NoPosterior(info.no_posterior.join(". ")));

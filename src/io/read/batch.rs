@@ -10,7 +10,7 @@ use jiff::tz::{Offset, TimeZone};
 
 use super::allowance::Allowance;
 use super::cell::{Cell, Row, Rows};
-use super::header::Heading;
+use super::heading::Heading;
 use super::pandas::{self, PeriodUnit};
 use crate::error::{Error, Result};
 use crate::io::decoder::guarded;

@@ -1,7 +1,7 @@
 //! Sources that store named, typed columns, of which only those in use need to be decoded.
 
 use super::cell::Rows;
-use super::header::Heading;
+use super::heading::Heading;
 use crate::error::Result;
 
 /// A Parquet, Feather or Stata file.

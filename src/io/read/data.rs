@@ -10,7 +10,7 @@ use super::allowance::Allowance;
 use super::batch::{self, Converter};
 use super::cell::Rows;
 use super::columnar::Columnar;
-use super::header::Heading;
+use super::heading::Heading;
 use crate::error::{Error, refuse};
 use crate::io::decoder::guarded;
 

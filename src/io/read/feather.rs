@@ -15,7 +15,7 @@ use super::allowance::Allowance;
 use super::batch::{self, Converter};
 use super::cell::Rows;
 use super::columnar::Columnar;
-use super::header::Heading;
+use super::heading::Heading;
 use crate::error::{Error, Result};
 use crate::io::decoder::guarded;
 

@@ -2,10 +2,10 @@
 
 use super::across::{TIME, VALUE};
 use super::cell::{Cell, Row};
-use super::header::Heading;
+use super::heading::Heading;
+use super::pieces;
 use super::spelling::YEARS;
 use super::table::Table;
-use super::timing;
 use crate::series::{Frequency, stamp};
 
 /// Where the years and their parts stand.
@@ -32,7 +32,7 @@ fn parts_of(headings: &[Heading], frequency: Frequency, count: usize) -> Option<
             _ => heading.name.clone(),
         };
         let stamp = stamp::parse(&format!("2020 {name}")).filter(|stamp| {
-            timing::is_period(&Cell::text(&name)) && stamp.frequency() == frequency
+            pieces::is_period(&Cell::text(&name)) && stamp.frequency() == frequency
         });
         if let Some(run) = stamp
             .and_then(|stamp| stamp.period(stamp::Order::Dmy))

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::cell::{Cell, Row};
+use super::heading::Heading;
 use super::request::Format;
 
 /// This many rows that look like data may stand together above the header. More are a table.
@@ -97,26 +98,6 @@ impl Body {
                 .unwrap_or(sample.len()),
         };
         (heading.unwrap_or(start).min(start), start)
-    }
-}
-
-/// A column's name, and the other header cells above it.
-#[derive(Clone, Debug)]
-pub struct Heading {
-    pub name: String,
-    pub aliases: Vec<String>,
-    /// Whether the file says that it was a data frame's index.
-    pub is_index: bool,
-}
-
-impl Heading {
-    /// With no other names.
-    pub fn called(name: &str) -> Self {
-        Self {
-            name: name.into(),
-            aliases: Vec::new(),
-            is_index: false,
-        }
     }
 }
 

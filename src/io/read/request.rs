@@ -92,7 +92,7 @@ impl DateFormat {
 #[derive(Clone, Default)]
 pub struct Format {
     /// A table in memory, which takes the place of the file.
-    pub data: Option<super::Data>,
+    pub data: Option<super::data::Data>,
     pub encoding: Option<&'static encoding_rs::Encoding>,
     pub delimiter: Option<u8>,
     pub decimal: Option<char>,

@@ -101,7 +101,7 @@ impl ScenarioFile {
     /// Reads the columns `names`. `by` are the columns that name the series of a long panel.
     pub fn open(
         path: &Path,
-        data: Option<super::Data>,
+        data: Option<super::data::Data>,
         format: &Format,
         names: &[&str],
         by: &[String],

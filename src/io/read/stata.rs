@@ -18,7 +18,7 @@ use dta::stata::stata_double::StataDouble;
 use super::allowance::Allowance;
 use super::cell::{Cell, Row, Rows};
 use super::columnar::Columnar;
-use super::header::Heading;
+use super::heading::Heading;
 use crate::error::{Error, Result};
 use crate::io::decoder::guarded;
 use crate::limits;

@@ -3,7 +3,7 @@
 use super::cell::{Cell, Row, Rows};
 use super::column::Hint;
 use super::columnar::Columnar;
-use super::header::Heading;
+use super::heading::Heading;
 use super::number;
 use super::request::{Format, Notes};
 use super::rows::{Shape, Sorter};

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
 
@@ -46,4 +46,22 @@ pub fn write_atomically(path: &Path, parts: &[&[u8]], durable: bool) -> Result<(
 pub fn write_json(path: &Path, value: &impl serde::Serialize, durable: bool) -> Result<()> {
     let bytes = serde_json::to_vec_pretty(value).map_err(|cause| Error::writing(path, cause))?;
     write_atomically(path, &[&bytes], durable)
+}
+
+/// A file that is being written.
+pub struct Draft {
+    pub writer: Box<dyn Write + Send>,
+    /// What a message calls it.
+    pub path: PathBuf,
+}
+
+impl Draft {
+    /// A new file at `path`.
+    pub fn on_disk(path: &Path) -> Result<Self> {
+        let file = File::create(path).map_err(|cause| Error::writing(path, cause))?;
+        Ok(Self {
+            writer: Box::new(file),
+            path: path.into(),
+        })
+    }
 }

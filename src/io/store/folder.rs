@@ -10,11 +10,11 @@ use std::path::{Path, PathBuf};
 use serde_json::{Map, Value};
 
 use super::contents::{CHECKPOINT, Contents, INTENT, Intent, OBSOLETE, Policy};
-use super::files::{sync_directory, write_atomically, write_json};
+use super::files::{Draft, sync_directory, write_atomically, write_json};
 
 use super::lock::{LOCK, Lock};
 use super::manifest::{self, Entry, FORMAT_VERSION, Manifest};
-use super::sink::{Draft, Files, Held, Sink};
+use super::sink::{Files, Held, Sink};
 use crate::error::{Error, Result, refuse};
 use crate::remark::Remark;
 
@@ -132,32 +132,6 @@ impl Folder {
         self.lock.notice.iter().cloned().collect()
     }
 
-    /// Keeps a checkpoint, behind its checksum, in the place of any earlier one.
-    pub fn save_checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
-        write_atomically(
-            &self.staging().join(CHECKPOINT),
-            &[manifest::digest(checkpoint).as_bytes(), checkpoint],
-            true,
-        )
-    }
-
-    /// The checkpoint of the job that this one continues, if there is one.
-    pub fn checkpoint(&self) -> Result<Option<Vec<u8>>> {
-        let Ok(mut bytes) = fs::read(self.staging().join(CHECKPOINT)) else {
-            return Ok(None);
-        };
-        let checksum: Vec<u8> = bytes
-            .drain(..manifest::DIGEST_LENGTH.min(bytes.len()))
-            .collect();
-        if manifest::digest(&bytes).as_bytes() != checksum {
-            refuse!(
-                "the checkpoint in {} is damaged. Start again with --force",
-                self.dir.display()
-            );
-        }
-        Ok(Some(bytes))
-    }
-
     /// Gives up the work done so far, for a job that cannot succeed as it was set.
     pub fn discard_checkpoint(&self) {
         let _ = fs::remove_file(self.staging().join(CHECKPOINT));
@@ -249,8 +223,33 @@ impl Sink for Folder {
             .collect()
     }
 
-    fn folder(&self) -> Option<&Self> {
-        Some(self)
+    fn scratch(&self) -> Option<PathBuf> {
+        Some(self.staging())
+    }
+
+    /// It stands behind its checksum.
+    fn save_checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
+        write_atomically(
+            &self.staging().join(CHECKPOINT),
+            &[manifest::digest(checkpoint).as_bytes(), checkpoint],
+            true,
+        )
+    }
+
+    fn checkpoint(&self) -> Result<Option<Vec<u8>>> {
+        let Ok(mut bytes) = fs::read(self.staging().join(CHECKPOINT)) else {
+            return Ok(None);
+        };
+        let checksum: Vec<u8> = bytes
+            .drain(..manifest::DIGEST_LENGTH.min(bytes.len()))
+            .collect();
+        if manifest::digest(&bytes).as_bytes() != checksum {
+            refuse!(
+                "the checkpoint in {} is damaged. Start again with --force",
+                self.dir.display()
+            );
+        }
+        Ok(Some(bytes))
     }
 }
 

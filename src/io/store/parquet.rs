@@ -21,8 +21,8 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::reader::ChunkReader;
 use parquet::file::writer::SerializedFileWriter;
 
+use super::files::Draft;
 use super::frame::{Column, Frame, Values};
-use super::sink::Draft;
 use crate::error::{Error, Result};
 use crate::io::decoder::guarded;
 use crate::series::{TimeKind, Times};

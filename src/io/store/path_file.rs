@@ -63,17 +63,17 @@ impl PathStore for PathFile {
 pub fn paths_in(sink: &dyn Sink, problem: &Problem, count: usize, total: usize) -> Result<Paths> {
     // A blocked model's paths arise while it samples, so they must outlast a checkpoint.
     let shape = PathShape::smoothed(problem, count, total);
-    match sink.folder() {
-        Some(folder) if !problem.is_exact() => in_file(folder.staging().join(".paths"), shape),
+    match sink.scratch() {
+        Some(folder) if !problem.is_exact() => in_file(folder.join(".paths"), shape),
         _ => scratch_paths_in(sink, shape),
     }
 }
 
 /// The same for paths that can be drawn again. They may take the place of earlier such paths.
 pub fn scratch_paths_in(sink: &dyn Sink, shape: PathShape) -> Result<Paths> {
-    match sink.folder() {
+    match sink.scratch() {
         Some(folder) if shape.count * shape.length > MEMORY_VALUES => {
-            in_file(folder.staging().join(".scratch-paths"), shape)
+            in_file(folder.join(".scratch-paths"), shape)
         }
         _ => Ok(Paths::in_memory(shape)),
     }

@@ -5,8 +5,9 @@ use std::path::Path;
 use serde_json::{Map, Value};
 
 use super::contents::{Contents, Policy};
+use super::files::Draft;
 use super::folder::Claim;
-use super::sink::{Draft, Files, Sink};
+use super::sink::{Files, Sink};
 use crate::error::{Error, Result};
 
 /// All that a folder of results holds.

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use bytes::Bytes;
 
+use super::files::Draft;
 use super::frame::Frame;
 use super::parquet;
 use crate::error::{Error, Result};
@@ -41,24 +42,6 @@ impl Held {
     }
 }
 
-/// A file that is being written.
-pub struct Draft {
-    pub writer: Box<dyn Write + Send>,
-    /// What a message calls it.
-    pub path: PathBuf,
-}
-
-impl Draft {
-    /// A new file at `path`.
-    pub fn on_disk(path: &Path) -> Result<Self> {
-        let file = std::fs::File::create(path).map_err(|cause| Error::writing(path, cause))?;
-        Ok(Self {
-            writer: Box::new(file),
-            path: path.into(),
-        })
-    }
-}
-
 /// Takes the files of one job.
 pub trait Sink: Sync {
     /// Starts a file, which is complete once its writer is dropped.
@@ -67,8 +50,14 @@ pub trait Sink: Sync {
     /// Those that are complete.
     fn files(&self) -> Files;
 
-    /// The folder, where checkpoints and scratch files can go too. Memory has none.
-    fn folder(&self) -> Option<&super::Folder>;
+    /// A folder for scratch files, whose names start with a dot. Without one there are no checkpoints either.
+    fn scratch(&self) -> Option<PathBuf>;
+
+    /// Keeps a checkpoint in the place of any earlier one.
+    fn save_checkpoint(&self, checkpoint: &[u8]) -> Result<()>;
+
+    /// The checkpoint of the job that this one continues, if there is one.
+    fn checkpoint(&self) -> Result<Option<Vec<u8>>>;
 
     /// Writes a table.
     fn write_table(&self, name: &str, frame: Frame) -> Result<()> {
@@ -81,11 +70,6 @@ pub trait Sink: Sync {
         writer
             .write_all(text.as_bytes())
             .map_err(|cause| Error::writing(&path, cause))
-    }
-
-    /// The checkpoint of the job that this one continues, if there is one.
-    fn earlier_checkpoint(&self) -> Result<Option<Vec<u8>>> {
-        self.folder().map_or(Ok(None), super::Folder::checkpoint)
     }
 }
 
@@ -142,7 +126,15 @@ impl Sink for Memory {
             .clone()
     }
 
-    fn folder(&self) -> Option<&super::Folder> {
+    fn scratch(&self) -> Option<PathBuf> {
         None
+    }
+
+    fn save_checkpoint(&self, _: &[u8]) -> Result<()> {
+        Ok(())
+    }
+
+    fn checkpoint(&self) -> Result<Option<Vec<u8>>> {
+        Ok(None)
     }
 }
