@@ -292,6 +292,20 @@ fn a_bulky_column_costs_nothing_unless_it_is_used() {
     assert_mentions(&within_cap(file, "y = 'note'", 2), &["the limit"]);
 }
 
+#[test]
+fn a_page_that_states_a_vast_size_is_refused() {
+    // In the first header, these bytes are the page's size and the number of values in its dictionary.
+    let file = parquet(&batch_with(vec![(
+        "code",
+        Arc::new(Int32Array::from(vec![7; ROWS])),
+    )]));
+    for at in [7, 12] {
+        let mut damaged = file.clone();
+        damaged.splice(at..=at, [0xfe, 0xff, 0xff, 0xff, 0x0f]);
+        assert_mentions(&within_cap(damaged, "", 2), &["data"]);
+    }
+}
+
 /// Cuts a file short, or overwrites a few of its bytes.
 fn damaged(mut bytes: Vec<u8>, rng: &mut impl RngExt) -> Vec<u8> {
     if rng.random_ratio(1, 5) {

@@ -23,6 +23,7 @@ mod number;
 mod ods;
 mod opening;
 mod order;
+mod pages;
 mod pandas;
 mod panel;
 mod parquet;

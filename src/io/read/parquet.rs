@@ -15,6 +15,7 @@ use super::batch::{self, Converter};
 use super::cell::Rows;
 use super::columnar::Columnar;
 use super::heading::Heading;
+use super::pages;
 use crate::error::{Error, Result, refuse};
 use crate::io::decoder::guarded;
 
@@ -123,6 +124,30 @@ impl ParquetFile {
         }
     }
 
+    /// The most memory that any page of the `used` columns asks for.
+    fn largest_page(&self, used: &[usize]) -> std::io::Result<u64> {
+        let stored = self.metadata.parquet_schema();
+        let mut largest = 0;
+        for group in self
+            .metadata
+            .metadata()
+            .row_groups()
+            .iter()
+            .filter(|group| group.num_rows() > 0)
+        {
+            for (leaf, chunk) in group.columns().iter().enumerate() {
+                if used
+                    .binary_search(&stored.get_column_root_idx(leaf))
+                    .is_ok()
+                {
+                    let (start, length) = chunk.byte_range();
+                    largest = largest.max(pages::largest(&self.file, start, length)?);
+                }
+            }
+        }
+        Ok(largest)
+    }
+
     fn batch_rows(&self, used: &[usize]) -> usize {
         let copied = used
             .iter()
@@ -158,6 +183,9 @@ impl Columnar for ParquetFile {
         let chunks = used.iter().map(|&column| self.bulks[column].chunk_bytes);
         self.allowance
             .require_block(chunks.fold(0, u64::saturating_add))?;
+        let page =
+            guarded(|| self.largest_page(used)).map_err(|cause| unreadable(&source, cause))?;
+        self.allowance.require_block(page)?;
         let file = self
             .file
             .try_clone()
