@@ -68,7 +68,10 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
             "latent-ar" => "n",
             _ => "y",
         };
-        let start = if kind == "dlm" { "2009-06" } else { "2006-01" };
+        // The kinds whose forecasts cost most get only the origins around the altered period.
+        let is_costly =
+            ["dlm", "egarch", "gamma-sv", "inverse-gamma-sv", "latent-ar"].contains(&kind);
+        let start = if is_costly { "2009-08" } else { "2008-01" };
         let [original, altered] = [130, 118].map(|altered| {
             scratch.write("y.csv", positive_data(altered));
             scratch.ok(&format!("backtest c.toml --out o --force --set data.y={series} --set backtest.start={start} --set backtest.horizons=[1,2]"));

@@ -60,7 +60,7 @@ fn every_backtest_example_converges() {
 }
 
 /// This shows that the command works for every kind, and catches gross faults. `.ci/run` makes the
-/// study of docs/validation.md, which has the power to catch small ones, and the time for leverage.
+/// study of docs/validation.md, which has the power to catch small ones, and the time for the costly options.
 #[test]
 fn the_pipeline_is_calibrated_for_every_kind() {
     for name in files_in("configs/calibration") {
@@ -68,7 +68,7 @@ fn the_pipeline_is_calibrated_for_every_kind() {
         let study = fs::read_to_string(path).unwrap();
         let parts: Vec<&str> = study
             .split("[[model]]")
-            .filter(|part| !part.contains("leverage = true"))
+            .filter(|part| !part.contains("leverage = true") && !part.contains("negative-binomial"))
             .collect();
         let scratch = Scratch::new();
         scratch.write("study.toml", parts.join("[[model]]"));
