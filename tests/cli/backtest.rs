@@ -23,6 +23,7 @@ fn positive_data(altered: usize) -> String {
 }
 
 #[test]
+#[ignore = "takes a minute; .ci/run runs it"]
 fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
     let models = [
         ("inverse-gamma-sv", "", "transform = 'demean'"),

@@ -47,6 +47,7 @@ fn every_configuration_converges() {
 }
 
 #[test]
+#[ignore = "takes half a minute; .ci/run runs it"]
 fn every_backtest_example_converges() {
     // A late start keeps this quick.
     for (name, start) in [("oil-backtest", "2018-01"), ("us-var-backtest", "2007Q1")] {
@@ -59,31 +60,24 @@ fn every_backtest_example_converges() {
     }
 }
 
-/// This shows that the command works for every kind, and catches gross faults. `.ci/run` makes the
-/// study of docs/validation.md, which has the power to catch small ones, and the time for the costly options.
+/// This shows that the command works, and catches gross faults. `.ci/run` makes every study of
+/// docs/validation.md, with the power to catch smaller ones.
 #[test]
-fn the_pipeline_is_calibrated_for_every_kind() {
-    for name in files_in("configs/calibration") {
-        let path = format!("{}/configs/calibration/{name}", env!("CARGO_MANIFEST_DIR"));
-        let study = fs::read_to_string(path).unwrap();
-        let parts: Vec<&str> = study
-            .split("[[model]]")
-            .filter(|part| !part.contains("leverage = true") && !part.contains("negative-binomial"))
-            .collect();
-        let scratch = Scratch::new();
-        scratch.write("study.toml", parts.join("[[model]]"));
-        let flags = "--sets 24 --set simulate.periods=25 --set sampler.chains=2 --set \
+fn the_pipeline_is_calibrated() {
+    let scratch = Scratch::new();
+    let flags = "--sets 24 --set simulate.periods=25 --set sampler.chains=2 --set \
                      sampler.warmup=200 --set sampler.draws=250";
-        let models = &scratch.json(&format!("calibrate study.toml {flags}"))["models"];
-        assert!(
-            models
-                .as_array()
-                .unwrap()
-                .iter()
-                .all(|model| model["calibrated"] == true && model["sets"].as_u64() >= Some(20)),
-            "{models}"
-        );
-    }
+    let models = &scratch.json(&format!(
+        "calibrate ROOT/configs/calibration/univariate.toml {flags}"
+    ))["models"];
+    assert!(
+        models
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(|model| model["calibrated"] == true && model["sets"].as_u64() >= Some(20)),
+        "{models}"
+    );
 }
 
 /// `tests/formats` holds folders as released versions wrote them. They are never written again.
