@@ -36,6 +36,6 @@ def test_the_installed_binary_runs_in_an_empty_folder(source: str, tmp_path: Pat
     call("cargo", "install", "--locked", "--root", tmp_path, *QUICK, *origin, cwd=tmp_path)
     (empty := tmp_path / "empty").mkdir()
     shutil.copy(ROOT / "data/oil-large-moves.csv", empty / "counts.csv")
-    call(tmp_path / "bin/tractable", "init", "counts.csv", cwd=empty)
+    call(tmp_path / "bin/tractable", "init", "counts.csv", "--kind", "gamma-beta", cwd=empty)
     assert "Converged" in call(tmp_path / "bin/tractable", "run", "counts.toml", cwd=empty)
     assert (empty / "output/counts/report.html").exists()
