@@ -57,7 +57,7 @@ def test_a_model_page_opens_with_a_configuration_that_converges(page: Path, clon
 
 def test_the_python_examples_run(clone: Path) -> None:
     code = [text for page in [DOCS / "python.md", ROOT / "README.md"] for _, text in blocks(page, "python")]
-    assert "value_at_risk" in call(sys.executable, "-c", "\n".join(code), cwd=clone)
+    assert "1% VaR" in call(sys.executable, "-c", "\n".join(code), cwd=clone)
 
 
 def test_a_fit_goes_to_the_newest_arviz(project: Path) -> None:
