@@ -4,10 +4,10 @@ use std::path::Path;
 
 use crate::Data;
 use crate::commands::{Job, Reopened, pipeline};
-use crate::error::{Error, refuse};
-use crate::io::config::{Config, Source};
-use crate::io::store::{Policy, RUN, Results};
+use crate::config::{Config, Source};
 use crate::report::Console;
+use crate::store::{Policy, RUN, Results};
+use tractable_core::error::{Error, refuse};
 
 /// A configuration of one model on one data set, read and checked.
 pub struct Analysis {
@@ -64,7 +64,7 @@ impl Analysis {
         if values.len() != space.dimension() {
             refuse!(
                 "give one value for each of {}",
-                crate::text::list(&self.parameters())
+                tractable_core::text::list(&self.parameters())
             );
         }
         if let Some((parameter, value)) = space
@@ -147,7 +147,7 @@ impl Run {
                 .collect();
             refuse!(
                 "the run has no table `{table}`. {}",
-                crate::text::choices(table, &tables)
+                tractable_core::text::choices(table, &tables)
             );
         };
         let Ok(values) = frame.floats(column) else {
@@ -155,7 +155,7 @@ impl Run {
             let real: Vec<&str> = names.filter(|name| frame.floats(name).is_ok()).collect();
             refuse!(
                 "`{table}` has no column of real numbers called `{column}`. {}",
-                crate::text::choices(column, &real)
+                tractable_core::text::choices(column, &real)
             );
         };
         Ok(values.to_vec())

@@ -4,10 +4,10 @@ use std::hint::black_box;
 
 use pulp::{Simd, WithSimd};
 
-use crate::filter::lattice;
-pub use crate::models::exact_risk;
-use crate::numeric::vector;
-use crate::numeric::vector::MultiplyAdd;
+use tractable_engine::filter::lattice;
+pub use tractable_engine::models::exact_risk;
+use tractable_engine::numeric::vector;
+use tractable_engine::numeric::vector::MultiplyAdd;
 
 /// Enough that starting a loop costs nothing beside running it.
 const REPEATS: usize = 2_000;

@@ -6,16 +6,16 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::{Map, Value, json};
 
-use crate::Data;
 pub use crate::cli::run as command_line;
 use crate::commands::panel::merge::{BACKTEST_PANEL, PANEL};
 use crate::commands::{self, Job, Output, Reopened, pipeline, summary};
-use crate::error::{Error, Result, refuse};
-use crate::io::config::{self, Config, Source};
-use crate::io::store::{BACKTEST, Policy, RUN, Results, Stored};
-use crate::io::{decoder, interrupt};
-use crate::remark::Remark;
+use crate::config::{self, Config, Source};
 use crate::report::Console;
+use crate::store::{BACKTEST, Policy, RUN, Results, Stored};
+use tractable_core::error::{self, Error, Result, refuse};
+use tractable_core::remark::Remark;
+use tractable_readers::decoder;
+use tractable_readers::process::interrupt;
 
 /// What a message calls the settings of a call.
 const ARGUMENTS: &str = "the arguments";
@@ -62,10 +62,10 @@ impl Order {
             );
         }
         if let Some(stream) = &self.data {
-            config.supply(&Data::from_arrow_stream(stream)?);
+            config.supply(&tractable_readers::read_arrow_stream(stream)?);
         }
         if let Some(stream) = &self.future {
-            config.supply_future(&Data::from_arrow_stream(stream)?)?;
+            config.supply_future(&tractable_readers::read_arrow_stream(stream)?)?;
         }
         if config.panel.is_some() && self.out.is_none() {
             refuse!(
@@ -198,11 +198,11 @@ impl Session {
 
     /// Does some `work` on its threads.
     pub fn work<T: Send>(&self, work: impl FnOnce(&Self) -> Result<T> + Send) -> Result<T> {
-        if self.threads > crate::limits::THREADS {
+        if self.threads > tractable_core::limits::THREADS {
             refuse!(
                 "threads = {} is above the limit of {}. Choose fewer",
                 self.threads,
-                crate::limits::THREADS
+                tractable_core::limits::THREADS
             );
         }
         interrupt::pool(self.threads, self.stop.clone())?.install(|| work(self))
@@ -236,7 +236,7 @@ impl Session {
             commands::panel::run(&config, out, order.policy(), None, &self.console)?;
             let folder = |model: &config::ModelChoice| {
                 if config.listed {
-                    out.join(crate::io::store::folder_name(&model.name))
+                    out.join(crate::store::folder_name(&model.name))
                 } else {
                     out.clone()
                 }
@@ -270,7 +270,7 @@ impl Session {
             }
         }
         if outcomes.is_empty() {
-            return Err(Error::no_posterior());
+            return Err(error::no_posterior());
         }
         Ok(outcomes)
     }

@@ -47,23 +47,13 @@ pub mod bench;
 pub mod binding;
 mod cli;
 mod commands;
-mod error;
-mod filter;
-mod inference;
-mod io;
-mod limits;
-mod models;
-mod numeric;
-mod parameter;
-mod remark;
+mod config;
+mod exit_code;
 mod report;
-mod series;
-#[cfg(test)]
-mod testing;
-mod text;
+mod store;
 
 pub use api::{Analysis, Run};
 #[doc(hidden)]
 pub use cli::main as command_line;
-pub use error::Error;
-pub use io::read::Data;
+pub use tractable_core::error::Error;
+pub use tractable_readers::Data;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use crate::commands::panel::Shard;
-use crate::limits;
+use tractable_core::limits;
 
 /// Bayesian time series with exact likelihoods: from a TOML file to Parquet.
 #[derive(Parser)]

@@ -7,10 +7,10 @@ use clap::CommandFactory;
 use super::arguments::{Arguments, Command, Common, Task, assignment, split_names};
 use crate::commands::summary::View;
 use crate::commands::{self, Output, panel};
-use crate::error::{Result, refuse};
-use crate::io::config::Config;
-use crate::io::store::Policy;
+use crate::config::Config;
 use crate::report::Console;
+use crate::store::Policy;
+use tractable_core::error::{Result, refuse};
 
 impl Common {
     /// Every `--set`, then the command's own `flags` as assignments, then the seed.

@@ -11,10 +11,11 @@ use clap::Parser;
 
 use self::arguments::{Arguments, Command, Common};
 use crate::commands::Output;
-use crate::error::{Error, Result};
-use crate::io::decoder;
-use crate::io::store::{Frame, csv};
+use crate::exit_code;
 use crate::report::Console;
+use crate::store::{Frame, csv};
+use tractable_core::error::{Error, Result};
+use tractable_readers::decoder;
 
 fn print_table(table: &Frame, as_json: bool) -> std::io::Result<()> {
     let mut stdout = std::io::BufWriter::new(std::io::stdout().lock());
@@ -59,7 +60,7 @@ fn execute(command: Command, common: &Common, console: &Console) -> Result<u8> {
     print(&output, common.json)?;
     Ok(match output.failure {
         Some(code) => code,
-        None if common.strict && output.unconverged => Error::UNRELIABLE,
+        None if common.strict && output.unconverged => exit_code::UNRELIABLE,
         None => 0,
     })
 }
@@ -84,7 +85,7 @@ pub fn run(arguments: Vec<std::ffi::OsString>) -> u8 {
                 ""
             };
             console.error(&format!("{error}{hint}"));
-            error.exit_code()
+            exit_code::of(&error)
         }
     }
 }

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use crate::error::Error;
-use crate::io::interrupt;
+use crate::exit_code;
+use tractable_readers::process::interrupt;
 
 /// How long a signal leaves a job to save its checkpoint. Stopping sooner would be safe too.
 const GRACE: Duration = Duration::from_secs(3);
@@ -38,6 +38,6 @@ pub fn listen() {
             std::thread::sleep(LOOK_EVERY);
         }
         std::thread::sleep(GRACE);
-        std::process::exit(Error::Interrupted.exit_code().into());
+        std::process::exit(exit_code::INTERRUPTED.into());
     });
 }

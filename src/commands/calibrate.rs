@@ -7,13 +7,14 @@ use serde_json::{Value, json};
 use super::output::Output;
 use super::simulate;
 use super::watch::Interruptible;
-use crate::error::{Error, Result, refuse};
-use crate::inference::calibration::{DRAWS, Study, Trial, p_value};
-use crate::io::config::{Config, ModelChoice};
-use crate::models::Aim;
-use crate::numeric::stats;
+use crate::config::{Config, ModelChoice};
+use crate::exit_code;
 use crate::report::{Console, Grid, tables};
-use crate::text;
+use tractable_core::error::{Result, refuse};
+use tractable_core::stats;
+use tractable_core::text;
+use tractable_engine::inference::calibration::{DRAWS, Study, Trial, p_value};
+use tractable_engine::models::Aim;
 
 /// The chance that a correct program fails, shared out among all the quantities of a model.
 const SIZE: f64 = 0.001;
@@ -146,7 +147,7 @@ pub fn run(config: &Config, sets: usize, console: &Console) -> Result<Output> {
     let failure = if findings.iter().all(|finding| finding.calibrated) {
         None
     } else {
-        Some(Error::FAILED)
+        Some(exit_code::FAILED)
     };
     Ok(Output {
         failure,

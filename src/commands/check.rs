@@ -6,14 +6,15 @@ use serde_json::{Value, json};
 use super::job::Job;
 use super::output::Output;
 use super::panel::{self, Inspection};
-use crate::error::{Error, Result};
-use crate::io::config::{Config, ModelChoice};
-use crate::io::read::Guess;
-use crate::numeric::stats;
-use crate::remark;
+use crate::config::{Config, ModelChoice};
+use crate::exit_code;
 use crate::report::{Console, Grid, tables};
-use crate::series::Series;
-use crate::text::{self, significant};
+use tractable_core::error::Result;
+use tractable_core::remark;
+use tractable_core::series::Series;
+use tractable_core::stats;
+use tractable_core::text::{self, significant};
+use tractable_readers::Guess;
 
 /// One column of the data in brief.
 #[derive(Serialize)]
@@ -177,7 +178,7 @@ fn check_panel(config: &Config, choice: &ModelChoice, console: &Console) -> Resu
     output.json["series"] = count.into();
     output.json["refused"] = json!(refused);
     if !refused.is_empty() {
-        output.failure = Some(Error::REFUSED);
+        output.failure = Some(exit_code::REFUSED);
     }
     Ok(output)
 }

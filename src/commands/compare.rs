@@ -8,13 +8,13 @@ use serde_json::{Map, json};
 use super::output::Output;
 use super::reopened::Reopened;
 use super::watch::Interruptible;
-use crate::error::Result;
-use crate::inference::comparison::{AtMaximum, Entrant, jacobians};
-use crate::io::store::{COMPARISON, Frame, Memory, Results, Sink};
-use crate::numeric::stats;
 use crate::report::comparison::{self, Curve};
 use crate::report::{Console, tables};
-use crate::text;
+use crate::store::{COMPARISON, Frame, Memory, Results, Sink};
+use tractable_core::error::Result;
+use tractable_core::stats;
+use tractable_core::text;
+use tractable_engine::inference::comparison::{AtMaximum, Entrant, jacobians};
 
 /// One run, with its criteria on the common scale.
 struct Standing<'a> {

@@ -8,11 +8,11 @@ use std::path::{Component, Path, PathBuf};
 
 use super::job::as_modelled;
 use super::reopened::Reopened;
-use crate::error::{Error, Result};
-use crate::io::read::{self, Panel, Request};
-use crate::io::store::RUN;
-use crate::series::{Dataset, Series};
-use crate::text;
+use crate::store::RUN;
+use tractable_core::error::{Error, Result};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::text;
+use tractable_readers::{self, Panel, Request};
 
 /// The key in `run.json` for the path from the run folder to the data file.
 pub const DATA_FILE: &str = "data_file";
@@ -48,7 +48,7 @@ fn find_file(run: &Reopened) -> Option<PathBuf> {
     let mut candidates = Vec::new();
     let details = RUN.open(&dir).ok()?.details;
     if let Some(path) = details.get(DATA_FILE).and_then(|path| path.as_str()) {
-        candidates.push(crate::io::config::joined(&dir, Path::new(path)));
+        candidates.push(crate::config::joined(&dir, Path::new(path)));
     }
     let name = run
         .stored
@@ -70,7 +70,7 @@ fn read_again(run: &Reopened, file: &Path) -> Result<Dataset> {
     };
     let (data, _) = match &run.fit.problem.data.member {
         Some(member) => Panel::open(&request)?.load(member, &request)?,
-        None => read::load(&request)?,
+        None => tractable_readers::load(&request)?,
     };
     Ok(as_modelled(&run.config, choice, data, &mut Vec::new()))
 }

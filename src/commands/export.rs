@@ -9,12 +9,12 @@ use serde_json::{Map, json};
 use super::model_list::ModelList;
 use super::output::Output;
 use super::panel::StoredPanel;
-use crate::error::{Error, Result, refuse};
-use crate::io::store::export::{self, EXPORT, Earlier};
-use crate::io::store::manifest::Manifest;
-use crate::io::store::{FolderKind, Frame, Values, csv, parquet};
 use crate::report::Console;
-use crate::text;
+use crate::store::export::{self, EXPORT, Earlier};
+use crate::store::manifest::Manifest;
+use crate::store::{FolderKind, Frame, Values, csv, parquet};
+use tractable_core::error::{self, Result, refuse};
+use tractable_core::text;
 
 /// Where the rows of a table come from.
 enum Rows {
@@ -29,7 +29,7 @@ impl Rows {
             Self::Computed(frame) => visit(frame),
             Self::File(path) => parquet::read_in_pieces(path, |piece| {
                 visit(&piece)?;
-                crate::io::interrupt::check()
+                tractable_readers::process::interrupt::check()
             }),
         }
     }
@@ -58,7 +58,7 @@ fn is_ascii(frame: &Frame) -> bool {
 }
 
 fn convert(rows: &Rows, to: &Path, marked: bool) -> Result<()> {
-    let failed = |cause| Error::writing(to, cause);
+    let failed = |cause| error::writing(to, cause);
     let mut file = BufWriter::new(File::create(to).map_err(failed)?);
     if marked {
         file.write_all("\u{feff}".as_bytes()).map_err(failed)?;

@@ -7,11 +7,11 @@ use super::output::Output;
 use super::panel::StoredPanel;
 use super::reopened::Reopened;
 use super::summary::{self, View, is_named};
-use crate::error::{Result, refuse};
-use crate::io::store::{FolderKind, RUN, Results, Stored, export};
 use crate::report::Console;
 use crate::report::overview::{Overview, Section, columns};
-use crate::text;
+use crate::store::{FolderKind, RUN, Results, Stored, export};
+use tractable_core::error::{Result, refuse};
+use tractable_core::text;
 
 /// Summarises whatever `dir` holds.
 pub fn run(dir: &Path, view: &View, console: &Console) -> Result<Output> {

@@ -3,10 +3,11 @@
 
 use super::job::Job;
 use super::watch::Interruptible;
-use crate::error::{Result, refuse};
-use crate::inference::sign_check;
-use crate::io::memory;
-use crate::{limits, text};
+use tractable_core::error::{Result, refuse};
+use tractable_core::limits;
+use tractable_core::text;
+use tractable_engine::inference::sign_check;
+use tractable_readers::process::memory;
 
 /// A folder's page and small tables, and a random double after compression.
 const FIXED_BYTES: f64 = 4e5;

@@ -8,15 +8,13 @@ use super::data_changes;
 use super::output::Output;
 use super::pipeline::{forecast_tables, write_scenario};
 use super::reopened::Reopened;
-use crate::error::{Error, Result, refuse};
-use crate::io::config::{Config, FutureFile, PlannedForecast, Source};
-pub use crate::io::store::FORECAST;
-use crate::io::store::manifest::Manifest;
-use crate::io::store::tables::{FORECAST_TABLES, ForecastTables};
-use crate::io::store::{
-    Folder, ForecastRecord, Frame, Memory, RUN, Results, Sink, export, manifest,
-};
+use crate::config::{Config, FutureFile, PlannedForecast, Source};
 use crate::report::{Console, page, tables};
+pub use crate::store::FORECAST;
+use crate::store::manifest::Manifest;
+use crate::store::tables::{FORECAST_TABLES, ForecastTables};
+use crate::store::{Folder, ForecastRecord, Frame, Memory, RUN, Results, Sink, export, manifest};
+use tractable_core::error::{self, Error, Result, refuse};
 
 /// The run's configuration with a `[forecast]` table, ready for the user's changes.
 fn configuration(run: &Reopened) -> Source {
@@ -152,7 +150,7 @@ pub fn in_memory(
     console: &Console,
 ) -> Result<(Output, Results)> {
     if !run.has_posterior() {
-        return Err(Error::no_posterior());
+        return Err(error::no_posterior());
     }
     let config = configure(configuration(&run))?;
     let planned = plan(&run, &config)?;
@@ -193,7 +191,7 @@ pub fn run(
     }
     let mut run = Reopened::open(dir)?;
     if !run.has_posterior() {
-        return Err(Error::no_posterior());
+        return Err(error::no_posterior());
     }
     let mut source = configuration(&run);
     source.set_all(assignments)?;

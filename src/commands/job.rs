@@ -5,16 +5,16 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
 
-use crate::error::{Result, refuse};
-use crate::inference::Problem;
-use crate::inference::responses::ResponsePlan;
-use crate::io::config::{Config, FutureFile, ModelChoice, PlannedForecast, responses};
-use crate::io::read::{self, Guess, Notes};
-use crate::io::store::{folder_name, manifest};
-use crate::models::Aim;
-use crate::remark::Remark;
-use crate::series::Dataset;
-use crate::text;
+use crate::config::{Config, FutureFile, ModelChoice, PlannedForecast, responses};
+use crate::store::{folder_name, manifest};
+use tractable_core::error::{Result, refuse};
+use tractable_core::remark::Remark;
+use tractable_core::series::Dataset;
+use tractable_core::text;
+use tractable_engine::inference::Problem;
+use tractable_engine::inference::responses::ResponsePlan;
+use tractable_engine::models::Aim;
+use tractable_readers::{self, Guess, Notes};
 
 /// With this many state paths, the end of a 95% band has an error of a twelfth of a standard
 /// deviation.
@@ -217,7 +217,7 @@ impl Job {
         }
         let mut jobs = Vec::new();
         for choice in &config.models {
-            let (data, mut notes) = read::load(&config.request_for(choice)?)?;
+            let (data, mut notes) = tractable_readers::load(&config.request_for(choice)?)?;
             let data = aligned(config, choice, data, &mut notes.remarks)?;
             // Each model reads the file for itself, since only some want an exposure from it.
             let future = FutureFile::new(&config.request.format, &[]);

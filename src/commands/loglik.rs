@@ -4,10 +4,10 @@ use serde_json::json;
 
 use super::job::Job;
 use super::output::Output;
-use crate::error::Result;
-use crate::io::config::Config;
+use crate::config::Config;
 use crate::report::Console;
-use crate::text;
+use tractable_core::error::Result;
+use tractable_core::text;
 
 /// Evaluates each model at the values in its `[model.fixed]`.
 pub fn run(config: &Config, console: &Console) -> Result<Output> {

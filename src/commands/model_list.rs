@@ -8,14 +8,14 @@ use serde_json::{Map, Value, json};
 use super::compare;
 use super::output::Output;
 use super::reopened::Reopened;
-use crate::error::{Error, Result, refuse};
-use crate::io::store::manifest::{self, Entry, FORMAT_VERSION, Manifest};
-use crate::io::store::{
+use crate::report::Console;
+use crate::report::overview::{Link, Overview, Section, columns};
+use crate::store::manifest::{self, Entry, FORMAT_VERSION, Manifest};
+use crate::store::{
     COMPARISON, FolderKind, Frame, MODEL_LIST, RUN, Results, Sink, export, folder_name, parquet,
     unnamed_models,
 };
-use crate::report::Console;
-use crate::report::overview::{Link, Overview, Section, columns};
+use tractable_core::error::{Error, Result, refuse};
 
 /// What `models.json` holds beside the list of files.
 #[derive(Default, Serialize, Deserialize)]
@@ -235,7 +235,7 @@ impl ModelList {
     fn page(&self, ranking: Option<&Ranking>) -> Result<String> {
         let title = format!(
             "A list of {}",
-            crate::text::count(self.models.len(), "model")
+            tractable_core::text::count(self.models.len(), "model")
         );
         let mut overview = match ranking {
             Some(ranking) => ranking.overview(title),

@@ -3,12 +3,12 @@
 use serde_json::{Value, json};
 
 use super::output::Output;
-use crate::error::{Error, Result, refuse};
-use crate::models::{self, Aim, KINDS, Kind, Model};
-use crate::parameter::Parameter;
 use crate::report::{Grid, tables};
-use crate::series::{Dataset, Series};
-use crate::text;
+use tractable_core::error::{Error, Result, refuse};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::text;
+use tractable_engine::models::{self, Aim, KINDS, Kind, Model};
+use tractable_engine::parameter::Parameter;
 
 /// The model under `options`, without observations and with one regressor of variance one.
 fn example(kind: &Kind, options: &Value) -> Result<Box<dyn Model>> {

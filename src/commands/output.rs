@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use crate::io::config::Config;
-use crate::io::store::Frame;
+use crate::config::Config;
+use crate::store::Frame;
 
 /// A command's result, as text and as JSON.
 #[derive(Default)]

@@ -8,23 +8,23 @@ use serde_json::{Map, Value};
 use super::data_changes::{self, DATA_FILE};
 use super::job::Job;
 use super::watch::{Interruptible, Watcher};
-use crate::error::{Error, Result};
-use crate::inference::diagnosis::{self, Diagnosis};
-use crate::inference::filtering::filtered_draws;
-use crate::inference::flags::flags;
-use crate::inference::forecast::forecast;
-use crate::inference::paths::{PathShape, Paths};
-use crate::inference::posterior::verdict::Verdict;
-use crate::inference::{Fit, WarmStart, fit};
-use crate::io::config::PlannedForecast;
-use crate::io::interrupt;
-use crate::io::store::tables::{self, ForecastTables};
-use crate::io::store::{
+use crate::config::PlannedForecast;
+use crate::report::{Console, page};
+use crate::store::tables::{self, ForecastTables};
+use crate::store::{
     self, Claim, DataInfo, ForecastRecord, Memory, Policy, RUN, RunInfo, Sink, Stored,
 };
-use crate::models::OneStep;
-use crate::remark::{self, Remark};
-use crate::report::{Console, page};
+use tractable_core::error::{Error, Result};
+use tractable_core::remark::{self, Remark};
+use tractable_engine::inference::diagnosis::{self, Diagnosis};
+use tractable_engine::inference::filtering::filtered_draws;
+use tractable_engine::inference::flags::flags;
+use tractable_engine::inference::forecast::forecast;
+use tractable_engine::inference::paths::{PathShape, Paths};
+use tractable_engine::inference::posterior::verdict::Verdict;
+use tractable_engine::inference::{Fit, WarmStart, fit};
+use tractable_engine::models::OneStep;
+use tractable_readers::process::interrupt;
 
 /// Runs a job into `dir`, unless that already holds it.
 pub fn run_into(job: &Job, dir: &Path, policy: Policy, console: &Console) -> Result<Stored> {

@@ -10,12 +10,12 @@ use super::job::Job;
 use super::output::Output;
 use super::pipeline::forecast_tables;
 use super::simulate::has_given_columns;
-use crate::error::{Result, refuse};
-use crate::inference::{Fit, Problem};
-use crate::io::config::{Config, FutureFile, ModelChoice, PlannedForecast};
-use crate::models::Aim;
+use crate::config::{Config, FutureFile, ModelChoice, PlannedForecast};
 use crate::report::{Console, tables};
-use crate::series::{Dataset, Series};
+use tractable_core::error::{Result, refuse};
+use tractable_core::series::{Dataset, Series};
+use tractable_engine::inference::{Fit, Problem};
+use tractable_engine::models::Aim;
 
 /// Where in `output.dir` the tables go by default, since a run of the same configuration goes there too.
 const DEFAULT_FOLDER: &str = "forecast";

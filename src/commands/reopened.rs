@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::error::{Result, refuse};
-use crate::inference::{Fit, Problem};
-use crate::io::config::{Config, Source};
-use crate::io::store::{FolderKind, RUN, Stored};
-use crate::models::Aim;
+use crate::config::{Config, Source};
+use crate::store::{FolderKind, RUN, Stored};
+use tractable_core::error::{Result, refuse};
+use tractable_engine::inference::{Fit, Problem};
+use tractable_engine::models::Aim;
 
 /// A stored run with its model built again from the observations that it kept.
 pub struct Reopened {

@@ -8,11 +8,11 @@ use super::model_list::ModelList;
 use super::output::Output;
 use super::panel::StoredPanel;
 use super::reopened::Reopened;
-use crate::error::{Result, refuse};
-use crate::io::interrupt;
-use crate::io::store::manifest::Manifest;
-use crate::io::store::{BacktestInfo, BacktestTables, FolderKind, Sink, Stored};
 use crate::report::{Console, backtest, page};
+use crate::store::manifest::Manifest;
+use crate::store::{BacktestInfo, BacktestTables, FolderKind, Sink, Stored};
+use tractable_core::error::{Result, refuse};
+use tractable_readers::process::interrupt;
 
 /// Replaces the page of a folder by what `render` makes of it, and leaves the other files as they are.
 fn replace_page(

@@ -4,10 +4,10 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Error, Result, refuse};
-use crate::io::store::lock::{LOCK, Lock};
-use crate::io::store::{FolderKind, Policy};
-use crate::limits;
+use crate::store::lock::{LOCK, Lock};
+use crate::store::{FolderKind, Policy};
+use tractable_core::error::{self, Result, refuse};
+use tractable_core::limits;
 
 /// What the lock file of a shard is called, before its `i-of-n`.
 const SHARD_LOCK: &str = ".lock-shard-";
@@ -93,7 +93,7 @@ fn shard_locks(dir: &Path, shard: Shard) -> Result<Vec<Lock>> {
         Lock::share(dir, LOCK)?,
         Lock::take_part(dir, &format!("{SHARD_LOCK}{}{split}", shard.index))?,
     ];
-    let entries = std::fs::read_dir(dir).map_err(|cause| Error::writing(dir, cause))?;
+    let entries = std::fs::read_dir(dir).map_err(|cause| error::writing(dir, cause))?;
     for entry in entries.flatten() {
         let name = entry.file_name().to_string_lossy().into_owned();
         if name.starts_with(SHARD_LOCK) && !name.ends_with(&split) {
@@ -133,7 +133,7 @@ impl Reservation {
             .unwrap_or(kind)
             .contents()
             .foresee(dir, "", force)?;
-        std::fs::create_dir_all(dir).map_err(|cause| Error::writing(dir, cause))?;
+        std::fs::create_dir_all(dir).map_err(|cause| error::writing(dir, cause))?;
         let locks = match shard {
             Some(shard) => shard_locks(dir, shard)?,
             None => vec![Lock::take(dir)?],

@@ -10,12 +10,13 @@ use super::output::Output;
 use super::reopened::Reopened;
 use super::reservation::{Reservation, other_kind};
 use super::{compare, pipeline, summary};
-use crate::error::{Error, Result};
-use crate::inference::comparison::{self, Entrant};
-use crate::io::config::Config;
-use crate::io::store::{COMPARISON, FolderKind, Policy, RUN};
+use crate::config::Config;
+use crate::exit_code;
 use crate::report::Console;
-use crate::text;
+use crate::store::{COMPARISON, FolderKind, Policy, RUN};
+use tractable_core::error::{Error, Result};
+use tractable_core::text;
+use tractable_engine::inference::comparison::{self, Entrant};
 
 /// Fits each model into its folder, and compares the models of a list.
 pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Result<Output> {
@@ -105,7 +106,7 @@ fn without_posterior(job: &Job, dir: &Path, error: &Error, console: &Console) ->
         "no_posterior": error.to_string(),
     });
     Output {
-        failure: Some(error.exit_code()),
+        failure: Some(exit_code::of(error)),
         unconverged: true,
         ..Output::new(text, json)
     }

@@ -5,17 +5,17 @@ use std::path::Path;
 use serde_json::json;
 
 use super::output::Output;
-use crate::error::{Error, Result, refuse};
-use crate::inference::Problem;
-use crate::io::config::{Config, ModelChoice};
-use crate::io::store::{self, Frame, files, tables};
-use crate::io::{memory, read};
-use crate::limits;
-use crate::models::Aim;
-use crate::numeric::random::{self, Purpose};
+use crate::config::{Config, ModelChoice};
 use crate::report::Console;
-use crate::series::{Dataset, Series};
-use crate::text::{self, folded};
+use crate::store::{self, Frame, files, tables};
+use tractable_core::error::{self, Result, refuse};
+use tractable_core::limits;
+use tractable_core::series::{Dataset, Series};
+use tractable_core::text::{self, folded};
+use tractable_engine::inference::Problem;
+use tractable_engine::models::Aim;
+use tractable_engine::numeric::random::{self, Purpose};
+use tractable_readers::process::memory;
 
 /// Two years of trading days.
 const DEFAULT_PERIODS: usize = 500;
@@ -38,7 +38,7 @@ pub fn template(config: &Config, choice: &ModelChoice, console: &Console) -> Res
         refuse!("a panel cannot be simulated. Name one column in data.y, without data.by");
     }
     if needs_data || (config.periods.is_none() && request.path.is_file()) {
-        let (data, notes) = read::load(&config.request_for(choice)?)?;
+        let (data, notes) = tractable_readers::load(&config.request_for(choice)?)?;
         console.remarks(&notes.remarks);
         let problem = choice.problem(data, Aim::Simulate)?;
         return match config.periods {
@@ -158,7 +158,7 @@ pub fn run(config: &Config, out: Option<&Path>, force: bool, console: &Console) 
         });
     };
     if let Some(parent) = out.parent() {
-        std::fs::create_dir_all(parent).map_err(|cause| Error::writing(out, cause))?;
+        std::fs::create_dir_all(parent).map_err(|cause| error::writing(out, cause))?;
     }
     if out
         .extension()
@@ -168,7 +168,7 @@ pub fn run(config: &Config, out: Option<&Path>, force: bool, console: &Console) 
     } else {
         let write = |draft: &Path| store::csv::write(std::fs::File::create(draft)?, &frame, true);
         files::replace(out, |draft| {
-            write(draft).map_err(|cause| Error::writing(out, cause))
+            write(draft).map_err(|cause| error::writing(out, cause))
         })?;
     }
     Ok(Output::new(

@@ -4,12 +4,12 @@ use serde_json::json;
 
 use super::output::{Output, whereabouts};
 use super::reopened::Reopened;
-use crate::error::{Result, refuse};
-use crate::inference::posterior::summary::Summary;
-use crate::io::store::{self, Frame, RUN, export};
 use crate::report::quoted::Quoted;
 use crate::report::{Console, tables};
-use crate::text::{self, folded};
+use crate::store::{self, Frame, RUN, export};
+use tractable_core::error::{Result, refuse};
+use tractable_core::text::{self, folded};
+use tractable_engine::inference::posterior::summary::Summary;
 
 /// What a summary shows.
 #[derive(Default)]

@@ -1,12 +1,12 @@
 //! The engine's observers: signals cancel, bars show progress, and checkpoints go to the folder.
 
-use crate::error::Result;
-use crate::inference::paths::Paths;
-use crate::inference::{Observer, Progress};
-use crate::io::interrupt;
-use crate::io::store::Sink;
-use crate::remark::Remark;
 use crate::report::{Bars, Console};
+use crate::store::Sink;
+use tractable_core::error::Result;
+use tractable_core::remark::Remark;
+use tractable_engine::inference::paths::Paths;
+use tractable_engine::inference::{Observer, Progress};
+use tractable_readers::process::interrupt;
 
 /// For work that only a signal need reach.
 pub struct Interruptible;

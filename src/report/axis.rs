@@ -5,10 +5,10 @@ use std::ops::Range;
 use jiff::civil::Date;
 use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, Ranged, ValueFormatter};
 
-use crate::series::{TimeKind, Times};
-use crate::text;
+use tractable_core::series::{TimeKind, Times};
+use tractable_core::text;
 
-use crate::series::time::{days_of, month_number};
+use tractable_core::series::time::{days_of, month_number};
 
 /// More ticks than this are a fault of rounding in a range that is nearly a point.
 const MOST_TICKS: usize = 50;

@@ -7,10 +7,10 @@ use plotters::prelude::*;
 
 use super::axis::Axis;
 use super::html::escape;
-use crate::numeric::stats;
-use crate::series::{TimeKind, Times};
+use tractable_core::series::{TimeKind, Times};
+use tractable_core::stats;
 
-use crate::inference::Problem;
+use tractable_engine::inference::Problem;
 
 /// The colour of estimates.
 pub const BLUE: RGBColor = RGBColor(0, 114, 178);

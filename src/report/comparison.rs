@@ -3,8 +3,8 @@
 use super::chart::{COLOURS, Chart, INK, Timeline};
 use super::grid::Grid;
 use super::html::{self, list, paragraph, section};
-use crate::inference::Problem;
-use crate::numeric::stats;
+use tractable_core::stats;
+use tractable_engine::inference::Problem;
 
 /// A model that is this many times as far behind as another gets a chart of its own, so that it
 /// does not flatten the close ones.

@@ -8,11 +8,11 @@ use std::time::Duration;
 use anstyle::{AnsiColor, Style};
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
-use crate::inference::sampler::Plan;
-use crate::remark::Remark;
-use crate::text;
+use tractable_core::remark::Remark;
+use tractable_core::text;
+use tractable_engine::inference::sampler::Plan;
 
-use crate::inference::Progress;
+use tractable_engine::inference::Progress;
 
 /// More bars than this would not fit a terminal.
 const MOST_BARS: usize = 16;

@@ -3,7 +3,7 @@
 use anstyle::Style;
 
 use super::html::escape;
-use crate::text::printable;
+use tractable_core::text::printable;
 
 /// Rows of cells under a header.
 pub struct Grid {

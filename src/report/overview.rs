@@ -3,8 +3,8 @@
 use super::grid::Grid;
 use super::html::{self, escape};
 use super::tables::{four_digits, heading};
-use crate::io::store::{Frame, Values};
-use crate::text::{self, decimals};
+use crate::store::{Frame, Values};
+use tractable_core::text::{self, decimals};
 
 /// Rows of one table in the terminal: about a screenful.
 const TERMINAL_ROWS: usize = 60;

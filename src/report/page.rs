@@ -6,9 +6,9 @@ use super::html::{self, escape, list, paragraph, section};
 use super::panels::{chains, news, outlook, residuals, responses, states};
 use super::quoted::Quoted;
 use super::tables;
-use crate::error::Result;
-use crate::inference::Problem;
-use crate::io::store::Stored;
+use crate::store::Stored;
+use tractable_core::error::Result;
+use tractable_engine::inference::Problem;
 
 fn estimates(run: &Stored, problem: &Problem, level: f64) -> Result<String> {
     let info = &run.info;

@@ -2,9 +2,9 @@
 
 use super::grid::Grid;
 use super::tables::{cells, four_digits, tails};
-use crate::error::Result;
-use crate::inference::Problem;
-use crate::io::store::{Frame, Stored};
+use crate::store::{Frame, Stored};
+use tractable_core::error::Result;
+use tractable_engine::inference::Problem;
 
 /// Rows of `states.parquet`.
 pub struct Quoted {

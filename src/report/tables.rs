@@ -4,14 +4,14 @@ use anstyle::{AnsiColor, Style};
 use serde_json::Value;
 
 use super::grid::Grid;
-use crate::error::Result;
-use crate::inference::Problem;
-use crate::inference::posterior::verdict::Verdict;
-use crate::io::config::data::of_column;
-use crate::io::store::{Frame, RunInfo};
-use crate::models::written;
-use crate::parameter::Parameter;
-use crate::text::{self, decimals, percent, significant};
+use crate::config::data::of_column;
+use crate::store::{Frame, RunInfo};
+use tractable_core::error::Result;
+use tractable_core::text::{self, decimals, percent, significant};
+use tractable_engine::inference::Problem;
+use tractable_engine::inference::posterior::verdict::Verdict;
+use tractable_engine::models::written;
+use tractable_engine::parameter::Parameter;
 
 /// The horizons that are shown besides the last: days, weeks, a month, a quarter and a year of
 /// trading.

@@ -1,12 +1,12 @@
 //! What `backtest.json` says of a finished backtest.
 
 use super::study::Study;
-use crate::inference::Problem;
-use crate::inference::backtest::{Occasion, Outcome, Record};
-use crate::io::store::BacktestInfo;
-use crate::remark::{self, Remark};
 use crate::report::tables;
-use crate::text;
+use crate::store::BacktestInfo;
+use tractable_core::remark::{self, Remark};
+use tractable_core::text;
+use tractable_engine::inference::Problem;
+use tractable_engine::inference::backtest::{Occasion, Outcome, Record};
 
 /// Periods that a warning names before it only counts the rest.
 const MOST_NAMED: usize = 8;

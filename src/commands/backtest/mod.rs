@@ -12,18 +12,19 @@ pub use study::Study;
 use super::output::{Output, whereabouts};
 use super::reservation::other_kind;
 use super::watch::BacktestWatcher;
-use crate::error::{Error, Result};
-use crate::inference::backtest::scores::Contender;
-use crate::inference::backtest::{Record, backtest};
-use crate::io::config::Config;
-use crate::io::store::tables::{self, Tested};
-use crate::io::store::{
+use crate::config::Config;
+use crate::exit_code;
+use crate::report::Console;
+use crate::report::backtest::{page, words};
+use crate::store::tables::{self, Tested};
+use crate::store::{
     BACKTEST, BacktestInfo, BacktestTables, Claim, FolderKind, Memory, Policy, Results, Sink,
     export,
 };
-use crate::io::{interrupt, read};
-use crate::report::Console;
-use crate::report::backtest::{page, words};
+use tractable_core::error::{Error, Result};
+use tractable_engine::inference::backtest::scores::Contender;
+use tractable_engine::inference::backtest::{Record, backtest};
+use tractable_readers::process::interrupt;
 
 /// Where in `output.dir` a backtest goes by default, since a run of the same configuration goes there too.
 pub const DEFAULT_FOLDER: &str = "backtest";
@@ -93,17 +94,17 @@ pub fn run_into(
 /// Tests the models of a configuration with one data set.
 pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Result<Output> {
     other_kind(dir, FolderKind::Backtest, policy)?;
-    let study = Study::new(config, &|_, request| read::load(request))?;
+    let study = Study::new(config, &|_, request| tractable_readers::load(request))?;
     let info = run_into(&study, dir, policy, console)?;
     Ok(Output {
-        failure: (!info.no_posterior.is_empty()).then_some(Error::UNRELIABLE),
+        failure: (!info.no_posterior.is_empty()).then_some(exit_code::UNRELIABLE),
         ..summarise(&info, dir, console)?
     })
 }
 
 /// The same without touching the disk.
 pub fn in_memory(config: &Config, console: &Console) -> Result<(Output, Results)> {
-    let study = Study::new(config, &|_, request| read::load(request))?;
+    let study = Study::new(config, &|_, request| tractable_readers::load(request))?;
     console.remarks(&study.remarks);
     let memory = Memory::default();
     let info = fill(&study, &memory, console)?;

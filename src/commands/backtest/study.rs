@@ -6,16 +6,16 @@ use std::sync::Arc;
 use serde_json::{Map, Value};
 
 use crate::commands::job::{aligned, as_modelled, fingerprint};
-use crate::error::{Error, Result};
-use crate::inference::Problem;
-use crate::inference::backtest::{BacktestPlan, STRETCH, Subject};
-use crate::io::config::{Config, ModelChoice};
-use crate::io::memory;
-use crate::io::read::{Notes, Request};
-use crate::limits;
-use crate::models::Aim;
-use crate::remark::Remark;
-use crate::series::{Dataset, Transform};
+use crate::config::{Config, ModelChoice};
+use tractable_core::error::{Error, Result};
+use tractable_core::limits;
+use tractable_core::remark::Remark;
+use tractable_core::series::{Dataset, Transform};
+use tractable_engine::inference::Problem;
+use tractable_engine::inference::backtest::{BacktestPlan, STRETCH, Subject};
+use tractable_engine::models::Aim;
+use tractable_readers::process::memory;
+use tractable_readers::{Notes, Request};
 
 /// A row of the table of risks in memory: as a result, in its frame and on its way to the file and the
 /// page. This is an estimate.

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 
 use super::Comparison;
 use crate::commands::panel::StoredPanel;
-use crate::error::{Result, refuse};
-use crate::inference::backtest::scores::{JOINT, error_of_sum};
-use crate::io::store::{BACKTEST, BacktestInfo, BacktestTables, FolderKind, Frame};
 use crate::report::backtest::words;
 use crate::report::overview::{Overview, Section, columns};
+use crate::store::{BACKTEST, BacktestInfo, BacktestTables, FolderKind, Frame};
+use tractable_core::error::{Result, refuse};
+use tractable_engine::inference::backtest::scores::{JOINT, error_of_sum};
 
 /// Observations that differ by less than this share went through the same steps in another order.
 const SAME_VALUE: f64 = 1e-9;

@@ -11,10 +11,10 @@ use super::compare;
 use super::model_list::ModelList;
 use super::output::Output;
 use super::reopened::Reopened;
-use crate::error::{Result, refuse};
-use crate::io::store::{COMPARISON, FolderKind, Frame, Sink};
 use crate::report::Console;
 use crate::report::overview::Overview;
+use crate::store::{COMPARISON, FolderKind, Frame, Sink};
+use tractable_core::error::{Result, refuse};
 
 /// A ranking of the models of panels or of backtests.
 struct Comparison {

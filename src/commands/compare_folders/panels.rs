@@ -7,11 +7,11 @@ use super::Comparison;
 use crate::commands::model_list::Ranking;
 use crate::commands::panel::StoredPanel;
 use crate::commands::reopened::Reopened;
-use crate::error::{Error, Result, refuse};
-use crate::io::interrupt;
-use crate::io::store::Frame;
 use crate::report::Console;
 use crate::report::overview::Section;
+use crate::store::Frame;
+use tractable_core::error::{Error, Result, refuse};
+use tractable_readers::process::interrupt;
 
 /// One model's run on one series.
 struct Entrant<'a> {

@@ -8,7 +8,7 @@ use super::document::{Line, Proposal};
 use super::season::{HARMONICS, Seasons};
 use super::spacing::{Period, Spacing, YEAR_DAYS};
 use super::statistics::share;
-use crate::text;
+use tractable_core::text;
 
 /// Counts without a zero, of which this share are ones, would have had zeros had those been recorded.
 /// A Poisson count with as many ones is zero in about 1% of the periods.

@@ -2,10 +2,10 @@
 
 use serde_json::Value;
 
-use crate::io::config;
-use crate::models::{self, Kind, candidates};
-use crate::series::Transform;
-use crate::text::folded;
+use crate::config;
+use tractable_core::series::Transform;
+use tractable_core::text::folded;
+use tractable_engine::models::{self, Kind, candidates};
 
 /// The user's settings, laid out as the tables of a configuration.
 pub struct Choices {

@@ -8,8 +8,8 @@ use super::content::{Classification, Content};
 use super::document::Proposal;
 use super::spacing::Spacing;
 use super::statistics::Statistics;
-use crate::io::read::{Survey, SurveyedColumn, one_or_list};
-use crate::text;
+use tractable_core::text;
+use tractable_readers::{Survey, SurveyedColumn, one_or_list};
 
 /// A VAR is proposed for at most this many series, with at least this many rows for each.
 const MOST_SERIES: usize = 6;

@@ -2,8 +2,8 @@
 
 use serde_json::Value;
 
-use crate::io::config;
-use crate::text;
+use crate::config;
+use tractable_core::text;
 
 /// Comments are wrapped to this many characters.
 const WIDTH: usize = 100;

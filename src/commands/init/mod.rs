@@ -26,13 +26,14 @@ use self::propose::propose;
 use super::job::Job;
 use super::output::Output;
 use super::panel;
-use crate::error::{Error, Result, refuse};
-use crate::io::config::{self, Config, Source};
-use crate::io::read::{Request, Survey};
-use crate::io::store::plain_name;
-use crate::remark::Remark;
+use crate::config::{self, Config, Source};
 use crate::report::Console;
-use crate::{models, text};
+use crate::store::plain_name;
+use tractable_core::error::{self, Error, Result, refuse};
+use tractable_core::remark::Remark;
+use tractable_core::text;
+use tractable_engine::models;
+use tractable_readers::{Request, Survey};
 
 /// What a message calls the text that has not been written yet.
 const PROPOSAL: &str = "the proposed configuration";
@@ -57,7 +58,7 @@ fn path_line(file: &Path, target: &Path) -> Result<Line> {
     let path = if is_here {
         file.to_path_buf()
     } else {
-        std::path::absolute(file).map_err(|cause| Error::reading(file, cause))?
+        std::path::absolute(file).map_err(|cause| error::reading(file, cause))?
     };
     let Some(path) = path.to_str() else {
         refuse!(
@@ -156,11 +157,11 @@ fn create(target: &Path, text: &str) -> Result<()> {
     {
         Ok(file) => file,
         Err(cause) if cause.kind() == ErrorKind::AlreadyExists => return Err(exists(target)),
-        Err(cause) => return Err(Error::writing(target, cause)),
+        Err(cause) => return Err(error::writing(target, cause)),
     };
     if let Err(cause) = file.write_all(text.as_bytes()) {
         let _ = std::fs::remove_file(target);
-        return Err(Error::writing(target, cause));
+        return Err(error::writing(target, cause));
     }
     Ok(())
 }

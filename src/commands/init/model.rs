@@ -5,9 +5,9 @@ use serde_json::json;
 use super::choices::Choices;
 use super::document::{Line, Proposal};
 use super::spacing::{Period, Spacing};
-use crate::models;
-use crate::models::advice::{Look, Nature};
-use crate::models::candidates::{self, Candidate};
+use tractable_engine::models;
+use tractable_engine::models::advice::{Look, Nature};
+use tractable_engine::models::candidates::{self, Candidate};
 
 /// The horizon of banking rules for market risk, which also serves rows without a calendar.
 const RISK_HORIZON: usize = 10;

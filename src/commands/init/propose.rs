@@ -10,9 +10,9 @@ use super::spacing::{Period, Spacing};
 use super::statistics::Statistics;
 use super::transform::{self, Treatment, Usage};
 use super::{calendar, model};
-use crate::io::read::{Survey, one_or_list};
-use crate::models::advice::{Look, Nature};
-use crate::series::Transform;
+use tractable_core::series::Transform;
+use tractable_engine::models::advice::{Look, Nature};
+use tractable_readers::{Survey, one_or_list};
 
 /// With more than this share of zero returns, a log-normal variance may collapse on them.
 const STALE_SHARE: f64 = 0.05;

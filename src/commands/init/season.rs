@@ -9,7 +9,7 @@ use std::f64::consts::TAU;
 use statrs::distribution::{ContinuousCDF, FisherSnedecor};
 
 use super::spacing::{Period, Spacing, YEAR_DAYS, weekday};
-use crate::numeric::stats;
+use tractable_core::stats;
 
 const LAGS: usize = 2;
 /// Two harmonics allow a peak that is sharper than the trough.

@@ -1,7 +1,7 @@
 //! How far apart the rows are, judging by their dates.
 
-use crate::numeric::stats;
-use crate::series::{TimeKind, Times};
+use tractable_core::series::{TimeKind, Times};
+use tractable_core::stats;
 
 /// Periods shorter than this many days are weeks or less.
 const FREQUENT_DAYS: f64 = 10.0;

@@ -1,6 +1,6 @@
 //! The statistics of a column's values by which `init` tells one sort of series from another.
 
-use crate::numeric::stats;
+use tractable_core::stats;
 
 /// Values with more decimals than this were computed, not quoted.
 const MOST_DECIMALS: usize = 6;

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::document::Line;
 use crate::commands::job::Job;
-use crate::text;
+use tractable_core::text;
 
 /// A first run should not surprise its user with more state paths than a large download.
 const PATH_BYTES: f64 = 100e6;

@@ -7,10 +7,10 @@ use super::columns::Profile;
 use super::content::Content;
 use super::document::Proposal;
 use super::spacing::Spacing;
-use crate::io::read::one_or_list;
-use crate::models::candidates;
-use crate::series::Transform;
-use crate::text;
+use tractable_core::series::Transform;
+use tractable_core::text;
+use tractable_engine::models::candidates;
+use tractable_readers::one_or_list;
 
 /// A positive series is modelled in logarithms if its largest value is this many times as far above the
 /// median as its smallest is below. Normal errors would then give it negative forecasts.

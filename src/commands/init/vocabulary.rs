@@ -2,7 +2,7 @@
 //!
 //! Each list of terms is written as [`mentions`] reads it.
 
-use crate::io::read::{mentions, plain_words};
+use tractable_readers::{mentions, plain_words};
 
 /// A sort of quantity that a name can speak of.
 #[derive(Clone, Copy, PartialEq, Debug)]

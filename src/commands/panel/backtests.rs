@@ -7,12 +7,12 @@ use super::workers::{Round, member_config};
 use crate::commands::backtest::{self, Study};
 use crate::commands::output::Output;
 use crate::commands::reservation::Shard;
-use crate::error::{Result, refuse};
-use crate::io::config::Config;
-use crate::io::read::Panel;
-use crate::io::store::{BACKTEST, Policy};
-use crate::remark;
+use crate::config::Config;
 use crate::report::Console;
+use crate::store::{BACKTEST, Policy};
+use tractable_core::error::{Result, refuse};
+use tractable_core::remark;
+use tractable_readers::Panel;
 
 /// The panel as each model of a configuration reads it.
 struct Panels<'a> {

@@ -6,10 +6,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::commands::output::Output;
-use crate::error::Error;
-use crate::io::store::{BACKTEST, Contents, FolderKind, RUN, SERIES_FOLDER, folder_name};
+use crate::exit_code;
 use crate::report::Console;
-use crate::text;
+use crate::store::{BACKTEST, Contents, FolderKind, RUN, SERIES_FOLDER, folder_name};
+use tractable_core::error::Error;
+use tractable_core::text;
 
 /// Series whose lesser warnings are printed. Those of a large panel would bury its failures.
 const MOST_WARNED: usize = 10;
@@ -37,7 +38,7 @@ impl Member {
     pub fn failed(name: &str, error: &Error, kept: bool) -> Self {
         Self {
             name: name.into(),
-            code: error.exit_code(),
+            code: exit_code::of(error),
             message: error.to_string(),
             converged: false,
             fingerprint: String::new(),
@@ -56,7 +57,7 @@ impl Member {
         match self.code {
             0 if self.converged => "converged",
             0 => "not converged",
-            Error::UNRELIABLE => "no posterior",
+            exit_code::UNRELIABLE => "no posterior",
             _ => "failed",
         }
     }
@@ -67,8 +68,8 @@ impl Member {
             name: name.into(),
             code: match status {
                 "converged" | "not converged" => 0,
-                "no posterior" => Error::UNRELIABLE,
-                _ => Error::REFUSED,
+                "no posterior" => exit_code::UNRELIABLE,
+                _ => exit_code::REFUSED,
             },
             message: message.into(),
             converged: status == "converged",
@@ -86,8 +87,8 @@ impl Member {
             self.message
         );
         match self.code {
-            Error::REFUSED => Error::Input(message),
-            Error::UNRELIABLE => Error::NoPosterior(message),
+            exit_code::REFUSED => Error::Input(message),
+            exit_code::UNRELIABLE => Error::NoPosterior(message),
             _ => Error::Failure(message),
         }
     }

@@ -11,10 +11,10 @@ use super::stored::{StoredPanel, fingerprint};
 use crate::commands::model_list::ModelList;
 use crate::commands::output::Output;
 use crate::commands::reservation::{Reservation, other_kind};
-use crate::error::{Result, refuse};
-pub use crate::io::store::{BACKTEST_PANEL, PANEL};
-use crate::io::store::{FolderKind, Frame, Policy, Sink, export, folder_name, parquet, subfolders};
 use crate::report::Console;
+pub use crate::store::{BACKTEST_PANEL, PANEL};
+use crate::store::{FolderKind, Frame, Policy, Sink, export, folder_name, parquet, subfolders};
+use tractable_core::error::{Result, refuse};
 
 /// Adds one series' rows to each combined table.
 fn add(product: Product, combined: &mut [Frame], Placed { member, folder }: &Placed) -> Result<()> {

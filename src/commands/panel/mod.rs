@@ -20,15 +20,16 @@ use super::output::Output;
 use super::pipeline;
 use super::reservation::Reservation;
 pub use super::reservation::Shard;
-use crate::error::{Result, refuse};
-use crate::io::config::{Config, FutureFile, ModelChoice};
-use crate::io::read::{Panel, Request};
-use crate::io::store::{FolderKind, Policy, RUN, Stored, folder_name, manifest};
-use crate::remark::{self, Remark};
+use crate::config::{Config, FutureFile, ModelChoice};
 use crate::report::Console;
-use crate::{limits, text};
+use crate::store::{FolderKind, Policy, RUN, Stored, folder_name, manifest};
 pub use member::warn;
 pub use stored::StoredPanel;
+use tractable_core::error::{Result, refuse};
+use tractable_core::limits;
+use tractable_core::remark::{self, Remark};
+use tractable_core::text;
+use tractable_readers::{Panel, Request};
 
 /// One model on every series of a panel.
 struct Batch<'a> {

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::member::{Member, Product};
 use crate::commands::reservation::Shard;
-use crate::error::{Error, Result, refuse};
-use crate::io::store::files;
+use crate::store::files;
+use tractable_core::error::{self, Error, Result, refuse};
 
 /// The file `shard-i-of-n.json`.
 #[derive(Serialize, Deserialize)]
@@ -36,7 +36,7 @@ impl Receipt {
                 // Another shard of this split may have removed it first.
                 && cause.kind() != std::io::ErrorKind::NotFound
             {
-                return Err(Error::writing(&path, cause));
+                return Err(error::writing(&path, cause));
             }
         }
         Ok(())
@@ -45,7 +45,7 @@ impl Receipt {
 
 fn receipt_files(dir: &Path) -> Result<Vec<PathBuf>> {
     let mut paths = Vec::new();
-    let entries = std::fs::read_dir(dir).map_err(|cause| Error::reading(dir, cause))?;
+    let entries = std::fs::read_dir(dir).map_err(|cause| error::reading(dir, cause))?;
     for entry in entries.flatten() {
         let name = entry.file_name().to_string_lossy().into_owned();
         if name.starts_with("shard-") && name.ends_with(".json") {
@@ -57,7 +57,7 @@ fn receipt_files(dir: &Path) -> Result<Vec<PathBuf>> {
 }
 
 fn read(path: &Path) -> Result<Receipt> {
-    let bytes = std::fs::read(path).map_err(|cause| Error::reading(path, cause))?;
+    let bytes = std::fs::read(path).map_err(|cause| error::reading(path, cause))?;
     serde_json::from_slice(&bytes).map_err(|cause| {
         Error::Input(format!(
             "{} is damaged ({cause}). Move it away, and run that shard again",

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use serde_json::{Map, Value, json};
 
 use super::member::{Member, Placed, Product, member_folder};
-use crate::error::{Result, refuse};
-use crate::io::store::{BACKTEST_PANEL, Files, Frame, Results, manifest};
-use crate::remark::Remark;
+use crate::store::{BACKTEST_PANEL, Files, Frame, Results, manifest};
+use tractable_core::error::{Result, refuse};
+use tractable_core::remark::Remark;
 
 /// The top folder of a panel of runs or of backtests.
 pub struct StoredPanel {

@@ -7,13 +7,13 @@ use super::stored::StoredPanel;
 use crate::commands::output::Output;
 use crate::commands::reopened::Reopened;
 use crate::commands::summary::{View, is_named};
-use crate::error::{Result, refuse};
-use crate::io::interrupt;
-use crate::io::store::{self, Frame, SERIES_FOLDER, export, folder_name};
 use crate::report::Console;
 use crate::report::backtest::words;
 use crate::report::overview::{Link, Overview, Section, columns};
-use crate::text;
+use crate::store::{self, Frame, SERIES_FOLDER, export, folder_name};
+use tractable_core::error::{Result, refuse};
+use tractable_core::text;
+use tractable_readers::process::interrupt;
 
 /// A section of the summary, with its key under `--json`.
 struct Part {

@@ -10,11 +10,11 @@ use super::merge;
 use super::receipt::{Receipt, require_own_receipt};
 use crate::commands::output::Output;
 use crate::commands::reservation::{Reservation, Shard};
-use crate::error::Result;
-use crate::io::config::Config;
-use crate::io::interrupt;
-use crate::io::store::{Policy, SERIES_FOLDER, lock, manifest};
+use crate::config::Config;
 use crate::report::Console;
+use crate::store::{Policy, SERIES_FOLDER, lock, manifest};
+use tractable_core::error::Result;
+use tractable_readers::process::interrupt;
 
 /// Hexadecimal digits of a series' seed: 52 bits, which any reader of JSON keeps exactly.
 const SEED_DIGITS: usize = 13;

@@ -1,13 +1,13 @@
 //! The `report.html` of a backtest.
 
 use super::words;
-use crate::error::Result;
-use crate::io::store::{BacktestInfo, BacktestTables, Frame, Group};
 use crate::report::chart::{BLUE, Chart, INK, ORANGE, Ruler, Timeline};
 use crate::report::comparison::{self, Curve};
 use crate::report::html::{self, MOST_FIGURES, escape, gallery, list, paragraph, section};
 use crate::report::panels::histogram::pit_chart;
-use crate::text::percent;
+use crate::store::{BacktestInfo, BacktestTables, Frame, Group};
+use tractable_core::error::Result;
+use tractable_core::text::percent;
 
 /// Charts of the whole width in one section.
 const MOST_WIDE: usize = 12;

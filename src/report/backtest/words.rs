@@ -1,11 +1,11 @@
 //! The tables and the verdicts of a backtest, for the terminal and the page.
 
-use crate::error::Result;
-use crate::inference::backtest::scores::critical_gap;
-use crate::io::store::{BacktestInfo, BacktestTables, Frame};
 use crate::report::grid::Grid;
 use crate::report::tables::heading;
-use crate::text::{self, decimals, percent, significant};
+use crate::store::{BacktestInfo, BacktestTables, Frame};
+use tractable_core::error::Result;
+use tractable_core::text::{self, decimals, percent, significant};
+use tractable_engine::inference::backtest::scores::critical_gap;
 
 /// A test fails below this p-value.
 const SIGNIFICANCE: f64 = 0.05;

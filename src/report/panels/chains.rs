@@ -3,14 +3,14 @@
 use rayon::prelude::*;
 
 use super::histogram::histogram;
-use crate::error::Result;
-use crate::inference::Problem;
-use crate::numeric::stats;
-use crate::parameter::Parameter;
+use tractable_core::error::Result;
+use tractable_core::stats;
+use tractable_engine::inference::Problem;
+use tractable_engine::parameter::Parameter;
 
-use crate::io::store::Frame;
 use crate::report::chart::{BLUE, COLOURS, Chart, INK, ORANGE, Ruler};
 use crate::report::html::{MOST_FIGURES, gallery, section};
+use crate::store::Frame;
 
 /// About a hundred draws for each bin of a default run.
 const BINS: usize = 36;
@@ -109,7 +109,7 @@ fn against_prior(
         );
         let shown: Vec<f64> = densities.iter().map(|density| factor * density).collect();
         let label = if factor > 1.0 {
-            format!("prior × {}", crate::text::exact(factor))
+            format!("prior × {}", tractable_core::text::exact(factor))
         } else {
             "prior".into()
         };

@@ -1,7 +1,7 @@
 //! Counting values into bins.
 
-use crate::numeric::stats;
 use crate::report::chart::{BLUE, Chart, INK, Ruler};
+use tractable_core::stats;
 
 /// A histogram of PIT values, with the range in which a bin of independent uniform ones mostly lies.
 pub fn pit_chart(caption: String, pit: &[f64]) -> Chart {

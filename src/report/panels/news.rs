@@ -1,10 +1,10 @@
 //! The news impact curve.
 
-use crate::error::Result;
-use crate::inference::Problem;
-use crate::io::store::Frame;
 use crate::report::chart::{BLUE, Chart, Ruler};
 use crate::report::html::{gallery, section};
+use crate::store::Frame;
+use tractable_core::error::Result;
+use tractable_engine::inference::Problem;
 
 /// The section, at the posterior means in `summary.parquet`. It is empty for a model without a curve.
 pub fn render(summary: &Frame, problem: &Problem) -> Result<String> {

@@ -1,13 +1,13 @@
 //! Forecast fans and the risk table.
 
-use crate::error::Result;
-use crate::inference::Problem;
-use crate::io::store::{Frame, Stored};
-use crate::numeric::stats;
 use crate::report::chart::{BLUE, Chart, INK, ORANGE, Ruler, Timeline};
 use crate::report::html::{MOST_FIGURES, gallery, paragraph, section};
 use crate::report::tables;
-use crate::text::percent;
+use crate::store::{Frame, Stored};
+use tractable_core::error::Result;
+use tractable_core::stats;
+use tractable_core::text::percent;
+use tractable_engine::inference::Problem;
 
 /// A fan has this many past periods for each that is forecast, and at least `LEAST_PAST`.
 const PAST_PER_AHEAD: usize = 4;

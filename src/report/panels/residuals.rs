@@ -1,13 +1,13 @@
 //! Checks on the one-step residuals.
 
 use super::histogram::pit_chart;
-use crate::error::Result;
-use crate::inference::Problem;
-use crate::io::store::Frame;
-use crate::models::Residual;
-use crate::numeric::stats;
 use crate::report::chart::{BLUE, Chart, INK, ORANGE, Ruler, Timeline};
 use crate::report::html::{gallery, section};
+use crate::store::Frame;
+use tractable_core::error::Result;
+use tractable_core::stats;
+use tractable_engine::inference::Problem;
+use tractable_engine::models::Residual;
 
 /// Series whose residuals are shown.
 const SERIES: usize = 10;
@@ -123,7 +123,7 @@ pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
     let Timeline { x, ruler } = Timeline::of(problem);
     let pit = table.floats("pit")?;
     let series = &problem.data.y;
-    let each = |(i, own): (usize, &crate::series::Series)| {
+    let each = |(i, own): (usize, &tractable_core::series::Series)| {
         figures(
             &own.name,
             &pit.iter()
@@ -157,7 +157,7 @@ pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::assert_close;
+    use tractable_core::testing::assert_close;
 
     #[test]
     fn the_partial_autocorrelations_of_an_ar2_end_at_its_last_coefficient() {

@@ -1,11 +1,11 @@
 //! Impulse responses, in a grid with a row for each series and a column for each shock.
 
-use crate::error::Result;
-use crate::inference::Problem;
-use crate::io::store::{Frame, RunInfo};
 use crate::report::chart::{COLOURS, Chart, INK, Ruler, Timeline};
 use crate::report::html::{paragraph, section};
-use crate::text::percent;
+use crate::store::{Frame, RunInfo};
+use tractable_core::error::Result;
+use tractable_core::text::percent;
+use tractable_engine::inference::Problem;
 
 /// With more columns the charts would be too small to read.
 const MOST_SHOCKS: usize = 4;

@@ -1,13 +1,13 @@
 //! The data and the smoothed states.
 
-use crate::error::Result;
-use crate::inference::Problem;
-use crate::io::store::Frame;
-use crate::models::{Role, State};
-use crate::numeric::stats;
 use crate::report::chart::{BLUE, Chart, INK, Timeline};
 use crate::report::html::{MOST_FIGURES, gallery, section};
-use crate::text::percent;
+use crate::store::Frame;
+use tractable_core::error::Result;
+use tractable_core::stats;
+use tractable_core::text::percent;
+use tractable_engine::inference::Problem;
+use tractable_engine::models::{Role, State};
 
 /// A vague start gives the first bands a width that would flatten all the rest. So the view leaves
 /// out this share of a band's edge and of its centre line, and then adds a margin.

@@ -1,0 +1,174 @@
+//! Regular calendars, on which future periods have dates.
+
+use jiff::ToSpan;
+use serde::{Deserialize, Serialize};
+
+use super::time::{self, TimeKind, Times};
+use super::{Dataset, stata_weeks};
+use crate::stats;
+
+/// The rule that gives the time after any other.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Calendar {
+    Months {
+        step: i32,
+        at_end: bool,
+    },
+    /// A constant step in the units of the time column.
+    Even(f64),
+    Weekdays,
+    /// Stata's 52 weeks a year.
+    StataWeeks {
+        step: i64,
+    },
+}
+
+fn constant_step(values: &[f64]) -> Option<f64> {
+    let steps = stats::differences(values);
+    let first = *steps.first()?;
+    steps.iter().all(|&step| step == first).then_some(first)
+}
+
+fn next_weekday(days: f64) -> f64 {
+    /// Days after Monday.
+    const FRIDAY: f64 = 4.0;
+    const SATURDAY: f64 = 5.0;
+    // 1970 began on a Thursday, three days after a Monday.
+    match (days + 3.0).rem_euclid(7.0) {
+        FRIDAY => days + 3.0,
+        SATURDAY => days + 2.0,
+        _ => days + 1.0,
+    }
+}
+
+impl Calendar {
+    /// The calendars that a user may name.
+    pub const NAMES: [&str; 7] = [
+        "yearly",
+        "quarterly",
+        "monthly",
+        "weekly",
+        "daily",
+        "weekdays",
+        "stata-weeks",
+    ];
+
+    /// The calendar of that name that continues `times`, which must be dates.
+    pub fn named(name: &str, times: &Times) -> Option<Self> {
+        let last = *times.dates()?.last()?;
+        let at_end = last == last.last_of_month();
+        match name {
+            "yearly" => Some(Self::Months { step: 12, at_end }),
+            "quarterly" => Some(Self::Months { step: 3, at_end }),
+            "monthly" => Some(Self::Months { step: 1, at_end }),
+            "weekly" => Some(Self::Even(7.0)),
+            "daily" => Some(Self::Even(1.0)),
+            "weekdays" => Some(Self::Weekdays),
+            "stata-weeks" => Some(Self::StataWeeks { step: 1 }),
+            _ => None,
+        }
+    }
+
+    /// The calendar that rising times follow without exception. Trading days with holidays left
+    /// out follow none, since the holidays to come are unknown.
+    pub fn of(times: &Times) -> Option<Self> {
+        if let Some(step) = times.months().and_then(|months| constant_step(&months)) {
+            let at_end = times
+                .dates()?
+                .iter()
+                .all(|date| *date == date.last_of_month());
+            return Some(Self::Months {
+                step: step as i32,
+                at_end,
+            });
+        }
+        if let Some(step) = constant_step(&times.values) {
+            return Some(Self::Even(step));
+        }
+        if times.kind == TimeKind::Date
+            && let Some(weeks) = stata_weeks::weeks_started_by(&times.values)
+        {
+            let weeks: Vec<f64> = weeks.into_iter().map(|week| week as f64).collect();
+            return constant_step(&weeks).map(|step| Self::StataWeeks { step: step as i64 });
+        }
+        let spans_a_weekend = times.kind == TimeKind::Date && times.values.len() > 5;
+        let unbroken = times
+            .values
+            .array_windows()
+            .all(|&[day, next]| next == next_weekday(day));
+        (spans_a_weekend && unbroken).then_some(Self::Weekdays)
+    }
+
+    /// Whether two days lie in one month, where periods are `step` days long and so at least a
+    /// month.
+    pub fn same_month(a: f64, b: f64, step: f64) -> bool {
+        let month = |day: f64| time::civil(day).map(|date| date.first_of_month());
+        step >= 28.0 && month(a) == month(b)
+    }
+
+    /// The `count` times after the last of `times`. `None` if they pass the last possible date.
+    pub fn continuation(self, times: &Times, count: usize) -> Option<Times> {
+        let last = *times.values.last()?;
+        let mut values: Vec<f64> = Vec::new();
+        for ahead in 1..=count {
+            values.push(match self {
+                Self::Even(step) => last + step * ahead as f64,
+                Self::Weekdays => next_weekday(values.last().copied().unwrap_or(last)),
+                Self::StataWeeks { step } => {
+                    stata_weeks::first_day(stata_weeks::week_of(last)? + step * ahead as i64)?
+                }
+                Self::Months { step, at_end } => {
+                    let months = 0.months().try_months(i64::from(step) * ahead as i64).ok()?;
+                    let date = time::civil(last)?.checked_add(months).ok()?;
+                    time::days_of(if at_end { date.last_of_month() } else { date })
+                }
+            });
+        }
+        Some(Times {
+            kind: times.kind,
+            values,
+        })
+    }
+}
+
+impl Dataset {
+    /// The times of the next `count` periods if none of them is a holiday, for data whose rows follow no
+    /// [`Calendar`] exactly. `None` for irregular events and intraday sessions.
+    pub fn usual_continuation(&self, count: usize) -> Option<Times> {
+        let grid = self.grid.filter(|grid| grid.is_regular)?;
+        let clock = self.clock();
+        let last = self.moment(self.len() - 1);
+        grid.open_periods_from(last, last, clock)?;
+        let values: Vec<f64> = grid.open_periods_after(last, clock).take(count).collect();
+        (values.len() == count).then_some(Times {
+            kind: clock.kind,
+            values,
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn next_but_one(dates: &str) -> Option<String> {
+        let times = Times::of_dates(dates);
+        Some(Calendar::of(&times)?.continuation(&times, 2)?.format(1))
+    }
+
+    #[test]
+    fn only_regular_calendars_continue() {
+        assert_eq!(
+            next_but_one("2019-10-31 2019-11-30 2019-12-31").unwrap(),
+            "2020-02-29"
+        );
+        assert_eq!(
+            next_but_one("2019-04-01 2019-07-01 2019-10-01").unwrap(),
+            "2020-04-01"
+        );
+        let week = "2020-01-02 2020-01-03 2020-01-06 2020-01-07 2020-01-08 2020-01-09";
+        assert_eq!(next_but_one(week).unwrap(), "2020-01-13");
+        assert_eq!(next_but_one(&format!("2019-12-31 {week}")), None);
+    }
+}

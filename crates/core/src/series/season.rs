@@ -1,0 +1,81 @@
+//! Whether the rows keep in step with a seasonal cycle on the local clock.
+
+use super::Dataset;
+use super::time::{DAY, TimeKind, Times};
+use super::zone::LocalClock;
+use crate::stats;
+
+impl Dataset {
+    /// The local clock of the time column. Data without one count as plain numbers.
+    pub(super) fn clock(&self) -> LocalClock<'_> {
+        let kind = self
+            .time
+            .as_ref()
+            .map_or(TimeKind::Number, |time| time.kind);
+        LocalClock::new(kind, &self.zone_offsets)
+    }
+
+    fn local_times(&self) -> Option<Times> {
+        let mut times = self.time.clone()?;
+        if times.kind == TimeKind::Utc {
+            times.kind = TimeKind::Timestamp;
+            for value in &mut times.values {
+                *value = self.clock().local(*value);
+            }
+        }
+        Some(times)
+    }
+
+    /// A warning about the first place at which a season of `length` rows slips against the clock.
+    ///
+    /// Rows that are a cycle apart should be a whole number of cycles apart in time, which allows
+    /// for the nights and weekends of a trading session.
+    pub fn season_slip(&self, length: usize) -> Option<String> {
+        let times = self.local_times().filter(|_| self.len() > length)?;
+        let spans = |rows: usize| -> Vec<f64> {
+            (rows..times.values.len())
+                .map(|t| times.values[t] - times.values[t - rows])
+                .collect()
+        };
+        let steps = spans(1);
+        let step = stats::median(&steps);
+        let cycles = spans(length);
+        let cycle = stats::median(&cycles);
+        let slipped = cycles
+            .iter()
+            .position(|span| (span - cycle * (span / cycle).round()).abs() > step / 2.0)?;
+        let period = match slipped {
+            // Within the first cycle, the culprit is the step that is least like the others.
+            0 => {
+                1 + stats::position_of_max(
+                    &steps[..length]
+                        .iter()
+                        .map(|own| (own - step).abs())
+                        .collect::<Vec<_>>(),
+                )
+            }
+            _ => slipped + length,
+        };
+        let within_days = times.kind == TimeKind::Timestamp && step < DAY;
+        let cause = if within_days {
+            "a clock change or an absent row"
+        } else {
+            "an absent row or a holiday"
+        };
+        let remedy = if self.clock().kind == TimeKind::Utc && self.calendar.is_some() {
+            "If the cycle follows the local clock, write local times without their offsets, one row for each"
+        } else {
+            "Set data.absent = \"missing\" and count every day and hour in the season, give each \
+             open period a row with an empty y"
+        };
+        Some(format!(
+            "{}, row {}: {} is followed by {}, as after {cause}. The season of {length} periods \
+             counts rows, so from there it is out of step with the clock. {remedy}, or fit one side \
+             with data.from or data.to",
+            self.source,
+            self.rows[period],
+            times.format(period - 1),
+            times.format(period)
+        ))
+    }
+}

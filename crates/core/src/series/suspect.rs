@@ -1,0 +1,185 @@
+//! Values that can be fitted but are likely to be wrong, each named with its likely cause.
+
+use super::{Dataset, Measure, Series};
+use crate::remark::Remark;
+use crate::stats;
+use crate::text::{self, significant};
+
+/// Robust standard deviations beyond which a return is suspect. The worst days of stock indices
+/// from 1999 to 2018 stay under 15.
+const FAR_OUT: f64 = 20.0;
+/// The same for a price that about halves or doubles, as in the commonest split.
+const FAR_OUT_FOR_A_SPLIT: f64 = 10.0;
+const SPLIT_FACTOR: f64 = 1.8;
+/// The standard deviation of a normal law over its median absolute deviation.
+const SD_PER_MAD: f64 = 1.4826;
+/// Fewer returns than this give no robust standard deviation worth the name.
+const LEAST_RETURNS: usize = 20;
+/// A week without any move. Holidays that a vendor fills with the last price are shorter.
+const FROZEN_RUN: usize = 5;
+/// More warnings of one sort would bury the first.
+const MOST_NAMED: usize = 5;
+
+/// One series of `y`, before and after its transforms.
+pub struct Inspected<'a> {
+    pub data: &'a Dataset,
+    /// The column as the file has it.
+    pub column: &'a [f64],
+    /// The series to model, before any centring.
+    pub series: &'a Series,
+}
+
+/// Where most of the returns lie.
+struct Bulk {
+    median: f64,
+    robust_sd: f64,
+}
+
+impl Inspected<'_> {
+    /// One warning for each return that is far out, and one for a frozen price.
+    pub fn warnings(&self) -> Vec<Remark> {
+        let Some(bulk) = self.bulk_of_returns() else {
+            return Vec::new();
+        };
+        let mut warnings = self.far_returns(&bulk);
+        warnings.extend(self.frozen_price());
+        warnings.into_iter().map(Remark::Warning).collect()
+    }
+
+    /// `None` for levels and counts, whose jumps and zeros mean something else. Zeros are left out,
+    /// so that a frozen price does not make every move look vast.
+    fn bulk_of_returns(&self) -> Option<Bulk> {
+        let mut moves = stats::present(&self.series.values);
+        moves.retain(|&value| value != 0.0);
+        if moves.len() < LEAST_RETURNS
+            || moves
+                .iter()
+                .all(|&value| value > 0.0 && value.fract() == 0.0)
+        {
+            return None;
+        }
+        let median = stats::median(&moves);
+        let deviations: Vec<f64> = moves.iter().map(|value| (value - median).abs()).collect();
+        let robust_sd = SD_PER_MAD * stats::median(&deviations);
+        let centred = median.abs() < 0.5 * robust_sd && moves.iter().any(|&value| value < 0.0);
+        let are_returns = self.series.measure != Measure::Value || centred;
+        (are_returns && robust_sd > 0.0).then_some(Bulk { median, robust_sd })
+    }
+
+    /// The last value of the column before a period.
+    fn price_before(&self, period: usize) -> f64 {
+        self.column[..period]
+            .iter()
+            .copied()
+            .rfind(|value| !value.is_nan())
+            .unwrap_or(f64::NAN)
+    }
+
+    fn far_returns(&self, bulk: &Bulk) -> Vec<String> {
+        let values = &self.series.values;
+        let score = |t: usize| (values[t] - bulk.median) / bulk.robust_sd;
+        let is_far = |&t: &usize| {
+            score(t).abs() > FAR_OUT
+                || (score(t).abs() > FAR_OUT_FOR_A_SPLIT && self.looks_like_a_split(t))
+        };
+        let mut far = (0..values.len()).filter(is_far).peekable();
+        let mut warnings = Vec::new();
+        while let Some(t) = far.next() {
+            if warnings.len() == MOST_NAMED {
+                let more = text::count(1 + far.count(), "more period");
+                warnings.push(format!(
+                    "{} is as far out in {more}",
+                    self.series.describe()
+                ));
+                break;
+            }
+            let next_observed = (t + 1..values.len()).find(|&later| !values[later].is_nan());
+            let comes_back = next_observed.is_some_and(|next| self.comes_back(t, next));
+            if comes_back {
+                far.next_if(|&next| Some(next) == next_observed);
+            }
+            warnings.push(format!(
+                "{}: {} is {}, which is {:.0} robust standard deviations out and will sway the \
+                 fit. {}",
+                self.data.place(t),
+                self.series.describe(),
+                significant(values[t], 4),
+                score(t).abs(),
+                self.cause_and_remedy(t, comes_back)
+            ));
+        }
+        warnings
+    }
+
+    /// Whether the price at `next` has undone most of its jump at `period`.
+    fn comes_back(&self, period: usize, next: usize) -> bool {
+        let before = self.price_before(period);
+        let undone =
+            (self.column[next] - before).abs() < 0.5 * (self.column[period] - before).abs();
+        self.series.measure != Measure::Value && undone
+    }
+
+    fn looks_like_a_split(&self, period: usize) -> bool {
+        let ratio = self.column[period] / self.price_before(period);
+        self.series.measure == Measure::Return && ratio.max(1.0 / ratio) > SPLIT_FACTOR
+    }
+
+    fn cause_and_remedy(&self, period: usize, comes_back: bool) -> String {
+        let value = text::exact(self.column[period]);
+        if comes_back || self.series.measure == Measure::Value {
+            return format!(
+                "If the value {value} is a mistake, mend it or set data.missing = [\"{value}\"]. \
+                 If it is real, keep it: leaving it out understates the risk"
+            );
+        }
+        let later_part = match &self.data.time {
+            Some(times) => format!("data.from = \"{}\"", times.format(period)),
+            None => format!("data.first_row = {}", self.data.rows[period]),
+        };
+        format!(
+            "The column goes from {} to {value}: unless that is real, the cause is an unadjusted \
+             split or a change of units. Use an adjusted column in data.y, or start after the \
+             jump with {later_part}. Cutting off a real jump understates the risk",
+            text::exact(self.price_before(period))
+        )
+    }
+
+    /// Names the longest run of zeros. A missing period does not end a run.
+    fn frozen_price(&self) -> Option<String> {
+        let values = &self.series.values;
+        let observed: Vec<usize> = (0..values.len()).filter(|&t| !values[t].is_nan()).collect();
+        let runs: Vec<&[usize]> = observed
+            .split(|&t| values[t] != 0.0)
+            .filter(|run| run.len() >= FROZEN_RUN)
+            .collect();
+        let longest = runs.iter().rev().max_by_key(|run| run.len())?;
+        let others = match runs.len() - 1 {
+            0 => String::new(),
+            count => format!(", with {} elsewhere", text::count(count, "such run")),
+        };
+        Some(format!(
+            "{}: {} is exactly zero for {} periods in a row from here{others}. The likely cause \
+             is a frozen price, which a model reads as a time without risk. Set data.zeros = \
+             \"missing\" to treat zeros as periods without an observation. That leaves out \
+             real zeros too, which overstates the variance if they are many",
+            self.data.place(longest[0]),
+            self.series.describe(),
+            longest.len()
+        ))
+    }
+}
+
+/// A warning if a percent change of `values` would start from a negative base.
+pub fn negative_base(data: &Dataset, name: &str, values: &[f64]) -> Option<Remark> {
+    let last = values.iter().rposition(|value| !value.is_nan())?;
+    let negative: Vec<usize> = (0..last).filter(|&t| values[t] < 0.0).collect();
+    let first = *negative.first()?;
+    Some(Remark::Warning(format!(
+        "{}: `{name}` is {}, and a \"percent-change\" from a negative base has the wrong sign ({} \
+         in all). For a series that can cross zero, set data.transform = \"diff\"; list a \
+         mistaken value under data.missing",
+        data.place(first),
+        text::exact(values[first]),
+        text::count(negative.len(), "period")
+    )))
+}

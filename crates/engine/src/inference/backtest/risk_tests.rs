@@ -1,0 +1,197 @@
+//! The sizes of a backtest's statistical tests, by simulation under a true model.
+//!
+//! `cargo test --lib risk_tests -- --nocapture` prints the table in `docs/backtests.md`.
+
+use rayon::prelude::*;
+
+use super::Tail;
+use super::appraisal::Exposure;
+use super::breaches::RiskTests;
+use super::null_distributions::BernoulliTrials;
+use super::scores::{critical_gap, error_of_sum};
+use crate::numeric::distribution::{Component, Mixture, Risk};
+use crate::numeric::random::{self, Rng};
+use crate::numeric::special::normal_cdf;
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
+
+/// The simulated records behind each size, which then has a standard error of half a percentage point.
+const RECORDS: usize = 2_000;
+const SIGNIFICANCE: f64 = 0.05;
+/// The numbers of forecasts and their horizons: a year and ten years of days, one and ten days ahead.
+const RECORD_SHAPES: [(usize, usize); 4] = [(250, 1), (2_500, 1), (250, 10), (2_500, 10)];
+
+/// Standard normal outcomes against the value at risk of a normal law with this `sd`.
+fn tests_of(outcomes: &[f64], sd: f64, horizon: usize, level: f64) -> RiskTests {
+    let risk = Risk::of(&Mixture::from(Component::normal(0.0, sd)), level);
+    let tail = |&observed: &f64| Tail {
+        observed,
+        pit: normal_cdf(observed / sd),
+        exposures: vec![Exposure {
+            risk,
+            chance: level,
+        }],
+    };
+    let tails: Vec<Tail> = outcomes.iter().map(tail).collect();
+    RiskTests::of(&tails.iter().collect::<Vec<_>>(), horizon, 0, level)
+}
+
+/// Standardised sums of `horizon` successive normal shocks, as the errors of forecasts that overlap are.
+pub fn overlapping_sums(rng: &mut Rng, count: usize, horizon: usize) -> Vec<f64> {
+    let shocks = random::normals(rng, count + horizon - 1);
+    shocks
+        .windows(horizon)
+        .map(|own| own.iter().sum::<f64>() / (horizon as f64).sqrt())
+        .collect()
+}
+
+/// The share of simulated records for which each of some tests `rejects`.
+fn rejection_rates<const TESTS: usize>(
+    rejects: impl Fn(&mut Rng) -> [bool; TESTS] + Sync,
+) -> [f64; TESTS] {
+    let of_record = |record: usize| rejects(&mut random::seeded(record as u64));
+    let verdicts: Vec<[bool; TESTS]> = (0..RECORDS).into_par_iter().map(of_record).collect();
+    let rate = |test: usize| verdicts.iter().filter(|verdict| verdict[test]).count() as f64;
+    std::array::from_fn(|test| rate(test) / RECORDS as f64)
+}
+
+/// The rates at which the tests of number, independence, both and shortfall reject, and at which the
+/// zone is not green, for forecasts with this `sd` of outcomes whose own is one.
+fn risk_rejection_rates(forecasts: usize, horizon: usize, level: f64, sd: f64) -> [f64; 5] {
+    rejection_rates(|rng| {
+        let tests = tests_of(
+            &overlapping_sums(rng, forecasts, horizon),
+            sd,
+            horizon,
+            level,
+        );
+        [
+            tests.kupiec_p < SIGNIFICANCE,
+            tests.independence_p < SIGNIFICANCE,
+            tests.conditional_p < SIGNIFICANCE,
+            tests.shortfall_p < SIGNIFICANCE,
+            tests.zone.is_some_and(|zone| zone != "green"),
+        ]
+    })
+}
+
+/// 4.5 Monte Carlo errors of a rejection rate whose true value is `rate`.
+fn tolerance(rate: f64) -> f64 {
+    4.5 * (rate * (1.0 - rate) / RECORDS as f64).sqrt()
+}
+
+#[test]
+fn no_test_of_risk_rejects_a_true_model_too_often() {
+    for (forecasts, horizon) in RECORD_SHAPES {
+        for level in [0.01, 0.05] {
+            let rates = risk_rejection_rates(forecasts, horizon, level, 1.0);
+            println!("{forecasts} forecasts, horizon {horizon}, level {level}: {rates:.3?}");
+            let [number, independence, both, shortfall, zone] = rates;
+            let expected_breaches = forecasts as f64 * level;
+            // The chi-squared tests of one step need several breaches, as the verdicts say.
+            if horizon > 1 || expected_breaches > 5.0 {
+                for rate in [number, independence, both] {
+                    assert!(rate < SIGNIFICANCE + tolerance(SIGNIFICANCE), "{rates:?}");
+                }
+            }
+            assert!(
+                shortfall < SIGNIFICANCE + tolerance(SIGNIFICANCE),
+                "{rates:?}"
+            );
+            if horizon == 1 && expected_breaches > 5.0 {
+                assert_close(shortfall, SIGNIFICANCE, tolerance(SIGNIFICANCE), "size");
+            }
+            if horizon == 1 && level == 0.01 {
+                // The Basel Committee's table gives five or more breaches a probability of 10.78%.
+                assert_close(zone, 0.1078, tolerance(0.1078), "size of the zone");
+            }
+        }
+    }
+}
+
+#[test]
+fn the_tests_of_risk_reject_a_false_model() {
+    let [number, _, _, shortfall, _] = risk_rejection_rates(2_500, 1, 0.05, 0.85);
+    assert!(number > 0.95 && shortfall > 0.95);
+    let [number, _, _, shortfall, _] = risk_rejection_rates(500, 10, 0.05, 0.5);
+    assert!(number > 0.9 && shortfall > 0.9);
+    let clustered = overlapping_sums(&mut random::seeded(5), 2_500, 10);
+    assert!(tests_of(&clustered, 1.0, 1, 0.05).independence_p < 1e-6);
+}
+
+#[test]
+fn equally_good_models_seldom_have_a_clear_gap() {
+    for (forecasts, horizon) in RECORD_SHAPES {
+        let [rate] = rejection_rates(|rng| {
+            let gaps = overlapping_sums(rng, forecasts, horizon);
+            [gaps.iter().sum::<f64>().abs()
+                > critical_gap(forecasts, horizon) * error_of_sum(&gaps, horizon)]
+        });
+        println!("{forecasts} forecasts, horizon {horizon}, gap: {rate:.3}");
+        assert_close(rate, SIGNIFICANCE, tolerance(SIGNIFICANCE), "size");
+    }
+}
+
+#[test]
+fn the_exact_tail_is_the_sum_over_all_sequences() {
+    let null = BernoulliTrials {
+        count: 10,
+        probability: 0.3,
+    };
+    let statistic = |breaches: usize, pairs: &[[f64; 2]; 2]| {
+        breaches as f64 + 2.0 * pairs[1][1] - 0.3 * pairs[0][0] + 0.7 * pairs[0][1] - pairs[1][0]
+    };
+    for observed in [-9.0, -1.05, 2.05, 9.05] {
+        let mut expected = 0.0;
+        for sequence in 0usize..1 << 10 {
+            let mut pairs = [[0.0; 2]; 2];
+            for t in 0..9 {
+                pairs[(sequence >> t) & 1][(sequence >> (t + 1)) & 1] += 1.0;
+            }
+            let breaches = sequence.count_ones() as i32;
+            if statistic(breaches as usize, &pairs) >= observed {
+                expected += 0.3f64.powi(breaches) * 0.7f64.powi(10 - breaches);
+            }
+        }
+        assert_close(
+            null.upper_tail(observed, statistic),
+            expected,
+            1e-12,
+            "tail",
+        );
+    }
+}
+
+#[test]
+fn the_p_value_of_the_cumulative_violations_is_uniform() {
+    let mut rng = random::seeded(1);
+    // The last has so many breaches that the normal approximation takes over.
+    for (count, probability) in [(60, 0.3), (2_000, 0.1), (3_000, 0.3)] {
+        let null = BernoulliTrials { count, probability };
+        let mut p_values = Vec::new();
+        for _ in 0..1_000 {
+            let violation = |_| (1.0 - random::uniform(&mut rng) / probability).max(0.0);
+            p_values.push(null.cumulative_violation_p((0..count).map(violation).sum()));
+        }
+        assert!(stats::varies(&p_values));
+        assert_mean(p_values.iter().map(|&p| f64::from(p < 0.1)), 0.1, "tail");
+        assert_mean(p_values, 0.5, "mean");
+    }
+}
+
+#[test]
+fn the_zones_are_those_of_the_basel_table() {
+    for (breaches, zone) in [
+        (0, "green"),
+        (4, "green"),
+        (5, "yellow"),
+        (9, "yellow"),
+        (10, "red"),
+    ] {
+        // Breaches before the last 250 days do not count.
+        let mut outcomes = [vec![-9.0; 20], vec![0.0; 250]].concat();
+        outcomes[100..100 + breaches].fill(-9.0);
+        assert_eq!(tests_of(&outcomes, 1.0, 1, 0.01).zone, Some(zone));
+        assert_eq!(tests_of(&outcomes, 1.0, 10, 0.01).zone, None);
+    }
+}

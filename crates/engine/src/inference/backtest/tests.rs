@@ -1,0 +1,376 @@
+//! The parts of a backtest against closed forms and simulations. `tests/cli/backtest.rs` has the whole.
+
+use std::f64::consts::PI;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use serde_json::{Value, json};
+
+use super::appraisal::{Appraiser, log_probability_of_rounding};
+use super::pooled::{Pooled, Share};
+use super::risk_tests::overlapping_sums;
+use super::scores::{error_of_sum, stacking_weights};
+use super::*;
+use crate::inference::Problem;
+use crate::inference::Unobserved;
+use crate::inference::sampler::Plan;
+use crate::models::{self, Aim, Law};
+use crate::numeric::distribution::{Component, Distribution, Mixture};
+use crate::numeric::random;
+use crate::numeric::special::{ln_beta, normal_cdf, normal_density, normal_quantile};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
+
+fn plan(start: usize, periods: usize) -> BacktestPlan {
+    BacktestPlan {
+        start,
+        periods,
+        horizons: vec![1],
+        risk_levels: vec![0.05],
+        window: None,
+        level: 0.9,
+        sampling: Plan {
+            chains: 4,
+            warmup: 300,
+            draws: 500,
+            seed: 2,
+        },
+        draws: 2_000,
+        simulations: 10_000,
+    }
+}
+
+fn subject(kind: &'static str, options: Value, y: Vec<f64>, start: usize) -> Subject {
+    subject_of_series(kind, options, vec![Series::new("y", y)], start)
+}
+
+/// A model of some series, whose defaults follow the rows before `start`.
+pub fn subject_of_series(
+    kind: &'static str,
+    options: Value,
+    y: Vec<Series>,
+    start: usize,
+) -> Subject {
+    let builder = move |data: Dataset| {
+        let kind = models::find(kind).unwrap();
+        let built = (kind.options.read)(&options)
+            .unwrap()
+            .build(&data, Aim::Fit)
+            .unwrap();
+        let parameters = built.model.parameters();
+        Problem::new(kind.name, kind, built, parameters, data, Aim::Fit)
+    };
+    let mut data = Dataset::of("test", y);
+    data.basis = Some(Arc::new(data.select(0..start)));
+    Subject {
+        first: builder(data.select(0..start)).unwrap(),
+        whole: builder(data).unwrap(),
+        builder: Box::new(builder),
+        is_rounded: false,
+        unexposed: Default::default(),
+    }
+}
+
+#[test]
+fn the_quick_log_predictives_and_laws_of_every_kind_are_those_of_its_filter() {
+    let mut y = random::normals(&mut random::seeded(1), 60);
+    y[40] = 25.0;
+    for kind in models::KINDS {
+        let mut y = y.clone();
+        if !kind.multivariate {
+            y[45] = f64::NAN;
+        }
+        if kind.name == "latent-ar" {
+            y = y.iter().map(|y| (5.0 * y).abs().round()).collect();
+        }
+        let options = if kind.name == "gamma-beta" {
+            json!({"family": "laplace"})
+        } else {
+            serde_json::from_str(kind.showcase).unwrap()
+        };
+        let problem = subject(kind.name, options, y.clone(), 30).whole;
+        let Ok(exact) = problem.exact("test") else {
+            continue;
+        };
+        let theta = problem.space.constrain(&problem.space.starts()[0]).theta;
+        let residuals = exact
+            .one_step(&theta, &mut random::seeded(0))
+            .unwrap()
+            .residuals;
+        let expected = &residuals[residuals.len() - 25..];
+        let laws = exact.one_step_laws(&theta, problem.periods - 25..problem.periods);
+        for (t, found) in exact
+            .last_log_predictives(&theta, 25)
+            .unwrap()
+            .into_iter()
+            .enumerate()
+        {
+            assert_eq!(
+                found.is_nan(),
+                expected[t].log_predictive.is_nan(),
+                "{}",
+                kind.name
+            );
+            if found.is_nan() {
+                continue;
+            }
+            assert_close(found, expected[t].log_predictive, 1e-6, kind.name);
+            let Some(laws) = &laws else { continue };
+            let law = laws[t].as_ref().unwrap();
+            let upper = law.cdf(y[35 + t]);
+            if kind.name == "latent-ar" {
+                // The PIT of a count lies anywhere on its step.
+                let lower = law.cdf(y[35 + t] - 1.0);
+                assert_close(upper - lower, found.exp(), 1e-6, kind.name);
+                assert!((lower - 1e-9..=upper + 1e-9).contains(&expected[t].pit));
+            } else {
+                assert_close(upper, expected[t].pit, 1e-9, kind.name);
+            }
+        }
+    }
+}
+
+fn appraiser(plan: &BacktestPlan, observed: f64, is_count: bool) -> Appraiser<'_> {
+    Appraiser {
+        plan,
+        observed,
+        is_count,
+        jitter: 0.5,
+    }
+}
+
+#[test]
+fn a_normal_law_and_its_samples_score_as_the_textbook_says() {
+    let plan = plan(1, 2);
+    let law = Mixture::from(Component::normal(1.0, 2.0));
+    let mut rng = random::seeded(2);
+    for z in [-2.0, 0.3] {
+        let appraiser = appraiser(&plan, 1.0 + 2.0 * z, false);
+        let crps =
+            2.0 * (z * (2.0 * normal_cdf(z) - 1.0) + 2.0 * normal_density(z) - 1.0 / PI.sqrt());
+        let exact = appraiser.of_law(&law);
+        assert_close(exact.crps, crps, 1e-5, "CRPS");
+        assert_close(exact.tail.pit, normal_cdf(z), 1e-12, "PIT");
+        assert_close(
+            exact.upper,
+            1.0 + 2.0 * normal_quantile(0.95),
+            1e-9,
+            "upper",
+        );
+        let sample = |_| {
+            let mut values: Vec<f64> = (0..10_000)
+                .map(|_| 1.0 + 2.0 * random::normal(&mut rng))
+                .collect();
+            appraiser.of_sample(&mut values)
+        };
+        let sampled: Vec<_> = (0..30).map(sample).collect();
+        assert_mean(sampled.iter().map(|own| own.crps), crps, "sampled CRPS");
+        assert_mean(
+            sampled.iter().map(|own| own.tail.pit),
+            normal_cdf(z),
+            "sampled PIT",
+        );
+    }
+}
+
+#[test]
+fn the_crps_of_heavy_tails_is_that_of_the_closed_form() {
+    // Jordan, Krüger and Lerch (2019) give the score of a Student t distribution.
+    for df in [1.001, 1.1, 2.5, 30.0] {
+        let student = Mixture::from(Component::student(0.0, 1.0, df));
+        let log_ratio = ln_beta(0.5, df - 0.5) - 2.0 * ln_beta(0.5, df / 2.0);
+        for y in [0.0, -0.7, 40.0] {
+            let expected = y * (2.0 * student.cdf(y) - 1.0)
+                + 2.0 * (student.density(y) * (df + y * y) - df.sqrt() * log_ratio.exp())
+                    / (df - 1.0);
+            let found = appraiser(&plan(1, 2), y, false).of_law(&student).crps;
+            assert_close(found, expected, 1e-4 * expected, "CRPS");
+        }
+    }
+}
+
+#[test]
+fn the_crps_of_a_sample_is_not_cancelled_by_a_huge_path() {
+    let mut sample = random::normals(&mut random::seeded(9), 10_000);
+    let plan = plan(1, 2);
+    let ordinary = appraiser(&plan, 0.5, false).of_sample(&mut sample).crps;
+    // A value beyond all the others adds its distance over the square of the sample's size.
+    sample[9_999] += 1e20;
+    let found = appraiser(&plan, 0.5, false).of_sample(&mut sample).crps;
+    assert_close(found / (ordinary + 1e12), 1.0, 1e-9, "CRPS");
+}
+
+#[test]
+fn the_probability_of_rounding_to_a_count_holds_far_in_the_tails() {
+    let normal = Mixture::from(Component::normal(0.0, 2.0));
+    for count in [0.0f64, 3.0, 11.0, 14.0, 50.0] {
+        let expected = normal_cdf((0.5 - count) / 2.0) - normal_cdf((-0.5 - count) / 2.0);
+        let found = log_probability_of_rounding(&normal, count);
+        assert_close(found, expected.ln(), 1e-6, "log probability");
+    }
+}
+
+#[test]
+fn a_law_that_lacks_a_little_mass_keeps_its_crps() {
+    let crps = |weight: f64| {
+        let law: Mixture = Component {
+            weight,
+            ..Component::student(0.0, 1.0, 5.0)
+        }
+        .into();
+        appraiser(&plan(1, 2), 0.5, false).of_law(&law).crps
+    };
+    assert_close(crps(1.0 - 1e-8), crps(1.0), 1e-4, "CRPS");
+}
+
+#[test]
+fn the_crps_of_small_and_of_large_counts_is_the_sum_over_the_counts() {
+    for mean in [0.02, 0.4, 7.0, 90.0, 900.0, 30_000.0] {
+        let mut rng = random::seeded(3);
+        let y = (0..30).map(|_| random::poisson(&mut rng, mean)).collect();
+        let subject = subject("gamma-beta", json!({"family": "poisson"}), y, 20);
+        let future = subject.future(20, 1);
+        let law = &subject
+            .first
+            .model
+            .outlook(&[0.8], &[], &future)
+            .unwrap()
+            .laws[0][0];
+        let observed = (1.1 * mean).round();
+        let term =
+            |count: i32| (law.cdf(count.into()) - f64::from(observed <= count.into())).powi(2);
+        let expected: f64 = (0..(2.0 * mean) as i32 + 300).map(term).sum();
+        let found = appraiser(&plan(1, 2), observed, true)
+            .of_law(law.as_ref())
+            .crps;
+        assert_close(found, expected, 1e-3 * expected, "CRPS");
+    }
+}
+
+#[test]
+fn a_condensed_law_keeps_its_quantiles() {
+    let mut rng = random::seeded(4);
+    let mut component = |_| Component {
+        weight: 0.05,
+        ..Component::student(
+            0.2 * random::normal(&mut rng),
+            (0.4 * random::normal(&mut rng)).exp(),
+            6.0 + random::uniform(&mut rng),
+        )
+    };
+    let laws: Vec<Law> = (0..100)
+        .map(|_| {
+            Box::new(Mixture {
+                components: (0..20).map(&mut component).collect(),
+            }) as Law
+        })
+        .collect();
+    let pooled = Pooled {
+        shares: laws.iter().map(|law| Share { weight: 0.01, law }).collect(),
+    };
+    let condensed = pooled.condensed().unwrap();
+    assert!(condensed.components.len() < 700);
+    for probability in [0.001, 0.01, 0.2, 0.975] {
+        assert_close(
+            condensed.quantile(probability) / pooled.quantile(probability),
+            1.0,
+            5e-4,
+            "quantile",
+        );
+    }
+}
+
+#[test]
+fn the_error_of_a_sum_allows_for_overlap() {
+    let mut rng = random::seeded(6);
+    for horizon in [1, 10] {
+        let error = |_| error_of_sum(&overlapping_sums(&mut rng, 2_000, horizon), horizon);
+        let errors: Vec<f64> = (0..100).map(error).collect();
+        // Bartlett's weights leave it up to a tenth too small.
+        assert_close(
+            stats::mean(&errors) / (2_000.0 * horizon as f64).sqrt(),
+            0.96,
+            0.06,
+            "error",
+        );
+    }
+}
+
+#[test]
+fn stacking_finds_the_mixture_behind_the_data() {
+    let mut rng = random::seeded(7);
+    let scores = |_| {
+        let y = random::normal(&mut rng)
+            + if random::uniform(&mut rng) < 0.3 {
+                8.0
+            } else {
+                0.0
+            };
+        [8.0, 0.0, 20.0]
+            .map(|centre| Component::normal(centre, 1.0).log_density(y))
+            .to_vec()
+    };
+    let weights = stacking_weights(&(0..4_000).map(scores).collect::<Vec<_>>(), 3);
+    assert_close(weights[0], 0.3, 4.5 * (0.21 / 4e3f64).sqrt(), "weight");
+    assert!(weights[2] < 1e-6);
+}
+
+/// Cancels once it has been asked so often, and keeps the checkpoint that it is then offered.
+struct Stopping {
+    patience: usize,
+    asked: AtomicUsize,
+    checkpoint: Mutex<Option<Vec<u8>>>,
+}
+
+impl Observer for Stopping {
+    fn is_cancelled(&self) -> bool {
+        self.asked.fetch_add(1, Ordering::Relaxed) >= self.patience
+    }
+
+    fn wants_checkpoints(&self) -> bool {
+        true
+    }
+
+    fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
+        *self.checkpoint.lock().unwrap() = Some(checkpoint.to_vec());
+        Ok(())
+    }
+}
+
+#[test]
+fn a_backtest_that_is_cancelled_anywhere_continues_to_the_same_records() {
+    let mut y = random::normals(&mut random::seeded(8), 90);
+    y[70] = f64::NAN;
+    let subjects =
+        ["homoscedastic", "local-scale"].map(|kind| subject(kind, json!({}), y.clone(), 30));
+    let plan = BacktestPlan {
+        horizons: vec![1, 3],
+        simulations: 1_000,
+        ..plan(30, 90)
+    };
+    let bytes = |checkpoint| {
+        postcard::to_stdvec(&backtest(&subjects, &plan, checkpoint, &Unobserved).unwrap()).unwrap()
+    };
+    let whole = bytes(None);
+    let stopping = |patience| Stopping {
+        patience,
+        asked: AtomicUsize::new(0),
+        checkpoint: Mutex::default(),
+    };
+    let counter = stopping(usize::MAX);
+    backtest(&subjects, &plan, None, &counter).unwrap();
+    let questions = counter.asked.into_inner();
+    for patience in [10, questions / 3, 4 * questions / 5] {
+        let observer = stopping(patience);
+        assert!(matches!(
+            backtest(&subjects, &plan, None, &observer),
+            Err(Error::Interrupted)
+        ));
+        let checkpoint = observer.checkpoint.into_inner().unwrap();
+        assert!(
+            checkpoint.is_some() && bytes(checkpoint) == whole,
+            "after {patience}"
+        );
+    }
+}

@@ -1,0 +1,122 @@
+//! Confidence regions for risk measures: Proposition 4.1 of Abadir, Luati and Paruolo (2023).
+//!
+//! The region of a measure is its range over the parameters' confidence ellipsoid. Its ends lie on
+//! the surface, so points are taken there: along the axes, along the measures' gradients, and at
+//! random.
+
+use nalgebra::{DMatrix, DVector};
+use rayon::prelude::*;
+use statrs::distribution::{ChiSquared, ContinuousCDF};
+
+use super::{Forecast, ForecastPlan};
+use crate::inference::maximum::Maximum;
+use crate::inference::posterior::summary::Interval;
+use crate::numeric::distribution::Risk;
+use crate::numeric::random::{self, Purpose};
+use tractable_core::stats;
+
+/// Directions at random, which catch a measure that bends.
+const RANDOM_POINTS: usize = 100;
+/// Measures whose gradients are followed. Those of neighbouring horizons are nearly the same.
+const GRADIENTS: usize = 40;
+/// The step for a gradient, in standard errors.
+const NUDGE: f64 = 0.01;
+
+/// At each of some parameter values, the exact risks by target and then by level.
+pub type Region = Vec<Vec<Risk>>;
+
+/// The risks at the estimates and at points on the surface. `None` if one cannot be evaluated.
+pub fn region(
+    plan: &ForecastPlan,
+    maximum: &Maximum,
+    axes: &DMatrix<f64>,
+    level: f64,
+) -> Option<Region> {
+    let rank = axes.ncols();
+    let Ok(law) = ChiSquared::new(rank as f64) else {
+        return Some(Vec::new());
+    };
+    let radius = law.inverse_cdf(level).sqrt();
+    let risks_at = |z: &DVector<f64>| -> Option<Vec<Risk>> {
+        let laws = maximum
+            .problem
+            .model
+            .outlook(&maximum.theta_at(&(axes * z)), &[], &plan.future)
+            .ok()?
+            .laws;
+        let mut risks = Vec::new();
+        for law in laws.iter().flatten() {
+            risks.extend(
+                plan.risk_levels
+                    .iter()
+                    .map(|&level| Risk::of(&**law, level)),
+            );
+        }
+        Some(risks)
+    };
+    let measures = |risks: &[Risk]| -> Vec<f64> {
+        risks
+            .iter()
+            .flat_map(|risk| [risk.value_at_risk, risk.expected_shortfall])
+            .collect()
+    };
+    let mut directions: Vec<DVector<f64>> = (0..rank)
+        .map(|i| DVector::from_fn(rank, |j, _| f64::from(i == j)))
+        .collect();
+    let at_estimates = risks_at(&DVector::zeros(rank))?;
+    let centre = measures(&at_estimates);
+    let mut nudged = Vec::new();
+    for axis in &directions {
+        nudged.push(measures(&risks_at(&(axis * NUDGE))?));
+    }
+    for measure in stats::evenly_spaced(centre.len().min(GRADIENTS), centre.len()) {
+        directions.push(DVector::from_fn(rank, |i, _| {
+            nudged[i][measure] - centre[measure]
+        }));
+    }
+    let mut rng = random::stream(0, Purpose::Interval, &[]);
+    directions
+        .extend((0..RANDOM_POINTS).map(|_| DVector::from_vec(random::normals(&mut rng, rank))));
+    let ends = directions
+        .par_iter()
+        .filter(|direction| direction.norm() > 0.0)
+        .flat_map(|direction| {
+            [radius, -radius].map(|length| risks_at(&(direction.normalize() * length)))
+        });
+    ends.chain([Some(at_estimates)]).collect()
+}
+
+/// Replaces the intervals of the risks by their ranges over `region`. Simulated risks have none.
+pub fn apply(forecast: &mut Forecast, region: &Region) {
+    let range = |row: usize, measure: fn(&Risk) -> f64| {
+        let values: Vec<f64> = region
+            .iter()
+            .filter_map(|risks| risks.get(row))
+            .map(measure)
+            .collect();
+        if values.is_empty() {
+            return Interval::UNDEFINED;
+        }
+        Interval {
+            lower: stats::min(values.iter().copied()),
+            upper: stats::max(values),
+        }
+    };
+    for (row, risk) in forecast
+        .predictions
+        .iter_mut()
+        .flat_map(|prediction| &mut prediction.single.risks)
+        .enumerate()
+    {
+        risk.value_at_risk.interval = range(row, |risk| risk.value_at_risk);
+        risk.expected_shortfall.interval = range(row, |risk| risk.expected_shortfall);
+    }
+    for risk in forecast
+        .predictions
+        .iter_mut()
+        .flat_map(|prediction| &mut prediction.summed)
+    {
+        risk.value_at_risk.interval = Interval::UNDEFINED;
+        risk.expected_shortfall.interval = Interval::UNDEFINED;
+    }
+}

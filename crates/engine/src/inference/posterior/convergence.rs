@@ -1,0 +1,305 @@
+//! R-hat and effective sample size, as defined by Vehtari, Gelman, Simpson, Carpenter and Bürkner
+//! (2021).
+
+use nalgebra::Complex;
+
+use crate::numeric::special::normal_quantile;
+use crate::numeric::vector;
+use tractable_core::stats;
+
+/// Lags that are summed one by one. Draws that need more get all their lags from a Fourier
+/// transform, which costs about as much as this many.
+const DIRECT_LAGS: usize = 200;
+
+/// The draws of one quantity with every chain cut in two, so that a drift shows as disagreement.
+pub struct Halves {
+    values: Vec<f64>,
+    length: usize,
+}
+
+impl Halves {
+    /// `draws` holds equally long chains one after another. An odd middle draw is left out.
+    pub fn new(draws: &[f64], chains: usize) -> Self {
+        let whole = draws.len() / chains;
+        let length = whole / 2;
+        let halves = draws
+            .chunks(whole.max(1))
+            .flat_map(|chain| [&chain[..length], &chain[whole - length..]]);
+        Self {
+            values: halves.flatten().copied().collect(),
+            length,
+        }
+    }
+
+    /// The halves of a function of the quantity.
+    pub fn map(&self, function: impl Fn(f64) -> f64) -> Self {
+        Self {
+            values: self.values.iter().map(|&value| function(value)).collect(),
+            length: self.length,
+        }
+    }
+
+    /// Replaces each draw by the normal score of its average rank.
+    pub fn rank_normalised(&self) -> Self {
+        let total = self.values.len();
+        // Ranks are whole or half, and those at the same distance from either end differ in sign.
+        let mut known = vec![None; total + 2];
+        let mut values = stats::ranks(&self.values);
+        for value in &mut values {
+            let lower = value.min(total as f64 + 1.0 - *value);
+            let score = *known[(2.0 * lower) as usize]
+                .get_or_insert_with(|| normal_quantile((lower - 0.375) / (total as f64 + 0.25)));
+            *value = if lower == *value { score } else { -score };
+        }
+        Self {
+            values,
+            length: self.length,
+        }
+    }
+
+    /// The mean variance within halves, and the estimate of the marginal variance.
+    fn variances(&self) -> Option<(f64, f64)> {
+        if self.length < 3
+            || stats::min(self.values.iter().copied()) >= stats::max(self.values.iter().copied())
+        {
+            return None;
+        }
+        let each =
+            |of: fn(&[f64]) -> f64| self.values.chunks(self.length).map(of).collect::<Vec<_>>();
+        let within = stats::mean(&each(stats::variance));
+        Some((
+            within,
+            within * (1.0 - 1.0 / self.length as f64) + stats::variance(&each(stats::mean)),
+        ))
+    }
+
+    /// NaN if the draws are too few or all the same.
+    pub fn rhat(&self) -> f64 {
+        self.variances()
+            .map_or(f64::NAN, |(within, total)| (total / within).sqrt())
+    }
+
+    /// By Geyer's initial monotone sequence.
+    pub fn effective_size(&self) -> f64 {
+        let Some((within, total)) = self.variances() else {
+            return f64::NAN;
+        };
+        let centred = self.centred();
+        let mut autocovariances = Vec::new();
+        let mut correlation = |lag: usize| {
+            if lag == DIRECT_LAGS {
+                autocovariances = centred.autocovariances();
+            }
+            let autocovariance = match autocovariances.get(lag) {
+                Some(&known) => known,
+                None => centred.autocovariance(lag),
+            };
+            1.0 - (within - autocovariance) / total
+        };
+        let mut lag = 0;
+        let mut sum = 0.0;
+        let mut ceiling = f64::INFINITY;
+        let mut even = 1.0;
+        let mut pair = even + correlation(1);
+        while lag + 5 < self.length && pair > 0.0 {
+            ceiling = ceiling.min(pair);
+            sum += ceiling;
+            lag += 2;
+            even = correlation(lag);
+            pair = even + correlation(lag + 1);
+        }
+        let last = if pair >= 0.0 { even } else { even.max(0.0) };
+        let draws = self.values.len() as f64;
+        draws / (2.0 * sum - 1.0 + last).max(1.0 / draws.log10())
+    }
+
+    /// Each half less its own mean.
+    fn centred(&self) -> Self {
+        let mut values = self.values.clone();
+        for half in values.chunks_mut(self.length) {
+            let mean = stats::mean(half);
+            for value in half {
+                *value -= mean;
+            }
+        }
+        Self {
+            values,
+            length: self.length,
+        }
+    }
+
+    /// Of centred halves, averaged over them.
+    fn autocovariance(&self, lag: usize) -> f64 {
+        let mut sum = 0.0;
+        for half in self.values.chunks(self.length) {
+            sum += vector::dot(half, &half[lag..]);
+        }
+        sum / self.values.len() as f64
+    }
+
+    /// The same at every lag. The two halves of a chain share one complex transform.
+    fn autocovariances(&self) -> Vec<f64> {
+        let size = (2 * self.length).next_power_of_two();
+        let turns: Vec<_> = (0..size / 2)
+            .map(|k| (-std::f64::consts::TAU * k as f64 / size as f64).sin_cos())
+            .collect();
+        let turns: Vec<_> = turns
+            .into_iter()
+            .map(|(sin, cos)| Complex::new(cos, sin))
+            .collect();
+        let mut power = vec![Complex::new(0.0, 0.0); size];
+        for chain in self.values.chunks(2 * self.length) {
+            let (first, second) = chain.split_at(self.length);
+            let mut signal: Vec<_> = first
+                .iter()
+                .zip(second)
+                .map(|(&a, &b)| Complex::new(a, b))
+                .collect();
+            signal.resize(size, Complex::new(0.0, 0.0));
+            fourier(&mut signal, &turns);
+            for (power, value) in power.iter_mut().zip(signal) {
+                power.re += value.norm_sqr();
+            }
+        }
+        fourier(&mut power, &turns);
+        power[..self.length]
+            .iter()
+            .map(|value| value.re / (size * self.values.len()) as f64)
+            .collect()
+    }
+}
+
+/// The radix-two discrete Fourier transform, in place.
+fn fourier(signal: &mut [Complex<f64>], turns: &[Complex<f64>]) {
+    let size = signal.len();
+    for i in 0..size {
+        let mirrored = i.reverse_bits() >> (usize::BITS - size.ilog2());
+        if i < mirrored {
+            signal.swap(i, mirrored);
+        }
+    }
+    for half in (0..size.ilog2()).map(|stage| 1 << stage) {
+        for group in signal.chunks_exact_mut(2 * half) {
+            let (even, odd) = group.split_at_mut(half);
+            for ((even, odd), turn) in even
+                .iter_mut()
+                .zip(odd)
+                .zip(turns.iter().step_by(size / (2 * half)))
+            {
+                let turned = *odd * turn;
+                *odd = *even - turned;
+                *even += turned;
+            }
+        }
+    }
+}
+
+/// The diagnostics of one quantity.
+#[derive(Clone, Copy, Debug)]
+pub struct Convergence {
+    pub rhat: f64,
+    pub ess_bulk: f64,
+    pub ess_tail: f64,
+    pub mcse_mean: f64,
+    /// A chain, from one, that never moved.
+    pub frozen_chain: Option<usize>,
+}
+
+impl Convergence {
+    /// The limit on R-hat that the paper recommends.
+    pub const RHAT_BELOW: f64 = 1.01;
+    /// The effective size from which it finds R-hat itself reliable.
+    pub const ESS_FROM: f64 = 400.0;
+
+    /// `draws` holds equally long chains one after another.
+    pub fn of(draws: &[f64], chains: usize) -> Self {
+        let halves = Halves::new(draws, chains);
+        let [low, median, high] = stats::quantiles(&mut draws.to_vec(), [0.05, 0.5, 0.95]);
+        let scores = halves.rank_normalised();
+        let folded = halves.map(|value| (value - median).abs()).rank_normalised();
+        let [low, high] = [low, high].map(|bound| {
+            halves
+                .map(|value| f64::from(value <= bound))
+                .effective_size()
+        });
+        let frozen =
+            |chain: &[f64]| chain.len() > 1 && chain.iter().all(|&value| value == chain[0]);
+        Self {
+            rhat: scores.rhat().max(folded.rhat()),
+            ess_bulk: scores.effective_size(),
+            ess_tail: if (low + high).is_nan() {
+                f64::NAN
+            } else {
+                low.min(high)
+            },
+            mcse_mean: (stats::variance(draws) / halves.effective_size()).sqrt(),
+            frozen_chain: draws
+                .chunks((draws.len() / chains).max(1))
+                .position(frozen)
+                .map(|chain| chain + 1),
+        }
+    }
+
+    /// The smaller of the two effective sizes.
+    pub fn least_size(&self) -> f64 {
+        self.ess_bulk.min(self.ess_tail)
+    }
+
+    /// Whether every check is passed.
+    pub fn is_good(&self) -> bool {
+        self.rhat < Self::RHAT_BELOW
+            && self.ess_bulk >= Self::ESS_FROM
+            && self.ess_tail >= Self::ESS_FROM
+            && self.frozen_chain.is_none()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::numeric::random;
+    use tractable_core::testing::assert_mean;
+
+    fn autoregression(seed: u64, phi: f64, count: usize) -> Vec<f64> {
+        let mut rng = random::seeded(seed);
+        let mut x = random::normal(&mut rng);
+        (0..count)
+            .map(|_| {
+                x = phi * x + (1.0 - phi * phi).sqrt() * random::normal(&mut rng);
+                x
+            })
+            .collect()
+    }
+
+    #[test]
+    fn the_standard_error_of_a_mean_is_calibrated() {
+        let squared_score = |seed| {
+            let draws = autoregression(seed, 0.6, 4_000);
+            (stats::mean(&draws) / Convergence::of(&draws, 4).mcse_mean).powi(2)
+        };
+        assert_mean((0..400).map(squared_score), 1.0, "squared z-score");
+    }
+
+    #[test]
+    fn both_routes_to_an_autocovariance_agree() {
+        let halves = Halves::new(&autoregression(2, 0.99, 4_000), 4).centred();
+        for (lag, transformed) in halves.autocovariances().into_iter().enumerate() {
+            assert!((transformed - halves.autocovariance(lag)).abs() < 1e-12);
+        }
+    }
+
+    #[test]
+    fn shifted_wide_and_frozen_chains_are_noticed() {
+        let good = autoregression(1, 0.3, 4_000);
+        assert!(Convergence::of(&good, 4).is_good());
+        let spoil = |change: fn(f64) -> f64| {
+            let mut draws = good.clone();
+            for value in draws[1_000..2_000].iter_mut() {
+                *value = change(*value);
+            }
+            Convergence::of(&draws, 4)
+        };
+        assert!(spoil(|x| x + 0.5).rhat > 1.01 && spoil(|x| 2.0 * x).rhat > 1.01);
+        assert_eq!(spoil(|_| 0.0).frozen_chain, Some(2));
+    }
+}

@@ -1,0 +1,258 @@
+//! The engine by itself: no file is read or written here.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use rayon::prelude::*;
+use serde_json::{Value, json};
+
+use super::diagnosis::Diagnosis;
+use super::paths::Paths;
+use super::posterior::convergence::Convergence;
+use super::sampler::Plan;
+use super::{Observer, Problem, Progress, WarmStart, fit};
+use crate::inference::Unobserved;
+use crate::models::{self, Aim};
+use crate::numeric::random;
+use crate::parameter::{Prior, Space};
+use tractable_core::error::{Error, Result};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats;
+use tractable_core::testing::assert_close;
+
+const PLAN: Plan = Plan {
+    chains: 4,
+    warmup: 500,
+    draws: 1_000,
+    seed: 5,
+};
+
+fn problem(name: &str, options: Value, periods: usize) -> Arc<Problem> {
+    let data = Dataset::of(
+        "test",
+        vec![Series::new(
+            "y",
+            random::normals(&mut random::seeded(21), periods),
+        )],
+    );
+    let kind = models::find(name).unwrap();
+    let built = (kind.options.read)(&options)
+        .unwrap()
+        .build(&data, Aim::Fit)
+        .unwrap();
+    let parameters = built.model.parameters();
+    Arc::new(Problem::new(name, kind, built, parameters, data, Aim::Fit).unwrap())
+}
+
+/// Cancels after some draws, and keeps the checkpoint that it is then offered.
+struct Impatient {
+    patience: usize,
+    heard: AtomicUsize,
+    checkpoint: Mutex<Option<Vec<u8>>>,
+}
+
+impl Observer for Impatient {
+    fn is_cancelled(&self) -> bool {
+        self.heard.load(Ordering::Relaxed) >= self.patience
+    }
+
+    fn progress(&self, _: Progress) {
+        self.heard.fetch_add(1, Ordering::Relaxed);
+    }
+
+    fn wants_checkpoints(&self) -> bool {
+        true
+    }
+
+    fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
+        *self.checkpoint.lock().unwrap() = Some(checkpoint.to_vec());
+        Ok(())
+    }
+}
+
+#[test]
+fn a_cancelled_fit_continues_from_its_checkpoint_to_the_same_draws() {
+    // Progress is heard after each segment of draws, and segments in lanes are long.
+    for (name, patience) in [("homoscedastic", 50), ("lognormal-sv", 10), ("dlm", 2_500)] {
+        let problem = problem(name, json!({}), 40);
+        let observer = Impatient {
+            patience,
+            heard: AtomicUsize::new(0),
+            checkpoint: Mutex::default(),
+        };
+        assert!(matches!(
+            fit(&problem, PLAN, None, &observer),
+            Err(Error::Interrupted)
+        ));
+        let checkpoint = observer.checkpoint.into_inner().unwrap();
+        assert!(checkpoint.is_some());
+        let resumed = fit(
+            &problem,
+            PLAN,
+            Some(WarmStart {
+                checkpoint,
+                near: None,
+            }),
+            &Unobserved,
+        )
+        .unwrap();
+        assert_eq!(
+            resumed.draws.columns,
+            fit(&problem, PLAN, None, &Unobserved)
+                .unwrap()
+                .draws
+                .columns,
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn a_checkpoint_of_another_release_starts_the_fit_again() {
+    let problem = problem("homoscedastic", json!({}), 40);
+    let warm = WarmStart {
+        checkpoint: Some(br#"{"round": 2}"#.to_vec()),
+        near: None,
+    };
+    let draws = |warm| {
+        fit(&problem, PLAN, warm, &Unobserved)
+            .unwrap()
+            .draws
+            .columns
+    };
+    assert_eq!(draws(Some(warm)), draws(None));
+}
+
+/// `gamma-sv` with cusps, and with only its skew and its intercept free.
+fn rough_problem() -> Arc<Problem> {
+    let mut problem = Arc::into_inner(problem("gamma-sv", json!({}), 20)).unwrap();
+    let mut parameters = problem.model.parameters();
+    for (parameter, value) in parameters.iter_mut().zip([0.55, 0.8, 0.5]) {
+        parameter.fixed = Some(value);
+    }
+    parameters[4].prior = Prior::normal(0.3, 0.2);
+    problem.space = Space::new(parameters);
+    Arc::new(problem)
+}
+
+#[test]
+fn alternating_along_spikes_matches_quadrature() {
+    let problem = rough_problem();
+    let exact = problem.exact("test").unwrap();
+    let mut grid = Vec::new();
+    for skew in -10..=10 {
+        grid.extend(
+            (-150..250).map(|intercept| [0.15 * f64::from(skew), 0.005 * f64::from(intercept)]),
+        );
+    }
+    let log_density = |position: &[f64; 2]| {
+        let point = problem.space.constrain(position);
+        point.log_prior + exact.log_likelihood(&point.theta).unwrap()
+    };
+    let logs: Vec<f64> = grid.par_iter().map(log_density).collect();
+    let total = stats::log_sum_exp(&logs);
+    let fit = fit(&problem, PLAN, None, &Unobserved).unwrap();
+    assert_eq!(
+        fit.work.evaluations.in_lanes, 0,
+        "the chains did not alternate"
+    );
+    for (coordinate, draws) in fit.draws.columns.iter().enumerate() {
+        for power in [1, 2] {
+            let term = |(point, log): (&[f64; 2], &f64)| {
+                point[coordinate].powi(power) * (log - total).exp()
+            };
+            let powers: Vec<f64> = draws.iter().map(|draw| draw.powi(power)).collect();
+            let error = Convergence::of(&powers, PLAN.chains).mcse_mean;
+            assert_close(
+                stats::mean(&powers),
+                grid.iter().zip(&logs).map(term).sum(),
+                4.5 * error,
+                "moment",
+            );
+        }
+    }
+}
+
+#[test]
+fn a_warm_start_reaches_the_same_posterior_and_a_useless_one_is_passed_over() {
+    let earlier = fit(
+        &problem("local-scale", json!({}), 190),
+        PLAN,
+        None,
+        &Unobserved,
+    )
+    .unwrap();
+    let problem = problem("local-scale", json!({}), 200);
+    let from = |near: Vec<f64>| {
+        fit(
+            &problem,
+            PLAN,
+            Some(WarmStart {
+                checkpoint: None,
+                near: Some(near),
+            }),
+            &Unobserved,
+        )
+        .unwrap()
+    };
+    let cold = fit(&problem, PLAN, None, &Unobserved).unwrap();
+    let warm = Diagnosis::of(&from(earlier.mean()), 0.9).unwrap();
+    assert!(warm.verdict.converged);
+    for (warm, cold) in warm.parameters.iter().zip(cold.summaries(0.9)) {
+        assert_ne!(warm.band.mean, cold.band.mean);
+        let error = warm.convergence.mcse_mean.hypot(cold.convergence.mcse_mean);
+        assert_close(warm.band.mean, cold.band.mean, 4.5 * error, &cold.variable);
+    }
+    assert_eq!(
+        from(vec![f64::NAN; earlier.mean().len()]).draws.columns,
+        cold.draws.columns
+    );
+}
+
+#[test]
+fn streamed_paths_arrive_in_order_and_are_those_in_the_store() {
+    let fit = fit(
+        &problem("local-scale", json!({}), 30),
+        PLAN,
+        None,
+        &Unobserved,
+    )
+    .unwrap();
+    let paths = Paths::in_memory(super::paths::PathShape::smoothed(
+        &fit.problem,
+        50,
+        PLAN.total(),
+    ));
+    let mut streamed = Vec::new();
+    let take = |values: Vec<f64>| {
+        streamed.extend(values);
+        Ok(())
+    };
+    paths
+        .stream(&fit, &Unobserved, |group| group.values.to_vec(), take)
+        .unwrap();
+    assert_eq!(streamed.len(), 50 * 30);
+    assert!((0..50).all(|path| paths.at(path, 7).unwrap() == [streamed[30 * path + 7]]));
+}
+
+#[test]
+fn a_variance_near_a_random_walk_needs_few_steps_for_each_draw() {
+    // The level is then hardly identified in the upper tail of phi, where chains used to stick.
+    let kind = models::find("lognormal-sv").unwrap();
+    let blank = problem(kind.name, json!({}), 1_000);
+    let theta = [0.0, 0.993, 0.13, 0.0];
+    let simulated = blank
+        .model
+        .simulate(&theta, &mut random::seeded(4))
+        .unwrap();
+    let data = Dataset::of("test", vec![Series::new("y", simulated.y.concat())]);
+    let options = (kind.options.read)(&json!({})).unwrap();
+    let built = options.build(&data, Aim::Fit).unwrap();
+    let parameters = built.model.parameters();
+    let problem = Problem::new(kind.name, kind, built, parameters, data, Aim::Fit).unwrap();
+    let problem = Arc::new(problem);
+    for seed in 1..=3 {
+        let made = fit(&problem, Plan { seed, ..PLAN }, None, &Unobserved).unwrap();
+        assert_eq!(made.work.steps_per_draw, 1);
+    }
+}

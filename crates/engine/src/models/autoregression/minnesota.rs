@@ -1,0 +1,215 @@
+//! The Minnesota prior, in the conjugate form of Giannone, Lenza and Primiceri (2015).
+//!
+//! ```text
+//! B ~ N(own_lag on each series' own first lag,  Σ ⊗ N⁻¹)
+//! N⁻¹ = diag(intercept_variance,  tightness² / (lag² psi_j) for a lag of series j,  …)
+//! ```
+
+use super::Sample;
+use crate::models::Aim;
+use crate::models::design::{least_squares, least_squares_with_regressors};
+use crate::models::mean::EXACT_FIT;
+use crate::parameter::{Parameter, Prior, Range};
+use tractable_core::error::{Refusal, Result, Setup, refuse};
+use tractable_core::series::Dataset;
+use tractable_core::stats::{self, dot, scale_or_one};
+use tractable_core::text;
+
+/// The paper's variance of an intercept, in units of its equation's. A simulation takes one instead.
+const VAGUE_VARIANCE: f64 = 1e7;
+/// The paper's gamma prior of the tightness has this mode, and an s.d. of 0.4.
+const USUAL_TIGHTNESS: f64 = 0.2;
+const TIGHTNESS_SHAPE: f64 = 1.64;
+const TIGHTNESS_RATE: f64 = 3.2;
+
+/// The options that shape the prior. [`Minnesota::new`] fills in those that are not set.
+pub struct MinnesotaChoices<'a> {
+    pub own_lag: &'a mut Option<Vec<f64>>,
+    pub psi: &'a mut Option<Vec<f64>>,
+    pub intercept_variance: &'a mut Option<f64>,
+}
+
+/// The prior on some data.
+#[derive(Clone)]
+pub struct Minnesota {
+    /// By series. Empty without lags.
+    own_lag: Vec<f64>,
+    pub psi: Vec<f64>,
+    /// The diagonal of N⁻¹ at a tightness of one.
+    pub unit_variances: Vec<f64>,
+    /// The columns of X that are lags.
+    pub lags: std::ops::Range<usize>,
+}
+
+/// The covariance of the residuals of a least-squares VAR(1) with the regressors, over the periods
+/// that are no outliers and lack nothing. `sample` is that of `data`.
+pub fn residual_covariance(data: &Dataset, sample: &Sample) -> Result<Vec<f64>> {
+    let layout = &sample.layout;
+    let k = layout.series;
+    if !sample.has_data {
+        return Ok(crate::numeric::triangular::identity(k));
+    }
+    data.require_variation()?;
+    let order = layout.lags.min(1);
+    let is_ordinary = |&row: &usize| {
+        let is_outlier = row
+            .checked_sub(layout.lags)
+            .is_some_and(|period| sample.is_outlier(period));
+        data.is_complete(row) && data.is_complete(row - order) && !is_outlier
+    };
+    let rows: Vec<usize> = (order..data.len()).filter(is_ordinary).collect();
+    let column = |values: &[f64], lag: usize| -> Vec<f64> {
+        rows.iter().map(|row| values[row - lag]).collect()
+    };
+    let mut names = layout.terms[..1 + order * k].to_vec();
+    let mut design = vec![vec![1.0; rows.len()]];
+    design.extend(data.y.iter().take(order * k).map(|y| column(&y.values, 1)));
+    let terms = design.len();
+    // A regressor that marks only outliers has nothing to explain here.
+    for x in &data.x {
+        let own = column(&x.values, 0);
+        if stats::varies(&own) || !stats::varies(&x.values) {
+            names.push(x.label());
+            design.push(own);
+        }
+    }
+    data.require_rows(rows.len(), design.len() + k + 1, &layout.describe(data))?;
+    let fit = least_squares_with_regressors(data, &names, &design, design.len() - terms)?;
+    let mut residuals = Vec::new();
+    for series in &data.y {
+        let y = column(&series.values, 0);
+        let own = fit.solve(&y).residuals;
+        if stats::mean_square(&own) <= EXACT_FIT * stats::mean_square(&y) {
+            refuse!(
+                "{}: `{}` follows the lags and the regressors exactly, like a time trend. Move it from data.y \
+                 to data.x, or leave it out",
+                data.place(0),
+                series.name
+            );
+        }
+        residuals.push(own);
+    }
+    // No series may be a combination of the others.
+    least_squares(data, &layout.labels, &residuals)?;
+    let entry = |at: usize| dot(&residuals[at / k], &residuals[at % k]) / rows.len() as f64;
+    Ok((0..k * k).map(entry).collect())
+}
+
+/// One value for each series, from one for all or one for each.
+fn by_series(key: &str, values: &[f64], labels: &[String]) -> Setup<Vec<f64>> {
+    match values {
+        &[value] => Ok(vec![value; labels.len()]),
+        _ if values.len() == labels.len() => Ok(values.to_vec()),
+        _ => Err(Refusal::of(
+            key,
+            format!(
+                "write one number, or one for each of {}",
+                text::list(labels)
+            ),
+        )),
+    }
+}
+
+impl Minnesota {
+    /// The defaults follow `data`, whose sample is `sample`.
+    pub fn new(
+        choices: MinnesotaChoices,
+        data: &Dataset,
+        sample: &Sample,
+        aim: Aim,
+    ) -> Setup<Self> {
+        let layout = &sample.layout;
+        let k = layout.series;
+        let psi = match choices.psi {
+            Some(psi) => {
+                data.require_variation()?;
+                by_series("psi", psi, &layout.labels)?
+            }
+            None => residual_covariance(data, sample)?
+                .into_iter()
+                .step_by(k + 1)
+                .collect(),
+        };
+        *choices.psi = Some(psi.clone());
+        let mut own_lag = by_series(
+            "own_lag",
+            choices.own_lag.get_or_insert(vec![1.0]),
+            &layout.labels,
+        )?;
+        own_lag.truncate(k * layout.lags);
+        let vague = *choices
+            .intercept_variance
+            .get_or_insert(if aim == Aim::Fit { VAGUE_VARIANCE } else { 1.0 });
+
+        let mut unit_variances = vec![vague];
+        for lag in 1..=layout.lags {
+            unit_variances.extend(psi.iter().map(|psi| 1.0 / ((lag * lag) as f64 * psi)));
+        }
+        // A regressor in tiny units has a large coefficient, for which the prior must be vague too.
+        for regressor in &data.x {
+            let column = data.values_for_scale(regressor, layout.lags);
+            let size = scale_or_one(stats::max(column.iter().map(|value| value.abs())));
+            unit_variances.push(vague / size.min(1.0).powi(2));
+        }
+        Ok(Self {
+            own_lag,
+            psi,
+            unit_variances,
+            lags: 1..1 + k * layout.lags,
+        })
+    }
+
+    /// The tightness, unless there are no lags for it to act on.
+    pub fn parameter(&self) -> Option<Parameter> {
+        let prior = Prior::gamma(TIGHTNESS_SHAPE, TIGHTNESS_RATE);
+        (!self.lags.is_empty())
+            .then(|| Parameter::new("tightness", Range::POSITIVE, prior, &[USUAL_TIGHTNESS]))
+    }
+
+    /// Takes that parameter from the front of `values`.
+    pub fn take_tightness(&self, values: &mut &[f64]) -> f64 {
+        if self.lags.is_empty() {
+            return 1.0;
+        }
+        let tightness = values[0];
+        *values = &values[1..];
+        tightness
+    }
+
+    /// The diagonal of N⁻¹.
+    pub fn variances(&self, tightness: f64) -> Vec<f64> {
+        let mut variances = self.unit_variances.clone();
+        for variance in &mut variances[self.lags.clone()] {
+            *variance *= tightness * tightness;
+        }
+        variances
+    }
+
+    /// The same at a usual tightness.
+    pub fn usual_variances(&self) -> Vec<f64> {
+        self.variances(USUAL_TIGHTNESS)
+    }
+
+    /// Adds the mean of B to some `coefficients`, which have one row for each equation.
+    pub fn add_mean(&self, coefficients: &mut [f64]) {
+        let columns = self.unit_variances.len();
+        for (series, own_lag) in self.own_lag.iter().enumerate() {
+            coefficients[series * columns + 1 + series] += own_lag;
+        }
+    }
+
+    /// The mean of B.
+    pub fn mean(&self) -> Vec<f64> {
+        let mut mean = vec![0.0; self.psi.len() * self.unit_variances.len()];
+        self.add_mean(&mut mean);
+        mean
+    }
+
+    /// Takes from the y of a `row`, which follows its X, what that mean predicts.
+    pub fn centre(&self, row: &mut [f64]) {
+        let (x, y) = row.split_at_mut(self.unit_variances.len());
+        for ((y, own_lag), lagged) in y.iter_mut().zip(&self.own_lag).zip(&x[1..]) {
+            *y -= own_lag * lagged;
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! From options and data to a constant vector autoregression.
+
+use std::sync::OnceLock;
+
+use super::ConstantVar;
+use super::spectrum::Spectrum;
+use crate::models::autoregression::{Blanks, Minnesota, MinnesotaChoices, Sample};
+use crate::models::options::{options, read};
+use crate::models::{Aim, Built, Specification};
+use tractable_core::error::{Error, Refusal, Setup};
+use tractable_core::series::Dataset;
+use tractable_core::stats;
+
+options! {
+    /// What `[model]` may say about a constant vector autoregression.
+    pub struct ConstantOptions {
+        /// Lags of every series.
+        lags: usize = 1, by "read::lags";
+        /// The mean of each series' own first lag, as one number or a list. Otherwise 1.
+        own_lag: Option<Vec<f64>> = None, by "read::numbers";
+        /// The scale of each series, as a variance. Otherwise that of its residuals in a least-squares
+        /// VAR(1).
+        psi: Option<Vec<f64>> = None, by "read::positives";
+        /// The entry of N⁻¹ for the intercept and the regressors. Otherwise 1e7.
+        intercept_variance: Option<f64> = None, by "read::positive";
+        /// Whether to add the dummy observations that favour unit roots, for series in levels.
+        unit_roots: bool = false, by "read::flag";
+        /// Times whose shocks get a scale of their own.
+        outliers: Option<Vec<String>> = None, by "read::texts";
+    }
+}
+
+/// The dummy observations, each an X and then a y, whose lags stand at the mean of the first rows.
+///
+/// A sum-of-coefficients row holds one series and no intercept. Its y is `own_lag` times that mean, so
+/// it centres the sum of the series' own lags on `own_lag`. The single-unit-root row holds all the series
+/// and the intercept. It says that the mean is a steady state, which holds for a stationary series too,
+/// so it does not depend on `own_lag`.
+fn dummies(sample: &Sample, prior: &Minnesota) -> Vec<Vec<f64>> {
+    let layout = &sample.layout;
+    let k = layout.series;
+    let first = sample.past(0, Blanks::GUESSED);
+    let centre = |series: usize| {
+        stats::mean(
+            &first[series..]
+                .iter()
+                .step_by(k)
+                .copied()
+                .collect::<Vec<_>>(),
+        )
+    };
+    let row = |intercept: f64, lagged: &[f64], y: &[f64]| {
+        let regressors = vec![0.0; sample.regressors.len()];
+        [
+            &[intercept],
+            &lagged.repeat(layout.lags)[..],
+            &regressors,
+            y,
+        ]
+        .concat()
+    };
+    let mut rows = Vec::new();
+    for (series, equation) in prior.mean().chunks_exact(layout.columns()).enumerate() {
+        let own_lag = equation[prior.lags.start + series];
+        let mut lagged = vec![0.0; k];
+        lagged[series] = centre(series);
+        let mut y = vec![0.0; k];
+        y[series] = own_lag * centre(series);
+        rows.push(row(0.0, &lagged, &y));
+    }
+    let centres: Vec<f64> = (0..k).map(centre).collect();
+    rows.push(row(1.0, &centres, &centres));
+    rows
+}
+
+impl ConstantOptions {
+    /// Fills in the defaults that are to be recorded.
+    pub(super) fn model(&mut self, data: &Dataset, aim: Aim) -> Setup<ConstantVar> {
+        if self.unit_roots && self.lags == 0 {
+            return Err(Refusal::of(
+                "unit_roots",
+                "this is a prior on the lags. Set lags above zero, or remove the key",
+            ));
+        }
+        let outliers = self.outliers.as_deref().unwrap_or_default();
+        let sample = Sample::new(data, self.lags, outliers, aim)?;
+        let basis = Sample::of_basis(data.basis(), self.lags, outliers)?;
+        let choices = MinnesotaChoices {
+            own_lag: &mut self.own_lag,
+            psi: &mut self.psi,
+            intercept_variance: &mut self.intercept_variance,
+        };
+        let prior = Minnesota::new(choices, data.basis(), &basis, aim)?;
+        let dummies = if self.unit_roots {
+            dummies(&sample, &prior)
+        } else {
+            Vec::new()
+        };
+        Ok(ConstantVar {
+            spectrum: Spectrum::new(&sample, &prior, &dummies, sample.periods())
+                .map_err(Error::from)?,
+            earlier: OnceLock::new(),
+            sample,
+            prior,
+            dummies,
+        })
+    }
+}
+
+impl Specification for ConstantOptions {
+    fn build(&self, data: &Dataset, aim: Aim) -> Setup<Built> {
+        let mut taken = self.clone();
+        let model = taken.model(data, aim)?;
+        Ok(Built::new(model, &taken))
+    }
+
+    fn lags(&self) -> usize {
+        self.lags
+    }
+}

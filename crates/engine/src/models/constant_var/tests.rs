@@ -1,0 +1,334 @@
+use nalgebra::{DMatrix, DVector};
+use proptest::prelude::*;
+use serde_json::{Value, json};
+
+use super::setup::ConstantOptions;
+use super::*;
+use crate::models::options::Options;
+use crate::models::{Aim, Condition};
+use crate::numeric::random;
+use crate::numeric::special::ln_gamma;
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
+
+const PSI: [f64; 3] = [1.0, 0.5, 2.0];
+
+/// Three correlated series that wander around `level`, and a regressor.
+fn data(rows: usize, level: f64, seed: u64) -> Dataset {
+    let mut rng = random::seeded(seed);
+    let mut state = [0.0; 3];
+    let mut columns = vec![Vec::new(); 3];
+    for _ in 0..rows {
+        let common = random::normal(&mut rng);
+        for (value, column) in state.iter_mut().zip(&mut columns) {
+            *value = 0.9 * *value + common + random::normal(&mut rng);
+            column.push(level + *value);
+        }
+    }
+    let y = columns
+        .into_iter()
+        .zip(["a", "b", "c"])
+        .map(|(values, name)| Series::new(name, values));
+    let x = (0..rows).map(|t| 3.0 * (t as f64).cos()).collect();
+    Dataset {
+        x: vec![Series::new("x", x)],
+        ..Dataset::of("test", y.collect())
+    }
+}
+
+fn build(data: &Dataset, options: Value) -> ConstantVar {
+    ConstantOptions::read(&options)
+        .unwrap()
+        .model(data, Aim::Fit)
+        .unwrap()
+}
+
+/// The textbook posterior of two lags with `own_lag` at one, from the normal equations.
+struct Textbook {
+    log_evidence: f64,
+    /// One column per equation.
+    mean: DMatrix<f64>,
+    variance: DMatrix<f64>,
+    scatter: DMatrix<f64>,
+    v: f64,
+}
+
+/// The X and the y of each period.
+fn plain_rows(data: &Dataset) -> Vec<Vec<f64>> {
+    let at = |t: usize| data.y.iter().map(|y| y.values[t]).collect::<Vec<_>>();
+    (2..data.len())
+        .map(|t| {
+            [
+                vec![1.0],
+                at(t - 1),
+                at(t - 2),
+                vec![data.x[0].values[t]],
+                at(t),
+            ]
+            .concat()
+        })
+        .collect()
+}
+
+fn textbook(rows: &[Vec<f64>], tightness: f64) -> Textbook {
+    let n = rows.len() as f64;
+    let all = DMatrix::from_row_slice(rows.len(), 11, &rows.concat());
+    let [x, y] = [all.columns(0, 8), all.columns(8, 3)];
+    let precision = DMatrix::from_diagonal(&DVector::from_fn(8, |j, _| match j {
+        0 | 7 => 1e-7,
+        _ => (j.div_ceil(3) as f64 / tightness).powi(2) * PSI[(j - 1) % 3],
+    }));
+    let prior_mean = DMatrix::from_fn(8, 3, |j, i| f64::from(j == i + 1));
+    let variance = (x.tr_mul(&x) + &precision).try_inverse().unwrap();
+    let mean = &variance * (x.tr_mul(&y) + &precision * &prior_mean);
+    let errors = y - x * &mean;
+    let shift = &mean - prior_mean;
+    let first = DMatrix::from_diagonal(&DVector::from_row_slice(&PSI));
+    let scatter = &first + errors.tr_mul(&errors) + shift.tr_mul(&(&precision * &shift));
+    let gammas: f64 = (0..3)
+        .map(|i| ln_gamma((5.0 + n - f64::from(i)) / 2.0) - ln_gamma((5.0 - f64::from(i)) / 2.0))
+        .sum();
+    let log_evidence = gammas
+        + 1.5 * ((&variance * precision).determinant().ln() - n * std::f64::consts::PI.ln())
+        + 2.5 * first.determinant().ln()
+        - (5.0 + n) / 2.0 * scatter.determinant().ln();
+    Textbook {
+        log_evidence,
+        mean,
+        variance,
+        scatter,
+        v: 5.0 + n,
+    }
+}
+
+#[test]
+fn the_likelihood_is_the_textbook_one_with_dummies_an_outlier_and_a_gap() {
+    let mut complete = data(40, 3.0, 1);
+    let options = json!({"lags": 2, "psi": PSI});
+    let plain = build(&complete, options).log_likelihood(&[0.3]).unwrap();
+    assert_close(
+        plain,
+        textbook(&plain_rows(&complete), 0.3).log_evidence,
+        1e-8,
+        "plain",
+    );
+
+    let mut with_gap = complete.clone();
+    with_gap.y[1].values[20] = f64::NAN;
+    complete.y[1].values[20] = 7.0;
+    let model = build(
+        &with_gap,
+        json!({"lags": 2, "psi": PSI, "unit_roots": true, "outliers": [20]}),
+    );
+    let centre: Vec<f64> = complete
+        .y
+        .iter()
+        .map(|y| stats::mean(&y.values[..2]))
+        .collect();
+    let dummy = |intercept: f64, y: Vec<f64>, scale: f64| -> Vec<f64> {
+        [vec![intercept], y.repeat(2), vec![0.0], y]
+            .concat()
+            .iter()
+            .map(|value| value / scale)
+            .collect()
+    };
+    let own = |i: usize| {
+        dummy(
+            0.0,
+            (0..3).map(|j| f64::from(i == j) * centre[j]).collect(),
+            0.5,
+        )
+    };
+    let mut dummies: Vec<Vec<f64>> = (0..3).map(own).collect();
+    dummies.push(dummy(1.0, centre.clone(), 0.8));
+    let mut rows = plain_rows(&complete);
+    for value in &mut rows[19] {
+        *value /= 6.0;
+    }
+    let expected = textbook(&[dummies.clone(), rows].concat(), 0.3).log_evidence
+        - textbook(&dummies, 0.3).log_evidence
+        - 3.0 * 6f64.ln();
+    assert_close(
+        model.log_likelihood(&[0.3, 0.5, 0.8, 6.0, 7.0]).unwrap(),
+        expected,
+        1e-7,
+        "with everything",
+    );
+}
+
+proptest! {
+    #![proptest_config(tractable_core::testing::property_config())]
+
+    #[test]
+    fn the_spectrum_and_the_filter_agree_even_in_raw_levels_and_with_few_rows(
+        rows in 14..60usize,
+        lags in 1..8usize,
+        level in prop::sample::select(vec![0.0, 50.0, 1e4]),
+        log_tightness in -5.0..2.0f64,
+        gaps in 0..4usize,
+        seed in 0..1000u64,
+    ) {
+        let mut data = data(rows, level, seed);
+        let mut theta = vec![log_tightness.exp(), 0.3, 2.0, 4.0];
+        for gap in 0..gaps {
+            theta.push(std::mem::replace(&mut data.y[gap].values[8 + gap], f64::NAN) + 1.0);
+        }
+        let model = build(&data, json!({"lags": lags, "psi": PSI, "unit_roots": true, "outliers": [3]}));
+        let terms: Vec<f64> = model.one_step(&theta, &mut random::seeded(0)).unwrap().log_predictives().collect();
+        assert_close(model.log_likelihood(&theta).unwrap(), terms.iter().sum(), 1e-6, "log-likelihood");
+        for (found, term) in model.last_log_predictives(&theta, 9).unwrap().iter().zip(&terms[terms.len() - 9..]) {
+            assert_close(*found, *term, 1e-6, "a last term");
+        }
+    }
+}
+
+#[test]
+fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
+    let data = data(30, 2.0, 2);
+    let model = build(&data, json!({"lags": 2, "psi": PSI}));
+    let exact = textbook(&plain_rows(&data), 0.4);
+    let mut rng = random::seeded(3);
+    let states = model.states().len();
+    let smoother = model.smoother(&[0.4]).unwrap();
+    let mut smoothed = vec![vec![0.0; states]; 6_000];
+    for path in &mut smoothed {
+        smoother(&mut rng, path);
+    }
+    let shares: Vec<f64> = (0..2_000).map(|_| random::uniform(&mut rng)).collect();
+    let mut all = vec![0.0; shares.len() * states * 28];
+    model
+        .draw_filtered(&[0.4], &shares, &mut rng, &mut all)
+        .unwrap();
+    let filtered: Vec<Vec<f64>> = all
+        .chunks(states * 28)
+        .map(|path| path[27..].iter().step_by(28).copied().collect())
+        .collect();
+    let covariance = &exact.scatter / (exact.v - 4.0);
+    let error = |draw: &[f64], equation: usize, column: usize| {
+        draw[8 * equation + column] - exact.mean[(column, equation)]
+    };
+    for draws in [&smoothed, &filtered] {
+        for (equation, column) in [(0, 0), (1, 2), (2, 4), (2, 7)] {
+            assert_mean(
+                draws.iter().map(|draw| error(draw, equation, column)),
+                0.0,
+                "mean",
+            );
+            let variance = covariance[(equation, equation)] * exact.variance[(column, column)];
+            assert_mean(
+                draws
+                    .iter()
+                    .map(|draw| error(draw, equation, column).powi(2)),
+                variance,
+                "variance",
+            );
+        }
+        assert_mean(
+            draws.iter().map(|draw| draw[25]),
+            covariance[(0, 1)],
+            "covariance of the shocks",
+        );
+    }
+    let products = smoothed
+        .iter()
+        .map(|draw| error(draw, 0, 1) * error(draw, 1, 4));
+    assert_mean(
+        products,
+        covariance[(0, 1)] * exact.variance[(1, 4)],
+        "covariance of two coefficients",
+    );
+}
+
+/// Given a whole second period, the law of the first is the product of two one-step laws. Paths without
+/// conditions, weighted by the second, have that law.
+#[test]
+fn conditions_give_the_law_that_weighting_by_the_filter_gives() {
+    let data = data(30, 0.0, 4);
+    let kinds = [
+        ("var", json!({"lags": 2}), vec![0.4]),
+        (
+            "tvp-var",
+            json!({"lags": 2, "prior": "minnesota", "drift": "none"}),
+            vec![12.0, 0.9, 0.4],
+        ),
+    ];
+    for (kind, options, theta) in kinds {
+        let kind = crate::models::find(kind).unwrap();
+        let model = kind.fitted_to(&data, options.clone());
+        let options = Value::Object(
+            (kind.options.read)(&options)
+                .unwrap()
+                .build(&data, Aim::Fit)
+                .unwrap()
+                .options,
+        );
+        let given = data.y[1].values[29] + 2.0;
+        let mut future = Future::of(data.select(0..2), 2, Method::Exact);
+        let mut rng = random::seeded(5);
+        let mut path = [0.0; 6];
+
+        // The density of the condition after each free first period, from a model with one more row.
+        let free = model
+            .autoregression()
+            .unwrap()
+            .weighted_paths(&theta, &future)
+            .unwrap();
+        let mut expected = Vec::new();
+        for _ in 0..3_000 {
+            free(&mut rng, &mut path, &mut []);
+            let mut longer = data.select((0..30).chain([0]));
+            for (series, value) in longer.y.iter_mut().zip(path) {
+                series.values[30] = value;
+            }
+            let next = Future::of(data.select(1..2), 1, Method::Exact);
+            let longer = kind.fitted_to(&longer, options.clone());
+            let density = longer.outlook(&theta, &[], &next).unwrap().laws[0][1].density(given);
+            expected.push([density, density * path[0]]);
+        }
+        drop(free);
+
+        future.conditions = vec![Condition {
+            step: 1,
+            series: 1,
+            value: given,
+        }];
+        let conditional = model
+            .autoregression()
+            .unwrap()
+            .weighted_paths(&theta, &future)
+            .unwrap();
+        let found = |moment: usize, rng: &mut random::Rng| {
+            let mut path = [0.0; 6];
+            let mut term = |_| {
+                let weight = conditional(rng, &mut path, &mut []).exp();
+                assert_eq!(path[4], given);
+                weight * path[0].powi(moment as i32)
+            };
+            (0..24).map(&mut term).sum::<f64>() / 24.0
+        };
+        for moment in 0..2 {
+            let gaps: Vec<f64> = expected
+                .iter()
+                .map(|own| found(moment, &mut rng) - own[moment])
+                .collect();
+            assert_mean(gaps, 0.0, kind.name);
+        }
+    }
+}
+
+#[test]
+fn a_long_path_and_repeated_squares_find_the_same_growth() {
+    let model = build(&data(60, 0.0, 6), json!({"lags": 3}));
+    let layout = &model.sample.layout;
+    for draw in model
+        .last_coefficients(&[0.5], 20, &mut random::seeded(7))
+        .unwrap()
+    {
+        let growth = layout.path_growth(&draw);
+        assert!(
+            layout.grows_faster_than(&draw, growth - 3e-3)
+                && !layout.grows_faster_than(&draw, growth + 3e-3)
+        );
+    }
+}

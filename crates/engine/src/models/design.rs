@@ -1,0 +1,65 @@
+//! Least squares on the design matrix of a data set, with an error that names a collinear column.
+
+use tractable_core::error::{Result, refuse};
+use tractable_core::series::Dataset;
+use tractable_core::text;
+
+use crate::numeric::least_squares::LeastSquares;
+
+/// Factors a design matrix, refusing a column that the earlier ones explain.
+pub fn least_squares(
+    data: &Dataset,
+    names: &[String],
+    columns: &[Vec<f64>],
+) -> Result<LeastSquares> {
+    least_squares_with_regressors(data, names, columns, 0)
+}
+
+/// Factors a design matrix whose last columns are this many `regressors`. In a part of a backtest's
+/// data a regressor need not have varied yet, so it is skipped and not refused.
+pub fn least_squares_with_regressors(
+    data: &Dataset,
+    names: &[String],
+    columns: &[Vec<f64>],
+    regressors: usize,
+) -> Result<LeastSquares> {
+    let fit = LeastSquares::skipping_collinear(columns);
+    match fit.skipped.first().copied() {
+        None => Ok(fit),
+        Some(column) if data.whole.is_some() && column + regressors >= columns.len() => Ok(fit),
+        Some(column) => refuse!(
+            "{} to row {}: `{}` is constant or collinear with the terms before it ({}), so \
+             its coefficient cannot be told apart. Remove it from [data], or choose fewer lags",
+            data.place(0),
+            data.rows[data.len() - 1],
+            names[column],
+            text::list(&names[..column])
+        ),
+    }
+}
+
+/// Refuses regressors that are constant or collinear over the periods with an observation.
+pub fn require_distinct_regressors(data: &Dataset) -> Result<()> {
+    let seen: Vec<usize> = (0..data.len())
+        .filter(|&t| !data.y[0].values[t].is_nan())
+        .collect();
+    // A backtest has checked all its data, and a step is constant in those before it.
+    if data.x.is_empty() || seen.is_empty() || data.whole.is_some() {
+        return Ok(());
+    }
+    data.require_rows(
+        seen.len(),
+        data.x.len() + 2,
+        "a model with these regressors",
+    )?;
+    let mut names = vec!["the level".to_string()];
+    let mut columns = vec![vec![1.0; seen.len()]];
+    names.extend(data.x.iter().map(|x| x.name.clone()));
+    columns.extend(
+        data.x
+            .iter()
+            .map(|x| seen.iter().map(|&t| x.values[t]).collect()),
+    );
+    least_squares(data, &names, &columns)?;
+    Ok(())
+}

@@ -1,0 +1,72 @@
+//! Paths of the periods after the data, for a model that is sampled in blocks.
+//!
+//! Given the state at the origin, the precisions and the scales of the shocks, an observation at any
+//! horizon is normal. Each path draws the precisions and scales, and so gives that density.
+
+use std::cell::OnceCell;
+
+use super::Walker;
+use crate::models::{DensityTarget, ForecastPaths};
+use crate::numeric::distribution::Component;
+use tractable_core::stats::dot;
+
+/// How the signal in one future period depends on the state at the origin and on later shocks.
+struct SignalMoments {
+    mean: f64,
+    /// The variance that the shocks of each period up to the target add, at a scale of one.
+    variances: Vec<f64>,
+}
+
+impl SignalMoments {
+    /// The moments in period `target`, for a `walker` that stands at the origin.
+    fn new(walker: &Walker, x: &[Vec<f64>], target: usize) -> Self {
+        let system = &walker.model.system;
+        let signal_from = |first: usize, mut state: Vec<f64>, shocks: &[f64]| {
+            system.step(first, &mut state, shocks);
+            for step in first + 1..=target {
+                system.step(step, &mut state, &[]);
+            }
+            system.signal(target, (x, target), &state)
+        };
+        let count = system.shocked.len();
+        let mut variances = vec![0.0; target + 1];
+        for shock in 0..count {
+            let column = walker.root[shock..].iter().step_by(count);
+            let impact: Vec<f64> = column.copied().collect();
+            for (step, variance) in variances.iter_mut().enumerate() {
+                *variance += signal_from(step, vec![0.0; system.size()], &impact).powi(2);
+            }
+        }
+        Self {
+            mean: signal_from(0, walker.state.clone(), &[]),
+            variances,
+        }
+    }
+}
+
+/// Paths from a `walker` that stands at the origin, with the future regressors `x`.
+pub(super) fn paths<'a>(origin: Walker<'a>, x: &'a [Vec<f64>]) -> ForecastPaths<'a> {
+    let moments_by_step: OnceCell<Vec<OnceCell<SignalMoments>>> = OnceCell::new();
+    Box::new(move |rng, path, targets: &mut [DensityTarget]| {
+        let mut walker = origin.clone();
+        let mut shock_scales = Vec::new();
+        let horizon = path.len();
+        let mut targets = targets.iter_mut().peekable();
+        for (step, y) in path.iter_mut().enumerate() {
+            *y = walker.next(x, step, rng);
+            if targets.peek().is_none() {
+                continue;
+            }
+            let [variance, observation_scale, shock_scale] = walker.others;
+            shock_scales.push(shock_scale);
+            if let Some(target) = targets.next_if(|target| target.step == step) {
+                let cells =
+                    moments_by_step.get_or_init(|| (0..horizon).map(|_| OnceCell::new()).collect());
+                let moments = cells[step].get_or_init(|| SignalMoments::new(&origin, x, step));
+                let total = variance * observation_scale + dot(&moments.variances, &shock_scales);
+                let normal = Component::normal(moments.mean, total.sqrt());
+                target.log_densities[0] = normal.log_density(target.outcome[0]);
+            }
+        }
+    })
+}

@@ -1,0 +1,197 @@
+use serde_json::{Value, json};
+
+use super::setup::GammaBetaOptions;
+use super::*;
+use crate::models::Aim;
+use crate::models::options::Options;
+use crate::numeric::special::{integrate, ln_gamma};
+use tractable_core::series::{Dataset, Series, TimeKind, Times};
+use tractable_core::testing::{assert_close, assert_mean};
+
+fn counts(y: &[f64]) -> Dataset {
+    Dataset::of("test", vec![Series::new("y", y.to_vec())])
+}
+
+fn poisson(data: &Dataset, extra: Value) -> GammaBeta {
+    let written = GammaBetaOptions::read(&extra).unwrap();
+    let options = GammaBetaOptions {
+        family: Some(Family::Poisson),
+        a0: Some(0.8),
+        b0: Some(0.5),
+        ..written
+    };
+    options.model(data, Aim::Fit).unwrap()
+}
+
+/// The integral over the support up to `top`, in pieces that meet where densities have their cusps.
+fn integral(law: &Predictive, top: f64, of: impl Fn(f64) -> f64) -> f64 {
+    let term = |y: f64| of(y) * law.density(y);
+    if law.is_count() {
+        return (0..=top.min(2e3) as u32).map(f64::from).map(term).sum();
+    }
+    let ends = [
+        -1e6, -1e3, -30.0, -3.0, 0.0, 0.7, 1.3, 3.0, 30.0, 1e3, 1e6, 1e12,
+    ];
+    ends.windows(2)
+        .filter(|ends| ends[0] < top)
+        .map(|ends| integrate(term, ends[0], ends[1].min(top)))
+        .sum()
+}
+
+#[test]
+fn each_predictive_law_is_proper_and_matches_its_draws() {
+    let mut rng = random::seeded(6);
+    for family in Family::ALL
+        .iter()
+        .copied()
+        .filter(|family| *family != Family::BorelTanner)
+    {
+        let own: &[f64] = if family == Family::PowerExponential {
+            &[1.3, 0.7, 1.2]
+        } else {
+            &[1.3, 2.1]
+        };
+        let law = Predictive {
+            form: family.form(own),
+            mu: GammaLaw {
+                shape: 12.0,
+                rate: 3.0,
+            },
+        };
+        assert_close(integral(&law, 1e12, |_| 1.0), 1.0, 1e-8, family.name());
+        for level in [0.05, 0.9] {
+            let quantile = law.quantile(level);
+            assert_close(
+                law.cdf(quantile),
+                integral(&law, quantile, |_| 1.0),
+                1e-8,
+                family.name(),
+            );
+            assert_close(
+                law.deficit(quantile),
+                integral(&law, quantile, |y| quantile - y),
+                1e-7,
+                family.name(),
+            );
+            let draws = (0..20_000)
+                .map(|_| f64::from(law.form.draw(law.mu.draw(&mut rng), &mut rng) <= quantile));
+            assert_mean(
+                draws,
+                if law.is_count() {
+                    law.cdf(quantile)
+                } else {
+                    level
+                },
+                family.name(),
+            );
+        }
+        if family != Family::Pareto {
+            assert_close(
+                law.variance(),
+                integral(&law, 1e12, |y| (y - law.mean()).powi(2)),
+                1e-7,
+                family.name(),
+            );
+        }
+    }
+}
+
+#[test]
+fn borel_tanner_matches_a_branching_process() {
+    let law = Predictive {
+        form: Form::BorelTanner { rho: 2.0 },
+        mu: GammaLaw {
+            shape: 400.0,
+            rate: 1_000.0,
+        },
+    };
+    let mut rng = random::seeded(7);
+    assert_mean(
+        (0..40_000).map(|_| f64::from(law.form.draw(law.mu.draw(&mut rng), &mut rng) <= 4.0)),
+        law.cdf(4.0),
+        "cdf",
+    );
+}
+
+#[test]
+fn the_likelihood_is_the_chance_of_the_data_under_the_law_of_motion() {
+    let mut data = counts(&[1.0, 0.0, 2.0]);
+    data.x.push(Series::new("x", vec![0.5, -1.0, 0.2]));
+    data.exposure = Some(Series::new("size", vec![1.0, 0.5, 2.0]));
+    data.time = Some(Times {
+        kind: TimeKind::Number,
+        values: vec![1.0, 2.0, 4.5],
+    });
+    let model = poisson(&data, json!({"spacing": "irregular"}));
+    let theta = [0.8, 0.4];
+    let mut rng = random::seeded(8);
+    let hits =
+        (0..400_000).map(|_| f64::from(model.simulate(&theta, &mut rng).unwrap().y[0] == model.y));
+    assert_mean(
+        hits,
+        model.log_likelihood(&theta).unwrap().exp(),
+        "probability",
+    );
+}
+
+#[test]
+fn paths_match_the_closed_form_smoothed_moments() {
+    let model = poisson(
+        &counts(&[3.0, 0.0, f64::NAN, 7.0, 1.0, 0.0, 0.0, 2.0]),
+        json!({}),
+    );
+    for w in [0.7, 1.0] {
+        let smoother = model.smoother(&[w]).unwrap();
+        let mut rng = random::seeded(9);
+        let paths: Vec<[f64; 16]> = (0..30_000)
+            .map(|_| {
+                let mut path = [0.0; 16];
+                smoother(&mut rng, &mut path);
+                path
+            })
+            .collect();
+        let mut mean = 0.0;
+        let mut variance = 0.0;
+        for (t, period) in model.at(&[w]).history().unwrap().iter().enumerate().rev() {
+            let GammaLaw { shape, rate } = period.filtered;
+            let w = if t == 7 { 0.0 } else { w };
+            mean = w * mean + (1.0 - w) * shape / rate;
+            variance = w * w * variance + (1.0 - w) * shape / (rate * rate);
+            assert_mean(paths.iter().map(|path| path[t]), mean, "mean");
+            assert_mean(
+                paths.iter().map(|path| (path[t] - mean).powi(2)),
+                variance,
+                "variance",
+            );
+        }
+    }
+}
+
+#[test]
+fn five_thousand_zeros_give_finite_and_exact_results() {
+    let model = poisson(&counts(&[vec![0.0; 5_000], vec![3.0]].concat()), json!({}));
+    let w = 0.5f64;
+    let mut rng = random::seeded(10);
+    let fit = model.one_step(&[w], &mut rng).unwrap();
+    // By now a = 0.8 w^5001 and b = w / (1 - w) = 1, so the probability is a Γ(3) / (3! 2^3).
+    let expected = 0.8f64.ln() + 5_001.0 * w.ln() + ln_gamma(3.0) - ln_gamma(4.0) - 8f64.ln();
+    assert_close(
+        fit.residuals[5_000].log_predictive,
+        expected,
+        1e-8,
+        "the first count",
+    );
+    assert_close(
+        model.log_likelihood(&[w]).unwrap(),
+        fit.log_predictives().sum(),
+        1e-8,
+        "total",
+    );
+    let mut path = vec![0.0; 10_002];
+    model.smoother(&[w]).unwrap()(&mut rng, &mut path);
+    assert!(
+        path.iter()
+            .chain(&fit.filtered)
+            .all(|level| level.is_finite())
+    );
+}

@@ -1,0 +1,302 @@
+use proptest::prelude::*;
+use serde_json::json;
+
+use super::setup::LatentOptions;
+use super::*;
+use crate::models::options::Options;
+use crate::numeric::special::{ln_gamma, normal_density};
+use tractable_core::series::Series;
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
+
+const FAMILIES: [&str; 3] = ["poisson", "negative-binomial", "binomial"];
+const SIZE: f64 = 2.5;
+
+fn build(family: &str, y: &[f64], trials: f64) -> LatentAr {
+    let key = if family == "binomial" {
+        "trials"
+    } else {
+        "exposure"
+    };
+    let size = if family == "binomial" { trials } else { 1.0 };
+    let data = Dataset {
+        exposure: Some(Series::new("n", vec![size; y.len()])),
+        ..Dataset::of("test", vec![Series::new("y", y.to_vec())])
+    };
+    LatentOptions::read(&json!({"family": family, key: "n"}))
+        .unwrap()
+        .model(&data)
+        .unwrap()
+}
+
+fn theta(family: &str, phi: f64, sigma: f64, intercept: f64) -> Vec<f64> {
+    if family == "negative-binomial" {
+        vec![phi, sigma, SIZE, intercept]
+    } else {
+        vec![phi, sigma, intercept]
+    }
+}
+
+/// The textbook probability of a count, with 40 trials.
+fn probability(family: &str, y: f64, eta: f64) -> f64 {
+    let mean = eta.exp();
+    let log = match family {
+        _ if y.is_nan() => return 1.0,
+        "poisson" => y * eta - mean,
+        "binomial" => ln_gamma(41.0) - ln_gamma(41.0 - y) + y * eta - 40.0 * mean.ln_1p(),
+        _ => {
+            ln_gamma(y + SIZE) - ln_gamma(SIZE)
+                + y * (mean / (mean + SIZE)).ln()
+                + SIZE * (SIZE / (mean + SIZE)).ln()
+        }
+    };
+    (log - ln_gamma(y + 1.0)).exp()
+}
+
+/// The plain recursions on one fixed grid.
+struct Plain {
+    nodes: Vec<f64>,
+    /// By period, the joint density of the state and the counts so far, and that of the later counts.
+    forward: Vec<Vec<f64>>,
+    backward: Vec<Vec<f64>>,
+}
+
+fn plain(family: &str, y: &[f64], phi: f64, sigma: f64, intercept: f64) -> Plain {
+    const STEP: f64 = 0.04;
+    let nodes: Vec<f64> = (-250..=200).map(|i| STEP * f64::from(i)).collect();
+    let normal = |x: f64, sd: f64| STEP * normal_density(x / sd) / sd;
+    let weighed = |t: usize, masses: Vec<f64>| -> Vec<f64> {
+        masses
+            .iter()
+            .zip(&nodes)
+            .map(|(mass, node)| mass * probability(family, y[t], intercept + node))
+            .collect()
+    };
+    let moved = |masses: &[f64], gap: &dyn Fn(f64, f64) -> f64| -> Vec<f64> {
+        let into = |&own: &f64| {
+            masses
+                .iter()
+                .zip(&nodes)
+                .map(|(mass, &other)| mass * normal(gap(own, other), sigma))
+                .sum()
+        };
+        nodes.iter().map(into).collect()
+    };
+    let mut forward = vec![weighed(
+        0,
+        nodes
+            .iter()
+            .map(|&node| normal(node, sigma / (1.0 - phi * phi).sqrt()))
+            .collect(),
+    )];
+    let mut backward = vec![vec![1.0; nodes.len()]];
+    for t in 1..y.len() {
+        forward.push(weighed(
+            t,
+            moved(&forward[t - 1], &|own, earlier| own - phi * earlier),
+        ));
+        backward.insert(
+            0,
+            moved(&weighed(y.len() - t, backward[0].clone()), &|own, later| {
+                later - phi * own
+            }),
+        );
+    }
+    Plain {
+        nodes,
+        forward,
+        backward,
+    }
+}
+
+/// With a jump that pulls the earlier states far from their filtered laws, when sigma is small.
+const COUNTS: [f64; 9] = [0.0, 2.0, 0.0, f64::NAN, 1.0, 40.0, 38.0, 3.0, 0.0];
+
+#[test]
+fn the_likelihood_and_each_of_its_terms_are_those_of_a_fixed_fine_grid() {
+    for family in FAMILIES {
+        for (phi, sigma, intercept) in [
+            (0.8, 0.5, 0.3),
+            (-0.6, 0.9, -1.0),
+            (0.97, 0.08, -1.0),
+            (0.0, 0.3, 1.0),
+        ] {
+            let model = build(family, &COUNTS, 40.0);
+            let theta = theta(family, phi, sigma, intercept);
+            let exact = plain(family, &COUNTS, phi, sigma, intercept);
+            let totals: Vec<f64> = exact
+                .forward
+                .iter()
+                .map(|masses| masses.iter().sum::<f64>().ln())
+                .collect();
+            assert_close(
+                model.log_likelihood(&theta).unwrap(),
+                totals[8],
+                1e-6,
+                family,
+            );
+            let fit = model.one_step(&theta, &mut random::seeded(0)).unwrap();
+            let last = model.last_log_predictives(&theta, 8).unwrap();
+            for t in (1..9).filter(|&t| t != 3) {
+                assert_close(
+                    fit.residuals[t].log_predictive,
+                    totals[t] - totals[t - 1],
+                    1e-6,
+                    family,
+                );
+                assert_close(last[t - 1], totals[t] - totals[t - 1], 1e-6, family);
+                assert_close(
+                    fit.filtered[t],
+                    stats::dot(&exact.forward[t], &exact.nodes) / totals[t].exp(),
+                    1e-6,
+                    "filtered mean",
+                );
+            }
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(tractable_core::testing::property_config())]
+
+    #[test]
+    fn a_finer_and_deeper_rule_agrees_at_any_size_of_the_counts(
+        family in prop::sample::select(FAMILIES.to_vec()),
+        tanh_phi in -2.0..4.0f64,
+        log_sigma in -6.0..1.0f64,
+        intercept in -6.0..14.0f64,
+        miss in -3.0..3.0f64,
+        seed in 0..1000u64,
+    ) {
+        let intercept = if family == "binomial" { intercept - 8.0 } else { intercept };
+        let mut y = build(family, &[f64::NAN; 60], 1e6).simulate(&theta(family, 0.8, 0.7, intercept), &mut random::seeded(seed)).unwrap().y.remove(0);
+        y[20..24].fill(f64::NAN);
+        let model = build(family, &y, 1e6);
+        let theta = theta(family, tanh_phi.tanh(), log_sigma.exp(), intercept + miss);
+        let fine = model.log_likelihood_with(&theta, Accuracy { exponent: 70.0, depth: 50.0 }).unwrap();
+        assert_close(model.log_likelihood(&theta).unwrap(), fine, 1e-6 + 1e-12 * fine.abs(), "log-likelihood");
+    }
+}
+
+/// Each count's slope is small at the first guess, but a persistent state feels their sum.
+#[test]
+fn a_long_run_of_zeros_under_a_persistent_state_finds_its_centre() {
+    let model = build("poisson", &[0.0; 60], 1.0);
+    let theta = theta("poisson", 0.996, 0.1, -7.0);
+    let fine = Accuracy {
+        exponent: 70.0,
+        depth: 50.0,
+    };
+    assert_close(
+        model.log_likelihood(&theta).unwrap(),
+        model.log_likelihood_with(&theta, fine).unwrap(),
+        1e-6,
+        "log-likelihood",
+    );
+}
+
+#[test]
+fn smoothed_and_filtered_draws_have_the_grids_laws() {
+    let mut rng = random::seeded(2);
+    for family in FAMILIES {
+        let model = build(family, &COUNTS, 40.0);
+        let theta = theta(family, 0.8, 0.5, 0.3);
+        let exact = plain(family, &COUNTS, 0.8, 0.5, 0.3);
+        let smoother = model.smoother(&theta).unwrap();
+        let mut smoothed = vec![0.0; 18 * 20_000];
+        for path in smoothed.chunks_mut(18) {
+            smoother(&mut rng, path);
+        }
+        let mut filtered = smoothed.clone();
+        model
+            .draw_filtered(&theta, &vec![0.5; 20_000], &mut rng, &mut filtered)
+            .unwrap();
+        for t in [0, 3, 5, 8] {
+            let both: Vec<f64> = exact.forward[t]
+                .iter()
+                .zip(&exact.backward[t])
+                .map(|(a, b)| a * b)
+                .collect();
+            for (draws, masses) in [(&smoothed, &both), (&filtered, &exact.forward[t])] {
+                // The last one would see draws that kept to the nodes.
+                for function in [|x: f64| x, |x: f64| x * x, |x: f64| (20.0 * x).cos()] {
+                    let values: Vec<f64> = exact.nodes.iter().map(|&node| function(node)).collect();
+                    let expected = stats::dot(masses, &values) / masses.iter().sum::<f64>();
+                    assert_mean(
+                        draws.chunks(18).map(|path| function(path[t])),
+                        expected,
+                        family,
+                    );
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn a_predictive_law_adds_up_its_own_probabilities() {
+    let countings = [
+        Counting::Poisson,
+        Counting::NegativeBinomial { size: SIZE },
+        Counting::Binomial { trials: 40.0 },
+    ];
+    for (family, counting) in FAMILIES.into_iter().zip(countings) {
+        for (centre, sd) in [(-1.0, 0.8), (1.5, 0.02), (2.5, 0.3)] {
+            let atoms = vec![
+                Atom {
+                    state: centre,
+                    weight: 0.3,
+                },
+                Atom {
+                    state: centre + sd,
+                    weight: 0.7,
+                },
+            ];
+            let law = Predictive::new(counting, atoms.clone(), sd);
+            let mut sums = [0.0; 3];
+            for y in (0..=400).map(f64::from).filter(|&y| y <= counting.most()) {
+                let given = |atom: &Atom| -> f64 {
+                    let term = |z: f64| {
+                        0.1 * normal_density(z) * probability(family, y, atom.state + sd * z)
+                    };
+                    atom.weight * (-120..=120).map(|i| term(0.1 * f64::from(i))).sum::<f64>()
+                };
+                let chance: f64 = atoms.iter().map(given).sum();
+                sums = [
+                    sums[0] + chance,
+                    sums[1] + y * chance,
+                    sums[2] + y * y * chance,
+                ];
+                if y <= 40.0 {
+                    assert_close(law.log_density(y), chance.ln(), 1e-6, family);
+                    assert_close(law.cdf(y), sums[0], 1e-6, family);
+                    assert_close(law.deficit(y), y * sums[0] - sums[1], 1e-4, family);
+                }
+            }
+            assert_close(law.mean(), sums[1], 1e-5, "mean");
+            assert_close(
+                law.variance(),
+                sums[2] - sums[1] * sums[1],
+                1e-3,
+                "variance",
+            );
+        }
+    }
+    // A count of a million is its mean, nearly.
+    let law = Predictive::new(
+        Counting::Poisson,
+        ORIGIN
+            .map(|atom| Atom {
+                state: 14.0,
+                ..atom
+            })
+            .into(),
+        0.4,
+    );
+    assert_close(
+        law.quantile(0.975).ln(),
+        14.0 + 0.4 * 1.959_964,
+        1e-5,
+        "quantile",
+    );
+}

@@ -1,0 +1,34 @@
+//! Near zero a residual's density goes like |e|^(2 nu - 1), which is infinite for nu below 1/2.
+
+use super::Gamma;
+use crate::filter::lattice::Keep;
+use crate::models::volatility::latent::{Latent, Resolved};
+use crate::models::volatility::process::{Spikes, VarianceSource};
+use crate::numeric::random::Rng;
+use crate::parameter::leading;
+use tractable_core::error::Evaluated;
+
+/// A posterior whose mode has a smaller `nu` than this reaches below 1/2.
+const ROUGH_NU: f64 = 0.6;
+
+/// Given the counts, the variances are independent.
+pub struct GivenCounts;
+
+impl Spikes for GivenCounts {
+    fn matter(&self, own: &[f64]) -> bool {
+        let [nu] = leading(own);
+        nu < ROUGH_NU
+    }
+
+    fn separate(&self, own: &[f64], e: &[f64], rng: &mut Rng) -> Evaluated<VarianceSource> {
+        let Resolved {
+            lattice, history, ..
+        } = Resolved::<Gamma>::new((), own, e, Gamma::PATH_FINENESS, Keep::Filtered)?;
+        let mut shapes = vec![0.0; e.len()];
+        lattice.draw_shapes(&history.draw(rng), rng, &mut shapes);
+        Ok(Box::new(move |skew, e, rng| {
+            let variance = |(&shape, &e): (&f64, &f64)| lattice.draw_variance(skew, shape, e, rng);
+            shapes.iter().zip(e).map(variance).collect()
+        }))
+    }
+}

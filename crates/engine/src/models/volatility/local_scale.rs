@@ -1,0 +1,221 @@
+//! The local scale model of Shephard (1994), with W_t = 1 / S_t.
+//!
+//! ```text
+//! precision_t | past ~ Gamma(nu / 2, W_t / 2),   e_t ~ N(0, 1 / precision_t)
+//! precision_{t+1} = precision_t Beta(nu / 2, 1 / 2) / lambda,   W_{t+1} = lambda (W_t + e_t²)
+//! ```
+//!
+//! A missing period leaves the precision where it is.
+
+use super::process::{
+    Fitted, Predictions, Process, ProcessOptions, ResidualForecast, Shock, fill_residuals,
+    observations,
+};
+use super::with_mean;
+use crate::models::mean::Scale;
+use crate::models::options::options;
+use crate::models::{Aim, Derived, Future, Kind, Law, PathSource};
+use crate::numeric::distribution::{Component, Mixture};
+use crate::numeric::random::{self, Rng};
+use crate::numeric::special::student_log_peak;
+use crate::numeric::vector;
+use crate::parameter::{Parameter, Prior, Range, leading};
+use tractable_core::error::{Evaluated, Result, Setup, Unevaluable};
+use tractable_core::series::Dataset;
+
+/// Its entry in the list of models.
+pub static KIND: Kind = with_mean::kind::<LocalScale>(
+    "local-scale",
+    "a discounted precision with Student t predictions (Shephard 1994)",
+    "e_t ~ Student t, nu degrees of freedom, squared scale 1 / (nu S_t)\nS_{t+1} = 1 / (lambda \
+     (e_t^2 + 1 / S_t)),  S_1 = s1",
+);
+
+options! {
+    /// The process, which has no options of its own.
+    struct LocalScale {}
+}
+
+impl ProcessOptions for LocalScale {
+    type Process = Self;
+
+    fn process(&self, _: &Dataset, _: Aim) -> Setup<Self> {
+        Ok(Self {})
+    }
+}
+
+#[derive(Clone, Copy)]
+struct ScaleParameters {
+    nu: f64,
+    lambda: f64,
+    s1: f64,
+}
+
+impl ScaleParameters {
+    fn of(own: &[f64]) -> Self {
+        let [nu, lambda, s1] = leading(own);
+        Self { nu, lambda, s1 }
+    }
+
+    /// W_1 to W_{T+1}.
+    fn sums(self, e: &[f64]) -> Evaluated<Vec<f64>> {
+        let mut sums = vec![1.0 / self.s1; e.len() + 1];
+        let mut sum = sums[0];
+        for (next, e) in sums[1..].iter_mut().zip(e) {
+            if !e.is_nan() {
+                sum = self.lambda * (sum + e * e);
+            }
+            *next = sum;
+        }
+        if vector::all_normal(&sums) {
+            Ok(sums)
+        } else {
+            Err(Unevaluable("the scale leaves the range of numbers"))
+        }
+    }
+
+    /// The law of the residual in a period whose W is `sum`.
+    fn prediction(self, sum: f64) -> Component {
+        Component::student(0.0, (sum / self.nu).sqrt(), self.nu)
+    }
+
+    /// An endless run of periods, from one whose W is `sum`.
+    fn continuation(self, sum: f64, rng: &mut Rng) -> impl Iterator<Item = Shock> {
+        let Self { nu, lambda, .. } = self;
+        let mut variance = sum / 2.0 / random::gamma(rng, nu / 2.0);
+        std::iter::repeat_with(move || {
+            let shock = Shock {
+                residual: variance.sqrt() * random::normal(rng),
+                variance,
+            };
+            variance *=
+                lambda * (1.0 + random::normal(rng).powi(2) / 2.0 / random::gamma(rng, nu / 2.0));
+            shock
+        })
+    }
+}
+
+impl Process for LocalScale {
+    fn parameters(&self, scale: Scale) -> Vec<Parameter> {
+        // Light and heavy tails, each with the discount that keeps the precision level.
+        let nu_starts = [8.0, 3.0];
+        let lambda_starts = nu_starts.map(|nu| 1.0 - 1.0 / nu);
+        let s1_starts = nu_starts.map(|nu| 1.0 / (nu * scale.early_variance));
+        vec![
+            Parameter::new("nu", Range::POSITIVE, Prior::gamma(2.0, 0.1), &nu_starts),
+            Parameter::new(
+                "lambda",
+                Range::POSITIVE,
+                Prior::beta(5.0, 1.5),
+                &lambda_starts,
+            ),
+            // The sampler moves the mean of the first precision.
+            Parameter::new(
+                "s1",
+                Range::POSITIVE,
+                Prior::around(0.1 / scale.typical_variance, 3.0),
+                &s1_starts,
+            )
+            .shifted(|theta| ScaleParameters::of(theta).nu.ln()),
+        ]
+    }
+
+    fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64> {
+        let parameters = ScaleParameters::of(own);
+        let nu = parameters.nu;
+        let mut terms = parameters.sums(e)?;
+        terms.pop();
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                for (term, e) in terms.iter_mut().zip(e) {
+                    let value = vector::ln(*term) + (nu + 1.0) * vector::ln_1p(e * e / *term);
+                    *term = if e.is_nan() { 0.0 } else { value };
+                }
+            },
+        );
+        Ok(observations(e) * (student_log_peak(nu) + nu.ln() / 2.0) - vector::sum(&terms) / 2.0)
+    }
+
+    fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>> {
+        let parameters = ScaleParameters::of(own);
+        let sums = parameters.sums(e)?;
+        Ok(Box::new(move |t| parameters.prediction(sums[t]).into()))
+    }
+
+    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>> {
+        let parameters = ScaleParameters::of(own);
+        let sums = parameters.sums(&e)?;
+        Ok(Box::new(move |rng, path| {
+            let mut precision = 2.0 * random::gamma(rng, parameters.nu / 2.0) / sums[e.len()];
+            for t in (0..e.len()).rev() {
+                if !e[t].is_nan() {
+                    precision =
+                        parameters.lambda * (precision + random::normal(rng).powi(2) / sums[t + 1]);
+                }
+                path[t] = 1.0 / precision;
+            }
+        }))
+    }
+
+    fn draw_filtered(
+        &self,
+        point: &Fitted,
+        _: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let parameters = ScaleParameters::of(point.own);
+        let sums = parameters.sums(&point.e)?;
+        for path in draws.chunks_mut(point.e.len()) {
+            for ((variance, e), sum) in path.iter_mut().zip(&point.e).zip(&sums) {
+                let square = if e.is_nan() { 0.0 } else { e * e };
+                let df = parameters.nu + f64::from(!e.is_nan());
+                *variance = (sum + square) / (2.0 * random::gamma(rng, df / 2.0));
+            }
+        }
+        Ok(())
+    }
+
+    fn outlook(
+        &self,
+        own: &[f64],
+        e: &[f64],
+        centres: &[f64],
+        future: &Future,
+    ) -> Result<ResidualForecast> {
+        let parameters = ScaleParameters::of(own);
+        let sum = parameters.sums(e)?[e.len()];
+        let mut laws = Vec::new();
+        if let Some(&centre) = centres.first() {
+            let law: Law = Box::new(Mixture::from(parameters.prediction(sum)).shifted(centre));
+            laws.push(vec![law]);
+        }
+        Ok(ResidualForecast {
+            laws,
+            path: Box::new(move |rng, e, conditionals| {
+                let shocks = parameters.continuation(sum, rng);
+                let mut sum = sum;
+                fill_residuals(e, conditionals, shocks, |shock| {
+                    let conditional = parameters.prediction(sum);
+                    sum = parameters.lambda * (sum + shock.residual.powi(2));
+                    conditional
+                });
+            }),
+            tail_index: vec![parameters.nu; future.horizon],
+            even_moments: Vec::new(),
+        })
+    }
+
+    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>> {
+        let parameters = ScaleParameters::of(own);
+        Ok(parameters
+            .continuation(1.0 / parameters.s1, rng)
+            .take(periods)
+            .collect())
+    }
+
+    fn derived(&self, own: &[f64]) -> Vec<Derived> {
+        Derived::persistence(ScaleParameters::of(own).lambda)
+    }
+}

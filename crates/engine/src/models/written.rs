@@ -1,0 +1,168 @@
+//! Values as users write them. Each function converts one, or says what to write instead.
+
+use std::ops::RangeInclusive;
+
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::numeric::triangular;
+use crate::parameter::Range;
+use tractable_core::text;
+
+/// Doubles hold every whole number below this.
+const LARGEST_WHOLE: f64 = 9e15;
+/// A matrix that was printed to ten digits still counts as symmetric.
+const ASYMMETRY: f64 = 1e-10;
+
+/// The items of a list, or else the value alone.
+fn items(value: &Value) -> &[Value] {
+    value
+        .as_array()
+        .map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
+/// `true` or `false`.
+pub fn flag(value: &Value) -> Result<bool, String> {
+    value.as_bool().ok_or("write true or false".into())
+}
+
+/// Text. A number stands for its digits, as in a column named 2020.
+pub fn text(value: &Value) -> Result<String, String> {
+    match value {
+        Value::String(text) => Ok(text.clone()),
+        Value::Number(number) => Ok(number.to_string()),
+        _ => Err("write text in quotes".into()),
+    }
+}
+
+/// A list of texts, or one text.
+pub fn texts(value: &Value) -> Result<Vec<String>, String> {
+    let texts: Result<_, _> = items(value).iter().map(text).collect();
+    texts.map_err(|_| "write text in quotes, or a list of such texts".into())
+}
+
+/// The one of `choices` whose `name` is written, in any case.
+pub fn choice<C: Copy>(
+    value: &Value,
+    choices: &[C],
+    name: impl Fn(C) -> &'static str,
+) -> Result<C, String> {
+    let written = text(value)?;
+    let names: Vec<&str> = choices.iter().copied().map(name).collect();
+    match names
+        .iter()
+        .position(|name| *name == written.trim().to_lowercase())
+    {
+        Some(position) => Ok(choices[position]),
+        None => Err(format!(
+            "unknown value. {}",
+            text::choices(&written, &names)
+        )),
+    }
+}
+
+/// A number in a range.
+pub fn number(value: &Value, range: Range) -> Result<f64, String> {
+    value
+        .as_f64()
+        .filter(|&number| range.contains(number))
+        .ok_or_else(|| format!("write a number in {range}"))
+}
+
+/// A list of numbers, or one number.
+pub fn numbers(value: &Value, range: Range) -> Result<Vec<f64>, String> {
+    let numbers: Result<_, _> = items(value)
+        .iter()
+        .map(|item| number(item, range))
+        .collect();
+    numbers.map_err(|_| format!("write a list of numbers in {range}"))
+}
+
+/// A whole number, which may be written as 4.0.
+pub fn whole(value: &Value, range: RangeInclusive<usize>) -> Result<usize, String> {
+    let whole = match value.as_f64() {
+        Some(number)
+            if value.is_f64()
+                && number.fract() == 0.0
+                && (0.0..LARGEST_WHOLE).contains(&number) =>
+        {
+            Some(number as u64)
+        }
+        _ => value.as_u64(),
+    };
+    match whole.map(usize::try_from) {
+        Some(Ok(whole)) if range.contains(&whole) => Ok(whole),
+        _ => Err(format!(
+            "write a whole number from {} to {}",
+            range.start(),
+            range.end()
+        )),
+    }
+}
+
+/// A matrix in any of the ways of writing one.
+#[derive(Clone, Serialize)]
+#[serde(untagged)]
+pub enum Matrix {
+    Number(f64),
+    List(Vec<f64>),
+    Rows(Vec<Vec<f64>>),
+}
+
+impl Matrix {
+    /// Reads a number, a list of numbers or a list of such lists.
+    pub fn read(value: &Value) -> Result<Self, String> {
+        if let Some(number) = value.as_f64() {
+            return Ok(Self::Number(number));
+        }
+        if let Ok(list) = numbers(value, Range::REAL) {
+            return Ok(Self::List(list));
+        }
+        let rows: Result<_, _> = items(value)
+            .iter()
+            .map(|row| numbers(row, Range::REAL))
+            .collect();
+        rows.map(Self::Rows)
+            .map_err(|_| "write a list of rows, each a list of numbers".into())
+    }
+
+    /// The entries row after row, for a matrix of this shape. A row of one may be a bare number.
+    pub fn entries(&self, rows: usize, columns: usize) -> Result<Vec<f64>, String> {
+        match self {
+            Self::Number(number) if rows == 1 && columns == 1 => Ok(vec![*number]),
+            Self::List(list) if list.len() == rows && columns == 1 => Ok(list.clone()),
+            Self::Rows(all) if all.len() == rows && all.iter().all(|row| row.len() == columns) => {
+                Ok(all.concat())
+            }
+            _ => Err(format!(
+                "write a list of {} with {} each",
+                text::count(rows, "row"),
+                text::count(columns, "number")
+            )),
+        }
+    }
+
+    /// A symmetric positive semidefinite matrix, written as rows, as its diagonal, or as one number
+    /// for the whole diagonal.
+    pub fn covariance(&self, size: usize) -> Result<Vec<f64>, String> {
+        let matrix = match self {
+            Self::Number(number) => triangular::diagonal(&vec![*number; size]),
+            Self::List(list) if list.len() == size => triangular::diagonal(list),
+            Self::List(_) => {
+                return Err(format!(
+                    "write {size} numbers for the diagonal, or {size} rows of {size}"
+                ));
+            }
+            Self::Rows(_) => self.entries(size, size)?,
+        };
+        let mirrored = triangular::transposed(&matrix, size);
+        let symmetric = matrix
+            .iter()
+            .zip(&mirrored)
+            .all(|(a, b)| (a - b).abs() <= ASYMMETRY * a.abs());
+        if !symmetric || triangular::cholesky(matrix.clone(), size).is_err() {
+            return Err("write a symmetric matrix without negative eigenvalues".into());
+        }
+        Ok(matrix)
+    }
+}

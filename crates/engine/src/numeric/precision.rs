@@ -1,0 +1,453 @@
+//! Single and double precision behind one trait, so that a vector loop is written once for both.
+
+use std::f64::consts::LOG2_E;
+use std::marker::PhantomData;
+
+use pulp::bytemuck::{self, Pod, Zeroable};
+use pulp::{Simd, WithSimd};
+
+use super::vector;
+use crate::numeric::vector::MultiplyAdd;
+
+/// The bytes of a cache line, and of the widest vector.
+const LINE: usize = 64;
+
+/// A floating-point type, with its arithmetic on the vectors of any instruction set.
+pub trait Precision: Pod + PartialOrd + Send + Sync {
+    type Vector<S: Simd>: Pod;
+
+    /// The base-two exponent of the largest number.
+    const MOST_EXPONENT: i32;
+    /// The bits after the binary point.
+    const FRACTION_BITS: i32;
+    /// A polynomial for 2^x on [-1/2, 1/2], highest power first.
+    const EXP2: &'static [f64];
+    /// The terms of the series for a logarithm that reach this precision.
+    const LOG_TERMS: i32;
+
+    fn narrow(value: f64) -> Self;
+    fn widen(self) -> f64;
+
+    /// The biased exponent, as a number.
+    fn exponent_field(self) -> Self;
+    /// The power of two whose biased exponent stands in the lowest bits of `self`.
+    fn shifted_to_exponent(self) -> Self;
+    /// A positive number as a whole power of two, and a factor between √½ and √2.
+    fn split(self) -> [Self; 2];
+
+    fn splat<S: Simd>(simd: S, value: f64) -> Self::Vector<S>;
+    fn add<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
+    fn sub<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
+    fn mul<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
+    fn max<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
+    fn min<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
+    fn div<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
+    fn sqrt<S: Simd>(simd: S, a: Self::Vector<S>) -> Self::Vector<S>;
+    /// The least and the greatest of the lanes.
+    fn least<S: Simd>(simd: S, a: Self::Vector<S>) -> f64;
+    fn greatest<S: Simd>(simd: S, a: Self::Vector<S>) -> f64;
+    /// Lane by lane, the first of the `choices` where `a` is above `b`, and else the second.
+    fn where_above<S: Simd>(
+        simd: S,
+        a: Self::Vector<S>,
+        b: Self::Vector<S>,
+        choices: [Self::Vector<S>; 2],
+    ) -> Self::Vector<S>;
+    /// a b + c.
+    fn mul_add<S: Simd>(
+        simd: S,
+        a: Self::Vector<S>,
+        b: Self::Vector<S>,
+        c: Self::Vector<S>,
+    ) -> Self::Vector<S>;
+
+    /// How many lanes a vector has.
+    #[inline(always)]
+    fn width<S: Simd>() -> usize {
+        size_of::<Self::Vector<S>>() / size_of::<Self>()
+    }
+
+    /// The numbers in a vector.
+    #[inline(always)]
+    fn lanes<S: Simd>(vector: &Self::Vector<S>) -> &[Self] {
+        bytemuck::cast_slice(std::slice::from_ref(vector))
+    }
+
+    /// The same for writing.
+    #[inline(always)]
+    fn lanes_mut<S: Simd>(vector: &mut Self::Vector<S>) -> &mut [Self] {
+        bytemuck::cast_slice_mut(std::slice::from_mut(vector))
+    }
+
+    /// The vector with a value `of` each of the first `count` lanes. Spare lanes repeat the last.
+    #[inline(always)]
+    fn by_lane<S: Simd>(count: usize, of: impl Fn(usize) -> f64) -> Self::Vector<S> {
+        let mut vector = <Self::Vector<S> as Zeroable>::zeroed();
+        for (lane, value) in Self::lanes_mut::<S>(&mut vector).iter_mut().enumerate() {
+            *value = Self::narrow(of(lane.min(count - 1)));
+        }
+        vector
+    }
+
+    /// Whether any lane of `a` is above the same lane of `b`.
+    #[inline(always)]
+    fn any_above<S: Simd>(a: Self::Vector<S>, b: Self::Vector<S>) -> bool {
+        let mut any = false;
+        for (a, b) in Self::lanes::<S>(&a).iter().zip(Self::lanes::<S>(&b)) {
+            any |= a > b;
+        }
+        any
+    }
+
+    /// Adding this to a number rounds it to a whole one, and leaves the biased exponent of that
+    /// power of two in the lowest bits.
+    #[inline(always)]
+    fn rounder() -> f64 {
+        1.5 * (1u64 << Self::FRACTION_BITS) as f64 + f64::from(Self::MOST_EXPONENT)
+    }
+
+    /// 2^(x + k), where `rounder` is [`Self::rounder`] plus a whole k in each lane.
+    #[inline(always)]
+    fn exp2<S: Simd>(simd: S, x: Self::Vector<S>, rounder: Self::Vector<S>) -> Self::Vector<S> {
+        let mut power = Self::add(simd, x, rounder);
+        let fraction = Self::sub(simd, x, Self::sub(simd, power, rounder));
+        for lane in Self::lanes_mut::<S>(&mut power) {
+            *lane = lane.shifted_to_exponent();
+        }
+        let mut sum = Self::splat(simd, Self::EXP2[0]);
+        for &coefficient in &Self::EXP2[1..] {
+            sum = Self::mul_add(simd, sum, fraction, Self::splat(simd, coefficient));
+        }
+        Self::mul(simd, sum, power)
+    }
+
+    /// The base-two logarithm of 1 + x, for x ≥ 0, by the series of artanh.
+    #[inline(always)]
+    fn log2_1p<S: Simd>(simd: S, x: Self::Vector<S>) -> Self::Vector<S> {
+        let one = Self::splat(simd, 1.0);
+        let mut factor = Self::add(simd, x, one);
+        let mut power = factor;
+        let lanes = Self::lanes_mut::<S>(&mut power).iter_mut();
+        for (power, factor) in lanes.zip(Self::lanes_mut::<S>(&mut factor)) {
+            [*power, *factor] = factor.split();
+        }
+        // A small x has digits that adding one has lost.
+        let excess = Self::where_above(
+            simd,
+            power,
+            Self::splat(simd, 0.5),
+            [Self::sub(simd, factor, one), x],
+        );
+        let ratio = Self::div(simd, excess, Self::add(simd, factor, one));
+        let square = Self::mul(simd, ratio, ratio);
+        let mut sum = Self::splat(simd, 2.0 * LOG2_E / f64::from(2 * Self::LOG_TERMS - 1));
+        for term in (0..Self::LOG_TERMS - 1).rev() {
+            let coefficient = Self::splat(simd, 2.0 * LOG2_E / f64::from(2 * term + 1));
+            sum = Self::mul_add(simd, sum, square, coefficient);
+        }
+        Self::mul_add(simd, sum, ratio, power)
+    }
+}
+
+/// The methods that only pass their arguments to those of the instruction set.
+macro_rules! arithmetic {
+    ($splat:ident, $mul_add:ident, $($name:ident = $method:ident),*) => {
+        #[inline(always)]
+        fn splat<S: Simd>(simd: S, value: f64) -> Self::Vector<S> {
+            simd.$splat(Self::narrow(value))
+        }
+
+        #[inline(always)]
+        fn mul_add<S: Simd>(
+            simd: S,
+            a: Self::Vector<S>,
+            b: Self::Vector<S>,
+            c: Self::Vector<S>,
+        ) -> Self::Vector<S> {
+            simd.$mul_add(a, b, c)
+        }
+
+        $(
+            #[inline(always)]
+            fn $name<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S> {
+                simd.$method(a, b)
+            }
+        )*
+    };
+}
+
+/// Those that take other arguments than two vectors.
+macro_rules! comparisons {
+    ($sqrt:ident, $least:ident, $greatest:ident, $above:ident, $select:ident) => {
+        #[inline(always)]
+        fn sqrt<S: Simd>(simd: S, a: Self::Vector<S>) -> Self::Vector<S> {
+            simd.$sqrt(a)
+        }
+
+        #[inline(always)]
+        fn least<S: Simd>(simd: S, a: Self::Vector<S>) -> f64 {
+            simd.$least(a).widen()
+        }
+
+        #[inline(always)]
+        fn greatest<S: Simd>(simd: S, a: Self::Vector<S>) -> f64 {
+            simd.$greatest(a).widen()
+        }
+
+        #[inline(always)]
+        fn where_above<S: Simd>(
+            simd: S,
+            a: Self::Vector<S>,
+            b: Self::Vector<S>,
+            [if_so, if_not]: [Self::Vector<S>; 2],
+        ) -> Self::Vector<S> {
+            simd.$select(simd.$above(a, b), if_so, if_not)
+        }
+    };
+}
+
+impl Precision for f32 {
+    type Vector<S: Simd> = S::f32s;
+
+    const MOST_EXPONENT: i32 = 127;
+    const FRACTION_BITS: i32 = 23;
+    /// A least-squares fit, so that its relative error, which stays below 7e-6, averages to zero
+    /// and does not add up over a long series.
+    #[allow(clippy::approx_constant)]
+    const EXP2: &'static [f64] = &[
+        0.00955500919,
+        0.0558702722,
+        0.240246549,
+        0.693128049,
+        0.999999464,
+    ];
+    const LOG_TERMS: i32 = 4;
+
+    #[inline(always)]
+    fn narrow(value: f64) -> Self {
+        value as Self
+    }
+
+    #[inline(always)]
+    fn widen(self) -> f64 {
+        f64::from(self)
+    }
+
+    #[inline(always)]
+    fn exponent_field(self) -> Self {
+        (self.to_bits() >> Self::FRACTION_BITS) as i32 as Self
+    }
+
+    #[inline(always)]
+    fn shifted_to_exponent(self) -> Self {
+        Self::from_bits(self.to_bits() << Self::FRACTION_BITS)
+    }
+
+    #[inline(always)]
+    fn split(self) -> [Self; 2] {
+        let lowest = std::f32::consts::FRAC_1_SQRT_2.to_bits();
+        let above = self.to_bits().wrapping_sub(lowest);
+        [
+            (above as i32 >> Self::FRACTION_BITS) as Self,
+            Self::from_bits((above & ((1 << Self::FRACTION_BITS) - 1)) + lowest),
+        ]
+    }
+
+    comparisons!(
+        sqrt_f32s,
+        reduce_min_f32s,
+        reduce_max_f32s,
+        greater_than_f32s,
+        select_f32s
+    );
+    arithmetic!(
+        splat_f32s,
+        multiply_add_single,
+        add = add_f32s,
+        sub = sub_f32s,
+        mul = mul_f32s,
+        div = div_f32s,
+        max = max_f32s,
+        min = min_f32s
+    );
+}
+
+impl Precision for f64 {
+    type Vector<S: Simd> = S::f64s;
+
+    const MOST_EXPONENT: i32 = 1023;
+    const FRACTION_BITS: i32 = 52;
+    const EXP2: &'static [f64] = &vector::EXP2;
+    const LOG_TERMS: i32 = 9;
+
+    #[inline(always)]
+    fn narrow(value: f64) -> Self {
+        value
+    }
+
+    #[inline(always)]
+    fn widen(self) -> f64 {
+        self
+    }
+
+    #[inline(always)]
+    fn exponent_field(self) -> Self {
+        Self::from((self.to_bits() >> Self::FRACTION_BITS) as i32)
+    }
+
+    #[inline(always)]
+    fn shifted_to_exponent(self) -> Self {
+        Self::from_bits(self.to_bits() << Self::FRACTION_BITS)
+    }
+
+    #[inline(always)]
+    fn split(self) -> [Self; 2] {
+        vector::split(self)
+    }
+
+    comparisons!(
+        sqrt_f64s,
+        reduce_min_f64s,
+        reduce_max_f64s,
+        greater_than_f64s,
+        select_f64s
+    );
+    arithmetic!(
+        splat_f64s,
+        multiply_add,
+        add = add_f64s,
+        sub = sub_f64s,
+        mul = mul_f64s,
+        div = div_f64s,
+        max = max_f64s,
+        min = min_f64s
+    );
+}
+
+struct VectorBytes;
+
+impl WithSimd for VectorBytes {
+    type Output = usize;
+
+    fn with_simd<S: Simd>(self, _: S) -> usize {
+        size_of::<S::f64s>()
+    }
+}
+
+/// The lanes of a vector on this machine.
+pub fn width<P: Precision>() -> usize {
+    vector::dispatch(VectorBytes) / size_of::<P>()
+}
+
+/// One number for each lane of the widest vector, for a table that any instruction set can read.
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+pub struct Line<P> {
+    bytes: [u8; LINE],
+    precision: PhantomData<P>,
+}
+
+impl<P: Precision> Line<P> {
+    /// With a value `of` each of some `items`. Spare lanes repeat the last.
+    pub fn of<T>(items: &[T], of: impl Fn(&T) -> f64) -> Self {
+        let mut bytes = [0; LINE];
+        let mut value = P::zeroed();
+        for (lane, own) in bytes.chunks_mut(size_of::<P>()).enumerate() {
+            if let Some(item) = items.get(lane) {
+                value = P::narrow(of(item));
+            }
+            own.copy_from_slice(bytemuck::bytes_of(&value));
+        }
+        Self {
+            bytes,
+            precision: PhantomData,
+        }
+    }
+
+    /// As many of the first lanes as a vector has.
+    #[inline(always)]
+    pub fn vector<S: Simd>(&self) -> P::Vector<S> {
+        bytemuck::pod_read_unaligned(&self.bytes[..size_of::<P::Vector<S>>()])
+    }
+}
+
+/// Zeros that start on a cache line, so that no vector among them straddles two.
+pub struct Aligned<P> {
+    values: Vec<P>,
+    skipped: usize,
+    len: usize,
+}
+
+impl<P: Precision> Aligned<P> {
+    /// Room for this many vectors.
+    pub fn zeros<S: Simd>(vectors: usize) -> Self {
+        let len = vectors * P::width::<S>();
+        let spare = LINE / size_of::<P>();
+        let values = vec![P::zeroed(); len + spare];
+        Self {
+            skipped: values.as_ptr().align_offset(LINE).min(spare),
+            values,
+            len,
+        }
+    }
+
+    /// The values one by one.
+    #[inline(always)]
+    pub fn values(&mut self) -> &mut [P] {
+        &mut self.values[self.skipped..][..self.len]
+    }
+
+    /// The values as the vectors that they were made for.
+    #[inline(always)]
+    pub fn vectors<S: Simd>(&mut self) -> &mut [P::Vector<S>] {
+        bytemuck::cast_slice_mut(self.values())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use tractable_core::stats;
+
+    fn relative_errors<P: Precision>() -> Vec<f64> {
+        let simd = pulp::Scalar;
+        let rounder = P::splat(simd, P::rounder() + 7.0);
+        let error = |i: i32| {
+            let x = P::narrow((f64::from(i) + 0.5) / 1024.0);
+            let power = P::exp2(simd, P::splat(simd, x.widen()), rounder);
+            P::lanes::<pulp::Scalar>(&power)[0].widen() / (x.widen() + 7.0).exp2() - 1.0
+        };
+        (-20_480..20_480).map(error).collect()
+    }
+
+    fn worst_logarithm<P: Precision>() -> f64 {
+        let simd = pulp::Scalar;
+        let error = |i: i32| {
+            let x = P::narrow((f64::from(i) / 333.0).exp2()).widen();
+            let log = P::least(simd, P::log2_1p(simd, P::splat(simd, x)));
+            (log / (x.ln_1p() * LOG2_E) - 1.0).abs()
+        };
+        stats::max((-9_000..9_000).map(error))
+    }
+
+    #[test]
+    fn logarithms_are_accurate() {
+        assert!(worst_logarithm::<f32>() < 5e-7 && worst_logarithm::<f64>() < 2e-15);
+    }
+
+    #[test]
+    fn powers_of_two_are_accurate_and_unbiased() {
+        let single = relative_errors::<f32>();
+        assert!(single.iter().all(|error| error.abs() < 7e-6));
+        assert!(
+            stats::mean(&single).abs() < 5e-9,
+            "{}",
+            stats::mean(&single)
+        );
+        assert!(
+            relative_errors::<f64>()
+                .iter()
+                .all(|error| error.abs() < 3e-14)
+        );
+    }
+}

@@ -1,0 +1,165 @@
+//! Gauss rules, which integrate a smooth function against a law with very few points.
+
+use std::sync::OnceLock;
+
+use nalgebra::DMatrix;
+
+use tractable_core::stats;
+
+/// The fine rule behind a Gauss rule reaches down to this far below the peak of the log density.
+const DEPTH: f64 = 40.0;
+/// Its step in ln χ: this share of a standard deviation, and at most the second number, which the
+/// density's growth off the real axis allows.
+const STEP_IN_SD: f64 = 0.7;
+const WIDEST_STEP: f64 = 0.12;
+
+/// One point of a rule.
+#[derive(Clone, Copy)]
+pub struct Abscissa {
+    pub value: f64,
+    pub weight: f64,
+}
+
+impl Abscissa {
+    /// The rule for a variable that is always one.
+    pub const CERTAIN: Self = Self {
+        value: 1.0,
+        weight: 1.0,
+    };
+}
+
+/// Rules for a chi variable, made when they are first needed.
+pub struct ChiRules {
+    df: f64,
+    /// By their number of points.
+    rules: OnceLock<Vec<OnceLock<Vec<Abscissa>>>>,
+}
+
+impl ChiRules {
+    /// With more points, a draw would cost more than its last digits are worth.
+    const MOST_POINTS: usize = 96;
+
+    /// With infinite `df`, the variable is taken to be one.
+    pub fn new(df: f64) -> Self {
+        Self {
+            df,
+            rules: OnceLock::new(),
+        }
+    }
+
+    /// One that gives the density of a standard normal plus `multiple` times χ to about 1e-5, out to
+    /// three standard deviations.
+    #[inline(always)]
+    pub fn resolving(&self, multiple: f64) -> &[Abscissa] {
+        if self.df.is_infinite() {
+            return &[Abscissa::CERTAIN];
+        }
+        // A fit to the Gauss remainder, n! (2.1 multiple)^2n / (2n)!.
+        let needed = 2.5 + 6.0 * multiple.abs() + 2.0 * multiple * multiple;
+        let count = (needed as usize).clamp(1, Self::MOST_POINTS);
+        let rules = self
+            .rules
+            .get_or_init(|| vec![OnceLock::new(); Self::MOST_POINTS + 1]);
+        rules[count].get_or_init(|| chi_rule(self.df, count))
+    }
+}
+
+/// The points and the weights of the Gauss-Legendre rule on (0, 1).
+pub fn legendre_rule(count: usize) -> Vec<Abscissa> {
+    let jacobi = DMatrix::from_fn(count, count, |i, j| {
+        let degree = i.max(j) as f64;
+        match i.abs_diff(j) {
+            0 => 0.5,
+            1 => degree / (2.0 * (4.0 * degree * degree - 1.0).sqrt()),
+            _ => 0.0,
+        }
+    });
+    gauss_rule(jacobi, 0.0)
+}
+
+/// From the recurrence of the orthonormal polynomials, whose variable is measured from `centre`
+/// (Golub and Welsch 1969). The points rise.
+fn gauss_rule(jacobi: DMatrix<f64>, centre: f64) -> Vec<Abscissa> {
+    let eigen = jacobi.symmetric_eigen();
+    let point = |(i, value): (usize, &f64)| Abscissa {
+        value: centre + value,
+        weight: eigen.eigenvectors[(0, i)].powi(2),
+    };
+    let mut rule: Vec<Abscissa> = eigen.eigenvalues.iter().enumerate().map(point).collect();
+    rule.sort_by(|a, b| a.value.total_cmp(&b.value));
+    rule
+}
+
+/// The trapezoid rule in ln χ, exact for the first `moments`. Its values are χ - √df.
+fn fine_chi_rule(df: f64, moments: f64) -> Vec<Abscissa> {
+    let step = (STEP_IN_SD / (2.0 * (df + moments)).sqrt()).min(WIDEST_STEP);
+    // The polynomials of the highest degree live this far out, in standard deviations of χ.
+    let reach = ((2.0 * DEPTH).sqrt() + (2.0 * moments).sqrt()) / (2.0 * df).sqrt();
+    let lowest = -(reach + DEPTH / df);
+    let point = |i: i32| {
+        let u = f64::from(i) * step;
+        Abscissa {
+            value: df.sqrt() * u.exp_m1(),
+            weight: (df * (u - (2.0 * u).exp_m1() / 2.0)).exp(),
+        }
+    };
+    let highest = (2.0 * reach).ln_1p();
+    ((lowest / step) as i32..=(highest / step) as i32 + 1)
+        .map(point)
+        .collect()
+}
+
+/// The Gauss rule with `count` points for a chi variable, by the procedure of Stieltjes.
+pub fn chi_rule(df: f64, count: usize) -> Vec<Abscissa> {
+    let fine = fine_chi_rule(df, 2.0 * count as f64);
+    // The orthonormal polynomials at the fine points, times the roots of their weights.
+    let mut present: Vec<f64> = fine.iter().map(|point| point.weight.sqrt()).collect();
+    let mut earlier = vec![0.0; fine.len()];
+    let mut jacobi = DMatrix::zeros(count, count);
+    for degree in 0..count {
+        let length = stats::dot(&present, &present).sqrt();
+        for value in &mut present {
+            *value /= length;
+        }
+        let terms = present.iter().zip(&fine);
+        let mut next: Vec<f64> = terms.map(|(own, point)| own * point.value).collect();
+        let centre = stats::dot(&next, &present);
+        stats::add_scaled(&mut next, -centre, &present);
+        stats::add_scaled(&mut next, -length, &earlier);
+        jacobi[(degree, degree)] = centre;
+        if degree > 0 {
+            jacobi[(degree, degree - 1)] = length;
+            jacobi[(degree - 1, degree)] = length;
+        }
+        earlier = std::mem::replace(&mut present, next);
+    }
+    gauss_rule(jacobi, df.sqrt())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::numeric::special::ln_gamma_ratio;
+    use tractable_core::testing::assert_close;
+
+    #[test]
+    fn a_chi_rule_has_all_the_moments_that_it_should() {
+        for df in [3.001, 9.0, 60.0, 1e7] {
+            for count in [1, 2, 5, 16] {
+                let rule = chi_rule(df, count);
+                for power in 0..2 * count as i32 {
+                    let half = f64::from(power) / 2.0;
+                    let expected = (ln_gamma_ratio(df / 2.0, half) - half * (df / 2.0).ln()).exp();
+                    let term = |at: &Abscissa| at.weight * (at.value / df.sqrt()).powi(power);
+                    let found: f64 = rule.iter().map(term).sum();
+                    assert_close(
+                        found / expected,
+                        1.0,
+                        1e-9,
+                        &format!("{df}, {count}, {power}"),
+                    );
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,241 @@
+//! Seeded streams and the draws that the models share.
+//!
+//! Every unit of work derives its own stream from the seed and its position, so results do not
+//! depend on the thread count and a checkpoint needs no generator state.
+
+use rand::{RngExt, SeedableRng};
+use rand_distr::{Distribution, Gamma, Open01, Poisson, StandardNormal};
+
+/// The generator behind every stream.
+pub type Rng = rand_xoshiro::Xoshiro256PlusPlus;
+
+/// What a stream is used for. The numbers are part of what a seed means.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    Start = 1,
+    Chain = 2,
+    Evidence = 3,
+    Path = 4,
+    Residual = 5,
+    Forecast = 6,
+    Interval = 7,
+    Simulation = 8,
+    PriorStart = 9,
+    Stability = 10,
+    Refit = 11,
+    Backtest = 12,
+    Filtered = 13,
+    Rotation = 14,
+}
+
+/// A shape below this is zero: its draws would all underflow.
+const LEAST_SHAPE: f64 = 1e-300;
+/// From this mean on, a Poisson count is normal to the precision of a double.
+const NORMAL_COUNTS_FROM: f64 = 1e15;
+
+/// The stream for one unit of work, which `position` tells from others of the same purpose.
+pub fn stream(seed: u64, purpose: Purpose, position: &[usize]) -> Rng {
+    let stir = |state: u64, word: u64| {
+        let mixed = u128::from(state ^ word ^ 0x9e37_79b9_7f4a_7c15) * 0xd134_2543_de82_ef95;
+        Rng::seed_from_u64((mixed >> 64) as u64 ^ mixed as u64).random::<u64>()
+    };
+    let start = stir(stir(0, seed), purpose as u64);
+    Rng::seed_from_u64(
+        position
+            .iter()
+            .fold(start, |state, &word| stir(state, word as u64)),
+    )
+}
+
+/// A generator for a test.
+#[cfg(test)]
+pub fn seeded(seed: u64) -> Rng {
+    Rng::seed_from_u64(seed)
+}
+
+/// Uniform on the open unit interval.
+pub fn uniform(rng: &mut Rng) -> f64 {
+    rng.sample(Open01)
+}
+
+/// Standard normal.
+pub fn normal(rng: &mut Rng) -> f64 {
+    rng.sample(StandardNormal)
+}
+
+/// Independent standard normals.
+pub fn normals(rng: &mut Rng, count: usize) -> Vec<f64> {
+    (0..count).map(|_| normal(rng)).collect()
+}
+
+/// Gamma with rate one. A shape of zero gives zero.
+pub fn gamma(rng: &mut Rng, shape: f64) -> f64 {
+    if shape < LEAST_SHAPE {
+        return 0.0;
+    }
+    Gamma::new(shape, 1.0).map_or(f64::NAN, |law| law.sample(rng))
+}
+
+/// Beta, also for shapes so small that both of its gamma variables underflow.
+pub fn beta(rng: &mut Rng, a: f64, b: f64) -> f64 {
+    if b <= 0.0 {
+        return 1.0;
+    }
+    let mut log_gamma =
+        |shape: f64| gamma(rng, shape + 1.0).ln() + uniform(rng).ln() / shape.max(LEAST_SHAPE);
+    let first = log_gamma(a);
+    1.0 / (1.0 + (log_gamma(b) - first).exp())
+}
+
+/// A Poisson count, for any mean from zero up.
+pub fn poisson(rng: &mut Rng, mean: f64) -> f64 {
+    if mean <= 0.0 {
+        0.0
+    } else if mean > NORMAL_COUNTS_FROM {
+        (mean + mean.sqrt() * normal(rng)).round()
+    } else {
+        Poisson::new(mean).map_or(f64::NAN, |law| law.sample(rng))
+    }
+}
+
+/// The variance factor that turns a normal shock into a Student t one; one for infinite `df`.
+pub fn student_mixing(rng: &mut Rng, df: f64) -> f64 {
+    if df.is_finite() {
+        df / 2.0 / gamma(rng, df / 2.0)
+    } else {
+        1.0
+    }
+}
+
+/// Student t of scale one; normal for infinite `df`.
+pub fn student(rng: &mut Rng, df: f64) -> f64 {
+    normal(rng) * student_mixing(rng, df).sqrt()
+}
+
+/// An index drawn in proportion to `weights`.
+pub fn categorical(rng: &mut Rng, weights: &[f64]) -> usize {
+    let mut rest = uniform(rng) * weights.iter().sum::<f64>();
+    for (index, weight) in weights.iter().enumerate() {
+        rest -= weight;
+        if rest < 0.0 {
+            return index;
+        }
+    }
+    // Rounding has left a little over.
+    weights
+        .iter()
+        .rposition(|&weight| weight > 0.0)
+        .unwrap_or(0)
+}
+
+/// [`generalized_inverse_gaussian`] from a gamma law with the same `mode` of ln v. The two densities
+/// differ by the factor (x e^(1-x))^pull, where x is the mode over v.
+fn near_gamma(rng: &mut Rng, order: f64, pull: f64, mode: f64) -> f64 {
+    let shape = order + pull;
+    loop {
+        let x = shape / gamma(rng, shape);
+        let u = uniform(rng);
+        // The first test is a bound on the second that needs no logarithm.
+        if pull * (x - 1.0).powi(2) <= x * (1.0 - u) || u.ln() <= pull * (x.ln() + 1.0 - x) {
+            return mode / x;
+        }
+    }
+}
+
+/// Generalised inverse Gaussian, with density proportional to
+/// `v^(order - 1) exp(-(chi / v + psi v) / 2)`.
+///
+/// From an order of one up, a gamma law is close to it. Below that, the density of `ln v` is
+/// log-concave, so a flat top with two tangent tails bounds it.
+pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f64) -> f64 {
+    if chi == 0.0 {
+        return 2.0 * gamma(rng, order) / psi;
+    }
+    let root = (order * order + chi * psi).sqrt();
+    let mode = if order >= 0.0 {
+        (order + root) / psi
+    } else {
+        chi / (root - order)
+    };
+    let low = chi / mode / 2.0;
+    if order >= 1.0 && (low + order).is_finite() {
+        return near_gamma(rng, order, low, mode);
+    }
+    let high = psi * mode / 2.0;
+    // Both take x and its exponential.
+    let log_density = |x: f64, v: f64| order * x - low * (1.0 / v - 1.0) - high * (v - 1.0);
+    let slope = |v: f64| order + low / v - high * v;
+    let width = (2.0 / root).sqrt().min(3.0);
+    let rise = width.exp();
+    let tails =
+        [(-width, 1.0 / rise), (width, rise)].map(|(x, v)| (x, log_density(x, v), slope(v)));
+    let [left, right] = tails.map(|(_, height, slope)| height.exp() / slope.abs());
+    if !(left + right).is_finite() {
+        return f64::NAN;
+    }
+    loop {
+        let (x, bound) = match tails.get(categorical(rng, &[left, right, 2.0 * width])) {
+            Some(&(edge, height, slope)) => {
+                let drop = uniform(rng).ln();
+                (edge + drop / slope, height + drop)
+            }
+            None => (width * (2.0 * uniform(rng) - 1.0), 0.0),
+        };
+        let v = x.exp();
+        if uniform(rng).ln() <= log_density(x, v) - bound {
+            return mode * v;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use tractable_core::testing::assert_mean;
+
+    #[test]
+    fn generalized_inverse_gaussian_has_the_moments_of_its_density() {
+        let mut rng = seeded(1);
+        for (order, chi, psi) in [
+            (2.5, 0.3, 4.0),
+            (-0.3, 0.01, 2.0),
+            (400.0, 90.0, 50.0),
+            (1.0, 40.0, 3.0),
+            (0.2, 1e-9, 1.0),
+        ] {
+            let moment = |power: f64| -> f64 {
+                let at = |x: f64| {
+                    ((order + power) * (x - 2.0) - (chi * (-x).exp() + psi * x.exp()) / 2.0).exp()
+                };
+                (-30_000..8_000)
+                    .map(|i| at(f64::from(i) * 1e-3))
+                    .sum::<f64>()
+                    * (2.0 * power).exp()
+            };
+            let draws: Vec<f64> = (0..40_000)
+                .map(|_| generalized_inverse_gaussian(&mut rng, order, chi, psi))
+                .collect();
+            assert_mean(draws.iter().copied(), moment(1.0) / moment(0.0), "mean");
+            assert_mean(
+                draws.iter().map(|v| v.powf(0.1)),
+                moment(0.1) / moment(0.0),
+                "low moment",
+            );
+        }
+    }
+
+    #[test]
+    fn beta_survives_tiny_shapes() {
+        let mut rng = seeded(2);
+        assert_mean(
+            (0..20_000).map(|_| beta(&mut rng, 3e-20, 1e-20)),
+            0.75,
+            "tiny shapes",
+        );
+        assert_mean(
+            (0..20_000).map(|_| beta(&mut rng, 2.0, 6.0)),
+            0.25,
+            "ordinary shapes",
+        );
+    }
+}

@@ -1,0 +1,272 @@
+//! Small square matrices stored row by row, with the triangular operations that filters repeat.
+//!
+//! The operations on vectors allocate nothing, and a zero pivot (a direction without variance) is
+//! passed over.
+
+use tractable_core::error::{Evaluated, Unevaluable};
+use tractable_core::stats::{add_scaled, dot};
+
+/// Entries that one vector instruction of the widest kind handles.
+const LANES: usize = 8;
+/// A pivot may fall below zero by this share of its diagonal entry, which is only rounding.
+const PIVOT_ROUNDING: f64 = 1e-10;
+/// The squared correlation with a direction without variance that is only rounding.
+const CORRELATION_ROUNDING: f64 = 1e-12;
+
+/// The lower Cholesky factor of a positive semidefinite matrix, of which the lower triangle is
+/// read. For any other matrix there is no factor to use by mistake.
+pub fn cholesky(mut matrix: Vec<f64>, size: usize) -> Evaluated<Vec<f64>> {
+    const INDEFINITE: Unevaluable = Unevaluable("a covariance matrix has a negative eigenvalue");
+    for i in 0..size {
+        let (above, below) = matrix.split_at_mut(i * size);
+        let row = &mut below[..size];
+        let diagonal = row[i];
+        for j in 0..i {
+            let other = &above[j * size..][..=j];
+            let rest = row[j] - dot(&row[..j], &other[..j]);
+            if other[j] == 0.0 && rest * rest > CORRELATION_ROUNDING * diagonal * dot(other, other)
+            {
+                return Err(INDEFINITE);
+            }
+            row[j] = if other[j] > 0.0 { rest / other[j] } else { 0.0 };
+        }
+        let pivot = diagonal - dot(&row[..i], &row[..i]);
+        if pivot.is_nan() || pivot < -PIVOT_ROUNDING * diagonal.abs() {
+            return Err(INDEFINITE);
+        }
+        row[i] = pivot.max(0.0).sqrt();
+        row[i + 1..].fill(0.0);
+    }
+    Ok(matrix)
+}
+
+/// x := L x, for lower-triangular L.
+#[inline(always)]
+pub fn lower_times(lower: &[f64], x: &mut [f64]) {
+    let size = x.len();
+    for i in (0..size).rev() {
+        x[i] = dot(&lower[i * size..][..=i], x);
+    }
+}
+
+/// x := L⁻¹ x.
+#[inline(always)]
+pub fn lower_solve(lower: &[f64], x: &mut [f64]) {
+    let size = x.len();
+    for i in 0..size {
+        x[i] = (x[i] - dot(&lower[i * size..][..i], x)) / lower[i * size + i];
+    }
+}
+
+/// x := U x, for upper-triangular U.
+#[inline(always)]
+pub fn upper_times(upper: &[f64], x: &mut [f64]) {
+    let size = x.len();
+    for i in 0..size {
+        x[i] = dot(&upper[i * size + i..(i + 1) * size], &x[i..]);
+    }
+}
+
+/// x := U' x.
+#[inline(always)]
+pub fn upper_transposed_times(upper: &[f64], x: &mut [f64]) {
+    let size = x.len();
+    for i in (0..size).rev() {
+        let value = std::mem::take(&mut x[i]);
+        add_scaled(&mut x[i..], value, &upper[i * size + i..(i + 1) * size]);
+    }
+}
+
+/// x := U⁻¹ x.
+#[inline(always)]
+pub fn upper_solve(upper: &[f64], x: &mut [f64]) {
+    let size = x.len();
+    for i in (0..size).rev() {
+        x[i] = (x[i] - dot(&upper[i * size + i + 1..(i + 1) * size], &x[i + 1..]))
+            / upper[i * size + i];
+    }
+}
+
+/// x := U'⁻¹ x.
+#[inline(always)]
+pub fn upper_transposed_solve(upper: &[f64], x: &mut [f64]) {
+    let size = x.len();
+    for i in 0..size {
+        x[i] /= upper[i * size + i];
+        let value = x[i];
+        add_scaled(
+            &mut x[i + 1..],
+            -value,
+            &upper[i * size + i + 1..(i + 1) * size],
+        );
+    }
+}
+
+/// Makes U'U into U'U + x x' by rotations, using up `x`.
+#[inline(always)]
+pub fn absorb(upper: &mut [f64], x: &mut [f64]) {
+    let size = x.len();
+    for i in 0..size {
+        if x[i] == 0.0 {
+            continue;
+        }
+        let row = &mut upper[i * size + i..(i + 1) * size];
+        let inverse = 1.0 / (row[0] * row[0] + x[i] * x[i]).sqrt();
+        let cos = row[0] * inverse;
+        let sin = x[i] * inverse;
+        for (u, x) in row.iter_mut().zip(&mut x[i..]) {
+            let rotated = cos * *u + sin * *x;
+            *x = cos * *x - sin * *u;
+            *u = rotated;
+        }
+    }
+}
+
+/// Room for [`absorb_upper`]: the rows of a matrix and one more, each in whole vectors.
+pub fn room(size: usize) -> Vec<[f64; LANES]> {
+    vec![[0.0; LANES]; (size + 1) * size.div_ceil(LANES)]
+}
+
+/// Makes U'U into U'U + V'V for upper-triangular V, by one reflection for each column. The diagonal
+/// of U is not negative, and stays so.
+#[inline(always)]
+pub fn absorb_upper(upper: &mut [f64], other: &[f64], size: usize, room: &mut [[f64; LANES]]) {
+    let blocks = size.div_ceil(LANES);
+    let (column, rows) = room.split_at_mut(blocks);
+    for (i, pivot_row) in upper.chunks_exact_mut(size).enumerate() {
+        rows[i * blocks..].as_flattened_mut()[..size].copy_from_slice(&other[i * size..][..size]);
+        let column = &mut column.as_flattened_mut()[..=i];
+        for (entry, row) in column.iter_mut().zip(rows.chunks_exact_mut(blocks)) {
+            *entry = std::mem::take(&mut row[i / LANES][i % LANES]);
+        }
+        let square = dot(column, column);
+        if square == 0.0 {
+            continue;
+        }
+        let length = (pivot_row[i] * pivot_row[i] + square).sqrt();
+        let head = std::mem::take(&mut pivot_row[i]) + length;
+        let factor = 1.0 / (length * head);
+        for (block, own) in pivot_row.chunks_mut(LANES).enumerate().skip(i / LANES) {
+            let mut sum: [f64; LANES] =
+                std::array::from_fn(|lane| own.get(lane).map_or(0.0, |entry| head * entry));
+            for (entry, row) in column.iter().zip(rows.chunks_exact(blocks)) {
+                add_scaled(&mut sum, *entry, &row[block]);
+            }
+            let sum = sum.map(|sum| sum * factor);
+            for (entry, sum) in own.iter_mut().zip(sum) {
+                *entry = head * sum - *entry;
+            }
+            for (entry, row) in column.iter().zip(rows.chunks_exact_mut(blocks)) {
+                row[block] = std::array::from_fn(|lane| row[block][lane] - entry * sum[lane]);
+            }
+        }
+        pivot_row[i] = length;
+    }
+}
+
+/// The upper-triangular U with U'U = A'A, where `rows` holds the rows of A.
+pub fn upper_root(rows: &[f64], size: usize) -> Vec<f64> {
+    let mut upper = vec![0.0; size * size];
+    for row in rows.to_vec().chunks_mut(size) {
+        absorb(&mut upper, row);
+    }
+    upper
+}
+
+/// Rows as columns.
+pub fn transposed(matrix: &[f64], size: usize) -> Vec<f64> {
+    (0..size * size)
+        .map(|at| matrix[at % size * size + at / size])
+        .collect()
+}
+
+/// U'U.
+pub fn gram(upper: &[f64], size: usize) -> Vec<f64> {
+    let mut product = vec![0.0; size * size];
+    for row in upper.chunks(size) {
+        for (to, &factor) in product.chunks_mut(size).zip(row) {
+            add_scaled(to, factor, row);
+        }
+    }
+    product
+}
+
+/// The matrix with `entries` on its diagonal.
+pub fn diagonal(entries: &[f64]) -> Vec<f64> {
+    let size = entries.len();
+    (0..size * size)
+        .map(|at| {
+            if at % (size + 1) == 0 {
+                entries[at / size]
+            } else {
+                0.0
+            }
+        })
+        .collect()
+}
+
+/// The identity matrix.
+pub fn identity(size: usize) -> Vec<f64> {
+    diagonal(&vec![1.0; size])
+}
+
+/// The symmetric matrix whose lower triangle is listed row by row.
+pub fn unpacked(triangle: &[f64], size: usize) -> Vec<f64> {
+    let entry = |i: usize, j: usize| triangle[i * (i + 1) / 2 + j];
+    (0..size * size)
+        .map(|at| (at / size, at % size))
+        .map(|(i, j)| entry(i.max(j), i.min(j)))
+        .collect()
+}
+
+/// Writes (U'U)⁻¹ into `out`, exactly symmetric.
+#[inline(always)]
+pub fn write_inverse_gram(upper: &[f64], size: usize, out: &mut [f64]) {
+    for (i, row) in out.chunks_exact_mut(size).enumerate() {
+        row.fill(0.0);
+        row[i] = 1.0;
+        upper_transposed_solve(upper, row);
+        upper_solve(upper, row);
+    }
+    for i in 0..size {
+        for j in 0..i {
+            out[i * size + j] = out[j * size + i];
+        }
+    }
+}
+
+/// (U'U)⁻¹.
+pub fn inverse_gram(upper: &[f64], size: usize) -> Vec<f64> {
+    let mut inverse = vec![0.0; size * size];
+    write_inverse_gram(upper, size, &mut inverse);
+    inverse
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::numeric::random;
+    use tractable_core::testing::assert_close;
+
+    #[test]
+    fn reflections_and_rotations_give_the_same_root() {
+        let mut rng = random::seeded(1);
+        for size in [1, 3, 8, 19] {
+            let mut root = |rows: usize, scale: f64| {
+                upper_root(
+                    &(0..rows * size)
+                        .map(|_| scale * random::normal(&mut rng))
+                        .collect::<Vec<_>>(),
+                    size,
+                )
+            };
+            let mut reflected = root(size + 2, 1e3);
+            let other = root(size.div_ceil(2), 30.0);
+            let rotated = upper_root(&[reflected.as_slice(), &other].concat(), size);
+            absorb_upper(&mut reflected, &other, size, &mut room(size));
+            for (got, expected) in reflected.iter().zip(rotated) {
+                assert_close(*got, expected, 1e-9, "entry");
+            }
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! The density of a prior on one number, once it is cut to a range.
+
+use std::f64::consts::LN_2;
+
+use super::{Prior, Range};
+use crate::numeric::special::{
+    beta_cdf_at_odds, gamma_cdf, ln_beta, ln_gamma, normal_cdf, student_cdf, student_log_density,
+};
+
+/// A difference of two probabilities that is smaller than this has lost most of its digits.
+const LEAST_MASS: f64 = 1e-9;
+/// Coordinates within this reach cover every magnitude of a double.
+const REACH: f64 = 700.0;
+/// Halvings that narrow that reach to the last digit.
+const BISECTIONS: usize = 64;
+
+/// A prior on one number, over the part of its support that lies in a range.
+#[derive(Clone, Debug)]
+pub struct CutPrior {
+    prior: Prior,
+    /// The support of the prior before it was cut.
+    own: Range,
+    pub support: Range,
+    /// The prior's mass on the support.
+    mass: f64,
+    /// Its mass on the range over which it is renormalised.
+    domain_mass: f64,
+}
+
+impl CutPrior {
+    /// Renormalises `prior` over `domain`, and keeps the part in `range`. They differ where the
+    /// data rule out some values; the mass that is lost there counts against the marginal
+    /// likelihood. `None` if no mass is left, or if the prior is flat or for a matrix.
+    pub fn new(prior: &Prior, domain: Range, range: Range) -> Option<Self> {
+        let own = match *prior {
+            Prior::Normal { .. } | Prior::StudentT { .. } => Range::REAL,
+            Prior::Uniform { low, high } => Range::open(low, high),
+            Prior::Beta { .. } if range.is_bounded() => range,
+            Prior::Beta { .. } => Range::UNIT,
+            Prior::Flat | Prior::Lkj { .. } | Prior::InverseWishart { .. } => return None,
+            _ => Range::POSITIVE,
+        };
+        let support = Range::open(own.low.max(range.low), own.high.min(range.high));
+        if support.low >= support.high {
+            return None;
+        }
+        let mut cut = Self {
+            prior: prior.clone(),
+            own,
+            support,
+            mass: 1.0,
+            domain_mass: 1.0,
+        };
+        cut.mass = cut.cdf(support.high) - cut.cdf(support.low);
+        cut.domain_mass = cut.cdf(domain.high) - cut.cdf(domain.low);
+        (cut.domain_mass > LEAST_MASS && cut.mass > LEAST_MASS * LEAST_MASS).then_some(cut)
+    }
+
+    /// The same prior, renormalised over a part of its support. `None` if it has no mass there.
+    pub fn within(&self, part: Range) -> Option<Self> {
+        let mass = self.cdf(part.high) - self.cdf(part.low);
+        (mass > LEAST_MASS).then(|| Self {
+            support: part,
+            mass,
+            domain_mass: mass,
+            ..self.clone()
+        })
+    }
+
+    /// That of the prior before it was cut.
+    fn cdf(&self, x: f64) -> f64 {
+        let Range { low, high, .. } = self.own;
+        if !self.own.surrounds(x) {
+            return if x <= low { 0.0 } else { 1.0 };
+        }
+        match self.prior {
+            Prior::Normal { mean, sd } => normal_cdf((x - mean) / sd),
+            Prior::StudentT {
+                df,
+                location,
+                scale,
+            } => student_cdf(df, (x - location) / scale),
+            Prior::Lognormal { log_mean, log_sd } => normal_cdf((x.ln() - log_mean) / log_sd),
+            Prior::HalfNormal { sd } => 2.0 * normal_cdf(x / sd) - 1.0,
+            Prior::Gamma { shape, rate } => gamma_cdf(shape, rate * x),
+            Prior::InverseGamma { shape, scale } => 1.0 - gamma_cdf(shape, scale / x),
+            Prior::Exponential { rate } => -(-rate * x).exp_m1(),
+            Prior::Uniform { .. } => (x - low) / (high - low),
+            Prior::Beta { a, b } => beta_cdf_at_odds(a, b, (x - low) / (high - x)),
+            Prior::Flat | Prior::Lkj { .. } | Prior::InverseWishart { .. } => f64::NAN,
+        }
+    }
+
+    /// Minus infinity outside the support.
+    pub fn log_density(&self, x: f64) -> f64 {
+        if !self.support.surrounds(x) {
+            return f64::NEG_INFINITY;
+        }
+        let Range { low, high, .. } = self.own;
+        let normal = |x: f64, sd: f64| student_log_density(f64::INFINITY, x / sd) - sd.ln();
+        let whole = match self.prior {
+            Prior::Normal { mean, sd } => normal(x - mean, sd),
+            Prior::StudentT {
+                df,
+                location,
+                scale,
+            } => student_log_density(df, (x - location) / scale) - scale.ln(),
+            Prior::Lognormal { log_mean, log_sd } => normal(x.ln() - log_mean, log_sd) - x.ln(),
+            Prior::HalfNormal { sd } => normal(x, sd) + LN_2,
+            Prior::Gamma { shape, rate } => {
+                shape * (rate * x).ln() - x.ln() - rate * x - ln_gamma(shape)
+            }
+            Prior::InverseGamma { shape, scale } => {
+                shape * (scale / x).ln() - x.ln() - scale / x - ln_gamma(shape)
+            }
+            Prior::Exponential { rate } => rate.ln() - rate * x,
+            Prior::Uniform { .. } => -(high - low).ln(),
+            Prior::Beta { a, b } => {
+                (a - 1.0) * (x - low).ln() + (b - 1.0) * (high - x).ln()
+                    - (a + b - 1.0) * (high - low).ln()
+                    - ln_beta(a, b)
+            }
+            Prior::Flat | Prior::Lkj { .. } | Prior::InverseWishart { .. } => f64::NAN,
+        };
+        whole - self.domain_mass.ln()
+    }
+
+    /// A monotone map from the coordinates within [`REACH`] to every magnitude of the support.
+    fn at(&self, u: f64) -> f64 {
+        if self.support == Range::REAL {
+            1e-100 * u.sinh()
+        } else {
+            self.support.constrain(u).value
+        }
+    }
+
+    /// The quantile within the support, by bisection.
+    pub fn quantile(&self, probability: f64) -> f64 {
+        let target = self.cdf(self.support.low) + probability * self.mass;
+        let mut below = if self.at(1.0) > self.at(-1.0) {
+            -REACH
+        } else {
+            REACH
+        };
+        let mut above = -below;
+        for _ in 0..BISECTIONS {
+            let middle = 0.5 * (below + above);
+            if self.cdf(self.at(middle)) < target {
+                below = middle;
+            } else {
+                above = middle;
+            }
+        }
+        self.at(below)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::numeric::special::integrate;
+    use tractable_core::testing::assert_close;
+
+    #[test]
+    fn cut_priors_integrate_to_one_and_invert() {
+        let range = Range::open(0.2, 3.0);
+        let cut = |text: &str| CutPrior::new(&Prior::parse(text).unwrap(), range, range);
+        for text in [
+            "normal(0, 1)",
+            "student-t(3, 1, 2)",
+            "lognormal(-1, 2)",
+            "half-normal(0.7)",
+            "gamma(2, 0.25)",
+            "inverse-gamma(3, 2)",
+            "exponential(4)",
+            "uniform(-1, 1)",
+            "Beta( 5,1.5 )",
+        ] {
+            let cut = cut(text).unwrap();
+            let mass = |to| integrate(|x| cut.log_density(x).exp(), cut.support.low, to);
+            assert_close(mass(cut.support.high), 1.0, 1e-9, text);
+            assert_close(mass(cut.quantile(0.3)), 0.3, 1e-9, text);
+        }
+        assert!(cut("uniform(4, 5)").is_none());
+    }
+}

@@ -1,0 +1,264 @@
+//! Prior laws, as users write them.
+
+use std::fmt;
+
+use tractable_core::text;
+
+/// A prior before it is cut to a parameter's range.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Prior {
+    Normal {
+        mean: f64,
+        sd: f64,
+    },
+    StudentT {
+        df: f64,
+        location: f64,
+        scale: f64,
+    },
+    Lognormal {
+        log_mean: f64,
+        log_sd: f64,
+    },
+    HalfNormal {
+        sd: f64,
+    },
+    Gamma {
+        shape: f64,
+        rate: f64,
+    },
+    InverseGamma {
+        shape: f64,
+        scale: f64,
+    },
+    Exponential {
+        rate: f64,
+    },
+    Uniform {
+        low: f64,
+        high: f64,
+    },
+    Beta {
+        a: f64,
+        b: f64,
+    },
+    /// Of density one on the whole line. It is for missing values, and users cannot write it.
+    Flat,
+    /// On the correlations of a covariance matrix.
+    Lkj {
+        eta: f64,
+    },
+    /// On a whole covariance matrix. The scale matrix is diagonal; one entry stands for all.
+    InverseWishart {
+        df: f64,
+        scales: Vec<f64>,
+    },
+}
+
+/// The name of each prior, and those of its arguments.
+const FORMS: [(&str, &[&str]); 11] = [
+    ("normal", &["mean", "sd"]),
+    ("student-t", &["df", "location", "scale"]),
+    ("lognormal", &["log-mean", "log-sd"]),
+    ("half-normal", &["sd"]),
+    ("gamma", &["shape", "rate"]),
+    ("inverse-gamma", &["shape", "scale"]),
+    ("exponential", &["rate"]),
+    ("uniform", &["low", "high"]),
+    ("beta", &["a", "b"]),
+    ("lkj", &["eta"]),
+    ("inverse-wishart", &["df", "scale"]),
+];
+
+impl Prior {
+    /// A normal law.
+    pub fn normal(mean: f64, sd: f64) -> Self {
+        Self::Normal { mean, sd }
+    }
+
+    /// A gamma law.
+    pub fn gamma(shape: f64, rate: f64) -> Self {
+        Self::Gamma { shape, rate }
+    }
+
+    /// A beta law, which is stretched over a bounded range.
+    pub fn beta(a: f64, b: f64) -> Self {
+        Self::Beta { a, b }
+    }
+
+    /// A lognormal law, by its median.
+    pub fn around(median: f64, log_sd: f64) -> Self {
+        Self::Lognormal {
+            log_mean: median.ln(),
+            log_sd,
+        }
+    }
+
+    /// Reads text such as `beta(20, 1.5)`. The error says how to write it.
+    pub fn parse(written: &str) -> Result<Self, String> {
+        let text = text::folded(written).replace(['_', '\u{2212}'], "-");
+        let Some((name, arguments)) = text.strip_suffix(')').and_then(|text| text.split_once('('))
+        else {
+            return Err(
+                "write a prior as a name with numbers in brackets, such as \"normal(0, 1)\"".into(),
+            );
+        };
+        let Some(&(name, labels)) = FORMS.iter().find(|(known, _)| *known == name.trim()) else {
+            return Err(format!(
+                "there is no prior `{name}`. {}",
+                text::choices(name, &FORMS.map(|(known, _)| known))
+            ));
+        };
+        let usage = format!("write it as {name}({})", labels.join(", "));
+        let number = |word: &str| {
+            word.trim()
+                .parse()
+                .ok()
+                .filter(|value: &f64| value.is_finite())
+        };
+        let values: Vec<f64> = arguments
+            .split(',')
+            .map(number)
+            .collect::<Option<_>>()
+            .ok_or(format!("{usage}, with finite numbers"))?;
+        let signed = |i: usize| {
+            matches!(
+                labels.get(i),
+                Some(&("mean" | "location" | "log-mean" | "low" | "high"))
+            )
+        };
+        let prior = match (name, values.as_slice()) {
+            ("normal", &[mean, sd]) => Self::Normal { mean, sd },
+            ("student-t", &[df, location, scale]) => Self::StudentT {
+                df,
+                location,
+                scale,
+            },
+            ("lognormal", &[log_mean, log_sd]) => Self::Lognormal { log_mean, log_sd },
+            ("half-normal", &[sd]) => Self::HalfNormal { sd },
+            ("gamma", &[shape, rate]) => Self::Gamma { shape, rate },
+            ("inverse-gamma", &[shape, scale]) => Self::InverseGamma { shape, scale },
+            ("exponential", &[rate]) => Self::Exponential { rate },
+            ("uniform", &[low, high]) if low < high => Self::Uniform { low, high },
+            ("uniform", &[_, _]) => return Err(format!("{usage}, with low below high")),
+            ("beta", &[a, b]) => Self::Beta { a, b },
+            ("lkj", &[eta]) => Self::Lkj { eta },
+            ("inverse-wishart", &[df, _, ..]) => Self::InverseWishart {
+                df,
+                scales: values[1..].to_vec(),
+            },
+            _ => return Err(usage),
+        };
+        match (0..values.len()).find(|&i| !signed(i) && values[i] <= 0.0) {
+            Some(i) => Err(format!(
+                "{usage}, with {} above zero",
+                labels[i.min(labels.len() - 1)]
+            )),
+            None => Ok(prior),
+        }
+    }
+
+    fn name_and_arguments(&self) -> (&'static str, Vec<f64>) {
+        match *self {
+            Self::Normal { mean, sd } => ("normal", vec![mean, sd]),
+            Self::StudentT {
+                df,
+                location,
+                scale,
+            } => ("student-t", vec![df, location, scale]),
+            Self::Lognormal { log_mean, log_sd } => ("lognormal", vec![log_mean, log_sd]),
+            Self::HalfNormal { sd } => ("half-normal", vec![sd]),
+            Self::Gamma { shape, rate } => ("gamma", vec![shape, rate]),
+            Self::InverseGamma { shape, scale } => ("inverse-gamma", vec![shape, scale]),
+            Self::Exponential { rate } => ("exponential", vec![rate]),
+            Self::Uniform { low, high } => ("uniform", vec![low, high]),
+            Self::Beta { a, b } => ("beta", vec![a, b]),
+            Self::Flat => ("flat", Vec::new()),
+            Self::Lkj { eta } => ("lkj", vec![eta]),
+            Self::InverseWishart { df, ref scales } => {
+                ("inverse-wishart", [&[df], scales.as_slice()].concat())
+            }
+        }
+    }
+
+    /// As [`fmt::Display`], rounded for reading.
+    pub fn brief(&self) -> String {
+        let (name, arguments) = self.name_and_arguments();
+        let round =
+            |value: &f64| text::exact(text::significant(*value, 3).parse().unwrap_or(*value));
+        format!(
+            "{name}({})",
+            arguments.iter().map(round).collect::<Vec<_>>().join(", ")
+        )
+    }
+
+    /// Whether this is a law of a matrix, and not of one number.
+    pub fn is_for_matrix(&self) -> bool {
+        matches!(self, Self::Lkj { .. } | Self::InverseWishart { .. })
+    }
+}
+
+impl fmt::Display for Prior {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let (name, arguments) = self.name_and_arguments();
+        write!(
+            out,
+            "{name}({})",
+            arguments
+                .into_iter()
+                .map(text::exact)
+                .collect::<Vec<_>>()
+                .join(", ")
+        )
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn mistakes_are_explained() {
+        assert!(
+            Prior::parse("nromal(0, 1)")
+                .unwrap_err()
+                .contains("Did you mean `normal`")
+        );
+        assert!(
+            Prior::parse("gamma(2)")
+                .unwrap_err()
+                .contains("gamma(shape, rate)")
+        );
+        assert!(
+            Prior::parse("normal(0, -1)")
+                .unwrap_err()
+                .contains("sd above zero")
+        );
+    }
+
+    proptest! {
+        #![proptest_config(tractable_core::testing::property_config())]
+
+        #[test]
+        fn written_priors_read_back(location in -1e9..1e9f64, exponent in -200.0..200.0f64) {
+            let scale = exponent.exp();
+            let student = Prior::StudentT { df: 3.0, location, scale };
+                        let gamma = Prior::gamma(scale, 1.0 / scale);
+            for prior in [Prior::normal(location, scale), gamma, student] {
+                prop_assert_eq!(Prior::parse(&prior.to_string()), Ok(prior));
+            }
+        }
+
+        #[test]
+        fn any_text_is_read_or_refused(
+            text in "(normal|beta|uniform|inverse-wishart|é)?[(]?[-0-9e.,an ]{0,12}[)]?"
+        ) {
+            match Prior::parse(&text) {
+                Ok(prior) => prop_assert_eq!(Prior::parse(&prior.to_string()), Ok(prior)),
+                Err(fault) => prop_assert!(fault.contains("write") || fault.contains("choices")),
+            }
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! The interval in which a parameter lies, and its map to the whole line.
+
+use std::fmt;
+
+use tractable_core::text::exact;
+
+/// An interval. Samplers stay inside it; a fixed value may sit on a closed end.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Range {
+    pub low: f64,
+    pub high: f64,
+    includes_low: bool,
+    includes_high: bool,
+}
+
+/// The value at an unconstrained coordinate.
+pub struct Constrained {
+    pub value: f64,
+    /// The log of the value's derivative with respect to the coordinate.
+    pub log_jacobian: f64,
+}
+
+impl Range {
+    /// (-∞, ∞).
+    pub const REAL: Self = Self::open(f64::NEG_INFINITY, f64::INFINITY);
+    /// (0, ∞).
+    pub const POSITIVE: Self = Self::above(0.0);
+    /// [0, ∞).
+    pub const NON_NEGATIVE: Self = Self::POSITIVE.with_low();
+    /// (0, 1).
+    pub const UNIT: Self = Self::open(0.0, 1.0);
+
+    /// (low, high).
+    pub const fn open(low: f64, high: f64) -> Self {
+        Self {
+            low,
+            high,
+            includes_low: false,
+            includes_high: false,
+        }
+    }
+
+    /// (low, ∞).
+    pub const fn above(low: f64) -> Self {
+        Self::open(low, f64::INFINITY)
+    }
+
+    /// The same range, closed below.
+    pub const fn with_low(self) -> Self {
+        Self {
+            includes_low: true,
+            ..self
+        }
+    }
+
+    /// The same range, closed above.
+    pub const fn with_high(self) -> Self {
+        Self {
+            includes_high: true,
+            ..self
+        }
+    }
+
+    /// Whether `value` is strictly inside.
+    pub fn surrounds(&self, value: f64) -> bool {
+        value > self.low && value < self.high
+    }
+
+    /// Whether `value` is inside, or on a closed end.
+    pub fn contains(&self, value: f64) -> bool {
+        self.surrounds(value)
+            || (self.includes_low && value == self.low)
+            || (self.includes_high && value == self.high)
+    }
+
+    /// Whether both ends are finite.
+    pub fn is_bounded(&self) -> bool {
+        (self.high - self.low).is_finite()
+    }
+
+    /// The identity, an exponential or a logistic curve, for none, one or two finite ends.
+    pub fn constrain(&self, u: f64) -> Constrained {
+        match (self.low.is_finite(), self.high.is_finite()) {
+            (false, false) => Constrained {
+                value: u,
+                log_jacobian: 0.0,
+            },
+            (true, false) => Constrained {
+                value: self.low + u.exp(),
+                log_jacobian: u,
+            },
+            (false, true) => Constrained {
+                value: self.high - u.exp(),
+                log_jacobian: u,
+            },
+            (true, true) => {
+                // Measuring from the nearer end keeps the digits of a value that is close to it.
+                let odds = (-u.abs()).exp();
+                let gap = (self.high - self.low) * odds / (1.0 + odds);
+                let value = if u < 0.0 {
+                    self.low + gap
+                } else {
+                    self.high - gap
+                };
+                Constrained {
+                    value,
+                    log_jacobian: (gap / (1.0 + odds)).ln(),
+                }
+            }
+        }
+    }
+
+    /// The inverse of [`Self::constrain`].
+    pub fn unconstrain(&self, value: f64) -> f64 {
+        match (self.low.is_finite(), self.high.is_finite()) {
+            (false, false) => value,
+            (true, false) => (value - self.low).ln(),
+            (false, true) => (self.high - value).ln(),
+            (true, true) => ((value - self.low) / (self.high - value)).ln(),
+        }
+    }
+}
+
+impl fmt::Display for Range {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let left = if self.includes_low { '[' } else { '(' };
+        let right = if self.includes_high { ']' } else { ')' };
+        write!(
+            out,
+            "{left}{}, {}{right}",
+            exact(self.low),
+            exact(self.high)
+        )
+    }
+}

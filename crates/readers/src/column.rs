@@ -1,0 +1,309 @@
+//! A whole column of numbers: its decimal mark, settled from all its cells together.
+
+use super::cell::Cell;
+use super::number::{demanded_mark, is_number, parse, split_flag};
+use super::request::Format;
+use tractable_core::series::Fault;
+use tractable_core::series::missing_code::is_code;
+use tractable_core::series::stamp;
+
+/// Cells that vote on the mark: an odd number, so that there is no tie. A later cell that disagrees
+/// is refused when it is read.
+const VOTERS: usize = 101;
+
+/// What the rest of a file says about its decimal mark.
+#[derive(Clone, Copy, Default)]
+pub struct Hint {
+    mark: Option<char>,
+    delimiter: Option<u8>,
+}
+
+impl Hint {
+    /// From the texts of the file's first rows.
+    pub fn new<'a>(texts: impl Iterator<Item = &'a str>, delimiter: Option<u8>) -> Self {
+        // A date such as 01.2020 says nothing about numbers.
+        let marks: Vec<char> = texts
+            .filter(|text| stamp::parse(text).is_none())
+            .filter_map(demanded_mark)
+            .collect();
+        Self {
+            mark: marks
+                .first()
+                .copied()
+                .filter(|first| marks.iter().all(|mark| mark == first)),
+            delimiter,
+        }
+    }
+}
+
+/// The decimal mark of a column's texts, each with its position, or the first that could be read
+/// either way.
+fn decide(texts: &[(usize, &str)], hint: Hint) -> Result<char, Fault> {
+    let all = || texts.iter().map(|(_, text)| *text);
+    let marks: Vec<char> = all().filter_map(demanded_mark).take(VOTERS).collect();
+    if !marks.is_empty() {
+        return Ok(
+            if 2 * marks.iter().filter(|&&mark| mark == ',').count() > marks.len() {
+                ','
+            } else {
+                '.'
+            },
+        );
+    }
+    let Some(&(at, doubtful)) = texts
+        .iter()
+        .find(|(_, text)| text.contains(['.', ',']) && is_number(text))
+    else {
+        return Ok('.');
+    };
+    if let Some(mark) = hint.mark {
+        return Ok(mark);
+    }
+    // Whole numbers of three digits beside 1,234 show that the mark groups thousands.
+    let is_large = |text: &str| parse(text, '.').is_some_and(|value| value.abs() >= 100.0);
+    let has_hundreds = all().any(|text| !text.contains(['.', ',']) && is_large(text));
+    let is_point = if doubtful.contains(',') {
+        hint.delimiter == Some(b',') && has_hundreds
+    } else {
+        hint.delimiter != Some(b';')
+            && (!has_hundreds || all().any(|text| text.contains('.') && is_large(text)))
+    };
+    if is_point {
+        return Ok('.');
+    }
+    Err(Fault::new(
+        at,
+        "its mark could be a decimal mark or a thousands separator. Set data.decimal to \".\" or \
+         \",\"",
+    ))
+}
+
+/// The number in a text, or what is wrong with it. `in_percent` is whether the column has percent
+/// signs.
+fn read_text(text: &str, mark: char, in_percent: bool) -> Result<f64, String> {
+    match parse(text, mark) {
+        Some(value) if in_percent && !text.contains('%') && value != 0.0 => {
+            Err("other values of the column have a percent sign. Write them all in one way".into())
+        }
+        Some(value) if value.is_finite() => Ok(value),
+        None if is_number(text) => Err(
+            "its decimal mark differs from that of the column. Mend it, or set data.decimal".into(),
+        ),
+        _ if text.parse::<f64>().is_ok() || text.contains('∞') => {
+            Err("that is infinite. Mend it, or list it under data.missing".into())
+        }
+        _ if text.starts_with(['<', '>', '≤', '≥']) => Err(format!(
+            "that is a bound, not a number. Give the value. Listing it as in data.missing = [{}] \
+             leaves out only extreme values, and data.zero_marks reads it as zero: both bias the fit",
+            tractable_core::text::quoted(&tractable_core::text::excerpt(text))
+        )),
+        _ => Err(format!(
+            "that is not a number. Mend it, or if it marks a missing value, list it as in data.missing = [{}]. \
+             A mark for zero goes under data.zero_marks, and a column of labels under data.factors",
+            tractable_core::text::quoted(&tractable_core::text::excerpt(text))
+        )),
+    }
+}
+
+/// What to say of a formula that has no value.
+pub const UNSAVED_FORMULA: &str = "that is a formula with no saved value. Open the workbook in a spreadsheet program and save it, so that it is computed";
+
+/// The distinct flags after the values of a column.
+fn flags_of(texts: &[(usize, &str)]) -> Vec<String> {
+    let flagged = texts.iter().filter_map(|(_, text)| split_flag(text));
+    let flags: std::collections::BTreeSet<&str> = flagged.map(|flagged| flagged.flag).collect();
+    flags.into_iter().map(String::from).collect()
+}
+
+/// A column as it was read.
+pub struct Numbers {
+    /// NaN where missing.
+    pub values: Vec<f64>,
+    pub mark: char,
+    pub in_percent: bool,
+    /// The flags that were dropped.
+    pub flags: Vec<String>,
+    /// The positions of the dashes that were read as missing values without the user saying so.
+    pub dashes: Vec<usize>,
+}
+
+/// Whether a cell is one of the `marks`, perhaps with a flag after it.
+fn is_marked(cell: &Cell, marks: &[String]) -> bool {
+    if marks.is_empty() {
+        return false;
+    }
+    let text = cell.to_string();
+    let bare = split_flag(&text).map_or(text.as_str(), |flagged| flagged.value);
+    marks.iter().any(|mark| *mark == text || mark == bare)
+}
+
+/// Whether a cell is a dash, which some agencies write for zero and others for a missing value.
+fn is_dash(cell: &Cell) -> bool {
+    matches!(cell, Cell::Text(text) if ["-", "–", "—"].contains(&text.as_str()))
+}
+
+/// The `format` gives the user's decimal mark, and the marks for a missing value and for zero.
+pub fn read(cells: &[&Cell], format: &Format, hint: Hint) -> Result<Numbers, Fault> {
+    let missing = &format.missing;
+    let is_zero = |cell: &Cell| is_marked(cell, &format.zero_marks);
+    let is_missing = |cell: &Cell| cell.is_missing() || is_marked(cell, missing);
+    let mut texts = Vec::new();
+    for (at, cell) in cells.iter().enumerate() {
+        if let Cell::Text(text) = cell
+            && !is_missing(cell)
+            && !is_zero(cell)
+        {
+            texts.push((at, text.as_str()));
+        }
+    }
+    let mark = match format.decimal {
+        Some(mark) => mark,
+        None => decide(&texts, hint)?,
+    };
+    let in_percent = texts.iter().any(|(_, text)| text.contains('%'));
+    let codes: Vec<f64> = missing
+        .iter()
+        .filter_map(|code| code.parse().ok())
+        .collect();
+    let mut values = Vec::with_capacity(cells.len());
+    let mut dashes = Vec::new();
+    for (at, cell) in cells.iter().enumerate() {
+        if is_zero(cell) {
+            values.push(0.0);
+            continue;
+        }
+        if is_dash(cell) && !is_marked(cell, missing) {
+            dashes.push(at);
+        }
+        let value = match cell {
+            cell if is_missing(cell) => f64::NAN,
+            Cell::Number(value) => *value,
+            Cell::Text(text) => {
+                read_text(text, mark, in_percent).map_err(|problem| Fault::new(at, problem))?
+            }
+            Cell::Formula => return Err(Fault::new(at, UNSAVED_FORMULA)),
+            _ => {
+                return Err(Fault::new(
+                    at,
+                    "that is a date, not a number. Check the column's name and format",
+                ));
+            }
+        };
+        values.push(if codes.iter().any(|&code| is_code(value, code)) {
+            f64::NAN
+        } else {
+            value
+        });
+    }
+    Ok(Numbers {
+        values,
+        mark,
+        in_percent,
+        flags: flags_of(&texts),
+        dashes,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn read(texts: &[&str], delimiter: u8) -> Result<Vec<f64>, Fault> {
+        let cells: Vec<Cell> = texts.iter().map(|text| Cell::text(text)).collect();
+        let hint = Hint {
+            mark: None,
+            delimiter: Some(delimiter),
+        };
+        Ok(super::read(&cells.iter().collect::<Vec<_>>(), &Format::default(), hint)?.values)
+    }
+
+    #[test]
+    fn trimmings_are_read() {
+        let texts = [
+            "$1,234.50",
+            "−2.5",
+            "(3.25)",
+            "4.5-",
+            "-€6",
+            "1 234.5",
+            "1'000",
+            "2.5K",
+            "1E-3",
+            "12,34,567",
+            "+.5",
+            "7 EUR",
+        ];
+        assert_eq!(
+            read(&texts, b',').unwrap(),
+            [
+                1234.5, -2.5, -3.25, -4.5, -6.0, 1234.5, 1e3, 2500.0, 1e-3, 1234567.0, 0.5, 7.0
+            ]
+        );
+        assert_eq!(
+            read(&["1.234,5 %", "-0,24%", "1.000%"], b';').unwrap(),
+            [1234.5, -0.24, 1e3]
+        );
+    }
+
+    #[test]
+    fn doubt_is_refused() {
+        assert!(
+            read(&["1,234", "2,345"], b';')
+                .unwrap_err()
+                .problem
+                .contains("data.decimal")
+        );
+        assert!(
+            read(&["987", "1.012"], b'\t')
+                .unwrap_err()
+                .problem
+                .contains("data.decimal")
+        );
+        assert_eq!(read(&["987", "1,012"], b',').unwrap(), [987.0, 1012.0]);
+        assert_eq!(read(&["1.5", "2.5", "3,5"], b';').unwrap_err().at, 2);
+        for bad in [
+            "1.2.3",
+            "12 34",
+            "--1",
+            "1e",
+            "e5",
+            "$",
+            "inf",
+            "1e999",
+            "2020-01-01",
+            "1-2",
+        ] {
+            assert_eq!(read(&["1.5", bad], b',').unwrap_err().at, 1, "{bad}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(tractable_core::testing::property_config())]
+
+        #[test]
+        fn written_numbers_read_back(
+            cents in -99_999_999_999i64..99_999_999_999,
+            style in 0..5usize,
+            sign in 0..3usize,
+        ) {
+            let styles = [("", '.'), (",", '.'), (".", ','), ("\u{a0}", ','), ("'", '.')];
+            let (group, mark) = styles[style];
+            let whole = (cents.abs() / 100).to_string();
+            let groups: Vec<_> =
+                whole.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
+            let size = format!("{}{mark}{:02}", groups.join(group), cents.abs() % 100);
+            let negatives = [format!("-{size}"), format!("\u{2212}£{size}"), format!("({size})")];
+            let text = if cents >= 0 { &size } else { &negatives[sign] };
+            prop_assert_eq!(read(&[text], b';'), Ok(vec![cents as f64 / 100.0]));
+        }
+
+        #[test]
+        fn any_text_is_a_finite_number_or_a_fault(text in "[-+0-9.,eE%$()' −K€a]{1,9}") {
+            if let Ok(values) = read(&[&text], b',') {
+                prop_assert!(values[0].is_finite() || Cell::text(&text).is_missing());
+            }
+        }
+    }
+}

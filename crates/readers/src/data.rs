@@ -1,0 +1,121 @@
+//! A table that a program hands over in memory.
+
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, Float64Array, RecordBatch, StringArray};
+use arrow_ipc::reader::StreamReader;
+use arrow_schema::{Field, Schema, SchemaRef};
+
+use super::allowance::Allowance;
+use super::batch::{self, Converter};
+use super::cell::Rows;
+use super::columnar::{ArrowShape, Columnar};
+use super::heading::Heading;
+use crate::decoder::guarded;
+use tractable_core::error::{Error, refuse};
+
+/// What messages and run folders call a table in memory.
+pub const DATA_FRAME_NAME: &str = "the data frame";
+
+/// Named columns of equal length. They get the checks and the guesses that a file's columns get.
+#[derive(Clone)]
+pub struct Data {
+    schema: SchemaRef,
+    batches: Vec<RecordBatch>,
+}
+
+fn unusable(cause: impl std::fmt::Display) -> Error {
+    Error::Input(format!("cannot use {}: {cause}", DATA_FRAME_NAME))
+}
+
+impl Data {
+    /// A table of one column of numbers. NaN is a missing value.
+    pub fn new(name: &str, values: &[f64]) -> Self {
+        let array: ArrayRef = Arc::new(Float64Array::from(values.to_vec()));
+        let schema = Arc::new(Schema::new(vec![Field::new(
+            name,
+            array.data_type().clone(),
+            true,
+        )]));
+        Self {
+            batches: RecordBatch::try_new(schema.clone(), vec![array])
+                .into_iter()
+                .collect(),
+            schema,
+        }
+    }
+
+    /// The same table with one more column of numbers.
+    pub fn with_numbers(self, name: &str, values: &[f64]) -> Result<Self, Error> {
+        self.with(name, Arc::new(Float64Array::from(values.to_vec())))
+    }
+
+    /// The same table with one more column of texts: labels, or times as a file would write them.
+    pub fn with_texts(self, name: &str, values: &[impl AsRef<str>]) -> Result<Self, Error> {
+        self.with(name, Arc::new(StringArray::from_iter_values(values)))
+    }
+
+    fn with(self, name: &str, array: ArrayRef) -> Result<Self, Error> {
+        let rows: usize = self.batches.iter().map(RecordBatch::num_rows).sum();
+        if array.len() != rows {
+            refuse!(
+                "`{name}` has {} values, and the columns before it have {rows}. Give each row one value",
+                array.len()
+            );
+        }
+        let mut fields = self.schema.fields().to_vec();
+        fields.push(Arc::new(Field::new(name, array.data_type().clone(), true)));
+        let schema = Arc::new(Schema::new(fields));
+        let mut batches = Vec::new();
+        let mut start = 0;
+        for batch in &self.batches {
+            let columns = [batch.columns(), &[array.slice(start, batch.num_rows())]].concat();
+            batches.push(RecordBatch::try_new(schema.clone(), columns).map_err(unusable)?);
+            start += batch.num_rows();
+        }
+        Ok(Self { schema, batches })
+    }
+}
+
+/// The table in a stream of Arrow's format between programs, which any Arrow library writes.
+pub fn read_arrow_stream(bytes: &[u8]) -> Result<Data, Error> {
+    let reader = guarded(|| StreamReader::try_new(bytes, None)).map_err(unusable)?;
+    Ok(Data {
+        schema: reader.schema(),
+        batches: guarded(|| reader.collect()).map_err(unusable)?,
+    })
+}
+
+impl Columnar for Data {
+    fn headings(&self) -> Vec<Heading> {
+        batch::headings(&self.schema)
+    }
+
+    fn arrow_shape(&self) -> Option<ArrowShape<'_>> {
+        Some(ArrowShape {
+            schema: &self.schema,
+            rows: self
+                .batches
+                .iter()
+                .map(RecordBatch::num_rows)
+                .sum::<usize>() as u64,
+        })
+    }
+
+    fn rows(&self, used: &[usize]) -> Result<Rows, Error> {
+        // It is in memory already, so it may expand as a file of any size may.
+        let converter = Converter::new(
+            DATA_FRAME_NAME,
+            &self.schema,
+            used,
+            Allowance::of_columns(DATA_FRAME_NAME, u64::MAX),
+        );
+        let used = used.to_vec();
+        Ok(converter.rows(
+            self.batches
+                .clone()
+                .into_iter()
+                .map(move |batch| batch.project(&used).map_err(unusable)),
+        ))
+    }
+}

@@ -1,0 +1,263 @@
+//! Which encoding a text file is in.
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{
+    BIG5, EUC_JP, EUC_KR, Encoding, GBK, MACINTOSH, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE,
+    WINDOWS_1250, WINDOWS_1251, WINDOWS_1252, WINDOWS_1253, WINDOWS_1254,
+};
+
+use tractable_core::text;
+
+/// The legacy code pages in which a column name is looked for, in this order.
+const CODE_PAGES: [&Encoding; 11] = [
+    WINDOWS_1252,
+    WINDOWS_1250,
+    WINDOWS_1251,
+    WINDOWS_1253,
+    WINDOWS_1254,
+    MACINTOSH,
+    SHIFT_JIS,
+    GBK,
+    BIG5,
+    EUC_KR,
+    EUC_JP,
+];
+/// Usual headings of a time column. A header of a few characters is too short for letter
+/// frequencies. Each has four bytes or more, so another code page hardly ever spells one by chance.
+const TIME_HEADINGS: [(&Encoding, &str); 5] = [
+    (GBK, "日期 时间 年份 月份 年月 季度"),
+    (BIG5, "日期 時間 年份 月份 年月 年度"),
+    (SHIFT_JIS, "日付 日時 年月 年度 時点"),
+    (EUC_KR, "날짜 일자 시점 연도 년도 기간"),
+    (WINDOWS_1251, "Дата дата ДАТА Период"),
+];
+/// Letter frequencies are taken from this much text. The guess is stable after a few hundred bytes.
+const DETECTED_BYTES: usize = 8 << 10;
+
+/// The encoding of a file that starts with `head`.
+///
+/// Text that is not Unicode is in the code page in which the `wanted` column names appear. Without such
+/// names, the code page is guessed from the text.
+pub fn sniff(head: &[u8], wanted: &[&str]) -> &'static Encoding {
+    if let Some(encoding) = unicode_form(head) {
+        return encoding;
+    }
+    let guess = guess_code_page(head);
+    let names: Vec<String> = wanted
+        .iter()
+        .filter(|name| !name.is_ascii())
+        .map(|name| text::folded(name))
+        .collect();
+    if names.is_empty() {
+        return guess;
+    }
+    for encoding in [guess].into_iter().chain(CODE_PAGES).chain([UTF_8]) {
+        let decoded = text::folded(&decode_as(encoding, head));
+        if names.iter().all(|name| decoded.contains(name)) {
+            return encoding;
+        }
+    }
+    guess
+}
+
+/// UTF-8 or UTF-16, if a file that starts with `head` is in one of them.
+fn unicode_form(head: &[u8]) -> Option<&'static Encoding> {
+    if let Some((encoding, _)) = Encoding::for_bom(head) {
+        return Some(encoding);
+    }
+    let zeros = |offset: usize| {
+        head.iter()
+            .skip(offset)
+            .step_by(2)
+            .filter(|&&byte| byte == 0)
+            .count()
+    };
+    match (zeros(0), zeros(1)) {
+        (even, odd) if odd > head.len() / 4 && even < odd / 4 => return Some(UTF_16LE),
+        (even, odd) if even > head.len() / 4 && odd < even / 4 => return Some(UTF_16BE),
+        _ => {}
+    }
+    match std::str::from_utf8(head) {
+        Err(fault) if fault.error_len().is_some() => None,
+        // A character cut off by the end of the sample is no fault.
+        _ => Some(UTF_8),
+    }
+}
+
+/// The distinct fields of `head` that are not ASCII, one on each line. The separators that end a field
+/// are never the second byte of a character.
+fn non_ascii_fields(head: &[u8]) -> Vec<u8> {
+    let mut seen = std::collections::HashSet::new();
+    let mut fields = Vec::new();
+    for field in head.split(|byte| b",;\t\r\n\"".contains(byte)) {
+        if fields.len() >= DETECTED_BYTES {
+            break;
+        }
+        if !field.is_ascii() && seen.insert(field) {
+            fields.extend(field.iter().take(DETECTED_BYTES));
+            fields.push(b'\n');
+        }
+    }
+    fields
+}
+
+/// The legacy code page that text is most likely in.
+fn guess_code_page(head: &[u8]) -> &'static Encoding {
+    let fields = non_ascii_fields(head);
+    for (encoding, headings) in TIME_HEADINGS {
+        let decoded = decode_as(encoding, &fields);
+        if headings.split(' ').any(|word| decoded.contains(word)) {
+            return encoding;
+        }
+    }
+    // On a few accents or currency signs, letter frequencies often choose a neighbouring code page.
+    if has_only_western_words(&decode_as(WINDOWS_1252, &fields)) {
+        return WINDOWS_1252;
+    }
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(&fields, true);
+    detector.guess(None, Utf8Detection::Deny)
+}
+
+/// Whether every word of text that was decoded as Windows-1252 could be Western. An East Asian character
+/// comes out as two accented letters or signs that have no plain letter beside them.
+fn has_only_western_words(decoded: &str) -> bool {
+    let is_western = |word: &str| {
+        let word = word.trim_matches(|c: char| "«»„‚‹›…•·©®™‰±¼½¾¥¢´¿¡".contains(c));
+        let accents = word.chars().filter(|c| ('À'..='ÿ').contains(c)).count();
+        let has_plain_letter = word.contains(|c: char| c.is_ascii_alphabetic());
+        let is_rule = word.chars().all(|c| c == '–' || c == '—');
+        is_rule || (looks_western(word) && (accents < 2 || has_plain_letter))
+    };
+    decoded.split_whitespace().all(is_western)
+}
+
+/// Whether text that was decoded as Windows-1252 reads as a Western language. Other alphabets come
+/// out as long runs of accented letters, or with stray signs.
+fn looks_western(line: &str) -> bool {
+    let is_usual =
+        |c: char| c.is_ascii() || ('À'..='ÿ').contains(&c) || "€£°ºªµ²³§–—‘’“”Œœ\u{a0}".contains(c);
+    let longest_run = line
+        .split(|c: char| c.is_ascii() || c == '\u{a0}')
+        .map(|run| run.chars().count())
+        .max();
+    line.chars().all(is_usual) && longest_run.unwrap_or(0) <= 2
+}
+
+/// A line without its comment.
+fn before_comment(line: &str) -> &str {
+    let mut open = None;
+    for (at, c) in line.char_indices() {
+        match (open, c) {
+            (None, '#') => return &line[..at],
+            (None, '"' | '\'') => open = Some(c),
+            (Some(quote), c) if c == quote => open = None,
+            _ => {}
+        }
+    }
+    line
+}
+
+/// A configuration as text, with its lines ending in `\n`, or the number of a line that cannot be decoded
+/// with confidence.
+///
+/// A line that is not Unicode is taken as Windows-1252 where a wrong guess would do no harm: in a comment,
+/// or in a Western name that the data must have too.
+pub fn decode_configuration(bytes: &[u8]) -> Result<String, usize> {
+    if let Some(encoding) = unicode_form(bytes).filter(|&encoding| encoding != UTF_8) {
+        let text = decode_as(encoding, bytes);
+        return match text
+            .lines()
+            .position(|line| before_comment(line).contains('\u{fffd}'))
+        {
+            Some(at) => Err(at + 1),
+            None => Ok(text),
+        };
+    }
+    let mut text = String::new();
+    for (at, bytes) in bytes.split_inclusive(|&byte| byte == b'\n').enumerate() {
+        if std::str::from_utf8(bytes).is_ok() {
+            text += &decode_as(UTF_8, bytes);
+            continue;
+        }
+        let line = decode_as(WINDOWS_1252, bytes);
+        let setting = before_comment(&line);
+        let key = setting.split('=').next().unwrap_or_default().trim();
+        let names_output = key.ends_with("name") || key.ends_with("dir");
+        if !setting.is_ascii() && (names_output || !looks_western(setting)) {
+            return Err(at + 1);
+        }
+        text += &line;
+    }
+    Ok(text)
+}
+
+/// Bytes as text in a given encoding, with its lines ending in `\n`.
+pub fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> String {
+    let (text, ..) = encoding.decode(bytes);
+    text.replace("\r\n", "\n").replace('\r', "\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The headers, separated by bars, that come back changed when no column is named.
+    fn garbled(encoding: &'static Encoding, headers: &str) -> Vec<String> {
+        let mut wrong = Vec::new();
+        for header in headers.split('|') {
+            let table = format!("{header}\n2020-01-02,100.5\n");
+            let (bytes, _, unmappable) = encoding.encode(&table);
+            assert!(!unmappable, "{header}");
+            let guess = sniff(&bytes, &[]);
+            if decode_as(guess, &bytes) != table {
+                wrong.push(format!("{header} as {}", guess.name()));
+            }
+        }
+        wrong
+    }
+
+    #[test]
+    fn a_header_shows_its_code_page() {
+        let wrong = [
+            garbled(
+                GBK,
+                "日期,开盘,收盘,最高,最低|时间,值|date,收盘价,成交量|指标名称,国内生产总值",
+            ),
+            garbled(
+                BIG5,
+                "日期,開盤,收盤|date,收盤價,成交量|期間,消費者物價指數",
+            ),
+            garbled(
+                SHIFT_JIS,
+                "日付,始値,終値|date,終値,出来高|期間,消費者物価指数",
+            ),
+            garbled(
+                EUC_KR,
+                "날짜,시가,종가|date,종가,거래량|구분,소비자물가지수",
+            ),
+            garbled(
+                WINDOWS_1251,
+                "Дата,Цена|Дата,y|Год,ВВП|date,Цена закрытия|Месяц;Курс доллара",
+            ),
+            garbled(WINDOWS_1250, "Data,Otwarcie,Najwyższy,Najniższy,Zamknięcie"),
+            garbled(WINDOWS_1253, "Ημερομηνία,Τιμή"),
+        ];
+        assert_eq!(wrong.concat(), [""; 0]);
+    }
+
+    #[test]
+    fn western_headers_stay_western() {
+        let headers = "Data,Preço|Año,Índice|date,£|date,€/m²|Datum,Größe|Päivä,Määrä|år,Beløb|\
+            Data,Variação,Último|mois,« Clôture »|date,°C,‰|© Banque,été|1\u{a0}234,5\u{a0}€|———,¥|\
+            Mês,Nº|Tímabil,Vísitala neysluverðs|date,à|date,É|Città,±½";
+        assert_eq!(garbled(WINDOWS_1252, headers), [""; 0]);
+    }
+
+    #[test]
+    fn a_named_column_overrides_the_guess() {
+        let (bytes, ..) = WINDOWS_1250.encode("Data,Zamknięcie\n");
+        assert_eq!(sniff(&bytes, &[]), WINDOWS_1252);
+        assert_eq!(sniff(&bytes, &["zamknięcie"]), WINDOWS_1250);
+    }
+}

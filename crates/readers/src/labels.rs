@@ -1,0 +1,108 @@
+//! A column of labels, read as the levels of a factor.
+
+use std::collections::HashMap;
+
+use super::cell::Cell;
+use tractable_core::series::stamp::month_named;
+use tractable_core::series::time::WEEKDAYS;
+use tractable_core::text::{self, folded};
+
+/// The levels of a column, and the position among them of each cell, which is NaN where it is missing.
+pub struct Labels {
+    pub levels: Vec<String>,
+    pub codes: Vec<f64>,
+}
+
+/// A label as it is shown. A number has one spelling, so that `2` and `2.0` are one level.
+fn spelling(label: &str) -> String {
+    match label.parse::<f64>() {
+        Ok(number) if number.abs() < 1e15 => text::exact(number + 0.0),
+        _ => label.trim().into(),
+    }
+}
+
+fn weekday_named(label: &str) -> Option<f64> {
+    let is_named = |day: &&str| label.starts_with(&day.to_lowercase());
+    Some(WEEKDAYS.iter().position(is_named)? as f64)
+}
+
+/// Sorts numbers by value, weekdays and months by the calendar, and anything else by the alphabet.
+fn sort(levels: &mut [String]) {
+    let ranks: [fn(&str) -> Option<f64>; 3] = [
+        |label| label.parse().ok(),
+        weekday_named,
+        |label| Some(month_named(label)? as f64),
+    ];
+    levels.sort_by_cached_key(|level| folded(level));
+    for rank in ranks {
+        let rank = |level: &String| rank(&folded(level));
+        if levels.iter().all(|level| rank(level).is_some()) {
+            levels.sort_by(|a, b| rank(a).unwrap_or(0.0).total_cmp(&rank(b).unwrap_or(0.0)));
+            return;
+        }
+    }
+}
+
+/// Only empty cells and the user's `missing` marks are missing, since `None` and `NA` are common levels.
+/// The levels in `first` come before the others, in that order.
+pub fn read(cells: &[&Cell], missing: &[String], first: &[String]) -> Labels {
+    let mut levels = Vec::new();
+    let mut seen = HashMap::new();
+    let mut codes = Vec::with_capacity(cells.len());
+    for cell in cells {
+        let label = cell.to_string();
+        if cell.is_empty() || missing.contains(&label) {
+            codes.push(None);
+            continue;
+        }
+        let label = spelling(&label);
+        let code = *seen.entry(folded(&label)).or_insert_with(|| {
+            levels.push(label);
+            levels.len() - 1
+        });
+        codes.push(Some(code));
+    }
+    sort(&mut levels);
+    let mut preferred = HashMap::new();
+    for (position, label) in first.iter().enumerate() {
+        preferred
+            .entry(folded(&spelling(label)))
+            .or_insert(position);
+    }
+    levels.sort_by_cached_key(|level| *preferred.get(&folded(level)).unwrap_or(&first.len()));
+    let mut sorted_code = vec![0.0; levels.len()];
+    for (position, level) in levels.iter().enumerate() {
+        sorted_code[seen[&folded(level)]] = position as f64;
+    }
+    let codes = (codes.into_iter())
+        .map(|code| code.map_or(f64::NAN, |code| sorted_code[code]))
+        .collect();
+    Labels { levels, codes }
+}
+
+/// The first of the `wanted` labels, which is meant as the reference level, if it is not among the `levels`.
+pub fn unmatched<'a>(wanted: &'a [String], levels: &[String]) -> Option<&'a String> {
+    let is_level =
+        |label: &String| (levels.iter()).any(|level| folded(level) == folded(&spelling(label)));
+    wanted.first().filter(|label| !is_level(label))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn levels(labels: &str, first: &[String]) -> String {
+        let cells: Vec<Cell> = labels.split(' ').map(Cell::text).collect();
+        let read = read(&cells.iter().collect::<Vec<_>>(), &["?".into()], first);
+        format!("{} {:?}", read.levels.join(" "), read.codes)
+    }
+
+    #[test]
+    fn levels_have_their_natural_order() {
+        assert_eq!(levels("10 2 2.0 ?", &[]), "2 10 [1.0, 0.0, 0.0, NaN]");
+        assert_eq!(levels("Friday Monday", &[]), "Monday Friday [1.0, 0.0]");
+        assert_eq!(levels("Apr Feb", &[]), "Feb Apr [1.0, 0.0]");
+        assert_eq!(levels("TV none tv", &[]), "none TV [1.0, 0.0, 1.0]");
+        assert_eq!(levels("a b c", &["c".into()]), "c a b [1.0, 2.0, 0.0]");
+    }
+}

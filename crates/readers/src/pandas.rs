@@ -1,0 +1,101 @@
+//! What pandas records in an Arrow schema: which columns are the index, and which hold periods.
+
+use arrow_schema::{Field, Schema};
+use serde_json::Value;
+
+use tractable_core::series::stamp;
+use tractable_core::series::time::DAY;
+
+/// The levels of a data frame's index. Each is the name of a column, or the description of a range.
+pub fn index_levels(schema: &Schema) -> Vec<Value> {
+    let about: Option<Value> = schema
+        .metadata()
+        .get("pandas")
+        .and_then(|text| serde_json::from_str(text).ok());
+    about
+        .and_then(|about| about["index_columns"].as_array().cloned())
+        .unwrap_or_default()
+}
+
+/// The names of the columns that were a data frame's index.
+pub fn index_columns(schema: &Schema) -> Vec<String> {
+    index_levels(schema)
+        .iter()
+        .filter_map(Value::as_str)
+        .map(String::from)
+        .collect()
+}
+
+/// What the whole numbers of a column of periods count.
+#[derive(Clone, Copy)]
+pub enum PeriodUnit {
+    /// Runs of months, of which number zero starts `shift` months from 1970.
+    Months {
+        length: i64,
+        shift: i64,
+    },
+    /// Weeks that end this many days after Sunday.
+    Weeks {
+        last_day: i64,
+    },
+    Weekdays,
+    Micros(f64),
+}
+
+impl PeriodUnit {
+    /// `None` unless the field holds periods.
+    pub fn of(field: &Field) -> Option<Self> {
+        if field.metadata().get("ARROW:extension:name")? != "pandas.period" {
+            return None;
+        }
+        let about: Value =
+            serde_json::from_str(field.metadata().get("ARROW:extension:metadata")?).ok()?;
+        // A multiple, as in `5min`, does not change what is counted.
+        let frequency = about["freq"]
+            .as_str()?
+            .trim_start_matches(|c: char| c.is_ascii_digit());
+        let (unit, end) = frequency.split_once('-').unwrap_or((frequency, ""));
+        let shift = stamp::month_named(&end.to_lowercase()).unwrap_or(12) - 12;
+        Some(match unit {
+            "Y" | "A" | "YE" => Self::Months { length: 12, shift },
+            "Q" | "QE" => Self::Months { length: 3, shift },
+            "M" | "ME" => Self::Months {
+                length: 1,
+                shift: 0,
+            },
+            "W" => {
+                let days = ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"];
+                Self::Weeks {
+                    last_day: days.iter().position(|&day| day == end).unwrap_or(0) as i64,
+                }
+            }
+            "B" => Self::Weekdays,
+            "D" => Self::Micros(DAY),
+            "h" | "H" => Self::Micros(3_600e6),
+            "min" | "T" => Self::Micros(60e6),
+            "s" | "S" => Self::Micros(1e6),
+            "ms" | "L" => Self::Micros(1e3),
+            "us" | "U" => Self::Micros(1.0),
+            "ns" | "N" => Self::Micros(1e-3),
+            _ => return None,
+        })
+    }
+
+    /// When a period begins, in microseconds since 1970. One beyond all dates is far out of their range.
+    pub fn start(self, ordinal: i64) -> f64 {
+        let count = ordinal as f64;
+        match self {
+            Self::Months { length, shift } => {
+                let months = ordinal.saturating_mul(length).saturating_add(shift);
+                let days = stamp::days(1970 + months.div_euclid(12), months.rem_euclid(12) + 1, 1);
+                days.map_or(f64::MAX, |days| days * DAY)
+            }
+            // Week one holds the first of 1970, a Thursday.
+            Self::Weeks { last_day } => (7.0 * count + last_day as f64 - 10.0) * DAY,
+            Self::Weekdays => {
+                (((count + 3.0) / 5.0).floor() * 7.0 + (count + 3.0).rem_euclid(5.0) - 3.0) * DAY
+            }
+            Self::Micros(length) => (count * length).floor(),
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! Which of a file's columns a user most likely wants to model.
+
+use super::names::{mentions, plain_words};
+use tractable_core::series::Series;
+
+/// Terms for a closing price, as [`mentions`] reads them.
+const CLOSE: &str = "close, closing, adjclose, schluss, schlusskurs, schlusspreis, cierre, fechamento, cloture, \
+    chiusura, slot, slotkoers, zamkniecie, kapanıs, stangning*, закрыти*, 收盘, 收盤, 收市, 終値, 引値, 종가";
+/// Terms that mark a close as adjusted for splits and dividends.
+const ADJUSTED: &str = "adj, adjclose, adjusted, bereinigt*, angepasst*, ajust*, aggiustat*, rettificat*, \
+    скорр*, корр*, 复权, 復權, 调整, 調整, 修正, 수정, 조정";
+/// Terms that mark a column as something else about the close, such as its time or the day before's.
+const NOT_THE_CLOSE: &str = "prev, previous, pre, prior, time, date, change, chg, vortag*, anterior, veille, precedent*, \
+    пред*, 前收, 昨收, 前日, 전일, 时间, 時間, 不复权, 未复权";
+/// Whole names of the series that is most likely meant where there is no close, the likeliest first.
+const LIKELY: &str = "price, last, px last, last price, zuletzt, letzter, kurs, ultimo, dernier, cours, precio, preco, \
+    цена, посл, 最新价, 現在値, 현재가, settle, 结算价, return, returns, ret, cases, new cases, count, duration, \
+    value, valor, obs value, index, prc";
+
+/// The gap from a close to the next open is below this share of that from an open to the next close, which
+/// spans two sessions.
+const CLEARLY_SMALLER: f64 = 0.8;
+
+/// How likely a name is that of the series meant. An earlier variant is likelier.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
+pub enum Rank {
+    AdjustedClose,
+    /// A name that is a word for the close and no more.
+    PlainClose,
+    /// A longer name, such as `SPY.Close` or `Цена закрытия`.
+    Close,
+    /// The position of the name in [`LIKELY`].
+    Likely(usize),
+}
+
+/// `None` if the name says nothing.
+pub fn rank(name: &str) -> Option<Rank> {
+    let words = plain_words(name);
+    let has_digit = name.contains(|c: char| c.is_ascii_digit());
+    // R's quantmod calls the adjusted close `SPY.Adjusted`, but `seasonally adjusted` is no price.
+    let is_only_adjusted = words.len() <= 2
+        && words.last().is_some_and(|word| word == "adjusted")
+        && !mentions(name, "season*, not");
+    if is_only_adjusted {
+        return Some(Rank::AdjustedClose);
+    }
+    if mentions(name, CLOSE) && !mentions(name, NOT_THE_CLOSE) {
+        return Some(if mentions(name, ADJUSTED) {
+            Rank::AdjustedClose
+        } else if words.len() == 1 && !has_digit {
+            Rank::PlainClose
+        } else {
+            Rank::Close
+        });
+    }
+    let plain = words.join(" ");
+    let position = LIKELY.split(',').position(|likely| likely.trim() == plain);
+    position.filter(|_| !has_digit).map(Rank::Likely)
+}
+
+/// The position of the column whose name ranks first.
+pub fn by_name<'a>(columns: impl Iterator<Item = &'a Series>) -> Option<usize> {
+    let ranked = columns
+        .enumerate()
+        .filter_map(|(at, column)| Some((rank(&column.name)?, at)));
+    ranked.min().map(|(_, at)| at)
+}
+
+/// The position of the close among four columns, if they are an open, a high, a low and a close in
+/// any order.
+fn close_of_bar(bar: &[&Series; 4]) -> Option<usize> {
+    let is_never_below = |upper: usize, lower: usize| {
+        let mut pairs = bar[upper].values.iter().zip(&bar[lower].values);
+        !pairs.any(|(upper, lower)| upper < lower)
+    };
+    let high = (0..4).find(|&high| (0..4).all(|other| is_never_below(high, other)))?;
+    let low = (0..4).find(|&low| (0..4).all(|other| is_never_below(other, low)))?;
+    let between: Vec<usize> = (0..4).filter(|&at| at != high && at != low).collect();
+    let [first, second] = between[..] else {
+        return None;
+    };
+    // Yields of four maturities are in order too, but an open and a close change places.
+    if is_never_below(first, second) || is_never_below(second, first) {
+        return None;
+    }
+    // Each period opens near the close before it.
+    let overnight_gaps = |open: usize, close: usize| -> f64 {
+        let pairs = bar[open].values.iter().skip(1).zip(&bar[close].values);
+        let gaps = pairs.map(|(open, close)| (open - close).abs());
+        gaps.filter(|gap| !gap.is_nan()).sum()
+    };
+    if overnight_gaps(second, first) < CLEARLY_SMALLER * overnight_gaps(first, second) {
+        Some(first)
+    } else if overnight_gaps(first, second) < CLEARLY_SMALLER * overnight_gaps(second, first)
+        || [first, high, low, second] == [0, 1, 2, 3]
+    {
+        Some(second)
+    } else {
+        None
+    }
+}
+
+/// The position of the close among the first four columns in a row that behave as a price bar.
+pub fn unnamed_close(columns: &[&Series]) -> Option<usize> {
+    let mut bars = columns.array_windows().enumerate();
+    bars.find_map(|(start, bar)| Some(start + close_of_bar(bar)?))
+}

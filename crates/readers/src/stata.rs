@@ -1,0 +1,408 @@
+//! Stata files. The decoder makes room for every length that a file states, so each is checked here first.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::fs::File;
+use std::hash::Hash;
+use std::io::{self, BufReader, Read, Seek, SeekFrom};
+use std::rc::Rc;
+
+use dta::stata::dta::byte_order::ByteOrder;
+use dta::stata::dta::dta_reader::DtaReader;
+use dta::stata::dta::header::Header;
+use dta::stata::dta::record_reader::RecordReader;
+use dta::stata::dta::release::Release;
+use dta::stata::dta::value::Value;
+use dta::stata::dta::variable::Variable;
+use dta::stata::dta::variable_type::VariableType;
+use dta::stata::stata_double::StataDouble;
+use encoding_rs::Encoding;
+
+use super::allowance::Allowance;
+use super::cell::{Cell, Row, Rows};
+use super::columnar::Columnar;
+use super::heading::Heading;
+use super::request::{Format, Notes};
+use super::stata_text::{self, TextDecoder};
+use super::stata_time::TimeUnit;
+use super::table::Wanted;
+use crate::decoder::guarded;
+use tractable_core::error::{self, Result};
+use tractable_core::limits;
+use tractable_core::text::folded;
+
+/// The string values that are looked at to find the encoding. More would slow the opening of a large file.
+const SAMPLED_STRINGS: usize = 20_000;
+/// The tags before the length of a section's entry take fewer bytes than this.
+const TAG_BYTES: u64 = 32;
+
+type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// A file that can be looked ahead in while the decoder holds it.
+#[derive(Clone)]
+struct Shared(Rc<RefCell<BufReader<File>>>);
+
+impl Read for Shared {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.borrow_mut().read(buffer)
+    }
+}
+
+impl Seek for Shared {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        self.0.borrow_mut().seek(to)
+    }
+}
+
+impl Shared {
+    /// Up to `count` bytes, from `offset` past the decoder's place.
+    fn peek(&self, offset: u64, count: u64) -> io::Result<Vec<u8>> {
+        let mut reader = self.0.borrow_mut();
+        let mut bytes = Vec::new();
+        reader.seek_relative(offset as i64)?;
+        reader.by_ref().take(count).read_to_end(&mut bytes)?;
+        reader.seek_relative(-(offset as i64) - bytes.len() as i64)?;
+        Ok(bytes)
+    }
+
+    /// The length that stands at `offset`, unless it is more than the file has. Zero at the end.
+    fn length_at(&self, offset: u64, header: &Header) -> Decoding<u64> {
+        let Ok(bytes) = self.peek(offset, 4)?.try_into() else {
+            return Ok(0);
+        };
+        let length = u64::from(match header.byte_order() {
+            ByteOrder::BigEndian => u32::from_be_bytes(bytes),
+            ByteOrder::LittleEndian => u32::from_le_bytes(bytes),
+        });
+        if length > self.0.borrow().get_ref().metadata()?.len() {
+            return Err("a part of it lies past its end".into());
+        }
+        Ok(length)
+    }
+
+    /// Checks the length that stands `gap` bytes after `tag`, if that comes next.
+    fn check_after(&self, tag: &[u8], gap: usize, header: &Header) -> Decoding<()> {
+        if let Some(at) = self
+            .peek(0, TAG_BYTES)?
+            .windows(tag.len())
+            .position(|bytes| bytes == tag)
+        {
+            self.length_at((at + tag.len() + gap) as u64, header)?;
+        }
+        Ok(())
+    }
+
+    /// A decoder at the first record.
+    fn records(&self) -> Decoding<RecordReader<Self>> {
+        self.clone().rewind()?;
+        let reader = DtaReader::new()
+            .encoding(stata_text::RAW)
+            .from_reader(self.clone())
+            .read_header()?;
+        let header = reader.header().clone();
+        if header.variable_count() as usize > limits::COLUMNS {
+            return Err(format!("it has more than {} columns, the limit", limits::COLUMNS).into());
+        }
+        let mut reader = reader.read_schema()?;
+        if header.release().is_xml_like() {
+            return Ok(reader.seek_records()?);
+        }
+        // Each note is a byte for its type and a length, which has had four bytes since Stata 7.
+        let mut offset = 0;
+        while header.release() >= Release::V110
+            && self.peek(offset, 1)?.first().is_some_and(|&kind| kind != 0)
+        {
+            offset += 5 + self.length_at(offset + 1, &header)?;
+        }
+        reader.skip_to_end()?;
+        Ok(reader.into_record_reader()?)
+    }
+
+    /// The raw texts that are too long for their column, by variable and observation.
+    fn long_texts(&self) -> Decoding<HashMap<(u32, u64), String>> {
+        let records = self.records()?;
+        let header = records.header().clone();
+        let mut texts = HashMap::new();
+        if !header.release().supports_long_strings() {
+            return Ok(texts);
+        }
+        let encoding = records.encoding();
+        let mut reader = records.seek_long_strings()?;
+        // The variable, the observation and the type stand before the length.
+        let gap = if header.release() == Release::V117 {
+            9
+        } else {
+            13
+        };
+        loop {
+            self.check_after(b"GSO", gap, &header)?;
+            let Some(long) = reader.read_long_string()? else {
+                return Ok(texts);
+            };
+            let text = long.data_str(encoding).unwrap_or_default();
+            texts.insert(
+                (long.variable(), long.observation()),
+                text.trim_end_matches('\0').to_string(),
+            );
+        }
+    }
+
+    /// The sets of raw labels that stand for whole numbers, by name.
+    fn value_labels(&self) -> Decoding<HashMap<String, HashMap<i32, String>>> {
+        let records = self.records()?;
+        let header = records.header().clone();
+        let mut reader = records.seek_value_labels()?;
+        let mut sets = HashMap::new();
+        loop {
+            if header.release().is_xml_like() {
+                self.check_after(b"<lbl>", 0, &header)?;
+            } else if header.release() >= Release::V108 {
+                self.length_at(0, &header)?;
+            }
+            let Some(set) = reader.read_value_label_set()? else {
+                return Ok(sets);
+            };
+            let labels = set
+                .entries()
+                .iter()
+                .map(|entry| (entry.value(), entry.label().to_string()));
+            sets.insert(set.name().to_string(), labels.collect());
+        }
+    }
+
+    /// The raw values of the string variables in the first records.
+    fn first_strings(&self) -> Decoding<Vec<String>> {
+        let mut records = self.records()?;
+        let mut columns = Vec::new();
+        for (column, variable) in records.schema().variables().iter().enumerate() {
+            if matches!(variable.variable_type(), VariableType::FixedString(_)) {
+                columns.push(column);
+            }
+        }
+        let mut strings = Vec::new();
+        for _ in 0..SAMPLED_STRINGS.checked_div(columns.len()).unwrap_or(0) {
+            let Some(record) = records.read_lazy_record()? else {
+                break;
+            };
+            for &column in &columns {
+                if let Value::String(text) = record.value(column)? {
+                    strings.push(text.to_string());
+                }
+            }
+        }
+        Ok(strings)
+    }
+}
+
+/// What a file holds beside its records, with every text still raw.
+struct RawContents {
+    variables: Vec<Variable>,
+    value_labels: HashMap<String, HashMap<i32, String>>,
+    long_texts: HashMap<(u32, u64), String>,
+    is_unicode_release: bool,
+}
+
+impl RawContents {
+    fn of(file: &Shared) -> Decoding<Self> {
+        let records = file.records()?;
+        Ok(Self {
+            variables: records.schema().variables().to_vec(),
+            is_unicode_release: records.header().release() >= Release::V118,
+            value_labels: file.value_labels()?,
+            long_texts: file.long_texts()?,
+        })
+    }
+
+    /// The encoding of these texts and of the first strings of the `file`.
+    fn sniff(&self, file: &Shared, wanted: &[&str]) -> Decoding<&'static Encoding> {
+        let mut sample = file.first_strings()?;
+        for variable in &self.variables {
+            sample.extend([variable.name(), variable.label()].map(String::from));
+        }
+        sample.extend(
+            self.value_labels
+                .values()
+                .flat_map(HashMap::values)
+                .cloned(),
+        );
+        sample.extend(self.long_texts.values().cloned());
+        // The maps have no order, and the guess must be the same in every run.
+        sample.sort_unstable();
+        Ok(stata_text::sniff(&sample, self.is_unicode_release, wanted))
+    }
+}
+
+type Labels = Rc<HashMap<i32, Cell>>;
+
+/// What the numbers of a column stand for.
+#[derive(Clone)]
+enum Meaning {
+    Number,
+    Labelled(Labels),
+    Time(TimeUnit),
+}
+
+impl Meaning {
+    fn cell(&self, value: f64) -> Cell {
+        match self {
+            Self::Number => Cell::number(value),
+            Self::Labelled(labels) => {
+                let label = labels.get(&(value as i32)).filter(|_| value.fract() == 0.0);
+                label.cloned().unwrap_or(Cell::number(value))
+            }
+            Self::Time(unit) => unit.cell(value),
+        }
+    }
+}
+
+/// What turns the stored values into cells.
+struct Converter {
+    meanings: Vec<Meaning>,
+    long_texts: HashMap<(u32, u64), Cell>,
+    text: TextDecoder,
+}
+
+/// A Stata file whose variables and labels have been read.
+pub struct StataFile {
+    source: String,
+    file: Shared,
+    headings: Vec<Heading>,
+    converter: Rc<Converter>,
+    allowance: Allowance,
+}
+
+fn decode<T>(source: &str, decode: impl FnOnce() -> Decoding<T>) -> Result<T> {
+    guarded(decode).map_err(|cause| {
+        error::reading(
+            source.as_ref(),
+            format!("{cause}. Write or download the Stata file again"),
+        )
+    })
+}
+
+/// The same map with each raw text decoded.
+fn decoded<K: Copy + Eq + Hash>(raw: &HashMap<K, String>, text: TextDecoder) -> HashMap<K, Cell> {
+    raw.iter()
+        .map(|(&key, raw)| (key, Cell::label(&text.decode(raw))))
+        .collect()
+}
+
+impl Converter {
+    /// A variable with value labels is read as those labels, unless it is among the `numeric` ones.
+    fn new(raw: &RawContents, text: TextDecoder, numeric: &[&str]) -> Self {
+        let numeric: Vec<String> = numeric.iter().map(|name| folded(name)).collect();
+        let mut label_sets: HashMap<&str, Labels> = HashMap::new();
+        for (name, labels) in &raw.value_labels {
+            label_sets.insert(name, Rc::new(decoded(labels, text)));
+        }
+        let mut meanings = Vec::new();
+        for variable in &raw.variables {
+            let is_numeric = numeric.contains(&folded(&text.decode(variable.name())));
+            meanings.push(match label_sets.get(variable.value_label_name()) {
+                Some(labels) if !is_numeric => Meaning::Labelled(labels.clone()),
+                _ => TimeUnit::of_format(variable.format()).map_or(Meaning::Number, Meaning::Time),
+            });
+        }
+        Self {
+            meanings,
+            long_texts: decoded(&raw.long_texts, text),
+            text,
+        }
+    }
+
+    fn cell(&self, column: usize, value: Value) -> Cell {
+        let number: StataDouble = match value {
+            Value::Byte(number) => number.into(),
+            Value::Int(number) => number.into(),
+            Value::Long(number) => number.into(),
+            Value::Float(number) => number.into(),
+            Value::Double(number) => number,
+            Value::String(raw) => return Cell::label(&self.text.decode(&raw)),
+            Value::LongStringRef(key) => {
+                let text = self.long_texts.get(&(key.variable(), key.observation()));
+                return text.cloned().unwrap_or_default();
+            }
+        };
+        number
+            .present()
+            .map_or(Cell::Empty, |number| self.meanings[column].cell(number))
+    }
+}
+
+impl StataFile {
+    /// Reads the variables and their labels, and settles the encoding.
+    pub fn open(
+        source: &str,
+        file: File,
+        format: &Format,
+        wanted: &Wanted,
+        allowance: Allowance,
+        notes: &mut Notes,
+    ) -> Result<Self> {
+        let file = Shared(Rc::new(RefCell::new(BufReader::new(file))));
+        let raw = decode(source, || RawContents::of(&file))?;
+        let encoding = match format.encoding {
+            Some(encoding) => encoding,
+            None => decode(source, || raw.sniff(&file, &wanted.texts(format)))?,
+        };
+        notes.guess("encoding", encoding.name());
+        let text = TextDecoder {
+            encoding,
+            is_unicode_release: raw.is_unicode_release,
+        };
+        let mut headings = Vec::new();
+        for variable in &raw.variables {
+            let name = text.decode(variable.name());
+            let counts_periods = TimeUnit::of_format(variable.format()) == Some(TimeUnit::Periods);
+            if counts_periods {
+                notes.notice(format!(
+                    "`{name}` of {source} has the format {}, whose dates are not in the file, so it \
+                     can only put the rows in order. For dates, save a variable with the format %td",
+                    variable.format()
+                ));
+            }
+            headings.push(Heading {
+                counts_periods,
+                ..Heading::called(&name)
+            });
+        }
+        Ok(Self {
+            source: source.into(),
+            file,
+            headings,
+            converter: Rc::new(Converter::new(&raw, text, &wanted.numeric())),
+            allowance,
+        })
+    }
+}
+
+impl Columnar for StataFile {
+    fn headings(&self) -> Vec<Heading> {
+        self.headings.clone()
+    }
+
+    fn rows(&self, used: &[usize]) -> Result<Rows> {
+        let mut records = decode(&self.source, || self.file.records())?;
+        let source = self.source.clone();
+        let used = used.to_vec();
+        let converter = self.converter.clone();
+        let mut allowance = self.allowance.clone();
+        let mut next_cells = move || -> Decoding<Option<Vec<Cell>>> {
+            let Some(record) = records.read_lazy_record()? else {
+                return Ok(None);
+            };
+            let mut cells = vec![Cell::Empty; used.last().map_or(0, |last| last + 1)];
+            for &column in &used {
+                cells[column] = converter.cell(column, record.value(column)?);
+            }
+            Ok(Some(cells))
+        };
+        Ok(Box::new((1..=u32::MAX).map_while(move |number| {
+            let cells = decode(&source, &mut next_cells).transpose()?;
+            Some(cells.and_then(|cells| {
+                allowance.spend(1, cells.iter().map(Cell::text_bytes).sum::<usize>() as u64)?;
+                Ok(Row { number, cells })
+            }))
+        })))
+    }
+}

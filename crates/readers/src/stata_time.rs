@@ -1,0 +1,116 @@
+//! Stata's dates and times, which are numbers with a display format (`help datetime`).
+
+use super::cell::Cell;
+use tractable_core::series::time::DAY;
+use tractable_core::series::{stamp, stata_weeks};
+
+/// Stata counts time from 1960, which is this many days before 1970.
+const DAYS_BEFORE_1970: f64 = 3_653.0;
+const MILLISECOND: f64 = 1e3;
+const SECOND: f64 = 1e6;
+/// The days, counted from 1970, that began after a leap second. They are those of the IERS's
+/// `leap-seconds.list`, from 1 July 1972 to 1 January 2017.
+const DAYS_AFTER_LEAP_SECONDS: [u16; 27] = [
+    912, 1_096, 1_461, 1_826, 2_191, 2_557, 2_922, 3_287, 3_652, 4_199, 4_564, 4_929, 5_660, 6_574,
+    7_305, 7_670, 8_217, 8_582, 8_947, 9_496, 10_043, 10_592, 13_149, 14_245, 15_522, 16_617,
+    17_167,
+];
+
+/// What the numbers of a time variable count.
+#[derive(Clone, Copy, PartialEq)]
+pub enum TimeUnit {
+    /// `%tc`, in which every day has 86,400 seconds.
+    Milliseconds,
+    /// `%tC`, which counts leap seconds too.
+    MillisecondsWithLeapSeconds,
+    /// `%td`, or `%d` before Stata 10.
+    Days,
+    /// `%tw`.
+    Weeks,
+    /// `%tm`, `%tq` and `%th`, which are runs of this many months.
+    Months(i64),
+    /// `%tb` and `%tg`. The file does not say what dates they stand for.
+    Periods,
+}
+
+/// The clock time of an instant whose count of microseconds since 1970 includes leap seconds. A leap
+/// second itself becomes the last millisecond of its day.
+fn without_leap_seconds(mut micros: f64) -> f64 {
+    for day in DAYS_AFTER_LEAP_SECONDS {
+        let midnight = f64::from(day) * DAY;
+        if micros < midnight {
+            break;
+        }
+        if micros < midnight + SECOND {
+            return midnight - MILLISECOND;
+        }
+        micros -= SECOND;
+    }
+    micros
+}
+
+impl TimeUnit {
+    /// From a display format such as `%td` or `%-tmCCYY`. `None` for numbers, and for `%ty`, whose
+    /// values are the years themselves.
+    pub fn of_format(format: &str) -> Option<Self> {
+        match format.trim_start_matches(['%', '-']).as_bytes() {
+            [b't', b'c', ..] => Some(Self::Milliseconds),
+            [b't', b'C', ..] => Some(Self::MillisecondsWithLeapSeconds),
+            [b't', b'd', ..] | [b'd', ..] => Some(Self::Days),
+            [b't', b'w', ..] => Some(Self::Weeks),
+            [b't', b'm', ..] => Some(Self::Months(1)),
+            [b't', b'q', ..] => Some(Self::Months(3)),
+            [b't', b'h', ..] => Some(Self::Months(6)),
+            [b't', b'b' | b'g', ..] => Some(Self::Periods),
+            _ => None,
+        }
+    }
+
+    /// The time at which a period starts. A value that stands for no date stays a number.
+    pub fn cell(self, value: f64) -> Cell {
+        let count = i64::from(value.floor() as i32);
+        let micros = (value * MILLISECOND).round() - DAYS_BEFORE_1970 * DAY;
+        let days = match self {
+            Self::Milliseconds => return Cell::Time(micros),
+            Self::MillisecondsWithLeapSeconds => return Cell::Time(without_leap_seconds(micros)),
+            Self::Days => Some(value.floor() - DAYS_BEFORE_1970),
+            Self::Weeks => stata_weeks::first_day(count),
+            Self::Months(length) => stamp::days(
+                1960 + (count * length).div_euclid(12),
+                (count * length).rem_euclid(12) + 1,
+                1,
+            ),
+            Self::Periods => None,
+        };
+        days.map_or(Cell::number(value), |days| Cell::Time(days * DAY))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_format_gives_the_start_of_its_period() {
+        for (format, value, time) in [
+            ("%td", 18_282.0, "2010-01-20"),
+            ("%dD_m_Y", -1.0, "1959-12-31"),
+            ("%tw", 2_602.0, "2010-01-15"),
+            ("%-tmCCYY", 600.0, "2010-01-01"),
+            ("%tm", -0.5, "1959-12-01"),
+            ("%tq", 201.0, "2010-04-01"),
+            ("%th", 101.0, "2010-07-01"),
+            ("%tbnyse", 15_000.0, "15000"),
+            ("%tc", 1_451_692_799_000.0, "2005-12-31 23:59:59"),
+            // Twenty-two leap seconds came before the one that ended 2005, and four after it.
+            ("%tC", 1_451_692_821_000.0, "2005-12-31 23:59:59"),
+            ("%tC", 1_451_692_822_000.0, "2005-12-31 23:59:59.999"),
+            ("%tC", 1_451_692_823_000.0, "2006-01-01"),
+            ("%tC", 1_893_456_027_000.0, "2020-01-01"),
+            ("%tC", 86_400_000.0, "1960-01-02"),
+        ] {
+            let cell = TimeUnit::of_format(format).unwrap().cell(value);
+            assert_eq!(cell.to_string(), time, "{value} as {format}");
+        }
+    }
+}

@@ -1,0 +1,300 @@
+//! Spreadsheets: xlsx, xlsb, xls and ods.
+
+use std::fs::File;
+use std::io::{Cursor, Read};
+use std::rc::Rc;
+
+use calamine::{Data, DataRef, Ods, Reader, SheetType, Sheets, Xls, XlsOptions, Xlsb, Xlsx};
+
+use super::allowance::Allowance;
+use super::cell::{Cell, Row, Rows};
+use super::container::Book;
+use super::ods::Expanse;
+use super::percent::{Percentages, Position};
+use super::request::Notes;
+use super::serial::Epoch;
+use super::sheets::{self, Sheet};
+use super::table::Wanted;
+use super::{xls, xlsb, xlsx};
+use crate::decoder::guarded;
+use tractable_core::error::{self, Result, refuse};
+use tractable_core::text;
+
+/// The sheet of a workbook that holds the data.
+pub struct DataSheet {
+    pub rows: Rows,
+    /// The day from which the workbook counts dates.
+    pub epoch: Epoch,
+    pub percentages: Percentages,
+}
+
+/// The cells of a sheet as they arrive, row by row.
+struct Filling<'a> {
+    rows: Vec<Row>,
+    allowance: &'a mut Allowance,
+}
+
+impl Filling<'_> {
+    fn put(&mut self, (row, column): (u32, u32), cell: Cell) -> Result<()> {
+        if cell.is_empty() {
+            return Ok(());
+        }
+        let number = row.saturating_add(1);
+        if self.rows.last().is_none_or(|last| last.number != number) {
+            // A row takes as much room as a few cells.
+            self.allowance.spend(1, 0)?;
+            self.rows.push(Row {
+                number,
+                cells: Vec::new(),
+            });
+        }
+        if let Some(Row { cells, .. }) = self.rows.last_mut() {
+            let width = cells.len().max(column as usize + 1);
+            self.allowance
+                .spend((width - cells.len()) as u64, cell.text_bytes() as u64)?;
+            cells.resize(width, Cell::Empty);
+            cells[column as usize] = cell;
+        }
+        Ok(())
+    }
+}
+
+/// A time of day that OpenDocument writes as `PT09H30M00S`.
+fn clock_of(duration: &str) -> String {
+    duration
+        .trim_start_matches("PT")
+        .trim_end_matches('S')
+        .replace(['H', 'M'], ":")
+}
+
+fn to_cell(data: &Data, epoch: Epoch) -> Cell {
+    match data {
+        Data::Empty => Cell::Empty,
+        Data::Int(value) => Cell::number(*value as f64),
+        Data::Float(value) => Cell::number(*value),
+        Data::Bool(value) => Cell::number(f64::from(*value)),
+        Data::DateTime(value) => epoch.cell(value.as_f64()),
+        Data::DurationIso(duration) => Cell::text(&clock_of(duration)),
+        other => Cell::text(&other.to_string()),
+    }
+}
+
+fn decode<T, E: std::fmt::Display>(
+    source: &str,
+    decode: impl FnOnce() -> std::result::Result<T, E>,
+) -> Result<T> {
+    guarded(decode).map_err(|cause| {
+        error::reading(
+            source.as_ref(),
+            format!("{cause}. Save it again as xlsx or CSV"),
+        )
+    })
+}
+
+/// A workbook that is open.
+struct Workbook<'a> {
+    source: &'a str,
+    bytes: Rc<[u8]>,
+    sheets: Sheets<Cursor<Rc<[u8]>>>,
+    /// For each sheet of an xls or ods file, the cells that are formatted as percentages.
+    percent_cells: Vec<Vec<Position>>,
+    epoch: Epoch,
+    allowance: Allowance,
+}
+
+impl<'a> Workbook<'a> {
+    fn open(source: &'a str, mut file: File, book: Book, allowance: Allowance) -> Result<Self> {
+        let mut bytes = Vec::new();
+        decode(source, || file.read_to_end(&mut bytes))?;
+        let mut percent_cells = Vec::new();
+        match book {
+            Book::Ods => {
+                let expanse = decode(source, || Expanse::of(&bytes))?;
+                allowance.require_size(&expanse.size)?;
+                percent_cells = expanse.percent_cells();
+            }
+            Book::Xls => {
+                let prepared = decode(source, || xls::prepare(&bytes))?;
+                allowance.require_size(&prepared.size)?;
+                bytes = prepared.file;
+                percent_cells = prepared.percent_cells;
+            }
+            Book::Xlsx => {
+                allowance.require_size(&decode(source, || xlsx::size_of_styles(&bytes))?)?
+            }
+            Book::Xlsb => {
+                allowance.require_size(&decode(source, || xlsb::size_of_names(&bytes))?)?
+            }
+        }
+        let bytes: Rc<[u8]> = bytes.into();
+        let reader = Cursor::new(bytes.clone());
+        let mut options = XlsOptions::default();
+        options.max_cells = allowance.cells() as usize;
+        let sheets = match book {
+            Book::Xlsx => Sheets::Xlsx(decode(source, || Xlsx::new(reader))?),
+            Book::Xlsb => Sheets::Xlsb(decode(source, || Xlsb::new(reader))?),
+            Book::Xls => Sheets::Xls(decode(source, || Xls::new_with_options(reader, options))?),
+            Book::Ods => Sheets::Ods(decode(source, || Ods::new(reader))?),
+        };
+        let counts_from_1904 = match &sheets {
+            Sheets::Xlsx(book) => book.has_1904_epoch(),
+            Sheets::Xlsb(book) => book.has_1904_epoch(),
+            Sheets::Xls(book) => book.has_1904_epoch(),
+            Sheets::Ods(_) => false,
+        };
+        let epoch = if counts_from_1904 {
+            Epoch::Year1904
+        } else {
+            Epoch::Year1900
+        };
+        Ok(Self {
+            source,
+            bytes,
+            sheets,
+            percent_cells,
+            epoch,
+            allowance,
+        })
+    }
+
+    /// The sheets that have cells, as charts and macros have not. Their rows are not read yet.
+    fn worksheets(&self) -> Vec<Sheet> {
+        let mut worksheets = Vec::new();
+        for (position, sheet) in self.sheets.sheets_metadata().iter().enumerate() {
+            if sheet.typ == SheetType::WorkSheet {
+                worksheets.push(Sheet {
+                    position,
+                    name: sheet.name.clone(),
+                    rows: Vec::new(),
+                });
+            }
+        }
+        worksheets
+    }
+
+    /// The cells of a sheet that are formatted as percentages.
+    fn percent_cells(&mut self, sheet: &Sheet) -> Result<Vec<Position>> {
+        match &mut self.sheets {
+            Sheets::Xlsx(book) => decode(self.source, || xlsx::percent_cells(book, &sheet.name)),
+            Sheets::Xlsb(_) => decode(self.source, || {
+                xlsb::percent_cells(&self.bytes, &sheet.name)
+            }),
+            Sheets::Xls(_) | Sheets::Ods(_) => Ok(self
+                .percent_cells
+                .get(sheet.position)
+                .cloned()
+                .unwrap_or_default()),
+        }
+    }
+
+    /// The rows of one sheet. They are read cell by cell where the format allows, since one stray cell
+    /// far away would make a dense copy vast.
+    fn rows(&mut self, name: &str) -> Result<Vec<Row>> {
+        let source = self.source;
+        let mut filling = Filling {
+            rows: Vec::new(),
+            allowance: &mut self.allowance,
+        };
+        match &mut self.sheets {
+            Sheets::Xlsx(book) => {
+                let mut reader = decode(source, || book.worksheet_cells_reader(name))?;
+                while let Some(record) =
+                    decode(source, || reader.next_cell_with_formula_metadata())?
+                {
+                    let cell = match record.value {
+                        DataRef::Empty if record.formula.is_some() => Cell::Formula,
+                        value => to_cell(&value.into(), self.epoch),
+                    };
+                    filling.put(record.pos, cell)?;
+                }
+            }
+            Sheets::Xlsb(book) => {
+                let mut reader = decode(source, || book.worksheet_cells_reader(name))?;
+                while let Some(cell) = decode(source, || reader.next_cell())? {
+                    filling.put(
+                        cell.get_position(),
+                        to_cell(&cell.get_value().clone().into(), self.epoch),
+                    )?;
+                }
+            }
+            sheets => {
+                let range = decode(source, || sheets.worksheet_range(name))?;
+                let (top, left) = range.start().unwrap_or_default();
+                let mut cells = Vec::new();
+                for (row, column, data) in range.used_cells() {
+                    cells.push(((top + row as u32, left + column as u32), Some(data)));
+                }
+                let formulas = decode(source, || sheets.worksheet_formula(name))?;
+                cells.extend(
+                    unsaved_formulas(&range, &formulas)
+                        .into_iter()
+                        .map(|place| (place, None)),
+                );
+                cells.sort_by_key(|&(place, _)| place);
+                for (place, data) in cells {
+                    filling.put(
+                        place,
+                        data.map_or(Cell::Formula, |data| to_cell(data, self.epoch)),
+                    )?;
+                }
+            }
+        }
+        Ok(filling.rows)
+    }
+}
+
+/// The places of a sheet's formulas, if none has a value. In these formats one that gives empty text has none either.
+fn unsaved_formulas(
+    values: &calamine::Range<Data>,
+    formulas: &calamine::Range<String>,
+) -> Vec<(u32, u32)> {
+    let (top, left) = formulas.start().unwrap_or_default();
+    let places: Vec<(u32, u32)> = formulas
+        .used_cells()
+        .map(|(row, column, _)| (top + row as u32, left + column as u32))
+        .collect();
+    if places.iter().any(|&place| {
+        values
+            .get_value(place)
+            .is_some_and(|value| *value != Data::Empty)
+    }) {
+        return Vec::new();
+    }
+    places
+}
+
+/// The named sheet, or else the one that holds the `wanted` columns.
+pub fn open(
+    source: &str,
+    file: File,
+    book: Book,
+    allowance: Allowance,
+    sheet: Option<&str>,
+    wanted: &Wanted,
+    notes: &mut Notes,
+) -> Result<DataSheet> {
+    let mut workbook = Workbook::open(source, file, book, allowance)?;
+    let mut candidates = workbook.worksheets();
+    if let Some(name) = sheet {
+        let is_named = |sheet: &Sheet| text::folded(&sheet.name) == text::folded(name);
+        let Some(found) = candidates.iter().position(is_named) else {
+            let names: Vec<&String> = candidates.iter().map(|sheet| &sheet.name).collect();
+            refuse!(
+                "{source} has no sheet of cells called `{name}` (data.sheet). {}",
+                text::choices(name, &names)
+            );
+        };
+        candidates = vec![candidates.swap_remove(found)];
+    }
+    for sheet in &mut candidates {
+        sheet.rows = workbook.rows(&sheet.name)?;
+    }
+    let chosen = sheets::choose(source, candidates, wanted.first())?;
+    notes.guess("sheet", &chosen.name);
+    let formatted = workbook.percent_cells(&chosen)?.into_iter().collect();
+    Ok(DataSheet {
+        percentages: Percentages::of(&chosen.rows, &formatted, wanted),
+        rows: Box::new(chosen.rows.into_iter().map(Ok)),
+        epoch: workbook.epoch,
+    })
+}

@@ -1,0 +1,133 @@
+//! The future values that a forecast is given: `forecast.conditions`, and the edge of the data.
+
+use serde_json::Value;
+
+use super::forecast::ForecastOptions;
+use tractable_core::error::Result;
+use tractable_core::limits;
+use tractable_core::remark::Remark;
+use tractable_core::text::{self, folded};
+use tractable_engine::inference::Problem;
+use tractable_engine::models::{Condition, Layout};
+
+/// The number of the series that a key names. The error says what to write instead.
+pub fn series_named(layout: &Layout, name: &str) -> std::result::Result<usize, String> {
+    let position = layout
+        .labels
+        .iter()
+        .position(|label| *label == folded(name));
+    position.ok_or_else(|| {
+        format!(
+            "the VAR has no series `{name}`. {}",
+            text::choices(name, &layout.labels)
+        )
+    })
+}
+
+/// One value for each period, which is `None` where it is left free.
+fn path(value: &Value) -> std::result::Result<Vec<Option<f64>>, String> {
+    /// The squares of larger values would overflow.
+    const LARGEST: f64 = 1e60;
+    let item = |item: &Value| {
+        match item.as_f64() {
+        Some(number) if number.abs() < LARGEST => Ok(Some(number)),
+        // TOML's `nan` arrives as text.
+        None if item == "NaN" => Ok(None),
+        _ => Err("write a list with a number for each period ahead, and nan for a period that is left free".to_string()),
+    }
+    };
+    value
+        .as_array()
+        .map_or(std::slice::from_ref(value), Vec::as_slice)
+        .iter()
+        .map(item)
+        .collect()
+}
+
+/// By period and then series.
+pub fn conditions(
+    options: &ForecastOptions,
+    problem: &Problem,
+    remarks: &mut Vec<Remark>,
+) -> Result<Vec<Condition>> {
+    let section = &options.section;
+    let table = section.table("conditions")?;
+    let Some(model) = problem.model.autoregression() else {
+        if table.keys().next().is_some() {
+            return Err(section.error(
+                "conditions",
+                "only the kinds \"var\" and \"tvp-var\" take conditions. Remove the key",
+            ));
+        }
+        return Ok(Vec::new());
+    };
+    let layout = &model.sample().layout;
+    let edge = &problem.data.edge;
+    let mut conditions = Vec::new();
+    for (step, row) in edge.iter().enumerate().take(options.horizon) {
+        let present = row.iter().enumerate().filter(|(_, value)| !value.is_nan());
+        conditions.extend(present.map(|(series, &value)| Condition {
+            step,
+            series,
+            value,
+        }));
+    }
+    if edge
+        .iter()
+        .skip(options.horizon)
+        .flatten()
+        .any(|value| !value.is_nan())
+    {
+        remarks.push(Remark::Warning(format!(
+            "the data have {} after the last complete one, and the forecast uses only those within its horizon. \
+             Raise forecast.horizon, or leave the series that ends early out of data.y",
+            text::count(edge.len(), "row")
+        )));
+    }
+    for key in table.keys() {
+        let series = series_named(layout, key).map_err(|problem| table.error(key, problem))?;
+        let values = table.read(key, path)?.unwrap_or_default();
+        if values.len() > options.horizon {
+            let problem = format!(
+                "these are {} periods, and the horizon is {}. Raise forecast.horizon, or give fewer",
+                values.len(),
+                options.horizon
+            );
+            return Err(table.error(key, problem));
+        }
+        for (step, value) in values.into_iter().enumerate() {
+            let Some(value) = value else { continue };
+            match conditions
+                .iter()
+                .find(|known| known.step == step && known.series == series)
+            {
+                None => conditions.push(Condition {
+                    step,
+                    series,
+                    value,
+                }),
+                Some(known) if known.value == value => {}
+                Some(known) => {
+                    let problem = format!(
+                        "at horizon {} this series is already known to be {}. The list starts after the last \
+                         complete row, so write nan for each period that the data have",
+                        step + 1,
+                        text::exact(known.value)
+                    );
+                    return Err(table.error(key, problem));
+                }
+            }
+        }
+    }
+    if conditions.len() > limits::CONDITIONS {
+        let problem = format!(
+            "the forecast would be given {} values, with those in the last rows of the data, and the limit is {}. \
+             Give fewer, or lower forecast.horizon",
+            conditions.len(),
+            limits::CONDITIONS
+        );
+        return Err(section.error("conditions", problem));
+    }
+    conditions.sort_by_key(|condition| (condition.step, condition.series));
+    Ok(conditions)
+}

@@ -1,0 +1,394 @@
+//! A configuration, checked as far as it can be without the data.
+
+mod backtest;
+mod conditions;
+pub mod data;
+mod forecast;
+mod future;
+mod model;
+mod parameters;
+mod planned;
+pub mod responses;
+mod section;
+mod source;
+
+use std::path::{Path, PathBuf};
+
+pub use backtest::KEYS as BACKTEST_KEYS;
+pub use forecast::KEYS as FORECAST_KEYS;
+pub use future::FutureFile;
+pub use model::ModelChoice;
+pub use planned::PlannedForecast;
+use serde_json::{Map, Value, json};
+pub use source::Source;
+
+use self::backtest::BacktestOptions;
+use self::forecast::ForecastOptions;
+use self::section::Section;
+use tractable_core::error::Result;
+use tractable_core::limits;
+use tractable_core::series::Transform;
+use tractable_core::text;
+use tractable_engine::inference::sampler::Plan;
+use tractable_engine::parameter::Range;
+use tractable_readers::{Data, Request};
+
+/// The tables of a configuration, in the order in which they are written.
+pub const TABLES: [&str; 9] = [
+    "data",
+    "model",
+    "sampler",
+    "states",
+    "forecast",
+    "responses",
+    "backtest",
+    "simulate",
+    "output",
+];
+/// Every key that `[sampler]` may have.
+pub const SAMPLER_KEYS: [&str; 4] = ["chains", "warmup", "draws", "seed"];
+/// Four chains are the fewest that R-hat is meant for.
+const DEFAULT_PLAN: Plan = Plan {
+    chains: 4,
+    warmup: 1_000,
+    draws: 1_000,
+    seed: 1,
+};
+const DEFAULT_LEVEL: f64 = 0.95;
+
+/// How the series of a panel are laid out.
+#[derive(Clone)]
+pub enum PanelShape {
+    Wide,
+    /// `data.by` names the series.
+    Long,
+}
+
+/// A whole configuration.
+#[derive(Clone)]
+pub struct Config {
+    data: Section,
+    pub request: Request,
+    pub panel: Option<PanelShape>,
+    pub models: Vec<ModelChoice>,
+    /// Whether the models were written as a list.
+    pub listed: bool,
+    pub plan: Plan,
+    /// State paths, if the user chose how many.
+    pub paths: Option<usize>,
+    pub forecast: Option<ForecastOptions>,
+    pub responses: Section,
+    pub backtest: BacktestOptions,
+    pub periods: Option<usize>,
+    pub dir: PathBuf,
+    pub level: f64,
+}
+
+/// A `path` that a configuration in `folder` names, without the `..` that only undo that folder. One after a link
+/// stays, since it leads elsewhere.
+pub fn joined(folder: &Path, path: &Path) -> PathBuf {
+    let mut whole = folder.to_path_buf();
+    for part in path.components() {
+        let is_plain_folder = whole.file_name().is_some()
+            && whole.symlink_metadata().is_ok_and(|about| about.is_dir());
+        if part == std::path::Component::ParentDir && is_plain_folder {
+            whole.pop();
+        } else {
+            whole.push(part);
+        }
+    }
+    if whole.as_os_str().is_empty() && !path.as_os_str().is_empty() {
+        ".".into()
+    } else {
+        whole
+    }
+}
+
+fn plan(sampler: &Section) -> Result<Plan> {
+    Ok(Plan {
+        chains: sampler
+            .whole("chains", 1..=limits::CHAINS)?
+            .unwrap_or(DEFAULT_PLAN.chains),
+        warmup: sampler
+            .whole("warmup", 0..=limits::DRAWS)?
+            .unwrap_or(DEFAULT_PLAN.warmup),
+        draws: sampler
+            .whole("draws", 1..=limits::DRAWS)?
+            .unwrap_or(DEFAULT_PLAN.draws),
+        seed: sampler
+            .whole("seed", 0..=i64::MAX as usize)?
+            .map_or(DEFAULT_PLAN.seed, |seed| seed as u64),
+    })
+}
+
+fn models(root: &Section) -> Result<Vec<ModelChoice>> {
+    let mut models: Vec<ModelChoice> = Vec::new();
+    for section in root.tables("model")? {
+        let model = ModelChoice::new(section)?;
+        if models
+            .iter()
+            .any(|earlier| text::folded(&earlier.name) == text::folded(&model.name))
+        {
+            return Err(model.section.error(
+                "name",
+                format!(
+                    "two models are called `{}`. Give each a name of its own",
+                    model.name
+                ),
+            ));
+        }
+        models.push(model);
+    }
+    Ok(models)
+}
+
+/// Several columns make a panel for models of one series, and one system for a VAR.
+fn panel_shape(
+    data: &Section,
+    request: &Request,
+    models: &[ModelChoice],
+) -> Result<Option<PanelShape>> {
+    let long = (!request.by.is_empty()).then_some(PanelShape::Long);
+    let several = request.y.len() > 1 || data::takes_all(data);
+    let Some(univariate) = models.iter().find(|model| !model.kind.multivariate) else {
+        if data::takes_all(data) {
+            return Err(data.error("y", "list the series of a VAR by name"));
+        }
+        return Ok(long);
+    };
+    if !several {
+        return Ok(long);
+    }
+    if long.is_some() || models.iter().any(|model| model.kind.multivariate) {
+        return Err(data.error(
+            "y",
+            format!(
+                "{} models one series. Name one column",
+                univariate.kind.name
+            ),
+        ));
+    }
+    Ok(Some(PanelShape::Wide))
+}
+
+impl Config {
+    /// Reads a file, and applies each `section.key=value` on top.
+    pub fn load(path: &Path, assignments: &[String]) -> Result<Self> {
+        let mut source = Source::read(path)?;
+        source.set_all(assignments)?;
+        Self::new(source, path)
+    }
+
+    /// `path` is the configuration file, to which other paths are relative.
+    pub fn new(source: Source, path: &Path) -> Result<Self> {
+        let root = source.into_root();
+        let folder = path.parent().unwrap_or(Path::new(""));
+        root.allow(&TABLES)?;
+        let data = root.table("data")?;
+        let sampler = root.table_of("sampler", &SAMPLER_KEYS)?;
+        let output = root.table_of("output", &["dir", "level"])?;
+        let request = data::request(&data, folder)?;
+        let models = models(&root)?;
+        let panel = panel_shape(&data, &request, &models)?;
+        if let Some(other) = models
+            .iter()
+            .find(|model| !model.specification.is_volatility())
+            && !request.variance_x.is_empty()
+        {
+            let problem = format!(
+                "only the volatility models take these regressors, and {} is not one. Remove the key, or choose another kind",
+                other.kind.name
+            );
+            return Err(data.error("variance_x", problem));
+        }
+        let default_dir = Path::new("output").join(path.file_stem().unwrap_or("run".as_ref()));
+        Ok(Self {
+            listed: root.raw("model").is_some_and(Value::is_array),
+            plan: plan(&sampler)?,
+            paths: root
+                .table_of("states", &["draws"])?
+                .whole("draws", 0..=limits::DRAWS)?,
+            forecast: match root.raw("forecast") {
+                Some(_) => Some(ForecastOptions::new(root.table("forecast")?, folder)?),
+                None => None,
+            },
+            responses: root.table_of("responses", &responses::KEYS)?,
+            backtest: BacktestOptions::new(root.table("backtest")?)?,
+            periods: root
+                .table_of("simulate", &["periods"])?
+                .whole("periods", 1..=limits::ROWS)?,
+            dir: joined(
+                folder,
+                &output.text("dir")?.map_or(default_dir, PathBuf::from),
+            ),
+            level: output
+                .number("level", Range::UNIT)?
+                .unwrap_or(DEFAULT_LEVEL),
+            data,
+            request,
+            panel,
+            models,
+        })
+    }
+
+    /// The `[forecast]` table, or an empty one.
+    pub fn forecast_or_default(&self) -> Result<ForecastOptions> {
+        match &self.forecast {
+            Some(options) => Ok(options.clone()),
+            None => {
+                let root = Source::recorded(Map::new(), "the defaults".into()).into_root();
+                ForecastOptions::new(root.table("forecast")?, Path::new(""))
+            }
+        }
+    }
+
+    /// Has the model read `data` in the place of any file.
+    pub fn supply(&mut self, data: &Data) {
+        self.data.set("path", tractable_readers::DATA_FRAME_NAME);
+        self.request.path = tractable_readers::DATA_FRAME_NAME.into();
+        self.request.format.data = Some(data.clone());
+    }
+
+    /// The same for the future regressors of the forecast.
+    pub fn supply_future(&mut self, future: &Data) -> Result<()> {
+        let mut options = self.forecast_or_default()?;
+        options.future = Some("the future".into());
+        options.future_data = Some(future.clone());
+        self.forecast = Some(options);
+        Ok(())
+    }
+
+    /// Whether `[data]` names a file.
+    pub fn names_a_file(&self) -> bool {
+        self.data.raw("path").is_some()
+    }
+
+    /// The files of data that the configuration names.
+    pub fn input_files(&self) -> Vec<&Path> {
+        let mut files = Vec::new();
+        if self.names_a_file() {
+            files.push(self.request.path.as_path());
+        }
+        if let Some(forecast) = &self.forecast {
+            files.extend(forecast.future.as_deref());
+        }
+        files
+    }
+
+    /// What to read for one model.
+    pub fn request_for(&self, model: &ModelChoice) -> Result<Request> {
+        let required = |key: &str, example: &str| {
+            self.data.error(
+                key,
+                format!("this key is required, as in {key} = \"{example}\""),
+            )
+        };
+        if !self.names_a_file() {
+            return Err(required("path", "prices.csv"));
+        }
+        if self.request.y.is_empty() && !data::takes_all(&self.data) {
+            return Err(required("y", "close"));
+        }
+        Ok(Request {
+            exposure: model.specification.exposure().map(String::from),
+            ..self.request.clone()
+        })
+    }
+
+    /// The configuration of one series of a panel.
+    pub fn for_member(&self, name: &str, seed: u64) -> Self {
+        let mut member = Self {
+            plan: Plan { seed, ..self.plan },
+            panel: None,
+            listed: false,
+            ..self.clone()
+        };
+        if matches!(self.panel, Some(PanelShape::Wide)) {
+            member.data.set("y", name);
+            member.request.y = vec![name.into()];
+            for (key, otherwise) in [("transform", json!([])), ("scale", json!(1.0))] {
+                if let Some(table) = self.data.raw(key).filter(|value| value.is_object()) {
+                    member.data.set(
+                        key,
+                        data::of_column(table, name).cloned().unwrap_or(otherwise),
+                    );
+                }
+            }
+        }
+        member
+    }
+
+    /// The columns that name the series of a long panel.
+    pub fn by(&self) -> &[String] {
+        match self.panel {
+            Some(PanelShape::Long) => &self.request.by,
+            _ => &[],
+        }
+    }
+
+    /// Whether the last transform of the data is a square.
+    pub fn squares(&self) -> bool {
+        self.request
+            .transforms
+            .iter()
+            .any(|entry| entry.steps.last() == Some(&Transform::Square))
+    }
+
+    /// The whole configuration of one run, with every default that was taken.
+    pub fn resolved(&self, model: Map<String, Value>, paths: usize) -> Map<String, Value> {
+        let mut data = self.data.values().clone();
+        if !data.get("scale").is_some_and(Value::is_object) {
+            data.insert("scale".into(), self.request.scales[0].factor.into());
+        }
+        data.insert("sort".into(), self.request.format.sort.into());
+        let mut tables = Map::new();
+        tables.insert("data".into(), data.into());
+        tables.insert("model".into(), model.into());
+        tables.insert("sampler".into(), json!(self.plan));
+        tables.insert("states".into(), json!({"draws": paths}));
+        if let Some(forecast) = &self.forecast {
+            tables.insert("forecast".into(), forecast.section.values().clone().into());
+        }
+        if !self.responses.values().is_empty() {
+            tables.insert("responses".into(), self.responses.values().clone().into());
+        }
+        tables.insert("output".into(), json!({"level": self.level}));
+        tables
+    }
+
+    /// The same for a backtest of these `models`.
+    pub fn resolved_backtest(&self, models: Vec<Map<String, Value>>) -> Map<String, Value> {
+        let mut tables = self.resolved(Map::new(), 0);
+        tables.retain(|name, _| !["states", "forecast", "responses"].contains(&name.as_str()));
+        tables.insert("model".into(), models.into());
+        tables.insert(
+            "backtest".into(),
+            self.backtest.section.values().clone().into(),
+        );
+        tables
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_lists_every_key() {
+        let manual = ["configuration", "data-files", "forecasting", "backtests"]
+            .map(|page| std::fs::read_to_string(format!("docs/{page}.md")).unwrap())
+            .concat();
+        for key in [
+            &data::KEYS[..],
+            &forecast::KEYS,
+            &backtest::KEYS,
+            &model::KEYS,
+            &SAMPLER_KEYS,
+            &responses::KEYS,
+        ]
+        .concat()
+        {
+            assert!(manual.contains(&format!("`{key}`")), "{key}");
+        }
+    }
+}

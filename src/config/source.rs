@@ -1,0 +1,285 @@
+//! A configuration as written: the TOML file with any `--set` on top.
+
+use std::path::Path;
+
+use serde_json::{Map, Value};
+use toml::de::{DeTable, DeValue};
+
+use super::section::{Origin, Place, Section};
+use tractable_core::error::{self, Error, Result, refuse};
+use tractable_core::limits;
+use tractable_core::text;
+
+/// The values of a configuration, and where each was written.
+pub struct Source {
+    values: Map<String, Value>,
+    origin: Origin,
+}
+
+/// Dates become their text, and so do infinities, which no key accepts.
+fn to_json(value: toml::Value) -> Value {
+    match value {
+        toml::Value::String(text) => text.into(),
+        toml::Value::Integer(number) => number.into(),
+        toml::Value::Float(number) if number.is_finite() => number.into(),
+        toml::Value::Float(number) => number.to_string().into(),
+        toml::Value::Boolean(flag) => flag.into(),
+        toml::Value::Datetime(time) => time.to_string().into(),
+        toml::Value::Array(items) => items.into_iter().map(to_json).collect(),
+        toml::Value::Table(table) => table
+            .into_iter()
+            .map(|(key, value)| (key, to_json(value)))
+            .collect(),
+    }
+}
+
+fn note_lines(
+    table: &DeTable,
+    prefix: &str,
+    line_of: &dyn Fn(usize) -> usize,
+    origin: &mut Origin,
+) {
+    for (key, value) in table {
+        let path = format!("{prefix}{}", key.get_ref());
+        origin
+            .places
+            .insert(path.clone(), Place::Line(line_of(key.span().start)));
+        match value.get_ref() {
+            DeValue::Table(inner) => note_lines(inner, &format!("{path}."), line_of, origin),
+            DeValue::Array(items) => {
+                for (i, item) in items.iter().enumerate() {
+                    if let DeValue::Table(inner) = item.get_ref() {
+                        origin.places.insert(
+                            format!("{path}.{i}"),
+                            Place::Line(line_of(item.span().start)),
+                        );
+                        note_lines(inner, &format!("{path}.{i}."), line_of, origin);
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+/// What most likely went wrong on a line that is not TOML.
+fn remedy(line: &str) -> &'static str {
+    if line.contains(['\u{a0}', '\u{202f}', '\u{2007}']) {
+        "The line has a no-break space, as text copied from a page often does. Type it again with ordinary spaces"
+    } else if line.contains(|c: char| {
+        !c.is_ascii() && (c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'))
+    }) {
+        "The line has an unusual or invisible space. Type it again with ordinary spaces"
+    } else if line.contains('\\') {
+        "Write paths with / or in 'single quotes'"
+    } else if line.contains(['“', '”', '‘', '’']) {
+        "Use straight quotation marks"
+    } else if line
+        .split_once('=')
+        .is_some_and(|(key, _)| key.contains('['))
+    {
+        "Put a name with brackets in quotes, as in \"ar[1]\" = 0.5"
+    } else {
+        "Each key is written once, as key = value, with text in quotes"
+    }
+}
+
+impl Source {
+    /// A configuration file, in whatever encoding an editor saved it.
+    pub fn read(path: &Path) -> Result<Self> {
+        let about = std::fs::metadata(path).map_err(|cause| {
+            error::reading(
+                path,
+                format!("{cause}. `tractable init DATA` writes a configuration"),
+            )
+        })?;
+        let is_data = [
+            "csv", "tsv", "parquet", "xlsx", "xls", "ods", "feather", "dta", "gz", "zip",
+        ]
+        .iter()
+        .any(|kind| {
+            path.extension()
+                .is_some_and(|own| own.eq_ignore_ascii_case(kind))
+        });
+        if is_data || about.is_dir() || about.len() > limits::CONFIG_BYTES {
+            refuse!(
+                "{} is not a configuration file. `tractable init DATA` writes one for a data file",
+                path.display()
+            );
+        }
+        let bytes = std::fs::read(path).map_err(|cause| error::reading(path, cause))?;
+        match tractable_readers::decode_configuration(&bytes) {
+            Ok(written) => Self::parse(&written, &path.display().to_string()),
+            Err(line) => refuse!(
+                "{}, line {line}: the text is not UTF-8, and its encoding cannot be told. Save the file as UTF-8",
+                path.display()
+            ),
+        }
+    }
+
+    /// TOML text. `file` names it in messages.
+    pub fn parse(written: &str, file: &str) -> Result<Self> {
+        let breaks: Vec<usize> = written
+            .match_indices('\n')
+            .map(|(offset, _)| offset)
+            .collect();
+        let line_of = |offset: usize| breaks.partition_point(|&at| at < offset) + 1;
+        let malformed = |fault: toml::de::Error| {
+            let line = line_of(fault.span().map_or(0, |span| span.start));
+            let shown = written.lines().nth(line - 1).unwrap_or_default();
+            let remedy = remedy(shown);
+            Error::Input(format!(
+                "{file}, line {line}: {}: `{}`. {remedy}",
+                fault.message().trim(),
+                text::excerpt(shown)
+            ))
+        };
+        let mut origin = Origin {
+            file: file.into(),
+            ..Origin::default()
+        };
+        note_lines(
+            DeTable::parse(written).map_err(malformed)?.get_ref(),
+            "",
+            &line_of,
+            &mut origin,
+        );
+        let table: toml::Table = written.parse().map_err(malformed)?;
+        Ok(Self {
+            values: table
+                .into_iter()
+                .map(|(key, value)| (key, to_json(value)))
+                .collect(),
+            origin,
+        })
+    }
+
+    /// A configuration that a run recorded.
+    pub fn recorded(values: Map<String, Value>, file: String) -> Self {
+        Self {
+            values,
+            origin: Origin {
+                file,
+                ..Origin::default()
+            },
+        }
+    }
+
+    /// Applies `section.key=value`. A value that is not TOML is text, and `model.key` reaches every
+    /// model of a list.
+    pub fn set(&mut self, assignment: &str) -> Result<()> {
+        let parts = assignment
+            .split_once('=')
+            .map(|(path, value)| (path.trim(), value.trim()));
+        let Some((path, written)) = parts.filter(|(path, _)| path.contains('.')) else {
+            refuse!("--set {assignment}: write section.key=value, as in --set sampler.draws=2000");
+        };
+        let parsed = format!("value = {written}")
+            .parse::<toml::Table>()
+            .ok()
+            .and_then(|mut table| table.remove("value"));
+        let keys: Vec<&str> = path
+            .splitn(3, '.')
+            .map(|key| key.trim_matches(['"', '\'']))
+            .collect();
+        let value = parsed.map_or_else(|| written.into(), to_json);
+        if !place_in_table(&mut self.values, "", &keys, &value, &mut self.origin) {
+            refuse!(
+                "--set {assignment}: `{path}` leads through a key that is not a table. Set that \
+                 key as a whole"
+            );
+        }
+        Ok(())
+    }
+
+    /// Applies each assignment in turn.
+    pub fn set_all(&mut self, assignments: &[String]) -> Result<()> {
+        for assignment in assignments {
+            self.set(assignment)?;
+        }
+        Ok(())
+    }
+
+    /// Puts the keys of some `tables` in the place of those that are there. A key of `model` reaches every model of a list.
+    pub fn merge(&mut self, tables: Map<String, Value>) -> Result<()> {
+        for (name, table) in tables {
+            let Value::Object(keys) = table else {
+                self.values.insert(name, table);
+                continue;
+            };
+            self.values
+                .entry(&name)
+                .or_insert_with(|| Map::new().into());
+            for (key, value) in keys {
+                // These were not written in the file, so a message must not point to one of its lines.
+                if !place_in_table(
+                    &mut self.values,
+                    "",
+                    &[&name, &key],
+                    &value,
+                    &mut Origin::default(),
+                ) {
+                    refuse!(
+                        "{}: `{name}` is not a table. Write it as one",
+                        self.origin.file
+                    );
+                }
+                self.origin.places.remove(&format!("{name}.{key}"));
+            }
+        }
+        Ok(())
+    }
+
+    /// The table of all the others, ready to be checked.
+    pub fn into_root(self) -> Section {
+        Section::root(self.values, self.origin)
+    }
+}
+
+/// Puts `value` at the end of `keys`. Returns whether they lead through tables alone.
+fn place_in_table(
+    table: &mut Map<String, Value>,
+    prefix: &str,
+    keys: &[&str],
+    value: &Value,
+    origin: &mut Origin,
+) -> bool {
+    let Some((key, rest)) = keys.split_first() else {
+        return false;
+    };
+    let path = format!("{prefix}{key}");
+    if rest.is_empty() {
+        origin.places.insert(path, Place::CommandLine);
+        table.insert(key.to_string(), value.clone());
+        return true;
+    }
+    origin
+        .places
+        .entry(path.clone())
+        .or_insert(Place::CommandLine);
+    place(
+        table.entry(*key).or_insert_with(|| Map::new().into()),
+        &format!("{path}."),
+        rest,
+        value,
+        origin,
+    )
+}
+
+/// The same in a table, or in every table of a list.
+fn place(
+    target: &mut Value,
+    prefix: &str,
+    keys: &[&str],
+    value: &Value,
+    origin: &mut Origin,
+) -> bool {
+    match target {
+        Value::Array(items) => items
+            .iter_mut()
+            .enumerate()
+            .all(|(i, item)| place(item, &format!("{prefix}{i}."), keys, value, origin)),
+        Value::Object(table) => place_in_table(table, prefix, keys, value, origin),
+        _ => false,
+    }
+}

@@ -1,0 +1,22 @@
+//! The exit codes of the command.
+
+use tractable_core::error::Error;
+
+/// The job failed through no fault of its input.
+pub const FAILED: u8 = 1;
+/// The input was refused.
+pub const REFUSED: u8 = 2;
+/// A model has no posterior or, under `--strict`, its chains have not converged.
+pub const UNRELIABLE: u8 = 3;
+/// A signal stopped the job. Shells report a process that SIGINT has ended with this code.
+pub const INTERRUPTED: u8 = 130;
+
+/// The code with which the command ends after `error`.
+pub fn of(error: &Error) -> u8 {
+    match error {
+        Error::Input(_) => REFUSED,
+        Error::NoPosterior(_) => UNRELIABLE,
+        Error::Interrupted => INTERRUPTED,
+        _ => FAILED,
+    }
+}

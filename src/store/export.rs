@@ -1,0 +1,118 @@
+//! A folder of exported CSV files, and whether they still match their run.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use super::contents::Contents;
+use super::manifest::{self, Entry, Manifest};
+use super::run::RUN;
+use tractable_core::remark::Remark;
+use tractable_core::text;
+
+/// The files of an export.
+pub static EXPORT: Contents = Contents {
+    name: "export",
+    files: &[
+        "draws.csv",
+        "sample_stats.csv",
+        "summary.csv",
+        "derived.csv",
+        "criteria.csv",
+        "states.csv",
+        "state_draws.csv",
+        "final_states.csv",
+        "residuals.csv",
+        "responses.csv",
+        "imputed.csv",
+        "observations.csv",
+        "scenario.csv",
+        "forecast.csv",
+        "forecast_draws.csv",
+        "level_forecast.csv",
+        "risk.csv",
+        "density.csv",
+        "moments.csv",
+        "backtest.csv",
+        "backtest_risk.csv",
+        "scores.csv",
+        "risk_tests.csv",
+        "backtest_parameters.csv",
+        "backtest_fits.csv",
+        "series.csv",
+        "comparison.csv",
+        "estimates.csv",
+    ],
+    expendable: &[],
+};
+
+/// Where in a run folder an export goes by default.
+pub const DEFAULT_FOLDER: &str = "csv";
+
+/// Identifies the table of `run` that a CSV file is made from.
+pub fn source(run: &Manifest, csv: &str) -> Value {
+    let entry = run.files.get(&csv.replace(".csv", ".parquet"));
+    manifest::digest(json!([run.fingerprint, entry]).to_string().as_bytes()).into()
+}
+
+/// The files of an earlier export, by whether they still match the run.
+#[derive(Default)]
+pub struct Earlier {
+    pub current: BTreeMap<String, Entry>,
+    pub stale: Vec<String>,
+}
+
+impl Earlier {
+    /// Looks in `out` for an export of the run in `run_dir`, whose manifest is `run`.
+    pub fn find(run_dir: &Path, run: &Manifest, out: &Path) -> Self {
+        let mut earlier = Self::default();
+        let Ok(export) = EXPORT.open(out) else {
+            return earlier;
+        };
+        // The first release named its source only by a hash of the whole of run.json.
+        let same_manifest = || {
+            std::fs::read(RUN.manifest(run_dir))
+                .is_ok_and(|bytes| manifest::digest(&bytes) == export.fingerprint)
+        };
+        for (name, entry) in export
+            .files
+            .iter()
+            .filter(|(name, _)| out.join(name).exists())
+        {
+            let is_current = match export.details.get("sources") {
+                Some(sources) => sources[name] == source(run, name),
+                None => same_manifest(),
+            };
+            if is_current {
+                earlier.current.insert(name.clone(), entry.clone());
+            } else {
+                earlier.stale.push(name.clone());
+            }
+        }
+        earlier
+    }
+}
+
+/// A warning if a folder of these `contents` holds an export of results that have since been replaced.
+pub fn stale_warning(contents: &Contents, run_dir: &Path) -> Option<Remark> {
+    if !run_dir.join(DEFAULT_FOLDER).exists() {
+        return None;
+    }
+    stale_warning_against(&contents.open(run_dir).ok()?, run_dir)
+}
+
+/// A warning if a folder holds an export of other results than those that `manifest` describes.
+pub fn stale_warning_against(manifest: &Manifest, run_dir: &Path) -> Option<Remark> {
+    let out = run_dir.join(DEFAULT_FOLDER);
+    let stale = Earlier::find(run_dir, manifest, &out).stale;
+    if stale.is_empty() {
+        return None;
+    }
+    Some(Remark::Warning(format!(
+        "{} holds stale files, exported from earlier results: {}. Run `tractable export {}` again",
+        out.display(),
+        text::list(&stale),
+        run_dir.display()
+    )))
+}

@@ -1,0 +1,325 @@
+//! Writing a folder so that a crash at any moment leaves either the old contents or the new.
+//!
+//! Files are written to a hidden staging folder under a lock. Renaming that folder is the commit.
+//! The swap that follows can be repeated, and whoever opens the folder next finishes it.
+
+use std::collections::BTreeMap;
+use std::fs::{self, OpenOptions};
+use std::path::{Path, PathBuf};
+
+use serde_json::{Map, Value};
+
+use super::contents::{CHECKPOINT, Contents, INTENT, Intent, OBSOLETE, Policy};
+use super::files::{Draft, sync_directory, write_atomically, write_json};
+
+use super::lock::{LOCK, Lock};
+use super::manifest::{self, Entry, FORMAT_VERSION, Manifest};
+use super::sink::{Files, Held, Sink};
+use tractable_core::error::{self, Result, refuse};
+use tractable_core::remark::Remark;
+
+/// What asking for a folder gave.
+pub enum Claim {
+    /// The folder already holds this very result.
+    Finished,
+    Open(Folder),
+}
+
+/// A folder that this process is writing.
+pub struct Folder {
+    dir: PathBuf,
+    contents: &'static Contents,
+    fingerprint: String,
+    /// The files of the result that is being replaced.
+    replaced: Vec<String>,
+    created: bool,
+    lock: Lock,
+}
+
+impl Contents {
+    /// Takes the folder for writing, unless it holds this result already or one that must be kept.
+    pub fn claim(&'static self, dir: &Path, fingerprint: &str, policy: Policy) -> Result<Claim> {
+        if dir.exists() && !dir.is_dir() {
+            refuse!(
+                "{} is a file, not a folder. Choose another place with --out",
+                dir.display()
+            );
+        }
+        // Looking first leaves a refused or read-only folder untouched.
+        if !self.committed(dir).exists() && self.survey(dir, fingerprint, policy)?.is_none() {
+            return Ok(Claim::Finished);
+        }
+        let created = !dir.exists();
+        fs::create_dir_all(dir).map_err(|cause| error::writing(dir, cause))?;
+        let lock = Lock::take(dir)?;
+        self.swap(dir)?;
+        let Some(replaced) = self.survey(dir, fingerprint, policy)? else {
+            return Ok(Claim::Finished);
+        };
+        let staging = self.staging(dir);
+        let intent = self.intent(dir);
+        let continues = intent
+            .as_ref()
+            .is_some_and(|intent| intent.fingerprint == fingerprint)
+            && (policy.resume || !policy.force);
+        if !continues {
+            if staging.exists() {
+                fs::remove_dir_all(&staging).map_err(|cause| error::writing(dir, cause))?;
+            }
+            fs::create_dir(&staging).map_err(|cause| error::writing(dir, cause))?;
+        }
+        let folder = Folder {
+            dir: dir.into(),
+            contents: self,
+            fingerprint: fingerprint.into(),
+            replaced,
+            created,
+            lock,
+        };
+        folder.tidy();
+        if !continues {
+            write_json(
+                &staging.join(INTENT),
+                &Intent {
+                    fingerprint: fingerprint.into(),
+                    force: policy.force,
+                },
+                false,
+            )?;
+        }
+        Ok(Claim::Open(folder))
+    }
+
+    /// Takes the folder for output that is cheap to make again, replacing any earlier such output.
+    pub fn replace(&'static self, dir: &Path, fingerprint: &str) -> Result<Folder> {
+        match self.claim(
+            dir,
+            fingerprint,
+            Policy {
+                force: true,
+                ..Policy::default()
+            },
+        )? {
+            Claim::Open(folder) => Ok(folder),
+            Claim::Finished => Err(error::writing(dir, "it is in use")),
+        }
+    }
+
+    /// Removes this output from a folder. It refuses to if one of the files has been edited.
+    pub fn remove(&'static self, dir: &Path) -> Result<()> {
+        self.replace(dir, "")?.commit(Map::new(), BTreeMap::new())?;
+        fs::remove_file(self.manifest(dir)).map_err(|cause| error::writing(dir, cause))
+    }
+
+    /// Takes a complete folder in order to change some of its files, and returns its manifest.
+    pub fn amend(&'static self, dir: &Path) -> Result<(Folder, Manifest)> {
+        let fingerprint = self.open(dir)?.fingerprint;
+        if self.staging(dir).join(CHECKPOINT).exists() {
+            refuse!(
+                "{} also holds an unfinished run. Finish it with `tractable {} CONFIG --resume` \
+                 first",
+                dir.display(),
+                self.command()
+            );
+        }
+        let folder = self.replace(dir, &fingerprint)?;
+        Ok((folder, self.open(dir)?))
+    }
+}
+
+impl Folder {
+    /// Where files stand until the commit. Names that start with a dot are scratch.
+    pub fn staging(&self) -> PathBuf {
+        self.contents.staging(&self.dir)
+    }
+
+    /// What users should know about writing here.
+    pub fn remarks(&self) -> Vec<Remark> {
+        self.lock.notice.iter().cloned().collect()
+    }
+
+    /// Gives up the work done so far, for a job that cannot succeed as it was set.
+    pub fn discard_checkpoint(&self) {
+        let _ = fs::remove_file(self.staging().join(CHECKPOINT));
+    }
+
+    fn staged(&self) -> Vec<&'static str> {
+        self.contents
+            .files
+            .iter()
+            .copied()
+            .filter(|name| self.staging().join(name).exists())
+            .collect()
+    }
+
+    /// Removes staged results, which a resumed job writes again.
+    fn tidy(&self) {
+        for name in self.staged().iter() {
+            let _ = fs::remove_file(self.staging().join(name));
+        }
+    }
+
+    /// Makes the staged files, with those `kept` from before, the folder's contents.
+    pub fn commit(
+        self,
+        details: Map<String, Value>,
+        mut kept: BTreeMap<String, Entry>,
+    ) -> Result<()> {
+        let staging = self.staging();
+        // An earlier result is given up only for one that has reached the disk.
+        let durable = !self.replaced.is_empty();
+        // The folder is looked at again, since its owner may have saved a file there meanwhile.
+        let force = Policy {
+            force: true,
+            ..Policy::default()
+        };
+        self.contents.survey(&self.dir, &self.fingerprint, force)?;
+        for name in self.staged() {
+            let path = staging.join(name);
+            let failed = |cause| error::writing(&path, cause);
+            if durable {
+                OpenOptions::new()
+                    .append(true)
+                    .open(&path)
+                    .and_then(|file| file.sync_all())
+                    .map_err(failed)?;
+            }
+            kept.insert(name.into(), Entry::of(&path).map_err(failed)?);
+        }
+        let obsolete: Vec<&str> = self
+            .replaced
+            .iter()
+            .filter(|name| !kept.contains_key(*name))
+            .map(String::as_str)
+            .collect();
+        write_atomically(
+            &staging.join(OBSOLETE),
+            &[obsolete.join("\n").as_bytes()],
+            durable,
+        )?;
+        let version = env!("CARGO_PKG_VERSION").into();
+        let manifest = Manifest {
+            format_version: FORMAT_VERSION,
+            version,
+            fingerprint: self.fingerprint.clone(),
+            details,
+            files: kept,
+        };
+        write_json(&self.contents.manifest(&staging), &manifest, durable)?;
+        fs::rename(&staging, self.contents.committed(&self.dir))
+            .map_err(|cause| error::writing(&self.dir, cause))?;
+        if durable {
+            let synced = sync_directory(&self.contents.committed(&self.dir))
+                .and_then(|()| sync_directory(&self.dir));
+            synced.map_err(|cause| error::writing(&self.dir, cause))?;
+        }
+        self.contents.swap(&self.dir)
+    }
+}
+
+impl Sink for Folder {
+    fn create(&self, name: &str) -> Result<Draft> {
+        Draft::on_disk(&self.staging().join(name))
+    }
+
+    fn files(&self) -> Files {
+        self.staged()
+            .into_iter()
+            .map(|name| (name.into(), Held::OnDisk(self.staging().join(name))))
+            .collect()
+    }
+
+    fn scratch(&self) -> Option<PathBuf> {
+        Some(self.staging())
+    }
+
+    /// It stands behind its checksum.
+    fn save_checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
+        write_atomically(
+            &self.staging().join(CHECKPOINT),
+            &[manifest::digest(checkpoint).as_bytes(), checkpoint],
+            true,
+        )
+    }
+
+    fn checkpoint(&self) -> Result<Option<Vec<u8>>> {
+        let Ok(mut bytes) = fs::read(self.staging().join(CHECKPOINT)) else {
+            return Ok(None);
+        };
+        let checksum: Vec<u8> = bytes
+            .drain(..manifest::DIGEST_LENGTH.min(bytes.len()))
+            .collect();
+        if manifest::digest(&bytes).as_bytes() != checksum {
+            refuse!(
+                "the checkpoint in {} is damaged. Start again with --force",
+                self.dir.display()
+            );
+        }
+        Ok(Some(bytes))
+    }
+}
+
+/// A job that stops leaves its checkpoint, or else nothing.
+impl Drop for Folder {
+    fn drop(&mut self) {
+        self.tidy();
+        if self.staging().exists() && !self.staging().join(CHECKPOINT).exists() {
+            let _ = fs::remove_dir_all(self.staging());
+            if self.created && fs::read_dir(&self.dir).is_ok_and(|entries| entries.count() == 1) {
+                let _ =
+                    fs::remove_file(self.dir.join(LOCK)).and_then(|()| fs::remove_dir(&self.dir));
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    static NOTES: Contents = Contents {
+        name: "notes",
+        files: &["a.txt", "b.txt", "c.txt"],
+        expendable: &[],
+    };
+
+    fn write(dir: &Path, version: &str, names: [&str; 2]) {
+        let folder = NOTES.replace(dir, version).unwrap();
+        for name in names.iter() {
+            folder.write_text(name, version).unwrap();
+        }
+        folder.commit(Map::new(), BTreeMap::new()).unwrap();
+    }
+
+    #[test]
+    fn a_swap_cut_short_at_any_step_is_finished_by_the_next_reader() {
+        for steps in 0..=5 {
+            let old = tempfile::tempdir().unwrap();
+            let new = tempfile::tempdir().unwrap();
+            let dir = old.path();
+            let committed = NOTES.committed(old.path());
+            write(dir, "old", ["a.txt", "b.txt"]);
+            write(new.path(), "new", ["a.txt", "c.txt"]);
+            fs::write(new.path().join(OBSOLETE), "b.txt").unwrap();
+            fs::rename(new.path(), &committed).unwrap();
+            for (step, name) in ["notes.json", "b.txt", "a.txt", "c.txt", "notes.json"]
+                .iter()
+                .enumerate()
+                .take(steps)
+            {
+                if step < 2 {
+                    fs::remove_file(dir.join(name))
+                } else {
+                    fs::rename(committed.join(name), dir.join(name))
+                }
+                .unwrap();
+            }
+            let manifest = NOTES.open(dir).unwrap();
+            manifest.verify(dir, |_| true).unwrap();
+            assert!(
+                manifest.fingerprint == "new" && !dir.join("b.txt").exists() && !committed.exists(),
+                "after {steps} steps"
+            );
+        }
+    }
+}

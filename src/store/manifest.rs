@@ -1,0 +1,163 @@
+//! The JSON file that marks a folder as complete and lists what was written there.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use sha2::{Digest, Sha256};
+
+use tractable_core::error::{Error, Result};
+
+/// Raised only when older programs could misread a folder. Every older format stays readable.
+pub const FORMAT_VERSION: u64 = 1;
+/// Larger files are checked by their size alone.
+const CHECKSUM_BYTES: u64 = 4 << 20;
+
+/// The characters of a [`digest`].
+pub const DIGEST_LENGTH: usize = 64;
+
+/// SHA-256, in hexadecimal.
+pub fn digest(bytes: &[u8]) -> String {
+    Sha256::digest(bytes)
+        .iter()
+        .map(|byte| format!("{byte:02x}"))
+        .collect()
+}
+
+/// What identifies one file.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Entry {
+    bytes: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    sha256: Option<String>,
+}
+
+impl Entry {
+    /// Whether the file is the one that was listed.
+    pub fn matches(&self, path: &Path) -> std::io::Result<bool> {
+        let found = Self::of(path)?;
+        Ok(found.bytes == self.bytes && (self.sha256.is_none() || found.sha256 == self.sha256))
+    }
+
+    /// The entry of a file as it is now.
+    pub fn of(path: &Path) -> std::io::Result<Self> {
+        let bytes = std::fs::metadata(path)?.len();
+        let sha256 = if bytes <= CHECKSUM_BYTES {
+            Some(digest(&std::fs::read(path)?))
+        } else {
+            None
+        };
+        Ok(Self { bytes, sha256 })
+    }
+}
+
+/// The whole JSON file.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Manifest {
+    pub format_version: u64,
+    /// The version of the program.
+    pub version: String,
+    /// A hash of everything that determines the results.
+    pub fingerprint: String,
+    #[serde(flatten)]
+    pub details: Map<String, Value>,
+    pub files: BTreeMap<String, Entry>,
+}
+
+/// What stands where a manifest would.
+pub enum Found {
+    Nothing,
+    Sound(Manifest),
+    /// With the files that it lists, as far as that can be told.
+    Newer(u64, BTreeMap<String, Entry>),
+    Damaged(String),
+    /// Some other program's file.
+    Foreign,
+}
+
+fn is_plain(name: &str) -> bool {
+    !name.starts_with('.') && Path::new(name).file_name().is_some_and(|own| own == name)
+}
+
+/// Looks at the place of a manifest.
+pub fn find(path: &Path) -> Found {
+    let value: Value = match std::fs::read(path).map(|bytes| serde_json::from_slice(&bytes)) {
+        Err(_) if !path.exists() => return Found::Nothing,
+        Err(cause) => return Found::Damaged(cause.to_string()),
+        Ok(Err(cause)) => return Found::Damaged(cause.to_string()),
+        Ok(Ok(value)) => value,
+    };
+    let listed = || {
+        let mut files = BTreeMap::<String, Entry>::deserialize(&value["files"]).unwrap_or_default();
+        files.retain(|name, _| is_plain(name));
+        files
+    };
+    match value["format_version"].as_u64() {
+        _ if !value["fingerprint"].is_string() => Found::Foreign,
+        Some(version) if version > FORMAT_VERSION => Found::Newer(version, listed()),
+        _ => match Manifest::deserialize(&value) {
+            Ok(manifest) if manifest.files.keys().all(|name| is_plain(name)) => {
+                Found::Sound(manifest)
+            }
+            Ok(_) => Found::Damaged("it lists files outside its folder".into()),
+            Err(cause) => Found::Damaged(cause.to_string()),
+        },
+    }
+}
+
+impl Found {
+    /// The manifest, or why the folder cannot be used.
+    pub fn sound(self, path: &Path) -> Result<Manifest> {
+        let file = path.display();
+        let folder = path.parent().unwrap_or(path).display();
+        Err(Error::Input(match self {
+            Self::Sound(manifest) => return Ok(manifest),
+            Self::Nothing => {
+                format!(
+                    "{folder} is not a finished run: {file} is missing. Name the folder that \
+                     `tractable run` wrote"
+                )
+            }
+            Self::Newer(version, _) => {
+                format!(
+                    "{folder} was written by a newer tractable (format {version}; this one reads \
+                     up to {FORMAT_VERSION}). Upgrade tractable"
+                )
+            }
+            Self::Damaged(cause) => {
+                format!(
+                    "{file} is damaged, or was not written by tractable: it cannot be read \
+                     ({cause}). Nothing in {folder} is replaced without it, so move the folder \
+                     away, or choose another"
+                )
+            }
+            Self::Foreign => {
+                format!(
+                    "{file} is damaged, or was not written by tractable. Move it away, or choose \
+                     another folder"
+                )
+            }
+        }))
+    }
+}
+
+impl Manifest {
+    /// Refuses a folder in which a listed file that `matters` is gone or changed.
+    pub fn verify(&self, dir: &Path, matters: impl Fn(&str) -> bool) -> Result<()> {
+        for (name, entry) in self.files.iter().filter(|(name, _)| matters(name)) {
+            let fault = match entry.matches(&dir.join(name)) {
+                Ok(true) => continue,
+                Ok(false) => {
+                    "has changed since it was written. Restore it, or remove it and".into()
+                }
+                Err(cause) => format!("cannot be read ({cause}). Restore it, or"),
+            };
+            return Err(Error::Input(format!(
+                "{} is damaged: {name} {fault} run again with --force",
+                dir.display()
+            )));
+        }
+        Ok(())
+    }
+}
