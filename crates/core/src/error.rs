@@ -1,31 +1,33 @@
-//! The ways to fail: a job that stops, an option that is refused, and a parameter point that is
-//! rejected.
+//! The three error types. `Error` stops a job. `SetupError` reports an invalid option while a model
+//! is being built. `Unevaluable` rejects one parameter point, and the job continues.
 
 use std::fmt::Display;
 use std::path::Path;
 
-/// Why a job stopped.
+/// An error that stops a job.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The input was refused. The message names the file, row or key, and the remedy.
+    /// The user's input is invalid. The message names the file, row or key, and gives the remedy.
     #[error("{0}")]
     Input(String),
-    /// Anything else, such as a full disk.
+    /// The job failed for a reason other than its input, such as a full disk.
     #[error("{0}")]
     Failure(String),
-    /// The likelihood rises without limit, so there is nothing to sample. The message gives the
+    /// The likelihood is unbounded, so there is no posterior to sample. The message gives the
     /// remedy.
     #[error("{0}")]
     NoPosterior(String),
-    /// A signal asked the job to stop.
+    /// A signal, such as Ctrl-C, asked the job to stop.
     #[error("interrupted")]
     Interrupted,
 }
 
+/// The result of an operation that can stop the job.
 pub type Result<T> = std::result::Result<T, Error>;
 
-/// The error of a model whose search for a mode found only unbounded spikes.
+/// Returns the error for a model whose search for a posterior mode found only points at which the
+/// likelihood is unbounded.
 pub fn no_posterior() -> Error {
     Error::NoPosterior(
         "the likelihood rises without limit, so this model has no posterior on these data and \
@@ -37,7 +39,7 @@ pub fn no_posterior() -> Error {
     )
 }
 
-/// The error for an output file that cannot be written.
+/// Returns the error for an output file that cannot be written.
 pub fn writing(path: &Path, cause: impl Display) -> Error {
     Error::Failure(format!(
         "cannot write {}: {cause}. Check the permissions and the free space, or choose \
@@ -46,12 +48,13 @@ pub fn writing(path: &Path, cause: impl Display) -> Error {
     ))
 }
 
-/// The error for an input file that cannot be read.
+/// Returns the error for an input file that cannot be read.
 pub fn reading(path: &Path, cause: impl Display) -> Error {
     Error::Input(format!("cannot read {}: {cause}", path.display()))
 }
 
-/// Returns an [`Error::Input`] with a formatted message.
+/// Returns early from the enclosing function with an `Error::Input`. The arguments are those of
+/// `format!`.
 #[macro_export]
 macro_rules! refuse {
     ($($message:tt)*) => {
@@ -60,21 +63,25 @@ macro_rules! refuse {
 }
 pub use refuse;
 
-/// Why something could not be set up from its options.
+/// An error in building something, usually a model, from its configuration options.
 #[derive(Debug)]
 pub enum Refusal {
-    /// One option is at fault. Whoever read it adds the place where it was written.
+    /// One option is invalid. The code that read the configuration adds the file and line of `key`
+    /// to the message.
     Option {
         key: String,
         problem: String,
     },
+    /// An error that cannot be attributed to one option.
     Other(Error),
 }
 
+/// The result of building something from its configuration options.
 pub type Setup<T> = std::result::Result<T, Refusal>;
 
 impl Refusal {
-    /// Refuses the option `key`. `problem` ends with the remedy.
+    /// Returns the error for an invalid value of the option `key`. The message should say what is
+    /// wrong and end with the remedy.
     pub fn of(key: &str, problem: impl Into<String>) -> Self {
         Self::Option {
             key: key.into(),
@@ -89,17 +96,19 @@ impl From<Error> for Refusal {
     }
 }
 
-/// A parameter point whose likelihood cannot be computed to full accuracy, with the reason.
+/// The reason why the likelihood cannot be computed to full accuracy at one parameter point. The
+/// point is rejected, but the job continues.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Unevaluable(pub &'static str);
 
 impl Unevaluable {
-    /// A point whose likelihood is known to be below the least positive double. Rejecting it cuts
-    /// nothing off a posterior.
+    /// The reason for a point whose likelihood is known to be below the smallest positive `f64`.
+    /// Rejecting such a point does not truncate the posterior.
     pub const ZERO_LIKELIHOOD: Self =
         Self("the variance reaches zero or overflows, so the likelihood is zero");
 }
 
+/// The result of a computation at one parameter point, which may reject the point.
 pub type Evaluated<T> = std::result::Result<T, Unevaluable>;
 
 impl From<Unevaluable> for Error {
@@ -111,7 +120,7 @@ impl From<Unevaluable> for Error {
     }
 }
 
-/// Passes a finite log-likelihood through and rejects any other.
+/// Returns a log-likelihood unchanged if it is finite, and rejects the parameter point otherwise.
 pub fn finite(value: f64) -> Evaluated<f64> {
     if value.is_finite() {
         Ok(value)

@@ -1,5 +1,5 @@
-//! What the engine, the readers and the command of `tractable` share: checked time series in memory,
-//! sample statistics, errors and the wording of messages.
+//! Code that the engine, the readers and the command line of `tractable` share: validated time
+//! series in memory, sample statistics, error types and the formatting of messages.
 //!
 //! This crate is internal to `tractable`, and nothing in it is a stable interface.
 #![forbid(unsafe_code)]

@@ -1,63 +1,73 @@
-//! Sizes past which input is refused. `docs/limits.md` lists them for users.
+//! Upper limits on the size of inputs and jobs. Exceeding a limit is an input error.
+//! `docs/limits.md` lists the limits for users.
 
-/// A configuration file.
+/// The maximum size of a configuration file, in bytes.
 pub const CONFIG_BYTES: u64 = 4 << 20;
-/// Any data file but a workbook.
+/// The maximum size of a data file other than a spreadsheet workbook, in bytes.
 pub const FILE_BYTES: u64 = 8 << 30;
-/// Workbooks are unpacked in memory, unlike text and Parquet files.
+/// The maximum size of a spreadsheet workbook, in bytes. It is lower than `MAX_FILE_BYTES` because
+/// workbooks are unpacked in memory, unlike text and Parquet files.
 pub const WORKBOOK_BYTES: u64 = 256 << 20;
-/// What an archive unpacks to: a few seconds of work.
+/// The maximum size of an archive after unpacking, in bytes. Unpacking this much takes a few
+/// seconds.
 pub const UNPACKED_BYTES: u64 = 2 << 30;
-/// One line of a text file.
+/// The maximum length of one line of a text file, in bytes.
 pub const LINE_BYTES: usize = 16 << 20;
-/// Rows of one series. A long panel may have more in all.
+/// The maximum number of rows of one series. A file that stacks many series (a long panel) may have
+/// more rows in total.
 pub const ROWS: usize = 10_000_000;
-/// Cells of the columns that one model reads.
+/// The maximum number of cells in the columns that one model reads.
 pub const CELLS: usize = 50_000_000;
-/// Text in those cells.
+/// The maximum total size of the text in the columns that one model reads, in bytes.
 pub const TEXT_BYTES: usize = 600 << 20;
-/// Columns of a file.
+/// The maximum number of columns of a data file.
 pub const COLUMNS: usize = 100_000;
-/// Series of a panel.
+/// The maximum number of series in a panel.
 pub const PANEL_SERIES: usize = 1_000_000;
 
-/// Lags of y.
+/// The maximum number of lags of y in a model.
 pub const LAGS: usize = 100;
-/// Columns in `data.x`.
+/// The maximum number of regressors listed under one key, such as `data.x`.
 pub const REGRESSORS: usize = 100;
-/// Series of a vector autoregression.
+/// The maximum number of series in a vector autoregression.
 pub const VAR_SERIES: usize = 50;
-/// Missing values that a vector autoregression samples. Each is one more parameter.
+/// The maximum number of missing values that a vector autoregression imputes. Each is sampled as
+/// one more parameter.
 pub const VAR_GAPS: usize = 60;
-/// Values that a forecast is conditioned on. Each draw costs their cube.
+/// The maximum number of future values that a forecast is conditioned on. The cost of each draw is
+/// cubic in this number.
 pub const CONDITIONS: usize = 500;
-/// Periods in a seasonal cycle: the days of a leap year.
+/// The maximum number of periods in a seasonal cycle, which is the number of days in a leap year.
 pub const SEASONS: usize = 366;
-/// Parameters that are sampled.
+/// The maximum number of parameters that are sampled.
 pub const FREE_PARAMETERS: usize = 1_000;
 
-/// Chains of one run.
+/// The maximum number of Markov chains in one run.
 pub const CHAINS: usize = 256;
-/// Threads of one process.
+/// The maximum number of threads in one process.
 pub const THREADS: usize = 1_024;
-/// Warm-up or kept draws of one chain.
+/// The maximum number of warm-up draws, and of kept draws, in one chain.
 pub const DRAWS: usize = 10_000_000;
-/// Chains times draws times columns, which the sampler holds in memory.
+/// The maximum of chains × draws × values per draw, all of which the sampler holds in memory.
 pub const DRAW_VALUES: usize = 200_000_000;
-/// Periods of a forecast or an impulse response: ten years of trading days.
+/// The maximum horizon of a forecast or an impulse response, in periods. It is ten years of trading
+/// days.
 pub const HORIZON: usize = 2_500;
-/// Simulations times horizon times series, which a forecast holds in memory.
+/// The maximum of simulations × horizon × series, all of which a forecast holds in memory.
 pub const FORECAST_VALUES: usize = 200_000_000;
-/// Draws that a backtest weighs.
+/// The maximum number of weighted parameter draws in a backtest.
 pub const BACKTEST_DRAWS: usize = 100_000;
-/// Rows of a backtest's table of risks.
+/// The maximum number of rows in a backtest's table of risk forecasts.
 pub const BACKTEST_ROWS: usize = 50_000_000;
-/// Fits that a backtest's schedule asks for.
+/// The maximum number of scheduled fits in a backtest.
 pub const BACKTEST_FITS: usize = 20_000;
-/// Origins times simulations times the furthest horizon times series: several hours of simulation.
+/// The maximum of forecast origins × simulations × longest horizon × series in a backtest.
+/// Simulating this many values takes several hours.
 pub const BACKTEST_VALUES: f64 = 2e11;
-/// The folder of one run or shard.
+/// The maximum estimated size of the output folder of one run, or of one shard of a panel, in
+/// bytes.
 pub const OUTPUT_BYTES: f64 = 100e9;
-/// Terms of the inverse-gamma series. With more, its matrix would take hundreds of megabytes, and a
-/// likelihood many seconds.
+/// The maximum number of terms in the series expansion of the inverse-gamma volatility model's
+/// likelihood. With more, its matrix would take hundreds of megabytes, and one likelihood
+/// evaluation many seconds.
 pub const SERIES_TERMS: usize = 8_000;

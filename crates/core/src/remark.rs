@@ -1,15 +1,15 @@
-//! Things that users should hear about a job that goes on.
+//! Notices and warnings: messages for the user that do not stop the job.
 
-/// One message, by how much it matters.
+/// A message for the user, classified by its severity.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Remark {
-    /// What was done or chosen on the user's behalf.
+    /// A statement of what the program did or chose on the user's behalf.
     Notice(String),
-    /// A reason to doubt the results.
+    /// A statement of why the results may be unreliable.
     Warning(String),
 }
 
-/// The texts of the notices among `remarks`.
+/// Returns the text of each notice in `remarks`, in order.
 pub fn notices(remarks: &[Remark]) -> Vec<String> {
     let mut texts = Vec::new();
     for remark in remarks {
@@ -20,7 +20,7 @@ pub fn notices(remarks: &[Remark]) -> Vec<String> {
     texts
 }
 
-/// The texts of the warnings among `remarks`.
+/// Returns the text of each warning in `remarks`, in order.
 pub fn warnings(remarks: &[Remark]) -> Vec<String> {
     let mut texts = Vec::new();
     for remark in remarks {

@@ -1,6 +1,8 @@
-//! Sample statistics, and sums over slices.
+//! Sample statistics and elementary operations on slices of numbers. NaN marks a missing value, and
+//! only the functions that say so skip it.
 
-/// The sum of a function of the values, in running parts that do not wait for one another.
+/// Returns the sum of `function(value)` over the values. It keeps eight independent partial sums,
+/// so that one addition need not wait for the previous one.
 #[inline(always)]
 pub fn sum_of(values: &[f64], function: impl Fn(f64) -> f64) -> f64 {
     let (blocks, rest) = values.as_chunks::<8>();
@@ -13,15 +15,16 @@ pub fn sum_of(values: &[f64], function: impl Fn(f64) -> f64) -> f64 {
     parts.iter().sum::<f64>() + rest.iter().map(|&value| function(value)).sum::<f64>()
 }
 
-/// A whole number that sorts as the value does under [`f64::total_cmp`], and compares faster.
+/// Returns an integer that has the same order as `value` under `f64::total_cmp`, and is faster to
+/// compare.
 fn sort_key(value: f64) -> i64 {
     let bits = value.to_bits() as i64;
     bits ^ ((bits >> 63) & i64::MAX)
 }
 
-/// NaN if there are no values.
+/// Returns the arithmetic mean, or NaN if there are no values.
 pub fn mean(values: &[f64]) -> f64 {
-    // Summing differences keeps the mean of a constant exact.
+    // Summing the differences from the first value makes the mean of a constant series exact.
     let first = values
         .first()
         .copied()
@@ -30,30 +33,30 @@ pub fn mean(values: &[f64]) -> f64 {
     first + sum_of(values, |value| value - first) / values.len() as f64
 }
 
-/// The sample variance, with divisor n - 1.
+/// Returns the sample variance, with divisor n − 1.
 pub fn variance(values: &[f64]) -> f64 {
     let centre = mean(values);
     sum_of(values, |value| (value - centre).powi(2)) / values.len().saturating_sub(1) as f64
 }
 
-/// Whether the values differ by more than rounding.
+/// Returns whether the values differ by more than rounding error. NaN values are skipped.
 pub fn varies(values: &[f64]) -> bool {
     let highest = max(values.iter().copied());
     highest - min(values.iter().copied()) > 1e-12 * highest.abs()
 }
 
-/// The mean of the squares, about zero.
+/// Returns the mean of the squared values, which is the second moment about zero.
 pub fn mean_square(values: &[f64]) -> f64 {
     dot(values, values) / values.len() as f64
 }
 
-/// The inner product, over the length of the shorter slice.
+/// Returns the inner product of `a` and `b`, over the length of the shorter slice.
 #[inline(always)]
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
-/// Adds `factor` times `from` to `to`.
+/// Adds `factor` times `source` to `target`, element by element (the BLAS operation axpy).
 #[inline(always)]
 pub fn add_scaled(to: &mut [f64], factor: f64, from: &[f64]) {
     for (to, from) in to.iter_mut().zip(from) {
@@ -61,7 +64,7 @@ pub fn add_scaled(to: &mut [f64], factor: f64, from: &[f64]) {
     }
 }
 
-/// The values that are not missing.
+/// Returns the values that are not NaN, in order.
 pub fn present(values: &[f64]) -> Vec<f64> {
     values
         .iter()
@@ -70,7 +73,8 @@ pub fn present(values: &[f64]) -> Vec<f64> {
         .collect()
 }
 
-/// A scale taken from data, or one where the data give none.
+/// Returns `scale` if it is finite and positive, and one otherwise. It guards a scale that was
+/// estimated from constant or empty data.
 pub fn scale_or_one(scale: f64) -> f64 {
     if scale.is_finite() && scale > 0.0 {
         scale
@@ -79,48 +83,53 @@ pub fn scale_or_one(scale: f64) -> f64 {
     }
 }
 
-/// A copy in rising order.
+/// Returns a copy of the values in ascending order.
 pub fn sorted(values: &[f64]) -> Vec<f64> {
     let mut copy = values.to_vec();
     copy.sort_unstable_by(f64::total_cmp);
     copy
 }
 
-/// Passes over NaN, and is minus infinity if there are no values.
+/// Returns the largest value, skipping NaN, or minus infinity if there are no values.
 pub fn max(values: impl IntoIterator<Item = f64>) -> f64 {
     values.into_iter().fold(f64::NEG_INFINITY, f64::max)
 }
 
-/// Zero if there are no values.
+/// Returns the index of the largest value (the last if several tie), or zero if there are no
+/// values.
 pub fn position_of_max(values: &[f64]) -> usize {
     (0..values.len())
         .max_by(|&a, &b| values[a].total_cmp(&values[b]))
         .unwrap_or(0)
 }
 
-/// Those of the least and of the greatest value. Zero if there are no values.
+/// Returns the indices of the smallest and of the largest value, in that order. Both are zero if
+/// there are no values.
 pub fn positions_of_extremes(values: &[f64]) -> [usize; 2] {
     let least = (0..values.len()).min_by(|&a, &b| values[a].total_cmp(&values[b]));
     [least.unwrap_or(0), position_of_max(values)]
 }
 
-/// Passes over NaN, and is infinity if there are no values.
+/// Returns the smallest value, skipping NaN, or infinity if there are no values.
 pub fn min(values: impl IntoIterator<Item = f64>) -> f64 {
     values.into_iter().fold(f64::INFINITY, f64::min)
 }
 
-/// The type 7 quantile. Reorders `values`.
+/// Returns a sample quantile by linear interpolation between order statistics (type 7, the default
+/// in R). It reorders `values`.
 pub fn quantile(values: &mut [f64], probability: f64) -> f64 {
     let [value] = quantiles(values, [probability]);
     value
 }
 
-/// Several quantiles, for rising probabilities. They are NaN if there are no values.
+/// Returns the type 7 sample quantiles at `probabilities`, which must be in ascending order. It
+/// reorders `values`. The quantiles are NaN if there are no values.
 pub fn quantiles<const N: usize>(values: &mut [f64], probabilities: [f64; N]) -> [f64; N] {
     if values.is_empty() {
         return [f64::NAN; N];
     }
-    // No value before this place is above any from it on.
+    // The slice is partitioned at this index: no value before it exceeds any value from it on. Each
+    // selection therefore searches only the rest of the slice.
     let mut settled = 0;
     probabilities.map(|probability| {
         let position = probability * (values.len() - 1) as f64;
@@ -134,12 +143,12 @@ pub fn quantiles<const N: usize>(values: &mut [f64], probabilities: [f64; N]) ->
     })
 }
 
-/// NaN if there are no values.
+/// Returns the sample median, or NaN if there are no values.
 pub fn median(values: &[f64]) -> f64 {
     quantile(&mut values.to_vec(), 0.5)
 }
 
-/// ln Σ exp(value), without overflow.
+/// Returns ln Σ exp(value), computed without overflow.
 pub fn log_sum_exp(values: &[f64]) -> f64 {
     let top = max(values.iter().copied());
     if top.is_finite() {
@@ -153,14 +162,15 @@ pub fn log_sum_exp(values: &[f64]) -> f64 {
     }
 }
 
-/// `count` indices spread evenly over `0..total`.
+/// Returns `count` evenly spaced indices in `0..total`: the midpoints of `count` equal intervals,
+/// rounded down.
 pub fn evenly_spaced(count: usize, total: usize) -> Vec<usize> {
     (0..count)
         .map(|i| (2 * i + 1) * total / (2 * count))
         .collect()
 }
 
-/// Each value less the one before.
+/// Returns the first differences, of which there is one fewer than there are values.
 pub fn differences(values: &[f64]) -> Vec<f64> {
     values
         .array_windows()
@@ -168,14 +178,14 @@ pub fn differences(values: &[f64]) -> Vec<f64> {
         .collect()
 }
 
-/// A whole number, and how often it occurs.
+/// An integer and the number of times that it occurs in a sample.
 #[derive(Default)]
 pub struct Tally {
     pub value: usize,
     pub count: usize,
 }
 
-/// The commonest number, and the largest if several tie.
+/// Returns the most frequent number with its count. A tie goes to the largest number.
 pub fn commonest(numbers: impl Iterator<Item = usize>) -> Tally {
     let mut numbers: Vec<usize> = numbers.collect();
     numbers.sort_unstable();
@@ -186,9 +196,9 @@ pub fn commonest(numbers: impl Iterator<Item = usize>) -> Tally {
     tallies.max_by_key(|tally| tally.count).unwrap_or_default()
 }
 
-/// Ranks from one, with ties averaged.
+/// Returns the rank of each value, starting from one. Tied values share the average of their ranks.
 pub fn ranks(values: &[f64]) -> Vec<f64> {
-    // Adding zero makes the two zeros one.
+    // Adding zero turns −0.0 into 0.0, so that the two tie.
     let keys = values.iter().map(|value| sort_key(value + 0.0));
     let mut order: Vec<(i64, usize)> = keys.zip(0..).collect();
     order.sort_unstable_by_key(|&(key, _)| key);
@@ -203,7 +213,7 @@ pub fn ranks(values: &[f64]) -> Vec<f64> {
     ranks
 }
 
-/// The Monte Carlo standard error of the mean of independent values.
+/// Returns the Monte Carlo standard error of the mean of independent values, which is sd / √n.
 pub fn standard_error(values: &[f64]) -> f64 {
     (variance(values) / values.len() as f64).sqrt()
 }

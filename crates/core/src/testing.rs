@@ -1,8 +1,9 @@
-//! Assertions shared by the unit tests.
+//! Assertions and settings that the unit tests of all crates share.
 
 use crate::stats;
 
-/// Independent draws must average to `expected` within 4.5 Monte Carlo standard errors.
+/// Asserts that the mean of independent `draws` is within 4.5 Monte Carlo standard errors of
+/// `expected`. `label` names the quantity in the failure message.
 #[track_caller]
 pub fn assert_mean(draws: impl IntoIterator<Item = f64>, expected: f64, what: &str) {
     let draws: Vec<f64> = draws.into_iter().collect();
@@ -15,7 +16,8 @@ pub fn assert_mean(draws: impl IntoIterator<Item = f64>, expected: f64, what: &s
     );
 }
 
-/// `what` names the quantity in the message of a failure.
+/// Asserts that `actual` is within the absolute `tolerance` of `expected`. `label` names the
+/// quantity in the failure message.
 #[track_caller]
 pub fn assert_close(got: f64, expected: f64, tolerance: f64, what: &str) {
     assert!(
@@ -24,7 +26,8 @@ pub fn assert_close(got: f64, expected: f64, tolerance: f64, what: &str) {
     );
 }
 
-/// Property tests run on a fixed seed and leave no files behind.
+/// Returns the configuration for property tests, which run on a fixed seed and write no regression
+/// files.
 pub fn property_config() -> proptest::test_runner::Config {
     proptest::test_runner::Config {
         rng_seed: proptest::test_runner::RngSeed::Fixed(1),

@@ -1,8 +1,9 @@
-//! Small pieces of wording shared by messages and tables.
+//! Formatting of names, lists and numbers for messages and tables.
 
 use unicode_normalization::UnicodeNormalization;
 
-/// The form in which names are compared: no difference of case, padding or accent encoding.
+/// Returns the form in which names are compared: Unicode NFKC, in lower case, without invisible
+/// characters, and with white space trimmed and collapsed to single spaces.
 pub fn folded(name: &str) -> String {
     let visible = |c: &char| !matches!(c, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{200f}');
     let text: String = name.nfkc().filter(visible).collect();
@@ -12,12 +13,14 @@ pub fn folded(name: &str) -> String {
         .to_lowercase()
 }
 
-/// A name that is less alike than this, on a scale from zero to one, is no misspelling.
+/// The smallest similarity at which a known name is suggested for a misspelt one. Similarity is one
+/// minus the normalised Damerau–Levenshtein distance, so it runs from zero to one.
 const LEAST_LIKENESS: f64 = 0.5;
-/// Characters of a user's text that a message quotes.
+/// The maximum number of characters of a user's text that a message quotes.
 const EXCERPT_LENGTH: usize = 80;
 
-/// What to say after an unknown name: the nearest spelling if there is one, and the choices.
+/// Returns the advice that follows an "unknown name" error: the most similar of the `known` names,
+/// if one is similar enough, and then the list of known names.
 pub fn choices<S: AsRef<str>>(unknown: &str, known: &[S]) -> String {
     if known.is_empty() {
         return "There are none to choose from".into();
@@ -36,7 +39,8 @@ pub fn choices<S: AsRef<str>>(unknown: &str, known: &[S]) -> String {
     }
 }
 
-/// Names in backticks, cut short when there are many.
+/// Formats names in backticks, separated by commas. A long list is cut short and ends with the
+/// number of names left out.
 pub fn list<S: AsRef<str>>(names: &[S]) -> String {
     const SHOWN: usize = 30;
     let shown: Vec<_> = names
@@ -50,12 +54,14 @@ pub fn list<S: AsRef<str>>(names: &[S]) -> String {
     }
 }
 
-/// A text as a configuration writes it.
+/// Returns `text` in double quotes and with escapes, as it would be written in a configuration
+/// file.
 pub fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
 
-/// The start of a user's text, on one line.
+/// Returns the start of a user's text on one line, for quoting in a message. An ellipsis marks a
+/// cut.
 pub fn excerpt(text: &str) -> String {
     let start: String = printable(text).chars().take(EXCERPT_LENGTH).collect();
     if text.chars().nth(EXCERPT_LENGTH).is_some() {
@@ -65,19 +71,21 @@ pub fn excerpt(text: &str) -> String {
     }
 }
 
-/// Text without the control characters that a terminal would obey.
+/// Returns `text` with each control character replaced by a space, so that it is safe to print on a
+/// terminal.
 pub fn printable(text: &str) -> String {
     text.chars()
         .map(|c| if c.is_control() { ' ' } else { c })
         .collect()
 }
 
-/// A number with its noun, in the singular or the plural.
+/// Formats a count with its noun in the singular or the plural, as in "1 row" and "2 rows".
 pub fn count(n: usize, noun: &str) -> String {
     format!("{n} {noun}{}", if n == 1 { "" } else { "s" })
 }
 
-/// A number to `digits` significant digits, or a dash where it is undefined.
+/// Formats a number to `digits` significant digits, or as a dash if it is not finite. Magnitudes
+/// below 0.001 or from 1e9 up use scientific notation.
 pub fn significant(value: f64, digits: i32) -> String {
     if !value.is_finite() {
         return "-".into();
@@ -91,7 +99,7 @@ pub fn significant(value: f64, digits: i32) -> String {
     }
 }
 
-/// A number to a fixed count of decimals, or a dash where it is undefined.
+/// Formats a number to a fixed number of decimal places, or as a dash if it is not finite.
 pub fn decimals(value: f64, places: usize) -> String {
     if value.is_finite() {
         format!("{value:.places$}")
@@ -100,7 +108,7 @@ pub fn decimals(value: f64, places: usize) -> String {
     }
 }
 
-/// The shortest text that reads back as the same number.
+/// Formats a number with the fewest digits that parse back to exactly the same `f64`.
 pub fn exact(value: f64) -> String {
     if value == 0.0 || (1e-4..1e15).contains(&value.abs()) {
         format!("{value}")
@@ -109,12 +117,12 @@ pub fn exact(value: f64) -> String {
     }
 }
 
-/// A share as a percentage, without the noise of rounding.
+/// Formats a fraction as a percentage, rounded to six decimal places to hide floating-point error.
 pub fn percent(share: f64) -> String {
     format!("{}%", exact((share * 1e8).round() / 1e6))
 }
 
-/// A size in kilobytes, megabytes or gigabytes.
+/// Formats a size in bytes as kilobytes, megabytes or gigabytes (powers of 1,000).
 pub fn bytes(size: f64) -> String {
     if size < 1e6 {
         format!("{:.0} kB", (size / 1e3).ceil())

@@ -1,6 +1,8 @@
-//! What a period without a row means: a missing value, a zero, or no period at all.
+//! Treatment of absent rows: periods of the calendar for which the data file has no row.
 //!
-//! Models count periods, so a row that is simply absent would shift every later lag and season.
+//! An absent row is read as a missing value, as a zero, or as no period at all (the key
+//! `data.absent`). The choice matters because models count periods, so skipping a row shifts every
+//! later lag and season.
 
 use super::completion::complete;
 use super::gaps::{self, Gaps};
@@ -8,32 +10,36 @@ use super::{Calendar, Dataset, Extent, TimeGrid, Times, Transform};
 use crate::error::{Result, refuse};
 use crate::remark::Remark;
 
-/// Daily or finer data with rows for this share of all their periods are taken to have lost the rest.
-/// Trading days have at most five sevenths, and six-day weeks six sevenths.
+/// Daily or finer data that have rows for at least this fraction of all periods are taken to be
+/// missing the rest. Trading days cover at most five sevenths of all days, and six-day weeks six
+/// sevenths.
 const NEARLY_COMPLETE: f64 = 0.95;
-/// A series with fewer rows takes its calendar from the whole panel. A few sales can all fall on
-/// Mondays, or a month apart, by chance.
+/// A series of a panel needs this many rows for its calendar to be inferred from its own times. A
+/// shorter one uses the times of the whole panel, since a few sales can all fall on Mondays, or a
+/// month apart, by chance.
 const FEW_ROWS: usize = 24;
-/// Four weeks of days show whether a series has values at weekends.
+/// The number of periods needed to tell whether a series has values at weekends, which is four
+/// weeks of days.
 const PERIODS_THAT_SHOW_WEEKENDS: usize = 28;
 
-/// The meaning of a period that has no row.
+/// How a period that has no row in the file is treated.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Absent {
-    /// A period without an observation.
+    /// The period is inserted with a missing observation.
     Missing,
-    /// A period in which `y` is zero, or in which a running total does not change.
+    /// The period is inserted with y equal to zero. If y is a running total, its change is zero
+    /// instead.
     Zero,
-    /// No period: the rows on either side are consecutive.
+    /// The period is not inserted, so the rows on either side count as consecutive periods.
     Skip,
 }
 
 impl Absent {
     const ALL: [Self; 3] = [Self::Missing, Self::Zero, Self::Skip];
-    /// As users write them, in the order of the variants.
+    /// The values of the key `data.absent`, in the order of the variants.
     pub const NAMES: [&str; 3] = ["missing", "zero", "skip"];
 
-    /// The meaning of that name.
+    /// Returns the policy with this name, if there is one.
     pub fn parse(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|absent| absent.name() == name)
     }
@@ -43,24 +49,29 @@ impl Absent {
     }
 }
 
-/// What is known about absent rows besides the rows themselves.
+/// The settings for absent rows, and what a panel contributes to inferring the calendar.
 #[derive(Clone, Default)]
 pub struct AbsentRows {
-    /// The user's choice, if there is one.
+    /// The policy that the user chose, or `None` to infer it from the data.
     pub meaning: Option<Absent>,
-    /// The times over which absent rows are zeros, which may reach beyond the series' own rows.
+    /// The interval over which absent rows are filled with zeros under the `Zero` policy. It may
+    /// extend beyond the first and last rows of the series.
     pub span: Option<Extent>,
-    /// The distinct times of all series in a long panel, oldest first.
+    /// The distinct times of all series in a long panel (a file that stacks many series), oldest
+    /// first.
     pub panel_times: Option<Times>,
 }
 
-/// Data on their calendar.
+/// A data set whose calendar has been inferred and whose absent rows have been treated.
 pub struct Placed {
     pub data: Dataset,
-    /// Whether an empty value is a period, so that no difference may run across it.
+    /// Whether a row with a missing value counts as a period, so that no difference may be taken
+    /// across it. It is false for trading days, whose empty rows are days on which the market was
+    /// closed.
     pub on_calendar: bool,
 }
 
+/// Infers the time grid of `data`. A short series of a panel uses the times of the whole panel.
 fn grid_of(data: &Dataset, rows: &AbsentRows) -> Option<TimeGrid> {
     let mut times = data.time.as_ref()?;
     if let Some(of_panel) = &rows.panel_times
@@ -72,6 +83,8 @@ fn grid_of(data: &Dataset, rows: &AbsentRows) -> Option<TimeGrid> {
     TimeGrid::of(times, data.clock())
 }
 
+/// Returns the policy to use if the user has chosen none: `Missing` for weekly or longer periods
+/// and for nearly complete daily or finer data, and `Skip` otherwise.
 fn default_meaning(data: &Dataset, times: &Times, grid: TimeGrid) -> Absent {
     let is_nearly_complete = grid.length_up_to_a_day(times.kind).is_some()
         && grid.coverage(&times.values, data.clock()) >= NEARLY_COMPLETE;
@@ -82,7 +95,8 @@ fn default_meaning(data: &Dataset, times: &Times, grid: TimeGrid) -> Absent {
     }
 }
 
-/// Whether the values may be those of trading days, in a file that has empty rows for the other days.
+/// Returns whether the data look like trading days in a file that has empty rows for the days on
+/// which the market was closed.
 fn is_empty_when_closed(data: &Dataset, times: &Times) -> bool {
     let observed: Vec<usize> = (0..data.len()).filter(|&t| data.is_observed(t)).collect();
     if observed.len() == data.len() {
@@ -101,7 +115,8 @@ fn is_empty_when_closed(data: &Dataset, times: &Times) -> bool {
     !shows_weekends && !is_nearly_complete
 }
 
-/// Refuses a meaning that needs a calendar, for data that have none.
+/// Returns an error if `policy` needs a calendar. It is called for data whose times lie on no grid,
+/// or that have no times.
 fn require_no_calendar_needed(data: &Dataset, meaning: Option<Absent>) -> Result<()> {
     let Some(meaning) = meaning.filter(|&meaning| meaning != Absent::Skip && data.len() > 1) else {
         return Ok(());
@@ -119,8 +134,9 @@ fn require_no_calendar_needed(data: &Dataset, meaning: Option<Absent>) -> Result
     )
 }
 
-/// Finds the calendar of `data`, and inserts its absent periods unless they are to be skipped.
-/// `transforms` are those of each series of `y`.
+/// Infers the calendar of `data`, and inserts its absent periods unless the policy is to skip them.
+/// `transforms` holds the transforms of each series of y. Notices and warnings are appended to
+/// `remarks`.
 pub fn place(
     mut data: Dataset,
     rows: &AbsentRows,
@@ -159,7 +175,8 @@ pub fn place(
     Ok(Placed { data, on_calendar })
 }
 
-/// Sets `y` to zero in the inserted periods. A running total keeps its value, so that its change is zero.
+/// Sets y to zero in the inserted periods. A running total keeps its previous value instead, so
+/// that its change is zero.
 fn fill_zeros(data: &mut Dataset, transforms: &[Vec<Transform>], remarks: &mut Vec<Remark>) {
     if !data.rows.contains(&Dataset::ABSENT_ROW) {
         return;
@@ -187,7 +204,8 @@ mod tests {
     use super::*;
     use crate::series::Series;
 
-    /// The dates that are inserted by default.
+    /// Returns the dates that the default policy inserts among `dates`, which are separated by
+    /// spaces.
     fn inserted(dates: &str) -> Vec<String> {
         let times = Times::of_dates(dates);
         let ones = Series::new("y", vec![1.0; times.values.len()]);
@@ -213,12 +231,12 @@ mod tests {
             inserted("2020-01-04 2020-01-11 2020-01-25 2020-02-01"),
             ["2020-01-18"]
         );
-        // Stata's weeks, of which the last of a year is longer.
+        // These are Stata's weeks, in which the last week of a year is longer than seven days.
         assert_eq!(
             inserted("2019-12-17 2019-12-24 2020-01-08 2020-01-15"),
             ["2020-01-01"]
         );
-        // The last trading day of each month.
+        // These dates are the last trading day of each month.
         assert_eq!(
             inserted("2021-01-29 2021-02-26 2021-03-31 2021-05-28"),
             ["2021-04-30"]

@@ -1,4 +1,5 @@
-//! Times that are written in a configuration.
+//! Parsing of the times that a user writes in a configuration, such as `2019`, `2019Q2` or
+//! `2019-04-01/2019-06-30`, and matching them to the rows of a data set.
 
 use std::ops::Range;
 
@@ -7,15 +8,16 @@ use super::stamp::{self, Order};
 use super::time::{DAY, TimeKind};
 use crate::remark::Remark;
 
-/// The first and last instant of a written time: a year stands for all its days.
+/// A closed interval of time, in the units of the time column (see `TimeKind`). A time such as
+/// `2019` stands for the interval that covers all its days.
 #[derive(Clone, Copy)]
 pub struct Extent {
     pub first: f64,
     pub last: f64,
 }
 
-/// A time that is written in a configuration, on the scale of `kind`. It may be an interval, as in
-/// `2019-04-01/2019-06-30`.
+/// Parses a time from a configuration into the interval that it covers, in the units of `kind`. The
+/// text may also give two ends, as in `2019-04-01/2019-06-30`. Returns `None` if it is invalid.
 pub fn read_bound(text: &str, kind: TimeKind) -> Option<Extent> {
     if let Some(extent) = read_single(text, kind) {
         return Some(extent);
@@ -26,12 +28,14 @@ pub fn read_bound(text: &str, kind: TimeKind) -> Option<Extent> {
     (first <= last).then_some(Extent { first, last })
 }
 
-/// Whether a written time or interval gives its offset from UTC.
+/// Returns whether a time, or either end of an interval, states its offset from UTC.
 fn has_zone(text: &str) -> bool {
     let is_zoned = |text: &str| stamp::parse(text.trim()).is_some_and(|stamp| stamp.zone.is_some());
     is_zoned(text) || text.split('/').any(is_zoned)
 }
 
+/// Parses one time into the interval that it covers. Returns `None` for a date whose order of day
+/// and month is ambiguous.
 fn read_single(text: &str, kind: TimeKind) -> Option<Extent> {
     if kind == TimeKind::Number {
         return text.parse().ok().map(|value| Extent {
@@ -59,7 +63,8 @@ fn read_single(text: &str, kind: TimeKind) -> Option<Extent> {
 }
 
 impl Dataset {
-    /// The first and the last time of the rows after the `skipped` ones, for a message.
+    /// Formats the first and last times as "A to B" for a message, ignoring the first
+    /// `skipped_rows` rows. Data without times give period numbers instead.
     pub fn span(&self, skipped: usize) -> String {
         match &self.time {
             Some(time) => format!(
@@ -71,7 +76,8 @@ impl Dataset {
         }
     }
 
-    /// A written time on the scale of the time column. Without an offset it is read on the local clock.
+    /// Parses a time from a configuration into an interval in the units of the time column. A time
+    /// without a UTC offset is read as local time.
     fn extent_of(&self, written: &str) -> Option<Extent> {
         let clock = self.clock();
         let extent = read_bound(written, clock.kind)?;
@@ -84,14 +90,15 @@ impl Dataset {
         })
     }
 
-    /// The rows whose own times lie within an `extent`.
+    /// Returns the rows whose times lie within `interval`.
     fn rows_dated_within(&self, extent: Extent) -> Range<usize> {
         let times = self.time.as_ref().map_or(&[][..], |time| &time.values);
         times.partition_point(|&time| time < extent.first)
             ..times.partition_point(|&time| time <= extent.last)
     }
 
-    /// The row whose period includes an `extent` in which no row is dated.
+    /// Returns the row whose period contains the start of `interval`, such as the week that
+    /// contains a given day. Returns `None` if some row is dated within the interval.
     fn row_around(&self, extent: Extent) -> Option<usize> {
         let grid = self.grid?;
         let times = self.time.as_ref()?;
@@ -103,7 +110,9 @@ impl Dataset {
         neighbours.find(|&row| grid.period_includes(times.values[row], extent.first, self.clock()))
     }
 
-    /// Says which period a time under `key` was taken for, unless a row is dated within that time.
+    /// Returns a remark that says which period the time `time_text`, given under the configuration
+    /// key `key`, was matched to. Returns `None` if a row is dated within that time, or if no
+    /// period contains it.
     pub fn period_remark(&self, key: &str, written: &str) -> Option<Remark> {
         let row = self.row_around(self.extent_of(written)?)?;
         let text = format!(
@@ -120,8 +129,12 @@ impl Dataset {
         })
     }
 
-    /// The rows that a written time covers, or the one whose period it falls in, counted from the `skipped` ones. Without a time column it is
-    /// such a count from one, over the whole of a backtest's data. The error says what to write instead.
+    /// Returns the rows that are dated within the time `time_text`, or else the one row whose
+    /// period contains it. The indices count from the end of the first `skipped_rows` rows.
+    ///
+    /// For data without a time column, `time_text` is a period number that starts from one after
+    /// the skipped rows. In a backtest it counts from the start of the full sample. The error is a
+    /// message that says what to write instead.
     pub fn rows_at(&self, written: &str, skipped: usize) -> Result<Range<usize>, String> {
         let Some(time) = &self.time else {
             let Ok(t) = written.parse::<usize>() else {

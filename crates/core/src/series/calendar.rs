@@ -1,4 +1,7 @@
-//! Regular calendars, on which future periods have dates.
+//! Regular calendars, which give the dates of forecast periods.
+//!
+//! A `Calendar` is a rule that the times of the data follow without exception. Dates are counted in
+//! days since 1970-01-01.
 
 use jiff::ToSpan;
 use serde::{Deserialize, Serialize};
@@ -7,34 +10,40 @@ use super::time::{self, TimeKind, Times};
 use super::{Dataset, stata_weeks};
 use crate::stats;
 
-/// The rule that gives the time after any other.
+/// A rule that gives the time of the next period from the time of the current one.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Calendar {
+    /// Periods are `step` months apart. They fall on the last day of the month if `at_end` is true,
+    /// and otherwise on one fixed day of the month.
     Months {
         step: i32,
         at_end: bool,
     },
-    /// A constant step in the units of the time column.
+    /// Periods are a constant step apart, in the units of the time column.
     Even(f64),
+    /// Every day from Monday to Friday is a period.
     Weekdays,
-    /// Stata's 52 weeks a year.
+    /// Periods are `step` weeks apart in Stata's calendar, which has exactly 52 weeks a year.
     StataWeeks {
         step: i64,
     },
 }
 
+/// Returns the difference between consecutive values, if it is the same throughout.
 fn constant_step(values: &[f64]) -> Option<f64> {
     let steps = stats::differences(values);
     let first = *steps.first()?;
     steps.iter().all(|&step| step == first).then_some(first)
 }
 
+/// Returns the first day after `days` that is not a Saturday or a Sunday. Both count from
+/// 1970-01-01.
 fn next_weekday(days: f64) -> f64 {
-    /// Days after Monday.
+    /// Days of the week are numbered from Monday, which is zero.
     const FRIDAY: f64 = 4.0;
     const SATURDAY: f64 = 5.0;
-    // 1970 began on a Thursday, three days after a Monday.
+    // 1970-01-01 was a Thursday, three days after a Monday.
     match (days + 3.0).rem_euclid(7.0) {
         FRIDAY => days + 3.0,
         SATURDAY => days + 2.0,
@@ -43,7 +52,7 @@ fn next_weekday(days: f64) -> f64 {
 }
 
 impl Calendar {
-    /// The calendars that a user may name.
+    /// The values of the key `forecast.calendar`.
     pub const NAMES: [&str; 7] = [
         "yearly",
         "quarterly",
@@ -54,7 +63,8 @@ impl Calendar {
         "stata-weeks",
     ];
 
-    /// The calendar of that name that continues `times`, which must be dates.
+    /// Returns the calendar with this name that continues `times`. Returns `None` if the name is
+    /// unknown or the times are not dates.
     pub fn named(name: &str, times: &Times) -> Option<Self> {
         let last = *times.dates()?.last()?;
         let at_end = last == last.last_of_month();
@@ -70,8 +80,8 @@ impl Calendar {
         }
     }
 
-    /// The calendar that rising times follow without exception. Trading days with holidays left
-    /// out follow none, since the holidays to come are unknown.
+    /// Returns the calendar that the ascending `times` follow without exception, if there is one.
+    /// Trading days that omit holidays follow no calendar, since future holidays are unknown.
     pub fn of(times: &Times) -> Option<Self> {
         if let Some(step) = times.months().and_then(|months| constant_step(&months)) {
             let at_end = times
@@ -100,14 +110,15 @@ impl Calendar {
         (spans_a_weekend && unbroken).then_some(Self::Weekdays)
     }
 
-    /// Whether two days lie in one month, where periods are `step` days long and so at least a
-    /// month.
+    /// Returns whether the days `a` and `b` fall in the same month, and periods of `step` days are
+    /// at least a month long.
     pub fn same_month(a: f64, b: f64, step: f64) -> bool {
         let month = |day: f64| time::civil(day).map(|date| date.first_of_month());
         step >= 28.0 && month(a) == month(b)
     }
 
-    /// The `count` times after the last of `times`. `None` if they pass the last possible date.
+    /// Returns the `count` times that follow the last of `times`, or `None` if they would pass the
+    /// last representable date.
     pub fn continuation(self, times: &Times, count: usize) -> Option<Times> {
         let last = *times.values.last()?;
         let mut values: Vec<f64> = Vec::new();
@@ -133,8 +144,9 @@ impl Calendar {
 }
 
 impl Dataset {
-    /// The times of the next `count` periods if none of them is a holiday, for data whose rows follow no
-    /// [`Calendar`] exactly. `None` for irregular events and intraday sessions.
+    /// Returns the times of the next `count` periods, assuming that none of them is a holiday. It
+    /// serves data whose rows follow no `Calendar` exactly. Returns `None` for irregular events and
+    /// for intraday trading sessions.
     pub fn usual_continuation(&self, count: usize) -> Option<Times> {
         let grid = self.grid.filter(|grid| grid.is_regular)?;
         let clock = self.clock();
@@ -152,6 +164,7 @@ impl Dataset {
 mod tests {
     use super::*;
 
+    /// Returns the second date after `dates` on their calendar, if they follow one.
     fn next_but_one(dates: &str) -> Option<String> {
         let times = Times::of_dates(dates);
         Some(Calendar::of(&times)?.continuation(&times, 2)?.format(1))

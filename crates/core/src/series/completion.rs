@@ -1,14 +1,16 @@
-//! Inserting a row for each period of a calendar that the file leaves out.
+//! Insertion of a row of missing values for each period of the time grid that the data file omits.
 
 use super::grid::TimeGrid;
 use super::{Dataset, Extent, Series, TimeKind, Times};
 use crate::error::{Result, refuse};
 use crate::limits;
 
-/// The times of all periods, and for each the position of its row if the data have one.
+/// Every period of a time grid over some interval, whether or not the data have a row for it.
 #[derive(Default)]
 struct AllPeriods {
+    /// The time of each period, in ascending order.
     times: Vec<f64>,
+    /// For each period, the index of its row in the data, or `None` if the row is absent.
     positions: Vec<Option<usize>>,
 }
 
@@ -18,6 +20,8 @@ impl AllPeriods {
         self.positions.push(position);
     }
 
+    /// Lists the periods from the first row of `data` to the last, and any earlier or later periods
+    /// that lie within `interval`.
     fn of(data: &Dataset, times: &Times, grid: TimeGrid, span: &Extent) -> Self {
         let clock = data.clock();
         let mut all = Self::default();
@@ -41,8 +45,9 @@ impl AllPeriods {
     }
 }
 
-/// The data with a row of missing values for each period of `grid` that has none. The periods
-/// run from the first row to the last, or over `span` if that is given.
+/// Returns the data with a row of missing values for each period of `grid` that has no row. The
+/// periods run from the first row to the last, and are extended to cover `interval` if it is given.
+/// Returns an error if the result would exceed the size limits.
 pub fn complete(data: Dataset, grid: TimeGrid, span: Option<&Extent>) -> Result<Dataset> {
     let Some(times) = &data.time else {
         return Ok(data);
@@ -79,6 +84,8 @@ pub fn complete(data: Dataset, grid: TimeGrid, span: Option<&Extent>) -> Result<
     Ok(spread_over(&all, times.kind, data))
 }
 
+/// Returns `data` with one row for each of `all_periods`. The inserted rows hold NaN in every
+/// column.
 fn spread_over(all: &AllPeriods, kind: TimeKind, data: Dataset) -> Dataset {
     let spread = |series: &Series| {
         let value = |position: &Option<usize>| position.map_or(f64::NAN, |at| series.values[at]);

@@ -1,4 +1,7 @@
-//! The checked series that a model receives.
+//! `Dataset` and `Series`: the validated data that a model receives.
+//!
+//! A period is one row of a `Dataset`, indexed from zero. The exogenous series are the regressors
+//! of the mean, the regressors of the variance, and the exposure.
 
 use std::sync::Arc;
 
@@ -10,11 +13,14 @@ use crate::error::{Result, refuse};
 use crate::stats;
 use crate::text;
 
-/// What the values of a series are, in terms of the column that they came from.
+/// What the values of a series measure, relative to the file column that they came from.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Measure {
+    /// The column's values, which may be transformed but are not differenced.
     Value,
+    /// The differences of the column's values.
     Change,
+    /// The relative changes of the column's values: log differences or percentage changes.
     Return,
 }
 
@@ -23,16 +29,18 @@ pub enum Measure {
 pub struct Series {
     pub measure: Measure,
     pub name: String,
-    /// NaN marks a missing value, in `y` only.
+    /// One value for each period. NaN marks a missing value, which only a series of y may have.
     pub values: Vec<f64>,
-    /// To the column that it came from, if its transforms have an inverse.
+    /// The map from these values back to the scale of the file's column, if the transforms are
+    /// invertible.
     pub way_back: Option<WayBack>,
-    /// How a regressor goes on after the data, if it was made from the calendar.
+    /// The rule that gives the future values of a deterministic regressor, such as a trend or a
+    /// seasonal dummy. It is `None` for a column of the file.
     pub continuation: Option<Continuation>,
 }
 
 impl Series {
-    /// Values that no transform has touched.
+    /// Returns a series of untransformed values.
     pub fn new(name: impl Into<String>, values: Vec<f64>) -> Self {
         Self {
             name: name.into(),
@@ -43,7 +51,7 @@ impl Series {
         }
     }
 
-    /// The same series over other periods.
+    /// Returns a series with the same name and metadata, and with other values.
     pub fn with_values(&self, values: Vec<f64>) -> Self {
         Self {
             name: self.name.clone(),
@@ -54,7 +62,8 @@ impl Series {
         }
     }
 
-    /// What a message calls one of the values.
+    /// Returns the phrase by which messages refer to a value of this series, such as "the return of
+    /// `close`".
     pub fn describe(&self) -> String {
         match self.measure {
             Measure::Value => format!("`{}`", self.name),
@@ -63,72 +72,87 @@ impl Series {
         }
     }
 
-    /// The name as it appears inside parameter and state names.
+    /// Returns the normalised name, as it appears inside the names of parameters and states.
     pub fn label(&self) -> String {
         text::folded(&self.name)
     }
 }
 
-/// Equally long columns, oldest row first.
+/// The data of one model: columns of equal length, with the oldest period first.
 #[derive(Clone, Debug, Default)]
 pub struct Dataset {
-    /// The file, for messages.
+    /// The name of the data file, for messages.
     pub source: String,
+    /// The dependent variables. A univariate model has one.
     pub y: Vec<Series>,
+    /// The regressors of the mean.
     pub x: Vec<Series>,
-    /// Regressors of the variance.
+    /// The regressors of the variance.
     pub variance_x: Vec<Series>,
+    /// The exposure of each period, such as the population at risk in a model of counts.
     pub exposure: Option<Series>,
+    /// The time of each period, if the data have a time column.
     pub time: Option<Times>,
-    /// The row of the file that each period came from.
+    /// For each period, the number of the file's row that it came from, or `ABSENT_ROW`.
     pub rows: Vec<u32>,
+    /// The calendar that the times follow without exception, if there is one.
     pub calendar: Option<Calendar>,
-    /// The periods on which the rows lie, whether or not each of them has a row.
+    /// The regular grid of periods on which the times lie. Not every period of the grid need have a
+    /// row.
     pub grid: Option<TimeGrid>,
-    /// The categorical regressors, whose indicators are in `x`.
+    /// The categorical regressors, whose dummy variables are in `x`.
     pub factors: Vec<Factor>,
-    /// For times in UTC, how the local clock stood against it.
+    /// For times that are stored in UTC, the history of the local clock's offset from UTC.
     pub zone_offsets: Vec<ZoneOffset>,
-    /// The name of this series in a long panel.
+    /// The name of this series, if it is one member of a long panel (a file that stacks many
+    /// series).
     pub member: Option<String>,
-    /// The data that a model's starting laws follow, where those must not see the data themselves.
+    /// The data from which a model sets its initial distributions and other data-dependent
+    /// defaults, if they must not depend on these data. A backtest uses the periods before its
+    /// first forecast.
     pub basis: Option<Arc<Dataset>>,
-    /// In a backtest, the data of which these are a part. Only their regressors may be read, since those
-    /// are taken as known.
+    /// In a backtest, the full sample of which these data are a part. Only its exogenous series may
+    /// be read, since they are treated as known in advance.
     pub whole: Option<Arc<Dataset>>,
-    /// The rows of the modelled data that have been left out before these.
+    /// The number of rows of the preprocessed data that precede the first row of this subsample.
     pub offset: usize,
-    /// The incomplete rows that follow the data of a VAR, each with a value or NaN for every series.
+    /// The ragged edge of a vector autoregression: the incomplete rows after the last complete one.
+    /// Each row holds a value or NaN for every series of y.
     pub edge: Vec<Vec<f64>>,
 }
 
 impl Dataset {
-    /// Stands in `rows` for a period that the file leaves out.
+    /// The entry of `file_rows` for a period that was inserted because the file has no row for it.
     pub const ABSENT_ROW: u32 = 0;
 
-    /// Whether any series of `y` has a value in a period.
+    /// Returns whether at least one series of y has a value in `period`.
     pub fn is_observed(&self, period: usize) -> bool {
         self.y.iter().any(|series| !series.values[period].is_nan())
     }
-    /// Whether every series of `y` has one.
+    /// Returns whether every series of y has a value in `period`.
     pub fn is_complete(&self, period: usize) -> bool {
         self.y.iter().all(|series| !series.values[period].is_nan())
     }
 
-    /// Whether anything was exposed in a period, as it always is without a column of exposures.
+    /// Returns whether the exposure in `period` is non-zero. It is always true for data without an
+    /// exposure.
     pub fn is_exposed(&self, period: usize) -> bool {
         let exposure = self.exposure.as_ref();
         exposure.is_none_or(|exposure| exposure.values[period] != 0.0)
     }
 
-    /// The data that a model's starting laws follow: these, unless they have another basis.
+    /// Returns the data from which a model sets its initial distributions: the separate training
+    /// sample if there is one, and otherwise these data.
     pub fn basis(&self) -> &Self {
         self.basis.as_deref().unwrap_or(self)
     }
 
-    /// The values of a `regressor` that give its coefficient's default prior a scale: those from the row
-    /// `first` on. If it has not varied there, they are its two values on either side of its first move.
-    /// Those show its units, and are known by the time that the coefficient is first used.
+    /// Returns the values of `regressor` that set the scale of its coefficient's default prior.
+    /// They are normally its values from the row `first_row` on.
+    ///
+    /// In a backtest the regressor may still be constant over those rows. The result is then the
+    /// two values on either side of its first change in the full sample. They show its units, and
+    /// are known by the time that the coefficient is first used.
     pub fn values_for_scale<'a>(&'a self, regressor: &'a Series, first: usize) -> &'a [f64] {
         let values = &regressor.values[first..];
         if let Some(whole) = &self.whole
@@ -141,13 +165,14 @@ impl Dataset {
         values
     }
 
-    /// The standard deviation of those values from the first row on, or one if there is none.
+    /// Returns the standard deviation of `values_for_prior_scale` from the first row on, or one if
+    /// it is zero or undefined.
     pub fn regressor_sd(&self, regressor: &Series) -> f64 {
         stats::scale_or_one(stats::variance(self.values_for_scale(regressor, 0)).sqrt())
     }
 
-    /// A number by which a period is known before and after the transforms: its time, or else its row
-    /// of the file.
+    /// Returns a number that identifies `period` both before and after rows are dropped by
+    /// transforms: its time, or its row number in the file if there are no times.
     pub fn moment(&self, period: usize) -> f64 {
         match &self.time {
             Some(time) => time.values[period],
@@ -155,7 +180,7 @@ impl Dataset {
         }
     }
 
-    /// Series without dates or regressors.
+    /// Returns a data set of the series `y`, without times or regressors.
     pub fn of(source: &str, y: Vec<Series>) -> Self {
         Self {
             source: source.into(),
@@ -165,17 +190,17 @@ impl Dataset {
         }
     }
 
-    /// The number of rows.
+    /// Returns the number of periods.
     pub fn len(&self) -> usize {
         self.rows.len()
     }
 
-    /// Whether the data have no periods.
+    /// Returns whether the data have no periods.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// The file, row and date of a period.
+    /// Formats the file name, row number and date of `period`, for a message.
     pub fn place(&self, period: usize) -> String {
         let date = self
             .time
@@ -187,7 +212,7 @@ impl Dataset {
         }
     }
 
-    /// The periods at `indices`, in that order.
+    /// Returns the periods at `indices`, in that order. The ragged edge is dropped.
     pub fn select(&self, indices: impl Iterator<Item = usize>) -> Self {
         let indices: Vec<usize> = indices.collect();
         let pick = |values: &[f64]| indices.iter().map(|&i| values[i]).collect();
@@ -212,12 +237,14 @@ impl Dataset {
         }
     }
 
-    /// The regressors, those of the variance, and then any exposure.
+    /// Returns the exogenous series: the regressors of the mean, then those of the variance, then
+    /// any exposure.
     pub fn given(&self) -> impl Iterator<Item = &Series> {
         self.x.iter().chain(&self.variance_x).chain(&self.exposure)
     }
 
-    /// The same for writing.
+    /// Returns mutable references to the regressors of the mean, then those of the variance, then
+    /// any exposure.
     pub fn given_mut(&mut self) -> impl Iterator<Item = &mut Series> {
         self.x
             .iter_mut()
@@ -225,7 +252,8 @@ impl Dataset {
             .chain(&mut self.exposure)
     }
 
-    /// Gives their roles to columns that all stand in `x`, in the order of [`Self::given`].
+    /// Moves the variance regressors and the exposure out of `x`, which on entry holds all the
+    /// exogenous series in the order of `exogenous`.
     pub fn assign_roles(&mut self, of_variance: usize, has_exposure: bool) {
         if has_exposure {
             self.exposure = self.x.pop();
@@ -233,7 +261,8 @@ impl Dataset {
         self.variance_x = self.x.split_off(self.x.len() - of_variance);
     }
 
-    /// Every column, after the name of its role.
+    /// Returns every column with the name of its role, which is "y", "x", "variance_x" or
+    /// "exposure".
     pub fn by_role(&self) -> Vec<(&'static str, &Series)> {
         let mut columns = Vec::new();
         for (role, all) in [
@@ -247,7 +276,8 @@ impl Dataset {
         columns
     }
 
-    /// Refuses the data if they `have` fewer usable rows than some `purpose` needs.
+    /// Returns an error if fewer rows are `available` than are `required`. `purpose` names what
+    /// needs them, for the message.
     pub fn require_rows(&self, have: usize, need: usize, purpose: &str) -> Result<()> {
         if have < need {
             refuse!(
@@ -260,7 +290,7 @@ impl Dataset {
         Ok(())
     }
 
-    /// Refuses a series of `y` whose values are all the same.
+    /// Returns an error if any series of y is constant.
     pub fn require_variation(&self) -> Result<()> {
         for series in &self.y {
             let low = stats::min(series.values.iter().copied());

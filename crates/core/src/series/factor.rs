@@ -1,4 +1,7 @@
-//! Categorical regressors, from a column of labels or from the dates.
+//! Factors: categorical regressors, taken from a column of labels or derived from the dates.
+//!
+//! A factor enters a model as one dummy variable for each level except the first. A level code is
+//! the index of a level, stored as an `f64`.
 
 use serde::{Deserialize, Serialize};
 
@@ -13,7 +16,7 @@ const MONTHS: [&str; 12] = [
 ];
 const QUARTERS: [&str; 4] = ["Q1", "Q2", "Q3", "Q4"];
 
-/// A factor that the dates give.
+/// A factor that is derived from the date of each period.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum CalendarFactor {
@@ -23,7 +26,7 @@ pub enum CalendarFactor {
 }
 
 impl CalendarFactor {
-    /// The factor of that name, in any case.
+    /// Returns the factor with this name, ignoring case.
     pub fn parse(name: &str) -> Option<Self> {
         match folded(name).as_str() {
             "weekday" => Some(Self::Weekday),
@@ -33,7 +36,7 @@ impl CalendarFactor {
         }
     }
 
-    /// The names of all its levels, in the order of the calendar.
+    /// Returns the names of the factor's levels, in calendar order.
     pub fn levels(self) -> &'static [&'static str] {
         match self {
             Self::Weekday => &WEEKDAYS,
@@ -42,7 +45,7 @@ impl CalendarFactor {
         }
     }
 
-    /// The position among [`Self::levels`] of a day, which is counted from 1970.
+    /// Returns the index in `levels` of the level of `day`, which counts from 1970-01-01.
     pub fn level_of(self, day: i64) -> usize {
         let month = || time::civil(day as f64).map_or(0, |date| date.month() as usize - 1);
         match self {
@@ -57,25 +60,25 @@ impl CalendarFactor {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Factor {
     pub name: String,
-    /// The first is the reference level, which has no regressor.
+    /// The names of the levels. The first is the reference level, which has no dummy variable.
     pub levels: Vec<String>,
-    /// `None` for a column of the file.
+    /// How the factor is derived from the dates, or `None` if it is a column of the file.
     pub calendar: Option<CalendarFactor>,
 }
 
 impl Factor {
-    /// The name of the regressor that is one at a `level`.
+    /// Returns the name of the dummy variable for `level`, such as `weekday=Tue`.
     pub fn regressor_name(&self, level: &str) -> String {
         format!("{}={level}", self.name)
     }
 
-    /// Whether a regressor belongs to this factor.
+    /// Returns whether the regressor called `name` is one of this factor's dummy variables.
     pub fn has_regressor(&self, name: &str) -> bool {
         (self.levels.iter()).any(|level| self.regressor_name(level) == name)
     }
 
-    /// One regressor for each level but the first. `codes` are positions among the levels `coded_by`,
-    /// or NaN where the level is missing.
+    /// Returns one dummy variable for each level except the first. `codes` holds, for each period,
+    /// an index into `code_levels`, or NaN if the level is missing.
     pub fn regressors(&self, codes: &[f64], coded_by: &[String]) -> Vec<Series> {
         let mut regressors = Vec::new();
         for level in &self.levels[1..] {
@@ -97,7 +100,8 @@ impl Factor {
         regressors
     }
 
-    /// Refuses a future `level` that has no coefficient. `place` says where it was met.
+    /// Returns an error if a `level` in a forecast period did not occur in the data, so that it has
+    /// no coefficient. `location` formats where the level was found.
     pub fn require_level(&self, level: &str, place: impl Fn() -> String) -> Result<()> {
         if self
             .levels
@@ -123,8 +127,8 @@ impl Factor {
 }
 
 impl Dataset {
-    /// Adds a factor and its regressors, for the levels that occur in a period with an observation.
-    /// `codes` are positions among the factor's levels.
+    /// Adds a factor and its dummy variables, keeping only the levels that occur in a period with
+    /// an observation. `codes` holds, for each period, an index into the levels of `full_factor`.
     pub(super) fn add_factor(&mut self, all_levels: Factor, codes: &[f64]) -> Result<()> {
         let mut occurs = vec![false; all_levels.levels.len()];
         for t in (0..self.len()).filter(|&t| self.is_observed(t)) {
@@ -158,7 +162,8 @@ impl Dataset {
         Ok(())
     }
 
-    /// Turns the columns of level codes, which are the last of `x`, into regressors.
+    /// Replaces the columns of level codes, which are the last columns of `x`, with dummy
+    /// variables.
     pub(super) fn expand_factors(&mut self) -> Result<()> {
         let factors = std::mem::take(&mut self.factors);
         let columns = self.x.split_off(self.x.len() - factors.len());
@@ -168,8 +173,8 @@ impl Dataset {
         Ok(())
     }
 
-    /// The columns that a file of future values must have, in the order of [`Self::supplied`]. A factor
-    /// stands for all its regressors.
+    /// Returns the names of the columns that a file of future values must have, in the order of
+    /// `supplied_exogenous`. A factor appears once, in place of all its dummy variables.
     pub fn supplied_columns(&self) -> Vec<&str> {
         let mut names = Vec::new();
         for series in self.supplied() {

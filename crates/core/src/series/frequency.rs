@@ -1,6 +1,6 @@
-//! How long the periods of a series are.
+//! The sampling frequency of a series.
 
-/// The usual lengths of a period.
+/// A standard sampling frequency. The variants are ordered from the longest period to the shortest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Frequency {
     Annual,
@@ -8,12 +8,12 @@ pub enum Frequency {
     Quarterly,
     Monthly,
     Weekly,
-    /// Or finer.
+    /// Daily or any higher frequency.
     Daily,
 }
 
 impl Frequency {
-    /// From the longest period to the shortest.
+    /// All the frequencies, from the longest period to the shortest.
     pub const ALL: [Self; 6] = [
         Self::Annual,
         Self::Semiannual,
@@ -23,7 +23,7 @@ impl Frequency {
         Self::Daily,
     ];
 
-    /// As users write it.
+    /// Returns the name by which a configuration refers to this frequency.
     pub fn name(self) -> &'static str {
         match self {
             Self::Annual => "annual",
@@ -35,7 +35,8 @@ impl Frequency {
         }
     }
 
-    /// From its name, or another in common use.
+    /// Returns the frequency with this name, ignoring case. It also accepts "yearly" and
+    /// "half-yearly".
     pub fn parse(name: &str) -> Option<Self> {
         match name.to_lowercase().as_str() {
             "yearly" => Some(Self::Annual),
@@ -46,7 +47,7 @@ impl Frequency {
         }
     }
 
-    /// The one whose periods come nearest to this many days.
+    /// Returns the frequency whose period is closest to `days` days long.
     pub fn of_days(days: f64) -> Self {
         match days {
             270.0.. => Self::Annual,

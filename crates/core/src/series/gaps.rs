@@ -1,29 +1,34 @@
-//! Counting the periods that have no row, and telling the user how they are read.
+//! Counting of the periods that have no row in the data file, and the notices and warnings that
+//! tell the user how those periods are treated.
 
 use super::{Absent, Dataset, TimeGrid, TimeKind, Times, Transform};
 use crate::remark::Remark;
 use crate::stats;
 use crate::text;
 
-/// Weekly or longer counts that come this close to zero without reaching it suggest that the zeros
-/// were left out.
+/// If the smallest value of a weekly or longer count series is between one and this number, the
+/// file has probably omitted the periods whose count was zero.
 const SMALL_COUNT: f64 = 3.0;
-/// Whole numbers that equal the gaps between their dates this often are durations, and not counts.
-/// A duration in trading days differs from the gap only across weekends and holidays.
+/// Integers whose correlation with the time between rows exceeds this value are taken to be
+/// durations, not counts. A duration in trading days differs from the calendar time only across
+/// weekends and holidays.
 const DURATION_CORRELATION: f64 = 0.9;
-/// A running total rises in at least this share of its changes. The rest are corrections.
+/// A running total increases in at least this fraction of its non-zero changes. Its decreases are
+/// taken to be corrections.
 const RISING_SHARE: f64 = 0.9;
 
-/// The periods that have no row in the file.
+/// A summary of the periods of a time grid that have no row in the file.
 pub struct Gaps {
     grid: TimeGrid,
-    /// Those on days on which the series is closed are not counted if they are skipped.
+    /// The number of absent periods. If absent periods are skipped, those on days when the series
+    /// is closed (such as weekends) are not counted.
     count: usize,
-    /// The time of the first.
+    /// The time of the first absent period.
     first: f64,
 }
 
-/// Whether a column is a cumulative sum that its first transform turns into amounts by period.
+/// Returns whether a column is a running total that its first transform differences into amounts
+/// per period.
 pub fn is_running_total(values: &[f64], transforms: &[Transform]) -> bool {
     if transforms.first() != Some(&Transform::Diff) {
         return false;
@@ -34,7 +39,8 @@ pub fn is_running_total(values: &[f64], transforms: &[Transform]) -> bool {
     rises > 0 && rises as f64 >= RISING_SHARE * moves as f64
 }
 
-/// Whether each value is about proportional to the time since the row before, or until the row after.
+/// Returns whether the values look like durations: each is roughly proportional to the time since
+/// the previous row, or to the time until the next.
 fn are_durations(values: &[f64], times: &Times) -> bool {
     let gaps = stats::differences(&times.values);
     let correlation = |values: &[f64]| {
@@ -49,7 +55,8 @@ fn are_durations(values: &[f64], times: &Times) -> bool {
 }
 
 impl Gaps {
-    /// The periods that have been inserted into `data`, if there are any.
+    /// Summarises the periods that have been inserted into `data`. Returns `None` if there are
+    /// none.
     pub fn inserted(data: &Dataset, grid: TimeGrid) -> Option<Self> {
         let is_absent = |&row: &u32| row == Dataset::ABSENT_ROW;
         Some(Self {
@@ -59,8 +66,9 @@ impl Gaps {
         })
     }
 
-    /// The periods that lie between the rows of `data`, if there are any. Nights and weekends count
-    /// only where no other period is absent.
+    /// Summarises the periods that are absent between the rows of `data`. Returns `None` if there
+    /// are none. If only closed periods, such as nights and weekends, are absent, the summary has a
+    /// count of zero.
     pub fn skipped(data: &Dataset, grid: TimeGrid) -> Option<Self> {
         Self::between_rows(data, grid).or_else(|| {
             let every_period = Self::between_rows(data, grid.always_open())?;
@@ -72,6 +80,8 @@ impl Gaps {
         })
     }
 
+    /// Summarises the open periods of `grid` that are absent between the rows of `data`. Returns
+    /// `None` if there are none, or if the grid has intraday sessions.
     fn between_rows(data: &Dataset, grid: TimeGrid) -> Option<Self> {
         let clock = data.clock();
         let mut count = 0;
@@ -90,6 +100,8 @@ impl Gaps {
         })
     }
 
+    /// Returns the start of a message, which says how many periods are absent and which is the
+    /// first.
     fn describe(&self, data: &Dataset) -> String {
         let kind = data.clock().kind;
         let first = Times {
@@ -108,6 +120,7 @@ impl Gaps {
         )
     }
 
+    /// Returns the clause of a message that says what `policy` does with absent periods.
     fn treatment(meaning: Absent) -> &'static str {
         match meaning {
             Absent::Missing => "each is kept as a period without an observation",
@@ -116,7 +129,7 @@ impl Gaps {
         }
     }
 
-    /// Says what `meaning` does to these periods.
+    /// Returns a notice that says which periods are absent and what `policy` does with them.
     pub fn notice(&self, data: &Dataset, meaning: Absent) -> Remark {
         let treatment = Self::treatment(meaning);
         Remark::Notice(format!(
@@ -125,7 +138,8 @@ impl Gaps {
         ))
     }
 
-    /// The name of a series of counts whose zeros may be the absent rows.
+    /// Returns the name of the first series of y that holds counts and whose zeros may be the
+    /// absent rows.
     fn counts_without_zeros<'a>(
         &self,
         data: &'a Dataset,
@@ -154,8 +168,8 @@ impl Gaps {
         None
     }
 
-    /// What to say if the user has not set `data.absent`, and `meaning` is the default. Trading days
-    /// and irregular events need no remark unless they are counts.
+    /// Returns the remark to show if the user has not set `data.absent`, so that `policy` is the
+    /// default. Trading days and irregular events get no remark unless they are counts.
     pub fn remark_on_default(
         &self,
         data: &Dataset,

@@ -1,4 +1,11 @@
-//! The regular grid of months, weeks, days or shorter periods on which the rows of a file lie.
+//! Inference of the regular grid of months, weeks, days or shorter periods on which the rows of a
+//! file lie.
+//!
+//! A grid numbers consecutive units (months, weeks, days or a fixed length of time) with integers,
+//! and one period is `step` units. A period is closed if it falls on a weekday or at an hour at
+//! which the series has almost no rows, such as a weekend for a stock price, and is open otherwise.
+//! Times are in the units of the time column (see `TimeKind`), and `LocalClock` converts them to
+//! local days.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,59 +16,72 @@ use super::{PeriodDate, stata_weeks};
 use crate::stats::{self, commonest};
 use crate::text;
 
-/// Dates of one monthly series lie within this many days of each other in their months, as the
-/// first or last trading days do.
+/// The day of the month may vary by this many days within one monthly series, as the first or last
+/// trading day of the month does.
 pub const DAYS_OF_PLAY: i8 = 6;
-/// The share of a weekly series that falls on its usual weekday. Holidays move the rest.
+/// At least this fraction of a weekly series' dates must fall on one weekday. Holidays move the
+/// rest.
 const ON_THE_WEEKDAY: f64 = 0.9;
-/// Unless this share of the rows follow the one before by a single step, the dates are taken for
-/// those of irregular events.
+/// A grid is regular if at least this fraction of consecutive rows are exactly one period apart.
+/// Otherwise the times are taken to be those of irregular events.
 const SINGLE_STEPS: f64 = 0.25;
-/// Fewer irregular dates than this can share a weekday or a day of the month by chance.
+/// Irregularly spaced dates get a monthly or weekly grid only if there are at least this many.
+/// Fewer can share a weekday or a day of the month by chance.
 const LEAST_SPARSE_ROWS: usize = 4;
-/// A time may be off the grid by this share of a period, as a logger's clock or a rounded 1990.083 is.
+/// A time may lie off the grid by this fraction of a period, as happens with a data logger's clock
+/// or a rounded decimal year such as 1990.083.
 const JITTER: f64 = 0.1;
-/// A series with rows for this share of all its periods has lost the rest. One with fewer may be seasonal,
-/// or a list of events.
+/// A series that has rows for at least this fraction of all its periods is taken to be missing the
+/// rest. A series with fewer rows may be seasonal, or a list of events.
 const MOST_PERIODS: f64 = 0.5;
+/// The number of microseconds in a second. `MINUTE` and `HOUR` are in microseconds too.
 const SECOND: f64 = 1e6;
 const MINUTE: f64 = 60.0 * SECOND;
 const HOUR: f64 = 60.0 * MINUTE;
 
-/// The unit that numbers the points of a grid.
+/// The unit of time in which the periods of a `TimeGrid` are counted.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Unit {
-    /// Months, usually dated on this day. A day of 31 stands for the last day of any month.
+    /// Calendar months, whose rows are usually dated on this `day`. A `day` of 31 stands for the
+    /// last day of any month.
     Month {
         day: i8,
     },
-    /// Weeks, usually dated this many days after a Thursday, with which 1970 began.
+    /// Weeks, whose rows are usually dated `offset` days after a Thursday (the weekday of
+    /// 1970-01-01).
     Week {
         offset: i64,
     },
-    /// Stata's 52 weeks a year, which begin anew on each 1 January and so keep to no weekday.
+    /// Stata's weeks, of which there are 52 a year. They restart on each 1 January, so they have no
+    /// fixed weekday.
     StataWeek,
+    /// Local calendar days.
     Day,
-    /// A constant length of time from an origin, both in microseconds or in plain numbers.
+    /// Intervals of a constant `length`, counted from `origin`. Both are in microseconds, or in the
+    /// column's units if the times are plain numbers.
     Fixed {
         length: f64,
         origin: f64,
     },
 }
 
-/// The times at which a series has its periods, whether or not the file has a row for each.
+/// The regular sequence of periods on which a series lies, whether or not the file has a row for
+/// each period.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct TimeGrid {
     pub unit: Unit,
-    /// The units in one period, such as three months for a quarter.
+    /// The number of units in one period, such as three months for a quarter.
     pub step: i64,
+    /// The weekdays and hours at which the series has rows.
     pub opening: OpeningTimes,
-    /// False if so few periods have a row that the times may be those of irregular events.
+    /// Whether enough consecutive rows are one period apart. If it is false, the times may be those
+    /// of irregular events.
     pub is_regular: bool,
-    /// Which end of its period a row's time is, if the user or the file says so.
+    /// Whether a row's time marks the start or the end of its period, if the user or the file says
+    /// so.
     pub period_date: Option<PeriodDate>,
-    /// The first row's microseconds after local midnight.
+    /// The local time of day of the first row, in microseconds after midnight.
     time_of_day: f64,
 }
 
@@ -73,7 +93,8 @@ fn greatest_common_divisor(a: i64, b: i64) -> i64 {
     }
 }
 
-/// The monthly unit of some days, if all lie within `play` days of one place in their months.
+/// Returns a monthly unit if the `days` all lie within `tolerance` days of the end of their months,
+/// or of each other's day of the month. The days count from 1970-01-01.
 fn month_unit(days: &[i64], play: i8) -> Option<Unit> {
     let mut dates = Vec::new();
     for &day in days {
@@ -93,7 +114,7 @@ fn month_unit(days: &[i64], play: i8) -> Option<Unit> {
     }
 }
 
-/// The weekly unit of some days, if at least a `share` of them fall on one weekday.
+/// Returns a weekly unit if at least the fraction `min_fraction` of the `days` fall on one weekday.
 fn week_unit(days: &[i64], share: f64) -> Option<Unit> {
     let tally = commonest(days.iter().map(|day| day.rem_euclid(7) as usize));
     (tally.count as f64 >= share * days.len() as f64).then_some(Unit::Week {
@@ -101,13 +122,15 @@ fn week_unit(days: &[i64], share: f64) -> Option<Unit> {
     })
 }
 
-/// Stata's weeks, if each of the days begins one. Within one year they are ordinary weeks.
+/// Returns the unit of Stata's weeks if each of the `days` starts such a week. Days within a single
+/// year do not qualify, since they cannot be told from ordinary weeks.
 fn stata_week_unit(days: &[i64]) -> Option<Unit> {
     let starts: Vec<f64> = days.iter().map(|&day| day as f64).collect();
     stata_weeks::weeks_started_by(&starts).map(|_| Unit::StataWeek)
 }
 
-/// The longest constant period of which every gap between `times` is a multiple.
+/// Returns the longest fixed unit of which every difference between consecutive `times` is a
+/// multiple, allowing for jitter.
 fn fixed_unit(times: &Times) -> Option<Unit> {
     let gaps = stats::differences(&times.values);
     let shortest = stats::min(gaps.iter().copied());
@@ -134,7 +157,7 @@ fn fixed_unit(times: &Times) -> Option<Unit> {
 }
 
 impl TimeGrid {
-    /// The coarsest grid that holds the rising `times`, if there is one.
+    /// Returns the coarsest grid on which the ascending `times` lie, if there is one.
     pub fn of(times: &Times, clock: LocalClock) -> Option<Self> {
         if times.values.len() < 2 {
             return None;
@@ -171,7 +194,8 @@ impl TimeGrid {
         fit(Some(Unit::Day))
     }
 
-    /// The grid of a `unit`, unless two of the `times` fall in one unit.
+    /// Returns the grid with the given `unit` and the longest step that fits `times`. Returns
+    /// `None` if two of the times fall in the same unit.
     fn with_unit(unit: Unit, times: &[f64], clock: LocalClock) -> Option<Self> {
         let mut grid = Self {
             unit,
@@ -197,7 +221,7 @@ impl TimeGrid {
         Some(grid)
     }
 
-    /// The same grid with no day or hour closed.
+    /// Returns the same grid with every day and hour open.
     pub fn always_open(self) -> Self {
         Self {
             opening: OpeningTimes::ALWAYS,
@@ -205,7 +229,8 @@ impl TimeGrid {
         }
     }
 
-    /// The microseconds in a period, for daily and finer data.
+    /// Returns the length of a period in microseconds, for a daily grid or a grid with a fixed unit
+    /// of clock time. Returns `None` for any other grid.
     pub fn length_up_to_a_day(&self, kind: TimeKind) -> Option<f64> {
         match self.unit {
             Unit::Day if self.step == 1 => Some(DAY),
@@ -216,7 +241,7 @@ impl TimeGrid {
         }
     }
 
-    /// Whether the periods are whole weeks or months, and most of them have a row.
+    /// Returns whether the grid is regular and its unit is the week or the month.
     pub fn is_weekly_or_longer(&self) -> bool {
         self.is_regular
             && matches!(
@@ -225,7 +250,8 @@ impl TimeGrid {
             )
     }
 
-    /// The number of the unit that a row's time stands for.
+    /// Returns the number of the unit to which a row at `time` belongs. Consecutive units have
+    /// consecutive numbers.
     pub fn number(&self, time: f64, clock: LocalClock) -> i64 {
         match self.unit {
             Unit::Month { .. } => time::civil(clock.day(time) as f64)
@@ -239,7 +265,8 @@ impl TimeGrid {
         }
     }
 
-    /// The time that a row for the unit with this `number` would have. `None` beyond all dates.
+    /// Returns the time that a row would have in the unit with this `number`, or `None` if it is
+    /// outside the range of dates.
     pub fn time(&self, number: i64, clock: LocalClock) -> Option<f64> {
         let day = match self.unit {
             Unit::Month { day } => {
@@ -254,23 +281,25 @@ impl TimeGrid {
         Some(clock.stored(day, self.time_of_day))
     }
 
-    /// The number of periods from the time `first` to the time `last`, closed ones included.
+    /// Returns the number of periods from the time `first` to the time `last`, counting both ends
+    /// and any closed periods.
     pub fn periods_spanned(&self, first: f64, last: f64, clock: LocalClock) -> usize {
         ((self.number(last, clock) - self.number(first, clock)) / self.step) as usize + 1
     }
 
-    /// The share of all periods from the first of the rising `times` to the last that have one.
+    /// Returns the fraction of periods that have a row, between the first and the last of the
+    /// ascending `times`.
     pub fn coverage(&self, times: &[f64], clock: LocalClock) -> f64 {
         times.len() as f64 / self.periods_spanned(times[0], times[times.len() - 1], clock) as f64
     }
 
-    /// Whether the series is never closed, and has `times` for most of its periods.
+    /// Returns whether the series is never closed and `times` covers at least half of its periods.
     pub fn has_most_periods(&self, times: &[f64], clock: LocalClock) -> bool {
         self.opening.is_always() && self.coverage(times, clock) >= MOST_PERIODS
     }
 
-    /// The number of open periods from the time `first` up to the time `last`, which is not counted.
-    /// `None` for intraday sessions, whose hours are not known exactly.
+    /// Returns the number of open periods from the time `first` up to but excluding the time
+    /// `last`. Returns `None` for intraday sessions, whose opening hours are not known exactly.
     pub fn open_periods_from(&self, first: f64, last: f64, clock: LocalClock) -> Option<i64> {
         let first = self.number(first, clock);
         let last = self.number(last, clock);
@@ -283,7 +312,8 @@ impl TimeGrid {
         }
     }
 
-    /// The times of all periods after `time`, or before it if the `direction` is −1.
+    /// Returns the times of all periods after `time` if `direction` is 1, or before it if
+    /// `direction` is −1. The nearest period comes first.
     pub fn periods_from(
         self,
         time: f64,
@@ -296,14 +326,14 @@ impl TimeGrid {
         })
     }
 
-    /// The times of the periods after `time` that fall on open days.
+    /// Returns the times of the periods after `time` that fall on open weekdays.
     pub fn open_periods_after(self, time: f64, clock: LocalClock) -> impl Iterator<Item = f64> {
         let is_open =
             move |&time: &f64| self.opening.is_always() || self.opening.is_open_on(clock.day(time));
         self.periods_from(time, 1, clock).filter(is_open)
     }
 
-    /// What messages call the grid, as in "its monthly calendar".
+    /// Returns the adjective by which messages refer to the grid, such as "monthly" or "5-minute".
     pub fn describe(&self, kind: TimeKind) -> String {
         let every = |count: f64, unit: &str| format!("{}-{unit}", text::exact(count));
         match (self.unit, self.step) {

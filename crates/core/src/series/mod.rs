@@ -1,4 +1,8 @@
-//! Checked observations in memory: their times, calendars and transforms.
+//! Validated time series in memory, with their times, calendars, transforms and deterministic
+//! regressors.
+//!
+//! `Dataset` is the type that models receive, and `preprocess` prepares one from the columns of a
+//! file.
 
 mod absent;
 mod bound;
@@ -38,17 +42,17 @@ pub use time::{TimeKind, Times};
 pub use transform::{Setting, Transform};
 pub use zone::ZoneOffset;
 
-/// One value of a column that cannot be used.
+/// A value in a column that cannot be used, such as a negative number under a log transform.
 #[derive(Debug, PartialEq)]
 pub struct Fault {
-    /// Its position in the column.
+    /// The index of the value in its column.
     pub at: usize,
-    /// What is wrong, and the remedy.
+    /// The text that says what is wrong and gives the remedy.
     pub problem: String,
 }
 
 impl Fault {
-    /// The fault of the value at position `at`.
+    /// Returns the error for the value at `index`.
     pub fn new(at: usize, problem: impl Into<String>) -> Self {
         Self {
             at,
