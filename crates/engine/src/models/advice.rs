@@ -1,77 +1,89 @@
-//! What a series looks like, and what a kind advises for it. `init` writes that advice.
+//! The types with which the `init` command chooses a model and its options.
+//!
+//! `init` writes a first configuration for a data file. It summarises the data as a `DataProfile`,
+//! picks candidate models from that, and asks each model's kind for a `Recommendation` of options.
 
 use serde_json::Value;
 
-/// The sort of series, as far as the choice of a model depends on it.
+/// The type of a series, as far as the choice of a model depends on it.
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Nature {
     /// Prices, an index or another level that is modelled by its changes.
     Prices,
+    /// Returns or growth rates, which are modelled as they are.
     Returns,
     /// Counts in each period, which may be the differences of a cumulative count.
     Counts,
+    /// Durations, or other positive values.
     Durations,
-    /// A rate or level that follows its own past.
+    /// An autocorrelated rate or level.
     Persistent,
     /// The changes of an interest rate, by the day, by the week or from one decision to the next.
     RateChanges,
 }
 
-/// The data as far as a first look tells.
+/// The features of a data set that determine which models `init` proposes.
 pub struct Look {
-    /// The sort of the first series.
+    /// The type of the first series.
     pub nature: Nature,
+    /// Whether several series are to be modelled jointly.
     pub several: bool,
     /// Whether the periods are weeks or shorter.
     pub frequent: bool,
+    /// Whether the periods are quarters.
     pub quarterly: bool,
     /// Whether the modelled values are changes, which may have either sign.
     pub differenced: bool,
-    /// Whether so many changes or returns are exactly zero that some likelihoods have no bound.
+    /// Whether so many changes or returns are exactly zero that some likelihoods are unbounded.
     pub is_stale: bool,
-    /// The share of the periods in which the series does not move, or repeats its last change.
+    /// The fraction of the periods in which the series does not move, or repeats its last change.
     pub unchanged_share: f64,
     /// Whether counts vary around their local level by far more than a Poisson distribution allows.
     pub is_overdispersed: bool,
-    /// Whether the observations are too few to show a variance that changes.
+    /// Whether there are too few observations to estimate a time-varying variance.
     pub is_short: bool,
     /// Whether the mean has regressors, from the file or from the calendar.
     pub has_regressors: bool,
 }
 
 impl Look {
-    /// Whether the series is one of returns, or is to be made one at a high frequency.
+    /// Returns whether the modelled values are returns: either the series holds returns, or it
+    /// holds high-frequency prices that will be converted to returns.
     pub fn is_returns(&self) -> bool {
         self.nature == Nature::Returns || (self.nature == Nature::Prices && self.frequent)
     }
 }
 
-/// One model in a list that is proposed.
+/// One entry in a fixed list of competing models that `init` proposes.
 pub struct Rival {
+    /// The name that the model gets in the configuration's list of models.
     pub name: &'static str,
+    /// The name of the model's kind.
     pub kind: &'static str,
-    /// As JSON.
+    /// The model's options, as the text of a JSON object.
     pub options: &'static str,
+    /// A short description of the model, which is written into the configuration as a comment.
     pub comment: &'static str,
 }
 
-/// An option that is worth writing out.
+/// One option that `init` should write under `[model]`.
 pub struct Suggestion {
     pub key: &'static str,
     pub value: Value,
+    /// An explanation that is written beside the option. It may be empty.
     pub comment: &'static str,
 }
 
-/// What a kind would like of the configuration.
+/// The settings that a kind of model recommends for data with a given profile.
 #[derive(Default)]
 pub struct Advice {
-    /// Whether prices are best left as they are, and not turned into returns.
+    /// Whether prices should be modelled as levels, and not converted to returns.
     pub keeps_levels: bool,
     pub options: Vec<Suggestion>,
 }
 
 impl Advice {
-    /// To set one option.
+    /// Returns a recommendation to set one option and nothing else.
     pub fn option(key: &'static str, value: impl Into<Value>, comment: &'static str) -> Self {
         Self {
             keeps_levels: false,

@@ -1,42 +1,54 @@
-//! The likelihood at several parameter points at once, with one point in each vector lane.
+//! A fast, approximate likelihood for a batch of parameter vectors.
+//!
+//! Most implementations put one parameter vector in each lane of a SIMD vector, and run a grid
+//! filter whose truncation is fixed in advance by a `TruncationPlan`. The plan comes from running
+//! the full filter at a few representative parameter vectors.
 
 use serde::{Deserialize, Serialize};
 
 use crate::filter::lattice::Needs;
 
-/// What the full filter has shown to be enough, at the points that were surveyed.
+/// The grid spacing and truncation that the full filter has shown to be sufficient at some
+/// parameter vectors.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Shortcut {
+    /// The truncation thresholds, which say how far into the tails of the state's distribution the
+    /// filter has to go.
     pub needs: Needs,
-    /// The factor by which outliers brought the nodes closer.
+    /// The factor by which the grid spacing had to be refined because of outliers.
     pub fineness: f64,
-    /// How often the lanes have been told to take more care.
+    /// The index of the tolerance level. Zero is the loosest, and each call of
+    /// `BatchLikelihood::tighten` adds one.
     pub care: usize,
 }
 
 impl Shortcut {
-    /// Keeps the greater demand of the two everywhere.
+    /// Extends this plan to cover `other` as well, by taking the stricter thresholds and the finer
+    /// grid. The tolerance level is unchanged.
     pub fn cover(&mut self, other: &Self) {
         self.needs.cover(&other.needs);
         self.fineness = self.fineness.max(other.fineness);
     }
 }
 
-/// A quicker route to a likelihood, which may cut corners. Whoever takes it has to compare it with
-/// the exact one.
+/// A faster way to evaluate a likelihood, whose accuracy is not guaranteed. The caller must check
+/// its results against `ExactLikelihood::log_likelihood`.
 pub trait Batched: Sync {
-    /// What the lanes need in order to be right near `theta`.
+    /// Returns the plan under which the batch likelihood is accurate near `theta`.
     fn survey(&self, theta: &[f64]) -> Shortcut;
 
-    /// The shortcut with more care, unless there is no more to take.
+    /// Returns `plan` at the next stricter tolerance level, or `None` if it is at the strictest
+    /// already.
     fn tightened(&self, shortcut: &Shortcut) -> Option<Shortcut>;
 
-    /// The most points in a batch.
+    /// Returns the largest number of parameter vectors in one batch under `plan`.
     fn width(&self, shortcut: &Shortcut) -> usize;
 
-    /// Points that are close in this are quick to evaluate together.
+    /// Returns a key by which to sort parameter vectors into batches. Vectors with similar keys are
+    /// fast to evaluate together.
     fn likeness(&self, theta: &[f64]) -> f64;
 
-    /// The log-likelihood at each point, or `None` where only the exact route will do.
+    /// Returns the log-likelihood at each parameter vector, or `None` for a vector at which the
+    /// exact likelihood has to be used.
     fn log_likelihoods(&self, thetas: &[&[f64]], shortcut: &Shortcut) -> Vec<Option<f64>>;
 }

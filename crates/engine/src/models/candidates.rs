@@ -1,4 +1,5 @@
-//! The models that `init` proposes for each sort of series.
+//! The models that the `init` command proposes for each type of series, when it writes a first
+//! configuration for a data file.
 
 use serde_json::{Map, Value};
 
@@ -6,27 +7,32 @@ use super::advice::{Look, Nature, Rival};
 use super::kind::Kind;
 use super::{dlm, find, gamma_beta, latent_ar, rivals_for_counts, rivals_for_returns, volatility};
 
-/// The families of `family` that take only whole numbers.
+/// The values of `model.family` that accept only whole numbers.
 const COUNT_FAMILIES: [&str; 4] = ["poisson", "negative-binomial", "binomial", "borel-tanner"];
-/// Stochastic volatility fitted yields with 9% and 14% of unchanged days, and its sampler stalled at 28%.
+/// The largest fraction of unchanged periods for which stochastic volatility is proposed. That
+/// model fitted yields with 9% and 14% of unchanged days, and its sampler stalled at 28%.
 const MOST_UNCHANGED_FOR_SV: f64 = 0.15;
-/// A GARCH with normal errors fitted yields with 41% of unchanged days. Where most days are unchanged, the
-/// few changes are decisions, whose size says nothing of the next day's.
+/// The largest fraction of unchanged periods for which GARCH is proposed.
+///
+/// A GARCH with normal errors fitted yields with 41% of unchanged days. Where most days are
+/// unchanged, the few changes are policy decisions, whose size says nothing about the next day's
+/// variance.
 const MOST_UNCHANGED_FOR_GARCH: f64 = 0.6;
 
-/// A model that is proposed.
+/// A model that `init` proposes. Unlike a `CandidateModel`, it holds the kind itself and parsed
+/// options.
 pub struct Candidate {
-    /// Its name in a list of models.
+    /// The name that the model gets in the configuration's list of models.
     pub name: &'static str,
     pub kind: &'static Kind,
-    /// The options beside those that the kind advises.
+    /// The options to set in addition to those that the kind recommends.
     pub options: Map<String, Value>,
-    /// Why it suits the series.
+    /// Why the model suits the series, which is written into the configuration as a comment.
     pub comment: String,
 }
 
 impl Candidate {
-    /// A model with no options but those that its kind advises.
+    /// Creates a proposal with no options beyond those that its kind recommends.
     pub fn new(name: &'static str, kind: &'static Kind, comment: impl Into<String>) -> Self {
         Self {
             name,
@@ -53,18 +59,20 @@ impl From<Rival> for Candidate {
     }
 }
 
-/// The kind that suits any series of counts.
+/// Returns the kind that suits any series of counts.
 pub fn count_kind() -> &'static Kind {
     &latent_ar::KIND
 }
 
-/// Whether a model of this kind or of this family takes only counts.
+/// Returns whether a model of this `kind`, or with this value of `model.family`, accepts only
+/// counts.
 pub fn takes_only_counts(kind: Option<&Kind>, family: Option<&str>) -> bool {
     kind.is_some_and(|kind| kind.name == count_kind().name)
         || family.is_some_and(|family| COUNT_FAMILIES.contains(&family))
 }
 
-/// Whether a kind has a trend of its own, and so wants a level and not its changes.
+/// Returns whether a kind models a trend itself, and so should be fitted to levels and not to
+/// changes. The answer is the kind's recommendation for high-frequency prices.
 pub fn keeps_levels(kind: &Kind) -> bool {
     let prices = Look {
         nature: Nature::Prices,
@@ -81,11 +89,14 @@ pub fn keeps_levels(kind: &Kind) -> bool {
     (kind.advise)(&prices).keeps_levels
 }
 
+/// Returns the latent AR(1) model of counts, whose kind recommends the negative binomial family.
 fn negative_binomial() -> Candidate {
     let comment = "overdispersed counts around a level that returns";
     Candidate::new("latent-ar", &latent_ar::KIND, comment)
 }
 
+/// Returns two negative binomial models: one with a stationary level, and one whose level is a
+/// random walk.
 fn for_overdispersed_counts() -> Vec<Candidate> {
     let comment = "overdispersed counts around a level that wanders";
     let random_walk = Candidate::new("random-walk", &latent_ar::KIND, comment);
@@ -95,7 +106,8 @@ fn for_overdispersed_counts() -> Vec<Candidate> {
     ]
 }
 
-/// The model whose `mean` is as described, with the most flexible variance that the series can bear.
+/// Returns a model with the most flexible variance process that the series can support: constant,
+/// GARCH or stochastic volatility. `mean_description` describes its mean equation, for the comment.
 fn with_variance(name: &'static str, mean: &str, look: &Look) -> Candidate {
     let (kind, variance) = if look.is_short {
         (
@@ -120,7 +132,10 @@ fn with_variance(name: &'static str, mean: &str, look: &Look) -> Candidate {
     Candidate::new(name, kind, format!("{mean}, with {variance}"))
 }
 
-/// An interest rate has no lasting drift, and a central bank moves its rate in runs of rises or of cuts.
+/// Returns the model for the changes of an interest rate.
+///
+/// It has no intercept, because an interest rate has no lasting drift. At low frequencies it has
+/// one lag, because a central bank moves its rate in runs of rises or of cuts.
 fn for_rate_changes(look: &Look) -> Candidate {
     if look.frequent {
         with_variance("random-walk", "a random walk without drift", look).with("intercept", false)
@@ -130,14 +145,15 @@ fn for_rate_changes(look: &Look) -> Candidate {
     }
 }
 
-/// The models of a level or a growth rate that follows its own past.
+/// Returns the models for an autocorrelated level or growth rate.
 fn for_autocorrelated(look: &Look) -> Vec<Candidate> {
     let mut candidates = vec![with_variance(
         "autoregression",
         "a series that returns to its mean",
         look,
     )];
-    // The coefficients of a `dlm` drift, so with regressors it is no longer the simple rival.
+    // The coefficients of a `dlm` vary over time, so with regressors it is no longer a simple
+    // competing model.
     if look.nature == Nature::Persistent && !look.has_regressors {
         let local_level = Candidate::new(
             "local-level",
@@ -149,7 +165,7 @@ fn for_autocorrelated(look: &Look) -> Vec<Candidate> {
     candidates
 }
 
-/// The models to rank on one series, the most robust first.
+/// Returns the models to compare on a single series, the most robust first.
 pub fn for_series(look: &Look) -> Vec<Candidate> {
     match look.nature {
         Nature::Counts if look.is_overdispersed => for_overdispersed_counts(),
@@ -170,7 +186,8 @@ pub fn for_series(look: &Look) -> Vec<Candidate> {
     }
 }
 
-/// The one model for every series of a panel, of which `look` describes only the first.
+/// Returns the one model to fit to every series of a panel. `profile` describes only the first
+/// series.
 pub fn for_panel(look: &Look) -> Candidate {
     if look.nature == Nature::Counts {
         negative_binomial()

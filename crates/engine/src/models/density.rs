@@ -1,7 +1,8 @@
-//! Predictive densities at horizons where they have no closed form.
+//! Monte Carlo estimates of predictive densities, at horizons where they have no closed form.
 //!
-//! Given a simulated path up to the period before the target, the target's density does have a closed
-//! form. Its average over the paths is an unbiased estimate of the predictive density:
+//! The *target* is the future period t + h whose density is wanted. Given a simulated path up to
+//! the period before the target, the target's density does have a closed form. Its average over the
+//! paths is an unbiased (Rao-Blackwellised) estimate of the predictive density:
 //!
 //! ```text
 //! p(y_{t+h} | y_1..t) = E[ p(y_{t+h} | y_1..t, the path to t + h − 1) ]
@@ -11,29 +12,32 @@
 
 use crate::numeric::random::Rng;
 
-/// The series of one period whose density is meant.
+/// Which density of a multivariate observation is meant: the marginal density of one series, or the
+/// joint density of all.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Margin {
-    /// One series, with the others integrated out.
+    /// The series with this index, with the others integrated out.
     Series(usize),
     /// All the series together.
     Joint,
 }
 
-/// A future period at whose outcome each path evaluates the conditional density.
+/// A future period and an outcome in it, at which each simulated path evaluates its conditional
+/// density.
 pub struct DensityTarget {
-    /// The period, counted from zero at the first one that is forecast.
+    /// The future period, counted from zero at the first period after the data.
     pub step: usize,
     /// The value of each series at which the density is evaluated.
     pub outcome: Vec<f64>,
-    /// The path writes the log density of each series here. It leaves NaN if it gives no estimate.
+    /// The log conditional density of each series, as written by the latest path. It is NaN if the
+    /// path gave no estimate.
     pub log_densities: Vec<f64>,
-    /// A path of a multivariate model writes the log density of all the series together here.
+    /// The log conditional density of all the series together. Only a multivariate model writes it.
     pub joint_log_density: f64,
 }
 
 impl DensityTarget {
-    /// A target for which no path has written anything yet.
+    /// Creates a target whose log densities are all NaN.
     pub fn new(step: usize, outcome: Vec<f64>) -> Self {
         Self {
             step,
@@ -43,7 +47,7 @@ impl DensityTarget {
         }
     }
 
-    /// The log density that the last path wrote for a margin. NaN is left in its place.
+    /// Returns the log density that the latest path wrote for `margin`, and resets it to NaN.
     pub fn take(&mut self, margin: Margin) -> f64 {
         let slot = match margin {
             Margin::Series(series) => &mut self.log_densities[series],
@@ -53,17 +57,19 @@ impl DensityTarget {
     }
 }
 
-/// Draws one path of future observations, horizon by horizon with one value for each series, and
-/// writes its log densities into the targets.
+/// A function that draws one path of future observations, and writes the path's log conditional
+/// densities into the targets.
 ///
-/// The targets are in rising order of their steps, and do not affect the path. A model need not
-/// fill in a target at a horizon for which it has a distribution in closed form.
+/// The path is laid out horizon by horizon, with one value for each series. The targets are sorted
+/// by `step`, and do not affect the path. A model need not fill in a target at a horizon for which
+/// it has a distribution in closed form.
 pub type ForecastPaths<'a> = Box<dyn Fn(&mut Rng, &mut [f64], &mut [DensityTarget]) + 'a>;
 
-/// Draws a given number of paths that are steered towards the outcome of a target, and returns the
-/// log of each one's importance-weighted density for one margin.
+/// A function that estimates the predictive density at a target by importance sampling.
 ///
-/// These have the same mean as the densities of ordinary paths. Their variance is far lower where
-/// few ordinary paths come near the outcome.
+/// It draws the given number of paths from a proposal that is shifted towards the target's outcome.
+/// For each path it returns the log of the importance weight times the conditional density of the
+/// given margin. These products have the same mean as the densities of ordinary paths. Their
+/// variance is far lower where few ordinary paths come near the outcome.
 pub type ImportanceSampler<'a> =
     Box<dyn Fn(&DensityTarget, Margin, usize, &mut Rng) -> Vec<f64> + 'a>;

@@ -6,7 +6,10 @@ use tractable_core::text;
 
 use crate::numeric::least_squares::LeastSquares;
 
-/// Factors a design matrix, refusing a column that the earlier ones explain.
+/// Factors the design matrix with these `columns` for least squares.
+///
+/// Returns an error if a column is a linear combination of the earlier ones. The message takes the
+/// column's name from `names`, and the range of rows from `data`.
 pub fn least_squares(
     data: &Dataset,
     names: &[String],
@@ -15,8 +18,10 @@ pub fn least_squares(
     least_squares_with_regressors(data, names, columns, 0)
 }
 
-/// Factors a design matrix whose last columns are this many `regressors`. In a part of a backtest's
-/// data a regressor need not have varied yet, so it is skipped and not refused.
+/// Factors a design matrix whose last `regressor_count` columns are exogenous regressors.
+///
+/// A collinear column is an error, with one exception. When `data` are a part of a backtest's data,
+/// a regressor need not have varied yet, so a collinear regressor is skipped.
 pub fn least_squares_with_regressors(
     data: &Dataset,
     names: &[String],
@@ -38,12 +43,14 @@ pub fn least_squares_with_regressors(
     }
 }
 
-/// Refuses regressors that are constant or collinear over the periods with an observation.
+/// Returns an error if a regressor is constant, or collinear with the others, over the periods that
+/// have an observation.
 pub fn require_distinct_regressors(data: &Dataset) -> Result<()> {
     let seen: Vec<usize> = (0..data.len())
         .filter(|&t| !data.y[0].values[t].is_nan())
         .collect();
-    // A backtest has checked all its data, and a step is constant in those before it.
+    // A backtest has checked its whole data set already. A part of it is not checked, because a
+    // step dummy is constant in the periods before the step.
     if data.x.is_empty() || seen.is_empty() || data.whole.is_some() {
         return Ok(());
     }

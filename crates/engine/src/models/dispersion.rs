@@ -1,8 +1,10 @@
-//! Whether the data vary as much as the one-step predictive laws say.
+//! A test for over- or under-dispersion: whether the data vary as much as the one-step predictive
+//! distributions imply.
 //!
-//! The test is on the normal scores of the PIT, which are standard normal under any family. Their
-//! variance then has a known standard error, which one wild period cannot inflate as it does that
-//! of the Pearson residuals.
+//! The test uses the quantile residuals Φ⁻¹(PIT), where the PIT (probability integral transform) is
+//! the predictive distribution function at the observation. If the model is right they are standard
+//! normal under any family, so their mean square over n periods is 1 with a standard error of
+//! √(2/n). One outlier cannot inflate that standard error, as it does for the Pearson residuals.
 
 use crate::models::Residual;
 use crate::numeric::special::normal_cdf;
@@ -11,14 +13,17 @@ use tractable_core::series::Dataset;
 use tractable_core::stats;
 use tractable_core::text;
 
-/// Fewer periods say too little about a variance.
+/// The test is skipped with fewer observations than this, which say too little about a variance.
 const LEAST_PERIODS: usize = 20;
-/// Standard errors between the variance and one that count as clear.
+/// The variance is reported as different from one when it is more than this many standard errors
+/// away.
 const CLEAR: f64 = 2.0;
-/// The chance that a true model has any period as far out as an outlier.
+/// The significance level of the test for an outlier, which applies to all the periods together (a
+/// Bonferroni correction).
 const OUTLIER_CHANCE: f64 = 0.001;
 
-/// The period that is furthest out. Scores level off in the far tails, where the density decides.
+/// Returns the period with the largest absolute quantile residual. Quantile residuals are clamped
+/// in the far tails, so a tie goes to the period with the lower predictive density.
 fn worst_period(residuals: &[Residual]) -> Option<usize> {
     let size = |t: usize| Residual::score(residuals[t].pit).abs();
     let by_surprise = |&a: &usize, &b: &usize| {
@@ -33,7 +38,10 @@ fn worst_period(residuals: &[Residual]) -> Option<usize> {
         .max_by(by_surprise)
 }
 
-/// The finding in words, unless the periods are too few. Any `remedy` is named under over-dispersion.
+/// Runs the test and describes the result, or returns `None` if there are too few observations.
+///
+/// The result is a warning if there is an outlier, and a notice otherwise. `remedy` is appended if
+/// there is an outlier or over-dispersion.
 pub fn remark(residuals: &[Residual], data: &Dataset, remedy: Option<&str>) -> Option<Remark> {
     let scores = stats::present(
         &residuals
@@ -82,7 +90,8 @@ mod tests {
     use crate::numeric::distribution::{Component, Distribution, Mixture};
     use tractable_core::series::Series;
 
-    /// The note on 500 evenly spread quantiles of a heavy-tailed law, after `change`.
+    /// Returns the test's message for 500 evenly spaced quantiles of a heavy-tailed distribution,
+    /// after `change` has been applied to each period and value.
     fn reading(change: impl Fn(usize, f64) -> f64) -> String {
         let law = Mixture::from(Component::student(0.0, 1.0, 2.05));
         let y: Vec<f64> = (0..500)

@@ -1,4 +1,8 @@
-//! What the models of counts and rates share: exposures, and the coefficients of a log link.
+//! Code shared by the models of counts and rates: checks of exposures and counts, and the
+//! coefficients of a log link.
+//!
+//! An *exposure* is a known factor on a period's mean, such as a population or a number of trading
+//! days.
 
 use super::Derived;
 use crate::parameter::{Parameter, Prior};
@@ -6,10 +10,14 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::series::{Continuation, Dataset, Series};
 use tractable_core::text;
 
-/// A priori, one standard deviation of a regressor may move the log of the mean by this much.
+/// The prior standard deviation of the change in the log mean when a regressor moves by one of its
+/// own standard deviations.
 pub const COEFFICIENT_PRIOR_SD: f64 = 2.5;
 
-/// The data with no observation wherever nothing was exposed and nothing was counted.
+/// Returns a copy of the data in which `y` is missing wherever the exposure is zero.
+///
+/// Returns an error if an exposure is negative, or is zero in a period whose `y` is neither zero
+/// nor missing.
 pub fn without_unexposed(data: &Dataset) -> Result<Dataset> {
     let mut data = data.clone();
     let Some(exposure) = &data.exposure else {
@@ -33,7 +41,8 @@ pub fn without_unexposed(data: &Dataset) -> Result<Dataset> {
     Ok(data)
 }
 
-/// The coefficients of the regressors of some data.
+/// Returns one coefficient for each regressor, with a normal prior that is scaled by the
+/// regressor's standard deviation.
 pub fn coefficients(data: &Dataset) -> Vec<Parameter> {
     let mut parameters = Vec::new();
     for regressor in &data.x {
@@ -48,7 +57,8 @@ pub fn coefficients(data: &Dataset) -> Vec<Parameter> {
     parameters
 }
 
-/// Refuses a count below zero in `y`, and names the option for a correction to a running total.
+/// Returns an error if `y` consists of whole numbers and one of them is negative. The message names
+/// the option for a downward correction to a running total.
 pub fn require_no_negative_count(data: &Dataset) -> Result<()> {
     let y = &data.y[0];
     let are_whole = y.values.iter().all(|y| y.is_nan() || y.fract() == 0.0);
@@ -65,15 +75,17 @@ pub fn require_no_negative_count(data: &Dataset) -> Result<()> {
     Ok(())
 }
 
-/// The factor by which one more unit of each regressor multiplies a rate, or odds.
+/// The rate ratios or odds ratios of a model. Each is exp(coefficient), the factor by which one
+/// more unit of a regressor multiplies the rate or the odds.
 #[derive(Clone, Default)]
 pub struct Ratios {
-    /// By regressor. A wave has none, since only its pair means anything.
+    /// The name of each regressor's ratio. A seasonal sine or cosine has `None`, because only the
+    /// pair can be interpreted.
     names: Vec<Option<String>>,
 }
 
 impl Ratios {
-    /// They are called `group[regressor]`.
+    /// Creates the ratios of these `regressors`, with names of the form `prefix[regressor]`.
     pub fn new(group: &str, regressors: &[Series]) -> Self {
         let name = |x: &Series| match x.continuation {
             Some(Continuation::Wave { .. }) => None,
@@ -84,7 +96,7 @@ impl Ratios {
         }
     }
 
-    /// From a `theta` that ends with the coefficients.
+    /// Returns the ratios at `theta`, whose last entries must be the coefficients.
     pub fn at(&self, theta: &[f64]) -> Vec<Derived> {
         let pairs = self
             .names

@@ -1,4 +1,8 @@
-//! What stands for a model before there are data: its name, its options and how to build it.
+//! The description of a kind of model before there are any data: its name, its options and how to
+//! build it.
+//!
+//! A `Kind` reads the `[model]` table of a configuration into a `Specification`, and the
+//! specification builds a `Model` on a data set.
 
 use serde_json::{Map, Value};
 
@@ -8,24 +12,29 @@ use super::traits::{Method, Model};
 use tractable_core::error::Setup;
 use tractable_core::series::Dataset;
 
-/// Vague starting laws suit a fit, but simulating from them gives absurd data.
+/// What a model is built for. The default initial distributions depend on this, because diffuse
+/// ones suit a fit but give absurd data in a simulation.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Aim {
+    /// The model will be fitted to observed data.
     Fit,
+    /// The model will generate artificial data.
     Simulate,
-    /// To forecast without data. One blank row stands for the origin.
+    /// The model will forecast without any data. One row with a missing observation stands for the
+    /// forecast origin.
     Project,
 }
 
-/// A model, and the options that would build it again.
+/// A model, and the options that would build the same model again.
 pub struct Built {
     pub model: Box<dyn Model>,
-    /// With the defaults that followed the data filled in.
+    /// The model's options, with the data-dependent defaults filled in.
     pub options: Map<String, Value>,
 }
 
 impl Built {
-    /// `options` are those that the model was built from, with its defaults in place.
+    /// Pairs a model with the `options` from which it was built, in which the defaults must have
+    /// been filled in.
     pub fn new(model: impl Model + 'static, options: &impl Options) -> Self {
         Self {
             model: Box::new(model),
@@ -34,42 +43,47 @@ impl Built {
     }
 }
 
-/// A kind's typed options, from which its model is built.
+/// The typed options of one kind, from which a model can be built.
 pub trait Specification: Send + Sync {
-    /// The model on these data, which it may refuse.
+    /// Builds the model on `data`, or returns an error if the options or the data do not suit it.
     fn build(&self, data: &Dataset, aim: Aim) -> Setup<Built>;
 
-    /// The first rows that the model conditions on.
+    /// Returns the number of initial rows that the model conditions on.
     fn lags(&self) -> usize {
         0
     }
 
-    /// Whether this is a mean equation before a residual process. Such a model can use
-    /// `data.variance_x`, and its parameters say all about its start.
+    /// Returns whether the model is a mean equation with a volatility process for its residuals.
+    /// Such a model can use `data.variance_x`, and its parameters fully determine its initial
+    /// distribution.
     fn is_volatility(&self) -> bool {
         false
     }
 
-    /// Whether these options record every default that follows the data, so that [`Kind::from_data`]
-    /// is of no account.
+    /// Returns whether, under these options, the built model records every data-dependent default.
+    /// `Kind::data_dependent_options` can then be ignored.
     fn records_its_start(&self) -> bool {
         false
     }
 
-    /// The column that the model wants as its exposure.
+    /// Returns the name of the data column that holds the model's exposure or binomial trials, if
+    /// it has one.
     fn exposure(&self) -> Option<&str> {
         None
     }
 }
 
-/// A kind's type of options, with the type itself hidden.
+/// The functions of a kind's options type, held as pointers so that kinds with different options
+/// types fit in one list.
 pub struct OptionsType {
+    /// Returns a description of every option.
     pub describe: fn() -> Vec<Description>,
+    /// Reads and checks the options in a `[model]` table.
     pub read: fn(&Value) -> Setup<Box<dyn Specification>>,
 }
 
 impl OptionsType {
-    /// Stands for the type `T`.
+    /// Returns the functions of the options type `T`.
     pub const fn of<T: Options + Specification + 'static>() -> Self {
         Self {
             describe: T::describe,
@@ -78,29 +92,34 @@ impl OptionsType {
     }
 }
 
-/// One entry in the list of models.
+/// A class of model that the user selects with `model.kind`. Each is one entry of `KINDS`.
 pub struct Kind {
+    /// The value of `model.kind` that selects this kind.
     pub name: &'static str,
+    /// A one-line description, for `tractable models`.
     pub summary: &'static str,
+    /// The model's equations in plain text, for `tractable models`.
     pub equations: &'static str,
     pub options: OptionsType,
-    /// Options, as JSON, under which `tractable models` shows the optional parameters too.
+    /// Example options, as the text of a JSON object, under which `tractable models` shows the
+    /// optional parameters too.
     pub showcase: &'static str,
-    /// The ways in which it can forecast. The first is the default.
+    /// The forecast methods that the kind supports. The first is the default.
     pub forecast_methods: &'static [Method],
-    /// Options that the model takes from the data when they are not set, without recording them.
+    /// The options whose defaults are computed from the data and are not recorded in
+    /// `BuiltModel::options`.
     pub from_data: &'static [&'static str],
-    /// Whether it models several series together.
+    /// Whether the kind models several series jointly.
     pub multivariate: bool,
-    /// Whether `mle` adds sandwich standard errors.
+    /// Whether the `mle` command adds sandwich (quasi-maximum likelihood) standard errors.
     pub quasi_likelihood: bool,
-    /// What `init` should write for data of this look.
+    /// Returns the settings that the `init` command should write for data with the given profile.
     pub advise: fn(&Look) -> Advice,
 }
 
 #[cfg(test)]
 impl Kind {
-    /// The model under options that must be sound.
+    /// Builds a model of this kind for fitting to `data`. Panics if the options are not valid.
     pub fn fitted_to(&self, data: &Dataset, options: Value) -> Box<dyn Model> {
         (self.options.read)(&options)
             .unwrap()

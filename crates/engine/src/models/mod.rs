@@ -1,4 +1,9 @@
-//! The models, and what they offer the rest of the program. `traits.rs` has that offer.
+//! The statistical models, and the interface through which the rest of the program uses them.
+//!
+//! A *kind* (`Kind`) is a class of model that the user selects with `model.kind`. A *model*
+//! (`Model`) is a kind whose options and data have been fixed. `traits.rs` defines what a model can
+//! do, and `kind.rs` how one is built. This file lists the kinds, and chooses among them for the
+//! `init` command, which writes a first configuration for a data file.
 
 pub mod advice;
 mod autoregression;
@@ -36,7 +41,7 @@ pub use volatility::garch::exact_risk;
 
 use self::advice::{Look, Nature, Rival};
 
-/// The list of models. A new one needs its line here, and nothing else outside its own file.
+/// Every kind of model. A new model needs its line here, and nothing else outside its own file.
 pub static KINDS: &[&Kind] = &[
     &volatility::inverse_gamma::KIND,
     &volatility::gamma::KIND,
@@ -52,17 +57,18 @@ pub static KINDS: &[&Kind] = &[
     &constant_var::KIND,
 ];
 
-/// The kind of that name.
+/// Returns the kind that has this name, if there is one.
 pub fn find(name: &str) -> Option<&'static Kind> {
     KINDS.iter().copied().find(|kind| kind.name == name)
 }
 
-/// The names of all the kinds.
+/// Returns the names of all the kinds, in the order of `KINDS`.
 pub fn names() -> Vec<&'static str> {
     KINDS.iter().map(|kind| kind.name).collect()
 }
 
-/// The kind to propose when the user has named none. `keys` are the options that they have set.
+/// Returns the kind to propose for data with this `profile` when the user has named none.
+/// `option_keys` are the keys that the user has set under `[model]`.
 pub fn proposed(look: &Look, keys: &[&str]) -> &'static Kind {
     if keys.contains(&"family") {
         &gamma_beta::KIND
@@ -75,7 +81,7 @@ pub fn proposed(look: &Look, keys: &[&str]) -> &'static Kind {
     }
 }
 
-/// The models to rank on a series of counts.
+/// Returns the candidate models to compare on a series of counts.
 pub fn rivals_for_counts() -> Vec<Rival> {
     vec![
         Rival {
@@ -93,7 +99,10 @@ pub fn rivals_for_counts() -> Vec<Rival> {
     ]
 }
 
-/// The models to rank on a series of returns, the most robust first. All have leverage.
+/// Returns the candidate models to compare on a series of returns, the most robust first.
+///
+/// All of them have a leverage effect. The lognormal model is left out when the series has so many
+/// exact zeros that a likelihood may be unbounded.
 pub fn rivals_for_returns(look: &Look) -> Vec<Rival> {
     let mut rivals = vec![
         Rival {

@@ -1,5 +1,7 @@
-//! How a kind declares its options. Each is described once, and serde, `tractable models` and the
-//! manual's reference all work from that.
+//! The macros and traits with which a kind of model declares its options, the keys under `[model]`.
+//!
+//! Each option is declared once, in `options!`. Deserialisation, the output of `tractable models`
+//! and the manual's reference are all generated from that declaration.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
@@ -7,16 +9,18 @@ use serde_json::{Map, Value};
 
 use tractable_core::error::{Refusal, Setup};
 
-/// One key under `[model]`.
+/// The documentation of one key under `[model]`.
 pub struct Description {
     pub key: &'static str,
+    /// The help text, which is the doc comment of the option's field.
     pub meaning: String,
-    /// Null where there is none, or where it follows the data and `meaning` says how.
+    /// The default value. It is null if there is none, or if it depends on the data, in which case
+    /// `meaning` says how.
     pub default: Value,
 }
 
 impl Description {
-    /// The meaning, and the default if it is a plain value.
+    /// Returns the help text, followed by the default if that is not null.
     pub fn text(&self) -> String {
         match &self.default {
             Value::Null => self.meaning.clone(),
@@ -25,25 +29,26 @@ impl Description {
     }
 }
 
-/// A kind's options as a type. [`options!`] writes this for a struct.
+/// A struct that holds the options of one kind of model. The `options!` macro implements this
+/// trait.
 pub trait Options: Sized {
-    /// Every key, in the order in which users see them.
+    /// Returns a description of every key, in the order in which users see them.
     fn describe() -> Vec<Description>;
 
-    /// Reads the keys that are described, and passes over any others.
+    /// Reads the options from `table`, and ignores any key that is not one of them.
     fn read(table: &Value) -> Setup<Self>;
 
-    /// The keys that have a value.
+    /// Returns the options that have a value, by key.
     fn values(&self) -> Map<String, Value>;
 }
 
-/// [`Options::read`] by serde. A refusal names the key at fault.
+/// Implements `Options::read` with serde. An error names the key at fault.
 pub fn deserialize<T: DeserializeOwned>(table: &Value) -> Setup<T> {
     serde_path_to_error::deserialize(table)
         .map_err(|fault| Refusal::of(&fault.path().to_string(), fault.inner().to_string()))
 }
 
-/// [`Options::values`] by serde.
+/// Implements `Options::values` with serde, leaving out the options that are null.
 pub fn serialize(options: &impl Serialize) -> Map<String, Value> {
     let mut values = serde_json::json!(options)
         .as_object()
@@ -53,7 +58,8 @@ pub fn serialize(options: &impl Serialize) -> Map<String, Value> {
     values
 }
 
-/// Has serde read a value by `check`, whose error says what to write instead.
+/// Deserialises a value and converts it with `convert`, whose error message tells the user what to
+/// write instead.
 pub fn checked<'de, D: Deserializer<'de>, T>(
     from: D,
     check: impl Fn(&Value) -> Result<T, String>,
@@ -61,8 +67,15 @@ pub fn checked<'de, D: Deserializer<'de>, T>(
     check(&Value::deserialize(from)?).map_err(serde::de::Error::custom)
 }
 
-/// Declares a struct of options. Each field has its meaning as a doc comment, its type, its
-/// default, and the function of [`read`] that checks it.
+/// Declares a struct of options, and implements `Default`, `Options` and the serde traits for it.
+///
+/// Each field has a doc comment, which becomes its help text, then a type, a default, and the path
+/// of the function that reads and checks it. That function is usually in the module `read`.
+///
+/// ```text
+/// /// The number of lags.
+/// lags: usize = 0, by "read::lags";
+/// ```
 macro_rules! options {
     (
         $(#[doc = $about:literal])+
@@ -108,16 +121,17 @@ macro_rules! options {
 }
 pub(crate) use options;
 
-/// A value that users choose by name.
+/// An enum whose variants users choose by name. The `choices!` macro implements this trait.
 pub trait Choice: Copy + 'static {
-    /// Every value, in the order in which they are offered.
+    /// Every variant, in the order in which they are offered to the user.
     const ALL: &'static [Self];
 
-    /// As users write it.
+    /// Returns the name by which users choose this variant.
     fn name(self) -> &'static str;
 }
 
-/// Declares an enum whose variants users choose by name.
+/// Declares an enum whose variants users choose by name, and implements `Choice` for it. Each
+/// variant is written as `Variant = "name",`.
 macro_rules! choices {
     (
         $(#[doc = $about:literal])+
@@ -140,8 +154,9 @@ macro_rules! choices {
 }
 pub(crate) use choices;
 
-/// The functions that check an option as serde reads it. Each serves a field of its own type, or of
-/// an `Option` of that.
+/// The functions that read and check one option for serde. An `options!` declaration names them in
+/// strings, as in `by "read::flag"`. The return type of each is the type of the field that it can
+/// serve.
 pub mod read {
     use serde::Deserializer;
 
@@ -150,47 +165,47 @@ pub mod read {
     use crate::parameter::Range;
     use tractable_core::limits;
 
-    /// `true` or `false`.
+    /// Reads `true` or `false`.
     pub fn flag<'de, D: Deserializer<'de>>(from: D) -> Result<bool, D::Error> {
         checked(from, written::flag)
     }
 
-    /// The name of a column.
+    /// Reads the name of a data column.
     pub fn column<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
         checked(from, written::text).map(Some)
     }
 
-    /// A list of texts, or one.
+    /// Reads a list of strings, or a single string.
     pub fn texts<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<String>>, D::Error> {
         checked(from, written::texts).map(Some)
     }
 
-    /// A number above zero.
+    /// Reads a number above zero.
     pub fn positive<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {
         checked(from, |value| written::number(value, Range::POSITIVE)).map(Some)
     }
 
-    /// A list of numbers, or one.
+    /// Reads a list of numbers, or a single number.
     pub fn numbers<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<f64>>, D::Error> {
         checked(from, |value| written::numbers(value, Range::REAL)).map(Some)
     }
 
-    /// The same, with none below zero.
+    /// Reads one or more numbers, none of which may be negative.
     pub fn variances<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<f64>>, D::Error> {
         checked(from, |value| written::numbers(value, Range::NON_NEGATIVE)).map(Some)
     }
 
-    /// The same, with all above zero.
+    /// Reads one or more numbers, all of which must be above zero.
     pub fn positives<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<f64>>, D::Error> {
         checked(from, |value| written::numbers(value, Range::POSITIVE)).map(Some)
     }
 
-    /// A number of lags.
+    /// Reads a number of lags, which may be zero.
     pub fn lags<'de, D: Deserializer<'de>>(from: D) -> Result<usize, D::Error> {
         checked(from, |value| written::whole(value, 0..=limits::LAGS))
     }
 
-    /// A number of terms of a series.
+    /// Reads the number of terms at which an infinite sum is truncated.
     pub fn terms<'de, D: Deserializer<'de>>(from: D) -> Result<Option<usize>, D::Error> {
         checked(from, |value| {
             written::whole(value, 2..=limits::SERIES_TERMS)
@@ -198,7 +213,8 @@ pub mod read {
         .map(Some)
     }
 
-    /// The length of a seasonal cycle, which may be fractional.
+    /// Reads the length of a seasonal cycle in periods, which is at least two and may be
+    /// fractional.
     pub fn season<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {
         let range = Range::open(2.0, limits::SEASONS as f64)
             .with_low()
@@ -206,12 +222,13 @@ pub mod read {
         checked(from, |value| written::number(value, range)).map(Some)
     }
 
-    /// The waves of a season.
+    /// Reads the number of harmonics in a trigonometric season.
     pub fn harmonics<'de, D: Deserializer<'de>>(from: D) -> Result<Option<usize>, D::Error> {
         checked(from, |value| written::whole(value, 1..=limits::SEASONS / 2)).map(Some)
     }
 
-    /// The power of a stable or exponential-power law. Nearer to two, the law of its scale is too narrow to tabulate.
+    /// Reads the power of a stable or exponential-power distribution, from 1 to 1.9. Nearer to two,
+    /// the distribution of its mixing scale is too narrow to tabulate.
     pub fn power<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {
         checked(from, |value| {
             written::number(value, Range::open(1.0, 1.9).with_low().with_high())
@@ -219,19 +236,19 @@ pub mod read {
         .map(Some)
     }
 
-    /// A matrix, whose size is checked once the data are known.
+    /// Reads a matrix. Its size is checked later, once the data are known.
     pub fn matrix<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Matrix>, D::Error> {
         checked(from, Matrix::read).map(Some)
     }
 
-    /// One of an enum's names.
+    /// Reads the name of one variant of the enum `C`.
     pub fn choice<'de, D: Deserializer<'de>, C: Choice>(from: D) -> Result<C, D::Error> {
         checked(from, |value| {
             written::choice(value, C::ALL, |choice| choice.name())
         })
     }
 
-    /// The same where there is no default.
+    /// Reads the name of one variant of the enum `C`, for an option that has no default.
     pub fn some_choice<'de, D: Deserializer<'de>, C: Choice>(
         from: D,
     ) -> Result<Option<C>, D::Error> {

@@ -1,28 +1,36 @@
-//! A likelihood that has a spike wherever a residual is zero.
+//! A Gibbs update of the mean's coefficients, for a likelihood that has an integrable singularity
+//! wherever a residual is zero.
+//!
+//! Such a likelihood is too rough in the coefficients for a generic Metropolis proposal. Given the
+//! latent variances, however, the coefficients are those of a weighted regression, and draws from
+//! that regression can move along the singularities.
 
 use crate::numeric::random::Rng;
 use tractable_core::error::Evaluated;
 
-/// The coefficients that may move, and their prior.
+/// The coefficients that the update may change, which are those that the user has not fixed, and
+/// their prior.
 pub struct FreeCoefficients<'a> {
-    /// Their places in `theta`.
+    /// The positions of the coefficients in the parameter vector `theta`.
     pub indices: &'a [usize],
-    /// Their log prior density, as a function of `theta`.
+    /// The log prior density of the coefficients, as a function of the whole of `theta`.
     pub log_prior: &'a dyn Fn(&[f64]) -> f64,
 }
 
-/// Such a likelihood is too rough in the coefficients of the mean for any proposal that is blind to
-/// it. Given the states they are a weighted regression, whose draws run along the spikes.
+/// A model that can update the coefficients of its mean by Gibbs sampling, given its latent states.
 pub trait Spiky: Sync {
-    /// The place in `theta` from which on all parameters are coefficients.
+    /// Returns the position in `theta` from which on every parameter is a coefficient.
     fn first_coefficient(&self) -> usize;
 
-    /// The same for the parameters that can be redrawn, which may begin a little earlier.
+    /// Returns the position in `theta` from which on `update_coefficients` can change every
+    /// parameter. It may lie before the first coefficient, so as to include a skewness parameter.
     fn first_redrawn(&self) -> usize;
 
-    /// Whether the spikes matter near `theta`.
+    /// Returns whether the singularities are strong enough near `theta` for this update to be
+    /// needed.
     fn has_spikes(&self, theta: &[f64]) -> bool;
 
-    /// Moves the `free` coefficients in a way that leaves the posterior unchanged.
+    /// Updates the `free` coefficients in `theta` by a Markov transition that leaves the posterior
+    /// invariant.
     fn redraw(&self, theta: &mut [f64], free: &FreeCoefficients, rng: &mut Rng) -> Evaluated<()>;
 }

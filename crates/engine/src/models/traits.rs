@@ -1,6 +1,17 @@
-//! What a model on its data offers the rest of the program.
+//! The traits that a model implements, and the types that pass between a model and the code that
+//! fits it and forecasts from it.
 //!
-//! `theta` is always the whole parameter vector, in the order of [`Model::parameters`].
+//! Terms used in this file:
+//!
+//! - `theta` is the whole parameter vector, in the order of `Model::parameters`.
+//! - The *modelled periods* are the last rows of the data. Any earlier rows, such as those needed
+//!   for lags, are conditioned on.
+//! - A *state* is a latent quantity that has a value in each modelled period, such as a variance.
+//! - A *state path* holds all the states in one slice: every period of the first state, then every
+//!   period of the second, and so on.
+//! - The *forecast origin* is the last period of the data.
+//! - The *PIT* (probability integral transform) of y_t is its one-step predictive distribution
+//!   function, evaluated at y_t.
 
 use std::borrow::Cow;
 use std::ops::Range;
@@ -18,22 +29,24 @@ use tractable_core::error::{Evaluated, Result};
 use tractable_core::remark::Remark;
 use tractable_core::series::{Dataset, Series, Times};
 
-/// A model on its data.
+/// A statistical model together with the data to which it is fitted.
 pub trait Model: Send + Sync {
-    /// With their default priors.
+    /// Returns the parameters, with their default priors, in the order in which `theta` holds them.
     fn parameters(&self) -> Vec<Parameter>;
 
-    /// In the order in which a path holds them.
+    /// Returns the states, in the order in which a state path holds them.
     fn states(&self) -> Vec<State>;
 
-    /// For each modelled period, whether it adds a term to the likelihood. The modelled periods
-    /// are the last rows of the data; earlier ones are conditioned on.
+    /// Returns, for each modelled period, whether it adds a term to the likelihood.
     fn observed(&self) -> Vec<bool>;
 
-    /// How the model is to be sampled.
+    /// Returns the model's likelihood, whose variant determines how the posterior is sampled.
     fn likelihood(&self) -> Likelihood<'_>;
 
-    /// The predictive law given `theta` and, for a blocked model, what its draw carried.
+    /// Returns the predictive distribution of y over the `future` periods, given `theta`.
+    ///
+    /// For a `BlockGibbs` model, `terminal_state` is the result of `BlockGibbs::terminal_state` for
+    /// the same posterior draw. Other models ignore it.
     fn outlook<'a>(
         &'a self,
         theta: &[f64],
@@ -41,20 +54,26 @@ pub trait Model: Send + Sync {
         future: &'a Future,
     ) -> Result<Outlook<'a>>;
 
-    /// For a model whose states are constant, the periods in which they are filtered: the last, and as
-    /// many before it as a table can take. A path then holds each state once.
+    /// Returns the periods for which filtered states are reported, if the states are constant over
+    /// time, and `None` otherwise.
+    ///
+    /// The periods are the last one and as many earlier ones as an output table can take. A state
+    /// path of such a model holds each state only once.
     fn filtered_periods(&self) -> Option<Vec<usize>> {
         None
     }
 
-    /// Whether the past fixes the states given `theta`, so that filtering and smoothing are the same.
+    /// Returns whether the states are functions of `theta` and past observations, as in GARCH.
+    /// Filtering and smoothing then give the same result.
     fn is_observation_driven(&self) -> bool {
         false
     }
 
-    /// Fills `draws` with one path for each of the `shares`, in which each period is a draw of its
-    /// states given the data up to it. The shares rise, and each is uniform. A model may take them as
-    /// its random numbers, which makes the bands steadier.
+    /// Draws each period's states from their filtered distribution, p(state_t | y_1..t, `theta`).
+    ///
+    /// `draws` receives one state path for each entry of `uniforms`. The entries are increasing
+    /// values in (0, 1), spread evenly over that interval. A model may use them in place of random
+    /// numbers (stratified sampling), which reduces the Monte Carlo error of the filtered bands.
     fn draw_filtered(
         &self,
         theta: &[f64],
@@ -63,99 +82,115 @@ pub trait Model: Send + Sync {
         draws: &mut [f64],
     ) -> Evaluated<()>;
 
-    /// New observations and states for the modelled periods.
+    /// Simulates new observations and states for the modelled periods, given `theta`.
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation>;
 
-    /// About how many bytes a smoother holds for each period.
+    /// Returns the approximate memory that a smoother needs for each period, in bytes.
     fn smoother_bytes(&self) -> usize;
 
-    /// Functions of the parameters that users quote.
+    /// Returns the functions of the parameters that are reported beside them, such as a half-life.
     fn derived(&self, _theta: &[f64]) -> Vec<Derived> {
         Vec::new()
     }
 
-    /// How a residual in the period after the data would move the volatility, if it can.
+    /// Returns the news impact curve at the end of the data, or `None` if a residual cannot affect
+    /// the model's later volatility.
     fn news_impact(&self, _theta: &[f64]) -> Option<NewsImpact> {
         None
     }
 
-    /// A word that goes before the kind's name in a title.
+    /// Returns a word that goes before the kind's name in a title, such as the observation family.
     fn variant(&self) -> Option<&'static str> {
         None
     }
 
-    /// A sentence on how to read the states, where their names might mislead.
+    /// Returns a sentence that tells the user how to read the states, if their names might mislead.
     fn states_note(&self) -> Option<&'static str> {
         None
     }
 
-    /// What users should know about the data under this model, before any fitting.
+    /// Returns the notices and warnings about the data under this model that need no fit.
     fn remarks(&self) -> Vec<Remark> {
         Vec::new()
     }
 
-    /// What users should know about a fit, made at the posterior mean `theta`.
+    /// Returns the notices and warnings about a fit, given the posterior mean of the parameters and
+    /// the filter's output at that point.
     fn review(&self, _theta: &[f64], _one_step: &OneStep, _data: &Dataset) -> Vec<Remark> {
         Vec::new()
     }
 
-    /// Whether the model reads the time between rows, so that forecast periods may have any dates.
+    /// Returns whether the model uses the time elapsed between rows, in which case the forecast
+    /// periods may have any dates.
     fn follows_dates(&self) -> bool {
         false
     }
 
-    /// Whether the observations are counts, for which an exposure of zero makes sense.
+    /// Returns whether the observations are counts. Only counts may have an exposure of zero.
     fn is_count(&self) -> bool {
         false
     }
 
-    /// What the model can do if it is a vector autoregression.
+    /// Returns the model as a vector autoregression, or `None` if it is not one.
     fn autoregression(&self) -> Option<&dyn Autoregression> {
         None
     }
 }
 
-/// The two ways in which a model can be sampled.
+/// A model's likelihood, in one of the two forms that can be sampled.
 pub enum Likelihood<'a> {
+    /// The states are integrated out, so the Markov chain holds only the parameters.
     Exact(&'a dyn Exact),
+    /// The Markov chain also holds latent variables, and is updated one block at a time.
     Blocked(&'a dyn Blocked),
 }
 
-/// Writes one random path of the states. It holds all periods of the first state, then of the next.
+/// A function that writes one random state path into the slice that it is given.
 pub type PathSource<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) + 'a>;
 
-/// Writes one path of future observations that meets some conditions. Returns their log density along
-/// it, by which the path is to be weighted. The targets are those of [`ForecastPaths`], and only a
-/// future without conditions may have any.
+/// A function that writes one path of future observations which satisfies the conditions of a
+/// conditional forecast.
+///
+/// It returns the path's log importance weight, which is the log density of the conditioning values
+/// along the path. The third argument holds density targets, as for `ForecastPathSampler`. It must
+/// be empty unless the forecast has no conditions.
 pub type WeightedSource<'a> = Box<dyn Fn(&mut Rng, &mut [f64], &mut [DensityTarget]) -> f64 + 'a>;
 
-/// Some of the many points at which paths are about to be drawn.
+/// A small subset of the posterior draws at which state paths are about to be sampled.
+///
+/// A grid filter uses it to learn how far its grid can be truncated in advance at all the other
+/// draws.
 pub struct Pilots<Point> {
-    /// Those at which a parameter is least or greatest.
+    /// The draws at which some parameter takes its smallest or largest value. They determine the
+    /// truncation.
     pub extreme: Vec<Point>,
-    /// Others, on which to try what was learnt from them.
+    /// Other draws, at which the truncated filter is checked against the full one.
     pub ordinary: Vec<Point>,
 }
 
-/// Gives the smoother at a parameter vector, or `None` where only [`Exact::smoother`] will do.
+/// A function that returns a pre-truncated smoother for a parameter vector, or `None` if
+/// `ExactLikelihood::smoother` has to be used for that vector.
 pub type Smoothers<'a> = Box<dyn Fn(&[f64]) -> Option<PathSource<'a>> + Sync + 'a>;
 
-/// A model whose states can be integrated out.
+/// A model whose states can be integrated out, so that p(y | `theta`) can be evaluated.
 pub trait Exact: Sync {
-    /// The log density of the observations.
+    /// Returns the log-likelihood, ln p(y_1..T | `theta`).
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64>;
 
-    /// What that leaves out because the user has asked for it, if anything.
+    /// Returns how much log-likelihood is lost because the user has truncated an infinite sum with
+    /// `model.terms`, or `None` if nothing is truncated.
     fn omission(&self, _theta: &[f64]) -> Option<Omission> {
         None
     }
 
-    /// Each period against the periods before it. `rng` spreads the PIT of a count over its step.
+    /// Runs the filter, and returns the filtered means and the one-step residuals of every period.
+    /// `rng` is used only to randomise the PIT of a count.
     fn one_step(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<OneStep>;
 
-    /// The last `count` of the log predictives in [`Self::one_step`], which a model may know for less.
+    /// Returns the last `count` log predictive densities that `run_filter` would give, with NaN for
+    /// a missing observation. A model overrides this if it has a cheaper way to compute them.
     fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
-        // The random numbers only spread the PIT.
+        // The random numbers affect only the PIT, which is discarded here, so any seed will do.
         let residuals = self
             .one_step(theta, &mut random::stream(0, Purpose::Residual, &[]))?
             .residuals;
@@ -166,72 +201,89 @@ pub trait Exact: Sync {
             .collect())
     }
 
-    /// For a single series, the law of each of some `periods` given those before it, where one pass
-    /// gives them all. The laws that this leaves out come from [`Model::outlook`].
+    /// Returns the one-step predictive distribution p(y_t | y_1..t−1, `theta`) of a single series
+    /// for each period t in a range, if one run of the filter gives them all.
+    ///
+    /// Where the result or one of its entries is `None`, the caller uses
+    /// `Model::predictive_distribution` instead.
     fn one_step_laws(&self, _theta: &[f64], _periods: Range<usize>) -> Option<Vec<Option<Law>>> {
         None
     }
 
-    /// Exact joint draws of the states given all the data.
+    /// Returns a sampler of state paths from the exact joint smoothing distribution, p(states |
+    /// y_1..T, `theta`).
     fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>>;
 
-    /// Smoothers that are as exact, and quicker for having seen the `pilots`.
+    /// Returns a factory of smoothers that are as accurate as `smoother` and faster, because their
+    /// truncation is fixed in advance from the pilot draws. Returns `None` if the model has no such
+    /// smoothers.
     fn guided_smoothers(&self, _pilots: &Pilots<Vec<f64>>) -> Option<Smoothers<'_>> {
         None
     }
 
-    /// The likelihood in vector lanes, if the model has it.
+    /// Returns the faster, approximate likelihood for batches of parameter vectors, if the model
+    /// has one.
     fn batched(&self) -> Option<&dyn Batched> {
         None
     }
 
-    /// The way along the likelihood's spikes, if it can have any.
+    /// Returns the Gibbs update of the mean's coefficients, if the likelihood can be singular where
+    /// a residual is zero.
     fn spiky(&self) -> Option<&dyn Spiky> {
         None
     }
 }
 
-/// A model that is sampled in blocks, with latent variables in the chain.
+/// A model without an exact likelihood, whose posterior is sampled by a block Gibbs sampler.
+///
+/// In each method, `latent` is the vector of latent variables that the Markov chain holds beside
+/// `theta`. The model decides its layout.
 pub trait Blocked: Conditionals {
-    /// The path of the states that `latent` holds.
+    /// Returns the state path that `latent` implies.
     fn path(&self, latent: &[f64]) -> Vec<f64>;
 
-    /// The path on a scale without heavy tails, on which chains can be compared by their moments.
+    /// Returns the state path on a scale without heavy tails, such as the log scale for a variance.
+    /// Convergence diagnostics compare the chains by the moments of these values.
     fn tamed_path(&self, latent: &[f64]) -> Vec<f64>;
 
-    /// What a forecast needs of `latent`.
+    /// Returns the latent values at the forecast origin, which are all that a forecast needs of
+    /// `latent`.
     fn carry(&self, latent: &[f64]) -> Vec<f64>;
 
-    /// What each of the values that are carried is called.
+    /// Returns a name for each entry of the terminal state.
     fn carried_names(&self) -> Vec<String>;
 
-    /// The logs of the latent scales on which the conditional likelihood depends.
+    /// Returns the logarithms of the latent scale variables on which `conditional_log_likelihood`
+    /// conditions.
     fn log_scales(&self, latent: &[f64]) -> Vec<f64>;
 
-    /// The log-likelihood given those scales.
+    /// Returns the log-likelihood given `theta` and the logarithms of the latent scale variables,
+    /// with the other latent variables integrated out.
     fn conditional_log_likelihood(&self, theta: &[f64], log_scales: &[f64]) -> Evaluated<f64>;
 
-    /// Each period against the periods before it. The sampled scales play no part, since they have
-    /// seen the whole series.
+    /// Runs a filter, and returns the filtered means and the one-step residuals of every period.
+    ///
+    /// The filter does not use the sampled scale variables, because they depend on the whole
+    /// series.
     fn one_step(&self, theta: &[f64]) -> OneStep;
 }
 
 /// A model whose states are the coefficients and covariances of a vector autoregression.
 pub trait Autoregression: Sync {
-    /// Its data, with the layout of its states.
+    /// Returns the data of the autoregression, with the layout of its states.
     fn sample(&self) -> &Sample;
 
-    /// Paths that meet the conditions of the `future`.
+    /// Returns a sampler of weighted forecast paths that satisfy `future.conditions`.
     fn weighted_paths<'a>(
         &'a self,
         theta: &[f64],
         future: &'a Future,
     ) -> Evaluated<WeightedSource<'a>>;
 
-    /// Whether it has the Minnesota prior, which is centred on unit roots.
+    /// Returns whether the coefficients have the Minnesota prior, which is centred on unit roots.
     fn is_minnesota(&self) -> bool;
 
-    /// `count` draws of the coefficients at the forecast origin.
+    /// Returns `count` draws of the coefficients at the forecast origin, given `theta`.
     fn last_coefficients(
         &self,
         theta: &[f64],
@@ -240,40 +292,43 @@ pub trait Autoregression: Sync {
     ) -> Evaluated<Vec<Vec<f64>>>;
 }
 
-/// What a state is, as far as a page needs to know.
+/// What a state represents, which determines how the report shows it.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Role {
-    /// Shown as it is.
+    /// A state that is shown without any special treatment.
     Plain,
     /// The variance of the observations, which is shown as a standard deviation.
     Variance,
-    /// In the units of the data, and so drawn over them.
+    /// A state in the units of the data, which is plotted over the data.
     Signal,
-    /// What multiplies the variance of one period's shock, and so flags that period if it is large.
+    /// A factor on the variance of one period's shock. The report flags the periods in which it is
+    /// large.
     Scale,
-    /// A copy of another state under these options, and so not shown.
+    /// A state that repeats another state or a parameter under the chosen options, and is not
+    /// shown.
     Copy,
-    /// Of an autoregression: the standard deviation of one series' shocks.
+    /// The standard deviation of one series' shocks in a vector autoregression.
     Volatility,
-    /// Of an autoregression: one coefficient.
+    /// One coefficient of a vector autoregression.
     Coefficient,
-    /// Of an autoregression: an entry of the shocks' covariance matrix.
+    /// One entry of the covariance matrix of the shocks in a vector autoregression.
     Covariance,
-    /// Of an autoregression: the correlation of two series' shocks.
+    /// The correlation of two series' shocks in a vector autoregression.
     Correlation,
 }
 
-/// A latent quantity that has a value in each period.
+/// The description of one state, which is a latent quantity that has a value in each period.
 #[derive(Clone)]
 pub struct State {
+    /// The name under which the state appears in the output.
     pub name: String,
     pub role: Role,
-    /// Whether a summary prints its last value.
+    /// Whether the summary of a fit prints the state's value in the last period.
     pub is_quoted: bool,
 }
 
 impl State {
-    /// `name` becomes a column of the output.
+    /// Creates a state that the summary does not print.
     pub fn new(name: impl Into<String>, role: Role) -> Self {
         Self {
             name: name.into(),
@@ -283,16 +338,18 @@ impl State {
     }
 }
 
-/// What is lost by cutting a likelihood's series short.
+/// The log-likelihood that is lost when an infinite sum in the likelihood is truncated at
+/// `model.terms`.
 pub struct Omission {
-    /// The last term that is kept.
+    /// The index of the last term that is kept.
     pub terms: usize,
-    /// By how much the whole log-likelihood is higher.
+    /// The log-likelihood with the whole sum, minus the log-likelihood with the truncated sum.
     pub log_likelihood: f64,
 }
 
 impl Omission {
-    /// A warning, unless the loss is within the usual accuracy of a sampler.
+    /// Returns a message about the loss: a notice if it is within the usual accuracy of a sampler,
+    /// and a warning otherwise.
     pub fn remark(&self) -> Remark {
         const HARMLESS: f64 = 1e-3;
         let text = format!(
@@ -309,20 +366,24 @@ impl Omission {
     }
 }
 
-/// The predictive standard deviation of one period, after each of some residuals in the period before.
+/// A news impact curve (Engle and Ng 1993): the predictive standard deviation of one period, as a
+/// function of the residual in the period before it.
 pub struct NewsImpact {
+    /// The residuals at which the curve is evaluated, for the first period after the data.
     pub residuals: Vec<f64>,
+    /// The predictive standard deviation that follows each of the `residuals`.
     pub volatilities: Vec<f64>,
 }
 
-/// A function of the parameters.
+/// The value of a named function of the parameters, such as a half-life.
 pub struct Derived {
     pub name: Cow<'static, str>,
     pub value: f64,
 }
 
 impl Derived {
-    /// The periods in which a shock's effect halves.
+    /// Returns the number of periods in which the effect of a shock halves, ln(1/2) / ln
+    /// |persistence|. It is infinite unless |persistence| is below one.
     pub fn half_life(persistence: f64) -> Self {
         let value = if persistence.abs() < 1.0 {
             0.5f64.ln() / persistence.abs().ln()
@@ -335,7 +396,7 @@ impl Derived {
         }
     }
 
-    /// The persistence itself, and its half-life.
+    /// Returns two quantities: the persistence `value`, and the half-life that it implies.
     pub fn persistence(value: f64) -> Vec<Self> {
         vec![
             Self {
@@ -347,17 +408,24 @@ impl Derived {
     }
 }
 
-/// One observation against its one-step predictive law. Undefined entries are NaN.
+/// The diagnostics of one observation y_t under its one-step predictive distribution, p(y_t |
+/// y_1..t−1). A field that is undefined holds NaN.
 #[derive(Clone, Copy, Debug)]
 pub struct Residual {
+    /// The log predictive density, ln p(y_t | y_1..t−1).
     pub log_predictive: f64,
+    /// The probability integral transform, P(Y_t ≤ y_t | y_1..t−1). For a count, a filter draws it
+    /// uniformly from within the step of the distribution function at y_t.
     pub pit: f64,
+    /// The Pearson residual: y_t minus its predictive mean, divided by its predictive standard
+    /// deviation.
     pub pearson: f64,
+    /// The deviance residual, which is the signed square root of the observation's deviance.
     pub deviance: f64,
 }
 
 impl Residual {
-    /// That of a period without an observation.
+    /// The residual of a period without an observation.
     pub const MISSING: Self = Self {
         log_predictive: f64::NAN,
         pit: f64::NAN,
@@ -365,7 +433,8 @@ impl Residual {
         deviance: f64::NAN,
     };
 
-    /// All but the deviance residual, which few models define.
+    /// Computes the residual of `y` under its `predictive` distribution. The deviance residual,
+    /// which few models define, is left as NaN.
     pub fn of(law: &dyn Distribution, y: f64) -> Self {
         if y.is_nan() {
             return Self::MISSING;
@@ -379,9 +448,11 @@ impl Residual {
         }
     }
 
-    /// The standard normal quantile of a PIT value.
+    /// Returns the quantile residual Φ⁻¹(`pit`) of Dunn and Smyth (1996), which is standard normal
+    /// if the model is right. NaN gives NaN.
     pub fn score(pit: f64) -> f64 {
-        /// A PIT closer than this to one has rounded to it.
+        /// The PIT is kept this far from zero and one, because a value closer to one is lost to
+        /// rounding.
         const RESOLUTION: f64 = 1e-15;
         if pit.is_nan() {
             pit
@@ -391,16 +462,18 @@ impl Residual {
     }
 }
 
-/// What the filter makes of each period at given parameters.
+/// The result of running the filter over all the modelled periods, for one parameter vector.
 pub struct OneStep {
-    /// Filtered means, laid out as a path of the states.
+    /// The filtered means `E[state_t | y_1..t]`, laid out as a state path.
     pub filtered: Vec<f64>,
-    /// Period by period, one per series. The log predictives add up to the log-likelihood.
+    /// The one-step residuals, period by period, with one for each series. Their log predictive
+    /// densities add up to the log-likelihood.
     pub residuals: Vec<Residual>,
 }
 
 impl OneStep {
-    /// The terms of the log-likelihood.
+    /// Returns the log predictive densities of the observations that are not missing, which are the
+    /// terms of the log-likelihood.
     pub fn log_predictives(&self) -> impl Iterator<Item = f64> {
         self.residuals
             .iter()
@@ -423,34 +496,43 @@ choices! {
     }
 }
 
-/// A future value that is taken as given.
+/// One condition of a conditional forecast: the value that one series is assumed to take in one
+/// future period.
 #[derive(Clone, Copy)]
 pub struct Condition {
-    /// The period, counted from zero.
+    /// The future period, counted from zero at the first period after the data.
     pub step: usize,
+    /// The index of the series.
     pub series: usize,
     pub value: f64,
 }
 
-/// The periods to forecast.
+/// The periods to forecast, with everything about them that is taken as known.
 #[derive(Clone)]
 pub struct Future {
+    /// The number of periods to forecast.
     pub horizon: usize,
-    /// One column per regressor.
+    /// The future values of the regressors of the mean, with one column for each regressor.
     pub x: Vec<Vec<f64>>,
+    /// The future values of the regressors of the variance, with one column for each regressor.
     pub variance_x: Vec<Vec<f64>>,
+    /// The exposure of each future period, or its number of binomial trials, if the model has them.
     pub exposure: Option<Vec<f64>>,
+    /// The dates of the future periods, if they are known.
     pub time: Option<Times>,
-    /// For a vector autoregression, by period and then series.
+    /// The conditions of a conditional forecast, sorted by period and then by series. Only a vector
+    /// autoregression can have any.
     pub conditions: Vec<Condition>,
-    /// One of the kind's forecast methods.
+    /// The way of forecasting, which is one of the kind's `forecast_methods`.
     pub method: Method,
-    /// Whether only paths are wanted, so that the exact laws can be left out.
+    /// Whether the caller needs only simulated paths, so that the model may leave out the exact
+    /// marginal distributions.
     pub paths_only: bool,
 }
 
 impl Future {
-    /// The first `horizon` rows of some data, of which `y` plays no part.
+    /// Takes the regressors, exposures and dates of `horizon` future periods from the rows of
+    /// `future_data`, whose `y` is ignored.
     pub fn of(ahead: Dataset, horizon: usize, method: Method) -> Self {
         let values = |all: Vec<Series>| all.into_iter().map(|series| series.values).collect();
         Self {
@@ -466,29 +548,32 @@ impl Future {
     }
 }
 
-/// The law of one future observation.
+/// A univariate distribution of any type, such as the predictive distribution of one observation.
 pub type Law = Box<dyn Distribution>;
 
-/// The central moments of order 2, 4, 6 and 8.
+/// The central moments of order 2, 4, 6 and 8 of one predictive distribution.
 pub type EvenMoments = [f64; 4];
 
-/// The future at given parameters.
+/// The predictive distribution of y at horizons 1 to h, for one parameter draw.
 pub struct Outlook<'a> {
-    /// The marginal law of each series, for as many first horizons as it is known exactly.
+    /// The exact marginal distributions, indexed by horizon and then by series. They cover only the
+    /// first horizons, as many as are known exactly, which may be none.
     pub laws: Vec<Vec<Law>>,
+    /// A sampler of joint paths over all the horizons.
     pub path: ForecastPaths<'a>,
-    /// A better route to a density that the paths estimate poorly, if the model has one.
+    /// An importance sampler for a predictive density that ordinary paths estimate poorly, if the
+    /// model has one.
     pub importance_sampler: Option<ImportanceSampler<'a>>,
-    /// By horizon: moments of lower order than this exist.
+    /// The tail index at each horizon. The moments of y whose order is below it are finite.
     pub tail_index: Vec<f64>,
-    /// By horizon, where they are known.
+    /// The even central moments at each horizon. The vector is empty if they are not known.
     pub even_moments: Vec<EvenMoments>,
 }
 
-/// Data drawn from a model, with the states behind them.
+/// Observations simulated from a model, with the states that generated them.
 pub struct Simulation {
-    /// One column per series.
+    /// The observations, with one column for each series.
     pub y: Vec<Vec<f64>>,
-    /// A path of the states.
+    /// The simulated states, laid out as a state path.
     pub states: Vec<f64>,
 }

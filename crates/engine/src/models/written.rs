@@ -1,4 +1,7 @@
-//! Values as users write them. Each function converts one, or says what to write instead.
+//! Conversion of configuration values, held as JSON values, to Rust types.
+//!
+//! Each function converts one value. Its error is a message that tells the user what to write
+//! instead, and the caller adds the name of the key.
 
 use std::ops::RangeInclusive;
 
@@ -9,24 +12,25 @@ use crate::numeric::triangular;
 use crate::parameter::Range;
 use tractable_core::text;
 
-/// Doubles hold every whole number below this.
+/// An `f64` represents every whole number below this exactly.
 const LARGEST_WHOLE: f64 = 9e15;
-/// A matrix that was printed to ten digits still counts as symmetric.
+/// The relative tolerance of the check for symmetry, under which a matrix that was printed to ten
+/// digits still passes.
 const ASYMMETRY: f64 = 1e-10;
 
-/// The items of a list, or else the value alone.
+/// Returns the items of a list. Any other value is treated as a list of one item.
 fn items(value: &Value) -> &[Value] {
     value
         .as_array()
         .map_or(std::slice::from_ref(value), Vec::as_slice)
 }
 
-/// `true` or `false`.
+/// Parses `true` or `false`.
 pub fn flag(value: &Value) -> Result<bool, String> {
     value.as_bool().ok_or("write true or false".into())
 }
 
-/// Text. A number stands for its digits, as in a column named 2020.
+/// Parses a string. A number is converted to its digits, so that a column can be named 2020.
 pub fn text(value: &Value) -> Result<String, String> {
     match value {
         Value::String(text) => Ok(text.clone()),
@@ -35,13 +39,14 @@ pub fn text(value: &Value) -> Result<String, String> {
     }
 }
 
-/// A list of texts, or one text.
+/// Parses a list of strings, or a single string.
 pub fn texts(value: &Value) -> Result<Vec<String>, String> {
     let texts: Result<_, _> = items(value).iter().map(text).collect();
     texts.map_err(|_| "write text in quotes, or a list of such texts".into())
 }
 
-/// The one of `choices` whose `name` is written, in any case.
+/// Returns the member of `choices` whose `name` equals the value, ignoring case and surrounding
+/// spaces.
 pub fn choice<C: Copy>(
     value: &Value,
     choices: &[C],
@@ -61,7 +66,7 @@ pub fn choice<C: Copy>(
     }
 }
 
-/// A number in a range.
+/// Parses a number that must lie in `range`.
 pub fn number(value: &Value, range: Range) -> Result<f64, String> {
     value
         .as_f64()
@@ -69,7 +74,7 @@ pub fn number(value: &Value, range: Range) -> Result<f64, String> {
         .ok_or_else(|| format!("write a number in {range}"))
 }
 
-/// A list of numbers, or one number.
+/// Parses a list of numbers, or a single number, each of which must lie in `range`.
 pub fn numbers(value: &Value, range: Range) -> Result<Vec<f64>, String> {
     let numbers: Result<_, _> = items(value)
         .iter()
@@ -78,7 +83,8 @@ pub fn numbers(value: &Value, range: Range) -> Result<Vec<f64>, String> {
     numbers.map_err(|_| format!("write a list of numbers in {range}"))
 }
 
-/// A whole number, which may be written as 4.0.
+/// Parses a whole number that must lie in `range`. It may be written with a decimal point, as in
+/// 4.0.
 pub fn whole(value: &Value, range: RangeInclusive<usize>) -> Result<usize, String> {
     let whole = match value.as_f64() {
         Some(number)
@@ -100,17 +106,20 @@ pub fn whole(value: &Value, range: RangeInclusive<usize>) -> Result<usize, Strin
     }
 }
 
-/// A matrix in any of the ways of writing one.
+/// A matrix as the user wrote it, before its size is known.
 #[derive(Clone, Serialize)]
 #[serde(untagged)]
 pub enum Matrix {
+    /// A single number: a 1 x 1 matrix, or every diagonal entry of a covariance matrix.
     Number(f64),
+    /// A flat list: a matrix of one column, or the diagonal of a covariance matrix.
     List(Vec<f64>),
+    /// A list of rows.
     Rows(Vec<Vec<f64>>),
 }
 
 impl Matrix {
-    /// Reads a number, a list of numbers or a list of such lists.
+    /// Parses a number, a list of numbers or a list of such lists.
     pub fn read(value: &Value) -> Result<Self, String> {
         if let Some(number) = value.as_f64() {
             return Ok(Self::Number(number));
@@ -126,7 +135,8 @@ impl Matrix {
             .map_err(|_| "write a list of rows, each a list of numbers".into())
     }
 
-    /// The entries row after row, for a matrix of this shape. A row of one may be a bare number.
+    /// Returns the entries in row-major order, or an error if the matrix is not `rows` x `columns`.
+    /// A row of one entry may be written as a bare number.
     pub fn entries(&self, rows: usize, columns: usize) -> Result<Vec<f64>, String> {
         match self {
             Self::Number(number) if rows == 1 && columns == 1 => Ok(vec![*number]),
@@ -142,8 +152,10 @@ impl Matrix {
         }
     }
 
-    /// A symmetric positive semidefinite matrix, written as rows, as its diagonal, or as one number
-    /// for the whole diagonal.
+    /// Returns the value as a row-major `size` x `size` covariance matrix, or an error if it is not
+    /// symmetric and positive semidefinite.
+    ///
+    /// The user may write its rows, its diagonal, or one number for the whole diagonal.
     pub fn covariance(&self, size: usize) -> Result<Vec<f64>, String> {
         let matrix = match self {
             Self::Number(number) => triangular::diagonal(&vec![*number; size]),

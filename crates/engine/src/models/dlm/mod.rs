@@ -1,11 +1,22 @@
 //! The dynamic linear model of Section 5 of Gamerman, Santos and Franco (2013).
 //!
 //! ```text
-//! y_t = F_t x_t + N(0, γ_t / λ_t),   x_t = G x_{t-1} + N(0, δ_t W)
+//! y_t = F_t x_t + N(0, γ_t / λ_t)                            observation equation
+//! x_t = G x_{t-1} + N(0, δ_t W),   x_0 ~ N(m0, diag(c0))     system equation
+//! λ_t = λ_{t-1} Beta(w a_{t-1}, (1 - w) a_{t-1}) / w,   λ_0 ~ Gamma(a0, rate b0)
+//! a_t = w a_{t-1} + 1/2
 //! ```
 //!
-//! The precision λ_t follows the gamma-beta law or is constant. The scales γ_t and δ_t are one, or random
-//! for shocks with heavier tails.
+//! The *linear state* x_t stacks a trend, a season and regression coefficients, and F_t x_t is the
+//! *signal*. (In the code, `x` holds the regressors, which are entries of F_t.) The observation
+//! precision λ_t follows the gamma-beta process above, with the discount factor w, or is constant.
+//! A missing observation adds nothing to a_t. The *observation scale* γ_t and the *system scale*
+//! δ_t are one for normal errors, and are independent random variables for errors with heavier
+//! tails.
+//!
+//! With a constant precision and normal errors, the Kalman filter gives the exact likelihood
+//! (`gaussian.rs`). Otherwise the model is sampled by block Gibbs (`block_gibbs.rs`), and its
+//! residuals come from an approximate filter (`assumed_density.rs`).
 
 mod assumed_density;
 mod conditionals;
@@ -33,13 +44,16 @@ use crate::parameter::{Parameter, Prior, Range};
 use tractable_core::error::{Evaluated, Result, refuse};
 use tractable_core::remark::Remark;
 
-/// The gamma prior of degrees of freedom that Juárez and Steel (2010) propose, with a mode of ten.
+/// The shape of the gamma prior on Student t degrees of freedom that Juárez and Steel (2010)
+/// propose. The prior's mode is ten.
 const DF_SHAPE: f64 = 2.0;
+/// The rate of the gamma prior on Student t degrees of freedom.
 const DF_RATE: f64 = 0.1;
-/// A typical shock variance, as a share of a large one.
+/// A typical system variance, as a fraction of `StateComponent::large_shock_variance`. It sets the
+/// starting values and the scales of the inverse Wishart prior.
 const TYPICAL_SHARE: f64 = 0.05;
 
-/// Its entry in the list of models.
+/// The entry of the dynamic linear model in the list of kinds.
 pub static KIND: Kind = Kind {
     name: "dlm",
     summary: "level, slope, seasons and drifting coefficients, with a drifting or constant variance",
@@ -57,27 +71,33 @@ pub static KIND: Kind = Kind {
     },
 };
 
-/// A part of the state that is reported.
+/// One reported component of the linear state: the level, the slope, the season, a regression
+/// coefficient, or one state of a user's own F and G.
 #[derive(Clone)]
 struct Element {
     name: String,
-    /// The positions that belong to it, those whose sum it is, and those that receive its shocks.
+    /// The positions in the linear state that belong to this component.
     positions: Span<usize>,
+    /// The positions whose sum is the component's reported value.
     summed: Vec<usize>,
+    /// The positions that receive the component's shocks. A static coefficient has none.
     shocked: Vec<usize>,
-    /// A large variance for its shocks.
+    /// A shock variance that would be large for these data. It sets the scale of the default prior
+    /// on the component's system variance.
     large_shock: f64,
-    /// A variance that covers the values that it could start from.
+    /// A variance that covers the component's plausible initial values. The default of `c0` is a
+    /// multiple of it.
     vague_start: f64,
 }
 
 impl Element {
-    /// In the `state` of period `t`.
+    /// Returns the component's value, given the linear `state` of period `t`.
     fn value(&self, system: &System, t: usize, state: &[f64]) -> f64 {
         self.summed.iter().map(|&i| state[system.place(i, t)]).sum()
     }
 
-    /// Under a `covariance` of that state.
+    /// Returns the variance of the component's value, given the row-major `covariance` of the
+    /// linear state of period `t`. The rows may be padded.
     fn variance(&self, system: &System, t: usize, covariance: &[f64]) -> f64 {
         let width = covariance.len() / system.size();
         let of_row = |&i: &usize| self.value(system, t, &covariance[system.place(i, t) * width..]);
@@ -85,40 +105,57 @@ impl Element {
     }
 }
 
-/// The parameter vector is w or the observation variance, then the system variances or their matrix, and then
-/// any degrees of freedom.
+/// A dynamic linear model with its data.
+///
+/// The parameter vector holds w or the constant observation variance, then the system variances or
+/// the lower triangle of W, and then any estimated degrees of freedom.
 #[derive(Clone)]
 struct Dlm {
+    /// The observations, with NaN for a missing one.
     y: Vec<f64>,
+    /// The matrices F_t and G, and the distribution of the initial state.
     system: System,
-    /// The same laid out for a quicker likelihood, if it is small and its shocks are uncorrelated.
+    /// The same system in a layout that gives the likelihood faster. It exists only if the state is
+    /// small and W is diagonal.
     compact: Option<Compact>,
     elements: Vec<Element>,
-    /// Whether the shocks are correlated.
+    /// Whether W is a full covariance matrix, and not a diagonal one.
     full: bool,
+    /// The distribution of the observation scale γ_t.
     observation: Mixing,
+    /// The distribution of the system scale δ_t.
     shocks: Mixing,
-    /// The law of the precision before the first period, unless the variance is constant.
+    /// The distribution of the precision λ_0 before the first period, or `None` if the variance is
+    /// constant.
     start: Option<GammaLaw>,
-    /// The mean square of the changes in y.
+    /// The mean square of the first differences of y, which sets the scale of the default priors.
     change_variance: f64,
-    /// A warning about where the season falls out of step with the clock.
+    /// A warning for the user if the seasonal cycle, which counts rows, falls out of step with the
+    /// dates.
     slip: Option<String>,
 }
 
-/// The parameter vector by name.
+/// The parameter vector, unpacked into named parts.
 struct Parameters<'a> {
-    /// One where the variance is constant.
+    /// The discount factor of the precision. It is one if the variance is constant.
     w: f64,
+    /// The observation variance, if it is constant.
     observation_variance: Option<f64>,
+    /// The system variance of each stochastic component, or the packed lower triangle of a full W.
     system_variances: &'a [f64],
+    /// The distribution of the observation scale γ_t, with any estimated degrees of freedom filled
+    /// in.
     observation: Mixing,
+    /// The distribution of the system scale δ_t, with any estimated degrees of freedom filled in.
     shocks: Mixing,
 }
 
 impl Dlm {
+    /// Splits `theta` into its named parts.
     fn named<'a>(&self, theta: &'a [f64]) -> Parameters<'a> {
         let mut end = theta.len();
+        // Estimated degrees of freedom are taken from the end of `theta`, those of the system
+        // first.
         let mut filled = |mixing: &Mixing| {
             if !mixing.is_open() {
                 return mixing.clone();
@@ -137,11 +174,14 @@ impl Dlm {
         }
     }
 
+    /// Returns whether the model is linear and Gaussian, so that the Kalman filter gives its exact
+    /// likelihood.
     fn is_exact(&self) -> bool {
         self.start.is_none() && self.observation.is_normal() && self.shocks.is_normal()
     }
 
-    /// The log density of the observations given all the variances.
+    /// Returns the log density of the observations given all the variances in `noise`, by the
+    /// Kalman filter.
     fn likelihood_under(&self, noise: &Noise) -> f64 {
         let quick = self
             .compact
@@ -150,14 +190,15 @@ impl Dlm {
         quick.unwrap_or_else(|| self.system.log_likelihood(&self.y, noise))
     }
 
-    /// The elements that are not static.
+    /// Returns the components that receive shocks, which are all but the static coefficients.
     fn moving(&self) -> impl Iterator<Item = &Element> {
         self.elements
             .iter()
             .filter(|element| !element.shocked.is_empty())
     }
 
-    /// W, row by row.
+    /// Returns the covariance matrix W of the system shocks, row-major, with one row for each
+    /// position that receives a shock.
     fn covariance(&self, theta: &[f64]) -> Vec<f64> {
         let variances = self.named(theta).system_variances;
         if self.full {
@@ -170,12 +211,15 @@ impl Dlm {
         triangular::diagonal(&each.collect::<Vec<_>>())
     }
 
-    /// The lower Cholesky factor of W.
+    /// Returns the lower Cholesky factor of W.
     fn root(&self, theta: &[f64]) -> Evaluated<Vec<f64>> {
         triangular::cholesky(self.covariance(theta), self.system.shocked.len())
     }
 
-    /// Shows the linear state of each period to `watch`, and returns the last.
+    /// Rebuilds the linear state of every period from the `initial_state` and the `shocks`, which
+    /// are laid out period by period.
+    ///
+    /// Calls `visit` with each period and its state, and returns the last state.
     fn replay(
         &self,
         first: &[f64],
@@ -190,14 +234,16 @@ impl Dlm {
         state
     }
 
-    /// Puts the elements of the `state` of period `t` in their places in a path.
+    /// Writes the value of each component in period `t` into the state `path`, given that period's
+    /// linear `state`.
     fn write_elements(&self, t: usize, state: &[f64], path: &mut [f64]) {
         for (number, element) in self.elements.iter().enumerate() {
             path[number * self.y.len() + t] = element.value(&self.system, t, state);
         }
     }
 
-    /// Puts the other states of that period after them: the variance, and each scale that is random.
+    /// Writes the variance states of period `t` into the state `path`, after the components. They
+    /// are the variance 1 / λ_t, and each of the scales γ_t and δ_t that is random.
     fn write_others(
         &self,
         t: usize,
@@ -214,6 +260,8 @@ impl Dlm {
         }
     }
 
+    /// Returns the length of a state path, which is the number of reported states times the number
+    /// of periods.
     fn path_length(&self) -> usize {
         let scales = [&self.observation, &self.shocks]
             .into_iter()
@@ -222,24 +270,32 @@ impl Dlm {
     }
 }
 
-/// The model running forwards from a known state.
+/// Simulates the model forwards from a known linear state and precision.
 #[derive(Clone)]
 struct Walker<'a> {
     model: &'a Dlm,
+    /// The discount factor of the precision.
     w: f64,
-    /// Of the observations and of the state.
+    /// The distributions of the observation scale γ_t and of the system scale δ_t.
     mixings: [Mixing; 2],
+    /// The lower Cholesky factor of W.
     root: Vec<f64>,
+    /// The current linear state x_t.
     state: Vec<f64>,
+    /// A buffer for the system shocks of one period.
     shocks: Vec<f64>,
+    /// The current observation precision λ_t.
     precision: f64,
-    /// The filtered shape of the precision.
+    /// The shape a_t of the gamma-beta process, which determines how far the precision moves.
     shape: f64,
-    /// The variance and the two scales of the last period.
+    /// The variance 1 / λ_t, the observation scale γ_t and the system scale δ_t of the latest
+    /// period.
     others: [f64; 3],
 }
 
 impl<'a> Walker<'a> {
+    /// Creates a simulator that starts from this linear `state`, `precision` and gamma-beta
+    /// `shape`. The last two are ignored if the variance is constant.
     fn new(
         model: &'a Dlm,
         theta: &[f64],
@@ -263,7 +319,8 @@ impl<'a> Walker<'a> {
         })
     }
 
-    /// The observation of period `t` of the regressors `x`, counted from the walker's first.
+    /// Advances the states into period `t`, and returns a draw of its observation. `t` counts from
+    /// the first simulated period, and indexes the columns of regressors `x`.
     fn next(&mut self, x: &[Vec<f64>], t: usize, rng: &mut Rng) -> f64 {
         let system = &self.model.system;
         let [observation, shocks] = &self.mixings;
@@ -295,7 +352,8 @@ impl Model for Dlm {
             name, large_shock, ..
         } in self.moving()
         {
-            // A half-normal prior on the standard deviation, which lets a state be constant.
+            // This gamma prior on the variance is a half-normal prior on the standard deviation,
+            // which allows a component to be nearly constant.
             let prior = if self.full {
                 wishart.clone()
             } else {
@@ -320,7 +378,8 @@ impl Model for Dlm {
                 &[0.95],
             )
         } else {
-            // Without any shocks to the state, the variance would be half that of the changes.
+            // Without any shocks to the state, the observation variance would be half the variance
+            // of the changes in y.
             let prior = Prior::gamma(0.5, 0.5 / self.change_variance);
             Parameter::new(
                 "observation_variance",
@@ -393,8 +452,8 @@ impl Model for Dlm {
         self.slip.iter().cloned().map(Remark::Warning).collect()
     }
 
-    /// The latent variables twice, the filter's steps, and the moments by which chains are
-    /// compared, which a checkpoint also holds as text.
+    /// The estimate covers two copies of the latent variables, the filter's output for each period,
+    /// and the moments by which chains are compared, which a checkpoint also holds as text.
     fn smoother_bytes(&self) -> usize {
         (2 * self.system.size() + 40 * (self.elements.len() + 2)) * size_of::<f64>()
     }
@@ -421,6 +480,7 @@ impl Model for Dlm {
                  with --force"
             );
         }
+        // The shape a_T at the forecast origin depends only on which observations are missing.
         let mut shape = self.start.map_or(f64::INFINITY, |start| start.shape);
         for y in &self.y {
             shape = w * shape + if y.is_nan() { 0.0 } else { 0.5 };
