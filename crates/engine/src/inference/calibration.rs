@@ -1,7 +1,8 @@
 //! Simulation-based calibration of the whole pipeline (Talts et al. 2018).
 //!
-//! Parameters are drawn from the prior, data from the model, and the posterior is sampled as a run
-//! would. If all of that is right, the rank of each true value among the draws is uniform.
+//! Each replication draws parameters from the prior, simulates data from the model, and samples the
+//! posterior as an ordinary run would. If all three steps are correct, the rank of each true value
+//! among the posterior draws is uniformly distributed over the replications.
 
 use std::sync::Arc;
 
@@ -20,30 +21,37 @@ use crate::numeric::special::gamma_cdf;
 use tractable_core::error::{Error, Result};
 use tractable_core::series::Dataset;
 
-/// Draws that a true value is ranked among, which gives a hundred possible ranks.
+/// The number of posterior draws among which a true value is ranked. It gives 100 possible ranks.
 pub const DRAWS: usize = 99;
-/// Simulated data beyond this are left out, since their fourth powers would overflow.
+/// The limit on the absolute value of a simulated observation. A data set that reaches it is
+/// skipped, because fourth powers of its values would overflow.
 const LARGEST_VALUE: f64 = 1e60;
-/// The verdict needs summaries, whose intervals play no part in it.
+/// An arbitrary credible level. The convergence verdict needs posterior summaries, but does not use
+/// their intervals.
 const ANY_LEVEL: f64 = 0.95;
 
-/// The data sets of one model.
+/// A simulation-based calibration study of one model.
 pub struct Study<'a> {
-    /// The model with the priors that are drawn from, on data of the right shape.
+    /// The model with the priors from which the true parameters are drawn. Its data fix the shape
+    /// of the simulated data.
     pub template: &'a Problem,
-    /// Builds the same model on other data.
+    /// A function that builds the same model on other data.
     pub rebuild: &'a (dyn Fn(Dataset) -> Result<Problem> + Sync),
+    /// The sampler settings of every replication. Its seed also keys the simulations.
     pub plan: Plan,
 }
 
-/// What came of one data set.
+/// The result of simulating and fitting one data set.
 pub struct Trial {
-    /// By quantity, the rank of the true value among the draws.
+    /// The rank of each true value among its draws, from 0 to `RANKED_DRAWS`, in the order of
+    /// `CalibrationStudy::quantity_names`.
     pub ranks: Vec<usize>,
+    /// Whether the fit passed the convergence checks.
     pub converged: bool,
 }
 
-/// Keeps a trial's paths, and otherwise only listens for the study's cancellation.
+/// An observer that stores the state paths of one replication, and forwards only the study's
+/// cancellation.
 struct TrialObserver<'a> {
     study: &'a dyn Observer,
     paths: Paths,
@@ -59,14 +67,15 @@ impl Observer for TrialObserver<'_> {
     }
 }
 
-/// The first, middle and last of the `periods` of a path, each once.
+/// Returns the first, middle and last index of a path of `periods` periods, without duplicates.
 fn checked_periods(periods: usize) -> Vec<usize> {
     let mut checked = vec![0, periods / 2, periods - 1];
     checked.dedup();
     checked
 }
 
-/// The values of [`Study::quantity_names`].
+/// Returns the quantities that are ranked, for one parameter vector and one path of the `states`,
+/// in the order of `CalibrationStudy::quantity_names`.
 fn quantities(problem: &Problem, theta: &[f64], states: &[f64]) -> Vec<f64> {
     let mut values: Vec<f64> = problem.space.indices().map(|index| theta[index]).collect();
     if let Likelihood::Exact(exact) = problem.model.likelihood() {
@@ -79,7 +88,8 @@ fn quantities(problem: &Problem, theta: &[f64], states: &[f64]) -> Vec<f64> {
     values
 }
 
-/// The rank of each true value among the draws that have paths. Ties are broken at random.
+/// Returns the rank of each true value among the draws that have a state path. Ties are broken at
+/// random.
 fn ranks(fit: &Fit, paths: &Paths, truth: &[f64], rng: &mut Rng) -> Result<Vec<usize>> {
     let mut below = vec![0; truth.len()];
     let mut tied = vec![0; truth.len()];
@@ -102,7 +112,8 @@ fn ranks(fit: &Fit, paths: &Paths, truth: &[f64], rng: &mut Rng) -> Result<Vec<u
 }
 
 impl Study<'_> {
-    /// What is ranked: the free parameters, the log-likelihood, and each state in three periods.
+    /// Returns the names of the ranked quantities: the free parameters, the log-likelihood if it is
+    /// exact, and each state in its first, middle and last period.
     pub fn quantity_names(&self) -> Vec<String> {
         let template = self.template;
         let mut names: Vec<String> = template
@@ -122,7 +133,8 @@ impl Study<'_> {
         names
     }
 
-    /// The model on simulated observations, under the template's priors. `None` if it refuses them.
+    /// Builds the model on the simulated observations `y` (one vector per series), under the
+    /// template's priors. Returns `None` if the values are too large or the model rejects them.
     fn problem_on(&self, y: &[Vec<f64>]) -> Option<Problem> {
         if !y.iter().flatten().all(|y| y.abs() < LARGEST_VALUE) {
             return None;
@@ -139,8 +151,10 @@ impl Study<'_> {
         Some(problem)
     }
 
-    /// Simulates and fits data set number `set`. `None` if the data are ones that the program
-    /// refuses, which does not bias the ranks.
+    /// Simulates and fits the data set with index `replication`.
+    ///
+    /// Returns `None` if the program rejects the data or finds no proper posterior. Skipping a data
+    /// set for a reason that depends only on the data does not bias the ranks.
     pub fn trial(&self, set: usize, observer: &dyn Observer) -> Result<Option<Trial>> {
         let mut rng = random::stream(self.plan.seed, Purpose::Simulation, &[set]);
         let theta = self.template.space.draw(&mut rng);
@@ -169,8 +183,14 @@ impl Study<'_> {
     }
 }
 
-/// Neyman's smooth test of uniformity, on the first four Legendre polynomials: bias, width, skew
-/// and tails.
+/// Returns the p-value of Neyman's smooth test that the `ranks` are uniform.
+///
+/// The test uses the first four Legendre polynomials P_k, which detect errors in location, scale,
+/// skewness and tails. With the n ranks rescaled to x_i in (−1, 1), the statistic is
+///
+/// ```text
+/// Σ_k (2k + 1) (Σ_i P_k(x_i))² / n,   chi-squared on 4 degrees of freedom under the null.
+/// ```
 pub fn p_value(ranks: &[usize]) -> f64 {
     let legendre: [fn(f64) -> f64; 4] = [
         |x| x,

@@ -1,4 +1,11 @@
-//! Putting fits on one scale: whether they are of the same observations, and their criteria.
+//! Makes the likelihoods of several fits comparable, and computes their AIC and BIC.
+//!
+//! Models can be compared only on the same observations. The one exception is a model of the
+//! squares c y², whose density is converted to a density of y by a Jacobian:
+//!
+//! ```text
+//! p(y) = |c y| p(c y²)
+//! ```
 
 use super::fit::Fit;
 use super::maximum::Maximum;
@@ -8,18 +15,20 @@ use tractable_core::error::{Error, Result};
 use tractable_core::stats;
 use tractable_core::text;
 
-/// Values that differ by less than this share went through the same steps in another order.
+/// The relative difference below which two observations count as equal. Such differences come from
+/// applying the same transforms in another order.
 const SAME_VALUE: f64 = 1e-9;
 
-/// A model that is to be compared.
+/// One of the models in a comparison.
 pub struct Entrant<'a> {
     pub name: &'a str,
     pub problem: &'a Problem,
-    /// Whether its y is a square.
+    /// Whether the model was fitted to the squares of the series.
     pub squared: bool,
 }
 
-/// The modelled values of each series, NaN where a period adds no term.
+/// Returns the values of each series in the modelled periods, with NaN in periods that add no term
+/// to the likelihood.
 fn modelled(problem: &Problem) -> Vec<Vec<f64>> {
     let observed = problem.model.observed();
     let mut all = Vec::new();
@@ -34,7 +43,7 @@ fn modelled(problem: &Problem) -> Vec<Vec<f64>> {
     all
 }
 
-/// The first period in which `b` is not `factor` times `a`.
+/// Returns the first period in which `b` differs from `factor` times `a`. Two NaNs count as equal.
 fn first_difference(a: &[f64], b: &[f64], factor: f64) -> Option<usize> {
     let same = |a: f64, b: f64| {
         (a.is_nan() && b.is_nan()) || (a * factor - b).abs() <= SAME_VALUE * b.abs()
@@ -42,7 +51,7 @@ fn first_difference(a: &[f64], b: &[f64], factor: f64) -> Option<usize> {
     a.iter().zip(b).position(|(&a, &b)| !same(a, b))
 }
 
-/// The ratio of `b` to `a` where `a` is largest.
+/// Returns the ratio `b[t] / a[t]` in the period t where `a` is largest in absolute value.
 fn ratio(a: &[f64], b: &[f64]) -> f64 {
     let largest = stats::max(a.iter().map(|value| value.abs()));
     a.iter()
@@ -51,6 +60,8 @@ fn ratio(a: &[f64], b: &[f64]) -> f64 {
         .map_or(1.0, |(a, b)| b / a)
 }
 
+/// Describes the sample of a problem for an error message: its size, its dates and the rows that it
+/// conditions on.
 fn span(problem: &Problem) -> String {
     let dates = problem.times().map_or(String::new(), |times| {
         format!(
@@ -67,7 +78,8 @@ fn span(problem: &Problem) -> String {
     )
 }
 
-/// How the modelled values `b` differ from `a`, which are those of `base`, and the remedy.
+/// Describes how the modelled values `b` differ from `a`, the values of `base`, and gives the
+/// remedy.
 fn difference(base: &Problem, a: &[f64], b: &[f64]) -> String {
     let period = first_difference(a, b, 1.0).unwrap_or(0);
     let place = base.data.place(period + base.conditioned());
@@ -91,8 +103,11 @@ fn difference(base: &Problem, a: &[f64], b: &[f64]) -> String {
     }
 }
 
-/// By period, what turns the log predictive density of `other` into one of the observations of
-/// `base`.
+/// Returns, for each period, the log Jacobian that converts a log predictive density of `other`
+/// into one for the observations of `base`.
+///
+/// The terms are zero if both models have the same observations, and ln |c y| if `other` models c
+/// y². Any other difference between the observations is an error.
 fn jacobian(base: &Entrant, other: &Entrant) -> Result<Vec<f64>> {
     let refusal = |difference: String| {
         Error::Input(format!(
@@ -116,7 +131,7 @@ fn jacobian(base: &Entrant, other: &Entrant) -> Result<Vec<f64>> {
             span(other.problem)
         )));
     }
-    // The series of a VAR may come in any order.
+    // The series of a VAR may be listed in any order.
     let is_unmatched = |a: &Vec<f64>| theirs.iter().all(|b| first_difference(a, b, 1.0).is_some());
     let Some(series) = own.iter().position(is_unmatched) else {
         return Ok(vec![0.0; base.problem.periods]);
@@ -130,7 +145,7 @@ fn jacobian(base: &Entrant, other: &Entrant) -> Result<Vec<f64>> {
         && own.len() == 1
         && first_difference(&squares, b, factor).is_none()
     {
-        // Half of the density of y² goes to each sign of y.
+        // Half of the density of c y² goes to each sign of y, which cancels the 2 in |2 c y|.
         return Ok(a
             .iter()
             .map(|y| {
@@ -145,8 +160,8 @@ fn jacobian(base: &Entrant, other: &Entrant) -> Result<Vec<f64>> {
     Err(refusal(difference(base.problem, a, b)))
 }
 
-/// The Jacobian of each entrant against the first that is not of a square. Entrants of different
-/// observations are refused.
+/// Returns the log Jacobian of each model in each period, relative to the first model that is not a
+/// model of squares. It is an error if the models were fitted to different observations.
 pub fn jacobians(entrants: &[Entrant]) -> Result<Vec<Vec<f64>>> {
     if let [only] = entrants {
         return Ok(vec![vec![0.0; only.problem.periods]]);
@@ -158,18 +173,21 @@ pub fn jacobians(entrants: &[Entrant]) -> Result<Vec<Vec<f64>>> {
     entrants.iter().map(|other| jacobian(base, other)).collect()
 }
 
-/// The criteria that rest on a maximum of the likelihood.
+/// The maximised log-likelihood, with the information criteria that are computed from it.
 pub struct AtMaximum {
     pub log_likelihood: f64,
     pub aic: f64,
     pub bic: f64,
-    /// If not, the criteria are upper bounds.
+    /// Whether the maximisation converged. If it did not, `aic` and `bic` are upper bounds.
     pub converged: bool,
 }
 
 impl AtMaximum {
-    /// Climbs from the fit's best draw too, and adds `log_jacobian` to the likelihood. `None` if
-    /// the model has no exact likelihood, or that has no regular maximum.
+    /// Maximises the likelihood of the fitted model, with its best posterior draw as an extra
+    /// start, and adds `log_jacobian` to the maximum.
+    ///
+    /// Returns `None` if the model has no exact likelihood, or if every search ended at a
+    /// singularity of it.
     pub fn of(fit: &Fit, log_jacobian: f64, observer: &dyn Observer) -> Result<Option<Self>> {
         if !fit.problem.is_exact() {
             return Ok(None);

@@ -1,4 +1,4 @@
-//! What a fit says, and whether to believe it.
+//! The posterior summaries of a fit, its convergence verdict, and the warnings that go with them.
 
 use super::fit::Fit;
 use super::posterior::criteria::Deviance;
@@ -11,27 +11,30 @@ use tractable_core::remark::Remark;
 use tractable_core::stats;
 use tractable_core::text;
 
-/// With more than one in this many of the kept draws' proposals unevaluable, the chains live close
-/// to where the likelihood fails.
+/// A warning is given if more than one in this many proposals after warm-up could not be evaluated.
+/// The chains are then close to a region where the likelihood fails.
 const RARE: u64 = 100;
 
-/// A mean whose log-likelihood is this far below that of the sampler's centre lies off the posterior's ridge.
+/// How far the log-likelihood at the posterior mean may fall below its value at the mean of the
+/// unconstrained draws. A posterior mean that falls further lies off the ridge of the posterior.
 const OFF_RIDGE: f64 = 1.0;
 
-/// Everything that follows from the parameter draws alone.
+/// The summaries and diagnostics that follow from the parameter draws, without drawing state paths.
 pub struct Diagnosis {
+    /// The posterior summary of each free parameter.
     pub parameters: Vec<Summary>,
+    /// The posterior summary of each derived quantity, such as a half-life.
     pub derived: Vec<Summary>,
-    /// The filter at the posterior mean.
+    /// The filtered states and one-step residuals at the posterior mean.
     pub one_step: OneStep,
     pub deviance: Deviance,
     pub verdict: Verdict,
-    /// What users should know about the fit.
+    /// The notices and warnings about the fit that are shown to the user.
     pub findings: Vec<Remark>,
 }
 
 impl Diagnosis {
-    /// Intervals are at `level`.
+    /// Computes the diagnostics of a fit, with credible intervals of probability `level`.
     pub fn of(fit: &Fit, level: f64) -> Result<Self> {
         let problem = &fit.problem;
         let mean = typical_point(fit);
@@ -62,8 +65,13 @@ impl Diagnosis {
     }
 }
 
-/// The posterior mean. Where two parameters share one variance it may count that variance twice, and then
-/// the mean is taken of the total and its balance.
+/// Returns the parameter vector at which the filter and the DIC are evaluated, which is normally
+/// the posterior mean.
+///
+/// Where two parameters divide one variance between them, their separate means can count that
+/// variance twice. If that lowers the log-likelihood by more than
+/// `MAX_LOG_LIKELIHOOD_DROP_AT_MEAN`, the mean is taken on the unconstrained scale instead, whose
+/// coordinates are the total variance and its division.
 fn typical_point(fit: &Fit) -> Vec<f64> {
     let space = &fit.problem.space;
     let mean = fit.mean();
@@ -83,7 +91,8 @@ fn typical_point(fit: &Fit) -> Vec<f64> {
     }
 }
 
-/// If the mean cannot be evaluated, the filter runs at the likeliest draw.
+/// Runs the filter at `mean`, or at the draw with the highest likelihood if `mean` cannot be
+/// evaluated.
 fn one_step(fit: &Fit, mean: &[f64]) -> Result<OneStep> {
     match fit.problem.model.likelihood() {
         Likelihood::Exact(exact) => {
@@ -96,6 +105,8 @@ fn one_step(fit: &Fit, mean: &[f64]) -> Result<OneStep> {
     }
 }
 
+/// Returns the log-likelihood at a parameter vector, or `None` if it cannot be evaluated. For a
+/// block Gibbs model it is conditional on the posterior means of the latent log scales.
 fn log_likelihood_at(fit: &Fit, mean: &[f64]) -> Option<f64> {
     match fit.problem.model.likelihood() {
         Likelihood::Exact(exact) => exact.log_likelihood(mean).ok(),
@@ -105,7 +116,8 @@ fn log_likelihood_at(fit: &Fit, mean: &[f64]) -> Option<f64> {
     }
 }
 
-/// The verdict on the `parameters`, and on any states that were in the chain.
+/// Returns the convergence verdict on the summaries of the `parameters` and, for a block Gibbs
+/// model, on the sampled states.
 pub fn verdict(fit: &Fit, parameters: &[Summary], level: f64) -> Verdict {
     let problem = &fit.problem;
     let total = fit.plan.total();
@@ -132,6 +144,7 @@ pub fn verdict(fit: &Fit, parameters: &[Summary], level: f64) -> Verdict {
     Verdict::with_states(parameters, &StateMixing { last, worst }, total)
 }
 
+/// Returns a notice if sampling was repeated because the kept draws mixed poorly.
 fn repeat_notice(fit: &Fit) -> Option<Remark> {
     if fit.work.repeats == 0 {
         return None;
@@ -144,6 +157,8 @@ fn repeat_notice(fit: &Fit) -> Option<Remark> {
     )))
 }
 
+/// Returns a notice if sampling was repeated because the batch likelihoods failed their accuracy
+/// audit.
 fn audit_notice(fit: &Fit) -> Option<Remark> {
     if fit.work.failed_audits == 0 {
         return None;
@@ -155,7 +170,8 @@ fn audit_notice(fit: &Fit) -> Option<Remark> {
     )))
 }
 
-/// A report on the proposals that could not be evaluated, if there were any.
+/// Returns a remark on the proposals that were rejected because their likelihood could not be
+/// evaluated, if there were any. It is a warning if they were common after warm-up.
 pub fn rejections(fit: &Fit) -> Option<Remark> {
     let all = &fit.work.evaluations;
     let kept = &fit.work.kept_evaluations;

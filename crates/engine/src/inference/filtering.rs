@@ -1,4 +1,5 @@
-//! The states given only the data up to each period, averaged over the parameter draws.
+//! Draws from the filtered distribution of the states, `p(state_t | y_1..t, theta)`, mixed over
+//! posterior draws of `theta`.
 
 use rayon::prelude::*;
 
@@ -8,23 +9,26 @@ use super::paths::Paths;
 use crate::numeric::random::{self, Purpose};
 use tractable_core::error::Result;
 
-/// Each parameter draw costs a pass of the filter, and they add little to the width of a band. So few
-/// are taken, and each gives this many draws of the states.
+/// The number of parameter draws behind the filtered bands. It is small because each draw costs a
+/// pass of the filter, and parameter uncertainty adds little to the width of a band.
 const PARAMETER_DRAWS: usize = 50;
+/// The number of draws of the states that one pass of the filter makes.
 const DRAWS_OF_EACH: usize = 10;
-/// The draws of one pass stay within this many values, which is 32 MB.
+/// The limit on the number of values that one pass draws, which is 32 MB.
 const MOST_VALUES: usize = 4_000_000;
 
-/// How many draws go into the filtered bands of a run with this many smoothed `paths`.
+/// Returns the number of draws behind the filtered bands, for a run with this many smoothed
+/// `paths`.
 pub fn filtered_draws(paths: usize) -> usize {
     paths.min(PARAMETER_DRAWS * DRAWS_OF_EACH)
 }
 
 impl Paths {
-    /// Fills the store with draws of each period's filtered states.
+    /// Fills the store with draws of the filtered states. The periods of one stored path are
+    /// marginal draws, and not a joint path.
     ///
-    /// Between them the draws take one share from each of as many equal parts of (0, 1), and each pass
-    /// gets shares from all over it.
+    /// The draws are stratified: draw i of n is made at the probability (i + ½) / n. Each pass of
+    /// the filter takes one parameter draw, and probabilities from the whole of (0, 1).
     pub fn draw_filtered(&self, fit: &Fit, observer: &dyn Observer) -> Result<()> {
         let count = self.owners.len();
         let passes = count.div_ceil(DRAWS_OF_EACH.min(MOST_VALUES / self.length).max(1));

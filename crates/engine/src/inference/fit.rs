@@ -1,4 +1,4 @@
-//! A posterior in memory.
+//! The result of sampling: the posterior draws of a problem, held in memory.
 
 use std::sync::Arc;
 
@@ -11,64 +11,72 @@ use super::problem::Problem;
 use super::sampler::{Evaluations, Plan};
 use tractable_core::stats;
 
-/// A problem with draws from its posterior, and how they came about.
+/// A problem with draws from its posterior, and a record of how they were sampled.
 pub struct Fit {
     pub problem: Arc<Problem>,
-    /// The draws are numbered chain after chain. Whatever is drawn from them later takes this seed.
+    /// The sampler settings. Draws are numbered chain after chain, and everything that is later
+    /// simulated from them uses this plan's seed.
     pub plan: Plan,
     pub draws: Draws,
     pub trace: Trace,
-    /// The marginal likelihood, which only a model with an exact likelihood has.
+    /// The log marginal likelihood, or `None` for a model without an exact likelihood.
     pub evidence: Option<Evidence>,
     pub work: Work,
-    /// For a model that has just sampled its states.
+    /// The summary of the sampled latent variables. Only a block Gibbs model that has just been
+    /// sampled has one.
     pub latent: Option<LatentSummary>,
 }
 
-/// The kept draws, in columns.
+/// The kept draws, stored as one column per quantity. A column holds the chains one after another.
 pub struct Draws {
-    /// One for each free parameter.
+    /// One column for each free parameter, on the parameter's own scale.
     pub columns: Vec<Vec<f64>>,
-    /// For a blocked model, one for each value that a draw carries into a forecast.
+    /// One column for each element of a block Gibbs model's terminal state, from which its
+    /// forecasts start. It is empty for other models.
     pub carried: Vec<Vec<f64>>,
 }
 
-/// What the sampler saw at each kept draw.
+/// The sampler's own values at each kept draw.
 pub struct Trace {
+    /// The unnormalised log posterior density, on the unconstrained scale.
     pub log_densities: Vec<f64>,
     pub log_likelihoods: Vec<f64>,
+    /// Whether any step was accepted since the previous draw.
     pub moved: Vec<bool>,
 }
 
-/// What sampling took.
+/// The cost of sampling, and the outcome of the sampler's own checks.
 #[derive(Default)]
 pub struct Work {
-    /// In all stages.
+    /// The likelihood evaluations in all stages, including the mode search and warm-up.
     pub evaluations: Evaluations,
-    /// The part of those that was made for the kept draws.
+    /// The likelihood evaluations that were made for the kept draws.
     pub kept_evaluations: Evaluations,
+    /// The number of kernel steps between kept draws, which is the thinning interval.
     pub steps_per_draw: usize,
-    /// Draws per chain that went into tuning.
+    /// The number of draws per chain that went into warm-up.
     pub warmup_draws: usize,
-    /// How often the kept draws were turned into warm-up.
+    /// The number of times that the kept draws mixed poorly, became warm-up and were sampled again.
     pub repeats: usize,
-    /// How often they were made again because their likelihoods were not accurate enough.
+    /// The number of times that the kept draws were sampled again because their batch likelihoods
+    /// were not accurate enough.
     pub failed_audits: usize,
-    /// The worst error in the log-likelihoods of the draws that were audited. A blocked model has
-    /// none.
+    /// The largest absolute error in the log-likelihoods of the audited draws, or `None` for a
+    /// block Gibbs model.
     pub likelihood_error: Option<f64>,
 }
 
-/// What is left of the latent variables that a chain carried.
+/// The summaries of a block Gibbs model's latent variables that are retained after sampling.
 pub struct LatentSummary {
-    /// The state and period on which the chains disagree most.
+    /// The state and period with the largest split R-hat.
     pub worst: Option<Disagreement>,
-    /// The posterior means of the logs of the scales on which the likelihood is conditional.
+    /// The posterior means of the logs of the latent scales, on which the likelihood is
+    /// conditional.
     pub log_scales: Vec<f64>,
 }
 
 impl Fit {
-    /// A posterior with all its mass at these values of the free parameters.
+    /// Returns a fit whose posterior has all its mass at the given values of the free parameters.
     pub fn at_point(problem: Arc<Problem>, plan: Plan, free: &[f64], log_likelihood: f64) -> Self {
         let total = plan.total();
         Self {
@@ -96,26 +104,27 @@ impl Fit {
         }
     }
 
-    /// The whole parameter vector of one draw.
+    /// Returns the whole parameter vector of one kept draw.
     pub fn theta(&self, draw: usize) -> Vec<f64> {
         self.problem
             .space
             .complete(self.draws.columns.iter().map(|column| column[draw]))
     }
 
-    /// The whole parameter vector at the posterior mean.
+    /// Returns the whole parameter vector at the posterior mean.
     pub fn mean(&self) -> Vec<f64> {
         self.problem
             .space
             .complete(self.draws.columns.iter().map(|column| stats::mean(column)))
     }
 
-    /// The parameter vector of the draw with the highest likelihood.
+    /// Returns the whole parameter vector of the kept draw with the highest likelihood.
     pub fn likeliest(&self) -> Vec<f64> {
         self.theta(stats::position_of_max(&self.trace.log_likelihoods))
     }
 
-    /// What one draw carries into a forecast besides its parameters.
+    /// Returns the terminal state of one kept draw, from which a block Gibbs model forecasts. It is
+    /// empty for other models.
     pub fn carried(&self, draw: usize) -> Vec<f64> {
         self.draws
             .carried
@@ -124,7 +133,8 @@ impl Fit {
             .collect()
     }
 
-    /// Whether every draw gives the same predictive law.
+    /// Returns whether the model has an exact likelihood and all the draws are equal, so that they
+    /// all give the same predictive distribution.
     pub fn is_certain(&self) -> bool {
         self.problem.is_exact()
             && !self
@@ -134,6 +144,7 @@ impl Fit {
                 .any(|column| stats::varies(column))
     }
 
+    /// Summarises named columns of draws, with credible intervals of probability `level`.
     pub(super) fn summarise<'a>(
         &self,
         named: impl Iterator<Item = (&'a str, &'a Vec<f64>)>,
@@ -146,7 +157,8 @@ impl Fit {
             .collect()
     }
 
-    /// Summaries of the free parameters, with intervals at `level`.
+    /// Returns the posterior summaries of the free parameters, with credible intervals of
+    /// probability `level`.
     pub fn summaries(&self, level: f64) -> Vec<Summary> {
         let names = self
             .problem
@@ -156,7 +168,8 @@ impl Fit {
         self.summarise(names.zip(&self.draws.columns), level)
     }
 
-    /// The same for the quantities that the model derives from its parameters.
+    /// Returns the posterior summaries of the quantities that the model derives from its
+    /// parameters, with credible intervals of probability `level`.
     pub fn derived(&self, level: f64) -> Vec<Summary> {
         let model = &self.problem.model;
         let first = model.derived(&self.theta(0));

@@ -1,4 +1,8 @@
-//! From a problem to a fit: chooses the kernel, runs the chains and offers checkpoints on the way.
+//! Samples the posterior of a `Problem`: chooses the kernel, runs the chains with checkpoints, and
+//! collects the draws into a `Fit`.
+//!
+//! A model with an exact likelihood is sampled by Metropolis-Hastings, and any other model by
+//! Metropolis-within-Gibbs. A position is the vector of free parameters on the unconstrained scale.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,23 +21,27 @@ use tractable_core::error::{Error, Result};
 use tractable_core::remark::Remark;
 use tractable_core::stats::add_scaled;
 
-/// Sampling that took longer than this is worth a last checkpoint, in case what follows is stopped.
+/// Sampling that took longer than this ends with a checkpoint, in case the work that follows is
+/// interrupted.
 const WORTH_KEEPING: Duration = Duration::from_secs(3);
-/// Draws of the prior from which the search for modes climbs, besides its centre. Each costs about
-/// one percent of a run's evaluations.
+/// The number of prior draws from which the mode search starts, besides the prior's centre. Each
+/// costs about one percent of a run's likelihood evaluations.
 const PRIOR_STARTS: usize = 4;
 
-/// What earlier work can give a fit.
+/// Results of earlier work from which a fit can start.
 #[derive(Default)]
 pub struct WarmStart {
-    /// What an observer was given while this same problem and plan were being sampled.
+    /// A checkpoint that an observer received while this same problem and plan were being sampled.
     pub checkpoint: Option<Vec<u8>>,
     /// A parameter vector near the posterior, such as the mean of a fit to nearly the same data.
-    /// The search for modes begins there instead of at the model's own starts.
+    /// The mode search starts there instead of at the model's starting values.
     pub near: Option<Vec<f64>>,
 }
 
-/// Samples the posterior. The draws depend on the problem, the plan and [`WarmStart::near`] alone.
+/// Samples the posterior of a problem.
+///
+/// The draws depend only on the problem, the plan and `WarmStart::initial_theta`. They do not
+/// depend on the number of threads, or on resuming from a checkpoint.
 pub fn fit(
     problem: &Arc<Problem>,
     plan: Plan,
@@ -57,6 +65,8 @@ pub fn fit(
     }
 }
 
+/// Returns the position of `initial_theta` if it is given and finite, and otherwise the model's
+/// starting positions.
 fn first_positions(problem: &Problem, near: Option<Vec<f64>>) -> Vec<Vec<f64>> {
     let mut positions = problem.space.positions(near.as_slice());
     positions.retain(|position| position.iter().all(|coordinate| coordinate.is_finite()));
@@ -67,15 +77,17 @@ fn first_positions(problem: &Problem, near: Option<Vec<f64>>) -> Vec<Vec<f64>> {
     }
 }
 
+/// The inputs that all stages of one fit share.
 struct Fitting<'a> {
     problem: &'a Arc<Problem>,
     plan: Plan,
     observer: &'a dyn Observer,
-    /// Positions at which to begin.
+    /// The positions from which the mode search, or a block Gibbs chain, starts.
     starts: Vec<Vec<f64>>,
 }
 
 impl Fitting<'_> {
+    /// Samples a model with an exact likelihood, and estimates its marginal likelihood.
     fn by_metropolis(&self, exact: &dyn Exact, checkpoint: Option<Vec<u8>>) -> Result<Fit> {
         let space = &self.problem.space;
         let density = |position: &[f64]| {
@@ -120,6 +132,7 @@ impl Fitting<'_> {
         Ok(fit)
     }
 
+    /// Samples a block Gibbs model, and summarises its latent variables.
     fn in_blocks(&self, model: &dyn Blocked, checkpoint: Option<Vec<u8>>) -> Result<Fit> {
         let keeper = |draw: usize, state: &ChainState, record: &mut Record| {
             self.keep(model, draw, &state.latent, record)
@@ -144,7 +157,10 @@ impl Fitting<'_> {
         })
     }
 
-    /// Takes what is wanted of a kept draw's latent variables, and returns what the draw carries.
+    /// Records the latent variables of one kept draw, and returns its terminal state.
+    ///
+    /// The state path is stored if the observer wants this draw's path. The running moments behind
+    /// the states' R-hat and the running means of the log scales are updated for every draw.
     fn keep(
         &self,
         model: &dyn Blocked,
@@ -170,7 +186,8 @@ impl Fitting<'_> {
         Ok(model.carry(latent))
     }
 
-    /// The sampler in a checkpoint, unless it has another form or its stored paths are lost.
+    /// Restores the sampler from a checkpoint. Returns `None` if there is no checkpoint, if it has
+    /// another format, or if the state paths that it refers to are lost.
     fn resumed<K: Kernel>(&self, checkpoint: Option<Vec<u8>>) -> Option<Sampler<K::Tuning>> {
         let bytes = checkpoint?;
         let Ok(sampler) = serde_json::from_slice::<Sampler<K::Tuning>>(&bytes) else {
@@ -200,7 +217,7 @@ impl Fitting<'_> {
         None
     }
 
-    /// Runs the chains to their end, in slices between which the observer gets its checkpoints.
+    /// Runs the chains to their end, pausing from time to time to give the observer a checkpoint.
     fn sample<K: Kernel>(
         &self,
         kernel: &K,
@@ -236,6 +253,8 @@ impl Fitting<'_> {
         }
     }
 
+    /// Builds a `Fit` from a finished sampler, by mapping each position back to the parameters' own
+    /// scale.
     fn collect<T: Sync>(&self, sampler: &Sampler<T>) -> Fit {
         let space = &self.problem.space;
         let mut columns = vec![Vec::new(); space.dimension()];

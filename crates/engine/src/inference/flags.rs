@@ -1,4 +1,6 @@
-//! The periods in which a model needed a shock far larger than usual.
+//! Notices that name the periods in which a heavy-tailed model needed an unusually large shock.
+//!
+//! Such a model has a scale state, which multiplies the variance of one period's shock.
 
 use super::posterior::summary::Band;
 use super::problem::Problem;
@@ -7,13 +9,15 @@ use tractable_core::remark::Remark;
 use tractable_core::stats;
 use tractable_core::text;
 
-/// A period is flagged if the median of its scale is this many times the usual one. Under a t law with four degrees
-/// of freedom that takes a shock of three and a half standard deviations.
+/// A period is flagged if the posterior median of its scale exceeds this multiple of the median
+/// over all periods. Under a Student t distribution with four degrees of freedom, that takes a
+/// shock of 3.5 standard deviations.
 const FLAGGED: f64 = 3.5;
-/// The largest that are named.
+/// The largest number of flagged periods that a notice lists.
 const MOST_NAMED: usize = 5;
 
-/// A notice for each state that is a scale and flags some period. `bands` are laid out as a path.
+/// Returns a notice for each scale state that flags some period. `bands` holds all the periods of
+/// the first state, then those of the next.
 pub fn flags(problem: &Problem, bands: &[Band]) -> Vec<Remark> {
     let mut remarks = Vec::new();
     for (state, bands) in problem

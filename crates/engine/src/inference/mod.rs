@@ -1,8 +1,19 @@
-//! What can be learnt from a model on its data: values in, values out.
+//! Inference for a model on its data: posterior sampling, diagnostics, forecasts and backtests.
 //!
-//! [`fit`] turns a [`Problem`] into a [`Fit`]. Diagnoses, state paths, forecasts, responses and
-//! comparisons are all made from that. Whatever outlasts the process, or reaches a person while the
-//! work goes on, passes through an [`Observer`].
+//! The function `fit` samples the posterior of a `Problem` (a model, its data and its priors) and
+//! returns a `Fit`. Diagnostics, state paths, forecasts, impulse responses and model comparisons
+//! are all computed from a `Fit`. This module reads no files and prints nothing: progress,
+//! checkpoints and cancellation pass through an `Observer`.
+//!
+//! These terms are used throughout:
+//!
+//! - `theta` is the whole parameter vector, including the fixed parameters.
+//! - A position is the vector of free parameters on the unconstrained scale, where the sampler
+//!   works.
+//! - Kept draws are the draws after warm-up. They are numbered from zero, chain after chain.
+//! - A model has an exact likelihood if its states can be integrated out. Otherwise it is a block
+//!   Gibbs model, whose latent variables are sampled together with its parameters.
+//! - Periods are counted from zero at the first modelled row of the data.
 
 pub mod backtest;
 pub mod calibration;

@@ -1,4 +1,5 @@
-//! How long work reports to its caller, and hears that it should stop.
+//! The interface through which a long computation reports progress, hands over checkpoints and
+//! learns that it is cancelled.
 
 use std::time::{Duration, Instant};
 
@@ -6,59 +7,68 @@ use super::paths::Paths;
 use tractable_core::error::{Error, Result};
 use tractable_core::remark::Remark;
 
-/// The work that a crash may lose, as long as checkpoints are quick.
+/// The shortest time between checkpoints. While checkpoints are quick, it is the most work that a
+/// crash can lose.
 const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
-/// Work goes on for this many times as long as the last checkpoint took.
+/// The time between checkpoints is at least this multiple of the time that the last one took.
 const WORK_PER_CHECKPOINT: u32 = 50;
 
-/// When the next checkpoint is due, if the last one was begun at `began` and has just been made.
+/// Returns when the next checkpoint is due, given that the last one began at `checkpoint_start` and
+/// has just finished.
 pub(super) fn next_checkpoint(began: Instant) -> Instant {
     Instant::now() + CHECKPOINT_EVERY.max(WORK_PER_CHECKPOINT * began.elapsed())
 }
 
-/// How far one chain has come.
+/// The progress of one Markov chain.
 #[derive(Clone, Copy)]
 pub struct Progress {
+    /// The index of the chain, from zero.
     pub chain: usize,
-    /// Its draws so far: those of the warm-up, or else those that are kept.
+    /// The number of warm-up draws so far or, after warm-up, the number of kept draws so far.
     pub done: usize,
+    /// Whether the chain is making kept draws.
     pub keeping: bool,
 }
 
-/// The caller's side of a long computation. Any thread may call it. By default it does nothing.
+/// The caller's side of a long computation. Its methods may be called from any thread, and by
+/// default they do nothing.
 pub trait Observer: Sync {
-    /// Whether to stop. The work then offers a last checkpoint and ends in [`Error::Interrupted`].
+    /// Returns whether the computation should stop. It then offers a last checkpoint and returns
+    /// `Error::Interrupted`.
     fn is_cancelled(&self) -> bool {
         false
     }
 
-    /// Hears of every draw.
+    /// Receives a chain's progress after each segment of draws.
     fn progress(&self, _progress: Progress) {}
 
-    /// Hears how many forecast origins a backtest has behind it, over all its models.
+    /// Receives the number of forecast origins that a backtest has finished, summed over its
+    /// models.
     fn origins_done(&self, _count: usize) {}
 
-    /// Hears what cannot wait for the result.
+    /// Receives a remark that should be shown at once, before the result is ready.
     fn remark(&self, _remark: Remark) {}
 
-    /// Whether sampling should pause now and then to offer a checkpoint.
+    /// Returns whether the computation should pause from time to time to offer a checkpoint.
     fn wants_checkpoints(&self) -> bool {
         false
     }
 
-    /// Takes bytes from which a [`super::WarmStart`] continues to the very same draws.
+    /// Receives a checkpoint. Passing these bytes back, as in `WarmStart::checkpoint`, continues to
+    /// exactly the same results.
     fn checkpoint(&self, _checkpoint: &[u8]) -> Result<()> {
         Ok(())
     }
 
-    /// Where a model that samples its states leaves their paths, which cannot be drawn afterwards.
+    /// Returns the store for a block Gibbs model's state paths. They must be saved during sampling,
+    /// because they cannot be drawn afterwards.
     fn paths(&self) -> Option<&Paths> {
         None
     }
 }
 
 impl dyn Observer + '_ {
-    /// Ends the work if it has been cancelled.
+    /// Returns `Error::Interrupted` if the computation has been cancelled.
     pub fn check(&self) -> Result<()> {
         if self.is_cancelled() {
             Err(Error::Interrupted)

@@ -1,7 +1,8 @@
-//! State paths, and where they are kept.
+//! Storage for posterior draws of the latent states.
 //!
-//! All the paths of a long series may not fit in memory, so they go to a [`PathStore`] as they are
-//! drawn, and are read back in slices.
+//! A path is one draw of all the states. It holds all the periods of the first state, then those of
+//! the next. The paths of a long series may not fit in memory, so they are written to a `PathStore`
+//! as they are drawn, and are read back in slices.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -9,24 +10,27 @@ use super::problem::Problem;
 use tractable_core::error::Result;
 use tractable_core::stats;
 
-/// Values of each path that are summarised together in memory: four cache lines.
+/// The number of values of each in-memory path that are summarised together. It fills four cache
+/// lines.
 const MEMORY_SLICE: usize = 32;
 
-/// Room for equally long paths, by number.
+/// A store of equally long paths, indexed from zero.
 pub trait PathStore: Sync {
-    /// Keeps a whole path.
+    /// Stores the `values` of the path with index `path`.
     fn put(&self, path: usize, values: &[f64]) -> Result<()>;
 
-    /// Fills `out` with a path's values from position `first`.
+    /// Fills `out` with consecutive values of a path, starting at its element `first`.
     fn get(&self, path: usize, first: usize, out: &mut [f64]) -> Result<()>;
 
-    /// How many values of each of `count` paths are best read at once.
+    /// Returns how many consecutive values of each path are best read at once, when `count` paths
+    /// are read.
     fn slice_length(&self, count: usize) -> usize;
 
-    /// Makes what has been put outlast the process, if the store can.
+    /// Flushes the stored paths to durable storage, if the store has any.
     fn sync(&self) -> Result<()>;
 }
 
+/// A path store that holds every path in memory.
 struct InMemory {
     paths: Vec<Mutex<Vec<f64>>>,
 }
@@ -41,7 +45,7 @@ impl PathStore for InMemory {
         Ok(())
     }
 
-    /// A path that was never put has no values.
+    /// Reads part of a path. A path that was never stored reads as NaN.
     fn get(&self, path: usize, first: usize, out: &mut [f64]) -> Result<()> {
         match self.paths[path]
             .lock()
@@ -63,35 +67,40 @@ impl PathStore for InMemory {
     }
 }
 
-/// FNV-1a over whole numbers. It guards against loss, not against forgery.
+/// Returns the FNV-1a hash of the values, taken a 64-bit word at a time. It detects accidental
+/// loss, and is not cryptographic.
 pub(super) fn checksum(values: &[f64]) -> u64 {
     values.iter().fold(0xcbf2_9ce4_8422_2325, |sum, value| {
         (sum ^ value.to_bits()).wrapping_mul(0x100_0000_01b3)
     })
 }
 
-/// Joint draws of all the states, spread evenly over the kept draws.
+/// Draws of the state path, one for each of an evenly spaced subset of the kept parameter draws.
 pub struct Paths {
-    /// The kept draw that each path belongs to, in rising order.
+    /// The index of the kept parameter draw that each path belongs to, in ascending order.
     pub owners: Vec<usize>,
     pub store: Box<dyn PathStore>,
+    /// The number of periods in a path.
     pub(super) periods: usize,
-    /// The values in a path.
+    /// The number of values in a path, which is the number of states times `periods`.
     pub(super) length: usize,
 }
 
-/// How many paths there are, and of what size.
+/// The number and the dimensions of a set of state paths.
 #[derive(Clone, Copy)]
 pub struct PathShape {
+    /// The number of paths.
     pub count: usize,
-    /// The kept draws, over which they are spread.
+    /// The number of kept parameter draws over which the paths are spread.
     pub draws: usize,
+    /// The number of periods in a path.
     pub periods: usize,
+    /// The number of values in a path, which is the number of states times `periods`.
     pub length: usize,
 }
 
 impl PathShape {
-    /// `count` smoothed paths among this many `draws`.
+    /// Returns the shape of `count` smoothed paths, spread over this many kept `draws`.
     pub fn smoothed(problem: &Problem, count: usize, draws: usize) -> Self {
         Self {
             count,
@@ -101,7 +110,8 @@ impl PathShape {
         }
     }
 
-    /// The same for draws from each period's filtered law.
+    /// Returns the shape of `count` draws of the filtered states, spread over this many kept
+    /// `draws`.
     pub fn filtered(problem: &Problem, count: usize, draws: usize) -> Self {
         Self {
             count,
@@ -112,17 +122,18 @@ impl PathShape {
     }
 }
 
-/// Some consecutive paths on their way out.
+/// A group of consecutive paths, as `StatePaths::stream` hands them to its caller.
 pub struct PathGroup<'a> {
-    /// Groups are counted from zero.
+    /// The index of the group, from zero.
     pub number: usize,
+    /// The index of the kept parameter draw that each path belongs to.
     pub owners: &'a [usize],
-    /// Path after path.
+    /// The values of the paths, one path after another.
     pub values: &'a [f64],
 }
 
 impl Paths {
-    /// Room in `store`.
+    /// Creates a set of paths, not yet drawn, that will be kept in `store`.
     pub fn new(shape: PathShape, store: Box<dyn PathStore>) -> Self {
         Self {
             owners: stats::evenly_spaced(shape.count, shape.draws),
@@ -132,7 +143,7 @@ impl Paths {
         }
     }
 
-    /// The same in memory.
+    /// Creates a set of paths, not yet drawn, that will be kept in memory.
     pub fn in_memory(shape: PathShape) -> Self {
         Self::new(
             shape,
@@ -142,13 +153,14 @@ impl Paths {
         )
     }
 
-    /// Whether a path still has the values that gave this checksum.
+    /// Returns whether a stored path can be read and has the `expected` checksum.
     pub(super) fn holds(&self, path: usize, expected: u64) -> bool {
         let mut values = vec![0.0; self.length];
         self.store.get(path, 0, &mut values).is_ok() && checksum(&values) == expected
     }
 
-    /// The states of one period in one path.
+    /// Returns the value of every state in one period of one path. A path of constant states has
+    /// one period, which serves for any `period`.
     pub fn at(&self, path: usize, period: usize) -> Result<Vec<f64>> {
         let mut states = vec![0.0; self.length / self.periods];
         if self.periods == 1 {

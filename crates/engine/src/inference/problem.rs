@@ -1,4 +1,7 @@
-//! A model, its data and its priors.
+//! The inference problem: a model, its data and its priors.
+//!
+//! The first rows of the data may be conditioned on, for example as lags. The remaining rows are
+//! the modelled periods, which are counted from zero.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -12,27 +15,34 @@ use tractable_core::limits;
 use tractable_core::series::{Dataset, Times};
 use tractable_core::text;
 
-/// A fit needs this many observations, and a few more than it has parameters for each series.
+/// The smallest number of observations to which a model with free parameters is fitted.
 const LEAST_OBSERVATIONS: usize = 5;
+/// A fit needs this many more observations than it has free parameters per series.
 const SPARE_OBSERVATIONS: usize = 3;
 
-/// Everything that determines a posterior.
+/// A model with its data and its priors, which together determine a posterior.
 pub struct Problem {
+    /// The name of the model in tables and messages.
     pub name: String,
     pub kind: &'static Kind,
     pub data: Dataset,
     pub model: Box<dyn Model>,
+    /// The parameters with their priors, and the map between `theta` and the unconstrained scale.
     pub space: Space,
-    /// The options that build the model again, with every default that was taken.
+    /// The model's options with every default filled in, from which it can be built again.
     pub options: Map<String, Value>,
-    /// Modelled periods.
+    /// The number of modelled periods.
     pub periods: usize,
-    /// Terms of the likelihood.
+    /// The number of modelled periods that add a term to the likelihood.
     pub observations: usize,
 }
 
 impl Problem {
-    /// `built` is the model on `data`, and `parameters` are its own with any priors and values set.
+    /// Creates a problem from the model `built` on `data`, and its `parameters` with the user's
+    /// priors and fixed values applied.
+    ///
+    /// It is an error if two states share a name, if there are too many free parameters, or if a
+    /// model that is to be fitted has too few observations.
     pub fn new(
         name: &str,
         kind: &'static Kind,
@@ -91,18 +101,19 @@ impl Problem {
         })
     }
 
-    /// The first rows of the data, which the model conditions on.
+    /// Returns the number of initial rows of the data that the model conditions on.
     pub fn conditioned(&self) -> usize {
         self.data.len() - self.periods
     }
 
-    /// Whether the coefficients of any regressors are parameters. In a `dlm` or a VAR they are states.
+    /// Returns whether the regression coefficients, if there are any, are parameters. In a `dlm` or
+    /// a VAR they are states.
     pub fn has_coefficient_parameters(&self) -> bool {
         let mut parameters = self.space.parameters.iter();
         self.data.x.is_empty() || parameters.any(|parameter| parameter.group() == "coef")
     }
 
-    /// The model's exact likelihood, which `command` cannot do without.
+    /// Returns the model's exact likelihood, or an error saying that `command` needs one.
     pub fn exact(&self, command: &str) -> Result<&dyn Exact> {
         match self.model.likelihood() {
             Likelihood::Exact(exact) => Ok(exact),
@@ -115,7 +126,8 @@ impl Problem {
         }
     }
 
-    /// How many values each draw carries into a forecast, besides its parameters.
+    /// Returns the number of values in the terminal state from which a block Gibbs model forecasts.
+    /// It is zero for other models.
     pub fn carried_values(&self) -> usize {
         match self.model.likelihood() {
             Likelihood::Exact(_) => 0,
@@ -123,7 +135,7 @@ impl Problem {
         }
     }
 
-    /// The names of the states, in the order in which a path holds them.
+    /// Returns the names of the states, in the order in which a path holds them.
     pub fn state_names(&self) -> Vec<String> {
         self.model
             .states()
@@ -132,12 +144,13 @@ impl Problem {
             .collect()
     }
 
-    /// Whether the states are the same in every period.
+    /// Returns whether the states are constant over time.
     pub fn has_constant_states(&self) -> bool {
         self.model.filtered_periods().is_some()
     }
 
-    /// The periods that a path holds. One of constant states holds only the last.
+    /// Returns the periods that a smoothed path holds: all of them, or only the last if the states
+    /// are constant.
     pub fn path_periods(&self) -> Range<usize> {
         if self.has_constant_states() {
             self.periods - 1..self.periods
@@ -146,36 +159,39 @@ impl Problem {
         }
     }
 
-    /// The values in one path of the states.
+    /// Returns the number of values in one smoothed path of the states.
     pub fn path_length(&self) -> usize {
         self.model.states().len() * self.path_periods().len()
     }
 
-    /// The periods in which the states are filtered, and which their table has.
+    /// Returns the periods for which filtered states are computed. They are the periods of the
+    /// output table of states.
     pub fn filtered_periods(&self) -> Vec<usize> {
         self.model
             .filtered_periods()
             .unwrap_or_else(|| (0..self.periods).collect())
     }
 
-    /// The rows of that table.
+    /// Returns the number of rows in the output table of states, which has one for each state in
+    /// each filtered period.
     pub fn state_rows(&self) -> usize {
         self.model.states().len() * self.filtered_periods().len()
     }
 
-    /// The values that the data lack and the model samples.
+    /// Returns the missing observations that the model samples as parameters. Only a VAR has any.
     pub fn gaps(&self) -> &[Gap] {
         self.model
             .autoregression()
             .map_or(&[], |model| &model.sample().gaps)
     }
 
-    /// Whether the states can be integrated out.
+    /// Returns whether the states can be integrated out of the likelihood.
     pub fn is_exact(&self) -> bool {
         matches!(self.model.likelihood(), Likelihood::Exact(_))
     }
 
-    /// The parameter vector, which `command` needs to be fixed in full.
+    /// Returns the whole parameter vector if every parameter is fixed, or else an error saying that
+    /// `command` needs them fixed.
     pub fn fixed(&self, command: &str) -> Result<Vec<f64>> {
         let free: Vec<&String> = self.space.free().map(|parameter| &parameter.name).collect();
         if !free.is_empty() {
@@ -187,7 +203,7 @@ impl Problem {
         Ok(self.space.complete([]))
     }
 
-    /// The times of the modelled periods.
+    /// Returns the times of the modelled periods, if the data have times.
     pub fn times(&self) -> Option<Times> {
         self.data.time.as_ref().map(|time| Times {
             kind: time.kind,
@@ -195,7 +211,8 @@ impl Problem {
         })
     }
 
-    /// The time of a modelled period, counted from zero, or else its `t`.
+    /// Returns the label of a modelled period, given its index from zero. The label is the period's
+    /// time or, for data without times, `t = 1`, `t = 2` and so on.
     pub fn period_name(&self, period: usize) -> String {
         match &self.data.time {
             Some(times) => times.format(self.conditioned() + period),

@@ -1,4 +1,8 @@
-//! Impulse responses and variance shares of a VAR at chosen dates, with credible bands.
+//! Impulse responses and forecast error variance decompositions of a VAR, with credible bands.
+//!
+//! Each posterior draw of the states gives the VAR's coefficients and covariance at a chosen date.
+//! These are held fixed over the horizon. The structural shocks are identified by a Cholesky
+//! ordering, or by sign restrictions.
 
 use rayon::prelude::*;
 
@@ -13,55 +17,62 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
 use tractable_core::text;
 
-/// Leaving out a larger share of the draws can move the ends of a 90% band anywhere.
+/// The fraction of draws failing the sign restrictions above which a warning is given. Leaving out
+/// more draws than this can move the ends of a 90% band anywhere.
 const MANY_UNMET: f64 = 0.1;
 
-/// Which responses are wanted.
+/// The specification of the impulse responses to compute.
 pub struct ResponsePlan {
+    /// The arrangement of the VAR's coefficients and covariance in its state vector.
     pub layout: Layout,
-    /// Modelled periods, counted from zero.
+    /// The modelled periods, counted from zero, at which the responses are computed.
     pub periods: Vec<usize>,
+    /// The last horizon of the responses. The impact is at horizon zero.
     pub horizon: usize,
-    /// The series in the order of the Cholesky identification.
+    /// The indices of the series, in the order of the Cholesky identification.
     pub order: Vec<usize>,
-    /// Where there are any, they identify the shocks instead.
+    /// The sign restrictions, which replace the Cholesky identification if they are given.
     pub signs: Option<Signs>,
 }
 
-/// What came of one path at one date.
+/// The result of identifying the structural shocks for one draw of the states at one date.
 pub(super) enum Outcome {
+    /// The shocks were identified, and have these responses.
     Identified(Responses),
-    /// Its covariance has no Cholesky factor.
+    /// The draw's covariance matrix has no Cholesky factor.
     Singular,
-    /// No rotation got past the shock of this number.
+    /// No rotation met the sign restrictions of all the shocks up to the one with this index.
     Unmet(usize),
 }
 
-/// How one series answers one shock after some periods.
+/// The posterior of one series' response to one shock at one horizon.
 pub struct Response {
-    /// Its place among [`ResponsePlan::shock_names`].
+    /// The index of the shock in `ResponsePlan::shock_names`.
     pub shock: usize,
     pub series: usize,
     pub horizon: usize,
+    /// The posterior band of the response to a shock of one standard deviation.
     pub impulse: Band,
-    /// The shock's share in the variance of the series' forecast error.
+    /// The posterior band of the shock's share of the series' forecast error variance.
     pub share: Band,
 }
 
-/// All the responses with the states held at one period's values.
+/// All the impulse responses at one date, with the states held at that date's values.
 pub struct DatedResponses {
     pub period: usize,
-    /// By shock, then series, then horizon.
+    /// The responses, ordered by shock, then series, then horizon.
     pub responses: Vec<Response>,
+    /// The fraction of the draws whose coefficients are explosive at this date. They are included
+    /// in the bands.
     pub explosive_share: f64,
-    /// Paths that are left out because their covariance has no Cholesky factor.
+    /// The number of draws that are left out because their covariance has no Cholesky factor.
     unidentified: usize,
-    /// The share of the paths that are left out because no rotation met the signs.
+    /// The fraction of the draws that are left out because no rotation met the sign restrictions.
     unmet_share: f64,
 }
 
 impl ResponsePlan {
-    /// In the order of the table.
+    /// Returns the names of the shocks, in the order of the output table.
     pub fn shock_names(&self) -> Vec<&str> {
         match &self.signs {
             Some(signs) => signs
@@ -77,7 +88,8 @@ impl ResponsePlan {
         }
     }
 
-    /// The responses at each date, over all the paths.
+    /// Computes the responses at each date over all the state `paths`, with bands of probability
+    /// `level`.
     pub fn compute(&self, fit: &Fit, paths: &Paths, level: f64) -> Result<Vec<DatedResponses>> {
         self.periods
             .iter()
@@ -85,7 +97,8 @@ impl ResponsePlan {
             .collect()
     }
 
-    /// The responses under one draw of the `states`.
+    /// Identifies the shocks and computes their responses, for one draw of the `states` at one
+    /// date.
     pub(super) fn identify(&self, states: &[f64], rng: &mut random::Rng) -> Outcome {
         let furthest = self
             .signs
@@ -106,7 +119,8 @@ impl ResponsePlan {
         }
     }
 
-    /// Refuses signs that no path could meet. `furthest` is the last shock that any search reached.
+    /// Returns the error for sign restrictions that no draw could meet. `furthest_shock` is the
+    /// index of the last shock that any search for a rotation reached.
     pub(super) fn refuse_signs<T>(&self, furthest: usize, date: &str) -> Result<T> {
         let names = self.shock_names();
         let company = match furthest {
@@ -120,6 +134,8 @@ impl ResponsePlan {
         )
     }
 
+    /// Computes the responses at one date over all the state `paths`. It is an error if the sign
+    /// restrictions leave no draw.
     fn at(&self, period: usize, fit: &Fit, paths: &Paths, level: f64) -> Result<DatedResponses> {
         let count = paths.owners.len();
         let states: Vec<Vec<f64>> = (0..count)
@@ -194,7 +210,7 @@ impl ResponsePlan {
 }
 
 impl DatedResponses {
-    /// A word on the draws that are explosive, and on any that are left out.
+    /// Returns the remarks on the draws that are explosive, and on any that were left out.
     pub fn remarks(&self, problem: &Problem) -> Vec<Remark> {
         let date = problem.period_name(self.period);
         let mut remarks = vec![Remark::Notice(format!(

@@ -1,8 +1,9 @@
 //! A check, before sampling, that some rotation meets the sign restrictions of a VAR.
 //!
-//! Given the parameters, the states of a VAR can be drawn exactly, and they carry most of the
-//! uncertainty in its responses. So draws of the states at one parameter vector show whether the signs
-//! can be met. The model's starting values settle the usual case, and a refusal needs the posterior mode.
+//! Given the parameters, the states of a VAR can be drawn exactly, and they account for most of the
+//! uncertainty in its responses. So draws of the states at one parameter vector show whether the
+//! restrictions can be met. A few draws at the model's starting values are usually enough to pass.
+//! The restrictions are rejected only after many draws at the posterior mode have failed.
 
 use super::observer::Observer;
 use super::problem::Problem;
@@ -12,23 +13,27 @@ use crate::numeric::optimize;
 use crate::numeric::random::{self, Purpose};
 use tractable_core::error::Result;
 
-/// Draws at the starting values, all of which must meet the signs for the check to end there. Signs that
-/// hold in only half the draws get this far once in 16 times.
+/// The number of draws at the starting values. The check passes at once if all of them meet the
+/// restrictions. Restrictions that hold in only half the draws pass this way once in 16 times.
 const DRAWS_AT_START: usize = 4;
-/// Draws at the mode, of which one must meet the signs. Signs that hold in 5% of the draws are refused
-/// once in 28,000 times, and rarer ones leave too few draws for a band.
+/// The number of draws at the posterior mode, of which one must meet the restrictions. Restrictions
+/// that hold in 5% of the draws are rejected once in 28,000 times, and rarer ones leave too few
+/// draws for a band.
 const DRAWS_AT_MODE: usize = 200;
-/// The log density left to gain when the search for the mode ends. A posterior draw is lower than this.
+/// The remaining gain in log density at which the mode search stops. A typical posterior draw lies
+/// further than this below the mode.
 const MODE_TOLERANCE: f64 = 0.5;
 
-/// How the draws fared at one of the plan's dates.
+/// The results of the draws at one of the plan's dates.
 #[derive(Clone, Default)]
 struct Tally {
+    /// The number of draws for which a rotation met all the restrictions.
     met: usize,
-    /// The number of the last shock that any failed search reached.
+    /// The index of the last shock that any failed search for a rotation reached.
     furthest_shock: Option<usize>,
 }
 
+/// The inputs of the check on the sign restrictions.
 struct SignCheck<'a> {
     plan: &'a ResponsePlan,
     problem: &'a Problem,
@@ -38,8 +43,10 @@ struct SignCheck<'a> {
 }
 
 impl SignCheck<'_> {
-    /// A tally for each date over at most `draws` draws of the states, which ends once `enough` have met
-    /// the signs. `None` if the model cannot be evaluated at this unconstrained `position`.
+    /// Draws the states up to `max_draws` times, and counts at each date the draws that meet the
+    /// restrictions. Counting stops at `required_successes`.
+    ///
+    /// Returns `None` if the model cannot be evaluated at this unconstrained `position`.
     fn tally(&self, position: &[f64], draws: usize, enough: usize) -> Result<Option<Vec<Tally>>> {
         let theta = self.problem.space.constrain(position).theta;
         let Ok(smoother) = self.exact.smoother(&theta) else {
@@ -56,7 +63,7 @@ impl SignCheck<'_> {
                 if tally.met >= enough {
                     continue;
                 }
-                // A path holds constant states once, and others for every period.
+                // A path holds constant states once, and time-varying states for every period.
                 let first = period.min(periods - 1);
                 let states: Vec<f64> = path[first..].iter().step_by(periods).copied().collect();
                 match self.plan.identify(&states, &mut rng) {
@@ -74,7 +81,8 @@ impl SignCheck<'_> {
         Ok(Some(tallies))
     }
 
-    /// The unconstrained position of the posterior mode, unless `start` cannot be evaluated.
+    /// Returns the unconstrained position of the posterior mode, or `None` if `start` cannot be
+    /// evaluated.
     fn mode(&self, start: &[f64]) -> Option<Vec<f64>> {
         if start.is_empty() {
             return Some(Vec::new());
@@ -94,7 +102,8 @@ impl SignCheck<'_> {
         Some(mode.position.as_slice().to_vec())
     }
 
-    /// A model that cannot be evaluated passes, because the sampler explains that fault better.
+    /// Runs the check from the unconstrained position `start`. A model that cannot be evaluated
+    /// passes, because the sampler reports that fault better.
     fn run(&self, start: &[f64]) -> Result<()> {
         if let Some(tallies) = self.tally(start, DRAWS_AT_START, DRAWS_AT_START)?
             && tallies.iter().all(|tally| tally.met == DRAWS_AT_START)
@@ -117,7 +126,8 @@ impl SignCheck<'_> {
     }
 }
 
-/// Refuses sign restrictions that no draw of the states at the posterior mode can meet.
+/// Returns an error if, at some date, no draw of the states at the posterior mode meets the plan's
+/// sign restrictions.
 pub fn require_attainable(
     plan: &ResponsePlan,
     problem: &Problem,

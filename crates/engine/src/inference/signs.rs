@@ -1,36 +1,40 @@
-//! Shocks that are identified by the signs of their effects (Uhlig 2005).
+//! Identification of a VAR's structural shocks by sign restrictions on their responses (Uhlig
+//! 2005).
 //!
-//! For each draw of the states, orthonormal combinations of the Cholesky shocks are drawn uniformly until
-//! all the signs hold (Rubio-Ramírez, Waggoner and Zha 2010).
+//! A structural shock is a unit-length combination q of the Cholesky shocks, and different shocks
+//! are orthogonal. For each draw of the states, such combinations (a rotation) are drawn uniformly
+//! until all the restrictions hold (Rubio-Ramírez, Waggoner and Zha 2010).
 
 use nalgebra::{DMatrix, DVector};
 
 use crate::numeric::random::{self, Rng};
 
-/// A draw of the states under which fewer than about one in this many rotations will do is left out.
+/// The number of rotations that are tried for one draw of the states. The draw is left out if none
+/// of them meets the restrictions.
 pub const MOST_ROTATIONS: usize = 5_000;
 
-/// The sign of one series' response.
+/// The required sign of one series' response to a shock.
 pub struct Sign {
     pub series: usize,
     pub is_positive: bool,
 }
 
-/// A shock with the signs that it must have.
+/// A structural shock, with the required signs of the responses to it.
 pub struct SignedShock {
     pub name: String,
     pub signs: Vec<Sign>,
 }
 
-/// What identifies some shocks.
+/// The sign restrictions that identify one or more structural shocks.
 pub struct Signs {
     pub shocks: Vec<SignedShock>,
-    /// The signs hold from the impact up to this horizon.
+    /// The last horizon at which the signs must hold. They hold from the impact, at horizon zero.
     pub horizon: usize,
 }
 
 impl Signs {
-    /// Rows that all have to give a positive product with the combination that makes a shock.
+    /// Returns the vectors r for which a shock's combination q must satisfy r · q > 0. There is one
+    /// for each restricted series at each restricted horizon.
     fn demands(&self, shock: &SignedShock, impulses: &[DMatrix<f64>]) -> Vec<DVector<f64>> {
         let mut rows = Vec::new();
         for impulse in &impulses[..=self.horizon] {
@@ -44,8 +48,10 @@ impl Signs {
         rows
     }
 
-    /// One column for each shock, from the `impulses` of the Cholesky shocks. If there are none, the error
-    /// is the number of the shock that the search never got past.
+    /// Draws a rotation that meets all the restrictions, with one orthonormal column for each
+    /// shock. `impulses` holds the responses to the Cholesky shocks, as one matrix per horizon.
+    ///
+    /// If no rotation is found, the error is the index of the shock that the search never got past.
     pub fn rotation(
         &self,
         impulses: &[DMatrix<f64>],
@@ -65,7 +71,8 @@ impl Signs {
                 for earlier in &columns {
                     column.axpy(-earlier.dot(&column), earlier, 1.0);
                 }
-                // A shock and its negative are equally likely, so the first sign can always be had.
+                // A shock and its negative are equally likely, so the first restriction can always
+                // be met by a change of sign.
                 column *= rows[0].dot(&column).signum() / column.norm();
                 if !rows.iter().all(|row| row.dot(&column) > 0.0) {
                     break;
@@ -88,6 +95,8 @@ mod tests {
     use super::*;
     use tractable_core::testing::assert_mean;
 
+    /// Builds restrictions on the impact responses of two series. Each pair says whether the two
+    /// responses to one shock are positive.
     fn signs(shocks: &[[bool; 2]]) -> Signs {
         let shock = |own: &[bool; 2]| SignedShock {
             name: String::new(),
@@ -106,7 +115,8 @@ mod tests {
 
     #[test]
     fn rotations_are_uniform_over_the_angles_that_meet_the_signs() {
-        // The first series rises for angles within a right angle of zero, and the second falls below -π/4.
+        // The first series rises for angles within π/2 of zero, and the second falls for angles
+        // below −π/4.
         let impulses = [DMatrix::from_row_slice(2, 2, &[1.0, 0.0, 1.0, 1.0])];
         let mut rng = random::seeded(1);
         let signs = signs(&[[true, false]]);

@@ -1,4 +1,9 @@
-//! Drawing state paths a group at a time, and summarising them period by period.
+//! Draws smoothed state paths from `p(states | all the data, theta)`, and summarises them period by
+//! period.
+//!
+//! Paths are drawn in groups, so that the caller can write one group out while the next ones are
+//! drawn. A pre-truncated smoother is a faster one that takes its truncation thresholds from a few
+//! pilot draws of the parameters, instead of finding them again for every draw.
 
 use std::ops::Range;
 
@@ -13,31 +18,36 @@ use crate::numeric::random::{self, Purpose};
 use tractable_core::error::Result;
 use tractable_core::stats;
 
-/// A group aims at this many periods of paths, which compress well together, but holds no more than
-/// `GROUP_VALUES` values.
+/// The number of rows (paths times periods) that a group aims at. This many rows compress well
+/// together.
 const GROUP_ROWS: usize = 130_000;
+/// The limit on the number of values in a group of more than one path.
 const GROUP_VALUES: usize = 3_000_000;
-/// Groups that are drawn at the same time.
+/// The number of groups that are drawn at the same time.
 const WAVE: usize = 4;
-/// Paths that one task draws in turn. Those with the same parameters share a pass of the filter.
+/// The number of consecutive paths that one parallel task draws. Consecutive paths with the same
+/// parameters share a pass of the filter.
 const TASK_PATHS: usize = 8;
 
-/// Fewer paths than this would not repay the work at the pilots.
+/// The smallest number of paths for which pre-truncation repays the cost of the pilot draws.
 const LEAST_GUIDED_PATHS: usize = 100;
-/// The parameters whose extremes are pilots. A model's first ones shape its filter, and the later
-/// ones only move its residuals a little.
+/// The number of leading parameters whose smallest and largest draws serve as pilot draws. A
+/// model's first parameters shape its filter, and the later ones only shift its residuals a little.
 const PILOTED_PARAMETERS: usize = 6;
-/// Pilots that are spread evenly over the paths.
+/// The number of evenly spaced draws at which the pre-truncated smoother is checked against the
+/// full one.
 const ORDINARY_PILOTS: usize = 8;
 
-/// Where the paths of a model with an exact likelihood come from.
+/// The smoothers of a model with an exact likelihood: the pre-truncated one where it applies, and
+/// otherwise the full one.
 struct Smoothing<'a> {
     exact: &'a dyn Exact,
     guided: Option<Smoothers<'a>>,
 }
 
 impl<'a> Smoothing<'a> {
-    /// For paths at the draws `owners`. A blocked model has drawn its paths already.
+    /// Prepares the smoothers for paths at the kept draws `draw_indices`. Returns `None` for a
+    /// block Gibbs model, whose paths were drawn during sampling.
     fn of(fit: &'a Fit, owners: &[usize]) -> Option<Self> {
         let Likelihood::Exact(exact) = fit.problem.model.likelihood() else {
             return None;
@@ -64,6 +74,7 @@ impl<'a> Smoothing<'a> {
         Some(Self { exact, guided })
     }
 
+    /// Returns the sampler of state paths at the parameter vector `theta`.
     fn at(&self, theta: &[f64]) -> Result<PathSource<'a>> {
         if let Some(guided) = &self.guided
             && let Some(smoother) = guided(theta)
@@ -75,7 +86,8 @@ impl<'a> Smoothing<'a> {
 }
 
 impl Paths {
-    /// Draws and stores the paths from number `first` on, as many as `values` has room for.
+    /// Draws as many paths as fit in `values`, starting at the path with index `first`, and also
+    /// stores them.
     fn smooth(
         &self,
         fit: &Fit,
@@ -90,7 +102,7 @@ impl Paths {
             observer.check()?;
             let own = fit.theta(self.owners[path]);
             if own != theta {
-                // One filter's history is freed before the next is made.
+                // Free the history of the previous filter before the next one is allocated.
                 drop(smoother);
                 smoother = smoothing.at(&own)?;
                 theta = own;
@@ -104,7 +116,9 @@ impl Paths {
         Ok(())
     }
 
-    /// The values of some paths. A blocked model has left them in the store already.
+    /// Returns the values of a range of paths, one path after another. They are drawn here if there
+    /// are `smoothers`, and are otherwise read from the store, where a block Gibbs model has left
+    /// them.
     fn values_of(
         &self,
         fit: &Fit,
@@ -135,8 +149,10 @@ impl Paths {
         self.stream(fit, observer, |_| (), |()| Ok(()))
     }
 
-    /// Draws every path into the store. Each group is shown to `pack` on any thread, and what that
-    /// returns goes to `take` in order, while the next groups are being drawn.
+    /// Draws every path into the store, and passes the paths to the caller in groups.
+    ///
+    /// `encode` converts each group, on any thread. `consume` receives the converted groups in
+    /// order, while the next groups are being drawn.
     pub fn stream<T: Send>(
         &self,
         fit: &Fit,
@@ -182,7 +198,8 @@ impl Paths {
         take_all(ready)
     }
 
-    /// The band of each state in each period, laid out as a path. All are undefined without paths.
+    /// Returns the posterior band, of probability `level`, of each state in each period. The bands
+    /// are laid out as a path, and are all undefined if there are no paths.
     pub fn bands(&self, level: f64, observer: &dyn Observer) -> Result<Vec<Band>> {
         let count = self.owners.len();
         let mut bands = vec![Band::UNDEFINED; self.length];

@@ -1,4 +1,4 @@
-//! The engine by itself: no file is read or written here.
+//! Tests of fitting, checkpoints and state paths, which read and write no files.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
@@ -27,6 +27,7 @@ const PLAN: Plan = Plan {
     seed: 5,
 };
 
+/// Builds the model called `name` on this many `periods` of standard normal data.
 fn problem(name: &str, options: Value, periods: usize) -> Arc<Problem> {
     let data = Dataset::of(
         "test",
@@ -44,7 +45,8 @@ fn problem(name: &str, options: Value, periods: usize) -> Arc<Problem> {
     Arc::new(Problem::new(name, kind, built, parameters, data, Aim::Fit).unwrap())
 }
 
-/// Cancels after some draws, and keeps the checkpoint that it is then offered.
+/// An observer that cancels after `cancel_after` progress reports, and keeps the checkpoint that it
+/// is then offered.
 struct Impatient {
     patience: usize,
     heard: AtomicUsize,
@@ -72,7 +74,8 @@ impl Observer for Impatient {
 
 #[test]
 fn a_cancelled_fit_continues_from_its_checkpoint_to_the_same_draws() {
-    // Progress is heard after each segment of draws, and segments in lanes are long.
+    // Progress is reported after each segment of draws, and segments are long for a model with a
+    // batch likelihood.
     for (name, patience) in [("homoscedastic", 50), ("lognormal-sv", 10), ("dlm", 2_500)] {
         let problem = problem(name, json!({}), 40);
         let observer = Impatient {
@@ -123,7 +126,8 @@ fn a_checkpoint_of_another_release_starts_the_fit_again() {
     assert_eq!(draws(Some(warm)), draws(None));
 }
 
-/// `gamma-sv` with cusps, and with only its skew and its intercept free.
+/// Builds a `gamma-sv` problem whose likelihood has cusps, with only its skew and its intercept
+/// free.
 fn rough_problem() -> Arc<Problem> {
     let mut problem = Arc::into_inner(problem("gamma-sv", json!({}), 20)).unwrap();
     let mut parameters = problem.model.parameters();
@@ -237,7 +241,8 @@ fn streamed_paths_arrive_in_order_and_are_those_in_the_store() {
 
 #[test]
 fn a_variance_near_a_random_walk_needs_few_steps_for_each_draw() {
-    // The level is then hardly identified in the upper tail of phi, where chains used to stick.
+    // The mean of the log variance is barely identified in the upper tail of phi, where a chain can
+    // stick.
     let kind = models::find("lognormal-sv").unwrap();
     let blank = problem(kind.name, json!({}), 1_000);
     let theta = [0.0, 0.993, 0.13, 0.0];
