@@ -1,4 +1,9 @@
-//! A predictive law against the value that came: from the law itself, or from a sample of it.
+//! Scores one predictive distribution against the observed value, from the distribution itself or
+//! from a sample of it.
+//!
+//! The PIT (probability integral transform) is the predictive distribution function F at the
+//! observed value. The CRPS is the continuous ranked probability score. A risk level is the tail
+//! probability of a value at risk, and a breach is an observation below minus the value at risk.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,59 +13,71 @@ use crate::numeric::distribution::{Distribution, Risk};
 use crate::numeric::quadrature;
 use tractable_core::stats;
 
-/// A smaller difference of two values of a distribution function has lost half its digits.
+/// The smallest difference of two values of a distribution function that is used as a probability.
+/// A smaller one has lost half its digits to cancellation.
 const LEAST_CDF_DIFFERENCE: f64 = 1e-8;
-/// The nodes of the Gauss-Legendre rule that integrates a density over one unit, far in its tail.
+/// The number of Gauss-Legendre nodes with which a density is integrated over a unit interval far
+/// in its tail.
 const ROUNDING_NODES: usize = 16;
 
-/// The risk at one level.
+/// The value at risk and expected shortfall that were forecast at one risk level.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Exposure {
     pub risk: Risk,
-    /// The probability of a breach: the level itself, or less for a count.
+    /// The forecast probability of a breach. It is the risk level itself, or less for counts, whose
+    /// distribution is discrete.
     pub chance: f64,
 }
 
-/// What the tests of risk need. NaN stands for what is missing.
+/// The part of a scored forecast that the tests of value at risk and expected shortfall need.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Tail {
+    /// The observed value, or NaN if it is missing.
     pub observed: f64,
-    /// The probability of a lower value, spread over the step of a count.
+    /// The PIT of the observed value, or NaN if that is missing. For a count y it is drawn
+    /// uniformly between F(y − 1) and F(y).
     pub pit: f64,
-    /// By risk level.
+    /// The risk forecast at each of the plan's risk levels.
     pub exposures: Vec<Exposure>,
 }
 
 impl Tail {
-    /// Whether the loss went beyond the value at risk of that number, if both are known.
+    /// Returns whether the loss exceeded the value at risk at the risk level with index
+    /// `level_index`, or `None` if either is missing.
     pub fn is_breach(&self, level: usize) -> Option<bool> {
         let excess = -self.observed - self.exposures[level].risk.value_at_risk;
         (!excess.is_nan()).then_some(excess > 0.0)
     }
 }
 
-/// A forecast with its scores. NaN stands for what is missing or does not exist.
+/// A forecast of one value, with its scores. NaN marks a figure that is missing or does not exist.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Appraisal {
     pub mean: f64,
     pub median: f64,
+    /// The lower end of the equal-tailed prediction interval.
     pub lower: f64,
+    /// The upper end of the equal-tailed prediction interval.
     pub upper: f64,
+    /// The log predictive density (or probability) of the observed value. Higher is better.
     pub log_score: f64,
+    /// The continuous ranked probability score. Lower is better.
     pub crps: f64,
     pub tail: Tail,
 }
 
-/// Appraises laws against one observed value.
+/// A scorer of predictive distributions against one observed value.
 pub struct Appraiser<'a> {
     pub plan: &'a BacktestPlan,
+    /// The observed value, or NaN if it is missing.
     pub observed: f64,
     pub is_count: bool,
-    /// Uniform. It spreads the PIT of a count over its step.
+    /// A uniform random number, which randomises the PIT of a count and the rank within a sample.
     pub jitter: f64,
 }
 
-/// The log probability that a value of a continuous distribution rounds to the whole number `count`.
+/// Returns the log probability that a value from a continuous distribution rounds to the whole
+/// number `count`.
 pub fn log_probability_of_rounding(distribution: &dyn Distribution, count: f64) -> f64 {
     let probability = distribution.cdf(count + 0.5) - distribution.cdf(count - 0.5);
     if probability > LEAST_CDF_DIFFERENCE {
@@ -74,6 +91,8 @@ pub fn log_probability_of_rounding(distribution: &dyn Distribution, count: f64) 
 }
 
 impl Appraiser<'_> {
+    /// Returns the probabilities of the prediction interval's lower end, the median and the upper
+    /// end.
     fn central_probabilities(&self) -> [f64; 3] {
         [
             (1.0 - self.plan.level) / 2.0,
@@ -82,7 +101,8 @@ impl Appraiser<'_> {
         ]
     }
 
-    /// All but the log score, which a condensed law would not give in its far tails.
+    /// Scores a predictive distribution. The log score is left as NaN for the caller to fill in,
+    /// because a mixture with merged components is not accurate in its far tails.
     pub fn of_law(&self, law: &dyn Distribution) -> Appraisal {
         let [lower, median, upper] = self.central_probabilities().map(|p| law.quantile(p));
         let exposure = |&level: &f64| {
@@ -121,7 +141,8 @@ impl Appraiser<'_> {
         }
     }
 
-    /// From a `sample` of finite values, which is reordered.
+    /// Estimates the risk measures and the PIT from a `sample` of finite predictive values, which
+    /// is reordered.
     pub fn tail_of_sample(&self, sample: &mut [f64]) -> Tail {
         let count = sample.len() as f64;
         let below =
@@ -138,7 +159,7 @@ impl Appraiser<'_> {
         }
         let y = self.observed;
         let ties = sample.iter().filter(|&&x| x == y).count() as f64;
-        // The outcome's rank among the paths and itself is uniform.
+        // Under a true model, the rank of the observation among the sample and itself is uniform.
         let pit = (below(sample, y) + self.jitter * (ties + 1.0)) / (count + 1.0);
         Tail {
             observed: y,
@@ -147,7 +168,8 @@ impl Appraiser<'_> {
         }
     }
 
-    /// All but the log score, which a sample of values does not give. The `sample` is sorted.
+    /// Scores a `sample` from the predictive distribution, and leaves it sorted. The log score is
+    /// left as NaN, because a sample of values gives no density.
     pub fn of_sample(&self, sample: &mut [f64]) -> Appraisal {
         let tail = self.tail_of_sample(sample);
         let [lower, median, upper] = stats::quantiles(sample, self.central_probabilities());

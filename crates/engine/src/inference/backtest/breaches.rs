@@ -1,44 +1,62 @@
-//! Tests of value at risk and expected shortfall.
+//! Backtests of value at risk and expected shortfall.
 //!
-//! Forecasts h steps ahead overlap unless they are h periods apart. So each test is made on each of the h
-//! series of forecasts that are, and the smallest p-value is multiplied by h: the Bonferroni correction
-//! of Diebold, Gunther and Tay (1998).
+//! A breach is a loss beyond the forecast value at risk. Under a true model, the breaches of
+//! forecasts that do not overlap are independent Bernoulli trials, whose probability is the risk
+//! level. The PIT is the predictive distribution function at the observed value.
+//!
+//! Forecasts h steps ahead overlap unless their origins are h periods apart. So each test is made
+//! on each of the h subsamples of forecasts that are h periods apart, and the smallest p-value is
+//! multiplied by h. This is the Bonferroni correction of Diebold, Gunther and Tay (1998).
 
 use super::appraisal::Tail;
 use super::null_distributions::{BernoulliTrials, Transitions, two_sided_normal_p};
 use crate::numeric::special::beta_cdf_at_odds;
 use tractable_core::stats;
 
-/// The Basel Committee (1996) counts the breaches of this many last days. A count is yellow, and then
-/// red, when no more breaches than that have at least these probabilities.
+/// The number of most recent days whose breaches determine the traffic-light zone (Basel Committee
+/// 1996).
 const BASEL_DAYS: usize = 250;
+/// The zone is yellow if the probability of at most the observed number of breaches reaches this
+/// value.
 const YELLOW_FROM: f64 = 0.95;
+/// The zone is red if the probability of at most the observed number of breaches reaches this
+/// value.
 const RED_FROM: f64 = 0.9999;
-/// The exact distribution of a likelihood ratio costs the square of the expected breaches. With more
-/// than these, the chi-squared approximation serves.
+/// The largest expected number of breaches for which a likelihood ratio gets its exact null
+/// distribution, whose cost grows with the square of that number. Beyond it, the chi-squared
+/// approximation is used.
 const MOST_EXACT_BREACHES: f64 = 200.0;
 
-/// One forecast that was scored.
+/// The outcome of one value-at-risk forecast whose target was observed.
 #[derive(Clone, Copy)]
 struct Trial {
     is_breach: bool,
+    /// The probability of a breach if the forecast is right.
     chance: f64,
     pit: f64,
 }
 
-/// The tests at one level. A p-value is NaN where nothing could be tested.
+/// The test results for one series, horizon and risk level. A p-value is NaN if there was too
+/// little to test.
 pub struct RiskTests {
+    /// The number of forecasts whose target was observed.
     pub forecasts: usize,
+    /// The expected number of breaches under a true model.
     pub expected: f64,
     pub breaches: usize,
-    /// That the number of breaches is right (Kupiec 1995).
+    /// The p-value of the unconditional coverage test, that the number of breaches is right (Kupiec
+    /// 1995).
     pub kupiec_p: f64,
-    /// That they do not cluster, and that both hold (Christoffersen 1998).
+    /// The p-value of the test that breaches do not cluster, against a first-order Markov chain
+    /// (Christoffersen 1998).
     pub independence_p: f64,
+    /// The p-value of the joint test of coverage and independence (Christoffersen 1998).
     pub conditional_p: f64,
-    /// That they go as far into the tail as they should (Du and Escanciano 2017).
+    /// The p-value of the test that losses go as far into the tail as was forecast (Du and
+    /// Escanciano 2017).
     pub shortfall_p: f64,
-    /// The Basel zone, which is defined for one step only.
+    /// The Basel traffic-light zone: green, yellow or red. It is defined for one-step forecasts
+    /// only.
     pub zone: Option<&'static str>,
 }
 
@@ -50,7 +68,7 @@ fn expected_breaches(trials: &[Trial]) -> f64 {
     trials.iter().map(|trial| trial.chance).sum()
 }
 
-/// One cell's part in a likelihood-ratio statistic.
+/// Returns one cell's term in a likelihood-ratio statistic, 2 count ln(count / expected).
 fn deviance(count: f64, expected: f64) -> f64 {
     if count > 0.0 {
         2.0 * count * (count / expected).ln()
@@ -59,6 +77,7 @@ fn deviance(count: f64, expected: f64) -> f64 {
     }
 }
 
+/// Returns the likelihood-ratio statistic for the number of `breaches` under the binomial `null`.
 fn kupiec_ratio(breaches: usize, null: BernoulliTrials) -> f64 {
     let total = null.count as f64;
     let breaches = breaches as f64;
@@ -66,6 +85,7 @@ fn kupiec_ratio(breaches: usize, null: BernoulliTrials) -> f64 {
     (deviance(breaches, expected) + deviance(total - breaches, total - expected)).max(0.0)
 }
 
+/// Counts the transitions between breaches and non-breaches in successive trials.
 fn transitions(trials: &[Trial]) -> Transitions {
     let mut pairs = [[0.0; 2]; 2];
     for [earlier, later] in trials.array_windows() {
@@ -74,6 +94,8 @@ fn transitions(trials: &[Trial]) -> Transitions {
     pairs
 }
 
+/// Returns the likelihood-ratio statistic of independent breaches against a first-order Markov
+/// chain.
 fn independence_ratio(pairs: &Transitions) -> f64 {
     let total: f64 = pairs.iter().flatten().sum();
     let mut ratio = 0.0;
@@ -89,14 +111,19 @@ fn independence_ratio(pairs: &Transitions) -> f64 {
 /// A likelihood-ratio test of a sequence of breaches.
 #[derive(Clone, Copy, PartialEq)]
 enum RatioTest {
+    /// The test of unconditional coverage, that the number of breaches is right.
     Kupiec,
+    /// The test that a breach does not change the probability of the next one.
     Independence,
+    /// The joint test, whose statistic is the sum of the other two.
     Conditional,
 }
 
 impl RatioTest {
-    /// The p-value on forecasts that do not overlap, or NaN if nothing can be tested. One step ahead it
-    /// is the customary chi-squared one, so that it agrees with published tables.
+    /// Returns the p-value for `trials` that do not overlap, or NaN if there is too little to test.
+    ///
+    /// One step ahead it is the customary chi-squared p-value, so that it agrees with published
+    /// tables. Further ahead it is exact, unless very many breaches are expected.
     fn p_value(self, trials: &[Trial], horizon: usize) -> f64 {
         let expected = expected_breaches(trials);
         let least_trials = if self == Self::Kupiec { 1 } else { 2 };
@@ -123,7 +150,8 @@ impl RatioTest {
     }
 }
 
-/// The p-value of the cumulative violations, (level − PIT) / level where that is positive.
+/// Returns the p-value of the expected shortfall test, whose statistic is the sum of the cumulative
+/// violations max(0, 1 − PIT / level).
 fn shortfall_p(trials: &[Trial], level: f64) -> f64 {
     if trials.is_empty() {
         return f64::NAN;
@@ -138,11 +166,14 @@ fn shortfall_p(trials: &[Trial], level: f64) -> f64 {
     null.cumulative_violation_p(violations.sum())
 }
 
+/// Returns the Basel traffic-light zone, from the binomial probability of at most the observed
+/// number of breaches.
 fn zone(trials: &[Trial]) -> &'static str {
     let breaches = count_breaches(trials) as f64;
     let expected = expected_breaches(trials);
     let total = trials.len() as f64;
-    // So few days may be expected to hold no breach that none at all is above the limits.
+    // In a short record, even zero breaches can have a cumulative probability above the zone
+    // limits.
     if breaches == 0.0 {
         return "green";
     }
@@ -163,7 +194,8 @@ fn zone(trials: &[Trial]) -> &'static str {
 }
 
 impl RiskTests {
-    /// From the `tails` of successive origins at one `horizon`, for the risk level of that `number`.
+    /// Runs the tests on the `tails` of successive origins at one `horizon`. `level` is the risk
+    /// level, and `level_index` its index among the plan's risk levels.
     pub fn of(tails: &[&Tail], horizon: usize, number: usize, level: f64) -> Self {
         let trial = |tail: &&Tail| {
             Some(Trial {

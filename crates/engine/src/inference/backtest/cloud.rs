@@ -1,4 +1,16 @@
-//! Weighted draws, which stand for the posterior at one origin after another.
+//! Posterior draws with importance weights, which represent the posterior at successive forecast
+//! origins.
+//!
+//! The draws θ_i come from one fit and never change. Each new observation y_t multiplies their
+//! weights by its one-step predictive density:
+//!
+//! ```text
+//! w_i ← w_i p(y_t | y_1..t−1, θ_i) / Σ_j w_j p(y_t | y_1..t−1, θ_j)
+//! ```
+//!
+//! The denominator estimates p(y_t | y_1..t−1), and its log is the one-step log score. A whole
+//! predictive distribution costs more than one density, so it is averaged over only a subsample of
+//! the draws. The subsample's weights are calibrated to reproduce the moments of all the draws.
 
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
@@ -7,45 +19,49 @@ use super::record::Course;
 use crate::inference::Fit;
 use tractable_core::stats;
 
-/// The draws whose predictive laws are averaged. Their weights are calibrated to the moments of all,
-/// which removes the first-order error of having so few.
+/// The number of draws whose predictive distributions are averaged. Their weights are calibrated to
+/// the moments of all the draws, which removes the first-order error of using so few.
 const DELEGATES: usize = 100;
-/// The parameters that are calibrated and whose extremes are pilots. A model's first ones matter most,
-/// and each takes up some of the delegates' effective number.
+/// The number of leading free parameters whose means are calibrated, and whose extremes serve as
+/// pilot draws. A model's first parameters matter most, and each constraint lowers the subsample's
+/// effective size.
 const LEADING_PARAMETERS: usize = 10;
-/// The first of those also have their variances calibrated, on which a short sample's tails depend.
+/// The number of leading free parameters whose variances are calibrated too. The tails of a
+/// forecast from a short sample depend on those variances.
 const SPREAD_PARAMETERS: usize = 4;
 
-/// The draws of one fit.
+/// The posterior draws of one fit, to which `ImportanceWeights` are applied at later origins.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Cloud {
-    /// The whole parameter vector of each.
+    /// The whole parameter vector of each draw.
     pub thetas: Vec<Vec<f64>>,
-    /// For a blocked model, what each carries into a forecast.
+    /// The terminal state of each draw, from which a block Gibbs model forecasts. Each is empty for
+    /// other models.
     pub carried: Vec<Vec<f64>>,
-    /// The places of the free parameters in a theta, without the missing values.
+    /// The indices in `theta` of the free parameters, excluding imputed missing values.
     free: Vec<usize>,
-    /// For each of those, the draws in rising order.
+    /// For each parameter in `free`, the indices of the draws in ascending order of that parameter.
     orders: Vec<Vec<usize>>,
-    /// The draws whose predictive laws are averaged.
+    /// The subsample: the indices of the draws whose predictive distributions are averaged.
     pub delegates: Vec<usize>,
 }
 
-/// The weight of each draw. They add up to one, or are all zero once nothing explains the data.
+/// The importance weight of each draw. The weights sum to one, or are all zero if no draw gives the
+/// data a positive density.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Weights {
     values: Vec<f64>,
 }
 
 impl Weights {
-    /// Those just after a fit.
+    /// Returns equal weights for `count` draws, as they are just after a fit.
     pub fn equal(count: usize) -> Self {
         Self {
             values: vec![1.0 / count as f64; count],
         }
     }
 
-    /// The effective number of the draws, as a share of them all.
+    /// Returns the effective sample size, 1 / Σ w_i², as a fraction of the number of draws.
     pub fn effective_share(&self) -> f64 {
         let squares = stats::dot(&self.values, &self.values);
         if squares > 0.0 {
@@ -55,10 +71,12 @@ impl Weights {
         }
     }
 
-    /// Takes in a period with these log densities, and returns its log predictive density.
+    /// Updates the weights with one period's log predictive density under each draw. Returns the
+    /// log of their weighted average, which is the period's one-step log score.
     pub fn update(&mut self, log_densities: impl Iterator<Item = f64>) -> f64 {
         for (weight, log_density) in self.values.iter_mut().zip(log_densities) {
-            // A draw that cannot be evaluated is rejected, as in sampling.
+            // A draw that cannot be evaluated gets zero weight, just as the sampler would reject
+            // it.
             *weight = if log_density.is_finite() {
                 weight.ln() + log_density
             } else {
@@ -78,8 +96,11 @@ impl Weights {
 }
 
 impl Cloud {
-    /// At most `most` of the draws, spread evenly over them. A blocked model's draws carry its states, and
-    /// so it takes them all.
+    /// Takes at most `max_draws` evenly spaced draws from a fit, or a single one if the posterior
+    /// is a point mass.
+    ///
+    /// The draws of a block Gibbs model also hold its terminal states, so all of them are taken,
+    /// and all are in the subsample.
     pub fn of(fit: &Fit, most: usize) -> Self {
         let total = fit.plan.total();
         let is_exact = fit.problem.is_exact();
@@ -116,7 +137,8 @@ impl Cloud {
         }
     }
 
-    /// The draws at which a leading parameter is least or greatest, and one ordinary draw.
+    /// Returns the first draw, and the draws at which each leading parameter is smallest and
+    /// largest. They are used to test how fast the filter forgets its start.
     pub fn pilots(&self) -> Vec<&[f64]> {
         let mut draws = vec![0];
         for order in self.orders.iter().take(LEADING_PARAMETERS) {
@@ -128,7 +150,7 @@ impl Cloud {
             .collect()
     }
 
-    /// The whole parameter vector at the weighted mean.
+    /// Returns the whole parameter vector at the weighted posterior mean.
     pub fn mean(&self, weights: &Weights) -> Vec<f64> {
         let mut mean = self.thetas[0].clone();
         for &index in &self.free {
@@ -138,7 +160,7 @@ impl Cloud {
         mean
     }
 
-    /// The weighted quantile of the free parameter at this `place` among the free ones.
+    /// Returns a weighted quantile of the parameter `self.free[free_index]`.
     fn quantile(&self, weights: &Weights, place: usize, probability: f64) -> f64 {
         let mut below = 0.0;
         let mut value = f64::NAN;
@@ -152,10 +174,11 @@ impl Cloud {
         value
     }
 
-    /// The whole parameter vector at each parameter's weighted median.
+    /// Returns the whole parameter vector at each free parameter's weighted median.
     ///
-    /// The next fit starts here. A chain would amplify the rounding errors in a weighted mean, which
-    /// depend on later data; a median is the value of one draw, and so has none.
+    /// The next fit starts here. The rounding errors in a weighted mean depend on later data, and a
+    /// Markov chain would amplify them. A median is the value of one draw, so it has no such
+    /// errors.
     pub fn median(&self, weights: &Weights) -> Vec<f64> {
         let mut median = self.thetas[0].clone();
         for (place, &index) in self.free.iter().enumerate() {
@@ -164,7 +187,8 @@ impl Cloud {
         median
     }
 
-    /// The free parameters, with their `mean` under the weights and intervals at `level`.
+    /// Returns each free parameter's posterior mean and its equal-tailed interval of probability
+    /// `level`. `mean` must be the parameter vector at the mean under `weights`.
     pub fn courses(&self, weights: &Weights, mean: &[f64], level: f64) -> Vec<Course> {
         let course = |(place, &index): (usize, &usize)| Course {
             mean: mean[index],
@@ -174,8 +198,18 @@ impl Cloud {
         self.free.iter().enumerate().map(course).collect()
     }
 
-    /// The factor on each delegate's `own` weight that gives them the moments that all the draws have
-    /// under `weights`: the regression estimator of Deville and Särndal (1992).
+    /// Returns the factor on each subsample weight that makes the subsample reproduce the means and
+    /// variances of all the draws under `weights`. This is the regression estimator of Deville and
+    /// Särndal (1992).
+    ///
+    /// Let x_i hold the calibrated moments of draw i, less their values over all the draws. With m
+    /// and S the mean and covariance of x_i under `base_weights`,
+    ///
+    /// ```text
+    /// factor_i = max(0, 1 − (x_i − m)' S⁻¹ m)
+    /// ```
+    ///
+    /// Returns `None` if there is no free parameter, or if S is singular.
     fn calibration(&self, own: &[f64], weights: &Weights, mean: &[f64]) -> Option<DVector<f64>> {
         let mut columns = Vec::new();
         for (place, &index) in self.free.iter().take(LEADING_PARAMETERS).enumerate() {
@@ -206,7 +240,8 @@ impl Cloud {
             .then_some(factors)
     }
 
-    /// The weights of the delegates, which add up to one. `mean` is that under `weights`.
+    /// Returns the calibrated weights of the subsample, which sum to one. `mean` must be the
+    /// parameter vector at the mean under `weights`.
     pub fn delegate_weights(&self, weights: &Weights, mean: &[f64]) -> Vec<f64> {
         let normalised = |values: Vec<f64>| -> Vec<f64> {
             let total: f64 = values.iter().sum();

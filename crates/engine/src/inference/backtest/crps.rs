@@ -1,46 +1,60 @@
-//! The continuous ranked probability score (Gneiting and Raftery 2007), which is never negative.
+//! The continuous ranked probability score (Gneiting and Raftery 2007), computed so that it is
+//! never negative.
 //!
-//! With F the distribution function, m the median and D(y) = E max(y − Y, 0),
+//! Let F be the predictive distribution function, m its median, and `D(y) = E[max(y − Y, 0)]` its
+//! lower partial moment. The score of an outcome y is
 //!
 //! ```text
 //! CRPS(y) = CRPS(m) + 2 (D(y) − D(m)) − (y − m)
 //! CRPS(m) = ∫_{x < m} F(x)² dx + ∫_{x > m} (1 − F(x))² dx
 //! ```
 //!
-//! Neither part is negative. The squares fall off quickly even where the tails are heavy, so the
-//! integrals need few nodes. They use the double-exponential rule for a half-line (Takahasi and Mori 1974).
+//! Neither CRPS(m) nor the remainder is negative. The squared tail probabilities decay quickly even
+//! where the tails are heavy, so the integrals need few nodes. They use the double-exponential rule
+//! for a half-line (Takahasi and Mori 1974), which is the trapezoid rule in u after the
+//! substitution
+//!
+//! ```text
+//! |x − m| = scale × exp(u − exp(−u))
+//! ```
 
 use crate::numeric::distribution::Distribution;
 
-/// The distance from the median is `unit` × exp(u − exp(−u)), and the trapezoid rule has this step in u.
-/// It is right to about 1e-6 for a smooth distribution.
+/// The step in u of the trapezoid rule. It gives an accuracy of about 1e-6 for a smooth
+/// distribution.
 const STEP: f64 = 0.35;
-/// The first node is at a distance of 1e-6 units, and nearer ones would add less than that.
+/// The index of the first node, which lies 1e-6 scales from the median. Nearer nodes would add less
+/// than that.
 const FIRST_NODE: i32 = -7;
-/// The last node is at 1e15 units. The square of a tail that has a mean adds nothing beyond it.
+/// The index of the last node, which lies 1e15 scales from the median. If the distribution has a
+/// mean, its squared tail adds nothing beyond it.
 const LAST_NODE: i32 = 100;
-/// The unit is this share of the central interval: about one standard deviation at the usual levels.
+/// The scale of the substitution, as a fraction of the width of the prediction interval. It is
+/// about one standard deviation at the usual levels.
 const UNIT_SHARE: f64 = 0.25;
-/// A sum ends at a term that is this share of it.
+/// A sum stops at the first term that is at most this fraction of it.
 const NEGLIGIBLE_TERM: f64 = 1e-7;
-/// Counts are summed one by one over this distance from the median if their central interval is
-/// narrower, or if zero is that near. An integral would miss the steps there.
+/// The distance from the median over which a distribution of counts is summed term by term. This is
+/// done if its prediction interval is no wider, or if zero is that near, because quadrature would
+/// then miss the jumps.
 const SUMMED_COUNTS: f64 = 40.0;
-/// The distribution function of counts is interpolated between its steps unless the central interval
-/// is wider than this. The steps then move the score by less than 0.1%.
+/// The widest prediction interval for which the tail of a distribution of counts is interpolated
+/// between its jumps. Beyond it, the jumps change the score by less than 0.1%.
 const INTERPOLATED_COUNTS: f64 = 400.0;
 
-/// One side of a distribution's median.
+/// The part of a distribution on one side of its median.
 struct HalfLine<'a> {
     distribution: &'a dyn Distribution,
     median: f64,
-    /// The width of the central interval.
+    /// The width of the central prediction interval.
     width: f64,
+    /// Whether this is the side above the median.
     is_upper: bool,
 }
 
 impl HalfLine<'_> {
-    /// The squared probability beyond the point at this `distance` from the median.
+    /// Returns the squared probability of lying beyond the point at this `distance` from the
+    /// median.
     fn squared_tail(&self, distance: f64) -> f64 {
         let tail = if self.is_upper {
             1.0 - self.distribution.cdf(self.median + distance)
@@ -50,12 +64,14 @@ impl HalfLine<'_> {
         tail.clamp(0.0, 1.0).powi(2)
     }
 
-    /// The same for counts, on the step that covers the distances from `step` to `step` + 1.
+    /// Returns the squared tail probability of a distribution of counts, which is constant over the
+    /// distances from `step` to `step + 1`.
     fn squared_tail_on_step(&self, step: f64) -> f64 {
         self.squared_tail(if self.is_upper { step } else { step + 1.0 })
     }
 
-    /// The squared tail as a continuous function of the distance.
+    /// Returns the squared tail probability as the quadrature sees it. For counts with a narrow
+    /// interval, it is interpolated linearly between the midpoints of the steps.
     fn smooth_squared_tail(&self, distance: f64) -> f64 {
         if !self.distribution.is_count() {
             return self.squared_tail(distance);
@@ -69,7 +85,7 @@ impl HalfLine<'_> {
             + share * self.squared_tail_on_step(nearer + 1.0)
     }
 
-    /// The integral of the squared tail over the distances beyond `start`.
+    /// Returns the integral of the squared tail probability over the distances beyond `start`.
     fn integral_beyond(&self, start: f64) -> f64 {
         let unit = UNIT_SHARE * self.width.max(start);
         let mut sum = 0.0;
@@ -86,7 +102,7 @@ impl HalfLine<'_> {
         sum
     }
 
-    /// This side's part in the score of an outcome at the median.
+    /// Returns this side's integral in CRPS(m), the score of an outcome at the median.
     fn score(&self) -> f64 {
         let is_near_zero = !self.is_upper && self.median <= SUMMED_COUNTS;
         if !self.distribution.is_count() || (self.width > SUMMED_COUNTS && !is_near_zero) {
@@ -104,8 +120,8 @@ impl HalfLine<'_> {
     }
 }
 
-/// The score of an `outcome` under a distribution with this `median` and this `width` of its central
-/// interval. It is NaN if the distribution has no mean.
+/// Returns the CRPS of an `outcome` under a distribution, given its `median` and the width of its
+/// central prediction interval. It is NaN if the distribution has no mean.
 pub fn of_distribution(
     distribution: &dyn Distribution,
     median: f64,
@@ -117,7 +133,8 @@ pub fn of_distribution(
     if excess.is_nan() {
         return f64::NAN;
     }
-    // The excess is an integral of 2 F − 1 from the median, so only rounding can make it negative.
+    // The excess is the integral of 2F − 1 from the median to the outcome, so only rounding can
+    // make it negative.
     let mut score = excess.max(0.0);
     for is_upper in [false, true] {
         let side = HalfLine {
@@ -131,8 +148,8 @@ pub fn of_distribution(
     score
 }
 
-/// The score of an `outcome` under the empirical distribution of a `sorted` sample. It is twice the mean
-/// quantile loss, whose terms cannot cancel.
+/// Returns the CRPS of an `outcome` under the empirical distribution of a `sorted` sample. It is
+/// computed as twice the mean quantile loss, whose terms are never negative and so cannot cancel.
 pub fn of_sample(sorted: &[f64], outcome: f64) -> f64 {
     let count = sorted.len() as f64;
     let mut sum = 0.0;

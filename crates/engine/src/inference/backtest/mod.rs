@@ -1,11 +1,36 @@
-//! Forecasts from every origin of the past, each from the data up to its origin and nothing later.
+//! Out-of-sample backtests: a forecast from every past origin, each using only the data up to that
+//! origin.
 //!
-//! A model with an exact likelihood is fitted at the first origin. Each draw is then weighted by the
-//! product of its one-step densities since, which gives the posterior at every later origin (Chopin
-//! 2002). When the effective number of the draws has halved, the model is fitted again. A blocked
-//! model has no such densities, and is fitted at every origin.
+//! Periods are the modelled ones, counted from zero. An origin t is the number of periods that are
+//! known, so its one-step target is period t. Below, y_1..t are the first t observations.
 //!
-//! Periods are the modelled ones, counted from zero. An origin is the number of periods that are known.
+//! # The problem
+//!
+//! A forecast from origin t needs the posterior p(θ | y_1..t). Running the sampler at each of
+//! thousands of origins would be too slow, and successive posteriors differ little.
+//!
+//! # Importance reweighting
+//!
+//! A model with an exact likelihood is fitted at some origin s, which gives draws θ_i. The
+//! posterior at a later origin t is represented by the same draws with importance weights (Chopin
+//! 2002):
+//!
+//! ```text
+//! w_i(t) ∝ Π_{u = s+1..t} p(y_u | y_1..u−1, θ_i),      Σ_i w_i(t) = 1
+//! p(y_{t+1} | y_1..t) ≈ Σ_i w_i(t) p(y_{t+1} | y_1..t, θ_i)
+//! ```
+//!
+//! By Bayes' rule the product is proportional to p(θ | y_1..t) / p(θ | y_1..s), and the filter
+//! gives each factor exactly. So the weighted draws target the true posterior, and the error is
+//! Monte Carlo error. That is limited by fitting the model again whenever the effective sample
+//! size, 1 / Σ_i w_i², falls below half the number of draws. The refit takes the place of the
+//! resample-move step of sequential Monte Carlo: parameter draws are never resampled. Only the
+//! simulated forecast paths are allocated to the draws by systematic resampling.
+//!
+//! A block Gibbs model has no exact one-step densities, and is fitted at every origin.
+//!
+//! `reweighting.rs` has the loop over origins and the other reasons for a refit.
+//! `weighted_draws.rs` has the weights, and `origin_forecast.rs` the forecasts from one origin.
 
 mod appraisal;
 pub mod breaches;
@@ -42,18 +67,22 @@ use super::observer::{Observer, next_checkpoint};
 use tractable_core::error::{Error, Result};
 use tractable_core::remark::Remark;
 
-/// A checkpoint begins with these bytes. They change with its layout, which has no names to check.
+/// The prefix of every checkpoint. It must change whenever the checkpoint's layout does, because
+/// the binary format has no field names to check.
 const CHECKPOINT_TAG: &[u8] = b"backtest 2";
 
-/// Everything needed to continue. The results do not depend on where it was taken.
+/// The state from which a backtest continues. The results do not depend on when it was saved.
 #[derive(Default, Serialize, Deserialize)]
 struct Ledger {
+    /// The records of the models that are finished, in the order of the models.
     finished: Vec<Record>,
-    /// Of the model after those.
+    /// The progress of the first unfinished model, if it has been started.
     position: Option<Position>,
 }
 
 impl Ledger {
+    /// Restores the state from a checkpoint. Starts afresh if there is none, or if it has another
+    /// layout.
     fn resumed(checkpoint: Option<Vec<u8>>, observer: &dyn Observer) -> Self {
         let Some(bytes) = checkpoint else {
             return Self::default();
@@ -67,13 +96,15 @@ impl Ledger {
         ledger.unwrap_or_default()
     }
 
+    /// Serialises the state and passes it to the observer as a checkpoint.
     fn offer(&self, observer: &dyn Observer) -> Result<()> {
         let bytes = postcard::to_stdvec(self)
             .map_err(|cause| Error::Failure(format!("cannot make a checkpoint: {cause}")))?;
         observer.checkpoint(&[CHECKPOINT_TAG, &bytes].concat())
     }
 
-    /// Does the next piece of work on a model, which is then either done or has a position.
+    /// Makes one fit, or one chunk of forecasts, for the current model. The model moves to
+    /// `finished` when it reaches the end of the data or is found to have no proper posterior.
     fn advance(&mut self, walk: &Walk) -> Result<()> {
         let position = self.position.get_or_insert_with(|| walk.first_position());
         match walk.advance(position) {
@@ -90,7 +121,10 @@ impl Ledger {
     }
 }
 
-/// The record of each subject. `checkpoint` is what an observer was given during this same work.
+/// Backtests each of the `models`, and returns their records in the same order.
+///
+/// `checkpoint` holds the bytes that an observer received during an interrupted run of this same
+/// backtest.
 pub fn backtest(
     subjects: &[Subject],
     plan: &BacktestPlan,

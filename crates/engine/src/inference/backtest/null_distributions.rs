@@ -1,28 +1,35 @@
-//! Finite-sample distributions of the test statistics of risk, under a true model.
+//! Exact finite-sample null distributions of the statistics that test value at risk and expected
+//! shortfall.
 //!
-//! A multi-step test compares p-values from short subsamples with a small threshold. That is where the
-//! normal and chi-squared approximations are worst, so these distributions are exact.
+//! A breach is a loss beyond the value at risk. Under the null hypothesis, breaches are independent
+//! Bernoulli trials. A multi-step test compares p-values from short subsamples with a small
+//! Bonferroni threshold. The normal and chi-squared approximations are at their worst there, so
+//! exact distributions are used.
 
 use crate::numeric::special::{ln_gamma, normal_cdf};
 
-/// Counts of breaches more than this many standard deviations above their mean, and this many more,
-/// have a total probability below 1e-11.
+/// Sums over the number of breaches stop this many standard deviations above its mean, plus
+/// `CUTOFF_MARGIN`. Larger numbers have a total probability below 1e-11.
 const TAIL_DEVIATIONS: f64 = 7.0;
+/// The number of breaches that is added to the cutoff of `CUTOFF_SDS` standard deviations.
 const TAIL_MARGIN: f64 = 10.0;
-/// The exact distribution of the cumulative violations costs the square of the expected breaches. With
-/// more than these, its skewness is below 0.05 and the normal approximation serves.
+/// The largest expected number of breaches for which the sum of cumulative violations gets its
+/// exact distribution, whose cost grows with the square of that number. Beyond it, the skewness is
+/// below 0.05 and the normal approximation is used.
 const MOST_EXACT_VIOLATIONS: f64 = 700.0;
-/// Sequences less probable than this are left out of a sum, which moves a p-value by less than 1e-7.
+/// Classes of sequences with a lower log probability are left out of a sum, which changes a p-value
+/// by less than 1e-7.
 const NEGLIGIBLE_LOG_PROBABILITY: f64 = -25.0;
-/// Two statistics that differ by less than this are the same but for rounding.
+/// Two statistics that differ by less than this are treated as equal, since they differ only by
+/// rounding.
 const TIE: f64 = 1e-9;
 
-/// The two-sided p-value of a standard normal statistic.
+/// Returns the two-sided p-value of a standard normal statistic.
 pub fn two_sided_normal_p(statistic: f64) -> f64 {
     2.0 * normal_cdf(-statistic.abs())
 }
 
-/// The logs of the factorials from 0! on.
+/// A table of ln k! for k from zero.
 struct LogFactorials {
     values: Vec<f64>,
 }
@@ -35,7 +42,8 @@ impl LogFactorials {
         }
     }
 
-    /// The log of the number of ways to cut `total` periods into `runs` runs, none of them empty.
+    /// Returns the log of the number of ways to divide `total` periods into `runs` non-empty runs,
+    /// which is the binomial coefficient C(total − 1, runs − 1).
     fn log_compositions(&self, total: usize, runs: usize) -> f64 {
         if total == 0 && runs == 0 {
             0.0
@@ -47,15 +55,15 @@ impl LogFactorials {
     }
 }
 
-/// How often each state follows each other in a sequence of breaches. The first index is the earlier
-/// period, and 1 stands for a breach.
+/// The transition counts of a sequence of breach indicators. Entry `[i][j]` counts how often state
+/// i is followed by state j, where 1 is a breach and 0 is none.
 pub type Transitions = [[f64; 2]; 2];
 
-/// Independent forecasts, each of which is breached with the same probability.
+/// The null hypothesis of `count` independent forecasts, each breached with the same probability.
 #[derive(Clone, Copy)]
 pub struct BernoulliTrials {
     pub count: usize,
-    /// Strictly between zero and one.
+    /// The probability of a breach, strictly between zero and one.
     pub probability: f64,
 }
 
@@ -64,19 +72,19 @@ impl BernoulliTrials {
         self.count as f64 * self.probability
     }
 
-    /// The largest number of breaches that is worth summing over.
+    /// Returns the largest number of breaches whose probability is not negligible.
     fn most_breaches(&self) -> usize {
         let reach = self.expected() + TAIL_DEVIATIONS * self.expected().sqrt() + TAIL_MARGIN;
         self.count.min(reach as usize)
     }
 
-    /// The log probability of one particular sequence with this many `breaches`.
+    /// Returns the log probability of one particular sequence with this many `breaches`.
     fn log_sequence_probability(&self, breaches: usize) -> f64 {
         breaches as f64 * self.probability.ln()
             + (self.count - breaches) as f64 * (-self.probability).ln_1p()
     }
 
-    /// The binomial probability of this many `breaches`.
+    /// Returns the probability of exactly this many `breaches`.
     fn probability_of(&self, breaches: usize) -> f64 {
         let log_factorial = |count: usize| ln_gamma(count as f64 + 1.0);
         let log_sequences = log_factorial(self.count)
@@ -85,11 +93,12 @@ impl BernoulliTrials {
         (log_sequences + self.log_sequence_probability(breaches)).exp()
     }
 
-    /// The probability that a `statistic` of the number of breaches and of their transitions is at least
-    /// as large as the `observed` one.
+    /// Returns the probability that a `statistic` of the number of breaches and the transition
+    /// counts is at least as large as the `observed` one.
     ///
-    /// The transitions follow from the number of runs of breaches and the states of the first and last
-    /// periods, and the sequences that share those can be counted (Whittle 1955).
+    /// The transition counts are determined by the number of breaches, the number of runs of
+    /// breaches, and the states of the first and last periods. The sequences that share those can
+    /// be counted (Whittle 1955), so the sum runs over classes of sequences.
     pub fn upper_tail(&self, observed: f64, statistic: impl Fn(usize, &Transitions) -> f64) -> f64 {
         let factorials = LogFactorials::up_to(self.count);
         let mut total = 0.0;
@@ -121,10 +130,15 @@ impl BernoulliTrials {
         total.min(1.0)
     }
 
-    /// The two-sided p-value of the `sum` of the cumulative violations, max(0, 1 − PIT / level).
+    /// Returns the two-sided p-value of the `sum` of the cumulative violations, max(0, 1 − PIT /
+    /// level), where the PIT is the predictive distribution function at the observed value.
     ///
-    /// Each breach adds a uniform variable. The sum of k of those has the Irwin-Hall distribution, with
-    /// the stable recursion k F_k(x) = x F_{k−1}(x) + (k − x) F_{k−1}(x − 1).
+    /// Under the null, each breach adds a standard uniform variable. The sum of k of those has the
+    /// Irwin-Hall distribution function F_k, which follows the numerically stable recursion
+    ///
+    /// ```text
+    /// k F_k(x) = x F_{k−1}(x) + (k − x) F_{k−1}(x − 1)
+    /// ```
     pub fn cumulative_violation_p(&self, sum: f64) -> f64 {
         if self.expected() > MOST_EXACT_VIOLATIONS {
             let variance = self.expected() * (1.0 / 3.0 - self.probability / 4.0);
@@ -135,12 +149,12 @@ impl BernoulliTrials {
             return (2.0 * at_most).min(1.0);
         }
         let mut above = 0.0;
-        // Entry j is F_k(sum − j). The last entry lies below zero.
+        // Entry j holds F_k(sum − j). The argument of the last entry is negative, so it stays zero.
         let mut cdf = vec![1.0; sum as usize + 1];
         cdf.push(0.0);
         for breaches in 1..=self.most_breaches() {
             let k = breaches as f64;
-            // The entries at which x is at least k stay at one.
+            // The entries whose argument is at least k stay at one.
             let first = (cdf.len() - 1).saturating_sub(breaches);
             for j in first..cdf.len() - 1 {
                 let share = (sum - j as f64) / k;

@@ -1,4 +1,10 @@
-//! The forecasts from one origin.
+//! Makes and scores the forecasts from one origin of a backtest.
+//!
+//! The origin is the number of known periods, so the target at horizon h is period `origin + h −
+//! 1`. The posterior at the origin is represented by a weighted subsample of parameter draws. Where
+//! a draw's predictive distribution has a closed form, the forecast is the weighted mixture of
+//! those. Otherwise it comes from simulated paths. The PIT is the predictive distribution function
+//! at the observed value.
 
 use super::appraisal::{Appraisal, Appraiser, log_probability_of_rounding};
 use super::cloud::Cloud;
@@ -16,17 +22,19 @@ use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Purpose, Rng};
 use tractable_core::error::Result;
 
-/// The posterior at an origin.
+/// The posterior of one model at one origin, with everything else that its forecasts need.
 pub struct Origin<'a> {
     pub subject: &'a Subject,
     pub plan: &'a BacktestPlan,
+    /// The number of known periods.
     pub origin: usize,
     pub cloud: &'a Cloud,
-    /// Of the cloud's delegates.
+    /// The weight of each draw in the subsample. They sum to one.
     pub weights: &'a [f64],
-    /// The one-step log score of all the series together, or NaN if the weights gave none.
+    /// The one-step log score of all the series together, from the importance weights of all the
+    /// draws. It is NaN if the weights were not updated in the target period.
     pub joint_score: f64,
-    /// The regressors whose coefficients the fit could not learn.
+    /// The regressors whose coefficients the last fit could not identify.
     pub unidentified: &'a Unidentified,
 }
 
@@ -35,12 +43,13 @@ impl Origin<'_> {
         self.subject.whole.data.y.len()
     }
 
-    /// The generator that spreads the PITs of this origin's targets.
+    /// Returns the random stream that randomises the PITs of this origin's targets.
     fn pit_stream(&self) -> Rng {
         let seed = self.plan.sampling.seed;
         random::stream(seed, Purpose::Backtest, &[self.origin, 0])
     }
 
+    /// Returns a scorer for one `observed` value, with a new uniform number for its PIT.
     fn appraiser(&self, observed: f64, rng: &mut Rng) -> Appraiser<'_> {
         Appraiser {
             plan: self.plan,
@@ -50,18 +59,23 @@ impl Origin<'_> {
         }
     }
 
-    /// Whether the likelihood's term for the next period is not that of the forecast. The term of an
-    /// outlier knows its scale beforehand, and that of a regressor's first move rests on the prior.
+    /// Returns whether the next period's term in the likelihood differs from the forecast density.
+    /// The term of a declared outlier knows its scale in advance, and the term of a regressor's
+    /// first change depends on the prior of its coefficient.
     fn term_differs_from_forecast(&self) -> bool {
         self.subject.is_outlier(self.origin) || self.unidentified.first_move == self.origin
     }
 
-    /// The log score that all the weighted draws give a target, where they give one.
+    /// Returns the log score from the importance weights of all the draws, if it applies to this
+    /// target. It applies only one step ahead, and only where the score is a term of the
+    /// likelihood.
     fn weighted_score(&self, horizon: usize) -> Option<f64> {
         let is_term = horizon == 1 && self.subject.is_scored_by_likelihood(self.origin);
         (is_term && !self.joint_score.is_nan()).then_some(self.joint_score)
     }
 
+    /// Scores the mixture of the draws' predictive distributions. The log score is filled in only
+    /// if the importance weights do not give it.
     fn appraise_laws(
         &self,
         appraiser: &Appraiser,
@@ -83,7 +97,9 @@ impl Origin<'_> {
         appraisal
     }
 
-    /// An outcome whose sum is that of one period, until it is told otherwise.
+    /// Builds an outcome from a scored forecast, with the log score from the importance weights
+    /// where that applies. The cumulative figures are those of the single period, and callers
+    /// replace them beyond one step.
     fn outcome(&self, horizon: usize, series: usize, mut single: Appraisal) -> Outcome {
         single.log_score = self.weighted_score(horizon).unwrap_or(single.log_score);
         Outcome {
@@ -98,7 +114,8 @@ impl Origin<'_> {
         }
     }
 
-    /// One step ahead for a single series, from each delegate's law.
+    /// Scores the one-step forecast of a single series, given the predictive distribution under
+    /// each draw of the subsample.
     pub fn by_laws(&self, laws: &[&Law]) -> Outcome {
         let shares = self
             .weights
@@ -113,8 +130,8 @@ impl Origin<'_> {
         self.outcome(1, 0, self.appraise_laws(&appraiser, 1, shares))
     }
 
-    /// The densities that only paths can give, where the first `closed` horizons have distributions in
-    /// closed form.
+    /// Returns the predictive densities that must be estimated from simulated paths, given that the
+    /// first `closed_form_horizons` horizons have marginal distributions in closed form.
     fn density_requests(&self, horizons: &[usize], closed: usize) -> Vec<DensityRequest> {
         let mut requests = Vec::new();
         for &horizon in horizons {
@@ -136,7 +153,8 @@ impl Origin<'_> {
         requests
     }
 
-    /// The paths, of which there are none if closed forms give everything.
+    /// Simulates paths up to the last of the `horizons`, and estimates the densities that need
+    /// them. No paths are drawn if closed forms give everything.
     fn simulate(&self, forecasts: &[DrawForecast], horizons: &[usize]) -> Simulation {
         let furthest = horizons[horizons.len() - 1];
         let closed = forecasts[0].outlook.laws.len();
@@ -159,7 +177,9 @@ impl Origin<'_> {
         simulator.run(requests)
     }
 
-    /// The forecast of one series at one horizon, with the `values` of its paths.
+    /// Scores the forecast of one series at one horizon, and of its sum up to that horizon.
+    /// `values` holds the simulated values of that target. Figures that need a mean are NaN if the
+    /// tails are too heavy to have one.
     fn target_outcome(
         &self,
         forecasts: &[DrawForecast],
@@ -205,7 +225,7 @@ impl Origin<'_> {
         outcome
     }
 
-    /// Gives an outcome the log scores that come from the paths.
+    /// Fills in the log scores of an outcome that are estimated from simulated paths.
     fn add_simulated_scores(&self, outcome: &mut Outcome, densities: &DensityEstimates) {
         let horizon = outcome.horizon;
         if self.weighted_score(horizon).is_none()
@@ -220,7 +240,8 @@ impl Origin<'_> {
         }
     }
 
-    /// Every horizon and series, from a `problem` that ends at the origin.
+    /// Makes and scores the forecasts of every series at every horizon, ordered by horizon and then
+    /// series. The data of `problem` must end at the origin.
     pub fn by_outlooks(&self, problem: &Problem) -> Result<Vec<Outcome>> {
         let horizons = self.plan.horizons_from(self.origin);
         let Some(&furthest) = horizons.last() else {

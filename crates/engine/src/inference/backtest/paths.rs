@@ -1,34 +1,47 @@
-//! Simulated paths from one origin, and the predictive densities that they estimate.
+//! Simulates forecast paths from one origin, and estimates predictive densities from them.
 //!
-//! Each path gives the density of a target given the periods before it (see [`crate::models::density`]).
-//! The estimate is the mean over the paths of each parameter draw, averaged with the draws' weights.
+//! Given a path up to the period before a target, the target's density has a closed form (see
+//! `models::density`). With w_i the weight of parameter draw i and n_i its number of paths, the
+//! estimate is
+//!
+//! ```text
+//! p(y_{t+h} | y_1..t) ≈ Σ_i w_i (1 / n_i) Σ_j p(y_{t+h} | path j to t + h − 1, θ_i)
+//! ```
+//!
+//! The effective number of paths is (Σ a)² / Σ a² over the terms a of that double sum. Where it is
+//! small, a model's importance sampler, which steers paths towards the observed value, is tried
+//! instead.
 
 use crate::models::{DensityTarget, Margin, Outlook};
 use crate::numeric::random::{self, Purpose, Rng};
 use tractable_core::stats;
 
-/// With fewer effective paths a log density has a Monte Carlo error above 0.1, so a model's importance
-/// sampler is tried.
+/// The effective number of paths below which the model's importance sampler is tried. The Monte
+/// Carlo error of a log density is then above 0.1.
 const IMPORTANCE_SAMPLING_BELOW: f64 = 100.0;
-/// The importance sampler draws one path for this many ordinary ones, since nearly all of its paths count.
+/// The importance sampler draws one path for this many ordinary ones, since nearly all of its paths
+/// contribute.
 const PATHS_PER_STEERED_PATH: usize = 5;
-/// With fewer effective paths the error is above 0.3, and the log of the estimate tends to be too low.
+/// The effective number of paths below which an estimate is reported as imprecise. The error of its
+/// log is then above 0.3, and the log tends to be too low.
 const IMPRECISE_BELOW: f64 = 10.0;
 
-/// The positions of an origin's random streams. Position 0 spreads the PITs of counts.
+/// The key of an origin's random streams for ordinary paths. Key 0 is taken by the randomised PITs.
 const PATH_STREAM: usize = 1;
+/// The key of an origin's random stream for allocating paths to parameter draws.
 const ALLOCATION_STREAM: usize = 2;
+/// The key of an origin's random streams for importance sampling.
 const IMPORTANCE_STREAM: usize = 3;
 
 /// The predictive distribution under one parameter draw, with that draw's posterior weight.
 pub struct DrawForecast<'a> {
-    /// The place of the draw in the subsample, which keys its random stream.
+    /// The index of the draw in the subsample, which keys its random stream.
     pub number: usize,
     pub weight: f64,
     pub outlook: Outlook<'a>,
 }
 
-/// Simulated values of one series at one horizon.
+/// The simulated values of one series at one horizon.
 #[derive(Clone, Default)]
 pub struct SimulatedValues {
     /// The value in the target period, on each path.
@@ -40,30 +53,31 @@ pub struct SimulatedValues {
 /// A Monte Carlo estimate of a predictive density.
 #[derive(Clone, Copy)]
 pub struct DensityEstimate {
-    /// NaN if no path gave a density.
+    /// The log of the estimate, or NaN if no path gave a density.
     pub log_density: f64,
     /// The effective sample size of the paths (Kish 1965).
     effective_paths: f64,
 }
 
 impl DensityEstimate {
-    /// Whether the estimate rests on too few paths to be trusted.
+    /// Returns whether the estimate rests on too few effective paths to be reliable.
     pub fn is_imprecise(&self) -> bool {
         self.log_density.is_finite() && self.effective_paths < IMPRECISE_BELOW
     }
 }
 
-/// The terms of one density estimate, over all the draws so far.
+/// The terms of one density estimate, accumulated over parameter draws.
 #[derive(Clone, Default)]
 struct DensityTerms {
-    /// The log of each path's density times its share of its draw's weight.
+    /// For each path, the log of its conditional density times its part of its draw's weight.
     log_terms: Vec<f64>,
     /// The total weight of the draws that gave a density.
     weight: f64,
 }
 
 impl DensityTerms {
-    /// Adds the `log_densities` of one draw's paths, among which NaN marks a path that gave none.
+    /// Adds the `log_densities` of the paths under one draw, which has this `weight`. NaN marks a
+    /// path that gave no density.
     fn add_draw(&mut self, weight: f64, log_densities: &[f64]) {
         let present = stats::present(log_densities);
         if present.is_empty() {
@@ -76,6 +90,7 @@ impl DensityTerms {
         self.weight += weight;
     }
 
+    /// Returns the weighted mean of the paths' densities, with its effective number of paths.
     fn estimate(&self) -> DensityEstimate {
         let largest = stats::max(self.log_terms.iter().copied());
         if !largest.is_finite() {
@@ -98,7 +113,8 @@ impl DensityTerms {
     }
 }
 
-/// One density that the paths are to estimate.
+/// One predictive density to be estimated from the paths: of one series, or of all series jointly,
+/// at one horizon.
 #[derive(Clone, Copy, PartialEq)]
 pub struct DensityRequest {
     pub horizon: usize,
@@ -112,7 +128,7 @@ pub struct DensityEstimates {
 }
 
 impl DensityEstimates {
-    /// The estimate of one density, if it was requested.
+    /// Returns the estimate of one density, or `None` if it was not requested.
     pub fn of(&self, horizon: usize, margin: Margin) -> Option<DensityEstimate> {
         let wanted = DensityRequest { horizon, margin };
         let place = self.requests.iter().position(|&known| known == wanted)?;
@@ -120,35 +136,40 @@ impl DensityEstimates {
     }
 }
 
-/// What the paths from one origin show.
+/// The simulated values and the density estimates from one origin.
 pub struct Simulation {
-    /// By horizon, and then by series.
+    /// The simulated values of each target, ordered by horizon and then series.
     pub values: Vec<SimulatedValues>,
     pub densities: DensityEstimates,
 }
 
-/// Draws the paths from one origin.
+/// A simulator of forecast paths from one origin, over weighted parameter draws.
 pub struct PathSimulator<'a> {
     pub forecasts: &'a [DrawForecast<'a>],
     pub seed: u64,
     pub origin: usize,
     pub series: usize,
-    /// In rising order.
+    /// The horizons at which values are recorded, in ascending order.
     pub horizons: &'a [usize],
+    /// The total number of paths over all the draws.
     pub paths: usize,
-    /// The value of each series in each period from the origin on, period by period.
+    /// The observed values from the origin on, as a row-major matrix of periods by series. Missing
+    /// values are NaN.
     pub outcomes: &'a [f64],
-    /// Whether a density is to be integrated over the interval that rounds to the outcome.
+    /// Whether to estimate the probability of rounding to the observed count, instead of the
+    /// density there.
     pub is_rounded: bool,
 }
 
 impl PathSimulator<'_> {
+    /// Returns the random stream with this `key`, among those of the origin.
     fn stream(&self, position: &[usize]) -> Rng {
         let position = [&[self.origin], position].concat();
         random::stream(self.seed, Purpose::Backtest, &position)
     }
 
-    /// How many of some `paths` each draw gets, by systematic resampling.
+    /// Returns how many of `path_count` paths each parameter draw gets, by systematic resampling on
+    /// the draws' weights.
     fn allocation(&self, paths: usize) -> Vec<usize> {
         let mut due = random::uniform(&mut self.stream(&[ALLOCATION_STREAM]));
         let mut counts = Vec::new();
@@ -160,6 +181,7 @@ impl PathSimulator<'_> {
         counts
     }
 
+    /// Returns the observed value of each series `step` periods after the first target.
     fn outcome(&self, step: usize) -> &[f64] {
         &self.outcomes[step * self.series..][..self.series]
     }
@@ -168,8 +190,8 @@ impl PathSimulator<'_> {
         DensityTarget::new(horizon - 1, self.outcome(horizon - 1).to_vec())
     }
 
-    /// Moves each target to a uniform point among those that round to its outcome. The mean density
-    /// there is the probability of that interval.
+    /// Moves each target to a uniform point within ½ of its observed count. The mean of the density
+    /// at such points is the probability of that interval.
     fn spread_outcomes(&self, targets: &mut [DensityTarget], rng: &mut Rng) {
         for target in targets {
             for (point, outcome) in target.outcome.iter_mut().zip(self.outcome(target.step)) {
@@ -178,8 +200,8 @@ impl PathSimulator<'_> {
         }
     }
 
-    /// Adds one path to the `values`. A path that has overflowed is left out from there on, for all
-    /// its series.
+    /// Appends one path's values and cumulative sums to `values`. A path that overflows is left out
+    /// from that period on, for all its series.
     fn record(&self, path: &[f64], values: &mut [SimulatedValues]) {
         let finite_periods = path.iter().take_while(|y| y.is_finite()).count() / self.series;
         for (&horizon, by_series) in self.horizons.iter().zip(values.chunks_mut(self.series)) {
@@ -195,7 +217,8 @@ impl PathSimulator<'_> {
         }
     }
 
-    /// The estimate from paths that are steered towards the outcome, if the model can draw such paths.
+    /// Estimates a density by importance sampling, or returns `None` if the model has no importance
+    /// sampler.
     fn importance_sampled(&self, request: DensityRequest) -> Option<DensityEstimate> {
         let target = self.target(request.horizon);
         let counts = self.allocation(self.paths / PATHS_PER_STEERED_PATH);
@@ -209,7 +232,8 @@ impl PathSimulator<'_> {
         Some(terms.estimate())
     }
 
-    /// The estimate from the ordinary paths, or a better one from importance sampling.
+    /// Returns the estimate from the ordinary paths. If that has few effective paths and importance
+    /// sampling has more, returns the importance estimate instead.
     fn best_estimate(&self, request: DensityRequest, terms: &DensityTerms) -> DensityEstimate {
         let ordinary = terms.estimate();
         if ordinary.effective_paths < IMPORTANCE_SAMPLING_BELOW
@@ -222,10 +246,11 @@ impl PathSimulator<'_> {
         ordinary
     }
 
-    /// Draws the paths, and estimates the densities of the `requests`, whose horizons rise.
+    /// Draws the paths, and estimates the densities of the `requests`, which must be in ascending
+    /// order of horizon.
     ///
-    /// Each draw has its own random stream. So a change in one draw's number of paths leaves the paths
-    /// of the others as they were.
+    /// Each parameter draw has its own random stream. So a change in one draw's number of paths
+    /// leaves the paths of the others unchanged.
     pub fn run(&self, requests: Vec<DensityRequest>) -> Simulation {
         let mut targets: Vec<DensityTarget> = Vec::new();
         let mut target_of_request = Vec::new();

@@ -1,44 +1,49 @@
-//! What a backtest forecasts, and from which data.
+//! The settings of a backtest: its origins, horizons and estimation window.
+//!
+//! Periods are the modelled ones, counted from zero. An origin is the number of known periods.
 
 use crate::inference::sampler::Plan;
 
-/// A moving window.
+/// A rolling estimation window, which moves forward at each scheduled refit and expands in between.
 #[derive(Clone, Copy)]
 pub struct Window {
-    /// The periods that a fit on the schedule sees. Until the next, the window grows.
+    /// The number of periods in the sample of a scheduled refit.
     pub length: usize,
+    /// The number of origins between scheduled refits.
     pub refit_every: usize,
 }
 
-/// A backtest as it is asked for.
+/// The settings of a backtest, shared by all its models.
 #[derive(Clone)]
 pub struct BacktestPlan {
-    /// The first origin, which is also the first period that is forecast.
+    /// The first origin, which is also the index of the first period that is forecast.
     pub start: usize,
-    /// The periods of the data.
+    /// The number of modelled periods in the whole data set.
     pub periods: usize,
-    /// In rising order.
+    /// The forecast horizons, in periods and in ascending order.
     pub horizons: Vec<usize>,
+    /// The tail probabilities at which value at risk and expected shortfall are forecast.
     pub risk_levels: Vec<f64>,
-    /// Without one, every fit sees all the past.
+    /// The rolling window, or `None` if every fit uses all the past data.
     pub window: Option<Window>,
-    /// The probability that each interval holds.
+    /// The probability of each prediction interval and credible interval.
     pub level: f64,
-    /// Of every fit.
+    /// The sampler settings of every fit.
     pub sampling: Plan,
-    /// The most draws that are weighted.
+    /// The largest number of draws from one fit that are given importance weights.
     pub draws: usize,
-    /// Paths from each origin, where a law has no exact form.
+    /// The number of paths simulated from each origin, for sums and for distributions without a
+    /// closed form.
     pub simulations: usize,
 }
 
 impl BacktestPlan {
-    /// How many there are.
+    /// Returns the number of forecast origins.
     pub fn origins(&self) -> usize {
         self.periods - self.start
     }
 
-    /// The horizons whose targets the data hold.
+    /// Returns the horizons whose targets, from this `origin`, lie within the data.
     pub fn horizons_from(&self, origin: usize) -> &[usize] {
         let count = self
             .horizons
@@ -46,13 +51,14 @@ impl BacktestPlan {
         &self.horizons[..count]
     }
 
-    /// The first period of a window that ends at `origin`.
+    /// Returns the first period of the estimation window that ends at `origin`.
     pub fn window_start(&self, origin: usize) -> usize {
         self.window
             .map_or(0, |window| origin.saturating_sub(window.length))
     }
 
-    /// The first origin after this one at which the window moves, or else the end of the data.
+    /// Returns the first origin after this one at which the rolling window moves, or the end of the
+    /// data if there is none.
     pub fn next_move(&self, origin: usize) -> usize {
         let Some(Window { refit_every, .. }) = self.window else {
             return self.periods;

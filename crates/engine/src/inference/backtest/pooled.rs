@@ -1,31 +1,46 @@
-//! The weighted average of the predictive laws under several draws.
+//! The posterior predictive distribution as a weighted mixture over parameter draws.
+//!
+//! ```text
+//! p(y | data) ≈ Σ_i w_i p(y | data, θ_i)
+//! ```
+//!
+//! Each p(y | data, θ_i) may itself be a mixture of many normal or Student t components, which
+//! makes quantiles slow to find. So nearly equal components can be merged: they are binned by
+//! scale, location, degrees of freedom and skew, and each bin becomes one component with the bin's
+//! weighted moments. That moves a quantile by about 2e-4 of its value.
 
 use crate::models::Law;
 use crate::numeric::distribution::{Component, Distribution, Guide, Mixture};
 use tractable_core::stats;
 
-/// Components are merged where they agree to these steps: in the log of the scale, in the location
-/// as a share of the scale, in one over the degrees of freedom, and in the skew. Each keeps their means,
-/// so a quantile moves by about 2e-4 of itself.
+/// The width of a bin in the log of a component's scale.
 const SCALE_STEP: f64 = 0.05;
+/// The width of a bin in a component's location, in units of its scale.
 const LOCATION_STEP: f64 = 0.25;
+/// The width of a bin in the reciprocal of a component's degrees of freedom.
 const TAIL_STEP: f64 = 0.01;
+/// The width of a bin in a component's skew parameter.
 const SKEW_STEP: f64 = 0.05;
-/// A component of less weight cannot move a quantile at any level that is allowed.
+/// Components with at most this absolute weight are dropped. They cannot move a quantile at any
+/// permitted level.
 const NEGLIGIBLE_WEIGHT: f64 = 1e-13;
 
-/// One draw's law.
+/// The predictive distribution under one parameter draw, with that draw's weight.
 pub struct Share<'a> {
     pub weight: f64,
     pub law: &'a Law,
 }
 
-/// The laws of all draws, whose weights add up to one.
+/// The mixture of the predictive distributions under several parameter draws, whose weights sum to
+/// one.
 pub struct Pooled<'a> {
     pub shares: Vec<Share<'a>>,
 }
 
-/// One component for several whose weights have the same sign.
+/// Merges the components of one bin, whose weights have the same sign, into one component.
+///
+/// Its location, inverse degrees of freedom and skew are weighted means. Its squared scale is the
+/// mean squared scale, plus a term for the variance of the locations.
 fn merged(parts: &[([i64; 5], Component)]) -> Component {
     let weight: f64 = parts.iter().map(|(_, part)| part.weight).sum();
     let mean = |of: &dyn Fn(&Component) -> f64| {
@@ -48,6 +63,7 @@ fn merged(parts: &[([i64; 5], Component)]) -> Component {
 }
 
 impl Pooled<'_> {
+    /// Returns the weighted mean, over the draws, of a function of their predictive distributions.
     fn average(&self, of: impl Fn(&dyn Distribution) -> f64) -> f64 {
         self.shares
             .iter()
@@ -55,7 +71,8 @@ impl Pooled<'_> {
             .sum()
     }
 
-    /// Nearly the same law with far fewer components, if it is made of several mixtures.
+    /// Returns nearly the same distribution with far fewer components. Returns `None` if there is
+    /// only one draw, or if the draws' distributions are not mixtures.
     pub fn condensed(&self) -> Option<Mixture> {
         if self.shares.len() == 1 {
             return None;

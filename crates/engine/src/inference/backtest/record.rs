@@ -1,35 +1,44 @@
-//! What a backtest finds out about one model.
+//! The results of backtesting one model.
+//!
+//! Periods are the modelled ones, counted from zero. An origin is the number of known periods. A
+//! log score is the log predictive density of the observed value.
 
 use serde::{Deserialize, Serialize};
 
 use super::appraisal::{Appraisal, Tail};
 use crate::inference::posterior::verdict::Verdict;
 
-/// One forecast, and how it turned out.
+/// The scored forecast of one series at one horizon from one origin.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Outcome {
     pub origin: usize,
     pub horizon: usize,
+    /// The index of the series.
     pub series: usize,
+    /// The scored forecast of the value in the target period.
     pub single: Appraisal,
-    /// Of the sum over the periods up to the target.
+    /// The risk forecast and outcome for the sum of the series from the origin to the target
+    /// period.
     pub summed: Tail,
-    /// Whether the law of the single period is known only through paths.
+    /// Whether the predictive distribution of the target period is known only through simulated
+    /// paths.
     pub is_simulated: bool,
-    /// Whether a log score of this target rests on too few of the paths to be trusted.
+    /// Whether a log score of this target rests on too few effective paths to be reliable.
     pub is_imprecise: bool,
-    /// The log score of all the series of this target together, where it comes from paths.
+    /// The joint log score of all the series in the target period, where it is estimated from
+    /// simulated paths.
     pub simulated_joint_score: Option<f64>,
 }
 
 impl Outcome {
-    /// The period that was forecast.
+    /// Returns the index of the period that was forecast.
     pub fn target(&self) -> usize {
         self.origin + self.horizon - 1
     }
 }
 
-/// The posterior of one parameter at one origin.
+/// One point on a parameter's path over the origins: its posterior mean and equal-tailed credible
+/// interval at one origin.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Course {
     pub mean: f64,
@@ -37,20 +46,22 @@ pub struct Course {
     pub upper: f64,
 }
 
-/// Why a model was fitted.
+/// The reason why the model was fitted at an origin.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Occasion {
+    /// This is the first origin.
     Start,
-    /// The window moved, or the model has no weights.
+    /// The rolling window moved, a missing value became a parameter, or the model is a block Gibbs
+    /// model, which is fitted at every origin.
     Schedule,
-    /// The effective number of the draws had halved.
+    /// The effective sample size of the importance weights fell below half the number of draws.
     Weights,
-    /// A regressor that had not varied has moved.
+    /// A regressor whose coefficient was unidentified has changed for the first time.
     Regressor,
 }
 
 impl Occasion {
-    /// As the tables have it.
+    /// Returns the name of the reason in the output tables.
     pub fn name(self) -> &'static str {
         match self {
             Self::Start => "start",
@@ -61,33 +72,37 @@ impl Occasion {
     }
 }
 
-/// One fit on the way.
+/// The record of one fit during a backtest.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Refit {
+    /// The origin at which the model was fitted, which is also the end of the sample.
     pub origin: usize,
-    /// The first period that it saw.
+    /// The first period of the estimation sample.
     pub first: usize,
+    /// The reason for the fit.
     pub occasion: Occasion,
     pub verdict: Verdict,
 }
 
-/// All that is known of one model's forecasts.
+/// All the forecasts, parameter estimates and fits of one model in a backtest.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Record {
-    /// By origin, then horizon, then series.
+    /// The scored forecasts, ordered by origin, then horizon, then series.
     pub outcomes: Vec<Outcome>,
-    /// By origin, the one-step log score of all the series together. NaN where the likelihood has no
-    /// term, and empty for a blocked model.
+    /// The one-step log score of all the series together, for each origin. It is NaN where the
+    /// importance weights were not updated, which for a block Gibbs model is everywhere.
     pub joint_scores: Vec<f64>,
-    /// By origin, and then by free parameter. Missing values are not among them.
+    /// The posterior summaries, indexed by origin and then by free parameter. Imputed missing
+    /// values are excluded.
     pub courses: Vec<Vec<Course>>,
     pub refits: Vec<Refit>,
-    /// Why there is nothing else, if a fit found no posterior.
+    /// The error message if some fit found no proper posterior. The other fields are then empty.
     pub no_posterior: Option<String>,
 }
 
 impl Record {
-    /// By origin, the log scores of all the series together. NaN where there is none.
+    /// Returns the joint log score of all the series at this `horizon`, for each origin. It is NaN
+    /// where there is none.
     pub fn joint_track(&self, horizon: usize) -> Vec<f64> {
         let score = |(step, outcome): (usize, &Outcome)| match outcome.simulated_joint_score {
             Some(score) => score,
@@ -101,7 +116,7 @@ impl Record {
             .collect()
     }
 
-    /// The forecasts of one series at one horizon, in the order of time.
+    /// Returns the scored forecasts of one series at one horizon, in order of origin.
     pub fn track(&self, series: usize, horizon: usize) -> Vec<&Outcome> {
         let belongs = |outcome: &&Outcome| outcome.series == series && outcome.horizon == horizon;
         self.outcomes.iter().filter(belongs).collect()

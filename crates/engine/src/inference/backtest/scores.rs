@@ -1,53 +1,64 @@
-//! How well each model forecast, and how the models compare.
+//! Aggregates the forecast scores of each model in a backtest, and ranks the models.
+//!
+//! A log score is the log predictive density of the observed value, and higher is better. Models
+//! are ranked by their summed log scores on the targets that all of them scored. A model's gap is
+//! its sum less that of the best model, and has a Newey-West standard error.
 
 use super::record::{Outcome, Record};
 use tractable_core::stats;
 
-/// What the series of a vector autoregression are called together.
+/// The series label under which the joint scores of a vector autoregression are reported.
 pub const JOINT: &str = "(joint)";
-/// Stacking ends when no weight moves by more than this in a pass, or after this many.
+/// The iteration for the stacking weights stops when no weight changes by this much.
 const STACKING_TOLERANCE: f64 = 1e-8;
+/// The limit on the number of iterations for the stacking weights.
 const STACKING_PASSES: usize = 5_000;
 
-/// A model as the tables name it.
+/// One model's backtest record, with the names that the output tables use.
 pub struct Contender<'a> {
     pub name: &'a str,
-    /// Of its series. Models are compared on those of the same name.
+    /// The labels of the model's series. Models are compared on series with the same label.
     pub labels: Vec<String>,
     pub record: &'a Record,
 }
 
-/// One model's forecasts of one series at one horizon. NaN stands for what does not exist.
+/// The aggregate scores of one model for one series at one horizon. NaN marks a figure that does
+/// not exist.
 pub struct Score {
     pub model: String,
     pub series: String,
     pub horizon: usize,
-    /// Those that were scored.
+    /// The number of forecasts that have a log score.
     pub forecasts: usize,
-    /// Summed.
+    /// The sum of the log scores.
     pub log_score: f64,
-    /// The mean.
+    /// The mean continuous ranked probability score.
     pub crps: f64,
+    /// The root mean squared error of the predictive mean.
     pub rmse: f64,
-    /// The share of the observations within their intervals.
+    /// The fraction of the observations that fell within their prediction intervals.
     pub coverage: f64,
     pub standing: Standing,
-    /// By origin.
+    /// The log score at each origin, or NaN where there is none.
     log_scores: Vec<f64>,
 }
 
-/// A model among those that forecast the same targets.
+/// A model's position among the models that forecast the same targets.
 #[derive(Default)]
 pub struct Standing {
-    /// From one, by the log score.
+    /// The rank by summed log score, where 1 is the best.
     pub rank: usize,
-    /// Its log score less the best, and the standard error of that.
+    /// The model's summed log score less that of the best model, so never positive.
     pub gap: f64,
+    /// The Newey-West standard error of `gap`.
     pub gap_error: f64,
+    /// The model's weight in the linear pool of the models' densities that has the best log score.
     pub stacking_weight: f64,
 }
 
 impl Score {
+    /// Aggregates the `log_scores` and the `outcomes` of one series at one horizon. The joint
+    /// scores of several series have no `outcomes`, so their other figures are NaN.
     fn new(
         model: &str,
         series: &str,
@@ -93,17 +104,19 @@ impl Score {
     }
 }
 
-/// The lags behind the standard error of a sum of `count` values that overlap by `horizon` - 1 periods.
+/// Returns the number of Newey-West lags for `count` values that overlap by `horizon − 1` periods.
 fn newey_west_lags(count: usize, horizon: usize) -> usize {
-    // Bartlett's weights fall from the first lag on, so the overlap needs twice its length.
+    // Bartlett weights decline from the first lag, so the overlap needs twice its length in lags.
     2 * (horizon - 1) + (4.0 * (count as f64 / 100.0).powf(2.0 / 9.0)) as usize
 }
 
-/// The number of standard errors that the gap between two equally good models exceeds with a probability
-/// of 5%, over this many `forecasts`. It is 1.96 for a long record of one-step forecasts.
+/// Returns the two-sided 5% critical value, in standard errors, for the gap between two equally
+/// good models over this many `forecasts`. It tends to 1.96 for a long record of one-step
+/// forecasts.
 ///
-/// Two things make it larger. The error is itself an estimate, for which Kiefer and Vogelsang (2005) give
-/// a cubic in the bandwidth's share of the sample. And Bartlett's weights miss part of the overlap.
+/// Two corrections make it larger. The standard error is itself an estimate, for which Kiefer and
+/// Vogelsang (2005) give a cubic in b, the bandwidth as a fraction of the sample. Bartlett weights
+/// also miss part of the variance that the overlap causes.
 pub fn critical_gap(forecasts: usize, horizon: usize) -> f64 {
     let bandwidth = (newey_west_lags(forecasts, horizon) + 1) as f64;
     let share = (bandwidth / forecasts as f64).min(1.0);
@@ -113,8 +126,8 @@ pub fn critical_gap(forecasts: usize, horizon: usize) -> f64 {
     critical / (1.0 - missed_variance).sqrt()
 }
 
-/// The standard error of the sum of `values` that overlap by `horizon` - 1 periods, by the estimator of
-/// Newey and West (1987) with their usual number of lags on top.
+/// Returns the standard error of the sum of `values` that overlap by `horizon − 1` periods (Newey
+/// and West 1987). The lags are the usual 4 (n / 100)^(2/9), plus twice the overlap.
 pub fn error_of_sum(values: &[f64], horizon: usize) -> f64 {
     if values.len() < 2 {
         return f64::NAN;
@@ -130,8 +143,9 @@ pub fn error_of_sum(values: &[f64], horizon: usize) -> f64 {
     variance.max(0.0).sqrt()
 }
 
-/// The weights of the average of the models' densities that has the best log score (Geweke and Amisano
-/// 2011), by expectation-maximisation. `log_scores` go by target, and then by model.
+/// Returns the weights of the linear pool of the models' densities that has the best log score
+/// (Geweke and Amisano 2011). They are found by expectation-maximisation. `log_scores` is indexed
+/// by target and then by model.
 pub fn stacking_weights(log_scores: &[Vec<f64>], models: usize) -> Vec<f64> {
     let mut densities: Vec<Vec<f64>> = Vec::new();
     for own in log_scores {
@@ -165,7 +179,8 @@ pub fn stacking_weights(log_scores: &[Vec<f64>], models: usize) -> Vec<f64> {
     weights
 }
 
-/// Ranks rivals on the targets that all of them scored, and puts the best first.
+/// Sorts the `models` by their summed log score on the targets that all of them scored, best first,
+/// and fills in their rankings.
 fn rank(rivals: &mut [Score]) {
     let is_shared = |&origin: &usize| rivals.iter().all(|own| !own.log_scores[origin].is_nan());
     let shared: Vec<usize> = (0..rivals[0].log_scores.len()).filter(is_shared).collect();
@@ -193,7 +208,7 @@ fn rank(rivals: &mut [Score]) {
     }
 }
 
-/// By horizon, then series, then rank.
+/// Returns the aggregate scores of all the models, ordered by horizon, then series, then rank.
 pub fn scores(contenders: &[Contender], horizons: &[usize]) -> Vec<Score> {
     let mut all = Vec::new();
     for &horizon in horizons {

@@ -1,4 +1,12 @@
-//! One model on any stretch of its data, with the priors and the starting laws of the first origin.
+//! A model under backtest, which can be rebuilt on any range of its periods.
+//!
+//! The priors and the initial state distributions are always those derived from the data before the
+//! first origin, so that no forecast depends on later data. Periods are the modelled ones, counted
+//! from zero, and an origin is the number of known periods.
+//!
+//! Many filters forget their initial state. The filter's memory is a number of observations after
+//! which it has done so, and running it from only that far back makes the cost of an origin
+//! independent of the sample's length.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -10,33 +18,37 @@ use crate::models::Future;
 use tractable_core::error::Result;
 use tractable_core::series::Dataset;
 
-/// The filter is tried from this many observations back, and then from twice as many each time.
+/// The first filter memory that is tried, in observations. Each further try doubles it.
 const LEAST_MEMORY: usize = 64;
-/// It has forgotten its start if it then gives the log predictives of this many last periods to this
-/// accuracy. It is run from half as far back again, which leaves about a thousandth of that.
+/// The number of final periods in which a shortened filter is compared with the full one.
 const PROBED_PERIODS: usize = 16;
+/// The error in a log predictive density below which the filter counts as having forgotten its
+/// start. It is then run from 1.5 times as far back, which leaves about a thousandth of this error.
 const FORGOTTEN: f64 = 1e-6;
 
-/// Makes the problem on some data.
+/// A function that builds the model's problem on a given data set.
 pub type Builder = Box<dyn Fn(Dataset) -> Result<Problem> + Sync>;
 
-/// A model that is put to the test.
+/// A model under backtest, with its data and the means to rebuild it on part of them.
 pub struct Subject {
-    /// On all the data, whose basis is the data before the first origin.
+    /// The problem on all the data. Its data-dependent defaults come from the data before the first
+    /// origin.
     pub whole: Problem,
-    /// On that basis. Its priors hold throughout.
+    /// The problem on the data before the first origin. Its priors are used in every fit.
     pub first: Problem,
     pub builder: Builder,
-    /// Whether this is a continuous model with a rival of counts. A density cannot be compared with a
-    /// probability, so its log score is then that of the interval that rounds to the count.
+    /// Whether this is a continuous model that competes with a model of counts. A density cannot be
+    /// compared with a probability, so its log score is then the log probability of rounding to the
+    /// observed count.
     pub is_rounded: bool,
-    /// The periods in which this model or a rival has no exposure. A count of zero is certain there, and
-    /// so is not scored.
+    /// The periods in which this model or a competing one has zero exposure. A count of zero is
+    /// certain there, so they are not scored.
     pub unexposed: BTreeSet<usize>,
 }
 
 impl Subject {
-    /// The problem on some periods, after the rows that it conditions on.
+    /// Builds the problem on a range of modelled `periods`, together with the earlier rows that it
+    /// conditions on.
     pub fn on(&self, periods: Range<usize>) -> Result<Problem> {
         let rows = periods.start..periods.end + self.whole.conditioned();
         let mut problem = (self.builder)(self.whole.data.select(rows))?;
@@ -44,8 +56,11 @@ impl Subject {
         Ok(problem)
     }
 
-    /// A problem whose filter is, from `origin` on, that of all the `periods`. With a `memory` it
-    /// begins only that many observations before the origin, if the model takes so few.
+    /// Builds a problem whose filter agrees, from `origin` on, with the filter over all the
+    /// `periods`.
+    ///
+    /// Given a filter `memory`, the problem starts only that many observations before the origin,
+    /// provided that the model can be built on so few.
     pub fn recent(
         &self,
         periods: Range<usize>,
@@ -62,7 +77,8 @@ impl Subject {
         self.on(periods)
     }
 
-    /// The period from which on there are this many `observations` before the origin.
+    /// Returns the latest period from which there are this many `observations` before `origin`, if
+    /// the data have that many.
     fn back_from(&self, origin: usize, observations: usize) -> Option<usize> {
         let is_observed = |&period: &usize| {
             self.whole
@@ -72,15 +88,18 @@ impl Subject {
         (0..origin).rev().filter(is_observed).nth(observations - 1)
     }
 
-    /// The observations after which the filter has forgotten its start at all the `pilots`, unless
-    /// that takes about all the periods of the `fitted` problem, which ends at `origin`.
+    /// Returns a number of observations after which the filter has forgotten its start, at all the
+    /// parameter vectors in `pilots`. The `fitted` problem must end at `origin`.
+    ///
+    /// Returns `None` if the filter cannot be shortened, or if it would need most of the fitted
+    /// periods anyway.
     pub fn memory(&self, fitted: &Problem, origin: usize, pilots: &[&[f64]]) -> Option<usize> {
-        // A shorter stretch would have other missing values among its parameters.
+        // A shorter sample would have a different set of imputed values among its parameters.
         if !fitted.gaps().is_empty() {
             return None;
         }
-        // A coefficient that is a state is remembered for as long as its regressor rests, which no
-        // probe of the last periods can show.
+        // A coefficient that is a state is remembered for as long as its regressor does not vary,
+        // which a test on the last periods cannot detect.
         if !fitted.has_coefficient_parameters() {
             return None;
         }
@@ -113,8 +132,9 @@ impl Subject {
         None
     }
 
-    /// The first period from `origin` on with a missing value that the model samples, or else the end of the
-    /// data. That value is a new parameter, so the weights cannot pass it.
+    /// Returns the first period from `origin` on with a missing value that the model imputes, or
+    /// the end of the data if there is none. That value is a new parameter, so importance weights
+    /// cannot be carried past it.
     pub fn next_gap(&self, origin: usize) -> usize {
         let mut periods = self.whole.gaps().iter().map(|gap| gap.period);
         periods
@@ -122,7 +142,7 @@ impl Subject {
             .unwrap_or(self.whole.periods)
     }
 
-    /// Whether the user has named a period as an outlier.
+    /// Returns whether the user has declared this period an outlier.
     pub fn is_outlier(&self, period: usize) -> bool {
         self.whole
             .model
@@ -130,13 +150,16 @@ impl Subject {
             .is_some_and(|model| model.sample().is_outlier(period))
     }
 
-    /// Whether the one-step log score of a period is its term of the likelihood.
+    /// Returns whether the one-step log score of a period equals its term in the log-likelihood.
+    /// That holds for a single series that is not rounded, outside outliers and periods of zero
+    /// exposure.
     pub fn is_scored_by_likelihood(&self, period: usize) -> bool {
         let is_ordinary = !self.is_outlier(period) && !self.unexposed.contains(&period);
         self.whole.data.y.len() == 1 && is_ordinary && !self.is_rounded
     }
 
-    /// The value of a series in a period, or NaN if there is nothing to score.
+    /// Returns the value of a series in a period, or NaN if it is missing or the period has zero
+    /// exposure.
     pub fn observed(&self, series: usize, period: usize) -> f64 {
         if self.unexposed.contains(&period) {
             return f64::NAN;
@@ -144,14 +167,16 @@ impl Subject {
         self.whole.data.y[series].values[period + self.whole.conditioned()]
     }
 
-    /// The sum of a series over some periods, or NaN if a value is missing or nothing was exposed.
+    /// Returns the sum of a series over those `periods` that have exposure. It is NaN if a value is
+    /// missing or no period has exposure.
     pub fn sum(&self, series: usize, periods: Range<usize>) -> f64 {
         let exposed = periods.filter(|period| !self.unexposed.contains(period));
         let values = exposed.map(|period| self.observed(series, period));
         values.reduce(|sum, value| sum + value).unwrap_or(f64::NAN)
     }
 
-    /// What is taken as known of the `horizon` periods after an origin: regressors and dates.
+    /// Returns what is taken as known about the `horizon` periods after an origin: their
+    /// regressors, exposures and dates.
     pub fn future(&self, origin: usize, horizon: usize) -> Future {
         let first = origin + self.whole.conditioned();
         let ahead = self.whole.data.select(first..first + horizon);
@@ -159,8 +184,9 @@ impl Subject {
     }
 }
 
-/// The terms of the likelihood in the last `count` periods, which are NaN where there is none. `None`
-/// if they cannot be evaluated.
+/// Returns the log predictive densities of the last `count` periods, each joint over the series,
+/// with NaN for a period that adds no term. Returns `None` if the model has no exact likelihood or
+/// cannot be evaluated at `theta`.
 pub fn last_terms(problem: &Problem, theta: &[f64], count: usize) -> Option<Vec<f64>> {
     let series = problem.data.y.len();
     let exact = problem.exact("backtest").ok()?;
