@@ -1,38 +1,50 @@
-//! The way from a forecast of a modelled series back to the scale of the file's column.
+//! Inversion of a series' transforms, which converts a forecast of the modelled series back to the
+//! scale of the file's column.
+//!
+//! The forecast origin is the last period before the forecast. Inverting a difference or a growth
+//! rate needs initial values: the last values of the undifferenced series up to the origin.
 
 use serde::{Deserialize, Serialize};
 
 use super::Transform;
 
-/// The inverse of one transform, with the last values that the transform took in.
+/// The inverse of one transform, with any initial values that it needs. Below, z_t is the
+/// transformed value and y_t the value that is recovered.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(super) enum Undo {
+    /// y_t = factor · z_t + shift, which inverts scaling and demeaning.
     Linear {
         factor: f64,
         shift: f64,
     },
+    /// y_t = exp(z_t).
     Log,
+    /// y_t = 1 / (1 + exp(−z_t)).
     Logit,
+    /// y_t = y_{t−1} + z_t, starting from `last`.
     Diff {
         last: f64,
     },
+    /// y_t = y_{t−1} · exp(z_t), starting from `last`.
     LogReturn {
         last: f64,
     },
-    /// A percent change, compounded over this many periods.
+    /// y_t = y_{t−1} · (1 + z_t / 100)^(1 / periods), starting from `last`. It inverts a percentage
+    /// change that was compounded over `periods` periods.
     Growth {
         last: f64,
         periods: f64,
     },
+    /// y_t = y_{t−s} · (1 + z_t / 100), starting from the s values of `last_year`.
     YearOnYear {
         last_year: Vec<f64>,
     },
 }
 
 impl Undo {
-    /// For a `step` whose `input` ends at the origin, and which took away the mean `centre` if it is
-    /// `demean`. A square has no inverse.
+    /// Returns the inverse of `transform`, whose `input` ends at the forecast origin. `mean` is the
+    /// value that `Demean` subtracted. Returns `None` for a square, which has no inverse.
     pub fn of(step: Transform, input: &[f64], year: usize, centre: f64) -> Option<Self> {
         let last = input[input.len() - 1];
         Some(match step {
@@ -56,7 +68,8 @@ impl Undo {
         })
     }
 
-    /// The values at the origin that it starts from.
+    /// Returns the values up to the forecast origin from which the inverse recursion starts, oldest
+    /// first.
     fn anchors(&self) -> &[f64] {
         match self {
             Self::Linear { .. } | Self::Log | Self::Logit => &[],
@@ -67,6 +80,7 @@ impl Undo {
         }
     }
 
+    /// Inverts the transform in place, on a `path` of values for the periods after the origin.
     fn apply(&self, path: &mut [f64]) {
         let anchors = self.anchors();
         for at in 0..path.len() {
@@ -84,7 +98,8 @@ impl Undo {
                 Self::Growth { periods: 1.0, .. } | Self::YearOnYear { .. } => {
                     base() * (1.0 + value / 100.0)
                 }
-                // No level has a yearly fall of more than all of it.
+                // An annualised fall of more than 100% corresponds to no level, so it is treated as
+                // a fall to zero.
                 Self::Growth { periods, .. } => {
                     base() * (1.0 + value / 100.0).max(0.0).powf(1.0 / periods)
                 }
@@ -93,27 +108,32 @@ impl Undo {
     }
 }
 
-/// From which origin a way back holds.
+/// The forecast origins from which an `InverseTransform` is valid.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Anchorage {
+    /// The inverse needs no initial values, so it is valid from any origin.
     Anywhere,
-    /// A [`super::Dataset::moment`].
+    /// The inverse is valid only from the origin with this `Dataset::period_key`, at which its
+    /// initial values were taken.
     At(f64),
-    /// The column lacks a value that it would start from.
+    /// The inverse is valid from no origin, because one of its initial values is missing.
     Nowhere,
 }
 
-/// Undoes the transforms and the scale of one series.
+/// The inverse of all the transforms and the scaling of one series.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WayBack {
-    /// In the order in which they are taken.
+    /// The inverse steps in the order in which they are applied, which is the reverse of the order
+    /// of the transforms.
     steps: Vec<Undo>,
+    /// The forecast origins from which the steps are valid.
     anchorage: Anchorage,
 }
 
 impl WayBack {
-    /// The `steps` start from the values at the origin `moment`.
+    /// Returns the inverse made of `steps`, whose initial values were taken at the origin with the
+    /// `Dataset::period_key` `origin_key`.
     pub(super) fn new(steps: Vec<Undo>, moment: f64) -> Self {
         let anchors: Vec<f64> = steps.iter().flat_map(Undo::anchors).copied().collect();
         if anchors.iter().any(|anchor| anchor.is_nan()) {
@@ -130,19 +150,21 @@ impl WayBack {
         Self { steps, anchorage }
     }
 
-    /// Whether it serves a forecast from the origin `moment`.
+    /// Returns whether the inverse is valid for a forecast from the origin with the
+    /// `Dataset::period_key` `origin_key`.
     pub fn holds_from(&self, moment: f64) -> bool {
         [Anchorage::Anywhere, Anchorage::At(moment)].contains(&self.anchorage)
     }
 
-    /// Whether it only scales and shifts.
+    /// Returns whether the inverse only scales and shifts.
     pub fn is_linear(&self) -> bool {
         self.steps
             .iter()
             .all(|step| matches!(step, Undo::Linear { .. }))
     }
 
-    /// Turns the modelled values of the periods after the origin into those of the column.
+    /// Converts a `path` of modelled values, for the periods after the origin, to the scale of the
+    /// file's column, in place.
     pub fn apply(&self, path: &mut [f64]) {
         for step in &self.steps {
             step.apply(path);
@@ -156,6 +178,8 @@ mod tests {
 
     use crate::series::{Dataset, Recipe, Series, Times, Transform, modelled};
 
+    /// Returns a quarterly series after the transforms `steps` and a scale of −3. Any demeaning
+    /// uses its first 12 values.
     fn transformed(values: &[f64], steps: &[Transform]) -> Series {
         let date =
             |quarter: usize| format!("{}-{:02}-01", 2000 + quarter / 4, 1 + 3 * (quarter % 4));

@@ -1,4 +1,8 @@
-//! Regressors that are made from the calendar, and so are known in the future too.
+//! Deterministic regressors: Fourier terms, a linear trend, step and pulse dummies, and calendar
+//! dummies. They depend only on time, so their future values are known.
+//!
+//! The time index t is one at the first row. It normally counts rows. A rule that has an `origin`
+//! counts the open periods of the time grid instead, so that an absent row does not shift it.
 
 use std::f64::consts::TAU;
 
@@ -11,13 +15,14 @@ use crate::error::{Result, refuse};
 use crate::remark::Remark;
 use crate::text::{self, folded};
 
-/// The days of a common year and of a leap year.
+/// The range from the number of days in a common year to the number in a leap year.
 const DAYS_OF_A_YEAR: std::ops::RangeInclusive<f64> = 365.0..=366.0;
 
-/// The rule that gives a made regressor in any period. t is one at the first row.
+/// The rule that gives the value of a deterministic regressor in any period, past or future.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Continuation {
+    /// A Fourier term: sin(2π · order · t / period) if `is_sine`, and otherwise the cosine.
     Wave {
         period: f64,
         order: usize,
@@ -26,14 +31,17 @@ pub enum Continuation {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         origin: Option<f64>,
     },
+    /// The linear trend t, where t counts rows.
     Trend,
-    /// A trend that also counts the periods that have no row. `origin` is the time of the first row.
+    /// The linear trend t, where t also counts the periods that have no row. `origin` is the time
+    /// of the first row.
     DatedTrend {
         origin: f64,
     },
-    /// One after a step, and zero after a pulse.
+    /// The constant future value of an intervention dummy: one for a step, and zero for a pulse.
     Constant(f64),
-    /// One in the periods with this level.
+    /// A calendar dummy, which is one in the periods in which `factor` has the level with index
+    /// `level`.
     Level {
         factor: CalendarFactor,
         level: usize,
@@ -41,6 +49,7 @@ pub enum Continuation {
 }
 
 impl Continuation {
+    /// Returns the time of the first row, if the rule counts periods by their dates.
     fn origin(self) -> Option<f64> {
         match self {
             Self::Wave { origin, .. } => origin,
@@ -49,11 +58,14 @@ impl Continuation {
         }
     }
 
+    /// Returns whether the value of the regressor depends on the date of a period, and not only on
+    /// its row number.
     fn needs_dates(self) -> bool {
         self.origin().is_some() || matches!(self, Self::Level { .. })
     }
 
-    /// The value in the `row` with that number from one, whose `time` only [`Self::needs_dates`] uses.
+    /// Returns the regressor's value in the row numbered `row`, counting from one. `time` is that
+    /// row's time, which is used only if `needs_dates` is true.
     fn at(self, row: usize, time: f64, data: &Dataset) -> f64 {
         let clock = data.clock();
         let elapsed = (self.origin().zip(data.grid))
@@ -75,7 +87,7 @@ impl Continuation {
         }
     }
 
-    /// The regressor of this rule over all of `data`.
+    /// Returns the regressor that this rule gives over all the periods of `data`.
     fn regressor(self, name: String, data: &Dataset) -> Series {
         let values = (0..data.len()).map(|row| self.at(row + 1, data.moment(row), data));
         Series {
@@ -85,16 +97,18 @@ impl Continuation {
     }
 }
 
-/// The waves of one cycle.
+/// The Fourier terms (harmonics) of one seasonal cycle.
 #[derive(Clone, Copy)]
 pub struct Harmonics {
-    /// In periods of the data.
+    /// The length of the cycle in periods of the data, which need not be an integer.
     pub period: f64,
+    /// The number of harmonics. Each contributes a cosine and a sine.
     pub count: usize,
 }
 
 impl Harmonics {
-    /// Whether this is the weekly cycle of daily data, which a holiday must not shift.
+    /// Returns whether this is the weekly cycle of daily data, whose phase a holiday must not
+    /// shift.
     fn is_weekly(self, data: &Dataset) -> bool {
         data.grid.is_some_and(|grid| {
             grid.unit == Unit::Day
@@ -103,6 +117,8 @@ impl Harmonics {
         })
     }
 
+    /// Returns the regressors `cos1`, `sin1`, `cos2` and so on. `origin` is the time of the first
+    /// row, if t is to count absent periods too.
     fn regressors(self, data: &Dataset, origin: Option<f64>) -> Vec<Series> {
         let mut regressors = Vec::new();
         for order in 1..=self.count {
@@ -113,7 +129,8 @@ impl Harmonics {
                 origin,
             };
             regressors.push(wave(false).regressor(format!("cos{order}"), data));
-            // The sine of the shortest wave is zero in every row.
+            // At the Nyquist frequency (a cycle of two rows) the sine is zero in every row, so it
+            // is left out.
             if 2.0 * (order as f64) < self.period {
                 regressors.push(wave(true).regressor(format!("sin{order}"), data));
             }
@@ -121,7 +138,8 @@ impl Harmonics {
         regressors
     }
 
-    /// A warning if waves that count rows do not keep in step with the days or the weeks.
+    /// Returns a warning if Fourier terms that count rows drift out of phase with the days or the
+    /// weeks.
     fn warning(self, data: &Dataset) -> Option<String> {
         let grid = data.grid?;
         let length = grid.length_up_to_a_day(data.clock().kind)?;
@@ -144,20 +162,26 @@ impl Harmonics {
     }
 }
 
-/// The regressors that are to be made. Times are as users write them.
+/// The deterministic regressors that the `[data]` table asks for.
 #[derive(Clone, Default)]
 pub struct Made {
+    /// The Fourier terms, if any.
     pub harmonics: Option<Harmonics>,
+    /// Whether to add a linear trend.
     pub trend: bool,
+    /// The times at which step dummies change from zero to one, as the user wrote them.
     pub steps: Vec<String>,
+    /// The times during which pulse dummies are one, as the user wrote them.
     pub pulses: Vec<String>,
-    /// All of `data.factors`. Those that are not columns of the file are made from the dates.
+    /// All the names in `data.factors`. A name that is not a column of the file is derived from the
+    /// dates.
     pub factors: Vec<String>,
-    /// Whether the user has said that periods without a row are no periods.
+    /// Whether the user has set `data.absent = "skip"`, so that periods without a row do not count.
     pub skips_absent: bool,
 }
 
-/// One from the time `written` on if it `lasts`, and otherwise only within it.
+/// Returns a dummy variable for the time `time_text`. A step (`is_step`) is one from that time on,
+/// and a pulse is one only within that time. `key` is the key of `[data]` that errors name.
 fn indicator(data: &Dataset, key: &str, written: &str, lasts: bool) -> Result<Vec<f64>> {
     let refused = |problem: String| format!("{}: data.{key}: {problem}", data.source);
     let rows = match data.rows_at(written, 0) {
@@ -182,6 +206,7 @@ fn indicator(data: &Dataset, key: &str, written: &str, lasts: bool) -> Result<Ve
         .collect())
 }
 
+/// Adds the dummy variables of the calendar factor called `name`, such as "weekday", to `data`.
 fn add_calendar_factor(data: &mut Dataset, name: &str) -> Result<()> {
     let clock = data.clock();
     let Some(calendar) = CalendarFactor::parse(name).filter(|_| clock.kind != TimeKind::Number)
@@ -203,18 +228,22 @@ fn add_calendar_factor(data: &mut Dataset, name: &str) -> Result<()> {
 }
 
 impl Made {
-    /// Whether there are none.
+    /// Returns whether no deterministic regressor is requested.
     pub fn is_empty(&self) -> bool {
         self.harmonics.is_none() && !self.trend && !self.needs_times()
     }
 
-    /// Whether any of them is defined by the times or the columns of a file.
+    /// Returns whether any of the regressors is defined by the times or the columns of a data file.
     pub fn needs_times(&self) -> bool {
         !self.steps.is_empty() || !self.pulses.is_empty() || !self.factors.is_empty()
     }
 
-    /// The time of the first row, if t must count periods that have no row. That is so for a series
-    /// that is never closed, and for the `is_weekly` cycle of trading days.
+    /// Returns the time of the first row if the index t must also count absent periods, and `None`
+    /// if it can count rows.
+    ///
+    /// Absent periods count for a weekly cycle (`is_weekly`), and for a series that is never closed
+    /// and has rows for most of its periods. For a series that is never closed, `data.absent =
+    /// "skip"` turns this off.
     fn origin(&self, data: &Dataset, is_weekly: bool) -> Option<f64> {
         let grid = data.grid?;
         let times = &data.time.as_ref()?.values;
@@ -228,7 +257,7 @@ impl Made {
         (follows_dates && periods != times.len() as i64).then_some(times[0])
     }
 
-    /// Adds them after the other regressors.
+    /// Appends the deterministic regressors to `data.x`.
     pub fn add_to(&self, data: &mut Dataset) -> Result<()> {
         let mut made = Vec::new();
         if let Some(harmonics) = self.harmonics {
@@ -262,7 +291,8 @@ impl Made {
         Ok(())
     }
 
-    /// Which periods the steps and pulses fell in, and whether the harmonics slip against the clock.
+    /// Returns remarks that say which period each step and pulse was matched to, and a warning if
+    /// the Fourier terms drift out of phase with the clock.
     pub(super) fn remarks(&self, data: &Dataset) -> Vec<Remark> {
         let mut remarks = Vec::new();
         for (key, times) in [("data.steps", &self.steps), ("data.pulses", &self.pulses)] {
@@ -280,7 +310,7 @@ impl Made {
 }
 
 impl Dataset {
-    /// Appends made regressors to `x`, unless a name is taken.
+    /// Appends `regressors` to `x`. Returns an error if one has the name of an existing column.
     pub(super) fn add_regressors(&mut self, made: Vec<Series>) -> Result<()> {
         for series in &made {
             if (self.y.iter().chain(&self.x)).any(|other| other.label() == series.label()) {
@@ -295,13 +325,14 @@ impl Dataset {
         Ok(())
     }
 
-    /// The first made regressor whose future depends on the dates of the forecast.
+    /// Returns the first deterministic regressor whose future values depend on the dates of the
+    /// forecast.
     pub fn regressor_needing_dates(&self) -> Option<&Series> {
         (self.x.iter()).find(|x| x.continuation.is_some_and(Continuation::needs_dates))
     }
 
-    /// The made regressors in the `horizon` periods after the data. Their `times` must be given if there
-    /// is a [`Self::regressor_needing_dates`].
+    /// Returns the deterministic regressors for the `horizon` periods after the data. The `times`
+    /// of those periods must be given if `regressor_needing_dates` returns a regressor.
     pub fn made_ahead(&self, horizon: usize, times: Option<&Times>) -> Result<Vec<Series>> {
         let clock = self.clock();
         let time = |step: usize| {
@@ -330,7 +361,8 @@ impl Dataset {
         Ok(ahead)
     }
 
-    /// The columns whose future a forecast must be given: those of [`Self::given`] that are not made.
+    /// Returns the exogenous series that are not deterministic, whose future values the user must
+    /// supply for a forecast.
     pub fn supplied(&self) -> impl Iterator<Item = &Series> {
         self.given().filter(|series| series.continuation.is_none())
     }

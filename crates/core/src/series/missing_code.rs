@@ -1,39 +1,50 @@
-//! Numbers that data libraries write for a missing value, and how they are told from real values.
+//! Detection of sentinel codes, such as −999, that data providers write in place of a missing
+//! value.
+//!
+//! The program only warns about a suspected code. It reads the code as a number unless the user
+//! lists it under `data.missing`.
 
 use crate::remark::Remark;
 use crate::stats;
 use crate::text;
 
-/// Codes of NOAA, the Fama-French library, surveys and loggers.
+/// The missing-value codes used by NOAA, the Fama–French data library, surveys and data loggers.
 const CODES: [f64; 30] = [
     -9.0, -9.9, -9.99, -9.999, -99.0, -99.9, -99.99, -99.999, -999.0, -999.9, -999.99, -9999.0,
     -9999.9, -9999.99, -99999.0, -999999.0, -777.0, -888.0, -7777.0, -8888.0, -32768.0, 99.9,
     99.99, 999.0, 999.9, 9999.0, 9999.9, 99999.0, 999999.0, 1e20,
 ];
-/// A code of this size or more is so unlikely a value that a tenth of it is gap enough. A smaller or
-/// a positive one must be twice as far from zero as any other value.
+/// A code at or below this value is so unlikely as a real value that `NARROW_MARGIN` is enough to
+/// isolate it. Any other code needs `WIDE_MARGIN`.
 const LARGE_NEGATIVE_CODE: f64 = -99.0;
+/// A large negative code is isolated if every other value is above this fraction of the code.
 const NARROW_MARGIN: f64 = 0.9;
+/// A small negative code or a positive code is isolated if the other values reach less than this
+/// fraction of the way from zero to the code.
 const WIDE_MARGIN: f64 = 0.5;
-/// Positive codes are also prices, such as 99.99. They are suspect only beside this many distinct
-/// values, which a price list lacks.
+/// A positive code is suspect only if the column has at least this many other distinct values.
+/// Positive codes such as 99.99 are also prices, and a price list has few distinct values.
 const LEAST_DISTINCT: usize = 10;
-/// A negative code among the other values is suspect if it is this many times as frequent as each of
-/// the `NEIGHBOURS` nearest distinct values on either side. Rounded data repeat those as often.
+/// A negative code within the range of the data is suspect if it is at least this many times as
+/// frequent as each of its neighbouring values. In rounded data the neighbours are repeated as
+/// often as the code.
 const SPIKE_RATIO: usize = 5;
+/// The number of distinct values on each side of a code with which its frequency is compared.
 const NEIGHBOURS: usize = 5;
 
-/// Whether a value is a code, also after a file has rounded that to single precision.
+/// Returns whether `value` equals `code`, either exactly or after the code is rounded to single
+/// precision.
 pub fn is_code(value: f64, code: f64) -> bool {
     value == code || value == f64::from(code as f32)
 }
 
-/// The usual code for a missing value that `value` equals, if there is one.
+/// Returns the common missing-value code that `value` equals, if there is one.
 pub fn code_of(value: f64) -> Option<f64> {
     CODES.into_iter().find(|&code| is_code(value, code))
 }
 
-/// Whether `code` lies well beyond the sorted `others`.
+/// Returns whether `code`, which occurs `count` times, lies well outside the range of the sorted
+/// values `others`.
 fn is_isolated(code: f64, count: usize, others: &[f64]) -> bool {
     let (Some(&least), Some(&most)) = (others.first(), others.last()) else {
         return code < 0.0;
@@ -41,14 +52,15 @@ fn is_isolated(code: f64, count: usize, others: &[f64]) -> bool {
     if code <= LARGE_NEGATIVE_CODE {
         least > NARROW_MARGIN * code
     } else if code < 0.0 {
-        // One −9 among small whole numbers of both signs is just a large fall.
+        // A single −9 among small integers of both signs is just a large fall.
         least > WIDE_MARGIN * code && (count > 1 || code.fract() != 0.0 || least >= 0.0)
     } else {
         most < WIDE_MARGIN * code && others.chunk_by(|a, b| a == b).count() >= LEAST_DISTINCT
     }
 }
 
-/// Whether `code` is much more frequent than the values near it among the sorted `others`.
+/// Returns whether a negative `code`, which occurs `count` times, is much more frequent than its
+/// neighbours among the sorted values `others`.
 fn is_spike(code: f64, count: usize, others: &[f64]) -> bool {
     let (below, above) = others.split_at(others.partition_point(|&value| value < code));
     let below = below.chunk_by(|a, b| a == b).rev().take(NEIGHBOURS);
@@ -57,7 +69,7 @@ fn is_spike(code: f64, count: usize, others: &[f64]) -> bool {
     code < 0.0 && count >= SPIKE_RATIO * commonest
 }
 
-/// A warning for each code that the column `name` seems to use for a missing value.
+/// Returns a warning for each code that the column `name` appears to use for missing values.
 pub fn warnings(name: &str, values: &[f64]) -> Vec<Remark> {
     let mut found: Vec<f64> = values.iter().filter_map(|&value| code_of(value)).collect();
     if found.is_empty() {
@@ -86,13 +98,15 @@ pub fn warnings(name: &str, values: &[f64]) -> Vec<Remark> {
 mod tests {
     use super::*;
 
-    /// 400 values that fill the range from `low` to `high`, rounded to some decimals.
+    /// Returns 400 values that fill the range from `low` to `high` evenly, rounded to `decimals`
+    /// places.
     fn spread(low: f64, high: f64, decimals: i32) -> Vec<f64> {
         let unit = 10f64.powi(decimals);
         let value = |t: u32| low + (high - low) * (f64::from(t) * 0.618_034).fract();
         (0..400).map(|t| (value(t) * unit).round() / unit).collect()
     }
 
+    /// Returns whether a warning is given after `count` copies of `code` are added to `values`.
     fn is_noticed(mut values: Vec<f64>, code: f64, count: usize) -> bool {
         values.extend(vec![code; count]);
         !warnings("y", &values).is_empty()

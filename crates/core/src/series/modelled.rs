@@ -1,4 +1,8 @@
-//! From the columns as read to the series that a model sees: the calendar, transforms and gaps.
+//! Preprocessing: from the columns of a file to the data that a model receives.
+//!
+//! `preprocess` infers the calendar, treats absent rows, applies the transforms and the scale,
+//! checks the result, and adds the factors and deterministic regressors. A gap is a run of missing
+//! values between two observed values.
 
 use super::absent::{self, Placed};
 use super::levels::Undo;
@@ -12,51 +16,59 @@ use crate::remark::Remark;
 use crate::stats;
 use crate::text;
 
-/// Squares of larger or smaller values, and their products, leave the range of numbers.
+/// The largest magnitude that a series may reach. Products of the squares of larger values would
+/// overflow.
 const LARGEST: f64 = 1e60;
+/// The smallest that the largest magnitude in a non-zero series may be. Products of the squares of
+/// smaller values would underflow.
 const SMALLEST: f64 = 1e-60;
 
-/// Leaving out negative values earns a warning if they come to this share of the rest, which is
-/// about the standard error of a rate from 400 events.
+/// Treating negative values as missing gives a warning, rather than a notice, if their total
+/// exceeds this fraction of the total of the remaining values. It is about the relative standard
+/// error of a rate estimated from 400 events.
 const NOTABLE_BIAS: f64 = 0.05;
 
-/// How columns become the series to model.
+/// The settings that turn the columns of a file into the series to model.
 #[derive(Default)]
 pub struct Recipe {
-    /// The transforms of each series of `y`, in order.
+    /// For each series of y, its transforms in the order in which they are applied.
     pub transforms: Vec<Vec<Transform>>,
-    /// What multiplies each series after its transforms.
+    /// For each series of y, the factor that multiplies it after its transforms.
     pub scales: Vec<f64>,
-    /// Whether a value that is exactly zero after the transforms is a period without an
-    /// observation.
+    /// Whether a value that is exactly zero after the transforms is treated as missing.
     pub zeros_missing: bool,
-    /// The same for a value below zero.
+    /// Whether a value that is negative after the transforms is treated as missing.
     pub negatives_missing: bool,
+    /// How periods without a row are treated.
     pub absent: AbsentRows,
-    /// Which end of its period a row's time is, if that is known.
+    /// Whether a row's time marks the start or the end of its period, if that is known.
     pub period_date: Option<PeriodDate>,
-    /// The [`Dataset::moment`] before which `demean` takes its mean, if not over all the data.
+    /// If this is set, `demean` takes its mean only over the periods whose `Dataset::period_key` is
+    /// below it. A backtest uses it to keep later data out of the mean.
     pub centred_before: Option<f64>,
+    /// The deterministic regressors to add.
     pub made: Made,
 }
 
-/// One transform that has been applied, with what it took in.
+/// A transform that has been applied, with the values that it was applied to.
 struct Stage {
     step: Transform,
     input: Vec<f64>,
 }
 
-/// How a series came from its column.
+/// The record of how a series was derived from its column, from which its inverse transform is
+/// built.
 struct Derivation {
     stages: Vec<Stage>,
-    /// How many of the stages came before the scale.
+    /// The number of transforms that were applied before the series was multiplied by `scale`.
     scaled_after: usize,
     scale: f64,
     setting: Setting,
 }
 
 impl Derivation {
-    /// For forecasts from the row `origin`, which is known as `moment`.
+    /// Returns the inverse transform for forecasts from the row `origin`, whose
+    /// `Dataset::period_key` is `origin_key`. Returns `None` if some transform has no inverse.
     fn way_back(&self, origin: usize, moment: f64) -> Option<WayBack> {
         let mut steps = Vec::new();
         for Stage { step, input } in &self.stages {
@@ -83,7 +95,8 @@ impl Derivation {
         Some(WayBack::new(steps, moment))
     }
 
-    /// Applies one more transform to a series of `data`.
+    /// Applies one more transform to `series` and records it. `data` supplies the dates and the
+    /// locations for error messages.
     fn apply(&mut self, step: Transform, series: &mut Series, data: &Dataset) -> Result<()> {
         if step.is_yearly() {
             let Some(year) = data.time.as_ref().and_then(|time| time.periods_of_a_year()) else {
@@ -107,8 +120,9 @@ impl Derivation {
     }
 }
 
-/// Lays `data` on their calendar, transforms them and checks them. `remarks` hears what was done
-/// and what looks suspect.
+/// Returns the data that a model receives: `data` placed on their calendar, transformed, validated,
+/// and extended with factors and deterministic regressors. Notices of what was done and warnings
+/// about suspect values are appended to `remarks`.
 pub fn modelled(data: Dataset, recipe: &Recipe, remarks: &mut Vec<Remark>) -> Result<Dataset> {
     for series in &data.y {
         if series.values.iter().all(|value| value.is_nan()) {
@@ -134,11 +148,12 @@ pub fn modelled(data: Dataset, recipe: &Recipe, remarks: &mut Vec<Remark>) -> Re
     Ok(data)
 }
 
-/// Applies the transforms and the scale, and drops the rows that differencing leaves without a
-/// value.
+/// Applies the transforms and the scale to every series of y, and drops the leading rows that
+/// differencing leaves without a value.
 ///
-/// On a calendar every row is a period, so a difference across a gap is missing. Otherwise, as for
-/// trading days, it runs across the gap and the rows between are dropped.
+/// If `on_calendar` is true, every row is a period, so a difference across a gap is missing.
+/// Otherwise, as for trading days, the difference spans the gap and the rows in the gap are
+/// dropped.
 fn transformed(
     mut data: Dataset,
     recipe: &Recipe,
@@ -169,7 +184,7 @@ fn transformed(
         }
         data.y[column] = series;
     }
-    // Several series are forecast from their last complete row.
+    // A multivariate forecast starts from the last row that is complete after the transforms.
     let origin = match data.y.len() {
         1 => last_known,
         _ => (0..data.len()).rfind(|&t| data.is_complete(t)),
@@ -205,7 +220,8 @@ fn transformed(
     Ok(kept)
 }
 
-/// Finds the calendar again after the empty rows were dropped, if those were the weekends or the nights.
+/// Infers the calendar again after empty rows have been dropped, and adopts it if those rows turn
+/// out to be closed periods such as weekends or nights.
 fn forget_closed_periods(data: &mut Dataset) {
     let Some(times) = &data.time else {
         return;
@@ -218,6 +234,8 @@ fn forget_closed_periods(data: &mut Dataset) {
     }
 }
 
+/// Returns the series `data.y[column]` after its transforms and scale, with the record of those
+/// steps. Warnings about suspect values are appended to `remarks`.
 fn transformed_series(
     data: &Dataset,
     column: usize,
@@ -226,7 +244,8 @@ fn transformed_series(
     remarks: &mut Vec<Remark>,
 ) -> Result<(Series, Derivation)> {
     let mut steps = recipe.transforms[column].clone();
-    // Centring would hide the zeros, so it waits until they have been looked at.
+    // Demeaning would hide exact zeros, so a final `demean` is postponed until the zeros have been
+    // checked.
     let centres = steps.pop_if(|step| *step == Transform::Demean).is_some();
     let mut series = data.y[column].clone();
     let is_known = |&t: &usize| recipe.centred_before.is_none_or(|end| data.moment(t) < end);
@@ -285,7 +304,8 @@ fn transformed_series(
     Ok((series, derivation))
 }
 
-/// Leaves the values below zero without an observation, and says how that moves the total.
+/// Replaces negative values with NaN. Returns a remark that says by how much this raises the total,
+/// if there were any.
 fn blank_negatives(series: &mut Series) -> Option<Remark> {
     let mut count = 0;
     let mut total = 0.0;
@@ -312,6 +332,7 @@ fn blank_negatives(series: &mut Series) -> Option<Remark> {
     })
 }
 
+/// Replaces exact zeros with NaN, and appends a notice if there were any.
 fn blank_zeros(series: &mut Series, remarks: &mut Vec<Remark>) {
     let mut count = 0;
     for value in series.values.iter_mut().filter(|value| **value == 0.0) {
@@ -327,8 +348,9 @@ fn blank_zeros(series: &mut Series, remarks: &mut Vec<Remark>) {
     }
 }
 
-/// A regressor may be missing only in a period without an observation, where the likelihood does
-/// not use it. It takes the last value before, or at the start the first one after.
+/// Fills each missing exogenous value with the previous value, or with the first value at the start
+/// of the series. A value may be missing only in a period without an observation, where the
+/// likelihood does not use it. Any other missing value is an error.
 fn fill_idle_regressors(data: &mut Dataset, remarks: &mut Vec<Remark>) -> Result<()> {
     for series in data.given() {
         let never_present = series.values.iter().all(|value| value.is_nan());
@@ -374,6 +396,8 @@ fn fill_idle_regressors(data: &mut Dataset, remarks: &mut Vec<Remark>) -> Result
     Ok(())
 }
 
+/// Returns an error if the largest magnitude in a non-zero series of `y` or `x` lies outside the
+/// range from `MIN_MAGNITUDE` to `MAX_MAGNITUDE`.
 fn require_ordinary_sizes(data: &Dataset) -> Result<()> {
     for series in data.y.iter().chain(&data.x) {
         let size = stats::max(series.values.iter().map(|value| value.abs()));

@@ -1,27 +1,34 @@
-//! The days of the week and the hours of the day in which a series has rows.
+//! Inference of the days of the week and the hours of the day in which a series has rows.
 //!
-//! A market is closed at weekends and at night, so those gaps are no sign of lost rows.
+//! A market is closed at weekends and at night, so the absence of rows at those times does not mean
+//! that data are missing.
 
 use serde::{Deserialize, Serialize};
 
 use super::time::{self, DAY};
 use super::zone::LocalClock;
 
-/// A weekday or an hour is closed if the busiest one has at least this many times its rows. Markets
-/// do open on the odd Saturday.
+/// A weekday or an hour counts as closed if the busiest one has at least this many times as many
+/// rows. The count need not be zero, because markets do open on an occasional Saturday.
 const BUSIEST_TO_CLOSED: usize = 10;
-/// Unless the busiest weekday has this many rows, an empty weekday may be an accident.
+/// The number of rows that the busiest weekday needs before closed weekdays are inferred from the
+/// counts. With fewer, a weekday may be empty by chance.
 const LEAST_WEEKS: usize = 4;
 const MONDAY_TO_FRIDAY: [bool; 7] = [true, true, true, true, true, false, false];
 
-/// When a series is open, on the local clock.
+/// The weekdays and hours, in local time, at which a series is open, meaning that it normally has
+/// rows.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OpeningTimes {
-    /// Monday comes first.
+    /// Whether the series is open on each day of the week, starting from Monday.
     weekdays: [bool; 7],
+    /// Whether there is a part of the day in which the series is closed.
     pub has_closed_hours: bool,
 }
 
+/// Returns whether the series with these `times` is open on each day of the week, starting from
+/// Monday. A short series is taken to be open from Monday to Friday, or on every day if it has a
+/// row at a weekend.
 fn open_weekdays(times: &[f64], clock: LocalClock) -> [bool; 7] {
     let mut rows = [0; 7];
     for &time in times {
@@ -39,6 +46,8 @@ fn open_weekdays(times: &[f64], clock: LocalClock) -> [bool; 7] {
     }
 }
 
+/// Returns whether some part of the day has almost none of the `times`. The day is divided into at
+/// most 24 equal bins, according to the period `length` in microseconds.
 fn has_closed_hours(times: &[f64], clock: LocalClock, length: f64) -> bool {
     if clock.micros(times[times.len() - 1]) - clock.micros(times[0]) < DAY {
         return false;
@@ -55,13 +64,14 @@ fn has_closed_hours(times: &[f64], clock: LocalClock, length: f64) -> bool {
 }
 
 impl OpeningTimes {
-    /// Open on every day and at every hour.
+    /// The opening times of a series that is open on every day and at every hour.
     pub const ALWAYS: Self = Self {
         weekdays: [true; 7],
         has_closed_hours: false,
     };
 
-    /// The opening times shown by rising `times`, whose periods last `length` microseconds.
+    /// Infers the opening times from the ascending `times` of a series whose periods last `length`
+    /// microseconds.
     pub fn of(times: &[f64], clock: LocalClock, length: f64) -> Self {
         Self {
             weekdays: open_weekdays(times, clock),
@@ -69,22 +79,23 @@ impl OpeningTimes {
         }
     }
 
-    /// Whether no day or hour is closed.
+    /// Returns whether the series is open on every day and at every hour.
     pub fn is_always(&self) -> bool {
         *self == Self::ALWAYS
     }
 
-    /// Whether the series is open on a day, counted from 1970.
+    /// Returns whether the series is open on `day`, which counts from 1970-01-01.
     pub fn is_open_on(&self, day: i64) -> bool {
         self.weekdays[time::weekday(day)]
     }
 
-    /// The number of open days in a week.
+    /// Returns the number of open days in a week.
     pub fn days_per_week(&self) -> usize {
         self.weekdays.iter().filter(|&&is_open| is_open).count()
     }
 
-    /// The number of open days before `day`, counted from the Monday before 1970 began.
+    /// Returns the number of open days from Monday 1969-12-29 up to but excluding `day`, which
+    /// counts from 1970-01-01.
     pub fn days_before(&self, day: i64) -> i64 {
         let weekday = time::weekday(day);
         let weeks = (day - weekday as i64).div_euclid(7) + 1;

@@ -1,4 +1,8 @@
-//! The stretch of time for which a row stands, such as the week that ends on its date.
+//! Which stretch of time a row stands for. A row's date may mark the start or the end of its
+//! period, as in "week ending 2020-01-04".
+//!
+//! The key `data.period_date` or the name of the time column may say which. Otherwise the
+//! convention is inferred from the dates.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +13,7 @@ use super::zone::LocalClock;
 const MONDAY: usize = 0;
 const SUNDAY: usize = 6;
 
-/// The words by which a time column's name says which end of the period it gives.
+/// The words in a time column's name that show that it gives the start of each period.
 const START_WORDS: [&str; 9] = [
     "start",
     "starts",
@@ -21,13 +25,16 @@ const START_WORDS: [&str; 9] = [
     "commencing",
     "commencement",
 ];
+/// The words in a time column's name that show that it gives the end of each period.
 const END_WORDS: [&str; 4] = ["end", "ends", "ended", "ending"];
-/// Words that are often written together with those, as in `weekending` and `enddate`.
+/// The words that are often joined to a start or end word without a separator, as in `weekending`
+/// and `enddate`.
 const JOINED_WORDS: [&str; 8] = [
     "day", "week", "month", "quarter", "year", "period", "date", "time",
 ];
 
-/// Whether a name has one of the `words` whole. The "end" inside `attendance` does not count.
+/// Returns whether `name` contains one of `words` as a whole word. The "end" inside `attendance`
+/// does not count.
 fn has_word(name: &str, words: &[&str]) -> bool {
     let mut spaced = String::new();
     let mut follows_lower_case = false;
@@ -45,7 +52,7 @@ fn has_word(name: &str, words: &[&str]) -> bool {
     parts.any(|part| words.contains(&part))
 }
 
-/// Which end of its period a row's time is.
+/// Whether a row's time marks the start or the end of its period.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PeriodDate {
@@ -54,10 +61,10 @@ pub enum PeriodDate {
 }
 
 impl PeriodDate {
-    /// As users write them.
+    /// The values of the key `data.period_date`.
     pub const NAMES: [&str; 2] = ["start", "end"];
 
-    /// The end of that name.
+    /// Returns the variant with this name, if there is one.
     pub fn parse(name: &str) -> Option<Self> {
         match name {
             "start" => Some(Self::Start),
@@ -66,7 +73,8 @@ impl PeriodDate {
         }
     }
 
-    /// What the name of a time column says, as `week_ending` or `WeekStart` do.
+    /// Returns the convention that a time column's name implies, as `week_ending` and `WeekStart`
+    /// do. The abbreviations "w/c" and "w/e" stand for week commencing and week ending.
     pub fn of_column(name: &str) -> Option<Self> {
         let lower = name.to_lowercase();
         if has_word(name, &START_WORDS) || lower.contains("w/c") {
@@ -79,7 +87,8 @@ impl PeriodDate {
     }
 }
 
-/// The first of `length` consecutive units, of which the one with this `number` is at the given end.
+/// Returns the number of the first unit (such as a day or a month) of a period that is `length`
+/// units long. The unit `number` is at the end of the period that `date` names.
 fn first_unit(number: i64, length: i64, date: PeriodDate) -> i64 {
     match date {
         PeriodDate::Start => number,
@@ -88,7 +97,8 @@ fn first_unit(number: i64, length: i64, date: PeriodDate) -> i64 {
 }
 
 impl TimeGrid {
-    /// The first month of a period whose row is dated on `day` of the month with this `number`.
+    /// Returns the number of the first month of a period whose row is dated on `day` of the month
+    /// `number`.
     fn first_month(&self, number: i64, day: i8) -> i64 {
         if let Some(date) = self.period_date {
             return first_unit(number, self.step, date);
@@ -100,18 +110,21 @@ impl TimeGrid {
         } else if day <= 1 + DAYS_OF_PLAY && !is_in_last_month {
             number
         } else {
-            // Agencies also date a calendar quarter by its middle, or by the first of its last month.
+            // Statistical agencies also date a calendar quarter by its middle, or by the first day
+            // of its last month.
             number - place_in_calendar_period
         }
     }
 
-    /// Whether the rows are weeks dated on a Sunday, which begins some sources' weeks and ends others'.
+    /// Returns whether the rows are weeks dated on a Sunday with no stated convention. Sunday
+    /// starts the week in some sources and ends it in others.
     pub fn has_ambiguous_weeks(&self) -> bool {
         self.period_date.is_none()
             && matches!(self.unit, Unit::Week { offset } if time::weekday(offset) == SUNDAY)
     }
 
-    /// Whether the period of the row at `time` includes an `instant`. Both are stored times.
+    /// Returns whether the period of the row at `time` contains `instant`. Both are in the units of
+    /// the time column.
     pub fn period_includes(&self, time: f64, instant: f64, clock: LocalClock) -> bool {
         let number = self.number(time, clock);
         let includes = |first: i64, length: i64, unit: i64| (first..first + length).contains(&unit);

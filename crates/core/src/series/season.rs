@@ -1,4 +1,5 @@
-//! Whether the rows keep in step with a seasonal cycle on the local clock.
+//! A check that a seasonal cycle, which models count in rows, stays aligned with local time. An
+//! absent row, a holiday or a clock change shifts it.
 
 use super::Dataset;
 use super::time::{DAY, TimeKind, Times};
@@ -6,7 +7,8 @@ use super::zone::LocalClock;
 use crate::stats;
 
 impl Dataset {
-    /// The local clock of the time column. Data without one count as plain numbers.
+    /// Returns the converter between the time column's values and local time. Data without a time
+    /// column are treated as having plain numbers for times.
     pub(super) fn clock(&self) -> LocalClock<'_> {
         let kind = self
             .time
@@ -15,6 +17,7 @@ impl Dataset {
         LocalClock::new(kind, &self.zone_offsets)
     }
 
+    /// Returns the times of the rows, with any UTC times converted to local time.
     fn local_times(&self) -> Option<Times> {
         let mut times = self.time.clone()?;
         if times.kind == TimeKind::Utc {
@@ -26,10 +29,12 @@ impl Dataset {
         Some(times)
     }
 
-    /// A warning about the first place at which a season of `length` rows slips against the clock.
+    /// Returns a warning about the first row at which a season of `length` rows falls out of step
+    /// with local time, if there is one.
     ///
-    /// Rows that are a cycle apart should be a whole number of cycles apart in time, which allows
-    /// for the nights and weekends of a trading session.
+    /// Rows that are `length` apart should be a whole number of cycles apart in time, where a cycle
+    /// is the median time between such rows. This allows for the nights and weekends between
+    /// trading sessions.
     pub fn season_slip(&self, length: usize) -> Option<String> {
         let times = self.local_times().filter(|_| self.len() > length)?;
         let spans = |rows: usize| -> Vec<f64> {
@@ -45,7 +50,8 @@ impl Dataset {
             .iter()
             .position(|span| (span - cycle * (span / cycle).round()).abs() > step / 2.0)?;
         let period = match slipped {
-            // Within the first cycle, the culprit is the step that is least like the others.
+            // If the first cycle is already misaligned, the cause is taken to be its step that
+            // differs most from the median step.
             0 => {
                 1 + stats::position_of_max(
                     &steps[..length]

@@ -1,16 +1,20 @@
-//! One date or time, as written.
+//! Parsing of one date or time from text, in the many forms that data files use: `2020-01-31
+//! 09:30`, `31/01/20`, `Jan 2020`, `2020Q1`, `2020-W05` and others.
+//!
+//! A text such as `01/02/20` is ambiguous on its own. The parser keeps its three numbers, and the
+//! caller chooses a `DateOrder` after seeing the whole column.
 
 use jiff::civil::{Date, ISOWeekDate, Weekday};
 
 use super::Frequency;
 use super::time::{DAY, days_of};
 
-/// Two-digit years from this one belong to the twentieth century.
+/// Two-digit years from this one up are read as 19xx, and lower ones as 20xx.
 const PIVOT: i64 = 40;
 
-/// No date is written with more characters, and longer texts are not worth taking apart.
+/// The maximum length of a date in bytes. Longer texts are rejected without being parsed.
 const LONGEST: usize = 70;
-/// Zones by their abbreviations, each with its hours ahead of UTC.
+/// The recognised time-zone abbreviations, each with its offset in hours ahead of UTC.
 const ZONES: [(&str, f64); 12] = [
     ("z", 0.),
     ("utc", 0.),
@@ -26,15 +30,16 @@ const ZONES: [(&str, f64); 12] = [
     ("cest", 2.),
 ];
 
-/// A run of whole local days.
+/// A range of consecutive whole days in local time, such as the days of one month.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct DayRun {
-    /// Since 1970.
+    /// The first day of the range, counted from 1970-01-01.
     pub first_day: f64,
+    /// The number of days in the range.
     pub days: f64,
 }
 
-/// The order of day, month and year.
+/// The order in which a numeric date gives its day, month and year.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Order {
     Dmy,
@@ -42,12 +47,14 @@ pub enum Order {
     Ymd,
 }
 
+/// The date part of a timestamp, as far as it can be determined from one text.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Day {
+    /// An unambiguous day, or a longer period such as a month.
     Known(DayRun),
-    /// Three numbers whose order the whole column has to settle.
+    /// Three numbers whose order must be decided from the whole column.
     Open([i64; 3]),
-    /// A numbered week. It is an ISO week unless the whole column shows otherwise.
+    /// A numbered week. It is read as an ISO 8601 week unless the whole column shows otherwise.
     Week {
         year: i64,
         week: i64,
@@ -60,21 +67,21 @@ impl Day {
     }
 }
 
-/// A date with its time of day.
+/// A parsed date with its time of day, its time zone, and clues to the date format.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Stamp {
     day: Day,
-    /// Microseconds after local midnight.
+    /// The time of day, in microseconds after local midnight.
     pub clock: f64,
-    /// Microseconds ahead of UTC, if a zone was given.
+    /// The offset in microseconds ahead of UTC, if the text gave a time zone.
     pub zone: Option<f64>,
-    /// Whether its numbers are separated by dots.
+    /// Whether the date contains a dot, as in `31.01.2020`.
     pub dotted: bool,
-    /// Whether its year has two digits.
+    /// Whether the year was written with two digits.
     pub short_year: bool,
 }
 
-/// The days from 1970 to a date, if there is such a date.
+/// Returns the number of days from 1970-01-01 to a date, or `None` if the date does not exist.
 pub fn days(year: i64, month: i64, day: i64) -> Option<f64> {
     Some(days_of(
         Date::new(
@@ -86,7 +93,7 @@ pub fn days(year: i64, month: i64, day: i64) -> Option<f64> {
     ))
 }
 
-/// A year that may be written with two digits.
+/// Expands a two-digit year to four digits, and returns any other year unchanged.
 pub fn full_year(year: i64) -> i64 {
     if year >= 100 {
         year
@@ -95,7 +102,7 @@ pub fn full_year(year: i64) -> i64 {
     }
 }
 
-/// A run of `length` months.
+/// Returns the period of `length` months that starts with `month` (from 1 to 12) of `year`.
 fn months(year: i64, month: i64, length: i64) -> Option<Day> {
     let first = days(year, month, 1)?;
     let after = month - 1 + length;
@@ -105,7 +112,9 @@ fn months(year: i64, month: i64, length: i64) -> Option<Day> {
     ))
 }
 
-/// A numbered run of `length` months. Agencies number the whole year after its last part, as in `M13`.
+/// Returns the part of `year` with this `number`, counting from one, where each part is `length`
+/// months long. Statistical agencies give the whole year the number after its last part, as in
+/// `M13`.
 fn part_of_year(year: i64, number: i64, length: i64) -> Option<Day> {
     if number == 12 / length + 1 {
         return months(year, 1, 12);
@@ -113,14 +122,16 @@ fn part_of_year(year: i64, number: i64, length: i64) -> Option<Day> {
     months(year, (number - 1) * length + 1, length)
 }
 
-/// The Sunday that starts a year's first week: the first with four days in that year, as the CDC counts.
+/// Returns the Sunday that starts the first week of `year` in the CDC's numbering, in days since
+/// 1970-01-01. That week is the first with at least four days in the year.
 fn first_sunday(year: i64) -> Option<f64> {
     let fourth = days(year, 1, 4)?;
-    // 1970 began four days after a Sunday.
+    // 1970-01-01 was four days after a Sunday.
     Some(fourth - (fourth + 4.0).rem_euclid(7.0))
 }
 
-/// The month of a word in lower case: English, with the Portuguese, Spanish, French, German and Italian names that differ.
+/// Returns the month (from 1 to 12) whose name starts with the lower-case `word`, which needs at
+/// least three letters. Names may be English, Portuguese, Spanish, French, German or Italian.
 pub fn month_named(word: &str) -> Option<i64> {
     const NAMES: [&str; 12] = [
         "january janeiro enero janvier januar gennaio",
@@ -143,14 +154,20 @@ pub fn month_named(word: &str) -> Option<i64> {
         .map(|month| month as i64 + 1)
 }
 
+/// One meaningful part of a date's text.
 #[derive(Clone, Copy)]
 enum Token {
-    /// A value and its count of digits.
+    /// A run of digits: its value and its number of digits.
     Digits(i64, usize),
+    /// The name of a month, as a number from 1 to 12.
     Month(i64),
+    /// The marker of a kind of period: `a` (year), `h` (half-year), `q` (quarter), `m` (month) or
+    /// `w` (week).
     Letter(char),
 }
 
+/// Splits a date into tokens, dropping separators, ordinal suffixes and the names of weekdays.
+/// Returns `None` if it contains an unknown word.
 fn tokens(text: &str) -> Option<Vec<Token>> {
     const WEEKDAYS: [&str; 7] = [
         "monday",
@@ -196,6 +213,7 @@ fn tokens(text: &str) -> Option<Vec<Token>> {
     Some(tokens)
 }
 
+/// Returns the date or period that a sequence of tokens spells, if it matches a known pattern.
 fn parse_day(tokens: &[Token]) -> Option<Day> {
     use Token::{Digits, Letter, Month};
     let known = |year, month, day| Some(Day::lasting(days(year, month, day)?, 1.0));
@@ -237,7 +255,7 @@ fn parse_day(tokens: &[Token]) -> Option<Day> {
     }
 }
 
-/// The hours by which a zone is ahead of UTC, from its name, its offset or both.
+/// Parses a time zone, given as an abbreviation, a numeric offset or both, into hours ahead of UTC.
 fn parse_zone(text: &str) -> Option<f64> {
     let (rest, named) = ZONES
         .iter()
@@ -258,7 +276,8 @@ fn parse_zone(text: &str) -> Option<f64> {
     }
 }
 
-/// The time of day and any zone's offset, in seconds.
+/// Parses a time of day with an optional am or pm and an optional time zone. Returns the seconds
+/// after midnight, and the zone's offset in seconds ahead of UTC.
 pub fn parse_clock(text: &str) -> Option<(f64, Option<f64>)> {
     let text = text.to_ascii_lowercase();
     let (clock, rest) = text.split_at(
@@ -292,7 +311,8 @@ pub fn parse_clock(text: &str) -> Option<(f64, Option<f64>)> {
     Some(((hour * 60.0 + minute) * 60.0 + second, zone))
 }
 
-/// A date and a clock with no marks inside either, as in `20200131 0930` or `20200131093000`, with its colons put in.
+/// Rewrites a compact date and time, such as `20200131 0930` or `20200131093000`, with colons in
+/// the time of day. Returns `None` for any other text.
 fn with_colons(text: &str) -> Option<String> {
     let (date, clock) = text.split_at_checked(8)?;
     let clock = clock.strip_prefix([' ', 'T', '_']).unwrap_or(clock);
@@ -316,7 +336,8 @@ fn with_colons(text: &str) -> Option<String> {
     }
 }
 
-/// The spelling of most files, `2020-01-31` or `2020-01-31 09:30:00`, which is worth a short way of its own.
+/// Parses exactly the forms `2020-01-31` and `2020-01-31 09:30:00` (with a space or a `T`). This is
+/// a fast path for the format that most files use.
 pub fn parse_plain(text: &str) -> Option<Stamp> {
     let bytes = text.as_bytes();
     let number = |places: std::ops::Range<usize>| {
@@ -366,7 +387,7 @@ pub fn parse_plain(text: &str) -> Option<Stamp> {
     })
 }
 
-/// Reads a date or a time in any of the usual ways of writing one.
+/// Parses a date, with an optional time of day and time zone, in any supported form.
 pub fn parse(text: &str) -> Option<Stamp> {
     if text.len() > LONGEST || !text.starts_with(char::is_alphanumeric) {
         return None;
@@ -389,7 +410,8 @@ pub fn parse(text: &str) -> Option<Stamp> {
     let short_year = !tokens
         .iter()
         .any(|token| matches!(token, Token::Digits(_, 4..)));
-    // A clock alone, such as 04:10:20, would pass for three numbers of a date.
+    // A time of day on its own, such as 04:10:20, would otherwise be read as the three numbers of a
+    // date.
     if short_year && day.contains(':') {
         return None;
     }
@@ -403,7 +425,7 @@ pub fn parse(text: &str) -> Option<Stamp> {
 }
 
 impl Stamp {
-    /// A local time, in microseconds since 1970.
+    /// Returns the timestamp of a local time, given in microseconds since 1970-01-01.
     pub fn at(micros: f64) -> Self {
         Self {
             day: Day::lasting((micros / DAY).floor(), 1.0),
@@ -414,7 +436,8 @@ impl Stamp {
         }
     }
 
-    /// An instant in UTC, as seen from a zone that is `offset` microseconds ahead.
+    /// Returns the timestamp of a UTC time, given in microseconds since 1970-01-01, in a zone that
+    /// is `offset` microseconds ahead of UTC.
     pub fn zoned(micros: f64, offset: f64) -> Self {
         Self {
             zone: Some(offset),
@@ -422,17 +445,18 @@ impl Stamp {
         }
     }
 
-    /// Whether the order of its numbers is still to be settled.
+    /// Returns whether the order of the day, month and year has still to be decided.
     pub fn is_open(&self) -> bool {
         matches!(self.day, Day::Open(_))
     }
 
-    /// Whether it is written as a numbered week.
+    /// Returns whether the date was written as a numbered week.
     pub fn is_week(&self) -> bool {
         matches!(self.day, Day::Week { .. })
     }
 
-    /// With its week counted from Sunday to Saturday, if the year has such a week. Other stamps stay as they are.
+    /// Reads a numbered week as running from Sunday to Saturday, as the CDC's weeks do. Returns
+    /// `None` if the year has no such week, and returns any other timestamp unchanged.
     pub fn with_sunday_weeks(self) -> Option<Self> {
         let Day::Week { year, week } = self.day else {
             return Some(self);
@@ -444,7 +468,7 @@ impl Stamp {
         })
     }
 
-    /// The length of the period that it is written as.
+    /// Returns the frequency that the written form implies, such as quarterly for `2020Q1`.
     pub fn frequency(&self) -> Frequency {
         match self.day {
             Day::Known(run) => Frequency::of_days(run.days),
@@ -453,7 +477,8 @@ impl Stamp {
         }
     }
 
-    /// The days that it stands for, if it is a date under this order.
+    /// Returns the days that the date covers, reading an ambiguous date in the given `order`.
+    /// Returns `None` if that gives no valid date.
     pub fn period(&self, order: Order) -> Option<DayRun> {
         match (self.day, order) {
             (Day::Known(period), _) => Some(period),

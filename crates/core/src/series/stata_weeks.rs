@@ -8,22 +8,25 @@ use super::time;
 const FIRST_YEAR: i64 = 1960;
 const WEEKS_IN_A_YEAR: i64 = 52;
 
-/// The first day of a week, counted from 1970. `None` beyond all dates.
+/// Returns the first day of a Stata week, counted from 1970-01-01, or `None` if it is outside the
+/// range of dates.
 pub fn first_day(week: i64) -> Option<f64> {
     let year = i16::try_from(FIRST_YEAR + week.div_euclid(WEEKS_IN_A_YEAR)).ok()?;
     let new_year = time::days_of(Date::new(year, 1, 1).ok()?);
     Some(new_year + (7 * week.rem_euclid(WEEKS_IN_A_YEAR)) as f64)
 }
 
-/// The week that holds a day, which is counted from 1970. `None` beyond all dates.
+/// Returns the Stata week that contains `day`, which counts from 1970-01-01, or `None` if it is
+/// outside the range of dates.
 pub fn week_of(day: f64) -> Option<i64> {
     let date = time::civil(day)?;
     let week_of_year = (i64::from(date.day_of_year() - 1) / 7).min(WEEKS_IN_A_YEAR - 1);
     Some((i64::from(date.year()) - FIRST_YEAR) * WEEKS_IN_A_YEAR + week_of_year)
 }
 
-/// The weeks that these days start, if each starts one and they do not all fall on one weekday. Days on
-/// one weekday, as those of a single year are, cannot be told from ordinary weeks.
+/// Returns the Stata week of each of the `days`, if every day starts such a week and the days do
+/// not all fall on one weekday. Days on one weekday, as those of a single year are, cannot be told
+/// from ordinary weekly dates.
 pub fn weeks_started_by(days: &[f64]) -> Option<Vec<i64>> {
     let mut weeks = Vec::new();
     for &day in days {

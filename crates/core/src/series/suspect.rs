@@ -1,42 +1,52 @@
-//! Values that can be fitted but are likely to be wrong, each named with its likely cause.
+//! Warnings about values that a model can be fitted to but that are probably data errors: extreme
+//! returns, unadjusted stock splits and stale prices. Each warning names the likely cause.
+//!
+//! The robust z-score of a return is (return − median) / robust sd, where the robust standard
+//! deviation is 1.4826 times the median absolute deviation (MAD).
 
 use super::{Dataset, Measure, Series};
 use crate::remark::Remark;
 use crate::stats;
 use crate::text::{self, significant};
 
-/// Robust standard deviations beyond which a return is suspect. The worst days of stock indices
-/// from 1999 to 2018 stay under 15.
+/// A return is an outlier if its robust z-score exceeds this in magnitude. The worst days of stock
+/// indices from 1999 to 2018 stay under 15.
 const FAR_OUT: f64 = 20.0;
-/// The same for a price that about halves or doubles, as in the commonest split.
+/// The lower threshold on the robust z-score that applies if the price also roughly halves or
+/// doubles, as in the most common stock split.
 const FAR_OUT_FOR_A_SPLIT: f64 = 10.0;
+/// A price that is multiplied or divided by more than this factor in one period looks like a stock
+/// split.
 const SPLIT_FACTOR: f64 = 1.8;
-/// The standard deviation of a normal law over its median absolute deviation.
+/// The ratio of the standard deviation of a normal distribution to its median absolute deviation.
 const SD_PER_MAD: f64 = 1.4826;
-/// Fewer returns than this give no robust standard deviation worth the name.
+/// The number of non-zero returns needed for a usable robust standard deviation.
 const LEAST_RETURNS: usize = 20;
-/// A week without any move. Holidays that a vendor fills with the last price are shorter.
+/// The number of consecutive zero returns that marks a stale price, which is a week of trading
+/// days. Holidays that a vendor fills with the last price are shorter.
 const FROZEN_RUN: usize = 5;
-/// More warnings of one sort would bury the first.
+/// The maximum number of outliers that get a warning each. More warnings would bury the first.
 const MOST_NAMED: usize = 5;
 
-/// One series of `y`, before and after its transforms.
+/// The checker of one series of y for suspect returns. It holds the series before and after its
+/// transforms.
 pub struct Inspected<'a> {
     pub data: &'a Dataset,
-    /// The column as the file has it.
+    /// The untransformed column, as the file has it.
     pub column: &'a [f64],
-    /// The series to model, before any centring.
+    /// The series after its transforms and scale, but before a final demeaning.
     pub series: &'a Series,
 }
 
-/// Where most of the returns lie.
+/// Robust estimates of the centre and the standard deviation of the non-zero returns.
 struct Bulk {
     median: f64,
     robust_sd: f64,
 }
 
 impl Inspected<'_> {
-    /// One warning for each return that is far out, and one for a frozen price.
+    /// Returns a warning for each outlying return, and one for a stale price. Returns none unless
+    /// the series looks like returns.
     pub fn warnings(&self) -> Vec<Remark> {
         let Some(bulk) = self.bulk_of_returns() else {
             return Vec::new();
@@ -46,8 +56,9 @@ impl Inspected<'_> {
         warnings.into_iter().map(Remark::Warning).collect()
     }
 
-    /// `None` for levels and counts, whose jumps and zeros mean something else. Zeros are left out,
-    /// so that a frozen price does not make every move look vast.
+    /// Returns the median and robust standard deviation of the non-zero returns. Zeros are left out
+    /// so that a stale price does not make every move look extreme. Returns `None` for levels and
+    /// counts, whose jumps and zeros are not signs of errors.
     fn bulk_of_returns(&self) -> Option<Bulk> {
         let mut moves = stats::present(&self.series.values);
         moves.retain(|&value| value != 0.0);
@@ -66,7 +77,7 @@ impl Inspected<'_> {
         (are_returns && robust_sd > 0.0).then_some(Bulk { median, robust_sd })
     }
 
-    /// The last value of the column before a period.
+    /// Returns the last non-missing value of the column before `period`, or NaN if there is none.
     fn price_before(&self, period: usize) -> f64 {
         self.column[..period]
             .iter()
@@ -75,6 +86,8 @@ impl Inspected<'_> {
             .unwrap_or(f64::NAN)
     }
 
+    /// Returns a warning for each outlying return, up to `MAX_OUTLIER_WARNINGS`, and then one that
+    /// counts the rest. A jump and its immediate reversal share one warning.
     fn far_returns(&self, bulk: &Bulk) -> Vec<String> {
         let values = &self.series.values;
         let score = |t: usize| (values[t] - bulk.median) / bulk.robust_sd;
@@ -111,7 +124,7 @@ impl Inspected<'_> {
         warnings
     }
 
-    /// Whether the price at `next` has undone most of its jump at `period`.
+    /// Returns whether the price at `next` has reversed more than half of its jump at `period`.
     fn comes_back(&self, period: usize, next: usize) -> bool {
         let before = self.price_before(period);
         let undone =
@@ -124,6 +137,9 @@ impl Inspected<'_> {
         self.series.measure == Measure::Return && ratio.max(1.0 / ratio) > SPLIT_FACTOR
     }
 
+    /// Returns the part of an outlier's warning that gives its likely cause and the remedy. A jump
+    /// that `is_reversed` suggests one wrong value, and a lasting jump suggests a split or a change
+    /// of units.
     fn cause_and_remedy(&self, period: usize, comes_back: bool) -> String {
         let value = text::exact(self.column[period]);
         if comes_back || self.series.measure == Measure::Value {
@@ -144,7 +160,8 @@ impl Inspected<'_> {
         )
     }
 
-    /// Names the longest run of zeros. A missing period does not end a run.
+    /// Returns a warning about the longest run of zero returns, if it has at least `MIN_STALE_RUN`
+    /// periods. A missing value does not end a run.
     fn frozen_price(&self) -> Option<String> {
         let values = &self.series.values;
         let observed: Vec<usize> = (0..values.len()).filter(|&t| !values[t].is_nan()).collect();
@@ -169,7 +186,8 @@ impl Inspected<'_> {
     }
 }
 
-/// A warning if a percent change of `values` would start from a negative base.
+/// Returns a warning if a percentage change of `values` would be taken from a negative base, which
+/// gives it the wrong sign.
 pub fn negative_base(data: &Dataset, name: &str, values: &[f64]) -> Option<Remark> {
     let last = values.iter().rposition(|value| !value.is_nan())?;
     let negative: Vec<usize> = (0..last).filter(|&t| values[t] < 0.0).collect();

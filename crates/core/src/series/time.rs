@@ -1,40 +1,43 @@
-//! A column of times.
+//! `Times`, a column of dates, timestamps or plain numbers, and conversions between dates and day
+//! numbers. All times are stored as `f64` and count from 1970-01-01.
 
 use jiff::civil::{Date, date};
 use jiff::{SignedDuration, Timestamp};
 
 use crate::text;
 
-/// Microseconds in a day.
+/// The number of microseconds in a day.
 pub const DAY: f64 = 86_400e6;
-/// The days of the week, from Monday.
+/// The abbreviated names of the days of the week, starting from Monday.
 pub const WEEKDAYS: [&str; 7] = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
 const EPOCH: Date = date(1970, 1, 1);
-/// Days from 1970 beyond which there are no dates: about eight thousand years.
+/// The bound on the magnitude of a day number that is converted to a date. It is about eight
+/// thousand years from 1970.
 const FARTHEST_DAY: f64 = 3e6;
 
-/// What the numbers of a column of times count.
+/// The meaning and the units of the numbers in a column of times.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum TimeKind {
-    /// Days since 1970.
+    /// Dates, in days since 1970-01-01.
     Date,
-    /// Microseconds since 1970 on a clock whose zone is unknown.
+    /// Local times in an unknown zone, in microseconds since 1970-01-01.
     Timestamp,
-    /// Microseconds since 1970 in UTC, for times that came with a zone.
+    /// Times that were given with a zone, in microseconds since 1970-01-01 UTC.
     Utc,
     /// Plain numbers, such as an index.
     Number,
 }
 
-/// One time for each row.
+/// A column of times, with one for each row.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Times {
     pub kind: TimeKind,
-    /// NaN where unknown.
+    /// The times in the units of `kind`. NaN marks an unknown time.
     pub values: Vec<f64>,
 }
 
-/// The date that is `days` after the first of 1970.
+/// Returns the date that is `days` days after 1970-01-01, or `None` if `days` is NaN or out of
+/// range.
 pub fn civil(days: f64) -> Option<Date> {
     if days.is_nan() || days.abs() >= FARTHEST_DAY {
         return None;
@@ -44,29 +47,31 @@ pub fn civil(days: f64) -> Option<Date> {
         .ok()
 }
 
-/// Months since the year zero.
+/// Returns the number of months from January of the year zero to the month of `date`.
 pub fn month_number(date: Date) -> f64 {
     f64::from(date.year()) * 12.0 + f64::from(date.month()) - 1.0
 }
 
-/// The first day of the month with a [`month_number`].
+/// Returns the first day of the month with this `month_number`.
 pub fn first_of_month(number: i64) -> Option<Date> {
     let year = number.div_euclid(12).try_into().ok()?;
     Date::new(year, number.rem_euclid(12) as i8 + 1, 1).ok()
 }
 
-/// The position among [`WEEKDAYS`] of a day that is counted from 1970, which began on a Thursday.
+/// Returns the day of the week of `day`, with Monday as zero. `day` counts from 1970-01-01, which
+/// was a Thursday.
 pub fn weekday(day: i64) -> usize {
     (day + 3).rem_euclid(7) as usize
 }
 
-/// The inverse of [`civil`].
+/// Returns the number of days from 1970-01-01 to `date`.
 pub fn days_of(date: Date) -> f64 {
     (date.duration_since(EPOCH).as_hours() / 24) as f64
 }
 
 impl Times {
-    /// Dates if every time is a midnight.
+    /// Converts microseconds since 1970-01-01 to a column of times. The result holds dates if every
+    /// time is a midnight, and local timestamps otherwise.
     pub fn from_micros(micros: Vec<f64>) -> Self {
         if micros.iter().all(|micros| micros % DAY == 0.0) {
             Self {
@@ -81,7 +86,7 @@ impl Times {
         }
     }
 
-    /// The times at `indices`, in that order.
+    /// Returns the times at `indices`, in that order.
     pub fn select(&self, indices: &[usize]) -> Self {
         Self {
             kind: self.kind,
@@ -89,7 +94,8 @@ impl Times {
         }
     }
 
-    /// Days since 1970, or the numbers as they are.
+    /// Returns the times in days since 1970-01-01, with a fraction for the time of day. Plain
+    /// numbers are returned unchanged.
     pub fn days(&self) -> Vec<f64> {
         match self.kind {
             TimeKind::Timestamp | TimeKind::Utc => {
@@ -99,7 +105,8 @@ impl Times {
         }
     }
 
-    /// `None` unless the times are dates.
+    /// Returns the times as calendar dates, or `None` unless they are all valid dates of the kind
+    /// `Date`.
     pub fn dates(&self) -> Option<Vec<Date>> {
         if self.kind != TimeKind::Date {
             return None;
@@ -107,7 +114,8 @@ impl Times {
         self.values.iter().map(|&days| civil(days)).collect()
     }
 
-    /// Months since the year zero, if all dates are the same day of their month or all end it.
+    /// Returns the `month_number` of each date, if the dates all fall on the same day of the month
+    /// or all on its last day.
     pub fn months(&self) -> Option<Vec<f64>> {
         let dates = self.dates()?;
         let aligned = dates.iter().all(|date| date.day() == dates[0].day())
@@ -118,9 +126,11 @@ impl Times {
         Some(dates.into_iter().map(month_number).collect())
     }
 
-    /// The rows of a year, if all are about a week, a month, a quarter, half a year or a year apart.
+    /// Returns the number of periods in a year (52, 12, 4, 2 or 1), if all consecutive times are
+    /// about a week, a month, a quarter, half a year or a year apart.
     pub fn periods_of_a_year(&self) -> Option<usize> {
-        /// A holiday can move a weekly date by this share of a week.
+        /// The allowed deviation of a step from its nominal length, as a fraction of a week or of
+        /// 30 days. A holiday can move a weekly date by this fraction of a week.
         const SLACK: f64 = 0.45;
         if self.kind == TimeKind::Number || self.values.len() < 2 {
             return None;
@@ -134,7 +144,8 @@ impl Times {
         })
     }
 
-    /// ISO 8601, or empty where unknown.
+    /// Formats the time at `index` in ISO 8601 (with a space before the time of day) or as a plain
+    /// number. An unknown time gives an empty string.
     pub fn format(&self, at: usize) -> String {
         let value = self.values[at];
         let written = match self.kind {
@@ -157,7 +168,7 @@ impl Times {
 
 #[cfg(test)]
 impl Times {
-    /// Dates in ISO 8601, separated by spaces.
+    /// Parses ISO 8601 dates that are separated by spaces.
     pub fn of_dates(written: &str) -> Self {
         let values = written
             .split(' ')

@@ -1,36 +1,49 @@
-//! Transforms of a series.
+//! The transforms that `data.transform` can apply to a column, such as logs, differences and growth
+//! rates.
+//!
+//! In the formulas, y_t is the input in period t and s is the number of periods in a year.
 
 use super::{Fault, missing_code};
 use crate::stats;
 use crate::text;
 
-/// One step from a column towards the series to model.
+/// One transform of a series.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Transform {
+    /// The natural logarithm, ln y_t.
     Log,
+    /// The first difference, y_t − y_{t−1}.
     Diff,
+    /// The log return, ln(y_t / y_{t−1}).
     LogReturn,
+    /// The percentage change, 100 (y_t / y_{t−1} − 1).
     PercentChange,
+    /// The log odds, ln(y_t / (1 − y_t)).
     Logit,
+    /// The square, y_t².
     Square,
+    /// The deviation of y_t from the sample mean.
     Demean,
+    /// The percentage change over a year, 100 (y_t / y_{t−s} − 1).
     YearOnYear,
+    /// The percentage change at an annual rate, 100 ((y_t / y_{t−1})^s − 1).
     AnnualizedChange,
 }
 
-/// What a transform needs to know of the rows.
+/// The facts about a data set that a transform needs besides the values.
 #[derive(Clone, Copy, Default)]
 pub struct Setting {
-    /// Whether every row is a period, so that no difference runs across a gap.
+    /// Whether every row is a period, so that no difference may be taken across a missing value.
     pub on_calendar: bool,
-    /// The first values, which alone count for a mean.
+    /// The number of leading values over which `Demean` takes its mean.
     pub known: usize,
-    /// The periods of a year, for the transforms that are [`Transform::is_yearly`].
+    /// The number of periods in a year. It is used only by the transforms for which
+    /// `needs_periods_per_year` is true.
     pub year: usize,
 }
 
 impl Transform {
-    /// As users write them, in the order of the variants.
+    /// The values of the key `data.transform`, in the order of the variants.
     pub const NAMES: [&str; 9] = [
         "log",
         "diff",
@@ -54,7 +67,7 @@ impl Transform {
         Self::AnnualizedChange,
     ];
 
-    /// The transform of that name.
+    /// Returns the transform with this name, if there is one.
     pub fn parse(name: &str) -> Option<Self> {
         Self::NAMES
             .iter()
@@ -62,23 +75,24 @@ impl Transform {
             .map(|at| Self::ALL[at])
     }
 
-    /// As users write it.
+    /// Returns the name by which a configuration refers to this transform.
     pub fn name(self) -> &'static str {
         Self::NAMES[self as usize]
     }
 
-    /// Whether it has to know the periods of a year.
+    /// Returns whether the transform depends on the number of periods in a year.
     pub fn is_yearly(self) -> bool {
         matches!(self, Self::YearOnYear | Self::AnnualizedChange)
     }
 
-    /// The mean of those among the first `known` values that are present.
+    /// Returns the mean of the non-missing values among the first `mean_sample_size`.
     pub(super) fn centre(values: &[f64], known: usize) -> f64 {
         stats::mean(&stats::present(&values[..known]))
     }
 
-    /// What the transform needs of a value, and the remedy, if `value` falls short. The last value
-    /// is the base of no change.
+    /// If `value` is outside the transform's domain, returns what the transform requires and the
+    /// remedy. The last value of a series (`is_last`) is never the base of a percentage change, so
+    /// it may be zero.
     fn unmet_need(self, value: f64, is_last: bool) -> Option<&'static str> {
         match self {
             Self::Log | Self::LogReturn | Self::YearOnYear | Self::AnnualizedChange
@@ -97,8 +111,12 @@ impl Transform {
         }
     }
 
-    /// Transforms in place. The first value has no difference, and nor has the first after a gap
-    /// on a calendar. Otherwise a difference runs between consecutive values that are present.
+    /// Applies the transform to `values` in place, or returns the first value that is outside its
+    /// domain.
+    ///
+    /// The first value has no difference, and becomes NaN. If `context.on_calendar` is true, so
+    /// does the first value after a missing one. Otherwise a difference is taken between
+    /// consecutive non-missing values.
     pub fn apply(self, values: &mut [f64], setting: Setting) -> Result<(), Fault> {
         let Setting {
             on_calendar,
