@@ -1,4 +1,5 @@
-//! The `[backtest]` table.
+//! The `[backtest]` table, which sets up an out-of-sample evaluation of forecasts from successive
+//! origins.
 
 use super::forecast::{LEAST_SIMULATIONS, risk_levels};
 use super::section::Section;
@@ -11,7 +12,7 @@ use tractable_engine::inference::sampler::Plan;
 use tractable_engine::models::written;
 use tractable_engine::parameter::Range;
 
-/// Every key that the table may have.
+/// The keys that the `[backtest]` table accepts.
 pub const KEYS: [&str; 7] = [
     "start",
     "horizons",
@@ -21,31 +22,41 @@ pub const KEYS: [&str; 7] = [
     "draws",
     "simulations",
 ];
-/// A month of trading days.
+/// The default number of periods between fits of a moving window, which is a month of trading days.
 const DEFAULT_REFIT_EVERY: usize = 20;
-/// With this many weighted draws, the summed log score has an error of a few hundredths for each fit.
-/// Their filters take a third of a backtest's time.
+/// The default number of weighted parameter draws. With this many, the summed log score has a Monte
+/// Carlo error of a few hundredths for each fit, and filtering them takes a third of a backtest's
+/// time.
 const DEFAULT_DRAWS: usize = 1_500;
-/// With fewer, half of them could not stand for a posterior.
+/// The minimum number of parameter draws. With fewer, half of the draws would be too few to
+/// represent a posterior.
 const LEAST_DRAWS: usize = 100;
-/// With this many paths, a simulated 1% value at risk has an error of about 2%.
+/// The default number of simulated paths for each forecast. With this many, a simulated 1% value at
+/// risk has a Monte Carlo error of about 2%.
 const DEFAULT_SIMULATIONS: usize = 10_000;
 const MOST_SIMULATIONS: usize = 1_000_000;
 const MOST_HORIZONS: usize = 100;
 
-/// The table, checked as far as it can be without the data.
+/// The settings of the `[backtest]` table, validated as far as is possible without the data.
 #[derive(Clone)]
 pub struct BacktestOptions {
-    /// With every default but that of `start` filled in.
+    /// The table as it was written, with every default filled in except that of `start`.
     pub section: Section,
+    /// The time of the first period to forecast, as the user wrote it.
     start: Option<String>,
+    /// The forecast horizons in periods, in ascending order.
     horizons: Vec<usize>,
+    /// The tail probabilities of the value at risk and the expected shortfall, in ascending order.
     risk_levels: Vec<f64>,
+    /// The moving estimation window, or `None` for an expanding window.
     window: Option<Window>,
+    /// The number of weighted parameter draws.
     draws: usize,
+    /// The number of simulated paths for each forecast.
     simulations: usize,
 }
 
+/// Reads `backtest.horizons`, sorted and without duplicates. The default is the single horizon 1.
 fn horizons(section: &Section) -> Result<Vec<usize>> {
     let written = section.read("horizons", |value| written::numbers(value, Range::REAL))?;
     let written = written.unwrap_or(vec![1.0]);
@@ -67,6 +78,8 @@ fn horizons(section: &Section) -> Result<Vec<usize>> {
     Ok(horizons)
 }
 
+/// Reads the moving window from `backtest.window` and `backtest.refit_every`. Returns `None` for an
+/// expanding window.
 fn window(section: &Section) -> Result<Option<Window>> {
     let refit_every = section.whole("refit_every", 1..=limits::ROWS)?;
     match section.whole("window", 1..=limits::ROWS)? {
@@ -80,7 +93,7 @@ fn window(section: &Section) -> Result<Option<Window>> {
 }
 
 impl BacktestOptions {
-    /// The table may be empty.
+    /// Validates the `[backtest]` table, which may be empty, and fills in its defaults.
     pub fn new(mut section: Section) -> Result<Self> {
         section.allow(&KEYS)?;
         let horizons = horizons(&section)?;
@@ -110,7 +123,10 @@ impl BacktestOptions {
         })
     }
 
-    /// The first modelled period at or after `start`; without a time column, `t` itself.
+    /// Returns the index, from zero, of the first period to forecast. It is the first modelled
+    /// period at or after `backtest.start`, or the middle of the sample by default. For data
+    /// without times, `start` is a period number from one. The error is a message that says what to
+    /// write instead.
     fn start(&self, problem: &Problem) -> std::result::Result<usize, String> {
         let last = problem.periods - 1;
         let Some(written) = &self.start else {
@@ -141,7 +157,8 @@ impl BacktestOptions {
         }
     }
 
-    /// The plan for the periods of `problem`, with intervals at `level`.
+    /// Returns the plan of a backtest over the periods of `problem`, with predictive intervals of
+    /// probability `level`. Returns an error if the start or the horizons do not fit the data.
     pub fn plan(&self, problem: &Problem, sampling: Plan, level: f64) -> Result<BacktestPlan> {
         let plan = BacktestPlan {
             start: self

@@ -1,4 +1,8 @@
-//! The future values that a forecast is given: `forecast.conditions`, and the edge of the data.
+//! The conditions of a conditional forecast from a vector autoregression (VAR): future values that
+//! are taken as known.
+//!
+//! They come from the table `forecast.conditions` and from the ragged edge of the data, which is
+//! the incomplete rows after the last complete one.
 
 use serde_json::Value;
 
@@ -10,7 +14,8 @@ use tractable_core::text::{self, folded};
 use tractable_engine::inference::Problem;
 use tractable_engine::models::{Condition, Layout};
 
-/// The number of the series that a key names. The error says what to write instead.
+/// Returns the index of the VAR's series called `name`. The error is a message that lists the valid
+/// names.
 pub fn series_named(layout: &Layout, name: &str) -> std::result::Result<usize, String> {
     let position = layout
         .labels
@@ -24,14 +29,16 @@ pub fn series_named(layout: &Layout, name: &str) -> std::result::Result<usize, S
     })
 }
 
-/// One value for each period, which is `None` where it is left free.
+/// Parses the conditions on one series: a value for each period ahead, or `None` where the user
+/// wrote `nan` to leave the period free.
 fn path(value: &Value) -> std::result::Result<Vec<Option<f64>>, String> {
-    /// The squares of larger values would overflow.
+    /// The bound on the magnitude of a condition. Products of the squares of larger values would
+    /// overflow.
     const LARGEST: f64 = 1e60;
     let item = |item: &Value| {
         match item.as_f64() {
         Some(number) if number.abs() < LARGEST => Ok(Some(number)),
-        // TOML's `nan` arrives as text.
+        // TOML's `nan` was converted to text when the configuration was read.
         None if item == "NaN" => Ok(None),
         _ => Err("write a list with a number for each period ahead, and nan for a period that is left free".to_string()),
     }
@@ -44,7 +51,9 @@ fn path(value: &Value) -> std::result::Result<Vec<Option<f64>>, String> {
         .collect()
 }
 
-/// By period and then series.
+/// Returns the conditions of the forecast, sorted by period and then by series. A model that is not
+/// a VAR has none. Returns an error if `forecast.conditions` contradicts the data or exceeds the
+/// horizon.
 pub fn conditions(
     options: &ForecastOptions,
     problem: &Problem,

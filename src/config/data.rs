@@ -1,4 +1,5 @@
-//! The `[data]` table.
+//! The `[data]` table, which says what file and columns to read and how to preprocess them.
+//! `read_request` turns it into a request for the readers.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -17,7 +18,7 @@ use tractable_readers::{
     TimeColumn,
 };
 
-/// Every key that the table may have.
+/// The keys that the `[data]` table accepts.
 pub const KEYS: [&str; 35] = [
     "path",
     "y",
@@ -56,12 +57,13 @@ pub const KEYS: [&str; 35] = [
     "sort",
 ];
 
-/// Whether `y` is `"*"`: every column of numbers.
+/// Returns whether `data.y` is `"*"`, which selects every numeric column.
 pub fn takes_all(section: &Section) -> bool {
     section.raw("y").is_some_and(|y| y == "*")
 }
 
-/// The transforms under `key`, in the order in which they are applied.
+/// Reads the transforms under `key`, in the order in which they are applied. The name "none" is
+/// ignored.
 pub fn steps(section: &Section, key: &str) -> Result<Vec<Transform>> {
     let step = |name: &String| {
         Transform::parse(&folded(name)).ok_or_else(|| {
@@ -83,7 +85,8 @@ pub fn steps(section: &Section, key: &str) -> Result<Vec<Transform>> {
         .collect()
 }
 
-/// The table under `key`, if it is one. Its keys must be among the columns `y`.
+/// Returns the table under `key` if the key gives a value for each column, and `None` if it is not
+/// a table. Returns an error if the table names a column that is not in `y`.
 fn by_column(section: &Section, key: &str, y: &[String]) -> Result<Option<Section>> {
     if !section.raw(key).is_some_and(Value::is_object) {
         return Ok(None);
@@ -103,7 +106,8 @@ fn by_column(section: &Section, key: &str, y: &[String]) -> Result<Option<Sectio
     Ok(Some(table))
 }
 
-/// What a key that may be a table by column says of one column.
+/// Returns the setting for the column `name`, from a `value` that is either a table by column or
+/// one value for all columns.
 pub fn of_column<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
     match value {
         Value::Object(table) => table
@@ -114,6 +118,7 @@ pub fn of_column<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
     }
 }
 
+/// Reads `data.transform`, which is either one list for all columns or a table by column.
 fn transforms(section: &Section, y: &[String]) -> Result<Vec<ColumnSteps>> {
     let Some(table) = by_column(section, "transform", y)? else {
         return Ok(vec![ColumnSteps {
@@ -130,6 +135,7 @@ fn transforms(section: &Section, y: &[String]) -> Result<Vec<ColumnSteps>> {
     table.keys().map(own).collect()
 }
 
+/// Reads the non-zero scale factor under `key`. The default is one.
 fn factor(section: &Section, key: &str) -> Result<f64> {
     match section.number(key, Range::REAL)? {
         Some(0.0) => Err(section.error(key, "write a number other than zero")),
@@ -137,6 +143,7 @@ fn factor(section: &Section, key: &str) -> Result<f64> {
     }
 }
 
+/// Reads `data.scale`, which is either one factor for all columns or a table by column.
 fn scales(section: &Section, y: &[String]) -> Result<Vec<ColumnScale>> {
     let Some(table) = by_column(section, "scale", y)? else {
         return Ok(vec![ColumnScale {
@@ -153,11 +160,14 @@ fn scales(section: &Section, y: &[String]) -> Result<Vec<ColumnScale>> {
     table.keys().map(own).collect()
 }
 
+/// Returns the text encoding with this name, trying it also without hyphens.
 fn encoding(label: &str) -> Option<&'static encoding_rs::Encoding> {
     let known = |label: &str| encoding_rs::Encoding::for_label(label.as_bytes());
     known(label).or_else(|| known(&label.replace('-', "")))
 }
 
+/// Returns the delimiter that `name` gives, either as a single character or as a word such as
+/// "tab".
 fn delimiter(written: &str) -> Option<u8> {
     match written.as_bytes() {
         b"tab" | b"\\t" => Some(b'\t'),
@@ -170,7 +180,8 @@ fn delimiter(written: &str) -> Option<u8> {
     }
 }
 
-/// A value of `where`. A whole number too long for a float is an identifier, and is matched by its digits.
+/// Converts a value of `data.where` to the label that cells are matched against. An integer too
+/// long for an `f64` is an identifier, and is matched by its digits.
 fn label(value: &Value) -> Option<Label> {
     match value {
         Value::String(text) => Some(Label::Text(text.trim().into())),
@@ -183,6 +194,7 @@ fn label(value: &Value) -> Option<Label> {
     }
 }
 
+/// Reads `data.where`, which keeps only the rows whose columns have the given values.
 fn conditions(section: &Section) -> Result<Vec<Condition>> {
     let example = "write the value that each column must have, as in where = { country = \"BE\" }";
     let Some(written) = section.raw("where") else {
@@ -205,6 +217,8 @@ fn conditions(section: &Section) -> Result<Vec<Condition>> {
     Ok(conditions)
 }
 
+/// Reads `data.zero_marks`, the cell texts that stand for zero. None may also be listed under
+/// `data.missing`.
 fn zero_marks(section: &Section) -> Result<Vec<String>> {
     let marks = section.texts("zero_marks")?.unwrap_or_default();
     let missing = section.texts("missing")?.unwrap_or_default();
@@ -215,6 +229,7 @@ fn zero_marks(section: &Section) -> Result<Vec<String>> {
     Ok(marks)
 }
 
+/// Reads the keys that describe the layout of the data file and select its rows.
 fn format(section: &Section) -> Result<Format> {
     let frequencies = format!(
         "one of {}",
@@ -249,6 +264,8 @@ fn format(section: &Section) -> Result<Format> {
     })
 }
 
+/// Reads the list under `key`, each entry of which adds regressors. Returns an error if there are
+/// too many.
 fn regressors(section: &Section, key: &str) -> Result<Vec<String>> {
     let names = section.texts(key)?.unwrap_or_default();
     if names.len() > limits::REGRESSORS {
@@ -261,6 +278,7 @@ fn regressors(section: &Section, key: &str) -> Result<Vec<String>> {
     Ok(names)
 }
 
+/// Reads `data.harmonics`, the Fourier terms of a seasonal cycle.
 fn harmonics(section: &Section) -> Result<Option<Harmonics>> {
     if section.raw("harmonics").is_none() {
         return Ok(None);
@@ -272,7 +290,7 @@ fn harmonics(section: &Section) -> Result<Option<Harmonics>> {
             "this key is required: the periods of one cycle, as in period = 52.18",
         ));
     };
-    // Shorter waves than two rows would repeat longer ones.
+    // A harmonic whose cycle is shorter than two rows would be an alias of a lower one.
     let most = ((period / 2.0) as usize).min(limits::REGRESSORS / 2);
     Ok(Some(Harmonics {
         period,
@@ -280,6 +298,8 @@ fn harmonics(section: &Section) -> Result<Option<Harmonics>> {
     }))
 }
 
+/// Reads `data.factors`, the names of the categorical regressors. Returns an error if a name is
+/// repeated.
 fn factors(section: &Section) -> Result<Vec<String>> {
     let names = regressors(section, "factors")?;
     for (position, name) in names.iter().enumerate() {
@@ -290,6 +310,8 @@ fn factors(section: &Section) -> Result<Vec<String>> {
     Ok(names)
 }
 
+/// Reads `data.factor_levels`, the levels that the user lists for each factor. The result is keyed
+/// by the factor's normalised name.
 fn factor_levels(section: &Section) -> Result<BTreeMap<String, Vec<String>>> {
     let factors = factors(section)?;
     let table = section.table("factor_levels")?;
@@ -308,6 +330,7 @@ fn absent(section: &Section) -> Result<Option<Absent>> {
     Ok((section.choice("absent", &Absent::NAMES)?).and_then(Absent::parse))
 }
 
+/// Reads the keys that add deterministic regressors.
 fn made(section: &Section) -> Result<Made> {
     Ok(Made {
         harmonics: harmonics(section)?,
@@ -319,7 +342,8 @@ fn made(section: &Section) -> Result<Made> {
     })
 }
 
-/// `folder` holds the configuration file.
+/// Validates the `[data]` table, and returns the request for the readers. `folder` holds the
+/// configuration file, and `data.path` is relative to it.
 pub fn request(section: &Section, folder: &Path) -> Result<Request> {
     section.allow(&KEYS)?;
     let y = if takes_all(section) {

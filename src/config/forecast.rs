@@ -1,4 +1,4 @@
-//! The `[forecast]` table.
+//! The `[forecast]` table, validated as far as is possible without the model and the data.
 
 use std::path::{Path, PathBuf};
 
@@ -10,7 +10,7 @@ use tractable_engine::inference::forecast::Sizes;
 use tractable_engine::models::written;
 use tractable_engine::parameter::Range;
 
-/// Every key that the table may have.
+/// The keys that the `[forecast]` table accepts.
 pub const KEYS: [&str; 10] = [
     "horizon",
     "conditions",
@@ -23,31 +23,41 @@ pub const KEYS: [&str; 10] = [
     "simulations",
     "paths",
 ];
-/// The horizon and the levels of banking rules for market risk.
+/// The default forecast horizon in periods, which is that of the banking rules for market risk.
 const DEFAULT_HORIZON: usize = 10;
+/// The default tail probabilities, which are those of the banking rules for market risk.
 const DEFAULT_RISK_LEVELS: [f64; 2] = [0.01, 0.05];
+/// The range of tail probabilities that are allowed.
 const RISK_LEVELS: Range = Range::open(1e-6, 0.5).with_low().with_high();
 const MOST_RISK_LEVELS: usize = 100;
 const MOST_DRAWS: usize = 10_000;
-/// Fewer paths would leave the batches behind the Monte Carlo errors without a tail.
+/// The minimum number of simulated paths. Monte Carlo errors are estimated from batches of paths,
+/// and with fewer paths a batch would have no values in the tail.
 pub const LEAST_SIMULATIONS: usize = 1_000;
 
-/// The table, checked as far as it can be without the model.
+/// The settings of the `[forecast]` table.
 #[derive(Clone)]
 pub struct ForecastOptions {
-    /// With the horizon and the risk levels filled in.
+    /// The table as it was written, with the horizon and the risk levels filled in.
     pub section: Section,
+    /// The number of periods to forecast.
     pub horizon: usize,
+    /// The tail probabilities of the value at risk and the expected shortfall, in ascending order.
     pub risk_levels: Vec<f64>,
+    /// The file of future regressors and dates (`forecast.future`).
     pub future: Option<PathBuf>,
-    /// A table in memory that takes the place of that file.
+    /// A table in memory that is read instead of the file `future_path`.
     pub future_data: Option<tractable_readers::Data>,
+    /// The name of the calendar that dates the forecast periods (`forecast.calendar`).
     pub calendar: Option<&'static str>,
+    /// The times of the forecast periods (`forecast.dates`), as the user wrote them.
     pub dates: Option<Vec<String>>,
+    /// The numbers of parameter draws, simulations and saved paths, where the user set them.
     pub sizes: Sizes,
 }
 
-/// The tail probabilities of a table, in rising order.
+/// Reads the key `risk_levels` of a `[forecast]` or `[backtest]` table: tail probabilities, sorted
+/// and without duplicates.
 pub fn risk_levels(section: &Section) -> Result<Vec<f64>> {
     let mut levels = section
         .read("risk_levels", |value| written::numbers(value, RISK_LEVELS))?
@@ -64,7 +74,8 @@ pub fn risk_levels(section: &Section) -> Result<Vec<f64>> {
 }
 
 impl ForecastOptions {
-    /// `folder` holds the configuration file.
+    /// Validates the `[forecast]` table. `folder` holds the configuration file, and
+    /// `forecast.future` is relative to it.
     pub fn new(mut section: Section, folder: &Path) -> Result<Self> {
         section.allow(&KEYS)?;
         let horizon = section

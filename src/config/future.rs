@@ -1,4 +1,7 @@
-//! The periods to forecast: their dates and their regressors, checked against the data.
+//! The times and the regressors of the forecast periods, validated against the data.
+//!
+//! A scenario is the user's table of future regressors, and perhaps their dates, from the file
+//! `forecast.future`. It is held as a `Dataset` without y.
 
 use std::sync::OnceLock;
 
@@ -11,15 +14,19 @@ use tractable_core::text::{self, folded};
 use tractable_engine::inference::Problem;
 use tractable_readers::{Format, ScenarioFile};
 
-/// The file that `forecast.future` names, read when the first series needs it.
+/// The scenario file that `forecast.future` names. It is read once, when the first series needs it,
+/// and is shared by the series of a panel.
 pub struct FutureFile {
     format: Format,
+    /// The columns that identify the series of a long panel.
     by: Vec<String>,
+    /// The file's contents, or the error from reading it, after the first use.
     read: OnceLock<Result<ScenarioFile>>,
 }
 
 impl FutureFile {
-    /// `format` is that of the data file, and `by` names the series of a long panel.
+    /// Prepares to read a scenario file. `format` is the format of the data file, and
+    /// `panel_id_columns` identify the series of a long panel.
     pub fn new(format: &Format, by: &[String]) -> Self {
         Self {
             format: format.clone(),
@@ -28,8 +35,9 @@ impl FutureFile {
         }
     }
 
-    /// The rows that follow `data`, with their columns in the model's order. `None` if no file is
-    /// named, or if the model can use nothing in it.
+    /// Returns the rows of the scenario that follow `data`, with the columns in the model's order.
+    /// Returns `None` if no file is named, or if the file has neither regressors nor times that the
+    /// model can use.
     pub fn scenario(
         &self,
         options: &ForecastOptions,
@@ -106,7 +114,8 @@ impl FutureFile {
     }
 }
 
-/// The scenario with the regressors of the model's `factors` in the place of its level codes.
+/// Replaces the scenario's columns of level codes with the dummy variables of the model's
+/// `factors`. Returns an error for a level that did not occur in the data.
 fn with_indicators(mut scenario: Dataset, factors: &[&Factor]) -> Result<Dataset> {
     let as_read = std::mem::take(&mut scenario.factors);
     let columns = scenario.x.split_off(scenario.x.len() - factors.len());
@@ -123,7 +132,8 @@ fn with_indicators(mut scenario: Dataset, factors: &[&Factor]) -> Result<Dataset
     Ok(scenario)
 }
 
-/// Says which of the file's columns have no effect on the forecast.
+/// Returns a remark that says which columns of the scenario file have no effect on the forecast, if
+/// there are any.
 fn unused_columns(scenario: &Dataset, unused: &[String], data: &Dataset) -> Option<Remark> {
     let file = format!("{} (forecast.future)", scenario.source);
     if scenario.given().next().is_none() {
@@ -158,6 +168,8 @@ fn unused_columns(scenario: &Dataset, unused: &[String], data: &Dataset) -> Opti
     Some(Remark::Notice(text))
 }
 
+/// Returns the rows of `scenario` that are dated after the last row of `data`, and appends a notice
+/// if others are dropped.
 fn after_the_data(scenario: &Dataset, data: &Dataset, remarks: &mut Vec<Remark>) -> Dataset {
     let mut first = 0;
     if let (Some(given), Some(own)) = (&scenario.time, &data.time) {
@@ -174,7 +186,8 @@ fn after_the_data(scenario: &Dataset, data: &Dataset, remarks: &mut Vec<Remark>)
     scenario.select(first..scenario.len())
 }
 
-/// The first rows of a scenario, with a usable value of every regressor in each.
+/// Returns the first `horizon` rows of the scenario, or an empty data set if the model needs none.
+/// Returns an error unless every regressor and exposure has a valid value in each of those rows.
 pub fn regressors(
     options: &ForecastOptions,
     problem: &Problem,
@@ -227,6 +240,8 @@ pub fn regressors(
     Ok(ahead)
 }
 
+/// Parses `forecast.dates`, and returns the first `horizon` times. They must be ascending and later
+/// than the last of `data_times`.
 fn written_dates(options: &ForecastOptions, dates: &[String], past: &Times) -> Result<Times> {
     let last = past.values.len() - 1;
     let values: Vec<f64> = dates
@@ -250,11 +265,13 @@ fn written_dates(options: &ForecastOptions, dates: &[String], past: &Times) -> R
     })
 }
 
-/// The first of the `given` times that is more than half a step from the one `expected`.
+/// Returns the index of the first of the `actual` times that is more than half a period from the
+/// `expected` one. Both follow the last of `data_times`.
 fn first_departure(given: &Times, expected: &Times, past: &Times) -> Option<usize> {
     let mut before = past.days()[past.values.len() - 1];
     for (row, (given, due)) in given.days().into_iter().zip(expected.days()).enumerate() {
-        // A month may be dated by any of its days, but not by the last of the month before.
+        // Any day of a month may stand for that month, even one that is more than half a period
+        // from the expected day.
         let same_month = Calendar::same_month(given, due, due - before);
         if (given - due).abs() > 0.5 * (due - before) && !same_month {
             return Some(row);
@@ -264,7 +281,8 @@ fn first_departure(given: &Times, expected: &Times, past: &Times) -> Option<usiz
     None
 }
 
-/// Refuses a scenario whose first `rows` are not for the periods `expected`.
+/// Returns an error unless the first `rows` of the scenario's times match the `expected` forecast
+/// periods.
 fn require_periods(
     ahead: &Dataset,
     given: &Times,
@@ -289,7 +307,9 @@ fn require_periods(
     )
 }
 
-/// The times of the forecast periods, where they can be known. `ahead` holds their regressors.
+/// Returns the times of the forecast periods, or `None` if they cannot be determined. `future`
+/// holds the scenario's rows for those periods. If a regressor needs dates and nothing else gives
+/// them, the forecast assumes that there are no holidays.
 pub fn times(
     options: &ForecastOptions,
     problem: &Problem,
@@ -330,8 +350,9 @@ pub fn times(
     Ok(Some(times))
 }
 
-/// A warning if the `stated` times are not the next periods of the data, which are what is forecast.
-/// Trading days may leave out holidays.
+/// Returns a warning if the `stated` times are not the next periods of the data's calendar, which
+/// are the periods that the model actually forecasts. A calendar of weekdays is exempt, since
+/// trading days may omit holidays.
 fn departure_from_calendar(data: &Dataset, stated: &Times) -> Option<Remark> {
     let past = data.time.as_ref()?;
     let calendar = data
@@ -349,7 +370,9 @@ fn departure_from_calendar(data: &Dataset, stated: &Times) -> Option<Remark> {
     )))
 }
 
-/// The times that the options, the scenario or the exact calendar of the data give.
+/// Returns the times of the forecast periods from the first source that gives them:
+/// `forecast.dates`, the scenario, `forecast.calendar`, or the calendar that the data follow
+/// exactly.
 fn stated_times(
     options: &ForecastOptions,
     problem: &Problem,
@@ -391,7 +414,7 @@ fn stated_times(
     if let Some(regular) = regular
         && !problem.model.follows_dates()
     {
-        // Holidays to come may be left out of trading days.
+        // A scenario of trading days may omit future holidays, so only its first row is checked.
         let rows = if calendar == Some(Calendar::Weekdays) {
             1
         } else {

@@ -1,4 +1,8 @@
-//! A configuration, checked as far as it can be without the data.
+//! The configuration of a job, validated as far as is possible without the data.
+//!
+//! A configuration is read in two stages. `ConfigSource` holds the TOML values as they were
+//! written, with the location of each key. `Config` holds the typed and validated settings. A panel
+//! is a data set of many series that are fitted one by one.
 
 mod backtest;
 mod conditions;
@@ -33,7 +37,8 @@ use tractable_engine::inference::sampler::Plan;
 use tractable_engine::parameter::Range;
 use tractable_readers::{Data, Request};
 
-/// The tables of a configuration, in the order in which they are written.
+/// The names of the top-level tables of a configuration, in the order in which they are written
+/// out.
 pub const TABLES: [&str; 9] = [
     "data",
     "model",
@@ -45,47 +50,62 @@ pub const TABLES: [&str; 9] = [
     "simulate",
     "output",
 ];
-/// Every key that `[sampler]` may have.
+/// The keys that the `[sampler]` table accepts.
 pub const SAMPLER_KEYS: [&str; 4] = ["chains", "warmup", "draws", "seed"];
-/// Four chains are the fewest that R-hat is meant for.
+/// The default sampler settings. Four chains are the fewest for which R-hat is recommended.
 const DEFAULT_PLAN: Plan = Plan {
     chains: 4,
     warmup: 1_000,
     draws: 1_000,
     seed: 1,
 };
+/// The default probability of credible and predictive intervals.
 const DEFAULT_LEVEL: f64 = 0.95;
 
-/// How the series of a panel are laid out.
+/// How the series of a panel are laid out in the data file.
 #[derive(Clone)]
 pub enum PanelShape {
+    /// Each series is a column, and `data.y` lists the columns.
     Wide,
-    /// `data.by` names the series.
+    /// The series are stacked in one column, and the columns `data.by` say which series a row
+    /// belongs to.
     Long,
 }
 
-/// A whole configuration.
+/// A complete, validated configuration.
 #[derive(Clone)]
 pub struct Config {
+    /// The `[data]` table as it was written.
     data: Section,
+    /// What to read from the data file, and how to preprocess it.
     pub request: Request,
+    /// The layout of the panel, or `None` if the data are not a panel.
     pub panel: Option<PanelShape>,
+    /// The models, in the order in which they were written.
     pub models: Vec<ModelChoice>,
-    /// Whether the models were written as a list.
+    /// Whether the models were written as a list of `[[model]]` tables, even a list of one.
     pub listed: bool,
+    /// The settings of the `[sampler]` table.
     pub plan: Plan,
-    /// State paths, if the user chose how many.
+    /// The number of state paths to draw (`states.draws`), if the user set it.
     pub paths: Option<usize>,
+    /// The `[forecast]` table, if there is one.
     pub forecast: Option<ForecastOptions>,
+    /// The `[responses]` table, whose values are validated once the model is built.
     pub responses: Section,
+    /// The `[backtest]` table, or its defaults.
     pub backtest: BacktestOptions,
+    /// The number of periods to simulate (`simulate.periods`), if the user set it.
     pub periods: Option<usize>,
+    /// The output folder (`output.dir`).
     pub dir: PathBuf,
+    /// The probability of credible and predictive intervals (`output.level`).
     pub level: f64,
 }
 
-/// A `path` that a configuration in `folder` names, without the `..` that only undo that folder. One after a link
-/// stays, since it leads elsewhere.
+/// Resolves a `path` from a configuration against the `folder` that holds the configuration file.
+/// Each `..` cancels the preceding folder, unless that is a symbolic link, from which `..` leads
+/// elsewhere.
 pub fn joined(folder: &Path, path: &Path) -> PathBuf {
     let mut whole = folder.to_path_buf();
     for part in path.components() {
@@ -104,6 +124,7 @@ pub fn joined(folder: &Path, path: &Path) -> PathBuf {
     }
 }
 
+/// Reads the `[sampler]` table, with defaults for the keys that are not set.
 fn plan(sampler: &Section) -> Result<Plan> {
     Ok(Plan {
         chains: sampler
@@ -121,6 +142,8 @@ fn plan(sampler: &Section) -> Result<Plan> {
     })
 }
 
+/// Reads the `[model]` table or the list of `[[model]]` tables. Returns an error if two models have
+/// the same name.
 fn models(root: &Section) -> Result<Vec<ModelChoice>> {
     let mut models: Vec<ModelChoice> = Vec::new();
     for section in root.tables("model")? {
@@ -142,7 +165,8 @@ fn models(root: &Section) -> Result<Vec<ModelChoice>> {
     Ok(models)
 }
 
-/// Several columns make a panel for models of one series, and one system for a VAR.
+/// Returns the layout of the panel, or `None` if the data are not a panel. Several columns in
+/// `data.y` form a wide panel for univariate models, but a single system for a VAR.
 fn panel_shape(
     data: &Section,
     request: &Request,
@@ -172,14 +196,15 @@ fn panel_shape(
 }
 
 impl Config {
-    /// Reads a file, and applies each `section.key=value` on top.
+    /// Reads a configuration file, and applies each assignment `section.key=value` on top of it.
     pub fn load(path: &Path, assignments: &[String]) -> Result<Self> {
         let mut source = Source::read(path)?;
         source.set_all(assignments)?;
         Self::new(source, path)
     }
 
-    /// `path` is the configuration file, to which other paths are relative.
+    /// Validates `source`. `path` is the configuration file, against whose folder relative paths
+    /// are resolved.
     pub fn new(source: Source, path: &Path) -> Result<Self> {
         let root = source.into_root();
         let folder = path.parent().unwrap_or(Path::new(""));
@@ -231,7 +256,7 @@ impl Config {
         })
     }
 
-    /// The `[forecast]` table, or an empty one.
+    /// Returns the options of the `[forecast]` table, or the defaults if there is no such table.
     pub fn forecast_or_default(&self) -> Result<ForecastOptions> {
         match &self.forecast {
             Some(options) => Ok(options.clone()),
@@ -242,14 +267,15 @@ impl Config {
         }
     }
 
-    /// Has the model read `data` in the place of any file.
+    /// Makes the job read `data` from memory instead of from the file `data.path`.
     pub fn supply(&mut self, data: &Data) {
         self.data.set("path", tractable_readers::DATA_FRAME_NAME);
         self.request.path = tractable_readers::DATA_FRAME_NAME.into();
         self.request.format.data = Some(data.clone());
     }
 
-    /// The same for the future regressors of the forecast.
+    /// Makes the forecast read its future regressors from the table `future` in memory, instead of
+    /// from the file `forecast.future`.
     pub fn supply_future(&mut self, future: &Data) -> Result<()> {
         let mut options = self.forecast_or_default()?;
         options.future = Some("the future".into());
@@ -258,12 +284,12 @@ impl Config {
         Ok(())
     }
 
-    /// Whether `[data]` names a file.
+    /// Returns whether `data.path` is set.
     pub fn names_a_file(&self) -> bool {
         self.data.raw("path").is_some()
     }
 
-    /// The files of data that the configuration names.
+    /// Returns the data files that the configuration names: `data.path` and `forecast.future`.
     pub fn input_files(&self) -> Vec<&Path> {
         let mut files = Vec::new();
         if self.names_a_file() {
@@ -275,7 +301,8 @@ impl Config {
         files
     }
 
-    /// What to read for one model.
+    /// Returns the request for the data of one model, including its exposure column. Returns an
+    /// error if `data.path` or `data.y` is not set.
     pub fn request_for(&self, model: &ModelChoice) -> Result<Request> {
         let required = |key: &str, example: &str| {
             self.data.error(
@@ -295,7 +322,8 @@ impl Config {
         })
     }
 
-    /// The configuration of one series of a panel.
+    /// Returns the configuration for the one series of a panel that is called `name`, with its own
+    /// random `seed`.
     pub fn for_member(&self, name: &str, seed: u64) -> Self {
         let mut member = Self {
             plan: Plan { seed, ..self.plan },
@@ -318,7 +346,7 @@ impl Config {
         member
     }
 
-    /// The columns that name the series of a long panel.
+    /// Returns the columns that identify the series of a long panel, or none for other data.
     pub fn by(&self) -> &[String] {
         match self.panel {
             Some(PanelShape::Long) => &self.request.by,
@@ -326,7 +354,7 @@ impl Config {
         }
     }
 
-    /// Whether the last transform of the data is a square.
+    /// Returns whether the last transform of any column is a square.
     pub fn squares(&self) -> bool {
         self.request
             .transforms
@@ -334,7 +362,8 @@ impl Config {
             .any(|entry| entry.steps.last() == Some(&Transform::Square))
     }
 
-    /// The whole configuration of one run, with every default that was taken.
+    /// Returns the configuration to record with one run, with the defaults that were used filled
+    /// in. `model` is the resolved `[model]` table.
     pub fn resolved(&self, model: Map<String, Value>, paths: usize) -> Map<String, Value> {
         let mut data = self.data.values().clone();
         if !data.get("scale").is_some_and(Value::is_object) {
@@ -356,7 +385,8 @@ impl Config {
         tables
     }
 
-    /// The same for a backtest of these `models`.
+    /// Returns the configuration to record with a backtest, with the defaults that were used filled
+    /// in. `models` holds the resolved `[[model]]` tables.
     pub fn resolved_backtest(&self, models: Vec<Map<String, Value>>) -> Map<String, Value> {
         let mut tables = self.resolved(Map::new(), 0);
         tables.retain(|name, _| !["states", "forecast", "responses"].contains(&name.as_str()));

@@ -1,4 +1,5 @@
-//! A `[model]` table, and the problem that it makes of some data.
+//! The `[model]` table, and the construction of a `Problem` (a model with its data and priors) from
+//! it.
 
 use std::sync::Arc;
 
@@ -12,22 +13,24 @@ use tractable_core::text;
 use tractable_engine::inference::Problem;
 use tractable_engine::models::{self, Aim, KINDS, Kind, Specification, written};
 
-/// The keys that every kind has.
+/// The keys that a `[model]` table of any kind accepts.
 pub const KEYS: [&str; 5] = ["kind", "name", "priors", "fixed", "transform"];
 
-/// One `[model]` or `[[model]]` table.
+/// The validated settings of one `[model]` or `[[model]]` table.
 #[derive(Clone)]
 pub struct ModelChoice {
+    /// The model's name (`model.name`), which defaults to the name of its kind.
     pub name: String,
     pub kind: &'static Kind,
+    /// The table as it was written.
     pub section: Section,
-    /// The kind's own options, read into its own type.
+    /// The options that are specific to the model's kind, parsed into that kind's type.
     pub specification: Arc<dyn Specification>,
-    /// Whether this model is of the square of the data that the others see.
+    /// Whether the model is fitted to the square of the data (`model.transform = "square"`).
     pub squared: bool,
 }
 
-/// The keys that a table of any of these kinds may have.
+/// Returns every key that a `[model]` table of one of these kinds accepts.
 fn keys_of(kinds: &[&Kind]) -> Vec<&'static str> {
     let mut keys = KEYS.to_vec();
     for option in kinds.iter().flat_map(|kind| (kind.options.describe)()) {
@@ -39,12 +42,14 @@ fn keys_of(kinds: &[&Kind]) -> Vec<&'static str> {
 }
 
 impl ModelChoice {
+    /// Validates a `[model]` table.
     pub(super) fn new(section: Section) -> Result<Self> {
         let Some(kind) = section.read("kind", |value| {
             written::choice(value, KINDS, |kind| kind.name)
         })?
         else {
-            // A misspelt `kind` is better told as that.
+            // If `kind` is misspelt, an "unknown key" error is more helpful than a "key is
+            // required" error.
             section.allow(&keys_of(KINDS))?;
             return Err(section.error(
                 "kind",
@@ -76,7 +81,7 @@ impl ModelChoice {
         })
     }
 
-    /// The same table with these options set.
+    /// Returns this model's configuration with `options` added or replaced, and validated again.
     pub fn with_options(&self, options: &Map<String, Value>) -> Result<Self> {
         let mut section = self.section.clone();
         for (key, value) in options {
@@ -85,7 +90,7 @@ impl ModelChoice {
         Self::new(section)
     }
 
-    /// The model on these data, with the table's priors and fixed values.
+    /// Builds the model on `data`, and applies the table's priors and fixed values.
     pub fn problem(&self, data: Dataset, aim: Aim) -> Result<Problem> {
         let built = self
             .specification
@@ -95,7 +100,8 @@ impl ModelChoice {
         Problem::new(&self.name, self.kind, built, parameters, data, aim)
     }
 
-    /// The table as written, with every default that `problem` took, priors included.
+    /// Returns the table as it was written, with every default that `problem` used filled in,
+    /// including the priors.
     pub fn resolved(&self, problem: &Problem) -> Map<String, Value> {
         let mut table = self.section.values().clone();
         for (key, value) in &problem.options {

@@ -1,4 +1,7 @@
-//! `[model.priors]` and `[model.fixed]`, applied to a model's parameters.
+//! The tables `[model.priors]` and `[model.fixed]`, applied to a model's parameters.
+//!
+//! A key names one parameter (`ar[1]`), a whole group of parameters (`ar`), or the off-diagonal
+//! entries of a covariance matrix (the matrix's name followed by `_correlation`).
 
 use serde_json::{Map, Value};
 
@@ -8,11 +11,13 @@ use tractable_core::text::{self, folded};
 use tractable_engine::models::written::{self, Matrix};
 use tractable_engine::parameter::{CutPrior, MatrixEntry, Parameter, Prior, Range};
 
+/// Returns the form in which keys and parameter names are compared: normalised, and without a space
+/// after a comma.
 fn canonical(key: &str) -> String {
     folded(key).replace(", ", ",")
 }
 
-/// The positions of the parameters that a key names: one element, or a whole group.
+/// Returns the indices of the parameters that `key` names. Returns an error if it names none.
 fn members(parameters: &[Parameter], table: &Section, key: &str) -> Result<Vec<usize>> {
     let wanted = canonical(key);
     let matches = |parameter: &Parameter| {
@@ -36,23 +41,26 @@ fn members(parameters: &[Parameter], table: &Section, key: &str) -> Result<Vec<u
     Ok(found)
 }
 
-/// Groups come first, so that an element's own key overrides its group's.
+/// Returns the table's keys with those of groups first, so that the key of a single element
+/// overrides its group's.
 fn keys_by_breadth(table: &Section) -> Vec<&str> {
     let mut keys: Vec<&str> = table.keys().collect();
     keys.sort_by_key(|key| key.contains('['));
     keys
 }
 
-/// What a key of `[model.priors]` covers.
+/// A key of `[model.priors]`, with the facts needed to check that a prior suits the parameters that
+/// it names.
 struct Reach<'a> {
     key: &'a str,
-    /// How many parameters it names.
+    /// The number of parameters that the key names.
     members: usize,
-    /// The side of the model's covariance matrix, if it has one.
+    /// The number of rows of the model's covariance matrix, or zero if it has none.
     size: usize,
 }
 
-/// Refuses a prior that cannot be one for this parameter.
+/// Checks that `prior` can serve as the prior of `parameter`. The error is a message that says what
+/// to write instead.
 fn require_suitable(
     prior: &Prior,
     parameter: &Parameter,
@@ -100,12 +108,15 @@ fn require_suitable(
     }
 }
 
+/// Assigns `prior` to `parameter`. In a covariance matrix, an LKJ prior applies only to the
+/// off-diagonal entries, and a scalar prior only to the variances.
 fn give_prior(parameter: &mut Parameter, prior: Prior) {
     if matches!(prior, Prior::Lkj { .. }) && !parameter.is_off_diagonal() {
         return;
     }
     if parameter.is_off_diagonal() && !prior.is_for_matrix() {
-        // A prior on the variances leaves the correlations to an LKJ law.
+        // A scalar prior on the variances replaces any inverse Wishart prior, so the correlations
+        // get an LKJ prior instead.
         if matches!(parameter.prior, Prior::InverseWishart { .. }) {
             parameter.prior = Prior::Lkj { eta: 2.0 };
         }
@@ -113,12 +124,15 @@ fn give_prior(parameter: &mut Parameter, prior: Prior) {
     }
     parameter.prior = prior;
     parameter.prior_offset = None;
-    // A parameter that is fixed by default is freed by giving it a prior.
+    // Giving a prior to a parameter that is fixed by default frees it, unless it must be an
+    // integer.
     if !parameter.whole {
         parameter.fixed = None;
     }
 }
 
+/// Applies one key of `[model.priors]`, whose value is either one prior for all the parameters that
+/// it names, or a list with a prior for each.
 fn set_prior(parameters: &mut [Parameter], table: &Section, key: &str) -> Result<()> {
     let chosen = members(parameters, table, key)?;
     let texts = table.texts(key)?.unwrap_or_default();
@@ -148,7 +162,9 @@ fn set_prior(parameters: &mut [Parameter], table: &Section, key: &str) -> Result
     Ok(())
 }
 
-/// The values that `value` gives the parameters that `key` names.
+/// Parses the `value` of a key of `[model.fixed]` into numbers for the parameters `named`. The
+/// value is one number for all of them, a list, or a covariance matrix. The error is a message that
+/// says what to write instead.
 fn fixed_values(
     named: &[&Parameter],
     key: &str,
@@ -182,6 +198,8 @@ fn fixed_values(
     }
 }
 
+/// Applies one key of `[model.fixed]`. Returns an error if the number of values is wrong, or if a
+/// value is outside its parameter's range.
 fn set_fixed(parameters: &mut [Parameter], table: &Section, key: &str) -> Result<()> {
     let chosen = members(parameters, table, key)?;
     let named: Vec<&Parameter> = chosen.iter().map(|&i| &parameters[i]).collect();
@@ -226,7 +244,7 @@ fn set_fixed(parameters: &mut [Parameter], table: &Section, key: &str) -> Result
     Ok(())
 }
 
-/// The parameters with the user's priors and fixed values.
+/// Returns `parameters` with the priors and fixed values of the `model` table applied.
 pub fn apply(mut parameters: Vec<Parameter>, model: &Section) -> Result<Vec<Parameter>> {
     let priors = model.table("priors")?;
     let fixed = model.table("fixed")?;
@@ -255,8 +273,9 @@ pub fn apply(mut parameters: Vec<Parameter>, model: &Section) -> Result<Vec<Para
     Ok(parameters)
 }
 
-/// The priors of the free parameters, in a form that [`apply`] reads back. A default prior with an offset
-/// has no such form, and is left to be the default again.
+/// Returns the priors of the free parameters as a `[model.priors]` table that `apply` can read
+/// back. Flat priors are omitted. So is a default prior with an offset, which has no written form
+/// and becomes the default again when the table is read.
 pub fn recorded_priors(parameters: &[Parameter]) -> Map<String, Value> {
     let mut priors = Map::new();
     for parameter in parameters

@@ -1,4 +1,5 @@
-//! The `[forecast]` table, checked against the model and the data before any sampling.
+//! The validation of the `[forecast]` table against the model and the data, which is done before
+//! any sampling.
 
 use super::conditions::conditions;
 use super::forecast::ForecastOptions;
@@ -13,17 +14,20 @@ use tractable_engine::models::options::Choice;
 use tractable_engine::models::{Future, written};
 use tractable_readers::process::memory;
 
-/// A forecast that can be made, and what led to it.
+/// A validated plan for a forecast, with the options and the scenario that it was made from.
 pub struct PlannedForecast {
     pub options: ForecastOptions,
     pub plan: ForecastPlan,
-    /// The future regressors as read, which a run keeps.
+    /// The future regressors as they were read from `forecast.future`, which are saved with the
+    /// run.
     pub scenario: Option<Dataset>,
+    /// The notices and warnings that arose in planning the forecast.
     pub remarks: Vec<Remark>,
 }
 
 impl PlannedForecast {
-    /// `kept` is the scenario of a stored run, which serves if the options name none.
+    /// Plans a forecast of `problem`, and checks that it fits in memory. `stored_scenario` holds
+    /// the future regressors that were saved with a run, which are used if the options supply none.
     pub fn new(
         options: &ForecastOptions,
         problem: &Problem,

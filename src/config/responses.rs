@@ -1,4 +1,8 @@
-//! The `[responses]` table, checked against the model and the data.
+//! The `[responses]` table, which sets up the impulse responses of a vector autoregression (VAR),
+//! validated against the model and the data.
+//!
+//! The structural shocks are identified either by a recursive (Cholesky) ordering of the series or
+//! by sign restrictions.
 
 use super::conditions::series_named;
 use super::section::Section;
@@ -13,12 +17,14 @@ use tractable_engine::inference::signs::{Sign, SignedShock, Signs};
 use tractable_engine::models::Layout;
 use tractable_readers::process::memory;
 
-/// Every key that the table may have.
+/// The keys that the `[responses]` table accepts.
 pub const KEYS: [&str; 5] = ["dates", "horizon", "order", "signs", "sign_horizon"];
-/// Five years of quarters.
+/// The default horizon of the responses in periods, which is five years of quarters.
 const DEFAULT_HORIZON: usize = 20;
 
-/// The last modelled period at or before a written time; without a time column, `t` itself.
+/// Returns the index, from zero, of the last modelled period at or before the time `time_text`. For
+/// data without times, `time_text` is a period number from one. The error is a message that says
+/// what to write instead.
 fn period_of(problem: &Problem, written: &str) -> std::result::Result<usize, String> {
     let Some(times) = problem.times() else {
         return match written.parse::<usize>() {
@@ -36,7 +42,7 @@ fn period_of(problem: &Problem, written: &str) -> std::result::Result<usize, Str
             times.format(last)
         ));
     };
-    // The last period lasts as long as the one before it.
+    // The last period is taken to be as long as the one before it.
     let step = if times.kind == TimeKind::Number || last == 0 {
         0.0
     } else {
@@ -53,12 +59,14 @@ fn period_of(problem: &Problem, written: &str) -> std::result::Result<usize, Str
     }
 }
 
+/// Reads `responses.dates` as period indices, sorted and without duplicates. The default is the
+/// last period.
 fn periods(section: &Section, problem: &Problem) -> Result<Vec<usize>> {
     let mut periods = Vec::new();
     for date in section.texts("dates")?.unwrap_or_default() {
         periods.push(period_of(problem, &date).map_err(|fault| section.error("dates", fault))?);
     }
-    // Constant states give the same responses at every date.
+    // If the states are constant, the responses are the same at every date, so one date is enough.
     if periods.is_empty() || problem.has_constant_states() {
         periods = vec![problem.periods - 1];
     }
@@ -67,6 +75,8 @@ fn periods(section: &Section, problem: &Problem) -> Result<Vec<usize>> {
     Ok(periods)
 }
 
+/// Reads `responses.order`, the recursive ordering, as indices of the series. The default is the
+/// order of the data.
 fn order(section: &Section, layout: &Layout) -> Result<Vec<usize>> {
     let names = section
         .texts("order")?
@@ -89,6 +99,7 @@ fn order(section: &Section, layout: &Layout) -> Result<Vec<usize>> {
     Ok(order)
 }
 
+/// Reads the sign restrictions of the shock called `name` from the table `responses.signs`.
 fn signed_shock(table: &Section, name: &str, layout: &Layout) -> Result<SignedShock> {
     let own = table.table(name)?;
     let mut signs: Vec<Sign> = Vec::new();
@@ -114,6 +125,8 @@ fn signed_shock(table: &Section, name: &str, layout: &Layout) -> Result<SignedSh
     })
 }
 
+/// Reads `responses.signs` and `responses.sign_horizon`. Returns `None` if there are no sign
+/// restrictions.
 fn signs(section: &Section, layout: &Layout) -> Result<Option<Signs>> {
     let table = section.table("signs")?;
     let horizon = section.whole("sign_horizon", 0..=limits::HORIZON)?;
@@ -146,8 +159,9 @@ fn signs(section: &Section, layout: &Layout) -> Result<Option<Signs>> {
     }))
 }
 
+/// Returns an error if the responses for this many state `paths` would not fit in memory.
 fn require_feasible(section: &Section, plan: &ResponsePlan, paths: usize) -> Result<()> {
-    /// A row of the table takes as much as this many numbers.
+    /// One row of the output table takes as much memory as this many numbers.
     const ROW_VALUES: usize = 20;
     let steps = plan
         .horizon
@@ -161,13 +175,15 @@ fn require_feasible(section: &Section, plan: &ResponsePlan, paths: usize) -> Res
             format!("the responses would not fit in memory. {remedy}"),
         ));
     }
-    // Two matrices for each path and step, and a row of the table for each entry and date.
+    // Each step of the horizon needs two matrices for each path, and a row of the output table for
+    // each matrix entry and date.
     let bytes = steps * (paths * (16 * entries + 150) + plan.periods.len() * entries * 400);
     memory::require(bytes as f64, "the responses", remedy)
 }
 
-/// `None` unless the model is a VAR and there are paths. If it is `strict`, a table that is then
-/// of no use is refused.
+/// Returns the plan of the impulse responses, given the number of state `paths`. Returns `None`
+/// unless the model is a VAR and there is at least one path. In that case a non-empty `[responses]`
+/// table is an error if `strict` is true.
 pub fn plan(
     section: &Section,
     problem: &Problem,

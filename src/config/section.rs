@@ -1,4 +1,8 @@
-//! A table of settings, read with checks whose errors point at the place where the key was written.
+//! `ConfigSection`: one table of a configuration, with typed accessors whose errors point to the
+//! line on which a key was written.
+//!
+//! An accessor returns `Ok(None)` if its key is not set. A dotted key is the full path of a key,
+//! such as `sampler.draws`, or `model.0.kind` in a list of tables.
 
 use std::collections::HashMap;
 use std::fmt::Display;
@@ -12,32 +16,36 @@ use tractable_core::text;
 use tractable_engine::models::written;
 use tractable_engine::parameter::Range;
 
-/// Where settings came from.
+/// The file that a configuration came from, and the location of each of its keys.
 #[derive(Default)]
 pub struct Origin {
+    /// The name of the configuration file, for messages.
     pub file: String,
-    /// By dotted key.
+    /// The location of each key, indexed by its dotted key.
     pub places: HashMap<String, Place>,
 }
 
-/// Where one key was written.
+/// Where one key was set.
 #[derive(Clone, Copy)]
 pub enum Place {
+    /// The key is on this line of the file, counting from one.
     Line(usize),
+    /// The key was set with `--set`.
     CommandLine,
 }
 
-/// One table of a configuration, as written.
+/// One table of a configuration, with its values as they were written.
 #[derive(Clone)]
 pub struct Section {
-    /// The dotted key of this table, with the position of a table in a list.
+    /// The dotted key of this table. It includes the index of a table in a list, and is empty for
+    /// the root.
     path: String,
     values: Map<String, Value>,
     origin: Arc<Origin>,
 }
 
 impl Section {
-    /// The table of all the others.
+    /// Returns the root table, which contains all the others.
     pub fn root(values: Map<String, Value>, origin: Origin) -> Self {
         Self {
             path: String::new(),
@@ -62,7 +70,7 @@ impl Section {
         }
     }
 
-    /// Refuses `key`, showing its place and its value.
+    /// Returns an input error about `key`, which gives its location, its value and then `message`.
     pub fn error(&self, key: &str, problem: impl Display) -> Error {
         let dotted = self.dotted(key);
         let file = &self.origin.file;
@@ -91,7 +99,8 @@ impl Section {
         ))
     }
 
-    /// Adds its place to the refusal of one of this table's options.
+    /// Converts an error from building something out of this table's options into an input error.
+    /// An invalid option gets the location of its key.
     pub fn locate(&self, refusal: Refusal) -> Error {
         match refusal {
             Refusal::Option { key, problem } => self.error(&key, problem),
@@ -99,7 +108,7 @@ impl Section {
         }
     }
 
-    /// Refuses any key that is not in `known`.
+    /// Returns an error if the table has a key that is not in `known`.
     pub fn allow<S: AsRef<str>>(&self, known: &[S]) -> Result<()> {
         match self
             .keys()
@@ -112,27 +121,28 @@ impl Section {
         }
     }
 
-    /// In the order in which they were written.
+    /// Returns the keys, in the order in which they were written.
     pub fn keys(&self) -> impl Iterator<Item = &str> {
         self.values.keys().map(String::as_str)
     }
 
-    /// The whole table, unchecked.
+    /// Returns all the values of the table, without validating them.
     pub fn values(&self) -> &Map<String, Value> {
         &self.values
     }
 
-    /// One value, unchecked.
+    /// Returns the value of `key`, without validating it.
     pub fn raw(&self, key: &str) -> Option<&Value> {
         self.values.get(key)
     }
 
-    /// Adds or replaces a key.
+    /// Sets the value of `key`, replacing any existing value.
     pub fn set(&mut self, key: &str, value: impl Into<Value>) {
         self.values.insert(key.into(), value.into());
     }
 
-    /// The value of `key` if it is set. An error from `convert` says what to write instead.
+    /// Reads the value of `key` with `convert`. An error from `convert` is a message that says what
+    /// to write instead, and is given the key's location.
     pub fn read<T>(
         &self,
         key: &str,
@@ -146,7 +156,8 @@ impl Section {
         }
     }
 
-    /// Text that `parse` understands. If it does not, users are told to write `wanted`.
+    /// Reads the value of `key` as text, and converts it with `parse`. If that fails, the error
+    /// tells the user to write `expected`.
     pub fn parsed<T>(
         &self,
         key: &str,
@@ -158,7 +169,7 @@ impl Section {
         })
     }
 
-    /// The table under `key`; an empty one if there is none.
+    /// Returns the table under `key`, or an empty table if the key is not set.
     pub fn table(&self, key: &str) -> Result<Self> {
         let path = self.dotted(key);
         let values = self.read(key, |value| {
@@ -170,14 +181,16 @@ impl Section {
         Ok(self.child(path, values.unwrap_or_default()))
     }
 
-    /// The same, with no keys but the `known` ones.
+    /// Returns the table under `key`, or an empty table if the key is not set. Returns an error if
+    /// the table has a key that is not in `known`.
     pub fn table_of(&self, key: &str, known: &[&str]) -> Result<Self> {
         let table = self.table(key)?;
         table.allow(known)?;
         Ok(table)
     }
 
-    /// The tables of a list under `key`, or its one table.
+    /// Returns the tables of the list under `key`. A single table, or an unset key, gives a list of
+    /// one.
     pub fn tables(&self, key: &str) -> Result<Vec<Self>> {
         let Some(Value::Array(items)) = self.raw(key) else {
             return Ok(vec![self.table(key)?]);
@@ -197,27 +210,27 @@ impl Section {
         Ok(tables)
     }
 
-    /// See [`written::text`].
+    /// Reads the value of `key` as text.
     pub fn text(&self, key: &str) -> Result<Option<String>> {
         self.read(key, written::text)
     }
 
-    /// See [`written::texts`].
+    /// Reads the value of `key` as a list of texts. A single text gives a list of one.
     pub fn texts(&self, key: &str) -> Result<Option<Vec<String>>> {
         self.read(key, written::texts)
     }
 
-    /// One of some names.
+    /// Reads the value of `key`, which must be one of `names`.
     pub fn choice(&self, key: &str, names: &[&'static str]) -> Result<Option<&'static str>> {
         self.read(key, |value| written::choice(value, names, |name| name))
     }
 
-    /// See [`written::number`].
+    /// Reads the value of `key` as a number within `range`.
     pub fn number(&self, key: &str, range: Range) -> Result<Option<f64>> {
         self.read(key, |value| written::number(value, range))
     }
 
-    /// See [`written::whole`].
+    /// Reads the value of `key` as an integer within `range`.
     pub fn whole(&self, key: &str, range: RangeInclusive<usize>) -> Result<Option<usize>> {
         self.read(key, |value| written::whole(value, range.clone()))
     }

@@ -1,25 +1,33 @@
-//! Conversion between the stored times of a column and the local clock.
+//! Conversion between the stored times of a column and local time.
+//!
+//! A stored time is a value of the time column in the units of its `TimeKind`: days or microseconds
+//! since 1970-01-01. Times that came with a zone are stored in UTC, so their local day depends on
+//! the offset in force.
 
 use serde::{Deserialize, Serialize};
 
 use super::time::{DAY, TimeKind};
 
-/// From the time `from` on, the local clock is `offset` ahead of UTC. Both are in microseconds.
+/// One entry in the history of a time zone: from the UTC time `from` on, local time is `offset`
+/// ahead of UTC. Both are in microseconds.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct ZoneOffset {
     pub from: f64,
     pub offset: f64,
 }
 
-/// Reads the stored times of one column as local days and times of day.
+/// A converter between the stored times of one column and local days and times of day.
 #[derive(Clone, Copy)]
 pub struct LocalClock<'a> {
     pub kind: TimeKind,
+    /// The history of the offset from UTC, oldest first. It is empty unless the times are stored in
+    /// UTC.
     offsets: &'a [ZoneOffset],
 }
 
 impl<'a> LocalClock<'a> {
-    /// The `offsets` apply only to times in UTC, since the other kinds are local already.
+    /// Returns the converter for times of this `kind`. The `offsets` apply only to times in UTC,
+    /// since the other kinds are already local.
     pub fn new(kind: TimeKind, offsets: &'a [ZoneOffset]) -> Self {
         Self {
             kind,
@@ -27,7 +35,8 @@ impl<'a> LocalClock<'a> {
         }
     }
 
-    /// The offset in force at `time`. The first and the last known offsets extend beyond the data.
+    /// Returns the offset from UTC in force at `time`, in microseconds. The first and the last
+    /// known offsets extend beyond the data.
     fn offset_at(self, time: f64) -> f64 {
         let later = self.offsets.partition_point(|zone| zone.from <= time);
         self.offsets
@@ -35,7 +44,7 @@ impl<'a> LocalClock<'a> {
             .map_or(0.0, |zone| zone.offset)
     }
 
-    /// A stored time in microseconds since 1970, without any change of zone.
+    /// Converts a stored time to microseconds since 1970-01-01, without changing its zone.
     pub fn micros(self, time: f64) -> f64 {
         if self.kind == TimeKind::Date {
             time * DAY
@@ -44,23 +53,24 @@ impl<'a> LocalClock<'a> {
         }
     }
 
-    /// A stored time in microseconds since 1970 on the local clock.
+    /// Converts a stored time to local time, in microseconds since 1970-01-01.
     pub fn local(self, time: f64) -> f64 {
         self.micros(time) + self.offset_at(time)
     }
 
-    /// The local day of a stored time, counted from 1970.
+    /// Returns the local day of a stored time, counted from 1970-01-01.
     pub fn day(self, time: f64) -> i64 {
         (self.local(time) / DAY).floor() as i64
     }
 
-    /// The microseconds from local midnight to a stored time.
+    /// Returns the number of microseconds from local midnight to a stored time.
     pub fn time_of_day(self, time: f64) -> f64 {
         let local = self.local(time);
         local - (local / DAY).floor() * DAY
     }
 
-    /// The stored time for a `time` of another `kind`. One without a zone is read on this clock.
+    /// Converts a `time` of another `kind` to a stored time of this column. A time without a zone
+    /// is read as local time.
     pub fn converted(self, time: f64, kind: TimeKind) -> f64 {
         if kind == self.kind || (kind == TimeKind::Utc && self.kind == TimeKind::Timestamp) {
             return time;
@@ -69,7 +79,8 @@ impl<'a> LocalClock<'a> {
         self.stored(other.day(time), other.time_of_day(time))
     }
 
-    /// The stored time for a local day and time of day.
+    /// Returns the stored time for a local `day`, counted from 1970-01-01, and a `time_of_day` in
+    /// microseconds.
     pub fn stored(self, day: i64, time_of_day: f64) -> f64 {
         if self.kind == TimeKind::Date {
             return day as f64;
