@@ -1,10 +1,16 @@
-//! The Kalman likelihood of a small state, with each row of its covariance in a few vectors.
+//! A fast Kalman log-likelihood for states of at most 16 elements, which keeps each row of the
+//! state covariance in a few SIMD vectors.
 //!
-//! It takes the season in coordinates that stand still, so that G acts on the trend alone:
+//! The model is y_t = F_t x_t + v_t and x_t = G x_{t−1} + w_t, for a state x that holds a trend, a
+//! season and regression coefficients. The season is rewritten in coordinates that G leaves
+//! unchanged, so that G acts on the trend alone. The likelihood is the same in either set of
+//! coordinates.
 //!
-//! - Waves do not turn. Their loadings do, and their shocks are the same in every direction.
-//! - Effects get one slot for each season. Since γ_t = γ_{t-period} + ω_t - ω_{t-1}, a shock raises its own season's slot
-//!   and lowers the next one's.
+//! - The harmonics of a trigonometric season do not rotate. Their loadings (entries of F_t) rotate
+//!   instead, which is valid because their shocks have the same variance in every direction.
+//! - Seasonal effects γ get one coordinate, called a slot, for each season. Since γ_t =
+//!   γ_{t−period} + ω_t − ω_{t−1}, the shock ω_t is added to the slot of its season and subtracted
+//!   from the slot of the next season.
 
 use pulp::bytemuck::{Zeroable, cast_slice};
 use pulp::{Simd, WithSimd};
@@ -14,40 +20,47 @@ use super::system::{System, Trend};
 use crate::numeric::vector::{self, MultiplyAdd};
 use tractable_core::stats::add_scaled;
 
-/// The largest state, which is a whole number of vectors of any width.
+/// The largest number of state elements. It is a whole number of SIMD vectors of any width.
 const MOST_SIZE: usize = 16;
 
+/// A state vector or a row of its covariance, padded with zeros to `MAX_STATE_SIZE` entries.
 type Padded = [f64; MOST_SIZE];
 
+/// Returns row `index` of the identity matrix.
 fn unit(index: usize) -> Padded {
     std::array::from_fn(|i| f64::from(i == index))
 }
 
-/// One coordinate's entry of F in every period.
+/// The time-varying loading of one state coordinate: entry `index` of F_t, with one value for each
+/// period.
 #[derive(Clone)]
 struct Loading {
     index: usize,
     values: Vec<f64>,
 }
 
-/// A system, laid out for this filter.
+/// A state-space system in the coordinates described in the module comment, ready to be filtered.
 #[derive(Clone)]
 pub struct Compact {
+    /// Whether coordinate 1 is a slope, which is added to the level (coordinate 0) in each period.
     has_slope: bool,
-    /// Those of the seasonal effects.
+    /// The coordinates of the seasonal effects, one for each season. The range is empty if there
+    /// are no seasonal effects.
     slots: std::ops::Range<usize>,
-    /// Of the waves and the regressors.
+    /// The loadings of the harmonics and of the regression coefficients.
     loadings: Vec<Loading>,
-    /// The coordinate that each shock goes to, or `None` for that of the effects.
+    /// For each shock, the coordinate to which it is added. `None` marks the shock to the seasonal
+    /// effects, whose slot changes every period.
     shocked: Vec<Option<usize>>,
-    /// The law before the first period.
+    /// The mean of the state before the first period.
     mean: Padded,
+    /// The covariance of the state before the first period, row by row.
     covariance: Vec<Padded>,
-    /// The rows of the identity.
+    /// The rows of the identity matrix.
     units: Vec<Padded>,
 }
 
-/// One row in `V` vectors.
+/// A state vector or a row of its covariance, held in `V` SIMD vectors.
 struct Row<S: Simd, const V: usize> {
     vectors: [S::f64s; V],
 }
@@ -81,6 +94,7 @@ impl<S: Simd, const V: usize> Row<S, V> {
         cast_slice::<_, f64>(&self.vectors)[index]
     }
 
+    /// Adds `factor` times `other` to this row.
     #[inline(always)]
     fn add(&mut self, simd: S, factor: f64, other: &Self) {
         for i in 0..V {
@@ -90,6 +104,8 @@ impl<S: Simd, const V: usize> Row<S, V> {
     }
 }
 
+/// The arguments of one likelihood evaluation, bundled so that it can be dispatched to an
+/// instruction set.
 struct Task<'a> {
     compact: &'a Compact,
     y: &'a [f64],
@@ -97,7 +113,8 @@ struct Task<'a> {
 }
 
 impl Task<'_> {
-    /// Adds the shocks of period `t`, whose season has the `slot`.
+    /// Adds the covariance of the shocks of period `t` to the state's `covariance`. `slot` is the
+    /// coordinate of that period's seasonal effect.
     #[inline(always)]
     fn add_shocks<S: Simd, const V: usize>(
         &self,
@@ -131,6 +148,7 @@ impl Task<'_> {
         }
     }
 
+    /// Runs the Kalman filter with `V` vectors to a row, and returns the log-likelihood.
     #[inline(always)]
     fn run<S: Simd, const V: usize>(&self, simd: S) -> f64 {
         let compact = self.compact;
@@ -195,7 +213,8 @@ impl WithSimd for Task<'_> {
     }
 }
 
-/// The loadings of the waves over some `periods`.
+/// Returns the loadings cos(t λ) and sin(t λ), for t from 1 to `periods`, of each harmonic of
+/// frequency λ.
 fn wave_loadings(system: &System, periods: usize) -> Vec<Loading> {
     let mut loadings = Vec::new();
     for wave in &system.waves {
@@ -215,8 +234,9 @@ fn wave_loadings(system: &System, periods: usize) -> Vec<Loading> {
 }
 
 impl Compact {
-    /// For this many `periods`. `None` for a user's own G, for a state that is too large, and for a lone level, which
-    /// needs no matrices.
+    /// Converts `system` for a series of length `periods`. Returns `None` if the trend has a
+    /// user-supplied G, if the state is too large, or if the state is a single level, which is
+    /// filtered faster without matrices.
     pub fn new(system: &System, periods: usize) -> Option<Self> {
         let seasons = system.seasons.clone();
         let extra = usize::from(system.has_effects());
@@ -234,7 +254,7 @@ impl Compact {
         let mut covariance = vec![mean; size];
         for position in 0..system.size() {
             let mut direction = unit(coordinate(position));
-            // The first season's effect is minus the sum of those before it.
+            // The effect of the first season is minus the sum of the effects that precede it.
             if is_effect(position) {
                 direction[seasons.start] = -1.0;
             }
@@ -271,7 +291,9 @@ impl Compact {
         })
     }
 
-    /// For shocks that are uncorrelated. `None` if this processor's vectors are too short for the rows.
+    /// Returns the log-likelihood of `y`, in which NaN marks a missing value. The shocks must be
+    /// uncorrelated, since only the diagonal of their covariance is read. Returns `None` if this
+    /// processor's vectors are too short to hold a row.
     pub fn log_likelihood(&self, y: &[f64], noise: &Noise) -> Option<f64> {
         vector::dispatch(Task {
             compact: self,

@@ -1,8 +1,14 @@
-//! The gamma-beta filter and its backward sampler, written once for every family.
+//! The gamma-beta discount filter of Gamerman, Santos and Franco (2013) and its backward sampler,
+//! shared by all observation families.
+//!
+//! An observation's density, as a function of a positive latent level, is proportional to
+//! level^shape_t exp(−level rate_t). The filtered distribution of the level is then Gamma(a_t, rate
+//! b_t), and a discount factor w in (0, 1] widens it from one period to the next:
 //!
 //! ```text
-//! a_t = w a_{t-1} + shape_t,   b_t = w b_{t-1} + rate_t
-//! level_t - w level_{t+1} | level_{t+1}, data ~ Gamma((1 - w) a_t, b_t)
+//! predict   level_t | y_1..t−1 ~ Gamma(w a_{t−1}, w b_{t−1})
+//! update    a_t = w a_{t−1} + shape_t,   b_t = w b_{t−1} + rate_t
+//! smooth    level_t − w level_{t+1} | level_{t+1}, y ~ Gamma((1 − w) a_t, b_t)
 //! ```
 
 use std::ops::Range;
@@ -11,24 +17,33 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::vector;
 
-/// Periods handled together, so that the work stays in the cache and runs on vector instructions.
+/// The number of periods that are processed together, so that the work stays in the cache and runs
+/// on vector instructions.
 pub const BATCH: usize = 256;
-/// `a` and `b` are held at this, and the log of what they have lost below it is kept apart.
+/// The smallest stored value of the shape a and the rate b. `UnderflowCorrection` records how far
+/// below it the true values lie.
 const FLOOR: f64 = 1e-180;
 
-/// What a batch of observations contributes: density = exp(log_factor) level^shape exp(-level
-/// rate). All three are zero for a missing one.
+/// The contributions of a chunk of observations, with one entry for each period. The density of an
+/// observation given the level is
+///
+/// ```text
+/// exp(log_factor) level^shape exp(−level rate)
+/// ```
+///
+/// For a missing observation, `shape`, `rate` and `log_factor` are all zero.
 pub struct Terms {
+    /// The discount factor w of the step into each period.
     pub discount: [f64; BATCH],
     pub shape: [f64; BATCH],
     pub rate: [f64; BATCH],
     pub log_factor: [f64; BATCH],
 }
 
-/// Fills in the terms of a range of periods.
+/// A callback that writes the `ObservationTerms` of a range of periods, starting at entry 0.
 pub type Fill<'a> = &'a dyn Fn(Range<usize>, &mut Terms);
 
-/// The law of a level, or of any other gamma variable.
+/// A gamma distribution, parameterised by its shape and rate.
 #[derive(Clone, Copy, Debug)]
 pub struct GammaLaw {
     pub shape: f64,
@@ -36,7 +51,8 @@ pub struct GammaLaw {
 }
 
 impl GammaLaw {
-    /// The law one period on: the same mean, with less certainty.
+    /// Returns the predicted distribution one period later under the discount factor `w`. It has
+    /// the same mean, and 1 / w times the variance.
     pub fn discounted(self, w: f64) -> Self {
         Self {
             shape: (w * self.shape).max(FLOOR),
@@ -44,27 +60,33 @@ impl GammaLaw {
         }
     }
 
-    /// Shape over rate.
+    /// Returns the mean, shape / rate.
     pub fn mean(self) -> f64 {
         self.shape / self.rate
     }
 
-    /// One value of the variable.
+    /// Draws one value from the distribution.
     pub fn draw(self, rng: &mut Rng) -> f64 {
         random::gamma(rng, self.shape) / self.rate
     }
 }
 
-/// One period of a pass.
+/// The filter's results for one period.
 #[derive(Clone, Copy)]
 pub struct Update {
+    /// The discount factor w of the step into this period.
     pub discount: f64,
+    /// The distribution of the level given the earlier observations.
     pub predicted: GammaLaw,
+    /// The distribution of the level given the observations up to and including this period's.
     pub filtered: GammaLaw,
+    /// The log density of this period's observation given the earlier ones.
     pub log_predictive: f64,
 }
 
-/// The logs of the factors by which the true `a` and `b` lie below the floor.
+/// The logarithms of the true shape a and the true rate b divided by `MIN_PARAMETER`, while they
+/// lie below it, and otherwise zero. They keep the likelihood exact when a long run of zeros makes
+/// a or b underflow.
 #[derive(Default)]
 struct Underflow {
     shape: f64,
@@ -72,15 +94,17 @@ struct Underflow {
 }
 
 impl Underflow {
-    /// Discounts `level` by `w` as far as the floor allows, and keeps account of the rest.
+    /// Discounts `level` by `w`, but not below `MIN_PARAMETER`, and records the part of the
+    /// discount that was not applied.
     fn discount(&mut self, level: GammaLaw, w: f64) -> GammaLaw {
         self.shape = (self.shape + (level.shape / FLOOR).ln() + w.ln()).min(0.0);
         self.rate = (self.rate + (level.rate / FLOOR).ln() + w.ln()).min(0.0);
         level.discounted(w)
     }
 
-    /// The part of a log predictive density that the floor hides. An observation that adds to `a`
-    /// or `b` makes good its loss.
+    /// Returns the correction to a log predictive density that is computed from a shape or rate
+    /// held at `MIN_PARAMETER`. `a` is the predicted shape. An observation that adds to the shape
+    /// or the rate ends its underflow, so that record is reset.
     fn restore(&mut self, a: f64, added_shape: f64, added_rate: f64) -> f64 {
         let of_shape = if added_shape > 0.0 {
             std::mem::take(&mut self.shape)
@@ -96,12 +120,15 @@ impl Underflow {
     }
 }
 
-/// Turns the first `count` log factors into log predictive densities, given each predicted law.
+/// Integrates the level out of the first `count` observations, which turns `terms.log_factor` into
+/// their log predictive densities. `shapes` and `rates` are the parameters of the level's predicted
+/// distributions.
 fn integrate_levels(terms: &mut Terms, shapes: &[f64; BATCH], rates: &[f64; BATCH], count: usize) {
     vector::vectorised(
         #[inline(always)]
         || {
-            // Whole vectors are quicker than a loop with a remainder.
+            // The count is rounded up, because whole vectors are quicker than a loop with a
+            // remainder.
             for i in 0..count.next_multiple_of(8).min(BATCH) {
                 let a = shapes[i];
                 let b = rates[i];
@@ -115,7 +142,8 @@ fn integrate_levels(terms: &mut Terms, shapes: &[f64; BATCH], rates: &[f64; BATC
     );
 }
 
-/// Returns the log-likelihood, and appends every period to `history` if there is one.
+/// Filters `periods` observations from the `initial` distribution of the level, and returns the
+/// log-likelihood. If `history` is given, the results of every period are appended to it.
 pub fn run(
     start: GammaLaw,
     periods: usize,
@@ -175,14 +203,15 @@ pub fn run(
     total
 }
 
-/// Every period of a pass.
+/// Runs the filter, and returns the results of every period.
 pub fn history(start: GammaLaw, periods: usize, fill: Fill) -> Vec<Update> {
     let mut history = Vec::with_capacity(periods);
     run(start, periods, fill, Some(&mut history));
     history
 }
 
-/// One exact joint draw of the levels (Theorem 2 of Gamerman, Santos and Franco).
+/// Writes into `levels` one exact joint draw of the levels given all the data, by backward sampling
+/// (Gamerman, Santos and Franco 2013, Theorem 2).
 pub fn draw_levels(history: &[Update], rng: &mut Rng, levels: &mut [f64]) {
     let mut later = 0.0;
     let mut w = 0.0;
@@ -194,7 +223,8 @@ pub fn draw_levels(history: &[Update], rng: &mut Rng, levels: &mut [f64]) {
     }
 }
 
-/// Moves a level whose filtered shape is `shape` one period on.
+/// Draws the next period's level, level × Beta(w a, (1 − w) a) / w, where a is the filtered `shape`
+/// of this period.
 pub fn evolve(level: f64, shape: f64, w: f64, rng: &mut Rng) -> f64 {
     level * random::beta(rng, w * shape, (1.0 - w) * shape) / w
 }

@@ -1,56 +1,94 @@
-//! The two ways in which an observation can change the move out of its period.
+//! Leverage: transitions of a grid filter that depend on the period's observation.
 //!
-//! Each node has a sensitivity, which its lattice gives, and each period has its news. A period
-//! whose news is NaN has no observation, and moves by the lattice's own matrix.
+//! Under leverage, the probability of moving from node i in period t to node j in period t + 1
+//! depends on y_t. Building a new matrix for every period would take an exponential for every
+//! entry. The two forms defined here avoid that. In both, y_t enters through one or two numbers for
+//! each period, and a node enters through its sensitivity s_i, which `Grid::sensitivity` supplies.
+//!
+//! ```text
+//! shift     P_t(i, j) = Normal(j; m_i + shock_coefficient ε(r_t s_i), sd²)
+//! scaling   P_t(i, j) = M(i, j) exp((shape + s_i) α_t + s_j β_t)
+//! ```
+//!
+//! - A shift (`LeverageShift`) adds a shock ε, a function of the scaled residual r_t, to the mean
+//!   m_i of a normal transition. Log-normal stochastic volatility has this form. The normal density
+//!   factorises so that each entry is one multiplication away from its neighbour; see
+//!   `shift_tables`.
+//! - A scaling (`LeverageScaling`) multiplies the rows and the columns of one fixed matrix M.
+//!   Inverse-gamma stochastic volatility has this form. The filter scales the distribution before
+//!   and after the product with M, which takes two exponentials for each node.
+//!
+//! Both are algebraic identities, so they approximate nothing beyond the grid filter's usual
+//! dropping of negligible entries. The exception is a shift under Student t errors, where a chi
+//! variable is integrated out by a Gauss rule whose size is chosen from
+//! `LeverageShift::quadrature_tolerance`.
+//!
+//! A period whose r_t or β_t is NaN has no observation, and uses the grid's ordinary transition
+//! matrix.
 
-/// How the observations of a series act on the state.
+/// The way in which the observations of one series change the transitions of the state.
 #[derive(Clone)]
 pub enum Feedback {
+    /// Each observation shifts the mean of a normal transition. `scaled_residuals` holds r_t for
+    /// each period, and NaN where the observation is missing.
     Push { push: Push, news: Vec<f64> },
+    /// Each observation scales the rows and the columns of the transition matrix.
     Twist(Twist),
 }
 
-/// A normal move on even nodes, whose mean the observation pushes. All lengths are in nodes.
+/// A normal transition on evenly spaced nodes, whose mean is shifted by the observation. All
+/// lengths are in units of the node spacing.
 ///
 /// ```text
-/// next ~ N(centre + persistence (node - centre) + size shock, stride²)
+/// next ~ N(centre + persistence (node − centre) + shock_coefficient ε, sd²)
 /// ```
 ///
-/// With z the news times the node's sensitivity, the shock is z. Under Student t observations it is
-/// χ z / √(1 + z²) instead, for a chi variable that is integrated out.
+/// Let z be the period's scaled residual times the node's sensitivity. Under normal errors the
+/// shock is ε = z. Under Student t errors it is ε = χ z / √(1 + z²), where χ is a chi variable that
+/// is integrated out.
 #[derive(Clone, Copy)]
 pub struct Push {
+    /// The stationary mean of the state, as a fractional node index.
     pub centre: f64,
+    /// The autoregressive coefficient of the state.
     pub persistence: f64,
+    /// The change in the mean of the next state for each unit of the shock ε.
     pub size: f64,
+    /// The standard deviation of the next state given the shock ε.
     pub stride: f64,
-    /// The degrees of freedom of χ, which are infinite where there is none.
+    /// The degrees of freedom of χ. They are infinite under normal errors, which have no χ.
     pub chi_df: f64,
-    /// How fast the log-likelihood of later data can change from node to node, for each unit of the
-    /// root of the depth at which the filter works.
+    /// How much the log-likelihood of later observations can change from one node to the next,
+    /// divided by the square root of the filter's truncation threshold. A larger slope calls for
+    /// more quadrature points for χ.
     pub steepness: f64,
-    /// The error that the rule for χ may make in an ordinary period.
+    /// The error that the quadrature over χ may make in an ordinary period.
     pub tolerance: f64,
 }
 
 impl Push {
-    /// The mean of the move from a node, without any shock.
+    /// Returns the mean of the next state from `node` when the shock is zero.
     #[inline(always)]
     pub fn drifted(&self, node: f64) -> f64 {
         self.centre + self.persistence * (node - self.centre)
     }
 }
 
-/// The lattice's own matrix, with each row and each column scaled. For sensitivities h and j, the
-/// log probability of a move gains
+/// A transition that is the grid's ordinary matrix with its rows and columns scaled. In period t,
+/// the log probability of moving from a node of sensitivity s_i to a node of sensitivity s_j rises
+/// by
 ///
 /// ```text
-/// (shape + h) departure + j arrival
+/// (shape + s_i) origin_coefficients[t] + s_j destination_coefficients[t]
 /// ```
 #[derive(Clone)]
 pub struct Twist {
+    /// The constant that is added to the origin's sensitivity.
     pub shape: f64,
-    /// By period. Both are the news.
+    /// The coefficient α_t of the origin's sensitivity, for each period. It is NaN where the
+    /// observation is missing.
     pub departures: Vec<f64>,
+    /// The coefficient β_t of the destination's sensitivity, for each period. It is NaN where the
+    /// observation is missing.
     pub arrivals: Vec<f64>,
 }

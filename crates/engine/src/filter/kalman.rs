@@ -1,4 +1,13 @@
-//! The Kalman filter and the simulation smoother.
+//! The Kalman filter, and the simulation smoother of Durbin and Koopman (2002).
+//!
+//! ```text
+//! y_t = F_t x_t + v_t,       v_t ~ N(0, observation_scale_t / precision_t)
+//! x_t = G x_{t−1} + w_t,     w_t ~ N(0, system_scale_t W)
+//! ```
+//!
+//! `StateSpaceSystem` supplies F_t, G and the distribution of the state x before the first period.
+//! `NoiseVariances` supplies the variances of v_t and of the shocks w_t. An observation that is NaN
+//! is missing.
 
 use super::system::{System, add_row};
 
@@ -7,23 +16,31 @@ use crate::numeric::special::LN_2PI;
 use crate::numeric::{triangular, vector};
 use tractable_core::stats::dot;
 
-/// The product of the variances is folded into the total when it leaves this range, which one more
-/// factor cannot take past the range of doubles.
+/// The range in which the running product of forecast variances is kept. When the product leaves
+/// it, its logarithm is added to the total. One more factor cannot take a product in this range
+/// past the range of doubles.
 const PRODUCT_RANGE: std::ops::Range<f64> = 1e-100..1e100;
-/// A state of this size or more has its rows padded to whole vectors of as many numbers.
+/// The vector length to which rows are padded. A state with at least this many elements has its
+/// rows padded with zeros to a multiple of it.
 const VECTOR: usize = 4;
 
-/// The variances that the filter conditions on.
+/// The variances of the observation noise and of the state shocks, which the filter treats as
+/// known. Each of `precisions`, `observation_scales` and `system_scales` holds either one value for
+/// each period or a single value for all.
 pub struct Noise<'a> {
-    /// The covariance of the shocks, row by row.
+    /// The covariance W of the shocks, row-major, with one row for each entry of
+    /// `StateSpaceSystem::shock_positions`.
     pub covariance: &'a [f64],
-    /// Each of these has a value for every period, or one for all.
+    /// The precision (inverse variance) of the observation noise, before scaling.
     pub precisions: &'a [f64],
+    /// The factor on the variance of the observation noise.
     pub observation_scales: &'a [f64],
+    /// The factor on the covariance of the shocks.
     pub system_scales: &'a [f64],
 }
 
-/// The value of period `t`, from those of every period or one for all.
+/// Returns the value for period `t` from a slice that holds either one value for each period or a
+/// single value for all.
 #[inline(always)]
 pub(super) fn of_period(values: &[f64], t: usize) -> f64 {
     values[t.min(values.len() - 1)]
@@ -36,26 +53,27 @@ impl Noise<'_> {
     }
 }
 
-/// One observation against its prediction.
+/// The mean and the variance of an observation given all the earlier ones.
 #[derive(Clone, Copy)]
 pub struct Innovation {
-    /// The mean and the variance of the observation.
     pub mean: f64,
     pub variance: f64,
 }
 
-/// A normal law of the state.
+/// A normal distribution of the state, which the filter updates in place.
 #[derive(Clone)]
 pub struct StateLaw {
+    /// The mean of the state, which may be padded with zeros at its end.
     pub mean: Vec<f64>,
-    /// Its rows are as long as the mean, which may be padded with zeros.
+    /// The covariance of the state, row-major. Each row is as long as the padded mean.
     covariance: Vec<f64>,
-    /// The covariance of the last predicted state with its observation.
+    /// The covariance of the state with the observation, both given the earlier observations, from
+    /// the latest call of `predict`.
     pub with_y: Vec<f64>,
 }
 
 impl StateLaw {
-    /// That before the first period.
+    /// Returns the distribution of the state before the first period.
     pub fn first(system: &System) -> Self {
         let size = system.size();
         let width = if size < VECTOR {
@@ -75,12 +93,13 @@ impl StateLaw {
         law
     }
 
-    /// Row by row.
+    /// Returns the covariance of the state, row-major, with rows as long as the padded mean.
     pub fn covariance(&self) -> &[f64] {
         &self.covariance
     }
 
-    /// Moves on to period `t`, which has row `row` of the regressors `x`, and predicts its observation.
+    /// Advances the distribution to period `t`, and returns the prediction of that period's
+    /// observation. The period's regressors are entry `row` of each column of `x`.
     #[inline(always)]
     pub fn predict(
         &mut self,
@@ -116,7 +135,8 @@ impl StateLaw {
         }
     }
 
-    /// Takes in that observation, which missed its mean by `error`.
+    /// Conditions the distribution on the observation that was last predicted. `error` is the
+    /// observation minus its predicted mean, and `variance` is its predicted variance.
     #[inline(always)]
     pub fn update(&mut self, error: f64, variance: f64) {
         let inverse = 1.0 / variance;
@@ -132,9 +152,11 @@ impl StateLaw {
     }
 }
 
-/// The sum of the log densities of some errors.
+/// A running sum of the normal log densities of one-step forecast errors.
 pub(super) struct Tally {
+    /// Minus twice the log-likelihood so far, apart from the logarithm of `variance_product`.
     total: f64,
+    /// The product of the forecast variances whose logarithms have not yet been added to `total`.
     product: f64,
 }
 
@@ -148,16 +170,17 @@ impl Default for Tally {
 }
 
 impl Tally {
-    /// That sum.
+    /// Returns the sum of the log densities that have been added.
     pub fn log_likelihood(&self) -> f64 {
         -(self.total + self.product.ln()) / 2.0
     }
 
-    /// Takes in one more error.
+    /// Adds the log density of a forecast `error` under N(0, `variance`).
     #[inline(always)]
     pub fn add(&mut self, error: f64, variance: f64) {
         self.total += LN_2PI + error * error / variance;
-        // One logarithm serves many periods. A negative variance makes it NaN at once.
+        // Multiplying the variances lets one logarithm serve many periods. A negative variance
+        // takes the product out of range, and so makes the total NaN at once.
         self.product *= variance;
         if !PRODUCT_RANGE.contains(&self.product) {
             self.total += self.product.ln();
@@ -167,7 +190,9 @@ impl Tally {
 }
 
 impl System {
-    /// Filters `y`, showing each period and its filtered law to `watch`. Returns the log-likelihood.
+    /// Runs the Kalman filter on `y`, and returns the log-likelihood. After each period,
+    /// `on_period` receives the period's index, the prediction of its observation and the filtered
+    /// distribution of the state.
     #[inline(always)]
     pub fn filter(
         &self,
@@ -193,7 +218,8 @@ impl System {
         tally.log_likelihood()
     }
 
-    /// That log-likelihood alone. A lone level needs no matrices.
+    /// Returns the log-likelihood of `y`. A state that is a single level is filtered by a scalar
+    /// recursion.
     pub fn log_likelihood(&self, y: &[f64], noise: &Noise) -> f64 {
         if !self.is_lone_level() {
             return self.filter(y, noise, |_, _, _| {});
@@ -214,11 +240,16 @@ impl System {
         tally.log_likelihood()
     }
 
-    /// An exact joint draw of the first state and all shocks given `y` (Durbin and Koopman 2002).
+    /// Draws the initial state and the shocks of all periods from their exact joint distribution
+    /// given `y` (Durbin and Koopman 2002).
     ///
-    /// It has the law of backward sampling, and needs no inverse of a singular covariance: a path
-    /// is drawn without regard to the data, and the smoothed mean of what it fails to explain is
-    /// added. `root` is the lower Cholesky factor of the shocks' covariance.
+    /// A path is first simulated with mean zero and without regard to the data. The smoothed means
+    /// given the difference between `y` and the simulated observations are then added to it. The
+    /// result has the same distribution as backward sampling, but needs no inverse of a covariance,
+    /// which may be singular.
+    ///
+    /// `shock_cholesky` is the lower Cholesky factor of the shocks' covariance. The draw is written
+    /// into `initial_state` and into `shocks`, which has one row for each period.
     pub fn draw(
         &self,
         y: &[f64],
@@ -244,8 +275,9 @@ impl System {
         self.add_smoothed_means(&unexplained, noise, first, shocks);
     }
 
-    /// Adds the means of the first state and of the shocks given `y`, by the backward recursion for
-    /// r.
+    /// Adds the means of the initial state and of the shocks given `y` to `initial_state` and
+    /// `shocks`. They come from the backward recursion of the disturbance smoother, whose vector r
+    /// is a weighted sum of the later forecast errors.
     fn add_smoothed_means(&self, y: &[f64], noise: &Noise, first: &mut [f64], shocks: &mut [f64]) {
         let size = self.size();
         let count = self.shocked.len();
@@ -280,7 +312,8 @@ impl System {
     }
 }
 
-/// Normal shocks whose covariance is `scale` times that with the lower Cholesky factor `root`.
+/// Fills `shocks` with a normal draw of mean zero and covariance `scale` × L L', where L is the
+/// lower-triangular `shock_cholesky`.
 pub fn draw_shocks(root: &[f64], scale: f64, shocks: &mut [f64], rng: &mut Rng) {
     let sd = scale.sqrt();
     shocks.fill_with(|| sd * random::normal(rng));

@@ -1,14 +1,27 @@
-//! Moves whose mean differs in every period and at every node, without an exponential for each.
+//! Applies a normal transition whose mean differs at every node and in every period, without
+//! computing an exponential for each entry of its matrix.
 //!
-//! A normal density at k nodes from some base, for a mean δ from it, is a product of three factors:
+//! Under a `LeverageShift`, the mass at each origin node moves to the destination nodes in
+//! proportion to a normal density of standard deviation r, whose mean depends on the observation.
+//! All lengths are in nodes. Choose a base node near the means of several origins. For a mean δ
+//! from the base, the density k nodes from the base is proportional to a product of three factors:
 //!
 //! ```text
-//! exp(-(k - δ)² / 2r²) = exp(-k² / 2r²) · exp(δ / r²)^k · exp(-δ² / 2r²)
+//! exp(−(k − δ)² / 2r²) = exp(−k² / 2r²) · exp(δ / r²)^k · exp(−δ² / 2r²)
 //! ```
 //!
-//! The first comes from a table, and the second from one product at each step outwards. So a few
-//! vectors of origins with nearby means are spread at about one operation for each move. The lanes
-//! may be neighbouring nodes or different parameter points.
+//! The first factor comes from a table. The second takes one multiplication at each step away from
+//! the base, and the third is computed once for each origin. An entry therefore costs about one
+//! operation. The lanes of a vector may hold neighbouring nodes, as in `grid`, or different
+//! parameter points, as in `simd_batch`.
+//!
+//! The factorisation is exact. Three things are approximated, each to a stated tolerance:
+//!
+//! - The density is cut off r √(2d) nodes from its mean, where it has fallen to exp(−d) of its
+//!   peak, for the truncation threshold d that the caller gives.
+//! - Origins with no more than a given mass are skipped.
+//! - Under Student t errors the shift is proportional to a chi variable χ, which a Gauss rule
+//!   integrates out. The rule is the smallest whose estimated error is allowed; see `add_rule`.
 
 use std::f64::consts::{LN_2, LOG2_E, TAU};
 use std::ops::Range;
@@ -21,107 +34,126 @@ use crate::numeric::quadrature::{Abscissa, chi_rule};
 use crate::numeric::special::ln_gamma;
 use tractable_core::stats;
 
-/// The masses are lowered by this share of the range of exponents, and the table is raised by as
-/// much. That is the room in which the powers may grow.
+/// The fraction of the floating-point exponent range that is reserved for the growth of the powers
+/// exp(δ / r²)^k. The masses are divided by the corresponding factor, and the density table is
+/// multiplied by it.
 const HEADROOM: f64 = 0.55;
-/// A shorter reach, in strides, counts as this one, which keeps exp(-δ² / 2r²) within the range.
+/// The smallest radius of a transition, in standard deviations. A smaller radius would allow means
+/// so far from the base node that exp(−δ² / 2r²) underflows.
 const LEAST_REACH: f64 = 3.0;
-/// No chi variable has a larger standard deviation.
+/// An upper bound on the standard deviation of a chi variable, whatever its degrees of freedom.
 const CHI_SD: f64 = std::f64::consts::FRAC_1_SQRT_2;
-/// Few periods come near a push's steepness, and the error of a rule falls fast with the slope. So at
-/// that steepness its logarithm may pass the tolerance by this much for each point, up to the second
-/// number.
+/// The amount, for each quadrature point, by which a rule's log error may exceed the log tolerance
+/// at the slope `LeverageShift::log_likelihood_slope`. The excess is allowed because few periods
+/// come near that slope, and the error falls fast as the slope decreases.
 const ALLOWANCE_PER_POINT: f64 = 1.5;
+/// The largest amount by which a rule's log error may exceed the log tolerance, however many points
+/// it has.
 const MOST_ALLOWANCE: f64 = 6.0;
-/// A Gauss rule of more points would lose its outer weights to rounding.
+/// The largest number of points in a Gauss rule. A larger rule would lose its outer weights to
+/// rounding.
 const MOST_POINTS: usize = 48;
 
-/// One value of χ in each lane.
+/// One quadrature point for χ, with a value and a weight for each lane.
 struct Point<P> {
     value: Line<P>,
-    /// Lowered by the headroom.
+    /// The quadrature weight, divided by the headroom factor `exp(log_headroom())`.
     share: Line<P>,
 }
 
-/// A rule for χ.
+/// A Gauss quadrature rule for χ, with the range of shifts for which it is accurate enough.
 struct Rule<P> {
     points: Vec<Point<P>>,
 
-    /// The largest push that it serves, times the root of the depth.
+    /// The largest value that the rule can handle of |displacement| × √threshold, where the
+    /// displacement is the shift of the mean for each unit of χ.
     limit: f64,
 }
 
-/// `K` vectors of origins, each with `N` masses that are moved alike.
+/// `K` SIMD vectors of origin nodes that are scattered together. Each origin has `N` masses, such
+/// as a probability and its truncation error estimate, which all undergo the same transition.
 pub struct Origins<V, const K: usize, const N: usize> {
-    /// The node from which the means are counted.
+    /// The node from which `means` are measured.
     pub first: usize,
-    /// The means without any shock.
+    /// The mean of the next state from each origin, in nodes from `first_node`. Callers of
+    /// `scatter` give the means for a shock of zero.
     pub drifted: [V; K],
-    /// The news times each one's sensitivity.
+    /// The period's scaled residual times the sensitivity of each origin.
     pub shocks: [V; K],
     pub masses: [[V; K]; N],
 }
 
-/// One period's moves: how far they are followed, and where they have gone.
+/// The limits that apply to one period's transition, and the range of nodes that it has reached so
+/// far.
 pub struct Sweep<V> {
-    /// Origins with no more mass than this are dropped.
+    /// The mass at or below which an origin is skipped.
     floor: V,
+    /// The square root of the truncation threshold of the next period's distribution.
     root_depth: f64,
-    /// In nodes: how far a move goes from its mean, and how far apart the means of one pass may be.
+    /// The distance from its mean, in nodes, at which a transition density is cut off.
     reach: f64,
+    /// The largest distance, in nodes, between means that share a base node. It keeps the powers
+    /// within the headroom.
     span: f64,
     nodes: usize,
-    /// The least and the greatest mean so far.
+    /// The smallest and the largest transition mean so far, as fractional node indices.
     pub means: [f64; 2],
 }
 
 impl<V> Sweep<V> {
-    /// The nodes between the means.
+    /// Returns the range of nodes that spans the transition means, where most of the mass has gone.
     pub fn bulk(&self) -> Range<usize> {
         let [low, high] = self.means;
         low as usize..(high as usize + 2).min(self.nodes)
     }
 
-    /// Nodes that include all to which anything has moved.
+    /// Returns a range of nodes that includes every node that has received mass.
     pub fn reached(&self) -> Range<usize> {
         let [low, high] = self.means;
-        // A pass goes equally far either way from a whole node.
+        // Scattering goes equally far in both directions from a base node, which is a whole number,
+        // so it can go one node beyond the radius.
         let margin = self.reach + 1.0;
         (low - margin).ceil() as usize..((high + margin) as usize + 1).min(self.nodes)
     }
 
-    /// Whether nothing has moved.
+    /// Returns whether no origin has been scattered.
     pub fn is_empty(&self) -> bool {
         let [low, high] = self.means;
         low > high
     }
 }
 
-/// The tables for a [`Push`] in each lane, or for one in all lanes.
+/// The tables that apply one `LeverageShift` in each lane, or the same one in all lanes, in the
+/// precision `P`.
 pub struct Pusher<P> {
     pushes: Vec<Push>,
     sizes: Line<P>,
-    /// 1 / r², to base two.
+    /// The inverse variance 1 / r² of each lane's transition, times log₂ e so that it gives base-2
+    /// exponents.
     curvatures: Line<P>,
-    /// The least and the greatest r.
+    /// The smallest and the largest standard deviation r among the lanes.
     strides: [f64; 2],
-    /// By k, the first factor, with the density's constant and raised by the headroom.
+    /// The N(0, r²) density at k = 0, 1, 2, … nodes, multiplied by the headroom factor
+    /// `exp(log_headroom())`.
     heights: Vec<Line<P>>,
-    /// With one point, two points and so on, as far as they have been needed.
+    /// The quadrature rules for χ that have been needed so far. The rule at index i has i + 1
+    /// points.
     rules: Vec<Rule<P>>,
 }
 
-/// The natural logarithm of the headroom.
+/// Returns the natural logarithm of the headroom factor, by which the masses are divided and the
+/// density table is multiplied.
 fn headroom<P: Precision>() -> f64 {
     HEADROOM * f64::from(P::MOST_EXPONENT) * LN_2
 }
 
 impl<P: Precision> Pusher<P> {
-    /// Either all of the `pushes` have a χ, or none has.
+    /// Builds the tables for one shift in each lane, where spare lanes repeat the last shift.
+    /// Either all of the `shifts` have a finite `chi_df`, or none has.
     pub fn new(pushes: Vec<Push>) -> Self {
         let strides = || pushes.iter().map(|push| push.stride);
         let widest = stats::max(strides());
-        // Smaller heights would be subnormal.
+        // Smaller densities would be subnormal, and are stored as zero.
         let least = -f64::from(P::MOST_EXPONENT - 2) * LN_2;
         let height = |k: usize, push: &Push| {
             let log = headroom::<P>()
@@ -144,13 +176,19 @@ impl<P: Precision> Pusher<P> {
         pusher
     }
 
-    /// That of the first lane.
+    /// Returns the shift of the first lane.
     #[inline(always)]
     pub fn push(&self) -> &Push {
         &self.pushes[0]
     }
 
-    /// A rule of n points misses the mean of exp(b x) by about b^2n n! / (2n)!, for a standard x.
+    /// Appends the rule with one more point than the last, and computes the largest displacement
+    /// that it can handle.
+    ///
+    /// A Gauss rule of n points misses E exp(b x) by about b^(2n) n! / (2n)! when x is standard
+    /// normal. Here b is the displacement, times the standard deviation of χ, times the slope of
+    /// the later observations' log-likelihood. Setting this error equal to the allowed one gives
+    /// the limit.
     #[cold]
     #[inline(never)]
     fn add_rule(&mut self) {
@@ -180,8 +218,9 @@ impl<P: Precision> Pusher<P> {
         });
     }
 
-    /// A period on a lattice of this many `nodes`. Moves are followed down to `depths[0]`, and the
-    /// next law matters down to `depths[1]`.
+    /// Starts one period's transition on a grid of `node_count` nodes. Transition densities are cut
+    /// off at `transition_threshold`, the next distribution has to be accurate down to
+    /// `next_threshold`, and origins with no more than `min_mass` are skipped.
     #[inline(always)]
     pub fn sweep<V>(&self, nodes: usize, [of_moves, of_law]: [f64; 2], floor: V) -> Sweep<V> {
         let [narrowest, widest] = self.strides;
@@ -197,7 +236,9 @@ impl<P: Precision> Pusher<P> {
         }
     }
 
-    /// The number of the rule for these pushes, unless even the last will not do.
+    /// Returns the index of the smallest rule that is accurate enough for these `displacements`,
+    /// and builds it if necessary. Returns `None` if that would take more than
+    /// `MAX_QUADRATURE_POINTS` points.
     #[inline(always)]
     fn rule_for<S: Simd>(
         &mut self,
@@ -226,8 +267,10 @@ impl<P: Precision> Pusher<P> {
         Some(number)
     }
 
-    /// Shows `land` every node that the origins reach, with the masses that move there. A node can
-    /// come several times, or lie off the lattice. `None` if a mean does, or if no rule will do.
+    /// Applies the transition to `origins`, and calls `deposit` with each destination node and the
+    /// masses that move to it. A node may be passed several times, and may lie outside the grid.
+    /// Returns `None` if a transition mean lies outside the grid, or if no quadrature rule is
+    /// accurate enough.
     #[inline(always)]
     pub fn scatter<S: Simd, const K: usize, const N: usize>(
         &mut self,
@@ -240,7 +283,8 @@ impl<P: Precision> Pusher<P> {
         let far = P::splat(simd, f64::INFINITY);
         let mut masses = origins.masses;
         let mut pushes = origins.shocks;
-        // Infinite where an origin is dropped, which keeps it out of the range of the means.
+        // This is infinite for a skipped origin and zero otherwise. Adding or subtracting it keeps
+        // the skipped origins out of the range of the means.
         let mut absence = [zero; K];
         for k in 0..K {
             let mut total = masses[0][k];
@@ -288,8 +332,9 @@ impl<P: Precision> Pusher<P> {
         Some(())
     }
 
-    /// For origins whose `drifted` means have been pushed, and lie from `low` to `high`. One pass
-    /// nearly always takes them all.
+    /// Scatters origins whose means have already been shifted for one quadrature `point`, and lie
+    /// between `low` and `high`. That interval is split into pieces no longer than
+    /// `max_mean_range`, each with a base node of its own. One piece is nearly always enough.
     #[inline(always)]
     fn scatter_in_passes<S: Simd, const K: usize, const N: usize>(
         &self,
@@ -330,7 +375,9 @@ impl<P: Precision> Pusher<P> {
         }
     }
 
-    /// The inner loop: outwards from the node `base`, for means at these `offsets` from it.
+    /// Scatters masses to the node `base` and to `steps` nodes on each side of it, for transition
+    /// means that lie `offsets` nodes from `base`. This is the inner loop. `upper_terms` holds the
+    /// masses on entry.
     #[inline(always)]
     fn march<S: Simd, const K: usize, const N: usize>(
         &self,
@@ -368,6 +415,8 @@ impl<P: Precision> Pusher<P> {
         }
     }
 
+    /// Sums each of the `N` components of `terms` over the `K` vectors of origins, and multiplies
+    /// the sums by the tabulated `density`.
     #[inline(always)]
     fn totals<S: Simd, const K: usize, const N: usize>(
         simd: S,

@@ -1,13 +1,22 @@
-//! The F and G of a linear state: a trend, a season and coefficients, in that order.
+//! The matrices F and G of a dynamic linear model, applied to vectors without being stored in full.
 //!
-//! The last `period - 1` seasonal effects stand newest first before period zero. After that they stay where
-//! they are, and each new one takes the place of the oldest, so that a period changes one row of a covariance.
+//! ```text
+//! y_t = F_t x_t + noise,     x_t = G x_{t−1} + shocks
+//! ```
+//!
+//! The state x holds a trend, a season and regression coefficients, in that order. The season
+//! consists either of harmonics (pairs of states that rotate) or of the latest `period - 1`
+//! seasonal effects, where the effects of a full cycle sum to a shock.
+//!
+//! The seasonal effects are stored in a circular buffer. Before period 0 they are ordered newest
+//! first. After that each stays in its position, and each new effect replaces the oldest, so that a
+//! period changes only one row of a covariance matrix.
 
 use std::ops::Range;
 
 use tractable_core::stats::add_scaled;
 
-/// to += factor · from, four numbers at a time where the rows allow it.
+/// Adds `factor` times `from` to `to`, four numbers at a time as far as their length allows.
 #[inline(always)]
 pub fn add_row(to: &mut [f64], factor: f64, from: &[f64]) {
     let (whole, rest) = to.as_chunks_mut::<4>();
@@ -18,12 +27,14 @@ pub fn add_row(to: &mut [f64], factor: f64, from: &[f64]) {
     add_scaled(rest, factor, last);
 }
 
-/// The first part of the state.
+/// The trend, which is the first part of the state.
 #[derive(Clone)]
 pub enum Trend {
+    /// A level that follows a random walk.
     Level,
+    /// A level and a slope. The slope is added to the level in each period.
     Slope,
-    /// A user's F, and G row by row.
+    /// A trend with the user's loadings `f` and transition matrix `g`, which is row-major.
     Own {
         f: Vec<f64>,
         g: Vec<f64>,
@@ -31,7 +42,7 @@ pub enum Trend {
 }
 
 impl Trend {
-    /// The numbers that it holds.
+    /// Returns the number of state elements in the trend.
     pub fn size(&self) -> usize {
         match self {
             Self::Level => 1,
@@ -41,32 +52,42 @@ impl Trend {
     }
 }
 
-/// One wave of a trigonometric season: its value and its conjugate, which turn through an angle each period.
+/// One harmonic of a trigonometric season: a pair of states, the value and its conjugate, that
+/// rotates through a fixed angle in each period.
 #[derive(Clone, Copy)]
 pub struct Wave {
+    /// The index of the value in the state. The conjugate follows it.
     pub position: usize,
+    /// The cosine of the angle of rotation.
     pub cos: f64,
-    /// Zero for the wave that only changes its sign, and has no conjugate.
+    /// The sine of the angle of rotation. It is zero for the harmonic of period 2, which only
+    /// changes sign and has no conjugate.
     pub sin: f64,
 }
 
-/// The linear part of a model.
+/// The structure of a dynamic linear model: F, G, the elements that receive shocks, and the
+/// distribution of the initial state.
 #[derive(Clone)]
 pub struct System {
     pub trend: Trend,
-    /// Where the seasonal effects stand, or else the waves. Empty without a season.
+    /// The indices in the state of the seasonal effects or of the harmonics. The range is empty if
+    /// there is no season, and the regression coefficients begin at its end.
     pub seasons: Range<usize>,
+    /// The harmonics of a trigonometric season. The list is empty for any other model.
     pub waves: Vec<Wave>,
-    /// One column for each regressor.
+    /// The regressors, one column for each, with one entry for each period.
     pub x: Vec<Vec<f64>>,
-    /// The positions that receive shocks.
+    /// The indices of the state elements that receive shocks, in the order that the state has
+    /// before period 0.
     pub shocked: Vec<usize>,
-    /// The mean and the variances of the state before the first period.
+    /// The mean of the state before the first period.
     pub m0: Vec<f64>,
+    /// The variances of the state elements before the first period, when they are independent.
     pub c0: Vec<f64>,
 }
 
-/// rows := G rows, or G' rows, for a dense G.
+/// Multiplies the first `size` of `rows`, each of `width` numbers, from the left by the dense
+/// matrix whose element (i, j) is `entry(i, j)`.
 fn multiply(entry: impl Fn(usize, usize) -> f64, size: usize, rows: &mut [f64], width: usize) {
     let earlier = rows[..size * width].to_vec();
     for (i, row) in rows.chunks_exact_mut(width).take(size).enumerate() {
@@ -78,7 +99,8 @@ fn multiply(entry: impl Fn(usize, usize) -> f64, size: usize, rows: &mut [f64], 
 }
 
 impl Wave {
-    /// Turns its rows of `width` numbers, forwards or with a `direction` of -1 back.
+    /// Rotates this harmonic's two `rows`, each of `width` numbers. `direction` is 1 for the
+    /// rotation in G, and −1 for its transpose.
     #[inline(always)]
     fn turn(&self, direction: f64, rows: &mut [f64], width: usize) {
         let (values, rest) = rows[self.position * width..].split_at_mut(width);
@@ -99,31 +121,31 @@ impl Wave {
 }
 
 impl System {
-    /// The length of the state.
+    /// Returns the number of elements in the state.
     pub fn size(&self) -> usize {
         self.m0.len()
     }
 
-    /// Whether the state is one random walk.
+    /// Returns whether this is the local level model, whose state is a single random walk.
     pub fn is_lone_level(&self) -> bool {
         matches!(self.trend, Trend::Level) && self.size() == 1
     }
 
-    /// Whether the season is made of effects, and not of waves.
+    /// Returns whether there is a season that consists of seasonal effects rather than harmonics.
     #[inline(always)]
     pub fn has_effects(&self) -> bool {
         !self.seasons.is_empty() && self.waves.is_empty()
     }
 
-    /// Where the seasonal effect of period `t` stands.
+    /// Returns the index in the state of the seasonal effect of period `t`.
     #[inline(always)]
     fn newest(&self, t: usize) -> usize {
-        // The narrower division is several times quicker.
+        // A 32-bit division is several times quicker than a 64-bit one.
         self.seasons.end - 1 - (t as u32 % self.seasons.len() as u32) as usize
     }
 
-    /// Where in period `t` the part stands that is at `position` before the first period. Of the seasonal
-    /// effects, this knows only the newest.
+    /// Returns the index in period `t` of the state element whose index before period 0 is
+    /// `position`. Of the seasonal effects, only the newest is mapped correctly.
     #[inline(always)]
     pub fn place(&self, position: usize, t: usize) -> usize {
         if position == self.seasons.start && self.has_effects() {
@@ -133,14 +155,16 @@ impl System {
         }
     }
 
-    /// Puts the state of period `t` in the order that one has before the first period.
+    /// Reorders the `state` of period `t` so that its seasonal effects are newest first, as they
+    /// are before period 0.
     pub fn restart(&self, t: usize, state: &mut [f64]) {
         if self.has_effects() {
             state[self.seasons.clone()].rotate_left(self.newest(t) - self.seasons.start);
         }
     }
 
-    /// rows := G rows, on the way into period `t`, for a state whose elements are rows of `width` numbers.
+    /// Replaces `rows` by G × `rows`, for the step into period `t`. `rows` is row-major, with one
+    /// row of `width` numbers for each state element.
     #[inline(always)]
     fn advance(&self, t: usize, rows: &mut [f64], width: usize) {
         match &self.trend {
@@ -175,7 +199,8 @@ impl System {
         }
     }
 
-    /// r := G' r, on the way back out of period `t`.
+    /// Replaces `r` by G' × `r`, where G is the transition into period `t`. The backward recursion
+    /// of the smoother uses it.
     pub fn retreat(&self, t: usize, r: &mut [f64]) {
         match &self.trend {
             Trend::Level => {}
@@ -193,7 +218,8 @@ impl System {
         }
     }
 
-    /// Shows each nonzero entry of F in period `t` to `take`. That period has row `row` of the regressors `x`.
+    /// Calls `visit` with the index and the value of each entry of F in period `t` that can be
+    /// nonzero. The period's regressors are entry `row` of each column of `x`.
     #[inline(always)]
     pub fn each_loading(
         &self,
@@ -220,7 +246,9 @@ impl System {
         }
     }
 
-    /// F state.
+    /// Returns F_t × `state`, the mean of the observation of period `t` given the state.
+    /// `regressors` gives the columns of regressors and the row of them that belongs to this
+    /// period.
     #[inline(always)]
     pub fn signal(&self, t: usize, regressors: (&[Vec<f64>], usize), state: &[f64]) -> f64 {
         let mut sum = 0.0;
@@ -233,7 +261,7 @@ impl System {
         sum
     }
 
-    /// Moves a state into period `t` with the given shocks.
+    /// Advances `state` to period `t`: multiplies it by G and adds the `shocks`.
     #[inline(always)]
     pub fn step(&self, t: usize, state: &mut [f64], shocks: &[f64]) {
         self.advance(t, state, 1);
@@ -242,9 +270,11 @@ impl System {
         }
     }
 
-    /// mean := G mean and covariance := G covariance G'. Its rows are as long as the mean.
+    /// Replaces `mean` by G × mean and `covariance` by G × covariance × G', for the step into
+    /// period `t`. The covariance is row-major, with rows as long as the mean.
     ///
-    /// G changes few rows. Only those are multiplied on the right, and their columns follow by symmetry.
+    /// G changes only a few rows. Only those rows are multiplied by G' on the right, and the
+    /// matching columns follow by symmetry.
     #[inline(always)]
     pub fn advance_law(&self, t: usize, mean: &mut [f64], covariance: &mut [f64]) {
         let width = mean.len();
@@ -274,7 +304,8 @@ impl System {
         }
     }
 
-    /// Adds `scale` times the shocks' covariance to that of the state of period `t`.
+    /// Adds `scale` times `shock_covariance` to the `covariance` of the state in period `t`. Both
+    /// matrices are row-major.
     #[inline(always)]
     pub fn add_shocks(&self, t: usize, covariance: &mut [f64], scale: f64, of_shocks: &[f64]) {
         let width = covariance.len() / self.size();

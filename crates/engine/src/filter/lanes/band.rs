@@ -1,4 +1,9 @@
-//! The lanes' transition matrices, stored by destination and built where the window goes.
+//! The banded transition matrices of a SIMD batch, one in each lane.
+//!
+//! A *position* indexes the aligned grids of all lanes. Positions come in *groups* of `GROUP_SIZE`
+//! and in *blocks* of `BLOCK`. The matrices are stored by destination group, and an entry is built
+//! only when the filter first needs it. A *level* selects a bandwidth: a higher level includes
+//! smaller transition probabilities.
 
 use std::ops::Range;
 
@@ -9,14 +14,16 @@ use super::nodes::Places;
 use crate::filter::lattice::LANES as BLOCK;
 use crate::numeric::precision::Precision;
 
-/// Places that are worked on together, so that each origin is loaded once for all of them.
+/// The number of positions in a group. They are computed together, so that the mass at each origin
+/// is loaded once for all of them.
 pub const GROUP: usize = 4;
-/// The groups in a block.
+/// The number of groups in a block of positions.
 pub const GROUPS: usize = BLOCK / GROUP;
-/// Levels of the band for each standard deviation of a normal move. Nodes are about one apart.
+/// The number of bandwidth levels for each standard deviation of a normal transition. Nodes are
+/// about one standard deviation apart.
 const LEVELS_PER_SD: f64 = 2.0;
 
-/// One vector for each place of a group, starting on a cache line.
+/// One SIMD vector for each position of a group, aligned to a cache line.
 #[derive(Clone, Copy)]
 #[repr(align(64))]
 pub struct Group<V> {
@@ -24,7 +31,7 @@ pub struct Group<V> {
 }
 
 impl<V: Zeroable + Copy> Group<V> {
-    /// Zero in every lane.
+    /// Returns a group that is zero at every position and in every lane.
     #[inline(always)]
     pub fn zero() -> Self {
         Self {
@@ -32,7 +39,8 @@ impl<V: Zeroable + Copy> Group<V> {
         }
     }
 
-    /// Sets one lane of a place, which may be counted from any group's first.
+    /// Sets one lane of one position. Only `position % GROUP_SIZE` is used, so the position may be
+    /// counted from the start of any group.
     #[inline(always)]
     pub fn set<P: Precision<Vector<S> = V>, S: Simd>(
         &mut self,
@@ -44,41 +52,50 @@ impl<V: Zeroable + Copy> Group<V> {
     }
 }
 
-/// The level of the band that holds the moves down to this depth.
+/// Returns the lowest level that includes every transition probability above exp(−`threshold`)
+/// times the largest. A normal density falls that far at √(2 threshold) standard deviations.
 pub fn level_of(depth: u16) -> usize {
     (LEVELS_PER_SD * (2.0 * f64::from(depth)).sqrt()).ceil() as usize
 }
 
-/// The least probability at a level, as a share of the likeliest move to the same place.
+/// Returns the smallest transition probability that a level includes, relative to the largest one
+/// with the same destination.
 fn least_share(level: usize) -> f64 {
     (-(level as f64 / LEVELS_PER_SD).powi(2) / 2.0).exp()
 }
 
-/// The moves into one group.
+/// The transition probabilities into one group of destinations.
 #[derive(Clone)]
 pub struct Inflow<V> {
-    /// The origins that need no more building: they have rows, or lie beyond the band.
+    /// The origins for which nothing more has to be built, because they either have rows or lie
+    /// outside the band.
     pub known: Range<usize>,
-    /// The origin of the first row.
+    /// The origin position to which `rows[0]` belongs.
     pub first: usize,
+    /// For each of a run of consecutive origins, the probabilities of moving to the positions of
+    /// the group.
     pub rows: Vec<Group<V>>,
-    /// By level, the origins that matter.
+    /// For each level, the range of origins whose probabilities are large enough to be included.
     pub origins: Vec<Range<usize>>,
 }
 
-/// One matrix for each lane.
+/// The parts that have been built so far of one banded transition matrix in each lane.
 pub struct Band<P: Precision, S: Simd> {
+    /// Whether the matrices apply after an observed period rather than after a missing one.
     observed: bool,
-    /// Smaller entries are zero, which keeps subnormal numbers out of the products.
+    /// The smallest entry that is stored. Smaller ones are set to zero, which keeps subnormal
+    /// numbers out of the products.
     least_entry: f64,
-    /// By level.
+    /// The value of `min_relative_probability` for each level.
     least_shares: Vec<f64>,
-    /// By group.
+    /// The transitions into each group of positions.
     pub inflows: Vec<Inflow<P::Vector<S>>>,
 }
 
 impl<P: Precision, S: Simd> Band<P, S> {
-    /// The matrices after an observation or after none, with levels down to `depth`.
+    /// Creates unbuilt matrices for `blocks` blocks of positions, with enough levels for
+    /// `threshold`. `observed` chooses between the transitions after an observed period and after a
+    /// missing one.
     pub fn new(blocks: usize, observed: bool, depth: u16, least_entry: f64) -> Self {
         let unbuilt = Inflow {
             known: 0..0,
@@ -94,7 +111,9 @@ impl<P: Precision, S: Simd> Band<P, S> {
         }
     }
 
-    /// Builds the moves from the places `window` into the block that holds `group`.
+    /// Builds the transition probabilities from the positions in `window` into the block that
+    /// contains `group`. It adds one block of origins at a time, until the window is covered or the
+    /// band ends.
     #[cold]
     #[inline(never)]
     pub fn build(&mut self, simd: S, places: &mut dyn Places, group: usize, window: Range<usize>) {
@@ -124,14 +143,15 @@ impl<P: Precision, S: Simd> Band<P, S> {
         );
     }
 
-    /// Adds the rows of a block of origins, which lies next to those that the block `to` has.
+    /// Adds the probabilities of moving from the block `from` to the block `to`. `from` must be
+    /// adjacent to the origins that `to` already has, if it has any.
     #[inline(always)]
     fn add_tiles(&mut self, places: &mut dyn Places, from: usize, to: usize) {
         let mut rows = [[Group::<P::Vector<S>>::zero(); BLOCK]; GROUPS];
         let width = P::width::<S>();
         let mut entries = [P::zeroed(); BLOCK * BLOCK];
         for lane in 0..width {
-            // Spare lanes repeat the last point.
+            // Lanes beyond the last parameter point repeat its entries.
             if lane < places.lanes() {
                 let tile = places.tile(lane, self.observed, from, to);
                 for (entry, &value) in entries.iter_mut().zip(&tile) {
@@ -154,7 +174,8 @@ impl<P: Precision, S: Simd> Band<P, S> {
         }
     }
 
-    /// Whether a row has an entry above `share` of the `peaks` of its destinations.
+    /// Returns whether any entry of `row`, in any lane, exceeds `min_ratio` times the largest entry
+    /// with the same destination.
     #[inline(always)]
     fn matters(
         simd: S,
@@ -170,7 +191,8 @@ impl<P: Precision, S: Simd> Band<P, S> {
         any
     }
 
-    /// Works out the origins of each level, and so whether the band ends among the rows.
+    /// Recomputes the range of origins for each level. If the widest range ends inside the rows
+    /// that have been built, the band ends there, and every origin beyond it is marked as covered.
     #[inline(always)]
     fn find_origins(simd: S, inflow: &mut Inflow<P::Vector<S>>, least_shares: &[f64]) {
         let rows = &inflow.rows;

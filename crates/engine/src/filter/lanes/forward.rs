@@ -1,7 +1,13 @@
-//! A whole pass of the lanes' filter.
+//! The forward pass of the SIMD batch filter: the loop over all periods, for one parameter point in
+//! each lane.
 //!
-//! A period is scaled by the power of two that brings the total of the one before back to the usual
-//! size. That power joins the emission's own for nothing, and whole exponents add up exactly.
+//! The filtered distributions are not normalised. To keep them in range, each period is multiplied
+//! by the power of two that brings the previous period's total back to about 2^`mass_exponent()`.
+//! That power is added to the exponent of the emission weights at no cost. The exponents are
+//! integers, so they are summed exactly, and their sum is subtracted from the log total at the end.
+//!
+//! A *position* indexes the aligned grids of all lanes, and the *window* is the range of groups of
+//! positions that hold mass.
 
 use std::f64::consts::LN_2;
 
@@ -16,15 +22,20 @@ use super::twisted::TwistedLanes;
 use crate::filter::lattice::{LANES as BLOCK, Needs};
 use crate::numeric::precision::{Aligned, Line, Precision};
 
-/// Periods whose numbers are turned into vectors at a time, within the first cache.
+/// The number of periods whose observations are transposed into vectors at a time. They fit in the
+/// L1 cache.
 const CHUNK: usize = 64;
 
-/// The lattices and the observations of all lanes, and how deep to filter them.
+/// The inputs of one forward pass: the grids and observations of all lanes, and the truncation
+/// thresholds. Dispatching it to an instruction set returns the log normalising constant of each
+/// lane, or `None` for a lane that failed.
 pub struct Forward<'a, P> {
     pub nodes: &'a mut dyn Places,
     pub series: &'a Series<P>,
-    /// By lane, if the emission has heavy tails.
+    /// The exponent of the emission density's power-law tails in each lane. The list is empty if
+    /// the tails are not heavy.
     pub tail_powers: Vec<f64>,
+    /// Whether each period has an observation. Periods past the end have none.
     pub observed: &'a [bool],
     pub needs: &'a Needs,
 }
@@ -70,6 +81,8 @@ impl<P: Precision> WithSimd for Forward<'_, P> {
         let (mut earlier, mut law) = laws.split_at_mut(blocks * BLOCK);
         let mut origins = 0..0;
         let mut total = P::splat(simd, 2f64.powi(size::<P>()));
+        // The target is a biased exponent, so that it can be compared with the exponent field of
+        // the total.
         let usual_exponent = P::splat(simd, f64::from(size::<P>() + P::MOST_EXPONENT));
         let mut scalings = P::splat(simd, 0.0);
         for t in 0..periods {

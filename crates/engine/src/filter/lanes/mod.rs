@@ -1,9 +1,37 @@
-//! The lattice filter for a batch of parameter points at once, with one point in each vector lane.
+//! The grid filter for a batch of parameter points at once, with one point in each lane of a SIMD
+//! vector.
 //!
-//! Each lane has its own lattice, matrix and observations. The lanes share one window of nodes, so
-//! a period is a plain loop without a shuffle or a half-empty tile. There is no shadow either: the
-//! window and the band are cut at the [`Needs`] that the full filter has found at points nearby.
-//! So this filter cannot vouch for its own error, and whoever uses it must compare the two.
+//! # Problem
+//!
+//! The sampler needs the likelihood at many parameter points that it knows in advance. The full
+//! filter, `grid::filter`, takes one point at a time and fills its vectors with neighbouring nodes.
+//! Its tiles are then half empty, and its truncation error estimate doubles the work.
+//!
+//! # Algorithm
+//!
+//! Each lane has its own grid, transition matrix P and observations. The grids are aligned at
+//! anchor nodes that stand for about the same value of the state. A *position* is an index into the
+//! aligned grids, and so names one node in each lane. Every lane runs the same recursion, over
+//! positions i and j:
+//!
+//! ```text
+//! f_t(j) = exp(offset_j + coefficient_t slope_j) Σ_i f_{t−1}(i) P(i, j)
+//! ```
+//!
+//! The likelihood is Σ_j f_T(j), apart from factors that do not involve the state.
+//! `grid::LogLinearGrid` defines the offsets and slopes, and the heavy-tailed variant of the
+//! formula. The lanes share one *window*, the range of positions that hold mass, so a period is a
+//! plain loop that moves no data between lanes. Positions are processed in *groups* of four, and
+//! tables are built in *blocks* of eight. The arithmetic is in single or double precision.
+//!
+//! # Error
+//!
+//! This filter does not estimate its own error. It cuts off the tails of f_t and the entries of P
+//! at `TruncationThresholds`, which the full filter has computed at nearby parameter points so that
+//! what is dropped has negligible probability given all the data. The result is accurate only as
+//! far as those thresholds hold at the batch's points, so the caller must check it against the full
+//! filter. A lane returns `None` if its numbers leave the floating-point range or its state leaves
+//! the positions.
 
 mod band;
 mod forward;
@@ -21,16 +49,18 @@ use super::lattice::{Needs, Tiltable};
 use crate::numeric::precision::Precision;
 use crate::numeric::vector;
 
-/// Parameter points on their way to the filter.
+/// A batch of parameter points, each with a grid of type `L` and its observations, to be filtered
+/// together in the precision `P`.
 pub struct Batch<L, P> {
     lanes: Vec<Lane<L>>,
-    /// By lane, the part of the log total that the filter leaves out.
+    /// For each lane, the term of the log normalising constant that does not involve the state and
+    /// comes from a leverage scaling. It is added after filtering.
     log_constants: Vec<f64>,
     series: Series<P>,
 }
 
 impl<L: Tiltable, P: Precision> Batch<L, P> {
-    /// For as many periods as the `needs` have.
+    /// Creates an empty batch for a series with as many periods as `thresholds` covers.
     pub fn new(needs: &Needs) -> Self {
         Self {
             lanes: Vec::new(),
@@ -39,14 +69,20 @@ impl<L: Tiltable, P: Precision> Batch<L, P> {
         }
     }
 
-    /// Whether numbers of this precision have the range for these needs. A twisted matrix goes only
-    /// as deep as they allow. Few points need more, and whoever compares the filters will see it.
+    /// Returns whether the precision `P` has enough range for these thresholds.
+    ///
+    /// `TruncationThresholds::untwisted` is not checked, so under a leverage scaling the matrix
+    /// keeps only the entries that `P` can represent. Few points need smaller entries, and the
+    /// caller's comparison with the full filter reveals those that do.
     pub fn can_meet(needs: &Needs) -> bool {
         f64::from(needs.deepest_tail().max(needs.deepest_arrival())) < period::greatest_depth::<P>()
     }
 
-    /// Adds a point, of as many as a vector has lanes. The lanes are lined up by their `anchor`
-    /// nodes, which should lie in the bulk of the starting law and stand for about the same state.
+    /// Adds one parameter point, given its grid, the emission coefficient of each period and any
+    /// leverage. A batch holds at most as many points as a vector has lanes.
+    ///
+    /// The grids are aligned at their `anchor` nodes. An anchor should lie in the bulk of the
+    /// initial distribution, and stand for about the same value of the state in every lane.
     pub fn push(&mut self, lattice: L, anchor: usize, tilts: &[f64], feedback: Option<&Feedback>) {
         let lane = Lane::new(lattice, anchor);
         self.log_constants
@@ -54,10 +90,11 @@ impl<L: Tiltable, P: Precision> Batch<L, P> {
         self.lanes.push(lane);
     }
 
-    /// For each point, the log of the total weight of all paths. It is `None` where the numbers ran
-    /// out of range or the state ran out of nodes.
+    /// Runs the filter, and returns each point's log normalising constant: the logarithm of the
+    /// total weight of all paths of the state. An entry is `None` if the lane's numbers left the
+    /// floating-point range or its state left the available positions.
     ///
-    /// Periods past the end of `observed` have no observation.
+    /// `observed` says which periods have an observation. Periods past its end have none.
     pub fn filter(self, observed: &[bool], needs: &Needs) -> Vec<Option<f64>> {
         if self.lanes.is_empty() {
             return Vec::new();

@@ -1,27 +1,38 @@
-//! The lattices of all lanes, lined up on one row of places.
+//! The grids of all the lanes of a SIMD batch, aligned on a common index.
+//!
+//! Each lane holds one parameter point, and has a grid of its own with an *anchor* node. The common
+//! index is called a *position*. All the anchors share one position, and the node k steps from a
+//! lane's anchor lies k positions from it. Positions are handled in blocks of `BLOCK`.
+//!
+//! An observation gives a node the log weight offset + coefficient × slope, where the offset and
+//! the slope belong to the node and the emission coefficient belongs to the period.
 
 use std::f64::consts::LOG2_E;
 
 use crate::filter::lattice::{LANES as BLOCK, Tile, Tiltable};
 use crate::numeric::vector;
 
-/// The places on either side of the anchors. A state that needs more is left to the full filter.
+/// The largest number of positions on either side of the anchors. A parameter point whose state
+/// needs more is left to the full grid filter.
 const MOST_PLACES: usize = 1_024;
 
-/// One point's lattice.
+/// The grid of one parameter point, with the constants that keep its emission terms in range.
 pub struct Lane<L> {
     pub lattice: L,
+    /// The node that is aligned with the anchors of the other lanes.
     anchor: usize,
-    /// The offset at the anchor, which is taken out of all the others.
+    /// The emission offset at the anchor. It is subtracted from the offsets of all nodes, and added
+    /// back to the result once for each observation.
     pub anchor_offset: f64,
-    /// The slopes are divided by this and the tilts multiplied, so that neither has units.
+    /// The emission slope at the anchor. The slopes are divided by it and the emission coefficients
+    /// are multiplied by it, so that neither depends on the units of the data.
     pub slope_unit: f64,
 }
 
 impl<L: Tiltable> Lane<L> {
-    /// The lattice, to be lined up by its node `anchor`.
+    /// Prepares `grid` to be aligned at its node `anchor`.
     pub fn new(lattice: L, anchor: usize) -> Self {
-        // The slope of a lattice's first node can be zero.
+        // Node 0 is avoided, because its slope can be zero.
         let weighing = lattice.weighing(&lattice.site(anchor.max(1)));
         Self {
             anchor,
@@ -32,48 +43,59 @@ impl<L: Tiltable> Lane<L> {
     }
 }
 
-/// How observations weigh a block of places, to base two.
+/// The emission offsets and slopes of one block of positions in one lane. They are measured
+/// relative to the anchor, and multiplied by log₂ e so that they give base-2 exponents.
 pub struct Weights {
     pub offsets: [f64; BLOCK],
     pub slopes: [f64; BLOCK],
 }
 
-/// What the filter asks of the lattices, a lane and a block of places at a time. Through this, its
-/// loops are compiled once for all models.
+/// The quantities that the batch filter needs from the grids, for one lane and one block of
+/// positions at a time. The filter uses this as a trait object, so that its loops are compiled once
+/// for all models.
 pub trait Places {
+    /// Returns the number of parameter points in the batch.
     fn lanes(&self) -> usize;
 
+    /// Returns the number of blocks of positions.
     fn blocks(&self) -> usize;
 
-    /// The place of the anchors.
+    /// Returns the position that all the anchors share.
     fn origin(&self) -> usize;
 
+    /// Returns whether the transition after a missing observation differs from the usual one.
     fn missing_has_own_matrix(&self) -> bool;
 
-    /// The probabilities in the first period.
+    /// Returns the probabilities of a block's nodes in the first period.
     fn start(&mut self, lane: usize, block: usize) -> [f64; BLOCK];
 
+    /// Returns the emission offsets and slopes of a block's nodes.
     fn weights(&mut self, lane: usize, block: usize) -> Weights;
 
+    /// Returns the leverage sensitivities of a block's nodes.
     fn sensitivities(&mut self, lane: usize, block: usize) -> [f64; BLOCK];
 
-    /// The node of a lane's own lattice that stands at a place.
+    /// Returns the index in a lane's grid of the node at `position`. It is negative for a position
+    /// below the grid's first node.
     fn node(&self, lane: usize, place: usize) -> f64;
 
-    /// The probabilities of the moves between two blocks.
+    /// Returns the probabilities of moving from the block `from` to the block `to`, after a period
+    /// that was `observed` or missing.
     fn tile(&mut self, lane: usize, observed: bool, from: usize, to: usize) -> Tile;
 }
 
-/// The [`Places`] of one model.
+/// The implementation of `BatchGrids` for grids of type `L`.
 pub struct Nodes<'a, L: Tiltable> {
     lanes: &'a [Lane<L>],
     origin: usize,
-    /// By block and then lane. Empty until the block is needed.
+    /// The cached node data, indexed by block and then by lane. A block's list is empty until it is
+    /// first needed.
     sites: Vec<Vec<[L::Site; BLOCK]>>,
 }
 
 impl<'a, L: Tiltable> Nodes<'a, L> {
-    /// Places for all the nodes of all lanes, within the limit, and an empty block below them.
+    /// Aligns the grids. The positions cover every node of every lane, up to
+    /// `MAX_POSITIONS_PER_SIDE` on each side of the anchors, and one further block below them.
     pub fn new(lanes: &'a [Lane<L>]) -> Self {
         let mut below = 0;
         let mut above = 0;
@@ -89,13 +111,14 @@ impl<'a, L: Tiltable> Nodes<'a, L> {
         }
     }
 
-    /// How many places of a block lie below a lane's first node.
+    /// Returns how many positions of a block lie below the first node of a lane's grid.
     fn unused(&self, lane: usize, block: usize) -> usize {
         let first = self.lanes[lane].anchor + block * BLOCK;
         self.origin.saturating_sub(first).min(BLOCK)
     }
 
-    /// The unused places repeat the first node.
+    /// Returns the node data of a block in one lane, and computes it for all lanes on first use.
+    /// Positions below the grid repeat its first node.
     fn sites(&mut self, lane: usize, block: usize) -> [L::Site; BLOCK] {
         if self.sites[block].is_empty() {
             for Lane {
