@@ -1,5 +1,14 @@
-//! One period of the lanes' filter. It gathers the moves into groups of places and weighs them, from
-//! the old window outwards until both tails are below their cuts.
+//! One period of the SIMD batch filter, which holds one parameter point in each lane.
+//!
+//! ```text
+//! predict   p_t(j) = Σ_i f_{t−1}(i) P(i, j)
+//! update    f_t(j) = p_t(j) exp(offset_j + coefficient_t slope_j)
+//! ```
+//!
+//! The indices i and j are *positions* on the aligned grids of all lanes. Positions are processed
+//! in *groups* of `GROUP_SIZE`, and their tables are built in *blocks* of `BLOCK`. The *window* is
+//! the range of groups that hold mass. A period starts from the previous window, and extends it a
+//! group at a time until both tails of f_t are below their cutoffs in every lane.
 
 use std::f64::consts::LN_2;
 use std::ops::Range;
@@ -13,90 +22,113 @@ use super::twisted::TwistedLanes;
 use crate::filter::lattice::LANES as BLOCK;
 use crate::numeric::precision::Precision;
 
-// These are base-two exponents. Together they keep every product clear of overflow and of subnormal
-// numbers.
+// The next five constants keep every product clear of overflow and of subnormal numbers. All but
+// the slope are base-2 exponents.
 
-/// Laws are scaled to this far below the largest number, so that one period can raise them.
+/// The base-2 exponent by which the total mass is kept below the largest floating-point number, so
+/// that one period's emission weights can raise it.
 const HEADROOM: i32 = 27;
-/// Every filtered weight is at least this.
+/// The base-2 exponent of the floor that is added to every filtered mass.
 const LEAST_WEIGHT: i32 = -20;
-/// Emissions are held at this far above the inverse of the laws' size.
+/// The base-2 exponent of the smallest emission weight times the total mass. Smaller weights are
+/// raised to that floor.
 const EMISSION_FLOOR: i32 = 10;
-/// No offset may be larger than this.
+/// The largest base-2 emission offset, relative to the anchor's. A lane with a larger one is marked
+/// as failed.
 const MOST_OFFSET: f64 = 36.0;
-/// Nor is a slope, which leaves its node no weight unless the tilt is zero.
+/// The cap on emission slopes. A node with this slope has no weight unless the period's emission
+/// coefficient is zero.
 const MOST_SLOPE: f64 = 1e30;
 
-/// What is left of the range for an observation less likely than the usual ones, as a logarithm.
+/// The part of the floating-point range, as a natural logarithm, that is reserved for an
+/// observation that is less likely than usual.
 const USUAL_SURPRISE: f64 = 12.0;
 
-/// The base-two exponent of the laws' size.
+/// Returns the base-2 exponent of the total mass to which the distributions are rescaled in the
+/// precision `P`.
 pub fn size<P: Precision>() -> i32 {
     P::MOST_EXPONENT - HEADROOM
 }
 
-/// The greatest depth at which the lanes can usually work.
+/// Returns the largest truncation threshold that the precision `P` can usually reach. A threshold d
+/// keeps probabilities down to exp(−d).
 pub fn greatest_depth<P: Precision>() -> f64 {
     f64::from(size::<P>() - EMISSION_FLOOR) * LN_2 - USUAL_SURPRISE
 }
 
-/// The least entry of a matrix that is twisted, whose far tails can matter.
+/// Returns the smallest matrix entry that is stored under a leverage scaling. It is as small as `P`
+/// allows, because the scaling can make the far tails of the matrix matter.
 fn least_twisted_entry<P: Precision>() -> f64 {
     2f64.powi(2 - P::MOST_EXPONENT)
 }
 
-/// How the state moves after an observation.
+/// The form of the state's transition after an observed period.
 pub enum Moving<P: Precision, S: Simd> {
+    /// The transition does not depend on the observation.
     Plainly,
+    /// The observation shifts the mean of a normal transition (`LeverageShift`).
     Pushed(Box<PushedLanes<P, S>>),
+    /// The observation scales the rows and the columns of the matrix (`LeverageScaling`).
     Twisted(TwistedLanes<P, S>),
 }
 
-/// How observations weigh one group.
+/// The emission offsets and slopes of one group of positions, in units that give base-2 exponents.
 #[derive(Clone, Copy)]
 struct Weighing<V> {
     offsets: Group<V>,
     slopes: Group<V>,
 }
 
-/// What all the groups of one period share.
+/// The inputs of one period, which all groups share. `V` is the type of a SIMD vector.
 pub struct Period<'a, V> {
-    /// The filtered law before, and its places. There are none before the first period.
+    /// The filtered distribution of the previous period, indexed by position.
     pub earlier: &'a [V],
+    /// The positions at which `previous` holds mass. The range is empty in the first period.
     pub origins: Range<usize>,
-    /// Whether the groups are taken from the top. Matrices can outgrow the first cache, and turning
-    /// round each period begins with the part that is still in it.
+    /// Whether the groups are processed from the highest to the lowest. The matrices can outgrow
+    /// the L1 cache, and reversing the order in every period starts with the part that is still
+    /// cached.
     pub downwards: bool,
-    /// Whether the period before has no observation.
+    /// Whether the previous period's observation is missing.
     pub follows_a_gap: bool,
-    /// Which of the bands leads here, and at what level.
+    /// The index in `BatchFilter::matrices` of the transition matrix into this period.
     pub band: usize,
+    /// The bandwidth level at which that matrix is cut off; see `level_for_threshold`.
     pub level: usize,
+    /// Whether this period has an observation.
     pub observed: bool,
+    /// The emission coefficient of each lane.
     pub tilt: V,
+    /// `Precision::rounding_constant` plus the exponent of the power of two by which this period is
+    /// rescaled.
     pub rounder: V,
 }
 
-/// The parts of the lattices that have been needed so far.
+/// The working state of the batch filter: the transition matrices and emission terms that have been
+/// built so far, and a record of the lanes that have failed.
 pub struct Model<'a, P: Precision, S: Simd> {
     simd: S,
     pub moving: Moving<P, S>,
-    /// Those of the emission's tails, if they are heavy.
+    /// The exponent of the emission density's power-law tails in each lane, if the tails are heavy.
     pub tail_powers: Option<P::Vector<S>>,
     places: &'a mut dyn Places,
-    /// After an observation, and after a period without one.
+    /// The transition matrices after an observed period (index 0) and after a missing one (index
+    /// 1).
     bands: [Band<P, S>; 2],
+    /// The emission terms of each of `prepared_groups`, in order.
     weighings: Vec<Weighing<P::Vector<S>>>,
-    /// The groups that have a weighing. They follow one another from the first of these.
+    /// The groups whose emission terms have been computed.
     weighed: Range<usize>,
-    /// Negative in a lane whose result is not to be trusted.
+    /// A value that is negative in each lane whose result is invalid, because its numbers left the
+    /// usable range or its tails reached the end of the positions.
     pub slack: P::Vector<S>,
-    /// The offsets of a period without an observation.
+    /// A group of zeros, which serves as the emission offsets of a period without an observation.
     no_offsets: Group<P::Vector<S>>,
 }
 
 impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
-    /// With matrices that go down to this depth.
+    /// Creates a filter whose matrices can include entries down to exp(−`threshold`) times the
+    /// largest.
     #[inline(always)]
     pub fn new(simd: S, places: &'a mut dyn Places, moving: Moving<P, S>, depth: u16) -> Self {
         let least_entry = match moving {
@@ -117,7 +149,8 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         }
     }
 
-    /// Adds the weighings of some groups, and of all between them and those there are.
+    /// Computes the emission terms of `groups`, and of all the groups between them and those
+    /// already prepared.
     #[cold]
     #[inline(never)]
     fn require_weighings(&mut self, groups: Range<usize>) {
@@ -132,7 +165,8 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         }
     }
 
-    /// Adds the weighings of the block that holds `group`, which lies next to those there are.
+    /// Computes the emission terms and any leverage terms of the block that contains `group`. The
+    /// block must be the first to be prepared, or adjacent to those already prepared.
     fn add_weighings(&mut self, group: usize) {
         let block = group / GROUPS;
         let blank = Weighing {
@@ -168,7 +202,8 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         }
     }
 
-    /// Writes one group's law in the first period, at the usual size.
+    /// Writes the initial distribution of one group into `masses`, scaled to a total of
+    /// 2^`mass_exponent()` over all groups.
     #[cold]
     #[inline(never)]
     fn start(&mut self, group: usize, start: &mut [P::Vector<S>]) {
@@ -184,7 +219,8 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         }
     }
 
-    /// The transition: writes the predicted law of one group. This is the inner loop.
+    /// Performs the prediction step for one group, and writes its `GROUP_SIZE` masses into
+    /// `predicted`. This is the inner loop.
     #[inline(always)]
     fn predict(&mut self, period: &Period<P::Vector<S>>, group: usize, law: &mut [P::Vector<S>]) {
         if period.origins.is_empty() {
@@ -206,7 +242,7 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         let high = reach.end.min(period.origins.end);
         let mut sums = Group::zero().places;
         if low >= high {
-            // Nothing reaches this group.
+            // No origin in the window reaches this group, so its masses stay zero.
         } else if let Moving::Twisted(twisted) = &self.moving {
             let origins = low / GROUP..high.div_ceil(GROUP);
             let rows = &inflow.rows[origins.start * GROUP - inflow.first..];
@@ -222,8 +258,9 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         law.copy_from_slice(&sums);
     }
 
-    /// The emission: turns the predicted law of some groups into the filtered one, and returns its
-    /// total.
+    /// Performs the update step: multiplies the predicted masses of `groups` by their emission
+    /// weights, in place, and returns the sum of the results. Under a leverage scaling, the weights
+    /// include the destination's part of the scaling.
     #[inline(always)]
     fn weigh(
         &self,
@@ -273,7 +310,9 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         }
     }
 
-    /// The same with the `exponent` of a group's place, from its slope and its offset.
+    /// Multiplies the predicted masses of `groups` by emission weights, in place, and returns the
+    /// sum of the results. `exponent(group, i, slope, offset)` gives the base-2 logarithm of the
+    /// weight of position i of a group.
     #[inline(always)]
     fn weigh_by(
         &self,
@@ -313,8 +352,9 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         total
     }
 
-    /// Writes the filtered law of some groups into `law`, and returns its total. As two loops, the
-    /// halves keep the processor busier than as one.
+    /// Predicts and updates `groups`, writes their filtered masses into `distribution`, and returns
+    /// the sum of those masses. Two separate loops keep the processor busier than one fused loop
+    /// would.
     #[inline(always)]
     fn filter(
         &mut self,
@@ -328,7 +368,8 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         if let Moving::Twisted(twisted) = &mut self.moving
             && !period.origins.is_empty()
         {
-            // A new group lies next to those that have been linked.
+            // A group that joins the window is adjacent to those whose factors have been computed,
+            // so it needs only the factor between itself and its neighbour.
             let old = period.origins.start / GROUP..period.origins.end / GROUP;
             let first = groups.start - usize::from(groups.start >= old.end);
             let end = groups.end - usize::from(groups.start >= old.start);
@@ -346,8 +387,9 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         self.weigh(period, groups, law)
     }
 
-    /// Filters one period into `law`, moves the `window` of groups, and returns the total. `cuts`
-    /// are the shares at which the lower and the upper tail end.
+    /// Filters one period into `distribution`, adjusts the `window` of groups, and returns the
+    /// total mass. `cutoffs` are the fractions of the total below which the lower and the upper
+    /// tail are dropped.
     #[inline(always)]
     pub fn run_period(
         &mut self,
@@ -362,7 +404,8 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
         let mut new = window.clone();
         let (below, above) = loop {
             total = P::add(simd, total, self.filter(period, new, law));
-            // A lane that has lost its mass must not drag the window after weights at their floor.
+            // In a lane that has lost its mass, every position holds only the floor. Adding twice
+            // the floor to the limits stops such a lane from widening the window.
             let lost = P::splat(simd, 2f64.powi(LEAST_WEIGHT + 1));
             let below = P::mul_add(simd, total, lower_cut, lost);
             let above = P::mul_add(simd, total, upper_cut, lost);
@@ -375,7 +418,8 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
                 new = window.start - 1..window.start;
                 window.start -= 1;
             } else {
-                // This is negative where the places have run out, or the floors are above a cut.
+                // The margin is negative if a tail is still above its limit at the end of the
+                // positions, or if a limit is so low that the emission floor can exceed it.
                 let floor = P::splat(simd, 2f64.powi(EMISSION_FLOOR));
                 let spare = P::min(
                     simd,
@@ -386,8 +430,9 @@ impl<'a, P: Precision, S: Simd> Model<'a, P, S> {
                 break (below, above);
             }
         };
-        // A group leaves when the window would not have grown into it. At a closed end the whole law
-        // can lie anywhere in the lowest group, so all its places count.
+        // A group is dropped if the window would not have grown into it. At a closed lower end of
+        // the grid the whole distribution can lie anywhere in the lowest group, so all of that
+        // group's positions are tested.
         while window.len() > 1 {
             let mut largest = P::splat(simd, 0.0);
             for &mass in &law[window.start * GROUP..][..=GROUP] {

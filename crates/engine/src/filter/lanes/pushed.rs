@@ -1,4 +1,10 @@
-//! A push in the lanes: each group of places is spread into the next predicted law.
+//! The prediction step of the SIMD batch filter under a `LeverageShift`, in which the observation
+//! shifts the mean of a normal transition.
+//!
+//! There is no fixed matrix. Each group of filtered masses is instead scattered into the next
+//! predicted distribution by `LeverageShiftTables`, whose module explains the method and its error.
+//! Each lane holds one parameter point. A *position* indexes the aligned grids of all lanes, and a
+//! *group* is `GROUP_SIZE` consecutive positions.
 
 use std::ops::Range;
 
@@ -12,42 +18,53 @@ use crate::filter::pusher::{Origins, Pusher};
 use crate::numeric::precision::Precision;
 use crate::numeric::vector;
 
-/// A larger sensitivity would overflow when squared. Its node has no weight unless the news is zero.
+/// The cap on leverage sensitivities, above which a square would overflow. A node with this
+/// sensitivity has no weight unless the residual is zero.
 const MOST_SENSITIVITY: f64 = 1e15;
-/// A place is passed over in the lanes where it is this much deeper than both cuts of the law.
+/// The amount that is added to the larger of a period's two tail thresholds to decide which origins
+/// to skip. In each lane, a position with less than exp(−threshold − `SKIP_MARGIN`) of the total
+/// mass is not scattered.
 const MARGIN: f64 = 2.0;
 
-/// What a push needs to know of one group.
+/// The quantities from which the transition means of one group of positions are computed.
 #[derive(Clone, Copy)]
 struct Exposed<V> {
+    /// The leverage sensitivity of each position's node.
     sensitivities: Group<V>,
-    /// The means without any shock, counted from the group's first place.
+    /// The mean of the next state when the shock is zero, in positions from the group's first.
     drifted: Group<V>,
 }
 
-/// One period's filtered law, on its way out.
+/// The inputs of the transition out of one period. `V` is the type of a SIMD vector.
 pub struct Departure<'a, V> {
+    /// The period's filtered distribution, indexed by position.
     pub law: &'a [V],
+    /// The groups at which `filtered` holds mass.
     pub groups: Range<usize>,
+    /// The total mass of `filtered` in each lane.
     pub total: V,
+    /// The period's scaled residual in each lane.
     pub news: V,
-    /// The depth of this law, of the moves, and of the next law.
+    /// The truncation thresholds of the filtered distribution, of the transition probabilities and
+    /// of the next filtered distribution. A threshold d keeps probabilities down to exp(−d).
     pub depths: [f64; 3],
 }
 
-/// The pushes of all lanes.
+/// The shifted transitions of all lanes, with the predicted distribution that they last produced.
 pub struct PushedLanes<P: Precision, S: Simd> {
     pushes: Vec<Push>,
     pusher: Pusher<P>,
-    /// By group.
+    /// The shift terms of each group. They are zero until `prepare_block` has been called for the
+    /// group's block.
     exposed: Vec<Exposed<P::Vector<S>>>,
-    /// The predicted law, and the groups outside which it is zero.
+    /// The predicted distribution of the next period, indexed by group.
     pub predicted: Vec<Group<P::Vector<S>>>,
+    /// The groups outside which `predicted` is zero.
     filled: Range<usize>,
 }
 
 impl<P: Precision, S: Simd> PushedLanes<P, S> {
-    /// For this many groups of places.
+    /// Creates the transitions for one shift in each lane, on `group_count` groups of positions.
     pub fn new(pushes: &[Push], groups: usize) -> Self {
         let blank = Exposed {
             sensitivities: Group::zero(),
@@ -62,7 +79,7 @@ impl<P: Precision, S: Simd> PushedLanes<P, S> {
         }
     }
 
-    /// Learns one block of places.
+    /// Computes the shift terms of one block of positions.
     pub fn add(&mut self, places: &mut dyn Places, block: usize) {
         for lane in 0..P::width::<S>() {
             let own = lane.min(places.lanes() - 1);
@@ -79,8 +96,9 @@ impl<P: Precision, S: Simd> PushedLanes<P, S> {
         }
     }
 
-    /// Makes the next predicted law, and returns the groups that hold its bulk. `None` if some lane's
-    /// state leaves the places.
+    /// Computes the next predicted distribution, and returns the groups that span the transition
+    /// means. Returns `None` if a mean leaves the positions in some lane, if no quadrature rule is
+    /// accurate enough, or if there is no mass to move.
     #[inline(always)]
     pub fn spread(&mut self, simd: S, departure: &Departure<P::Vector<S>>) -> Option<Range<usize>> {
         let [depth, of_moves, of_next] = departure.depths;

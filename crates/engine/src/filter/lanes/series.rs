@@ -1,4 +1,5 @@
-//! The observations of all lanes, as their filter reads them.
+//! The per-period inputs of a SIMD batch, in which each lane holds one parameter point. They are
+//! stored lane by lane, and transposed into vectors as the filter reaches them.
 
 use std::f64::consts::LOG2_E;
 
@@ -9,9 +10,10 @@ use crate::numeric::precision::{self, Precision};
 use crate::numeric::vector;
 use tractable_core::stats;
 
-/// One number for each period of each lane.
+/// One number for each period in each lane, in the precision `P`.
 pub struct Channel<P> {
-    /// Lane after lane.
+    /// The values in lane-major order: all the periods of lane 0, then all those of lane 1, and so
+    /// on.
     values: Vec<P>,
     periods: usize,
 }
@@ -24,7 +26,8 @@ impl<P: Precision> Channel<P> {
         }
     }
 
-    /// Adds a lane. Periods without a value get zero.
+    /// Appends one lane's values. A NaN, and any period past the end of `values`, is stored as
+    /// zero.
     #[inline(always)]
     fn push(&mut self, values: impl Iterator<Item = f64> + Clone) {
         let end = self.values.len() + self.periods;
@@ -40,7 +43,8 @@ impl<P: Precision> Channel<P> {
         self.values.resize(end, P::zeroed());
     }
 
-    /// Fills `chunk` with the periods from `first` on. Spare lanes repeat the last point.
+    /// Fills `chunk` with one vector for each period from `first_period` on. Lanes beyond the last
+    /// parameter point repeat its values. If no lane has been added, `chunk` is left as it is.
     #[inline(always)]
     pub fn transpose<S: Simd>(&self, first: usize, chunk: &mut [P::Vector<S>]) {
         let Some(last) = (self.values.len() / self.periods).checked_sub(1) else {
@@ -55,20 +59,25 @@ impl<P: Precision> Channel<P> {
     }
 }
 
-/// All lanes have the same kind of feedback, or none.
+/// The observations of all lanes, in the form in which the batch filter uses them. Every lane must
+/// have the same kind of leverage, or none.
 pub struct Series<P> {
+    /// The emission coefficients, by which a node's slope is multiplied to give its log weight.
     pub tilts: Channel<P>,
-    /// A push's news, or a twist's arrivals to base two.
+    /// The scaled residuals under a leverage shift, or the destination coefficients times log₂ e
+    /// under a leverage scaling.
     pub news: Channel<P>,
-    /// A twist's departures plus its arrivals, to base two. The two nearly cancel.
+    /// The sums of the origin and the destination coefficients of a leverage scaling, times log₂ e.
+    /// The two nearly cancel, so they are added before they are rounded to `P`.
     pub balances: Channel<P>,
-    /// By lane, if there are any.
+    /// The leverage shift of each lane. The list is empty unless the leverage is a shift.
     pub pushes: Vec<Push>,
+    /// Whether the leverage is a scaling.
     pub is_twisted: bool,
 }
 
 impl<P: Precision> Series<P> {
-    /// Without any lane.
+    /// Creates the storage for a series of length `periods`, with no lanes yet.
     pub fn new(periods: usize) -> Self {
         Self {
             tilts: Channel::new(periods),
@@ -79,7 +88,9 @@ impl<P: Precision> Series<P> {
         }
     }
 
-    /// Adds a lane, with its tilts times `unit`. Returns the part of its log total that is left out.
+    /// Appends one lane, whose emission coefficients are multiplied by `slope_unit`. Returns the
+    /// term that the filter omits from the lane's log normalising constant: `shape` times the sum
+    /// of the origin coefficients under a leverage scaling, and otherwise zero.
     pub fn push(&mut self, tilts: &[f64], unit: f64, feedback: Option<&Feedback>) -> f64 {
         self.tilts.push(tilts.iter().map(move |tilt| tilt * unit));
         match feedback {

@@ -1,15 +1,27 @@
-//! A twist in the lanes.
+//! The prediction step of the SIMD batch filter under a `LeverageScaling`, in which the observation
+//! scales the rows and the columns of a fixed matrix.
 //!
-//! Across a whole window its scalings would pass the range of single precision. So each group takes
-//! the sensitivity c of its middle as a reference, and the log gain of a move from h in one group to
-//! j in another is split into three mild parts:
+//! The log probability of moving from a node of sensitivity h to a node of sensitivity j rises by h
+//! α + j β, where α and β are the period's origin and destination coefficients. (A further term,
+//! shape × α, is the same for all nodes and is added after filtering.) Across a whole window, exp(h
+//! α) and exp(j β) would each exceed the range of single precision, although their product is
+//! moderate.
+//!
+//! So each *group* of `GROUP_SIZE` consecutive nodes takes the midpoint of its sensitivities as a
+//! reference. With c the reference of the origin's group and c' that of the destination's, the rise
+//! is split into three terms of moderate size:
 //!
 //! ```text
-//! h departure + j arrival = [(h - c) departure + c (departure + arrival)] + (c' - c) arrival + (j - c') arrival
+//! h α + j β = [(h − c) α + c (α + β)] + (c' − c) β + (j − c') β
 //! ```
 //!
-//! The first scales the law before the matrix, and the last joins the next emission. The middle one
-//! is a product of links between neighbouring groups, which Horner's rule takes from both sides.
+//! The first term scales the filtered distribution before the matrix is applied, and the last is
+//! added to the exponent of the next period's emission weights. The exponential of the middle term
+//! is a product of factors between neighbouring groups, which `predict_group` applies by Horner's
+//! rule from both sides of the destination.
+//!
+//! The split is an identity. The only further approximation is that a factor outside the
+//! floating-point range is set to zero or clamped. Each lane of a vector holds one parameter point.
 
 use std::ops::Range;
 
@@ -19,26 +31,32 @@ use super::band::{GROUP, GROUPS, Group};
 use super::nodes::Places;
 use crate::numeric::precision::Precision;
 
-/// What a twist needs to know of one group.
+/// The quantities from which the leverage scaling of one group is computed.
 #[derive(Clone, Copy)]
 struct Referred<V> {
-    /// The sensitivities, less the reference.
+    /// The sensitivity of each of the group's nodes, minus `reference`.
     deviations: Group<V>,
+    /// The midpoint of the group's first and last sensitivities.
     reference: V,
-    /// In the present period, the gains of a move from this group to the next and back.
+    /// The factor exp((c' − c) β) of the current period for a transition from this group to the
+    /// next higher one, where c and c' are their references.
     rise: V,
+    /// The factor for a transition from the next higher group to this one, which is the reciprocal
+    /// of `up_factor`.
     fall: V,
 }
 
-/// The twists of all lanes. Every logarithm is to base two.
+/// The scaled transitions of all lanes. The coefficients α and β are multiplied by log₂ e, so that
+/// they give base-2 exponents.
 pub struct TwistedLanes<P: Precision, S: Simd> {
     groups: Vec<Referred<P::Vector<S>>>,
-    /// That of the move into the present period.
+    /// The destination coefficient β of the transition into the current period.
     pub arrival: P::Vector<S>,
 }
 
 impl<P: Precision, S: Simd> TwistedLanes<P, S> {
-    /// For this many groups of places.
+    /// Creates the transitions for `group_count` groups, whose terms are zero until `prepare_block`
+    /// computes them.
     pub fn new(simd: S, groups: usize) -> Self {
         let zero = P::splat(simd, 0.0);
         let blank = Referred {
@@ -53,7 +71,7 @@ impl<P: Precision, S: Simd> TwistedLanes<P, S> {
         }
     }
 
-    /// Learns one block of places.
+    /// Computes the references and the deviations of the groups in one block.
     pub fn add(&mut self, places: &mut dyn Places, block: usize) {
         for lane in 0..P::width::<S>() {
             let all = places.sensitivities(lane.min(places.lanes() - 1), block);
@@ -72,16 +90,17 @@ impl<P: Precision, S: Simd> TwistedLanes<P, S> {
         }
     }
 
-    /// The sensitivities of a group, less its reference.
+    /// Returns the sensitivities of a group's nodes, minus the group's reference.
     #[inline(always)]
     pub fn deviations(&self, group: usize) -> &Group<P::Vector<S>> {
         &self.groups[group].deviations
     }
 
-    /// Scales a filtered law for its move. `balance` is the departure plus the arrival.
+    /// Multiplies the filtered masses of `groups` by exp((h − c) α + c (α + β)), and stores β for
+    /// the next period. `coefficient_sum` is α + β.
     ///
-    /// A scaling below the range of numbers is zero. A floor would do harm, since the links then
-    /// raise it again.
+    /// A factor below the floating-point range is set to zero. Raising it to a floor would be
+    /// wrong, since the factors between groups would then magnify the floor.
     #[inline(always)]
     pub fn depart(
         &mut self,
@@ -105,8 +124,9 @@ impl<P: Precision, S: Simd> TwistedLanes<P, S> {
         }
     }
 
-    /// Works out the link from each of these groups to the next. It is held within the range of
-    /// numbers, which it leaves only at nodes that the observation has all but ruled out.
+    /// Computes the factors between each of `groups` and the next higher group, for the current
+    /// period. They are clamped to the floating-point range, which they leave only at nodes that
+    /// the observation has all but ruled out.
     #[inline(always)]
     pub fn link(&mut self, simd: S, groups: Range<usize>) {
         let rounder = P::splat(simd, P::rounder());
@@ -121,7 +141,9 @@ impl<P: Precision, S: Simd> TwistedLanes<P, S> {
         }
     }
 
-    /// The moves into the group `to` from the groups `origins` of a `law`. `rows` begin with theirs.
+    /// Returns the masses that move into the group `to` from the groups `origins` of a
+    /// `distribution` to which `scale_origins` has been applied. `rows` holds the matrix rows into
+    /// `to`, starting with that of the first origin.
     #[inline(always)]
     pub fn gather(
         &self,
@@ -161,6 +183,7 @@ impl<P: Precision, S: Simd> TwistedLanes<P, S> {
         sums
     }
 
+    /// Adds to `sums` the product of one group's `masses` and its `rows` of the matrix.
     #[inline(always)]
     fn add_moves(
         simd: S,

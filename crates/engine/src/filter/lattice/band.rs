@@ -1,4 +1,10 @@
-//! The sites and the transition matrices, built when the filter first reaches them.
+//! The grid's node data and banded transition matrices, each part of which is built when the filter
+//! first needs it.
+//!
+//! Nodes are stored in *blocks* of `BLOCK_SIZE`. A *tile* holds the transition probabilities from
+//! one block to another, and a *tile row* is the run of tiles that lead out of one block. There is
+//! one matrix for each *regime* of the model's `Transition` and each truncation *level*. A level
+//! has a threshold d, and its matrix omits the tiles whose entries are below exp(−d).
 
 use pulp::Simd;
 
@@ -7,33 +13,36 @@ use super::leg::Blocks;
 use super::seam::{Lattice, Transition};
 use crate::numeric::vector::{self, MultiplyAdd};
 
-/// A lattice of more nodes would take longer to lay out than a whole ordinary pass.
+/// The largest number of nodes in a grid. Allocating more would take longer than a whole ordinary
+/// pass of the filter.
 const MOST_NODES: usize = 1 << 18;
-/// Tiles that a pass may build for each regime, at half a kilobyte each.
+/// The number of tiles that a pass may build for each regime. A tile takes half a kilobyte.
 const MOST_TILES: usize = 20_000;
 
-/// A tile as the filter reads it: one block of destinations for each origin.
+/// A tile in the aligned form that the filter reads: for each origin node, a block of probabilities
+/// of the destination nodes.
 pub type TileRows = [Block; LANES];
 
-/// A tile in that form.
+/// Copies a row-major `Tile` into an `AlignedTile`.
 pub fn rows_of(tile: &Tile) -> TileRows {
     std::array::from_fn(|origin| Block {
         lanes: vector::groups(tile)[origin],
     })
 }
 
-/// Which matrix a period moves by.
+/// Identifies one transition matrix, by its truncation level and its regime.
 #[derive(Clone, Copy, PartialEq)]
 pub struct MatrixKey {
     pub level: usize,
     pub regime: usize,
 }
 
-/// The depths at which matrices are cut, by level.
+/// The truncation threshold of each level, and the way in which the levels store their tiles.
 pub enum Ladder {
-    /// Each level has its own tiles, so that a deep one costs nothing until it is needed.
+    /// Each level builds tiles of its own, so that a high level costs nothing until it is needed.
     Separate(Vec<f64>),
-    /// Each level takes what it needs from the tiles of the last, so that they share the cache.
+    /// Each level uses a subset of the tiles of the highest level, so that all levels share the
+    /// cache.
     Nested(Vec<f64>),
 }
 
@@ -45,38 +54,45 @@ impl Ladder {
     }
 }
 
-/// What has been built of one matrix. Both lists have an entry for each block, or none.
+/// The part of one transition matrix that has been built. Its two lists have one entry for each
+/// block, or are empty if the matrix has not been used.
 #[derive(Clone, Default)]
 struct Matrix {
-    /// The fan out of a block. An empty one has not been built.
+    /// The tile row of each origin block. A row without destinations has not been built.
     fans: Vec<Fan>,
-    /// The blocks from the first to the last whose fans reach a block.
+    /// For each destination block, the smallest range that contains all the origin blocks whose
+    /// tile rows reach it.
     sources: Vec<Window>,
-    /// A run of blocks whose fans have all been built.
+    /// A range of origin blocks whose tile rows have all been built.
     complete: Window,
 }
 
-/// The tiles that lead out of one block: one for each of `blocks`, stored from `first`.
+/// The location of the tiles that lead out of one origin block.
 #[derive(Clone, Default)]
 pub struct Fan {
+    /// The index in `BandMatrix::tiles` of the first tile. The others follow it.
     pub first: usize,
+    /// The destination blocks, which have one tile each.
     pub blocks: Window,
 }
 
-/// The parts of the banded matrices that have been needed so far.
+/// The node data and the tiles of all transition matrices that have been needed so far.
 pub struct BandMatrix<Site> {
+    /// The model's data for each node, indexed by block. It is valid only within `filled_blocks`.
     pub sites: Vec<[Site; LANES]>,
-    /// The blocks whose sites are filled in.
+    /// The blocks whose node data has been computed.
     known: Window,
-    /// By regime, and then by level.
+    /// The matrices, ordered by regime and then by level.
     matrices: Vec<Matrix>,
+    /// The tiles of all the matrices.
     pub tiles: Vec<TileRows>,
     ladder: Ladder,
     most_tiles: usize,
 }
 
 impl<Site: Copy + Default> BandMatrix<Site> {
-    /// Room for a lattice of this many `nodes`, with `headroom` times the usual limits.
+    /// Allocates empty matrices for a grid of `node_count` nodes. `limit_multiplier` scales the
+    /// limits `MAX_NODES` and `MAX_TILES`.
     pub fn new(
         nodes: usize,
         regimes: usize,
@@ -91,7 +107,7 @@ impl<Site: Copy + Default> BandMatrix<Site> {
             sites: vec![[Site::default(); LANES]; blocks],
             known: 0..0,
             matrices: vec![Matrix::default(); regimes * ladder.depths().len()],
-            // An ordinary daily series needs about this many.
+            // An ordinary daily series needs about this many tiles.
             tiles: Vec::with_capacity(64),
             ladder,
             most_tiles: MOST_TILES * regimes * headroom,
@@ -103,19 +119,21 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         matrix.regime * self.ladder.depths().len() + matrix.level
     }
 
-    /// The fans of a matrix, by the block that they lead out of.
+    /// Returns the tile rows of a matrix, indexed by origin block.
     #[inline(always)]
     pub fn fans(&self, matrix: MatrixKey) -> &[Fan] {
         &self.matrices[self.index(matrix)].fans
     }
 
-    /// The blocks from the first to the last whose fans reach the block `to`.
+    /// Returns the smallest range that contains all the origin blocks whose tile rows reach the
+    /// block `to`.
     #[inline(always)]
     pub fn sources(&self, matrix: MatrixKey, to: usize) -> &Window {
         &self.matrices[self.index(matrix)].sources[to]
     }
 
-    /// Builds any missing fans out of a window.
+    /// Makes sure that the tile rows of all the blocks in `window` have been built. Fails if that
+    /// takes too many tiles.
     #[inline(always)]
     pub fn require(
         &mut self,
@@ -131,7 +149,7 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         Ok(())
     }
 
-    /// The blocks that the fans out of a window reach.
+    /// Returns the range of destination blocks that the tile rows of `window` reach.
     #[inline(always)]
     pub fn reached(&self, matrix: MatrixKey, window: Window) -> Window {
         let mut lowest = usize::MAX;
@@ -143,7 +161,8 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         lowest..highest
     }
 
-    /// Kept out of the filter's loop, which needs it only where the window goes for the first time.
+    /// Builds the missing tile rows of the blocks in `window`. It is kept out of the filter's loop,
+    /// which needs it only when the window reaches a block for the first time.
     #[cold]
     fn build_missing(
         &mut self,
@@ -190,7 +209,8 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         Ok(())
     }
 
-    /// A fan without the tiles at its ends that are negligible at this level.
+    /// Returns `tile_row` without the tiles at its ends whose entries are all negligible at this
+    /// level.
     fn narrowed(&self, fan: &Fan, level: usize) -> Fan {
         let negligible = (-self.ladder.depths()[level]).exp();
         let matters = |tile: &TileRows| {
@@ -206,7 +226,7 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         }
     }
 
-    /// Fills in the sites of `block`, and of every block between it and those already known.
+    /// Computes the node data of `block`, and of every block between it and those already filled.
     pub fn reach(&mut self, lattice: &impl Lattice<Site = Site>, block: usize) {
         if self.known.is_empty() {
             self.known = block..block;
@@ -217,6 +237,7 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         self.known = self.known.start.min(block)..self.known.end.max(block + 1);
     }
 
+    /// Computes the tile from the block `from` to the block `to`, and appends it to `tiles`.
     fn push_tile(
         &mut self,
         transition: &impl Transition<Site>,
@@ -231,8 +252,9 @@ impl<Site: Copy + Default> BandMatrix<Site> {
         self.tiles.push(rows_of(&tile));
     }
 
-    /// Whether the node past the lane `edge` of the newest tile matters, if the probabilities go on
-    /// falling as they do from the lane `inner`.
+    /// Returns whether the band continues beyond the most recent tile. For each origin, the
+    /// probability of the next destination is extrapolated geometrically from the tile's columns
+    /// `inner` and `edge`, and compared with `cutoff`.
     fn continues(&self, edge: usize, inner: usize, negligible: f64) -> bool {
         let beyond = |row: &Block| row.lanes[edge] * (row.lanes[edge] / row.lanes[inner]).min(1.0);
         self.tiles[self.tiles.len() - 1]
@@ -240,7 +262,8 @@ impl<Site: Copy + Default> BandMatrix<Site> {
             .any(|row| beyond(row) > negligible)
     }
 
-    /// Builds the tiles out of `from`, outwards from the bulk until they fall below the depth.
+    /// Builds the tile row of the block `from`. It starts at the most likely destinations, and
+    /// works outwards in both directions until the probabilities fall below the level's cutoff.
     #[inline(never)]
     fn build_fan(
         &mut self,
@@ -284,7 +307,8 @@ impl<Site: Copy + Default> BandMatrix<Site> {
     }
 }
 
-/// A lattice as its feedback sees it. The sites that this reaches stay in the band.
+/// The `BlockSource` through which a leverage transition reads the model. Node data that it
+/// computes is stored in `band`.
 pub struct Reaching<'a, L: Lattice, T> {
     pub band: &'a mut BandMatrix<L::Site>,
     pub lattice: &'a L,
@@ -308,7 +332,7 @@ impl<L: Lattice, T: Transition<L::Site>> Blocks for Reaching<'_, L, T> {
     }
 }
 
-/// Each of a block's values in all the lanes of a vector.
+/// Returns one vector for each value of `block`, with that value in all its lanes.
 #[inline(always)]
 pub fn splats<S: Simd>(simd: S, block: &Block) -> [S::f64s; LANES] {
     let mut vectors = [simd.splat_f64s(0.0); LANES];
@@ -318,8 +342,9 @@ pub fn splats<S: Simd>(simd: S, block: &Block) -> [S::f64s; LANES] {
     vectors
 }
 
-/// One vector of a tile's rows, weighted. Two short chains of additions keep the units busier than
-/// one.
+/// Returns SIMD vector number `i` of the product Σ_k `weights[k]` × (row k of `tile`). The even and
+/// the odd rows are summed separately, because two short chains of additions keep the processor
+/// busier than one long chain.
 #[inline(always)]
 pub fn weighted<S: Simd>(
     simd: S,

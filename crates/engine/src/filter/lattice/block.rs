@@ -1,4 +1,5 @@
-//! Nodes in blocks of eight, the unit in which the filter stores and moves mass.
+//! The basic types of the grid filter: blocks of eight consecutive nodes, in which it stores and
+//! moves probability mass, and the ways in which it can fail.
 
 use std::ops::Range;
 
@@ -6,16 +7,18 @@ use pulp::Simd;
 
 use tractable_core::error::Unevaluable;
 
-/// Nodes in a block: the doubles in the widest vector, and in a cache line.
+/// The number of nodes in a block. Eight doubles fill the widest SIMD vector, and one cache line.
 pub const LANES: usize = 8;
 
-/// Transition probabilities from eight nodes to eight nodes, at `8 * from + to`.
+/// The transition probabilities from one block of nodes to another, row-major: the entry for origin
+/// i and destination j is at index 8 i + j.
 pub type Tile = [f64; LANES * LANES];
 
-/// A run of blocks.
+/// A range of consecutive blocks, by block index.
 pub type Window = Range<usize>;
 
-/// Values at eight neighbouring nodes, on one cache line.
+/// One value for each of eight consecutive nodes, aligned to a cache line. A node's index within
+/// its block is called its slot.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 pub struct Block {
@@ -23,24 +26,24 @@ pub struct Block {
 }
 
 impl Block {
-    /// No mass at any node.
+    /// The block that is zero at every node.
     pub const ZERO: Self = Self {
         lanes: [0.0; LANES],
     };
 
-    /// One at every node.
+    /// The block that is one at every node.
     pub const ONE: Self = Self {
         lanes: [1.0; LANES],
     };
 
-    /// The values as the vectors of an instruction set.
+    /// Returns the values as SIMD vectors of the instruction set `S`.
     #[inline(always)]
     pub fn vectors<S: Simd>(&self) -> &[S::f64s] {
         let (vectors, _) = S::as_simd_f64s(&self.lanes);
         vectors
     }
 
-    /// The same for writing.
+    /// Returns the values as mutable SIMD vectors of the instruction set `S`.
     #[inline(always)]
     pub fn vectors_mut<S: Simd>(&mut self) -> &mut [S::f64s] {
         let (vectors, _) = S::as_mut_simd_f64s(&mut self.lanes);
@@ -48,22 +51,26 @@ impl Block {
     }
 }
 
-/// The law of the state at eight nodes, and its shadow there.
+/// The two vectors that the full grid filter carries, at the nodes of one block.
 #[derive(Clone, Copy)]
 pub struct Masses {
+    /// The unnormalised probabilities of the nodes.
     pub law: Block,
+    /// The truncation error estimate, on the same scale as `distribution`. It tracks what the mass
+    /// that has been dropped would have become.
     pub shadow: Block,
 }
 
 impl Masses {
-    /// What stands outside the window.
+    /// No mass in either vector, which is the value of every block outside the filter's window.
     pub const EMPTY: Self = Self {
         law: Block::ZERO,
         shadow: Block::ZERO,
     };
 }
 
-/// What is moved together at the nodes of one block: a law alone, or a law and its shadow.
+/// The `N` blocks of masses that undergo the same transition at one block of nodes: a distribution
+/// alone, or a distribution and its truncation error estimate.
 pub trait Parts<const N: usize>: Copy {
     fn parts(&self) -> [&Block; N];
 
@@ -94,20 +101,23 @@ impl Parts<2> for Masses {
     }
 }
 
-/// Why a pass ended early.
+/// The reason why a pass of the grid filter ended early.
 #[derive(Debug, Clone, Copy)]
 pub enum Stop {
+    /// The likelihood cannot be computed at these parameters.
     Unevaluable(Unevaluable),
-    /// An observation added more curvature than the lattice's limit. Closer nodes help.
+    /// An observation added more curvature than `Grid::curvature_limit` allows. The caller should
+    /// try again on closer nodes.
     Strained {
-        /// The first such observation.
+        /// The first observation that exceeded the limit.
         first: Strain,
-        /// The largest curvature that any observation added in the same stretch of periods.
+        /// The largest curvature that any observation added in the same segment of periods.
         largest: f64,
     },
 }
 
-/// The curvature that the observation of one period added to the log density of the state.
+/// An observation that was too sharp for the grid: its period, and the curvature (minus the second
+/// difference along the nodes) that it added to the log density of the state.
 #[derive(Debug, Clone, Copy)]
 pub struct Strain {
     pub period: usize,
@@ -115,28 +125,32 @@ pub struct Strain {
 }
 
 impl Stop {
-    /// The pass would take too much memory or time.
+    /// The state ranges over so many nodes that the pass would take too much memory or time.
     pub const TOO_WIDE: Self =
         Self::Unevaluable(Unevaluable("the latent state ranges over too many nodes"));
-    /// A push leaves the lattice, or is too large for any rule.
+    /// A leverage shift moves the state off the grid, or is too large for any quadrature rule.
     pub const TOO_FAR: Self = Self::Unevaluable(Unevaluable(
         "an observation pushes the latent state too far",
     ));
-    /// Even the greatest depth drops too much.
+    /// The data lie so far in the tails of the state that even the highest truncation threshold
+    /// drops too much, or the mass has reached an end of the grid.
     pub const TOO_DEEP: Self = Self::Unevaluable(Unevaluable(
         "the data lie too far out in the tails of the latent state",
     ));
 }
 
-/// Spreads a property of the origins over the entries of a tile.
+/// Returns the tile whose entry (i, j) is `value_of(&node_data[i])`, a function of the origin
+/// alone.
 #[inline(always)]
 pub fn origins<S>(sites: &[S; LANES], of: impl Fn(&S) -> f64) -> Tile {
     let values: [f64; LANES] = std::array::from_fn(|lane| of(&sites[lane]));
-    // Hiding the tile keeps the compiler from vectorising across rows with scatters.
+    // Hiding the tile from the optimiser keeps it from vectorising across rows with scatter
+    // instructions.
     std::hint::black_box(pulp::bytemuck::cast(values.map(|value| [value; LANES])))
 }
 
-/// Spreads a property of the destinations over the entries of a tile.
+/// Returns the tile whose entry (i, j) is `value_of(&node_data[j])`, a function of the destination
+/// alone.
 #[inline(always)]
 pub fn destinations<S>(sites: &[S; LANES], of: impl Fn(&S) -> f64) -> Tile {
     let values: [f64; LANES] = std::array::from_fn(|lane| of(&sites[lane]));

@@ -1,16 +1,32 @@
-//! The ladder of depths at which the filter can work. A level is a rung of it.
+//! The truncation thresholds at which the grid filter can run.
+//!
+//! The state is unbounded, so the filter must drop its far tails. At a *threshold* d it drops nodes
+//! and transitions whose probability is below exp(−d), which for a normal distribution keeps √(2d)
+//! standard deviations on each side. A larger threshold is thus more accurate and slower. A *level*
+//! is an index into `THRESHOLDS`.
+//!
+//! Mass is dropped in every period, so the error grows with the length T of the series. The
+//! threshold is raised to offset that:
+//!
+//! ```text
+//! d = THRESHOLDS[level] + max(0, ln(T / 2000))
+//! ```
+//!
+//! No fixed threshold bounds the error, since later data can favour what was dropped. The module
+//! `error_control` therefore chooses a level for each part of the series from an estimate of the
+//! error.
 
-/// Mass below `exp(-depth)` is dropped. Each depth is about twice the one before, so the window
-/// widens by about √2 at each level.
+/// The threshold of each level, for a series of up to `REFERENCE_PERIODS` periods. Each is about
+/// twice the one before, so the range of nodes that is kept widens by about √2 from level to level.
 pub const DEPTHS: [f64; 6] = [24.0, 44.0, 80.0, 165.0, 335.0, 630.0];
 
-/// The last level.
+/// The highest level, which drops the least.
 pub const DEEPEST: usize = DEPTHS.len() - 1;
 
-/// The length for which the depths are set. A longer series drops mass more often.
+/// The length of series for which `THRESHOLDS` are set.
 const USUAL_PERIODS: f64 = 2_000.0;
 
-/// The depth of a level, for a series of this length.
+/// Returns the truncation threshold of a level, for a series of length `periods`.
 pub fn depth(level: usize, periods: usize) -> f64 {
     DEPTHS[level] + (periods as f64 / USUAL_PERIODS).ln().max(0.0)
 }

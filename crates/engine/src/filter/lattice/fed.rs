@@ -1,4 +1,10 @@
-//! The moves of the periods whose observation feeds back into the state.
+//! The grid filter's transition under leverage, where the observation of a period changes the
+//! probabilities of moving out of it.
+//!
+//! `LeverageTransition` gives the two forms of `Leverage` one interface. The forward pass calls
+//! `propagate`, and the backward passes ask for individual transition probabilities. Nodes are
+//! handled in *blocks* of eight, and a *tile* holds the probabilities of moving from one block to
+//! another.
 
 use pulp::Simd;
 
@@ -9,28 +15,32 @@ use super::pushed::Pushed;
 use super::twisted::Twisted;
 use crate::filter::feedback::Feedback;
 
+/// The implementation of one of the two forms of leverage.
 enum Way {
     Pushed(Box<Pushed>),
     Twisted(Twisted),
 }
 
-/// The moves between two blocks, for a backward pass.
+/// The transition probabilities from the block `from` to the block `to` in one period, as the
+/// backward pass that computes `TruncationThresholds` reads them.
 pub struct Moves {
     pub from: usize,
     pub to: usize,
     pub probabilities: TileRows,
-    /// The entries of the matrix that a twist has scaled into them.
+    /// The entries of the fixed matrix before they were scaled into `probabilities`. It is `None`
+    /// unless a leverage scaling applies.
     pub untwisted: Option<TileRows>,
 }
 
-/// A [`Feedback`] on its lattice.
+/// A `Leverage` prepared for one grid, with the leverage sensitivities of the nodes that the filter
+/// has reached.
 pub struct Fed {
     way: Way,
     sensitivities: Sensitivities,
 }
 
 impl Fed {
-    /// For a lattice of this many blocks.
+    /// Prepares `leverage` for a grid of `block_count` blocks.
     pub fn new(feedback: &Feedback, blocks: usize) -> Self {
         Self {
             way: match feedback {
@@ -43,7 +53,8 @@ impl Fed {
         }
     }
 
-    /// Whether a period has any news.
+    /// Returns whether leverage determines the transition out of `period`, which it does if the
+    /// period has an observation.
     #[inline(always)]
     pub fn acts_in(&self, period: usize) -> bool {
         let news = match &self.way {
@@ -53,7 +64,9 @@ impl Fed {
         news.get(period).is_some_and(|news| !news.is_nan())
     }
 
-    /// Moves the masses `from` into `to`, which must be empty. Returns the blocks that they reach.
+    /// Performs the prediction step: moves the filtered masses `from` into `to`, which must be zero
+    /// on entry. Both are indexed by block. Returns the range of blocks that may have received
+    /// mass.
     #[inline(never)]
     pub fn spread<S: Simd, M: Parts<N>, const N: usize>(
         &mut self,
@@ -79,7 +92,8 @@ impl Fed {
         Ok(reached)
     }
 
-    /// The probability of a move to the node `to`, from each node of the block `from`.
+    /// Returns the probability of moving out of `period` to the node `to`, from each node of the
+    /// block `from`.
     #[inline(always)]
     pub fn chances(&self, period: usize, from: usize, to: usize) -> Block {
         let sensitivities = &self.sensitivities.blocks;
@@ -89,7 +103,8 @@ impl Fed {
         }
     }
 
-    /// Adds to `moves` those from a block into the `window`, down to about this depth.
+    /// Appends to `tiles` the transitions out of `period` from the block `from` to the blocks of
+    /// `window`. Blocks whose probabilities are all below about exp(−`threshold`) may be left out.
     #[inline(always)]
     pub fn list(
         &self,

@@ -1,6 +1,25 @@
-//! The filter's periods: weigh the predicted law by the observation, and move it on.
+//! The forward recursion of the grid filter, with the estimate of its truncation error.
 //!
-//! Each period is scaled by the total of the one before, so that no step waits for a division.
+//! The filter holds an unnormalised distribution on a *window* of blocks of eight nodes. At the
+//! *threshold* d, a block leaves the window when its mass falls below exp(−d) of the total. The
+//! error in the likelihood is what that mass would have grown to if it had been kept. To estimate
+//! it, a second vector e goes through the same recursion as the distribution, and receives a small
+//! mass s at every node in every period:
+//!
+//! ```text
+//!            distribution                       error estimate
+//! update     f_t(i) = p_t(i) g_t(i)             u_t(i) = (e_t(i) + s) g_t(i)
+//! predict    p_{t+1}(j) = Σ_i f_t(i) P(i, j)    e_{t+1}(j) = Σ_i u_t(i) P(i, j)
+//! ```
+//!
+//! Here g_t is the emission weight, P is the transition matrix, and s is a multiple of exp(−d)
+//! times the total of p_t. The recursion is linear. So if later observations favour the tails, the
+//! mass s that was placed at the window's edge grows by about the same factor as the mass just
+//! outside it would have. The ratio Σ e / Σ p is then a conservative estimate of the relative error
+//! in the likelihood so far, although not a proved bound. `run_segment` reports it after each
+//! *segment* of periods, and `error_control` acts on it.
+//!
+//! Each period is rescaled by the total of the period before, so that no step waits for a division.
 
 use std::f64::consts::{LN_2, LOG2_E};
 
@@ -15,59 +34,72 @@ use super::seam::{Emission, Lattice, Transition};
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 
-/// Periods between checks on the shadow: few enough that little work is repeated.
+/// The number of periods in a segment, after which the error estimate is checked. It is small, so
+/// that a failed check wastes little work.
 pub const STRETCH: usize = 32;
-/// The window grows at once but shrinks only this often, which keeps its branches predictable.
+/// The number of periods between chances for the window to shrink. It may grow in any period.
+/// Shrinking less often keeps the branches predictable.
 const TRIM_EVERY: usize = 2;
 
 const fn power_of_two(exponent: i64) -> f64 {
     f64::from_bits(((1023 + exponent) as u64) << 52)
 }
 
-/// Laws sum to 2^400 and emissions peak at 2^500, which leaves room for tails of `exp(-640)`
-/// and keeps subnormal numbers out of the loops.
+/// The total to which predicted distributions are scaled. Together with `MAX_EMISSION_WEIGHT`, it
+/// leaves room for tails of exp(−640) and keeps subnormal numbers out of the loops.
 const MASS: f64 = power_of_two(400);
+/// The base-2 exponent of `MAX_EMISSION_WEIGHT`.
 const PEAK_EXPONENT: i64 = 500;
+/// The value to which each period's largest emission weight in the window is scaled.
 const PEAK: f64 = power_of_two(PEAK_EXPONENT);
-/// The least base-two exponent of a normal double, with a little to spare.
+/// The smallest base-2 exponent of a normal double, with a little to spare.
 const LEAST_EXPONENT: f64 = -1020.0;
-/// A filtered total this small, against the usual 2^900, has lost the observation altogether.
+/// The smallest usable total of a filtered distribution, whose usual size is 2^900. A smaller total
+/// means that no mass is left where the observation is plausible.
 const LEAST_TOTAL: f64 = 1e-15;
 
-/// What each node adds to the shadow in a period, as a share of the mass at the window's edge.
+/// The mass that each node adds to the error estimate in each period at the lowest level, as a
+/// fraction of the mass below which a block is dropped.
 const SEED_SHARE: f64 = 0.2;
-/// The deeper the window's edge, the more steeply the data may favour the nodes just past it. So
-/// the log of the seed rises by this much for each unit of √depth.
+/// The rise in the logarithm of the error increment for each unit of √threshold above the lowest
+/// level. The further out the window's edge lies, the more steeply the data may favour the nodes
+/// just beyond it.
 const SEED_STEEPNESS: f64 = 1.5;
-/// Weights are held this far below twice the depth, where they can no longer affect the total.
+/// The margin in the floor of exp(−2 threshold − `FLOOR_MARGIN`) on emission weights and filtered
+/// masses, relative to their full scale. Values at that floor are too small to affect the total.
 const FLOOR_MARGIN: f64 = 40.0;
-/// A wide starting law has many nodes beyond any given height, so it is laid out this much deeper.
+/// The amount that is added to the threshold when the initial distribution is truncated. A wide
+/// distribution has many nodes below any given probability, so it must be followed further.
 const START_MARGIN: f64 = 4.0;
-/// The start's log probabilities are held this far below the depth, clear of subnormal numbers.
+/// The margin in the floor of exp(−threshold − `INITIAL_FLOOR_MARGIN`) on the initial
+/// probabilities, which keeps them clear of subnormal numbers.
 const START_FLOOR: f64 = 50.0;
 
-/// Feedback passes over a node whose law and shadow are below this share of what the window drops.
+/// The mass below which a leverage transition skips a node, as a fraction of the mass below which a
+/// block is dropped. It applies to the distribution and the error estimate together.
 const FED_SHARE: f64 = 1e-3;
-/// It costs about as much as this many tile products for each block that it reaches.
+/// The approximate cost of a leverage transition for each block that it reaches, in products of a
+/// block with a tile.
 const FED_WORK: usize = 8;
 
-/// Only a period that keeps less than this share of the best node's weight can be an outlier, so
-/// the strain is measured there alone.
+/// The ratio of the mean emission weight to the largest, below which an observation may be an
+/// outlier. The curvature is measured only in those periods.
 const SURPRISING: f64 = 0.05;
-/// Smaller weights are mostly placeholders at the floor, and the curvature under them can be vast.
+/// The smallest filtered probability at which a node counts towards the mean curvature. Smaller
+/// probabilities are mostly just the floor, and the curvature at those nodes can be vast.
 const LEAST_CURVED_WEIGHT: f64 = 1e-9;
 
-/// The sizes that go with one depth.
+/// The cutoffs and floors that follow from the truncation threshold of one level.
 #[derive(Clone, Copy)]
 struct Thresholds {
     depth: f64,
-    /// The share of the mass below which a block leaves the window.
+    /// The fraction of the total mass below which a block leaves the window, exp(−`threshold`).
     dropped: f64,
-    /// What each node adds to the shadow.
+    /// The mass that each node adds to the error estimate in each period.
     seed: f64,
-    /// The least base-two exponent of an emission.
+    /// The floor on the base-2 exponent of a scaled emission weight.
     least_exponent: f64,
-    /// The least filtered weight.
+    /// The floor that is added to every filtered mass.
     least_weight: f64,
 }
 
@@ -87,46 +119,57 @@ impl Thresholds {
     }
 }
 
-/// What weighing a period leaves beside the filtered law.
+/// The two factors of one period's contribution to the likelihood, as the update step computes
+/// them.
 struct Weighed {
+    /// The sum of the filtered masses.
     total: f64,
-    /// The base-two exponent that was taken out of the emissions.
+    /// The base-2 logarithm of the largest emission weight in the window, by which all the weights
+    /// were divided.
     exponent: f64,
 }
 
-/// How safe a stretch was.
+/// The measures of accuracy of one segment of periods.
 pub struct Margins {
-    /// The shadow's share of the law at its end.
+    /// The estimated relative error in the likelihood at the end of the segment, due to truncation.
+    /// It is infinite if the filter lost all its mass.
     pub shadow: f64,
-    /// The largest curvature that an observation added.
+    /// The largest curvature that an observation added to the log density of the state.
     pub strain: f64,
-    /// The first observation that added more than the lattice's limit.
+    /// The first observation that added more curvature than the grid's limit, if there was one.
     pub first_excess: Option<Strain>,
 }
 
-/// The filter on its way through a series.
+/// The state of the grid filter part of the way through a series.
 pub struct Forward<'a, L: Lattice, E: Emission<L::Site>, T> {
     pub lattice: &'a L,
     emission: &'a E,
     transition: &'a T,
     pub keep: Keep,
     pub history: History<L::Site>,
+    /// The blocks that hold the predicted distribution.
     pub window: Window,
-    /// Empty outside the window.
+    /// The predicted distribution and error estimate of the next period to be filtered, indexed by
+    /// block. They are zero outside the window.
     pub predicted: Vec<Masses>,
+    /// The filtered distribution and error estimate of the latest period, indexed by block.
     filtered: Vec<Masses>,
+    /// The emission's precomputed terms, indexed by block.
     prepared: Vec<E::Prepared>,
-    /// The blocks for which `prepared` is filled in.
+    /// The blocks for which `prepared` has been computed.
     ready: Window,
-    /// By level. They take several exponentials, which would show if each stretch paid for them.
+    /// The cutoffs of each level, computed on first use. They take several exponentials, which
+    /// would be a noticeable cost in every segment.
     thresholds: [Option<Thresholds>; DEPTHS.len()],
+    /// The log normalising constant of the segments that have been filtered.
     pub log_total: f64,
-    /// Tile products since this was last taken.
+    /// The number of products of a block with a tile since the caller last reset this count.
     pub work: usize,
 }
 
 impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L, E, T> {
-    /// A filter that has not started.
+    /// Allocates a filter, on which `initialise` must be called before the first segment. Fails if
+    /// the grid has too many nodes.
     pub fn new(
         lattice: &'a L,
         emission: &'a E,
@@ -159,12 +202,13 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         })
     }
 
-    /// The length of the series.
+    /// Returns the number of periods in the series.
     pub fn periods(&self) -> usize {
         self.emission.periods()
     }
 
-    /// Lays the starting law on one block. Returns whether it goes on past the lane `edge`.
+    /// Writes the initial distribution on one block. Returns whether the probability at the block's
+    /// slot `edge` is large enough for the next block in that direction to be needed.
     fn start_block(&mut self, block: usize, edge: usize, depth: f64) -> bool {
         self.history.band.reach(self.lattice, block);
         let logs = self.history.band.sites[block].map(|site| self.lattice.log_start(&site));
@@ -173,7 +217,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         logs[edge] > -depth - START_MARGIN
     }
 
-    /// Lays out the law of the first period.
+    /// Sets the predicted distribution and the window to those of the first period, truncated at
+    /// the threshold of `level`.
     pub fn start(&mut self, level: usize) {
         let last = self.predicted.len() - 1;
         let depth = depth(level, self.periods());
@@ -188,7 +233,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         self.window = low..high + 1;
     }
 
-    /// Prepares the emission for the blocks that have joined the window.
+    /// Computes the emission's terms for the blocks that have joined the window.
     #[inline(never)]
     fn prepare_window(&mut self) {
         if self.ready.is_empty() {
@@ -200,7 +245,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         self.ready = self.ready.start.min(self.window.start)..self.ready.end.max(self.window.end);
     }
 
-    /// Filters the stretch of that number at one level of depth.
+    /// Filters segment number `segment` at the threshold of `level`, adds its contribution to
+    /// `log_normaliser`, and returns its measures of accuracy.
     #[inline(always)]
     pub fn run_stretch<S: Simd>(
         &mut self,
@@ -211,20 +257,21 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         let periods = self.periods();
         let thresholds =
             *self.thresholds[level].get_or_insert_with(|| Thresholds::new(level, periods));
-        // Local copies stay in registers, where the filter's stores cannot be thought to touch
-        // them.
+        // Local copies can stay in registers, because the compiler knows that the filter's stores
+        // do not change them.
         let emission = self.emission;
         let transition = self.transition;
         let keep = self.keep;
         let can_be_strained = self.lattice.strain_limit().is_finite();
         let mut totals = [1.0; STRETCH];
         let mut exponents = 0.0;
-        // What the predicted law still has to be multiplied by.
+        // The factor that would bring the total of the predicted distribution to `TOTAL_MASS`. The
+        // next update applies it.
         let mut pending = 1.0;
         let mut strain = 0.0f64;
         let mut first_excess = None;
-        // The matrix and the window whose fans are known to be built, and the blocks that they
-        // reach.
+        // The latest matrix and window for which the tile rows are known to be built, and the
+        // blocks that those rows reach.
         let mut built_matrix = None;
         let mut built_window = 0..0;
         let mut reached = 0..0;
@@ -235,7 +282,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
             };
             let is_fed = self.history.fed_in(t).is_some();
             if is_fed {
-                // Whatever moved the mass here has filled in the sites.
+                // The transition that moved the mass to these blocks has already computed their
+                // node data.
                 if self.window.start < self.ready.start || self.window.end > self.ready.end {
                     self.prepare_window();
                 }
@@ -303,7 +351,9 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         })
     }
 
-    /// Applies the last period's scale. Returns the shadow's share of the law.
+    /// Multiplies the predicted distribution and error estimate by `pending_scale`, which brings
+    /// the distribution's total to `TOTAL_MASS`. Returns the total of the error estimate relative
+    /// to that.
     #[inline(always)]
     fn settle(&mut self, pending: f64) -> f64 {
         let mut shadow = 0.0;
@@ -317,8 +367,9 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         shadow / MASS
     }
 
-    /// The emission: turns the predicted law and its shadow into the filtered ones, and empties
-    /// them.
+    /// Performs the update step. It rescales the predicted distribution and error estimate, adds
+    /// the period's increment to the estimate, and multiplies both by the emission weights. The
+    /// results go to `filtered`, and `predicted` is cleared.
     #[inline(always)]
     fn weigh<S: Simd>(
         &mut self,
@@ -366,10 +417,12 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         }
     }
 
-    /// The transition: turns the filtered law and its shadow into the next predicted ones.
+    /// Performs the prediction step with a fixed matrix: multiplies the filtered distribution and
+    /// error estimate by it, into `predicted`.
     #[inline(always)]
     fn move_on<S: Simd>(&mut self, simd: S, matrix: MatrixKey, least_weight: f64) {
-        // An observation can rule out many nodes near a closed end, which leaves them placeholders.
+        // Near a closed lower end, an observation can rule out many nodes and leave them at the
+        // floor. Their blocks are skipped.
         let mut origins = self.window.clone();
         while L::CLOSED_BELOW
             && origins.len() > 1
@@ -394,8 +447,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         self.work += work;
     }
 
-    /// The same by the feedback, for a filtered law of this `total`. Returns the blocks that it
-    /// reaches.
+    /// Performs the prediction step out of `period` under leverage, for a filtered distribution
+    /// whose masses sum to `total`. Returns the range of blocks that may have received mass.
     #[inline(always)]
     fn feed_back<S: Simd>(
         &mut self,
@@ -422,7 +475,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         Ok(reached)
     }
 
-    /// The curvature that the observation adds, averaged over the filtered law of this `total`.
+    /// Returns the curvature that the observation adds to the log density of the state, averaged
+    /// over the filtered distribution, whose masses sum to `total`.
     #[inline(always)]
     fn mean_curvature(&self, period: &E::Period, total: f64) -> f64 {
         let mut sums = [0.0; LANES];
@@ -440,8 +494,9 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
         self.emission.curvature_factor(period) * vector::sum(&sums)
     }
 
-    /// Takes in the `reached` blocks whose mass is above `floor`. Blocks of the old window leave it
-    /// only if it may `shrink`.
+    /// Extends the window to the `reached` blocks, and then drops blocks from its ends while their
+    /// mass is below `min_mass`. Blocks of the old window are dropped only if `may_shrink` is set.
+    /// Fails if the window reaches an open end of the grid.
     #[inline(always)]
     fn move_window(&mut self, reached: &Window, floor: f64, shrink: bool) -> Result<(), Stop> {
         let predicted = self.predicted.as_mut_slice();
@@ -470,8 +525,9 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Forward<'a, L
     }
 }
 
-/// Empties a block whose mass is below `floor`, and says whether it did. Laws have one hump, at
-/// least a node wide, so a block's two ends speak for it.
+/// Clears a block if the masses at its two end nodes sum to less than `min_mass`, and returns
+/// whether it did. A distribution has a single mode that is at least a node wide, so a block cannot
+/// hide much mass between its ends.
 #[inline(always)]
 fn drop_if_negligible(masses: &mut Masses, floor: f64) -> bool {
     let negligible = masses.law.lanes[0] + masses.law.lanes[LANES - 1] < floor;
@@ -481,23 +537,25 @@ fn drop_if_negligible(masses: &mut Masses, floor: f64) -> bool {
     negligible
 }
 
-/// Whether a block's filtered law and shadow are both at their floor.
+/// Returns whether a block's filtered distribution and error estimate hold little more than the
+/// floor `min_mass`, judged by its two end nodes.
 #[inline(always)]
 fn is_placeholder(masses: &Masses, least_weight: f64) -> bool {
     let ends = |block: &Block| block.lanes[0] + block.lanes[LANES - 1];
     ends(&masses.law) + ends(&masses.shadow) < 8.0 * least_weight
 }
 
-/// The blocks of a window, without their shadows.
+/// Returns the distribution on the blocks of `window`, without the error estimate.
 #[inline(always)]
 fn laws<'a>(masses: &'a [Masses], window: &Window) -> impl Iterator<Item = Block> + use<'a> {
     masses[window.clone()].iter().map(|masses| masses.law)
 }
 
-/// The inner loop: adds one block, moved by its tiles, to the blocks that it reaches.
+/// Multiplies one block of the distribution and of the error estimate by each of `tiles`, and adds
+/// the products to the matching `targets`. This is the inner loop.
 #[inline(always)]
 fn move_block<S: Simd>(simd: S, from: &Masses, tiles: &[TileRows], targets: &mut [Masses]) {
-    // Each weight is spread over a vector once, and stays in a register for all the tiles.
+    // Each origin's mass is broadcast to a vector once, and stays in a register for all the tiles.
     let law_weights = splats(simd, &from.law);
     let shadow_weights = splats(simd, &from.shadow);
     for (tile, target) in tiles.iter().zip(targets) {
@@ -511,7 +569,8 @@ fn move_block<S: Simd>(simd: S, from: &Masses, tiles: &[TileRows], targets: &mut
     }
 }
 
-/// The inner loop alone, on `blocks` blocks of four tiles each. Returns its count of multiply-adds.
+/// Runs the inner loop alone for a benchmark, `repeats` times on `blocks` blocks with four tiles
+/// each. Returns the number of multiply-adds performed.
 #[cfg(feature = "bench")]
 #[inline(always)]
 pub fn exercise_inner_loop<S: Simd>(simd: S, blocks: usize, repeats: usize) -> usize {

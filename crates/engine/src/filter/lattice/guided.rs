@@ -1,8 +1,19 @@
-//! A pass for drawing paths that is cut at known [`Needs`], and so carries no shadow.
+//! A fast forward pass of the grid filter, for drawing paths of the state. It is truncated at
+//! precomputed `TruncationThresholds`, and so carries no truncation error estimate.
 //!
-//! Each period moves the law on only to the blocks of the old window, and then to further ones until
-//! both tails are below their cuts. It is scaled by the power of two that brings the total of the
-//! one before back to the usual size.
+//! ```text
+//! predict   p_t(j) = Σ_i f_{t−1}(i) P(i, j)
+//! update    f_t(j) = p_t(j) g_t(j)
+//! ```
+//!
+//! Here P is the transition matrix and g_t is the emission weight. Nodes are stored in *blocks* of
+//! eight, and the *window* is the range of blocks that hold mass. Each period computes f_t on the
+//! previous window, and then on further blocks until both tails are below their cutoffs,
+//! exp(−threshold) of the total. It is rescaled by the power of two that brings the previous
+//! period's total back to about 2^`MASS_EXPONENT`.
+//!
+//! The result is accurate only as far as the thresholds hold at these parameters, so the caller
+//! must check it against the full filter.
 
 use std::f64::consts::LN_2;
 
@@ -18,56 +29,69 @@ use crate::numeric::precision::Precision;
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 
-/// The depths between two levels of the band. Finer steps would seldom save a tile.
+/// The difference in threshold between consecutive levels of the band matrix. Finer steps would
+/// seldom save a tile.
 const LEVEL_DEPTHS: u16 = 4;
 
-/// Feedback passes over a node that is this much deeper than both cuts of its law.
+/// The amount that is added to the larger of a period's two tail thresholds to decide which nodes a
+/// leverage transition skips.
 const FED_MARGIN: f64 = 4.0;
 
-// These are base-two exponents. Together they keep every product clear of overflow and of subnormal
-// numbers.
+// The next four constants keep every product clear of overflow and of subnormal numbers.
 
-/// The size of a law.
+/// The base-2 exponent of the total mass to which the distributions are rescaled.
 const SIZE: i32 = 700;
-/// The least filtered weight.
+/// The base-2 exponent of the floor that is added to every filtered mass.
 const LEAST_WEIGHT: i32 = 10;
-/// The range of the emissions, against the largest at the ends of the old window. One that is
-/// far larger in between overflows the total.
+/// The floor on the base-2 exponent of an emission weight, relative to the largest weight in the
+/// two end blocks of the starting window.
 const LEAST_EMISSION: f64 = (LEAST_WEIGHT - SIZE) as f64;
+/// The largest base-2 exponent of an emission weight in a block that joins the window, relative to
+/// the largest weight in the two end blocks of the starting window. The pass fails above it. Blocks
+/// inside the window are not tested, since a far larger weight there overflows the total, which
+/// also fails the pass.
 const MOST_EMISSION: f64 = 300.0;
 
-/// What all the blocks of one period share.
+/// The inputs of one period, which all blocks share.
 struct Period<Observation> {
     observation: Observation,
-    /// The window of the period before, and the matrix from there. The first period has none.
+    /// The window of the previous period. It is empty in the first period.
     origins: Window,
+    /// The transition matrix from the previous period into this one.
     matrix: MatrixKey,
-    /// Whether feedback has taken that matrix's place.
+    /// Whether the prediction has been made by a leverage transition, in which case `matrix` is not
+    /// used.
     is_fed: bool,
-    /// The base-two exponents that are taken out of the emissions, and put into the law.
+    /// The base-2 exponent that is subtracted from those of all the emission weights.
     top: f64,
+    /// The exponent of the power of two by which the distribution is rescaled.
     scaling: f64,
 }
 
-/// The pass on its way through a series.
+/// The state of the pre-truncated filter. Dispatching it to an instruction set runs the whole pass.
 pub struct Guided<'a, L: Lattice, E: Emission<L::Site>, T> {
     lattice: &'a L,
     emission: &'a E,
     transition: &'a T,
     needs: &'a Needs,
     history: History<L::Site>,
+    /// The filtered distribution of the previous period, indexed by block.
     earlier: Vec<Block>,
+    /// The distribution of the current period, indexed by block. It is predicted and then updated
+    /// in place.
     law: Vec<Block>,
-    /// The predicted law that feedback has made, and the blocks outside which it is zero.
+    /// The predicted distribution that the latest leverage transition produced, indexed by block.
     fed_law: Vec<Block>,
+    /// The blocks outside which `leverage_prediction` is zero.
     fed_blocks: Window,
+    /// The emission's precomputed terms, indexed by block.
     prepared: Vec<E::Prepared>,
-    /// The blocks for which `prepared` is filled in.
+    /// The blocks for which `prepared` has been computed.
     ready: Window,
 }
 
 impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L, E, T> {
-    /// `None` if the lattice is too large.
+    /// Allocates the filter. Returns `None` if the grid has too many nodes.
     pub fn new(
         lattice: &'a L,
         emission: &'a E,
@@ -98,7 +122,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
         })
     }
 
-    /// Prepares the emission for the first block, or for one next to those that are ready.
+    /// Computes the node data and the emission's terms for `block`, which must be the first block
+    /// to be prepared or adjacent to those already prepared.
     #[cold]
     fn prepare(&mut self, block: usize) {
         self.history.band.reach(self.lattice, block);
@@ -109,7 +134,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
         self.ready = self.ready.start.min(block)..self.ready.end.max(block + 1);
     }
 
-    /// Lays the starting law on some blocks.
+    /// Writes the initial distribution on `blocks`, scaled to a total of 2^`MASS_EXPONENT` over the
+    /// whole grid.
     #[cold]
     fn start(&mut self, blocks: Window) {
         for block in blocks {
@@ -118,7 +144,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
         }
     }
 
-    /// The largest base-two exponent of the emission on two blocks.
+    /// Returns the largest base-2 exponent of the emission weights on two blocks.
     #[inline(always)]
     fn top<S: Simd>(&self, simd: S, observation: &E::Period, blocks: [usize; 2]) -> f64 {
         let mut top = simd.splat_f64s(f64::NEG_INFINITY);
@@ -131,7 +157,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
         simd.reduce_max_f64s(top)
     }
 
-    /// The transition: the predicted law on some blocks.
+    /// Performs the prediction step: writes the predicted masses of `blocks` into `distribution`.
     #[inline(always)]
     fn predict<S: Simd>(&mut self, simd: S, period: &Period<E::Period>, blocks: &Window) {
         if period.origins.is_empty() {
@@ -162,7 +188,9 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
         }
     }
 
-    /// Moves a law of this `total` out of `period` by the feedback. Returns the blocks that it reaches.
+    /// Performs the prediction step out of `period` under leverage, into `leverage_prediction`. The
+    /// filtered masses lie in the blocks `origins` and sum to `total`. Returns the range of blocks
+    /// that may have received mass, or `None` if the transition fails.
     #[inline(always)]
     fn feed_back<S: Simd>(
         &mut self,
@@ -203,7 +231,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
         Some(self.fed_blocks.clone())
     }
 
-    /// The filtered law on some blocks. Returns its total there.
+    /// Predicts and updates `blocks`, and returns the sum of their filtered masses.
     #[inline(always)]
     fn filter<S: Simd>(&mut self, simd: S, period: &Period<E::Period>, blocks: Window) -> f64 {
         self.predict(simd, period, &blocks);
@@ -227,8 +255,9 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
         simd.reduce_sum_f64s(total)
     }
 
-    /// Filters one period, moves the `window`, and returns the total. `cuts` are the shares at which
-    /// the lower and the upper tail end.
+    /// Filters one period, adjusts the `window`, and returns the total mass. `cutoffs` are the
+    /// fractions of the total below which the lower and the upper tail are dropped. Returns `None`
+    /// if the numbers leave their range or the window reaches an open end of the grid.
     #[inline(always)]
     fn run_period<S: Simd>(
         &mut self,
@@ -263,8 +292,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
                 return None;
             }
         };
-        // A block leaves when the window would not have grown into it. At a closed end the whole law
-        // can lie in the first block, so that one's lowest node counts too.
+        // A block is dropped if the window would not have grown into it. At a closed lower end the
+        // whole distribution can lie in the first block, so that block's lowest node is tested too.
         let lowest = |block: usize| self.law[block].lanes[0];
         let at_seam = |block: usize| self.law[block - 1].lanes[LANES - 1] + lowest(block);
         while window.len() > 1 && lowest(window.start) + at_seam(window.start + 1) < below {
@@ -278,7 +307,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Guided<'a, L,
 }
 
 impl<L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> WithSimd for Guided<'_, L, E, T> {
-    /// `None` where the numbers run out of range or the state runs out of nodes.
+    /// The log normalising constant and the filtered distributions, or `None` if the numbers left
+    /// their range or the state left the grid.
     type Output = Option<Filtered<L::Site>>;
 
     #[inline(always)]

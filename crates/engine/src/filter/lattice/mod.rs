@@ -1,37 +1,62 @@
-//! A hidden Markov filter for one continuous state, laid on a line of nodes.
+//! The grid filter: the likelihood of a model with one continuous latent state, by quadrature.
 //!
-//! A period has two halves, and a model supplies each on its own. The [`Emission`] weighs the nodes
-//! by the period's observation, and the [`Transition`] moves the weighted mass on through a banded
-//! matrix. Either may differ from period to period. [`Tilted`] is the fast case of both: the log
-//! weights are linear in one number for each period, and one matrix serves them all.
+//! # Problem
 //!
-//! An observation may also change the move out of its period, in either of the two ways of
-//! [`super::feedback`]. That costs two to three times as much.
+//! The likelihood of y_1..T is an integral over the whole path of a Markov state x_t, and the
+//! filtering recursion for it has no closed form. So the state is restricted to a line of *nodes*,
+//! and each integral over x_t is replaced by a quadrature rule on them. The model then becomes a
+//! hidden Markov model, whose forward recursion over nodes i and j is
 //!
-//! # Depths
+//! ```text
+//! update    f_t(i) = p_t(i) g_t(i)               g_t(i): density of y_t given node i
+//! predict   p_{t+1}(j) = Σ_i f_t(i) P_t(i, j)    P_t: transition density × quadrature weight
+//! ```
 //!
-//! The state's law has no bounded support, so any filter must drop its far tails. This one works on
-//! a window of nodes that follows the mass, and drops whatever has less than `exp(-depth)` of it.
-//! It drops the entries of the matrix below that size too. A depth of 24 keeps about seven standard
-//! deviations, which is enough for ordinary data and makes a period cheap. But mass that was
-//! negligible before a crash may be what explains the crash best, and then the likelihood would be
-//! too low. So there is a ladder of depths, up to 630, where doubles end.
+//! Here p_1 is the initial distribution. The likelihood is the normalising constant Σ_i f_T(i),
+//! times any factors that the model leaves out of g_t because they do not involve the state.
 //!
-//! # The shadow
+//! A model supplies its nodes as a `Grid`, the weights g_t as an `Emission` and the matrices P_t as
+//! a `Transition`. `LogLinearEmission` implements the last two for the fast case, in which ln g_t
+//! is linear in one number for each period and one matrix serves all periods. Under `Leverage`, P_t
+//! depends on y_t, which costs two to three times as much.
 //!
-//! To know when it has dropped too much, the filter carries a second vector beside the law. In each
-//! period, every node of this shadow receives a little more than the mass that was dropped beyond
-//! the window's edge. The shadow is then weighed by the observations and moved by the matrix
-//! exactly as the law is. If later data favour the tails, it grows relative to the law by about the
-//! factor by which the dropped mass would have grown. Its total is therefore a generous estimate of
-//! the relative error in the likelihood so far. After each stretch of periods that total is set
-//! against an allowance. If it is too large, the filter goes back far enough to forget what it
-//! dropped, and repeats those stretches at a greater depth.
+//! Nodes are stored in *blocks* of eight, and the banded matrices in 8 × 8 *tiles*. The *window* is
+//! the range of blocks that hold mass, and it follows the distribution from period to period.
 //!
-//! # Needs
+//! # Quadrature error
 //!
-//! A backward pass over the filter's history tells how deep each period really had to be. Those
-//! [`Needs`] hold at nearby parameters too, where they spare a pass its shadow and half its nodes.
+//! The integrands are smooth, so the error of the trapezoid rule falls at least geometrically as
+//! the nodes come closer. The model chooses a spacing that is fine enough for ordinary data. An
+//! outlier can make the integrand sharper than that, so the filter measures the curvature that each
+//! unlikely observation adds. Above `Grid::curvature_limit` it fails with
+//! `FilterFailure::GridTooCoarse`, and the caller tries again on closer nodes.
+//!
+//! # Truncation error
+//!
+//! The state is unbounded, so its far tails must be dropped. At a *threshold* d, the filter drops
+//! blocks that hold less than exp(−d) of the mass, and matrix entries below exp(−d). A threshold of
+//! 24 keeps about seven standard deviations, which is enough for ordinary data and makes a period
+//! cheap. But mass that was negligible before a crash may be what explains the crash best, and the
+//! likelihood would then be too low. So there are several *levels* of threshold, up to 630, near
+//! the end of the range of doubles.
+//!
+//! To choose the level, the filter carries a second vector, the *truncation error estimate*. In
+//! each period every node of it receives a little more than the mass that was dropped beyond the
+//! window's edge. It is then updated and predicted exactly as the distribution is. If later data
+//! favour the tails, it grows by about the factor by which the dropped mass would have grown. Its
+//! total, relative to the distribution's, is therefore a conservative estimate of the relative
+//! error in the likelihood so far, although not a proved bound.
+//!
+//! After each *segment* of 32 periods, the estimate is compared with a tolerance that rises to
+//! 1.2e-6 over the series. If it is too large, the filter goes back far enough to forget what it
+//! dropped, and repeats those segments at a higher level. The estimate is computed in `forward`,
+//! and acted on in `error_control`.
+//!
+//! # Precomputed thresholds
+//!
+//! A backward pass over the filtered distributions shows what threshold each period really needed.
+//! These `TruncationThresholds` also hold at nearby parameters. There, `filter_pretruncated` and
+//! the SIMD batch filter use them to run without an error estimate and on half as many nodes.
 
 mod band;
 mod block;
@@ -63,7 +88,9 @@ use self::guided::Guided;
 use self::pass::Pass;
 use crate::numeric::vector;
 
-/// Filters all the periods of `emission`.
+/// Filters all the periods of `emission`, raising the truncation threshold wherever the estimated
+/// error calls for it. Returns the log normalising constant, and the distributions that
+/// `history_mode` asks for.
 pub fn filter<L: Lattice>(
     lattice: &L,
     emission: &impl Emission<L::Site>,
@@ -80,8 +107,9 @@ pub fn filter<L: Lattice>(
     })
 }
 
-/// As [`filter`] keeping the filtered laws, but cut at `needs` and so several times quicker. `None`
-/// where only the full filter will do.
+/// Filters at precomputed `thresholds`, and stores the filtered distributions. It is several times
+/// quicker than `filter`, but estimates neither the truncation error nor the curvature. Returns
+/// `None` if the numbers or the nodes run out of range, in which case `filter` must be used.
 pub fn filter_guided<L: Lattice>(
     lattice: &L,
     emission: &impl Emission<L::Site>,
@@ -91,8 +119,9 @@ pub fn filter_guided<L: Lattice>(
     vector::dispatch(Guided::new(lattice, emission, transition, needs)?)
 }
 
-/// The log total of [`filter`], but on the portable instructions, at the greatest depth throughout
-/// and with the wider limits.
+/// Returns a reference value of the log normalising constant for tests. It runs the filter on
+/// scalar instructions, at the highest threshold throughout, and with the larger memory and work
+/// limits of a pass that stores its distributions.
 #[cfg(test)]
 pub fn filter_plainly<L: Lattice>(
     lattice: &L,
