@@ -1,4 +1,8 @@
-//! `mle`: maximum likelihood, with plug-in states and risk regions.
+//! The `mle` command: maximum likelihood estimates, with standard errors and confidence intervals.
+//!
+//! The smoothed states and the forecast are *plug-in* results, which treat the estimates as the
+//! true parameters. Risk measures that have an exact formula get intervals from the confidence
+//! region of the parameters. Throughout, `level` is the probability of an interval.
 
 use std::path::Path;
 
@@ -22,9 +26,13 @@ use tractable_engine::inference::maximum::{Curvature, Maximum};
 use tractable_engine::inference::sampler::Plan;
 use tractable_engine::numeric::random::{self, Purpose};
 
-/// Heights that are quoted when the climbs disagree.
+/// The largest number of log-likelihoods that a warning lists when the optimiser's starts end at
+/// different values.
 const SHOWN_HEIGHTS: usize = 5;
 
+/// Returns warnings about a maximum: that it is a singularity of the likelihood, lies on the edge
+/// of a parameter's range, depends on the starting point, was not reached, or has no usable
+/// curvature for standard errors.
 fn warnings(maximum: &Maximum, has_curvature: bool) -> Vec<String> {
     if !maximum.regular {
         return vec![
@@ -72,7 +80,8 @@ fn warnings(maximum: &Maximum, has_curvature: bool) -> Vec<String> {
     warnings
 }
 
-/// `estimates.parquet`.
+/// Builds the table `estimates.parquet`, with the estimate, standard error and confidence interval
+/// of each free parameter. A model with a quasi-likelihood also gets sandwich standard errors.
 fn estimates(maximum: &Maximum, curvature: Option<&Curvature>, level: f64) -> Frame {
     let errors = maximum.standard_errors(curvature.map(|found| &found.axes));
     let intervals = maximum.intervals(&errors, level);
@@ -102,6 +111,7 @@ fn estimates(maximum: &Maximum, curvature: Option<&Curvature>, level: f64) -> Fr
     frame.with_flags("on_edge", maximum.on_edge.clone())
 }
 
+/// Formats the estimates, the maximised log-likelihood, AIC and BIC as text and as JSON.
 fn describe(maximum: &Maximum, estimates: &Frame, level: f64) -> Result<Output> {
     let problem = maximum.problem;
     let heading = tables::heading(&format!(
@@ -137,8 +147,9 @@ fn describe(maximum: &Maximum, estimates: &Frame, level: f64) -> Result<Output> 
     })
 }
 
-/// The forecast at the estimates, with confidence regions for its exact risk measures, and its
-/// remarks.
+/// Computes the plug-in forecast, and returns its tables and remarks. Exact risk measures get
+/// confidence intervals if there is a `covariance_factor`, which is a square root of the estimates'
+/// covariance matrix on the unconstrained scale.
 fn forecast(
     planned: &PlannedForecast,
     fit: &Fit,
@@ -163,6 +174,8 @@ fn forecast(
     Ok((ForecastTables::new(fit, &planned.plan, &made), made.remarks))
 }
 
+/// Draws state paths at the estimates, and writes the tables of residuals, states and any impulse
+/// responses to `sink`.
 fn write_states(job: &Job, fit: &Fit, folder: &dyn Sink) -> Result<()> {
     let problem = &job.problem;
     let one_step = problem.exact("mle")?.one_step(
@@ -175,7 +188,8 @@ fn write_states(job: &Job, fit: &Fit, folder: &dyn Sink) -> Result<()> {
     pipeline::write_states(job, fit, paths, one_step, folder).map(drop)
 }
 
-/// The folder to write to: none without `out`, or if it holds these estimates already.
+/// Claims the folder for this job's estimates. Returns `None` if there is no `out`, or if the
+/// folder already holds the same estimates.
 fn claim(job: &Job, out: Option<&Path>, policy: Policy) -> Result<Option<Folder>> {
     let Some(out) = out else { return Ok(None) };
     job.require_feasible()?;
@@ -185,7 +199,8 @@ fn claim(job: &Job, out: Option<&Path>, policy: Policy) -> Result<Option<Folder>
     }
 }
 
-/// Finds the maximum, and writes its tables if there is a `sink`.
+/// Maximises the likelihood, makes any forecast, and returns the output. The tables are written
+/// only if there is a `sink`.
 fn estimate(job: &Job, sink: Option<&dyn Sink>, console: &Console) -> Result<Output> {
     let level = job.config.level;
     let plan = Plan {
@@ -248,13 +263,15 @@ fn estimate(job: &Job, sink: Option<&dyn Sink>, console: &Console) -> Result<Out
     Ok(output)
 }
 
-/// What `mle.json` says.
+/// Returns the entries of the manifest `mle.json`: the JSON output and the configuration with its
+/// defaults filled in.
 fn details(job: &Job, output: &Output) -> serde_json::Map<String, serde_json::Value> {
     let mut details = output.json.as_object().cloned().unwrap_or_default();
     details.insert("configuration".into(), job.resolved().into());
     details
 }
 
+/// Estimates one model, and writes its tables under `out` if that is given.
 fn estimate_into(
     job: &Job,
     out: Option<&Path>,
@@ -279,7 +296,7 @@ fn estimate_into(
     Ok(output)
 }
 
-/// Estimates one model without touching the disk.
+/// Estimates one model, and returns its tables in memory instead of writing them to disk.
 pub fn in_memory(job: &Job, console: &Console) -> Result<(Output, Results)> {
     console.remarks(&job.all_remarks());
     job.problem.exact("mle")?;
@@ -296,7 +313,7 @@ pub fn in_memory(job: &Job, console: &Console) -> Result<(Output, Results)> {
     Ok((output, results))
 }
 
-/// Estimates each model, and writes its tables if there is an `out`.
+/// Estimates each model of a configuration, and writes the tables under `out` if that is given.
 pub fn run(
     config: &Config,
     out: Option<&Path>,

@@ -1,4 +1,8 @@
-//! The top folder of a list of models: which models it holds, their ranking, and its page.
+//! The top folder of a model list, which is the output of a configuration with `[[model]]` tables.
+//!
+//! Each model has its results in a subfolder. The top folder holds the manifest `models.json`, a
+//! page that links to the models and, if the results are runs, their ranking in
+//! `comparison.parquet`.
 
 use std::path::{Path, PathBuf};
 
@@ -17,39 +21,42 @@ use crate::store::{
 };
 use tractable_core::error::{Error, Result, refuse};
 
-/// What `models.json` holds beside the list of files.
+/// The entries of the manifest `models.json`, other than its list of files.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 struct ListInfo {
-    /// The models that have results, in the order of the configuration. It is empty for a list whose
-    /// models are whichever folders it holds.
+    /// The names of the models that have results, in the order of the configuration. If it is
+    /// empty, the models are found by searching the subfolders.
     models: Vec<String>,
-    /// The models that have no posterior, and so no results.
+    /// The names of the models that have no posterior, and so no results.
     no_posterior: Vec<String>,
-    /// What qualifies the ranking in `comparison.parquet`.
+    /// The notes that qualify the ranking in `comparison.parquet`.
     notes: Vec<String>,
 }
 
-/// A model of a list.
+/// One model of a list, with the location of its results.
 pub struct ListedModel {
     pub name: String,
-    /// The name of its folder inside the list's.
+    /// The name of the model's subfolder in the top folder.
     pub folder: String,
 }
 
-/// A comparison of runs, as its table and its notes.
+/// A ranking of runs by DIC.
 pub struct Ranking {
+    /// The table `comparison.parquet`, with one row for each run.
     pub table: Frame,
+    /// The notes that qualify the table, such as the reason why a run is not ranked.
     pub notes: Vec<String>,
 }
 
 impl Ranking {
+    /// Combines a comparison table with the notes in the JSON `output` of the same comparison.
     fn new(table: Frame, output: &Output) -> Self {
         let notes = Vec::deserialize(&output.json["notes"]).unwrap_or_default();
         Self { table, notes }
     }
 
-    /// Ranks runs without touching the disk.
+    /// Ranks runs by DIC, without writing to disk or printing.
     pub fn of(runs: &[Reopened]) -> Result<Self> {
         let (output, results) = compare::in_memory(runs, &Console::silent())?;
         Ok(Self::new(
@@ -58,7 +65,8 @@ impl Ranking {
         ))
     }
 
-    /// The ranking that `compare` has just written to `dir`, with this `output`.
+    /// Reads the ranking that a comparison has just written to `dir`. The notes are taken from that
+    /// comparison's `output`.
     pub fn written(dir: &Path, output: &Output) -> Result<Self> {
         Ok(Self::new(
             parquet::read(&dir.join("comparison.parquet"))?,
@@ -66,7 +74,8 @@ impl Ranking {
         ))
     }
 
-    /// For the terminal or a page.
+    /// Returns the ranking as an overview with this `title`, which can be rendered as text or as
+    /// HTML.
     pub fn overview(&self, title: String) -> Overview {
         let section = Section {
             caption: "Lower DIC, AIC and BIC are better".into(),
@@ -82,16 +91,19 @@ impl Ranking {
     }
 }
 
-/// A list whose models each have a run, a panel or maximum likelihood estimates.
+/// The top folder of a model list. The results of each model are a run, a panel or maximum
+/// likelihood estimates.
 pub struct ModelList {
     pub dir: PathBuf,
     pub models: Vec<ListedModel>,
     info: ListInfo,
-    /// What `models.json` gives as its fingerprint, if there is that file.
+    /// The fingerprint in `models.json`, or `None` if the list was not read from that file.
     recorded_fingerprint: Option<String>,
 }
 
 impl ModelList {
+    /// Builds the list of the models that `info` names or, if it names none, of those found in the
+    /// subfolders of `dir`.
     fn new(dir: &Path, info: ListInfo, recorded_fingerprint: Option<String>) -> Self {
         let mut models = Vec::new();
         for name in &info.models {
@@ -119,7 +131,8 @@ impl ModelList {
         }
     }
 
-    /// The list of these `models`, which have their folders in `dir`.
+    /// Builds a list from the names of the `models` that have subfolders in `dir`, and the names of
+    /// those that have `no_posterior`.
     pub fn named(dir: &Path, models: Vec<String>, no_posterior: Vec<String>) -> Self {
         let info = ListInfo {
             models,
@@ -129,7 +142,8 @@ impl ModelList {
         Self::new(dir, info, None)
     }
 
-    /// Opens the top folder of a list.
+    /// Opens the top folder of a model list. Returns an error if its manifest is damaged, if it
+    /// holds no model, or if a model's folder is itself a list.
     pub fn open(dir: &Path) -> Result<Self> {
         let list = if MODEL_LIST.is_in(dir) {
             let stored = Results::open(&MODEL_LIST, dir)?;
@@ -150,7 +164,8 @@ impl ModelList {
             );
         }
         for folder in list.folders() {
-            // A folder that held a list in its turn could be a link back to this one.
+            // A nested list is rejected, because its folder could be a symbolic link back to this
+            // one.
             if FolderKind::of(&folder)? == FolderKind::ModelList {
                 refuse!(
                     "{} holds a list of its own. Name that folder",
@@ -161,7 +176,7 @@ impl ModelList {
         Ok(list)
     }
 
-    /// The folders of the models.
+    /// Returns the path of each model's folder.
     pub fn folders(&self) -> Vec<PathBuf> {
         self.models
             .iter()
@@ -169,7 +184,7 @@ impl ModelList {
             .collect()
     }
 
-    /// A warning for each model that has no results.
+    /// Returns a warning for each model that has no posterior.
     pub fn warnings(&self) -> Vec<String> {
         let warning = |name: &String| {
             format!("`{name}` has no posterior on these data, so it has no results")
@@ -177,14 +192,15 @@ impl ModelList {
         self.info.no_posterior.iter().map(warning).collect()
     }
 
-    /// A hash of the models' runs as they are now.
+    /// Returns a hash of the current fingerprints of the models' runs.
     fn runs_fingerprint(&self) -> String {
         let of_run = |folder: &PathBuf| RUN.open(folder).ok().map(|run| run.fingerprint);
         let runs: Vec<Option<String>> = self.folders().iter().map(of_run).collect();
         manifest::digest(json!(runs).to_string().as_bytes())
     }
 
-    /// A hash of the runs and of the comparison beside them, which `compare` may have replaced.
+    /// Returns a hash of the runs and of `comparison.parquet`, which the `compare` command may have
+    /// replaced since the list was written.
     fn fingerprint(&self) -> String {
         let comparison = Entry::of(&self.dir.join("comparison.parquet")).ok();
         manifest::digest(
@@ -194,7 +210,8 @@ impl ModelList {
         )
     }
 
-    /// What an export of the ranking is made from.
+    /// Returns a manifest with no files that stands for the source of an exported ranking. Its
+    /// fingerprint is that of the runs, so the export becomes stale when any run changes.
     pub fn export_source(&self) -> Manifest {
         Manifest {
             format_version: FORMAT_VERSION,
@@ -205,8 +222,9 @@ impl ModelList {
         }
     }
 
-    /// The ranking of a list of runs: the stored one if it is still theirs, or else a new one. A list of
-    /// anything else has none, and neither have runs on different observations.
+    /// Returns the ranking of the models. The stored ranking is used if it is up to date, and a new
+    /// one is computed otherwise. Returns `None` if the results are not all runs, or if the runs
+    /// were fitted to different observations.
     pub fn ranking(&self, console: &Console) -> Result<Option<Ranking>> {
         let folders = self.folders();
         if !folders.iter().all(|folder| RUN.is_in(folder)) {
@@ -232,6 +250,8 @@ impl ModelList {
         }
     }
 
+    /// Renders the list's `report.html`, with any ranking, the parameter estimates of each run and
+    /// a link to each model's page.
     fn page(&self, ranking: Option<&Ranking>) -> Result<String> {
         let title = format!(
             "A list of {}",
@@ -265,6 +285,7 @@ impl ModelList {
         Ok(overview.to_html())
     }
 
+    /// Writes the list's page, and its manifest with this `fingerprint`.
     fn commit(
         &self,
         fingerprint: &str,
@@ -278,8 +299,8 @@ impl ModelList {
         folder.commit(details, Default::default())
     }
 
-    /// Writes the manifest and the page of a list that has just finished, whose `comparison.parquet` holds
-    /// this `ranking`.
+    /// Writes the manifest and the page of a list that has just been fitted. `ranking` must be the
+    /// one in the folder's `comparison.parquet`.
     pub fn write(mut self, ranking: Option<Ranking>, console: &Console) -> Result<()> {
         if let Some(ranking) = &ranking {
             self.info.notes.clone_from(&ranking.notes);
@@ -289,13 +310,13 @@ impl ModelList {
         Ok(())
     }
 
-    /// Writes the page again.
+    /// Renders and writes the page again. The manifest keeps its recorded fingerprint.
     pub fn write_page(&self, console: &Console) -> Result<()> {
         let fingerprint = self.recorded_fingerprint.as_deref().unwrap_or_default();
         self.commit(fingerprint, self.ranking(console)?.as_ref(), console)
     }
 
-    /// Warns if the exported ranking is that of runs that have since been replaced.
+    /// Prints a warning if the ranking was exported from runs that have since been replaced.
     pub fn warn_of_stale_export(&self, console: &Console) {
         console.remarks(export::stale_warning_against(&self.export_source(), &self.dir).as_slice());
     }

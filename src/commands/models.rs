@@ -1,4 +1,5 @@
-//! `models`: the kinds with their equations, options, parameters and default priors.
+//! The `models` command, which lists each kind of model with its equations, options, parameters and
+//! default priors.
 
 use serde_json::{Value, json};
 
@@ -10,7 +11,9 @@ use tractable_core::text;
 use tractable_engine::models::{self, Aim, KINDS, Kind, Model};
 use tractable_engine::parameter::Parameter;
 
-/// The model under `options`, without observations and with one regressor of variance one.
+/// Builds a model of this `kind` with the given `options`, so that its parameters and default
+/// priors can be listed. The data have only missing observations, and one regressor whose sample
+/// variance is 1.
 fn example(kind: &Kind, options: &Value) -> Result<Box<dyn Model>> {
     let mut data = Dataset::of("example", vec![Series::new("y", vec![f64::NAN; 8])]);
     let size = (7.0f64 / 8.0).sqrt();
@@ -27,6 +30,7 @@ fn example(kind: &Kind, options: &Value) -> Result<Box<dyn Model>> {
         .model)
 }
 
+/// Describes one kind of model, as text and as JSON.
 fn describe(kind: &Kind) -> Result<Output> {
     let showcase: Value = serde_json::from_str(kind.showcase).unwrap_or_default();
     let model = example(kind, &showcase)?;
@@ -72,7 +76,7 @@ fn describe(kind: &Kind) -> Result<Output> {
     Ok(Output::new(text, json))
 }
 
-/// Describes every kind, or only the one that is named.
+/// Describes every kind of model, or only the one called `kind_name`.
 pub fn run(only: Option<&str>) -> Result<Output> {
     let kinds = match only {
         None => KINDS.to_vec(),
@@ -101,8 +105,10 @@ pub fn run(only: Option<&str>) -> Result<Output> {
 mod tests {
     use super::*;
 
+    /// The page of the manual that lists the options of every kind of model.
     const REFERENCE: &str = "docs/options.md";
 
+    /// Generates the text of `docs/options.md` from the definitions of the options.
     fn reference() -> String {
         let mut page = "# Model options\n\nThe keys that each kind takes under `[model]`. \
                         `tractable models` prints the same, with\nthe parameters and their \

@@ -1,24 +1,29 @@
-//! What a command has to say on standard output.
+//! The result of a command, in the forms in which it is printed on standard output.
 
 use serde_json::{Value, json};
 
 use crate::config::Config;
 use crate::store::Frame;
 
-/// A command's result, as text and as JSON.
+/// The result of a command, as text and as JSON, with what determines its exit code.
 #[derive(Default)]
 pub struct Output {
+    /// The text that is printed by default.
     pub text: String,
+    /// The document that is printed under `--json`.
     pub json: Value,
-    /// A table that is printed in the place of both, a row at a time: as CSV, or as `rows` in JSON.
+    /// A table that is printed instead of `text` and `json`, one row at a time. It is written as
+    /// CSV, or under `--json` as the array `rows`.
     pub table: Option<Frame>,
+    /// Whether any fit did not converge, which gives a failing exit code under `--strict`.
     pub unconverged: bool,
-    /// The exit code of a job that finished only in part.
+    /// The exit code of a command that has output to print but failed in part, such as a panel in
+    /// which some series could not be fitted.
     pub failure: Option<u8>,
 }
 
 impl Output {
-    /// That of a job that went well.
+    /// Creates the output of a command that succeeded.
     pub fn new(text: String, json: Value) -> Self {
         Self {
             text,
@@ -27,7 +32,9 @@ impl Output {
         }
     }
 
-    /// The outputs of a configuration's models: a list if they were written as one.
+    /// Combines the outputs of a configuration's models. A model list gives the result of
+    /// `from_list`, even if it has one model, and a single `[model]` table gives that model's
+    /// output unchanged.
     pub(super) fn of_models(config: &Config, mut outputs: Vec<Self>) -> Self {
         if !config.listed {
             return outputs.pop().unwrap_or_default();
@@ -35,7 +42,8 @@ impl Output {
         Self::of_list(outputs)
     }
 
-    /// The outputs of a list of models as one.
+    /// Combines the outputs of the models of a list. The texts are joined, the JSON documents
+    /// become the array `models`, and the failure code is the smallest of theirs.
     pub(super) fn of_list(outputs: Vec<Self>) -> Self {
         Self {
             table: None,
@@ -51,7 +59,8 @@ impl Output {
     }
 }
 
-/// The line that says where results with a page are. Those in memory have no folder, and no line.
+/// Returns the line that tells the user where the results and their `report.html` are. Results in
+/// memory have an empty `dir`, for which the line is empty.
 pub fn whereabouts(dir: &std::path::Path) -> String {
     if dir.as_os_str().is_empty() {
         return String::new();

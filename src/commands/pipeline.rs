@@ -1,4 +1,9 @@
-//! One job from start to finish: fit, states, forecast, and the run folder.
+//! The stages of one run: sampling the parameters, drawing the state paths, forecasting, and
+//! writing the tables and the page.
+//!
+//! A *state path* is one posterior draw of all the latent states over all the periods. The files go
+//! to a `Sink`, which is either memory or a run folder. In a folder they are staged first, and
+//! committed together at the end.
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -26,7 +31,8 @@ use tractable_engine::inference::{Fit, WarmStart, fit};
 use tractable_engine::models::OneStep;
 use tractable_readers::process::interrupt;
 
-/// Runs a job into `dir`, unless that already holds it.
+/// Runs a job and writes its results to `dir`. If `dir` already holds the finished results of the
+/// same job, they are returned without fitting, unless `policy` forces a new run.
 pub fn run_into(job: &Job, dir: &Path, policy: Policy, console: &Console) -> Result<Stored> {
     console.remarks(&job.all_remarks());
     let Claim::Open(folder) = RUN.claim(dir, &job.fingerprint(), policy)? else {
@@ -49,7 +55,7 @@ pub fn run_into(job: &Job, dir: &Path, policy: Policy, console: &Console) -> Res
     Stored::just_written(dir)
 }
 
-/// Runs a job without touching the disk.
+/// Runs a job, and returns its files in memory instead of writing them to disk.
 pub fn run_in_memory(job: &Job, console: &Console) -> Result<Stored> {
     job.require_feasible_in_memory()?;
     console.remarks(&job.all_remarks());
@@ -62,7 +68,8 @@ pub fn run_in_memory(job: &Job, console: &Console) -> Result<Stored> {
     })
 }
 
-/// Stages every file of the run.
+/// Fits the model, continuing from any checkpoint in `sink`, and writes every table and the page to
+/// `sink`. Returns the entries of the manifest `run.json`.
 fn fill(job: &Job, folder: &dyn Sink, console: &Console) -> Result<RunInfo> {
     let plan = job.config.plan;
     let mut clock = Stopwatch::start();
@@ -105,7 +112,8 @@ fn fill(job: &Job, folder: &dyn Sink, console: &Console) -> Result<RunInfo> {
     Ok(staged.info)
 }
 
-/// Writes the tables of the parameters while the paths are drawn, and then those of the states.
+/// Writes the tables of the parameters while the state paths are drawn in parallel, and then writes
+/// the tables of the states. Returns the entries of the manifest `run.json`.
 fn write_fit(
     job: &Job,
     fit: &Fit,
@@ -133,7 +141,8 @@ fn write_fit(
     Ok(describe(job, fit, verdict, &findings))
 }
 
-/// Writes the summaries of paths that have been drawn, and returns what was found in them.
+/// Writes the smoothed and filtered summaries of the states, and any impulse responses, from
+/// `paths` that have already been drawn. Returns the remarks on the states and the responses.
 pub(super) fn write_states(
     job: &Job,
     fit: &Fit,
@@ -170,6 +179,8 @@ pub(super) fn write_states(
     Ok(findings)
 }
 
+/// Computes a planned forecast, and writes its tables and any future regressor values to `sink`.
+/// Returns the record of the forecast for `run.json`.
 fn write_forecast(
     planned: &PlannedForecast,
     fit: &Fit,
@@ -182,7 +193,8 @@ fn write_forecast(
     Ok(record)
 }
 
-/// A forecast's tables, and what `run.json` says of it.
+/// Computes a planned forecast with intervals of probability `level`. Returns its tables, and its
+/// record for `run.json`.
 pub(super) fn forecast_tables(
     planned: &PlannedForecast,
     fit: &Fit,
@@ -194,7 +206,8 @@ pub(super) fn forecast_tables(
     Ok((ForecastTables::new(fit, &planned.plan, &made), record))
 }
 
-/// Keeps the future regressors, so that the run can forecast again without their file.
+/// Writes the scenario (the future values of the regressors), if there is one, so that the run can
+/// forecast again without the file that supplied it.
 pub(super) fn write_scenario(planned: &PlannedForecast, folder: &dyn Sink) -> Result<()> {
     match &planned.scenario {
         Some(scenario) => folder.write_table("scenario", tables::observations(scenario, 0)),
@@ -202,7 +215,8 @@ pub(super) fn write_scenario(planned: &PlannedForecast, folder: &dyn Sink) -> Re
     }
 }
 
-/// What `run.json` says of a fit. `findings` are remarks on the fit itself.
+/// Builds the entries of the manifest `run.json`, apart from the timings and the forecast.
+/// `findings` are the remarks on the fitted model, as opposed to those on its data and settings.
 fn describe(job: &Job, fit: &Fit, verdict: Verdict, findings: &[Remark]) -> RunInfo {
     let problem = &job.problem;
     let mut remarks = job.remarks.clone();
@@ -234,9 +248,11 @@ fn describe(job: &Job, fit: &Fit, verdict: Verdict, findings: &[Remark]) -> RunI
     }
 }
 
-/// Seconds by stage.
+/// A timer that records the duration of each stage of a run.
 struct Stopwatch {
+    /// The time at which the current stage began.
     since: Instant,
+    /// The duration in seconds of each finished stage, keyed by its name.
     laps: Map<String, Value>,
 }
 
@@ -248,6 +264,7 @@ impl Stopwatch {
         }
     }
 
+    /// Records the duration of the `stage` that has just ended, and starts timing the next.
     fn lap(&mut self, stage: &str) {
         self.laps
             .insert(stage.into(), self.since.elapsed().as_secs_f64().into());

@@ -1,4 +1,7 @@
-//! `forecast` for a configuration whose parameters are all fixed, with or without data.
+//! The `forecast` command for a configuration that fixes every parameter.
+//!
+//! Nothing is estimated. The forecast starts from the end of the data or, if the configuration
+//! names no data file, from the model's initial distribution.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -17,10 +20,12 @@ use tractable_core::series::{Dataset, Series};
 use tractable_engine::inference::{Fit, Problem};
 use tractable_engine::models::Aim;
 
-/// Where in `output.dir` the tables go by default, since a run of the same configuration goes there too.
+/// The subfolder of `output.dir` that receives the tables by default. A subfolder is used because a
+/// run of the same configuration writes to `output.dir` itself.
 const DEFAULT_FOLDER: &str = "forecast";
 
-/// The model before any observation.
+/// Builds the model on a single missing observation, for a forecast without data. Returns an error
+/// unless it is a volatility model of one series, with no lags and no regressors.
 fn blank_problem(config: &Config, choice: &ModelChoice) -> Result<Problem> {
     let request = &config.request;
     let specification = &choice.specification;
@@ -42,7 +47,9 @@ fn blank_problem(config: &Config, choice: &ModelChoice) -> Result<Problem> {
     )
 }
 
-/// Forecasts from the end of the configuration's data, or from the start if it names no file.
+/// Forecasts from the configuration at `path`, with the overrides in `assignments`, and writes the
+/// tables to `out` or to the default folder. The configuration must have one model, with an exact
+/// likelihood and no free parameter.
 pub fn run(
     path: &Path,
     assignments: &[String],

@@ -1,4 +1,4 @@
-//! A stored run as a fit again.
+//! Loading of a stored run as a fitted model, for the commands that work on its posterior draws.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,15 +9,20 @@ use tractable_core::error::{Result, refuse};
 use tractable_engine::inference::{Fit, Problem};
 use tractable_engine::models::Aim;
 
-/// A stored run with its model built again from the observations that it kept.
+/// A stored run, with its model rebuilt from the configuration and the observations that the run
+/// saved.
 pub struct Reopened {
+    /// The run's manifest entries and files.
     pub stored: Stored,
+    /// The configuration that the run recorded.
     pub config: Config,
+    /// The model, its data and the posterior draws.
     pub fit: Fit,
 }
 
 impl Reopened {
-    /// Opens a run folder.
+    /// Loads the run in `dir`. Returns an error with a remedy if the folder holds another kind of
+    /// result.
     pub fn open(dir: &Path) -> Result<Self> {
         let kind = FolderKind::of(dir)?;
         let remedy = match kind {
@@ -33,7 +38,7 @@ impl Reopened {
         )
     }
 
-    /// The same for a folder that has been checked already.
+    /// Rebuilds the model and the fit of a run whose files have already been opened and verified.
     pub fn of(stored: Stored) -> Result<Self> {
         let recorded = Source::recorded(
             stored.info.configuration.clone(),
@@ -44,7 +49,8 @@ impl Reopened {
         Self::with_problem(stored, config, Arc::new(problem))
     }
 
-    /// The same for a run whose configuration and problem are still at hand.
+    /// Loads the fit of a run whose configuration and problem are still in memory, so that the
+    /// model need not be rebuilt.
     pub fn with_problem(stored: Stored, config: Config, problem: Arc<Problem>) -> Result<Self> {
         Ok(Self {
             fit: stored.fit(problem, config.plan)?,
@@ -53,8 +59,9 @@ impl Reopened {
         })
     }
 
-    /// False for a folder of release 0.1 that holds only the points where a search ended. It is
-    /// known by having taken no steps.
+    /// Returns false for a folder from release 0.1 that holds only the points at which a search
+    /// ended, instead of posterior draws. Such a folder has free parameters but records no sampler
+    /// steps.
     pub fn has_posterior(&self) -> bool {
         self.fit.work.steps_per_draw > 0 || self.fit.problem.space.dimension() == 0
     }

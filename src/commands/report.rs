@@ -1,4 +1,5 @@
-//! `report`: the page of a stored run, backtest, panel or list of models, written again.
+//! The `report` command, which writes the `report.html` of a stored run, backtest, panel or model
+//! list again.
 
 use std::path::Path;
 
@@ -14,7 +15,8 @@ use crate::store::{BacktestInfo, BacktestTables, FolderKind, Sink, Stored};
 use tractable_core::error::{Result, refuse};
 use tractable_readers::process::interrupt;
 
-/// Replaces the page of a folder by what `render` makes of it, and leaves the other files as they are.
+/// Replaces the `report.html` in `dir` with the HTML that `render` returns, and leaves the other
+/// result files unchanged.
 fn replace_page(
     dir: &Path,
     kind: FolderKind,
@@ -27,7 +29,8 @@ fn replace_page(
     folder.commit(manifest.details, manifest.files)
 }
 
-/// A panel may have thousands of series, so it writes their pages only where those are missing.
+/// Rewrites the page of a panel. A panel may have thousands of series, so the page of a series is
+/// written only if it is missing.
 fn write_panel(dir: &Path, kind: FolderKind, console: &Console) -> Result<()> {
     let render = |_: &Manifest| {
         let panel = StoredPanel::open(dir)?;
@@ -43,6 +46,8 @@ fn write_panel(dir: &Path, kind: FolderKind, console: &Console) -> Result<()> {
     replace_page(dir, kind, render, console)
 }
 
+/// Rewrites the page of the results in `dir`, and for a model list the page of each model too.
+/// Returns an error for a kind of result that has no `report.html`.
 fn write(dir: &Path, console: &Console) -> Result<()> {
     let kind = FolderKind::of(dir)?;
     match kind {
@@ -81,7 +86,7 @@ fn write(dir: &Path, console: &Console) -> Result<()> {
     }
 }
 
-/// Replaces `report.html`, and leaves the rest of the folder as it is.
+/// Replaces the `report.html` in `dir`, and leaves the tables unchanged.
 pub fn run(dir: &Path, console: &Console) -> Result<Output> {
     write(dir, console)?;
     let path = dir.join("report.html").display().to_string();

@@ -1,4 +1,9 @@
-//! Keeping other jobs out of the top folder of a panel or a list of models while it is written.
+//! Locking of the top folder of a panel or a model list, which keeps other processes out while the
+//! results are written.
+//!
+//! The *top folder* holds a subfolder for each series or model. A panel may be split into *shards*,
+//! which are parts of its series that separate processes fit. The shards of one split may write to
+//! the same top folder at the same time.
 
 use std::path::{Path, PathBuf};
 
@@ -9,18 +14,22 @@ use crate::store::{FolderKind, Policy};
 use tractable_core::error::{self, Result, refuse};
 use tractable_core::limits;
 
-/// What the lock file of a shard is called, before its `i-of-n`.
+/// The start of the name of a shard's lock file, which continues with `i-of-n`.
 const SHARD_LOCK: &str = ".lock-shard-";
 
-/// Part `index`, from one, of `count`.
+/// One of the parts into which the series of a panel are split. It is written `index/count` on the
+/// command line.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Shard {
+    /// The number of this shard, from 1 to `count`.
     pub index: usize,
+    /// The number of shards in the split.
     pub count: usize,
 }
 
 impl Shard {
-    /// The file in which a finished shard records its results.
+    /// Returns the path of the file in `dir` in which this shard records its results when it
+    /// finishes.
     pub(super) fn receipt(self, dir: &Path) -> PathBuf {
         dir.join(format!("shard-{}-of-{}.json", self.index, self.count))
     }
@@ -41,8 +50,12 @@ impl std::str::FromStr for Shard {
     }
 }
 
-/// Whether `--force` lets results of one kind take the place of another. A model may gain rivals or lose
-/// them, and only a list's page and manifest share its top folder with other results.
+/// Returns whether `--force` may replace results of the `existing` kind with results of the
+/// `requested` kind.
+///
+/// A model list may replace a run or a panel, and the reverse, because the user may add models to a
+/// configuration or remove them. Only the list's page and manifest share the top folder with the
+/// other results.
 fn is_replaceable(held: FolderKind, wanted: FolderKind) -> bool {
     use FolderKind::{ModelList, Panel, Run};
     matches!(
@@ -51,12 +64,14 @@ fn is_replaceable(held: FolderKind, wanted: FolderKind) -> bool {
     )
 }
 
-/// Refuses a folder that holds results of another kind than `wanted`, unless `policy` replaces them.
-/// Returns the kind that is to be replaced, if any.
+/// Checks whether `dir` holds results of another kind than `requested`. Returns that kind if
+/// `policy` allows it to be replaced, an error if it must be kept, and `None` if there is no
+/// conflict.
 pub fn other_kind(dir: &Path, wanted: FolderKind, policy: Policy) -> Result<Option<FolderKind>> {
     use FolderKind::{Backtest, ModelList, Panel, PanelBacktest, Run};
     let mut rivals = vec![ModelList, Panel, PanelBacktest];
-    // A single run and a single backtest refuse each other when they claim the folder.
+    // A conflict between a single run and a single backtest is detected later, when either claims
+    // the folder.
     if rivals.contains(&wanted) {
         rivals.extend([Run, Backtest]);
     }
@@ -79,14 +94,16 @@ pub fn other_kind(dir: &Path, wanted: FolderKind, policy: Policy) -> Result<Opti
     )
 }
 
-/// A hold on a top folder, which ends when this is dropped.
+/// A lock on the top folder of a panel or a model list. It is released when the value is dropped.
 pub struct Reservation {
     _locks: Vec<Lock>,
+    /// The kind of the existing results that `release` is to remove, if any.
     replaced: Option<FolderKind>,
 }
 
-/// Shards of one split share a folder. Each locks a file of its own too, which keeps out a second copy of
-/// it and the shards of any other split, since those would fit the same series.
+/// Takes the locks that a shard needs. The shards of one split share the lock on the folder. Each
+/// also locks a file of its own, which keeps out a second copy of that shard and the shards of any
+/// other split, since those would fit the same series.
 fn shard_locks(dir: &Path, shard: Shard) -> Result<Vec<Lock>> {
     let split = format!("-of-{}", shard.count);
     let locks = vec![
@@ -104,8 +121,9 @@ fn shard_locks(dir: &Path, shard: Shard) -> Result<Vec<Lock>> {
 }
 
 impl Reservation {
-    /// Locks `dir` for results of this `kind`, or for one `shard` of them. Whatever would stop those
-    /// results from being written at the end is refused now.
+    /// Locks `dir` for results of this `kind`, or for one `shard` of them, and creates it if
+    /// necessary. Anything that would prevent the results from being written at the end is reported
+    /// as an error now.
     pub fn take(
         dir: &Path,
         kind: FolderKind,
@@ -118,7 +136,8 @@ impl Reservation {
                 dir.display()
             );
         }
-        // Shards end in `merge`, which replaces no other kind.
+        // The results of shards are combined by `merge`, which never replaces results of another
+        // kind, so a shard ignores `policy` here.
         let policy = if shard.is_some() {
             Policy::default()
         } else {
@@ -144,7 +163,8 @@ impl Reservation {
         })
     }
 
-    /// Ends the hold so that the finished results can claim `dir`, and removes those that they replace.
+    /// Releases the lock so that the finished results can claim `dir`, and removes any results of
+    /// another kind that they replace.
     pub fn release(self, dir: &Path) -> Result<()> {
         let replaced = self.replaced;
         drop(self);

@@ -1,4 +1,5 @@
-//! `run`, for one model or a list of them.
+//! The `run` command for a single data set, with one model or a list of models. Panels are run by
+//! the `panel` module.
 
 use std::path::Path;
 
@@ -18,7 +19,8 @@ use tractable_core::error::{Error, Result};
 use tractable_core::text;
 use tractable_engine::inference::comparison::{self, Entrant};
 
-/// Fits each model into its folder, and compares the models of a list.
+/// Fits each model, writes its run folder and returns its summary. The models of a list are then
+/// ranked by DIC. A model that has no posterior is reported, and does not stop the others.
 pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Result<Output> {
     let jobs = Job::all(config, "run")?;
     require_all_possible(&jobs, dir, policy)?;
@@ -26,7 +28,8 @@ pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Re
     if config.listed {
         reserved = Some(Reservation::take(dir, FolderKind::ModelList, policy, None)?);
     } else if let Some(list) = other_kind(dir, FolderKind::Run, policy)? {
-        // This removes only the page and the manifest of the list. Its runs stay in their folders.
+        // A single run replaces a model list here. Only the list's page and manifest are removed,
+        // and its runs stay in their subfolders.
         list.contents().remove(dir)?;
     }
     let mut runs = Vec::new();
@@ -61,7 +64,8 @@ pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Re
     Ok(output)
 }
 
-/// Refuses now what would otherwise stop a list halfway.
+/// Checks, before any model is fitted, for what could stop a list halfway: a job that is too large,
+/// models of different observations, or an output folder that cannot be claimed.
 fn require_all_possible(jobs: &[Job], dir: &Path, policy: Policy) -> Result<()> {
     let mut entrants = Vec::new();
     for job in jobs {
@@ -86,7 +90,8 @@ fn require_all_possible(jobs: &[Job], dir: &Path, policy: Policy) -> Result<()> 
     Ok(())
 }
 
-/// Says why a model has no results. The other models of a list go on.
+/// Prints the `error` that explains why a model has no posterior, and returns an output with a
+/// failure code in place of its summary.
 fn without_posterior(job: &Job, dir: &Path, error: &Error, console: &Console) -> Output {
     let name = &job.problem.name;
     let folder = job.folder(dir);

@@ -1,4 +1,5 @@
-//! `simulate`: data and true states from fixed parameters.
+//! The `simulate` command, which draws a data set and its true latent states from a model with
+//! fixed parameters.
 
 use std::path::Path;
 
@@ -17,10 +18,11 @@ use tractable_engine::models::Aim;
 use tractable_engine::numeric::random::{self, Purpose};
 use tractable_readers::process::memory;
 
-/// Two years of trading days.
+/// The default length of a simulated series, which is about two years of trading days.
 const DEFAULT_PERIODS: usize = 500;
 
-/// Whether a model takes columns of the file besides `y`.
+/// Returns whether the model reads columns of the data file besides `y`: regressors of the mean or
+/// the variance, or an exposure.
 pub fn has_given_columns(config: &Config, choice: &ModelChoice) -> bool {
     let request = &config.request;
     !request.x.is_empty()
@@ -28,10 +30,15 @@ pub fn has_given_columns(config: &Config, choice: &ModelChoice) -> bool {
         || choice.specification.exposure().is_some()
 }
 
-/// The model to simulate from: on the configuration's data if it has some and names no length.
+/// Builds the model to simulate from, on data of the required shape.
+///
+/// The data file is used if the model needs its regressors or dates, or if it exists and the
+/// configuration sets no length. Otherwise the data are missing values, `simulate.periods` or
+/// `DEFAULT_PERIODS` long after the initial lags.
 pub fn template(config: &Config, choice: &ModelChoice, console: &Console) -> Result<Problem> {
     let request = &config.request;
-    // The times of steps and pulses, and the levels of factors, are those of the file, if there is one.
+    // Steps and pulses take their dates, and factors their levels, from the data file if there is
+    // one.
     let has_times = request.made.needs_times();
     let needs_data = has_given_columns(config, choice) || (has_times && request.path.is_file());
     if config.panel.is_some() {
@@ -81,8 +88,11 @@ pub fn template(config: &Config, choice: &ModelChoice, console: &Console) -> Res
     choice.problem(data, Aim::Simulate)
 }
 
+/// Simulates the model, and returns a table with one row for each period. Its columns are the
+/// period and any time, the simulated series, the regressors and exposure from the file, and the
+/// true states. Underscores are appended to a column name that is already taken.
 fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
-    // Each value is held by the model, by the simulation and by the table.
+    // Each value takes 8 bytes in each of the model, the simulation and the table.
     let columns =
         problem.model.states().len() + problem.data.y.len() + problem.data.given().count() + 2;
     memory::require(
@@ -135,7 +145,9 @@ fn frame(problem: &Problem, seed: u64) -> Result<Frame> {
     Ok(frame)
 }
 
-/// Writes CSV, or Parquet if `out` is so named. Without `out` the CSV is the output.
+/// Simulates the configuration's one model, and writes the table to `out`: as Parquet if the
+/// extension is `.parquet`, and as CSV otherwise. Without `out`, the table goes to standard output.
+/// An existing file is replaced only if `force` is set.
 pub fn run(config: &Config, out: Option<&Path>, force: bool, console: &Console) -> Result<Output> {
     let [choice] = &config.models[..] else {
         refuse!(

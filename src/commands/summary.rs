@@ -1,4 +1,5 @@
-//! `summary`: the estimates, criteria and verdict of a stored run.
+//! The summary of one run, which `run` and `summary` print: its posterior estimates, model
+//! criteria, forecast and convergence verdict.
 
 use serde_json::json;
 
@@ -11,36 +12,45 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::text::{self, folded};
 use tractable_engine::inference::posterior::summary::Summary;
 
-/// What a summary shows.
+/// The options of the `summary` command.
 #[derive(Default)]
 pub struct View {
+    /// The probability of each interval, or `None` for the level that the run used.
     pub level: Option<f64>,
+    /// Whether to show highest-density intervals instead of equal-tailed ones.
     pub hdi: bool,
-    /// Names or groups; all if empty.
+    /// The names of the variables or groups of variables to show. If it is empty, all are shown.
     pub variables: Vec<String>,
 }
 
 impl View {
-    /// Whether no flag asks for anything but the stored tables.
+    /// Returns whether no option is set.
     pub fn is_default(&self) -> bool {
         self.level.is_none() && !self.hdi && self.variables.is_empty()
     }
 }
 
-/// The tables of a summary.
+/// The tables that the summary of a run shows.
 struct Estimates {
+    /// The probability of the intervals in `parameters` and `derived`.
     level: f64,
+    /// The posterior summaries of the parameters.
     parameters: Frame,
+    /// The posterior summaries of the derived quantities, which are functions of the parameters.
     derived: Frame,
+    /// The one-row table of model criteria, such as DIC.
     criteria: Frame,
 }
 
-/// Whether `name` is that of the `variable` or of its group.
+/// Returns whether `name` is that of the `variable` or of its group. The group is the part before
+/// any bracket, so `ar` matches `ar[1]`.
 pub(super) fn is_named(variable: &str, name: &str) -> bool {
     let group = variable.split('[').next().unwrap_or_default();
     [variable, group].contains(&folded(name).as_str())
 }
 
+/// Computes the posterior summaries from the draws, at the level and for the variables that
+/// `options` asks for. Returns an error if the run lacks a requested variable.
 fn estimates(run: &Reopened, view: &View) -> Result<Estimates> {
     let level = view.level.unwrap_or(run.config.level);
     let (parameters, derived) = rayon::join(|| run.fit.summaries(level), || run.fit.derived(level));
@@ -79,7 +89,7 @@ fn estimates(run: &Reopened, view: &View) -> Result<Estimates> {
     })
 }
 
-/// Those that the run itself wrote.
+/// Reads the summary tables that the run stored.
 fn stored_estimates(run: &Reopened) -> Result<Estimates> {
     Ok(Estimates {
         level: run.config.level,
@@ -89,6 +99,9 @@ fn stored_estimates(run: &Reopened) -> Result<Estimates> {
     })
 }
 
+/// Formats the summary for the terminal. `last_states` holds the estimates of the states that the
+/// model reports, if it reports any. Those and the forecast are left out when `options` names
+/// particular variables.
 fn as_text(
     run: &Reopened,
     view: &View,
@@ -142,16 +155,18 @@ fn as_text(
     Ok(text)
 }
 
-/// Summarises a run, and repeats its remarks.
+/// Summarises a run from its posterior draws, and prints its stored notices and warnings again.
 pub fn of(run: &Reopened, view: &View, console: &Console) -> Result<Output> {
     present(run, view, estimates(run, view)?, console)
 }
 
-/// The default summary, from the run's own tables and so without any work on its draws.
+/// Returns the default summary of a run. It reads the stored tables, and so does no computation on
+/// the draws.
 pub fn as_stored(run: &Reopened, console: &Console) -> Result<Output> {
     present(run, &View::default(), stored_estimates(run)?, console)
 }
 
+/// Prints the run's stored notices and warnings, and returns its summary as text and as JSON.
 fn present(run: &Reopened, view: &View, estimates: Estimates, console: &Console) -> Result<Output> {
     let info = &run.stored.info;
     let quoted = Quoted::of(&run.stored, &run.fit.problem)?;

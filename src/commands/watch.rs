@@ -1,4 +1,6 @@
-//! The engine's observers: signals cancel, bars show progress, and checkpoints go to the folder.
+//! Implementations of the engine's `Observer` trait, which connect a computation to the process: a
+//! signal cancels it, progress bars show its progress, and its checkpoints are saved in the output
+//! folder.
 
 use crate::report::{Bars, Console};
 use crate::store::Sink;
@@ -8,7 +10,7 @@ use tractable_engine::inference::paths::Paths;
 use tractable_engine::inference::{Observer, Progress};
 use tractable_readers::process::interrupt;
 
-/// For work that only a signal need reach.
+/// An observer that only cancels the computation when a signal arrives.
 pub struct Interruptible;
 
 impl Observer for Interruptible {
@@ -17,11 +19,14 @@ impl Observer for Interruptible {
     }
 }
 
-/// For the sampling of a run.
+/// The observer of the sampler in a run. It shows progress, prints remarks and saves checkpoints.
 pub struct Watcher<'a> {
     pub console: &'a Console,
+    /// The progress bars of the chains.
     pub bars: Bars,
+    /// The destination of the checkpoints.
     pub sink: &'a dyn Sink,
+    /// The store that receives the state paths that are drawn during sampling.
     pub paths: &'a Paths,
 }
 
@@ -42,7 +47,8 @@ impl Observer for Watcher<'_> {
         self.sink.scratch().is_some()
     }
 
-    /// A checkpoint counts on the paths that were stored before it, so they reach the disk first.
+    /// Saves a checkpoint. It relies on the state paths that were stored before it, so those are
+    /// flushed to disk first.
     fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
         self.paths.store.sync()?;
         self.sink.save_checkpoint(checkpoint)
@@ -53,10 +59,12 @@ impl Observer for Watcher<'_> {
     }
 }
 
-/// For a backtest.
+/// The observer of a backtest. It shows progress, prints remarks and saves checkpoints.
 pub struct BacktestWatcher<'a> {
     pub console: &'a Console,
+    /// The progress bar, which counts the forecast origins of all the models.
     pub bar: Bars,
+    /// The destination of the checkpoints.
     pub sink: &'a dyn Sink,
 }
 

@@ -1,4 +1,8 @@
-//! What `backtest.json` says of a finished backtest.
+//! The entries of the manifest `backtest.json`: the title, convergence flag, notices and warnings
+//! of a finished backtest.
+//!
+//! An *origin* is numbered by the first period that is forecast from it, so its last observation is
+//! period `origin - 1`. The *target* of a forecast is the period that it predicts.
 
 use super::study::Study;
 use crate::report::tables;
@@ -8,9 +12,11 @@ use tractable_core::text;
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::backtest::{Occasion, Outcome, Record};
 
-/// Periods that a warning names before it only counts the rest.
+/// The largest number of periods that a remark lists by name. Further periods are only counted.
 const MOST_NAMED: usize = 8;
 
+/// Formats the names of the `periods` as a comma-separated list, which ends with "and N more" if
+/// there are too many.
 fn named(problem: &Problem, periods: &[usize]) -> String {
     let names: Vec<String> = periods
         .iter()
@@ -23,7 +29,8 @@ fn named(problem: &Problem, periods: &[usize]) -> String {
     }
 }
 
-/// The periods, in order, for which some forecast meets a `condition`.
+/// Returns the target periods of the forecasts that meet `condition`, sorted and without
+/// duplicates.
 fn targets_where(record: &Record, condition: impl Fn(&Outcome) -> bool) -> Vec<usize> {
     let chosen = record.outcomes.iter().filter(|outcome| condition(outcome));
     let mut targets: Vec<usize> = chosen.map(Outcome::target).collect();
@@ -32,6 +39,9 @@ fn targets_where(record: &Record, condition: impl Fn(&Outcome) -> bool) -> Vec<u
     targets
 }
 
+/// Returns the remarks on one model's backtest. They cover fits that did not converge, observations
+/// that had zero predictive probability, simulated forecasts and their imprecise log scores, and
+/// regressors that first vary during the backtest.
 fn remarks(problem: &Problem, record: &Record) -> Vec<Remark> {
     let name = &problem.name;
     let mut remarks = Vec::new();
@@ -97,6 +107,8 @@ fn remarks(problem: &Problem, record: &Record) -> Vec<Remark> {
     remarks
 }
 
+/// Returns the title of a backtest, which names the series, the periods that were forecast and the
+/// kind of estimation window.
 fn title(study: &Study) -> String {
     let problem = &study.subjects[0].whole;
     let names: Vec<&str> = problem.data.y.iter().map(|y| y.name.as_str()).collect();
@@ -118,7 +130,8 @@ fn title(study: &Study) -> String {
     )
 }
 
-/// `records` are those of the study's models, which took these `seconds`.
+/// Builds the manifest entries of a finished backtest. `records` has one entry for each model of
+/// the job, and `seconds` is the time that the whole backtest took.
 pub fn describe(study: &Study, records: &[Record], seconds: f64) -> BacktestInfo {
     let mut all = study.remarks.clone();
     for (subject, record) in study.subjects.iter().zip(records) {

@@ -1,4 +1,7 @@
-//! `backtest`, and `summary` and `report` for its folder.
+//! The `backtest` command for a single data set, and the summary of a stored backtest.
+//!
+//! A backtest forecasts from each of a sequence of past *origins*, with the data up to that origin,
+//! and scores the forecasts against what was observed.
 
 mod findings;
 mod study;
@@ -26,9 +29,12 @@ use tractable_engine::inference::backtest::scores::Contender;
 use tractable_engine::inference::backtest::{Record, backtest};
 use tractable_readers::process::interrupt;
 
-/// Where in `output.dir` a backtest goes by default, since a run of the same configuration goes there too.
+/// The subfolder of `output.dir` that receives a backtest by default. A subfolder is used because a
+/// run of the same configuration writes to `output.dir` itself.
 pub const DEFAULT_FOLDER: &str = "backtest";
 
+/// Builds the tables of a backtest from `records`, which has one entry for each model of the job.
+/// Models that have no posterior are left out.
 fn tabulate(study: &Study, records: &[Record]) -> BacktestTables {
     let mut models = Vec::new();
     for ((subject, labels), record) in study.subjects.iter().zip(&study.labels).zip(records) {
@@ -45,7 +51,9 @@ fn tabulate(study: &Study, records: &[Record]) -> BacktestTables {
     tables::backtest(models, &study.plan)
 }
 
-/// Stages every file.
+/// Runs the backtest, continuing from any checkpoint in `sink`, and writes its tables and page to
+/// `sink`. Returns the entries of the manifest `backtest.json`, or an error if no model has a
+/// posterior.
 fn fill(study: &Study, folder: &dyn Sink, console: &Console) -> Result<BacktestInfo> {
     let began = Instant::now();
     let watcher = BacktestWatcher {
@@ -66,7 +74,8 @@ fn fill(study: &Study, folder: &dyn Sink, console: &Console) -> Result<BacktestI
     Ok(info)
 }
 
-/// Makes a study's backtest in `dir`, unless that already holds it.
+/// Runs a backtest and writes its results to `dir`. If `dir` already holds the same finished
+/// backtest, its manifest entries are returned without fitting, unless `policy` forces a new one.
 pub fn run_into(
     study: &Study,
     dir: &Path,
@@ -91,7 +100,8 @@ pub fn run_into(
     Ok(info)
 }
 
-/// Tests the models of a configuration with one data set.
+/// Backtests the models of a configuration on its one data set, writes the results to `dir` and
+/// summarises them. The output has a failing exit code if any model has no posterior.
 pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Result<Output> {
     other_kind(dir, FolderKind::Backtest, policy)?;
     let study = Study::new(config, &|_, request| tractable_readers::load(request))?;
@@ -102,7 +112,8 @@ pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Re
     })
 }
 
-/// The same without touching the disk.
+/// Backtests the models of a configuration on its one data set, and returns the results in memory
+/// instead of writing them to disk.
 pub fn in_memory(config: &Config, console: &Console) -> Result<(Output, Results)> {
     let study = Study::new(config, &|_, request| tractable_readers::load(request))?;
     console.remarks(&study.remarks);
@@ -121,7 +132,8 @@ pub fn in_memory(config: &Config, console: &Console) -> Result<(Output, Results)
     ))
 }
 
-/// The scores, the tests and the verdicts of a stored backtest.
+/// Summarises the backtest that is stored in `dir`: its scores, its tests and the verdict on each
+/// model.
 pub fn summary(dir: &Path, console: &Console) -> Result<Output> {
     summarise(
         &BacktestInfo::read(dir, &BACKTEST.open(dir)?)?,
@@ -130,12 +142,15 @@ pub fn summary(dir: &Path, console: &Console) -> Result<Output> {
     )
 }
 
+/// Reads the tables in `dir` and summarises them, with a warning if an export of them is stale.
 fn summarise(info: &BacktestInfo, dir: &Path, console: &Console) -> Result<Output> {
     let output = present(info, &BacktestTables::read(dir)?, dir, console)?;
     console.remarks(export::stale_warning(&BACKTEST, dir).as_slice());
     Ok(output)
 }
 
+/// Prints the backtest's notices and warnings, and returns its summary as text and as JSON. `dir`
+/// is empty for results in memory.
 fn present(
     info: &BacktestInfo,
     tables: &BacktestTables,

@@ -1,4 +1,9 @@
-//! Everything that is read and checked before a backtest writes anything.
+//! The preparation of a backtest: its data, models and plan, read and checked before any output is
+//! written.
+//!
+//! A backtest forecasts from each *origin* from `backtest.start` on. So that no forecast uses later
+//! observations, whatever a model derives from the data (default priors, initial state
+//! distributions, the mean that `demean` subtracts) is taken from the rows before the first origin.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -17,41 +22,53 @@ use tractable_engine::models::Aim;
 use tractable_readers::process::memory;
 use tractable_readers::{Notes, Request};
 
-/// A row of the table of risks in memory: as a result, in its frame and on its way to the file and the
-/// page. This is an estimate.
+/// The estimated bytes of memory for one row of the risk table. The row is held as a result, in its
+/// table, and in the buffers of the file and the page.
 const RISK_ROW_BYTES: f64 = 900.0;
-/// A row of the table of parameters, in the same way.
+/// The estimated bytes of memory for one row of the parameter table, including its copies for the
+/// file and the page.
 const PARAMETER_ROW_BYTES: f64 = 300.0;
-/// What a weighted draw holds for a stretch of origins, and for each of its parameters.
+/// The bytes of memory for one importance-weighted draw, which holds an `f64` for each origin in a
+/// block of origins that share one pass of the filter.
 const DRAW_BYTES: f64 = (STRETCH * size_of::<f64>()) as f64;
+/// The estimated bytes of memory for one value of a posterior draw, such as a parameter.
 const DRAW_VALUE_BYTES: f64 = 100.0;
 
-/// Reads the data for the model of that number in the list.
+/// A function that reads the data for one model, given the model's index in the configuration and
+/// the request for its data.
 pub type Loader<'a> = &'a dyn Fn(usize, &Request) -> Result<(Dataset, Notes)>;
 
-/// The models of a configuration on one data set, and what to forecast.
+/// The models of a configuration on one data set, with the plan of what to forecast, ready to be
+/// backtested.
 pub struct Study {
+    /// The models, in the order of the configuration.
     pub subjects: Vec<Subject>,
-    /// By model, the names of its series in the tables.
+    /// For each model, the names that its series have in the output tables.
     pub labels: Vec<Vec<String>>,
     pub plan: BacktestPlan,
-    /// With every default that was taken.
+    /// The configuration, with the defaults filled in.
     pub configuration: Map<String, Value>,
+    /// The notices and warnings from reading the data and building the models.
     pub remarks: Vec<Remark>,
 }
 
-/// One model of a configuration on its way to being a subject.
+/// The builder that reads the data of one model of a configuration and prepares that model for the
+/// backtest.
 struct Candidate<'a> {
     config: &'a Config,
+    /// The index of the model in `config.models`.
     number: usize,
     loader: Loader<'a>,
 }
 
 impl Candidate<'_> {
+    /// Returns the model as the configuration specifies it.
     fn choice(&self) -> &ModelChoice {
         &self.config.models[self.number]
     }
 
+    /// Reads the data and prepares them for the model. If `centred_before` is given, the `demean`
+    /// transform subtracts the mean of the observations before that time.
     fn load(&self, centred_before: Option<f64>) -> Result<(Dataset, Vec<Remark>)> {
         let request = Request {
             centred_before,
@@ -65,7 +82,9 @@ impl Candidate<'_> {
         ))
     }
 
-    /// Blames a `key` of the table for data that the model refuses.
+    /// Rewrites an input error from building the model as an error about `key` of the `[backtest]`
+    /// table. `sample` describes the data that the model rejected. Other kinds of error are
+    /// returned unchanged.
     fn blame(&self, key: &str, stretch: &str, remedy: &str, error: Error) -> Error {
         let Error::Input(reason) = error else {
             return error;
@@ -76,7 +95,12 @@ impl Candidate<'_> {
         self.config.backtest.section.error(key, problem)
     }
 
-    /// The model with its priors, its starting laws and any `demean` taken from before the start.
+    /// Prepares the model for the backtest, given its problem on the `full_sample`. The priors, the
+    /// initial state distributions and any `demean` transform are taken from the data before the
+    /// first origin.
+    ///
+    /// Returns an error if the model cannot be built on those data or on some moving window, or if
+    /// the backtest would be too large.
     fn subject(&self, whole: Problem, plan: &BacktestPlan) -> Result<Subject> {
         let known = plan.start + whole.conditioned();
         let mut data = whole.data;
@@ -132,7 +156,8 @@ impl Candidate<'_> {
     }
 }
 
-/// Refuses a backtest that would take absurd time or memory.
+/// Returns an error if the backtest would exceed the limits on table rows, fits, simulated values
+/// or memory.
 fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> Result<()> {
     let refused = |key: &str, problem: String| Err(config.backtest.section.error(key, problem));
     let origins = plan.origins();
@@ -194,7 +219,8 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
     memory::require(bytes, "the backtest", remedy)
 }
 
-/// What users should know of how a model is tested.
+/// Returns notices on how a model is backtested, such as that future regressors are taken as known
+/// or that it is refitted at every origin.
 fn notices(subject: &Subject, plan: &BacktestPlan) -> Vec<Remark> {
     let problem = &subject.whole;
     let mut notices = Vec::new();
@@ -218,8 +244,8 @@ fn notices(subject: &Subject, plan: &BacktestPlan) -> Vec<Remark> {
     notices.into_iter().map(Remark::Notice).collect()
 }
 
-/// Tells every model the periods in which any of them has no exposure, so that all are scored on the
-/// same targets.
+/// Gives every model the set of periods in which any of the models has zero exposure. Those periods
+/// are not scored, so all the models are scored on the same targets.
 fn mark_unexposed(subjects: &mut [Subject]) {
     let mut unexposed = BTreeSet::new();
     for Subject { whole, .. } in subjects.iter() {
@@ -231,7 +257,9 @@ fn mark_unexposed(subjects: &mut [Subject]) {
     }
 }
 
-/// Marks each continuous model that forecasts the same series as a model of counts, and says so.
+/// Marks each continuous model that forecasts the same series as a count model, and returns a
+/// notice for each. Such a model is scored by the probability of the interval that rounds to the
+/// observed count, because a density cannot be compared with a probability.
 fn round_rivals_of_counts(subjects: &mut [Subject], labels: &[Vec<String>]) -> Vec<Remark> {
     let mut counted = Vec::new();
     for (subject, series) in subjects.iter().zip(labels) {
@@ -253,7 +281,8 @@ fn round_rivals_of_counts(subjects: &mut [Subject], labels: &[Vec<String>]) -> V
 }
 
 impl Study {
-    /// All the models are conditioned on the same first rows, and so forecast the same periods.
+    /// Reads the data through `loader`, and builds the plan and every model. The samples are
+    /// aligned to start in the same period, so all the models forecast the same periods.
     pub fn new(config: &Config, loader: Loader) -> Result<Self> {
         let first = Candidate {
             config,
@@ -281,7 +310,8 @@ impl Study {
             own.extend(notices(subject, &plan));
             own.retain(|remark| !remarks.contains(remark));
             remarks.extend(own);
-            // A model of the squares forecasts another series, and is not ranked against the rest.
+            // A model of y² forecasts a different series, so it gets a different label and is not
+            // ranked against the other models.
             let suffix = if choice.squared { " squared" } else { "" };
             labels.push(
                 subject
@@ -305,7 +335,8 @@ impl Study {
         })
     }
 
-    /// What tells this study from any with other results.
+    /// Returns a hash of everything that determines the backtest's results: the program's version,
+    /// the configuration and the data.
     pub fn fingerprint(&self) -> String {
         fingerprint(
             self.configuration.clone(),
