@@ -1,4 +1,8 @@
-//! The commands and their flags.
+//! The commands and their flags, as clap parses them.
+//!
+//! The doc comments on the clap types and their fields are the program's help text. A flag that
+//! overrides a configuration key is converted to an assignment, `section.key=value`, which is the
+//! form that `--set` takes.
 
 use std::path::PathBuf;
 
@@ -31,7 +35,8 @@ pub struct Arguments {
     pub common: Common,
 }
 
-// The flags of every command. Clap would show a doc comment here as the program's help.
+// The flags that every command accepts. This is not a doc comment, because clap would show one as
+// the program's help.
 #[derive(Args)]
 #[command(next_help_heading = "Common options")]
 pub struct Common {
@@ -56,7 +61,8 @@ pub struct Common {
     pub strict: bool,
 }
 
-// The arguments of `run` and `backtest`. Clap would show a doc comment here as their help.
+// The arguments of `run` and `backtest`. This is not a doc comment, because clap would show one as
+// the help of those commands.
 #[derive(Args)]
 pub struct Task {
     pub config: PathBuf,
@@ -77,7 +83,7 @@ pub struct Task {
     pub shard: Option<Shard>,
 }
 
-// The commands, whose doc comments are their help.
+// The subcommands. The doc comment of each variant is the help text of that command.
 #[derive(Subcommand)]
 pub enum Command {
     /// Write a commented configuration that runs on a data file
@@ -227,7 +233,7 @@ pub enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-// The flags of `init`.
+// The arguments of `init`.
 #[derive(Args)]
 pub struct Init {
     pub data: PathBuf,
@@ -260,6 +266,7 @@ pub struct Init {
     pub lags: Option<u64>,
 }
 
+/// Parses a number that lies strictly between 0 and 1.
 fn probability(text: &str) -> Result<f64, &'static str> {
     text.parse()
         .ok()
@@ -267,7 +274,8 @@ fn probability(text: &str) -> Result<f64, &'static str> {
         .ok_or("write a number between 0 and 1, such as 0.9")
 }
 
-/// Names separated by commas, except for commas inside brackets as in `drift[2,1]`.
+/// Splits comma-separated lists into trimmed names. A comma inside brackets or parentheses, as in
+/// `drift[2,1]`, does not separate names.
 pub fn split_names(lists: &[String]) -> Vec<String> {
     let mut depth = 0;
     let mut separates = |c: char| {
@@ -284,7 +292,8 @@ pub fn split_names(lists: &[String]) -> Vec<String> {
         .collect()
 }
 
-/// A flag as the `--set` that it stands for.
+/// Formats the value of a flag as the equivalent `--set` assignment, `key=value`. Returns `None` if
+/// the flag was not given (a null or an empty list). A list of one item is written as that item.
 pub fn assignment(key: &str, value: impl Into<serde_json::Value>) -> Option<String> {
     match value.into() {
         serde_json::Value::Null => None,
@@ -296,7 +305,7 @@ pub fn assignment(key: &str, value: impl Into<serde_json::Value>) -> Option<Stri
 }
 
 impl Init {
-    /// The flags as the `--set` that they stand for.
+    /// Returns the `--set` assignments that are equivalent to the flags given.
     pub fn assignments(&self) -> Vec<String> {
         let lists = [
             ("data.y", &self.y),

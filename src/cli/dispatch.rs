@@ -1,4 +1,5 @@
-//! From a parsed command to the module that does it.
+//! Passes a parsed command to the module of `commands` that implements it, after loading any
+//! configuration that it needs.
 
 use std::path::Path;
 
@@ -13,7 +14,8 @@ use crate::store::Policy;
 use tractable_core::error::{Result, refuse};
 
 impl Common {
-    /// Every `--set`, then the command's own `flags` as assignments, then the seed.
+    /// Returns all configuration overrides in the order in which they apply: every `--set`, then
+    /// the assignments for the command's own `flags`, then `--seed`.
     fn assignments(&self, flags: impl IntoIterator<Item = Option<String>>) -> Vec<String> {
         let mut all = self.set.clone();
         all.extend(flags.into_iter().flatten());
@@ -21,12 +23,15 @@ impl Common {
         all
     }
 
+    /// Loads the configuration at `path`, with the overrides from `--set` and `--seed`.
     fn load(&self, path: &Path) -> Result<Config> {
         Config::load(path, &self.assignments([]))
     }
 }
 
 impl Task {
+    /// Loads the configuration with its overrides. Returns an error if `--shard` is given and the
+    /// data are not a panel.
     fn load(&self, common: &Common) -> Result<Config> {
         let config = common.load(&self.config)?;
         if self.shard.is_some() && config.panel.is_none() {
@@ -38,6 +43,8 @@ impl Task {
         Ok(config)
     }
 
+    /// Returns what `--force`, `--resume` and `--update` allow to be done with results that the
+    /// output folder already holds.
     fn policy(&self) -> Policy {
         Policy {
             force: self.force,
@@ -47,6 +54,7 @@ impl Task {
     }
 }
 
+/// Runs the `run` command, on a panel or on a single data set.
 fn run(task: &Task, common: &Common, console: &Console) -> Result<Output> {
     let config = task.load(common)?;
     let dir = task.out.as_ref().unwrap_or(&config.dir);
@@ -56,6 +64,7 @@ fn run(task: &Task, common: &Common, console: &Console) -> Result<Output> {
     }
 }
 
+/// Runs the `backtest` command, on a panel or on a single data set.
 fn backtest(task: &Task, common: &Common, console: &Console) -> Result<Output> {
     let config = task.load(common)?;
     let inside = config.dir.join(commands::backtest::DEFAULT_FOLDER);
@@ -66,7 +75,8 @@ fn backtest(task: &Task, common: &Common, console: &Console) -> Result<Output> {
     }
 }
 
-/// The files that a configuration reads, which a workflow needs to know without reading them.
+/// Lists the files that a configuration reads, without opening them. Workflow managers use this
+/// list, through `check --list-inputs`.
 fn inputs(config: &Config) -> Output {
     let mut files = Vec::new();
     let mut text = String::new();
@@ -77,6 +87,7 @@ fn inputs(config: &Config) -> Output {
     Output::new(text, serde_json::json!({"inputs": files}))
 }
 
+/// Generates the completion script for a shell.
 fn completions(shell: clap_complete::Shell) -> Output {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "tractable", &mut script);
@@ -84,7 +95,8 @@ fn completions(shell: clap_complete::Shell) -> Output {
     Output::new(script.clone(), serde_json::json!({"script": script}))
 }
 
-/// Does what was asked.
+/// Runs a command and returns its output. `--set` is an error for the commands that only read
+/// stored results.
 pub fn dispatch(command: Command, common: &Common, console: &Console) -> Result<Output> {
     let reads_a_run = matches!(
         command,

@@ -1,4 +1,5 @@
-//! Arguments in, exit code out.
+//! The command-line program: it parses the arguments, runs the command, prints the output and
+//! returns the exit code.
 
 mod arguments;
 mod dispatch;
@@ -17,6 +18,7 @@ use crate::store::{Frame, csv};
 use tractable_core::error::{Error, Result};
 use tractable_readers::decoder;
 
+/// Writes a table to standard output, as JSON if `as_json` is set and as CSV otherwise.
 fn print_table(table: &Frame, as_json: bool) -> std::io::Result<()> {
     let mut stdout = std::io::BufWriter::new(std::io::stdout().lock());
     if as_json {
@@ -28,7 +30,8 @@ fn print_table(table: &Frame, as_json: bool) -> std::io::Result<()> {
     stdout.flush()
 }
 
-/// A reader that has gone away has all it wanted.
+/// Writes a command's output to standard output. A broken pipe is not an error, since it only means
+/// that the reader (such as `head`) needs no more.
 fn print(output: &Output, as_json: bool) -> Result<()> {
     let written = match &output.table {
         Some(table) => print_table(table, as_json),
@@ -43,6 +46,8 @@ fn print(output: &Output, as_json: bool) -> Result<()> {
     }
 }
 
+/// Sets up the process-wide state: the panic hook, the signal handlers and the global thread pool.
+/// If `threads` is `None`, the pool has one thread for each core.
 fn prepare_process(threads: Option<u16>) -> Result<()> {
     decoder::silence_guarded_panics();
     signals::listen();
@@ -53,7 +58,7 @@ fn prepare_process(threads: Option<u16>) -> Result<()> {
         .map_err(|cause| Error::Failure(format!("cannot start threads: {cause}. Lower --threads")))
 }
 
-/// Does and prints what was asked, and returns the exit code.
+/// Runs a command, prints its output and returns the exit code.
 fn execute(command: Command, common: &Common, console: &Console) -> Result<u8> {
     prepare_process(common.threads)?;
     let output = dispatch::dispatch(command, common, console)?;
@@ -65,13 +70,14 @@ fn execute(command: Command, common: &Common, console: &Console) -> Result<u8> {
     })
 }
 
-/// Runs the command line.
+/// Runs the program with the arguments of the process, and returns its exit code.
 pub fn main() -> ExitCode {
     run(std::env::args_os().collect()).into()
 }
 
-/// The same with these `arguments`, of which the first is the program's name. It takes over the process's signals and
-/// threads, so it can be called only once.
+/// Runs the program with the given `arguments`, of which the first is the program's name, and
+/// returns the exit code. This function installs signal handlers and builds the global thread pool,
+/// so a process can call it only once.
 pub fn run(arguments: Vec<std::ffi::OsString>) -> u8 {
     let Arguments { command, common } = Arguments::parse_from(arguments);
     let console = Console::new(common.quiet);

@@ -1,4 +1,7 @@
-//! Ctrl-C, SIGTERM and a closed terminal.
+//! Handling of SIGINT (Ctrl-C), SIGTERM and SIGHUP (a closed terminal).
+//!
+//! A signal raises the interrupt flag, which long computations poll so that they can save a
+//! checkpoint and stop.
 
 use std::time::Duration;
 
@@ -7,12 +10,15 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use crate::exit_code;
 use tractable_readers::process::interrupt;
 
-/// How long a signal leaves a job to save its checkpoint. Stopping sooner would be safe too.
+/// The time that a job has to save its checkpoint after a signal, before the process is ended.
+/// Ending it sooner would also be safe.
 const GRACE: Duration = Duration::from_secs(3);
+/// The interval at which the watchdog thread checks the interrupt flag.
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 
-/// Whether a hangup is known to end the process. Under `nohup` it is ignored, and a handler would
-/// undo that. Only Linux tells.
+/// Returns whether SIGHUP is known to end the process. Under `nohup` the signal is ignored, and
+/// installing a handler would undo that. The mask of ignored signals is read from `/proc`, so the
+/// result is false on systems other than Linux.
 #[cfg(unix)]
 fn hangup_is_fatal() -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
@@ -22,7 +28,8 @@ fn hangup_is_fatal() -> bool {
     ignored.is_some_and(|mask| mask & (1 << (signal_hook::consts::SIGHUP - 1)) == 0)
 }
 
-/// Has signals ask the job to stop, and ends the process if it does not.
+/// Installs handlers that raise the interrupt flag, and starts a watchdog thread that ends the
+/// process if it is still running `GRACE_PERIOD` after a signal.
 pub fn listen() {
     let mut signals = vec![SIGINT, SIGTERM];
     #[cfg(unix)]
@@ -30,7 +37,8 @@ pub fn listen() {
         signals.push(signal_hook::consts::SIGHUP);
     }
     for signal in signals {
-        // Without a handler a signal ends the process at once, which harms no folder.
+        // A failure to register is ignored. Without a handler the signal ends the process at once,
+        // which cannot corrupt an output folder.
         let _ = signal_hook::flag::register(signal, interrupt::flag());
     }
     let _ = std::thread::Builder::new().spawn(|| {

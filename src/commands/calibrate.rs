@@ -1,4 +1,10 @@
-//! `calibrate`: whether the whole pipeline recovers parameters and states that are known.
+//! The `calibrate` command: simulation-based calibration (Talts et al. 2018) of each model in a
+//! configuration.
+//!
+//! Parameters are drawn from the prior, a data set is simulated from them, and the model is fitted
+//! to it. If the program is correct, the rank of each true value among the posterior draws is
+//! uniform over the data sets. Uniformity is tested for each *quantity*: every free parameter, the
+//! log-likelihood if it is exact, and every state in three periods.
 
 use rayon::prelude::*;
 use serde::Serialize;
@@ -16,25 +22,36 @@ use tractable_core::text;
 use tractable_engine::inference::calibration::{DRAWS, Study, Trial, p_value};
 use tractable_engine::models::Aim;
 
-/// The chance that a correct program fails, shared out among all the quantities of a model.
+/// The significance level for one model, which bounds the probability that a correct program fails.
+/// It is divided by the number of quantities tested (a Bonferroni correction).
 const SIZE: f64 = 0.001;
-/// With fewer data sets the test's chi-squared law is too rough.
+/// The minimum number of simulated data sets. With fewer, the chi-squared approximation to the
+/// distribution of the test statistic is too rough.
 const LEAST_SETS: usize = 20;
 
-/// How one model fared.
+/// The result of calibrating one model. The field names are keys of the JSON output.
 #[derive(Serialize)]
 struct Finding {
     name: String,
+    /// The number of simulated data sets that were fitted.
     sets: usize,
+    /// The number of fits that did not converge.
     unconverged: usize,
+    /// The number of quantities whose ranks were tested.
     quantities: usize,
+    /// The smallest p-value over the quantities.
     least_p_value: f64,
+    /// The name of the quantity with the smallest p-value.
     worst: String,
+    /// Whether no quantity is rejected after the Bonferroni correction.
     calibrated: bool,
+    /// The p-value of each quantity, as a JSON object keyed by its name.
     p_values: Value,
 }
 
 impl Finding {
+    /// Tests the ranks of each quantity for uniformity over the `trials`, of which there is one for
+    /// each data set.
     fn new(name: &str, quantities: Vec<String>, trials: &[Trial]) -> Self {
         let of_quantity = |i: usize| {
             p_value(
@@ -59,6 +76,8 @@ impl Finding {
     }
 }
 
+/// Calibrates one model on `set_count` simulated data sets. Data sets that overflow or that the
+/// model rejects are left out, and it is an error if more than half are.
 fn calibrate(
     config: &Config,
     choice: &ModelChoice,
@@ -78,7 +97,8 @@ fn calibrate(
             "its default depends on the data, which calibration simulates. Give it a value",
         ));
     }
-    // Each fit takes the template's defaults, not ones that follow its own data.
+    // Every fit uses the template's values of the default options, instead of defaults computed
+    // from its own simulated data.
     let settled = choice.with_options(&template.options)?;
     let study = Study {
         template: &template,
@@ -102,7 +122,8 @@ fn calibrate(
     Ok(Finding::new(&choice.name, study.quantity_names(), &trials))
 }
 
-/// Calibrates each model on `sets` simulated data sets.
+/// Calibrates each model on `set_count` simulated data sets. The output has a failing exit code if
+/// any model is not calibrated.
 pub fn run(config: &Config, sets: usize, console: &Console) -> Result<Output> {
     if config.plan.total() < DRAWS || sets < LEAST_SETS {
         refuse!(

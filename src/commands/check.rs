@@ -1,4 +1,5 @@
-//! `check`: how the data were read, the priors and the size of the output, without sampling.
+//! The `check` command, which shows how the data were read, the priors and the expected size of the
+//! output, without sampling.
 
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -16,11 +17,14 @@ use tractable_core::stats;
 use tractable_core::text::{self, significant};
 use tractable_readers::Guess;
 
-/// One column of the data in brief.
+/// The descriptive statistics of one data column, computed over the values that are not missing.
+/// The field names are keys of the JSON output.
 #[derive(Serialize)]
 struct Brief<'a> {
     name: &'a str,
+    /// The column's role in the model, such as the modelled series or a regressor.
     role: &'a str,
+    /// The number of missing values.
     missing: usize,
     first: f64,
     last: f64,
@@ -47,6 +51,9 @@ impl<'a> Brief<'a> {
     }
 }
 
+/// Formats the part of the output that describes the data: the number of rows, the statistics of
+/// each column and the settings that the reader inferred. `date_range` holds the first and last
+/// dates, if there is a time column.
 fn data_text(job: &Job, columns: &[Brief], span: Option<&[String; 2]>) -> String {
     let data = &job.problem.data;
     let mut grid = Grid::new(
@@ -100,7 +107,9 @@ fn data_text(job: &Job, columns: &[Brief], span: Option<&[String; 2]>) -> String
     text
 }
 
-/// `copies` is the number of series that are fitted like this one.
+/// Checks that a job can run, and describes its data, its priors and the size of its output.
+/// `series_count` is the number of series that are fitted with the same settings, by which that
+/// size is multiplied.
 fn check(job: &Job, copies: usize, console: &Console) -> Result<Output> {
     job.require_feasible()?;
     let remarks = job.all_remarks();
@@ -153,6 +162,8 @@ fn check(job: &Job, copies: usize, console: &Console) -> Result<Output> {
     Ok(Output::new(text, json))
 }
 
+/// Checks one model on every series of a panel, and describes the first series that can be fitted.
+/// The output has a failing exit code if any series cannot be fitted.
 fn check_panel(config: &Config, choice: &ModelChoice, console: &Console) -> Result<Output> {
     let Inspection {
         first,
@@ -183,7 +194,7 @@ fn check_panel(config: &Config, choice: &ModelChoice, console: &Console) -> Resu
     Ok(output)
 }
 
-/// Checks each model of a configuration.
+/// Checks each model of a configuration, on a single data set or on a panel.
 pub fn run(config: &Config, console: &Console) -> Result<Output> {
     let outputs: Result<Vec<Output>> = match config.panel {
         Some(_) => config

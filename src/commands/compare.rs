@@ -1,4 +1,10 @@
-//! `compare`: ranks runs that were made on the same observations.
+//! Ranking by DIC of runs that were fitted to the same observations, for the `compare` command and
+//! for model lists.
+//!
+//! The table also gives AIC and BIC at the maximum of the likelihood, the log marginal likelihood,
+//! and the posterior model probabilities under equal prior probabilities. All criteria are on a
+//! *common scale*: a model of y² has a log Jacobian added to its log-likelihood, which makes it
+//! comparable with models of y.
 
 use std::path::Path;
 
@@ -16,24 +22,34 @@ use tractable_core::stats;
 use tractable_core::text;
 use tractable_engine::inference::comparison::{AtMaximum, Entrant, jacobians};
 
-/// One run, with its criteria on the common scale.
+/// One run of a comparison, with its criteria on the common scale.
 struct Standing<'a> {
+    /// The name under which the run appears in the table.
     label: &'a str,
     run: &'a Reopened,
-    /// By period, and in all, what puts its log density on that scale.
+    /// The log Jacobian of each period, which is added to the log predictive density to put it on
+    /// the common scale.
     jacobian: &'a [f64],
+    /// The sum of `log_jacobian_terms`.
     log_jacobian: f64,
+    /// The deviance information criterion (DIC).
     dic: f64,
+    /// The effective number of parameters in the DIC.
     p_d: f64,
+    /// The maximised log-likelihood, with AIC and BIC. It is `None` if the run has no posterior, no
+    /// exact likelihood or no regular maximum.
     maximum: Option<AtMaximum>,
-    /// Whether its densities cannot be set against the probabilities of a rival model of counts.
+    /// Whether this is a continuous model whose densities cannot be compared with the probabilities
+    /// of a count model in the same comparison.
     is_unlike_counts: bool,
 }
 
-/// Whether a continuous model's densities are as good as the probabilities of rounding to each count.
+/// Returns whether the predictive densities of a continuous model are close enough to the
+/// probabilities of rounding to each count to stand in for them. This is never so for a model of
+/// y².
 ///
-/// For a density f the two logarithms differ by about f² / 4, so a sum of squares below one keeps the
-/// whole log-likelihood within a quarter of the other.
+/// For a density f, the log density and the log probability differ by about f² / 4. So if the sum
+/// of f² over the periods is below 1, the two log-likelihoods differ by less than 1/4.
 fn densities_match_probabilities(run: &Reopened) -> Result<bool> {
     let residuals = run.stored.table("residuals")?;
     let log_densities = stats::present(residuals.floats("log_predictive")?);
@@ -42,6 +58,8 @@ fn densities_match_probabilities(run: &Reopened) -> Result<bool> {
 }
 
 impl<'a> Standing<'a> {
+    /// Reads the criteria of a run, and maximises its likelihood for AIC and BIC. `has_count_model`
+    /// says whether any run of the comparison is a count model.
     fn new(
         label: &'a str,
         run: &'a Reopened,
@@ -68,6 +86,8 @@ impl<'a> Standing<'a> {
         })
     }
 
+    /// Returns whether the run is given a rank. That needs an exact likelihood, a finite DIC, and
+    /// comparability with any count model.
     fn is_ranked(&self) -> bool {
         self.run.fit.problem.is_exact() && self.dic.is_finite() && !self.is_unlike_counts
     }
@@ -76,6 +96,8 @@ impl<'a> Standing<'a> {
         self.run.stored.info.verdict.converged
     }
 
+    /// Returns the log marginal likelihood on the common scale, or NaN if the run has no estimate
+    /// of it.
     fn log_marginal_likelihood(&self) -> f64 {
         self.run
             .fit
@@ -83,7 +105,8 @@ impl<'a> Standing<'a> {
             .map_or(f64::NAN, |evidence| evidence.log_value + self.log_jacobian)
     }
 
-    /// The log predictive density of each period, summed over the series.
+    /// Returns the log predictive density of each period on the common scale, summed over the
+    /// series, for the plot on the comparison page.
     fn curve(&self) -> Result<Curve> {
         let residuals = self.run.stored.table("residuals")?;
         let periods = residuals
@@ -99,7 +122,8 @@ impl<'a> Standing<'a> {
         })
     }
 
-    /// What qualifies this run's row.
+    /// Returns the notes that qualify this run's row of the table, such as the reason why it is not
+    /// ranked.
     fn notes(&self) -> Vec<String> {
         let name = self.label;
         let mut notes = Vec::new();
@@ -144,7 +168,9 @@ impl<'a> Standing<'a> {
     }
 }
 
-/// The models' names. Where those repeat it is their folders, or in memory their places in the list.
+/// Returns a label for each run, which is the name of its model. Runs that share a name are
+/// labelled by their folders, or, if they are held in memory, by the name and their position in
+/// `runs`.
 fn labels(runs: &[Reopened]) -> Vec<String> {
     let repeated = |run: &Reopened| {
         runs.iter()
@@ -164,13 +190,15 @@ fn labels(runs: &[Reopened]) -> Vec<String> {
     runs.iter().zip(1..).map(label).collect()
 }
 
-/// `comparison.parquet`.
+/// Builds the table `comparison.parquet`, with one row for each run. The runs must be sorted by
+/// rank, with the unranked ones last.
 fn table(standings: &[Standing]) -> Frame {
     let each = || standings.iter();
     let at_maximum = |of: fn(&AtMaximum) -> f64| {
         each().map(move |row| row.maximum.as_ref().map_or(f64::NAN, of))
     };
-    // The marginal likelihood of a run that has not converged could be anything.
+    // The marginal likelihood of a run that has not converged is unreliable, so that run gets no
+    // model probability.
     let evidence: Vec<f64> = each()
         .map(|row| {
             if row.converged() && !row.is_unlike_counts {
@@ -235,7 +263,8 @@ fn table(standings: &[Standing]) -> Frame {
         )
 }
 
-/// The notes on each run, and its doubts, which are also passed to the console.
+/// Returns the notes on all the runs, including the warnings of each fit. The warnings are also
+/// printed to the console.
 fn notes(standings: &[Standing], console: &Console) -> Vec<String> {
     let mut notes = Vec::new();
     for standing in standings {
@@ -243,7 +272,7 @@ fn notes(standings: &[Standing], console: &Console) -> Vec<String> {
         let doubts = standing.run.stored.info.doubts();
         console.warnings(&doubts);
         for doubt in doubts {
-            // A doubt about the data is shared by all the runs, and said once.
+            // A warning that every run has, such as one about the data, is listed only once.
             let shared = standings.len() > 1
                 && standings
                     .iter()
@@ -262,7 +291,7 @@ fn notes(standings: &[Standing], console: &Console) -> Vec<String> {
     notes
 }
 
-/// Ranks by DIC, and writes the table and its page to `dir`.
+/// Ranks the runs by DIC, and writes `comparison.parquet` and `comparison.html` to `dir`.
 pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> {
     let jacobians = jacobians_of(runs)?;
     let folder = COMPARISON.replace(dir, "")?;
@@ -276,7 +305,8 @@ pub fn runs(runs: &[Reopened], dir: &Path, console: &Console) -> Result<Output> 
     Ok(output)
 }
 
-/// The same without touching the disk.
+/// Ranks the runs by DIC, and returns the table and the page in memory instead of writing them to
+/// disk.
 pub fn in_memory(runs: &[Reopened], console: &Console) -> Result<(Output, Results)> {
     let memory = Memory::default();
     let output = rank(runs, &jacobians_of(runs)?, &memory, console)?;
@@ -291,7 +321,8 @@ pub fn in_memory(runs: &[Reopened], console: &Console) -> Result<(Output, Result
     ))
 }
 
-/// What puts each run on the common scale. Runs on different observations are refused.
+/// Returns, for each run and period, the log Jacobian that puts the log predictive density on the
+/// common scale. Returns an error if the runs were fitted to different observations.
 fn jacobians_of(runs: &[Reopened]) -> Result<Vec<Vec<f64>>> {
     let labels = labels(runs);
     let entrant = |i: usize| Entrant {
@@ -302,6 +333,8 @@ fn jacobians_of(runs: &[Reopened]) -> Result<Vec<Vec<f64>>> {
     jacobians(&(0..runs.len()).map(entrant).collect::<Vec<_>>())
 }
 
+/// Computes the criteria of every run, sorts the runs by DIC, and writes the table and the page to
+/// `sink`.
 fn rank(
     runs: &[Reopened],
     jacobians: &[Vec<f64>],

@@ -1,7 +1,9 @@
-//! Whether the data file of a stored run still holds the observations that were fitted.
+//! Detects whether the data file of a stored run has changed since the fit, so that `forecast` can
+//! warn the user.
 //!
-//! The file is read again with the run's settings, so a change to a column or to rows that the run does
-//! not use counts for nothing. A run needs no file, so one that cannot be found is no fault.
+//! The file is read again with the run's settings, so a change to columns or rows that the run does
+//! not use is ignored. A run keeps a copy of its observations and does not need the file, so a file
+//! that cannot be found gives no warning.
 
 use std::collections::HashMap;
 use std::path::{Component, Path, PathBuf};
@@ -14,18 +16,22 @@ use tractable_core::series::{Dataset, Series};
 use tractable_core::text;
 use tractable_readers::{self, Panel, Request};
 
-/// The key in `run.json` for the path from the run folder to the data file.
+/// The key in `run.json` that holds the path from the run folder to the data file.
 pub const DATA_FILE: &str = "data_file";
-/// Values that differ by less than this share are the same, transformed by another system's logarithm.
+/// The relative difference up to which two values count as equal. It allows for transforms that
+/// were computed with another system's logarithm.
 const SAME_VALUE: f64 = 1e-9;
 
-/// The path from the folder `dir` to the file of a `request`, which holds when both are moved together.
+/// Returns the path of the data file of `request` relative to the folder `dir`, which stays valid
+/// when the two are moved together. The path is absolute if they have no common ancestor, and
+/// `None` if the data do not come from a file.
 pub fn path_from(dir: &Path, request: &Request) -> Option<String> {
     if request.format.data.is_some() || !request.path.is_file() {
         return None;
     }
     let dir = dir.canonicalize().ok()?;
-    // A link such as `latest.csv` may lead to another file later, so only its folder is resolved.
+    // A symbolic link such as `latest.csv` may point to another file later, so only the folder that
+    // holds it is canonicalised.
     let folder = Path::new(".")
         .join(request.path.parent()?)
         .canonicalize()
@@ -41,8 +47,9 @@ pub fn path_from(dir: &Path, request: &Request) -> Option<String> {
     file.to_str().map(String::from)
 }
 
-/// The data file of a run. Where `run.json` has no path that leads to it, the name by which the run read
-/// it is tried from the working folder, and then from each folder above the run's.
+/// Finds the data file of a run. The path that `run.json` records is tried first. Then the name
+/// under which the run read the file is tried, relative to the working folder, to the run folder
+/// and to each folder above that.
 fn find_file(run: &Reopened) -> Option<PathBuf> {
     let dir = run.stored.dir.canonicalize().ok()?;
     let mut candidates = Vec::new();
@@ -61,7 +68,7 @@ fn find_file(run: &Reopened) -> Option<PathBuf> {
     candidates.into_iter().find(|path| path.is_file())
 }
 
-/// The data in `file` as the run's model would see them now.
+/// Reads `file` with the run's settings, and prepares the data for the run's model.
 fn read_again(run: &Reopened, file: &Path) -> Result<Dataset> {
     let choice = &run.config.models[0];
     let request = Request {
@@ -75,11 +82,13 @@ fn read_again(run: &Reopened, file: &Path) -> Result<Dataset> {
     Ok(as_modelled(&run.config, choice, data, &mut Vec::new()))
 }
 
+/// Returns whether two values are equal to within `RELATIVE_TOLERANCE`, or are both missing.
 fn is_same(a: f64, b: f64) -> bool {
     (a.is_nan() && b.is_nan()) || (a - b).abs() <= SAME_VALUE * a.abs().max(b.abs())
 }
 
-/// Each column of the `fitted` data that came from the file, with the same column of the `present` data.
+/// Pairs each column of the `fitted` data that came from the file with the same column of the
+/// `current` data.
 fn paired_columns<'a>(fitted: &'a Dataset, present: &'a Dataset) -> Vec<(&'a Series, &'a Series)> {
     let mut pairs: Vec<_> = fitted.y.iter().zip(&present.y).collect();
     for before in fitted.supplied() {
@@ -90,6 +99,7 @@ fn paired_columns<'a>(fitted: &'a Dataset, present: &'a Dataset) -> Vec<(&'a Ser
     pairs
 }
 
+/// Returns the date of a period, or its row number in the file if the data have no time column.
 fn period_name(data: &Dataset, period: usize) -> String {
     match &data.time {
         Some(times) => times.format(period),
@@ -97,7 +107,9 @@ fn period_name(data: &Dataset, period: usize) -> String {
     }
 }
 
-/// How the `present` data differ from the `fitted` ones, as phrases that follow "it".
+/// Describes how the `current` data differ from the `fitted` data: by later observations, in the
+/// incomplete last rows of a VAR, or by revised values. Each phrase follows the word "it" in the
+/// warning.
 fn differences(fitted: &Dataset, present: &Dataset) -> Vec<String> {
     let places: HashMap<u64, usize> = (0..present.len())
         .map(|t| (present.moment(t).to_bits(), t))
@@ -144,7 +156,8 @@ fn differences(fitted: &Dataset, present: &Dataset) -> Vec<String> {
     phrases
 }
 
-/// A warning if the run's data file no longer gives the observations that were fitted.
+/// Returns a warning if the run's data file no longer gives the observations that were fitted, or
+/// can no longer be read with the run's settings.
 pub fn warning(run: &Reopened) -> Result<Option<String>> {
     let Some(file) = find_file(run) else {
         return Ok(None);

@@ -1,4 +1,4 @@
-//! `export`: the tables of any finished folder as CSV.
+//! The `export` command, which writes the tables of a finished results folder as CSV files.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -16,14 +16,16 @@ use crate::store::{FolderKind, Frame, Values, csv, parquet};
 use tractable_core::error::{self, Result, refuse};
 use tractable_core::text;
 
-/// Where the rows of a table come from.
+/// The source of the rows of a table.
 enum Rows {
+    /// A Parquet file in the results folder.
     File(PathBuf),
+    /// A table that is held in memory, such as the ranking of a model list.
     Computed(Frame),
 }
 
 impl Rows {
-    /// Shows the rows to `visit` a piece at a time, since a file may not fit in memory.
+    /// Calls `visit` on consecutive chunks of the rows, since a whole file may not fit in memory.
     fn for_each_piece(&self, mut visit: impl FnMut(&Frame) -> Result<()>) -> Result<()> {
         match self {
             Self::Computed(frame) => visit(frame),
@@ -35,18 +37,21 @@ impl Rows {
     }
 }
 
+/// A table that can be exported.
 struct Table {
+    /// The name of the table, which is that of its file without the extension.
     name: &'static str,
     rows: Rows,
 }
 
-/// The tables of one folder.
+/// A results folder, with the tables that can be exported from it.
 struct Source {
     dir: PathBuf,
     manifest: Manifest,
     tables: Vec<Table>,
 }
 
+/// Returns whether all the column names and text values of a table are ASCII.
 fn is_ascii(frame: &Frame) -> bool {
     frame.columns.iter().all(|column| match &column.values {
         Values::Text(texts) => column.name.is_ascii() && texts.iter().all(|text| text.is_ascii()),
@@ -57,6 +62,8 @@ fn is_ascii(frame: &Frame) -> bool {
     })
 }
 
+/// Writes the rows to a CSV file at `path`, with a header line. If `with_bom` is set, the file
+/// starts with a UTF-8 byte-order mark.
 fn convert(rows: &Rows, to: &Path, marked: bool) -> Result<()> {
     let failed = |cause| error::writing(to, cause);
     let mut file = BufWriter::new(File::create(to).map_err(failed)?);
@@ -71,7 +78,8 @@ fn convert(rows: &Rows, to: &Path, marked: bool) -> Result<()> {
 }
 
 impl Source {
-    /// The stored tables of a folder that is not a list, checked against its manifest.
+    /// Opens a results folder other than that of a model list, verifies its files against its
+    /// manifest, and lists its tables.
     fn open(dir: &Path, console: &Console) -> Result<Self> {
         let kind = FolderKind::of(dir)?;
         let contents = kind.contents();
@@ -95,8 +103,8 @@ impl Source {
         })
     }
 
-    /// Whether any table has text that is not ASCII. The draws of the states are too long to search, and
-    /// their names are in the table of states too.
+    /// Returns whether any table holds text that is not ASCII. `state_draws` is skipped, because it
+    /// is too long to search and its state names are also in the `states` table.
     fn has_other_than_ascii(&self) -> Result<bool> {
         let mut found = false;
         for table in self
@@ -112,7 +120,8 @@ impl Source {
         Ok(found)
     }
 
-    /// The tables that the user has `named`, or else all but the longest.
+    /// Returns the tables that are `requested` by name. If none is, it returns all but
+    /// `state_draws`, which is too long for most spreadsheets.
     fn choose(&self, named: &[String], console: &Console) -> Vec<&Table> {
         let mut chosen: Vec<&Table> = self.tables.iter().collect();
         if !named.is_empty() {
@@ -128,9 +137,12 @@ impl Source {
         chosen
     }
 
-    /// Writes the `chosen` tables to `out`, or else to a folder inside the source's.
+    /// Writes the `selected` tables as CSV files to `out`, or by default to a subfolder of the
+    /// results folder. The files of an earlier export are kept if they still match the results, and
+    /// removed if they do not.
     fn export(&self, chosen: &[&Table], out: Option<&Path>, console: &Console) -> Result<Output> {
-        // Excel reads UTF-8 only after a byte-order mark, which other programs would rather not see.
+        // Excel reads a file as UTF-8 only if it starts with a byte-order mark. Other programs do
+        // better without the mark, so it is written only when it is needed.
         let marked = self.has_other_than_ascii()?;
         let out = out.map_or_else(|| self.dir.join(export::DEFAULT_FOLDER), Path::to_path_buf);
         let earlier = Earlier::find(&self.dir, &self.manifest, &out);
@@ -170,7 +182,8 @@ impl Source {
     }
 }
 
-/// Refuses a table that the user has `named` and that none of the `sources` in `dir` has.
+/// Returns an error if a `requested` table is in none of the `sources`. `dir` is the folder that
+/// the message names.
 fn require_known<'a>(
     named: &[String],
     sources: impl Iterator<Item = &'a Source>,
@@ -192,7 +205,8 @@ fn require_known<'a>(
     Ok(())
 }
 
-/// Exports each model of a list to a folder of its own, and their ranking to the top one.
+/// Exports each model of a list to a folder of its own, and the ranking of the models to the top
+/// folder.
 fn export_list(
     list: &ModelList,
     out: Option<&Path>,
@@ -234,7 +248,8 @@ fn export_list(
     Ok(output)
 }
 
-/// Exports the results in `dir` to `out`, or else to a folder inside it.
+/// Exports the results in `dir` to `out`, or by default to a subfolder of `dir`. `tables` names the
+/// tables to write; if it is empty, all but `state_draws` are written.
 pub fn run(dir: &Path, out: Option<&Path>, tables: &[String], console: &Console) -> Result<Output> {
     if FolderKind::of(dir)? == FolderKind::ModelList {
         return export_list(&ModelList::open(dir)?, out, tables, console);

@@ -1,4 +1,4 @@
-//! `summary` of any kind of finished folder.
+//! The `summary` command, which prints the main tables of any kind of finished results folder.
 
 use std::path::{Path, PathBuf};
 
@@ -13,7 +13,8 @@ use crate::store::{FolderKind, RUN, Results, Stored, export};
 use tractable_core::error::{Result, refuse};
 use tractable_core::text;
 
-/// Summarises whatever `dir` holds.
+/// Summarises the results in `dir`. The `options` apply to runs, panels of runs and lists of them;
+/// for other results, any option but the default is an error.
 pub fn run(dir: &Path, view: &View, console: &Console) -> Result<Output> {
     let kind = FolderKind::of(dir)?;
     match kind {
@@ -33,7 +34,7 @@ pub fn run(dir: &Path, view: &View, console: &Console) -> Result<Output> {
     }
 }
 
-/// The parameters and derived quantities of the run or the panel in `dir`.
+/// Returns the names of the parameters and derived quantities of the run or panel in `dir`.
 fn variables_in(dir: &Path) -> Result<Vec<String>> {
     let mut variables = Vec::new();
     for name in ["summary", "derived"] {
@@ -47,8 +48,9 @@ fn variables_in(dir: &Path) -> Result<Vec<String>> {
     Ok(variables)
 }
 
-/// Each of the `folders` that has some of the variables in `view`, with a view of those alone. A variable
-/// that no model has is refused.
+/// Pairs the folder of each model with summary options that name only the requested variables which
+/// that model has. A model that has none of the requested variables is left out. Returns an error
+/// if a requested variable is in no model.
 fn views_by_model(folders: Vec<PathBuf>, view: &View) -> Result<Vec<(PathBuf, View)>> {
     let mut views = Vec::new();
     let mut known = Vec::new();
@@ -86,7 +88,8 @@ fn views_by_model(folders: Vec<PathBuf>, view: &View) -> Result<Vec<(PathBuf, Vi
     Ok(views)
 }
 
-/// The summary of each model, and then their ranking.
+/// Summarises each model of a list, and then shows their ranking unless particular variables were
+/// requested.
 fn of_list(list: &ModelList, view: &View, console: &Console) -> Result<Output> {
     let mut outputs = Vec::new();
     for (folder, view) in views_by_model(list.folders(), view)? {
@@ -105,7 +108,8 @@ fn of_list(list: &ModelList, view: &View, console: &Console) -> Result<Output> {
     Ok(output)
 }
 
-/// The main tables of a folder that holds no draws.
+/// Shows the main tables of a folder that holds no posterior draws: maximum likelihood estimates, a
+/// forecast or a comparison.
 fn of_tables(dir: &Path, kind: FolderKind, console: &Console) -> Result<Output> {
     let stored = Results::open(kind.contents(), dir)?;
     let mut json = serde_json::Value::from(stored.details);
@@ -123,7 +127,7 @@ fn of_tables(dir: &Path, kind: FolderKind, console: &Console) -> Result<Output> 
             continue;
         };
         let table = held.table()?;
-        // A comparison of backtests has scores in the place of criteria.
+        // A comparison of backtests has forecast scores instead of information criteria.
         if table.column("log_score").is_ok() {
             shown = columns::SCORES;
         }

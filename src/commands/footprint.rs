@@ -1,5 +1,7 @@
-//! How much memory and disk a job will take, so that one that is too large is refused before it
-//! starts.
+//! Estimates of the memory and disk space that a job needs, so that a job that is too large is
+//! rejected before it starts.
+//!
+//! A *state path* is one posterior draw of all the latent states over all the periods.
 
 use super::job::Job;
 use super::watch::Interruptible;
@@ -9,29 +11,37 @@ use tractable_core::text;
 use tractable_engine::inference::sign_check;
 use tractable_readers::process::memory;
 
-/// A folder's page and small tables, and a random double after compression.
+/// The bytes on disk of a run folder's HTML page and small tables.
 const FIXED_BYTES: f64 = 4e5;
+/// The bytes on disk of one random `f64` after compression.
 const STORED_VALUE_BYTES: f64 = 7.7;
-/// Columns of `states.parquet`, and those that a draw has in its tables besides the parameters.
+/// The number of columns of `states.parquet`.
 const STATE_COLUMNS: f64 = 9.0;
+/// The number of stored columns that a posterior draw has besides its parameters.
 const DRAW_COLUMNS: usize = 3;
-/// What a draw holds in memory besides its parameters: its keys and its statistics.
+/// The number of values that a posterior draw holds in memory besides its parameters: its keys and
+/// its statistics.
 const DRAW_EXTRAS: usize = 5;
 
-// The factors for memory are measured peaks, rounded up.
+// The memory constants below are measured peaks, rounded up.
 
-/// A value of a draw: in the chain, in its tables, and as text in a checkpoint.
+/// The bytes of memory for one value of a draw, which is held in the chain, in the tables and as
+/// text in a checkpoint.
 const DRAW_VALUE_BYTES: f64 = 70.0;
-/// A state in one period: its row of `states.parquet`, and the paths that are being written.
+/// The bytes of memory for one state in one period: its row of `states.parquet`, and its values in
+/// the paths that are being written.
 const STATE_BYTES: f64 = 350.0;
-/// A value of the data, with its copies in the model, the residuals and the page.
+/// The bytes of memory for one data value, including its copies in the model, the residuals and the
+/// HTML page.
 const DATA_BYTES: f64 = 60.0;
-/// The paths that stay in memory, and the groups of them on their way to the file.
+/// The bytes of memory for one value of a state path. This covers the paths that stay in memory and
+/// the groups of paths that are waiting to be written.
 const PATH_VALUE_BYTES: f64 = 16.0;
+/// The upper bound on the bytes of memory that are counted for state paths.
 const MOST_PATH_BYTES: f64 = 400e6;
 
 impl Job {
-    /// About how many bytes the run folder will take.
+    /// Estimates the size of the run folder, in bytes.
     pub fn output_bytes(&self) -> f64 {
         let states = self.problem.path_length() as f64 * self.paths as f64
             + self.problem.state_rows() as f64 * STATE_COLUMNS;
@@ -43,13 +53,13 @@ impl Job {
         FIXED_BYTES + STORED_VALUE_BYTES * (states + others as f64)
     }
 
-    /// The draws that the chains hold at once.
+    /// Returns the largest number of draws that all the chains together hold in memory at one time.
     fn draws_held(&self) -> usize {
         let plan = self.config.plan;
         plan.chains * plan.draws.max(plan.warmup)
     }
 
-    /// About how much memory a run takes at its peak.
+    /// Estimates the peak memory use of the run, in bytes.
     fn memory_bytes(&self) -> f64 {
         let problem = &self.problem;
         let per_draw = problem.space.dimension() + DRAW_EXTRAS + problem.carried_values();
@@ -73,11 +83,12 @@ impl Job {
         draws + data * DATA_BYTES + states.max(forecast)
     }
 
-    /// The same for one whose files and paths all stay in memory.
+    /// Applies the checks of `require_feasible`, and also checks that there is enough memory to
+    /// hold all the output files and state paths. It is for a run that writes nothing to disk.
     pub fn require_feasible_in_memory(&self) -> Result<()> {
         self.require_feasible()?;
         let paths = (self.problem.path_length() * self.paths * size_of::<f64>()) as f64;
-        // A file that grows may take twice its size.
+        // The buffer of a growing in-memory file may take twice the file's size.
         let bytes = self.memory_bytes() + paths + 2.0 * self.output_bytes();
         memory::require(
             bytes,
@@ -86,8 +97,8 @@ impl Job {
         )
     }
 
-    /// Refuses a run that would pass the limits on memory or output, or whose sign restrictions cannot
-    /// be met.
+    /// Returns an error if the run would exceed the limits on draws, states, output size or memory,
+    /// or if the sign restrictions of its impulse responses cannot be met.
     pub fn require_feasible(&self) -> Result<()> {
         if self.draws_held() * (self.problem.space.dimension() + DRAW_EXTRAS) > limits::DRAW_VALUES
         {

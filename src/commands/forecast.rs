@@ -1,4 +1,8 @@
-//! `forecast`: from a stored run, into the run itself or into a folder of its own.
+//! The `forecast` command for a stored run.
+//!
+//! The forecast uses the run's posterior draws and its stored observations. It either replaces the
+//! forecast in the run folder or goes to a folder of its own. A *scenario* is the table of future
+//! values of the regressors. For a configuration with fixed parameters, see `forecast_fixed`.
 
 use std::path::Path;
 
@@ -16,14 +20,15 @@ use crate::store::tables::{FORECAST_TABLES, ForecastTables};
 use crate::store::{Folder, ForecastRecord, Frame, Memory, RUN, Results, Sink, export, manifest};
 use tractable_core::error::{self, Error, Result, refuse};
 
-/// The run's configuration with a `[forecast]` table, ready for the user's changes.
+/// Returns the run's recorded configuration with a `[forecast]` table, ready for the user's
+/// overrides.
 fn configuration(run: &Reopened) -> Source {
     let mut values = run.stored.info.configuration.clone();
     if let Value::Object(settings) = values
         .entry("forecast")
         .or_insert_with(|| Map::new().into())
     {
-        // The run kept its scenario, so the file is needed only if a new one is named.
+        // The run stored its scenario, so a file is read only if the user names one again.
         settings.remove("future");
     }
     let origin = if run.stored.dir.as_os_str().is_empty() {
@@ -34,6 +39,8 @@ fn configuration(run: &Reopened) -> Source {
     Source::recorded(values, origin)
 }
 
+/// Plans the forecast that `config` asks for. The scenario that the run stored is used unless
+/// `config` names a file of future values.
 fn plan(run: &Reopened, config: &Config) -> Result<PlannedForecast> {
     let options = config
         .forecast
@@ -52,6 +59,8 @@ fn plan(run: &Reopened, config: &Config) -> Result<PlannedForecast> {
     )
 }
 
+/// Formats a forecast as text and as JSON. `changed_data_warning` is the warning, if any, that the
+/// data file has changed since the fit, and `level` is the probability of the intervals.
 fn output(
     run: &Reopened,
     made: &ForecastTables,
@@ -88,7 +97,8 @@ fn output(
     })
 }
 
-/// Makes the staged forecast the run's own, with a new page.
+/// Commits the forecast that is staged in `folder` to the run folder, where it replaces any earlier
+/// forecast, and renders `report.html` again.
 fn commit_into_run(
     mut run: Reopened,
     folder: Folder,
@@ -114,7 +124,8 @@ fn commit_into_run(
     Ok(())
 }
 
-/// Makes a planned forecast into `sink`, and says what there is to say of it.
+/// Computes a planned forecast, writes its tables to `sink` and prints its remarks. Returns the
+/// command's output and the record of the forecast for a manifest.
 fn make(
     run: &Reopened,
     planned: &PlannedForecast,
@@ -134,7 +145,7 @@ fn make(
     Ok((output, record))
 }
 
-/// What the manifest of a forecast with a folder of its own says.
+/// Returns the manifest entries of a forecast that is stored apart from its run.
 fn details(record: &ForecastRecord, output: &Output) -> Map<String, Value> {
     let mut details = json!(record).as_object().cloned().unwrap_or_default();
     for key in ["warnings", "converged"] {
@@ -143,7 +154,8 @@ fn details(record: &ForecastRecord, output: &Output) -> Map<String, Value> {
     details
 }
 
-/// Forecasts from a run without touching the disk. `configure` makes the user's changes to the run's configuration.
+/// Forecasts from a run, and returns the tables in memory instead of writing them to disk.
+/// `configure` applies the user's overrides to the run's recorded configuration.
 pub fn in_memory(
     mut run: Reopened,
     configure: impl FnOnce(Source) -> Result<Config>,
@@ -168,7 +180,11 @@ pub fn in_memory(
     Ok((output, results))
 }
 
-/// Forecasts from the run in `dir`. Without `out` the forecast replaces the run's own.
+/// Forecasts from the run in `dir`, and writes the tables to `out`. Without `out`, the forecast
+/// replaces the one in the run folder.
+///
+/// `assignments` are overrides of the form `section.key=value`. They may set only `[forecast]`
+/// keys, `output.level` and `sampler.seed`.
 pub fn run(
     dir: &Path,
     assignments: &[String],

@@ -1,4 +1,8 @@
-//! Everything that is read and checked before a run writes anything.
+//! The preparation of a job: one model with its data and settings, read and checked before any
+//! output is written.
+//!
+//! The models of a list must be fitted to the same periods to be comparable, so this file also
+//! trims the data to a common sample.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -16,27 +20,35 @@ use tractable_engine::inference::responses::ResponsePlan;
 use tractable_engine::models::Aim;
 use tractable_readers::{self, Guess, Notes};
 
-/// With this many state paths, the end of a 95% band has an error of a twelfth of a standard
+/// The default number of state paths, which are posterior draws of the latent states. With this
+/// many, each end of a 95% band has a Monte Carlo error of a twelfth of a posterior standard
 /// deviation.
 const DEFAULT_PATHS: usize = 1_000;
 
-/// One model on its data, with all that is wanted of it.
+/// One model with its data, its priors and the outputs that are requested, ready to be fitted.
 pub struct Job {
     pub config: Config,
     pub problem: Arc<Problem>,
-    /// The `[model]` table with every default that was taken.
+    /// The `[model]` table, with the defaults filled in.
     model_table: Map<String, Value>,
-    /// How many state paths to draw.
+    /// The number of state paths to draw, which is at most the number of kept draws.
     pub paths: usize,
+    /// The forecast to make after the fit, if the configuration asks for one.
     pub forecast: Option<PlannedForecast>,
+    /// The impulse responses to compute, if any.
     pub responses: Option<ResponsePlan>,
-    /// Whether y is a square, so that comparing it with a model of the root needs a Jacobian.
+    /// Whether the modelled series is the square of the data, so that a comparison with a model of
+    /// the unsquared data needs a Jacobian.
     pub squared: bool,
+    /// The notices and warnings from reading the data and building the model.
     pub remarks: Vec<Remark>,
+    /// The `[data]` settings that the reader inferred from the file.
     pub guesses: Vec<Guess>,
 }
 
-/// A VAR ends with the last row that has every series. What the later rows hold is its edge.
+/// Ends the sample of a VAR at the last row in which every series is observed. The later,
+/// incomplete rows (the ragged edge) are kept apart in the data set, and a forecast is conditioned
+/// on their values.
 fn complete_part(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
     let Some(last) = (0..data.len())
         .rfind(|&t| data.is_complete(t))
@@ -61,7 +73,9 @@ fn complete_part(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
     }
 }
 
-/// A VAR is conditioned on its first `lags` rows, so it begins where that many have every series.
+/// Drops the leading rows of a VAR's data until they start with `lags` consecutive rows (at least
+/// one) in which every series is observed, since the model is conditioned on those rows. Returns an
+/// error if there is no such block of rows.
 fn from_complete_start(data: Dataset, lags: usize, remarks: &mut Vec<Remark>) -> Result<Dataset> {
     let needed = lags.max(1);
     let begins = |&first: &usize| (first..first + needed).all(|t| data.is_complete(t));
@@ -83,7 +97,9 @@ fn from_complete_start(data: Dataset, lags: usize, remarks: &mut Vec<Remark>) ->
     }
 }
 
-/// The data without the first rows that only other models of the list condition on.
+/// Drops the leading rows that only models with more lags condition on, so that the likelihoods of
+/// all the models in a list cover the same periods. If the list has a VAR, incomplete leading rows
+/// are dropped first.
 pub(super) fn aligned(
     config: &Config,
     choice: &ModelChoice,
@@ -109,11 +125,13 @@ pub(super) fn aligned(
     }
 }
 
+/// Returns whether any model of the configuration is a vector autoregression (VAR).
 fn has_var(config: &Config) -> bool {
     config.models.iter().any(|model| model.kind.multivariate)
 }
 
-/// The data as one model sees them.
+/// Prepares the data for one model. The ragged edge is split off if the configuration has a VAR,
+/// and the series are squared if the model is one of y².
 pub(super) fn as_modelled(
     config: &Config,
     choice: &ModelChoice,
@@ -135,7 +153,8 @@ pub(super) fn as_modelled(
     data
 }
 
-/// A hash of the version, a resolved configuration and the data as used.
+/// Returns a hash of the program's version, a configuration with its defaults filled in, and the
+/// values and times of the data sets.
 pub(super) fn fingerprint<'a>(
     configuration: Map<String, Value>,
     all_data: impl Iterator<Item = &'a Dataset>,
@@ -156,7 +175,7 @@ pub(super) fn fingerprint<'a>(
             .chain(&data.edge)
             .flatten()
         {
-            // NaN has many patterns of bits.
+            // NaN has many bit patterns, so every NaN is hashed as the same bytes.
             bytes.extend(if value.is_nan() {
                 [0xff; 8]
             } else {
@@ -168,7 +187,9 @@ pub(super) fn fingerprint<'a>(
 }
 
 impl Job {
-    /// `data` and `notes` are as they were read for this model.
+    /// Builds the job for the model `choice`. `data` and `notes` are what the reader returned for
+    /// that model, after `align_sample_start`. `future` reads the file of future regressor values,
+    /// if the forecast names one.
     pub fn new(
         config: &Config,
         choice: &ModelChoice,
@@ -207,7 +228,9 @@ impl Job {
         })
     }
 
-    /// One job per model, all conditioned on the same first rows.
+    /// Reads the data and builds one job for each model of the configuration, with all the
+    /// likelihoods covering the same periods. Returns an error that names `command` if the
+    /// configuration is a panel.
     pub fn all(config: &Config, command: &str) -> Result<Vec<Self>> {
         if config.panel.is_some() {
             refuse!(
@@ -219,20 +242,23 @@ impl Job {
         for choice in &config.models {
             let (data, mut notes) = tractable_readers::load(&config.request_for(choice)?)?;
             let data = aligned(config, choice, data, &mut notes.remarks)?;
-            // Each model reads the file for itself, since only some want an exposure from it.
+            // Each model reads the file of future values separately, since only some models need an
+            // exposure column from it.
             let future = FutureFile::new(&config.request.format, &[]);
             jobs.push(Self::new(config, choice, data, notes, &future)?);
         }
         Ok(jobs)
     }
 
-    /// What there is to say before fitting, about the forecast too.
+    /// Returns the remarks to show before fitting: those on the data and the model, and those on
+    /// the planned forecast.
     pub fn all_remarks(&self) -> Vec<Remark> {
         let of_forecast = self.forecast.iter().flat_map(|forecast| &forecast.remarks);
         self.remarks.iter().chain(of_forecast).cloned().collect()
     }
 
-    /// Where this job goes when its configuration's output goes to `dir`.
+    /// Returns the folder of this job's results, given the configuration's output folder `dir`. A
+    /// model of a list has a subfolder that is named after it.
     pub fn folder(&self, dir: &Path) -> PathBuf {
         if self.config.listed {
             dir.join(folder_name(&self.problem.name))
@@ -241,12 +267,13 @@ impl Job {
         }
     }
 
-    /// The whole configuration, with every default that was taken.
+    /// Returns the whole configuration of this job, with the defaults filled in.
     pub fn resolved(&self) -> Map<String, Value> {
         self.config.resolved(self.model_table.clone(), self.paths)
     }
 
-    /// What tells this job from any with other results.
+    /// Returns a hash of everything that determines the job's results: the program's version, the
+    /// configuration, the data and any future regressor values.
     pub fn fingerprint(&self) -> String {
         let scenario = self
             .forecast

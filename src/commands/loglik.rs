@@ -1,4 +1,4 @@
-//! `loglik`: the log-likelihood at fixed parameters.
+//! The `loglik` command, which evaluates the exact log-likelihood at fixed parameter values.
 
 use serde_json::json;
 
@@ -9,7 +9,8 @@ use crate::report::Console;
 use tractable_core::error::Result;
 use tractable_core::text;
 
-/// Evaluates each model at the values in its `[model.fixed]`.
+/// Evaluates the log-likelihood of each model at the values in its `[model.fixed]` table. If the
+/// filter reports a loss of likelihood from truncating its grid, the output includes that too.
 pub fn run(config: &Config, console: &Console) -> Result<Output> {
     let mut outputs = Vec::new();
     for job in Job::all(config, "loglik")? {

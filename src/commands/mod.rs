@@ -1,4 +1,18 @@
-//! One module per command. Each takes checked input and returns what to print.
+//! The commands of the program. A module that is named after a command takes parsed arguments and
+//! returns an `Output` to print. The other modules hold code that the commands share.
+//!
+//! These terms are used throughout:
+//!
+//! - A *job* is one model with its data and settings, checked and ready to fit.
+//! - A *run* is the result of a job: the posterior draws and the tables made from them, usually in
+//!   a run folder.
+//! - A *model list* is a configuration with `[[model]]` tables. Each model has a subfolder of the
+//!   output folder.
+//! - A *panel* is a data set of many series that are fitted one by one. A *shard* is the part of
+//!   its series that one process fits.
+//! - A *fingerprint* is a hash that identifies stored results, so that a command can tell whether
+//!   they are up to date.
+//! - A *remark* is a notice or a warning for the user.
 
 pub mod backtest;
 pub mod calibrate;
