@@ -1,4 +1,8 @@
-//! Ranking the models of stored backtests by their log scores on the same targets.
+//! Ranking of the models of stored backtests by their log scores on the same targets.
+//!
+//! A *target* is a period that was forecast, and its *log score* is the log predictive density or
+//! probability of the value observed in it. Models are ranked within a *group*, which is one series
+//! at one horizon.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
@@ -11,58 +15,73 @@ use crate::store::{BACKTEST, BacktestInfo, BacktestTables, FolderKind, Frame};
 use tractable_core::error::{Result, refuse};
 use tractable_engine::inference::backtest::scores::{JOINT, error_of_sum};
 
-/// Observations that differ by less than this share went through the same steps in another order.
+/// The relative difference up to which two observations count as equal. It allows for the rounding
+/// errors of the same transforms applied in another order.
 const SAME_VALUE: f64 = 1e-9;
-/// The columns of `scores.parquet` that do not depend on a model's rivals, besides `forecasts`.
+/// The columns of `scores.parquet` that are copied to the comparison, along with `forecasts`,
+/// because they do not depend on the competing models.
 const MEASURES: [&str; 4] = ["log_score", "crps", "rmse", "coverage"];
 
-/// What is read of a backtest of one data set or of a panel.
+/// The tables and warnings of a stored backtest, which is of a single data set or of a panel.
 struct Tested<'a> {
     dir: &'a Path,
     is_panel: bool,
+    /// The table of scores, with a row for each series, model and horizon.
     scores: Frame,
+    /// The table of forecasts, with a row for each series, model, horizon and target.
     forecasts: Frame,
     warnings: Vec<String>,
+    /// Whether every fit in the backtest converged.
     converged: bool,
 }
 
-/// What the models in one ranking have in common.
+/// The key of a group of models that are ranked against one another.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Contest {
-    /// The series of a panel. It is empty for a single data set.
+    /// The name of the series in a panel. It is empty for a single data set.
     member: String,
     horizon: i32,
-    /// The column of y.
+    /// The name of the modelled column of y, or the label of the joint score of a VAR.
     variable: String,
-    /// Whether the log scores are of probabilities, which cannot be ranked against densities.
+    /// Whether the log scores are log probabilities, which cannot be ranked against log densities.
     is_discrete: bool,
 }
 
-/// One model's forecasts in a contest.
+/// The forecasts and scores of one model in one group.
 struct Entrant<'a> {
+    /// The folder of the backtest that the scores come from.
     dir: &'a Path,
     model: String,
     forecasts: usize,
-    /// The values of [`MEASURES`].
+    /// The values of the columns in `COPIED_SCORE_COLUMNS`.
     measures: [f64; 4],
-    /// The sum of the log scores, which is NaN if the model gave no probability to some outcome.
+    /// The sum of the log scores. It is NaN if the model gave zero probability to some observation.
     total: f64,
+    /// The time of each target, as text.
     times: Vec<String>,
+    /// The value that was observed at each target.
     observed: Vec<f64>,
-    /// By target. The joint score of a VAR is stored only as a sum, which is then the one entry.
+    /// The log score of each target. The joint score of a VAR is stored only as a sum, which is
+    /// then the only entry.
     log_scores: Vec<f64>,
 }
 
-/// An entrant's place among its rivals.
+/// One model with its rank in its group.
 struct Standing<'a> {
     contest: Contest,
     entrant: Entrant<'a>,
+    /// The rank, which is 1 for the highest total log score.
     rank: usize,
+    /// The model's total log score minus that of the best model, over the targets that the group
+    /// shares.
     gap: f64,
+    /// The standard error of `gap`, by the estimator of Newey and West (1987).
     gap_se: f64,
 }
 
 impl<'a> Tested<'a> {
+    /// Reads the backtest in `dir`, which holds a result of this `kind`: a single backtest or a
+    /// panel of backtests.
     fn open(dir: &'a Path, kind: FolderKind) -> Result<Self> {
         if kind == FolderKind::Backtest {
             let info = BacktestInfo::read(dir, &BACKTEST.open(dir)?)?;
@@ -98,7 +117,8 @@ impl<'a> Tested<'a> {
         })
     }
 
-    /// The series of the panel, the model and the horizon of a row of either table.
+    /// Returns the panel series (empty for a single data set), the model and the horizon of a `row`
+    /// of the table of scores or of forecasts.
     fn key<'t>(&self, table: &'t Frame, row: usize) -> Result<(&'t str, &'t str, i32)> {
         let member = if self.is_panel {
             &table.texts("series")?[row]
@@ -112,7 +132,7 @@ impl<'a> Tested<'a> {
         ))
     }
 
-    /// Adds an entrant to the `contests` for each row of the scores.
+    /// Adds the model of each row of the table of scores to its group in `groups`.
     fn enter(&self, contests: &mut BTreeMap<Contest, Vec<Entrant<'a>>>) -> Result<()> {
         let mut rows_by_key: HashMap<_, Vec<usize>> = HashMap::new();
         for row in 0..self.forecasts.len() {
@@ -145,7 +165,8 @@ impl<'a> Tested<'a> {
                 variable: variable.clone(),
                 is_discrete: false,
             };
-            // The tables do not name the family, but only a model of counts has whole quantiles.
+            // The tables do not record the model's family. A count model is recognised by the ends
+            // of its intervals, since only such a model has quantiles that are whole numbers.
             let quantiles = [column("lower")?, column("upper")?].concat();
             if quantiles
                 .iter()
@@ -168,7 +189,8 @@ impl<'a> Tested<'a> {
                 },
             });
         }
-        // One backtest scores the continuous rivals of a model of counts by probabilities too.
+        // Within one backtest, continuous models that compete with a count model are also scored by
+        // probabilities, so the whole group is discrete.
         for (mut contest, entrants) in own {
             contest.is_discrete = of_counts.contains(&contest);
             contests.entry(contest).or_default().extend(entrants);
@@ -177,8 +199,11 @@ impl<'a> Tested<'a> {
     }
 }
 
+/// Returns an error unless two models of a group forecast the same periods and were scored against
+/// the same observed values.
 fn require_same_targets(contest: &Contest, first: &Entrant, other: &Entrant) -> Result<()> {
-    // A target that either side leaves out plays no part in the ranking.
+    // A target that is missing for either model plays no part in the ranking, so it counts as
+    // equal.
     let same =
         |(a, b): (&f64, &f64)| a.is_nan() || b.is_nan() || (a - b).abs() <= SAME_VALUE * b.abs();
     let (difference, remedy) = if first.times != other.times {
@@ -201,7 +226,9 @@ fn require_same_targets(contest: &Contest, first: &Entrant, other: &Entrant) -> 
     )
 }
 
-/// Ranks `rivals` on the targets that all of them scored, as one backtest of them all would.
+/// Ranks the `models` of a group by their total log score over the targets that all of them scored,
+/// as a single backtest of them all would. A model that gave zero probability to some observation
+/// ranks last.
 fn rank<'a>(contest: &Contest, mut rivals: Vec<Entrant<'a>>) -> Result<Vec<Standing<'a>>> {
     for other in &rivals[1..] {
         require_same_targets(contest, &rivals[0], other)?;
@@ -245,7 +272,8 @@ fn rank<'a>(contest: &Contest, mut rivals: Vec<Entrant<'a>>) -> Result<Vec<Stand
     Ok(standings)
 }
 
-/// Puts its folder after the name of each model whose name a rival has too.
+/// Appends the backtest's folder to the name of each model that shares its name with another model
+/// of the group.
 fn tell_apart(rivals: &mut [Entrant]) {
     let names: Vec<String> = rivals.iter().map(|rival| rival.model.clone()).collect();
     for rival in rivals {
@@ -255,7 +283,7 @@ fn tell_apart(rivals: &mut [Entrant]) {
     }
 }
 
-/// `comparison.parquet`.
+/// Builds the table `comparison.parquet`, with one row for each model in each group.
 fn table(standings: &[Standing], is_panel: bool) -> Frame {
     let contests = || standings.iter().map(|standing| &standing.contest);
     let entrants = || standings.iter().map(|standing| &standing.entrant);
@@ -284,7 +312,8 @@ fn table(standings: &[Standing], is_panel: bool) -> Frame {
         )
 }
 
-/// Ranks all the models of the `folders`, which are of this `kind`, for each series and horizon.
+/// Ranks the models of the backtests in `folders`, which all hold this `kind` of result, for each
+/// series and horizon. Returns an error if some folder has no group in common with the first.
 pub(super) fn compare(folders: &[PathBuf], kind: FolderKind) -> Result<Comparison> {
     let mut overview = Overview {
         title: "Models ranked by their log scores out of sample".into(),

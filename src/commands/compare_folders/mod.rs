@@ -1,4 +1,7 @@
-//! `compare` on folders: runs, lists of models, panels or backtests.
+//! The `compare` command, which ranks the models in results folders.
+//!
+//! Runs are ranked by DIC (in `compare_runs`), panels by DIC on each series, and backtests by their
+//! log scores. The folder of a model list stands for the folders of its models.
 
 mod backtests;
 mod panels;
@@ -16,14 +19,19 @@ use crate::report::overview::Overview;
 use crate::store::{COMPARISON, FolderKind, Frame, Sink};
 use tractable_core::error::{Result, refuse};
 
-/// A ranking of the models of panels or of backtests.
+/// A ranking of the models of several panels or backtests, ready to be written.
 struct Comparison {
+    /// The table `comparison.parquet`.
     table: Frame,
+    /// The tables, notes and warnings that the terminal and `comparison.html` show.
     overview: Overview,
+    /// Whether every fit in the comparison converged.
     converged: bool,
 }
 
 impl Comparison {
+    /// Writes `comparison.parquet` and `comparison.html` to `dir`, and returns the command's
+    /// output.
     fn write(self, dir: &Path, console: &Console) -> Result<Output> {
         let folder = COMPARISON.replace(dir, "")?;
         console.remarks(&folder.remarks());
@@ -48,7 +56,7 @@ impl Comparison {
     }
 }
 
-/// The folders that were `named`, with each list replaced by its models.
+/// Returns the `requested` folders, with each model list replaced by the folders of its models.
 fn expand(named: &[PathBuf], console: &Console) -> Result<Vec<PathBuf>> {
     let mut folders = Vec::new();
     for dir in named {
@@ -63,7 +71,8 @@ fn expand(named: &[PathBuf], console: &Console) -> Result<Vec<PathBuf>> {
     Ok(folders)
 }
 
-/// The kind that all the `folders` must share.
+/// Returns the kind of result that the `folders` hold, or an error if they do not all hold the same
+/// kind.
 fn common_kind(folders: &[PathBuf]) -> Result<FolderKind> {
     let first = FolderKind::of(&folders[0])?;
     for folder in folders {
@@ -82,13 +91,16 @@ fn common_kind(folders: &[PathBuf]) -> Result<FolderKind> {
     Ok(first)
 }
 
-/// A folder that holds all the models gets their comparison. Otherwise it goes beside the first folder.
+/// Returns the default folder for the comparison. If only one folder is `requested` and it is not a
+/// single run, the comparison goes into that folder. Otherwise it goes into the parent of the first
+/// folder.
 fn default_out(named: &[PathBuf]) -> Result<PathBuf> {
     let first = &named[0];
     if named.len() == 1 && FolderKind::of(first)? != FolderKind::Run {
         return Ok(first.clone());
     }
-    // A name such as `.` has no parent that can be read off it.
+    // The parent of a path such as `.` cannot be read from its text, so such a path is
+    // canonicalised first.
     Ok(match first.parent() {
         Some(parent) if first.file_name().is_some() => Path::new(".").join(parent),
         _ => first
@@ -99,7 +111,8 @@ fn default_out(named: &[PathBuf]) -> Result<PathBuf> {
     })
 }
 
-/// Ranks the models in the `named` folders, and writes the table and its page to `out`.
+/// Ranks the models in the `requested` folders, and writes the table and its page to `out` or to
+/// the default folder.
 pub fn run(named: &[PathBuf], out: Option<PathBuf>, console: &Console) -> Result<Output> {
     let folders = expand(named, console)?;
     let out = match out {

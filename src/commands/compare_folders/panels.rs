@@ -1,4 +1,6 @@
-//! Ranking the models of several panels on each series that they share.
+//! Ranking of the models of several panels by DIC, separately on each series.
+//!
+//! A *panel* is one model fitted to many series, with a run folder for each series.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -13,13 +15,15 @@ use crate::store::Frame;
 use tractable_core::error::{Error, Result, refuse};
 use tractable_readers::process::interrupt;
 
-/// One model's run on one series.
+/// The run of one model on one series.
 struct Entrant<'a> {
+    /// The name under which the model appears in the table.
     label: &'a str,
     folder: &'a Path,
 }
 
-/// The names of the panels' models, or their folders where names repeat.
+/// Returns a label for each panel, which is the name of its model. Panels whose models share a name
+/// are labelled by their folders.
 fn labels(panels: &[StoredPanel]) -> Vec<String> {
     let names: Vec<String> = panels.iter().map(StoredPanel::model_name).collect();
     let mut labels = Vec::new();
@@ -33,6 +37,7 @@ fn labels(panels: &[StoredPanel]) -> Vec<String> {
     labels
 }
 
+/// Loads the runs of the competing models on one series, and ranks them by DIC.
 fn rank(entrants: &[Entrant]) -> Result<Ranking> {
     let mut runs = Vec::new();
     for entrant in entrants {
@@ -43,7 +48,8 @@ fn rank(entrants: &[Entrant]) -> Result<Ranking> {
     Ranking::of(&runs)
 }
 
-/// How many series each model ranks first on.
+/// Returns a section that gives, for each model, the number of series on which it ranks first and
+/// the number on which it was compared.
 fn wins(table: &Frame) -> Result<Section> {
     let models = table.groups("model")?;
     let mut counts = Vec::new();
@@ -61,7 +67,8 @@ fn wins(table: &Frame) -> Result<Section> {
     })
 }
 
-/// Ranks each series by itself. One that cannot be ranked is left out with a warning.
+/// Ranks the models of the panels in `folders` on each series. A series on which they cannot be
+/// ranked is left out with a warning, and it is an error if that leaves none.
 pub(super) fn compare(folders: &[PathBuf], console: &Console) -> Result<Comparison> {
     let panels: Vec<StoredPanel> = folders
         .iter()

@@ -1,4 +1,5 @@
-//! The lines of `[data]` that follow from the dates: absent periods and seasons.
+//! The settings that `init` proposes from the dates of a series: the meaning of periods that have
+//! no row, and the seasonal terms.
 
 use serde_json::json;
 
@@ -10,22 +11,26 @@ use super::spacing::{Period, Spacing, YEAR_DAYS};
 use super::statistics::share;
 use tractable_core::text;
 
-/// Counts without a zero, of which this share are ones, would have had zeros had those been recorded.
-/// A Poisson count with as many ones is zero in about 1% of the periods.
+/// The share of ones from which a count series without any zero is taken to omit its zero rows. A
+/// Poisson count with this share of ones is zero in about 1% of the periods.
 const LEAST_SHARE_OF_ONES: f64 = 0.05;
-/// A yearly season is proposed at this significance level. Most counts, and most daily or weekly series,
-/// have one, and a few needless coefficients cost little.
+/// The significance level at which a yearly season is proposed for counts and for daily or weekly
+/// series. Most of them have one, and a few needless coefficients cost little.
 const LEVEL_FOR_YEAR: f64 = 0.05;
-/// Monthly and quarterly economic series are often seasonally adjusted, so theirs needs more evidence.
+/// The significance level of the yearly test for monthly and quarterly economic series. They are
+/// often seasonally adjusted, so a season needs more evidence.
 const LEVEL_IF_PERHAPS_ADJUSTED: f64 = 0.001;
-/// The data cover many weeks and days, so the tests of those patterns have power to spare.
+/// The significance level for weekly and daily patterns. The data cover many weeks and days, so
+/// these tests have ample power.
 const LEVEL_FOR_WEEK_OR_DAY: f64 = 0.01;
 /// The mean number of weeks in a year.
 const YEAR_WEEKS: f64 = 52.18;
-/// The trading days of a year, on most exchanges.
+/// The number of trading days in a year, on most exchanges.
 const YEAR_TRADING_DAYS: f64 = 252.0;
 
-/// For counts, says what a period without a row means, and asks whether that is so.
+/// Sets `data.absent` for a count series whose dates skip some periods. Those periods are zeros if
+/// the file seems to omit zero counts, and missing otherwise. Unless the counts are cumulative, a
+/// question asks the user to confirm the choice.
 pub fn describe_absent_counts(proposal: &mut Proposal, profile: &Profile, spacing: &Spacing) {
     let is_cumulative = profile.content() == Content::CumulativeCounts;
     let omits_zeros = !is_cumulative
@@ -65,7 +70,8 @@ pub fn describe_absent_counts(proposal: &mut Proposal, profile: &Profile, spacin
     }
 }
 
-/// Adds harmonics with this period, in rows. There are fewer if the period is too short for all of them.
+/// Adds `data.harmonics` for a cycle of `period` rows, with at most `period / 2` harmonics. `cycle`
+/// names the cycle in the comment.
 fn add_harmonics(proposal: &mut Proposal, period: f64, cycle: &str) {
     let count = HARMONICS.min((period / 2.0) as usize);
     let period = if period.fract() == 0.0 {
@@ -81,9 +87,11 @@ fn add_harmonics(proposal: &mut Proposal, period: f64, cycle: &str) {
     );
 }
 
+/// Adds regressors for a yearly season: a factor for the month or quarter, or harmonics for counts
+/// and for other frequencies.
 fn add_yearly_season(proposal: &mut Proposal, spacing: &Spacing, is_counts: bool) {
-    // Counts are often too small for a coefficient in each month, but tax changes and holidays give
-    // economic series a pattern that two harmonics cannot follow.
+    // Counts are often too small to estimate a coefficient for each month. Economic series need
+    // one, because tax changes and holidays give them a pattern that two harmonics cannot follow.
     let factor = match spacing.period {
         Period::Month => Some("month"),
         Period::Quarter => Some("quarter"),
@@ -108,11 +116,13 @@ fn add_yearly_season(proposal: &mut Proposal, spacing: &Spacing, is_counts: bool
     add_harmonics(proposal, period, "year");
 }
 
+/// Returns whether a test could be made and its p-value is below `level`.
 fn is_below(p_value: Option<f64>, level: f64) -> bool {
     p_value.is_some_and(|p| p < level)
 }
 
-/// Adds regressors for each seasonal pattern that the modelled `values` show.
+/// Adds regressors for each weekly, yearly or daily pattern that is significant in `values`, the
+/// series after its transforms.
 pub fn describe_seasons(
     proposal: &mut Proposal,
     values: &[f64],
@@ -142,7 +152,9 @@ pub fn describe_seasons(
     }
 }
 
-/// Adds the season of a model that keeps one in its state, if the modelled `values` show one.
+/// Adds `model.seasonal`, for a model that has a seasonal component in its state, if `values` (the
+/// series after its transforms) show a significant pattern. The pattern is weekly for daily data,
+/// and yearly for monthly or quarterly data.
 pub fn describe_seasonal_state(proposal: &mut Proposal, values: &[f64], spacing: &Spacing) {
     let seasons = Seasons::of(values, spacing);
     let has_year = is_below(seasons.yearly, LEVEL_IF_PERHAPS_ADJUSTED);

@@ -1,4 +1,5 @@
-//! What the user has already decided on the command line.
+//! The settings that the user gave to `init` on the command line, which take precedence over what
+//! it would propose.
 
 use serde_json::Value;
 
@@ -7,28 +8,30 @@ use tractable_core::series::Transform;
 use tractable_core::text::folded;
 use tractable_engine::models::{self, Kind, candidates};
 
-/// The user's settings, laid out as the tables of a configuration.
+/// The settings from the flags of `init` and from `--set`.
 pub struct Choices {
+    /// The settings as a JSON object, laid out as the tables of a configuration.
     pub tables: Value,
 }
 
 impl Choices {
-    /// `tables` is an object with an entry for each table in which the user has set a key.
+    /// Wraps `tables`, a JSON object with an entry for each table in which the user has set a key.
     pub fn new(tables: Value) -> Self {
         Self { tables }
     }
 
-    /// Whether this key of `[data]` is set.
+    /// Returns whether the user has set this `key` of `[data]`.
     pub fn has_data(&self, key: &str) -> bool {
         !self.tables["data"][key].is_null()
     }
 
-    /// Whether `y` is `"*"`.
+    /// Returns whether `data.y` is `"*"`, which selects every numeric column.
     pub fn takes_all(&self) -> bool {
         self.tables["data"]["y"] == "*"
     }
 
-    /// Whether the model has columns beside `y` whose future values a forecast would need.
+    /// Returns whether the user has named columns besides `y` whose future values a forecast would
+    /// need: regressors, an exposure or a number of trials.
     pub fn needs_scenario(&self) -> bool {
         let model_keys = self.model_keys();
         self.has_data("x")
@@ -37,25 +40,26 @@ impl Choices {
             || model_keys.contains(&"trials")
     }
 
-    /// The kind of model, if the user has named one that exists.
+    /// Returns the kind of model that the user has named, if it exists.
     pub fn kind(&self) -> Option<&'static Kind> {
         models::find(&folded(self.tables["model"]["kind"].as_str()?))
     }
 
-    /// The keys that are set under `[model]`.
+    /// Returns the keys that the user has set in `[model]`.
     pub fn model_keys(&self) -> Vec<&str> {
         let options = self.tables["model"].as_object().into_iter().flatten();
         options.map(|(key, _)| key.as_str()).collect()
     }
 
-    /// Whether the kind or the family that the user has named takes only counts.
+    /// Returns whether the kind or the family that the user has named accepts only counts.
     pub fn wants_counts(&self) -> bool {
         let family = self.tables["model"]["family"].as_str().map(folded);
         candidates::takes_only_counts(self.kind(), family.as_deref())
     }
 
-    /// The user's transforms of a column, or `None` if `transform` is not set. A name that is no
-    /// transform is left out here, and refused when the proposal is checked.
+    /// Returns the transforms that the user has set for a column, or `None` if `data.transform` is
+    /// not set. An unknown name is skipped here, and is reported as an error when the proposal is
+    /// checked.
     pub fn transforms(&self, column: &str) -> Option<Vec<Transform>> {
         let written = self.tables["data"].get("transform")?;
         let names = match config::data::of_column(written, column) {

@@ -1,4 +1,14 @@
-//! What a column holds, judging by its name, its values and its dates.
+//! Heuristics that classify a data column as prices, a rate, counts and so on, from its name, its
+//! values and its dates.
+//!
+//! The name decides if the values agree with it. Otherwise whole numbers are tested for being
+//! counts, and the remaining columns are classified by their statistics. These terms are used:
+//!
+//! - A *topic* is a kind of quantity that a keyword in the name or the labels refers to.
+//! - The *von Neumann ratio* is the mean squared change over the variance, here of the ranks. It is
+//!   near 0 for a random walk and near 2 for independent values. A *smooth* series has a low ratio.
+//! - A *high-frequency* series has periods of a week or less.
+//! - A *step rate* is an interest rate that stays constant between rare changes.
 
 use super::content::{Classification, Content};
 use super::season::Seasons;
@@ -6,76 +16,101 @@ use super::spacing::{Period, Spacing};
 use super::statistics::Statistics;
 use super::vocabulary::{Topic, topics};
 
-/// The von Neumann ratio is near 0 for a random walk and 2 for independent values. Prices lie below
-/// the first of these limits, durations above the second, and returns above the third.
+/// The von Neumann ratio below which a series of any length is smooth. Prices lie below it.
 const SMOOTH: f64 = 0.25;
+/// The von Neumann ratio above which no series is smooth. Durations lie above it.
 const ROUGH: f64 = 0.8;
+/// The von Neumann ratio above which a series is close to white noise. Returns lie above it.
 const UNPREDICTABLE: f64 = 1.4;
-/// The ratio of a random walk of n values is about 6 / n, and seldom above this over n.
+/// The constant c in the smoothness limit c / n for a short series of n values. The von Neumann
+/// ratio of a random walk is about 6 / n, and seldom above this limit.
 const RANDOM_WALK_RATIO: f64 = 30.0;
-/// A price index moves by less than this share in most periods, even where its season makes it rough.
+/// The upper limit on the median absolute log change of a price index. It holds even where a season
+/// makes the index rough.
 const LARGEST_INDEX_CHANGE: f64 = 0.02;
-/// An index trends if it rises in this share of the periods, and by this factor in all.
+/// The share of the periods in which a series must rise to count as trending.
 const RISING_SHARE: f64 = 0.7;
+/// The ratio of the maximum to the minimum above which a series in the range of rates may count as
+/// trending.
 const TREND_FACTOR: f64 = 1.5;
-/// Values too large for a rate trend if they rise by this factor, as output per head does in twenty years.
+/// The ratio of the maximum to the minimum above which a series that is too large for a rate may
+/// count as trending. Output per head rises by this factor in twenty years.
 const TREND_FACTOR_OF_LARGE_VALUES: f64 = 1.15;
-/// Durations vary by at least this share of their mean. Exponential ones vary by all of it.
+/// The minimum coefficient of variation of durations. That of exponential durations is 1.
 const LEAST_DURATION_VARIATION: f64 = 0.4;
-/// A volume that varies by this share of its mean is skewed enough to need logarithms.
+/// The coefficient of variation above which a volume is skewed enough to need logarithms.
 const LEAST_VOLUME_VARIATION: f64 = 0.25;
-/// Outside high inflation, rates in percent stay below this, and most prices and indices above it.
+/// The upper end of the range of rates, in percent. Outside periods of high inflation rates stay
+/// below it, while most prices and indices lie above it.
 const HIGHEST_USUAL_RATE: f64 = 25.0;
-/// A spread in basis points stays below this. Larger whole numbers count people, not percents.
+/// The largest median of a rate that is quoted in whole numbers. A spread in basis points stays
+/// below it, and larger whole numbers are more likely to count people.
 const HIGHEST_WHOLE_RATE: f64 = 1_000.0;
-/// Rates are quoted to at most this many decimals, and small exchange rates to more.
+/// The largest number of decimals to which rates are quoted. Small exchange rates are quoted to
+/// more.
 const RATE_DECIMALS: usize = 3;
-/// A market yield near zero is unchanged on up to half of the days, and a rate that is set on more than this.
+/// The share of unchanged periods above which a rate is a step rate. A market yield near zero is
+/// unchanged on up to half of the days, and an administered rate on more than this share.
 const STEP_SHARE: f64 = 0.6;
-/// The median change of a yield in a day is a few basis points, and below this even in a crisis.
+/// The upper limit on the median absolute daily change of a yield, in percentage points. That
+/// change is usually a few basis points, and is below this limit even in a crisis.
 const LARGEST_DAILY_RATE_CHANGE: f64 = 0.08;
-/// A share's ticker has at most this many letters.
+/// The largest number of letters in a stock ticker.
 const TICKER_LETTERS: usize = 5;
-/// Counts may have this share of negative values, which correct earlier ones.
+/// The largest share of negative values that a count series may have. Such values are corrections
+/// of earlier counts.
 const MOST_CORRECTIONS: f64 = 0.03;
-/// A running total falls at most once for this many rises, and by at most this share of its rises.
+/// The minimum number of rises for each fall in a running total.
 const RISES_PER_FALL: f64 = 10.0;
+/// The upper limit on the sum of the falls of a running total, as a share of the sum of its rises.
 const MOST_FALL_TO_RISE: f64 = 0.3;
-/// A random walk this long is unlikely to rise throughout by chance.
+/// The number of values that a running total needs to be recognised without help from its name. A
+/// random walk of this length is unlikely to rise throughout by chance.
 const LEAST_TOTAL_ROWS: usize = 12;
-/// Whole numbers below this are too coarse for a price or an index.
+/// The median below which whole numbers are taken as counts, because they are too coarse for a
+/// price or an index.
 const SMALL_COUNT: f64 = 20.0;
-/// Above this, whole numbers are as often rounded amounts as counts.
+/// The median above which whole numbers are as often rounded amounts as counts.
 const LARGE_COUNT: f64 = 1_000.0;
-/// Counts vary around their level by about their mean or more, and surely by this share of it.
+/// The minimum dispersion index (variance around the local level over the mean) of counts. The
+/// index of counts is about 1 or more, so this limit leaves a wide margin.
 const LEAST_COUNT_DISPERSION: f64 = 0.3;
-/// The median size of a day's log return is below the first of these even for bitcoin, and grows with
-/// the root of the period up to the second. For shares and commodities it is above the third.
+/// The upper limit on the median absolute daily log return of a traded price, which holds even for
+/// bitcoin. For longer periods it is multiplied by the square root of the number of days.
 const LARGEST_DAILY_RETURN: f64 = 0.025;
+/// The upper limit on the median absolute log return of a traded price, however long the period.
 const LARGEST_RETURN: f64 = 0.1;
+/// The lower limit on the median absolute daily log return of shares and commodities.
 const SMALLEST_DAILY_RETURN: f64 = 0.003;
-/// The returns of a traded price have an autocorrelation and a variance ratio in these ranges. They
-/// allow for a bid-ask bounce below, and for prices that are monthly averages above.
+/// The range of the lag-one autocorrelation of a traded price's returns. The lower end allows for
+/// bid-ask bounce, and the upper end for prices that are monthly averages.
 const RETURN_AUTOCORRELATIONS: std::ops::Range<f64> = -0.25..0.35;
+/// The range of the variance ratio (Lo and MacKinlay 1988) of a traded price's returns. The lower
+/// end allows for bid-ask bounce, and the upper end for prices that are monthly averages.
 const RETURN_VARIANCE_RATIOS: std::ops::Range<f64> = 0.4..2.5;
-/// A season is evidence against a price only at this level, so that no price has one by chance.
+/// The significance level at which a season counts as evidence against a price. It is very low, so
+/// that a price is not found to be seasonal by chance.
 const CLEAR_SEASON: f64 = 1e-4;
 
-/// All that is known of one column.
+/// The classifier of one column, which holds its values, statistics and dates, and the topics of
+/// its name and labels.
 pub struct Evidence<'a> {
+    /// The value in each row, or NaN where it is missing.
     pub values: &'a [f64],
     pub statistics: &'a Statistics,
     pub spacing: &'a Spacing,
-    /// What the column's name speaks of.
+    /// The topics that the column's name refers to.
     name_topics: Vec<Topic>,
-    /// What its other header cells, the labels of its rows and the file's name speak of.
+    /// The topics that the column's labels refer to. The labels are its other header cells, the
+    /// text in its rows and the file's name.
     label_topics: Vec<Topic>,
-    /// Whether the name is a few capital letters, as a share's ticker is.
+    /// Whether the name is a few capital letters, like a stock ticker.
     is_ticker: bool,
 }
 
 impl<'a> Evidence<'a> {
-    /// `labels` are the texts around the column, which count for less than its `name`.
+    /// Creates the classifier of a column. `labels` are the texts around the column, which carry
+    /// less weight than its `name`.
     pub fn new(
         name: &str,
         labels: &[String],
@@ -94,33 +129,41 @@ impl<'a> Evidence<'a> {
         }
     }
 
+    /// Returns whether the column's name refers to `topic`.
     fn name_says(&self, topic: Topic) -> bool {
         self.name_topics.contains(&topic)
     }
 
-    /// Whether the name speaks of a topic, or the labels do where the name says nothing.
+    /// Returns whether the name refers to `topic` or, if the name refers to no topic at all,
+    /// whether the labels do.
     fn says(&self, topic: Topic) -> bool {
         self.name_says(topic) || (self.name_topics.is_empty() && self.label_topics.contains(&topic))
     }
 
+    /// Returns whether the von Neumann ratio is as low as that of a random walk of this length.
     fn is_smooth(&self) -> bool {
         let limit = (RANDOM_WALK_RATIO / self.statistics.count as f64).clamp(SMOOTH, ROUGH);
         self.statistics.von_neumann_ratio < limit
     }
 
+    /// Returns whether the series is close to white noise and has negative values, as returns do.
     fn is_centred_noise(&self) -> bool {
         self.statistics.von_neumann_ratio > UNPREDICTABLE && self.statistics.min < 0.0
     }
 
+    /// Returns whether the series has a highly significant yearly, weekly or daily pattern.
     fn has_clear_season(&self) -> bool {
         Seasons::of(self.values, self.spacing).any_below(CLEAR_SEASON)
     }
 
+    /// Returns whether the series has a highly significant yearly pattern.
     fn has_clear_yearly_season(&self) -> bool {
         let seasons = Seasons::of(self.values, self.spacing);
         seasons.yearly.is_some_and(|p| p < CLEAR_SEASON)
     }
 
+    /// Returns whether the series is positive, rises in most periods, and has a maximum that is
+    /// well above its minimum.
     fn trends(&self) -> bool {
         let statistics = self.statistics;
         let factor = if self.is_in_range_of_rates() {
@@ -133,16 +176,19 @@ impl<'a> Evidence<'a> {
             && statistics.max > factor * statistics.min
     }
 
+    /// Returns whether the median is small enough in absolute value for a rate in percent.
     fn is_in_range_of_rates(&self) -> bool {
         self.statistics.median.abs() < HIGHEST_USUAL_RATE
     }
 
-    /// The root of the days in a period, by which the size of returns grows.
+    /// Returns the square root of the number of days in a period, which is the factor by which the
+    /// size of returns grows. It is 1 for intraday and undated rows.
     fn root_days(&self) -> f64 {
         self.spacing.step.unwrap_or(1.0).max(1.0).sqrt()
     }
 
-    /// Whether the changes in the logarithm are as small and as unpredictable as a traded price's.
+    /// Returns whether the series is smooth, and its log changes are as small and as unpredictable
+    /// as those of a traded price.
     fn moves_like_a_price(&self) -> bool {
         let largest = (LARGEST_DAILY_RETURN * self.root_days()).min(LARGEST_RETURN);
         self.is_smooth()
@@ -153,17 +199,21 @@ impl<'a> Evidence<'a> {
             })
     }
 
+    /// Returns whether the series is a cumulative total. It must be non-negative and seldom fall,
+    /// and its name, its frequency or a start near zero must support that reading.
     fn is_running_total(&self) -> bool {
         let statistics = self.statistics;
         let changes = &statistics.changes;
         let only_rises = statistics.min >= 0.0
             && RISES_PER_FALL * changes.falling_share <= changes.rising_share
-            // A total that starts again each year or season falls by as much as it rises.
+            // A total that restarts each year or season falls by as much as it rises, so it is
+            // recognised only by its name.
             && (changes.fall_to_rise < MOST_FALL_TO_RISE || self.name_says(Topic::Cumulative));
         if !only_rises || self.name_says(Topic::Incidence) {
             return false;
         }
-        // Monthly and slower aggregates also rise throughout, but start far above their first changes.
+        // Monthly and slower aggregates also rise throughout, but their first value is far above
+        // their first changes.
         let starts_from_nothing = statistics.first <= changes.early_max.max(0.0);
         let is_named = self.says(Topic::Cumulative) || self.says(Topic::Count);
         is_named
@@ -171,8 +221,11 @@ impl<'a> Evidence<'a> {
                 && (self.spacing.frequent || starts_from_nothing))
     }
 
-    /// A rate, which is a step rate if it stands still for the most part or is dated by its changes.
-    /// Interest rates have no season, so a rate that has one is some other percentage.
+    /// Returns which kind of rate the column holds, given that it holds one.
+    ///
+    /// It is a percentage other than an interest rate if its name or labels say so, or if it has a
+    /// yearly season, which interest rates lack. It is a step rate if it is unchanged in most
+    /// periods, or if its dates are sparse and irregular, as in a list of rate changes.
     fn rate(&self) -> Content {
         if self.says(Topic::Percentage) || self.has_clear_yearly_season() {
             return Content::Percentage;
@@ -190,6 +243,8 @@ impl<'a> Evidence<'a> {
         }
     }
 
+    /// Returns the content of a column of volumes, which is treated as a plain level if it varies
+    /// too little to need logarithms.
     fn volumes(&self) -> Content {
         if self.statistics.coefficient_of_variation > LEAST_VOLUME_VARIATION {
             Content::Volumes
@@ -198,7 +253,8 @@ impl<'a> Evidence<'a> {
         }
     }
 
-    /// The content of a column whose name or labels speak of a rate, if its values agree.
+    /// Classifies a column whose name or labels refer to a rate. Returns `None` if they do not, or
+    /// if the values contradict them.
     fn named_rate(&self) -> Option<Classification> {
         let statistics = self.statistics;
         if statistics.is_whole() && self.says(Topic::Count) {
@@ -213,7 +269,8 @@ impl<'a> Evidence<'a> {
         if !self.is_in_range_of_rates() || statistics.is_whole() {
             return None;
         }
-        // Vendors head a yield `Close` or `Price`, and name it only in a title or in the file's name.
+        // Data vendors give a yield the heading `Close` or `Price`, and identify it only in a title
+        // or in the file's name.
         let labels_say_rate = self.label_topics.contains(&Topic::Rate);
         if labels_say_rate && names_a_price && statistics.min > 0.0 {
             return Some(self.rate().or_perhaps(Content::Prices));
@@ -226,7 +283,9 @@ impl<'a> Evidence<'a> {
         None
     }
 
-    /// The content that the name states, if the values agree.
+    /// Classifies the column by its name and labels, where the values agree with them. A column of
+    /// noise with negative values is also classified here, as returns. Returns `None` if the values
+    /// must decide.
     fn by_name(&self) -> Option<Classification> {
         let statistics = self.statistics;
         if statistics.min > 0.0 && self.name_says(Topic::Duration) {
@@ -235,7 +294,7 @@ impl<'a> Evidence<'a> {
         if statistics.min >= 0.0 && self.name_says(Topic::Volume) {
             return Some(self.volumes().surely());
         }
-        // Growth and inflation over months or years can be as rough as returns are.
+        // Monthly or yearly growth and inflation rates can be as rough as returns.
         let is_slow_percentage = self.says(Topic::Percentage) && !self.spacing.frequent;
         if self.is_centred_noise() && !statistics.is_whole() && !is_slow_percentage {
             return Some(Content::Returns.surely());
@@ -281,7 +340,8 @@ impl<'a> Evidence<'a> {
         None
     }
 
-    /// The content of whole numbers that are seldom or never negative.
+    /// Classifies a column of whole numbers that are seldom or never negative. These may be counts,
+    /// cumulative counts, or rounded prices or amounts.
     fn of_whole_numbers(&self) -> Classification {
         let statistics = self.statistics;
         if self.is_running_total() {
@@ -298,7 +358,7 @@ impl<'a> Evidence<'a> {
         if is_traded && is_large && !self.moves_like_a_price() {
             return self.volumes().or_perhaps(Content::Counts);
         }
-        // Counts have no common divisor, and at least the noise of a Poisson distribution.
+        // Counts have no common divisor above 1, and are at least as noisy as a Poisson variable.
         let is_rounded = statistics.common_divisor > 1.0;
         let is_too_steady = statistics.dispersion_index < LEAST_COUNT_DISPERSION;
         let grows_steadily = is_large && self.trends() && !self.spacing.frequent;
@@ -322,7 +382,7 @@ impl<'a> Evidence<'a> {
         }
     }
 
-    /// The content of a smooth series of weeks or shorter periods.
+    /// Classifies a smooth series whose periods are weeks or shorter.
     fn of_frequent_levels(&self) -> Classification {
         let statistics = self.statistics;
         let is_small = statistics.max < HIGHEST_USUAL_RATE && !statistics.is_whole();
@@ -337,7 +397,8 @@ impl<'a> Evidence<'a> {
         if self.says(Topic::Price) {
             return Content::Prices.surely();
         }
-        // Auctions and reserve periods give money market rates a weekly pattern.
+        // Auctions and reserve periods give money market rates a weekly pattern, so for values in
+        // the range of rates only a yearly season counts.
         let has_season = if is_small {
             self.has_clear_yearly_season()
         } else {
@@ -355,7 +416,8 @@ impl<'a> Evidence<'a> {
         if !is_small {
             return Content::Prices.surely();
         }
-        // Differences do little harm to a cheap share, but log returns ruin a yield near zero.
+        // A doubtful case is taken as a rate. Differencing does little harm to a cheap share, but
+        // log returns are useless for a yield near zero.
         let moves_like_a_rate =
             statistics.changes.median_size < LARGEST_DAILY_RATE_CHANGE * self.root_days();
         if statistics.decimals <= RATE_DECIMALS && moves_like_a_rate && !self.is_ticker {
@@ -365,7 +427,7 @@ impl<'a> Evidence<'a> {
         }
     }
 
-    /// The content of a smooth series of months or longer periods.
+    /// Classifies a smooth series whose periods are longer than a week, such as months.
     fn of_slow_levels(&self) -> Classification {
         let statistics = self.statistics;
         if statistics.max < HIGHEST_USUAL_RATE && self.rate() == Content::StepRate {
@@ -380,7 +442,9 @@ impl<'a> Evidence<'a> {
         if !is_volatile || !self.moves_like_a_price() || self.has_clear_season() {
             return Content::Level.surely();
         }
-        // A rate may have been high in a past inflation, and a price that is adjusted for splits starts low.
+        // The median and the last value are tested instead of the maximum and the minimum. A rate
+        // may have been high during a past inflation, and a price that is adjusted for splits
+        // starts low.
         if !self.is_in_range_of_rates() || statistics.last > HIGHEST_USUAL_RATE {
             Content::Prices.surely()
         } else if self.is_ticker {
@@ -390,7 +454,7 @@ impl<'a> Evidence<'a> {
         }
     }
 
-    /// The content of a column that is not of counts, from its values and dates.
+    /// Classifies a column that does not hold counts, from its values and dates.
     fn by_values(&self) -> Classification {
         let statistics = self.statistics;
         if self.is_centred_noise() {
@@ -414,12 +478,14 @@ impl<'a> Evidence<'a> {
         Content::Level.surely()
     }
 
-    /// Whether the values can be counts, perhaps with a few corrections below zero.
+    /// Returns whether the values could be counts: whole numbers, of which at most a few are
+    /// negative corrections.
     pub fn may_be_counts(&self) -> bool {
         self.statistics.is_whole() && self.statistics.negative_share <= MOST_CORRECTIONS
     }
 
-    /// The content of a column that the user has said is of counts.
+    /// Classifies a column as counts or cumulative counts. It is used when the user has chosen a
+    /// count model.
     pub fn as_counts(&self) -> Classification {
         if self.is_running_total() {
             Content::CumulativeCounts.surely()
@@ -428,7 +494,8 @@ impl<'a> Evidence<'a> {
         }
     }
 
-    /// The likeliest content. A name decides where the values agree with it.
+    /// Returns the most likely content of the column, with any alternative that the evidence leaves
+    /// open. The name decides where the values agree with it.
     pub fn classify(&self) -> Classification {
         if let Some(named) = self.by_name() {
             named

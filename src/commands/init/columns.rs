@@ -1,4 +1,8 @@
-//! Which columns to model, and the lines of `[data]` that read them.
+//! The choice of the columns that `init` proposes to model, and the lines of `[data]` that read
+//! them.
+//!
+//! A *survey* is the reader's sample of the file's numeric columns. The *content* of a column is
+//! the kind of series that it holds, such as prices or counts.
 
 use serde_json::json;
 
@@ -11,15 +15,17 @@ use super::statistics::Statistics;
 use tractable_core::text;
 use tractable_readers::{Survey, SurveyedColumn, one_or_list};
 
-/// A VAR is proposed for at most this many series, with at least this many rows for each.
+/// The largest number of series for which a VAR is proposed when the user has named no columns.
 const MOST_SERIES: usize = 6;
+/// The minimum number of rows for each series of a proposed VAR.
 const ROWS_PER_SERIES: usize = 20;
-/// Each series of a VAR has at least this share of its values, which allows for a ragged edge and a few gaps.
+/// The minimum share of its rows in which each series of a proposed VAR is observed. It allows for
+/// a ragged edge and a few gaps.
 const LEAST_PRESENT: f64 = 0.9;
-/// The other columns that a comment names.
+/// The largest number of unused columns that a comment in the configuration lists by name.
 const SHOWN_COLUMNS: usize = 6;
 
-/// A column, with what it seems to hold.
+/// A column of the data file, with its statistics and its classification.
 pub struct Profile<'a> {
     pub column: &'a SurveyedColumn,
     pub statistics: Statistics,
@@ -27,6 +33,8 @@ pub struct Profile<'a> {
 }
 
 impl<'a> Profile<'a> {
+    /// Computes the statistics of a column and classifies it. If the user has chosen a count model,
+    /// a column that can be counts is classified as counts.
     fn of(column: &'a SurveyedColumn, spacing: &Spacing, choices: &Choices) -> Self {
         let series = &column.series;
         let statistics = Statistics::of(&series.values);
@@ -49,17 +57,17 @@ impl<'a> Profile<'a> {
         }
     }
 
-    /// The name by which `data.y` knows the column.
+    /// Returns the column's name, as `data.y` must give it.
     pub fn name(&self) -> &'a str {
         &self.column.series.name
     }
 
-    /// The likeliest content.
+    /// Returns the most likely content of the column.
     pub fn content(&self) -> Content {
         self.classification.content
     }
 
-    /// Whether the column is a macroeconomic series that is complete enough for a VAR.
+    /// Returns whether the column is a macroeconomic series that is complete enough for a VAR.
     fn suits_a_system(&self) -> bool {
         let is_macroeconomic = self.column.transform_code.is_some()
             || matches!(
@@ -77,7 +85,9 @@ impl<'a> Profile<'a> {
     }
 }
 
-/// Settles each doubtful column by the others: a cheap share among dear ones is no yield.
+/// Resolves each ambiguous classification by the other columns. A column takes one of its two
+/// possible contents if at least two of the others, and more than half of them, certainly have that
+/// content. For example, a cheap share among expensive ones is then not taken for a yield.
 fn settle_by_majority(profiles: &mut [Profile]) {
     let is_sure = |profile: &&Profile| profile.classification.alternative.is_none();
     let sure: Vec<Content> = profiles
@@ -99,7 +109,12 @@ fn settle_by_majority(profiles: &mut [Profile]) {
     }
 }
 
-/// The columns to model. Where the user has named none, a few slow series make a VAR.
+/// Selects and classifies the columns to model.
+///
+/// If the user has set `y` or chosen a multivariate model, all the surveyed columns are taken.
+/// Otherwise the column that the reader finds most likely is taken. If none stands out, a few
+/// low-frequency macroeconomic series are all taken for a VAR, and in any other file the first
+/// column is.
 pub fn choose<'a>(survey: &'a Survey, spacing: &Spacing, choices: &Choices) -> Vec<Profile<'a>> {
     let profile = |column| Profile::of(column, spacing, choices);
     let takes_every_column =
@@ -123,7 +138,8 @@ pub fn choose<'a>(survey: &'a Survey, spacing: &Spacing, choices: &Choices) -> V
     profiles
 }
 
-/// The names of the file's other columns of numbers, or `None` if it has none.
+/// Lists the file's numeric columns other than the `selected` ones, as text for a comment. Returns
+/// `None` if there are none.
 fn other_columns(survey: &Survey, chosen: &[String]) -> Option<String> {
     let names = survey.columns.iter().map(|column| &column.series.name);
     let others: Vec<&String> = names.filter(|name| !chosen.contains(name)).collect();
@@ -136,8 +152,9 @@ fn other_columns(survey: &Survey, chosen: &[String]) -> Option<String> {
     }
 }
 
-/// Adds the lines that say which columns and rows to read. It asks which column is meant if the first
-/// was taken for want of a better reason.
+/// Adds the lines of `[data]` that say which columns and rows to read. If the file has other
+/// columns and none stood out as the most likely, it also adds a question that asks which column is
+/// meant.
 pub fn describe(proposal: &mut Proposal, survey: &Survey, profiles: &[Profile], choices: &Choices) {
     let names: Vec<String> = profiles
         .iter()

@@ -1,12 +1,14 @@
-//! The sorts of series that `init` tells apart.
+//! The kinds of series that `init` distinguishes. The kind determines which transforms and models
+//! it proposes for a column.
 
-/// What a column holds.
+/// The kind of series that a data column holds.
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Content {
     /// Traded prices or exchange rates.
     Prices,
     /// An index or an aggregate that grows, such as the CPI.
     Index,
+    /// Returns, or other changes that are close to white noise and have either sign.
     Returns,
     /// The logarithm of a price or of an index.
     Logarithm,
@@ -14,29 +16,33 @@ pub enum Content {
     Rate,
     /// Any other percentage, such as unemployment, inflation or the share of visits for an illness.
     Percentage,
-    /// A rate that stands still between rare changes.
+    /// A rate that stays constant between rare changes, such as a central bank's policy rate.
     StepRate,
+    /// The number of events in each period.
     Counts,
+    /// The number of events to date.
     CumulativeCounts,
-    /// A total to date that is not of whole numbers.
+    /// A running total of an amount that is not a count.
     CumulativeAmounts,
     /// Positive amounts that are skewed, such as trading volumes.
     Volumes,
+    /// Waiting times, or other positive values that vary widely and have little autocorrelation.
     Durations,
-    /// Any other series that follows its own past.
+    /// Any other series, which is modelled as a level that depends on its own past.
     Level,
 }
 
-/// The likeliest content of a column.
+/// The most likely content of a column, with any plausible alternative.
 #[derive(Clone, Copy)]
 pub struct Classification {
     pub content: Content,
-    /// Another content that the evidence does not rule out.
+    /// A second content that the evidence does not rule out, about which `init` may ask the user.
     pub alternative: Option<Content>,
 }
 
 impl Content {
-    /// In words, for a comment.
+    /// Returns a phrase that names this content, for the comments and questions in the
+    /// configuration.
     pub fn describe(self) -> &'static str {
         match self {
             Self::Prices => "prices",
@@ -55,12 +61,12 @@ impl Content {
         }
     }
 
-    /// Whether the series is one of counts, in each period or to date.
+    /// Returns whether the series consists of counts, either per period or cumulative.
     pub fn is_counts(self) -> bool {
         matches!(self, Self::Counts | Self::CumulativeCounts)
     }
 
-    /// This content, beyond reasonable doubt.
+    /// Returns a classification as this content, with no alternative.
     pub fn surely(self) -> Classification {
         Classification {
             content: self,
@@ -68,7 +74,7 @@ impl Content {
         }
     }
 
-    /// This content, with another that cannot be ruled out.
+    /// Returns a classification as this content, with an `alternative` that cannot be ruled out.
     pub fn or_perhaps(self, alternative: Self) -> Classification {
         Classification {
             content: self,

@@ -1,27 +1,31 @@
-//! The proposed configuration as lines and questions, and its text.
+//! The configuration that `init` proposes, as a list of `key = value` lines and questions for the
+//! user, and its rendering as commented TOML.
 
 use serde_json::Value;
 
 use crate::config;
 use tractable_core::text;
 
-/// Comments are wrapped to this many characters.
+/// The width, in characters, to which comments are wrapped.
 const WIDTH: usize = 100;
-/// A comment beside a line starts in this column.
+/// The width, in characters, to which an assignment is padded before a comment on the same line.
 const COMMENT_COLUMN: usize = 32;
 
 /// One `key = value` line of the configuration.
 pub struct Line {
+    /// The name of the table that the line belongs to, such as `data`.
     pub table: &'static str,
-    /// The position of its table, where there is a list of tables such as `[[model]]`.
+    /// The index of the line's table in an array of tables such as `[[model]]`, or `None` for a
+    /// plain table.
     pub entry: Option<usize>,
     pub key: String,
     pub value: Value,
+    /// The reason for the setting, which is written as a TOML comment unless it is empty.
     pub comment: String,
 }
 
 impl Line {
-    /// An empty `comment` is left out.
+    /// Creates a line of a plain table. An empty `comment` is not written.
     pub fn new(table: &'static str, key: &str, value: Value, comment: impl Into<String>) -> Self {
         Self {
             table,
@@ -32,6 +36,7 @@ impl Line {
         }
     }
 
+    /// Formats the line as TOML, without its comment.
     fn assignment(&self) -> String {
         let value = toml::Value::try_from(&self.value)
             .map(|value| value.to_string())
@@ -39,7 +44,8 @@ impl Line {
         format!("{} = {value}", self.key)
     }
 
-    /// The line with its comment beside it, or above it where there is no room.
+    /// Formats the line with its comment beside it, or above it if the two would not fit in
+    /// `MAX_LINE_WIDTH`.
     fn render(&self) -> String {
         let assignment = self.assignment();
         if self.comment.is_empty() {
@@ -55,17 +61,18 @@ impl Line {
     }
 }
 
-/// A configuration that has not been written yet.
+/// A configuration that `init` is building and has not yet written.
 #[derive(Default)]
 pub struct Proposal {
     pub lines: Vec<Line>,
-    /// What the file does not settle. Each gives the answer that was assumed, and how to give another.
+    /// Questions about choices that the data do not settle. Each states the answer that was
+    /// assumed, and how to give another.
     pub questions: Vec<String>,
-    /// The keys of the `[backtest]` table that is written as a comment.
+    /// The lines of the suggested `[backtest]` table, which is written commented out.
     pub backtest: Vec<Line>,
 }
 
-/// `text` as whole lines of comment.
+/// Formats `text` as TOML comment lines, wrapped at `MAX_LINE_WIDTH`.
 fn wrapped_comment(text: &str) -> String {
     let mut comment = String::new();
     let mut line = String::from("#");
@@ -79,9 +86,9 @@ fn wrapped_comment(text: &str) -> String {
     comment + &line + "\n"
 }
 
-/// A line that takes effect once the user removes the `#`.
+/// Formats a line as a comment, so that it takes effect when the user removes the `#`.
 fn commented_out(line: &Line) -> String {
-    // TOML writes a text with a line break in it over several lines.
+    // A TOML string that contains a line break spans several lines, each of which needs a `#`.
     let assignment = line.assignment();
     assignment
         .lines()
@@ -90,22 +97,24 @@ fn commented_out(line: &Line) -> String {
 }
 
 impl Proposal {
-    /// Adds a line to `[data]`.
+    /// Adds a line to the `[data]` table.
     pub fn set_data(&mut self, key: &str, value: Value, comment: impl Into<String>) {
         self.lines.push(Line::new("data", key, value, comment));
     }
 
-    /// Adds a question. The configuration runs on the likelier answer.
+    /// Adds a question for the user. The configuration itself uses the more likely answer.
     pub fn ask(&mut self, question: String) {
         self.questions.push(question);
     }
 
-    /// Whether a line sets this key of `[data]`.
+    /// Returns whether some line sets this `key` of `[data]`.
     pub fn has_data(&self, key: &str) -> bool {
         (self.lines.iter()).any(|line| line.table == "data" && line.key == key)
     }
 
-    /// Puts the user's choices in the place of the proposed lines, and after them where there are none.
+    /// Applies the user's settings, given as a JSON object of tables. A setting replaces the
+    /// proposed line for its key, or is appended if there is none. A proposed line that already has
+    /// the user's value keeps its comment.
     pub fn overrule(&mut self, chosen: &Value) {
         for table in config::TABLES {
             for (key, value) in chosen[table].as_object().into_iter().flatten() {
@@ -124,6 +133,8 @@ impl Proposal {
         self.lines.iter().any(|line| line.table == table)
     }
 
+    /// Formats the lines of one table under its header, which is repeated for each entry of an
+    /// array of tables.
     fn render_table(&self, table: &str) -> String {
         let mut text = String::new();
         let mut open_entry = None;
@@ -148,7 +159,8 @@ impl Proposal {
         text
     }
 
-    /// The text of the file. `name` is what the file will be called.
+    /// Returns the text of the configuration file. `file_name` is what the file will be called, and
+    /// appears in the example commands.
     pub fn render(&self, name: &str) -> String {
         let name = text::printable(name);
         let mut text = format!(

@@ -1,4 +1,8 @@
-//! `init`: a commented configuration that runs on a given file.
+//! The `init` command, which writes a commented configuration that runs on a given data file.
+//!
+//! The command reads a sample of the file, classifies its columns, and proposes transforms,
+//! seasonal terms, models and a forecast. The user's flags override any of these. The proposal is
+//! checked against the data before it is written, and an existing file is never overwritten.
 
 mod calendar;
 mod choices;
@@ -35,10 +39,11 @@ use tractable_core::text;
 use tractable_engine::models;
 use tractable_readers::{Request, Survey};
 
-/// What a message calls the text that has not been written yet.
+/// The name that error messages give the proposed configuration, which has no file yet.
 const PROPOSAL: &str = "the proposed configuration";
 
-/// The data's name with `.toml`, in a form that needs no quoting in a shell.
+/// Returns the default path of the configuration: the stem of the data file's name with `.toml`,
+/// reduced to characters that need no quoting in a shell.
 fn default_target(file: &Path) -> PathBuf {
     let stem = plain_name(
         &file.file_stem().unwrap_or_default().to_string_lossy(),
@@ -50,7 +55,8 @@ fn default_target(file: &Path) -> PathBuf {
     }
 }
 
-/// The data file as a configuration at `target` has to name it.
+/// Returns the `data.path` line. It gives the path of `file` as the user wrote it if `config_path`
+/// is a bare file name, and as an absolute path otherwise.
 fn path_line(file: &Path, target: &Path) -> Result<Line> {
     let is_here = target
         .parent()
@@ -69,12 +75,15 @@ fn path_line(file: &Path, target: &Path) -> Result<Line> {
     Ok(Line::new("data", "path", json!(path), ""))
 }
 
-/// The proposal as the other commands will read it from `target`.
+/// Renders the proposal and parses it, as the other commands will when they read it from
+/// `config_path`.
 fn parsed(proposal: &Proposal, target: &Path) -> Result<Config> {
     Config::new(Source::parse(&proposal.render(""), PROPOSAL)?, target)
 }
 
-/// For a VAR, adds what its transformed series suggest and the user has not set.
+/// If the proposed model is a VAR, adds the options that its transformed series suggest and that
+/// are not yet set. `heavy_tailed` says for each series whether large shocks are a normal part of
+/// it rather than outliers.
 fn advise_system(proposal: &mut Proposal, heavy_tailed: &[bool], target: &Path) -> Result<()> {
     let config = parsed(proposal, target)?;
     let model = &config.models[0];
@@ -106,15 +115,19 @@ fn advise_system(proposal: &mut Proposal, heavy_tailed: &[bool], target: &Path) 
     Ok(())
 }
 
-/// What a configuration would fit.
+/// The jobs that a proposed configuration would run.
 struct Fits {
-    /// One job for each model. In a panel they are those of the first series.
+    /// One job for each model. For a panel, this is the job of the first model on the first series
+    /// that can be fitted.
     jobs: Vec<Job>,
+    /// The number of series in a panel, or 1 for a single data set.
     series: usize,
+    /// The notices and warnings to show the user.
     remarks: Vec<Remark>,
 }
 
-/// Reads the data and builds every model, as `check` does, so that nothing is written that would not run.
+/// Reads the data and builds the models, as `check` does, so that `init` does not write a
+/// configuration that fails to load. For a panel, series that cannot be fitted give a warning.
 fn checked(config: &Config) -> Result<Fits> {
     if config.panel.is_none() {
         let jobs = Job::all(config, "init")?;
@@ -142,6 +155,7 @@ fn checked(config: &Config) -> Result<Fits> {
     })
 }
 
+/// Returns the error for a configuration file that already exists.
 fn exists(target: &Path) -> Error {
     Error::Input(format!(
         "{} exists, and is never overwritten. Remove it, or choose another name with --out",
@@ -149,6 +163,8 @@ fn exists(target: &Path) -> Error {
     ))
 }
 
+/// Writes `text` to a new file at `config_path`. An existing file is never overwritten, and the new
+/// file is removed if writing fails.
 fn create(target: &Path, text: &str) -> Result<()> {
     let mut file = match std::fs::OpenOptions::new()
         .write(true)
@@ -166,7 +182,11 @@ fn create(target: &Path, text: &str) -> Result<()> {
     Ok(())
 }
 
-/// Looks over the file. Names that `--y` has split at their commas may be one label, such as `M,PC,BE`.
+/// Reads a sample of the data file's columns. `selects_all_columns` says whether `y` is `"*"`.
+///
+/// `--y` splits its value at commas, but a label such as `M,PC,BE` contains them. So if reading
+/// fails, the names are joined and tried as one label, which on success is recorded in
+/// `user_tables`.
 fn survey(request: Request, takes_all: bool, chosen: &mut Value) -> Result<Survey> {
     let fault = match Survey::of(&request, takes_all) {
         Ok(survey) => return Ok(survey),
@@ -193,7 +213,8 @@ fn survey(request: Request, takes_all: bool, chosen: &mut Value) -> Result<Surve
     }
 }
 
-/// `assignments` are the user's choices, each as `section.key=value`.
+/// Proposes a configuration for the data in `file`, and writes it to `out` or to the default path.
+/// `assignments` are the user's own settings, each of the form `section.key=value`.
 pub fn run(
     file: &Path,
     out: Option<&Path>,

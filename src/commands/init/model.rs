@@ -1,4 +1,7 @@
-//! The lines of `[model]`, `[forecast]` and `[backtest]`.
+//! The models that `init` proposes, and the lines of `[model]`, `[forecast]` and `[backtest]`.
+//!
+//! The choices depend on a `DataProfile`, which summarises the series as the model will see it,
+//! after its transforms.
 
 use serde_json::json;
 
@@ -9,12 +12,15 @@ use tractable_engine::models;
 use tractable_engine::models::advice::{Look, Nature};
 use tractable_engine::models::candidates::{self, Candidate};
 
-/// The horizon of banking rules for market risk, which also serves rows without a calendar.
+/// The forecast horizon, in periods, of the banking rules for market risk. It is also the default
+/// for rows that have no regular calendar period.
 const RISK_HORIZON: usize = 10;
-/// An autoregression has at least this many observations for each lag.
+/// The minimum number of observations for each lag of a proposed autoregression.
 const OBSERVATIONS_PER_LAG: u64 = 5;
 
-/// The lines of one model: its kind, the options that were chosen with it, and those that the kind advises.
+/// Returns the lines of one model: its kind, the options that the kind recommends for the data, and
+/// the candidate's own options, which take precedence. The recommended lags are capped by the
+/// number of `observations`.
 fn model_lines(candidate: &Candidate, look: &Look, observations: usize) -> Vec<Line> {
     let mut lines = vec![Line::new(
         "model",
@@ -41,7 +47,11 @@ fn model_lines(candidate: &Candidate, look: &Look, observations: usize) -> Vec<L
     lines
 }
 
-/// The user's kind, or the one kind that takes the user's options, or else the models that suit the series.
+/// Selects the models to propose.
+///
+/// For a VAR, or if the user has set `[model]` keys or `data.variance_x`, there is one model: the
+/// kind that the user named, or else a kind that accepts those keys. A panel also gets one model.
+/// Any other series gets the list of candidates that suit it.
 pub fn choose(look: &Look, is_panel: bool, choices: &Choices) -> Vec<Candidate> {
     let keys = choices.model_keys();
     if look.several || !keys.is_empty() || choices.has_data("variance_x") {
@@ -61,7 +71,8 @@ pub fn choose(look: &Look, is_panel: bool, choices: &Choices) -> Vec<Candidate> 
     }
 }
 
-/// Adds these models, as a list if there are several.
+/// Adds the lines of the `candidates`: a `[model]` table for one, or named `[[model]]` tables for
+/// several.
 pub fn describe(
     proposal: &mut Proposal,
     candidates: &[Candidate],
@@ -80,17 +91,19 @@ pub fn describe(
     }
 }
 
-/// The usual horizon for such data, in periods.
+/// Returns the conventional forecast horizon for such data, in periods.
 fn horizon(spacing: &Spacing, look: &Look, is_system: bool) -> usize {
     match (spacing.period, spacing.periods_of_a_year()) {
-        // Central banks forecast two years ahead.
+        // A VAR forecasts two years ahead, as central banks do.
         (Period::Month | Period::Quarter | Period::HalfYear | Period::Year, Some(year))
             if is_system =>
         {
             2 * year
         }
         _ if look.is_returns() || look.nature == Nature::RateChanges => RISK_HORIZON,
-        // Two weeks, two months, a year, two years and a medium-term plan.
+        // The horizons are two weeks for daily data, two months for weekly, one year for monthly,
+        // two years for quarterly and half-yearly, and five years (a medium-term plan) for yearly
+        // data.
         (Period::Day, _) => 14,
         (Period::Week | Period::Quarter, _) => 8,
         (Period::Month, _) => 12,
@@ -100,7 +113,8 @@ fn horizon(spacing: &Spacing, look: &Look, is_system: bool) -> usize {
     }
 }
 
-/// Adds the forecast, unless it `needs_scenario`, and the settings of a backtest.
+/// Adds the suggested `[backtest]` lines and `forecast.horizon`. The forecast is left out if it
+/// `needs_future_values` of regressors, which the user would have to supply.
 pub fn describe_forecast(
     proposal: &mut Proposal,
     spacing: &Spacing,

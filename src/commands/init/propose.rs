@@ -1,4 +1,10 @@
-//! The proposal for a file: its columns, their transforms, the calendar and the models.
+//! Builds the configuration that `init` proposes for a data file. It selects the columns, then
+//! their transforms, the calendar settings, the models and the forecast, and finally applies the
+//! user's own settings.
+//!
+//! A *survey* is the reader's sample of the file's numeric columns. The `profiles` (classified
+//! columns) and their `transforms` are parallel lists, and the first column decides whatever must
+//! be the same for all.
 
 use serde_json::json;
 
@@ -14,23 +20,28 @@ use tractable_core::series::Transform;
 use tractable_engine::models::advice::{Look, Nature};
 use tractable_readers::{Survey, one_or_list};
 
-/// With more than this share of zero returns, a log-normal variance may collapse on them.
+/// The share of zero returns above which a series counts as stale. A log-normal stochastic variance
+/// may collapse towards zero on such a series.
 const STALE_SHARE: f64 = 0.05;
-/// Counts with this many times the Poisson variance make a Poisson model forget its level at every step.
+/// The dispersion index (variance over the Poisson variance) above which counts are strongly
+/// overdispersed. A Poisson model of such counts discards its estimate of the level at every step.
 const STRONG_OVERDISPERSION: f64 = 5.0;
-/// A variance that changes cannot be told from a constant one in fewer observations than this.
+/// The minimum number of observations in which a changing variance can be distinguished from a
+/// constant one.
 const LEAST_VOLATILITY_OBSERVATIONS: usize = 60;
-/// The keys of `[data]` that give the mean regressors.
+/// The keys of `[data]` that add regressors to the mean equation.
 const REGRESSOR_KEYS: [&str; 6] = ["x", "harmonics", "factors", "trend", "steps", "pulses"];
 
-/// A proposal, with what the advice for a VAR needs to know of its series.
+/// A proposed configuration, with the information on its series that is needed to recommend the
+/// options of a VAR.
 pub struct Proposed {
     pub proposal: Proposal,
-    /// For each series, whether large shocks belong to its distribution, as they do to that of returns.
+    /// For each series, whether large shocks are a normal part of its distribution, as they are for
+    /// returns, rather than outliers.
     pub heavy_tailed: Vec<bool>,
 }
 
-/// Whether the treatment leaves counts of events in each period.
+/// Returns whether a column holds counts per period after its transforms.
 fn gives_counts(profile: &Profile, treatment: &Treatment) -> bool {
     match profile.content() {
         Content::Counts => treatment.steps.is_empty(),
@@ -39,14 +50,15 @@ fn gives_counts(profile: &Profile, treatment: &Treatment) -> bool {
     }
 }
 
-/// The sort of series that the model will see. Every series of a panel must suit a model of counts or durations.
+/// Returns the type of the series that the model will see, after the transforms. It is counts or
+/// durations only if every column is of that type. Otherwise the first column decides.
 fn nature(
     profiles: &[Profile],
     treatments: &[Treatment],
     spacing: &Spacing,
     choices: &Choices,
 ) -> Nature {
-    // The models of counts and of durations take neither lags nor regressors of the variance.
+    // The models of counts and of durations accept neither lags nor regressors of the variance.
     let wants_autoregression =
         choices.model_keys().contains(&"lags") || choices.has_data("variance_x");
     let mut treated = profiles.iter().zip(treatments);
@@ -77,7 +89,9 @@ fn nature(
     }
 }
 
-/// Whether the series are to be modelled together in a VAR.
+/// Returns whether the columns are to be modelled jointly in a VAR. The user's kind of model
+/// decides, if there is one. Otherwise several low-frequency columns make a VAR, unless they are
+/// all counts, `y` is `"*"` or a family is set.
 fn is_system(profiles: &[Profile], spacing: &Spacing, choices: &Choices) -> bool {
     if let Some(kind) = choices.kind() {
         return kind.multivariate;
@@ -89,9 +103,13 @@ fn is_system(profiles: &[Profile], spacing: &Spacing, choices: &Choices) -> bool
         && !profiles.iter().all(|profile| profile.content().is_counts())
 }
 
+/// Summarises the data for the choice of models. `modelled` holds the statistics of the first
+/// series after its transforms. `has_regressors` is left false, for the caller to set once the
+/// seasonal terms are known.
 fn look(nature: Nature, modelled: &Statistics, spacing: &Spacing, is_system: bool) -> Look {
     let differenced = matches!(nature, Nature::Prices | Nature::RateChanges);
-    // A repeated value is a residual of zero in a model with lags, which only frequent changes go without.
+    // In a model with lags, a repeated value gives a residual of zero. Only high-frequency changes
+    // are modelled without lags, and for those it is a zero change that does so.
     let unchanged_share = match (differenced, spacing.frequent) {
         (true, true) => modelled.zero_share,
         (true, false) => modelled.zero_share.max(modelled.changes.zero_share),
@@ -111,8 +129,9 @@ fn look(nature: Nature, modelled: &Statistics, spacing: &Spacing, is_system: boo
     }
 }
 
-/// `y = "*"` takes one transform for all columns. Columns that need different ones are listed by name,
-/// or get that of the first if the file has more than were looked at.
+/// Handles `y = "*"` when the columns need different transforms, since `"*"` allows only one for
+/// all. The columns are listed by name instead. If the file has more columns than were surveyed,
+/// `"*"` stays and all get the transform of the first.
 fn list_columns_if_needed(
     survey: &Survey,
     profiles: &mut Vec<Profile>,
@@ -134,7 +153,8 @@ fn list_columns_if_needed(
     }
 }
 
-/// Adds what counts need in `[data]`. `counts` are those of the first series, period by period.
+/// Adds the `[data]` settings that counts may need, `negatives` and `absent`. `counts` are the
+/// per-period counts of the first series.
 fn describe_counts(
     proposal: &mut Proposal,
     profiles: &[Profile],
@@ -152,8 +172,9 @@ fn describe_counts(
     }
 }
 
-/// Whether to look for a season. Returns have none worth modelling, a VAR's year of lags takes one up,
-/// and the user's own regressors may hold it already.
+/// Returns whether to test the series for seasonality. Returns and rate changes have no season
+/// worth modelling, a VAR's year of lags captures one, and the user's regressors or `seasonal`
+/// option may already do so.
 fn seeks_season(look: &Look, choices: &Choices) -> bool {
     let has_own_season = ["x", "harmonics", "factors"]
         .iter()
@@ -162,7 +183,7 @@ fn seeks_season(look: &Look, choices: &Choices) -> bool {
     !(has_own_season || look.several || look.is_returns() || look.nature == Nature::RateChanges)
 }
 
-/// The proposal, given what the user has already decided.
+/// Builds the proposed configuration for a surveyed file, given the user's own settings.
 pub fn propose(survey: &Survey, mut choices: Choices) -> Proposed {
     let spacing = Spacing::of(survey.times.as_ref(), survey.columns[0].series.values.len());
     let mut profiles = columns::choose(survey, &spacing, &choices);
