@@ -1,8 +1,15 @@
-//! Whether a series has a yearly, weekly or daily pattern.
+//! Tests of whether a series has a yearly, weekly or daily seasonal pattern.
 //!
-//! Each pattern is judged by an F test of its seasonal terms in a regression of the series' ranks on
-//! two of their own lags. The lags keep a slow swing from passing for a season, and the ranks keep
-//! one extreme period from deciding. The terms come from the dates, so absent rows do no harm.
+//! Each pattern has an F test of its seasonal terms s in an autoregression of the ranks r of the
+//! series:
+//!
+//! ```text
+//! r_t = c + a_1 r_{t−1} + a_2 r_{t−2} + b' s_t + e_t,    H0: b = 0
+//! ```
+//!
+//! The lags prevent a slow swing from being mistaken for a season, and the ranks prevent one
+//! extreme period from deciding the result. The seasonal terms are computed from the dates, so
+//! absent rows do no harm.
 
 use std::f64::consts::TAU;
 
@@ -11,20 +18,26 @@ use statrs::distribution::{ContinuousCDF, FisherSnedecor};
 use super::spacing::{Period, Spacing, YEAR_DAYS, weekday};
 use tractable_core::stats;
 
+/// The number of lags in the test regression.
 const LAGS: usize = 2;
-/// Two harmonics allow a peak that is sharper than the trough.
+/// The number of harmonics that represent a smooth cycle. Two allow a peak that is sharper than the
+/// trough.
 pub const HARMONICS: usize = 2;
-/// Six harmonics span every monthly pattern, such as a peak in December alone.
+/// The number of harmonics that span every monthly pattern, including a peak in December alone.
 const MONTHLY_HARMONICS: usize = 6;
-/// A pattern can be told from a single swing only if the data cover it twice.
+/// The minimum number of cycles that the data must cover. A seasonal pattern can be distinguished
+/// from a single swing only if it is seen about twice.
 const LEAST_CYCLES: f64 = 1.95;
-/// A yearly pattern of daily values is sought in their means over two weeks. Two lags of noisy days
-/// cannot follow a wandering level, which would then pass for a season.
+/// The length in days of the blocks over which daily values are averaged for the yearly test. Two
+/// lags of noisy daily values cannot follow a wandering level, which would then be mistaken for a
+/// season.
 const BLOCK_DAYS: f64 = 14.0;
-/// A regressor is redundant if less than this share of its sum of squares is new.
+/// The mean square below which a regressor counts as collinear, after it has been orthogonalised
+/// against the earlier ones.
 const REDUNDANT: f64 = 1e-3;
 
-/// The p-value of each pattern. It is `None` where the dates cannot show that pattern.
+/// The p-values of the tests for a yearly, a weekly and a daily pattern. A p-value is `None` if the
+/// dates do not allow that test.
 #[derive(Clone, Copy, Default)]
 pub struct Seasons {
     pub yearly: Option<f64>,
@@ -32,20 +45,25 @@ pub struct Seasons {
     pub daily: Option<f64>,
 }
 
-/// A least-squares fit to which regressors are added one at a time, by Gram-Schmidt.
+/// A least-squares regression to which regressors are added one at a time, by Gram-Schmidt
+/// orthogonalisation.
 struct Regression {
+    /// The residuals of the response on the regressors that have been added.
     residuals: Vec<f64>,
-    /// Orthonormal vectors that span the regressors so far.
+    /// An orthonormal basis of the regressors that have been added.
     basis: Vec<Vec<f64>>,
 }
 
 impl Regression {
+    /// Adds a regressor and updates the residuals. A regressor that is collinear with the earlier
+    /// ones is ignored.
     fn add(&mut self, mut regressor: Vec<f64>) {
         for direction in &self.basis {
             let coefficient = stats::dot(&regressor, direction);
             stats::add_scaled(&mut regressor, -coefficient, direction);
         }
-        // Every regressor has values of about one in size, so its sum of squares is about its length.
+        // Every regressor has values of order one, so its original sum of squares is of the order
+        // of its length.
         let squares = stats::dot(&regressor, &regressor);
         if squares < REDUNDANT * regressor.len() as f64 {
             return;
@@ -61,7 +79,9 @@ impl Regression {
     }
 }
 
-/// The p-value of the F test that the `terms` add nothing to an autoregression of the ranks.
+/// Returns the p-value of the F test that the seasonal `terms` add nothing to an autoregression of
+/// the ranks of `values`. Each term is a regressor as long as `values`. Returns `None` if there are
+/// too few values or the statistic is undefined.
 fn p_value(values: &[f64], terms: Vec<Vec<f64>>) -> Option<f64> {
     let count = values.len();
     if count <= 2 * (LAGS + 1 + terms.len()) {
@@ -94,7 +114,8 @@ fn p_value(values: &[f64], terms: Vec<Vec<f64>>) -> Option<f64> {
     Some(FisherSnedecor::new(added, remaining).ok()?.sf(statistic))
 }
 
-/// The first `count` cosines and sines of a cycle that is `length` days long.
+/// Returns the cosine and sine regressors of the first `count` harmonics of a cycle of `cycle_days`
+/// days, evaluated at the times in `days`.
 fn harmonics(days: &[f64], length: f64, count: usize) -> Vec<Vec<f64>> {
     let mut terms = Vec::new();
     for harmonic in 1..=count {
@@ -105,7 +126,8 @@ fn harmonics(days: &[f64], length: f64, count: usize) -> Vec<Vec<f64>> {
     terms
 }
 
-/// An indicator of each day of the week but Monday.
+/// Returns an indicator regressor for each day of the week except Monday. `days` are counted from 1
+/// January 1970.
 fn weekday_indicators(days: &[f64]) -> Vec<Vec<f64>> {
     let indicator = |which: usize| -> Vec<f64> {
         let is_that_day = days.iter().map(|&day| weekday(day) == which);
@@ -114,7 +136,8 @@ fn weekday_indicators(days: &[f64]) -> Vec<Vec<f64>> {
     (1..7).map(indicator).collect()
 }
 
-/// The mean of the `values` in each block of [`BLOCK_DAYS`] that has any.
+/// Returns the mean of the `values` in each block of `BLOCK_DAYS` days that has any. `days` holds
+/// the time of each value, in increasing order.
 fn block_means(values: &[f64], days: &[f64]) -> Vec<f64> {
     let block = |day: &f64| (day / BLOCK_DAYS).floor();
     let mut means = Vec::new();
@@ -127,7 +150,8 @@ fn block_means(values: &[f64], days: &[f64]) -> Vec<f64> {
 }
 
 impl Seasons {
-    /// `column` has a value or NaN for each row.
+    /// Runs each test that the frequency and the span of the dates allow. `column` has one value
+    /// for each row, with NaN for a missing one.
     pub fn of(column: &[f64], spacing: &Spacing) -> Self {
         let mut values = Vec::new();
         let mut days = Vec::new();
@@ -151,7 +175,8 @@ impl Seasons {
         if let (Period::Month, Some(smooth)) = (spacing.period, seasons.yearly)
             && let Some(sharp) = p_value(&values, harmonics(&days, YEAR_DAYS, MONTHLY_HARMONICS))
         {
-            // The smaller of two p-values is doubled, which is a Bonferroni correction.
+            // Monthly data are tested twice, so the smaller p-value is doubled (a Bonferroni
+            // correction).
             seasons.yearly = Some(2.0 * smooth.min(sharp));
         }
         if is_daily && covers(YEAR_DAYS) {
@@ -170,7 +195,7 @@ impl Seasons {
         seasons
     }
 
-    /// Whether any pattern is significant at this level.
+    /// Returns whether any pattern is significant at this `level`.
     pub fn any_below(self, level: f64) -> bool {
         let p_values = [self.yearly, self.weekly, self.daily];
         p_values.into_iter().flatten().any(|p| p < level)
@@ -199,7 +224,7 @@ mod tests {
             let p = p_value(&values, harmonics(&days, YEAR_DAYS, HARMONICS)).unwrap();
             rejections += usize::from(p < 0.05);
         }
-        // Twenty are expected, with a standard error of 4.4.
+        // At the 5% level, 20 rejections are expected, with a standard error of 4.4.
         assert!((7..=33).contains(&rejections), "{rejections}");
     }
 }

@@ -1,27 +1,37 @@
-//! How far apart the rows are, judging by their dates.
+//! Infers the frequency of a series (daily, monthly and so on) from the dates of its rows, for
+//! `init`.
+//!
+//! A *step* is the time in days from one row to the next. A *high-frequency* series has periods of
+//! a week or less.
 
 use tractable_core::series::{TimeKind, Times};
 use tractable_core::stats;
 
-/// Periods shorter than this many days are weeks or less.
+/// The median step, in days, below which a series is high-frequency.
 const FREQUENT_DAYS: f64 = 10.0;
-/// Undated rows are taken for days if there are more of them than eighty years have months.
+/// The number of rows above which an undated series is taken to be daily, and so high-frequency. As
+/// months, they would span more than eighty years.
 const FREQUENT_ROWS: usize = 1_000;
-/// A step may differ from the length of its period by this share, as February does from a month.
+/// The relative amount by which a step may differ from the length of its period, as February
+/// differs from the mean month.
 const STEP_TOLERANCE: f64 = 0.15;
-/// Dates are regular if this share of the steps is one period long. Rows may be absent.
+/// The minimum share of the steps that are one period long in a regular series. It allows for
+/// absent rows.
 const LEAST_REGULAR_SHARE: f64 = 0.5;
-/// Two days in seven are a weekend, so days with a smaller share of them than this are trading days.
+/// The share of weekend dates below which daily rows are taken as trading days. For calendar days
+/// the share is two in seven.
 const MOST_WEEKEND_SHARE: f64 = 0.05;
-/// Days have a usual number of rows if this share of them has it. The first, the last and holidays may not.
+/// The minimum share of the days that have the median number of rows in a regular intraday series.
+/// The first day, the last day and holidays may have fewer.
 const LEAST_COMPLETE_DAYS: f64 = 0.7;
 /// The mean length of a year, in days.
 pub const YEAR_DAYS: f64 = 365.25;
 
-/// The period of one row.
+/// The length of time that one row covers.
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Period {
     Intraday,
+    /// A day, in a series that has few or no rows at weekends.
     TradingDay,
     Day,
     Week,
@@ -29,12 +39,14 @@ pub enum Period {
     Quarter,
     HalfYear,
     Year,
-    /// The rows are events, such as the changes of a policy rate.
+    /// The dates follow no regular period, as when the rows are events such as the changes of a
+    /// policy rate.
     Irregular,
+    /// The rows have no calendar dates, or there is only one row.
     Undated,
 }
 
-/// The periods of at least a week, with how many of each a year has.
+/// The periods of a week or longer, each with the number of them in a year.
 const PERIODS_OF_A_YEAR: [(Period, usize); 5] = [
     (Period::Week, 52),
     (Period::Month, 12),
@@ -43,22 +55,26 @@ const PERIODS_OF_A_YEAR: [(Period, usize); 5] = [
     (Period::Year, 1),
 ];
 
-/// The dates of the rows.
+/// The dates of the rows of a series, and the frequency that they imply.
 pub struct Spacing {
     pub period: Period,
-    /// The time of each row, in days since 1970. It is empty for undated rows.
+    /// The time of each row, in days since 1 January 1970. It is empty for undated rows.
     pub days: Vec<f64>,
-    /// The median number of days from one row to the next.
+    /// The median number of days from one row to the next, or `None` for undated rows.
     pub step: Option<f64>,
-    /// Whether the periods are weeks or shorter.
+    /// Whether the periods are weeks or shorter. For undated rows, this is guessed from their
+    /// number.
     pub frequent: bool,
 }
 
-/// The day of the week, from 0 for Monday. 1970 began on a Thursday.
+/// Returns the day of the week, from 0 for Monday to 6 for Sunday. `day` is counted from 1 January
+/// 1970, which was a Thursday.
 pub fn weekday(day: f64) -> usize {
     (day.floor() + 3.0).rem_euclid(7.0) as usize
 }
 
+/// Infers the period of the rows from their times in `days`. It is the period that at least
+/// `MIN_REGULAR_SHARE` of the steps match.
 fn period_of(days: &[f64], median_step: f64) -> Period {
     if median_step < 1.0 - STEP_TOLERANCE {
         return Period::Intraday;
@@ -85,7 +101,8 @@ fn period_of(days: &[f64], median_step: f64) -> Period {
 }
 
 impl Spacing {
-    /// `rows` is the length of the series, which is all there is to go by without dates.
+    /// Infers the spacing from the `times` of the rows. If they are absent or are plain numbers,
+    /// only the number of `rows` is used.
     pub fn of(times: Option<&Times>, rows: usize) -> Self {
         let dates = times.filter(|times| times.kind != TimeKind::Number && times.values.len() > 1);
         let Some(dates) = dates else {
@@ -106,13 +123,14 @@ impl Spacing {
         }
     }
 
-    /// The periods of a year, where a period is at least a week.
+    /// Returns the number of periods in a year, or `None` unless the period is a week or longer.
     pub fn periods_of_a_year(&self) -> Option<usize> {
         let mut known = PERIODS_OF_A_YEAR.into_iter();
         known.find_map(|(period, count)| (period == self.period).then_some(count))
     }
 
-    /// How many rows a day has, if the periods are shorter than a day and every day has about that many.
+    /// Returns the number of rows in a day, if the series is intraday and most days have the same
+    /// number, of at least two.
     pub fn rows_of_a_day(&self) -> Option<usize> {
         let days = self.days.chunk_by(|a, b| a.floor() == b.floor());
         let lengths: Vec<f64> = days.map(|rows| rows.len() as f64).collect();
@@ -122,8 +140,8 @@ impl Spacing {
         (self.period == Period::Intraday && usual >= 2.0 && is_regular).then_some(usual as usize)
     }
 
-    /// How many periods between the first row and the last have no row. Weekends count as periods,
-    /// and the period of irregular dates is the day.
+    /// Returns the number of periods between the first and last rows that have no row. Weekend days
+    /// count as periods, and irregular dates are measured in days.
     pub fn absent_periods(&self) -> usize {
         let length = self
             .periods_of_a_year()

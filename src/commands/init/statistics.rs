@@ -1,67 +1,85 @@
-//! The statistics of a column's values by which `init` tells one sort of series from another.
+//! The statistics of a column's values from which `init` classifies it as prices, a rate, counts
+//! and so on.
+//!
+//! Missing values are dropped first, so a *change* is the difference between consecutive observed
+//! values.
 
 use tractable_core::stats;
 
-/// Values with more decimals than this were computed, not quoted.
+/// The largest number of decimals that is counted. Values with more were computed rather than
+/// quoted.
 const MOST_DECIMALS: usize = 6;
-/// The variance ratio compares changes over this many periods with changes over one.
+/// The horizon q of the variance ratio, which compares changes over q periods with changes over
+/// one.
 const VARIANCE_RATIO_PERIODS: usize = 10;
-/// The variance ratio is too noisy to use with fewer changes than ten such stretches have.
+/// The minimum number of changes for a variance ratio. With fewer than ten times its horizon, the
+/// ratio is too noisy to use.
 const LEAST_VARIANCE_RATIO_CHANGES: usize = 100;
 
-/// The statistics of the values that are present.
+/// The statistics of the observed values of a column.
 pub struct Statistics {
+    /// The number of values that are not missing.
     pub count: usize,
     pub first: f64,
     pub last: f64,
     pub min: f64,
     pub max: f64,
     pub median: f64,
+    /// The standard deviation divided by the mean.
     pub coefficient_of_variation: f64,
+    /// The share of the values that are exactly zero.
     pub zero_share: f64,
     pub negative_share: f64,
-    /// The most decimals that a value has, or one more than [`MOST_DECIMALS`].
+    /// The largest number of decimals of any value, capped at `MAX_DECIMALS + 1`.
     pub decimals: usize,
-    /// The greatest common divisor of whole numbers, such as the tick of a price.
+    /// The greatest common divisor of the values rounded to whole numbers, such as the tick size of
+    /// a price.
     pub common_divisor: f64,
-    /// The von Neumann ratio of the ranks (Bartels 1982): the mean squared change over the variance.
-    /// It is about 2 for independent values, and near 0 for a random walk.
+    /// The von Neumann ratio of the ranks (Bartels 1982), which is their mean squared change
+    /// divided by their variance. It is about 2 for independent values, and near 0 for a random
+    /// walk.
     pub von_neumann_ratio: f64,
-    /// The variance around the local level over the mean. It is about 1 for Poisson counts.
+    /// The variance around the local level, divided by the mean. It is about 1 for Poisson counts.
     pub dispersion_index: f64,
     pub changes: Changes,
-    /// `None` unless all values are above zero.
+    /// The statistics of the log changes, or `None` unless all the values are positive.
     pub log_changes: Option<LogChanges>,
 }
 
 /// The statistics of the changes from one value to the next.
 pub struct Changes {
+    /// The median of the absolute changes.
     pub median_size: f64,
+    /// The share of the changes that are exactly zero.
     pub zero_share: f64,
     pub rising_share: f64,
     pub falling_share: f64,
-    /// The sum of the falls over the sum of the rises.
+    /// The sum of the absolute falls, divided by the sum of the rises.
     pub fall_to_rise: f64,
     /// The largest of the first ten changes.
     pub early_max: f64,
 }
 
-/// The statistics of the changes in the logarithm.
+/// The statistics of the log changes, ln y_t − ln y_{t−1}.
 pub struct LogChanges {
+    /// The median of the absolute log changes.
     pub median_size: f64,
-    /// The first autocorrelation of their ranks. It is near 0 for a traded price.
+    /// The lag-one autocorrelation of the ranks of the log changes, computed as 1 minus half their
+    /// von Neumann ratio. It is near 0 for a traded price.
     pub autocorrelation: f64,
-    /// The variance of ten-period changes over ten times that of one-period changes (Lo and
-    /// MacKinlay 1988). It is near 1 for a random walk, and is taken as 1 for a short series.
+    /// The variance of the ten-period log changes, divided by ten times that of the one-period log
+    /// changes (Lo and MacKinlay 1988). It is near 1 for a random walk, and is set to 1 for a short
+    /// series.
     pub variance_ratio: f64,
 }
 
-/// The share of the values that pass a test. It is zero if there are none.
+/// Returns the share of the `values` that satisfy `predicate`, or zero if there are no values.
 pub fn share(values: &[f64], test: impl Fn(f64) -> bool) -> f64 {
     let passed = values.iter().filter(|&&value| test(value)).count();
     passed as f64 / values.len().max(1) as f64
 }
 
+/// Returns the number of decimals that are needed to write `value`, capped at `MAX_DECIMALS + 1`.
 fn decimals(value: f64) -> usize {
     let has_places = |&places: &usize| {
         let shifted = value * 10f64.powi(places as i32);
@@ -78,6 +96,8 @@ fn decimals(value: f64) -> usize {
         .unwrap_or(MOST_DECIMALS + 1)
 }
 
+/// Returns the greatest common divisor of the values rounded to whole numbers, by Euclid's
+/// algorithm.
 fn common_divisor(values: &[f64]) -> f64 {
     let mut divisor = 0.0;
     for value in values {
@@ -89,6 +109,8 @@ fn common_divisor(values: &[f64]) -> f64 {
     divisor
 }
 
+/// Returns the rank von Neumann ratio (Bartels 1982): the mean squared change of the ranks, divided
+/// by their variance.
 fn von_neumann_ratio(values: &[f64]) -> f64 {
     let ranks = stats::ranks(values);
     stats::mean_square(&stats::differences(&ranks)) / stats::variance(&ranks)
@@ -111,6 +133,7 @@ impl Changes {
 }
 
 impl LogChanges {
+    /// Computes the statistics from the levels of the series, which must all be positive.
     fn of(values: &[f64]) -> Self {
         let logs: Vec<f64> = values.iter().map(|value| value.ln()).collect();
         let changes = stats::differences(&logs);
@@ -131,14 +154,16 @@ impl LogChanges {
 }
 
 impl Statistics {
-    /// A statistic that the values are too few to define is NaN, and so fails every comparison.
+    /// Computes the statistics of a `column` in which NaN marks a missing value. A statistic for
+    /// which there are too few values is NaN, and so fails every comparison.
     pub fn of(column: &[f64]) -> Self {
         let values = stats::present(column);
         let changes = stats::differences(&values);
         let median = stats::median(&values);
         let mean = stats::mean(&values);
         let min = stats::min(values.iter().copied());
-        // A second difference removes a smooth level, and has 1 + 4 + 1 times the variance of the noise.
+        // A second difference removes a smooth level, and has 1 + 4 + 1 = 6 times the variance of
+        // independent noise.
         let noise_variance = stats::mean_square(&stats::differences(&changes)) / 6.0;
         Self {
             count: values.len(),
@@ -159,7 +184,7 @@ impl Statistics {
         }
     }
 
-    /// Whether every value is a whole number.
+    /// Returns whether every value is a whole number.
     pub fn is_whole(&self) -> bool {
         self.decimals == 0
     }

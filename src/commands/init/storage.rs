@@ -1,4 +1,8 @@
-//! How many state paths a proposed run may store.
+//! Lowers the number of state paths in the configuration that `init` proposes, if the default would
+//! take too much disk space.
+//!
+//! A *state path* is one posterior draw of all the latent states over all the periods. The key
+//! `states.draws` sets their number.
 
 use serde_json::json;
 
@@ -6,12 +10,15 @@ use super::document::Line;
 use crate::commands::job::Job;
 use tractable_core::text;
 
-/// A first run should not surprise its user with more state paths than a large download.
+/// The most disk space, in bytes, that the state paths of a proposed run may take. A first run
+/// should write no more than a large download.
 const PATH_BYTES: f64 = 100e6;
-/// The numbers of paths to fall back on. With fewer than 100, the ends of a 95% band rest on two paths.
+/// The numbers of paths to try, in order, when the default is too many. With fewer than 100, each
+/// end of a 95% band would rest on two paths.
 const FEWER_PATHS: [usize; 3] = [500, 200, 100];
 
-/// Sets the number of paths of every job, and gives the bytes that one series then takes.
+/// Sets the number of state paths of every job, and returns the estimated bytes of output of all
+/// the jobs for one series.
 fn bytes_with(jobs: &mut [Job], paths: usize) -> f64 {
     let mut bytes = 0.0;
     for job in jobs {
@@ -21,8 +28,9 @@ fn bytes_with(jobs: &mut [Job], paths: usize) -> f64 {
     bytes
 }
 
-/// The line that lowers `states.draws`, if the default would take too much space. The `jobs` are left
-/// with the number that holds.
+/// Returns the line that lowers `states.draws`, or `None` if the default number of paths fits in
+/// `MAX_PATH_BYTES` for all `series_count` series. If no fallback number fits, the line sets zero.
+/// The `jobs` are left with the number of paths that will be used.
 pub fn limit_paths(jobs: &mut [Job], series: usize) -> Option<Line> {
     let default = jobs[0].paths;
     let without_paths = bytes_with(jobs, 0);

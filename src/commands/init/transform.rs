@@ -1,4 +1,8 @@
-//! The transforms that turn each column into the series to model.
+//! The transforms that `init` proposes to turn each column into the series to model, and the lines
+//! and questions that go with them.
+//!
+//! The user's own transforms come first, then a FRED-MD or FRED-QD transform code in the file, and
+//! then the column's *content*, which is the kind of series that it was classified as.
 
 use serde_json::{Value, json};
 
@@ -12,32 +16,36 @@ use tractable_core::text;
 use tractable_engine::models::candidates;
 use tractable_readers::one_or_list;
 
-/// A positive series is modelled in logarithms if its largest value is this many times as far above the
-/// median as its smallest is below. Normal errors would then give it negative forecasts.
+/// The ratio (max − median) / (median − min) above which a positive series is skewed enough to be
+/// modelled in logarithms. Normal errors would give such a series negative forecasts.
 const SKEWED: f64 = 3.0;
-/// Its standard deviation must also be this share of its mean, or the logarithm is nearly linear.
+/// The coefficient of variation that a skewed series must exceed to be modelled in logarithms.
+/// Below it, the logarithm is nearly linear over the range of the data.
 const LEAST_VARIATION: f64 = 0.25;
 
-/// The transforms of one column.
+/// The transforms that are proposed for one column.
 pub struct Treatment {
+    /// The transforms, in the order in which they are applied.
     pub steps: Vec<Transform>,
-    /// Why they were proposed. It is empty if they are the user's.
+    /// The reason for the transforms, for a comment in the configuration. It is empty if the user
+    /// chose them.
     pub reason: String,
 }
 
-/// How the series are to be modelled.
+/// The class of model that the series are transformed for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Usage {
-    /// Each by a model of its own that wants a stationary series.
+    /// Each series has its own model, which needs a stationary series.
     Alone,
-    /// Together, in a VAR.
+    /// The series are modelled jointly in a VAR.
     System,
-    /// By a model that has a trend of its own, and so wants levels.
+    /// The model has a trend of its own, and so takes the series in levels.
     Levels,
 }
 
 impl Usage {
-    /// The usage that follows from the user's kind of model.
+    /// Returns the class of model, given whether the series form a VAR and which kind of model the
+    /// user has named.
     pub fn of(is_system: bool, choices: &Choices) -> Self {
         if is_system {
             Self::System
@@ -49,6 +57,8 @@ impl Usage {
     }
 }
 
+/// Returns whether a transform takes the change from the previous period, either absolute or
+/// relative.
 fn is_change(step: Transform) -> bool {
     !matches!(
         step,
@@ -64,13 +74,17 @@ impl Treatment {
         }
     }
 
-    /// Whether the modelled values are changes.
+    /// Returns whether any of the transforms takes changes from one period to the next.
     pub fn differences(&self) -> bool {
         self.steps.iter().copied().any(is_change)
     }
 
-    /// A series with the seasons and the zeros of the transformed column, row by row. A relative change
-    /// stands as a log return, and a change across a gap or from a value without a logarithm is NaN.
+    /// Applies an approximation of the transforms to `column`, row by row, which has the same
+    /// seasonality and the same zeros as the exact result.
+    ///
+    /// Every relative change is computed as a log return and a logit as a logarithm, while squaring
+    /// and demeaning are skipped. A change across a missing value, and the logarithm of a value
+    /// that is not positive, are NaN.
     pub fn applied_to(&self, column: &[f64]) -> Vec<f64> {
         let mut values = column.to_vec();
         for &step in &self.steps {
@@ -95,13 +109,15 @@ impl Treatment {
         values
     }
 
+    /// Returns the names of the transforms as a value of `data.transform`: one name or a list.
     fn value(&self) -> Value {
         let names: Vec<String> = self.steps.iter().map(|step| step.name().into()).collect();
         one_or_list(&names)
     }
 }
 
-/// The transforms for a code of FRED-MD and FRED-QD, from the appendix of McCracken and Ng (2016).
+/// Returns the transforms for a transform code of FRED-MD and FRED-QD, from the appendix of
+/// McCracken and Ng (2016).
 fn by_code(code: u8) -> Treatment {
     let (steps, meaning): (&[Transform], &str) = match code {
         2 => (&[Transform::Diff], "the first difference"),
@@ -127,6 +143,8 @@ fn by_code(code: u8) -> Treatment {
     )
 }
 
+/// Returns whether a column is positive, and skewed enough to the right to be modelled in
+/// logarithms.
 fn is_skewed(profile: &Profile) -> bool {
     let statistics = &profile.statistics;
     statistics.min > 0.0
@@ -134,6 +152,7 @@ fn is_skewed(profile: &Profile) -> bool {
         && statistics.max - statistics.median > SKEWED * (statistics.median - statistics.min)
 }
 
+/// Returns the transforms that suit the column's content, its frequency and the class of model.
 fn by_content(profile: &Profile, spacing: &Spacing, usage: Usage) -> Treatment {
     let content = profile.content();
     let is_positive = profile.statistics.min > 0.0;
@@ -184,7 +203,9 @@ fn by_content(profile: &Profile, spacing: &Spacing, usage: Usage) -> Treatment {
     }
 }
 
-/// The user's transforms of a column, or else those of its code in the file, or else those of its content.
+/// Selects the transforms of a column. They are the user's if any are set, or else those of the
+/// column's FRED transform code, or else those that suit its content. A model with its own trend
+/// ignores the code.
 pub fn treatment(
     profile: &Profile,
     spacing: &Spacing,
@@ -200,14 +221,15 @@ pub fn treatment(
     }
 }
 
-/// Whether the columns need different transforms.
+/// Returns whether the columns need different transforms.
 pub fn differ(treatments: &[Treatment]) -> bool {
     treatments
         .iter()
         .any(|other| other.steps != treatments[0].steps)
 }
 
-/// Adds the `transform` line, unless every column stays as it is.
+/// Adds the `data.transform` line, unless no column is transformed. If the columns need different
+/// transforms, its value is a table keyed by column name.
 pub fn describe(proposal: &mut Proposal, profiles: &[Profile], treatments: &[Treatment]) {
     if !differ(treatments) {
         if !treatments[0].steps.is_empty() {
@@ -234,8 +256,9 @@ pub fn describe(proposal: &mut Proposal, profiles: &[Profile], treatments: &[Tre
     proposal.set_data("transform", Value::Object(table), reasons.join("; "));
 }
 
-/// Adds `negatives` for counts that have corrections. The series of a panel that were not looked at may
-/// have them too.
+/// Adds `negatives = "missing"` if some `counts` are negative, which marks corrections of earlier
+/// counts. It also does so if `others_may_be_negative`, which says that other series of a panel may
+/// have such corrections.
 pub fn describe_corrections(proposal: &mut Proposal, counts: &[f64], has_unseen_series: bool) {
     let corrections = counts.iter().filter(|&&count| count < 0.0).count();
     let found = if corrections > 0 {
@@ -255,7 +278,7 @@ pub fn describe_corrections(proposal: &mut Proposal, counts: &[f64], has_unseen_
     proposal.set_data("negatives", json!("missing"), comment);
 }
 
-/// The flags with which `init` treats a column as having this content.
+/// Returns the command-line flags that make `init` treat a column as having this `content`.
 fn flags_for(content: Content, spacing: &Spacing) -> String {
     let transform = match content {
         Content::Counts => {
@@ -275,7 +298,8 @@ fn flags_for(content: Content, spacing: &Spacing) -> String {
     format!("--transform {transform}")
 }
 
-/// Asks about the first column whose content is in doubt, unless the user or the file has set its transform.
+/// Adds a question about the first column whose classification is ambiguous, unless the user or a
+/// transform code in the file has set its transform.
 pub fn ask_about_content(
     proposal: &mut Proposal,
     profiles: &[Profile],

@@ -1,35 +1,43 @@
-//! What the name of a column, and the labels around it, say that it measures.
+//! Keywords, in several languages, from which `init` infers what a column measures from its name
+//! and labels.
 //!
-//! Each list of terms is written as [`mentions`] reads it.
+//! Each list of terms is written in the form that `mentions` reads. Terms are separated by commas,
+//! and are in lower case without accents. A term matches whole words, except that a `*` at its
+//! start or end stands for further letters. Chinese, Japanese and Korean terms match anywhere.
 
 use tractable_readers::{mentions, plain_words};
 
-/// A sort of quantity that a name can speak of.
+/// A kind of quantity that a column's name or label can refer to.
 #[derive(Clone, Copy, PartialEq, Debug)]
 pub enum Topic {
     /// A traded price or an exchange rate.
     Price,
     /// An index or an aggregate that grows, such as the CPI or GDP.
     Index,
+    /// The return on an asset or a portfolio.
     Return,
     /// An interest rate, a yield, a spread or any other percentage.
     Rate,
-    /// A percentage that is not the price of credit, such as unemployment or prevalence.
+    /// A percentage that is not an interest rate, such as unemployment or prevalence.
     Percentage,
-    /// The logarithm of something.
+    /// The logarithm of a quantity.
     Logarithm,
-    /// A word or code that often means such a rate, but may mean an exchange rate or a share.
+    /// A word or code that often means an interest rate, but may also mean an exchange rate or a
+    /// share.
     PossibleRate,
     /// A rate that a central bank sets.
     PolicyRate,
+    /// A trading volume, a turnover or another amount.
     Volume,
+    /// A number of events or people.
     Count,
-    /// A total to date.
+    /// A running total.
     Cumulative,
-    /// What is new in each period, as against a total to date.
+    /// The number that is new in each period, as opposed to a running total.
     Incidence,
+    /// A waiting time or the length of a spell.
     Duration,
-    /// A physical measurement.
+    /// A physical measurement, such as a temperature or an electrical load.
     Measurement,
 }
 
@@ -73,13 +81,16 @@ const DURATION: &str = "duration*, wait*, spell*, dauer, duree, duracion, duraca
 const MEASUREMENT: &str = "temp, temperatur*, tavg, tmax, tmin, anomaly, humidity, pressure, rainfall, precipitation, \
     wind, flow, discharge, load, kwh, mwh, gwh, mw, km, kms, miles, tonnes, tons, температура, 气温, 気温, 기온";
 
-/// The codes of the currencies that central banks quote daily.
+/// The codes of the currencies that central banks quote daily, and of three cryptocurrencies,
+/// separated by spaces.
 const CURRENCIES: &str = "usd eur jpy gbp chf cad aud nzd cny cnh hkd sgd krw inr idr myr php thb twd sek nok dkk isk \
     pln czk huf ron bgn hrk rub try ils zar brl mxn ars clp cop btc eth usdt";
-/// The units in which the maturity of a bond is written.
+/// The units in which the maturity of a bond is written, separated by spaces.
 const MATURITY_UNITS: &str =
     "w wk week weeks m mo month months y yr year years j jahre ans anos 年 月 个月 년";
 
+/// The lists of terms that indicate each topic. A topic may have several lists, and a list may
+/// indicate several topics.
 const TERMS: [(Topic, &str); 17] = [
     (Topic::Price, PRICE),
     (Topic::Price, EXCHANGE_RATE),
@@ -100,11 +111,13 @@ const TERMS: [(Topic, &str); 17] = [
     (Topic::Measurement, MEASUREMENT),
 ];
 
+/// Returns whether `word` is in a space-separated `list`.
 fn is_listed(word: &str, list: &str) -> bool {
     list.split_whitespace().any(|listed| listed == word)
 }
 
-/// Whether a name is a currency or a pair of them, as `CHF`, `EUR/USD` and `usdjpy` are.
+/// Returns whether a name is a currency code or a pair of them, such as `CHF`, `EUR/USD` or
+/// `usdjpy`.
 fn is_currency(name: &str) -> bool {
     let letters = plain_words(name).concat();
     match letters.split_at_checked(3) {
@@ -115,13 +128,13 @@ fn is_currency(name: &str) -> bool {
     }
 }
 
-/// Whether a name is a maturity, as `3 Mo` and `10Y` are.
+/// Returns whether a name is the maturity of a bond, such as `3 Mo` or `10Y`.
 fn is_maturity(name: &str) -> bool {
     name.trim_start().starts_with(|c: char| c.is_ascii_digit())
         && is_listed(&plain_words(name).concat(), MATURITY_UNITS)
 }
 
-/// Everything that a name or a label speaks of.
+/// Returns all the topics that a name or a label refers to. A topic may appear more than once.
 pub fn topics(text: &str) -> Vec<Topic> {
     if is_currency(text) {
         return vec![Topic::Price];
@@ -135,7 +148,8 @@ pub fn topics(text: &str) -> Vec<Topic> {
             found.push(topic);
         }
     }
-    // A lone `n` is a count at the start of a name, as in `n_claims`, but not inside a code.
+    // The word `n` means a count at the start of a name, as in `n_claims`, but not in a series code
+    // that contains digits.
     if plain_words(text).first().is_some_and(|word| word == "n")
         && !text.contains(|c: char| c.is_ascii_digit())
     {

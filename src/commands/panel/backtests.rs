@@ -1,4 +1,5 @@
-//! A backtest of every series of a panel, each with all the models.
+//! The `backtest` command for a panel. Each series is backtested separately, with all the models of
+//! the configuration.
 
 use std::path::Path;
 
@@ -14,15 +15,18 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::remark;
 use tractable_readers::Panel;
 
-/// The panel as each model of a configuration reads it.
+/// The data of a panel, from which the backtest of each series is built.
 struct Panels<'a> {
     config: &'a Config,
+    /// The panel as each model reads it, in the order of `config.models`.
     by_model: Vec<Panel>,
 }
 
 impl Panels<'_> {
+    /// Builds the backtest of the series called `name`.
     fn study(&self, name: &str) -> Result<Study> {
-        // The member's own configuration may name only its column, but the file was opened for all.
+        // The configuration of a series may name only its own column, but the file was opened for
+        // all the columns. So the panel's request is used, with only the series' `centred_before`.
         Study::new(&member_config(self.config, name), &|model, own| {
             let mut request = self.config.request_for(&self.config.models[model])?;
             request.centred_before = own.centred_before;
@@ -30,7 +34,8 @@ impl Panels<'_> {
         })
     }
 
-    /// Refuses a panel of which no series can be tested, where the fault is likely the configuration's.
+    /// Returns an error if no series can be backtested. The configuration is then probably at
+    /// fault, and the error is that of the first series.
     fn require_a_study(&self, names: &[String]) -> Result<()> {
         let mut studies = names.iter().map(|name| self.study(name).map(drop));
         match studies.next() {
@@ -43,6 +48,8 @@ impl Panels<'_> {
         }
     }
 
+    /// Backtests one series into its folder under `dir`. A failure is recorded in the returned
+    /// outcome, so that it does not stop the other series.
     fn test(&self, name: &str, dir: &Path, policy: Policy, console: &Console) -> Member {
         let study = match self.study(name) {
             Ok(study) => study,
@@ -75,7 +82,8 @@ impl Panels<'_> {
     }
 }
 
-/// Tests every series, or those of one shard.
+/// Backtests every series, or those of one `shard`, and writes the combined tables or the shard's
+/// record to `dir`.
 pub fn run(
     config: &Config,
     dir: &Path,

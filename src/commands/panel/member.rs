@@ -1,4 +1,8 @@
-//! How the series of a panel fared, and where their results are.
+//! The outcome of each series of a panel, the location of its results, and the report on all the
+//! outcomes.
+//!
+//! A *panel* is a data set of many series that are fitted or backtested one by one. A *shard* is
+//! the part of its series that one process handles.
 
 use std::path::{Path, PathBuf};
 
@@ -12,29 +16,35 @@ use crate::store::{BACKTEST, Contents, FolderKind, RUN, SERIES_FOLDER, folder_na
 use tractable_core::error::Error;
 use tractable_core::text;
 
-/// Series whose lesser warnings are printed. Those of a large panel would bury its failures.
+/// The largest number of series whose warnings, other than failures and non-convergence, are
+/// printed. In a large panel, more would hide the failures.
 const MOST_WARNED: usize = 10;
 
-/// How one series fared.
+/// The outcome of fitting or backtesting one series. The field names are keys of a shard's JSON
+/// record.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Member {
     pub name: String,
-    /// The exit code that it would have given alone.
+    /// The exit code that the series would have given if it had been run alone. It is 0 if the
+    /// series has results.
     pub code: u8,
-    /// The error, or the verdict.
+    /// The error message if the series failed, and the convergence verdict otherwise.
     pub message: String,
     pub converged: bool,
+    /// The hash that identifies the series' results. It is empty if the series failed, or if the
+    /// outcome was read from `series.parquet`.
     pub fingerprint: String,
-    /// Doubts other than the verdict.
+    /// The warnings other than the convergence verdict.
     #[serde(default)]
     pub warnings: Vec<String>,
-    /// Whether it failed because its folder holds other results, which were kept.
+    /// Whether the series failed because its folder holds other results, which were kept.
     #[serde(default)]
     pub kept: bool,
 }
 
 impl Member {
-    /// A series that ended in `error`.
+    /// Creates the outcome of a series that failed with `error`. `kept` says whether its folder
+    /// holds other results that were kept.
     pub fn failed(name: &str, error: &Error, kept: bool) -> Self {
         Self {
             name: name.into(),
@@ -47,12 +57,12 @@ impl Member {
         }
     }
 
-    /// Whether its folder holds its run.
+    /// Returns whether the series has results in its folder, whether or not the fit converged.
     pub fn is_fitted(&self) -> bool {
         self.code == 0
     }
 
-    /// As `series.parquet` has it.
+    /// Returns the text of the `status` column of `series.parquet`.
     pub fn status(&self) -> &'static str {
         match self.code {
             0 if self.converged => "converged",
@@ -62,7 +72,7 @@ impl Member {
         }
     }
 
-    /// A series as a row of `series.parquet` describes it.
+    /// Rebuilds an outcome from a row of `series.parquet`. `warnings` has one warning on each line.
     pub(super) fn from_row(name: &str, status: &str, message: &str, warnings: &str) -> Self {
         Self {
             name: name.into(),
@@ -79,7 +89,8 @@ impl Member {
         }
     }
 
-    /// This series' failure as that of a whole job, which `context` introduces.
+    /// Converts the failure of this series into an error of the whole command, with a message that
+    /// starts with `context`.
     pub fn as_error(&self, context: &str) -> Error {
         let message = format!(
             "{context}. For `{}`: {}",
@@ -94,7 +105,7 @@ impl Member {
     }
 }
 
-/// What the folders of a panel's series hold.
+/// The kind of result that a panel holds for each series.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Product {
@@ -104,7 +115,7 @@ pub enum Product {
 }
 
 impl Product {
-    /// What the folder of each series holds.
+    /// Returns the description of the files in the folder of each series.
     pub(super) fn each(self) -> &'static Contents {
         match self {
             Self::Runs => &RUN,
@@ -112,7 +123,7 @@ impl Product {
         }
     }
 
-    /// The kind of the whole panel's folder.
+    /// Returns the kind of the panel's top folder.
     pub(super) fn kind(self) -> FolderKind {
         match self {
             Self::Runs => FolderKind::Panel,
@@ -120,7 +131,7 @@ impl Product {
         }
     }
 
-    /// The tables that are combined.
+    /// Returns the names of the tables whose rows are combined over the series.
     pub(super) fn tables(self) -> impl Iterator<Item = &'static str> {
         let files = self.kind().contents().files.iter();
         files
@@ -129,14 +140,15 @@ impl Product {
     }
 }
 
-/// A series with its folder.
+/// One series of a panel, with its outcome and the folder of its results.
 pub struct Placed {
     pub member: Member,
     pub folder: PathBuf,
 }
 
 impl Placed {
-    /// `dir` is the folder of its panel or shard.
+    /// Pairs an outcome with the series' folder under `dir`, which is the top folder of its panel
+    /// or shard.
     pub(super) fn new(member: Member, dir: &Path) -> Self {
         Self {
             folder: member_folder(dir, &member.name),
@@ -145,19 +157,21 @@ impl Placed {
     }
 }
 
-/// The run folder of a series, in the folder of its panel or shard.
+/// Returns the folder of the series called `name`, under the top folder `dir` of its panel or
+/// shard.
 pub fn member_folder(dir: &Path, name: &str) -> PathBuf {
     dir.join(SERIES_FOLDER).join(folder_name(name))
 }
 
-/// Passes on the warnings about one series.
+/// Prints the warnings of one series, each prefixed with its name.
 pub fn warn(console: &Console, name: &str, warnings: &[String]) {
     for warning in warnings {
         console.warnings(&[format!("series `{}`: {warning}", text::excerpt(name))]);
     }
 }
 
-/// What to print about some series, and the exit code that they give.
+/// Prints the failures and warnings of the series, and returns an output that counts them and ends
+/// with `closing_line`. Its failure code is the smallest exit code of the series that failed.
 pub fn outcome(members: &[Member], closing: &str, console: &Console) -> Output {
     let failed: Vec<&Member> = members
         .iter()

@@ -1,4 +1,9 @@
-//! `merge`: one set of tables from the runs or the backtests of a panel.
+//! The `merge` command, and the combining of the tables of a panel's series into one set of tables.
+//!
+//! A panel may be split into *shards*, each of which fits some of the series and writes a *shard
+//! record*, `shard-i-of-n.json`. `merge` checks that the records make up one complete split, and
+//! then combines the series' runs or backtests. A panel that is not split combines its tables with
+//! the same code.
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
@@ -16,7 +21,9 @@ pub use crate::store::{BACKTEST_PANEL, PANEL};
 use crate::store::{FolderKind, Frame, Policy, Sink, export, folder_name, parquet, subfolders};
 use tractable_core::error::{Result, refuse};
 
-/// Adds one series' rows to each combined table.
+/// Appends the rows of one series to each of the `combined` tables, with a leading `series` column
+/// that holds its name. Returns an error, and appends nothing, if the series' folder is damaged or
+/// has been replaced since it was fitted.
 fn add(product: Product, combined: &mut [Frame], Placed { member, folder }: &Placed) -> Result<()> {
     let manifest = product.each().open(folder)?;
     product.each().verify(folder, &manifest)?;
@@ -33,7 +40,8 @@ fn add(product: Product, combined: &mut [Frame], Placed { member, folder }: &Pla
     let frames: Vec<Option<Frame>> = product.tables().map(read).collect::<Result<_>>()?;
     for (whole, frame) in combined.iter_mut().zip(frames) {
         let Some(mut frame) = frame else { continue };
-        // In a series' own tables `series` is the column of y.
+        // In the tables of a single run, `series` names the column of y. It is renamed to make room
+        // for the name of the panel's series.
         if let Some(column) = frame
             .columns
             .iter_mut()
@@ -47,14 +55,15 @@ fn add(product: Product, combined: &mut [Frame], Placed { member, folder }: &Pla
     Ok(())
 }
 
-/// Refuses to replace the tables in `out` by ones that would hold less.
+/// Returns an error if writing the combined tables to `out` would lose results. That is so if no
+/// series was fitted, or if `out` has tables and some series failed while keeping other results.
 fn require_no_loss(product: Product, members: &[Member], out: &Path) -> Result<()> {
     if let Some(first) = members.first()
         && !members.iter().any(Member::is_fitted)
     {
         return Err(first.as_error("no series could be fitted, so no table is written or replaced"));
     }
-    // New tables would lose the rows of a series whose earlier results stand.
+    // The new tables would lack the rows of a series whose earlier results were kept.
     if let Some(member) = members.iter().find(|member| member.kept)
         && product.kind().contents().manifest(out).exists()
     {
@@ -67,7 +76,8 @@ fn require_no_loss(product: Product, members: &[Member], out: &Path) -> Result<(
     Ok(())
 }
 
-/// `series.parquet` of a panel in `out`.
+/// Builds the table `series.parquet`, with the status, message, folder and warnings of each series.
+/// A folder inside `out` is given relative to `out`.
 fn index(series: &[Placed], out: &Path) -> Frame {
     let members = || series.iter().map(|placed| &placed.member);
     let folder = |placed: &Placed| {
@@ -85,7 +95,8 @@ fn index(series: &[Placed], out: &Path) -> Frame {
         )
 }
 
-/// Writes the combined tables and their page into `out`, which is `reserved` for them.
+/// Combines the tables of the `series`, and writes them with their page to `out`, which
+/// `folder_lock` has locked. A series whose folder cannot be read is recorded as failed.
 pub(super) fn combine(
     product: Product,
     mut series: Vec<Placed>,
@@ -133,11 +144,13 @@ pub(super) fn combine(
     Ok(outcome(&members, &closing, console))
 }
 
-/// Merges the shards found in `dirs`, which must be all the shards of one panel or of one list of models.
+/// Merges the shards in `dirs`, which must be all the shards of one panel or of one model list. The
+/// combined tables go to `out`, or by default to the first folder.
 pub fn run(dirs: &[PathBuf], out: Option<&Path>, console: &Console) -> Result<Output> {
     let out = out.unwrap_or(&dirs[0]);
     let Some(first) = receipts(&dirs[0])?.into_iter().next() else {
-        // Earlier releases left receipts only in the folders of a list's models.
+        // Earlier releases wrote shard records only in the folders of a list's models, and none in
+        // its top folder.
         let mut inner = subfolders(&dirs[0]);
         inner.retain(|folder| receipts(folder).is_ok_and(|found| !found.is_empty()));
         let folders: Vec<&OsStr> = inner.iter().filter_map(|path| path.file_name()).collect();
@@ -157,7 +170,8 @@ pub fn run(dirs: &[PathBuf], out: Option<&Path>, console: &Console) -> Result<Ou
     Ok(output)
 }
 
-/// Merges the panel in each of these `folders` of a list.
+/// Merges the panel of each model of a list. `folders` are the names of the models' subfolders, in
+/// each of `dirs` and in `out`.
 fn merge_models(
     dirs: &[PathBuf],
     folders: &[impl AsRef<Path>],
@@ -172,7 +186,9 @@ fn merge_models(
     Ok(Output::of_list(outputs))
 }
 
-/// The receipts in `dirs` in their order, each with its folder. They must be those of every shard of one job.
+/// Reads the shard records in `dirs`, and returns them in the order of the shards, each with its
+/// folder. Returns an error unless they are all the shards of one split, with the same
+/// configuration and series.
 fn complete_split(dirs: &[PathBuf]) -> Result<Vec<(Receipt, &PathBuf)>> {
     let mut found: Vec<(Receipt, &PathBuf)> = Vec::new();
     for dir in dirs {
@@ -213,6 +229,7 @@ fn complete_split(dirs: &[PathBuf]) -> Result<Vec<(Receipt, &PathBuf)>> {
     Ok(found)
 }
 
+/// Merges the shards of one panel, and writes the combined tables to `out`.
 fn merge_panel(dirs: &[PathBuf], out: &Path, console: &Console) -> Result<Output> {
     let mut product = Product::default();
     let mut series = Vec::new();

@@ -1,4 +1,9 @@
-//! Many series from one configuration, in parallel, whole or in shards.
+//! Panels: one configuration fitted separately to each of many series, in parallel.
+//!
+//! This file implements `run` and `check` for a panel. Each series gets a run folder under
+//! `series/`, and the top folder gets tables that combine them all. The series may be split into
+//! *shards* that separate processes fit, after which the `merge` command writes the combined
+//! tables.
 
 pub mod backtests;
 mod member;
@@ -31,17 +36,22 @@ use tractable_core::remark::{self, Remark};
 use tractable_core::text;
 use tractable_readers::{Panel, Request};
 
-/// One model on every series of a panel.
+/// One model of a configuration with the panel that it is fitted to, from which the job of each
+/// series is built.
 struct Batch<'a> {
     config: &'a Config,
     choice: &'a ModelChoice,
+    /// The settings with which this model reads the data file.
     request: Request,
     panel: Panel,
+    /// The names of all the series of the panel.
     names: Vec<String>,
+    /// The reader of the future regressor values, which all the series share.
     future: FutureFile,
 }
 
 impl<'a> Batch<'a> {
+    /// Opens the panel's data file as the model `choice` reads it.
     fn open(config: &'a Config, choice: &'a ModelChoice) -> Result<Self> {
         let request = config.request_for(choice)?;
         let panel = Panel::open(&request)?;
@@ -56,6 +66,8 @@ impl<'a> Batch<'a> {
         })
     }
 
+    /// Builds the job of the series called `name`, and checks that it is within the resource
+    /// limits.
     fn job(&self, name: &str) -> Result<Job> {
         let (data, mut notes) = self.panel.load(name, &self.request)?;
         let config = member_config(self.config, name);
@@ -65,8 +77,8 @@ impl<'a> Batch<'a> {
         Ok(job)
     }
 
-    /// The first series that can be fitted. If there is none, the fault is likely the
-    /// configuration's.
+    /// Returns the job of the first series that can be fitted. If none can, the configuration is
+    /// probably at fault, and the error of the first series is returned.
     fn first_job(&self) -> Result<Job> {
         let mut jobs = self.names.iter().map(|name| self.job(name));
         match jobs.next() {
@@ -79,7 +91,8 @@ impl<'a> Batch<'a> {
         }
     }
 
-    /// Refuses a panel of which no series can be fitted, or whose shards would each be too large.
+    /// Returns an error if no series can be fitted, or if the estimated output of the panel, or of
+    /// each shard, exceeds the limit. It also prints the remarks on the data file and the forecast.
     fn require_feasible(&self, shard: Option<Shard>, console: &Console) -> Result<()> {
         console.remarks(&self.panel.notes.remarks);
         let shards = shard.map_or(1, |shard| shard.count);
@@ -99,6 +112,8 @@ impl<'a> Batch<'a> {
         Ok(())
     }
 
+    /// Fits one series into its folder under `dir`. A failure is recorded in the returned outcome,
+    /// so that it does not stop the other series.
     fn fit(&self, name: &str, dir: &Path, policy: Policy, console: &Console) -> Member {
         let job = match self.job(name) {
             Ok(job) => job,
@@ -124,6 +139,8 @@ impl<'a> Batch<'a> {
         }
     }
 
+    /// Fits every series, or those of one `shard`, and writes the combined tables or the shard's
+    /// record to `dir`.
     fn run(
         &self,
         dir: &Path,
@@ -145,18 +162,20 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// A panel as `check` sees it.
+/// The result of checking every series of a panel without fitting any.
 pub struct Inspection {
-    /// The first series that can be fitted.
+    /// The job of the first series that can be fitted, without its warnings.
     pub first: Job,
+    /// The number of series in the panel.
     pub count: usize,
-    /// The series that cannot be fitted, each with the reason.
+    /// The error message of each series that cannot be fitted, keyed by its name.
     pub refused: BTreeMap<String, String>,
-    /// The series whose data are suspect, each with its warnings.
+    /// The warnings of each series that can be fitted and has any, keyed by its name.
     pub suspect: BTreeMap<String, Vec<String>>,
 }
 
-/// Reads and checks every series, and fits none.
+/// Reads every series and builds the model `choice` on it, without fitting, to collect the errors
+/// and warnings.
 pub fn inspect(config: &Config, choice: &ModelChoice) -> Result<Inspection> {
     let batch = Batch::open(config, choice)?;
     let mut first = batch.first_job()?;
@@ -184,7 +203,8 @@ pub fn inspect(config: &Config, choice: &ModelChoice) -> Result<Inspection> {
     Ok(inspection)
 }
 
-/// Fits each model to every series, or to those of one shard.
+/// Fits each model to every series, or to the series of one `shard`. Each model of a list has a
+/// panel folder of its own inside `dir`.
 pub fn run(
     config: &Config,
     dir: &Path,

@@ -1,4 +1,7 @@
-//! What a finished shard leaves for the merge.
+//! The record that a finished shard writes for the `merge` command.
+//!
+//! A *shard* is one of the n parts into which the series of a panel are split, so that separate
+//! processes can fit them.
 
 use std::path::{Path, PathBuf};
 
@@ -9,23 +12,28 @@ use crate::commands::reservation::Shard;
 use crate::store::files;
 use tractable_core::error::{self, Error, Result, refuse};
 
-/// The file `shard-i-of-n.json`.
+/// The contents of the file `shard-i-of-n.json`.
 #[derive(Serialize, Deserialize)]
 pub struct Receipt {
-    /// A hash of the configuration and the names of all series.
+    /// A hash that is the same for all the shards of one job. It covers the configuration and the
+    /// names of all the series or, in the top folder of a model list, the names of the models.
     pub panel: String,
+    /// Whether the shard made runs or backtests.
     #[serde(default)]
     pub product: Product,
     pub shard: Shard,
+    /// The outcome of each series of the shard.
     pub members: Vec<Member>,
-    /// In the top folder of a list, the names of the models, whose own folders hold their receipts.
+    /// The names of the models, if this record is in the top folder of a model list. The records
+    /// with the outcomes of the series are then in the models' own folders.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub models: Vec<String>,
 }
 
 impl Receipt {
-    /// Writes the receipt, and removes those of a split into another number of shards, which `merge`
-    /// could not combine with it. The series' folders stay, so the new split fits none of them again.
+    /// Writes the record to `dir`, and removes the records of any split into a different number of
+    /// shards, which `merge` could not combine with it. The folders of the series are kept, so the
+    /// new split does not fit them again.
     pub(super) fn write(&self, dir: &Path) -> Result<()> {
         files::write_json(&self.shard.receipt(dir), self, false)?;
         for path in receipt_files(dir)? {
@@ -43,6 +51,7 @@ impl Receipt {
     }
 }
 
+/// Returns the paths of the `shard-*.json` files in `dir`, sorted by name.
 fn receipt_files(dir: &Path) -> Result<Vec<PathBuf>> {
     let mut paths = Vec::new();
     let entries = std::fs::read_dir(dir).map_err(|cause| error::reading(dir, cause))?;
@@ -66,12 +75,13 @@ fn read(path: &Path) -> Result<Receipt> {
     })
 }
 
-/// The receipts in a folder.
+/// Reads all the shard records in `dir`.
 pub(super) fn receipts(dir: &Path) -> Result<Vec<Receipt>> {
     receipt_files(dir)?.iter().map(|path| read(path)).collect()
 }
 
-/// Refuses to let a shard write its receipt over a file that is not one.
+/// Returns an error if `path` exists and is not a valid shard record, so that a shard does not
+/// overwrite an unrelated file.
 pub(super) fn require_own_receipt(path: &Path) -> Result<()> {
     if path.symlink_metadata().is_ok() && read(path).is_err() {
         refuse!(

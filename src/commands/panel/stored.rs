@@ -1,4 +1,7 @@
-//! A finished panel, read back.
+//! Reading of a finished panel from its top folder.
+//!
+//! The top folder holds `series.parquet`, which lists each series with its status and folder, and
+//! the *combined tables*, which stack the rows of all the series.
 
 use std::path::{Path, PathBuf};
 
@@ -9,27 +12,29 @@ use crate::store::{BACKTEST_PANEL, Files, Frame, Results, manifest};
 use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
 
-/// The top folder of a panel of runs or of backtests.
+/// The top folder of a finished panel of runs or of backtests.
 pub struct StoredPanel {
     pub dir: PathBuf,
     pub(super) product: Product,
-    /// In the order of their names.
+    /// All the series, including those that failed, in the order of their names.
     pub series: Vec<Placed>,
+    /// The files of the top folder, keyed by name.
     pub(super) files: Files,
 }
 
-/// The fingerprint of a panel, from those of its fitted series in order.
+/// Returns the fingerprint of a panel, which is a hash of the fingerprints of its fitted series in
+/// order.
 pub(super) fn fingerprint(of_series: impl Iterator<Item = String>) -> String {
     manifest::digest(json!(of_series.collect::<Vec<_>>()).to_string().as_bytes())
 }
 
-/// The series that `series.parquet` lists. One that was merged from another folder has the path by which
-/// `merge` reached it.
+/// Returns the series that `series_table`, the `series.parquet` of the panel in `dir`, lists. A
+/// series that was merged from another folder keeps the path by which `merge` reached it.
 fn listed_series(index: &Frame, dir: &Path) -> Result<Vec<Placed>> {
     let statuses = index.texts("status")?;
     let messages = index.texts("message")?;
     let folders = index.texts("folder")?;
-    // Release 0.1 wrote no warnings.
+    // Release 0.1 wrote no `warnings` column.
     let warnings = index.texts("warnings").unwrap_or_default();
     let mut series = Vec::new();
     for (row, name) in index.texts("series")?.iter().enumerate() {
@@ -48,7 +53,8 @@ fn listed_series(index: &Frame, dir: &Path) -> Result<Vec<Placed>> {
 }
 
 impl StoredPanel {
-    /// Refuses a folder that is unfinished, damaged or from a newer version.
+    /// Opens the panel in `dir`. Returns an error if the folder is unfinished, damaged or from a
+    /// newer version.
     pub fn open(dir: &Path) -> Result<Self> {
         let product = if BACKTEST_PANEL.is_in(dir) {
             Product::Backtests
@@ -70,7 +76,7 @@ impl StoredPanel {
         })
     }
 
-    /// A combined table, which is empty if no series has one.
+    /// Reads the combined table called `name`. The result is empty if no series has that table.
     pub fn table(&self, name: &str) -> Result<Frame> {
         match self.files.get(&format!("{name}.parquet")) {
             Some(held) => held.table(),
@@ -78,21 +84,24 @@ impl StoredPanel {
         }
     }
 
-    /// The series that have results.
+    /// Returns the series that have results.
     pub fn fitted(&self) -> impl Iterator<Item = &Placed> {
         self.series
             .iter()
             .filter(|placed| placed.member.is_fitted())
     }
 
-    /// The fitted series whose folders are inside the panel's own.
+    /// Returns the fitted series whose folders exist inside the panel's top folder. Series that
+    /// were merged from other folders are left out.
     pub fn fitted_inside(&self) -> impl Iterator<Item = &Placed> {
         self.fitted().filter(|placed| {
             placed.folder == member_folder(&self.dir, &placed.member.name) && placed.folder.is_dir()
         })
     }
 
-    /// The manifest of the first series that has one, for the settings that all the series share.
+    /// Returns the manifest entries of the first fitted series whose manifest can be read, as a
+    /// source for the settings that all the series share. The result is an empty object if there is
+    /// no such series.
     pub(super) fn shared_details(&self) -> Value {
         let contents = self.product.each();
         let first = self
@@ -101,7 +110,7 @@ impl StoredPanel {
         first.map_or(Map::new(), |manifest| manifest.details).into()
     }
 
-    /// The name of the model, or else of the folder.
+    /// Returns the name of the panel's model, or the path of its folder if no name is recorded.
     pub fn model_name(&self) -> String {
         match self.shared_details()["name"].as_str() {
             Some(name) => name.into(),
@@ -109,7 +118,7 @@ impl StoredPanel {
         }
     }
 
-    /// A warning if some series have been fitted again since the tables were combined.
+    /// Returns a warning if some series have been fitted again since the tables were combined.
     pub fn stale_warning(&self) -> Option<Remark> {
         let combined = self
             .product

@@ -1,4 +1,5 @@
-//! The summary and the page of a finished panel, from its combined tables.
+//! The terminal summary and the HTML page of a finished panel. Both are made from its combined
+//! tables, which stack the rows of all its series.
 
 use serde_json::Value;
 
@@ -15,7 +16,7 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::text;
 use tractable_readers::process::interrupt;
 
-/// A section of the summary, with its key under `--json`.
+/// One table of the summary, with its key in the JSON output.
 struct Part {
     key: &'static str,
     section: Section,
@@ -37,7 +38,8 @@ impl Part {
     }
 }
 
-/// The posterior summaries of every series.
+/// The posterior summaries of the parameters and of the derived quantities, with a row for each
+/// series and variable.
 #[derive(Default)]
 struct Estimates {
     parameters: Frame,
@@ -45,7 +47,8 @@ struct Estimates {
 }
 
 impl Estimates {
-    /// Keeps the variables and groups with these `names`, and refuses a name that no series has.
+    /// Keeps only the variables and groups of variables with these `names`. Returns an error for a
+    /// name that no series has.
     fn select(&mut self, names: &[String]) -> Result<()> {
         let variables = |table: &Frame| table.texts("variable").unwrap_or_default().to_vec();
         let mut known = [variables(&self.parameters), variables(&self.derived)].concat();
@@ -67,13 +70,15 @@ impl Estimates {
     }
 }
 
-/// The level of the stored intervals, from the `details` of a series' manifest.
+/// Returns the probability of the stored intervals, from the manifest entries `details` of one
+/// series.
 fn stored_level(details: &Value) -> Option<f64> {
     details["configuration"]["output"]["level"].as_f64()
 }
 
 impl StoredPanel {
-    /// Intervals at another `level` than the stored one need the draws of every series.
+    /// Computes the posterior summaries with intervals of probability `level`. It loads the draws
+    /// of every series, so it is used only for a level other than the stored one.
     fn estimates_at(&self, level: f64) -> Result<Estimates> {
         let mut estimates = Estimates::default();
         for placed in self.fitted() {
@@ -91,6 +96,9 @@ impl StoredPanel {
         Ok(estimates)
     }
 
+    /// Returns the sections for a panel of runs: parameters and derived quantities and, unless
+    /// `options` names particular variables, criteria, forecasts and risk measures. `details` are
+    /// the manifest entries of one series.
     fn parts_of_runs(&self, view: &View, details: &Value) -> Result<Vec<Part>> {
         let mut estimates = match view.level {
             Some(level) if Some(level) != stored_level(details) => self.estimates_at(level)?,
@@ -142,7 +150,8 @@ impl StoredPanel {
             self.table("forecast")?,
             columns::FORECAST,
         ));
-        // Series that are never negative, such as counts, have no losses to show.
+        // Series that are never negative, such as counts, have no losses, so the risk table is left
+        // out for them.
         let risk = self.table("risk")?;
         let losses = risk.floats("value_at_risk").unwrap_or_default();
         if losses.iter().any(|&loss| loss > 0.0) {
@@ -156,6 +165,8 @@ impl StoredPanel {
         Ok(parts)
     }
 
+    /// Returns the sections for a panel of backtests: the scores and, unless the manifest entries
+    /// `details` say that risk is not shown, the tests of value at risk and expected shortfall.
     fn parts_of_backtests(&self, details: &Value) -> Result<Vec<Part>> {
         let scores = self.table("scores")?;
         let mut parts = vec![Part::new(
@@ -179,6 +190,7 @@ impl StoredPanel {
         }
     }
 
+    /// Collects the sections under the panel's title, ready to be rendered as text or as HTML.
     fn overview(&self, parts: Vec<Part>) -> Overview {
         let subject = match self.product {
             Product::Runs => self.model_name(),
@@ -191,7 +203,8 @@ impl StoredPanel {
         }
     }
 
-    /// The text of `report.html`.
+    /// Renders the panel's `report.html`, with the combined tables, the warnings of every series
+    /// and links to the pages of the series.
     pub fn page(&self) -> Result<String> {
         let mut overview = self.overview(self.parts(&View::default(), &self.shared_details())?);
         for placed in &self.series {
@@ -222,7 +235,8 @@ impl StoredPanel {
         Ok(overview.to_html())
     }
 
-    /// The combined tables, and how each series fared. A series that failed is no failure of the summary.
+    /// Summarises the combined tables and the outcomes of the series. A series that failed does not
+    /// give the summary a failing exit code.
     pub fn summary(&self, view: &View, console: &Console) -> Result<Output> {
         let details = self.shared_details();
         let parts = self.parts(view, &details)?;

@@ -1,4 +1,7 @@
-//! The series of a panel or a shard, each on one thread, and what becomes of their results.
+//! Runs the series of a panel in parallel on worker threads, and then writes the combined tables.
+//!
+//! If only one *shard* (a part of the series) is run, a shard record is written instead, and the
+//! `merge` command combines the tables later.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -16,11 +19,12 @@ use crate::store::{Policy, SERIES_FOLDER, lock, manifest};
 use tractable_core::error::Result;
 use tractable_readers::process::interrupt;
 
-/// Hexadecimal digits of a series' seed: 52 bits, which any reader of JSON keeps exactly.
+/// The number of hexadecimal digits in the seed of a series. They make 52 bits, which every JSON
+/// reader represents exactly.
 const SEED_DIGITS: usize = 13;
 
-/// The configuration of one series. Its seed depends on its name alone, so its draws do not change with
-/// its company.
+/// Returns the configuration of one series. Its seed is a hash of the panel's seed and the series'
+/// name, so its draws do not depend on the other series.
 pub fn member_config(config: &Config, name: &str) -> Config {
     let hash = manifest::digest(json!([config.plan.seed, name]).to_string().as_bytes());
     config.for_member(
@@ -29,27 +33,35 @@ pub fn member_config(config: &Config, name: &str) -> Config {
     )
 }
 
-/// The same work for every series.
+/// A fit or a backtest that is to be done for every series of a panel.
 pub struct Round<'a> {
     pub product: Product,
-    /// What the progress bar is called.
+    /// The label of the progress bar.
     pub label: &'a str,
-    /// Of all the series of the panel.
+    /// The names of all the series of the panel, including those of other shards.
     pub names: &'a [String],
-    /// With the names, this tells the shards of one panel from those of another.
+    /// The configuration, which is hashed with `series_names` to distinguish the shards of one
+    /// panel from those of another.
     pub configuration: Map<String, Value>,
+    /// The function that fits or backtests the series with a given name.
     pub work: &'a (dyn Fn(&str) -> Member + Sync),
 }
 
 impl Round<'_> {
+    /// Returns a hash of the program's version, the configuration and the names of the series. All
+    /// the shards of one panel have the same hash.
     fn identity(&self) -> String {
         let mut settings = json!([env!("CARGO_PKG_VERSION"), self.configuration]);
         settings.sort_all_objects();
         manifest::digest(json!([settings, self.names]).to_string().as_bytes())
     }
 
-    /// Each worker has a pool of its own, so that a series never waits on a stack under another,
-    /// and memory stays at one series a worker.
+    /// Processes the series with these `names` on worker threads, and returns their outcomes sorted
+    /// by name.
+    ///
+    /// Each worker has its own thread pool. With a shared pool, work stealing could start one
+    /// series on the stack of another, which would then have to wait. Separate pools also limit
+    /// memory to one series for each worker.
     fn work_through(&self, names: &[&String], console: &Console) -> Result<Vec<Member>> {
         let threads = rayon::current_num_threads();
         let workers = threads.min(names.len());
@@ -84,7 +96,8 @@ impl Round<'_> {
         Ok(members)
     }
 
-    /// Works through the whole panel and combines its tables, or through a `shard` and leaves a receipt.
+    /// Processes the whole panel and writes its combined tables to `dir`, or processes one `shard`
+    /// and writes its record. Shard i of n takes every n-th series, starting with the i-th.
     pub fn run(
         &self,
         dir: &Path,
