@@ -1,9 +1,20 @@
-//! One-step predictions that use nothing but the past.
+//! An assumed-density filter, which gives the residuals and filtered states of a dynamic linear
+//! model whose variances are random.
 //!
-//! The exact filter is a mixture that grows with every period. This one keeps a normal law for the
-//! linear state and a gamma law for the precision. Each period it integrates over the precision and
-//! both scales by quadrature, and then matches moments: an assumed-density filter. With
-//! normal shocks and a known variance it is the Kalman filter.
+//! ```text
+//! y_t = F_t x_t + N(0, γ_t / λ_t),   x_t = G x_{t-1} + N(0, δ_t W)
+//! ```
+//!
+//! Here x_t is the linear state, λ_t is the observation precision, which follows a gamma-beta
+//! process with the discount factor w, and γ_t and δ_t are the random observation and system
+//! scales.
+//!
+//! The exact filtered distribution is a mixture that grows with every period. This filter
+//! approximates it by a normal distribution for x_t and a gamma distribution for λ_t. In each
+//! period it integrates over λ_t, γ_t and δ_t by quadrature, and then matches means and variances.
+//! It uses only past observations. With normal errors and a known variance it is the Kalman filter.
+//!
+//! A *rule* is a quadrature rule: a list of nodes whose weights add up to one.
 
 use super::mixing::{Abscissa, Mixing};
 use super::{Dlm, Parameters};
@@ -14,28 +25,35 @@ use crate::numeric::special::{LN_2PI, normal_cdf};
 use crate::numeric::triangular;
 use tractable_core::stats::{self, add_scaled};
 
-/// A rule leaves out the tails in which the log density has fallen this far.
+/// A rule leaves out the tails in which the log density is this far below its maximum.
 const DEPTH: f64 = 12.0;
-/// Nodes stand this many standard deviations of the logarithm apart, and at most `WIDEST_STEP`.
+/// The spacing of a rule's nodes, in standard deviations of the logarithm of the variable.
 const STEP_IN_SD: f64 = 1.0;
+/// The largest spacing of a rule's nodes on the log scale, unless that would need more than
+/// `MAX_NODES` nodes.
 const WIDEST_STEP: f64 = 0.8;
-/// A rule with more nodes than this, as a tiny shape asks for, takes longer steps.
+/// The largest number of nodes in a rule. A rule that would need more, as for a tiny gamma shape,
+/// takes longer steps. The same number also limits how far the lower tail extends on the log scale.
 const MOST_NODES: f64 = 120.0;
-/// The mean of a scale with two degrees of freedom or fewer is infinite. Where no observation
-/// bounds it, it counts as at most this many times its geometric mean, which is 2.1 at three
-/// degrees.
+/// The largest ratio of a scale's mean to its geometric mean that the filter allows.
+///
+/// A Student t scale with two degrees of freedom or fewer has an infinite mean, so it needs a limit
+/// where no observation bounds it. At three degrees of freedom the ratio is 2.1.
 const MOST_SKEW: f64 = 3.0;
 
-/// A scale that is one.
+/// The only node of the rule for a scale that is always one.
 const CERTAIN: Abscissa = Abscissa {
     value: 1.0,
     log_weight: 0.0,
 };
-/// A tabulated rule goes on to scales this many times as large as would explain the error.
+/// A tabulated rule keeps its nodes of small weight up to this many times the scale that would
+/// explain the forecast error.
 const SPARE_SCALE: f64 = 10.0;
 
-/// The trapezoid rule in the logarithm of a gamma variable. It reaches down to where the variable
-/// would be after an observation that added `extra_rate` to its rate.
+/// Returns the trapezoid rule, on the log scale, for a gamma variable.
+///
+/// The nodes extend low enough to cover the posterior after an observation that adds `extra_rate`
+/// to the rate.
 fn gamma_rule(law: GammaLaw, extra_rate: f64) -> Vec<Abscissa> {
     let sd = law.shape.powf(-0.5);
     let reach = (2.0 * DEPTH).sqrt() * sd;
@@ -64,7 +82,8 @@ fn gamma_rule(law: GammaLaw, extra_rate: f64) -> Vec<Abscissa> {
     nodes
 }
 
-/// The rule for one over a scale, when the error is `squared_score` variances out.
+/// Returns the rule for the reciprocal of a scale. It is wide enough for an error whose square is
+/// `squared_z` times its variance at a scale of one.
 fn scale_rule(mixing: &Mixing, squared_score: f64) -> Vec<Abscissa> {
     match mixing {
         Mixing::Normal => vec![CERTAIN],
@@ -89,40 +108,52 @@ fn scale_rule(mixing: &Mixing, squared_score: f64) -> Vec<Abscissa> {
     }
 }
 
-/// One combination of the precision and the two scales.
+/// One term of the quadrature mixture: a combination of values of the precision λ_t and the scales
+/// γ_t and δ_t.
 struct Case {
-    /// Its probability: before the observation at first, and then given it.
+    /// The probability of this combination. It is the prior probability at first, and the posterior
+    /// one once y_t has been processed.
     weight: f64,
     precision: f64,
     observation_scale: f64,
     system_scale: f64,
-    /// The variance of the one-step error.
+    /// The variance of the one-step forecast error, given this combination.
     variance: f64,
 }
 
+/// Returns the weighted mean of `function` over the quadrature terms.
 fn expectation(cases: &[Case], of: impl Fn(&Case) -> f64) -> f64 {
     cases.iter().map(|case| case.weight * of(case)).sum()
 }
 
-/// What one source of uncertainty about the state adds to the observation.
+/// The contribution to the signal F_t x_t of one random part of the linear state, with covariance
+/// matrix P. The part is either the propagated state G x_{t−1} or the new shock.
 struct Part {
-    /// Its covariance with the observation.
+    /// The vector P F_t', which is the covariance of that part with the observation.
     covariance: Vec<f64>,
+    /// The variance F_t P F_t' that the part adds to the observation.
     variance: f64,
 }
 
+/// The state of the assumed-density filter after the latest period.
 struct AssumedDensity<'a> {
     model: &'a Dlm,
     parameters: Parameters<'a>,
-    /// W, and the same over the whole state of the present period.
+    /// The covariance matrix W of the system shocks, row-major.
     of_shocks: Vec<f64>,
+    /// W expanded to the size of the linear state, in the current period's ordering of that state.
     shock_covariance: Vec<f64>,
+    /// The mean of the linear state.
     mean: Vec<f64>,
+    /// The covariance matrix of the linear state, row-major.
     covariance: Vec<f64>,
+    /// The gamma approximation to the distribution of the precision λ_t.
     precision: GammaLaw,
-    /// The a_t of the gamma-beta law, which sets how far the precision moves.
+    /// The shape a_t = w a_{t−1} + 1/2 of the gamma-beta process, which determines how far the
+    /// precision moves. It can differ from the shape of `precision`.
     memory: f64,
-    /// Those of the present period, given its observation.
+    /// The quadrature terms of the current period, with their posterior weights. The list is empty
+    /// if the observation is missing.
     cases: Vec<Case>,
 }
 
@@ -130,7 +161,8 @@ impl<'a> AssumedDensity<'a> {
     fn new(model: &'a Dlm, theta: &'a [f64]) -> Self {
         let system = &model.system;
         let parameters = model.named(theta);
-        // A constant variance stands as the rate of a law that never moves.
+        // A constant variance is stored as the rate of a gamma distribution with shape one, which
+        // is never updated.
         let constant = GammaLaw {
             shape: 1.0,
             rate: parameters.observation_variance.unwrap_or(1.0),
@@ -149,7 +181,8 @@ impl<'a> AssumedDensity<'a> {
         }
     }
 
-    /// The beta step keeps the mean of the precision and widens its law.
+    /// Predicts the precision one period ahead by matching moments. The beta transition keeps its
+    /// mean and increases its variance.
     fn move_precision(&mut self) {
         let GammaLaw { shape, rate } = self.precision;
         let w = self.parameters.w;
@@ -159,6 +192,8 @@ impl<'a> AssumedDensity<'a> {
         self.memory *= w;
     }
 
+    /// Returns the contribution to the signal in period `t` of a part of the linear state that has
+    /// this `covariance` matrix.
     fn part(&self, covariance: &[f64], t: usize) -> Part {
         let system = &self.model.system;
         let rows = covariance.chunks_exact(system.size());
@@ -171,7 +206,8 @@ impl<'a> AssumedDensity<'a> {
         }
     }
 
-    /// Every case with its log probability, on rules that reach far enough to explain `error`.
+    /// Returns every quadrature term with its prior weight, and the logarithms of those weights.
+    /// The rules are wide enough to explain the one-step forecast `error`.
     fn cases(&self, state: &Part, shock: &Part, error: f64) -> (Vec<Case>, Vec<f64>) {
         let square = error * error;
         let noise = self.precision.rate / self.precision.shape;
@@ -182,7 +218,8 @@ impl<'a> AssumedDensity<'a> {
             0.0
         };
         let system_rule = scale_rule(&self.parameters.shocks, system_score);
-        // Under heavy tails, one observation can lower the precision only so far.
+        // With heavy-tailed observation errors, one observation can lower the precision only by a
+        // limited amount.
         let pull = (square / 2.0).min(self.parameters.observation.tail_index() * noise);
         let precisions = match self.model.start {
             Some(_) => gamma_rule(self.precision, pull),
@@ -213,7 +250,7 @@ impl<'a> AssumedDensity<'a> {
         (cases, logs)
     }
 
-    /// Moves on to period `t` and takes in its observation.
+    /// Predicts period `t`, updates the filter with its observation, and returns its residual.
     fn step(&mut self, t: usize) -> Residual {
         let system = &self.model.system;
         system.advance_law(t, &mut self.mean, &mut self.covariance);
@@ -261,8 +298,11 @@ impl<'a> AssumedDensity<'a> {
         }
     }
 
-    /// In each case the update is Kalman's, with a gain that combines the two parts. The new law
-    /// has the mean and the covariance of their mixture.
+    /// Updates the mean and the covariance of the linear state.
+    ///
+    /// Given one quadrature term, this is a Kalman update whose gain is (`state.covariance` + δ_t
+    /// `shock.covariance`) / `error_variance`. The new normal distribution has the mean and the
+    /// covariance of the mixture of these updates.
     fn update_state(&mut self, cases: &[Case], state: &Part, shock: &Part, error: f64) {
         let of_state = expectation(cases, |case| 1.0 / case.variance);
         let of_shock = expectation(cases, |case| case.system_scale / case.variance);
@@ -271,9 +311,13 @@ impl<'a> AssumedDensity<'a> {
 
         let state_gap = |case: &Case| error * (1.0 / case.variance - of_state);
         let shock_gap = |case: &Case| error * (case.system_scale / case.variance - of_shock);
+        // The covariance changes by outer products of the two vectors `state.covariance` and
+        // `shock.covariance`. The coefficients of those products are `state_state`, `state_shock`
+        // and `shock_shock`.
         let state_state = expectation(cases, |case| state_gap(case).powi(2)) - of_state;
         let state_shock = expectation(cases, |case| state_gap(case) * shock_gap(case)) - of_shock;
-        // The observation bounds the shock along its own direction. The rest of W grows by `scale`.
+        // The observation bounds the shock only in the direction of the signal. In the other
+        // directions the covariance grows by `mean_scale` times W.
         let scale = bounded_mean(cases.iter().map(|case| (case.weight, case.system_scale)));
         let mut shock_shock = 0.0;
         if shock.variance > 0.0 {
@@ -302,8 +346,10 @@ impl<'a> AssumedDensity<'a> {
         }
     }
 
-    /// Matches the mean and the variance. One observation adds at most a half to the shape, and can
-    /// take some away where it leaves open whether the state or the noise moved.
+    /// Updates the gamma distribution of the precision by matching the posterior mean and variance.
+    ///
+    /// One observation adds at most 1/2 to the shape. It can reduce the shape when it is unclear
+    /// whether a system shock or the observation noise caused the error.
     fn update_precision(&mut self, cases: &[Case]) {
         let mean = expectation(cases, |case| case.precision);
         let relative_variance = expectation(cases, |case| (case.precision / mean - 1.0).powi(2));
@@ -315,7 +361,8 @@ impl<'a> AssumedDensity<'a> {
         self.memory += 0.5;
     }
 
-    /// The means of the two scales.
+    /// Returns the filtered means of the observation scale γ_t and the system scale δ_t, or their
+    /// prior means if the observation is missing.
     fn mean_scales(&self) -> [f64; 2] {
         if self.cases.is_empty() {
             return [
@@ -329,7 +376,8 @@ impl<'a> AssumedDensity<'a> {
         ]
     }
 
-    /// A draw of the variance and the two scales. `weights` are those of the cases.
+    /// Draws the variance 1 / λ_t and the scales γ_t and δ_t from their filtered distributions.
+    /// `weights` holds the weights of `self.terms`.
     fn draw_others(&self, weights: &[f64], rng: &mut Rng) -> [f64; 3] {
         let variance = match self.parameters.observation_variance {
             Some(variance) => variance,
@@ -348,7 +396,7 @@ impl<'a> AssumedDensity<'a> {
         [variance, case.observation_scale, case.system_scale]
     }
 
-    /// The mean of one over the precision, or NaN where it has none.
+    /// Returns the mean of the variance 1 / λ_t, or NaN if it is infinite.
     fn mean_variance(&self) -> f64 {
         let GammaLaw { shape, rate } = self.precision;
         if self.model.start.is_none() {
@@ -361,7 +409,8 @@ impl<'a> AssumedDensity<'a> {
     }
 }
 
-/// The mean of a scale from its probabilities and values, held to [`MOST_SKEW`].
+/// Returns the mean of a scale from (probability, value) pairs, limited to
+/// `MAX_RATIO_TO_GEOMETRIC_MEAN` times its geometric mean.
 fn bounded_mean(scales: impl Iterator<Item = (f64, f64)>) -> f64 {
     let mut mean = 0.0;
     let mut mean_log = 0.0;
@@ -372,7 +421,8 @@ fn bounded_mean(scales: impl Iterator<Item = (f64, f64)>) -> f64 {
     mean.min(MOST_SKEW * mean_log.exp())
 }
 
-/// Each period against the periods before it, at given parameters.
+/// Runs the assumed-density filter at `theta`, and returns the filtered means and the one-step
+/// residuals of every period.
 pub fn one_step(model: &Dlm, theta: &[f64]) -> OneStep {
     let mut filter = AssumedDensity::new(model, theta);
     let mut fit = OneStep {
@@ -392,7 +442,8 @@ pub fn one_step(model: &Dlm, theta: &[f64]) -> OneStep {
     fit
 }
 
-/// Fills paths with draws from this filter's law of each state, one state at a time.
+/// Fills each state path in `draws` with draws from the approximate filtered distributions. The
+/// draws are independent between periods and between components.
 pub fn draw_filtered(model: &Dlm, theta: &[f64], rng: &mut Rng, draws: &mut [f64]) {
     let periods = model.y.len();
     let mut filter = AssumedDensity::new(model, theta);

@@ -1,8 +1,19 @@
-//! The blocks in which the dynamic linear model is sampled.
+//! The block Gibbs sampler for a dynamic linear model whose variances are random.
 //!
-//! Block zero moves the system variance, and a constant observation variance, with the linear state integrated
-//! out, and then draws that state. Block one moves `w` with the precisions integrated out, and then draws them.
-//! Block two does the same for any degrees of freedom and the scales.
+//! ```text
+//! y_t = F_t x_t + N(0, γ_t / λ_t),   x_t = G x_{t-1} + N(0, δ_t W)
+//! ```
+//!
+//! The precision λ_t follows a gamma-beta process with the discount factor w, or is constant. The
+//! observation scale γ_t and the system scale δ_t are random if the errors have heavy tails. Each
+//! block updates some parameters with a group of latent variables integrated out, and then draws
+//! that group:
+//!
+//! - Block 0 updates W, and a constant observation variance, and then draws the linear state x_t.
+//! - Block 1 updates w, and then draws the precisions λ_t.
+//! - Block 2 updates any degrees of freedom, and then draws the scales γ_t and δ_t.
+//!
+//! `LatentParts` describes the layout of the vector `latent`.
 
 use super::mixing::Mixing;
 use super::{Dlm, assumed_density};
@@ -16,16 +27,22 @@ use crate::parameter::Conditionals;
 use tractable_core::error::{Evaluated, finite};
 use tractable_core::stats::dot;
 
-/// The common factor's step, in units of one over the root of the periods. The posterior standard
-/// deviation of a log precision is √2 of those, and a random walk does best at 2.4 times that.
+/// The step of the random walk that rescales all the precisions, on the log scale and in units of 1
+/// / √T for T periods.
+///
+/// The posterior standard deviation of a log precision is √2 of these units, and a random walk does
+/// best at 2.4 times that.
 const RESCALE_STRIDE: f64 = 4.0;
-/// The step varies by this in its logarithm, since the factor is less well known where the state
-/// takes up much of the noise.
+/// The standard deviation of the logarithm of a random factor on the rescaling step. The step
+/// varies because the overall precision is less well determined when the linear state accounts for
+/// much of the noise.
 const RESCALE_JITTER: f64 = 0.7;
-/// The first precisions weigh the changes in y as ten observations against the prior.
+/// The gamma shape that the changes in y add to the prior when a chain's first precisions are
+/// chosen. A shape of 5 is the weight of ten observations.
 const START_SHAPE: f64 = 5.0;
 
-/// The parts that have one entry per period, by their place in the latent vector.
+/// The parts of the latent vector that have one entry for each period, in the order in which they
+/// are stored.
 #[derive(Clone, Copy)]
 enum Track {
     Precisions,
@@ -34,15 +51,21 @@ enum Track {
     Signal,
 }
 
-/// The standardised shocks of one source in one period: how many, and the sum of their squares.
+/// The sufficient statistics of one period's standardised shocks, in either the observation
+/// equation or the system equation.
 #[derive(Clone, Copy)]
 struct Shocks {
+    /// The number of shocks, which is zero for a missing observation.
     count: f64,
+    /// The sum of the squares of the shocks, each standardised as if its scale were one.
     square: f64,
 }
 
-/// The log density of some periods' shocks with their scales integrated out, as far as it depends on degrees of
-/// freedom.
+/// Returns the Student t log density of the shocks of all the periods, with their scales integrated
+/// out.
+///
+/// Terms that do not depend on the degrees of freedom are left out, so the result is zero for any
+/// other distribution.
 fn log_marginal(mixing: &Mixing, shocks: &[Shocks]) -> f64 {
     let &Mixing::Student { df } = mixing else {
         return 0.0;
@@ -56,18 +79,25 @@ fn log_marginal(mixing: &Mixing, shocks: &[Shocks]) -> f64 {
         .sum()
 }
 
-/// The parts of the latent vector, in the order in which they are stored.
+/// The parts of the latent vector, in the order in which they are stored. The first four have one
+/// entry for each period.
 pub struct Parts<T> {
+    /// The observation precisions λ_t.
     pub precisions: T,
+    /// The observation scales γ_t.
     pub observation_scales: T,
+    /// The system scales δ_t.
     pub system_scales: T,
-    /// F_t x_t.
+    /// The signal F_t x_t.
     pub signal: T,
+    /// The linear state x_0 before the first period.
     pub first: T,
+    /// The system shocks, period by period, with one for each position that receives a shock.
     pub shocks: T,
 }
 
 impl Dlm {
+    /// Splits `latent` into its parts.
     pub(super) fn parts_mut<'a>(&self, latent: &'a mut [f64]) -> Parts<&'a mut [f64]> {
         let (precisions, rest) = latent.split_at_mut(self.y.len());
         let (observation_scales, rest) = rest.split_at_mut(self.y.len());
@@ -84,11 +114,13 @@ impl Dlm {
         }
     }
 
+    /// Returns one of the parts of `latent` that have an entry for each period.
     fn track<'a>(&self, latent: &'a [f64], track: Track) -> &'a [f64] {
         &latent[track as usize * self.y.len()..][..self.y.len()]
     }
 
-    /// The conditional likelihood, from the first three tracks of `latent`.
+    /// Returns the log-likelihood given the precisions and the scales, with the linear state
+    /// integrated out. Only the first three parts of `latent` are read.
     fn kalman_likelihood(&self, theta: &[f64], latent: &[f64]) -> f64 {
         let constant = self
             .named(theta)
@@ -105,12 +137,15 @@ impl Dlm {
         self.likelihood_under(&noise)
     }
 
-    /// The first state, and the shocks.
+    /// Returns the initial linear state and the system shocks that `latent` holds.
     fn linear_part<'a>(&self, latent: &'a [f64]) -> (&'a [f64], &'a [f64]) {
         latent[4 * self.y.len()..].split_at(self.system.size())
     }
 
-    /// The gamma-beta terms of the observation errors.
+    /// Returns a function that writes the input of the gamma-beta filter for a range of periods.
+    ///
+    /// Given the signal and γ_t, an observation adds 1/2 to the shape of the precision, and (y_t −
+    /// F_t x_t)² / (2 γ_t) to its rate. Factors that do not depend on the precision are left out.
     fn fill<'a>(
         &'a self,
         theta: &[f64],
@@ -135,8 +170,11 @@ impl Dlm {
         }
     }
 
-    /// Multiplies all precisions by one factor, with the linear state integrated out. Without this
-    /// move their overall size and that state would hold each other in place.
+    /// Takes a Metropolis step that multiplies all the precisions by one factor, with the linear
+    /// state integrated out. Without it, the overall size of the precisions and the linear state
+    /// would mix slowly, because each is tightly determined by the other.
+    ///
+    /// `current_log_likelihood` is the value of `log_likelihood_given_scales` before the step.
     fn rescale_precisions(
         &self,
         start: GammaLaw,
@@ -155,6 +193,8 @@ impl Dlm {
         }
         let first = start.discounted(self.named(theta).w);
         let first_precision = self.track(latent, Track::Precisions)[0];
+        // The ratios of successive precisions are unchanged, so only the prior of the first
+        // precision matters. The ratio includes the Jacobian of the rescaling.
         let log_prior_ratio =
             first.shape * log_factor - first.rate * first_precision * log_factor.exp_m1();
         if let Ok(next) = self.log_conditional(0, theta, &scales)
@@ -164,6 +204,8 @@ impl Dlm {
         }
     }
 
+    /// Draws the initial state and the system shocks by the simulation smoother, and recomputes the
+    /// signal from them.
     fn draw_linear_state(&self, theta: &[f64], latent: &mut [f64], rng: &mut Rng) -> Evaluated<()> {
         let Parts {
             precisions,
@@ -190,7 +232,8 @@ impl Dlm {
         Ok(())
     }
 
-    /// By period.
+    /// Returns, for each period, the statistics of the observation error, standardised by the
+    /// precision λ_t.
     fn observation_shocks(&self, latent: &[f64]) -> Vec<Shocks> {
         let precisions = self.track(latent, Track::Precisions);
         let signal = self.track(latent, Track::Signal);
@@ -207,7 +250,8 @@ impl Dlm {
         self.y.iter().enumerate().map(shocks).collect()
     }
 
-    /// The same for the state, without the directions that have no variance.
+    /// Returns, for each period, the statistics of the system shocks, standardised by the Cholesky
+    /// factor of W. Directions in which W has no variance are left out.
     fn system_shocks(&self, theta: &[f64], latent: &[f64]) -> Evaluated<Vec<Shocks>> {
         let root = self.root(theta)?;
         let count = self.system.shocked.len();
@@ -228,6 +272,8 @@ impl Dlm {
         Ok(all)
     }
 
+    /// Returns the log density of the shocks as a function of the estimated degrees of freedom,
+    /// with the scales integrated out.
     fn degrees_likelihood(&self, theta: &[f64], latent: &[f64]) -> Evaluated<f64> {
         let parameters = self.named(theta);
         let mut total = 0.0;
@@ -240,6 +286,7 @@ impl Dlm {
         Ok(total)
     }
 
+    /// Updates each random scale γ_t and δ_t, given the standardised shocks of its period.
     fn draw_scales(&self, theta: &[f64], latent: &mut [f64], rng: &mut Rng) -> Evaluated<()> {
         let parameters = self.named(theta);
         let mut redraw = |mixing: &Mixing, all: Vec<Shocks>, scales: &mut [f64]| {
@@ -291,7 +338,8 @@ impl Conditionals for Dlm {
     fn first_latent(&self, _: &[f64]) -> Vec<f64> {
         let mut latent =
             vec![1.0; (4 + self.system.shocked.len()) * self.y.len() + self.system.size()];
-        // The start suits the data, unless the prior is sure of the precision.
+        // The chain starts from a precision that suits the changes in y, unless the prior of the
+        // precision is tight.
         if let Some(GammaLaw { shape, rate }) = self.start {
             latent[..self.y.len()]
                 .fill((shape + START_SHAPE) / (rate + START_SHAPE / 2.0 * self.change_variance));
@@ -355,7 +403,8 @@ impl Blocked for Dlm {
         path
     }
 
-    /// The last linear state and the last precision.
+    /// Returns the linear state of the last period, reordered to serve as an initial state,
+    /// followed by the last precision.
     fn carry(&self, latent: &[f64]) -> Vec<f64> {
         let (first, shocks) = self.linear_part(latent);
         let mut carried = self.replay(first, shocks, |_, _| {});

@@ -1,4 +1,11 @@
-//! The model with a constant variance and normal shocks, whose likelihood is the Kalman filter's.
+//! The dynamic linear model with a constant variance and normal errors, for which the Kalman filter
+//! is exact.
+//!
+//! ```text
+//! y_t = F_t x_t + N(0, observation_variance),   x_t = G x_{t-1} + N(0, W)
+//! ```
+//!
+//! This file has its likelihood, residuals, smoother and predictive distribution.
 
 use std::ops::Range;
 
@@ -10,18 +17,24 @@ use crate::numeric::random::{self, Rng};
 use tractable_core::error::{Evaluated, finite};
 use tractable_core::stats::add_scaled;
 
+/// Returns the normal distribution that has the mean and the variance of a Kalman prediction.
 fn normal(Innovation { mean, variance }: Innovation) -> Mixture {
     Component::student(mean, variance.sqrt(), f64::INFINITY).into()
 }
 
-/// The variances at one parameter vector.
+/// The variances of the Gaussian model at one parameter vector.
 struct Variances {
+    /// The observation variance.
     observation: f64,
+    /// The reciprocal of the observation variance, in an array so that it can be borrowed as a
+    /// slice.
     precision: [f64; 1],
+    /// The covariance matrix W of the system shocks, row-major.
     shocks: Vec<f64>,
 }
 
 impl Variances {
+    /// Returns the variances in the form that the Kalman filter takes.
     fn noise(&self) -> Noise<'_> {
         Noise {
             covariance: &self.shocks,
@@ -42,6 +55,8 @@ impl Dlm {
         }
     }
 
+    /// Runs the Kalman filter, and calls `visit` with each period, its one-step prediction of y and
+    /// its filtered state distribution. Returns an error if the log-likelihood is not finite.
     fn watch(
         &self,
         theta: &[f64],
@@ -54,7 +69,11 @@ impl Dlm {
         Ok(())
     }
 
-    /// The laws are normal. A path draws each observation from its law given those before it.
+    /// Returns the predictive distribution of the Gaussian model.
+    ///
+    /// The marginal distribution at every horizon is normal. A path draws each observation from its
+    /// distribution given the earlier ones, and then updates the state's mean as the Kalman filter
+    /// would.
     pub(super) fn exact_outlook<'a>(
         &'a self,
         theta: &[f64],
@@ -69,6 +88,8 @@ impl Dlm {
                 last = law.clone();
             }
         })?;
+        // `marginal_state` is given only the data. `conditional_state` is also given the earlier
+        // future observations, whose values do not affect its covariance.
         let mut blind = last.clone();
         let mut seeing = last.clone();
         let mut laws = Vec::new();
@@ -104,7 +125,8 @@ impl Dlm {
         })
     }
 
-    /// Each state's own filtered law is normal, and is taken at the `scores`.
+    /// Writes one state path into `draws` for each of the standard `normal_quantiles` z. In that
+    /// path, each component is its filtered mean plus z times its filtered standard deviation.
     pub(super) fn write_filtered(
         &self,
         theta: &[f64],

@@ -1,7 +1,13 @@
-//! Paths of the periods after the data, for a model that is sampled in blocks.
+//! Forecast paths and predictive densities for a dynamic linear model whose variances are random.
 //!
-//! Given the state at the origin, the precisions and the scales of the shocks, an observation at any
-//! horizon is normal. Each path draws the precisions and scales, and so gives that density.
+//! ```text
+//! y_t = F_t x_t + N(0, γ_t / λ_t),   x_t = G x_{t-1} + N(0, δ_t W)
+//! ```
+//!
+//! Given the linear state at the forecast origin, the precisions λ_t and the scales γ_t and δ_t, an
+//! observation at any horizon is normal. Each path draws the precisions and the scales, and
+//! evaluates that normal density at each *target*, which is a future period with an outcome. The
+//! mean over the paths estimates the predictive density.
 
 use std::cell::OnceCell;
 
@@ -10,17 +16,22 @@ use crate::models::{DensityTarget, ForecastPaths};
 use crate::numeric::distribution::Component;
 use tractable_core::stats::dot;
 
-/// How the signal in one future period depends on the state at the origin and on later shocks.
+/// The mean and the variance of the signal F_t x_t in one future period, given the linear state at
+/// the forecast origin.
 struct SignalMoments {
     mean: f64,
-    /// The variance that the shocks of each period up to the target add, at a scale of one.
+    /// The variance that the system shocks of each period up to the target add to the signal, if
+    /// δ_t is one.
     variances: Vec<f64>,
 }
 
 impl SignalMoments {
-    /// The moments in period `target`, for a `walker` that stands at the origin.
+    /// Computes the moments in the future period `target`, counted from zero. `simulator` must be
+    /// at the forecast origin, and `x` holds the future regressors.
     fn new(walker: &Walker, x: &[Vec<f64>], target: usize) -> Self {
         let system = &walker.model.system;
+        // This closure applies `shocks` in `first_step`, propagates the state without further
+        // shocks, and returns the signal at the target.
         let signal_from = |first: usize, mut state: Vec<f64>, shocks: &[f64]| {
             system.step(first, &mut state, shocks);
             for step in first + 1..=target {
@@ -44,7 +55,8 @@ impl SignalMoments {
     }
 }
 
-/// Paths from a `walker` that stands at the origin, with the future regressors `x`.
+/// Returns a sampler of forecast paths that start from the simulator `origin`. `x` holds the future
+/// regressors.
 pub(super) fn paths<'a>(origin: Walker<'a>, x: &'a [Vec<f64>]) -> ForecastPaths<'a> {
     let moments_by_step: OnceCell<Vec<OnceCell<SignalMoments>>> = OnceCell::new();
     Box::new(move |rng, path, targets: &mut [DensityTarget]| {

@@ -1,7 +1,15 @@
-//! Shocks as normal variables whose variance is multiplied by a random scale (West 1987).
+//! Heavy-tailed errors as scale mixtures of normals (West 1987).
 //!
-//! A law other than Student's needs only one entry in [`Errors::log_density`]: the density of the log of its
-//! scale. That is tabulated once, and the draws, the conditional draws and the filter's rule all work from it.
+//! ```text
+//! shock = √s z,   z ~ N(0, 1)
+//! ```
+//!
+//! The *scale* s multiplies the variance, and its distribution is the *mixing distribution*. In
+//! this file v stands for ln s.
+//!
+//! Student's t has an inverse gamma scale, with closed forms. Any other error distribution needs
+//! only one entry in `DlmErrors::log_density_of_log_scale`. That density is tabulated once, and the
+//! prior draws, the conditional draws and the filter's quadrature rule all use the table.
 
 use std::f64::consts::PI;
 use std::sync::Arc;
@@ -11,15 +19,17 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma;
 use tractable_core::stats;
 
-/// A table covers the logs of the scale within this reach, in steps of this length. Its straight pieces are then
-/// right to about 1e-4 in the bulk of the narrowest law.
+/// A table covers the values of ln s whose absolute value is at most this.
 const REACH: f64 = 30.0;
+/// The spacing of a table's nodes in ln s. Linear interpolation is then accurate to about 1e-4 in
+/// the bulk of the narrowest distribution.
 const STEP: f64 = 0.004;
-/// A table ends where its log density has fallen this far, and goes on in a straight line.
+/// A table ends where its log density is this far below its value at s = 1. Beyond that it is
+/// extrapolated linearly.
 const DEPTH: f64 = 500.0;
-/// The filter's rule merges this many of its nodes into one.
+/// The number of table nodes that are merged into one node of the filter's quadrature rule.
 const MERGED: usize = 100;
-/// The first width of a slice, in the log of the scale.
+/// The initial width of the slice sampler's interval, in ln s.
 const SLICE_WIDTH: f64 = 2.0;
 
 choices! {
@@ -34,12 +44,19 @@ choices! {
     }
 }
 
-/// The log density of ln X, for a positive stable X whose Laplace transform is exp(-s^index).
+/// Returns the log density of ln X, where X is the positive stable variable whose Laplace transform
+/// is exp(−t^index).
 ///
-/// By Kanter (1975), ln X = k ln(A(u) / E), with k = (1 - index) / index, u uniform on (0, π) and E exponential.
-/// The integral over u is a trapezoid sum in its logit.
+/// By Kanter (1975), ln X = k ln(A(u) / E), where k = (1 − index) / index, u is uniform on (0, π),
+/// E is standard exponential, and
+///
+/// ```text
+/// A(u) = sin((1 - index) u) sin(index u)^(index / (1 - index)) / sin(u)^(1 / (1 - index))
+/// ```
+///
+/// The integral over u is a trapezoid sum in the logit of u / π.
 fn positive_stable(index: f64) -> impl Fn(f64) -> f64 {
-    /// Logits beyond this reach have no weight even at the end of a table.
+    /// Nodes with a larger logit than this have no weight, even at the end of a table.
     const LOGIT_REACH: f64 = 36.0;
     let k = (1.0 - index) / index;
     let step = (1.0 - index) / 3.0;
@@ -54,7 +71,8 @@ fn positive_stable(index: f64) -> impl Fn(f64) -> f64 {
     let count = (LOGIT_REACH / step) as i32;
     let nodes: Vec<(f64, f64)> = (-count / 2..=count).map(node).collect();
     move |v| {
-        // A rises with u, and only values of E that are not vast or tiny count.
+        // A(u) increases with u, so the nodes at which E is neither huge nor tiny form one range.
+        // The others contribute nothing.
         let log_e = |log_a: f64| log_a - v / k;
         let first = nodes.partition_point(|&(log_a, _)| log_e(log_a) < -2.0 * LOGIT_REACH);
         let end = nodes.partition_point(|&(log_a, _)| log_e(log_a) < (2.0 * DEPTH).ln());
@@ -65,8 +83,11 @@ fn positive_stable(index: f64) -> impl Fn(f64) -> f64 {
     }
 }
 
-/// The log density of ln s, where s = 4 K² for Kolmogorov's K (Andrews and Mallows 1974). Each of its two series
-/// needs few terms on its own side.
+/// Returns the log density of v = ln s, where s = 4 K² and K has the Kolmogorov distribution. This
+/// scale gives logistic errors (Andrews and Mallows 1974).
+///
+/// The density has two series expansions, one for large s and one for small s, and each needs few
+/// terms on its own side.
 fn kolmogorov(v: f64) -> f64 {
     const TERMS: u8 = 8;
     let s = v.exp();
@@ -86,13 +107,16 @@ fn kolmogorov(v: f64) -> f64 {
 }
 
 impl Errors {
-    /// Whether it takes a power.
+    /// Returns whether the distribution has a power parameter.
     pub fn has_power(self) -> bool {
         matches!(self, Self::ExponentialPower | Self::Stable)
     }
 
-    /// Of the log of the scale, but for a constant. Each scale has a mean of one, except the stable law's, which
-    /// tends to one as the power does to two. `None` for the laws that need no table.
+    /// Returns the log density of v = ln s up to a constant, or `None` for the normal and Student t
+    /// distributions, which need no table.
+    ///
+    /// Each scale has a mean of one, except that of the stable distribution, which tends to the
+    /// constant one as the `power` tends to two.
     fn log_density(self, power: f64) -> Option<Box<dyn Fn(f64) -> f64>> {
         Some(match self {
             Self::Normal | Self::Student => return None,
@@ -108,25 +132,27 @@ impl Errors {
     }
 }
 
-/// One value of a precision.
+/// One node of a quadrature rule for a precision, or for the reciprocal of a scale.
 #[derive(Clone, Copy)]
 pub struct Abscissa {
     pub value: f64,
     pub log_weight: f64,
 }
 
-/// The law of the log of a scale, on evenly spaced nodes.
+/// The distribution of ln s, tabulated on evenly spaced nodes.
 pub struct Table {
+    /// The value of ln s at the first node.
     first: f64,
-    /// Their exponentials add up to one.
+    /// The log probability of each node. The probabilities add up to one.
     logs: Vec<f64>,
-    /// The sum of those up to each node.
+    /// The cumulative probability up to and including each node.
     sums: Vec<f64>,
-    /// For one over the scale.
+    /// A coarser quadrature rule for 1 / s, which the assumed-density filter uses.
     pub rule: Vec<Abscissa>,
 }
 
 impl Table {
+    /// Tabulates the distribution that has this unnormalised log density of ln s.
     fn new(log_density: &dyn Fn(f64) -> f64) -> Self {
         let least = log_density(0.0) - DEPTH;
         let side = |direction: f64| -> Vec<f64> {
@@ -165,19 +191,23 @@ impl Table {
         }
     }
 
+    /// Returns the log density of `v` = ln s up to a constant, by linear interpolation.
     fn log_density(&self, v: f64) -> f64 {
         let place = (v - self.first) / STEP;
         let node = (place as usize).min(self.logs.len() - 2);
         self.logs[node] + (place - node as f64) * (self.logs[node + 1] - self.logs[node])
     }
 
+    /// Draws a scale s, by picking a node and then a uniform point within half a step of it.
     fn draw(&self, rng: &mut Rng) -> f64 {
         let share = random::uniform(rng);
         let node = self.sums.partition_point(|&sum| sum < share);
         (self.first + STEP * (node as f64 + random::uniform(rng) - 0.5)).exp()
     }
 
-    /// One step of the slice sampler of Neal (2003).
+    /// Updates `scale` by one step of the slice sampler of Neal (2003), with stepping out and
+    /// shrinkage. The target is its posterior given `count` standardised shocks with this
+    /// `sum_of_squares`.
     fn redraw(&self, scale: f64, count: f64, square: f64, rng: &mut Rng) -> f64 {
         let height = |v: f64| self.log_density(v) - (count * v + square * (-v).exp()) / 2.0;
         let current = scale.ln();
@@ -207,15 +237,19 @@ impl Table {
     }
 }
 
-/// The law of the scale of one source of shocks.
+/// The distribution of the scale s that multiplies the variance of the observation errors or of the
+/// system shocks.
 #[derive(Clone)]
 pub enum Mixing {
-    /// The scale is one.
+    /// The scale is one, so the shocks are normal.
     Normal,
-    /// With infinite degrees of freedom where they are a parameter that has not been filled in.
+    /// The scale is inverse gamma, so the shocks are Student t. An infinite `df` marks degrees of
+    /// freedom that are estimated and have not been filled in.
     Student {
         df: f64,
     },
+    /// The scale has a tabulated distribution. The moments of the shocks are finite below the order
+    /// `tail_index`.
     Tabulated {
         table: Arc<Table>,
         tail_index: f64,
@@ -223,7 +257,10 @@ pub enum Mixing {
 }
 
 impl Mixing {
-    /// `df` is for Student's law, and `power` for those that take one.
+    /// Returns the mixing distribution that gives these `errors`.
+    ///
+    /// `df` applies only to Student's t, for which `None` means that it is estimated. `power`
+    /// applies only to the stable and exponential-power distributions.
     pub fn new(errors: Errors, df: Option<f64>, power: f64) -> Self {
         match errors.log_density(power) {
             Some(log_density) => Self::Tabulated {
@@ -241,17 +278,17 @@ impl Mixing {
         }
     }
 
-    /// Whether the shocks are.
+    /// Returns whether the shocks are normal.
     pub fn is_normal(&self) -> bool {
         matches!(self, Self::Normal)
     }
 
-    /// Whether its degrees of freedom are a parameter.
+    /// Returns whether the degrees of freedom are a parameter whose value has not been filled in.
     pub fn is_open(&self) -> bool {
         matches!(self, Self::Student { df: f64::INFINITY })
     }
 
-    /// The shocks have moments of lower order than this.
+    /// Returns the tail index of the shocks. Their moments of lower order are finite.
     pub fn tail_index(&self) -> f64 {
         match *self {
             Self::Normal => f64::INFINITY,
@@ -259,7 +296,7 @@ impl Mixing {
         }
     }
 
-    /// The mean of the scale, or NaN where it has none.
+    /// Returns the mean of the scale, or NaN if it is infinite.
     pub fn mean(&self) -> f64 {
         match self.tail_index() {
             index if index > 2.0 => 1.0 / (1.0 - 2.0 / index),
@@ -267,7 +304,7 @@ impl Mixing {
         }
     }
 
-    /// A scale from this law.
+    /// Draws a scale from this distribution.
     pub fn draw(&self, rng: &mut Rng) -> f64 {
         match self {
             Self::Normal => 1.0,
@@ -276,7 +313,9 @@ impl Mixing {
         }
     }
 
-    /// Renews a `scale`, given `count` standardised shocks whose squares add up to `square`.
+    /// Returns a new scale by a transition that leaves its posterior invariant, given `count`
+    /// standardised shocks with this `sum_of_squares`. Only the slice sampler uses the current
+    /// `scale`.
     pub fn redraw(&self, scale: f64, count: f64, square: f64, rng: &mut Rng) -> f64 {
         match self {
             Self::Normal => 1.0,
@@ -302,7 +341,7 @@ mod tests {
                 .map(|_| mixing.draw(&mut rng).sqrt() * random::normal(&mut rng))
                 .collect()
         };
-        // The chance of lying within x of zero, for the laws of variance one.
+        // This is P(|shock| ≤ x) for the exponential-power distribution with variance one.
         let exponential_power = |power: f64, x: f64| {
             let unit = ((ln_gamma(1.0 / power) - ln_gamma(3.0 / power)) / 2.0).exp();
             gamma_cdf(1.0 / power, (x / unit).powf(power))

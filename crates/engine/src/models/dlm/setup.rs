@@ -1,4 +1,14 @@
-//! From options and data to a checked dynamic linear model.
+//! The options of the dynamic linear model, and the code that checks them and builds the model on a
+//! data set.
+//!
+//! ```text
+//! y_t = F_t x_t + N(0, γ_t / λ_t),   x_t = G x_{t-1} + N(0, δ_t W),   x_0 ~ N(m0, diag(c0))
+//! ```
+//!
+//! The linear state x_t holds the trend, then the season, then the regression coefficients. Each
+//! reported part of it is a *component*. The precision λ_t starts from Gamma(a0, rate b0) unless it
+//! is constant, and γ_t and δ_t are the random scales of heavy-tailed errors. The defaults of `m0`,
+//! `c0` and `b0` are computed from the data.
 
 use std::f64::consts::TAU;
 use std::ops::Range;
@@ -18,11 +28,14 @@ use tractable_core::series::Dataset;
 use tractable_core::stats::{self, dot, scale_or_one};
 use tractable_core::text;
 
-/// Against a large shock to the level, the variance of a large shock to the slope, which adds up,
-/// and of one to a season or a coefficient.
+/// The variance of a large shock to the slope, as a fraction of that of a large shock to the level.
+/// It is small because the effect of the slope accumulates.
 const SLOPE_SHARE: f64 = 0.01;
+/// The variance of a large shock to a seasonal or regression effect, as a fraction of that of a
+/// large shock to the level.
 const EFFECT_SHARE: f64 = 0.1;
-/// Halfway between the Laplace or Cauchy law and the normal one.
+/// The default power of stable and exponential-power errors. It lies halfway between the Cauchy or
+/// Laplace distribution (1) and the normal distribution (2).
 const USUAL_POWER: f64 = 1.5;
 
 choices! {
@@ -93,7 +106,11 @@ options! {
     }
 }
 
-/// A list for the whole state. It may give every entry, or one value for all the seasonal ones.
+/// Expands the `values` of the option `key` to one value for each of the `size` positions of the
+/// linear state.
+///
+/// The user may give one value for each position, or one for each component, in which case all the
+/// seasonal positions share a value.
 fn over_the_state(key: &str, values: &[f64], elements: &[Element], size: usize) -> Setup<Vec<f64>> {
     if values.len() == size {
         return Ok(values.to_vec());
@@ -114,7 +131,8 @@ fn over_the_state(key: &str, values: &[f64], elements: &[Element], size: usize) 
     ))
 }
 
-/// The law that the three keys of one `source` of shocks choose.
+/// Returns the mixing distribution that the options `{prefix}_errors`, `{prefix}_df` and
+/// `{prefix}_power` select, or an error if they conflict. `prefix` is "observation" or "system".
 fn mixing(
     source: &str,
     errors: Option<Errors>,
@@ -141,16 +159,18 @@ fn mixing(
     Ok(Mixing::new(errors, df, power.unwrap_or(USUAL_POWER)))
 }
 
-/// The sizes of y that the defaults follow.
+/// The location and scale of y, from which the defaults are computed.
 #[derive(Clone, Copy)]
 struct Sizes {
+    /// The first observation that is not missing.
     first: f64,
+    /// The variance of the observations.
     variance: f64,
-    /// The mean square of its changes.
+    /// The mean square of the differences between successive observations.
     change_variance: f64,
 }
 
-/// An element of one number.
+/// Returns a component that occupies one position of the linear state and receives shocks.
 fn single(name: impl Into<String>, position: usize, large_shock: f64, vague_start: f64) -> Element {
     Element {
         name: name.into(),
@@ -162,13 +182,17 @@ fn single(name: impl Into<String>, position: usize, large_shock: f64, vague_star
     }
 }
 
+/// Returns the components of the trend: a level, a level and a slope, or one component for each
+/// state of the user's own F and G.
 fn trend_elements(trend: &Trend, data: &Dataset, sizes: Sizes) -> Vec<Element> {
     let Sizes {
         first,
         variance,
         change_variance,
     } = sizes;
-    // The level is the signal where every regressor is zero, which may be far from the data.
+    // The level is the signal when every regressor is zero, which may be far from the data. Its
+    // initial variance therefore grows with the squared distance of the regressors' means from
+    // zero, in standard deviations.
     let reach: f64 = data
         .x
         .iter()
@@ -198,6 +222,8 @@ fn trend_elements(trend: &Trend, data: &Dataset, sizes: Sizes) -> Vec<Element> {
 }
 
 impl DlmOptions {
+    /// Returns the trend that the options `trend`, `f` and `g` describe, or an error if they
+    /// conflict.
     fn own_trend(&self) -> Setup<Trend> {
         let (f, g) = match (&self.f, &self.g, self.trend) {
             (None, None, TrendChoice::Level) => return Ok(Trend::Level),
@@ -237,7 +263,8 @@ impl DlmOptions {
         Ok(Trend::Own { f: f.clone(), g })
     }
 
-    /// Where the season stands in a state whose trend ends at `first`, and any waves.
+    /// Returns the positions of the season in the linear state, which begin at `first_position`,
+    /// and its harmonics. The list of harmonics is empty unless the season is trigonometric.
     fn season(&self, first: usize) -> Setup<(Range<usize>, Vec<Wave>)> {
         let (period, count) = match (self.seasonal, self.harmonics) {
             (None, None) => return Ok((first..first, Vec::new())),
@@ -276,6 +303,8 @@ impl DlmOptions {
         let mut waves = Vec::new();
         let mut position = first;
         for order in 1..=count {
+            // The harmonic at the Nyquist frequency only alternates in sign, so it needs one state
+            // and not two.
             let is_shortest = 2.0 * order as f64 == period;
             let (sin, cos) = (TAU * order as f64 / period).sin_cos();
             waves.push(Wave {
@@ -288,6 +317,8 @@ impl DlmOptions {
         Ok((first..position, waves))
     }
 
+    /// Returns one component for each regressor's coefficient, at the positions from
+    /// `first_position` on. The coefficients that the option `static` names receive no shocks.
     fn coefficient_elements(
         &self,
         data: &Dataset,
@@ -327,7 +358,8 @@ impl DlmOptions {
         Ok(elements)
     }
 
-    /// The law of the first precision, if the variance drifts.
+    /// Returns the distribution of the initial precision λ_0, or `None` if the variance is
+    /// constant. Fills in the defaults of `a0` and `b0`.
     fn start(&mut self, aim: Aim, change_variance: f64) -> Setup<Option<GammaLaw>> {
         if self.variance == Variance::Constant {
             return match [("a0", self.a0), ("b0", self.b0)]
@@ -344,14 +376,16 @@ impl DlmOptions {
         let shape = *self
             .a0
             .get_or_insert(if aim == Aim::Fit { 1.0 } else { 20.0 });
-        // The noise starts with a quarter of the variance of the changes: half of what it could have.
+        // By default the observation variance starts at a quarter of the variance of the changes in
+        // y. That is half of what it would be if the state received no shocks.
         Ok(Some(GammaLaw {
             shape,
             rate: *self.b0.get_or_insert(shape * change_variance / 4.0),
         }))
     }
 
-    /// The model. The defaults that follow the data are filled in on the way.
+    /// Checks the options against the data and builds the model. The data-dependent defaults are
+    /// written into `self`.
     pub(super) fn settle(&mut self, data: &Dataset, aim: Aim) -> Setup<Dlm> {
         data.require_variation()?;
         require_distinct_regressors(data)?;

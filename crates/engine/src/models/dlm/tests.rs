@@ -1,3 +1,6 @@
+//! Tests of the dynamic linear model: its likelihood against a direct multivariate normal
+//! calculation, its Gibbs sampler by Geweke's test, and its forecasts and assumed-density filter.
+
 use nalgebra::{DMatrix, DVector};
 use serde_json::{Value, json};
 
@@ -14,6 +17,8 @@ use tractable_core::series::{Dataset, Series};
 use tractable_core::stats;
 use tractable_core::testing::assert_close;
 
+/// Builds the model with these options on eight periods, with one regressor. The third observation
+/// is missing.
 fn model(options: Value) -> Dlm {
     let mut data = Dataset::of(
         "test",
@@ -48,11 +53,13 @@ fn the_kalman_likelihood_is_that_of_the_stacked_normal() {
         ],
     );
     let seen: Vec<usize> = (0..8).filter(|&t| t != 2).collect();
-    // The effect on y_t of the state `back` periods earlier.
+    // This closure returns the loadings of y_t on the linear state `lag` periods earlier.
     let effect = |t: usize, back: usize| {
         g.pow(back as u32).transpose()
             * DVector::from_vec(vec![1.0, 0.0, 1.0, 0.0, model.system.x[0][t]])
     };
+    // This closure returns the covariance of y_s and y_t that is due to one disturbance: the
+    // initial state if `shock_time` is zero, and otherwise the shocks of period `shock_time - 1`.
     let part = |s: usize, t: usize, at: usize, variances: &[f64]| {
         effect(s, s + 1 - at)
             .component_mul(&effect(t, t + 1 - at))
@@ -84,7 +91,8 @@ fn the_kalman_likelihood_is_that_of_the_stacked_normal() {
     );
 }
 
-/// Geweke (2004): alternating the sampler with new data must leave the prior in place.
+/// The joint distribution test of Geweke (2004). Alternating a sweep of the sampler with a draw of
+/// new data must leave the prior invariant.
 #[test]
 fn the_sampler_passes_the_joint_distribution_test() {
     let drifting = json!({"observation_df": 5, "system_df": 4, "a0": 6, "b0": 9});
@@ -120,7 +128,8 @@ fn the_sampler_passes_the_joint_distribution_test() {
         let mut model = model(options);
         let space = Space::new(model.parameters());
         let mut rng = random::seeded(11);
-        // The missing period comes after these, so it does not bear on their prior.
+        // The statistics of the variance use only its first two periods. The missing observation
+        // comes after them, so it does not affect their prior.
         let statistics = |theta: &[f64], path: &[f64]| {
             let last = theta[theta.len() - 1].ln();
             [
@@ -186,7 +195,8 @@ fn the_sampler_passes_the_joint_distribution_test() {
         for i in 0..14 {
             let [prior, chain] = [&from_prior, &from_chain]
                 .map(|draws| draws.iter().map(|row| row[i]).collect::<Vec<_>>());
-            // A constant variance has no changes.
+            // With a constant variance, the statistic for the change in the variance is always
+            // zero.
             if !stats::varies(&prior) {
                 assert!(!stats::varies(&chain));
                 continue;
@@ -304,6 +314,7 @@ fn a_forecast_goes_on_with_the_season_from_where_the_data_end() {
     }
 }
 
+/// Builds the model with these options on the series `y`, without regressors.
 fn local_level(y: Vec<f64>, options: Value) -> Dlm {
     DlmOptions::read(&options)
         .unwrap()
