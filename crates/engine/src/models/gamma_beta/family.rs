@@ -1,4 +1,8 @@
-//! The eleven families of Table 1 of Gamerman, Santos and Franco (2013).
+//! The eleven observation families in Table 1 of Gamerman, Santos and Franco (2013), with their
+//! supports, parameters and default priors.
+//!
+//! Each family has a density of the form a(y) μ^b(y) exp(−μ c(y)), where μ is the time-varying
+//! parameter. `observation_density.rs` evaluates those functions.
 
 use std::f64::consts::SQRT_2;
 
@@ -6,9 +10,10 @@ use super::form::{Form, Power};
 use crate::models::options::choices;
 use crate::parameter::{DataBound, Parameter, Prior, Range, leading};
 
-/// A shape's prior has this standard deviation in its logarithm: a factor of twenty either way.
+/// The standard deviation of the logarithm of a shape parameter under its prior. Two of them are a
+/// factor of twenty.
 const SHAPE_PRIOR_LOG_SD: f64 = 1.5;
-/// A location's prior reaches this many times the size of y.
+/// The prior standard deviation of a location parameter, as a multiple of √(mean² + sd²) of y.
 const LOCATION_PRIOR_WIDTH: f64 = 2.5;
 
 choices! {
@@ -28,17 +33,17 @@ choices! {
     }
 }
 
-/// The values that a family can give.
+/// The set of values that a family's observations can take.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Support {
-    /// Whole numbers from this one.
+    /// Whole numbers, from the given minimum upwards.
     Counts(u8),
     Positive,
     Real,
 }
 
 impl Support {
-    /// Whether `y` is one of them.
+    /// Returns whether `y` lies in the support.
     pub fn holds(self, y: f64) -> bool {
         match self {
             Self::Counts(least) => y >= f64::from(least) && y.fract() == 0.0,
@@ -47,7 +52,7 @@ impl Support {
         }
     }
 
-    /// In words, for a message.
+    /// Describes the support in words, for an error message.
     pub fn describe(self) -> String {
         match self {
             Self::Counts(least) => format!("whole numbers from {least}"),
@@ -57,22 +62,26 @@ impl Support {
     }
 }
 
-/// The observations in brief, for default priors and for ranges that the data bound.
+/// The summary statistics of the observations that set the default priors and the data-dependent
+/// ranges of a family's parameters.
 pub struct Outline {
     pub mean: f64,
     pub sd: f64,
-    /// Infinite when there are no observations.
+    /// The smallest observation. It is infinite when there are no observations.
     pub least: f64,
+    /// Where the smallest observation is in the data file, in words for an error message.
     pub least_place: String,
 }
 
 impl Outline {
+    /// Returns the location parameter `theta` of a symmetric family.
     fn location(&self) -> Parameter {
         let prior = Prior::normal(0.0, LOCATION_PRIOR_WIDTH * self.mean.hypot(self.sd));
         Parameter::real("theta", prior, self.mean, 0.3 * self.sd)
     }
 
-    /// Marks a parameter whose range ends at the smallest observation.
+    /// Records that the range of `parameter` ends at the smallest observation, so that an error
+    /// message can give the reason.
     fn bounding(&self, mut parameter: Parameter) -> Parameter {
         if self.least.is_finite() {
             parameter.data_bound = Some(DataBound {
@@ -86,7 +95,8 @@ impl Outline {
         parameter
     }
 
-    /// Borel-Tanner's number of ancestors, which is held at the smallest count.
+    /// Returns the parameter `rho` of the Borel-Tanner family, the number of ancestors of its
+    /// branching process. By default it is fixed at the smallest count.
     fn ancestors(&self) -> Parameter {
         let range = Range::open(1.0, self.least).with_low().with_high();
         let rho = self.bounding(Parameter::new(
@@ -106,7 +116,7 @@ impl Outline {
         }
     }
 
-    /// The least value of a Pareto law.
+    /// Returns the parameter `rho` of the Pareto family, which is the lower end of its support.
     fn minimum(&self) -> Parameter {
         let top = self.least.min(self.mean);
         let range = Range::open(0.0, self.least).with_high();
@@ -121,7 +131,7 @@ impl Outline {
         ))
     }
 
-    /// The point at which a Rayleigh law starts.
+    /// Returns the parameter `theta` of the Rayleigh family, which is the lower end of its support.
     fn threshold(&self) -> Parameter {
         let start = self.least.min(self.mean) - 0.2 * self.sd;
         let range = Range::open(f64::NEG_INFINITY, self.least);
@@ -137,6 +147,7 @@ impl Outline {
     }
 }
 
+/// Returns a positive parameter whose lognormal prior has the median `start`.
 fn shape(name: &str, start: f64) -> Parameter {
     Parameter::new(
         name,
@@ -146,6 +157,7 @@ fn shape(name: &str, start: f64) -> Parameter {
     )
 }
 
+/// Returns the density on y ≥ 0 that has c(y) = y^exponent and b(y) = shape.
 fn one_sided(exponent: f64, shape: f64) -> Form {
     Form::Power(Power {
         location: 0.0,
@@ -156,6 +168,8 @@ fn one_sided(exponent: f64, shape: f64) -> Form {
     })
 }
 
+/// Returns the symmetric density that has c(y) = factor |y − location|^exponent and b(y) = 1 /
+/// exponent.
 fn two_sided(location: f64, factor: f64, exponent: f64) -> Form {
     Form::Power(Power {
         location,
@@ -167,7 +181,7 @@ fn two_sided(location: f64, factor: f64, exponent: f64) -> Form {
 }
 
 impl Family {
-    /// The observations that it accepts.
+    /// Returns the set of observations that the family accepts.
     pub fn support(self) -> Support {
         match self {
             Self::Poisson => Support::Counts(0),
@@ -181,7 +195,7 @@ impl Family {
         }
     }
 
-    /// Its own parameters, with priors and starts that suit the data.
+    /// Returns the family's parameters, with priors and starting values that suit the data.
     pub fn parameters(self, data: &Outline) -> Vec<Parameter> {
         match self {
             Self::Poisson => Vec::new(),
@@ -206,7 +220,8 @@ impl Family {
         }
     }
 
-    /// Its density at these values of its own parameters.
+    /// Returns the observation density at `family_params`, which are in the order of
+    /// `Family::parameters`.
     pub fn form(self, own: &[f64]) -> Form {
         match (self, own) {
             (Self::BorelTanner, &[rho, ..]) => Form::BorelTanner { rho },
@@ -231,7 +246,7 @@ impl Family {
                 let [nu, chi] = leading(own);
                 one_sided(nu, chi)
             }
-            // The only family without parameters.
+            // The Poisson family is the only one without parameters.
             _ => Form::Poisson,
         }
     }

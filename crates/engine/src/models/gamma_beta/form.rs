@@ -1,6 +1,13 @@
-//! The five shapes of observation density that the eleven families reduce to.
+//! The five types of observation density to which the eleven gamma-beta families reduce.
 //!
-//! Each is a(y) μ^b(y) exp(-μ c(y)). For the continuous ones, c(y) given μ is Gamma(b, μ).
+//! ```text
+//! p(y | μ) = a(y) μ^b(y) exp(-μ c(y))
+//! ```
+//!
+//! For the continuous types, b does not depend on y, and c(y) given μ is Gamma(b, rate μ).
+//!
+//! For speed, ln a(y) is split into three parts: `log_constant` depends only on the parameters,
+//! `log_data_term` only on y, and `DensityFactors::log_a` holds the rest.
 
 use std::f64::consts::LN_2;
 
@@ -8,48 +15,61 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{LN_2PI, ln_gamma};
 use crate::numeric::vector;
 
-/// An exponent this close to zero is zero but for rounding, so that it may meet the log of zero.
+/// An exponent this close to zero is treated as exactly zero. Otherwise its rounding error could be
+/// multiplied by the logarithm of zero.
 const NO_POWER: f64 = 1e-14;
-/// Generations after which the chance of extinction has settled.
+/// The number of fixed-point iterations for the extinction probability of a branching process.
 const GENERATIONS: usize = 500;
-/// A branching process that has grown this large is cut off.
+/// A simulated branching process is stopped once its total size reaches this.
 const LARGEST_CLUSTER: f64 = 1e12;
 
-/// c(y) = factor |y - location|^exponent, with b = shape.
+/// The parameters of a density with c(y) = factor |y − location|^exponent and b(y) = shape.
+///
+/// It covers the gamma, Weibull, generalised gamma, Rayleigh, normal, Laplace and power exponential
+/// families.
 #[derive(Clone, Copy, Debug)]
 pub struct Power {
     pub location: f64,
     pub factor: f64,
     pub exponent: f64,
     pub shape: f64,
+    /// Whether the density is symmetric about `location`. If not, y lies above `location`.
     pub two_sided: bool,
 }
 
-/// The functions a, b and c at one observation.
+/// The values of ln a(y), b(y) and c(y) at one observation.
 pub struct Abc {
-    /// Without the parts that [`Form::log_constant`] and [`Form::log_fixed`] give.
+    /// The value of ln a(y), without the parts that `ObservationDensity::log_constant` and
+    /// `ObservationDensity::log_data_term` give.
     pub log_a: f64,
     pub b: f64,
     pub c: f64,
 }
 
-/// A family at given values of its own parameters.
+/// The density of an observation given μ, at fixed values of the family's parameters.
 #[derive(Clone, Copy, Debug)]
 pub enum Form {
+    /// The Poisson distribution with the mean μ: b(y) = y and c(y) = 1.
     Poisson,
+    /// The total size of a branching process with `rho` ancestors and Poisson(μ) offspring: b(y) =
+    /// y − rho and c(y) = y.
     BorelTanner { rho: f64 },
+    /// A density whose c(y) is a power of the distance from a location.
     Power(Power),
+    /// The Pareto distribution on y ≥ rho with the index μ: b(y) = 1 and c(y) = ln(y / rho).
     Pareto { rho: f64 },
+    /// The inverse Gaussian distribution with the mean `theta` and the shape μ: b(y) = 1/2 and c(y)
+    /// = (y / theta − 1)² / (2 y).
     InverseGaussian { theta: f64 },
 }
 
 impl Form {
-    /// Whether the observations are whole numbers.
+    /// Returns whether the observations are whole numbers.
     pub fn is_count(&self) -> bool {
         matches!(self, Self::Poisson | Self::BorelTanner { .. })
     }
 
-    /// The part of ln a(y) that does not depend on y.
+    /// Returns the part of ln a(y) that does not depend on y.
     pub fn log_constant(&self) -> f64 {
         match *self {
             Self::Power(Power {
@@ -66,7 +86,8 @@ impl Form {
         }
     }
 
-    /// The parts of the density that depend on y.
+    /// Returns b(y), c(y) and the part of ln a(y) that is neither in `log_constant` nor in
+    /// `log_data_term`.
     #[inline(always)]
     pub fn at(&self, y: f64) -> Abc {
         match *self {
@@ -118,7 +139,8 @@ impl Form {
         }
     }
 
-    /// The part of ln a(y) that no parameter touches and that is worth computing only once.
+    /// Returns the part of ln a(y) that depends on no parameter and is costly enough to compute in
+    /// advance. It is −ln y! for the Poisson family, and zero for the others.
     pub fn log_fixed(&self, y: f64) -> f64 {
         if matches!(self, Self::Poisson) {
             -ln_gamma(y + 1.0)
@@ -127,7 +149,8 @@ impl Form {
         }
     }
 
-    /// A typical c(y) / b(y), the reciprocal of a typical μ, for data of this mean and sd.
+    /// Returns a typical value of c(y) / b(y), which is the reciprocal of a typical μ, for data
+    /// with this `mean` and `sd`.
     pub fn typical_scale(&self, mean: f64, sd: f64) -> f64 {
         match *self {
             Self::Poisson => 1.0 / mean.max(0.01),
@@ -158,7 +181,8 @@ impl Form {
         }
     }
 
-    /// Moments of y of lower order exist when the level is gamma with this shape.
+    /// Returns the tail index of y when μ is gamma with this `shape`. The moments of y of lower
+    /// order are finite.
     pub fn tail_index(&self, shape: f64) -> f64 {
         match *self {
             Self::Poisson => f64::INFINITY,
@@ -168,7 +192,11 @@ impl Form {
         }
     }
 
-    /// The signed root of twice the log-likelihood that y loses at `mu` against its own best μ.
+    /// Returns the deviance residual of `y` at `mu`.
+    ///
+    /// The deviance is 2 (ln p(y | b / c) − ln p(y | `mu`)), since μ = b(y) / c(y) maximises the
+    /// density of `y`. The residual is its square root, which is positive when `y` is larger than
+    /// expected.
     pub fn deviance_residual(&self, y: f64, mu: f64) -> f64 {
         let Abc { b, c, .. } = self.at(y);
         let deviance = 2.0
@@ -191,7 +219,7 @@ impl Form {
         deviance.max(0.0).sqrt().copysign(direction)
     }
 
-    /// One observation given μ.
+    /// Draws one observation given μ.
     pub fn draw(&self, mu: f64, rng: &mut Rng) -> f64 {
         match *self {
             Self::Poisson => random::poisson(rng, mu),
@@ -212,7 +240,8 @@ impl Form {
             }
             Self::Pareto { rho } => rho * (random::gamma(rng, 1.0) / mu).exp(),
             Self::InverseGaussian { theta } => {
-                // Michael, Schucany and Haas (1976): choose between the two roots of c(y).
+                // The method of Michael, Schucany and Haas (1976) draws c(y), and then chooses
+                // between the two values of y that give it.
                 let half = theta * random::gamma(rng, 0.5) / mu;
                 let ratio = 1.0 + half + (half * (2.0 + half)).sqrt();
                 if random::uniform(rng) * (1.0 + ratio) < 1.0 {
@@ -225,9 +254,11 @@ impl Form {
     }
 }
 
-/// The total size of a Poisson branching process from `rho` ancestors, given that it dies out.
+/// Draws the total size of a branching process with `rho` ancestors and Poisson(`mu`) offspring,
+/// conditional on its extinction.
 fn cluster_size(rho: f64, mu: f64, rng: &mut Rng) -> f64 {
-    // Above one, extinction leaves the process with the conjugate mean.
+    // If `mu` is above one, the process conditioned on extinction has the offspring mean `mu` times
+    // the extinction probability.
     let mut mean = mu;
     if mu > 1.0 {
         let mut extinction = 0.0f64;

@@ -1,6 +1,9 @@
-//! Paths of the periods after the data, and the predictive density at later horizons.
+//! Monte Carlo estimates of a gamma-beta model's predictive density beyond one step.
 //!
-//! The filter runs on along each simulated path, and gives the target's density in closed form.
+//! An observation has the density a(y) μ^b(y) exp(−μ c(y)), where μ is a gamma-distributed level
+//! times a known multiplier g. A *target* is a future period with an outcome whose density is
+//! wanted. The filter continues along each simulated path, and gives the target's density given
+//! that path in closed form. The paths come either from the model or from an importance sampler.
 
 use super::form::Abc;
 use super::{At, Given};
@@ -10,13 +13,14 @@ use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Rng};
 use tractable_core::stats;
 
-/// The share of a steered path's steps that follow the model itself. It bounds each step's
-/// importance weight by its inverse (Hesterberg 1995).
+/// The probability with which each step of the importance sampler is drawn from the model itself.
+/// This defensive mixture bounds each step's importance weight by the reciprocal of the probability
+/// (Hesterberg 1995).
 const DEFENSIVE_SHARE: f64 = 0.1;
 
 impl At<'_> {
-    /// The distribution of the level after an observation `y`, of which only the share `weight`
-    /// counts. A period without exposure has no observation.
+    /// Returns the distribution of the level after an observation `y` whose likelihood is raised to
+    /// the power `weight`. A period with `g` = 0 has no exposure, and leaves the level unchanged.
     fn updated(&self, level: GammaLaw, g: f64, y: f64, weight: f64) -> GammaLaw {
         if g == 0.0 {
             return level;
@@ -51,11 +55,11 @@ impl At<'_> {
         }
     }
 
-    /// The log of one importance-weighted estimate of the density of `outcome` in the last of the
-    /// `periods`.
+    /// Returns the logarithm of one importance-sampling estimate of the density of `outcome` in the
+    /// last of the `periods`. `filtered` is the distribution of the level at the forecast origin.
     ///
-    /// Each earlier period is drawn as if the outcome had been seen already, with a weight equal to
-    /// the discount between that period and the target.
+    /// The proposal draws each earlier period as if the outcome had been observed already, with a
+    /// weight equal to the discount factor between that period and the target.
     pub(super) fn steered_log_density(
         &self,
         filtered: GammaLaw,

@@ -1,10 +1,22 @@
-//! The gamma-beta models of Gamerman, Santos and Franco (2013).
+//! The gamma-beta models of Gamerman, Santos and Franco (2013), for counts, durations and other
+//! series with a drifting level.
 //!
 //! ```text
 //! p(y_t | μ_t) = a(y_t) μ_t^b(y_t) exp(-μ_t c(y_t))
 //! μ_t = level_t g_t,   g_t = exposure_t exp(x_t' coef)
-//! level_{t+1} = level_t Beta(w a_t, (1 - w) a_t) / w,   level_0 ~ Gamma(a0, b0)
+//! level_{t+1} = level_t Beta(w a_t, (1 - w) a_t) / w,   level_0 ~ Gamma(a0, rate b0)
 //! ```
+//!
+//! The *family* determines the functions a(y), b(y) and c(y). The *discount factor* w, in (0, 1],
+//! is the weight that past observations keep from one period to the next. The filtered distribution
+//! of the level is Gamma(a_t, rate b_t), where
+//!
+//! ```text
+//! a_t = w a_{t-1} + b(y_t),   b_t = w b_{t-1} + g_t c(y_t)
+//! ```
+//!
+//! so the likelihood has a closed form. With irregular spacing, w is raised to the power of the
+//! time between rows.
 
 mod family;
 mod form;
@@ -40,15 +52,16 @@ use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{add_scaled, dot};
 
-/// The discount over a long gap is held above this, so that its logarithm and inverse are finite.
+/// The smallest discount factor over a long gap between rows, which keeps its logarithm and its
+/// reciprocal finite.
 const LEAST_DISCOUNT: f64 = 1e-100;
-/// Below this discount the level forgets most of its past within two periods, as it does when it has to
-/// take up over-dispersion.
+/// A Poisson fit whose discount factor is below this gets a notice. The level then forgets most of
+/// its past within two periods, which happens when it has to account for over-dispersion.
 const JUMPY_DISCOUNT: f64 = 0.6;
-/// What to do about over-dispersed counts.
+/// The advice that the user gets when Poisson counts are over-dispersed.
 const COUNT_REMEDY: &str = "Compare kind = \"latent-ar\" with family = \"negative-binomial\", and add data.harmonics for any season";
 
-/// Its entry in the list of models.
+/// The entry of the gamma-beta models in the list of kinds.
 pub static KIND: Kind = Kind {
     name: "gamma-beta",
     summary: "a drifting level for counts, durations or volatility (Gamerman, Santos and Franco \
@@ -64,44 +77,61 @@ pub static KIND: Kind = Kind {
     advise: setup::advise,
 };
 
-/// The parameter vector is w, the family's own parameters, then the coefficients.
+/// A gamma-beta model with its data.
+///
+/// The parameter vector holds w, then the parameters of the family, and then the regression
+/// coefficients.
 struct GammaBeta {
     family: Family,
-    /// How many parameters the family has.
+    /// The number of parameters that the family has.
     own: usize,
+    /// The observations, with NaN for a missing one.
     y: Vec<f64>,
     outline: Outline,
+    /// The regressors, with one column for each.
     x: Vec<Vec<f64>>,
     /// The regressors' coefficients, with their default priors.
     coefficients: Vec<Parameter>,
+    /// The rate ratios to report. Only the Poisson family has any.
     ratios: Ratios,
+    /// The mean of each regressor, from which the default of b0 is computed.
     x_means: Vec<f64>,
+    /// The logarithm of each period's exposure, which is minus infinity for an exposure of zero.
     log_exposure: Option<Vec<f64>>,
+    /// The mean of the finite log exposures, from which the default of b0 is computed.
     mean_log_exposure: f64,
-    /// The part of each ln a(y) that never changes.
+    /// For each observation, the part of ln a(y) that depends on no parameter and is computed in
+    /// advance.
     log_fixed: Vec<f64>,
+    /// The time between the rows, if the spacing is irregular.
     spacing: Option<Spacing>,
+    /// The shape of the initial level's gamma distribution.
     a0: f64,
+    /// The rate of the initial level's gamma distribution, if the user has set it.
     b0: Option<f64>,
 }
 
-/// The model at given parameters.
+/// A gamma-beta model at one parameter vector.
 #[derive(Clone)]
 struct At<'a> {
     model: &'a GammaBeta,
+    /// The discount factor over one period, or over one unit of time if the spacing is irregular.
     w: f64,
     form: Form,
     coefficients: Vec<f64>,
 }
 
-/// What is known of a period before its observation.
+/// The two quantities of a period that are known before its observation.
 #[derive(Clone, Copy)]
 struct Given {
+    /// The discount factor between the previous period and this one.
     discount: f64,
+    /// The multiplier g_t = exposure_t exp(x_t' coef), which turns the level into μ_t.
     g: f64,
 }
 
 impl GammaBeta {
+    /// Returns the model at the parameter vector `theta`.
     fn at(&self, theta: &[f64]) -> At<'_> {
         let [w] = leading(theta);
         let (own, coefficients) = theta[1..].split_at(self.own);
@@ -115,7 +145,10 @@ impl GammaBeta {
 }
 
 impl At<'_> {
-    /// Without `b0`, the first μ has the mean that suits the data, whatever their units.
+    /// Returns the distribution of the initial level, Gamma(a0, rate b0).
+    ///
+    /// If the user has not set `b0`, it is chosen so that the mean of the first μ is typical of the
+    /// data, whatever their units.
     fn start(&self) -> GammaLaw {
         let model = self.model;
         let rate = model.b0.unwrap_or_else(|| {
@@ -133,6 +166,7 @@ impl At<'_> {
         }
     }
 
+    /// Writes ln g_t into `out` for each of the `periods`.
     #[inline(always)]
     fn log_g(&self, periods: Span<usize>, out: &mut [f64]) {
         match &self.model.log_exposure {
@@ -144,16 +178,19 @@ impl At<'_> {
         }
     }
 
+    /// Returns the multiplier g_t of every period.
     fn g(&self) -> Vec<f64> {
         let mut g = vec![0.0; self.model.y.len()];
         self.log_g(0..g.len(), &mut g);
         g.into_iter().map(f64::exp).collect()
     }
 
+    /// Returns the discount factor over `gap` units of time.
     fn discount_over(&self, gap: f64) -> f64 {
         self.w.powf(gap).max(LEAST_DISCOUNT)
     }
 
+    /// Returns the discount factor between `period` and the one before it.
     fn discount(&self, period: usize) -> f64 {
         match &self.model.spacing {
             Some(spacing) => self.discount_over(spacing.gaps[period]),
@@ -161,6 +198,7 @@ impl At<'_> {
         }
     }
 
+    /// Returns the discount factor and the multiplier of each forecast period.
     fn ahead(&self, future: &Future) -> Vec<Given> {
         let gaps = self
             .model
@@ -187,12 +225,19 @@ impl At<'_> {
         periods
     }
 
+    /// Writes what each observation contributes to the filter: ln a(y) + b(y) ln g as the log
+    /// factor, b(y) as the shape, and g c(y) as the rate. All three are zero for a missing
+    /// observation.
+    ///
+    /// `density` equals `self.density`. It is an argument so that the caller can make its variant
+    /// known at compile time.
     #[inline(always)]
     fn fill_as(&self, form: Form, periods: Span<usize>, terms: &mut Terms) {
         let count = periods.len().min(discount::BATCH);
         let constant = form.log_constant();
         let y = &self.model.y[periods.clone()][..count];
         let fixed = &self.model.log_fixed[periods.clone()][..count];
+        // `terms.rate` holds ln g until the loop overwrites it.
         self.log_g(periods, &mut terms.rate[..count]);
         for i in 0..count {
             let log_g = terms.rate[i];
@@ -207,6 +252,8 @@ impl At<'_> {
         }
     }
 
+    /// Writes the input of the gamma-beta filter for a range of `periods`: their discount factors
+    /// and the contributions of their observations.
     fn fill(&self, periods: Span<usize>, terms: &mut Terms) {
         if self.model.spacing.is_some() {
             for (w, period) in terms.discount.iter_mut().zip(periods.clone()) {
@@ -215,7 +262,7 @@ impl At<'_> {
         } else {
             terms.discount.fill(self.w);
         }
-        // Each arm compiles to a loop of its own, without a branch on the form.
+        // Each arm compiles to a loop of its own, which has no branch on the type of density.
         vector::vectorised(
             #[inline(always)]
             || match self.form {
@@ -226,6 +273,8 @@ impl At<'_> {
         );
     }
 
+    /// Runs the filter, and returns the predicted and filtered distributions of the level in every
+    /// period. Returns an error if the log-likelihood is not finite.
     fn history(&self) -> Evaluated<Vec<Update>> {
         let history = discount::history(self.start(), self.model.y.len(), &|periods, terms| {
             self.fill(periods, terms)
@@ -234,6 +283,8 @@ impl At<'_> {
         Ok(history)
     }
 
+    /// Returns the distribution of an observation whose level has the distribution `level` and
+    /// whose multiplier is `g`.
     fn predictive(&self, level: GammaLaw, g: f64) -> Predictive {
         Predictive {
             form: self.form,
@@ -244,7 +295,8 @@ impl At<'_> {
         }
     }
 
-    /// `jitter` is uniform, and spreads the PIT of a count over its step.
+    /// Returns the one-step residual of the observation `y`. `uniform` is a random number in (0,
+    /// 1), which randomises the probability integral transform of a count.
     fn residual(&self, period: &Update, g: f64, y: f64, jitter: f64) -> Residual {
         if y.is_nan() {
             return Residual::MISSING;
@@ -263,8 +315,11 @@ impl At<'_> {
         }
     }
 
-    /// Draws onwards from a filtered law, and shows `emit` each period, observation and level.
-    /// Without `learning` the observations do not feed back, as in the paper's (10).
+    /// Simulates the `periods` that follow a level with the distribution `filtered`, and calls
+    /// `emit` with each period's index, observation and level.
+    ///
+    /// If `updates_shape` is false, the simulated observations do not add to the shape a_t. That
+    /// gives the approximate forecast of the paper's equation (10).
     fn continue_from(
         &self,
         law: GammaLaw,
@@ -425,7 +480,8 @@ impl Model for GammaBeta {
             }
         }
         let mut importance_sampler: Option<ImportanceSampler> = None;
-        // Above a mean of one, the draws of Borel-Tanner do not follow its density.
+        // The Borel-Tanner family has no importance sampler, because its draws do not follow its
+        // density when μ is above one.
         if learning && !matches!(at.form, Form::BorelTanner { .. }) {
             let at = at.clone();
             let periods = periods.clone();

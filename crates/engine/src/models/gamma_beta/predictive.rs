@@ -1,19 +1,29 @@
-//! The law of an observation when μ is gamma: equation (6) of Gamerman, Santos and Franco.
+//! The distribution of an observation when μ is gamma, which is equation (6) of Gamerman, Santos
+//! and Franco (2013).
+//!
+//! If p(y | μ) = a(y) μ^b(y) exp(−μ c(y)) and μ ~ Gamma(shape, rate), then
+//!
+//! ```text
+//! p(y) = a(y) Γ(shape + b(y)) / Γ(shape) · rate^shape / (rate + c(y))^(shape + b(y))
+//! ```
+//!
+//! For Poisson observations this is the negative binomial distribution. For continuous ones, c(Y) /
+//! rate has the beta prime distribution with the parameters b and shape.
 
 use super::form::{Abc, Form, Power};
 use crate::filter::discount::GammaLaw;
 use crate::numeric::distribution::{Distribution, Guide};
 use crate::numeric::special::{beta_cdf_at_odds, integrate, ln_gamma_ratio};
 
-/// A form with μ integrated out.
+/// An observation density with its gamma-distributed μ integrated out.
 pub struct Predictive {
     pub form: Form,
-    /// The law of μ.
+    /// The gamma distribution of μ.
     pub mu: GammaLaw,
 }
 
 impl Predictive {
-    /// The lower end of the support.
+    /// Returns the lower end of the support.
     fn floor(&self) -> f64 {
         match self.form {
             Form::Poisson | Form::InverseGaussian { .. } => 0.0,
@@ -25,13 +35,15 @@ impl Predictive {
         }
     }
 
-    /// P(c(Y) > c(y)), under the law weighted by c^tilt. c(Y) / rate is a beta prime variable.
+    /// Returns P(c(Y) > c(y)) for a continuous density, after reweighting the distribution of Y by
+    /// c(Y)^`order`. An `order` of zero gives the ordinary probability.
     fn beyond(&self, y: f64, tilt: f64) -> f64 {
         let Abc { b, c, .. } = self.form.at(y);
         beta_cdf_at_odds(self.mu.shape - tilt, b + tilt, self.mu.rate / c)
     }
 
-    /// E |Y - location|^order.
+    /// Returns the absolute moment E |Y − location|^`order` of a power density, or NaN if it is
+    /// infinite.
     fn moment(&self, power: &Power, order: f64) -> f64 {
         let tilt = order / power.exponent;
         if self.mu.shape <= tilt {
@@ -60,7 +72,8 @@ impl Distribution for Predictive {
                 two_sided: true, ..
             }) => 1.0 - self.beyond(y, 0.0) / 2.0,
             Form::InverseGaussian { theta } if y <= theta => integrate(|y| self.density(y), 0.0, y),
-            // The root of c below theta mirrors this one, and together they bound c(Y) > c(y).
+            // The two solutions of c(Y) = c(y) are y and theta² / y, and c(Y) exceeds c(y) outside
+            // them.
             Form::InverseGaussian { theta } => {
                 1.0 - self.beyond(y, 0.0) + self.cdf((theta * theta / y).min(theta))
             }
@@ -78,7 +91,8 @@ impl Distribution for Predictive {
         let Abc { log_a, b, c } = self.form.at(y);
         let GammaLaw { shape, rate } = self.mu;
         if rate.is_infinite() {
-            // Without exposure the count is zero for certain.
+            // The rate is infinite when the exposure is zero, and the count is then zero with
+            // certainty.
             return if b == 0.0 { 0.0 } else { f64::NEG_INFINITY };
         }
         let log_a = self.form.log_constant() + self.form.log_fixed(y) + log_a;

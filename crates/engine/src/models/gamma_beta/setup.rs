@@ -1,4 +1,9 @@
-//! From options and data to a checked gamma-beta model.
+//! The options of the gamma-beta models, and the code that checks them and builds a model on a data
+//! set.
+//!
+//! In these models an observation's family has a parameter μ_t = level_t exposure_t exp(x_t' coef).
+//! The level starts from Gamma(a0, rate b0), and drifts at a speed that the discount factor w
+//! determines.
 
 use super::GammaBeta;
 use super::family::{Family, Outline, Support};
@@ -13,8 +18,10 @@ use tractable_core::series::{Dataset, Series};
 use tractable_core::stats::{self, scale_or_one};
 use tractable_core::text;
 
-/// The shape of the first level: vague for a fit, and firm enough to simulate from.
+/// The default shape a0 of the initial level in a fit, which makes its distribution diffuse.
 const FITTING_A0: f64 = 0.1;
+/// The default shape a0 of the initial level in a simulation, where a diffuse distribution would
+/// give absurd data.
 const SIMULATING_A0: f64 = 20.0;
 
 choices! {
@@ -44,7 +51,7 @@ options! {
     }
 }
 
-/// The family that suits the look of the data.
+/// Recommends the family that suits data with this profile.
 pub fn advise(look: &Look) -> Advice {
     let family = match look.nature {
         Nature::Counts if !look.differenced => Family::Poisson,
@@ -54,6 +61,8 @@ pub fn advise(look: &Look) -> Advice {
     Advice::option("family", family.name(), "")
 }
 
+/// Returns an error if an observation lies outside the support of `family`. The message lists the
+/// families that would accept the data.
 fn require_support(family: Family, data: &Dataset) -> Result<()> {
     let Series {
         name, values: y, ..
@@ -81,7 +90,11 @@ fn require_support(family: Family, data: &Dataset) -> Result<()> {
     )
 }
 
-/// The least value bounds a parameter, so it is always that of the `data`.
+/// Summarises the observations for the family's default priors and ranges.
+///
+/// The mean and the standard deviation come from `basis`, the data on which the priors are based,
+/// which in a backtest differ from `data`. The minimum always comes from `data`, because it bounds
+/// a parameter.
 fn outline(data: &Dataset, basis: &Dataset) -> Outline {
     let y = &data.y[0].values;
     let present = stats::present(&basis.y[0].values);
@@ -102,6 +115,8 @@ fn outline(data: &Dataset, basis: &Dataset) -> Outline {
 }
 
 impl GammaBetaOptions {
+    /// Returns the time between the rows if the spacing is irregular, and `None` if it is regular.
+    /// Returns an error if the options conflict or the data have no times.
     fn spacing_of(&self, data: &Dataset) -> Setup<Option<Spacing>> {
         match (self.spacing, &data.time) {
             (Gaps::Irregular, Some(time)) => {
@@ -120,6 +135,7 @@ impl GammaBetaOptions {
         }
     }
 
+    /// Checks the options against the data, and builds the model.
     pub(super) fn model(&self, data: &Dataset, aim: Aim) -> Setup<GammaBeta> {
         let Some(family) = self.family else {
             let names: Vec<&str> = Family::ALL.iter().map(|family| family.name()).collect();

@@ -1,21 +1,29 @@
-//! Irregular spacing: the discount over a gap is `w` to the power of its length.
+//! Irregularly spaced observations in a gamma-beta model.
+//!
+//! The discount factor `w` applies to one unit of time, so the discount over a gap of Δ units is
+//! w^Δ. This file chooses the unit and measures the gaps in it.
 
 use crate::models::Future;
 use tractable_core::series::{TimeKind, Times};
 use tractable_core::stats::{self, differences, scale_or_one};
 use tractable_core::text;
 
-/// Time passed before each period, in the unit that `w` is for.
+/// The time that passes before each period, in the unit to which the discount factor `w` applies.
 pub struct Spacing {
+    /// The gap before each period, in units. The first is taken to be one.
     pub gaps: Vec<f64>,
     /// Whether time is counted in calendar months, and not in days.
     monthly: bool,
+    /// The length of the unit: in months if `is_monthly`, and otherwise in days or in the units of
+    /// a numeric time.
     unit: f64,
     kind: TimeKind,
+    /// The time of the last period, measured as `unit` is.
     last: f64,
 }
 
-/// The times in days, or in months if the clock is `monthly`.
+/// Returns the times as numbers: in months if `is_monthly`, and otherwise in days. A date that is
+/// not on a monthly grid gives a fractional month.
 fn clock(time: &Times, monthly: bool) -> Vec<f64> {
     if !monthly {
         return time.days();
@@ -26,8 +34,12 @@ fn clock(time: &Times, monthly: bool) -> Vec<f64> {
 }
 
 impl Spacing {
-    /// Without a `unit` in days, it is the year, quarter, month or day that the times of the `basis`
-    /// suggest.
+    /// Measures the gaps of `time`. `unit` is the user's unit, in days or in the units of a numeric
+    /// time.
+    ///
+    /// Without one, the unit is inferred from `basis`, the times of the data on which the priors
+    /// are based. It is a year, a quarter or a month for dates on such a grid, the median gap for
+    /// timestamps, and otherwise one.
     pub fn new(time: &Times, basis: &Times, unit: Option<f64>) -> Self {
         let monthly = unit.is_none() && basis.months().is_some();
         let gaps = differences(&clock(basis, monthly));
@@ -53,7 +65,8 @@ impl Spacing {
         }
     }
 
-    /// The gaps before the forecast periods; one unit each where their dates are unknown.
+    /// Returns the gap before each forecast period, in units. Each is one if the future dates are
+    /// unknown.
     pub fn ahead(&self, future: &Future) -> Vec<f64> {
         let Some(time) = &future.time else {
             return vec![1.0; future.horizon];
@@ -66,7 +79,7 @@ impl Spacing {
             .collect()
     }
 
-    /// The unit in words.
+    /// Describes the unit in words, for a notice to the user.
     pub fn describe(&self) -> String {
         let name = if self.monthly {
             "month"

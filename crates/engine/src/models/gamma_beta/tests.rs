@@ -1,3 +1,6 @@
+//! Tests of the gamma-beta models: the predictive distributions against quadrature and simulation,
+//! the likelihood against simulated frequencies, and the smoother against closed-form moments.
+
 use serde_json::{Value, json};
 
 use super::setup::GammaBetaOptions;
@@ -12,6 +15,7 @@ fn counts(y: &[f64]) -> Dataset {
     Dataset::of("test", vec![Series::new("y", y.to_vec())])
 }
 
+/// Builds a Poisson model with a0 = 0.8, b0 = 0.5 and the `extra` options.
 fn poisson(data: &Dataset, extra: Value) -> GammaBeta {
     let written = GammaBetaOptions::read(&extra).unwrap();
     let options = GammaBetaOptions {
@@ -23,7 +27,8 @@ fn poisson(data: &Dataset, extra: Value) -> GammaBeta {
     options.model(data, Aim::Fit).unwrap()
 }
 
-/// The integral over the support up to `top`, in pieces that meet where densities have their cusps.
+/// Integrates `function` times the predictive density over the support up to `upper`. The integral
+/// is split at the points where the tested densities have cusps.
 fn integral(law: &Predictive, top: f64, of: impl Fn(f64) -> f64) -> f64 {
     let term = |y: f64| of(y) * law.density(y);
     if law.is_count() {
@@ -173,7 +178,8 @@ fn five_thousand_zeros_give_finite_and_exact_results() {
     let w = 0.5f64;
     let mut rng = random::seeded(10);
     let fit = model.one_step(&[w], &mut rng).unwrap();
-    // By now a = 0.8 w^5001 and b = w / (1 - w) = 1, so the probability is a Γ(3) / (3! 2^3).
+    // In the last period the predicted level has the shape a = 0.8 w^5001 and the rate b = w / (1 -
+    // w) = 1. The probability of the count 3 is therefore a Γ(3) / (3! 2^3).
     let expected = 0.8f64.ln() + 5_001.0 * w.ln() + ln_gamma(3.0) - ln_gamma(4.0) - 8f64.ln();
     assert_close(
         fit.residuals[5_000].log_predictive,

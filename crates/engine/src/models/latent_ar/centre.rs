@@ -1,45 +1,58 @@
-//! The path of the state around which the filter works: about its posterior mode.
+//! The approximate posterior mode of the latent AR(1) state's path, around which the filter places
+//! its grids.
 //!
-//! Write the state as that path m plus d. With the innovations e_t = m_t - phi m_{t-1} and Q the prior
-//! precision of the state, the joint density is a constant times that of d under the prior, times
+//! The state is s_t = phi s_{t−1} + sigma N(0, 1). A count has the log probability y_t η_t − b(η_t)
+//! plus a constant, where η_t is a fixed predictor plus s_t, and b is the cumulant function of its
+//! family.
+//!
+//! Write the state as s = m + d for some path m, and let Q be the prior precision matrix of s. The
+//! joint density of the state and the counts is then a constant, times the prior density of d,
+//! times
 //!
 //! ```text
-//! Π exp(slope_t d_t - gap_t(d_t)),      slope_t = y_t - b'(η_t) - (Q m)_t
+//! Π exp(gradient_t d_t - divergence_t(d_t)),      gradient_t = y_t - b'(η_t) - (Q m)_t
+//! divergence_t(d) = b(η_t + d) - b(η_t) - b'(η_t) d
 //! ```
 //!
-//! where gap is the height of b above its tangent. This holds for any m. Near the mode the slopes are small,
-//! so every factor peaks near zero, however far the data pull the state.
+//! with η_t evaluated at m. This holds for any m, so the mode need not be exact. Near the mode the
+//! gradients are small, so every factor has its maximum near d_t = 0, however far the data move the
+//! state from its prior mean.
 
 use super::family::{Bend, Observation};
 use crate::numeric::vector;
 use tractable_core::error::{Evaluated, Unevaluable};
 
-/// The search ends once Newton's step would move no state by more than this many conditional standard deviations.
+/// The search ends once Newton's step would move no state by more than this many conditional
+/// standard deviations.
 const NEAR_ENOUGH: f64 = 0.5;
-/// Far from its peak an exponential loses one unit of its predictor with each step, so this many cover all
-/// doubles.
+/// The largest number of Newton steps. Far above its mode, each step lowers a log mean by about
+/// one, so this many cover the whole range of an `f64`.
 const MOST_STEPS: usize = 700;
-/// Where b is nearly straight, Newton's step knows no bound. No step is longer than this.
+/// The largest change of any state in one step. Where b is nearly linear, the full Newton step is
+/// unbounded.
 const LONGEST_STEP: f64 = 3.0;
-/// A first guess takes each count as this much further from the ends of its range.
+/// For the starting point of the search, a count at an end of its range is moved inwards by this
+/// much.
 const PADDING: f64 = 0.5;
 
-/// The law of the state.
+/// The parameters of the state's process, s_t = phi s_{t−1} + sigma N(0, 1).
 #[derive(Clone, Copy)]
 pub struct Dynamics {
     pub phi: f64,
     pub sigma: f64,
-    /// Of the state in the first period.
+    /// The standard deviation of the state in the first period.
     pub first_sd: f64,
 }
 
 impl Dynamics {
-    /// Of the innovation of a period.
+    /// Returns the standard deviation of the innovation in period `t`. In the first period the
+    /// innovation is the state itself.
     pub fn sd(&self, t: usize) -> f64 {
         if t == 0 { self.first_sd } else { self.sigma }
     }
 
-    /// Of the state in a period given its neighbours, if a next one `follows`.
+    /// Returns the prior precision of the state in period `t` given its neighbours, which is the
+    /// diagonal entry of Q. `has_next` says whether a later period exists.
     pub fn precision(&self, t: usize, follows: bool) -> f64 {
         self.sd(t).powi(-2)
             + if follows {
@@ -50,24 +63,28 @@ impl Dynamics {
     }
 }
 
-/// The counts at one parameter vector.
+/// The counts, with all that the mode search and the filter need to know of one parameter vector.
 #[derive(Clone, Copy)]
 pub struct Counts<'a> {
     pub dynamics: Dynamics,
     pub observations: &'a [Observation],
-    /// η without the state.
+    /// The fixed predictor η_t − s_t of each period.
     pub predictors: &'a [f64],
 }
 
-/// The path, and the factors around it.
+/// A path m of the state that is at or near the posterior mode, with the expansion of the log
+/// posterior around it.
 pub struct Centre {
+    /// The state m_t in each period.
     pub path: Vec<f64>,
+    /// The cumulant function b of each period's count, expanded around η_t on the path.
     pub bends: Vec<Bend>,
+    /// The derivative of the log posterior with respect to each period's state, on the path.
     pub slopes: Vec<f64>,
 }
 
 impl Counts<'_> {
-    /// The same up to some period.
+    /// Returns the input for only the first `periods` periods.
     pub fn first(&self, periods: usize) -> Self {
         Self {
             observations: &self.observations[..periods],
@@ -76,7 +93,8 @@ impl Counts<'_> {
         }
     }
 
-    /// The innovation of a `path` in a period, over its variance. It is zero after the last.
+    /// Returns the innovation m_t − phi m_{t−1} of `path` in period `t`, divided by its variance.
+    /// It is zero for the period after the last.
     pub fn strain(&self, path: &[f64], t: usize) -> f64 {
         match t {
             0 => path[0] / self.dynamics.first_sd.powi(2),
@@ -85,7 +103,8 @@ impl Counts<'_> {
         }
     }
 
-    /// The log density of one period's count and innovation along a `path`, without the normal's constant.
+    /// Returns period `t`'s term of the joint log density along `path`: the log probability of its
+    /// count plus the log density of its innovation, without the normal's normalising constant.
     #[inline(always)]
     pub fn height(&self, path: &[f64], t: usize) -> f64 {
         let observation = &self.observations[t];
@@ -94,6 +113,7 @@ impl Counts<'_> {
             - (self.strain(path, t) * self.dynamics.sd(t)).powi(2) / 2.0
     }
 
+    /// Computes the cumulant expansions and the gradients of the log posterior along `path`.
     fn around(&self, path: Vec<f64>) -> Centre {
         let mut centre = Centre {
             bends: vec![Bend::default(); path.len()],
@@ -116,7 +136,8 @@ impl Counts<'_> {
         centre
     }
 
-    /// (Q + diag(curvatures))⁻¹ times some `slopes`, by the Kalman filter's recursion, which has no cancellation.
+    /// Returns (Q + diag(`curvatures`))⁻¹ `gradients`, by a Kalman filter and smoother, whose
+    /// recursions have no cancellation.
     fn solve(&self, curvatures: impl Iterator<Item = f64>, slopes: &[f64]) -> Vec<f64> {
         let Dynamics {
             phi,
@@ -145,7 +166,8 @@ impl Counts<'_> {
         means
     }
 
-    /// The mode if each count were a normal observation of its own predictor.
+    /// Returns the starting point of the search: the mode if each count is replaced by a normal
+    /// approximation to its likelihood in η_t.
     fn guess(&self) -> Vec<f64> {
         let mut curvatures = Vec::with_capacity(self.predictors.len());
         let mut slopes = Vec::with_capacity(self.predictors.len());
@@ -157,11 +179,12 @@ impl Counts<'_> {
         self.solve(curvatures.into_iter(), &slopes)
     }
 
-    /// By Newton's method. A step that overshoots by much is halved.
+    /// Finds the approximate mode by Newton's method. A step that overshoots the maximum by much is
+    /// halved. Returns an error if the search overflows or does not converge.
     pub fn centre(&self) -> Evaluated<Centre> {
         let mut centre = self.around(self.guess());
-        // No direction has less prior precision than this. That bounds Newton's step, so small slopes show the end
-        // without another solve.
+        // No eigenvalue of Q is below this. That bounds Newton's step, so small gradients show
+        // convergence without another solve.
         let least_precision = ((1.0 - self.dynamics.phi.abs()) / self.dynamics.sigma).powi(2);
         let precision = self.dynamics.precision(1, true);
         let is_level = |(slope, bend): (&f64, &Bend)| {
@@ -201,7 +224,9 @@ impl Counts<'_> {
                         .map(|(state, step)| state + length * step)
                         .collect(),
                 );
-                // The height is concave, so its slope along the step falls.
+                // The log posterior is concave, so its derivative along the step decreases. The
+                // step is accepted unless that derivative has fallen below minus half its initial
+                // value.
                 if vector::dot(&step, &next.slopes) > -rise / 2.0 || length < f64::EPSILON {
                     break next;
                 }

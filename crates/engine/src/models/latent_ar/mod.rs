@@ -1,11 +1,18 @@
-//! Counts around a latent AR(1): the rival in Table 2 of Gamerman, Santos and Franco (2013).
+//! Counts around a latent AR(1) process, which is the competing model in Table 2 of Gamerman,
+//! Santos and Franco (2013).
 //!
 //! ```text
 //! η_t = intercept + Σ coef x_t + ln exposure_t + s_t,      s_t = phi s_{t-1} + sigma N(0, 1)
 //! ```
 //!
-//! The count is Poisson or negative binomial with the mean e^η, or binomial with the log odds η. The state starts
-//! from its stationary law, or as a random walk from s_0 = 0.
+//! The count y_t is Poisson or negative binomial with the mean exp(η_t), or binomial with the log
+//! odds η_t. The negative binomial has the variance mean + mean² / size. The state s_t starts from
+//! its stationary distribution, or is a random walk (phi = 1) from s_0 = 0. The *linear predictor*
+//! is η_t, and the *fixed predictor* is η_t − s_t.
+//!
+//! The state is integrated out by quadrature. `posterior_mode.rs` finds the approximate posterior
+//! mode of its path, and `forward_pass.rs` filters on a grid around that mode. `history.rs` turns
+//! the result into filtered distributions and smoothed draws.
 
 mod centre;
 mod family;
@@ -44,7 +51,7 @@ use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{add_scaled, differences};
 
-/// Its entry in the list of models.
+/// The entry of the latent AR(1) model in the list of kinds.
 pub static KIND: Kind = Kind {
     name: "latent-ar",
     summary: "Poisson, negative binomial or binomial counts around a latent AR(1)",
@@ -70,40 +77,54 @@ choices! {
     }
 }
 
-/// What is known of some periods besides their counts.
+/// The regressors and exposures of a run of periods, which are either those of the data or those to
+/// forecast.
 #[derive(Clone, Copy)]
 struct Setting<'a> {
+    /// The regressors, with one column for each.
     x: &'a [Vec<f64>],
-    /// The exposures, or the trials.
+    /// The exposure of each period, or its number of trials for the binomial family.
     sizes: Option<&'a [f64]>,
+    /// The number of periods.
     periods: usize,
 }
 
-/// The parameter vector is any phi, sigma, any size, the intercept and the coefficients.
+/// A latent AR(1) model with its data.
+///
+/// The parameter vector holds phi (unless the state is a random walk), sigma, size (for the
+/// negative binomial family), the intercept, and then the regression coefficients.
 struct LatentAr {
     family: Family,
     level: Level,
+    /// The counts, with NaN for a missing one.
     y: Vec<f64>,
+    /// The regressors, with one column for each.
     x: Vec<Vec<f64>>,
+    /// The exposure of each period, or its number of trials for the binomial family.
     sizes: Option<Vec<f64>>,
-    /// The log exposures, or zeros.
+    /// The log exposure of each period. It is zero for the binomial family, and when there is no
+    /// exposure.
     offsets: Vec<f64>,
-    /// Empty for the negative binomial, whose observations follow its size.
+    /// Each count with its precomputed terms. The list is empty for the negative binomial family,
+    /// whose terms depend on the parameter `size`.
     observations: Vec<Observation>,
     parameters: Vec<Parameter>,
     ratios: Ratios,
 }
 
-/// The parameter vector by name.
+/// The parameter vector, unpacked into named parts.
 #[derive(Clone, Copy)]
 struct Parameters<'a> {
     dynamics: Dynamics,
+    /// The size (dispersion) parameter of the negative binomial family. It is infinite for the
+    /// other families.
     size: f64,
     intercept: f64,
     coefficients: &'a [f64],
 }
 
 impl<'a> Parameters<'a> {
+    /// Splits `theta` into its named parts.
     fn new(family: Family, level: Level, theta: &'a [f64]) -> Self {
         let (dynamics, rest) = match level {
             Level::Stationary => {
@@ -140,9 +161,11 @@ impl<'a> Parameters<'a> {
     }
 }
 
-/// The log exposures of a `setting`, or zeros.
+/// Returns the offset of each period in the linear predictor. It is the log exposure, or zero for
+/// the binomial family and when there is no exposure.
 fn offsets(family: Family, setting: Setting) -> Vec<f64> {
-    /// Stands for the log of no exposure, and leaves a mean that no count would show.
+    /// The offset for an exposure of zero. It is finite, and gives a mean so small that the count
+    /// is zero in practice.
     const NO_EXPOSURE: f64 = -200.0;
     match setting.sizes {
         Some(sizes) if family != Family::Binomial => sizes[..setting.periods]
@@ -153,19 +176,24 @@ fn offsets(family: Family, setting: Setting) -> Vec<f64> {
     }
 }
 
-/// The model at one parameter vector, in some periods.
+/// A latent AR(1) model at one parameter vector, over the periods of the data or over those to
+/// forecast.
 struct Instance<'a> {
     family: Family,
     dynamics: Dynamics,
+    /// The size (dispersion) parameter of the negative binomial family.
     size: f64,
+    /// The number of trials in each period. Only the binomial family reads it.
     trials: &'a [f64],
-    /// η without the state.
+    /// The fixed predictor η_t − s_t of each period.
     predictors: Vec<f64>,
+    /// The counts with their precomputed terms. The list is empty for forecast periods.
     observations: Cow<'a, [Observation]>,
 }
 
 impl<'a> Instance<'a> {
-    /// Without observations.
+    /// Creates an instance without observations. `predictors` must hold the offsets, to which the
+    /// intercept and the regression effects are added.
     fn new(
         model: &LatentAr,
         theta: &[f64],
@@ -189,6 +217,7 @@ impl<'a> Instance<'a> {
         }
     }
 
+    /// Returns the distribution of the count in period `t` given η_t.
     fn counting(&self, t: usize) -> Counting {
         match self.family {
             Family::Poisson => Counting::Poisson,
@@ -199,6 +228,7 @@ impl<'a> Instance<'a> {
         }
     }
 
+    /// Returns the input of the mode search and of the filter.
     fn counts(&self) -> Counts<'_> {
         Counts {
             dynamics: self.dynamics,
@@ -207,7 +237,8 @@ impl<'a> Instance<'a> {
         }
     }
 
-    /// The law of period `t`, whose state is `factor` times one of the `atoms` plus a normal variable with this `sd`.
+    /// Returns the distribution of the count in period `t`, if its state is `factor` times a draw
+    /// from the weighted `nodes`, plus normal noise with this `sd`.
     fn law(&self, t: usize, atoms: &[Atom], factor: f64, sd: f64) -> Predictive {
         let moved = |atom: &Atom| Atom {
             state: self.predictors[t] + factor * atom.state,
@@ -216,12 +247,14 @@ impl<'a> Instance<'a> {
         Predictive::new(self.counting(t), atoms.iter().map(moved).collect(), sd)
     }
 
-    /// The same one period after the `atoms`.
+    /// Returns the one-step predictive distribution of the count in period `t`, given the filtered
+    /// `nodes` of period `t - 1`.
     fn next_law(&self, t: usize, atoms: &[Atom]) -> Predictive {
         self.law(t, atoms, self.dynamics.phi, self.dynamics.sd(t))
     }
 
-    /// Writes the means of the counts after the states, which fill the first half of a `path`.
+    /// Fills the second half of `path` with the mean count of each period, given the states s_t in
+    /// its first half.
     fn write_means(&self, path: &mut [f64]) {
         let (states, means) = path.split_at_mut(self.predictors.len());
         for (t, mean) in means.iter_mut().enumerate() {
@@ -230,13 +263,15 @@ impl<'a> Instance<'a> {
     }
 }
 
-/// The state before the first period.
+/// The state before the first period, as a single node at zero. The first period's innovation
+/// supplies the whole initial variance.
 const ORIGIN: [Atom; 1] = [Atom {
     state: 0.0,
     weight: 1.0,
 }];
 
 impl LatentAr {
+    /// Returns the model at the parameter vector `theta`, over the periods of the data.
     fn at(&self, theta: &[f64]) -> Instance<'_> {
         let setting = Setting {
             x: &self.x,
@@ -253,6 +288,7 @@ impl LatentAr {
         instance
     }
 
+    /// Computes the log-likelihood with quadrature rules of the given `accuracy`.
     fn log_likelihood_with(&self, theta: &[f64], accuracy: Accuracy) -> Evaluated<f64> {
         let instance = self.at(theta);
         let counts = instance.counts();
@@ -267,12 +303,12 @@ impl LatentAr {
     }
 }
 
-/// For each rung of care, the bound on the errors of a coarser rule. Real errors stay below a fifth of it, and so
-/// within what the sampler allows.
+/// The error bound on the log-likelihood at each tolerance level of the batch likelihood. Actual
+/// errors stay below a fifth of the bound, which is within what the sampler allows.
 const COARSE_TOLERANCES: [f64; 3] = [2e-3, 1e-4, 3e-6];
 
-/// The sampler's route is the same filter on about half the nodes. Its vectors already run over those, so it takes one
-/// point at a time.
+/// The sampler's fast likelihood is the same filter on about half as many nodes. The SIMD vectors
+/// already run over the nodes, so a batch holds only one parameter vector.
 impl Batched for LatentAr {
     fn survey(&self, _: &[f64]) -> Shortcut {
         Shortcut::default()
@@ -498,7 +534,8 @@ impl Model for LatentAr {
         Ok(Simulation { y: vec![y], states })
     }
 
-    /// Two values at each node of a deep pass, and the period's own.
+    /// The estimate covers two values at each node of a wide grid, and the other fields that are
+    /// stored for a period.
     fn smoother_bytes(&self) -> usize {
         2_000
     }
