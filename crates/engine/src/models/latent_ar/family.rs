@@ -1,13 +1,18 @@
-//! The law of one count given its linear predictor η.
+//! The distribution of one count given its linear predictor η, for the latent AR(1) model.
 //!
-//! All three families have the log probability y η - b(η) and a constant, where
+//! In all three families the log probability is y η − b(η) plus a term that does not depend on η.
+//! The *cumulant function* b is
 //!
 //! ```text
 //! b(η) = e^η                                 for the Poisson
-//! b(η) = total ln(1 + e^(η - offset))        for the others
+//! b(η) = total ln(1 + e^(η - offset))        for the binomial and the negative binomial
 //! ```
 //!
-//! The binomial's total is its trials. The negative binomial's is y + size, and its offset is ln size.
+//! The last two are the *logistic* families. For the binomial, `total` is the number of trials and
+//! `offset` is zero. For the negative binomial, `total` is y + size and `offset` is ln size.
+//!
+//! The *divergence* b(η + d) − b(η) − b'(η) d is the Bregman divergence of b. Log probabilities are
+//! computed from it, because y η and b(η) would cancel for a large count.
 
 use rand::RngExt;
 
@@ -16,9 +21,10 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{LN_2PI, beta_cdf_at_odds, gamma_cdf, stirling_error};
 use crate::numeric::vector;
 
-/// Within this distance of zero, e^d - 1 - d comes from its series, which is then right to 1e-16 of itself.
+/// Within this distance of zero, e^d − 1 − d is computed from its Taylor series, whose relative
+/// error is then 1e-16.
 pub const SERIES_REACH: f64 = 0.1;
-/// That series over d², highest power first.
+/// The Taylor coefficients of (e^d − 1 − d) / d², with the highest power first.
 pub const EXCESS_SERIES: [f64; 9] = [
     1.0 / 3_628_800.0,
     1.0 / 362_880.0,
@@ -30,7 +36,8 @@ pub const EXCESS_SERIES: [f64; 9] = [
     1.0 / 6.0,
     0.5,
 ];
-/// A predictor beyond this, on the log scale, gives a mean that no count could have.
+/// An exponent is limited to this to prevent overflow. A larger linear predictor gives a mean that
+/// no count could have.
 const LARGEST_PREDICTOR: f64 = 300.0;
 
 choices! {
@@ -42,7 +49,8 @@ choices! {
     }
 }
 
-/// A family with all that it needs in one period, besides η.
+/// The distribution of one period's count, with every parameter fixed except the linear predictor
+/// η.
 #[derive(Clone, Copy)]
 pub enum Counting {
     Poisson,
@@ -50,7 +58,7 @@ pub enum Counting {
     Binomial { trials: f64 },
 }
 
-/// e^d - 1 - d, without cancellation.
+/// Computes e^d − 1 − d without cancellation.
 #[inline(always)]
 fn excess(d: f64) -> f64 {
     let near = d * d * vector::horner(&EXCESS_SERIES, d);
@@ -58,26 +66,32 @@ fn excess(d: f64) -> f64 {
     if d.abs() < SERIES_REACH { near } else { far }
 }
 
-/// The function b around one value of η.
+/// The cumulant function b around one value of η: its first two derivatives, and the terms from
+/// which its divergence is computed.
 #[derive(Clone, Copy, Default)]
 pub struct Bend {
-    /// b' and b''.
+    /// The first derivative b'(η).
     pub slope: f64,
+    /// The second derivative b''(η).
     pub curvature: f64,
-    /// For the logistic families: the total, the lesser of the two chances, and 1 if that is the chance of
-    /// a success or else -1. A Poisson has its mean as the total, and no sign.
+    /// The factor `total` in b for a logistic family, and the mean e^η for the Poisson family.
     pub total: f64,
+    /// For a logistic family, the smaller of the probabilities of a success and of a failure.
     pub chance: f64,
+    /// For a logistic family, 1 if `smaller_probability` is that of a success and −1 if it is that
+    /// of a failure. It is zero for the Poisson family.
     pub sign: f64,
 }
 
 impl Bend {
-    /// Whether its curvature only grows towards larger η.
+    /// Returns whether b is the Poisson family's exponential, whose curvature always increases with
+    /// η.
     pub fn is_poisson(&self) -> bool {
         self.sign == 0.0
     }
 
-    /// By how much b lies above its tangent at the distance `d`.
+    /// Returns the divergence b(η + d) − b(η) − b'(η) d, which is how far b lies above its tangent
+    /// at the distance `d`.
     #[inline(always)]
     pub fn gap(&self, d: f64) -> f64 {
         if self.is_poisson() {
@@ -88,18 +102,20 @@ impl Bend {
     }
 }
 
-/// The part of a log probability that depends on η. A period without an observation has the default, which
-/// is zero everywhere.
+/// The part of a count's log probability that depends on η, which is y η − b(η). The default value
+/// is zero for every η, and stands for a missing observation.
 #[derive(Clone, Copy, Default)]
 pub struct Kernel {
+    /// The count y.
     pub count: f64,
-    /// For a Poisson this is one, and there is no offset.
+    /// The factor `total` in b. It is one for the Poisson family.
     total: f64,
+    /// The `offset` in b, or `None` for the Poisson family.
     offset: Option<f64>,
 }
 
 impl Kernel {
-    /// b at `eta`.
+    /// Returns the expansion of the cumulant function around `eta`.
     #[inline(always)]
     pub fn bend(&self, eta: f64) -> Bend {
         let Some(offset) = self.offset else {
@@ -124,7 +140,9 @@ impl Kernel {
         }
     }
 
-    /// The η at which it is highest, once the count has been raised by `padding` and kept as far from the total.
+    /// Returns the η that maximises the kernel, after `correction` has been added to the count and,
+    /// in a logistic family, to the number of failures. A positive `correction` keeps the result
+    /// finite.
     pub fn peak(&self, padding: f64) -> f64 {
         match self.offset {
             None => (self.count + padding).ln(),
@@ -135,7 +153,8 @@ impl Kernel {
     }
 }
 
-/// ln x! less (x ln x - x).
+/// Returns ln x! − (x ln x − x), the part of a log factorial that remains after the leading terms
+/// of Stirling's formula.
 fn factorial_rest(x: f64) -> f64 {
     if x == 0.0 {
         0.0
@@ -144,20 +163,23 @@ fn factorial_rest(x: f64) -> f64 {
     }
 }
 
-/// One count, with what does not depend on η worked out.
+/// One count, with the terms of its log probability that do not depend on η computed in advance.
+/// The default value stands for a missing observation.
 #[derive(Clone, Copy, Default)]
 pub struct Observation {
     pub kernel: Kernel,
-    /// The highest log probability that any η gives it.
+    /// The log probability of the count in the saturated model, which is its maximum over η.
     pub ceiling: f64,
-    /// The η that does, and b there. It is infinite for a count at an end of its range.
+    /// The η that maximises the probability of the count. It is infinite for a count at an end of
+    /// its range.
     peak: f64,
+    /// The expansion of the cumulant function around `best_eta`.
     bend: Bend,
 }
 
 impl Observation {
-    /// The peak and the curvature of a normal law that is like it. A count at an end of its range is moved
-    /// in by `padding`.
+    /// Returns the mean and the precision of a normal approximation to the count's likelihood in η.
+    /// A count at an end of its range is first moved inwards by `correction`.
     #[inline(always)]
     pub fn approximation(&self, padding: f64) -> (f64, f64) {
         if self.peak.is_finite() {
@@ -167,8 +189,8 @@ impl Observation {
         (peak, self.kernel.bend(peak).curvature)
     }
 
-    /// The ceiling less the log probability: half the deviance. Measured from the peak, it keeps its digits
-    /// for vast counts.
+    /// Returns half the deviance at `eta`, which is `max_log_probability` minus the log
+    /// probability. It is measured from `best_eta`, so that it stays accurate for huge counts.
     #[inline(always)]
     pub fn loss(&self, eta: f64) -> f64 {
         if self.peak.is_finite() {
@@ -185,7 +207,7 @@ impl Observation {
 }
 
 impl Counting {
-    /// That of the count `y`.
+    /// Returns the kernel y η − b(η) of the count `y`.
     pub fn kernel(self, y: f64) -> Kernel {
         let (total, offset) = match self {
             Self::Poisson => (1.0, None),
@@ -199,7 +221,7 @@ impl Counting {
         }
     }
 
-    /// The count `y`, which may be missing.
+    /// Returns the count `y` with its precomputed terms. NaN gives a missing observation.
     pub fn observation(self, y: f64) -> Observation {
         if y.is_nan() {
             return Observation::default();
@@ -230,7 +252,11 @@ impl Counting {
         }
     }
 
-    /// The kernel whose exponential is the density of the threshold: the η below which a count is at most `y`.
+    /// Returns the kernel whose exponential is proportional to the density of the random threshold
+    /// Z for which P(count ≤ `y` | η) = P(η ≤ Z).
+    ///
+    /// Z is the logarithm of a gamma variable for the Poisson family, and the logit of a beta
+    /// variable, plus the offset, for a logistic family.
     pub fn threshold(self, y: f64) -> Kernel {
         match self {
             Self::Binomial { trials } => Self::Binomial {
@@ -241,7 +267,7 @@ impl Counting {
         }
     }
 
-    /// The largest count.
+    /// Returns the largest possible count, which is infinite except for the binomial family.
     pub fn most(self) -> f64 {
         match self {
             Self::Binomial { trials } => trials,
@@ -249,7 +275,7 @@ impl Counting {
         }
     }
 
-    /// Of a count.
+    /// Returns the mean of the count given `eta`, which is the inverse link function.
     pub fn mean(self, eta: f64) -> f64 {
         match self {
             Self::Binomial { trials } => trials / (1.0 + (-eta).exp()),
@@ -257,7 +283,7 @@ impl Counting {
         }
     }
 
-    /// The η that gives a mean.
+    /// Returns the η at which the count has this `mean`, which is the link function.
     pub fn predictor(self, mean: f64) -> f64 {
         match self {
             Self::Binomial { trials } => (mean / (trials - mean)).ln(),
@@ -265,7 +291,7 @@ impl Counting {
         }
     }
 
-    /// Of a count with this mean.
+    /// Returns the variance of a count that has this `mean`.
     pub fn variance(self, mean: f64) -> f64 {
         match self {
             Self::Poisson => mean,
@@ -274,7 +300,7 @@ impl Counting {
         }
     }
 
-    /// The probability of at most `y`, which is below the largest count.
+    /// Returns P(count ≤ `y` | `eta`). `y` must be below the largest possible count.
     pub fn cdf(self, y: f64, eta: f64) -> f64 {
         match self {
             Self::Poisson => 1.0 - gamma_cdf(y + 1.0, eta.exp()),
@@ -283,7 +309,8 @@ impl Counting {
         }
     }
 
-    /// The law of a count less one, once each count is weighted by its size, and what that adds to η.
+    /// Returns the distribution of Y − 1 when the probability of each count Y is weighted by Y, and
+    /// the amount to add to η for that distribution.
     pub fn size_biased(self) -> (Self, f64) {
         match self {
             Self::Poisson => (self, 0.0),
@@ -300,7 +327,7 @@ impl Counting {
         }
     }
 
-    /// A count.
+    /// Draws a count given `eta`.
     pub fn draw(self, eta: f64, rng: &mut Rng) -> f64 {
         match self {
             Self::Poisson => random::poisson(rng, eta.exp()),

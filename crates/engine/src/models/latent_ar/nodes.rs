@@ -1,12 +1,20 @@
-//! The vector loops of one period.
+//! The SIMD loops of the latent AR(1) filter: the prediction and the update on one period's grid.
 //!
-//! Between two evenly spaced grids, with i and j counted from two nodes that face each other,
+//! A grid's nodes are evenly spaced values of d, the deviation of the state from its posterior
+//! mode. Each lane of a SIMD vector holds one node. The update multiplies the predicted density by
+//! the period's *observation factor* exp(gradient d − divergence(d)), which `posterior_mode.rs`
+//! derives.
+//!
+//! The prediction sums the normal transition density over the previous grid. Let that grid have the
+//! spacing h and the index i, and this one the spacing h' and the index j. With i and j counted
+//! from two reference nodes that leave the remainder r,
 //!
 //! ```text
-//! exp(-(j h' - phi i h + rest)² / 2 sigma²) = u_i · v_j · (q^j)^i
+//! exp(-(j h' - phi i h + r)² / (2 sigma²)) = u_i · v_j · (q^j)^i,   q = exp(phi h h' / sigma²)
 //! ```
 //!
-//! so a move is a polynomial in q^j, and needs no exponential for each pair of nodes.
+//! where u_i depends only on i and v_j only on j. The sum over i is therefore a polynomial in q^j.
+//! Horner's rule evaluates it without an exponential for each pair of nodes.
 
 use std::f64::consts::{LN_2, LOG2_E};
 use std::ops::Range;
@@ -19,15 +27,17 @@ use crate::numeric::precision::Precision;
 use crate::numeric::vector::{self, MultiplyAdd};
 use tractable_core::stats::add_scaled;
 
-/// The nodes that share one polynomial. With more, the factors of a move could leave the range of numbers.
+/// The number of destination nodes in a block, which share one polynomial. With more, the factors
+/// u, v and q could overflow or underflow.
 const BLOCK_NODES: usize = 32;
-/// The most vectors that they are in, which is what the registers hold.
+/// The largest number of SIMD vectors in a block, which is as many as the registers hold.
 const BLOCK_VECTORS: usize = 8;
-/// Exponents are held within this, which keeps every product clear of overflow.
+/// The largest absolute value of an exponent, which keeps every product clear of overflow.
 const MOST_EXPONENT: f64 = 600.0;
-/// Stands for a sum of moves that is zero.
+/// This is added to a transition sum before its logarithm is taken, in case the sum is zero.
 const LEAST_SUM: f64 = 1e-300;
 
+/// Computes e^x in each lane, with x clamped to ±`MAX_EXPONENT`.
 #[inline(always)]
 fn exp<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
     let held = simd.min_f64s(
@@ -37,7 +47,7 @@ fn exp<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
     vector::exp2_lanes(simd, simd.mul_f64s(held, simd.splat_f64s(LOG2_E)))
 }
 
-/// e^d - 1 - d by its series.
+/// Computes e^d − 1 − d in each lane by its Taylor series, for small d.
 #[inline(always)]
 fn small_excess<S: Simd>(simd: S, d: S::f64s) -> S::f64s {
     let mut sum = simd.splat_f64s(0.0);
@@ -47,19 +57,21 @@ fn small_excess<S: Simd>(simd: S, d: S::f64s) -> S::f64s {
     simd.mul_f64s(sum, simd.mul_f64s(d, d))
 }
 
-/// e^d - 1 - d along a row, a vector at a time.
+/// A way of computing e^d − 1 − d along a grid, one SIMD vector after another.
 #[derive(Clone, Copy)]
 enum Excesses<S: Simd> {
-    /// All the nodes are near zero, and the count may be vast.
+    /// The Taylor series is used. All the nodes are near zero, as they are for a huge count.
     Series,
-    /// Each vector's exponentials are those of the one before, times a ratio.
+    /// The exponentials of each vector are those of the previous vector times `ratio`. `next` holds
+    /// those of the next vector.
     Geometric { next: S::f64s, ratio: S::f64s },
-    /// The row is so wide that its first exponentials are out of range.
+    /// Each exponential is computed directly, because the grid is so wide that its first ones are
+    /// out of range.
     OneByOne,
 }
 
 impl<S: Simd> Excesses<S> {
-    /// Those of the next vector, whose nodes are at `d`.
+    /// Returns e^d − 1 − d for the next vector of the grid, whose nodes are at `d`.
     #[inline(always)]
     fn next(&mut self, simd: S, d: S::f64s) -> S::f64s {
         let exponential = match self {
@@ -73,13 +85,14 @@ impl<S: Simd> Excesses<S> {
     }
 }
 
-/// 1, or -1 where a bend measures its distances downwards.
+/// Returns the sign by which d is multiplied in the divergence: −1 for a logistic family whose
+/// success probability is at least a half, and otherwise 1.
 #[inline(always)]
 fn direction(bend: Bend) -> f64 {
     if bend.is_poisson() { 1.0 } else { bend.sign }
 }
 
-/// [`Bend::gap`] in each lane, for the next vector of a row.
+/// Computes `CumulantExpansion::divergence` in each lane, for the next vector of a grid.
 #[inline(always)]
 fn gap<S: Simd>(simd: S, bend: Bend, d: S::f64s, excesses: &mut Excesses<S>) -> S::f64s {
     let total = simd.splat_f64s(bend.total);
@@ -90,7 +103,8 @@ fn gap<S: Simd>(simd: S, bend: Bend, d: S::f64s, excesses: &mut Excesses<S>) -> 
     let one = simd.splat_f64s(1.0);
     let d = simd.mul_f64s(simd.splat_f64s(bend.sign), d);
     let x = simd.mul_f64s(chance, simd.add_f64s(excesses.next(simd, d), d));
-    // Below zero, ln(1 + x) is -ln(1 + |x| / (1 + x)).
+    // For negative x, ln(1 + x) = -ln(1 + |x| / (1 + x)), so the logarithm never needs a negative
+    // argument.
     let size = simd.div_f64s(simd.abs_f64s(x), simd.min_f64s(one, simd.add_f64s(one, x)));
     let unit = f64::where_above(
         simd,
@@ -102,29 +116,36 @@ fn gap<S: Simd>(simd: S, bend: Bend, d: S::f64s, excesses: &mut Excesses<S>) -> 
     simd.mul_f64s(total, simd.sub_f64s(log, simd.mul_f64s(chance, d)))
 }
 
-/// The nodes of one period, in whole vectors.
+/// One period's grid and the filter's density on it, stored as whole SIMD vectors.
 pub struct Nodes<S: Simd> {
     simd: S,
-    /// The number of each lane.
+    /// The vector (0, 1, 2, …) of lane indices.
     ramp: S::f64s,
-    /// The share of the top at which a tail is cut.
+    /// The fraction of the largest weight below which a tail is truncated.
     cut: f64,
+    /// The distance between neighbouring nodes.
     pub step: f64,
-    /// The first node is this many steps from the centre.
+    /// The position of the first node, in steps from the mode. It need not be a whole number.
     pub first: f64,
-    /// The predicted density is each sum times the exponential of its exponent.
+    /// The value of the transition polynomial at each node. The predicted density is this sum times
+    /// the exponential of the node's entry in `exponents`.
     sums: Vec<S::f64s>,
+    /// The logarithm of the factor v_j at each node.
     exponents: Vec<S::f64s>,
-    /// The density with the period's own factor, its highest value, and the nodes above the cut.
+    /// The unnormalised density at each node after the update, which is the predicted density times
+    /// the observation factor.
     weights: Vec<S::f64s>,
+    /// The largest of the `weights`.
     pub top: f64,
+    /// The indices of the nodes from the first to the last one whose weight is above the cutoff.
     kept: Range<usize>,
-    /// Room for the coefficients of a polynomial.
+    /// A buffer for the coefficients of the transition polynomial.
     factors: Vec<S::f64s>,
 }
 
 impl<S: Simd> Nodes<S> {
-    /// Before the first period all the mass is at the centre. Tails are cut at this `depth`.
+    /// Returns the grid before the first period, which has all its mass at d = 0. Later tails are
+    /// truncated at exp(−`tail_cutoff`) times the largest weight.
     #[inline(always)]
     pub fn origin(simd: S, depth: f64) -> Self {
         Self {
@@ -142,7 +163,8 @@ impl<S: Simd> Nodes<S> {
         }
     }
 
-    /// `start`, and then values that are `stride` apart, for the vector of that `number`.
+    /// Returns the vector with the index `vector_index` from the sequence `start`, `start +
+    /// stride`, `start + 2 stride`, ….
     #[inline(always)]
     fn series(&self, start: f64, stride: f64, number: usize) -> S::f64s {
         let own = start + (number * S::F64_LANES) as i32 as f64 * stride;
@@ -153,7 +175,8 @@ impl<S: Simd> Nodes<S> {
         )
     }
 
-    /// Makes room for `width` nodes from `first` on. The spare ones go to both sides.
+    /// Resizes the grid to cover `width` nodes from the position `first`, rounded up to whole
+    /// vectors. The spare nodes are shared between the two ends.
     #[inline(always)]
     pub fn lay_out(&mut self, first: f64, width: f64) {
         let vectors = (width as usize + 1).div_ceil(S::F64_LANES);
@@ -163,8 +186,11 @@ impl<S: Simd> Nodes<S> {
         }
     }
 
-    /// The moves into `N` vectors from number `block` on. Lengths are in standard deviations of the innovation: these
-    /// nodes are `stride` apart, and the means of the moves out of the `earlier` ones `pull`.
+    /// Computes the transition sums of the `N` vectors that start at the vector index `block`.
+    ///
+    /// The three lengths are in standard deviations of the innovation. `stride` is the spacing of
+    /// this grid. `mean_stride` is the spacing of the transition means of the `previous` grid's
+    /// nodes. `band` is the distance beyond which a transition is negligible.
     #[inline(always)]
     fn spread<const N: usize>(
         &mut self,
@@ -174,11 +200,13 @@ impl<S: Simd> Nodes<S> {
     ) {
         let simd = self.simd;
         let half = (N * S::F64_LANES - 1) as f64 / 2.0 * stride;
-        // The first mean is this far from the middle of the block.
+        // This is the distance from the middle of the block to the transition mean of the previous
+        // grid's first node.
         let offset =
             earlier.first * pull - (self.first + (block * S::F64_LANES) as f64) * stride - half;
         let mut origins = earlier.kept.clone();
-        // So few origins all lie near enough to the block.
+        // Only the source nodes within `band` of the block are used. If both grids are small, all
+        // the sources are near enough and the search is skipped.
         if pull != 0.0 && origins.len().max(self.sums.len() * S::F64_LANES) > BLOCK_NODES {
             let [one, other] = [
                 (-band - half - offset) / pull,
@@ -237,7 +265,9 @@ impl<S: Simd> Nodes<S> {
         }
     }
 
-    /// Gathers the moves out of the `earlier` nodes, up to `band` times their `sd`.
+    /// Computes the predicted density on this grid from the `previous` grid, for a transition with
+    /// the coefficient `phi` and the innovation `sd`. Transitions longer than `band` standard
+    /// deviations may be left out.
     #[inline(always)]
     pub fn predict(&mut self, earlier: &Self, phi: f64, sd: f64, band: f64) {
         let lengths = [self.step / sd, phi * earlier.step / sd, band];
@@ -256,7 +286,7 @@ impl<S: Simd> Nodes<S> {
         }
     }
 
-    /// The excesses of this row, from its first vector on.
+    /// Chooses how to compute e^d − 1 − d along this grid, starting at its first vector.
     #[inline(always)]
     fn excesses(&self, bend: Bend) -> Excesses<S> {
         let width = (self.weights.len() * S::F64_LANES) as f64 * self.step;
@@ -273,7 +303,8 @@ impl<S: Simd> Nodes<S> {
         }
     }
 
-    /// The log of the period's own factor at the vector of that `number`, which is the next one of the `excesses`.
+    /// Returns the log observation factor, gradient d − divergence(d), at the vector
+    /// `vector_index`. That must be the next vector of `remainders`.
     #[inline(always)]
     fn own_log(
         &self,
@@ -290,7 +321,8 @@ impl<S: Simd> Nodes<S> {
         )
     }
 
-    /// Multiplies by that factor.
+    /// Sets the weights to the predicted density times the observation factor, and records the
+    /// largest.
     #[inline(always)]
     pub fn weigh(&mut self, slope: f64, bend: Bend) {
         let simd = self.simd;
@@ -308,7 +340,9 @@ impl<S: Simd> Nodes<S> {
         self.top = f64::greatest(simd, tops);
     }
 
-    /// Finds the nodes above the cut. Returns whether the first is among them, and whether the last is.
+    /// Finds the range of nodes whose weights are above the cutoff. Returns whether it includes the
+    /// first node and whether it includes the last, either of which means that the grid is too
+    /// short on that side.
     #[inline(always)]
     pub fn cut(&mut self) -> [bool; 2] {
         let weights: &[f64] = cast_slice(&self.weights);
@@ -320,12 +354,12 @@ impl<S: Simd> Nodes<S> {
         [first == Some(0), last == Some(weights.len() - 1)]
     }
 
-    /// The sum of the weights.
+    /// Returns the sum of the weights.
     pub fn total(&self) -> f64 {
         cast_slice::<_, f64>(&self.weights).iter().sum()
     }
 
-    /// The log density at each node, without the period's own factor and with it.
+    /// Returns the log density at each node before the update and after it, in that order.
     #[inline(always)]
     pub fn logs(&self, slope: f64, bend: Bend) -> [Vec<f64>; 2] {
         let mut predicted = vector::mapped(

@@ -1,7 +1,19 @@
-//! The filter: a trapezoid rule in each period's distance d from the centre.
+//! The forward pass of the latent AR(1) filter, which computes the log-likelihood by the trapezoid
+//! rule.
 //!
-//! The nodes of a period are evenly spaced, by a step that follows the curvature that its count
-//! adds. So a count of a million has as few nodes as a count of ten.
+//! The state is s_t = phi s_{t−1} + sigma N(0, 1). The filter works in its deviation d_t = s_t −
+//! m_t from the approximate posterior mode m, and computes
+//!
+//! ```text
+//! f_t(d) = exp(gradient_t d - divergence_t(d)) ∫ N(d; phi d', sigma²) f_{t-1}(d') dd'
+//! ```
+//!
+//! where the first factor is the *observation factor* that `posterior_mode.rs` derives. The
+//! likelihood is the integral of the last f_t, times a constant that depends on m.
+//!
+//! Each period has its own evenly spaced grid. The spacing follows the *curvature* of the period's
+//! count, which is minus the second derivative of its log probability in the state. A count of a
+//! million therefore needs no more nodes than a count of ten.
 
 use std::f64::consts::TAU;
 
@@ -14,34 +26,39 @@ use crate::numeric::special::LN_2PI;
 use crate::numeric::vector;
 use tractable_core::error::{Evaluated, Unevaluable, finite};
 
-/// The errors of all periods together are meant to stay below this.
+/// The target for the error of the log-likelihood, summed over all the periods.
 const TOLERANCE: f64 = 1e-7;
-/// An exponential turns negative a right angle off the real axis, so a rule's error is bounded only this far out.
+/// The largest half-width of the strip around the real axis that is used to bound the trapezoid
+/// rule's error. It must be below π/2, where the real part of e^d turns negative.
 const WIDEST_STRIP: f64 = 1.2;
-/// A skewed law has a larger error than its curvature at the mode says, by about this exponent.
+/// An addition to the error exponent. A skewed density has a larger error than its curvature at the
+/// mode implies, by about this much on the log scale.
 const SKEW_ALLOWANCE: f64 = 2.0;
-/// The reach that is foreseen for a tail is stretched by this, and by the second factor whenever it proves short.
+/// The factor by which a grid extends beyond the predicted extent of each tail.
 const MARGIN: f64 = 1.05;
+/// The factor by which one side of a grid is extended each time that it proves too short.
 const WIDENING: f64 = 1.4;
-/// A state with more nodes has a sigma in the hundreds.
+/// The largest number of nodes in a grid. Only a sigma in the hundreds needs more.
 const MOST_NODES: f64 = 20_000.0;
 
-/// How much care a pass takes.
+/// The accuracy of a trapezoid rule: how fine its grid is, and how far into the tails it extends.
 #[derive(Clone, Copy)]
 pub struct Accuracy {
-    /// Minus the log of a rule's error.
+    /// Minus the logarithm of the relative discretisation error of one rule.
     pub exponent: f64,
-    /// Minus the log of the weight at which a tail is cut.
+    /// Minus the logarithm of the weight, relative to the largest, at which a tail is truncated.
     pub depth: f64,
 }
 
 impl Accuracy {
-    /// For the likelihood of this many periods.
+    /// Returns the accuracy that gives the log-likelihood of this many `periods` to within
+    /// `TOLERANCE`.
     pub fn of(periods: usize) -> Self {
         Self::within(TOLERANCE, periods)
     }
 
-    /// The same with another `tolerance`.
+    /// Returns the accuracy that gives the log-likelihood of this many `periods` to within
+    /// `tolerance`.
     pub fn within(tolerance: f64, periods: usize) -> Self {
         let exponent = (periods as f64 / tolerance).ln();
         Self {
@@ -50,18 +67,27 @@ impl Accuracy {
         }
     }
 
-    /// The step of a rule for a normal factor of this `precision` times a count's of this `curvature`.
+    /// Returns the node spacing for an integrand that is a normal density with this `precision`
+    /// times a count's likelihood with this `curvature`.
+    ///
+    /// For an integrand that is analytic in a strip of half-width a around the real axis, the error
+    /// at the spacing h is about exp(−2π a / h) times the integrand's growth across the strip. This
+    /// function chooses a, and solves for h.
     #[inline(always)]
     pub fn step(&self, precision: f64, curvature: f64) -> f64 {
         let exponent = self.exponent + SKEW_ALLOWANCE;
         let square = (2.0 * exponent / (precision + curvature)).min(WIDEST_STRIP * WIDEST_STRIP);
-        // The last factor makes square / 2 into -ln cos, nearly.
+        // The last factor turns a² / 2 into approximately -ln cos a, for the strip half-width a.
         TAU * square.sqrt()
             / (exponent + square / 2.0 * (precision + curvature * (1.0 + square / 3.5)))
     }
 
-    /// How far a tail goes that would reach the root of `free` without its count. The gap of a count is at least
-    /// curvature d² / (2 + |d|), and without the |d| where it is `steep`. A normal law's reach stands in for that |d|.
+    /// Returns how far from the mode one tail extends before it falls below the cutoff.
+    /// `prior_extent_squared` is the square of that distance without the period's count.
+    ///
+    /// The divergence of a count is at least `curvature` d² / (2 + |d|). If `is_steep`, as in the
+    /// upper tail of a Poisson count, it is at least `curvature` d² / 2. The extent under that
+    /// quadratic bound is used to estimate |d|.
     #[inline(always)]
     fn reach(&self, free: f64, curvature: f64, steep: bool) -> f64 {
         let narrowed = |easing: f64| {
@@ -76,58 +102,66 @@ impl Accuracy {
     }
 }
 
-/// One period's nodes, with the density of the state and of the counts so far.
+/// One period's grid and the density f_t on it, stored for filtering and smoothing.
 pub struct Row {
+    /// The distance between neighbouring nodes.
     pub step: f64,
-    /// The first node is this many steps from the centre.
+    /// The position of the first node, in steps from the mode.
     pub first: f64,
-    /// The log density at each node, but for a constant.
+    /// The log density at each node, up to a constant.
     pub logs: Vec<f64>,
-    /// The same without this period's own factor.
+    /// The log density at each node before it is multiplied by this period's observation factor.
     pub predicted: Vec<f64>,
-    /// The highest of the logs.
+    /// The largest of the `log_densities`.
     pub top: f64,
-    /// That constant, with the log of the step.
+    /// The constant that `log_densities` leaves out, plus the logarithm of `step`.
     pub log_scale: f64,
 }
 
 impl Row {
-    /// The distance of a node from the centre.
+    /// Returns the deviation d from the mode at the node with this `index`.
     #[inline(always)]
     pub fn node(&self, index: usize) -> f64 {
         (self.first + index as f64) * self.step
     }
 }
 
-/// The filter around one centre.
+/// The inputs of one forward pass: the counts and parameters, the mode around which the grids lie,
+/// and their accuracy.
 pub struct Pass<'a> {
     pub counts: Counts<'a>,
     pub centre: &'a Centre,
     pub accuracy: Accuracy,
 }
 
-/// The step of one period, and how many nodes lie on each side of its centre.
+/// The spacing and the extent of one period's grid.
 #[derive(Clone, Copy)]
 struct Layout {
     step: f64,
+    /// The number of steps that the grid extends below the mode.
     below: f64,
+    /// The number of steps that the grid extends above the mode.
     above: f64,
 }
 
-/// A pass, with the place where it keeps its rows.
+/// A forward pass and the place for its stored densities, in the form that the SIMD dispatcher
+/// runs.
 struct Task<'a, 'b> {
     pass: &'a Pass<'b>,
     keep: Option<&'a mut Vec<Row>>,
 }
 
 impl Pass<'_> {
-    /// The nodes that each period is foreseen to need. Worked out ahead, they do not hold up the vector loops.
+    /// Predicts the grid that each period needs. Computing these in advance keeps the scalar work
+    /// out of the SIMD loops.
     #[inline(always)]
     fn layouts(&self) -> Vec<Layout> {
         let dynamics = self.counts.dynamics;
         let mut layouts = Vec::with_capacity(self.centre.bends.len());
         let mut reaches = [0.0; 2];
         for (t, bend) in self.centre.bends.iter().enumerate() {
+            // A negative phi maps the previous lower tail to the upper one, and the upper to the
+            // lower.
             if dynamics.phi < 0.0 {
                 reaches.reverse();
             }
@@ -155,7 +189,8 @@ impl Pass<'_> {
         layouts
     }
 
-    /// Lays out and weighs the `nodes` of period `t`, and widens them until both ends are below the cut.
+    /// Predicts and updates the `grid` of period `t` from the `previous` one, widening it until
+    /// both of its ends are below the cutoff.
     #[inline(always)]
     fn period<S: Simd>(
         &self,
@@ -191,7 +226,8 @@ impl Pass<'_> {
         }
     }
 
-    /// The log-likelihood. If there is a place to `keep` them, each period's row goes there.
+    /// Runs the pass and returns the log-likelihood. If `densities` is given, each period's density
+    /// is appended to it.
     pub fn run(&self, keep: Option<&mut Vec<Row>>) -> Evaluated<f64> {
         vector::dispatch(Task { pass: self, keep })
     }
@@ -209,7 +245,9 @@ impl WithSimd for Task<'_, '_> {
         } = self.pass;
         let mut earlier = &mut Nodes::origin(simd, accuracy.depth);
         let mut nodes = &mut Nodes::origin(simd, accuracy.depth);
-        // By period, the factor that its weights lack.
+        // Each entry is the factor that the period's weights leave out: the previous period's
+        // largest weight, by which they were divided, times the step over the innovation's standard
+        // deviation.
         let mut scales = vec![0.0; centre.path.len()];
         for (t, layout) in self.pass.layouts().into_iter().enumerate() {
             self.pass.period(t, layout, earlier, nodes)?;

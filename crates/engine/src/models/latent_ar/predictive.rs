@@ -1,8 +1,13 @@
-//! The law of a count whose predictor η is a mixture of normal laws with one variance.
+//! The predictive distribution of a count in the latent AR(1) model.
 //!
-//! A count is at most y just when η lies below a threshold, which is the logarithm of a gamma variable or the
-//! logit of a beta one. The chance of that is integrated over whichever of the two is narrower, so its cost does
-//! not grow with the count.
+//! The count is Poisson, negative binomial or binomial given its linear predictor η, and η is a
+//! mixture of normal distributions with a common variance. The density of η is tabulated on an
+//! evenly spaced grid.
+//!
+//! A count is at most y exactly when η lies below a random *threshold*, which is the logarithm of a
+//! gamma variable or the logit of a beta variable. The distribution function integrates over
+//! whichever of η and the threshold has the narrower distribution, so its cost does not grow with
+//! the count.
 
 use std::sync::OnceLock;
 
@@ -14,33 +19,38 @@ use crate::numeric::special::LN_2PI;
 use crate::numeric::vector;
 use tractable_core::stats;
 
-/// Each rule here is right to about 1e-9.
+/// The accuracy of the trapezoid rules in this file, each of which has an error of about 1e-9.
 const ACCURACY: Accuracy = Accuracy {
     exponent: 21.0,
     depth: 21.0,
 };
-/// A table has this many nodes to a standard deviation, at which a cubic between them is right to 3e-7, and steps no
-/// longer than the second number, which resolves a logistic function.
+/// The number of table nodes per standard deviation of a mixture component. Cubic interpolation
+/// between them is then accurate to 3e-7.
 const NODES_PER_SD: f64 = 8.0;
+/// The largest spacing of a table's nodes, which is small enough to resolve a logistic function.
 const LONGEST_STEP: f64 = 0.1;
-/// A rule over η needs only every so many of them.
+/// A trapezoid rule over η uses only one in this many of a table's nodes.
 const THINNING: usize = 4;
-/// A table reaches this many standard deviations beyond the outer atoms.
+/// A table extends this many standard deviations beyond the outermost component means.
 const REACH: f64 = 7.0;
-/// Beyond this many nodes a table takes longer steps, for a variance in the hundreds.
+/// The largest number of nodes in a table. A table that would need more, for a variance in the
+/// hundreds, takes steps longer than `MAX_STEP`.
 const MOST_NODES: f64 = 20_000.0;
 
-/// A density of η on evenly spaced nodes, with its integral up to each.
+/// A density of η on evenly spaced nodes, with its integral up to each node. It need not be
+/// normalised.
 struct Table {
+    /// The value of η at the first node.
     first: f64,
     step: f64,
-    /// Times the step.
+    /// The density at each node, multiplied by `step`.
     masses: Vec<f64>,
+    /// The integral of the density up to each node.
     integrals: Vec<f64>,
 }
 
 impl Table {
-    /// The integrals are trapezoid sums with the corrections of Euler and Maclaurin.
+    /// Creates a table, whose integrals are trapezoid sums with Euler-Maclaurin end corrections.
     fn new(first: f64, step: f64, masses: Vec<f64>) -> Self {
         let at = |index: usize, shift: isize| {
             masses
@@ -64,6 +74,7 @@ impl Table {
         }
     }
 
+    /// Returns the value of η at the node with this `index`.
     fn node(&self, index: usize) -> f64 {
         self.first + index as f64 * self.step
     }
@@ -72,7 +83,7 @@ impl Table {
         self.integrals[self.integrals.len() - 1]
     }
 
-    /// The mass below `eta`, by Hermite's cubic.
+    /// Returns the integral of the density up to `eta`, by cubic Hermite interpolation.
     fn below(&self, eta: f64) -> f64 {
         let place = (eta - self.first) / self.step;
         let i = place as usize;
@@ -85,7 +96,7 @@ impl Table {
         self.integrals[i] + x * (rise + (1.0 - x) * bow)
     }
 
-    /// The mass with which a count under `counting` is at most `y`.
+    /// Returns the integral of P(count ≤ `y` | η) against the tabulated density.
     fn at_most(&self, counting: Counting, y: f64) -> f64 {
         if y < 0.0 || y >= counting.most() {
             return if y < 0.0 { 0.0 } else { self.total() };
@@ -93,7 +104,9 @@ impl Table {
         let threshold = counting.threshold(y);
         let peak = threshold.peak(0.0);
         let bend = threshold.bend(peak);
-        // A rule for the threshold has to resolve the table as well.
+        // A rule over the threshold has to resolve the tabulated density as well, so its step is
+        // set for twice the threshold's curvature. If that step is no finer than the table's rule,
+        // the integral is taken over η.
         let own_step = ACCURACY.step(0.0, 2.0 * bend.curvature);
         if own_step >= THINNING as f64 * self.step {
             let nodes = self.masses.iter().enumerate().step_by(THINNING);
@@ -119,29 +132,37 @@ impl Table {
     }
 }
 
-/// The law of one count.
+/// The predictive distribution of one count, whose linear predictor η is a mixture of normal
+/// distributions.
 pub struct Predictive {
     counting: Counting,
-    /// The means of η.
+    /// The mean and the weight of each normal component of η.
     atoms: Vec<Atom>,
+    /// The standard deviation that all the components share.
     sd: f64,
+    /// The tabulated density of η.
     table: Table,
-    /// The same weighted by the mean of the count, for the size-biased law.
+    /// The density of η times the mean count, for the size-biased distribution. It is computed when
+    /// a lower partial moment first needs it.
     biased: OnceLock<Table>,
+    /// The mean of the count.
     mean: f64,
 }
 
 impl Predictive {
-    /// η is one of the `atoms` plus a normal variable with this `sd`.
+    /// Creates the distribution in which η is a draw from the weighted `components`, plus normal
+    /// noise with this `sd`.
     pub fn new(counting: Counting, atoms: Vec<Atom>, sd: f64) -> Self {
         let means = || atoms.iter().map(|atom| atom.state);
         let first = stats::min(means()) - REACH * sd;
-        // The square of the mean count weighs η by e^(2η), which moves its law up by twice its variance.
+        // The variance needs the squared mean count. That weights the density by e^(2η), which
+        // shifts it upwards by twice its variance.
         let width = stats::max(means()) + REACH * sd + 2.0 * sd * sd - first;
         let step = (sd / NODES_PER_SD)
             .min(LONGEST_STEP)
             .max(width / MOST_NODES);
-        // Nodes at whole steps keep the table's small errors the same, wherever the filter's nodes fell.
+        // The nodes lie at multiples of the step, so that the table's small errors do not depend on
+        // where the filter's nodes fell.
         let first = step * (first / step).floor();
         let mut masses = vec![0.0; (width / step) as usize + 3];
         let band = ((REACH * sd + 2.0 * sd * sd) / step) as usize + 1;
@@ -174,7 +195,7 @@ impl Predictive {
         law
     }
 
-    /// That of a function of the count's mean given η.
+    /// Returns the expectation over η of a `function` of the conditional mean `E[count | η]`.
     fn average(&self, of: impl Fn(f64) -> f64) -> f64 {
         let nodes = self.table.masses.iter().enumerate().step_by(THINNING);
         THINNING as f64
@@ -183,7 +204,7 @@ impl Predictive {
                 .sum::<f64>()
     }
 
-    /// The signed root of the deviance of a count from the mean.
+    /// Returns the deviance residual of the count `y` at the predictive mean.
     pub fn deviance(&self, y: f64) -> f64 {
         let loss = self
             .counting
@@ -192,7 +213,8 @@ impl Predictive {
         (y - self.mean).signum() * (2.0 * loss.max(0.0)).sqrt()
     }
 
-    /// Of η, however far out.
+    /// Returns the log density of η at `eta`. It uses the mixture and not the table, so it is
+    /// accurate arbitrarily far into the tails.
     fn log_prior(&self, eta: f64) -> f64 {
         let square = |atom: &Atom| ((eta - atom.state) / self.sd).powi(2) / 2.0;
         let least = stats::min(self.atoms.iter().map(square));
@@ -210,9 +232,11 @@ impl Distribution for Predictive {
         self.table.at_most(self.counting, y.floor()) / self.table.total()
     }
 
-    /// By a rule around the mode of η given the count, which a search by thirds finds.
+    /// Integrates over η by a trapezoid rule around the mode of η given the count `y`, which a
+    /// ternary search finds.
     fn log_density(&self, y: f64) -> f64 {
-        /// Any padding puts a count at an end of its range on the right side of the prior.
+        /// The amount by which a count at an end of its range is moved inwards, to bracket the
+        /// mode. Any small value puts the bracket's end on the correct side of the density of η.
         const PADDING: f64 = 1e-3;
         if y < 0.0 || y > self.counting.most() || self.counting.most() == 0.0 {
             return if y == 0.0 { 0.0 } else { f64::NEG_INFINITY };
@@ -245,7 +269,8 @@ impl Distribution for Predictive {
         observation.ceiling + top + (sum * step).ln()
     }
 
-    /// Where that keeps four digits or more, it is the step of the distribution function.
+    /// Returns the jump of the distribution function at `y` if that is large enough to have four
+    /// correct digits, and otherwise the exponential of `log_density`.
     fn density(&self, y: f64) -> f64 {
         const LEAST_STEP: f64 = 1e-3;
         let step = self.cdf(y) - self.cdf(y - 1.0);

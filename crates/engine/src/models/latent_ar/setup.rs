@@ -1,4 +1,11 @@
-//! From options and data to a checked model of counts, with its default priors.
+//! The options of the latent AR(1) model of counts, the checks of its data, and its default priors.
+//!
+//! ```text
+//! η_t = intercept + Σ coef x_t + ln exposure_t + s_t,      s_t = phi s_{t-1} + sigma N(0, 1)
+//! ```
+//!
+//! The linear predictor η_t is the log mean of a Poisson or negative binomial count, or the log
+//! odds of a binomial one.
 
 use super::family::{Counting, Family};
 use super::{LatentAr, Level, Parameters, Setting, offsets};
@@ -13,12 +20,15 @@ use tractable_core::series::Dataset;
 use tractable_core::stats::{self, dot};
 use tractable_core::text;
 
-/// Doubles hold every count below this.
+/// Every count must be below this, where an `f64` represents each whole number exactly.
 const LARGEST_COUNT: f64 = 9e15;
-/// The prior of the negative binomial's size has this median, and holds 0.4 to 1,000 with 95%.
+/// The median of the lognormal prior on the negative binomial's size.
 const USUAL_SIZE: f64 = 20.0;
+/// The standard deviation of the logarithm of the size under its prior, which puts 95% of the mass
+/// between 0.4 and 1,000.
 const SIZE_LOG_SD: f64 = 2.0;
-/// The mean count of a simulation that has no data to follow.
+/// The value of e^η on which the intercept's prior is centred when there are no counts, as in a
+/// simulation without data.
 const SIMULATED_MEAN: f64 = 10.0;
 
 options! {
@@ -35,6 +45,8 @@ options! {
     }
 }
 
+/// Returns an error unless the counts, and any binomial trials, are whole numbers from zero, and no
+/// count exceeds its trials.
 fn require_counts(data: &Dataset, family: Family) -> Result<()> {
     let trials = data
         .exposure
@@ -70,15 +82,19 @@ fn require_counts(data: &Dataset, family: Family) -> Result<()> {
     Ok(())
 }
 
-/// Where the counts put η on average, without the offsets.
+/// A summary of the observed counts, from which the intercept's prior is set.
 struct Outline {
+    /// The logarithm of the average count per unit of exposure, or the pooled log odds for the
+    /// binomial family.
     level: f64,
-    /// Of the periods with a count: their number, and the sum of the counts.
+    /// The number of periods that are summarised.
     periods: f64,
+    /// The sum of the counts in those periods.
     total: f64,
 }
 
 impl LatentAr {
+    /// Summarises the counts of the given `periods`, none of which may be missing.
     fn outline(&self, periods: impl Iterator<Item = usize>) -> Outline {
         let mut outline = Outline {
             level: 0.0,
@@ -91,7 +107,7 @@ impl LatentAr {
             outline.total += self.y[t];
             size += self.sizes.as_ref().map_or(1.0, |sizes| sizes[t]);
         }
-        // Half a count keeps the logarithm finite.
+        // Adding half a count keeps the logarithm finite.
         outline.level = match self.family {
             _ if outline.periods == 0.0 => SIMULATED_MEAN.ln(),
             Family::Binomial => ((outline.total + 0.5) / (size - outline.total + 0.5)).ln(),
@@ -100,10 +116,15 @@ impl LatentAr {
         outline
     }
 
-    /// The intercept, which the data hold less tightly the more persistent the state is.
+    /// Returns the intercept, with its default prior.
+    ///
+    /// The more persistent the state is, the less tightly the data determine the intercept. The
+    /// parameter therefore has an approximate conditional mean and standard deviation given the
+    /// other parameters, by which the sampler standardises it.
     fn intercept(&self, data: &Dataset) -> Parameter {
         let seen = (0..self.y.len()).filter(|&t| !self.y[t].is_nan());
-        // A random walk starts at zero, so there the first counts alone place the intercept.
+        // A random walk starts at zero, so only the first counts are informative about its
+        // intercept.
         let is_walk = self.level == Level::RandomWalk;
         let counted = if is_walk {
             self.y.len().isqrt()
@@ -120,7 +141,9 @@ impl LatentAr {
             .iter()
             .map(|column| stats::mean(&column[..counted]))
             .collect();
-        // The intercept is η where every regressor is zero, which may be far from the data.
+        // The intercept is η when every regressor is zero, which may be far from the data. The
+        // prior therefore widens with the squared distance of the regressors' means from zero, in
+        // standard deviations.
         let mut reach = 0.0;
         for (regressor, centre) in data.x.iter().zip(&centres) {
             reach += (centre / data.regressor_sd(regressor)).powi(2);
@@ -145,6 +168,7 @@ impl LatentAr {
         })
     }
 
+    /// Returns all the parameters with their default priors, in the order of the parameter vector.
     fn default_parameters(&self, data: &Dataset) -> Vec<Parameter> {
         let mut parameters = Vec::new();
         if self.level == Level::Stationary {
@@ -163,7 +187,8 @@ impl LatentAr {
         ));
         if self.family == Family::NegativeBinomial {
             let prior = Prior::around(USUAL_SIZE, SIZE_LOG_SD);
-            // A state with no memory is overdispersion by another name.
+            // A state without persistence is another form of over-dispersion, so `size` and
+            // `sigma`, the parameter before it, can explain the same variance.
             parameters.push(Parameter {
                 rival: Some(parameters.len() - 1),
                 ..Parameter::new("size", Range::POSITIVE, prior, &[USUAL_SIZE])
@@ -176,6 +201,7 @@ impl LatentAr {
 }
 
 impl LatentOptions {
+    /// Checks the options against the data, and builds the model.
     pub(super) fn model(&self, data: &Dataset) -> Setup<LatentAr> {
         let family = self.family;
         let is_binomial = family == Family::Binomial;

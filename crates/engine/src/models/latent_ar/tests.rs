@@ -1,3 +1,7 @@
+//! Tests of the latent AR(1) model: its likelihood, filter and smoother against the
+//! forward-backward algorithm on a fixed fine grid, and its predictive distribution against direct
+//! sums.
+
 use proptest::prelude::*;
 use serde_json::json;
 
@@ -10,8 +14,11 @@ use tractable_core::stats;
 use tractable_core::testing::{assert_close, assert_mean};
 
 const FAMILIES: [&str; 3] = ["poisson", "negative-binomial", "binomial"];
+/// The size parameter of the negative binomial family in every test.
 const SIZE: f64 = 2.5;
 
+/// Builds a model of the counts `y`. A binomial model has this many `trials` in each period, and
+/// the others have an exposure of one.
 fn build(family: &str, y: &[f64], trials: f64) -> LatentAr {
     let key = if family == "binomial" {
         "trials"
@@ -29,6 +36,7 @@ fn build(family: &str, y: &[f64], trials: f64) -> LatentAr {
         .unwrap()
 }
 
+/// Returns the parameter vector of a stationary model without regressors.
 fn theta(family: &str, phi: f64, sigma: f64, intercept: f64) -> Vec<f64> {
     if family == "negative-binomial" {
         vec![phi, sigma, SIZE, intercept]
@@ -37,7 +45,8 @@ fn theta(family: &str, phi: f64, sigma: f64, intercept: f64) -> Vec<f64> {
     }
 }
 
-/// The textbook probability of a count, with 40 trials.
+/// Returns the probability of the count `y` by the textbook formula. The binomial family has 40
+/// trials.
 fn probability(family: &str, y: f64, eta: f64) -> f64 {
     let mean = eta.exp();
     let log = match family {
@@ -53,14 +62,18 @@ fn probability(family: &str, y: f64, eta: f64) -> f64 {
     (log - ln_gamma(y + 1.0)).exp()
 }
 
-/// The plain recursions on one fixed grid.
+/// The result of the forward-backward algorithm on one fixed grid, which is the reference for the
+/// tests.
 struct Plain {
     nodes: Vec<f64>,
-    /// By period, the joint density of the state and the counts so far, and that of the later counts.
+    /// For each period and node, the joint probability of the node and the counts up to that
+    /// period.
     forward: Vec<Vec<f64>>,
+    /// For each period and node, the probability of the later counts given the state at the node.
     backward: Vec<Vec<f64>>,
 }
 
+/// Runs the forward-backward algorithm on a grid from −10 to 8 in steps of 0.04.
 fn plain(family: &str, y: &[f64], phi: f64, sigma: f64, intercept: f64) -> Plain {
     const STEP: f64 = 0.04;
     let nodes: Vec<f64> = (-250..=200).map(|i| STEP * f64::from(i)).collect();
@@ -109,7 +122,8 @@ fn plain(family: &str, y: &[f64], phi: f64, sigma: f64, intercept: f64) -> Plain
     }
 }
 
-/// With a jump that pulls the earlier states far from their filtered laws, when sigma is small.
+/// Test counts with a jump. When sigma is small, the jump moves the smoothed states before it far
+/// from their filtered distributions.
 const COUNTS: [f64; 9] = [0.0, 2.0, 0.0, f64::NAN, 1.0, 40.0, 38.0, 3.0, 0.0];
 
 #[test]
@@ -178,7 +192,8 @@ proptest! {
     }
 }
 
-/// Each count's slope is small at the first guess, but a persistent state feels their sum.
+/// At the starting point of the mode search each period's gradient is small. A persistent state
+/// responds to their sum, however, so the search must not stop there.
 #[test]
 fn a_long_run_of_zeros_under_a_persistent_state_finds_its_centre() {
     let model = build("poisson", &[0.0; 60], 1.0);
@@ -218,7 +233,8 @@ fn smoothed_and_filtered_draws_have_the_grids_laws() {
                 .map(|(a, b)| a * b)
                 .collect();
             for (draws, masses) in [(&smoothed, &both), (&filtered, &exact.forward[t])] {
-                // The last one would see draws that kept to the nodes.
+                // The last function oscillates fast, so it would detect draws that were restricted
+                // to the nodes.
                 for function in [|x: f64| x, |x: f64| x * x, |x: f64| (20.0 * x).cos()] {
                     let values: Vec<f64> = exact.nodes.iter().map(|&node| function(node)).collect();
                     let expected = stats::dot(masses, &values) / masses.iter().sum::<f64>();
@@ -282,7 +298,8 @@ fn a_predictive_law_adds_up_its_own_probabilities() {
             );
         }
     }
-    // A count of a million is its mean, nearly.
+    // With a mean near a million, the Poisson noise is negligible, so the quantile of the count is
+    // that of e^η.
     let law = Predictive::new(
         Counting::Poisson,
         ORIGIN
