@@ -1,4 +1,8 @@
-//! A configuration as written: the TOML file with any `--set` on top.
+//! A configuration before validation: the values of the TOML file, with any `--set` assignments
+//! applied on top.
+//!
+//! The values are held as JSON. The location of every key is recorded under its dotted key, such as
+//! `sampler.draws`, so that errors can point to it.
 
 use std::path::Path;
 
@@ -10,13 +14,13 @@ use tractable_core::error::{self, Error, Result, refuse};
 use tractable_core::limits;
 use tractable_core::text;
 
-/// The values of a configuration, and where each was written.
+/// The unvalidated values of a configuration, and the location at which each was set.
 pub struct Source {
     values: Map<String, Value>,
     origin: Origin,
 }
 
-/// Dates become their text, and so do infinities, which no key accepts.
+/// Converts a TOML value to JSON. Dates and non-finite floats, which JSON lacks, become text.
 fn to_json(value: toml::Value) -> Value {
     match value {
         toml::Value::String(text) => text.into(),
@@ -33,6 +37,8 @@ fn to_json(value: toml::Value) -> Value {
     }
 }
 
+/// Records in `origin` the line of every key in `table` and its nested tables. `prefix` is the
+/// table's dotted key followed by a dot, and `line_of` converts a byte offset to a line number.
 fn note_lines(
     table: &DeTable,
     prefix: &str,
@@ -62,7 +68,7 @@ fn note_lines(
     }
 }
 
-/// What most likely went wrong on a line that is not TOML.
+/// Returns advice on the most likely mistake in a line that is not valid TOML.
 fn remedy(line: &str) -> &'static str {
     if line.contains(['\u{a0}', '\u{202f}', '\u{2007}']) {
         "The line has a no-break space, as text copied from a page often does. Type it again with ordinary spaces"
@@ -85,7 +91,8 @@ fn remedy(line: &str) -> &'static str {
 }
 
 impl Source {
-    /// A configuration file, in whatever encoding an editor saved it.
+    /// Reads and parses a configuration file, detecting its text encoding. Returns an error if the
+    /// path looks like a data file or a folder.
     pub fn read(path: &Path) -> Result<Self> {
         let about = std::fs::metadata(path).map_err(|cause| {
             error::reading(
@@ -117,7 +124,7 @@ impl Source {
         }
     }
 
-    /// TOML text. `file` names it in messages.
+    /// Parses TOML text. `file` is the name that error messages give it.
     pub fn parse(written: &str, file: &str) -> Result<Self> {
         let breaks: Vec<usize> = written
             .match_indices('\n')
@@ -154,7 +161,8 @@ impl Source {
         })
     }
 
-    /// A configuration that a run recorded.
+    /// Returns a source for `values` that were not parsed from TOML, such as the configuration
+    /// recorded with a run. Its keys have no line numbers.
     pub fn recorded(values: Map<String, Value>, file: String) -> Self {
         Self {
             values,
@@ -165,8 +173,8 @@ impl Source {
         }
     }
 
-    /// Applies `section.key=value`. A value that is not TOML is text, and `model.key` reaches every
-    /// model of a list.
+    /// Applies an assignment of the form `section.key=value`. A value that is not valid TOML is
+    /// taken as text. An assignment to `model.key` applies to every model of a list.
     pub fn set(&mut self, assignment: &str) -> Result<()> {
         let parts = assignment
             .split_once('=')
@@ -192,7 +200,7 @@ impl Source {
         Ok(())
     }
 
-    /// Applies each assignment in turn.
+    /// Applies each `section.key=value` assignment in turn.
     pub fn set_all(&mut self, assignments: &[String]) -> Result<()> {
         for assignment in assignments {
             self.set(assignment)?;
@@ -200,7 +208,8 @@ impl Source {
         Ok(())
     }
 
-    /// Puts the keys of some `tables` in the place of those that are there. A key of `model` reaches every model of a list.
+    /// Sets every key of `tables`, replacing any existing value. A key of the `model` table applies
+    /// to every model of a list.
     pub fn merge(&mut self, tables: Map<String, Value>) -> Result<()> {
         for (name, table) in tables {
             let Value::Object(keys) = table else {
@@ -211,7 +220,8 @@ impl Source {
                 .entry(&name)
                 .or_insert_with(|| Map::new().into());
             for (key, value) in keys {
-                // These were not written in the file, so a message must not point to one of its lines.
+                // These keys were not written in the file, so an error must not point to one of its
+                // lines.
                 if !place_in_table(
                     &mut self.values,
                     "",
@@ -230,13 +240,14 @@ impl Source {
         Ok(())
     }
 
-    /// The table of all the others, ready to be checked.
+    /// Returns the root table, which contains all the others and is ready to be validated.
     pub fn into_root(self) -> Section {
         Section::root(self.values, self.origin)
     }
 }
 
-/// Puts `value` at the end of `keys`. Returns whether they lead through tables alone.
+/// Sets `value` at the path `keys` below `table`, creating tables as needed, and records that it
+/// was set on the command line. Returns false if the path runs through a value that is not a table.
 fn place_in_table(
     table: &mut Map<String, Value>,
     prefix: &str,
@@ -266,7 +277,8 @@ fn place_in_table(
     )
 }
 
-/// The same in a table, or in every table of a list.
+/// Sets `value` at the path `keys` below `target`, which is a table, or in every table of `target`
+/// if it is a list. Returns false if the path runs through a value that is not a table.
 fn place(
     target: &mut Value,
     prefix: &str,

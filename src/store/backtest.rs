@@ -1,4 +1,4 @@
-//! The folder of a backtest.
+//! The output folder of a backtest: its files, its manifest and its tables.
 
 use std::path::Path;
 
@@ -12,7 +12,7 @@ use super::manifest::Manifest;
 use super::sink::{Files, Held, Sink};
 use tractable_core::error::{Error, Result};
 
-/// The files of a backtest.
+/// The layout of a backtest's folder.
 pub static BACKTEST: Contents = Contents {
     name: "backtest",
     files: &[
@@ -27,27 +27,32 @@ pub static BACKTEST: Contents = Contents {
     expendable: &["report.html"],
 };
 
-/// What `backtest.json` holds beside the list of files. A field added later needs a default.
+/// The contents of `backtest.json`, apart from the list of files. A field that is added later needs
+/// a serde default, so that older folders stay readable.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct BacktestInfo {
-    /// The data and the span of the forecasts, in words.
+    /// A description of the data and of the periods that were forecast.
     pub title: String,
-    /// The probability that each interval holds.
+    /// The nominal probability of each predictive interval.
     pub level: f64,
-    /// Whether the series are such that losses on them mean something.
+    /// Whether reports show the risk measures, which are meaningful only for a series that can have
+    /// losses.
     pub shows_risk: bool,
-    /// Whether every fit did.
+    /// Whether every fit converged.
     pub converged: bool,
-    /// Why each model that has no rows has none.
+    /// For each model that has no posterior, and so has no rows in the tables, the message that
+    /// says why.
     pub no_posterior: Vec<String>,
     pub warnings: Vec<String>,
     pub notices: Vec<String>,
+    /// The time that the backtest took, in seconds.
     pub seconds: f64,
+    /// The configuration, with its defaults filled in.
     pub configuration: Map<String, Value>,
 }
 
 impl BacktestInfo {
-    /// As the manifest holds it.
+    /// Returns the fields as a JSON object, for the manifest.
     pub fn details(&self) -> Map<String, Value> {
         serde_json::json!(self)
             .as_object()
@@ -55,7 +60,8 @@ impl BacktestInfo {
             .unwrap_or_default()
     }
 
-    /// From the `manifest` of a folder, whose files are checked against it.
+    /// Reads the fields from the `manifest` of the folder `dir`, after verifying the folder's files
+    /// against it.
     pub fn read(dir: &Path, manifest: &Manifest) -> Result<Self> {
         BACKTEST.verify(dir, manifest)?;
         serde_json::from_value(manifest.details.clone().into()).map_err(|cause| {
@@ -67,19 +73,25 @@ impl BacktestInfo {
     }
 }
 
-/// The tables that `docs/backtests.md` describes.
+/// The tables of a backtest, whose columns `docs/backtests.md` describes.
 #[derive(Default)]
 pub struct BacktestTables {
+    /// Every forecast, with the observed value and the scores.
     pub forecasts: Frame,
+    /// The value at risk and expected shortfall of every forecast, at each tail probability.
     pub risk: Frame,
+    /// The scores of each model, by series and horizon.
     pub scores: Frame,
+    /// The tests of the value at risk and the expected shortfall.
     pub risk_tests: Frame,
+    /// The posterior summary of each parameter at each forecast origin.
     pub parameters: Frame,
+    /// The reason for each fit, and whether it converged.
     pub fits: Frame,
 }
 
 impl BacktestTables {
-    /// Stages them all.
+    /// Writes all the tables to `folder`.
     pub fn write(self, folder: &dyn Sink) -> Result<()> {
         folder.write_table("backtest", self.forecasts)?;
         folder.write_table("backtest_risk", self.risk)?;
@@ -89,7 +101,8 @@ impl BacktestTables {
         folder.write_table("backtest_fits", self.fits)
     }
 
-    /// From a folder that has been checked.
+    /// Reads the tables from the folder `dir`, which must already have been verified against its
+    /// manifest.
     pub fn read(dir: &Path) -> Result<Self> {
         Self::of(
             &BACKTEST
@@ -100,7 +113,7 @@ impl BacktestTables {
         )
     }
 
-    /// From the files of a backtest.
+    /// Reads the tables from the `files` of a backtest.
     pub fn of(files: &Files) -> Result<Self> {
         let table = |name: &str| match files.get(&format!("{name}.parquet")) {
             Some(held) => held.table(),

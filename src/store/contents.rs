@@ -1,4 +1,9 @@
-//! What a folder holds, and whether new output may take its place.
+//! The layout of an output folder, and the rules for when new output may replace what it holds.
+//!
+//! A finished folder has a manifest, `NAME.json`, which lists its files and has a fingerprint: a
+//! hash of the configuration, the data and the program's version. New files are first written to
+//! the hidden staging folder `.unfinished-NAME`. Renaming that to `.finished-NAME` commits them,
+//! and they are then moved into place.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -12,46 +17,53 @@ use super::manifest::{self, Found, Manifest};
 use super::sink::{Files, Held};
 use tractable_core::error::{self, Result, refuse};
 
-/// One kind of output.
+/// The names of the files that one kind of output, such as a run or a backtest, writes to its
+/// folder.
 pub struct Contents {
-    /// The manifest is this name with `.json`.
+    /// The name of this kind of output. Its manifest is this name followed by `.json`.
     pub name: &'static str,
-    /// Every file that it may write.
+    /// The name of every file that this kind of output may write.
     pub files: &'static [&'static str],
-    /// Those that a user may delete without harm.
+    /// The files that a user may delete without the folder counting as damaged.
     pub expendable: &'static [&'static str],
 }
 
-/// What may be done with the results that a folder already holds.
+/// What a job may do with results that its output folder already holds.
 #[derive(Clone, Copy, Default)]
 pub struct Policy {
-    /// Whether to replace them.
+    /// Whether to replace any existing results (`--force`).
     pub force: bool,
-    /// Whether to insist on continuing unfinished ones.
+    /// Whether unfinished results must be continued rather than discarded (`--resume`).
     pub resume: bool,
-    /// Whether to replace a different result, as `force` does, but keep or continue this one.
+    /// Whether to replace results that have a different fingerprint, but keep or continue those
+    /// with the same one (`--update`).
     pub update: bool,
 }
 
-/// What an unfinished job set out to do.
+/// The record of the job that is writing to a staging folder, by which a later process decides
+/// whether it can resume that job.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Intent {
+    /// The hash of everything that determines the job's results.
     pub fingerprint: String,
+    /// Whether the job was started with `--force`, which then also holds when it is resumed.
     pub force: bool,
 }
 
+/// The name of the file in a staging folder that holds the `PendingJob`.
 pub(super) const INTENT: &str = ".intent";
+/// The name of the file in a staging folder that holds the job's checkpoint.
 pub(super) const CHECKPOINT: &str = ".checkpoint";
-/// The files that a committed swap removes.
+/// The name of the file in a committed folder that lists the old files to remove, one on each line.
 pub(super) const OBSOLETE: &str = ".obsolete";
 
 impl Contents {
-    /// Where its manifest stands in a folder.
+    /// Returns the path of the manifest in the folder `dir`.
     pub fn manifest(&self, dir: &Path) -> PathBuf {
         dir.join(format!("{}.json", self.name))
     }
 
-    /// The command that continues unfinished output of this kind.
+    /// Returns the name of the command that resumes unfinished output of this kind.
     pub(super) fn command(&self) -> &'static str {
         if self.name == "backtest" {
             "backtest"
@@ -60,20 +72,22 @@ impl Contents {
         }
     }
 
-    /// Whether a folder holds output of this kind, finished or not.
+    /// Returns whether the folder `dir` holds output of this kind, finished or not.
     pub fn is_in(&self, dir: &Path) -> bool {
         [self.manifest(dir), self.staging(dir), self.committed(dir)]
             .iter()
             .any(|path| path.exists())
     }
 
-    /// The file of a table, if the `manifest` of a folder lists it.
+    /// Returns the path of a table's Parquet file. Returns `None` if `manifest` does not list it,
+    /// or if it is deletable and has been deleted.
     pub fn table(&self, dir: &Path, manifest: &Manifest, table: &str) -> Option<PathBuf> {
         let name = format!("{table}.parquet");
         (manifest.files.contains_key(&name) && self.matters(dir, &name)).then(|| dir.join(name))
     }
 
-    /// The files that the `manifest` of a folder lists, without any expendable ones that are gone.
+    /// Returns the files that `manifest` lists in the folder `dir`, except deletable ones that have
+    /// been deleted.
     pub fn held(&self, dir: &Path, manifest: &Manifest) -> Files {
         let is_there =
             |name: &&String| !self.expendable.contains(&name.as_str()) || dir.join(name).exists();
@@ -85,29 +99,36 @@ impl Contents {
             .collect()
     }
 
-    /// Refuses a folder whose files are not those that its `manifest` lists.
+    /// Returns an error if a file that `manifest` lists is missing from the folder `dir` or has
+    /// changed. Deletable files may be missing.
     pub fn verify(&self, dir: &Path, manifest: &Manifest) -> Result<()> {
         manifest.verify(dir, |name| self.matters(dir, name))
     }
 
-    /// Whether a listed file has to be as it was written. Pages are never read back.
+    /// Returns whether the listed file `name` must still match its manifest entry. A deletable file
+    /// need not if it has been deleted, or if it is an HTML page, which is never read back.
     pub fn matters(&self, dir: &Path, name: &str) -> bool {
         !self.expendable.contains(&name) || (!name.ends_with(".html") && dir.join(name).exists())
     }
 
+    /// Returns the path of the staging folder, to which files are written before they are
+    /// committed.
     pub(super) fn staging(&self, dir: &Path) -> PathBuf {
         dir.join(format!(".unfinished-{}", self.name))
     }
 
+    /// Returns the path to which the staging folder is renamed to commit it.
     pub(super) fn committed(&self, dir: &Path) -> PathBuf {
         dir.join(format!(".finished-{}", self.name))
     }
 
+    /// Reads the record of the unfinished job in the folder `dir`, if there is one.
     pub(super) fn intent(&self, dir: &Path) -> Option<Intent> {
         serde_json::from_slice(&fs::read(self.staging(dir).join(INTENT)).ok()?).ok()
     }
 
-    /// Moves committed files into place, the manifest last. The caller holds the lock.
+    /// Moves any committed files into the folder `dir`, the manifest last, and removes the
+    /// committed folder. The caller must hold the folder's lock.
     pub(super) fn swap(&self, dir: &Path) -> Result<()> {
         let from = self.committed(dir);
         if !from.exists() {
@@ -118,7 +139,9 @@ impl Contents {
             .map_err(|cause| error::writing(dir, cause))
     }
 
-    /// Does whatever an earlier, interrupted swap has left undone.
+    /// Removes the old manifest and the obsolete files from `dir`, and moves in the files of
+    /// `committed_dir`. It skips the steps that are already done, so it can be repeated after an
+    /// interruption.
     fn move_in(&self, from: &Path, dir: &Path) -> std::io::Result<()> {
         let Found::Sound(new) = manifest::find(&self.manifest(from)) else {
             return Ok(());
@@ -137,7 +160,8 @@ impl Contents {
         sync_directory(dir)
     }
 
-    /// The manifest of a complete folder.
+    /// Returns the manifest of the finished folder `dir`, after completing any interrupted commit.
+    /// Returns an error if the folder is unfinished, or if its manifest is missing or unusable.
     pub fn open(&self, dir: &Path) -> Result<Manifest> {
         if self.committed(dir).exists() {
             let _lock = Lock::take(dir)?;
@@ -155,7 +179,9 @@ impl Contents {
         found.sound(&self.manifest(dir))
     }
 
-    /// The files that new output may replace, or `None` if the folder already holds that output.
+    /// Checks whether output with this `fingerprint` may be written to `dir` under `policy`.
+    /// Returns the existing files that it would replace, or `None` if the folder already holds the
+    /// same output. Returns an error if existing files must be kept.
     pub(super) fn survey(
         &self,
         dir: &Path,
@@ -209,7 +235,8 @@ impl Contents {
         Ok(Some(owned))
     }
 
-    /// Refuses a folder in which some other file has a name that this output uses.
+    /// Returns an error if `dir` holds a file with a name that this output uses, and it is not
+    /// among the files `listed` in the existing manifest.
     fn require_no_strangers(&self, dir: &Path, owned: &[String]) -> Result<()> {
         for name in self.files {
             if dir.join(name).symlink_metadata().is_ok() && !owned.iter().any(|own| own == name) {
@@ -224,7 +251,8 @@ impl Contents {
         Ok(())
     }
 
-    /// Refuses now what [`Self::claim`] would refuse later.
+    /// Returns the error that `claim` would give about the folder's existing contents, without
+    /// locking or changing the folder.
     pub fn foresee(&self, dir: &Path, fingerprint: &str, policy: Policy) -> Result<()> {
         if self.committed(dir).exists() {
             Ok(())

@@ -1,10 +1,11 @@
-//! Frames as CSV that spreadsheets and Stata read safely.
+//! Writing of a `DataFrame` as CSV that spreadsheets and Stata can read safely.
 
 use std::io::{self, Write};
 
 use super::frame::{Column, Frame, Values};
 
-/// Text that a spreadsheet would run as a formula gets an apostrophe, which marks it as text.
+/// Returns `text` with a leading apostrophe if a spreadsheet would otherwise evaluate it as a
+/// formula. The apostrophe marks the cell as text.
 fn inert(text: &str) -> String {
     let dangerous = text.starts_with(['\t', '\r', '\n'])
         || text
@@ -17,7 +18,7 @@ fn inert(text: &str) -> String {
     }
 }
 
-/// Writes the rows, after the names of the columns if a `header` is wanted.
+/// Writes the rows of `frame` as CSV, preceded by the column names if `header` is true.
 pub fn write(out: impl Write, frame: &Frame, header: bool) -> io::Result<()> {
     let mut writer = csv::Writer::from_writer(out);
     let unwrapped = |fault: csv::Error| match fault.into_kind() {

@@ -1,4 +1,5 @@
-//! A folder of exported CSV files, and whether they still match their run.
+//! The folder of CSV files that `tractable export` writes, and the check of whether they are stale:
+//! made from results that have since been replaced.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -11,7 +12,7 @@ use super::run::RUN;
 use tractable_core::remark::Remark;
 use tractable_core::text;
 
-/// The files of an export.
+/// The layout of an export's folder.
 pub static EXPORT: Contents = Contents {
     name: "export",
     files: &[
@@ -47,30 +48,35 @@ pub static EXPORT: Contents = Contents {
     expendable: &[],
 };
 
-/// Where in a run folder an export goes by default.
+/// The subfolder of a run's folder to which an export is written by default.
 pub const DEFAULT_FOLDER: &str = "csv";
 
-/// Identifies the table of `run` that a CSV file is made from.
+/// Returns a hash that identifies the Parquet table from which the file named `csv` is made. `run`
+/// is the manifest of the exported results.
 pub fn source(run: &Manifest, csv: &str) -> Value {
     let entry = run.files.get(&csv.replace(".csv", ".parquet"));
     manifest::digest(json!([run.fingerprint, entry]).to_string().as_bytes()).into()
 }
 
-/// The files of an earlier export, by whether they still match the run.
+/// The files of an existing export, divided by whether they still match the results.
 #[derive(Default)]
 pub struct Earlier {
+    /// The files that match the results, with their manifest entries.
     pub current: BTreeMap<String, Entry>,
+    /// The names of the files that were made from other results.
     pub stale: Vec<String>,
 }
 
 impl Earlier {
-    /// Looks in `out` for an export of the run in `run_dir`, whose manifest is `run`.
+    /// Looks in the folder `out` for an export of the results in `run_dir`, whose manifest is
+    /// `run`. Both lists are empty if there is no export.
     pub fn find(run_dir: &Path, run: &Manifest, out: &Path) -> Self {
         let mut earlier = Self::default();
         let Ok(export) = EXPORT.open(out) else {
             return earlier;
         };
-        // The first release named its source only by a hash of the whole of run.json.
+        // The first release identified an export's source only by a hash of the whole of
+        // `run.json`.
         let same_manifest = || {
             std::fs::read(RUN.manifest(run_dir))
                 .is_ok_and(|bytes| manifest::digest(&bytes) == export.fingerprint)
@@ -94,7 +100,8 @@ impl Earlier {
     }
 }
 
-/// A warning if a folder of these `contents` holds an export of results that have since been replaced.
+/// Returns a warning if the default export folder in `run_dir` holds stale files. `layout` is the
+/// kind of results that `run_dir` holds.
 pub fn stale_warning(contents: &Contents, run_dir: &Path) -> Option<Remark> {
     if !run_dir.join(DEFAULT_FOLDER).exists() {
         return None;
@@ -102,7 +109,8 @@ pub fn stale_warning(contents: &Contents, run_dir: &Path) -> Option<Remark> {
     stale_warning_against(&contents.open(run_dir).ok()?, run_dir)
 }
 
-/// A warning if a folder holds an export of other results than those that `manifest` describes.
+/// Returns a warning if the default export folder in `run_dir` holds files that were not made from
+/// the results that `manifest` describes.
 pub fn stale_warning_against(manifest: &Manifest, run_dir: &Path) -> Option<Remark> {
     let out = run_dir.join(DEFAULT_FOLDER);
     let stale = Earlier::find(run_dir, manifest, &out).stale;

@@ -1,4 +1,7 @@
-//! Writing one file so that a crash leaves either its old contents or its new.
+//! Atomic writing of one file, so that a crash leaves either its old contents or its new contents.
+//!
+//! The file is written under a temporary name and then renamed. A durable write is also synced to
+//! the disk, so that it survives a power cut.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -6,7 +9,8 @@ use std::path::{Path, PathBuf};
 
 use tractable_core::error::{self, Result};
 
-/// Makes the names in a folder survive a power cut. Some systems cannot, which is no fault.
+/// Syncs a folder's entries to the disk, so that they survive a power cut. It is not an error if
+/// the system does not support this.
 pub fn sync_directory(dir: &Path) -> std::io::Result<()> {
     use std::io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
     match File::open(dir.join(".")).and_then(|folder| folder.sync_all()) {
@@ -17,7 +21,8 @@ pub fn sync_directory(dir: &Path) -> std::io::Result<()> {
     }
 }
 
-/// Has `write` make a draft, and puts that in the place of `path` in one step.
+/// Calls `write` with a temporary path, and then atomically renames that file to `path`. The
+/// temporary file is removed on failure.
 pub fn replace(path: &Path, write: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
     let draft = path.with_extension(format!("{}.draft", std::process::id()));
     let placed = write(&draft)
@@ -28,7 +33,8 @@ pub fn replace(path: &Path, write: impl FnOnce(&Path) -> Result<()>) -> Result<(
     placed
 }
 
-/// Writes `parts` one after another. A `durable` write also survives a power cut.
+/// Atomically replaces the file `path` with the concatenation of `parts`. If `durable` is true, the
+/// contents are synced to the disk first.
 pub fn write_atomically(path: &Path, parts: &[&[u8]], durable: bool) -> Result<()> {
     let write = |draft: &Path| {
         let mut file = File::create(draft)?;
@@ -42,21 +48,22 @@ pub fn write_atomically(path: &Path, parts: &[&[u8]], durable: bool) -> Result<(
     })
 }
 
-/// The same for a value as JSON.
+/// Atomically replaces the file `path` with `value` as JSON. If `durable` is true, the contents are
+/// synced to the disk first.
 pub fn write_json(path: &Path, value: &impl serde::Serialize, durable: bool) -> Result<()> {
     let bytes = serde_json::to_vec_pretty(value).map_err(|cause| error::writing(path, cause))?;
     write_atomically(path, &[&bytes], durable)
 }
 
-/// A file that is being written.
+/// An output file that is open for writing, on the disk or in memory.
 pub struct Draft {
     pub writer: Box<dyn Write + Send>,
-    /// What a message calls it.
+    /// The path by which error messages refer to the file.
     pub path: PathBuf,
 }
 
 impl Draft {
-    /// A new file at `path`.
+    /// Creates a file at `path`, or truncates an existing one.
     pub fn on_disk(path: &Path) -> Result<Self> {
         let file = File::create(path).map_err(|cause| error::writing(path, cause))?;
         Ok(Self {

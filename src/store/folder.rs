@@ -1,7 +1,10 @@
-//! Writing a folder so that a crash at any moment leaves either the old contents or the new.
+//! Writing of an output folder as a transaction, so that a crash at any moment leaves either the
+//! old contents or the new.
 //!
-//! Files are written to a hidden staging folder under a lock. Renaming that folder is the commit.
-//! The swap that follows can be repeated, and whoever opens the folder next finishes it.
+//! A job locks the folder and writes its files to a hidden staging folder. Renaming the staging
+//! folder commits them. The files are then moved into place, and if that is interrupted, the next
+//! process to open the folder finishes it. A fingerprint is a hash of everything that determines a
+//! job's results.
 
 use std::collections::BTreeMap;
 use std::fs::{self, OpenOptions};
@@ -18,26 +21,32 @@ use super::sink::{Files, Held, Sink};
 use tractable_core::error::{self, Result, refuse};
 use tractable_core::remark::Remark;
 
-/// What asking for a folder gave.
+/// The outcome of asking to write to an output folder.
 pub enum Claim {
-    /// The folder already holds this very result.
+    /// The folder already holds finished results with the same fingerprint, so there is nothing to
+    /// do.
     Finished,
+    /// The folder is locked and ready for writing.
     Open(Folder),
 }
 
-/// A folder that this process is writing.
+/// An output folder that this process has locked and is writing to.
 pub struct Folder {
     dir: PathBuf,
     contents: &'static Contents,
     fingerprint: String,
-    /// The files of the result that is being replaced.
+    /// The names of the files of the earlier results that are being replaced.
     replaced: Vec<String>,
+    /// Whether this job created the folder, in which case it is removed again if the job leaves
+    /// nothing in it.
     created: bool,
     lock: Lock,
 }
 
 impl Contents {
-    /// Takes the folder for writing, unless it holds this result already or one that must be kept.
+    /// Locks the folder `dir` for writing the results with this `fingerprint`, and prepares its
+    /// staging folder or continues an unfinished one. Returns an error if the folder holds results
+    /// that `policy` does not allow to be replaced.
     pub fn claim(&'static self, dir: &Path, fingerprint: &str, policy: Policy) -> Result<Claim> {
         if dir.exists() && !dir.is_dir() {
             refuse!(
@@ -45,7 +54,8 @@ impl Contents {
                 dir.display()
             );
         }
-        // Looking first leaves a refused or read-only folder untouched.
+        // Checking before locking leaves the folder untouched if it is up to date or cannot be
+        // used. It may be read-only.
         if !self.committed(dir).exists() && self.survey(dir, fingerprint, policy)?.is_none() {
             return Ok(Claim::Finished);
         }
@@ -90,7 +100,8 @@ impl Contents {
         Ok(Claim::Open(folder))
     }
 
-    /// Takes the folder for output that is cheap to make again, replacing any earlier such output.
+    /// Locks the folder `dir` for writing, to replace any earlier output of this kind. It is meant
+    /// for output that is cheap to make again.
     pub fn replace(&'static self, dir: &Path, fingerprint: &str) -> Result<Folder> {
         match self.claim(
             dir,
@@ -105,13 +116,15 @@ impl Contents {
         }
     }
 
-    /// Removes this output from a folder. It refuses to if one of the files has been edited.
+    /// Removes the output of this kind from the folder `dir`. Returns an error if one of its files
+    /// has been edited.
     pub fn remove(&'static self, dir: &Path) -> Result<()> {
         self.replace(dir, "")?.commit(Map::new(), BTreeMap::new())?;
         fs::remove_file(self.manifest(dir)).map_err(|cause| error::writing(dir, cause))
     }
 
-    /// Takes a complete folder in order to change some of its files, and returns its manifest.
+    /// Locks the finished folder `dir` in order to change some of its files, and returns it with
+    /// its current manifest.
     pub fn amend(&'static self, dir: &Path) -> Result<(Folder, Manifest)> {
         let fingerprint = self.open(dir)?.fingerprint;
         if self.staging(dir).join(CHECKPOINT).exists() {
@@ -128,21 +141,24 @@ impl Contents {
 }
 
 impl Folder {
-    /// Where files stand until the commit. Names that start with a dot are scratch.
+    /// Returns the path of the staging folder, which holds the files until the commit. Files whose
+    /// names start with a dot are scratch files, and are not moved into place.
     pub fn staging(&self) -> PathBuf {
         self.contents.staging(&self.dir)
     }
 
-    /// What users should know about writing here.
+    /// Returns the notice to show if the file system does not support locks.
     pub fn remarks(&self) -> Vec<Remark> {
         self.lock.notice.iter().cloned().collect()
     }
 
-    /// Gives up the work done so far, for a job that cannot succeed as it was set.
+    /// Deletes the checkpoint, for a job that cannot succeed as it is configured and so should not
+    /// be resumed.
     pub fn discard_checkpoint(&self) {
         let _ = fs::remove_file(self.staging().join(CHECKPOINT));
     }
 
+    /// Returns the names of the result files that are in the staging folder.
     fn staged(&self) -> Vec<&'static str> {
         self.contents
             .files
@@ -152,23 +168,26 @@ impl Folder {
             .collect()
     }
 
-    /// Removes staged results, which a resumed job writes again.
+    /// Removes the result files from the staging folder. A resumed job writes them again.
     fn tidy(&self) {
         for name in self.staged().iter() {
             let _ = fs::remove_file(self.staging().join(name));
         }
     }
 
-    /// Makes the staged files, with those `kept` from before, the folder's contents.
+    /// Commits the staged files and moves them into place. The new manifest holds `details`, and
+    /// lists the staged files and the earlier files in `kept`. All other files of the earlier
+    /// results are removed.
     pub fn commit(
         self,
         details: Map<String, Value>,
         mut kept: BTreeMap<String, Entry>,
     ) -> Result<()> {
         let staging = self.staging();
-        // An earlier result is given up only for one that has reached the disk.
+        // Earlier results are removed only after the new ones have been synced to the disk.
         let durable = !self.replaced.is_empty();
-        // The folder is looked at again, since its owner may have saved a file there meanwhile.
+        // The folder is checked again, since the user may have saved a file there while the job
+        // ran.
         let force = Policy {
             force: true,
             ..Policy::default()
@@ -233,7 +252,7 @@ impl Sink for Folder {
         Some(self.staging())
     }
 
-    /// It stands behind its checksum.
+    /// Saves the checkpoint durably, preceded by its SHA-256 checksum.
     fn save_checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
         write_atomically(
             &self.staging().join(CHECKPOINT),
@@ -259,7 +278,7 @@ impl Sink for Folder {
     }
 }
 
-/// A job that stops leaves its checkpoint, or else nothing.
+/// A job that stops without committing leaves its staging folder only if that holds a checkpoint.
 impl Drop for Folder {
     fn drop(&mut self) {
         self.tidy();
@@ -283,6 +302,7 @@ mod tests {
         expendable: &[],
     };
 
+    /// Commits the files `names` to `dir`, with `version` as both their text and the fingerprint.
     fn write(dir: &Path, version: &str, names: [&str; 2]) {
         let folder = NOTES.replace(dir, version).unwrap();
         for name in names.iter() {

@@ -1,4 +1,5 @@
-//! A table in memory, between the results and the files.
+//! `DataFrame`: a table of typed columns in memory. Results are converted to data frames in order
+//! to be written, and files are read back as data frames.
 
 use std::collections::HashMap;
 
@@ -7,8 +8,8 @@ use serde_json::Value;
 use tractable_core::error::{Error, Result};
 use tractable_core::series::{TimeKind, Times};
 
-/// What a column holds. A float that is not finite, and a time that is NaN, are null in every
-/// output.
+/// The values of one column. A float that is not finite, or a time that is NaN, is written as null
+/// in every output format.
 #[derive(Clone, Debug)]
 pub enum Values {
     Float(Vec<f64>),
@@ -21,7 +22,7 @@ pub enum Values {
 }
 
 impl Values {
-    /// The number of rows.
+    /// Returns the number of rows.
     pub fn len(&self) -> usize {
         match self {
             Self::Float(values) | Self::Time(Times { values, .. }) => values.len(),
@@ -48,7 +49,7 @@ impl Values {
         }
     }
 
-    /// One value as text, which is empty for null.
+    /// Returns the value in `row` as text. A null gives an empty string.
     pub fn text(&self, row: usize) -> String {
         match self.json(row) {
             Value::Null => String::new(),
@@ -79,7 +80,8 @@ impl Values {
         }
     }
 
-    /// Values of different types, such as times of different kinds, meet as text.
+    /// Appends the values `more`. If the two columns differ in type, as times of different kinds
+    /// do, both are converted to text.
     fn append(&mut self, more: Self) {
         match (&mut *self, more) {
             (Self::Float(own), Self::Float(more)) => own.extend(more),
@@ -96,30 +98,31 @@ impl Values {
     }
 }
 
-/// One column of a frame.
+/// One named column of a `DataFrame`.
 #[derive(Clone, Debug)]
 pub struct Column {
     pub name: String,
     pub values: Values,
 }
 
-/// Equally long columns.
+/// A table of named columns of equal length.
 #[derive(Clone, Debug, Default)]
 pub struct Frame {
     pub columns: Vec<Column>,
-    /// The file that this was read from.
+    /// The name of the file that the table was read from, for messages. It is empty for a table
+    /// that was built in memory.
     pub source: String,
 }
 
-/// The rows of a frame that have one value in some column.
+/// The rows of a `DataFrame` that share one value of a grouping column.
 pub struct Group {
-    /// That value, as text.
+    /// The value of the grouping column, as text.
     pub key: String,
     pub rows: Frame,
 }
 
 impl Frame {
-    /// Adds a column after the others.
+    /// Adds a column after the existing ones.
     pub fn push(&mut self, name: impl Into<String>, values: Values) {
         self.columns.push(Column {
             name: name.into(),
@@ -127,7 +130,7 @@ impl Frame {
         });
     }
 
-    /// Adds a column of text before the others.
+    /// Adds a column of text before the existing ones.
     pub fn push_front(&mut self, name: &str, texts: Vec<String>) {
         self.columns.insert(
             0,
@@ -138,13 +141,13 @@ impl Frame {
         );
     }
 
-    /// The frame with one more column.
+    /// Returns the table with one more column.
     pub fn with(mut self, name: impl Into<String>, values: Values) -> Self {
         self.push(name, values);
         self
     }
 
-    /// The frame with a column of floats.
+    /// Returns the table with one more column, of floats.
     pub fn with_floats(
         self,
         name: impl Into<String>,
@@ -153,7 +156,7 @@ impl Frame {
         self.with(name, Values::Float(values.into_iter().collect()))
     }
 
-    /// The frame with a column of whole numbers.
+    /// Returns the table with one more column, of 32-bit integers.
     pub fn with_integers(self, name: &str, values: impl IntoIterator<Item = usize>) -> Self {
         self.with(
             name,
@@ -161,12 +164,12 @@ impl Frame {
         )
     }
 
-    /// The frame with a column of truth values.
+    /// Returns the table with one more column, of booleans.
     pub fn with_flags(self, name: &str, values: impl IntoIterator<Item = bool>) -> Self {
         self.with(name, Values::Flag(values.into_iter().collect()))
     }
 
-    /// The frame with a column of text.
+    /// Returns the table with one more column, of text.
     pub fn with_texts(
         self,
         name: &str,
@@ -178,7 +181,8 @@ impl Frame {
         )
     }
 
-    /// The frame with the times at `indices`, or with nulls if there are no times.
+    /// Returns the table with one more column, which holds the `times` at `indices`, or nulls if
+    /// there are no times.
     pub fn with_times(
         self,
         name: &str,
@@ -198,7 +202,7 @@ impl Frame {
         self.with(name, Values::Time(chosen))
     }
 
-    /// The frame with columns of floats, which are given row by row.
+    /// Returns the table with N more columns of floats, whose values are given row by row.
     pub fn with_rows<const N: usize>(
         mut self,
         names: [&str; N],
@@ -211,7 +215,8 @@ impl Frame {
         self
     }
 
-    /// The keys of kept draws, which are counted from zero across chains of `length` draws.
+    /// Returns a table with the columns `.chain`, `.iteration` and `.draw`, each counted from one.
+    /// `draws` holds indices from zero into the kept draws of all chains, one chain after another.
     pub fn of_draws(draws: impl Iterator<Item = usize> + Clone, length: usize) -> Self {
         Self::default()
             .with_integers(".chain", draws.clone().map(|draw| draw / length + 1))
@@ -219,7 +224,7 @@ impl Frame {
             .with_integers(".draw", draws.map(|draw| draw + 1))
     }
 
-    /// The number of rows.
+    /// Returns the number of rows.
     pub fn len(&self) -> usize {
         self.columns.first().map_or(0, |column| column.values.len())
     }
@@ -232,7 +237,8 @@ impl Frame {
         ))
     }
 
-    /// The values of a column that a sound file has.
+    /// Returns the values of the column `name`. If there is no such column, the error says that the
+    /// file is damaged.
     pub fn column(&self, name: &str) -> Result<&Values> {
         match self.columns.iter().find(|column| column.name == name) {
             Some(column) => Ok(&column.values),
@@ -240,7 +246,7 @@ impl Frame {
         }
     }
 
-    /// The same for a column of floats.
+    /// Returns the column `name`, or an error if it is missing or does not hold floats.
     pub fn floats(&self, name: &str) -> Result<&[f64]> {
         if let Values::Float(values) = self.column(name)? {
             Ok(values)
@@ -249,7 +255,7 @@ impl Frame {
         }
     }
 
-    /// The float of a table with one row.
+    /// Returns the first value of the float column `name`. It is meant for tables with one row.
     pub fn float(&self, name: &str) -> Result<f64> {
         self.floats(name)?
             .first()
@@ -257,7 +263,7 @@ impl Frame {
             .ok_or_else(|| self.damaged(name))
     }
 
-    /// A column of whole numbers.
+    /// Returns the column `name`, or an error if it is missing or does not hold integers.
     pub fn integers(&self, name: &str) -> Result<&[i32]> {
         if let Values::Integer(values) = self.column(name)? {
             Ok(values)
@@ -266,7 +272,8 @@ impl Frame {
         }
     }
 
-    /// A column of truth values.
+    /// Returns the column `name`, or an error if it is missing or does not hold non-nullable
+    /// booleans.
     pub fn flags(&self, name: &str) -> Result<&[bool]> {
         if let Values::Flag(values) = self.column(name)? {
             Ok(values)
@@ -275,7 +282,7 @@ impl Frame {
         }
     }
 
-    /// A column of text.
+    /// Returns the column `name`, or an error if it is missing or does not hold non-nullable text.
     pub fn texts(&self, name: &str) -> Result<&[String]> {
         if let Values::Text(values) = self.column(name)? {
             Ok(values)
@@ -284,7 +291,8 @@ impl Frame {
         }
     }
 
-    /// A column of times. `None` if they are null.
+    /// Returns the column `name` as times, or `None` if any of them is null. A column of floats
+    /// gives times that are plain numbers.
     pub fn times(&self, name: &str) -> Result<Option<Times>> {
         let times = match self.column(name)? {
             Values::Time(times) => times.clone(),
@@ -300,7 +308,7 @@ impl Frame {
         })
     }
 
-    /// The rows that `keeps` accepts.
+    /// Returns the rows for whose index `predicate` is true.
     pub fn filtered(&self, keeps: impl Fn(usize) -> bool) -> Self {
         self.select(
             &(0..self.len())
@@ -320,7 +328,8 @@ impl Frame {
         }
     }
 
-    /// The rows for each value of a column, in the order in which those first appear.
+    /// Splits the rows by the value of the column `name`. The groups are in the order in which
+    /// their values first appear.
     pub fn groups(&self, name: &str) -> Result<Vec<Group>> {
         let mut places = HashMap::new();
         let mut groups: Vec<(String, Vec<usize>)> = Vec::new();
@@ -339,7 +348,8 @@ impl Frame {
         Ok(groups.into_iter().map(group).collect())
     }
 
-    /// Appends rows with the same columns.
+    /// Appends the rows of `other`, which must have the same columns in the same order. A table
+    /// without columns takes those of `other`.
     pub fn append(&mut self, other: Self) {
         if self.columns.is_empty() {
             self.columns = other.columns;
@@ -350,7 +360,7 @@ impl Frame {
         }
     }
 
-    /// One row as an object.
+    /// Returns one row as a JSON object, keyed by column name.
     pub fn row_json(&self, row: usize) -> Value {
         self.columns
             .iter()
@@ -358,12 +368,13 @@ impl Frame {
             .collect()
     }
 
-    /// A list of the rows.
+    /// Returns the table as a JSON array with an object for each row.
     pub fn json(&self) -> Value {
         (0..self.len()).map(|row| self.row_json(row)).collect()
     }
 
-    /// An object with a member for each row, named by the first column.
+    /// Returns the table as a JSON object that maps each value of the first column to the rest of
+    /// its row.
     pub fn json_by_name(&self) -> Value {
         let Some((names, rest)) = self.columns.split_first() else {
             return Value::Null;
@@ -377,7 +388,8 @@ impl Frame {
             .collect()
     }
 
-    /// Writes `{"rows": [...]}` without holding the document in memory.
+    /// Writes the table as the JSON `{"rows": [...]}`, one row at a time, so that the document is
+    /// never held in memory.
     pub fn write_json(&self, out: impl std::io::Write) -> std::io::Result<()> {
         struct RowByRow<'a> {
             frame: &'a Frame,

@@ -1,4 +1,7 @@
-//! The kinds of folder that commands write, and how to tell which of them a folder is.
+//! The kinds of output folder that commands write, and the detection of an existing folder's kind.
+//!
+//! Each kind has a manifest, a JSON file whose name identifies the kind. A panel is a data set of
+//! many series that are fitted one by one.
 
 use std::path::{Path, PathBuf};
 
@@ -7,10 +10,11 @@ use super::contents::Contents;
 use super::run::RUN;
 use tractable_core::error::{Result, refuse};
 
-/// The folder, inside that of a panel, that holds a folder for each series.
+/// The subfolder of a panel's folder that holds one folder for each series.
 pub const SERIES_FOLDER: &str = "series";
 
-/// The list of the series of a panel, and the tables of a run that are small enough to combine.
+/// The layout of a panel's top folder: the list of its series, and those tables of their runs that
+/// are small enough to combine.
 pub static PANEL: Contents = Contents {
     name: "panel",
     files: &[
@@ -26,7 +30,8 @@ pub static PANEL: Contents = Contents {
     expendable: &["report.html"],
 };
 
-/// The list of the series of a panel, and the combined tables of their backtests.
+/// The layout of the top folder of a panel's backtest: the list of its series, and the combined
+/// tables of their backtests.
 pub static BACKTEST_PANEL: Contents = Contents {
     name: "backtest-panel",
     files: &[
@@ -40,21 +45,22 @@ pub static BACKTEST_PANEL: Contents = Contents {
     expendable: &["report.html"],
 };
 
-/// The top folder of a list of models. Its manifest names the models, each of which has a folder inside.
+/// The layout of the top folder of a list of models. Its manifest names the models, each of which
+/// has a subfolder.
 pub static MODEL_LIST: Contents = Contents {
     name: "models",
     files: &["report.html"],
     expendable: &["report.html"],
 };
 
-/// The files of a comparison.
+/// The layout of the folder of a comparison of models.
 pub static COMPARISON: Contents = Contents {
     name: "comparison",
     files: &["comparison.parquet", "comparison.html"],
     expendable: &[],
 };
 
-/// The files of maximum likelihood.
+/// The layout of the folder of a maximum likelihood fit.
 pub static MLE: Contents = Contents {
     name: "mle",
     files: &[
@@ -72,7 +78,7 @@ pub static MLE: Contents = Contents {
     expendable: &[],
 };
 
-/// The files of a forecast that has a folder of its own.
+/// The layout of a forecast that is written to a separate folder from its run.
 pub static FORECAST: Contents = Contents {
     name: "forecast",
     files: &[
@@ -86,7 +92,7 @@ pub static FORECAST: Contents = Contents {
     expendable: &[],
 };
 
-/// What a folder of results holds.
+/// The kind of results that an output folder holds.
 #[derive(Clone, Copy, PartialEq)]
 pub enum FolderKind {
     Run,
@@ -99,7 +105,7 @@ pub enum FolderKind {
     Comparison,
 }
 
-/// The folders inside `dir` that are not hidden, in the order of their names.
+/// Returns the subfolders of `dir` that are not hidden, sorted by name.
 pub fn subfolders(dir: &Path) -> Vec<PathBuf> {
     let mut folders = Vec::new();
     for entry in std::fs::read_dir(dir).into_iter().flatten().flatten() {
@@ -112,8 +118,9 @@ pub fn subfolders(dir: &Path) -> Vec<PathBuf> {
     folders
 }
 
-/// The models' folders of a list whose top folder has no manifest that names them, as `mle` and releases
-/// before `models.json` leave it. A list of runs always has a comparison beside them.
+/// Returns the folders of the models in a list whose top folder has no `models.json`, as is the
+/// case after `tractable mle` and for older releases. Subfolders with runs count as a list only if
+/// `dir` also holds a comparison.
 pub fn unnamed_models(dir: &Path) -> Vec<PathBuf> {
     let mut folders = subfolders(dir);
     if folders.iter().any(|folder| RUN.is_in(folder)) {
@@ -130,7 +137,7 @@ pub fn unnamed_models(dir: &Path) -> Vec<PathBuf> {
 }
 
 impl FolderKind {
-    /// The files of such a folder.
+    /// Returns the layout of a folder of this kind.
     pub fn contents(self) -> &'static Contents {
         match self {
             Self::Run => &RUN,
@@ -144,7 +151,7 @@ impl FolderKind {
         }
     }
 
-    /// What a message calls it.
+    /// Returns the phrase by which messages refer to this kind, such as "a backtest".
     pub fn noun(self) -> &'static str {
         match self {
             Self::Run => "a run",
@@ -158,9 +165,12 @@ impl FolderKind {
         }
     }
 
-    /// The kind of a folder. One with no results counts as a run, whose reader says what is missing.
+    /// Detects the kind of the folder `dir`. A folder without results counts as a run, so that
+    /// opening it gives an error that says what is missing. Returns an error for an unfinished
+    /// panel, and for a folder that has results only in its subfolders.
     pub fn of(dir: &Path) -> Result<Self> {
-        // A forecast or a comparison may share a folder with other results, so those two come last.
+        // A forecast or a comparison may share a folder with other results, so those two kinds are
+        // tried last.
         let by_manifest = [
             Self::Backtest,
             Self::Run,

@@ -1,4 +1,4 @@
-//! The lock that keeps two processes out of one folder.
+//! File locks that keep two processes from writing to the same output folder.
 
 use std::fs::{File, OpenOptions, TryLockError};
 use std::path::Path;
@@ -6,19 +6,22 @@ use std::path::Path;
 use tractable_core::error::{self, Result, refuse};
 use tractable_core::remark::Remark;
 
-/// The name of the file that is locked.
+/// The name of the lock file in an output folder.
 pub const LOCK: &str = ".lock";
 
-/// The operating system drops the lock when its process ends, however that happens.
+/// A held lock on an output folder. It is released when it is dropped, and the operating system
+/// releases it if the process ends in any way.
 pub struct Lock {
     _file: File,
-    /// Says so if the file system has no locks, as some network shares do not.
+    /// The notice to show if the file system does not support locks, as some network shares do not.
     pub notice: Option<Remark>,
 }
 
+/// A function that tries to lock a file, either exclusively or shared.
 type TryLock = fn(&File) -> std::result::Result<(), TryLockError>;
 
-/// NFS grants a shared lock only to a reader, and an exclusive lock only to a writer.
+/// Opens or creates the lock file `name` in `dir`, for both reading and writing. NFS grants a
+/// shared lock only to a reader, and an exclusive lock only to a writer.
 fn open(dir: &Path, name: &str) -> Result<File> {
     OpenOptions::new()
         .read(true)
@@ -30,22 +33,25 @@ fn open(dir: &Path, name: &str) -> Result<File> {
 }
 
 impl Lock {
-    /// Locks a folder, or refuses one that another process has locked.
+    /// Locks the folder `dir` exclusively. Returns an error if another process has locked it.
     pub fn take(dir: &Path) -> Result<Self> {
         Self::take_part(dir, LOCK)
     }
 
-    /// Locks the part of a folder that the lock file of this `name` stands for.
+    /// Takes an exclusive lock on the lock file `name` in `dir`, which may guard only part of the
+    /// folder, such as one shard of a panel.
     pub fn take_part(dir: &Path, name: &str) -> Result<Self> {
         Self::on(open(dir, name)?, File::try_lock, dir)
     }
 
-    /// Shares the lock file of this `name` with other processes that share it, and keeps out any that
-    /// would take it.
+    /// Takes a shared lock on the lock file `name` in `dir`. Other processes can also share it, but
+    /// none can lock it exclusively.
     pub fn share(dir: &Path, name: &str) -> Result<Self> {
         Self::on(open(dir, name)?, File::try_lock_shared, dir)
     }
 
+    /// Locks `file` with `try_lock`, without waiting. If the file system does not support locks, it
+    /// succeeds with a notice.
     fn on(file: File, try_lock: TryLock, dir: &Path) -> Result<Self> {
         let notice = match try_lock(&file) {
             Ok(()) => None,
@@ -66,8 +72,8 @@ impl Lock {
     }
 }
 
-/// Makes a folder that others will be made in, and tries a file and a lock there. Returns any
-/// notice.
+/// Creates the folder `dir`, and checks that a file can be created and locked in it. Returns a
+/// notice if the file system does not support locks.
 pub fn try_out(dir: &Path) -> Result<Option<Remark>> {
     let file = std::fs::create_dir_all(dir).and_then(|()| tempfile::tempfile_in(dir));
     let file = file.map_err(|cause| error::writing(dir, cause))?;

@@ -1,4 +1,5 @@
-//! The JSON file that marks a folder as complete and lists what was written there.
+//! The manifest: the JSON file that marks an output folder as complete, and lists its files with
+//! their sizes and checksums.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -9,15 +10,17 @@ use sha2::{Digest, Sha256};
 
 use tractable_core::error::{Error, Result};
 
-/// Raised only when older programs could misread a folder. Every older format stays readable.
+/// The version of the folder format. It is increased only when older programs could misread a
+/// folder, and every older format stays readable.
 pub const FORMAT_VERSION: u64 = 1;
-/// Larger files are checked by their size alone.
+/// The size of the largest file that gets a checksum, in bytes. Larger files are checked by their
+/// size alone.
 const CHECKSUM_BYTES: u64 = 4 << 20;
 
-/// The characters of a [`digest`].
+/// The number of characters in the result of `digest`.
 pub const DIGEST_LENGTH: usize = 64;
 
-/// SHA-256, in hexadecimal.
+/// Returns the SHA-256 hash of `bytes` in hexadecimal.
 pub fn digest(bytes: &[u8]) -> String {
     Sha256::digest(bytes)
         .iter()
@@ -25,22 +28,24 @@ pub fn digest(bytes: &[u8]) -> String {
         .collect()
 }
 
-/// What identifies one file.
+/// The size and checksum by which a manifest recognises one file.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Entry {
     bytes: u64,
+    /// The file's SHA-256 hash, unless the file is larger than `MAX_CHECKSUM_BYTES`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     sha256: Option<String>,
 }
 
 impl Entry {
-    /// Whether the file is the one that was listed.
+    /// Returns whether the file at `path` has this entry's size and, if one is recorded, its
+    /// checksum.
     pub fn matches(&self, path: &Path) -> std::io::Result<bool> {
         let found = Self::of(path)?;
         Ok(found.bytes == self.bytes && (self.sha256.is_none() || found.sha256 == self.sha256))
     }
 
-    /// The entry of a file as it is now.
+    /// Computes the entry of the file at `path`.
     pub fn of(path: &Path) -> std::io::Result<Self> {
         let bytes = std::fs::metadata(path)?.len();
         let sha256 = if bytes <= CHECKSUM_BYTES {
@@ -52,35 +57,42 @@ impl Entry {
     }
 }
 
-/// The whole JSON file.
+/// The contents of a manifest file.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Manifest {
     pub format_version: u64,
-    /// The version of the program.
+    /// The version of the program that wrote the folder.
     pub version: String,
-    /// A hash of everything that determines the results.
+    /// A hash of everything that determines the results, such as the configuration and the data.
     pub fingerprint: String,
+    /// The fields that are specific to the kind of output.
     #[serde(flatten)]
     pub details: Map<String, Value>,
+    /// The entry of each file in the folder, by file name.
     pub files: BTreeMap<String, Entry>,
 }
 
-/// What stands where a manifest would.
+/// The outcome of trying to read a manifest.
 pub enum Found {
+    /// There is no such file.
     Nothing,
     Sound(Manifest),
-    /// With the files that it lists, as far as that can be told.
+    /// The manifest has a newer format than this program reads. The fields are its format version
+    /// and, as far as they can be read, its files.
     Newer(u64, BTreeMap<String, Entry>),
+    /// The file cannot be read or parsed, for the given reason.
     Damaged(String),
-    /// Some other program's file.
+    /// The file is JSON without a fingerprint, so some other program probably wrote it.
     Foreign,
 }
 
+/// Returns whether `name` is a file name that is not hidden and has no folder part, so that it
+/// stays inside the output folder.
 fn is_plain(name: &str) -> bool {
     !name.starts_with('.') && Path::new(name).file_name().is_some_and(|own| own == name)
 }
 
-/// Looks at the place of a manifest.
+/// Reads the manifest at `path`, and classifies what is there.
 pub fn find(path: &Path) -> Found {
     let value: Value = match std::fs::read(path).map(|bytes| serde_json::from_slice(&bytes)) {
         Err(_) if !path.exists() => return Found::Nothing,
@@ -107,7 +119,8 @@ pub fn find(path: &Path) -> Found {
 }
 
 impl Found {
-    /// The manifest, or why the folder cannot be used.
+    /// Returns the manifest if it is valid, and otherwise an error that says why the folder cannot
+    /// be used. `path` is the manifest's path.
     pub fn sound(self, path: &Path) -> Result<Manifest> {
         let file = path.display();
         let folder = path.parent().unwrap_or(path).display();
@@ -143,7 +156,8 @@ impl Found {
 }
 
 impl Manifest {
-    /// Refuses a folder in which a listed file that `matters` is gone or changed.
+    /// Returns an error if a listed file for which `must_match` is true is missing from `dir` or
+    /// has changed.
     pub fn verify(&self, dir: &Path, matters: impl Fn(&str) -> bool) -> Result<()> {
         for (name, entry) in self.files.iter().filter(|(name, _)| matters(name)) {
             let fault = match entry.matches(&dir.join(name)) {

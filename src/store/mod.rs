@@ -1,4 +1,7 @@
-//! Output folders and the files in them.
+//! The storage of results: output folders, the tables in them, and the reading of finished runs.
+//!
+//! A job writes its files to an `OutputSink`, which is a folder or memory. A finished folder has a
+//! JSON manifest that lists its files.
 
 mod backtest;
 mod contents;

@@ -1,13 +1,18 @@
-//! File names made from users' text.
+//! Safe file and folder names made from text that users supply, such as the names of models and
+//! series.
 
 use super::manifest::digest;
 
-/// With its hash, such a name leaves room in the 260 characters of a path on Windows.
+/// The maximum length of a name in characters, before any hash is added. With its hash, it leaves
+/// room within the 260 characters that Windows allows for a path.
 const LONGEST_NAME: usize = 48;
-/// Hexadecimal digits of the hash: a million series collide less than once in 500.
+/// The number of hexadecimal digits in the hash of a name. Among a million series, the chance of a
+/// collision is less than 1 in 500.
 const HASH_DIGITS: usize = 12;
 
-/// Letters, digits, `-` and `_`, with anything else as a single `-`.
+/// Returns `text` with only underscores and the characters that `keep` accepts. Each run of other
+/// characters becomes one `-`, or is dropped at either end. The result is cut to `MAX_NAME_CHARS`
+/// characters.
 pub fn plain_name(text: &str, keep: fn(&char) -> bool) -> String {
     let words = text
         .split(|c: char| !(keep(&c) || c == '_'))
@@ -20,9 +25,11 @@ pub fn plain_name(text: &str, keep: fn(&char) -> bool) -> String {
         .collect()
 }
 
-/// A folder name that stays inside its parent, and that no other text gets on any file system.
+/// Returns a folder name for `text` that stays inside its parent folder. Different texts get
+/// different names, even on a file system that ignores case.
 ///
-/// Plain lower-case names stand as they are. Any other gains `.` and a hash, which plain ones lack.
+/// A text that is already a safe lower-case name is unchanged. Any other gets a `.` and a hash
+/// appended, and an unchanged name never contains a `.`.
 pub fn folder_name(text: &str) -> String {
     let plain = plain_name(text, char::is_ascii_alphanumeric);
     let stem = plain.to_lowercase();

@@ -1,4 +1,5 @@
-//! Frames to and from Parquet.
+//! Reading and writing of a `DataFrame` as a Parquet file. The reader handles only files that this
+//! program wrote.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -27,18 +28,20 @@ use tractable_core::error::{self, Error, Result};
 use tractable_core::series::{TimeKind, Times};
 use tractable_readers::decoder::guarded;
 
-/// The most rows of a row group, as in Arrow's own writers. A column of one is a single page, which
-/// compresses best.
+/// The maximum number of rows in a row group, as in Arrow's own writers. Each column of a row group
+/// is written as a single page, which compresses best.
 const ROW_GROUP: usize = 1 << 20;
-/// Values that are encoded at a time: sixteen times the default, which saves on bookkeeping.
+/// The number of values that are encoded at a time. It is sixteen times the library's default,
+/// which reduces the overhead for each batch.
 const WRITE_BATCH: usize = 16_384;
-/// Rows that are read at a time.
+/// The number of rows that are read at a time.
 const READ_BATCH: usize = 1 << 16;
 
 fn zone_name(kind: TimeKind) -> Option<Arc<str>> {
     (kind == TimeKind::Utc).then(|| "UTC".into())
 }
 
+/// Converts a column to an Arrow array. Floats and times that are not finite become nulls.
 fn to_array(column: Column) -> ArrayRef {
     let known = |value: &f64| value.is_finite().then_some(*value);
     match column.values {
@@ -82,6 +85,8 @@ fn to_array(column: Column) -> ArrayRef {
     }
 }
 
+/// Converts an Arrow array to the values of a column. Null floats and times become NaN. The error
+/// describes an unsupported type.
 fn to_values(field: &Field, array: &ArrayRef) -> std::result::Result<Values, String> {
     let times = |kind, values| Values::Time(Times { kind, values });
     Ok(match array.data_type() {
@@ -132,13 +137,14 @@ fn to_values(field: &Field, array: &ArrayRef) -> std::result::Result<Values, Str
     })
 }
 
-/// Turns rows into a compressed row group. Several threads may do so at once.
+/// An encoder of rows into compressed row groups of one Parquet file. Several threads may use it at
+/// once.
 pub struct Encoder {
     factory: ArrowRowGroupWriterFactory,
     schema: SchemaRef,
 }
 
-/// Compressed rows, or why they could not be compressed.
+/// The compressed columns of one row group, or the error from encoding them.
 pub type RowGroup = std::result::Result<Vec<ArrowColumnChunk>, ParquetError>;
 
 impl Encoder {
@@ -156,20 +162,22 @@ impl Encoder {
         Ok(chunks)
     }
 
-    /// `number` counts the file's row groups from zero.
+    /// Encodes `frame` as one row group. `group_index` is its position among the file's row groups,
+    /// counted from zero.
     pub fn encode(&self, number: usize, frame: Frame) -> RowGroup {
         self.encode_arrays(number, frame.columns.into_iter().map(to_array))
     }
 }
 
-/// A Parquet file that is being written.
+/// A Parquet file that is being written, one row group at a time.
 pub struct Writer {
     file: SerializedFileWriter<Box<dyn std::io::Write + Send>>,
     path: PathBuf,
 }
 
 impl Writer {
-    /// A file for rows with the columns of `like`.
+    /// Starts a Parquet file with the column names and types of `template`. Returns its writer and
+    /// the encoder of its row groups.
     pub fn create(Draft { writer, path }: Draft, like: &Frame) -> Result<(Self, Encoder)> {
         let field = |Column { name, values }: &Column| {
             let (kind, nullable) = match values {
@@ -203,7 +211,8 @@ impl Writer {
             .set_statistics_enabled(EnabledStatistics::None)
             .set_write_batch_size(WRITE_BATCH)
             .set_data_page_row_count_limit(ROW_GROUP);
-        // Text repeats, and readers skip row groups by their keys. Neither holds for floats.
+        // Text repeats, so it is dictionary-encoded. Readers skip row groups by their text and
+        // integer keys, so those columns get statistics. Neither would help for floats.
         for field in schema
             .fields()
             .iter()
@@ -221,7 +230,7 @@ impl Writer {
         Ok((Self { file, path }, Encoder { factory, schema }))
     }
 
-    /// Adds the next row group.
+    /// Appends the next row group to the file.
     pub fn append(&mut self, group: RowGroup) -> Result<()> {
         let write = |chunks: Vec<ArrowColumnChunk>| {
             let mut rows = self.file.next_row_group()?;
@@ -244,12 +253,12 @@ impl Writer {
     }
 }
 
-/// Writes a whole frame to a file.
+/// Writes `frame` to a Parquet file at `path`.
 pub fn write(path: &Path, frame: Frame) -> Result<()> {
     encode(Draft::on_disk(path)?, frame)
 }
 
-/// The same to a file of any sink.
+/// Writes `frame` as Parquet to an output `file`, which may be on the disk or in memory.
 pub fn encode(draft: Draft, frame: Frame) -> Result<()> {
     let (mut writer, encoder) = Writer::create(draft, &frame)?;
     let rows = frame.len();
@@ -274,7 +283,8 @@ fn damaged(path: &Path, cause: impl std::fmt::Display) -> Error {
     ))
 }
 
-/// Shows a file that this program wrote to `visit` in pieces, the first of which has no rows.
+/// Reads a Parquet file in batches of rows, and calls `visit` with each. The first batch has the
+/// columns but no rows.
 pub fn read_in_pieces(path: &Path, visit: impl FnMut(Frame) -> Result<()>) -> Result<()> {
     decode_in_pieces(
         File::open(path).map_err(|cause| damaged(path, cause))?,
@@ -283,6 +293,8 @@ pub fn read_in_pieces(path: &Path, visit: impl FnMut(Frame) -> Result<()>) -> Re
     )
 }
 
+/// Decodes Parquet from `file` in batches of rows, and calls `visit` with each. The first batch has
+/// no rows. `path` is used only in error messages.
 fn decode_in_pieces(
     file: impl ChunkReader + 'static,
     path: &Path,
@@ -303,7 +315,7 @@ fn decode_in_pieces(
     Ok(())
 }
 
-/// The table of a file that this program holds in memory.
+/// Decodes a whole Parquet file that is held in memory.
 pub fn decode(bytes: bytes::Bytes) -> Result<Frame> {
     let mut whole = Frame::default();
     decode_in_pieces(bytes, Path::new("a table in memory"), |piece| {
@@ -313,7 +325,7 @@ pub fn decode(bytes: bytes::Bytes) -> Result<Frame> {
     Ok(whole)
 }
 
-/// Reads a whole file that this program wrote.
+/// Reads a whole Parquet file from the disk.
 pub fn read(path: &Path) -> Result<Frame> {
     let mut whole = Frame {
         source: path.display().to_string(),

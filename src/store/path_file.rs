@@ -1,4 +1,7 @@
-//! A scratch file of state paths, for those that do not fit in memory or must outlast a checkpoint.
+//! A scratch file for sampled paths of the latent states. It is used if the paths do not fit in
+//! memory, or must survive an interruption together with a checkpoint.
+//!
+//! The file holds the paths one after another, as raw `f64` values.
 
 use std::fs::{File, OpenOptions};
 use std::io::{Read, Seek, SeekFrom, Write};
@@ -12,19 +15,24 @@ use tractable_core::error::{self, Result};
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::paths::{PathShape, PathStore, Paths};
 
-/// Paths stay in memory up to this many values, which is 128 MB.
+/// The maximum number of path values that are kept in memory rather than in a file. They take 128
+/// MB.
 const MEMORY_VALUES: usize = 16_000_000;
-/// Values of all the paths that are read back at once: enough to make up for a seek in each.
+/// The number of values that are read back at once, in total over all paths. It is large enough to
+/// make up for the cost of one seek for each path.
 const SLICE_VALUES: usize = 1_000_000;
 
+/// A store of equally long state paths in a file.
 struct PathFile {
     file: Mutex<File>,
     name: PathBuf,
-    /// The values in a path.
+    /// The number of values in one state path.
     length: usize,
 }
 
 impl PathFile {
+    /// Seeks to the value with index `first` in the state path with index `path_index`, and calls
+    /// `access` on the file.
     fn at(
         &self,
         path: usize,
@@ -59,9 +67,11 @@ impl PathStore for PathFile {
     }
 }
 
-/// Room for `count` paths among `total` draws: in memory where that will do, and else in the folder of the `sink`.
+/// Returns storage for `count` smoothed state paths, which are spread over `total_draws` kept
+/// draws. It is in memory if that is enough, and otherwise in the scratch folder of `sink`.
 pub fn paths_in(sink: &dyn Sink, problem: &Problem, count: usize, total: usize) -> Result<Paths> {
-    // A blocked model's paths arise while it samples, so they must outlast a checkpoint.
+    // A model without an exact likelihood draws its paths during Gibbs sampling, so they must be in
+    // a file for a resumed run to find them.
     let shape = PathShape::smoothed(problem, count, total);
     match sink.scratch() {
         Some(folder) if !problem.is_exact() => in_file(folder.join(".paths"), shape),
@@ -69,7 +79,9 @@ pub fn paths_in(sink: &dyn Sink, problem: &Problem, count: usize, total: usize) 
     }
 }
 
-/// The same for paths that can be drawn again. They may take the place of earlier such paths.
+/// Returns storage for state paths that can be drawn again, and so need not survive an
+/// interruption. Large ones go to a scratch file, which may overwrite the paths from an earlier
+/// call.
 pub fn scratch_paths_in(sink: &dyn Sink, shape: PathShape) -> Result<Paths> {
     match sink.scratch() {
         Some(folder) if shape.count * shape.length > MEMORY_VALUES => {
@@ -79,9 +91,10 @@ pub fn scratch_paths_in(sink: &dyn Sink, shape: PathShape) -> Result<Paths> {
     }
 }
 
+/// Returns storage for state paths in the file `file_path`, which is created if it does not exist.
 fn in_file(name: PathBuf, shape: PathShape) -> Result<Paths> {
     let length = shape.length;
-    // A resumed run finds its earlier paths in the file.
+    // The file is not truncated, because a resumed run finds its earlier paths in it.
     let opened = OpenOptions::new()
         .read(true)
         .write(true)

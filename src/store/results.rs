@@ -1,4 +1,5 @@
-//! The finished results of any command, in memory or in a folder, which can be saved to another.
+//! The finished results of any command, held in memory or in a folder, and the saving of them to
+//! another folder.
 
 use std::path::Path;
 
@@ -10,18 +11,21 @@ use super::folder::Claim;
 use super::sink::{Files, Sink};
 use tractable_core::error::{self, Result};
 
-/// All that a folder of results holds.
+/// The files and the manifest fields of one finished set of results.
 #[derive(Clone)]
 pub struct Results {
+    /// The kind of output, with the names of its files.
     pub contents: &'static Contents,
+    /// The hash of everything that determines the results.
     pub fingerprint: String,
-    /// What its manifest says besides the list of files.
+    /// The fields of the manifest that are specific to this kind of output.
     pub details: Map<String, Value>,
     pub files: Files,
 }
 
 impl Results {
-    /// Those of a folder, which is checked. Its files are read only when they are asked for.
+    /// Opens the results in the folder `dir`, and verifies them against the manifest. The tables
+    /// are loaded only when they are asked for.
     pub fn open(contents: &'static Contents, dir: &Path) -> Result<Self> {
         let manifest = contents.open(dir)?;
         contents.verify(dir, &manifest)?;
@@ -33,7 +37,8 @@ impl Results {
         })
     }
 
-    /// Writes a folder under the rules of the command that makes such folders.
+    /// Writes the results to the folder `dir`. It does nothing if the folder already holds the same
+    /// results, and replaces different ones only if `force` is true.
     pub fn save(&self, dir: &Path, force: bool) -> Result<()> {
         let Claim::Open(folder) = self.contents.claim(
             dir,
