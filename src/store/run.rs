@@ -1,4 +1,5 @@
-//! A finished run, read back.
+//! The folder of a run: its files, the contents of its manifest `run.json`, and the reconstruction
+//! of the data and the fit from them.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -20,7 +21,7 @@ use tractable_engine::inference::posterior::verdict::Verdict;
 use tractable_engine::inference::sampler::{Evaluations, Plan};
 use tractable_engine::inference::{Draws, Fit, Problem, Trace, Work};
 
-/// The files of a run folder.
+/// The layout of a run's folder.
 pub static RUN: Contents = Contents {
     name: "run",
     files: &[
@@ -45,57 +46,69 @@ pub static RUN: Contents = Contents {
         "moments.parquet",
         "report.html",
     ],
-    // The page can be made again, and the paths may be deleted to save space.
+    // The report can be generated again, and the state paths may be deleted to save space.
     expendable: &["report.html", "state_draws.parquet"],
 };
 
-/// What `run.json` holds beside the list of files. A field added later needs a default.
+/// The contents of `run.json`, apart from the list of files. A field that is added later needs a
+/// serde default, so that older folders stay readable.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct RunInfo {
+    /// The name of the model.
     pub name: String,
+    /// The name of the model's kind, such as "garch".
     pub kind: String,
     pub seed: u64,
-    /// Terms of the likelihood.
+    /// The number of observations that contribute a term to the likelihood.
     pub observations: usize,
+    /// Whether the chains converged, with the message that says so.
     pub verdict: Verdict,
-    /// Whether the deviance is conditional on latent scales, and so not comparable.
+    /// Whether the deviance is conditional on sampled latent scales, so that it cannot be compared
+    /// with that of other models.
     pub conditional_deviance: bool,
     pub likelihood_evaluations: u64,
-    /// Proposals that were rejected because they could not be evaluated.
+    /// The number of proposals that were rejected because their likelihood could not be evaluated.
     pub rejected_points: u64,
-    /// The worst error in the log-likelihoods of the kept draws that were audited.
+    /// The largest error in the log-likelihood among the kept draws whose accuracy was checked.
     #[serde(default)]
     pub likelihood_error: Option<f64>,
+    /// The number of draws in each chain that were used for tuning.
     pub warmup_draws: usize,
+    /// The number of sampler steps for each kept draw.
     pub steps_per_draw: usize,
-    /// How often the kept draws were turned into warm-up.
+    /// The number of times that the kept draws had not converged, and were turned into more
+    /// warm-up.
     #[serde(default)]
     pub sampling_repeats: usize,
-    /// Seconds, by stage.
+    /// The time that each stage of the run took, in seconds.
     pub timings: Map<String, Value>,
     pub warnings: Vec<String>,
     pub notices: Vec<String>,
-    /// Notices about the fit itself, which the summary repeats.
+    /// The notices about the fit itself, which the summary repeats.
     pub findings: Vec<String>,
     pub data: DataInfo,
+    /// The configuration, with its defaults filled in.
     pub configuration: Map<String, Value>,
-    /// The forecast that the folder now holds.
+    /// The record of the forecast that the folder currently holds, if any.
     pub forecast: Option<ForecastRecord>,
 }
 
-/// What `run.json` keeps of a forecast.
+/// The record of a forecast in `run.json`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ForecastRecord {
+    /// The `[forecast]` table that the forecast was made with.
     pub settings: Map<String, Value>,
     pub notices: Vec<String>,
     #[serde(default)]
     pub warnings: Vec<String>,
+    /// The number of simulated paths that overflowed.
     #[serde(default)]
     pub overflowed_paths: usize,
 }
 
 impl ForecastRecord {
-    /// `settings` is the `[forecast]` table that it was made with.
+    /// Returns the record of a forecast. `settings` is the `[forecast]` table that it was made
+    /// with.
     pub fn new(settings: &Map<String, Value>, remarks: &[Remark], overflowed_paths: usize) -> Self {
         Self {
             settings: settings.clone(),
@@ -106,31 +119,38 @@ impl ForecastRecord {
     }
 }
 
-/// What `run.json` keeps of the data besides `observations.parquet`.
+/// The description of the data in `run.json`. Together with `observations.parquet`, it is enough to
+/// rebuild the `Dataset`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct DataInfo {
+    /// The name of the data file.
     pub source: String,
-    /// Names as the input spelt them.
+    /// The names of the series of y, as the data file spells them.
     pub y: Vec<String>,
+    /// The names of the regressors of the mean, with the deterministic ones last.
     pub x: Vec<String>,
+    /// The names of the regressors of the variance.
     #[serde(default)]
     pub variance_x: Vec<String>,
     pub exposure: Option<String>,
     pub calendar: Option<Calendar>,
+    /// Whether y is the square of the data.
     pub squared: bool,
-    /// The name of this series in a long panel.
+    /// The name of this series, if it is one member of a long panel.
     #[serde(default)]
     pub member: Option<String>,
-    /// By series of y.
+    /// For each series of y, the inverse of its transforms, if they have one.
     #[serde(default)]
     pub ways_back: Vec<Option<WayBack>>,
-    /// The incomplete rows after the data of a VAR.
+    /// The ragged edge of a VAR: the incomplete rows after the last complete one, with `None` for a
+    /// missing value.
     #[serde(default)]
     pub edge: Vec<Vec<Option<f64>>>,
-    /// Of the last regressors, which were made from the calendar.
+    /// The rules of the deterministic regressors, which are the last entries of `x`.
     #[serde(default)]
     pub continuations: Vec<Continuation>,
-    /// The rows before the first that count towards their t.
+    /// The number of rows before the first one that count towards the time index of the
+    /// deterministic regressors.
     #[serde(default)]
     pub offset: usize,
     #[serde(default)]
@@ -142,7 +162,7 @@ pub struct DataInfo {
 }
 
 impl DataInfo {
-    /// `squared` is whether y is a square.
+    /// Returns the description of `data`. `squared` is whether y is the square of the data.
     pub fn of(data: &Dataset, squared: bool) -> Self {
         let names = |all: &[Series]| all.iter().map(|series| series.name.clone()).collect();
         let present = |row: &Vec<f64>| {
@@ -176,7 +196,7 @@ impl DataInfo {
 }
 
 impl RunInfo {
-    /// The warnings other than the verdict.
+    /// Returns the warnings other than the message about convergence.
     pub fn other_warnings(&self) -> Vec<String> {
         self.warnings
             .iter()
@@ -185,7 +205,7 @@ impl RunInfo {
             .collect()
     }
 
-    /// The doubts about the fit itself, whatever is forecast from it.
+    /// Returns the warnings about the fit itself, without those of the stored forecast.
     pub fn doubts(&self) -> Vec<String> {
         let of_forecast = self
             .forecast
@@ -198,7 +218,8 @@ impl RunInfo {
             .collect()
     }
 
-    /// Puts a forecast and its remarks in the place of any earlier one.
+    /// Records `forecast`, and replaces the warnings and notices of any earlier forecast with its
+    /// own.
     pub fn set_forecast(&mut self, forecast: ForecastRecord) {
         self.warnings = [self.doubts(), forecast.warnings.clone()].concat();
         if let Some(earlier) = &self.forecast {
@@ -209,7 +230,7 @@ impl RunInfo {
         self.forecast = Some(forecast);
     }
 
-    /// As the manifest holds it.
+    /// Returns the fields as a JSON object, for the manifest.
     pub fn details(&self) -> Map<String, Value> {
         serde_json::json!(self)
             .as_object()
@@ -218,28 +239,31 @@ impl RunInfo {
     }
 }
 
-/// A run in memory, or in a folder that has been checked against its manifest.
+/// A finished run, whose files are in memory or in a folder.
 #[derive(Clone)]
 pub struct Stored {
-    /// Empty for a run in memory.
+    /// The run's folder, or an empty path for a run in memory.
     pub dir: PathBuf,
     pub info: RunInfo,
     pub files: Files,
 }
 
 impl Stored {
-    /// Refuses a folder that is unfinished, damaged or from a newer version.
+    /// Opens the run in the folder `dir`. Returns an error if the folder is unfinished, damaged or
+    /// in a newer format.
     pub fn open(dir: &Path) -> Result<Self> {
         Self::from_manifest(dir, &RUN.open(dir)?)
     }
 
-    /// The same for a manifest that has been read already.
+    /// Opens the run in the folder `dir`, whose `manifest` has already been read, and verifies its
+    /// files against the manifest.
     pub fn from_manifest(dir: &Path, manifest: &Manifest) -> Result<Self> {
         RUN.verify(dir, manifest)?;
         Self::unchecked(dir, manifest)
     }
 
-    /// A run that this process has just written, whose files need no check.
+    /// Opens the run in the folder `dir` without verifying its files. It is meant for a run that
+    /// this process has just written.
     pub fn just_written(dir: &Path) -> Result<Self> {
         Self::unchecked(dir, &RUN.open(dir)?)
     }
@@ -258,12 +282,12 @@ impl Stored {
         })
     }
 
-    /// Whether the run has a table.
+    /// Returns whether the run has the table with this name.
     pub fn has(&self, table: &str) -> bool {
         self.files.contains_key(&format!("{table}.parquet"))
     }
 
-    /// A table that only some runs have.
+    /// Reads a table that only some runs have. Returns `None` if this run does not.
     pub fn optional(&self, table: &str) -> Result<Option<Frame>> {
         self.files
             .get(&format!("{table}.parquet"))
@@ -271,7 +295,8 @@ impl Stored {
             .transpose()
     }
 
-    /// A table that every run has.
+    /// Reads a table that every run has. If it is missing, the error says that the folder is
+    /// damaged.
     pub fn table(&self, table: &str) -> Result<Frame> {
         self.optional(table)?.ok_or_else(|| {
             Error::Input(format!(
@@ -281,7 +306,8 @@ impl Stored {
         })
     }
 
-    /// A table with a row for each kept draw.
+    /// Reads a table that has one row for each kept draw, and checks its number of rows against
+    /// `plan`.
     fn by_draw(&self, table: &str, plan: Plan) -> Result<Frame> {
         let frame = self.table(table)?;
         if frame.len() != plan.total() {
@@ -295,6 +321,8 @@ impl Stored {
         Ok(frame)
     }
 
+    /// Reads the kept draws of the free parameters, and any terminal states that were saved with
+    /// them.
     fn draws(&self, problem: &Problem, plan: Plan) -> Result<Draws> {
         let table = self.by_draw("draws", plan)?;
         let mut draws = Draws {
@@ -312,7 +340,8 @@ impl Stored {
         Ok(draws)
     }
 
-    /// The fit that was made of this problem under this plan.
+    /// Rebuilds the fit from the stored tables. `problem` and `plan` must be those that the run was
+    /// made with.
     pub fn fit(&self, problem: Arc<Problem>, plan: Plan) -> Result<Fit> {
         let draws = self.draws(&problem, plan)?;
         let statistics = self.by_draw("sample_stats", plan)?;
@@ -348,7 +377,8 @@ impl Stored {
         })
     }
 
-    /// The observations, or with `scenario` the future regressors, which have no `y`.
+    /// Rebuilds a `Dataset` from the table "observations", or from the table "scenario". The
+    /// scenario holds the future regressors, and has neither y nor the deterministic regressors.
     pub fn dataset(&self, table: &str) -> Result<Dataset> {
         let frame = self.table(table)?;
         let about = &self.info.data;

@@ -1,4 +1,5 @@
-//! Where a job puts its results while it works: a folder, or memory.
+//! `OutputSink`: the destination to which a job writes its result files and checkpoints. It is
+//! either an output folder or memory.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -12,18 +13,18 @@ use super::frame::Frame;
 use super::parquet;
 use tractable_core::error::{self, Result};
 
-/// A finished file of results.
+/// A complete result file, on the disk or in memory.
 #[derive(Clone)]
 pub enum Held {
     OnDisk(PathBuf),
     InMemory(Bytes),
 }
 
-/// Such files by name.
+/// A set of result files, by file name.
 pub type Files = BTreeMap<String, Held>;
 
 impl Held {
-    /// The whole file.
+    /// Returns the contents of the file.
     pub fn bytes(&self) -> Result<Bytes> {
         match self {
             Self::OnDisk(path) => Ok(std::fs::read(path)
@@ -33,7 +34,7 @@ impl Held {
         }
     }
 
-    /// The table that it is.
+    /// Decodes the file, which must be Parquet, into a table.
     pub fn table(&self) -> Result<Frame> {
         match self {
             Self::OnDisk(path) => parquet::read(path),
@@ -42,29 +43,30 @@ impl Held {
     }
 }
 
-/// Takes the files of one job.
+/// The destination of the files of one job.
 pub trait Sink: Sync {
-    /// Starts a file, which is complete once its writer is dropped.
+    /// Opens a new file for writing. The file is complete once its writer is dropped.
     fn create(&self, name: &str) -> Result<Draft>;
 
-    /// Those that are complete.
+    /// Returns the result files that have been written so far.
     fn files(&self) -> Files;
 
-    /// A folder for scratch files, whose names start with a dot. Without one there are no checkpoints either.
+    /// Returns a folder for scratch files, whose names must start with a dot. A sink that returns
+    /// `None` does not keep checkpoints either.
     fn scratch(&self) -> Option<PathBuf>;
 
-    /// Keeps a checkpoint in the place of any earlier one.
+    /// Saves a checkpoint, replacing any earlier one.
     fn save_checkpoint(&self, checkpoint: &[u8]) -> Result<()>;
 
-    /// The checkpoint of the job that this one continues, if there is one.
+    /// Returns the checkpoint of the interrupted job that this one resumes, if there is one.
     fn checkpoint(&self) -> Result<Option<Vec<u8>>>;
 
-    /// Writes a table.
+    /// Writes `frame` to the file `name`, with the extension `.parquet` added.
     fn write_table(&self, name: &str, frame: Frame) -> Result<()> {
         parquet::encode(self.create(&format!("{name}.parquet"))?, frame)
     }
 
-    /// Writes a file of text.
+    /// Writes `text` to the file `name`.
     fn write_text(&self, name: &str, text: &str) -> Result<()> {
         let Draft { mut writer, path } = self.create(name)?;
         writer
@@ -73,13 +75,14 @@ pub trait Sink: Sync {
     }
 }
 
-/// Keeps files in memory, byte for byte as a folder would hold them.
+/// A sink that keeps its files in memory, with the same bytes as they would have in a folder.
 #[derive(Default)]
 pub struct Memory {
     files: Arc<Mutex<Files>>,
 }
 
-/// A file on its way into [`Memory`].
+/// The writer of one file of a `MemorySink`. It buffers the bytes, and adds the file to the sink
+/// when it is dropped.
 struct Filling {
     name: String,
     bytes: Vec<u8>,

@@ -1,4 +1,8 @@
-//! The tables of a backtest.
+//! Conversion of the results of a backtest to its output tables, whose columns `docs/backtests.md`
+//! describes.
+//!
+//! A forecast is made from an origin, which is held as the number of periods that were known. Risk
+//! is reported both for the value in the target period and for the cumulative sum up to it.
 
 use super::states::periods;
 use crate::store::backtest::BacktestTables;
@@ -8,19 +12,24 @@ use tractable_engine::inference::backtest::breaches::RiskTests;
 use tractable_engine::inference::backtest::scores::{self, Contender, Score};
 use tractable_engine::inference::backtest::{BacktestPlan, Outcome, Tail};
 
-/// One model with its results.
+/// One model of a backtest, with its results.
 pub struct Tested<'a> {
+    /// The model's name, the labels of its series, and the record of its forecasts and fits.
     pub contender: Contender<'a>,
-    /// On all the data.
+    /// The model built on the full sample.
     pub problem: &'a Problem,
 }
 
-/// The two things whose risk is measured, by the prefix of their columns.
+/// A quantity whose risk is reported, with the group of columns that reports it.
 struct Span {
+    /// The prefix of the names of the quantity's columns.
     prefix: &'static str,
+    /// The function that selects the quantity's tail measures from the outcome of a forecast.
     tail: fn(&Outcome) -> &Tail,
 }
 
+/// The two quantities whose risk is reported: the value in the target period, and the cumulative
+/// sum up to that period.
 const SPANS: [Span; 2] = [
     Span {
         prefix: "",
@@ -32,20 +41,24 @@ const SPANS: [Span; 2] = [
     },
 ];
 
-/// The tests of one series at one horizon and level.
+/// The risk tests of one series at one horizon and tail probability.
 struct TestRow<'a> {
     series: &'a str,
     horizon: usize,
+    /// The tail probability.
     level: f64,
+    /// The tests of each of `RISK_QUANTITIES`.
     by_span: [RiskTests; 2],
 }
 
 impl Tested<'_> {
+    /// Returns a table of `rows` rows whose only column is the model's name.
     fn named(&self, rows: usize) -> Frame {
         Frame::default().with_texts("model", vec![self.contender.name; rows])
     }
 
-    /// Adds the last period that each of some `origins` knows: its time, or else its `t`.
+    /// Adds the column `origin`, which identifies the last period known at each of the `origins`:
+    /// by its time, or by its number from one if there are no times.
     fn with_origins(&self, frame: Frame, origins: impl Iterator<Item = usize>) -> Frame {
         match self.problem.times() {
             Some(times) => {
@@ -55,7 +68,8 @@ impl Tested<'_> {
         }
     }
 
-    /// The columns that say which forecast a row is about.
+    /// Returns the columns that identify the forecast of each outcome: model, series, horizon,
+    /// origin and target period.
     fn about<'o>(&self, outcomes: impl Iterator<Item = &'o Outcome> + Clone) -> Frame {
         let labels = &self.contender.labels;
         let frame = self
@@ -66,6 +80,7 @@ impl Tested<'_> {
         periods(frame, self.problem, outcomes.map(Outcome::target))
     }
 
+    /// Returns the table `backtest.parquet`, with a row for each forecast.
     fn forecasts(&self) -> Frame {
         let outcomes = self.contender.record.outcomes.iter();
         let values = outcomes.clone().map(|Outcome { single, .. }| {
@@ -104,6 +119,8 @@ impl Tested<'_> {
             .with_texts("method", outcomes.map(method))
     }
 
+    /// Returns the table `backtest_risk.parquet`, with a row for each forecast and each of the tail
+    /// probabilities `levels`.
     fn risk(&self, levels: &[f64]) -> Frame {
         let outcomes = self.contender.record.outcomes.iter();
         let rows = outcomes.flat_map(|own| (0..levels.len()).map(move |level| (own, level)));
@@ -136,6 +153,7 @@ impl Tested<'_> {
         frame
     }
 
+    /// Computes the risk tests for every series, horizon and tail probability.
     fn test_rows(&self, plan: &BacktestPlan) -> Vec<TestRow<'_>> {
         let mut rows = Vec::new();
         for (series, label) in self.contender.labels.iter().enumerate() {
@@ -159,6 +177,8 @@ impl Tested<'_> {
         rows
     }
 
+    /// Returns the table `risk_tests.parquet`, with a row for each series, horizon and tail
+    /// probability.
     fn risk_tests(&self, plan: &BacktestPlan) -> Frame {
         let rows = self.test_rows(plan);
         let mut frame = self
@@ -186,6 +206,8 @@ impl Tested<'_> {
         frame
     }
 
+    /// Returns the table `backtest_parameters.parquet`, with the posterior mean and interval of
+    /// each free parameter at each origin. Imputed missing values are left out.
     fn parameters(&self, plan: &BacktestPlan) -> Frame {
         let names: Vec<&String> = self
             .problem
@@ -207,6 +229,8 @@ impl Tested<'_> {
             )
     }
 
+    /// Returns the table `backtest_fits.parquet`, with a row for each time that the model was
+    /// fitted.
     fn fits(&self) -> Frame {
         let refits = self.contender.record.refits.iter();
         self.with_origins(
@@ -220,6 +244,7 @@ impl Tested<'_> {
     }
 }
 
+/// Returns the table `scores.parquet`, with a row for each model, series and horizon.
 fn scores_table(scores: &[Score]) -> Frame {
     let standings = || scores.iter().map(|score| &score.standing);
     Frame::default()
@@ -240,7 +265,8 @@ fn scores_table(scores: &[Score]) -> Frame {
         )
 }
 
-/// All the tables, with the rows of one model after those of another.
+/// Returns all the tables of a backtest. In each table, the rows of one model follow those of
+/// another.
 pub fn backtest(models: Vec<Tested>, plan: &BacktestPlan) -> BacktestTables {
     let mut tables = BacktestTables::default();
     for model in &models {

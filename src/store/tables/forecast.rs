@@ -1,4 +1,7 @@
-//! The tables of a forecast.
+//! Conversion of a forecast to its output tables, whose columns `docs/output.md` lists.
+//!
+//! A target is one series at one horizon. Targets are indexed by horizon and then by series, so
+//! target = (horizon − 1) × number of series + series.
 
 use crate::store::Sink;
 use crate::store::frame::Frame;
@@ -11,7 +14,8 @@ use tractable_engine::inference::forecast::{
 use tractable_engine::inference::posterior::summary::Band;
 use tractable_engine::numeric::distribution::Risk;
 
-/// The names of all the tables that a forecast may have.
+/// The names of all the tables that a forecast may have, in the order in which
+/// `ForecastTables::write` lists them.
 pub const FORECAST_TABLES: [&str; 6] = [
     "forecast",
     "level_forecast",
@@ -21,23 +25,32 @@ pub const FORECAST_TABLES: [&str; 6] = [
     "moments",
 ];
 
-/// A forecast, ready to print and to write.
+/// The tables of one forecast, ready to be printed or written.
 pub struct ForecastTables {
+    /// The summary of the predictive distribution of each target.
     pub forecast: Frame,
-    /// The same on the scale of the file's columns.
+    /// The summary of each target on the scale of the file's column, if the transforms are
+    /// inverted.
     pub levels: Option<Frame>,
+    /// The value at risk and the expected shortfall of each target.
     pub risk: Frame,
+    /// The simulated paths, if any are to be saved.
     draws: Option<Frame>,
+    /// The predictive density and distribution function at a set of points, for an
+    /// observation-driven model.
     density: Option<Frame>,
+    /// The even moments of each target, if the model provides them.
     moments: Option<Frame>,
 }
 
+/// The inputs from which the tables of a forecast are built.
 struct Tabulator<'a> {
     fit: &'a Fit,
     plan: &'a ForecastPlan,
     forecast: &'a Forecast,
 }
 
+/// Returns the entry of the `method` column, which says how a row was computed.
 fn method(basis: Basis) -> &'static str {
     match basis {
         Basis::Exact => "exact",
@@ -47,7 +60,8 @@ fn method(basis: Basis) -> &'static str {
     }
 }
 
-/// Adds both measures of some risks, each with its interval and its error.
+/// Adds the columns of the value at risk and the expected shortfall, each with its interval and its
+/// Monte Carlo standard error. The names of the columns start with `prefix`.
 fn with_risks<'a>(
     frame: Frame,
     prefix: &str,
@@ -71,7 +85,7 @@ fn with_risks<'a>(
 }
 
 impl Tabulator<'_> {
-    /// Adds the columns that say which target a row is about.
+    /// Adds the columns that identify each of the `targets`: origin, horizon, time and series.
     fn about(&self, frame: Frame, targets: impl Iterator<Item = usize> + Clone) -> Frame {
         let problem = &self.fit.problem;
         let labels: Vec<String> = problem.data.y.iter().map(|y| y.label()).collect();
@@ -82,7 +96,7 @@ impl Tabulator<'_> {
                 Some(time),
                 targets.clone().map(|_| problem.data.len() - 1),
             ),
-            // Without any observation, the forecast starts from the beginning.
+            // With no observations, the forecast starts from the beginning, which is origin zero.
             None if problem.observations == 0 => {
                 frame.with_integers("origin", targets.clone().map(|_| 0))
             }
@@ -97,7 +111,8 @@ impl Tabulator<'_> {
             )
     }
 
-    /// The table of a forecast, from the measures of every target and their basis.
+    /// Returns a table with a row for each target, from the summary of its predictive distribution
+    /// and the method by which that was computed.
     fn of_measures(&self, rows: &[(&Measures, Basis)]) -> Frame {
         let all = || rows.iter().map(|&(measures, _)| measures);
         let values = |found: &Measures| {
@@ -135,6 +150,8 @@ impl Tabulator<'_> {
         )
     }
 
+    /// Returns the summary on the scale of the file's columns, or `None` unless every target has
+    /// one.
     fn levels(&self) -> Option<Frame> {
         let mut rows = Vec::new();
         for prediction in &self.forecast.predictions {
@@ -144,6 +161,7 @@ impl Tabulator<'_> {
         Some(self.of_measures(&rows))
     }
 
+    /// Returns the table of risk measures, with a row for each target and tail probability.
     fn risk(&self) -> Frame {
         let predictions = &self.forecast.predictions;
         let levels = &self.plan.risk_levels;
@@ -169,7 +187,8 @@ impl Tabulator<'_> {
         )
     }
 
-    /// Some of the joint paths, spread evenly over the parameter draws.
+    /// Returns the table of simulated joint paths, with a row for each path and target. The paths
+    /// that are saved are spread evenly over the parameter draws.
     fn draws(&self) -> Frame {
         let simulations = &self.forecast.laws.simulations;
         let kept = stats::evenly_spaced(
@@ -200,6 +219,7 @@ impl Tabulator<'_> {
             .with_rows(["value", "density", "cdf"], points.iter().map(row))
     }
 
+    /// Returns the table of the moments of orders 2, 4, 6 and 8 of each target.
     fn moments(&self) -> Frame {
         const ORDERS: [usize; 4] = [2, 4, 6, 8];
         let moments = &self.forecast.even_moments;
@@ -213,14 +233,15 @@ impl Tabulator<'_> {
 }
 
 impl ForecastTables {
-    /// `forecast` was made from `fit` under `plan`.
+    /// Builds the tables of `forecast`, which was made from `fit` under `plan`.
     pub fn new(fit: &Fit, plan: &ForecastPlan, forecast: &Forecast) -> Self {
         let tabulator = Tabulator {
             fit,
             plan,
             forecast,
         };
-        // Where the past fixes the variance, the exact density is cheap and is what users ask for.
+        // In an observation-driven model the past determines the variance, so the exact density is
+        // cheap to compute, and it is what users ask for.
         let has_density = fit.problem.model.is_observation_driven();
         let has_moments = !forecast.even_moments.is_empty();
         Self {
@@ -233,7 +254,7 @@ impl ForecastTables {
         }
     }
 
-    /// Writes each table that there is.
+    /// Writes each table that the forecast has to `folder`.
     pub fn write(self, folder: &dyn Sink) -> Result<()> {
         let frames = [
             Some(self.forecast),

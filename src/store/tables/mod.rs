@@ -1,4 +1,4 @@
-//! The engine's results as tables, with the columns that `docs/output.md` lists.
+//! Conversion of the engine's results to tables, with the columns that `docs/output.md` lists.
 
 mod backtest;
 mod forecast;

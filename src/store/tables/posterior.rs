@@ -1,4 +1,5 @@
-//! The tables of the parameters, and of the data behind them.
+//! Conversion of a fit to the tables of its parameter draws, their summaries, the criteria for
+//! model comparison, and the data. `docs/output.md` lists the columns.
 
 use super::states::{periods, residuals};
 use crate::store::Sink;
@@ -9,7 +10,8 @@ use tractable_engine::inference::diagnosis::Diagnosis;
 use tractable_engine::inference::posterior::summary::{Band, Summary};
 use tractable_engine::inference::{Fit, Problem};
 
-/// `summary.parquet` and `derived.parquet`.
+/// Returns a table with a row for each posterior summary. It serves both `summary.parquet` and
+/// `derived.parquet`.
 pub fn summaries(summaries: &[Summary]) -> Frame {
     let rest = |Summary {
                     hdi,
@@ -47,7 +49,8 @@ pub fn summaries(summaries: &[Summary]) -> Frame {
         )
 }
 
-/// The data as the model saw them. The rows that are conditioned on have `t` below one.
+/// Returns the table `observations.parquet`: the data as the model received them. The first
+/// `presample_rows` rows, which the likelihood is conditioned on, have `t` below one.
 pub fn observations(data: &Dataset, conditioned: usize) -> Frame {
     let mut frame = Frame::default()
         .with(
@@ -66,11 +69,13 @@ pub fn observations(data: &Dataset, conditioned: usize) -> Frame {
     frame
 }
 
+/// Returns the columns `.chain`, `.iteration` and `.draw` for all the kept draws.
 fn keys(fit: &Fit) -> Frame {
     Frame::of_draws(0..fit.plan.total(), fit.plan.draws)
 }
 
-/// The kept draws of some quantities, with a column for each name.
+/// Returns a table with a row for each kept draw, and a column for each of `names` with the values
+/// in `columns`.
 fn by_draw(fit: &Fit, names: impl Iterator<Item = String>, columns: &[Vec<f64>]) -> Frame {
     let mut frame = keys(fit);
     for (name, column) in names.zip(columns) {
@@ -79,6 +84,8 @@ fn by_draw(fit: &Fit, names: impl Iterator<Item = String>, columns: &[Vec<f64>])
     frame
 }
 
+/// Returns the table `sample_stats.parquet`: the log posterior density and the log-likelihood of
+/// each kept draw, and whether the chain moved.
 fn sample_stats(fit: &Fit) -> Frame {
     keys(fit)
         .with_floats("lp", fit.trace.log_densities.clone())
@@ -86,6 +93,8 @@ fn sample_stats(fit: &Fit) -> Frame {
         .with_flags("accepted", fit.trace.moved.clone())
 }
 
+/// Returns the one-row table `criteria.parquet`: the deviance information criterion and the log
+/// marginal likelihood.
 fn criteria(fit: &Fit, diagnosis: &Diagnosis) -> Frame {
     let deviance = diagnosis.deviance;
     Frame::default()
@@ -105,7 +114,8 @@ fn criteria(fit: &Fit, diagnosis: &Diagnosis) -> Frame {
         .with_flags("conditional", [!fit.problem.is_exact()])
 }
 
-/// The missing values that were sampled, from the `summaries` of all the free parameters.
+/// Returns the table `imputed.parquet`, which summarises the missing values that were sampled.
+/// `summaries` covers all the free parameters, and the missing values are among them.
 fn imputed(problem: &Problem, summaries: &[Summary]) -> Frame {
     let parameters = problem
         .space
@@ -134,7 +144,7 @@ fn imputed(problem: &Problem, summaries: &[Summary]) -> Frame {
     .with_rows(Band::NAMES, rows.iter().map(|(_, band)| band.values()))
 }
 
-/// Writes every table that follows from the parameter draws alone.
+/// Writes every table that depends only on the parameter draws and the data.
 pub fn write_posterior(folder: &dyn Sink, fit: &Fit, diagnosis: &Diagnosis) -> Result<()> {
     let problem = &fit.problem;
     let names = problem.space.free().map(|parameter| parameter.name.clone());

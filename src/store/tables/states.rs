@@ -1,4 +1,5 @@
-//! The tables that go period by period: states, residuals and impulse responses.
+//! Conversion of results that have a value in each period to tables: states, residuals and impulse
+//! responses. `docs/output.md` lists the columns.
 
 use crate::store::Sink;
 use crate::store::frame::{Frame, Values};
@@ -10,7 +11,8 @@ use tractable_engine::inference::responses::{DatedResponses, ResponsePlan};
 use tractable_engine::inference::{Fit, Observer, Problem};
 use tractable_engine::models::OneStep;
 
-/// Adds `t` and `time` for modelled periods that are counted from zero.
+/// Adds the columns `t` and `time` for the modelled `periods`. The indices in `periods` count from
+/// zero, and `t` counts from one.
 pub fn periods(
     frame: Frame,
     problem: &Problem,
@@ -21,7 +23,7 @@ pub fn periods(
         .with_times("time", problem.times().as_ref(), periods)
 }
 
-/// `residuals.parquet`.
+/// Returns the table `residuals.parquet`, with a row for each period and series.
 pub fn residuals(problem: &Problem, one_step: &OneStep) -> Frame {
     let labels: Vec<String> = problem.data.y.iter().map(|series| series.label()).collect();
     let rows = 0..one_step.residuals.len();
@@ -42,12 +44,14 @@ pub fn residuals(problem: &Problem, one_step: &OneStep) -> Frame {
     .with_rows(["log_predictive", "pit", "pearson", "deviance"], values)
 }
 
-/// `states.parquet`, from the smoothed `bands`, the `filtered` ones and the filtered means.
+/// Returns the table `states.parquet`, with a row for each state and period. `smoothed` and
+/// `filtered` hold the posterior summaries by state and then by period, and `filter_output`
+/// supplies the filtered means.
 pub fn states(problem: &Problem, bands: &[Band], filtered: &[Band], one_step: OneStep) -> Frame {
     let names = problem.state_names();
     let shown = problem.filtered_periods();
     let rows = 0..filtered.len();
-    // A constant state has one smoothed band, which serves every period.
+    // A constant state has one smoothed summary, which is repeated for every period.
     let repeats = filtered.len() / bands.len().max(1);
     let frame =
         Frame::default().with_texts("state", rows.clone().map(|row| &names[row / shown.len()]));
@@ -66,6 +70,8 @@ pub fn states(problem: &Problem, bands: &[Band], filtered: &[Band], one_step: On
     )
 }
 
+/// Returns the rows of `state_draws.parquet` for one `group` of paths: a row for each path and
+/// period, and a column for each of the states `names`.
 fn path_rows(fit: &Fit, names: &[String], group: &PathGroup) -> Frame {
     let held = fit.problem.path_periods();
     let periods = held.len();
@@ -87,7 +93,8 @@ fn path_rows(fit: &Fit, names: &[String], group: &PathGroup) -> Frame {
     frame
 }
 
-/// Draws the paths, and writes each group of them to `state_draws.parquet` as it comes.
+/// Draws the state paths, and writes them to `state_draws.parquet` one group at a time, as they are
+/// drawn.
 pub fn write_paths(
     folder: &dyn Sink,
     fit: &Fit,
@@ -117,7 +124,8 @@ pub fn write_paths(
     writer.finish()
 }
 
-/// `responses.parquet`.
+/// Returns the table `responses.parquet`: the impulse responses and the shares of the forecast
+/// error variance, with a row for each date, shock, series and horizon.
 pub fn responses(problem: &Problem, plan: &ResponsePlan, dates: &[DatedResponses]) -> Frame {
     let shocks = plan.shock_names();
     let label = |series: usize| problem.data.y[series].label();
