@@ -1,4 +1,15 @@
-//! Tables whose time runs across the columns, with a series in each row: how one is known, and its long form.
+//! Detects tables that have a column for each time and a row for each series, and unpivots (melts)
+//! them to long format.
+//!
+//! ```text
+//! country, 2019, 2020, 2021          country, time, value
+//! France,   1.1,  0.5,  1.6    →     France,  2019, 1.1
+//! Italy,    0.6, -0.1,  1.9          France,  2020, 0.5
+//! ```
+//!
+//! A dated column is one whose header cell is a time. The label columns, such as `country`,
+//! identify the series in each row. The module `transpose` turns the same tables into one column
+//! for each series.
 
 use std::collections::HashSet;
 
@@ -11,31 +22,37 @@ use super::spelling::{self, Numbered};
 use tractable_core::series::stamp;
 use tractable_core::text::folded;
 
-/// The fewest times that make a header, and the fewest if no labels stand before them.
+/// The minimum number of times in a row for it to be taken as a header of times.
 const LEAST_TIMES: usize = 3;
+/// The minimum number of times in such a header when no label column precedes them.
 const LEAST_UNLABELLED_TIMES: usize = 8;
-/// What the columns of times and of values are called once a table is rearranged.
+/// The name of the time column in a reshaped table.
 pub const TIME: &str = "time";
+/// The name of the value column in a reshaped table.
 pub const VALUE: &str = "value";
 
-/// A column of the file, and the time at its head.
+/// A column of the file whose header cell is a time.
 pub(super) struct Slot {
     pub(super) column: usize,
     pub(super) time: Cell,
 }
 
-/// The header of such a table.
+/// The header of a table whose time runs across the columns.
 pub struct Across {
-    /// The number of its last row.
+    /// The row number, in the file, of the header's last row.
     pub header_row: u32,
+    /// The dated columns, from left to right. There is always at least one.
     pub(super) slots: Vec<Slot>,
-    /// The names of the labels of a row.
+    /// The names of the labels that identify the series in a row.
     pub(super) label_names: Vec<String>,
-    /// The columns that they stand in. One may hold several, as `freq,unit,geo` does.
+    /// The indices of the label columns. One column may hold several comma-separated labels, as
+    /// `freq,unit,geo` does.
     label_columns: Vec<usize>,
 }
 
-/// The time in a header cell, without what publishers and programs add: `1990 [YR1990]`, `X1990` or `2024 (p)`.
+/// Returns the time in a header cell, or `None` if the cell is neither a date nor a number. The
+/// prefixes and suffixes that publishers and programs add are removed, as in `1990 [YR1990]`,
+/// `X1990` or `2024 (p)`.
 fn header_time(cell: &Cell) -> Option<Cell> {
     let Cell::Text(text) = cell else {
         return cell.is_value().then(|| cell.clone());
@@ -53,6 +70,7 @@ fn header_time(cell: &Cell) -> Option<Cell> {
         .then_some(cell)
 }
 
+/// Returns the columns in which `row` holds a date or a number.
 fn slots_of(row: &Row) -> Vec<Slot> {
     let slot = |(column, cell)| {
         Some(Slot {
@@ -63,7 +81,9 @@ fn slots_of(row: &Row) -> Vec<Slot> {
     row.cells.iter().enumerate().filter_map(slot).collect()
 }
 
-/// Years with their quarters or months in the row below, where each year may be written once.
+/// Combines a header row of years with the quarters or months in the row `below` it. A year applies
+/// to every column up to the next year, so it may be written only once. Returns `None` if `below`
+/// has fewer periods than there are years.
 fn with_periods(years: &[Slot], below: &Row) -> Option<Vec<Slot>> {
     let mut slots = Vec::new();
     for column in
@@ -78,7 +98,8 @@ fn with_periods(years: &[Slot], below: &Row) -> Option<Vec<Slot>> {
     (slots.len() >= years.len()).then_some(slots)
 }
 
-/// Whether the cells are distinct times, which the amounts in a row of data hardly ever are.
+/// Returns whether the header cells are distinct dates, which the values in a data row hardly ever
+/// are. Plain numbers must also be monotonic and in a calendar format, such as years.
 fn are_times(slots: &[Slot]) -> bool {
     let cells: Vec<Cell> = slots.iter().map(|slot| slot.time.clone()).collect();
     let is_distinct = cells
@@ -101,7 +122,10 @@ fn are_times(slots: &[Slot]) -> bool {
     is_distinct && is_dates
 }
 
-/// Whether the rows `above` name these columns, or those `below` have a time of their own in front.
+/// Returns whether the table has the ordinary layout, with time running down the rows, so that
+/// `dated_columns` came from a data row. That is so if a row `above` gives most of those columns
+/// distinct names, or if the rows `below` hold times in the first column or in the first dated
+/// column.
 fn runs_down(slots: &[Slot], above: &[Row], below: &[Row]) -> bool {
     let names_them = |row: &Row| {
         let words = slots
@@ -123,8 +147,11 @@ fn runs_down(slots: &[Slot], above: &[Row], below: &[Row]) -> bool {
 }
 
 impl Across {
-    /// The header among the first rows of a file, if the first row with several values is one of times. A
-    /// user who names one of those as `y` wants that column.
+    /// Looks for a header of times in `sample`, the first rows of a file. Only the first row with
+    /// `MIN_DATED_COLUMNS` or more dates or numbers is considered.
+    ///
+    /// Returns `None` if that row is not such a header, or if a name in `y` matches one of its
+    /// times, since the user then wants that column.
     pub fn find(sample: &[Row], y: &[&str]) -> Option<Self> {
         let (at, mut slots) = sample
             .iter()
@@ -161,7 +188,8 @@ impl Across {
             .into_iter()
             .find(|cell| !cell.is_empty())
         {
-            // `geo\TIME_PERIOD` names the labels below it and the times beside it.
+            // In a corner cell such as `geo\TIME_PERIOD`, the text before the backslash names the
+            // labels, and the rest names the times.
             Some(cell) => cell
                 .to_string()
                 .split('\\')
@@ -189,7 +217,7 @@ impl Across {
         })
     }
 
-    /// The headings of the labels of a row.
+    /// Returns the headings of the labels that identify each row's series.
     pub fn label_headings(&self) -> Vec<Heading> {
         self.label_names
             .iter()
@@ -197,7 +225,8 @@ impl Across {
             .collect()
     }
 
-    /// Whether the rows are the parts of a year, so that the table is one series.
+    /// Returns whether the columns are years and the rows are the quarters or months of a year, so
+    /// that the whole table is one series. The first four data rows of `sample` decide.
     pub fn is_grid(&self, sample: &[Row]) -> bool {
         let lines = sample.iter().filter(|row| self.has_values(row));
         self.label_columns.first() == Some(&0)
@@ -212,6 +241,8 @@ impl Across {
                 .all(|slot| slot.time.plain_number().is_some())
     }
 
+    /// Returns the labels of `row`, one for each of `label_names`. A cell that holds several labels
+    /// is split at its commas.
     pub(super) fn labels(&self, row: &Row) -> Vec<Cell> {
         if self.label_names.len() == self.label_columns.len() {
             return self
@@ -230,6 +261,7 @@ impl Across {
         labels
     }
 
+    /// Returns whether `row` lies below the header and has a number or a date in a dated column.
     pub(super) fn has_values(&self, row: &Row) -> bool {
         row.number > self.header_row
             && self
@@ -238,7 +270,8 @@ impl Across {
                 .any(|slot| row.cell(slot.column).is_value())
     }
 
-    /// A row of the file as one row for each time, from its first value to its last: its labels, the time and the value.
+    /// Unpivots one row of the file into long format: one row of labels, time and value for each
+    /// dated column. Missing values before the first value and after the last are dropped.
     pub fn melt(&self, row: &Row) -> Vec<Row> {
         if !self.has_values(row) {
             return Vec::new();
@@ -258,7 +291,7 @@ impl Across {
         self.slots[first..=last].iter().map(melted).collect()
     }
 
-    /// Tells the user how the file is read.
+    /// Records the header row as a guess, and adds a notice that time runs across the columns.
     pub fn note(&self, source: &str, notes: &mut Notes) {
         notes.guess("header_row", self.header_row);
         notes.notice(format!(

@@ -1,33 +1,44 @@
-//! How far a compressed file may expand. The limits grow with the file, so that a real download of
-//! any size passes and a few kilobytes cannot fill the memory.
+//! Limits on the cells and the text that a compressed file may expand to.
+//!
+//! The limits grow with the size of the file, so that a real download of any size passes, while a
+//! file of a few kilobytes (a decompression bomb) cannot fill the memory.
 
 use tractable_core::error::{Error, Result};
 use tractable_core::limits;
 use tractable_core::text;
 
-/// Any file may give this much, which takes a few seconds and well under a gigabyte.
+/// The number of cells that a file of any size may expand to. Reading up to the three minimum
+/// limits takes a few seconds and well under a gigabyte.
 const LEAST_CELLS: u64 = 5_000_000;
+/// The bytes of text that a file of any size may expand to.
 const LEAST_TEXT_BYTES: u64 = 100_000_000;
+/// The bytes that an archive of any size may unpack to.
 const LEAST_UNPACKED_BYTES: u64 = 20_000_000;
-/// Tables deflate to between a third and a hundredth of their size.
+/// The largest compression ratio allowed for an archive. Real tables deflate to between a third and
+/// a hundredth of their size.
 const UNPACKED_PER_BYTE: u64 = 200;
-/// A cell of a real workbook takes three bytes or more.
+/// The cells allowed for each byte of a workbook. A cell of a real workbook takes three bytes or
+/// more.
 const WORKBOOK_CELLS_PER_BYTE: u64 = 2;
-/// Dates and labels take next to nothing in a columnar file, and rare counts a bit or two.
+/// The cells allowed for each byte of a columnar file. In such a file dates and labels take almost
+/// no space, and counts of rare events take a bit or two each.
 const COLUMNAR_CELLS_PER_BYTE: u64 = 100;
-/// A label of a hundred letters may be stored once for thousands of rows.
+/// The bytes of text allowed for each allowed cell. A file may store a label of a hundred letters
+/// once and use it in thousands of rows.
 const TEXT_PER_CELL: u64 = 10;
 
-/// What the sheets of a workbook expand to, as counted before they are decoded.
+/// The cells and the bytes of text that a workbook expands to, counted before it is decoded.
 #[derive(Default)]
 pub struct ExpandedSize {
     pub cells: u64,
     pub text_bytes: u64,
 }
 
-/// What is left for one pass over a file.
+/// The cells and the bytes of text that one pass over a file may decode, with the amounts decoded
+/// so far.
 #[derive(Clone)]
 pub struct Allowance {
+    /// The name of the file in messages.
     source: String,
     cells: u64,
     text_bytes: u64,
@@ -35,7 +46,7 @@ pub struct Allowance {
     spent_text_bytes: u64,
 }
 
-/// What an archive of `packed` bytes may unpack to.
+/// Returns the maximum number of bytes that an archive of `packed_bytes` may unpack to.
 pub fn unpacked_bytes(packed: u64) -> u64 {
     (UNPACKED_PER_BYTE * packed).clamp(LEAST_UNPACKED_BYTES, limits::UNPACKED_BYTES)
 }
@@ -51,7 +62,8 @@ impl Allowance {
         }
     }
 
-    /// For all the sheets of a workbook that was downloaded as `bytes`.
+    /// Returns the budget for all the sheets of a workbook. `file_bytes` is the size of the file on
+    /// disk, before any unpacking.
     pub fn of_workbook(source: &str, bytes: u64) -> Self {
         Self::new(
             source,
@@ -59,17 +71,18 @@ impl Allowance {
         )
     }
 
-    /// For the columns in use of a Parquet, Feather or Stata file.
+    /// Returns the budget for the columns in use of a Parquet, Feather or Stata file of
+    /// `file_bytes` on disk.
     pub fn of_columns(source: &str, bytes: u64) -> Self {
         Self::new(source, bytes.saturating_mul(COLUMNAR_CELLS_PER_BYTE))
     }
 
-    /// The most cells in all.
+    /// Returns the limit on the total number of cells, including those already spent.
     pub fn cells(&self) -> u64 {
         self.cells
     }
 
-    /// The most text in all.
+    /// Returns the limit on the total bytes of text, including those already spent.
     pub fn text_bytes(&self) -> u64 {
         self.text_bytes
     }
@@ -81,7 +94,8 @@ impl Allowance {
         ))
     }
 
-    /// Counts what is about to be decoded, and refuses the file if that passes a limit.
+    /// Adds cells and bytes of text to the amounts spent, and returns an error if either total
+    /// exceeds its limit.
     pub fn spend(&mut self, cells: u64, text_bytes: u64) -> Result<()> {
         self.spent_cells = self.spent_cells.saturating_add(cells);
         self.spent_text_bytes = self.spent_text_bytes.saturating_add(text_bytes);
@@ -94,12 +108,13 @@ impl Allowance {
         Ok(())
     }
 
-    /// Refuses a workbook that would pass a limit, without counting it.
+    /// Returns an error if a workbook of this `size` would exceed a limit. Nothing is spent.
     pub fn require_size(&self, size: &ExpandedSize) -> Result<()> {
         self.clone().spend(size.cells, size.text_bytes)
     }
 
-    /// Refuses a block that would take too much memory once unpacked, without counting it.
+    /// Returns an error if a block that unpacks to `bytes` would exceed the text limit or the
+    /// memory of the process. Nothing is spent.
     pub fn require_block(&self, bytes: u64) -> Result<()> {
         if bytes > self.text_bytes {
             return Err(self.passed(text::bytes(self.text_bytes as f64)));

@@ -1,4 +1,5 @@
-//! Arrow batches as rows of cells.
+//! Converts Arrow record batches to rows of cells. The Parquet, Feather and in-memory sources all
+//! use it.
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Float64Type, Int64Type};
@@ -16,20 +17,23 @@ use crate::decoder::guarded;
 use tractable_core::error::{self, Result};
 use tractable_core::series::time::DAY;
 
-/// Cells that are made at a time, and the fewest rows that they are in.
+/// The target number of cells to convert at a time.
 const BATCH_CELLS: usize = 100_000;
+/// The minimum number of rows to convert at a time, however wide they are.
 const LEAST_BATCH_ROWS: usize = 16;
-/// From here on a whole number is kept as its digits: it is an identifier that a float would round.
+/// The magnitude from which an integer or a decimal is kept as text. Such a number is an
+/// identifier, whose digits a float would round.
 const LONG_NUMBER: f64 = 1e15;
 
 type Decoded = std::result::Result<Vec<Cell>, ArrowError>;
 
-/// The rows to decode at a time, when each is this many cells wide.
+/// Returns the number of rows to decode at a time, when each row has `width` cells.
 pub fn batch_rows(width: usize) -> usize {
     (BATCH_CELLS / width.max(1)).max(LEAST_BATCH_ROWS)
 }
 
-/// The headings of a schema's columns.
+/// Returns a heading for each field of `schema`. The columns that were a pandas index are marked as
+/// such.
 pub fn headings(schema: &Schema) -> Vec<Heading> {
     let index = pandas::index_columns(schema);
     let heading = |field: &Field| Heading {
@@ -39,8 +43,9 @@ pub fn headings(schema: &Schema) -> Vec<Heading> {
     schema.fields().iter().map(|field| heading(field)).collect()
 }
 
-/// The zone of a column of timestamps, by name or as `+02:00`. One that is unknown is taken as UTC,
-/// in which the values are stored whatever the zone.
+/// Returns the time zone of a timestamp type, which gives it by name or as an offset such as
+/// `+02:00`. Returns `None` for a type without a zone. An unknown zone is taken as UTC, in which
+/// Arrow stores the values whatever the zone.
 fn zone_of(kind: &DataType) -> Option<TimeZone> {
     let DataType::Timestamp(_, Some(name)) = kind else {
         return None;
@@ -59,6 +64,8 @@ fn zone_of(kind: &DataType) -> Option<TimeZone> {
     )
 }
 
+/// Returns the cell for an instant in microseconds since 1970, with its offset from UTC if there is
+/// a `zone`.
 fn time_cell(micros: f64, zone: Option<&TimeZone>) -> Cell {
     let offset_at = |micros: f64| {
         let instant = Timestamp::from_microsecond(micros as i64).ok()?;
@@ -67,7 +74,8 @@ fn time_cell(micros: f64, zone: Option<&TimeZone>) -> Cell {
     let Some(offset) = offset_at(micros) else {
         return Cell::Time(micros);
     };
-    // Where the clocks skip midnight, the day's first instant is still midnight on the old clock.
+    // Where daylight saving skips midnight, the first instant of the day is midnight under the
+    // previous offset. That offset is kept, so that the time is still read as a date.
     match offset_at(micros - 1e6) {
         Some(before) if before < offset && (micros + before) % DAY == 0.0 => Cell::Zoned {
             micros,
@@ -77,6 +85,8 @@ fn time_cell(micros: f64, zone: Option<&TimeZone>) -> Cell {
     }
 }
 
+/// Converts an array of dates, timestamps or periods to cells. `to_micros` converts a stored
+/// integer to microseconds since 1970.
 fn times(array: &ArrayRef, to_micros: impl Fn(i64) -> f64) -> Decoded {
     let zone = zone_of(array.data_type());
     let ticks = cast(array, &DataType::Int64)?;
@@ -89,7 +99,7 @@ fn times(array: &ArrayRef, to_micros: impl Fn(i64) -> f64) -> Decoded {
 }
 
 fn texts(array: &ArrayRef) -> Decoded {
-    // Views share the bytes of a text that is repeated.
+    // String views share the bytes of a repeated string, so the cast does not copy it for each row.
     let views = cast(array, &DataType::Utf8View)?;
     Ok(views
         .as_string_view()
@@ -98,6 +108,8 @@ fn texts(array: &ArrayRef) -> Decoded {
         .collect())
 }
 
+/// Converts a numeric or boolean array to cells. Integers and decimals that are too large for a
+/// float become text.
 fn numbers(array: &ArrayRef) -> Decoded {
     let floats = cast(array, &DataType::Float64)?;
     let floats = floats.as_primitive::<Float64Type>();
@@ -116,7 +128,7 @@ fn numbers(array: &ArrayRef) -> Decoded {
     Ok(cells)
 }
 
-/// Whether values of this type are text.
+/// Returns whether `data_type` is a string type, or a dictionary of strings.
 pub fn is_text(kind: &DataType) -> bool {
     match kind {
         DataType::Dictionary(_, values) => is_text(values),
@@ -127,6 +139,8 @@ pub fn is_text(kind: &DataType) -> bool {
     }
 }
 
+/// Converts an array of any type to cells. A value of a nested or unsupported type becomes a text
+/// that names the type.
 fn to_cells(array: &ArrayRef) -> Decoded {
     let unreadable =
         |kind: &DataType| vec![Cell::label(&format!("a value of type {kind}")); array.len()];
@@ -149,19 +163,19 @@ fn to_cells(array: &ArrayRef) -> Decoded {
     }
 }
 
-/// Turns the batches of one pass over a source into rows.
+/// The state of one pass over an Arrow source, which converts its record batches to rows.
 pub struct Converter {
     source: String,
-    /// Where each column of a batch stands in a row.
+    /// For each column of a batch, its index in the full table. The indices are ascending.
     used: Vec<usize>,
-    /// For each of them, its unit if it holds the periods of pandas.
+    /// For each column of a batch, the period unit if the column holds pandas periods.
     periods: Vec<Option<PeriodUnit>>,
     allowance: Allowance,
     rows_made: u32,
 }
 
 impl Converter {
-    /// For batches that hold the `used` columns of `schema`.
+    /// Creates a converter for batches that hold only the `used_columns` of `schema`.
     pub fn new(source: &str, schema: &Schema, used: &[usize], allowance: Allowance) -> Self {
         Self {
             source: source.into(),
@@ -175,10 +189,13 @@ impl Converter {
         }
     }
 
+    /// Returns the number of cells in an output row, which ends at the last column in use.
     fn width(&self) -> usize {
         self.used.last().map_or(0, |last| last + 1)
     }
 
+    /// Converts one batch to rows, numbered on from the previous batch, and charges the cells and
+    /// text to the budget.
     fn convert(&mut self, batch: &RecordBatch) -> Result<Vec<Row>> {
         self.allowance
             .spend((batch.num_rows() * self.used.len().max(1)) as u64, 0)?;
@@ -208,7 +225,8 @@ impl Converter {
         Ok(rows)
     }
 
-    /// The rows of all the batches. A long batch is converted a slice at a time.
+    /// Returns the rows of all the `batches` as a lazy stream. A long batch is converted one slice
+    /// at a time.
     pub fn rows(mut self, batches: impl Iterator<Item = Result<RecordBatch>> + 'static) -> Rows {
         let step = batch_rows(self.width());
         let slices = batches.flat_map(move |batch| {

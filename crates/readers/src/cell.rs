@@ -1,4 +1,7 @@
-//! One cell of a table, and one row.
+//! The cells and rows that every file format is decoded into.
+//!
+//! A cell is one of three things: a missing value, a number or date, or a label, which is any other
+//! text. The cells of a text file are all text until their column is parsed.
 
 use std::fmt;
 
@@ -10,47 +13,53 @@ use tractable_core::series::stamp;
 use tractable_core::series::time;
 use tractable_core::text::folded;
 
-/// What a file holds in one place.
+/// The contents of one cell of a table.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub enum Cell {
     #[default]
     Empty,
-    /// Always finite.
+    /// A number, which is always finite.
     Number(f64),
-    /// Microseconds since 1970.
+    /// A date or a time without a zone, in microseconds since 1970.
     Time(f64),
-    /// Microseconds since 1970 in UTC, and how many the local clock is ahead.
+    /// A time with a zone. `micros` is in microseconds since 1970 in UTC, and `offset` is the
+    /// microseconds by which the local clock is ahead of UTC.
     Zoned {
         micros: f64,
         offset: f64,
     },
+    /// A text, which may still spell a number, a date or a missing value.
     Text(String),
-    /// A formula that was saved without its value.
+    /// A spreadsheet formula that was saved without its value.
     Formula,
 }
 
-/// One line of a table.
+/// One row of a table.
 #[derive(Clone)]
 pub struct Row {
-    /// The line or row as the user's editor counts it.
+    /// The row's line or row number in the file, counted from one, as an editor or a spreadsheet
+    /// shows it.
     pub number: u32,
     pub cells: Vec<Cell>,
 }
 
-/// A table as it is read.
+/// A lazy stream of a table's rows, any of which may fail to be read.
 pub type Rows = Box<dyn Iterator<Item = Result<Row>>>;
 
-/// A label is cut to this many bytes, since a typed file can repeat a long text at no cost.
+/// The length in bytes at which a text from a typed column is truncated. A columnar file can repeat
+/// a long text in every row without growing.
 const LONGEST_LABEL: usize = 1_000;
 
-/// What statistical agencies, spreadsheets and data frames write for a missing value.
+/// The markers that statistical agencies, spreadsheets and data frames write for a missing value.
+/// They are matched ignoring case.
 const MISSING: [&str; 22] = [
     "***", "--", ".", "..", "...", "na", "n/a", "#n/a", "#n/a n/a", "#na", "n.a.", "<na>", "null",
     "nan", "-nan", "nat", "none", "nd", "-", "–", "—", ":",
 ];
 
 impl Cell {
-    /// Without its padding and invisible marks.
+    /// Creates a text cell, trimmed of whitespace and invisible characters. The cell is `Empty` if
+    /// nothing remains.
     pub fn text(text: &str) -> Self {
         match text.trim_matches(|c: char| {
             c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{1a}')
@@ -60,12 +69,13 @@ impl Cell {
         }
     }
 
-    /// The text of a typed column, which is a number, a date or a label if it is of any use.
+    /// Creates a text cell from at most the first `MAX_LABEL_BYTES` of `text`. A useful string in a
+    /// typed column is a number, a date or a label, so it is shorter than that.
     pub fn label(text: &str) -> Self {
         Self::text(&text[..text.floor_char_boundary(LONGEST_LABEL)])
     }
 
-    /// The room that its text takes.
+    /// Returns the length in bytes of a text cell, and zero for any other cell.
     pub fn text_bytes(&self) -> usize {
         match self {
             Self::Text(text) => text.len(),
@@ -73,7 +83,8 @@ impl Cell {
         }
     }
 
-    /// Its value, if it is a number as a program writes one.
+    /// Returns the value of a number cell, or of a text that is a finite number in plain notation,
+    /// such as `-1.5e3`. Decimal commas, thousands separators and currency signs are not accepted.
     pub fn plain_number(&self) -> Option<f64> {
         match self {
             Self::Number(value) => Some(*value),
@@ -82,7 +93,8 @@ impl Cell {
         }
     }
 
-    /// Infinities become text, so that they are refused like any other text among numbers.
+    /// Creates a number cell. NaN becomes `Empty`. An infinity becomes text, so that it is rejected
+    /// like any other text in a numeric column.
     pub fn number(value: f64) -> Self {
         match value {
             value if value.is_nan() => Self::Empty,
@@ -91,12 +103,12 @@ impl Cell {
         }
     }
 
-    /// Whether nothing is written here.
     pub fn is_empty(&self) -> bool {
         *self == Self::Empty
     }
 
-    /// Whether it is empty, or a usual mark for a missing value.
+    /// Returns whether the cell is empty or one of the `MISSING_MARKERS`, which may be followed by
+    /// a footnote flag.
     pub fn is_missing(&self) -> bool {
         match self {
             Self::Text(text) if text.starts_with(|c: char| c.is_ascii_digit()) => false,
@@ -108,7 +120,8 @@ impl Cell {
         }
     }
 
-    /// Whether this is a number or a date in any of the ways of writing them.
+    /// Returns whether the cell is a number or a date, in any supported notation. A formula without
+    /// a saved value counts as one.
     pub fn is_value(&self) -> bool {
         match self {
             Self::Text(text) => {
@@ -120,7 +133,7 @@ impl Cell {
         }
     }
 
-    /// Whether it is any other text.
+    /// Returns whether the cell is a label: a text that is not a number, a date or a missing value.
     pub fn is_word(&self) -> bool {
         !self.is_missing() && !self.is_value()
     }
@@ -144,7 +157,8 @@ impl fmt::Display for Cell {
 }
 
 impl Row {
-    /// Whether one of its cells is this name, ignoring case and padding.
+    /// Returns whether any cell of the row equals `name`, ignoring case and padding. Returns false
+    /// if `name` is `None`.
     pub fn names(&self, wanted: Option<&str>) -> bool {
         wanted.map(folded).is_some_and(|wanted| {
             self.cells
@@ -153,12 +167,12 @@ impl Row {
         })
     }
 
-    /// Empty beyond the end of the row.
+    /// Returns the cell in `column`, or an empty cell if the row is shorter than that.
     pub fn cell(&self, column: usize) -> &Cell {
         self.cells.get(column).unwrap_or(&Cell::Empty)
     }
 
-    /// The cells up to the last that is not empty.
+    /// Returns the number of cells up to and including the last that is not empty.
     pub fn width(&self) -> usize {
         self.cells
             .iter()

@@ -1,4 +1,8 @@
-//! A whole column of numbers: its decimal mark, settled from all its cells together.
+//! Parses a column of cells as numbers.
+//!
+//! A text such as `1,234` is ambiguous by itself, so the decimal mark (a point or a comma) is
+//! inferred from the whole column. A flag is a footnote letter or symbol after a value, as in `7.4
+//! p`.
 
 use super::cell::Cell;
 use super::number::{demanded_mark, is_number, parse, split_flag};
@@ -7,21 +11,25 @@ use tractable_core::series::Fault;
 use tractable_core::series::missing_code::is_code;
 use tractable_core::series::stamp;
 
-/// Cells that vote on the mark: an odd number, so that there is no tie. A later cell that disagrees
-/// is refused when it is read.
+/// The maximum number of unambiguous cells that vote on the decimal mark. It is odd, so that a full
+/// vote cannot tie. A cell that disagrees with the result is rejected when it is parsed.
 const VOTERS: usize = 101;
 
-/// What the rest of a file says about its decimal mark.
+/// The evidence about the decimal mark from the file as a whole, for a column whose own cells are
+/// ambiguous.
 #[derive(Clone, Copy, Default)]
 pub struct Hint {
+    /// The decimal mark on which all the unambiguous numbers in the file's first rows agree, if
+    /// there is one.
     mark: Option<char>,
+    /// The delimiter of a text file. Files with decimal commas tend to be delimited by semicolons.
     delimiter: Option<u8>,
 }
 
 impl Hint {
-    /// From the texts of the file's first rows.
+    /// Creates the hint from the `texts` of all cells in the file's first rows.
     pub fn new<'a>(texts: impl Iterator<Item = &'a str>, delimiter: Option<u8>) -> Self {
-        // A date such as 01.2020 says nothing about numbers.
+        // Dates such as 01.2020 are skipped, since their points are not decimal marks.
         let marks: Vec<char> = texts
             .filter(|text| stamp::parse(text).is_none())
             .filter_map(demanded_mark)
@@ -36,8 +44,10 @@ impl Hint {
     }
 }
 
-/// The decimal mark of a column's texts, each with its position, or the first that could be read
-/// either way.
+/// Infers the decimal mark of a column from its `texts`, each paired with its index in the column.
+///
+/// The majority of the unambiguous texts decides. If there are none, the `hint` and the sizes of
+/// the numbers decide. If the mark is still in doubt, the error points to the first ambiguous text.
 fn decide(texts: &[(usize, &str)], hint: Hint) -> Result<char, Fault> {
     let all = || texts.iter().map(|(_, text)| *text);
     let marks: Vec<char> = all().filter_map(demanded_mark).take(VOTERS).collect();
@@ -59,7 +69,8 @@ fn decide(texts: &[(usize, &str)], hint: Hint) -> Result<char, Fault> {
     if let Some(mark) = hint.mark {
         return Ok(mark);
     }
-    // Whole numbers of three digits beside 1,234 show that the mark groups thousands.
+    // Whole numbers of 100 or more without a separator, beside a text such as 1,234, suggest that
+    // its separator groups thousands.
     let is_large = |text: &str| parse(text, '.').is_some_and(|value| value.abs() >= 100.0);
     let has_hundreds = all().any(|text| !text.contains(['.', ',']) && is_large(text));
     let is_point = if doubtful.contains(',') {
@@ -78,8 +89,8 @@ fn decide(texts: &[(usize, &str)], hint: Hint) -> Result<char, Fault> {
     ))
 }
 
-/// The number in a text, or what is wrong with it. `in_percent` is whether the column has percent
-/// signs.
+/// Parses one text under `decimal_mark`, or returns a message that gives the problem and its
+/// remedy. `in_percent` is whether any value of the column has a percent sign.
 fn read_text(text: &str, mark: char, in_percent: bool) -> Result<f64, String> {
     match parse(text, mark) {
         Some(value) if in_percent && !text.contains('%') && value != 0.0 => {
@@ -105,29 +116,31 @@ fn read_text(text: &str, mark: char, in_percent: bool) -> Result<f64, String> {
     }
 }
 
-/// What to say of a formula that has no value.
+/// The error message for a formula that was saved without its value.
 pub const UNSAVED_FORMULA: &str = "that is a formula with no saved value. Open the workbook in a spreadsheet program and save it, so that it is computed";
 
-/// The distinct flags after the values of a column.
+/// Returns the distinct flags that follow the values in `texts`, in sorted order.
 fn flags_of(texts: &[(usize, &str)]) -> Vec<String> {
     let flagged = texts.iter().filter_map(|(_, text)| split_flag(text));
     let flags: std::collections::BTreeSet<&str> = flagged.map(|flagged| flagged.flag).collect();
     flags.into_iter().map(String::from).collect()
 }
 
-/// A column as it was read.
+/// A parsed numeric column, with the details of its notation that are reported to the user.
 pub struct Numbers {
-    /// NaN where missing.
+    /// One value for each cell, with NaN for a missing value.
     pub values: Vec<f64>,
     pub mark: char,
+    /// Whether the values had percent signs. They stay in percent, so `1.5%` is 1.5.
     pub in_percent: bool,
-    /// The flags that were dropped.
+    /// The distinct flags that were stripped from the values.
     pub flags: Vec<String>,
-    /// The positions of the dashes that were read as missing values without the user saying so.
+    /// The indices of the dashes that were read as missing values although `data.missing` does not
+    /// list them.
     pub dashes: Vec<usize>,
 }
 
-/// Whether a cell is one of the `marks`, perhaps with a flag after it.
+/// Returns whether a cell equals one of the `markers`, with or without a flag after it.
 fn is_marked(cell: &Cell, marks: &[String]) -> bool {
     if marks.is_empty() {
         return false;
@@ -137,12 +150,14 @@ fn is_marked(cell: &Cell, marks: &[String]) -> bool {
     marks.iter().any(|mark| *mark == text || mark == bare)
 }
 
-/// Whether a cell is a dash, which some agencies write for zero and others for a missing value.
+/// Returns whether a cell is a dash, which some agencies write for zero and others for a missing
+/// value.
 fn is_dash(cell: &Cell) -> bool {
     matches!(cell, Cell::Text(text) if ["-", "–", "—"].contains(&text.as_str()))
 }
 
-/// The `format` gives the user's decimal mark, and the marks for a missing value and for zero.
+/// Parses `cells` as numbers, or returns an error for the first that cannot be parsed. `options`
+/// gives the user's decimal mark, if any, and the user's markers for a missing value and for zero.
 pub fn read(cells: &[&Cell], format: &Format, hint: Hint) -> Result<Numbers, Fault> {
     let missing = &format.missing;
     let is_zero = |cell: &Cell| is_marked(cell, &format.zero_marks);

@@ -1,4 +1,5 @@
-//! Sources that store named, typed columns, of which only those in use need to be decoded.
+//! The interface to sources that store named, typed columns. Only the columns in use have to be
+//! decoded.
 
 use arrow_schema::Schema;
 
@@ -6,27 +7,30 @@ use super::cell::Rows;
 use super::heading::Heading;
 use tractable_core::error::Result;
 
-/// What an Arrow source says of itself before any column is decoded.
+/// The schema and the row count of an Arrow source, which are known before any column is decoded.
 pub struct ArrowShape<'a> {
     pub schema: &'a Schema,
     pub rows: u64,
 }
 
-/// A Parquet, Feather, Arrow or Stata file.
+/// A source of named, typed columns: a Parquet, Feather, Arrow or Stata file, or a table in memory.
 pub trait Columnar {
-    /// One for each column.
+    /// Returns one heading for each column.
     fn headings(&self) -> Vec<Heading>;
 
-    /// The Arrow schema and the number of rows, for a source that has such a schema.
+    /// Returns the Arrow schema and the row count, or `None` if the source has no such schema or
+    /// its rows cannot be counted.
     fn arrow_shape(&self) -> Option<ArrowShape<'_>> {
         None
     }
 
-    /// Whether a column is cheap enough to decode just to see what it holds.
+    /// Returns whether a column is cheap enough to decode for the sample of rows from which column
+    /// types are inferred.
     fn is_modest(&self, _column: usize) -> bool {
         true
     }
 
-    /// The rows, counted from one. `used` is in rising order, and all other cells are empty.
+    /// Returns a stream of the rows, numbered from one. Only the `used_columns`, which must be in
+    /// ascending order, are decoded, and all other cells are empty.
     fn rows(&self, used: &[usize]) -> Result<Rows>;
 }

@@ -1,4 +1,5 @@
-//! What kind of file a path leads to, once any archive around it is unpacked.
+//! Opens a data file, unpacks any gzip or zip layers around it, and identifies its format by its
+//! first bytes (the magic number).
 
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek};
@@ -14,14 +15,16 @@ use tractable_core::error::{self, Error, Result, refuse};
 use tractable_core::limits;
 use tractable_core::text::{self, folded};
 
-/// A workbook in a zip that is itself compressed is as deep as downloads go.
+/// The maximum number of nested layers, counting the data file itself. The deepest real download is
+/// a workbook in a zip archive that is itself compressed.
 const MOST_LAYERS: usize = 3;
-/// What stands beside the table in an archive.
+/// The fragments of file names that mark a member of an archive as documentation, and not as the
+/// table.
 const NOT_DATA: [&str; 9] = [
     "metadata", "readme", "licen", "codebook", ".pdf", ".htm", ".doc", ".json", ".xml",
 ];
 
-/// The kinds of file that hold a table.
+/// The format of a file that holds a table.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
     Text,
@@ -32,7 +35,7 @@ pub enum Kind {
     Workbook(Book),
 }
 
-/// The kinds of workbook.
+/// The format of a spreadsheet file.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Book {
     Xlsx,
@@ -41,23 +44,26 @@ pub enum Book {
     Ods,
 }
 
-/// A file that holds a table, open at its start.
+/// An unpacked data file, positioned at its start.
 pub struct Opened {
     pub file: File,
     pub kind: Kind,
-    /// The size of what was downloaded, which sets how far it may expand.
+    /// The size in bytes of the file on disk before unpacking, from which its expansion limits are
+    /// computed.
     pub packed_bytes: u64,
 }
 
-/// What the first bytes of a file show.
+/// The type of a file, as its first bytes show it.
 enum Layer {
     Table(Kind),
     Gzip,
     Zip,
-    /// A format that is not read, with what to do.
+    /// A format that is not supported, with a message that names it and gives the remedy.
     Foreign(&'static str),
 }
 
+/// Identifies a file by its first 16 bytes, and rewinds it. A file with no known signature is taken
+/// as text.
 fn layer(file: &mut File) -> io::Result<Layer> {
     let mut start = Vec::new();
     file.rewind()?;
@@ -67,7 +73,8 @@ fn layer(file: &mut File) -> io::Result<Layer> {
         [0x1f, 0x8b, ..] => Layer::Gzip,
         [b'P', b'K', 3, 4, ..] => Layer::Zip,
         [0xd0, 0xcf, 0x11, 0xe0, ..] => Layer::Table(Kind::Workbook(Book::Xls)),
-        // The release, the byte order and the file type of Stata before version 13.
+        // Before Stata 13, a file starts with one byte each for the release, the byte order and the
+        // file type.
         [102..=116, 1 | 2, 1, ..] => Layer::Table(Kind::Stata),
         _ if start.starts_with(b"<stata_dta>") => Layer::Table(Kind::Stata),
         _ if start.starts_with(b"PAR1") => Layer::Table(Kind::Parquet),
@@ -86,7 +93,7 @@ fn layer(file: &mut File) -> io::Result<Layer> {
     })
 }
 
-/// Unpacks the layers of one download, all of them within one limit.
+/// The unpacker of one file's gzip and zip layers, which applies the same size limit to each layer.
 struct Unpacker<'a> {
     path: &'a Path,
     limit: u64,
@@ -100,7 +107,8 @@ impl Unpacker<'_> {
         )
     }
 
-    /// Copies at most `room` bytes, and returns how many there were.
+    /// Copies `packed` to `destination` and returns the number of bytes copied, or an error if
+    /// there are more than `remaining_bytes`.
     fn copy(&self, packed: impl Read, to: &mut impl io::Write, room: u64) -> Result<u64> {
         let copied = guarded(|| io::copy(&mut packed.take(room + 1), to))
             .map_err(|cause| self.damaged(cause))?;
@@ -114,6 +122,7 @@ impl Unpacker<'_> {
         Ok(copied)
     }
 
+    /// Unpacks a compressed stream into a temporary file.
     fn unpack(&self, packed: impl Read) -> Result<File> {
         let mut file = tempfile::tempfile().map_err(temporary_error)?;
         let mut writer = io::BufWriter::with_capacity(1 << 16, &mut file);
@@ -123,7 +132,8 @@ impl Unpacker<'_> {
         Ok(file)
     }
 
-    /// A workbook's parts are unpacked by its reader, which would believe the sizes that they state.
+    /// Checks that the parts of a zipped workbook stay within the limit, by unpacking and
+    /// discarding them. The workbook's decoder would trust the sizes that the archive states.
     fn measure(&self, archive: &mut ZipArchive<impl Read + Seek>) -> Result<()> {
         let mut room = self.limit;
         for index in 0..archive.len() {
@@ -133,7 +143,8 @@ impl Unpacker<'_> {
         Ok(())
     }
 
-    /// The workbook that a zip file is, or else the file that it holds.
+    /// Opens a zip file. Returns its format if it is a workbook, and otherwise unpacks the `member`
+    /// that the user named, or the only one that can be a table.
     fn open_zip(&self, file: &File, member: Option<&str>, notes: &mut Notes) -> Result<Inside> {
         let mut archive = guarded(|| ZipArchive::new(BufReader::new(file)))
             .map_err(|cause| self.damaged(cause))?;
@@ -154,13 +165,14 @@ impl Unpacker<'_> {
     }
 }
 
-/// What a zip file turns out to be.
+/// The result of opening a zip file: either the file is itself a workbook, or a member has been
+/// unpacked from it.
 enum Inside {
     Workbook(Book),
     File(File),
 }
 
-/// The failure to use a temporary file.
+/// Returns the error for a temporary file that cannot be created, written or read.
 pub fn temporary_error(cause: impl std::fmt::Display) -> Error {
     Error::Failure(format!(
         "cannot use a temporary file in {}: {cause}. Free some space there, or set TMPDIR",
@@ -168,6 +180,8 @@ pub fn temporary_error(cause: impl std::fmt::Display) -> Error {
     ))
 }
 
+/// Returns the workbook format that the member `names` of a zip file indicate, or `None` for an
+/// ordinary archive.
 fn book_of(names: &[String]) -> Option<Book> {
     let has = |part: &str| names.iter().any(|name| name.eq_ignore_ascii_case(part));
     if has("xl/workbook.bin") {
@@ -181,7 +195,8 @@ fn book_of(names: &[String]) -> Option<Book> {
     }
 }
 
-/// The position of the named member, or else of the only one that can be a table.
+/// Returns the index in `names` of the `member` that the user named, or else of the only member
+/// that can be a table.
 fn choose_member(path: &Path, names: &[String], member: Option<&str>) -> Result<usize> {
     let own_name =
         |index: usize| folded(names[index].rsplit(['/', '\\']).next().unwrap_or_default());
@@ -222,6 +237,7 @@ fn choose_member(path: &Path, names: &[String], member: Option<&str>) -> Result<
     }
 }
 
+/// Returns an error if an unpacked file of `bytes` exceeds the size limit for its format.
 fn require_size(path: &Path, bytes: u64, kind: Kind) -> Result<()> {
     let limit = match kind {
         Kind::Workbook(_) => limits::WORKBOOK_BYTES,
@@ -238,7 +254,8 @@ fn require_size(path: &Path, bytes: u64, kind: Kind) -> Result<()> {
     Ok(())
 }
 
-/// Opens a file that is within the limits. Its contents tell its kind, never its name.
+/// Opens the file at `path`, unpacks it, and checks its size. The format is identified from the
+/// contents, never from the file name.
 pub fn open(path: &Path, format: &Format, notes: &mut Notes) -> Result<Opened> {
     let unreadable = |cause: io::Error| {
         error::reading(

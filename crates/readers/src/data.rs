@@ -1,4 +1,5 @@
-//! A table that a program hands over in memory.
+//! A table in memory, which a calling program passes in place of a data file. It is stored as Arrow
+//! record batches.
 
 use std::sync::Arc;
 
@@ -14,10 +15,11 @@ use super::heading::Heading;
 use crate::decoder::guarded;
 use tractable_core::error::{Error, refuse};
 
-/// What messages and run folders call a table in memory.
+/// The name by which messages and run folders refer to a table in memory.
 pub const DATA_FRAME_NAME: &str = "the data frame";
 
-/// Named columns of equal length. They get the checks and the guesses that a file's columns get.
+/// A table in memory, made of named columns of equal length. Its columns go through the same type
+/// inference and validation as those of a file.
 #[derive(Clone)]
 pub struct Data {
     schema: SchemaRef,
@@ -29,7 +31,7 @@ fn unusable(cause: impl std::fmt::Display) -> Error {
 }
 
 impl Data {
-    /// A table of one column of numbers. NaN is a missing value.
+    /// Creates a table with one column of numbers. NaN is a missing value.
     pub fn new(name: &str, values: &[f64]) -> Self {
         let array: ArrayRef = Arc::new(Float64Array::from(values.to_vec()));
         let schema = Arc::new(Schema::new(vec![Field::new(
@@ -45,12 +47,15 @@ impl Data {
         }
     }
 
-    /// The same table with one more column of numbers.
+    /// Returns the table with a column of numbers appended, or an error if its length differs from
+    /// that of the other columns.
     pub fn with_numbers(self, name: &str, values: &[f64]) -> Result<Self, Error> {
         self.with(name, Arc::new(Float64Array::from(values.to_vec())))
     }
 
-    /// The same table with one more column of texts: labels, or times as a file would write them.
+    /// Returns the table with a column of texts appended, or an error if its length differs from
+    /// that of the other columns. The texts are labels, or times written as they would be in a
+    /// file.
     pub fn with_texts(self, name: &str, values: &[impl AsRef<str>]) -> Result<Self, Error> {
         self.with(name, Arc::new(StringArray::from_iter_values(values)))
     }
@@ -77,7 +82,7 @@ impl Data {
     }
 }
 
-/// The table in a stream of Arrow's format between programs, which any Arrow library writes.
+/// Reads a table from `bytes` in the Arrow IPC stream format, which any Arrow library can write.
 pub fn read_arrow_stream(bytes: &[u8]) -> Result<Data, Error> {
     let reader = guarded(|| StreamReader::try_new(bytes, None)).map_err(unusable)?;
     Ok(Data {
@@ -103,7 +108,7 @@ impl Columnar for Data {
     }
 
     fn rows(&self, used: &[usize]) -> Result<Rows, Error> {
-        // It is in memory already, so it may expand as a file of any size may.
+        // The table is already in memory, so it gets the largest possible expansion budget.
         let converter = Converter::new(
             DATA_FRAME_NAME,
             &self.schema,

@@ -1,4 +1,8 @@
-//! A whole column of dates: which way they are written, settled from all of them together.
+//! Parses a column of cells as times.
+//!
+//! A date such as `01/02/2020` is ambiguous by itself, so the order of day, month and year is
+//! inferred from the whole column. Each cell is first parsed to a stamp, a date and time of day in
+//! which that order may still be open. The stamps are then resolved to times under one order.
 
 use super::cell::Cell;
 use super::column::UNSAVED_FORMULA;
@@ -12,20 +16,24 @@ use tractable_core::series::time::{self, DAY};
 use tractable_core::series::{Fault, Frequency, TimeKind, Times, ZoneOffset};
 use tractable_core::stats::{self, differences};
 
-/// Trading days are at most this many days apart, over a long weekend.
+/// The longest gap in days between consecutive trading days, which spans a long weekend.
 const LONG_WEEKEND: f64 = 4.0;
 
-/// A column of times as it was read.
+/// A parsed time column, in the order of the file's rows.
 pub struct Dated {
     pub times: Times,
-    /// The period that each time is written as. Empty for plain numbers.
+    /// For each time, the frequency that its notation implies, such as quarterly for `2020Q1` and
+    /// daily for a full date. The vector is empty if the times are plain numbers.
     pub frequencies: Vec<Frequency>,
+    /// Whether the column has numbered weeks that start on Sunday, and not on Monday as ISO weeks
+    /// do.
     pub has_sunday_weeks: bool,
 }
 
-/// The times under one order, or the position of a date that does not exist in it.
+/// Converts `stamps` to times under one `order` of day, month and year. The error is the index of
+/// the first date that does not exist under that order.
 fn resolve(stamps: &[Stamp], order: Order) -> Result<Times, usize> {
-    // Daily data stamped at local midnight are dates, whatever the zone.
+    // If every time is a local midnight, the column holds dates, and any time zones are ignored.
     let midnights = stamps.iter().all(|stamp| stamp.clock == 0.0);
     let micros = |(at, stamp): (usize, &Stamp)| {
         Ok(stamp.period(order).ok_or(at)?.first_day * DAY
@@ -48,7 +56,7 @@ fn resolve(stamps: &[Stamp], order: Order) -> Result<Times, usize> {
     Ok(times)
 }
 
-/// The first offset from UTC, and each change of it.
+/// Returns the earliest offset from UTC and each later change of it, oldest first.
 fn zone_offsets(stamps: &[Stamp], times: &Times) -> Vec<ZoneOffset> {
     let mut offsets = Vec::new();
     for (stamp, &from) in stamps.iter().zip(&times.values) {
@@ -60,7 +68,8 @@ fn zone_offsets(stamps: &[Stamp], times: &Times) -> Vec<ZoneOffset> {
     offsets
 }
 
-/// How well times fit a series. The first field weighs most.
+/// A score of how much a sequence of times looks like a time series. Scores are compared field by
+/// field, so the first field matters most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Plausibility {
     runs_one_way: bool,
@@ -72,7 +81,8 @@ impl Plausibility {
         let steps = differences(&times.values);
         let unbroken = steps.iter().all(|step| step.abs() <= LONG_WEEKEND)
             || steps.iter().all(|&step| step == steps[0]);
-        // Nineteen in twenty steps are those of the start.
+        // The spacing in months is regular if at least 95% of the gaps equal the median of the
+        // first 21 gaps.
         let monthly = times.months().is_some_and(|months| {
             let gaps = differences(&months);
             let usual = stats::median(&gaps[..gaps.len().min(21)]);
@@ -86,14 +96,16 @@ impl Plausibility {
     }
 }
 
-/// A column under one order of day, month and year.
+/// The times of a column under one candidate order of day, month and year.
 struct Reading {
     order: Order,
     times: Times,
     plausibility: Plausibility,
 }
 
-/// The one order that suits the column best. `first_open` is the first date that leaves it open.
+/// Returns the most plausible order of day, month and year, with the times under it. Returns an
+/// error if no order fits every date, or if the best two tie and give different times.
+/// `first_ambiguous` is the index of the first stamp whose order is open.
 fn settle(stamps: &[Stamp], first_open: usize) -> Result<Reading, Fault> {
     let mut readings = Vec::new();
     let mut furthest = 0;
@@ -119,7 +131,7 @@ fn settle(stamps: &[Stamp], first_open: usize) -> Result<Reading, Fault> {
     let has_rival = readings
         .next()
         .is_some_and(|next| next.plausibility == best.plausibility && next.times != best.times);
-    // Those who write dates with dots put the day first.
+    // Dates that are written with points have the day first by convention, which breaks a tie.
     let is_customary = stamps[first_open].dotted && best.order == Order::Dmy;
     if has_rival && !is_customary {
         return Err(Fault::new(
@@ -142,7 +154,8 @@ fn not_a_date(cells: &[Cell], at: usize) -> Fault {
     Fault::new(at, problem)
 }
 
-/// The times of stamps whose order of day and month is the user's, or else has to be found.
+/// Converts `stamps` to times under the order of day, month and year in `format`. If `format` gives
+/// none and some date is ambiguous, the order is inferred and recorded in `notes`.
 fn in_order(
     cells: &[Cell],
     stamps: &[Stamp],
@@ -176,8 +189,9 @@ fn in_order(
     }
 }
 
-/// The period of each stamp. First days of months among the periods of one other kind are such periods
-/// too, which a spreadsheet has turned into dates.
+/// Returns the frequency that the notation of each stamp implies. If the column mixes one frequency
+/// with full dates that are all the first of a month, every stamp gets that frequency, since a
+/// spreadsheet has converted those periods to dates.
 fn frequencies(stamps: &[Stamp], times: &Times) -> Vec<Frequency> {
     let written: Vec<Frequency> = stamps.iter().map(Stamp::frequency).collect();
     let Some(&longer) = written
@@ -197,7 +211,7 @@ fn frequencies(stamps: &[Stamp], times: &Times) -> Vec<Frequency> {
     written
 }
 
-/// The times of cells that are dates in some `format`, or in none in particular.
+/// Parses `cells` as dates in `format`, or in any recognised notation if `format` is `None`.
 fn read_dates(
     cells: &[Cell],
     name: &str,
@@ -231,7 +245,9 @@ fn read_dates(
     })
 }
 
-/// The times of the column `name`, in the user's `format` or else in the one that its cells show.
+/// Parses the time column called `name`, in the user's `format` or else in a format that is
+/// inferred from the cells. `epoch` is the origin of spreadsheet serial dates. Inferences are
+/// recorded in `notes`.
 pub fn read_column(
     cells: &[Cell],
     name: &str,

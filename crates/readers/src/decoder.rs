@@ -1,14 +1,16 @@
-//! Third-party decoders may panic on a corrupt file. That must reach users as an error.
+//! Turns the panics of third-party decoders into errors. A decoder may panic on a corrupt file, and
+//! the user must see an ordinary error message.
 
 use std::cell::Cell;
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 thread_local! {
+    // The flag is true while this thread is inside `run_guarded`.
     static GUARDED: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Runs a decoder, and turns its error or its panic into a message.
+/// Runs `decode`, and converts its error or its panic to a message.
 pub fn guarded<T, E: Display>(decode: impl FnOnce() -> Result<T, E>) -> Result<T, String> {
     GUARDED.set(true);
     let outcome = catch_unwind(AssertUnwindSafe(decode));
@@ -18,7 +20,8 @@ pub fn guarded<T, E: Display>(decode: impl FnOnce() -> Result<T, E>) -> Result<T
         .map_err(|cause| cause.to_string())
 }
 
-/// Keeps the panics that [`guarded`] catches off the terminal, for the whole process.
+/// Installs a process-wide panic hook that prints nothing for the panics that `run_guarded`
+/// catches. Other panics go to the previous hook.
 pub fn silence_guarded_panics() {
     let usual = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

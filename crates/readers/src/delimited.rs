@@ -1,4 +1,5 @@
-//! Text files: CSV, TSV and their kin.
+//! Reads delimited text files, such as CSV and TSV, as rows of cells. The encoding and the
+//! delimiter are sniffed (inferred from the start of the file) unless the user sets them.
 
 use std::io::{self, Read};
 
@@ -12,22 +13,29 @@ use tractable_core::error::{self, Error, Result, refuse};
 use tractable_core::limits;
 use tractable_core::stats::{self, Tally};
 
-/// Rows and columns that are looked at to find the delimiter.
+/// The number of rows that are examined to sniff the delimiter.
 const SNIFFED_ROWS: usize = 200;
+/// The number of columns in each of those rows that are searched for a number or a date.
 const SNIFFED_COLUMNS: usize = 50;
-/// A quoted field with more line breaks than this is a quotation mark that was never closed.
+/// The maximum number of line breaks in one record. More than this indicates a quotation mark that
+/// was never closed.
 const MOST_BREAKS: usize = 50;
-/// In the order in which they are preferred: commas and spaces also occur inside numbers and names.
+/// The candidate delimiters, in order of preference. Commas and spaces come last, because they also
+/// occur inside numbers and names.
 const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', b' '];
-/// The start of a file, from which its encoding and its delimiter are guessed.
+/// The number of bytes at the start of a file from which its encoding and its delimiter are
+/// sniffed.
 const HEAD_BYTES: u64 = 256 << 10;
-/// A delimiter that no file has, for a single column.
+/// The delimiter for a file of a single column. It is the ASCII unit separator, which ordinary text
+/// does not contain.
 pub const NO_DELIMITER: u8 = 0x1f;
 
-/// Makes every line end in `\n`, and stops at a line that never ends.
+/// A reader that converts `\r\n` and `\r` to `\n`, and fails on a line that exceeds the length
+/// limit.
 struct Lines<R> {
     inner: R,
     after_return: bool,
+    /// The number of bytes read so far of the current line.
     length: usize,
 }
 
@@ -60,6 +68,7 @@ impl<R: Read> Read for Lines<R> {
     }
 }
 
+/// Converts one field to a cell. A field that is not valid UTF-8 is decoded as Windows-1252.
 fn to_cell(field: &[u8]) -> Cell {
     let decoded = match std::str::from_utf8(field) {
         Ok(text) => text.into(),
@@ -68,7 +77,8 @@ fn to_cell(field: &[u8]) -> Cell {
             text
         }
     };
-    // Quotes survive where a space stood before them, or in Excel's ="…".
+    // The CSV parser leaves the quotes on a field if a space precedes them, or in Excel's `="…"`
+    // notation.
     let text = decoded.trim();
     let unquoted = text
         .strip_prefix('=')
@@ -78,14 +88,16 @@ fn to_cell(field: &[u8]) -> Cell {
     Cell::text(unquoted.unwrap_or(text))
 }
 
+/// Parses `input` lazily into rows, each numbered by the line on which it starts. With a space as
+/// the `delimiter`, a run of spaces counts as one. `source` names the file in messages.
 fn rows(input: impl Read, delimiter: u8, source: String) -> impl Iterator<Item = Result<Row>> {
     let input = Lines {
         inner: input.chain(&b"\n"[..]),
         after_return: false,
         length: 0,
     };
-    // The reader is given a fresh allowance for each record, so that an open quote cannot fill the
-    // memory.
+    // The reader's byte limit is reset before each record, so that an unclosed quotation mark
+    // cannot fill the memory.
     let mut reader = csv::ReaderBuilder::new()
         .has_headers(false)
         .flexible(true)
@@ -108,6 +120,8 @@ fn rows(input: impl Read, delimiter: u8, source: String) -> impl Iterator<Item =
             .saturating_sub(1 + breaks)
             .max(record.position().map_or(1, |start| start.line() as usize))
             as u32;
+        // A quoted field has absorbed a data row if one of its later lines starts with a digit and
+        // contains the delimiter.
         let swallowed = |field: &[u8]| {
             field.split(|&byte| byte == b'\n').skip(1).any(|line| {
                 line.first().is_some_and(u8::is_ascii_digit) && line.contains(&delimiter)
@@ -141,7 +155,9 @@ fn rows(input: impl Read, delimiter: u8, source: String) -> impl Iterator<Item =
     })
 }
 
-/// The delimiter under which most lines are equally wide rows with a value in them.
+/// Infers the delimiter from `head`, the start of a file. A first line such as `sep=;` decides it
+/// outright. Otherwise each candidate is scored by the number of rows that hold a number or a date
+/// and have the commonest width.
 fn sniff_delimiter(head: &str) -> u8 {
     if let Some(&[declared]) = head
         .lines()
@@ -170,7 +186,8 @@ fn sniff_delimiter(head: &str) -> u8 {
                 .map(|row| row.cells.len())
                 .filter(|&width| width > 1),
         );
-        // "1,5" under a header of one word is a number, not two.
+        // A delimiter has to beat reading the file as one column by a quarter, unless it also
+        // splits a header row. So `1,5` under a one-word header is one number, not two.
         let headed = rows.iter().any(|row| {
             row.cells.len() == width && row.cells.iter().any(Cell::is_word) && !has_value(&row)
         });
@@ -182,7 +199,8 @@ fn sniff_delimiter(head: &str) -> u8 {
     };
     let scores = DELIMITERS.map(score);
     let best = scores.into_iter().max().unwrap_or(0);
-    // A preferred delimiter wins if it does three quarters as well as the best.
+    // The first delimiter in order of preference wins if it reaches three quarters of the best
+    // score.
     match scores
         .iter()
         .position(|&score| score > 0 && 4 * score >= 3 * best)
@@ -193,7 +211,9 @@ fn sniff_delimiter(head: &str) -> u8 {
     }
 }
 
-/// The rows of a text file, and its delimiter.
+/// Returns the rows of a text file and its delimiter, and records the encoding and the delimiter in
+/// `notes`. `expected_texts` are names and labels that the file should contain, which help to sniff
+/// the encoding.
 pub fn open(
     mut file: impl Read + 'static,
     source: &str,

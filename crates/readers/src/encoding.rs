@@ -1,4 +1,6 @@
-//! Which encoding a text file is in.
+//! Sniffs (infers from the bytes) the character encoding of a data file or a configuration file.
+//!
+//! A code page is a legacy encoding that is not Unicode, such as Windows-1252 or Shift JIS.
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{
@@ -8,7 +10,8 @@ use encoding_rs::{
 
 use tractable_core::text;
 
-/// The legacy code pages in which a column name is looked for, in this order.
+/// The code pages that are tried, in this order, when searching a file for a name that the user
+/// gave.
 const CODE_PAGES: [&Encoding; 11] = [
     WINDOWS_1252,
     WINDOWS_1250,
@@ -22,8 +25,9 @@ const CODE_PAGES: [&Encoding; 11] = [
     EUC_KR,
     EUC_JP,
 ];
-/// Usual headings of a time column. A header of a few characters is too short for letter
-/// frequencies. Each has four bytes or more, so another code page hardly ever spells one by chance.
+/// Common headings of a time column, separated by spaces, for each code page that they identify.
+/// They are needed because a header of a few characters is too short for letter frequencies. Each
+/// heading has four bytes or more, so text in another code page hardly ever spells one by chance.
 const TIME_HEADINGS: [(&Encoding, &str); 5] = [
     (GBK, "日期 时间 年份 月份 年月 季度"),
     (BIG5, "日期 時間 年份 月份 年月 年度"),
@@ -31,13 +35,15 @@ const TIME_HEADINGS: [(&Encoding, &str); 5] = [
     (EUC_KR, "날짜 일자 시점 연도 년도 기간"),
     (WINDOWS_1251, "Дата дата ДАТА Период"),
 ];
-/// Letter frequencies are taken from this much text. The guess is stable after a few hundred bytes.
+/// The number of bytes of non-ASCII fields from which letter frequencies are taken. The result is
+/// stable after a few hundred bytes.
 const DETECTED_BYTES: usize = 8 << 10;
 
-/// The encoding of a file that starts with `head`.
+/// Infers the encoding of a file that starts with the bytes `head`.
 ///
-/// Text that is not Unicode is in the code page in which the `wanted` column names appear. Without such
-/// names, the code page is guessed from the text.
+/// If the file is not Unicode, the result is the first encoding in which all the non-ASCII
+/// `expected_texts`, such as column names, appear. If there are no such texts, or no encoding shows
+/// them all, the code page is guessed from the bytes alone.
 pub fn sniff(head: &[u8], wanted: &[&str]) -> &'static Encoding {
     if let Some(encoding) = unicode_form(head) {
         return encoding;
@@ -60,7 +66,8 @@ pub fn sniff(head: &[u8], wanted: &[&str]) -> &'static Encoding {
     guess
 }
 
-/// UTF-8 or UTF-16, if a file that starts with `head` is in one of them.
+/// Returns UTF-8 or UTF-16 if a file that starts with `head` is in one of them. UTF-16 without a
+/// byte order mark is recognised by its zero bytes.
 fn unicode_form(head: &[u8]) -> Option<&'static Encoding> {
     if let Some((encoding, _)) = Encoding::for_bom(head) {
         return Some(encoding);
@@ -79,13 +86,13 @@ fn unicode_form(head: &[u8]) -> Option<&'static Encoding> {
     }
     match std::str::from_utf8(head) {
         Err(fault) if fault.error_len().is_some() => None,
-        // A character cut off by the end of the sample is no fault.
+        // A character that is cut off by the end of the sample does not make the text invalid.
         _ => Some(UTF_8),
     }
 }
 
-/// The distinct fields of `head` that are not ASCII, one on each line. The separators that end a field
-/// are never the second byte of a character.
+/// Returns the distinct fields of `head` that are not ASCII, one on each line. Splitting the raw
+/// bytes is safe, because none of the separators is ever the second byte of a character.
 fn non_ascii_fields(head: &[u8]) -> Vec<u8> {
     let mut seen = std::collections::HashSet::new();
     let mut fields = Vec::new();
@@ -101,7 +108,8 @@ fn non_ascii_fields(head: &[u8]) -> Vec<u8> {
     fields
 }
 
-/// The legacy code page that text is most likely in.
+/// Returns the most likely code page of `head`. It tries known headings of a time column, then a
+/// test for Western text, and then letter frequencies.
 fn guess_code_page(head: &[u8]) -> &'static Encoding {
     let fields = non_ascii_fields(head);
     for (encoding, headings) in TIME_HEADINGS {
@@ -110,7 +118,8 @@ fn guess_code_page(head: &[u8]) -> &'static Encoding {
             return encoding;
         }
     }
-    // On a few accents or currency signs, letter frequencies often choose a neighbouring code page.
+    // Given only a few accents or currency signs, the letter-frequency detector often chooses a
+    // related but wrong code page.
     if has_only_western_words(&decode_as(WINDOWS_1252, &fields)) {
         return WINDOWS_1252;
     }
@@ -119,8 +128,9 @@ fn guess_code_page(head: &[u8]) -> &'static Encoding {
     detector.guess(None, Utf8Detection::Deny)
 }
 
-/// Whether every word of text that was decoded as Windows-1252 could be Western. An East Asian character
-/// comes out as two accented letters or signs that have no plain letter beside them.
+/// Returns whether every word of a text that was decoded as Windows-1252 could be in a Western
+/// language. An East Asian character decodes to two accented letters or signs with no ASCII letter
+/// beside them.
 fn has_only_western_words(decoded: &str) -> bool {
     let is_western = |word: &str| {
         let word = word.trim_matches(|c: char| "«»„‚‹›…•·©®™‰±¼½¾¥¢´¿¡".contains(c));
@@ -132,8 +142,8 @@ fn has_only_western_words(decoded: &str) -> bool {
     decoded.split_whitespace().all(is_western)
 }
 
-/// Whether text that was decoded as Windows-1252 reads as a Western language. Other alphabets come
-/// out as long runs of accented letters, or with stray signs.
+/// Returns whether a text that was decoded as Windows-1252 looks like a Western language. Other
+/// alphabets decode to long runs of accented letters, or contain unusual symbols.
 fn looks_western(line: &str) -> bool {
     let is_usual =
         |c: char| c.is_ascii() || ('À'..='ÿ').contains(&c) || "€£°ºªµ²³§–—‘’“”Œœ\u{a0}".contains(c);
@@ -144,7 +154,7 @@ fn looks_western(line: &str) -> bool {
     line.chars().all(is_usual) && longest_run.unwrap_or(0) <= 2
 }
 
-/// A line without its comment.
+/// Returns a line of TOML without its `#` comment. A `#` inside quotes does not start a comment.
 fn before_comment(line: &str) -> &str {
     let mut open = None;
     for (at, c) in line.char_indices() {
@@ -158,11 +168,12 @@ fn before_comment(line: &str) -> &str {
     line
 }
 
-/// A configuration as text, with its lines ending in `\n`, or the number of a line that cannot be decoded
-/// with confidence.
+/// Decodes a configuration file to text whose lines end in `\n`. The error is the number, counted
+/// from one, of a line that cannot be decoded with confidence.
 ///
-/// A line that is not Unicode is taken as Windows-1252 where a wrong guess would do no harm: in a comment,
-/// or in a Western name that the data must have too.
+/// A line that is not Unicode is read as Windows-1252 only where a wrong guess would do no harm: in
+/// a comment, or in a Western name that must also appear in the data. Keys that end in `name` or
+/// `dir` name the output, so they are never guessed.
 pub fn decode_configuration(bytes: &[u8]) -> Result<String, usize> {
     if let Some(encoding) = unicode_form(bytes).filter(|&encoding| encoding != UTF_8) {
         let text = decode_as(encoding, bytes);
@@ -192,7 +203,7 @@ pub fn decode_configuration(bytes: &[u8]) -> Result<String, usize> {
     Ok(text)
 }
 
-/// Bytes as text in a given encoding, with its lines ending in `\n`.
+/// Decodes `bytes` in the given `encoding`, and converts every line ending to `\n`.
 pub fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> String {
     let (text, ..) = encoding.decode(bytes);
     text.replace("\r\n", "\n").replace('\r', "\n")
@@ -202,7 +213,8 @@ pub fn decode_as(encoding: &'static Encoding, bytes: &[u8]) -> String {
 mod tests {
     use super::*;
 
-    /// The headers, separated by bars, that come back changed when no column is named.
+    /// Returns those of the `headers`, which are separated by `|`, that are decoded wrongly after
+    /// being written in `encoding` and sniffed without any expected names.
     fn garbled(encoding: &'static Encoding, headers: &str) -> Vec<String> {
         let mut wrong = Vec::new();
         for header in headers.split('|') {
