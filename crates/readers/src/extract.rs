@@ -1,4 +1,8 @@
-//! From the cells of the wanted columns to a checked data set.
+//! Collects the cells of the columns that a model uses, and converts them to a validated `Dataset`.
+//!
+//! A row index is a position among the collected rows, and a row number is the row's number in the
+//! file. `selected` always holds row indices, oldest time first. A factor is a categorical
+//! regressor, and its levels are its distinct labels.
 
 use std::sync::{Arc, OnceLock};
 
@@ -24,39 +28,50 @@ use tractable_core::series::{
 use tractable_core::stats;
 use tractable_core::text;
 
-/// The memory that one cell takes on its way to a number or a time, as measured on text files.
+/// The bytes of memory that one cell takes while it is converted to a number or a time, as measured
+/// on text files.
 const CELL_BYTES: f64 = 100.0;
-/// Rows between checks on the memory.
+/// The number of rows between checks on the memory.
 const CHECK_EVERY: usize = 1 << 16;
 
-/// Dashes earn a warning from this many on, if they fill this share of a column between its first
-/// and last numbers. Holidays take up to 4% of weekdays, and a few lost values less.
+/// The minimum number of dashes in a column for a warning, in place of a notice, that they may mean
+/// zero.
 const SEVERAL_DASHES: usize = 3;
+/// The minimum fraction of dashes, between a column's first and last numbers, for a warning that
+/// they may mean zero. Holidays take up to 4% of weekdays, and a few lost values take less.
 const FREQUENT_DASHES: f64 = 0.05;
 
-/// The cells of some columns of a table.
+/// The unparsed cells of some columns of a table, stored column by column.
 #[derive(Clone)]
 pub struct Extract {
+    /// The name of the file in messages.
     source: String,
     hint: Hint,
-    /// The columns of numbers, then those of factors, then the time column if there is one.
+    /// The names of the numeric columns, then of the factors, and last of the time if there is one.
     pub names: Vec<String>,
-    /// Where the columns of numbers and of factors stand in the table.
+    /// The index in the table of each numeric column, and then of each factor.
     positions: Arc<[usize]>,
-    /// How many of those are factors.
+    /// The number of factors at the end of `table_columns`.
     factor_count: usize,
     timing: Option<Timing>,
+    /// The origin of spreadsheet serial dates.
     epoch: Epoch,
+    /// Whether the rows come from unpivoting a table, and so need not be in order of time.
     is_shuffled: bool,
+    /// A cache of the columns that identify the series in a long-format file. It is filled when a
+    /// repeated time has to be explained, and all clones share it.
     stacking: Arc<OnceLock<Option<Stacking>>>,
+    /// The cells of each column, in the order of `names`.
     columns: Vec<Vec<Cell>>,
-    /// The number of each row in the file.
+    /// The number in the file of each collected row.
     pub rows: Vec<u32>,
+    /// The total bytes of text in the collected cells.
     text_bytes: usize,
 }
 
-/// Whether the `dashes` among some `values` are too many to pass for a few lost values. Those before
-/// the first number and after the last only pad a short series.
+/// Returns whether the dashes at `dash_indices` are too frequent among `values` to be a few lost
+/// observations. Dashes before the first number and after the last are not counted, since they only
+/// pad a short series.
 fn are_frequent(dashes: &[usize], values: &[f64]) -> bool {
     let first = values.iter().position(|value| !value.is_nan()).unwrap_or(0);
     let last = values
@@ -70,8 +85,9 @@ fn are_frequent(dashes: &[usize], values: &[f64]) -> bool {
     within >= SEVERAL_DASHES && within as f64 >= FREQUENT_DASHES * (last - first + 1) as f64
 }
 
-/// The times over which absent rows are zeros: from `data.from` or else the series' `own` first row, up
-/// to `data.to` or else the end of the file. It never reaches beyond the times of `all` rows.
+/// Returns the span of time over which a period without a row counts as zero. The span starts at
+/// `data.from`, or else at the first of `series_times`, and ends at `data.to`, or else at the end
+/// of the file. It never extends beyond `file_times`, the times of all rows.
 fn span_of_zeros(request: &Request, own: &Times, all: &Times) -> Option<Extent> {
     let bound = |written: &Option<String>| read_bound(written.as_ref()?, own.kind);
     let mut span = Extent {
@@ -93,7 +109,8 @@ fn span_of_zeros(request: &Request, own: &Times, all: &Times) -> Option<Extent> 
 }
 
 impl Extract {
-    /// Empty, for these columns of the table.
+    /// Creates an empty collection for the `value_columns` of `table`, and for its time if there
+    /// are `time_columns`.
     pub fn new(table: &Table, numeric: &[usize], timing: Option<Timing>) -> Self {
         let mut names: Vec<String> = numeric
             .iter()
@@ -116,7 +133,8 @@ impl Extract {
         }
     }
 
-    /// The same with its last columns read as factors. Each takes its name from `factors`.
+    /// Marks the last `factors.len()` value columns as factors, and gives them the names in
+    /// `factors`.
     pub fn with_factors(mut self, factors: &[FactorColumn]) -> Self {
         self.factor_count = factors.len();
         let first = self.positions.len() - factors.len();
@@ -126,7 +144,8 @@ impl Extract {
         self
     }
 
-    /// Adds its columns from a row of the table that it was made for.
+    /// Appends the relevant cells of `row`, which is a full row of the table that was passed to
+    /// `new`.
     pub fn push_row(&mut self, row: Row) -> Result<()> {
         let time = self.timing.as_mut().map(|timing| timing.cell(&row));
         let positions = self.positions.clone();
@@ -139,7 +158,8 @@ impl Extract {
         )
     }
 
-    /// Adds the cells of one row, unless they pass the limits.
+    /// Appends one cell to each column, in the order of `names`. Returns an error at the limits on
+    /// rows, cells, text and memory.
     pub fn push(&mut self, row: u32, cells: impl IntoIterator<Item = Cell>) -> Result<()> {
         if self.rows.len() >= limits::ROWS.min(limits::CELLS / self.columns.len().max(1)) {
             refuse!(
@@ -174,6 +194,8 @@ impl Extract {
         Ok(())
     }
 
+    /// Converts the error in one cell of `column` to a message that gives the file, the row, the
+    /// column and the cell's contents.
     fn fault(&self, column: usize, Fault { at, problem }: Fault) -> Error {
         let shown = match &self.columns[column][at] {
             Cell::Empty => "empty".into(),
@@ -185,7 +207,7 @@ impl Extract {
         ))
     }
 
-    /// The times of all rows, if there is a time column.
+    /// Parses the times of all collected rows. Returns `None` if there is no time column.
     pub fn dated(&self, format: &Format, notes: &mut Notes) -> Result<Option<Dated>> {
         if self.timing.is_none() {
             return Ok(None);
@@ -203,7 +225,8 @@ impl Extract {
         .map_err(|fault| self.fault(column, fault))
     }
 
-    /// The values of a column at the rows `chosen`.
+    /// Parses the `selected` rows of a numeric column, and adds remarks on percent signs, flags,
+    /// dashes and suspected missing-value codes to `notes`.
     pub fn numbers(
         &self,
         column: usize,
@@ -258,7 +281,8 @@ impl Extract {
         Ok(Series::new(name, values))
     }
 
-    /// The levels of a factor's column at the rows `chosen`, and the position of each row's level.
+    /// Encodes the `selected` rows of a factor's column. Returns the factor with its levels, and a
+    /// series that holds the index of each row's level.
     fn factor(
         &self,
         column: usize,
@@ -291,7 +315,8 @@ impl Extract {
         (factor, Series::new(name, codes))
     }
 
-    /// All the rows, for want of times to choose by.
+    /// Returns the indices of all rows, for data without times. Returns an error if the request
+    /// selects rows by time, or if the file holds several tables.
     fn untimed(&self, request: &Request, notes: &Notes) -> Result<Vec<usize>> {
         if request.from.is_some() || request.to.is_some() || request.format.frequency.is_some() {
             refuse!(
@@ -307,7 +332,9 @@ impl Extract {
         Ok(all)
     }
 
-    /// The rows that are asked for, oldest first, and the times of all rows.
+    /// Returns the indices of the requested rows, oldest first, and the times of all rows. The
+    /// times are `None` if there is no time column, or if it only counts rows that are already in
+    /// order.
     pub fn order(
         &self,
         request: &Request,
@@ -337,7 +364,9 @@ impl Extract {
         };
         let chosen = timeline.order(notes)?;
         let written_as = chosen.first().and_then(|&at| dated.frequencies.get(at));
-        // A time such as 2020-W03 is stored as its first day. A month or a year may only label a longer period.
+        // A week such as 2020-W03 is stored as its first day, so it marks the start of its period.
+        // A month or a year may only be the label of a longer period, so then the column's name
+        // decides.
         notes.period_date = if written_as == Some(&Frequency::Weekly) {
             Some(PeriodDate::Start)
         } else {
@@ -346,13 +375,15 @@ impl Extract {
         Ok((chosen, Some(dated.times)))
     }
 
-    /// The chosen rows as they stand, with every column of numbers in `y`, and the level codes of every
-    /// factor in `x`.
+    /// Returns the requested rows without transforms, with every numeric column in `y` and the
+    /// level codes of every factor in `x`.
     pub fn dataset(&self, request: &Request, notes: &mut Notes) -> Result<Dataset> {
         let (chosen, times) = self.order(request, notes)?;
         self.dataset_of(&chosen, times.as_ref(), request, notes)
     }
 
+    /// Parses the `selected` rows of every column, with the numeric columns in `y` and the level
+    /// codes of the factors in `x`. `times` are those of all rows.
     fn dataset_of(
         &self,
         chosen: &[usize],
@@ -380,8 +411,9 @@ impl Extract {
         Ok(data)
     }
 
-    /// The data set to model, for the columns of `y`, `x`, `variance_x`, the exposure and the factors in
-    /// that order. `panel_times` are those of all series of a long panel, if they are known.
+    /// Returns the transformed and validated data set to model. The columns must be those of `y`,
+    /// `x`, `variance_x`, the exposure and the factors, in that order. `panel_times` are the
+    /// distinct times of all series in a long-format panel, if they are known.
     pub fn assemble(
         &self,
         request: &Request,

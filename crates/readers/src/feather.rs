@@ -1,5 +1,8 @@
-//! Feather files and Arrow streams, which hold the same messages with and without a footer that lists
-//! them. The decoder believes every length that a file states, so each is checked here first.
+//! Reads Feather files and Arrow streams, the two forms of the Arrow IPC format.
+//!
+//! Both are a sequence of messages, and a Feather file adds a footer that lists them. A block is
+//! the location of one message, which consists of metadata and a body. The Arrow decoder trusts
+//! every length that a file states, so each length is checked here first.
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
@@ -20,41 +23,46 @@ use super::heading::Heading;
 use crate::decoder::guarded;
 use tractable_core::error::{self, Result};
 
-/// The footer's length and the closing mark.
+/// The size of the end of a Feather file, which holds the footer's length and the closing magic
+/// number.
 const TRAILER_BYTES: u64 = 10;
-/// In a stream, this mark and a length of four bytes stand before each message.
+/// The continuation marker, which precedes each message of a stream.
 const CONTINUATION: [u8; 4] = [0xff; 4];
+/// The size of a message's prefix: the continuation marker and a four-byte length.
 const PREFIX_BYTES: u64 = 8;
 const PAST_THE_END: &str = "a part of it lies past its end";
 
 type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-/// The bytes of a file, by the block.
+/// A reader of the blocks of a file, which checks them against the file's length and the expansion
+/// budget.
 struct Blocks {
     source: String,
     file: File,
     allowance: Allowance,
 }
 
-/// A message that holds values.
+/// The location of a message that holds values: a dictionary or a record batch.
 #[derive(Clone, Copy)]
 enum Part {
     Dictionary(Block),
     Batch(Block),
 }
 
-/// A Feather file or an Arrow stream whose messages have been listed.
+/// A Feather file or an Arrow stream whose schema has been read and whose messages have been
+/// located.
 pub struct FeatherFile {
     blocks: Rc<Blocks>,
     schema: SchemaRef,
     version: MetadataVersion,
-    /// In the order of decoding, since a stream may replace a dictionary between batches.
+    /// The messages in the order in which they must be decoded, since a stream may replace a
+    /// dictionary between batches.
     parts: Vec<Part>,
 }
 
-/// The message at the `head` of a block.
+/// Parses a message from `metadata`, the bytes of a block that precede its body.
 fn message_in(head: &[u8]) -> Decoding<Message<'_>> {
-    // Since Arrow 0.15 a mark stands before the length of the message.
+    // Since Arrow 0.15, the continuation marker precedes the length of the message.
     let skipped = if head.starts_with(&CONTINUATION) {
         8
     } else {
@@ -64,7 +72,8 @@ fn message_in(head: &[u8]) -> Decoding<Message<'_>> {
         .map_err(|cause| cause.to_string())?)
 }
 
-/// The bytes that a block's buffers say they unpack to.
+/// Returns the total uncompressed size that the buffers of a block declare. `bytes` is the whole
+/// block.
 fn stated_bytes(block: &Block, bytes: &[u8]) -> Decoding<u64> {
     let (head, body) = bytes
         .split_at_checked(block.metaDataLength().try_into()?)
@@ -99,6 +108,7 @@ impl Blocks {
         })
     }
 
+    /// Runs `decode`, and converts its error or its panic to an error that names the file.
     fn decode<T>(&self, decode: impl FnOnce() -> Decoding<T>) -> Result<T> {
         guarded(decode).map_err(|cause| {
             error::reading(
@@ -108,6 +118,7 @@ impl Blocks {
         })
     }
 
+    /// Reads `length` bytes from offset `start`, after checking that they lie within the file.
     fn bytes(&self, start: u64, length: u64) -> Decoding<Vec<u8>> {
         if start.saturating_add(length) > self.file.metadata()?.len() {
             return Err(PAST_THE_END.into());
@@ -118,7 +129,8 @@ impl Blocks {
         Ok(bytes)
     }
 
-    /// The head of the message at `offset` in a stream. `None` at the end, whose mark is optional.
+    /// Reads the prefix and the metadata of the message at `offset` in a stream. Returns `None` at
+    /// the end of the stream, whose end marker is optional.
     fn stream_head(&self, offset: u64) -> Decoding<Option<Vec<u8>>> {
         if offset == self.file.metadata()?.len() {
             return Ok(None);
@@ -133,7 +145,7 @@ impl Blocks {
         }
     }
 
-    /// The rows that the message of a batch states.
+    /// Returns the number of rows that a record batch declares in its metadata.
     fn stated_rows(&self, block: &Block) -> Decoding<u64> {
         let head = self.bytes(
             block.offset().try_into()?,
@@ -143,7 +155,8 @@ impl Blocks {
         Ok(batch.ok_or("a batch is empty")?.length().try_into()?)
     }
 
-    /// A block that is safe to unpack, and what it unpacks to.
+    /// Reads a block and returns its bytes and its uncompressed size, or an error if that size
+    /// exceeds the budget.
     fn read(&self, block: &Block) -> Result<(Buffer, u64)> {
         let bytes = self.decode(|| {
             let length =
@@ -157,7 +170,8 @@ impl Blocks {
 }
 
 impl FeatherFile {
-    /// Reads the footer of a Feather file.
+    /// Opens a Feather file by reading its footer, which holds the schema and the location of each
+    /// message.
     pub fn open(source: &str, file: File, allowance: Allowance) -> Result<Self> {
         let blocks = Blocks::new(source, file, allowance);
         blocks.decode(|| {
@@ -187,7 +201,7 @@ impl FeatherFile {
         })
     }
 
-    /// Lists the messages of an Arrow stream, of which the first is its schema.
+    /// Opens an Arrow stream by walking through its messages, of which the first is the schema.
     pub fn open_stream(source: &str, file: File, allowance: Allowance) -> Result<Self> {
         let blocks = Blocks::new(source, file, allowance);
         blocks.decode(|| {
@@ -219,16 +233,17 @@ impl FeatherFile {
     }
 }
 
-/// One pass over the parts of a file.
+/// The state of one decoding pass over the messages of a file.
 struct PartDecoder {
     blocks: Rc<Blocks>,
     decoder: FileDecoder,
-    /// What the dictionaries may take, which stay in memory.
+    /// The budget for the dictionaries, which stay in memory for the whole pass.
     allowance: Allowance,
 }
 
 impl PartDecoder {
-    /// `None` for a dictionary, which is kept for the batches after it.
+    /// Decodes one message. Returns `None` for a dictionary, which the decoder keeps for the
+    /// batches that follow.
     fn decode(&mut self, part: Part) -> Result<Option<RecordBatch>> {
         match part {
             Part::Dictionary(block) => {
@@ -258,7 +273,8 @@ impl Columnar for FeatherFile {
         let mut rows: u64 = 0;
         for part in &self.parts {
             if let Part::Batch(block) = part {
-                // A batch that cannot be counted is refused when it is decoded.
+                // A batch whose rows cannot be counted is reported as an error later, when it is
+                // decoded.
                 rows = rows.checked_add(guarded(|| self.blocks.stated_rows(block)).ok()?)?;
             }
         }

@@ -1,4 +1,11 @@
-//! Tables with a row for each year and a column for each month or quarter, which hold one series.
+//! Detects tables that hold one series with a row for each year and a column for each month or
+//! quarter, and unpivots (melts) them to one row for each time.
+//!
+//! ```text
+//! year, Q1,  Q2,  Q3,  Q4          time,    value
+//! 2020, 1.1, 0.5, 1.6, 0.9    →    2020 Q1, 1.1
+//!                                  2020 Q2, 0.5
+//! ```
 
 use super::across::{TIME, VALUE};
 use super::cell::{Cell, Row};
@@ -8,21 +15,23 @@ use super::spelling::YEARS;
 use super::table::Table;
 use tractable_core::series::{Frequency, stamp};
 
-/// Where the years and their parts stand.
+/// The positions of the year column and of the month or quarter columns in a year-by-period table.
 pub struct Grid {
     year: usize,
-    /// The other columns before the first part, which may tell stacked grids apart.
+    /// The other columns before the first period, whose labels may tell several such series apart.
     labels: Vec<usize>,
     parts: Vec<Part>,
 }
 
-/// A column that holds one part of every year.
+/// A column that holds one month or one quarter of every year.
 struct Part {
     column: usize,
+    /// The period as it is written after a year, such as `Q1`, `Jan` or `M1`.
     name: String,
 }
 
-/// The columns that are headed by the `count` parts of a year, in their order.
+/// Returns the columns whose headings are periods of the given `frequency`, in calendar order, or
+/// `None` unless there are exactly `count` of them. The numbers 1 to 12 are accepted as months.
 fn parts_of(headings: &[Heading], frequency: Frequency, count: usize) -> Option<Vec<Part>> {
     let mut parts: Vec<Part> = Vec::new();
     let mut last_day = f64::NEG_INFINITY;
@@ -46,7 +55,8 @@ fn parts_of(headings: &[Heading], frequency: Frequency, count: usize) -> Option<
 }
 
 impl Grid {
-    /// `None` for any other table.
+    /// Returns the layout of `table` if it has columns for twelve months or four quarters, preceded
+    /// by a column of years.
     pub fn find(table: &Table) -> Option<Self> {
         let parts = parts_of(&table.headings, Frequency::Monthly, 12)
             .or_else(|| parts_of(&table.headings, Frequency::Quarterly, 4))?;
@@ -66,7 +76,7 @@ impl Grid {
         })
     }
 
-    /// The headings of the rows that [`Self::melt`] gives.
+    /// Returns the headings of the rows that `melt` produces: the labels, the time and the value.
     pub fn headings(&self, own: &[Heading]) -> Vec<Heading> {
         let labels = self.labels.iter().map(|&column| own[column].clone());
         labels
@@ -74,7 +84,7 @@ impl Grid {
             .collect()
     }
 
-    /// A year as a row for each of its parts that has a value.
+    /// Unpivots the row of one year into a row for each period whose value is not missing.
     pub fn melt(&self, row: &Row) -> Vec<Row> {
         let mut rows = Vec::new();
         for Part { column, name } in self

@@ -1,4 +1,8 @@
-//! Where a table's header ends and its data begin, and what its columns are called.
+//! Locates the header and the first data row of a text file or a sheet, and names the columns.
+//!
+//! A file may have a preamble of titles and notes, then one or more header rows, then the data
+//! rows, and then a footer. They are told apart by the value columns, which are those that mostly
+//! hold numbers or dates. A label is any other text that is not a missing value.
 
 use std::collections::{HashMap, HashSet};
 
@@ -6,16 +10,19 @@ use super::cell::{Cell, Row};
 use super::heading::Heading;
 use super::request::Format;
 
-/// This many rows that look like data may stand together above the header. More are a table.
+/// The maximum number of consecutive rows that may look like data and still lie above the header. A
+/// longer run is the table itself.
 const MOST_STRAY_ROWS: usize = 3;
 
-/// The columns that hold numbers or dates.
+/// The pattern by which a data row is recognised: the set of columns that hold numbers or dates.
 pub struct Body {
+    /// The indices of the columns with more numbers and dates than labels, in ascending order.
     pub valued: Vec<usize>,
 }
 
 impl Body {
-    /// Judged from the later rows of a sample, which a preamble does not reach.
+    /// Infers the value columns from the rows of `sample` that hold any number or date. The first
+    /// third of those rows is skipped, since it may include the preamble.
     pub fn of(sample: &[Row]) -> Self {
         let rows: Vec<&Row> = sample
             .iter()
@@ -34,7 +41,8 @@ impl Body {
         }
     }
 
-    /// Whether a row is data, sound or not, rather than a title, a header or a footer.
+    /// Returns whether `row` is a data row, even a malformed one, and not a title, a header or a
+    /// footer. The first value column mostly decides.
     pub fn is_data(&self, row: &Row) -> bool {
         let Some((&anchor, others)) = self.valued.split_first() else {
             return false;
@@ -52,7 +60,9 @@ impl Body {
         }
     }
 
-    /// The row that names the `wanted` column, or else the first with words over the values.
+    /// Returns the index in `sample` of the first row that contains `requested_name`, or else of
+    /// the first row with labels above the value columns. Only the rows before the first long run
+    /// of data rows are searched.
     fn guess_header(&self, sample: &[Row], wanted: Option<&str>) -> Option<usize> {
         let mut top = sample;
         let mut run = 0;
@@ -77,7 +87,8 @@ impl Body {
             .or_else(|| top.iter().position(heads_values))
     }
 
-    /// The positions in the sample of the first header row and of the first data row.
+    /// Returns the indices in `sample` of the first header row and of the first data row, which are
+    /// equal if there is no header. The user's `header_row` and `first_row` override the inference.
     pub fn locate(&self, sample: &[Row], format: &Format, wanted: Option<&str>) -> (usize, usize) {
         let from_row = |number: usize| {
             sample
@@ -101,7 +112,12 @@ impl Body {
     }
 }
 
-/// Names `width` columns from the header rows. The main row is the last of the fullest ones.
+/// Returns the headings of `width` columns, given the header `rows`.
+///
+/// The names come from the main row, which is the last of the rows with the most distinct cells. A
+/// column whose name is empty or repeated there is named by joining all its header cells, and a
+/// column without any is named by its position, as in `column3`. Every header cell is also kept as
+/// an alias.
 pub fn headings(rows: &[&Row], width: usize) -> Vec<Heading> {
     let words = |row: &Row| {
         row.cells
@@ -111,12 +127,14 @@ pub fn headings(rows: &[&Row], width: usize) -> Vec<Heading> {
             .collect::<HashSet<_>>()
             .len()
     };
-    // What stands above a blank line is a title, if the rows below it name the last column.
+    // The rows above a blank line are a title, provided that the rows below it reach the last
+    // column.
     let names_last = |rows: &[&Row]| rows.iter().any(|row| row.width() >= width);
     let top = (1..rows.len())
         .rfind(|&at| rows[at].number > rows[at - 1].number + 1 && names_last(&rows[at..]));
     let own = &rows[top.unwrap_or(0)..];
-    // A row such as `Next release, 19 March 2020` names nothing.
+    // Ties go to a row with labels after its first cell, since a row such as `Next release, 19
+    // March 2020` names no columns.
     let has_words = |row: &Row| row.cells.iter().skip(1).any(Cell::is_word);
     let main = own.iter().max_by_key(|row| (words(row), has_words(row)));
     let plain = |column: usize| main.map_or(String::new(), |row| row.cell(column).to_string());

@@ -1,18 +1,21 @@
-//! What a column is called.
+//! The name of a table's column, with its aliases and what the file's metadata say about it.
 
-/// A column's name, and the other header cells above it.
+/// The name and the metadata of one column.
 #[derive(Clone, Debug)]
 pub struct Heading {
     pub name: String,
+    /// The other names by which the user may refer to the column, such as its cells in the other
+    /// header rows.
     pub aliases: Vec<String>,
-    /// Whether the file says that it was a data frame's index.
+    /// Whether the file marks the column as the index of a data frame.
     pub is_index: bool,
-    /// Whether the file says that its numbers count periods whose dates it does not give.
+    /// Whether the file marks the column as a count of periods whose dates it does not give, as
+    /// Stata's business calendars do.
     pub counts_periods: bool,
 }
 
 impl Heading {
-    /// With no other names.
+    /// Creates a heading with a name and no aliases.
     pub fn called(name: &str) -> Self {
         Self {
             name: name.into(),

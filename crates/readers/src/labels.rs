@@ -1,4 +1,5 @@
-//! A column of labels, read as the levels of a factor.
+//! Encodes a column of labels as a factor (a categorical variable). The levels of a factor are its
+//! distinct labels, and the first level is the reference level.
 
 use std::collections::HashMap;
 
@@ -7,13 +8,16 @@ use tractable_core::series::stamp::month_named;
 use tractable_core::series::time::WEEKDAYS;
 use tractable_core::text::{self, folded};
 
-/// The levels of a column, and the position among them of each cell, which is NaN where it is missing.
+/// A column that has been encoded as a factor.
 pub struct Labels {
+    /// The distinct labels, with the reference level first.
     pub levels: Vec<String>,
+    /// For each cell, the index of its level in `levels`, or NaN if the cell is missing.
     pub codes: Vec<f64>,
 }
 
-/// A label as it is shown. A number has one spelling, so that `2` and `2.0` are one level.
+/// Returns the canonical text of a label. Numbers are written in one way, so that `2` and `2.0` are
+/// the same level.
 fn spelling(label: &str) -> String {
     match label.parse::<f64>() {
         Ok(number) if number.abs() < 1e15 => text::exact(number + 0.0),
@@ -21,12 +25,14 @@ fn spelling(label: &str) -> String {
     }
 }
 
+/// Returns the index of the weekday with whose name the lower-case `label` starts.
 fn weekday_named(label: &str) -> Option<f64> {
     let is_named = |day: &&str| label.starts_with(&day.to_lowercase());
     Some(WEEKDAYS.iter().position(is_named)? as f64)
 }
 
-/// Sorts numbers by value, weekdays and months by the calendar, and anything else by the alphabet.
+/// Sorts `levels` by value if all are numbers, in calendar order if all are weekdays or all are
+/// months, and otherwise alphabetically.
 fn sort(levels: &mut [String]) {
     let ranks: [fn(&str) -> Option<f64>; 3] = [
         |label| label.parse().ok(),
@@ -43,8 +49,11 @@ fn sort(levels: &mut [String]) {
     }
 }
 
-/// Only empty cells and the user's `missing` marks are missing, since `None` and `NA` are common levels.
-/// The levels in `first` come before the others, in that order.
+/// Encodes `cells` as a factor, ignoring the case of the labels. The `leading_levels` come first,
+/// in the given order, and the other levels are sorted.
+///
+/// Only empty cells and the user's `missing` markers are missing values, since `None` and `NA` are
+/// common levels.
 pub fn read(cells: &[&Cell], missing: &[String], first: &[String]) -> Labels {
     let mut levels = Vec::new();
     let mut seen = HashMap::new();
@@ -80,7 +89,8 @@ pub fn read(cells: &[&Cell], missing: &[String], first: &[String]) -> Labels {
     Labels { levels, codes }
 }
 
-/// The first of the `wanted` labels, which is meant as the reference level, if it is not among the `levels`.
+/// Returns the first of the `leading_levels`, which the user meant as the reference level, if it is
+/// not among the `levels`.
 pub fn unmatched<'a>(wanted: &'a [String], levels: &[String]) -> Option<&'a String> {
     let is_level =
         |label: &String| (levels.iter()).any(|level| folded(level) == folded(&spelling(label)));

@@ -1,4 +1,8 @@
-//! Whether a column that nobody named holds times, judging by its name and its first cells.
+//! Type inference for time columns: decides from a column's name and its first cells whether it
+//! holds times, and of what type.
+//!
+//! A step is the difference between two consecutive values. Steps of zero are ignored, since a file
+//! of several series repeats its times.
 
 use super::cell::Cell;
 use super::request::{DateFormat, Notes};
@@ -7,28 +11,32 @@ use super::spelling::{self, Speller, YEARS};
 use super::{dates, names, number};
 use tractable_core::stats::{self, differences};
 
-/// The fewest steps that show a rhythm in numbers whose name says nothing.
+/// The minimum number of steps from which a column's spacing can be judged regular.
 const LEAST_STEPS: usize = 4;
 
-/// What kind of time a column holds.
+/// The type of time that a column appears to hold. A later variant is stronger evidence that the
+/// column is the time.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Likeness {
-    /// Numbers under the name of a time, which only put the rows in order.
+    /// Plain numbers in a column that is named as a time. They only put the rows in order.
     Count,
-    /// Text under the name of a time, which is no date as it stands.
+    /// Text with digits in a column that is named as a time, which cannot be parsed as dates.
     Unreadable,
-    /// Numbers such as 1990.25.
+    /// Years with a fraction, such as 1990.25.
     DecimalYears,
+    /// Whole years, such as 1990.
     Years,
+    /// Dates, timestamps or calendar periods, in any supported notation.
     Dates,
 }
 
-/// Whether this many of a column's cells tell what it holds. The others are faults, which reading it will name.
+/// Returns whether `count` is positive and at least 90% of `total`. That many cells determine a
+/// column's type, and the others are reported as errors when the column is parsed.
 pub fn is_nearly_all(count: usize, total: usize) -> bool {
     count > 0 && 10 * count >= 9 * total
 }
 
-/// The steps that are not zero.
+/// Returns the differences between consecutive `values`, without those that are zero.
 fn steps(values: &[f64]) -> Vec<f64> {
     differences(values)
         .into_iter()
@@ -36,14 +44,15 @@ fn steps(values: &[f64]) -> Vec<f64> {
         .collect()
 }
 
-/// Whether at least this share of the steps go the same way.
+/// Returns whether at least `min_fraction` of the nonzero steps have the same sign.
 fn runs_one_way(values: &[f64], share: f64) -> bool {
     let steps = steps(values);
     let rises = steps.iter().filter(|&&step| step > 0.0).count();
     rises.max(steps.len() - rises) as f64 >= share * steps.len() as f64
 }
 
-/// The size of a step that three in four share, give or take `slack` of it.
+/// Returns the absolute value of the median step, provided that three quarters of the steps lie
+/// within `relative_tolerance` of the median.
 fn usual_step(values: &[f64], slack: f64) -> Option<f64> {
     let steps = steps(values);
     if steps.len() < LEAST_STEPS {
@@ -57,7 +66,8 @@ fn usual_step(values: &[f64], slack: f64) -> Option<f64> {
     (4 * count >= 3 * steps.len()).then_some(usual.abs())
 }
 
-/// Whether numbers step as times in this format do, which other numbers hardly ever will.
+/// Returns whether the numbers are regularly spaced when they are read as times in `format`, which
+/// other numbers hardly ever are. Spacing alone never identifies Excel serial dates.
 fn has_rhythm(cells: &[Cell], values: &[f64], format: &DateFormat) -> bool {
     let Ok(dated) = dates::read_column(
         cells,
@@ -68,11 +78,12 @@ fn has_rhythm(cells: &[Cell], values: &[f64], format: &DateFormat) -> bool {
     ) else {
         return false;
     };
-    // Months differ in length by a tenth.
+    // The tolerance allows for the lengths of months, which differ by a tenth.
     let days = usual_step(&dated.times.days(), 0.11);
     match format {
         DateFormat::Excel => false,
-        // An identifier counts by ones, and an amount never by whole minutes.
+        // Unix times must step by whole minutes. An identifier steps by one, and a measured amount
+        // does not step by multiples of 60.
         DateFormat::Unix => {
             days.is_some_and(|days| days * 86_400.0 > 59.0)
                 && steps(values).iter().all(|step| step % 60.0 == 0.0)
@@ -81,6 +92,7 @@ fn has_rhythm(cells: &[Cell], values: &[f64], format: &DateFormat) -> bool {
     }
 }
 
+/// Infers the time type of a column whose `cells` are all plain numbers, given as `values`.
 fn of_numbers(name: &str, cells: &[Cell], values: &[f64]) -> Option<Likeness> {
     let format = spelling::guess(cells, name)?;
     let is_years = values.iter().all(|value| YEARS.contains(value));
@@ -93,12 +105,15 @@ fn of_numbers(name: &str, cells: &[Cell], values: &[f64]) -> Option<Likeness> {
         }
         return is_count(name, values).then_some(Likeness::Count);
     }
+    // Eight or more digits that spell a date, such as 20200131, need no other evidence.
     let is_plain = format == DateFormat::Digits && values[0] > 1e7;
-    // An amount such as `sales per day` does not keep rising.
+    // A name that only mentions a time must come with mostly monotonic values, which rules out an
+    // amount such as `sales per day`.
     let is_named = (names::is_time(name) && name.chars().count() > 1)
         || ((names::mentions_time(name) || (name == "column1" && format == DateFormat::Digits))
             && runs_one_way(values, 0.75));
-    // Ticks have no rhythm, but in milliseconds they are larger than any amount.
+    // The timestamps of tick data are irregular, but in milliseconds they are larger than any
+    // amount. `column1` is the name of an unnamed first column.
     let is_ticks = name == "column1"
         && format == DateFormat::Unix
         && values[0] > 1e12
@@ -118,7 +133,9 @@ fn of_numbers(name: &str, cells: &[Cell], values: &[f64]) -> Option<Likeness> {
     }
 }
 
-/// Whether plain numbers count the periods. A month or a day that goes round its cycle does not.
+/// Returns whether a column of plain numbers counts the periods: it is named as a time, and is
+/// mostly monotonic. A rising month, week or day that stays within one calendar cycle is not a
+/// count.
 fn is_count(name: &str, values: &[f64]) -> bool {
     let cycles = [
         (names::QUARTER, 4.0),
@@ -139,7 +156,9 @@ fn is_count(name: &str, values: &[f64]) -> bool {
         && (!is_cycle || is_falling)
 }
 
-/// `cells` are the first of the column that are not missing, and `format` is the user's.
+/// Infers the type of time in the column called `name`, or returns `None` if it does not hold
+/// times. `cells` are the column's first cells that are not missing, and `format` is the user's
+/// date format, if any.
 pub fn of(name: &str, cells: &[Cell], format: Option<&DateFormat>) -> Option<Likeness> {
     if cells.len() < 2 {
         return None;
@@ -166,7 +185,8 @@ pub fn of(name: &str, cells: &[Cell], format: Option<&DateFormat>) -> Option<Lik
     let speller = Speller::new(cells, guessed.as_ref(), Epoch::default());
     let is_time = |cell: &Cell| speller.stamp(cell).is_some();
     let is_written_date = |cell: &Cell| is_time(cell) && !number::is_number(&cell.to_string());
-    // Years may stand before quarters, and serials among dates.
+    // Numbers may be mixed with dates: years may precede quarters, and spreadsheet serial numbers
+    // may lie among dates.
     if most(&is_written_date) || (cells.iter().all(is_time) && cells.iter().any(is_written_date)) {
         return Some(Likeness::Dates);
     }

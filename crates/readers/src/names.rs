@@ -1,10 +1,12 @@
-//! What the name of a column suggests that it holds.
+//! Keyword tests on the name of a column, which suggest what it holds: a time, a part of a date, an
+//! identifier, a flag or a coordinate.
 
 use unicode_normalization::UnicodeNormalization;
 
 use tractable_core::text::folded;
 
-/// The words of a name, in lower case. `<CLOSE>`, `obs_value` and `countryCode` are taken apart.
+/// Splits a name into lower-case words, at changes of case and at anything that is not a letter. It
+/// handles names such as `<CLOSE>`, `obs_value` and `countryCode`.
 fn words(name: &str) -> Vec<String> {
     let mut spaced = String::new();
     let mut previous = ' ';
@@ -22,16 +24,19 @@ fn words(name: &str) -> Vec<String> {
         .collect()
 }
 
-/// The words of a name, in lower case and without accents.
+/// Splits a name into lower-case words without accents.
 pub fn plain_words(name: &str) -> Vec<String> {
     let is_accent = |c: &char| ('\u{300}'..='\u{36f}').contains(c);
     let plain: String = name.nfd().filter(|c| !is_accent(c)).nfc().collect();
     words(&plain)
 }
 
-/// Whether a name has one of the `terms`, which are separated by commas and written as
-/// [`plain_words`] gives them. A term matches whole words, unless a `*` stands for more letters at its
-/// start or end. Chinese, Japanese and Korean terms match anywhere, since compounds have no spaces.
+/// Returns whether `name` contains one of the `terms`, which are separated by commas and written in
+/// lower case without accents.
+///
+/// A term matches whole words, unless a `*` at its start or end stands for further letters.
+/// Chinese, Japanese and Korean terms match anywhere, since compounds in those languages have no
+/// spaces.
 pub fn mentions(name: &str, terms: &str) -> bool {
     const FIRST_EAST_ASIAN: char = '\u{2e80}';
     let spaced = format!(" {} ", plain_words(name).join(" "));
@@ -44,14 +49,15 @@ pub fn mentions(name: &str, terms: &str) -> bool {
     })
 }
 
-/// `known` is separated by spaces.
+/// Returns whether any word of `name` is one of the `keywords`, which are separated by spaces.
 fn has_word(name: &str, known: &str) -> bool {
     words(name)
         .iter()
         .any(|word| known.split(' ').any(|known| known == word))
 }
 
-/// Whether a name is one of the `known` words, perhaps with some that only say what kind of number it is.
+/// Returns whether the whole of `name` is one of the `keywords`, which are separated by spaces.
+/// Qualifiers such as `fiscal` or `number` are ignored, and a name with a digit never matches.
 pub fn is_called(name: &str, known: &str) -> bool {
     let mut words = words(name);
     words.retain(|word| {
@@ -65,7 +71,7 @@ pub fn is_called(name: &str, known: &str) -> bool {
         && known.split(' ').any(|known| known == words.concat())
 }
 
-/// The names of a column of years, and so on. Each list is separated by spaces.
+/// The names of a column of years. This list and the other lists of names are separated by spaces.
 pub const YEAR: &str = "year yr yyyy yy ano año anno jahr année annee fyear";
 pub const QUARTER: &str = "quarter qtr q quartal trimestre fqtr";
 pub const MONTH: &str = "month mon mo mm mes mês mese monat mois";
@@ -73,16 +79,18 @@ pub const WEEK: &str = "week wk epiweek weekofyear semana settimana woche kw sem
 pub const DAY: &str = "day dd dy dayofmonth dayofyear doy dia día giorno tag jour";
 pub const HOUR: &str = "hour hr hh hora stunde heure";
 pub const MINUTE: &str = "minute min";
+/// The names of a column that holds a complete date or time.
 const WHOLE: &str = "date datetime datum fecha time timestamp period timeperiod periodo período période zeit yyyymm yyyyq yyyymmdd";
 
-/// Whether a name is that of a time or of a part of one, and says no more.
+/// Returns whether the whole of `name` is a word for a time or for a part of a date, such as `date`
+/// or `month`.
 pub fn is_time(name: &str) -> bool {
     ["t", WHOLE, YEAR, QUARTER, MONTH, WEEK, DAY]
         .iter()
         .any(|known| is_called(name, known))
 }
 
-/// Whether a name has anything to do with a time.
+/// Returns whether `name` contains a word for a time, as `trade_date` and `sales per day` do.
 pub fn mentions_time(name: &str) -> bool {
     folded(name).contains("date")
         || [WHOLE, YEAR, "data month day quarter week"]
@@ -90,7 +98,8 @@ pub fn mentions_time(name: &str) -> bool {
             .any(|known| has_word(name, known))
 }
 
-/// Whether a time is that of a row's publication, not of its observation.
+/// Returns whether `name` suggests the date on which a row was published or revised, and not the
+/// date of its observation.
 pub fn is_revision(name: &str) -> bool {
     has_word(
         name,
@@ -98,17 +107,17 @@ pub fn is_revision(name: &str) -> bool {
     )
 }
 
-/// Whether a name says that its numbers count weeks.
+/// Returns whether `name` suggests that the column holds week numbers.
 pub fn says_weeks(name: &str) -> bool {
     has_word(name, WEEK) || has_word(name, "yearweek yyyyww")
 }
 
-/// Whether its weeks are those of epidemiology, which start on Sunday.
+/// Returns whether `name` suggests epidemiological weeks, which start on Sunday.
 pub fn says_sunday_weeks(name: &str) -> bool {
     has_word(name, "mmwr epi epiweek cdc")
 }
 
-/// Whether a column is called as one that tells series apart.
+/// Returns whether `name` suggests an identifier of series, such as a ticker or a country code.
 pub fn is_identifier(name: &str) -> bool {
     has_word(
         name,
@@ -116,7 +125,7 @@ pub fn is_identifier(name: &str) -> bool {
     ) || is_called(name, "series iso")
 }
 
-/// Whether a column holds remarks on single values.
+/// Returns whether `name` suggests a column of flags or footnotes on individual values.
 pub fn is_flag(name: &str) -> bool {
     has_word(
         name,
@@ -124,7 +133,7 @@ pub fn is_flag(name: &str) -> bool {
     )
 }
 
-/// Whether a column is a place on the globe.
+/// Returns whether `name` is that of a geographic coordinate.
 pub fn is_coordinate(name: &str) -> bool {
     is_called(name, "lat latitude lon long lng longitude easting northing")
 }

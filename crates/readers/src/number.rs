@@ -1,20 +1,28 @@
-//! Numbers as people write them: decimal commas, grouping, currencies, percents and accounting
-//! signs.
+//! Parses one number in the notations that people and spreadsheets use: decimal commas, thousands
+//! separators, currency signs, percent signs, accounting negatives such as `(3.25)`, and suffixes
+//! such as `2.5K`.
+//!
+//! A percent sign is dropped without rescaling, so `1.5%` is 1.5.
 
-/// A number without its trimmings. `digits` holds only digits, marks and any exponent.
+/// A number whose sign, currency, percent sign and magnitude suffix have been stripped, but whose
+/// decimal mark is not yet known.
 struct Bare {
     negative: bool,
+    /// The digits, points, commas and any exponent. Every other thousands separator has become a
+    /// space.
     digits: String,
+    /// The factor that a suffix such as `K` or `M` stands for, or one if there is no suffix.
     multiplier: f64,
 }
 
+/// Removes a currency sign or code from either end of `text`.
 fn strip_currency(text: &str) -> &str {
     const SIGNS: &str = "$€£¥₹₩₽₺₪₫฿¢";
     const CODES: [&str; 20] = [
         "US$", "R$", "A$", "C$", "HK$", "NZ$", "USD", "EUR", "GBP", "JPY", "CHF", "BRL", "CAD",
         "AUD", "CNY", "INR", "SEK", "kr", "zł", "Kč",
     ];
-    // Each of those starts or ends the text with something other than a digit.
+    // A text with a digit at both ends has no currency to remove.
     if text.starts_with(|c: char| c.is_ascii_digit())
         && text.ends_with(|c: char| c.is_ascii_digit())
     {
@@ -27,6 +35,8 @@ fn strip_currency(text: &str) -> &str {
     text.trim_matches(|c: char| SIGNS.contains(c) || c.is_whitespace())
 }
 
+/// Strips the sign, currency, percent sign and magnitude suffix from `text`. Returns `None` if what
+/// remains has a character that cannot be part of a number.
 fn strip(text: &str) -> Option<Bare> {
     let minus = ['-', '\u{2212}', '\u{2013}', '\u{2010}', '\u{2011}'];
     // Excel marks a number stored as text with an apostrophe.
@@ -62,6 +72,8 @@ fn strip(text: &str) -> Option<Bare> {
 }
 
 impl Bare {
+    /// Returns the value under `decimal_mark`, or `None` if the digits are malformed or wrongly
+    /// grouped under that mark.
     fn value(&self, decimal: char) -> Option<f64> {
         let (mantissa, exponent) = self.digits.split_once('e').unwrap_or((&self.digits, "0"));
         let (whole, fraction) = mantissa.split_once(decimal).unwrap_or((mantissa, ""));
@@ -70,7 +82,8 @@ impl Bare {
             .collect();
         let digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
         let grouped = match groups[..] {
-            // Groups of two before the last are the Indian way.
+            // The middle groups have three digits, or two in the Indian numbering system, as in
+            // 12,34,567.
             [first, ref middle @ .., last] => {
                 let even = |size: usize| middle.iter().all(|group| group.len() == size);
                 (1..=3).contains(&first.len())
@@ -92,13 +105,14 @@ impl Bare {
     }
 }
 
-/// A value, and the flag that a statistical agency put after it.
+/// The text of a value, and the footnote flag that a statistical agency put after it.
 pub struct Flagged<'a> {
     pub value: &'a str,
     pub flag: &'a str,
 }
 
-/// Takes apart `7.4 b`, `7.4 (p)` or `7.4*`. Letters that could be a unit, as in `7.4 m`, are no flag.
+/// Splits a text such as `7.4 b`, `7.4 (p)` or `7.4*` into its value and its flag, or returns
+/// `None` if it has no flag. Letters that could be a unit, as in `7.4 m`, are not a flag.
 pub fn split_flag(text: &str) -> Option<Flagged<'_>> {
     let starred = text.trim_end_matches(['*', '†']);
     let start = if starred.len() < text.len() {
@@ -125,9 +139,10 @@ pub fn split_flag(text: &str) -> Option<Flagged<'_>> {
     (is_flag && !value.is_empty()).then_some(Flagged { value, flag })
 }
 
-/// The value of `text` under a decimal mark. It may be infinite.
+/// Parses `text` as a number under `decimal_mark`, ignoring any flag after it. The result is
+/// infinite if the number overflows.
 pub fn parse(text: &str, decimal: char) -> Option<f64> {
-    // Without a digit, Rust would take "inf" and "nan" for numbers.
+    // A digit is required, because Rust's parser would accept "inf" and "nan".
     if decimal == '.'
         && text.bytes().any(|byte| byte.is_ascii_digit())
         && let Ok(value) = text.parse()
@@ -138,12 +153,13 @@ pub fn parse(text: &str, decimal: char) -> Option<f64> {
     bare(text).or_else(|| bare(split_flag(text)?.value))
 }
 
-/// Whether `text` is a number under either mark.
+/// Returns whether `text` is a number with either a decimal point or a decimal comma.
 pub fn is_number(text: &str) -> bool {
     parse(text, '.').is_some() || parse(text, ',').is_some()
 }
 
-/// The mark under which alone `text` is a number.
+/// Returns the decimal mark of `text`, if it is a number under exactly one of the point and the
+/// comma.
 pub fn demanded_mark(text: &str) -> Option<char> {
     if !text.contains(['.', ',']) {
         return None;

@@ -1,6 +1,9 @@
-//! The size of an OpenDocument spreadsheet. One of its elements can stand for millions of cells, and the
-//! decoder expands them all on opening, so they are counted first. The same pass finds the percentages,
-//! which the decoder does not tell from other numbers.
+//! Scans an OpenDocument spreadsheet before it is decoded, to measure its expanded size and to find
+//! its percentage cells.
+//!
+//! One XML element can stand for millions of repeated cells, and the decoder expands them all when
+//! it opens the file, so they have to be counted first. The decoder also does not distinguish
+//! percentages from other numbers.
 
 use std::io::{BufRead, BufReader, Cursor};
 use std::ops::Range;
@@ -14,34 +17,41 @@ use super::percent::Position;
 
 type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-/// What the sheets expand to.
+/// The result of scanning all the sheets of an OpenDocument spreadsheet.
 #[derive(Default)]
 pub struct Expanse {
-    /// Its cells are those of the rectangles that hold every sheet's contents.
+    /// The expanded size. Each sheet counts as the rectangle from its first cell to its furthest
+    /// row and column with contents.
     pub size: ExpandedSize,
-    /// For each sheet, where its percentages are.
+    /// For each sheet, the areas that hold percentages.
     percent_areas: Vec<Vec<Area>>,
 }
 
-/// The cells that one element stands for.
+/// The rectangle of cells that one repeated element stands for, with rows and columns counted from
+/// zero.
 struct Area {
     rows: Range<u64>,
     columns: Range<u64>,
 }
 
-/// Where the count stands within one sheet.
+/// The position of the scan within one sheet.
 #[derive(Default)]
 struct Place {
+    /// The number of rows up to and including all repeats of the current row element.
     rows_done: u64,
     row_repeats: u64,
+    /// The number of columns up to and including all repeats of the current cell element.
     columns_done: u64,
+    /// The number of repeats of the current cell element, or zero outside a cell.
     cell_repeats: u64,
-    /// The furthest row and column with any contents.
+    /// The number of rows up to the last that has contents.
     height: u64,
+    /// The number of columns up to the last that has contents.
     width: u64,
 }
 
-/// An attribute that counts something, and is one if absent.
+/// Returns the repeat count in the attribute called `name`, which is one if the attribute is
+/// absent.
 fn count(element: &BytesStart, name: &str) -> Decoding<u64> {
     match element.try_get_attribute(name)? {
         Some(attribute) => Ok(attribute.value.trim().parse::<u32>()?.into()),
@@ -49,7 +59,7 @@ fn count(element: &BytesStart, name: &str) -> Decoding<u64> {
     }
 }
 
-/// The bytes of a cell's value and formula, or `None` if it has neither.
+/// Returns the bytes in a cell's value and formula attributes, or `None` if it has neither.
 fn stored_bytes(cell: &BytesStart) -> Decoding<Option<u64>> {
     let mut bytes = None;
     for attribute in cell.attributes().with_checks(false) {
@@ -63,6 +73,7 @@ fn stored_bytes(cell: &BytesStart) -> Decoding<Option<u64>> {
 }
 
 impl Expanse {
+    /// Counts `bytes` of text once for each repeat of the current cell.
     fn add_text(&mut self, place: &Place, bytes: u64) {
         let copies = place.row_repeats.saturating_mul(place.cell_repeats);
         self.size.text_bytes = self
@@ -84,8 +95,8 @@ impl Expanse {
         Ok(())
     }
 
-    /// For each sheet, the cells that hold percentages. They are no more than its size, which must have
-    /// been checked.
+    /// Returns the positions of the percentage cells of each sheet. There are at most `size.cells`
+    /// of them, so the caller must check `size` first.
     pub fn percent_cells(&self) -> Vec<Vec<Position>> {
         let mut sheets = Vec::new();
         for areas in &self.percent_areas {
@@ -104,6 +115,7 @@ impl Expanse {
         sheets
     }
 
+    /// Updates the counts and the `cursor` for the start tag of one XML element.
     fn add_element(&mut self, place: &mut Place, element: &BytesStart) -> Decoding<()> {
         match element.name().as_ref() {
             "table:table" => {
@@ -158,7 +170,7 @@ impl Expanse {
         }
     }
 
-    /// Of a whole file.
+    /// Scans the `bytes` of a whole ods file.
     pub fn of(bytes: &[u8]) -> Decoding<Self> {
         let mut archive = ZipArchive::new(Cursor::new(bytes))?;
         Self::of_content(BufReader::new(archive.by_name("content.xml")?))

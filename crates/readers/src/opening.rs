@@ -1,4 +1,8 @@
-//! From a file to a table: its container, its header, and any rearrangement that its layout needs.
+//! Opens a file of any format as a `Table`: chooses the reader, takes a sample of the first rows,
+//! finds the header, and reshapes the table if it does not have one row for each time.
+//!
+//! To melt (unpivot) a table is to turn each of its rows into several rows of labels, time and
+//! value.
 
 use std::path::Path;
 
@@ -23,13 +27,17 @@ use tractable_core::limits;
 use tractable_core::stats;
 use tractable_core::text::folded;
 
-/// Rows that are looked at to find the layout: well past the longest preamble that agencies write.
+/// The number of rows in the sample from which the layout is inferred. It is well beyond the
+/// longest preamble that agencies write.
 const SAMPLE_ROWS: usize = 400;
-/// A wide table's sample ends at this many cells, once it has the fewest rows that tell a column's
-/// type.
+/// The number of cells at which the sample of a table with many columns ends early.
 const SAMPLE_CELLS: usize = 400_000;
+/// The minimum number of rows in a sample that ends early, which is enough to infer a column's
+/// type.
 const LEAST_SAMPLE_ROWS: usize = 30;
 
+/// Takes the sample from the front of `rows`. Rows before the user's `first_row` do not count
+/// towards its size.
 fn take_sample(rows: &mut Rows, format: &Format) -> Result<Vec<Row>> {
     let mut sample = Vec::new();
     let mut counted_rows = 0;
@@ -40,7 +48,7 @@ fn take_sample(rows: &mut Rows, format: &Format) -> Result<Vec<Row>> {
         if format.last_row.is_some_and(|last| number > last) {
             break;
         }
-        // Rows that the user has set aside say nothing about the layout.
+        // The rows that the user has excluded are skipped, since they say nothing about the layout.
         let before_header = format.header_row.is_some_and(|header| number < header);
         let before_data = format.first_row.is_some_and(|first| number < first);
         let aside = before_header
@@ -62,7 +70,8 @@ fn take_sample(rows: &mut Rows, format: &Format) -> Result<Vec<Row>> {
 }
 
 impl Table {
-    /// What is `wanted` of the file helps to find its sheet, its header and its layout.
+    /// Opens the file at `path`, or the table in memory that `options` holds. The `requested`
+    /// column names help to find the sheet, the header and the layout.
     pub fn open(path: &Path, format: &Format, wanted: &Wanted) -> Result<Self> {
         let mut notes = Notes::default();
         if let Some(data) = &format.data {
@@ -117,7 +126,8 @@ impl Table {
         Ok(table)
     }
 
-    /// Takes the rows of a text file or a sheet, among which the header has to be found.
+    /// Fills the table from the rows of a text file or a sheet, among which the header has to be
+    /// found.
     fn take_lines(&mut self, mut rows: Rows, wanted: &Wanted) -> Result<()> {
         self.sample = take_sample(&mut rows, &self.format)?;
         self.remainder = Remainder::Rows(rows);
@@ -130,7 +140,7 @@ impl Table {
         self.melt_any_grid(wanted)
     }
 
-    /// Takes a source whose columns are named already.
+    /// Fills the table from a columnar source, whose columns already have names.
     fn take_columns(&mut self, columns: Box<dyn Columnar>, wanted: &Wanted) -> Result<()> {
         let columns = range_index::append_to(columns);
         self.headings = columns.headings();
@@ -150,6 +160,7 @@ impl Table {
         self.unsampled = bulky;
         self.remainder = Remainder::Columns(columns);
 
+        // The column names may be times, so they are tested as if they were a header row.
         let header = Row {
             number: 0,
             cells: self
@@ -167,7 +178,8 @@ impl Table {
         }
     }
 
-    /// Puts other rows in the place of the file's, each of them data.
+    /// Replaces the contents of the table with reshaped `headings` and `rows`. Every one of those
+    /// rows is a data row.
     fn replace(&mut self, headings: Vec<Heading>, mut rows: Rows) -> Result<()> {
         let count = (SAMPLE_CELLS / headings.len()).clamp(LEAST_SAMPLE_ROWS, SAMPLE_ROWS);
         self.sample = rows.by_ref().take(count).collect::<Result<_>>()?;
@@ -185,7 +197,8 @@ impl Table {
         Ok(())
     }
 
-    /// The same with the rows that each of the file's melts into.
+    /// Replaces each row of the table with the rows that `melt_row` makes of it, under new
+    /// `headings`.
     fn melt(
         &mut self,
         headings: Vec<Heading>,
@@ -199,8 +212,11 @@ impl Table {
         self.replace(headings, Box::new(rows))
     }
 
-    /// Rearranges a table whose time runs across the columns. It becomes a long table if `value` is
-    /// wanted of it, and otherwise its rows become columns.
+    /// Reshapes a table whose time runs across the columns.
+    ///
+    /// The table is melted to long format if the request is for a long-format panel, or names the
+    /// column `value`, or names no series while the rows are the periods of a year. Otherwise it is
+    /// transposed, so that each series becomes a column.
     fn turn(&mut self, across: Across, wanted: &Wanted) -> Result<()> {
         across.note(&self.source, &mut self.notes);
         self.headings = across.label_headings();
@@ -238,7 +254,9 @@ impl Table {
         self.replace(headings, Box::new(rows.into_iter().map(Ok)))
     }
 
-    /// Makes one series of a table of years by months, unless the user names one of its columns.
+    /// Melts a table with a row for each year and a column for each month or quarter into one
+    /// series. Any other table is left unchanged, and so is one of which the user requests an
+    /// existing column.
     fn melt_any_grid(&mut self, wanted: &Wanted) -> Result<()> {
         let names_column = wanted
             .y
@@ -252,7 +270,8 @@ impl Table {
             self.source
         ));
         let headings = grid.headings(&self.headings);
-        // The rows are sorted from titles and footers as those of any table are.
+        // The original table is read in the ordinary way, so that titles and footers are dropped
+        // before the rows are melted.
         let mut rows = Vec::new();
         let mut own = Self::empty(&self.source, &self.format, self.notes.clone());
         std::mem::swap(self, &mut own);
@@ -270,7 +289,9 @@ impl Table {
         self.replace(headings, Box::new(rows.into_iter().map(Ok)))
     }
 
-    /// R writes no heading over its row names, so its header is one short of the `usual` fields.
+    /// Inserts an empty first cell into header rows that have one field fewer than the data rows. R
+    /// writes such headers, with no heading above its row names. `modal_width` is the commonest
+    /// number of fields in a data row.
     fn pad_short_headers(&self, headers: &mut [Row], usual: usize) {
         let may_be_from_r = matches!(self.shape.delimiter, Some(b' ' | b'\t' | b';'));
         let rows_are_full = 2 * self
@@ -286,10 +307,12 @@ impl Table {
         }
     }
 
-    /// Names the columns from the header `rows`, and settles how many fields a row may have.
+    /// Names the columns from the header `rows`, and sets the number of fields that a row of a text
+    /// file may have.
     fn name_columns(&mut self, rows: &[&Row], body: &Body, usual: usize) {
         let named = rows.iter().map(|row| row.width()).max().unwrap_or(usual);
-        // A text file's columns end with its header, even if that has no name for the last of them.
+        // A text file has no more columns than its header has fields, although the last of those
+        // fields may be empty.
         let room = match self.shape.delimiter {
             Some(_) => rows
                 .iter()
@@ -315,6 +338,9 @@ impl Table {
         }
     }
 
+    /// Finds the header and the first data row in the sample, names the columns, and removes the
+    /// preamble and the header from the sample. `requested_name` is a column name that the header
+    /// should contain.
     fn find_header(&mut self, wanted: Option<&str>) -> Result<()> {
         let body = Body::of(&self.sample);
         let (first_header, start) = body.locate(&self.sample, &self.format, wanted);

@@ -1,4 +1,8 @@
-//! Which rows make the series, and in what order: one frequency of one table, oldest first, with no time twice.
+//! Selects the rows of a series by their times, and sorts them oldest first.
+//!
+//! The selected rows lie between `data.from` and `data.to`, have one frequency, and have no
+//! repeated time. `selected` always holds indices into the rows that were read, whereas a row
+//! number is the row's number in the file.
 
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
@@ -12,21 +16,24 @@ use tractable_core::series::{Extent, Frequency, TimeKind, read_bound, stamp};
 use tractable_core::stats::{self, differences};
 use tractable_core::text;
 
-/// The rows of some columns, with their times.
+/// The parsed times of the rows that were read, with everything that is needed to select and sort
+/// them.
 pub struct Timeline<'a> {
     pub source: &'a str,
-    /// The number of each row in the file.
+    /// The number in the file of each row.
     pub rows: &'a [u32],
     pub dated: &'a Dated,
     pub timing: &'a Timing,
     pub request: &'a Request,
-    /// Whether the layout itself leaves the rows in no order.
+    /// Whether the rows come from unpivoting a table, and so need not be in order of time.
     pub is_shuffled: bool,
-    /// What tells stacked series apart. It is found once for all the series of a file.
+    /// A cache of the columns that identify the series in a long-format file, so that they are
+    /// found only once for all its series.
     pub stacking: &'a OnceLock<Option<Stacking>>,
 }
 
-/// The tables that hold any of the `chosen` rows.
+/// Returns those of a file's `tables` that contain any of the `selected` rows. The result is empty
+/// if the file has only one table.
 pub fn tables_of(tables: &[TableRows], rows: &[u32], chosen: &[usize]) -> Vec<TableRows> {
     if tables.len() < 2 {
         return Vec::new();
@@ -42,7 +49,8 @@ pub fn tables_of(tables: &[TableRows], rows: &[u32], chosen: &[usize]) -> Vec<Ta
         .collect()
 }
 
-/// Refuses rows from several tables.
+/// Returns an error if there are several `tables`, with the settings that select the first or the
+/// second.
 pub fn require_one_table(source: &str, tables: &[TableRows]) -> Result<()> {
     let [first, second, ..] = tables else {
         return Ok(());
@@ -64,7 +72,7 @@ pub fn require_one_table(source: &str, tables: &[TableRows]) -> Result<()> {
     )
 }
 
-/// The frequencies of the `chosen` rows, the commonest first.
+/// Returns the distinct frequencies of the `selected` rows, the commonest first.
 pub fn frequencies_of(dated: &Dated, chosen: &[usize]) -> Vec<Frequency> {
     let mut counts = BTreeMap::new();
     for frequency in chosen.iter().filter_map(|&at| dated.frequencies.get(at)) {
@@ -92,7 +100,8 @@ impl Timeline<'_> {
         self.dated.times.format(at)
     }
 
-    /// The period that `data.from` or `data.to` names; all of time if it is not set.
+    /// Returns the span of time that the `setting` of `data.from` or `data.to` names, or all of
+    /// time if it is not set. `key` is `from` or `to`.
     fn bound(&self, key: &str, written: Option<&String>) -> Result<Extent> {
         let Some(text) = written else {
             return Ok(Extent {
@@ -121,6 +130,8 @@ impl Timeline<'_> {
         }
     }
 
+    /// Returns the indices of the rows between `data.from` and `data.to`, or an error if there are
+    /// none.
     fn between_bounds(&self) -> Result<Vec<usize>> {
         let from = self.bound("from", self.request.from.as_ref())?.first;
         let to = self.bound("to", self.request.to.as_ref())?.last;
@@ -138,6 +149,8 @@ impl Timeline<'_> {
         Ok(chosen)
     }
 
+    /// Returns those of the `selected` rows whose time is written as a period of this `frequency`.
+    /// Full dates count as daily.
     fn only(&self, frequency: Frequency, chosen: &[usize]) -> Vec<usize> {
         chosen
             .iter()
@@ -146,7 +159,8 @@ impl Timeline<'_> {
             .collect()
     }
 
-    /// The rows of the frequency that is asked for. Full dates have the frequency of their spacing.
+    /// Returns those of the `selected` rows that have the `requested` frequency, or an error if
+    /// none has. The frequency of full dates is that of their median spacing.
     fn of_frequency(&self, wanted: Frequency, chosen: Vec<usize>) -> Result<Vec<usize>> {
         let mut found = frequencies_of(self.dated, &chosen);
         if found.contains(&wanted) && found != [Frequency::Daily] {
@@ -196,6 +210,7 @@ impl Timeline<'_> {
         sorted
     }
 
+    /// Returns the indices of the first two of the `sorted` rows that have the same time.
     fn first_repeat(&self, sorted: &[usize]) -> Option<[usize; 2]> {
         sorted
             .array_windows()
@@ -203,7 +218,8 @@ impl Timeline<'_> {
             .copied()
     }
 
-    /// What to do about a time that is repeated.
+    /// Returns the remedy to suggest for a repeated time. It reads the file again, to look for
+    /// columns that tell several series apart.
     fn remedy(&self) -> String {
         let stacking = self
             .stacking
@@ -227,6 +243,7 @@ impl Timeline<'_> {
         remedy
     }
 
+    /// Always returns the error for a time column that mixes several `frequencies`.
     fn refuse_mixture(&self, found: &[Frequency], is_stacked: bool) -> Result<()> {
         let also = if is_stacked {
             format!(". Its times repeat too. {}", self.remedy())
@@ -242,7 +259,8 @@ impl Timeline<'_> {
         )
     }
 
-    /// Refuses rows that run neither way, unless they may.
+    /// Returns an error if the times of the `selected` rows neither rise nor fall throughout,
+    /// unless `data.sort` is set or the table was unpivoted. Adds a notice if they fall.
     fn require_direction(&self, chosen: &[usize], notes: &mut Notes) -> Result<()> {
         let source = self.source;
         let rises = |&[a, b]: &[usize; 2]| self.time(a) < self.time(b);
@@ -264,7 +282,8 @@ impl Timeline<'_> {
         Ok(())
     }
 
-    /// The positions of the rows that are asked for, oldest first.
+    /// Returns the indices of the requested rows, oldest first. Returns an error for mixed
+    /// frequencies, repeated times, rows out of order, or rows from separate tables.
     pub fn order(&self, notes: &mut Notes) -> Result<Vec<usize>> {
         let mut chosen = self.between_bounds()?;
         if let Some(frequency) = self.request.format.frequency {
@@ -276,7 +295,8 @@ impl Timeline<'_> {
         }
         let sorted = self.sorted(&chosen);
         let repeat = self.first_repeat(&sorted);
-        // A header that is only repeated, as on each page of a report, does not end a series.
+        // A repeated header, as on each page of a report, does not start a separate table unless a
+        // title precedes it or the times repeat.
         let tables = tables_of(&notes.tables, self.rows, &chosen);
         if repeat.is_some() || tables.iter().skip(1).any(|table| table.has_title) {
             require_one_table(self.source, &tables)?;
