@@ -1,25 +1,32 @@
-//! The sizes that the pages of a Parquet column state. The decoder makes room for them unchecked, and no checksum
-//! covers them, so one damaged byte could take gigabytes. The headers are in Thrift's compact encoding.
+//! Reads the sizes that the page headers of a Parquet column declare.
+//!
+//! The Parquet decoder allocates those sizes unchecked, and no checksum covers them, so one damaged
+//! byte could make it allocate gigabytes. The headers are `PageHeader` structs in Thrift's compact
+//! protocol.
 
 use std::fs::File;
 use std::io::{self, BufReader, ErrorKind, Read, Seek, SeekFrom};
 
-/// A header's structs hold at most statistics, two levels down.
+/// The maximum nesting depth of structs in a page header. The deepest real struct holds statistics,
+/// two levels down.
 const DEEPEST: usize = 4;
-/// A header without statistics fits in this many bytes, so little more than it is read.
+/// The size of the read buffer. A header without statistics fits in it, so little of the page
+/// itself is read.
 const BUFFER_BYTES: usize = 256;
-/// What the decoder sets aside for one value of a dictionary, at most.
+/// The maximum number of bytes that the decoder allocates for one value of a dictionary.
 const VALUE_BYTES: u64 = 16;
 
-/// The types of Thrift that a header has.
+/// The Thrift type code that ends a struct.
 const STOP: u8 = 0;
+/// The Thrift type code of a nested struct.
 const STRUCT: u8 = 12;
 
-/// What a header says of its page.
+/// The sizes that a page header declares.
 #[derive(Default)]
 struct Sizes {
     unpacked: u64,
     packed: u64,
+    /// The number of values in a dictionary page, and zero for any other page.
     dictionary_values: u64,
 }
 
@@ -29,7 +36,8 @@ fn byte(reader: &mut impl Read) -> io::Result<u8> {
     Ok(byte[0])
 }
 
-/// Seven bits to a byte, the lowest first.
+/// Reads an unsigned variable-length integer, which has seven bits in each byte, the lowest bits
+/// first.
 fn varint(reader: &mut impl Read) -> io::Result<u64> {
     let mut value = 0;
     for shift in (0..64).step_by(7) {
@@ -42,7 +50,8 @@ fn varint(reader: &mut impl Read) -> io::Result<u64> {
     Err(ErrorKind::InvalidData.into())
 }
 
-/// Reads a struct to its end. `path` holds the numbers of the fields that lead to it.
+/// Reads a Thrift struct to its end, and stores the page sizes that it finds in `sizes`. `path`
+/// holds the field identifiers that lead from the page header to this struct.
 fn read_struct(reader: &mut BufReader<&File>, path: &[u64], sizes: &mut Sizes) -> io::Result<()> {
     let mut field: u64 = 0;
     loop {
@@ -51,11 +60,13 @@ fn read_struct(reader: &mut BufReader<&File>, path: &[u64], sizes: &mut Sizes) -
         if kind == STOP {
             return Ok(());
         }
-        // The lowest bit of a signed number is its sign.
+        // Thrift's signed integers are zigzag encoded, so shifting right drops the sign bit.
         field = match lead >> 4 {
             0 => varint(reader)? >> 1,
             step => field.saturating_add(step.into()),
         };
+        // Types 1 and 2 are booleans, 4 to 6 are integers, and 8 is a byte string. Fields 2 and 3
+        // of the page header are the sizes, and field 7 is the dictionary header.
         match (kind, path, field) {
             (1 | 2, ..) => {}
             (4..=6, [], 2) => sizes.unpacked = varint(reader)? >> 1,
@@ -74,7 +85,8 @@ fn read_struct(reader: &mut BufReader<&File>, path: &[u64], sizes: &mut Sizes) -
     }
 }
 
-/// The most memory that any page of a column chunk asks for. The chunk has `length` bytes from `start`.
+/// Returns the largest allocation in bytes that any page of a column chunk declares. The chunk has
+/// `length` bytes from offset `start`.
 pub fn largest(file: &File, start: u64, length: u64) -> io::Result<u64> {
     let mut reader = BufReader::with_capacity(BUFFER_BYTES, file);
     let mut largest = 0;

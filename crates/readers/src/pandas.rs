@@ -1,4 +1,7 @@
-//! What pandas records in an Arrow schema: which columns are the index, and which hold periods.
+//! Reads the metadata that pandas stores in an Arrow schema: which columns are the index, and which
+//! hold periods.
+//!
+//! pandas stores a period as its ordinal, an integer that counts periods from 1970.
 
 use arrow_schema::{Field, Schema};
 use serde_json::Value;
@@ -6,7 +9,8 @@ use serde_json::Value;
 use tractable_core::series::stamp;
 use tractable_core::series::time::DAY;
 
-/// The levels of a data frame's index. Each is the name of a column, or the description of a range.
+/// Returns the levels of a data frame's index. Each level is the name of a column, or a JSON object
+/// that describes a `RangeIndex`.
 pub fn index_levels(schema: &Schema) -> Vec<Value> {
     let about: Option<Value> = schema
         .metadata()
@@ -17,7 +21,7 @@ pub fn index_levels(schema: &Schema) -> Vec<Value> {
         .unwrap_or_default()
 }
 
-/// The names of the columns that were a data frame's index.
+/// Returns the names of the columns that were a data frame's index.
 pub fn index_columns(schema: &Schema) -> Vec<String> {
     index_levels(schema)
         .iter()
@@ -26,31 +30,34 @@ pub fn index_columns(schema: &Schema) -> Vec<String> {
         .collect()
 }
 
-/// What the whole numbers of a column of periods count.
+/// The unit that the ordinals of a pandas period column count.
 #[derive(Clone, Copy)]
 pub enum PeriodUnit {
-    /// Runs of months, of which number zero starts `shift` months from 1970.
+    /// Periods of `length` months. The period with ordinal zero starts `shift` months after January
+    /// 1970, where `shift` is zero or negative.
     Months {
         length: i64,
         shift: i64,
     },
-    /// Weeks that end this many days after Sunday.
+    /// Weeks that end `last_day` days after Sunday.
     Weeks {
         last_day: i64,
     },
+    /// Business days, from Monday to Friday.
     Weekdays,
+    /// Periods of a fixed number of microseconds.
     Micros(f64),
 }
 
 impl PeriodUnit {
-    /// `None` unless the field holds periods.
+    /// Returns the unit of a field, or `None` unless it holds pandas periods of a known frequency.
     pub fn of(field: &Field) -> Option<Self> {
         if field.metadata().get("ARROW:extension:name")? != "pandas.period" {
             return None;
         }
         let about: Value =
             serde_json::from_str(field.metadata().get("ARROW:extension:metadata")?).ok()?;
-        // A multiple, as in `5min`, does not change what is counted.
+        // A multiple, such as the 5 of `5min`, does not change the unit of the ordinals.
         let frequency = about["freq"]
             .as_str()?
             .trim_start_matches(|c: char| c.is_ascii_digit());
@@ -81,7 +88,8 @@ impl PeriodUnit {
         })
     }
 
-    /// When a period begins, in microseconds since 1970. One beyond all dates is far out of their range.
+    /// Returns the start of the period with this `ordinal`, in microseconds since 1970. A period
+    /// beyond the calendar gives a value far outside the range of valid dates.
     pub fn start(self, ordinal: i64) -> f64 {
         let count = ordinal as f64;
         match self {
@@ -90,7 +98,7 @@ impl PeriodUnit {
                 let days = stamp::days(1970 + months.div_euclid(12), months.rem_euclid(12) + 1, 1);
                 days.map_or(f64::MAX, |days| days * DAY)
             }
-            // Week one holds the first of 1970, a Thursday.
+            // The week with ordinal one contains 1 January 1970, which was a Thursday.
             Self::Weeks { last_day } => (7.0 * count + last_day as f64 - 10.0) * DAY,
             Self::Weekdays => {
                 (((count + 3.0) / 5.0).floor() * 7.0 + (count + 3.0).rem_euclid(5.0) - 3.0) * DAY

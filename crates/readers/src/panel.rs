@@ -1,4 +1,9 @@
-//! Many series in one file, sorted onto disk in one pass so that memory does not grow with them.
+//! Reads a panel: a file of many series, which are fitted one by one. Each series is a member of
+//! the panel.
+//!
+//! A long-format panel has a row for each series and time, and the columns in `data.by` name the
+//! series. A wide-format panel has a column for each series. One pass over the file groups the rows
+//! by series in a temporary file, the spool, so that the rows are never all in memory.
 
 use std::collections::{BTreeMap, HashSet};
 use std::fs::File;
@@ -15,40 +20,43 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::limits;
 use tractable_core::series::{Absent, Dataset, Times};
 
-/// Rows wait in memory up to this many bytes in all.
+/// The total bytes of rows that are buffered in memory before they are written to the spool.
 const BUFFER_BYTES: usize = 8 << 20;
 
-/// The rows of one series.
+/// The spooled rows of one series.
 #[derive(Default)]
 struct Spooled {
-    /// As JSON, not yet in the file.
+    /// The rows that have not yet been written to the temporary file, serialised as JSON.
     waiting: Vec<u8>,
-    /// Where in the file the others are.
+    /// The byte ranges of the temporary file that hold the rows already written.
     extents: Vec<std::ops::Range<u64>>,
 }
 
-/// A temporary file of rows by series.
+/// A temporary file of rows, indexed by the name of their series.
 struct Spool {
     members: BTreeMap<String, Spooled>,
     file: Mutex<File>,
     waiting_bytes: usize,
 }
 
-/// A file of many series, any of which can be loaded by itself.
+/// A file of many series that has been read once, and from which any series can be loaded by
+/// itself.
 pub struct Panel {
     spool: Spool,
-    /// Empty, with the columns that every member has.
+    /// An empty collection of the columns that every member has, which is cloned to load a member.
     template: Extract,
     wide: bool,
-    /// The distinct times of all series of a long panel, where absent rows are zeros.
+    /// The distinct times of all series, oldest first. They are collected only for a long-format
+    /// panel in which a period without a row counts as zero.
     times: Option<Times>,
+    /// The guesses and remarks from reading the whole file.
     pub notes: Notes,
 }
 
-/// The distinct times of a long panel, as they are met.
+/// A collector of the distinct times of a long-format panel.
 struct DistinctTimes {
     seen: HashSet<String>,
-    /// Holds only the time column.
+    /// The first cell of each distinct time, with no other columns.
     extract: Extract,
 }
 
@@ -60,7 +68,7 @@ impl DistinctTimes {
         Ok(())
     }
 
-    /// The times, oldest first.
+    /// Parses the collected times and returns them oldest first, or `None` if there are none.
     fn sorted(&self, request: &Request) -> Result<Option<Times>> {
         if self.seen.is_empty() {
             return Ok(None);
@@ -76,6 +84,8 @@ impl DistinctTimes {
 }
 
 impl Spool {
+    /// Buffers a row for the series `name`. Only the row's number, its cells in `columns` and its
+    /// `time` are kept.
     fn put(
         &mut self,
         name: &str,
@@ -97,6 +107,7 @@ impl Spool {
         Ok(())
     }
 
+    /// Appends every series' buffered rows to the temporary file.
     fn flush(&mut self) -> std::io::Result<()> {
         let file = self.file.get_mut().unwrap_or_else(PoisonError::into_inner);
         let mut offset = file.stream_position()?;
@@ -124,8 +135,9 @@ impl Spool {
 }
 
 impl Panel {
-    /// A long panel, whose columns `by` name the series, or else a wide one with a series in each
-    /// column of `y`. No columns in `y` stands for all that could be one.
+    /// Reads the file of a panel. The panel is in long format if the request has `by` columns, and
+    /// otherwise in wide format, with a series in each column of `y`. An empty `y` stands for every
+    /// column that could be a series.
     pub fn open(request: &Request) -> Result<Self> {
         let table = roles::open(request)?;
         let source = table.source.clone();
@@ -212,13 +224,14 @@ impl Panel {
         })
     }
 
-    /// In the order of their code points.
+    /// Returns the names of the members, sorted by Unicode code point.
     pub fn names(&self) -> Vec<String> {
         self.spool.members.keys().cloned().collect()
     }
 
-    /// One member, from its first observation to its last. With regressors it runs to its last row,
-    /// which is where a scenario takes over.
+    /// Loads the member called `name`, trimmed to run from its first observation to its last. A
+    /// member with regressors that a forecast must be given runs to its last row, because their
+    /// future values start after that row.
     pub fn load(&self, name: &str, request: &Request) -> Result<(Dataset, Notes)> {
         let mut extract = self.template.clone();
         let mut request = request.clone();

@@ -1,4 +1,7 @@
-//! Parquet files.
+//! Reads Parquet files, decoding only the columns in use. The sizes that a file declares are
+//! checked before any column is decoded.
+//!
+//! A chunk is the part of one column that lies in one row group, and it is made of pages.
 
 use std::fs::File;
 use std::sync::Arc;
@@ -19,13 +22,17 @@ use super::pages;
 use crate::decoder::guarded;
 use tractable_core::error::{self, Error, Result, refuse};
 
-/// What one column takes to decode.
+/// The properties of a column's storage that determine the memory and the type with which it is
+/// decoded.
 #[derive(Clone, Copy, Default)]
 struct Bulk {
-    /// Its largest chunk once unpacked, which is also the most that one value can take.
+    /// The uncompressed size of the column's largest chunk, which also bounds the size of one
+    /// value.
     chunk_bytes: u64,
-    /// Whether a batch holds a copy of each value, where the file may hold it once.
+    /// Whether the column has the `DELTA_BYTE_ARRAY` encoding, for which a batch holds a full copy
+    /// of each value although the file may store it once.
     is_copied: bool,
+    /// Whether the column has the legacy INT96 timestamp type.
     is_int96: bool,
 }
 
@@ -45,6 +52,7 @@ fn unreadable(source: &str, cause: impl std::fmt::Display) -> Error {
     )
 }
 
+/// Returns the storage properties of each top-level column, taken over all its chunks.
 fn bulks(metadata: &ArrowReaderMetadata) -> Vec<Bulk> {
     let stored = metadata.parquet_schema();
     let mut bulks = vec![Bulk::default(); metadata.schema().fields().len()];
@@ -65,8 +73,9 @@ fn bulks(metadata: &ArrowReaderMetadata) -> Vec<Bulk> {
     bulks
 }
 
-/// The type to decode a column as. INT96 overflows in nanoseconds before 1677, and views keep a
-/// repeated text from being copied for each row.
+/// Returns the Arrow type to decode a column as. INT96 timestamps are decoded in microseconds,
+/// since nanoseconds overflow before 1677. Strings and byte strings are decoded as views, so that a
+/// repeated value is not copied for each row.
 fn decoded_type(field: &Field, bulk: Bulk) -> DataType {
     match field.data_type() {
         DataType::Timestamp(_, zone) if bulk.is_int96 => {
@@ -84,7 +93,7 @@ fn decoded_type(field: &Field, bulk: Bulk) -> DataType {
 }
 
 impl ParquetFile {
-    /// Reads the footer.
+    /// Opens a Parquet file by reading its footer.
     pub fn open(source: &str, file: File, allowance: Allowance) -> Result<Self> {
         let mut found = Vec::new();
         let metadata = guarded(|| {
@@ -116,7 +125,8 @@ impl ParquetFile {
         })
     }
 
-    /// Whether one value of a column is small, as a list or a wide block of bytes need not be.
+    /// Returns whether a column holds scalars, and not nested values or fixed-size byte strings of
+    /// more than 64 bytes, which can be of any size.
     fn is_flat(&self, column: usize) -> bool {
         match self.metadata.schema().field(column).data_type() {
             DataType::FixedSizeBinary(bytes) => *bytes <= 64,
@@ -124,7 +134,7 @@ impl ParquetFile {
         }
     }
 
-    /// The most memory that any page of the `used` columns asks for.
+    /// Returns the largest allocation in bytes that any page of the `used_columns` declares.
     fn largest_page(&self, used: &[usize]) -> std::io::Result<u64> {
         let stored = self.metadata.parquet_schema();
         let mut largest = 0;
@@ -148,6 +158,8 @@ impl ParquetFile {
         Ok(largest)
     }
 
+    /// Returns the number of rows to decode at a time. It is reduced where values are copied, so
+    /// that a batch of the longest possible rows stays within the limit on text.
     fn batch_rows(&self, used: &[usize]) -> usize {
         let copied = used
             .iter()

@@ -1,5 +1,8 @@
-//! Spreadsheet cells that are formatted as percentages. A cell that shows 4.5% stores 0.045, while the
-//! text `4.5%` is read as 4.5, so users are told which scale their series has.
+//! Finds the spreadsheet cells that are formatted as percentages, and tells the user which scale a
+//! series has.
+//!
+//! A formatted cell that shows 4.5% stores the fraction 0.045, whereas the text `4.5%` is read as
+//! 4.5. A series that mixes the two gets a warning.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
@@ -9,14 +12,14 @@ use super::table::{Table, Wanted};
 use tractable_core::remark::Remark;
 use tractable_core::text;
 
-/// The built-in formats `0%` and `0.00%` (ECMA-376, part 1, 18.8.30).
+/// The identifiers of the built-in number formats `0%` and `0.00%` (ECMA-376, part 1, 18.8.30).
 const BUILT_IN_PERCENT_FORMATS: [u16; 2] = [9, 10];
 
-/// The row and the column of a cell, both counted from zero.
+/// The row and the column of a cell in a sheet, both counted from zero.
 pub type Position = (u32, u32);
 
-/// Whether a number format multiplies by 100. A sign that is quoted, escaped or in brackets only
-/// stands beside the number.
+/// Returns whether the number format `code` displays a value multiplied by 100. A percent sign that
+/// is quoted, escaped or in brackets is only a literal character.
 pub fn is_percent_format(code: &str) -> bool {
     let mut characters = code.chars();
     while let Some(character) = characters.next() {
@@ -31,28 +34,28 @@ pub fn is_percent_format(code: &str) -> bool {
     false
 }
 
-/// The number formats of an xls or xlsb workbook.
+/// The cell styles of an xls or xlsb workbook, with the number format that each uses.
 #[derive(Default)]
 pub struct CellStyles {
-    /// Whether each of the workbook's own formats is a percentage, by its identifier.
+    /// For the identifier of each custom number format, whether that format is a percentage.
     custom_formats: HashMap<u16, bool>,
-    /// The identifier of each style's format.
+    /// For each style, the identifier of its number format.
     format_of_style: Vec<u16>,
 }
 
 impl CellStyles {
-    /// Defines a format, or replaces a built-in one.
+    /// Defines a custom number format, which replaces any built-in format with the same identifier.
     pub fn add_format(&mut self, identifier: u16, code: &str) {
         self.custom_formats
             .insert(identifier, is_percent_format(code));
     }
 
-    /// Defines the next style.
+    /// Appends a style that uses the number format with the identifier `format`.
     pub fn add_style(&mut self, format: u16) {
         self.format_of_style.push(format);
     }
 
-    /// Whether cells of this style show percentages.
+    /// Returns whether cells with the style at index `style` are displayed as percentages.
     pub fn is_percent(&self, style: usize) -> bool {
         let Some(format) = self.format_of_style.get(style) else {
             return false;
@@ -64,24 +67,29 @@ impl CellStyles {
     }
 }
 
-/// A cell that shows a percentage.
+/// A cell that displays a percentage.
 struct Percentage {
+    /// The row's number in the sheet, counted from one.
     row_number: u32,
+    /// The column's index, counted from zero.
     column: usize,
-    /// `None` if the cell is text such as `4.5%`.
+    /// The stored fraction of a formatted number, or `None` if the cell is a text such as `4.5%`.
     fraction: Option<f64>,
 }
 
-/// The percentages of one sheet.
+/// The cells of one sheet that display percentages.
 #[derive(Default)]
 pub struct Percentages {
     cells: Vec<Percentage>,
-    /// The rows that have a wanted name as a label, which are the series if time runs across the sheet.
+    /// The numbers of the rows that have a requested name as a label. Those rows are the series in
+    /// use if time runs across the columns.
     named_rows: HashSet<u32>,
 }
 
 impl Percentages {
-    /// Those among `rows`, whose cells at the `formatted` positions have a percent format.
+    /// Collects the percentages in `rows`: the numbers at the `formatted` positions, which have a
+    /// percent format, and the texts with a percent sign. The result is empty if no cell has such a
+    /// format.
     pub fn of(rows: &[Row], formatted: &HashSet<Position>, wanted: &Wanted) -> Self {
         let mut found = Self::default();
         if formatted.is_empty() {
@@ -113,7 +121,8 @@ impl Percentages {
         found
     }
 
-    /// What to say about the `wanted` series of the table that was made from the sheet.
+    /// Returns the remarks on percentages in the `requested` series of `table`, which was made from
+    /// this sheet.
     pub fn remarks(&self, table: &Table, wanted: &Wanted) -> Vec<Remark> {
         if table.is_transposed || table.is_shuffled {
             let is_by_row = table.is_transposed && !self.named_rows.is_empty();
@@ -152,14 +161,16 @@ impl Percentages {
     }
 }
 
-/// A notice of the scale of some `cells`, and a warning if one series has both scales. `series_of`
-/// numbers the series that a cell belongs to.
+/// Returns a notice that formatted `cells` are read as fractions, and a warning if one series also
+/// has a percentage as text. `subject` starts each message, and `series_of` returns a number that
+/// identifies a cell's series.
 fn describe(
     subject: &str,
     cells: Vec<&Percentage>,
     series_of: fn(&Percentage) -> usize,
 ) -> Vec<Remark> {
-    // Zero is the same on both scales, so it is the example only if there is no other.
+    // Zero is the same on both scales, so the notice quotes it only if every formatted value is
+    // zero.
     let fractions = cells.iter().filter_map(|cell| Some((cell, cell.fraction?)));
     let Some((first, fraction)) = fractions.min_by_key(|&(_, fraction)| fraction == 0.0) else {
         return Vec::new();

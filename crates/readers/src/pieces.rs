@@ -1,4 +1,5 @@
-//! A time that is spread over several columns, put together as one cell.
+//! Joins a time that is split over several columns, such as year, month and day, into one cell that
+//! the date parser can read.
 
 use super::cell::{Cell, Row};
 use super::spelling::SERIALS;
@@ -6,51 +7,55 @@ use super::{names, serial};
 use tractable_core::series::{Frequency, stamp, time};
 use tractable_core::text;
 
-/// What one column says of the time.
+/// The component of a time that one column holds. The variants are in the order in which they are
+/// joined, from the longest unit to the shortest.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Part {
-    /// All of it, or all but the time of day.
+    /// A complete date, with or without the time of day.
     Date,
     Year,
-    /// A part of a year that says what it is, as `M01`, `Q1` and `Jan` do.
+    /// A period within a year that is written with its own unit, such as `M01`, `Q1` or `Jan`.
     Period,
     Quarter,
     Month,
     Week,
-    /// Of the month, or of the year where there is no month.
+    /// The day of the month, or the day of the year if no column holds the month.
     Day,
     Hour,
     Minute,
+    /// A time of day, written as in `09:30` or as a fraction of a day.
     Clock,
-    /// 930 for half past nine.
+    /// A time of day as the digits `hhmm`, such as 930 for 09:30.
     ShortClock,
-    /// 93000 for the same.
+    /// A time of day as the digits `hhmmss`, such as 93000 for 09:30:00.
     LongClock,
 }
 
-/// A column, and its part.
+/// A column of the table, and the component of the time that it holds.
 #[derive(Clone, Copy)]
 pub struct Piece {
     pub part: Part,
     pub column: usize,
 }
 
-/// Joins the pieces of one row after another.
+/// The joiner of each row's time components into one cell. It must see the rows in the order of the
+/// file.
 #[derive(Clone)]
 pub struct Joiner {
-    /// From the longest unit to the shortest.
+    /// The columns of the components, from the longest unit to the shortest.
     pub pieces: Vec<Piece>,
-    /// Tables for reading give a year once, beside its first period.
+    /// The most recent year that was not empty. Tables that are laid out for people give a year
+    /// only once, beside its first period.
     last_year: Cell,
 }
 
-/// Whether a cell names a part of any year.
+/// Returns whether a cell names a period within a year, such as `Q1`, `M01` or `Jan`.
 pub fn is_period(cell: &Cell) -> bool {
     matches!(cell, Cell::Text(text) if text.starts_with(char::is_alphabetic)
         && stamp::parse(&format!("2020 {text}")).is_some_and(|stamp| stamp.frequency() != Frequency::Daily))
 }
 
-/// Those of a cell that is a clock.
+/// Returns the seconds since midnight, if the cell is a text that spells a time of day.
 pub fn seconds_of_day(cell: &Cell) -> Option<f64> {
     match cell {
         Cell::Text(text) => stamp::parse_clock(text).map(|(seconds, _)| seconds),
@@ -58,13 +63,13 @@ pub fn seconds_of_day(cell: &Cell) -> Option<f64> {
     }
 }
 
-/// The text of a part, where 3.0 is 3.
+/// Returns the text of a cell, with a number in its shortest form, so that `3.0` becomes `3`.
 fn plain(cell: &Cell) -> String {
     cell.plain_number()
         .map_or_else(|| cell.to_string(), text::exact)
 }
 
-/// A year as it starts a date.
+/// Returns the text of a year, with a two-digit year expanded to four digits.
 fn year_text(cell: &Cell) -> String {
     match cell.plain_number() {
         Some(year) if (0.0..100.0).contains(&year) => stamp::full_year(year as i64).to_string(),
@@ -72,13 +77,14 @@ fn year_text(cell: &Cell) -> String {
     }
 }
 
-/// The date of a day that is counted through its year.
+/// Returns the ISO date of the `day`-th day of `year`, or `None` if the year has no such day.
 fn day_of_year(year: &str, day: &Cell) -> Option<String> {
     let year: i16 = year.parse().ok()?;
     let date = time::civil(stamp::days(year.into(), 1, 1)? + day.plain_number()? - 1.0)?;
     (date.year() == year).then(|| date.to_string())
 }
 
+/// Returns a time of day as text with colons, such as `9:30`.
 fn clock_text(part: Part, cell: &Cell) -> String {
     match (part, cell.plain_number()) {
         (Part::ShortClock, Some(digits)) => {
@@ -91,14 +97,14 @@ fn clock_text(part: Part, cell: &Cell) -> String {
             digits % 100.0
         ),
         (Part::Clock, Some(share)) => serial::clock_text(share),
-        // Midnight is the first day of a workbook that counts from 1904.
+        // A workbook that counts from 1904 decodes the time 0:00 as the date of its first day.
         _ if matches!(cell, Cell::Time(micros) if micros % time::DAY == 0.0) => "0:00".into(),
         _ => cell.to_string(),
     }
 }
 
 impl Joiner {
-    /// Before the first row.
+    /// Creates a joiner that has seen no rows.
     pub fn new(pieces: Vec<Piece>) -> Self {
         Self {
             pieces,
@@ -110,11 +116,11 @@ impl Joiner {
         self.pieces.iter().any(|piece| piece.part == part)
     }
 
-    /// `written` with one more part.
+    /// Returns `joined`, the text of the time so far, with the `component` in `cell` appended.
     fn extended(&self, written: String, part: Part, cell: &Cell) -> String {
         let has_month = self.has(Part::Month) || self.has(Part::Period);
         match part {
-            // A spreadsheet may have given the date a midnight of its own.
+            // A spreadsheet may have added a time of midnight to the date, which is removed.
             Part::Date => plain(cell).trim_end_matches(" 00:00:00").into(),
             Part::Year => year_text(cell),
             Part::Period if names::is_called(&cell.to_string(), "annual year total") => written,
@@ -137,7 +143,8 @@ impl Joiner {
         }
     }
 
-    /// The time of the next row, as one cell.
+    /// Returns the time of the next row as one cell. A single column is passed through unchanged,
+    /// except that a time of day becomes seconds since midnight.
     pub fn cell(&mut self, row: &Row) -> Cell {
         let first = row.cell(self.pieces[0].column);
         match self.pieces[..] {
@@ -161,7 +168,7 @@ impl Joiner {
             };
             written = self.extended(written, piece.part, cell);
         }
-        // A serial and a clock add up to a serial.
+        // A spreadsheet serial date and a time of day are added to give a fractional serial date.
         if let Some(serial) = first
             .plain_number()
             .filter(|serial| SERIALS.contains(serial))

@@ -1,43 +1,52 @@
-//! Which of a file's columns a user most likely wants to model.
+//! Ranks the columns of a file by how likely each is to be the series that the user wants to model.
+//!
+//! The ranking goes by name, and prefers a closing price. If no name helps, the close may be
+//! recognised from the values of a price bar: four columns that hold each period's open, high, low
+//! and close (OHLC).
 
 use super::names::{mentions, plain_words};
 use tractable_core::series::Series;
 
-/// Terms for a closing price, as [`mentions`] reads them.
+/// The terms for a closing price, in the syntax of `contains_term`.
 const CLOSE: &str = "close, closing, adjclose, schluss, schlusskurs, schlusspreis, cierre, fechamento, cloture, \
     chiusura, slot, slotkoers, zamkniecie, kapanıs, stangning*, закрыти*, 收盘, 收盤, 收市, 終値, 引値, 종가";
-/// Terms that mark a close as adjusted for splits and dividends.
+/// The terms that mark a closing price as adjusted for splits and dividends.
 const ADJUSTED: &str = "adj, adjclose, adjusted, bereinigt*, angepasst*, ajust*, aggiustat*, rettificat*, \
     скорр*, корр*, 复权, 復權, 调整, 調整, 修正, 수정, 조정";
-/// Terms that mark a column as something else about the close, such as its time or the day before's.
+/// The terms that mark a column as something other than the close itself, such as its time or the
+/// previous day's close.
 const NOT_THE_CLOSE: &str = "prev, previous, pre, prior, time, date, change, chg, vortag*, anterior, veille, precedent*, \
     пред*, 前收, 昨收, 前日, 전일, 时间, 時間, 不复权, 未复权";
-/// Whole names of the series that is most likely meant where there is no close, the likeliest first.
+/// The complete names of likely series other than a close, separated by commas, the likeliest
+/// first.
 const LIKELY: &str = "price, last, px last, last price, zuletzt, letzter, kurs, ultimo, dernier, cours, precio, preco, \
     цена, посл, 最新价, 現在値, 현재가, settle, 结算价, return, returns, ret, cases, new cases, count, duration, \
     value, valor, obs value, index, prc";
 
-/// The gap from a close to the next open is below this share of that from an open to the next close, which
-/// spans two sessions.
+/// The ratio of gaps below which the open and the close can be told apart. The gap from a close to
+/// the next open is less than this fraction of the gap from an open to the next close, which spans
+/// two sessions.
 const CLEARLY_SMALLER: f64 = 0.8;
 
-/// How likely a name is that of the series meant. An earlier variant is likelier.
+/// The rank of a column's name as that of the series to model. An earlier variant is more likely.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
 pub enum Rank {
+    /// The name of a closing price that is adjusted for splits and dividends.
     AdjustedClose,
-    /// A name that is a word for the close and no more.
+    /// A name that is a single word for the close.
     PlainClose,
-    /// A longer name, such as `SPY.Close` or `Цена закрытия`.
+    /// A longer name for the close, such as `SPY.Close` or `Цена закрытия`.
     Close,
-    /// The position of the name in [`LIKELY`].
+    /// Another likely name, with its index in `LIKELY_SERIES_NAMES`.
     Likely(usize),
 }
 
-/// `None` if the name says nothing.
+/// Returns the rank of a column's name, or `None` if the name suggests nothing.
 pub fn rank(name: &str) -> Option<Rank> {
     let words = plain_words(name);
     let has_digit = name.contains(|c: char| c.is_ascii_digit());
-    // R's quantmod calls the adjusted close `SPY.Adjusted`, but `seasonally adjusted` is no price.
+    // R's quantmod calls the adjusted close `SPY.Adjusted`, but `seasonally adjusted` is not a
+    // price.
     let is_only_adjusted = words.len() <= 2
         && words.last().is_some_and(|word| word == "adjusted")
         && !mentions(name, "season*, not");
@@ -58,7 +67,7 @@ pub fn rank(name: &str) -> Option<Rank> {
     position.filter(|_| !has_digit).map(Rank::Likely)
 }
 
-/// The position of the column whose name ranks first.
+/// Returns the index of the column whose name ranks best, or `None` if no name has a rank.
 pub fn by_name<'a>(columns: impl Iterator<Item = &'a Series>) -> Option<usize> {
     let ranked = columns
         .enumerate()
@@ -66,8 +75,8 @@ pub fn by_name<'a>(columns: impl Iterator<Item = &'a Series>) -> Option<usize> {
     ranked.min().map(|(_, at)| at)
 }
 
-/// The position of the close among four columns, if they are an open, a high, a low and a close in
-/// any order.
+/// Returns the index of the close among four columns, if their values behave as an open, a high, a
+/// low and a close in any order.
 fn close_of_bar(bar: &[&Series; 4]) -> Option<usize> {
     let is_never_below = |upper: usize, lower: usize| {
         let mut pairs = bar[upper].values.iter().zip(&bar[lower].values);
@@ -79,11 +88,12 @@ fn close_of_bar(bar: &[&Series; 4]) -> Option<usize> {
     let [first, second] = between[..] else {
         return None;
     };
-    // Yields of four maturities are in order too, but an open and a close change places.
+    // The yields of four maturities also have a highest and a lowest column, but only an open and a
+    // close cross each other.
     if is_never_below(first, second) || is_never_below(second, first) {
         return None;
     }
-    // Each period opens near the close before it.
+    // Each period opens near the previous close, so the right assignment has the smaller total gap.
     let overnight_gaps = |open: usize, close: usize| -> f64 {
         let pairs = bar[open].values.iter().skip(1).zip(&bar[close].values);
         let gaps = pairs.map(|(open, close)| (open - close).abs());
@@ -100,7 +110,7 @@ fn close_of_bar(bar: &[&Series; 4]) -> Option<usize> {
     }
 }
 
-/// The position of the close among the first four columns in a row that behave as a price bar.
+/// Returns the index of the close in the first four adjacent `columns` that behave as a price bar.
 pub fn unnamed_close(columns: &[&Series]) -> Option<usize> {
     let mut bars = columns.array_windows().enumerate();
     bars.find_map(|(start, bar)| Some(start + close_of_bar(bar)?))

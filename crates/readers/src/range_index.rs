@@ -1,4 +1,5 @@
-//! The `RangeIndex` of a pandas data frame, which a file stores as a start and a step, not as a column.
+//! Restores the `RangeIndex` of a pandas data frame as a column. A file stores such an index as a
+//! start, a stop and a step in its metadata.
 
 use std::ops::RangeInclusive;
 
@@ -8,13 +9,14 @@ use super::heading::Heading;
 use super::pandas;
 use tractable_core::error::Result;
 
-/// An index without a name is kept only if it could be years, as in the Python package. Any other
-/// only says where the rows once stood, and must not put them back in that order.
+/// The range in which an unnamed index is taken for years, as in the Python package. Any other
+/// unnamed index is dropped, since it only records the rows' former positions and must not be used
+/// to sort them.
 const YEARS: RangeInclusive<i64> = 1_800..=2_100;
-/// What pandas calls an index without a name when it does store one as a column.
+/// The name that pandas gives to an unnamed index when it stores one as a column.
 const UNNAMED: &str = "__index_level_0__";
 
-/// Evenly spaced whole numbers, one for each row.
+/// An index of evenly spaced integers, one for each row.
 struct RangeIndex {
     name: String,
     start: i64,
@@ -22,8 +24,9 @@ struct RangeIndex {
 }
 
 impl RangeIndex {
-    /// The index that a schema describes, if it is of any use. pyarrow keeps the description when it
-    /// filters or joins tables, so it holds only if it has as many `rows` as the table.
+    /// Returns the range index that a schema describes, if it has a name or could be years, and no
+    /// stored column has its name. pyarrow keeps the description when it filters or joins tables,
+    /// so the index is trusted only if its length equals the table's row count.
     fn of(ArrowShape { schema, rows }: ArrowShape) -> Option<Self> {
         let levels = pandas::index_levels(schema);
         let range = levels.iter().find(|level| level["kind"] == "range")?;
@@ -50,14 +53,15 @@ impl RangeIndex {
     }
 }
 
-/// A table with its index as one more column, after the stored ones.
+/// A columnar source with its range index appended as the last column.
 struct Indexed {
     stored: Box<dyn Columnar>,
     index: RangeIndex,
     index_column: usize,
 }
 
-/// The table with any range index as its last column.
+/// Returns `stored` with its range index appended as the last column, or unchanged if it has no
+/// usable range index.
 pub fn append_to(stored: Box<dyn Columnar>) -> Box<dyn Columnar> {
     match stored.arrow_shape().and_then(RangeIndex::of) {
         Some(index) => Box::new(Indexed {

@@ -1,4 +1,8 @@
-//! What is asked of a file, and what reading it guessed.
+//! The input and the by-products of reading a file. A `Request` says what to read and how, and
+//! `ReadNotes` records what was inferred on the way.
+//!
+//! Most fields correspond to keys in the `data` table of a configuration. `docs/data.md` describes
+//! them for users.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -10,32 +14,38 @@ use tractable_core::series::{
 };
 use tractable_core::text::folded;
 
-/// A way of writing the time column.
+/// The notation of a time column, as `data.date_format` names it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum DateFormat {
+    /// Dates whose day, month and year are in the given order.
     Ordered(Order),
-    /// Digits that spell a year, a month or a day: 2020, 202001 or 20200131.
+    /// Digits that spell a year, a month or a day, such as 2020, 202001 or 20200131.
     Digits,
+    /// Spreadsheet serial dates, which count days from the workbook's epoch.
     Excel,
+    /// Unix times, in seconds, milliseconds, microseconds or nanoseconds since 1970.
     Unix,
+    /// Plain numbers, which are kept as they are.
     Number,
-    /// 1871.01, where 1871.1 is October.
+    /// A year with the month as two decimals, such as 1871.01. So 1871.1 is October.
     YearMonth,
-    /// 19901 or 1990.1.
+    /// A year followed by a quarter, such as 19901 or 1990.1.
     YearQuarter,
-    /// 2019-20, dated by its first year.
+    /// A span of two years, such as 2019-20, which is dated by its first year.
     YearSpan,
-    /// 2020-13 or 202013, in whichever numbering fits the column.
+    /// A year and a week number, such as 2020-13 or 202013. The numbering, ISO or Sunday, is
+    /// inferred from the column.
     Weeks,
+    /// Numbered ISO weeks, which run from Monday to Sunday.
     IsoWeeks,
-    /// Weeks from Sunday to Saturday.
+    /// Numbered weeks that run from Sunday to Saturday.
     SundayWeeks,
-    /// A `strptime` pattern.
+    /// A `strptime` pattern, such as `%d %b %Y`.
     Pattern(String),
 }
 
 impl DateFormat {
-    /// As users write those that are not patterns.
+    /// The names by which a configuration selects each format other than a pattern.
     pub const NAMES: [&str; 13] = [
         "dmy",
         "mdy",
@@ -51,6 +61,7 @@ impl DateFormat {
         "iso-weeks",
         "sunday-weeks",
     ];
+    /// The format that each of `NAMES` selects.
     const NAMED: [Self; 13] = [
         Self::Ordered(Order::Dmy),
         Self::Ordered(Order::Mdy),
@@ -67,7 +78,8 @@ impl DateFormat {
         Self::SundayWeeks,
     ];
 
-    /// A name, in which separators are ignored, or a pattern.
+    /// Parses a value of `data.date_format`: one of `NAMES`, ignoring case and separators, or else
+    /// a pattern that contains `%`.
     pub fn parse(text: &str) -> Option<Self> {
         let plain = text.to_lowercase().replace(['/', '.', '-'], "");
         match Self::NAMES
@@ -80,6 +92,7 @@ impl DateFormat {
         }
     }
 
+    /// Returns the value of `data.date_format` that selects this format.
     pub(super) fn name(&self) -> &str {
         match self {
             Self::Pattern(pattern) => pattern,
@@ -91,111 +104,130 @@ impl DateFormat {
     }
 }
 
-/// Overrides of what is otherwise guessed about a file.
+/// The user's settings for parsing a file. A setting that is `None` is inferred from the file, or
+/// does not apply.
 #[derive(Clone, Default)]
 pub struct Format {
-    /// A table in memory, which takes the place of the file.
+    /// A table in memory, which is read in place of the file.
     pub data: Option<super::data::Data>,
     pub encoding: Option<&'static encoding_rs::Encoding>,
     pub delimiter: Option<u8>,
     pub decimal: Option<char>,
     pub dates: Option<DateFormat>,
-    /// The file inside a zip archive.
+    /// The name of the file to read inside a zip archive.
     pub member: Option<String>,
+    /// The name of the sheet to read in a workbook.
     pub sheet: Option<String>,
-    /// Zero means that there is no header.
+    /// The row number of the header, counted from one. Zero means that there is no header.
     pub header_row: Option<usize>,
+    /// The row number of the first data row, counted from one.
     pub first_row: Option<usize>,
+    /// The row number of the last data row, counted from one.
     pub last_row: Option<usize>,
-    /// Further texts that stand for a missing value.
+    /// The texts that stand for a missing value, in addition to the built-in markers.
     pub missing: Vec<String>,
-    /// Texts that stand for zero.
+    /// The texts that stand for zero.
     pub zero_marks: Vec<String>,
-    /// Whether an empty row is a period without an observation.
+    /// Whether an empty row is kept as a period without an observation.
     pub keep_empty_rows: bool,
+    /// Whether rows that are out of order are sorted by time, and not rejected.
     pub sort: bool,
-    /// What a row must meet to be kept.
+    /// The conditions of `data.where`, all of which a row must meet to be kept.
     pub conditions: Vec<Condition>,
-    /// The periods to keep, in a file that mixes several kinds.
+    /// The frequency of the rows to keep, in a file that mixes several frequencies.
     pub frequency: Option<Frequency>,
 }
 
-/// One entry of `data.where`: a column, and the values of which it must hold one.
+/// One entry of `data.where`: the name of a column, and the values of which it must hold one.
 #[derive(Clone)]
 pub struct Condition {
     pub column: String,
     pub values: Vec<Label>,
 }
 
-/// A value in `data.where`.
+/// A value that `data.where` compares a cell with.
 #[derive(Clone)]
 pub enum Label {
-    /// Matches the same text.
+    /// A text, which matches a cell with the same text.
     Text(String),
-    /// Matches the same number, however it is written.
+    /// A number, which matches a cell with the same value, so that 2 matches `2.0`.
     Number(f64),
-    /// Matches 1 or 0, and `true` or `false` in any case.
+    /// A boolean, which matches 1 or 0, and `true` or `false` in upper or lower case.
     Flag(bool),
 }
 
-/// Which columns hold the times.
+/// The user's choice of the columns that hold the time (`data.time`).
 #[derive(Clone, Default, PartialEq)]
 pub enum TimeColumn {
+    /// The time columns are inferred from the file.
     #[default]
     Guess,
+    /// The data have no times, and the rows are taken in the order of the file.
     None,
+    /// The time is in the columns with these names.
     Named(Vec<String>),
 }
 
-/// The transforms of one column of `y`.
+/// The transforms to apply to a column of `y`, in order.
 #[derive(Clone)]
 pub struct ColumnSteps {
-    /// `None` stands for every column.
+    /// The name of the column, or `None` for every column.
     pub column: Option<String>,
     pub steps: Vec<Transform>,
 }
 
-/// What multiplies one column of `y` after its transforms.
+/// The factor that multiplies a column of `y` after its transforms.
 #[derive(Clone)]
 pub struct ColumnScale {
-    /// `None` stands for every column.
+    /// The name of the column, or `None` for every column.
     pub column: Option<String>,
     pub factor: f64,
 }
 
-/// Which series to take from which file.
+/// A description of the data set to load: the file, the columns, the span of time and the
+/// transforms.
 #[derive(Clone, Default)]
 pub struct Request {
     pub path: PathBuf,
     pub format: Format,
+    /// The names of the columns to model.
     pub y: Vec<String>,
+    /// The names of the regressors of the mean.
     pub x: Vec<String>,
+    /// The names of the regressors of the variance.
     pub variance_x: Vec<String>,
+    /// The regressors to generate, such as a trend, harmonics and the indicators of factors.
     pub made: Made,
+    /// The name of the column that holds the exposure or the number of trials.
     pub exposure: Option<String>,
     pub time: TimeColumn,
-    /// The columns that name the series of a long panel.
+    /// The names of the columns that identify the series of a long-format panel.
     pub by: Vec<String>,
+    /// The first time to keep, as the configuration writes it.
     pub from: Option<String>,
+    /// The last time to keep, as the configuration writes it.
     pub to: Option<String>,
     pub transforms: Vec<ColumnSteps>,
     pub scales: Vec<ColumnScale>,
-    /// Whether a value that is exactly zero after the transform is a period without an observation.
+    /// Whether a value that is exactly zero after the transforms is treated as missing.
     pub zeros_missing: bool,
-    /// The same for a value below zero.
+    /// Whether a value that is negative after the transforms is treated as missing.
     pub negatives_missing: bool,
-    /// What a period without a row means, if the user has said so.
+    /// The meaning of a period that has no row, if the user has set it.
     pub absent: Option<Absent>,
-    /// Which end of its period a row's time is, if the user has said so.
+    /// Whether a row's time is the start or the end of its period, if the user has set it.
     pub period_date: Option<PeriodDate>,
-    /// By the folded name of a factor, the levels that come first.
+    /// The levels that come first in each factor, keyed by the factor's case-folded name.
     pub factor_levels: BTreeMap<String, Vec<String>>,
-    /// The [`Dataset::moment`] before which `demean` takes its mean, if not over all the data.
+    /// The time, or the row number for data without times, before which the `demean` transform
+    /// takes its mean. If it is `None`, the mean is over all the data.
     pub centred_before: Option<f64>,
 }
 
 impl Request {
-    /// What to do to the columns that were read. Each may go by the file's name or the user's.
+    /// Returns the preprocessing to apply to `data`, with the transforms and the scale of each
+    /// column of `y`. A column is matched by its name in the file or by the name that the user
+    /// gave.
     pub(super) fn recipe(&self, data: &Dataset) -> Recipe {
         let mut transforms = Vec::new();
         let mut scales = Vec::new();
@@ -233,39 +265,42 @@ impl Request {
     }
 }
 
-/// One thing that was guessed about a file.
+/// One setting that was used to read a file, whether it was inferred or set by the user.
 #[derive(Clone, PartialEq)]
 pub struct Guess {
-    /// The key under `[data]` that overrides it.
+    /// The key in the configuration's `data` table that overrides the setting.
     pub key: &'static str,
     pub value: String,
 }
 
-/// Where one of the tables of a file stands.
+/// The row numbers of one table, in a file that holds several tables one below another under the
+/// same header.
 #[derive(Clone, Copy)]
 pub struct TableRows {
-    /// Zero for the first table.
+    /// The row number of the repeated header, or zero for the first table.
     pub header_row: u32,
     pub first_row: u32,
     pub last_row: u32,
-    /// Whether any words but the header set it apart from the table above.
+    /// Whether any text other than the header separates this table from the one above.
     pub has_title: bool,
 }
 
-/// What reading a file guessed and noticed.
+/// The guesses, remarks and other findings from reading a file.
 #[derive(Clone, Default)]
 pub struct Notes {
     pub guesses: Vec<Guess>,
+    /// The notices and warnings to show to the user.
     pub remarks: Vec<Remark>,
-    /// The offsets from UTC that the times were written with, oldest first.
+    /// The offsets from UTC with which the times were written, oldest first.
     pub(super) zone_offsets: Vec<ZoneOffset>,
-    /// Which end of its period a time is, if the time column shows it.
+    /// Whether a time is the start or the end of its period, if the time column shows it.
     pub(super) period_date: Option<PeriodDate>,
-    /// The tables that stand one below the other, under the same header.
+    /// The row ranges of the file's tables, which stand one below another under the same header.
     pub(super) tables: Vec<TableRows>,
 }
 
 impl Notes {
+    /// Records that the setting `key` has this `value`, unless that is already recorded.
     pub(super) fn guess(&mut self, key: &'static str, value: impl ToString) {
         let guess = Guess {
             key,

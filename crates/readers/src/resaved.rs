@@ -1,18 +1,24 @@
-//! Dates that a spreadsheet has harmed. It converts those that it can read in its own locale, and leaves
-//! the others as text, so the column ends up in two spellings.
+//! Repairs dates that were corrupted when a file was opened and saved again in a spreadsheet.
+//!
+//! A spreadsheet converts the dates that it can read in its own locale, sometimes wrongly, and
+//! leaves the others as text. The column then has two notations. Two corruptions are repaired: a
+//! month and year that were read as a month and day, and a day and month that were swapped.
 
 use super::cell::Cell;
 use tractable_core::series::stamp::{self, Stamp};
 use tractable_core::series::{Times, time};
 
-/// The month of `Jan-01`, which a spreadsheet takes for a day and writes back as `1-Jan`.
+/// Parses a text such as `1-Jan` as the month January 2001. A spreadsheet takes the original
+/// `Jan-01` for the first of January, and writes it back as `1-Jan`.
 pub fn turned_month(text: &str) -> Option<Stamp> {
     let (year, month) = text.split_once('-')?;
     let year: u8 = year.parse().ok().filter(|year| (1..=31).contains(year))?;
     stamp::parse(&format!("{month}-{year:02}")).filter(|_| month.chars().all(char::is_alphabetic))
 }
 
-/// Whether cells such as `1-Jan` are months: no two neighbours are then in the same month.
+/// Returns whether cells such as `1-Jan` are months that a spreadsheet saved as days. They are if
+/// the column has such cells, and no two different neighbours name the same month, as consecutive
+/// days would.
 pub fn has_turned_months(cells: &[Cell]) -> bool {
     fn month(cell: &Cell) -> Option<&str> {
         match cell {
@@ -26,7 +32,8 @@ pub fn has_turned_months(cells: &[Cell]) -> bool {
     cells.iter().any(|cell| month(cell).is_some()) && !cells.array_windows().any(is_next_day)
 }
 
-/// What tells the spelling of a date from others: its first mark, and the digits of its year.
+/// Returns what distinguishes one date notation from another: the first separator, and the length
+/// of the longest field, which is that of the year. Returns `None` for a cell that is not text.
 fn spelling(cell: &Cell) -> Option<(char, usize)> {
     let Cell::Text(text) = cell else {
         return None;
@@ -40,7 +47,8 @@ fn runs_one_way(values: &[f64]) -> bool {
     values.is_sorted() || values.iter().rev().is_sorted()
 }
 
-/// A time in days with its day and its month exchanged, if that is a date too.
+/// Exchanges the day and the month of a time in days since 1970. Returns `None` if the result is
+/// not a valid date.
 fn swapped(days: f64) -> Option<f64> {
     let date = time::civil(days)?;
     Some(
@@ -49,7 +57,8 @@ fn swapped(days: f64) -> Option<f64> {
     )
 }
 
-/// The times with day and month swapped in one of the column's two spellings, if only that puts them in order.
+/// Returns `times` with the day and the month swapped in all the `cells` of one notation, if the
+/// times are not monotonic and the swap makes them so.
 pub fn with_one_spelling_swapped(cells: &[Cell], times: &Times) -> Option<Times> {
     if runs_one_way(&times.values) {
         return None;

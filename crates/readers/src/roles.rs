@@ -1,4 +1,7 @@
-//! The part that each column of a table plays in a request.
+//! Resolves the column names in a request to columns of a table, each with its role: a series to
+//! model, a regressor, a factor, an identifier of series, or the time.
+//!
+//! A factor is a categorical regressor.
 
 use super::cell::Row;
 use super::names;
@@ -9,24 +12,27 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::series::CalendarFactor;
 use tractable_core::text::folded;
 
-/// A column of labels that is a regressor.
+/// A column of labels that is used as a categorical regressor.
 pub struct FactorColumn {
-    /// As the user wrote it.
+    /// The factor's name, as the user wrote it.
     pub name: String,
     pub column: usize,
 }
 
-/// The columns that a request uses.
+/// The indices of the columns that a request uses, by role.
 pub struct Roles {
+    /// The columns to model.
     pub y: Vec<usize>,
-    /// The regressors and any exposure.
+    /// The columns of `x`, then those of `variance_x`, and then any exposure.
     pub given: Vec<usize>,
     pub factors: Vec<FactorColumn>,
+    /// The columns that identify the series of a long-format panel.
     pub by: Vec<usize>,
     pub timing: Option<Timing>,
 }
 
-/// The columns of `y`, `x`, `variance_x` and the exposure, in that order.
+/// Returns the indices of the columns of `y`, `x`, `variance_x` and the exposure, in that order.
+/// Returns an error for a name that is unknown or repeated.
 fn numeric_columns(table: &Table, request: &Request) -> Result<Vec<usize>> {
     let keyed = request
         .y
@@ -48,7 +54,8 @@ fn numeric_columns(table: &Table, request: &Request) -> Result<Vec<usize>> {
             table.source
         );
     }
-    // A regressor of the mean may be one of the variance too.
+    // A regressor of the mean may also be a regressor of the variance, so `x` is left out of this
+    // check.
     let of_variance = columns.len();
     for name in &request.variance_x {
         let column = table.find(name, "data.variance_x")?;
@@ -69,7 +76,8 @@ fn numeric_columns(table: &Table, request: &Request) -> Result<Vec<usize>> {
     Ok(columns)
 }
 
-/// The factors that are columns. `weekday`, `month` and `quarter` need not be.
+/// Returns the requested factors that are columns of `table`. The factors `weekday`, `month` and
+/// `quarter` are skipped if no column has that name, since they are then generated from the dates.
 fn factor_columns(
     table: &Table,
     request: &Request,
@@ -105,7 +113,7 @@ fn factor_columns(
     Ok(factors)
 }
 
-/// The request's file, with its header found by the names that the request uses.
+/// Opens the request's file as a table. The names in the request help to find its header.
 pub fn open(request: &Request) -> Result<Table> {
     let given = request
         .x
@@ -125,7 +133,8 @@ pub fn open(request: &Request) -> Result<Table> {
     Table::open(&request.path, &request.format, &wanted)
 }
 
-/// The name of a row's series: its labels in the columns `by`. It is empty if they all are.
+/// Returns the name of the series that `row` belongs to: its labels in the columns `by`, joined by
+/// `/`. The name is empty if all the labels are.
 pub fn series_name(row: &Row, by: &[usize]) -> String {
     let labels: Vec<String> = by
         .iter()
@@ -136,7 +145,8 @@ pub fn series_name(row: &Row, by: &[usize]) -> String {
 }
 
 impl Roles {
-    /// Refuses a name that no column has.
+    /// Looks up every column that `request` names, and finds the time columns. Returns an error for
+    /// a name that no column has.
     pub fn find(table: &Table, request: &Request) -> Result<Self> {
         let by: Vec<usize> = request
             .by
@@ -156,7 +166,8 @@ impl Roles {
         );
         let taken = [y.as_slice(), &by].concat();
         let timing = Timing::find(table, &request.time, &taken, &regressors)?;
-        // A column `month` that holds the time, or a part of it, is read as a date, so forecasts extend it.
+        // If a factor such as `month` is one of the time columns, it is generated from the dates,
+        // so that a forecast can extend it.
         let time_columns: Vec<usize> = timing.iter().flat_map(Timing::columns).collect();
         factors.retain(|factor| !(is_calendar(factor) && time_columns.contains(&factor.column)));
         Ok(Self {
@@ -168,20 +179,20 @@ impl Roles {
         })
     }
 
-    /// The regressors, any exposure, and then the factors.
+    /// Returns the columns of the numeric regressors, then any exposure, and then the factors.
     pub fn regressors(&self) -> Vec<usize> {
         let factors = self.factors.iter().map(|factor| factor.column);
         self.given.iter().copied().chain(factors).collect()
     }
 
-    /// All of them.
+    /// Returns every column that has a role.
     pub fn columns(&self) -> Vec<usize> {
         let mut columns = [self.y.as_slice(), &self.regressors(), &self.by].concat();
         columns.extend(self.timing.iter().flat_map(Timing::columns));
         columns
     }
 
-    /// A column that is called as an identifier, and has no part.
+    /// Returns the first column that has no role and is named like an identifier of series.
     pub fn spare_identifier(&self, table: &Table) -> Option<usize> {
         let taken = self.columns();
         (0..table.headings.len()).find(|column| {
@@ -191,7 +202,8 @@ impl Roles {
         })
     }
 
-    /// The columns that have no part and could be a series: no time, identifier or coordinate.
+    /// Returns the numeric columns that have no role and could be a series to model. Times, row
+    /// indices, identifiers and coordinates are excluded.
     pub fn spare_series(&self, table: &Table) -> impl Iterator<Item = usize> {
         let taken = self.columns();
         (0..table.headings.len()).filter(move |&column| {

@@ -1,4 +1,9 @@
-//! Which of a table's rows are data, and which are a footer or a fault.
+//! Classifies the rows below a table's header as data rows, repeated headers or a footer, and
+//! rejects malformed rows.
+//!
+//! A row that is not data belongs to the footer if no data row follows it, and is an error
+//! otherwise. So such a row is held back until a later row decides. Empty rows, and comment rows
+//! that start with `#`, are skipped.
 
 use super::cell::Row;
 use super::header::Body;
@@ -6,43 +11,50 @@ use super::request::{Format, Notes, TableRows};
 use tractable_core::error::{Result, refuse};
 use tractable_core::text;
 
-/// In a table with one column of values, this many rows of words may still turn out to be data.
+/// The maximum number of rows of text that are held back as possible data, in a table with a single
+/// value column.
 const MOST_WAITING: usize = 100;
 
-/// What a data row must look like.
+/// The structure that the rows of a table are checked against.
 #[derive(Default)]
 pub struct Shape {
-    /// `None` where every row is data.
+    /// The pattern by which data rows are recognised, or `None` if every row is data.
     pub body: Option<Body>,
-    /// The last row of the header, by which a second table of the same kind is known.
+    /// The last row of the header. A repeat of it starts another table with the same columns.
     pub header: Option<Row>,
+    /// The delimiter of a text file, and `None` for any other format.
     pub delimiter: Option<u8>,
     pub columns: usize,
-    /// The fewest and the most fields that a row of a text file may have.
+    /// The minimum number of fields in a row of a text file.
     pub least_fields: usize,
+    /// The maximum number of fields in a row of a text file, not counting empty fields at its end.
     pub most_fields: Option<usize>,
 }
 
-/// Sorts the rows of a table as they come. Whether rows that are not data are a footer shows only
-/// when no more data follow.
+/// A streaming classifier of a table's rows, which passes the data rows on and holds the others
+/// back.
 pub struct Sorter<'a> {
     source: &'a str,
     format: &'a Format,
     shape: &'a Shape,
-    /// Rows since the last of data that would be bad data if more followed.
+    /// The rows since the last data row that have the right width, but text in the only value
+    /// column. If more data follow, they are passed on as data rows with invalid values.
     waiting: Vec<Row>,
-    /// The first row since then that cannot be data at all.
+    /// The first row since the last data row that cannot be data. It is an error if more data of
+    /// the same table follow.
     stray: Option<Row>,
-    /// The number of the last row of data.
+    /// The row number of the last data row.
     previous: Option<u32>,
+    /// The number of rows that were skipped between data rows.
     empty_rows: usize,
-    /// The tables so far, and one whose header has just been seen.
+    /// The row ranges of the tables found so far.
     tables: Vec<TableRows>,
+    /// The table whose repeated header has been seen, but whose first data row has not.
     next_table: Option<TableRows>,
 }
 
 impl<'a> Sorter<'a> {
-    /// `source` names the file in messages.
+    /// Creates a classifier that has seen no rows. `source` names the file in messages.
     pub fn new(source: &'a str, format: &'a Format, shape: &'a Shape) -> Self {
         Self {
             source,
@@ -58,7 +70,7 @@ impl<'a> Sorter<'a> {
     }
 
     fn is_data(&self, row: &Row) -> bool {
-        // In a file of one column, `""` is a missing value.
+        // In a file of one column, a row that holds only `""` is a missing value.
         let is_lone_gap = self.shape.columns == 1 && row.width() == 0 && row.cells.len() == 1;
         is_lone_gap
             || self
@@ -74,6 +86,7 @@ impl<'a> Sorter<'a> {
         })
     }
 
+    /// Records a row that is not data as a repeated header, a pending row or a stray row.
     fn set_aside(&mut self, row: Row) {
         if self.previous.is_some() && self.is_header(&row) {
             let has_title = self.stray.is_some() || !self.waiting.is_empty();
@@ -101,6 +114,8 @@ impl<'a> Sorter<'a> {
         }
     }
 
+    /// Returns an error if a stray row precedes this data row, or if the row has the wrong number
+    /// of fields.
     fn require_sound(&self, row: &Row) -> Result<()> {
         let source = self.source;
         if let (Some(stray), Some(last)) = (&self.stray, self.previous) {
@@ -133,7 +148,8 @@ impl<'a> Sorter<'a> {
         Ok(())
     }
 
-    /// Takes the next row, and shows `visit` whatever is now known to be data.
+    /// Classifies the next row, and calls `visit` on every row that is now known to be data. With
+    /// `keep_empty_rows`, each row that was skipped between data rows is visited as an empty row.
     pub fn take(&mut self, row: Row, visit: &mut impl FnMut(Row) -> Result<()>) -> Result<()> {
         if !self.is_data(&row) {
             self.set_aside(row);
@@ -178,7 +194,8 @@ impl<'a> Sorter<'a> {
         Ok(())
     }
 
-    /// Notes what was left out.
+    /// Ends the table, and records in `notes` any footer, any skipped empty rows, the last data
+    /// row, and the row range of each table.
     pub fn finish(self, notes: &mut Notes) {
         let source = self.source;
         if let Some(footer) = self.waiting.first().or(self.stray.as_ref()) {

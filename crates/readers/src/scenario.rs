@@ -1,4 +1,5 @@
-//! Files of future regressors, for one series or for those of a long panel.
+//! Reads a scenario file (`forecast.future`), which holds the future values of the regressors for
+//! one series or for each series of a long-format panel.
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
@@ -13,44 +14,53 @@ use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::text::{self, folded};
 
-/// A file of future values, read once.
+/// A scenario file that has been read once, with its rows grouped by series.
 pub struct ScenarioFile {
     source: String,
     format: Format,
-    /// The rows of each series; under the empty name where the file does not tell series apart.
+    /// The rows of each series, by its name. The name is empty if the file has no columns that
+    /// identify series.
     parts: BTreeMap<String, Extract>,
-    /// Whether the file has the columns that name the series.
+    /// Whether the file has all the columns in `data.by`, which identify the series.
     is_panel: bool,
-    /// A column of repeated labels, which suggests several series stacked in the file.
+    /// The name of an unused column whose labels repeat, which suggests that the file holds several
+    /// series.
     labels: Option<String>,
-    /// Columns of numbers that were not asked for.
+    /// The names of the numeric columns that were not requested.
     unused: Vec<String>,
     notes: Notes,
 }
 
-/// The future values of one series, oldest row first.
+/// The future values of the regressors of one series, oldest first.
 pub struct Scenario {
-    /// The columns of numbers that were asked for and then the level codes of its `factors`, all as `x`.
+    /// The future values. `x` holds the requested numeric columns and then the level codes of the
+    /// factors, and `y` is empty.
     pub data: Dataset,
+    /// The name of an unused column whose labels repeat, which suggests that the file holds several
+    /// series.
     pub labels: Option<String>,
+    /// The names of the numeric columns that were not requested.
     pub unused: Vec<String>,
     pub remarks: Vec<Remark>,
 }
 
-/// The parts that a scenario's columns play.
+/// The columns of a scenario file, by role.
 struct Roles {
-    /// The columns of numbers, and then those of the factors.
+    /// The indices of the requested numeric columns, and then of the factors.
     numeric: Vec<usize>,
     timing: Option<Timing>,
-    /// Empty unless the file has them all.
+    /// The indices of the columns that identify the series. The vector is empty unless the file has
+    /// all of them.
     by: Vec<usize>,
-    /// The first other column of words.
+    /// The index of the first unused column of text.
     words: Option<usize>,
-    /// The names of the other columns of numbers.
+    /// The names of the unused numeric columns.
     unused: Vec<String>,
 }
 
 impl Roles {
+    /// Looks up the regressors called `names` and the identifying columns `by`, and infers the time
+    /// columns.
     fn find(table: &Table, names: &[&str], by: &[String]) -> Result<Self> {
         let numeric: Vec<usize> = names
             .iter()
@@ -85,7 +95,9 @@ impl Roles {
     }
 }
 
-/// The layout of the data file says nothing about a scenario's, but its conventions do.
+/// Returns the options that carry over from the data file to a scenario file: the decimal mark, the
+/// markers for missing values and zeros, and the order of day and month. The options for layout do
+/// not carry over.
 fn conventions(format: &Format) -> Format {
     Format {
         decimal: format.decimal,
@@ -99,7 +111,7 @@ fn conventions(format: &Format) -> Format {
     }
 }
 
-/// Opens a file with the columns of numbers `names`, and those of `factors`.
+/// Opens a scenario file that should have the numeric columns `names` and the columns of `factors`.
 fn open_table(path: &Path, format: &Format, names: &[&str], factors: &[&str]) -> Result<Table> {
     let wanted = |names| Wanted {
         y: names,
@@ -115,8 +127,8 @@ fn open_table(path: &Path, format: &Format, names: &[&str], factors: &[&str]) ->
     {
         return Ok(table);
     }
-    // Without numbers or dates, nothing tells the header of a text file or a sheet from its data,
-    // so the header is the first row.
+    // In a text file or a sheet without numbers or dates, nothing distinguishes the header from the
+    // data, so the first row is taken as the header.
     let plain = Format {
         header_row: Some(1),
         first_row: Some(2),
@@ -128,7 +140,9 @@ fn open_table(path: &Path, format: &Format, names: &[&str], factors: &[&str]) ->
 }
 
 impl ScenarioFile {
-    /// Reads the columns of numbers `names`, and those of `factors`. `by` are the columns that name the series of a long panel.
+    /// Reads the numeric columns `names` and the columns of `factors`, from the table `data` if it
+    /// is given and otherwise from `path`. `options` are those of the main data file, and `by`
+    /// names the columns that identify the series of a long-format panel.
     pub fn open(
         path: &Path,
         data: Option<super::data::Data>,
@@ -202,6 +216,8 @@ impl ScenarioFile {
         })
     }
 
+    /// Returns the rows of the series `member` if the file identifies series and a member is given,
+    /// and otherwise those of the file's only series.
     fn part(&self, member: Option<&str>) -> Result<&Extract> {
         let names = || self.parts.keys().collect::<Vec<_>>();
         let found = match member {
@@ -225,7 +241,8 @@ impl ScenarioFile {
         }
     }
 
-    /// The scenario of a panel's `member`, or the only one.
+    /// Parses and returns the scenario of a panel's `member`, or the file's only scenario if
+    /// `member` is `None`.
     pub fn scenario(&self, member: Option<&str>) -> Result<Scenario> {
         let extract = self.part(member)?;
         let mut notes = self.notes.clone();

@@ -1,4 +1,5 @@
-//! The rows that `data.where` keeps.
+//! Filters the rows of a table by the conditions in `data.where`, and explains which condition
+//! failed if no row meets them all.
 
 use std::collections::BTreeSet;
 
@@ -7,22 +8,23 @@ use super::request::{Condition, Label};
 use tractable_core::error::{Result, refuse};
 use tractable_core::text;
 
-/// Values that are remembered to tell the user what a column does hold.
+/// The maximum number of distinct values of a column that are remembered for the error message.
 const KNOWN_VALUES: usize = 2_000;
 
-/// The conditions on a table's rows, and how near any row has come to meeting them.
+/// The conditions on a table's rows, with a record of how close any row has come to meeting them.
 #[derive(Default)]
 pub struct Selection {
     conditions: Vec<Condition>,
-    /// The column of each condition.
+    /// The index of the column that each condition tests.
     pub columns: Vec<usize>,
-    /// The most conditions in a row that any row has met.
+    /// The largest number of leading conditions that any row has met.
     met: usize,
-    /// What such rows hold in the column of the next.
+    /// The values that the closest rows hold in the column of the first condition that they fail.
     known: BTreeSet<String>,
 }
 
-/// A time at midnight as its date, which is how a cell shows it. Any other text stays as it is.
+/// Removes a time of midnight from an ISO date-time, since a cell displays such a time as its date.
+/// Any other text is returned unchanged.
 fn as_date(text: &str) -> &str {
     text.strip_suffix("T00:00:00").unwrap_or(text)
 }
@@ -54,7 +56,7 @@ impl Label {
 }
 
 impl Condition {
-    /// Its values as a configuration writes them.
+    /// Returns the condition's values as TOML: a single value, or an array of several.
     pub fn written(&self) -> String {
         let written = |label: &Label| match label {
             Label::Text(text) => text::quoted(text),
@@ -71,7 +73,7 @@ impl Condition {
 }
 
 impl Selection {
-    /// `find` gives the column of a name.
+    /// Creates a filter. `find_column` returns the index of the column with a given name.
     pub fn new(conditions: &[Condition], find: impl Fn(&str) -> Result<usize>) -> Result<Self> {
         Ok(Self {
             columns: conditions
@@ -83,7 +85,7 @@ impl Selection {
         })
     }
 
-    /// Whether a row meets every condition.
+    /// Returns whether `row` meets every condition, and records how close it came.
     pub fn keeps(&mut self, row: &Row) -> bool {
         let is_met = |&(condition, &column): &(&Condition, &usize)| {
             condition
@@ -107,7 +109,8 @@ impl Selection {
         met == self.columns.len()
     }
 
-    /// Refuses conditions that no row has met.
+    /// Returns an error if no row has met all the conditions. The message names the condition that
+    /// failed, and suggests values that its column does hold.
     pub fn require_any(&self, source: &str) -> Result<()> {
         let Some(failed) = self.conditions.get(self.met) else {
             return Ok(());

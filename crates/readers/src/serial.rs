@@ -1,8 +1,9 @@
-//! The serial numbers by which spreadsheets count days.
+//! Converts the serial dates of spreadsheets to times. A serial date counts days from the
+//! workbook's epoch, and its fraction is the time of day.
 
 use super::cell::Cell;
 
-/// Where a workbook's count starts.
+/// The date system of a workbook, which fixes the day from which its serial dates count.
 #[derive(Clone, Copy, Default)]
 pub enum Epoch {
     #[default]
@@ -11,18 +12,21 @@ pub enum Epoch {
 }
 
 impl Epoch {
-    /// Microseconds since 1970, to the nearest `step` of them.
+    /// Converts a serial date to microseconds since 1970, rounded to a multiple of
+    /// `resolution_micros`.
     pub fn micros(self, serial: f64, step: f64) -> f64 {
         let serial_of_1970 = match self {
             Self::Year1904 => 24_107.0,
-            // Excel counts a 29 February 1900. Programs that write earlier dates count back from after it.
+            // Excel counts a 29 February 1900 that never existed, so serials before it are off by a
+            // day. Programs that write dates before 1900 count back from after that day.
             Self::Year1900 if (1.0..60.0).contains(&serial) => 25_568.0,
             Self::Year1900 => 25_569.0,
         };
         ((serial - serial_of_1970) * (86_400e6 / step)).round() * step
     }
 
-    /// A cell that is formatted as a date or a time. Less than a day is a time of day alone.
+    /// Converts the serial of a cell with a date or time format to a cell. A serial below one is a
+    /// time of day alone, and becomes text.
     pub fn cell(self, serial: f64) -> Cell {
         let is_first_day = serial == 0.0 && matches!(self, Self::Year1904);
         if (0.0..1.0).contains(&serial) && !is_first_day {
@@ -32,7 +36,7 @@ impl Epoch {
     }
 }
 
-/// A share of a day as `09:30:00`, with any milliseconds.
+/// Formats a fraction of a day as a time such as `09:30:00`, with milliseconds if there are any.
 pub fn clock_text(share: f64) -> String {
     let millis = (share * 86_400e3).round() as u64;
     let clock = format!(
