@@ -1,4 +1,7 @@
-//! Which sheet of a workbook holds the data.
+//! Chooses the sheet of a workbook that holds the data, when the user has not named one.
+//!
+//! A value row is a row with at least one number or date. A label is any other text that is not a
+//! missing value.
 
 use std::collections::{HashMap, HashSet};
 
@@ -8,20 +11,21 @@ use super::header::Body;
 use tractable_core::error::{Result, refuse};
 use tractable_core::text::{self, folded};
 
-/// A sheet with fewer rows of values holds notes, not data.
+/// The minimum number of value rows in a sheet of data. A sheet with fewer is taken to hold notes.
 const LEAST_DATA_ROWS: usize = 5;
-/// Rows of a sheet in which a header is looked for.
+/// The number of rows at the top of a sheet that are searched for a header.
 const HEADER_ROWS: usize = 200;
 
-/// One sheet of cells.
+/// One worksheet, with its rows that are not empty.
 pub struct Sheet {
-    /// Its place among all the sheets of the workbook, charts included.
+    /// The sheet's index among all the sheets of the workbook, including charts.
     pub position: usize,
     pub name: String,
     pub rows: Vec<Row>,
 }
 
-/// How likely a sheet is to be the one meant. The first field weighs most.
+/// A score of how likely a sheet is to be the one that the user means. Scores are compared field by
+/// field, so the first field matters most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Rank {
     holds_data: bool,
@@ -34,6 +38,7 @@ fn has_value(row: &&Row) -> bool {
     row.cells.iter().any(Cell::is_value)
 }
 
+/// Returns the labels of `row`, normalised for comparison without regard to case or padding.
 fn folded_words(row: &Row) -> impl Iterator<Item = String> {
     let words = row.cells.iter().filter(|cell| cell.is_word());
     words.map(|cell| folded(&cell.to_string()))
@@ -44,11 +49,12 @@ impl Sheet {
         &self.rows[..self.rows.len().min(HEADER_ROWS)]
     }
 
-    /// The sheet's name and the words of its titles and headers, by which another sheet may refer to it.
+    /// Returns the texts by which another sheet may refer to this one: its name, and the labels in
+    /// its titles and headers.
     fn titles(&self) -> HashSet<String> {
         let body = Body::of(self.top());
         let mut titles = HashSet::from([folded(&self.name)]);
-        // A sheet without values has no header, only notes.
+        // A sheet without numbers or dates has only notes, and no header.
         if !body.valued.is_empty() {
             for row in self.top().iter().filter(|row| !body.is_data(row)) {
                 titles.extend(folded_words(row));
@@ -57,9 +63,10 @@ impl Sheet {
         titles
     }
 
-    /// Whether most of its rows of values each name another sheet, or a different column of one. The
-    /// `Index` sheet of the Australian Bureau of Statistics gives the dates and length of each series so.
-    /// `owners` has the positions of the sheets that have each title.
+    /// Returns whether most of the sheet's value rows each refer to a different sheet, or to a
+    /// different column of another sheet. The `Index` sheet of the Australian Bureau of Statistics
+    /// is an example: it lists the dates and the length of each series. `sheets_by_title` maps each
+    /// title to the positions of the sheets that have it.
     fn is_table_of_contents(&self, owners: &HashMap<String, Vec<usize>>) -> bool {
         let is_of_another_sheet = |word: &String| {
             owners
@@ -75,7 +82,7 @@ impl Sheet {
             rows_of_values += 1;
             entries += usize::from(named.len() > named_before);
         }
-        // With time across the columns, such rows are the series themselves.
+        // If time runs across the columns, such rows are the series themselves.
         2 * entries > rows_of_values && Across::find(self.top(), &[]).is_none()
     }
 
@@ -85,7 +92,7 @@ impl Sheet {
             values.nth(2 * LEAST_DATA_ROWS - 1).is_some()
         };
         let rows_of_values = self.rows.iter().filter(has_value).count();
-        // With time across the columns, two long rows are a table.
+        // If time runs across the columns, two rows with many values are enough for a table.
         let long_rows = self.top().iter().filter(is_long).count();
         Rank {
             holds_data: rows_of_values >= LEAST_DATA_ROWS || long_rows >= 2,
@@ -96,7 +103,9 @@ impl Sheet {
     }
 }
 
-/// The sheet that holds the `wanted` column, or else the most rows of data.
+/// Returns the best of `sheets`, preferring one that holds data, has the column `requested_name`,
+/// is not a table of contents, and has the most value rows, in that order. Returns an error if
+/// several data sheets have that column.
 pub fn choose(source: &str, mut sheets: Vec<Sheet>, wanted: Option<&str>) -> Result<Sheet> {
     match sheets.len() {
         0 => refuse!("{source} has no sheet of cells. Save it again as xlsx or CSV"),

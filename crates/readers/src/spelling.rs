@@ -1,4 +1,9 @@
-//! The ways of writing a time that only a whole column can tell apart, such as 202003 for a month or a week.
+//! Infers the date format of a column whose cells are ambiguous by themselves, and parses single
+//! cells under that format.
+//!
+//! For example, 202003 may be a month or a week, 1990.1 may be a month or a quarter, and 43922 may
+//! be a spreadsheet serial date (a count of days). A stamp is one parsed date with its time of day,
+//! in which the order of day and month may still be open.
 
 use std::fmt::Write;
 
@@ -12,20 +17,25 @@ use tractable_core::series::time::{self, DAY};
 use tractable_core::stats;
 use tractable_core::text::folded;
 
-/// The years that a number is taken for.
+/// The range of numbers that are accepted as years.
 pub const YEARS: std::ops::Range<f64> = 1_500.0..2_200.0;
-/// Serials from 1919 to 2105.
+/// The range of numbers that are accepted as spreadsheet serial dates, which covers 1919 to 2105.
 pub const SERIALS: std::ops::Range<f64> = 7_000.0..75_000.0;
-/// Unix times from 1973 to 2128, in seconds.
+/// The range of numbers that are accepted as Unix times in seconds, which covers 1973 to 2128.
 const UNIX_SECONDS: std::ops::Range<f64> = 1e8..5e9;
-/// Microseconds in each unit of a Unix time.
+/// The length in microseconds of each unit of a Unix time: a second, a millisecond, a microsecond
+/// and a nanosecond.
 const UNIX_UNITS: [f64; 4] = [1e6, 1e3, 1.0, 1e-3];
-/// Unix times are in the largest unit that keeps them within this many seconds of 1970: six centuries.
+/// The maximum distance of a Unix time from 1970 in seconds, which is about six centuries. A column
+/// with times outside `UNIX_SECONDS_RANGE` is read in the largest unit that keeps them within this
+/// distance.
 const MOST_UNIX_SECONDS: f64 = 2e10;
-/// A column called `t` with this many rows counts periods, even where its numbers look like years.
+/// The number of rows from which a column called `t` is read as a count of periods, even if its
+/// numbers look like years.
 const LONG_COUNT: usize = 500;
 
-/// A year and the number after it, as in 2020-13 or 202013.
+/// A year followed by a number of one or two digits, as in 2020-13 or 202013. The number may be a
+/// month, a quarter, a week or the next year.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Numbered {
     year: i64,
@@ -33,7 +43,7 @@ pub struct Numbered {
 }
 
 impl Numbered {
-    /// `None` for anything else.
+    /// Parses a cell as a year and a number, or returns `None` if it has any other form.
     pub fn of(cell: &Cell) -> Option<Self> {
         let written;
         let text = match cell {
@@ -64,7 +74,8 @@ impl Numbered {
     }
 }
 
-/// Whether cells such as 2020-13 are spans of years or weeks, and not months.
+/// Returns the format of a column of cells such as 2020-13, if they are spans of two years or
+/// numbered weeks. Returns `None` for months and for anything else.
 fn guess_numbered(cells: &[Cell], name: &str) -> Option<DateFormat> {
     let numbered: Vec<Numbered> = cells.iter().map(Numbered::of).collect::<Option<_>>()?;
     let varies = numbered.iter().any(|one| *one != numbered[0]);
@@ -75,7 +86,8 @@ fn guess_numbered(cells: &[Cell], name: &str) -> Option<DateFormat> {
     {
         return Some(DateFormat::YearSpan);
     }
-    // A year that ends at twelve has months, whatever one cell says.
+    // If the number returns to 1 after 12 or 13 at the turn of a year, the column holds months,
+    // even if some number exceeds 12.
     let ends_year = |a: Numbered, b: Numbered| {
         b.year == a.year + 1 && b.number == 1 && (12..=13).contains(&a.number)
     };
@@ -87,18 +99,21 @@ fn guess_numbered(cells: &[Cell], name: &str) -> Option<DateFormat> {
         .then_some(DateFormat::Weeks)
 }
 
-/// The year of a number, and its fraction as a whole number of `parts`. Single precision is off by up to 1e-4.
+/// Splits a number such as 1871.01 into its year, and its fraction times `scale` as an integer. The
+/// tolerance allows for single precision, which is off by up to 1e-4.
 fn split_fraction(value: f64, parts: f64) -> Option<(i64, i64)> {
     let count = value.fract() * parts;
     (YEARS.contains(&value) && (count - count.round()).abs() < 2e-4 * parts)
         .then_some((value as i64, count.round() as i64))
 }
 
+/// Parses a number such as 1871.01 as a month.
 fn month_of(value: f64) -> Option<Stamp> {
     let (year, month) = split_fraction(value, 100.0)?;
     stamp::parse(&format!("{year}-{month}"))
 }
 
+/// Parses a number such as 19901 or 1990.1 as a quarter.
 fn quarter_of(value: f64) -> Option<Stamp> {
     let (year, quarter) = split_fraction(
         if value.fract() == 0.0 {
@@ -111,7 +126,8 @@ fn quarter_of(value: f64) -> Option<Stamp> {
     stamp::parse(&format!("{year}Q{quarter}"))
 }
 
-/// A year from 1500 to 2199, alone, or with the parts of a date and a clock after it.
+/// Parses an integer that spells a year from 1500 to 2199, either alone or followed by two digits
+/// each for the month, day, hour, minute and second, as far as it goes.
 fn digits_of(value: f64) -> Option<Stamp> {
     let has_year = [1.0, 1e2, 1e4, 1e6, 1e8, 1e10]
         .iter()
@@ -123,13 +139,15 @@ fn farthest(values: impl Iterator<Item = f64>) -> f64 {
     stats::max(values.map(f64::abs))
 }
 
-/// The unit in which a number is a Unix time of our own age.
+/// Returns the unit, in microseconds, in which `count` is a Unix time within `UNIX_SECONDS_RANGE`.
 fn modern_unit(count: f64) -> Option<f64> {
     UNIX_UNITS
         .into_iter()
         .find(|unit| UNIX_SECONDS.contains(&(count * unit / 1e6)))
 }
 
+/// Returns whether `values` look like Unix times: either the largest falls in the accepted range in
+/// some unit, or all are multiples of 86,400, the seconds in a day.
 fn is_unix(values: &[f64]) -> bool {
     let farthest = farthest(values.iter().copied());
     let is_days =
@@ -137,7 +155,8 @@ fn is_unix(values: &[f64]) -> bool {
     is_days || modern_unit(farthest).is_some()
 }
 
-/// What a column of numbers counts, if it holds times.
+/// Infers the date format of a column of plain numbers, assuming that it holds times. The result is
+/// `DateFormat::Number` if no calendar format fits.
 fn guess_numbers(values: &[f64], name: &str) -> DateFormat {
     let all = |read: fn(f64) -> Option<Stamp>| values.iter().all(|&value| read(value).is_some());
     let varies_within_years = values
@@ -164,7 +183,8 @@ fn guess_numbers(values: &[f64], name: &str) -> DateFormat {
     }
 }
 
-/// How the column `name` is written, or `None` if each of its cells speaks for itself.
+/// Infers the date format of the column called `name`. Returns `None` if the column needs no
+/// format, because each cell can be parsed by itself.
 pub fn guess(cells: &[Cell], name: &str) -> Option<DateFormat> {
     guess_numbered(cells, name).or_else(|| {
         let values: Vec<f64> = cells
@@ -175,6 +195,8 @@ pub fn guess(cells: &[Cell], name: &str) -> Option<DateFormat> {
     })
 }
 
+/// Parses `text` with a `strptime` pattern. A month or a day that the pattern lacks defaults to the
+/// first, and a numbered week is dated by its first day.
 fn by_pattern(pattern: &str, text: &str) -> Option<Stamp> {
     let mut parts = jiff::fmt::strtime::parse(pattern, text).ok()?;
     let short_year = pattern.contains("%y") || pattern.contains("%D");
@@ -215,17 +237,22 @@ fn by_pattern(pattern: &str, text: &str) -> Option<Stamp> {
     Some(stamp)
 }
 
-/// Reads the cells of one column.
+/// A parser of the cells of one time column, which holds what has been inferred about the column as
+/// a whole.
 pub struct Speller<'a> {
     format: Option<&'a DateFormat>,
+    /// The origin of spreadsheet serial dates.
     epoch: Epoch,
-    /// Microseconds in the unit of Unix times, unless each shows its own, as after a change of unit.
+    /// The unit of the column's Unix times, in microseconds. It is `None` if the unit is inferred
+    /// for each cell from its magnitude, which also handles a change of unit within the column.
     unix_unit: Option<f64>,
+    /// Whether a cell such as `1-Jan` is the month `Jan-01`, which a spreadsheet has saved as a
+    /// day.
     has_turned_months: bool,
 }
 
 impl<'a> Speller<'a> {
-    /// For all of `cells`.
+    /// Creates a parser for the column that consists of `cells`.
     pub fn new(cells: &[Cell], format: Option<&'a DateFormat>, epoch: Epoch) -> Self {
         let counts = || cells.iter().filter_map(Cell::plain_number);
         let mut unix_unit = None;
@@ -254,12 +281,15 @@ impl<'a> Speller<'a> {
             Some(DateFormat::YearQuarter) => quarter_of(value),
             Some(DateFormat::Digits) => stamp::parse(&value.to_string()),
             Some(DateFormat::Excel) => Some(Stamp::at(self.epoch.micros(value, 1e6))),
-            // A spreadsheet that knew only some of the dates has left those as its serials.
+            // Among dates in text, a number is a date that a spreadsheet recognised and saved as
+            // its serial.
             _ if SERIALS.contains(&value) => Some(Stamp::at(self.epoch.micros(value, 1e6))),
             _ => None,
         }
     }
 
+    /// Parses a cell such as 2020-13 as a week, a quarter or a span of years, if the column's
+    /// format is one of those.
     fn of_numbered(&self, cell: &Cell) -> Option<Stamp> {
         let format = self.format?;
         let Numbered { year, number } = Numbered::of(cell)?;
@@ -285,7 +315,7 @@ impl<'a> Speller<'a> {
             .or_else(|| resaved::turned_month(text).filter(|_| self.has_turned_months))
     }
 
-    /// `None` if the cell is no time.
+    /// Parses one cell, or returns `None` if it is not a time.
     pub fn stamp(&self, cell: &Cell) -> Option<Stamp> {
         let stamp = match cell {
             Cell::Time(micros) => Stamp::at(*micros),

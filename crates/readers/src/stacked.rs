@@ -1,4 +1,10 @@
-//! Several series, one below the other: which columns tell them apart, and what to write to choose among them.
+//! Detects a file in long format, which holds several series one below another, and finds the key
+//! columns that identify each series.
+//!
+//! The keys are a minimal set of columns that, together with the time, make almost every row
+//! unique. They are used to suggest a `data.where` that keeps one series, or a `data.by` that fits
+//! each. A label is a cell of a candidate key column, and a label set is one row's labels in all
+//! those columns.
 
 use std::collections::{HashMap, HashSet};
 
@@ -11,35 +17,40 @@ use super::timing::Timing;
 use tractable_core::error::Result;
 use tractable_core::text;
 
-/// Rows that are looked at: a few seconds' work.
+/// The maximum number of rows that are examined, which takes a few seconds.
 const MOST_ROWS: usize = 2_000_000;
-/// Columns that may tell the series apart.
+/// The maximum number of candidate key columns.
 const MOST_COLUMNS: usize = 40;
-/// Distinct labels, and distinct sets of them, that are kept in mind.
+/// The maximum number of distinct label sets that are stored. Later rows are ignored once it is
+/// reached.
 const MOST_LABELS: usize = 200_000;
-/// A series has at least this many rows on average. Without times that repeat, it takes more to show one.
+/// The minimum average number of rows in a series, for a file whose times repeat.
 const LEAST_ROWS: usize = 3;
+/// The minimum average number of rows in a series, for a file without times. It is higher because
+/// there are no repeated times as evidence.
 const LEAST_UNTIMED_ROWS: usize = 10;
-/// Values of a column that a message lists.
+/// The maximum number of a column's values that a message lists.
 const SHOWN_VALUES: usize = 12;
 
-/// A column that tells series apart.
+/// A column that helps to identify the series of a long-format file.
 pub struct Key {
     pub name: String,
-    /// In the order of the file.
+    /// The column's distinct values, in order of first appearance.
     pub values: Vec<String>,
-    /// Its value in the longest series.
+    /// The column's value in the series with the most rows.
     pub example: String,
 }
 
-/// The columns that tell a file's series apart, beyond those in `data.by`.
+/// The columns that a request lacks in order to make each of a file's rows unique: further keys, or
+/// further time columns.
 pub struct Stacking {
+    /// The key columns beyond those in `data.by`. The vector is empty if none were found.
     pub keys: Vec<Key>,
-    /// The columns of the time, if the user has named fewer than it takes.
+    /// The names of all the time columns, if the user has named only some of them.
     pub fuller_time: Option<Vec<String>>,
 }
 
-/// Numbers for things, in the order in which they are first seen.
+/// A dictionary encoder, which numbers distinct values from zero in order of first appearance.
 struct Codes<T>(HashMap<T, u32>);
 
 impl<T: std::hash::Hash + Eq + Clone> Codes<T> {
@@ -52,6 +63,7 @@ impl<T: std::hash::Hash + Eq + Clone> Codes<T> {
         *self.0.entry(thing).or_insert(next)
     }
 
+    /// Returns the distinct values, each at the index of its code.
     fn in_order(self) -> Vec<T> {
         let mut things: Vec<(T, u32)> = self.0.into_iter().collect();
         things.sort_by_key(|&(_, code)| code);
@@ -59,23 +71,26 @@ impl<T: std::hash::Hash + Eq + Clone> Codes<T> {
     }
 }
 
-/// One row, by the codes of its labels and of its time.
+/// One row of the file, as the codes of its label set and of its time.
 struct Entry {
     labels: u32,
     time: u32,
 }
 
-/// The labels and the times of a file's rows.
+/// The dictionary-encoded labels and times of a file's rows. Its methods identify a column by its
+/// index in `names`.
 struct Census {
-    /// The names of the columns that were looked at, and the distinct values of each.
+    /// The names of the candidate key columns.
     names: Vec<String>,
+    /// The distinct values of each candidate column.
     values: Vec<Vec<String>>,
-    /// Each distinct set of labels, as positions among those values.
+    /// Each distinct label set, as one index into `values` for each column.
     label_sets: Vec<Vec<u32>>,
     entries: Vec<Entry>,
 }
 
 impl Census {
+    /// Reads `table`, and encodes each row's time and its labels in `columns`.
     fn take(table: Table, columns: &[usize], mut timing: Option<Timing>) -> Result<Self> {
         let names = columns
             .iter()
@@ -115,7 +130,7 @@ impl Census {
         })
     }
 
-    /// The series of each set of labels, when these columns tell them apart.
+    /// Returns the code of the series that each label set belongs to, when `columns` are the keys.
     fn series(&self, columns: &[usize]) -> Vec<u32> {
         let mut codes = Codes::new();
         let own = |set: &Vec<u32>| {
@@ -130,7 +145,8 @@ impl Census {
             .collect()
     }
 
-    /// The rows whose time has come before in their series.
+    /// Returns the number of rows that repeat an earlier time of their series, when `columns` are
+    /// the keys.
     fn repeats(&self, columns: &[usize]) -> usize {
         let series = self.series(columns);
         let distinct: HashSet<(u32, u32)> = self
@@ -141,7 +157,12 @@ impl Census {
         self.entries.len() - distinct.len()
     }
 
-    /// The fewest columns after the `given` first ones that leave hardly a time repeated. Later ones are dropped first.
+    /// Returns a minimal set of further keys that leaves almost no duplicate times, given that the
+    /// first `fixed_keys` columns are keys already. Columns are eliminated from last to first, so
+    /// earlier ones are preferred.
+    ///
+    /// Returns `None` if even all the candidates remove less than 90% of the duplicates, or if the
+    /// series would be too short.
     fn separating(&self, given: usize) -> Option<Vec<usize>> {
         let is_label = |column: usize| {
             (2..=self.entries.len() / LEAST_ROWS).contains(&self.values[column].len())
@@ -150,7 +171,8 @@ impl Census {
             .filter(|&column| column < given || is_label(column))
             .collect();
         let before = self.repeats(&columns[..given]);
-        // A few rows that are there twice are a fault of their own.
+        // A few duplicated rows are tolerated, since they are an error in the data and not a sign
+        // of another key.
         let allowed = self.repeats(&columns) + before / 1_000;
         if before < 2 || 10 * allowed > before {
             return None;
@@ -165,6 +187,8 @@ impl Census {
         (count * LEAST_ROWS <= self.entries.len()).then(|| columns.split_off(given))
     }
 
+    /// Returns the name and the values of each of the key `columns`, with examples from the series
+    /// that has the most rows.
     fn keys(&self, columns: &[usize]) -> Vec<Key> {
         let series = self.series(columns);
         let mut rows = vec![0; series.len()];
@@ -184,7 +208,9 @@ impl Census {
     }
 }
 
-/// The columns that could hold labels, the best first: identifiers, then short labels, and numbers last.
+/// Returns the columns without a role that could be keys, the best first: identifiers, then short
+/// labels, and numbers last. Integer columns that are not named as identifiers are included only if
+/// `include_integers` is set.
 fn candidates(table: &Table, roles: &Roles, with_numbers: bool) -> Vec<usize> {
     let taken = roles.columns();
     let name = |column: usize| &table.headings[column].name;
@@ -217,8 +243,8 @@ fn candidates(table: &Table, roles: &Roles, with_numbers: bool) -> Vec<usize> {
     columns
 }
 
-/// The keys of a file whose times repeat. Columns of numbers are tried only if words do not suffice, since
-/// any amount would tell rows apart.
+/// Finds the keys of a file whose times repeat. Integer columns are tried only if the text columns
+/// do not suffice, since almost any measured amount would make the rows unique.
 fn timed_keys(request: &Request) -> Result<Vec<Key>> {
     for with_numbers in [false, true] {
         let table = roles::open(request)?;
@@ -240,7 +266,8 @@ fn timed_keys(request: &Request) -> Result<Vec<Key>> {
     Ok(Vec::new())
 }
 
-/// The identifier of a file with no times, if each of its values has many rows.
+/// Finds the key of a file without times: a column that is named like an identifier and has many
+/// rows for each of its values.
 fn untimed_keys(table: Table, roles: &Roles) -> Result<Vec<Key>> {
     let Some(column) = roles.spare_identifier(&table) else {
         return Ok(Vec::new());
@@ -255,7 +282,7 @@ fn untimed_keys(table: Table, roles: &Roles) -> Result<Vec<Key>> {
     })
 }
 
-/// A text, or a list of several, as a configuration writes it.
+/// Formats `texts` as TOML: a single string, or an array of several.
 pub fn written_list(texts: &[&String]) -> String {
     let quoted: Vec<String> = texts.iter().map(|text| text::quoted(text)).collect();
     match &quoted[..] {
@@ -265,7 +292,8 @@ pub fn written_list(texts: &[&String]) -> String {
 }
 
 impl Stacking {
-    /// Reads the request's file once more, or twice.
+    /// Finds the keys, or the missing time columns, of the request's file. This takes up to two
+    /// further passes over the file.
     pub fn find(request: &Request) -> Result<Self> {
         let table = roles::open(request)?;
         let roles = Roles::find(&table, request)?;
@@ -293,7 +321,8 @@ impl Stacking {
         Ok(Self { keys, fuller_time })
     }
 
-    /// The line of `data.where` that keeps one series, with the entries that the request has already.
+    /// Returns a `where = { … }` line of TOML that keeps the longest series. The request's
+    /// conditions on other columns are included.
     pub fn where_line(&self, request: &Request) -> String {
         let is_bare = |name: &str| {
             !name.is_empty()
@@ -329,7 +358,7 @@ impl Stacking {
         format!("where = {{ {} }}", entries.join(", "))
     }
 
-    /// What each key holds, for a message.
+    /// Returns a list of each key's values, for a message.
     pub fn choices(&self) -> String {
         let of_key = |key: &Key| {
             let shown = &key.values[..key.values.len().min(SHOWN_VALUES)];
@@ -342,7 +371,8 @@ impl Stacking {
         self.keys.iter().map(of_key).collect::<Vec<_>>().join("; ")
     }
 
-    /// What to add to the configuration, unless the repeats are simply a fault.
+    /// Returns advice on what to add to the configuration, or `None` if no key or time column
+    /// explains the repeated times.
     pub fn advice(&self, request: &Request) -> Option<String> {
         if let Some(names) = &self.fuller_time {
             return Some(format!(

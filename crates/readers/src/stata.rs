@@ -1,4 +1,10 @@
-//! Stata files. The decoder makes room for every length that a file states, so each is checked here first.
+//! Reads Stata `.dta` files with the `dta` crate. That decoder allocates every length that a file
+//! states, so each length is checked here first.
+//!
+//! In Stata's terms, a variable is a column and a record or observation is a row. A release is a
+//! version of the file format. A long string (strL) is stored outside the records, and value labels
+//! map a variable's integers to texts. A raw text is one that has not yet been decoded from the
+//! file's encoding (see `stata_text`).
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -31,14 +37,17 @@ use tractable_core::error::{self, Result};
 use tractable_core::limits;
 use tractable_core::text::folded;
 
-/// The string values that are looked at to find the encoding. More would slow the opening of a large file.
+/// The maximum number of string values that are sampled to sniff the encoding. More would slow the
+/// opening of a large file.
 const SAMPLED_STRINGS: usize = 20_000;
-/// The tags before the length of a section's entry take fewer bytes than this.
+/// The number of bytes that are searched for the tag of a section's next entry. The tags before an
+/// entry's length are shorter than this.
 const TAG_BYTES: u64 = 32;
 
 type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-/// A file that can be looked ahead in while the decoder holds it.
+/// A shared handle to a file, through which this module can look ahead while the decoder is reading
+/// it.
 #[derive(Clone)]
 struct Shared(Rc<RefCell<BufReader<File>>>);
 
@@ -55,7 +64,8 @@ impl Seek for Shared {
 }
 
 impl Shared {
-    /// Up to `count` bytes, from `offset` past the decoder's place.
+    /// Returns up to `count` bytes, starting `offset` bytes after the decoder's position, which is
+    /// left unchanged.
     fn peek(&self, offset: u64, count: u64) -> io::Result<Vec<u8>> {
         let mut reader = self.0.borrow_mut();
         let mut bytes = Vec::new();
@@ -65,7 +75,8 @@ impl Shared {
         Ok(bytes)
     }
 
-    /// The length that stands at `offset`, unless it is more than the file has. Zero at the end.
+    /// Returns the four-byte length that lies `offset` bytes after the decoder's position, or zero
+    /// at the end of the file. Returns an error if the length exceeds the size of the file.
     fn length_at(&self, offset: u64, header: &Header) -> Decoding<u64> {
         let Ok(bytes) = self.peek(offset, 4)?.try_into() else {
             return Ok(0);
@@ -80,7 +91,7 @@ impl Shared {
         Ok(length)
     }
 
-    /// Checks the length that stands `gap` bytes after `tag`, if that comes next.
+    /// Checks the length that lies `gap` bytes after `tag`, if that tag comes next in the file.
     fn check_after(&self, tag: &[u8], gap: usize, header: &Header) -> Decoding<()> {
         if let Some(at) = self
             .peek(0, TAG_BYTES)?
@@ -92,7 +103,7 @@ impl Shared {
         Ok(())
     }
 
-    /// A decoder at the first record.
+    /// Rewinds the file, and returns a decoder that is positioned at the first record.
     fn records(&self) -> Decoding<RecordReader<Self>> {
         self.clone().rewind()?;
         let reader = DtaReader::new()
@@ -107,7 +118,8 @@ impl Shared {
         if header.release().is_xml_like() {
             return Ok(reader.seek_records()?);
         }
-        // Each note is a byte for its type and a length, which has had four bytes since Stata 7.
+        // The notes (expansion fields) before the records each start with a type byte and a length.
+        // The length has had four bytes since Stata 7.
         let mut offset = 0;
         while header.release() >= Release::V110
             && self.peek(offset, 1)?.first().is_some_and(|&kind| kind != 0)
@@ -118,7 +130,7 @@ impl Shared {
         Ok(reader.into_record_reader()?)
     }
 
-    /// The raw texts that are too long for their column, by variable and observation.
+    /// Returns the raw text of every long string, keyed by its variable and its observation.
     fn long_texts(&self) -> Decoding<HashMap<(u32, u64), String>> {
         let records = self.records()?;
         let header = records.header().clone();
@@ -128,7 +140,7 @@ impl Shared {
         }
         let encoding = records.encoding();
         let mut reader = records.seek_long_strings()?;
-        // The variable, the observation and the type stand before the length.
+        // The variable, the observation and the type lie between the tag and the length.
         let gap = if header.release() == Release::V117 {
             9
         } else {
@@ -147,7 +159,7 @@ impl Shared {
         }
     }
 
-    /// The sets of raw labels that stand for whole numbers, by name.
+    /// Returns each set of value labels by its name, as a map from integers to raw texts.
     fn value_labels(&self) -> Decoding<HashMap<String, HashMap<i32, String>>> {
         let records = self.records()?;
         let header = records.header().clone();
@@ -170,7 +182,7 @@ impl Shared {
         }
     }
 
-    /// The raw values of the string variables in the first records.
+    /// Returns the raw values of the fixed-length string variables in the first records.
     fn first_strings(&self) -> Decoding<Vec<String>> {
         let mut records = self.records()?;
         let mut columns = Vec::new();
@@ -194,11 +206,12 @@ impl Shared {
     }
 }
 
-/// What a file holds beside its records, with every text still raw.
+/// Everything that a Stata file holds apart from its records, with all texts still raw.
 struct RawContents {
     variables: Vec<Variable>,
     value_labels: HashMap<String, HashMap<i32, String>>,
     long_texts: HashMap<(u32, u64), String>,
+    /// Whether the file's release prescribes UTF-8, as 118 and later do.
     is_unicode_release: bool,
 }
 
@@ -213,7 +226,8 @@ impl RawContents {
         })
     }
 
-    /// The encoding of these texts and of the first strings of the `file`.
+    /// Infers the encoding from the names, labels and long strings, and from the first string
+    /// values in `file`. The `expected_texts` should appear among them.
     fn sniff(&self, file: &Shared, wanted: &[&str]) -> Decoding<&'static Encoding> {
         let mut sample = file.first_strings()?;
         for variable in &self.variables {
@@ -226,7 +240,8 @@ impl RawContents {
                 .cloned(),
         );
         sample.extend(self.long_texts.values().cloned());
-        // The maps have no order, and the guess must be the same in every run.
+        // Hash maps iterate in no fixed order, so the sample is sorted to give the same result in
+        // every run.
         sample.sort_unstable();
         Ok(stata_text::sniff(&sample, self.is_unicode_release, wanted))
     }
@@ -234,10 +249,11 @@ impl RawContents {
 
 type Labels = Rc<HashMap<i32, Cell>>;
 
-/// What the numbers of a column stand for.
+/// The interpretation of the numbers in a Stata variable.
 #[derive(Clone)]
 enum Meaning {
     Number,
+    /// Integer codes that stand for labels. A value without a label stays a number.
     Labelled(Labels),
     Time(TimeUnit),
 }
@@ -255,9 +271,11 @@ impl Meaning {
     }
 }
 
-/// What turns the stored values into cells.
+/// The converter of a Stata file's stored values to cells.
 struct Converter {
+    /// The interpretation of each variable's numbers.
     meanings: Vec<Meaning>,
+    /// The decoded long strings, keyed by variable and observation.
     long_texts: HashMap<(u32, u64), Cell>,
     text: TextDecoder,
 }
@@ -271,6 +289,7 @@ pub struct StataFile {
     allowance: Allowance,
 }
 
+/// Runs `decode`, and converts its error or its panic to an error that names the file.
 fn decode<T>(source: &str, decode: impl FnOnce() -> Decoding<T>) -> Result<T> {
     guarded(decode).map_err(|cause| {
         error::reading(
@@ -280,7 +299,7 @@ fn decode<T>(source: &str, decode: impl FnOnce() -> Decoding<T>) -> Result<T> {
     })
 }
 
-/// The same map with each raw text decoded.
+/// Returns a copy of the map `raw` with each raw text decoded to a cell.
 fn decoded<K: Copy + Eq + Hash>(raw: &HashMap<K, String>, text: TextDecoder) -> HashMap<K, Cell> {
     raw.iter()
         .map(|(&key, raw)| (key, Cell::label(&text.decode(raw))))
@@ -288,7 +307,8 @@ fn decoded<K: Copy + Eq + Hash>(raw: &HashMap<K, String>, text: TextDecoder) -> 
 }
 
 impl Converter {
-    /// A variable with value labels is read as those labels, unless it is among the `numeric` ones.
+    /// Creates a converter. A variable with value labels is read as those labels, unless its name
+    /// is among the `numeric_names`.
     fn new(raw: &RawContents, text: TextDecoder, numeric: &[&str]) -> Self {
         let numeric: Vec<String> = numeric.iter().map(|name| folded(name)).collect();
         let mut label_sets: HashMap<&str, Labels> = HashMap::new();
@@ -330,7 +350,8 @@ impl Converter {
 }
 
 impl StataFile {
-    /// Reads the variables and their labels, and settles the encoding.
+    /// Opens a Stata file: reads its variables and labels, and sniffs the encoding unless `options`
+    /// sets it.
     pub fn open(
         source: &str,
         file: File,

@@ -1,26 +1,29 @@
-//! The encoding of the names, labels and strings in a Stata file.
+//! Sniffs and decodes the character encoding of the names, labels and strings in a Stata file.
 //!
-//! Before release 118 (Stata 14) a file is in its writer's code page, and does not say which. Later
-//! files should be UTF-8, but keep the bytes of any text that came from an earlier one.
+//! Before release 118 of the format (Stata 14), a file is in the code page of the computer that
+//! wrote it, and does not say which. Later files should be UTF-8, but keep the bytes of any text
+//! that came from an earlier file. So all texts are first read raw, with one character for each
+//! byte, and decoded here.
 
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
 use super::encoding;
 
-/// The encoding that the `dta` crate is told to read. It gives every byte a character of its own, so
-/// no text is refused, and the bytes can be recovered.
+/// The encoding in which the `dta` crate is told to read. It maps every byte to a distinct
+/// character, so no text is rejected and the original bytes can be recovered.
 pub const RAW: &Encoding = WINDOWS_1252;
 
-/// Decodes the texts that were read as [`RAW`].
+/// A decoder of the raw texts that were read in `RAW_ENCODING`.
 #[derive(Clone, Copy)]
 pub struct TextDecoder {
-    /// The encoding of texts that are not known to be UTF-8.
+    /// The encoding of the texts that are not known to be UTF-8.
     pub encoding: &'static Encoding,
     /// Whether the file's release prescribes UTF-8.
     pub is_unicode_release: bool,
 }
 
-/// The encoding of a `sample` of a file's raw texts, in which the `wanted` names should appear.
+/// Infers the encoding from a `sample` of a file's raw texts, among which the `expected_texts`
+/// should appear.
 pub fn sniff(sample: &[String], is_unicode_release: bool, wanted: &[&str]) -> &'static Encoding {
     let mut unicode_texts = 0;
     let mut other_texts = Vec::new();
@@ -38,7 +41,8 @@ pub fn sniff(sample: &[String], is_unicode_release: bool, wanted: &[&str]) -> &'
     if is_unicode_release {
         return encoding::sniff(&other_texts.concat(), wanted);
     }
-    // Other programs write UTF-8 in the old releases, and may cut a label in the middle of a character.
+    // Other programs write UTF-8 in the old releases, and may truncate a label in the middle of a
+    // character, so a majority of valid texts is enough.
     if unicode_texts > other_texts.len() {
         return UTF_8;
     }
@@ -46,17 +50,19 @@ pub fn sniff(sample: &[String], is_unicode_release: bool, wanted: &[&str]) -> &'
 }
 
 impl TextDecoder {
-    /// The text that a raw one stands for.
+    /// Recovers the bytes of a `raw` text, and decodes them.
     pub fn decode(self, raw: &str) -> String {
         if raw.is_ascii() {
             return raw.into();
         }
         let (bytes, ..) = RAW.encode(raw);
         match std::str::from_utf8(&bytes) {
-            // A file may mix the two: pandas writes long strings in UTF-8 and the rest in Latin-1.
-            // Only in the East Asian code pages can a short text be valid UTF-8 by chance.
+            // A file may mix UTF-8 with a code page: pandas writes long strings in UTF-8 and the
+            // rest in Latin-1. Only in the East Asian code pages can a short text be valid UTF-8 by
+            // chance.
             Ok(text) if self.is_unicode_release || self.encoding.is_single_byte() => text.into(),
-            // A stray text among UTF-8 is taken as Western, as in a text file.
+            // In a UTF-8 file, a text that is invalid from its first non-ASCII byte is read as
+            // Windows-1252, as it would be in a text file.
             Err(fault) if self.encoding == UTF_8 && bytes[..fault.valid_up_to()].is_ascii() => {
                 raw.into()
             }

@@ -1,40 +1,41 @@
-//! Stata's dates and times, which are numbers with a display format (`help datetime`).
+//! Converts Stata's dates and times to cells. Stata stores a time as a count of units since 1960,
+//! and the variable's display format gives the unit (see Stata's `help datetime`).
 
 use super::cell::Cell;
 use tractable_core::series::time::DAY;
 use tractable_core::series::{stamp, stata_weeks};
 
-/// Stata counts time from 1960, which is this many days before 1970.
+/// The number of days from Stata's epoch, 1 January 1960, to 1 January 1970.
 const DAYS_BEFORE_1970: f64 = 3_653.0;
 const MILLISECOND: f64 = 1e3;
 const SECOND: f64 = 1e6;
-/// The days, counted from 1970, that began after a leap second. They are those of the IERS's
-/// `leap-seconds.list`, from 1 July 1972 to 1 January 2017.
+/// The days, counted from 1970, that began just after a leap second. They come from the IERS's
+/// `leap-seconds.list`, and run from 1 July 1972 to 1 January 2017.
 const DAYS_AFTER_LEAP_SECONDS: [u16; 27] = [
     912, 1_096, 1_461, 1_826, 2_191, 2_557, 2_922, 3_287, 3_652, 4_199, 4_564, 4_929, 5_660, 6_574,
     7_305, 7_670, 8_217, 8_582, 8_947, 9_496, 10_043, 10_592, 13_149, 14_245, 15_522, 16_617,
     17_167,
 ];
 
-/// What the numbers of a time variable count.
+/// The unit that the values of a Stata time variable count.
 #[derive(Clone, Copy, PartialEq)]
 pub enum TimeUnit {
-    /// `%tc`, in which every day has 86,400 seconds.
+    /// Milliseconds without leap seconds (`%tc`), so that every day has 86,400 seconds.
     Milliseconds,
-    /// `%tC`, which counts leap seconds too.
+    /// Milliseconds including leap seconds (`%tC`).
     MillisecondsWithLeapSeconds,
-    /// `%td`, or `%d` before Stata 10.
+    /// Days (`%td`, or `%d` before Stata 10).
     Days,
-    /// `%tw`.
+    /// Stata's weeks (`%tw`), of which every year has 52.
     Weeks,
-    /// `%tm`, `%tq` and `%th`, which are runs of this many months.
+    /// Periods of this many months: months (`%tm`), quarters (`%tq`) or half-years (`%th`).
     Months(i64),
-    /// `%tb` and `%tg`. The file does not say what dates they stand for.
+    /// Business days (`%tb`) or generic periods (`%tg`), whose dates the file does not give.
     Periods,
 }
 
-/// The clock time of an instant whose count of microseconds since 1970 includes leap seconds. A leap
-/// second itself becomes the last millisecond of its day.
+/// Converts microseconds since 1970 that include leap seconds to microseconds that do not. An
+/// instant within a leap second becomes the last millisecond of its day.
 fn without_leap_seconds(mut micros: f64) -> f64 {
     for day in DAYS_AFTER_LEAP_SECONDS {
         let midnight = f64::from(day) * DAY;
@@ -50,8 +51,8 @@ fn without_leap_seconds(mut micros: f64) -> f64 {
 }
 
 impl TimeUnit {
-    /// From a display format such as `%td` or `%-tmCCYY`. `None` for numbers, and for `%ty`, whose
-    /// values are the years themselves.
+    /// Returns the unit of a display format such as `%td` or `%-tmCCYY`. Returns `None` for a
+    /// numeric format, and for `%ty`, whose values are the years themselves.
     pub fn of_format(format: &str) -> Option<Self> {
         match format.trim_start_matches(['%', '-']).as_bytes() {
             [b't', b'c', ..] => Some(Self::Milliseconds),
@@ -66,7 +67,8 @@ impl TimeUnit {
         }
     }
 
-    /// The time at which a period starts. A value that stands for no date stays a number.
+    /// Converts `value` to the time at which its period starts. A value that stands for no date
+    /// stays a number.
     pub fn cell(self, value: f64) -> Cell {
         let count = i64::from(value.floor() as i32);
         let micros = (value * MILLISECOND).round() - DAYS_BEFORE_1970 * DAY;
@@ -102,7 +104,7 @@ mod tests {
             ("%th", 101.0, "2010-07-01"),
             ("%tbnyse", 15_000.0, "15000"),
             ("%tc", 1_451_692_799_000.0, "2005-12-31 23:59:59"),
-            // Twenty-two leap seconds came before the one that ended 2005, and four after it.
+            // Twenty-two leap seconds came before the one that ended 2005, and four came after it.
             ("%tC", 1_451_692_821_000.0, "2005-12-31 23:59:59"),
             ("%tC", 1_451_692_822_000.0, "2005-12-31 23:59:59.999"),
             ("%tC", 1_451_692_823_000.0, "2006-01-01"),

@@ -1,4 +1,8 @@
-//! A look over a file about which little is known yet.
+//! Profiles a file that has no configuration yet, so that the `init` command can propose one.
+//!
+//! The profile lists the columns that could be modelled, the time columns, and the settings without
+//! which the file cannot be read. For a long-format panel, which holds several series one below
+//! another, the values are those of the first series.
 
 use std::collections::BTreeMap;
 
@@ -17,48 +21,58 @@ use tractable_core::series::{Frequency, Series, Times};
 use tractable_core::stats;
 use tractable_core::text;
 
-/// Columns that are looked at.
+/// The number of candidate columns that are profiled whatever their names. Later columns with a
+/// likely name are added, up to twice this number in all.
 const COLUMNS: usize = 40;
-/// The words of a row that are kept as labels. Agencies' long tables have fewer columns of words.
+/// The maximum number of text cells of a row that are kept as labels. The long-format tables of
+/// agencies have fewer text columns than this.
 const ROW_LABELS: usize = 30;
-/// The rows of a long panel whose times are looked at. They hold a hundred series of forty years of months.
+/// The maximum number of rows of a panel's other series whose times are examined. It covers a
+/// hundred monthly series of forty years.
 const PANEL_ROWS: usize = 50_000;
 
-/// Rows of which more than this share go against the rest are in no order at all. Fewer are mistyped dates.
+/// The fraction of time steps against the majority direction above which the rows count as
+/// unsorted. A smaller fraction is put down to mistyped dates.
 const SHUFFLED_SHARE: f64 = 0.2;
 
-/// A key of `[data]` without which the file cannot be read.
+/// A setting in the configuration's `data` table without which the file cannot be read.
 pub struct Needed {
     pub key: &'static str,
     pub value: Value,
-    /// Why, and what else the user could choose.
+    /// The reason for the setting, and any alternative that the user could choose.
     pub reason: String,
 }
 
-/// A column of numbers, with what the file says about it.
+/// A numeric column that could be modelled, with the texts that describe it in the file.
 pub struct SurveyedColumn {
     pub series: Series,
-    /// Its other header cells, the words in its first row and the file's name. They often give its unit.
+    /// The column's header cells, the file's name, and the text cells of the first data row. These
+    /// often give the unit.
     pub labels: Vec<String>,
-    /// The code from 1 to 7 by which FRED-MD and FRED-QD say how to make it stationary.
+    /// The code from 1 to 7 by which the FRED-MD and FRED-QD databases say how to make the series
+    /// stationary.
     pub transform_code: Option<u8>,
 }
 
-/// What a file seems to hold.
+/// A summary of what a file appears to hold, and of the settings that are needed to read it.
 pub struct Survey {
-    /// Columns of numbers that vary; for a long panel, those of its first series.
+    /// The columns that the user named, or else the numeric columns that vary. For a long-format
+    /// panel, the values are those of its first series.
     pub columns: Vec<SurveyedColumn>,
-    /// Whether the file has further columns of numbers, which were not looked at.
+    /// Whether the file has further numeric columns, which were not profiled.
     pub has_more_columns: bool,
-    /// The one of them that is most likely meant, if any stands out.
+    /// The index in `columns` of the series that the user most likely wants, if one stands out.
     pub likeliest: Option<usize>,
+    /// The names of the time columns. The vector is empty if there are none, or if they only count
+    /// the rows.
     pub time: Vec<String>,
+    /// The times of the profiled rows, oldest first.
     pub times: Option<Times>,
     pub is_long_panel: bool,
     pub needed: Vec<Needed>,
 }
 
-/// One text, or a list of several.
+/// Returns a single text as a JSON string, and any other number of texts as a JSON array.
 pub fn one_or_list(texts: &[String]) -> Value {
     match texts {
         [only] => json!(only),
@@ -66,22 +80,26 @@ pub fn one_or_list(texts: &[String]) -> Value {
     }
 }
 
-/// The cells of the whole table, or of its first series.
+/// The cells of the first series of a long-format panel, or of the whole table if it is not such a
+/// panel.
 struct FirstSeries {
     extract: Extract,
     notes: Notes,
-    /// The words in its first row, such as the indicator and the unit of a long table.
+    /// The text cells of the first data row, such as the indicator and the unit in a long-format
+    /// table.
     labels: Vec<String>,
-    /// The times of the first rows of a long panel's other series.
+    /// The time cells of the panel's other series, up to `MAX_OTHER_SERIES_ROWS` in all.
     other_times: Extract,
-    /// The positions in `other_times` of each of those series.
+    /// For each of the other series, the indices of its rows in `other_times`.
     other_series: BTreeMap<String, Vec<usize>>,
 }
 
 impl FirstSeries {
-    /// The frequencies of the first of the other series that mixes several, as BLS mixes months with years.
+    /// Returns the frequencies of the first other series that mixes several, as the US Bureau of
+    /// Labor Statistics mixes months with years. The result is empty if no series does.
     fn mixed_elsewhere(&self, request: &Request) -> Vec<Frequency> {
-        // A time that cannot be read is a fault of its own series, and is reported with that series.
+        // A time that cannot be parsed is ignored here, and is reported when its own series is
+        // loaded.
         let Ok(Some(dated)) = self
             .other_times
             .dated(&request.format, &mut Notes::default())
@@ -98,6 +116,8 @@ impl FirstSeries {
     }
 }
 
+/// Reads `table`, and collects the `numeric` columns of its first series and the times of the
+/// others.
 fn first_series(table: Table, numeric: &[usize], roles: &Roles) -> Result<FirstSeries> {
     let mut extract = Extract::new(&table, numeric, roles.timing.clone());
     let mut first = None;
@@ -130,11 +150,12 @@ fn first_series(table: Table, numeric: &[usize], roles: &Roles) -> Result<FirstS
     })
 }
 
-/// The transform code of FRED-MD and FRED-QD (McCracken and Ng 2016), which stands under a column's name
-/// in the header row that is labelled `transform`.
+/// Returns the transform code of a FRED-MD or FRED-QD column (McCracken and Ng 2016). The code is
+/// below the column's name, in the header row that is labelled `transform`.
 fn transform_code(table: &Table, column: usize) -> Option<u8> {
     let is_label = |cell: &String| names::is_called(cell, "transform transformation tcode tcodes");
-    // Empty header cells are left out of the aliases, and the row of codes is the last, so count from the end.
+    // The aliases omit empty header cells, and the row of codes is the last header row, so
+    // positions are counted from the end.
     let row_labels = &table.headings.first()?.aliases;
     let from_end = row_labels.iter().rev().position(is_label)?;
     let cell = table.headings[column].aliases.iter().rev().nth(from_end)?;
@@ -142,7 +163,8 @@ fn transform_code(table: &Table, column: usize) -> Option<u8> {
     (1..=7).find(|&known| f64::from(known) == code)
 }
 
-/// The name to propose for a column: a code among its headers, such as `ZZ98`, if no other column has it.
+/// Returns the name to propose for a column. That is a series code among its header cells, such as
+/// `ZZ98`, if no other column has the same code, and otherwise its ordinary name.
 fn proposed_name(table: &Table, column: usize) -> String {
     let heading = &table.headings[column];
     let is_code = |alias: &&String| {
@@ -162,7 +184,8 @@ fn proposed_name(table: &Table, column: usize) -> String {
         .clone()
 }
 
-/// The columns that could be y, or else the refusal that leaves the choice to the user.
+/// Returns the columns that could be `y`. If the table was transposed and has several series,
+/// returns an error that asks the user to choose one.
 fn candidates(table: &Table, roles: &Roles, takes_all: bool) -> Result<Vec<usize>> {
     if !table.is_transposed {
         let spare: Vec<usize> = roles.spare_series(table).collect();
@@ -195,7 +218,8 @@ fn candidates(table: &Table, roles: &Roles, takes_all: bool) -> Result<Vec<usize
     Ok(rows)
 }
 
-/// Adds to the request what it takes to read one frequency of one table.
+/// Adds the settings `frequency`, `sort` and `last_row` to `request` and to `required_settings`,
+/// where they are needed to read one frequency of one table in order.
 fn narrow(series: &FirstSeries, request: &mut Request, needed: &mut Vec<Needed>) -> Result<()> {
     let extract = &series.extract;
     let mut chosen: Vec<usize> = (0..extract.rows.len()).collect();
@@ -256,7 +280,9 @@ fn narrow(series: &FirstSeries, request: &mut Request, needed: &mut Vec<Needed>)
     Ok(())
 }
 
-/// The names of the time's columns once `y` is known. The row that names it is then the header, and a title above no longer names anything.
+/// Returns the names that the time columns have when the file is opened with `y` as the series. The
+/// row that contains `y` is then the header, so a title above it no longer contributes to the
+/// names.
 fn time_names(request: &Request, timing: &Timing, y: &str) -> Vec<String> {
     let named = roles::open(&Request {
         y: vec![y.into()],
@@ -270,7 +296,8 @@ fn time_names(request: &Request, timing: &Timing, y: &str) -> Vec<String> {
         .unwrap_or_else(|| timing.names.clone())
 }
 
-/// Makes the request a long panel if the file has several series one below the other.
+/// Sets `by` in `request`, and adds it to `required_settings`, if the file is in long format and
+/// the user has not set it.
 fn separate_stacked_series(request: &mut Request, needed: &mut Vec<Needed>) -> Result<()> {
     if !request.by.is_empty() {
         return Ok(());
@@ -293,7 +320,7 @@ fn separate_stacked_series(request: &mut Request, needed: &mut Vec<Needed>) -> R
     Ok(())
 }
 
-/// A column as the header describes it, without its values.
+/// Returns the name, the labels and the transform code of a column, with no values yet.
 fn described(table: &Table, column: usize, request: &Request) -> SurveyedColumn {
     let heading = &table.headings[column];
     let mut labels = vec![heading.name.clone()];
@@ -308,8 +335,8 @@ fn described(table: &Table, column: usize, request: &Request) -> SurveyedColumn 
     }
 }
 
-/// The `columns` with their values in the `chosen` rows. Unless the user has named them, those that
-/// are constant or cannot be read are left out.
+/// Returns `columns` with their values parsed from the `selected` rows. Unless the user has named
+/// the columns, those that are constant or cannot be parsed are dropped.
 fn with_values(
     columns: Vec<SurveyedColumn>,
     first: &mut FirstSeries,
@@ -326,7 +353,8 @@ fn with_values(
                 column.labels.extend(first.labels.iter().cloned());
                 kept.push(column);
             }
-            // A fault in the likeliest column is the user's to hear, not a reason to model another.
+            // An error in the likeliest column is reported to the user, and is not a reason to
+            // model another column.
             Err(fault) if are_named || at == preferred => return Err(fault),
             Ok(_) | Err(_) => {}
         }
@@ -335,8 +363,8 @@ fn with_values(
 }
 
 impl Survey {
-    /// Looks at the columns of `y` if the request names any, and otherwise at all that could be y. With
-    /// `takes_all` the user wants every one of them.
+    /// Profiles the columns of `y` if `request` names any, and otherwise the columns that could be
+    /// `y`. `wants_all_columns` means that the user has asked for every series in the file.
     pub fn of(request: &Request, takes_all: bool) -> Result<Self> {
         let mut request = request.clone();
         let mut needed = Vec::new();

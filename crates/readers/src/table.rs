@@ -1,4 +1,8 @@
-//! A file of any kind as named columns and a stream of data rows.
+//! A file of any format, presented as named columns and a stream of data rows.
+//!
+//! A `Table` keeps a sample of its first rows in memory, from which the types of its columns are
+//! inferred. The other rows are decoded only when `read` is called. The module `open_table`
+//! constructs it.
 
 use super::cell::{Cell, Row, Rows};
 use super::column::Hint;
@@ -12,24 +16,28 @@ use super::serial::Epoch;
 use tractable_core::error::{Result, refuse};
 use tractable_core::text::{self, folded};
 
-/// The names that a table should have.
+/// The column names that a request expects a table to have. They guide the choice of the encoding,
+/// the sheet, the header and the layout.
 #[derive(Default)]
 pub struct Wanted<'a> {
-    /// Empty if any column will do.
+    /// The names of the series to model. The vector is empty if the user has not chosen any.
     pub y: Vec<&'a str>,
-    /// Regressors and the like.
+    /// The names of the numeric regressors and of any exposure.
     pub given: Vec<&'a str>,
+    /// The names of the time columns, if the user has given them.
     pub time: Vec<&'a str>,
+    /// Whether the request has `data.by`, and so expects a panel in long format.
     pub is_long_panel: bool,
 }
 
 impl<'a> Wanted<'a> {
-    /// Those that must hold numbers.
+    /// Returns the names of the columns that must hold numbers.
     pub fn numeric(&self) -> Vec<&'a str> {
         [self.y.as_slice(), &self.given].concat()
     }
 
-    /// The names and the labels in `data.where` that the file should spell, which tell its encoding.
+    /// Returns the texts that the file should contain, which help to sniff its encoding: the column
+    /// names, and the names and labels in `data.where`.
     pub fn texts(&self, format: &'a Format) -> Vec<&'a str> {
         let mut texts = [self.numeric(), self.time.clone()].concat();
         for condition in &format.conditions {
@@ -43,7 +51,7 @@ impl<'a> Wanted<'a> {
         texts
     }
 
-    /// The name by which a sheet and a header are known.
+    /// Returns the first requested name, by which the sheet and the header row are recognised.
     pub fn first(&self) -> Option<&'a str> {
         self.y
             .iter()
@@ -54,36 +62,41 @@ impl<'a> Wanted<'a> {
     }
 }
 
-/// What is still to be read of a table.
+/// The part of a table that has still to be read.
 pub enum Remainder {
-    /// The rows after the sample.
+    /// The rows that follow the sample.
     Rows(Rows),
-    /// All of it, since the columns in use are not known yet.
+    /// A whole columnar source. It is read again from its first row once the columns in use are
+    /// known.
     Columns(Box<dyn Columnar>),
 }
 
-/// A file that is open and whose header is known.
+/// An open data file whose column names are known, and whose rows can be read once.
 pub struct Table {
+    /// The name of the file in messages.
     pub source: String,
     pub headings: Vec<Heading>,
     pub notes: Notes,
     pub format: Format,
+    /// The origin of spreadsheet serial dates.
     pub epoch: Epoch,
-    /// Whether its columns are the file's rows.
+    /// Whether the table was transposed, so that its columns are rows of the file.
     pub is_transposed: bool,
-    /// Whether its layout leaves the rows in no order of time.
+    /// Whether the table was unpivoted to long format, so that its rows need not be in order of
+    /// time.
     pub is_shuffled: bool,
-    /// The first data rows, and the columns that are too bulky to be in them.
+    /// The first rows below the header.
     pub(super) sample: Vec<Row>,
+    /// The columns that were too costly to decode for the sample, in which their cells are empty.
     pub(super) unsampled: Vec<usize>,
     pub(super) remainder: Remainder,
     pub(super) shape: Shape,
-    /// Which rows of the sample are data, once that has been asked.
+    /// A cache of the indices of the data rows in `sample`.
     data_rows: std::cell::OnceCell<Vec<usize>>,
 }
 
 impl Table {
-    /// With no columns and no rows yet.
+    /// Creates a table with no columns and no rows.
     pub(super) fn empty(source: &str, format: &Format, notes: Notes) -> Self {
         Self {
             source: source.into(),
@@ -101,7 +114,7 @@ impl Table {
         }
     }
 
-    /// The names of the columns.
+    /// Returns the names of the columns.
     pub fn names(&self) -> Vec<&str> {
         self.headings
             .iter()
@@ -109,8 +122,9 @@ impl Table {
             .collect()
     }
 
-    /// The column of that name: as written, else ignoring case and padding, else by any header
-    /// cell.
+    /// Returns the index of the column called `name`. It tries an exact match, then a match that
+    /// ignores case and padding, and then the aliases. The error for no match or several names
+    /// `key`, the configuration key that gave the name.
     pub fn find(&self, name: &str, key: &str) -> Result<usize> {
         let wanted = folded(name);
         let tests: [&dyn Fn(&Heading) -> bool; 3] = [
@@ -156,7 +170,7 @@ impl Table {
         )
     }
 
-    /// A column's cells in the first rows of data.
+    /// Returns the cells of a column in the data rows of the sample.
     pub fn sampled(&self, column: usize) -> impl Iterator<Item = &Cell> + Clone {
         let is_data = |&at: &usize| {
             self.shape
@@ -170,12 +184,14 @@ impl Table {
         rows.iter().map(move |&at| self.sample[at].cell(column))
     }
 
-    /// Whether anything is known of what a column holds.
+    /// Returns whether a column was decoded for the sample.
     pub fn is_sampled(&self, column: usize) -> bool {
         !self.unsampled.contains(&column)
     }
 
-    /// Whether a column is worth a closer look for the time. Prices with decimals are not, and wide tables have thousands of them.
+    /// Returns whether a column could be the time, as a cheap test before full type inference. It
+    /// excludes columns that start with a fractional amount, such as a price, of which a wide table
+    /// has thousands.
     pub fn may_be_time(&self, column: usize) -> bool {
         let is_amount =
             |value: f64| value.fract() != 0.0 && !super::spelling::YEARS.contains(&value);
@@ -192,7 +208,8 @@ impl Table {
             || super::names::is_time(&self.headings[column].name)
     }
 
-    /// Whether a column only counts or names the rows.
+    /// Returns whether a column is a row index: either the file marks it as one, or it counts the
+    /// rows from zero or one.
     pub fn is_index(&self, column: usize) -> bool {
         let counts_from = |first: usize| {
             self.sampled(column)
@@ -202,7 +219,7 @@ impl Table {
         self.headings[column].is_index || counts_from(0) || counts_from(1)
     }
 
-    /// Whether most of a column's values are numbers.
+    /// Returns whether most of a column's sampled cells that are not missing are numbers.
     pub fn is_numeric(&self, column: usize) -> bool {
         let numbers = self
             .sampled(column)
@@ -218,12 +235,14 @@ impl Table {
                 .count()
     }
 
-    /// Whether a column holds anything but numbers and missing values, for the most part.
+    /// Returns whether a column is not numeric and has some sampled cell that is not missing. A
+    /// column of dates counts as such.
     pub fn is_words(&self, column: usize) -> bool {
         !self.is_numeric(column) && self.sampled(column).any(|cell| !cell.is_missing())
     }
 
-    /// The decimal mark that the file as a whole suggests, for a column that does not settle it.
+    /// Returns the evidence about the decimal mark from the whole sample, for use with a column
+    /// whose own cells are ambiguous.
     pub fn decimal_hint(&self) -> Hint {
         let cells = self.sample.iter().flat_map(|row| &row.cells);
         Hint::new(
@@ -238,7 +257,8 @@ impl Table {
         )
     }
 
-    /// The rows between `first_row` and `last_row`, data or not, with at least the `used` columns.
+    /// Takes the rows from `first_row` to `last_row` out of the table, whether they are data rows
+    /// or not. At least the `used_columns` are decoded.
     fn take_rows(&mut self, used: &[usize]) -> Result<Rows> {
         let sample = std::mem::take(&mut self.sample);
         self.data_rows.take();
@@ -265,7 +285,8 @@ impl Table {
         })))
     }
 
-    /// The same with every column that is not too bulky.
+    /// Takes the rows from `first_row` to `last_row` out of the table, with every sampled column
+    /// decoded.
     pub(super) fn all_rows(&mut self) -> Result<Rows> {
         let used: Vec<usize> = (0..self.shape.columns)
             .filter(|&column| self.is_sampled(column))
@@ -273,8 +294,8 @@ impl Table {
         self.take_rows(&used)
     }
 
-    /// Shows `visit` every data row that `data.where` keeps, and returns what was noticed. Cells outside the
-    /// `used` columns may be left empty.
+    /// Calls `visit` on every data row that `data.where` keeps, and returns the notes from reading
+    /// the file. Cells outside the `used_columns` may be empty.
     pub fn read(
         mut self,
         used: &[usize],
