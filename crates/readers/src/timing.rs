@@ -1,4 +1,7 @@
-//! Which columns hold the time of a row.
+//! Finds the columns of a table that hold the time of each row, from the user's `data.time` or by
+//! type inference on a sample of the rows.
+//!
+//! The time may be in one column, or be split into components such as year, month, day and hour.
 
 use super::cell::{Cell, Row};
 use super::likeness::{self, Likeness};
@@ -11,18 +14,21 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::series::stamp;
 use tractable_core::stats;
 
-/// The time of each row of a table.
+/// The columns that together hold the time of each row of a table.
 #[derive(Clone)]
 pub struct Timing {
     joiner: Joiner,
-    /// The names of its columns.
+    /// The names of the columns, from the longest unit to the shortest.
     pub names: Vec<String>,
-    /// Whether it only puts the rows in order, and is of no use once they are.
+    /// Whether the values only put the rows in order, so that they can be dropped if the rows are
+    /// already sorted.
     pub is_count: bool,
+    /// Whether the columns were inferred, and not named by the user.
     pub is_guessed: bool,
 }
 
-/// The largest of some cells, if all but a few faulty ones are whole numbers from `least` on.
+/// Returns the largest value in `cells`, provided that nearly all of them are numbers, and that all
+/// those numbers are integers of at least `min_value`.
 fn whole_up_to(cells: &[Cell], least: f64) -> Option<f64> {
     let values: Vec<f64> = cells.iter().filter_map(Cell::plain_number).collect();
     let fits = likeness::is_nearly_all(values.len(), cells.len())
@@ -32,7 +38,8 @@ fn whole_up_to(cells: &[Cell], least: f64) -> Option<f64> {
     fits.then(|| stats::max(values))
 }
 
-/// The part of a year that numbers with no telling name count, if they go the whole way round.
+/// Returns the component that a column of integers counts, if they run from 1 to the length of a
+/// yearly cycle: 4, 12, 52 or 53, or 365 or 366.
 fn cycle_of(cells: &[Cell]) -> Option<Part> {
     let starts_at_one = cells.iter().any(|cell| cell.plain_number() == Some(1.0));
     match whole_up_to(cells, 1.0).filter(|_| starts_at_one)? as u64 {
@@ -44,14 +51,16 @@ fn cycle_of(cells: &[Cell]) -> Option<Part> {
     }
 }
 
-/// What a column is by its name and its first cells, unless it is a whole date.
+/// Infers from a column's name and its sampled cells which component of a time it holds. Returns
+/// `None` for a complete date, and for a column that is not a time.
 fn part_of(name: &str, cells: &[Cell]) -> Option<Part> {
     let most =
         |test: fn(&Cell) -> bool| 2 * cells.iter().filter(|cell| test(cell)).count() > cells.len();
     if most(|cell| seconds_of_day(cell).is_some()) {
         return Some(Part::Clock);
     }
-    // Codes such as `M1` or `Q2` may as well name series.
+    // Codes such as `M1` or `Q2` may equally be the names of series, so they count as periods only
+    // under a suitable column name.
     let is_named = names::mentions_time(name) || names::is_time(name) || name.starts_with("column");
     if most(is_period)
         && (is_named
@@ -70,6 +79,7 @@ fn part_of(name: &str, cells: &[Cell]) -> Option<Part> {
         return Some(Part::Clock);
     }
     let largest = whole_up_to(cells, 0.0)?;
+    // Each candidate has its column names, its component and its largest valid value.
     let named = [
         (names::YEAR, Part::Year, YEARS.end),
         (names::QUARTER, Part::Quarter, 4.0),
@@ -91,13 +101,17 @@ fn part_of(name: &str, cells: &[Cell]) -> Option<Part> {
     }
 }
 
-/// What the first rows show of one column.
+/// The sampled cells of one column, with what has been inferred from them about its part in the
+/// time.
 struct Glimpse {
     column: usize,
+    /// The column's cells in the sampled data rows, without those that are missing.
     cells: Vec<Cell>,
+    /// The type of time that the column would be by itself, if any.
     likeness: Option<Likeness>,
+    /// The component of a time that the column could be, if any.
     part: Option<Part>,
-    /// Whether a value comes twice, or a row has none.
+    /// Whether some value occurs twice, or some row has none.
     repeats: bool,
     varies: bool,
 }
@@ -105,7 +119,8 @@ struct Glimpse {
 impl Glimpse {
     fn of(table: &Table, column: usize) -> Self {
         let heading = &table.headings[column];
-        // A frame's index is its time, whatever it is called.
+        // The unnamed index of a data frame is treated like an unnamed first column, which is
+        // likely to be the time.
         let name = if heading.is_index && heading.name.starts_with("__") {
             "column1"
         } else {
@@ -136,6 +151,7 @@ impl Glimpse {
     }
 }
 
+/// Returns the first column that holds one of the `components`, which are tried in the given order.
 fn first_with(glimpses: &[Glimpse], parts: &[Part]) -> Option<Piece> {
     let with = |&part: &Part| {
         glimpses
@@ -146,7 +162,8 @@ fn first_with(glimpses: &[Glimpse], parts: &[Part]) -> Option<Piece> {
     parts.iter().find_map(with)
 }
 
-/// The columns that give the time of day.
+/// Returns the columns that give the time of day: one column for all of it, or the hour and any
+/// minute.
 fn clock_pieces(glimpses: &[Glimpse]) -> Vec<Piece> {
     match first_with(
         glimpses,
@@ -160,7 +177,8 @@ fn clock_pieces(glimpses: &[Glimpse]) -> Vec<Piece> {
     }
 }
 
-/// A year that repeats, with the columns that divide it.
+/// Returns a column of years that repeat, followed by the columns that subdivide the year. Returns
+/// `None` if there are no such columns.
 fn calendar_pieces(glimpses: &[Glimpse]) -> Option<Vec<Piece>> {
     let by_name = glimpses
         .iter()
@@ -171,7 +189,8 @@ fn calendar_pieces(glimpses: &[Glimpse]) -> Option<Vec<Piece>> {
     let by_likeness = glimpses
         .iter()
         .position(|glimpse| glimpse.likeness == Some(Likeness::Years));
-    // A few years have no rhythm of their own, but the months beside them do.
+    // A few distinct years are not enough to show regular spacing, but a full cycle of months or
+    // quarters in the next column identifies them.
     let by_neighbour = glimpses
         .array_windows()
         .position(|[year, next]| is_years(year) && cycle_of(&next.cells).is_some());
@@ -208,17 +227,22 @@ fn calendar_pieces(glimpses: &[Glimpse]) -> Option<Vec<Piece>> {
     Some(pieces)
 }
 
-/// How well one column would serve as the time. The first field weighs most.
+/// A score of how well one column would serve as the time. Scores are compared field by field, so
+/// the first field matters most.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Merit {
+    /// Whether the name is not that of a publication or revision date.
     is_of_observation: bool,
     is_telling: bool,
+    /// Whether the column holds dates, or years that do not repeat.
     is_whole: bool,
     likeness: Likeness,
+    /// The column's index, reversed so that the leftmost column wins a tie.
     earliness: std::cmp::Reverse<usize>,
 }
 
 impl Merit {
+    /// Scores a column, or returns `None` if it does not hold times.
     fn of(table: &Table, glimpse: &Glimpse) -> Option<Self> {
         let name = &table.headings[glimpse.column].name;
         let likeness = glimpse.likeness?;
@@ -226,7 +250,8 @@ impl Merit {
             likeness == Likeness::Dates || (likeness == Likeness::Years && !glimpse.repeats);
         Some(Self {
             is_of_observation: !names::is_revision(name),
-            // The first rows of a panel may all be of one date.
+            // A constant column may still be the time, since the first rows of a panel may all have
+            // the same date.
             is_telling: glimpse.varies || names::is_time(name),
             is_whole,
             likeness: if is_whole { Likeness::Dates } else { likeness },
@@ -235,7 +260,8 @@ impl Merit {
     }
 }
 
-/// Whether a column only counts periods, with numbers that would be mistaken for years or date serials.
+/// Returns whether the file marks a column as a count of undated periods, while its numbers would
+/// be mistaken for years or serial dates.
 fn resembles_dates_by_chance(table: &Table, column: usize) -> bool {
     let heading = &table.headings[column];
     if !heading.counts_periods || table.format.dates.is_some() {
@@ -258,7 +284,13 @@ impl Timing {
         }
     }
 
-    /// The time that the columns show, among those that are not `taken` for something else.
+    /// Infers the time columns, or returns `None` if the table has none. The `assigned_columns` are
+    /// excluded, and one of the `regressors` can be the time by itself only if it holds years or
+    /// dates.
+    ///
+    /// A column of complete observation dates is preferred, then a year with the columns that
+    /// subdivide it, and then any other time-like column. If the dates repeat, the columns that
+    /// give the time of day are added.
     pub fn guess(table: &Table, taken: &[usize], regressors: &[usize]) -> Option<Self> {
         let free = (0..table.headings.len()).filter(|column| !taken.contains(column));
         let mut glimpses: Vec<Glimpse> = free
@@ -309,7 +341,8 @@ impl Timing {
         Some(timing)
     }
 
-    /// The parts that several named columns play: by their names, or else by their order.
+    /// Assigns a component to each of several `columns` that the user named. A column's name and
+    /// values decide where they can, and otherwise the component of the column before it does.
     fn of_columns(table: &Table, columns: &[usize]) -> Result<Self> {
         let mut pieces: Vec<Piece> = Vec::new();
         for &column in columns {
@@ -347,7 +380,8 @@ impl Timing {
         Ok(Self::new(table, pieces, false))
     }
 
-    /// The time that is asked for, or else the one that the columns show.
+    /// Returns the time columns that `choice` names, or infers them if it leaves them open. Returns
+    /// `None` if the data have no times.
     pub fn find(
         table: &Table,
         time: &TimeColumn,
@@ -377,7 +411,8 @@ impl Timing {
         }
     }
 
-    /// Whether a column holds a time or a part of one, and so is no series.
+    /// Returns whether a column looks like a time or a component of one, and so is not a series to
+    /// model.
     pub fn could_use(table: &Table, column: usize) -> bool {
         let glimpse = Glimpse::of(table, column);
         glimpse.likeness.is_some()
@@ -385,17 +420,18 @@ impl Timing {
             || names::is_time(&table.headings[column].name)
     }
 
-    /// Where its columns stand in the table.
+    /// Returns the indices of the time columns in the table.
     pub fn columns(&self) -> impl Iterator<Item = usize> + '_ {
         self.joiner.pieces.iter().map(|piece| piece.column)
     }
 
-    /// What messages call it.
+    /// Returns the name of the time in messages, such as `year + month`.
     pub fn name(&self) -> String {
         self.names.join(" + ")
     }
 
-    /// The time of the next row, as one cell.
+    /// Returns the time of the next row as one cell. The rows must be passed in the order of the
+    /// file.
     pub fn cell(&mut self, row: &Row) -> Cell {
         self.joiner.cell(row)
     }

@@ -1,4 +1,8 @@
-//! The rows of a table with time across its columns, chosen by their labels and turned into columns.
+//! Transposes a table that has a column for each time and a row for each series, so that each
+//! requested series becomes a column.
+//!
+//! A row is identified by its labels, which are its cells outside the dated columns, such as a
+//! country and an indicator. The module `time_across_columns` detects such tables.
 
 use std::collections::HashSet;
 
@@ -11,19 +15,23 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::limits;
 use tractable_core::text::{self, folded};
 
-/// Rows whose labels are kept to tell the user what there is.
+/// The maximum number of rows whose labels are kept, to suggest names when a requested series is
+/// not found.
 const KNOWN_ROWS: usize = 5_000;
 
-/// Values that are turned in memory: under a gigabyte.
+/// The maximum number of values that are transposed in memory, which keeps them under a gigabyte.
 const TRANSPOSED_CELLS: usize = 10_000_000;
 
-/// One series, as a row of the file gives it.
+/// One series, as a row of the file holds it.
 struct Line {
+    /// The row's number in the file.
     number: u32,
     labels: Vec<Cell>,
+    /// One cell for each dated column.
     values: Vec<Cell>,
 }
 
+/// Joins the labels that are not empty with commas.
 fn joined<'a>(labels: impl Iterator<Item = &'a Cell>) -> String {
     labels
         .filter(|label| !label.is_empty())
@@ -32,7 +40,8 @@ fn joined<'a>(labels: impl Iterator<Item = &'a Cell>) -> String {
         .join(",")
 }
 
-/// Whether a name is one of a row's labels, or several of them with commas between. A row with none is `value`.
+/// Returns whether `name` is one of a row's `labels`, or several of them joined by commas. A row
+/// without labels matches the name `value`.
 fn is_called(labels: &[Cell], name: &str) -> bool {
     let labels: Vec<String> = labels
         .iter()
@@ -41,7 +50,8 @@ fn is_called(labels: &[Cell], name: &str) -> bool {
     if labels.is_empty() {
         return folded(name) == VALUE;
     }
-    // A label may hold commas itself, so parts gather until they make one.
+    // A label may itself contain commas, so the parts of the name are accumulated until they form a
+    // label.
     let mut gathered = String::new();
     for part in name.split_inclusive(',') {
         gathered += part;
@@ -53,7 +63,9 @@ fn is_called(labels: &[Cell], name: &str) -> bool {
 }
 
 impl Across {
-    /// The name of each row: the fewest labels that tell them apart, codes rather than names.
+    /// Returns a name for each of the `rows` of labels. The names use a minimal set of labels that
+    /// still tells the rows apart, and prefer identifiers and short labels to long descriptions and
+    /// numbers.
     fn names_of(&self, rows: &[&Vec<Cell>]) -> Vec<String> {
         let distinct = |chosen: &[usize]| {
             let own = |labels: &&Vec<Cell>| joined(chosen.iter().map(|&label| &labels[label]));
@@ -98,7 +110,8 @@ impl Across {
         rows.iter().map(name).collect()
     }
 
-    /// The one line that a `name` stands for.
+    /// Returns the index of the one row of `series_rows` that `name` identifies, or an error if it
+    /// matches none or several. `seen_labels` holds the labels from which the error suggests names.
     fn only_line(
         &self,
         source: &str,
@@ -153,8 +166,10 @@ impl Across {
         )
     }
 
-    /// The table turned on its side: a column of times, and a column for each row that is `wanted`, or for
-    /// every row if `takes_all`. Its rows have the numbers of the file's columns.
+    /// Transposes the table, and returns its new headings and rows. The first column holds the
+    /// times. The others hold the `requested` series, or every series that `row_filter` keeps if
+    /// `wants_all_series` is set. The number of each new row is that of its column in the file,
+    /// counted from one.
     pub fn transpose(
         &self,
         source: &str,
@@ -227,7 +242,8 @@ impl Across {
         Ok((headings, self.turned(kept)))
     }
 
-    /// One row for each time, from the first with any value to the last.
+    /// Returns one row for each time, from the first time at which any series has a value to the
+    /// last.
     fn turned(&self, mut lines: Vec<Line>) -> Vec<Row> {
         let mut rows = Vec::new();
         for (at, slot) in self.slots.iter().enumerate() {

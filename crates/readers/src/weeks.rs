@@ -1,11 +1,16 @@
-//! Whether numbered weeks are ISO's, which start on Monday, or start on Sunday as the CDC's do.
+//! Infers whether the numbered weeks in a time column are ISO weeks, which start on Monday, or the
+//! epidemiological weeks of the US CDC, which start on Sunday.
+//!
+//! The two numberings differ in which years have a week 53. So the wrong one leaves a gap, or meets
+//! a week that does not exist. A stamp is one parsed cell of the column.
 
 use super::names;
 use super::request::{DateFormat, Notes};
 use tractable_core::series::Fault;
 use tractable_core::series::stamp::{Order, Stamp};
 
-/// How often a numbering skips a week, or the position of a week that it does not have.
+/// Returns the number of gaps between the weeks in `stamps` under one `numbering`. The error is the
+/// index of a week that does not exist under it.
 fn skips(stamps: &[Stamp], numbering: fn(Stamp) -> Option<Stamp>) -> Result<usize, usize> {
     let mut days = Vec::new();
     for (at, stamp) in stamps
@@ -27,8 +32,11 @@ fn skips(stamps: &[Stamp], numbering: fn(Stamp) -> Option<Stamp>) -> Result<usiz
         .count())
 }
 
-/// Turns any numbered weeks into Sunday weeks if they are those, and returns whether it did. The two
-/// numberings differ in which years have a week 53.
+/// Chooses the week numbering, converts `stamps` to Sunday weeks if that is the choice, and returns
+/// whether it did.
+///
+/// The user's `format` decides if it names a numbering. Otherwise the numbering with fewer gaps
+/// wins, and a tie goes to ISO weeks unless the column's `name` suggests epidemiological weeks.
 pub fn settle(
     stamps: &mut [Stamp],
     name: &str,

@@ -1,4 +1,8 @@
-//! Spreadsheets: xlsx, xlsb, xls and ods.
+//! Reads one sheet of an xlsx, xlsb, xls or ods workbook as rows of cells, with the `calamine`
+//! crate as the decoder.
+//!
+//! Before the decoder opens a file, the module for its format measures what it would expand to. The
+//! module `sheet_selection` chooses the sheet if the user has not named one.
 
 use std::fs::File;
 use std::io::{Cursor, Read};
@@ -20,28 +24,30 @@ use crate::decoder::guarded;
 use tractable_core::error::{self, Result, refuse};
 use tractable_core::text;
 
-/// The sheet of a workbook that holds the data.
+/// The sheet of a workbook that was chosen as holding the data.
 pub struct DataSheet {
     pub rows: Rows,
-    /// The day from which the workbook counts dates.
+    /// The origin of the workbook's serial dates.
     pub epoch: Epoch,
     pub percentages: Percentages,
 }
 
-/// The cells of a sheet as they arrive, row by row.
+/// A builder of a sheet's rows from cells that arrive row by row, which charges them to the
+/// expansion budget.
 struct Filling<'a> {
     rows: Vec<Row>,
     allowance: &'a mut Allowance,
 }
 
 impl Filling<'_> {
+    /// Stores a cell at a row and a column that are counted from zero. Empty cells are skipped.
     fn put(&mut self, (row, column): (u32, u32), cell: Cell) -> Result<()> {
         if cell.is_empty() {
             return Ok(());
         }
         let number = row.saturating_add(1);
         if self.rows.last().is_none_or(|last| last.number != number) {
-            // A row takes as much room as a few cells.
+            // A row takes as much memory as a few cells, so it is charged to the budget too.
             self.allowance.spend(1, 0)?;
             self.rows.push(Row {
                 number,
@@ -59,7 +65,7 @@ impl Filling<'_> {
     }
 }
 
-/// A time of day that OpenDocument writes as `PT09H30M00S`.
+/// Converts a time of day from OpenDocument's notation, `PT09H30M00S`, to `09:30:00`.
 fn clock_of(duration: &str) -> String {
     duration
         .trim_start_matches("PT")
@@ -79,6 +85,7 @@ fn to_cell(data: &Data, epoch: Epoch) -> Cell {
     }
 }
 
+/// Runs `decode`, and converts its error or its panic to an error that names the file.
 fn decode<T, E: std::fmt::Display>(
     source: &str,
     decode: impl FnOnce() -> std::result::Result<T, E>,
@@ -91,18 +98,20 @@ fn decode<T, E: std::fmt::Display>(
     })
 }
 
-/// A workbook that is open.
+/// An open workbook, with its bytes and its decoder.
 struct Workbook<'a> {
     source: &'a str,
     bytes: Rc<[u8]>,
     sheets: Sheets<Cursor<Rc<[u8]>>>,
-    /// For each sheet of an xls or ods file, the cells that are formatted as percentages.
+    /// For each sheet of an xls or ods file, the cells that are formatted as percentages. The
+    /// vector is empty for the other formats, whose sheets are searched on demand.
     percent_cells: Vec<Vec<Position>>,
     epoch: Epoch,
     allowance: Allowance,
 }
 
 impl<'a> Workbook<'a> {
+    /// Reads the file into memory, checks the size that it would expand to, and opens the decoder.
     fn open(source: &'a str, mut file: File, book: Book, allowance: Allowance) -> Result<Self> {
         let mut bytes = Vec::new();
         decode(source, || file.read_to_end(&mut bytes))?;
@@ -157,7 +166,8 @@ impl<'a> Workbook<'a> {
         })
     }
 
-    /// The sheets that have cells, as charts and macros have not. Their rows are not read yet.
+    /// Returns the worksheets, without chart sheets and macro sheets. Their rows have not been read
+    /// yet.
     fn worksheets(&self) -> Vec<Sheet> {
         let mut worksheets = Vec::new();
         for (position, sheet) in self.sheets.sheets_metadata().iter().enumerate() {
@@ -172,7 +182,7 @@ impl<'a> Workbook<'a> {
         worksheets
     }
 
-    /// The cells of a sheet that are formatted as percentages.
+    /// Returns the positions of the cells of `sheet` that are formatted as percentages.
     fn percent_cells(&mut self, sheet: &Sheet) -> Result<Vec<Position>> {
         match &mut self.sheets {
             Sheets::Xlsx(book) => decode(self.source, || xlsx::percent_cells(book, &sheet.name)),
@@ -187,8 +197,8 @@ impl<'a> Workbook<'a> {
         }
     }
 
-    /// The rows of one sheet. They are read cell by cell where the format allows, since one stray cell
-    /// far away would make a dense copy vast.
+    /// Reads the rows of the sheet called `name`. The cells are streamed where the format allows
+    /// it, since one stray cell far from the data would make a dense copy of the sheet enormous.
     fn rows(&mut self, name: &str) -> Result<Vec<Row>> {
         let source = self.source;
         let mut filling = Filling {
@@ -243,7 +253,9 @@ impl<'a> Workbook<'a> {
     }
 }
 
-/// The places of a sheet's formulas, if none has a value. In these formats one that gives empty text has none either.
+/// Returns the positions of the formulas in an xls or ods sheet if none of them has a saved value,
+/// and otherwise no positions. In these formats a formula whose result is empty text also has no
+/// value, so one such formula proves nothing.
 fn unsaved_formulas(
     values: &calamine::Range<Data>,
     formulas: &calamine::Range<String>,
@@ -263,7 +275,8 @@ fn unsaved_formulas(
     places
 }
 
-/// The named sheet, or else the one that holds the `wanted` columns.
+/// Opens a workbook and returns the sheet called `sheet_name`, or else the sheet that is most
+/// likely to hold the `requested` columns.
 pub fn open(
     source: &str,
     file: File,

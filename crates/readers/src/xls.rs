@@ -1,8 +1,12 @@
-//! Makes an xls workbook safe to decode. The record numbers and layouts are those of [MS-XLS].
+//! Makes an xls workbook safe to decode, and finds the cells that are formatted as percentages. The
+//! record types and layouts are those of Microsoft's specification MS-XLS.
 //!
-//! The decoder expands every sheet on opening: it copies a shared string into each cell that uses it, and
-//! writes out each formula with the names in it. So the text is counted first, and the formulas, of which
-//! only the saved values are needed, are removed.
+//! A workbook is a stream of records inside a compound file. The stream has one substream of global
+//! definitions, and then one for each sheet.
+//!
+//! The decoder expands every sheet when it opens the file: it copies a shared string into each cell
+//! that uses it, and writes out each formula with the names in it. So the text is counted here
+//! first, and the formulas are removed, since only their saved values are needed.
 
 use std::io::{Cursor, Read, Write};
 use std::ops::Range;
@@ -14,6 +18,7 @@ use super::percent::{CellStyles, Position};
 
 type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
+// These constants are the record types that this module handles.
 const FORMULA: u16 = 0x0006;
 const END_OF_SUBSTREAM: u16 = 0x000a;
 const DEFINED_NAME: u16 = 0x0018;
@@ -33,31 +38,33 @@ const RK_NUMBER: u16 = 0x027e;
 const NUMBER_FORMAT: u16 = 0x041e;
 const SHARED_FORMULA: u16 = 0x04bc;
 const START_OF_SUBSTREAM: u16 = 0x0809;
-/// No record has this number, so the decoder skips it.
+/// A record type that does not exist, so the decoder skips a record that has it.
 const UNKNOWN: u16 = 0x7fff;
 
-/// The version that Excel 5 and 95 write, whose strings have a one-byte length and no flags.
+/// The format version of Excel 5 and 95, whose strings have a one-byte length and no flags.
 const BIFF5: u16 = 0x0500;
-/// The number and the length of a record.
+/// The size of a record's header, which holds its type and its length.
 const HEAD_BYTES: usize = 4;
-/// Where the length of a formula's tokens stands in its record.
+/// The offset, in the body of a formula record, of the length of the formula's tokens.
 const FORMULA_TOKENS_AT: usize = 20;
-/// The length and the tokens of the formula `=TRUE`.
+/// The length and the tokens of the formula `=TRUE`, which replaces every formula.
 const SHORTEST_FORMULA: [u8; 4] = [2, 0, 0x1d, 1];
-/// A record is continued when it is full, at 8,224 bytes, so real continuations average far more than
-/// this. The decoder's time grows with the square of their number.
+/// The minimum average size of the continuation records of the string table. A record is continued
+/// when it is full, at 8,224 bytes, so real continuations average far more than this. The limit
+/// exists because the decoder's time grows with the square of their number.
 const LEAST_CONTINUATION_BYTES: usize = 64;
 const CORRUPT: &str = "it is corrupt";
 
-/// A workbook without its formulas.
+/// An xls workbook whose formulas have been removed, with its expanded size.
 pub struct PreparedXls {
+    /// The bytes of the rewritten file, to pass to the decoder.
     pub file: Vec<u8>,
     pub size: ExpandedSize,
-    /// For each sheet, the cells that are formatted as percentages.
+    /// For each sheet, the positions of the cells that are formatted as percentages.
     pub percent_cells: Vec<Vec<Position>>,
 }
 
-/// Where one record stands in the workbook stream.
+/// The type of one record, and the byte range of its body in the workbook stream.
 struct Record {
     kind: u16,
     body: Range<usize>,
@@ -74,7 +81,8 @@ fn u32_at(bytes: &[u8], at: usize) -> Decoding<u32> {
 }
 
 impl Record {
-    /// The record that starts at `offset`. `None` at the end of the stream.
+    /// Reads the header of the record that starts at `offset`. Returns `None` at the end of the
+    /// stream.
     fn at(stream: &[u8], offset: usize) -> Decoding<Option<Self>> {
         if offset == stream.len() {
             return Ok(None);
@@ -88,14 +96,16 @@ impl Record {
         Ok(Some(Self { kind, body }))
     }
 
-    /// Makes the decoder skip the record. It keeps its length, so that no offset changes.
+    /// Overwrites the record's type, so that the decoder skips it. Its length is kept, so that no
+    /// offset changes.
     fn hide(&self, stream: &mut [u8]) {
         stream[self.body.start - HEAD_BYTES..][..2].copy_from_slice(&UNKNOWN.to_le_bytes());
     }
 }
 
-/// The table of shared strings, which runs on through the records that continue it.
+/// A cursor over the shared string table, which runs on through continuation records.
 struct StringTable<'a> {
+    /// The unread bytes of the current record.
     current: &'a [u8],
     continuations: std::vec::IntoIter<&'a [u8]>,
 }
@@ -115,7 +125,7 @@ impl<'a> StringTable<'a> {
             current: &stream[first.body.clone()],
             continuations: continuations.into_iter(),
         };
-        // Two counts of the strings come first.
+        // The table starts with two four-byte counts of its strings, which are skipped.
         table.take(8)?;
         Ok(table)
     }
@@ -129,7 +139,7 @@ impl<'a> StringTable<'a> {
         Ok(())
     }
 
-    /// Passes over one string (2.5.293), and returns the bytes of its characters.
+    /// Skips one string (MS-XLS 2.5.293), and returns the number of bytes in its characters.
     fn skip_string(&mut self) -> Decoding<u64> {
         const WIDE: u8 = 1;
         const PHONETIC: u8 = 4;
@@ -155,7 +165,8 @@ impl<'a> StringTable<'a> {
             if characters == 0 {
                 break;
             }
-            // Characters that run on into the next record state their width again.
+            // When the characters run on into the next record, that record starts with a new flag
+            // for their width.
             self.next_record()?;
             flags = self.take(1)?[0];
         }
@@ -167,7 +178,7 @@ impl<'a> StringTable<'a> {
         Ok(bytes)
     }
 
-    /// The bytes of each string.
+    /// Returns the length in bytes of each string in the table.
     fn lengths(mut self) -> Decoding<Vec<u64>> {
         let mut lengths = Vec::new();
         while !self.current.is_empty() || self.next_record().is_ok() {
@@ -177,7 +188,8 @@ impl<'a> StringTable<'a> {
     }
 }
 
-/// The text of a number format's record. Only its ASCII characters matter, so any code page will do.
+/// Returns the format code in the `body` of a number format record. Only its ASCII characters
+/// matter, so the code page is ignored.
 fn format_code(body: &[u8], version: u16) -> String {
     match body {
         [_, _, _, narrow @ ..] if version == BIFF5 => String::from_utf8_lossy(narrow).into(),
@@ -190,18 +202,19 @@ fn format_code(body: &[u8], version: u16) -> String {
     }
 }
 
-/// What the records before the first sheet define.
+/// The definitions in the global substream, which precedes the first sheet.
 #[derive(Default)]
 struct Globals {
     sheet_offsets: Vec<usize>,
+    /// The length in bytes of each shared string.
     string_lengths: Vec<u64>,
     styles: CellStyles,
-    /// The offset after their last record.
+    /// The offset just after the last record of the global substream.
     end: usize,
 }
 
 impl Globals {
-    /// Reads them, and hides the defined names.
+    /// Reads the global substream, and hides the defined names from the decoder.
     fn prepare(stream: &mut [u8]) -> Decoding<Self> {
         let mut globals = Self::default();
         let mut version = 0;
@@ -228,7 +241,8 @@ impl Globals {
     }
 }
 
-/// What the sheets that have been passed so far hold.
+/// The state of a scan through the sheets: the expanded size of all sheets so far, and the
+/// percentage cells of the current sheet.
 struct SheetScan<'a> {
     globals: &'a Globals,
     size: ExpandedSize,
@@ -236,7 +250,9 @@ struct SheetScan<'a> {
 }
 
 impl SheetScan<'_> {
-    /// Counts a record of numbers that has a style every `stride` bytes after its row and column.
+    /// Counts a record of `count` numbers in adjacent columns, and notes those that are
+    /// percentages. After the row and the first column, the record has a style index every `stride`
+    /// bytes.
     fn add_numbers(&mut self, body: &[u8], count: usize, stride: usize) -> Decoding<()> {
         let row = u32::from(u16_at(body, 0)?);
         let first_column = u32::from(u16_at(body, 2)?);
@@ -258,9 +274,9 @@ impl SheetScan<'_> {
         self.size.text_bytes += bytes;
     }
 
-    /// Counts a record of a sheet, and removes any formula from it.
+    /// Counts the cells and the text in one record of a sheet, and removes any formula from it.
     fn prepare_record(&mut self, stream: &mut [u8], record: &Record) -> Decoding<()> {
-        /// A style and a number in the short form that is called RK.
+        /// The size of a style index and a number in the compact encoding that MS-XLS calls RK.
         const RK_BYTES: usize = 6;
         let body = &mut stream[record.body.clone()];
         match record.kind {
@@ -281,7 +297,8 @@ impl SheetScan<'_> {
                 let length = self.globals.string_lengths.get(u32_at(body, 6)? as usize);
                 self.add_text(length.copied().unwrap_or(0));
             }
-            // The decoder makes room for as many characters as these records state.
+            // The decoder allocates as many characters as these records state, so the stated length
+            // is counted.
             LABEL | RICH_LABEL => self.add_text(u16_at(body, 6)?.into()),
             FORMULA_TEXT => self.add_text(u16_at(body, 0)?.into()),
             SHARED_FORMULA | ARRAY_FORMULA => record.hide(stream),
@@ -290,9 +307,10 @@ impl SheetScan<'_> {
         Ok(())
     }
 
-    /// Passes over the sheet that starts at `offset`, and returns the offset of its end.
+    /// Counts and rewrites the records of the sheet that starts at `offset`, and returns the offset
+    /// of its end.
     fn prepare_sheet(&mut self, stream: &mut [u8], mut offset: usize) -> Decoding<usize> {
-        // A chart on a sheet is a substream within the sheet's own, and has no cells.
+        // A chart on a sheet is a nested substream, which has no cells and is skipped.
         let mut depth = 0;
         while let Some(record) = Record::at(stream, offset)? {
             offset = record.body.end;
@@ -308,7 +326,8 @@ impl SheetScan<'_> {
     }
 }
 
-/// The stream of records in a compound file. Excel 5 and 95 call it `Book`.
+/// Extracts the stream of records from a compound file. The stream is called `Workbook`, or `Book`
+/// in Excel 5 and 95.
 fn workbook_stream(file: &[u8]) -> Decoding<Vec<u8>> {
     let mut compound = CompoundFile::open(Cursor::new(file))?;
     if compound.is_stream("EncryptedPackage") {
@@ -325,6 +344,7 @@ fn workbook_stream(file: &[u8]) -> Decoding<Vec<u8>> {
     Ok(stream)
 }
 
+/// Returns the bytes of a new compound file that holds `stream` as its workbook.
 fn compound_file(stream: &[u8]) -> Decoding<Vec<u8>> {
     let mut compound = CompoundFile::create(Cursor::new(Vec::new()))?;
     let mut writer = compound.create_stream("Workbook")?;
@@ -334,7 +354,8 @@ fn compound_file(stream: &[u8]) -> Decoding<Vec<u8>> {
     Ok(compound.into_inner().into_inner())
 }
 
-/// Measures a workbook and removes its formulas, in time proportional to its size.
+/// Measures a workbook, finds its percentage cells and removes its formulas, in time proportional
+/// to its size.
 pub fn prepare(file: &[u8]) -> Decoding<PreparedXls> {
     let mut stream = workbook_stream(file)?;
     let globals = Globals::prepare(&mut stream)?;
@@ -349,7 +370,8 @@ pub fn prepare(file: &[u8]) -> Decoding<PreparedXls> {
     let mut end = globals.end;
     for sheet in order {
         let offset = globals.sheet_offsets[sheet];
-        // Sheets that shared their records would be decoded once for each of them.
+        // Overlapping sheets are rejected, since their shared records would be decoded once for
+        // each sheet.
         if offset < end {
             return Err("its sheets overlap".into());
         }

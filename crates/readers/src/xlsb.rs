@@ -1,6 +1,8 @@
-//! What the decoder of xlsb workbooks does not report: the memory that defined names take, and the cells
-//! that are formatted as percentages.
-//! The record numbers and layouts are those of [MS-XLSB].
+//! Reads two things from an xlsb workbook that the decoder does not report: the memory that its
+//! defined names expand to, and the cells that are formatted as percentages.
+//!
+//! A workbook is a zip archive of parts, and each binary part is a sequence of records. The record
+//! types and layouts are those of Microsoft's specification MS-XLSB.
 
 use std::io::{Cursor, Read};
 
@@ -13,10 +15,13 @@ use super::percent::{CellStyles, Position};
 
 type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
+/// The record type that starts a row.
 const ROW: u32 = 0;
-/// Cells that state their column, and the short forms that follow the cell before them.
+/// The first of the record types, up to `LAST_CELL`, of cells that state their column.
 const FIRST_CELL: u32 = 1;
 const LAST_CELL: u32 = 11;
+/// The first of the record types, up to `LAST_SHORT_CELL`, of cells that omit their column because
+/// they follow the previous cell.
 const FIRST_SHORT_CELL: u32 = 12;
 const LAST_SHORT_CELL: u32 = 18;
 const DEFINED_NAME: u32 = 39;
@@ -26,13 +31,13 @@ const SHEET: u32 = 156;
 const EXTERNAL_SHEET_NAMES: u32 = 359;
 const SHEET_REFERENCES: u32 = 362;
 const START_OF_CELL_STYLES: u32 = 617;
-/// A cell's style shares four bytes with some flags.
+/// The mask of a cell's style index, which shares four bytes with some flags.
 const STYLE_BITS: u32 = 0x00ff_ffff;
-/// The shortest token of a formula that stands for a name or a sheet.
+/// The size of the shortest formula token that refers to a name or a sheet.
 const REFERENCE_BYTES: usize = 5;
 const CORRUPT: &str = "it is corrupt";
 
-/// The bytes of a part or a record that are still to be read.
+/// A cursor over the unread bytes of a part or a record.
 struct Fields<'a>(&'a [u8]);
 
 impl<'a> Fields<'a> {
@@ -48,7 +53,8 @@ impl<'a> Fields<'a> {
         Ok(u32::from_le_bytes(self.take(4)?.try_into()?))
     }
 
-    /// A string of UTF-16. The greatest length stands for no string.
+    /// Reads a UTF-16 string that is preceded by its length. The length `u32::MAX` marks a null
+    /// string, which is read as empty.
     fn text(&mut self) -> Decoding<String> {
         let bytes = match self.u32()? {
             u32::MAX => &[],
@@ -58,7 +64,8 @@ impl<'a> Fields<'a> {
         Ok(text.into())
     }
 
-    /// A number in up to four bytes of seven bits each, whose high bit says that more follow.
+    /// Reads a variable-length integer of up to four bytes. Each byte holds seven bits, and its
+    /// high bit says that another follows.
     fn variable_length_number(&mut self) -> Decoding<u32> {
         let mut number = 0;
         for shift in [0, 7, 14, 21] {
@@ -71,7 +78,7 @@ impl<'a> Fields<'a> {
         Ok(number)
     }
 
-    /// The number and the body of the next record.
+    /// Reads the type and the body of the next record, or returns `None` at the end.
     fn record(&mut self) -> Decoding<Option<(u32, Self)>> {
         if self.0.is_empty() {
             return Ok(None);
@@ -82,11 +89,12 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// The zip archive of a workbook.
+/// The zip archive of an xlsb workbook.
 struct Package<'a>(ZipArchive<Cursor<&'a [u8]>>);
 
 impl Package<'_> {
-    /// A part below `xl/`, which is empty if the workbook lacks it.
+    /// Returns the bytes of the part at `path` below `xl/`, or no bytes if the workbook lacks that
+    /// part.
     fn part(&mut self, path: &str) -> Decoding<Vec<u8>> {
         let mut bytes = Vec::new();
         let path = format!("xl/{path}");
@@ -108,7 +116,8 @@ impl Package<'_> {
         let part = self.part("styles.bin")?;
         let mut records = Fields(&part);
         let mut styles = CellStyles::default();
-        // The named styles come first in the same kind of record, and no cell refers to them.
+        // The named styles come first and have the same record type. They are skipped, since no
+        // cell refers to them.
         let mut are_cell_styles = false;
         while let Some((kind, mut body)) = records.record()? {
             match kind {
@@ -124,7 +133,8 @@ impl Package<'_> {
         Ok(styles)
     }
 
-    /// The bytes of the longest name of a sheet in any workbook that this one links to.
+    /// Returns the length in bytes of the longest sheet name in any workbook that this one links
+    /// to.
     fn longest_external_name(&mut self) -> Decoding<usize> {
         let mut longest = 0;
         for index in 0..self.0.len() {
@@ -147,7 +157,8 @@ impl Package<'_> {
         Ok(longest)
     }
 
-    /// The identifier of the relationship that leads to the named sheet.
+    /// Returns the identifier of the relationship that links the workbook to the part of the sheet
+    /// called `sheet`.
     fn relationship(&mut self, sheet: &str) -> Decoding<String> {
         let part = self.part("workbook.bin")?;
         let mut records = Fields(&part);
@@ -163,7 +174,7 @@ impl Package<'_> {
         Err(CORRUPT.into())
     }
 
-    /// The records of the named sheet.
+    /// Returns the bytes of the part that holds the sheet called `name`.
     fn sheet(&mut self, name: &str) -> Decoding<Vec<u8>> {
         let wanted = self.relationship(name)?;
         let relationships = self.part("_rels/workbook.bin.rels")?;
@@ -184,8 +195,8 @@ impl Package<'_> {
     }
 }
 
-/// The most that the defined names of a workbook expand to when it is opened. The decoder writes out
-/// the formula of each, with every name and sheet that it refers to.
+/// Returns an upper bound on the text that a workbook's defined names expand to when it is opened.
+/// The decoder writes out the formula of each name, with every name and sheet that it refers to.
 pub fn size_of_names(file: &[u8]) -> Decoding<ExpandedSize> {
     let mut package = Package(ZipArchive::new(Cursor::new(file))?);
     let mut longest_name = package.longest_external_name()?;
@@ -210,7 +221,8 @@ pub fn size_of_names(file: &[u8]) -> Decoding<ExpandedSize> {
     })
 }
 
-/// The cells of the named sheet that are formatted as percentages.
+/// Returns the positions of the cells in the sheet called `sheet` that are formatted as
+/// percentages.
 pub fn percent_cells(file: &[u8], sheet: &str) -> Decoding<Vec<Position>> {
     let mut package = Package(ZipArchive::new(Cursor::new(file))?);
     let styles = package.styles()?;

@@ -1,4 +1,5 @@
-//! The cell styles of an xlsx workbook: the memory that they take, and which of them show percentages.
+//! Reads the cell styles of an xlsx workbook, to bound the memory that they expand to and to find
+//! the cells that are formatted as percentages.
 
 use std::io::{BufRead, BufReader, Cursor, Read, Seek};
 
@@ -12,8 +13,9 @@ use super::percent::{self, Position};
 
 type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
-/// The most bytes that the styles in a part can take. The decoder copies the code of a number format
-/// and the name of a font into every style that uses them.
+/// Returns an upper bound on the bytes that the styles in one XML part take once decoded. The
+/// decoder copies the code of a number format and the name of a font into every style that uses
+/// them.
 fn bytes_of_styles(part: impl BufRead) -> Decoding<u64> {
     let mut reader = Reader::from_reader(part);
     reader.config_mut().check_end_names = false;
@@ -36,7 +38,8 @@ fn bytes_of_styles(part: impl BufRead) -> Decoding<u64> {
     }
 }
 
-/// What the styles of a workbook expand to when it is opened.
+/// Returns an upper bound on the memory that a workbook's styles expand to when it is opened,
+/// counted as text.
 pub fn size_of_styles(file: &[u8]) -> Decoding<ExpandedSize> {
     let mut archive = ZipArchive::new(Cursor::new(file))?;
     let mut size = ExpandedSize::default();
@@ -53,8 +56,9 @@ pub fn size_of_styles(file: &[u8]) -> Decoding<ExpandedSize> {
     Ok(size)
 }
 
-/// The cells of the named sheet that are formatted as percentages. The decoder gives a cell's formula or
-/// its style but not both, so this is a second pass over the sheet.
+/// Returns the positions of the cells in the sheet called `sheet` that are formatted as
+/// percentages. This takes a second pass over the sheet, because the decoder gives a cell's formula
+/// or its style, but not both.
 pub fn percent_cells(book: &mut Xlsx<impl Read + Seek>, sheet: &str) -> Decoding<Vec<Position>> {
     let mut reader = book.worksheet_cells_reader(sheet)?;
     let mut is_percent_style = Vec::new();

@@ -1,18 +1,21 @@
-//! The memory limit of a Linux control group, by which containers and job schedulers cap a process.
+//! Reads the memory limit of the process's Linux control group (cgroup), by which containers and
+//! job schedulers cap its memory.
 
 use std::fs::read_to_string;
 use std::path::Path;
 
-/// The two layouts of control groups. A machine may have both, with memory under either.
+/// The version of the cgroup file system. A machine may mount both versions, with the memory
+/// controller under either.
 #[derive(Clone, Copy)]
 enum Version {
     V1,
     V2,
 }
 
-/// Where a hierarchy of groups is mounted.
+/// A mount of a cgroup hierarchy.
 struct Mount<'a> {
-    /// The group that the mount point stands for. In a container it is the container's own.
+    /// The path of the group at the root of the mount. Inside a container, it is the container's
+    /// own group.
     group: &'a str,
     point: &'a str,
 }
@@ -22,7 +25,9 @@ fn lists_memory(controllers: &str) -> bool {
 }
 
 impl Version {
-    /// The process's group, from a line of `/proc/self/cgroup` such as `4:memory:/slurm/job_7`.
+    /// Parses the process's group from a line of `/proc/self/cgroup`, such as
+    /// `4:memory:/slurm/job_7`. Returns `None` unless the line is for this version's memory
+    /// controller.
     fn group(self, line: &str) -> Option<&str> {
         let (_, rest) = line.split_once(':')?;
         let (controllers, group) = rest.split_once(':')?;
@@ -33,7 +38,8 @@ impl Version {
         is_of_version.then_some(group)
     }
 
-    /// From a line of `/proc/self/mountinfo`, whose fields are listed in proc(5).
+    /// Parses a line of `/proc/self/mountinfo`, whose fields are listed in proc(5). Returns `None`
+    /// unless it mounts this version's memory controller.
     fn mount(self, line: &str) -> Option<Mount<'_>> {
         let (place, file_system) = line.split_once(" - ")?;
         let file_system: Vec<&str> = file_system.split(' ').collect();
@@ -57,15 +63,17 @@ impl Version {
         Mount { group: "/", point }
     }
 
-    /// The limits that a group's folder states. Without a limit, version 2 writes `max`, and
-    /// version 1 a number beyond any machine's memory.
+    /// Returns the memory limits, in bytes, that the files in a group's `folder` state. For no
+    /// limit, version 2 writes `max`, which is skipped, and version 1 writes a number beyond any
+    /// machine's memory.
     fn limits_in(self, folder: &Path) -> Vec<u64> {
         let read = |name: &str| read_to_string(folder.join(name)).unwrap_or_default();
         let mut written = Vec::new();
         match self {
             Self::V1 => {
                 written.push(read("memory.limit_in_bytes"));
-                // This one covers the groups above a container, whose folders it cannot see.
+                // The hierarchical limit includes the groups above a container, whose folders the
+                // container cannot see.
                 for line in read("memory.stat").lines() {
                     written.extend(
                         line.strip_prefix("hierarchical_memory_limit ")
@@ -82,8 +90,8 @@ impl Version {
     }
 }
 
-/// The tightest limit on this process's group and those above it. `root` is the folder that holds
-/// `proc` and `sys`.
+/// Returns the smallest memory limit, in bytes, of this process's group and its ancestors. `root`
+/// is the folder that holds `proc` and `sys`, which is `/` outside tests.
 pub fn memory_limit(root: &Path) -> Option<u64> {
     let groups = read_to_string(root.join("proc/self/cgroup")).ok()?;
     let mounts = read_to_string(root.join("proc/self/mountinfo")).unwrap_or_default();
@@ -112,7 +120,8 @@ mod tests {
 
     const NO_LIMIT_IN_V1: &str = "9223372036854771712\n";
 
-    /// The limit on a machine that has only these files.
+    /// Returns the memory limit on a machine that has only these `files`, each given as a path and
+    /// its contents.
     fn limit_with(files: &[(&str, &str)]) -> Option<u64> {
         let root = tempfile::tempdir().unwrap();
         for (name, contents) in files {

@@ -1,8 +1,8 @@
-//! The flag that asks a job to stop. Reading and writing poll it; the engine hears of it from its
-//! observer.
+//! The interrupt flag, which asks a job to stop. Reading and writing poll the flag, and the engine
+//! learns of it through its observer.
 //!
-//! The command has one, which a signal raises. A program that calls several jobs gives each a flag of its
-//! own, which all the threads of that job hold.
+//! The command-line program has one flag, which a signal handler sets. A program that runs several
+//! jobs through the library gives each job its own flag, which all the threads of that job share.
 
 use std::cell::RefCell;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,26 +10,29 @@ use std::sync::{Arc, LazyLock};
 
 use tractable_core::error::{Error, Result};
 
-/// That of a thread which may have to do what the main thread of a process would.
+/// The stack size of a worker thread, which may have to do the same work as the main thread of a
+/// process.
 const STACK_BYTES: usize = 8 << 20;
 
+/// The flag that every thread uses until it is given that of a particular job.
 static OF_PROCESS: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 thread_local! {
     static OF_THREAD: RefCell<Arc<AtomicBool>> = RefCell::new(OF_PROCESS.clone());
 }
 
-/// The flag of this thread's job.
+/// Returns the interrupt flag of the job that this thread works for.
 pub fn flag() -> Arc<AtomicBool> {
     OF_THREAD.with_borrow(Arc::clone)
 }
 
-/// Makes this thread one of the job that has that `flag`.
+/// Makes `flag` the interrupt flag of this thread.
 pub fn adopt(flag: Arc<AtomicBool>) {
     OF_THREAD.set(flag);
 }
 
-/// Threads for the job that has that `flag`. Zero stands for as many as there are cores.
+/// Builds a pool of `threads` worker threads that all use `flag`. Zero threads means one for each
+/// core.
 pub fn pool(threads: usize, flag: Arc<AtomicBool>) -> Result<rayon::ThreadPool> {
     let builder = rayon::ThreadPoolBuilder::new()
         .num_threads(threads)
@@ -38,12 +41,12 @@ pub fn pool(threads: usize, flag: Arc<AtomicBool>) -> Result<rayon::ThreadPool> 
     pool.map_err(|cause| Error::Failure(format!("cannot start threads: {cause}")))
 }
 
-/// Whether it has been raised.
+/// Returns whether this thread's interrupt flag has been set.
 pub fn requested() -> bool {
     OF_THREAD.with_borrow(|flag| flag.load(Ordering::Relaxed))
 }
 
-/// Ends the job if it has.
+/// Returns `Error::Interrupted` if this thread's interrupt flag has been set.
 pub fn check() -> Result<()> {
     if requested() {
         Err(Error::Interrupted)

@@ -1,4 +1,5 @@
-//! How much memory this process may use, so that a job that needs more is refused and not killed.
+//! The memory limit of this process. A job that would need more is rejected with an error, before
+//! the operating system kills it.
 
 use std::path::Path;
 use std::sync::LazyLock;
@@ -7,10 +8,11 @@ use super::cgroup;
 use tractable_core::error::{Result, refuse};
 use tractable_core::text;
 
-/// What the program, its threads' stacks and the allocator take before any job does.
+/// The bytes that the program, its threads' stacks and the allocator take before any job starts.
 const OVERHEAD_BYTES: f64 = 300e6;
 
-/// The least of the process's limits, its container's and the machine's memory.
+/// The memory limit in bytes: the smallest of the process's resource limits, its cgroup's limit and
+/// the machine's memory. It is infinite if none of them is known.
 static ALLOWANCE: LazyLock<f64> = LazyLock::new(|| {
     let limits = process_limits()
         .into_iter()
@@ -21,6 +23,7 @@ static ALLOWANCE: LazyLock<f64> = LazyLock::new(|| {
         .map_or(f64::INFINITY, |bytes| bytes as f64)
 });
 
+/// Returns the soft limits, in bytes, on the process's address space and its data segment.
 #[cfg(unix)]
 fn process_limits() -> [Option<u64>; 2] {
     use rustix::process::{Resource, getrlimit};
@@ -32,7 +35,8 @@ fn process_limits() -> [Option<u64>; 2] {
     [None; 2]
 }
 
-/// Memory and swap, on Linux.
+/// Returns the machine's memory plus its swap space, in bytes. Returns `None` without Linux's
+/// `/proc/meminfo`.
 fn machine_memory() -> Option<u64> {
     let table = std::fs::read_to_string("/proc/meminfo").ok()?;
     let kilobytes = |label: &str| -> Option<u64> {
@@ -47,7 +51,9 @@ fn machine_memory() -> Option<u64> {
     Some(1_024 * (kilobytes("MemTotal:")? + kilobytes("SwapTotal:")?))
 }
 
-/// Refuses a `job` that needs about `bytes` of memory, if the process may not use that much.
+/// Returns an error if a job that needs about `bytes` of memory would exceed the limit. A job that
+/// needs no more than `OVERHEAD_BYTES` always passes. `job` describes the job in the message, and
+/// `remedy` ends the message.
 pub fn require(bytes: f64, job: &str, remedy: &str) -> Result<()> {
     if bytes + OVERHEAD_BYTES > *ALLOWANCE && bytes > OVERHEAD_BYTES {
         refuse!(

@@ -1,4 +1,5 @@
-//! The limits under which the process reads and writes: its memory, and a request to stop.
+//! The process-wide controls on long jobs: the memory limit (`memory`, with `cgroup`), and the flag
+//! that requests a stop (`interrupt`).
 
 mod cgroup;
 pub mod interrupt;
