@@ -1,4 +1,12 @@
-//! Regressors of the variance, which multiply it by `exp(Σ variance_coef[name] x_t)`.
+//! Exogenous regressors of the variance (`data.variance_x`), which give multiplicative
+//! heteroscedasticity.
+//!
+//! ```text
+//! e_t = f_t u_t,   f_t² = exp(Σ variance_coef[name] x_t)
+//! ```
+//!
+//! Here e_t is the residual of the mean equation and f_t is called the s.d. factor. The volatility
+//! process models u_t, so a regressor affects the variance of its own period only.
 
 use crate::models::design::least_squares_with_regressors;
 use crate::numeric::vector;
@@ -8,23 +16,28 @@ use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{self, add_scaled};
 
-/// A priori, one standard deviation of a regressor may move the log variance by this much.
+/// The prior s.d. of the change in the log variance when a regressor changes by one standard
+/// deviation.
 const PRIOR_SD: f64 = 1.0;
-/// A regressor whose mean is this many of its standard deviations from zero competes with the level
-/// of the variance, whose default prior does not expect that.
+/// A regressor whose mean is more than this many standard deviations from zero gets a warning. Its
+/// coefficient is then confounded with the level of the variance, whose default prior does not
+/// allow for that.
 const FAR_FROM_ZERO: f64 = 3.0;
 
-/// The regressors on the modelled periods.
+/// The regressors of the variance over the modelled periods. There may be none.
 pub struct Factor {
+    /// The label of each regressor, as it appears in the name of its coefficient.
     labels: Vec<String>,
+    /// For each regressor, its value in each modelled period.
     columns: Vec<Vec<f64>>,
-    /// The standard deviation of each.
+    /// The standard deviation of each regressor, which scales its coefficient's prior.
     sds: Vec<f64>,
-    /// The sum of each over the periods with a residual.
+    /// The sum of each regressor over the periods that have a residual.
     totals: Vec<f64>,
 }
 
-/// The root of the factor in each period, from regressors that go column by column.
+/// Returns the s.d. factor f_t = exp(Σ coefficient × x_t / 2) for each of `periods` periods.
+/// `columns` has one column for each regressor.
 fn roots(columns: &[Vec<f64>], coefficients: &[f64], periods: usize) -> Vec<f64> {
     let mut roots = vec![0.0; periods];
     for (column, coefficient) in columns.iter().zip(coefficients) {
@@ -35,8 +48,9 @@ fn roots(columns: &[Vec<f64>], coefficients: &[f64], periods: usize) -> Vec<f64>
 }
 
 impl Factor {
-    /// For the last rows of the data, of which those that are `observed` have a residual. Refuses
-    /// regressors that are constant or collinear there.
+    /// Takes the regressors from the last `observed.len()` rows of the data, where `observed` says
+    /// which of those rows have a residual. Returns an error if the regressors are constant or
+    /// collinear over the observed rows.
     pub fn new(data: &Dataset, observed: &[bool]) -> Result<Self> {
         let first = data.len() - observed.len();
         let columns: Vec<Vec<f64>> = data
@@ -66,12 +80,12 @@ impl Factor {
         })
     }
 
-    /// How many regressors there are.
+    /// Returns the number of regressors.
     pub fn len(&self) -> usize {
         self.columns.len()
     }
 
-    /// Their coefficients.
+    /// Returns the regressors' coefficients as parameters, with default priors centred on zero.
     pub fn parameters(&self) -> Vec<Parameter> {
         let parameter = |(label, sd): (&String, &f64)| {
             Parameter::real(
@@ -84,7 +98,7 @@ impl Factor {
         self.labels.iter().zip(&self.sds).map(parameter).collect()
     }
 
-    /// What users should know about them.
+    /// Returns a warning for each regressor whose mean is far from zero.
     pub fn remarks(&self) -> Vec<Remark> {
         let mut remarks = Vec::new();
         for (label, column) in self.labels.iter().zip(&self.columns) {
@@ -99,7 +113,7 @@ impl Factor {
         remarks
     }
 
-    /// The root of the factor in each modelled period. `None` without regressors.
+    /// Returns the s.d. factor f_t of each modelled period, or `None` if there are no regressors.
     pub fn roots(&self, coefficients: &[f64]) -> Option<Vec<f64>> {
         Some(roots(
             &self.columns,
@@ -108,12 +122,15 @@ impl Factor {
         ))
     }
 
-    /// What dividing the residuals by those takes from the log-likelihood.
+    /// Returns −Σ ln f_t over the observed periods. Adding it to the log-likelihood of the scaled
+    /// residuals e_t / f_t gives that of e_t.
     pub fn log_jacobian(&self, coefficients: &[f64]) -> f64 {
         -stats::dot(&self.totals, coefficients) / 2.0
     }
 
-    /// The roots in the last `ragged` periods of the data, and then in those of the `future`.
+    /// Returns the s.d. factors of the last `ragged_periods` modelled periods, followed by those of
+    /// the forecast periods, or `None` if there are no regressors. `future_x` has one column for
+    /// each regressor.
     pub fn roots_ahead(
         &self,
         coefficients: &[f64],

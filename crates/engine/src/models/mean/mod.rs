@@ -1,8 +1,17 @@
-//! The mean equation, which any model of one series can put before its residual.
+//! The mean equation that the volatility models share: a linear regression of one series on an
+//! intercept, its own lags and exogenous regressors.
 //!
 //! ```text
 //! y_t = intercept + Σ ar[i] y_{t-i} + Σ coef[name] x_t + e_t
 //! ```
+//!
+//! This module turns coefficients into residuals e_t, and residuals back into observations. The
+//! distribution of e_t is the volatility model's concern. A least-squares fit sets the scale of the
+//! default priors and the starting values.
+//!
+//! The first `lags` rows of the data are conditioned on, and the rest are the modelled periods. A
+//! term is one column of the regression. Terms and their coefficients are always in the order
+//! intercept, lags, regressors. NaN marks a missing value.
 
 mod factor;
 mod recursion;
@@ -27,22 +36,26 @@ use tractable_core::series::Dataset;
 use tractable_core::stats::{self, add_scaled, dot, scale_or_one};
 use tractable_core::text;
 
-/// The median of a squared standard normal.
+/// The median of z² for a standard normal z.
 const MEDIAN_SQUARE: f64 = 0.455;
-/// The mean of its logarithm.
+/// The mean of ln z² for a standard normal z.
 const MEAN_LOG_SQUARE: f64 = -1.27;
-/// A scale taken from part of the residuals is at least this share of their whole variance, so that
-/// many zeros do not make it vanish.
+/// The floor on a variance that is estimated from only some of the residuals, as a fraction of the
+/// variance of them all. It keeps a series with many zeros from getting a scale of zero.
 const LEAST_SHARE: f64 = 1e-4;
-/// The residuals that show the variance at the start of the sample.
+/// The number of residuals at the start of the sample from which `ResidualScale::early_variance` is
+/// estimated.
 const EARLY_PERIODS: usize = 10;
-/// Residuals this small against y, in mean square, are only rounding.
+/// A regression fits exactly, apart from rounding, if its mean squared residual is at most this
+/// fraction of the mean of y².
 pub const EXACT_FIT: f64 = 1e-26;
-/// A priori, one standard deviation of a regressor may move y by this many of its own.
+/// The prior s.d. of a regressor's coefficient, in units of s.d.(y) / s.d.(regressor).
 const SLOPE_PRIOR_WIDTH: f64 = 10.0;
-/// The intercept's prior reaches this many times the size of y.
+/// The prior s.d. of the intercept, in units of the root mean square of y, before an allowance for
+/// the slopes is added.
 const INTERCEPT_PRIOR_WIDTH: f64 = 2.5;
-/// A large step in a slope is at least this share of its prior's standard deviation.
+/// The floor on a slope's step size (the size of a large move for the optimiser and the sampler),
+/// as a fraction of its prior s.d.
 const LEAST_UNIT: f64 = 0.02;
 
 options! {
@@ -55,7 +68,9 @@ options! {
     }
 }
 
-/// Lags for a series that follows its own past: a year of quarters, and otherwise two.
+/// Returns the `lags` option that `init` should write. A persistent series or a low-frequency price
+/// series gets four lags if it is quarterly and two otherwise. Any other series gets no
+/// recommendation.
 pub fn advise(look: &Look) -> Advice {
     let persistent = look.nature == Nature::Persistent && !look.differenced;
     let slow_prices = look.nature == Nature::Prices && !look.frequent;
@@ -70,21 +85,27 @@ pub fn advise(look: &Look) -> Advice {
     }
 }
 
-/// The size of the least-squares residuals, which default priors and starts follow.
+/// Summaries of the size of the least-squares residuals, from which default priors and starting
+/// values take their scale.
 #[derive(Clone, Copy)]
 pub struct Scale {
+    /// The mean squared residual.
     pub variance: f64,
-    /// From the median absolute residual, so that a few crises do not set it.
+    /// A variance estimated from the median squared residual, so that a few crises do not dominate
+    /// it. It is at most `variance`.
     pub typical_variance: f64,
-    /// The mean square of the first residuals.
+    /// The mean square of the first `EARLY_PERIODS` residuals.
     pub early_variance: f64,
-    /// The mean log variance, if each residual is normal given its own.
+    /// An estimate of the mean of ln variance_t, which assumes that each residual is normal given
+    /// its variance.
     pub mean_log_variance: f64,
-    /// How many residuals there are.
+    /// The number of residuals that are not missing.
     pub count: usize,
 }
 
 impl Scale {
+    /// Computes the summaries of `residuals`, none of which may be missing. Without any residuals,
+    /// every variance is one.
     fn of(residuals: &[f64]) -> Self {
         if residuals.is_empty() {
             return Self {
@@ -114,32 +135,43 @@ impl Scale {
     }
 }
 
-/// The mean equation on its data. Its terms are any intercept, the lags, and then the regressors.
+/// The mean equation together with its data and its least-squares fit.
 pub struct Mean {
-    /// The modelled observations, NaN where they or their lags are missing.
+    /// The observation in each modelled period, or NaN where it or one of its lags is missing.
     y: Vec<f64>,
-    /// For each of them, whether it has a residual.
+    /// Whether each modelled period has a residual, and so adds a term to the likelihood.
     pub observed: Vec<bool>,
-    /// The rows that are conditioned on.
+    /// The first `lags` observations, which are conditioned on.
     first: Vec<f64>,
-    /// The last complete set of lags, and the rows that follow it.
+    /// The last run of `lags` consecutive observations without a missing value, oldest first. A
+    /// forecast starts from them.
     last: Vec<f64>,
+    /// The rows of the data that follow `last_complete_lags`, with NaN where missing. There are
+    /// none unless one of the last `lags` rows is missing.
     ragged: Vec<f64>,
     intercept: bool,
+    /// The name of each term's coefficient, such as `ar[1]`.
     names: Vec<String>,
+    /// The design matrix: for each term, its value in each modelled period.
     columns: Vec<Vec<f64>>,
-    /// For each regressor, how far it strays from what the intercept can take up.
+    /// The `column_scale` of each exogenous regressor.
     regressor_deviations: Vec<f64>,
-    /// How many periods have a residual.
+    /// The number of periods that have a residual.
     observations: usize,
-    /// The mean squared residual, about the least-squares coefficients.
+    /// The mean squared residual as a quadratic function of the coefficients.
     quadratic: Quadratic,
+    /// The size of the least-squares residuals.
     pub scale: Scale,
+    /// Notices and warnings about the series, to be shown to the user.
     pub remarks: Vec<Remark>,
 }
 
-/// Least squares over the periods that add a term, and the mean products of the columns there. With
-/// no observations at all, as for a simulation, the coefficients are zero.
+/// Regresses `y` on `columns` over the periods in which `y` is not NaN. Returns the fit and the k x
+/// k matrix X'X / n of those periods.
+///
+/// If the series has no observations at all, as in a simulation, the coefficients are zero and the
+/// matrix is empty. It is an error if there are too few rows, the columns are collinear or the fit
+/// is exact.
 fn regression(
     data: &Dataset,
     y: &[f64],
@@ -178,7 +210,8 @@ fn regression(
     Ok((regression, products.data.into()))
 }
 
-/// How far a column strays from what any `intercept` can take up.
+/// Returns the s.d. of a column if the equation has an intercept to absorb its mean, and otherwise
+/// its root mean square. Missing values are skipped, and a column without any scale gives one.
 fn deviation(column: &[f64], intercept: bool) -> f64 {
     let present = stats::present(column);
     scale_or_one(if intercept {
@@ -190,7 +223,8 @@ fn deviation(column: &[f64], intercept: bool) -> f64 {
 }
 
 impl Mean {
-    /// Refuses data that are too short, constant, or explained exactly.
+    /// Builds the design matrix and fits it by least squares. Returns an error if the data are too
+    /// short, constant or explained exactly.
     pub fn new(options: &MeanOptions, data: &Dataset) -> Result<Self> {
         let lags = options.lags;
         data.require_rows(
@@ -248,18 +282,21 @@ impl Mean {
         })
     }
 
-    /// The number of modelled periods.
+    /// Returns the number of modelled periods.
     pub fn periods(&self) -> usize {
         self.y.len()
     }
 
-    /// The coefficients, which stand from `offset` in the parameter vector.
+    /// Returns the coefficients as parameters, with default priors and least-squares starting
+    /// values. `offset` is the index of the first of them in the model's whole parameter vector
+    /// `theta`.
     pub fn parameters(&self, offset: usize) -> Vec<Parameter> {
         let first_slope = usize::from(self.intercept);
         let typical_sd = self.scale.typical_variance.sqrt();
         let mut slopes = Vec::new();
         let mut centres = Vec::new();
-        // How far the slopes' priors can move the fitted value at the centre of their columns.
+        // Σ prior s.d. × |column mean| is how far the slopes can move the mean fitted value a
+        // priori. The intercept's prior is widened by as much.
         let mut reach = 0.0;
         for term in first_slope..self.names.len() {
             let column = &self.columns[term];
@@ -293,21 +330,24 @@ impl Mean {
         }
         let size = scale_or_one(stats::mean_square(&stats::present(&self.y)).sqrt());
         let prior = Prior::normal(0.0, INTERCEPT_PRIOR_WIDTH * size + reach);
-        // The sampler moves the fitted value at the centre of the regressors.
+        // The sampler's coordinate is the fitted value at the column means, in place of the
+        // intercept itself.
         let intercept =
             Parameter::real(&self.names[0], prior, self.quadratic.centre[0], typical_sd)
                 .shifted(move |theta| dot(&centres, &theta[offset + 1..]));
         [vec![intercept], slopes].concat()
     }
 
-    /// NaN where a period adds no term.
+    /// Returns the residual e_t of each modelled period, or NaN where the observation or one of its
+    /// lags is missing.
     pub fn residuals(&self, coefficients: &[f64]) -> Vec<f64> {
         let mut e = Vec::new();
         residuals::write(&self.y, &self.columns, coefficients, &mut e);
         e
     }
 
-    /// The mean in one period, unless a lag is missing there.
+    /// Returns the conditional mean of y in one modelled period, or `None` if one of its lags is
+    /// missing.
     pub fn fitted(&self, coefficients: &[f64], period: usize) -> Option<f64> {
         let terms = self.columns.iter().zip(coefficients);
         let sum: f64 = terms
@@ -316,12 +356,15 @@ impl Mean {
         sum.is_finite().then_some(sum)
     }
 
-    /// The values of one term in the modelled periods.
+    /// Returns one column of the design matrix: the value of a term in each modelled period.
     pub fn column(&self, term: usize) -> &[f64] {
         &self.columns[term]
     }
 
-    /// The residuals for one set of coefficients in each lane, over any `roots` of a [`Factor`].
+    /// Returns the residuals of a SIMD batch, with one vector of `coefficients` for each lane.
+    ///
+    /// `sd_factors` holds, for each lane, the factors of `VarianceRegressors::sd_factors` by which
+    /// the residuals are to be divided. It is empty if the variance has no regressors.
     pub fn in_lanes<'a>(
         &'a self,
         coefficients: Vec<&'a [f64]>,
@@ -339,6 +382,9 @@ impl Mean {
         }
     }
 
+    /// Returns the recursion over `periods` periods that starts from the observations
+    /// `initial_lags`, of which any missing one is taken as zero. `x` has one column for each
+    /// regressor over those periods.
     fn recursion(
         &self,
         coefficients: &[f64],
@@ -364,11 +410,13 @@ impl Mean {
         }
     }
 
+    /// Returns the columns of the exogenous regressors in the design matrix.
     fn regressors(&self) -> &[Vec<f64>] {
         &self.columns[usize::from(self.intercept) + self.first.len()..]
     }
 
-    /// The recursion from the last complete set of lags to the end of the forecast.
+    /// Returns the recursion that runs from the last complete set of lags, through the ragged edge
+    /// of the data, to the end of the forecast horizon.
     pub fn ahead(&self, coefficients: &[f64], future: &Future) -> Recursion {
         let mut x = Vec::new();
         for (past, ahead) in self.regressors().iter().zip(&future.x) {
@@ -381,7 +429,8 @@ impl Mean {
         }
     }
 
-    /// The recursion over the modelled periods.
+    /// Returns the recursion over the modelled periods, starting from the presample observations.
+    /// Simulation uses it.
     pub fn replay(&self, coefficients: &[f64]) -> Recursion {
         self.recursion(coefficients, &self.first, self.regressors(), self.periods())
     }

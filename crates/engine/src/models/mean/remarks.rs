@@ -1,21 +1,25 @@
-//! What users should know about a series whose residuals are taken for continuous noise.
+//! Notices and warnings about a series that a volatility model may not suit: one with missing lags,
+//! many exact zeros, or price levels in place of returns.
 
 use tractable_core::remark::Remark;
 use tractable_core::series::{Dataset, Series};
 use tractable_core::stats;
 use tractable_core::text;
 
-/// Rounded prices give a few zero returns. More than this many, and than one in twenty, are too
-/// many.
+/// A series with at most this many exact zeros gets no warning, since rounded prices give a few
+/// zero returns.
 const FEW_ZEROS: usize = 2;
+/// A series with at most one exact zero in this many observations gets no warning.
 const PERIODS_PER_ZERO: usize = 20;
-/// Returns change by twice their variance in the mean square, and price levels by less than this
-/// share.
+/// A positive series is taken for price levels if its von Neumann ratio (mean squared first
+/// difference over variance) is below this. The ratio is about 2 for returns.
 const LEVEL_ROUGHNESS: f64 = 0.25;
-/// A shorter series can be that smooth by chance.
+/// The shortest series that is checked for price levels. A shorter series of returns can look
+/// smooth by chance.
 const LEAST_LEVELS: usize = 20;
 
-/// `modelled` is NaN where a period adds no term to the likelihood.
+/// Returns the notices and warnings about the series in `data`. `modelled_y` holds its values after
+/// the first `lags` rows, with NaN where a period adds no term to the likelihood.
 pub fn about(data: &Dataset, lags: usize, modelled: &[f64]) -> Vec<Remark> {
     let series = &data.y[0];
     let mut remarks = Vec::new();
@@ -37,6 +41,8 @@ pub fn about(data: &Dataset, lags: usize, modelled: &[f64]) -> Vec<Remark> {
     remarks
 }
 
+/// Returns a warning if the series has many exact zeros, a notice if it has a few, and `None` if it
+/// has none.
 fn zeros(series: &Series) -> Option<Remark> {
     let y = stats::present(&series.values);
     let zeros = y.iter().filter(|&&y| y == 0.0).count();
@@ -67,6 +73,8 @@ fn zeros(series: &Series) -> Option<Remark> {
     }
 }
 
+/// Returns whether `y`, which has no missing values, is positive and smooth enough to be a series
+/// of price levels.
 fn looks_like_levels(y: &[f64]) -> bool {
     y.len() >= LEAST_LEVELS
         && y.iter().all(|&y| y > 0.0)

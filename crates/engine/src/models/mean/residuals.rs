@@ -1,4 +1,5 @@
-//! The residuals at several sets of coefficients, for a likelihood in vector lanes.
+//! The residuals e_t = y_t − x_t'b of the mean equation for a SIMD batch, in which each lane (one
+//! slot of a vector) has its own coefficients b.
 
 use pulp::Simd;
 
@@ -7,33 +8,45 @@ use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 use tractable_core::stats::{self, add_scaled, dot};
 
-/// Periods whose residuals are worked out at a time, within the first cache.
+/// The number of periods whose residuals are computed at a time. A chunk fits in the L1 cache.
 pub const CHUNK: usize = 128;
 
-/// The mean squared residual as a quadratic in the coefficients, about their least-squares values.
+/// The mean squared residual as a function of the coefficients b, which needs no pass over the
+/// data.
+///
+/// ```text
+/// mean e² = minimum + (b − least_squares_coefficients)' cross_products (b − least_squares_coefficients)
+/// ```
 pub struct Quadratic {
     pub centre: Vec<f64>,
+    /// The mean squared residual at the least-squares coefficients.
     pub least: f64,
-    /// The mean products of the columns, row after row.
+    /// The matrix X'X / n over the observed periods, row-major k x k.
     pub curvature: Vec<f64>,
 }
 
-/// The mean equation with one set of coefficients for each lane.
+/// The mean equation with one vector of coefficients for each lane. It computes the residuals on
+/// demand.
 pub struct Residuals<'a> {
+    /// The observation in each modelled period, or NaN where the period has no residual.
     pub(super) y: &'a [f64],
+    /// The design matrix: for each term of the equation, its value in each period.
     pub(super) columns: &'a [Vec<f64>],
     pub(super) quadratic: &'a Quadratic,
+    /// For each lane, the coefficient of each term.
     pub(super) coefficients: Vec<&'a [f64]>,
-    /// By lane, what each period's residual is divided by. Empty if there is nothing.
+    /// For each lane, the factor by which the variance's regressors multiply the s.d. in each
+    /// period. The residuals are divided by it. It is empty if the variance has no regressors.
     pub(super) roots: Vec<Vec<f64>>,
-    /// For each period, whether it has a residual, and how many have.
+    /// Whether each period has a residual.
     pub observed: &'a [bool],
+    /// The number of periods that have a residual.
     pub observations: usize,
-    /// About the variance in an ordinary period.
+    /// The variance of a typical period, estimated from the median squared least-squares residual.
     pub typical_variance: f64,
 }
 
-/// Writes y less the fitted values into `e`, which is NaN where a period adds no term.
+/// Overwrites `e` with `y` minus the fitted values. A residual is NaN where `y` is.
 pub fn write(y: &[f64], columns: &[Vec<f64>], coefficients: &[f64], e: &mut Vec<f64>) {
     y.clone_into(e);
     vector::vectorised(
@@ -47,7 +60,7 @@ pub fn write(y: &[f64], columns: &[Vec<f64>], coefficients: &[f64], e: &mut Vec<
 }
 
 impl Residuals<'_> {
-    /// Puts those of one lane in `e`.
+    /// Overwrites `e` with the residuals of one lane, divided by any s.d. factors.
     pub fn write_lane(&self, lane: usize, e: &mut Vec<f64>) {
         write(self.y, self.columns, self.coefficients[lane], e);
         for (e, root) in e.iter_mut().zip(self.roots.get(lane).into_iter().flatten()) {
@@ -55,7 +68,8 @@ impl Residuals<'_> {
         }
     }
 
-    /// The mean of their squares, which takes a pass over the data only where they are divided.
+    /// Returns the mean squared residual of one lane. This needs a pass over the data only if the
+    /// residuals are divided by s.d. factors.
     pub fn mean_square(&self, lane: usize) -> f64 {
         if !self.roots.is_empty() {
             let mut e = Vec::new();
@@ -73,7 +87,8 @@ impl Residuals<'_> {
         least + rows.map(|(row, own)| own * dot(row, &offset)).sum::<f64>()
     }
 
-    /// For each term, minus its coefficient in each lane.
+    /// Returns one SIMD vector for each term, which holds minus that term's coefficient in each
+    /// lane.
     #[inline(always)]
     pub fn coefficients<S: Simd>(&self) -> Vec<S::f64s> {
         let lanes = self.coefficients.len();
@@ -82,7 +97,8 @@ impl Residuals<'_> {
             .collect()
     }
 
-    /// Fills `chunk` with those of all lanes in the periods from `first` on.
+    /// Fills `chunk` with the residuals of all lanes, one vector for each period from
+    /// `first_period` on. `negated_coefficients` comes from the method of that name.
     #[inline(always)]
     pub fn write_chunk<S: Simd>(
         &self,

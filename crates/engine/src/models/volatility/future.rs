@@ -1,11 +1,13 @@
-//! From a forecast of the residuals to a forecast of the observations.
+//! Turns a forecast of the residuals e_t into a forecast of the observations y_t, by applying the
+//! regressors of the variance and the mean equation.
 
 use super::process::{ResidualForecast, ResidualPaths};
 use crate::models::mean::Recursion;
 use crate::models::{ForecastPaths, Law};
 use crate::numeric::distribution::{Component, Mixture, Scaled};
 
-/// The forecast of residuals that are these `roots` times those of a process.
+/// Returns the forecast of `sd_factors[h]` times the residual at each horizon h, given the
+/// `forecast` of the residuals themselves. The factors come from the regressors of the variance.
 pub fn scaled(forecast: ResidualForecast, roots: Vec<f64>) -> ResidualForecast {
     let ResidualForecast {
         laws,
@@ -40,7 +42,9 @@ pub fn scaled(forecast: ResidualForecast, roots: Vec<f64>) -> ResidualForecast {
     }
 }
 
-/// Sums of independent normal residuals are normal, so every horizon has an exact distribution.
+/// Returns the predictive distribution of y at each horizon when the residuals are independent N(0,
+/// sd²), given the predictive `means`. Sums of such residuals are normal, so the result is exact
+/// even if the mean has lags.
 pub fn normal_laws(centres: &[f64], sd: f64, ahead: &Recursion) -> Vec<Vec<Law>> {
     let mut laws = Vec::new();
     for (&centre, factor) in centres.iter().zip(ahead.sd_factors()) {
@@ -50,7 +54,12 @@ pub fn normal_laws(centres: &[f64], sd: f64, ahead: &Recursion) -> Vec<Vec<Law>>
     laws
 }
 
-/// Paths of the observations after the data, from paths of the residuals.
+/// Returns a sampler of paths of the future observations, which draws a path of residuals and runs
+/// the mean equation's `recursion` on it.
+///
+/// Incomplete last rows of the data (the ragged edge) are simulated first and left out of the path.
+/// For each target, the sampler also records the log density of the target's outcome given the path
+/// before it.
 pub fn observed_path(residuals: ResidualPaths, ahead: Recursion) -> ForecastPaths<'static> {
     Box::new(move |rng, y, targets| {
         let ragged = ahead.ragged.len();

@@ -1,5 +1,11 @@
-//! The quick routes through a latent variance: a batch of likelihoods in vector lanes, and paths
-//! without a shadow. Both are cut where the full filter has shown that they may be.
+//! Two fast versions of the grid filter for stochastic volatility models: the likelihood of a SIMD
+//! batch of parameter points, and smoothers for drawing many variance paths.
+//!
+//! The full filter drops the far tails of the state's distribution, estimates the error of doing so
+//! as it goes, and repeats periods if that is too large. These versions skip the estimate. They are
+//! pre-truncated: they use thresholds, period by period, that the full filter found sufficient at
+//! nearby parameter points. A `TruncationPlan` holds those thresholds and the refinement, which is
+//! the factor by which the grid's default node spacing is divided.
 
 use rayon::prelude::*;
 
@@ -11,30 +17,40 @@ use crate::models::mean::Residuals;
 use crate::models::{Pilots, Shortcut};
 use crate::numeric::precision::{self, Precision};
 
-/// The smoothed probability below which the lanes may drop a node or a move, summed over the
-/// periods. They drop far less, since their window covers all lanes in whole groups of nodes.
+/// A SIMD batch may drop a node or a transition whose smoothed probability is below this number
+/// divided by the number of periods. It drops far less in practice, since its window covers all
+/// lanes and whole groups of nodes.
 const LANE_NEGLIGIBLE: f64 = 2e-4;
-/// The lanes' nodes are spaced for this many times the error of the full filter's.
+/// The nodes of a SIMD batch are spaced for this many times the quadrature error of the full
+/// filter.
 const LANE_COARSENESS: f64 = 1e3;
-/// The same probability for paths, and the error in the log-likelihood that their pass may have.
+/// A pre-truncated smoother may drop a node or a transition whose smoothed probability is below
+/// this number divided by the number of periods.
 const PATH_NEGLIGIBLE: f64 = 1e-6;
+/// The largest difference in log-likelihood that is accepted between a pre-truncated smoother's
+/// forward pass and the full filter.
 const PATH_TOLERANCE: f64 = 1e-6;
-/// A short series is cut like one of this length, since it is quick anyway.
+/// A shorter series is truncated as if it had this many periods, since it is quick to filter
+/// anyway.
 const LEAST_PERIODS: usize = 200;
-/// The periods of history that surveys may hold at once: about 20 MB.
+/// The number of periods of filter history, about 20 MB, that passes running in parallel may hold
+/// between them.
 const SURVEYED_PERIODS: usize = 20_000;
 
-/// One rung of the ladder of care.
+/// One level of accuracy for a SIMD batch. The sampler starts at the loosest, and moves to the next
+/// when the batch disagrees with the full filter.
 struct Care {
-    /// The factor by which the nodes come closer than on the first rung.
+    /// The factor by which the node spacing is divided, relative to the first level.
     fineness: f64,
-    /// What is added to every depth on reaching this rung.
+    /// The amount that is added to every truncation threshold (minus a log probability) on moving
+    /// to this level.
     deepening: u16,
     double: bool,
 }
 
-/// Each rung costs about half as much again as the one before, and twice as much on going to double
-/// precision. Beyond the last the full filter is as quick.
+/// The levels of accuracy, loosest first. Each costs about 1.5 times as much as the one before, or
+/// twice as much where it changes to double precision. Beyond the last level the full filter is as
+/// quick.
 const CARE: [Care; 5] = [
     Care {
         fineness: 1.0,
@@ -63,7 +79,10 @@ const CARE: [Care; 5] = [
     },
 ];
 
-/// What the full filter needs at one point. Nothing is learnt where it fails.
+/// Runs the full filter at one `point`, and returns the truncation thresholds and the refinement
+/// that suffice there. The thresholds keep every node and transition whose smoothed probability
+/// exceeds `negligible_probability` divided by the number of periods. The plan is empty if the
+/// filter fails.
 fn survey<L: Latent>(variant: L::Variant, point: &Fitted, negligible: f64) -> Shortcut {
     let Ok(resolved) = Resolved::<L>::new(variant, point.own, &point.e, 1.0, Keep::Filtered) else {
         return Shortcut::default();
@@ -76,8 +95,11 @@ fn survey<L: Latent>(variant: L::Variant, point: &Fitted, negligible: f64) -> Sh
     }
 }
 
-/// Smoothers that are cut at the needs of the extreme pilots, if they then give the full filter's
-/// likelihood at the ordinary ones.
+/// Returns a factory of pre-truncated smoothers, whose thresholds suffice at all the extreme pilot
+/// draws.
+///
+/// Returns `None` if no thresholds could be found, or if they do not reproduce the full filter's
+/// log-likelihood at the ordinary pilot draws.
 pub fn smoothers<L: Latent>(
     variant: L::Variant,
     pilots: &Pilots<Fitted>,
@@ -117,16 +139,22 @@ pub fn smoothers<L: Latent>(
     }))
 }
 
-/// A [`Latent`] model in vector lanes.
+/// The likelihood of a stochastic volatility model `L` for a SIMD batch, with one parameter point
+/// in each lane.
 pub struct LatentLanes<L: Latent> {
+    /// The options that say which parameters the model has.
     pub variant: L::Variant,
 }
 
 impl<L: Latent> LatentLanes<L> {
+    /// Returns whether the plan's tolerance level asks for double precision, or its thresholds are
+    /// beyond the range of single precision.
     fn is_double(shortcut: &Shortcut) -> bool {
         CARE[shortcut.care].double || !Batch::<L, f32>::can_meet(&shortcut.needs)
     }
 
+    /// Filters the batch in the precision `P`. Returns the log-likelihood of each point, or `None`
+    /// for a point that needs the full filter.
     fn run<P: Precision>(
         &self,
         owns: &[&[f64]],
@@ -138,6 +166,7 @@ impl<L: Latent> LatentLanes<L> {
         }
         let periods = residuals.observed.len();
         let exponent = latent::exponent(periods);
+        // The quadrature error of one period is about exp(−error_exponent × refinement²).
         let coarse = (1.0 - LANE_COARSENESS.ln() / exponent).sqrt();
         let fineness = coarse * shortcut.fineness * CARE[shortcut.care].fineness;
         let mut batch = Batch::<L, P>::new(&shortcut.needs);

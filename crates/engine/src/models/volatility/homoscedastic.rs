@@ -1,4 +1,11 @@
-//! The baseline: e_t ~ N(0, sigma²).
+//! The homoscedastic model, which is the baseline for the other volatility models and the simplest
+//! example of a `Process`.
+//!
+//! ```text
+//! e_t ~ N(0, sigma²), independently
+//! ```
+//!
+//! Here e_t is the residual of the mean equation, and `sigma` is the only parameter.
 
 use super::process::{
     Predictions, Process, ProcessOptions, ResidualForecast, Shock, observations, sum_of_squares,
@@ -14,7 +21,7 @@ use crate::parameter::{Parameter, Prior, Range, leading};
 use tractable_core::error::{Evaluated, Result, Setup};
 use tractable_core::series::Dataset;
 
-/// Its entry in the list of models.
+/// The entry for `homoscedastic` in the list of models.
 pub static KIND: Kind = with_mean::kind::<Homoscedastic>(
     "homoscedastic",
     "a regression with constant variance",

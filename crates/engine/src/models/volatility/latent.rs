@@ -1,4 +1,20 @@
-//! What the three stochastic volatility models share: a latent variance, filtered on a lattice.
+//! The trait that a stochastic volatility model implements, and the filtering that such models
+//! share.
+//!
+//! The variance of the residual e_t depends on a scalar Markov state. The grid filter integrates
+//! that state out by the trapezoid rule on a line of nodes. These terms are used throughout:
+//!
+//! - The emission density is the density of e_t given the node. Its logarithm is `log_constant +
+//!   offset(node) + coefficient × slope(node)`, or a Student t form of the last term. The model's
+//!   `LogLinearGrid` gives the offset and the slope. Only the constant and the emission coefficient
+//!   depend on e_t.
+//! - The refinement is the factor by which the model's default node spacing is divided.
+//! - Curvature is minus the second derivative of the state's log density, with distance measured in
+//!   nodes. The trapezoid rule is accurate only while it is small, so an outlier can force a finer
+//!   grid.
+//!
+//! `params` holds the model's own parameters, without those of the mean. `e` holds the residuals,
+//! with NaN for a missing one.
 
 use crate::filter::feedback::Feedback;
 use crate::filter::lattice::{self, History, Keep, Needs, Reweighed, Stop, Tiltable, Tilted};
@@ -12,35 +28,43 @@ use crate::numeric::vector;
 use crate::parameter::Parameter;
 use tractable_core::stats;
 
-/// The total curvature, per node squared, up to which one period is resolved to about 1e-7.
+/// The largest total curvature at which the trapezoid rule integrates one period to about 1e-7.
 const CURVATURE_LIMIT: f64 = 1.16;
-/// Smoothing pulls an outlier's state further from it than filtering does, by about this factor.
+/// The allowance for smoothing in the curvature that an outlier adds. Smoothing moves the state of
+/// an outlier's period further than filtering does, by about this factor.
 const SMOOTHING_PULL: f64 = 1.5;
-/// After an outlier the nodes come closer by what it seems to need and this margin, so that one
-/// more pass is usually enough, but by no more than this factor at once.
+/// After an outlier, the grid is refined by this factor more than seems necessary, so that one more
+/// pass is usually enough.
 const REFINEMENT_MARGIN: f64 = 1.08;
+/// The largest factor by which the grid is refined from one pass to the next.
 const MOST_REFINEMENT: f64 = 3.0;
-/// A lattice this much finer would cost a thousand times the usual work.
+/// The refinement at which the filter gives up. Such a grid would cost a thousand times the usual
+/// work.
 pub const MOST_FINENESS: f64 = 30.0;
 
-/// The residuals as the lattice sees them.
+/// A series of residuals in the form in which the grid filter reads it.
 pub struct Tilts {
-    /// The tilt of each period.
+    /// The emission coefficient of each period. A model may append one period after the data, in
+    /// order to sum out the state that follows the last residual.
     pub by_period: Vec<f64>,
-    /// The part of the log-likelihood that the state does not touch.
+    /// The part of the log-likelihood that does not depend on the state, summed over the periods.
     pub log_constant: f64,
-    /// How they change the moves of the state, under leverage.
+    /// The effect of each residual on the transition out of its period, if the model has leverage.
     pub feedback: Option<Feedback>,
 }
 
-/// The same for one residual by itself.
+/// The terms of the log emission density that depend on the residual, for one residual taken by
+/// itself.
 pub struct LoneTilt {
+    /// The emission coefficient, which multiplies each node's slope.
     pub tilt: f64,
+    /// The part of the log density that does not depend on the node.
     pub log_constant: f64,
 }
 
 impl Tilts {
-    /// Tilts that are this `multiple` of the squared residuals.
+    /// Returns the coefficients `multiplier` × e_t², with zero for a missing residual and without
+    /// leverage.
     pub fn of_squares(e: &[f64], multiple: f64, log_constant: f64) -> Self {
         let by_period = vector::mapped(
             e,
@@ -56,7 +80,8 @@ impl Tilts {
         }
     }
 
-    /// Both halves of every period, for the residuals `e` that these were made from.
+    /// Returns the emission and the transition of every period, as the grid filter takes them. `e`
+    /// must be the residuals from which these coefficients were computed.
     pub fn on<'a, L>(&'a self, lattice: &'a L, e: &'a [f64]) -> Tilted<'a, L> {
         Tilted {
             lattice,
@@ -68,122 +93,169 @@ impl Tilts {
     }
 }
 
-/// One simulated period, and what it leaves to the next.
+/// The result of simulating one period: its residual, and the variance of the period after it.
 pub struct Step {
     pub residual: f64,
     pub next_variance: f64,
 }
 
-/// A stochastic volatility model at given parameters, laid on a lattice.
+/// A stochastic volatility model at one parameter point, together with its grid.
+///
+/// The supertrait `LogLinearGrid` supplies the nodes, the initial distribution, the transition
+/// probabilities and the part of the emission density that depends on the node. This trait adds the
+/// parameters, the part that depends on the residuals, and the draws that smoothing, forecasting
+/// and simulation need. `GridProcess` then provides the whole of `Process`.
+///
+/// The methods that take a variance, and not a node, describe the continuous model and must not
+/// depend on the grid.
 pub trait Latent: Tiltable + Sized + 'static {
-    /// The options that say which parameters the model has.
+    /// The options that say which parameters the model has, such as whether it has leverage. It is
+    /// `()` for a model without options.
     type Variant: Copy + Default + Send + Sync;
 
-    /// How much closer the nodes stand for drawing paths than for the likelihood.
+    /// The refinement of the grid on which smoothed paths are drawn. It exceeds one because a state
+    /// has less variance given its neighbours than given the past alone.
     const PATH_FINENESS: f64;
-    /// Whether a site fixes the variance. Otherwise that is inverse gamma given the site.
+    /// Whether the variance is a function of the node. If it is not, it must be inverse gamma given
+    /// the node, so that the residual is Student t.
     const FIXES_VARIANCE: bool = true;
 
-    /// With default priors that follow the `scale` of the residuals.
+    /// Returns the model's parameters in the order of `params`, with default priors and starting
+    /// values that suit residuals of this `scale`.
     fn parameters(variant: Self::Variant, scale: Scale) -> Vec<Parameter>;
 
-    /// Functions of the parameters that users quote.
+    /// Returns the functions of the parameters that are reported beside them, such as the
+    /// persistence.
     fn derived(variant: Self::Variant, own: &[f64]) -> Vec<Derived>;
 
-    /// `fineness` divides the spacing that the likelihood of `e` needs on ordinary data.
+    /// Builds the model and its grid at `params`, or returns the reason why the point cannot be
+    /// evaluated.
+    ///
+    /// At a `refinement` of one, the nodes must be close enough for the accuracy that
+    /// `quadrature_error_exponent(e.len())` sets, provided that `e` has no outliers. A larger
+    /// refinement divides that spacing. `e` is empty when the model is only to be simulated.
     fn new(variant: Self::Variant, own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self>;
 
+    /// Returns the emission coefficients of the residuals `e`, with any leverage. The log of the
+    /// filter's total weight, plus their `log_constant`, must be the log-likelihood.
     fn tilts(&self, e: &[f64]) -> Tilts;
 
-    /// The density of one residual given its site, with the next site summed out.
+    /// Returns the coefficient and the constant of p(e | node) for one residual that is not
+    /// missing, with the next state summed out.
     fn lone_tilt(&self, e: f64) -> LoneTilt;
 
-    /// The part of a period's tilt that comes from the `previous` residual.
+    /// Returns the part of a period's emission coefficient that comes from the previous residual,
+    /// which is NaN if it is missing or there is none.
+    ///
+    /// A model may move a factor `exp(coefficient × slope(next node))` out of a transition and into
+    /// the next period's emission. The predicted distributions that the filter stores then lack
+    /// that factor, and their users put it back with this method. The default of zero suits a model
+    /// that moves nothing.
     fn owed_tilt(&self, _previous: f64) -> f64 {
         0.0
     }
 
-    /// The parameter that sets which node stands for which variance.
+    /// Returns the function of the parameters that determines which variance each node stands for.
+    /// Points with similar keys have similar grids, and so are quick to filter in one SIMD batch.
     fn likeness(variant: Self::Variant, own: &[f64]) -> f64;
 
-    /// The node that stands for this variance, or the nearest within about one standard deviation
-    /// of the stationary mean.
+    /// Returns the index of the node that stands for `variance`, after limiting the state to about
+    /// one standard deviation from its stationary mean. A SIMD batch aligns the grids of its lanes
+    /// at these nodes.
     fn anchor(&self, variance: f64) -> usize;
 
-    /// The law of a residual at a site. Its weight is the log of any factor that the `previous`
-    /// residual still owes the site.
+    /// Returns the distribution of the residual given the node.
+    ///
+    /// The `weight` of the result is a logarithm: `lagged_coefficient(previous_residual)` times the
+    /// node's slope. It is zero for a model without a lagged coefficient.
     fn component(&self, site: &Self::Site, previous: f64) -> Component;
 
-    /// An exact draw of the variances, given a path of sites.
+    /// Fills `path` with the variance of each period of `e`, given a draw of `nodes` from the grid
+    /// smoother. There is one node for each emission coefficient. The result must be an exact draw
+    /// from the continuous model's smoothing distribution, with no trace of the grid.
     fn variances(&self, sites: &[&Self::Site], e: &[f64], rng: &mut Rng, path: &mut [f64]);
 
-    /// The variance in the period that a site starts.
+    /// Draws a period's variance given its node, before its residual is known.
     fn variance_at(&self, site: &Self::Site, rng: &mut Rng) -> f64;
 
-    /// The same after the residual `e`, for a state that lies this `fraction` of a node from its site.
+    /// Draws a period's variance given its node and its residual `e`, which may be missing. The
+    /// state lies `node_offset` node spacings from the node, between −1/2 and 1/2, which lets a
+    /// model spread the draws between its nodes.
     fn filtered_variance(&self, site: &Self::Site, fraction: f64, e: f64, rng: &mut Rng) -> f64;
 
-    /// A draw from the stationary law.
+    /// Draws the variance of the first period, from the stationary distribution.
     fn first_variance(&self, rng: &mut Rng) -> f64;
 
-    /// A draw of the residual of a period with this variance, and of the next period's variance.
+    /// Draws the residual of a period with this variance, jointly with the next period's variance.
     fn step(&self, variance: f64, rng: &mut Rng) -> Step;
 
-    /// The distribution of the residual of a period with this variance.
+    /// Returns the distribution of the residual in a period with this variance.
     fn residual_given(&self, variance: f64) -> Component;
 
-    /// Whether nodes that were laid out before this residual was seen can take it in.
+    /// Returns whether this grid, which was built without seeing the residual, has the range to
+    /// filter it. The residual may be missing. The default suits a model whose range of nodes does
+    /// not depend on the data.
     fn covers(&self, _residual: f64) -> bool {
         true
     }
 
-    /// Moments of a residual exist below this order.
+    /// Returns the order below which the moments of a residual exist. It is infinite if they all
+    /// do.
     fn tail_index(&self) -> f64 {
         f64::INFINITY
     }
 
-    /// A warning about a posterior whose mean is `own`.
+    /// Returns a warning for the user, if a fit with this posterior mean needs one.
     fn doubt(_own: &[f64]) -> Option<&'static str> {
         None
     }
 }
 
-/// Minus the log of the error that the trapezoid rule may make in one period, so that the errors
-/// of all periods stay near 2e-7 even if they all have the same sign. A short series gets the
-/// spacing of 200 periods, since it is quick anyway.
+/// Returns minus the log of the error that the trapezoid rule may make in one period of a series of
+/// this length.
+///
+/// The errors of all periods then add up to about 2e-7 even if they have the same sign. A series of
+/// under 200 periods is treated as one of 200, since it is quick to filter anyway.
 pub fn exponent(periods: usize) -> f64 {
     (1e7 * periods.max(200) as f64).ln()
 }
 
-/// What is left for an observation to add to the curvature that a state has anyway.
+/// Returns the largest curvature that an observation may add to a state whose curvature is
+/// otherwise `base_curvature`.
 pub fn strain_limit(curvature: f64) -> f64 {
     (CURVATURE_LIMIT - curvature) / SMOOTHING_PULL
 }
 
-/// The factor by which the nodes must come closer, after an observation added the curvature `strain`
-/// where `limit` was allowed.
+/// Returns the factor by which to refine the grid, after an observation added `added_curvature`
+/// where only `limit` was allowed.
 pub fn refinement(strain: f64, limit: f64) -> f64 {
     let excess = SMOOTHING_PULL * (strain - limit) / CURVATURE_LIMIT;
     (REFINEMENT_MARGIN * (1.0 + excess).sqrt()).min(MOST_REFINEMENT)
 }
 
-/// `value`, held within about one standard deviation of a gamma law with this mean and shape.
+/// Returns `value`, limited to about one standard deviation, on the log scale, around the mean of a
+/// gamma distribution with this `mean` and `shape`.
 pub fn near_mean(value: f64, mean: f64, shape: f64) -> f64 {
     let factor = shape.powf(-0.5).exp();
     value.min(mean * factor).max(mean / factor)
 }
 
-/// The residuals after the filter has been through them.
+/// The result of running the grid filter of a stochastic volatility model over a series of
+/// residuals.
 pub struct Resolved<L: Latent> {
     pub log_likelihood: f64,
-    /// The one that was asked for, or more if an outlier called for it.
+    /// The refinement that was used: the one that was asked for, or more if an outlier needed it.
     pub fineness: f64,
+    /// The model at its parameters, with the grid on which it was filtered.
     pub lattice: L,
+    /// The predicted or the filtered distribution of the state in each period, whichever the filter
+    /// was asked to keep.
     pub history: History<L::Site>,
 }
 
 impl<L: Latent> Resolved<L> {
-    /// Filters `e`, again on closer nodes if an outlier calls for them.
+    /// Filters `e` at `params`, and starts again on a finer grid whenever an outlier needs one.
+    /// `keep` says which distributions of the state to store.
     pub fn new(
         variant: L::Variant,
         own: &[f64],
@@ -194,7 +266,11 @@ impl<L: Latent> Resolved<L> {
         Self::with_future(variant, own, e, usize::MAX, fineness, keep)
     }
 
-    /// The same where the periods from `future` on are still to come.
+    /// Filters `e` at `params`, refining the grid as outliers need, where the periods from
+    /// `first_forecast_period` on lie after the data.
+    ///
+    /// Their entries in `e` must be NaN. They differ from missing periods only under leverage,
+    /// where a future residual still affects the next state and is integrated out.
     pub fn with_future(
         variant: L::Variant,
         own: &[f64],
@@ -229,7 +305,8 @@ impl<L: Latent> Resolved<L> {
         Err(Unevaluable("an outlier is too sharp for the lattice"))
     }
 
-    /// Keeps the filtered laws of `e`, cut at `needs`. `None` where only [`Self::new`] will do.
+    /// Filters `e` with truncation `thresholds` that are given in advance, and keeps the filtered
+    /// distributions. Returns `None` if this point needs the full filter of `Self::new`.
     pub fn guided(
         variant: L::Variant,
         own: &[f64],
@@ -249,7 +326,8 @@ impl<L: Latent> Resolved<L> {
         })
     }
 
-    /// Draws of the variances, from the filtered laws of `e`.
+    /// Returns a sampler of variance paths given all of `e`, by backward sampling. The filter must
+    /// have kept the filtered distributions of `e`.
     pub fn into_smoother(self, e: Vec<f64>) -> PathSource<'static> {
         Box::new(move |rng, path| {
             let sites = self.history.draw(rng);
@@ -257,7 +335,8 @@ impl<L: Latent> Resolved<L> {
         })
     }
 
-    /// What each period's predicted law still owes to the residual before it.
+    /// Returns the `lagged_coefficient` of each period of `e` and of the period after. These give
+    /// the factors that the stored predicted distributions lack.
     fn owed_tilts(&self, e: &[f64]) -> Tilts {
         let previous = std::iter::once(&f64::NAN).chain(e);
         Tilts {
@@ -267,8 +346,11 @@ impl<L: Latent> Resolved<L> {
         }
     }
 
-    /// Shows `take` the filtered law of each period of `e` from `first` on, made from its predicted
-    /// one, and the part of the residual's log density that the state does not touch.
+    /// Updates the stored predicted distribution of each period of `e`, from `first_period` on, by
+    /// that period's residual.
+    ///
+    /// `visit` receives the period, its unnormalised filtered distribution, and the part of the
+    /// residual's log density that does not depend on the state (NaN if the residual is missing).
     fn filtered_laws(&self, e: &[f64], first: usize, mut take: impl FnMut(usize, &Reweighed, f64)) {
         let mut tilts = self.owed_tilts(e);
         let mut log_constants = vec![f64::NAN; e.len()];
@@ -284,12 +366,15 @@ impl<L: Latent> Resolved<L> {
             });
     }
 
-    /// From the predicted laws of `e`: the log density of each residual from period `first` on.
+    /// Returns ln p(e_t | e_1..t−1) for each period from `first_period` on, or NaN where the
+    /// residual is missing. The filter must have kept the predicted distributions of `e`.
     pub fn log_predictives(&self, e: &[f64], first: usize) -> Vec<f64> {
         let mut terms = Vec::with_capacity(e.len() - first);
         self.filtered_laws(e, first, |_, law, log_constant| {
             terms.push(log_constant + law.log_mean_weight)
         });
+        // The predicted distributions lack the lagged factors, so their normalising constants are
+        // corrected for them.
         let owed = self.owed_tilts(e);
         if owed.by_period.iter().any(|&tilt| tilt != 0.0) {
             owed.on(&self.lattice, &[])
@@ -300,8 +385,11 @@ impl<L: Latent> Resolved<L> {
         terms
     }
 
-    /// From the predicted laws of `e`: one draw of each period's filtered variance for each of the
-    /// rising `shares` of its law. They go share by share.
+    /// Draws each period's variance given the residuals up to that period, by inverting the state's
+    /// filtered distribution function at each of the increasing `quantile_levels`.
+    ///
+    /// `draws` is row-major, `quantile_levels.len()` x `e.len()`. The filter must have kept the
+    /// predicted distributions of `e`.
     pub fn draw_filtered(&self, e: &[f64], shares: &[f64], rng: &mut Rng, draws: &mut [f64]) {
         self.filtered_laws(e, 0, |t, law, _| {
             let mut at = 0;
@@ -323,7 +411,9 @@ impl<L: Latent> Resolved<L> {
         });
     }
 
-    /// The law of a period's residual: one component for each site of its predicted law.
+    /// Returns the distribution of the residual in `period` given the earlier residuals, as a
+    /// mixture with one component for each node. The filter must have kept the predicted
+    /// distributions of `e`.
     pub fn prediction(&self, e: &[f64], period: usize) -> Mixture {
         let previous = if period > 0 { e[period - 1] } else { f64::NAN };
         let mut components = Vec::new();
@@ -337,7 +427,7 @@ impl<L: Latent> Resolved<L> {
         for (component, log_weight) in components.iter_mut().zip(log_weights) {
             component.weight = (log_weight - total).exp();
         }
-        // A forecast keeps many of these.
+        // A forecast stores many mixtures, so spare capacity is released.
         components.shrink_to_fit();
         Mixture { components }
     }

@@ -1,11 +1,18 @@
-//! The local scale model of Shephard (1994), with W_t = 1 / S_t.
+//! The local scale model of Shephard (1994), in which the precision of the residual e_t follows a
+//! multiplicative random walk.
 //!
 //! ```text
-//! precision_t | past ~ Gamma(nu / 2, W_t / 2),   e_t ~ N(0, 1 / precision_t)
-//! precision_{t+1} = precision_t Beta(nu / 2, 1 / 2) / lambda,   W_{t+1} = lambda (W_t + e_t²)
+//! e_t ~ N(0, 1 / precision_t),   precision_{t+1} = precision_t Beta(nu / 2, 1 / 2) / lambda
 //! ```
 //!
-//! A missing period leaves the precision where it is.
+//! The filter is conjugate, and needs only a discounted sum of squares W_t (1 / S_t in the manual):
+//!
+//! ```text
+//! precision_t | e_1..t−1 ~ Gamma(nu / 2, rate W_t / 2),   W_{t+1} = lambda (W_t + e_t²),   W_1 = 1 / s1
+//! ```
+//!
+//! So e_t given the past is Student t with nu degrees of freedom and squared scale W_t / nu. A
+//! missing period (NaN in `e`) leaves the precision and W unchanged.
 
 use super::process::{
     Fitted, Predictions, Process, ProcessOptions, ResidualForecast, Shock, fill_residuals,
@@ -23,7 +30,7 @@ use crate::parameter::{Parameter, Prior, Range, leading};
 use tractable_core::error::{Evaluated, Result, Setup, Unevaluable};
 use tractable_core::series::Dataset;
 
-/// Its entry in the list of models.
+/// The entry for `local-scale` in the list of models.
 pub static KIND: Kind = with_mean::kind::<LocalScale>(
     "local-scale",
     "a discounted precision with Student t predictions (Shephard 1994)",
@@ -44,10 +51,14 @@ impl ProcessOptions for LocalScale {
     }
 }
 
+/// The parameters of the local scale model.
 #[derive(Clone, Copy)]
 struct ScaleParameters {
+    /// The degrees of freedom of the one-step predictive distribution.
     nu: f64,
+    /// The discount factor of the sum of squares.
     lambda: f64,
+    /// The reciprocal of W_1, the sum of squares with which the filter starts.
     s1: f64,
 }
 
@@ -57,7 +68,8 @@ impl ScaleParameters {
         Self { nu, lambda, s1 }
     }
 
-    /// W_1 to W_{T+1}.
+    /// Returns W_1 to W_{T+1} for the T residuals in `e`, or an error if one of them underflows or
+    /// overflows.
     fn sums(self, e: &[f64]) -> Evaluated<Vec<f64>> {
         let mut sums = vec![1.0 / self.s1; e.len() + 1];
         let mut sum = sums[0];
@@ -74,12 +86,13 @@ impl ScaleParameters {
         }
     }
 
-    /// The law of the residual in a period whose W is `sum`.
+    /// Returns the Student t distribution of e_t given the past, when W_t is `discounted_sum`.
     fn prediction(self, sum: f64) -> Component {
         Component::student(0.0, (sum / self.nu).sqrt(), self.nu)
     }
 
-    /// An endless run of periods, from one whose W is `sum`.
+    /// Returns an endless iterator of simulated periods. The precision of the first is drawn given
+    /// that its W is `discounted_sum`.
     fn continuation(self, sum: f64, rng: &mut Rng) -> impl Iterator<Item = Shock> {
         let Self { nu, lambda, .. } = self;
         let mut variance = sum / 2.0 / random::gamma(rng, nu / 2.0);
@@ -88,6 +101,7 @@ impl ScaleParameters {
                 residual: variance.sqrt() * random::normal(rng),
                 variance,
             };
+            // 1 + χ²(1) / χ²(nu) is the reciprocal of a Beta(nu / 2, 1 / 2) variable.
             variance *=
                 lambda * (1.0 + random::normal(rng).powi(2) / 2.0 / random::gamma(rng, nu / 2.0));
             shock
@@ -97,7 +111,8 @@ impl ScaleParameters {
 
 impl Process for LocalScale {
     fn parameters(&self, scale: Scale) -> Vec<Parameter> {
-        // Light and heavy tails, each with the discount that keeps the precision level.
+        // There is one start with light tails and one with heavy tails. Each has the discount
+        // factor that keeps the level of the precision steady.
         let nu_starts = [8.0, 3.0];
         let lambda_starts = nu_starts.map(|nu| 1.0 - 1.0 / nu);
         let s1_starts = nu_starts.map(|nu| 1.0 / (nu * scale.early_variance));
@@ -109,7 +124,7 @@ impl Process for LocalScale {
                 Prior::beta(5.0, 1.5),
                 &lambda_starts,
             ),
-            // The sampler moves the mean of the first precision.
+            // The sampler's coordinate is ln(nu s1), the log of the first precision's mean.
             Parameter::new(
                 "s1",
                 Range::POSITIVE,
@@ -143,6 +158,8 @@ impl Process for LocalScale {
         Ok(Box::new(move |t| parameters.prediction(sums[t]).into()))
     }
 
+    /// Samples backwards from precision_{T+1}, by precision_t = lambda (precision_{t+1} + χ²(1) /
+    /// W_{t+1}).
     fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>> {
         let parameters = ScaleParameters::of(own);
         let sums = parameters.sums(&e)?;
@@ -177,6 +194,8 @@ impl Process for LocalScale {
         Ok(())
     }
 
+    /// Gives a closed form at the first horizon only. Later horizons are left to the simulated
+    /// paths.
     fn outlook(
         &self,
         own: &[f64],

@@ -1,4 +1,15 @@
-//! Volatility models: the shared mean equation, and a process for its residual.
+//! Volatility models of one series: a shared mean equation, and a process for its residual e_t.
+//!
+//! The models, each with its equations at the top of its file, are:
+//!
+//! - `homoscedastic`: a constant variance.
+//! - `garch`: GARCH, GJR and EGARCH, in which past residuals determine the variance.
+//! - `local_scale`: a latent precision with a conjugate filter.
+//! - `inverse_gamma`, `gamma` and `lognormal`: stochastic volatility, filtered on a grid.
+//!
+//! A new model implements the traits in `process`. A stochastic volatility model implements
+//! `latent::LatentVolatility` instead, and `grid_process` makes a process of it. `model` joins a
+//! process to the mean equation, and `specification` gives it an entry in the list of models.
 
 mod future;
 pub mod gamma;

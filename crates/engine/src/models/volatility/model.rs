@@ -1,5 +1,16 @@
-//! A whole volatility model: the mean equation, any regressors of the variance, and a process for
-//! what they leave.
+//! A complete volatility model, made of the mean equation, any regressors of the variance, and a
+//! residual process.
+//!
+//! ```text
+//! y_t = mean_t + f_t e_t,   f_t² = exp(Σ variance_coef[name] x_t)
+//! ```
+//!
+//! The `Process` gives the distribution of e_t. This file implements the engine's model traits by
+//! computing e_t from the data, calling the process, and putting the mean and the s.d. factor f_t
+//! back into the results. The model's one state is the variance of f_t e_t.
+//!
+//! `theta` is the whole parameter vector, and `params` is the part of it that belongs to the
+//! process.
 
 use std::ops::Range;
 
@@ -21,29 +32,38 @@ use tractable_core::error::{Evaluated, Result, finite};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 
-/// The news impact curve goes this many standard deviations either way, at this many points on each
-/// side. It is filtered from this many last periods, after which a variance has forgotten its start.
+/// The news impact curve covers residuals up to this many predictive standard deviations on either
+/// side of zero.
 const NEWS_REACH: f64 = 4.0;
+/// The number of points of the news impact curve on each side of zero.
 const NEWS_POINTS: i32 = 12;
+/// The news impact curve filters only this many of the last periods, after which the variance no
+/// longer depends on its start.
 const NEWS_MEMORY: usize = 500;
 
-/// Its parameters are those of the process, then those of the mean, then those of the factor.
+/// A volatility model on its data. Its parameter vector holds the parameters of the process, then
+/// the coefficients of the mean, then those of the variance's regressors.
 pub struct Volatility {
     mean: Mean,
     factor: Factor,
     process: Box<dyn Process>,
-    /// How many parameters the process has.
+    /// The number of parameters of the process, which is also the index in `theta` of the mean's
+    /// first coefficient.
     own: usize,
 }
 
-/// A parameter vector by its parts.
+/// The parameter vector `theta`, split into its three consecutive parts.
 struct Split<'a> {
+    /// The parameters of the residual process.
     own: &'a [f64],
+    /// The coefficients of the mean equation.
     of_mean: &'a [f64],
+    /// The coefficients of the variance's regressors.
     of_factor: &'a [f64],
 }
 
-/// Multiplies each of some paths of the process's variance by the factor with these `roots`.
+/// Multiplies the variance of each period by the square of its s.d. factor, in one or more `paths`
+/// that are stored end to end. It does nothing if there are no factors.
 fn apply_factor(roots: Option<&[f64]>, paths: &mut [f64]) {
     for (variance, root) in paths
         .iter_mut()
@@ -54,7 +74,8 @@ fn apply_factor(roots: Option<&[f64]>, paths: &mut [f64]) {
 }
 
 impl Volatility {
-    /// All three are on the same periods.
+    /// Joins the three parts of a model. `mean` and `variance_regressors` must cover the same
+    /// periods.
     pub fn new(mean: Mean, factor: Factor, process: Box<dyn Process>) -> Self {
         Self {
             own: process.parameters(mean.scale).len(),
@@ -74,11 +95,14 @@ impl Volatility {
         }
     }
 
+    /// Returns the s.d. factor f_t of each modelled period, or `None` if the variance has no
+    /// regressors.
     fn roots(&self, theta: &[f64]) -> Option<Vec<f64>> {
         self.factor.roots(self.split(theta).of_factor)
     }
 
-    /// The residuals as the process sees them: over the root of the factor.
+    /// Returns what the process needs at `theta`: its parameters, and the residuals of the mean
+    /// equation divided by the s.d. factors.
     fn fitted<'a>(&self, theta: &'a [f64]) -> Fitted<'a> {
         let Split { own, of_mean, .. } = self.split(theta);
         let mut e = self.mean.residuals(of_mean);
@@ -88,7 +112,7 @@ impl Volatility {
         Fitted { own, e }
     }
 
-    /// Paths of the whole variance, from those of the process's.
+    /// Wraps a sampler of the process's variance paths so that its paths include the factors f_t².
     fn with_factor(&self, theta: &[f64], smoother: PathSource<'static>) -> PathSource<'static> {
         let roots = self.roots(theta);
         Box::new(move |rng, path| {
@@ -98,7 +122,8 @@ impl Volatility {
     }
 }
 
-/// A process without lanes leaves every point to the exact route.
+/// If the process has no SIMD batch likelihood, every point gets `None` and is left to the exact
+/// likelihood.
 impl Batched for Volatility {
     fn survey(&self, theta: &[f64]) -> Shortcut {
         match self.process.in_lanes() {
@@ -143,12 +168,14 @@ impl Batched for Volatility {
     }
 }
 
-/// A process without spikes never has any that matter.
+/// If the density of the process has no singularity, the Gibbs update is never needed and does
+/// nothing.
 impl Spiky for Volatility {
     fn first_coefficient(&self) -> usize {
         self.own
     }
 
+    /// Returns the index of the skew, which is the last parameter of a process with a singularity.
     fn first_redrawn(&self) -> usize {
         self.own - 1
     }
@@ -257,7 +284,8 @@ impl Exact for Volatility {
         Some(self)
     }
 
-    /// The sweeps know nothing of a factor.
+    /// The Gibbs sweeps do not allow for regressors of the variance, so a model that has any gets
+    /// no update.
     fn spiky(&self) -> Option<&dyn Spiky> {
         self.process.spikes().filter(|_| self.factor.len() == 0)?;
         Some(self)
@@ -308,6 +336,8 @@ impl Model for Volatility {
             of_mean, of_factor, ..
         } = self.split(theta);
         let Fitted { own, e } = self.fitted(theta);
+        // If the last rows of the data are incomplete, the forecast starts before them and treats
+        // them as its first periods.
         let ahead = self.mean.ahead(of_mean, future);
         let ragged = ahead.ragged.len();
         let roots = self
@@ -318,7 +348,8 @@ impl Model for Volatility {
         for (centre, root) in centres.iter_mut().zip(roots.iter().flatten()) {
             *centre /= root;
         }
-        // With lags, later returns add up several shocks and leave the family of the residuals.
+        // With lags, y beyond the first horizon is a sum of several residuals, and so no longer has
+        // the distribution of one residual.
         let exact = if future.paths_only || ragged > 0 {
             0
         } else if ahead.has_lags() {

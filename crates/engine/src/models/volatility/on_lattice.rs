@@ -1,4 +1,9 @@
-//! A latent variance as the law of a model's residuals.
+//! The adapter that makes a `Process` of any stochastic volatility model, by running the grid
+//! filter for its likelihood, predictions, smoothing and forecasts.
+//!
+//! `params` holds the model's own parameters, and `e` the residuals of the mean equation, with NaN
+//! for a missing one. A refinement is the factor by which the grid's default node spacing is
+//! divided.
 
 use std::ops::Range;
 
@@ -17,12 +22,14 @@ use crate::numeric::random::{self, Rng};
 use crate::parameter::Parameter;
 use tractable_core::error::{Evaluated, Result};
 
-/// A predictive law is evaluated far in its tails too, so its nodes stand this much closer.
+/// The refinement of the grid for predictive distributions, which are also evaluated far out in
+/// their tails.
 const PREDICTION_FINENESS: f64 = 1.1;
-/// The widest window of a smoother on daily returns, in blocks.
+/// The largest number of blocks of nodes that a smoother stores for one period of daily returns. It
+/// serves to estimate memory use.
 const SMOOTHER_WINDOW: usize = 20;
 
-/// An endless run of periods, from one with this variance.
+/// Returns an endless iterator of simulated periods, the first of which has this `variance`.
 fn continuation<L: Latent>(
     model: &L,
     mut variance: f64,
@@ -37,24 +44,33 @@ fn continuation<L: Latent>(
     })
 }
 
-/// Another route to the log-likelihood, from the parameters and the residuals.
+/// A second algorithm for the log-likelihood of the model `L`, independent of the grid filter.
+/// Users can select it, and tests compare the grid filter with it.
 pub trait Twin<L: Latent>: Send + Sync {
+    /// Returns the log-likelihood of the residuals `e` at `params`.
     fn log_likelihood(&self, variant: L::Variant, own: &[f64], e: &[f64]) -> Evaluated<f64>;
 
-    /// The last term of its series, if that stops short on purpose.
+    /// Returns the index of the last term that is summed, if the user has cut the algorithm's
+    /// series short. Returns `None` if the series is summed to convergence.
     fn terms(&self) -> Option<usize>;
 }
 
-/// A [`Latent`] model as a residual process.
+/// The residual process of the stochastic volatility model `L`, evaluated by the grid filter.
 pub struct OnLattice<L: Latent> {
+    /// The options that say which parameters the model has.
     variant: L::Variant,
+    /// The algorithm that replaces the grid filter for the log-likelihood, if the user has chosen
+    /// one.
     twin: Option<Box<dyn Twin<L>>>,
+    /// The support for a Gibbs update of the mean, if the model's density can be infinite at a
+    /// residual of zero.
     spikes: Option<&'static dyn Spikes>,
+    /// The likelihood for SIMD batches, which is offered only if there is no `reference`.
     lanes: LatentLanes<L>,
 }
 
 impl<L: Latent> OnLattice<L> {
-    /// With the lattice for everything.
+    /// Returns the process that uses the grid filter for everything.
     pub fn new(variant: L::Variant) -> Self {
         Self {
             variant,
@@ -64,7 +80,8 @@ impl<L: Latent> OnLattice<L> {
         }
     }
 
-    /// The `twin` gives the likelihood, and the lattice does all the rest.
+    /// Returns this process with `reference` computing the log-likelihood. The grid filter still
+    /// does everything else.
     pub fn with_twin(self, twin: impl Twin<L> + 'static) -> Self {
         Self {
             twin: Some(Box::new(twin)),
@@ -72,7 +89,7 @@ impl<L: Latent> OnLattice<L> {
         }
     }
 
-    /// For a model that can have these `spikes`.
+    /// Returns this process with support for a density that can be infinite at a residual of zero.
     pub fn with_spikes(self, spikes: &'static dyn Spikes) -> Self {
         Self {
             spikes: Some(spikes),
@@ -80,6 +97,8 @@ impl<L: Latent> OnLattice<L> {
         }
     }
 
+    /// Runs the grid filter over `e`, and stores the distributions of the state that `keep` asks
+    /// for.
     fn resolved(
         &self,
         own: &[f64],
@@ -179,7 +198,9 @@ impl<L: Latent> Process for OnLattice<L> {
         self.spikes
     }
 
-    /// The future is filtered as periods without an observation.
+    /// Filters the forecast periods as periods without an observation, which gives a closed form at
+    /// every horizon. A simulated path starts from a node drawn from the first predicted
+    /// distribution.
     fn outlook(
         &self,
         own: &[f64],
