@@ -1,4 +1,5 @@
-//! The quick routes through a volatility model against its exact likelihood.
+//! Tests of the SIMD batch likelihoods and the pre-truncated filter against the exact likelihoods
+//! of the volatility models.
 
 use rayon::prelude::*;
 use serde_json::{Value, json};
@@ -16,6 +17,8 @@ use tractable_core::series::{Dataset, Series};
 use tractable_core::stats;
 use tractable_core::testing::assert_close;
 
+/// Builds a model of the given kind on `returns`. A model with one lag also gets a regressor of the
+/// variance.
 fn build(kind: &str, options: &Value, returns: Vec<f64>) -> Box<dyn Model> {
     let mut data = Dataset::of("test", vec![Series::new("y", returns)]);
     if options["lags"] == 1 {
@@ -26,7 +29,8 @@ fn build(kind: &str, options: &Value, returns: Vec<f64>) -> Box<dyn Model> {
     specification.build(&data, Aim::Fit).unwrap().model
 }
 
-/// About as scattered as the draws of a posterior, around the model's first start.
+/// Returns `count` parameter vectors around the model's first starting value, about as dispersed as
+/// draws from a posterior.
 fn scattered(model: &dyn Model, count: usize, rng: &mut Rng) -> Vec<Vec<f64>> {
     let space = Space::new(model.parameters());
     let units = space.units();
@@ -41,7 +45,8 @@ fn scattered(model: &dyn Model, count: usize, rng: &mut Rng) -> Vec<Vec<f64>> {
     (0..count).map(point).collect()
 }
 
-/// The worst error of the lanes, which is infinite if they leave any point to the exact route.
+/// Returns the largest absolute error of the batch log-likelihood over `thetas`. It is infinite if
+/// the batch declines any point.
 fn worst_error(exact: &dyn Exact, thetas: &[Vec<f64>], shortcut: &Shortcut) -> f64 {
     let lanes = exact.batched().unwrap();
     let mut errors = Vec::new();
@@ -55,7 +60,8 @@ fn worst_error(exact: &dyn Exact, thetas: &[Vec<f64>], shortcut: &Shortcut) -> f
     stats::max(errors)
 }
 
-/// The worst error on each rung of care, with needs from the first few points only.
+/// Returns the largest error of the batch log-likelihood at each tolerance level, loosest first.
+/// The truncation thresholds come from the first four points only.
 fn errors_by_care(kind: &str, options: &Value, seed: u64) -> Vec<f64> {
     let mut rng = random::seeded(seed);
     let model = build(kind, options, awkward_returns(&mut rng, 300));
@@ -63,7 +69,7 @@ fn errors_by_care(kind: &str, options: &Value, seed: u64) -> Vec<f64> {
         panic!("{kind} has no exact likelihood");
     };
     let lanes = exact.batched().unwrap();
-    // The last batch is not full on any instruction set.
+    // With 19 points, the last batch is not full on any instruction set.
     let thetas = scattered(model.as_ref(), 19, &mut rng);
     let mut first = Shortcut::default();
     for theta in &thetas[..4] {
@@ -154,6 +160,8 @@ fn garch_lanes_are_right_to_rounding() {
     }
 }
 
+/// Asserts that the pre-truncated filter, with thresholds from the full filter at the same point,
+/// gives the same log-likelihood to 1e-6. It tries 20 random series and parameter points.
 pub fn assert_guided_pass_is_exact<L: Latent>(
     variant: L::Variant,
     parameters: fn(&mut Rng) -> Vec<f64>,

@@ -1,4 +1,6 @@
-//! The latent-variance filters against independent routes.
+//! Tests of the stochastic volatility models without leverage against independent computations: a
+//! brute-force filter on a dense grid, the series over the counts, and the grid filter on much
+//! closer nodes. The other test files share the helpers here.
 
 use std::ops::Range;
 
@@ -21,17 +23,22 @@ use tractable_core::error::Evaluated;
 use tractable_core::stats;
 use tractable_core::testing::{assert_close, assert_mean};
 
-/// A plain forward-backward pass on a dense grid of variances, in logs.
+/// A brute-force forward-backward algorithm on a dense, even grid in the log variance. All
+/// probabilities are held as logarithms.
 struct Dense {
+    /// The variance at each node.
     variances: Vec<f64>,
+    /// The log probability of each node in the first period.
     log_start: Vec<f64>,
-    /// Log transition probabilities, by origin.
+    /// The log transition probabilities, indexed by origin and then by destination.
     log_moves: Vec<Vec<f64>>,
+    /// A residual with variance h has the mean `skew` × h.
     skew: f64,
 }
 
 impl Dense {
-    /// The densities are those of the log variance.
+    /// Builds the grid over a `range` of log variances. The two functions give the log densities of
+    /// the first log variance, and of a move from one log variance to another.
     fn new(
         range: Range<f64>,
         step: f64,
@@ -56,6 +63,8 @@ impl Dense {
         }
     }
 
+    /// Returns the filter for log-normal stochastic volatility, where `params` is mu, phi and
+    /// sigma.
     fn lognormal(own: &[f64], range: Range<f64>, step: f64) -> Self {
         let [mu, phi, sigma] = leading(own);
         let normal = |x: f64, sd: f64| student_log_density(f64::INFINITY, x / sd) - sd.ln();
@@ -67,8 +76,9 @@ impl Dense {
         )
     }
 
-    /// An autoregressive gamma process, as its Poisson mixture, on the log of `value(log
-    /// variance)`.
+    /// Returns the filter for a model in which `gamma_variable(ln variance)` follows an
+    /// autoregressive gamma process. The transition density is summed directly as a Poisson mixture
+    /// of gamma densities.
     fn autoregressive_gamma(
         shape: f64,
         scale: f64,
@@ -92,6 +102,8 @@ impl Dense {
         )
     }
 
+    /// Adds the log density of the residual `e` at each node to `log_weights`. A missing residual
+    /// adds nothing.
     fn weigh(&self, logs: &[f64], e: f64) -> Vec<f64> {
         let density = |h: f64| {
             if e.is_nan() {
@@ -106,6 +118,7 @@ impl Dense {
             .collect()
     }
 
+    /// Returns ln Σ_i exp(`log_weights[i]` + `log_entry(i, j)`) for each j.
     fn product(logs: &[f64], entry: impl Fn(usize, usize) -> f64) -> Vec<f64> {
         let each = |j: usize| {
             stats::log_sum_exp(
@@ -119,6 +132,7 @@ impl Dense {
         (0..logs.len()).map(each).collect()
     }
 
+    /// Returns ln p(node at t, e_1..t) for each period t and each node.
     fn forward(&self, e: &[f64]) -> Vec<Vec<f64>> {
         let mut filtered = vec![self.weigh(&self.log_start, e[0])];
         for &e in &e[1..] {
@@ -134,6 +148,8 @@ impl Dense {
         stats::log_sum_exp(&self.forward(e)[e.len() - 1])
     }
 
+    /// Returns the mean of a `statistic` of the variance, under unnormalised `log_weights` on the
+    /// nodes.
     fn mean(&self, logs: &[f64], of: impl Fn(f64) -> f64) -> f64 {
         let total = stats::log_sum_exp(logs);
         logs.iter()
@@ -142,6 +158,7 @@ impl Dense {
             .sum()
     }
 
+    /// Returns ln p(node at t, all of `e`) for each period t and each node.
     fn smoothed(&self, e: &[f64]) -> Vec<Vec<f64>> {
         let mut laws = self.forward(e);
         let mut later = vec![0.0; self.variances.len()];
@@ -153,9 +170,11 @@ impl Dense {
     }
 }
 
-/// With a gap, a zero and an outlier.
+/// A short series of residuals with a missing value, a zero and an outlier.
 pub const SHORT: [f64; 9] = [0.4, -1.3, f64::NAN, 0.0, 2.9, -0.2, 0.01, 0.7, -0.5];
 
+/// Asserts that the model's likelihood, predictions, smoothers and filtered variances on
+/// `SHORT_SERIES` agree with the brute-force filter.
 fn assert_matches<L: Latent>(own: &[f64], dense: &Dense) {
     let process = OnLattice::<L>::new(Default::default());
     let exact = dense.log_likelihood(&SHORT);
@@ -204,6 +223,8 @@ fn assert_matches<L: Latent>(own: &[f64], dense: &Dense) {
     }
 }
 
+/// Asserts that three moments of each period's log variance, over 40,000 paths from `smoother`,
+/// agree with the brute-force filter.
 fn assert_smooths(smoother: &PathSource, dense: &Dense) {
     let mut rng = random::seeded(5);
     let paths: Vec<[f64; 9]> = (0..40_000)
@@ -214,7 +235,7 @@ fn assert_smooths(smoother: &PathSource, dense: &Dense) {
         })
         .collect();
     for (t, smoothed) in dense.smoothed(&SHORT).into_iter().enumerate() {
-        // The cosine would show any trace of the lattice in the draws.
+        // The cosine would reveal any clustering of the draws at the grid's nodes.
         for of in [
             f64::ln,
             |h: f64| h.ln().powi(2),
@@ -254,12 +275,13 @@ fn lognormal_matches_brute_force() {
     }
 }
 
-/// A draw that is uniform in its logarithm.
+/// Draws a number between `low` and `high` whose logarithm is uniform.
 pub fn between(rng: &mut Rng, low: f64, high: f64) -> f64 {
     low * (high / low).powf(random::uniform(rng))
 }
 
-/// Returns with clustering, and by chance a crash, a change of regime, zeros and gaps.
+/// Simulates returns with volatility clustering. A crash, a change of scale, a run of zeros and a
+/// run of missing values are then each added with probability 0.4.
 pub fn awkward_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
     let own = [0.0, 1.0 - between(rng, 0.02, 0.5), between(rng, 0.02, 0.3)];
     let mut e: Vec<f64> = OnLattice::<Lognormal>::new(Default::default())
@@ -284,13 +306,15 @@ pub fn awkward_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
     e
 }
 
-/// Another route to the log-likelihood, from the parameters and the residuals.
+/// A function that computes the log-likelihood from the variant, the parameters and the residuals,
+/// as a reference for the grid filter.
 type Route<L> = fn(<L as Latent>::Variant, &[f64], &[f64]) -> Evaluated<f64>;
 
-/// Compares the lattice with a twin over seeded cases. A few may be beyond the twin. Returns the share
-/// of the others that the lattice has refused.
+/// Asserts that the grid filter agrees with `reference` to 1e-6 over seeded random cases, of which
+/// the reference may fail on at most a tenth. Returns the fraction of the remaining cases that the
+/// grid filter could not evaluate.
 ///
-/// `TRACTABLE_CASES` asks for more cases.
+/// The environment variable `TRACTABLE_CASES` overrides the number of cases.
 #[must_use]
 pub fn refused_share<L: Latent>(
     variant: L::Variant,
@@ -324,7 +348,8 @@ pub fn refused_share<L: Latent>(
     1.0 - errors.len() as f64 / outcomes.len() as f64
 }
 
-/// The same where the lattice must refuse none.
+/// Asserts that the grid filter evaluates every seeded random case that `reference` does, and
+/// agrees with it to 1e-6.
 pub fn assert_agree<L: Latent>(
     variant: L::Variant,
     cases: u64,
@@ -334,7 +359,8 @@ pub fn assert_agree<L: Latent>(
     assert_eq!(refused_share::<L>(variant, cases, parameters, twin), 0.0);
 }
 
-/// On much closer nodes, with nothing dropped that a number can hold.
+/// Returns the log-likelihood on a much finer grid, on the portable instructions, and dropping no
+/// probability that a double can hold.
 pub fn on_finer_lattice<L: Latent>(variant: L::Variant, own: &[f64], e: &[f64]) -> Evaluated<f64> {
     let on = |fineness: f64| {
         let model = L::new(variant, own, e, fineness).ok()?;
@@ -347,7 +373,7 @@ pub fn on_finer_lattice<L: Latent>(variant: L::Variant, own: &[f64], e: &[f64]) 
         .ok_or(tractable_core::error::Unevaluable("beyond the twin"))
 }
 
-/// By the plain recursion over the counts.
+/// Returns the log-likelihood of the inverse-gamma model by the recursion over all integer counts.
 pub fn by_series(variant: Leverage, own: &[f64], e: &[f64]) -> Evaluated<f64> {
     series::PlainSum { terms: None }.log_likelihood(variant, own, e)
 }

@@ -1,4 +1,6 @@
-//! Leverage and t errors against the models as they are defined, without any of their closed forms.
+//! Tests of the stochastic volatility models with leverage or Student t errors. The brute-force
+//! reference works from the definitions of the models, and uses none of the closed forms that the
+//! grid filter relies on.
 
 use rayon::prelude::*;
 
@@ -19,7 +21,9 @@ use tractable_core::series::Dataset;
 use tractable_core::stats;
 use tractable_core::testing::{assert_close, assert_mean};
 
+/// The variant of the inverse-gamma model that has leverage.
 const LEVERAGE: Leverage = Leverage { present: true };
+/// The node spacing of the brute-force grid, in the log variance.
 const STEP: f64 = 0.12;
 
 fn variant(leverage: bool, errors: Innovations) -> LognormalOptions {
@@ -30,22 +34,27 @@ fn normal(x: f64, sd: f64) -> f64 {
     normal_density(x / sd) / sd
 }
 
-/// The density of the logarithm of a gamma variable of scale one, at the value `x`.
+/// Returns the density of ln X at ln `x`, for X ~ Gamma(shape, 1).
 fn log_gamma_density(shape: f64, x: f64) -> f64 {
     (shape * x.ln() - x - ln_gamma(shape)).exp()
 }
 
-/// A plain forward-backward pass over [`SHORT`], on a dense grid of log variances.
+/// A brute-force forward-backward algorithm over `SHORT_SERIES`, on a dense, even grid in the log
+/// variance x. The transition may depend on the residual.
 struct Dense {
+    /// The log variance at each node.
     logs: Vec<f64>,
-    /// By period and then origin, the density of the residual and of a move to each node.
+    /// The density p(e_t, x_{t+1} | x_t), indexed by period, origin node and destination node.
     joint: Vec<Vec<Vec<f64>>>,
-    /// By period, the weight of all that leads to each node, and of all that follows it.
+    /// The forward probabilities p(node at t, e_1..t−1), indexed by period and node.
     before: Vec<Vec<f64>>,
+    /// The backward probabilities p(e_t..T | node at t), indexed by period and node.
     after: Vec<Vec<f64>>,
 }
 
 impl Dense {
+    /// Runs both passes on a grid from `low` to `high`. `row(e, x, nodes)` gives the density of the
+    /// residual `e` and of a move from x to each node.
     fn new(
         low: f64,
         high: f64,
@@ -83,7 +92,8 @@ impl Dense {
         }
     }
 
-    /// The mixing variable of t errors is integrated out by the trapezoid rule in its logarithm.
+    /// Returns the filter for the log-normal model. The mixing variable τ of t errors is integrated
+    /// out by the trapezoid rule in its logarithm.
     fn lognormal([mu, phi, sigma, rho, nu]: [f64; 5]) -> Self {
         let mut mixing = vec![[1.0, 1.0]];
         if nu.is_finite() {
@@ -121,6 +131,8 @@ impl Dense {
         )
     }
 
+    /// Returns the filter for the inverse-gamma model with leverage. The transition density is
+    /// summed directly over 300 Poisson counts.
     fn inverse_gamma([b2, rho, n, leverage]: [f64; 4]) -> Self {
         let half_k = move |x: f64| (-x).exp() / (2.0 * b2);
         let row = |e: f64, from: f64, logs: &[f64]| {
@@ -158,7 +170,8 @@ impl Dense {
         stats::dot(&self.before[0], &self.after[0])
     }
 
-    /// The mean `of` the log variances of a period and the next, given the data up to it or all.
+    /// Returns the mean of `statistic(x_t, x_{t+1})`, given all the residuals if `is_smoothed` and
+    /// otherwise given those up to period `t`.
     fn mean(&self, t: usize, is_smoothed: bool, of: impl Fn(f64, f64) -> f64) -> f64 {
         let mut sum = 0.0;
         let mut total = 0.0;
@@ -178,6 +191,8 @@ impl Dense {
     }
 }
 
+/// Asserts that the model's likelihood, log predictive densities, smoothed paths and filtered
+/// variances on `SHORT_SERIES` agree with the brute-force filter.
 fn assert_matches<L: Latent>(variant: L::Variant, own: &[f64], dense: &Dense) {
     let process = OnLattice::<L>::new(variant);
     let exact = dense.likelihood().ln();
@@ -213,7 +228,7 @@ fn assert_matches<L: Latent>(variant: L::Variant, own: &[f64], dense: &Dense) {
             smoother(&mut rng, path);
             *path = path.map(f64::ln);
         }
-        // The cosines would show any trace of the lattice in the draws.
+        // The cosines would reveal any clustering of the draws at the grid's nodes.
         let statistics: [fn(f64, f64) -> f64; 5] = [
             |x, _| x,
             |_, next| next * next,
@@ -282,7 +297,8 @@ fn inverse_gamma_leverage_matches_brute_force() {
     assert_matches::<InverseGamma>(LEVERAGE, &own, &Dense::inverse_gamma(own));
 }
 
-/// The future is not a run of missing periods, since its residuals will move the variance.
+/// Under leverage, forecast periods differ from missing periods, because their residuals will still
+/// move the variance.
 #[test]
 fn the_exact_laws_of_later_horizons_match_simulated_paths() {
     fn check<L: Latent>(variant: L::Variant, own: &[f64]) {
@@ -314,6 +330,7 @@ fn signed(rng: &mut Rng, size: f64) -> f64 {
     size.copysign(random::normal(rng))
 }
 
+/// Draws b2, rho, n and leverage, such that the variance is of the order of one.
 fn inverse_gamma_point(rng: &mut Rng, least_renewal: f64, most_leverage: f64) -> Vec<f64> {
     let rho = 1.0 - between(rng, least_renewal, 0.9);
     let n = between(rng, 0.5, 20.0);
@@ -322,6 +339,7 @@ fn inverse_gamma_point(rng: &mut Rng, least_renewal: f64, most_leverage: f64) ->
     vec![b2, rho, n, signed(rng, leverage)]
 }
 
+/// Draws mu, phi, sigma, rho and nu over wide ranges.
 fn lognormal_point(rng: &mut Rng) -> Vec<f64> {
     let rho = 1.0 - between(rng, 0.02, 0.9);
     vec![
@@ -351,12 +369,14 @@ fn a_finer_twisted_lattice_agrees_at_extreme_parameters() {
 
 #[test]
 fn a_finer_pushed_grid_agrees_at_extreme_parameters() {
-    // A crash that the parameters make all but impossible may be refused, but is never wrong.
+    // A crash that is all but impossible under the parameters may be unevaluable, but must never
+    // give a wrong value.
     let normal = variant(true, Innovations::Normal);
     let refused =
         refused_share::<Lognormal>(normal, 19, lognormal_point, on_finer_lattice::<Lognormal>);
     assert!(refused < 0.15, "{refused}");
-    // At the greatest depth throughout, no rule for χ would have enough points.
+    // The reference keeps the usual truncation here. At the tightest threshold throughout, no
+    // quadrature rule for χ would have enough points.
     let finer = |variant, own: &[f64], e: &[f64]| {
         Ok(Resolved::<Lognormal>::new(variant, own, e, 1.6, Keep::Filtered)?.log_likelihood)
     };

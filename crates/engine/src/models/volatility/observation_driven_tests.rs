@@ -1,4 +1,5 @@
-//! The likelihoods of `garch` and `local-scale` against independent routes.
+//! Tests of the likelihoods of `garch`, `egarch` and `local-scale` against textbook recursions and
+//! Monte Carlo integration.
 
 use serde_json::{Value, json};
 use statrs::distribution::{Continuous, Normal, StudentsT};
@@ -10,8 +11,11 @@ use tractable_core::stats;
 
 use tractable_core::testing::{assert_close, assert_mean};
 
+/// A short series with a missing value and a zero.
 const RETURNS: [f64; 7] = [0.4, -1.3, f64::NAN, 0.0, 2.1, -0.2, 0.7];
 
+/// Returns the log-likelihood of `RETURNS` at `theta`, under a model of this kind with these
+/// options.
 fn log_likelihood(kind: &Kind, options: Value, theta: &[f64]) -> f64 {
     let data = Dataset::of("test", vec![Series::new("y", RETURNS.to_vec())]);
     let model = kind.fitted_to(&data, options);
@@ -55,8 +59,8 @@ fn garch_matches_the_textbook_recursion_with_library_densities() {
     );
 }
 
-/// The filter is never used here: the precisions are drawn from their law of motion, and the normal
-/// density of the data is averaged over them.
+/// The reference does not use the filter. It simulates the precisions from their transition
+/// equation, and averages the normal density of the data over them.
 #[test]
 fn local_scale_matches_an_average_over_its_latent_precisions() {
     let [nu, lambda, s1] = [6.0, 0.85, 0.2];
@@ -78,7 +82,7 @@ fn local_scale_matches_an_average_over_its_latent_precisions() {
     assert_mean((0..400_000).map(density), exact.exp(), "likelihood");
 }
 
-/// Hansen's density as he writes it.
+/// Returns the density of the skewed t distribution, in the form and the notation of Hansen (1994).
 fn hansen(z: f64, nu: f64, skew: f64) -> f64 {
     use statrs::function::gamma::gamma;
     let c = gamma((nu + 1.0) / 2.0) / gamma(nu / 2.0) / (std::f64::consts::PI * (nu - 2.0)).sqrt();

@@ -1,4 +1,18 @@
-//! The law of the residuals of a volatility model, which is all that a new one has to supply.
+//! The traits that a new volatility model implements, and helpers for implementing them.
+//!
+//! A volatility model is a mean equation plus a process for its residual e_t. The mean equation,
+//! the regressors and all inference are shared, so a model supplies only:
+//!
+//! - `ProcessOptions`, which builds the process from the user's options;
+//! - `Process`, which gives the distribution of the residuals;
+//! - optionally `BatchProcess`, for a faster likelihood, and `SingularDensity`.
+//!
+//! `homoscedastic.rs` is the smallest example. Stochastic volatility and GARCH-type models need not
+//! implement `Process` themselves: see `LatentVolatility` and `VarianceEquation`.
+//!
+//! In every signature, `params` holds the parameters of the process alone, on their natural scale
+//! and in the order of `Process::parameters`. `e` holds one residual for each modelled period, with
+//! NaN for a missing one. Periods are counted from zero.
 
 use std::ops::Range;
 
@@ -15,31 +29,41 @@ use tractable_core::error::{Evaluated, Result, Setup};
 use tractable_core::series::Dataset;
 use tractable_core::stats;
 
-/// The one-step law of the residual in each period.
+/// A function from a period t to the distribution of e_t given the residuals before it.
 pub type Predictions<'a> = Box<dyn Fn(usize) -> Mixture + Sync + 'a>;
 
-/// One simulated period.
+/// One simulated period: its residual, and the variance with which that was drawn.
 #[derive(Clone, Copy)]
 pub struct Shock {
     pub residual: f64,
     pub variance: f64,
 }
 
-/// Draws one path of future residuals. If the last argument is not empty, it also writes there the
-/// distribution of each residual given the path before it.
+/// A sampler that fills its second argument with one path of future residuals.
+///
+/// The third argument may be shorter than the path, or empty. The sampler fills it with the
+/// distribution of each residual given the simulated path before it. Doing so must not change the
+/// path.
 pub type ResidualPaths = Box<dyn Fn(&mut Rng, &mut [f64], &mut [Component])>;
 
-/// The predictive distribution of the residuals, for one parameter draw. The fields mean what those of
-/// [`crate::models::Outlook`] do.
+/// The predictive distribution of the residuals at horizons 1 to h, for one parameter draw.
 pub struct ResidualForecast {
+    /// The marginal distribution at each of the first horizons, as far as it is known in closed
+    /// form, shifted by the mean that the caller gave. Each inner vector has one element, for the
+    /// one series.
     pub laws: Vec<Vec<Law>>,
+    /// The sampler of joint paths of the residuals, which are not shifted by any mean.
     pub path: ResidualPaths,
+    /// For each of the h horizons, the order below which the residual's moments exist.
     pub tail_index: Vec<f64>,
+    /// The central moments of order 2, 4, 6 and 8 at each of the first horizons. It is empty if
+    /// they have no closed form.
     pub even_moments: Vec<EvenMoments>,
 }
 
-/// Fills a `path` with the residuals of `shocks`, and any `conditionals` with the distribution that
-/// each of them was drawn from.
+/// Does the work of a `ResidualPathSampler`: fills `path` with the residuals of the simulated
+/// `periods`, and as many `conditionals` as there are with the distribution that `conditional`
+/// gives for each period.
 pub fn fill_residuals(
     path: &mut [f64],
     conditionals: &mut [Component],
@@ -54,46 +78,69 @@ pub fn fill_residuals(
     }
 }
 
-/// The options of a process, beside those of the mean.
+/// The user's options for one kind of process, apart from those of the mean equation. Declare the
+/// type with `options!`, and pass it to `specification::kind`.
 pub trait ProcessOptions: Options + Clone + Send + Sync {
+    /// The process that these options describe.
     type Process: Process + 'static;
 
-    /// The process that they describe.
+    /// Builds the process, or returns an error that names the option at fault. `purpose` says
+    /// whether the model is to be fitted, simulated, or forecast without data.
     fn process(&self, data: &Dataset, aim: Aim) -> Setup<Self::Process>;
 
-    /// Sets any option whose default would look at the whole sample, from the residual `variance` of
-    /// other data.
+    /// Replaces by a number any option whose value would otherwise be computed from the whole
+    /// sample.
+    ///
+    /// A backtest calls this before `build_process`, so that no forecast depends on later data. The
+    /// argument computes the mean squared least-squares residual of the data that may be used. The
+    /// default suits a process without such options.
     fn pin(&mut self, _variance: impl FnOnce() -> Result<f64>) -> Result<()> {
         Ok(())
     }
 }
 
-/// A process's own parameters, and the residuals that go with them.
+/// The parameters of a process, with the residuals of the mean equation at the same parameter draw.
 pub struct Fitted<'a> {
+    /// The parameters of the process alone.
     pub own: &'a [f64],
+    /// The residual of each modelled period, or NaN where it is missing.
     pub e: Vec<f64>,
 }
 
-/// Gives the smoother of some residuals, or `None` where only [`Process::smoother`] will do.
+/// A function that returns the sampler of variance paths at one parameter draw, or `None` if that
+/// draw needs `Process::smoother`.
 pub type ProcessSmoothers = Box<dyn Fn(Fitted) -> Option<PathSource<'static>> + Sync>;
 
-/// A process in vector lanes. The methods are those of [`crate::models::Batched`], and by default
-/// the lanes cut no corners.
+/// The log-likelihood of a process at several parameter points at once, with one point in each lane
+/// of a SIMD vector.
+///
+/// The values may be approximate, since the caller checks them against `Process::log_likelihood`. A
+/// `TruncationPlan` says how much may be neglected. A process that neglects nothing ignores the
+/// plan, and implements only `batch_size` and `log_likelihoods`.
 pub trait InLanes: Sync {
+    /// Returns the plan under which the batch is accurate near this point.
     fn survey(&self, _point: &Fitted) -> Shortcut {
         Shortcut::default()
     }
 
+    /// Returns a plan that is more accurate and slower than the given one, or `None` if there is
+    /// none.
     fn tightened(&self, _shortcut: &Shortcut) -> Option<Shortcut> {
         None
     }
 
+    /// Returns the largest number of points that `log_likelihoods` takes under this plan.
     fn width(&self, shortcut: &Shortcut) -> usize;
 
+    /// Returns a number by which to sort points before they are put in batches. Points with similar
+    /// keys are quick to evaluate together.
     fn likeness(&self, _own: &[f64]) -> f64 {
         0.0
     }
 
+    /// Returns the log-likelihood of each point, or `None` for a point that needs
+    /// `Process::log_likelihood`. Point i has the parameters `batch_params[i]` and the residuals of
+    /// lane i.
     fn log_likelihoods(
         &self,
         owns: &[&[f64]],
@@ -102,35 +149,64 @@ pub trait InLanes: Sync {
     ) -> Vec<Option<f64>>;
 }
 
-/// Draws the variances, given a skew and the residuals.
+/// A sampler of the variance of every period, given the skew (the first argument) and the residuals
+/// (the second).
 pub type VarianceSource = Box<dyn Fn(f64, &[f64], &mut Rng) -> Vec<f64>>;
 
-/// A process whose density can be infinite at a residual of zero. See [`crate::models::Spiky`].
+/// The support for a Gibbs update of the mean, for a process whose density can be infinite at a
+/// residual of zero.
 ///
-/// Its last parameter is a skew: given its variance h, a residual is normal with mean `skew` h.
+/// These integrable singularities make the likelihood too rough in the mean's coefficients for
+/// Metropolis proposals. Given the variances, however, the coefficients are those of a weighted
+/// regression. See `GibbsMeanUpdate`.
+///
+/// The last parameter of the process must be a skew, such that a residual with variance h is N(skew
+/// h, h).
 pub trait Spikes: Send + Sync {
+    /// Returns whether a posterior with its mode at `params` is affected by the singularities.
     fn matter(&self, own: &[f64]) -> bool;
 
-    /// Draws, given `e`, states that leave the periods independent of one another.
+    /// Draws, given `e`, latent variables that make the variances independent of one another.
+    /// Returns the sampler of the variances given those variables, which must remain valid when the
+    /// skew and the residuals change.
     fn separate(&self, own: &[f64], e: &[f64], rng: &mut Rng) -> Evaluated<VarianceSource>;
 }
 
-/// The law of the residuals. `own` holds the process's parameters, and NaN in `e` is missing.
+/// The distribution of the residuals e_1..T of a volatility model.
+///
+/// The required methods are `parameters`, `log_likelihood`, `one_step_predictions`, `smoother`,
+/// `predictive_distribution`, `simulate` and `derived_quantities`. A process whose variance is
+/// latent must also override `draw_filtered`, and one whose variance is not should override
+/// `is_observation_driven`.
+///
+/// A missing residual adds no term to the likelihood. A method that cannot be evaluated at `params`
+/// returns `Unevaluable`, so that the sampler rejects the point. It never clamps the likelihood.
 pub trait Process: Send + Sync {
-    /// With default priors that follow the `scale` of the residuals.
+    /// Returns the parameters in the order of `params`, with default priors and starting values
+    /// that suit residuals of this `scale`.
     fn parameters(&self, scale: Scale) -> Vec<Parameter>;
 
+    /// Returns ln p(e_1..T | params), with all constants and with any latent variances integrated
+    /// out.
     fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64>;
 
-    /// What that leaves out on purpose, if anything.
+    /// Returns how much `log_likelihood` leaves out because the user has cut its series short, or
+    /// `None` if it is complete.
     fn omission(&self, _own: &[f64], _e: &[f64]) -> Option<Omission> {
         None
     }
 
+    /// Filters `e`, and returns a function that gives the distribution of e_t given e_1..t−1. It
+    /// must serve every period of `e`, including missing ones. The log densities of the observed
+    /// residuals must add up to the log-likelihood.
     fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>>;
 
-    /// The distribution of the residual in each of the `periods`, computed from the residuals before
-    /// it and no others. The list stops short at a period that cannot be evaluated.
+    /// Returns the distribution of the residual in each of the `periods`, computed from the
+    /// residuals before it and no others. The list stops short at a period that cannot be
+    /// evaluated.
+    ///
+    /// The default calls `one_step_predictions`. A process must override it if later residuals
+    /// affect that method's numerical choices, such as a grid.
     fn out_of_sample_predictions(
         &self,
         own: &[f64],
@@ -143,7 +219,8 @@ pub trait Process: Send + Sync {
         }
     }
 
-    /// The log density of each residual from period `first` on, given those before it.
+    /// Returns ln p(e_t | e_1..t−1) for each period from `first_period` on, or NaN where the
+    /// residual is missing. Override it only for speed.
     fn log_predictives(&self, own: &[f64], e: &[f64], first: usize) -> Evaluated<Vec<f64>> {
         let predictions = self.predictions(own, e)?;
         let term = |t: usize| {
@@ -156,16 +233,23 @@ pub trait Process: Send + Sync {
         Ok((first..e.len()).map(term).collect())
     }
 
-    /// Exact joint draws of the variances given `e`.
+    /// Returns a sampler that fills a path with one variance for each period of `e`. Each path is
+    /// an exact joint draw given all the residuals.
     fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>>;
 
-    /// Whether the past fixes each variance, so that later data say no more about it.
+    /// Returns whether the past residuals determine each variance, so that filtering and smoothing
+    /// give the same result.
     fn is_observation_driven(&self) -> bool {
         false
     }
 
-    /// As [`crate::models::Model::draw_filtered`]. The default suits a process that is driven by its
-    /// observations.
+    /// Fills `draws` with paths in which each period's variance is drawn given the residuals up to
+    /// that period.
+    ///
+    /// `draws` is row-major, with one path for each of the quantile levels. The levels increase and
+    /// each is uniform on (0, 1). A process may use them as its random numbers, which reduces the
+    /// Monte Carlo error of the bands. The default draws from the smoother, which is right only for
+    /// an observation-driven process.
     fn draw_filtered(
         &self,
         point: &Fitted,
@@ -180,22 +264,28 @@ pub trait Process: Send + Sync {
         Ok(())
     }
 
-    /// Smoothers that are as exact, and quicker for having seen the `pilots`.
+    /// Returns a factory of smoothers that are as accurate as `smoother` but faster, because they
+    /// are tuned on some pilot draws from the posterior. Returns `None` if the process has none.
     fn guided_smoothers(&self, _pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers> {
         None
     }
 
-    /// The likelihood in vector lanes, if the process has it.
+    /// Returns the likelihood for SIMD batches, if the process has one.
     fn in_lanes(&self) -> Option<&dyn InLanes> {
         None
     }
 
-    /// Its spikes, if it can have any.
+    /// Returns the support for a Gibbs update of the mean, if the density of a residual can be
+    /// infinite at zero.
     fn spikes(&self) -> Option<&dyn Spikes> {
         None
     }
 
-    /// The outlook for the residuals, with exact laws centred on as many `centres` as it can.
+    /// Returns the predictive distribution of the `future.horizon` residuals that follow `e`.
+    ///
+    /// The caller wants closed-form marginals for the first `means.len()` horizons, which may be
+    /// none, each shifted by its entry of `means`. A process returns as many of them as it can,
+    /// from the first on. The other horizons are estimated from simulated paths.
     fn outlook(
         &self,
         own: &[f64],
@@ -204,35 +294,44 @@ pub trait Process: Send + Sync {
         future: &Future,
     ) -> Result<ResidualForecast>;
 
+    /// Simulates `periods` consecutive periods, starting from the initial distribution of the
+    /// process.
     fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>>;
 
-    /// Functions of the parameters that users quote.
+    /// Returns the functions of the parameters that are reported beside them, such as the
+    /// persistence. The names must not depend on the values of `params`.
     fn derived(&self, own: &[f64]) -> Vec<Derived>;
 
-    /// The mean of the variance after seeing `e`, where each component is normal given the
-    /// variance.
+    /// Returns the mean of a period's variance given the residuals up to that period, from its
+    /// one-step `prediction` and its residual `e`, which may be missing.
+    ///
+    /// The default assumes that the residual is normal given the variance, so that a Student t
+    /// component stands for an inverse-gamma variance.
     fn filtered_variance(&self, law: &Mixture, e: f64) -> f64 {
         mean_given(law, e, |part| variance_given(part, e))
     }
 
-    /// About how many bytes a smoother holds for each period: by default, the residual and its
-    /// variance.
+    /// Returns about how many bytes a smoother holds for each period. The default allows for a
+    /// residual and a variance.
     fn smoother_bytes(&self) -> usize {
         2 * size_of::<f64>()
     }
 
-    /// A warning about a posterior whose mean is this point.
+    /// Returns a warning for the user, if a fit with its posterior mean at this point needs one.
     fn doubt(&self, _point: &Fitted) -> Option<&'static str> {
         None
     }
 
-    /// The standard deviation, if the residuals are independent normals.
+    /// Returns the residuals' standard deviation if they are independent and identically normal,
+    /// and otherwise `None`. Forecasts of such a process have a closed form even if the mean has
+    /// lags.
     fn constant_sd(&self, _own: &[f64]) -> Option<f64> {
         None
     }
 }
 
-/// The mean `of` something over the components of a law, after seeing `e`.
+/// Returns the mean of `statistic` over the components of a mixture, each weighted by its posterior
+/// probability given the residual `e`. If `e` is missing, the weights are those of the mixture.
 pub fn mean_given(law: &Mixture, e: f64, of: impl Fn(&Component) -> f64) -> f64 {
     let log_weight =
         |part: &Component| part.weight.ln() + if e.is_nan() { 0.0 } else { part.log_density(e) };
@@ -244,7 +343,11 @@ pub fn mean_given(law: &Mixture, e: f64, of: impl Fn(&Component) -> f64) -> f64 
         .sum()
 }
 
-/// The mean of the inverse-gamma variance behind a Student t component, after seeing `e`.
+/// Returns the mean of the variance given the residual `e`, where a normal residual with an
+/// inverse-gamma variance gives this Student t `component` of location zero.
+///
+/// The mean is (df scale² + e²) / (df − 1), and NaN if df ≤ 1. For a normal component or a missing
+/// residual, it is the component's variance.
 pub fn variance_given(part: &Component, e: f64) -> f64 {
     if e.is_nan() || part.df.is_infinite() {
         part.variance()
@@ -255,8 +358,11 @@ pub fn variance_given(part: &Component, e: f64) -> f64 {
     }
 }
 
-/// Persistence, half-life, and the square root of the long-run mean of the variance. A negative
-/// `mean_variance` is what the formulas give where there is no such mean.
+/// Returns the derived quantities `persistence`, `half_life` and `mean_volatility`, which is the
+/// square root of the stationary `mean_variance`.
+///
+/// The usual formulas give a negative `mean_variance` where no such mean exists, and the volatility
+/// is then reported as infinite.
 pub fn long_run(persistence: f64, mean_variance: f64) -> Vec<Derived> {
     let volatility = if mean_variance >= 0.0 {
         mean_variance.sqrt()
@@ -271,7 +377,7 @@ pub fn long_run(persistence: f64, mean_variance: f64) -> Vec<Derived> {
     derived
 }
 
-/// The number of residuals that are not missing.
+/// Returns the number of residuals that are not missing.
 pub fn observations(e: &[f64]) -> f64 {
     vector::vectorised(
         #[inline(always)]
@@ -279,7 +385,7 @@ pub fn observations(e: &[f64]) -> f64 {
     )
 }
 
-/// The sum of the squares that are not missing.
+/// Returns the sum of squares of the residuals that are not missing.
 pub fn sum_of_squares(e: &[f64]) -> f64 {
     stats::sum_of(e, |e| if e.is_nan() { 0.0 } else { e * e })
 }

@@ -1,4 +1,16 @@
-//! Draws of the coefficients of the mean and of the variances in turn, for a process with spikes.
+//! The Gibbs update of the mean's coefficients, for a process whose density can be infinite at a
+//! residual of zero.
+//!
+//! Given the variances h_t, the model is a weighted regression in which the skew is one more
+//! coefficient:
+//!
+//! ```text
+//! y_t = x_t'b + skew h_t + √h_t ε_t,   ε_t ~ N(0, 1)
+//! ```
+//!
+//! An update first draws latent variables that make the variances independent. Each sweep then
+//! draws the variances given the coefficients, and the coefficients given the variances. `theta` is
+//! the whole parameter vector, and `e` holds the residuals y_t − x_t'b.
 
 use super::process::Spikes;
 use crate::models::FreeCoefficients;
@@ -7,21 +19,27 @@ use crate::numeric::least_squares::LeastSquares;
 use crate::numeric::random::{self, Rng};
 use tractable_core::error::Evaluated;
 
-/// Sweeps after each pass of the smoother. Together they cost about as much as that pass.
+/// The number of sweeps after each draw of the latent variables. Together they cost about as much
+/// as the smoother pass that makes that draw.
 const SWEEPS: usize = 20;
 
-/// A mean equation before a process with spikes. The skew counts as one more coefficient.
+/// The parts of a volatility model that the Gibbs update of its mean needs.
 pub struct Sweeps<'a> {
     pub mean: &'a Mean,
+    /// The source of the variances' conditional distribution.
     pub spikes: &'a dyn Spikes,
-    /// The place of the skew in `theta`. The coefficients of the mean follow it.
+    /// The index in `theta` of the skew, which is the last parameter of the process. The
+    /// coefficients of the mean follow it.
     pub skew: usize,
 }
 
 impl Sweeps<'_> {
-    /// A draw of the change in the parameters at `indices`, given the variances and a flat prior.
+    /// Draws the changes in the parameters at `indices` of `theta`, from their conditional
+    /// distribution given the variances under a flat prior. Returns `None` if the weighted columns
+    /// are collinear.
     ///
-    /// Least squares on a response with fresh noise has just that law.
+    /// Weighted least squares on a response with added standard normal noise has exactly that
+    /// distribution.
     fn draw_changes(
         &self,
         indices: &[usize],
@@ -53,7 +71,9 @@ impl Sweeps<'_> {
         )
     }
 
-    /// As [`crate::models::Spiky::redraw`]. The prior accepts or rejects each sweep.
+    /// Updates the `free` coefficients in `theta`, leaving the posterior invariant. Each sweep
+    /// proposes from the conditional distribution under a flat prior, so its Metropolis-Hastings
+    /// ratio is the ratio of the priors.
     pub fn redraw(
         &self,
         theta: &mut [f64],

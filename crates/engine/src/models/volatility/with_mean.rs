@@ -1,4 +1,5 @@
-//! The options of a volatility kind: those of the mean equation beside those of a residual process.
+//! Turns the options of a residual process into a complete kind of volatility model, by adding the
+//! mean equation and its options (`lags` and `intercept`).
 
 use serde_json::{Map, Value};
 
@@ -11,7 +12,8 @@ use crate::models::{Aim, Built, Kind, Method, Specification};
 use tractable_core::error::Setup;
 use tractable_core::series::Dataset;
 
-/// The entry in the list of models for the process that `P` describes.
+/// Returns the entry in the list of models for the process whose options have the type `P`. `name`
+/// is the value of `kind` in a configuration, and `summary` and `equations` are shown to users.
 pub const fn kind<P: ProcessOptions + 'static>(
     name: &'static str,
     summary: &'static str,
@@ -31,7 +33,8 @@ pub const fn kind<P: ProcessOptions + 'static>(
     }
 }
 
-/// The options of the mean and those of a process, which stand side by side in one table.
+/// The options of the mean equation and those of a process, both of which are read from the one
+/// `[model]` table.
 struct WithMean<P> {
     mean: MeanOptions,
     process: P,
@@ -69,6 +72,7 @@ impl<P: ProcessOptions> Specification for WithMean<P> {
             mean: self.mean.clone(),
             process: self.process.clone(),
         };
+        // In a backtest, defaults may depend only on the data before the first forecast origin.
         if let Some(basis) = &data.basis {
             taken
                 .process

@@ -1,4 +1,16 @@
-//! The modified Bessel function I inside the noncentral chi density, and the Bessel law of counts.
+//! The two distributions of the gamma stochastic volatility model that involve the modified Bessel
+//! function I: the noncentral chi transition density, and the Bessel distribution of the count
+//! between two states.
+//!
+//! With 2 nu degrees of freedom and noncentrality m, the noncentral chi density is
+//!
+//! ```text
+//! p(r) = r^(2 nu − 1) exp(−(r² + m²) / 2) I_order(x) / x^order,   x = m r,   order = nu − 1
+//! ```
+//!
+//! I is computed by its power series for a small order and argument, and otherwise by Debye's
+//! uniform asymptotic expansion. A tile holds the 8 x 8 transitions between two blocks of grid
+//! nodes.
 
 use std::f64::consts::{LN_2, TAU};
 use std::sync::LazyLock;
@@ -8,16 +20,18 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma;
 use crate::numeric::vector;
 
-/// Debye's expansion is used where order² + x² exceeds the square of this, and the series below.
+/// Debye's expansion is used where √(order² + x²) is at least this, and the power series elsewhere.
 const DEBYE_FROM: f64 = 25.0;
-/// The terms that each needs for full precision at that switch.
+/// The number of terms that Debye's expansion needs for full precision at `DEBYE_THRESHOLD`.
 const DEBYE_TERMS: usize = 11;
+/// The number of terms that the power series needs for full precision at `DEBYE_THRESHOLD`.
 const SERIES_TERMS: usize = 44;
-/// The flat top of the bound on the counts' law reaches this many standard deviations. Three
-/// proposals in four are then accepted.
+/// The flat part of the rejection envelope of the Bessel distribution extends this many standard
+/// deviations on each side of the mode. Three proposals in four are then accepted.
 const FLAT_TOP: f64 = 1.1;
 
-/// Debye's polynomials u_k(p) / p^k in powers of p², lowest first (DLMF 10.41.9).
+/// The coefficients of Debye's polynomials (DLMF 10.41.9). Row k holds u_k(p) / p^k in powers of
+/// p², lowest first.
 static DEBYE: LazyLock<[[f64; DEBYE_TERMS]; DEBYE_TERMS]> = LazyLock::new(|| {
     let mut table = [[0.0; DEBYE_TERMS]; DEBYE_TERMS];
     table[0][0] = 1.0;
@@ -31,18 +45,21 @@ static DEBYE: LazyLock<[[f64; DEBYE_TERMS]; DEBYE_TERMS]> = LazyLock::new(|| {
     table
 });
 
-/// The noncentral chi law with 2 nu degrees of freedom.
+/// The noncentral chi distribution with 2 nu degrees of freedom, for any noncentrality.
 pub struct NoncentralChi {
+    /// The order nu − 1 of the Bessel function.
     order: f64,
+    /// The log of the power series' leading factor, 1 / (2^order Γ(nu)).
     log_constant: f64,
-    /// 1 / (k! (nu)_k).
+    /// The coefficients 1 / (k! (nu)_k) of the power series in x² / 4, where (nu)_k is the rising
+    /// factorial.
     series: [f64; SERIES_TERMS],
-    /// Debye's sum as one polynomial in 1 / √(order² + x²), lowest power first.
+    /// The coefficients of Debye's sum as one polynomial in 1 / √(order² + x²), lowest power first.
     debye: [f64; 3 * DEBYE_TERMS - 2],
 }
 
 impl NoncentralChi {
-    /// Works out the coefficients that every density shares.
+    /// Computes the coefficients of both expansions, which depend only on `nu`.
     pub fn new(nu: f64) -> Self {
         let mut series = [1.0; SERIES_TERMS];
         for k in 1..SERIES_TERMS {
@@ -63,8 +80,11 @@ impl NoncentralChi {
         }
     }
 
-    /// The density at `r` for noncentrality `m`, with r^(2 nu - 1) replaced by `exp(log_factor)`.
-    /// Both `r` and `m` rise along the tile.
+    /// Returns, for each entry of a tile, the density at `r` for the noncentrality `m`, with the
+    /// factor r^(2 nu − 1) replaced by `exp(log_factor)`. The caller can thus include a quadrature
+    /// weight.
+    ///
+    /// Both `r` and `m` must be smallest in the first entry and largest in the last.
     #[inline(always)]
     pub fn densities(&self, m: &Tile, r: &Tile, log_factor: &Tile) -> Tile {
         let mut tile = [0.0; 64];
@@ -106,7 +126,8 @@ impl NoncentralChi {
     }
 }
 
-/// A polynomial, lowest power first, at every entry of a tile.
+/// Evaluates a polynomial at every entry of a tile, by Horner's rule. The `coefficients` start with
+/// the lowest power.
 #[inline(always)]
 fn polynomial(coefficients: &[f64], at: &Tile) -> Tile {
     let mut sums = [0.0; 64];
@@ -118,33 +139,40 @@ fn polynomial(coefficients: &[f64], at: &Tile) -> Tile {
     sums
 }
 
-/// The law of a count z with probability proportional to rate^z / (z! Γ(nu + z)).
+/// The Bessel distribution of a count z, with probabilities P(z) proportional to lambda^z / (z!
+/// Γ(nu + z)).
 struct Counts {
     nu: f64,
     inverse_rate: f64,
+    /// The most probable count.
     mode: f64,
 }
 
-/// A geometric bound on the probabilities from some count outwards, against that of the mode.
+/// One tail of the rejection envelope: a geometric bound on P(z) / P(mode), from some count
+/// outwards.
 struct Tail {
+    /// The count in the tail that is nearest to the mode.
     first: f64,
+    /// The bound at `first_count`, which is exact there. It is zero if that count is negative.
     height: f64,
+    /// The factor by which the bound falls with each step away from the mode.
     ratio: f64,
 }
 
 impl Tail {
+    /// Returns the sum of the bound over the whole tail.
     fn mass(&self) -> f64 {
         self.height / (1.0 - self.ratio)
     }
 }
 
 impl Counts {
-    /// P(z - 1) / P(z).
+    /// Returns P(z − 1) / P(z).
     fn fall(&self, z: f64) -> f64 {
         z * (self.nu + (z - 1.0)) * self.inverse_rate
     }
 
-    /// P(z) / P(mode).
+    /// Returns P(z) / P(mode).
     fn height(&self, z: f64) -> f64 {
         let mut product = 1.0;
         let mut count = z.min(self.mode);
@@ -160,9 +188,11 @@ impl Counts {
     }
 }
 
-/// A count z with probability proportional to rate^z / (z! Γ(nu + z)).
+/// Draws a count z from the Bessel distribution, whose probabilities are proportional to lambda^z /
+/// (z! Γ(nu + z)).
 ///
-/// The law is log-concave, so a flat top with two geometric tails bounds it.
+/// The method is rejection sampling. The distribution is log-concave, so an envelope that is flat
+/// around the mode and has two geometric tails bounds it.
 pub fn draw_count(rng: &mut Rng, nu: f64, rate: f64) -> f64 {
     if rate < f64::MIN_POSITIVE {
         return 0.0;

@@ -1,12 +1,20 @@
-//! Gamma stochastic volatility.
+//! Gamma stochastic volatility, in which the variance h_t of the residual e_t follows an
+//! autoregressive gamma process from a stationary start.
 //!
 //! ```text
 //! e_t ~ N(skew h_t, h_t),   z_t ~ Poisson(phi h_{t-1} / c),   h_t ~ Gamma(nu + z_t, scale c)
 //! ```
 //!
-//! The counts are summed out, which leaves r = √(2 h / c) with a noncentral chi transition. The
-//! nodes are even in r far from zero and even in ln r near it, and the first node also stands for
-//! the geometric tail below it.
+//! Summing out the counts z_t leaves the state r = √(2 h / c), whose transition is noncentral chi
+//! with 2 nu degrees of freedom and noncentrality √phi r. The grid filter integrates r out by the
+//! trapezoid rule in the node index u:
+//!
+//! ```text
+//! r(u) = crossover × asinh(exp(v)),   v = first_coordinate + u × coordinate_step
+//! ```
+//!
+//! The nodes are thus evenly spaced in r far from zero, and in ln r near zero. The first node also
+//! stands for the geometric series of nodes that would lie below it.
 
 mod bessel;
 mod spikes;
@@ -31,7 +39,7 @@ use tractable_core::error::{Evaluated, Setup, Unevaluable};
 use tractable_core::series::Dataset;
 use tractable_core::stats;
 
-/// Its entry in the list of models.
+/// The entry for `gamma-sv` in the list of models.
 pub static KIND: Kind = with_mean::kind::<GammaOptions>(
     "gamma-sv",
     "stochastic volatility with an autoregressive gamma variance and skew",
@@ -51,49 +59,65 @@ impl ProcessOptions for GammaOptions {
     }
 }
 
-/// At or below this `nu`, the density of a residual is infinite at zero.
+/// The density of a residual is infinite at zero if `nu` is at most this.
 const SPIKY_NU: f64 = 0.5;
-/// A squared residual below this share of `c` is zero but for rounding.
+/// A residual counts as zero, apart from rounding, if its square is below this fraction of `c`.
 const ROUNDED_ZERO: f64 = 1e-18;
-/// The lowest node lies this far below the r of the smallest residual, which gives it no weight,
-/// and no higher than the second number, below which the law is a pure power.
+/// The first node's r is at most this fraction of the r at which h equals the smallest nonzero e².
+/// Even that residual then gives the node no weight.
 const BELOW_SMALLEST: f64 = 0.1;
+/// The largest r of the first node if some residual is zero or missing. Below it, the density of r
+/// is a pure power of r.
 const HIGHEST_LOWEST_R: f64 = 1e-5;
-/// The same where every period has a residual other than zero, so that only predictions ever weigh
-/// the lowest node.
+/// The largest r of the first node if no residual is zero or missing, so that only predicted
+/// distributions give that node any weight.
 const HIGHEST_UNUSED_R: f64 = 1e-3;
-/// A smaller variance has a precision too close to overflow.
+/// The smallest variance that a node may have. The reciprocal of a smaller one is too close to
+/// overflow.
 const LEAST_VARIANCE: f64 = 1e-280;
 
-/// The model at given parameters, on its lattice.
+/// The gamma stochastic volatility model at one parameter point, with its grid.
 pub struct Gamma {
+    /// The shape of the stationary gamma distribution of the variance.
     nu: f64,
+    /// The scale of the variance given the count.
     c: f64,
+    /// The autocorrelation of the variance.
     phi: f64,
+    /// The coefficient of the variance in the residual's mean.
     skew: f64,
-    /// Node u stands at r = bend * asinh(exp(lowest + u * step)).
+    /// The value of r around which the node spacing changes from even in ln r to even in r.
     bend: f64,
+    /// The coordinate v of node 0, where a node lies at r = `crossover` × asinh(exp(v)).
     lowest: f64,
+    /// The distance in v between neighbouring nodes.
     step: f64,
+    /// The transition density of r.
     transition: NoncentralChi,
-    /// The curvature that a state has without any outlier, per node squared.
+    /// Minus the second derivative of the state's log density in the absence of outliers, with
+    /// distance measured in nodes.
     curvature: f64,
 }
 
-/// One node: a value of r.
+/// One node of the grid.
 #[derive(Clone, Copy, Default)]
 pub struct Radius {
+    /// The state r = √(2 h / c).
     r: f64,
     log_r: f64,
-    /// dr/du.
+    /// The local node spacing dr/du.
     spacing: f64,
+    /// The log of the node's quadrature weight. That of the first node includes the nodes that
+    /// would lie below it.
     log_weight: f64,
     first: bool,
 }
 
-/// The least size of the residuals that are neither zero nor missing.
+/// Returns the smallest |e_t| among the residuals that are neither zero nor missing, or infinity if
+/// there are none.
 fn least_size(e: &[f64]) -> f64 {
-    // As whole numbers the sizes keep their order, NaN comes last, and zero less one wraps round.
+    // Read as integers, the bits of |e| keep their order, with NaN last. Subtracting one wraps zero
+    // round to the largest integer.
     let below = vector::vectorised(
         #[inline(always)]
         || {
@@ -105,17 +129,22 @@ fn least_size(e: &[f64]) -> f64 {
 }
 
 impl Gamma {
+    /// Returns the variance h at a node.
     fn variance(&self, site: &Radius) -> f64 {
         self.c * site.r * site.r / 2.0
     }
 
+    /// Returns the index of the last node at or below `r`, or zero if there is none.
     fn node_of(&self, r: f64) -> usize {
         let y = r / self.bend;
         ((y + (-(-2.0 * y).exp_m1() / 2.0).ln() - self.lowest) / self.step) as usize
     }
 
-    /// Draws the counts between the `sites`, which follow their exact law. Each period's shape is nu
-    /// plus the counts on either side of it.
+    /// Draws the Poisson counts given a path of `nodes`, and fills `shapes` with nu + z_t + z_{t+1}
+    /// for each period t.
+    ///
+    /// A count between two states has the Bessel distribution. The counts before the first state
+    /// and after the last are Poisson.
     fn draw_shapes(&self, sites: &[&Radius], rng: &mut Rng, shapes: &mut [f64]) {
         let outer =
             |site: &Radius, rng: &mut Rng| random::poisson(rng, self.phi * site.r * site.r / 2.0);
@@ -132,7 +161,8 @@ impl Gamma {
         }
     }
 
-    /// A period's variance, given its shape and its residual.
+    /// Draws a period's variance from its generalised inverse Gaussian distribution, given `shape`
+    /// = nu + z_t + z_{t+1} and the residual `e`, which may be missing.
     fn draw_variance(&self, skew: f64, shape: f64, e: f64, rng: &mut Rng) -> f64 {
         let psi = 2.0 * (1.0 + self.phi) / self.c;
         if e.is_nan() {
@@ -142,7 +172,8 @@ impl Gamma {
         }
     }
 
-    /// ln of the sum of r^power over the first node and all below it, relative to the first.
+    /// Returns the log of the sum of r^power over the first node and all the nodes that would lie
+    /// below it, relative to the first node's own term.
     fn log_tail(&self, power: f64) -> f64 {
         -(-(-power * self.step).exp_m1()).ln()
     }
@@ -159,7 +190,7 @@ impl Lattice for Gamma {
 
     fn site(&self, node: usize) -> Radius {
         let v = self.lowest + node as f64 * self.step;
-        // Far out, asinh(e^v) is v + ln 2 to the last digit, and e^v could overflow.
+        // For a large v, asinh(e^v) equals v + ln 2 to the last digit, and e^v could overflow.
         let y = if v > 20.0 { v + LN_2 } else { v.exp().asinh() };
         let r = self.bend * y;
         let spacing = self.bend * self.step * y.tanh();
@@ -187,7 +218,8 @@ impl Lattice for Gamma {
         self.node_of((2.0 * self.nu / (1.0 - self.phi)).sqrt())
     }
 
-    /// The many nodes near zero mix in one step, so they add nothing to the filter's memory.
+    /// Uses the node spacing far from zero. The many nodes near zero mix in one step, so they do
+    /// not lengthen the filter's memory.
     fn stride(&self) -> f64 {
         2.0 / (self.bend * self.step)
     }
@@ -202,7 +234,8 @@ impl Tiltable for Gamma {
 
     fn weighing(&self, site: &Radius) -> Weighing {
         let h = self.variance(site);
-        // Only a residual of exactly zero leaves mass on the first node, and it thickens the tail.
+        // Only a residual of exactly zero leaves mass on the first node. Its density is
+        // proportional to 1 / r, which lowers the power of the geometric tail by one.
         let tail = if site.first && self.nu > SPIKY_NU {
             self.log_tail(2.0 * self.nu - 1.0) - self.log_tail(2.0 * self.nu)
         } else {
@@ -211,7 +244,8 @@ impl Tiltable for Gamma {
         Weighing {
             offset: tail - (h.ln() + self.skew * self.skew * h) / 2.0,
             slope: 1.0 / h,
-            // The factor is 4 where the nodes are even in ln r, and 6 where they are even in r.
+            // The second derivative of 1 / h has the factor 4 where the nodes are even in ln r, and
+            // 6 where they are even in r. The factor 5 serves for both.
             curvature: 5.0 * (site.spacing / site.r).powi(2) / h,
         }
     }
@@ -237,7 +271,7 @@ impl Tiltable for Gamma {
 impl Latent for Gamma {
     type Variant = ();
 
-    /// Given both its counts a state has a quarter of the variance of one move.
+    /// Given the counts on both sides, a state has a quarter of the variance of one transition.
     const PATH_FINENESS: f64 = 1.5;
 
     fn parameters((): (), scale: Scale) -> Vec<Parameter> {
@@ -246,8 +280,8 @@ impl Latent for Gamma {
         let c = [0, 1, 2].map(|start| scale.variance * (1.0 - phi[start]) / nu[start]);
         let sd = scale.variance.sqrt();
         vec![
-            // This prior has little mass below 1/2, where the likelihood has a spike at every zero
-            // residual.
+            // This prior has little mass below 1/2, where the likelihood is infinite wherever a
+            // residual is zero.
             Parameter::new(
                 "nu",
                 Range::POSITIVE,
@@ -257,7 +291,8 @@ impl Latent for Gamma {
                 },
                 &nu,
             ),
-            // The sampler moves the mean variance.
+            // The sampler's coordinate is the log of the stationary mean variance, nu c / (1 −
+            // phi).
             Parameter::new("c", Range::POSITIVE, Prior::around(c[0], 3.0), &c).shifted(|theta| {
                 let [nu, _, phi] = leading(theta);
                 (nu / (1.0 - phi)).ln()
@@ -290,11 +325,12 @@ impl Latent for Gamma {
         if c * lowest_r * lowest_r < LEAST_VARIANCE {
             return Err(Unevaluable("a residual is too small against the scale c"));
         }
-        // The precision of r in its sharpest direction, to which a large skew adds.
+        // The spacing must resolve the largest precision that the path of r has in any direction. A
+        // large skew adds to it.
         let precision = 2.0 / (1.0 + phi) + 0.25 + skew * skew * c;
         let spacing = TAU / (2.0 * latent::exponent(e.len()) * precision).sqrt() / fineness;
-        // Where the nodes are even in ln r, the errors of the periods have random signs and add up
-        // slowly.
+        // Where the nodes are even in ln r, the quadrature errors of the periods have random signs
+        // and add up slowly. So the length of the series counts only up to 1,000 periods there.
         let bend = latent::exponent(e.len().min(1_000))
             * (1.6 / (latent::exponent(e.len()) * precision)).sqrt();
         let lowest = (lowest_r / bend).ln();
@@ -375,7 +411,8 @@ impl Latent for Gamma {
         Component::normal(self.skew * variance, variance.sqrt())
     }
 
-    /// The lowest node must lie where [`Self::new`] would have put it for this residual, or lower.
+    /// The first node must lie no higher than `Self::new` would have put it for this residual. A
+    /// residual of zero is never covered if its density is infinite.
     fn covers(&self, residual: f64) -> bool {
         let needed = if residual.is_normal() {
             BELOW_SMALLEST * residual.abs() * (2.0 / self.c).sqrt()

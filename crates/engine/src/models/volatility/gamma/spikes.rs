@@ -1,4 +1,8 @@
-//! Near zero a residual's density goes like |e|^(2 nu - 1), which is infinite for nu below 1/2.
+//! The support for a Gibbs update of the mean under gamma stochastic volatility.
+//!
+//! Near zero, the density of a residual e behaves like |e|^(2 nu − 1). For nu below 1/2, the
+//! likelihood therefore has an integrable singularity wherever the mean's coefficients make a
+//! residual zero.
 
 use super::Gamma;
 use crate::filter::lattice::Keep;
@@ -8,10 +12,12 @@ use crate::numeric::random::Rng;
 use crate::parameter::leading;
 use tractable_core::error::Evaluated;
 
-/// A posterior whose mode has a smaller `nu` than this reaches below 1/2.
+/// The Gibbs update is used if `nu` is below this at the posterior mode, since the posterior then
+/// extends below 1/2.
 const ROUGH_NU: f64 = 0.6;
 
-/// Given the counts, the variances are independent.
+/// The conditional sampler of the gamma model's variances. It conditions on the model's Poisson
+/// counts, given which the variances are independent and generalised inverse Gaussian.
 pub struct GivenCounts;
 
 impl Spikes for GivenCounts {

@@ -1,11 +1,16 @@
-//! GARCH(1,1), with the asymmetry of Glosten, Jagannathan and Runkle (1993).
+//! GARCH(1,1), with the optional asymmetry of Glosten, Jagannathan and Runkle (1993), known as GJR.
 //!
 //! ```text
 //! e_t = σ_t ε_t,   σ²_{t+1} = omega + (alpha + gamma [e_t < 0]) e_t² + beta σ²_t
 //! ```
 //!
-//! The shocks have variance one, and σ²_1 is the mean of e². A missing period moves the variance to
-//! its conditional mean.
+//! Here e_t is the residual of the mean equation. The shocks ε_t are independent with mean zero and
+//! variance one. By default σ²_1 is the mean of e². After a missing period, the variance moves to
+//! its conditional mean. Stationarity is not imposed.
+//!
+//! This file has the options and the priors, `gjr` has the recursion, and `egarch` is the
+//! exponential model. A further model of this type implements `VarianceEquation`,
+//! `VarianceDynamics` and, for SIMD batches, `BatchDynamics`.
 
 mod driven;
 mod dynamics;
@@ -35,7 +40,7 @@ use crate::parameter::{Parameter, Prior, Range, leading};
 use tractable_core::error::{Evaluated, Result, Setup, Unevaluable};
 use tractable_core::series::Dataset;
 
-/// Its entry in the list of models.
+/// The entry for `garch` in the list of models.
 pub static KIND: Kind = Kind {
     showcase: r#"{"lags": 1, "asymmetric": true, "errors": "skew-t"}"#,
     forecast_methods: &[Method::Recursion, Method::Series],
@@ -49,15 +54,20 @@ pub static KIND: Kind = Kind {
     )
 };
 
-/// Keeps the shift of `beta` finite where nothing else feeds the variance.
+/// A small number that keeps the shift of the sampler's coordinate for `beta` finite when omega,
+/// alpha and gamma are all zero.
 const LEAST_INFLOW: f64 = 1e-4;
 
-/// Whether falls and rises may feed the variance differently.
+/// The option `asymmetric`, which says whether negative and positive residuals may affect the
+/// variance differently.
 #[derive(Clone, Copy, PartialEq)]
 enum Asymmetry {
+    /// There is no `gamma`. Users write `false`.
     None,
-    /// Falls feed it at least as much.
+    /// `gamma` ≥ 0, so a negative residual raises the variance at least as much as a positive one.
+    /// Users write `true`.
     Falls,
+    /// `gamma` may have either sign, as long as alpha + gamma ≥ 0. Users write `"signed"`.
     Signed,
 }
 
@@ -71,6 +81,7 @@ impl Serialize for Asymmetry {
 }
 
 impl Asymmetry {
+    /// Reads the option, which must be `true`, `false` or `"signed"`.
     fn read<'de, D: Deserializer<'de>>(from: D) -> std::result::Result<Self, D::Error> {
         checked(from, |value: &Value| match value.as_bool() {
             Some(true) => Ok(Self::Falls),
@@ -107,7 +118,9 @@ impl ProcessOptions for Garch {
     }
 }
 
-/// The value at risk and the expected shortfall of a GJR return with normal shocks.
+/// Returns the value at risk and the expected shortfall, at this `level`, of the GJR residual
+/// `horizon` periods ahead. The shocks are normal, and `next_variance` is the variance one period
+/// ahead. It exists for the benchmarks.
 #[cfg(feature = "bench")]
 pub fn exact_risk(
     [omega, alpha, beta, gamma]: [f64; 4],
@@ -132,7 +145,8 @@ pub fn exact_risk(
 }
 
 impl Garch {
-    /// `gamma`, and the parameters of the shocks.
+    /// Returns `gamma`, which is zero in the symmetric model, and the parameters of the shocks'
+    /// distribution, which follow it in `params`.
     fn optional<'a>(&self, own: &'a [f64]) -> (f64, &'a [f64]) {
         match self.asymmetric {
             Asymmetry::None => (0.0, &own[3..]),
@@ -145,10 +159,11 @@ impl Equation for Garch {
     type Dynamics = Gjr;
 
     fn parameters(&self, scale: Scale) -> Vec<Parameter> {
-        // The starts are ordinary, short and very long memory.
+        // The three starting values have ordinary, short and very long memory.
         let omega = [0.04, 0.2, 0.005].map(|share| share * scale.typical_variance);
         let equation = *self;
-        // The data pin down 1 - beta against all that feeds the variance.
+        // The data determine the ratio of 1 − beta to the other terms of the variance equation, so
+        // the sampler's coordinate for beta is shifted by the log of those terms.
         let inflow = move |theta: &[f64]| {
             let [omega, alpha] = leading(theta);
             let (gamma, _) = equation.optional(theta);
@@ -239,7 +254,8 @@ impl Equation for Garch {
         })
     }
 
-    /// The data are asked whether the extra weight would do better on the rises.
+    /// Warns if `gamma` is restricted to be non-negative, but the likelihood is higher when the
+    /// weights of positive and negative residuals are swapped.
     fn doubt(
         &self,
         gjr: Gjr,
