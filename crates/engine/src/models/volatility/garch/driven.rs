@@ -1,4 +1,17 @@
-//! The process of any variance that the past fixes: its start, its likelihood and its forecasts.
+//! The residual process that GARCH-type models share. They are observation-driven: the past
+//! residuals determine the variance.
+//!
+//! ```text
+//! e_t = σ_t z_t,   σ²_{t+1} = a function of σ²_t and e_t
+//! ```
+//!
+//! The shocks z_t are independent with mean zero and variance one. A model implements
+//! `VarianceEquation` on its options and `VarianceDynamics` on its parameter values.
+//! `ObservationDrivenProcess` then supplies the initial variance, the likelihood, forecasts and
+//! simulation.
+//!
+//! `params` holds the model's own parameters, and `e` the residuals of the mean equation, with NaN
+//! for a missing one.
 
 use serde::{Deserializer, Serialize, Serializer};
 use serde_json::Value;
@@ -21,11 +34,13 @@ use tractable_core::error::{Evaluated, Refusal, Result, Setup, Unevaluable};
 use tractable_core::series::Dataset;
 use tractable_core::stats;
 
-/// The first period's variance, where that is not the mean squared residual.
+/// The option `initial_variance`, which sets σ²_1. Without it, σ²_1 is the mean squared residual.
 #[derive(Clone, Copy)]
 pub enum Initial {
+    /// σ²_1 is this number.
     Variance(f64),
-    /// What follows a period whose variance and squared residual are that mean.
+    /// σ²_1 follows from the variance equation, after a presample period whose variance and squared
+    /// residual both equal the mean squared residual.
     Presample,
 }
 
@@ -39,7 +54,7 @@ impl Serialize for Initial {
 }
 
 impl Initial {
-    /// A number above zero, or "presample".
+    /// Reads the option, which must be a positive number or `"presample"`.
     pub fn read<'de, D: Deserializer<'de>>(from: D) -> std::result::Result<Option<Self>, D::Error> {
         checked(from, |value: &Value| {
             if written::choice(value, &["presample"], |name| name).is_ok() {
@@ -52,7 +67,8 @@ impl Initial {
         })
     }
 
-    /// Makes a number of an `initial` variance that would look at the whole sample.
+    /// Sets `initial` to the number that `residual_variance` computes, unless it is a number
+    /// already. Any other setting would depend on the whole sample, which a backtest must avoid.
     pub fn pin(initial: &mut Option<Self>, variance: impl FnOnce() -> Result<f64>) -> Result<()> {
         if !matches!(initial, Some(Self::Variance(_))) {
             *initial = Some(Self::Variance(variance()?));
@@ -61,24 +77,36 @@ impl Initial {
     }
 }
 
-/// The options of a kind whose variance the past fixes.
+/// A GARCH-type model before its parameters have values. Its options type implements this trait.
 pub trait Equation: Send + Sync {
+    /// The variance recursion at one parameter point.
     type Dynamics: Dynamics;
 
-    /// With default priors that follow the `scale` of the residuals.
+    /// Returns the parameters in the order of `params`, including those of the shocks'
+    /// distribution, with default priors and starting values that suit residuals of this `scale`.
     fn parameters(&self, scale: Scale) -> Vec<Parameter>;
 
+    /// Returns the variance recursion at `params`, or the reason why those values do not define a
+    /// valid one.
     fn at(&self, own: &[f64]) -> Evaluated<Self::Dynamics>;
 
-    /// The log-likelihood of each point, from its first variance, or `None` where only the exact route
-    /// will do.
+    /// Returns the log-likelihood of each of the `points`, or `None` for one that needs the scalar
+    /// computation.
+    ///
+    /// Point i has the variance `initial_variances[i]` in the first period, and the residuals of
+    /// lane i. There are at most as many points as a SIMD vector has lanes. `StandardisedBatch`
+    /// does this for any `BatchDynamics`.
     fn in_lanes(
         points: &[Self::Dynamics],
         firsts: &[f64],
         residuals: &Residuals,
     ) -> Vec<Option<f64>>;
 
-    /// The law of each of the next residuals, by a forecast `method` of the kind.
+    /// Returns the distribution of the residual at each horizon from 1 to `horizon`, when the
+    /// variance at horizon 1 is `next_variance`.
+    ///
+    /// The method is one of the `forecast_methods` of the model's kind. The default ignores it, and
+    /// uses the recursion on a grid.
     fn laws(
         dynamics: Self::Dynamics,
         next: f64,
@@ -88,7 +116,8 @@ pub trait Equation: Send + Sync {
         Ok(boxed(recursion::laws(dynamics, next, horizon)?))
     }
 
-    /// A warning about a posterior with this mean, from the log-likelihood there and elsewhere.
+    /// Returns a warning for the user, if a fit with this posterior mean needs one. The last
+    /// argument evaluates the log-likelihood of the same residuals under any dynamics.
     fn doubt(
         &self,
         _mean: Self::Dynamics,
@@ -98,17 +127,22 @@ pub trait Equation: Send + Sync {
     }
 }
 
-/// Laws of one type as laws of any.
+/// Converts distributions of one concrete type to trait objects.
 pub fn boxed(laws: Vec<impl Distribution + 'static>) -> Vec<Law> {
     laws.into_iter().map(|law| Box::new(law) as Law).collect()
 }
 
-/// A law of mean zero that is moved to a centre. Its weights may be negative.
+/// The predictive distribution of a residual, shifted from a mean of zero to the predictive mean of
+/// the observation.
 struct Centred {
+    /// The distribution before the shift. It may be a mixture with some negative weights.
     law: Law,
+    /// The amount that is added to the residual.
     centre: f64,
+    /// The variance of the residual, from a closed form where there is one.
     variance: f64,
-    /// Without one, the finite mixture would still show moments.
+    /// Whether the true distribution has a mean. If it has not, the moments are reported as NaN,
+    /// although those of the finite mixture that approximates it exist.
     has_mean: bool,
 }
 
@@ -157,16 +191,23 @@ impl Distribution for Centred {
     }
 }
 
-/// An [`Equation`] as a residual process.
+/// The residual process of the GARCH-type model `E`.
 pub struct Driven<E> {
     equation: E,
+    /// The rule for σ²_1, or `None` for the mean squared residual.
     initial: Option<Initial>,
-    /// Whether there are no data, so that the first variance is that of the first forecast.
+    /// Whether this is a forecast without data. The initial variance is then that of the first
+    /// forecast period.
     is_blank: bool,
 }
 
 impl<E: Equation> Driven<E> {
-    /// A simulation has no residuals yet, so it starts from the variance of any data.
+    /// Builds the process, and settles the initial variance where there are no residuals to compute
+    /// it from.
+    ///
+    /// A forecast without data is an error unless `initial` is a number. A simulation without such
+    /// a number starts from the variance of the data, or from the model's long-run variance if the
+    /// data have none.
     pub fn new(equation: E, mut initial: Option<Initial>, data: &Dataset, aim: Aim) -> Setup<Self> {
         let is_number = matches!(initial, Some(Initial::Variance(_)));
         if aim == Aim::Project && !is_number {
@@ -187,6 +228,8 @@ impl<E: Equation> Driven<E> {
         })
     }
 
+    /// Returns σ²_1. `mean_square` computes the mean squared residual, and is called only if that
+    /// is needed.
     fn first_variance(&self, dynamics: &E::Dynamics, mean_square: impl FnOnce() -> f64) -> f64 {
         match self.initial {
             Some(Initial::Variance(variance)) => variance,
@@ -195,6 +238,7 @@ impl<E: Equation> Driven<E> {
         }
     }
 
+    /// Returns the log-likelihood of `e` under the given variance recursion.
     fn log_likelihood_under(&self, dynamics: E::Dynamics, e: &[f64]) -> Evaluated<f64> {
         let shocks = *dynamics.shocks();
         let mut terms = self.variances(&dynamics, e)?;
@@ -206,7 +250,8 @@ impl<E: Equation> Driven<E> {
         Ok(observations(e) * shocks.log_peak() - vector::sum(&terms) / 2.0)
     }
 
-    /// σ²_1 to σ²_{T+1}.
+    /// Returns σ²_1 to σ²_{T+1} for the T residuals in `e`, or an error if one of them is zero,
+    /// subnormal or not finite.
     fn variances(&self, dynamics: &E::Dynamics, e: &[f64]) -> Evaluated<Vec<f64>> {
         let first = self.first_variance(dynamics, || sum_of_squares(e) / observations(e));
         let mut variances = vec![first; e.len() + 1];
@@ -216,7 +261,8 @@ impl<E: Equation> Driven<E> {
         if vector::all_normal(&variances) {
             return Ok(variances);
         }
-        // Only a residual of exactly zero, or a missing one, can survive such a variance.
+        // Under such a variance the likelihood is zero to machine precision, unless the residual of
+        // that period is exactly zero or missing.
         let first_failure = variances.iter().position(|variance| !variance.is_normal());
         match first_failure.and_then(|period| e.get(period)) {
             Some(residual) if residual.is_normal() => Err(Unevaluable::ZERO_LIKELIHOOD),
@@ -283,7 +329,7 @@ impl<E: Equation> Process for Driven<E> {
         Ok(terms)
     }
 
-    /// The past fixes the variance, so the observation does not change it.
+    /// The past determines the variance, so the period's own residual does not change it.
     fn filtered_variance(&self, law: &Mixture, _: f64) -> f64 {
         law.variance()
     }
@@ -307,8 +353,8 @@ impl<E: Equation> Process for Driven<E> {
         future: &Future,
     ) -> Result<ResidualForecast> {
         let dynamics = self.equation.at(own)?;
-        // No observation has tested the next variance, so an exponential equation can take it anywhere. Beyond these
-        // ends a residual is as good as zero or infinite.
+        // No observation has constrained the next variance, so under EGARCH it can have any size.
+        // Beyond these limits a residual is effectively zero or infinite.
         let variance = self.variances(&dynamics, e)?[e.len()].clamp(1e-200, 1e200);
         let even_moments = dynamics.even_moments(variance, centres.len());
         let mut laws = Vec::new();

@@ -1,4 +1,10 @@
-//! A variance that the past fixes, at given parameters.
+//! The trait for the variance recursion of a GARCH-type model at one parameter point.
+//!
+//! ```text
+//! e_t = σ_t z_t,   σ²_{t+1} = a function of σ²_t and z_t
+//! ```
+//!
+//! Here e_t is the residual, and the shocks z_t are independent with mean zero and variance one.
 
 use super::shocks::Shocks;
 
@@ -7,40 +13,56 @@ use crate::models::{Derived, EvenMoments};
 use crate::numeric::quadrature::Abscissa;
 use crate::numeric::random::Rng;
 
-/// How each residual sets the next variance.
+/// The recursion by which each residual determines the next variance, with the distribution of the
+/// shocks.
+///
+/// `fill_variances` and `next_log_variance` must describe the same recursion. The likelihood and
+/// simulation use the first, and multi-step forecasts the second.
 pub trait Dynamics: Copy + Send + Sync + 'static {
+    /// Returns the distribution of the shocks z_t.
     fn shocks(&self) -> &Shocks;
 
-    /// Fills `variances` with those that follow the first. A missing residual moves the variance, or
-    /// its logarithm, to its conditional mean.
+    /// Runs the recursion from the given `variances[0]`, and writes the variance that follows
+    /// `e[t]` to `variances[t + 1]`.
+    ///
+    /// `variances` is one longer than `e`. After a missing residual (NaN), the variance or its
+    /// logarithm moves to its conditional mean. The caller checks the results for underflow and
+    /// overflow.
     fn run(&self, e: &[f64], variances: &mut [f64]);
 
-    /// The log of the variance after one that has this standard deviation and logarithm, and a shock.
+    /// Returns ln σ²_{t+1} given the shock z_t. Both σ_t and ln σ²_t are passed, so that an
+    /// implementation can use whichever is cheaper.
     fn log_next(&self, sd: f64, log_variance: f64, shock: f64) -> f64;
 
-    /// A rule that integrates smooth functions of that over the shock.
+    /// Returns values of the shock with weights that add up to one. They must integrate smooth
+    /// functions of `next_log_variance` over the shock's distribution, despite any kink at a shock
+    /// of zero.
     fn rule(&self) -> Vec<Abscissa>;
 
-    /// The first variance, if the period before had this variance and an ordinary shock.
+    /// Returns σ²_1 under `initial_variance = "presample"`: the variance that follows a period with
+    /// this `variance` and a shock of average size.
     fn after_presample(&self, variance: f64) -> f64;
 
-    /// A variance at which a simulation can start. It is not positive and finite if there is none.
+    /// Returns a long-run level of the variance, at which a simulation can start. If there is none,
+    /// the result is zero, negative, infinite or NaN.
     fn usual_variance(&self) -> f64;
 
-    /// Whether a residual two or more periods ahead has any moments.
+    /// Returns whether a residual two or more periods ahead has any finite moments.
     fn keeps_moments(&self) -> bool {
         true
     }
 
-    /// The residual's moments by horizon, if they have a closed form.
+    /// Returns the residual's moments of order 2, 4, 6 and 8 at each horizon from 1 on, given the
+    /// variance at horizon 1. The result is empty if they have no closed form.
     fn even_moments(&self, _next_variance: f64, _horizon: usize) -> Vec<EvenMoments> {
         Vec::new()
     }
 
-    /// Functions of the parameters that users quote.
+    /// Returns the functions of the parameters that are reported beside them, such as the
+    /// persistence.
     fn derived(&self) -> Vec<Derived>;
 
-    /// An endless run of periods, from one with this variance.
+    /// Returns an endless iterator of simulated periods, the first of which has this `variance`.
     fn continuation(self, variance: f64, rng: &mut Rng) -> impl Iterator<Item = Shock> {
         let mut variances = [variance; 2];
         std::iter::repeat_with(move || {

@@ -1,15 +1,18 @@
-//! The exponential GARCH of Nelson (1991).
+//! The exponential GARCH model (EGARCH) of Nelson (1991).
 //!
 //! ```text
 //! e_t = σ_t z_t,   ln σ²_{t+1} = omega + alpha (|z_t| - √(2/π)) + gamma z_t + beta ln σ²_t
 //! ```
 //!
-//! The constant is that of normal shocks under every law.
+//! Here e_t is the residual of the mean equation, and the shocks z_t are independent with mean zero
+//! and variance one. The constant √(2/π) is E|z| for normal shocks, and is kept for the other
+//! distributions too. After a missing period, the log variance moves to its conditional mean.
 //!
-//! The filter recovers σ_t from the data only if it forgets its start (Wintenberger 2013). An error in
-//! ln σ²_t is multiplied each period by beta − (alpha |z_t| + gamma z_t) / 2. Where the mean of that factor
-//! exceeds one the likelihood is chaotic, with spikes of any height. So alpha is kept above
-//! −(1 − beta) √(2π), at which the mean is one for normal shocks.
+//! The recursion recovers σ_t from the data only if it is invertible, that is, if the effect of its
+//! starting value dies out (Wintenberger 2013). An error in ln σ²_t is multiplied each period by
+//! beta − (alpha |z_t| + gamma z_t) / 2. Where the mean of that factor exceeds one, the likelihood
+//! is chaotic, with narrow peaks of any height. So alpha is kept above −(1 − beta) √(2π), at which
+//! the mean is one for normal shocks.
 
 use std::f64::consts::{FRAC_2_PI, TAU};
 use std::sync::Arc;
@@ -32,7 +35,7 @@ use crate::parameter::{Parameter, Prior, PriorOffset, Range, leading};
 use tractable_core::error::{Evaluated, Result, Setup};
 use tractable_core::series::Dataset;
 
-/// Its entry in the list of models.
+/// The entry for `egarch` in the list of models.
 pub static KIND: Kind = Kind {
     showcase: r#"{"lags": 1, "errors": "skew-t"}"#,
     forecast_methods: &[Method::Recursion],
@@ -46,8 +49,8 @@ pub static KIND: Kind = Kind {
     )
 };
 
-/// For data of variance one, omega is (1 − beta) times a mean log variance near zero. This prior is so
-/// wide that the data alone place it.
+/// The s.d. of the default prior of omega. For data of variance one, omega is (1 − beta) times a
+/// mean log variance near zero, so this prior is wide enough for the data alone to determine it.
 const OMEGA_PRIOR_SD: f64 = 5.0;
 
 options! {
@@ -79,7 +82,7 @@ impl Equation for EgarchOptions {
 
     fn parameters(&self, scale: Scale) -> Vec<Parameter> {
         let level = scale.typical_variance.ln();
-        // Long and short memory.
+        // The two starting values have long and short memory.
         let beta = [0.96, 0.6];
         let omega = beta.map(|beta| (1.0 - beta) * level);
         // A change of units moves omega by (1 − beta) times the change in the log variance. So both
@@ -133,7 +136,7 @@ impl Equation for EgarchOptions {
     }
 }
 
-/// The parameters.
+/// The EGARCH variance recursion at one parameter point.
 #[derive(Clone, Copy, Debug)]
 pub struct Egarch {
     omega: f64,
@@ -141,13 +144,15 @@ pub struct Egarch {
     beta: f64,
     gamma: f64,
     shocks: Shocks,
-    /// What a period adds to the log variance at a shock of zero, and on average.
+    /// The value of ln σ²_{t+1} − beta ln σ²_t when the shock is zero, which is omega − alpha
+    /// √(2/π).
     at_zero: f64,
+    /// The mean of ln σ²_{t+1} − beta ln σ²_t over the shock. It equals omega for normal shocks.
     on_average: f64,
 }
 
 impl Egarch {
-    /// From omega, alpha, beta and gamma.
+    /// Returns the recursion with these coefficients and this distribution of the shocks.
     pub fn new([omega, alpha, beta, gamma]: [f64; 4], shocks: Shocks) -> Self {
         let at_zero = omega - alpha * FRAC_2_PI.sqrt();
         let on_average = at_zero + 2.0 * alpha * shocks.moment(1).rises;
@@ -194,18 +199,21 @@ impl Dynamics for Egarch {
         (self.omega + self.beta * variance.ln()).exp()
     }
 
+    /// Returns the exponential of the stationary mean of ln σ².
     fn usual_variance(&self) -> f64 {
         (self.on_average / (1.0 - self.beta)).exp()
     }
 
-    /// The exponential of a Student t has no mean.
+    /// The exponential of a Student t variable has no mean. So under t shocks there are no moments,
+    /// unless a large shock can only lower the variance.
     fn keeps_moments(&self) -> bool {
         let can_rise = self.alpha + self.gamma.abs() > 0.0
             || (self.beta < 0.0 && self.alpha < self.gamma.abs());
         self.shocks.df.is_infinite() || !can_rise
     }
 
-    /// The variance may have no mean, so its level is given by the mean of its logarithm.
+    /// The variance may have no mean, so its level is reported as `typical_volatility`, from the
+    /// mean of its logarithm.
     fn derived(&self) -> Vec<Derived> {
         let mut derived = Derived::persistence(self.beta);
         derived.push(Derived {
@@ -216,15 +224,17 @@ impl Dynamics for Egarch {
     }
 }
 
-/// The recursion in all lanes. Its state is the log variance.
+/// The coefficients and the current state of the EGARCH recursion for a SIMD batch. `V` is a vector
+/// with one parameter point in each lane, and the coefficients are those of `Egarch`.
 pub struct EgarchLanes<V> {
     at_zero: V,
     on_average: V,
     alpha: V,
     beta: V,
     gamma: V,
+    /// The log variance of the next period to be processed.
     state: V,
-    /// Σ ln σ² over the observed periods.
+    /// Σ ln σ²_t over the observed periods since the sum was last taken.
     sum: V,
 }
 
@@ -252,7 +262,8 @@ impl LaneDynamics for Egarch {
 
     #[inline(always)]
     fn observe<S: Simd>(simd: S, lanes: &mut Self::Lanes<S>, e: S::f64s) -> S::f64s {
-        /// Beyond this log variance, of either sign, the variance is no normal number.
+        /// A lane whose |ln σ²| exceeds this gets a likelihood of NaN, since its variance is about
+        /// to underflow or overflow.
         const MOST_STATE: f64 = 700.0;
         let exponent = simd.mul_f64s(
             lanes.state,

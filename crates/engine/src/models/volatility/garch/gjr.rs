@@ -1,4 +1,11 @@
-//! The GJR variance at given parameters: one step of it, and its exact moments.
+//! The GJR-GARCH(1,1) variance recursion at one parameter point, with its exact multi-step moments.
+//!
+//! ```text
+//! e_t = σ_t z_t,   σ²_{t+1} = omega + (alpha + gamma [e_t < 0]) e_t² + beta σ²_t
+//! ```
+//!
+//! Here e_t is the residual, and the shocks z_t are independent with mean zero and variance one.
+//! Plain GARCH has gamma = 0.
 
 use super::dynamics::Dynamics;
 use super::shocks::{NEGLIGIBLE_TAIL, Shocks, Sides, choose};
@@ -7,13 +14,14 @@ use crate::models::{Derived, EvenMoments};
 use crate::numeric::quadrature::Abscissa;
 use crate::numeric::special::student_log_density;
 
-/// The step of the trapezoid rule over a symmetric shock, which is right to about 1e-10.
+/// The step of the trapezoid rule over a symmetric shock, in u = asinh(shock / width). The rule is
+/// accurate to about 1e-10.
 const SHOCK_STEP: f64 = 0.14;
 
-/// E X^0 to E X^4.
+/// The moments E X^0 to E X^4 of a random variable X.
 type Powers = [f64; 5];
 
-/// The powers of `constant` + X, from those of X.
+/// Returns the raw moments of `constant` + X from those of X, by the binomial theorem.
 fn plus(constant: f64, of: Powers) -> Powers {
     std::array::from_fn(|m| {
         (0..=m)
@@ -22,7 +30,7 @@ fn plus(constant: f64, of: Powers) -> Powers {
     })
 }
 
-/// The parameters.
+/// The GJR variance recursion at one parameter point.
 #[derive(Clone, Copy, Debug)]
 pub struct Gjr {
     pub omega: f64,
@@ -33,23 +41,31 @@ pub struct Gjr {
 }
 
 impl Gjr {
-    /// The share of the variance that is expected to remain a period later.
+    /// Returns alpha + gamma `E[z²; z < 0]` + beta, the coefficient of σ²_t in the conditional mean
+    /// of σ²_{t+1}.
     #[inline(always)]
     pub fn persistence(&self) -> f64 {
         self.alpha + self.gamma * self.shocks.falling_share + self.beta
     }
 
-    /// The weights on a squared shock, for a rise and for a fall.
+    /// Returns the coefficients of e_t² after a positive and after a negative residual, in that
+    /// order.
     pub fn weights(&self) -> [f64; 2] {
         [self.alpha, self.alpha + self.gamma]
     }
 
+    /// Returns (alpha + gamma `[e < 0]`) e², the part of the next variance that is due to the
+    /// residual `e`.
     #[inline(always)]
     fn news(&self, e: f64) -> f64 {
         (self.alpha + self.gamma * f64::from(e < 0.0)) * e * e
     }
 
-    /// The shock, in units of this `scale`, at which ln(beta + weight shock²) bends.
+    /// Returns the width near zero that a quadrature rule over the shock must resolve, in units of
+    /// `scale`.
+    ///
+    /// That is the shock at which ln(beta + arch_coefficient × shock²) turns from flat to
+    /// logarithmic, limited to the width of the shocks' density itself.
     fn bend(&self, weight: f64, scale: f64) -> f64 {
         let width = ((self.beta / weight).sqrt() / scale)
             .clamp(1e-6, 1.3)
@@ -57,8 +73,10 @@ impl Gjr {
         if width.is_nan() { 1.0 } else { width }
     }
 
-    /// Each side of a symmetric law holds half of an even function, so the trapezoid rule does not see
-    /// the kink between them.
+    /// Returns a trapezoid rule over a symmetric shock, with separate nodes for each sign.
+    ///
+    /// On each side of zero, the integrand is half of a smooth even function, so the kink between
+    /// the sides costs no accuracy. One side is enough if gamma is zero.
     fn symmetric_rule(&self) -> Vec<Abscissa> {
         let signs: &[f64] = if self.gamma == 0.0 {
             &[1.0]
@@ -124,17 +142,19 @@ impl Dynamics for Gjr {
         }
     }
 
-    /// The rule of Fiorentini, Calzolari and Panattoni (1996).
+    /// Uses the rule of Fiorentini, Calzolari and Panattoni (1996).
     fn after_presample(&self, variance: f64) -> f64 {
         self.omega + (self.alpha + self.gamma / 2.0 + self.beta) * variance
     }
 
-    /// The long-run mean.
+    /// Returns the stationary mean of the variance, omega / (1 − persistence).
     fn usual_variance(&self) -> f64 {
         self.omega / (1.0 - self.persistence())
     }
 
-    /// The finite sums of the paper's Corollary 3.2.
+    /// Uses the finite sums in Corollary 3.2 of Abadir, Luati and Paruolo (2023). Since σ²_{t+1} =
+    /// omega + (beta + news_impact(z_t)) σ²_t with independent factors, the moments of σ² follow
+    /// one from another.
     fn even_moments(&self, next_variance: f64, horizon: usize) -> Vec<EvenMoments> {
         let [of_rise, of_fall] = self.weights();
         let mut shock = [1.0; 5];

@@ -1,7 +1,14 @@
-//! The GJR likelihood under symmetric shocks, with one parameter point in each lane.
+//! The GJR-GARCH log-likelihood under normal or symmetric Student t shocks for a SIMD batch, with
+//! one parameter point in each lane.
 //!
-//! One point waits on its own recursion, and then takes two logarithms a period. Here the lanes fill
-//! that wait, and a run of periods shares one logarithm: that of the product of its terms.
+//! ```text
+//! σ²_{t+1} = omega + (alpha + gamma [e_t < 0]) e_t² + beta σ²_t
+//! ```
+//!
+//! For one point, the speed is limited by the latency of this recursion and by two logarithms a
+//! period. A batch runs several recursions in the same time, and takes one logarithm of the product
+//! of many periods' terms. Under t shocks with nu degrees of freedom, it writes each period's
+//! deviance (minus twice the log density, without its constant) as
 //!
 //! ```text
 //! ln σ² + (nu + 1) ln(1 + e² / ((nu - 2) σ²)) = (nu + 1) ln(σ² + e² / (nu - 2)) - nu ln σ²
@@ -16,30 +23,37 @@ use crate::numeric::precision::Precision;
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 
-/// The periods that share a logarithm. Their product holds variances up to 10^9 times as large or
-/// as small as the typical one.
+/// The number of periods whose terms are multiplied before one logarithm is taken. The product
+/// stays in range for variances within a factor of 10^9 of the typical variance.
 pub const RUN: usize = 32;
-/// With more degrees of freedom, the two logarithms would cancel too many digits.
+/// The largest degrees of freedom that a batch accepts. With more, too many digits would cancel
+/// between the two logarithms of the deviance.
 pub const MOST_DF: f64 = 1e5;
 
-/// The recursion in all lanes, with variances in units of the typical one.
+/// The coefficients, the current variance and the running sums of the recursion in every lane. The
+/// variance, omega, alpha and gamma are all divided by `BatchResiduals::robust_variance`.
 struct LaneRecursion<S: Simd> {
     simd: S,
     omega: S::f64s,
     alpha: S::f64s,
     gamma: S::f64s,
     beta: S::f64s,
+    /// The coefficient of the variance in its conditional mean, which is used after a missing
+    /// period.
     persistence: S::f64s,
-    /// Turns a squared residual into its part of the misfit.
+    /// The factor of e² in `sum_residual_terms`: the reciprocal of the variance's unit, divided by
+    /// nu − 2 under t shocks.
     misfit_weight: S::f64s,
+    /// The variance of the next period to be processed.
     variance: S::f64s,
-    /// Σ ln σ².
+    /// Σ ln σ² over the observed periods so far.
     log_variances: S::f64s,
-    /// Σ e² / σ², or for Student t shocks Σ ln(σ² + e² / (nu - 2)).
+    /// Σ e² / σ² over the observed periods so far, or Σ ln(σ² + e² / (nu − 2)) under t shocks.
     misfit: S::f64s,
 }
 
-/// NaN where a product has left the normal numbers.
+/// Returns the logarithm of each lane, or NaN where the product has underflowed to a subnormal
+/// number or zero.
 #[inline(always)]
 pub fn checked_ln<S: Simd>(mut products: S::f64s) -> S::f64s {
     for product in f64::lanes_mut::<S>(&mut products) {
@@ -50,7 +64,7 @@ pub fn checked_ln<S: Simd>(mut products: S::f64s) -> S::f64s {
 }
 
 impl<S: Simd> LaneRecursion<S> {
-    /// Takes in one run of periods.
+    /// Advances the recursion and the sums over at most `PERIODS_PER_LOG` periods.
     #[inline(always)]
     fn advance<const STUDENT: bool>(&mut self, residuals: &[S::f64s], observed: &[bool]) {
         let simd = self.simd;
@@ -87,11 +101,14 @@ impl<S: Simd> LaneRecursion<S> {
     }
 }
 
-/// As many points as a vector has lanes, or fewer. All have normal shocks, or all Student t ones.
+/// One evaluation of the GJR log-likelihood at several parameter points.
 pub struct GarchBatch<'a> {
+    /// The parameter points, at most as many as a vector has lanes. Either all have normal shocks,
+    /// or all have symmetric Student t shocks.
     pub points: &'a [Gjr],
-    /// The variance of the first period, by point.
+    /// The variance of the first period, for each point.
     pub firsts: &'a [f64],
+    /// The residuals, with one lane for each point.
     pub residuals: &'a Residuals<'a>,
 }
 
@@ -101,6 +118,7 @@ impl GarchBatch<'_> {
         self.points[0].shocks.df.is_finite()
     }
 
+    /// Returns the state of the recursion before the first period.
     #[inline(always)]
     fn start<S: Simd>(&self, simd: S) -> LaneRecursion<S> {
         let points = self.points;
@@ -128,7 +146,8 @@ impl GarchBatch<'_> {
         }
     }
 
-    /// From the two sums of a point's recursion.
+    /// Returns a point's log-likelihood from the two sums of its recursion, or `None` if it is not
+    /// finite or would be inaccurate.
     fn log_likelihood(&self, point: &Gjr, log_variances: f64, misfit: f64) -> Option<f64> {
         let deviance = if self.is_student() {
             (point.shocks.df + 1.0) * misfit - point.shocks.df * log_variances
@@ -143,7 +162,7 @@ impl GarchBatch<'_> {
 }
 
 impl WithSimd for GarchBatch<'_> {
-    /// The log-likelihood of each point.
+    /// The log-likelihood of each point, or `None` for one that needs the scalar computation.
     type Output = Vec<Option<f64>>;
 
     #[inline(always)]

@@ -1,8 +1,16 @@
-//! The multi-step law of the return, by carrying the law of ln σ² forward on a grid.
+//! The multi-step predictive distribution of a GARCH-type residual, by propagating the distribution
+//! of ln σ² on a grid. This is `forecast.method = "recursion"`.
 //!
-//! Each step integrates over the shock by the dynamics' own rule and shares every new variance out
-//! among twelve nodes by Lagrange weights. Sums of smooth functions over the nodes are then exact
-//! to about 1e-10, and the return is a finite mixture whose weights may be slightly negative.
+//! The variance is a Markov chain, and the residual at horizon h is a scale mixture of the shock z:
+//!
+//! ```text
+//! p(e_h) = Σ_i weight_{h,i} p(e_h | σ²_i),   σ²_i = next_variance × exp(i × GRID_STEP)
+//! ```
+//!
+//! Each step integrates over z by the model's quadrature rule, and distributes every resulting
+//! variance among the twelve nearest nodes by Lagrange interpolation weights. Sums of smooth
+//! functions over the nodes are then accurate to about 1e-10. The mixture's weights may be slightly
+//! negative.
 
 use std::collections::HashMap;
 
@@ -12,28 +20,38 @@ use crate::numeric::quadrature::Abscissa;
 use tractable_core::error::{Result, refuse};
 use tractable_core::stats::{self, add_scaled};
 
-/// The grid's step in ln σ², and the nodes that each value is shared among.
+/// The distance between neighbouring nodes, in ln σ².
 const STEP: f64 = 0.125;
+/// The number of nodes among which each new variance is distributed.
 const POINTS: usize = 12;
-/// Mass is dropped where, weighted by the standard deviation, it falls below this.
+/// An outer node is dropped if its weight is below this. A node above the mean of ln σ² first has
+/// its weight multiplied by its σ relative to the σ there, so that the upper tail is kept for the
+/// sake of the moments.
 const NEGLIGIBLE: f64 = 1e-15;
 
-/// A law without moments needs only its probabilities, and drops less than this of them.
+/// An outer node of a distribution without moments is dropped if its weight is below this, since
+/// only probabilities are needed.
 const NEGLIGIBLE_PROBABILITY: f64 = 1e-12;
-/// Its log variance is held within this of the next period's. Further out, a residual is as good as
-/// infinite or zero. Every law is held so from below, where a heavy tail can take it and no moment feels it.
+/// The limit on how far ln σ² may move from its value at horizon 1. Further out, a residual is
+/// effectively zero or infinite.
+///
+/// The lower limit always applies, since a heavy tail can reach it and no moment is affected. The
+/// upper limit applies only to a distribution without moments.
 const FURTHEST: f64 = 60.0;
-/// A larger log variance, of either sign, is too near the end of the doubles.
+/// The forecast fails if |ln σ²| exceeds this, which is close to the end of the range of doubles.
 const LARGEST_LOG_VARIANCE: f64 = 600.0;
 
-/// Weights on consecutive nodes from `first`. Node i is the variance `next * exp(i * STEP)`.
+/// Weights on consecutive nodes of the grid. Node i stands for the variance `next_variance *
+/// exp(i * GRID_STEP)`, and i may be negative.
 #[derive(Default)]
 struct Weights {
+    /// The index of the node to which `values[0]` belongs.
     first: i64,
     values: Vec<f64>,
 }
 
 impl Weights {
+    /// Returns zero weights on the nodes `first_node..end_node`.
     fn over(first: i64, end: i64) -> Self {
         Self {
             first,
@@ -41,14 +59,17 @@ impl Weights {
         }
     }
 
+    /// Returns the index of the node after the last.
     fn end(&self) -> i64 {
         self.first + self.values.len() as i64
     }
 
+    /// Returns the index and the weight of each node.
     fn nodes(&self) -> impl Iterator<Item = (i64, f64)> {
         (self.first..).zip(self.values.iter().copied())
     }
 
+    /// Drops the nodes of negligible weight at both ends.
     fn trim(&mut self, has_moments: bool) {
         let typical: f64 = self
             .nodes()
@@ -71,7 +92,8 @@ impl Weights {
     }
 }
 
-/// The Lagrange weights of nodes `0..POINTS` at a position between the middle two.
+/// Returns the Lagrange interpolation weights of the nodes `0..INTERPOLATION_NODES` at a `position`
+/// between the middle two.
 fn lagrange(position: f64) -> [f64; POINTS] {
     const DENOMINATORS: [f64; POINTS] = {
         let mut all = [1.0; POINTS];
@@ -96,7 +118,8 @@ fn lagrange(position: f64) -> [f64; POINTS] {
     weights
 }
 
-/// Where the mass of one node goes in a period.
+/// Returns the weights that a unit mass at `node` puts on the nodes one period later. `log_origin`
+/// is the ln σ² of node 0, and `rule` integrates over the shock.
 fn transition(dynamics: &impl Dynamics, node: i64, log_next: f64, rule: &[Abscissa]) -> Weights {
     let log_variance = log_next + node as f64 * STEP;
     let sd = (log_variance / 2.0).exp();
@@ -125,7 +148,9 @@ fn transition(dynamics: &impl Dynamics, node: i64, log_next: f64, rule: &[Abscis
     row
 }
 
-/// The law of the residual at each horizon, when the next period's variance is `next`.
+/// Returns the distribution of the residual at each horizon from 1 to `horizon`, when the variance
+/// at horizon 1 is `next_variance`. Returns an error if the variance leaves the range of doubles
+/// within that horizon.
 pub fn laws(dynamics: impl Dynamics, next: f64, horizon: usize) -> Result<Vec<Mixture>> {
     let rule = if horizon > 1 {
         dynamics.rule()
@@ -155,7 +180,7 @@ pub fn laws(dynamics: impl Dynamics, next: f64, horizon: usize) -> Result<Vec<Mi
             rows.entry(node)
                 .or_insert_with(|| transition(&dynamics, node, next.ln(), &rule));
         }
-        // A negative persistence turns the order of the nodes round.
+        // A negative persistence reverses the order of the nodes, so either end can reach furthest.
         let [lowest, highest] = [law.first, law.end() - 1].map(|node| &rows[&node]);
         let mut moved = Weights::over(
             lowest.first.min(highest.first),

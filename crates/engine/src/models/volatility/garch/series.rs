@@ -1,15 +1,22 @@
-//! The multi-step law of the return by the series of Abadir, Luati and Paruolo (2023).
+//! The multi-step predictive distribution of a GJR-GARCH residual with normal shocks ε, by the
+//! series of Abadir, Luati and Paruolo (2023). This is `forecast.method = "series"`. Numbers of
+//! theorems and equations refer to that paper.
 //!
-//! Their nested sums (2.4) are taken one period at a time, which also averages over the sign
-//! vectors without listing them. With f_h the least value of σ²_h, x = omega / (beta f_h) and
-//! g(r) = E(1 + a ε² / beta)^r = √z Ψ(1/2; r + 3/2; z) at z = beta / 2a,
+//! ```text
+//! σ²_{h+1} = omega + (beta + a ε²) σ²_h,   a = alpha if ε > 0, and alpha + gamma otherwise
+//! ```
+//!
+//! The paper's nested sums (2.4) are taken one period at a time, which also averages over the sign
+//! vectors without listing them. Let f_h be the least possible value of σ²_h, x = omega / (beta
+//! f_h), and g(r) = E(1 + a ε² / beta)^r. For each sign, g(r) = √z Ψ(1/2; r + 3/2; z) at z = beta /
+//! 2a, where Ψ is Tricomi's confluent hypergeometric function. Then
 //!
 //! ```text
 //! m_{h+1}(r) = (1 + x)^-r Σ_k C(r, k) x^k g(r - k) m_h(r - k),   m_h(r) = E (σ²_h / f_h)^r.
 //! ```
 //!
-//! The sums alternate, so every value carries a bound on its error, and an answer that is not
-//! good to about seven digits is NaN.
+//! The sums alternate in sign, so every value carries a bound on its error. A result that is not
+//! accurate to about seven digits is returned as NaN.
 
 use std::f64::consts::{PI, TAU};
 use std::sync::OnceLock;
@@ -19,18 +26,19 @@ use crate::numeric::distribution::{Distribution, Guide};
 use crate::numeric::special::{gamma_cdf, ln_gamma, ln_gamma_ratio, ln_tricomi};
 use tractable_core::error::{Error, Result};
 
-/// Entry n of a table is for the power r = 1/2 - n.
+/// The number of entries in each table of moments or coefficients. Entry n of a table of moments is
+/// for the power r = 1/2 − n.
 const TERMS: usize = 320;
-/// The relative error that one operation, with its special functions, may add.
+/// The relative error that one operation may add, including that of its special functions.
 const ROUNDING: f64 = 1e-15;
-/// A term this small, against a sum of about one, ends a series.
+/// A series whose sum is of the order of one ends at a term below this.
 const LAST_TERM: f64 = 1e-19;
-/// The relative error up to which an answer is given.
+/// A result whose relative error bound exceeds this is returned as NaN.
 const TOLERANCE: f64 = 3e-7;
-/// The longest horizon that is tried.
+/// The longest horizon that is accepted. Beyond it the series take too long.
 const LONGEST: usize = 60;
 
-/// A value with a bound on its error.
+/// A computed number with a bound on its absolute error.
 
 #[derive(Clone, Copy, Default)]
 struct Bounded {
@@ -39,6 +47,7 @@ struct Bounded {
 }
 
 impl Bounded {
+    /// Returns a value whose error is that of one operation.
     fn new(value: f64) -> Self {
         Self {
             value,
@@ -46,12 +55,14 @@ impl Bounded {
         }
     }
 
+    /// Adds `factor` times `other`, and increases the error bound accordingly.
     fn add(&mut self, factor: f64, other: Self) {
         self.value += factor * other.value;
         self.error += factor.abs() * (other.error + ROUNDING * other.value.abs());
     }
 
-    /// For a value known to lie in [0, 1], whose error therefore cannot grow without bound.
+    /// Uses the knowledge that the true value lies between 0 and 1: an error bound of 1/2 or more
+    /// gives way to 1/2 ± 1/2. This keeps the bounds from growing without limit.
     fn in_unit_interval(self) -> Self {
         if self.error < 0.5 {
             self
@@ -64,7 +75,7 @@ impl Bounded {
     }
 }
 
-/// Says why the series do not apply.
+/// Returns the error that tells the user why the series method cannot be used.
 pub fn refusal(reason: &str) -> Error {
     Error::Input(format!(
         "forecast.method = \"series\" cannot be used here: {reason}. Remove the key to use the \
@@ -72,7 +83,7 @@ pub fn refusal(reason: &str) -> Error {
     ))
 }
 
-/// E(1 + ε² a / base)^r for each power, averaged over the two signs.
+/// Returns the table of E(1 + a ε² / divisor)^r for r = 1/2 − n, averaged over the two values of a.
 fn shock_powers(parameters: &Gjr, base: f64) -> Vec<f64> {
     let power = |r: f64, z: f64| {
         if z.is_finite() {
@@ -92,7 +103,8 @@ fn shock_powers(parameters: &Gjr, base: f64) -> Vec<f64> {
         .collect()
 }
 
-/// `scale` Σ_k C(r, k) x^k values[k].
+/// Returns `scale` Σ_k C(r, k) x^k `values[k]`. The error bound includes the terms that are left
+/// out, which it takes to have values of at most one.
 fn binomial_sum(r: f64, x: f64, scale: f64, values: &[Bounded]) -> Bounded {
     let mut sum = Bounded::default();
     let mut coefficient = scale;
@@ -114,27 +126,37 @@ fn binomial_sum(r: f64, x: f64, scale: f64, values: &[Bounded]) -> Bounded {
     sum
 }
 
-/// What the coefficients of Theorem 3.3 are made from.
+/// The inputs from which the coefficients of the positive series (Theorem 3.3) are computed.
 enum Expansion {
-    /// Equation (3.5), with z for each sign.
+    /// Equation (3.5), for horizons 1 and 2. It holds the argument z of Ψ for a positive and a
+    /// negative shock, which is infinite at horizon 1.
     TwoSteps([f64; 2]),
-    /// Equation (3.6), with x and the products g m of the period before.
+    /// Equation (3.6), for later horizons. It holds x and the table of g(r) m(r) for the previous
+    /// horizon.
     Later(f64, Vec<Bounded>),
-    /// Equation (3.7) is Theorem 3.1 again.
+    /// There is no second series at later horizons if omega is zero, since equation (3.7) is then
+    /// Theorem 3.1 again.
     Nothing,
 }
 
-/// The law of the residual at one horizon.
+/// The predictive distribution of the residual at one horizon h, evaluated by series.
 pub struct SeriesLaw {
+    /// The least possible value f_h of the variance.
     floor: f64,
+    /// The table of m_h(r) = E (σ²_h / f_h)^r for r = 1/2 − n.
     powers: Vec<Bounded>,
-    /// The variance of the normal kernel that Theorem 3.3 expands around.
+    /// The variance of the normal kernel around which Theorem 3.3 expands the density.
     base: f64,
     expansion: Expansion,
+    /// The coefficients of Theorem 3.3, which are computed when they are first needed.
     coefficients: OnceLock<Vec<Bounded>>,
 }
 
-/// The law of the residual at each horizon, when the next period's variance is `next`.
+/// Returns the distribution of the residual at each horizon from 1 to `horizon`, when the variance
+/// at horizon 1 is `next_variance`.
+///
+/// Returns an error if the shocks are not normal, the horizon exceeds `MAX_HORIZON`, or beta is too
+/// small for Assumption 2.2.
 pub fn laws(parameters: Gjr, next: f64, horizon: usize) -> Result<Vec<SeriesLaw>> {
     let Gjr { omega, beta, .. } = parameters;
     let zeta = omega / (2.0 * next);
@@ -207,17 +229,20 @@ pub fn laws(parameters: Gjr, next: f64, horizon: usize) -> Result<Vec<SeriesLaw>
     Ok(laws)
 }
 
+/// The function of u ≥ 0 that a series evaluates.
 #[derive(Clone, Copy)]
 enum Quantity {
+    /// The density at u.
     Density,
-    /// The integral of the density from zero.
+    /// The integral of the density from 0 to u.
     Mass,
-    /// The integral of u times the density from zero.
+    /// The integral of e times the density from e = 0 to u.
     Moment,
 }
 
 impl SeriesLaw {
-    /// Theorem 3.1 and Corollary 3.2.
+    /// Evaluates the quantity at `u` by the alternating series of Theorem 3.1 and Corollary 3.2.
+    /// The result is NaN if the table of moments is too short.
     fn alternating(&self, quantity: Quantity, u: f64) -> Bounded {
         let w = u * u / (2.0 * self.floor);
         let mut sum = Bounded::default();
@@ -240,7 +265,8 @@ impl SeriesLaw {
         }
     }
 
-    /// E[(base / σ²)^(1/2) (1 - base / σ²)^j].
+    /// Returns coefficient j of Theorem 3.3, `E[(v / σ²)^(1/2) (1 - v / σ²)^j]`, where v is
+    /// `kernel_variance`.
     fn coefficient(&self, j: f64) -> Bounded {
         let two_steps = |z: f64| {
             if z.is_finite() {
@@ -263,11 +289,13 @@ impl SeriesLaw {
         }
     }
 
-    /// Theorem 3.3.
+    /// Evaluates the quantity at `u` by the series of positive terms in Theorem 3.3. The result is
+    /// NaN if the table of coefficients is too short.
     fn positive(&self, quantity: Quantity, u: f64) -> Bounded {
         let w = u * u / (2.0 * self.base);
         let mut sum = Bounded::default();
-        // The terms are Poisson weights with mean w, and the table must reach far into their tail.
+        // The terms have Poisson weights with mean w, and the table must extend far into their
+        // tail.
         if w + 10.0 * w.sqrt() + 30.0 > TERMS as f64 || w.is_nan() {
             return Bounded {
                 value: f64::NAN,
@@ -295,8 +323,11 @@ impl SeriesLaw {
         }
     }
 
-    /// `whole` less the quantity (or the density itself), from the first form that is precise
-    /// enough.
+    /// Returns the density at `u`, or for the other quantities the integral from |u| to infinity,
+    /// given the `half_line_total` from zero to infinity.
+    ///
+    /// It tries the alternating series and then the positive one, and returns NaN if neither is
+    /// accurate enough.
     fn evaluate(&self, quantity: Quantity, u: f64, whole: Bounded) -> f64 {
         let finish = |sum: Bounded| {
             let value = if matches!(quantity, Quantity::Density) {
@@ -332,7 +363,7 @@ impl Distribution for SeriesLaw {
         0.0
     }
 
-    /// The caller knows it from the finite sums of Corollary 3.2.
+    /// Returns NaN. The caller takes the variance from the finite sums of Corollary 3.2 instead.
     fn variance(&self) -> f64 {
         f64::NAN
     }

@@ -1,8 +1,10 @@
-//! The law of a shock of mean zero and variance one: normal, Student t, or the skewed t of Hansen
-//! (1994).
+//! The distribution of a GARCH-type model's shock z, which has mean zero and variance one: normal,
+//! Student t, or the skewed t of Hansen (1994).
 //!
-//! The last is z = (u - a) / b, where u is a unit-variance Student t that is stretched by 1 - skew
-//! below zero and by 1 + skew above it. a and b are its mean and its standard deviation.
+//! The skewed t is z = (u − a) / b. Here u is a Student t of variance one whose scale is multiplied
+//! by 1 − skew below zero and by 1 + skew above it, and a and b are the mean and the standard
+//! deviation of u. The Student t is the case skew = 0, and the normal also has infinite degrees of
+//! freedom.
 
 use std::f64::consts::{LN_2, PI};
 use std::sync::LazyLock;
@@ -15,10 +17,12 @@ use crate::numeric::special::{ln_gamma, ln_gamma_ratio, student_log_peak};
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range};
 
-/// A rule ends where the shock times its probability falls below this.
+/// A quadrature rule over the shock ends where |z| times its probability weight falls below this.
 pub const NEGLIGIBLE_TAIL: f64 = 1e-17;
-/// A Gauss rule of twelve points is right to about 1e-12 over this much of asinh(z / width).
+/// The length of each subinterval of the composite Gauss rule, in asinh(z / width). Twelve points
+/// are accurate to about 1e-12 over this length.
 const PANEL: f64 = 0.6;
+/// The 12-point Gauss-Legendre rule on (0, 1).
 static PANEL_RULE: LazyLock<Vec<Abscissa>> = LazyLock::new(|| legendre_rule(12));
 
 choices! {
@@ -31,7 +35,8 @@ choices! {
 }
 
 impl Errors {
-    /// Those that it adds to a model.
+    /// Returns the parameters that this choice adds to a model, with their default priors: none,
+    /// `nu`, or `nu` and `skew`.
     pub fn parameters(self) -> Vec<Parameter> {
         let nu = Parameter::new("nu", Range::above(2.0), Prior::gamma(2.0, 0.1), &[7.0]);
         let skew = Parameter::new(
@@ -47,7 +52,8 @@ impl Errors {
         }
     }
 
-    /// The law at the values of those parameters.
+    /// Returns the distribution of the shocks at `shock_params`, which are in the order of
+    /// `parameters`.
     pub fn at(self, values: &[f64]) -> Shocks {
         match self {
             Self::Normal => Shocks::NORMAL,
@@ -57,35 +63,39 @@ impl Errors {
     }
 }
 
-/// A moment of the shocks, split by their sign.
+/// A moment E z^k of the shocks, split by the sign of z.
 pub struct Sides {
+    /// `E[z^k; z > 0]`.
     pub rises: f64,
+    /// `E[z^k; z < 0]`, which is negative for an odd k.
     pub falls: f64,
 }
 
-/// The law at given parameters.
+/// The distribution of the shocks at given parameters.
 #[derive(Clone, Copy, Debug)]
 pub struct Shocks {
-    /// Infinite for normal shocks.
+    /// The degrees of freedom nu, which exceed 2. They are infinite for normal shocks.
     pub df: f64,
+    /// Hansen's skewness parameter, between −1 and 1. A negative value lengthens the left tail.
     pub skew: f64,
-    /// a and b.
+    /// The mean of the unstandardised variable u, which is Hansen's a.
     pub shift: f64,
+    /// The standard deviation of the unstandardised variable u, which is Hansen's b.
     pub slope: f64,
-    /// The part of the variance that comes from falls.
+    /// `E[z²; z < 0]`, the part of the unit variance that comes from negative shocks.
     pub falling_share: f64,
 }
 
-/// The binomial coefficient, for the small numbers of a moment.
+/// Returns the binomial coefficient C(n, k), for the small n that moments need.
 pub fn choose(n: usize, k: usize) -> f64 {
     (0..k).map(|i| (n - i) as f64 / (i + 1) as f64).product()
 }
 
 impl Shocks {
-    /// The standard normal law.
+    /// The standard normal distribution.
     pub const NORMAL: Self = Self::student(f64::INFINITY);
 
-    /// Student's t, scaled to variance one.
+    /// Returns Student's t distribution, scaled to variance one.
     pub const fn student(df: f64) -> Self {
         Self {
             df,
@@ -96,7 +106,7 @@ impl Shocks {
         }
     }
 
-    /// Hansen's law.
+    /// Returns the skewed t distribution of Hansen (1994).
     pub fn skewed(df: f64, skew: f64) -> Self {
         let mut shocks = Self {
             skew,
@@ -108,13 +118,14 @@ impl Shocks {
         shocks
     }
 
-    /// The squared scale of a Student t of variance one.
+    /// Returns (df − 2) / df, the squared scale of a Student t of variance one.
     #[inline(always)]
     pub fn squared_scale(&self) -> f64 {
         1.0 - 2.0 / self.df
     }
 
-    /// A moment of that Student t over the positive half of the line. NaN where there is none.
+    /// Returns `E[T^order; T > 0]` for a symmetric Student t variable T of variance one, or NaN if
+    /// that moment does not exist.
     fn half_moment(&self, order: usize) -> f64 {
         let half = order as f64 / 2.0;
         let log_of_tails = if self.df.is_infinite() {
@@ -127,13 +138,13 @@ impl Shocks {
         (log_of_tails + ln_gamma(half + 0.5)).exp() / (2.0 * PI.sqrt())
     }
 
-    /// E z^order over each sign.
+    /// Returns the parts of E z^order that come from positive and from negative shocks.
     pub fn moment(&self, order: usize) -> Sides {
         let mut sides = Sides {
             rises: 0.0,
             falls: 0.0,
         };
-        // These are the parts over each sign of u.
+        // The closed form splits the moment at u = 0, which is the mode of z.
         for k in 0..=order {
             let term =
                 choose(order, k) * (-self.shift).powi((order - k) as i32) * self.half_moment(k)
@@ -141,6 +152,7 @@ impl Shocks {
             sides.rises += term * (1.0 + self.skew).powi(k as i32 + 1);
             sides.falls -= term * (self.skew - 1.0).powi(k as i32 + 1);
         }
+        // Quadrature then moves the part between zero and the mode to the right side.
         let mode = self.mode();
         let law = self.component(1.0);
         for point in PANEL_RULE.iter().filter(|_| mode != 0.0) {
@@ -152,24 +164,26 @@ impl Shocks {
         sides
     }
 
+    /// Returns the mode of z, at which u is zero.
     fn mode(&self) -> f64 {
         -self.shift / self.slope
     }
 
-    /// The log density at the mode.
+    /// Returns the log density of the shock at its mode.
     pub fn log_peak(&self) -> f64 {
         student_log_peak(self.df) - self.squared_scale().ln() / 2.0 + self.slope.ln()
     }
 
-    /// For a Student t, what multiplies u² in its density: below zero, and above.
+    /// Returns the weight w in the t density's kernel (1 + w u²)^(−(df + 1) / 2), for u below zero
+    /// and for u above it.
     #[inline(always)]
     pub fn weights(&self) -> [f64; 2] {
         [1.0 - self.skew, 1.0 + self.skew]
             .map(|stretch| 1.0 / (stretch * stretch * (self.df - 2.0)))
     }
 
-    /// Replaces each of the `variances` by minus twice the log density of its residual, less that
-    /// of a shock at the mode. It is zero where the residual is missing.
+    /// Replaces each of the `variances` by the deviance of its residual, 2 (`log_density_at_mode` −
+    /// ln p(e_t | variance)). The deviance of a missing residual is zero.
     #[inline(always)]
     pub fn write_deviances(self, variances: &mut [f64], e: &[f64]) {
         let [below, above] = self.weights();
@@ -187,7 +201,7 @@ impl Shocks {
         }
     }
 
-    /// The law of a residual with this variance.
+    /// Returns the distribution of the residual √variance × z.
     pub fn component(&self, variance: f64) -> Component {
         let sd = variance.sqrt();
         Component {
@@ -200,7 +214,7 @@ impl Shocks {
         }
     }
 
-    /// One shock.
+    /// Draws one shock.
     pub fn draw(&self, rng: &mut Rng) -> f64 {
         let student = self.squared_scale().sqrt() * random::student(rng, self.df);
         if self.skew == 0.0 {
@@ -215,8 +229,9 @@ impl Shocks {
         (stretch * student.abs() - self.shift) / self.slope
     }
 
-    /// Adds Gauss panels for z = `start` + `width` sinh(v), with v from zero to `end`. An infinite end
-    /// is where the tail becomes negligible.
+    /// Appends to `rule` a composite Gauss rule for z = `start` + `width` sinh(v), with v from zero
+    /// to `end`. Its weights include the density of z. If `end` is infinite, the rule stops where
+    /// the tail becomes negligible.
     fn add_panels(&self, start: f64, width: f64, end: f64, rule: &mut Vec<Abscissa>) {
         let law = self.component(1.0);
         let length = if end.is_finite() {
@@ -243,8 +258,9 @@ impl Shocks {
         }
     }
 
-    /// A rule for functions of the shock that have a kink at zero, and are smooth on the scale of
-    /// this `width` near it.
+    /// Returns a quadrature rule for expectations over the shock. The integrand may have a kink at
+    /// zero, and must be smooth on the scale of `width` on each side of it. The rule is split at
+    /// zero and at the mode.
     pub fn rule(&self, width: f64) -> Vec<Abscissa> {
         let narrower_side = (1.0 - self.skew.abs()) * self.squared_scale().sqrt() / self.slope;
         let width = width.min(narrower_side);

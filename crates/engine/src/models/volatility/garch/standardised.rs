@@ -1,4 +1,15 @@
-//! The likelihood in lanes for any variance that the past fixes, through the standardised shocks.
+//! The log-likelihood of any GARCH-type model for a SIMD batch, with one parameter point in each
+//! lane.
+//!
+//! The model's recursion gives the variance σ²_t and the standardised residual z_t = e_t / σ_t. The
+//! density f of the shocks then gives
+//!
+//! ```text
+//! log-likelihood = Σ (ln f(z_t) − ln σ_t)
+//! ```
+//!
+//! EGARCH uses this file, and so does GJR-GARCH with skewed shocks. GJR with symmetric shocks has a
+//! faster form in `symmetric_gjr_batch`.
 
 use pulp::{Simd, WithSimd};
 
@@ -9,34 +20,50 @@ use crate::models::mean::{CHUNK, Residuals};
 use crate::numeric::precision::Precision;
 use crate::numeric::vector::{self, MultiplyAdd};
 
-/// A recursion with one parameter point in each lane.
+/// A variance recursion that can run on SIMD vectors, with one parameter point in each lane.
+///
+/// It must agree with `VarianceDynamics::fill_variances` up to rounding. Mark every method
+/// `#[inline(always)]`, so that it is compiled for the vector instructions in use.
 pub trait LaneDynamics: Dynamics {
+    /// The coefficients, the current variance and the running sum of log variances in every lane.
     type Lanes<S: Simd>;
 
-    /// At the first variances. `unit` is about the size of a variance.
+    /// Returns the state before the first period, in which point i has the variance
+    /// `initial_variances[i]`. `variance_unit` is a typical variance, by which an implementation
+    /// may scale its products to keep them in range.
     fn start<S: Simd>(simd: S, points: &[Self], firsts: &[f64], unit: f64) -> Self::Lanes<S>;
 
-    /// Passes a period without an observation.
+    /// Advances the recursion over a period without an observation.
     fn skip<S: Simd>(simd: S, lanes: &mut Self::Lanes<S>);
 
-    /// Takes in a residual, and returns its shock.
+    /// Advances the recursion over a period with the residuals `e`, and returns the standardised
+    /// residuals e_t / σ_t.
     fn observe<S: Simd>(simd: S, lanes: &mut Self::Lanes<S>, e: S::f64s) -> S::f64s;
 
-    /// Σ ln σ² over the residuals since this was last taken, which is after every [`RUN`] periods.
+    /// Returns Σ ln σ²_t over the periods observed since the last call, and resets that sum. It is
+    /// called at least every `PERIODS_PER_LOG` periods. A lane whose variance has left the range of
+    /// doubles must give a result that is not finite.
     fn take_log_variances<S: Simd>(simd: S, lanes: &mut Self::Lanes<S>) -> S::f64s;
 }
 
-/// The GJR recursion in all lanes.
+/// The coefficients and the current state of the GJR recursion for a SIMD batch. `V` is a vector
+/// with one parameter point in each lane.
 pub struct GjrLanes<V> {
     omega: V,
     alpha: V,
     gamma: V,
     beta: V,
+    /// The coefficient of the variance in its conditional mean, which is used after a missing
+    /// period.
     persistence: V,
+    /// The variance of the next period to be processed.
     variance: V,
-    /// The product of the variances, each over the unit, and the count of them.
+    /// The product of σ²_t / `variance_unit` over the periods observed since the sum of log
+    /// variances was last taken.
     product: V,
+    /// The number of factors in `variance_product`.
     count: f64,
+    /// A typical variance, which keeps the product in range.
     unit: f64,
 }
 
@@ -85,16 +112,19 @@ impl LaneDynamics for Gjr {
     }
 }
 
-/// As many points as a vector has lanes, or fewer. All have normal shocks, or none has.
+/// One evaluation of the log-likelihood at several parameter points of the recursion `D`.
 pub struct StandardisedBatch<'a, D> {
+    /// The parameter points, at most as many as a vector has lanes. Either all have normal shocks,
+    /// or none has.
     pub points: &'a [D],
-    /// The variance of the first period, by point.
+    /// The variance of the first period, for each point.
     pub firsts: &'a [f64],
+    /// The residuals, with one lane for each point.
     pub residuals: &'a Residuals<'a>,
 }
 
 impl<D: LaneDynamics> WithSimd for StandardisedBatch<'_, D> {
-    /// The log-likelihood of each point.
+    /// The log-likelihood of each point, or `None` for one that needs the scalar computation.
     type Output = Vec<Option<f64>>;
 
     #[inline(always)]
@@ -114,7 +144,8 @@ impl<D: LaneDynamics> WithSimd for StandardisedBatch<'_, D> {
         let one = simd.splat_f64s(1.0);
         let mut lanes = D::start(simd, points, firsts, residuals.typical_variance);
         let mut log_variances = zero;
-        // Σ z², or for Student t shocks Σ ln(1 + weight u²).
+        // This is Σ z² under normal shocks. Under t shocks it is Σ ln(1 + weight u²), where u =
+        // u_sd z + u_mean is the unstandardised variable of Hansen's skewed t.
         let mut misfit = zero;
         let coefficients = residuals.coefficients::<S>();
         let mut room = [zero; CHUNK];

@@ -1,3 +1,6 @@
+//! Tests of the multi-step GARCH forecasts and of the shocks' distribution, against known values,
+//! each other, quadrature and simulation.
+
 use super::dynamics::Dynamics;
 use super::exponential::Egarch;
 use super::shocks::Shocks;
@@ -7,6 +10,8 @@ use crate::numeric::random;
 use crate::numeric::special::integrate;
 use tractable_core::testing::{assert_close, assert_mean};
 
+/// A GJR model with normal shocks, for which reference values of the density and the risk measures
+/// are known.
 const GJR: Gjr = Gjr {
     omega: 0.25,
     alpha: 0.1,
@@ -14,6 +19,7 @@ const GJR: Gjr = Gjr {
     gamma: 0.2,
     shocks: Shocks::NORMAL,
 };
+/// A GJR model with the persistence of daily returns.
 const DAILY: Gjr = Gjr {
     omega: 0.03,
     alpha: 0.06,
@@ -21,6 +27,7 @@ const DAILY: Gjr = Gjr {
     gamma: 0.08,
     shocks: Shocks::NORMAL,
 };
+/// The integrated GARCH model of RiskMetrics, whose omega is zero.
 const RISKMETRICS: Gjr = Gjr {
     omega: 0.0,
     alpha: 0.06,
@@ -29,6 +36,7 @@ const RISKMETRICS: Gjr = Gjr {
     shocks: Shocks::NORMAL,
 };
 
+/// Returns the value at risk and the expected shortfall at this level.
 fn risk(law: &dyn Distribution, level: f64) -> [f64; 2] {
     let risk = Risk::of(law, level);
     [risk.value_at_risk, risk.expected_shortfall]
@@ -205,7 +213,8 @@ fn the_skewed_law_has_the_moments_the_cdf_and_the_draws_of_its_density() {
     }
 }
 
-/// Two steps against direct integration over the first shock, and ten against simulation.
+/// Asserts that the recursion's distribution at horizon 2 matches direct integration over the first
+/// shock, and that the one at horizon 10 matches simulation.
 fn assert_carried_forward(dynamics: impl Dynamics) {
     let laws = recursion::laws(dynamics, 1.3, 10).unwrap();
     let shock = Mixture::from(dynamics.shocks().component(1.0));
