@@ -50,8 +50,8 @@ struct Finding {
 }
 
 impl Finding {
-    /// Tests the ranks of each quantity for uniformity over the `trials`, of which there is one for
-    /// each data set.
+    /// Tests the ranks of each quantity for uniformity over the `replications`, of which there is
+    /// one for each data set.
     fn new(name: &str, quantities: Vec<String>, trials: &[Trial]) -> Self {
         let of_quantity = |i: usize| {
             p_value(

@@ -187,9 +187,9 @@ pub(super) fn fingerprint<'a>(
 }
 
 impl Job {
-    /// Builds the job for the model `choice`. `data` and `notes` are what the reader returned for
-    /// that model, after `align_sample_start`. `future` reads the file of future regressor values,
-    /// if the forecast names one.
+    /// Builds the job for the model in `model_config`. `data` and `notes` are what the reader
+    /// returned for that model, after `align_sample_start`. `scenario_file` reads the future values
+    /// of the regressors, if the forecast names one.
     pub fn new(
         config: &Config,
         choice: &ModelChoice,

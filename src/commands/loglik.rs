@@ -9,8 +9,9 @@ use crate::report::Console;
 use tractable_core::error::Result;
 use tractable_core::text;
 
-/// Evaluates the log-likelihood of each model at the values in its `[model.fixed]` table. If the
-/// filter reports a loss of likelihood from truncating its grid, the output includes that too.
+/// Evaluates the log-likelihood of each model at the values in its `[model.fixed]` table. If
+/// `model.terms` truncates an infinite sum in the likelihood, the output also gives the
+/// log-likelihood that is lost.
 pub fn run(config: &Config, console: &Console) -> Result<Output> {
     let mut outputs = Vec::new();
     for job in Job::all(config, "loglik")? {
