@@ -1,12 +1,21 @@
-//! Leverage, which the paper does not have, and which keeps its closed form.
+//! Leverage for inverse-gamma stochastic volatility. It is not in León-González and Majoni (2023),
+//! and is defined so that their closed form still holds.
+//!
+//! The variance of the residual e_t is 1 / (b2 k_t), with k_t ~ Gamma(n/2 + z_t, rate 1/2). The
+//! residual multiplies the mean of the next count by a factor g_t:
 //!
 //! ```text
 //! z_{t+1} ~ Poisson(rho² g_t k_t / 2),   g_t = (u + √(1 + u²))²,   u = leverage √b2 e_t / 2
 //! ```
 //!
-//! With q = b2 e², the residual has its Student t density given z_t = h, and the next count is then
-//! negative binomial with the size a + h and the odds rho² g / (1 + q). That is the matrix at a zero
-//! residual with its rows and its columns scaled: a twist.
+//! Let a = (n + 1) / 2 and q = b2 e². Given z_t = h, the residual is Student t, and the next count
+//! j is then negative binomial with the size a + h and the odds rho² g / (1 + q). This is the
+//! transition matrix of a zero residual with its rows and columns scaled, which is what the filter
+//! calls a `LeverageScaling`:
+//!
+//! ```text
+//! P(j | h, e) = P(j | h, 0) ((1 + q) s)^(a + h) (g s)^j,   s = (1 + rho²) / (1 + q + rho² g)
+//! ```
 
 use std::f64::consts::{FRAC_PI_2, PI, TAU};
 
@@ -16,29 +25,34 @@ use crate::filter::lattice::{LANES, Tile, Tiltable};
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::vector;
 
-/// Minus the log of the error of the rule that integrates a future residual out, and of the mass that
-/// it leaves in the tails.
+/// Minus the log of the error allowed in integrating out a future residual. It applies both to the
+/// trapezoid rule and to the mass that is left out in the tails.
 const EXPONENT: f64 = 24.0;
-/// A tiny n has tails that no rule could follow. This many points on each side reach 10^100.
+/// The largest number of quadrature points on each side of zero. A tiny n has tails that no rule
+/// could cover, and this many points reach 10^100.
 const MOST_POINTS: i32 = 1_000;
 
-/// The factor g for the residual `scaled` by √b2.
+/// Returns the factor g, given `scaled_residual` = √b2 e.
 #[inline(always)]
 pub fn boost(leverage: f64, scaled: f64) -> f64 {
     let u = leverage * scaled / 2.0;
-    // For a negative u, the sum would cancel.
+    // For a negative u, the sum u + √(1 + u²) would cancel, so g(u) = 1 / g(−u) is used.
     let root = u.abs() + (1.0 + u * u).sqrt();
     let square = root * root;
     if u < 0.0 { 1.0 / square } else { square }
 }
 
-/// What a twist gains for each count at the origin, and for each at the destination.
+/// The logs of the two factors by which one residual scales the transition matrix.
 struct Gains {
+    /// ln((1 + q) s), which is multiplied by a + h for the origin count h.
     departure: f64,
+    /// ln(g s), which is multiplied by the destination count j.
     arrival: f64,
 }
 
 impl InverseGamma {
+    /// Returns the scaling of the transition matrix after a residual, given `scaled_residual` = √b2
+    /// e.
     #[inline(always)]
     fn gains(&self, leverage: f64, scaled: f64) -> Gains {
         let boost = boost(leverage, scaled);
@@ -50,7 +64,8 @@ impl InverseGamma {
         }
     }
 
-    /// That of each residual, which is NaN where it is missing.
+    /// Returns the scaling of the transition matrix after each residual in `e`. Its entries are NaN
+    /// where the residual is missing.
     pub(super) fn twist(&self, leverage: f64, e: &[f64]) -> Twist {
         let root = self.b2.sqrt();
         let mut departures = e.to_vec();
@@ -66,7 +81,8 @@ impl InverseGamma {
         }
     }
 
-    /// Both slices hold the residuals at first. As arguments they are known not to overlap.
+    /// Replaces the residuals, which both slices hold on entry, by their two log scale factors.
+    /// This is a separate function so that the compiler knows that the slices do not overlap.
     #[inline(always)]
     fn write_gains(&self, leverage: f64, root: f64, departures: &mut [f64], arrivals: &mut [f64]) {
         for (departure, arrival) in departures.iter_mut().zip(arrivals) {
@@ -76,7 +92,9 @@ impl InverseGamma {
         }
     }
 
-    /// The moves averaged over the residual, by the trapezoid rule in v, where √b2 e = sinh v.
+    /// Returns the transition probabilities between two blocks of nodes with the residual
+    /// integrated out, as a forecast period needs. It uses the trapezoid rule in v, where √b2 e =
+    /// sinh v.
     #[inline(always)]
     pub(super) fn averaged_tile(
         &self,
@@ -86,8 +104,8 @@ impl InverseGamma {
     ) -> Tile {
         let logs = self.log_tile(from, to);
         let [least_df, most_df] = [0, LANES - 1].map(|lane| self.n + 2.0 * from[lane].count);
-        // The integrand is about normal where the counts are large, and has branch points off the
-        // real axis.
+        // The integrand is nearly normal where the counts are large, and has branch points off the
+        // real axis. Each of these limits the step.
         let precision = most_df * (1.0 + leverage * leverage / 4.0);
         let strip = (2.0 / leverage.abs()).min(FRAC_PI_2);
         let step = (TAU / (2.0 * EXPONENT * precision).sqrt()).min(TAU * strip / EXPONENT);

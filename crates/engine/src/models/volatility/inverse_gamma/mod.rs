@@ -1,18 +1,25 @@
-//! Inverse-gamma stochastic volatility (León-González and Majoni 2023).
+//! Inverse-gamma stochastic volatility (León-González and Majoni 2023). The residual e_t is normal
+//! with mean zero, and its precision follows an autoregressive gamma process from a stationary
+//! start.
 //!
 //! ```text
 //! variance_t = 1 / (b2 k_t),   z_t ~ Poisson(rho² k_{t-1} / 2),   k_t ~ Gamma(n/2 + z_t, rate 1/2)
 //! ```
 //!
-//! Their Proposition 3.1 is a hidden Markov filter on the count z. With a = (n+1)/2, q = b2 e² and
-//! s = (1 + rho²) / (1 + q + rho²),
+//! With k integrated out, the paper's Proposition 3.1 is a hidden Markov filter on the count z.
+//! With a = (n+1)/2, q = b2 e² and s = (1 + rho²) / (1 + q + rho²),
 //!
 //! ```text
 //! p(e, z' = j | z = h) = √(b2/π) s^(a+h+j) Γ(a+h) / Γ(n/2+h) NegBin(j; a+h, rho² / (1+rho²)).
 //! ```
 //!
-//! The sum over counts is taken by the trapezoid rule on nodes that start as the integers and then
-//! spread out like the square of their index.
+//! A missing residual has a = n/2, q = 0 and no square root. The negative binomial is the
+//! transition matrix, which does not depend on the value of e. The powers of s go into the
+//! emission, where ln s is the coefficient of the count.
+//!
+//! The sum over the counts is taken by the trapezoid rule, on nodes that start as the integers and
+//! then spread out like the square of their index. `series` sums over every integer instead.
+//! Leverage multiplies rho² in each period by a factor g of the residual, which `leverage` defines.
 
 mod leverage;
 pub mod series;
@@ -39,7 +46,7 @@ use crate::parameter::{Parameter, Prior, Range, leading};
 use tractable_core::error::{Evaluated, Refusal, Setup};
 use tractable_core::series::Dataset;
 
-/// Its entry in the list of models.
+/// The entry for `inverse-gamma-sv` in the list of models.
 pub static KIND: Kind = Kind {
     showcase: r#"{"lags": 1, "leverage": true}"#,
     ..with_mean::kind::<InverseGammaOptions>(
@@ -89,18 +96,21 @@ impl ProcessOptions for InverseGammaOptions {
     }
 }
 
-/// Whether the model has the parameter `leverage`, after the other three.
+/// The options that say which parameters the model has.
 #[derive(Clone, Copy, Default)]
 pub struct Leverage {
+    /// Whether the parameter `leverage` follows `b2`, `rho` and `n`.
     pub present: bool,
 }
 
 impl Leverage {
+    /// Returns the parameter `leverage`, if the model has it.
     fn value(self, own: &[f64]) -> Option<f64> {
         self.present.then(|| own[3])
     }
 
-    /// About the stationary mean of k. The factor g adds to it.
+    /// Returns the stationary mean of k, which is n / (1 − rho²) without leverage. The increase
+    /// that leverage causes is approximate.
     fn mean_precision(self, own: &[f64]) -> f64 {
         let [_, rho, n] = leading(own);
         let leverage = self.value(own).unwrap_or(0.0);
@@ -108,56 +118,70 @@ impl Leverage {
     }
 }
 
-/// Stands for zero in a count and in rho², whose logarithms are taken.
+/// A positive stand-in for zero in a count or in rho², whose logarithms are taken.
 const ALMOST_ZERO: f64 = 1e-30;
-/// This many widths past the bend, the normal cdf is one to the last digit.
+/// Above this argument, the standard normal distribution function is one to the last digit.
 const PAST_THE_BEND: f64 = 9.0;
-/// The node around which the lattice starts to stretch, and the width of that bend.
+/// The node index around which the grid changes from consecutive integers to quadratic growth.
 const BEND: f64 = 10.0;
+/// The width, in nodes, over which the grid changes from consecutive integers to quadratic growth.
 const BEND_WIDTH: f64 = 1.5;
 
-/// -ln(1 + weight e²), or zero if the residual is missing.
+/// Returns −ln(1 + weight e²), or zero if the residual is missing. With the weight b2 / (1 + rho²),
+/// this is ln s.
 #[inline(always)]
 fn log_shrinkage(weight: f64, e: f64) -> f64 {
     let value = -vector::ln_1p(weight * e * e);
     if e.is_nan() { 0.0 } else { value }
 }
 
-/// The model at given parameters, on its lattice.
+/// The inverse-gamma stochastic volatility model at one parameter point, with its grid of counts.
 pub struct InverseGamma {
+    /// The factor that turns k into the precision of the residual.
     b2: f64,
+    /// The autocorrelation rho² of the precision, which is at least `ALMOST_ZERO`.
     rho2: f64,
-    /// 1 - rho².
+    /// 1 − rho², computed without cancellation.
     renewal: f64,
+    /// The degrees of freedom of the residual's stationary Student t distribution, without
+    /// leverage.
     n: f64,
+    /// The parameter `leverage`, if the model has it.
     leverage: Option<f64>,
-    /// About the stationary mean of k.
+    /// The stationary mean of k, which is approximate under leverage.
     mean_precision: f64,
-    /// Far out, node u stands at the count `stretch * u²`.
+    /// The growth of the grid: well past the crossover, node u lies at about the count
+    /// `quadratic_growth * u²`.
     stretch: f64,
 }
 
-/// One node: a value of z, which need not be whole.
+/// One node of the grid.
 #[derive(Clone, Copy, Default)]
 pub struct Count {
+    /// The value of the count z, which need not be an integer.
     count: f64,
+    /// The log of the node's quadrature weight dz/du, where u is the node index.
     log_weight: f64,
-    /// The factors of a transition that depend only on where it ends.
+    /// The log of the factors of a transition probability that depend only on its destination,
+    /// including the quadrature weight.
     arrival: f64,
 }
 
 impl InverseGamma {
+    /// Returns the shape a, which is (n + 1) / 2 in an observed period and n / 2 in a missing one.
     fn shape(&self, observed: bool) -> f64 {
         (self.n + f64::from(observed)) / 2.0
     }
 
+    /// Returns the index of a node near `count`, by an approximate inverse of the grid's formula.
     fn node_of(&self, count: f64) -> usize {
         let beyond = (count - BEND).max(0.0);
         (count.min(BEND) + 2.0 * beyond / (1.0 + (1.0 + 4.0 * self.stretch * beyond).sqrt()))
             as usize
     }
 
-    /// rho² g after a residual, which may be missing.
+    /// Returns rho² g for the transition after the residual `e`. The factor g is one without
+    /// leverage, or if `e` is missing.
     fn boosted_rho2(&self, e: f64) -> f64 {
         match self.leverage {
             Some(leverage) if !e.is_nan() => {
@@ -167,9 +191,12 @@ impl InverseGamma {
         }
     }
 
-    /// The negative binomial in the saddle-point form of Loader (2000), which does not cancel at
-    /// large counts. Each probability is the exponential of the first tile times the root of the
-    /// second.
+    /// Returns the negative binomial transition probabilities between two blocks of nodes, as two
+    /// tiles A and B such that each probability is exp(A) √B. The probabilities include the
+    /// quadrature weights.
+    ///
+    /// It uses the saddle-point form of Loader (2000), which does not suffer from cancellation at
+    /// large counts.
     #[inline(always)]
     fn tile_parts(&self, observed: bool, from: &[Count; LANES], to: &[Count; LANES]) -> [Tile; 2] {
         let shape = self.shape(observed);
@@ -206,6 +233,7 @@ impl InverseGamma {
         [tile, sizes]
     }
 
+    /// Draws the variance 1 / (b2 k), for k ~ Gamma(shape, rate).
     fn variance_given(&self, shape: f64, rate: f64, rng: &mut Rng) -> f64 {
         rate / (self.b2 * random::gamma(rng, shape))
     }
@@ -216,12 +244,15 @@ impl Lattice for InverseGamma {
     const CLOSED_BELOW: bool = true;
 
     fn len(&self) -> usize {
-        // Leverage adds to the variance of every move.
+        // Leverage adds to the variance of every transition.
         let widening = 1.0 + self.leverage.unwrap_or(0.0).powi(2) / 4.0;
         self.node_of(widening * gamma_reach(self.shape(true)) / self.renewal)
             .saturating_add(2 * LANES)
     }
 
+    /// Places node u at the count u + quadratic_growth w² ((d² + 1) Φ(d) + d φ(d)), where w is
+    /// `CROSSOVER_WIDTH`, d = (u − `CROSSOVER_NODE`) / w, and Φ and φ are the standard normal
+    /// distribution function and density.
     fn site(&self, node: usize) -> Count {
         let d = (node as f64 - BEND) / BEND_WIDTH;
         let cdf = if d > PAST_THE_BEND {
@@ -245,6 +276,7 @@ impl Lattice for InverseGamma {
         }
     }
 
+    /// The first count is negative binomial with the size n / 2 and the probability rho².
     fn log_start(&self, site: &Count) -> f64 {
         let shape = self.n / 2.0;
         let coefficient = -ln_beta(shape, site.count + 1.0) - (shape + site.count).ln();
@@ -264,7 +296,8 @@ impl Lattice for InverseGamma {
         ((1.0 + self.rho2) / (4.0 * self.stretch)).sqrt()
     }
 
-    /// Given the data a count is still a Poisson mixture, so no outlier can make it too sharp.
+    /// Given the data, a count is still a Poisson mixture, so no outlier can make its distribution
+    /// too narrow for the grid.
     fn strain_limit(&self) -> f64 {
         f64::INFINITY
     }
@@ -319,7 +352,7 @@ impl Tiltable for InverseGamma {
 impl Latent for InverseGamma {
     type Variant = Leverage;
 
-    /// Given its two neighbouring precisions a count has half its Poisson variance.
+    /// Given the precisions on both sides, a count has half its Poisson variance.
     const PATH_FINENESS: f64 = 1.6;
     const FIXES_VARIANCE: bool = false;
 
@@ -329,14 +362,14 @@ impl Latent for InverseGamma {
         let b2 = [0, 1]
             .map(|start| (1.0 - rho[start] * rho[start]) / (n[start] * scale.typical_variance));
         let mut parameters = vec![
-            // The sampler moves the mean precision.
+            // The sampler's coordinate is the log of the mean precision.
             Parameter::new("b2", Range::POSITIVE, Prior::around(b2[0], 3.0), &b2)
                 .shifted(move |theta| variant.mean_precision(theta).ln()),
             Parameter::new("rho", Range::UNIT.with_low(), Prior::beta(5.0, 1.5), &rho),
             Parameter::new("n", Range::POSITIVE, Prior::gamma(2.0, 0.1), &n),
         ];
         if variant.present {
-            // Two standard deviations of this prior reach a correlation of 0.9.
+            // Two standard deviations of this prior correspond to a correlation of 0.9.
             parameters.push(Parameter::real(
                 "leverage",
                 Prior::normal(0.0, 2.0),
@@ -347,7 +380,8 @@ impl Latent for InverseGamma {
         parameters
     }
 
-    /// Under leverage the mean of the variance has no closed form.
+    /// Under leverage the mean of the variance has no closed form. The approximate correlation of a
+    /// residual with the next change in variance is reported instead.
     fn derived(variant: Leverage, own: &[f64]) -> Vec<Derived> {
         let [b2, rho, n] = leading(own);
         let Some(leverage) = variant.value(own) else {
@@ -365,8 +399,8 @@ impl Latent for InverseGamma {
         let [b2, rho, n] = leading(own);
         let rho2 = (rho * rho).max(ALMOST_ZERO);
         let renewal = (1.0 - rho) * (1.0 + rho);
-        // The sharpest direction is a count itself or the change in one, with these variances per
-        // count.
+        // The spacing must resolve both a count itself and the change in a count. Their variances,
+        // per unit of the count, are 1 / (1 − rho²) and 2.
         let sharpest = (1.0 / renewal).min(2.0);
         let stretch =
             PI * PI * sharpest / (2.0 * latent::exponent(e.len())) / (fineness * fineness);
@@ -381,7 +415,11 @@ impl Latent for InverseGamma {
         })
     }
 
-    /// Without leverage the factors s^z of neighbouring periods merge. A last step sums out z_{T+1}.
+    /// Without leverage, the count z_t has the factors s_{t−1}^z and s_t^z, so its coefficient is
+    /// ln s_{t−1} + ln s_t. With leverage, the emission is the Student t density of e_t given z_t,
+    /// and the rest goes into the transition.
+    ///
+    /// One more period is appended, which sums out z_{T+1}.
     fn tilts(&self, e: &[f64]) -> Tilts {
         let mut tilts = Vec::with_capacity(e.len() + 1);
         tilts.extend_from_slice(e);
@@ -453,6 +491,7 @@ impl Latent for InverseGamma {
         }
     }
 
+    /// Given the counts on both sides, k_t is Gamma(a + z_t + z_{t+1}, rate (1 + q + rho² g) / 2).
     fn variances(&self, sites: &[&Count], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
         for ((variance, [before, after]), e) in path.iter_mut().zip(sites.array_windows()).zip(e) {
             let q = if e.is_nan() { 0.0 } else { self.b2 * e * e };

@@ -1,4 +1,16 @@
-//! The plain recursion over every integer count: the paper's method, and the lattice's twin.
+//! The likelihood of inverse-gamma stochastic volatility by the forward recursion over every
+//! integer count z, as in León-González and Majoni (2023). It is `method = "series"`, and the
+//! reference against which the grid filter is tested.
+//!
+//! With a = (n + 1) / 2 and q = b2 e² for the residual e,
+//!
+//! ```text
+//! p(e, z' = j | z = h) = √(b2/π) Γ(a+h+j) / (Γ(n/2+h) j!) rho^(2j) (1 + q + rho²)^−(a+h+j)
+//! ```
+//!
+//! A missing residual (NaN) has a = n / 2, q = 0 and no square root. Under leverage, rho² is
+//! multiplied by a factor g of the residual. The first count is negative binomial with the size n /
+//! 2 and the probability rho².
 
 use std::cell::OnceCell;
 use std::f64::consts::PI;
@@ -11,17 +23,21 @@ use tractable_core::error::{Evaluated, Unevaluable, finite};
 use tractable_core::limits::SERIES_TERMS;
 use tractable_core::stats::{self, add_scaled};
 
-/// Entries of the matrix below `exp(-UNDERFLOW)` are left out. The weights are lifted by as much,
-/// so that no product of the two is subnormal.
+/// Entries of the transition matrix below `exp(-UNDERFLOW_EXPONENT)` are left out. The weights of
+/// the counts are scaled so that the largest is `exp(UNDERFLOW_EXPONENT)`, which keeps their
+/// products with the entries from being subnormal.
 const UNDERFLOW: f64 = 600.0;
-/// A weight this far below even that lifted zero adds nothing.
+/// A count is skipped if its scaled weight is below `exp(-NEGLIGIBLE_WEIGHT_EXPONENT)`, since it
+/// would add nothing.
 const NEGLIGIBLE: f64 = 100.0;
-/// The terms suffice if the log probability of the last stays below this, the precision of a
-/// double.
+/// There are enough terms if the log probability of the last count stays below this in every
+/// period. It is about the log of the precision of a double.
 const LAST_TERM: f64 = -38.0;
 
-/// The sum over the counts up to `terms`, or else over as many as it needs.
+/// The log-likelihood as a sum over the integer counts.
 pub struct PlainSum {
+    /// The last count to be included, or `None` to add counts until the last has negligible
+    /// probability.
     pub terms: Option<usize>,
 }
 
@@ -36,7 +52,8 @@ impl Twin<InverseGamma> for PlainSum {
                     .unwrap_or(f64::NAN),
             );
         }
-        // About seven standard deviations past the stationary mean of the count.
+        // The first attempt goes about seven standard deviations past the stationary mean of the
+        // count.
         let mut terms = ((n / 2.0 + 7.0 * n.sqrt() + 40.0) / (1.0 - rho * rho)) as usize;
         while terms <= SERIES_TERMS {
             if let Some(value) = Truncated::new(b2, rho, n, terms).filter(leverage, e, LAST_TERM) {
@@ -54,23 +71,26 @@ impl Twin<InverseGamma> for PlainSum {
     }
 }
 
-/// The moves out of one count, from the first that does not underflow.
+/// One row of the transition matrix, without the entries at either end that would underflow.
 struct Moves {
+    /// The destination count to which `probabilities[0]` belongs.
     first: usize,
     probabilities: Vec<f64>,
 }
 
-/// The filter on the counts below `terms`.
+/// The forward recursion at one parameter point, restricted to the counts `0..terms`.
 struct Truncated {
     b2: f64,
     rho2: f64,
     half_n: f64,
     terms: usize,
-    /// ln j! and ln Γ(n/2 + h).
+    /// The table of ln j! for each count j.
     log_factorials: Vec<f64>,
+    /// The table of ln Γ(n/2 + h) for each count h.
     log_gammas: Vec<f64>,
 }
 
+/// Returns ln Γ(`first` + i) for i in `0..length`.
 fn log_gamma_table(first: f64, length: usize) -> Vec<f64> {
     (0..length).map(|i| ln_gamma(first + i as f64)).collect()
 }
@@ -87,8 +107,8 @@ impl Truncated {
         }
     }
 
-    /// The matrix at a zero residual. `shape` is n/2, and a half more where there is an
-    /// observation.
+    /// Returns the rows of p(e, j | h) at q = 0, without the factor √(b2/π). `shape` is a: (n + 1)
+    /// / 2 for an observed period and n / 2 for a missing one.
     fn matrix(&self, shape: f64) -> Vec<Moves> {
         let above = log_gamma_table(shape, 2 * self.terms);
         let log = |h: usize, j: usize| {
@@ -111,7 +131,7 @@ impl Truncated {
         rows
     }
 
-    /// The negative binomial law of the first count, in logs.
+    /// Returns the log probabilities of the first count, which is negative binomial.
     fn start(&self) -> Vec<f64> {
         let log = |h: usize| {
             self.log_gammas[h] - self.log_gammas[0] - self.log_factorials[h]
@@ -121,7 +141,11 @@ impl Truncated {
         (0..self.terms).map(log).collect()
     }
 
-    /// One period by the matrix for a zero residual: the log weights of the next count.
+    /// Advances the filter by one period, and returns the unnormalised log probabilities of the
+    /// next count.
+    ///
+    /// The kernel for the residual `e` is `matrix` times s^(a+h+j), where s = (1 + rho²) / (1 + q +
+    /// rho²).
     fn step_by_matrix(&self, matrix: &[Moves], logs: &[f64], e: f64) -> Vec<f64> {
         let mut log_s = 0.0;
         let mut constant = 0.0;
@@ -149,8 +173,11 @@ impl Truncated {
         next.iter().zip(0..).map(log).collect()
     }
 
-    /// The same under leverage, where each period has its own negative binomial laws. Each is
-    /// followed from its mode by the ratios of its terms.
+    /// Advances the filter by one observed period under leverage, and returns the unnormalised log
+    /// probabilities of the next count.
+    ///
+    /// Given each origin count, the next count is negative binomial with odds that depend on `e`.
+    /// Its probabilities are computed outwards from the mode, by the ratios of consecutive terms.
     fn step_with_leverage(&self, leverage: f64, logs: &[f64], e: f64) -> Vec<f64> {
         let shape = self.half_n + 0.5;
         let fit = 1.0 + self.b2 * e * e;
@@ -191,7 +218,8 @@ impl Truncated {
         next.iter().map(|mass| mass.ln() + constant).collect()
     }
 
-    /// The log-likelihood. `None` if the log probability of the last term ever passes `limit`.
+    /// Returns the log-likelihood of `e`, or `None` if the log probability of the last count
+    /// exceeds `max_last_log_probability` in any period.
     fn filter(&self, leverage: Option<f64>, e: &[f64], limit: f64) -> Option<f64> {
         let when_observed = OnceCell::new();
         let when_missing = OnceCell::new();

@@ -1,7 +1,18 @@
-//! A state given its neighbours, under leverage or t errors.
+//! Draws each state of log-normal stochastic volatility given its two neighbours and the residuals,
+//! under leverage or t errors. This moves a smoothed path off the filter's grid.
 //!
-//! It is chosen, in proportion to its density, among the points of a fine grid with a uniformly random
-//! offset. Every such grid has the same total, so the choice follows the continuous law.
+//! The state x_t is the log variance minus mu, and its full conditional density is
+//!
+//! ```text
+//! p(x_t | rest) ∝ p(x_t | x_{t−1}, e_{t−1}) p(e_t | x_t) p(x_{t+1} | x_t, e_t)
+//! ```
+//!
+//! Under leverage, the residual e_t moves the mean of x_{t+1} by a shift times χ, where χ is a chi
+//! variable under t errors and one under normal errors.
+//!
+//! The state is chosen, in proportion to this density, among the points of a fine local grid with a
+//! uniformly random offset. The sum of the density is the same for every offset, so the choice has
+//! the continuous distribution.
 
 use super::{Lognormal, SKEW_PRECISION};
 use crate::filter::lattice::LANES;
@@ -9,22 +20,27 @@ use crate::numeric::quadrature::Abscissa;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
 
-/// The grid goes on until the log density is this far below its peak at both ends.
+/// The local grid is extended until the log density at both ends is this far below its maximum.
 const DEPTH: f64 = 15.0;
-/// No law needs more blocks of points. Only NaN could keep the grid growing.
+/// The limit on the blocks of points in a local grid. No distribution needs so many, and only NaN
+/// could keep the grid growing.
 const MOST_BLOCKS: usize = 10_000;
 
-/// Values at neighbouring points.
+/// The values at one block of consecutive points of the local grid.
 type Points = [f64; LANES];
 
-/// A move whose end is normal about its mean, plus any multiple of χ.
+/// The density of a transition in which the next state is its AR(1) mean, plus a shift times χ,
+/// plus normal noise.
 struct Arrival<'a> {
+    /// The reciprocal of the s.d. of the normal noise.
     inverse_sd: f64,
+    /// The quadrature rule over χ, which has a single point if there is nothing to integrate.
     rule: &'a [Abscissa],
 }
 
 impl Arrival<'_> {
-    /// Adds the log densities of moves that pass their means by `gaps`, before the `pushes`.
+    /// Adds the log density of the transition at each point to `log_densities`, up to a constant.
+    /// `deviations` holds the next state minus its AR(1) mean, and `shifts` the multiples of χ.
     #[inline(always)]
     fn add_to(&self, logs: &mut Points, gaps: &Points, pushes: &Points) {
         let log_density = |i: usize, point: &Abscissa| {
@@ -49,21 +65,25 @@ impl Arrival<'_> {
     }
 }
 
-/// All that one state depends on.
+/// The full conditional distribution of one state x_t.
 struct Conditional<'a> {
     model: &'a Lognormal,
-    /// The move into it, from this mean and with this push.
+    /// The transition into x_t, or the stationary distribution in the first period.
     incoming: Arrival<'a>,
+    /// The AR(1) mean phi x_{t−1} of the incoming transition.
     mean: f64,
+    /// The multiple of χ that leverage adds to the incoming transition.
     push: f64,
-    /// The move out of it, to this state. The last period has none.
+    /// The transition out of x_t, and the state x_{t+1} at which it ends. The last period has none.
     outgoing: Option<(Arrival<'a>, f64)>,
-    /// The residual, scaled as [`Lognormal::push_of`] takes it. It is NaN where it is missing.
+    /// The residual times exp(−mu / 2), and under t errors divided by √(nu − 2). It is NaN if the
+    /// residual is missing.
     news: f64,
 }
 
 impl Conditional<'_> {
-    /// The log densities, up to a constant, on a block of points from `first` on.
+    /// Returns the log density, up to a constant, at a block of points that starts at `first` and
+    /// has the spacing `step`.
     #[inline(always)]
     fn logs(&self, first: f64, step: f64) -> Points {
         let model = self.model;
@@ -96,7 +116,8 @@ impl Conditional<'_> {
         logs
     }
 
-    /// A bound on its precision near `x`. A step of one standard deviation leaves an error of 3e-9.
+    /// Returns an upper bound on the precision of the distribution near `x`. A grid step of one
+    /// standard deviation at that precision leaves an error of 3e-9.
     #[inline(always)]
     fn precision(&self, x: f64) -> f64 {
         let model = self.model;
@@ -118,7 +139,8 @@ impl Conditional<'_> {
         precision
     }
 
-    /// A draw, on a grid that starts `near` the bulk. `blocks` is working space.
+    /// Draws the state, on a local grid that grows outwards from `start`, which should lie in the
+    /// bulk of the distribution. `blocks` is working space.
     #[inline(always)]
     fn draw(&self, near: f64, blocks: &mut Vec<Points>, rng: &mut Rng) -> f64 {
         let step = 1.0 / self.precision(near).sqrt();
@@ -153,7 +175,8 @@ impl Conditional<'_> {
 }
 
 impl Lognormal {
-    /// What χ multiplies in the next state, for z over the root of [`Self::divisor`].
+    /// Returns the multiple of χ that leverage adds to the next state. `shock` is the scaled
+    /// residual times exp(−x / 2).
     #[inline(always)]
     fn push_of(&self, shock: f64) -> f64 {
         if self.nu.is_finite() {
@@ -163,7 +186,8 @@ impl Lognormal {
         }
     }
 
-    /// The move out of the state `x` after this `news`, and its push.
+    /// Returns the transition out of the state `x` after this scaled residual, and its multiple of
+    /// χ.
     #[inline(always)]
     fn move_after(&self, x: f64, news: f64) -> (Arrival<'_>, f64) {
         if news.is_nan() || self.push.is_none() {
@@ -177,6 +201,7 @@ impl Lognormal {
         (arrival, push)
     }
 
+    /// Returns a transition without leverage, which is normal with this s.d.
     #[inline(always)]
     fn plain_arrival(&self, sd: f64) -> Arrival<'static> {
         Arrival {
@@ -185,7 +210,8 @@ impl Lognormal {
         }
     }
 
-    /// Draws the even states of a `path` again, and then the odd ones.
+    /// Redraws the states x_t of `path` in the even periods, and then in the odd periods, each from
+    /// its full conditional distribution.
     #[inline(always)]
     pub(super) fn redraw_on_local_grids(&self, e: &[f64], rng: &mut Rng, path: &mut [f64]) {
         let unit = ((-self.mu).exp() / self.divisor()).sqrt();

@@ -1,17 +1,22 @@
-//! Log-normal stochastic volatility, by the trapezoid rule on an even grid in the log variance.
+//! Log-normal stochastic volatility, in which the log variance mu + x_t of the residual e_t is a
+//! Gaussian AR(1) from a stationary start.
 //!
 //! ```text
-//! e_t = exp((mu + x_t) / 2) √τ_t ε_t,   x_{t+1} = phi x_t + sigma η_t,   stationary start
+//! e_t = exp((mu + x_t) / 2) √τ_t ε_t,   x_{t+1} = phi x_t + sigma η_t,   ε_t, η_t ~ N(0, 1)
 //! ```
 //!
-//! Under t errors τ_t ~ InverseGamma(nu / 2, (nu - 2) / 2), and else it is one. Under leverage ε_t has
-//! the correlation rho with η_t. With z = e_t exp(-(mu + x_t) / 2), the move is then
+//! Under t errors τ_t ~ InverseGamma(nu / 2, (nu − 2) / 2), and otherwise τ_t = 1. Under leverage,
+//! ε_t and η_t have the correlation rho. With z = e_t exp(−(mu + x_t) / 2), the transition given
+//! the residual is then
 //!
 //! ```text
 //! x_{t+1} ~ N(phi x_t + sigma rho ε, sigma² (1 - rho²))
 //! ```
 //!
-//! where ε = z for normal errors, and ε = χ z / √(nu - 2 + z²) with χ ~ Chi(nu + 1) for t errors.
+//! where ε = z for normal errors, and ε = χ z / √(nu − 2 + z²) with χ ~ Chi(nu + 1) for t errors.
+//!
+//! The grid filter integrates x out by the trapezoid rule on evenly spaced nodes, and χ by a Gauss
+//! rule.
 
 mod local_grid;
 mod tangent;
@@ -38,7 +43,7 @@ use crate::parameter::{Parameter, Prior, Range, leading};
 use tractable_core::error::{Evaluated, Setup, Unevaluable};
 use tractable_core::series::Dataset;
 
-/// Its entry in the list of models.
+/// The entry for `lognormal-sv` in the list of models.
 pub static KIND: Kind = Kind {
     showcase: r#"{"lags": 1, "leverage": true, "errors": "t"}"#,
     ..with_mean::kind::<LognormalOptions>(
@@ -69,7 +74,8 @@ options! {
 }
 
 impl LognormalOptions {
-    /// `rho` if there is leverage, and `nu`, which is infinite for normal errors.
+    /// Returns `rho` if the model has leverage, and `nu`, which is infinite for normal errors. They
+    /// follow mu, phi and sigma in `params`.
     fn optional(self, own: &[f64]) -> (Option<f64>, f64) {
         let mut values = own.iter().copied().skip(3);
         let rho = if self.leverage { values.next() } else { None };
@@ -81,9 +87,11 @@ impl LognormalOptions {
         (rho, nu.unwrap_or(f64::INFINITY))
     }
 
-    /// Where the data put mu. As phi nears one they say ever less about it.
+    /// Returns the approximate posterior mean and s.d. of mu given the other parameters. The data
+    /// say ever less about mu as phi nears one, so the sampler standardises mu by these.
     fn level_guide(self, scale: Scale, own: &[f64]) -> Guide {
-        /// The variance of a log squared normal, which is the noise in each period's log variance.
+        /// The variance of ln z² for a standard normal z, which is the noise in ln e² as a
+        /// measurement of the log variance.
         const LOG_SQUARE_VARIANCE: f64 = 4.93;
         let [_, phi, sigma] = leading(own);
         let (_, nu) = self.optional(own);
@@ -109,50 +117,63 @@ impl ProcessOptions for LognormalOptions {
     }
 }
 
-/// The model at given parameters, on its grid. A site is a value of x.
+/// The log-normal stochastic volatility model at one parameter point, with its grid. Each node is a
+/// value of x, the log variance minus mu.
 pub struct Lognormal {
     mu: f64,
     phi: f64,
     sigma: f64,
-    /// sigma rho, and the standard deviation of the rest of a move.
+    /// The coefficient sigma rho of ε in the next state. It is zero without leverage.
     pull: f64,
+    /// The s.d. of the next state given this state and ε, which is sigma √(1 − rho²).
     rest: f64,
-    /// Infinite for normal errors.
+    /// The degrees of freedom of the errors, which are infinite for normal errors.
     nu: f64,
-    /// The moves after an observation, under leverage.
+    /// The transition after an observed period, in units of nodes, if the model has leverage.
     push: Option<Push>,
+    /// The Gauss rules that integrate χ out.
     chi: ChiRules,
+    /// The stationary s.d. of x, which is sigma / √(1 − phi²).
     stationary_sd: f64,
+    /// The distance in x between neighbouring nodes.
     step: f64,
-    /// The node at x = 0.
+    /// The index of the first node above x = 0, which is half the number of nodes.
     middle: usize,
-    /// About the precision of one x_t given all the data.
+    /// The approximate precision of one x_t given all the data.
     precision: f64,
-    /// The factor by which leverage raises the curvature that an observation adds.
+    /// The factor by which leverage increases the curvature that an observation adds to the log
+    /// density of x.
     sharpening: f64,
 }
 
-/// The observation's factor is not normal in x, which costs as much as this much more precision.
+/// An allowance that is added to the precision of x when a node spacing is chosen. The density of a
+/// residual is not normal as a function of x, and needs nodes as close as this much more precision
+/// would.
 const SKEW_PRECISION: f64 = 5.8;
-/// The [`latent::exponent`] at which that cost was measured. It grows in proportion.
+/// The `latent::quadrature_error_exponent` at which `NON_NORMALITY_PRECISION` was measured. The
+/// allowance grows in proportion to that exponent.
 const SKEW_EXPONENT: f64 = 24.0;
-/// The grid reaches this many stationary standard deviations, where the density is `exp(-740)`.
+/// The grid extends this many stationary standard deviations on each side of zero, where the
+/// density has fallen by `exp(-740)`.
 const REACH: f64 = 38.5;
-/// The log precision of the lowest nodes is held to this, which keeps it finite.
+/// The limit on −x where exp(−x) is computed, which keeps the precision of the lowest nodes finite.
 const MOST_LOG_PRECISION: f64 = 600.0;
 
-// The rule for χ. These were set against finer rules, on returns with crashes and gaps.
+// `CHI_VARIANCE_FRACTION` and `LIKELIHOOD_SLOPE_FACTOR` determine the quadrature rule for χ. They
+// were set by comparison with finer rules, on returns with crashes and gaps.
 
-/// The variance that χ adds to an ordinary move, as a share of (sigma rho)².
+/// The variance that χ adds to an ordinary transition, as a fraction of (sigma rho)².
 const CHI_NOISE: f64 = 0.03;
-/// Under leverage, a move of more nodes than this, for which sigma is about 100, would need vast tables.
+/// Under leverage, a point is unevaluable if the s.d. of a transition exceeds this many nodes,
+/// since the filter's tables would be huge. That corresponds to a sigma of about 100.
 const MOST_STRIDE: f64 = 200.0;
-/// The slope of the later data's log-likelihood, in its own standard deviations, for each unit of
-/// the root of the filter's depth.
+/// The assumed slope of the later data's log-likelihood in the next state, in its own standard
+/// deviations, for each unit of the square root of the filter's truncation threshold.
 const STEEPNESS: f64 = 0.6;
 
 impl Lognormal {
-    /// The square of what z is divided by before it is weighed: nu - 2, or one for normal errors.
+    /// Returns the number by which z² is divided in the density of the errors: nu − 2 for t errors,
+    /// and one for normal errors.
     fn divisor(&self) -> f64 {
         if self.nu.is_finite() {
             self.nu - 2.0
@@ -161,7 +182,8 @@ impl Lognormal {
         }
     }
 
-    /// The tilt of a squared residual of one, and the constant in each residual's log density.
+    /// Returns the emission coefficient of a residual with e² = 1, and the constant in every
+    /// residual's log density. The coefficient multiplies exp(−x), and is proportional to e².
     fn unit_tilt(&self) -> LoneTilt {
         let squared_scale = 1.0 - 2.0 / self.nu;
         LoneTilt {
@@ -220,7 +242,8 @@ impl Tiltable for Lognormal {
         (self.middle as f64 + self.phi * x / self.step) as usize
     }
 
-    /// Under leverage, only periods without an observation move by this.
+    /// Returns the transition probabilities of the plain AR(1). Under leverage, these apply only
+    /// after periods without an observation.
     #[inline(always)]
     fn tile(&self, _: bool, from: &[f64; LANES], to: &[f64; LANES]) -> Tile {
         let means = origins(from, |x| self.phi * x / self.sigma);
@@ -241,7 +264,7 @@ impl Tiltable for Lognormal {
 impl Latent for Lognormal {
     type Variant = LognormalOptions;
 
-    /// Given both its neighbours a state has about half the variance of one move.
+    /// Given both its neighbours, a state has about half the variance of one transition.
     const PATH_FINENESS: f64 = 1.15;
 
     /// The priors of rho and nu are the defaults of Hosszejni and Kastner (2021).
@@ -285,11 +308,13 @@ impl Latent for Lognormal {
         let pull = sigma * rho.unwrap_or(0.0);
         let rest = ((sigma - pull) * (sigma + pull)).sqrt();
         let renewal = (1.0 - phi) * (1.0 + phi);
-        // What the later data know of the next state. Through the pull, they know this one too.
+        // The later data give the next state about this precision. Under leverage they inform the
+        // current state too, through ε.
         let later = |sd: f64| (1.4 / sd + 0.5).min(1.0 / (sd * sd));
         let pulled = pull * pull * later(rest);
-        // The sharpest direction is a state itself or the change in one. In each precision, the
-        // first term is the prior's, and the rest bounds what ordinary observations add.
+        // The spacing must resolve both a state itself and the change in a state. In each
+        // precision, the first term comes from the AR(1), and the rest bounds what ordinary
+        // observations add.
         let precision = renewal / (rest * rest) + 1.4 * phi.abs() / rest + 0.5 + pulled;
         let of_change = (1.0 + phi.abs()) / (2.0 * rest * rest) + 0.45 / rest + pulled;
         let exponent = latent::exponent(e.len());
@@ -366,8 +391,12 @@ impl Latent for Lognormal {
         }
     }
 
-    /// The grid sums out the odd periods exactly, so even periods drawn between them follow the
-    /// continuous law, and then so do the odd ones drawn again.
+    /// Redraws the states of the even periods from their continuous conditional distributions, and
+    /// then those of the odd periods.
+    ///
+    /// The grid integrates the odd periods out exactly, so the redrawn even states have the
+    /// continuous smoothing distribution. The odd states that are drawn given them then have it
+    /// too.
     fn variances(&self, sites: &[&f64], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
         for (x, site) in path.iter_mut().zip(sites) {
             *x = **site;

@@ -1,20 +1,33 @@
-//! A state given its neighbours, under normal errors without leverage: rejection from a tangent.
+//! Draws each state of log-normal stochastic volatility given its two neighbours and its residual,
+//! under normal errors without leverage. This moves a smoothed path off the filter's grid.
+//!
+//! The state x is the log variance minus mu. If the AR(1) gives it the distribution N(mean,
+//! variance) given its neighbours, its full conditional density is
+//!
+//! ```text
+//! p(x | rest) ∝ N(x; mean, variance) exp(−x / 2 − e² exp(−mu − x) / 2)
+//! ```
+//!
+//! The last term of the exponent is concave in x, so any tangent to it is an upper bound. Replacing
+//! the term by a tangent gives a normal proposal for rejection sampling.
 
 use super::Lognormal;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
 
-/// Newton's method for the mode of one x_t stops when its step, squared, is this share of the
-/// variance there. A closer tangent would hardly raise the acceptance.
+/// Newton's method for the mode stops when its squared step is below about this fraction of the
+/// conditional variance. A tangent closer to the mode would hardly raise the acceptance rate.
 const CLOSE_ENOUGH: f64 = 0.3;
-/// It moves by at most one a step, so this covers any outlier.
+/// The limit on Newton steps. A step towards an outlier moves x by at most one, so this many cover
+/// any outlier.
 const NEWTON_STEPS: usize = 200;
 
-/// States whose first tries are made together, in vectors.
+/// The number of states whose first proposals are evaluated together, on vector instructions.
 const TRIES: usize = 64;
 
 impl Lognormal {
-    /// Draws the even states of a `path` again, and then the odd ones.
+    /// Redraws the states of `path` in the even periods, and then in the odd periods, each from its
+    /// full conditional distribution.
     #[inline(always)]
     pub(super) fn redraw_plainly(&self, e: &[f64], rng: &mut Rng, path: &mut [f64]) {
         for parity in [0, 1] {
@@ -24,7 +37,8 @@ impl Lognormal {
         }
     }
 
-    /// The mean and the variance of the state in period `t`, given its neighbours in `path`.
+    /// Returns the mean and the variance of the state in period `t` under the AR(1), given its
+    /// neighbours in `path` but not its residual.
     #[inline(always)]
     fn between(&self, path: &[f64], t: usize) -> [f64; 2] {
         let mut sum = 0.0;
@@ -39,10 +53,10 @@ impl Lognormal {
         [self.phi * sum * share, self.sigma * self.sigma * share]
     }
 
-    /// Draws every second state from `first` on again, up to [`TRIES`] of them.
+    /// Redraws every second state from `first_period` on, up to `STATES_PER_CHUNK` of them.
     ///
-    /// The first try is that of [`Self::draw_given`] with the tangent at the present value, which
-    /// succeeds 99 times in 100 on daily returns.
+    /// The first proposal for each state takes the tangent at its current value, and is accepted 99
+    /// times in 100 on daily returns. After a rejection, `draw_state` makes the draw.
     #[inline(always)]
     fn redraw(&self, first: usize, e: &[f64], rng: &mut Rng, path: &mut [f64]) {
         let periods = || (first..e.len()).step_by(2).take(TRIES).enumerate();
@@ -77,9 +91,11 @@ impl Lognormal {
         }
     }
 
-    /// Draws x with density proportional to N(x; mean, variance) times the density of `e`.
+    /// Draws x with density proportional to N(x; mean, variance) times the density of the residual
+    /// `e`, which may be missing.
     ///
-    /// A tangent bounds the term in e^-x, which leaves a normal proposal.
+    /// It finds the mode roughly by Newton's method from `start`, and proposes with the tangent
+    /// there until a proposal is accepted.
     fn draw_given(&self, mean: f64, variance: f64, e: f64, near: f64, rng: &mut Rng) -> f64 {
         if e.is_nan() {
             return mean + variance.sqrt() * random::normal(rng);
