@@ -2,8 +2,8 @@
 //! writing the tables and the page.
 //!
 //! A *state path* is one posterior draw of all the latent states over all the periods. The files go
-//! to a `Sink`, which is either memory or a run folder. In a folder they are staged first, and
-//! committed together at the end.
+//! to an `OutputSink`, which is either memory or a run folder. In a folder they are staged first,
+//! and committed together at the end.
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
