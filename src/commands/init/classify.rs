@@ -38,7 +38,8 @@ const TREND_FACTOR: f64 = 1.5;
 const TREND_FACTOR_OF_LARGE_VALUES: f64 = 1.15;
 /// The minimum coefficient of variation of durations. That of exponential durations is 1.
 const LEAST_DURATION_VARIATION: f64 = 0.4;
-/// The coefficient of variation above which a volume is skewed enough to need logarithms.
+/// The coefficient of variation above which a volume is skewed enough to need logarithms. A column
+/// that only its labels call a price must vary by less than this to be classified by them.
 const LEAST_VOLUME_VARIATION: f64 = 0.25;
 /// The upper end of the range of rates, in percent. Outside periods of high inflation rates stay
 /// below it, while most prices and indices lie above it.
@@ -50,7 +51,8 @@ const HIGHEST_WHOLE_RATE: f64 = 1_000.0;
 /// more.
 const RATE_DECIMALS: usize = 3;
 /// The share of unchanged periods above which a rate is a step rate. A market yield near zero is
-/// unchanged on up to half of the days, and an administered rate on more than this share.
+/// unchanged on up to half of the days, and an administered rate on more than this share. A series
+/// that is unchanged this often is not taken as a running total of amounts either.
 const STEP_SHARE: f64 = 0.6;
 /// The upper limit on the median absolute daily change of a yield, in percentage points. That
 /// change is usually a few basis points, and is below this limit even in a crisis.
@@ -416,8 +418,9 @@ impl<'a> Evidence<'a> {
         if !is_small {
             return Content::Prices.surely();
         }
-        // A doubtful case is taken as a rate. Differencing does little harm to a cheap share, but
-        // log returns are useless for a yield near zero.
+        // Small values that move like a rate are taken as one, although they may be prices.
+        // Differencing does little harm to a cheap share, but log returns are useless for a yield
+        // near zero.
         let moves_like_a_rate =
             statistics.changes.median_size < LARGEST_DAILY_RATE_CHANGE * self.root_days();
         if statistics.decimals <= RATE_DECIMALS && moves_like_a_rate && !self.is_ticker {
@@ -442,9 +445,8 @@ impl<'a> Evidence<'a> {
         if !is_volatile || !self.moves_like_a_price() || self.has_clear_season() {
             return Content::Level.surely();
         }
-        // The median and the last value are tested instead of the maximum and the minimum. A rate
-        // may have been high during a past inflation, and a price that is adjusted for splits
-        // starts low.
+        // The size of the values is judged by both their median and the last one. A rate may have
+        // been high during a past inflation, and a price that is adjusted for splits starts low.
         if !self.is_in_range_of_rates() || statistics.last > HIGHEST_USUAL_RATE {
             Content::Prices.surely()
         } else if self.is_ticker {
