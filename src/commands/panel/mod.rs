@@ -51,7 +51,7 @@ struct Batch<'a> {
 }
 
 impl<'a> Batch<'a> {
-    /// Opens the panel's data file as the model `choice` reads it.
+    /// Opens the panel's data file as the model in `model_config` reads it.
     fn open(config: &'a Config, choice: &'a ModelChoice) -> Result<Self> {
         let request = config.request_for(choice)?;
         let panel = Panel::open(&request)?;
@@ -174,8 +174,8 @@ pub struct Inspection {
     pub suspect: BTreeMap<String, Vec<String>>,
 }
 
-/// Reads every series and builds the model `choice` on it, without fitting, to collect the errors
-/// and warnings.
+/// Reads every series and builds the model in `model_config` on it, without fitting, to collect the
+/// errors and warnings.
 pub fn inspect(config: &Config, choice: &ModelChoice) -> Result<Inspection> {
     let batch = Batch::open(config, choice)?;
     let mut first = batch.first_job()?;
