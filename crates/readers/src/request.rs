@@ -196,7 +196,8 @@ pub struct Request {
     pub x: Vec<String>,
     /// The names of the regressors of the variance.
     pub variance_x: Vec<String>,
-    /// The regressors to generate, such as a trend, harmonics and the indicators of factors.
+    /// The regressors that are generated and not read from the file, such as a trend, harmonics and
+    /// the indicators of factors.
     pub made: Made,
     /// The name of the column that holds the exposure or the number of trials.
     pub exposure: Option<String>,
