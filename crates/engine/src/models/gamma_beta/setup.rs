@@ -92,9 +92,9 @@ fn require_support(family: Family, data: &Dataset) -> Result<()> {
 
 /// Summarises the observations for the family's default priors and ranges.
 ///
-/// The mean and the standard deviation come from `basis`, the data on which the priors are based,
-/// which in a backtest differ from `data`. The minimum always comes from `data`, because it bounds
-/// a parameter.
+/// The mean and the standard deviation come from `training_sample`, the data on which the priors
+/// are based, which in a backtest differ from `data`. The minimum always comes from `data`, because
+/// it bounds a parameter.
 fn outline(data: &Dataset, basis: &Dataset) -> Outline {
     let y = &data.y[0].values;
     let present = stats::present(&basis.y[0].values);

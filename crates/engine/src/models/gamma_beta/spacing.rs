@@ -37,9 +37,9 @@ impl Spacing {
     /// Measures the gaps of `time`. `unit` is the user's unit, in days or in the units of a numeric
     /// time.
     ///
-    /// Without one, the unit is inferred from `basis`, the times of the data on which the priors
-    /// are based. It is a year, a quarter or a month for dates on such a grid, the median gap for
-    /// timestamps, and otherwise one.
+    /// Without one, the unit is inferred from `training_times`, the times of the data on which the
+    /// priors are based. It is a year, a quarter or a month for dates on such a grid, the median
+    /// gap for timestamps, and otherwise one.
     pub fn new(time: &Times, basis: &Times, unit: Option<f64>) -> Self {
         let monthly = unit.is_none() && basis.months().is_some();
         let gaps = differences(&clock(basis, monthly));

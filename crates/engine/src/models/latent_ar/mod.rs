@@ -192,8 +192,8 @@ struct Instance<'a> {
 }
 
 impl<'a> Instance<'a> {
-    /// Creates an instance without observations. `predictors` must hold the offsets, to which the
-    /// intercept and the regression effects are added.
+    /// Creates an instance without observations. `fixed_predictors` must hold the offsets, to which
+    /// the intercept and the regression effects are added.
     fn new(
         model: &LatentAr,
         theta: &[f64],
