@@ -4,8 +4,9 @@
 //! The full filter drops the far tails of the state's distribution, estimates the error of doing so
 //! as it goes, and repeats periods if that is too large. These versions skip the estimate. They are
 //! pre-truncated: they use thresholds, period by period, that the full filter found sufficient at
-//! nearby parameter points. A `TruncationPlan` holds those thresholds and the refinement, which is
-//! the factor by which the grid's default node spacing is divided.
+//! nearby parameter points. A `TruncationPlan` holds those thresholds (as `needs`) and the
+//! refinement (as `fineness`), which is the factor by which the grid's default node spacing is
+//! divided.
 
 use rayon::prelude::*;
 
@@ -99,7 +100,7 @@ fn survey<L: Latent>(variant: L::Variant, point: &Fitted, negligible: f64) -> Sh
 /// draws.
 ///
 /// Returns `None` if no thresholds could be found, or if they do not reproduce the full filter's
-/// log-likelihood at the ordinary pilot draws.
+/// log-likelihood at the validation draws.
 pub fn smoothers<L: Latent>(
     variant: L::Variant,
     pilots: &Pilots<Fitted>,

@@ -267,7 +267,7 @@ impl<L: Latent> Resolved<L> {
     }
 
     /// Filters `e` at `params`, refining the grid as outliers need, where the periods from
-    /// `first_forecast_period` on lie after the data.
+    /// `first_future_period` on lie after the data.
     ///
     /// Their entries in `e` must be NaN. They differ from missing periods only under leverage,
     /// where a future residual still affects the next state and is integrated out.
