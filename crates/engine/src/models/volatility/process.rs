@@ -116,7 +116,7 @@ pub type ProcessSmoothers = Box<dyn Fn(Fitted) -> Option<PathSource<'static>> + 
 ///
 /// The values may be approximate, since the caller checks them against `Process::log_likelihood`. A
 /// `TruncationPlan` says how much may be neglected. A process that neglects nothing ignores the
-/// plan, and implements only `batch_size` and `log_likelihoods`.
+/// plan, and implements only `max_batch_size` and `log_likelihoods`.
 pub trait InLanes: Sync {
     /// Returns the plan under which the batch is accurate near this point.
     fn survey(&self, _point: &Fitted) -> Shortcut {
