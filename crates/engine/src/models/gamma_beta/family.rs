@@ -221,7 +221,7 @@ impl Family {
     }
 
     /// Returns the observation density at `family_params`, which are in the order of
-    /// `Family::parameters`.
+    /// `GammaBetaFamily::parameters`.
     pub fn form(self, own: &[f64]) -> Form {
         match (self, own) {
             (Self::BorelTanner, &[rho, ..]) => Form::BorelTanner { rho },
