@@ -1,8 +1,8 @@
 //! The choice of the columns that `init` proposes to model, and the lines of `[data]` that read
 //! them.
 //!
-//! A *survey* is the reader's sample of the file's numeric columns. The *content* of a column is
-//! the kind of series that it holds, such as prices or counts.
+//! A `FileProfile` is the reader's sample of the file's numeric columns. The *content* of a column
+//! is the kind of series that it holds, such as prices or counts.
 
 use serde_json::json;
 
@@ -111,7 +111,7 @@ fn settle_by_majority(profiles: &mut [Profile]) {
 
 /// Selects and classifies the columns to model.
 ///
-/// If the user has set `y` or chosen a multivariate model, all the surveyed columns are taken.
+/// If the user has set `y` or chosen a multivariate model, all the sampled columns are taken.
 /// Otherwise the column that the reader finds most likely is taken. If none stands out, a few
 /// low-frequency macroeconomic series are all taken for a VAR, and in any other file the first
 /// column is.

@@ -2,7 +2,7 @@
 //! their transforms, the calendar settings, the models and the forecast, and finally applies the
 //! user's own settings.
 //!
-//! A *survey* is the reader's sample of the file's numeric columns. The `profiles` (classified
+//! A `FileProfile` is the reader's sample of the file's numeric columns. The `profiles` (classified
 //! columns) and their `transforms` are parallel lists, and the first column decides whatever must
 //! be the same for all.
 
@@ -130,7 +130,7 @@ fn look(nature: Nature, modelled: &Statistics, spacing: &Spacing, is_system: boo
 }
 
 /// Handles `y = "*"` when the columns need different transforms, since `"*"` allows only one for
-/// all. The columns are listed by name instead. If the file has more columns than were surveyed,
+/// all. The columns are listed by name instead. If the file has more columns than were sampled,
 /// `"*"` stays and all get the transform of the first.
 fn list_columns_if_needed(
     survey: &Survey,
@@ -183,7 +183,8 @@ fn seeks_season(look: &Look, choices: &Choices) -> bool {
     !(has_own_season || look.several || look.is_returns() || look.nature == Nature::RateChanges)
 }
 
-/// Builds the proposed configuration for a surveyed file, given the user's own settings.
+/// Builds the proposed configuration for the file that `file_profile` describes, given the user's
+/// own settings.
 pub fn propose(survey: &Survey, mut choices: Choices) -> Proposed {
     let spacing = Spacing::of(survey.times.as_ref(), survey.columns[0].series.values.len());
     let mut profiles = columns::choose(survey, &spacing, &choices);
