@@ -1,9 +1,9 @@
 //! Keywords, in several languages, from which `init` infers what a column measures from its name
 //! and labels.
 //!
-//! Each list of terms is written in the form that `mentions` reads. Terms are separated by commas,
-//! and are in lower case without accents. A term matches whole words, except that a `*` at its
-//! start or end stands for further letters. Chinese, Japanese and Korean terms match anywhere.
+//! Each list of terms is written in the form that `contains_term` reads. Terms are separated by
+//! commas, and are in lower case without accents. A term matches whole words, except that a `*` at
+//! its start or end stands for further letters. Chinese, Japanese and Korean terms match anywhere.
 
 use tractable_readers::{mentions, plain_words};
 
