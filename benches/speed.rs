@@ -1,10 +1,10 @@
 //! Times one computation inside the process and prints the result as JSON. `benches/measure.py`
-//! drives it.
+//! runs this program, with one of these command lines:
 //!
 //! ```text
-//! speed likelihood CONFIG [SECTION.KEY=VALUE ...]    every parameter fixed
-//! speed risk HORIZON
-//! speed inner-loop
+//! speed likelihood CONFIG [SECTION.KEY=VALUE ...]    one log-likelihood; fix every parameter
+//! speed risk HORIZON                                 1% value at risk and shortfall of GJR-GARCH
+//! speed inner-loop                                   multiply-adds a second: grid filter and peak
 //! ```
 
 use std::hint::black_box;
@@ -13,7 +13,7 @@ use std::time::Instant;
 use serde_json::json;
 use tractable::{Analysis, bench};
 
-/// The median time of one call, over about half a second.
+/// Returns the median duration of `call` in seconds, over at least seven calls and half a second.
 fn seconds<T>(mut call: impl FnMut() -> T) -> f64 {
     let began = Instant::now();
     let mut times = Vec::new();
@@ -26,6 +26,7 @@ fn seconds<T>(mut call: impl FnMut() -> T) -> f64 {
     times[times.len() / 2]
 }
 
+/// Runs the benchmark that the arguments name, or `inner-loop` if they name none.
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let arguments: Vec<String> = std::env::args()
         .skip(1)
@@ -41,6 +42,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
         ["risk", horizon] => {
             let horizon = horizon.parse()?;
+            // The arguments are omega, alpha, beta and gamma, the next period's variance, the
+            // horizon and the tail probability.
             let risk = || bench::exact_risk(black_box([0.25, 0.1, 0.7, 0.2]), 1.05, horizon, 0.01);
             json!({"value": risk()?, "seconds": seconds(risk)})
         }

@@ -1,4 +1,4 @@
-//! The library's entry points.
+//! The public library interface: `Analysis` fits one model, and `Run` holds the results.
 
 use std::path::Path;
 
@@ -9,14 +9,14 @@ use crate::report::Console;
 use crate::store::{Policy, RUN, Results};
 use tractable_core::error::{Error, refuse};
 
-/// A configuration of one model on one data set, read and checked.
+/// A validated configuration of one model, together with its data.
 pub struct Analysis {
     job: Job,
 }
 
 impl Analysis {
-    /// Reads a configuration file and its data. Each override is `section.key=value`, as for
-    /// `--set`.
+    /// Reads a configuration file and its data. Each override has the form `section.key=value`, as
+    /// for the `--set` flag. A configuration that lists several models is an error.
     pub fn load(config: impl AsRef<Path>, overrides: &[&str]) -> Result<Self, Error> {
         let config = Config::load(
             config.as_ref(),
@@ -28,13 +28,16 @@ impl Analysis {
         Self::of(&config, "Analysis::load")
     }
 
-    /// The same from the text of a configuration, with `data` in the place of its `data.path`.
+    /// Parses the TOML text of a configuration, and uses `data` in place of the file that
+    /// `data.path` would name.
     pub fn new(config: &str, data: &Data) -> Result<Self, Error> {
         let mut config = Config::new(Source::parse(config, "the configuration")?, Path::new(""))?;
         config.supply(data);
         Self::of(&config, "Analysis::new")
     }
 
+    /// Builds the analysis of a configuration's only model. `caller` names the public function in
+    /// error messages.
     fn of(config: &Config, caller: &str) -> Result<Self, Error> {
         if config.models.len() > 1 {
             refuse!(
@@ -47,7 +50,8 @@ impl Analysis {
         })
     }
 
-    /// The names of the parameters that are not fixed.
+    /// Returns the names of the free parameters, which are those that the configuration does not
+    /// fix.
     pub fn parameters(&self) -> Vec<&str> {
         self.job
             .problem
@@ -57,7 +61,11 @@ impl Analysis {
             .collect()
     }
 
-    /// The exact log-likelihood, given a value for each of [`Self::parameters`] in that order.
+    /// Returns the exact log-likelihood, given a value for each name in `parameters()`, in that
+    /// order.
+    ///
+    /// It is an error if a value is outside its parameter's range, or if the model has no exact
+    /// likelihood.
     pub fn log_likelihood(&self, values: &[f64]) -> Result<f64, Error> {
         let problem = &self.job.problem;
         let space = &problem.space;
@@ -83,9 +91,11 @@ impl Analysis {
             .log_likelihood(&space.complete(values.iter().copied()))?)
     }
 
-    /// Samples and writes a run folder, as `tractable run --out DIR` does, and prints nothing.
+    /// Samples the posterior and writes a run folder, as `tractable run --out DIR` does, but prints
+    /// nothing.
     ///
-    /// A folder that already holds this run is opened. One that holds another is refused.
+    /// If the folder already holds this run, it is opened without sampling. If it holds a different
+    /// run, an error is returned.
     pub fn run(&self, dir: impl AsRef<Path>) -> Result<Run, Error> {
         self.job.require_feasible()?;
         pipeline::run_into(
@@ -97,7 +107,8 @@ impl Analysis {
         Run::open(dir)
     }
 
-    /// Samples without touching the disk, and prints nothing. One seed gives the draws of [`Self::run`].
+    /// Samples the posterior in memory, and writes and prints nothing. With the same seed, the
+    /// draws equal those of `run`.
     pub fn fit(&self) -> Result<Run, Error> {
         let stored = pipeline::run_in_memory(&self.job, &Console::silent())?;
         let reopened =
@@ -109,14 +120,17 @@ impl Analysis {
     }
 }
 
-/// A finished run, in a folder or in memory.
+/// The results of a finished run, held in a folder or in memory.
 pub struct Run {
+    /// The run's tables, with its model and its posterior draws.
     reopened: Reopened,
+    /// A hash of the configuration and the data, which tells this run from others.
     fingerprint: String,
 }
 
 impl Run {
-    /// Opens a folder, refusing one that is unfinished, damaged or from a newer version.
+    /// Opens a run folder. A folder that is unfinished, damaged or written by a newer version is an
+    /// error.
     pub fn open(dir: impl AsRef<Path>) -> Result<Self, Error> {
         Ok(Self {
             reopened: Reopened::open(dir.as_ref())?,
@@ -124,7 +138,8 @@ impl Run {
         })
     }
 
-    /// Writes an ordinary run folder. One that holds another run is refused.
+    /// Writes the run to a folder, in the layout of `tractable run`. A folder that holds a
+    /// different run is an error.
     pub fn save(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
         let stored = &self.reopened.stored;
         let results = Results {
@@ -136,7 +151,8 @@ impl Run {
         results.save(dir.as_ref(), false)
     }
 
-    /// A column of real numbers from one of the run's tables, such as `median` of `states`. NaN stands for null.
+    /// Returns a floating-point column of one of the run's tables, such as the column `median` of
+    /// the table `states`. A null is returned as NaN.
     pub fn column(&self, table: &str, column: &str) -> Result<Vec<f64>, Error> {
         let stored = &self.reopened.stored;
         let Some(frame) = stored.optional(table)? else {
@@ -161,7 +177,8 @@ impl Run {
         Ok(values.to_vec())
     }
 
-    /// The kept draws of a free parameter, chain after chain.
+    /// Returns the draws of a free parameter after warm-up, with the chains concatenated. Returns
+    /// `None` if no free parameter has that name.
     pub fn draws(&self, parameter: &str) -> Option<&[f64]> {
         let position = self
             .reopened
@@ -173,12 +190,12 @@ impl Run {
         Some(&self.reopened.fit.draws.columns[position])
     }
 
-    /// Whether every free parameter passed the convergence checks.
+    /// Returns whether every free parameter passed the convergence checks.
     pub fn converged(&self) -> bool {
         self.reopened.stored.info.verdict.converged
     }
 
-    /// Reasons to doubt the results.
+    /// Returns the run's warnings, each of which gives a reason why the results may be unreliable.
     pub fn warnings(&self) -> &[String] {
         &self.reopened.stored.info.warnings
     }

@@ -1,4 +1,5 @@
-//! Internals for `benches/speed.rs`.
+//! Internals that `benches/speed.rs` times. They are compiled only with the `bench` feature, and
+//! are not a stable interface.
 
 use std::hint::black_box;
 
@@ -9,9 +10,11 @@ pub use tractable_engine::models::exact_risk;
 use tractable_engine::numeric::vector;
 use tractable_engine::numeric::vector::MultiplyAdd;
 
-/// Enough that starting a loop costs nothing beside running it.
+/// The number of repetitions of a timed loop, which is enough to make its set-up cost negligible.
 const REPEATS: usize = 2_000;
 
+/// The inner loop of the grid filter: the product of a banded transition matrix and the state
+/// probabilities. Its output is the number of multiply-adds performed.
 struct InnerLoop;
 
 impl WithSimd for InnerLoop {
@@ -19,12 +22,13 @@ impl WithSimd for InnerLoop {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> usize {
-        // Six blocks are the window of a typical daily series.
+        // Six blocks of grid nodes are the active range of the grid for a typical daily series.
         lattice::exercise_inner_loop(simd, 6, REPEATS)
     }
 }
 
-/// Independent multiply-adds on registers, which nothing else holds up.
+/// A loop of independent multiply-adds on registers, which measures the processor's peak
+/// throughput. Its output is the number of multiply-adds performed.
 struct BusyLoop;
 
 impl WithSimd for BusyLoop {
@@ -44,12 +48,13 @@ impl WithSimd for BusyLoop {
     }
 }
 
-/// Runs the filter's banded product for a moment, and returns its count of multiply-adds.
+/// Runs the grid filter's inner loop briefly, and returns the number of multiply-adds performed.
 pub fn inner_loop() -> usize {
     vector::dispatch(InnerLoop)
 }
 
-/// The same for the fastest loop that this machine can run.
+/// Runs a loop at the processor's peak throughput briefly, and returns the number of multiply-adds
+/// performed.
 pub fn peak_loop() -> usize {
     vector::dispatch(BusyLoop)
 }

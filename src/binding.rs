@@ -1,4 +1,8 @@
-//! What the Python package calls. It is built with this crate, and nothing here is a stable interface.
+//! The Rust interface that the Python package calls, through the wrapper crate in `python/`. The
+//! two are built together, so nothing here is a stable interface.
+//!
+//! An `Order` holds the inputs of one call, a `Session` runs it, and an `Outcome` holds the results
+//! of one model or command. A remark is a notice or a warning for the user.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,39 +21,46 @@ use tractable_core::remark::Remark;
 use tractable_readers::decoder;
 use tractable_readers::process::interrupt;
 
-/// What a message calls the settings of a call.
+/// The name by which error messages refer to the settings of a call, in place of a file name.
 const ARGUMENTS: &str = "the arguments";
 
-/// The keys of each table whose keys may be given without it, as JSON.
+/// Returns, as JSON, the names of the configuration's tables and the keys of `[data]`, `[sampler]`,
+/// `[forecast]` and `[backtest]`. Python uses them to assign each keyword argument to its table.
 pub fn keys() -> String {
     let data = &config::data::KEYS[..];
     json!({"tables": config::TABLES, "data": data, "sampler": config::SAMPLER_KEYS, "forecast": config::FORECAST_KEYS, "backtest": config::BACKTEST_KEYS}).to_string()
 }
 
-/// Keeps the panics of decoders, which become refusals, off the terminal.
+/// Stops the panics of file decoders from being printed, for the whole process. Such panics are
+/// caught and reported as input errors.
 pub fn prepare() {
     decoder::silence_guarded_panics();
 }
 
-/// What is asked for in one call.
+/// The inputs of one call from Python: the configuration, any data in memory, and where to write.
 pub struct Order {
-    /// A configuration file, if any.
+    /// The path of the configuration file, if there is one.
     pub file: Option<PathBuf>,
-    /// Tables of a configuration as JSON, which go on top of the file's.
+    /// A JSON object of configuration tables, whose keys override those of the file.
     pub tables: String,
-    /// An Arrow stream that takes the place of the data file.
+    /// The data as an Arrow IPC stream, which is used in place of the file at `data.path`.
     pub data: Option<Vec<u8>>,
-    /// The same for the future regressors.
+    /// The future regressors as an Arrow IPC stream, which is used in place of the file at
+    /// `forecast.future`.
     pub future: Option<Vec<u8>>,
-    /// A folder to work in as the command does, in the place of memory.
+    /// The output folder, which is used as the command line uses `--out`. With `None`, the results
+    /// stay in memory.
     pub out: Option<PathBuf>,
-    /// Whether other results there are replaced.
+    /// Whether different results that are already in `out` may be replaced.
     pub force: bool,
-    /// Whether a list of models is refused.
+    /// Whether the call takes exactly one model, so that a list of several is an error.
     pub is_of_one_model: bool,
 }
 
 impl Order {
+    /// Merges this order's tables into `source`, attaches any data in memory, and returns the
+    /// validated configuration. `path` is the configuration file's path, or empty if there is no
+    /// file.
     fn applied(&self, mut source: Source, path: &Path) -> Result<Config> {
         let tables = serde_json::from_str(&self.tables)
             .map_err(|cause| Error::Input(format!("{ARGUMENTS}: {cause}")))?;
@@ -75,6 +86,7 @@ impl Order {
         Ok(config)
     }
 
+    /// Returns the configuration of this order: its file, if any, with its tables merged in.
     fn config(&self) -> Result<Config> {
         match &self.file {
             Some(file) => self.applied(Source::read(file)?, file),
@@ -85,6 +97,7 @@ impl Order {
         }
     }
 
+    /// Returns the rule for results that are already in the output folder.
     fn policy(&self) -> Policy {
         Policy {
             force: self.force,
@@ -93,21 +106,24 @@ impl Order {
     }
 }
 
-/// The results of one model or command.
+/// The results of one model or command: its printed summary and the files of its output folder.
 #[derive(Clone)]
 pub struct Outcome {
+    /// The output files, with the contents of their manifest.
     results: Results,
-    /// For a run.
+    /// The fitted run, from which forecasts and comparisons are made. It is `None` for the results
+    /// of other commands.
     stored: Option<Stored>,
-    /// The name of its model, if that is one of a list.
+    /// The model's name if the configuration has a list of models, and otherwise `None`.
     pub name_in_list: Option<String>,
-    /// What the command would print.
+    /// The summary that the command would print, without colours.
     pub text: String,
-    /// The same under `--json`.
+    /// The summary that the command would print under `--json`.
     pub json: String,
 }
 
 impl Outcome {
+    /// Creates an outcome from a command's printed output and its files.
     fn new((output, results): (Output, Results)) -> Self {
         Self {
             results,
@@ -118,6 +134,7 @@ impl Outcome {
         }
     }
 
+    /// Records the model's `name`, if the configuration has a list of models.
     fn named(self, config: &Config, name: &str) -> Self {
         Self {
             name_in_list: config.listed.then(|| name.into()),
@@ -125,6 +142,7 @@ impl Outcome {
         }
     }
 
+    /// Creates the outcome of a fitted run, with the output of `tractable summary` as its summary.
     fn of_run(run: Reopened, fingerprint: String, console: &Console) -> Result<Self> {
         let output = summary::as_stored(&run, console)?;
         let results = Results {
@@ -139,22 +157,22 @@ impl Outcome {
         })
     }
 
-    /// Which command's results these are, such as `run` or `backtest`.
+    /// Returns the kind of results, such as `run`, `backtest` or `panel`.
     pub fn sort(&self) -> &'static str {
         self.results.contents.name
     }
 
-    /// What the manifest of their folder says, as JSON.
+    /// Returns the folder's manifest as JSON, without its list of files.
     pub fn details(&self) -> String {
         Value::Object(self.results.details.clone()).to_string()
     }
 
-    /// The names of the files.
+    /// Returns the names of the output files.
     pub fn names(&self) -> Vec<String> {
         self.results.files.keys().cloned().collect()
     }
 
-    /// One of them.
+    /// Returns the contents of the output file `name`, or `None` if there is no such file.
     pub fn file(&self, name: &str) -> Result<Option<bytes::Bytes>> {
         self.results
             .files
@@ -163,11 +181,14 @@ impl Outcome {
             .transpose()
     }
 
-    /// Writes them to a folder.
+    /// Writes the results to the folder `dir`. Other results there are replaced only if `force` is
+    /// set.
     pub fn save(&self, dir: &Path, force: bool) -> Result<()> {
         self.results.save(dir, force)
     }
 
+    /// Rebuilds the model and the draws of the stored run. It is an error if these results are not
+    /// a fit.
     fn reopened(&self) -> Result<Reopened> {
         match &self.stored {
             Some(stored) => Reopened::of(stored.clone()),
@@ -179,15 +200,20 @@ impl Outcome {
     }
 }
 
-/// One call, with threads of its own. Other threads may watch it and stop it.
+/// The context of one call, which runs on its own thread pool. Other threads may read its progress
+/// and stop it.
 pub struct Session {
+    /// A console that buffers remarks and progress for Python, and prints nothing.
     console: Console,
+    /// The flag that the pool's threads check in order to stop early.
     stop: Arc<AtomicBool>,
+    /// The size of the thread pool, where zero means one thread for each core.
     threads: usize,
 }
 
 impl Session {
-    /// Zero `threads` are as many as there are cores.
+    /// Creates a session that will use `threads` threads, or one for each core if `threads` is
+    /// zero.
     pub fn new(threads: usize) -> Self {
         Self {
             console: Console::relaying(),
@@ -196,7 +222,7 @@ impl Session {
         }
     }
 
-    /// Does some `work` on its threads.
+    /// Runs `work` on a new thread pool of the session's size, and returns its result.
     pub fn work<T: Send>(&self, work: impl FnOnce(&Self) -> Result<T> + Send) -> Result<T> {
         if self.threads > tractable_core::limits::THREADS {
             refuse!(
@@ -208,19 +234,20 @@ impl Session {
         interrupt::pool(self.threads, self.stop.clone())?.install(|| work(self))
     }
 
-    /// Asks it to end with [`Error::Interrupted`].
+    /// Asks the running work to end with `Error::Interrupted`.
     pub fn stop(&self) {
         self.stop.store(true, Ordering::Relaxed);
     }
 
-    /// What it is doing, how much of that is done, and of how much.
+    /// Returns the current activity, its completed steps and its total steps (zero if unknown), or
+    /// `None` if there is no progress to show.
     pub fn status(&self) -> Option<(String, u64, u64)> {
         self.console
             .status()
             .map(|status| (status.doing, status.done, status.total))
     }
 
-    /// The remarks since it was last asked, each with whether it is a warning.
+    /// Returns the notices and warnings since the last call, as pairs of `is_warning` and the text.
     pub fn take_remarks(&self) -> Vec<(bool, String)> {
         let split = |remark| match remark {
             Remark::Notice(text) => (false, text),
@@ -229,7 +256,10 @@ impl Session {
         self.console.take_remarks().into_iter().map(split).collect()
     }
 
-    /// Fits each model.
+    /// Samples the posterior of each model in the configuration, and returns an outcome for each.
+    ///
+    /// Where several models are fitted to one data set, a model without a posterior is reported and
+    /// skipped. The call fails if no model is left.
     pub fn run(&self, order: &Order) -> Result<Vec<Outcome>> {
         let config = order.config()?;
         if let (Some(_), Some(out)) = (&config.panel, &order.out) {
@@ -275,7 +305,7 @@ impl Session {
         Ok(outcomes)
     }
 
-    /// Finds the maximum of each model.
+    /// Computes the maximum likelihood estimates of each model in the configuration.
     pub fn mle(&self, order: &Order) -> Result<Vec<Outcome>> {
         let jobs = Job::all(&order.config()?, "mle")?;
         jobs.iter()
@@ -283,7 +313,7 @@ impl Session {
             .collect()
     }
 
-    /// Tests all the models together.
+    /// Runs one backtest of all the models in the configuration.
     pub fn backtest(&self, order: &Order) -> Result<Outcome> {
         let config = order.config()?;
         let Some(out) = &order.out else {
@@ -298,13 +328,13 @@ impl Session {
         self.open(out)
     }
 
-    /// Forecasts from a run.
+    /// Forecasts from the fitted `run`, with the settings in `order` merged into its configuration.
     pub fn forecast(&self, run: &Outcome, order: &Order) -> Result<Outcome> {
         let configure = |source| order.applied(source, Path::new(""));
         commands::forecast::in_memory(run.reopened()?, configure, &self.console).map(Outcome::new)
     }
 
-    /// Ranks runs.
+    /// Ranks fitted runs, which must have been made on the same observations.
     pub fn compare(&self, runs: &[Outcome]) -> Result<Outcome> {
         if runs.is_empty() {
             refuse!("there is nothing to compare. Give a list of fits");
@@ -313,7 +343,7 @@ impl Session {
         commands::compare::in_memory(&runs, &self.console).map(Outcome::new)
     }
 
-    /// Opens a folder that any command wrote.
+    /// Opens the folder of a run, a backtest, maximum likelihood estimates, a forecast or a panel.
     pub fn open(&self, dir: &Path) -> Result<Outcome> {
         let others = [
             &BACKTEST,

@@ -1,17 +1,17 @@
-//! The exit codes of the command.
+//! The exit codes of the `tractable` command, other than zero for success.
 
 use tractable_core::error::Error;
 
-/// The job failed through no fault of its input.
+/// The job failed for a reason other than its input, such as a full disk.
 pub const FAILED: u8 = 1;
-/// The input was refused.
+/// The arguments, the configuration or the data were invalid.
 pub const REFUSED: u8 = 2;
 /// A model has no posterior or, under `--strict`, its chains have not converged.
 pub const UNRELIABLE: u8 = 3;
 /// A signal stopped the job. Shells report a process that SIGINT has ended with this code.
 pub const INTERRUPTED: u8 = 130;
 
-/// The code with which the command ends after `error`.
+/// Returns the exit code with which the command ends after `error`.
 pub fn of(error: &Error) -> u8 {
     match error {
         Error::Input(_) => REFUSED,

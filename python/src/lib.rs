@@ -1,4 +1,8 @@
-//! The native part of the Python package. Each job runs on threads of its own, while Python watches it.
+//! The extension module `tractable._native`, which wraps `tractable::binding` for the Python
+//! package.
+//!
+//! Python describes a call in an `Order` and starts a `Job`. The job runs on background threads
+//! while Python polls it for progress, and yields one `Outcome` for each model or command.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -12,6 +16,8 @@ use pyo3::types::PyBytes;
 use tractable::Error;
 use tractable::binding::{self, Session};
 
+/// Converts an error to a Python exception: `ValueError` for invalid input or a model without a
+/// posterior, `KeyboardInterrupt` for an interrupt, and `OSError` otherwise.
 fn to_exception(error: Error) -> PyErr {
     match error {
         Error::Input(message) | Error::NoPosterior(message) => PyValueError::new_err(message),
@@ -20,7 +26,8 @@ fn to_exception(error: Error) -> PyErr {
     }
 }
 
-/// What is asked for in one call.
+/// The inputs of one call, read by attribute name from the Python dataclass `_settings.Order`. The
+/// fields are documented on `binding::Order`.
 #[derive(FromPyObject)]
 struct Order {
     file: Option<PathBuf>,
@@ -56,56 +63,70 @@ impl From<Order> for binding::Order {
     }
 }
 
-/// The results of one model or command.
+/// The results of one model or command: its printed summary and the files of its output folder.
 #[pyclass(frozen, module = "tractable._native")]
 struct Outcome(binding::Outcome);
 
 #[pymethods]
 impl Outcome {
+    /// Returns the kind of results, such as `run`, `backtest` or `panel`.
     fn sort(&self) -> &str {
         self.0.sort()
     }
 
+    /// Returns the model's name if the configuration has a list of models, and otherwise `None`.
     fn name_in_list(&self) -> Option<&str> {
         self.0.name_in_list.as_deref()
     }
 
+    /// Returns the summary that the command would print, without colours.
     fn text(&self) -> &str {
         &self.0.text
     }
 
+    /// Returns the summary that the command would print under `--json`.
     fn json(&self) -> &str {
         &self.0.json
     }
 
+    /// Returns the folder's manifest as JSON, without its list of files.
     fn details(&self) -> String {
         self.0.details()
     }
 
+    /// Returns the names of the output files.
     fn names(&self) -> Vec<String> {
         self.0.names()
     }
 
+    /// Returns the contents of the output file `name`, or `None` if there is no such file.
     fn file<'py>(&self, py: Python<'py>, name: &str) -> PyResult<Option<Bound<'py, PyBytes>>> {
         let bytes = py.detach(|| self.0.file(name)).map_err(to_exception)?;
         Ok(bytes.map(|bytes| PyBytes::new(py, &bytes)))
     }
 
+    /// Writes the results to the folder `dir`. Other results there are replaced only if `force` is
+    /// set.
     fn save(&self, py: Python<'_>, dir: PathBuf, force: bool) -> PyResult<()> {
         py.detach(|| self.0.save(&dir, force)).map_err(to_exception)
     }
 }
 
+/// The outcomes of a finished job, or the error that ended it.
 type Finished = Result<Vec<binding::Outcome>, Error>;
 
-/// Work that is under way.
+/// A call that is running on background threads. Each static method starts one, and a `threads` of
+/// zero means one thread for each core.
 #[pyclass(frozen, module = "tractable._native")]
 struct Job {
+    /// The progress, the remarks and the stop flag, which are shared with the worker thread.
     session: Arc<Session>,
+    /// The channel on which the worker thread sends its result.
     finished: Mutex<Receiver<Finished>>,
 }
 
 impl Job {
+    /// Starts `work` on a new thread, with a pool of `threads` threads, and returns at once.
     fn start(
         threads: usize,
         work: impl FnOnce(&Session) -> Finished + Send + 'static,
@@ -113,7 +134,8 @@ impl Job {
         let session = Arc::new(Session::new(threads));
         let (sender, receiver) = channel();
         let own = session.clone();
-        // Nobody listens any more after an interrupt. A panic ends only this thread, and drops the sender.
+        // A failed send is ignored, since the receiver may be gone after an interrupt. A panic ends
+        // only this thread, and drops the sender.
         std::thread::Builder::new().spawn(move || drop(sender.send(own.work(work))))?;
         Ok(Self {
             session,
@@ -124,16 +146,19 @@ impl Job {
 
 #[pymethods]
 impl Job {
+    /// Starts sampling the posterior of each model in `order`.
     #[staticmethod]
     fn run(order: Order, threads: usize) -> PyResult<Self> {
         Self::start(threads, |session| session.run(&order.into()))
     }
 
+    /// Starts maximum likelihood estimation of each model in `order`.
     #[staticmethod]
     fn mle(order: Order, threads: usize) -> PyResult<Self> {
         Self::start(threads, |session| session.mle(&order.into()))
     }
 
+    /// Starts one backtest of all the models in `order`.
     #[staticmethod]
     fn backtest(order: Order, threads: usize) -> PyResult<Self> {
         Self::start(threads, |session| {
@@ -141,6 +166,7 @@ impl Job {
         })
     }
 
+    /// Starts a forecast from the fitted `run`, with the settings in `order`.
     #[staticmethod]
     fn forecast(run: &Outcome, order: Order, threads: usize) -> PyResult<Self> {
         let run = run.0.clone();
@@ -149,24 +175,27 @@ impl Job {
         })
     }
 
+    /// Starts a comparison of fitted runs.
     #[staticmethod]
     fn compare(runs: Vec<PyRef<Outcome>>, threads: usize) -> PyResult<Self> {
         let runs: Vec<binding::Outcome> = runs.iter().map(|run| run.0.clone()).collect();
         Self::start(threads, move |session| Ok(vec![session.compare(&runs)?]))
     }
 
+    /// Starts reading the results in the folder `dir`.
     #[staticmethod]
     fn open(dir: PathBuf) -> PyResult<Self> {
         Self::start(1, move |session| Ok(vec![session.open(&dir)?]))
     }
 
-    /// A job that panics, by which the tests show that the interpreter survives one.
+    /// Starts a job that panics, so that the tests can check that the interpreter survives a panic.
     #[staticmethod]
     fn panicking() -> PyResult<Self> {
         Self::start(1, |_| panic!("this panic is a test"))
     }
 
-    /// The results, or `None` if they take longer than this. Other Python threads run meanwhile.
+    /// Waits up to `seconds` for the job, and returns its outcomes, or `None` if it is still
+    /// running. Other Python threads run meanwhile. A panic in the job raises `RuntimeError`.
     fn wait(&self, py: Python<'_>, seconds: f64) -> PyResult<Option<Vec<Outcome>>> {
         let receive = || {
             self.finished
@@ -189,29 +218,37 @@ impl Job {
         }
     }
 
+    /// Asks the job to stop, and returns without waiting for it.
     fn stop(&self) {
         self.session.stop();
     }
 
+    /// Returns the current activity, its completed steps and its total steps (zero if unknown), or
+    /// `None` if there is no progress to show.
     fn status(&self) -> Option<(String, u64, u64)> {
         self.session.status()
     }
 
+    /// Returns the notices and warnings since the last call, as pairs of `is_warning` and the text.
     fn take_remarks(&self) -> Vec<(bool, String)> {
         self.session.take_remarks()
     }
 }
 
+/// Returns the names of the configuration's tables and of their keys, as JSON.
 #[pyfunction]
 fn keys() -> String {
     binding::keys()
 }
 
+/// Runs the command line with `arguments`, the first of which is the program's name, and returns
+/// the exit code.
 #[pyfunction]
 fn command_line(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
     py.detach(|| binding::command_line(arguments))
 }
 
+/// The native part of the `tractable` package.
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
     binding::prepare();

@@ -1,4 +1,7 @@
-//! Chart axes of numbers or of dates, with round ticks.
+//! Numeric and date axes for charts, with ticks at round values.
+//!
+//! `Axis` implements the coordinate traits of the `plotters` crate. On a date axis, values are days
+//! since 1 January 1970.
 
 use std::ops::Range;
 
@@ -10,30 +13,32 @@ use tractable_core::text;
 
 use tractable_core::series::time::{days_of, month_number};
 
-/// More ticks than this are a fault of rounding in a range that is nearly a point.
+/// The maximum number of ticks on an axis. More can arise only from rounding error, in a range of
+/// almost zero width.
 const MOST_TICKS: usize = 50;
 
+/// A labelled position on an axis.
 #[derive(Clone)]
 struct Tick {
     value: f64,
     label: String,
 }
 
-/// One direction of a chart.
+/// A horizontal or vertical chart axis: its range in data units, and its ticks.
 #[derive(Clone)]
 pub struct Axis {
     range: Range<f64>,
     ticks: Vec<Tick>,
 }
 
-/// Multiples of `step` in a range.
+/// Returns the multiples of `step` in `range`, including its ends, up to `MAX_TICKS` of them.
 fn multiples(range: &Range<f64>, step: f64) -> impl Iterator<Item = f64> + use<> {
     ((range.start / step).ceil() as i64..=(range.end / step).floor() as i64)
         .take(MOST_TICKS)
         .map(move |i| i as f64 * step)
 }
 
-/// One, two or five times a power of ten, and at least `least`.
+/// Returns the smallest number that is at least `min_step` and is 1, 2 or 5 times a power of ten.
 fn round_step(least: f64) -> f64 {
     let power = 10f64.powf(least.log10().floor());
     power
@@ -43,9 +48,10 @@ fn round_step(least: f64) -> f64 {
             .unwrap_or(10.0)
 }
 
-/// Ticks at the starts of months or years, about `least` days or more apart.
+/// Returns ticks at the starts of months or years from the month of `first` to that of `last`, at
+/// least about `min_spacing_days` apart.
 fn month_ticks(first: Date, last: Date, least: f64) -> Vec<Tick> {
-    // Labels of years are short, so they may stand a little closer.
+    // Year labels are short, so their ticks may be a little closer together.
     let years = round_step(0.7 * least / 365.25).max(1.0);
     let step = [1.0, 2.0, 3.0, 6.0]
         .into_iter()
@@ -65,7 +71,8 @@ fn month_ticks(first: Date, last: Date, least: f64) -> Vec<Tick> {
         .collect()
 }
 
-/// Ticks at round minutes, hours or days. Their labels are long, so they stand further apart.
+/// Returns ticks at round numbers of minutes, hours or days. Their labels are long, so the spacing
+/// is at least 1.3 times `min_spacing_days`.
 fn day_ticks(range: &Range<f64>, least: f64) -> Vec<Tick> {
     let minutes = [1.0, 5.0, 15.0, 60.0, 180.0, 360.0, 720.0]
         .into_iter()
@@ -82,6 +89,7 @@ fn day_ticks(range: &Range<f64>, least: f64) -> Vec<Tick> {
         .format(0);
         Tick {
             value: days,
+            // In `YYYY-MM-DD HH:MM:SS`, bytes 5..16 are `MM-DD HH:MM` and bytes 0..10 are the date.
             label: written
                 .get(if step < 1.0 { 5..16 } else { 0..10 })
                 .unwrap_or_default()
@@ -92,7 +100,8 @@ fn day_ticks(range: &Range<f64>, least: f64) -> Vec<Tick> {
 }
 
 impl Axis {
-    /// At most about `count` ticks, at whole numbers if `whole`.
+    /// Creates a numeric axis with up to about `max_ticks` ticks, which are all integers if
+    /// `integer_ticks` is set.
     pub fn numbers(range: Range<f64>, count: usize, whole: bool) -> Self {
         let step = round_step((range.end - range.start) / count as f64).max(f64::from(whole));
         let digits = (range.start.abs().max(range.end.abs()) / step)
@@ -120,7 +129,8 @@ impl Axis {
         }
     }
 
-    /// Values are days since 1970.
+    /// Creates a date axis with up to about `max_ticks` ticks. `range` is in days since 1
+    /// January 1970.
     pub fn dates(range: Range<f64>, count: usize) -> Self {
         let least = (range.end - range.start) / count as f64;
         let ends = Times {
@@ -142,7 +152,7 @@ impl Axis {
         Self { range, ticks }
     }
 
-    /// The same range, bare.
+    /// Returns an axis with the same range and no ticks.
     pub fn without_ticks(self) -> Self {
         Self {
             ticks: Vec::new(),
@@ -150,7 +160,7 @@ impl Axis {
         }
     }
 
-    /// In characters.
+    /// Returns the number of characters in the longest tick label.
     pub fn longest_label(&self) -> usize {
         self.ticks
             .iter()
@@ -171,7 +181,7 @@ impl Ranged for Axis {
     }
 
     fn key_points<Hint: KeyPointHint>(&self, hint: Hint) -> Vec<f64> {
-        // There are no minor lines between the ticks.
+        // `plotters` asks for "light" points to draw minor grid lines, and these axes have none.
         if hint.weight().allow_light_points() {
             return Vec::new();
         }

@@ -1,4 +1,8 @@
-//! Line and band charts as inline SVG. Users' text goes in the caption, never in the drawing.
+//! Line, dot and band charts, drawn as inline SVG with the `plotters` crate.
+//!
+//! A `Chart` is built up layer by layer and then rendered as an HTML figure. Text from the user,
+//! such as a series name, goes only in the escaped caption and legend, and is never drawn in the
+//! SVG.
 
 use std::ops::Range;
 
@@ -12,11 +16,11 @@ use tractable_core::stats;
 
 use tractable_engine::inference::Problem;
 
-/// The colour of estimates.
+/// The colour of estimates and forecasts.
 pub const BLUE: RGBColor = RGBColor(0, 114, 178);
-/// The colour of what they are held against.
+/// The colour of what estimates are compared with, such as a prior, and of highlighted points.
 pub const ORANGE: RGBColor = RGBColor(213, 94, 0);
-/// Okabe and Ito's colours, which stay apart for readers with colour blindness.
+/// The Okabe-Ito palette, whose colours readers with colour blindness can tell apart.
 pub const COLOURS: [RGBColor; 7] = [
     BLUE,
     ORANGE,
@@ -26,68 +30,80 @@ pub const COLOURS: [RGBColor; 7] = [
     RGBColor(86, 180, 233),
     RGBColor(0, 0, 0),
 ];
-/// The colour of data and of labels.
+/// The colour of observed data, reference lines and tick labels.
 pub const INK: RGBColor = RGBColor(70, 80, 92);
 const GRID: RGBColor = RGBColor(230, 234, 238);
 const FRAME: RGBColor = RGBColor(170, 179, 190);
 
-/// The size of a drawing. It is twice that on the screen, since the drawing rounds to whole units.
+/// The size and resolution of a drawing. Sizes are twice the displayed size in pixels, because
+/// `plotters` rounds coordinates to integers.
 #[derive(Clone, Copy)]
 struct Canvas {
     width: u32,
     height: u32,
-    /// Stretches into which a long line is thinned: one for every two or three pixels.
+    /// The number of buckets of consecutive points to which a long series is downsampled: one for
+    /// every two or three pixels.
     buckets: usize,
-    /// Characters of room for the labels on the left, so that wide charts line up under one
-    /// another.
+    /// The minimum width of the vertical axis's labels, in characters, so that stacked wide charts
+    /// line up.
     least_label: usize,
 }
 
+/// The canvas of a chart in a gallery, which shows several charts side by side.
 const SMALL: Canvas = Canvas {
     width: 660,
     height: 330,
     buckets: 110,
     least_label: 1,
 };
+/// The canvas of a full-width chart on a large screen.
 const WIDE: Canvas = Canvas {
     width: 2_100,
     height: 480,
     buckets: 700,
     least_label: 6,
 };
+/// The canvas of a full-width chart on a phone.
 const NARROW: Canvas = Canvas {
     width: 720,
     height: 420,
     buckets: 200,
     least_label: 1,
 };
-/// The width that one label of the horizontal axis needs.
+/// The width that one tick label of the horizontal axis needs, in canvas units.
 const LABEL_WIDTH: u32 = 160;
-/// A line through more points than this is drawn thinner.
+/// The largest number of points for which a line is drawn thick. A line through more is drawn
+/// thinner.
 const CROWDED: usize = 300;
 
-/// Large enough to be seen on a crowded line.
+/// The radius of a dot in canvas units, which is large enough to be seen on a dense line.
 const DOT_RADIUS: u32 = 6;
 
+/// A point in data coordinates. A `y` that is not finite marks a gap.
 #[derive(Clone, Copy, PartialEq)]
 struct Spot {
     x: f64,
     y: f64,
 }
 
+/// Pairs the coordinates `x` and `y` into points.
 fn spots(x: &[f64], y: &[f64]) -> Vec<Spot> {
     x.iter().zip(y).map(|(&x, &y)| Spot { x, y }).collect()
 }
 
+/// One element of a chart. Layers are drawn in the order in which they were added.
 enum Layer {
+    /// A line through the points, broken at each gap.
     Line {
         spots: Vec<Spot>,
         colour: RGBColor,
     },
+    /// A dot at each point.
     Dots {
         spots: Vec<Spot>,
         colour: RGBColor,
     },
+    /// A translucent band between a lower and an upper curve.
     Band {
         lower: Vec<Spot>,
         upper: Vec<Spot>,
@@ -95,9 +111,11 @@ enum Layer {
     },
 }
 
+/// The `plotters` context in which layers are drawn.
 type Plot<'a, 'b> = ChartContext<'a, SVGBackend<'b>, Cartesian2d<Axis, Axis>>;
 
 impl Layer {
+    /// Returns all the points of the layer, including both edges of a band.
     fn spots(&self) -> impl Iterator<Item = &Spot> + Clone {
         match self {
             Self::Line { spots, .. } | Self::Dots { spots, .. } => spots.iter().chain(&[]),
@@ -105,6 +123,7 @@ impl Layer {
         }
     }
 
+    /// Draws the layer, downsampled to `bucket_count` buckets. Returns `None` if drawing fails.
     fn draw(&self, plot: &mut Plot, buckets: usize) -> Option<()> {
         let pairs = |spots: &[Spot]| -> Vec<(f64, f64)> {
             spots.iter().map(|spot| (spot.x, spot.y)).collect()
@@ -116,6 +135,7 @@ impl Layer {
                     .split(|spot| !spot.y.is_finite())
                     .filter(|run| !run.is_empty())
                 {
+                    // A point between two gaps has no line to show it, so it is drawn as a dot.
                     if let [lone] = run {
                         plot.draw_series([Circle::new((lone.x, lone.y), 4, colour.filled())])
                             .ok()?;
@@ -143,35 +163,41 @@ impl Layer {
     }
 }
 
-/// What the horizontal axis counts.
+/// The kind of values on a chart's horizontal axis, which determines the ticks.
 #[derive(Clone, Copy, PartialEq, Default)]
 pub enum Ruler {
+    /// Real numbers.
     #[default]
     Numbers,
+    /// Integers, such as periods, lags or iterations.
     Whole,
+    /// Dates or times, in days since 1 January 1970.
     Dates,
-    /// Numbers whose height means nothing to the reader, as for a density.
+    /// Real numbers under a density or a histogram, for which the vertical axis has no ticks.
     Shape,
 }
 
-/// Lines and bands under a caption.
+/// A chart of lines, dots and bands, with a caption and a legend.
 #[derive(Default)]
 pub struct Chart {
     caption: String,
     ruler: Ruler,
     layers: Vec<Layer>,
+    /// The label and the colour of each legend entry.
     keys: Vec<(String, RGBColor)>,
+    /// The range of the vertical axis. With `None`, the range covers all the points.
     view: Option<Range<f64>>,
 }
 
-/// Where periods stand along the horizontal axis.
+/// The positions of a sequence of periods on the horizontal axis.
 pub struct Timeline {
+    /// The coordinate of each period, in the units that `axis_kind` implies.
     pub x: Vec<f64>,
     pub ruler: Ruler,
 }
 
 impl Timeline {
-    /// At their times.
+    /// Places the periods at their dates, or at their values if the times are plain numbers.
     pub fn dated(times: &Times) -> Self {
         Self {
             x: times.days(),
@@ -183,7 +209,7 @@ impl Timeline {
         }
     }
 
-    /// At the whole numbers from `first`.
+    /// Places `count` periods at consecutive integers, starting from `first`.
     pub fn counting(first: i32, count: usize) -> Self {
         Self {
             x: (first..).take(count).map(f64::from).collect(),
@@ -191,7 +217,8 @@ impl Timeline {
         }
     }
 
-    /// That of the modelled periods.
+    /// Places the modelled periods of `problem` at their times, or at 1, 2, … if the data have no
+    /// times.
     pub fn of(problem: &Problem) -> Self {
         match problem.times() {
             Some(times) => Self::dated(&times),
@@ -200,7 +227,8 @@ impl Timeline {
     }
 }
 
-/// The lowest and the highest point of each of `buckets` stretches, so that no spike is lost.
+/// Downsamples a series to the lowest and the highest point of each of `bucket_count` buckets of
+/// consecutive points, so that no spike is lost. A short series is returned unchanged.
 fn thinned(spots: &[Spot], buckets: usize) -> Vec<Spot> {
     if spots.len() <= 2 * buckets {
         return spots.to_vec();
@@ -212,14 +240,15 @@ fn thinned(spots: &[Spot], buckets: usize) -> Vec<Spot> {
         match finite().min_by(by_height).zip(finite().max_by(by_height)) {
             Some((lowest, highest)) if lowest.x <= highest.x => kept.extend([lowest, highest]),
             Some((lowest, highest)) => kept.extend([highest, lowest]),
-            // The gap stays a gap.
+            // A bucket without a finite value keeps one point, so that the line still has its gap.
             None => kept.push(bucket[0]),
         }
     }
     kept
 }
 
-/// One edge of a band, at its outermost in each of `buckets` stretches.
+/// Downsamples one edge of a band to at most 2 × `bucket_count` points, each the extreme of its
+/// bucket. `extreme` is `f64::min` for a lower edge and `f64::max` for an upper one.
 fn envelope(spots: &[Spot], buckets: usize, outermost: fn(f64, f64) -> f64) -> Vec<Spot> {
     let edge = |bucket: &[Spot]| Spot {
         x: bucket[bucket.len() / 2].x,
@@ -232,8 +261,8 @@ fn envelope(spots: &[Spot], buckets: usize, outermost: fn(f64, f64) -> f64) -> V
         .collect()
 }
 
-/// The range of the values with a `share` of it added at both ends. A constant gets a tenth of
-/// itself.
+/// Returns the range of the finite values, extended at each end by `margin_fraction` of its width.
+/// A constant is padded by a tenth of its size. Returns `None` if no value is finite.
 fn padded(values: impl Iterator<Item = f64> + Clone, share: f64) -> Option<Range<f64>> {
     let finite = values.filter(|value| value.abs() < 1e300);
     let low = stats::min(finite.clone());
@@ -247,7 +276,7 @@ fn padded(values: impl Iterator<Item = f64> + Clone, share: f64) -> Option<Range
 }
 
 impl Chart {
-    /// Empty.
+    /// Creates a chart with no layers.
     pub fn new(caption: impl Into<String>, ruler: Ruler) -> Self {
         Self {
             caption: caption.into(),
@@ -265,7 +294,7 @@ impl Chart {
         self
     }
 
-    /// Marks the points at which `y` is finite.
+    /// Adds a dot at each point where `y` is finite.
     pub fn dots(mut self, x: &[f64], y: &[f64], colour: RGBColor) -> Self {
         let mut spots = spots(x, y);
         spots.retain(|spot| spot.y.is_finite());
@@ -273,7 +302,7 @@ impl Chart {
         self
     }
 
-    /// Adds a shaded band.
+    /// Adds a shaded band between `lower` and `upper`.
     pub fn band(mut self, x: &[f64], lower: &[f64], upper: &[f64], colour: RGBColor) -> Self {
         self.layers.push(Layer::Band {
             lower: spots(x, lower),
@@ -283,7 +312,8 @@ impl Chart {
         self
     }
 
-    /// A histogram with equal bins over `range`, filled or as an outline.
+    /// Adds a histogram whose bins divide `range` equally and have the given `heights`. It is
+    /// shaded if `filled` is set, and otherwise only outlined.
     pub fn bins(self, range: Range<f64>, heights: &[f64], colour: RGBColor, filled: bool) -> Self {
         let edge =
             |i: usize| range.start + (range.end - range.start) * i as f64 / heights.len() as f64;
@@ -300,13 +330,13 @@ impl Chart {
         .line(&x, &y, colour)
     }
 
-    /// Says in the caption what a colour stands for.
+    /// Adds an entry to the legend, which follows the caption.
     pub fn key(mut self, label: &str, colour: RGBColor) -> Self {
         self.keys.push((label.into(), colour));
         self
     }
 
-    /// Shows only this much of the vertical range.
+    /// Fixes the range of the vertical axis. A range that is empty or not finite is ignored.
     pub fn within(self, view: Range<f64>) -> Self {
         Self {
             view: Some(view)
@@ -315,7 +345,7 @@ impl Chart {
         }
     }
 
-    /// The horizontal and the vertical axis. `None` if there is nothing to show.
+    /// Returns the horizontal and the vertical axis, or `None` if the chart has no finite points.
     fn axes(&self, canvas: Canvas) -> Option<[Axis; 2]> {
         let spots = self.layers.iter().flat_map(Layer::spots);
         let across = padded(spots.clone().map(|spot| spot.x), 0.0)?;
@@ -337,6 +367,8 @@ impl Chart {
         ])
     }
 
+    /// Draws the chart as an SVG element. Returns `None` if there is nothing to draw or drawing
+    /// fails.
     fn svg(&self, canvas: Canvas) -> Option<String> {
         let [x, y] = self.axes(canvas)?;
         let mut svg = String::new();
@@ -369,6 +401,8 @@ impl Chart {
         ))
     }
 
+    /// Returns an HTML figure with the caption, the legend and `drawing`, or with a note if there
+    /// is no drawing.
     fn figure(&self, drawing: Option<String>) -> String {
         let key = |(label, RGBColor(r, g, b)): &(String, RGBColor)| {
             format!(
@@ -385,12 +419,13 @@ impl Chart {
         )
     }
 
-    /// As a figure for a gallery.
+    /// Renders the chart as a small HTML figure, for a gallery.
     pub fn small(&self) -> String {
         self.figure(self.svg(SMALL))
     }
 
-    /// Drawn twice, so that the labels stay legible on a telephone.
+    /// Renders the chart as a full-width HTML figure. It holds a wide and a narrow drawing, of
+    /// which the style sheet shows one, so that the labels stay legible on a phone.
     pub fn wide(&self) -> String {
         let both = self.svg(WIDE).zip(self.svg(NARROW));
         self.figure(both.map(|(wide, narrow)| {

@@ -1,4 +1,7 @@
-//! `comparison.html`.
+//! Renders `comparison.html`, the page that ranks several models of the same data.
+//!
+//! Its charts, which the backtest page also uses, show each model's cumulative log score minus that
+//! of the best model. A period's log score is the log predictive density of its observation.
 
 use super::chart::{COLOURS, Chart, INK, Timeline};
 use super::grid::Grid;
@@ -6,23 +9,24 @@ use super::html::{self, list, paragraph, section};
 use tractable_core::stats;
 use tractable_engine::inference::Problem;
 
-/// A model that is this many times as far behind as another gets a chart of its own, so that it
-/// does not flatten the close ones.
+/// A model starts a new chart if its largest cumulative difference is at least this multiple of
+/// that of the current chart's first model, so that it does not flatten the lines of closer models.
 const FAR_BEHIND: f64 = 5.0;
 
-/// A model's value in each period.
+/// One model's log score in each period, or its cumulative difference from another model's.
 pub struct Curve {
+    /// The name of the model.
     pub name: String,
     pub values: Vec<f64>,
 }
 
 impl Curve {
-    /// The running sum of this curve less `best`.
+    /// Returns the running sum of these log scores minus those of `best`.
     fn against(&self, best: &Self) -> Self {
         let mut sum = 0.0;
         let mut values = Vec::new();
         for (own, best) in self.values.iter().zip(&best.values) {
-            // A period that either model has no score for changes nothing.
+            // A period in which either model has no finite score adds nothing.
             if (own - best).is_finite() {
                 sum += own - best;
             }
@@ -34,12 +38,14 @@ impl Curve {
         }
     }
 
+    /// Returns the largest absolute value in the series.
     fn reach(&self) -> f64 {
         stats::max(self.values.iter().map(|value| value.abs()))
     }
 }
 
-/// The running sum of each curve less the first. `about` goes before the caption.
+/// Returns HTML charts of each model's cumulative log score minus that of the first, which is the
+/// best. Each caption is `caption_prefix` followed by the best model's name.
 pub(super) fn charts(about: &str, curves: &[Curve], timeline: Timeline) -> String {
     let Some((best, others)) = curves.split_first() else {
         return String::new();
@@ -67,7 +73,8 @@ pub(super) fn charts(about: &str, curves: &[Curve], timeline: Timeline) -> Strin
     charts
 }
 
-/// `curves` holds each ranked model's one-step log predictive densities, best model first.
+/// Returns the whole page. `table` is the ranking, and `log_scores` holds each ranked model's
+/// one-step log predictive densities, best model first.
 pub fn render(table: &Grid, notes: &[String], curves: &[Curve], problem: &Problem) -> String {
     let body = [
         paragraph(

@@ -1,4 +1,8 @@
-//! Standard error: notices, warnings and progress.
+//! Notices, warnings, errors and progress bars, which go to standard error.
+//!
+//! A notice says what was done on the user's behalf, and a warning says why the results may be
+//! unreliable. Both are remarks. For the Python package, a console can buffer remarks and progress
+//! instead of printing them.
 
 use std::collections::HashSet;
 use std::io::{IsTerminal, Write};
@@ -14,46 +18,55 @@ use tractable_engine::inference::sampler::Plan;
 
 use tractable_engine::inference::Progress;
 
-/// More bars than this would not fit a terminal.
+/// The maximum number of chains that get a progress bar. More bars would not fit in a terminal.
 const MOST_BARS: usize = 16;
-/// A bar's label takes a lock, so it is set only once in this many draws.
+/// The number of draws between updates of a bar's label, since each update takes a lock.
 const LABEL_EVERY: usize = 16;
 const REDRAW_EVERY: Duration = Duration::from_millis(200);
 
-/// Where a command speaks to its user while it works.
+/// The destination of a command's messages and progress while it runs.
 pub struct Console {
     shows_notices: bool,
     shows_warnings: bool,
-    /// `None` unless progress is shown.
+    /// The terminal's progress bars. It is `None` if the console is quiet or standard error is not
+    /// a terminal.
     progress: Option<MultiProgress>,
+    /// The messages emitted so far, so that none is repeated.
     said: Mutex<HashSet<String>>,
-    /// For a program that shows remarks and progress in its own way.
+    /// The buffer that receives remarks and progress in place of the terminal, for a caller that
+    /// displays them itself.
     relay: Option<Mutex<Relay>>,
 }
 
-/// What such a program has still to hear, and the latest bars.
+/// The output of a buffered console.
 #[derive(Default)]
 struct Relay {
+    /// The remarks that the caller has not yet taken.
     remarks: Vec<Remark>,
+    /// The most recently created progress bars, which are never drawn.
     bars: Vec<ProgressBar>,
 }
 
-/// How far the work in hand has come.
+/// The progress of the current activity, summed over its progress bars.
 pub struct Status {
+    /// The label of the activity, such as `sampling`.
     pub doing: String,
+    /// The number of completed steps.
     pub done: u64,
-    /// Zero for work of unknown length.
+    /// The total number of steps, or zero if it is unknown.
     pub total: u64,
 }
 
-/// Progress bars, which vanish when dropped.
+/// A group of progress bars, which are cleared from the terminal when it is dropped.
 pub struct Bars {
     bars: Vec<ProgressBar>,
+    /// The sampler's numbers of warm-up and kept draws, if the bars are those of chains.
     plan: Option<Plan>,
 }
 
 impl Bars {
-    /// Moves the bar of one chain.
+    /// Updates the position and the label of one chain's bar. The bar counts warm-up and kept draws
+    /// together.
     pub fn show(
         &self,
         Progress {
@@ -74,14 +87,14 @@ impl Bars {
         }
     }
 
-    /// Says how many things are done.
+    /// Sets the number of completed steps.
     pub fn reach(&self, count: usize) {
         for bar in &self.bars {
             bar.set_position(count as u64);
         }
     }
 
-    /// Counts one more thing as done.
+    /// Counts one more step as completed.
     pub fn advance(&self) {
         for bar in self.bars.iter() {
             bar.inc(1);
@@ -98,7 +111,8 @@ impl Drop for Bars {
 }
 
 impl Console {
-    /// A quiet console still warns.
+    /// Creates a console that writes to standard error. A `quiet` console omits notices and
+    /// progress, but still prints warnings and errors.
     pub fn new(quiet: bool) -> Self {
         Self {
             shows_notices: !quiet,
@@ -109,7 +123,8 @@ impl Console {
         }
     }
 
-    /// One that prints nothing, and keeps what it is told for [`Self::take_remarks`] and [`Self::status`].
+    /// Creates a console that prints nothing, and keeps its remarks and progress for `take_remarks`
+    /// and `status`.
     pub fn relaying() -> Self {
         Self {
             shows_notices: true,
@@ -118,6 +133,7 @@ impl Console {
         }
     }
 
+    /// Locks and returns the buffer, or returns `None` if the console is not buffered.
     fn relay(&self) -> Option<MutexGuard<'_, Relay>> {
         Some(
             self.relay
@@ -127,14 +143,15 @@ impl Console {
         )
     }
 
-    /// Those since it was last asked.
+    /// Removes and returns the remarks that have been buffered since the last call.
     pub fn take_remarks(&self) -> Vec<Remark> {
         self.relay()
             .map(|mut relay| std::mem::take(&mut relay.remarks))
             .unwrap_or_default()
     }
 
-    /// All the latest bars as one, unless they have finished.
+    /// Returns the combined progress of the most recent bars. Returns `None` if there are none, if
+    /// they have finished, or if the console is not buffered.
     pub fn status(&self) -> Option<Status> {
         let relay = self.relay()?;
         let first = relay.bars.first().filter(|bar| !bar.is_finished())?;
@@ -149,7 +166,7 @@ impl Console {
         })
     }
 
-    /// One that says nothing but errors.
+    /// Creates a console that prints only errors.
     pub fn silent() -> Self {
         Self {
             shows_warnings: false,
@@ -157,7 +174,9 @@ impl Console {
         }
     }
 
-    /// Says each thing once. A closed stream is no reason to stop a run.
+    /// Prints `message` after a coloured `label`, or buffers it, unless it has been emitted before.
+    /// An error is buffered as a warning. A failed write is ignored, so that a closed stream does
+    /// not stop a run.
     fn say(&self, label: &str, colour: AnsiColor, message: &str) {
         if self
             .said
@@ -189,26 +208,26 @@ impl Console {
         }
     }
 
-    /// Says why a job has stopped.
+    /// Prints an error, which says why a job has stopped.
     pub fn error(&self, message: &str) {
         self.say("error", AnsiColor::Red, message);
     }
 
-    /// Says what was done on the user's behalf.
+    /// Prints a notice, which says what was done on the user's behalf, unless notices are hidden.
     pub fn notice(&self, message: String) {
         if self.shows_notices {
             self.say("notice", AnsiColor::Cyan, &message);
         }
     }
 
-    /// The same for several things.
+    /// Prints each message as a notice.
     pub fn notices(&self, messages: &[String]) {
         for message in messages {
             self.notice(message.clone());
         }
     }
 
-    /// Gives reasons to doubt the results.
+    /// Prints each message as a warning, unless the console is silent.
     pub fn warnings(&self, messages: &[String]) {
         if !self.shows_warnings {
             return;
@@ -218,7 +237,7 @@ impl Console {
         }
     }
 
-    /// Says notices and warnings in their order.
+    /// Prints a mixed list of notices and warnings, in order.
     pub fn remarks(&self, remarks: &[Remark]) {
         for remark in remarks {
             match remark {
@@ -228,6 +247,8 @@ impl Console {
         }
     }
 
+    /// Creates a bar of `length` steps for each label, with an `indicatif` template and an initial
+    /// `message`. The group is empty if progress is neither shown nor buffered.
     fn bars(
         &self,
         labels: impl IntoIterator<Item = String>,
@@ -266,7 +287,7 @@ impl Console {
         }
     }
 
-    /// A bar for each chain.
+    /// Creates a progress bar for each chain of the sampler, up to `MAX_CHAIN_BARS`.
     pub fn chains(&self, plan: Plan) -> Bars {
         let labels = (1..=plan.chains.min(MOST_BARS)).map(|chain| format!("chain {chain}"));
         let mut bars = self.bars(
@@ -279,7 +300,7 @@ impl Console {
         bars
     }
 
-    /// One bar that counts to `total`.
+    /// Creates one progress bar that counts to `total`.
     pub fn counter(&self, label: &str, total: usize) -> Bars {
         self.bars(
             [text::excerpt(label)],
@@ -289,7 +310,7 @@ impl Console {
         )
     }
 
-    /// A spinner, for work of unknown length.
+    /// Creates a spinner, for an activity of unknown length.
     pub fn activity(&self, doing: &'static str) -> Bars {
         self.bars([String::new()], 0, "{spinner} {msg} ({elapsed})", doing)
     }

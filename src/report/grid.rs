@@ -1,20 +1,22 @@
-//! A table of texts, for a terminal or a page.
+//! A table of formatted cells, which can be rendered for a terminal or as HTML.
 
 use anstyle::Style;
 
 use super::html::escape;
 use tractable_core::text::printable;
 
-/// Rows of cells under a header.
+/// Rows of formatted cells under a header.
 pub struct Grid {
     header: Vec<String>,
     rows: Vec<Vec<String>>,
-    /// How many first columns hold words, which align left.
+    /// The number of leading columns that hold text and are aligned left. The others hold numbers
+    /// and are aligned right.
     words: usize,
 }
 
 impl Grid {
-    /// Empty, with words in its first `words` columns and numbers in the rest.
+    /// Creates a table without rows, with text in its first `left_aligned_columns` columns and
+    /// numbers in the rest.
     pub fn new(header: impl IntoIterator<Item = impl Into<String>>, words: usize) -> Self {
         Self {
             header: header.into_iter().map(Into::into).collect(),
@@ -23,13 +25,15 @@ impl Grid {
         }
     }
 
-    /// An empty row is a break between groups.
+    /// Appends a row, without any control characters in its cells. An empty row separates two
+    /// groups of rows.
     pub fn push(&mut self, row: impl IntoIterator<Item = String>) {
         self.rows
             .push(row.into_iter().map(|cell| printable(&cell)).collect());
     }
 
-    /// In aligned columns. Nothing if there are no rows.
+    /// Renders the table in aligned columns, with a dimmed header. A table without rows gives an
+    /// empty string.
     pub fn to_text(&self) -> String {
         if self.rows.is_empty() {
             return String::new();
@@ -73,7 +77,8 @@ impl Grid {
                 .collect::<String>()
     }
 
-    /// As a table that scrolls sideways. Nothing if there are no rows.
+    /// Renders the table as HTML that can scroll sideways. A table without rows gives an empty
+    /// string.
     pub fn to_html(&self) -> String {
         let line = |row: &Vec<String>, tag: &str| {
             let cell = |(column, text): (usize, &String)| {

@@ -1,9 +1,12 @@
-//! The frame of a self-contained page.
+//! The building blocks of a self-contained HTML page.
+//!
+//! Titles, explanations and messages are plain text, and are escaped here. A `body`, a `content` or
+//! a figure is HTML already, and is inserted as it is.
 
-/// Figures of one sort on a page.
+/// The maximum number of figures of one kind on a page.
 pub const MOST_FIGURES: usize = 36;
 
-/// Text that stays text in an element or an attribute.
+/// Escapes text for use inside an HTML element or a quoted attribute.
 pub fn escape(text: &str) -> String {
     let mut escaped = String::with_capacity(text.len());
     for c in text.chars() {
@@ -19,7 +22,8 @@ pub fn escape(text: &str) -> String {
     escaped
 }
 
-/// The content policy forbids scripts and every request, whatever the page holds.
+/// Returns a complete HTML document with an inline style sheet. Its content security policy forbids
+/// scripts and network requests, whatever `body` holds.
 pub fn page(title: &str, body: &str) -> String {
     format!(
         "<!doctype html>\n<html lang=en><head><meta charset=utf-8>\n<meta name=viewport \
@@ -35,7 +39,8 @@ pub fn page(title: &str, body: &str) -> String {
     )
 }
 
-/// Nothing if the section has no content.
+/// Returns a section with a heading, an explanatory paragraph and `content`, or an empty string if
+/// `content` is empty.
 pub fn section(title: &str, explanation: &str, content: &str) -> String {
     if content.is_empty() {
         String::new()
@@ -48,7 +53,7 @@ pub fn section(title: &str, explanation: &str, content: &str) -> String {
     }
 }
 
-/// Nothing if there is no text.
+/// Returns `text` as a paragraph, or an empty string if `text` is empty.
 pub fn paragraph(text: &str) -> String {
     if text.is_empty() {
         String::new()
@@ -57,7 +62,8 @@ pub fn paragraph(text: &str) -> String {
     }
 }
 
-/// Messages as sentences, with what they put in backticks as code.
+/// Returns the messages as a list of the CSS class `class`, or an empty string if there are none.
+/// Each message is capitalised and ends in a full stop, and text between backticks is set as code.
 pub fn list(class: &str, messages: &[String]) -> String {
     let item = |message: &String| {
         let mut letters = message.trim_end_matches('.').chars();
@@ -86,7 +92,8 @@ pub fn list(class: &str, messages: &[String]) -> String {
     }
 }
 
-/// Small figures side by side, with a word on those that are left out.
+/// Lays out small figures side by side. If there are fewer than `total`, a note says that the rest
+/// are not shown.
 pub fn gallery(figures: &[String], total: usize) -> String {
     let more = if total > figures.len() {
         paragraph(&format!(

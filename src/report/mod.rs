@@ -1,4 +1,5 @@
-//! What people read: messages, terminal tables and HTML pages.
+//! Output for people to read: messages and progress bars, terminal tables, and self-contained HTML
+//! pages.
 
 mod axis;
 pub mod backtest;

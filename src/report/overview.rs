@@ -1,4 +1,8 @@
-//! Several stored tables under one title, for the terminal and for a page.
+//! The summary of a folder that collects several results, such as a panel, a list of models or a
+//! comparison.
+//!
+//! An `Overview` shows selected columns of several stored tables under one title, in the terminal
+//! or as an HTML page.
 
 use super::grid::Grid;
 use super::html::{self, escape};
@@ -6,37 +10,41 @@ use super::tables::{four_digits, heading};
 use crate::store::{Frame, Values};
 use tractable_core::text::{self, decimals};
 
-/// Rows of one table in the terminal: about a screenful.
+/// The maximum number of rows of one table in the terminal, which is about a screenful.
 const TERMINAL_ROWS: usize = 60;
-/// Rows of one table, or links, on a page. At about 200 bytes each, the page stays near 2 MB.
+/// The maximum number of rows of one table, or of links, on a page. At about 200 bytes each, the
+/// page stays near 2 MB.
 const PAGE_ROWS: usize = 2_000;
 
-/// Some columns of a table, under a caption.
+/// One table of an overview, with its caption and the columns to show.
 pub struct Section {
     pub caption: String,
     pub table: Frame,
-    /// The columns to show. Those that the table lacks, or that are empty, are left out.
+    /// The names of the columns to show, in order. A column that the table lacks, or whose cells
+    /// are all empty, is left out.
     pub columns: &'static [&'static str],
 }
 
-/// A link to the page of a folder below.
+/// A link to the `report.html` of a subfolder.
 pub struct Link {
     pub label: String,
-    /// The relative path of that folder, with forward slashes.
+    /// The subfolder's path relative to the page, with forward slashes.
     pub folder: String,
 }
 
-/// What is shown of a folder that gathers other results.
+/// The contents of the summary of a folder that collects several results.
 #[derive(Default)]
 pub struct Overview {
     pub title: String,
-    /// Shown on the page only, since the terminal has them on standard error.
+    /// The warnings, which only the page shows, since a terminal gets them on standard error.
     pub warnings: Vec<String>,
     pub notes: Vec<String>,
     pub sections: Vec<Section>,
+    /// The links to the pages of single series or models, which only the page shows.
     pub links: Vec<Link>,
 }
 
+/// Formats the value in one row of a column, with a precision that depends on the column's name.
 fn cell(name: &str, values: &Values, row: usize) -> String {
     let Values::Float(numbers) = values else {
         return values.text(row);
@@ -53,7 +61,7 @@ fn cell(name: &str, values: &Values, row: usize) -> String {
     }
 }
 
-/// A path as part of a URL, in which every character stands for itself.
+/// Percent-encodes a relative path for use in a URL, keeping its slashes.
 fn percent_encoded(path: &str) -> String {
     let mut encoded = String::new();
     for byte in path.bytes() {
@@ -66,7 +74,8 @@ fn percent_encoded(path: &str) -> String {
     encoded
 }
 
-/// Says so if only the first `shown` of `total` rows are shown.
+/// Returns a note that only the first `shown` of `total` rows are shown, or an empty string if all
+/// are.
 fn omission(shown: usize, total: usize) -> String {
     if total <= shown {
         return String::new();
@@ -75,6 +84,7 @@ fn omission(shown: usize, total: usize) -> String {
 }
 
 impl Section {
+    /// Formats the section's columns, for at most its first `max_rows` rows.
     fn grid(&self, most_rows: usize) -> Grid {
         let rows = self.table.len().min(most_rows);
         let mut header = Vec::new();
@@ -85,7 +95,8 @@ impl Section {
                 continue;
             };
             let cells: Vec<String> = (0..rows).map(|row| cell(name, values, row)).collect();
-            // In a wide panel the column of y is the series itself.
+            // In a panel with one column for each series, `variable` (the name of the y column)
+            // only repeats `series`.
             let is_repeat = name == "variable"
                 && columns.first().is_some_and(|series| {
                     series
@@ -111,7 +122,7 @@ impl Section {
 }
 
 impl Overview {
-    /// For the terminal.
+    /// Renders the title, the tables and the notes for the terminal.
     pub fn to_text(&self) -> String {
         let mut text = format!("{}\n", heading(&self.title));
         for section in &self.sections {
@@ -131,7 +142,7 @@ impl Overview {
         text
     }
 
-    /// As a whole page.
+    /// Renders the overview as a complete HTML page.
     pub fn to_html(&self) -> String {
         let first = |lines: &[String]| lines[..lines.len().min(PAGE_ROWS)].to_vec();
         let mut body = html::list("warnings", &first(&self.warnings));
@@ -160,14 +171,16 @@ impl Overview {
     }
 }
 
-/// The columns that are shown of each kind of table. `series` and `model` lead where a table has them.
+/// The columns that an overview shows of each kind of table. `series` and `model` come first where
+/// a table has them.
 pub mod columns {
-    /// Posterior summaries with equal-tailed intervals, or maximum likelihood estimates.
+    /// The columns of posterior summaries with equal-tailed intervals, or of maximum likelihood
+    /// estimates.
     pub const ESTIMATES: &[&str] = &[
         "model", "series", "variable", "estimate", "se", "mean", "sd", "lower", "median", "upper",
         "rhat", "ess_bulk", "ess_tail",
     ];
-    /// Posterior summaries with highest-density intervals.
+    /// The columns of posterior summaries with highest-density intervals.
     pub const HDI_ESTIMATES: &[&str] = &[
         "series",
         "variable",
@@ -180,7 +193,7 @@ pub mod columns {
         "ess_bulk",
         "ess_tail",
     ];
-    /// `criteria.parquet`.
+    /// The columns of `criteria.parquet`: the DIC and the marginal likelihood.
     pub const CRITERIA: &[&str] = &[
         "series",
         "dic",
@@ -188,11 +201,11 @@ pub mod columns {
         "log_marginal_likelihood",
         "conditional",
     ];
-    /// `forecast.parquet`.
+    /// The columns of `forecast.parquet`: predictive moments and quantiles.
     pub const FORECAST: &[&str] = &[
         "series", "variable", "horizon", "time", "mean", "sd", "lower", "median", "upper",
     ];
-    /// `risk.parquet`.
+    /// The columns of `risk.parquet`: value at risk and expected shortfall.
     pub const RISK: &[&str] = &[
         "series",
         "variable",
@@ -201,7 +214,7 @@ pub mod columns {
         "value_at_risk",
         "expected_shortfall",
     ];
-    /// `scores.parquet`, and the comparison of backtests.
+    /// The columns of a backtest's `scores.parquet`, and of a comparison of backtests.
     pub const SCORES: &[&str] = &[
         "series",
         "variable",
@@ -216,7 +229,7 @@ pub mod columns {
         "gap",
         "gap_se",
     ];
-    /// `risk_tests.parquet`.
+    /// The columns of a backtest's `risk_tests.parquet`.
     pub const RISK_TESTS: &[&str] = &[
         "series",
         "variable",
@@ -230,7 +243,7 @@ pub mod columns {
         "shortfall_p",
         "zone",
     ];
-    /// The comparison of runs.
+    /// The columns of a comparison of fitted runs.
     pub const COMPARISON: &[&str] = &[
         "series",
         "model",

@@ -1,4 +1,7 @@
-//! `report.html`.
+//! Renders `report.html`, the page of one fitted run, from the run's stored tables.
+//!
+//! The page opens with the estimates. Charts of the states, the draws, the residuals, any forecast
+//! and any impulse responses follow, and the configuration comes last.
 
 use rayon::prelude::*;
 
@@ -10,6 +13,8 @@ use crate::store::Stored;
 use tractable_core::error::Result;
 use tractable_engine::inference::Problem;
 
+/// Returns the top of the page: the convergence verdict, the warnings, the posterior summaries with
+/// intervals of probability `level`, any final states, and the criteria for comparing models.
 fn estimates(run: &Stored, problem: &Problem, level: f64) -> Result<String> {
     let info = &run.info;
     let verdict = list(
@@ -41,6 +46,7 @@ fn estimates(run: &Stored, problem: &Problem, level: f64) -> Result<String> {
     .concat())
 }
 
+/// Returns the section that shows the run's notices and its resolved configuration.
 fn configuration(run: &Stored) -> String {
     let info = &run.info;
     let written = toml::to_string(&run.info.configuration).unwrap_or_default();
@@ -59,7 +65,7 @@ fn configuration(run: &Stored) -> String {
     )
 }
 
-/// The whole page, from the run's own tables.
+/// Returns the whole page of `run`, whose model and data are `problem`.
 pub fn render(run: &Stored, problem: &Problem) -> Result<String> {
     let level = run
         .info

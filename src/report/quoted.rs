@@ -1,4 +1,5 @@
-//! The last values of the states that a summary quotes, such as the coefficients of a `dlm`.
+//! The last-period values of the states that a model selects for its summary, such as the
+//! regression coefficients of a `dlm`.
 
 use super::grid::Grid;
 use super::tables::{cells, four_digits, tails};
@@ -6,20 +7,24 @@ use crate::store::{Frame, Stored};
 use tractable_core::error::Result;
 use tractable_engine::inference::Problem;
 
-/// Rows of `states.parquet`.
+/// The summaries of the selected states in the last period.
 pub struct Quoted {
+    /// One row of `states.parquet` for each selected state.
     pub rows: Frame,
+    /// The table's caption, which names the last period.
     pub caption: String,
 }
 
 impl Quoted {
-    /// `None` if the model quotes no state.
+    /// Reads the final states of `run`. Returns `None` if its model selects no state for the
+    /// summary.
     pub fn of(run: &Stored, problem: &Problem) -> Result<Option<Self>> {
         let states = problem.model.states();
         if !states.iter().any(|state| state.is_quoted) {
             return Ok(None);
         }
         let periods = problem.periods;
+        // The table has all the periods of the first state, then those of the second, and so on.
         let rows = run
             .table("states")?
             .filtered(|row| row % periods == periods - 1 && states[row / periods].is_quoted);
@@ -30,7 +35,8 @@ impl Quoted {
         Ok(Some(Self { rows, caption }))
     }
 
-    /// A run without paths has only the filtered means.
+    /// Returns the table of posterior summaries, with intervals of probability `level`. A run that
+    /// drew no state paths has only filtered means.
     pub fn grid(&self, level: f64) -> Result<Grid> {
         let [lower, upper] = tails(level);
         let has_paths = self
