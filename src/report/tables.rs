@@ -1,4 +1,9 @@
-//! The tables and lines that the terminal and the pages share.
+//! Formats the stored tables of a run as the tables and lines of text that both the terminal and
+//! the HTML pages show.
+//!
+//! A `DataFrame` holds one stored table, such as `summary.parquet`. An argument called `level` is
+//! the probability of an interval, such as 0.95. A derived quantity is a function of the
+//! parameters, such as a half-life.
 
 use anstyle::{AnsiColor, Style};
 use serde_json::Value;
@@ -13,19 +18,20 @@ use tractable_engine::inference::posterior::verdict::Verdict;
 use tractable_engine::models::written;
 use tractable_engine::parameter::Parameter;
 
-/// The horizons that are shown besides the last: days, weeks, a month, a quarter and a year of
-/// trading.
+/// The horizons at which a long forecast is shown, besides its last. In trading days they are one
+/// and two days, one and two weeks, a month, a quarter and a year.
 const ROUND_HORIZONS: [i32; 7] = [1, 2, 5, 10, 20, 60, 250];
-/// A forecast this short is shown whole.
+/// The longest forecast that is shown at every horizon.
 const SHORT_HORIZON: i32 = 5;
 
-/// In bold.
+/// Returns `title` in bold, for the terminal.
 pub fn heading(title: &str) -> String {
     let style = Style::new().bold();
     format!("{style}{}{style:#}", text::printable(title))
 }
 
-/// In green or in red.
+/// Returns the convergence verdict for the terminal: green if the chains converged, and otherwise
+/// red.
 pub fn verdict(verdict: &Verdict) -> String {
     let style = Style::new().bold().fg_color(Some(
         if verdict.converged {
@@ -38,7 +44,8 @@ pub fn verdict(verdict: &Verdict) -> String {
     format!("{style}{}{style:#}", text::printable(&verdict.message))
 }
 
-/// Each series' name, with what was done to its column.
+/// Returns a label for each modelled series: its name and any transformations of it, as in `price
+/// (log-return, times 100)`.
 pub fn labels(info: &RunInfo) -> Vec<String> {
     let data = info.configuration.get("data").unwrap_or(&Value::Null);
     let label = |name: &String| {
@@ -63,7 +70,8 @@ pub fn labels(info: &RunInfo) -> Vec<String> {
     info.data.y.iter().map(label).collect()
 }
 
-/// The model, the data and their span.
+/// Returns the title of a run, which gives the model, the series, the number of observations and
+/// the first and last dates.
 pub fn title(info: &RunInfo, problem: &Problem) -> String {
     let span = problem.times().map_or(String::new(), |times| {
         format!(
@@ -83,12 +91,14 @@ pub fn title(info: &RunInfo, problem: &Problem) -> String {
     )
 }
 
-/// A derived quantity with none gets a footnote in the place of its row.
+/// Returns whether the derived quantity in `row` has a finite posterior mean. A quantity without
+/// one gets a footnote instead of a row in the table of estimates.
 fn has_mean(derived: &Frame, row: usize) -> Result<bool> {
     Ok(derived.floats("mean")?[row].is_finite())
 }
 
-/// What the table of estimates leaves unsaid, a line each.
+/// Returns the footnotes to the table of estimates: a line for each derived quantity without a
+/// finite mean, and a line that lists any fixed parameters.
 pub fn footnotes(derived: &Frame, problem: &Problem) -> Result<Vec<String>> {
     let mut lines = Vec::new();
     let medians = derived.floats("median")?;
@@ -110,7 +120,7 @@ pub fn footnotes(derived: &Frame, problem: &Problem) -> Result<Vec<String>> {
     Ok(lines)
 }
 
-/// The cells of a row under the given float columns.
+/// Formats the values in one `row` of the named floating-point columns.
 pub(super) fn cells(
     frame: &Frame,
     row: usize,
@@ -123,17 +133,20 @@ pub(super) fn cells(
         .collect()
 }
 
-/// As estimates are shown.
+/// Formats a value to four significant digits, the precision at which estimates are shown.
 pub(super) fn four_digits(value: f64) -> String {
     significant(value, 4)
 }
 
-/// What the ends of an interval are called.
+/// Returns the column headings for the ends of an equal-tailed interval, such as `2.5%` and `97.5%`
+/// for a `level` of 0.95.
 pub(super) fn tails(level: f64) -> [String; 2] {
     [percent((1.0 - level) / 2.0), percent((1.0 + level) / 2.0)]
 }
 
-/// The free parameters with their diagnostics, and below them the derived quantities.
+/// Returns the posterior summaries of the free parameters, with R-hat and effective sample sizes,
+/// followed by those of the derived quantities. The intervals are highest-density ones if `hdi` is
+/// set, and otherwise equal-tailed.
 pub fn estimates(parameters: &Frame, derived: &Frame, level: f64, hdi: bool) -> Result<Grid> {
     let [lower, upper] = if hdi {
         ["low", "high"].map(|end| format!("{} HDI {end}", percent(level)))
@@ -173,7 +186,7 @@ pub fn estimates(parameters: &Frame, derived: &Frame, level: f64, hdi: bool) -> 
     Ok(grid)
 }
 
-/// A line on the parameters that are held, if there are any.
+/// Returns a line that lists the fixed parameters and their values, or `None` if none is fixed.
 pub fn fixed(problem: &Problem) -> Option<String> {
     let value = |parameter: &Parameter| {
         Some(format!(
@@ -190,7 +203,11 @@ pub fn fixed(problem: &Problem) -> Option<String> {
     }
 }
 
-/// A line for the DIC, and one for any marginal likelihood.
+/// Returns a line for the deviance information criterion (DIC) and a line for the log marginal
+/// likelihood. If the deviance is conditional on latent scales, there is only the DIC line, with a
+/// caveat.
+///
+/// `p_d` and `p_v` are two estimates of the effective number of parameters.
 pub fn criteria(criteria: &Frame, info: &RunInfo) -> Result<Vec<String>> {
     let value =
         |name: &str, places: usize| criteria.float(name).map(|value| decimals(value, places));
@@ -214,7 +231,7 @@ pub fn criteria(criteria: &Frame, info: &RunInfo) -> Result<Vec<String>> {
     Ok(vec![dic, evidence])
 }
 
-/// Each parameter with its range, and its prior or its value.
+/// Returns a table of each parameter's range and its prior or fixed value.
 pub fn priors(parameters: &[Parameter]) -> Grid {
     let mut grid = Grid::new(["parameter", "range", "prior"], 3);
     for parameter in parameters {
@@ -227,7 +244,8 @@ pub fn priors(parameters: &[Parameter]) -> Grid {
     grid
 }
 
-/// Maximum likelihood estimates.
+/// Returns the table of maximum likelihood estimates, with standard errors, confidence intervals
+/// and any sandwich standard errors.
 pub fn maximum(frame: &Frame, level: f64) -> Result<Grid> {
     let columns: Vec<&str> = ["estimate", "se", "lower", "upper", "se_sandwich"]
         .into_iter()
@@ -252,7 +270,8 @@ pub fn maximum(frame: &Frame, level: f64) -> Result<Grid> {
     Ok(grid)
 }
 
-/// Models side by side.
+/// Returns the ranking of models, with their information criteria, log marginal likelihoods and
+/// posterior probabilities.
 pub fn comparison(frame: &Frame) -> Result<Grid> {
     let mut grid = Grid::new(
         [
@@ -288,8 +307,9 @@ pub fn comparison(frame: &Frame) -> Result<Grid> {
     Ok(grid)
 }
 
-/// A forecast table at a few round horizons. `row` gives the cells after those that say which row
-/// it is.
+/// Returns a table of the rows of `frame` at the displayed horizons. Each row starts with its
+/// horizon, any time, and its series if there are several. `value_cells` gives the remaining cells
+/// from the row's index, and `header` gives their headings.
 fn by_horizon(
     frame: &Frame,
     header: &[&str],
@@ -318,7 +338,7 @@ fn by_horizon(
     Ok(grid)
 }
 
-/// The predictive means and intervals.
+/// Returns the table of predictive means, standard deviations, medians and intervals.
 pub fn forecast(frame: &Frame, level: f64) -> Result<Grid> {
     let [lower, upper] = tails(level);
     by_horizon(frame, &["mean", "sd", &lower, "median", &upper], |row| {
@@ -331,7 +351,8 @@ pub fn forecast(frame: &Frame, level: f64) -> Result<Grid> {
     })
 }
 
-/// Both risk measures, single with their intervals and summed without.
+/// Returns the table of value at risk and expected shortfall. It gives them for a single period,
+/// with their intervals, and for the sum of the periods up to the horizon, without intervals.
 pub fn risk(frame: &Frame) -> Result<Grid> {
     let header = [
         "level",
@@ -364,21 +385,24 @@ pub fn risk(frame: &Frame) -> Result<Grid> {
     })
 }
 
-/// Losses mean little for series that are never negative, so their risk table is written but not
-/// shown.
+/// Returns whether the risk table is shown, which it is for a single series that has a negative
+/// value or no observations. Losses mean little for a series that is never negative, so its table
+/// is only written to the folder.
 pub fn shows_risk(problem: &Problem) -> bool {
     let has_losses = problem.data.y[0].values.iter().any(|&y| y < 0.0);
     problem.data.y.len() == 1 && (has_losses || problem.observations == 0)
 }
 
-/// What stands over the risk table.
+/// The caption of the risk table.
 pub const RISK_CAPTION: &str =
     "Risk, as positive losses on one period's value and on the sum up to it";
 
-/// What stands over the forecast of the file's own columns.
+/// The caption of the level forecast, which is the forecast on the scale of the data file, before
+/// any transformation.
 pub const LEVELS_CAPTION: &str = "The same on the scale of the file";
 
-/// Whether that forecast says more than the one of the modelled series.
+/// Returns whether the level forecast is shown. It adds information only if the inverse transform
+/// of some series does more than scale and shift.
 pub fn shows_levels(problem: &Problem) -> bool {
     let mut ways = problem
         .data
@@ -388,7 +412,8 @@ pub fn shows_levels(problem: &Problem) -> bool {
     ways.any(|way| !way.is_linear())
 }
 
-/// The tables of a forecast, for the terminal.
+/// Returns the terminal output of a forecast: the predictive table and, where they are shown, the
+/// level forecast and the risk table.
 pub fn forecast_text(
     forecast: &Frame,
     levels: Option<&Frame>,

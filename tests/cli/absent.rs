@@ -1,25 +1,32 @@
-//! What a period without a row means, and that cycles, trends and lags keep to the calendar across it.
+//! Tests of periods for which the data file has no row.
+//!
+//! The key `data.absent` says whether such a period is missing, zero or skipped. Unless it is
+//! skipped, harmonics, trends and lags must follow the calendar across it.
 
 use std::f64::consts::TAU;
 
 use crate::support::*;
 
+/// The `[model]` keys of standard normal white noise, with no parameter to estimate.
 const FIXED_NOISE: &str =
     "kind = 'homoscedastic'\nfixed = {sigma = 1, intercept = 0}\n[states]\ndraws = 0";
 
-/// Days from Monday 3 January 2022.
+/// Returns the ISO date that is `index` days after Monday 3 January 2022.
 pub fn day(index: usize) -> String {
     let days = jiff::Span::new().days(index as i64);
     let date = jiff::civil::date(2022, 1, 3).checked_add(days);
     date.unwrap().to_string()
 }
 
+/// Runs `c.toml` with further `flags`, and returns the series that the run stored. It is formatted
+/// as text, so that NaNs compare equal.
 fn observed(scratch: &Scratch, settings: &str) -> String {
     scratch.ok(format!("run c.toml --out o --force {settings}").trim());
     format!("{:?}", scratch.table("o/observations").numbers("y[y]"))
 }
 
-/// Checks the forecasts of a run and of its folder against `truth`, a function of the horizon.
+/// Asserts that the predictive means of the run in `o`, and of a later `forecast` from that folder,
+/// equal `expected_mean` of the horizon.
 fn assert_forecasts(scratch: &Scratch, truth: impl Fn(usize) -> f64) {
     scratch.ok("forecast o --out later");
     for folder in ["o", "later"] {
@@ -30,16 +37,19 @@ fn assert_forecasts(scratch: &Scratch, truth: impl Fn(usize) -> f64) {
     }
 }
 
-/// A weekly wave and a trend, which are the mean of `WAVE`. t is one on the first day.
+/// Returns the mean of `SEASONAL_MODEL` on day `t`, counted from one: a weekly cosine plus a linear
+/// trend.
 fn wave(t: usize) -> f64 {
     10.0 * (TAU * t as f64 / 7.0).cos() + 0.5 * t as f64
 }
 
-/// An error whose size is always one.
+/// Returns an error of +1 or −1, so that the root mean squared error of the true mean is exactly
+/// one.
 fn error(t: usize) -> f64 {
     [1.0, -1.0][t % 2]
 }
 
+/// A model with fixed coefficients on a cosine, a sine and a trend, and a three-step forecast.
 const WAVE: &str = "kind = 'homoscedastic'\nfixed = {sigma = 1, intercept = 0, coef = [10, 0, 0.5]}\n\
                     [states]\ndraws = 0\n[forecast]\nhorizon = 3";
 
@@ -89,6 +99,7 @@ fn an_absent_day_or_hour_is_an_empty_row_for_lags_and_seasons() {
     let y = noise(80, 1);
     let times: [&dyn Fn(usize) -> String; 2] = [&day, &hour];
     for time in times {
+        // These are an autoregression with two lags and a seasonal `dlm`.
         for model in [FIXED[5], FIXED[15]] {
             let scratch = Scratch::new();
             scratch.configure("transform = 'diff'", model);
@@ -188,7 +199,7 @@ fn every_series_of_a_long_panel_has_zeros_up_to_the_last_date() {
     let mut rows: Vec<String> = (0..16)
         .map(|t| format!("{},a,{}", day(t), 1 + t % 3))
         .collect();
-    // Two sales a week apart are no weekly series.
+    // Shop b's two sales are a week apart, but must not be read as a weekly series.
     rows.extend([format!("{},b,4", day(6)), format!("{},b,5", day(13))]);
     scratch.write("y.csv", csv("date,shop,y", rows));
     scratch.configure("by = 'shop'\nabsent = 'zero'", FIXED_NOISE);

@@ -1,8 +1,11 @@
-//! Leverage, skew, regressors of the variance, and forecasts from fixed parameters.
+//! Tests of the options of the volatility models: regressors of the variance, leverage, skewed
+//! shocks, the series method for the likelihood, and forecasts from fixed parameters.
 
 use crate::support::*;
 
-/// Returns whose variance is four times as high on every fifth day, and a scenario to go with them.
+/// Creates a folder with 400 returns `y` whose variance is four times as high on every fifth day,
+/// when the regressor `news` is one. The column `plain` holds the returns without that effect, and
+/// `next.csv` holds three future values of `news`.
 fn with_announcements(model: &str) -> Scratch {
     let scratch = Scratch::new();
     let row = |(t, y): (usize, f64)| {
@@ -41,10 +44,11 @@ fn a_regressor_of_the_variance_only_rescales_each_period() {
         let scratch = with_announcements(&format!("{scaled}\n{rest}\nfuture = 'next.csv'"));
         let whole = number(&scratch.json("loglik c.toml")["log_likelihood"]);
         scratch.ok("run c.toml --out scaled");
-        // The run has kept the regressor and its future.
+        // This forecast works only if the run has stored the regressor and its future values.
         scratch.ok("forecast scaled");
         scratch.configure("", &format!("{model}\n{rest}"));
         let plain = number(&scratch.json("loglik c.toml --set data.y=plain")["log_likelihood"]);
+        // Doubling 80 of the returns lowers the log-likelihood by the log Jacobian, 80 ln 2.
         assert_close(whole, plain - 80.0 * 2f64.ln(), 1e-7);
         scratch.ok("run c.toml --set data.y=plain --out plain");
         let ratios = |table: &str, name: &str| -> Vec<f64> {
@@ -183,7 +187,8 @@ fn a_series_that_is_cut_short_reports_what_it_left_out() {
     );
 }
 
-/// With every parameter fixed, the two laws of the last period are the same.
+/// With every parameter fixed, the filtered and the smoothed distribution of the last period's
+/// state are the same.
 #[test]
 fn the_filtered_band_ends_where_the_smoothed_one_does() {
     for model in FIXED.iter().filter(|model| !model.contains("poisson")) {
@@ -195,8 +200,9 @@ fn the_filtered_band_ends_where_the_smoothed_one_does() {
         let periods = states.numbers("t")[states.numbers("t").len() - 1] as usize;
         let last = |name: &str| states.numbers(name)[periods - 1];
         let width = last("upper") - last("lower");
-        // A quartile of 500 draws less one of 1,000 has a standard error of 0.055 such widths, and an
-        // upper one of a skewed law has half as much again.
+        // The difference between a quartile of 500 draws and one of 1,000 has a standard error of
+        // 0.055 interquartile ranges. For the upper quartile of a skewed distribution it is 1.5
+        // times that.
         assert_close(last("filtered_lower"), last("lower"), 0.35 * width + 1e-12);
         assert_close(last("filtered_upper"), last("upper"), 0.35 * width + 1e-12);
         assert!(states.numbers("filtered_sd").iter().all(|&sd| sd >= 0.0));
@@ -212,7 +218,8 @@ fn the_persistence_of_gjr_weighs_gamma_by_the_share_of_the_variance_in_the_falls
     let derived = scratch.table("o/derived");
     assert_eq!(derived.texts("variable")[0], "persistence");
     let persistence = derived.numbers("mean")[0];
-    // With this much of omega alone, the simulated values are the shocks themselves.
+    // With omega = 1 and the other coefficients zero, the simulated values are the shocks
+    // themselves.
     let shocks_only = "--set model.fixed.omega=1 --set model.fixed.alpha=0 --set model.fixed.beta=0 \
                        --set model.fixed.gamma=0";
     scratch.write("s.toml", format!("[model]\n{model}"));
@@ -223,6 +230,8 @@ fn the_persistence_of_gjr_weighs_gamma_by_the_share_of_the_variance_in_the_falls
     let falls: Vec<f64> = shocks.iter().map(|z| z.min(0.0).powi(2)).collect();
     let squares: Vec<f64> = falls.iter().map(|fall| fall * fall).collect();
     let error = (mean(&squares) / falls.len() as f64).sqrt();
+    // The persistence is alpha + beta + gamma × E[z² 1(z < 0)], and a left skew puts that
+    // expectation above one half.
     assert_close(persistence, 0.75 + 0.2 * mean(&falls), 0.2 * 4.5 * error);
     assert!(persistence > 0.75 + 0.2 * (0.5 + 4.5 * error));
 }

@@ -1,4 +1,5 @@
-//! What people read of a backtest. All of it is made from the tables.
+//! The terminal summary and the HTML page of a backtest. Both are built from the backtest's stored
+//! results alone.
 
 pub mod page;
 pub mod words;

@@ -1,4 +1,8 @@
-//! The `report.html` of a backtest.
+//! Renders `report.html` for a backtest, from its stored tables.
+//!
+//! A forecast is made at an origin, the last period whose data it uses, for a target period
+//! `horizon` steps later. A breach is an outcome below minus the value at risk (VaR). The
+//! probability integral transform (PIT) is the predictive distribution function at the outcome.
 
 use super::words;
 use crate::report::chart::{BLUE, Chart, INK, ORANGE, Ruler, Timeline};
@@ -9,16 +13,19 @@ use crate::store::{BacktestInfo, BacktestTables, Frame, Group};
 use tractable_core::error::Result;
 use tractable_core::text::percent;
 
-/// Charts of the whole width in one section.
+/// The maximum number of full-width charts in one section.
 const MOST_WIDE: usize = 12;
 
-/// The rows of one model and series at one horizon.
+/// The forecasts of one series by one model at one horizon, over all origins.
 struct Track {
+    /// The names of the model and the series.
     caption: String,
     horizon: i32,
+    /// The rows of the backtest's table, one for each origin.
     rows: Frame,
 }
 
+/// Splits a table of forecasts by horizon, then by model, then by series.
 fn tracks(table: &Frame) -> Result<Vec<Track>> {
     let mut tracks = Vec::new();
     for of_horizon in table.groups("horizon")? {
@@ -35,7 +42,8 @@ fn tracks(table: &Frame) -> Result<Vec<Track>> {
     Ok(tracks)
 }
 
-/// Where rows stand by a column of `times`, or else by one of whole `numbers`.
+/// Places the rows at the times in `time_column` or, if it has none, at the integers in
+/// `index_column`.
 fn timeline(rows: &Frame, times: &str, numbers: &str) -> Result<Timeline> {
     if let Ok(Some(times)) = rows.times(times) {
         return Ok(Timeline::dated(&times));
@@ -51,11 +59,13 @@ fn timeline(rows: &Frame, times: &str, numbers: &str) -> Result<Timeline> {
     })
 }
 
+/// Places each forecast at its target period.
 fn targets(rows: &Frame) -> Result<Timeline> {
     timeline(rows, "time", "t")
 }
 
-/// The first of some wide charts, with a word on the rest.
+/// Renders a full-width chart for each of the first `MAX_WIDE_CHARTS` items, with a note if more
+/// are left out.
 fn stacked<T>(items: &[T], chart: impl Fn(&T) -> Result<String>) -> Result<String> {
     let charts: String = items
         .iter()
@@ -72,7 +82,9 @@ fn stacked<T>(items: &[T], chart: impl Fn(&T) -> Result<String>) -> Result<Strin
         )))
 }
 
-/// Beyond one step it is the sum that a holder loses.
+/// Returns a chart of the outcomes against minus the VaR at tail probability `level`, with the
+/// breaches marked. Beyond one step, both refer to the sum of the returns over the horizon, which
+/// is what a holder loses.
 fn risk_chart(track: &Track, level: f64) -> Result<String> {
     let rows = &track.rows;
     let Timeline { x, ruler } = targets(rows)?;
@@ -100,6 +112,7 @@ fn risk_chart(track: &Track, level: f64) -> Result<String> {
     Ok(chart.wide())
 }
 
+/// Returns the section of VaR charts, at the lowest tail probability in `backtest_risk.parquet`.
 fn risk(table: &Frame) -> Result<String> {
     let levels = table.floats("level")?;
     let Some(&lowest) = levels.first() else {
@@ -113,6 +126,8 @@ fn risk(table: &Frame) -> Result<String> {
     ))
 }
 
+/// Returns a chart of the outcomes against the predictive median and interval, with those outside
+/// the interval marked.
 fn interval_chart(track: &Track) -> Result<String> {
     let rows = &track.rows;
     let Timeline { x, ruler } = targets(rows)?;
@@ -143,7 +158,8 @@ fn interval_chart(track: &Track) -> Result<String> {
     Ok(chart.wide())
 }
 
-/// For each series and horizon with rivals, their running log scores against the best.
+/// Returns the charts of cumulative log scores relative to the best model, for each series and
+/// horizon that has more than one model.
 fn races(tables: &BacktestTables) -> Result<Vec<String>> {
     let mut charts = Vec::new();
     for (ranked, forecast) in tables
@@ -156,6 +172,7 @@ fn races(tables: &BacktestTables) -> Result<Vec<String>> {
             let models = of_series.rows.groups("model")?;
             let series = ranked.rows.texts("series")?;
             let mut curves = Vec::new();
+            // The scores list the models by rank, so the best model comes first.
             for name in ranked
                 .rows
                 .filtered(|row| series[row] == of_series.key)
@@ -181,6 +198,7 @@ fn races(tables: &BacktestTables) -> Result<Vec<String>> {
     Ok(charts)
 }
 
+/// Returns the section with a PIT histogram for each sequence of forecasts.
 fn pit_histograms(tracks: &[Track]) -> Result<String> {
     let mut figures = Vec::new();
     for Track {
@@ -199,6 +217,8 @@ fn pit_histograms(tracks: &[Track]) -> Result<String> {
     ))
 }
 
+/// Returns the section that plots each parameter's posterior mean and interval of probability
+/// `level` against the origin.
 fn parameters(table: &Frame, level: f64) -> Result<String> {
     let mut figures = Vec::new();
     let mut total = 0;
@@ -225,6 +245,8 @@ fn parameters(table: &Frame, level: f64) -> Result<String> {
     ))
 }
 
+/// Returns the top of the page: the warnings, the scores, the verdicts and, where they are shown,
+/// the tests of risk.
 fn overview(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
     let mut html = list("bad", &info.no_posterior) + &list("warnings", &info.warnings);
     html += &paragraph(&format!("{}.", words::SCORES_CAPTION));
@@ -249,7 +271,8 @@ fn overview(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
     Ok(html)
 }
 
-/// The whole page.
+/// Returns the whole page. It plots the outcomes against the VaR if the backtest shows risk, and
+/// otherwise against the predictive intervals.
 pub fn render(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
     let tracks = tracks(&tables.forecasts)?;
     let outcomes = if info.shows_risk {

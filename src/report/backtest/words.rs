@@ -1,4 +1,10 @@
-//! The tables and the verdicts of a backtest, for the terminal and the page.
+//! Formats the evaluation of a backtest for the terminal and the page: the table of scores, the
+//! table of risk tests, and a verdict in words on each model.
+//!
+//! A breach is a loss beyond the value at risk (VaR). The stored p-values test the number of
+//! breaches (Kupiec 1995), their independence (Christoffersen 1998), both together, and the
+//! expected shortfall (Du and Escanciano 2017). A model's gap is its summed log score minus that of
+//! the best model.
 
 use crate::report::grid::Grid;
 use crate::report::tables::heading;
@@ -7,24 +13,27 @@ use tractable_core::error::Result;
 use tractable_core::text::{self, decimals, percent, significant};
 use tractable_engine::inference::backtest::scores::critical_gap;
 
-/// A test fails below this p-value.
+/// The p-value below which a test rejects.
 const SIGNIFICANCE: f64 = 0.05;
-/// With fewer breaches expected, a pass means little. Nor do the chi-squared approximations hold for
-/// too few breaches or for clustering.
+/// The number of expected breaches, per step of the horizon, below which a record is too short.
+/// Passing a test then means little, and the chi-squared approximations fail for the tests of too
+/// few breaches and of clustering.
 const LEAST_EXPECTED: f64 = 5.0;
 
-/// What stands over the two tables.
+/// The caption of the table of scores.
 pub const SCORES_CAPTION: &str =
     "Scores out of sample: a higher log score is better, and a lower CRPS and RMSE";
-/// The second.
+/// The caption of the table of risk tests.
 pub const TESTS_CAPTION: &str = "Tests of value at risk and expected shortfall, as p-values; the Basel zone is for one step, over the last 250 periods";
 
-/// What the backtest says of one model.
+/// The backtest's conclusions about one model, in words.
 pub struct ModelVerdict {
     pub model: String,
+    /// One line on the scores of each series, and then one on each risk test.
     pub lines: Vec<String>,
 }
 
+/// Formats a p-value for a table, to three decimals.
 fn p_value(p: f64) -> String {
     match p {
         p if p < 0.001 => "<0.001".into(),
@@ -32,6 +41,7 @@ fn p_value(p: f64) -> String {
     }
 }
 
+/// Formats a p-value for a sentence, as in `(p = 0.03)`.
 fn in_brackets(p: f64) -> String {
     if p < 0.001 {
         "(p < 0.001)".into()
@@ -40,12 +50,14 @@ fn in_brackets(p: f64) -> String {
     }
 }
 
-/// Whether a column has more than one value, and so tells rows apart.
+/// Returns whether a column has more than one distinct value.
 fn varies(frame: &Frame, name: &str) -> Result<bool> {
     Ok(frame.groups(name)?.len() > 1)
 }
 
-/// The scores, with the comparison where there is more than one model.
+/// Returns the table of out-of-sample scores, with the coverage of the intervals of probability
+/// `level`. With several models it also has each model's gap, the gap's standard error and the
+/// stacking weight.
 pub fn scores(scores: &Frame, level: f64) -> Result<Grid> {
     let mut header = [
         "model",
@@ -85,6 +97,7 @@ pub fn scores(scores: &Frame, level: f64) -> Result<Grid> {
                 decimals(float("stacking_weight")?, 2),
             ]);
         }
+        // A rank of one starts the ranking of another series or horizon.
         if has_rivals && row > 0 && scores.integers("rank")?[row] == 1 {
             grid.push([]);
         }
@@ -93,15 +106,18 @@ pub fn scores(scores: &Frame, level: f64) -> Result<Grid> {
     Ok(grid)
 }
 
-/// The tests of one span: a single period, or the sum up to it.
+/// A view of one set of test results in `risk_tests.parquet`: those for the loss in a single
+/// period, or those for the loss summed over the horizon.
 struct Test<'a> {
     table: &'a Frame,
     row: usize,
+    /// The prefix of the columns to read: empty for a single period, and `cumulative_` for the sum.
     prefix: &'static str,
 }
 
 impl<'a> Test<'a> {
-    /// Each row's own tests, and beyond one step those of its sum.
+    /// Returns the single-period tests of each row, followed by its cumulative tests if its horizon
+    /// exceeds one.
     fn all(table: &'a Frame) -> Result<Vec<Self>> {
         let mut tests = Vec::new();
         for (row, &horizon) in table.integers("horizon")?.iter().enumerate() {
@@ -121,22 +137,27 @@ impl<'a> Test<'a> {
         Ok(tests)
     }
 
+    /// Returns the text in a column that takes no prefix, such as `model` or `horizon`.
     fn key(&self, name: &str) -> Result<String> {
         Ok(self.table.column(name)?.text(self.row))
     }
 
+    /// Returns the text in the column `name`, after adding the prefix.
     fn text(&self, name: &str) -> Result<String> {
         self.key(&format!("{}{name}", self.prefix))
     }
 
+    /// Returns the number in the column `name`, after adding the prefix.
     fn float(&self, name: &str) -> Result<f64> {
         Ok(self.table.floats(&format!("{}{name}", self.prefix))?[self.row])
     }
 
+    /// Returns the tail probability as a percentage.
     fn level(&self) -> Result<String> {
         Ok(percent(self.table.floats("level")?[self.row]))
     }
 
+    /// Returns a label for the loss that is tested, such as `period 5` or `sum of 5`.
     fn span(&self) -> Result<String> {
         let horizon = self.key("horizon")?;
         Ok(if self.prefix.is_empty() {
@@ -146,6 +167,9 @@ impl<'a> Test<'a> {
         })
     }
 
+    /// Returns a sentence that compares the number of breaches with the expected number. Unless the
+    /// record is too short, it also reports significant clustering of the breaches and a rejected
+    /// expected shortfall.
     fn verdict(&self) -> Result<String> {
         let breaches = self.table.integers(&format!("{}breaches", self.prefix))?[self.row];
         let expected = self.float("expected")?;
@@ -184,7 +208,7 @@ impl<'a> Test<'a> {
     }
 }
 
-/// The tests of risk.
+/// Returns the table of VaR and expected shortfall tests, from `risk_tests.parquet`.
 pub fn risk_tests(table: &Frame) -> Result<Grid> {
     let header = [
         "model",
@@ -223,7 +247,9 @@ pub fn risk_tests(table: &Frame) -> Result<Grid> {
     Ok(grid)
 }
 
-/// How the model of one row of the scores stands, at the shortest horizon.
+/// Returns a verdict on the model in `row` of `scores`: its log score relative to the best model's,
+/// and the coverage of its intervals of probability `level`. `scores` must hold one horizon, sorted
+/// by series and then by rank.
 fn standing(scores: &Frame, row: usize, level: f64) -> Result<String> {
     let float = |name: &str| scores.floats(name).map(|values| values[row]);
     let series = scores.texts("series")?;
@@ -266,7 +292,8 @@ fn standing(scores: &Frame, row: usize, level: f64) -> Result<String> {
     Ok(verdict)
 }
 
-/// For each model, best first.
+/// Returns a verdict on each model, best model first. It covers the scores at the shortest horizon
+/// and, if risk is shown, every risk test.
 pub fn verdicts(info: &BacktestInfo, tables: &BacktestTables) -> Result<Vec<ModelVerdict>> {
     let mut verdicts: Vec<ModelVerdict> = Vec::new();
     let horizons = tables.scores.integers("horizon")?;
@@ -296,7 +323,7 @@ pub fn verdicts(info: &BacktestInfo, tables: &BacktestTables) -> Result<Vec<Mode
     Ok(verdicts)
 }
 
-/// The whole summary for a terminal.
+/// Returns the terminal summary of a backtest: the scores, any risk tests and the verdicts.
 pub fn summary(
     info: &BacktestInfo,
     tables: &BacktestTables,

@@ -1,4 +1,5 @@
-//! Priors against posteriors, traces and rank plots.
+//! The sections of a run's page that plot each parameter's draws: the posterior against the prior,
+//! the trace of each chain, and a rank histogram for each chain.
 
 use rayon::prelude::*;
 
@@ -12,17 +13,21 @@ use crate::report::chart::{BLUE, COLOURS, Chart, INK, ORANGE, Ruler};
 use crate::report::html::{MOST_FIGURES, gallery, section};
 use crate::store::Frame;
 
-/// About a hundred draws for each bin of a default run.
+/// The number of bins in a posterior histogram, which gives about a hundred draws per bin in a
+/// default run.
 const BINS: usize = 36;
-/// Draws are shown as logarithms when their upper end is this many times their median.
+/// Positive draws are plotted on a log scale if their 99.8% quantile exceeds this multiple of their
+/// median.
 const WIDE_SPAN: f64 = 15.0;
-/// The share of a histogram's width and height that is left free around it.
+/// The margin around a posterior histogram, as a fraction of its width and of its height.
 const MARGIN: f64 = 0.15;
 
-/// A prior that stays below this share of the posterior's peak would lie on the axis, so it is drawn taller.
+/// The minimum height of a plotted prior, relative to the peak of the posterior. A lower prior
+/// would lie on the axis, so it is magnified.
 const LEAST_PRIOR_HEIGHT: f64 = 0.3;
 
-/// A parameter's draws as they are drawn: as logarithms, if they span orders of magnitude.
+/// A parameter's draws on the scale on which they are plotted: as base-10 logarithms if they span
+/// orders of magnitude, and otherwise unchanged.
 struct Shown<'a> {
     parameter: &'a Parameter,
     caption: String,
@@ -30,12 +35,14 @@ struct Shown<'a> {
     logarithmic: bool,
 }
 
-/// The range of the draws but for a few outliers.
+/// Returns the 0.2% and 99.8% quantiles of the draws, which give their range without the most
+/// extreme ones.
 fn ends(draws: &[f64]) -> [f64; 2] {
     [0.002, 0.998].map(|probability| stats::quantile(&mut draws.to_vec(), probability))
 }
 
 impl<'a> Shown<'a> {
+    /// Chooses the scale for a parameter's draws, and transforms them to it.
     fn new(parameter: &'a Parameter, draws: &[f64]) -> Self {
         let [_, high] = ends(draws);
         if draws.iter().all(|&draw| draw > 0.0) && high > WIDE_SPAN * stats::median(draws) {
@@ -56,7 +63,9 @@ impl<'a> Shown<'a> {
     }
 }
 
-/// The least round factor that lifts a prior of this relative `height` into view.
+/// Returns the smallest factor, 1, 2 or 5 times a power of ten, that raises a prior to
+/// `MIN_RELATIVE_PRIOR_HEIGHT`. `relative_height` is the prior's peak divided by the posterior's.
+/// The factor is one if the prior is high enough already, or is zero.
 fn magnification(height: f64) -> f64 {
     let needed = LEAST_PRIOR_HEIGHT / height;
     if !needed.is_finite() || needed <= 1.0 {
@@ -70,6 +79,8 @@ fn magnification(height: f64) -> f64 {
         .unwrap_or(10.0 * power)
 }
 
+/// Returns a figure of the posterior histogram, scaled as a density, with the prior density over
+/// it. A flat prior or a prior on a matrix is not drawn.
 fn against_prior(
     Shown {
         parameter,
@@ -98,6 +109,7 @@ fn against_prior(
             .collect();
         let density = |&x: &f64| {
             if *logarithmic {
+                // The density of x = log10(θ) is that of θ times the Jacobian 10^x ln 10.
                 prior.log_density(10f64.powf(x)).exp() * 10f64.powf(x) * std::f64::consts::LN_10
             } else {
                 prior.log_density(x).exp()
@@ -118,6 +130,11 @@ fn against_prior(
     chart.small()
 }
 
+/// Returns a trace plot and a rank histogram of the first four chains. `draws` holds all the
+/// chains, one after another.
+///
+/// The ranks are those among all the draws, so a chain that has mixed puts about a tenth of its
+/// draws in each of the ten bins.
 fn trace_and_ranks(name: &str, draws: &[f64], length: usize) -> [String; 2] {
     let x = (1..=length).map(|i| i as f64).collect::<Vec<_>>();
     let ranks = stats::ranks(draws);
@@ -141,7 +158,8 @@ fn trace_and_ranks(name: &str, draws: &[f64], length: usize) -> [String; 2] {
     ]
 }
 
-/// Both sections, from `draws.parquet`.
+/// Returns the section of priors and posteriors and the section of traces and ranks. `table` is
+/// `draws.parquet`.
 pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
     let length = table
         .integers(".iteration")?

@@ -1,19 +1,24 @@
-//! Counting values into bins.
+//! Histograms for the HTML pages.
+//!
+//! The probability integral transform (PIT) is the predictive distribution function at the observed
+//! value. It is uniform on (0, 1) if the model is right.
 
 use crate::report::chart::{BLUE, Chart, INK, Ruler};
 use tractable_core::stats;
 
-/// A histogram of PIT values, with the range in which a bin of independent uniform ones mostly lies.
+/// Returns a ten-bin histogram of PIT values, ignoring NaN. A grey band shows the range in which a
+/// bin's proportion lies with 95% probability, for independent uniform values.
 pub fn pit_chart(caption: String, pit: &[f64]) -> Chart {
     let present = stats::present(pit);
-    // A share of one tenth has a standard deviation of 0.3 in a single value.
+    // The indicator of a bin with probability 0.1 has a standard deviation of √(0.1 × 0.9) = 0.3.
     let noise = 1.96 * 0.3 / (present.len() as f64).sqrt();
     Chart::new(caption, Ruler::Numbers)
         .bins(0.0..1.0, &histogram(&present, &(0.0..1.0), 10), BLUE, true)
         .band(&[0.0, 1.0], &[0.1 - noise; 2], &[0.1 + noise; 2], INK)
 }
 
-/// The share of `values` in each of `bins` equal parts of a range.
+/// Returns the proportion of all the `values` that falls in each of `bin_count` equal bins over
+/// `range`. Values outside the range fall in no bin.
 pub fn histogram(values: &[f64], range: &std::ops::Range<f64>, bins: usize) -> Vec<f64> {
     let mut shares = vec![0.0; bins];
     for value in values

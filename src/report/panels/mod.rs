@@ -1,4 +1,5 @@
-//! The sections of a run's page that hold charts.
+//! The sections of a run's HTML page that hold charts. Each section's module has a `render`
+//! function that returns HTML, and `histogram` holds shared helpers.
 
 pub mod chains;
 pub mod histogram;

@@ -1,4 +1,5 @@
-//! The news impact curve.
+//! The section of a run's page that plots the news impact curve: the next period's predictive
+//! standard deviation as a function of the current residual.
 
 use crate::report::chart::{BLUE, Chart, Ruler};
 use crate::report::html::{gallery, section};
@@ -6,7 +7,8 @@ use crate::store::Frame;
 use tractable_core::error::Result;
 use tractable_engine::inference::Problem;
 
-/// The section, at the posterior means in `summary.parquet`. It is empty for a model without a curve.
+/// Returns the section, with the curve evaluated at the posterior means in `summary`, which is
+/// `summary.parquet`. Returns an empty string for a model without a news impact curve.
 pub fn render(summary: &Frame, problem: &Problem) -> Result<String> {
     let mean = problem
         .space

@@ -1,4 +1,9 @@
-//! Forecast fans and the risk table.
+//! The forecast section of a run's page: a fan chart for each series, and the tables of forecasts
+//! and risk.
+//!
+//! A fan chart shows the recent observations, followed by the predictive median and shaded
+//! intervals. A target is one pair of a horizon and a series. The rows of `forecast.parquet` are
+//! the targets, ordered by horizon and then by series.
 
 use crate::report::chart::{BLUE, Chart, INK, ORANGE, Ruler, Timeline};
 use crate::report::html::{MOST_FIGURES, gallery, paragraph, section};
@@ -9,14 +14,16 @@ use tractable_core::stats;
 use tractable_core::text::percent;
 use tractable_engine::inference::Problem;
 
-/// A fan has this many past periods for each that is forecast, and at least `LEAST_PAST`.
+/// The number of past periods that a fan chart shows for each forecast period.
 const PAST_PER_AHEAD: usize = 4;
+/// The minimum number of past periods that a fan chart shows, if the data have as many.
 const LEAST_PAST: usize = 40;
 
-/// The probabilities that the inner bands of a VAR's fan hold.
+/// The probabilities of the inner intervals in the fan chart of a vector autoregression.
 const INNER_BANDS: [f64; 2] = [0.8, 0.5];
 
-/// By target, the quantile of some `paths` at a probability.
+/// Returns the quantile at `probability` of each target, over the simulated paths. `paths` is
+/// row-major, with a row for each path and `target_count` columns.
 fn quantiles(paths: &[f64], targets: usize, probability: f64) -> Vec<f64> {
     let quantile = |target: usize| {
         let values: Vec<f64> = paths[target..].iter().step_by(targets).copied().collect();
@@ -25,8 +32,9 @@ fn quantiles(paths: &[f64], targets: usize, probability: f64) -> Vec<f64> {
     (0..targets).map(quantile).collect()
 }
 
-/// One chart for each series: its recent past, and the forecast from its last value on. `inner` are the
-/// lower and the upper ends of further bands.
+/// Returns a fan chart for each series, from `table`, which is `forecast.parquet`. Each element of
+/// `inner_bands` holds the lower and the upper ends of a further interval, by target. Values on
+/// which the forecast is conditioned are marked with dots.
 fn fans(
     table: &Frame,
     inner: &[[Vec<f64>; 2]],
@@ -46,6 +54,7 @@ fn fans(
         past = Timeline::dated(&own.select(&recent.clone().collect::<Vec<_>>()));
         ahead = future.days().into_iter().step_by(series).collect();
     }
+    // The forecast curves start at the last observation, so that they join the history.
     let x = [&past.x[past.x.len() - 1..], &ahead].concat();
     let mut charts = Vec::new();
     for (i, own) in data.y.iter().enumerate().take(MOST_FIGURES) {
@@ -94,7 +103,8 @@ fn fans(
     Ok(charts)
 }
 
-/// The section on the forecast of a run, whose `forecast.parquet` is `table`.
+/// Returns the forecast section of `run`. `table` is its `forecast.parquet`, `labels` names its
+/// series, and `level` is the probability of the outermost interval.
 pub fn forecast(
     run: &Stored,
     table: &Frame,

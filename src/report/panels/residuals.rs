@@ -1,4 +1,9 @@
-//! Checks on the one-step residuals.
+//! The section of a run's page that checks the one-step residuals.
+//!
+//! The probability integral transform (PIT) of an observation is its one-step predictive
+//! distribution function at the observed value. Its quantile residual, which the page calls a
+//! normal score, is Φ⁻¹(PIT). If the model is right, the quantile residuals are independent
+//! standard normal variables.
 
 use super::histogram::pit_chart;
 use crate::report::chart::{BLUE, Chart, INK, ORANGE, Ruler, Timeline};
@@ -9,16 +14,18 @@ use tractable_core::stats;
 use tractable_engine::inference::Problem;
 use tractable_engine::models::Residual;
 
-/// Series whose residuals are shown.
+/// The maximum number of series whose residuals are plotted.
 const SERIES: usize = 10;
-/// Two years of months.
+/// The maximum lag of a correlogram, which is two years of monthly data.
 const MOST_LAGS: usize = 24;
 
-/// Dots of a QQ plot, in each tail and between them. More would only overlap.
+/// The number of order statistics in each tail of a QQ plot that are all drawn.
 const TAIL_DOTS: usize = 25;
+/// The approximate number of points drawn between the tails of a QQ plot. More would only overlap.
 const MIDDLE_DOTS: usize = 80;
 
-/// At lags from one. A missing value counts as the mean.
+/// Returns the sample autocorrelations at lags 1 to `max_lag`. A missing value (NaN) is replaced by
+/// the mean.
 fn autocorrelations(values: &[f64], lags: usize) -> Vec<f64> {
     let mean = stats::mean(&stats::present(values));
     let centred: Vec<f64> = values
@@ -30,7 +37,8 @@ fn autocorrelations(values: &[f64], lags: usize) -> Vec<f64> {
         .collect()
 }
 
-/// From the autocorrelations, by the recursion of Durbin and Levinson.
+/// Converts the autocorrelations at lags 1, 2, … to partial autocorrelations, by the
+/// Durbin-Levinson recursion.
 fn partial(correlations: Vec<f64>) -> Vec<f64> {
     let mut partials = Vec::new();
     let mut coefficients: Vec<f64> = Vec::new();
@@ -51,7 +59,8 @@ fn partial(correlations: Vec<f64>) -> Vec<f64> {
     partials
 }
 
-/// The autocorrelations of some `values` and of their squares, after `adjust`.
+/// Returns a figure of the autocorrelations of `values` and of their squares, with the 95% band for
+/// white noise. `transform` is applied to both: it is the identity or `partial_autocorrelations`.
 fn correlogram(caption: String, values: &[f64], adjust: fn(Vec<f64>) -> Vec<f64>) -> String {
     let lags = (values.len() / 4).min(MOST_LAGS);
     let steps = (1..=lags).map(|lag| lag as f64).collect::<Vec<_>>();
@@ -66,7 +75,9 @@ fn correlogram(caption: String, values: &[f64], adjust: fn(Vec<f64>) -> Vec<f64>
         .small()
 }
 
-/// The panels of Gamerman, Santos and Franco (2013) for one sort of residual, if the model has it.
+/// Returns a time plot, a correlogram and a partial correlogram of Pearson or deviance residuals,
+/// as in Gamerman, Santos and Franco (2013). Returns no figures if more than half of the residuals
+/// are undefined.
 fn classical(name: &str, values: &[f64], x: &[f64], ruler: Ruler) -> Vec<String> {
     if 2 * stats::present(values).len() < values.len() {
         return Vec::new();
@@ -82,7 +93,8 @@ fn classical(name: &str, values: &[f64], x: &[f64], ruler: Ruler) -> Vec<String>
     ]
 }
 
-/// The sorted scores against the quantiles of a standard normal. Of many, the tails are all shown and the middle is thinned.
+/// Returns a normal QQ plot of the quantile residuals. For a long series, the tails are drawn in
+/// full and the middle is thinned.
 fn quantile_plot(caption: String, scores: &[f64]) -> String {
     let sorted = stats::sorted(&stats::present(scores));
     let count = sorted.len();
@@ -101,6 +113,8 @@ fn quantile_plot(caption: String, scores: &[f64]) -> String {
         .small()
 }
 
+/// Returns four figures for one series: a time plot and a correlogram of its quantile residuals,
+/// its PIT histogram, and a QQ plot. `x` holds the positions of the periods.
 fn figures(name: &str, pit: &[f64], x: &[f64], ruler: Ruler) -> [String; 4] {
     let scores: Vec<f64> = pit.iter().copied().map(Residual::score).collect();
     let shares = pit_chart(format!("{name}: PIT histogram"), pit);
@@ -118,7 +132,8 @@ fn figures(name: &str, pit: &[f64], x: &[f64], ruler: Ruler) -> [String; 4] {
     ]
 }
 
-/// The section, from `residuals.parquet`.
+/// Returns the section of residual checks. `table` is `residuals.parquet`, whose rows are ordered
+/// by period and then by series.
 pub fn render(table: &Frame, problem: &Problem) -> Result<String> {
     let Timeline { x, ruler } = Timeline::of(problem);
     let pit = table.floats("pit")?;

@@ -1,4 +1,8 @@
-//! Impulse responses, in a grid with a row for each series and a column for each shock.
+//! The section of a run's page that plots impulse responses, with a row of charts for each series
+//! and a column for each shock.
+//!
+//! The rows of `responses.parquet` are ordered by the date of the shock, then by shock, series and
+//! horizon. Horizons start at zero.
 
 use crate::report::chart::{COLOURS, Chart, INK, Ruler, Timeline};
 use crate::report::html::{paragraph, section};
@@ -7,11 +11,15 @@ use tractable_core::error::Result;
 use tractable_core::text::percent;
 use tractable_engine::inference::Problem;
 
-/// With more columns the charts would be too small to read.
+/// The maximum number of shocks that are plotted. With more columns, the charts would be too small
+/// to read.
 const MOST_SHOCKS: usize = 4;
+/// The maximum number of responding series that are plotted.
 const MOST_SERIES: usize = 9;
 
-/// One chart, with a colour for each date. Its rows start at `first`, and at every `stride` after.
+/// Returns the chart of one series' response to one shock, with a colour for each date. The first
+/// date's response is in the `horizon_count` rows from `first_row`, and each later date's is
+/// `rows_per_date` rows further on.
 fn chart(table: &Frame, first: usize, steps: usize, stride: usize) -> Result<Chart> {
     let x = Timeline::counting(0, steps).x;
     let caption = format!(
@@ -42,7 +50,8 @@ fn chart(table: &Frame, first: usize, steps: usize, stride: usize) -> Result<Cha
     Ok(chart)
 }
 
-/// The section, from `responses.parquet`.
+/// Returns the section of impulse responses. `table` is `responses.parquet`, and `level` is the
+/// probability of its bands.
 pub fn render(table: &Frame, info: &RunInfo, problem: &Problem, level: f64) -> Result<String> {
     let steps = table
         .integers("horizon")?
@@ -62,7 +71,7 @@ pub fn render(table: &Frame, info: &RunInfo, problem: &Problem, level: f64) -> R
             figures += &chart(table, (shock * series + row) * steps, steps, stride)?.small();
         }
     }
-    // One shock's charts go side by side.
+    // The charts of a single shock go side by side, instead of in one column.
     let layout = if columns == 1 {
         "gallery"
     } else {

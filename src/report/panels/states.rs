@@ -1,4 +1,8 @@
-//! The data and the smoothed states.
+//! The sections of a run's page that plot the data and the latent states.
+//!
+//! A smoothed estimate is conditional on all the data, and a filtered one on the data up to its
+//! period. Smoothed medians and bands are plotted where the run drew state paths. The rows of
+//! `states.parquet` are ordered by state and then by period.
 
 use crate::report::chart::{BLUE, Chart, INK, Timeline};
 use crate::report::html::{MOST_FIGURES, gallery, section};
@@ -9,25 +13,28 @@ use tractable_core::text::percent;
 use tractable_engine::inference::Problem;
 use tractable_engine::models::{Role, State};
 
-/// A vague start gives the first bands a width that would flatten all the rest. So the view leaves
-/// out this share of a band's edge and of its centre line, and then adds a margin.
+/// The fraction of each edge of a band that may lie outside a trimmed chart. A diffuse initial
+/// state makes the first intervals so wide that they would flatten the rest.
 const UNSEEN_EDGE: f64 = 0.06;
+/// The fraction of the centre line that may lie outside a trimmed chart, on each side.
 const UNSEEN_CENTRE: f64 = 0.02;
+/// The margin that is added above and below a trimmed range, as a fraction of that range.
 const MARGIN: f64 = 0.15;
-/// Up to this many states get the whole width of the page each.
+/// The largest number of states that each get a full-width chart. More are shown in a gallery.
 const MOST_WIDE: usize = 2;
 
-/// One state over all the periods.
+/// The point estimate and the interval of one state in each plotted period.
 struct Course<'a> {
     state: State,
-    /// The median, or the filtered mean where no paths were drawn.
+    /// The smoothed median, or the filtered mean if no paths were drawn or the states are constant.
     centre: &'a [f64],
     lower: &'a [f64],
     upper: &'a [f64],
 }
 
 impl Course<'_> {
-    /// A variance is shown as a standard deviation, whose quantiles are its square roots.
+    /// Returns a chart of the estimate and its band. A variance is plotted as a standard deviation,
+    /// by taking the square roots of its quantiles.
     fn chart(&self, Timeline { x, ruler }: &Timeline) -> Chart {
         let is_variance = self.state.role == Role::Variance;
         let shown = |values: &[f64]| -> Vec<f64> {
@@ -47,7 +54,8 @@ impl Course<'_> {
             .line(x, &shown(self.centre), BLUE)
     }
 
-    /// The same without the wide start.
+    /// Returns a chart of the estimate and its band, whose vertical range leaves out the most
+    /// extreme values, such as the wide intervals of the first periods.
     fn settled_chart(&self, timeline: &Timeline) -> Chart {
         let edge =
             |values: &[f64], probability| stats::quantile(&mut stats::present(values), probability);
@@ -58,34 +66,43 @@ impl Course<'_> {
     }
 }
 
-/// The parts of a page that show states.
+/// The HTML of the sections that show states, in two parts that go to different places on the page.
 pub struct Sections {
+    /// The section with the data and the main states, which is the first with charts.
     pub lead: String,
-    /// On a VAR's coefficients and correlations, which come further down.
+    /// The sections with a vector autoregression's coefficients and correlations, which come
+    /// further down. It is empty for other models.
     pub autoregression: String,
 }
 
+/// The inputs from which the sections of states are rendered.
 struct Gallery<'a> {
     problem: &'a Problem,
+    /// The label of each observed series.
     labels: &'a [String],
+    /// The positions of the periods for which the states are stored.
     timeline: Timeline,
     courses: Vec<Course<'a>>,
+    /// The paragraph that tells the reader which estimates are plotted.
     explanation: String,
 }
 
 impl Gallery<'_> {
+    /// Returns a chart of the observed series with index `series`, over the modelled periods.
     fn data(&self, series: usize) -> Chart {
         let values = &self.problem.data.y[series].values[self.problem.conditioned()..];
         let Timeline { x, ruler } = Timeline::of(self.problem);
         Chart::new(&self.labels[series], ruler).line(&x, values, INK)
     }
 
+    /// Returns the summaries of the states that have the given role.
     fn playing(&self, role: Role) -> impl Iterator<Item = &Course<'_>> {
         self.courses
             .iter()
             .filter(move |course| course.state.role == role)
     }
 
+    /// Returns a section with a small chart for each state that has the given role.
     fn section_on(&self, title: &str, role: Role, chart: impl Fn(&Course) -> Chart) -> String {
         let figures: Vec<String> = self
             .playing(role)
@@ -99,6 +116,8 @@ impl Gallery<'_> {
         )
     }
 
+    /// Returns the sections of a multivariate model: the data with their volatilities, the
+    /// coefficients, and the correlations.
     fn of_several_series(&self) -> Sections {
         let series = self.problem.data.y.len();
         let shown = series.min(MOST_FIGURES / 2);
@@ -124,6 +143,8 @@ impl Gallery<'_> {
         }
     }
 
+    /// Returns the section of a univariate model: the data, overlaid with any state that is in
+    /// their units, and then a chart for each other state.
     fn of_one_series(&self) -> Sections {
         let x = &self.timeline.x;
         let mut first = self.data(0);
@@ -162,12 +183,14 @@ impl Gallery<'_> {
     }
 }
 
-/// The sections, from `states.parquet`.
+/// Returns the sections of states. `table` is `states.parquet`, `labels` names the observed series,
+/// and `level` is the probability of the bands.
 pub fn render(table: &Frame, problem: &Problem, labels: &[String], level: f64) -> Result<Sections> {
     let smoothed = table.floats("median")?.iter().any(|value| !value.is_nan());
     let shown = problem.filtered_periods();
     let by_state = |name: &str| table.floats(name).map(|column| column.chunks(shown.len()));
-    // The smoothed band of a constant state is the last of its filtered ones.
+    // A constant state's smoothed interval equals its last filtered one, so the filtered sequence
+    // is plotted instead.
     let is_constant = problem.has_constant_states();
     let centres = by_state(if smoothed && !is_constant {
         "median"
