@@ -1,15 +1,22 @@
-//! What `backtest` computes.
+//! Tests of the forecasts, scores and verdicts that `tractable backtest` computes.
+//!
+//! A backtest forecasts each target period from an earlier origin, using only the data up to that
+//! origin. Look-ahead is any dependence of a forecast on later data. Monte Carlo tolerances are 4.5
+//! standard errors.
 
 use crate::support::*;
 
+/// Sampler settings that shorten the tests.
 const QUICK: &str = "[sampler]\nwarmup = 300\ndraws = 400";
-/// Look-ahead would show in any chain, whether or not it has converged.
+/// Very short chains, which suffice because look-ahead would show whether or not they have
+/// converged.
 const SHORT_CHAINS: &str = "[sampler]\nchains = 2\nwarmup = 100\ndraws = 100";
-/// The period from which the test of look-ahead alters the data.
+/// The zero-based period from which the test of look-ahead alters the data.
 const ALTERED: usize = 126;
 
-/// Positive values, so that every family takes them, beside a second series and a regressor. From period
-/// `altered` on, both series are of another size, and the period after it is a crash.
+/// Returns a CSV file of 130 months: a positive series `y`, which every continuous family accepts,
+/// a second series `z`, counts `n` and a regressor `x`. From period `first_altered` on, `y`, `z`
+/// and `n` are multiplied by 3, except for a crash in the next period, where the factor is 8.
 fn positive_data(altered: usize) -> String {
     let shocks = [1, 2, 3].map(|seed| returns(130, seed));
     let row = |t: usize| {
@@ -80,7 +87,7 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
         let is_costly =
             ["dlm", "egarch", "gamma-sv", "inverse-gamma-sv", "latent-ar"].contains(&kind);
         let start = if is_costly { "2010-04" } else { "2009-01" };
-        // One step alone takes another route than several horizons do.
+        // A backtest of one step alone takes a different code path from one with several horizons.
         let routes: &[&str] = if ["dlm", "var", "tvp-var"].contains(&kind) {
             &["[1,2]"]
         } else {
@@ -122,7 +129,8 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
     }
 }
 
-/// The log marginal likelihood of the first `periods` of `values`.
+/// Fits the model in `c.toml` to the first `periods` of `values`, and returns its log marginal
+/// likelihood.
 fn evidence(scratch: &Scratch, values: &[f64], periods: usize) -> f64 {
     scratch.write("part.csv", column("y", &values[..periods]));
     let run =
@@ -145,7 +153,8 @@ fn one_step_log_scores_add_up_to_the_gain_in_marginal_likelihood_even_through_a_
         scratch.write("y.csv", column("y", &values).replace("NaN", "NA"));
         let summary = scratch.json("backtest c.toml --out o --strict");
         assert_eq!(summary["scores"][0]["forecasts"], 299);
-        // Each fit's weights add an error of about 0.03, and each marginal likelihood 0.01.
+        // The importance weights of each fit add a standard error of about 0.03, and each of the
+        // two marginal likelihoods adds 0.01.
         let error = (0.03f64.powi(2) * number(&summary["fits"]) + 2e-4).sqrt();
         let gain = evidence(&scratch, &values, 700) - evidence(&scratch, &values, 400);
         assert_close(summary["scores"][0]["log_score"].clone(), gain, 4.5 * error);
@@ -161,7 +170,7 @@ fn one_step_log_scores_add_up_to_the_gain_in_marginal_likelihood_even_through_a_
 #[test]
 fn the_weighted_posterior_is_the_conjugate_one_in_both_kinds_of_window() {
     use statrs::distribution::{ContinuousCDF, StudentsT};
-    // This prior is flat in ln sigma, under which the next value is Student t.
+    // This prior is nearly flat in ln sigma, so the predictive distribution is Student t.
     let model = "kind = 'homoscedastic'\nintercept = false\npriors = {sigma = 'lognormal(0, 100)'}";
     let scratch = Scratch::with_returns(&format!("{model}\n[backtest]\nstart = 41"));
     let values = returns(200, 1);
@@ -180,7 +189,8 @@ fn the_weighted_posterior_is_the_conjugate_one_in_both_kinds_of_window() {
             let count = (origin - first) as f64;
             let scale = (values[first..origin].iter().map(|y| y * y).sum::<f64>() / count).sqrt();
             let expected = -StudentsT::new(0.0, scale, count).unwrap().inverse_cdf(0.01);
-            // The posterior of ln sigma has a variance of 1 / (2 n), and at least 1,000 draws count.
+            // The posterior of ln sigma has a variance of 1 / (2 n), and the effective sample size
+            // is at least 1,000.
             let error = expected * (0.5 / count / 1e3).sqrt();
             assert_close(risk[2 * (origin - 40)], expected, 4.5 * error);
         }
@@ -210,7 +220,8 @@ fn at_fixed_parameters_the_last_origin_agrees_with_forecast_for_every_kind() {
         ] {
             let errors = forecast.numbers(&format!("{column}_mcse"));
             for (&row, theirs) in rows.iter().zip([0, 1, 4, 5]) {
-                // Both sides have an error, and a quantile of counts moves in whole steps.
+                // Both estimates have Monte Carlo error, and a quantile of counts moves in steps of
+                // one.
                 let step =
                     f64::from(model.contains("poisson") && theirs > 1 && column == "value_at_risk");
                 let size = forecast.numbers(column)[theirs].abs();

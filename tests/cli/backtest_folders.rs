@@ -1,7 +1,11 @@
-//! Where `backtest` writes, and what other commands make of it.
+//! Tests of the folders that `tractable backtest` writes, and of the commands that read them.
+//!
+//! A panel is a data set of many series that are fitted one by one. A shard is the part of a panel
+//! that one process fits, and `merge` combines the shards.
 
 use crate::support::*;
 
+/// A list of two models, with short chains.
 const MODELS: &str = "[[model]]\nkind = 'homoscedastic'\n[[model]]\nkind = 'local-scale'\n[sampler]\nwarmup = 300\ndraws = 400";
 
 #[test]
@@ -78,6 +82,7 @@ fn a_panel_in_shards_gives_the_tables_of_the_whole_and_passes_over_a_short_serie
 #[test]
 fn a_model_without_a_posterior_does_not_stop_the_others() {
     let scratch = Scratch::new();
+    // With a third of the returns exactly zero, the likelihood of `lognormal-sv` is unbounded.
     let stale = returns(300, 1)
         .into_iter()
         .enumerate()

@@ -1,14 +1,18 @@
-//! Backtests with a regressor that has not varied yet, or no longer varies.
+//! Tests of backtests with a regressor that is constant in the data of some fits: a step that has
+//! not happened yet, or a step or pulse that has left a moving window.
 
 use crate::support::*;
 
+/// Sampler settings that shorten the tests.
 const QUICK: &str = "[sampler]\nchains = 2\nwarmup = 300\ndraws = 400";
+/// The number of months in the data of `halving_counts_csv`.
 const PERIODS: usize = 110;
-/// The backtest starts before the regressor first moves.
+/// The zero-based first period that is forecast, which is before the regressor first changes.
 const START: usize = 96;
+/// The zero-based period in which the step regressor first changes.
 const FIRST_MOVE: usize = 100;
 
-/// Every way in which a regressor can enter a model.
+/// One model for each way in which a regressor can enter the mean.
 const MODELS: [&str; 8] = [
     "kind = 'gamma-beta'\nfamily = 'poisson'",
     "kind = 'latent-ar'",
@@ -20,8 +24,9 @@ const MODELS: [&str; 8] = [
     "kind = 'tvp-var'\nlags = 1\nprior = 'minnesota'\nown_lag = 0",
 ];
 
-/// Counts with a mean of 100 and a standard deviation of 10, whose mean halves where `is_on` holds. The
-/// regressor is then `unit`, and otherwise zero.
+/// Returns a CSV file of monthly counts `y` and a regressor `x`. The counts have a mean of 100 and
+/// a standard deviation of 10, and `x` is zero. In the periods where `is_on` holds, the mean and
+/// the variance are halved and `x` is `unit`.
 fn halving_counts(unit: f64, is_on: impl Fn(usize) -> bool) -> String {
     let shocks = noise(PERIODS, 1);
     let row = |t: usize| {
@@ -52,7 +57,8 @@ fn a_step_in_the_tested_period_is_learnt_whatever_its_units() {
         );
         let medians = small.numbers("median");
         for (row, origin) in small.texts("origin").into_iter().enumerate() {
-            // The standard deviation is 10 before the step, and one value tells the new mean to within 7.
+            // The standard deviation is 10 before the step, and one observation determines the new
+            // mean to within about 7.
             let expected = if origin < month(FIRST_MOVE) {
                 100.0
             } else {
@@ -63,7 +69,8 @@ fn a_step_in_the_tested_period_is_learnt_whatever_its_units() {
                 "{model}: {medians:?}"
             );
             assert!(small.numbers("upper")[row] < 150.0, "{model}");
-            // A tenth of a standard deviation is many Monte Carlo errors, and a count moves by one.
+            // The tolerance of one is a tenth of a standard deviation, which is many Monte Carlo
+            // errors, and is also the smallest change in a count.
             assert!(
                 (large.numbers("median")[row] - medians[row]).abs() <= 1.0,
                 "{model}"
@@ -86,7 +93,7 @@ fn a_prior_on_the_coefficient_is_used_before_the_regressor_moves() {
     let backtest = format!("[backtest]\nstart = '{}'", month(FIRST_MOVE));
     scratch.configure("x = ['x']", &format!("{model}\n{backtest}"));
     scratch.ok("backtest c.toml --out o");
-    // The level of 100 periods has a standard error of one.
+    // The mean of 100 periods has a standard error of one.
     assert_close(scratch.table("o/backtest").numbers("median")[0], 50.0, 4.5);
 }
 
@@ -127,7 +134,7 @@ fn a_regressor_of_the_variance_may_first_move_in_the_tested_period() {
     scratch.configure("variance_x = ['x']", &model);
     scratch.ok("backtest c.toml --out o");
     let upper = scratch.table("o/backtest").numbers("upper");
-    // A standard deviation from n values has a relative error of 1 / sqrt(2 n).
+    // A standard deviation estimated from n values has a relative standard error of 1 / sqrt(2 n).
     assert_close(upper[10] / 1.96, 1.0, 4.5 / 300f64.sqrt());
     assert_close(upper[59] / 1.96, 4.0, 4.0 * 4.5 / 100f64.sqrt());
 }
@@ -140,6 +147,7 @@ fn a_later_value_of_a_regressor_does_not_change_what_was_learnt_of_it() {
         "x = ['x']",
         &format!("kind = 'homoscedastic'\n{backtest}\n{QUICK}"),
     );
+    // Appending `000` to the file turns the last value of the regressor from 1 into 1000.
     let [usual, wild] = ["", "000"].map(|digits| {
         let file = halving_counts(1.0, |t| t >= FIRST_MOVE);
         scratch.write("y.csv", format!("{}{digits}\n", file.trim_end()));

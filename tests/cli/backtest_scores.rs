@@ -1,13 +1,19 @@
-//! What a backtest scores, and on which scale.
+//! Tests of which periods a backtest scores, and of how it makes the scores of discrete and
+//! continuous models comparable.
+//!
+//! A probability cannot be ranked against a density. In a list with a model of counts, a continuous
+//! model is therefore scored by its probability of the interval from y − ½ to y + ½.
 
 use crate::support::*;
 
-/// Counts that are mostly zero, for which a normal density exceeds one.
+/// Returns 200 counts that are mostly zero, so that a fitted normal density at zero exceeds one.
 fn rare_counts() -> Vec<f64> {
     let shocks = noise(200, 3).into_iter();
     shocks.map(|shock| f64::from(shock > 1.7)).collect()
 }
 
+/// A list of a Poisson model and two nearly identical normal models. The multi-step forecasts of
+/// the first normal model are exact, and those of the second are simulated.
 const COUNTS_AND_NORMAL: &str = "[[model]]\nname = 'counts'\nkind = 'gamma-beta'\nfamily = 'poisson'\n\
     [[model]]\nname = 'normal'\nkind = 'homoscedastic'\n\
     [[model]]\nname = 'simulated'\nkind = 'gamma-beta'\nfamily = 'normal'\nfixed = {w = 0.999}";
@@ -109,7 +115,8 @@ fn the_multi_step_score_of_a_walk_does_not_depend_on_its_origin() {
         scratch.ok("backtest c.toml --out o --force --set data.y=['y','z'] --set model.psi=1");
         scratch.table("o/scores").numbers("log_score")
     });
-    // Both use the same random numbers, and the prior of the lags is not quite a point.
+    // Both backtests use the same random numbers. They differ a little because the prior on the lag
+    // coefficients is not quite a point mass.
     for (near, far) in near.into_iter().zip(far) {
         assert_close(far, near, 0.05);
     }

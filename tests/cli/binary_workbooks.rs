@@ -1,4 +1,9 @@
-//! Workbooks in Excel's binary formats, written record by record from [MS-XLS] and [MS-XLSB].
+//! Tests of reading Excel's binary formats, xls and xlsb, including small files that would expand
+//! to gigabytes.
+//!
+//! The files are written record by record, following Microsoft's specifications MS-XLS and MS-XLSB.
+//! They hold the sample table of the reader tests: the columns `date` and `y`, with 24 months from
+//! January 2000.
 
 use std::io::{Cursor, Write};
 
@@ -6,13 +11,19 @@ use crate::reading::*;
 use crate::samples::*;
 use crate::support::*;
 
-/// The built-in number formats of the styles: general, a date and `0.00%`. The last is the workbook's own.
+/// The number format of each cell style: the built-in general, date and `0.00%` formats, and then
+/// the identifier of `CUSTOM_FORMAT`.
 const STYLE_FORMATS: [u16; 4] = [0, 14, 10, 164];
+/// A percentage format that the workbook itself defines.
 const OWN_FORMAT: &str = "0.0%";
+/// The index in `STYLE_FORMATS` of the style of plain numbers.
 const GENERAL_STYLE: u16 = 0;
+/// The index in `STYLE_FORMATS` of the style of dates.
 const DATE_STYLE: u16 = 1;
+/// The indices in `STYLE_FORMATS` of the built-in and the custom percentage style.
 const PERCENT_STYLES: [u16; 2] = [2, 3];
 
+/// Returns 16-bit integers as little-endian bytes.
 fn u16s(numbers: &[u16]) -> Vec<u8> {
     numbers
         .iter()
@@ -20,6 +31,7 @@ fn u16s(numbers: &[u16]) -> Vec<u8> {
         .collect()
 }
 
+/// Returns 32-bit integers as little-endian bytes.
 fn u32s(numbers: &[u32]) -> Vec<u8> {
     numbers
         .iter()
@@ -27,31 +39,39 @@ fn u32s(numbers: &[u32]) -> Vec<u8> {
         .collect()
 }
 
+/// Returns Excel's serial day number for the first day of month `t`, counted from January 2000.
+/// Serial 25,569 is 1 January 1970.
 fn serial(t: usize) -> f64 {
     f64::from(day(t) + 25_569)
 }
 
+/// A minimal writer of the xls format.
 mod xls {
     use super::*;
 
-    /// The most that one record holds.
+    /// The maximum length of a record's body. Longer data go on in continuation records.
     const RECORD_BYTES: usize = 8_224;
 
+    /// Returns a record: its type, the length of its body, and the concatenated `fields` as its
+    /// body.
     pub fn record(kind: u16, fields: &[&[u8]]) -> Vec<u8> {
         let body = fields.concat();
         [u16s(&[kind, body.len() as u16]), body].concat()
     }
 
+    /// Wraps `records` in the beginning-of-file and end-of-file records of a substream.
     fn substream(kind: u16, records: &[u8]) -> Vec<u8> {
         let start = record(0x0809, &[&u16s(&[0x0600, kind]), &[0; 12]]);
         [&start, records, &record(0x000a, &[])].concat()
     }
 
+    /// Encodes ASCII text as an xls string with one byte for each character.
     fn string(text: &str) -> Vec<u8> {
         [&u16s(&[text.len() as u16]), &[0][..], text.as_bytes()].concat()
     }
 
-    /// `date`, `y` and then a third string, which may run on through further records.
+    /// Returns the records of the shared string table, which holds `date`, `y` and `third`. A long
+    /// third string goes on in continuation records.
     fn shared_strings(third: &str) -> Vec<u8> {
         let table = [u32s(&[3, 3]), string("date"), string("y"), string(third)].concat();
         let (first, rest) = table.split_at(table.len().min(RECORD_BYTES));
@@ -62,10 +82,12 @@ mod xls {
         records
     }
 
+    /// Returns the record of a cell that refers to an entry of the shared string table.
     pub fn shared_label(row: u16, column: u16, string: u32) -> Vec<u8> {
         record(0x00fd, &[&u16s(&[row, column, 0]), &u32s(&[string])])
     }
 
+    /// Returns the record of a numeric cell.
     pub fn number(row: u16, column: u16, style: u16, value: f64) -> Vec<u8> {
         record(
             0x0203,
@@ -73,6 +95,8 @@ mod xls {
         )
     }
 
+    /// Returns the record of a formula cell, with its cached `value` and the `tokens` of its parsed
+    /// formula.
     pub fn formula(row: u16, column: u16, value: f64, tokens: &[u8]) -> Vec<u8> {
         let length = u16s(&[tokens.len() as u16]);
         record(
@@ -87,7 +111,8 @@ mod xls {
         )
     }
 
-    /// The records of the usual table, with the cell that `y` makes from a row and a value.
+    /// Returns the cell records of the sample table. `y_cell` makes the record of a `y` cell from
+    /// its row and its value.
     pub fn table(y: impl Fn(u16, f64) -> Vec<u8>) -> Vec<u8> {
         let mut cells = [shared_label(0, 0, 0), shared_label(0, 1, 1)].concat();
         for t in 0..ROWS {
@@ -97,7 +122,8 @@ mod xls {
         cells
     }
 
-    /// A workbook with one defined name, all of whose `sheets` are the same records.
+    /// Returns an xls file with one defined name of 255 letters and `sheet_count` sheets, all of
+    /// which point to the same `cells`.
     pub fn file(cells: &[u8], third_string: &str, sheets: usize) -> Vec<u8> {
         let globals = |offset: u32| {
             let mut records = record(0x041e, &[&u16s(&[164]), &string(OWN_FORMAT)]);
@@ -126,13 +152,17 @@ mod xls {
     }
 }
 
+/// A minimal writer of the xlsb format.
 mod xlsb {
     use super::*;
 
+    /// Returns a record: its type, the length of its body, and the concatenated `fields` as its
+    /// body.
     pub fn record(kind: u16, fields: &[&[u8]]) -> Vec<u8> {
         let body = fields.concat();
         let mut head = Vec::new();
-        // Both numbers take seven bits in each byte, whose high bit says that more follow.
+        // The type and the length are written seven bits to a byte, and a byte's high bit says that
+        // more follow.
         for mut number in [usize::from(kind), body.len()] {
             while number >= 0x80 {
                 head.push(number as u8 | 0x80);
@@ -143,11 +173,13 @@ mod xlsb {
         [head, body].concat()
     }
 
+    /// Encodes text as an xlsb string: its length, and then its UTF-16 code units.
     pub fn string(text: &str) -> Vec<u8> {
         let units: Vec<u16> = text.encode_utf16().collect();
         [u32s(&[units.len() as u32]), u16s(&units)].concat()
     }
 
+    /// Returns the worksheet part that holds the sample table, with `y` in the style `y_style`.
     fn sheet(y_style: u16) -> Vec<u8> {
         let row = |number: usize| record(0, &[&u32s(&[number as u32]), &[0; 13]]);
         let number = |column: u32, style: u16, value: f64| {
@@ -172,6 +204,7 @@ mod xlsb {
         records.concat()
     }
 
+    /// Returns the styles part, with a cell style for each of `STYLE_FORMATS`.
     fn styles() -> Vec<u8> {
         let style = |format: u16| record(47, &[&u16s(&[0, format]), &[0; 12]]);
         let mut records = vec![
@@ -189,7 +222,8 @@ mod xlsb {
         records.concat()
     }
 
-    /// The parts of the usual table, with these records of defined names.
+    /// Returns the paths and contents of the archive members of a workbook that holds the sample
+    /// table. `defined_names` holds the records of any defined names.
     pub fn parts(y_style: u16, names: Vec<u8>) -> Vec<(&'static str, Vec<u8>)> {
         let workbook = [
             record(131, &[]),
@@ -215,7 +249,7 @@ mod xlsb {
     }
 }
 
-/// The usual table as an xls and an xlsb file, with `y` in this style.
+/// Returns the sample table as an xls file and as an xlsb file, with `y` in the style `y_style`.
 pub fn binary_workbooks(y_style: u16) -> [Vec<u8>; 2] {
     let cells = xls::table(|row, value| xls::number(row, 1, y_style, value));
     [
@@ -237,7 +271,8 @@ fn xls_and_xlsb_give_the_same_series_and_notice_percentages() {
     }
 }
 
-/// What `check` says within 1 GB and ten seconds of processor time.
+/// Runs `check` on a file of under 2 MB, limited to 1 GB of address space and ten seconds of
+/// processor time. Asserts the exit code, and returns standard error.
 #[track_caller]
 fn within_caps(file: Vec<u8>, code: i32) -> String {
     assert!(file.len() < 2_000_000, "{} bytes", file.len());
@@ -269,7 +304,8 @@ fn a_small_xls_whose_sheets_share_their_records_is_refused() {
 
 #[test]
 fn the_formulas_of_an_xls_are_not_written_out() {
-    // One shared formula adds a name of 255 letters to itself 1,300 times, which is 3 GB over 10,000 cells.
+    // One shared formula adds a name of 255 letters to itself 1,300 times. As text, that would be 3
+    // GB over 10,000 cells.
     let name = [0x23, 1, 0, 0, 0];
     let sum = [name.to_vec(), [&name[..], &[0x03]].concat().repeat(1_300)].concat();
     let refers_to_shared = [0x01, 1, 0, 1, 0];

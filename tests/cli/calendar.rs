@@ -1,4 +1,8 @@
-//! Time follows the calendar, and a period without information blocks nothing.
+//! Tests of gaps in the calendar: absent months, clock changes, missing last values and periods
+//! without exposure.
+//!
+//! A gap must keep seasons, lags and differences aligned with the dates, and must not prevent a fit
+//! or a forecast.
 
 use std::sync::Arc;
 
@@ -7,6 +11,7 @@ use arrow_schema::{DataType, TimeUnit};
 
 use crate::support::*;
 
+/// Settings that shorten the tests: short chains and no state paths.
 const QUICK: &str = "[sampler]\nwarmup = 100\ndraws = 100\n[states]\ndraws = 0";
 
 #[test]
@@ -113,12 +118,13 @@ fn a_difference_crosses_a_gap_only_between_trading_days() {
     assert_eq!(differences(weekday, "days"), "[1.0, 3.0, 12.0, 9.0, 11.0]");
 }
 
-/// Hours from 27 March 2021, 00:00 UTC. Berlin's clocks go forward 25 hours later.
+/// Returns the Unix time of hour `t` after 00:00 UTC on 27 March 2021. Berlin's clocks go forward
+/// at hour 25.
 fn second(t: usize) -> i64 {
     1_616_803_200 + 3_600 * t as i64
 }
 
-/// That hour on Berlin's clock, and the clock's offset.
+/// Returns Berlin's local time and its UTC offset at hour `t` after 00:00 UTC on 27 March 2021.
 fn in_berlin(t: usize) -> (String, &'static str) {
     let (hour, offset) = if t < 25 {
         (t + 1, "+01:00")
@@ -209,7 +215,7 @@ fn a_forecast_runs_through_a_missing_last_value() {
     );
     assert_close(exact.numbers("sd")[0], 1.25f64.sqrt(), 1e-12);
 
-    // This GARCH has a constant variance of one too, but is simulated.
+    // This GARCH model also has a constant variance of one, but its forecast is simulated.
     scratch.configure(
         "",
         &format!("kind = 'garch'\n{fixed}\nomega = 1\nalpha = 0\nbeta = 0"),
@@ -222,7 +228,8 @@ fn a_forecast_runs_through_a_missing_last_value() {
         4.5 * simulated.numbers("upper_mcse")[0],
     );
 
-    // A value after the gap stands as it is: 1 + 0.5 × 6 + 0.25 × (1 + 0.5 × 4 + 0.25 × 2).
+    // With two lags, the value 6 after the gap is used as observed, and the missing value is
+    // replaced by its forecast: 1 + 0.5 × 6 + 0.25 × (1 + 0.5 × 4 + 0.25 × 2).
     rows[29] = format!("{},2", month(29));
     rows.push(format!("{},6", month(32)));
     scratch.write("y.csv", csv("date,y", rows));
@@ -268,6 +275,7 @@ fn no_kind_is_blocked_by_a_missing_last_value() {
 #[test]
 fn zero_exposure_without_a_count_is_a_period_without_an_observation() {
     let scratch = Scratch::new();
+    // The model is the Poisson `gamma-beta`.
     scratch.configure(
         "",
         &format!("{}\nexposure = 'days'\n[states]\ndraws = 20", FIXED[7]),

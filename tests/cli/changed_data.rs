@@ -1,13 +1,16 @@
-//! `forecast` from a run whose data file has changed since the fit.
+//! Tests of the warning that `forecast` gives when a run's data file has changed since the fit.
 
 use std::fs;
 
 use crate::support::*;
 
+/// A model with no parameter to estimate, and a one-step forecast.
 const MODEL: &str = "kind = 'homoscedastic'\nfixed = {sigma = 1, intercept = 0}\n[states]\ndraws = 0\n[sampler]\ndraws = 10\n[forecast]\nhorizon = 1\nsimulations = 1000";
+/// The phrase that identifies the warning.
 const CHANGED: &str = "has changed since the fit";
 
-/// Monthly rows of `y`, and of a second column that holds `other`.
+/// Returns a CSV file of monthly rows, with `values` in the column `y` and `z_slope` times the row
+/// index in the column `z`.
 fn monthly(values: &[f64], other: f64) -> String {
     let row = |(t, y)| format!("{},{y},{}", month(t), other * t as f64);
     csv("date,y,z", values.iter().enumerate().map(row))
@@ -72,7 +75,8 @@ fn the_file_is_found_from_another_working_folder_after_the_project_has_moved() {
     scratch.write("q/data/y.csv", monthly(&values, 1.0));
     assert_mentions(&scratch.told("forecast q/o"), &["1 later observation"]);
 
-    // Where the stored path leads nowhere, the name by which the run read the file still finds it.
+    // If the stored path no longer exists, the file is still found under the path by which the run
+    // read it.
     scratch.write("p/data/y.csv", monthly(&values, 1.0));
     fs::rename(scratch.path("q/o"), scratch.path("o")).unwrap();
     assert_mentions(

@@ -1,4 +1,8 @@
-//! `summary`, `report`, `export` and `compare` on lists of models, panels and backtests.
+//! Tests of `summary`, `report`, `export` and `compare` on folders that collect several results:
+//! lists of models, panels and backtests.
+//!
+//! A panel is a data set of many series that are fitted one by one, and a shard is the part of it
+//! that one process fits.
 
 use std::fs;
 
@@ -6,11 +10,14 @@ use crate::support::*;
 
 const ONE: &str = "[model]\nkind = 'homoscedastic'";
 const TWO: &str = "[[model]]\nname = 'mean'\nkind = 'homoscedastic'\n[[model]]\nname = 'AR/1'\nkind = 'homoscedastic'\nlags = 1";
+/// Settings that shorten the tests: short chains and no state paths.
 const QUICK: &str = "[sampler]\nchains = 2\nwarmup = 150\ndraws = 150\n[states]\ndraws = 0";
-/// A name that must stay text on a page and in a path.
+/// A series name that must be escaped in HTML and in a path.
 const ODD: &str = "<b>é/x";
 
-/// `c.toml` fits `models` to the columns `y` of a file with white noise in `a` and a persistent series.
+/// Creates a folder whose `y.csv` has white noise in `a`, a persistent series under `AWKWARD_NAME`
+/// and a constant in `flat`. Its `c.toml` fits `models` to the columns that the TOML value `y`
+/// selects.
 fn project(y: &str, models: &str) -> Scratch {
     let scratch = Scratch::new();
     let mut level = 0.0;
@@ -24,6 +31,7 @@ fn project(y: &str, models: &str) -> Scratch {
     scratch
 }
 
+/// Writes `c.toml`, which fits `models` to the columns of `y.csv` that the TOML value `y` selects.
 fn configure(scratch: &Scratch, y: &str, models: &str) {
     scratch.write(
         "c.toml",
@@ -31,11 +39,13 @@ fn configure(scratch: &Scratch, y: &str, models: &str) {
     );
 }
 
+/// Creates a folder whose `c.toml` fits `models` to a panel of the two non-constant series.
 fn panel(models: &str) -> Scratch {
     project(&format!("['a', '{ODD}']"), models)
 }
 
-/// Deletes the page of `o`, has it written again, and checks that each of its `links` leads to a page.
+/// Deletes `o/report.html`, and asserts that `report` writes it again unchanged, with names escaped
+/// and with `link_count` links that all lead to files.
 fn assert_page_returns(scratch: &Scratch, links: usize) {
     let page = scratch.text("o/report.html");
     fs::remove_file(scratch.path("o/report.html")).unwrap();
@@ -83,7 +93,8 @@ fn a_list_of_models_opens_as_it_was_printed() {
         printed["comparison"]
     );
 
-    // This comparison of one model replaces the list's own, which is then computed again.
+    // This comparison of one model replaces the list's comparison, so `summary` must compute that
+    // again.
     scratch.ok("compare o/mean");
     assert_eq!(
         scratch.json("summary o")["comparison"],

@@ -1,10 +1,12 @@
-//! Ranking models.
+//! Tests of ranking models by their information criteria and marginal likelihoods, in a list and
+//! with `tractable compare`.
 
 use crate::support::*;
 
 #[test]
 fn a_list_is_aligned_and_ranked_and_a_square_goes_through_the_jacobian() {
-    // A gamma law of shape 1/2 for y² is the normal family for y, with twice the b0.
+    // A gamma distribution of shape 1/2 for y² is the same model as the normal family for y, if its
+    // `b0` is twice as large. The two must therefore tie.
     let scratch = Scratch::with_returns(
         "[[model]]\nname = 'AR(2)'\nkind = 'homoscedastic'\nlags = 2\n[[model]]\nname = \
          'normal'\nkind = 'gamma-beta'\nfamily = 'normal'\nb0 = 0.1\nfixed = {theta = \

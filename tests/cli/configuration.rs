@@ -1,4 +1,5 @@
-//! Mistakes in a configuration, and the forms that it may take.
+//! Tests of configuration files: the errors for mistakes in them, the encodings and forms that they
+//! may take, and those that `init` writes for the shipped data.
 
 use crate::support::*;
 
