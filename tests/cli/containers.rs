@@ -1,4 +1,8 @@
-//! Archives, typed files and workbooks: sound, damaged, and small ones that expand.
+//! Tests of reading archives, Parquet, Arrow, Stata and workbook files: valid ones, damaged ones,
+//! and small ones that would expand to fill the memory.
+//!
+//! Most files hold the sample table of the reader tests, which has 24 values of `y`, usually for
+//! the months from January 2000.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -121,7 +125,8 @@ fn the_periods_of_pandas_are_dated_by_their_start() {
     }
 }
 
-/// The usual `y` alone, with the description that pandas gives of a `RangeIndex`.
+/// Returns a batch with only the sample column `y`, and the metadata in which pandas stores a
+/// `RangeIndex`.
 fn with_range_index(name: Option<&str>, start: i64, stop: i64, step: i64) -> RecordBatch {
     let range = serde_json::json!({"kind": "range", "name": name, "start": start, "stop": stop, "step": step});
     let about = serde_json::json!({"index_columns": [range]}).to_string();
@@ -204,7 +209,7 @@ fn narrow_codes_and_long_identifiers_keep_their_meaning() {
 
 #[test]
 fn int96_reaches_before_1677() {
-    /// The Julian day of the first of 1600.
+    /// The Julian day number of 1 January 1600.
     const FIRST: u32 = 2_305_448;
     let schema = parquet::schema::parser::parse_message_type(
         "message m { required int96 date; required double y; }",
@@ -302,7 +307,8 @@ fn a_chart_sheet_is_skipped_and_a_formula_needs_its_value() {
     assert!(read(with_fifth("<c t='str'><f>\"\"</f><v></v></c>"), "").values[4].is_nan());
 }
 
-/// What `check` says under a cap of 1.5 GB on its address space.
+/// Runs `check` on a file of under 100 kB, with further `[data]` keys and 1.5 GB of address space.
+/// Asserts the exit code, and returns standard error.
 #[track_caller]
 fn within_cap(file: Vec<u8>, keys: &str, code: i32) -> String {
     assert!(file.len() < 100_000, "{} bytes", file.len());
@@ -363,7 +369,8 @@ fn a_bulky_column_costs_nothing_unless_it_is_used() {
 
 #[test]
 fn a_page_that_states_a_vast_size_is_refused() {
-    // In the first header, these bytes are the page's size and the number of values in its dictionary.
+    // Bytes 7 and 12 are in the first page header. They hold the page's size and the number of
+    // values in its dictionary.
     let file = parquet(&batch_with(vec![(
         "code",
         Arc::new(Int32Array::from(vec![7; ROWS])),
@@ -375,7 +382,8 @@ fn a_page_that_states_a_vast_size_is_refused() {
     }
 }
 
-/// Cuts a file short, or overwrites a few of its bytes.
+/// Returns the file truncated at random (one time in five), or else with one to four bytes
+/// overwritten.
 fn damaged(mut bytes: Vec<u8>, rng: &mut impl RngExt) -> Vec<u8> {
     if rng.random_ratio(1, 5) {
         bytes.truncate(rng.random_range(0..bytes.len()));
@@ -388,6 +396,7 @@ fn damaged(mut bytes: Vec<u8>, rng: &mut impl RngExt) -> Vec<u8> {
     bytes
 }
 
+/// The environment variable `TRACTABLE_CASES` sets the number of damaged copies of each file.
 #[test]
 fn a_damaged_file_of_any_kind_is_read_or_refused() {
     let cases = std::env::var("TRACTABLE_CASES").map_or(40, |cases| cases.parse().unwrap());
@@ -400,7 +409,8 @@ fn a_damaged_file_of_any_kind_is_read_or_refused() {
             .iter()
             .map(|file| damaged(file.clone(), &mut rng))
             .collect();
-        // A workbook's checksums would catch nearly all damage from outside, so its sheet is damaged too.
+        // A workbook's zip checksums catch nearly all damage to the archive, so its sheet is also
+        // damaged before it is zipped.
         for parts in workbooks() {
             all.push(damaged(zip_parts(&parts), &mut rng));
             let mut parts: Vec<(&str, Vec<u8>)> = parts

@@ -1,10 +1,18 @@
-//! Counts with seasons and interventions, and the structural models beside them.
+//! Tests of models of counts with seasons and interventions, and of the structural time series
+//! model `dlm`.
+//!
+//! Generated regressors are those that the keys `harmonics`, `trend`, `steps` and `pulses` of
+//! `[data]` create from the calendar.
 
 use crate::support::*;
 
+/// Settings for a cheap three-step forecast. They end inside `[forecast]`, so that more of its keys
+/// can follow.
 const QUICK: &str = "[states]\ndraws = 100\n[forecast]\nhorizon = 3\nsimulations = 2000";
 
-/// Monthly counts with a season, which halve from row 48 on, beside their trials and the same regressors by hand.
+/// Creates a folder with 72 seasonal monthly counts `y`, whose mean halves from January 2004. The
+/// column `n` holds their trials, and `a` to `e` hold a cosine, a sine, a trend, a step and a
+/// pulse. `ahead.csv` continues those five regressors for three months.
 fn with_counts(data: &str, model: &str) -> Scratch {
     let wave = |t: usize| (std::f64::consts::TAU * (t + 1) as f64 / 12.0).sin_cos();
     let regressors = |t: usize| {
@@ -42,7 +50,7 @@ fn made_regressors_are_those_made_by_hand_in_the_fit_and_in_every_forecast() {
         format!(
             "kind = 'latent-ar'\nfixed = {{phi = 0.5, sigma = 0.1, intercept = 4.5, {coefficients}}}"
         ),
-        // The second model's lag takes a row from the first.
+        // The second model's lag removes the first row from the sample of both models.
         format!(
             "[[model]]\nkind = 'homoscedastic'\nfixed = {{sigma = 9, intercept = 60, {coefficients}}}\n[[model]]\nname = 'b'\nkind = 'homoscedastic'\nlags = 1"
         ),
@@ -210,6 +218,7 @@ fn overdispersion_with_no_memory_is_counted_once() {
     scratch.configure("", "kind = 'latent-ar'\nfamily = 'negative-binomial'\n[sampler]\nchains = 2\ndraws = 500\n[states]\ndraws = 0");
     let printed = scratch.ok("run c.toml --out o");
     assert_mentions(&printed, &["no clear over- or under-dispersion"]);
-    // The data fix a level and a variance, and say a little about phi.
+    // The data determine a level and a variance, and say a little about phi, so the effective
+    // number of parameters `p_d` is about 2.5.
     assert_close(scratch.table("o/criteria").numbers("p_d")[0], 2.5, 1.5);
 }

@@ -1,4 +1,5 @@
-//! Series with many equal values.
+//! Tests of count series at the edge of what a model accepts: constant counts, and a negative
+//! count.
 
 use crate::support::*;
 
@@ -11,7 +12,7 @@ fn constant_counts_have_their_rate() {
         scratch.ok("run c.toml --out o --force --strict");
         let forecast = scratch.table("o/forecast");
         assert_eq!(forecast.numbers("median")[0], count);
-        // The mean of 60 Poisson counts of three has a standard error of 0.22.
+        // The mean of 60 Poisson counts with a rate of three has a standard error of 0.22.
         assert_close(forecast.numbers("mean")[0], count, 0.22);
     }
 }

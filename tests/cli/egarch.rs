@@ -1,4 +1,5 @@
-//! The posterior of `egarch`: its units, and the region in which its filter is invertible.
+//! Tests of the `egarch` posterior: it must not depend on the units of the data, and must stay
+//! where the variance recursion is invertible, which means that it forgets its starting value.
 
 use std::f64::consts::TAU;
 
@@ -6,7 +7,8 @@ use crate::support::*;
 
 #[test]
 fn the_posterior_does_not_depend_on_the_units_of_the_data() {
-    // Without clustering the data say little about beta, so its prior shows.
+    // Without volatility clustering the data say little about beta, so any dependence of its prior
+    // on the units would show.
     let scratch = Scratch::new();
     scratch.write("y.csv", column("y", &noise(300, 1)));
     scratch.configure("", "kind = 'egarch'\n[states]\ndraws = 0");
@@ -28,8 +30,8 @@ fn the_posterior_does_not_depend_on_the_units_of_the_data() {
 
 #[test]
 fn the_chains_stay_where_the_filter_is_invertible() {
-    // Only the sign of a shock moves this variance, as in calm years of a share index. Such data
-    // favour a negative alpha.
+    // This variance responds mainly to the sign of a shock, as in calm years of a share index. Such
+    // data favour a negative alpha.
     let mut log_variance = 0.0;
     let mut values = Vec::new();
     for shock in noise(400, 2) {

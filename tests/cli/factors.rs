@@ -1,10 +1,16 @@
-//! Categorical regressors, from the dates and from columns of labels.
+//! Tests of `data.factors`: categorical regressors that come from the dates or from a column of
+//! labels.
+//!
+//! A factor enters the model as an indicator for each of its levels except the reference level.
 
 use crate::absent::day;
 use crate::support::*;
 
+/// The levels of the factor `region`. `None` must be read as a label, and not as a missing value.
 const REGIONS: [&str; 3] = ["south", "None", "west"];
 
+/// Returns the keys of a regression with an intercept of 20 and the fixed `coefficients`, a TOML
+/// array, and a three-step forecast.
 fn fixed(coefficients: &str) -> String {
     format!(
         "kind = 'homoscedastic'\nfixed = {{sigma = 1, intercept = 20, coef = {coefficients}}}\n\
@@ -12,7 +18,8 @@ fn fixed(coefficients: &str) -> String {
     )
 }
 
-/// 40 rows with a second series, a number and a region.
+/// Creates a folder whose `y.csv` has 40 rows, dated by `time`, with the series `y` and `z`, a
+/// numeric regressor `price` and the labels `region`.
 fn with_times(time: impl Fn(usize) -> String) -> Scratch {
     let scratch = Scratch::new();
     let values = noise(120, 1);
@@ -24,6 +31,8 @@ fn with_times(time: impl Fn(usize) -> String) -> Scratch {
     scratch
 }
 
+/// Runs `c.toml`, and asserts that the run and a later `forecast` from its folder both have these
+/// predictive means.
 #[track_caller]
 fn assert_forecast(scratch: &Scratch, means: [f64; 3]) {
     scratch.ok("run c.toml --out o --force");
@@ -102,7 +111,7 @@ fn a_var_fits_a_factor_as_it_fits_the_indicators() {
 fn each_series_of_a_panel_gets_the_factor() {
     let scratch = with_times(month);
     let model = fixed("[1, 2]") + "\nfuture = 'f.csv'";
-    // This file has no number or date by which to tell its header.
+    // This file has no number or date by which its header could be told from its data.
     scratch.write("f.csv", "region\nwest\nsouth\nNone\n");
     scratch.configure("factors = 'region'", &model);
     scratch.ok("run c.toml --out o --set data.y=['y','z']");

@@ -1,4 +1,7 @@
-//! Signals, full disks, rival processes and damaged folders.
+//! Tests of recovery from faults: signals, full disks, concurrent writers and damaged folders.
+//!
+//! Until it finishes, a run keeps its files in `.unfinished-run` inside its output folder. These
+//! include `.intent`, which identifies the job, and `.checkpoint`, from which `--resume` continues.
 #![cfg(unix)]
 
 use std::fs;
@@ -7,7 +10,8 @@ use std::time::{Duration, Instant};
 
 use crate::support::*;
 
-/// Long enough to be stopped while it samples, and the same draws however often that happens.
+/// Creates a folder whose run of the model `kind` lasts long enough to be stopped while it samples.
+/// Its draws are the same however often it is stopped.
 fn long_run(kind: &str) -> Scratch {
     let scratch = Scratch::with_returns(&format!(
         "kind = '{kind}'\n[sampler]\nchains = 2\n[states]\ndraws = 20"
@@ -19,7 +23,8 @@ fn long_run(kind: &str) -> Scratch {
     scratch
 }
 
-/// Starts a run and returns once it has written `file` among its unfinished ones.
+/// Starts a run into `o`, and returns its process once `file` exists in `o/.unfinished-run`.
+/// `flags` must be empty or start with a space.
 fn started(scratch: &Scratch, flags: &str, file: &str) -> Child {
     writing(
         scratch,
@@ -28,7 +33,8 @@ fn started(scratch: &Scratch, flags: &str, file: &str) -> Child {
     )
 }
 
-/// Starts a command and returns once it has written `file`.
+/// Starts a command, and returns its process once `file` exists. Panics if the process ends first
+/// or two minutes pass.
 fn writing(scratch: &Scratch, line: &str, file: &str) -> Child {
     let mut child = scratch
         .command(line)
@@ -47,6 +53,8 @@ fn writing(scratch: &Scratch, line: &str, file: &str) -> Child {
     child
 }
 
+/// Sends the named signal to `child`, and waits for it to end. Returns its exit code, or `None` if
+/// the signal killed it.
 fn stop(mut child: Child, signal: &str) -> Option<i32> {
     Command::new("sh")
         .args(["-c", &format!("kill -{signal} {}", child.id())])
@@ -177,7 +185,7 @@ fn a_full_disk_or_an_unwritable_place_is_an_error_with_the_path() {
     let scratch = Scratch::with_returns(FIXED[2]);
     scratch.ok("run c.toml --out o --set states.draws=0");
     let earlier = scratch.json("summary o");
-    // A limit on the size of files fails writes as a full disk does.
+    // A limit on the size of files makes writes fail as a full disk does.
     let output =
         scratch.shell("trap '' XFSZ; ulimit -f 400; exec \"$0\" run c.toml --out o --force");
     assert_eq!(output.status.code(), Some(1));
@@ -186,7 +194,7 @@ fn a_full_disk_or_an_unwritable_place_is_an_error_with_the_path() {
         &["cannot write o/", "state_draws.parquet"],
     );
     assert_eq!(scratch.json("summary o"), earlier);
-    // Sampling this many draws would outlast the tests.
+    // The path must be checked before sampling, since this many draws would outlast the tests.
     assert_mentions(
         &scratch
             .exits(

@@ -1,5 +1,7 @@
-//! Files as people really have them: each gives the clean file's result, or is refused with its
-//! row.
+//! Tests of data files as users really have them, in many encodings, layouts and number formats.
+//!
+//! The clean file is a plain CSV file of 28 daily prices. Each variant of it must give the same
+//! log-likelihood and span of dates, or be refused with the number of the faulty row.
 
 use std::sync::Arc;
 
@@ -10,9 +12,11 @@ use rust_xlsxwriter::{ExcelDateTime, Format, Workbook};
 
 use crate::support::*;
 
+/// A model with every parameter fixed, whose log-likelihood depends on the values and their order.
 const MODEL: &str = "kind = 'garch'\nfixed = {omega = 0.1, alpha = 0.1, beta = 0.8, intercept = 0}";
 
-/// Days of January 2020, with a price that passes 1,000 and is missing on the tenth.
+/// Returns the day of the month and the price for 1 to 28 January 2020. The price passes 1,000, and
+/// is missing on the tenth.
 fn days() -> impl DoubleEndedIterator<Item = (usize, Option<f64>)> {
     let prices: Vec<f64> = returns(28, 3)
         .iter()
@@ -25,7 +29,8 @@ fn days() -> impl DoubleEndedIterator<Item = (usize, Option<f64>)> {
         .map(|(i, price)| (i + 1, (i != 9).then_some(price)))
 }
 
-/// `line` writes a row from the day and the price in plain form.
+/// Returns `header` followed by a row for each day. `format_row` writes the row from the day of the
+/// month and the price, which has two decimals or is empty.
 fn file(head: &str, line: impl Fn(usize, String) -> String) -> String {
     head.to_string()
         + &days()
@@ -38,12 +43,14 @@ fn file(head: &str, line: impl Fn(usize, String) -> String) -> String {
             .collect::<String>()
 }
 
+/// Returns the clean file, with ISO dates and a comma between the columns.
 fn clean() -> String {
     file("date,y\n", |day, price| {
         format!("2020-01-{day:02},{price}\n")
     })
 }
 
+/// Rewrites a price of two decimals with the given thousands separator and decimal mark.
 fn grouped(price: &str, group: &str, mark: &str) -> String {
     let price = price.replace('.', mark);
     if price.len() > 6 {
@@ -53,6 +60,7 @@ fn grouped(price: &str, group: &str, mark: &str) -> String {
     }
 }
 
+/// Returns `price`, or `missing_code` if it is empty.
 fn or(price: String, missing: &str) -> String {
     if price.is_empty() {
         missing.into()
@@ -61,6 +69,8 @@ fn or(price: String, missing: &str) -> String {
     }
 }
 
+/// Asserts that `contents`, read with the further `[data]` `keys`, gives the log-likelihood and the
+/// span of the clean file.
 #[track_caller]
 fn assert_reads_as_clean(contents: impl AsRef<[u8]>, keys: &str) {
     let scratch = Scratch::new();

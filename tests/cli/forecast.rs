@@ -1,10 +1,15 @@
-//! Predictive laws and risk measures.
+//! Tests of predictive distributions, value at risk and expected shortfall.
+//!
+//! The probability integral transform (PIT) of an observation is its one-step predictive
+//! distribution function at the observed value. Monte Carlo tolerances are 4.5 standard errors.
 
 use crate::support::*;
 
+/// Settings that shorten the tests: short chains and no state paths.
 const QUICK: &str = "[sampler]\nwarmup = 100\ndraws = 250\n[states]\ndraws = 0";
 
-/// A scratch folder whose `y.csv` is simulated from a fixed model.
+/// Creates a folder whose `y.csv` is simulated from `model`, which must have every parameter fixed,
+/// and whose `c.toml` fits that model.
 fn simulated(model: &str, periods: usize) -> Scratch {
     let scratch = Scratch::new();
     scratch.configure("", &format!("{model}\n{QUICK}"));
@@ -32,7 +37,8 @@ fn one_step_intervals_have_their_nominal_coverage() {
     }
 }
 
-/// With the coverage of the residuals, this gives the coverage of the forecast itself.
+/// An observation at the forecast's 90% quantile must have a PIT of 0.9. Together with the test of
+/// the residuals' coverage, this establishes the coverage of the forecast itself.
 #[test]
 fn the_next_observations_residual_agrees_with_the_forecast_and_leaves_earlier_ones_alone() {
     for model in FIXED {
@@ -60,7 +66,8 @@ fn the_next_observations_residual_agrees_with_the_forecast_and_leaves_earlier_on
         };
         let (pit, next) = with_last(upper, "a");
         let (other_pit, other_next) = with_last(upper + 30.0, "b");
-        // A count's PIT is spread over its step, and the dlm's sampled scales see the whole series.
+        // The PIT of a count is randomised over the jump of its distribution function, and the
+        // sampled scales of the `dlm` depend on the whole series.
         let slack = if model.contains("poisson") {
             0.03
         } else if model.contains("dlm") {
@@ -125,6 +132,7 @@ fn summed_risk_matches_the_normal_law_and_parameter_uncertainty_gives_intervals(
     );
     let sigma = &scratch.json("run c.toml --out o")["parameters"]["sigma"];
     let risk = scratch.table("o/risk");
+    // This is the 95% quantile of the standard normal distribution.
     let z = 1.644_853_626_951_472;
     let value = |name: &str| risk.numbers(name)[3];
     assert_close(
@@ -132,8 +140,8 @@ fn summed_risk_matches_the_normal_law_and_parameter_uncertainty_gives_intervals(
         2.0 * value("value_at_risk"),
         4.5 * value("cumulative_value_at_risk_mcse"),
     );
-    // The ends come from 400 draws, and from 100 for the sum, whose 2.5% points err by 0.14 and
-    // 0.27 sd.
+    // The interval's ends come from 400 parameter draws, and from 100 for the sum. Their 2.5%
+    // quantiles have standard errors of 0.14 and 0.27 posterior standard deviations.
     let sd = sigma["sd"].as_f64().unwrap();
     assert_close(
         value("value_at_risk_upper"),

@@ -1,4 +1,5 @@
-//! What `init` proposes for each sort of series, and that the proposals give sensible forecasts.
+//! Tests of the configuration that `tractable init` proposes for each type of series, and of the
+//! forecasts that it gives.
 
 use std::f64::consts::TAU;
 
@@ -7,18 +8,22 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-/// Short chains, which are enough for the centre and the width of a forecast.
+/// Flags for short chains, which are enough to check the centre and the width of a forecast.
 const QUICK: &str = "--set sampler.chains=2 --set sampler.warmup=100 --set sampler.draws=100 \
                      --set states.draws=0 --set forecast.draws=20 --set forecast.simulations=2000";
 
-/// A file `f.csv`, and the configuration that `init` has written for it.
+/// A folder with the data file `f.csv`, and the configuration `f.toml` that `init` has written for
+/// it.
 struct Proposal {
     scratch: Scratch,
+    /// The text of `f.toml`, including its comments.
     text: String,
+    /// The parsed contents of `f.toml`.
     config: Value,
 }
 
 impl Proposal {
+    /// Writes `contents` to `f.csv`, and runs `init` on it with further `flags`.
     #[track_caller]
     fn of(contents: &str, flags: &str) -> Self {
         let scratch = Scratch::new();
@@ -32,10 +37,12 @@ impl Proposal {
         }
     }
 
+    /// Returns the value of `key` in the proposed `[data]` table, or null if it is not set.
     fn data(&self, key: &str) -> &Value {
         &self.config["data"][key]
     }
 
+    /// Returns the kind of each proposed model.
     fn kinds(&self) -> Vec<&str> {
         let models = match &self.config["model"] {
             Value::Array(models) => models.as_slice(),
@@ -47,11 +54,13 @@ impl Proposal {
             .collect()
     }
 
+    /// Returns whether the configuration has a comment that asks the user to confirm a guess.
     fn asks(&self) -> bool {
         self.text.contains("# QUESTION")
     }
 
-    /// Runs the configuration, and reads one of its tables.
+    /// Runs the proposed configuration with short chains, and returns the output table of this
+    /// name.
     #[track_caller]
     fn result(&self, table: &str) -> Table {
         self.scratch.ok(&format!("run f.toml --out o {QUICK}"));
@@ -59,7 +68,7 @@ impl Proposal {
     }
 }
 
-/// Calendar days from Monday 6 January 2020.
+/// Returns the ISO date that is `index` days after Monday 6 January 2020.
 fn day(index: usize) -> String {
     let days = jiff::Span::new().days(index as i64);
     jiff::civil::date(2020, 1, 6)
@@ -68,16 +77,19 @@ fn day(index: usize) -> String {
         .to_string()
 }
 
+/// Returns the ISO date that is `index` weeks after Monday 6 January 2020.
 fn week(index: usize) -> String {
     day(7 * index)
 }
 
-/// A file of dates and one column, whose values are written with this many decimals.
+/// Returns a CSV file with dates from `date`, and a column `name` that holds `values` to the given
+/// number of decimals.
 fn dated(name: &str, date: fn(usize) -> String, values: &[f64], decimals: usize) -> String {
     let row = |(t, value): (usize, &f64)| format!("{},{value:.decimals$}", date(t));
     csv(&format!("date,{name}"), values.iter().enumerate().map(row))
 }
 
+/// Returns the cumulative sums of `changes`, added to `start`.
 fn running_total(start: f64, changes: impl IntoIterator<Item = f64>) -> Vec<f64> {
     let mut total = start;
     let mut totals = Vec::new();
@@ -88,10 +100,12 @@ fn running_total(start: f64, changes: impl IntoIterator<Item = f64>) -> Vec<f64>
     totals
 }
 
+/// Returns a Gaussian random walk from `start`, whose steps have the standard deviation `sd`.
 fn random_walk(start: f64, sd: f64, count: usize, seed: u64) -> Vec<f64> {
     running_total(start, noise(count, seed).iter().map(|shock| sd * shock))
 }
 
+/// Returns prices from `start` whose log returns are normal, with the standard deviation `sd`.
 fn prices(start: f64, sd: f64, count: usize, seed: u64) -> Vec<f64> {
     random_walk(start.ln(), sd, count, seed)
         .into_iter()
@@ -99,6 +113,7 @@ fn prices(start: f64, sd: f64, count: usize, seed: u64) -> Vec<f64> {
         .collect()
 }
 
+/// Returns `count` independent Poisson counts, whose mean in period t is `mean(t)`.
 fn poisson(count: usize, mean: impl Fn(usize) -> f64) -> Vec<f64> {
     let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1);
     (0..count)
@@ -106,7 +121,7 @@ fn poisson(count: usize, mean: impl Fn(usize) -> f64) -> Vec<f64> {
         .collect()
 }
 
-/// A weekly level with a peak in each winter, which is about one on average.
+/// Returns a positive weekly level of about one on average, with a peak in each winter.
 fn winter_peaks(count: usize) -> Vec<f64> {
     let level = |(t, walk): (usize, f64)| ((TAU * t as f64 / 52.18).cos() + walk).exp();
     random_walk(0.0, 0.08, count, 2)
@@ -153,7 +168,8 @@ fn cumulative_counts_are_differenced_and_forecast_by_the_day_of_the_week() {
     assert_eq!(corrected.data("transform"), "diff");
     assert_eq!(corrected.data("negatives"), "missing");
     assert_eq!(corrected.data("factors"), &json!(["weekday"]));
-    // The forecast starts on a Monday. Twelve of each day give its mean within about 1.8 or 0.9.
+    // The forecast starts on a Monday. From twelve weeks of data, a weekday's mean has a standard
+    // error of about 1.8, and a weekend day's about 0.9.
     let means = corrected.result("forecast").numbers("mean");
     assert_close(means[0], 40.0, 6.0);
     assert_close(means[5], 10.0, 3.0);
@@ -196,7 +212,7 @@ fn yields_are_modelled_by_their_changes_without_drift() {
 
 #[test]
 fn a_policy_rate_is_forecast_to_stay_where_it_is() {
-    // A rate that only rises must not pass for a cumulative count.
+    // A rate that only rises must not be mistaken for a cumulative count.
     let steps = (0..300).map(|t| if t % 42 == 20 { 0.25 } else { 0.0 });
     let rates = running_total(0.25, steps);
     let proposal = Proposal::of(&dated("y", day, &rates, 2), "");
@@ -260,7 +276,8 @@ fn the_close_is_found_in_other_languages_and_without_a_name() {
         ("a", "b"),
     ];
     for (open, close) in names {
-        // A name must be enough, so only the file without names has a high and a low.
+        // The column's name alone must be enough to find the close, so only the file without
+        // meaningful names has a high and a low.
         let rows = (0..80).map(row);
         let file = if open == "a" {
             csv("date,a,b,c,d", rows)
@@ -274,7 +291,8 @@ fn the_close_is_found_in_other_languages_and_without_a_name() {
     }
 }
 
-/// A file of seven growing series, `S1` to `S7`, under these further header rows.
+/// Returns a CSV file of seven monthly price series, `S1` to `S7`. `header_rows` follow the column
+/// names, as the transform codes do in FRED-MD and FRED-QD.
 fn with_codes(header_rows: &str) -> String {
     let columns: Vec<Vec<f64>> = (0..7).map(|seed| prices(100.0, 0.01, 90, seed)).collect();
     let row = |t: usize| {
@@ -343,7 +361,8 @@ fn a_wide_file_stores_fewer_paths_and_says_so() {
         format!("{},{}", weekday(t), cells.join(","))
     };
     let file = csv(&format!("date,{}", names.join(",")), (0..600).map(row));
-    // One path of all the series takes about 60 × 600 × 8 bytes, so 500 would pass 100 MB.
+    // One state path for all the series takes about 60 × 600 × 8 bytes, so 500 paths would exceed
+    // 100 MB.
     let panel = Proposal::of(&file, "--y *");
     assert_eq!(panel.config["states"]["draws"], 200);
     assert_mentions(&panel.text, &["1000 state paths would take"]);
@@ -421,7 +440,8 @@ fn daily_counts_get_a_yearly_season_only_if_they_have_one() {
 
 #[test]
 fn a_list_of_rate_decisions_is_forecast_by_the_decision() {
-    // Runs of five rises and five cuts of a quarter point, from six weeks to half a year apart.
+    // The rate moves in runs of five rises and five cuts of a quarter point, from six weeks to half
+    // a year apart.
     let steps = (0..80).map(|t| if t % 10 < 5 { 0.25 } else { -0.25 });
     let decision_day = |t: usize| day(110 * t + 17 * (t * t % 5));
     let proposal = Proposal::of(

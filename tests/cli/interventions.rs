@@ -1,11 +1,16 @@
-//! A time in `steps`, `pulses` or `outliers` that falls inside a period means that period.
+//! Tests of the dates of interventions. A time in `data.steps`, `data.pulses` or `model.outliers`
+//! that falls inside a period must select that period, whether periods are dated by their start or
+//! by their end.
 
 use crate::absent::day;
 use crate::support::*;
 
+/// A regression with every parameter fixed, so that a run only builds the regressors.
 const MODEL: &str = "kind = 'homoscedastic'\nfixed = {sigma = 1, intercept = 0, coef = 0}\n\
                      [states]\ndraws = 0";
 
+/// Creates a folder whose `y.csv` has 30 rows of the series `y` and `z`, with `time(t)` in the
+/// column `time_column`.
 fn with_times(header: &str, time: impl Fn(usize) -> String) -> Scratch {
     let scratch = Scratch::new();
     let y = noise(60, 1);
@@ -14,7 +19,8 @@ fn with_times(header: &str, time: impl Fn(usize) -> String) -> Scratch {
     scratch
 }
 
-/// Checks that a step and a pulse at the time `written` both begin in `row`, and returns what was said.
+/// Asserts that a step and a pulse at the time `time_text` both begin in the zero-based `row`, and
+/// returns the run's standard error. `keys` holds further keys of `[data]`.
 #[track_caller]
 fn assert_row(scratch: &Scratch, written: &str, keys: &str, row: usize) -> String {
     scratch.configure(
@@ -39,6 +45,7 @@ fn assert_row(scratch: &Scratch, written: &str, keys: &str, row: usize) -> Strin
     told
 }
 
+/// Returns the ISO date of the last day of month `index`, counted from January 2000.
 fn month_end(index: usize) -> String {
     let first: jiff::civil::Date = month(index).parse().unwrap();
     first.last_of_month().to_string()
@@ -66,7 +73,7 @@ fn a_day_means_its_month_quarter_or_year_however_that_is_dated() {
         "",
         8,
     );
-    // Fiscal years that end in June, and that begin in April.
+    // The next two files have fiscal years that end in June, and fiscal years that begin in April.
     assert_row(
         &with_times("date", |t| month_end(12 * t + 5)),
         "2008-09-15",

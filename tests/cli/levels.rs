@@ -1,10 +1,14 @@
-//! The yearly transforms, and forecasts on the scale of the file.
+//! Tests of level forecasts, which undo the transform and the scale to forecast the column as the
+//! file gives it, and of the year-on-year and annualised transforms.
 
 use crate::support::*;
 
+/// A normal model with a mean of 1 and a standard deviation of 2, and a nine-step forecast.
 const KNOWN: &str =
     "kind = 'homoscedastic'\nfixed = {intercept = 1, sigma = 2}\n[forecast]\nhorizon = 9";
 
+/// Creates a folder with a monthly index of 31 rows, which is 100 + t² except that its last cell is
+/// `last_value`.
 fn with_index(data: &str, last: &str) -> Scratch {
     let scratch = Scratch::new();
     let rows = (0..30).map(|t| format!("{},{}", month(t), 100 + t * t));
@@ -29,6 +33,7 @@ fn normal_log_returns_give_lognormal_levels_also_from_the_stored_run() {
         assert_eq!(levels.names(), scratch.table("o/forecast").names());
         for (name, score) in [("lower", -1.959_964), ("median", 0.0), ("upper", 1.959_964)] {
             let error = levels.numbers(&format!("{name}_mcse"))[8];
+            // The sum of nine log returns has a mean of 0.09 and a standard deviation of 0.06.
             assert_close(
                 levels.numbers(name)[8],
                 1000.0 * f64::exp(0.09 + 0.06 * score),

@@ -1,4 +1,7 @@
-//! Tests that run the real binary.
+//! Integration tests that run the `tractable` binary in temporary folders.
+//!
+//! `support` has the helpers that all the tests use. `reader_support` and `sample_files` add those
+//! for the tests of data files.
 
 mod absent;
 mod asymmetry;
