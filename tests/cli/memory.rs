@@ -1,4 +1,5 @@
-//! A job that needs more memory than the process may have is refused, and does not abort.
+//! Tests of jobs under a memory limit. A job that would need more memory than the process may have
+//! must be refused, and must not abort.
 #![cfg(target_os = "linux")]
 
 use crate::support::*;
@@ -29,7 +30,7 @@ fn a_job_that_would_pass_the_cap_is_refused_with_the_key_to_lower() {
     }
 }
 
-/// Held as one document, these rows would take more than the cap.
+/// If these rows were held in memory as one JSON document, they would exceed the limit of 100 MB.
 #[test]
 fn simulated_rows_are_streamed() {
     let scratch = Scratch::with_returns(FIXED[2]);

@@ -1,4 +1,5 @@
-//! Maximum likelihood.
+//! Tests of `tractable mle`: maximum likelihood estimates, their standard errors, and the warnings
+//! for maxima that cannot be trusted.
 
 use crate::support::*;
 
@@ -32,7 +33,8 @@ fn the_normal_model_has_its_textbook_estimates_and_errors() {
     );
     assert_close(scratch.table("o/states").numbers("mean")[7], sd * sd, 1e-4);
 
-    // The region's end is the largest value at risk on the ellipse, whose squared radius is 5.991.
+    // The upper end of the interval is the largest value at risk on the 95% confidence ellipse of
+    // ln sigma and the intercept. The ellipse's squared radius is 5.991, the 95% quantile of χ²(2).
     let on_ellipse = |angle: f64| {
         1.644_853_6 * sd * (2.447_747 * angle.cos() / 20.0).exp() - mean(&y)
             + 2.447_747 * angle.sin() * sd / 200f64.sqrt()
@@ -109,7 +111,8 @@ fn the_var_has_a_maximum_and_a_spike_is_not_taken_for_one() {
 fn starts_that_disagree_are_not_called_converged() {
     let full_drift = "mle ROOT/configs/us-var-thesis.toml --set model.drift=full --set data.to=1990 \
                       --set responses.dates=[]";
-    // Among so many maxima, rounding decides where the climbs of any one seed end.
+    // With so many local maxima, rounding decides where the optimiser ends for any one seed, so
+    // several seeds are tried.
     let fit = (3..9)
         .map(|seed| Scratch::new().json(&format!("{full_drift} --set sampler.seed={seed}")))
         .find(|fit| fit["warnings"].to_string().contains("the starts disagree"));

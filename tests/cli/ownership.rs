@@ -1,9 +1,14 @@
-//! Only what the program can prove that it wrote is ever replaced, and nothing stale goes unnamed.
+//! Tests that the program replaces only files that it can prove that it wrote, and reports files
+//! that have become out of date.
+//!
+//! The proof is a manifest: the JSON file in an output folder, such as `run.json`, that lists the
+//! files written there.
 
 use std::fs;
 
 use crate::support::*;
 
+/// A cheap model whose run also writes state paths and a forecast.
 const MODEL: &str =
     "kind = 'homoscedastic'\n[states]\ndraws = 4\n[forecast]\nhorizon = 2\nsimulations = 1000";
 
@@ -58,6 +63,7 @@ fn a_file_that_was_edited_is_kept_until_it_is_moved() {
     }
 }
 
+/// Creates a folder whose `c.toml` fits a panel of the two white noise series `a` and `b`.
 fn panel() -> Scratch {
     let scratch = Scratch::new();
     scratch.write(
@@ -106,7 +112,7 @@ fn a_changed_configuration_leaves_the_merged_tables_until_it_is_asked_to_update(
     scratch.refused("merge o", &["no table is written or replaced"]);
     assert_eq!(scratch.table("o/summary"), summary);
 
-    // Now only the data of b have changed.
+    // The appended row changes only the data of series b, so series a must not be fitted again.
     let kept = scratch.read("o/series/a/run.json");
     scratch.write("y.csv", scratch.text("y.csv") + ",1.5\n");
     scratch.refused("run c.toml --out o", &["kept as they were", "--update"]);

@@ -1,14 +1,22 @@
-//! Many series from one configuration.
+//! Tests of panels, in which one configuration fits many series one by one.
+//!
+//! A long file stacks the series under a column of names, and a wide file has a column for each. A
+//! shard is the part of a panel that one process fits.
 
 use std::fs;
 
 use crate::support::*;
 
+/// A GARCH model with few state paths and a cheap forecast.
 const MODEL: &str =
     "kind = 'garch'\n[states]\ndraws = 4\n[forecast]\nhorizon = 2\nsimulations = 1000\ndraws = 20";
+/// Series names that cannot all be used as folder names as they are: two have slashes, two differ
+/// only in case, and one is reserved on Windows.
 const NAMES: [&str; 5] = ["../../escape", "AAA", "a/b", "aaa", "nul"];
 
-/// A long panel in date order, with one more series that is constant if `spoilt`.
+/// Creates a folder with a long file in date order, which has 120 returns for each of
+/// `AWKWARD_NAMES`. If `with_constant_series` is set, it also has the series `flat`, which cannot
+/// be fitted.
 fn long_panel(spoilt: bool) -> Scratch {
     let scratch = Scratch::new();
     let mut series: Vec<_> = NAMES

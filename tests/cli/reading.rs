@@ -1,24 +1,29 @@
-//! What the program makes of a data file.
+//! Helpers for the tests of data files, which run the program on a file and return the series that
+//! it read.
+//!
+//! Most of those tests write the same sample series, `sample_values(SAMPLE_ROWS)`, in some format
+//! or layout. An argument called `keys` holds further lines of the configuration's `[data]` table.
 
 use crate::support::*;
 
-/// A model with nothing to sample, so that a run only reads.
+/// A model with every parameter fixed, so that a run does little more than read the data.
 const PLAIN: &str = "[model]\nkind = 'homoscedastic'\nfixed = {sigma = 1, intercept = 0}\n[sampler]\nchains = 1\ndraws = 1\n[states]\ndraws = 0";
 
-/// The rows of most of these tests.
+/// The number of rows in the sample series.
 pub const ROWS: usize = 24;
 
-/// The value of row `t`.
+/// Returns the value of the sample series in the zero-based row `t`. It is a multiple of 0.25, so
+/// it is exact in every file format.
 pub fn value(t: usize) -> f64 {
     (t * t % 17) as f64 + 0.25 * t as f64
 }
 
-/// The values of the first `count` rows.
+/// Returns the first `count` values of the sample series.
 pub fn values(count: usize) -> Vec<f64> {
     (0..count).map(value).collect()
 }
 
-/// A file whose row `t` is `time(t)` and then its value.
+/// Returns a CSV file of the sample series, whose row `t` holds `time(t)` and then the value.
 pub fn timed(header: &str, time: impl Fn(usize) -> String) -> String {
     csv(
         header,
@@ -26,7 +31,8 @@ pub fn timed(header: &str, time: impl Fn(usize) -> String) -> String {
     )
 }
 
-/// A folder with the file `data`, and `c.toml` to read it with these `keys`. By default `y` is `y`.
+/// Creates a folder with `contents` in the file `data`, and a `c.toml` that reads it with `keys`.
+/// The modelled column is `y`, unless `keys` starts with `y =`.
 pub fn holding(contents: impl AsRef<[u8]>, keys: &str) -> Scratch {
     let scratch = Scratch::new();
     let y = if keys.starts_with("y =") {
@@ -42,14 +48,18 @@ pub fn holding(contents: impl AsRef<[u8]>, keys: &str) -> Scratch {
     scratch
 }
 
-/// A series as a run stored it.
+/// A series as the program read it from a file, taken from the run's `observations.parquet`.
 pub struct Read {
-    /// Empty without a time column.
+    /// The time of each row as text. It is empty if the program found no time column.
     pub times: Vec<String>,
+    /// The value of each row, with NaN for a missing one.
     pub values: Vec<f64>,
+    /// The notices and warnings that the run printed.
     pub told: String,
 }
 
+/// Runs the program on a file with these `contents` and `keys`, and returns the series that it
+/// read. The run must succeed.
 #[track_caller]
 pub fn read(contents: impl AsRef<[u8]>, keys: &str) -> Read {
     let scratch = holding(contents, keys);
@@ -70,7 +80,8 @@ pub fn read(contents: impl AsRef<[u8]>, keys: &str) -> Read {
     }
 }
 
-/// Requires the usual values, from the time that starts with `first` to the one that starts with `last`.
+/// Asserts that the file is read as the sample series, with a first time that starts with `first`
+/// and a last time that starts with `last`. Returns the series for further checks.
 #[track_caller]
 pub fn assert_reads(contents: impl AsRef<[u8]>, keys: &str, [first, last]: [&str; 2]) -> Read {
     let got = read(&contents, keys);
@@ -87,6 +98,7 @@ pub fn assert_reads(contents: impl AsRef<[u8]>, keys: &str, [first, last]: [&str
     got
 }
 
+/// Returns the first 200 characters of a file, for the message of a failed assertion.
 fn text_start(contents: &[u8]) -> String {
     String::from_utf8_lossy(contents)
         .chars()
@@ -94,7 +106,8 @@ fn text_start(contents: &[u8]) -> String {
         .collect()
 }
 
-/// The message of a refusal.
+/// Asserts that `check` rejects the file as invalid input, with a message that contains all the
+/// `fragments`. Returns that message.
 #[track_caller]
 pub fn refusal(contents: impl AsRef<[u8]>, keys: &str, mentions: &[&str]) -> String {
     let (_, told) = holding(contents, keys).exits(2, "check c.toml");
@@ -102,7 +115,8 @@ pub fn refusal(contents: impl AsRef<[u8]>, keys: &str, mentions: &[&str]) -> Str
     told
 }
 
-/// The line for `key` that a message offers between backticks.
+/// Returns the line `key = …` that an error message suggests between backticks. Panics if there is
+/// none.
 #[track_caller]
 pub fn offered(message: &str, key: &str) -> String {
     let line = message
@@ -112,8 +126,9 @@ pub fn offered(message: &str, key: &str) -> String {
         .into()
 }
 
-/// The two years of months from January 2000.
+/// The first and the last date of the sample series when it is monthly from January 2000.
 pub const MONTHS: [&str; 2] = ["2000-01-01", "2001-12-01"];
+/// The abbreviated English names of the months.
 pub const MONTH_NAMES: [&str; 12] = [
     "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec",
 ];

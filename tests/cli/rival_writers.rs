@@ -1,4 +1,8 @@
-//! A second job that is aimed at the folder of a panel or a list of models.
+//! Tests of a second job whose output folder is that of a panel or a list of models, while the
+//! first job is running or after it has finished.
+//!
+//! A panel is a data set of many series that are fitted one by one. `--shard i/n` fits part i of a
+//! split into n parts.
 
 use std::fs::{self, File};
 use std::process::{Child, Stdio};
@@ -6,9 +10,11 @@ use std::time::{Duration, Instant};
 
 use crate::support::*;
 
+/// Settings that shorten the tests: one short chain and no state paths.
 const QUICK: &str = "[sampler]\nchains = 1\nwarmup = 100\ndraws = 100\n[states]\ndraws = 0";
 
-/// `single.toml`, `list.toml` and `panel.toml` on one file.
+/// Creates a folder with a file of two series and three configurations of it: `single.toml` for one
+/// model, `list.toml` for two models, and `panel.toml` for both series.
 fn project() -> Scratch {
     let scratch = Scratch::new();
     let values = noise(80, 5);
@@ -29,11 +35,12 @@ fn project() -> Scratch {
     scratch
 }
 
-/// A job that is killed when this is dropped.
+/// A child process of the test, which is killed when this value is dropped.
 struct Running(Child);
 
 impl Running {
-    /// Starts a job with a long warm-up, and returns once it has begun the run in `folder`.
+    /// Starts a command with a very long warm-up, and returns once it has created the lock file in
+    /// `folder`.
     fn start(scratch: &Scratch, line: &str, folder: &str) -> Self {
         let slow = "--threads 1 --set sampler.warmup=1000000 --set model.kind=lognormal-sv";
         let mut command = scratch.command(&format!("{line} {slow}"));
@@ -60,6 +67,7 @@ impl Drop for Running {
     }
 }
 
+/// The error for a folder `o` that another process has locked.
 const BUSY: &[&str] = &["another tractable is writing to o."];
 
 #[test]
@@ -106,7 +114,7 @@ fn only_the_other_shards_of_the_same_split_run_beside_a_shard() {
     scratch.ok("run panel.toml --out o --shard 2/2");
     drop(running);
 
-    // A new split takes over the series of the earlier one.
+    // A different split into shards reuses the series that the earlier split has fitted.
     let fitted = scratch.read("o/series/b/run.json");
     scratch.ok("run panel.toml --out o --shard 1/1 --update");
     assert_eq!(scratch.json("merge o")["fitted"], 2);
@@ -137,7 +145,8 @@ fn results_of_another_kind_are_refused_before_any_fit() {
     );
     assert!(!scratch.path("mine/series").exists());
 
-    // A model may gain rivals and lose them again, and the summary is always that of the last job.
+    // A folder may change from one model to a list and back, and its summary is always that of the
+    // last job.
     scratch.ok("run list.toml --out single --force");
     assert_eq!(scratch.json("summary single")["models"][1]["name"], "n");
     assert!(!scratch.path("single/draws.parquet").exists());

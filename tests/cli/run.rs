@@ -1,9 +1,13 @@
-//! The run folder, and the commands that read it.
+//! Tests of `tractable run`, of the folder that it writes, and of the commands that read that
+//! folder.
+//!
+//! Monte Carlo tolerances are 4.5 standard errors.
 
 use std::fs;
 
 use crate::support::*;
 
+/// A stochastic volatility model with one lag in the mean, and 40 state paths.
 const SV: &str = "kind = 'inverse-gamma-sv'\nlags = 1\n[states]\ndraws = 40";
 
 #[test]
@@ -56,7 +60,8 @@ fn a_run_writes_the_documented_tables() {
         1e-8,
     );
 
-    // The residuals are at the posterior mean, which is also where p_d takes the deviance.
+    // The residuals are computed at the posterior mean, which is also where `p_d` evaluates the
+    // deviance.
     let residuals = scratch.table("o/residuals");
     let terms = residuals.numbers("log_predictive");
     assert!(terms[49].is_nan() && terms[50].is_nan() && residuals.texts("time")[0] == month(1));
@@ -118,7 +123,7 @@ fn the_marginal_likelihood_matches_a_closed_form() {
         "kind = 'homoscedastic'\npriors = {intercept = 'normal(0.5, 2)'}\nfixed = {sigma = 1.5}",
     );
     let criteria = &scratch.json("run c.toml --out o")["criteria"];
-    // y is normal with mean 0.5 and covariance 2.25 I + 4 11'.
+    // Marginally, y is normal with a mean of 0.5 and the covariance matrix 2.25 I + 4 11'.
     let e: Vec<f64> = returns(200, 1).iter().map(|y| y - 0.5).collect();
     let n = 200.0;
     let sum = e.iter().sum::<f64>();

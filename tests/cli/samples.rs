@@ -1,4 +1,8 @@
-//! One small table in every kind of file.
+//! Builders of data files in each supported format, for the tests of reading.
+//!
+//! The sample table has a column `date` with the 24 months from January 2000, and a column `y` with
+//! the sample series of `reader_support`. A part is one member of the zip archive that makes up a
+//! workbook.
 
 use std::io::{Cursor, Write};
 use std::sync::Arc;
@@ -21,18 +25,20 @@ use parquet::file::properties::WriterProperties;
 use crate::reading::*;
 use crate::support::*;
 
-/// Days since 1970 of the first of a month from January 2000.
+/// Returns the first day of month `t`, counted from January 2000, in days since 1 January 1970.
 pub fn day(t: usize) -> i32 {
     let date: jiff::civil::Date = month(t).parse().unwrap();
     (date - jiff::civil::date(1970, 1, 1)).get_days()
 }
 
+/// Compresses `bytes` with gzip.
 pub fn gzip(bytes: impl AsRef<[u8]>) -> Vec<u8> {
     let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
     encoder.write_all(bytes.as_ref()).unwrap();
     encoder.finish().unwrap()
 }
 
+/// Returns a zip archive of `members`, each of which is a path and its contents.
 pub fn zip(members: &[(&str, &[u8])]) -> Vec<u8> {
     let mut writer = zip::ZipWriter::new(Cursor::new(Vec::new()));
     for (name, bytes) in members {
@@ -44,12 +50,14 @@ pub fn zip(members: &[(&str, &[u8])]) -> Vec<u8> {
     writer.finish().unwrap().into_inner()
 }
 
-/// These columns, and then the usual `y`.
+/// Returns an Arrow record batch of `columns`, followed by the sample column `y`.
 pub fn batch_with(columns: Vec<(&str, ArrayRef)>) -> RecordBatch {
     let y: ArrayRef = Arc::new(Float64Array::from(values(ROWS)));
     RecordBatch::try_from_iter(columns.into_iter().chain([("y", y)])).unwrap()
 }
 
+/// Returns the sample table as an Arrow record batch, with a column `place` that always holds
+/// `here`.
 pub fn batch() -> RecordBatch {
     batch_with(vec![
         (
@@ -60,6 +68,7 @@ pub fn batch() -> RecordBatch {
     ])
 }
 
+/// Returns `batch` as a Parquet file, compressed with Zstandard.
 pub fn parquet(batch: &RecordBatch) -> Vec<u8> {
     let packed = parquet::basic::Compression::ZSTD(Default::default());
     let mut writer = ArrowWriter::try_new(
@@ -72,6 +81,7 @@ pub fn parquet(batch: &RecordBatch) -> Vec<u8> {
     writer.into_inner().unwrap()
 }
 
+/// Returns `batch` as a Feather (Arrow IPC) file.
 pub fn feather(batch: &RecordBatch, packing: Option<arrow_ipc::CompressionType>) -> Vec<u8> {
     let options = arrow_ipc::writer::IpcWriteOptions::default()
         .try_with_compression(packing)
@@ -83,7 +93,7 @@ pub fn feather(batch: &RecordBatch, packing: Option<arrow_ipc::CompressionType>)
     writer.into_inner().unwrap()
 }
 
-/// The batches as an Arrow stream, which has no footer.
+/// Returns the batches as an Arrow IPC stream, which unlike a Feather file has no footer.
 pub fn arrow_stream(batches: &[RecordBatch]) -> Vec<u8> {
     let mut writer =
         arrow_ipc::writer::StreamWriter::try_new(Vec::new(), &batches[0].schema()).unwrap();
@@ -93,7 +103,8 @@ pub fn arrow_stream(batches: &[RecordBatch]) -> Vec<u8> {
     writer.into_inner().unwrap()
 }
 
-/// With months as Stata counts them, and a `place` whose value is labelled `here`.
+/// Returns the sample table as a Stata file of the given release. Its dates are Stata's months
+/// since 1960, and its column `place` holds the code 3 with the value label `here`.
 pub fn stata(release: Release) -> Vec<u8> {
     let schema = Schema::builder()
         .add_variable(Variable::builder(VariableType::Long, "date").format("%tm"))
@@ -130,7 +141,8 @@ pub fn stata(release: Release) -> Vec<u8> {
         .unwrap();
     let mut file = labels.finish().unwrap().into_inner();
 
-    // The writer makes no labels of its own. A set is its length, its padded name, and a table of one entry.
+    // The writer creates no value labels itself, so they are added as raw bytes. A label set
+    // consists of its length, its padded name, and a table, here of one entry.
     let table = [&[1, 5, 0, 3].map(u32::to_le_bytes).concat()[..], b"here\0"].concat();
     let mut name = b"places".to_vec();
     name.resize(if release.is_xml_like() { 132 } else { 36 }, 0);
@@ -144,7 +156,8 @@ pub fn stata(release: Release) -> Vec<u8> {
     file
 }
 
-/// A workbook of one sheet with these rows of XML. Style 1 is a date, and shared text 0 is `shared`.
+/// Returns the parts of an xlsx workbook whose one sheet has the XML `rows`. `properties` is
+/// inserted into the workbook element. Style 1 is a date, and shared string 0 is `shared_string`.
 pub fn xlsx_parts(rows: &str, properties: &str, shared: &str) -> Vec<(&'static str, String)> {
     let relation = |kind: &str, target: &str| {
         format!(
@@ -180,12 +193,14 @@ pub fn xlsx_parts(rows: &str, properties: &str, shared: &str) -> Vec<(&'static s
     ]
 }
 
-/// The rows of a sheet with the columns `date` and `y`, from the two cells of each.
+/// Returns the XML rows of a sheet with the columns `date` and `y`. `cells` gives the XML of the
+/// two cells of each row.
 pub fn sheet_rows(cells: impl Fn(usize) -> String) -> String {
     let header = "<row><c t='str'><v>date</v></c><c t='str'><v>y</v></c></row>".to_string();
     (0..ROWS).fold(header, |rows, t| format!("{rows}<row>{}</row>", cells(t)))
 }
 
+/// Returns the parts of an OpenDocument spreadsheet whose sheets are the XML `tables`.
 pub fn ods_parts(tables: &str) -> Vec<(&'static str, String)> {
     vec![
         (
@@ -202,6 +217,7 @@ pub fn ods_parts(tables: &str) -> Vec<(&'static str, String)> {
     ]
 }
 
+/// Zips the parts of a workbook into its file.
 pub fn zip_parts(parts: &[(&str, impl AsRef<[u8]>)]) -> Vec<u8> {
     zip(&parts
         .iter()
@@ -209,7 +225,8 @@ pub fn zip_parts(parts: &[(&str, impl AsRef<[u8]>)]) -> Vec<u8> {
         .collect::<Vec<_>>())
 }
 
-/// The parts of the usual table as an xlsx and an ods file.
+/// Returns the parts of the sample table as an xlsx workbook and as an ods workbook. The sheet is
+/// the last part of each.
 pub fn workbooks() -> [Vec<(&'static str, String)>; 2] {
     let xlsx = sheet_rows(|t| {
         format!(
@@ -242,7 +259,7 @@ pub fn workbooks() -> [Vec<(&'static str, String)>; 2] {
     ]
 }
 
-/// The usual table in each kind of file that is not a workbook.
+/// Returns the sample table in each supported format that is not a workbook.
 pub fn files() -> Vec<Vec<u8>> {
     let text = timed("date,y", month);
     vec![

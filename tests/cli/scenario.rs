@@ -1,11 +1,14 @@
-//! A file of future values is used rightly, or else named.
+//! Tests of the file of future regressor values, `forecast.future`. Its rows must reach the right
+//! series and periods, and whatever cannot be used must be reported.
 
 use crate::support::*;
 
+/// A regression whose mean equals its one regressor, with a two-step forecast that reads `f.csv`.
 const MODEL: &str = "kind = 'homoscedastic'\nfixed = {sigma = 1, intercept = 0, coef = \
                      1}\n[states]\ndraws = 0\n[forecast]\nhorizon = 2\nfuture = 'f.csv'";
 
-/// Two stores over two years. The last sales of store b are missing.
+/// Creates a folder with a panel of the sales and prices of stores a and b over 24 months. The last
+/// month's sales of store b are missing.
 fn stores() -> Scratch {
     let scratch = Scratch::new();
     let y = noise(48, 8);

@@ -1,13 +1,20 @@
-//! Tables that hold more than one series, or hold it in another direction.
+//! Tests of data files that are not one series in one column: stacked series, several tables in one
+//! file, and time that runs across the columns. They also cover the columns that `init` picks, and
+//! the encoding of a configuration.
+//!
+//! Where a file is ambiguous, the error must suggest a setting that works when it is pasted into
+//! the configuration.
 
 use crate::reading::*;
 use crate::support::*;
 
+/// Joins `cells` with `separator`.
 fn joined(cells: impl IntoIterator<Item = String>, separator: &str) -> String {
     cells.into_iter().collect::<Vec<_>>().join(separator)
 }
 
-/// Four series by two labels, each with its two years and its months. The first is the usual one.
+/// Returns a CSV file that stacks four series, identified by country and kind. Each has two annual
+/// rows and then 24 monthly ones. The monthly rows of the first series are the sample series.
 fn stacked() -> String {
     let mut rows = Vec::new();
     for (number, labels) in [
@@ -64,7 +71,7 @@ fn the_advice_on_stacked_series_works_as_it_is_pasted() {
     series.dedup();
     assert_eq!(series, ["BE/nominal", "BE/real", "FR/nominal", "FR/real"]);
 
-    // What is set already is kept in the advice, and never asked for again.
+    // A suggestion keeps the settings that are already made, and does not ask for them again.
     let advice = refusal(stacked(), &format!("{frequency}\nby = 'geo'"), &[]);
     assert_eq!(offered(&advice, "by"), "by = [\"geo\", \"kind\"]");
     let advice = refusal(
@@ -174,7 +181,9 @@ fn a_second_table_is_never_joined_to_the_first() {
     );
 }
 
-/// Three countries by the years from 1999, with a year of no values at each end.
+/// Returns a CSV file with a row for each of three countries and a column for each year from 1999,
+/// whose name `heading` gives. The first and the last year are empty, and the row `KOR` holds the
+/// sample series.
 fn by_year(heading: fn(usize) -> String) -> String {
     let row = |labels: &str, shift: f64| {
         format!(
@@ -313,7 +322,8 @@ fn a_unit_after_a_value_is_no_flag() {
     }
 }
 
-/// The `[data]` table that `init` writes for a file.
+/// Runs `init` with `flags` on a file of these `contents`, and returns the `[data]` table that it
+/// writes.
 #[track_caller]
 fn proposal(contents: &str, flags: &str) -> toml::Table {
     let scratch = Scratch::new();

@@ -1,9 +1,12 @@
-//! What the project ships: its configurations, and run folders in every released format.
+//! Tests of the files in the repository: the example configurations in `configs/`, and the output
+//! folders of earlier releases in `tests/formats/`, which must still open.
 
 use std::fs;
 
 use crate::support::*;
 
+/// Returns the names of the files and folders in `folder`, a path relative to the repository's
+/// root.
 fn files_in(folder: &str) -> Vec<String> {
     let entries = fs::read_dir(format!("{}/{folder}", env!("CARGO_MANIFEST_DIR"))).unwrap();
     entries
@@ -11,7 +14,8 @@ fn files_in(folder: &str) -> Vec<String> {
         .collect()
 }
 
-/// The page of each run in or below a folder. Every run must have one.
+/// Returns the contents of `report.html` for each run in or below `folder`. Panics if a run has no
+/// page.
 fn pages_in(folder: &std::path::Path) -> Vec<String> {
     if folder.join("run.json").exists() {
         return vec![fs::read_to_string(folder.join("report.html")).unwrap()];
@@ -60,8 +64,8 @@ fn every_backtest_example_converges() {
     }
 }
 
-/// This shows that the command works, and catches gross faults. `.ci/run` makes every study of
-/// docs/validation.md, with the power to catch smaller ones.
+/// This small simulation-based calibration shows that `calibrate` works, and catches gross faults.
+/// `.ci/run` runs every study of `docs/validation.md`, with the power to catch smaller ones.
 #[test]
 fn the_pipeline_is_calibrated() {
     let scratch = Scratch::new();
@@ -80,9 +84,11 @@ fn the_pipeline_is_calibrated() {
     );
 }
 
-/// The folders in `tests/formats` that hold other folders.
+/// The folders in `tests/formats` that collect other results: a list of models, a panel and a
+/// backtest of a panel.
 const COLLECTIONS: [&str; 3] = ["1-0.3-list", "1-0.3-panel", "1-0.3-panel-backtest"];
 
+/// Copies the repository's folder `from`, with its subfolders, to `to` in the scratch folder.
 fn copy_folder(scratch: &Scratch, from: &str, to: &str) {
     for name in files_in(from) {
         let path = format!("{}/{from}/{name}", env!("CARGO_MANIFEST_DIR"));
@@ -94,11 +100,12 @@ fn copy_folder(scratch: &Scratch, from: &str, to: &str) {
     }
 }
 
-/// A copy, called `o`, of a folder as a released version wrote it.
+/// Creates a scratch folder in which `o` is a copy of `tests/formats/<name>`, an output folder as a
+/// released version wrote it.
 ///
-/// The folders in `tests/formats` are never written again. Each name starts with its format. Those with
-/// `0.3` are from release 0.3, less the pages of a collection's members. `1-backtest` is from version 0.2,
-/// and the rest are from release 0.1.
+/// The folders in `tests/formats` are never regenerated. Each name starts with its format version.
+/// Those with `0.3` in the name are from release 0.3, without the pages of a collection's members.
+/// `1-backtest` is from version 0.2, and the rest are from release 0.1.
 fn released(name: &str) -> Scratch {
     let scratch = Scratch::new();
     copy_folder(&scratch, &format!("tests/formats/{name}"), "o");
@@ -107,7 +114,8 @@ fn released(name: &str) -> Scratch {
 
 #[test]
 fn lists_and_panels_of_every_released_format_open_whole() {
-    // Each has a table of its own, a column of it, where the summary has that table, and a member.
+    // Each case gives a table of the collection, a column of that table, the table's key in the
+    // JSON summary, and the folder of one member.
     let cases = [
         ("comparison", "dic", "comparison", "mean"),
         ("summary", "mean", "parameters", "series/a"),
@@ -161,7 +169,7 @@ fn run_folders_of_every_released_format_open_whole() {
         for command in ["report o", "export o", "compare o o"] {
             scratch.ok(command);
         }
-        // Points that were never sampled give no forecast.
+        // A run without a posterior has no sampled draws, so `forecast` exits with code 3.
         let has_posterior = !name.ends_with("no-posterior");
         scratch.exits(if has_posterior { 0 } else { 3 }, "forecast o --horizon 2");
         assert_eq!(

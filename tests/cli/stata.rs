@@ -1,4 +1,5 @@
-//! Stata's time formats and encodings.
+//! Tests of reading Stata files: their time formats (`%tC`, `%tm`, `%tw`, `%ty` and others) and
+//! their text encodings.
 
 use std::io::Cursor;
 
@@ -16,18 +17,24 @@ use encoding_rs::{Encoding, GBK, SHIFT_JIS, UTF_8, WINDOWS_1251, WINDOWS_1252};
 use crate::reading::*;
 use crate::support::*;
 
-/// A file of a time, a string `place` and the usual values.
+/// The description of a Stata file with three variables: a time `date`, a constant string `place`,
+/// and the sample series of the reader tests.
 struct Sample<'a> {
     release: Release,
     encoding: &'static Encoding,
+    /// The display format of `date`, which determines what its numbers count.
     time_format: &'a str,
+    /// The stored number of each row's time.
     times: Vec<f64>,
+    /// The value of the variable `place` in every row.
     place: &'a str,
+    /// The name of the variable that holds the series.
     y: &'a str,
 }
 
 impl<'a> Sample<'a> {
-    /// With times that start at `first` and rise by `step`.
+    /// Describes a file of release 114 in Windows-1252, whose times start at `first` and rise by
+    /// `step`.
     fn timed(time_format: &'a str, first: f64, step: f64) -> Self {
         Self {
             release: Release::V114,
@@ -39,6 +46,7 @@ impl<'a> Sample<'a> {
         }
     }
 
+    /// Returns the contents of the Stata file.
     fn file(&self) -> Vec<u8> {
         let schema = Schema::builder()
             .add_variable(Variable::builder(VariableType::Double, "date").format(self.time_format))
@@ -68,7 +76,8 @@ impl<'a> Sample<'a> {
 
 #[test]
 fn midnights_that_count_leap_seconds_are_dates() {
-    // 20 December 2016 is day 20,808. The 27th leap second came twelve days later.
+    // `%tC` counts milliseconds since 1960, including leap seconds. 20 December 2016 is day 20,808,
+    // and the 27th leap second came twelve days later.
     let mut sample = Sample::timed("%tC", 20_808.0 * 86_400e3 + 26e3, 86_400e3);
     for time in &mut sample.times[12..] {
         *time += 1e3;
@@ -81,7 +90,8 @@ fn midnights_that_count_leap_seconds_are_dates() {
 fn years_are_dated_and_business_days_are_not() {
     let years = Sample::timed("%ty", 1_990.0, 1.0);
     assert_reads(years.file(), "", ["1990-01-01", "2013-01-01"]);
-    // These counts would pass for years and for spreadsheet serials.
+    // Without their formats, these numbers would be mistaken for years and for spreadsheet serial
+    // dates.
     for (format, first) in [("%tbnyse", 1_990.0), ("%tg", 40_000.0)] {
         let got = read(Sample::timed(format, first, 1.0).file(), "");
         assert_eq!(got.values, values(ROWS));
@@ -114,7 +124,8 @@ fn names_and_strings_are_read_in_the_encoding_of_their_writer() {
             &format!("y = '{y}'\nwhere = {{place = '{place}'}}"),
             MONTHS,
         );
-        // With no name to look for, the encoding is guessed from the text.
+        // When the configuration names no column that the file has, the encoding is guessed from
+        // the file's text, and the error lists the decoded name.
         refusal(&file, "y = 'column'", &[y]);
     }
 }

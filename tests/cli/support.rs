@@ -1,4 +1,11 @@
-//! A scratch folder to run the binary in, and readers for what it writes.
+//! Helpers that all the integration tests share: a temporary folder in which to run the `tractable`
+//! binary, readers for what it writes, assertions, and simulated data.
+//!
+//! By convention a test's data file is `y.csv`, its configuration is `c.toml`, and its output
+//! folder is `o`. File names are relative to the temporary folder.
+//!
+//! The binary exits with 0 on success, 1 on a failure such as a full disk, 2 on invalid input, 3 on
+//! unreliable results (no posterior, or no convergence under `--strict`), and 130 after a signal.
 
 use std::fs;
 use std::path::PathBuf;
@@ -14,20 +21,22 @@ use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use rand::{RngExt, SeedableRng};
 use serde_json::Value;
 
-/// A temporary folder in which the program is run.
+/// A temporary folder that is the working directory of the program under test. It is deleted when
+/// this value is dropped.
 pub struct Scratch {
     dir: tempfile::TempDir,
 }
 
 impl Scratch {
+    /// Creates an empty folder.
     pub fn new() -> Self {
         Self {
             dir: tempfile::tempdir().unwrap(),
         }
     }
 
-    /// With `y.csv`, which holds 200 returns in the column `y`, and `c.toml`, which fits `model` to
-    /// it.
+    /// Creates a folder with 200 simulated returns in the column `y` of `y.csv`, and a `c.toml`
+    /// that fits them. `model_keys` is passed to `write_config`.
     pub fn with_returns(model: &str) -> Self {
         let scratch = Self::new();
         scratch.write("y.csv", column("y", &returns(200, 1)));
@@ -35,8 +44,10 @@ impl Scratch {
         scratch
     }
 
-    /// Writes `c.toml`. `data` holds further keys of `[data]`, and `model` may go on to other
-    /// tables.
+    /// Writes `c.toml`, which models the column `y` of `y.csv`.
+    ///
+    /// `data_keys` holds further lines of `[data]`. `model_keys` holds the lines of `[model]`, or a
+    /// list that starts with `[[model]]`, and may go on to other tables.
     pub fn configure(&self, data: &str, model: &str) {
         let header = if model.starts_with("[[") {
             ""
@@ -49,24 +60,29 @@ impl Scratch {
         );
     }
 
+    /// Returns the absolute path of the file or folder `name`.
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }
 
+    /// Writes the file `name`, and creates any missing parent folders.
     pub fn write(&self, name: &str, contents: impl AsRef<[u8]>) {
         fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
         fs::write(self.path(name), contents).unwrap();
     }
 
+    /// Returns the contents of the file `name`.
     pub fn read(&self, name: &str) -> Vec<u8> {
         fs::read(self.path(name)).unwrap_or_else(|cause| panic!("{name}: {cause}"))
     }
 
+    /// Returns the contents of the UTF-8 file `name`.
     pub fn text(&self, name: &str) -> String {
         String::from_utf8(self.read(name)).unwrap()
     }
 
-    /// `line` is split at spaces, and `ROOT` in it stands for the project's folder.
+    /// Returns a command that runs the program in this folder, without starting it. `arguments` is
+    /// split at every space, with no quoting, and `ROOT` in it stands for the repository's root.
     pub fn command(&self, line: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_tractable"));
         command.current_dir(self.dir.path()).args(
@@ -76,11 +92,13 @@ impl Scratch {
         command
     }
 
+    /// Runs the program, and returns its output whatever its exit code.
     pub fn call(&self, line: &str) -> Output {
         self.command(line).output().unwrap()
     }
 
-    /// Standard output and standard error of a command that must exit with `code`.
+    /// Runs the program, asserts that it exits with `exit_code`, and returns its standard output
+    /// and standard error.
     #[track_caller]
     pub fn exits(&self, code: i32, line: &str) -> (String, String) {
         let Output {
@@ -94,31 +112,38 @@ impl Scratch {
         (stdout, stderr)
     }
 
+    /// Runs the program, asserts that it succeeds, and returns its standard output.
     #[track_caller]
     pub fn ok(&self, line: &str) -> String {
         let (printed, _) = self.exits(0, line);
         printed
     }
 
+    /// Runs the program with `--json`, asserts that it succeeds, and returns its parsed standard
+    /// output.
     #[track_caller]
     pub fn json(&self, line: &str) -> Value {
         serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
     }
 
+    /// Runs the program, and asserts that it exits with code 2, for invalid input, and that its
+    /// standard error contains all the `fragments`.
     #[track_caller]
     pub fn refused(&self, line: &str, mentions: &[&str]) {
         let (_, told) = self.exits(2, line);
         assert_mentions(&told, mentions);
     }
 
-    /// Standard error of a command that must succeed.
+    /// Runs the program, asserts that it succeeds, and returns its standard error, which holds the
+    /// notices and warnings.
     #[track_caller]
     pub fn told(&self, line: &str) -> String {
         let (_, told) = self.exits(0, line);
         told
     }
 
-    /// Runs a shell script in which `$0` is the program.
+    /// Runs a shell script in this folder, and returns its output. In the script, `$0` is the path
+    /// of the program.
     pub fn shell(&self, script: &str) -> Output {
         let program = env!("CARGO_BIN_EXE_tractable");
         Command::new("sh")
@@ -128,6 +153,7 @@ impl Scratch {
             .unwrap()
     }
 
+    /// Reads the Parquet file whose path is `name` followed by `.parquet`.
     pub fn table(&self, name: &str) -> Table {
         let builder = ParquetRecordBatchReaderBuilder::try_new(
             fs::File::open(self.path(&format!("{name}.parquet"))).unwrap(),
@@ -141,13 +167,15 @@ impl Scratch {
     }
 }
 
-/// A Parquet file, read by Arrow and not by the program.
+/// The contents of a Parquet file, read with the Arrow crates and not with the program's own
+/// reader.
 #[derive(Debug, PartialEq)]
 pub struct Table {
     pub batch: RecordBatch,
 }
 
 impl Table {
+    /// Returns the names of the columns, in order.
     pub fn names(&self) -> Vec<&str> {
         self.batch
             .schema_ref()
@@ -157,7 +185,8 @@ impl Table {
             .collect()
     }
 
-    /// Null reads as NaN, and a stored NaN fails the test.
+    /// Returns the column `name` cast to `f64`, with NaN for null. A stored NaN or infinity fails
+    /// the test, since the program must write null instead.
     pub fn numbers(&self, name: &str) -> Vec<f64> {
         let values = cast(
             self.batch
@@ -177,10 +206,12 @@ impl Table {
             .collect()
     }
 
+    /// Returns the Arrow type of the column `name`.
     pub fn kind(&self, name: &str) -> &DataType {
         self.batch.column_by_name(name).unwrap().data_type()
     }
 
+    /// Returns the column `name` cast to text, with an empty string for null.
     pub fn texts(&self, name: &str) -> Vec<String> {
         let values = cast(self.batch.column_by_name(name).unwrap(), &DataType::Utf8).unwrap();
         values
@@ -191,6 +222,7 @@ impl Table {
     }
 }
 
+/// Asserts that `message` contains each of the `fragments`.
 #[track_caller]
 pub fn assert_mentions(message: &str, mentions: &[&str]) {
     assert!(
@@ -199,6 +231,8 @@ pub fn assert_mentions(message: &str, mentions: &[&str]) {
     );
 }
 
+/// Asserts that `actual`, a number or a JSON value, is within the absolute `tolerance` of
+/// `expected`. NaN and null fail.
 #[track_caller]
 pub fn assert_close(got: impl Into<Value>, expected: f64, tolerance: f64) {
     let got = got.into();
@@ -209,7 +243,8 @@ pub fn assert_close(got: impl Into<Value>, expected: f64, tolerance: f64) {
     );
 }
 
-/// A number that must be there: comparing JSON values directly would let a null pass.
+/// Returns the number in a JSON value, and panics if it holds none. Comparing JSON values directly
+/// would let two nulls pass as equal.
 #[track_caller]
 pub fn number(value: &Value) -> f64 {
     value
@@ -217,7 +252,7 @@ pub fn number(value: &Value) -> f64 {
         .unwrap_or_else(|| panic!("{value} is not a number"))
 }
 
-/// Independent standard normal values.
+/// Returns `count` independent standard normal values.
 pub fn noise(count: usize, seed: u64) -> Vec<f64> {
     let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(seed);
     (0..count)
@@ -225,7 +260,7 @@ pub fn noise(count: usize, seed: u64) -> Vec<f64> {
         .collect()
 }
 
-/// A file with this header and one line for each of `rows`.
+/// Returns the text of a CSV file, with the line `header` and then a line for each of `rows`.
 pub fn csv(header: &str, rows: impl IntoIterator<Item = String>) -> String {
     let mut text = format!("{header}\n");
     for row in rows {
@@ -235,7 +270,8 @@ pub fn csv(header: &str, rows: impl IntoIterator<Item = String>) -> String {
     text
 }
 
-/// Weekdays from Monday 6 January 2020.
+/// Returns the ISO date that is `index` weekdays after Monday 6 January 2020, skipping Saturdays
+/// and Sundays.
 pub fn weekday(index: usize) -> String {
     let days = jiff::Span::new().days((7 * (index / 5) + index % 5) as i64);
     jiff::civil::date(2020, 1, 6)
@@ -244,7 +280,13 @@ pub fn weekday(index: usize) -> String {
         .to_string()
 }
 
-/// Returns in percent with log-normal stochastic volatility, to four decimals.
+/// Returns `count` returns in percent, rounded to four decimals, from this log-normal stochastic
+/// volatility model with standard normal shocks:
+///
+/// ```text
+/// h_t = 0.93 h_{t−1} + 0.35 u_t,  h_0 = 0
+/// y_t = exp(h_t / 2) e_t
+/// ```
 pub fn returns(count: usize, seed: u64) -> Vec<f64> {
     let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut normal = move || rng.sample::<f64, _>(rand_distr::StandardNormal);
@@ -256,6 +298,7 @@ pub fn returns(count: usize, seed: u64) -> Vec<f64> {
     (0..count).map(next).collect()
 }
 
+/// Returns the text of a CSV file with the one column `name`.
 pub fn column(name: &str, values: &[f64]) -> String {
     format!("{name}\n")
         + &values
@@ -264,16 +307,22 @@ pub fn column(name: &str, values: &[f64]) -> String {
             .collect::<String>()
 }
 
-/// The first of each month from January 2000.
+/// Returns the ISO date of the first day of month `index`, where month zero is January 2000.
 pub fn month(index: usize) -> String {
     format!("{}-{:02}-01", 2000 + index / 12, index % 12 + 1)
 }
 
+/// Returns the arithmetic mean of `values`.
 pub fn mean(values: &[f64]) -> f64 {
     values.iter().sum::<f64>() / values.len() as f64
 }
 
-/// Every kind with all its parameters fixed and its start given, for a series of scale one.
+/// The `[model]` keys of univariate models with every parameter fixed and the initial state given,
+/// for a series with a scale of about one. They cover every kind except `var`.
+///
+/// Some tests pick a model by its index: 0 is `inverse-gamma-sv`, 2 is `lognormal-sv`, 5 is an
+/// autoregression with two lags, 7 is the Poisson `gamma-beta`, and 15 is a seasonal `dlm`. Add new
+/// models at the end.
 pub const FIXED: [&str; 16] = [
     "kind = 'inverse-gamma-sv'\nlags = 1\nfixed = {b2 = 0.04, rho = 0.9, n = 6, intercept = 0.1, \
      ar = 0.3}",
