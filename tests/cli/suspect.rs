@@ -1,8 +1,11 @@
-//! Suspect data are named before fitting, and the remedy that is named works.
+//! Tests of the warnings about suspect data, such as unadjusted splits, mistyped or frozen prices
+//! and missing-value codes. Each must be given before fitting, and the remedy that it suggests must
+//! work.
 
 use crate::support::*;
 
-/// 120 daily prices, each passed through `change`.
+/// Creates a folder with 120 daily prices and a GARCH model of their log returns. The price written
+/// for day t is `alter(t, prices)`, where `prices` is a geometric random walk.
 fn prices(change: impl Fn(usize, &[f64]) -> f64) -> Scratch {
     let mut prices = vec![200.0];
     for shock in noise(119, 6) {
@@ -20,6 +23,7 @@ fn prices(change: impl Fn(usize, &[f64]) -> f64) -> Scratch {
     scratch
 }
 
+/// Runs the program, and asserts that it succeeds without a warning.
 fn assert_no_warning(scratch: &Scratch, line: &str) {
     let told = scratch.told(line);
     assert!(!told.contains("warning"), "{told}");
@@ -115,7 +119,8 @@ fn every_series_of_a_panel_is_looked_at() {
     );
 }
 
-/// 100 months of rainfall, with a `mark` in every fifth.
+/// Creates a folder with 100 months of rainfall, in which every fifth cell holds the text `mark`
+/// instead of a value.
 fn rainfall(mark: &str) -> Scratch {
     let scratch = Scratch::new();
     let row = |(t, shock): (usize, f64)| match t % 5 {

@@ -1,10 +1,16 @@
-//! The ways in which files write their times.
+//! Tests of the ways in which data files write their times: over several columns, as plain numbers,
+//! as week numbers, or as a spreadsheet has altered them.
+//!
+//! Each file holds the 24 values of the sample series of the reader tests, and a test checks the
+//! first and the last time that the program reads.
 
 use crate::reading::*;
 use crate::support::*;
 
+/// The first and the last date of the sample series when it is quarterly from 2000.
 const QUARTERS: [&str; 2] = ["2000-01-01", "2005-10-01"];
 
+/// Returns the year of month `t`, where month zero is January 2000.
 fn year(t: usize) -> usize {
     2000 + t / 12
 }
@@ -126,7 +132,7 @@ fn newest_first_is_never_fitted_backwards() {
         "",
         ["2000", "2005.75"],
     );
-    // A count that rises says nothing that the rows do not.
+    // A rising counter adds nothing to the order of the rows, so it is not used as the time.
     assert!(
         read(timed("t,y", |t| format!("{}", t + 1)), "")
             .times
@@ -169,7 +175,8 @@ fn what_looks_like_a_time_is_used_or_refused() {
         "",
         &["row 6", "not a date"],
     );
-    // Amounts are no times, even in the range of serials and under a name with a day in it.
+    // Amounts are not times, even if they lie in the range of spreadsheet serial dates and their
+    // column's name contains "day".
     assert!(
         read(
             timed("sales per day,y", |t| format!(
@@ -274,7 +281,7 @@ fn the_year_with_a_week_53_tells_the_numbering() {
         "",
         &["row 15", "no such week"],
     );
-    // One mistyped month does not make weeks of the rest.
+    // One mistyped month must not cause the other months to be read as week numbers.
     refusal(
         timed("date,y", |t| {
             if t == 3 {

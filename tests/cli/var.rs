@@ -1,15 +1,23 @@
-//! Vector autoregressions as a central bank uses them.
+//! Tests of the vector autoregressions `var` and `tvp-var` as a central bank uses them: with
+//! missing values, outliers, conditional forecasts and sign restrictions.
+//!
+//! A ragged edge is a last period in which only some of the series are observed.
 
 use crate::support::*;
 
+/// The `[model]` keys of the constant and the time-varying VAR, both with a Minnesota prior.
 const KINDS: [&str; 2] = [
     "kind = 'var'",
     "kind = 'tvp-var'\nprior = 'minnesota'\ndiscount = 'separate'\ndrift = 'none'",
 ];
+/// The number of months of simulated data, from January 2000 to June 2007.
 const ROWS: usize = 90;
+/// Settings for 100 state paths and a three-step forecast.
 const QUICK: &str = "[states]\ndraws = 100\n[forecast]\nhorizon = 3\nsimulations = 20000";
 
-/// Two persistent monthly series whose shocks are closely correlated. `edit` may change any cell.
+/// Creates a folder with two persistent monthly series, `y` and `z`, whose shocks are strongly
+/// correlated, and a `c.toml` that fits them with two lags. `edit` maps each period and its two
+/// values to the values to write, where NaN gives an empty cell.
 fn system(model: &str, edit: impl Fn(usize, [f64; 2]) -> [f64; 2]) -> Scratch {
     let mut state = [0.0; 2];
     let mut rows = Vec::new();
@@ -36,6 +44,8 @@ fn system(model: &str, edit: impl Fn(usize, [f64; 2]) -> [f64; 2]) -> Scratch {
     scratch
 }
 
+/// Returns an `edit` function for `scratch_with_two_series` that makes `y` missing in the
+/// zero-based `row`.
 fn blank(row: usize) -> impl Fn(usize, [f64; 2]) -> [f64; 2] {
     move |t, [y, z]| [if t == row { f64::NAN } else { y }, z]
 }
@@ -59,6 +69,8 @@ fn the_units_of_each_series_change_nothing() {
         let evidence =
             |run: &serde_json::Value| number(&run["criteria"]["log_marginal_likelihood"]);
         let error = number(&plain["criteria"]["log_marginal_likelihood_se"]);
+        // The two scales multiply to 10, so each of the 88 modelled periods adds a log Jacobian of
+        // −ln 10.
         assert_close(
             evidence(&scaled),
             evidence(&plain) - 88.0 * 10f64.ln(),
@@ -127,6 +139,8 @@ fn a_gap_has_the_law_that_the_likelihood_gives_it() {
             [["2003-05-01"], ["y"]]
         );
         let [mean, sd] = ["mean", "sd"].map(|name| imputed.numbers(name)[0]);
+        // Quadrature of the likelihood over the missing value gives its posterior mean and the
+        // marginal likelihood.
         let mut sums = [0.0; 2];
         for value in (-8..=8).map(|node| mean + 0.75 * sd * f64::from(node)) {
             let line = format!("loglik c.toml --set model.fixed.imputed={value}");
@@ -260,7 +274,8 @@ fn what_cannot_be_is_refused_by_name() {
 
 #[test]
 fn signs_that_cannot_be_met_are_refused_before_sampling() {
-    // Two orthogonal shocks cannot both part series that move together, but one can.
+    // One shock can move two strongly correlated series in opposite directions, but two orthogonal
+    // shocks cannot both do so.
     let one = "[responses]\nsigns.a = {y = '+', z = '-'}";
     let two = format!("{one}\nsigns.b = {{y = '+', z = '-'}}");
     for kind in KINDS {

@@ -1,10 +1,19 @@
-//! A verdict means what it says, and its doubts go wherever the results do.
+//! Tests of how the program reports unreliable results: a posterior that does not exist, chains
+//! that have not converged, and forecasts that explode.
+//!
+//! The verdict is the run's statement of whether it converged. It must be right, and the run's
+//! warnings must be repeated by every command that uses the run. Exit code 3 means that results are
+//! unreliable.
 
 use crate::support::*;
 
+/// A model whose likelihood is unbounded, and whose posterior does not exist, when many returns are
+/// exactly zero.
 const UNBOUNDED: &str = "kind = 'lognormal-sv'\nintercept = false";
+/// Settings for no state paths and a cheap one-step forecast.
 const QUICK: &str = "[states]\ndraws = 0\n[forecast]\nhorizon = 1\nsimulations = 1000";
 
+/// Returns `count` simulated returns, of which every third is exactly zero.
 fn a_third_zero(count: usize) -> Vec<f64> {
     returns(count, 1)
         .into_iter()
@@ -29,7 +38,7 @@ fn without_a_posterior_nothing_is_written_and_the_remedy_works() {
                 "would make the volatility too high",
             ],
         );
-        // Another volatility model is no remedy.
+        // The message must not suggest another volatility model, which would be no remedy.
         assert!(!told.contains("inverse-gamma-sv") && !told.contains("garch"));
         assert!(!printed.contains("VaR") && !scratch.path("o").exists());
     }
@@ -134,8 +143,8 @@ fn forecast_and_compare_repeat_the_doubts_of_a_run() {
 #[test]
 fn the_states_of_a_dlm_are_judged_even_with_every_parameter_fixed() {
     let scratch = Scratch::new();
-    // The last value is as likely to be a break as an outlier, and chains are slow to change their
-    // minds.
+    // The last value is as likely to be a break as an outlier, and the chains move slowly between
+    // those two modes.
     scratch.write("y.csv", column("y", &[noise(23, 10), vec![1e6]].concat()));
     scratch.configure(
         "",
@@ -201,7 +210,8 @@ fn an_explosive_var_is_named_and_its_noisy_mean_is_null() {
 
 #[test]
 fn a_mean_that_rests_on_a_few_paths_is_null_and_overflows_are_counted() {
-    // The variance of this law grows so fast that its mean of zero exists only on paper.
+    // The predictive variance of this model grows so fast that its mean of zero cannot be estimated
+    // by simulation.
     let scratch = Scratch::with_returns(
         "kind = 'local-scale'\nfixed = {nu = 2.2, lambda = 0.7, s1 = 1, intercept = \
          0}\n[states]\ndraws = 0\n[forecast]\nhorizon = 60\nsimulations = 4000",
@@ -270,6 +280,8 @@ fn a_prior_that_reaches_past_the_data_pays_for_it() {
             number(&criteria["log_marginal_likelihood_se"]),
         )
     };
+    // Each parameter must lie below the smallest observation, so a prior 1,000 times as wide
+    // divides the marginal likelihood by 1,000.
     for (family, name) in [("pareto", "rho"), ("rayleigh", "theta")] {
         let (narrow, narrow_error) = evidence(family, format!("{name} = 'uniform(0, 4)'"));
         let (wide, wide_error) = evidence(family, format!("{name} = 'uniform(0, 4000)'"));

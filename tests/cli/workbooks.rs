@@ -1,4 +1,7 @@
-//! The choice of a sheet, and cells that are formatted as percentages.
+//! Tests of reading workbooks: the choice of a sheet, and cells that are formatted as percentages.
+//!
+//! The sample series is the one that all the reader tests use, with 24 monthly values from
+//! January 2000.
 
 use rust_xlsxwriter::{Format, Workbook};
 
@@ -6,13 +9,15 @@ use crate::reading::*;
 use crate::samples::*;
 use crate::support::*;
 
-/// The serial number of the first of a month from January 2000.
+/// Returns Excel's serial day number for the first day of month `t`, counted from January 2000.
+/// Serial 25,569 is 1 January 1970.
 fn serial(t: usize) -> f64 {
     f64::from(day(t) + 25_569)
 }
 
-/// A workbook laid out as the Australian Bureau of Statistics does, with more series than periods.
-/// The last series, `A39X`, has the usual values.
+/// Returns a workbook in the layout of the Australian Bureau of Statistics: an index sheet, and
+/// then the named data sheets, each with more series than periods. The last series, `A39X`, is the
+/// sample series.
 fn indexed_workbook(data_sheets: &[&str]) -> Vec<u8> {
     const SERIES: u16 = 40;
     let date = Format::new().set_num_format("mmm-yyyy");
@@ -100,7 +105,8 @@ fn a_table_of_contents_is_passed_over() {
     );
 }
 
-/// The usual table, with `y` in this number format and a column `share` of percentages.
+/// Returns a workbook with the sample series in the column `y`, in the number format `format_code`,
+/// and a column `share` that is formatted as percentages.
 fn formatted_workbook(code: &str) -> Workbook {
     let formatted = |code: &str| Format::new().set_num_format(code);
     let mut book = Workbook::new();
