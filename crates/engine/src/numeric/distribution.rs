@@ -1,66 +1,77 @@
-//! Univariate predictive laws, and their quantiles and tail means.
+//! Univariate predictive distributions, with their quantiles, value at risk and expected shortfall.
+//!
+//! `Distribution` is the common interface. This file implements it for finite mixtures of normal
+//! and (possibly skewed) Student t components, for a rescaled distribution, and for the average of
+//! several distributions.
 
 use serde::{Deserialize, Serialize};
 
 use super::special::{normal_quantile, student_cdf, student_log_density, student_log_peak};
 use tractable_core::stats;
 
-/// Newton's method ends with one more step once the cdf is within this share of the tail
-/// probability. That step squares the error.
+/// The error in the cdf, relative to the tail probability, at which Newton's method for a quantile
+/// takes one last step. That step squares the error.
 const QUANTILE_TOLERANCE: f64 = 1e-6;
-/// Enough steps to double a bracket across the range of doubles, and then to halve it.
+/// The iteration limit of the search for a quantile. It is enough to double a bracket across the
+/// range of doubles, and then to bisect it.
 const QUANTILE_STEPS: usize = 2_000;
-/// Doubles stop telling neighbouring counts apart near here.
+/// The largest count that a quantile search handles. Doubles stop distinguishing neighbouring whole
+/// numbers not far above it.
 const LARGEST_COUNT: f64 = 1e15;
-/// A component of less weight cannot change a cdf, whose terms are at most one.
+/// The weight at or below which a mixture component is left out of the cdf. Its own cdf is at most
+/// one, so it cannot change the sum.
 const NEGLIGIBLE_WEIGHT: f64 = 1e-15;
 
-/// A rough centre and width, which exist for every law and start the search for a quantile.
+/// A rough location and scale of a distribution. Unlike the mean and the standard deviation they
+/// always exist, so they can start the search for a quantile.
 #[derive(Clone, Copy)]
 pub struct Guide {
     pub centre: f64,
     pub width: f64,
 }
 
-/// A law on the real line. A quantity that does not exist is NaN.
+/// The distribution of a real-valued random variable Y, which is either continuous or a count. A
+/// quantity that does not exist, such as the mean of a Cauchy distribution, is returned as NaN.
 pub trait Distribution: Send + Sync {
-    /// P(Y ≤ y).
+    /// Returns P(Y ≤ y).
     fn cdf(&self, y: f64) -> f64;
 
-    /// The log density, or the log probability of a count.
+    /// Returns the log density at `y`, or the log probability of `y` for a count.
     fn log_density(&self, y: f64) -> f64;
 
-    /// E max(bound - Y, 0), from which the expected shortfall follows.
+    /// Returns the first lower partial moment, E max(bound − Y, 0), from which the expected
+    /// shortfall follows.
     fn deficit(&self, bound: f64) -> f64;
 
     fn mean(&self) -> f64;
 
     fn variance(&self) -> f64;
 
+    /// Returns a rough location and scale, which exist even if the moments do not.
     fn guide(&self) -> Guide;
 
-    /// Whether the law is on the whole numbers.
+    /// Returns whether Y takes only whole values from zero up.
     fn is_count(&self) -> bool {
         false
     }
 
-    /// The law as a mixture, if it is one.
+    /// Returns the distribution as a mixture of normal or Student t components, if it is one.
     fn mixture(&self) -> Option<Mixture> {
         None
     }
 
-    /// The density, or the probability of a count.
+    /// Returns the density at `y`, or the probability of `y` for a count.
     fn density(&self, y: f64) -> f64 {
         self.log_density(y).exp()
     }
 
-    /// The least y whose cdf reaches `probability`.
+    /// Returns the smallest y whose cdf is at least `probability`.
     fn quantile(&self, probability: f64) -> f64 {
         let Guide { centre, width } = self.guide();
         self.quantile_near(probability, centre + width * normal_quantile(probability))
     }
 
-    /// The same from a good first `guess`.
+    /// Returns the quantile at `probability`, searching from a first `guess` of it.
     fn quantile_near(&self, probability: f64, guess: f64) -> f64 {
         if self.is_count() {
             count_quantile(self, probability, guess)
@@ -69,13 +80,16 @@ pub trait Distribution: Send + Sync {
         }
     }
 
-    /// The expected shortfall, as a positive loss, given the quantile at `probability`.
+    /// Returns the expected shortfall at the tail `probability`, given the `quantile` there. It is
+    /// minus the mean of Y over that lower tail, so a loss is positive.
     fn shortfall(&self, probability: f64, quantile: f64) -> f64 {
         self.deficit(quantile) / probability - quantile
     }
 }
 
-/// Newton's method inside a bracket that widens as needed.
+/// Finds a quantile of a continuous distribution by Newton's method. Until the quantile is
+/// bracketed, the steps are limited by a length that doubles each time. After that, a poor step is
+/// replaced by bisection. Returns NaN if the search fails.
 fn continuous_quantile(law: &(impl Distribution + ?Sized), probability: f64, guess: f64) -> f64 {
     let mut low = f64::NEG_INFINITY;
     let mut high = f64::INFINITY;
@@ -112,7 +126,8 @@ fn continuous_quantile(law: &(impl Distribution + ?Sized), probability: f64, gue
     f64::NAN
 }
 
-/// Doubling, and then bisection.
+/// Finds a quantile of a count distribution by doubling an upper bound and then bisecting. Returns
+/// NaN if the bound passes `MAX_COUNT`.
 fn count_quantile(law: &(impl Distribution + ?Sized), probability: f64, guess: f64) -> f64 {
     let mut low = -1.0;
     let mut high = guess.max(1.0).ceil();
@@ -134,15 +149,19 @@ fn count_quantile(law: &(impl Distribution + ?Sized), probability: f64, guess: f
     high
 }
 
-/// The two measures of a tail, as positive losses.
+/// The value at risk and the expected shortfall of a lower tail. Both have the sign of a loss: they
+/// are positive when the tail lies below zero.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Risk<T = f64> {
+    /// Minus the quantile at the tail probability.
     pub value_at_risk: T,
+    /// Minus the mean over the tail.
     pub expected_shortfall: T,
 }
 
 impl Risk {
-    /// The measures of `law` at the tail probability `level`, whose quantile is given.
+    /// Returns the risk measures of `distribution` at the tail probability `level`, given its
+    /// `quantile` there.
     pub fn at(law: &dyn Distribution, level: f64, quantile: f64) -> Self {
         Self {
             value_at_risk: -quantile,
@@ -150,7 +169,8 @@ impl Risk {
         }
     }
 
-    /// The measures of a `sample`, which is reordered.
+    /// Returns the empirical risk measures of a `sample` at the tail probability `level`. The
+    /// sample is reordered.
     pub fn of_sample(sample: &mut [f64], level: f64) -> Self {
         let quantile = stats::quantile(sample, level);
         let deficit: f64 = sample.iter().map(|value| (quantile - value).max(0.0)).sum();
@@ -160,30 +180,35 @@ impl Risk {
         }
     }
 
-    /// The measures of `law` at the tail probability `level`.
+    /// Returns the risk measures of `distribution` at the tail probability `level`.
     pub fn of(law: &dyn Distribution, level: f64) -> Self {
         Self::at(law, level, law.quantile(level))
     }
 }
 
-/// A weighted Student t law; normal when `df` is infinite.
+/// One component of a `Mixture`: a two-piece Student t distribution, with its weight in the
+/// mixture. It is normal when `df` is infinite, and symmetric when `skew` is zero.
 #[derive(Clone, Copy, Debug)]
 pub struct Component {
     pub weight: f64,
+    /// The mode of the component, which is also its mean if `skew` is zero.
     pub location: f64,
+    /// The scale parameter, which is the standard deviation only for a symmetric normal component.
     pub scale: f64,
+    /// The degrees of freedom.
     pub df: f64,
-    /// The scale is stretched by 1 - skew below the location, and by 1 + skew above it.
+    /// The skewness parameter, between −1 and 1. The scale is multiplied by 1 − skew below the
+    /// location, and by 1 + skew above it.
     pub skew: f64,
 }
 
 impl Component {
-    /// A normal law of weight one.
+    /// Returns a normal component of weight one.
     pub fn normal(location: f64, sd: f64) -> Self {
         Self::student(location, sd, f64::INFINITY)
     }
 
-    /// A Student t law of weight one.
+    /// Returns a symmetric Student t component of weight one.
     pub fn student(location: f64, scale: f64, df: f64) -> Self {
         Self {
             weight: 1.0,
@@ -194,12 +219,12 @@ impl Component {
         }
     }
 
-    /// Without the weight.
+    /// Returns the component's log density at `y`, without its weight.
     pub fn log_density(&self, y: f64) -> f64 {
         student_log_density(self.df, self.standardised(y)) - self.scale.ln()
     }
 
-    /// How far the mean lies above the location, in units of the scale.
+    /// Returns the distance of the mean above the location, in units of the scale.
     fn lean(&self) -> f64 {
         if self.skew == 0.0 {
             return 0.0;
@@ -207,7 +232,7 @@ impl Component {
         4.0 * self.skew * student_log_peak(self.df).exp() / (1.0 - 1.0 / self.df)
     }
 
-    /// NaN for one degree of freedom or fewer.
+    /// Returns the mean, or NaN for one degree of freedom or fewer.
     fn mean(&self) -> f64 {
         if self.df > 1.0 {
             self.location + self.scale * self.lean()
@@ -216,7 +241,7 @@ impl Component {
         }
     }
 
-    /// NaN for two degrees of freedom or fewer.
+    /// Returns the variance, or NaN for two degrees of freedom or fewer.
     pub fn variance(&self) -> f64 {
         if self.df > 2.0 {
             let square = (1.0 + 3.0 * self.skew * self.skew) / (1.0 - 2.0 / self.df);
@@ -226,7 +251,8 @@ impl Component {
         }
     }
 
-    /// The factor on the scale at `y`.
+    /// Returns the factor by which the scale is multiplied on the side of the location where `y`
+    /// lies.
     fn stretch(&self, y: f64) -> f64 {
         if y < self.location {
             1.0 - self.skew
@@ -248,11 +274,13 @@ impl Component {
         }
     }
 
+    /// Returns E max(bound − Y, 0), or NaN for one degree of freedom or fewer.
     fn deficit(&self, bound: f64) -> f64 {
         if self.df <= 1.0 {
             return f64::NAN;
         }
-        // The part of the law beyond the bound, on its own side.
+        // The partial moment is first computed for the tail beyond the bound, on the side away from
+        // the location.
         let z = -self.standardised(bound).abs();
         let tail =
             student_log_density(self.df, z).exp() * (1.0 + z * z / self.df) / (1.0 - 1.0 / self.df);
@@ -266,9 +294,10 @@ impl Component {
     }
 }
 
-/// A finite mixture of normal or Student t laws whose weights sum to one.
+/// A finite mixture of normal or Student t components, whose weights sum to one.
 ///
-/// Interpolation weights may be negative; [`Distribution::log_density`] alone needs them positive.
+/// Weights that come from interpolation may be negative. Only `log_density` needs them to be
+/// positive.
 #[derive(Clone, Debug)]
 pub struct Mixture {
     pub components: Vec<Component>,
@@ -283,7 +312,7 @@ impl From<Component> for Mixture {
 }
 
 impl Mixture {
-    /// The law of Y + `by`.
+    /// Returns the distribution of Y + `shift`.
     pub fn shifted(mut self, by: f64) -> Self {
         for part in &mut self.components {
             part.location += by;
@@ -291,7 +320,7 @@ impl Mixture {
         self
     }
 
-    /// The law of Y times a positive `factor`.
+    /// Returns the distribution of `factor` × Y, for a positive factor.
     pub fn scaled(mut self, factor: f64) -> Self {
         for part in &mut self.components {
             part.location *= factor;
@@ -341,7 +370,8 @@ impl Distribution for Mixture {
     }
 
     fn mean(&self) -> f64 {
-        // Averaging differences keeps a shared location exact.
+        // Averaging the differences from one location keeps the mean exact when all the components
+        // share it.
         let first = self.components[0].location;
         first + self.average(|part| part.mean() - first)
     }
@@ -359,7 +389,8 @@ impl Distribution for Mixture {
     }
 }
 
-/// The law of a positive `factor` times a variable with another law.
+/// The distribution of `factor` × Y, where the factor is positive and Y has the distribution
+/// `base`.
 pub struct Scaled {
     pub law: Box<dyn Distribution>,
     pub factor: f64,
@@ -403,18 +434,19 @@ impl Distribution for Scaled {
     }
 }
 
-/// The equally weighted average of several laws: a predictive law with parameter uncertainty.
+/// The equally weighted mixture of several distributions. With one for each posterior draw, it is
+/// the predictive distribution that allows for parameter uncertainty.
 pub struct Average<'a> {
     pub laws: Vec<&'a dyn Distribution>,
 }
 
 impl Average<'_> {
-    /// A quantity under each of the laws.
+    /// Returns the value of `quantity` under each of the distributions.
     pub fn each(&self, of: impl Fn(&dyn Distribution) -> f64) -> Vec<f64> {
         self.laws.iter().map(|law| of(*law)).collect()
     }
 
-    /// The average of at most `count` of the laws, spread evenly over them.
+    /// Returns the average of at most `count` of the distributions, chosen at even intervals.
     pub fn thinned(&self, count: usize) -> Self {
         let chosen = stats::evenly_spaced(count.min(self.laws.len()), self.laws.len());
         Self {
@@ -483,7 +515,7 @@ mod tests {
             "normal shortfall",
         );
 
-        // With two degrees of freedom both have closed forms.
+        // With two degrees of freedom, the quantile and the expected shortfall have closed forms.
         let student = Mixture::from(Component::student(0.0, 1.0, 2.0));
         let p = 0.001f64;
         let quantile = student.quantile(p);

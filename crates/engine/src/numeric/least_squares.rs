@@ -1,30 +1,35 @@
-//! Least squares by a QR factorisation that also finds collinear columns.
+//! Linear least squares by a Gram-Schmidt QR factorisation, which also detects collinear columns.
 
 use nalgebra::{DMatrix, DVector};
 
 use super::vector::dot;
 use tractable_core::stats::add_scaled;
 
-/// A column is collinear when the earlier ones leave less than this share of its length.
+/// The tolerance for collinearity. A column is collinear if its residual from the earlier columns
+/// is no longer than this fraction of its own length.
 const COLLINEAR: f64 = 1e-10;
 
-/// A design matrix factored for least squares.
+/// The factorisation X = QR of a design matrix X, from which any number of regressions on X can be
+/// solved.
 pub struct LeastSquares {
+    /// The orthonormal columns of Q. The one for a collinear column of X is zero.
     basis: Vec<Vec<f64>>,
-    /// The upper-triangular R of X = QR. The row of a skipped column is zero.
+    /// The upper-triangular factor R. The row of a collinear column is zero.
     pub triangle: DMatrix<f64>,
-    /// The columns that the earlier ones explain, whose coefficients are zero.
+    /// The indices of the columns that are linear combinations of earlier ones. Their coefficients
+    /// are set to zero.
     pub skipped: Vec<usize>,
 }
 
-/// A column as the design explains it.
+/// The coefficients and the residuals of one least-squares regression.
 pub struct Regression {
     pub coefficients: Vec<f64>,
     pub residuals: Vec<f64>,
 }
 
 impl LeastSquares {
-    /// Fails with the index of the first column that the earlier ones explain.
+    /// Factors the design matrix with these `columns`. Fails with the index of the first column
+    /// that is a linear combination of earlier ones.
     pub fn new(columns: &[Vec<f64>]) -> Result<Self, usize> {
         let factored = Self::skipping_collinear(columns);
         match factored.skipped.first() {
@@ -33,7 +38,8 @@ impl LeastSquares {
         }
     }
 
-    /// Leaves out of the fit each column that the earlier ones explain.
+    /// Factors the design matrix with these `columns`, leaving out of the fit each one that is a
+    /// linear combination of earlier ones.
     pub fn skipping_collinear(columns: &[Vec<f64>]) -> Self {
         let mut factored = Self {
             basis: Vec::new(),
@@ -63,7 +69,8 @@ impl LeastSquares {
         factored
     }
 
-    /// Gram-Schmidt, run twice so that columns with large means stay orthogonal.
+    /// Regresses `column` on the orthonormal basis by Gram-Schmidt. The sweep is run twice, so that
+    /// columns with large means stay orthogonal.
     fn on_basis(&self, column: &[f64]) -> Regression {
         let mut coefficients = vec![0.0; self.basis.len()];
         let mut residuals = column.to_vec();
@@ -80,11 +87,11 @@ impl LeastSquares {
         }
     }
 
-    /// Regresses `y` on the columns.
+    /// Regresses `y` on the columns of the design matrix.
     pub fn solve(&self, y: &[f64]) -> Regression {
         let on_basis = self.on_basis(y);
         let mut coefficients = DVector::from_vec(on_basis.coefficients);
-        // A skipped column's equation reads 0 = 0, and a pivot of one makes its coefficient zero.
+        // A collinear column's equation reads 0 = 0, and a pivot of one makes its coefficient zero.
         let mut triangle = self.triangle.clone();
         for &column in &self.skipped {
             triangle[(column, column)] = 1.0;

@@ -1,4 +1,5 @@
-//! Mathematics that knows nothing of models or files.
+//! General numerical methods that know nothing of models or files: distributions, special
+//! functions, quadrature, linear algebra, optimisation, random numbers and SIMD arithmetic.
 
 pub mod distribution;
 pub mod least_squares;

@@ -1,4 +1,16 @@
-//! What a pass of the filter leaves behind, and backward sampling on it.
+//! The distributions that a pass of the grid filter stores, and backward sampling of a path of the
+//! state from them.
+//!
+//! Given the filtered distributions f_t and the transition matrices P_t, a draw of the path given
+//! all the data takes its last node from f_T, and each earlier node i, given the next node j, with
+//! probability
+//!
+//! ```text
+//! Pr(x_t = i | x_{t+1} = j, y) ∝ f_t(i) P_t(i, j)
+//! ```
+//!
+//! Nodes are stored in *blocks* of eight, and a node's index within its block is its *slot*. A
+//! period's *window* is the range of blocks that hold its mass.
 
 use pulp::Simd;
 
@@ -12,58 +24,67 @@ use crate::filter::feedback::Feedback;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
 
-/// Blocks in the window of an ordinary daily series, for which room is made at the start.
+/// The number of blocks in the window of an ordinary daily series. It sets the initial capacity of
+/// the storage.
 const USUAL_WINDOW: usize = 10;
 
-/// Periods that backward sampling brings into the first cache at a time.
+/// The number of periods that backward sampling loads into the L1 cache at a time.
 const FETCHED_PERIODS: usize = 16;
 
-/// Which law of the state to keep for each period.
+/// Which distribution of the state, if any, the filter stores for each period.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Keep {
+    /// Stores no distributions, which is enough for the likelihood.
     Nothing,
-    /// Before the period's observation is weighed in.
+    /// Stores the distribution of the state given the earlier observations.
     Predicted,
-    /// After it, as backward sampling needs.
+    /// Stores the distribution of the state given the observations up to and including the period's
+    /// own, which backward sampling needs.
     Filtered,
 }
 
 impl Keep {
-    /// How many times the usual limits a pass may use. One that keeps its laws runs on closer
-    /// nodes, at a point whose likelihood has already been accepted, and must not fail there.
+    /// Returns the factor by which the limits on nodes, tiles and work are raised. A pass that
+    /// stores its distributions runs on closer nodes, at a parameter point whose likelihood has
+    /// already been accepted, and must not fail there.
     pub(super) fn headroom(self) -> usize {
         if self == Self::Nothing { 1 } else { 8 }
     }
 }
 
-/// What a pass of the filter gives.
+/// The result of one pass of the grid filter.
 pub struct Filtered<Site> {
-    /// The log of the total weight of all paths of the state.
+    /// The log normalising constant: the logarithm of the total weight of all paths of the state.
+    /// It is the log-likelihood, apart from any terms that the model leaves out of its emission
+    /// weights.
     pub log_total: f64,
-    /// Whatever [`Keep`] asked for.
+    /// The distributions that the pass's `HistoryMode` asked for.
     pub history: History<Site>,
 }
 
-/// Where one period's law is stored.
+/// The location of one period's stored distribution.
 struct KeptLaw {
+    /// The index in `FilterHistory::blocks` of the first block of the window.
     first: usize,
     window: Window,
-    /// The matrix that led out of this period.
+    /// The transition matrix from this period to the next.
     matrix: MatrixKey,
 }
 
-/// A node, by its block and its lane in that.
+/// A node, identified by its block and its slot within that block.
 #[derive(Clone, Copy)]
 struct Address {
     block: usize,
     lane: usize,
 }
 
-/// The laws of the state, period by period, with the matrices between them.
+/// The stored distribution of the state in each period, with the node data and the transitions
+/// between the periods.
 pub struct History<Site> {
     pub(super) band: BandMatrix<Site>,
     fed: Option<Fed>,
     laws: Vec<KeptLaw>,
+    /// The unnormalised masses in the windows of all periods, one period after another.
     blocks: Vec<Block>,
 }
 
@@ -77,6 +98,8 @@ impl<Site: Copy + Default> History<Site> {
         }
     }
 
+    /// Appends one period: its `window`, the blocks of its `distribution` there, and the `matrix`
+    /// that leads out of it.
     #[inline(always)]
     pub(super) fn record(
         &mut self,
@@ -92,13 +115,15 @@ impl<Site: Copy + Default> History<Site> {
         self.blocks.extend(law);
     }
 
-    /// The feedback, if it moves the state out of this period.
+    /// Returns the leverage transition, if it applies to the step out of `period`.
     #[inline(always)]
     pub(super) fn fed_in(&self, period: usize) -> Option<&Fed> {
         self.fed.as_ref().filter(|fed| fed.acts_in(period))
     }
 
-    /// As [`Fed::spread`]. Without any feedback, nothing is reached.
+    /// Performs the prediction step under leverage: moves the filtered masses `from` into `to`,
+    /// which must be zero on entry. Returns the range of blocks that may have received mass, which
+    /// is empty if the model has no leverage.
     #[inline(always)]
     pub(super) fn spread<S: Simd, M: Parts<N>, const N: usize>(
         &mut self,
@@ -126,7 +151,7 @@ impl<Site: Copy + Default> History<Site> {
         }
     }
 
-    /// Names the matrix that leads out of the last period that was recorded.
+    /// Sets the transition matrix that leads out of the last recorded period.
     #[inline(always)]
     pub(super) fn leave_by(&mut self, matrix: MatrixKey) {
         if let Some(law) = self.laws.last_mut() {
@@ -134,18 +159,20 @@ impl<Site: Copy + Default> History<Site> {
         }
     }
 
-    /// How many periods have been recorded.
+    /// Returns the number of periods that have been recorded.
     pub(super) fn periods(&self) -> usize {
         self.laws.len()
     }
 
+    /// Returns the range of blocks that hold the mass of `period`.
     #[inline(always)]
     pub(super) fn blocks_of(&self, period: usize) -> Window {
         self.laws[period].window.clone()
     }
 
-    /// Fills `moves` with those from the blocks of a period to the blocks of the next, origin by
-    /// origin, for a pass on the usual ladder of depths.
+    /// Replaces the contents of `tiles` by the transition probabilities from the window of `period`
+    /// to the window of the next period, ordered by origin block. The history must come from the
+    /// full filter, whose levels index `THRESHOLDS`.
     #[inline(always)]
     pub(super) fn list_moves(&self, period: usize, moves: &mut Vec<Moves>) {
         let KeptLaw { window, matrix, .. } = &self.laws[period];
@@ -174,7 +201,7 @@ impl<Site: Copy + Default> History<Site> {
         }
     }
 
-    /// Forgets all but the first `periods`.
+    /// Discards all but the first `periods` periods.
     pub(super) fn truncate(&mut self, periods: usize) {
         if let Some(law) = self.laws.get(periods) {
             self.blocks.truncate(law.first);
@@ -182,25 +209,28 @@ impl<Site: Copy + Default> History<Site> {
         self.laws.truncate(periods);
     }
 
+    /// Returns each block of the window of `period`, as its index in the grid and its masses.
     #[inline(always)]
     pub(super) fn window(&self, period: usize) -> impl Iterator<Item = (usize, &Block)> {
         let law = &self.laws[period];
         law.window.clone().zip(&self.blocks[law.first..])
     }
 
-    /// The site of a node that some period's law has reached.
+    /// Returns the model's data for a node, which must lie in the window of some recorded period.
     pub fn site(&self, node: usize) -> &Site {
         &self.band.sites[node / LANES][node % LANES]
     }
 
-    /// The sites of one period with their weights, which are not normalised.
+    /// Returns the stored distribution of `period`, as the data and the unnormalised probability of
+    /// each node in its window.
     pub fn law(&self, period: usize) -> impl Iterator<Item = (&Site, f64)> {
         self.window(period)
             .flat_map(|(block, weights)| self.band.sites[block].iter().zip(weights.lanes))
     }
 
-    /// Fills `sums` with the running totals, lane by lane, of a period's weights times the chance
-    /// of moving to `next`. Returns the block at which they begin.
+    /// Computes the backward sampling weights of `period`: its stored masses times the probability
+    /// of moving to the node `next`, if one is given. It fills `sums` with their cumulative sums
+    /// over blocks, separately for each slot, and returns the block to which `sums[0]` belongs.
     #[inline(always)]
     fn add_up(&self, period: usize, next: Option<Address>, sums: &mut Vec<Block>) -> usize {
         let law = &self.laws[period];
@@ -234,8 +264,9 @@ impl<Site: Copy + Default> History<Site> {
         blocks.start
     }
 
-    /// Reads from every block of the periods just before `end`. One step at a time, each would wait
-    /// for its own blocks to come from memory.
+    /// Loads the blocks of the `PREFETCH_PERIODS` periods before `end` into the cache, by reading
+    /// one value from each. Otherwise every step of backward sampling would wait for its blocks to
+    /// come from memory.
     #[inline(always)]
     fn fetch_before(&self, end: usize) {
         let first = self.laws[end.saturating_sub(FETCHED_PERIODS)].first;
@@ -246,7 +277,8 @@ impl<Site: Copy + Default> History<Site> {
         std::hint::black_box(seen);
     }
 
-    /// One joint draw of the sites of all periods, from a history of filtered laws.
+    /// Draws one path of the state given all the data, by backward sampling, and returns the node
+    /// data of each period. The history must hold filtered distributions.
     pub fn draw(&self, rng: &mut Rng) -> Vec<&Site> {
         let mut path = Vec::with_capacity(self.laws.len());
         let mut sums = Vec::new();
@@ -271,8 +303,12 @@ impl<Site: Copy + Default> History<Site> {
     }
 }
 
-/// The node at this `share` of the weights whose running totals are `sums`: first a lane, and then a
-/// block within it. Counting, unlike searching, has no branch to guess wrong.
+/// Returns the node that the number `uniform`, between 0 and 1, selects in proportion to the
+/// weights. `sums` holds their cumulative sums over blocks, separately for each slot, and the block
+/// of the result is an index into it.
+///
+/// A slot is chosen first, and then a block within that slot. Both are found by counting, which
+/// unlike searching has no branch to mispredict.
 #[inline(always)]
 fn choose(sums: &[Block], share: f64) -> Address {
     let totals = sums.last().unwrap_or(&Block::ZERO).lanes;

@@ -1,35 +1,45 @@
-//! What the two kinds of feedback share: one period's task, and the sensitivities of the nodes.
+//! The inputs that both forms of leverage transition need in the grid filter: the description of
+//! one step, and the leverage sensitivities of the nodes.
+//!
+//! A node's *sensitivity* measures how strongly an observation changes the transitions that involve
+//! it. Nodes are handled in *blocks* of eight.
 
 use super::block::{Block, Tile, Window};
 
-/// The move out of one period.
+/// The description of the transition from one period to the next.
 #[derive(Clone)]
 pub struct Leg {
+    /// The period that the state leaves, whose observation determines the transition.
     pub period: usize,
+    /// The blocks that hold that period's filtered mass.
     pub origins: Window,
-    /// Moves are followed down to the first depth, and the next law matters down to the second.
+    /// The truncation thresholds of the transition probabilities and of the next period's
+    /// distribution, in that order. A threshold d keeps probabilities down to exp(−d).
     pub depths: [f64; 2],
-    /// Origins with no more mass than this are dropped.
+    /// The mass at or below which an origin node is skipped.
     pub floor: f64,
 }
 
-/// What is asked of the lattice, a block at a time. Through this, the loops are compiled once for
-/// all models.
+/// The quantities that a leverage transition needs from the model, one block at a time. It is used
+/// as a trait object, so that the transition's loops are compiled once for all models.
 pub trait Blocks {
+    /// Returns the leverage sensitivities of a block's nodes.
     fn sensitivities(&mut self, block: usize) -> Block;
 
-    /// The log probabilities of the moves between two blocks, before any twist.
+    /// Returns the log probabilities of moving from the block `from` to the block `to`, before any
+    /// leverage scaling.
     fn log_tile(&mut self, from: usize, to: usize) -> Tile;
 }
 
-/// The sensitivities of the blocks that have been needed so far.
+/// The leverage sensitivities of the blocks that have been needed so far.
 pub struct Sensitivities {
+    /// The sensitivities, indexed by block. They are valid only within `filled_blocks`.
     pub blocks: Vec<Block>,
     known: Window,
 }
 
 impl Sensitivities {
-    /// Room for this many blocks.
+    /// Creates an empty cache for a grid of `block_count` blocks.
     pub fn new(blocks: usize) -> Self {
         Self {
             blocks: vec![Block::ZERO; blocks],
@@ -37,7 +47,8 @@ impl Sensitivities {
         }
     }
 
-    /// Fills in those of a window, and of every block between it and the known ones.
+    /// Computes the sensitivities of the blocks in `window`, and of every block between it and
+    /// those already filled.
     #[inline(always)]
     pub fn require(&mut self, source: &mut dyn Blocks, window: Window) {
         if self.known.is_empty() {

@@ -1,9 +1,36 @@
-//! How deep each period has to be filtered, learnt from the smoothed laws at one parameter point.
+//! Computes the truncation threshold that each period really needs, from the smoothed distributions
+//! at one parameter point.
 //!
-//! The error of dropping some paths of the state is their probability given all the data. So once
-//! the smoothed laws are known, each tail of each filtered law can be cut just where that
-//! probability becomes negligible: shallow in calm periods, and deep before a crash. The cuts are
-//! stated as shares of the filtered law, so they carry over to nearby parameters and other nodes.
+//! # Problem
+//!
+//! The full grid filter finds out how much of the state's tails it may drop by carrying an error
+//! estimate, which doubles its work. The faster filters have to know in advance. A *threshold* d
+//! lets them drop probabilities below exp(−d).
+//!
+//! # Algorithm
+//!
+//! Dropping a set of paths of the state lowers the likelihood by a fraction that is exactly the
+//! probability of those paths given all the data. So a node may be dropped if its smoothed
+//! probability is at most some negligible ε. With f_t the filtered, p_t the predicted and s_t the
+//! smoothed distribution, and P_t the transition matrix, a backward pass computes
+//!
+//! ```text
+//! r_t(i) = Σ_j P_t(i, j) s_{t+1}(j) / p_{t+1}(j),     r_T(i) = 1
+//! s_t(i) = f_t(i) r_t(i)
+//! ```
+//!
+//! Here r_t is the *smoothing ratio*. The threshold of each tail of f_t is −ln(ε / r_t(i)), rounded
+//! up, where i is the outermost node on that side with s_t(i) > ε. It is low in calm periods, and
+//! high before a crash. The threshold of a transition is minus the logarithm of the smallest P_t(i,
+//! j) among the pairs of nodes whose joint smoothed probability exceeds ε.
+//!
+//! # Error
+//!
+//! At the given parameters, each dropped node or pair of nodes loses about ε of the likelihood at
+//! most, and the tails beyond it fall off quickly. The total loss over T periods is thus of the
+//! order of T ε. The thresholds are relative to the filtered distribution, so they carry over to
+//! other grids and to nearby parameters. There the error is not guaranteed, and callers check it
+//! against the full filter.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,34 +39,40 @@ use super::fed::Moves;
 use super::history::History;
 use crate::numeric::vector;
 
-/// However much later data disfavour a tail, it is cut no more than this many times as high as it
-/// would be without them. Other parameters may disfavour it less.
+/// The floor on the smoothing ratio when a tail's threshold is set. However strongly later data
+/// disfavour a tail, its cutoff is at most 1,000 times what it would be without them, because at
+/// other parameters they may disfavour it less.
 const LEAST_GAIN: f64 = 1e-3;
-/// A smoothed mass below this is zero, which keeps subnormal numbers out of the backward pass.
+/// The smoothed probability below which a node is treated as having none, which keeps subnormal
+/// numbers out of the backward pass.
 const NO_MASS: f64 = 1e-40;
-/// The filtered laws are scaled to this total, which leaves room for their far tails.
+/// The total to which the filtered distributions are scaled, which leaves room for their far tails.
 const TOTAL: f64 = 1e120;
 
-/// For each period, minus the log of the least probabilities that still matter.
+/// The truncation thresholds of a series, with one entry for each period in each list. A threshold
+/// is minus the logarithm of the smallest probability that has to be kept, so a larger one drops
+/// less.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Needs {
-    /// Of a node in the lower tail of the filtered law.
+    /// The threshold for nodes in the lower tail of the filtered distribution.
     pub below: Vec<u16>,
-    /// Of a node in its upper tail.
+    /// The threshold for nodes in the upper tail of the filtered distribution.
     pub above: Vec<u16>,
-    /// Of a move into the period.
+    /// The threshold for the probabilities of the transition into the period.
     pub arrival: Vec<u16>,
-    /// Of the entry that a twist scales into such a move.
+    /// The threshold for the entries of the fixed matrix from which a leverage scaling makes the
+    /// transition into the period. Without such a scaling it equals `arrival`.
     pub untwisted: Vec<u16>,
 }
 
 impl Needs {
-    /// Whether nothing has been learnt yet.
+    /// Returns whether there are no thresholds, as in the default value.
     pub fn is_empty(&self) -> bool {
         self.below.is_empty()
     }
 
-    /// Keeps the deeper of the two needs everywhere.
+    /// Raises each threshold to the corresponding one of `other`, where that is larger. The lists
+    /// are lengthened if those of `other` are longer.
     pub fn cover(&mut self, other: &Self) {
         for (own, other) in [
             (&mut self.below, &other.below),
@@ -54,7 +87,7 @@ impl Needs {
         }
     }
 
-    /// Makes every depth greater by `margin`.
+    /// Adds `margin` to every threshold, so that less is dropped.
     pub fn deepen(&mut self, margin: u16) {
         for depths in [
             &mut self.below,
@@ -68,18 +101,19 @@ impl Needs {
         }
     }
 
-    /// The greatest depth of either tail.
+    /// Returns the largest threshold of either tail in any period.
     pub fn deepest_tail(&self) -> u16 {
         let tails = self.below.iter().chain(&self.above);
         tails.copied().max().unwrap_or(0)
     }
 
-    /// The greatest depth of a move.
+    /// Returns the largest threshold of the transition probabilities in any period.
     pub fn deepest_arrival(&self) -> u16 {
         self.arrival.iter().copied().max().unwrap_or(0)
     }
 
-    /// The greatest depth of an entry of the matrix, be it twisted or not.
+    /// Returns the largest threshold of a matrix entry in any period, either before or after a
+    /// leverage scaling.
     pub fn deepest_entry(&self) -> u16 {
         self.untwisted
             .iter()
@@ -88,21 +122,28 @@ impl Needs {
     }
 }
 
+/// Returns the smallest whole threshold that keeps `probability`: minus its logarithm, rounded up.
 fn depth_of(probability: f64) -> u16 {
     (-vector::ln(probability.max(f64::MIN_POSITIVE))).ceil() as u16
 }
 
-/// The backward pass, at one period. Each vector has a block for every block of the lattice.
+/// The state of the backward smoothing pass at one period. Each list of blocks is indexed by block
+/// and covers the whole grid.
 struct Backward<'a, Site> {
     history: &'a History<Site>,
+    /// The smoothed probability ε at or below which a node or a transition may be dropped.
     negligible: f64,
+    /// The filtered distribution of the current period, scaled to sum to `TOTAL_MASS`.
     filtered: Vec<Block>,
-    /// The smoothed probability over the filtered one.
+    /// The smoothing ratio of each node in the current period: its smoothed probability divided by
+    /// its filtered one.
     gains: Vec<Block>,
-    /// The smoothed law of the period after, and then that over its predicted law.
+    /// The smoothed distribution of the next period, which `divide_by_prediction` then divides by
+    /// the predicted one.
     later: Vec<Block>,
+    /// The predicted distribution of the next period, on the scale of `filtered`.
     predicted: Vec<Block>,
-    /// Those into the period after.
+    /// The transition probabilities from the current period to the next.
     moves: Vec<Moves>,
 }
 
@@ -118,7 +159,8 @@ impl<Site: Copy + Default> Backward<'_, Site> {
         }
     }
 
-    /// Divides the smoothed law of the next period by its predicted one.
+    /// Computes the predicted distribution of the period after `period`, and divides that period's
+    /// smoothed distribution by it.
     #[inline(always)]
     fn divide_by_prediction(&mut self, period: usize) {
         let next = self.history.blocks_of(period + 1);
@@ -147,8 +189,9 @@ impl<Site: Copy + Default> Backward<'_, Site> {
         }
     }
 
-    /// Works out the gains. Returns the least probability of a move that matters, and the least
-    /// entry that a twist has scaled into one.
+    /// Computes the smoothing ratios of `period`. Returns the smallest probability of a transition
+    /// that is not negligible given all the data, and the smallest unscaled matrix entry of such a
+    /// transition.
     #[inline(always)]
     fn step_back(&mut self, period: usize) -> [f64; 2] {
         let mut least = [[1.0f64; LANES]; 2];
@@ -178,7 +221,9 @@ impl<Site: Copy + Default> Backward<'_, Site> {
         least.map(|lanes| lanes.into_iter().fold(1.0, f64::min))
     }
 
-    /// Stores the smoothed law, and returns the gains at its lowest and highest nodes that matter.
+    /// Stores the smoothed distribution of `period` in `next_smoothed`, for the period before.
+    /// Returns the smoothing ratios at the lowest and the highest node whose smoothed probability
+    /// is not negligible.
     #[inline(always)]
     fn smooth(&mut self, period: usize) -> [f64; 2] {
         let mut lowest = None;
@@ -199,8 +244,8 @@ impl<Site: Copy + Default> Backward<'_, Site> {
 }
 
 impl<Site: Copy + Default> History<Site> {
-    /// From a history of filtered laws: what keeps every node and move whose smoothed probability
-    /// is above `negligible`.
+    /// Returns the thresholds that keep every node and every transition whose smoothed probability
+    /// is above `negligible`. The history must hold the filtered distributions of the full filter.
     pub fn needs(&self, negligible: f64) -> Needs {
         let periods = self.periods();
         let blocks = self.band.sites.len();

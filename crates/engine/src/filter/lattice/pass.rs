@@ -1,4 +1,33 @@
-//! A whole pass: stretches of periods, each repeated at a greater depth if it dropped too much.
+//! A whole pass of the grid filter, with adaptive control of its truncation error.
+//!
+//! # Problem
+//!
+//! The filter drops probabilities below exp(−d), for a *threshold* d that is chosen from a few
+//! *levels*. A low threshold is fast, but an outlier can make mass that was dropped in earlier
+//! periods matter. That shows only when the outlier is reached.
+//!
+//! # Algorithm
+//!
+//! The series is filtered in *segments* of `SEGMENT_PERIODS` periods, and the predicted
+//! distribution is saved at the start of each. After segment k of n, the filter's estimate of the
+//! relative error in the likelihood so far (see `forward`) must satisfy
+//!
+//! ```text
+//! estimate ≤ INITIAL_TOLERANCE + ADDED_TOLERANCE × k / max(n, MIN_SEGMENTS)
+//! ```
+//!
+//! If it does not, the level is raised by one or two for that segment and for enough earlier ones
+//! for the filter to forget what it dropped, and the pass resumes from the first that changed. It
+//! goes twice as far back each time the same segment fails. After a segment succeeds, the level
+//! falls again by one.
+//!
+//! # Error
+//!
+//! The estimate accumulates over the series, so a pass that finishes has an estimated relative
+//! error of at most 1.2e-6 in the likelihood. That is also the absolute error in the
+//! log-likelihood. The estimate is not a proved bound, but it mostly overstates the loss by a
+//! factor of a hundred or more. A pass that cannot meet the tolerance at the highest level, or that
+//! uses up its work budget, fails instead of returning an inaccurate value.
 
 use pulp::{Simd, WithSimd};
 
@@ -7,42 +36,53 @@ use super::depth::{DEEPEST, DEPTHS};
 use super::forward::{Forward, STRETCH};
 use super::seam::{Emission, Lattice, Transition};
 
-/// The share of the likelihood that the shadow may hold at the start, and what it may add by the
-/// end. The shadow overstates what was dropped, mostly by a factor of a hundred or more.
+/// The estimated relative error in the likelihood that is allowed at the start of the series.
 const FIRST_ALLOWANCE: f64 = 2e-7;
+/// The further estimated relative error that is allowed by the end of the series. It is granted
+/// evenly over the segments.
 const ADDED_ALLOWANCE: f64 = 1e-6;
-/// A short series earns its allowance at the rate of one with this many stretches.
+/// The smallest number of segments over which `ADDED_TOLERANCE` is spread. A shorter series is
+/// granted only a part of it.
 const LEAST_STRETCHES: usize = 32;
-/// Tile products that a pass may spend on an average period, about two hundred times the usual
-/// need.
+/// The work budget for each period, in products of a block with a tile. It is about two hundred
+/// times the usual need.
 const WORK: usize = 5_000;
-/// A short series may spend as much as one of this length, since building its tiles costs the same.
+/// The smallest number of periods for which work is budgeted. A shorter series gets the same
+/// budget, since building its tiles costs as much.
 const LEAST_BUDGETED_PERIODS: usize = 300;
-/// One more level is taken to be enough if it lowers the shadow by e to this power more than
-/// needed.
+/// The safety margin, as a logarithm, for raising a threshold by only one level. That is taken to
+/// be enough if it should bring the error estimate below the tolerance by a factor of
+/// exp(`THRESHOLD_MARGIN`).
 const SPARE_DEPTH: f64 = 5.0;
 
-/// The state at the start of a stretch, to which the pass can return.
+/// The filter's state at the start of a segment, to which the pass can return.
 struct Mark {
-    /// Where its window of the predicted law is saved.
+    /// The index in `AdaptivePass::saved_masses` of the first block of the predicted distribution.
     first: usize,
+    /// The blocks of the grid that held the predicted distribution.
     window: Window,
+    /// The log normalising constant of the earlier segments.
     log_total: f64,
 }
 
+/// The truncation level at which a segment is to be filtered, and the number of times that its
+/// error estimate has been too large.
 #[derive(Clone, Copy)]
 struct Stretch {
     level: usize,
     failures: i32,
 }
 
-/// The filter, with what it needs to go back.
+/// The grid filter, with what it needs to repeat segments at a higher threshold. Dispatching it to
+/// an instruction set runs the whole pass.
 pub struct Pass<'a, L: Lattice, E: Emission<L::Site>, T> {
     forward: Forward<'a, L, E, T>,
     stretches: Vec<Stretch>,
+    /// One snapshot for each segment up to the current one.
     marks: Vec<Mark>,
+    /// The predicted distributions and error estimates of all the snapshots, one after another.
     saved: Vec<Masses>,
-    /// The tile products that are left to spend.
+    /// The number of products of a block with a tile that the pass may still perform.
     budget: usize,
 }
 
@@ -73,7 +113,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> WithSimd for 
                 });
             } else {
                 at += 1;
-                // The depth comes back up by one level at a time.
+                // The level falls by at most one from each segment to the next.
                 if let Some(next) = self.stretches.get_mut(at) {
                     next.level = next.level.max(level.saturating_sub(1));
                 }
@@ -84,7 +124,7 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> WithSimd for 
 }
 
 impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Pass<'a, L, E, T> {
-    /// Every stretch starts at the level `shallowest`.
+    /// Prepares a pass in which every segment starts at the level `min_level`.
     pub fn new(forward: Forward<'a, L, E, T>, shallowest: usize) -> Self {
         let count = forward.periods().div_ceil(STRETCH);
         Self {
@@ -104,13 +144,15 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Pass<'a, L, E
         }
     }
 
-    /// The share that the shadow may hold at the end of a stretch.
+    /// Returns the largest estimated relative error that is allowed at the end of `segment`.
     #[inline(always)]
     fn allowance(&self, at: usize) -> f64 {
         FIRST_ALLOWANCE
             + ADDED_ALLOWANCE * (at + 1) as f64 / self.stretches.len().max(LEAST_STRETCHES) as f64
     }
 
+    /// Saves the filter's current state as the snapshot of the segment that is about to be
+    /// filtered.
     fn mark(&mut self) {
         let Forward {
             window,
@@ -126,16 +168,19 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Pass<'a, L, E
         self.saved.extend_from_slice(&predicted[window.clone()]);
     }
 
-    /// Deepens a stretch whose shadow is `excess` times too large, and those before it, further
-    /// back each time that it fails. Returns the first stretch that changed.
+    /// Raises the level of a `segment` whose error estimate is `error_ratio` times the tolerance,
+    /// and of some segments before it. It goes twice as far back each time that the segment fails.
+    /// Returns the first segment whose level changed, or an error if no level can be raised.
     fn deepen(&mut self, at: usize, excess: f64) -> Result<usize, Stop> {
         let Stretch { level, failures } = self.stretches[at];
         self.stretches[at].failures += 1;
-        // A shallow pass can misjudge the need badly, so go at most two levels at a time.
+        // An estimate made at a low threshold can be far from the truth, so the level rises by at
+        // most two at a time.
         let one_is_enough =
             level < DEEPEST && DEPTHS[level + 1] - DEPTHS[level] > excess.ln() + SPARE_DEPTH;
         let wanted = (level + if one_is_enough { 1 } else { 2 }).min(DEEPEST);
-        // The filter forgets over about the square of its width, counted in strides.
+        // The filter forgets its past over a number of periods that grows with the square of the
+        // window's width, measured in transition standard deviations.
         let width = (self.marks[at].window.len() * LANES) as f64 / self.forward.lattice.stride();
         let memory = width.powi(2) / DEPTHS[level];
         let back = if wanted == level {
@@ -153,7 +198,8 @@ impl<'a, L: Lattice, E: Emission<L::Site>, T: Transition<L::Site>> Pass<'a, L, E
         Ok(first)
     }
 
-    /// Puts the filter back as it was at the start of a stretch.
+    /// Restores the filter to its state at the start of `segment`, and discards everything recorded
+    /// since.
     fn return_to(&mut self, stretch: usize) {
         let mark = &self.marks[stretch];
         let forward = &mut self.forward;

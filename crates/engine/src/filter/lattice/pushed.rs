@@ -1,4 +1,22 @@
-//! A [`Push`] in the exact filter, with neighbouring nodes in the lanes.
+//! The grid filter's transition under a `LeverageShift`, in which the observation shifts the mean
+//! of a normal transition.
+//!
+//! In units of nodes, the probability of moving from node i to node j is
+//!
+//! ```text
+//! P(i, j) = E[ φ((j − m_i − χ d_i) / sd) / sd ]
+//! ```
+//!
+//! Here φ is the standard normal density, m_i is the mean without a shock, and d_i is the
+//! *displacement* that the period's observation causes at node i. The expectation is over a chi
+//! variable χ under Student t errors. Under normal errors χ = 1, and the formula involves no
+//! quadrature.
+//!
+//! The matrix differs in every period, so it is never stored. The forward pass applies it through
+//! `LeverageShiftTables`, with neighbouring nodes in the lanes of a vector; that module explains
+//! the factorisation and its error. The backward passes need single entries, and evaluate the
+//! formula directly, with a Gauss rule for χ that gives the density to about 1e-5. Nodes are stored
+//! in *blocks* of eight, and a node's index within its block is its *slot*.
 
 use std::f64::consts::TAU;
 
@@ -15,32 +33,37 @@ use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 use tractable_core::stats;
 
-/// Vectors of origins that are spread together. More would share the sums over the lanes better, but
-/// would go further from the mean of each.
+/// The number of SIMD vectors of origins that are scattered together. More would share the cost of
+/// summing over the lanes better, but the scatter would have to reach further from each origin's
+/// mean.
 const TOGETHER: usize = 2;
-/// The places of a block's nodes in it.
+/// The index of each node within its block.
 const PLACES: Block = Block {
     lanes: [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0],
 };
 
-/// Where the nodes of one block go, for the backward passes.
+/// The means of the transitions out of one block in one period, as the backward passes need them.
+/// The mean from a node is its unshifted mean plus χ times its displacement.
 struct Aims<'a> {
     drifted: [f64; LANES],
-    /// What χ multiplies.
+    /// The shift of each node's mean for each unit of χ, in nodes.
     pushes: [f64; LANES],
+    /// The quadrature rule for χ.
     rule: &'a [Abscissa],
 }
 
-/// The push, and the news of each period.
+/// A `LeverageShift` with the observations of one series, prepared for the grid filter.
 pub struct Pushed {
     pusher: Pusher<f64>,
-    /// For the backward passes, which need the density of a move and not only its smooth averages.
+    /// The quadrature rules for the backward passes. Those need each transition density accurately,
+    /// whereas the forward pass needs only averages of smooth functions under it.
     chi: ChiRules,
+    /// The scaled residual of each period, which is NaN where the observation is missing.
     pub news: Vec<f64>,
 }
 
 impl Pushed {
-    /// The news is NaN in a period without an observation.
+    /// Builds the tables for `shift`. `scaled_residuals` is NaN in a period without an observation.
     pub fn new(push: Push, news: Vec<f64>) -> Self {
         Self {
             pusher: Pusher::new(vec![push]),
@@ -49,7 +72,9 @@ impl Pushed {
         }
     }
 
-    /// As [`super::fed::Fed::spread`].
+    /// Performs the prediction step: adds the filtered masses `from`, moved by the transition, to
+    /// `to`. Both are indexed by block, as is `sensitivities`. Returns the range of blocks that may
+    /// have received mass.
     #[inline(always)]
     pub fn spread<S: Simd, M: Parts<N>, const N: usize>(
         &mut self,
@@ -111,6 +136,8 @@ impl Pushed {
         Ok(reached.start / LANES..reached.end.div_ceil(LANES))
     }
 
+    /// Returns the means of the transitions out of the block `from` in `period`, given the
+    /// sensitivities of its nodes.
     #[inline(always)]
     fn aims(&self, period: usize, from: usize, sensitivities: &Block) -> Aims<'_> {
         let push = self.pusher.push();
@@ -128,7 +155,8 @@ impl Pushed {
         for shock in &mut pushes {
             *shock *= push.size;
         }
-        // The sensitivities are monotone, so one of the two ends has the largest push.
+        // The sensitivities are monotone along the grid, so one of the block's two ends has the
+        // largest displacement.
         let largest = pushes[0].abs().max(pushes[LANES - 1].abs());
         Aims {
             drifted,
@@ -137,6 +165,8 @@ impl Pushed {
         }
     }
 
+    /// Returns the probability of moving to the node `to` from each node of the block that has
+    /// these `means`.
     #[inline(always)]
     fn chances_under(&self, aims: &Aims, to: usize) -> Block {
         let inverse = 1.0 / self.pusher.push().stride;
@@ -152,13 +182,15 @@ impl Pushed {
         chances
     }
 
-    /// As [`super::fed::Fed::chances`].
+    /// Returns the probability of moving out of `period` to the node `to`, from each node of the
+    /// block `from`.
     #[inline(always)]
     pub fn chances(&self, period: usize, from: usize, sensitivities: &Block, to: usize) -> Block {
         self.chances_under(&self.aims(period, from, sensitivities), to)
     }
 
-    /// The blocks that the moves from one block reach, down to this depth.
+    /// Returns the range of blocks that the transitions from the block `from` reach, when each
+    /// normal density is cut off at exp(−`threshold`) of its peak.
     #[inline(always)]
     pub fn destinations(
         &self,
@@ -180,7 +212,7 @@ impl Pushed {
         low as usize / LANES..high as usize / LANES + 1
     }
 
-    /// The probabilities of the moves between two blocks.
+    /// Returns the probabilities of moving out of `period` from the block `from` to the block `to`.
     #[inline(always)]
     pub fn tile(&self, period: usize, from: usize, sensitivities: &Block, to: usize) -> TileRows {
         let aims = self.aims(period, from, sensitivities);

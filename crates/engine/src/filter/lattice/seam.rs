@@ -1,60 +1,76 @@
-//! What a model gives the filter: its nodes, and the two halves of a period.
+//! The traits through which a model supplies the grid filter with its nodes (`Grid`), its
+//! observation weights (`Emission`) and its transition probabilities (`Transition`).
+//!
+//! The filter treats the nodes as the states of a hidden Markov model. It handles them in *blocks*
+//! of `BLOCK_SIZE` consecutive nodes, and a *tile* holds the probabilities of moving from one block
+//! to another. All probabilities include the quadrature weight of the node to which they refer.
 
 use pulp::Simd;
 
 use super::block::{Block, LANES, Tile};
 use crate::filter::feedback::Feedback;
 
-/// The nodes `0..len` on which a state lives, and its law in the first period.
+/// The quadrature nodes `0..node_count()` that stand for a continuous state, and the distribution
+/// of the state in the first period.
 pub trait Lattice: Sync {
-    /// What the model wants to remember about one node.
+    /// The values that the model computes once for each node, such as the value of the state there.
     type Site: Copy + Default + Send + Sync;
 
-    /// Whether node 0 is the true end of the state space and may hold mass.
+    /// Whether node 0 is the true lower end of the state space, and so may hold mass. Otherwise the
+    /// filter fails if the mass reaches the first block.
     const CLOSED_BELOW: bool;
 
-    /// Enough nodes to hold the stationary law down to a density of `exp(-720)`.
+    /// Returns the number of nodes, which must be enough to hold the stationary distribution down
+    /// to a density of exp(−720).
     fn len(&self) -> usize;
 
+    /// Computes the model's data for the node with this index.
     fn site(&self, node: usize) -> Self::Site;
 
-    /// The log probability of a node in the first period.
+    /// Returns the log probability of a node in the first period.
     fn log_start(&self, site: &Self::Site) -> f64;
 
-    /// A node in the bulk of the starting law.
+    /// Returns a node in the bulk of the first period's distribution, from which the filter
+    /// searches outwards.
     fn start_node(&self) -> usize;
 
-    /// The standard deviation of one move, in nodes.
+    /// Returns the standard deviation of one transition, in nodes.
     fn stride(&self) -> f64;
 
-    /// The largest curvature, per node squared, that an observation may add before the nodes are
-    /// too far apart to resolve it.
+    /// Returns the largest curvature that an observation may add to the log density of the state
+    /// before the nodes are too far apart to resolve it. Curvature is minus the second difference
+    /// along the nodes. An infinite limit turns the check off.
     fn strain_limit(&self) -> f64;
 
-    /// How strongly any [`Feedback`] acts on a node. It rises or falls all along the nodes.
+    /// Returns a node's leverage sensitivity, which measures how strongly `Leverage` acts on it. It
+    /// must be monotone in the node's index.
     fn sensitivity(&self, _site: &Self::Site) -> f64 {
         0.0
     }
 }
 
-/// How each period's observation weighs the nodes.
+/// The weight that each period's observation gives to each node: the density of the observation
+/// given the state, up to a factor that does not depend on the state.
 ///
-/// Mark the implementations of `period`, `exponents` and `curvatures` `#[inline(always)]`, so that
-/// they are compiled for the vector instructions in use.
+/// Mark the implementations of `period`, `log2_weights` and `curvatures` `#[inline(always)]`, so
+/// that they are compiled for the vector instructions in use.
 pub trait Emission<Site> {
-    /// What is worked out once for a block of nodes, when the window first reaches it.
+    /// The terms that are computed once for a block of nodes, when the filter first reaches it.
     type Prepared: Copy + Default;
-    /// What is looked up once for a period.
+    /// The values that are looked up once for a period, such as its observation.
     type Period;
 
-    /// The length of the series.
+    /// Returns the number of periods in the series.
     fn periods(&self) -> usize;
 
+    /// Computes the terms of one block of nodes that are the same in every period.
     fn prepare(&self, sites: &[Site; LANES]) -> Self::Prepared;
 
+    /// Returns the values that belong to period `t`.
     fn period(&self, t: usize) -> Self::Period;
 
-    /// The base-two logarithms of the weights, in the block's vector of that number.
+    /// Returns the base-2 logarithms of the weights of the nodes in SIMD vector number `vector` of
+    /// a block.
     fn exponents<S: Simd>(
         &self,
         simd: S,
@@ -63,41 +79,45 @@ pub trait Emission<Site> {
         vector: usize,
     ) -> S::f64s;
 
-    /// Minus the second difference of the log weight along the nodes, but for
-    /// [`Self::curvature_factor`].
+    /// Returns the curvature of the log weight at each node of a block, divided by
+    /// `curvature_factor`. Curvature is minus the second difference along the nodes.
     fn curvatures(&self, period: &Self::Period, nodes: &Self::Prepared) -> Block;
 
-    /// The part of those that all nodes share.
+    /// Returns the factor of the curvature that is common to all nodes in this period.
     #[inline(always)]
     fn curvature_factor(&self, _period: &Self::Period) -> f64 {
         1.0
     }
 }
 
-/// How the state moves from each period to the next.
+/// The probabilities with which the state moves between nodes from each period to the next.
 ///
-/// Periods of one regime share a matrix, whose tiles are built once, where the window goes. A
-/// transition that depends on the observation has a [`Feedback`], or else a regime for each period,
-/// which is far slower.
+/// A *regime* is a set of periods that share one transition matrix. Its tiles are built once, when
+/// the filter first needs them. A transition that depends on the observation should supply a
+/// `Leverage`. It can instead have one regime for each period, but that is far slower.
 pub trait Transition<Site> {
-    /// The number of regimes.
+    /// Returns the number of regimes.
     fn regimes(&self) -> usize;
 
-    /// The regime of the move out of period `t`.
+    /// Returns the regime of the transition from period `t` to the next.
     fn regime(&self, t: usize) -> usize;
 
-    /// A node in the bulk of the law of the next state.
+    /// Returns a node in the bulk of the next state's distribution, given the current node. The
+    /// filter builds the band of the matrix outwards from it.
     fn destination(&self, regime: usize, site: &Site) -> usize;
 
-    /// The probabilities of the moves between two blocks. Mark it `#[inline(always)]`.
+    /// Returns the probabilities of moving from the block `from` to the block `to`. Mark the
+    /// implementation `#[inline(always)]`.
     fn tile(&self, regime: usize, from: &[Site; LANES], to: &[Site; LANES]) -> Tile;
 
-    /// What takes the place of the regimes' matrices in the periods that have news.
+    /// Returns the leverage, if there is any. It replaces the regime's matrix in the periods that
+    /// have an observation.
     fn feedback(&self) -> Option<&Feedback> {
         None
     }
 
-    /// The logarithms of the tile that a twist scales, which is that of the first regime.
+    /// Returns the logarithms of the probabilities that a `LeverageScaling` scales, which are those
+    /// of regime 0.
     #[inline(always)]
     fn log_tile(&self, from: &[Site; LANES], to: &[Site; LANES]) -> Tile {
         self.tile(0, from, to).map(f64::ln)

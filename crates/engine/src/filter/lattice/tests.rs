@@ -1,5 +1,6 @@
-//! The seam, on a model that has neither half in the fast form: Student t observations, and a state
-//! that each observation pushes.
+//! Tests the general `Emission` and `Transition` traits against a dense filter that drops nothing.
+//! The model is not log-linear: it has Student t observations, and a separate transition matrix for
+//! each period.
 
 use std::f64::consts::LOG2_E;
 
@@ -11,12 +12,14 @@ use crate::numeric::random;
 use crate::numeric::special::{normal_density, student_log_density};
 use tractable_core::testing::{assert_close, assert_mean};
 
+/// The observations.
 const Y: [f64; 6] = [0.4, -2.5, 0.1, 6.0, -0.3, 1.1];
 const NODES: usize = 400;
 const STEP: f64 = 0.15;
 const SHOCK_SD: f64 = 0.4;
 
-/// y_t is Student t with scale exp(x_t / 2), and x_{t+1} ~ N(0.8 x_t - 0.2 y_t, 0.4²).
+/// The test model: y_t is Student t with 5 degrees of freedom and scale exp(x_t / 2), x_1 is
+/// standard normal, and x_{t+1} ~ N(0.8 x_t − 0.2 y_t, 0.4²).
 struct Pushed;
 
 fn log_weight(t: usize, x: f64) -> f64 {
@@ -110,7 +113,8 @@ impl Transition<f64> for Pushed {
     }
 }
 
-/// The total weight of all paths on the whole grid, with the first state's weight times `factor`.
+/// Returns the total weight of all paths on the whole grid, with each path's weight multiplied by
+/// `factor` of its first state.
 fn dense_total(factor: impl Fn(f64) -> f64) -> f64 {
     let sites: Vec<f64> = (0..NODES).map(|node| Pushed.site(node)).collect();
     let mut law: Vec<f64> = sites

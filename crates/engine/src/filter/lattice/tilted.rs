@@ -1,9 +1,23 @@
-//! The fast case: a node's log weight is `offset + tilt * slope`, where only the tilt depends on
-//! the observation, and one matrix serves every period.
+//! The fast case of the grid filter, in which the log emission weights are linear in one number for
+//! each period, and one transition matrix serves every observed period.
 //!
-//! A period then costs one vector of exponentials and one banded product.
+//! ```text
+//! ln g_t(i) = offset_i + coefficient_t slope_i
+//! ```
 //!
-//! With heavy tails the second term is `-power ln(1 - tilt * slope / power)`, whose limit it is.
+//! The offset and the slope belong to node i, and only the *emission coefficient* depends on the
+//! observation. For example, a normal residual e_t with log variance x_i has offset −x_i / 2, slope
+//! exp(−x_i) and coefficient −e_t² / 2. A period then costs one vector of exponentials and one
+//! product with a banded matrix.
+//!
+//! An emission with power-law tails, such as Student's t, has instead
+//!
+//! ```text
+//! ln g_t(i) = offset_i − power ln(1 − coefficient_t slope_i / power)
+//! ```
+//!
+//! which tends to the linear form as the power grows. Nodes are handled in *blocks* of eight, and a
+//! *tile* holds the probabilities of moving from one block to another.
 
 use std::f64::consts::{LN_2, LOG2_E};
 use std::ops::Range;
@@ -19,64 +33,83 @@ use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 use tractable_core::stats;
 
-/// How observations weigh one node.
+/// The terms that give one node's log emission weight, `offset + coefficient * slope`.
 pub struct Weighing {
+    /// The part of the log weight that does not depend on the value of the observation.
     pub offset: f64,
+    /// The factor by which the period's emission coefficient is multiplied.
     pub slope: f64,
-    /// The second difference of `slope` along the nodes.
+    /// The second difference of `slope` along the nodes. The filter uses it to check that the nodes
+    /// are close enough.
     pub curvature: f64,
 }
 
-/// A lattice whose emission and transition take the fast form.
+/// A grid whose log emission weights are linear in one coefficient for each period, and whose
+/// transition matrix is the same after every observed period.
 pub trait Tiltable: Lattice {
-    /// Whether a missing observation changes the transition.
+    /// Whether the transition after a missing observation differs from the one after an observed
+    /// period.
     const MISSING_HAS_OWN_MATRIX: bool;
 
+    /// Returns the offset and the slope of a node's log emission weight.
     fn weighing(&self, site: &Self::Site) -> Weighing;
 
-    /// A node in the bulk of the law of the next state.
+    /// Returns a node in the bulk of the next state's distribution, given the current node.
     fn destination(&self, site: &Self::Site) -> usize;
 
-    /// The probabilities of the moves between two blocks. Mark it `#[inline(always)]`.
+    /// Returns the probabilities of moving from the block `from` to the block `to`, after a period
+    /// that was `observed` or missing. Mark the implementation `#[inline(always)]`.
     fn tile(&self, observed: bool, from: &[Self::Site; LANES], to: &[Self::Site; LANES]) -> Tile;
 
-    /// Their logarithms after an observation, for a twist. Mark it `#[inline(always)]`.
+    /// Returns the log probabilities of moving from the block `from` to the block `to` after an
+    /// observed period, before a `LeverageScaling` is applied. Mark the implementation
+    /// `#[inline(always)]`.
     #[inline(always)]
     fn log_tile(&self, from: &[Self::Site; LANES], to: &[Self::Site; LANES]) -> Tile {
         self.tile(true, from, to).map(f64::ln)
     }
 
-    /// The probabilities after an observation that is still to come, and so is integrated out.
+    /// Returns the probabilities of moving from the block `from` to the block `to` after a future
+    /// period, whose observation is integrated out. Under leverage these differ from the
+    /// probabilities after a missing observation.
     #[inline(always)]
     fn future_tile(&self, from: &[Self::Site; LANES], to: &[Self::Site; LANES]) -> Tile {
         self.tile(false, from, to)
     }
 
-    /// The power of the emission's tails, if they are heavy.
+    /// Returns the exponent of the emission density's power-law tails, or `None` if the log weights
+    /// are linear.
     #[inline(always)]
     fn tail_power(&self) -> Option<f64> {
         None
     }
 }
 
-/// Both halves of every period, for a [`Tiltable`] lattice on its observations.
+/// A `LogLinearGrid` together with one series of observations. It implements both `Emission` and
+/// `Transition`.
 pub struct Tilted<'a, L> {
     pub lattice: &'a L,
-    /// Periods past the end of these, or NaN here, have no offset.
+    /// The observations, which are read only to tell which periods are observed. A period that is
+    /// NaN here, or lies past the end, is missing, and its log weights have no offset.
     pub values: &'a [f64],
-    /// One for each period.
+    /// The emission coefficient of each period. Its length is the number of periods that are
+    /// filtered.
     pub tilts: &'a [f64],
     pub feedback: Option<&'a Feedback>,
-    /// The first period that is still to come.
+    /// The first period that lies in the future. From there on, an unobserved period uses
+    /// `LogLinearGrid::future_tile`.
     pub future: usize,
 }
 
-/// The regimes: after an observation, after a period without one, and after one that is to come.
+/// The regime of the transition after an observed period.
 const OBSERVED: usize = 0;
+/// The regime of the transition after a period whose observation is missing.
 const MISSING: usize = 1;
+/// The regime of the transition after a future period, whose observation is integrated out.
 const FUTURE: usize = 2;
 
-/// The [`Weighing`] of eight nodes, with the offset and the slope to base two.
+/// The `EmissionTerms` of one block of nodes. The offsets and slopes are multiplied by log₂ e, so
+/// that they give base-2 exponents.
 #[derive(Clone, Copy, Default)]
 pub struct Weighings {
     offset: Block,
@@ -84,20 +117,24 @@ pub struct Weighings {
     curvature: Block,
 }
 
-/// One period's observation, as the nodes see it.
+/// One period's emission coefficient, and whether the period has an observation.
 pub struct Tilt {
     observed: bool,
     size: f64,
 }
 
-/// A kept law times the weights of its period's observation.
+/// A stored distribution of the state, multiplied by the emission weights of its period.
 #[derive(Default)]
 pub struct Reweighed {
-    /// The node of the first weight.
+    /// The index of the node to which `weights[0]` belongs.
     pub first: usize,
+    /// The unnormalised probabilities of consecutive nodes.
     pub weights: Vec<f64>,
+    /// The sum of `weights`.
     pub total: f64,
-    /// The log of the observation's mean weight under the law.
+    /// The logarithm of the mean emission weight under the stored distribution. If that is the
+    /// predicted distribution, this is the observation's log predictive density, apart from terms
+    /// that the weights leave out.
     pub log_mean_weight: f64,
 }
 
@@ -109,8 +146,8 @@ impl<L> Tilted<'_, L> {
 }
 
 impl<L: Tiltable> Tilted<'_, L> {
-    /// Shows `take` each of some `periods`, with the law that `history` has kept for it times the
-    /// observation's weights.
+    /// Multiplies the distribution that `history` has stored for each of `periods` by that period's
+    /// emission weights, and passes the period and the result to `visit`.
     pub fn weigh_history(
         &self,
         history: &History<L::Site>,

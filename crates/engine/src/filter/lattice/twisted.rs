@@ -1,8 +1,21 @@
-//! A [`Twist`] in the exact filter.
+//! The grid filter's transition under a `LeverageScaling`, in which the observation scales the rows
+//! and the columns of a fixed matrix M.
 //!
-//! One matrix serves every period: the law is scaled before it and after it. The twisted moves lie
-//! in that matrix's tails, so each period finds the tiles that it needs. Where the two scalings would
-//! leave the range of numbers, as in a crash, the twisted tiles are made from their logarithms.
+//! With s_i the sensitivity of node i, and α and β the period's origin and destination
+//! coefficients, the prediction from the filtered distribution f is
+//!
+//! ```text
+//! p(j) = exp(shape α + s_j β) Σ_i M(i, j) [exp(s_i α) f(i)]
+//! ```
+//!
+//! So one matrix serves every period: the distribution is scaled before the product with it, and
+//! again afterwards. This is an identity. The only approximation is the dropping of scaled
+//! probabilities below exp(−threshold), and of origins with negligible mass.
+//!
+//! The likely transitions can lie far in the tails of M, so each period finds the part of M that it
+//! needs. M is built in *tiles*, each of which links one *block* of eight nodes to another. Where
+//! the two scalings would leave the floating-point range, as in a crash, the scaled tiles are
+//! computed entry by entry from the logarithms of M.
 
 use std::f64::consts::LOG2_E;
 
@@ -14,47 +27,55 @@ use super::leg::{Blocks, Leg, Sensitivities};
 use crate::filter::feedback::Twist;
 use crate::numeric::vector::{self, MultiplyAdd};
 
-/// The natural logarithm of the range that the scalings may use: that of the doubles, with some to
-/// spare for the tails of a tile.
+/// The natural logarithm of the range that the scaling factors may use. It is the range of doubles,
+/// less a margin for the smallest entries of a tile.
 const RANGE: f64 = 680.0;
-/// The least base-two exponent of a scaling, which keeps it a normal number.
+/// The smallest base-2 exponent of a scaling factor, which keeps the factor from being subnormal.
 const LEAST_EXPONENT: f64 = -1020.0;
-/// Tiles that a pass may build, at a kilobyte each.
+/// The number of tiles that a pass may build. With its logarithms, a tile takes a kilobyte.
 const MOST_TILES: usize = 100_000;
 
-/// The tiles out of one block that have been needed so far, for the blocks from `first` on.
+/// The tiles of the unscaled matrix that lead out of one block and have been needed so far. They
+/// belong to consecutive destination blocks, starting at `first_destination`.
 #[derive(Clone, Default)]
 struct Row {
     first: usize,
     tiles: Vec<TileRows>,
+    /// The logarithms of the entries of `tiles`, which stay accurate where those underflow.
     logs: Vec<TileRows>,
 }
 
-/// What one period adds to the log probability of a move.
+/// The coefficients of the term that one period's observation adds to the log probability of a
+/// transition.
 #[derive(Clone, Copy)]
 struct Gain {
+    /// The part that is the same for all nodes: `LeverageScaling::shape` times the origin
+    /// coefficient.
     constant: f64,
     departure: f64,
     arrival: f64,
 }
 
 impl Gain {
+    /// Returns the term for a transition between nodes with these sensitivities.
     #[inline(always)]
     fn of(&self, origin: f64, destination: f64) -> f64 {
         self.constant + origin * self.departure + destination * self.arrival
     }
 }
 
-/// The twist, and the matrix that it scales.
+/// A `LeverageScaling`, with the parts of the matrix that it scales that have been built so far.
 pub struct Twisted {
     pub twist: Twist,
+    /// The unscaled matrix, indexed by origin block.
     rows: Vec<Row>,
     built: usize,
-    /// The origins of the present period that have mass, each with its destinations.
+    /// The origin blocks that hold mass in the current period, each with its range of destination
+    /// blocks.
     spans: Vec<(usize, Window)>,
 }
 
-/// `exp(slope * sensitivity + constant)` on one block.
+/// Returns exp(`slope` × sensitivity + `constant`) for each node of a block.
 #[inline(always)]
 fn scalings<S: Simd>(simd: S, sensitivities: &Block, slope: f64, constant: f64) -> Block {
     let mut factors = *sensitivities;
@@ -83,7 +104,8 @@ fn scale<S: Simd>(simd: S, block: &mut Block, factors: &Block) {
     }
 }
 
-/// Adds one block of masses, moved by its `tiles`, to the `targets`.
+/// Multiplies one block of masses by each of `tiles`, and adds the products to the matching
+/// `targets`.
 #[inline(always)]
 fn add_moved<S: Simd, M: Parts<N>, const N: usize>(
     simd: S,
@@ -105,7 +127,7 @@ fn add_moved<S: Simd, M: Parts<N>, const N: usize>(
 }
 
 impl Twisted {
-    /// For a lattice of this many blocks.
+    /// Prepares `scaling` for a grid of `block_count` blocks.
     pub fn new(twist: Twist, blocks: usize) -> Self {
         Self {
             twist,
@@ -125,14 +147,16 @@ impl Twisted {
         }
     }
 
-    /// The blocks to which there are tiles from one block.
+    /// Returns the range of destination blocks for which tiles out of the block `from` have been
+    /// built.
     #[inline(always)]
     pub fn known_destinations(&self, from: usize) -> Window {
         let row = &self.rows[from];
         row.first..row.first + row.tiles.len()
     }
 
-    /// Builds the first tile out of a block, or one next to those that it has.
+    /// Builds the tile from the block `from` to the block `to`. It must be the first tile out of
+    /// `from`, or adjacent to those already built.
     #[cold]
     #[inline(never)]
     fn build(
@@ -154,8 +178,10 @@ impl Twisted {
         self.built += 1;
     }
 
-    /// The last block that the moves from one block reach, going `UP` or down from that block itself.
-    /// The origin at the same end goes furthest.
+    /// Returns the furthest block that the scaled transitions from the block `from` reach with a
+    /// probability above about exp(−`threshold`), and builds the tiles on the way. The search
+    /// starts at `from`, and goes upwards if `UP` is set and otherwise downwards. It tests only the
+    /// origin node at that end of the block, which reaches furthest.
     #[inline(always)]
     fn end<const UP: bool>(
         &mut self,
@@ -181,7 +207,8 @@ impl Twisted {
             let destinations = &sensitivities.blocks[to].lanes;
             let outer = logs[edge] + gain.of(origin, destinations[edge]);
             let fall = logs[inner] + gain.of(origin, destinations[inner]) - outer;
-            // The next node out would have about `outer - fall`.
+            // Extrapolating linearly, the next node beyond the tile has a log probability of about
+            // `edge_log_probability - decrease`.
             let goes_on = fall <= 0.0 || outer - fall > -depth;
             if to == last || !goes_on {
                 return to;
@@ -190,7 +217,9 @@ impl Twisted {
         }
     }
 
-    /// As [`super::fed::Fed::spread`].
+    /// Performs the prediction step: moves the filtered masses `from` into `to`, which must be zero
+    /// on entry. Both are indexed by block. Returns the range of blocks that may have received
+    /// mass.
     #[inline(always)]
     pub fn spread<S: Simd, M: Parts<N>, const N: usize>(
         &mut self,
@@ -261,6 +290,8 @@ impl Twisted {
         Ok(lowest..highest + 1)
     }
 
+    /// Performs the prediction step with each scaled tile computed from logarithms. It is slower
+    /// than scaling the distribution, but cannot overflow.
     #[inline(always)]
     fn spread_by_logarithms<S: Simd, M: Parts<N>, const N: usize>(
         &self,
@@ -278,13 +309,15 @@ impl Twisted {
         }
     }
 
-    /// The matrix between two blocks, before the twist.
+    /// Returns the tile of the unscaled matrix from the block `from` to the block `to`, which must
+    /// have been built.
     #[inline(always)]
     pub fn untwisted(&self, from: usize, to: usize) -> &TileRows {
         &self.rows[from].tiles[to - self.rows[from].first]
     }
 
-    /// The probabilities of the moves between two blocks.
+    /// Returns the scaled probabilities of moving out of `period` from the block `from` to the
+    /// block `to`. The unscaled tile must have been built.
     #[inline(always)]
     pub fn tile(&self, period: usize, sensitivities: &[Block], from: usize, to: usize) -> TileRows {
         let gain = self.gain(period);
@@ -297,7 +330,8 @@ impl Twisted {
         tile
     }
 
-    /// As [`super::fed::Fed::chances`].
+    /// Returns the probability of moving out of `period` to the node `to`, from each node of the
+    /// block `from`. It is zero where no tile has been built.
     #[inline(always)]
     pub fn chances(&self, period: usize, sensitivities: &[Block], from: usize, to: usize) -> Block {
         let mut chances = Block::ZERO;
