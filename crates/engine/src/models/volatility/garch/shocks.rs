@@ -152,7 +152,7 @@ impl Shocks {
             sides.rises += term * (1.0 + self.skew).powi(k as i32 + 1);
             sides.falls -= term * (self.skew - 1.0).powi(k as i32 + 1);
         }
-        // Quadrature then moves the part between zero and the mode to the right side.
+        // Quadrature then moves the part between zero and the mode to the sign to which it belongs.
         let mode = self.mode();
         let law = self.component(1.0);
         for point in PANEL_RULE.iter().filter(|_| mode != 0.0) {
