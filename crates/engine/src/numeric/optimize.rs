@@ -1,79 +1,96 @@
-//! Maximisation by BFGS on finite differences, for objectives that may reject a point.
+//! Maximisation by BFGS with finite-difference gradients, for objectives that may reject a point.
 //!
-//! Every search is given `units`: the size of a large step in each coordinate. It works in the
-//! coordinates of a peak's own axes, in which the objective is about as curved in all directions.
+//! The objective is a log density, so its curvature at a mode defines standard deviations. Two
+//! kinds of scale are used:
+//!
+//! - The `units`, which the caller gives, are the size of a large step in each coordinate. They
+//!   limit the steps.
+//! - The *axes* are the columns of a matrix A, each about one standard deviation long. The search
+//!   works in local coordinates z, with position = centre + A z, in which the objective is about
+//!   equally curved in all directions.
 
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
 use tractable_core::stats;
 
-/// Runs of BFGS. Each starts again from rescaled axes, which mends a poor inverse Hessian.
+/// The largest number of BFGS runs. Each starts from rescaled axes, which repairs a poor estimate
+/// of the inverse Hessian.
 const RESTARTS: usize = 8;
-/// The iterations of one run: this many, and some for each coordinate, to learn its curvature.
+/// The iteration limit of one BFGS run, before `ITERATIONS_PER_COORDINATE` is added for each
+/// coordinate.
 const ITERATIONS: usize = 40;
+/// The further iterations that a run is allowed for each coordinate, to learn its curvature.
 const ITERATIONS_PER_COORDINATE: usize = 3;
-/// The first axes, in units.
+/// The length of the initial axes, in units.
 const FIRST_AXIS: f64 = 0.5;
-/// No axis is longer than this many units, however flat the objective is along it.
+/// The largest length of an axis, in units, however flat the objective is along it.
 const LONGEST_AXIS: f64 = 3.0;
-/// No coordinate moves further than this many units in a step, which keeps the search away from
-/// absurd values, where evaluations are slow.
+/// The largest distance, in units, that any coordinate moves in one step. It keeps the search away
+/// from absurd values, where evaluations are slow.
 const LONGEST_STEP: f64 = 1.5;
-/// A step that gains too little is shortened by this factor, this many times at most.
+/// The factor by which the line search shortens a step that raises the objective too little.
 const BACKTRACK: f64 = 0.3;
+/// The largest number of step lengths that the line search tries.
 const BACKTRACKS: usize = 10;
-/// The share of the promised gain that a step must deliver (Armijo's condition).
+/// The fraction of the increase predicted by the gradient that a step must achieve (Armijo's
+/// condition).
 const LEAST_GAIN: f64 = 1e-4;
-/// The step of a gradient, in standard deviations: far above the 1e-6 to which a likelihood is
-/// computed, and far below the scale on which it bends.
+/// The finite-difference step of a gradient, in standard deviations. It is far above the 1e-6 to
+/// which a likelihood is computed, and far below the scale on which the gradient changes.
 const GRADIENT_STEP: f64 = 2e-3;
-/// A climb with at least this tolerance takes one-sided slopes, at half the cost. Their error of
-/// half a step is then far below the slope at which it ends.
+/// The smallest tolerance at which gradients use one-sided differences, at half the cost. Their
+/// error of half a step is then far below the gradient at which the search stops.
 const ONE_SIDED_FROM: f64 = 0.01;
-/// The step of a Hessian, in standard deviations. A wide one describes the bulk of a posterior.
+/// The finite-difference step of a Hessian, in standard deviations. It is wide, so that the result
+/// describes the bulk of a posterior.
 const HESSIAN_STEP: f64 = 0.5;
-/// A direction with less curvature than this counts as ten standard deviations wide.
+/// The floor on the curvature in local coordinates. A flatter direction is treated as ten standard
+/// deviations wide.
 const LEAST_CURVATURE: f64 = 0.01;
 
-/// The distances, in units, at which a peak is tested for being a spike.
+/// The shorter of the two distances, in units, at which a mode is tested for being a singularity.
 const NEAR: f64 = 1e-4;
+/// The longer of the two distances, in units, at which a mode is tested for being a singularity.
 const FAR: f64 = 1e-3;
-/// A smooth peak cannot fall this much over the near distance.
+/// A decrease in the objective over `NEAR_DISTANCE` that is too large for a smooth mode.
 const SPIKE_FALL: f64 = 0.03;
-/// Over ten times the distance, a smooth peak falls a hundred times more and a kink ten times. A
-/// spike falls less than this many times more.
+/// The ratio of the decrease over `FAR_DISTANCE` to that over `NEAR_DISTANCE`, below which a mode
+/// is a singularity. The ratio is 100 at a smooth mode, and 10 at a kink.
 const SPIKE_RATIO: f64 = 8.0;
-/// A climb that ends within this many units of a rejected point was stopped by it.
+/// The distance, in units, within which a barrier is taken to have stopped the search.
 const BLOCKED_WITHIN: f64 = 0.02;
 
-/// A function to maximise. Minus infinity marks a rejected point.
+/// A function to maximise. It returns minus infinity for a point that it rejects.
 pub type Objective<'a> = &'a (dyn Fn(&[f64]) -> f64 + Sync);
 
-/// Says whether a position has some property.
+/// A test of whether a position has some property.
 pub type Predicate<'a> = &'a (dyn Fn(&[f64]) -> bool + Sync);
 
-/// Says whether a position of this height is sure to lead to a peak that has been found already.
+/// A test of whether a position, with this value of the objective, is sure to lead to a mode that
+/// has already been found.
 pub type IsKnown<'a> = &'a dyn Fn(&DVector<f64>, f64) -> bool;
 
-/// Where a climb ended.
+/// The point at which a maximisation ended, with an estimate of the objective's shape around it.
 #[derive(Clone)]
 pub struct Peak {
     pub position: DVector<f64>,
+    /// The value of the objective at `position`.
     pub value: f64,
-    /// Columns are steps of about one standard deviation: `axes * axes'` estimates the covariance.
+    /// A matrix A whose columns are steps of about one standard deviation, so that A A' estimates
+    /// the covariance.
     pub axes: DMatrix<f64>,
-    /// Whether the search ended because the slope vanished.
+    /// Whether the search ended because there was less than the tolerance left to gain.
     pub converged: bool,
 }
 
 impl Peak {
-    /// The objective at `z`, in coordinates centred on the peak and scaled by its axes.
+    /// Returns the objective at the local coordinates `z`, that is, at position + axes × z.
     fn local(&self, objective: Objective, z: &DVector<f64>) -> f64 {
         objective((&self.position + &self.axes * z).as_slice())
     }
 
-    /// The objective on both sides along each coordinate, `step` of its unit away.
+    /// Returns, for each coordinate, the objective at `step` units above and below the mode.
     fn neighbours(&self, objective: Objective, units: &[f64], step: f64) -> Vec<[f64; 2]> {
         let at = |axis: usize, step: f64| {
             objective((&self.position + along(units.len(), axis, step * units[axis])).as_slice())
@@ -84,7 +101,8 @@ impl Peak {
             .collect()
     }
 
-    /// How far the objective falls along each coordinate, on its higher side.
+    /// Returns, for each coordinate, how far the objective falls over `step` units, on the side
+    /// where it falls less.
     fn falls(&self, objective: Objective, units: &[f64], step: f64) -> Vec<f64> {
         let neighbours = self.neighbours(objective, units, step);
         neighbours
@@ -93,8 +111,9 @@ impl Peak {
             .collect()
     }
 
-    /// Some likelihoods rise without bound where a residual is zero, like distance to the power
-    /// minus this. `None` for a regular peak.
+    /// Tests whether the mode is a singularity. Some likelihoods rise without bound as a residual
+    /// tends to zero, in proportion to distance^(−p). Returns an estimate of the power p, or `None`
+    /// for a regular mode.
     pub fn spike_power(&self, objective: Objective, units: &[f64]) -> Option<f64> {
         let near = self.falls(objective, units, NEAR);
         if !near.iter().any(|&fall| fall > SPIKE_FALL) {
@@ -107,19 +126,22 @@ impl Peak {
             .reduce(f64::max)
     }
 
-    /// Whether the climb ended next to a position for which `is_barrier` holds.
+    /// Returns whether `is_barrier` holds at a point `BARRIER_DISTANCE` units from the mode along
+    /// some coordinate.
     pub fn is_blocked(&self, is_barrier: Predicate, units: &[f64]) -> bool {
         let indicator = |position: &[f64]| f64::from(is_barrier(position));
         let neighbours = self.neighbours(&indicator, units, BLOCKED_WITHIN);
         neighbours.iter().flatten().any(|&value| value > 0.0)
     }
 
-    /// The factor that makes a step along an axis lower the objective by about a half.
+    /// Returns the factor by which an axis must be scaled for a step along it to lower the
+    /// objective by about one half, as a step of one standard deviation does.
     fn axis_factor(&self, objective: Objective, axis: usize) -> f64 {
-        /// Falls between these are large enough to measure, and small enough to be quadratic.
+        /// The smallest decrease that is large enough to measure.
         const LEAST_FALL: f64 = 0.02;
+        /// The largest decrease over which the objective is taken to be quadratic.
         const MOST_FALL: f64 = 2.0;
-        /// Enough tries to shorten an axis by ten orders of magnitude.
+        /// The number of attempts, which is enough to shorten an axis by ten orders of magnitude.
         const TRIES: usize = 12;
         let at = |length: f64| self.local(objective, &along(self.position.len(), axis, length));
         let mut length = 1.0;
@@ -138,13 +160,15 @@ impl Peak {
         length
     }
 
+    /// Scales each axis to about one standard deviation, without changing its direction.
     fn rescale_axes(&mut self, objective: Objective) {
         let axes = (0..self.position.len()).into_par_iter();
         let factors: Vec<f64> = axes.map(|axis| self.axis_factor(objective, axis)).collect();
         self.axes *= DMatrix::from_diagonal(&factors.into());
     }
 
-    /// Shortens axes that run along flat directions.
+    /// Shortens any axis that is longer than `MAX_AXIS_LENGTH` units, as happens along flat
+    /// directions.
     fn bound_axes(&mut self, units: &[f64]) {
         for mut axis in self.axes.column_iter_mut() {
             let longest = in_units(axis.iter(), units);
@@ -152,7 +176,9 @@ impl Peak {
         }
     }
 
-    /// The slope at `z`, where the objective is `value`. Beside a rejected point it is one-sided.
+    /// Returns the gradient at the local coordinates `z`, where the objective equals `value`. The
+    /// differences are central, except beside a rejected point or when `tolerance` is loose, where
+    /// they are one-sided.
     fn gradient(
         &self,
         objective: Objective,
@@ -183,7 +209,8 @@ impl Peak {
             .into()
     }
 
-    /// Minus the Hessian in the peak's own coordinates, by central differences of size `step`.
+    /// Returns minus the Hessian at the mode, in local coordinates, by central differences of size
+    /// `step`.
     pub fn information(&self, objective: Objective, step: f64) -> DMatrix<f64> {
         let dimension = self.position.len();
         let pairs: Vec<_> = (0..dimension)
@@ -206,7 +233,8 @@ impl Peak {
         })
     }
 
-    /// Replaces the axes that BFGS left by those of the finite-difference Hessian.
+    /// Replaces the axes that BFGS left by the principal axes of the finite-difference Hessian. If
+    /// that has an entry that is not finite, the axes are only rescaled.
     pub fn measure_axes(&mut self, objective: Objective, units: &[f64]) {
         if units.is_empty() {
             return;
@@ -224,18 +252,19 @@ impl Peak {
     }
 }
 
-/// The vector of this `length` along one axis.
+/// Returns the vector that has `length` in the coordinate `axis`, and zero in the others.
 fn along(dimension: usize, axis: usize, length: f64) -> DVector<f64> {
     DVector::from_fn(dimension, |i, _| if i == axis { length } else { 0.0 })
 }
 
-/// The largest entry of a step, each counted in its own unit.
+/// Returns the largest absolute entry of a step, with each entry measured in its coordinate's unit.
 fn in_units<'a>(step: impl Iterator<Item = &'a f64>, units: &[f64]) -> f64 {
     step.zip(units)
         .fold(0.0, |most, (x, unit)| (x / unit).abs().max(most))
 }
 
-/// The BFGS update of the inverse Hessian, after a `step` over which the slope fell by `change`.
+/// Returns the BFGS update of `inverse_hessian`, which estimates the inverse of minus the Hessian,
+/// after a `step` over which the gradient fell by `gradient_decrease`.
 fn updated(inverse: DMatrix<f64>, step: &DVector<f64>, change: &DVector<f64>) -> DMatrix<f64> {
     let curvature = step.dot(change);
     if curvature > 1e-12 {
@@ -243,12 +272,13 @@ fn updated(inverse: DMatrix<f64>, step: &DVector<f64>, change: &DVector<f64>) ->
             DMatrix::identity(step.len(), step.len()) - step * change.transpose() / curvature;
         &projector * inverse * projector.transpose() + step * step.transpose() / curvature
     } else {
-        // The objective is not concave here, so try longer steps.
+        // The objective is not concave here, so the next step is made longer.
         inverse * 2.0
     }
 }
 
-/// One run of BFGS from `from`. `None` if it reaches a known position.
+/// Performs one run of BFGS from `start`, in its local coordinates. Returns `None` if the run
+/// reaches a position for which `is_known` holds.
 fn ascend(
     objective: Objective,
     from: &Peak,
@@ -265,7 +295,8 @@ fn ascend(
     for _ in 0..ITERATIONS + ITERATIONS_PER_COORDINATE * dimension {
         let direction = &inverse * &slope;
         let promised = direction.dot(&slope);
-        // The slope is looked at too, since a poor inverse Hessian can promise too little.
+        // The gradient is tested too, since a poor inverse Hessian can predict too small an
+        // increase.
         converged = promised < tolerance && slope.amax() < 10.0 * tolerance.sqrt();
         if converged {
             break;
@@ -278,7 +309,8 @@ fn ascend(
         let Some((length, reached)) =
             trials.find(|(length, reached)| *reached > value + LEAST_GAIN * length * promised)
         else {
-            // At a kink the slope never vanishes, but nothing much is promised either.
+            // The line search has failed. At a kink the gradient never vanishes, so this counts as
+            // convergence if the predicted increase is small.
             converged = promised < 1e3 * tolerance;
             break;
         };
@@ -304,7 +336,8 @@ fn ascend(
     })
 }
 
-/// Climbs from `start` until about `tolerance` is left to gain. `None` if the start is rejected.
+/// Maximises `objective` from `start`, until it can rise by no more than about `tolerance`. Returns
+/// `None` if the objective is not finite at the start.
 pub fn maximize(
     objective: Objective,
     start: &[f64],
@@ -314,8 +347,10 @@ pub fn maximize(
     maximize_elsewhere(objective, start, None, units, tolerance, &|_, _| false)
 }
 
-/// As [`maximize`], but gives up on reaching a position that `is_known`. The `axes` of a known peak
-/// spare the first run from measuring its own.
+/// Maximises `objective` from `start`, in search of a mode that has not been found yet. Returns
+/// `None` if the objective is not finite at the start, or if the search reaches a position for
+/// which `is_known` holds. Giving the `axes` of a known mode spares the first run from measuring
+/// its own.
 pub fn maximize_elsewhere(
     objective: Objective,
     start: &[f64],
@@ -349,7 +384,8 @@ pub fn maximize_elsewhere(
         }
         let before = peak.value;
         peak = ascend(objective, &peak, units, tolerance, is_known)?;
-        // Borrowed axes may be far too short here, and then every slope looks flat.
+        // Axes taken from another mode may be far too short here, and then every gradient looks
+        // small. So a run that used them never counts as converged.
         peak.converged = !is_borrowed && (peak.converged || peak.value - before < tolerance);
         is_borrowed = false;
     }
@@ -357,11 +393,13 @@ pub fn maximize_elsewhere(
     Some(peak)
 }
 
-/// Draws of a prior as starts, given a `peak` that is already known.
+/// Turns draws from the prior into starting points for further searches, given the position of a
+/// `mode` that is already known.
 ///
-/// A vague prior scatters its draws to absurd values, where an objective is slow and has nothing to
-/// find. So a coordinate whose draws lie around the peak is held within one unit of it. One whose
-/// draws lie elsewhere is left alone: that conflict is what makes a second peak.
+/// A vague prior scatters its draws to absurd values, where the objective is slow and has no mode
+/// to find. So a coordinate whose draws surround the mode is clamped to within one unit of it. A
+/// coordinate whose draws lie elsewhere is left alone, because such a conflict between prior and
+/// data is what makes a second mode.
 pub fn reined_in(draws: &[Vec<f64>], peak: &[f64], units: &[f64]) -> Vec<Vec<f64>> {
     let mut starts = draws.to_vec();
     for (i, (&centre, &unit)) in peak.iter().zip(units).enumerate() {

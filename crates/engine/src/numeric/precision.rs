@@ -1,4 +1,5 @@
-//! Single and double precision behind one trait, so that a vector loop is written once for both.
+//! Single and double precision behind one trait, so that a SIMD loop is written once for both, and
+//! storage that is aligned for such loops.
 
 use std::f64::consts::LOG2_E;
 use std::marker::PhantomData;
@@ -9,32 +10,41 @@ use pulp::{Simd, WithSimd};
 use super::vector;
 use crate::numeric::vector::MultiplyAdd;
 
-/// The bytes of a cache line, and of the widest vector.
+/// The number of bytes in a cache line, which is also the size of the widest SIMD vector.
 const LINE: usize = 64;
 
-/// A floating-point type, with its arithmetic on the vectors of any instruction set.
+/// A floating-point type, `f32` or `f64`, with its arithmetic on the SIMD vectors of any
+/// instruction set `S`. Operations on vectors act on each lane separately, unless they say
+/// otherwise.
 pub trait Precision: Pod + PartialOrd + Send + Sync {
+    /// A SIMD vector of this type.
     type Vector<S: Simd>: Pod;
 
-    /// The base-two exponent of the largest number.
+    /// The base-2 exponent of the largest finite number, which is also the bias of the exponent
+    /// field.
     const MOST_EXPONENT: i32;
-    /// The bits after the binary point.
+    /// The number of bits in the significand after the binary point.
     const FRACTION_BITS: i32;
-    /// A polynomial for 2^x on [-1/2, 1/2], highest power first.
+    /// The coefficients of a polynomial that approximates 2^x for x from −1/2 to 1/2, highest power
+    /// first.
     const EXP2: &'static [f64];
-    /// The terms of the series for a logarithm that reach this precision.
+    /// The number of terms of the series in `log2_1p` that this precision needs.
     const LOG_TERMS: i32;
 
+    /// Rounds a double to this precision.
     fn narrow(value: f64) -> Self;
+    /// Converts the number to a double.
     fn widen(self) -> f64;
 
-    /// The biased exponent, as a number.
+    /// Returns the biased base-2 exponent of a positive number, as a floating-point value.
     fn exponent_field(self) -> Self;
-    /// The power of two whose biased exponent stands in the lowest bits of `self`.
+    /// Returns the power of two whose biased exponent is held in the lowest bits of `self`.
     fn shifted_to_exponent(self) -> Self;
-    /// A positive number as a whole power of two, and a factor between √½ and √2.
+    /// Splits a positive number into `[k, m]`, where it equals 2^k m, k is whole, and m lies
+    /// between √½ and √2.
     fn split(self) -> [Self; 2];
 
+    /// Returns the vector that has `value` in every lane.
     fn splat<S: Simd>(simd: S, value: f64) -> Self::Vector<S>;
     fn add<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
     fn sub<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
@@ -43,17 +53,18 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
     fn min<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
     fn div<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
     fn sqrt<S: Simd>(simd: S, a: Self::Vector<S>) -> Self::Vector<S>;
-    /// The least and the greatest of the lanes.
+    /// Returns the smallest value among the lanes of `a`.
     fn least<S: Simd>(simd: S, a: Self::Vector<S>) -> f64;
+    /// Returns the largest value among the lanes of `a`.
     fn greatest<S: Simd>(simd: S, a: Self::Vector<S>) -> f64;
-    /// Lane by lane, the first of the `choices` where `a` is above `b`, and else the second.
+    /// Returns, in each lane, `choices[0]` if `a` is greater than `b`, and otherwise `choices[1]`.
     fn where_above<S: Simd>(
         simd: S,
         a: Self::Vector<S>,
         b: Self::Vector<S>,
         choices: [Self::Vector<S>; 2],
     ) -> Self::Vector<S>;
-    /// a b + c.
+    /// Returns a × b + c.
     fn mul_add<S: Simd>(
         simd: S,
         a: Self::Vector<S>,
@@ -61,25 +72,26 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
         c: Self::Vector<S>,
     ) -> Self::Vector<S>;
 
-    /// How many lanes a vector has.
+    /// Returns the number of lanes in a vector.
     #[inline(always)]
     fn width<S: Simd>() -> usize {
         size_of::<Self::Vector<S>>() / size_of::<Self>()
     }
 
-    /// The numbers in a vector.
+    /// Returns the lanes of a vector as a slice.
     #[inline(always)]
     fn lanes<S: Simd>(vector: &Self::Vector<S>) -> &[Self] {
         bytemuck::cast_slice(std::slice::from_ref(vector))
     }
 
-    /// The same for writing.
+    /// Returns the lanes of a vector as a mutable slice.
     #[inline(always)]
     fn lanes_mut<S: Simd>(vector: &mut Self::Vector<S>) -> &mut [Self] {
         bytemuck::cast_slice_mut(std::slice::from_mut(vector))
     }
 
-    /// The vector with a value `of` each of the first `count` lanes. Spare lanes repeat the last.
+    /// Returns the vector that has `value_of(i)` in lane i, for each of the first `count` lanes.
+    /// Any further lanes repeat the last value.
     #[inline(always)]
     fn by_lane<S: Simd>(count: usize, of: impl Fn(usize) -> f64) -> Self::Vector<S> {
         let mut vector = <Self::Vector<S> as Zeroable>::zeroed();
@@ -89,7 +101,7 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
         vector
     }
 
-    /// Whether any lane of `a` is above the same lane of `b`.
+    /// Returns whether any lane of `a` is greater than the same lane of `b`.
     #[inline(always)]
     fn any_above<S: Simd>(a: Self::Vector<S>, b: Self::Vector<S>) -> bool {
         let mut any = false;
@@ -99,14 +111,16 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
         any
     }
 
-    /// Adding this to a number rounds it to a whole one, and leaves the biased exponent of that
-    /// power of two in the lowest bits.
+    /// Returns the constant that `exp2` uses for rounding. Adding it to x rounds x to a whole
+    /// number n, and leaves the biased exponent of 2^n in the lowest bits of the sum.
     #[inline(always)]
     fn rounder() -> f64 {
         1.5 * (1u64 << Self::FRACTION_BITS) as f64 + f64::from(Self::MOST_EXPONENT)
     }
 
-    /// 2^(x + k), where `rounder` is [`Self::rounder`] plus a whole k in each lane.
+    /// Returns 2^(x + k), where the argument `rounding_constant` is `Self::rounding_constant()`
+    /// plus a whole number k in each lane. The result must be a normal number, since the range is
+    /// not checked.
     #[inline(always)]
     fn exp2<S: Simd>(simd: S, x: Self::Vector<S>, rounder: Self::Vector<S>) -> Self::Vector<S> {
         let mut power = Self::add(simd, x, rounder);
@@ -121,7 +135,8 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
         Self::mul(simd, sum, power)
     }
 
-    /// The base-two logarithm of 1 + x, for x ≥ 0, by the series of artanh.
+    /// Returns log₂(1 + x) for x ≥ 0. With 1 + x = 2^k m, it sums the series for ln m = 2 artanh((m
+    /// − 1) / (m + 1)).
     #[inline(always)]
     fn log2_1p<S: Simd>(simd: S, x: Self::Vector<S>) -> Self::Vector<S> {
         let one = Self::splat(simd, 1.0);
@@ -131,7 +146,8 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
         for (power, factor) in lanes.zip(Self::lanes_mut::<S>(&mut factor)) {
             [*power, *factor] = factor.split();
         }
-        // A small x has digits that adding one has lost.
+        // Where the exponent is zero, x itself is used for m − 1, since a small x has digits that
+        // adding one has lost.
         let excess = Self::where_above(
             simd,
             power,
@@ -149,7 +165,8 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
     }
 }
 
-/// The methods that only pass their arguments to those of the instruction set.
+/// Implements `splat`, `mul_add` and the binary operations of `Precision` by forwarding to the
+/// named methods of `Simd`.
 macro_rules! arithmetic {
     ($splat:ident, $mul_add:ident, $($name:ident = $method:ident),*) => {
         #[inline(always)]
@@ -176,7 +193,8 @@ macro_rules! arithmetic {
     };
 }
 
-/// Those that take other arguments than two vectors.
+/// Implements `sqrt`, `least`, `greatest` and `where_above` of `Precision` by forwarding to the
+/// named methods of `Simd`.
 macro_rules! comparisons {
     ($sqrt:ident, $least:ident, $greatest:ident, $above:ident, $select:ident) => {
         #[inline(always)]
@@ -211,8 +229,8 @@ impl Precision for f32 {
 
     const MOST_EXPONENT: i32 = 127;
     const FRACTION_BITS: i32 = 23;
-    /// A least-squares fit, so that its relative error, which stays below 7e-6, averages to zero
-    /// and does not add up over a long series.
+    /// These coefficients are a least-squares fit. Their relative error stays below 7e-6 and
+    /// averages to zero, so it does not add up over a long series.
     #[allow(clippy::approx_constant)]
     const EXP2: &'static [f64] = &[
         0.00955500919,
@@ -324,6 +342,7 @@ impl Precision for f64 {
     );
 }
 
+/// A task that returns the size in bytes of a vector of the instruction set on which it is run.
 struct VectorBytes;
 
 impl WithSimd for VectorBytes {
@@ -334,12 +353,14 @@ impl WithSimd for VectorBytes {
     }
 }
 
-/// The lanes of a vector on this machine.
+/// Returns the number of lanes in a vector of precision `P`, for the instruction set chosen on this
+/// machine.
 pub fn width<P: Precision>() -> usize {
     vector::dispatch(VectorBytes) / size_of::<P>()
 }
 
-/// One number for each lane of the widest vector, for a table that any instruction set can read.
+/// One number of precision `P` for each lane of the widest SIMD vector, aligned to a cache line.
+/// Tables of these can be built once and read by any instruction set.
 #[derive(Clone, Copy)]
 #[repr(align(64))]
 pub struct Line<P> {
@@ -348,7 +369,8 @@ pub struct Line<P> {
 }
 
 impl<P: Precision> Line<P> {
-    /// With a value `of` each of some `items`. Spare lanes repeat the last.
+    /// Puts `value_of` each of `items` in successive lanes. Any further lanes repeat the last
+    /// value.
     pub fn of<T>(items: &[T], of: impl Fn(&T) -> f64) -> Self {
         let mut bytes = [0; LINE];
         let mut value = P::zeroed();
@@ -364,22 +386,24 @@ impl<P: Precision> Line<P> {
         }
     }
 
-    /// As many of the first lanes as a vector has.
+    /// Returns the first lanes as a vector of the instruction set `S`.
     #[inline(always)]
     pub fn vector<S: Simd>(&self) -> P::Vector<S> {
         bytemuck::pod_read_unaligned(&self.bytes[..size_of::<P::Vector<S>>()])
     }
 }
 
-/// Zeros that start on a cache line, so that no vector among them straddles two.
+/// A buffer of numbers that starts on a cache line, so that no SIMD vector in it straddles two
+/// lines.
 pub struct Aligned<P> {
     values: Vec<P>,
+    /// The index in `values` of the first aligned element.
     skipped: usize,
     len: usize,
 }
 
 impl<P: Precision> Aligned<P> {
-    /// Room for this many vectors.
+    /// Allocates a buffer of zeros that holds `vector_count` vectors of the instruction set `S`.
     pub fn zeros<S: Simd>(vectors: usize) -> Self {
         let len = vectors * P::width::<S>();
         let spare = LINE / size_of::<P>();
@@ -391,13 +415,14 @@ impl<P: Precision> Aligned<P> {
         }
     }
 
-    /// The values one by one.
+    /// Returns the buffer as a slice of numbers.
     #[inline(always)]
     pub fn values(&mut self) -> &mut [P] {
         &mut self.values[self.skipped..][..self.len]
     }
 
-    /// The values as the vectors that they were made for.
+    /// Returns the buffer as a slice of vectors. `S` must be the instruction set for which it was
+    /// allocated.
     #[inline(always)]
     pub fn vectors<S: Simd>(&mut self) -> &mut [P::Vector<S>] {
         bytemuck::cast_slice_mut(self.values())

@@ -1,4 +1,9 @@
-//! Gauss rules, which integrate a smooth function against a law with very few points.
+//! Gauss quadrature rules for the uniform and the chi distribution.
+//!
+//! A rule is a list of points with weights that sum to one, and approximates E f(X) by Σ weight ×
+//! f(value). A Gauss rule of n points is exact for polynomials of degree below 2n, so a smooth
+//! function needs very few points. The rule for a chi variable χ has no closed form, and is
+//! computed from a much finer trapezoid rule.
 
 use std::sync::OnceLock;
 
@@ -6,14 +11,16 @@ use nalgebra::DMatrix;
 
 use tractable_core::stats;
 
-/// The fine rule behind a Gauss rule reaches down to this far below the peak of the log density.
+/// How far below its peak the log density is followed by the trapezoid rule from which a chi rule
+/// is computed.
 const DEPTH: f64 = 40.0;
-/// Its step in ln χ: this share of a standard deviation, and at most the second number, which the
-/// density's growth off the real axis allows.
+/// The step of the trapezoid rule in ln χ, as a fraction of a standard deviation.
 const STEP_IN_SD: f64 = 0.7;
+/// The largest step of the trapezoid rule in ln χ that the growth of the density off the real axis
+/// allows.
 const WIDEST_STEP: f64 = 0.12;
 
-/// One point of a rule.
+/// One point of a quadrature rule, with its weight.
 #[derive(Clone, Copy)]
 pub struct Abscissa {
     pub value: f64,
@@ -21,25 +28,28 @@ pub struct Abscissa {
 }
 
 impl Abscissa {
-    /// The rule for a variable that is always one.
+    /// The single point of the rule for a variable that always equals one.
     pub const CERTAIN: Self = Self {
         value: 1.0,
         weight: 1.0,
     };
 }
 
-/// Rules for a chi variable, made when they are first needed.
+/// A cache of Gauss rules of different sizes for one chi variable. Each is computed when it is
+/// first needed.
 pub struct ChiRules {
+    /// The degrees of freedom of the chi variable.
     df: f64,
-    /// By their number of points.
+    /// The rules, indexed by their number of points.
     rules: OnceLock<Vec<OnceLock<Vec<Abscissa>>>>,
 }
 
 impl ChiRules {
-    /// With more points, a draw would cost more than its last digits are worth.
+    /// The largest number of points in a rule. More would slow the drawing of paths for a
+    /// negligible gain in accuracy.
     const MOST_POINTS: usize = 96;
 
-    /// With infinite `df`, the variable is taken to be one.
+    /// Creates an empty cache. If `df` is infinite, the variable is taken to equal one.
     pub fn new(df: f64) -> Self {
         Self {
             df,
@@ -47,14 +57,15 @@ impl ChiRules {
         }
     }
 
-    /// One that gives the density of a standard normal plus `multiple` times χ to about 1e-5, out to
-    /// three standard deviations.
+    /// Returns a rule that gives the density of Z + `multiple` × χ, for a standard normal Z, to
+    /// about 1e-5 out to three standard deviations. The size of the rule is capped at `MAX_POINTS`.
     #[inline(always)]
     pub fn resolving(&self, multiple: f64) -> &[Abscissa] {
         if self.df.is_infinite() {
             return &[Abscissa::CERTAIN];
         }
-        // A fit to the Gauss remainder, n! (2.1 multiple)^2n / (2n)!.
+        // This formula is fitted to the number of points n that makes the Gauss remainder, n! (2.1
+        // multiple)^(2n) / (2n)!, small enough.
         let needed = 2.5 + 6.0 * multiple.abs() + 2.0 * multiple * multiple;
         let count = (needed as usize).clamp(1, Self::MOST_POINTS);
         let rules = self
@@ -64,7 +75,7 @@ impl ChiRules {
     }
 }
 
-/// The points and the weights of the Gauss-Legendre rule on (0, 1).
+/// Returns the Gauss-Legendre rule with `count` points on the interval (0, 1).
 pub fn legendre_rule(count: usize) -> Vec<Abscissa> {
     let jacobi = DMatrix::from_fn(count, count, |i, j| {
         let degree = i.max(j) as f64;
@@ -77,8 +88,9 @@ pub fn legendre_rule(count: usize) -> Vec<Abscissa> {
     gauss_rule(jacobi, 0.0)
 }
 
-/// From the recurrence of the orthonormal polynomials, whose variable is measured from `centre`
-/// (Golub and Welsch 1969). The points rise.
+/// Computes a Gauss rule from the Jacobi matrix, which holds the recurrence coefficients of the
+/// orthonormal polynomials (Golub and Welsch 1969). The polynomials' variable is measured from
+/// `centre`. The points are returned in increasing order.
 fn gauss_rule(jacobi: DMatrix<f64>, centre: f64) -> Vec<Abscissa> {
     let eigen = jacobi.symmetric_eigen();
     let point = |(i, value): (usize, &f64)| Abscissa {
@@ -90,10 +102,12 @@ fn gauss_rule(jacobi: DMatrix<f64>, centre: f64) -> Vec<Abscissa> {
     rule
 }
 
-/// The trapezoid rule in ln χ, exact for the first `moments`. Its values are χ - √df.
+/// Returns a trapezoid rule in ln χ that is accurate for the moments of χ up to the order
+/// `moments`. Its values are χ − √df, and its weights are not normalised.
 fn fine_chi_rule(df: f64, moments: f64) -> Vec<Abscissa> {
     let step = (STEP_IN_SD / (2.0 * (df + moments)).sqrt()).min(WIDEST_STEP);
-    // The polynomials of the highest degree live this far out, in standard deviations of χ.
+    // The polynomials of the highest degree matter out to this distance from the peak, relative to
+    // √df.
     let reach = ((2.0 * DEPTH).sqrt() + (2.0 * moments).sqrt()) / (2.0 * df).sqrt();
     let lowest = -(reach + DEPTH / df);
     let point = |i: i32| {
@@ -109,10 +123,12 @@ fn fine_chi_rule(df: f64, moments: f64) -> Vec<Abscissa> {
         .collect()
 }
 
-/// The Gauss rule with `count` points for a chi variable, by the procedure of Stieltjes.
+/// Returns the Gauss rule with `count` points for a chi variable with `df` degrees of freedom. The
+/// Jacobi matrix is computed by the Stieltjes procedure.
 pub fn chi_rule(df: f64, count: usize) -> Vec<Abscissa> {
     let fine = fine_chi_rule(df, 2.0 * count as f64);
-    // The orthonormal polynomials at the fine points, times the roots of their weights.
+    // The vectors hold two successive orthonormal polynomials at the trapezoid rule's points, times
+    // the square roots of the weights.
     let mut present: Vec<f64> = fine.iter().map(|point| point.weight.sqrt()).collect();
     let mut earlier = vec![0.0; fine.len()];
     let mut jacobi = DMatrix::zeros(count, count);

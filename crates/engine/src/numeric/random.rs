@@ -1,39 +1,58 @@
-//! Seeded streams and the draws that the models share.
+//! Seeded streams of random numbers, and draws from the distributions that the models share.
 //!
-//! Every unit of work derives its own stream from the seed and its position, so results do not
-//! depend on the thread count and a checkpoint needs no generator state.
+//! Every unit of work derives its own stream from the run's seed, its purpose and its position
+//! (such as a chain and a draw number). Results therefore do not depend on the number of threads,
+//! and a checkpoint needs no generator state.
 
 use rand::{RngExt, SeedableRng};
 use rand_distr::{Distribution, Gamma, Open01, Poisson, StandardNormal};
 
-/// The generator behind every stream.
+/// The pseudo-random number generator of every stream.
 pub type Rng = rand_xoshiro::Xoshiro256PlusPlus;
 
-/// What a stream is used for. The numbers are part of what a seed means.
+/// What a random stream is used for. Each purpose's number is hashed into the seed of its streams,
+/// so changing a number changes the results for every seed.
 #[derive(Clone, Copy)]
 pub enum Purpose {
+    /// The starting points of chains and of searches for a maximum.
     Start = 1,
+    /// The steps of a Markov chain.
     Chain = 2,
+    /// The draws from the proposal that estimate the marginal likelihood.
     Evidence = 3,
+    /// The draws of state paths given all the data.
     Path = 4,
+    /// The random numbers that one-step distributions and quantile residuals need.
     Residual = 5,
+    /// The simulated paths of a forecast.
     Forecast = 6,
+    /// The simulation of forecast intervals and regions.
     Interval = 7,
+    /// The simulation of data from a model.
     Simulation = 8,
+    /// The starting points that are drawn from the prior.
     PriorStart = 9,
+    /// The check of a model's stability in forecasts.
     Stability = 10,
+    /// The seeds of a backtest's refits.
     Refit = 11,
+    /// The forecasts of a backtest.
     Backtest = 12,
+    /// The draws of filtered states.
     Filtered = 13,
+    /// The random rotations that identify shocks by sign restrictions.
     Rotation = 14,
 }
 
-/// A shape below this is zero: its draws would all underflow.
+/// The smallest gamma shape that is treated as positive. Draws with a smaller shape would all
+/// underflow to zero.
 const LEAST_SHAPE: f64 = 1e-300;
-/// From this mean on, a Poisson count is normal to the precision of a double.
+/// The mean above which a Poisson count is drawn from its normal approximation, which is then exact
+/// to the precision of a double.
 const NORMAL_COUNTS_FROM: f64 = 1e15;
 
-/// The stream for one unit of work, which `position` tells from others of the same purpose.
+/// Returns the stream for one unit of work. `position` is a list of indices that distinguishes it
+/// from other units with the same `purpose`.
 pub fn stream(seed: u64, purpose: Purpose, position: &[usize]) -> Rng {
     let stir = |state: u64, word: u64| {
         let mixed = u128::from(state ^ word ^ 0x9e37_79b9_7f4a_7c15) * 0xd134_2543_de82_ef95;
@@ -47,28 +66,28 @@ pub fn stream(seed: u64, purpose: Purpose, position: &[usize]) -> Rng {
     )
 }
 
-/// A generator for a test.
+/// Returns a generator with a fixed seed, for tests.
 #[cfg(test)]
 pub fn seeded(seed: u64) -> Rng {
     Rng::seed_from_u64(seed)
 }
 
-/// Uniform on the open unit interval.
+/// Draws from the uniform distribution on the open interval (0, 1).
 pub fn uniform(rng: &mut Rng) -> f64 {
     rng.sample(Open01)
 }
 
-/// Standard normal.
+/// Draws from the standard normal distribution.
 pub fn normal(rng: &mut Rng) -> f64 {
     rng.sample(StandardNormal)
 }
 
-/// Independent standard normals.
+/// Draws `count` independent standard normal values.
 pub fn normals(rng: &mut Rng, count: usize) -> Vec<f64> {
     (0..count).map(|_| normal(rng)).collect()
 }
 
-/// Gamma with rate one. A shape of zero gives zero.
+/// Draws from the gamma distribution with this `shape` and rate one. A shape of zero gives zero.
 pub fn gamma(rng: &mut Rng, shape: f64) -> f64 {
     if shape < LEAST_SHAPE {
         return 0.0;
@@ -76,7 +95,8 @@ pub fn gamma(rng: &mut Rng, shape: f64) -> f64 {
     Gamma::new(shape, 1.0).map_or(f64::NAN, |law| law.sample(rng))
 }
 
-/// Beta, also for shapes so small that both of its gamma variables underflow.
+/// Draws from Beta(a, b). It works with the logarithms of two gamma variables, so it is correct
+/// even for shapes so small that both would underflow.
 pub fn beta(rng: &mut Rng, a: f64, b: f64) -> f64 {
     if b <= 0.0 {
         return 1.0;
@@ -87,7 +107,7 @@ pub fn beta(rng: &mut Rng, a: f64, b: f64) -> f64 {
     1.0 / (1.0 + (log_gamma(b) - first).exp())
 }
 
-/// A Poisson count, for any mean from zero up.
+/// Draws a Poisson count with any `mean` from zero up.
 pub fn poisson(rng: &mut Rng, mean: f64) -> f64 {
     if mean <= 0.0 {
         0.0
@@ -98,7 +118,8 @@ pub fn poisson(rng: &mut Rng, mean: f64) -> f64 {
     }
 }
 
-/// The variance factor that turns a normal shock into a Student t one; one for infinite `df`.
+/// Draws the variance factor df / χ²(df) that turns a normal variable into a Student t one. Returns
+/// one if `df` is infinite.
 pub fn student_mixing(rng: &mut Rng, df: f64) -> f64 {
     if df.is_finite() {
         df / 2.0 / gamma(rng, df / 2.0)
@@ -107,12 +128,13 @@ pub fn student_mixing(rng: &mut Rng, df: f64) -> f64 {
     }
 }
 
-/// Student t of scale one; normal for infinite `df`.
+/// Draws from Student's t distribution with scale one, or from the standard normal if `df` is
+/// infinite.
 pub fn student(rng: &mut Rng, df: f64) -> f64 {
     normal(rng) * student_mixing(rng, df).sqrt()
 }
 
-/// An index drawn in proportion to `weights`.
+/// Draws an index with probability proportional to its entry in `weights`.
 pub fn categorical(rng: &mut Rng, weights: &[f64]) -> usize {
     let mut rest = uniform(rng) * weights.iter().sum::<f64>();
     for (index, weight) in weights.iter().enumerate() {
@@ -121,32 +143,34 @@ pub fn categorical(rng: &mut Rng, weights: &[f64]) -> usize {
             return index;
         }
     }
-    // Rounding has left a little over.
+    // Rounding has left a small remainder, so the last index with positive weight is taken.
     weights
         .iter()
         .rposition(|&weight| weight > 0.0)
         .unwrap_or(0)
 }
 
-/// [`generalized_inverse_gaussian`] from a gamma law with the same `mode` of ln v. The two densities
-/// differ by the factor (x e^(1-x))^pull, where x is the mode over v.
+/// Draws a generalised inverse Gaussian variable v by rejection from the gamma distribution for
+/// which ln v has the same mode, ln `mode`. With x = mode / v, the acceptance probability is (x
+/// e^(1−x))^`inverse_coefficient`, where that coefficient is chi / (2 mode).
 fn near_gamma(rng: &mut Rng, order: f64, pull: f64, mode: f64) -> f64 {
     let shape = order + pull;
     loop {
         let x = shape / gamma(rng, shape);
         let u = uniform(rng);
-        // The first test is a bound on the second that needs no logarithm.
+        // The first test is a squeeze: it implies the second, and needs no logarithm.
         if pull * (x - 1.0).powi(2) <= x * (1.0 - u) || u.ln() <= pull * (x.ln() + 1.0 - x) {
             return mode / x;
         }
     }
 }
 
-/// Generalised inverse Gaussian, with density proportional to
+/// Draws from the generalised inverse Gaussian distribution, whose density is proportional to
 /// `v^(order - 1) exp(-(chi / v + psi v) / 2)`.
 ///
-/// From an order of one up, a gamma law is close to it. Below that, the density of `ln v` is
-/// log-concave, so a flat top with two tangent tails bounds it.
+/// It uses rejection sampling. For an order of one or more, the proposal is a gamma distribution.
+/// For a smaller order it uses the log-concavity of the density of ln v, which is bounded by a flat
+/// centre with two tangent exponential tails.
 pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f64) -> f64 {
     if chi == 0.0 {
         return 2.0 * gamma(rng, order) / psi;
@@ -162,7 +186,8 @@ pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f6
         return near_gamma(rng, order, low, mode);
     }
     let high = psi * mode / 2.0;
-    // Both take x and its exponential.
+    // These give the log density of x = ln(v / mode), relative to its peak, and its derivative.
+    // Their argument `v` is exp(x).
     let log_density = |x: f64, v: f64| order * x - low * (1.0 / v - 1.0) - high * (v - 1.0);
     let slope = |v: f64| order + low / v - high * v;
     let width = (2.0 / root).sqrt().min(3.0);

@@ -1,24 +1,27 @@
-//! Special functions, in forms that keep their accuracy at large arguments.
+//! Special functions and distribution functions, in forms that keep their accuracy at large
+//! arguments.
 
 use std::f64::consts::{FRAC_PI_2, PI, SQRT_2};
 
 use super::vector;
 
-/// ln 2π.
+/// The natural logarithm of 2π.
 pub const LN_2PI: f64 = 1.837_877_066_409_345_6;
 
-/// More terms than any continued fraction or quadrature here needs; it only bounds the loops.
+/// An iteration limit that is larger than any continued fraction or quadrature in this file needs.
+/// It only guarantees that the loops end.
 const MOST_TERMS: i32 = 100_000;
 
-/// ln Γ(x).
+/// Returns ln Γ(x).
 pub fn ln_gamma(x: f64) -> f64 {
     libm::lgamma(x)
 }
 
-/// The smallest argument at which [`stirling_series`] is accurate to 2e-14.
+/// The smallest argument at which `stirling_series` is accurate to 2e-14.
 pub const STIRLING_FROM: f64 = 10.0;
 
-/// The asymptotic series for [`stirling_error`], without branches.
+/// Returns the first five terms of the asymptotic series for `stirling_error`. It has no branches,
+/// so that it vectorises.
 #[inline(always)]
 pub fn stirling_series(x: f64) -> f64 {
     let inverse = 1.0 / x;
@@ -35,7 +38,7 @@ pub fn stirling_series(x: f64) -> f64 {
         )
 }
 
-/// ln Γ(x) less Stirling's (x - 1/2) ln x - x + ln(2π)/2.
+/// Returns the error of Stirling's approximation: ln Γ(x) minus (x − 1/2) ln x − x + ln(2π) / 2.
 pub fn stirling_error(x: f64) -> f64 {
     if x >= STIRLING_FROM {
         stirling_series(x)
@@ -44,7 +47,9 @@ pub fn stirling_error(x: f64) -> f64 {
     }
 }
 
-/// ln Γ(x + step) - ln Γ(x), without branches, for x in [1e-200, 1e30] and step ≥ 0.
+/// Returns ln Γ(x + step) − ln Γ(x), for x from 1e-200 to 1e30 and step ≥ 0. Both arguments are
+/// raised by ten with the recurrence Γ(x + 1) = x Γ(x), so that Stirling's series applies without a
+/// branch.
 #[inline(always)]
 pub fn ln_gamma_ratio(x: f64, step: f64) -> f64 {
     let mut above = 1.0;
@@ -59,27 +64,28 @@ pub fn ln_gamma_ratio(x: f64, step: f64) -> f64 {
     shifted + stirling_series(high) - stirling_series(low) + vector::ln(below) - vector::ln(above)
 }
 
-/// ln B(a, b), accurate when one argument is vast.
+/// Returns ln B(a, b), the logarithm of the beta function. It stays accurate when one argument is
+/// very large.
 pub fn ln_beta(a: f64, b: f64) -> f64 {
     ln_gamma(a.min(b)) - ln_gamma_ratio(a.max(b), a.min(b))
 }
 
-/// The standard normal distribution function.
+/// Returns the standard normal distribution function at `x`.
 pub fn normal_cdf(x: f64) -> f64 {
     0.5 * libm::erfc(-x / SQRT_2)
 }
 
-/// The standard normal density.
+/// Returns the standard normal density at `x`.
 pub fn normal_density(x: f64) -> f64 {
     (-0.5 * (x * x + LN_2PI)).exp()
 }
 
-/// The inverse of [`normal_cdf`].
+/// Returns the quantile of the standard normal distribution at `probability`.
 pub fn normal_quantile(probability: f64) -> f64 {
     -SQRT_2 * statrs::function::erf::erfc_inv(2.0 * probability)
 }
 
-/// The Gamma(shape, 1) distribution function.
+/// Returns the distribution function of Gamma(shape, 1) at `x`.
 pub fn gamma_cdf(shape: f64, x: f64) -> f64 {
     if x == f64::INFINITY {
         1.0
@@ -88,14 +94,14 @@ pub fn gamma_cdf(shape: f64, x: f64) -> f64 {
     }
 }
 
-/// A value beyond which the Gamma(shape, 1) law has less than `exp(-720)` of its mass.
+/// Returns a value above which Gamma(shape, 1) has probability less than exp(−720).
 pub fn gamma_reach(shape: f64) -> f64 {
     shape + (1_460.0 * shape).sqrt() + 760.0
 }
 
-/// The Beta(a, b) distribution function at x = odds / (1 + odds).
+/// Returns the distribution function of Beta(a, b) at x = odds / (1 + odds).
 ///
-/// Taking the odds keeps both tails accurate.
+/// The argument is given as odds so that both tails stay accurate, including where 1 − x is tiny.
 pub fn beta_cdf_at_odds(a: f64, b: f64, odds: f64) -> f64 {
     if odds <= 0.0 {
         return 0.0;
@@ -104,7 +110,7 @@ pub fn beta_cdf_at_odds(a: f64, b: f64, odds: f64) -> f64 {
         return 1.0 - beta_cdf_at_odds(b, a, 1.0 / odds);
     }
     let x = odds / (1.0 + odds);
-    // The continued fraction of DLMF 8.17.22, by its three-term recurrence.
+    // This evaluates the continued fraction of DLMF 8.17.22 by its three-term recurrence.
     // Everything is divided by the latest denominator, so `fraction` is the latest convergent.
     let mut earlier_numerator = 0.0;
     let mut earlier_denominator = 1.0;
@@ -128,7 +134,8 @@ pub fn beta_cdf_at_odds(a: f64, b: f64, odds: f64) -> f64 {
     (-a * odds.recip().ln_1p() - b * odds.ln_1p() - ln_beta(a, b)).exp() * fraction / a
 }
 
-/// The Student t distribution function; normal for infinite `df`.
+/// Returns the distribution function of Student's t at `x`, or that of the standard normal if `df`
+/// is infinite.
 pub fn student_cdf(df: f64, x: f64) -> f64 {
     if df.is_infinite() {
         return normal_cdf(x);
@@ -137,7 +144,8 @@ pub fn student_cdf(df: f64, x: f64) -> f64 {
     if x < 0.0 { tail } else { 1.0 - tail }
 }
 
-/// The log density of Student's t at zero; normal for infinite `df`.
+/// Returns the log density at zero of Student's t with scale one, or that of the standard normal if
+/// `df` is infinite.
 pub fn student_log_peak(df: f64) -> f64 {
     if df.is_infinite() {
         -LN_2PI / 2.0
@@ -146,7 +154,8 @@ pub fn student_log_peak(df: f64) -> f64 {
     }
 }
 
-/// The log density of Student's t of scale one; normal for infinite `df`.
+/// Returns the log density at `x` of Student's t with scale one, or that of the standard normal if
+/// `df` is infinite.
 pub fn student_log_density(df: f64, x: f64) -> f64 {
     student_log_peak(df)
         - if df.is_infinite() {
@@ -156,10 +165,15 @@ pub fn student_log_density(df: f64, x: f64) -> f64 {
         }
 }
 
-/// The logarithm of Tricomi's function Ψ(a; c; z), for positive a and z and c ≤ a + 1 or small.
+/// Returns the logarithm of Tricomi's confluent hypergeometric function Ψ(a; c; z). Both a and z
+/// must be positive, and c must be at most a + 1 or else small.
 ///
-/// Ψ Γ(a) = ∫ exp(-z t) t^(a-1) (1+t)^(c-a-1) dt is summed by the trapezoid rule in ln t, with
-/// nodes that spread out along the slowly decaying left tail.
+/// ```text
+/// Γ(a) Ψ(a; c; z) = ∫ exp(−z t) t^(a−1) (1 + t)^(c−a−1) dt,   t > 0
+/// ```
+///
+/// The integral is computed by the trapezoid rule in ln t, with nodes that move further apart along
+/// the slowly decaying left tail.
 pub fn ln_tricomi(a: f64, c: f64, z: f64) -> f64 {
     let power = c - a - 1.0;
     let linear = a + power - z;
@@ -170,8 +184,8 @@ pub fn ln_tricomi(a: f64, c: f64, z: f64) -> f64 {
         2.0 * a / (root - linear)
     };
     let curvature = z * peak - power * peak / (1.0 + peak).powi(2);
-    // Half a standard deviation of the peak, and short enough for the poles of the integrand, which
-    // lie π off the real axis. Both give full precision.
+    // The step is at most half a standard deviation of the integrand's peak, and short enough for
+    // its poles, which lie π off the real axis. Both limits give full precision.
     let step = (0.5 / curvature.sqrt()).min(0.18);
     let relative = |s: f64| {
         let rise = peak * s.exp_m1();
@@ -192,9 +206,11 @@ pub fn ln_tricomi(a: f64, c: f64, z: f64) -> f64 {
     a * peak.ln() - z * peak + power * peak.ln_1p() + (total * step).ln() - ln_gamma(a)
 }
 
-/// The integral over a finite range by the tanh-sinh rule, which tolerates singular ends.
+/// Returns the integral of `function` from `low` to `high` by the tanh-sinh rule. The range must be
+/// finite, but the function may have integrable singularities at its ends.
 pub fn integrate(function: impl Fn(f64) -> f64, low: f64, high: f64) -> f64 {
-    // With this step, the nodes reach the ends of the range to within rounding.
+    // With this step and this number of nodes on each side, the nodes reach the ends of the range
+    // to within rounding.
     const STEP: f64 = 1.0 / 20.0;
     const NODES: i32 = 80;
     let width = high - low;
@@ -262,7 +278,7 @@ mod tests {
 
     #[test]
     fn tricomi_matches_forty_digit_values() {
-        // Computed with mpmath's hyperu.
+        // The expected values were computed with mpmath's `hyperu`.
         for (a, c, z, expected) in [
             (0.5, 1.0, 0.05, 0.7890986731988272),
             (0.5, 1.0, 3.5, -0.6842476998341034),

@@ -1,20 +1,24 @@
-//! Small square matrices stored row by row, with the triangular operations that filters repeat.
+//! Operations on small square matrices, mostly triangular, that filters repeat in every period.
 //!
-//! The operations on vectors allocate nothing, and a zero pivot (a direction without variance) is
-//! passed over.
+//! A matrix is a row-major slice of `size * size` numbers. L stands for a lower-triangular matrix,
+//! U for an upper-triangular one, and a prime for the transpose. The operations on vectors work in
+//! place and allocate nothing. The factorisations and updates accept a zero pivot, which stands for
+//! a direction without variance, but the solves need a nonzero diagonal.
 
 use tractable_core::error::{Evaluated, Unevaluable};
 use tractable_core::stats::{add_scaled, dot};
 
-/// Entries that one vector instruction of the widest kind handles.
+/// The number of doubles in the widest SIMD vector.
 const LANES: usize = 8;
-/// A pivot may fall below zero by this share of its diagonal entry, which is only rounding.
+/// The fraction of its diagonal entry by which a pivot may be negative and still be put down to
+/// rounding.
 const PIVOT_ROUNDING: f64 = 1e-10;
-/// The squared correlation with a direction without variance that is only rounding.
+/// The largest squared correlation with a direction without variance that is put down to rounding.
 const CORRELATION_ROUNDING: f64 = 1e-12;
 
-/// The lower Cholesky factor of a positive semidefinite matrix, of which the lower triangle is
-/// read. For any other matrix there is no factor to use by mistake.
+/// Returns the lower Cholesky factor of a positive semidefinite matrix, of which only the lower
+/// triangle is read. Any other matrix gives an error, so that no partial factor can be used by
+/// mistake.
 pub fn cholesky(mut matrix: Vec<f64>, size: usize) -> Evaluated<Vec<f64>> {
     const INDEFINITE: Unevaluable = Unevaluable("a covariance matrix has a negative eigenvalue");
     for i in 0..size {
@@ -40,7 +44,7 @@ pub fn cholesky(mut matrix: Vec<f64>, size: usize) -> Evaluated<Vec<f64>> {
     Ok(matrix)
 }
 
-/// x := L x, for lower-triangular L.
+/// Replaces `x` by L x, for the lower-triangular matrix `lower`.
 #[inline(always)]
 pub fn lower_times(lower: &[f64], x: &mut [f64]) {
     let size = x.len();
@@ -49,7 +53,7 @@ pub fn lower_times(lower: &[f64], x: &mut [f64]) {
     }
 }
 
-/// x := L⁻¹ x.
+/// Replaces `x` by L⁻¹ x, for the lower-triangular matrix `lower`.
 #[inline(always)]
 pub fn lower_solve(lower: &[f64], x: &mut [f64]) {
     let size = x.len();
@@ -58,7 +62,7 @@ pub fn lower_solve(lower: &[f64], x: &mut [f64]) {
     }
 }
 
-/// x := U x, for upper-triangular U.
+/// Replaces `x` by U x, for the upper-triangular matrix `upper`.
 #[inline(always)]
 pub fn upper_times(upper: &[f64], x: &mut [f64]) {
     let size = x.len();
@@ -67,7 +71,7 @@ pub fn upper_times(upper: &[f64], x: &mut [f64]) {
     }
 }
 
-/// x := U' x.
+/// Replaces `x` by U' x, for the upper-triangular matrix `upper`.
 #[inline(always)]
 pub fn upper_transposed_times(upper: &[f64], x: &mut [f64]) {
     let size = x.len();
@@ -77,7 +81,7 @@ pub fn upper_transposed_times(upper: &[f64], x: &mut [f64]) {
     }
 }
 
-/// x := U⁻¹ x.
+/// Replaces `x` by U⁻¹ x, for the upper-triangular matrix `upper`.
 #[inline(always)]
 pub fn upper_solve(upper: &[f64], x: &mut [f64]) {
     let size = x.len();
@@ -87,7 +91,7 @@ pub fn upper_solve(upper: &[f64], x: &mut [f64]) {
     }
 }
 
-/// x := U'⁻¹ x.
+/// Replaces `x` by (U')⁻¹ x, for the upper-triangular matrix `upper`.
 #[inline(always)]
 pub fn upper_transposed_solve(upper: &[f64], x: &mut [f64]) {
     let size = x.len();
@@ -102,7 +106,8 @@ pub fn upper_transposed_solve(upper: &[f64], x: &mut [f64]) {
     }
 }
 
-/// Makes U'U into U'U + x x' by rotations, using up `x`.
+/// Replaces the upper-triangular U by the factor of U'U + x x', using Givens rotations. `x` is
+/// overwritten.
 #[inline(always)]
 pub fn absorb(upper: &mut [f64], x: &mut [f64]) {
     let size = x.len();
@@ -122,13 +127,15 @@ pub fn absorb(upper: &mut [f64], x: &mut [f64]) {
     }
 }
 
-/// Room for [`absorb_upper`]: the rows of a matrix and one more, each in whole vectors.
+/// Allocates the workspace that `householder_update` needs: the rows of a matrix and one more, each
+/// padded to whole vectors.
 pub fn room(size: usize) -> Vec<[f64; LANES]> {
     vec![[0.0; LANES]; (size + 1) * size.div_ceil(LANES)]
 }
 
-/// Makes U'U into U'U + V'V for upper-triangular V, by one reflection for each column. The diagonal
-/// of U is not negative, and stays so.
+/// Replaces the upper-triangular U by the factor of U'U + V'V, where V is the upper-triangular
+/// `other`. It uses one Householder reflection for each column. The diagonal of U must not be
+/// negative, and stays so.
 #[inline(always)]
 pub fn absorb_upper(upper: &mut [f64], other: &[f64], size: usize, room: &mut [[f64; LANES]]) {
     let blocks = size.div_ceil(LANES);
@@ -164,7 +171,8 @@ pub fn absorb_upper(upper: &mut [f64], other: &[f64], size: usize, room: &mut [[
     }
 }
 
-/// The upper-triangular U with U'U = A'A, where `rows` holds the rows of A.
+/// Returns the upper-triangular U with U'U = A'A, where `rows` is the row-major matrix A with
+/// `size` columns. U is the R factor of the QR factorisation of A.
 pub fn upper_root(rows: &[f64], size: usize) -> Vec<f64> {
     let mut upper = vec![0.0; size * size];
     for row in rows.to_vec().chunks_mut(size) {
@@ -173,14 +181,14 @@ pub fn upper_root(rows: &[f64], size: usize) -> Vec<f64> {
     upper
 }
 
-/// Rows as columns.
+/// Returns the transpose of a square matrix.
 pub fn transposed(matrix: &[f64], size: usize) -> Vec<f64> {
     (0..size * size)
         .map(|at| matrix[at % size * size + at / size])
         .collect()
 }
 
-/// U'U.
+/// Returns the Gram matrix U'U.
 pub fn gram(upper: &[f64], size: usize) -> Vec<f64> {
     let mut product = vec![0.0; size * size];
     for row in upper.chunks(size) {
@@ -191,7 +199,7 @@ pub fn gram(upper: &[f64], size: usize) -> Vec<f64> {
     product
 }
 
-/// The matrix with `entries` on its diagonal.
+/// Returns the diagonal matrix with these `entries`.
 pub fn diagonal(entries: &[f64]) -> Vec<f64> {
     let size = entries.len();
     (0..size * size)
@@ -205,12 +213,12 @@ pub fn diagonal(entries: &[f64]) -> Vec<f64> {
         .collect()
 }
 
-/// The identity matrix.
+/// Returns the identity matrix.
 pub fn identity(size: usize) -> Vec<f64> {
     diagonal(&vec![1.0; size])
 }
 
-/// The symmetric matrix whose lower triangle is listed row by row.
+/// Returns the symmetric matrix whose lower triangle is listed row by row in `triangle`.
 pub fn unpacked(triangle: &[f64], size: usize) -> Vec<f64> {
     let entry = |i: usize, j: usize| triangle[i * (i + 1) / 2 + j];
     (0..size * size)
@@ -219,7 +227,7 @@ pub fn unpacked(triangle: &[f64], size: usize) -> Vec<f64> {
         .collect()
 }
 
-/// Writes (U'U)⁻¹ into `out`, exactly symmetric.
+/// Writes (U'U)⁻¹ into `out`. The result is exactly symmetric.
 #[inline(always)]
 pub fn write_inverse_gram(upper: &[f64], size: usize, out: &mut [f64]) {
     for (i, row) in out.chunks_exact_mut(size).enumerate() {
@@ -235,7 +243,7 @@ pub fn write_inverse_gram(upper: &[f64], size: usize, out: &mut [f64]) {
     }
 }
 
-/// (U'U)⁻¹.
+/// Returns (U'U)⁻¹.
 pub fn inverse_gram(upper: &[f64], size: usize) -> Vec<f64> {
     let mut inverse = vec![0.0; size * size];
     write_inverse_gram(upper, size, &mut inverse);

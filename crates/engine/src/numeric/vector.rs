@@ -1,11 +1,13 @@
-//! Vector instructions chosen at run time, and elementary functions written so that they vectorise.
+//! The choice of a SIMD instruction set at run time, and elementary functions and sums that are
+//! written without branches so that they vectorise.
 
 use std::f64::consts::{LN_2, LOG2_E};
 use std::sync::LazyLock;
 
 use pulp::{Arch, Simd, WithSimd, bytemuck};
 
-/// The widest instruction set of this machine, unless `TRACTABLE_SIMD` is `portable` or `avx2`.
+/// The instruction set in use. It is the widest that this machine has, unless the environment
+/// variable `TRACTABLE_SIMD` is `portable` or `avx2`.
 static ARCH: LazyLock<Arch> = LazyLock::new(|| match std::env::var("TRACTABLE_SIMD").as_deref() {
     Ok("portable") => Arch::Scalar,
     #[cfg(target_arch = "x86_64")]
@@ -13,24 +15,28 @@ static ARCH: LazyLock<Arch> = LazyLock::new(|| match std::env::var("TRACTABLE_SI
     _ => Arch::new(),
 });
 
-/// Runs `task` compiled for the chosen instruction set. Only inlined code gains from it.
+/// Runs `task` compiled for the instruction set in use. Only code that is inlined into the task
+/// gains from it.
 #[inline(always)]
 pub fn dispatch<T: WithSimd>(task: T) -> T::Output {
     match *ARCH {
-        // Every 64-bit processor has vectors of 128 bits, into which these arrays compile.
+        // Every 64-bit processor has vectors of 128 bits, into which the arrays of `Scalar128b`
+        // compile.
         Arch::Scalar => pulp::Scalar128b.vectorize(task),
         arch => arch.dispatch(task),
     }
 }
 
-/// a b + c, fused only where the processor has the instruction.
+/// The operation a × b + c, which is fused only if the processor has an instruction for it.
 ///
-/// `pulp`'s portable vectors always fuse, which on x86-64 is a library call for each number.
+/// The portable vectors of `pulp` always fuse, which on x86-64 takes a library call for each
+/// number.
 pub trait MultiplyAdd: Simd {
-    /// On x86-64, only the portable path has vectors of 128 bits.
+    /// Whether the operation is fused. It is not on the portable path of x86-64, which is the only
+    /// path there with vectors of 128 bits.
     const FUSED: bool = !(cfg!(target_arch = "x86_64") && size_of::<Self::f64s>() == 16);
 
-    /// In double precision.
+    /// Returns a × b + c in double precision.
     #[inline(always)]
     fn multiply_add(self, a: Self::f64s, b: Self::f64s, c: Self::f64s) -> Self::f64s {
         if Self::FUSED {
@@ -40,7 +46,7 @@ pub trait MultiplyAdd: Simd {
         }
     }
 
-    /// In single precision.
+    /// Returns a × b + c in single precision.
     #[inline(always)]
     fn multiply_add_single(self, a: Self::f32s, b: Self::f32s, c: Self::f32s) -> Self::f32s {
         if Self::FUSED {
@@ -53,6 +59,7 @@ pub trait MultiplyAdd: Simd {
 
 impl<S: Simd> MultiplyAdd for S {}
 
+/// A closure, wrapped so that it can be passed to `dispatch`.
 struct Loop<F> {
     body: F,
 }
@@ -66,8 +73,8 @@ impl<T, F: FnMut() -> T> WithSimd for Loop<F> {
     }
 }
 
-/// As [`dispatch`], for plain loops that the compiler vectorises. Mark the closure
-/// `#[inline(always)]`.
+/// Runs `body` compiled for the instruction set in use, so that the compiler can vectorise its
+/// plain loops. Mark the closure `#[inline(always)]`.
 ///
 /// It is called as `FnMut` because the compiler's `FnOnce` adapter is not always inlined.
 #[inline(always)]
@@ -75,7 +82,8 @@ pub fn vectorised<T>(body: impl FnMut() -> T) -> T {
     dispatch(Loop { body })
 }
 
-/// Chebyshev fit of 2^x on [-1/2, 1/2], highest power first. Its relative error is below 3e-14.
+/// The coefficients of a Chebyshev approximation to 2^x for x from −1/2 to 1/2, highest power
+/// first. Its relative error is below 3e-14.
 #[allow(clippy::approx_constant)]
 pub const EXP2: [f64; 10] = [
     1.0205905413765595e-07,
@@ -90,10 +98,11 @@ pub const EXP2: [f64; 10] = [
     1.0000000000000135,
 ];
 
-/// Adding this rounds to an integer and leaves the biased exponent in the lowest bits.
+/// A constant whose addition rounds a double to a whole number n, and leaves the biased exponent of
+/// 2^n in the lowest bits of the sum.
 const ROUNDER: f64 = 1.5 * (1u64 << 52) as f64 + 1023.0;
 
-/// 2^x for x in [-1022, 1023].
+/// Returns 2^x in each lane, for x from −1022 to 1023.
 #[inline(always)]
 pub fn exp2_lanes<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
     let mut power = simd.add_f64s(x, simd.splat_f64s(ROUNDER));
@@ -101,7 +110,7 @@ pub fn exp2_lanes<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
     for bits in bytemuck::cast_slice_mut::<S::f64s, u64>(std::slice::from_mut(&mut power)) {
         *bits <<= 52;
     }
-    // The odd and the even powers are summed side by side, which halves the wait.
+    // The odd and the even powers are summed side by side, which halves the latency.
     let square = simd.mul_f64s(fraction, fraction);
     let mut odd = simd.splat_f64s(EXP2[0]);
     let mut even = simd.splat_f64s(EXP2[1]);
@@ -113,7 +122,8 @@ pub fn exp2_lanes<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
     simd.mul_f64s(simd.multiply_add(odd, fraction, even), power)
 }
 
-/// e^x without branches. It levels off at 2^-1020, so it is never subnormal.
+/// Returns e^x, computed without branches. The result is at least 2^−1020, so it is never subnormal
+/// or zero.
 #[inline(always)]
 pub fn exp(x: f64) -> f64 {
     let x = (x * LOG2_E).clamp(-1020.0, 1024.0);
@@ -121,7 +131,8 @@ pub fn exp(x: f64) -> f64 {
     horner(&EXP2, x - (power - ROUNDER)) * f64::from_bits(power.to_bits() << 52)
 }
 
-/// A positive normal number as a whole power of two, and a factor between √½ and √2.
+/// Splits a positive normal number into `[k, m]`, where it equals 2^k m, k is whole, and m lies
+/// between √½ and √2.
 #[inline(always)]
 pub fn split(x: f64) -> [f64; 2] {
     const TWO_52: f64 = (1u64 << 52) as f64;
@@ -133,10 +144,10 @@ pub fn split(x: f64) -> [f64; 2] {
     ]
 }
 
-/// ln x without branches, for positive normal x. Infinity and NaN give NaN.
+/// Returns ln x for a positive normal x, computed without branches. Infinity and NaN give NaN.
 #[inline(always)]
 pub fn ln(x: f64) -> f64 {
-    /// Those of 2 artanh(s) / s, as a polynomial in s².
+    /// The Taylor coefficients of 2 artanh(s) / s as a polynomial in s², highest power first.
     const SERIES: [f64; 10] = [
         2.0 / 19.0,
         2.0 / 17.0,
@@ -154,14 +165,15 @@ pub fn ln(x: f64) -> f64 {
     exponent * LN_2 + ratio * horner(&SERIES, ratio * ratio) + x * 0.0
 }
 
-/// ln(1 + x) without branches, accurate for small x.
+/// Returns ln(1 + x), computed without branches and accurate for small x.
 #[inline(always)]
 pub fn ln_1p(x: f64) -> f64 {
     let sum = 1.0 + x;
     ln(sum) + (x - (sum - 1.0)) / sum
 }
 
-/// A polynomial, highest power first.
+/// Evaluates a polynomial at `x` by Horner's rule. The coefficients run from the highest power to
+/// the lowest.
 #[inline(always)]
 pub fn horner(coefficients: &[f64], x: f64) -> f64 {
     let mut sum = coefficients[0];
@@ -171,21 +183,23 @@ pub fn horner(coefficients: &[f64], x: f64) -> f64 {
     sum
 }
 
-/// The whole groups of `N` in `values`, which the compiler can then keep in vectors.
+/// Returns `values` as arrays of `N` numbers, which the compiler can keep in vectors. Any remainder
+/// is left out.
 #[inline(always)]
 pub fn groups<const N: usize>(values: &[f64]) -> &[[f64; N]] {
     let (whole, _) = values.as_chunks();
     whole
 }
 
-/// As [`groups`], for writing.
+/// Returns `values` as mutable arrays of `N` numbers. Any remainder is left out.
 #[inline(always)]
 pub fn groups_mut<const N: usize>(values: &mut [f64]) -> &mut [[f64; N]] {
     let (whole, _) = values.as_chunks_mut();
     whole
 }
 
-/// A sum in eight running parts, which vectorises and loses less to rounding.
+/// Returns the sum of `values`. It keeps eight partial sums, which vectorises and loses less to
+/// rounding than one running sum.
 #[inline(always)]
 pub fn sum(values: &[f64]) -> f64 {
     let (blocks, rest) = values.as_chunks::<8>();
@@ -198,13 +212,14 @@ pub fn sum(values: &[f64]) -> f64 {
     parts.iter().chain(rest).sum()
 }
 
-/// The inner product, over the length of the shorter slice.
+/// Returns the inner product of `a` and `b` over the length of the shorter, using the instruction
+/// set `simd`.
 #[inline(always)]
 pub fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     let length = a.len().min(b.len());
     let (a_vectors, a_rest) = S::as_simd_f64s(&a[..length]);
     let (b_vectors, b_rest) = S::as_simd_f64s(&b[..length]);
-    // Two sums take turns, which halves the wait.
+    // Two partial sums take turns, which halves the latency.
     let mut sum = simd.splat_f64s(0.0);
     let mut other = sum;
     for (&a, &b) in a_vectors.iter().zip(b_vectors) {
@@ -214,6 +229,7 @@ pub fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     simd.reduce_sum_f64s(simd.add_f64s(sum, other)) + rest
 }
 
+/// The arguments of an inner product, bundled so that it can be passed to `dispatch`.
 struct Dot<'a> {
     a: &'a [f64],
     b: &'a [f64],
@@ -228,12 +244,14 @@ impl WithSimd for Dot<'_> {
     }
 }
 
-/// The same on the chosen instruction set, for long slices.
+/// Returns the inner product of `a` and `b` over the length of the shorter. It dispatches to the
+/// instruction set in use, which pays for long slices.
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     dispatch(Dot { a, b })
 }
 
-/// Whether no value is zero, subnormal, infinite or NaN. It never stops early, and so vectorises.
+/// Returns whether every value is a normal floating-point number: not zero, subnormal, infinite or
+/// NaN. It never stops early, so that it vectorises.
 #[inline(always)]
 pub fn all_normal(values: &[f64]) -> bool {
     values
@@ -241,10 +259,11 @@ pub fn all_normal(values: &[f64]) -> bool {
         .fold(true, |all, value| all & value.is_normal())
 }
 
-/// Replaces each value by a function of it, on vector instructions.
+/// Replaces each of `values` by `function` of it, using vector instructions.
 #[inline(always)]
 pub fn apply(values: &mut [f64], function: impl Fn(f64) -> f64) {
-    /// As arguments, the values are known not to overlap anything that the function reads.
+    /// Runs the loop. Passing `values` as an argument tells the compiler that they do not overlap
+    /// anything that `function` reads.
     #[inline(always)]
     fn each(values: &mut [f64], function: &impl Fn(f64) -> f64) {
         for value in values {
@@ -257,7 +276,7 @@ pub fn apply(values: &mut [f64], function: impl Fn(f64) -> f64) {
     );
 }
 
-/// The same into a new vector.
+/// Returns a new list that holds `function` of each of `values`, computed with vector instructions.
 #[inline(always)]
 pub fn mapped(values: &[f64], function: impl Fn(f64) -> f64 + Copy) -> Vec<f64> {
     let mut results = Vec::with_capacity(values.len());
@@ -277,7 +296,7 @@ mod tests {
     #[cfg(target_arch = "x86_64")]
     #[test]
     fn the_portable_path_does_not_fuse_in_software() {
-        // The product is 1 - 2^-60, which only a fused operation tells from 1.
+        // The product is 1 − 2^−60, which only a fused operation distinguishes from 1.
         let small = 0.5_f64.powi(30);
         let simd = pulp::Scalar128b;
         let result = simd.multiply_add(
