@@ -1,4 +1,5 @@
-//! The densities that paths give, against the likelihood and against the paths themselves.
+//! Tests of the predictive densities that simulated paths estimate, against the exact likelihood
+//! and against the paths' own values.
 
 use serde_json::{Value, json};
 
@@ -11,11 +12,12 @@ use tractable_core::series::Series;
 use tractable_core::stats;
 use tractable_core::testing::assert_mean;
 
-/// The periods before the origin.
+/// The number of rows before the forecast origin.
 const KNOWN: usize = 40;
 const PATHS: usize = 40_000;
 
-/// A model with data for it, of which the rows after the first [`KNOWN`] are the outcomes.
+/// A model with test data. The rows after the first `KNOWN_PERIODS` are the outcomes to be
+/// forecast.
 struct Case {
     kind: &'static str,
     options: Value,
@@ -50,23 +52,25 @@ impl Case {
         self.y[0].len() - KNOWN
     }
 
-    /// The model's first start, where parameters have ordinary values.
+    /// Returns the model's first starting point, where its parameters have ordinary values.
     fn theta(&self) -> Vec<f64> {
         let space = self.subject().first.space;
         space.constrain(&space.starts()[0]).theta
     }
 
-    /// Runs a `check` on the forecast from the origin.
+    /// Runs a `check` on the predictive distribution at the origin.
     fn with_outlook(&self, check: impl FnOnce(Outlook)) {
         let subject = self.subject();
         let future = subject.future(subject.first.periods, self.horizon());
-        // A blocked model carries its last level, and the precision of its observations.
+        // The terminal state of a block Gibbs model holds its last level and the precision of its
+        // observations.
         let carried = vec![1.0; subject.first.carried_values()];
         let model = &subject.first.model;
         check(model.outlook(&self.theta(), &carried, &future).unwrap());
     }
 
-    /// The joint density of the last two periods, by the likelihood, with other values in the first of them.
+    /// Returns the joint density of the last two periods from the exact likelihood, with the first
+    /// of them set to `values`.
     fn likelihood_through(&self, theta: &[f64], values: &[f64]) -> f64 {
         let mut y = self.y.clone();
         for (series, &value) in y.iter_mut().zip(values) {
@@ -84,7 +88,8 @@ impl Case {
         (terms[0] + terms[1]).exp()
     }
 
-    /// The density two steps ahead, with the period between integrated out by the trapezoid rule.
+    /// Returns the density two steps ahead. The period in between is integrated out by the
+    /// trapezoid rule, or summed out for counts.
     fn two_step_density(&self) -> f64 {
         let theta = self.theta();
         let mut nodes = Vec::new();

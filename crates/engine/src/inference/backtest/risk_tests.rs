@@ -1,4 +1,4 @@
-//! The sizes of a backtest's statistical tests, by simulation under a true model.
+//! Tests of the size and power of a backtest's statistical tests, by simulation.
 //!
 //! `cargo test --lib risk_tests -- --nocapture` prints the table in `docs/backtests.md`.
 
@@ -15,13 +15,16 @@ use crate::numeric::special::normal_cdf;
 use tractable_core::stats;
 use tractable_core::testing::{assert_close, assert_mean};
 
-/// The simulated records behind each size, which then has a standard error of half a percentage point.
+/// The number of simulated backtests behind each rejection rate. A size then has a standard error
+/// of half a percentage point.
 const RECORDS: usize = 2_000;
 const SIGNIFICANCE: f64 = 0.05;
-/// The numbers of forecasts and their horizons: a year and ten years of days, one and ten days ahead.
+/// The simulated designs, as (number of forecasts, horizon): one year and ten years of days, each
+/// one and ten days ahead.
 const RECORD_SHAPES: [(usize, usize); 4] = [(250, 1), (2_500, 1), (250, 10), (2_500, 10)];
 
-/// Standard normal outcomes against the value at risk of a normal law with this `sd`.
+/// Runs the risk tests on `outcomes`, against forecasts that are normal with mean zero and this
+/// `sd`.
 fn tests_of(outcomes: &[f64], sd: f64, horizon: usize, level: f64) -> RiskTests {
     let risk = Risk::of(&Mixture::from(Component::normal(0.0, sd)), level);
     let tail = |&observed: &f64| Tail {
@@ -36,7 +39,8 @@ fn tests_of(outcomes: &[f64], sd: f64, horizon: usize, level: f64) -> RiskTests 
     RiskTests::of(&tails.iter().collect::<Vec<_>>(), horizon, 0, level)
 }
 
-/// Standardised sums of `horizon` successive normal shocks, as the errors of forecasts that overlap are.
+/// Returns standardised sums of `horizon` successive normal shocks. They are autocorrelated like
+/// the errors of overlapping forecasts.
 pub fn overlapping_sums(rng: &mut Rng, count: usize, horizon: usize) -> Vec<f64> {
     let shocks = random::normals(rng, count + horizon - 1);
     shocks
@@ -45,7 +49,8 @@ pub fn overlapping_sums(rng: &mut Rng, count: usize, horizon: usize) -> Vec<f64>
         .collect()
 }
 
-/// The share of simulated records for which each of some tests `rejects`.
+/// Returns the rejection rate of each of several tests. `rejects` simulates one backtest and says
+/// which tests reject.
 fn rejection_rates<const TESTS: usize>(
     rejects: impl Fn(&mut Rng) -> [bool; TESTS] + Sync,
 ) -> [f64; TESTS] {
@@ -55,8 +60,9 @@ fn rejection_rates<const TESTS: usize>(
     std::array::from_fn(|test| rate(test) / RECORDS as f64)
 }
 
-/// The rates at which the tests of number, independence, both and shortfall reject, and at which the
-/// zone is not green, for forecasts with this `sd` of outcomes whose own is one.
+/// Returns the rejection rates of the coverage, independence, conditional coverage and shortfall
+/// tests, and the rate at which the Basel zone is not green. The forecasts have this `sd`, and the
+/// outcomes have an sd of one.
 fn risk_rejection_rates(forecasts: usize, horizon: usize, level: f64, sd: f64) -> [f64; 5] {
     rejection_rates(|rng| {
         let tests = tests_of(
@@ -75,7 +81,7 @@ fn risk_rejection_rates(forecasts: usize, horizon: usize, level: f64, sd: f64) -
     })
 }
 
-/// 4.5 Monte Carlo errors of a rejection rate whose true value is `rate`.
+/// Returns 4.5 Monte Carlo standard errors of a rejection rate whose true value is `rate`.
 fn tolerance(rate: f64) -> f64 {
     4.5 * (rate * (1.0 - rate) / RECORDS as f64).sqrt()
 }
@@ -88,7 +94,8 @@ fn no_test_of_risk_rejects_a_true_model_too_often() {
             println!("{forecasts} forecasts, horizon {horizon}, level {level}: {rates:.3?}");
             let [number, independence, both, shortfall, zone] = rates;
             let expected_breaches = forecasts as f64 * level;
-            // The chi-squared tests of one step need several breaches, as the verdicts say.
+            // The one-step chi-squared tests need several expected breaches, as the backtest's
+            // summary tells the user.
             if horizon > 1 || expected_breaches > 5.0 {
                 for rate in [number, independence, both] {
                     assert!(rate < SIGNIFICANCE + tolerance(SIGNIFICANCE), "{rates:?}");
@@ -165,7 +172,7 @@ fn the_exact_tail_is_the_sum_over_all_sequences() {
 #[test]
 fn the_p_value_of_the_cumulative_violations_is_uniform() {
     let mut rng = random::seeded(1);
-    // The last has so many breaches that the normal approximation takes over.
+    // The last case has so many expected breaches that the normal approximation is used.
     for (count, probability) in [(60, 0.3), (2_000, 0.1), (3_000, 0.3)] {
         let null = BernoulliTrials { count, probability };
         let mut p_values = Vec::new();

@@ -1,4 +1,5 @@
-//! The parts of a backtest against closed forms and simulations. `tests/cli/backtest.rs` has the whole.
+//! Tests of the parts of a backtest against closed forms and simulations. `tests/cli/backtest.rs`
+//! tests whole backtests.
 
 use std::f64::consts::PI;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -45,7 +46,8 @@ fn subject(kind: &'static str, options: Value, y: Vec<f64>, start: usize) -> Sub
     subject_of_series(kind, options, vec![Series::new("y", y)], start)
 }
 
-/// A model of some series, whose defaults follow the rows before `start`.
+/// Builds a backtest model of the series `y`, whose data-dependent defaults come from the rows
+/// before `start`.
 pub fn subject_of_series(
     kind: &'static str,
     options: Value,
@@ -120,7 +122,7 @@ fn the_quick_log_predictives_and_laws_of_every_kind_are_those_of_its_filter() {
             let law = laws[t].as_ref().unwrap();
             let upper = law.cdf(y[35 + t]);
             if kind.name == "latent-ar" {
-                // The PIT of a count lies anywhere on its step.
+                // The PIT of a count y lies anywhere between F(y − 1) and F(y).
                 let lower = law.cdf(y[35 + t] - 1.0);
                 assert_close(upper - lower, found.exp(), 1e-6, kind.name);
                 assert!((lower - 1e-9..=upper + 1e-9).contains(&expected[t].pit));
@@ -195,7 +197,7 @@ fn the_crps_of_a_sample_is_not_cancelled_by_a_huge_path() {
     let mut sample = random::normals(&mut random::seeded(9), 10_000);
     let plan = plan(1, 2);
     let ordinary = appraiser(&plan, 0.5, false).of_sample(&mut sample).crps;
-    // A value beyond all the others adds its distance over the square of the sample's size.
+    // A value beyond all the others adds its distance divided by the square of the sample size.
     sample[9_999] += 1e20;
     let found = appraiser(&plan, 0.5, false).of_sample(&mut sample).crps;
     assert_close(found / (ordinary + 1e12), 1.0, 1e-9, "CRPS");
@@ -287,7 +289,7 @@ fn the_error_of_a_sum_allows_for_overlap() {
     for horizon in [1, 10] {
         let error = |_| error_of_sum(&overlapping_sums(&mut rng, 2_000, horizon), horizon);
         let errors: Vec<f64> = (0..100).map(error).collect();
-        // Bartlett's weights leave it up to a tenth too small.
+        // Bartlett weights make the standard error up to a tenth too small.
         assert_close(
             stats::mean(&errors) / (2_000.0 * horizon as f64).sqrt(),
             0.96,
@@ -316,7 +318,8 @@ fn stacking_finds_the_mixture_behind_the_data() {
     assert!(weights[2] < 1e-6);
 }
 
-/// Cancels once it has been asked so often, and keeps the checkpoint that it is then offered.
+/// An observer that cancels after it has been polled `cancel_after` times, and keeps the checkpoint
+/// that it is then offered.
 struct Stopping {
     patience: usize,
     asked: AtomicUsize,

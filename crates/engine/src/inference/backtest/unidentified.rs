@@ -1,9 +1,10 @@
-//! Regressors whose coefficients a fit cannot learn, because they have not varied in its sample.
+//! Regressors whose coefficients are not identified in the sample of one fit of a backtest.
 //!
-//! Such a regressor is constant there, like a step before its date, or is a linear combination of earlier
-//! regressors. The data say nothing of its effect, so a forecast through its coefficient would show
-//! only the default prior. Forecasts therefore assume that the relation goes on. The first period in
-//! which it fails is forecast in that way too, and the model is then fitted again.
+//! Within the sample, such a regressor is constant (like a step dummy before its date) or is a
+//! linear combination of earlier regressors. The data say nothing about its effect, so a forecast
+//! that used its coefficient would reflect only the default prior. Forecasts therefore assume that
+//! the linear relation continues. The first period in which the relation fails is forecast in that
+//! way too, and the model is then fitted again.
 
 use std::ops::Range;
 
@@ -16,22 +17,23 @@ use crate::numeric::least_squares::LeastSquares;
 use tractable_core::series::Series;
 use tractable_core::stats;
 
-/// A relation fails where it misses by this share of its regressor's largest value. That is far above
-/// the rounding of a least-squares fit.
+/// A relation fails in a row where its error exceeds this fraction of the regressor's largest
+/// absolute value. That is far above the rounding error of a least-squares fit.
 const RELATION_TOLERANCE: f64 = 1e-8;
 
-/// One regressor as a linear function of those before it.
+/// An exact linear relation that gives one regressor in terms of a constant and the regressors
+/// before it.
 #[derive(Clone, Serialize, Deserialize)]
 struct Relation {
-    /// The place of the regressor in its list.
+    /// The index of the dependent regressor in its list.
     column: usize,
     constant: f64,
-    /// One for each earlier regressor.
+    /// The coefficient on each earlier regressor.
     slopes: Vec<f64>,
 }
 
 impl Relation {
-    /// The value that the relation gives, where `earlier` gives the regressor at each place.
+    /// Returns the value that the relation implies, where `earlier(i)` is the value of regressor i.
     fn implied(&self, earlier: impl Fn(usize) -> f64) -> f64 {
         let mut value = self.constant;
         for (column, slope) in self.slopes.iter().enumerate() {
@@ -40,7 +42,7 @@ impl Relation {
         value
     }
 
-    /// The first of some `rows` of the `regressors` in which the relation fails.
+    /// Returns the first of these `rows` of the data in which the relation fails.
     fn first_failure(&self, regressors: &[Series], mut rows: Range<usize>) -> Option<usize> {
         let values = &regressors[self.column].values;
         let size = stats::max(values.iter().map(|value| value.abs()));
@@ -51,7 +53,8 @@ impl Relation {
     }
 }
 
-/// The relations that hold among some `regressors` over some `rows`.
+/// Returns the exact linear relations that hold among the `regressors` over these `rows` of the
+/// data.
 fn relations(regressors: &[Series], rows: &[usize]) -> Vec<Relation> {
     let mut design = vec![vec![1.0; rows.len()]];
     for regressor in regressors {
@@ -71,7 +74,8 @@ fn relations(regressors: &[Series], rows: &[usize]) -> Vec<Relation> {
     relations
 }
 
-/// Whether the parameter of this name is fixed, or has another prior than its default one.
+/// Returns whether the user has fixed the parameter with this name, or changed its prior from the
+/// default.
 fn is_set_by_user(problem: &Problem, name: &str) -> bool {
     let defaults = problem.model.parameters();
     let mut pairs = problem.space.parameters.iter().zip(&defaults);
@@ -80,18 +84,22 @@ fn is_set_by_user(problem: &Problem, name: &str) -> bool {
     })
 }
 
-/// The regressors that have not varied in the sample of one fit.
+/// The regressors whose coefficients are not identified in the sample of one fit.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Unidentified {
+    /// The relations among the regressors of the mean.
     of_mean: Vec<Relation>,
+    /// The relations among the regressors of the variance.
     of_variance: Vec<Relation>,
-    /// The first period after the sample in which one of them moves, or else the end of the data.
+    /// The first period after the sample in which one of the relations fails, or the end of the
+    /// data if none does.
     pub first_move: usize,
 }
 
 impl Unidentified {
-    /// Those of a fit to some `periods`. A regressor whose coefficient the user has fixed or given a prior
-    /// is not among them, since that is knowledge of its effect.
+    /// Finds the unidentified regressors of a fit to these `periods`. A regressor is excluded if
+    /// the user has fixed its coefficient or given it a prior, since that is knowledge of its
+    /// effect.
     pub fn of(subject: &Subject, periods: Range<usize>) -> Self {
         let data = &subject.whole.data;
         let conditioned = subject.whole.conditioned();
@@ -124,7 +132,8 @@ impl Unidentified {
         }
     }
 
-    /// Replaces these regressors in a `future` by the values that their relations give.
+    /// Replaces the future values of the unidentified regressors by the values that their relations
+    /// imply.
     pub fn hold(&self, future: &mut Future) {
         for (relations, columns) in [
             (&self.of_mean, &mut future.x),

@@ -1,4 +1,33 @@
-//! One model's way through the origins: a fit, stretches of reweighting, and the next fit.
+//! Takes one model through the origins of a backtest, by importance reweighting with occasional
+//! refits.
+//!
+//! Each origin t, the number of known periods, needs the posterior p(θ | y_1..t), and sampling it
+//! afresh every time would be too slow. So the draws θ_i from the last fit, at origin s, are reused
+//! with importance weights (Chopin 2002):
+//!
+//! ```text
+//! w_i(t) ∝ Π_{u = s+1..t} p(y_u | y_1..u−1, θ_i),      Σ_i w_i(t) = 1
+//! log score of y_{t+1} = ln Σ_i w_i(t) p(y_{t+1} | y_1..t, θ_i)
+//! ESS(t) = 1 / Σ_i w_i(t)²
+//! ```
+//!
+//! The factors are the terms of the exact likelihood, so the weights are proportional to the ratio
+//! of the two posteriors, and the estimates are consistent. Their Monte Carlo error grows as the
+//! effective sample size (ESS) falls. Where sequential Monte Carlo would then resample and move the
+//! draws, this code runs the sampler again and resets the weights. It refits when:
+//!
+//! - the ESS is below half the number of draws;
+//! - the rolling window moves, or a missing value has become a new parameter;
+//! - a regressor whose coefficient was unidentified has changed; or
+//! - the model is a block Gibbs model, which has no exact terms and is fitted at every origin.
+//!
+//! The ESS is checked before each period is scored, so a refit never depends on the period that it
+//! forecasts. If one period, such as a crash, cuts the ESS below a tenth of the draws, its log
+//! score is unreliable. It is then replaced by ln p(y_1..t+1) − ln p(y_1..t), using the marginal
+//! likelihood of the next fit.
+//!
+//! Origins are processed in chunks, so that one pass of a draw's filter gives its terms for a whole
+//! chunk.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,49 +48,62 @@ use crate::models::Law;
 use crate::numeric::random::{self, Purpose};
 use tractable_core::error::{Error, Result};
 
-/// The origins that share a pass of each draw's filter. More would waste more at a refit, and fewer
-/// would spend more on the periods before them.
+/// The largest number of origins that share one pass of each draw's filter. Longer chunks would
+/// waste more work at a refit, and shorter ones would spend more on filtering the periods before
+/// them.
 pub const STRETCH: usize = 512;
-/// The model is fitted again when the effective share of its draws falls below this.
+/// The model is fitted again when the effective sample size falls below this fraction of the draws.
 const LEAST_SHARE: f64 = 0.5;
-/// A period that leaves less than this share was predicted by too few draws. Its score then comes from
-/// the marginal likelihood of the next fit, if that has at most this error.
+/// The weights are degenerate if a period leaves an effective sample size below this fraction of
+/// the draws. Too few draws predicted that period, so its log score is taken from the marginal
+/// likelihood of the next fit.
 const COLLAPSED_SHARE: f64 = 0.1;
+/// A log marginal likelihood is used for a log score only if its standard error is below this.
 const MOST_EVIDENCE_ERROR: f64 = 0.1;
 
-/// The posterior that is being carried forward.
+/// The posterior at the current origin: the draws of the last fit, with their importance weights.
 #[derive(Serialize, Deserialize)]
 struct Carried {
+    /// The parameter draws of the last fit.
     cloud: Cloud,
     weights: Weights,
-    /// The first period that it has seen.
+    /// The first period of the estimation sample.
     first: usize,
-    /// The origin from which a new fit is due, whatever the weights.
+    /// The origin at which a new fit is due, whatever the weights are.
     until: usize,
-    /// The observations after which the filter has forgotten its start.
+    /// The number of observations after which the filter has forgotten its start, or `None` if it
+    /// must run over the whole sample.
     memory: Option<usize>,
-    /// The log marginal likelihood before the last period that it has seen, and with it.
+    /// The log marginal likelihood of the sample without its latest period, and with it. Just after
+    /// a fit, both hold the second. They are NaN if the fit gave no reliable estimate.
     log_evidence: [f64; 2],
     unidentified: Unidentified,
 }
 
-/// How far a model has come.
+/// The progress of one model through the origins.
 #[derive(Serialize, Deserialize)]
 pub struct Position {
-    /// The next origin.
+    /// The next origin to forecast from.
     pub origin: usize,
+    /// The results so far.
     pub record: Record,
+    /// The posterior at `origin`, or `None` before the first fit.
     carried: Option<Carried>,
 }
 
-/// What the weights say at one origin.
+/// What the importance weights give at one origin.
 struct Snapshot {
+    /// The calibrated weights of the draws whose predictive distributions are averaged.
     delegate_weights: Vec<f64>,
+    /// The posterior mean and interval of each free parameter.
     courses: Vec<Course>,
+    /// The one-step log score of all the series together, or NaN if the target period did not
+    /// update the weights.
     joint_score: f64,
 }
 
-/// Passes on nothing but a cancellation, since a fit on the way has no checkpoints or bars of its own.
+/// An observer that forwards only cancellation. A fit within a backtest has no checkpoints or
+/// progress bars of its own.
 struct Cancelling<'a> {
     observer: &'a dyn Observer,
 }
@@ -72,14 +114,15 @@ impl Observer for Cancelling<'_> {
     }
 }
 
-/// One model under a plan.
+/// The driver that takes one model through the origins of a backtest plan.
 pub struct Walk<'a> {
     pub subject: &'a Subject,
     pub plan: &'a BacktestPlan,
     pub observer: &'a dyn Observer,
 }
 
-/// NaN where a fit's marginal likelihood is missing or uncertain.
+/// Returns a fit's log marginal likelihood, or NaN if it has none or its standard error is too
+/// large.
 fn log_evidence(fit: &Fit) -> f64 {
     match fit.evidence {
         Some(evidence) if evidence.standard_error < MOST_EVIDENCE_ERROR => evidence.log_value,
@@ -88,7 +131,7 @@ fn log_evidence(fit: &Fit) -> f64 {
 }
 
 impl Walk<'_> {
-    /// Before the first fit.
+    /// Returns the state before the first fit.
     pub fn first_position(&self) -> Position {
         Position {
             origin: self.plan.start,
@@ -97,13 +140,13 @@ impl Walk<'_> {
         }
     }
 
-    /// Makes one fit, or the forecasts of one stretch. Returns whether nothing was left to do. After an
-    /// error the position is as it was.
+    /// Makes one fit, or the forecasts from one chunk of origins. Returns `true` if nothing was
+    /// left to do. After an error, `progress` is unchanged.
     pub fn advance(&self, position: &mut Position) -> Result<bool> {
         let is_last = position.origin == self.plan.periods;
         let occasion = match &position.carried {
             None => Occasion::Start,
-            // Even the last period needs a further fit for its score, if the weights have collapsed.
+            // If the last period made the weights degenerate, its score needs one more fit.
             Some(carried) if is_last && carried.weights.effective_share() >= COLLAPSED_SHARE => {
                 return Ok(true);
             }
@@ -122,6 +165,7 @@ impl Walk<'_> {
         Ok(false)
     }
 
+    /// Prefixes an error's message with the model's name and the last period of its sample.
     fn at_origin(&self, error: Error, origin: usize) -> Error {
         let whole = &self.subject.whole;
         let place = format!(
@@ -136,11 +180,14 @@ impl Walk<'_> {
         }
     }
 
+    /// Samples the posterior given these `periods`. The mode search starts from the weighted median
+    /// of the `previous` posterior where that is likely to be close, and otherwise from the model's
+    /// starting values.
     fn sample(&self, periods: Range<usize>, earlier: Option<&Carried>) -> Result<Fit> {
         let origin = periods.end;
         let seed = random::stream(self.plan.sampling.seed, Purpose::Refit, &[origin]).random();
         let problem = self.subject.on(periods)?;
-        // A regressor's first move can take its coefficient far from the earlier draws.
+        // A regressor's first change can take its coefficient far from the previous draws.
         let near = earlier
             .filter(|earlier| earlier.unidentified.first_move >= origin)
             .filter(|_| self.subject.whole.gaps().is_empty())
@@ -160,7 +207,7 @@ impl Walk<'_> {
                 near,
             };
             match fit(&problem, plan, Some(warm), &observer) {
-                // One start can end on a spike that the model's own starts avoid.
+                // A single start can end at a singularity that the model's own starts avoid.
                 Err(Error::NoPosterior(_)) => {}
                 result => return result,
             }
@@ -168,6 +215,8 @@ impl Walk<'_> {
         fit(&problem, plan, None, &observer)
     }
 
+    /// Fits the model at the current origin, records the fit and resets the weights. If the
+    /// previous weights were degenerate, it also corrects the log score of the last period.
     fn refit(&self, position: &mut Position, occasion: Occasion) -> Result<()> {
         let Position {
             origin,
@@ -216,7 +265,8 @@ impl Walk<'_> {
         Ok(())
     }
 
-    /// Puts a better one-step log score, if there is one, in the place of that of the last `origin`.
+    /// Replaces the one-step log score at `origin`, which must be the last one recorded. Does
+    /// nothing unless the new `score` is finite.
     fn rescore(&self, record: &mut Record, origin: usize, score: f64) {
         if !score.is_finite() {
             return;
@@ -235,20 +285,25 @@ impl Walk<'_> {
         }
     }
 
-    /// The first period from `origin` on that the weights cannot pass: one with a missing value that the
-    /// model samples, or one in which a regressor first moves.
+    /// Returns the first period from `origin` on that cannot update the weights. That is a period
+    /// with an imputed missing value, or one in which an unidentified regressor first changes.
     fn next_without_term(&self, carried: &Carried, origin: usize) -> usize {
         let gap = self.subject.next_gap(origin);
         gap.min(carried.unidentified.first_move)
     }
 
+    /// Builds the problem whose filter gives the periods from `origin` up to `end`, starting no
+    /// earlier than the filter's memory requires.
     fn problem(&self, carried: &Carried, origin: usize, end: usize) -> Result<Problem> {
         self.subject
             .recent(carried.first..end, origin, carried.memory)
     }
 
-    /// The terms of a draw that fails somewhere among the `periods`: those before the failure, which
-    /// must not know of it, and then minus infinity.
+    /// Returns the log-likelihood terms of a draw whose filter fails somewhere in these `periods`.
+    /// They are minus infinity from the failure on.
+    ///
+    /// The failure is located by bisection. The terms before it are kept, since otherwise later
+    /// data would affect earlier forecasts.
     fn terms_until_failure(
         &self,
         carried: &Carried,
@@ -272,8 +327,11 @@ impl Walk<'_> {
         terms
     }
 
-    /// Carries the weights through the `periods` of a `problem` that ends with them, as long as they are
-    /// fit for a forecast. The check comes before each period, and so never sees it.
+    /// Updates the weights through the `periods`, which must be the last ones of `problem`. Returns
+    /// the posterior at each origin, and the final weights.
+    ///
+    /// It stops early when the effective sample size calls for a refit. That is checked before each
+    /// period, so the decision never depends on the period itself.
     fn reweigh(
         &self,
         carried: &Carried,
@@ -320,8 +378,9 @@ impl Walk<'_> {
         Ok((snapshots, weights))
     }
 
-    /// By delegate, the one-step laws of some `periods` of `problem`, if those are all that is
-    /// wanted and the model has them.
+    /// Returns the one-step predictive distributions of these `periods` of `problem`, indexed by
+    /// subsample draw and then by period. Returns `None` unless the plan has only the one-step
+    /// horizon and the model gives them all from one pass of its filter.
     fn one_step_laws(
         &self,
         cloud: &Cloud,
@@ -336,6 +395,8 @@ impl Walk<'_> {
         cloud.delegates.par_iter().map(laws).collect()
     }
 
+    /// Makes and scores the forecasts from the next chunk of origins, and advances `progress` past
+    /// them.
     fn forecast_stretch(&self, position: &mut Position) -> Result<()> {
         let Position {
             origin: start,
@@ -345,7 +406,7 @@ impl Walk<'_> {
         else {
             return Ok(());
         };
-        // A period that the weights cannot pass is a stretch of its own.
+        // A period that cannot update the weights is a chunk of its own.
         let end = self.next_without_term(carried, *start).max(*start + 1);
         let periods = *start..carried.until.min(*start + STRETCH).min(end);
         let problem = self.problem(carried, periods.start, periods.end)?;

@@ -1,4 +1,13 @@
-//! Measures of a predictive law that is an average of exactly known laws.
+//! Summaries and densities of a posterior predictive distribution that is known in closed form
+//! given the parameters.
+//!
+//! The distribution is an equally weighted mixture with one component for each parameter draw. Its
+//! only Monte Carlo error comes from the finite number of draws. With q the quantile at the risk
+//! level α,
+//!
+//! ```text
+//! value at risk = −q,      expected shortfall = E[max(q − Y, 0)] / α − q
+//! ```
 
 use rayon::prelude::*;
 
@@ -8,27 +17,36 @@ use crate::inference::posterior::summary::Interval;
 use crate::numeric::distribution::{Average, Distribution, Risk};
 use tractable_core::stats;
 
-/// This many of the laws place a quantile cheaply, and the search on all of them starts from there.
+/// The number of draws whose mixture gives a cheap first guess at a quantile. The search over all
+/// the draws starts from that guess.
 const SCOUTING_DRAWS: usize = 8;
-/// The density is averaged over at most this many parameter draws.
+/// The largest number of parameter draws over which a tabulated density is averaged.
 const DENSITY_DRAWS: usize = 40;
-/// Grid points on each side of the median. A single law is cheap enough for more.
+/// The number of grid points on each side of the median at which a density is tabulated.
 const DENSITY_POINTS: i32 = 60;
+/// The number of grid points on each side of the median when there is only one parameter draw,
+/// which is cheap enough for more.
 const SINGLE_LAW_POINTS: i32 = 240;
-/// The grid reaches this many standard deviations out. A heavy tail's counts as at most `WIDEST_SD`
-/// times the width of the centre.
+/// The number of standard deviations that the density's grid extends on each side of the median.
 const DENSITY_REACH: f64 = 12.0;
+/// The cap on the standard deviation that sets the grid's range, as a multiple of the width of the
+/// distribution's centre. It applies to heavy tails.
 const WIDEST_SD: f64 = 20.0;
 
-/// Monte Carlo errors come only from averaging over finitely many parameter draws.
+/// A calculator of the quantiles and risk measures of a mixture over parameter draws, with their
+/// Monte Carlo errors.
 struct Measurer<'a> {
     law: &'a Average<'a>,
+    /// The mixture over a few of the draws, which gives first guesses at quantiles.
     scouts: Average<'a>,
+    /// Whether the parameters are known, so that there is no Monte Carlo error.
     certain: bool,
     asked: &'a Asked<'a>,
 }
 
 impl Measurer<'_> {
+    /// Returns the Monte Carlo standard error of the mean of `terms`, which has one term for each
+    /// draw.
     fn error(&self, terms: &[f64]) -> f64 {
         if self.certain {
             0.0
@@ -37,6 +55,8 @@ impl Measurer<'_> {
         }
     }
 
+    /// Returns a quantile of the mixture. By the delta method, its standard error is that of the
+    /// distribution function divided by the density.
     fn quantile(&self, probability: f64) -> Estimate {
         let value = self
             .law
@@ -52,7 +72,8 @@ impl Measurer<'_> {
         )
     }
 
-    /// Adds the interval of the values that a measure has under each draw.
+    /// Adds a credible interval to an estimate, from the values that the same measure takes under
+    /// each parameter draw.
     fn with_interval(&self, estimate: Estimate, mut by_draw: Vec<f64>) -> Estimate {
         if self.certain || estimate.value.is_nan() {
             return estimate.certain();
@@ -65,6 +86,7 @@ impl Measurer<'_> {
         }
     }
 
+    /// Returns the value at risk and the expected shortfall at the tail probability `level`.
     fn risk(&self, level: f64) -> Risk<Estimate> {
         let at = self.quantile(level);
         let deficits = self.law.each(|law| law.deficit(at.value));
@@ -91,7 +113,8 @@ impl Measurer<'_> {
     }
 }
 
-/// `certain` says that the parameters are known, so that there is one law and no error.
+/// Summarises a mixture over parameter draws. `is_point_mass` says that the parameters are known,
+/// so that there is one component and no Monte Carlo error.
 pub fn measures(law: &Average, certain: bool, asked: &Asked) -> Measures {
     let measurer = Measurer {
         law,
@@ -116,8 +139,9 @@ pub fn measures(law: &Average, certain: bool, asked: &Asked) -> Measures {
     }
 }
 
-/// One point of a predictive density.
+/// The predictive density and distribution function of one target at one value.
 pub struct DensityPoint {
+    /// The index of the target, which is `(horizon − 1) * series_count + series`.
     pub target: usize,
     pub value: f64,
     pub density: f64,
@@ -125,7 +149,8 @@ pub struct DensityPoint {
 }
 
 impl Forecast {
-    /// The exact laws on a grid that is dense at the centre and reaches far into the tails.
+    /// Tabulates the predictive density of each target that has a closed form. The grid is a sinh
+    /// transform, which is dense at the median and extends far into the tails.
     pub fn densities(&self) -> Vec<DensityPoint> {
         let mut all = Vec::new();
         for (target, prediction) in self.predictions.iter().enumerate() {

@@ -1,4 +1,7 @@
-//! The predictive laws themselves.
+//! The posterior predictive distribution of every forecast target, held as closed forms and as
+//! simulated paths.
+//!
+//! A target is one series at one horizon, and is numbered `(horizon − 1) * series_count + series`.
 
 use rayon::prelude::*;
 
@@ -10,22 +13,28 @@ use crate::numeric::distribution::Average;
 use tractable_core::error::Result;
 use tractable_core::stats;
 
-/// What one parameter draw knows of the future besides its paths.
+/// The parts of the predictive distribution under one parameter draw that are known in closed form.
 struct Known {
+    /// The marginal distributions, indexed by horizon and then series, for the first horizons that
+    /// have them.
     laws: Vec<Vec<Law>>,
+    /// The tail index at each horizon. Only moments of lower order exist.
     tail_index: Vec<f64>,
+    /// The central moments of order 2, 4, 6 and 8 at each horizon where they are known.
     even_moments: Vec<EvenMoments>,
 }
 
-/// The law of every target: as exact laws to average where the model has them, and as paths.
+/// The posterior predictive distribution of every target: as closed forms under each parameter draw
+/// where the model has them, and as simulated paths.
 pub struct Laws {
     series: usize,
-    /// By parameter draw.
+    /// The closed forms under each of the chosen parameter draws.
     known: Vec<Known>,
     pub simulations: Simulations,
 }
 
 impl Laws {
+    /// Computes the closed forms and simulates the paths, under evenly spaced posterior draws.
     pub(super) fn new(
         fit: &Fit,
         plan: &ForecastPlan,
@@ -69,12 +78,13 @@ impl Laws {
         })
     }
 
-    /// How many first horizons have an exact law.
+    /// Returns the number of initial horizons whose distributions have a closed form.
     pub fn exact_horizons(&self) -> usize {
         self.known[0].laws.len()
     }
 
-    /// The exact law of a target, if it has one.
+    /// Returns a target's distribution as a mixture over the parameter draws, or `None` if it has
+    /// no closed form.
     pub fn average(&self, target: usize) -> Option<Average<'_>> {
         let step = target / self.series;
         if step >= self.exact_horizons() {
@@ -89,7 +99,8 @@ impl Laws {
         })
     }
 
-    /// Moments of lower order than this exist under every draw.
+    /// Returns the smallest tail index of a target over the draws. Moments of lower order exist
+    /// under every draw.
     pub(super) fn tail_index(&self, target: usize) -> f64 {
         stats::min(
             self.known
@@ -98,6 +109,7 @@ impl Laws {
         )
     }
 
+    /// Returns the even central moments at each horizon, averaged over the parameter draws.
     pub(super) fn even_moments(&self) -> Vec<EvenMoments> {
         let average = |step: usize, order: usize| {
             stats::mean(

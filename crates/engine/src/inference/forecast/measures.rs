@@ -1,15 +1,19 @@
-//! What is measured on a predictive law.
+//! The summary of one predictive distribution: its moments, quantiles and risk measures, with Monte
+//! Carlo errors.
+//!
+//! A risk level is the tail probability of a value at risk and of its expected shortfall.
 
 use crate::inference::posterior::summary::Interval;
 use crate::numeric::distribution::Risk;
 use tractable_core::series::WayBack;
 
-/// A value with its Monte Carlo standard error. NaN stands for what does not exist.
+/// An estimate with its Monte Carlo standard error. NaN marks a figure that does not exist.
 #[derive(Clone, Copy)]
 pub struct Estimate {
     pub value: f64,
     pub error: f64,
-    /// For a risk measure, its range over the uncertainty of the parameters.
+    /// For a risk measure, the interval that reflects the uncertainty of the parameters. It is
+    /// undefined for other figures.
     pub interval: Interval,
 }
 
@@ -24,7 +28,7 @@ impl Estimate {
         }
     }
 
-    /// The same with an interval of no width, for known parameters.
+    /// Returns the estimate with an interval of zero width, for parameters that are known.
     pub(super) fn certain(self) -> Self {
         Self {
             interval: Interval {
@@ -36,20 +40,21 @@ impl Estimate {
     }
 }
 
-/// The measures of one series at one horizon.
+/// The summary of the predictive distribution of one series at one horizon.
 pub struct Measures {
     pub mean: Estimate,
     pub sd: f64,
     pub median: Estimate,
-    /// The ends of the equal-tailed interval.
+    /// The lower end of the equal-tailed prediction interval.
     pub lower: Estimate,
+    /// The upper end of the equal-tailed prediction interval.
     pub upper: Estimate,
-    /// By risk level.
+    /// The value at risk and the expected shortfall at each risk level.
     pub risks: Vec<Risk<Estimate>>,
 }
 
 impl Measures {
-    /// Those of a value that is given.
+    /// Returns the summary of a value that is known with certainty.
     pub(super) fn of_known(value: f64, asked: &Asked) -> Self {
         let known = Estimate::new(value, 0.0);
         let loss = Estimate::new(-value, 0.0).certain();
@@ -67,7 +72,8 @@ impl Measures {
         }
     }
 
-    /// Those on the scale of the file's column, without risks, for a `way_back` that is linear.
+    /// Returns the summary on the scale of the data file's column, without risk measures. The
+    /// `inverse_transform` must be linear.
     pub(super) fn undone(&self, way_back: &WayBack) -> Self {
         let level = |value: f64| {
             let mut path = [value];
@@ -91,8 +97,9 @@ impl Measures {
         }
     }
 
-    /// Blanks what a law with this tail index does not have. A tail that is bounded below has a
-    /// shortfall anyway.
+    /// Sets to NaN the figures that do not exist for a distribution with this `tail_index`, whose
+    /// moments exist only below that order. A distribution that is bounded below always has an
+    /// expected shortfall.
     pub(super) fn keep_within(&mut self, tail_index: f64, bounded_below: bool) {
         if tail_index <= 2.0 {
             self.sd = f64::NAN;
@@ -108,7 +115,7 @@ impl Measures {
         }
     }
 
-    /// Whether a quantile or a risk measure is missing.
+    /// Returns whether a quantile or a risk measure is NaN.
     pub(super) fn is_incomplete(&self) -> bool {
         let risks = self
             .risks
@@ -121,20 +128,21 @@ impl Measures {
     }
 }
 
-/// The probabilities at which every law is measured.
+/// The probabilities at which every predictive distribution is summarised.
 pub struct Asked<'a> {
-    /// Of the central interval.
+    /// The probability of the equal-tailed prediction interval.
     pub level: f64,
+    /// The tail probabilities of the risk measures.
     pub risk_levels: &'a [f64],
 }
 
 impl Asked<'_> {
-    /// The probability below the interval.
+    /// Returns the probability below the interval's lower end.
     pub fn lower(&self) -> f64 {
         (1.0 - self.level) / 2.0
     }
 
-    /// The probability below its upper end.
+    /// Returns the probability below the interval's upper end.
     pub fn upper(&self) -> f64 {
         (1.0 + self.level) / 2.0
     }

@@ -1,8 +1,17 @@
-//! Predictive distributions and risk measures, with parameter uncertainty.
+//! Forecasts from the end of the data: predictive distributions and risk measures that include
+//! parameter uncertainty.
 //!
-//! Where a model knows a horizon's law exactly, the predictive law is the average of those laws
-//! over parameter draws. Other horizons, and the return summed over the horizon, come from
+//! ```text
+//! p(y_{T+h} | y_1..T) ≈ (1 / n) Σ_i p(y_{T+h} | y_1..T, θ_i)
+//! ```
+//!
+//! The θ_i are n posterior draws. Where the model has the distribution given θ in closed form, that
+//! mixture is evaluated directly. Other horizons, and sums over several periods, come from
 //! simulated paths.
+//!
+//! A target is one series at one horizon. Targets are numbered `(horizon − 1) * series_count +
+//! series`. The first horizons may be computed a second time with a larger budget, as if the
+//! forecast ended there.
 
 mod exact;
 mod laws;
@@ -30,49 +39,57 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
 use tractable_core::text;
 
-/// Under conditions, fewer effective draws than this put an error of a seventh of a standard deviation
-/// on the ends of a 95% interval.
+/// The effective sample size below which a conditional forecast gets a warning. With fewer draws,
+/// the ends of a 95% interval have an error of a seventh of a standard deviation.
 const FEW_DRAWS: f64 = 400.0;
 
-/// Where the figures of a target come from.
+/// The method by which the figures of a target were computed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Basis {
+    /// The figures come from the model's closed-form distribution.
     Exact,
+    /// The figures come from a closed form that only approximates the model's distribution.
     Approximate,
+    /// The figures come from simulated paths.
     Simulation,
-    /// The value is given.
+    /// The user has given the value as a condition of the forecast.
     Condition,
 }
 
-/// What is forecast for one target: one series at one horizon.
+/// The forecast of one target, which is one series at one horizon.
 pub struct Prediction {
+    /// The summary of the predictive distribution of the value in the target period.
     pub single: Measures,
-    /// By risk level, the risk of the series summed over the periods up to this one.
+    /// The risk measures, at each risk level, of the series summed from the origin to the target
+    /// period.
     pub summed: Vec<Risk<Estimate>>,
     pub basis: Basis,
-    /// The same period on the scale of the file's column, if there is a way back to that.
+    /// The forecast of the same target on the scale of the data file's column, if the data's
+    /// transforms can be inverted.
     pub level: Option<LevelPrediction>,
 }
 
-/// What is forecast for a column of the file.
+/// The forecast of one target on the scale of the data file's column, with all transforms and
+/// scaling undone.
 pub struct LevelPrediction {
     pub measures: Measures,
     pub basis: Basis,
 }
 
-/// The predictive laws of a fit, and what was measured on them.
+/// The posterior predictive distributions of a fit, with their summaries.
 pub struct Forecast {
-    /// By target. Targets go horizon by horizon, with one for each series.
+    /// The forecast of each target, ordered by horizon and then series.
     pub predictions: Vec<Prediction>,
     pub laws: Laws,
-    /// By horizon, about the conditional mean and averaged over draws, where the model knows them.
+    /// The central moments of order 2, 4, 6 and 8 at each horizon where the model knows them. They
+    /// are taken about each draw's conditional mean, and averaged over the draws.
     pub even_moments: Vec<EvenMoments>,
     pub remarks: Vec<Remark>,
-    /// Simulated paths that left the range of numbers.
+    /// The number of simulated paths that reached an infinite or undefined value.
     pub overflowed: usize,
 }
 
-/// Forecasts from the end of the data, with intervals at `level`.
+/// Forecasts from the end of the data, with prediction intervals of probability `level`.
 pub fn forecast(
     fit: &Fit,
     plan: &ForecastPlan,
@@ -83,7 +100,8 @@ pub fn forecast(
         level,
         risk_levels: &plan.risk_levels,
     };
-    // The near horizons come first, so that their paths are gone before the others are drawn.
+    // The near horizons are computed first, so that their paths are freed before the others are
+    // drawn.
     let mut near_predictions = Vec::new();
     let mut near_moments = Vec::new();
     if let Some(effort) = plan.near {
@@ -116,7 +134,8 @@ pub fn forecast(
     Ok(whole)
 }
 
-/// The periods up to one horizon, without remarks.
+/// Forecasts up to the horizon of one `budget`, with its numbers of draws and paths. The remarks
+/// are left empty.
 fn with_effort(
     fit: &Fit,
     plan: &ForecastPlan,
@@ -212,6 +231,8 @@ fn with_effort(
     })
 }
 
+/// Returns the notices and warnings about a forecast: on simulation, missing moments, transforms
+/// that cannot be inverted, and overflow.
 fn remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<Remark> {
     let mut remarks = Vec::new();
     if let Some(effective) = forecast.laws.simulations.effective() {

@@ -1,8 +1,15 @@
-//! Confidence regions for risk measures: Proposition 4.1 of Abadir, Luati and Paruolo (2023).
+//! Confidence intervals for risk measures at maximum likelihood estimates (Abadir, Luati and
+//! Paruolo 2023, Proposition 4.1).
 //!
-//! The region of a measure is its range over the parameters' confidence ellipsoid. Its ends lie on
-//! the surface, so points are taken there: along the axes, along the measures' gradients, and at
-//! random.
+//! The interval of a measure is its range over the confidence ellipsoid of the parameters. With A
+//! A' the covariance of the k unconstrained estimates, the ellipsoid is
+//!
+//! ```text
+//! estimates + A z,      z'z ≤ the chi-squared quantile on k degrees of freedom
+//! ```
+//!
+//! The ends of the range lie on the ellipsoid's surface, so the measures are evaluated there: along
+//! the axes, along the measures' gradients, and in random directions.
 
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
@@ -15,17 +22,23 @@ use crate::numeric::distribution::Risk;
 use crate::numeric::random::{self, Purpose};
 use tractable_core::stats;
 
-/// Directions at random, which catch a measure that bends.
+/// The number of random directions. They catch the extremes of a measure that is not linear in the
+/// parameters.
 const RANDOM_POINTS: usize = 100;
-/// Measures whose gradients are followed. Those of neighbouring horizons are nearly the same.
+/// The largest number of measures whose gradients are used as directions. The gradients at
+/// neighbouring horizons are nearly the same.
 const GRADIENTS: usize = 40;
-/// The step for a gradient, in standard errors.
+/// The finite-difference step for a gradient, in standard errors.
 const NUDGE: f64 = 0.01;
 
-/// At each of some parameter values, the exact risks by target and then by level.
+/// The closed-form risk measures at several points of the confidence region. Each point has a
+/// vector ordered by target and then by risk level.
 pub type Region = Vec<Vec<Risk>>;
 
-/// The risks at the estimates and at points on the surface. `None` if one cannot be evaluated.
+/// Evaluates the risk measures at the estimates, and on the surface of the confidence ellipsoid of
+/// probability `level`. `axes` is a square root of the estimates' covariance.
+///
+/// Returns `None` if some point cannot be evaluated.
 pub fn region(
     plan: &ForecastPlan,
     maximum: &Maximum,
@@ -86,7 +99,8 @@ pub fn region(
     ends.chain([Some(at_estimates)]).collect()
 }
 
-/// Replaces the intervals of the risks by their ranges over `region`. Simulated risks have none.
+/// Replaces the interval of each risk measure by its range over `region`. Measures that come from
+/// simulation, and all cumulative ones, get undefined intervals.
 pub fn apply(forecast: &mut Forecast, region: &Region) {
     let range = |row: usize, measure: fn(&Risk) -> f64| {
         let values: Vec<f64> = region

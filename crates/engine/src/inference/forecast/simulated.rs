@@ -1,4 +1,9 @@
-//! Measures of a predictive law from simulated paths.
+//! Summaries of a posterior predictive distribution from simulated paths.
+//!
+//! A target is one series at one horizon, and a path has one value for each target. Each figure is
+//! computed from all the paths, and its Monte Carlo error by the method of batch means. The
+//! interval of a risk measure comes from further paths, simulated under each of several parameter
+//! draws.
 
 use rayon::prelude::*;
 
@@ -14,30 +19,34 @@ use tractable_core::series::WayBack;
 
 use tractable_core::stats;
 
-/// Monte Carlo errors come from the differences between this many batches of paths.
+/// The number of batches of paths whose differences give the Monte Carlo errors.
 const BATCHES: usize = 20;
-/// Parameter draws over which a simulated risk measure's interval is taken.
+/// The largest number of parameter draws over which the interval of a simulated risk measure is
+/// taken.
 const INTERVAL_DRAWS: usize = 100;
-/// Each of those gets at least enough paths to have some in a 1% tail.
+/// The smallest number of paths under each draw behind an interval. It puts some paths in a 1%
+/// tail.
 const LEAST_INTERVAL_PATHS: usize = 200;
 
-/// A mean is noise when its Monte Carlo error passes this share both of the width of the central
-/// paths and of its own distance from the median.
+/// A simulated mean is unreliable if its Monte Carlo error exceeds this fraction both of a robust
+/// standard deviation of the paths and of its own distance from the median.
 const NOISY: f64 = 0.2;
-/// The central 80% of a normal law is this many standard deviations wide.
+/// The distance between the 10% and 90% quantiles of a normal distribution, in standard deviations.
 const CENTRAL_WIDTH: f64 = 2.56;
 
-/// Joint paths of the future, over the posterior.
+/// Simulated paths of the future observations, from the posterior predictive distribution.
 pub struct Simulations {
     paths: PathSet,
-    /// The kept draw behind each run of `per_draw` paths.
+    /// The index of the kept parameter draw behind each run of `paths_per_draw` consecutive paths,
+    /// before any resampling.
     owners: Vec<usize>,
     per_draw: usize,
-    /// By parameter draw and target. Empty if the parameters are known.
+    /// The risk measures given the parameters, indexed by parameter draw and then by target. It is
+    /// empty if the parameters are known.
     conditional: Vec<Vec<TargetRisks>>,
 }
 
-/// What is measured on a sample: on all the paths, or on one batch of them.
+/// The statistics of a sample of one target's values, from all the paths or from one batch.
 struct Statistics {
     mean: f64,
     sd: f64,
@@ -48,7 +57,8 @@ struct Statistics {
 }
 
 impl Statistics {
-    /// Reorders `sample`. Sums are wanted only for their risk.
+    /// Computes the statistics of a `sample`, which is reordered. The quantiles of a cumulative sum
+    /// are left as NaN, since only its risk measures are reported.
     fn of(sample: &mut [f64], span: Span, asked: &Asked) -> Self {
         let mean = stats::mean(sample);
         let sd = stats::variance(sample).sqrt();
@@ -75,8 +85,9 @@ impl Statistics {
     }
 }
 
-/// The order below which the sample's moments say something. Moments that exist in theory can still
-/// rest on a handful of paths.
+/// Returns the order from which the sample's moments are unreliable: 1 if the mean is, 2 if only
+/// the variance is, and otherwise infinity. A moment that exists in theory can still be dominated
+/// by a handful of paths.
 fn settled_order(sample: &mut [f64], mean: Estimate) -> f64 {
     let [low, median, high] =
         [0.1, 0.5, 0.9].map(|probability| stats::quantile(sample, probability));
@@ -84,7 +95,7 @@ fn settled_order(sample: &mut [f64], mean: Estimate) -> f64 {
     if !mean.value.is_finite() || mean.error > NOISY * yardstick {
         return 1.0;
     }
-    // A variance is noise when one path gives most of it.
+    // The variance is unreliable if one path contributes more than half of it.
     let squares = sample.iter().map(|value| (value - median).powi(2));
     if 2.0 * stats::max(squares.clone()) > squares.sum::<f64>() {
         2.0
@@ -94,7 +105,8 @@ fn settled_order(sample: &mut [f64], mean: Estimate) -> f64 {
 }
 
 impl Simulations {
-    /// Shares the paths out among the `chosen` draws.
+    /// Simulates the budget's paths, divided equally among the `chosen` parameter draws, and the
+    /// further paths behind the intervals of the risk measures.
     pub(super) fn run(
         fit: &Fit,
         plan: &ForecastPlan,
@@ -140,12 +152,13 @@ impl Simulations {
         })
     }
 
-    /// The number of paths.
+    /// Returns the number of paths.
     pub fn count(&self) -> usize {
         self.paths.values.len() / self.paths.targets
     }
 
-    /// Under conditions, the effective number of the draws that carry their weight.
+    /// Returns the effective sample size of a conditional forecast's weighted paths, or `None` if
+    /// there are no conditions.
     pub(super) fn effective(&self) -> Option<f64> {
         self.paths
             .resampling
@@ -153,7 +166,8 @@ impl Simulations {
             .map(|resampling| resampling.effective)
     }
 
-    /// The same paths on the scale of the file's columns, where they have no risk measures.
+    /// Returns the same paths on the scale of the data file's columns, without the risk measures by
+    /// draw.
     pub(super) fn undone(&self, ways_back: &[WayBack]) -> Self {
         Self {
             paths: self.paths.undone(ways_back),
@@ -163,12 +177,12 @@ impl Simulations {
         }
     }
 
-    /// One path, with a value for each target.
+    /// Returns one path, which has a value for each target.
     pub fn path(&self, number: usize) -> &[f64] {
         &self.paths.values[number * self.paths.targets..][..self.paths.targets]
     }
 
-    /// The kept draw behind a path.
+    /// Returns the index of the kept parameter draw under which a path was simulated.
     pub fn owner(&self, number: usize) -> usize {
         let drawn = self
             .paths
@@ -178,22 +192,25 @@ impl Simulations {
         self.owners[drawn / self.per_draw]
     }
 
-    /// Whether no path goes below zero here, as for counts and durations.
+    /// Returns whether no path is negative at this target, as for counts and durations.
     fn is_positive(&self, target: usize) -> bool {
         (0..self.count())
             .map(|number| self.path(number)[target])
             .all(|value| value >= 0.0 || value.is_nan())
     }
 
-    /// How many paths left the range of numbers.
+    /// Returns the number of paths that reached an infinite or undefined value.
     pub(super) fn overflowed(&self) -> usize {
         (0..self.count())
             .filter(|&number| self.path(number).iter().any(|value| !value.is_finite()))
             .count()
     }
 
-    /// Adds the interval of a measure's values under each draw. Those rest on few paths, whose
-    /// shared error is taken out by centring them on the estimate.
+    /// Adds a credible interval to an estimate, from the values that the same `measure` takes under
+    /// each parameter draw.
+    ///
+    /// Those values come from few paths with common random numbers, so they share an error. It is
+    /// removed by shifting their median to the estimate.
     fn with_interval(
         &self,
         estimate: Estimate,
@@ -215,7 +232,7 @@ impl Simulations {
         }
     }
 
-    /// The measures of one target, whose law has moments only of lower order than `tail_index`.
+    /// Summarises one target, whose distribution has only the moments of order below `tail_index`.
     pub(super) fn measures(
         &self,
         target: usize,
@@ -267,7 +284,7 @@ impl Simulations {
         };
         let settled = settled_order(&mut sample, mean);
         measures.keep_within(tail_index.min(settled), self.is_positive(target));
-        // A noisy standard deviation does not make the error of a settled mean undefined.
+        // An unreliable standard deviation does not make the error of a reliable mean undefined.
         if settled > 1.0 && tail_index > 2.0 {
             measures.mean = mean;
         }
