@@ -1,5 +1,8 @@
-//! Joint paths of the future under parameter draws. Paths that meet conditions come with weights, and
-//! are resampled.
+//! Simulates paths of the future observations under posterior draws of the parameters.
+//!
+//! A target is one series at one horizon. A path has one value for each target, ordered by horizon
+//! and then series. A conditional forecast fixes some future values. Its paths are weighted by the
+//! density of those values, and then resampled to equal weights.
 
 use rayon::prelude::*;
 
@@ -11,37 +14,40 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::series::WayBack;
 use tractable_core::stats;
 
-/// What is taken from a path for a target.
+/// The quantity that is taken from a path for a target.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Span {
-    /// Its own value.
+    /// The value in the target period.
     Single,
-    /// The sum of its series up to its horizon.
+    /// The sum of the series from the origin to the target period.
     Summed,
 }
 
-/// Paths of all the targets.
+/// A set of equally weighted paths.
 #[derive(Clone)]
 pub struct PathSet {
     series: usize,
+    /// The number of values in one path, which is the horizon times the number of series.
     pub targets: usize,
-    /// Path after path.
+    /// The values, as a row-major matrix of paths by targets.
     pub values: Vec<f64>,
-    /// Where the paths were resampled by their weights, how.
+    /// The record of the resampling, if the paths were weighted.
     pub resampling: Option<Resampling>,
 }
 
-/// How weighted paths became equally likely ones.
+/// The record of how weighted paths were resampled to equally weighted ones.
 #[derive(Clone)]
 pub struct Resampling {
-    /// The weighted path that each is a copy of, in rising order.
+    /// For each resampled path, the index of the weighted path that it copies, in ascending order.
     pub ancestors: Vec<usize>,
-    /// The effective number of the draws behind them.
+    /// The effective sample size of the weights, 1 / Σ w², where paths that share a draw of the
+    /// states count as one.
     pub effective: f64,
 }
 
 impl Resampling {
-    /// Systematic, and in order, so that batches of paths stay nearly independent.
+    /// Resamples systematically, with a fixed offset of ½. The paths stay in order, so that batches
+    /// of them remain nearly independent. It is an error if no path has a positive weight.
     fn new(log_weights: &[f64]) -> Result<Self> {
         let usable: Vec<f64> = log_weights
             .iter()
@@ -69,7 +75,7 @@ impl Resampling {
                 due -= 1.0;
             }
         }
-        // Neighbours of equal weight share their draw of the states.
+        // Consecutive paths of equal weight share their draw of the states.
         let squares = weights
             .chunk_by(|a, b| a == b)
             .map(|run| run.iter().sum::<f64>().powi(2));
@@ -81,6 +87,7 @@ impl Resampling {
 }
 
 impl PathSet {
+    /// Returns the paths resampled in proportion to their weights.
     fn resampled(self, log_weights: &[f64]) -> Result<Self> {
         let resampling = Resampling::new(log_weights)?;
         let mut values = Vec::with_capacity(self.values.len());
@@ -94,7 +101,7 @@ impl PathSet {
         })
     }
 
-    /// The same paths on the scale of the file's columns.
+    /// Returns the same paths on the scale of the data file's columns.
     pub fn undone(&self, ways_back: &[WayBack]) -> Self {
         let mut paths = self.clone();
         paths
@@ -116,7 +123,8 @@ impl PathSet {
             });
         paths
     }
-    /// One value from every path. Those that overflowed to no value at all are left out.
+    /// Returns one target's value, or its cumulative sum, on every path. Paths that overflowed to
+    /// NaN are left out.
     pub fn sample(&self, target: usize, span: Span) -> Vec<f64> {
         let of = |path: &[f64]| match span {
             Span::Single => path[target],
@@ -135,7 +143,7 @@ impl PathSet {
         sample
     }
 
-    /// By target.
+    /// Returns the sample risk measures of each target, at the tail probabilities `levels`.
     pub fn risks(&self, levels: &[f64]) -> Vec<TargetRisks> {
         let risks = |target: usize, span: Span| {
             let mut sample = self.sample(target, span);
@@ -153,7 +161,7 @@ impl PathSet {
     }
 }
 
-/// Draws paths from a fit.
+/// A simulator of future paths under the draws of a fit.
 pub struct Simulator<'a> {
     pub fit: &'a Fit,
     pub future: Future,
@@ -161,6 +169,8 @@ pub struct Simulator<'a> {
 }
 
 impl Simulator<'_> {
+    /// Returns the sampler of paths under one kept draw. It gives each path's log weight, which is
+    /// zero for a model that takes no conditions.
     fn source(&self, draw: usize) -> Result<WeightedSource<'_>> {
         self.observer.check()?;
         let model = &self.fit.problem.model;
@@ -177,7 +187,8 @@ impl Simulator<'_> {
         }))
     }
 
-    /// Without conditions there are no weights.
+    /// Resamples the paths by their weights if the forecast has conditions, and otherwise returns
+    /// them unchanged.
     fn settle(&self, paths: PathSet, log_weights: &[f64]) -> Result<PathSet> {
         if self.future.conditions.is_empty() {
             Ok(paths)
@@ -186,6 +197,7 @@ impl Simulator<'_> {
         }
     }
 
+    /// Allocates `count` paths, filled with zeros.
     fn room(&self, count: usize) -> PathSet {
         let series = self.fit.problem.data.y.len();
         let targets = self.future.horizon * series;
@@ -197,7 +209,8 @@ impl Simulator<'_> {
         }
     }
 
-    /// `count` independent paths under each of some draws.
+    /// Simulates `count` paths under each of the kept `draws`, with an independent random stream
+    /// for each draw.
     pub fn under_each(&self, draws: &[usize], count: usize) -> Result<PathSet> {
         let mut paths = self.room(draws.len() * count);
         let targets = paths.targets;
@@ -223,8 +236,8 @@ impl Simulator<'_> {
         self.settle(paths, &log_weights.concat())
     }
 
-    /// `count` paths under one draw. Every draw sees the same random numbers here, so the
-    /// differences between draws are not simulation noise.
+    /// Simulates `count` paths under one kept `draw`. Every draw gets the same random numbers, so
+    /// the differences between draws are not simulation noise.
     pub fn under_one(&self, draw: usize, count: usize) -> Result<PathSet> {
         let source = self.source(draw)?;
         let mut paths = self.room(count);
@@ -240,8 +253,10 @@ impl Simulator<'_> {
     }
 }
 
-/// By level, the risk of one target under one parameter draw.
+/// The risk measures of one target under one parameter draw.
 pub struct TargetRisks {
+    /// The measures of the value in the target period, at each risk level.
     pub single: Vec<Risk>,
+    /// The measures of the sum from the origin to the target period, at each risk level.
     pub summed: Vec<Risk>,
 }

@@ -1,4 +1,7 @@
-//! Whether the dynamics at the origin of a forecast are explosive.
+//! A warning for a vector autoregression whose dynamics are explosive at the forecast origin.
+//!
+//! A draw of the coefficients counts as explosive if its companion matrix has a spectral radius
+//! above a threshold.
 
 use rayon::prelude::*;
 
@@ -8,18 +11,21 @@ use tractable_core::error::Result;
 use tractable_core::remark::Remark;
 use tractable_core::stats;
 
-/// Parameter draws, and draws of the coefficients under each. Together they place the share to
-/// about two points.
+/// The number of parameter draws that are examined. With `COEFFICIENT_DRAWS` under each, the
+/// explosive fraction is estimated to about two percentage points.
 const PARAMETER_DRAWS: usize = 40;
+/// The number of draws of the coefficients under each parameter draw.
 const COEFFICIENT_DRAWS: usize = 10;
-/// With more explosive draws than this, they set both ends of a 90% interval.
+/// The fraction of explosive draws above which a warning is given. Beyond it, they determine both
+/// ends of a 90% interval.
 const MANY: f64 = 0.1;
 
-/// The Minnesota prior is centred on unit roots, so many of its draws lie harmlessly just above one. They
-/// count from this size on, at which a shock doubles in fifteen periods.
+/// The spectral radius from which a draw counts as explosive under the Minnesota prior. At this
+/// radius a shock doubles in fifteen periods. That prior is centred on unit roots, so many of its
+/// draws lie harmlessly just above one.
 const MINNESOTA_RADIUS: f64 = 1.05;
 
-/// A warning if the model is an autoregression and many of its draws are explosive.
+/// Returns a warning if the model is a vector autoregression and many of its draws are explosive.
 pub fn warning(fit: &Fit) -> Result<Option<Remark>> {
     let Some(model) = fit.problem.model.autoregression() else {
         return Ok(None);

@@ -1,4 +1,10 @@
-//! Maximum likelihood, with standard errors from the observed information.
+//! Maximum likelihood estimation, with standard errors from the observed information.
+//!
+//! The search and all derivatives work on the unconstrained scale, where the vector of free
+//! parameters is called a position. The covariance of the estimates is held as a square root A (its
+//! "axes"), so that the position plus A z, with z standard normal, has their asymptotic
+//! distribution. An estimate is on an edge if the likelihood keeps rising towards an end of the
+//! parameter's range. It then gets no standard error, and is held fixed for the others.
 
 mod search;
 
@@ -15,45 +21,61 @@ use crate::numeric::special::normal_quantile;
 use crate::parameter::{Point, Range, Space};
 use tractable_core::error::{Result, Unevaluable};
 
-/// A parameter is on an edge if this stride on the unconstrained scale, which takes it twenty times
-/// closer to an end of its range, loses less log-likelihood than `EDGE_LOSS`.
+/// The step on the unconstrained scale that tests whether an estimate is on an edge. It takes the
+/// parameter twenty times closer to an end of its range.
 const EDGE_STRIDE: f64 = 3.0;
+/// An estimate is on an edge if a step of `EDGE_TEST_STEP` loses no more log-likelihood than this.
 const EDGE_LOSS: f64 = 2e-3;
-/// The first guess at a standard error, as a share of a parameter's large step.
+/// The first guess at a standard error, as a fraction of the size of a large step in that
+/// coordinate.
 const FIRST_AXIS: f64 = 0.3;
-/// Steps for the curvature, in standard errors. A likelihood with kinks has no second derivative,
-/// only a curvature over the wider step, and shows that by a difference of `KINKED` between the
-/// two.
+/// The finite-difference step for the information matrix of a smooth likelihood, in standard
+/// errors.
 const FINE_STEP: f64 = 0.1;
+/// The finite-difference step for a likelihood with kinks, in standard errors. Such a likelihood
+/// has no second derivative, only an average curvature over a wide step.
 const COARSE_STEP: f64 = 0.6;
+/// The likelihood counts as having kinks if an entry of the standardised information matrix differs
+/// by this much between the fine step and the coarse one.
 const KINKED: f64 = 0.5;
 
-/// The highest point of a likelihood that was found.
+/// The highest maximum of a likelihood that the search found.
 pub struct Maximum<'a> {
     pub problem: &'a Problem,
     exact: &'a dyn Exact,
+    /// The map to the unconstrained scale, over each parameter's whole range and without priors.
     space: Space,
+    /// The estimates of the free parameters, on the unconstrained scale.
     position: Vec<f64>,
+    /// The whole parameter vector at the maximum.
     pub theta: Vec<f64>,
     pub log_likelihood: f64,
-    /// Whether the search came to rest at a maximum on which its starts agree.
+    /// Whether the optimiser converged to a regular maximum that enough of the starts reached.
     pub converged: bool,
-    /// The heights that the climbs reached, best first, if too few of them agree on the best.
+    /// The log-likelihoods that the local searches reached, best first, if too few of them agree on
+    /// the best.
     pub disagreement: Option<Vec<f64>>,
-    /// False if every climb ended on a spike, whose height is arbitrary.
+    /// Whether the maximum is regular. If not, every local search ended at a singularity, where the
+    /// likelihood is unbounded and its value is arbitrary.
     pub regular: bool,
-    /// By free parameter, whether the likelihood keeps rising towards an end of its range.
+    /// For each free parameter, whether the likelihood keeps rising towards an end of its range.
     pub on_edge: Vec<bool>,
 }
 
-/// The curvature at a maximum, over the parameters that are not on an edge.
+/// Square roots of the asymptotic covariance of the estimates, on the unconstrained scale.
+///
+/// Each matrix A has a row for every free parameter and a column for every one that is not on an
+/// edge. The covariance is A A'.
 pub struct Curvature {
-    /// Columns that turn standard normal coordinates into changes of position: from the observed
-    /// information, and from the sandwich where the model has one.
+    /// The square root of the inverse of the observed information.
     pub axes: DMatrix<f64>,
+    /// The square root of the sandwich covariance, for a model whose likelihood may be a
+    /// quasi-likelihood.
     pub sandwich_axes: Option<DMatrix<f64>>,
 }
 
+/// Returns the log-likelihood at an unconstrained position, or minus infinity if it is out of range
+/// or cannot be evaluated.
 fn log_likelihood(exact: &dyn Exact, space: &Space, position: &[f64]) -> f64 {
     let Point { theta, log_prior } = space.constrain(position);
     if log_prior.is_finite() {
@@ -64,8 +86,9 @@ fn log_likelihood(exact: &dyn Exact, space: &Space, position: &[f64]) -> f64 {
 }
 
 impl<'a> Maximum<'a> {
-    /// Climbs from the model's starts, from `known` parameter vectors, from the prior and from
-    /// points around the best.
+    /// Maximises the likelihood. The local searches start from the model's starting values, the
+    /// parameter vectors in `extra_starts`, draws of the prior, and random points around the best
+    /// maximum so far.
     pub fn find(
         problem: &'a Problem,
         known: &[Vec<f64>],
@@ -107,8 +130,9 @@ impl<'a> Maximum<'a> {
         Ok(maximum)
     }
 
-    /// The log-likelihood and the parameter vector after a stride in one coordinate. A stride that
-    /// leaves the range of numbers has surely met an edge.
+    /// Returns the log-likelihood and the parameter vector after a `step` in one coordinate. If the
+    /// step rounds onto an end of the range it has certainly met an edge, and the log-likelihood is
+    /// given as infinity.
     fn after_stride(&self, coordinate: usize, by: f64) -> (f64, Vec<f64>) {
         let mut moved = self.position.clone();
         moved[coordinate] += by;
@@ -123,7 +147,8 @@ impl<'a> Maximum<'a> {
         )
     }
 
-    /// Marks the parameters that are on an edge, and puts them exactly there where that is allowed.
+    /// Marks the estimates that are on an edge. Each is moved exactly onto the end of its range if
+    /// the range includes that end and the likelihood is no lower there.
     fn settle_edges(&mut self) {
         for (coordinate, (index, parameter)) in
             self.space.indices().zip(self.space.free()).enumerate()
@@ -163,18 +188,19 @@ impl<'a> Maximum<'a> {
         }
     }
 
-    /// Akaike's criterion.
+    /// Returns Akaike's information criterion, 2k − 2 ln L, for k free parameters.
     pub fn aic(&self) -> f64 {
         2.0 * (self.position.len() as f64 - self.log_likelihood)
     }
 
-    /// Schwarz's criterion.
+    /// Returns Schwarz's Bayesian information criterion, k ln n − 2 ln L, for k free parameters and
+    /// n observations.
     pub fn bic(&self) -> f64 {
         self.position.len() as f64 * (self.problem.observations as f64).ln()
             - 2.0 * self.log_likelihood
     }
 
-    /// The values of the free parameters.
+    /// Returns the estimates of the free parameters.
     pub fn estimates(&self) -> Vec<f64> {
         self.space
             .indices()
@@ -182,14 +208,15 @@ impl<'a> Maximum<'a> {
             .collect()
     }
 
-    /// The parameter vector at a change of position.
+    /// Returns the whole parameter vector at the maximum's position plus `change`.
     pub fn theta_at(&self, change: &DVector<f64>) -> Vec<f64> {
         self.space
             .constrain((DVector::from_row_slice(&self.position) + change).as_slice())
             .theta
     }
 
-    /// `None` if the point is not a proper maximum.
+    /// Estimates the asymptotic covariance by finite differences. Returns `None` if the maximum is
+    /// not regular, or if the information matrix is not finite and positive definite.
     pub fn curvature(&self) -> Option<Curvature> {
         if !self.regular {
             return None;
@@ -215,7 +242,7 @@ impl<'a> Maximum<'a> {
             axes,
             converged: true,
         };
-        // The first measurement sets the steps for the second.
+        // The first estimate of the axes sets the step sizes for the second.
         peak.measure_axes(&objective, &units);
         peak.measure_axes(&objective, &units);
         let fine = peak.information(&objective, FINE_STEP);
@@ -237,11 +264,12 @@ impl<'a> Maximum<'a> {
         })
     }
 
-    /// In coordinates where the information is the identity, the sandwich is the scores'
-    /// covariance.
+    /// Returns a square root of the sandwich covariance, given the `axes` from the observed
+    /// information. In coordinates where the information is the identity, the sandwich is the sum
+    /// of the outer products of the periods' scores.
     fn sandwich(&self, axes: &DMatrix<f64>) -> Option<DMatrix<f64>> {
-        /// In standard errors: small against the curvature, and large against the filter's
-        /// rounding.
+        /// The finite-difference step, in standard errors. It is small relative to the curvature,
+        /// and large relative to the filter's rounding error.
         const STEP: f64 = 1e-3;
         let terms = |change: DVector<f64>| {
             let fit = self
@@ -264,9 +292,11 @@ impl<'a> Maximum<'a> {
         )
     }
 
-    /// By the delta method. NaN on an edge.
+    /// Returns the standard errors of the free parameters on their own scale, by the delta method.
+    /// They are NaN for an estimate on an edge, and for all if there are no `axes`.
     pub fn standard_errors(&self, axes: Option<&DMatrix<f64>>) -> Vec<f64> {
-        /// In standard errors. The map to the parameters is exact, so it can be short.
+        /// The finite-difference step, in standard errors. It can be small, because the map to the
+        /// parameters is exact.
         const STEP: f64 = 1e-4;
         let Some(axes) = axes else {
             return vec![f64::NAN; self.position.len()];
@@ -288,7 +318,8 @@ impl<'a> Maximum<'a> {
             .collect()
     }
 
-    /// Intervals that are symmetric on the unconstrained scale, and so stay inside the range.
+    /// Returns Wald confidence intervals of probability `level`. They are symmetric on the
+    /// unconstrained scale, and so stay inside each parameter's range.
     pub fn intervals(&self, errors: &[f64], level: f64) -> Vec<Interval> {
         let mut intervals = Vec::new();
         for ((parameter, estimate), error) in self.space.free().zip(self.estimates()).zip(errors) {

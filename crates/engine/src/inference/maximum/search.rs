@@ -1,4 +1,9 @@
-//! The search for the highest maximum of a likelihood, from many starts.
+//! A multistart search for the global maximum of a likelihood.
+//!
+//! Local searches run from the given starts, and then from rounds of random starts until enough of
+//! them agree on the best value. The best regular maximum is then refined. A maximum is regular
+//! unless it lies at a singularity, where the likelihood is unbounded. All positions are on the
+//! unconstrained scale.
 
 use rayon::prelude::*;
 
@@ -7,45 +12,55 @@ use crate::numeric::optimize::{self, Objective, Peak};
 use crate::numeric::random::{self, Purpose};
 use crate::parameter::Space;
 
-/// The searches end when about this much log-likelihood is left to gain.
+/// The remaining gain in log-likelihood at which the final refinement stops.
 const TOLERANCE: f64 = 1e-7;
-/// The same before the best peak is chosen. A finer one crawls for long on flat ridges.
+/// The remaining gain in log-likelihood at which the first local searches stop. A finer tolerance
+/// would take many iterations on flat ridges.
 const ROUGH_TOLERANCE: f64 = 3e-3;
-/// Starts of each round after the first: half near points already found, and half from the prior.
+/// The number of random starts in each round. Half are drawn from the prior, and half lie near the
+/// best maximum and the first start.
 const RANDOM_STARTS: usize = 4;
-/// Rounds of random starts. All but the first are made only while the climbs disagree.
+/// The largest number of rounds of random starts. Rounds after the first are made only while the
+/// local searches disagree.
 const MOST_ROUNDS: usize = 4;
-/// Climbs that end this close in log-likelihood found the same maximum, as far as any use of it
-/// goes.
+/// Local searches that end this close in log-likelihood have found the same maximum, for every
+/// practical purpose.
 const SAME_HEIGHT: f64 = 0.05;
-/// A maximum this far below the best is no rival, but a climb that went astray.
+/// A local search that ends more than this far below the best log-likelihood counts as having
+/// failed, and not as a competing maximum.
 const RIVAL_WITHIN: f64 = 10.0;
-/// The share of the climbs that must reach the best maximum for the search to stop early, and for
-/// its result to be trusted after the last round. The first is higher because it rests on few
-/// climbs.
+/// The fraction of the local searches that must reach the best maximum for the rounds to stop
+/// early. It is higher than `AGREEMENT_TO_ACCEPT` because it rests on few searches.
 const SHARE_TO_STOP: f64 = 0.7;
+/// The fraction of the local searches that must reach the best maximum for the final result to
+/// count as converged.
 const SHARE_TO_TRUST: f64 = 0.3;
-/// The data cannot tell a persistence from one when its memory is this many times as long as they
-/// are, and its filter grows slow there. A short series counts as `LEAST_PERIODS` long.
+/// The cap, in the rough searches, on the memory of a persistence parameter, as a multiple of the
+/// sample length. Beyond it the data cannot distinguish the persistence from one, and the filter
+/// becomes slow.
 const LONGEST_MEMORY: f64 = 10.0;
+/// A shorter series counts as having this many periods when the cap on the memory is set.
 const LEAST_PERIODS: usize = 100;
 
-/// Where one climb ended.
+/// The end point of one local search.
 #[derive(Clone)]
 pub struct Climb {
     pub peak: Peak,
-    /// False on a spike, whose height is arbitrary.
+    /// Whether the point is a regular maximum. If not, it lies at a singularity and its value is
+    /// arbitrary.
     pub regular: bool,
 }
 
-/// What a search ends with.
+/// The result of the multistart search.
 pub struct Best {
     pub climb: Climb,
-    /// The heights that the climbs reached, best first, if too few of them agree on the best.
+    /// The log-likelihoods that the local searches reached, best first, if too few of them agree on
+    /// the best.
     pub disagreement: Option<Vec<f64>>,
 }
 
-/// Climbs from each start, with the coordinates of bounded parameters held below `reach`.
+/// Runs a local search from each start, with the coordinates of bounded parameters capped at
+/// `max_coordinate`. Starts that cannot be evaluated are dropped.
 fn climb(
     objective: Objective,
     space: &Space,
@@ -81,7 +96,7 @@ fn climb(
     starts.par_iter().filter_map(from).collect()
 }
 
-/// Regular peaks first, and the highest first among equals.
+/// Sorts regular maxima before singular ones, and each group by descending log-likelihood.
 fn rank(climbs: &mut [Climb]) {
     climbs.sort_by(|a, b| {
         b.regular
@@ -90,8 +105,12 @@ fn rank(climbs: &mut [Climb]) {
     });
 }
 
-/// The heights of the regular peaks near the best, unless at least two of them, and this `share` of
-/// all, confirm it. With fewer, a higher maximum is likely to have been missed.
+/// Returns `None` if the best regular maximum is confirmed, and otherwise the log-likelihoods of
+/// the best regular maxima. `results` must be sorted, best first.
+///
+/// The best is confirmed if at least two searches reached it, and they are at least the fraction
+/// `min_agreement` of those that ended near it. With fewer, a higher maximum is likely to have been
+/// missed. A sole regular maximum counts as confirmed.
 fn disagreement(climbs: &[Climb], share: f64) -> Option<Vec<f64>> {
     let mut heights: Vec<f64> = climbs
         .iter()
@@ -114,7 +133,8 @@ fn disagreement(climbs: &[Climb], share: f64) -> Option<Vec<f64>> {
     Some(heights)
 }
 
-/// The highest regular peak that survives polishing, or failing that a point on a spike.
+/// Returns the highest maximum that is still regular after refinement or, failing that, a point at
+/// a singularity. Returns `None` if no start can be evaluated.
 pub fn search(
     objective: Objective,
     problem: &Problem,

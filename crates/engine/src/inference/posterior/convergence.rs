@@ -1,5 +1,14 @@
-//! R-hat and effective sample size, as defined by Vehtari, Gelman, Simpson, Carpenter and Bürkner
-//! (2021).
+//! Rank-normalised split R-hat and effective sample size (Vehtari, Gelman, Simpson, Carpenter and
+//! Bürkner 2021).
+//!
+//! Each chain is split into two halves of n draws. With W the mean of the halves' variances, and
+//! c_t their mean autocovariance at lag t,
+//!
+//! ```text
+//! V = (1 − 1/n) W + the variance of the halves' means
+//! R-hat = √(V / W)
+//! ESS = the number of draws / (1 + 2 Σ_t ρ_t),      ρ_t = 1 − (W − c_t) / V
+//! ```
 
 use nalgebra::Complex;
 
@@ -7,18 +16,22 @@ use crate::numeric::special::normal_quantile;
 use crate::numeric::vector;
 use tractable_core::stats;
 
-/// Lags that are summed one by one. Draws that need more get all their lags from a Fourier
-/// transform, which costs about as much as this many.
+/// The number of autocovariances that are computed by direct sums. If more are needed they all come
+/// from a fast Fourier transform, which costs about as much as this many sums.
 const DIRECT_LAGS: usize = 200;
 
-/// The draws of one quantity with every chain cut in two, so that a drift shows as disagreement.
+/// The draws of one quantity with every chain split in two, so that a trend within a chain shows as
+/// disagreement between its halves.
 pub struct Halves {
+    /// The draws, one half-chain after another.
     values: Vec<f64>,
+    /// The number of draws in each half-chain.
     length: usize,
 }
 
 impl Halves {
-    /// `draws` holds equally long chains one after another. An odd middle draw is left out.
+    /// Splits `draws`, which holds `chains` equally long chains one after another. The middle draw
+    /// of a chain of odd length is dropped.
     pub fn new(draws: &[f64], chains: usize) -> Self {
         let whole = draws.len() / chains;
         let length = whole / 2;
@@ -31,7 +44,7 @@ impl Halves {
         }
     }
 
-    /// The halves of a function of the quantity.
+    /// Returns the split chains of a function of the quantity.
     pub fn map(&self, function: impl Fn(f64) -> f64) -> Self {
         Self {
             values: self.values.iter().map(|&value| function(value)).collect(),
@@ -39,10 +52,12 @@ impl Halves {
         }
     }
 
-    /// Replaces each draw by the normal score of its average rank.
+    /// Replaces each draw by the normal score of its rank r among all S draws, Φ⁻¹((r − 3/8) / (S +
+    /// 1/4)). Ties get their average rank.
     pub fn rank_normalised(&self) -> Self {
         let total = self.values.len();
-        // Ranks are whole or half, and those at the same distance from either end differ in sign.
+        // Ranks are multiples of ½, and ranks equally far from the two ends have opposite scores,
+        // so scores are cached.
         let mut known = vec![None; total + 2];
         let mut values = stats::ranks(&self.values);
         for value in &mut values {
@@ -57,7 +72,8 @@ impl Halves {
         }
     }
 
-    /// The mean variance within halves, and the estimate of the marginal variance.
+    /// Returns W, the mean variance within half-chains, and V, the estimate of the marginal
+    /// variance. Returns `None` if the draws are too few or all equal.
     fn variances(&self) -> Option<(f64, f64)> {
         if self.length < 3
             || stats::min(self.values.iter().copied()) >= stats::max(self.values.iter().copied())
@@ -73,13 +89,14 @@ impl Halves {
         ))
     }
 
-    /// NaN if the draws are too few or all the same.
+    /// Returns the split R-hat, or NaN if the draws are too few or all equal.
     pub fn rhat(&self) -> f64 {
         self.variances()
             .map_or(f64::NAN, |(within, total)| (total / within).sqrt())
     }
 
-    /// By Geyer's initial monotone sequence.
+    /// Returns the effective sample size, with the sum of autocorrelations truncated by Geyer's
+    /// initial monotone sequence. It is NaN if the draws are too few or all equal.
     pub fn effective_size(&self) -> f64 {
         let Some((within, total)) = self.variances() else {
             return f64::NAN;
@@ -113,7 +130,7 @@ impl Halves {
         draws / (2.0 * sum - 1.0 + last).max(1.0 / draws.log10())
     }
 
-    /// Each half less its own mean.
+    /// Returns the draws with each half-chain's mean subtracted.
     fn centred(&self) -> Self {
         let mut values = self.values.clone();
         for half in values.chunks_mut(self.length) {
@@ -128,7 +145,8 @@ impl Halves {
         }
     }
 
-    /// Of centred halves, averaged over them.
+    /// Returns the autocovariance at one `lag`, averaged over the half-chains, which must be
+    /// centred.
     fn autocovariance(&self, lag: usize) -> f64 {
         let mut sum = 0.0;
         for half in self.values.chunks(self.length) {
@@ -137,7 +155,8 @@ impl Halves {
         sum / self.values.len() as f64
     }
 
-    /// The same at every lag. The two halves of a chain share one complex transform.
+    /// Returns the mean autocovariance of the centred half-chains at every lag, by the fast Fourier
+    /// transform. The two halves of a chain are the real and imaginary parts of one transform.
     fn autocovariances(&self) -> Vec<f64> {
         let size = (2 * self.length).next_power_of_two();
         let turns: Vec<_> = (0..size / 2)
@@ -169,7 +188,8 @@ impl Halves {
     }
 }
 
-/// The radix-two discrete Fourier transform, in place.
+/// Computes the discrete Fourier transform in place, by the radix-2 algorithm. The length n must be
+/// a power of two, and `twiddle_factors` holds exp(−2πik / n) for k below n / 2.
 fn fourier(signal: &mut [Complex<f64>], turns: &[Complex<f64>]) {
     let size = signal.len();
     for i in 0..size {
@@ -194,24 +214,31 @@ fn fourier(signal: &mut [Complex<f64>], turns: &[Complex<f64>]) {
     }
 }
 
-/// The diagnostics of one quantity.
+/// The convergence diagnostics of one quantity.
 #[derive(Clone, Copy, Debug)]
 pub struct Convergence {
+    /// The larger of the rank-normalised split R-hats of the draws and of their distances from the
+    /// median.
     pub rhat: f64,
+    /// The effective sample size of the rank-normalised draws.
     pub ess_bulk: f64,
+    /// The smaller of the effective sample sizes of the 5% and 95% quantiles.
     pub ess_tail: f64,
+    /// The Monte Carlo standard error of the posterior mean.
     pub mcse_mean: f64,
-    /// A chain, from one, that never moved.
+    /// The number, counted from one, of the first chain whose draws are all equal.
     pub frozen_chain: Option<usize>,
 }
 
 impl Convergence {
-    /// The limit on R-hat that the paper recommends.
+    /// R-hat must be below this limit, which Vehtari et al. (2021) recommend.
     pub const RHAT_BELOW: f64 = 1.01;
-    /// The effective size from which it finds R-hat itself reliable.
+    /// The smallest acceptable effective sample size. Vehtari et al. (2021) find R-hat itself
+    /// reliable from this size on.
     pub const ESS_FROM: f64 = 400.0;
 
-    /// `draws` holds equally long chains one after another.
+    /// Computes the diagnostics of `draws`, which holds `chains` equally long chains one after
+    /// another.
     pub fn of(draws: &[f64], chains: usize) -> Self {
         let halves = Halves::new(draws, chains);
         let [low, median, high] = stats::quantiles(&mut draws.to_vec(), [0.05, 0.5, 0.95]);
@@ -240,12 +267,13 @@ impl Convergence {
         }
     }
 
-    /// The smaller of the two effective sizes.
+    /// Returns the smaller of the bulk and tail effective sample sizes.
     pub fn least_size(&self) -> f64 {
         self.ess_bulk.min(self.ess_tail)
     }
 
-    /// Whether every check is passed.
+    /// Returns whether R-hat and both effective sample sizes are within their limits, and no chain
+    /// is frozen.
     pub fn is_good(&self) -> bool {
         self.rhat < Self::RHAT_BELOW
             && self.ess_bulk >= Self::ESS_FROM

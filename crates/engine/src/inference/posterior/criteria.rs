@@ -1,31 +1,44 @@
-//! DIC and the marginal likelihood, for any model with an exact likelihood.
+//! Bayesian model comparison criteria: the deviance information criterion (DIC) and the marginal
+//! likelihood.
 
 use super::convergence::Halves;
 use tractable_core::stats;
 
-/// The two counts of effective parameters may differ by this share of the larger, or by one.
+/// The two estimates of the effective number of parameters, `p_d` and `p_v`, may differ by this
+/// fraction of the larger, or by one, without a warning.
 const COUNTS_AGREE: f64 = 0.5;
-/// A count this little below zero is only rounding.
+/// A `p_d` that is negative by less than this is attributed to rounding.
 const ROUNDING: f64 = 1e-6;
-/// The bridge's fixed point is found to this in the logarithm, which takes about five iterations.
+/// The change in the log marginal likelihood at which the bridge sampling iteration stops. Reaching
+/// it takes about five iterations.
 const BRIDGE_TOLERANCE: f64 = 1e-7;
 const BRIDGE_ITERATIONS: usize = 100;
-/// A marginal likelihood with a larger error, or with fewer proposals to tell its error, could
-/// change the ranking of close models.
+/// The largest standard error of a log marginal likelihood that gives no warning. A larger one
+/// could change the ranking of close models.
 const MOST_ERROR: f64 = 0.2;
+/// The smallest effective number of proposals from which the standard error itself can be
+/// estimated.
 const LEAST_PROPOSALS: f64 = 50.0;
 
-/// Spiegelhalter, Best, Carlin and van der Linde (2002).
+/// The deviance information criterion and its parts (Spiegelhalter, Best, Carlin and van der Linde
+/// 2002). The deviance is −2 times the log-likelihood.
 #[derive(Clone, Copy, Debug)]
 pub struct Deviance {
+    /// The criterion, `mean_deviance + p_d`. Lower is better.
     pub dic: f64,
+    /// The effective number of parameters: the mean deviance less the deviance at the posterior
+    /// mean.
     pub p_d: f64,
+    /// A second estimate of the effective number of parameters: half the posterior variance of the
+    /// deviance.
     pub p_v: f64,
+    /// The posterior mean of the deviance.
     pub mean: f64,
 }
 
 impl Deviance {
-    /// From the log-likelihood of each draw.
+    /// Computes the criterion from the log-likelihood at each posterior draw and at the posterior
+    /// mean.
     pub fn of(log_likelihoods: &[f64], log_likelihood_at_mean: f64) -> Self {
         let mean = -2.0 * stats::mean(log_likelihoods);
         let p_d = mean + 2.0 * log_likelihood_at_mean;
@@ -37,7 +50,7 @@ impl Deviance {
         }
     }
 
-    /// Says so if the two counts of parameters disagree.
+    /// Returns a warning if `p_d` is negative or far from `p_v`.
     pub fn warning(&self) -> Option<String> {
         let Self { p_d, p_v, .. } = *self;
         if p_d < -ROUNDING || (p_d - p_v).abs() > 1.0f64.max(COUNTS_AGREE * p_d.max(p_v)) {
@@ -51,17 +64,18 @@ impl Deviance {
     }
 }
 
-/// The log marginal likelihood.
+/// An estimate of the log marginal likelihood, ln p(y), which is also called the log evidence.
 #[derive(Clone, Copy, Debug)]
 pub struct Evidence {
     pub log_value: f64,
+    /// The Monte Carlo standard error of `log_value`.
     pub standard_error: f64,
-    /// How many proposals carry the estimate.
+    /// The effective number of the proposal draws behind the estimate.
     pub effective_proposals: f64,
 }
 
 impl Evidence {
-    /// That of a model without free parameters.
+    /// Returns a value without Monte Carlo error, as for a model without free parameters.
     pub fn exactly(log_value: f64) -> Self {
         Self {
             log_value,
@@ -70,10 +84,18 @@ impl Evidence {
         }
     }
 
-    /// Bridge sampling (Meng and Wong 1996), with the error of Frühwirth-Schnatter (2004).
+    /// Estimates the marginal likelihood Z by bridge sampling (Meng and Wong 1996), with the
+    /// standard error of Frühwirth-Schnatter (2004).
     ///
-    /// Both slices hold ln(prior × likelihood / proposal density): at independent proposals, and at
-    /// the posterior draws of `chains` chains.
+    /// Both slices hold ln w, where w = prior × likelihood / proposal density. `proposals` has it
+    /// at independent draws from the proposal, and `draws` at the posterior draws of `chains`
+    /// chains. With s the posterior draws' fraction of the total effective sample size, Z is the
+    /// fixed point of
+    ///
+    /// ```text
+    /// Z = mean over proposals of w / (s w + (1 − s) Z)
+    ///     ÷ mean over draws of 1 / (s w + (1 − s) Z)
+    /// ```
     pub fn bridge(proposals: &[f64], draws: &[f64], chains: usize) -> Self {
         let effective = |values: &[f64]| {
             Halves::new(values, chains)
@@ -114,7 +136,7 @@ impl Evidence {
         }
     }
 
-    /// Says so if the estimate cannot be relied on.
+    /// Returns a warning if the estimate is unreliable.
     pub fn warning(&self) -> Option<String> {
         if self.standard_error <= MOST_ERROR && self.effective_proposals >= LEAST_PROPOSALS {
             return None;
@@ -133,7 +155,8 @@ mod tests {
     use crate::numeric::random;
     use tractable_core::testing::assert_mean;
 
-    /// A standard normal target of mass e^3, with a normal proposal centred on `offset`.
+    /// Estimates the mass, e³, of an unnormalised standard normal target, with a normal proposal
+    /// centred on `offset`.
     fn estimate(seed: u64, offset: f64) -> Evidence {
         let mut rng = random::seeded(seed);
         let mut weights = |centre: f64| -> Vec<f64> {

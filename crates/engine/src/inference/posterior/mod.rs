@@ -1,4 +1,5 @@
-//! What the draws say: intervals, convergence and criteria.
+//! Summaries of posterior draws: point estimates and intervals, convergence diagnostics, and model
+//! comparison criteria.
 
 pub mod convergence;
 pub mod criteria;

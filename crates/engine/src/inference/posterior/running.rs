@@ -1,30 +1,37 @@
-//! R-hat for quantities that are too many to keep at every draw, from their running moments.
+//! Split R-hat from running moments, for quantities that are too numerous to store at every draw.
+//!
+//! It serves for the latent states of a block Gibbs model, which has one value for each state in
+//! each period. Each half of each chain accumulates only means and variances, so the draws are not
+//! rank-normalised.
 
 use serde::{Deserialize, Serialize};
 
 use tractable_core::stats;
 
-/// Thousands of states are compared at once, so by chance alone some pass the 1.01 that holds for
-/// a parameter. At an effective size of 400, a well-mixed state passes this less than once in
-/// 10,000.
+/// The limit on the R-hat of a state. Thousands of states are checked at once, so some would exceed
+/// a parameter's limit of 1.01 by chance. At an effective sample size of 400, a well-mixed state
+/// exceeds this limit less than once in 10,000 times.
 pub const RHAT_BELOW: f64 = 1.05;
 
-/// A value this large is passed over: its square would overflow, and a checkpoint can hold only
-/// finite numbers.
+/// A value of this magnitude or more is replaced by the running mean. Its square would overflow,
+/// and a checkpoint can hold only finite numbers.
 const LARGEST: f64 = 1e150;
-/// A state that is held constant differs by less than this share of itself, from rounding alone.
+/// A quantity counts as constant if its standard deviation is at most this fraction of its mean,
+/// which rounding alone can cause.
 const ROUNDING: f64 = 1e-12;
 
-/// Means and sums of squared deviations, by Welford's updates.
+/// The running means and variances of many quantities, by Welford's algorithm.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Moments {
+    /// The number of draws so far.
     count: f64,
     means: Vec<f64>,
+    /// For each quantity, the sum of the squared deviations from its mean.
     squares: Vec<f64>,
 }
 
 impl Moments {
-    /// Takes in one draw of all the quantities.
+    /// Updates the moments with one draw of all the quantities.
     pub fn add(&mut self, values: &[f64]) {
         self.means.resize(values.len(), 0.0);
         self.squares.resize(values.len(), 0.0);
@@ -42,14 +49,16 @@ impl Moments {
     }
 }
 
-/// The quantity on which the chains disagree most.
+/// The quantity with the largest split R-hat, on which the chains disagree most.
 #[derive(Clone, Copy, Debug)]
 pub struct Disagreement {
+    /// The index of the quantity in the vectors that were passed to `RunningMoments::add`.
     pub position: usize,
     pub rhat: f64,
 }
 
-/// Compares the halves of all chains. `None` if there are too few draws, or nothing varies.
+/// Returns the largest R-hat over the quantities, given the moments of each half of each chain.
+/// Returns `None` if there are too few draws, or if no quantity varies.
 pub fn worst(halves: &[&Moments]) -> Option<Disagreement> {
     if halves.iter().any(|half| half.count < 2.0) {
         return None;

@@ -1,9 +1,9 @@
-//! Point estimates and intervals.
+//! Posterior summaries of one quantity: point estimates and credible intervals.
 
 use super::convergence::Convergence;
 use tractable_core::stats;
 
-/// The mean, sd, median and an equal-tailed interval.
+/// The mean, standard deviation, median and equal-tailed credible interval of a set of draws.
 #[derive(Clone, Copy, Debug)]
 pub struct Band {
     pub mean: f64,
@@ -14,7 +14,7 @@ pub struct Band {
 }
 
 impl Band {
-    /// The band of no draws.
+    /// The band of an empty set of draws, in which every figure is NaN.
     pub const UNDEFINED: Self = Self {
         mean: f64::NAN,
         sd: f64::NAN,
@@ -23,15 +23,15 @@ impl Band {
         upper: f64::NAN,
     };
 
-    /// What [`Self::values`] are called in tables.
+    /// The column names of `Band::values` in output tables.
     pub const NAMES: [&str; 5] = ["mean", "sd", "median", "lower", "upper"];
 
-    /// As a row of a table.
+    /// Returns the figures in the order of `Band::NAMES`.
     pub fn values(&self) -> [f64; 5] {
         [self.mean, self.sd, self.median, self.lower, self.upper]
     }
 
-    /// Reorders `draws`.
+    /// Summarises `draws`, which are reordered, with an interval of probability `level`.
     pub fn of(draws: &mut [f64], level: f64) -> Self {
         let mean = stats::mean(draws);
         let sd = stats::variance(draws).sqrt();
@@ -47,7 +47,7 @@ impl Band {
     }
 }
 
-/// The two ends of an interval.
+/// An interval of real numbers.
 #[derive(Clone, Copy, Debug)]
 pub struct Interval {
     pub lower: f64,
@@ -55,25 +55,28 @@ pub struct Interval {
 }
 
 impl Interval {
-    /// Stands where there is none.
+    /// The interval that marks a missing one. Both its ends are NaN.
     pub const UNDEFINED: Self = Self {
         lower: f64::NAN,
         upper: f64::NAN,
     };
 }
 
-/// What the draws say of one quantity.
+/// The posterior summary of one quantity, with its convergence diagnostics.
 #[derive(Clone, Debug)]
 pub struct Summary {
+    /// The name of the quantity.
     pub variable: String,
     pub band: Band,
-    /// The shortest interval at the same level.
+    /// The highest density interval: the shortest interval with the same probability as the one in
+    /// `band`.
     pub hdi: Interval,
     pub convergence: Convergence,
 }
 
 impl Summary {
-    /// `draws` holds equally long chains one after another.
+    /// Summarises `draws`, which holds `chains` equally long chains one after another, with
+    /// intervals of probability `level`.
     pub fn of(variable: &str, draws: &[f64], chains: usize, level: f64) -> Self {
         let mut sorted = stats::sorted(draws);
         let span = ((level * sorted.len() as f64) as usize).min(sorted.len() - 1);

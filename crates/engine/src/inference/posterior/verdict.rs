@@ -1,4 +1,5 @@
-//! Convergence in plain words.
+//! Turns convergence diagnostics into a pass or a fail, with a message that tells the user what to
+//! do.
 
 use serde::{Deserialize, Serialize};
 
@@ -8,28 +9,31 @@ use super::summary::Summary;
 use tractable_core::stats;
 use tractable_core::text;
 
-/// Whether the draws can be trusted, and if not, what to do.
+/// The verdict on whether a run has converged.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Verdict {
     pub converged: bool,
+    /// The explanation for the user, with a remedy if the run has not converged.
     pub message: String,
 }
 
-/// The state and period on which the chains disagree most.
+/// The latent state and period with the largest split R-hat.
 pub struct WorstState {
-    /// Both, in words.
+    /// The name of the state and its period, as they appear in a message.
     pub place: String,
     pub rhat: f64,
 }
 
-/// How the states mixed, for a model that keeps them in the chain.
+/// The convergence diagnostics of the latent states, for a model that samples them in the chain.
 pub struct StateMixing {
-    /// The states from which a forecast starts.
+    /// The summaries of the terminal state, from which forecasts start.
     pub last: Vec<Summary>,
+    /// The state and period with the largest R-hat, over all periods.
     pub worst: Option<WorstState>,
 }
 
 impl StateMixing {
+    /// Describes the first check that the states fail, or returns `None` if they pass them all.
     fn complaint(&self) -> Option<String> {
         if let Some(WorstState { place, rhat }) = &self.worst
             && *rhat >= running::RHAT_BELOW
@@ -54,7 +58,8 @@ impl StateMixing {
 }
 
 impl Verdict {
-    /// Judges the parameters, and then the states that were sampled with them.
+    /// Returns the verdict on the free parameters and then on the `states` that were sampled with
+    /// them. `draws` is the number of kept draws over all chains.
     pub fn with_states(summaries: &[Summary], states: &StateMixing, draws: usize) -> Self {
         let of_parameters = Self::of(summaries, draws);
         if !of_parameters.converged {
@@ -72,7 +77,8 @@ impl Verdict {
         }
     }
 
-    /// Judges the free parameters of a run with `draws` kept draws in all.
+    /// Returns the verdict on the free parameters. `draws` is the number of kept draws over all
+    /// chains.
     pub fn of(summaries: &[Summary], draws: usize) -> Self {
         let converged = summaries
             .iter()

@@ -1,8 +1,14 @@
-//! Sampling a likelihood with spikes, in two blocks.
+//! A two-block sampler for a likelihood with integrable singularities in the coefficients of its
+//! mean.
 //!
-//! The model redraws the coefficients of its mean, in which the posterior is rough. Those draws seldom
-//! leave a cluster of spikes, so independent proposals follow. In the leading coordinates the posterior
-//! is smooth, and they take ordinary steps while the coefficients are held.
+//! The unconstrained position is split into the leading coordinates, in which the posterior is
+//! smooth, and the coefficients, in which it is too rough for a generic proposal. One step has
+//! three parts, each of which leaves the posterior invariant:
+//!
+//! 1. The model makes a Gibbs update of the coefficients.
+//! 2. Independence Metropolis-Hastings steps in the coefficients follow, because the Gibbs update
+//!    seldom leaves a cluster of singularities.
+//! 3. The leading coordinates take ordinary Metropolis-Hastings steps, given the coefficients.
 
 use serde::{Deserialize, Serialize};
 
@@ -16,32 +22,35 @@ use crate::models::{FreeCoefficients, Spiky};
 use crate::numeric::random::{self, Rng};
 use crate::parameter::Space;
 
-/// Steps in the leading coordinates after each redraw of the coefficients. The two blocks then mix
-/// about equally fast.
+/// The number of steps in the leading coordinates after each Gibbs update of the coefficients. The
+/// two blocks then mix about equally fast.
 const STEPS_PER_REDRAW: usize = 2;
 
-/// Independent proposals of the coefficients after each redraw. Rounded data make clusters of spikes,
-/// which these cross several times as often as the redraws do.
+/// The number of independence proposals of the coefficients after each Gibbs update. Rounded data
+/// make clusters of singularities, and these proposals move between clusters several times as often
+/// as the Gibbs updates do.
 const JUMPS_PER_REDRAW: usize = 2;
 
-/// What warm-up learns about the two blocks.
+/// The proposals of the two blocks, which warm-up adapts.
 #[derive(Serialize, Deserialize)]
 pub struct BlockMoves {
+    /// The moves of the leading coordinates.
     leading: Moves,
+    /// The independence proposal of the coefficients.
     coefficients: Proposal,
 }
 
-/// A posterior that may have spikes.
+/// The two-block sampler of a model whose likelihood may have singularities.
 #[derive(Clone, Copy)]
 pub struct Alternation<'a> {
     space: &'a Space,
     model: &'a dyn Spiky,
-    /// The number of leading coordinates.
+    /// The number of coordinates in the leading block. The remaining ones are the coefficients.
     leading: usize,
 }
 
 impl<'a> Alternation<'a> {
-    /// `None` unless both blocks have a free parameter.
+    /// Creates the sampler, or returns `None` unless both blocks have a free parameter.
     pub fn new(space: &'a Space, model: &'a dyn Spiky) -> Option<Self> {
         let leading = space
             .indices()
@@ -53,7 +62,9 @@ impl<'a> Alternation<'a> {
         })
     }
 
-    /// Before any warm-up. `None` unless the spikes matter at the main mode.
+    /// Returns the proposals before warm-up, from each block's marginal distribution at the
+    /// `modes`. Returns `None` if the singularities do not matter at the main mode, where the
+    /// ordinary kernel serves.
     pub fn first_moves(&self, modes: &[Mode]) -> Option<BlockMoves> {
         if !self
             .model
@@ -78,7 +89,9 @@ impl<'a> Alternation<'a> {
         })
     }
 
-    /// As [`Moves::retune`], from whole positions.
+    /// Adapts both blocks' proposals after a round of warm-up. `positions` holds the recent draws
+    /// of all coordinates, one draw after another, and `effective_size` is their effective sample
+    /// size.
     pub fn retune(
         &self,
         moves: &mut BlockMoves,
@@ -98,7 +111,8 @@ impl<'a> Alternation<'a> {
         }
     }
 
-    /// The state after an independent proposal of the coefficients, if that is accepted.
+    /// Makes one independence Metropolis-Hastings step in the coefficients. Returns the new state,
+    /// or `None` if the proposal is rejected.
     fn jumped(
         &self,
         target: &Target,
@@ -120,7 +134,8 @@ impl<'a> Alternation<'a> {
         (random::uniform(rng).ln() < log_weight(&state) - log_weight(from)).then_some(state)
     }
 
-    /// The state with new coefficients, unless it cannot be evaluated.
+    /// Makes the model's Gibbs update of the coefficients. Returns the new state, or `None` if it
+    /// cannot be evaluated.
     fn redrawn(
         &self,
         target: &Target,
@@ -143,7 +158,8 @@ impl<'a> Alternation<'a> {
         state.log_density.is_finite().then_some(state)
     }
 
-    /// Some steps of the leading coordinates.
+    /// Makes `LEADING_STEPS_PER_SWEEP` Metropolis-Hastings steps in the leading coordinates, given
+    /// the coefficients.
     fn stepped(
         &self,
         target: &Target,
@@ -164,13 +180,14 @@ impl<'a> Alternation<'a> {
         };
         let mut draw =
             Segment::new(conditional, moves, None, &start, record).run_once(rng, STEPS_PER_REDRAW);
-        // These are no weights of the whole posterior.
+        // These importance weights belong to a conditional distribution, so they must not enter the
+        // marginal likelihood.
         record.log_weights.clear();
         draw.state.position.extend(coefficients);
         draw
     }
 
-    /// Both blocks in turn. Returns whether the state moved.
+    /// Updates both blocks in turn, and returns whether the position changed.
     pub fn step(
         &self,
         target: &Target,

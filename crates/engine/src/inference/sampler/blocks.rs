@@ -1,34 +1,45 @@
-//! Metropolis within Gibbs, for a model that keeps latent variables in the chain.
+//! Metropolis-within-Gibbs, for a model whose latent variables are sampled in the chain.
+//!
+//! The model divides its parameters into blocks, each with latent variables of its own. A sweep
+//! takes the blocks in turn. Each parameter of a block takes one random-walk Metropolis step on the
+//! unconstrained scale, with the block's latent variables integrated out. Those variables are then
+//! drawn again, given the new parameters. The conditional density of block 0 is the conditional
+//! likelihood of the data.
 
 use super::kernel::{ChainState, Draw, Kernel, Performance, Plan, Record, Round};
 use crate::numeric::random::{self, Purpose, Rng};
 use crate::parameter::{Conditionals, Point, Space};
 use tractable_core::error::{Evaluated, Result, finite};
 
-/// Steps of nearly fixed length waste fewer evaluations than normal ones (Yang and Rodríguez 2013).
-/// Their logarithm varies by this much, so that a chain does not stay on a grid.
+/// The standard deviation of the log of a step's length. Steps of nearly fixed length waste fewer
+/// evaluations than normal ones (Yang and Rodríguez 2013), and this variation keeps a chain off a
+/// regular grid.
 const STEP_JITTER: f64 = 0.4;
-/// The acceptance rate at which such steps mix best.
+/// The acceptance rate at which steps of nearly fixed length mix best.
 const TARGET_ACCEPTANCE: f64 = 0.33;
-/// A stride's logarithm moves by this times the miss, so it can fall by e or rise by e² in a round.
+/// The change in a log step size per unit of acceptance rate above its target. In one round, a step
+/// size can fall by a factor of e or rise by e².
 const ADAPT_RATE: f64 = 3.0;
 
-/// Does the work of [`Kernel::keep`].
+/// The function that receives each kept draw's index and state, and returns its terminal state. It
+/// implements `Kernel::record_kept_draw`.
 pub type Keeper<'a> = &'a (dyn Fn(usize, &ChainState, &mut Record) -> Result<Vec<f64>> + Sync);
 
-/// The kernel that takes a model's blocks in turn.
+/// The Metropolis-within-Gibbs kernel, which updates a model's blocks in turn.
 pub struct Blocks<'a> {
     pub model: &'a dyn Conditionals,
     pub space: &'a Space,
-    /// The position around which the chains start.
+    /// The unconstrained position around which the chains start.
     pub centre: Vec<f64>,
     pub keeper: Keeper<'a>,
 }
 
-/// The random-walk stride of each coordinate.
+/// The random-walk step size of each coordinate.
 type Strides = Vec<f64>;
 
 impl Blocks<'_> {
+    /// Returns the state of a chain that starts at `position`, with the model's initial latent
+    /// variables.
     fn state_at(&self, position: &[f64], record: &mut Record) -> Evaluated<ChainState> {
         let Point { theta, log_prior } = self.space.constrain(position);
         let latent = self.model.first_latent(&theta);
@@ -43,8 +54,9 @@ impl Blocks<'_> {
         })
     }
 
-    /// Moves each of a block's parameters by a random walk, and then draws its latent variables.
-    /// `point` belongs to the state's position, and follows it.
+    /// Makes a random-walk Metropolis step in each parameter of a block, and then draws the block's
+    /// latent variables. `point` must be the constrained form of the state's position, and is kept
+    /// so.
     fn update_block(
         &self,
         block: usize,
@@ -96,7 +108,8 @@ impl Blocks<'_> {
             .refresh(block, &point.theta, &mut state.latent, current, rng)
     }
 
-    /// One step, through all the blocks. Returns whether the position moved.
+    /// Updates all the blocks once, and returns whether the position changed. If the sweep cannot
+    /// be evaluated, the state is restored. A model without free parameters counts as having moved.
     pub fn sweep(
         &self,
         strides: &Strides,
@@ -126,7 +139,7 @@ impl Kernel for Blocks<'_> {
 
     fn begin(&self, plan: &Plan, record: &mut Record) -> Result<(Strides, Vec<ChainState>)> {
         let units = self.space.units();
-        // Every second chain starts from the prior, so that a mode there shows as disagreement.
+        // Every second chain starts from the prior, so that a second mode there shows up in R-hat.
         let of_prior = self
             .space
             .positions(&self.space.prior_points(plan.seed, plan.chains / 2));

@@ -1,14 +1,19 @@
-//! Parallel chains: warm-up in rounds, then kept draws, in slices that a checkpoint can follow.
+//! Runs parallel Markov chains: warm-up in rounds, and then the kept draws.
 //!
-//! Warm-up is cut into rounds of growing length. Within a round every chain runs with the same
+//! Warm-up is divided into rounds of growing length. Within a round every chain runs with the same
 //! fixed tuning, so each is an ordinary Markov chain and none waits for another. Between rounds the
-//! draws of all chains are pooled, the kernel is tuned to them, and their autocorrelation sets how
-//! many kernel steps go into one draw: as many as should give the kept draws an effective size well
-//! above what the verdict asks for. The kept draws are one more round, with the tuning frozen, so
-//! adaptation cannot bias them. If they still mix poorly they become warm-up too, and are made
-//! again with more steps. The random numbers of a draw depend only on its chain, round and
-//! position. So do the segments of draws that a kernel makes in one go, and a chain pauses only between
-//! those. Neither the threads nor a pause can therefore change a result.
+//! draws of all chains are pooled, and the kernel is adapted to them. Their autocorrelation sets
+//! the number of kernel steps per draw (the thinning), so that the kept draws should have an
+//! effective sample size well above what the convergence verdict requires.
+//!
+//! The kept draws are one more round, with the tuning frozen, so adaptation cannot bias them. If
+//! they still mix poorly, they become warm-up too and are made again with more steps per draw. They
+//! are also made again if they fail the kernel's audit of its likelihood values.
+//!
+//! The random numbers of a draw depend only on its chain, its round and its index. A kernel makes a
+//! segment of consecutive draws in one call. The segments' boundaries are fixed in the same way,
+//! and a chain pauses only between segments. So neither the number of threads nor a checkpoint can
+//! change a result.
 
 use std::time::Instant;
 
@@ -23,89 +28,113 @@ use crate::numeric::random::{self, Purpose};
 use tractable_core::error::Result;
 use tractable_core::stats;
 
-/// Shares of the warm-up, after each of which the kernel is tuned again. Early rounds are short
-/// because their tuning is poor.
+/// The fraction of the warm-up in each round. Early rounds are short because their tuning is poor.
 const ROUNDS: [f64; 4] = [0.1, 0.2, 0.3, 0.4];
-/// Further rounds, taken while the number of steps per draw is still more than doubling.
+/// The largest number of further rounds, which are added while the steps per draw still more than
+/// double from round to round.
 const EXTRA_ROUNDS: usize = 2;
-/// A draw starts with one step, and one more for each this many coordinates.
+/// At first a draw takes one step, plus one for every this many coordinates.
 const COORDINATES_PER_STEP: usize = 10;
-/// The steps per draw are capped, so that a hopeless posterior ends in a verdict and not in a wait.
-/// A random walk needs steps in proportion to the dimension, and so the cap grows with that.
+/// The constant term in the cap on the steps per draw. The cap makes a posterior that cannot be
+/// sampled end in a failed verdict, instead of an endless run.
 const STEP_CAP_BASE: usize = 40;
+/// The increase per coordinate in the cap on the steps per draw, since a random walk needs steps in
+/// proportion to the dimension.
 const STEP_CAP_PER_COORDINATE: usize = 4;
+/// The cap on the steps per draw in any dimension.
 const STEP_CAP: usize = 300;
-/// Independent proposals that are kept for each draw. The marginal likelihood gains little from
-/// more.
+/// The number of importance weights of independence proposals that are stored per draw. The
+/// estimate of the marginal likelihood gains little from more.
 const WEIGHTS_PER_DRAW: usize = 2;
 
-/// The effective size that the kept draws aim at: three times what the verdict asks for, since the
-/// least of many estimates is low by chance, and so a little more for each coordinate.
+/// The effective sample size that the kept draws aim at. It is three times what the verdict
+/// requires, since the smallest of many estimates is low by chance.
 const AIMED_SIZE: f64 = 1_200.0;
+/// The addition to `TARGET_ESS` for each coordinate, since more coordinates give more estimates
+/// that can be low.
 const AIMED_SIZE_PER_COORDINATE: f64 = 20.0;
-/// The autocorrelation time that is aimed at stays in this range. Below it, steps are wasted on
-/// draws that are nearly independent; above it, a user who asks for more draws would gain nothing.
+/// The range of the integrated autocorrelation time that is aimed at, in draws. Below it, steps are
+/// wasted on draws that are nearly independent. Above it, a user who asks for more draws would gain
+/// nothing.
 const AIMED_TIME: [f64; 2] = [2.0, 4.0];
-/// A measured time counts as at least this, since at one the correlation has no logarithm.
+/// The floor on a measured autocorrelation time. A time of one means a correlation of zero, which
+/// has no logarithm.
 const LEAST_TIME: f64 = 1.05;
-/// A round shorter than this cannot measure an autocorrelation.
+/// The smallest number of draws per chain from which an autocorrelation is estimated.
 const LEAST_ROUND: usize = 20;
-/// How far one round may change the steps. While the tuning still improves, a round overstates the
-/// need, so the early range is the narrower.
+/// The range of the factor by which an early round may change the steps per draw. It is narrow
+/// because, while the tuning still improves, a round overstates the steps that are needed.
 const EARLY_CHANGE: [f64; 2] = [0.5, 2.0];
+/// The range of the factor by which the last planned round, or a later one, may change the steps
+/// per draw.
 const LATE_CHANGE: [f64; 2] = [0.25, 3.0];
-/// Early rounds of a small model may be up to this many times as correlated as the kept draws: it
-/// has few moments to learn. The allowance is gone at twelve coordinates.
+/// Early rounds of a small model aim at up to this multiple of the kept draws' autocorrelation
+/// time, because its proposal has few moments to estimate. The multiple falls to one at twelve
+/// coordinates.
 const EARLY_ALLOWANCE: f64 = 4.0;
-/// A need of up to this fraction over a whole number of steps is rounded down.
+/// A required number of steps is rounded down if it exceeds a whole number by at most this, and is
+/// otherwise rounded up.
 const STEP_SLACK: f64 = 0.25;
 
-/// How often draws that have not converged are turned into more warm-up. Further repeats are made
-/// while a draw takes at most `FEW_STEPS`, and so is cheap.
+/// The number of repeats after which sampling is repeated only while a draw takes at most
+/// `MAX_CHEAP_STEPS` steps. A repeat turns kept draws that have not converged into more warm-up.
 const REPEATS: usize = 2;
+/// The largest number of steps per draw at which a further repeat counts as cheap.
 const FEW_STEPS: usize = 12;
-/// A plan with less warm-up or fewer draws is a quick look, which is not repeated.
+/// A plan with fewer warm-up draws per chain is taken to be a quick trial, and is never repeated.
 const REPEAT_FROM_WARMUP: usize = 100;
+/// A plan with fewer kept draws over all chains is taken to be a quick trial, and is never
+/// repeated.
 const REPEAT_FROM_DRAWS: usize = 1_600;
-/// Sampling is repeated a little short of the verdict's limits, because it sees unconstrained
-/// coordinates and the verdict sees parameters.
+/// Sampling is repeated if an R-hat exceeds this. It is a little stricter than the verdict's limit,
+/// because the sampler checks the unconstrained coordinates and the verdict checks the parameters.
 const REPEAT_RHAT: f64 = 1.008;
+/// Sampling is repeated if an effective sample size is below this. It is above the verdict's limit,
+/// because the sampler checks the unconstrained coordinates and the verdict checks the parameters.
 const REPEAT_SIZE: f64 = 1.5 * Convergence::ESS_FROM;
 
-/// The draws of the round before, which the next tuning uses again.
+/// The draws of the previous round, which the next adaptation uses together with the current
+/// round's.
 #[derive(Default, Serialize, Deserialize)]
 struct EarlierRound {
+    /// The unconstrained positions of all chains, one draw after another.
     positions: Vec<f64>,
     effective_size: f64,
 }
 
-/// Everything needed to continue sampling. Its draws do not depend on how it was sliced.
+/// The whole state of a sampling run, which a checkpoint stores. The draws do not depend on where
+/// the run was paused.
 #[derive(Serialize, Deserialize)]
 pub struct Sampler<Tuning> {
     plan: Plan,
+    /// The kernel's adapted settings, which all chains share.
     pub tuning: Tuning,
     pub chains: Vec<Chain>,
+    /// The index of the current round, from zero.
     round: usize,
-    /// Draws per chain in this round.
+    /// The number of draws per chain in the current round.
     length: usize,
+    /// Whether the current round makes the kept draws.
     keeping: bool,
-    /// How often the kept draws were turned into warm-up.
+    /// The number of times that the kept draws mixed poorly and were turned into warm-up.
     pub repeats: usize,
-    /// How often they were made again because they failed their audit.
+    /// The number of times that the kept draws were made again because they failed the kernel's
+    /// audit.
     pub failed_audits: usize,
-    /// Whether they are final.
+    /// Whether the kept draws are complete and have passed the audit.
     finished: bool,
-    /// Kernel steps per draw.
+    /// The number of kernel steps per draw.
     pub steps: usize,
-    /// Draws per chain that went into tuning.
+    /// The number of draws per chain in the rounds before the current one.
     pub warmed: usize,
     earlier: EarlierRound,
-    /// Evaluations made before this round.
+    /// The likelihood evaluations of earlier rounds, and those made for initialisation, adaptation
+    /// and audits.
     pub spent: Evaluations,
 }
 
 impl<Tuning: Sync> Sampler<Tuning> {
-    /// Chains at their starts.
+    /// Initialises the kernel and the chains, and starts the first round.
     pub fn new(kernel: &impl Kernel<Tuning = Tuning>, plan: Plan) -> Result<Self> {
         let mut record = Record::default();
         let (tuning, states) = kernel.begin(&plan, &mut record)?;
@@ -138,6 +167,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
         self.chains[0].state.position.len()
     }
 
+    /// Starts a round of warm-up or of kept draws. Each chain keeps its state, and loses its stored
+    /// draws.
     fn open_round(&mut self, keeping: bool) {
         let share = ROUNDS[self.round.min(ROUNDS.len() - 1)];
         self.length = if keeping {
@@ -153,7 +184,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
         }
     }
 
-    /// Adds the next segment of draws to chain `number`. A round's segments are about equally long.
+    /// Appends the next segment of draws to the chain with index `chain_index`. The segments of a
+    /// round are about equally long.
     fn extend(
         &self,
         kernel: &impl Kernel<Tuning = Tuning>,
@@ -184,8 +216,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
         Ok(())
     }
 
-    /// Samples until the deadline, a cancellation or the end of a round. Returns whether sampling
-    /// is over.
+    /// Samples until the deadline, a cancellation or the end of the current round. Returns whether
+    /// sampling is finished.
     pub fn advance(
         &mut self,
         kernel: &impl Kernel<Tuning = Tuning>,
@@ -232,7 +264,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
         Ok(self.finished)
     }
 
-    /// Makes the kept draws final, or else starts them again.
+    /// Has the kernel audit the kept draws. They become final if they pass, and are otherwise
+    /// started again.
     fn audit(&mut self, kernel: &impl Kernel<Tuning = Tuning>) {
         let mut record = Record::default();
         self.finished = kernel.audit(&mut self.tuning, &mut self.chains, &mut record);
@@ -245,7 +278,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
         }
     }
 
-    /// Samples to the end in one go.
+    /// Samples to the end without pausing.
     #[cfg(test)]
     pub fn finish(kernel: &impl Kernel<Tuning = Tuning>, plan: Plan) -> Self {
         let mut sampler = Self::new(kernel, plan).unwrap();
@@ -256,8 +289,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
         sampler
     }
 
-    /// This round's draws of one coordinate, chain after chain. One past the last is the log
-    /// density.
+    /// Returns the current round's draws of one coordinate, chain after chain. The index one past
+    /// the last coordinate gives the log density.
     pub fn series(&self, coordinate: usize) -> Vec<f64> {
         let mut draws = Vec::new();
         for chain in &self.chains {
@@ -276,7 +309,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
         draws
     }
 
-    /// The kept draws of each value that the kernel carries, chain after chain.
+    /// Returns the kept draws of the terminal state, as one column per element, each holding the
+    /// chains one after another.
     pub fn carried(&self) -> Vec<Vec<f64>> {
         let width = self.chains[0].carried.len() / self.length;
         let column = |i: usize| {
@@ -287,7 +321,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
         (0..width).map(|i| column(i).copied().collect()).collect()
     }
 
-    /// The latent state on which the chains disagree most.
+    /// Returns the latent state with the largest split R-hat, if the kernel samples any.
     pub fn worst_state(&self) -> Option<Disagreement> {
         running::worst(
             &self
@@ -298,7 +332,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
         )
     }
 
-    /// Whether more steps per draw are likely to mend what the diagnostics find.
+    /// Returns whether the kept draws fail the convergence checks, and a repeat with more steps per
+    /// draw is still allowed.
     fn deserves_repeat(&self) -> bool {
         let is_quick_look =
             self.plan.warmup < REPEAT_FROM_WARMUP || self.plan.total() < REPEAT_FROM_DRAWS;
@@ -327,9 +362,11 @@ impl<Tuning: Sync> Sampler<Tuning> {
         (STEP_CAP_BASE + STEP_CAP_PER_COORDINATE * self.dimension()).min(STEP_CAP)
     }
 
+    /// Treats the finished round as warm-up: adapts the kernel, sets the steps per draw, and starts
+    /// the next round.
     fn close_round(&mut self, kernel: &impl Kernel<Tuning = Tuning>) {
         let effective = self.effective_size();
-        // The first half of the first round is the chains' way in from their starts.
+        // The first half of the first round is discarded as burn-in.
         let skipped = if self.round == 0 {
             self.length / 2 * self.dimension()
         } else {
@@ -359,7 +396,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
         let before = self.steps;
         self.steps = self.steps_needed(effective);
         if self.keeping {
-            // A repeat takes two to three times the steps.
+            // A repeat takes two to three times as many steps per draw.
             self.repeats += 1;
             self.steps = (2 * before)
                 .max(self.steps.min(3 * before))
@@ -371,8 +408,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
         self.open_round(self.keeping || (self.round >= ROUNDS.len() && settled));
     }
 
-    /// The least effective size over the coordinates, their distances from the median and the log
-    /// density.
+    /// Returns the current round's smallest effective sample size over the coordinates, the log
+    /// density, and the distances of each from its median. It is 1 if none can be estimated.
     fn effective_size(&self) -> f64 {
         let least = |coordinate| {
             let draws = self.series(coordinate);
@@ -387,7 +424,9 @@ impl<Tuning: Sync> Sampler<Tuning> {
         if least.is_finite() { least } else { 1.0 }
     }
 
-    /// Steps per draw that should give a well-converged run, if correlations decay geometrically.
+    /// Returns the steps per draw that should give the target autocorrelation time, given the
+    /// current round's effective sample size. It assumes that correlations decay geometrically in
+    /// the number of steps.
     fn steps_needed(&self, effective: f64) -> usize {
         if self.length < LEAST_ROUND {
             return self.steps;
@@ -402,7 +441,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
         if is_early {
             aimed_time *= (EARLY_ALLOWANCE - dimension / EARLY_ALLOWANCE).max(1.0);
         }
-        // An autocorrelation time τ belongs to a correlation of (τ - 1) / (τ + 1) between draws.
+        // An autocorrelation time τ corresponds to a correlation of (τ − 1) / (τ + 1) between
+        // successive draws.
         let log_correlation = |time: f64| ((time - 1.0) / (time + 1.0)).ln();
         let [least, most] = if is_early { EARLY_CHANGE } else { LATE_CHANGE };
         let factor =
@@ -417,8 +457,9 @@ mod tests {
     use crate::inference::sampler::ChainState;
     use crate::numeric::random::Rng;
 
-    /// An AR(1) chain on a standard normal that mixes perfectly until it has been tuned `honest`
-    /// times, and then with this `correlation`. So warm-up underrates the steps that a draw needs.
+    /// An AR(1) kernel for a standard normal target. It gives independent draws until it has been
+    /// adapted `independent_rounds` times, and draws with this `correlation` after that. So warm-up
+    /// underestimates the steps that a draw needs.
     struct Deceptive {
         honest: usize,
         correlation: f64,
