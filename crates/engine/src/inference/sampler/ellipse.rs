@@ -1,4 +1,8 @@
-//! A centre and a covariance, as a map from standard coordinates.
+//! The affine map x = μ + L z between standardised coordinates z and positions x.
+//!
+//! L is a lower Cholesky factor, so a z with mean zero and identity covariance gives an x with mean
+//! μ and covariance L L'. Functions that take many points take them as `columns`, with one vector
+//! for each coordinate.
 
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
@@ -6,19 +10,22 @@ use serde::{Deserialize, Serialize};
 use crate::numeric::{triangular, vector};
 use tractable_core::stats::{add_scaled, dot};
 
-/// A centre and the lower Cholesky factor of a covariance.
+/// A location vector μ and the lower Cholesky factor L of a scale matrix.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Ellipse {
     pub centre: Vec<f64>,
+    /// The factor L, as a square row-major matrix.
     pub root: Vec<f64>,
-    /// The log determinant of the root.
+    /// The log determinant of L.
     pub log_volume: f64,
 }
 
-/// A covariance matrix from this many effective `draws`, without the correlations that are no larger
-/// than the largest in a row of pure noise. The others are shrunk a little.
+/// Returns a covariance matrix with its small correlations set to zero and the others shrunk a
+/// little. Only the lower triangle is changed.
 ///
-/// Among many coordinates the noise would otherwise cost more than the true correlations gain.
+/// For d coordinates and n effective draws, a correlation r is multiplied by max(0, 1 − 2 ln d / (n
+/// r²)). The threshold is about the largest correlation in a row of pure noise. With many
+/// coordinates, the noise would otherwise cost more than the true correlations gain.
 fn without_noise(covariance: &[f64], dimension: usize, draws: f64) -> Vec<f64> {
     let noise = 2.0 * (dimension as f64).ln() / draws;
     let variance = |i: usize| covariance[i * (dimension + 1)];
@@ -40,7 +47,7 @@ impl Ellipse {
             root,
         }
     }
-    /// A sphere of radius `scale` around the origin.
+    /// Returns the map with location zero and L equal to `scale` times the identity.
     pub fn standard(dimension: usize, scale: f64) -> Self {
         Self::new(
             vec![0.0; dimension],
@@ -48,16 +55,18 @@ impl Ellipse {
         )
     }
 
-    /// The ellipse whose covariance is `axes * axes'`.
+    /// Returns the map with this `location` and the covariance `axes * axes'`.
     pub fn with_axes(centre: Vec<f64>, axes: &DMatrix<f64>) -> Self {
-        // Columns of `axes` are rows of its storage, so this root has U'U = axes * axes'.
+        // `axes` is stored by column, so reading it by row gives its transpose, and U'U = axes *
+        // axes'.
         let upper = triangular::upper_root(axes.as_slice(), centre.len());
         let root = triangular::transposed(&upper, centre.len());
         Self::new(centre, root)
     }
 
-    /// The weighted moments of points that are given by coordinate, with the covariance drawn
-    /// towards the identity by `prior` observations. `None` if it is singular all the same.
+    /// Fits the weighted mean and covariance of the points in `columns`. The covariance is shrunk
+    /// towards the identity, which counts as `prior_weight` observations. Returns `None` if it is
+    /// still singular.
     pub fn fit(columns: &[Vec<f64>], weights: &[f64], prior: f64) -> Option<Self> {
         let dimension = columns.len();
         let total = vector::sum(weights);
@@ -74,7 +83,7 @@ impl Ellipse {
                     {
                         *product = weight * (x - mean);
                     }
-                    // These add up to zero, so the other factor needs no centring.
+                    // The weighted deviations sum to zero, so the other factor need not be centred.
                     for (entry, other) in row[..=i].iter_mut().zip(columns) {
                         *entry += vector::dot(&weighted, other) / (total + prior);
                     }
@@ -87,7 +96,7 @@ impl Ellipse {
         fitted.log_volume.is_finite().then_some(fitted)
     }
 
-    /// Takes many points, which are given by coordinate, to standard coordinates.
+    /// Standardises all the points in `columns`, in place.
     pub fn standardise_all(&self, columns: &mut [Vec<f64>]) {
         vector::vectorised(
             #[inline(always)]
@@ -108,26 +117,26 @@ impl Ellipse {
         );
     }
 
-    /// Takes `x` to standard coordinates.
+    /// Replaces x by z = L⁻¹ (x − μ).
     pub fn standardise(&self, x: &mut [f64]) {
         add_scaled(x, -1.0, &self.centre);
         triangular::lower_solve(&self.root, x);
     }
 
-    /// Takes `z` back from them.
+    /// Replaces z by x = μ + L z.
     pub fn place(&self, z: &mut [f64]) {
         triangular::lower_times(&self.root, z);
         add_scaled(z, 1.0, &self.centre);
     }
 
-    /// The squared Mahalanobis distance from the centre.
+    /// Returns the squared Mahalanobis distance of `x` from the location.
     pub fn squared_distance(&self, x: &[f64], scratch: &mut Vec<f64>) -> f64 {
         x.clone_into(scratch);
         self.standardise(scratch);
         dot(scratch, scratch)
     }
 
-    /// The ellipse that places by `inner` and then by `self`.
+    /// Returns the map that applies `inner` first and then `self`.
     pub fn after(&self, inner: &Self) -> Self {
         let dimension = self.centre.len();
         let mut columns = triangular::transposed(&inner.root, dimension);

@@ -1,4 +1,8 @@
-//! What the chains and their kernels share: the plan, a chain's state, and the record of its steps.
+//! The interface between the chains and their transition kernels, and the types that both use.
+//!
+//! A position is the vector of free parameters on the unconstrained scale. A step is one transition
+//! of a kernel, and a draw is the state after a fixed number of steps. Sampling runs in rounds,
+//! between which the kernel's tuning is adapted. The draws of the last round are the kept draws.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -7,51 +11,55 @@ use crate::inference::posterior::running::Moments;
 use crate::numeric::random::Rng;
 use tractable_core::error::{Evaluated, Result, Unevaluable};
 
-/// A move that was tried less often than this says too little to be tuned.
+/// The smallest number of attempts in a round from which a move's performance is estimated.
 const LEAST_TRIES: f64 = 10.0;
 
-/// How much to sample, and from which random numbers.
+/// The numbers of chains and draws to sample, and the random seed.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Plan {
     pub chains: usize,
-    /// Draws of each chain that go into tuning, at the least.
+    /// The number of warm-up draws per chain. The sampler may add more.
     pub warmup: usize,
-    /// Draws of each chain that are kept.
+    /// The number of kept draws per chain.
     pub draws: usize,
     pub seed: u64,
 }
 
 impl Plan {
-    /// The kept draws of all chains.
+    /// Returns the number of kept draws over all chains.
     pub fn total(&self) -> usize {
         self.chains * self.draws
     }
 }
 
-/// Where a chain is.
+/// The current state of one Markov chain.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct ChainState {
+    /// The free parameters, on the unconstrained scale.
     pub position: Vec<f64>,
+    /// The unnormalised log posterior density of the position.
     pub log_density: f64,
     pub log_likelihood: f64,
-    /// Latent variables, for kernels that carry them.
+    /// The latent variables, which only the block Gibbs kernel has.
     pub latent: Vec<f64>,
 }
 
-/// A count of evaluations of the likelihood.
+/// Counts of likelihood evaluations.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Evaluations {
+    /// The number of evaluations of every kind.
     pub made: u64,
-    /// Those in vector lanes.
+    /// The number of evaluations that the SIMD batch likelihood made.
     pub in_lanes: u64,
-    /// Those at points that could not be evaluated.
+    /// The number of evaluations that failed. A likelihood that is known to be zero is not a
+    /// failure.
     pub failed: u64,
-    /// Why the first of those failed.
+    /// The reason for the first failure.
     pub reason: Option<String>,
 }
 
 impl Evaluations {
-    /// Adds another count to this one.
+    /// Adds other counts to these.
     pub fn add(&mut self, other: &Self) {
         self.made += other.made;
         self.in_lanes += other.in_lanes;
@@ -61,7 +69,8 @@ impl Evaluations {
         }
     }
 
-    /// Counts an evaluation, and turns one that failed into a value that is rejected.
+    /// Counts one evaluation and returns its log-likelihood. A failure gives minus infinity, so
+    /// that the point is rejected.
     pub(super) fn count(&mut self, log_likelihood: Evaluated<f64>) -> f64 {
         self.made += 1;
         if log_likelihood == Err(Unevaluable::ZERO_LIKELIHOOD) {
@@ -75,30 +84,33 @@ impl Evaluations {
     }
 }
 
-/// A state path that a chain has put in the store, and a checksum by which to know it again.
+/// The index and checksum of a state path that a chain has stored. On resuming, they show whether
+/// the store still holds the path.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct StoredPath {
     pub number: usize,
     pub checksum: u64,
 }
 
-/// Sums over the tries of one kind of move.
+/// Running totals over the attempts of one kind of move.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Tries {
     tried: f64,
     accepted: f64,
+    /// The sum of the squared distances of the accepted moves.
     squared_jump: f64,
 }
 
-/// How one kind of move fared.
+/// The performance of one kind of move over a round.
 pub struct Performance {
     pub acceptance: f64,
-    /// The mean squared jump, with a rejection as zero.
+    /// The mean squared jump distance, where a rejection counts as zero.
     pub squared_jump: f64,
 }
 
 impl Performance {
-    /// Over all chains. `None` if the move has hardly been tried.
+    /// Pools the attempts of the move with index `kind` over all chains. Returns `None` if there
+    /// were too few.
     pub fn of(chains: &[Chain], kind: usize) -> Option<Self> {
         let mut total = Tries::default();
         for own in chains
@@ -119,22 +131,26 @@ impl Performance {
     }
 }
 
-/// What happened in a chain's steps since the last tuning.
+/// The statistics that one chain accumulates during a round, besides its draws.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Record {
-    /// By kind of move.
+    /// The totals for each kind of move. The block Gibbs kernel has one kind for each coordinate.
     moves: Vec<Tries>,
     pub evaluations: Evaluations,
-    /// ln(target / proposal) at independent proposals, for the marginal likelihood.
+    /// The log importance weight, ln(posterior / proposal), of each stored independence proposal.
+    /// They go into the marginal likelihood.
     pub log_weights: Vec<f64>,
-    /// Running totals of whatever the kernel averages over kept draws.
+    /// This chain's contribution to the posterior means of a block Gibbs model's latent log scales.
     pub totals: Vec<f64>,
-    /// The moments of the latent states, over the first and the second half of the kept draws.
+    /// The running moments of the latent states over the first and the second half of the kept
+    /// draws, for their split R-hat.
     pub halves: [Moments; 2],
+    /// The state paths that this chain has stored.
     pub stored_paths: Vec<StoredPath>,
 }
 
 impl Record {
+    /// Records one attempt of the move with index `kind`, and the squared distance of its proposal.
     pub(super) fn note(&mut self, kind: usize, accepted: bool, squared_jump: f64) {
         self.moves
             .resize(self.moves.len().max(kind + 1), Tries::default());
@@ -147,29 +163,32 @@ impl Record {
     }
 }
 
-/// One chain, with its draws in the present round.
+/// One Markov chain, with its draws in the current round.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Chain {
     pub state: ChainState,
     pub record: Record,
-    /// Draw after draw.
+    /// The positions, as a row-major matrix of draws by coordinates.
     pub positions: Vec<f64>,
     pub log_densities: Vec<f64>,
     pub log_likelihoods: Vec<f64>,
+    /// For each draw, whether the chain moved since the previous one.
     pub moved: Vec<bool>,
-    /// What [`Kernel::keep`] returned, draw after draw.
+    /// The terminal state of each kept draw, one after another, as `Kernel::record_kept_draw`
+    /// returned them.
     pub carried: Vec<f64>,
 }
 
-/// Where some steps have led.
+/// One draw: the state of a chain after a fixed number of steps.
 pub struct Draw {
     pub state: ChainState,
-    /// Whether any of them was accepted.
+    /// Whether any of the steps was accepted.
     pub moved: bool,
 }
 
 impl Draw {
-    /// [`Kernel::draw`] for a kernel that takes one `step` at a time, which says whether it moved.
+    /// Implements `Kernel::draw` for a kernel that takes one step at a time. `step` updates the
+    /// state and returns whether it moved.
     pub(super) fn one_by_one(
         from: ChainState,
         streams: Vec<Rng>,
@@ -192,28 +211,32 @@ impl Draw {
     }
 }
 
-/// What warm-up has to learn from after a round.
+/// The results of a round of warm-up, to which a kernel adapts.
 pub struct Round<'a> {
     pub chains: &'a mut [Chain],
-    /// The recent draws of all chains, one after another, and their effective number.
+    /// The recent draws of all chains, from this round and usually the one before, as a row-major
+    /// matrix of draws by coordinates.
     pub positions: &'a [f64],
+    /// The effective sample size of `positions`.
     pub effective_size: f64,
 }
 
-/// A transition that leaves the posterior unchanged, with a tuning that all chains share.
+/// A Markov transition kernel that leaves the posterior invariant, with a tuning that all chains
+/// share.
 pub trait Kernel: Sync {
-    /// What warm-up learns.
+    /// The settings that warm-up adapts.
     type Tuning: Serialize + DeserializeOwned + Sync;
 
-    /// The first tuning and an overdispersed start for each chain.
+    /// Returns the initial tuning, and an overdispersed starting state for each chain.
     fn begin(&self, plan: &Plan, record: &mut Record) -> Result<(Self::Tuning, Vec<ChainState>)>;
 
-    /// About how many steps the kernel would like to take in one go.
+    /// Returns roughly how many steps the kernel prefers to take in one call of `draw`.
     fn segment_steps(&self, _tuning: &Self::Tuning) -> usize {
         1
     }
 
-    /// Successive draws of `steps` steps each, one from each of the random `streams`.
+    /// Makes successive draws from the state `from`, one for each of the random `streams`. Each
+    /// draw takes `steps` steps.
     fn draw(
         &self,
         tuning: &Self::Tuning,
@@ -223,10 +246,11 @@ pub trait Kernel: Sync {
         record: &mut Record,
     ) -> Vec<Draw>;
 
-    /// Learns from a round of warm-up.
+    /// Adapts the tuning to a round of warm-up.
     fn retune(&self, tuning: &mut Self::Tuning, round: Round, record: &mut Record);
 
-    /// Whether the kept draws can stand. If not, the tuning has been mended for another try.
+    /// Returns whether the kept draws' likelihood values are accurate enough. If not, the tuning
+    /// has been tightened so that the draws can be made again.
     fn audit(
         &self,
         _tuning: &mut Self::Tuning,
@@ -236,7 +260,8 @@ pub trait Kernel: Sync {
         true
     }
 
-    /// Sees kept draw number `draw`, and returns values to store beside it.
+    /// Receives the kept draw with index `draw`, and returns its terminal state, which is stored
+    /// beside it.
     fn keep(&self, _draw: usize, _state: &ChainState, _record: &mut Record) -> Result<Vec<f64>> {
         Ok(Vec::new())
     }

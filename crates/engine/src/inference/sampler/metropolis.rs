@@ -1,7 +1,10 @@
-//! Metropolis-Hastings on a posterior whose density can be evaluated.
+//! The adaptive Metropolis-Hastings kernel, for a model with an exact likelihood.
 //!
-//! `moves.rs` has the kinds of step, `segment.rs` takes them in batches, and `trust.rs` watches the
-//! lanes in which those are evaluated.
+//! This file finds the starting points, adapts the tuning between rounds of warm-up, and estimates
+//! the marginal likelihood. `moves.rs` has the kinds of step, and `prefetch.rs` takes the steps
+//! with their proposals evaluated in batches. `truncation_control.rs` limits the error of the
+//! truncated batch likelihood. A position is the vector of free parameters on the unconstrained
+//! scale.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -22,60 +25,71 @@ use crate::numeric::random::{self, Purpose, Rng};
 use tractable_core::error::{self, Result, Unevaluable};
 use tractable_core::stats;
 
-/// The kernel for a model with an exact likelihood.
+/// The Metropolis-Hastings kernel for a model with an exact likelihood.
 pub struct Metropolis<'a> {
     pub target: Target<'a>,
-    /// For a likelihood that can have spikes.
+    /// The two-block sampler, for a likelihood that can have singularities.
     pub alternation: Option<Alternation<'a>>,
+    /// The positions from which the mode search starts.
     pub starts: Starts,
-    /// The size of a large step in each coordinate.
+    /// The size of a large step in each coordinate, which scales the mode search.
     pub units: Vec<f64>,
 }
 
-/// What warm-up learns.
+/// The settings of the Metropolis-Hastings kernel that warm-up adapts.
 #[derive(Serialize, Deserialize)]
 pub struct Tuning {
     moves: Moves,
-    /// Where the chains alternate.
+    /// The tuning of the two-block sampler, if the chains use it instead of `moves`.
     blocks: Option<BlockMoves>,
     pub trust: Trust,
-    /// The positions of the modes that are known.
+    /// The positions of the modes that have been found.
     peaks: Vec<Vec<f64>>,
 }
 
-/// A mode with at least this share of the largest one's mass gets chains of its own, so that R-hat
-/// shows it if they fail to leap.
+/// A mode with more than this fraction of the largest mode's mass gets chains of its own. R-hat
+/// then shows it if the chains fail to move between modes.
 const STARTING_MASS: f64 = 0.02;
 
-/// Chains start this many times as far from the mode as draws would be, so that R-hat means
-/// something. Each start that is absurd brings the next closer, until it is the mode itself.
+/// Chains start this many times as far from the mode as typical draws lie, so that R-hat is
+/// informative.
 const START_WIDTH: f64 = 2.0;
+/// The factor by which the overdispersion shrinks after each start that is rejected for its low
+/// density.
 const START_SHRINKAGE: f64 = 0.8;
+/// The number of rejected starts after which a chain starts at the mode itself.
 const START_ATTEMPTS: i32 = 60;
-/// A start is absurd this far below the mode's log density. At twice the width, a normal posterior
-/// loses two for each coordinate.
+/// A start is rejected if its log density is below the mode's by this much, plus
+/// `MAX_START_DROP_PER_COORDINATE` for each coordinate.
 const START_DROP: f64 = 20.0;
+/// The drop in log density that a start is allowed for each coordinate. At twice the usual
+/// distance, a normal posterior drops by two per coordinate.
 const START_DROP_PER_COORDINATE: f64 = 5.0;
 
-/// A segment in lanes has about this many periods in all its steps, so that it takes a fraction of a
-/// second, after which the chain can pause.
+/// The number of filtered periods (steps times the length of the series) in one segment of batched
+/// steps. A segment then takes a fraction of a second, after which the chain can pause.
 const SEGMENT_PERIODS: usize = 10_000_000;
-/// The steps of a segment stay in this range. The least gives every thread some work, and is what a
-/// model without lanes takes. With the most, the last half-empty batches hardly count.
+/// The range of the number of steps in a segment. The minimum gives every thread some work, and is
+/// used by a model without a batch likelihood. At the maximum, the cost of the last half-empty
+/// batches is negligible.
 const SEGMENT_STEPS: [usize; 2] = [64, 2_048];
 
-/// Independent proposals behind the marginal likelihood, which put its error near 0.01.
+/// The number of independence proposals that the marginal likelihood should rest on. It puts the
+/// error of its log near 0.01.
 const EVIDENCE_PROPOSALS: usize = 2_000;
 
-/// A random walk takes about three evaluations for each coordinate to make an effective draw. Chains that take this many
-/// are likely to be crossing between modes of which the first search knew nothing.
+/// A round counts as slow if it takes this many evaluations per coordinate for each effective draw.
+/// A random walk takes about three, so such chains are probably crossing between modes that the
+/// first search missed.
 const SLOW_EVALUATIONS_PER_COORDINATE: f64 = 40.0;
-/// A climb takes about this many for each coordinate.
+/// The approximate number of evaluations per coordinate that one local maximisation takes.
 const CLIMB_EVALUATIONS_PER_COORDINATE: usize = 60;
-/// Draws from which a further search climbs, besides the extreme ones.
+/// The number of evenly spaced draws from which a further mode search starts, besides the extreme
+/// draws.
 const SPREAD_STARTS: usize = 8;
 
-/// Some draws from all over, and those at both ends of each coordinate, where a minor mode would show.
+/// Returns some evenly spaced draws, and the draws at both extremes of each coordinate, where a
+/// minor mode would show.
 fn telling_draws(positions: &[f64], dimension: usize) -> Vec<Vec<f64>> {
     let draws: Vec<&[f64]> = positions.chunks(dimension).collect();
     let mut chosen = stats::evenly_spaced(SPREAD_STARTS.min(draws.len()), draws.len());
@@ -92,8 +106,9 @@ fn telling_draws(positions: &[f64], dimension: usize) -> Vec<Vec<f64>> {
 }
 
 impl Metropolis<'_> {
-    /// After a slow round, climbs from its draws, and lets the chains leap between the modes that it finds. This is
-    /// done only where it costs less than the round did.
+    /// After a slow round, searches for modes from its draws. If there are new ones, the chains get
+    /// a proposal that jumps between all the modes. The search is made only if it costs less than
+    /// the round did.
     fn seek_more_modes(&self, tuning: &mut Tuning, round: &Round, record: &mut Record) {
         let dimension = self.units.len();
         let made: u64 = round
@@ -123,6 +138,8 @@ impl Metropolis<'_> {
         }
     }
 
+    /// Returns the posterior modes that are found from `starts`, the one with the most mass first.
+    /// It is an error if the posterior is improper or no start can be evaluated.
     fn modes(&self, starts: &Starts, record: &mut Record) -> Result<Vec<Mode>> {
         let evaluations = AtomicU64::new(0);
         let objective = |position: &[f64]| {
@@ -157,7 +174,8 @@ impl Metropolis<'_> {
         }
     }
 
-    /// Twice as wide as the mode, and narrower where that lands on absurd points.
+    /// Draws an overdispersed starting state around a `mode`, and draws closer to it while the
+    /// density there is too low.
     fn start_near(&self, mode: &Mode, record: &mut Record, rng: &mut Rng) -> ChainState {
         let proposal = Proposal::at_modes(std::slice::from_ref(mode));
         let lowest =
@@ -173,7 +191,8 @@ impl Metropolis<'_> {
         self.target.state_at(mode.position.clone(), record)
     }
 
-    /// Gives the chains' states their exact heights, after the lanes were found wrong.
+    /// Replaces the log densities of the chains' current states by exact ones, after the batch
+    /// likelihood was found inaccurate.
     fn correct_states(&self, chains: &mut [Chain], record: &mut Record) {
         for chain in chains {
             let exact = self.target.state_at(chain.state.position.clone(), record);
@@ -183,8 +202,11 @@ impl Metropolis<'_> {
         }
     }
 
-    /// The marginal likelihood, from the proposals that sampling made anyway and more if they are
-    /// few. With it comes the number of those further evaluations.
+    /// Estimates the log marginal likelihood by bridge sampling between the kept draws and the
+    /// independence proposals.
+    ///
+    /// The proposals made during sampling are reused, and more are drawn if they are too few. The
+    /// second value is the number of those further evaluations.
     pub fn evidence(&self, sampler: &Sampler<Tuning>, seed: u64) -> (Evidence, u64) {
         let proposal = &sampler.tuning.moves.proposal;
         let log_weight = |z: &[f64], log_density: f64| {

@@ -1,7 +1,13 @@
-//! The search for the modes of a posterior, before any chain starts.
+//! The search for the modes of a posterior on the unconstrained scale, before any chain starts.
 //!
-//! The model's own starts follow the data. A prior that disagrees with the data can make a second
-//! mode, so the search also climbs from the prior's centre and from draws of it.
+//! Local maximisations begin at the model's starting values, which follow the data. A prior that
+//! conflicts with the data can make a second mode, so they also begin at the prior's centre and at
+//! draws from it. A maximisation is abandoned when it comes close to a known mode. Two maxima are
+//! distinct modes only if a valley lies between them.
+//!
+//! A maximum is regular if it is neither at a singularity, where the density is unbounded, nor next
+//! to a point that cannot be evaluated. If there are only singularities, the posterior is sampled
+//! provided that one of them is integrable.
 
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
@@ -9,46 +15,56 @@ use rayon::prelude::*;
 use crate::numeric::optimize::{self, Objective, Peak, Predicate};
 use tractable_core::stats;
 
-/// The log density left to gain at which a climb ends. Warm-up refines the proposal anyway.
+/// The remaining gain in log density at which a maximisation stops. It can be loose, because
+/// warm-up refines the proposal.
 const TOLERANCE: f64 = 0.02;
-/// A climb this rough stops short of a narrow spike.
+/// The tolerance used when all the maxima are singularities. A maximisation this rough stops short
+/// of a narrow one.
 const ROUGH_TOLERANCE: f64 = 2.0;
-/// A peak this far below the highest is ignored unmeasured: no width could make up for it.
+/// A maximum this far below the highest in log density is dropped without measuring its curvature.
+/// No width could make up for the gap.
 const LOWEST_PEAK: f64 = 30.0;
-/// A mode whose log mass is this far below the largest would get one draw in 3,000.
+/// A mode this far below the largest in log mass is dropped. It would get one draw in 3,000.
 const LEAST_LOG_MASS: f64 = 8.0;
-/// Two peaks are one mode unless the log density between them dips this far below both.
+/// Two maxima count as one mode unless the log density between them falls this far below both.
 const VALLEY: f64 = 1.0;
-/// A climb that comes within this many standard deviations of a known mode would end there.
+/// A maximisation is assumed to end at a known mode once it is within this many standard deviations
+/// of it along every axis.
 const CAPTURE: f64 = 2.0;
-/// So would one that is this many beyond the bulk of the mode, if its height there is what the
-/// mode's curvature predicts, to within this share.
+/// A maximisation is also assumed to end at a known mode if it is within √dimension plus this many
+/// standard deviations of it, and the mode's quadratic approximation fits there.
 const WIDE_CAPTURE: f64 = 5.0;
+/// The relative error in the drop of the log density within which a mode's quadratic approximation
+/// counts as fitting.
 const CAPTURE_MISFIT: f64 = 0.25;
 
-/// The places along the line between two peaks at which a valley is looked for. A narrow mode has
-/// its valley close by, so some are near the ends.
+/// The points at which a valley is sought, as fractions of the line between two maxima. A narrow
+/// mode has its valley close by, so some are near the ends.
 const VALLEY_PLACES: [f64; 5] = [0.5, 0.25, 0.75, 0.1, 0.9];
 
-/// Where the search begins.
+/// The unconstrained positions from which the mode search starts.
 pub struct Starts {
+    /// The main starts, which are normally the model's starting values.
     pub of_model: Vec<Vec<f64>>,
+    /// The prior's centre and some draws from the prior.
     pub of_prior: Vec<Vec<f64>>,
 }
 
-/// A local maximum of the posterior, with its width.
+/// A local maximum of the posterior, with its normal approximation.
 pub struct Mode {
     pub position: Vec<f64>,
     pub log_density: f64,
-    /// Columns are steps of about one standard deviation.
+    /// A square root of the approximate covariance, `axes * axes'`. Each column is a step of about
+    /// one standard deviation.
     pub axes: DMatrix<f64>,
-    /// By Laplace's approximation, up to a constant that all modes share.
+    /// The log of the mode's probability mass by Laplace's approximation, up to a constant that all
+    /// modes share.
     pub log_mass: f64,
 }
 
 impl Mode {
-    /// Whether a climb that has reached this position and `height` would end here. `whitening` is
-    /// the inverse of the axes.
+    /// Returns whether a maximisation that has reached this `position` and `log_density` would end
+    /// at this mode. `whitening` is the inverse of `axes`.
     fn captures(&self, whitening: &DMatrix<f64>, position: &DVector<f64>, height: f64) -> bool {
         let z = whitening * (position - DVector::from_row_slice(&self.position));
         let predicted = z.norm_squared() / 2.0;
@@ -59,28 +75,30 @@ impl Mode {
     }
 }
 
-/// How the search ended.
+/// The result of the mode search.
 pub enum Search {
-    /// The mode with the most mass comes first.
+    /// These modes were found, in descending order of mass.
     Found(Vec<Mode>),
-    /// Every climb ended where the density rises without limit.
+    /// Every maximisation ended where the density rises without limit, and no singularity was found
+    /// to be integrable.
     Unbounded,
     /// The density could not be evaluated at any start.
     NoStart,
 }
 
-/// The log density that is searched.
+/// A mode search on one log density.
 pub struct Searcher<'a> {
+    /// The log posterior density, which is minus infinity at a rejected position.
     pub objective: Objective<'a>,
-    /// Whether the density at a position cannot be evaluated. It may rise without limit there, which a
-    /// density that is known to be zero cannot.
+    /// Whether the density cannot be evaluated at a position. It may be unbounded there, unlike a
+    /// density that is known to be zero.
     pub is_unknown: Predicate<'a>,
     /// The size of a large step in each coordinate.
     pub units: &'a [f64],
 }
 
 impl Searcher<'_> {
-    /// Climbs from the model's starts, and then from the prior's wherever they lead elsewhere.
+    /// Finds the modes, first from the model's starts and then from the prior's.
     pub fn search(&self, starts: &Starts) -> Search {
         let mut modes = Vec::new();
         let mut singular = Vec::new();
@@ -119,7 +137,9 @@ impl Searcher<'_> {
         Search::Found(modes)
     }
 
-    /// Climbs from one start after another until there is a mode, which then guides the rest.
+    /// Maximises from one start after another until a regular mode is found, and then from the
+    /// remaining starts in parallel. Irregular maxima before the first mode are added to
+    /// `singular`.
     fn climb_in_turn(&self, starts: &[Vec<f64>], modes: &mut Vec<Mode>, singular: &mut Vec<Peak>) {
         for (number, start) in starts.iter().enumerate() {
             let Some(peak) = optimize::maximize(self.objective, start, self.units, TOLERANCE)
@@ -135,7 +155,8 @@ impl Searcher<'_> {
         }
     }
 
-    /// The regular peaks that `starts` lead to, other than those of the `known` modes.
+    /// Returns the regular maxima that the `starts` lead to. A maximisation is abandoned when it
+    /// enters the basin of a `known` mode.
     fn climb_elsewhere(&self, starts: &[Vec<f64>], known: &[Mode]) -> Vec<Peak> {
         let whitenings: Vec<_> = known
             .iter()
@@ -166,19 +187,24 @@ impl Searcher<'_> {
             .collect()
     }
 
+    /// Returns whether a maximum is neither at a singularity nor next to a point that cannot be
+    /// evaluated.
     fn is_regular(&self, peak: &Peak) -> bool {
         peak.spike_power(self.objective, self.units).is_none()
             && !peak.is_blocked(self.is_unknown, self.units)
     }
 
-    /// A spike that is flatter than the dimension can be integrated.
+    /// Returns whether a maximum is an integrable singularity, away from any point that cannot be
+    /// evaluated. A density that grows like distance^(−power) is integrable if the power is below
+    /// the dimension.
     fn holds_finite_mass(&self, peak: &Peak) -> bool {
         let power = peak.spike_power(self.objective, self.units);
         power.is_some_and(|power| power < self.units.len() as f64)
             && !peak.is_blocked(self.is_unknown, self.units)
     }
 
-    /// Measures and adds each peak that is not part of a higher mode.
+    /// Adds to `modes` each maximum that is not part of a known mode, with its curvature and mass.
+    /// Known modes that no valley separates from an added maximum are removed.
     fn add_distinct(&self, modes: &mut Vec<Mode>, mut peaks: Vec<Peak>) {
         peaks.sort_by(|a, b| b.value.total_cmp(&a.value));
         for mut peak in peaks {
@@ -209,6 +235,8 @@ impl Searcher<'_> {
         }
     }
 
+    /// Returns whether the log density on the line between a mode and another maximum falls
+    /// `MIN_VALLEY_DEPTH` below both.
     fn has_valley(&self, mode: &Mode, peak: &Peak) -> bool {
         let from = DVector::from_row_slice(&mode.position);
         let floor = mode.log_density.min(peak.value) - VALLEY;

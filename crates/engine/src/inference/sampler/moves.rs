@@ -1,9 +1,21 @@
-//! The kinds of step that a chain can take, and what warm-up learns about them.
+//! The Metropolis-Hastings moves, and their adaptation during warm-up.
 //!
-//! Each works in the coordinates z of a fitted [`Proposal`]: an independent draw, a Crank-Nicolson
-//! step that keeps a Student t in balance, or a random walk. Warm-up gives most of the steps to the
-//! move that jumps furthest. Where the posterior has several modes, a further move leaps between
-//! them, from a proposal that warm-up leaves alone and so cannot lose one.
+//! Three moves work in the standardised coordinates z of a fitted `Proposal`, in which the
+//! posterior is roughly standard normal. With ε standard normal in d dimensions, they propose
+//!
+//! ```text
+//! independent:     z' from the fitted mixture
+//! Crank-Nicolson:  z' = cos(a) z + sin(a) √s ε,   s = (ν + z'z) / (2g),   g ~ Gamma((ν + d) / 2)
+//! random walk:     z' = z + step_size × ε
+//! ```
+//!
+//! The Crank-Nicolson proposal, with angle a, is reversible with respect to a Student t
+//! distribution with ν degrees of freedom. It and the random walk are called local moves, because
+//! they depend on the current z. Warm-up gives most of the steps to the move with the largest mean
+//! squared jump.
+//!
+//! Where the posterior has several modes, a fourth move jumps between them. Its proposal is not
+//! fitted to the draws, so it cannot lose a mode that the chains have left.
 
 use std::f64::consts::FRAC_PI_2;
 
@@ -15,57 +27,73 @@ use super::proposal::Proposal;
 use crate::numeric::random::{self, Rng};
 use tractable_core::stats::{self, dot};
 
-/// The share of the steps that try to leap between modes.
+/// The probability that a step proposes a jump between modes, if there are several.
 const LEAP_SHARE: f64 = 0.2;
-/// The shares of the moves before anything is known of them.
+/// The probabilities of the adapted moves before warm-up, in the order of `ADAPTED_MOVES`.
 const FIRST_SHARES: [f64; 3] = [0.5, 0.25, 0.25];
-/// The first stride and angle, times the root of the dimension: a little under the 2.38 that is
-/// best for a normal posterior (Roberts, Gelman and Gilks 1997).
+/// The initial step size and angle, times the square root of the dimension. It is a little under
+/// the 2.38 that is optimal for a normal posterior (Roberts, Gelman and Gilks 1997).
 const FIRST_STRIDE: f64 = 2.0;
-/// The widest angle at first and ever. A right angle would be an independent draw, which has a move
-/// of its own.
+/// The largest initial Crank-Nicolson angle, in radians.
 const FIRST_ANGLE: f64 = 0.8;
+/// The largest adapted Crank-Nicolson angle, in radians. A right angle would be an independent
+/// draw, which is a move of its own.
 const WIDEST_ANGLE: f64 = 1.2;
-/// Each step's angle is the tuned one times a uniform number from this to one more, and each stride
-/// has this standard deviation in its logarithm. So some steps suit a narrow part of the posterior.
+/// Each step's angle is the adapted one times a uniform number between this and one more than this.
+/// So some steps suit a narrow part of the posterior.
 const LEAST_ANGLE_FACTOR: f64 = 0.4;
+/// The standard deviation of the log of each random-walk step size around the adapted one. So some
+/// steps suit a narrow part of the posterior.
 const STRIDE_JITTER: f64 = 0.6;
-/// The Student t that the Crank-Nicolson step keeps in balance has this many degrees of freedom
-/// more than the dimension, so that the step can return from a heavy tail.
+/// The degrees of freedom of the Crank-Nicolson move's Student t distribution, less the dimension.
+/// Its heavy tails let the move return from a heavy tail of the posterior.
 const SPARE_DF: f64 = 4.0;
-/// Acceptance rates that are aimed at. A walk does best between 0.44 in one dimension and 0.23 in
-/// many; the Crank-Nicolson step loses less by being accepted more often.
+/// The target acceptance rate of the random walk. The optimum lies between 0.44 in one dimension
+/// and 0.23 in many.
 const WALK_TARGET: f64 = 0.27;
+/// The target acceptance rate of the Crank-Nicolson move, which loses less than a random walk by
+/// being accepted more often.
 const CRANK_NICOLSON_TARGET: f64 = 0.35;
-/// A step's logarithm moves by this times the miss, which settles within the four rounds.
+/// The change in the log of a step size or angle per unit of acceptance rate above its target. At
+/// this rate they converge within the four rounds of warm-up.
 const ADAPT_RATE: f64 = 2.0;
-/// A rarely accepted independent draw jumps far on average, yet sticks for long in the tails. So
-/// its jump counts in full only from an acceptance rate of one over this.
+/// The independent move's mean squared jump is multiplied by min(1, this × its acceptance rate). If
+/// it is rarely accepted it jumps far on average, yet sticks for long periods in the tails.
 const STICKING_PENALTY: f64 = 3.0;
-/// A move's share is its jump against the best one's, to this power: the winner takes nearly all.
+/// A move's weight grows with this power of its mean squared jump relative to the best move's. So
+/// the best move gets nearly all the weight above the floor.
 const SHARE_POWER: i32 = 6;
-/// Every move keeps a share, in case warm-up missed where the best one fails. Less is needed once
-/// independent draws are accepted so often that the proposal must be close to the posterior.
+/// The weight that is added to every move's, in case warm-up missed a region where the best move
+/// fails.
 const LEAST_SHARE: f64 = 0.15;
+/// The weight that is added to every move's once the proposal fits the posterior well.
 const LEAST_SHARE_WHEN_CLOSE: f64 = 0.04;
+/// The acceptance rate of independent proposals above which the proposal must be close to the
+/// posterior.
 const CLOSE_ACCEPTANCE: f64 = 0.55;
 
-/// The kinds of step. The first three are tuned, in this order.
+/// The kinds of Metropolis-Hastings move. The first three are adapted, and their order indexes
+/// `MoveMixture::weights`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Move {
+    /// An independent draw from the fitted proposal.
     Independent,
+    /// An autoregressive step that is reversible with respect to a Student t distribution.
     CrankNicolson,
+    /// A normal random-walk step.
     Walk,
+    /// An independent draw from a mixture with one component on each mode.
     Leap,
 }
 
 const TUNED: [Move; 3] = [Move::Independent, Move::CrankNicolson, Move::Walk];
 
-/// The random numbers of a step that depends on where the chain is. They do not, so they can be
-/// drawn ahead.
+/// The random numbers of one local move. They do not depend on the chain's position, so they can be
+/// drawn before it is known.
 pub enum Local {
     CrankNicolson {
         angle: f64,
+        /// A gamma variate with unit scale, which sets the Student t mixing variance.
         gamma: f64,
         normals: Vec<f64>,
     },
@@ -74,15 +102,16 @@ pub enum Local {
     },
 }
 
-/// Where a local step leads.
+/// The point that a local move proposes.
 pub struct Proposed {
+    /// The proposed point, in standardised coordinates.
     pub z: Vec<f64>,
-    /// ln q(origin | z) - ln q(z | origin).
+    /// The log Hastings ratio, ln q(origin | z) − ln q(z | origin).
     pub log_ratio: f64,
 }
 
 impl Local {
-    /// The step from `origin`.
+    /// Returns the proposal that these random numbers make from the standardised point `origin`.
     pub fn from(&self, origin: &[f64]) -> Proposed {
         match self {
             Self::CrankNicolson {
@@ -114,21 +143,26 @@ impl Local {
     }
 }
 
-/// The moves, as warm-up has tuned them.
+/// The mixture of moves, with the settings that warm-up has adapted.
 #[derive(Serialize, Deserialize)]
 pub struct Moves {
+    /// The fitted approximation of the posterior. It defines the standardised coordinates and the
+    /// independent move.
     pub proposal: Proposal,
-    /// A Student t on each mode, if there are several.
+    /// The proposal for jumps between modes, with a Student t component on each. It is `None` if
+    /// only one mode is known.
     pub leaps: Option<Proposal>,
-    /// How often each tuned move is picked, up to a common factor.
+    /// The unnormalised probability of each move in `ADAPTED_MOVES`.
     shares: [f64; 3],
-    /// The angle of the Crank-Nicolson step: a right angle forgets the present position.
+    /// The angle of the Crank-Nicolson move, in radians. Zero stays at the current position, and a
+    /// right angle forgets it.
     angle: f64,
+    /// The standard deviation of the random walk in each standardised coordinate.
     stride: f64,
 }
 
 impl Moves {
-    /// Before any warm-up.
+    /// Returns the moves before warm-up, from the normal approximations at the `modes`.
     pub fn at(modes: &[Mode]) -> Self {
         let proposal = Proposal::at_modes(modes);
         let stride = FIRST_STRIDE / (proposal.dimension() as f64).sqrt();
@@ -141,7 +175,7 @@ impl Moves {
         }
     }
 
-    /// The kind of the next step.
+    /// Draws the kind of move for the next step.
     pub fn pick(&self, rng: &mut Rng) -> Move {
         if self.leaps.is_some() && random::uniform(rng) < LEAP_SHARE {
             Move::Leap
@@ -150,7 +184,7 @@ impl Moves {
         }
     }
 
-    /// The random numbers of a Crank-Nicolson step.
+    /// Draws the random numbers of one Crank-Nicolson step.
     pub fn crank_nicolson(&self, rng: &mut Rng) -> Local {
         let dimension = self.proposal.dimension();
         Local::CrankNicolson {
@@ -160,7 +194,7 @@ impl Moves {
         }
     }
 
-    /// Those of a step of the walk.
+    /// Draws the random numbers of one random-walk step.
     pub fn walk(&self, rng: &mut Rng) -> Local {
         let stride = self.stride * (STRIDE_JITTER * random::normal(rng)).exp();
         let coordinates = 0..self.proposal.dimension();
@@ -169,7 +203,9 @@ impl Moves {
         }
     }
 
-    /// Learns from a round. `positions` holds the recent draws of all chains.
+    /// Refits the proposal, and adapts the angle, the step size and the weights of the moves, after
+    /// a round of warm-up. `positions` holds the recent draws of all chains, one after another, and
+    /// `effective_size` is their effective sample size.
     pub fn retune(&mut self, chains: &[Chain], positions: &[f64], effective_size: f64) {
         if let Some(proposal) = self.proposal.refitted(positions, effective_size) {
             self.proposal = proposal;

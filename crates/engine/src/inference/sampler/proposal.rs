@@ -1,5 +1,16 @@
-//! A fitted approximation of the posterior: whitening, a bend for skew, and a mixture of Student t
-//! laws.
+//! A fitted approximation of the posterior, which serves as the sampler's independence proposal and
+//! defines its standardised coordinates.
+//!
+//! An unconstrained position x is a transform of standardised coordinates z:
+//!
+//! ```text
+//! x = μ + L f(z),      f_i(z) = shift_i + scale_i (z_i + skew_i √(1 + z_i²))
+//! ```
+//!
+//! The whitening (μ, L) matches the posterior's mean and covariance, and f the skewness of each
+//! whitened coordinate. The distribution of z is a mixture of Student t components, fitted by
+//! expectation-maximisation, plus a wide defensive component. Functions that take many points take
+//! them as `columns`, with one vector for each coordinate.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,51 +21,64 @@ use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::{triangular, vector};
 use tractable_core::stats::{self, add_scaled};
 
-/// The tails around a mode are heavy, since its curvature says nothing about them.
+/// The degrees of freedom of a component at a mode. Its tails are heavy, since the curvature at the
+/// mode says nothing about them.
 const MODE_DF: f64 = 6.0;
-/// Fitted components are close to normal. The degrees of freedom grow with the dimension, in which
-/// a random scale costs ever more acceptance.
+/// The base degrees of freedom of a component that is fitted to draws, which is close to normal.
 const FITTED_DF: f64 = 14.0;
+/// The increase per coordinate in a fitted component's degrees of freedom. A random scale costs
+/// more acceptance in higher dimensions.
 const FITTED_DF_PER_COORDINATE: f64 = 2.0;
-/// The weight of a wide component that keeps the ratio of posterior to proposal bounded (Hesterberg
-/// 1995), and its degrees of freedom.
+/// The weight of the wide defensive component, which keeps the ratio of posterior to proposal
+/// bounded (Hesterberg 1995).
 const DEFENCE: f64 = 0.06;
+/// The degrees of freedom of the defensive component.
 const DEFENCE_DF: f64 = 4.0;
-/// It is wider by this over the root of the dimension: one standard deviation of a normal radius.
+/// The defensive component's scale is one plus this over the square root of the dimension. That is
+/// one standard deviation of the radius of a normal vector.
 const DEFENCE_WIDENING: f64 = 0.7;
 
-/// Fewer draws than this leave the proposal as it is.
+/// The smallest number of draws to which the proposal is refitted.
 const LEAST_POINTS: usize = 20;
-/// Draws beyond these are too correlated with the rest to repay the time of fitting them.
+/// The base limit on the number of draws in a fit. Further draws are too correlated with these to
+/// repay the time of fitting them.
 const MOST_POINTS: usize = 3_000;
+/// The increase per coordinate in the limit on the number of draws in a fit.
 const MOST_POINTS_PER_COORDINATE: usize = 100;
-/// The present frame counts as this many draws for each coordinate.
+/// In a refit, the previous covariance counts as this many effective draws per coordinate.
 const FRAME_WEIGHT: f64 = 0.5;
-/// A component has (d + 1)(d + 2) / 2 numbers to fit, and gets ten effective draws for each.
+/// The effective draws that are required for each parameter of the mixture. A component in d
+/// dimensions has (d + 1)(d + 2) / 2 parameters.
 const DRAWS_PER_NUMBER: usize = 10;
+/// The largest number of fitted components, not counting the defensive one.
 const MOST_COMPONENTS: usize = 4;
-/// Passes of expectation-maximisation after the first. A proposal need not be the best fit.
+/// The number of expectation-maximisation iterations after the initial fit. A proposal need not be
+/// the best fit, so they are few.
 const PASSES: usize = 8;
-/// Added to each component's weight, so that none dies out.
+/// The amount that is added to each component's weight before normalising, so that none vanishes.
 const LEAST_WEIGHT: f64 = 0.01;
 
-/// A sample's third moment has a variance of six over its size. One within √2 standard errors of
-/// zero is taken for noise, and a larger one is shrunk.
+/// A sample skewness g from n effective draws is multiplied by max(0, 1 − this / (n g²)). Its
+/// variance is 6 / n, so a skewness within √2 standard errors of zero is treated as noise, and a
+/// larger one is shrunk.
 const SKEWNESS_NOISE: f64 = 12.0;
-/// The bend's skew for each unit of skewness, to first order.
+/// The skew parameter of a `SkewTransform` per unit of skewness, to first order.
 const SKEW_PER_SKEWNESS: f64 = 0.62;
-/// At a skew of one the short side of the bend would end.
+/// The limit on the absolute skew parameter. At one, the transform's range would be bounded on its
+/// short side.
 const MOST_SKEW: f64 = 0.65;
-/// The mean and the variance of √(1 + z²) for a standard normal z.
+/// The mean of √(1 + z²) for a standard normal z.
 const ROOT_MEAN: f64 = 1.354;
+/// The variance of √(1 + z²) for a standard normal z.
 const ROOT_VARIANCE: f64 = 0.165;
 
-/// One weighted component of the mixture.
+/// One weighted multivariate Student t component of the proposal's mixture.
 #[derive(Clone, Serialize, Deserialize)]
 struct Student {
     weight: f64,
     ellipse: Ellipse,
     df: f64,
+    /// The log of the weight times the density at the component's location.
     log_peak: f64,
 }
 
@@ -72,14 +96,15 @@ impl Student {
         }
     }
 
-    /// At this squared distance from the centre.
+    /// Returns the log of the weight times the density, at this squared Mahalanobis distance from
+    /// the location.
     #[inline(always)]
     fn log_density(&self, square: f64) -> f64 {
         let power = (self.df + self.ellipse.centre.len() as f64) / 2.0;
         self.log_peak - power * vector::ln(1.0 + square * (1.0 / self.df))
     }
 
-    /// Writes the density of each of the points that `columns` hold by coordinate.
+    /// Writes the weight times the density at each of the points in `columns`.
     fn write_densities(&self, columns: &[Vec<f64>], densities: &mut [f64]) {
         let mut standard = columns.to_vec();
         self.ellipse.standardise_all(&mut standard);
@@ -92,7 +117,8 @@ impl Student {
     }
 }
 
-/// A smooth two-piece map, x = shift + scale (z + skew √(1 + z²)), from a symmetric z.
+/// An increasing map, x = shift + scale (z + skew √(1 + z²)), which turns a symmetric z into a
+/// skewed x.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 struct Bend {
     shift: f64,
@@ -107,8 +133,8 @@ impl Bend {
         skew: 0.0,
     };
 
-    /// Matches the skewness of standardised values, less what their effective size leaves in doubt.
-    /// The values are straightened on the way.
+    /// Fits the transform to the skewness of standardised `values`, shrunk according to their
+    /// effective sample size. The values are replaced by their inverse transforms.
     fn fit(values: &mut [f64], effective_size: f64) -> Self {
         let third = values.iter().map(|x| x.powi(3)).sum::<f64>() / values.len() as f64;
         let credible = (1.0 - SKEWNESS_NOISE / (effective_size * third * third)).max(0.0);
@@ -140,17 +166,23 @@ impl Bend {
     }
 }
 
-/// Positions x are `frame.place(bend(z))`, where z is roughly standard normal under the posterior.
+/// An approximation of the posterior: a Student t mixture for standardised coordinates z, and the
+/// map from z to the unconstrained position x. Under the posterior, z is roughly standard normal.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Proposal {
+    /// The affine map that is applied to the skewed coordinates to give x.
     frame: Ellipse,
+    /// The skew transform of each coordinate of z.
     bends: Vec<Bend>,
+    /// The components of the distribution of z.
     mixture: Vec<Student>,
 }
 
 impl Proposal {
-    /// One Student t on each mode. The weights are the square roots of the masses, which are only
-    /// estimates, so that a minor mode is tried often enough to correct them.
+    /// Returns a proposal with one Student t component on each mode, whitened by the first mode.
+    ///
+    /// The weights are proportional to the square roots of the modes' masses. The masses are only
+    /// estimates, and this proposes a minor mode often enough to correct them.
     pub fn at_modes(modes: &[Mode]) -> Self {
         let frame = Ellipse::with_axes(modes[0].position.clone(), &modes[0].axes);
         let weights: Vec<f64> = modes
@@ -180,7 +212,11 @@ impl Proposal {
         }
     }
 
-    /// Fits anew to draws, leaning on the present frame where they are few.
+    /// Returns the proposal fitted to `positions`, which holds draws one after another. The
+    /// covariance is shrunk towards the current one, the more so the smaller their
+    /// `effective_size`.
+    ///
+    /// Returns `None` if there are too few draws, or if a fitted covariance is singular.
     pub fn refitted(&self, positions: &[f64], effective_size: f64) -> Option<Self> {
         let dimension = self.bends.len();
         let count = positions.len() / dimension;
@@ -228,12 +264,12 @@ impl Proposal {
         })
     }
 
-    /// The number of coordinates.
+    /// Returns the number of coordinates.
     pub fn dimension(&self) -> usize {
         self.bends.len()
     }
 
-    /// From z to x.
+    /// Maps standardised coordinates z to the position x.
     pub fn position(&self, z: &[f64]) -> Vec<f64> {
         let mut x: Vec<f64> = z
             .iter()
@@ -244,7 +280,7 @@ impl Proposal {
         x
     }
 
-    /// From x to z.
+    /// Maps a position x to its standardised coordinates z.
     pub fn standardised(&self, position: &[f64]) -> Vec<f64> {
         let mut z = position.to_vec();
         self.frame.standardise(&mut z);
@@ -254,9 +290,10 @@ impl Proposal {
         z
     }
 
-    /// ln |dx/dz|.
+    /// Returns ln |dx/dz| at the standardised coordinates `z`.
     pub fn log_jacobian(&self, z: &[f64]) -> f64 {
-        /// Slopes lie between 1/3 and 2, so the product of this many stays in range.
+        /// The number of derivatives that are multiplied before taking one logarithm. Each lies
+        /// between 1/3 and 2, so their product stays in range.
         const FACTORS: usize = 256;
         let mut total = self.frame.log_volume;
         for (z, bends) in z.chunks(FACTORS).zip(self.bends.chunks(FACTORS)) {
@@ -266,7 +303,7 @@ impl Proposal {
         total
     }
 
-    /// An independent draw of z.
+    /// Draws standardised coordinates z from the mixture.
     pub fn draw(&self, rng: &mut Rng) -> Vec<f64> {
         let weights: Vec<f64> = self.mixture.iter().map(|part| part.weight).collect();
         let part = &self.mixture[random::categorical(rng, &weights)];
@@ -280,7 +317,7 @@ impl Proposal {
         z
     }
 
-    /// The density of z under [`Self::draw`].
+    /// Returns the log density of the mixture at the standardised coordinates `z`.
     pub fn log_density(&self, z: &[f64]) -> f64 {
         let mut scratch = Vec::new();
         stats::log_sum_exp(
@@ -293,7 +330,7 @@ impl Proposal {
     }
 }
 
-/// Writes the squared length of each of the points that `columns` hold by coordinate.
+/// Writes the squared Euclidean norm of each of the points in `columns`.
 fn write_squared_lengths(columns: &[Vec<f64>], squares: &mut [f64]) {
     squares.fill(0.0);
     for column in columns {
@@ -303,7 +340,8 @@ fn write_squared_lengths(columns: &[Vec<f64>], squares: &mut [f64]) {
     }
 }
 
-/// One component for each list of the points' `shares`, which add up to `total` in all.
+/// Fits one component to each vector of `responsibilities`, which is the maximisation step. A
+/// vector has a weight for each point, and all the weights sum to `total_weight`.
 fn fit_components(columns: &[Vec<f64>], shares: &[Vec<f64>], total: f64) -> Option<Vec<Student>> {
     let dimension = columns.len() as f64;
     let df = FITTED_DF + FITTED_DF_PER_COORDINATE * dimension;
@@ -311,7 +349,7 @@ fn fit_components(columns: &[Vec<f64>], shares: &[Vec<f64>], total: f64) -> Opti
     for own in shares {
         let mass =
             (vector::sum(own) / total + LEAST_WEIGHT) / (1.0 + LEAST_WEIGHT * shares.len() as f64);
-        // The covariance has the weakest inverse Wishart prior that has a mean.
+        // The covariance gets the weakest inverse Wishart prior that has a mean.
         mixture.push(Student::new(
             mass * (1.0 - DEFENCE),
             Ellipse::fit(columns, own, dimension + 2.0)?,
@@ -321,7 +359,8 @@ fn fit_components(columns: &[Vec<f64>], shares: &[Vec<f64>], total: f64) -> Opti
     Some(mixture)
 }
 
-/// The rank of each point along the direction in which the variance changes most.
+/// Returns the rank, from one, of each point along the direction in which the squared norm changes
+/// most. That direction is Σ |x|² x over the points x.
 fn ranks_by_variance(columns: &[Vec<f64>]) -> Vec<f64> {
     let mut squares = vec![0.0; columns[0].len()];
     let mut projections = squares.clone();
@@ -332,8 +371,8 @@ fn ranks_by_variance(columns: &[Vec<f64>]) -> Vec<f64> {
     stats::ranks(&projections)
 }
 
-/// Expectation-maximisation, from equal slices of the points by [`ranks_by_variance`]. Each point
-/// counts as `weight` of a draw.
+/// Fits a mixture by expectation-maximisation. It starts from equal groups of the points, in the
+/// order of `ranks_by_variance`. Each point counts as `weight` effective draws.
 fn fit_mixture(columns: &[Vec<f64>], weight: f64, components: usize) -> Option<Vec<Student>> {
     let count = columns[0].len();
     let total = weight * count as f64;

@@ -1,10 +1,19 @@
-//! A run of Metropolis-Hastings steps whose proposals are evaluated ahead, in batches.
+//! Metropolis-Hastings with prefetching: a segment of steps whose proposals are evaluated ahead of
+//! time, in batches.
 //!
-//! Independent proposals do not depend on the chain, so all of them are evaluated first. A local
-//! one starts from wherever the chain is, but that can be guessed: an accepted independent proposal
-//! wipes out the past. So the steps are walked through as if each local proposal that has no value
-//! yet were rejected, those proposals are evaluated together, and the walk is repeated from the first
-//! guess. A guess that was wrong only wastes a lane. The chain is the one that single steps would make.
+//! A SIMD batch evaluates many points at once, but a chain proposes them one by one. So all the
+//! random numbers of a segment are drawn first. Independent proposals do not depend on the chain,
+//! and are evaluated at once.
+//!
+//! A local proposal (a random walk or a Crank-Nicolson step) starts from the chain's position,
+//! which is not yet known. It can be predicted, because an accepted independent proposal erases the
+//! past. So the steps are run speculatively, as if each local proposal without a value were
+//! rejected. Those proposals are evaluated together, and the run is repeated from the first
+//! undecided step. A wrong prediction wastes only a SIMD lane: the chain is the one that single
+//! steps would make.
+//!
+//! The batch likelihood is truncated, so a decision that its error could change is made again with
+//! the exact likelihood (see `truncation_control.rs`).
 
 use std::cell::OnceCell;
 
@@ -18,58 +27,74 @@ use super::trust::MARGIN;
 use crate::models::Shortcut;
 use crate::numeric::random::{self, Rng};
 
-/// Local proposals in a row that are guessed to be rejected. About a third are accepted, so the one
-/// after these would mostly start from the wrong place.
+/// The largest number of successive local proposals that are predicted to be rejected. About a
+/// third are accepted, so a further one would usually start from the wrong position.
 const GUESSES: usize = 4;
-/// A chain would hardly ever leave a point whose height the lanes have much overstated. So a step
-/// whose log acceptance ratio is above this is checked, which few are once the chain has settled.
+/// A step whose log acceptance ratio is above this is decided with the exact likelihood. A chain
+/// would hardly ever leave a point whose density the batch likelihood has greatly overstated. Few
+/// steps gain this much once the chain has converged.
 const SUSPICIOUS_GAIN: f64 = 5.0;
-/// Stands for a weight of zero in checkpoints, which cannot hold infinities.
+/// The floor on a stored log weight. It stands for a weight of zero, because a checkpoint cannot
+/// hold infinities.
 const NO_WEIGHT: f64 = -1e300;
 
-/// A position that the chain is at or may go to.
+/// A point that the chain is at, or that a step proposes.
 struct Candidate {
+    /// The point on the unconstrained scale, x.
     position: Vec<f64>,
-    /// The same in the coordinates of the proposal, and ln |dx/dz| there.
+    /// The point in the proposal's standardised coordinates.
     z: Vec<f64>,
+    /// The value of ln |dx/dz| at the point.
     log_jacobian: f64,
-    /// The log density of z under the proposal.
+    /// The log density of `z` under the independence proposal, computed when it is first needed.
     log_proposal: OnceCell<f64>,
 }
 
-/// A proposal, by the number of its candidate.
+/// The proposal of one step.
 #[derive(Clone, Copy)]
 struct Offer {
+    /// The index of the proposed point in `Segment::candidates`.
     candidate: usize,
-    /// For a local step: the candidate that it starts from, and its ratio of proposal densities.
+    /// For a local move, the index of the candidate from which it was proposed. It is `None` for an
+    /// independent proposal, which is valid from anywhere.
     origin: Option<usize>,
+    /// For a local move, the log Hastings ratio ln q(origin | z) − ln q(z | origin). It is zero
+    /// otherwise.
     log_ratio: f64,
 }
 
+/// One Metropolis-Hastings step, with all its random numbers drawn.
 struct Step {
     kind: Move,
+    /// The random numbers of a local move.
     local: Option<Local>,
-    /// The step is accepted if its log acceptance ratio is above this.
+    /// The log of a uniform number. The step is accepted if its log acceptance ratio is above this.
     bar: f64,
+    /// The proposal, once it has been made. A local one is replaced if it was made from the wrong
+    /// point.
     offer: Option<Offer>,
 }
 
-/// Some draws of one chain, in the making.
+/// A run of consecutive Metropolis-Hastings steps of one chain, while it is being computed.
 pub struct Segment<'a> {
     target: Target<'a>,
     moves: &'a Moves,
+    /// The truncation plan of the batch likelihood, or `None` if every point is evaluated exactly.
     shortcut: Option<&'a Shortcut>,
     record: &'a mut Record,
     steps: Vec<Step>,
+    /// The starting point, followed by every point that has been proposed.
     candidates: Vec<Candidate>,
-    /// Of the first candidates. The rest are waiting for the next batch.
+    /// The log posterior of each candidate that has been evaluated. Later candidates are waiting
+    /// for the next batch.
     heights: Vec<Height>,
-    /// The candidate that the chain is at: before the first step, and after each that is settled.
+    /// The index of the chain's candidate before the first step, and after each step that has been
+    /// decided.
     visited: Vec<usize>,
 }
 
 impl<'a> Segment<'a> {
-    /// A segment without steps, at `state`.
+    /// Creates a segment with no steps yet, which starts at `state`.
     pub fn new(
         target: Target<'a>,
         moves: &'a Moves,
@@ -95,6 +120,7 @@ impl<'a> Segment<'a> {
         segment
     }
 
+    /// Appends a candidate, given in both coordinate systems, and returns its index.
     fn add(&mut self, position: Vec<f64>, z: Vec<f64>) -> usize {
         self.candidates.push(Candidate {
             position,
@@ -114,7 +140,7 @@ impl<'a> Segment<'a> {
         self.add(self.moves.proposal.position(&z), z)
     }
 
-    /// Draws all the random numbers of one more step.
+    /// Appends one step and draws all its random numbers. An independent proposal is made at once.
     fn add_step(&mut self, rng: &mut Rng) {
         let moves = self.moves;
         let kind = moves.pick(rng);
@@ -140,6 +166,7 @@ impl<'a> Segment<'a> {
         });
     }
 
+    /// Evaluates all the candidates that have no log posterior yet.
     fn evaluate_waiting(&mut self) {
         let waiting = &self.candidates[self.heights.len()..];
         let positions: Vec<&[f64]> = waiting.iter().map(|at| at.position.as_slice()).collect();
@@ -147,7 +174,8 @@ impl<'a> Segment<'a> {
         self.heights.extend(heights);
     }
 
-    /// The offer of a step for a chain that is at the candidate `at`, if it has been made.
+    /// Returns a step's proposal, if one has been made that is valid for a chain at the candidate
+    /// `current`.
     fn offer(&self, step: usize, at: usize) -> Option<Offer> {
         let offer = self.steps[step].offer?;
         offer
@@ -156,7 +184,8 @@ impl<'a> Segment<'a> {
             .then_some(offer)
     }
 
-    /// Makes a local step's offer. Its candidate then waits for a value.
+    /// Makes a local step's proposal from the candidate `current`. The new candidate then waits to
+    /// be evaluated.
     fn propose(&mut self, step: usize, at: usize) {
         if let Some(local) = &self.steps[step].local {
             let proposed = local.from(&self.candidates[at].z);
@@ -168,7 +197,9 @@ impl<'a> Segment<'a> {
         }
     }
 
-    /// The log of the posterior over the measure from which a move of this kind draws.
+    /// Returns a candidate's term in the log acceptance ratio of this `kind` of move. For an
+    /// independent proposal or a jump between modes, it is ln(posterior / proposal density). For a
+    /// local move it is the log posterior density of z.
     fn log_weight(&self, kind: Move, number: usize) -> f64 {
         let candidate = &self.candidates[number];
         let log_density = self.heights[number].log_density;
@@ -185,13 +216,16 @@ impl<'a> Segment<'a> {
         }
     }
 
-    /// By how much the log acceptance ratio of a step from `at` is above its bar.
+    /// Returns a step's log acceptance ratio from the candidate `current`, less its log uniform.
+    /// The step is accepted if this is positive.
     fn clearance(&self, step: usize, at: usize, offer: Offer) -> f64 {
         let Step { kind, bar, .. } = self.steps[step];
         self.log_weight(kind, offer.candidate) - self.log_weight(kind, at) + offer.log_ratio - bar
     }
 
-    /// Decides the next step for good, and returns where the chain then is.
+    /// Accepts or rejects the next step for good, and returns the index of the chain's candidate
+    /// after it. If the decision is close or the gain is very large, both points are first
+    /// evaluated exactly.
     fn settle(&mut self, step: usize, at: usize, offer: Offer) -> usize {
         let clearance = self.clearance(step, at, offer);
         if clearance.abs() < MARGIN || clearance + self.steps[step].bar > SUSPICIOUS_GAIN {
@@ -199,7 +233,8 @@ impl<'a> Segment<'a> {
                 if !self.heights[number].is_exact {
                     let position = &self.candidates[number].position;
                     let exact = self.target.exactly(position, self.record);
-                    // The chain cannot stay where the exact route fails, but only a step can leave.
+                    // If the exact likelihood fails at the current point, keep the batch value: the
+                    // chain needs a finite density until a step moves it.
                     if exact.log_density.is_finite() || number != at {
                         self.heights[number] = exact;
                     }
@@ -223,7 +258,8 @@ impl<'a> Segment<'a> {
         next
     }
 
-    /// Settles steps up to the first whose offer is missing, and returns the number of that one.
+    /// Decides steps up to the first one that lacks a valid proposal, and returns the index of that
+    /// step.
     fn settle_known(&mut self) -> usize {
         let mut step = self.visited.len() - 1;
         let mut at = self.visited[step];
@@ -236,7 +272,8 @@ impl<'a> Segment<'a> {
         step
     }
 
-    /// Makes the offers that the steps from `first` on will probably need.
+    /// Makes the local proposals that the steps from `first` on will probably need, predicting that
+    /// those without a value are rejected.
     fn guess_ahead(&mut self, first: usize) {
         let mut at = self.visited[first];
         let mut guesses = 0;
@@ -257,12 +294,12 @@ impl<'a> Segment<'a> {
         }
     }
 
-    /// One draw of `steps` steps, from a stream that branches off `rng`.
+    /// Makes one draw of `steps` steps, with a random stream that is seeded from `rng`.
     pub fn run_once(self, rng: &mut Rng, steps: usize) -> Draw {
         self.run(vec![Rng::from_rng(rng)], steps).swap_remove(0)
     }
 
-    /// One draw of `steps` steps for each of the `streams`.
+    /// Makes one draw of `steps` steps for each of the random `streams`.
     pub fn run(mut self, streams: Vec<Rng>, steps: usize) -> Vec<Draw> {
         for mut rng in streams {
             for _ in 0..steps {

@@ -1,4 +1,9 @@
-//! The posterior as the Metropolis-Hastings kernel sees it: at one position, or at many.
+//! The target density of the Metropolis-Hastings kernel, evaluated at one position or at many.
+//!
+//! A position is the vector of free parameters on the unconstrained scale. Every model here has an
+//! exact likelihood. Some also have a faster batch likelihood, which evaluates one position in each
+//! SIMD lane and may be truncated. A point that the batch likelihood cannot handle falls back to
+//! the exact one.
 
 use rayon::prelude::*;
 
@@ -7,42 +12,49 @@ use crate::models::{Batched, Shortcut};
 use crate::parameter::{Point, Space};
 use tractable_core::error::Evaluated;
 
-/// The two factors of the posterior density at a position.
+/// The two factors of the posterior density at a position, on the log scale.
 pub struct Factors {
+    /// The log prior density of the position, including the Jacobian of the map to the parameters.
     pub log_prior: f64,
-    /// Left out where the prior is zero.
+    /// The log-likelihood, or `None` where the prior is zero and it was not evaluated.
     pub log_likelihood: Option<Evaluated<f64>>,
 }
 
-/// The posterior, as a function of the position.
+/// A function that evaluates the prior and the exact likelihood at a position.
 pub type Density<'a> = &'a (dyn Fn(&[f64]) -> Factors + Sync);
 
-/// The same posterior, with its likelihood in vector lanes.
+/// The posterior with its likelihood evaluated in SIMD batches.
 #[derive(Clone, Copy)]
 pub struct Lanes<'a> {
     pub space: &'a Space,
     pub model: &'a dyn Batched,
-    /// The length of the series.
+    /// The number of periods in the series, to which the cost of an evaluation is proportional.
     pub periods: usize,
 }
 
-/// The posterior at a position. A point that is rejected has a log-likelihood of minus infinity.
+/// The unnormalised log posterior at one position. A rejected point has a log-likelihood of minus
+/// infinity.
 #[derive(Clone, Copy)]
 pub struct Height {
+    /// The log prior plus the log-likelihood.
     pub log_density: f64,
     pub log_likelihood: f64,
-    /// Whether it is known to come from the exact route.
+    /// Whether the value is known to come from the exact likelihood, and not from the batch
+    /// likelihood.
     pub is_exact: bool,
 }
 
-/// The routes to the posterior.
+/// The posterior to be sampled, with its exact and its batch evaluation.
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
+    /// The exact evaluation.
     pub density: Density<'a>,
+    /// The batch evaluation, if the model has one.
     pub lanes: Option<Lanes<'a>>,
 }
 
 impl Factors {
+    /// Combines the factors into a log posterior, and counts the likelihood evaluation.
     fn counted(self, evaluations: &mut Evaluations) -> Height {
         let log_likelihood = match self.log_likelihood {
             Some(value) => evaluations.count(value),
@@ -57,9 +69,11 @@ impl Factors {
 }
 
 impl Lanes<'_> {
-    /// The height at each position, or `None` where only the exact route will do.
+    /// Returns the log posterior at each position from the batch likelihood, or `None` where the
+    /// exact one is needed.
     ///
-    /// The batches follow from the positions alone, so the threads cannot change a result.
+    /// Positions are sorted so that similar ones share a batch. The batches depend only on the
+    /// positions, so the number of threads cannot change a result.
     pub fn heights(&self, positions: &[&[f64]], shortcut: &Shortcut) -> Vec<Option<Height>> {
         let points: Vec<Point> = positions
             .iter()
@@ -92,12 +106,12 @@ impl Lanes<'_> {
 }
 
 impl Target<'_> {
-    /// By the exact route.
+    /// Returns the log posterior at a position, from the exact likelihood.
     pub fn exactly(&self, position: &[f64], record: &mut Record) -> Height {
         (self.density)(position).counted(&mut record.evaluations)
     }
 
-    /// The state of a chain at a position, by the exact route.
+    /// Returns the state of a chain at a position, from the exact likelihood.
     pub fn state_at(&self, position: Vec<f64>, record: &mut Record) -> ChainState {
         let height = self.exactly(&position, record);
         ChainState {
@@ -108,7 +122,8 @@ impl Target<'_> {
         }
     }
 
-    /// In the lanes if there is a `shortcut` for them, and by the exact route wherever they fail.
+    /// Returns the log posterior at each position. It uses the batch likelihood if there is a
+    /// `truncation_plan`, and the exact likelihood otherwise and wherever the batch gives no value.
     pub fn heights(
         &self,
         positions: &[&[f64]],

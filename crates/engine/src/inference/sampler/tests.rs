@@ -1,4 +1,4 @@
-//! The Metropolis-Hastings kernel on posteriors that are known.
+//! Tests of the Metropolis-Hastings kernel on posteriors with known moments.
 
 use statrs::function::gamma::digamma;
 
@@ -48,8 +48,8 @@ fn assert_chain_mean(draws: &[f64], expected: f64, what: &str) {
     );
 }
 
-/// x is the log of a Gamma(0.7) variable, and y given x is normal with mean x²/4 and variance
-/// e^(x/2).
+/// Evaluates a skewed, curved density: x is the log of a Gamma(0.7) variable, and y given x is
+/// normal with mean x²/4 and variance e^(x/2).
 fn skewed(position: &[f64]) -> Factors {
     let [x, y] = crate::parameter::leading(position);
     Factors {
@@ -125,7 +125,7 @@ fn a_narrow_mode_that_only_the_prior_leads_to_gets_its_share_of_the_draws() {
 
 #[test]
 fn a_mode_that_only_the_chains_find_is_leapt_to() {
-    // Equal masses, of which the second is narrow in the first three coordinates.
+    // The two modes have equal mass, and the second is narrow in the first three coordinates.
     let density = |x: &[f64]| {
         let (own, rest) = x.split_at(3);
         let narrow: f64 = own

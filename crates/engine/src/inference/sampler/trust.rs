@@ -1,8 +1,37 @@
-//! Keeps the lanes honest, by comparing what they gave the chains with the exact likelihood.
+//! Control of the error that the truncated batch likelihood brings into the sampler.
 //!
-//! After each round of warm-up, the draws that are more extreme than any before are evaluated again.
-//! Where the two routes disagree, the lanes first learn from those very points, then take more care,
-//! and at last are given up. A share of the kept draws is audited in the same way.
+//! # The problem
+//!
+//! The SIMD batch likelihood is fast because it drops improbable states and transitions, and may
+//! use single precision and a coarser grid. A `TruncationPlan` says how much it drops. The plan is
+//! derived at a few parameter points, so elsewhere the error e(x) = batch − exact log-likelihood is
+//! unknown, and an unchecked chain would sample π(x) exp(e(x)) instead of the posterior π(x).
+//!
+//! # The bound
+//!
+//! A Metropolis-Hastings step from x to x' accepts if r > ln u, where r is the log acceptance ratio
+//! and u is uniform. The batch likelihood changes r by e(x') − e(x), so
+//!
+//! ```text
+//! |e| ≤ ε at both points  and  |r − ln u| ≥ 2ε   ⇒   the exact likelihood decides the same way
+//! ```
+//!
+//! `prefetch.rs` makes every closer decision again with the exact likelihood. So while |e| ≤ ε =
+//! `WARMUP_TOLERANCE` at the points that it compares, the chain is the one that the exact
+//! likelihood would give. If only |e| ≤ δ holds, each acceptance probability is still right to a
+//! factor of exp(2δ).
+//!
+//! # The checks
+//!
+//! The bound on e is measured, not proved. After each round of warm-up, the draws that are more
+//! extreme than any before, and a few others, are evaluated exactly. If an error exceeds ε, the
+//! plan is first extended to cover the worst points, then moved to tighter tolerance levels, and
+//! finally abandoned for the exact likelihood.
+//!
+//! After sampling, an audit does the same for the extreme kept draws and an evenly spaced sample of
+//! the rest. If an error exceeds δ = `AUDIT_TOLERANCE`, the plan is tightened and the kept draws
+//! are made again. There are finitely many levels, so this ends. The largest error of the last
+//! audit is reported with the fit. Only points that a chain has visited are checked.
 
 use serde::{Deserialize, Serialize};
 
@@ -12,46 +41,53 @@ use super::target::{Lanes, Target};
 use crate::models::Shortcut;
 use tractable_core::stats;
 
-/// Warm-up holds the error of a log-likelihood to this.
+/// The largest absolute error in a batch log-likelihood that warm-up accepts.
 const TOLERANCE: f64 = 5e-4;
-/// A decision compares two of them, so one that is closer than this is made again exactly.
+/// An accept-reject decision that is closer than this is made again with the exact likelihood. A
+/// decision compares two log-likelihoods, so the margin is twice the tolerance of each.
 pub const MARGIN: f64 = 2.0 * TOLERANCE;
-/// Kept draws with a larger error than this are made again.
+/// The largest absolute error in the log-likelihood of a kept draw that the audit accepts.
 pub const MOST_ERROR: f64 = 2e-3;
 
-/// The coordinates whose extremes are looked at. A model's first parameters shape its filter, and
-/// the later ones only move its residuals a little.
+/// The number of leading coordinates whose extreme draws are checked. A model's first parameters
+/// shape its filter, and the later ones only shift its residuals a little.
 const WATCHED_COORDINATES: usize = 8;
-/// Draws that a round of warm-up compares besides the extremes.
+/// The number of evenly spaced draws that are checked after a round of warm-up, besides the extreme
+/// ones.
 const ORDINARY_DRAWS: usize = 2;
-/// The audit takes one in this many kept draws, and at least the second number, besides the
-/// extremes. It then costs a few percent of the run.
+/// The audit checks one in this many kept draws, besides the extreme ones. It then costs a few
+/// percent of the run.
 const AUDITED_ONE_IN: usize = 250;
+/// The smallest number of evenly spaced draws that the audit checks.
 const LEAST_AUDITED: usize = 24;
-/// The points with the largest errors from which the lanes learn at a time.
+/// The largest number of inaccurate draws, worst first, that the truncation plan is extended to
+/// cover at one time.
 const LESSONS: usize = 4;
-/// Lanes that leave more than one in this many points to the exact route cost more than they save.
+/// The truncation plan is tightened if more than one in this many evaluations falls back to the
+/// exact likelihood. The batches then cost more than they save.
 const MOST_LEFT_ONE_IN: u64 = 4;
 
-/// A draw with its exact log-likelihood.
+/// A draw whose log-likelihood has been computed again exactly.
 struct Compared<'a> {
     position: &'a [f64],
     exact: f64,
+    /// The absolute difference between the log-likelihood that the chain used and the exact one.
     error: f64,
 }
 
-/// How far the lanes are trusted.
+/// The current truncation plan of the batch likelihood, with the record of its checks.
 #[derive(Default, Serialize, Deserialize)]
 pub struct Trust {
-    /// `None` without lanes, and once they have been given up.
+    /// The plan in use, or `None` if the batch likelihood is unavailable or has been abandoned.
     pub shortcut: Option<Shortcut>,
-    /// The least and the greatest value of each watched coordinate that has been compared.
+    /// For each monitored coordinate, the smallest and the largest value that warm-up has checked.
     compared: Vec<[f64; 2]>,
-    /// The worst error that the last audit found.
+    /// The largest absolute error in a log-likelihood that the last audit found, if that audit
+    /// passed.
     pub audited_error: f64,
 }
 
-/// The draws of all chains in the present round.
+/// The draws of all chains in the current round, with the log-likelihoods that the chains used.
 struct RoundDraws<'a> {
     positions: Vec<&'a [f64]>,
     log_likelihoods: Vec<f64>,
@@ -71,7 +107,8 @@ impl<'a> RoundDraws<'a> {
         draws
     }
 
-    /// The draws that lie outside the `ranges`, which then grow to hold them.
+    /// Returns the indices of the smallest and largest draw of each monitored coordinate, where
+    /// they lie outside `ranges`. The ranges are widened to include them.
     fn beyond(&self, ranges: &mut Vec<[f64; 2]>) -> Vec<usize> {
         let watched = self.positions[0].len().min(WATCHED_COORDINATES);
         ranges.resize(watched, [f64::MAX, f64::MIN]);
@@ -91,7 +128,8 @@ impl<'a> RoundDraws<'a> {
         chosen
     }
 
-    /// The `chosen` draws and some `ordinary` ones against the exact route, the worst first.
+    /// Evaluates the `chosen` draws, and `spaced_count` evenly spaced ones, with the exact
+    /// likelihood. Returns them in descending order of error.
     fn compare(
         &self,
         target: &Target,
@@ -120,11 +158,14 @@ impl<'a> RoundDraws<'a> {
     }
 }
 
+/// Extends a truncation plan so that it also meets the needs of the filter at `position`.
 fn learn(lanes: &Lanes, shortcut: &mut Shortcut, position: &[f64]) {
     shortcut.cover(&lanes.model.survey(&lanes.space.constrain(position).theta));
 }
 
-/// Each point is evaluated alone, so that no other widens the window for it.
+/// Returns whether the batch likelihood is within `WARMUP_TOLERANCE` at every `checked` draw for
+/// which it gives a value. Each point is evaluated alone, so that no other point in its batch
+/// widens the range of grid nodes for it.
 fn agrees(lanes: &Lanes, shortcut: &Shortcut, compared: &[Compared]) -> bool {
     compared.iter().all(|draw| {
         let heights = lanes.heights(&[draw.position], shortcut);
@@ -133,7 +174,8 @@ fn agrees(lanes: &Lanes, shortcut: &Shortcut, compared: &[Compared]) -> bool {
 }
 
 impl Trust {
-    /// Lanes that are guided by the modes, if the target has any.
+    /// Starts with a truncation plan that covers the posterior `modes`, or with none if the target
+    /// has no batch likelihood.
     pub fn at(target: &Target, modes: &[Mode]) -> Self {
         let Some(lanes) = &target.lanes else {
             return Self::default();
@@ -148,8 +190,9 @@ impl Trust {
         }
     }
 
-    /// Changes the shortcut until the lanes agree at all the `compared` draws, of which the worst come
-    /// first.
+    /// Extends the plan to cover the worst draws, and then tightens it until it is accurate at all
+    /// the `checked` draws. The plan is abandoned if no tighter level is left. `checked` must be in
+    /// descending order of error.
     fn mend(&mut self, lanes: &Lanes, compared: &[Compared]) {
         if let Some(shortcut) = &mut self.shortcut {
             let wrong = compared.iter().filter(|draw| draw.error > TOLERANCE);
@@ -164,7 +207,8 @@ impl Trust {
         }
     }
 
-    /// Looks at a round of warm-up. Returns whether the lanes were found wrong in it.
+    /// Checks a round of warm-up, and refines the plan if necessary. Returns whether an error
+    /// exceeded `WARMUP_TOLERANCE`.
     pub fn review(&mut self, target: &Target, chains: &[Chain], record: &mut Record) -> bool {
         let (Some(lanes), Some(shortcut)) = (&target.lanes, &self.shortcut) else {
             return false;
@@ -186,7 +230,8 @@ impl Trust {
         is_wrong
     }
 
-    /// Looks at the kept draws. Returns whether they stand; if not, the lanes take more care.
+    /// Audits the kept draws, and returns whether every error was within `AUDIT_TOLERANCE`. If not,
+    /// the plan is tightened.
     pub fn audit(&mut self, target: &Target, chains: &[Chain], record: &mut Record) -> bool {
         self.audited_error = 0.0;
         let (Some(lanes), Some(shortcut)) = (&target.lanes, &self.shortcut) else {
@@ -199,7 +244,7 @@ impl Trust {
             self.audited_error = compared[0].error;
             return true;
         }
-        // Each failure climbs a rung, so that the repeats come to an end.
+        // Each failure moves to a tighter tolerance level, so that the repeats come to an end.
         self.shortcut = lanes.model.tightened(shortcut);
         self.mend(lanes, &compared);
         false
