@@ -1,4 +1,4 @@
-//! The sampler on lanes whose errors are known.
+//! Tests of the sampler's truncation control, on a mock batch likelihood with known errors.
 
 use super::metropolis::{Metropolis, Tuning};
 use super::target::{Factors, Lanes, Target};
@@ -14,14 +14,16 @@ const PLAN: Plan = Plan {
     seed: 11,
 };
 
-/// Curved enough that local moves keep a good share of the steps.
+/// Returns the exact log-likelihood, which is curved enough that local moves keep a good fraction
+/// of the steps.
 fn log_likelihood(theta: &[f64]) -> f64 {
     let [x, y] = leading(theta);
     -x * x / 2.0 - 2.0 * (y - x * x).powi(2)
 }
 
-/// Lanes whose error has one size for each rung of care.
+/// A mock batch likelihood that adds a rapidly oscillating error to the exact one.
 struct Flawed {
+    /// The amplitude of the error at each tolerance level, loosest first.
     errors: Vec<f64>,
 }
 
@@ -46,7 +48,7 @@ impl Batched for Flawed {
         theta[0]
     }
 
-    /// One point in fifty is left to the exact route.
+    /// Returns the inexact values, and leaves one point in fifty to the exact likelihood.
     fn log_likelihoods(&self, thetas: &[&[f64]], shortcut: &Shortcut) -> Vec<Option<f64>> {
         let value = |theta: &&[f64]| {
             let (sin, cos) = (1e3 * theta[0]).sin_cos();
@@ -56,7 +58,8 @@ impl Batched for Flawed {
     }
 }
 
-/// Without any `errors` there are no lanes.
+/// Samples with these error amplitudes at the successive tolerance levels. Without any `errors`
+/// there is no batch likelihood.
 fn sample(errors: &[f64], plan: Plan) -> Sampler<Tuning> {
     let parameter = |name| Parameter::real(name, Prior::normal(0.0, 10.0), 0.5, 1.0);
     let space = Space::new(vec![parameter("x"), parameter("y")]);
@@ -86,10 +89,13 @@ fn sample(errors: &[f64], plan: Plan) -> Sampler<Tuning> {
     Sampler::finish(&kernel, plan)
 }
 
+/// Returns the tolerance level at the end of sampling, or `None` if the batch likelihood was
+/// abandoned.
 fn care(sampler: &Sampler<Tuning>) -> Option<usize> {
     Some(sampler.tuning.trust.shortcut.as_ref()?.care)
 }
 
+/// Returns the largest absolute error in the log-likelihoods of all the kept draws.
 fn worst_kept_error(sampler: &Sampler<Tuning>) -> f64 {
     let mut worst = 0.0f64;
     for chain in &sampler.chains {
