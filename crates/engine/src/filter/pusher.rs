@@ -15,7 +15,8 @@
 //! operation. The lanes of a vector may hold neighbouring nodes, as in `grid`, or different
 //! parameter points, as in `simd_batch`.
 //!
-//! The factorisation is exact. Three things are approximated, each to a stated tolerance:
+//! The factorisation is exact. Three things are approximated, each to a tolerance that the caller
+//! sets:
 //!
 //! - The density is cut off r √(2d) nodes from its mean, where it has fallen to exp(−d) of its
 //!   peak, for the truncation threshold d that the caller gives.

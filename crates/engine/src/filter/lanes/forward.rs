@@ -6,8 +6,8 @@
 //! That power is added to the exponent of the emission weights at no cost. The exponents are
 //! integers, so they are summed exactly, and their sum is subtracted from the log total at the end.
 //!
-//! A *position* indexes the aligned grids of all lanes, and the *window* is the range of groups of
-//! positions that hold mass.
+//! A *position* indexes the aligned grids of all lanes, and a *group* is `GROUP_SIZE` consecutive
+//! positions. The *window* is the range of groups that hold mass.
 
 use std::f64::consts::LN_2;
 
