@@ -3,9 +3,9 @@
 //!
 //! # Problem
 //!
-//! The full grid filter finds out how much of the state's tails it may drop by carrying an error
-//! estimate, which doubles its work. The faster filters have to know in advance. A *threshold* d
-//! lets them drop probabilities below exp(−d).
+//! The full grid filter, `grid::filter`, finds out how much of the state's tails it may drop by
+//! carrying an error estimate, which doubles its work. The faster filters have to know in advance.
+//! A *threshold* d lets them drop probabilities below exp(−d).
 //!
 //! # Algorithm
 //!
@@ -21,8 +21,8 @@
 //!
 //! Here r_t is the *smoothing ratio*. The threshold of each tail of f_t is −ln(ε / r_t(i)), rounded
 //! up, where i is the outermost node on that side with s_t(i) > ε. It is low in calm periods, and
-//! high before a crash. The threshold of a transition is minus the logarithm of the smallest P_t(i,
-//! j) among the pairs of nodes whose joint smoothed probability exceeds ε.
+//! high before a crash. The threshold of a transition is minus the logarithm of the smallest entry
+//! of P_t among the pairs of nodes whose joint smoothed probability exceeds ε.
 //!
 //! # Error
 //!

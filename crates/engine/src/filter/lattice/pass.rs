@@ -24,7 +24,7 @@
 //! # Error
 //!
 //! The estimate accumulates over the series, so a pass that finishes has an estimated relative
-//! error of at most 1.2e-6 in the likelihood. That is also the absolute error in the
+//! error of at most 1.2e-6 in the likelihood, and so the same estimated absolute error in the
 //! log-likelihood. The estimate is not a proved bound, but it mostly overstates the loss by a
 //! factor of a hundred or more. A pass that cannot meet the tolerance at the highest level, or that
 //! uses up its work budget, fails instead of returning an inaccurate value.
