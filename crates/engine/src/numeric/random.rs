@@ -32,7 +32,7 @@ pub enum Purpose {
     Simulation = 8,
     /// The starting points that are drawn from the prior.
     PriorStart = 9,
-    /// The check of a model's stability in forecasts.
+    /// The check of whether the dynamics at a forecast's origin are explosive.
     Stability = 10,
     /// The seeds of a backtest's refits.
     Refit = 11,
@@ -95,8 +95,8 @@ pub fn gamma(rng: &mut Rng, shape: f64) -> f64 {
     Gamma::new(shape, 1.0).map_or(f64::NAN, |law| law.sample(rng))
 }
 
-/// Draws from Beta(a, b). It works with the logarithms of two gamma variables, so it is correct
-/// even for shapes so small that both would underflow.
+/// Draws from Beta(a, b), or returns one if b is zero. It works with the logarithms of two gamma
+/// variables, so it is correct even for shapes so small that both would underflow.
 pub fn beta(rng: &mut Rng, a: f64, b: f64) -> f64 {
     if b <= 0.0 {
         return 1.0;
