@@ -1,4 +1,4 @@
-"""What the benchmark scripts share: the built programs, simulated data and a table to print."""
+"""Helpers that the benchmark scripts share: building and timing the programs, simulating data, printing tables."""
 
 import json
 import os
@@ -15,12 +15,15 @@ from numpy.typing import NDArray
 
 ROOT = Path(__file__).resolve().parent.parent
 Array = NDArray[np.float64]
-ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+SINGLE_THREAD_ENV = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 @cache
-def built(name: str) -> str:
-    """The path of `tractable` or `speed`, built for release unless TRACTABLE or SPEED names it."""
+def executable_path(name: str) -> str:
+    """Returns the path of the program `tractable` or `speed`.
+
+    The environment variable TRACTABLE or SPEED may give the path. Otherwise the program is built for release.
+    """
     if name.upper() in os.environ:
         return os.environ[name.upper()]
     command = "cargo build --release --features bench --bin tractable --bench speed --message-format json".split()
@@ -30,53 +33,69 @@ def built(name: str) -> str:
 
 
 @dataclass
-class Finished:
-    code: int
-    output: str
-    errors: str
+class ProcessResult:
+    """The exit code, output, wall time and peak resident memory of a finished process."""
+
+    exit_code: int
+    stdout: str
+    stderr: str
     seconds: float
     megabytes: float
 
     def json(self) -> Any:
-        if self.code != 0:
-            raise RuntimeError(self.errors)
-        return json.loads(self.output)
+        """Returns the parsed standard output. Raises `RuntimeError` if the process failed."""
+        if self.exit_code != 0:
+            raise RuntimeError(self.stderr)
+        return json.loads(self.stdout)
 
 
-def execute(scratch: Path, *words: object, **environment: str) -> Finished:
-    """Runs a whole process, and measures its wall time and, through GNU time, its peak memory."""
+def run_measured(scratch: Path, *arguments: object, **environment: str) -> ProcessResult:
+    """Runs a command with further environment variables, and measures its wall time and peak memory.
+
+    The memory is measured by GNU time, which writes to a file in `scratch`.
+    """
     usage = scratch / "usage.txt"
-    command = ["time", "--quiet", "-f", "%M", "-o", str(usage), *map(str, words)]
-    began = time.perf_counter()
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, check=False)
-    seconds = time.perf_counter() - began
-    return Finished(done.returncode, done.stdout, done.stderr, seconds, int(usage.read_text().split()[-1]) / 1024)
+    command = ["time", "--quiet", "-f", "%M", "-o", str(usage), *map(str, arguments)]
+    start = time.perf_counter()
+    process = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment, check=False)
+    seconds = time.perf_counter() - start
+    return ProcessResult(
+        process.returncode, process.stdout, process.stderr, seconds, int(usage.read_text().split()[-1]) / 1024
+    )
 
 
-def returns(periods: int, seed: int, phi: float = 0.95, sigma: float = 0.25) -> Array:
-    """Returns in percent with log-normal stochastic volatility."""
+def simulate_returns(periods: int, seed: int, phi: float = 0.95, sigma: float = 0.25) -> Array:
+    """Simulates returns in percent with log-normal stochastic volatility.
+
+    The log variance is a stationary AR(1) with a mean of zero, the coefficient `phi`, and shocks with the standard
+    deviation `sigma`.
+    """
     rng = np.random.default_rng(seed)
-    state = rng.normal(0, sigma / np.sqrt(1 - phi**2))
-    states = np.empty(periods)
+    log_variance = rng.normal(0, sigma / np.sqrt(1 - phi**2))
+    log_variances = np.empty(periods)
     for t, shock in enumerate(rng.normal(0, sigma, periods)):
-        states[t] = state = phi * state + shock
-    values: Array = np.exp(states / 2) * rng.standard_normal(periods)
+        log_variances[t] = log_variance = phi * log_variance + shock
+    values: Array = np.exp(log_variances / 2) * rng.standard_normal(periods)
     return values
 
 
 def write_csv(path: Path, **columns: Array) -> Path:
+    """Writes a CSV file with a column for each keyword argument, and returns its path."""
     np.savetxt(path, np.column_stack(list(columns.values())), "%.12g", ",", header=",".join(columns), comments="")
     return path
 
 
 def write_config(path: Path, data: Path, y: object, model: str, extra: str = "") -> Path:
-    """`extra` holds further keys of [data], and `model` those of [model] and any later tables."""
+    """Writes a configuration that models the columns `y` of the file `data`, and returns its path.
+
+    `model` holds the keys of [model] and any later tables, and `extra` holds further keys of [data].
+    """
     path.write_text(
         f"[data]\npath = {json.dumps(str(data.resolve()))}\ny = {json.dumps(y)}\n{extra}\n[model]\n{model}\n"
     )
     return path
 
 
-def row(cells: Sequence[object]) -> None:
+def print_row(cells: Sequence[object]) -> None:
     """Prints a row of a Markdown table."""
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)

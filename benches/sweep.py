@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from common import Array, built, execute, returns, row, write_config, write_csv
+from common import Array, executable_path, print_row, run_measured, simulate_returns, write_config, write_csv
 
 MODELS = {
     "inverse-gamma-sv": 'kind = "inverse-gamma-sv"',
@@ -25,26 +25,32 @@ MODELS = {
 
 
 def hard_series() -> dict[str, Array]:
-    crash, zeros = returns(500, 4), returns(500, 5)
+    """Returns simulated series that are hard to fit, by description."""
+    crash, zeros = simulate_returns(500, 4), simulate_returns(500, 5)
     crash[300] = -50 * crash.std()
     zeros[np.random.default_rng(6).choice(500, 100, replace=False)] = 0
     return {
-        "30 observations": returns(30, 1),
-        "no clustering": returns(500, 2, sigma=1e-9),
-        "persistence near 1": returns(1000, 3, phi=0.999, sigma=0.1),
+        "30 observations": simulate_returns(30, 1),
+        "no clustering": simulate_returns(500, 2, sigma=1e-9),
+        "persistence near 1": simulate_returns(1000, 3, phi=0.999, sigma=0.1),
         "a 50 s.d. day": crash,
         "a fifth zero": zeros,
     }
 
 
-def outcome(scratch: Path, config: Path) -> tuple[str, str]:
-    """A cell of the table, and the verdict of a run that did not converge."""
-    done = execute(scratch, built("tractable"), "run", config, "--json", "--force", "--out", scratch / "run")
-    if done.code != 0:
-        return f"exit {done.code}", done.errors.strip().splitlines()[-1]
-    result = done.json()
-    record = json.loads((scratch / "run/run.json").read_text())
-    cell = f"{done.seconds:.1f} s, {record['steps_per_draw']}, {record.get('likelihood_error') or 0:.0e}"
+def run_default_fit(scratch: Path, config: Path) -> tuple[str, str]:
+    """Runs a configuration, and returns its cell of the table and the reason for any failure.
+
+    The reason is an error message or the verdict of a run that did not converge. It is empty after a success.
+    """
+    process = run_measured(
+        scratch, executable_path("tractable"), "run", config, "--json", "--force", "--out", scratch / "run"
+    )
+    if process.exit_code != 0:
+        return f"exit {process.exit_code}", process.stderr.strip().splitlines()[-1]
+    result = process.json()
+    manifest = json.loads((scratch / "run/run.json").read_text())
+    cell = f"{process.seconds:.1f} s, {manifest['steps_per_draw']}, {manifest.get('likelihood_error') or 0:.0e}"
     return (cell, "") if result["converged"] else (f"NO {cell}", result["verdict"])
 
 
@@ -61,18 +67,18 @@ def main() -> None:
             path, column, transform, lags = parts + ["", "", "none", "0"][len(parts) :]
             cases.append((f"{Path(path).name} {column}", Path(path), column, transform, lags))
         print("Each cell holds the time of the run, its steps per draw and the worst error that its audit found.\n")
-        row(["series", *MODELS])
-        row(["---"] * (len(MODELS) + 1))
+        print_row(["series", *MODELS])
+        print_row(["---"] * (len(MODELS) + 1))
         for name, file, column, transform, lags in cases:
             cells = []
             for model, keys in MODELS.items():
                 lagged = keys if model in ("gamma-beta", "dlm") else f"{keys}\nlags = {lags}"
                 config = write_config(scratch / "sweep.toml", file, column, lagged, f'transform = "{transform}"')
-                cell, verdict = outcome(scratch, config)
+                cell, verdict = run_default_fit(scratch, config)
                 cells.append(cell)
                 if verdict:
                     failures.append(f"{name}, {model}: {verdict}")
-            row([name, *cells])
+            print_row([name, *cells])
     total = len(cases) * len(MODELS)
     print(f"\n{total - len(failures)} of {total} runs converged.", *failures, sep="\n")
 

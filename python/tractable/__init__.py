@@ -4,8 +4,8 @@
     fit.summary
     fit.forecast(horizon=10).risk
 
-Keywords are the keys of a configuration file. Refused input raises `ValueError`, and a reason to doubt a
-result is a `TractableWarning`.
+Keyword arguments are the keys of a configuration file. Invalid input raises `ValueError`, and a result that may be
+unreliable comes with a `TractableWarning`.
 """
 
 from ._calls import backtest, compare, fit, mle, open, run

@@ -1,4 +1,7 @@
-"""The functions of the package."""
+"""The public functions of the package: `fit`, `run`, `mle`, `backtest`, `compare` and `open`.
+
+Each starts a `Job` in the Rust engine, waits for it, and wraps its results. An `Order` holds the inputs of a job.
+"""
 
 from __future__ import annotations
 
@@ -6,35 +9,40 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from ._jobs import finish, thread_count
+from ._jobs import resolve_thread_count, wait_for_job
 from ._native import Job
-from ._results import Backtest, Fit, Maximum, Results, results_of
-from ._settings import Order, StrPath, order_of, tables_of
+from ._results import Backtest, Fit, Maximum, Results, wrap_outcome
+from ._settings import Order, StrPath, build_order, keywords_to_tables
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _order(data: Any, keys: Mapping[str, Any], own: str, **fields: Any) -> Order:
-    """The order for data, or for the configuration file that is given in their place."""
+def _order_for_data_or_config(data: Any, keys: Mapping[str, Any], command_table: str, **fields: Any) -> Order:
+    """Builds the order for `data`, which may also be the path of a TOML configuration file.
+
+    `command_table` is `forecast` or `backtest`, whichever table the calling function takes keys from. `fields` are
+    further fields of the `Order`.
+    """
     if isinstance(data, str | os.PathLike) and os.fspath(data).lower().endswith(".toml"):
-        return order_of(tables_of(keys, own), file=data, **fields)
-    return order_of(tables_of(keys, own), data, **fields)
+        return build_order(keywords_to_tables(keys, command_table), file=data, **fields)
+    return build_order(keywords_to_tables(keys, command_table), data, **fields)
 
 
 def fit(
     data: Any, /, *, threads: int | None = None, quiet: bool = False, progress: bool | None = None, **keys: Any
 ) -> Fit:
-    """Samples the posterior of one model, without touching the disk.
+    """Samples the posterior of one model, in memory.
 
-    `data` is a pandas series or frame, whose index is the time; a polars or Arrow table; a NumPy array; or the path
-    of a file. `keys` are those of a configuration, such as `kind`, `y`, `transform`, `priors`, `draws` and `seed`.
+    `data` is a pandas series or frame, whose index is the time; a polars or Arrow table; a NumPy array; or the path of
+    a file. `keys` are the keys of a configuration, such as `kind`, `y`, `transform`, `priors`, `draws` and `seed`.
     Write `from_` for `from`. A whole table may be given as a dict, as in `states={"draws": 100}`.
 
-    `quiet` hides notices and progress. By default progress is shown in a terminal or a notebook.
+    `threads` defaults to one for each core. `quiet` hides notices and progress. By default, progress is shown in a
+    terminal or a notebook.
     """
-    order = _order(data, keys, "forecast", is_of_one_model=True)
-    return Fit(finish(Job.run(order, thread_count(threads)), quiet=quiet, progress=progress)[0])
+    order = _order_for_data_or_config(data, keys, "forecast", is_of_one_model=True)
+    return Fit(wait_for_job(Job.run(order, resolve_thread_count(threads)), quiet=quiet, progress=progress)[0])
 
 
 def run(
@@ -48,24 +56,28 @@ def run(
     progress: bool | None = None,
     **keys: Any,
 ) -> Any:
-    """Runs a configuration file, with any `keys` on top.
+    """Runs a configuration file, with `keys` overriding its settings.
 
-    Returns a `Fit`, or for a list of models a dict of them by name. The run stays in memory unless `out` names a
-    folder, in which it then keeps checkpoints as the command does. A panel needs one, and returns `Results`.
+    Returns a `Fit`, or a dict of them by name for a list of models. The run stays in memory unless `out` names a
+    folder, where it then writes its results and checkpoints as the command does. `force` allows different results in
+    that folder to be replaced. A panel, which is many series fitted one by one, needs `out` and returns `Results`.
     """
-    order = order_of(tables_of(keys, "forecast"), file=config, out=out, force=force)
-    outcomes = finish(Job.run(order, thread_count(threads)), quiet=quiet, progress=progress)
+    order = build_order(keywords_to_tables(keys, "forecast"), file=config, out=out, force=force)
+    outcomes = wait_for_job(Job.run(order, resolve_thread_count(threads)), quiet=quiet, progress=progress)
     if outcomes[0].name_in_list() is None:
-        return results_of(outcomes[0])
-    return {outcome.name_in_list(): results_of(outcome) for outcome in outcomes}
+        return wrap_outcome(outcomes[0])
+    return {outcome.name_in_list(): wrap_outcome(outcome) for outcome in outcomes}
 
 
 def mle(
     data: Any, /, *, threads: int | None = None, quiet: bool = False, progress: bool | None = None, **keys: Any
 ) -> Maximum:
-    """Maximum likelihood for one model. It takes what `fit` takes, or the path of a configuration."""
-    order = _order(data, keys, "forecast", is_of_one_model=True)
-    return Maximum(finish(Job.mle(order, thread_count(threads)), quiet=quiet, progress=progress)[0])
+    """Computes the maximum likelihood estimates of one model.
+
+    The arguments are those of `fit`, and `data` may also be the path of a configuration file.
+    """
+    order = _order_for_data_or_config(data, keys, "forecast", is_of_one_model=True)
+    return Maximum(wait_for_job(Job.mle(order, resolve_thread_count(threads)), quiet=quiet, progress=progress)[0])
 
 
 def backtest(
@@ -79,13 +91,14 @@ def backtest(
     progress: bool | None = None,
     **keys: Any,
 ) -> Backtest:
-    """Forecasts from every past origin, and tests the forecasts and their value at risk.
+    """Forecasts each past period from the data before it, and evaluates the forecasts and their value at risk.
 
-    It takes what `fit` takes, or the path of a configuration, and the keys of `[backtest]`, such as `start` and
-    `horizons`. `model=[{...}, {...}]` ranks several models. `out` is as for `run`.
+    `data` is as for `fit`, or the path of a configuration file. `keys` may include the keys of `[backtest]`, such as
+    `start` and `horizons`, and `model=[{...}, {...}]` ranks several models. The results stay in memory unless `out`
+    names a folder, in which `force` allows different results to be replaced.
     """
-    order = _order(data, keys, "backtest", out=out, force=force)
-    return Backtest(finish(Job.backtest(order, thread_count(threads)), quiet=quiet, progress=progress)[0])
+    order = _order_for_data_or_config(data, keys, "backtest", out=out, force=force)
+    return Backtest(wait_for_job(Job.backtest(order, resolve_thread_count(threads)), quiet=quiet, progress=progress)[0])
 
 
 def compare(
@@ -93,16 +106,21 @@ def compare(
 ) -> pd.DataFrame:
     """Ranks fits, or run folders, that were made on the same observations.
 
-    Returns a row for each, the best DIC first. What qualifies the ranking is in the frame's `attrs["notes"]`.
+    Returns a row for each model, with the lowest deviance information criterion (DIC) first. Any caveats on the ranking
+    are in the frame's `attrs["notes"]`.
     """
-    listed = fits.values() if isinstance(fits, Mapping) else fits
-    runs = [(one if isinstance(one, Results) else open(one, quiet=True))._outcome for one in listed]
-    comparison = Results(finish(Job.compare(runs, thread_count(threads)), quiet=quiet)[0])
+    fits_or_folders = fits.values() if isinstance(fits, Mapping) else fits
+    runs = [(item if isinstance(item, Results) else open(item, quiet=True))._outcome for item in fits_or_folders]
+    comparison = Results(wait_for_job(Job.compare(runs, resolve_thread_count(threads)), quiet=quiet)[0])
     table = comparison.table("comparison")
-    table.attrs["notes"] = comparison._printed["notes"]
+    table.attrs["notes"] = comparison._json_summary["notes"]
     return table
 
 
 def open(folder: StrPath, /, *, quiet: bool = False) -> Any:
-    """Opens a folder that the command or `save` wrote: a `Fit` for a run, a `Backtest` for a backtest, and so on."""
-    return results_of(finish(Job.open(folder), quiet=quiet, progress=False)[0])
+    """Opens a folder that the command or `save` wrote.
+
+    Returns a `Fit`, a `Backtest`, a `Maximum` or a `Forecast`, according to what the folder holds, and `Results` for a
+    panel.
+    """
+    return wrap_outcome(wait_for_job(Job.open(folder), quiet=quiet, progress=False)[0])

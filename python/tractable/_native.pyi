@@ -1,3 +1,5 @@
+"""Type stubs for the Rust extension module, which python/src/lib.rs defines and documents."""
+
 from collections.abc import Sequence
 from os import PathLike
 

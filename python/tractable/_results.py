@@ -1,4 +1,8 @@
-"""What the calls return: the tables that a folder would hold, as pandas frames."""
+"""The classes of results that the public functions return.
+
+Each gives the tables that the command would write to a folder, as pandas frames. It wraps an `Outcome`, which is the
+Rust engine's result for one model or command.
+"""
 
 from __future__ import annotations
 
@@ -8,47 +12,50 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ._jobs import finish, thread_count
+from ._jobs import resolve_thread_count, wait_for_job
 from ._native import Job, Outcome
-from ._settings import StrPath, order_of
+from ._settings import StrPath, build_order
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Of the page in a notebook, in pixels: the estimates and the first charts.
-PAGE_HEIGHT = 900
+# The height of the HTML page in a notebook, in pixels, which shows the estimates and the first charts.
+NOTEBOOK_PAGE_HEIGHT = 900
 
 
 def netcdf_names(names: list[str]) -> dict[str, str]:
-    """Maps each name to a distinct one without "/", which netCDF and xarray take to separate groups."""
+    """Maps each name to a distinct name without "/", which netCDF and xarray treat as a group separator."""
     taken = set(names)
     renamed = {}
     for name in names:
-        plain = name
+        safe_name = name
         if "/" in name:
-            plain = name.replace("/", "_")
-            while plain in taken:
-                plain += "_"
-            taken.add(plain)
-        renamed[name] = plain
+            safe_name = name.replace("/", "_")
+            while safe_name in taken:
+                safe_name += "_"
+            taken.add(safe_name)
+        renamed[name] = safe_name
     return renamed
 
 
 class Results:
-    """The tables of one command. Printing it gives the command's summary, and a notebook shows its page."""
+    """The output tables of one command.
+
+    Printing the object gives the command's summary, and a notebook shows its HTML page.
+    """
 
     def __init__(self, outcome: Outcome) -> None:
         self._outcome = outcome
-        self._printed: dict[str, Any] = json.loads(outcome.json())
+        self._json_summary: dict[str, Any] = json.loads(outcome.json())
         self._frames: dict[str, pd.DataFrame] = {}
 
     @property
     def tables(self) -> list[str]:
-        """The names that `table` takes."""
+        """The names of the available tables, each of which can be passed to `table`."""
         return [name.removesuffix(".parquet") for name in self._outcome.names() if name.endswith(".parquet")]
 
     def table(self, name: str) -> pd.DataFrame:
-        """The table that a folder holds as `name`.parquet."""
+        """Returns a copy of the table that an output folder holds as `name`.parquet."""
         import pandas as pd
 
         if name not in self._frames:
@@ -60,28 +67,31 @@ class Results:
 
     @property
     def info(self) -> dict[str, Any]:
-        """What the folder's JSON file says, such as the `configuration` with every default."""
+        """The contents of the output folder's JSON manifest, such as the `configuration` with every default."""
         return dict(json.loads(self._outcome.details()))
 
     @property
     def converged(self) -> bool:
-        """Whether every fit behind these results passed its checks."""
+        """Whether every fit behind these results passed its convergence checks."""
         if "series" in self.tables:
             return bool((self.table("series")["status"] == "converged").all())
-        return bool(self._printed["converged"])
+        return bool(self._json_summary["converged"])
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the results."""
-        return list(self._printed.get("warnings", []))
+        """The warnings, each of which gives a reason why the results may be unreliable."""
+        return list(self._json_summary.get("warnings", []))
 
     @property
     def notices(self) -> list[str]:
-        """What was done on your behalf."""
+        """The notices, each of which says what was done on your behalf, such as reordering the rows."""
         return list(self.info.get("notices", []))
 
     def save(self, folder: StrPath, *, force: bool = False) -> Path:
-        """Writes the folder that the command would. One that holds other results is refused, unless `force` is set."""
+        """Writes the folder that the command would write, and returns its path.
+
+        A folder that holds different results raises `ValueError`, unless `force` is set.
+        """
         if self._outcome.sort().endswith("panel"):
             raise ValueError("a panel is on the disk already, with a folder for each series. Copy its folder")
         self._outcome.save(folder, force)
@@ -91,77 +101,78 @@ class Results:
         return self._outcome.text().rstrip()
 
     def _repr_html_(self) -> str:
+        """Returns the HTML page for a notebook to show, or the printed summary if there is no page."""
         page = self._outcome.file("report.html")
         if page is None:
             return f"<pre>{html.escape(repr(self))}</pre>"
-        # A frame keeps the page's styles and the notebook's apart.
+        # An iframe keeps the page's styles apart from the notebook's.
         source = page.decode().replace("&", "&amp;").replace('"', "&quot;")
-        style = f"width: 100%; height: {PAGE_HEIGHT}px; border: 0; resize: vertical"
+        style = f"width: 100%; height: {NOTEBOOK_PAGE_HEIGHT}px; border: 0; resize: vertical"
         return f'<iframe sandbox title="tractable" style="{style}" srcdoc="{source}"></iframe>'
 
 
 class Forecast(Results):
-    """The periods after the data."""
+    """The predictive distribution of the periods after the data."""
 
     @property
     def summary(self) -> pd.DataFrame:
-        """The mean, the median and an interval, by horizon and series."""
+        """The predictive mean, median and interval, by horizon and series."""
         return self.table("forecast")
 
     forecast = summary
 
     @property
     def risk(self) -> pd.DataFrame:
-        """Value at risk and expected shortfall, by horizon and level."""
+        """The value at risk and the expected shortfall, by horizon and tail probability."""
         return self.table("risk")
 
     @property
     def levels(self) -> pd.DataFrame:
-        """The forecast on the scale of the data before their transform."""
+        """The forecast on the original scale of the data, before any transform."""
         return self.table("level_forecast")
 
     @property
     def draws(self) -> pd.DataFrame:
-        """Simulated paths."""
+        """The simulated future paths."""
         return self.table("forecast_draws")
 
 
 class Fit(Results):
-    """Draws from the posterior of one model."""
+    """The posterior draws of one model, with their summaries and diagnostics."""
 
     @property
     def name(self) -> str:
-        """That of the model."""
-        return str(self._printed["name"])
+        """The name of the model."""
+        return str(self._json_summary["name"])
 
     @property
     def summary(self) -> pd.DataFrame:
-        """Estimates, intervals and diagnostics, with a row for each parameter."""
+        """The posterior estimates, intervals and convergence diagnostics, with a row for each parameter."""
         return self.table("summary")
 
     @property
     def derived(self) -> pd.DataFrame:
-        """The same for quantities such as a half-life or a rate ratio."""
+        """The posterior summaries of functions of the parameters, such as a half-life or a rate ratio."""
         return self.table("derived")
 
     @property
     def draws(self) -> pd.DataFrame:
-        """A row for each kept draw."""
+        """The posterior draws after warm-up, with a row for each draw and a column for each parameter."""
         return self.table("draws")
 
     @property
     def states(self) -> pd.DataFrame:
-        """Smoothed and filtered states, by period."""
+        """The smoothed and filtered estimates of the latent states, by period."""
         return self.table("states")
 
     @property
     def criteria(self) -> pd.DataFrame:
-        """One row, with DIC and the log marginal likelihood."""
+        """One row with the deviance information criterion (DIC) and the log marginal likelihood."""
         return self.table("criteria")
 
     @property
     def residuals(self) -> pd.DataFrame:
-        """One-step predictions and residuals, by period."""
+        """The one-step log predictive densities and residuals, by period."""
         return self.table("residuals")
 
     def forecast(
@@ -175,18 +186,19 @@ class Fit(Results):
         progress: bool | None = None,
         **keys: Any,
     ) -> Forecast:
-        """Forecasts from these draws, and leaves the fit as it is.
+        """Forecasts `horizon` periods from the posterior draws, without changing the fit.
 
-        `keys` are those of `[forecast]`, such as `risk_levels` and `conditions`. `future` may be a data frame.
+        `level` is the probability of the intervals. `keys` are the keys of `[forecast]`, such as `risk_levels` and
+        `conditions`. The key `future`, for the future values of regressors, may be a data frame.
         """
         tables = {"forecast": {"horizon": horizon, **keys}, "output": {"level": level}, "sampler": {"seed": seed}}
-        job = Job.forecast(self._outcome, order_of(tables), thread_count(threads))
-        return Forecast(finish(job, quiet=quiet, progress=progress)[0])
+        job = Job.forecast(self._outcome, build_order(tables), resolve_thread_count(threads))
+        return Forecast(wait_for_job(job, quiet=quiet, progress=progress)[0])
 
     def to_arviz(self) -> Any:
-        """The draws and their log densities, in the form of the installed ArviZ. It needs the extra `arviz`.
+        """Returns the draws and their log densities as a data object of the installed ArviZ.
 
-        A "/" in a name becomes "_", so that `coef[eur/usd]` is `coef[eur_usd]`.
+        It needs the extra `arviz`. A "/" in a name becomes "_", so that `coef[eur/usd]` is `coef[eur_usd]`.
         """
         try:
             import arviz
@@ -197,59 +209,59 @@ class Fit(Results):
         chains = int(draws[".chain"].max())
         names = netcdf_names([name for name in draws.columns if not name.startswith(".")])
         groups = {
-            "posterior": {plain: draws[name].to_numpy().reshape(chains, -1) for name, plain in names.items()},
+            "posterior": {safe_name: draws[name].to_numpy().reshape(chains, -1) for name, safe_name in names.items()},
             "sample_stats": {"lp": self.table("sample_stats")["lp"].to_numpy().reshape(chains, -1)},
         }
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 
 
 class Maximum(Results):
-    """Maximum likelihood estimates of one model."""
+    """The maximum likelihood estimates of one model."""
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """A row for each parameter, with its standard error and interval."""
+        """The estimate, standard error and confidence interval, with a row for each parameter."""
         return self.table("estimates")
 
     summary = estimates
 
     @property
     def states(self) -> pd.DataFrame:
-        """The states at the estimates."""
+        """The latent states, with the parameters at their estimates."""
         return self.table("states")
 
     @property
     def log_likelihood(self) -> float:
-        """At the estimates."""
-        return float(self._printed["log_likelihood"])
+        """The maximised log-likelihood."""
+        return float(self._json_summary["log_likelihood"])
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion."""
-        return float(self._printed["aic"])
+        """Akaike's information criterion."""
+        return float(self._json_summary["aic"])
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion."""
-        return float(self._printed["bic"])
+        """Schwarz's Bayesian information criterion."""
+        return float(self._json_summary["bic"])
 
 
 class Backtest(Results):
-    """Forecasts from every past origin, and how they fared."""
+    """Out-of-sample forecasts from every past origin, with their scores and tests."""
 
     @property
     def scores(self) -> pd.DataFrame:
-        """The models ranked out of sample, by horizon."""
+        """The out-of-sample scores and the rank of each model, by series and horizon."""
         return self.table("scores")
 
     @property
     def risk_tests(self) -> pd.DataFrame:
-        """Breaches of value at risk, and their tests."""
+        """The numbers of losses beyond the value at risk, and the tests of value at risk and expected shortfall."""
         return self.table("risk_tests")
 
     @property
     def forecasts(self) -> pd.DataFrame:
-        """A row for each model, origin and horizon."""
+        """The forecasts and their outcomes, with a row for each model, series, origin and horizon."""
         return self.table("backtest")
 
     @property
@@ -259,11 +271,11 @@ class Backtest(Results):
 
     @property
     def verdicts(self) -> dict[str, list[str]]:
-        """A few sentences on each model."""
-        return dict(self._printed["verdicts"])
+        """A few sentences on each model's scores and risk tests, by the model's name."""
+        return dict(self._json_summary["verdicts"])
 
 
-def results_of(outcome: Outcome) -> Results:
-    """An outcome in the class that suits its command."""
+def wrap_outcome(outcome: Outcome) -> Results:
+    """Wraps an outcome of the engine in the class of results for its command."""
     classes = {"run": Fit, "backtest": Backtest, "mle": Maximum, "forecast": Forecast}
     return classes.get(outcome.sort(), Results)(outcome)

@@ -1,12 +1,17 @@
+"""Tests of the HTML pages in Chromium, at the widths of a desktop and a phone.
+
+Each page must show its charts, fit the window, and make no request and log no message after it is loaded.
+"""
+
 import shutil
 from pathlib import Path
 
-from conftest import TRACTABLE, call
+from conftest import TRACTABLE, run_ok
 from playwright.sync_api import sync_playwright
 
 
 def test_pages_show_their_charts_fit_the_window_and_fetch_nothing(project: Path, tmp_path: Path) -> None:
-    call(TRACTABLE, "run", "configs/us-var.toml", "--out", tmp_path)
+    run_ok(TRACTABLE, "run", "configs/us-var.toml", "--out", tmp_path)
     pages = {project / "output/us-inflation": "Residual checks", tmp_path: "Impulse responses"}
     events: list[str] = []
     with sync_playwright() as playwright:
@@ -28,7 +33,7 @@ def test_pages_show_their_charts_fit_the_window_and_fetch_nothing(project: Path,
 
 def test_a_backtest_page_marks_breaches_fits_the_window_and_fetches_nothing(tmp_path: Path) -> None:
     config = "configs/backtests/oil-backtest.toml"
-    call(TRACTABLE, "backtest", config, "--out", tmp_path, "--set", "backtest.start='2018-06-01'")
+    run_ok(TRACTABLE, "backtest", config, "--out", tmp_path, "--set", "backtest.start='2018-06-01'")
     address = (tmp_path / "report.html").as_uri()
     headings = ["Returns against value at risk", "Cumulative log score", "PIT histograms", "Parameters through time"]
     events: list[str] = []

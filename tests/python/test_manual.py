@@ -1,4 +1,4 @@
-"""Runs the manual's guides and examples as they are written, and follows its links."""
+"""Runs the manual's guides and examples as they are written, and checks its links."""
 
 import os
 import re
@@ -7,62 +7,67 @@ import sys
 from pathlib import Path
 
 import pytest
-from conftest import ROOT, TRACTABLE, call
+from conftest import ROOT, TRACTABLE, run_ok
 
 DOCS = ROOT / "docs"
-NUMBER = r"-?\d+(?:\.\d+)?"
-# The shown output is that of one processor. On another the draws differ, and the figures with them by Monte Carlo
+NUMBER_PATTERN = r"-?\d+(?:\.\d+)?"
+# The manual shows the output of one processor. On another the draws differ, so the figures differ by Monte Carlo
 # error, which for a tail quantile of 4,000 draws is a few hundredths of the figure.
-RELATIVE, ABSOLUTE = 0.15, 0.15
+RELATIVE_TOLERANCE, ABSOLUTE_TOLERANCE = 0.15, 0.15
 
 
-def blocks(page: Path, language: str = r"\w+") -> list[tuple[str, str]]:
+def code_blocks(page: Path, language: str = r"\w+") -> list[tuple[str, str]]:
+    """Returns the language and the text of each fenced code block whose language matches the pattern `language`."""
     return re.findall(rf"^```({language})\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
 @pytest.fixture
-def clone(tmp_path: Path) -> Path:
+def workspace(tmp_path: Path) -> Path:
+    """Returns a temporary folder with links to the repository's `data` and `configs`."""
     for name in ["data", "configs"]:
         (tmp_path / name).symlink_to(ROOT / name)
     return tmp_path
 
 
-def agrees(shown: str, printed: str) -> bool:
-    words = [re.sub(NUMBER, "0", line).split() for line in (shown, printed)]
-    numbers = [[float(number) for number in re.findall(NUMBER, line)] for line in (shown, printed)]
-    return words[0] == words[1] and numbers[0] == pytest.approx(numbers[1], rel=RELATIVE, abs=ABSOLUTE)
+def lines_agree(shown: str, printed: str) -> bool:
+    """Returns whether a line of the manual and a line of output have the same words and nearly the same numbers."""
+    words = [re.sub(NUMBER_PATTERN, "0", line).split() for line in (shown, printed)]
+    numbers = [[float(number) for number in re.findall(NUMBER_PATTERN, line)] for line in (shown, printed)]
+    return words[0] == words[1] and numbers[0] == pytest.approx(
+        numbers[1], rel=RELATIVE_TOLERANCE, abs=ABSOLUTE_TOLERANCE
+    )
 
 
 @pytest.mark.parametrize("guide", sorted((DOCS / "guides").glob("*.md")), ids=lambda guide: guide.stem)
-def test_a_guide_prints_what_it_shows(guide: Path, clone: Path) -> None:
+def test_a_guide_prints_what_it_shows(guide: Path, workspace: Path) -> None:
     name = re.findall(r"Save this as `(.*?)`", guide.read_text())[0]
     printed: list[str] = []
-    for language, text in blocks(guide):
+    for language, text in code_blocks(guide):
         if language == "toml":
-            (clone / name).write_text(text)
+            (workspace / name).write_text(text)
         elif language == "sh":
             for command in text.splitlines():
-                printed = call(TRACTABLE, *shlex.split(command)[1:], "--strict", cwd=clone).splitlines()
+                printed = run_ok(TRACTABLE, *shlex.split(command)[1:], "--strict", cwd=workspace).splitlines()
         else:
             for line in text.splitlines():
-                assert any(agrees(line, own) for own in printed), line
+                assert any(lines_agree(line, printed_line) for printed_line in printed), line
     assert printed
 
 
 @pytest.mark.parametrize("page", sorted((DOCS / "models").glob("*.md")), ids=lambda page: page.stem)
-def test_a_model_page_opens_with_a_configuration_that_converges(page: Path, clone: Path) -> None:
-    (clone / "c.toml").write_text(blocks(page, "toml")[0][1])
-    assert "Converged" in call(TRACTABLE, "run", "c.toml", "--strict", "--set", "states.draws=100", cwd=clone)
+def test_a_model_page_opens_with_a_configuration_that_converges(page: Path, workspace: Path) -> None:
+    (workspace / "c.toml").write_text(code_blocks(page, "toml")[0][1])
+    assert "Converged" in run_ok(TRACTABLE, "run", "c.toml", "--strict", "--set", "states.draws=100", cwd=workspace)
 
 
-def test_the_python_examples_run(clone: Path) -> None:
-    code = [text for page in [DOCS / "python.md", ROOT / "README.md"] for _, text in blocks(page, "python")]
-    assert "1% VaR" in call(sys.executable, "-c", "\n".join(code), cwd=clone)
+def test_the_python_examples_run(workspace: Path) -> None:
+    code = [text for page in [DOCS / "python.md", ROOT / "README.md"] for _, text in code_blocks(page, "python")]
+    assert "1% VaR" in run_ok(sys.executable, "-c", "\n".join(code), cwd=workspace)
 
 
 def test_a_fit_goes_to_the_newest_arviz(project: Path) -> None:
     code = "import arviz, tractable; print(float(arviz.ess(tractable.open('output/us-inflation').to_arviz())['rho']))"
-    assert float(call(os.environ.get("ARVIZ_1_PYTHON", sys.executable), "-c", code, cwd=project)) > 400
+    assert float(run_ok(os.environ.get("ARVIZ_1_PYTHON", sys.executable), "-c", code, cwd=project)) > 400
 
 
 def test_every_link_leads_somewhere() -> None:

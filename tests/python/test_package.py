@@ -1,4 +1,4 @@
-"""The installed Python package, against the command."""
+"""Tests of the installed Python package, whose results must equal those of the `tractable` command."""
 
 import datetime
 import os
@@ -17,67 +17,70 @@ import polars as pl
 import pyarrow as pa
 import pytest
 import tractable
-from conftest import ROOT, TRACTABLE, call
+from conftest import ROOT, TRACTABLE, run_ok
 
 OIL = ROOT / "data/oil.csv"
 GARCH: dict[str, Any] = {"kind": "garch", "errors": "t", "transform": "log-return", "seed": 7}
-# A job that would take hours.
-ENDLESS: dict[str, Any] = {"kind": "lognormal-sv", "transform": "log-return", "draws": 1_000_000, "chains": 2}
+# The keys of a fit that would take hours.
+VERY_LONG_JOB: dict[str, Any] = {"kind": "lognormal-sv", "transform": "log-return", "draws": 1_000_000, "chains": 2}
 
 
 @pytest.fixture(scope="module")
 def prices() -> pd.Series:
+    """Returns the daily oil prices from 2016 on."""
     return pd.read_csv(OIL, index_col=0, parse_dates=True)["price"].loc["2016":].dropna()
 
 
 @pytest.fixture(scope="module")
 def fit(prices: pd.Series) -> tractable.Fit:
+    """Returns a GARCH-t fit to the log returns of `prices`."""
     return tractable.fit(prices, **GARCH)
 
 
 @pytest.fixture(scope="module")
 def config(prices: pd.Series, tmp_path_factory: pytest.TempPathFactory) -> Path:
-    """The same job as `fit`, with the command's results beside it in `run`."""
+    """Returns a configuration file for the same job as `fit`, with the command's results beside it in `run`."""
     folder = tmp_path_factory.mktemp("command")
     prices.to_csv(folder / "prices.csv")
     (folder / "c.toml").write_text(
         "[data]\npath = 'prices.csv'\ny = 'price'\ntransform = 'log-return'\n"
         "[model]\nkind = 'garch'\nerrors = 't'\n[sampler]\nseed = 7\n"
     )
-    call(TRACTABLE, "run", "c.toml", "--out", "run", cwd=folder)
+    run_ok(TRACTABLE, "run", "c.toml", "--out", "run", cwd=folder)
     return folder / "c.toml"
 
 
-def assert_same(frame: pd.DataFrame, file: Path) -> None:
+def assert_equals_parquet(frame: pd.DataFrame, file: Path) -> None:
+    """Asserts that `frame` exactly equals the table in the Parquet `file`."""
     pd.testing.assert_frame_equal(frame, pd.read_parquet(file), check_exact=True)
 
 
 def test_one_seed_gives_the_tables_of_the_command(fit: tractable.Fit, config: Path) -> None:
     for result in [fit, tractable.run(config, threads=1), tractable.open(config.parent / "run")]:
         for name in ["summary", "draws", "states", "criteria", "derived", "residuals"]:
-            assert_same(getattr(result, name), config.parent / f"run/{name}.parquet")
+            assert_equals_parquet(getattr(result, name), config.parent / f"run/{name}.parquet")
 
 
 def test_forecasts_maxima_and_backtests_are_those_of_the_command(
     fit: tractable.Fit, prices: pd.Series, config: Path, tmp_path: Path
 ) -> None:
-    call(TRACTABLE, "forecast", config.parent / "run", "--horizon", 10, "--out", tmp_path / "f")
-    assert_same(fit.forecast(horizon=10).risk, tmp_path / "f/risk.parquet")
-    call(TRACTABLE, "mle", config, "--out", tmp_path / "m")
+    run_ok(TRACTABLE, "forecast", config.parent / "run", "--horizon", 10, "--out", tmp_path / "f")
+    assert_equals_parquet(fit.forecast(horizon=10).risk, tmp_path / "f/risk.parquet")
+    run_ok(TRACTABLE, "mle", config, "--out", tmp_path / "m")
     maximum = tractable.mle(prices, **GARCH)
-    assert_same(maximum.estimates, tmp_path / "m/estimates.parquet")
+    assert_equals_parquet(maximum.estimates, tmp_path / "m/estimates.parquet")
     assert maximum.aic == tractable.open(tmp_path / "m").aic
-    call(TRACTABLE, "backtest", config, "--set", "backtest.start=2018-10-01", "--out", tmp_path / "b")
+    run_ok(TRACTABLE, "backtest", config, "--set", "backtest.start=2018-10-01", "--out", tmp_path / "b")
     backtest = tractable.backtest(prices, start=datetime.date(2018, 10, 1), **GARCH)
-    assert_same(backtest.scores, tmp_path / "b/scores.parquet")
-    assert backtest.verdicts["garch"][0] in call(TRACTABLE, "summary", backtest.save(tmp_path / "saved"))
+    assert_equals_parquet(backtest.scores, tmp_path / "b/scores.parquet")
+    assert backtest.verdicts["garch"][0] in run_ok(TRACTABLE, "summary", backtest.save(tmp_path / "saved"))
 
 
 def test_a_saved_fit_is_an_ordinary_run_and_overwrites_none(fit: tractable.Fit, config: Path, tmp_path: Path) -> None:
     folder = fit.save(tmp_path / "run")
     assert {path.name for path in folder.iterdir()} == {path.name for path in (config.parent / "run").iterdir()}
     for command in ["summary", "report", "forecast", "export"]:
-        call(TRACTABLE, command, folder)
+        run_ok(TRACTABLE, command, folder)
     other = tractable.fit(np.sin(np.arange(50.0) ** 2), kind="homoscedastic")
     with pytest.raises(ValueError, match="they are kept"):
         other.save(folder)
@@ -86,13 +89,13 @@ def test_a_saved_fit_is_an_ordinary_run_and_overwrites_none(fit: tractable.Fit, 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux counts a process's writes")
 def test_nothing_is_written_until_save(prices: pd.Series, fit: tractable.Fit) -> None:
-    def written() -> int:
+    def bytes_written() -> int:
         return int(Path("/proc/self/io").read_text().split()[3])
 
-    before = written()
+    before = bytes_written()
     tractable.fit(prices, **GARCH, quiet=True).forecast(quiet=True)
     tractable.fit(prices[:60], kind="dlm", quiet=True)
-    assert written() == before
+    assert bytes_written() == before
 
 
 def test_every_form_of_data_gives_the_same_draws(fit: tractable.Fit, prices: pd.Series) -> None:
@@ -115,13 +118,13 @@ def test_every_form_of_data_gives_the_same_draws(fit: tractable.Fit, prices: pd.
         assert other.states["time"].equals(fit.states["time"]) == any(data is one for one in dated), type(data)
 
 
-def test_a_frame_gets_the_notices_and_refusals_of_a_file(prices: pd.Series, capsys: pytest.CaptureFixture[str]) -> None:
+def test_a_frame_gets_the_notices_and_errors_of_a_file(prices: pd.Series, capsys: pytest.CaptureFixture[str]) -> None:
     assert "newest first" in tractable.fit(prices[::-1], **GARCH).notices[0]
     assert "newest first" in capsys.readouterr().err
-    closed = prices.astype(object)
-    closed.iloc[4] = "closed"
-    for data, keys, words in [
-        (closed, {}, "row 5: `price` is `closed`: that is not a number"),
+    with_text_cell = prices.astype(object)
+    with_text_cell.iloc[4] = "closed"
+    for data, keys, pattern in [
+        (with_text_cell, {}, "row 5: `price` is `closed`: that is not a number"),
         (pd.concat([prices, prices[-1:]]), {}, "is repeated"),
         (prices, {"eror": "t"}, "model.eror.*unknown key"),
         (prices, {"draws": -1}, "sampler.draws"),
@@ -132,17 +135,17 @@ def test_a_frame_gets_the_notices_and_refusals_of_a_file(prices: pd.Series, caps
         (prices[:0], {}, "no values"),
         (np.zeros((2, 2, 2)), {}, "cannot use"),
     ]:
-        with pytest.raises(ValueError, match=words):
+        with pytest.raises(ValueError, match=pattern):
             tractable.fit(data, **GARCH | keys)
 
 
-def test_doubts_are_warnings_at_the_line_of_the_call(prices: pd.Series) -> None:
+def test_warnings_point_to_the_line_of_the_call(prices: pd.Series) -> None:
     with pytest.warns(tractable.TractableWarning, match="Not converged") as caught:
         short = tractable.fit(prices, **GARCH, draws=20)
     assert not short.converged and caught[0].filename == __file__
 
 
-def test_keys_find_their_tables_and_the_future_may_be_a_frame() -> None:
+def test_keywords_reach_their_tables_and_future_regressors_may_be_a_frame() -> None:
     counts = pd.read_csv(ROOT / "data/oil-large-moves.csv", index_col=0, parse_dates=True)
     y, days = counts.columns
     keys: dict[str, Any] = {"harmonics": {"period": 12}, "trend": True, "level": "stationary", "exposure": days}
@@ -189,14 +192,14 @@ def test_a_slash_in_a_name_survives_arviz_and_netcdf(tmp_path: Path) -> None:
 def test_ctrl_c_from_another_thread_stops_a_job_that_shows_progress(
     fit: tractable.Fit, prices: pd.Series, capsys: pytest.CaptureFixture[str]
 ) -> None:
-    # The timer can fire only because the job has released the interpreter.
+    # The timer can fire only because the job has released the global interpreter lock.
     threading.Timer(1.0, os.kill, [os.getpid(), signal.SIGINT]).start()
     with pytest.raises(KeyboardInterrupt):
-        tractable.fit(prices, **ENDLESS, progress=True)
+        tractable.fit(prices, **VERY_LONG_JOB, progress=True)
     assert "/2002000 " in capsys.readouterr().err
-    working = time.process_time()
+    cpu_seconds_before = time.process_time()
     time.sleep(0.5)
-    assert time.process_time() - working < 0.25, "the job goes on"
+    assert time.process_time() - cpu_seconds_before < 0.25, "the job goes on"
     assert tractable.fit(prices, **GARCH).draws.equals(fit.draws)
 
 
@@ -222,7 +225,7 @@ def test_a_notebook_shows_the_page_and_names_stay_text(prices: pd.Series) -> Non
 
 def test_the_wheel_installs_the_command(config: Path, tmp_path: Path) -> None:
     command = Path(sys.executable).with_name("tractable")
-    assert tractable.__version__ in call(command, "--version")
-    call(command, "run", config, "--out", tmp_path)
+    assert tractable.__version__ in run_ok(command, "--version")
+    run_ok(command, "run", config, "--out", tmp_path)
     assert (tmp_path / "draws.parquet").read_bytes() == (config.parent / "run/draws.parquet").read_bytes()
     assert subprocess.run([command, "check", "absent.toml"], capture_output=True, check=False).returncode == 2

@@ -1,12 +1,12 @@
-"""Objects that offer their data only as an Arrow stream."""
+"""Tests of objects that offer their data only through Arrow's C stream interface."""
 
 import pyarrow as pa
 import pytest
-from tractable._frames import frame_of
+from tractable._frames import to_arrow_data
 
 
-class Stream:
-    """A column or a table of a library that the package does not know."""
+class StreamOnlyData:
+    """A stand-in for a column or a table from a library that the package does not know."""
 
     def __init__(self, data: pa.ChunkedArray | pa.Table) -> None:
         self.data = data
@@ -17,6 +17,6 @@ class Stream:
 
 @pytest.mark.parametrize("data", [pa.chunked_array([[1.5], [None, 2.5]]), pa.table({"y": [1.5, None, 2.5]})])
 def test_a_stream_of_one_column_is_the_series(data: pa.ChunkedArray | pa.Table) -> None:
-    frame = frame_of(Stream(data))
-    assert frame.numeric == ["y"]
-    assert pa.ipc.open_stream(frame.stream).read_all().to_pydict() == {"y": [1.5, None, 2.5]}
+    arrow_data = to_arrow_data(StreamOnlyData(data))
+    assert arrow_data.numeric_columns == ["y"]
+    assert pa.ipc.open_stream(arrow_data.stream).read_all().to_pydict() == {"y": [1.5, None, 2.5]}
