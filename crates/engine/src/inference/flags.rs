@@ -11,7 +11,7 @@ use tractable_core::text;
 
 /// A period is flagged if the posterior median of its scale exceeds this multiple of the median
 /// over all periods. Under a Student t distribution with four degrees of freedom, that takes a
-/// shock of 3.5 standard deviations.
+/// shock of 3.5 times the distribution's scale parameter.
 const FLAGGED: f64 = 3.5;
 /// The largest number of flagged periods that a notice lists.
 const MOST_NAMED: usize = 5;
