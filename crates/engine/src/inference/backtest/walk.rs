@@ -24,7 +24,8 @@
 //! The ESS is checked before each period is scored, so a refit never depends on the period that it
 //! forecasts. If one period, such as a crash, cuts the ESS below a tenth of the draws, its log
 //! score is unreliable. It is then replaced by ln p(y_1..t+1) − ln p(y_1..t), using the marginal
-//! likelihood of the next fit.
+//! likelihood of the next fit, provided that this fit converges, has a precise marginal likelihood
+//! and starts its sample in the same period.
 //!
 //! Origins are processed in chunks, so that one pass of a draw's filter gives its terms for a whole
 //! chunk.
