@@ -2,10 +2,11 @@
 //!
 //! # The problem
 //!
-//! The SIMD batch likelihood is fast because it drops improbable states and transitions, and may
-//! use single precision and a coarser grid. A `TruncationPlan` says how much it drops. The plan is
-//! derived at a few parameter points, so elsewhere the error e(x) = batch − exact log-likelihood is
-//! unknown, and an unchecked chain would sample π(x) exp(e(x)) instead of the posterior π(x).
+//! For a model with latent states, the SIMD batch likelihood gains speed by dropping improbable
+//! states and transitions, and may use single precision and a coarser grid. A `TruncationPlan` says
+//! how much it drops. The plan is derived at a few parameter points, so elsewhere the error e(x) =
+//! batch − exact log-likelihood is unknown, and an unchecked chain would sample π(x) exp(e(x))
+//! instead of the posterior π(x).
 //!
 //! # The bound
 //!
@@ -16,7 +17,8 @@
 //! |e| ≤ ε at both points  and  |r − ln u| ≥ 2ε   ⇒   the exact likelihood decides the same way
 //! ```
 //!
-//! `prefetch.rs` makes every closer decision again with the exact likelihood. So while |e| ≤ ε =
+//! `prefetch.rs` makes every closer decision again with the exact likelihood, and also any step
+//! whose r is so large that a gross error could trap the chain. So while |e| ≤ ε =
 //! `WARMUP_TOLERANCE` at the points that it compares, the chain is the one that the exact
 //! likelihood would give. If only |e| ≤ δ holds, each acceptance probability is still right to a
 //! factor of exp(2δ).
