@@ -1,50 +1,75 @@
-//! The Normal-Wishart filter in square-root form: (2.9)-(2.12) and (2.16)-(2.18) of Noriller
-//! (2018).
+//! The Normal-Wishart distribution of a VAR's coefficients and error precision, and its conjugate
+//! update in square-root form.
 //!
-//! It carries B, an upper root of P = N⁻¹, and an upper root of W, which is v S before an
-//! observation and (v + 1) S after it.
+//! With k series and l regressors x, the model and the distribution are
+//!
+//! ```text
+//! y = B x + N(0, Σ),      B | Σ ~ N(B̄, Σ ⊗ P),      Σ⁻¹ ~ Wishart(v, W⁻¹)
+//! ```
+//!
+//! An observation with the forecast error e = y − B̄ x and the variance inflation n = 1 + x'P x
+//! gives
+//!
+//! ```text
+//! B̄ ← B̄ + e x'P / n,      P ← P − P x x'P / n,      W ← W + e e' / n,      v ← v + 1
+//! ```
+//!
+//! These recursions serve the filter of Noriller (2018), (2.9)-(2.12) and (2.16)-(2.18). In its
+//! notation P is N⁻¹, and the scatter matrix W is v S before an observation and (v + 1) S after it.
+//! A root of a matrix M is an upper-triangular U with U'U = M. All matrices are stored row-major.
 
 use crate::numeric::random::Rng;
 use crate::numeric::triangular::{self, absorb};
 use crate::parameter::draw_wishart_root;
 use tractable_core::stats::{add_scaled, dot};
 
-/// How an observation stood against its prediction.
+/// The two statistics of the one-step forecast error e = y − B̄ x that the likelihood needs. They
+/// use P and W from before the update.
 #[derive(Clone, Copy)]
 pub struct Surprise {
-    /// 1 + x' P x: the factor by which unknown coefficients widen the predictive law.
+    /// The factor 1 + x'P x, by which uncertainty about the coefficients multiplies the predictive
+    /// variance.
     pub inflation: f64,
-    /// e' W⁻¹ e over the inflation.
+    /// The squared Mahalanobis distance of the forecast error, e'W⁻¹e / (1 + x'P x).
     pub distance: f64,
 }
 
-/// A Normal-Wishart law of the coefficients and the precision.
+/// A Normal-Wishart distribution of the coefficients B and the error precision Σ⁻¹. The degrees of
+/// freedom v are not stored: the methods that need them take them as an argument.
 #[derive(Clone)]
 pub struct Belief {
+    /// The number of series, k.
     pub series: usize,
+    /// The number of regressors in each equation, l.
     pub columns: usize,
-    /// One row per equation.
+    /// The mean B̄ of the coefficients, k x l, with one row for each equation.
     pub coefficients: Vec<f64>,
-    /// Of P.
+    /// The upper-triangular root of the l x l matrix P. The covariance of the coefficients of
+    /// equation i is Σ_ii P.
     pub coefficient_root: Vec<f64>,
-    /// Of W.
+    /// The upper-triangular root of the k x k scatter matrix W.
     pub scatter_root: Vec<f64>,
 }
 
-/// Working space, so that a period allocates nothing.
+/// Buffers for the filter's steps, which are reused so that no period allocates memory.
 #[derive(Clone)]
 pub struct Scratch {
+    /// The vector U x, where U is the root of P.
     loadings: Vec<f64>,
+    /// The vector P x / √n, where n is the variance inflation.
     gain: Vec<f64>,
+    /// The forecast error divided by √n, where n is the variance inflation.
     error: Vec<f64>,
-    /// For [`triangular::absorb_upper`].
+    /// The workspace of `triangular::householder_update`, for the prediction step of the
+    /// time-varying VAR.
     pub room: Vec<[f64; 8]>,
-    /// After an update, the error in units in which its Student t law is spherical.
+    /// The standardised forecast error z of the latest update, which solves R'z = e / √n for the
+    /// root R of W before that update. Its predictive distribution is a spherical Student t.
     pub standardised: Vec<f64>,
 }
 
 impl Belief {
-    /// Working space of the right size.
+    /// Allocates a workspace for the dimensions of this distribution.
     pub fn scratch(&self) -> Scratch {
         let long = vec![0.0; self.columns];
         let short = vec![0.0; self.series];
@@ -57,14 +82,15 @@ impl Belief {
         }
     }
 
-    /// B x.
+    /// Returns B̄ x, the predictive mean of each series at the regressors `x`.
     pub fn fitted(&self, x: &[f64]) -> impl Iterator<Item = f64> {
         self.coefficients
             .chunks_exact(self.columns)
             .map(|row| dot(row, x))
     }
 
-    /// 1 + x' P x.
+    /// Returns 1 + x'P x, the factor by which uncertainty about the coefficients multiplies the
+    /// predictive variance at the regressors `x`.
     pub fn inflation(&self, x: &[f64]) -> f64 {
         1.0 + self
             .coefficient_root
@@ -73,7 +99,7 @@ impl Belief {
             .sum::<f64>()
     }
 
-    /// The diagonal of W.
+    /// Returns the diagonal entry of the scatter matrix W for the series with this index.
     pub fn scatter(&self, series: usize) -> f64 {
         self.scatter_root
             .iter()
@@ -83,7 +109,7 @@ impl Belief {
             .sum()
     }
 
-    /// ln |W|.
+    /// Returns ln |W|, the log determinant of the scatter matrix.
     pub fn log_scatter_determinant(&self) -> f64 {
         2.0 * self
             .scatter_root
@@ -93,7 +119,8 @@ impl Belief {
             .sum::<f64>()
     }
 
-    /// Takes in an observation.
+    /// Updates B̄, P and W with the observation `y` at the regressors `x`, and returns the
+    /// statistics of its forecast error. The caller accounts for the extra degree of freedom.
     #[inline(always)]
     pub fn update(&mut self, x: &[f64], y: &[f64], scratch: &mut Scratch) -> Surprise {
         let columns = self.columns;
@@ -107,7 +134,8 @@ impl Belief {
         loadings.copy_from_slice(x);
         triangular::upper_times(&self.coefficient_root, loadings);
         gain.fill(0.0);
-        // Rotations from the last row up keep the root triangular (Carlson 1973).
+        // Givens rotations that run from the last row to the first keep the root triangular
+        // (Carlson 1973).
         let mut inflation = 1.0;
         let mut length = 1.0;
         for i in (0..columns).rev() {
@@ -143,7 +171,10 @@ impl Belief {
         }
     }
 
-    /// Rows C of a draw C'C of the covariance, which is inverse Wishart with `v` degrees of freedom.
+    /// Draws Σ from its inverse Wishart distribution with `v` degrees of freedom, and returns a k x
+    /// k matrix C with C'C = Σ.
+    ///
+    /// C is L⁻¹R, where L is a Bartlett factor and R is the root of W, so it is not triangular.
     pub fn draw_covariance_root(&self, v: f64, rng: &mut Rng) -> Vec<f64> {
         let k = self.series;
         let bartlett = draw_wishart_root(rng, v, k);
@@ -160,7 +191,8 @@ impl Belief {
         rows
     }
 
-    /// The mean of that covariance, which is NaN if it has none.
+    /// Returns the mean of Σ under `v` degrees of freedom, W / (v − k − 1). Every entry is NaN if v
+    /// ≤ k + 1, where the mean does not exist.
     pub fn mean_covariance(&self, v: f64) -> Vec<f64> {
         let spare = v - self.series as f64 - 1.0;
         let divisor = if spare > 0.0 { spare } else { f64::NAN };

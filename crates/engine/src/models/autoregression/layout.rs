@@ -1,4 +1,14 @@
-//! The states of any vector autoregression, and what follows from them at one date.
+//! The dimensions of a VAR and the order of its states, with the quantities that follow from one
+//! period's states: impulse responses, the forecast-error variance decomposition and stability.
+//!
+//! ```text
+//! y_t = B X_t + N(0, Σ),      X_t = (1, y_{t−1}', …, y_{t−lags}', regressors_t')'
+//! Ψ_0 = impact,               Ψ_h = A_1 Ψ_{h−1} + … + A_lags Ψ_{h−lags}
+//! ```
+//!
+//! There are k series and l columns of X. A_j is the k x k block of B that multiplies lag j, and
+//! Ψ_h is the impulse response at horizon h, which is zero for negative h. An argument named
+//! `states` holds the states of one period, in the order that `VarLayout` describes.
 
 use nalgebra::DMatrix;
 
@@ -9,38 +19,54 @@ use tractable_core::limits;
 use tractable_core::series::Dataset;
 use tractable_core::text;
 
-/// The companion matrix is raised to the power 2³⁰, which shows growth of 2e-7 a period.
+/// The number of times that the stability test squares the companion matrix. The power 2³⁰ reveals
+/// growth of 2e-7 per period.
 const SQUARINGS: usize = 30;
-/// The log size of that power above which the dynamics are explosive. A unit root of any
-/// multiplicity that occurs in practice stays below it.
+/// The log norm of the repeatedly squared companion matrix above which the dynamics count as
+/// explosive. A unit root of any multiplicity that occurs in practice stays below it.
 const EXPLOSIVE_LOG_SIZE: f64 = 200.0;
 
-/// A companion matrix with more rows is too dear to square. One path of this many periods is followed
-/// instead, which shows growth of about 1e-3 a period.
+/// The largest companion matrix, in rows, that the stability test squares. Squaring a larger one
+/// costs too much, so power iteration is used instead.
 const MOST_SQUARED_ROWS: usize = 64;
+/// The number of steps of the power iteration, which reveals growth of about 1e-3 per period.
 const FOLLOWED_PERIODS: usize = 2_000;
 
-/// The states are the coefficients by equation, the covariances on and above the diagonal, the
-/// standard deviations, and the correlations above the diagonal.
+/// The dimensions and names of a VAR, which determine the order of its states.
+///
+/// The states of one period are the coefficients equation by equation, the error covariances on and
+/// above the diagonal, the error standard deviations, and the error correlations above the
+/// diagonal.
 #[derive(Clone)]
 pub struct Layout {
+    /// The number of series, k.
     pub series: usize,
+    /// The number of lags of every series.
     pub lags: usize,
+    /// The label of each series, as it appears in the names of the states.
     pub labels: Vec<String>,
-    /// The names of the columns of X: the intercept, the lags, then the regressors.
+    /// The names of the columns of X: the intercept, all the series at each lag in turn, and then
+    /// the exogenous regressors.
     pub terms: Vec<String>,
 }
 
-/// One matrix per horizon from zero: rows are the responding series, and columns the shocks.
+/// The impulse responses and the forecast-error variance decomposition of one draw of the states.
+/// In every matrix, the rows are the responding series and the columns are the shocks.
 pub struct Responses {
+    /// The responses to shocks of one standard deviation, with one matrix for each horizon from
+    /// zero.
     pub impulses: Vec<DMatrix<f64>>,
-    /// The share of each series' forecast-error variance that each shock causes up to that horizon.
+    /// The fraction of each series' forecast-error variance that is due to each shock, with one
+    /// matrix for each horizon from zero.
     pub shares: Vec<DMatrix<f64>>,
 }
 
 impl Responses {
-    /// From the `impulses` of a full set of shocks. With a `rotation`, the shocks are instead its
-    /// columns, which are orthonormal combinations of those.
+    /// Computes the variance decomposition from the `impulse_responses` to a full set of k
+    /// orthogonal shocks.
+    ///
+    /// If a `rotation` is given, the results are for the shocks that its columns define, which are
+    /// orthonormal combinations of the original shocks. There may be fewer than k of them.
     pub fn new(impulses: Vec<DMatrix<f64>>, rotation: Option<&DMatrix<f64>>) -> Self {
         let series = impulses[0].nrows();
         let shocks = rotation.map_or(series, DMatrix::ncols);
@@ -70,7 +96,8 @@ impl Responses {
 }
 
 impl Layout {
-    /// That of a model of `data` with this many lags.
+    /// Returns the layout of a VAR of `data` with this many `lags`, or an error if it has more
+    /// series or columns of X than the limits allow.
     pub fn of(data: &Dataset, lags: usize) -> Result<Self> {
         let labels: Vec<String> = data.y.iter().map(|y| y.label()).collect();
         let mut terms = vec!["intercept".to_string()];
@@ -96,7 +123,8 @@ impl Layout {
         })
     }
 
-    /// What a message calls the model of `data`.
+    /// Returns a phrase for error messages that names the series, the number of lags and the first
+    /// row of `data`.
     pub fn describe(&self, data: &Dataset) -> String {
         format!(
             "a VAR of {} with {}, from {} on,",
@@ -106,7 +134,10 @@ impl Layout {
         )
     }
 
-    /// Writes the X that follows the rows `past`, with row `t` of the `regressors`.
+    /// Writes into `x` the vector X of the period that follows `past`.
+    ///
+    /// `past` holds at least `lags` observations of k values each, oldest first. `regressors` has
+    /// one column for each exogenous regressor, and its entries at index `t` are used.
     pub fn write_design(&self, past: &[f64], regressors: &[Vec<f64>], t: usize, x: &mut [f64]) {
         let (lags, others) = x[1..].split_at_mut(self.series * self.lags);
         for (lag, row) in lags
@@ -121,7 +152,7 @@ impl Layout {
         x[0] = 1.0;
     }
 
-    /// With their names and roles.
+    /// Returns the name and role of every state, in order.
     pub fn states(&self) -> Vec<State> {
         let labels = &self.labels;
         let mut states = Vec::new();
@@ -152,12 +183,13 @@ impl Layout {
         states
     }
 
-    /// How many there are.
+    /// Returns the number of states in one period.
     pub fn state_count(&self) -> usize {
         self.series * (self.columns() + self.series + 1)
     }
 
-    /// Puts the states of period `t` in their places in a path.
+    /// Writes the states of period `t` into `path`, from the row-major k x l `coefficients` and k x
+    /// k `covariance`. The path holds state s of period t at index `s * period_count + t`.
     pub fn write_states(
         &self,
         coefficients: &[f64],
@@ -185,18 +217,19 @@ impl Layout {
             put(entry(i, j) / (entry(i, i) * entry(j, j)).sqrt());
         }
     }
-    /// The columns of X.
+    /// Returns the number of columns of X, l.
     pub fn columns(&self) -> usize {
         self.terms.len()
     }
 
-    /// The rows and columns of the entries that lie `offset` or more above the diagonal.
+    /// Returns the (row, column) of each entry of a k x k matrix that lies at least `offset` places
+    /// above the diagonal, row by row. An `offset` of zero includes the diagonal.
     pub fn pairs(&self, offset: usize) -> impl Iterator<Item = (usize, usize)> + use<> {
         let series = self.series;
         (0..series).flat_map(move |i| (i + offset..series).map(move |j| (i, j)))
     }
 
-    /// The covariance matrix among one period's states.
+    /// Extracts the k x k error covariance matrix Σ from one period's `states`.
     fn covariance(&self, states: &[f64]) -> DMatrix<f64> {
         let mut matrix = DMatrix::zeros(self.series, self.series);
         for ((i, j), &value) in self.pairs(0).zip(&states[self.series * self.columns()..]) {
@@ -206,14 +239,17 @@ impl Layout {
         matrix
     }
 
-    /// The matrix on lag `lag`, counted from one.
+    /// Extracts from one period's `states` the k x k coefficient matrix of this `lag`, which is
+    /// counted from one.
     fn lag_matrix(&self, states: &[f64], lag: usize) -> DMatrix<f64> {
         DMatrix::from_fn(self.series, self.series, |i, j| {
             states[i * self.columns() + 1 + (lag - 1) * self.series + j]
         })
     }
 
-    /// The effects at once of shocks that are identified by Cholesky in `order`.
+    /// Returns the impact matrix Ψ_0 of shocks that are identified recursively, by the Cholesky
+    /// factor of Σ with the series in `order`. The rows and columns of the result are in the
+    /// original order of the series.
     fn impact(&self, states: &[f64], order: &[usize]) -> Evaluated<DMatrix<f64>> {
         let k = self.series;
         let covariance = self.covariance(states);
@@ -227,8 +263,8 @@ impl Layout {
         Ok(impact)
     }
 
-    /// By horizon from zero, the effects of shocks that have this `impact`. `states` need only hold the
-    /// coefficients.
+    /// Returns the impulse responses Ψ_0 to Ψ_horizon of shocks with this k x k `impact` matrix.
+    /// Only the coefficients at the start of `states` are read.
     pub fn propagate(
         &self,
         states: &[f64],
@@ -249,8 +285,11 @@ impl Layout {
         impulses
     }
 
-    /// The effects of Cholesky shocks of one standard deviation, with the states held at these values.
-    /// Each shock has the column of its own series.
+    /// Returns the impulse responses at horizons zero to `horizon`, with the coefficients and the
+    /// covariance held at `states`.
+    ///
+    /// The shocks have one standard deviation, and are identified by the Cholesky factor with the
+    /// series in `order`. Column j is the shock to series j, whatever the order.
     pub fn impulses(
         &self,
         states: &[f64],
@@ -260,7 +299,8 @@ impl Layout {
         Ok(self.propagate(states, self.impact(states, order)?, horizon))
     }
 
-    /// Whether the companion matrix has an eigenvalue larger than `radius` in size.
+    /// Returns whether the companion matrix has an eigenvalue whose modulus exceeds `radius`. Only
+    /// the coefficients at the start of `states` are read.
     pub fn grows_faster_than(&self, states: &[f64], radius: f64) -> bool {
         if self.series * self.lags <= MOST_SQUARED_ROWS {
             self.power_grows(states, radius)
@@ -269,8 +309,10 @@ impl Layout {
         }
     }
 
-    /// The factor by which a path grows each period in the end. It starts from an irregular past, so as
-    /// to lie in no subspace of the dynamics.
+    /// Estimates the spectral radius of the companion matrix by power iteration, as the long-run
+    /// growth factor per period of a path without shocks.
+    ///
+    /// The initial vector is irregular, so that it lies in no invariant subspace of the dynamics.
     pub(in crate::models) fn path_growth(&self, states: &[f64]) -> f64 {
         let k = self.series;
         let size = k * self.lags;
@@ -287,7 +329,8 @@ impl Layout {
             for value in &mut past {
                 *value /= length;
             }
-            // The first half lets the lesser roots die away.
+            // The first half of the iterations is discarded, while the smaller eigenvalues die
+            // away.
             if period >= FOLLOWED_PERIODS / 2 {
                 log_growth += length.ln();
             }
@@ -295,8 +338,11 @@ impl Layout {
         (log_growth / (FOLLOWED_PERIODS / 2) as f64).exp()
     }
 
-    /// By Gelfand's formula on repeated squares, which unlike an eigenvalue routine cannot fail to
-    /// end.
+    /// Returns whether the spectral radius of the companion matrix A exceeds `radius`, by
+    /// repeatedly squaring A / `radius`.
+    ///
+    /// By Gelfand's formula, the norm of the powers grows exponentially exactly when it does.
+    /// Unlike an iterative eigenvalue routine, this test cannot fail to terminate.
     fn power_grows(&self, states: &[f64], radius: f64) -> bool {
         let k = self.series;
         let size = k * self.lags;

@@ -1,9 +1,16 @@
-//! The Minnesota prior, in the conjugate form of Giannone, Lenza and Primiceri (2015).
+//! The Minnesota prior of a VAR's coefficients, in the conjugate form of Giannone, Lenza and
+//! Primiceri (2015).
 //!
 //! ```text
-//! B ~ N(own_lag on each series' own first lag,  Σ ⊗ N⁻¹)
-//! N⁻¹ = diag(intercept_variance,  tightness² / (lag² psi_j) for a lag of series j,  …)
+//! y_t = B X_t + N(0, Σ)
+//! B | Σ ~ N(B₀, Σ ⊗ N⁻¹)
+//! N⁻¹ = diag(intercept_variance,  tightness² / (lag² psi_j) for each lag of series j,  …)
 //! ```
+//!
+//! X_t holds an intercept, the lags of the k series and any exogenous regressors, which makes l
+//! columns. B₀ has `own_lag` on each series' own first lag and zeros elsewhere. psi_j is the scale
+//! of series j, as a variance. The intercept and the regressors have diffuse priors, which do not
+//! depend on the tightness.
 
 use super::Sample;
 use crate::models::Aim;
@@ -15,34 +22,46 @@ use tractable_core::series::Dataset;
 use tractable_core::stats::{self, dot, scale_or_one};
 use tractable_core::text;
 
-/// The paper's variance of an intercept, in units of its equation's. A simulation takes one instead.
+/// The paper's prior variance of an intercept, as a multiple of the error variance of its equation.
+/// It is the default for a fit; the default for a simulation is one.
 const VAGUE_VARIANCE: f64 = 1e7;
-/// The paper's gamma prior of the tightness has this mode, and an s.d. of 0.4.
+/// The mode of the paper's gamma prior of the tightness, whose standard deviation is 0.4.
 const USUAL_TIGHTNESS: f64 = 0.2;
+/// The shape of the gamma prior of the tightness.
 const TIGHTNESS_SHAPE: f64 = 1.64;
+/// The rate of the gamma prior of the tightness.
 const TIGHTNESS_RATE: f64 = 3.2;
 
-/// The options that shape the prior. [`Minnesota::new`] fills in those that are not set.
+/// References to the model options that define the prior. `MinnesotaPrior::new` writes the defaults
+/// into those that are not set, so that the run records them.
 pub struct MinnesotaChoices<'a> {
+    /// The prior mean of each series' own first lag: one value for all the series, or one for each.
     pub own_lag: &'a mut Option<Vec<f64>>,
+    /// The scale of each series, as a variance: one value for all the series, or one for each.
     pub psi: &'a mut Option<Vec<f64>>,
+    /// The entry of N⁻¹ for the intercept, from which the regressors' entries also follow.
     pub intercept_variance: &'a mut Option<f64>,
 }
 
-/// The prior on some data.
+/// The Minnesota prior for one data set, with everything fixed except the tightness.
 #[derive(Clone)]
 pub struct Minnesota {
-    /// By series. Empty without lags.
+    /// The prior mean of each series' own first lag. It is empty if the VAR has no lags.
     own_lag: Vec<f64>,
+    /// The scale of each series, as a variance.
     pub psi: Vec<f64>,
-    /// The diagonal of N⁻¹ at a tightness of one.
+    /// The diagonal of N⁻¹ at a tightness of one, with one entry for each column of X.
     pub unit_variances: Vec<f64>,
-    /// The columns of X that are lags.
+    /// The indices of the columns of X that hold lags.
     pub lags: std::ops::Range<usize>,
 }
 
-/// The covariance of the residuals of a least-squares VAR(1) with the regressors, over the periods
-/// that are no outliers and lack nothing. `sample` is that of `data`.
+/// Returns the k x k covariance of the residuals of a least-squares VAR(1) with the exogenous
+/// regressors. `sample` must have been built from `data`.
+///
+/// The fit leaves out the outlier periods and those with a missing value, and has no lag if the
+/// model has none. For a simulation without data, the result is the identity. Too few rows,
+/// collinear columns and an exact fit are errors.
 pub fn residual_covariance(data: &Dataset, sample: &Sample) -> Result<Vec<f64>> {
     let layout = &sample.layout;
     let k = layout.series;
@@ -65,7 +84,8 @@ pub fn residual_covariance(data: &Dataset, sample: &Sample) -> Result<Vec<f64>> 
     let mut design = vec![vec![1.0; rows.len()]];
     design.extend(data.y.iter().take(order * k).map(|y| column(&y.values, 1)));
     let terms = design.len();
-    // A regressor that marks only outliers has nothing to explain here.
+    // A regressor that varies only in the excluded periods, such as a dummy for an outlier, is
+    // constant here and is left out.
     for x in &data.x {
         let own = column(&x.values, 0);
         if stats::varies(&own) || !stats::varies(&x.values) {
@@ -89,13 +109,14 @@ pub fn residual_covariance(data: &Dataset, sample: &Sample) -> Result<Vec<f64>> 
         }
         residuals.push(own);
     }
-    // No series may be a combination of the others.
+    // This call only checks that no series' residuals are a linear combination of the others'.
     least_squares(data, &layout.labels, &residuals)?;
     let entry = |at: usize| dot(&residuals[at / k], &residuals[at % k]) / rows.len() as f64;
     Ok((0..k * k).map(entry).collect())
 }
 
-/// One value for each series, from one for all or one for each.
+/// Returns one value for each series in `labels`, repeating a single value if necessary. Any other
+/// number of `values` is an error in the option `key`.
 fn by_series(key: &str, values: &[f64], labels: &[String]) -> Setup<Vec<f64>> {
     match values {
         &[value] => Ok(vec![value; labels.len()]),
@@ -111,7 +132,8 @@ fn by_series(key: &str, values: &[f64], labels: &[String]) -> Setup<Vec<f64>> {
 }
 
 impl Minnesota {
-    /// The defaults follow `data`, whose sample is `sample`.
+    /// Builds the prior, and writes the defaults into the `options` that are not set. The defaults
+    /// and the scales of the regressors come from `data`, from which `sample` must have been built.
     pub fn new(
         choices: MinnesotaChoices,
         data: &Dataset,
@@ -145,7 +167,8 @@ impl Minnesota {
         for lag in 1..=layout.lags {
             unit_variances.extend(psi.iter().map(|psi| 1.0 / ((lag * lag) as f64 * psi)));
         }
-        // A regressor in tiny units has a large coefficient, for which the prior must be vague too.
+        // A regressor with small values needs a large coefficient, so its prior variance is raised
+        // to stay diffuse.
         for regressor in &data.x {
             let column = data.values_for_scale(regressor, layout.lags);
             let size = scale_or_one(stats::max(column.iter().map(|value| value.abs())));
@@ -159,14 +182,15 @@ impl Minnesota {
         })
     }
 
-    /// The tightness, unless there are no lags for it to act on.
+    /// Returns the parameter `tightness` with its default prior, or `None` if the VAR has no lags.
     pub fn parameter(&self) -> Option<Parameter> {
         let prior = Prior::gamma(TIGHTNESS_SHAPE, TIGHTNESS_RATE);
         (!self.lags.is_empty())
             .then(|| Parameter::new("tightness", Range::POSITIVE, prior, &[USUAL_TIGHTNESS]))
     }
 
-    /// Takes that parameter from the front of `values`.
+    /// Removes the tightness from the front of `values` and returns it. If the VAR has no lags, it
+    /// removes nothing and returns one.
     pub fn take_tightness(&self, values: &mut &[f64]) -> f64 {
         if self.lags.is_empty() {
             return 1.0;
@@ -176,7 +200,7 @@ impl Minnesota {
         tightness
     }
 
-    /// The diagonal of N⁻¹.
+    /// Returns the diagonal of N⁻¹ at this `tightness`.
     pub fn variances(&self, tightness: f64) -> Vec<f64> {
         let mut variances = self.unit_variances.clone();
         for variance in &mut variances[self.lags.clone()] {
@@ -185,12 +209,12 @@ impl Minnesota {
         variances
     }
 
-    /// The same at a usual tightness.
+    /// Returns the diagonal of N⁻¹ at the prior mode of the tightness.
     pub fn usual_variances(&self) -> Vec<f64> {
         self.variances(USUAL_TIGHTNESS)
     }
 
-    /// Adds the mean of B to some `coefficients`, which have one row for each equation.
+    /// Adds the prior mean B₀ to the k x l `coefficients`, which have one row for each equation.
     pub fn add_mean(&self, coefficients: &mut [f64]) {
         let columns = self.unit_variances.len();
         for (series, own_lag) in self.own_lag.iter().enumerate() {
@@ -198,14 +222,14 @@ impl Minnesota {
         }
     }
 
-    /// The mean of B.
+    /// Returns the prior mean B₀, k x l, with one row for each equation.
     pub fn mean(&self) -> Vec<f64> {
         let mut mean = vec![0.0; self.psi.len() * self.unit_variances.len()];
         self.add_mean(&mut mean);
         mean
     }
 
-    /// Takes from the y of a `row`, which follows its X, what that mean predicts.
+    /// Replaces y by y − B₀ X in a `row` that holds X followed by y.
     pub fn centre(&self, row: &mut [f64]) {
         let (x, y) = row.split_at_mut(self.unit_variances.len());
         for ((y, own_lag), lagged) in y.iter_mut().zip(&self.own_lag).zip(&x[1..]) {

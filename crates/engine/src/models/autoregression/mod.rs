@@ -1,5 +1,15 @@
-//! What the vector autoregressions share: their data, their states, the Normal-Wishart law and the
-//! Minnesota prior.
+//! The parts that the constant and the time-varying vector autoregression (VAR) have in common.
+//!
+//! Both models regress k series on the same l columns:
+//!
+//! ```text
+//! y_t = B_t X_t + N(0, Σ_t),      X_t = (1, y_{t−1}', …, y_{t−lags}', regressors_t')'
+//! ```
+//!
+//! This module holds their data (`sample`), the order of their states and their impulse responses
+//! (`state_layout`), the Normal-Wishart distribution of B and Σ⁻¹ (`normal_wishart`) with its
+//! one-step predictive distribution (`predictive`), the Minnesota prior (`minnesota`), and the
+//! options that `init` recommends (`recommended_options`).
 
 mod advice;
 mod belief;

@@ -1,7 +1,14 @@
-//! The multivariate Student t law that a belief gives the next observation.
+//! The one-step predictive distribution of a VAR whose coefficients and precision are
+//! Normal-Wishart.
 //!
-//! With `v` degrees of freedom in the Wishart law, it has v - k + 1, and its scale is the inflation
-//! times W over that.
+//! For k series at the regressors x, it is a multivariate Student t:
+//!
+//! ```text
+//! y ~ t_df(B̄ x,  (1 + x'P x) W / df),      df = v − k + 1
+//! ```
+//!
+//! B̄ is the mean of the coefficients and Σ ⊗ P is their covariance. W is the scatter matrix of the
+//! Wishart distribution, and `v` is its degrees of freedom.
 
 use std::f64::consts::PI;
 
@@ -14,12 +21,12 @@ use crate::numeric::triangular;
 use tractable_core::stats::{add_scaled, dot};
 
 impl Belief {
-    /// The degrees of freedom of the Student t law.
+    /// Returns v − k + 1, the degrees of freedom of the predictive Student t distribution.
     pub fn df(&self, v: f64) -> f64 {
         v - self.series as f64 + 1.0
     }
 
-    /// The law of each series on its own.
+    /// Returns the marginal predictive distribution of each series at the regressors `x`.
     pub fn marginals(&self, v: f64, x: &[f64]) -> Vec<Mixture> {
         let inflation = self.inflation(x);
         let df = self.df(v);
@@ -29,8 +36,8 @@ impl Belief {
         self.fitted(x).enumerate().map(law).collect()
     }
 
-    /// Writes the log density of the next observation at the outcome of a `target`, for each series and
-    /// for all of them together.
+    /// Writes into `target` the log predictive densities of its outcome at the regressors `x`: the
+    /// marginal density of each series, and the joint density.
     pub fn write_log_densities(&self, v: f64, x: &[f64], target: &mut DensityTarget) {
         let inflation = self.inflation(x);
         let df = self.df(v);
@@ -49,8 +56,12 @@ impl Belief {
             - (df / 2.0 + half_count) * (dot(&errors, &errors) / inflation).ln_1p();
     }
 
-    /// As [`Self::update`], and returns the residuals. A series' log predictive is conditional on the
-    /// series before it, so that they add up.
+    /// Updates the distribution with the observation `y` at the regressors `x`, and returns the
+    /// one-step residual of each series. `v` is the degrees of freedom before the update.
+    ///
+    /// The log predictive density of a series is conditional on the series before it, so that the
+    /// terms sum to the joint log density. The other fields of a residual use the marginal
+    /// distribution.
     pub fn update_with_residuals(
         &mut self,
         v: f64,
@@ -79,7 +90,7 @@ impl Belief {
         residuals
     }
 
-    /// Draws the next observation into `y`.
+    /// Draws the next observation at the regressors `x` into `y`.
     pub fn draw_next(&self, v: f64, x: &[f64], rng: &mut Rng, y: &mut [f64]) {
         let scale = (self.inflation(x) / (2.0 * random::gamma(rng, self.df(v) / 2.0))).sqrt();
         y.fill_with(|| scale * random::normal(rng));
@@ -89,7 +100,8 @@ impl Belief {
         }
     }
 
-    /// The same with some series `given`. Returns their log density.
+    /// Draws the next observation into `y`, conditional on the values that `conditions` give to
+    /// some of the series. Returns the joint log predictive density of those values.
     pub fn draw_next_given(
         &self,
         v: f64,
@@ -99,6 +111,8 @@ impl Belief {
         y: &mut [f64],
     ) -> f64 {
         let k = self.series;
+        // The conditioned series come first, so that a triangular root of the reordered scale
+        // matrix gives each series' distribution conditional on those before it.
         let mut order: Vec<usize> = given.iter().map(|condition| condition.series).collect();
         order.extend(
             (0..k).filter(|&series| given.iter().all(|condition| condition.series != series)),
@@ -136,8 +150,11 @@ impl Belief {
     }
 }
 
-/// The outlook of a model whose `first_laws`, with `df` degrees of freedom, hold where the `future` has
-/// no conditions. Under conditions, only the weights of the `source` give the law.
+/// Assembles a VAR's predictive distribution at every horizon, for one parameter draw.
+///
+/// `one_step_marginals` are the Student t distributions at horizon one, with `df` degrees of
+/// freedom. They are used only if `future` has no conditions. The result discards the weights of
+/// `path_sampler`, so a conditional forecast must use the weighted sampler itself.
 pub fn outlook<'a>(
     layout: &Layout,
     future: &Future,
@@ -154,7 +171,8 @@ pub fn outlook<'a>(
                 .collect(),
         );
     }
-    // With lags, h steps ahead is a polynomial of degree h in Student t coefficients.
+    // With lags, y at horizon h is a polynomial of degree h in coefficients that have Student t
+    // tails, so its tail index is df / h.
     let tail_index = |h: usize| if layout.lags > 0 { df / h as f64 } else { df };
     Outlook {
         laws,

@@ -1,4 +1,16 @@
-//! The rows of a vector autoregression, with its outlier periods and its gaps.
+//! The data of a VAR as regression rows, with its outlier periods and missing values.
+//!
+//! The first `lags` rows of the data are conditioned on, and the periods are the rows after them,
+//! counted from zero. The row of period t is X_t (an intercept, the lags and the exogenous
+//! regressors) followed by y_t.
+//!
+//! ```text
+//! y_t = B X_t + s_t N(0, Σ)
+//! ```
+//!
+//! The shock scale s_t is a parameter in an outlier period (Lenza and Primiceri 2022), and one
+//! otherwise. Dividing a row by s_t gives it the same error distribution as the other rows. Each
+//! missing value is also a parameter, with a flat prior.
 
 use std::ops::Range as Span;
 
@@ -12,56 +24,67 @@ use tractable_core::series::Dataset;
 use tractable_core::stats::{self, scale_or_one};
 use tractable_core::text;
 
-/// The median of an outlier's scale before it is cut at one, and the s.d. of its logarithm. The
-/// quarters of 2020 have scales from 3 to 25 in US data.
+/// The median of the lognormal prior of an outlier's shock scale, before that prior is truncated
+/// below at one. The quarters of 2020 have scales from 3 to 25 in US data.
 const OUTLIER_MEDIAN: f64 = 5.0;
+/// The prior standard deviation of the logarithm of an outlier's shock scale.
 const OUTLIER_LOG_SD: f64 = 1.5;
 
-/// Periods whose shocks have a scale of their own.
+/// One entry of the `outliers` option: consecutive periods whose shocks share a scale parameter.
 #[derive(Clone)]
 struct Outlier {
+    /// The time as the user wrote it, such as `2020Q2`.
     written: String,
-    /// In a backtest, the data may end before them or begin after them.
+    /// The periods that the time covers. The range may be empty in a backtest, whose data can end
+    /// before the time or begin after it.
     periods: Span<usize>,
-    /// Which period it was taken for, if it falls inside one.
+    /// A remark that tells the user which period was chosen, if the time falls inside a period.
     remark: Option<Remark>,
 }
 
-/// A value that the data lack.
+/// The missing value of one series in one period.
 #[derive(Clone)]
 pub struct Gap {
+    /// The index of the period, counted from zero after the first `lags` rows.
     pub period: usize,
+    /// The index of the series.
     pub series: usize,
-    /// The time of its period, or else its `t`.
+    /// The formatted time of the period, or its number from one if the data have no time column.
     time: String,
-    /// A usual change of its series.
+    /// The root mean square change of the series, which serves as the size of a large step in the
+    /// imputed value.
     unit: f64,
 }
 
-/// The last parameters of a vector autoregression, which complete its sample.
+/// The values of the parameters that affect a VAR's rows. They come last in the parameter vector.
 #[derive(Clone, Copy)]
 pub struct Blanks<'a> {
+    /// The shock scale of each entry of the `outliers` option.
     outliers: &'a [f64],
+    /// The value of each missing observation, in the order of `VarSample::missing`.
     imputed: &'a [f64],
 }
 
-/// The data as a vector autoregression reads them. Periods are the modelled ones, counted from zero.
+/// The data of a VAR, from which the regression row of any period can be built.
 #[derive(Clone)]
 pub struct Sample {
     pub layout: Layout,
-    /// Every row, those that are conditioned on included. A gap holds a first guess.
+    /// The observations, row-major with one column for each series, including the first `lags`
+    /// rows. A missing value holds its interpolated initial value.
     y: Vec<f64>,
-    /// One column for each regressor, over the periods.
+    /// The exogenous regressors, as one column each, indexed by period.
     pub regressors: Vec<Vec<f64>>,
     outliers: Vec<Outlier>,
-    /// In the order of time.
+    /// The missing values that are sampled as parameters, in time order.
     pub gaps: Vec<Gap>,
-    /// False for the blank rows that a simulation fills.
+    /// Whether any value is observed. It is false for the empty data set that a simulation starts
+    /// from.
     pub has_data: bool,
 }
 
-/// The data with straight lines across their gaps, and level ones beyond their ends. A series without
-/// any value is zero.
+/// Returns a copy of `data` in which missing values are interpolated linearly. Before the first and
+/// after the last observation of a series, the nearest observation is repeated. A series without
+/// any observation becomes zero.
 pub fn filled(data: &Dataset) -> Dataset {
     let mut data = data.clone();
     for series in &mut data.y {
@@ -84,7 +107,8 @@ pub fn filled(data: &Dataset) -> Dataset {
     data
 }
 
-/// The periods that a written time covers. If `data` are the whole of them, there must be some.
+/// Returns the periods that `time_text` covers, or a message for the user. An empty range is an
+/// error only if `is_full_sample` is true.
 fn periods_of(
     data: &Dataset,
     lags: usize,
@@ -101,6 +125,8 @@ fn periods_of(
     Ok(periods)
 }
 
+/// Resolves the times in the `outliers` option to periods. Two times that share a period are an
+/// error, and so is a time outside the data if `is_full_sample` is true.
 fn outliers(
     data: &Dataset,
     lags: usize,
@@ -130,6 +156,8 @@ fn outliers(
     Ok(outliers)
 }
 
+/// Returns the missing values of `data` in time order. It is an error if one lies in the first
+/// `lags` rows, or if there are more than the limit.
 fn gaps(data: &Dataset, lags: usize) -> Result<Vec<Gap>> {
     let mut gaps = Vec::new();
     for row in 0..data.len() {
@@ -172,9 +200,11 @@ fn gaps(data: &Dataset, lags: usize) -> Result<Vec<Gap>> {
 }
 
 impl Sample {
-    /// `outliers` are times as users write them. Only a fit samples the gaps.
+    /// Builds the sample of a VAR with this many `lags`. `outliers` holds times as the user wrote
+    /// them. Missing values become parameters only if the `purpose` is a fit.
     pub fn new(data: &Dataset, lags: usize, outliers: &[String], aim: Aim) -> Setup<Self> {
-        // Data with a basis are a part of those of a backtest, which has checked the times on them all.
+        // Data with a separate training sample are part of a backtest, which has already checked
+        // the outlier times against the full sample.
         let mut sample = Self::without_gaps(data, lags, outliers, data.basis.is_none())?;
         if sample.has_data && aim == Aim::Fit {
             sample.gaps = gaps(data, lags)?;
@@ -182,7 +212,8 @@ impl Sample {
         Ok(sample)
     }
 
-    /// That of the data which a starting law follows. They may end before an outlier.
+    /// Builds the sample from which a model computes its prior and initial distribution. The `data`
+    /// may end before an outlier, and their missing values stay interpolated.
     pub(in crate::models) fn of_basis(
         data: &Dataset,
         lags: usize,
@@ -191,6 +222,8 @@ impl Sample {
         Self::without_gaps(data, lags, outliers, false)
     }
 
+    /// Builds a sample whose missing values are interpolated, and are not parameters. If
+    /// `is_full_sample` is true, every outlier must lie within the data.
     fn without_gaps(
         data: &Dataset,
         lags: usize,
@@ -213,16 +246,18 @@ impl Sample {
         })
     }
 
-    /// How many there are.
+    /// Returns the number of modelled periods, which excludes the first `lags` rows.
     pub fn periods(&self) -> usize {
         self.y.len() / self.layout.series - self.layout.lags
     }
 
+    /// Returns the index of a missing value in `self.y`.
     fn place(&self, gap: &Gap) -> usize {
         (gap.period + self.layout.lags) * self.layout.series + gap.series
     }
 
-    /// The scale of each outlier, and then each missing value.
+    /// Returns the sample's parameters with their default priors: the shock scale of each outlier,
+    /// and then each missing value.
     pub(in crate::models) fn parameters(&self) -> Vec<Parameter> {
         let mut parameters = Vec::new();
         for number in 1..=self.outliers.len() {
@@ -251,27 +286,30 @@ impl Sample {
         parameters
     }
 
-    /// The values of those parameters, with which `theta` ends.
+    /// Returns the outlier scales and the imputed values from the end of the parameter vector
+    /// `theta`.
     pub(in crate::models) fn blanks<'a>(&self, theta: &'a [f64]) -> Blanks<'a> {
         let own = &theta[theta.len() - self.outliers.len() - self.gaps.len()..];
         let (outliers, imputed) = own.split_at(self.outliers.len());
         Blanks { outliers, imputed }
     }
 
-    /// Whether the shock of a period has a scale of its own.
+    /// Returns whether `period` belongs to an outlier, so that its shock scale is a parameter.
     pub fn is_outlier(&self, period: usize) -> bool {
         self.outliers
             .iter()
             .any(|outlier| outlier.periods.contains(&period))
     }
 
-    /// Whether the blanks change nothing in a period.
+    /// Returns whether the row of `period` is the same for all parameter values. It is unless the
+    /// period is an outlier, or its y or its lags hold a missing value.
     pub(in crate::models) fn is_settled(&self, period: usize) -> bool {
         let reaches = |gap: &Gap| (gap.period..=gap.period + self.layout.lags).contains(&period);
         !self.is_outlier(period) && !self.gaps.iter().any(reaches)
     }
 
-    /// What multiplies the shock of a period.
+    /// Returns s_t, the factor on the standard deviation of the shocks in `period`. It is one
+    /// outside the outlier periods.
     pub(in crate::models) fn scale(&self, period: usize, blanks: Blanks) -> f64 {
         let mut scales = self.outliers.iter().zip(blanks.outliers);
         scales
@@ -279,7 +317,8 @@ impl Sample {
             .map_or(1.0, |(_, &scale)| scale)
     }
 
-    /// Some rows of the data, one after another.
+    /// Returns the observations in a range of data `rows`, row-major, with the imputed values in
+    /// place. The range counts from the first row of the data, not from the first period.
     fn rows(&self, rows: Span<usize>, blanks: Blanks) -> Vec<f64> {
         let places = rows.start * self.layout.series..rows.end * self.layout.series;
         let mut values = self.y[places.clone()].to_vec();
@@ -291,12 +330,13 @@ impl Sample {
         values
     }
 
-    /// The rows that the lags of a period take. That period may be the one after the data.
+    /// Returns the `lags` observations before `period`, row-major and oldest first. `period` may be
+    /// the first period after the data.
     pub(in crate::models) fn past(&self, period: usize, blanks: Blanks) -> Vec<f64> {
         self.rows(period..period + self.layout.lags, blanks)
     }
 
-    /// The X and then the y of a period, before any division by its scale.
+    /// Returns the row of `period`, which is X_t followed by y_t, not divided by the shock scale.
     pub(in crate::models) fn row(&self, period: usize, blanks: Blanks) -> Vec<f64> {
         let rows = self.rows(period..period + self.layout.lags + 1, blanks);
         let (past, y) = rows.split_at(rows.len() - self.layout.series);
@@ -307,7 +347,8 @@ impl Sample {
         row
     }
 
-    /// The same after that division, which gives every period's shock the same law.
+    /// Returns the row of `period`, which is X_t followed by y_t, divided by the shock scale. The
+    /// errors of all scaled rows have the same distribution.
     pub(in crate::models) fn scaled_row(&self, period: usize, blanks: Blanks) -> Vec<f64> {
         let scale = self.scale(period, blanks);
         self.row(period, blanks)
@@ -316,7 +357,8 @@ impl Sample {
             .collect()
     }
 
-    /// The log of the product of all periods' scales.
+    /// Returns the sum of ln s_t over all periods. Multiplied by minus the number of series, it is
+    /// the log Jacobian of scaling the rows.
     pub(in crate::models) fn log_scales(&self, blanks: Blanks) -> f64 {
         let scales = self.outliers.iter().zip(blanks.outliers);
         scales
@@ -324,8 +366,11 @@ impl Sample {
             .sum()
     }
 
-    /// Turns the residuals of a scaled row into those of its period. A missing value keeps only its
-    /// term of the likelihood.
+    /// Converts the `residuals` of a scaled row, one for each series, to those of the original
+    /// observation, by adding the log Jacobian to each log predictive density.
+    ///
+    /// The residual of a missing value keeps its log predictive density, which is a term of the
+    /// likelihood, and is otherwise marked as missing.
     pub(in crate::models) fn unscale(
         &self,
         period: usize,
@@ -345,7 +390,8 @@ impl Sample {
         }
     }
 
-    /// One column for each series, over the periods, from all the `rows` of a simulation.
+    /// Converts the row-major `rows` of a simulation to one column for each series, without the
+    /// first `lags` rows.
     pub(in crate::models) fn simulated_columns(&self, rows: &[f64]) -> Vec<Vec<f64>> {
         let k = self.layout.series;
         let column = |series: usize| {
@@ -358,7 +404,8 @@ impl Sample {
         (0..k).map(column).collect()
     }
 
-    /// Which period each outlier is, and how many values are sampled.
+    /// Returns notices that say which time each outlier parameter belongs to, and how many missing
+    /// values are sampled.
     pub(in crate::models) fn remarks(&self) -> Vec<Remark> {
         let mut remarks = Vec::new();
         if !self.outliers.is_empty() {
@@ -389,7 +436,8 @@ impl Sample {
 }
 
 impl Blanks<'_> {
-    /// Every scale is one, and every gap keeps its first guess.
+    /// The values that leave the sample as it is stored: every shock scale is one, and every
+    /// missing value keeps its interpolated initial value.
     pub const GUESSED: Self = Self {
         outliers: &[],
         imputed: &[],

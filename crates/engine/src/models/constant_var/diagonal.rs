@@ -1,6 +1,13 @@
-//! A Normal-Wishart law whose P is diagonal, and the density that it gives a few more rows.
+//! A Normal-Wishart distribution whose coefficient covariance is diagonal, and the marginal density
+//! that it gives to further rows of a VAR.
 //!
-//! With errors E and F = I + X P X', n rows have the matrix t density
+//! ```text
+//! y = B x + N(0, Σ),      B | Σ ~ N(B̄, Σ ⊗ P),      Σ ~ InverseWishart(W, v)
+//! ```
+//!
+//! There are k series and l regressors, and P is diagonal. A row is x followed by y. Stack n rows
+//! into X and Y, and let E = Y − X B̄' be their errors and F = I + X P X' their row covariance.
+//! With B and Σ integrated out, Y has the matrix t density
 //!
 //! ```text
 //! Γ_k((v + n) / 2) / Γ_k(v / 2)  π^(-nk/2)  |F|^(-k/2)  |W|^(v/2)  |W + E' F⁻¹ E|^(-(v + n)/2)
@@ -14,32 +21,38 @@ use crate::numeric::{triangular, vector};
 use tractable_core::error::{Evaluated, Unevaluable};
 use tractable_core::stats::add_scaled;
 
-/// A pivot of F that is less than this share of its diagonal entry has lost half its digits.
+/// The smallest accepted ratio of a squared Cholesky pivot of F to its diagonal entry. Below this
+/// ratio, cancellation has cost the pivot half its digits.
 const LEAST_PIVOT_SHARE: f64 = 1e-8;
 
-/// The law. Each row that it takes is an X and then a y.
+/// A Normal-Wishart distribution of B and Σ⁻¹ in which P is diagonal.
 pub struct Diagonal {
+    /// The number of series, k.
     pub series: usize,
-    /// One row per equation.
+    /// The mean B̄ of the coefficients, k x l, with one row for each equation.
     pub coefficients: Vec<f64>,
-    /// The diagonal of P.
+    /// The diagonal of P, with one entry for each regressor.
     pub variances: Vec<f64>,
-    /// W.
+    /// The scatter matrix W, row-major k x k. Only its lower triangle is read.
     pub scatter: Vec<f64>,
+    /// The degrees of freedom v of the Wishart distribution.
     pub v: f64,
 }
 
-/// What some rows did to a law.
+/// The terms of the matrix t density that depend on the rows.
 pub struct Learning {
+    /// The number of rows, n.
     pub rows: usize,
-    /// ln |F|.
+    /// The log determinant of the row covariance, ln |F|.
     pub log_inflation: f64,
-    /// ln |W| before and after.
+    /// The log determinant of the scatter matrix before and after the rows: ln |W| and ln |W +
+    /// E'F⁻¹E|.
     pub log_determinants: [f64; 2],
 }
 
 impl Learning {
-    /// The density of those rows, under a law of this many series with `v` degrees of freedom.
+    /// Returns the matrix t log density of the rows. `v` is the Wishart degrees of freedom before
+    /// the rows.
     pub fn log_density(&self, series: usize, v: f64) -> f64 {
         let k = series as f64;
         let n = self.rows as f64;
@@ -51,7 +64,8 @@ impl Learning {
     }
 }
 
-/// Of a positive definite matrix of this size.
+/// Returns the log determinant of a positive definite `size` x `size` matrix, of which only the
+/// lower triangle is read.
 pub fn log_determinant(matrix: Vec<f64>, size: usize) -> Evaluated<f64> {
     let root = triangular::cholesky(matrix, size)?;
     Ok(2.0
@@ -62,7 +76,8 @@ pub fn log_determinant(matrix: Vec<f64>, size: usize) -> Evaluated<f64> {
             .sum::<f64>())
 }
 
-/// Adds `weight` times the outer product of `vector` to the lower triangle of a matrix.
+/// Adds `weight` times the outer product of `vector` with itself to the lower triangle of a
+/// row-major `matrix`.
 pub fn add_square(matrix: &mut [f64], weight: f64, vector: &[f64]) {
     for (i, row) in matrix.chunks_exact_mut(vector.len()).enumerate() {
         add_scaled(&mut row[..=i], weight * vector[i], vector);
@@ -70,7 +85,8 @@ pub fn add_square(matrix: &mut [f64], weight: f64, vector: &[f64]) {
 }
 
 impl Diagonal {
-    /// The law after some `rows`, in square-root form, and what they did.
+    /// Updates the distribution with each of the `rows` in turn. Returns the posterior in
+    /// square-root form, and the terms of the rows' density.
     pub fn after(&self, rows: &[Vec<f64>]) -> Evaluated<(Belief, Learning)> {
         let k = self.series;
         let l = self.variances.len();
@@ -114,8 +130,11 @@ impl Diagonal {
         ))
     }
 
-    /// What a few rows do, from the factor of their F. That costs the square of their number, where
-    /// [`Self::after`] costs the square of the columns'.
+    /// Computes the terms of the density of a few `rows` from the Cholesky factor of F. It fails if
+    /// the rows are so nearly collinear that a pivot loses half its digits.
+    ///
+    /// The cost grows with the square of the number of rows, whereas that of `posterior_after`
+    /// grows with the square of the number of regressors.
     pub fn learning_at_once(&self, rows: &[Vec<f64>]) -> Evaluated<Learning> {
         let k = self.series;
         let l = self.variances.len();
@@ -168,7 +187,8 @@ impl Diagonal {
         })
     }
 
-    /// The log density of some rows, by the cheaper route that keeps its digits.
+    /// Returns the log marginal density of `rows`. It uses the Cholesky factor of F if there are no
+    /// more rows than regressors and the factor is accurate, and sequential updates otherwise.
     pub fn log_density(&self, rows: &[Vec<f64>]) -> Evaluated<f64> {
         if rows.is_empty() {
             return Ok(0.0);

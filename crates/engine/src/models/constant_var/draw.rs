@@ -1,4 +1,11 @@
-//! One draw of the states, and the observations that follow under it.
+//! One draw of the coefficients B and the error covariance Σ of a constant VAR, and the
+//! observations that follow from it.
+//!
+//! ```text
+//! y_t = B X_t + C'ε_t,      C'C = Σ,      ε_t ~ N(0, I)
+//! ```
+//!
+//! There are k series, and X_t has l entries: an intercept, the lags and any exogenous regressors.
 
 use crate::models::Layout;
 use crate::models::autoregression::Belief;
@@ -6,15 +13,18 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::{triangular, vector};
 use tractable_core::stats::add_scaled;
 
-/// A draw of B, and of rows C with Σ = C'C.
+/// One draw of the coefficients B and the error covariance Σ.
 pub struct Draw {
-    /// One row per equation.
+    /// The coefficients B, k x l, with one row for each equation.
     pub coefficients: Vec<f64>,
+    /// A row-major k x k matrix C with C'C = Σ, which need not be triangular. Row i is the effect
+    /// of standardised shock i on the series.
     pub covariance_root: Vec<f64>,
 }
 
 impl Draw {
-    /// From a law with `v` degrees of freedom.
+    /// Draws Σ, and then B given Σ, from a Normal-Wishart `distribution` with `v` degrees of
+    /// freedom.
     pub fn of(belief: &Belief, v: f64, rng: &mut Rng) -> Self {
         let covariance_root = belief.draw_covariance_root(v, rng);
         let mut coefficients = belief.coefficients.clone();
@@ -39,7 +49,8 @@ impl Draw {
         }
     }
 
-    /// Writes a path, which holds each state once.
+    /// Writes the draw into a state `path`. The states are constant, so the path holds each of them
+    /// once.
     pub fn write_states(&self, layout: &Layout, path: &mut [f64]) {
         layout.write_states(
             &self.coefficients,
@@ -49,7 +60,11 @@ impl Draw {
         );
     }
 
-    /// The rows `past`, and after them those that follow under these standardised `shocks`.
+    /// Returns the observations `past`, followed by those that the VAR generates from the
+    /// standardised `shocks` ε.
+    ///
+    /// `past`, `shocks` and the result are row-major, with k values for each period. `regressors`
+    /// has one column for each exogenous regressor, starting at the first new period.
     pub fn continuation(
         &self,
         layout: &Layout,

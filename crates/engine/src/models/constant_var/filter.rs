@@ -1,4 +1,12 @@
-//! The posterior period by period, for residuals, filtered states and simulation.
+//! The constant VAR's posterior, updated one period at a time. It gives the one-step residuals and
+//! the filtered states. This file also simulates data from the prior.
+//!
+//! ```text
+//! y_t = B X_t + N(0, Σ),      B | Σ ~ N(B̄, Σ ⊗ P),      Σ ~ InverseWishart(W, v)
+//! ```
+//!
+//! Each period updates B̄, P and W by the conjugate Normal-Wishart formulas, and adds one to the
+//! degrees of freedom v. The row of an outlier period is first divided by its shock scale.
 
 use super::draw::Draw;
 use super::spectrum::Spectrum;
@@ -10,7 +18,7 @@ use crate::numeric::special::normal_quantile;
 use crate::numeric::{triangular, vector};
 use tractable_core::error::Evaluated;
 
-/// The diagonal of P.
+/// Returns the diagonal of P, computed from its triangular root.
 fn coefficient_variances(belief: &Belief) -> Vec<f64> {
     let mut variances = vec![0.0; belief.columns];
     for row in belief.coefficient_root.chunks_exact(belief.columns) {
@@ -22,13 +30,16 @@ fn coefficient_variances(belief: &Belief) -> Vec<f64> {
 }
 
 impl ConstantVar {
-    /// The law before the first period in the units of the data, and its degrees of freedom.
+    /// Returns the prior of B and Σ after the dummy observations, in the units of the data, and its
+    /// degrees of freedom.
     fn first_belief(&self, parameters: &Parameters) -> Evaluated<(Belief, f64)> {
         let prior = self.plain_prior(parameters, self.prior.mean());
         let (belief, learning) = prior.after(&self.dummy_rows(parameters))?;
         Ok((belief, prior.v + learning.rows as f64))
     }
 
+    /// Runs the filter over all periods. Returns the one-step residuals of every period, and the
+    /// filtered means of the states in the periods that are reported.
     pub(super) fn filter_with_residuals(&self, parameters: &Parameters) -> Evaluated<OneStep> {
         let sample = &self.sample;
         let shown = self.filtered_periods().unwrap_or_default();
@@ -57,7 +68,11 @@ impl ConstantVar {
         Ok(fit)
     }
 
-    /// The last `count` log predictives. The periods before them cost nothing after the first call.
+    /// Returns the last `count` log predictive densities. There is one for each period and series,
+    /// conditional on the earlier series of its period.
+    ///
+    /// The periods before those terms are factorised at the first call, and later calls with the
+    /// same `count` reuse the factorisation.
     pub(super) fn last_terms(&self, parameters: &Parameters, count: usize) -> Evaluated<Vec<f64>> {
         let sample = &self.sample;
         let first = sample.periods() - count.div_ceil(sample.layout.series);
@@ -87,8 +102,12 @@ impl ConstantVar {
         Ok(terms.split_off(terms.len() - count))
     }
 
-    /// Fills one path for each of the `shares` with draws from the filtered laws. Only each state's own law
-    /// matters to a band, so all the coefficients of a period share one Student t number.
+    /// Fills `draws` with one state path for each of the `uniforms`, drawn from the filtered
+    /// distribution of each reported period.
+    ///
+    /// The draws serve only for pointwise bands, which depend on each state's marginal
+    /// distribution. So all the coefficients of a period share one Student t variate, whose normal
+    /// part is the quantile of the path's uniform.
     pub(super) fn draw_each_period(
         &self,
         parameters: &Parameters,
@@ -133,6 +152,8 @@ impl ConstantVar {
         Ok(())
     }
 
+    /// Draws B and Σ from their prior, including any dummy observations, and simulates every period
+    /// from the sample's first `lags` rows.
     pub(super) fn simulate_under(
         &self,
         parameters: &Parameters,

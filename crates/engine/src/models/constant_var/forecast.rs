@@ -1,8 +1,16 @@
-//! Paths of the future under draws of B and Σ.
+//! Forecast paths of the constant VAR, with or without conditions on future values.
 //!
-//! Given those, the future is normal and linear in its standardised shocks ε. Conditions that lie d from
-//! their means say A ε = d, so a free draw of ε is moved by A'(A A')⁻¹(d - A ε), and the density of d
-//! under N(0, A A') is the weight of the draw (Waggoner and Zha 1999).
+//! Given a draw of the coefficients B and the error covariance Σ, the future observations are
+//! linear in the stacked standardised shocks ε ~ N(0, I). Let d be the conditioned values minus
+//! their means. The conditions then have the form A ε = d, where A holds impulse responses. An
+//! unconditional draw of ε becomes a conditional one by (Waggoner and Zha 1999)
+//!
+//! ```text
+//! ε ← ε + A'(A A')⁻¹(d − A ε)
+//! ```
+//!
+//! The importance weight of the draw of B and Σ is the density of d under N(0, A A'). A path is
+//! row-major, with one value for each of the k series in each period.
 
 use std::cell::{Cell, RefCell};
 
@@ -20,21 +28,28 @@ use crate::numeric::special::LN_2PI;
 use tractable_core::error::Evaluated;
 use tractable_core::stats::{add_scaled, dot};
 
-/// At most one path in this many gives densities. A density in closed form has far less variance than
-/// a quantile of the paths, and costs about as much as this many paths.
+/// The smallest number of paths between two evaluations of the predictive densities. A density in
+/// closed form has far less variance than a quantile of the paths, and costs about as much as this
+/// many paths.
 const PATHS_PER_DENSITY: usize = 10;
 
-/// What some conditions ask of the shocks under one draw.
+/// The linear constraints A ε = d that the forecast conditions put on the shocks, for one draw of B
+/// and Σ, in orthonormal form.
 #[derive(Default)]
 struct Constraint {
-    /// An orthonormal basis of the rows of A. Each covers the shocks up to its condition's period.
+    /// An orthonormal basis of the rows of A. Each vector covers the shocks up to the period of its
+    /// condition.
     directions: Vec<Vec<f64>>,
-    /// Where the shocks have to lie along each.
+    /// The inner product that the shocks must have with each basis vector.
     positions: Vec<f64>,
+    /// The log density of the conditioned values given the draw, which is its log importance
+    /// weight.
     log_density: f64,
 }
 
 impl Constraint {
+    /// Builds the constraints for the conditions of `future`, by Gram-Schmidt orthogonalisation of
+    /// the rows of A. `last_observations` are the last `lags` rows of the data.
     fn new(draw: &Draw, layout: &Layout, recent: &[f64], future: &Future) -> Self {
         let mut constraint = Self::default();
         let Some(last) = future.conditions.last() else {
@@ -66,6 +81,7 @@ impl Constraint {
         constraint
     }
 
+    /// Projects an unconditional draw of the `shocks` onto the set on which the conditions hold.
     fn impose(&self, shocks: &mut [f64]) {
         for (direction, position) in self.directions.iter().zip(&self.positions) {
             add_scaled(shocks, position - dot(direction, shocks), direction);
@@ -73,7 +89,9 @@ impl Constraint {
     }
 }
 
-/// Writes the log densities of the `targets`, each of which is multivariate normal given the `draw`.
+/// Writes the marginal and joint log densities of each target's outcome, which is multivariate
+/// normal given the `draw`. The `targets` must be in order of horizon. Any forecast conditions are
+/// ignored.
 fn write_log_densities(
     draw: &Draw,
     layout: &Layout,
@@ -109,7 +127,8 @@ fn write_log_densities(
     }
 }
 
-/// How many paths share a draw of B and Σ, so that the draws take about twice the work of the paths.
+/// Returns the number of paths that share one draw of B and Σ. It is chosen from rough operation
+/// counts, so that the draws take about twice the work of the paths.
 fn paths_per_draw(layout: &Layout, future: &Future) -> usize {
     let k = layout.series;
     let l = layout.columns();
@@ -121,19 +140,23 @@ fn paths_per_draw(layout: &Layout, future: &Future) -> usize {
 }
 
 impl ConstantVar {
-    /// The observations that the first lags of a forecast take.
+    /// Returns the last `lags` observations, row-major and oldest first, with any imputed values in
+    /// place. They are the lags of the first forecast period.
     pub(super) fn recent(&self, theta: &[f64]) -> Vec<f64> {
         self.sample
             .past(self.sample.periods(), self.sample.blanks(theta))
     }
 
+    /// Returns a sampler that writes a forecast path which meets the conditions of `future`, and
+    /// returns its log importance weight. Consecutive paths share a draw from the `posterior`.
     pub(super) fn paths_from<'a>(
         &'a self,
         posterior: Posterior<'a>,
         recent: Vec<f64>,
         future: &'a Future,
     ) -> WeightedSource<'a> {
-        /// A draw with the number of paths that it has yet to give.
+        /// A draw of B and Σ that several paths share, with its constraints and the number of paths
+        /// that it has yet to produce.
         struct Serving {
             draw: Draw,
             constraint: Constraint,
@@ -168,7 +191,7 @@ impl ConstantVar {
             constraint.impose(path);
             let rows = draw.continuation(layout, &recent, &future.x, path);
             path.copy_from_slice(&rows[recent.len()..]);
-            // They hold already, but for rounding.
+            // The conditions already hold up to rounding error. This makes them exact.
             for condition in &future.conditions {
                 path[condition.step * layout.series + condition.series] = condition.value;
             }

@@ -1,12 +1,22 @@
-//! A vector autoregression with constant coefficients (Giannone, Lenza and Primiceri 2015).
+//! The model `var`: a vector autoregression with constant coefficients and a Minnesota prior
+//! (Giannone, Lenza and Primiceri 2015).
 //!
 //! ```text
 //! y_t = B X_t + outlier_t N(0, Σ)
-//! Σ ~ InverseWishart(diag(psi), k + 2),   B ~ the Minnesota prior
+//! Σ ~ InverseWishart(diag(psi), k + 2)
+//! B | Σ ~ N(B₀, Σ ⊗ P),      P = diag(intercept_variance,  tightness² / (lag² psi_j),  …)
 //! ```
 //!
-//! B and Σ are the states. They integrate out in closed form, which leaves the tightness, the weights
-//! of the dummy observations and the outliers' scales to the sampler.
+//! There are k series, and X_t holds an intercept, the lags and any exogenous regressors. B₀ has
+//! `own_lag` on each series' own first lag and zeros elsewhere. The shock scale outlier_t is one
+//! except in the outlier periods.
+//!
+//! The option `unit_roots` adds dummy observations to the prior, which are artificial rows (X, y):
+//! one sum-of-coefficients row for each series, and one single-unit-root row. Each row is divided
+//! by a scale parameter, so a smaller scale makes the prior tighter.
+//!
+//! B and Σ are the states, and integrate out in closed form. The sampler moves only the tightness,
+//! the scales of the dummy observations and of the outliers, and any missing values.
 
 mod diagonal;
 mod draw;
@@ -36,13 +46,16 @@ use crate::parameter::{Parameter, Prior, Range};
 use tractable_core::error::{Evaluated, Result, finite};
 use tractable_core::remark::Remark;
 
-/// The paper's gamma prior of each dummy observation's weight has a mode and an s.d. of one.
+/// The shape of the paper's gamma prior for the scales of the dummy observations. The prior has a
+/// mode and a standard deviation of one.
 const DUMMY_SHAPE: f64 = 2.618;
+/// The rate of the gamma prior for the scales of the dummy observations.
 const DUMMY_RATE: f64 = 1.618;
-/// The states are filtered in as many periods as give the table of states this many rows.
+/// The number of rows, one for each state and period, that the table of filtered states may have.
+/// Evenly spaced periods are chosen to fit, and the last period is always included.
 const STATE_ROWS: usize = 40_000;
 
-/// Its entry in the list of models.
+/// The entry for `var` in the list of models.
 pub static KIND: Kind = Kind {
     name: "var",
     summary: "a constant VAR with a Minnesota prior (Giannone, Lenza and Primiceri 2015)",
@@ -57,29 +70,36 @@ pub static KIND: Kind = Kind {
     advise: |_| Advice::default(),
 };
 
-/// The parameter vector is any tightness, the weights of any dummy observations, and the sample's
-/// blanks.
+/// A constant-coefficient VAR on one data set.
+///
+/// Its parameter vector holds the tightness if there are lags, the two scales of the dummy
+/// observations if there are any, the outlier scales, and the missing values.
 struct ConstantVar {
     sample: Sample,
     prior: Minnesota,
-    /// The rows of the dummy observations at a weight of one: that of each series' sum of
-    /// coefficients, and then that of the single unit root.
+    /// The dummy observations at a scale of one, each X followed by y: the sum-of-coefficients row
+    /// of each series, and then the single-unit-root row. It is empty without the option
+    /// `unit_roots`.
     dummies: Vec<Vec<f64>>,
-    /// Of all the periods.
+    /// The factorisation of the data of all periods.
     spectrum: Spectrum,
-    /// Of the periods before those whose terms a backtest asks for.
+    /// The factorisation of the periods before those whose log predictive densities a backtest asks
+    /// for. It is computed at the first such request.
     earlier: OnceLock<Evaluated<Spectrum>>,
 }
 
-/// The parameter vector by name.
+/// The parameter vector, unpacked into named parts.
 struct Parameters<'a> {
+    /// The overall tightness of the Minnesota prior. It is one if the VAR has no lags.
     tightness: f64,
-    /// What divides each dummy observation.
+    /// The divisor of each dummy observation, in the order of `ConstantVar::dummies`.
     dummy_scales: Vec<f64>,
+    /// The outlier scales and the imputed values.
     blanks: Blanks<'a>,
 }
 
 impl ConstantVar {
+    /// Splits the parameter vector `theta` into its named parts.
     fn named<'a>(&self, theta: &'a [f64]) -> Parameters<'a> {
         let mut rest = theta;
         let tightness = self.prior.take_tightness(&mut rest);
@@ -97,7 +117,8 @@ impl ConstantVar {
         }
     }
 
-    /// The prior before any dummy observations, with this mean of B.
+    /// Returns the Normal-Wishart prior before any dummy observations, with `coefficients` as the
+    /// mean of B.
     fn plain_prior(&self, parameters: &Parameters, coefficients: Vec<f64>) -> Diagonal {
         Diagonal {
             series: self.sample.layout.series,
@@ -108,7 +129,7 @@ impl ConstantVar {
         }
     }
 
-    /// The dummy observations under their weights.
+    /// Returns the dummy observations, each divided by its scale.
     fn dummy_rows(&self, parameters: &Parameters) -> Vec<Vec<f64>> {
         let scaled =
             |(row, scale): (&Vec<f64>, &f64)| row.iter().map(|value| value / scale).collect();
@@ -119,6 +140,7 @@ impl ConstantVar {
             .collect()
     }
 
+    /// Returns the posterior of B and Σ given all the data and the parameter vector `theta`.
     fn posterior(&self, theta: &[f64]) -> Evaluated<Posterior<'_>> {
         self.spectrum
             .posterior(&self.sample, &self.prior, &self.named(theta))
@@ -126,7 +148,9 @@ impl ConstantVar {
 }
 
 impl Exact for ConstantVar {
-    /// That of the data and the dummy observations together, less that of the dummies alone.
+    /// Returns the log density of the data with B and Σ integrated out. It is the joint log density
+    /// of the scaled rows and the dummy observations, minus that of the dummy observations alone,
+    /// plus the log Jacobian of the outlier scales.
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
         let parameters = self.named(theta);
         let prior = self.plain_prior(&parameters, self.prior.mean());
@@ -214,7 +238,7 @@ impl Model for ConstantVar {
         self.simulate_under(&self.named(theta), rng)
     }
 
-    /// A posterior holds nothing for each period.
+    /// Returns zero, because the posterior of constant states stores nothing for each period.
     fn smoother_bytes(&self) -> usize {
         0
     }

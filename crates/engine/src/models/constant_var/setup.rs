@@ -1,4 +1,5 @@
-//! From options and data to a constant vector autoregression.
+//! The options of the model `var`, and its construction from the options and the data, including
+//! the dummy observations of Giannone, Lenza and Primiceri (2015).
 
 use std::sync::OnceLock;
 
@@ -30,12 +31,16 @@ options! {
     }
 }
 
-/// The dummy observations, each an X and then a y, whose lags stand at the mean of the first rows.
+/// Returns the dummy observations at a scale of one, each a row of X followed by y. Their lags
+/// equal ȳ, the mean of the first `lags` rows of the data, and their exogenous regressors are zero.
 ///
-/// A sum-of-coefficients row holds one series and no intercept. Its y is `own_lag` times that mean, so
-/// it centres the sum of the series' own lags on `own_lag`. The single-unit-root row holds all the series
-/// and the intercept. It says that the mean is a steady state, which holds for a stationary series too,
-/// so it does not depend on `own_lag`.
+/// There is one sum-of-coefficients row for each series, which holds only that series and no
+/// intercept. Its y is `own_lag` times ȳ, so it centres the sum of the series' own lag coefficients
+/// on `own_lag`.
+///
+/// The last row is the single-unit-root row, which holds all the series and the intercept. It says
+/// that ȳ is a steady state. That can be true of a stationary series too, so the row does not
+/// depend on `own_lag`.
 fn dummies(sample: &Sample, prior: &Minnesota) -> Vec<Vec<f64>> {
     let layout = &sample.layout;
     let k = layout.series;
@@ -74,7 +79,8 @@ fn dummies(sample: &Sample, prior: &Minnesota) -> Vec<Vec<f64>> {
 }
 
 impl ConstantOptions {
-    /// Fills in the defaults that are to be recorded.
+    /// Builds the model for `data`, and writes the defaults that it uses into these options so that
+    /// the run records them.
     pub(super) fn model(&mut self, data: &Dataset, aim: Aim) -> Setup<ConstantVar> {
         if self.unit_roots && self.lags == 0 {
             return Err(Refusal::of(
