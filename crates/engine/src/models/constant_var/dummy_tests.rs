@@ -1,4 +1,5 @@
-//! The dummy observations under an `own_lag` other than one.
+//! Tests of the constant VAR's sum-of-coefficients and single-unit-root dummy observations, in
+//! particular when the prior mean `own_lag` is not one.
 
 use nalgebra::{DMatrix, DVector};
 use serde_json::json;
@@ -12,12 +13,14 @@ use crate::numeric::special::ln_gamma;
 use tractable_core::series::{Dataset, Series};
 use tractable_core::testing::assert_close;
 
+/// The scale of each series in the Minnesota prior, as a variance.
 const PSI: [f64; 2] = [1.0, 0.5];
 const ROWS: usize = 40;
-/// The intercept, and two lags of two series.
+/// The number of columns of X: the intercept, and two lags of two series.
 const COLUMNS: usize = 5;
 
-/// A random walk from 10, and a growth rate around 3.
+/// Returns two series: a random walk that starts from 10, and a growth rate that is white noise
+/// around 3.
 fn data() -> Dataset {
     let mut rng = random::seeded(1);
     let mut level = vec![10.0];
@@ -29,14 +32,18 @@ fn data() -> Dataset {
     Dataset::of("test", series)
 }
 
+/// Builds a VAR with two lags and the dummy observations.
 fn model(data: &Dataset, own_lag: [f64; 2]) -> ConstantVar {
     let options = json!({"lags": 2, "psi": PSI, "own_lag": own_lag, "unit_roots": true, "intercept_variance": 100});
     let mut options = ConstantOptions::read(&options).unwrap();
     options.model(data, Aim::Fit).unwrap()
 }
 
-/// The matrix t density of `y` given `x`, with B and Σ integrated out. It works with the covariance of
-/// the rows, where the model works with the precision of the coefficients.
+/// Returns the matrix t log density of `y` given `x` under the Minnesota prior, with B and Σ
+/// integrated out.
+///
+/// It factorises the covariance of all the rows, so it is independent of the model's own route
+/// through the precision of the coefficients.
 fn matrix_t(x: &DMatrix<f64>, y: &DMatrix<f64>, own_lag: [f64; 2], tightness: f64) -> f64 {
     let n = x.nrows() as f64;
     let mut variances = vec![100.0];

@@ -1,16 +1,32 @@
-//! The data in coordinates in which the posterior is diagonal at every tightness.
+//! A factorisation of the constant VAR's data that makes the posterior of the coefficients diagonal
+//! at every tightness of the Minnesota prior.
 //!
-//! Take the rows that no parameter changes, with the prior's mean taken from y. Their columns are the
-//! vague ones Z, with their prior as further rows, the lags L in units of their prior s.d. at a
-//! tightness of one, and y. Factor [Z L y] = Q R, and R_LL = U diag(s) V'. In the coordinates
+//! The model is y_t = B X_t + N(0, Σ), with k series and l columns of X. The factorisation covers
+//! the fixed rows, which are those that no parameter changes. The other rows (dummy observations,
+//! outlier periods and rows with a missing value) are added in each evaluation.
+//!
+//! Subtract the prediction of the prior mean from y, and multiply each column of X by its prior
+//! standard deviation at a tightness of one. Split X into the diffuse columns Z (the intercept and
+//! the exogenous regressors), whose prior is appended as further rows, and the lags L. Take the QR
+//! factorisation `[Z L y] = Q R` and the singular value decomposition R_LL = U diag(s) V'. The
+//! transformed coordinates of an equation's coefficients β are
 //!
 //! ```text
 //! γ_Z = R_ZZ β_Z + R_ZL β_L,     γ_L = V' β_L
 //! ```
 //!
-//! γ_Z has the mean R_Zy and unit variances. With c = U' R_Ly and τ the tightness, γ_j has the variance
-//! τ² / (1 + τ² s_j²) and the mean s_j c_j times that, and leaves c_j c_j' / (1 + τ² s_j²) to the scatter.
-//! So an evaluation costs the number of columns times the square of the number of series.
+//! With c = U'R_Ly, the tightness τ, and variances in units of the equation's error variance, the
+//! posterior is
+//!
+//! ```text
+//! γ_Z:   mean R_Zy,                          variance I
+//! γ_j:   mean s_j c_j τ² / (1 + τ² s_j²),    variance τ² / (1 + τ² s_j²)
+//! W = diag(psi) + R_yy' R_yy + Σ_j c_j c_j' / (1 + τ² s_j²)
+//! ```
+//!
+//! where W is the scatter matrix of the inverse Wishart distribution of Σ. So an evaluation costs
+//! about l k² operations, whatever the number of fixed rows. The likelihood also needs the
+//! determinant of the row covariance F = I + X P X', where Σ ⊗ P is the prior covariance of B.
 
 use nalgebra::DMatrix;
 
@@ -24,40 +40,52 @@ use crate::numeric::{triangular, vector};
 use tractable_core::error::{Evaluated, Unevaluable};
 use tractable_core::stats::add_scaled;
 
-/// The decomposition takes two or three iterations for each column, so this many mean that it has failed.
+/// The number of iterations for each column after which the singular value decomposition counts as
+/// failed. It normally takes two or three.
 const ITERATIONS_PER_COLUMN: usize = 100;
 
-/// A period whose row depends on the parameters.
+/// The row of a period that depends on the parameters, through an outlier scale or a missing value.
 struct Unsettled {
     period: usize,
-    /// Its row with first guesses in the gaps, and that row in the new coordinates.
+    /// The row, X followed by y, with interpolated values in place of the missing ones.
     guessed: Vec<f64>,
+    /// The row `initial` after `SvdFactorisation::transform_row`.
     rotated: Vec<f64>,
 }
 
-/// The first periods of a sample.
+/// The factorisation of the first `period_count` periods of a sample.
 pub struct Spectrum {
+    /// The number of periods covered, including those whose rows depend on the parameters.
     pub periods: usize,
+    /// The number of series, k.
     series: usize,
-    /// The vague columns, whose coordinates come first.
+    /// The number of diffuse columns, which are the intercept and the exogenous regressors. Their
+    /// coordinates come first.
     vague: usize,
-    /// For each column of X, what one unit of it adds to the coordinates.
+    /// The row-major l x l matrix M that defines the transformed coordinates. A vector of
+    /// regressors x becomes M'x, and coefficients γ are M γ in the units of the data.
     rotation: Vec<f64>,
-    /// s.
+    /// The singular values s of R_LL.
     values: Vec<f64>,
-    /// By coordinate, and then series: R_Zy, and then c.
+    /// The projections of y, row-major l x k: the rows of R_Zy, and then those of c.
     projections: Vec<f64>,
-    /// The lower triangle of diag(psi) + R_yy' R_yy.
+    /// The part of the scatter matrix that does not depend on the tightness, diag(psi) + R_yy'R_yy.
+    /// Only the lower triangle is filled.
     scatter: Vec<f64>,
-    /// The vague columns' part of ln |F|.
+    /// The contribution of the diffuse columns to the log determinant of the row covariance, ln
+    /// |F|.
     log_inflation: f64,
-    /// The dummy observations at a weight of one, in the new coordinates.
+    /// The dummy observations at a scale of one, in the transformed coordinates.
     dummies: Vec<Vec<f64>>,
+    /// The rows that depend on the parameters, which the factorisation leaves out.
     unsettled: Vec<Unsettled>,
 }
 
-/// R of the settled rows among the first `periods`, with the columns of X in this `order`, each times
-/// its `unit`.
+/// Returns the upper-triangular factor R of the fixed rows among the first `period_count` periods,
+/// together with the prior of the diffuse columns.
+///
+/// The columns of X are taken in `order`, which must put the diffuse ones first, and each is
+/// multiplied by its entry of `prior_sds`. The columns of y follow them.
 fn triangle(
     sample: &Sample,
     prior: &Minnesota,
@@ -86,7 +114,7 @@ fn triangle(
     DMatrix::from_row_slice(size, size, &upper)
 }
 
-/// U, s and V' of a square matrix, which may be empty.
+/// Returns U, the singular values and V' of a square `matrix`, which may be empty.
 fn decomposed(matrix: DMatrix<f64>) -> Evaluated<(DMatrix<f64>, Vec<f64>, DMatrix<f64>)> {
     const FAILED: Unevaluable = Unevaluable("the lags cannot be decomposed");
     if matrix.is_empty() {
@@ -104,7 +132,8 @@ fn decomposed(matrix: DMatrix<f64>) -> Evaluated<(DMatrix<f64>, Vec<f64>, DMatri
 }
 
 impl Spectrum {
-    /// Of the first `periods`. `dummies` are the rows of the dummy observations at a weight of one.
+    /// Factorises the first `period_count` periods of `sample`. `dummies` are the dummy
+    /// observations at a scale of one, in the units of the data.
     pub fn new(
         sample: &Sample,
         prior: &Minnesota,
@@ -129,6 +158,9 @@ impl Spectrum {
             |start: (usize, usize), shape: (usize, usize)| r.view(start, shape).into_owned();
         let (u, values, v_t) = decomposed(block((vague, vague), (lags, lags)))?;
 
+        // The regressors transform by the inverse transpose of the map from β to γ. Their diffuse
+        // part is R_ZZ'⁻¹ z, and their lag part is V'(l − R_ZL' R_ZZ'⁻¹ z), for the scaled entries
+        // z and l of Z and L.
         let mut of_vague = DMatrix::identity(vague, l);
         block((0, 0), (vague, vague))
             .transpose()
@@ -184,7 +216,8 @@ impl Spectrum {
         self.vague + self.values.len()
     }
 
-    /// A row with its X in the new coordinates, and the prior's mean taken from its y.
+    /// Converts a `row`, X followed by y, to the transformed coordinates. It maps X, and subtracts
+    /// the prediction of the prior mean from y.
     pub fn rotated(&self, prior: &Minnesota, mut row: Vec<f64>) -> Vec<f64> {
         let l = self.columns();
         prior.centre(&mut row);
@@ -198,7 +231,8 @@ impl Spectrum {
         row
     }
 
-    /// The law after the settled rows, and the vague columns' and the lags' ln |F|.
+    /// Returns the posterior given the fixed rows alone, in the transformed coordinates, and ln |F|
+    /// for those rows.
     fn settled(&self, tightness: f64) -> (Diagonal, f64) {
         let k = self.series;
         let l = self.columns();
@@ -226,7 +260,8 @@ impl Spectrum {
         (law, log_inflation)
     }
 
-    /// The dummy observations and the unsettled periods, in the new coordinates and under their scales.
+    /// Returns the rows that the factorisation leaves out, which are the dummy observations and the
+    /// varying rows. Each is in the transformed coordinates and divided by its scale.
     fn other_rows(
         &self,
         sample: &Sample,
@@ -241,7 +276,8 @@ impl Spectrum {
             rotated,
         } in &self.unsettled
         {
-            // Only the few entries in gaps differ from their guesses.
+            // The transformation is linear and skips zeros, so it is cheaper to transform only the
+            // change from the initial row. That is zero except at the missing values.
             let mut change = sample.row(*period, parameters.blanks);
             add_scaled(&mut change, -1.0, guessed);
             let mut row = self.rotated(prior, change);
@@ -257,7 +293,8 @@ impl Spectrum {
         rows
     }
 
-    /// The log density of all its scaled rows, the dummy observations among them.
+    /// Returns the joint log density of the scaled rows of the covered periods and the dummy
+    /// observations, with B and Σ integrated out.
     pub fn log_evidence(
         &self,
         sample: &Sample,
@@ -278,7 +315,7 @@ impl Spectrum {
             + law.log_density(&self.other_rows(sample, prior, parameters))?)
     }
 
-    /// The law after those rows.
+    /// Returns the posterior of B and Σ given the covered periods and the dummy observations.
     pub fn posterior<'a>(
         &'a self,
         sample: &Sample,
@@ -296,17 +333,23 @@ impl Spectrum {
     }
 }
 
-/// A law of B less the prior's mean, in the coordinates of a spectrum, and of Σ.
+/// The Normal-Wishart posterior of a constant VAR, with what is needed to convert it to the units
+/// of the data.
 pub struct Posterior<'a> {
     spectrum: &'a Spectrum,
     prior: &'a Minnesota,
+    /// The distribution of Σ and of B minus its prior mean, in the transformed coordinates.
     pub belief: Belief,
+    /// The degrees of freedom of the Wishart distribution.
     pub v: f64,
 }
 
 impl Posterior<'_> {
-    /// The law of each series in a period with this X.
+    /// Returns the marginal predictive distribution of each series at the regressors `x`. Both are
+    /// in the units of the data.
     pub fn marginals(&self, x: &[f64]) -> Vec<Mixture> {
+        // Transforming a row whose y is zero leaves minus the prediction of the prior mean in its
+        // place.
         let row = self
             .spectrum
             .rotated(self.prior, [x, &vec![0.0; self.belief.series]].concat());
@@ -318,7 +361,7 @@ impl Posterior<'_> {
         laws
     }
 
-    /// B and Σ, in the units of the data.
+    /// Draws B and Σ, in the units of the data.
     pub fn draw(&self, rng: &mut Rng) -> Draw {
         let mut draw = Draw::of(&self.belief, self.v, rng);
         let l = self.belief.columns;

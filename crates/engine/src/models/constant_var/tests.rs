@@ -1,3 +1,9 @@
+//! Tests of the constant VAR's likelihood, posterior draws and conditional forecasts, against the
+//! normal equations and the period-by-period filter.
+//!
+//! The test data have three series and one exogenous regressor. With two lags, X has 8 columns, so
+//! a row of X followed by y has 11 entries.
+
 use nalgebra::{DMatrix, DVector};
 use proptest::prelude::*;
 use serde_json::{Value, json};
@@ -12,9 +18,10 @@ use tractable_core::series::{Dataset, Series};
 use tractable_core::stats;
 use tractable_core::testing::{assert_close, assert_mean};
 
+/// The scale of each series in the Minnesota prior, as a variance.
 const PSI: [f64; 3] = [1.0, 0.5, 2.0];
 
-/// Three correlated series that wander around `level`, and a regressor.
+/// Returns three correlated AR(1) series with the mean `level`, and one exogenous regressor.
 fn data(rows: usize, level: f64, seed: u64) -> Dataset {
     let mut rng = random::seeded(seed);
     let mut state = [0.0; 3];
@@ -44,17 +51,20 @@ fn build(data: &Dataset, options: Value) -> ConstantVar {
         .unwrap()
 }
 
-/// The textbook posterior of two lags with `own_lag` at one, from the normal equations.
+/// The conjugate posterior of a VAR with two lags and an `own_lag` of one, computed directly from
+/// the normal equations.
 struct Textbook {
     log_evidence: f64,
-    /// One column per equation.
+    /// The posterior mean of the coefficients, 8 x 3, with one column for each equation.
     mean: DMatrix<f64>,
+    /// The posterior covariance of an equation's coefficients, in units of its error variance.
     variance: DMatrix<f64>,
+    /// The scale matrix of the inverse Wishart posterior of the error covariance.
     scatter: DMatrix<f64>,
     v: f64,
 }
 
-/// The X and the y of each period.
+/// Returns X followed by y for each period of a VAR with two lags.
 fn plain_rows(data: &Dataset) -> Vec<Vec<f64>> {
     let at = |t: usize| data.y.iter().map(|y| y.values[t]).collect::<Vec<_>>();
     (2..data.len())
@@ -71,6 +81,7 @@ fn plain_rows(data: &Dataset) -> Vec<Vec<f64>> {
         .collect()
 }
 
+/// Computes the posterior given `rows` under the Minnesota prior with this `tightness`.
 fn textbook(rows: &[Vec<f64>], tightness: f64) -> Textbook {
     let n = rows.len() as f64;
     let all = DMatrix::from_row_slice(rows.len(), 11, &rows.concat());
@@ -200,6 +211,7 @@ fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
     model
         .draw_filtered(&[0.4], &shares, &mut rng, &mut all)
         .unwrap();
+    // A filtered path has 28 periods for each state. Only the last is conditional on all the data.
     let filtered: Vec<Vec<f64>> = all
         .chunks(states * 28)
         .map(|path| path[27..].iter().step_by(28).copied().collect())
@@ -240,8 +252,12 @@ fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
     );
 }
 
-/// Given a whole second period, the law of the first is the product of two one-step laws. Paths without
-/// conditions, weighted by the second, have that law.
+/// Compares two estimates of the first forecast period's moments, given a condition in the second
+/// period.
+///
+/// One weights unconditional paths by the one-step predictive density of the condition, from a
+/// model that is refitted with the simulated first period. The other uses the model's own weighted
+/// conditional paths.
 #[test]
 fn conditions_give_the_law_that_weighting_by_the_filter_gives() {
     let data = data(30, 0.0, 4);
@@ -268,7 +284,8 @@ fn conditions_give_the_law_that_weighting_by_the_filter_gives() {
         let mut rng = random::seeded(5);
         let mut path = [0.0; 6];
 
-        // The density of the condition after each free first period, from a model with one more row.
+        // For each unconditional draw of the first period, a model with that extra row gives the
+        // density of the condition.
         let free = model
             .autoregression()
             .unwrap()

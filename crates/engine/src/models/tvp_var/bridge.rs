@@ -1,16 +1,21 @@
-//! Importance sampling of the predictive density several periods ahead.
+//! Importance sampling of the time-varying VAR's predictive density several periods ahead.
 //!
-//! In several dimensions few ordinary paths end within one step of the outcome. So each shock is drawn
-//! from about its distribution given the outcome, in the VAR whose coefficients stay at their last
-//! filtered mean. With Ψ_i that VAR's responses and R'R the scale of a shock,
+//! The density at an outcome is the mean, over paths up to the period before the target, of the
+//! one-step density. In several dimensions, few ordinary paths end within one step of the outcome.
+//! So each shock is drawn from an approximation to its distribution given the outcome, and
+//! importance weights correct for the difference.
+//!
+//! The approximation is the VAR whose coefficients stay at their last filtered mean. Let Ψ_i be its
+//! impulse responses at horizon i, and R'R the scale matrix of its errors. Then
 //!
 //! ```text
 //! A_i = Ψ_i R',      V_m = Σ_{i ≤ m} A_i A_i'
 //! z | r  has the mean  A_m' V_m⁻¹ r  and the scale  I − A_m' V_m⁻¹ A_m
 //! ```
 //!
-//! where z is the standardised shock m periods before the target, and r is the outcome less its
-//! forecast from the path so far. The importance weights correct for the approximation.
+//! where z is the standardised shock of the k series m periods before the target, and the forecast
+//! error r is the outcome minus its forecast from the path so far. For the marginal density of one
+//! series, only that series' row of Ψ_i is used.
 
 use std::rc::Rc;
 
@@ -22,33 +27,38 @@ use crate::models::{DensityTarget, Margin};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::triangular;
 
-/// The proposal for the shock of one period before the target.
+/// The proposal distribution of the standardised shock m periods before the target.
 struct ShockProposal {
-    /// The rows of Ψ_m that belong to the margin.
+    /// The rows of the impulse response Ψ_m for the series whose density is estimated.
     response: DMatrix<f64>,
-    /// V_m⁻¹.
+    /// The inverse V_m⁻¹ of the scale matrix of the forecast error.
     precision: DMatrix<f64>,
-    /// A_m' V_m⁻¹.
+    /// The matrix A_m'V_m⁻¹, which maps the forecast error to the mean of the shock.
     gain: DMatrix<f64>,
-    /// The lower Cholesky factor of the scale, and the log of its determinant.
+    /// The lower Cholesky factor of the proposal's scale matrix.
     root: DMatrix<f64>,
+    /// The log determinant of `scale_root`.
     log_determinant: f64,
 }
 
-/// A standardised shock, with the log of its density under the model over that under the proposal.
+/// A standardised shock that was drawn from a proposal.
 struct WeightedShock {
     shock: DVector<f64>,
+    /// The log of the ratio of the shock's density under the model to its density under the
+    /// proposal.
     log_weight: f64,
 }
 
 impl ShockProposal {
-    /// A draw given the `distance` r. Under the model, the shock's density is proportional to
-    /// (1 + z'z) to the power −(df + k) / 2.
+    /// Draws a shock from the Student t proposal with `df` degrees of freedom, given the
+    /// `forecast_error` r. Under the model, the density of the shock z is proportional to (1 +
+    /// z'z)^(−(df + k) / 2).
     fn draw(&self, distance: &DVector<f64>, df: f64, rng: &mut Rng) -> WeightedShock {
         let series = self.root.nrows();
         let mixing = (2.0 * random::gamma(rng, df / 2.0)).sqrt();
         let standard = DVector::from_fn(series, |_, _| random::normal(rng) / mixing);
-        // A distant outcome widens the proposal, as it does the conditional of a multivariate t.
+        // A distant outcome widens the proposal, as it widens the conditional distribution of a
+        // multivariate t.
         let squared_distance = distance.dot(&(&self.precision * distance));
         let scale = ((1.0 + squared_distance) * df / (df + distance.len() as f64)).sqrt();
         let shock = &self.gain * distance + scale * (&self.root * &standard);
@@ -61,19 +71,21 @@ impl ShockProposal {
     }
 }
 
-/// Paths from a forecast origin that are steered towards one outcome.
+/// A sampler of paths from the forecast origin that are steered towards the outcome of one target.
 struct Bridge<'a> {
     forecaster: &'a Forecaster<'a>,
     target: &'a DensityTarget,
+    /// The series whose density is estimated: one of them, or all jointly.
     margin: Margin,
-    /// One for each period before the target, in the order of time.
+    /// The proposal for the shock of each period before the target, in time order.
     proposals: Vec<ShockProposal>,
-    /// The outcome less its forecast from the origin.
+    /// The outcome minus its forecast from the origin.
     first_distance: DVector<f64>,
 }
 
 impl<'a> Bridge<'a> {
-    /// `None` if the responses are too ill-conditioned for a proposal.
+    /// Builds the proposals for `target`. Returns `None` if the impulse responses are so
+    /// ill-conditioned that a Cholesky factorisation fails.
     fn new(
         forecaster: &'a Forecaster<'a>,
         target: &'a DensityTarget,
@@ -117,7 +129,8 @@ impl<'a> Bridge<'a> {
         })
     }
 
-    /// The log of one importance-weighted estimate of the density at the outcome.
+    /// Draws one path, and returns the log of its estimate of the density at the outcome. The
+    /// estimate is the importance weight times the one-step density in the target period.
     fn log_density(&self, rng: &mut Rng) -> f64 {
         let last = &self.forecaster.last;
         let k = last.series;
@@ -130,7 +143,8 @@ impl<'a> Bridge<'a> {
             let at_origin = DVector::from_iterator(k, last.fitted(&filter.x));
             let mut y = DVector::from_iterator(k, belief.fitted(&filter.x));
             let spread = belief.inflation(&filter.x).sqrt();
-            // The shocks are this many times as large as the proposals, which date from the origin, expect.
+            // The proposals were built at the origin. The scale of this period's shocks is
+            // `scale_ratio` times the scale that they assume.
             let log_growth = belief.log_scatter_determinant() - last.log_scatter_determinant();
             let growth = spread * (log_growth / (2.0 * k as f64)).exp();
             let remaining = &distance - &proposal.response * (&y - &at_origin);
@@ -147,7 +161,8 @@ impl<'a> Bridge<'a> {
     }
 }
 
-/// The importance sampler at the origin of a `forecaster`.
+/// Returns the importance sampler of predictive densities from the origin of `forecaster`. It
+/// returns `count` log estimates for a target, or none if no proposal can be built.
 pub fn importance_sampler(forecaster: Rc<Forecaster<'_>>) -> ImportanceSampler<'_> {
     Box::new(move |target, margin, count, rng| {
         let Some(bridge) = Bridge::new(&forecaster, target, margin) else {

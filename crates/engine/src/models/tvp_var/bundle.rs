@@ -1,4 +1,7 @@
-//! Triangular operations on the coefficients of several equations at once, one in each lane.
+//! Triangular products and solves, applied to several rows of a matrix at once with SIMD.
+//!
+//! The time-varying VAR applies the same triangular matrix to the coefficients of every equation.
+//! Each equation's row is therefore placed in one lane of a SIMD vector.
 
 use pulp::{Simd, WithSimd};
 
@@ -6,28 +9,31 @@ use crate::numeric::precision::{self, Aligned};
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 
-/// What is done to each row x of a matrix, with an upper-triangular U.
+/// An operation on a vector x with an upper-triangular matrix U, which the variant holds in
+/// row-major order.
 #[derive(Clone, Copy)]
 pub enum Operation<'a> {
-    /// x := U x.
+    /// The product x := U x.
     Times(&'a [f64]),
-    /// x := U' x.
+    /// The product x := U'x.
     TransposedTimes(&'a [f64]),
-    /// x := U⁻¹ x.
+    /// The back substitution x := U⁻¹x.
     Solve(&'a [f64]),
-    /// x := U'⁻¹ x.
+    /// The forward substitution x := U'⁻¹x.
     TransposedSolve(&'a [f64]),
 }
 
-/// Room for as many rows as a vector has lanes, column by column.
+/// A buffer for as many matrix rows as a SIMD vector has lanes. Vector j holds column j, with one
+/// row in each lane.
 pub struct Bundle {
     columns: usize,
     entries: Aligned<f64>,
 }
 
+/// Returns the sum of `columns`, each multiplied by its entry of `weights`.
 #[inline(always)]
 fn combination<S: Simd>(simd: S, weights: &[f64], columns: &[S::f64s]) -> S::f64s {
-    // Two sums take turns, which halves the wait.
+    // The terms alternate between two accumulators, which halves the chain of dependent additions.
     let mut sum = simd.splat_f64s(0.0);
     let mut other = sum;
     for (&weight, &column) in weights.iter().zip(columns) {
@@ -39,6 +45,7 @@ fn combination<S: Simd>(simd: S, weights: &[f64], columns: &[S::f64s]) -> S::f64
     simd.add_f64s(sum, other)
 }
 
+/// Adds `value` times each entry of `weights` to the corresponding entry of `columns`.
 #[inline(always)]
 fn spread<S: Simd>(simd: S, value: S::f64s, weights: &[f64], columns: &mut [S::f64s]) {
     for (&weight, column) in weights.iter().zip(columns) {
@@ -47,6 +54,7 @@ fn spread<S: Simd>(simd: S, value: S::f64s, weights: &[f64], columns: &mut [S::f
 }
 
 impl Operation<'_> {
+    /// Applies the operation in place to the vector in each lane of `x`.
     #[inline(always)]
     fn perform<S: Simd>(self, simd: S, x: &mut [S::f64s]) {
         let size = x.len();
@@ -81,6 +89,7 @@ impl Operation<'_> {
     }
 }
 
+/// The arguments of `SimdRowBuffer::apply`, packed for dispatch to the machine's instruction set.
 struct Application<'a> {
     bundle: &'a mut Bundle,
     operations: &'a [Operation<'a>],
@@ -114,7 +123,7 @@ impl WithSimd for Application<'_> {
 }
 
 impl Bundle {
-    /// For rows of this length.
+    /// Creates a buffer for rows with `column_count` entries.
     pub fn new(columns: usize) -> Self {
         Self {
             columns,
@@ -122,7 +131,7 @@ impl Bundle {
         }
     }
 
-    /// Takes every row of `matrix` through the `operations`, in order.
+    /// Applies the `operations`, in order, to every row of the row-major `matrix`.
     pub fn apply(&mut self, operations: &[Operation], matrix: &mut [f64]) {
         vector::dispatch(Application {
             bundle: self,

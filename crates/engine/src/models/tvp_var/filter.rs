@@ -1,4 +1,23 @@
-//! The filter at one parameter vector, in square-root form.
+//! The inputs of the time-varying VAR's filter at one parameter vector, and its prediction step in
+//! square-root form.
+//!
+//! With k series and l regressors, the coefficients B and the error precision H have a
+//! Normal-Wishart distribution in every period:
+//!
+//! ```text
+//! B | H ~ N(B̄, H⁻¹ ⊗ P),      H ~ Wishart(v, W⁻¹)
+//! ```
+//!
+//! `NormalWishart::update` conditions it on an observation. The prediction step (Noriller 2018)
+//! keeps B̄, and sets
+//!
+//! ```text
+//! P ← P / delta + Q⁻¹,      W ← lambda W
+//! ```
+//!
+//! where Q⁻¹ is the drift covariance. The filter works in whitened coordinates: with the model's
+//! whitening matrix R, regressors x become R'⁻¹x, and P becomes R P R'. A root of a matrix M is a U
+//! with U'U = M.
 
 use std::borrow::Cow;
 
@@ -8,38 +27,50 @@ use crate::numeric::triangular;
 use crate::parameter::leading;
 use tractable_core::error::{Evaluated, Unevaluable};
 
-/// The parameter vector by name.
+/// The parameter vector, unpacked into named parts.
 #[derive(Clone, Copy)]
 pub struct Parameters<'a> {
+    /// The degrees of freedom of the precision's Wishart distribution before each observation.
     pub v: f64,
+    /// The discount factor of the volatility.
     pub lambda: f64,
-    /// Equal to lambda, unless the discount is separate.
+    /// The discount factor of the coefficients. It equals `lambda` unless the discount is separate.
     pub delta: f64,
-    /// Of no account under the thesis's start.
+    /// The tightness of the Minnesota prior. It is one, and unused, under the thesis's prior.
     pub tightness: f64,
+    /// The entries of the drift covariance Q⁻¹ in the units of the data. Depending on its form,
+    /// they are none, one variance, the diagonal, or the lower triangle row by row.
     pub drift: &'a [f64],
+    /// The outlier scales and the imputed values.
     pub blanks: Blanks<'a>,
 }
 
-/// The law of motion, with the drift in the filter's coordinates.
+/// The parameters of the state transition, with the drift in whitened coordinates.
 pub struct Dynamics {
+    /// The degrees of freedom of the precision's Wishart distribution before each observation.
     pub v: f64,
+    /// The discount factor of the volatility.
     pub lambda: f64,
+    /// The discount factor of the coefficients.
     pub delta: f64,
-    /// An upper root of Q⁻¹.
+    /// The upper-triangular root of the drift covariance Q⁻¹, row-major l x l.
     pub drift_root: Vec<f64>,
 }
 
-/// The whitened X and the y of every period, each divided by the scale of the period's shock.
+/// The whitened X and the y of every period, both divided by the period's shock scale.
 #[derive(Clone)]
 pub struct Rows {
+    /// The number of columns of X, l.
     columns: usize,
+    /// The length of a row, l + k.
     width: usize,
+    /// The rows in time order, each X followed by y.
     values: Vec<f64>,
 }
 
 impl Rows {
-    /// Before any parameters are known.
+    /// Builds the rows before any parameters are known, with shock scales of one and interpolated
+    /// missing values.
     pub fn guessed(sample: &Sample, whitening: &[f64]) -> Self {
         let columns = sample.layout.columns();
         let width = columns + sample.layout.series;
@@ -54,19 +85,20 @@ impl Rows {
         rows
     }
 
+    /// Stores `row`, which is X followed by y, as the row of period `t`, and whitens its X.
     fn set(&mut self, t: usize, row: &[f64], whitening: &[f64]) {
         let own = &mut self.values[t * self.width..][..self.width];
         own.copy_from_slice(row);
         triangular::upper_transposed_solve(whitening, &mut own[..self.columns]);
     }
 
-    /// The X of a period.
+    /// Returns the whitened and scaled X of period `t`.
     #[inline(always)]
     pub fn x(&self, t: usize) -> &[f64] {
         &self.values[t * self.width..][..self.columns]
     }
 
-    /// Its y.
+    /// Returns the scaled y of period `t`.
     #[inline(always)]
     pub fn y(&self, t: usize) -> &[f64] {
         &self.values[t * self.width + self.columns..(t + 1) * self.width]
@@ -74,7 +106,8 @@ impl Rows {
 }
 
 impl Dynamics {
-    /// Moves a belief on one period.
+    /// Turns the filtered `distribution` of one period's states into the predicted distribution of
+    /// the next period's.
     #[inline(always)]
     pub fn predict(&self, belief: &mut Belief, scratch: &mut Scratch) {
         let shrinkage = self.lambda.sqrt();
@@ -94,15 +127,16 @@ impl Dynamics {
     }
 }
 
-/// All that a pass of the filter needs.
+/// The inputs of one run of the square-root filter at a given parameter vector.
 pub struct Pass<'a> {
     pub dynamics: Dynamics,
-    /// The law of the first period.
+    /// The distribution of the states in the first period, before its observation.
     pub first: Belief,
     pub rows: Cow<'a, Rows>,
 }
 
 impl Var {
+    /// Splits the parameter vector `theta` into its named parts.
     pub(super) fn named<'a>(&self, theta: &'a [f64]) -> Parameters<'a> {
         let [v, lambda] = leading(theta);
         let (delta, mut rest) = match self.discount {
@@ -130,6 +164,8 @@ impl Var {
         }
     }
 
+    /// Returns the transition parameters, with the drift whitened and factorised. It fails if the
+    /// drift covariance has a negative eigenvalue.
     pub(super) fn dynamics(&self, parameters: &Parameters) -> Evaluated<Dynamics> {
         let l = self.sample.layout.columns();
         let own = parameters.drift;
@@ -153,7 +189,8 @@ impl Var {
         })
     }
 
-    /// Rows A with A'A the first P. Under the Minnesota start they are not triangular.
+    /// Returns a row-major l x l matrix A for which A'A is the initial P, in whitened coordinates.
+    /// It is not upper triangular under the Minnesota prior.
     pub(super) fn first_root(&self, parameters: &Parameters) -> Cow<'_, [f64]> {
         let Some(prior) = &self.minnesota else {
             return Cow::Borrowed(&self.start.coefficient_root);
@@ -172,6 +209,8 @@ impl Var {
         Cow::Owned(rows)
     }
 
+    /// Returns the rows under the given outlier scales and imputed values. The stored rows are
+    /// copied only if some row depends on those.
     pub(super) fn rows_under(&self, blanks: Blanks) -> Cow<'_, Rows> {
         let mut rows = Cow::Borrowed(&self.rows);
         for &t in &self.unsettled {
@@ -181,6 +220,8 @@ impl Var {
         rows
     }
 
+    /// Prepares the transition, the initial distribution and the rows for the parameter vector
+    /// `theta`.
     pub(super) fn pass(&self, theta: &[f64]) -> Evaluated<Pass<'_>> {
         let parameters = self.named(theta);
         let mut first = self.start.clone();

@@ -1,4 +1,9 @@
-//! The periods after the data.
+//! Forecasts of the time-varying VAR, y_t = B_t X_t + N(0, H_t⁻¹).
+//!
+//! The states B_t and H_t are integrated out. A forecast path draws each observation from its
+//! one-step Student t distribution, and then runs the Normal-Wishart filter on the drawn value. A
+//! path is row-major, with one value for each series in each period, and a `step` counts periods
+//! from zero at the first one after the data. The filter works on whitened regressors.
 
 use std::rc::Rc;
 
@@ -19,26 +24,29 @@ pub struct Forecaster<'a> {
     model: &'a Var,
     future: &'a Future,
     pub dynamics: Dynamics,
-    /// The Normal-Wishart distribution of the states in the period after the data.
+    /// The Normal-Wishart distribution of the states in the first period after the data, in
+    /// whitened coordinates.
     pub last: Belief,
-    /// The observations that the first lags take.
+    /// The last `lags` observations, row-major and oldest first.
     recent: Vec<f64>,
 }
 
-/// The filter on its way along one path of the future.
+/// The state of the filter part of the way along one forecast path.
 pub struct PathFilter<'a> {
     forecaster: &'a Forecaster<'a>,
     /// The distribution of the states in the period that is next to be drawn.
     pub belief: Belief,
-    /// The whitened X of that period.
+    /// The whitened X of the period that is next to be drawn.
     pub x: Vec<f64>,
+    /// The index of the period that is next to be drawn.
     step: usize,
+    /// The last observations of the data, followed by those drawn so far.
     past: Vec<f64>,
     scratch: Scratch,
 }
 
 impl PathFilter<'_> {
-    /// Takes in the observation `y`, and moves to the next period.
+    /// Updates the filter with the observation `y`, and predicts the next period.
     pub fn advance(&mut self, y: &[f64]) {
         let Forecaster {
             model,
@@ -55,7 +63,7 @@ impl PathFilter<'_> {
 }
 
 impl<'a> Forecaster<'a> {
-    /// The filter in the first period after the data.
+    /// Returns the filter at the first period after the data.
     pub fn start(&self) -> PathFilter<'_> {
         let mut x = vec![0.0; self.last.columns];
         self.model
@@ -70,7 +78,8 @@ impl<'a> Forecaster<'a> {
         }
     }
 
-    /// The forecast of the period `step`, with the coefficients held at their last filtered mean.
+    /// Returns the point forecast of each series for the period `step`, with the coefficients held
+    /// at their last filtered mean.
     pub fn mean_forecast(&self, step: usize) -> Vec<f64> {
         let mut past = self.recent.clone();
         let mut x = vec![0.0; self.last.columns];
@@ -82,7 +91,8 @@ impl<'a> Forecaster<'a> {
         past.split_off(past.len() - self.last.series)
     }
 
-    /// The responses to unit innovations under those coefficients, from horizon zero to `horizon`.
+    /// Returns the impulse responses to unit errors at horizons zero to `horizon`, with the
+    /// coefficients held at their last filtered mean.
     pub fn mean_responses(&self, horizon: usize) -> Vec<DMatrix<f64>> {
         let mut coefficients = self.last.coefficients.clone();
         for row in coefficients.chunks_exact_mut(self.last.columns) {
@@ -93,8 +103,12 @@ impl<'a> Forecaster<'a> {
         layout.propagate(&coefficients, identity, horizon)
     }
 
-    /// Draws one path, and returns the log density of the conditions along it. Each period is drawn
-    /// given its own conditions, and that weight passes what they say on to the periods before.
+    /// Draws one path, writes the one-step log densities of the `targets` along it, and returns its
+    /// log importance weight.
+    ///
+    /// Each period is drawn given its own conditions only. The weight is the product of the
+    /// one-step densities of the conditioned values, and accounts for what they imply about earlier
+    /// periods.
     fn draw(&self, rng: &mut Rng, path: &mut [f64], targets: &mut [DensityTarget]) -> f64 {
         let v = self.dynamics.v;
         let horizon = path.len() / self.last.series;
@@ -122,11 +136,12 @@ impl<'a> Forecaster<'a> {
         log_weight
     }
 
+    /// Returns a sampler that writes a forecast path and returns its log importance weight.
     fn paths(self: Rc<Self>) -> WeightedSource<'a> {
         Box::new(move |rng, path, targets| self.draw(rng, path, targets))
     }
 
-    /// The predictive distribution at every horizon of the future, without an importance sampler.
+    /// Returns the predictive distribution at every horizon, without an importance sampler.
     pub fn outlook(self: Rc<Self>) -> Outlook<'a> {
         let v = self.dynamics.v;
         let first = self.last.marginals(v, &self.start().x);
@@ -138,7 +153,8 @@ impl<'a> Forecaster<'a> {
 }
 
 impl Var {
-    /// The law of the period after the data.
+    /// Filters all the data, and returns the predicted distribution of the states in the first
+    /// period after them.
     pub(super) fn next_belief(&self, pass: &Pass) -> Belief {
         let mut belief = pass.first.clone();
         let mut scratch = belief.scratch();
@@ -154,7 +170,8 @@ impl Var {
         belief
     }
 
-    /// The whitened X that follows the observations `past`, with the regressors of row `t`.
+    /// Writes into `x` the whitened X of the period that follows the observations `past`, using the
+    /// exogenous `regressors` at index `t`.
     pub(super) fn write_design(
         &self,
         past: &[f64],
@@ -166,7 +183,7 @@ impl Var {
         triangular::upper_transposed_solve(&self.whitening, x);
     }
 
-    /// The model at the end of its data, under the parameters `theta`.
+    /// Returns the forecaster at the end of the data, for the parameter vector `theta`.
     pub(super) fn forecaster<'a>(
         &'a self,
         theta: &[f64],

@@ -1,7 +1,18 @@
-//! The likelihood, (2.24) of Noriller (2018).
+//! The log-likelihood of the time-varying VAR, equation (2.24) of Noriller (2018).
 //!
-//! It comes from the cheap covariance form of the filter, and from the square-root form wherever that
-//! one would lose too many digits.
+//! It is a sum of multivariate Student t log densities. With k series, period t contributes
+//!
+//! ```text
+//! ln Γ((v + 1) / 2) − ln Γ((v − k + 1) / 2) − (k/2) ln(π n_t) − ½ ln |W_t| − ((v + 1) / 2) ln(1 + d_t)
+//! ln |W_{t+1}| = ln |W_t| + ln(1 + d_t) + k ln lambda
+//! ```
+//!
+//! W_t is the scatter matrix before the observation. The variance inflation n_t = 1 + x'P x and the
+//! squared distance d_t = e'W_t⁻¹e / n_t of the forecast error e make up the period's `Innovation`.
+//! An outlier period also subtracts k times the log of its shock scale.
+//!
+//! The innovations come from the fast covariance form of the filter, or from the square-root form
+//! wherever the covariance form would lose too many digits.
 
 use std::f64::consts::PI;
 
@@ -15,7 +26,8 @@ use tractable_core::error::Evaluated;
 use tractable_core::stats::add_scaled;
 
 impl Var {
-    /// The lower triangle of the drift in the filter's coordinates.
+    /// Returns the drift covariance in whitened coordinates, R Q⁻¹ R' for the whitening matrix R.
+    /// It is row-major, and only its lower triangle is sure to be filled.
     fn whitened_drift(&self, parameters: &Parameters) -> Evaluated<Vec<f64>> {
         let l = self.sample.layout.columns();
         if self.drift == Drift::Full {
@@ -23,7 +35,8 @@ impl Var {
         }
         let columns = triangular::transposed(&self.whitening, l);
         let mut drift = vec![0.0; l * l];
-        // A scalar drift repeats, and none gives no terms.
+        // Cycling repeats a scalar drift for every column. Without drift there are no entries, and
+        // the matrix stays zero.
         for (c, variance) in parameters.drift.iter().cycle().take(l).enumerate() {
             let column = &columns[c * l..][..=c];
             for (i, (row, entry)) in drift.chunks_exact_mut(l).zip(column).enumerate() {
@@ -33,7 +46,8 @@ impl Var {
         Ok(drift)
     }
 
-    /// In covariance form, unless that loses too many digits.
+    /// Returns the innovation of every period from the covariance form of the filter, or `None` if
+    /// that form loses too many digits.
     pub(super) fn quick_surprises(&self, theta: &[f64]) -> Evaluated<Option<Vec<Surprise>>> {
         let parameters = self.named(theta);
         Ok(vector::dispatch(CovarianceForm {
@@ -45,7 +59,8 @@ impl Var {
         }))
     }
 
-    /// In square-root form.
+    /// Returns the innovation of every period from the square-root form of the filter, which is
+    /// slower and numerically stable.
     pub(super) fn careful_surprises(&self, theta: &[f64]) -> Evaluated<Vec<Surprise>> {
         let Pass {
             dynamics,
@@ -66,7 +81,7 @@ impl Var {
         Ok(surprises)
     }
 
-    /// From the surprises of all periods.
+    /// Returns the log-likelihood at `theta`, given the `innovations` of all periods.
     pub(super) fn log_likelihood_of(&self, theta: &[f64], surprises: &[Surprise]) -> f64 {
         let Parameters {
             v, lambda, blanks, ..

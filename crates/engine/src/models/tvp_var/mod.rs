@@ -1,4 +1,5 @@
-//! A vector autoregression with drifting coefficients and Wishart volatility (Noriller 2018).
+//! The model `tvp-var`: a vector autoregression with time-varying coefficients and Wishart
+//! stochastic volatility (Noriller 2018, called "the thesis" in this module).
 //!
 //! ```text
 //! y_t     = B_t X_t + N(0, H_t⁻¹)
@@ -8,10 +9,17 @@
 //! B_{t+1} = B** + N(0, H_{t+1}⁻¹ ⊗ drift)
 //! ```
 //!
-//! B̄_t is the filtered mean. In the thesis delta is lambda, so that B** is B*.
+//! There are k series, and X_t has l entries: an intercept, the lags and any exogenous regressors.
+//! H_t is the error precision, U(H) is its upper Cholesky factor, and Θ has a singular matrix beta
+//! distribution. B̄_t and N_{t|t} are the filtered mean and precision of the coefficients. `lambda`
+//! is the discount factor of the volatility, and `delta` that of the coefficients. In the thesis
+//! they are equal, so that `B**` is `B*`.
 //!
-//! The filter works on regressors whitened by R, where X'X = T R'R, so that series in raw levels
-//! are as well conditioned as any others.
+//! The filtered distribution of (B_t, H_t) is Normal-Wishart, so the likelihood is exact. Its
+//! matrices are P = N⁻¹ and S, the inverse of the mean of H.
+//!
+//! The filter works on the whitened regressors R'⁻¹X_t, where R is upper triangular and X'X = T R'R
+//! over the T periods. Series in raw levels are then as well conditioned as any others.
 
 mod bridge;
 mod bundle;
@@ -46,14 +54,15 @@ use tractable_core::error::{Evaluated, Result, finite};
 use tractable_core::remark::Remark;
 use tractable_core::stats;
 
-/// At its prior's median, drift adds this share of the noise variance to a fitted value each
-/// period.
+/// The variance that the drift adds to a fitted value in each period, as a fraction of the error
+/// variance, when the drift is at its prior median.
 const TYPICAL_DRIFT: f64 = 1e-3;
-/// The prior of delta is Beta(this, 1). Its median gives the coefficients a memory of 60 periods, and it
-/// is highest where they never forget.
+/// The first shape parameter a of the Beta(a, 1) prior of `delta`. The prior median gives the
+/// coefficients a memory of about 60 periods, and the density is highest at one, where nothing is
+/// discounted.
 const DELTA_SHAPE: f64 = 40.0;
 
-/// Its entry in the list of models.
+/// The entry for `tvp-var` in the list of models.
 pub static KIND: Kind = Kind {
     name: "tvp-var",
     summary: "a VAR with drifting coefficients and Wishart volatility (Noriller 2018)",
@@ -68,6 +77,7 @@ pub static KIND: Kind = Kind {
     advise: |_| advice(),
 };
 
+/// Returns the options that `init` recommends in place of the thesis's defaults.
 fn advice() -> Advice {
     let suggest = |key, value: &str, comment| Suggestion {
         key,
@@ -122,26 +132,40 @@ choices! {
     }
 }
 
-/// The parameter vector is v, lambda, any delta, any tightness, the drift, and the sample's blanks.
+/// A time-varying VAR on one data set.
+///
+/// Its parameter vector holds `v`, `lambda`, `delta` if the discount is separate, the tightness if
+/// there is a Minnesota prior with lags, the entries of the drift, the outlier scales, and the
+/// missing values.
 struct Var {
     sample: Sample,
     drift: Drift,
     discount: Discount,
+    /// The Minnesota prior of the initial coefficients, or `None` under the thesis's prior.
     minnesota: Option<Minnesota>,
-    /// Whether the first N is the thesis's, which is the same in any units.
+    /// Whether the initial precision N is the thesis's default, 0.001 I. It ignores the units of
+    /// the data, so the results depend on them.
     has_thesis_precision: bool,
+    /// The whitened rows with shock scales of one and interpolated missing values.
     rows: Rows,
-    /// The periods whose rows depend on the parameters.
+    /// The periods whose rows depend on the parameters, through an outlier scale or a missing
+    /// value.
     unsettled: Vec<usize>,
+    /// The upper-triangular whitening matrix R, row-major l x l. Regressors x become R'⁻¹x, and an
+    /// equation's coefficients b become R b.
     whitening: Vec<f64>,
-    /// The mean square of each column of X.
+    /// The mean square of each column of X, which scales the default prior of the drift.
     sizes: Vec<f64>,
-    /// The law of the first period, with a root of S where the filter has one of v S. Under the
-    /// Minnesota start it lacks the root of P, which follows the tightness.
+    /// The parameter-free part of the first period's distribution, in whitened coordinates.
+    ///
+    /// Its `scatter_root` is a root of S, whereas the filter needs a root of v S. Under the
+    /// Minnesota prior its `coefficient_root` is empty, because P depends on the tightness.
     start: Belief,
 }
 
 impl Var {
+    /// Returns a writer that converts whitened coefficients to the units of the data and stores
+    /// them in a state path.
     fn writer(&self) -> StateWriter<'_> {
         StateWriter::new(&self.sample.layout, &self.whitening)
     }

@@ -1,4 +1,15 @@
-//! From options and data to a checked vector autoregression with its starting law.
+//! The options of the model `tvp-var`, and its construction from the options and the data.
+//!
+//! The main task is to set the distribution of the first period's coefficients B and error
+//! precision H:
+//!
+//! ```text
+//! B | H ~ N(b0, H⁻¹ ⊗ N⁻¹),      H ~ Wishart(v, (v S)⁻¹)
+//! ```
+//!
+//! Its defaults follow either the thesis (Noriller 2018) or the Minnesota prior. There are k series
+//! and l columns of X. This file also computes the upper-triangular whitening matrix R, with X'X =
+//! T R'R over the T periods. In whitened coordinates, an equation's coefficients b become R b.
 
 use super::filter::Rows;
 use super::{Discount, Drift, Start, Var};
@@ -16,9 +27,10 @@ use tractable_core::error::{Refusal, Result, Setup, refuse};
 use tractable_core::series::Dataset;
 use tractable_core::stats::{self, scale_or_one};
 
-/// The precision of the starting coefficients in Noriller (2018).
+/// The diagonal entry of the initial precision N of the coefficients in Noriller (2018).
 const VAGUE_PRECISION: f64 = 0.001;
-/// A simulation's start is as sure as a thousand observations would make it.
+/// The default diagonal entry of the initial N⁻¹ in a simulation. It makes the initial coefficients
+/// as precise as a thousand observations would.
 const SIMULATING_VARIANCE: f64 = 0.001;
 
 options! {
@@ -52,19 +64,26 @@ options! {
     }
 }
 
-/// What the data give a model whose options are silent.
+/// The whitening matrix, and the data-dependent defaults for the options `b0` and `s0`.
 struct Defaults {
-    /// R, upper triangular.
+    /// The upper-triangular whitening matrix R, row-major l x l.
     whitening: Vec<f64>,
+    /// The default initial coefficients, k x l with one row for each equation, in the units of the
+    /// data.
     coefficients: Vec<f64>,
+    /// The diagonal of the default initial S.
     variances: Vec<f64>,
 }
 
-/// The thesis's start: the least-squares VAR(1), and each series' mean squared AR(1) residual.
-/// `data` have no gaps.
+/// Returns the thesis's defaults: the coefficients of a least-squares VAR(1), padded with zeros,
+/// and each series' mean squared AR(1) residual.
+///
+/// `data` must have no missing values. Collinear columns are an error, and so is a series that its
+/// own lag fits exactly.
 fn least_squares_start(data: &Dataset, layout: &Layout) -> Result<Defaults> {
     data.require_variation()?;
-    // No series may be a combination of the others.
+    // The first fit only checks that no series is a linear combination of the others and a
+    // constant.
     let mut series = vec![vec![1.0; data.len()]];
     series.extend(data.y.iter().map(|y| y.values.clone()));
     least_squares(
@@ -76,7 +95,8 @@ fn least_squares_start(data: &Dataset, layout: &Layout) -> Result<Defaults> {
     let columns = design(data, layout.lags);
     let fit = least_squares_with_regressors(data, &layout.terms, &columns, data.x.len())?;
     let mut whitening = fit.triangle.transpose() / periods.sqrt();
-    // A regressor that has not varied yet is scaled by how much it will.
+    // In a backtest a regressor may not have varied yet. It is then scaled by the size of its later
+    // variation.
     for &column in &fit.skipped {
         let regressor = &data.x[column + data.x.len() - columns.len()];
         whitening[(column, column)] = data.regressor_sd(regressor);
@@ -123,7 +143,8 @@ fn least_squares_start(data: &Dataset, layout: &Layout) -> Result<Defaults> {
     })
 }
 
-/// An upper root of the positive definite matrix under `key`.
+/// Returns the upper Cholesky factor of the `matrix` that the option `key` holds, or an error if it
+/// is not a positive definite matrix of this `size`.
 fn definite_root(key: &str, matrix: &Matrix, size: usize) -> Setup<Vec<f64>> {
     let entries = matrix
         .covariance(size)
@@ -136,7 +157,8 @@ fn definite_root(key: &str, matrix: &Matrix, size: usize) -> Setup<Vec<f64>> {
     }
 }
 
-/// The columns of X over the modelled periods.
+/// Returns the columns of X over the modelled periods: the intercept, the lags and the exogenous
+/// regressors.
 fn design(data: &Dataset, lags: usize) -> Vec<Vec<f64>> {
     let periods = data.len() - lags;
     let mut columns = vec![vec![1.0; periods]];
@@ -151,7 +173,8 @@ fn design(data: &Dataset, lags: usize) -> Vec<Vec<f64>> {
     columns
 }
 
-/// The mean square of each column of X, which the default priors of the drift follow.
+/// Returns the mean square of each column of X, which scales the default prior of the drift. A mean
+/// square of zero is replaced by one.
 fn mean_squares(data: &Dataset, lags: usize) -> Vec<f64> {
     let mut columns = design(data, lags);
     columns.truncate(columns.len() - data.x.len());
@@ -162,7 +185,11 @@ fn mean_squares(data: &Dataset, lags: usize) -> Vec<f64> {
     columns.iter().map(size).collect()
 }
 
-/// A whitening that needs no more rows than columns, since the prior counts among them.
+/// Returns the defaults under the Minnesota prior: its mean of the coefficients, and its `psi` as
+/// the variances.
+///
+/// The whitening matrix factorises X'X plus the prior precision at the modal tightness, so it
+/// exists even if the data have fewer rows than X has columns.
 fn minnesota_defaults(sample: &Sample, prior: &Minnesota) -> Defaults {
     let l = sample.layout.columns();
     let precisions: Vec<f64> = prior
@@ -185,7 +212,7 @@ fn minnesota_defaults(sample: &Sample, prior: &Minnesota) -> Defaults {
 }
 
 impl VarOptions {
-    /// Refuses an option of the other start.
+    /// Returns an error if an option is set that belongs to the prior that was not chosen.
     fn require_one_start(&self) -> Setup<()> {
         if self.prior == Start::Minnesota {
             return match self.n0 {
@@ -210,7 +237,8 @@ impl VarOptions {
         }
     }
 
-    /// The Minnesota start that follows the data `basis`. The options that it takes are filled in.
+    /// Builds the Minnesota prior and the defaults from `training_data`. The defaults of the
+    /// prior's options and of `s0` are written into these options.
     fn minnesota(&mut self, basis: &Dataset, aim: Aim) -> Setup<(Minnesota, Defaults)> {
         let sample = Sample::of_basis(
             basis,
@@ -239,7 +267,10 @@ impl VarOptions {
         Ok((prior, defaults))
     }
 
-    /// The law of the first period, in whitened coordinates.
+    /// Returns the parameter-free part of the first period's distribution, in whitened coordinates.
+    ///
+    /// Its `scatter_root` is a root of S, not of v S. Under the Minnesota prior its
+    /// `coefficient_root` is empty, because N depends on the tightness.
     fn start(&self, layout: &Layout, defaults: &Defaults, aim: Aim) -> Setup<Belief> {
         let k = layout.series;
         let l = layout.columns();
@@ -290,7 +321,8 @@ impl VarOptions {
         })
     }
 
-    /// Fills in the defaults that are to be recorded.
+    /// Builds the model for `data`, and writes into these options the defaults that the run is to
+    /// record.
     pub(super) fn model(&mut self, data: &Dataset, aim: Aim) -> Setup<Var> {
         self.require_one_start()?;
         let sample = Sample::new(
