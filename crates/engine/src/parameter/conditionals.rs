@@ -1,27 +1,32 @@
-//! What a sampler needs of a model that keeps latent variables in the chain.
+//! The interface between the block Gibbs sampler and a model that keeps latent variables in the
+//! Markov chain.
 
 use crate::numeric::random::Rng;
 use tractable_core::error::Evaluated;
 
-/// The conditional laws of a model that has no exact marginal likelihood.
+/// The conditional distributions of a model that has no exact marginal likelihood.
 ///
-/// Parameters fall into blocks. Each block has latent variables of its own, which are integrated
-/// out while the block's parameters move and are drawn again straight afterwards.
+/// The parameters are divided into blocks, and each block has its own latent variables. Those are
+/// integrated out while the block's parameters are updated, and are redrawn straight afterwards.
+/// `theta` is the whole parameter vector, and `latent` holds the latent variables of all the
+/// blocks.
 pub trait Conditionals: Sync {
-    /// The number of blocks.
+    /// Returns the number of blocks.
     fn blocks(&self) -> usize;
 
-    /// The block of the parameter at this position in `theta`.
+    /// Returns the block of the parameter that has this index in `theta`.
     fn block_of(&self, parameter: usize) -> usize;
 
-    /// The latent variables from which a chain starts.
+    /// Returns the latent variables from which a chain starts.
     fn first_latent(&self, theta: &[f64]) -> Vec<f64>;
 
-    /// The log density that the block's parameters face, but for their prior. Block zero gives the
-    /// conditional likelihood of the data.
+    /// Returns the log conditional density of the block's parameters without their prior, given the
+    /// other blocks' latent variables. For block zero it is the conditional log-likelihood of the
+    /// data.
     fn log_conditional(&self, block: usize, theta: &[f64], latent: &[f64]) -> Evaluated<f64>;
 
-    /// Draws the block's latent variables. `current` is its log conditional as they stand.
+    /// Redraws the block's latent variables in `latent`. `current_log_conditional` is the block's
+    /// `log_conditional` at `theta` and the present `latent`.
     fn refresh(
         &self,
         block: usize,

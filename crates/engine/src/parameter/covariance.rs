@@ -1,4 +1,16 @@
-//! Covariance matrices as variances and partial correlations (Lewandowski, Kurowicka and Joe 2009).
+//! The unconstrained parameterisation of a covariance matrix by its variances and partial
+//! correlations (Lewandowski, Kurowicka and Joe 2009), with its LKJ and inverse Wishart priors.
+//!
+//! Each entry below the diagonal has a coordinate u, and tanh(u) is the partial correlation of its
+//! row and column given the variables before the column. Any values of u give a positive definite
+//! matrix. Under an LKJ(eta) prior on d variables, the partial correlations are independent:
+//!
+//! ```text
+//! (1 + tanh u) / 2 ~ Beta(a, a),      a = eta − 1 + (d − column) / 2
+//! ```
+//!
+//! Columns are counted from zero. The variances are ordinary positive parameters, which
+//! `ParameterSpace` transforms.
 
 use std::f64::consts::{LN_2, PI};
 
@@ -9,15 +21,20 @@ use crate::numeric::triangular;
 use tractable_core::error::Evaluated;
 use tractable_core::stats::dot;
 
-/// A free covariance matrix whose lower triangle starts at `first` in the parameter vector.
+/// A free covariance matrix within the parameter vector `theta`, which lists its lower triangle row
+/// by row.
 #[derive(Clone)]
 pub struct Covariance {
+    /// The index in `theta` of the matrix's first entry.
     pub first: usize,
+    /// The number of rows of the matrix.
     pub size: usize,
+    /// The prior of the matrix: LKJ for its correlations, or inverse Wishart for the whole of it.
     pub prior: Prior,
 }
 
-/// The lower-triangular L for which L L' is Wishart(`df`, I), by Bartlett's decomposition.
+/// Draws a lower-triangular L for which L L' is Wishart(`df`, I), by Bartlett's decomposition. The
+/// result is row-major, `size` x `size`.
 pub fn draw_wishart_root(rng: &mut Rng, df: f64, size: usize) -> Vec<f64> {
     let entry = |at: usize| match (at / size, at % size) {
         (i, j) if i == j => (2.0 * random::gamma(rng, (df - i as f64) / 2.0)).sqrt(),
@@ -28,22 +45,27 @@ pub fn draw_wishart_root(rng: &mut Rng, df: f64, size: usize) -> Vec<f64> {
 }
 
 impl Covariance {
+    /// Returns the index in `theta` of an entry on or below the diagonal.
     fn at(&self, row: usize, column: usize) -> usize {
         self.first + row * (row + 1) / 2 + column
     }
 
+    /// Returns the (row, column) of each entry below the diagonal, row by row.
     fn below_diagonal(&self) -> impl Iterator<Item = (usize, usize)> + use<> {
         (0..self.size).flat_map(|row| (0..row).map(move |column| (row, column)))
     }
 
+    /// Returns the diagonal entry of the inverse Wishart scale matrix in this `row`. The last of
+    /// the `scales` also serves for any later rows.
     fn scale(scales: &[f64], row: usize) -> f64 {
         scales[row.min(scales.len() - 1)]
     }
 
-    /// Turns the unconstrained values that stand below the diagonal into covariances.
+    /// Replaces the unconstrained coordinates below the diagonal in `theta` by covariances. The
+    /// variances must already be in place.
     ///
-    /// Returns their log prior on the unconstrained scale, which for an inverse Wishart includes
-    /// the density of the variances.
+    /// Returns the log prior density of those coordinates, including the Jacobian. For an inverse
+    /// Wishart prior, it also includes the density of the variances.
     pub fn constrain(&self, theta: &mut [f64]) -> f64 {
         let size = self.size;
         let dimension = self.size as f64;
@@ -80,8 +102,9 @@ impl Covariance {
         }
     }
 
-    /// Adds the inverse Wishart density of the matrix whose lower factor is `root`, and the part of
-    /// the Jacobian that the variances give.
+    /// Returns `log_density` plus the inverse Wishart log density of the matrix whose lower
+    /// Cholesky factor is `root`, plus the log Jacobian of the map from correlations to
+    /// covariances.
     fn with_inverse_wishart(
         &self,
         mut log_density: f64,
@@ -105,7 +128,8 @@ impl Covariance {
         log_density
     }
 
-    /// The inverse of [`Self::constrain`].
+    /// Replaces the covariances below the diagonal in `theta` by their unconstrained coordinates,
+    /// which inverts `constrain`. It fails if the matrix has a negative eigenvalue.
     pub fn unconstrain(&self, theta: &mut [f64]) -> Evaluated<()> {
         let root = triangular::cholesky(
             triangular::unpacked(&theta[self.first..], self.size),
@@ -118,7 +142,8 @@ impl Covariance {
         Ok(())
     }
 
-    /// Draws the matrix from its prior. Under an LKJ prior the variances are already in place.
+    /// Draws the matrix from its prior into `theta`. An LKJ prior draws only the correlations, so
+    /// the variances must already be in place.
     pub fn draw(&self, theta: &mut [f64], rng: &mut Rng) {
         match self.prior {
             Prior::InverseWishart { df, ref scales } => {

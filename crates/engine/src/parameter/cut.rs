@@ -1,4 +1,4 @@
-//! The density of a prior on one number, once it is cut to a range.
+//! The density and the quantiles of a scalar prior that is truncated to a parameter's range.
 
 use std::f64::consts::LN_2;
 
@@ -7,30 +7,37 @@ use crate::numeric::special::{
     beta_cdf_at_odds, gamma_cdf, ln_beta, ln_gamma, normal_cdf, student_cdf, student_log_density,
 };
 
-/// A difference of two probabilities that is smaller than this has lost most of its digits.
+/// The smallest probability mass over which a prior is renormalised. A smaller difference of two
+/// probabilities has lost most of its digits.
 const LEAST_MASS: f64 = 1e-9;
-/// Coordinates within this reach cover every magnitude of a double.
+/// The bound on the absolute value of the bisection coordinate. Its exponential covers nearly every
+/// magnitude of an `f64`.
 const REACH: f64 = 700.0;
-/// Halvings that narrow that reach to the last digit.
+/// The number of bisection steps, which is enough to narrow the coordinate to its last digit.
 const BISECTIONS: usize = 64;
 
-/// A prior on one number, over the part of its support that lies in a range.
+/// A prior on one number, restricted to the part of its support that lies in a range.
 #[derive(Clone, Debug)]
 pub struct CutPrior {
     prior: Prior,
-    /// The support of the prior before it was cut.
+    /// The support of the prior before truncation.
     own: Range,
+    /// The support after truncation, which is an open interval.
     pub support: Range,
-    /// The prior's mass on the support.
+    /// The probability that the untruncated prior gives to `support`.
     mass: f64,
-    /// Its mass on the range over which it is renormalised.
+    /// The probability that the untruncated prior gives to the domain over which it is
+    /// renormalised. The density is divided by it.
     domain_mass: f64,
 }
 
 impl CutPrior {
-    /// Renormalises `prior` over `domain`, and keeps the part in `range`. They differ where the
-    /// data rule out some values; the mass that is lost there counts against the marginal
-    /// likelihood. `None` if no mass is left, or if the prior is flat or for a matrix.
+    /// Renormalises `prior` over `domain`, and restricts it to `range`. A beta prior is first
+    /// stretched over `range`, if that is bounded.
+    ///
+    /// `range` is narrower than `domain` where the data rule out some values. The density then
+    /// integrates to less than one, so the lost mass lowers the marginal likelihood. Returns `None`
+    /// if almost no mass is left, or if the prior is flat or for a matrix.
     pub fn new(prior: &Prior, domain: Range, range: Range) -> Option<Self> {
         let own = match *prior {
             Prior::Normal { .. } | Prior::StudentT { .. } => Range::REAL,
@@ -56,7 +63,8 @@ impl CutPrior {
         (cut.domain_mass > LEAST_MASS && cut.mass > LEAST_MASS * LEAST_MASS).then_some(cut)
     }
 
-    /// The same prior, renormalised over a part of its support. `None` if it has no mass there.
+    /// Returns the prior truncated to `subrange`, which must lie within its support, and
+    /// renormalised there. Returns `None` if it has almost no mass there.
     pub fn within(&self, part: Range) -> Option<Self> {
         let mass = self.cdf(part.high) - self.cdf(part.low);
         (mass > LEAST_MASS).then(|| Self {
@@ -67,7 +75,7 @@ impl CutPrior {
         })
     }
 
-    /// That of the prior before it was cut.
+    /// Returns the cumulative distribution function of the prior before truncation.
     fn cdf(&self, x: f64) -> f64 {
         let Range { low, high, .. } = self.own;
         if !self.own.surrounds(x) {
@@ -91,7 +99,7 @@ impl CutPrior {
         }
     }
 
-    /// Minus infinity outside the support.
+    /// Returns the log density at `x`, which is minus infinity outside the support.
     pub fn log_density(&self, x: f64) -> f64 {
         if !self.support.surrounds(x) {
             return f64::NEG_INFINITY;
@@ -125,7 +133,9 @@ impl CutPrior {
         whole - self.domain_mass.ln()
     }
 
-    /// A monotone map from the coordinates within [`REACH`] to every magnitude of the support.
+    /// Maps the bisection coordinate `u` monotonically to the support. Coordinates within
+    /// ±`MAX_COORDINATE` reach both very small and very large magnitudes. The map is decreasing if
+    /// only the upper end is finite.
     fn at(&self, u: f64) -> f64 {
         if self.support == Range::REAL {
             1e-100 * u.sinh()
@@ -134,7 +144,7 @@ impl CutPrior {
         }
     }
 
-    /// The quantile within the support, by bisection.
+    /// Returns a quantile of the prior conditional on the truncated support, found by bisection.
     pub fn quantile(&self, probability: f64) -> f64 {
         let target = self.cdf(self.support.low) + probability * self.mass;
         let mut below = if self.at(1.0) > self.at(-1.0) {

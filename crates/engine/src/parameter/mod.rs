@@ -1,7 +1,12 @@
-//! Parameters: their names, ranges and priors, and the map to an unconstrained scale.
+//! Model parameters: their names, ranges and priors, and their map to an unconstrained scale.
 //!
-//! `theta` is always a model's whole parameter vector, in the units of the data. A `position` has
-//! one unconstrained coordinate for each parameter that is free.
+//! `theta` is always a model's whole parameter vector, in the units of the data. A parameter is
+//! free unless it is held at a fixed value. A `position` has one unconstrained coordinate for each
+//! free parameter, and is what the sampler and the optimiser move.
+//!
+//! A parameter can depend on the others in four ways. A shift and a non-centring change only its
+//! coordinate, to make the posterior easier to sample. A lower bound and a prior offset make its
+//! prior conditional on the others.
 
 mod conditionals;
 mod covariance;
@@ -22,83 +27,106 @@ pub use space::{Point, Space};
 
 use crate::numeric::distribution::Guide;
 
-/// The group of the parameters that stand for missing values.
+/// The group name of the parameters that stand for missing values, as in `imputed[series,time]`.
 pub const IMPUTED: &str = "imputed";
 
-/// The first `N` values of a parameter vector, so that a model can give them their names.
+/// Returns the first `N` values of `theta` as an array, which a model can destructure into named
+/// variables.
 pub fn leading<const N: usize>(theta: &[f64]) -> [f64; N] {
     std::array::from_fn(|i| theta[i])
 }
 
+/// A shared function of the whole parameter vector.
 type OfTheta<T = f64> = Arc<dyn Fn(&[f64]) -> T + Send + Sync>;
 
-/// What is added to a parameter's unconstrained coordinate, to make the posterior rounder.
+/// A function of the other parameters that is added to a parameter's unconstrained coordinate, to
+/// reduce the posterior dependence between the coordinates.
 #[derive(Clone)]
 pub struct Shift {
-    /// The range whose coordinate it is meant for.
+    /// The range whose unconstrained scale the shift is designed for. The shift is dropped if the
+    /// prior's support has other ends.
     range: Range,
-    /// A function of `theta` that reads only parameters without a shift.
+    /// The shift as a function of `theta`. It may read only parameters that have no shift,
+    /// non-centring or prior offset.
     amount: OfTheta,
 }
 
-/// What is taken from a parameter before its default prior applies, so that the prior does not depend on
-/// the units of the data.
+/// A function of the other parameters that is subtracted from a parameter before its default prior
+/// is applied, so that the prior does not depend on the units of the data.
 #[derive(Clone)]
 pub struct PriorOffset {
-    /// A function of `theta` that reads only parameters without a floor, shift or offset.
+    /// The offset as a function of `theta`. It may read only parameters that have no lower bound,
+    /// shift, non-centring or prior offset.
     pub amount: OfTheta,
-    /// That function in words, for tables of priors.
+    /// The offset as text, for tables of priors.
     pub formula: &'static str,
 }
 
-/// A place in a covariance matrix. A model has at most one such matrix, and lists its lower
-/// triangle row by row.
+/// The row and column of a parameter in a covariance matrix, counted from zero. A model has at most
+/// one such matrix, and lists its lower triangle row by row.
 #[derive(Clone, Copy, PartialEq)]
 pub struct MatrixEntry {
     pub row: usize,
     pub column: usize,
 }
 
-/// Says that the data have narrowed a parameter's range.
+/// A record that the data have narrowed a parameter's range, for example to values below the
+/// smallest observation.
 #[derive(Clone)]
 pub struct DataBound {
-    /// The range before the data were seen, which is the one that a prior is for.
+    /// The range before the data were seen, over which the prior is normalised.
     pub domain: Range,
+    /// The reason for the narrower range, for error messages.
     pub reason: String,
 }
 
-/// One number of a model.
+/// The description of one scalar parameter of a model.
 #[derive(Clone)]
 pub struct Parameter {
+    /// The name in configurations and output, with any index in brackets, as in `ar[2]`.
     pub name: String,
+    /// The values that the parameter can take.
     pub range: Range,
+    /// The prior, before it is truncated to the range.
     pub prior: Prior,
-    /// The value at which it is held, if it is not free.
+    /// The value at which the parameter is held, or `None` if it is free.
     pub fixed: Option<f64>,
-    /// Where searches begin. Search number i takes the i-th, or the first if there are fewer.
+    /// The starting values for searches of the mode. Search i takes entry i, or the first entry if
+    /// there are too few.
     pub starts: Vec<f64>,
-    /// The size of a large step on the unconstrained scale.
+    /// The size of a large step in the parameter's coordinate. It is used only if the parameter is
+    /// unbounded.
     pub unit: f64,
+    /// The shift of the parameter's unconstrained coordinate, if it has one.
     pub shift: Option<Shift>,
-    /// For a real parameter whose spread depends much on the others: about where the data put it,
-    /// given those. Its coordinate is then measured in that spread, which opens the funnel. Like a
-    /// shift, this reads only parameters that have neither.
+    /// For an unbounded parameter, the approximate centre and width of its likelihood as a function
+    /// of the other parameters.
+    ///
+    /// It is meant for a parameter whose posterior width depends strongly on the others, which
+    /// gives the posterior the shape of a funnel. The coordinate is then standardised by the
+    /// approximate conditional posterior, as in a non-centred parameterisation. The function may
+    /// read only parameters that have no shift, non-centring or prior offset.
     pub funnel: Option<OfTheta<Guide>>,
-    /// A lower end that follows parameters which have no floor, shift or funnel. The prior is
-    /// renormalised above it, given those.
+    /// A lower bound that is a function of the other parameters. The prior is renormalised above
+    /// the bound, conditional on them. The function may read only parameters that have no lower
+    /// bound, shift, non-centring or prior offset.
     pub floor: Option<OfTheta>,
-    /// The default prior is that of the parameter less this. A prior that the user gives has no offset.
+    /// An offset such that the default prior applies to the parameter minus the offset. A prior
+    /// that the user gives has no offset.
     pub prior_offset: Option<PriorOffset>,
-    /// For a precision: the place in `theta` of a standard deviation that explains the same noise.
+    /// For a precision, the index in `theta` of a standard deviation that can explain the same
+    /// noise. The two are then sampled as a total variance and its division.
     pub rival: Option<usize>,
+    /// The parameter's place in the model's covariance matrix, if it is an entry of one.
     pub entry: Option<MatrixEntry>,
-    /// Whether this is a whole number, which cannot be sampled.
+    /// Whether the parameter is an integer, which cannot be sampled and so must be fixed.
     pub whole: bool,
+    /// The original range and the reason for narrowing it, if the data have narrowed `range`.
     pub data_bound: Option<DataBound>,
 }
 
 impl Parameter {
-    /// A free parameter with its default prior.
+    /// Creates a free parameter with a default prior and at least one starting value.
     pub fn new(name: impl Into<String>, range: Range, prior: Prior, starts: &[f64]) -> Self {
         Self {
             name: name.into(),
@@ -118,7 +146,8 @@ impl Parameter {
         }
     }
 
-    /// A parameter on the whole line, which needs a `unit` because it has no natural scale.
+    /// Creates a free parameter on the whole real line. It has no natural scale, so `step_scale`
+    /// gives the size of a large step.
     pub fn real(name: impl Into<String>, prior: Prior, start: f64, unit: f64) -> Self {
         Self {
             unit,
@@ -126,13 +155,15 @@ impl Parameter {
         }
     }
 
-    /// The same parameter with a [`Shift`].
+    /// Returns the parameter with `amount(theta)` added to its unconstrained coordinate.
     pub fn shifted(self, amount: impl Fn(&[f64]) -> f64 + Send + Sync + 'static) -> Self {
         let range = self.range;
         self.shifted_within(range, amount)
     }
 
-    /// For a shift that suits the support of the default prior, and not the whole range.
+    /// Returns the parameter with `amount(theta)` added to its coordinate on the unconstrained
+    /// scale of `range`. It is for a shift that suits the support of the default prior, where that
+    /// is narrower than the parameter's own range.
     pub fn shifted_within(
         self,
         range: Range,
@@ -147,7 +178,8 @@ impl Parameter {
         }
     }
 
-    /// The same parameter with a [`Self::funnel`].
+    /// Returns the parameter with a non-centred coordinate. `likelihood_shape(theta)` gives the
+    /// approximate centre and width of its likelihood, given the other parameters.
     pub fn funnelled(self, guide: impl Fn(&[f64]) -> Guide + Send + Sync + 'static) -> Self {
         Self {
             funnel: Some(Arc::new(guide)),
@@ -155,7 +187,7 @@ impl Parameter {
         }
     }
 
-    /// The same parameter with a [`Self::floor`].
+    /// Returns the parameter with a lower bound that is a function of `theta`.
     pub fn floored(self, floor: impl Fn(&[f64]) -> f64 + Send + Sync + 'static) -> Self {
         Self {
             floor: Some(Arc::new(floor)),
@@ -163,7 +195,8 @@ impl Parameter {
         }
     }
 
-    /// Its value can be worked out once those of all earlier stages are known.
+    /// Returns the stage, from 0 to 2, at which the parameter's value is computed from its
+    /// coordinate. The value may depend on the parameters of earlier stages.
     fn stage(&self) -> usize {
         if self.shift.is_some() || self.funnel.is_some() || self.prior_offset.is_some() {
             2
@@ -172,18 +205,18 @@ impl Parameter {
         }
     }
 
-    /// Whether the prior is given the values of other parameters.
+    /// Returns whether the prior depends on the values of other parameters.
     fn has_conditional_prior(&self) -> bool {
         self.floor.is_some() || self.prior_offset.is_some()
     }
 
-    /// The value of any [`Self::prior_offset`] at `theta`.
+    /// Returns the prior offset at `theta`, or zero if the parameter has none.
     fn offset_at(&self, theta: &[f64]) -> f64 {
         let offset = self.prior_offset.as_ref();
         offset.map_or(0.0, |offset| (offset.amount)(theta))
     }
 
-    /// The prior, as a table shows it.
+    /// Formats the prior for a table, with any offset and with rounded arguments.
     pub fn describe_prior(&self) -> String {
         match &self.prior_offset {
             Some(offset) => format!("{} + {}", offset.formula, self.prior.brief()),
@@ -191,7 +224,8 @@ impl Parameter {
         }
     }
 
-    /// The prior on the values that this parameter can take. `None` if it is flat or for a matrix.
+    /// Returns the prior truncated to the parameter's range. Returns `None` if the prior is flat,
+    /// is for a matrix, or has no mass in the range.
     pub fn cut_prior(&self) -> Option<CutPrior> {
         let domain = self
             .data_bound
@@ -200,22 +234,27 @@ impl Parameter {
         CutPrior::new(&self.prior, domain, self.range)
     }
 
-    /// The name without its index: `ar` for `ar[2]`.
+    /// Returns the name without its index, such as `ar` for `ar[2]`.
     pub fn group(&self) -> &str {
         self.name.split('[').next().unwrap_or_default()
     }
 
-    /// Whether this stands for a value that the data lack. Such parameters come last.
+    /// Returns whether the parameter stands for a missing value. Such parameters come last in
+    /// `theta`.
     pub fn is_imputed(&self) -> bool {
         self.group() == IMPUTED
     }
 
-    /// Whether this is a covariance between two different variables.
+    /// Returns whether the parameter is an off-diagonal entry of a covariance matrix.
     pub fn is_off_diagonal(&self) -> bool {
         self.entry.is_some_and(|entry| entry.row != entry.column)
     }
 
-    /// The entries of a covariance matrix, from parameters for its variances.
+    /// Returns the parameters for the lower triangle of a covariance matrix, row by row, with names
+    /// of the form `group[row_label,column_label]`.
+    ///
+    /// The diagonal entries are copies of `variances`. The other entries start at zero, and hold
+    /// `matrix_prior`, which is an LKJ or inverse Wishart prior.
     pub fn covariance(
         group: &str,
         labels: &[String],

@@ -1,10 +1,10 @@
-//! Prior laws, as users write them.
+//! The families of prior distributions, and their text form, such as `normal(0, 1)`.
 
 use std::fmt;
 
 use tractable_core::text;
 
-/// A prior before it is cut to a parameter's range.
+/// A prior distribution, before it is truncated to a parameter's range.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Prior {
     Normal {
@@ -16,10 +16,14 @@ pub enum Prior {
         location: f64,
         scale: f64,
     },
+    /// The distribution whose logarithm is normal with the mean `log_mean` and the standard
+    /// deviation `log_sd`.
     Lognormal {
         log_mean: f64,
         log_sd: f64,
     },
+    /// The distribution of the absolute value of a normal variable with mean zero and the standard
+    /// deviation `sd`.
     HalfNormal {
         sd: f64,
     },
@@ -27,6 +31,7 @@ pub enum Prior {
         shape: f64,
         rate: f64,
     },
+    /// The distribution whose reciprocal is gamma with this `shape` and the rate `scale`.
     InverseGamma {
         shape: f64,
         scale: f64,
@@ -38,24 +43,30 @@ pub enum Prior {
         low: f64,
         high: f64,
     },
+    /// A beta distribution. It is stretched over the parameter's range if that is bounded, and lies
+    /// on (0, 1) otherwise.
     Beta {
         a: f64,
         b: f64,
     },
-    /// Of density one on the whole line. It is for missing values, and users cannot write it.
+    /// The improper prior with density one on the whole real line. It is used for missing values,
+    /// and users cannot choose it.
     Flat,
-    /// On the correlations of a covariance matrix.
+    /// The prior of Lewandowski, Kurowicka and Joe (2009) on the correlations of a covariance
+    /// matrix. The density of the correlation matrix is proportional to its determinant to the
+    /// power `eta` − 1.
     Lkj {
         eta: f64,
     },
-    /// On a whole covariance matrix. The scale matrix is diagonal; one entry stands for all.
+    /// The inverse Wishart prior on a whole covariance matrix. `scales` is the diagonal of its
+    /// scale matrix, and a single entry serves for every row.
     InverseWishart {
         df: f64,
         scales: Vec<f64>,
     },
 }
 
-/// The name of each prior, and those of its arguments.
+/// The name of each prior that users can write, with the names of its arguments.
 const FORMS: [(&str, &[&str]); 11] = [
     ("normal", &["mean", "sd"]),
     ("student-t", &["df", "location", "scale"]),
@@ -71,22 +82,24 @@ const FORMS: [(&str, &[&str]); 11] = [
 ];
 
 impl Prior {
-    /// A normal law.
+    /// Returns the normal prior with this mean and standard deviation.
     pub fn normal(mean: f64, sd: f64) -> Self {
         Self::Normal { mean, sd }
     }
 
-    /// A gamma law.
+    /// Returns the gamma prior with this shape and rate, whose mean is `shape / rate`.
     pub fn gamma(shape: f64, rate: f64) -> Self {
         Self::Gamma { shape, rate }
     }
 
-    /// A beta law, which is stretched over a bounded range.
+    /// Returns the Beta(`a`, `b`) prior, which is stretched over the parameter's range if that is
+    /// bounded.
     pub fn beta(a: f64, b: f64) -> Self {
         Self::Beta { a, b }
     }
 
-    /// A lognormal law, by its median.
+    /// Returns the lognormal prior with this `median`, whose logarithm has the standard deviation
+    /// `log_sd`.
     pub fn around(median: f64, log_sd: f64) -> Self {
         Self::Lognormal {
             log_mean: median.ln(),
@@ -94,7 +107,8 @@ impl Prior {
         }
     }
 
-    /// Reads text such as `beta(20, 1.5)`. The error says how to write it.
+    /// Parses text such as `beta(20, 1.5)`. The error is a message that tells the user how to write
+    /// the prior.
     pub fn parse(written: &str) -> Result<Self, String> {
         let text = text::folded(written).replace(['_', '\u{2212}'], "-");
         let Some((name, arguments)) = text.strip_suffix(')').and_then(|text| text.split_once('('))
@@ -158,6 +172,7 @@ impl Prior {
         }
     }
 
+    /// Returns the prior's name and arguments, in the order in which they are written.
     fn name_and_arguments(&self) -> (&'static str, Vec<f64>) {
         match *self {
             Self::Normal { mean, sd } => ("normal", vec![mean, sd]),
@@ -181,7 +196,7 @@ impl Prior {
         }
     }
 
-    /// As [`fmt::Display`], rounded for reading.
+    /// Formats the prior as `Display` does, with its arguments rounded to three significant digits.
     pub fn brief(&self) -> String {
         let (name, arguments) = self.name_and_arguments();
         let round =
@@ -192,7 +207,7 @@ impl Prior {
         )
     }
 
-    /// Whether this is a law of a matrix, and not of one number.
+    /// Returns whether this is a prior on a matrix rather than on one number.
     pub fn is_for_matrix(&self) -> bool {
         matches!(self, Self::Lkj { .. } | Self::InverseWishart { .. })
     }

@@ -1,10 +1,12 @@
-//! The interval in which a parameter lies, and its map to the whole line.
+//! The interval in which a parameter lies, and the transform between that interval and the whole
+//! real line.
 
 use std::fmt;
 
 use tractable_core::text::exact;
 
-/// An interval. Samplers stay inside it; a fixed value may sit on a closed end.
+/// An interval, each of whose ends may be open, closed or infinite. Samplers stay strictly inside
+/// it, but a fixed value may lie on a closed end.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Range {
     pub low: f64,
@@ -13,24 +15,24 @@ pub struct Range {
     includes_high: bool,
 }
 
-/// The value at an unconstrained coordinate.
+/// The value that an unconstrained coordinate maps to, with the log Jacobian of the map.
 pub struct Constrained {
     pub value: f64,
-    /// The log of the value's derivative with respect to the coordinate.
+    /// The log of the absolute derivative of the value with respect to the coordinate.
     pub log_jacobian: f64,
 }
 
 impl Range {
-    /// (-∞, ∞).
+    /// The whole real line, (−∞, ∞).
     pub const REAL: Self = Self::open(f64::NEG_INFINITY, f64::INFINITY);
-    /// (0, ∞).
+    /// The positive numbers, (0, ∞).
     pub const POSITIVE: Self = Self::above(0.0);
-    /// [0, ∞).
+    /// The non-negative numbers, `[0, ∞)`.
     pub const NON_NEGATIVE: Self = Self::POSITIVE.with_low();
-    /// (0, 1).
+    /// The open unit interval, (0, 1).
     pub const UNIT: Self = Self::open(0.0, 1.0);
 
-    /// (low, high).
+    /// Returns the open interval (`low`, `high`).
     pub const fn open(low: f64, high: f64) -> Self {
         Self {
             low,
@@ -40,12 +42,12 @@ impl Range {
         }
     }
 
-    /// (low, ∞).
+    /// Returns the open interval (`low`, ∞).
     pub const fn above(low: f64) -> Self {
         Self::open(low, f64::INFINITY)
     }
 
-    /// The same range, closed below.
+    /// Returns the range with its lower end closed.
     pub const fn with_low(self) -> Self {
         Self {
             includes_low: true,
@@ -53,7 +55,7 @@ impl Range {
         }
     }
 
-    /// The same range, closed above.
+    /// Returns the range with its upper end closed.
     pub const fn with_high(self) -> Self {
         Self {
             includes_high: true,
@@ -61,24 +63,27 @@ impl Range {
         }
     }
 
-    /// Whether `value` is strictly inside.
+    /// Returns whether `value` lies strictly between the ends.
     pub fn surrounds(&self, value: f64) -> bool {
         value > self.low && value < self.high
     }
 
-    /// Whether `value` is inside, or on a closed end.
+    /// Returns whether `value` lies between the ends or on a closed end.
     pub fn contains(&self, value: f64) -> bool {
         self.surrounds(value)
             || (self.includes_low && value == self.low)
             || (self.includes_high && value == self.high)
     }
 
-    /// Whether both ends are finite.
+    /// Returns whether both ends are finite.
     pub fn is_bounded(&self) -> bool {
         (self.high - self.low).is_finite()
     }
 
-    /// The identity, an exponential or a logistic curve, for none, one or two finite ends.
+    /// Maps the unconstrained coordinate `u` into the range.
+    ///
+    /// The map is the identity if neither end is finite, and a scaled logistic function if both
+    /// are. If one end is finite, the value lies exp(`u`) away from it.
     pub fn constrain(&self, u: f64) -> Constrained {
         match (self.low.is_finite(), self.high.is_finite()) {
             (false, false) => Constrained {
@@ -94,7 +99,8 @@ impl Range {
                 log_jacobian: u,
             },
             (true, true) => {
-                // Measuring from the nearer end keeps the digits of a value that is close to it.
+                // Measuring from the nearer end preserves the precision of a value that is close to
+                // it.
                 let odds = (-u.abs()).exp();
                 let gap = (self.high - self.low) * odds / (1.0 + odds);
                 let value = if u < 0.0 {
@@ -110,7 +116,7 @@ impl Range {
         }
     }
 
-    /// The inverse of [`Self::constrain`].
+    /// Returns the unconstrained coordinate of `value`, which inverts `constrain`.
     pub fn unconstrain(&self, value: f64) -> f64 {
         match (self.low.is_finite(), self.high.is_finite()) {
             (false, false) => value,

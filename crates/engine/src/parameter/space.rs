@@ -1,4 +1,18 @@
-//! The unconstrained coordinates of the free parameters, and the prior density on them.
+//! The map between a model's parameter vector and the unconstrained coordinates of its free
+//! parameters, and the prior density of those coordinates.
+//!
+//! `theta` is the whole parameter vector, in the units of the data. A `position` has one
+//! unconstrained coordinate u for each free parameter, whose value is
+//!
+//! ```text
+//! theta_i = constrain(centre + width u)
+//! ```
+//!
+//! Here `constrain` maps the real line to the support of the prior, above any lower bound that the
+//! other parameters set. The centre is zero and the width is one, unless the parameter has a shift
+//! or a non-centred coordinate, which make them functions of the other parameters. Two groups of
+//! parameters are also transformed jointly: the entries of a covariance matrix (`CovarianceBlock`),
+//! and a standard deviation and a precision that explain the same noise (`VarianceSplit`).
 
 use std::borrow::Cow;
 
@@ -9,25 +23,32 @@ use crate::numeric::distribution::Guide;
 use crate::numeric::random::{self, Purpose, Rng};
 use tractable_core::error::Evaluated;
 
-/// The interquartile range of a standard normal.
+/// The interquartile range of the standard normal distribution.
 const NORMAL_QUARTILES: f64 = 1.349;
-/// A large step in the coordinate of a funnel, which counts standard deviations.
+/// The size of a large step in a non-centred coordinate, which is measured in conditional standard
+/// deviations.
 const FUNNEL_UNIT: f64 = 5.0;
-/// The values of [`Parameter::stage`].
+/// The number of values that `Parameter::evaluation_stage` can take.
 const STAGES: usize = 3;
 
-/// One free parameter.
+/// A free parameter, with the range and the prior of its coordinate.
 #[derive(Clone)]
 struct Coordinate {
-    /// Its place in `theta`.
+    /// The index of the parameter in `theta`.
     index: usize,
+    /// The interval that the coordinate maps to: the support of `prior` if there is one, and
+    /// otherwise the parameter's range.
     range: Range,
+    /// The truncated prior. It is `None` for a flat prior, for a matrix prior and in maximum
+    /// likelihood.
     prior: Option<CutPrior>,
-    /// Where the prior lies, if the coordinate follows a funnel.
+    /// A normal approximation to the prior, if the coordinate is non-centred.
     prior_bulk: Option<Guide>,
 }
 
-/// The centre and the width of a prior on the whole line. One with an end opens no funnel.
+/// Returns the median of `prior`, and the standard deviation of a normal distribution with the same
+/// interquartile range. Returns `None` if the support has a finite end, in which case the
+/// coordinate is not non-centred.
 fn bulk(prior: &CutPrior) -> Option<Guide> {
     (prior.support == Range::REAL).then(|| Guide {
         centre: prior.quantile(0.5),
@@ -35,24 +56,28 @@ fn bulk(prior: &CutPrior) -> Option<Guide> {
     })
 }
 
-/// A model's parameters, and the map between `theta` and a position.
+/// A model's parameters, with the map between `theta` and an unconstrained position.
 #[derive(Clone)]
 pub struct Space {
+    /// All the parameters, free and fixed, in the order of `theta`.
     pub parameters: Vec<Parameter>,
+    /// The free parameters, in the order of a position.
     coordinates: Vec<Coordinate>,
+    /// The covariance matrix among the parameters, if there is a free one.
     covariance: Option<Covariance>,
+    /// The pair of coordinates that move as a total variance and its division, if there is one.
     split: Option<Split>,
 }
 
-/// The parameter vector at a position.
+/// The parameter vector that a position maps to, with the position's log prior density.
 pub struct Point {
     pub theta: Vec<f64>,
-    /// The log prior density of the position: minus infinity where `theta` has rounded onto the end
-    /// of a range.
+    /// The log prior density of the position, including the Jacobian of the map. It is minus
+    /// infinity if a value has been rounded onto the end of its range.
     pub log_prior: f64,
 }
 
-/// The covariance matrix among `parameters`, if they have one that is free.
+/// Returns the covariance matrix among `parameters`, if they have one that is free.
 fn free_covariance(parameters: &[Parameter]) -> Option<Covariance> {
     let is_free_entry =
         |parameter: &Parameter| parameter.entry.is_some() && parameter.fixed.is_none();
@@ -63,12 +88,13 @@ fn free_covariance(parameters: &[Parameter]) -> Option<Covariance> {
         .entry?
         .row
         + 1;
-    // The second entry is off the diagonal, and so holds the prior of the matrix as a whole.
+    // The second entry is off the diagonal, so it holds the prior of the matrix as a whole.
     let prior = parameters[first + usize::from(size > 1)].prior.clone();
     Some(Covariance { first, size, prior })
 }
 
-/// A precision and its rival, if both are free to take any positive value.
+/// Returns the coordinates of a precision and its competing standard deviation, if there is such a
+/// pair and both are free to take any positive value.
 fn free_split(parameters: &[Parameter], coordinates: &[Coordinate]) -> Option<Split> {
     let position = |index: usize| {
         coordinates.iter().position(|free| {
@@ -85,7 +111,7 @@ fn free_split(parameters: &[Parameter], coordinates: &[Coordinate]) -> Option<Sp
 }
 
 impl Space {
-    /// Coordinates that cover the support of the prior.
+    /// Creates the space whose coordinates cover the support of each free parameter's prior.
     pub fn new(parameters: Vec<Parameter>) -> Self {
         let mut coordinates = Vec::new();
         for (index, parameter) in parameters.iter().enumerate() {
@@ -114,7 +140,8 @@ impl Space {
         }
     }
 
-    /// Coordinates that cover the whole range of each parameter, for maximum likelihood.
+    /// Returns the space for maximum likelihood, whose coordinates cover the whole range of each
+    /// free parameter. It has no scalar priors, non-centring or variance split.
     pub fn without_priors(&self) -> Self {
         let whole = |free: &Coordinate| Coordinate {
             index: free.index,
@@ -129,27 +156,29 @@ impl Space {
         }
     }
 
-    /// Whether two of the parameters move as a total variance and its balance.
+    /// Returns whether two of the coordinates are a total variance and its division between two
+    /// parameters.
     pub fn has_split(&self) -> bool {
         self.split.is_some()
     }
 
-    /// The number of free parameters.
+    /// Returns the number of free parameters, which is the length of a position.
     pub fn dimension(&self) -> usize {
         self.coordinates.len()
     }
 
-    /// The positions of the free parameters in `theta`.
+    /// Returns the index in `theta` of each free parameter.
     pub fn indices(&self) -> impl Iterator<Item = usize> {
         self.coordinates.iter().map(|free| free.index)
     }
 
-    /// The free parameters, in the order of a position.
+    /// Returns the free parameters, in the order of a position.
     pub fn free(&self) -> impl Iterator<Item = &Parameter> {
         self.indices().map(|index| &self.parameters[index])
     }
 
-    /// The size of a large step in each coordinate.
+    /// Returns the size of a large step in each coordinate. It is one for a parameter whose range
+    /// has a finite end.
     pub fn units(&self) -> Vec<f64> {
         let unit = |free: &Coordinate| {
             if free.prior_bulk.is_some() {
@@ -163,7 +192,8 @@ impl Space {
         self.coordinates.iter().map(unit).collect()
     }
 
-    /// The whole vector, from the values of the free parameters.
+    /// Returns the whole parameter vector, from the fixed values and the given values of the free
+    /// parameters. If there are too few values, the remaining free parameters are NaN.
     pub fn complete(&self, free: impl IntoIterator<Item = f64>) -> Vec<f64> {
         let mut free = free.into_iter();
         self.parameters
@@ -172,7 +202,12 @@ impl Space {
             .collect()
     }
 
-    /// The map from a coordinate to the unconstrained value: `centre + width * coordinate`.
+    /// Returns the centre and width of the map `centre + width * coordinate`, which is applied
+    /// before the transform to the parameter's range.
+    ///
+    /// For a non-centred coordinate, they are the mean and standard deviation of the product of
+    /// normal approximations to the likelihood and the prior. Otherwise the width is one, and the
+    /// centre is minus any shift.
     fn frame(&self, free: &Coordinate, theta: &[f64]) -> Guide {
         let parameter = &self.parameters[free.index];
         if let (Some(funnel), Some(prior)) = (&parameter.funnel, free.prior_bulk) {
@@ -183,7 +218,8 @@ impl Space {
                 width: data.width * share.sqrt(),
             };
         }
-        // A shift is meant for one scale, so a prior with another support drops it.
+        // A shift is designed for one unconstrained scale, so it is dropped under a prior with
+        // another support.
         let centre = match &parameter.shift {
             Some(shift)
                 if shift.range.low == free.range.low && shift.range.high == free.range.high =>
@@ -195,8 +231,8 @@ impl Space {
         Guide { centre, width: 1.0 }
     }
 
-    /// A coordinate with its range and its prior above any floor that `theta` sets. The range is empty
-    /// where the prior has no mass there.
+    /// Returns the free parameter with its range and prior truncated at the lower bound that
+    /// `theta` implies, if it has one. The range is empty if the prior has no mass above the bound.
     fn above_floor<'a>(&self, free: &'a Coordinate, theta: &[f64]) -> Cow<'a, Coordinate> {
         let parameter = &self.parameters[free.index];
         let Some(floor) = &parameter.floor else {
@@ -214,7 +250,7 @@ impl Space {
         })
     }
 
-    /// The parameter vector at `position`, and its prior density.
+    /// Maps `position` to the parameter vector, and computes the log prior density of the position.
     pub fn constrain(&self, position: &[f64]) -> Point {
         let mut theta = self.complete([]);
         let mut log_prior = 0.0;
@@ -223,6 +259,7 @@ impl Space {
             split.part(position.to_mut());
             log_prior += split::LOG_JACOBIAN;
         }
+        // The stages ensure that a value is computed after the values that it depends on.
         for stage in 0..STAGES {
             for (free, u) in self.coordinates.iter().zip(position.iter()) {
                 if self.parameters[free.index].stage() != stage {
@@ -252,8 +289,9 @@ impl Space {
         Point { theta, log_prior }
     }
 
-    /// The log prior density of the values in `theta` of the free parameters from coordinate `first`
-    /// on, none of which may belong to a covariance matrix or have a conditional prior.
+    /// Returns the log prior density of the free parameters from coordinate `first` on, at their
+    /// values in `theta` and without a Jacobian. None of them may belong to a covariance matrix or
+    /// have a conditional prior.
     pub fn log_prior_from(&self, first: usize, theta: &[f64]) -> f64 {
         let term = |free: &Coordinate| match &free.prior {
             _ if !free.range.surrounds(theta[free.index]) => f64::NEG_INFINITY,
@@ -263,7 +301,8 @@ impl Space {
         self.coordinates[first..].iter().map(term).sum()
     }
 
-    /// The position of `theta`. A matrix that is no covariance has none.
+    /// Returns the position of `theta`, which inverts `constrain`. It fails if a covariance matrix
+    /// in `theta` has a negative eigenvalue.
     pub fn unconstrain(&self, theta: &[f64]) -> Evaluated<Vec<f64>> {
         let mut values = theta.to_vec();
         if let Some(matrix) = &self.covariance {
@@ -281,7 +320,8 @@ impl Space {
         Ok(position)
     }
 
-    /// The positions of those of `thetas` that have one.
+    /// Returns the position of each of the `thetas`, leaving out those for which `unconstrain`
+    /// fails.
     pub fn positions(&self, thetas: &[Vec<f64>]) -> Vec<Vec<f64>> {
         thetas
             .iter()
@@ -289,15 +329,16 @@ impl Space {
             .collect()
     }
 
-    /// The free parameters, with those whose priors are conditional after the rest.
+    /// Returns the free parameters, with those whose priors depend on other parameters after the
+    /// rest.
     fn in_prior_order(&self) -> Vec<&Coordinate> {
         let mut coordinates: Vec<&Coordinate> = self.coordinates.iter().collect();
         coordinates.sort_by_key(|free| self.parameters[free.index].has_conditional_prior());
         coordinates
     }
 
-    /// The model's start of that number, or with `None` the prior's medians. A value outside the
-    /// prior's support gives way to the median too.
+    /// Returns the model's starting vector with the index `start_index`, or the prior medians if
+    /// that is `None`. A starting value outside the prior's support is also replaced by the median.
     fn start(&self, number: Option<usize>) -> Vec<f64> {
         let pick = |parameter: &Parameter| {
             *parameter
@@ -318,7 +359,7 @@ impl Space {
         theta
     }
 
-    /// The model's starting positions.
+    /// Returns the position of each of the model's starting vectors.
     pub fn starts(&self) -> Vec<Vec<f64>> {
         let count = self
             .free()
@@ -329,7 +370,8 @@ impl Space {
         self.positions(&thetas)
     }
 
-    /// The prior's centre and then `draws` draws of it, as values of `theta`.
+    /// Returns parameter vectors from which searches can start: the prior medians, followed by
+    /// `draw_count` draws from the prior.
     pub fn prior_points(&self, seed: u64, draws: usize) -> Vec<Vec<f64>> {
         let mut rng = random::stream(seed, Purpose::PriorStart, &[]);
         let mut points = vec![self.start(None)];
@@ -337,7 +379,7 @@ impl Space {
         points
     }
 
-    /// A draw of `theta` from the prior. A parameter whose prior is flat keeps its start.
+    /// Draws `theta` from the prior. A parameter with a flat prior takes its first starting value.
     pub fn draw(&self, rng: &mut Rng) -> Vec<f64> {
         let mut theta = self.complete([]);
         for free in self.in_prior_order() {
@@ -353,8 +395,9 @@ impl Space {
         theta
     }
 
-    /// The same parameters under the priors and fixed values of `other`. Fits to different data are
-    /// comparable only under the same priors, and the default ones follow the data.
+    /// Returns the space with the priors and fixed values of `other`, except for the imputed
+    /// values. Fits to different data are comparable only under the same priors, and the default
+    /// priors depend on the data.
     pub fn with_priors_of(mut self, other: &Self) -> Self {
         let shared = other
             .parameters
@@ -376,8 +419,9 @@ mod tests {
     use crate::parameter::{Prior, PriorOffset};
     use tractable_core::testing::{assert_close, assert_mean};
 
-    /// Importance sampling on the unconstrained scale must find mass one, and the prior's own
-    /// draws.
+    /// Checks the prior density of the positions by importance sampling: it must integrate to one,
+    /// and give the same mean of `statistic` as direct draws from the prior. Also checks that
+    /// `constrain` inverts `unconstrain`.
     fn assert_normalised(space: &Space, statistic: impl Fn(&[f64]) -> f64) {
         let mut rng = random::seeded(3);
         let mut weights = Vec::new();

@@ -1,32 +1,37 @@
-//! Coordinates for two parameters that explain the same noise.
+//! Unconstrained coordinates for a standard deviation and a precision that can explain the same
+//! noise.
 //!
-//! A standard deviation `sd` and a precision add up to the variance v = sd² + 1 / precision. The data may
-//! fix v and say little of its shares, which makes the posterior of the two logarithms an L. So the
-//! sampler moves these instead:
+//! Together they give the variance v = sd² + 1 / precision. The data may determine v and say little
+//! about how it is divided, which makes the posterior of (ln sd, ln precision) L-shaped. So the
+//! sampler moves these coordinates instead:
 //!
 //! ```text
-//! total = ln v / 2,      balance = ln(sd² precision) / 2
+//! log_total_sd = ln v / 2,      log_sd_ratio = ln(sd² precision) / 2
 //! ```
 
 use std::f64::consts::LN_2;
 
-/// The log determinant of the map from those to the logarithms, which is the same everywhere.
+/// The log absolute Jacobian determinant of the map from (`log_total_sd`, `log_sd_ratio`) to (ln
+/// sd, ln precision). It is the same at every point.
 pub const LOG_JACOBIAN: f64 = LN_2;
 
-/// Where the two stand in a position.
+/// The indices of the two coordinates in a position, which is the vector of all unconstrained
+/// coordinates.
 #[derive(Clone, Copy)]
 pub struct Split {
+    /// The index of the coordinate that holds `log_total_sd`, or ln sd after the map.
     pub sd: usize,
+    /// The index of the coordinate that holds `log_sd_ratio`, or ln precision after the map.
     pub precision: usize,
 }
 
-/// ln(1 + e^x).
+/// Returns ln(1 + e^x), without overflow.
 fn softplus(x: f64) -> f64 {
     x.max(0.0) + (-x.abs()).exp().ln_1p()
 }
 
 impl Split {
-    /// Turns the total and the balance into the two logarithms.
+    /// Replaces `log_total_sd` and `log_sd_ratio` in `position` by ln sd and ln precision.
     pub fn part(self, position: &mut [f64]) {
         let total = position[self.sd];
         let balance = position[self.precision];
@@ -34,7 +39,7 @@ impl Split {
         position[self.precision] = softplus(2.0 * balance) - 2.0 * total;
     }
 
-    /// The reverse.
+    /// Replaces ln sd and ln precision in `position` by `log_total_sd` and `log_sd_ratio`.
     pub fn join(self, position: &mut [f64]) {
         let balance = position[self.sd] + position[self.precision] / 2.0;
         position[self.sd] += softplus(-2.0 * balance) / 2.0;

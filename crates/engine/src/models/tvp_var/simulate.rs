@@ -1,4 +1,17 @@
-//! Data and states drawn from the law of motion.
+//! Simulation of data and states from the time-varying VAR.
+//!
+//! ```text
+//! y_t       = B_t X_t + N(0, H_t⁻¹)
+//! H_{t+1}⁻¹ = lambda (H_t⁻¹ + d d'),      d = N(0, H_t⁻¹) / √χ²(v − k + 1)
+//! B*        = B_t + d ξ',                 ξ ~ N(0, P_t)
+//! B**       = B̄_t + √(lambda / delta) (B* − B̄_t)
+//! B_{t+1}   = B** + N(0, H_{t+1}⁻¹ ⊗ drift)
+//! ```
+//!
+//! There are k series, with the coefficients B_t and the error precision H_t. The second line is
+//! the model's singular matrix beta transition, written for the covariance. The transition depends
+//! on the filtered mean B̄_t and covariance factor P_t of the coefficients, so the filter runs
+//! alongside the simulation.
 
 use super::Var;
 use super::filter::{Dynamics, Pass};
@@ -11,14 +24,15 @@ use tractable_core::error::Evaluated;
 use tractable_core::stats::{add_scaled, dot};
 
 impl Var {
-    /// One draw of N(0, H⁻¹).
+    /// Draws an error vector from N(0, H⁻¹), where H is the precision in `draw`.
     fn shock(&self, draw: &Draw, rng: &mut Rng) -> Vec<f64> {
         let mut shock = random::normals(rng, self.sample.layout.series);
         triangular::upper_solve(&draw.precision_root, &mut shock);
         shock
     }
 
-    /// Moves the states one period on, given the filtered `belief`.
+    /// Replaces the states in `draw` by a draw of the next period's states. `filtered` is the
+    /// filtered distribution of the current period.
     fn evolve(
         &self,
         draw: &mut Draw,
@@ -27,7 +41,7 @@ impl Var {
         rng: &mut Rng,
     ) -> Evaluated<()> {
         let k = self.sample.layout.series;
-        // The singular beta step adds d d' to the covariance, where d is a Student t vector.
+        // The singular beta transition adds d d' to the covariance, where d is a Student t vector.
         let scale = (2.0 * random::gamma(rng, belief.df(dynamics.v) / 2.0)).powf(-0.5);
         let d: Vec<f64> = self
             .shock(draw, rng)
@@ -54,6 +68,8 @@ impl Var {
         Ok(())
     }
 
+    /// Draws the first states from their initial distribution, and simulates the observations and
+    /// states of every period from the sample's first `lags` rows.
     pub(super) fn simulate_under(
         &self,
         pass: Pass,
@@ -74,7 +90,8 @@ impl Var {
         let mut states = vec![0.0; sample.layout.state_count() * sample.periods()];
         for t in 0..sample.periods() {
             self.write_design(&past, &sample.regressors, t, &mut x);
-            // The period is drawn as the filter sees it, divided by its scale.
+            // The period is drawn in the form that the filter takes, with X and y divided by the
+            // shock scale.
             let scale = sample.scale(t, blanks);
             for value in &mut x {
                 *value /= scale;

@@ -1,6 +1,8 @@
-//! Exact joint draws of the coefficients and precisions, backwards in time.
+//! The time-varying VAR's simulation smoother: exact joint draws of the coefficients B_t and the
+//! error precisions H_t, by forward filtering and backward sampling.
 //!
-//! With B̄, N and S the filtered values at t,
+//! The last period's states are drawn from their filtered Normal-Wishart distribution. Each step
+//! back then reverses the four stages of the transition:
 //!
 //! ```text
 //! B** ~ N((B_{t+1} Q + delta B̄ N)(Q + delta N)⁻¹,  H_{t+1}⁻¹ ⊗ (Q + delta N)⁻¹)
@@ -8,6 +10,11 @@
 //! H_t = lambda H_{t+1} + z z',   z ~ N(0, ((v + 1) S)⁻¹)
 //! B_t = B* + H_t⁻¹ z (ξ' - z'(B* - B̄)),   ξ ~ N(0, N⁻¹)
 //! ```
+//!
+//! B̄ and N = P⁻¹ are the filtered mean and precision of the coefficients at t, and S is the
+//! inverse of the filtered mean of H_t. Q⁻¹ is the drift covariance, and `lambda` and `delta` are
+//! the discount factors of the volatility and the coefficients. There are k series and l whitened
+//! regressors. A root of a matrix M is an upper-triangular U with U'U = M, stored row-major.
 
 use super::Var;
 use super::bundle::{Bundle, Operation};
@@ -21,27 +28,34 @@ use crate::numeric::vector;
 use crate::parameter::draw_wishart_root;
 use tractable_core::stats::add_scaled;
 
-/// A filtered belief, and the root of P that it leads to in the next period.
+/// What the forward pass stores about one period for the backward pass.
 pub struct Remembered {
+    /// The filtered distribution of the period's states.
     belief: Belief,
+    /// The root of the next period's predicted P, which is P / delta + Q⁻¹.
     next_coefficient_root: Vec<f64>,
 }
 
-/// A draw of B and of an upper root of H, with working space.
+/// A draw of one period's coefficients and error precision, with the buffers for moving it to an
+/// adjacent period.
 pub struct Draw {
+    /// The coefficients B in whitened coordinates, k x l, with one row for each equation.
     pub coefficients: Vec<f64>,
+    /// The root of the k x k error precision H.
     pub precision_root: Vec<f64>,
-    /// Room for a matrix like B.
+    /// A buffer for a k x l matrix of noise.
     noise: Vec<f64>,
-    /// The z of the last step back, and room for a copy of it.
+    /// The vector z of the current backward step.
     z: Vec<f64>,
+    /// A buffer for a copy of z, which the Givens update overwrites.
     z_copy: Vec<f64>,
-    /// Room for ξ.
+    /// A buffer for the vector ξ.
     xi: Vec<f64>,
     bundle: Bundle,
 }
 
-/// Fills `noise` with one row per series: columns that are independent with covariance H⁻¹.
+/// Fills the row-major `noise`, which has one row for each series, with independent N(0, H⁻¹)
+/// columns. `precision_root` is the root of H.
 #[inline(always)]
 fn correlated_rows(precision_root: &[f64], series: usize, noise: &mut [f64], rng: &mut Rng) {
     let columns = noise.len() / series;
@@ -62,7 +76,7 @@ fn correlated_rows(precision_root: &[f64], series: usize, noise: &mut [f64], rng
 }
 
 impl Draw {
-    /// From a Normal-Wishart law with `df` degrees of freedom.
+    /// Draws B and H from a Normal-Wishart `distribution` with `df` degrees of freedom.
     pub fn new(belief: &Belief, df: f64, rng: &mut Rng) -> Self {
         let k = belief.series;
         let l = belief.columns;
@@ -83,8 +97,8 @@ impl Draw {
         draw
     }
 
-    /// Adds N(0, H⁻¹ ⊗ R'R) to the coefficients. The noise is symmetric, so this also takes it
-    /// away.
+    /// Adds a draw of N(0, H⁻¹ ⊗ U'U) to the coefficients, where U is `root`. The distribution is
+    /// symmetric, so the same call serves to subtract such noise.
     #[inline(always)]
     pub fn disturb(&mut self, root: &[f64], rng: &mut Rng) {
         correlated_rows(&self.precision_root, self.z.len(), &mut self.noise, rng);
@@ -93,7 +107,11 @@ impl Draw {
         add_scaled(&mut self.coefficients, 1.0, &self.noise);
     }
 
-    /// From B_{t+1} to B**, by correcting an unconditional draw. No inverse of the drift is needed.
+    /// Draws `B**` given B_{t+1}, which reverses the drift.
+    ///
+    /// It draws the drift and the coefficients unconditionally, and corrects that draw by a linear
+    /// regression on its discrepancy from B_{t+1}. This needs no inverse of the drift covariance,
+    /// which may be singular.
     #[inline(always)]
     pub fn undo_drift(&mut self, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng) {
         let belief = &filtered.belief;
@@ -121,8 +139,8 @@ impl Draw {
         add_scaled(&mut self.coefficients, -1.0, gaps);
     }
 
-    /// Multiplies the distance of the coefficients from their filtered mean by `factor`: the step
-    /// between B* and B**.
+    /// Multiplies the deviation of the coefficients from their `filtered` mean by `factor`. This is
+    /// the step between `B*` and `B**`, in either direction.
     #[inline(always)]
     pub fn stretch(&mut self, filtered: &Belief, factor: f64) {
         if factor == 1.0 {
@@ -133,7 +151,7 @@ impl Draw {
         }
     }
 
-    /// From H_{t+1} to H_t.
+    /// Draws H_t given H_{t+1}, and keeps the vector z for `reverse_rank_one_shock`.
     #[inline(always)]
     pub fn undo_discount(&mut self, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng) {
         let root = dynamics.lambda.sqrt();
@@ -146,7 +164,8 @@ impl Draw {
         triangular::absorb(&mut self.precision_root, &mut self.z_copy);
     }
 
-    /// From B* to B_t, along the z that [`Self::undo_discount`] drew.
+    /// Draws B_t given `B*`. It uses the z and the H_t that `reverse_precision_transition` has just
+    /// drawn.
     #[inline(always)]
     pub fn undo_rank_one_shock(&mut self, filtered: &Remembered, rng: &mut Rng) {
         let belief = &filtered.belief;
@@ -171,7 +190,8 @@ impl Draw {
         }
     }
 
-    /// From the states of one period to those of the period before, whose belief is `filtered`.
+    /// Replaces the states of period t + 1 by a draw of those of period t, for which the forward
+    /// pass stored `filtered`.
     #[inline(always)]
     pub fn step_back(&mut self, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng) {
         self.undo_drift(filtered, dynamics, rng);
@@ -182,6 +202,7 @@ impl Draw {
 }
 
 impl Var {
+    /// Runs the square-root filter, and returns what the backward pass needs for each period.
     pub(super) fn filter_all(&self, pass: &Pass) -> Vec<Remembered> {
         let mut belief = pass.first.clone();
         let mut scratch = belief.scratch();
@@ -203,7 +224,8 @@ impl Var {
         history
     }
 
-    /// Fills paths with independent draws from the filtered law of each period.
+    /// Fills the state paths in `draws` with draws from each period's filtered distribution. The
+    /// draws are independent between periods and between paths.
     pub(super) fn draw_each_period(&self, pass: &Pass, rng: &mut Rng, draws: &mut [f64]) {
         let length = self.sample.layout.state_count() * self.sample.periods();
         let mut writer = self.writer();
@@ -220,7 +242,8 @@ impl Var {
         }
     }
 
-    /// Writes one path, going back by `step`.
+    /// Draws one state path given all the data, and writes it into `path`. `step_back` is
+    /// `TvpVarDraw::step_back`, except in tests that check that a wrong step is detected.
     pub(super) fn draw_path(
         &self,
         history: &[Remembered],

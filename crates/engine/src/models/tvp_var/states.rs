@@ -1,20 +1,27 @@
-//! From the filter's coordinates to the states of a path.
+//! Conversion of the time-varying VAR's states from the filter's whitened coordinates to a state
+//! path in the units of the data.
+//!
+//! With the upper-triangular whitening matrix R, the filter holds R b for the coefficients b of
+//! each equation. The error covariance needs no conversion.
 
 use super::bundle::{Bundle, Operation};
 use crate::models::Layout;
 
-/// Writes one period's states into a path, in the units of the data.
+/// A writer of one period's states into a path, with buffers that it reuses between periods.
 pub struct StateWriter<'a> {
     layout: &'a Layout,
+    /// The whitening matrix R, row-major.
     whitening: &'a [f64],
     bundle: Bundle,
+    /// A buffer for the coefficients in the units of the data.
     coefficients: Vec<f64>,
-    /// To be filled before each [`Self::write`].
+    /// The period's error covariance, row-major with one row and column for each series. The caller
+    /// sets it before each call of `write`.
     pub covariance: Vec<f64>,
 }
 
 impl<'a> StateWriter<'a> {
-    /// For coefficients on regressors that were whitened by `whitening`.
+    /// Creates a writer for coefficients whose regressors were whitened by the matrix `whitening`.
     pub fn new(layout: &'a Layout, whitening: &'a [f64]) -> Self {
         Self {
             layout,
@@ -25,7 +32,8 @@ impl<'a> StateWriter<'a> {
         }
     }
 
-    /// Puts the states of period `t` in their places.
+    /// Writes the states of period `t` into `path`, from the whitened `coefficients` and
+    /// `self.covariance`.
     pub fn write(&mut self, coefficients: &[f64], t: usize, path: &mut [f64]) {
         coefficients.clone_into(&mut self.coefficients);
         self.bundle

@@ -1,4 +1,9 @@
-//! A small matrix laid out for the two loops of the covariance form.
+//! A small dense matrix in a SIMD layout, for the two inner loops of the time-varying VAR's
+//! covariance filter: the product M'w and the rank-one update of M.
+//!
+//! A strip is a group of adjacent columns, as many as a SIMD vector has lanes. It is stored
+//! contiguously, as one vector for each row. The last strip is padded with zeros, and so is every
+//! slice that holds a row of the matrix.
 
 use pulp::Simd;
 
@@ -6,25 +11,28 @@ use crate::numeric::precision::Aligned;
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 
-/// Rows whose sums do not wait for one another.
+/// The number of independent partial sums in a product, which lets consecutive multiply-adds
+/// overlap.
 const CHAINS: usize = 4;
 
-/// A matrix in strips one vector wide, each of which runs through all the rows.
+/// A matrix M that is stored as vertical strips, each one SIMD vector wide.
 pub struct Strips<S> {
     simd: S,
     rows: usize,
+    /// The strips, one after another.
     entries: Aligned<f64>,
-    /// Whether the last long pass ended at the first strip.
+    /// Whether the latest call of `symmetric_update_and_multiply` went through the strips from last
+    /// to first.
     turned: bool,
 }
 
 impl<S: Simd> Strips<S> {
-    /// Zeros for this many values, in whole vectors.
+    /// Returns zeros for `length` values, padded to a whole number of SIMD vectors.
     pub fn room(values: usize) -> Vec<f64> {
         vec![0.0; values.next_multiple_of(S::F64_LANES)]
     }
 
-    /// The matrix with an `entry` for each row and column.
+    /// Builds a matrix of the given shape, with `entry(row, column)` in each place.
     #[inline(always)]
     pub fn new(simd: S, [rows, columns]: [usize; 2], entry: impl Fn(usize, usize) -> f64) -> Self {
         let mut entries = Aligned::zeros::<S>(rows * columns.div_ceil(S::F64_LANES));
@@ -43,14 +51,14 @@ impl<S: Simd> Strips<S> {
         }
     }
 
-    /// The sum of the squares of all entries.
+    /// Returns the squared Frobenius norm, which is the sum of the squares of all entries.
     #[inline(always)]
     pub fn squared_norm(&mut self) -> f64 {
         let values = self.entries.values();
         vector::dot_with(self.simd, values, values)
     }
 
-    /// Copies a row into [`Self::room`] for it.
+    /// Copies one row into `values`, which must be padded as by `padded_zeros`.
     #[inline(always)]
     pub fn write_row(&mut self, row: usize, values: &mut [f64]) {
         let (vectors, _) = S::as_mut_simd_f64s(values);
@@ -64,7 +72,8 @@ impl<S: Simd> Strips<S> {
         }
     }
 
-    /// Writes the sum of the rows, each times its weight, into [`Self::room`] for a row.
+    /// Writes M'w, the sum of the rows weighted by `weights`, into `sums`, which must be padded as
+    /// by `padded_zeros`.
     #[inline(always)]
     pub fn combine(&mut self, weights: &[f64], sums: &mut [f64]) {
         let simd = self.simd;
@@ -91,8 +100,8 @@ impl<S: Simd> Strips<S> {
         }
     }
 
-    /// Becomes `growth` times itself, less `column` times `row`. If the column is the row, a
-    /// symmetric matrix stays exactly so.
+    /// Sets M to `factor` M − u w', where u is `column` and w is the padded `row`. If u equals w, a
+    /// symmetric matrix stays exactly symmetric.
     #[inline(always)]
     pub fn renew(&mut self, growth: f64, column: &[f64], row: &[f64]) {
         let simd = self.simd;
@@ -112,9 +121,11 @@ impl<S: Simd> Strips<S> {
         }
     }
 
-    /// In one pass over a symmetric matrix: [`Self::renew`] by `vector` on both sides, plus the
-    /// `addend`, and then [`Self::combine`]. Each pass begins where the last one ended, since that
-    /// part is still in the first cache.
+    /// Sets a symmetric M to `factor` M − u u' + `addend`, where u is the padded `vector`. In the
+    /// same pass, it writes the product of the new M and `weights` into the padded `sums`.
+    ///
+    /// Successive calls go through the strips in opposite directions, so that each starts with the
+    /// part that is still in the L1 cache.
     #[inline(always)]
     pub fn renew_and_combine(
         &mut self,

@@ -1,3 +1,7 @@
+//! Tests of the time-varying VAR: the likelihood against a direct implementation of the recursion,
+//! the two forms of the filter against each other, the smoother by simulation-based calibration,
+//! and the impulse responses against a constant VAR.
+
 use nalgebra::{DMatrix, DVector};
 use serde_json::{Value, json};
 
@@ -13,6 +17,7 @@ use crate::numeric::special::{gamma_cdf, ln_gamma};
 use tractable_core::series::{Dataset, Series};
 use tractable_core::testing::{assert_close, assert_mean};
 
+/// Builds a model for fitting, with one series for each of the `columns`.
 fn build(columns: &[Vec<f64>], options: Value) -> Var {
     let y = columns
         .iter()
@@ -25,7 +30,8 @@ fn build(columns: &[Vec<f64>], options: Value) -> Var {
         .unwrap()
 }
 
-/// Three persistent series around `level`.
+/// Returns three independent AR(1) series of 90 periods, with the coefficient 0.9 and the mean
+/// `level`.
 fn sample(level: f64) -> Vec<Vec<f64>> {
     let mut rng = random::seeded(12);
     let walk = |_| {
@@ -64,6 +70,8 @@ fn the_likelihood_matches_the_plain_recursion() {
     );
 }
 
+/// Asserts that the log-likelihood at `theta` and the sum of the one-step log predictive densities
+/// both equal `expected`.
 fn assert_likelihood(model: &Var, theta: &[f64], expected: f64) {
     assert_close(
         model.log_likelihood(theta).unwrap(),
@@ -80,7 +88,11 @@ fn assert_likelihood(model: &Var, theta: &[f64], expected: f64) {
     );
 }
 
-/// From the diagonal of N, with the shock of period 30 multiplied by `outlier`.
+/// Computes the log-likelihood by the recursion for B, N and S, with explicit inverses and no
+/// whitening.
+///
+/// `precisions` is the diagonal of the initial N, and `outlier_scale` multiplies the shock of
+/// period 30.
 fn plain_recursion(data: &[Vec<f64>], precisions: [f64; 4], delta: f64, outlier: f64) -> f64 {
     let v = 9.0;
     let lambda = 0.88;
@@ -141,7 +153,7 @@ fn the_likelihood_ignores_the_order_of_the_series_even_in_raw_levels() {
 fn the_covariance_form_serves_a_large_model_from_its_vague_start() {
     let mut rng = random::seeded(3);
     let mut data: Vec<Vec<f64>> = (0..9).map(|_| random::normals(&mut rng, 120)).collect();
-    // The data say next to nothing about this one's lags until late.
+    // The last series is almost zero until late, so the coefficients on its lags stay diffuse.
     for value in &mut data[8][..70] {
         *value *= 1e-6;
     }
@@ -158,10 +170,12 @@ fn the_covariance_form_serves_a_large_model_from_its_vague_start() {
     );
 }
 
-/// With a separate discount, and an outlier.
+/// The parameters of the simulation tests: `v`, `lambda`, `delta`, three drift variances and one
+/// outlier scale.
 const THETA: [f64; 7] = [6.0, 0.8, 0.98, 0.03, 0.01, 0.02, 3.0];
 
-/// A model without data, and the same model on data simulated from it.
+/// Simulates seven periods of two series at `THETA`. Returns the same model built on the simulated
+/// data, and the true state path.
 fn simulated(rng: &mut Rng) -> (Var, Vec<f64>) {
     let options = json!({"lags": 1, "b0": [[0, 0.3, 0], [0, 0, 0.3]], "n0": 8, "discount": "separate", "outliers": [3], "s0": [[1, 0.4], [0.4, 1]]});
     let simulation = build(&vec![vec![f64::NAN; 8]; 2], options.clone())
@@ -180,10 +194,13 @@ fn simulated(rng: &mut Rng) -> (Var, Vec<f64>) {
     )
 }
 
-/// The least p-value, over several statistics, of the true path's rank among the drawn ones.
+/// Tests the smoother with the backward step `step_back` by simulation-based calibration.
+///
+/// For each of eight statistics, the rank of the true path among nine drawn paths should be
+/// uniform. Returns the smallest of the eight chi-squared p-values.
 fn calibration(step: impl Fn(&mut Draw, &Remembered, &Dynamics, &mut Rng) + Copy) -> f64 {
     const SETS: usize = 2_000;
-    // State s of period t stands at 7 s + t. States 6 to 8 are the covariances.
+    // State s of period t is at index 7 s + t. States 6 to 8 are the covariances.
     let statistics = |path: &[f64]| {
         [
             path[0],
@@ -261,7 +278,8 @@ fn simulated_data_follow_the_filters_predictive_law() {
 
 #[test]
 fn responses_are_the_textbook_ones_when_nothing_drifts() {
-    // A sure start, no drift and a vast v hold the states at their starting values.
+    // A very precise initial distribution, no drift and a very large v hold the states at their
+    // initial values.
     let a = DMatrix::from_row_slice(2, 2, &[0.5, 0.1, 0.4, 0.3]);
     let sigma = DMatrix::from_row_slice(2, 2, &[2.0, 0.6, 0.6, 1.0]);
     let options = json!({
