@@ -158,9 +158,9 @@ impl Spectrum {
             |start: (usize, usize), shape: (usize, usize)| r.view(start, shape).into_owned();
         let (u, values, v_t) = decomposed(block((vague, vague), (lags, lags)))?;
 
-        // The regressors transform by the inverse transpose of the map from β to γ. Their diffuse
-        // part is R_ZZ'⁻¹ z, and their lag part is V'(l − R_ZL' R_ZZ'⁻¹ z), for the scaled entries
-        // z and l of Z and L.
+        // The regressors transform by the inverse transpose of the map from β to γ. With x_Z and
+        // x_L the scaled entries of Z and L, the diffuse part becomes R_ZZ'⁻¹ x_Z, and the lag part
+        // V'(x_L − R_ZL' R_ZZ'⁻¹ x_Z).
         let mut of_vague = DMatrix::identity(vague, l);
         block((0, 0), (vague, vague))
             .transpose()
