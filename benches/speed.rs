@@ -14,16 +14,16 @@ use serde_json::json;
 use tractable::{Analysis, bench};
 
 /// Returns the median duration of `call` in seconds, over at least seven calls and half a second.
-fn seconds<T>(mut call: impl FnMut() -> T) -> f64 {
-    let began = Instant::now();
-    let mut times = Vec::new();
-    while times.len() < 7 || began.elapsed().as_secs_f64() < 0.5 {
-        let start = Instant::now();
+fn median_seconds<T>(mut call: impl FnMut() -> T) -> f64 {
+    let timing_start = Instant::now();
+    let mut durations = Vec::new();
+    while durations.len() < 7 || timing_start.elapsed().as_secs_f64() < 0.5 {
+        let call_start = Instant::now();
         black_box(call());
-        times.push(start.elapsed().as_secs_f64());
+        durations.push(call_start.elapsed().as_secs_f64());
     }
-    times.sort_by(f64::total_cmp);
-    times[times.len() / 2]
+    durations.sort_by(f64::total_cmp);
+    durations[durations.len() / 2]
 }
 
 /// Runs the benchmark that the arguments name, or `inner-loop` if they name none.
@@ -37,7 +37,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             let analysis = Analysis::load(config, overrides)?;
             json!({
                 "value": analysis.log_likelihood(&[])?,
-                "seconds": seconds(|| analysis.log_likelihood(&[])),
+                "seconds": median_seconds(|| analysis.log_likelihood(&[])),
             })
         }
         ["risk", horizon] => {
@@ -45,11 +45,12 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             // The arguments are omega, alpha, beta and gamma, the next period's variance, the
             // horizon and the tail probability.
             let risk = || bench::exact_risk(black_box([0.25, 0.1, 0.7, 0.2]), 1.05, horizon, 0.01);
-            json!({"value": risk()?, "seconds": seconds(risk)})
+            json!({"value": risk()?, "seconds": median_seconds(risk)})
         }
         ["inner-loop"] | [] => {
-            let rate = |run: fn() -> usize| run() as f64 / seconds(run);
-            json!({"inner": rate(bench::inner_loop), "peak": rate(bench::peak_loop)})
+            let multiply_adds_per_second =
+                |run_loop: fn() -> usize| run_loop() as f64 / median_seconds(run_loop);
+            json!({"inner": multiply_adds_per_second(bench::inner_loop), "peak": multiply_adds_per_second(bench::peak_loop)})
         }
         _ => return Err("write `likelihood CONFIG`, `risk HORIZON` or `inner-loop`".into()),
     };

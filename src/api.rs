@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use crate::Data;
-use crate::commands::{Job, Reopened, pipeline};
-use crate::config::{Config, Source};
+use crate::commands::{Job, LoadedRun, run_pipeline};
+use crate::config::{Config, ConfigSource};
 use crate::report::Console;
-use crate::store::{Policy, RUN, Results};
+use crate::store::{OverwritePolicy, RUN, StoredResults};
 use tractable_core::error::{Error, refuse};
 
 /// A validated configuration of one model, together with its data.
@@ -25,20 +25,23 @@ impl Analysis {
                 .map(ToString::to_string)
                 .collect::<Vec<_>>(),
         )?;
-        Self::of(&config, "Analysis::load")
+        Self::from_config(&config, "Analysis::load")
     }
 
     /// Parses the TOML text of a configuration, and uses `data` in place of the file that
     /// `data.path` would name.
     pub fn new(config: &str, data: &Data) -> Result<Self, Error> {
-        let mut config = Config::new(Source::parse(config, "the configuration")?, Path::new(""))?;
-        config.supply(data);
-        Self::of(&config, "Analysis::new")
+        let mut config = Config::new(
+            ConfigSource::parse(config, "the configuration")?,
+            Path::new(""),
+        )?;
+        config.set_data(data);
+        Self::from_config(&config, "Analysis::new")
     }
 
     /// Builds the analysis of a configuration's only model. `caller` names the public function in
     /// error messages.
-    fn of(config: &Config, caller: &str) -> Result<Self, Error> {
+    fn from_config(config: &Config, caller: &str) -> Result<Self, Error> {
         if config.models.len() > 1 {
             refuse!(
                 "an Analysis is of one model, and this configuration lists {}. Keep one",
@@ -46,7 +49,7 @@ impl Analysis {
             );
         }
         Ok(Self {
-            job: Job::all(config, caller)?.remove(0),
+            job: Job::for_all_models(config, caller)?.remove(0),
         })
     }
 
@@ -56,7 +59,7 @@ impl Analysis {
         self.job
             .problem
             .space
-            .free()
+            .free_parameters()
             .map(|parameter| parameter.name.as_str())
             .collect()
     }
@@ -72,11 +75,11 @@ impl Analysis {
         if values.len() != space.dimension() {
             refuse!(
                 "give one value for each of {}",
-                tractable_core::text::list(&self.parameters())
+                tractable_core::text::format_list(&self.parameters())
             );
         }
         if let Some((parameter, value)) = space
-            .free()
+            .free_parameters()
             .zip(values)
             .find(|(parameter, value)| !parameter.range.contains(**value))
         {
@@ -87,8 +90,8 @@ impl Analysis {
             );
         }
         Ok(problem
-            .exact("log_likelihood")?
-            .log_likelihood(&space.complete(values.iter().copied()))?)
+            .require_exact_likelihood("log_likelihood")?
+            .log_likelihood(&space.theta_from_free(values.iter().copied()))?)
     }
 
     /// Samples the posterior and writes a run folder, as `tractable run --out DIR` does, but prints
@@ -98,10 +101,10 @@ impl Analysis {
     /// run, an error is returned.
     pub fn run(&self, dir: impl AsRef<Path>) -> Result<Run, Error> {
         self.job.require_feasible()?;
-        pipeline::run_into(
+        run_pipeline::run_into_folder(
             &self.job,
             dir.as_ref(),
-            Policy::default(),
+            OverwritePolicy::default(),
             &Console::silent(),
         )?;
         Run::open(dir)
@@ -110,11 +113,11 @@ impl Analysis {
     /// Samples the posterior in memory, and writes and prints nothing. With the same seed, the
     /// draws equal those of `run`.
     pub fn fit(&self) -> Result<Run, Error> {
-        let stored = pipeline::run_in_memory(&self.job, &Console::silent())?;
-        let reopened =
-            Reopened::with_problem(stored, self.job.config.clone(), self.job.problem.clone())?;
+        let stored = run_pipeline::run_in_memory(&self.job, &Console::silent())?;
+        let loaded_run =
+            LoadedRun::with_problem(stored, self.job.config.clone(), self.job.problem.clone())?;
         Ok(Run {
-            reopened,
+            loaded_run,
             fingerprint: self.job.fingerprint(),
         })
     }
@@ -123,7 +126,7 @@ impl Analysis {
 /// The results of a finished run, held in a folder or in memory.
 pub struct Run {
     /// The run's tables, with its model and its posterior draws.
-    reopened: Reopened,
+    loaded_run: LoadedRun,
     /// A hash of the configuration and the data, which tells this run from others.
     fingerprint: String,
 }
@@ -133,7 +136,7 @@ impl Run {
     /// error.
     pub fn open(dir: impl AsRef<Path>) -> Result<Self, Error> {
         Ok(Self {
-            reopened: Reopened::open(dir.as_ref())?,
+            loaded_run: LoadedRun::open(dir.as_ref())?,
             fingerprint: RUN.open(dir.as_ref())?.fingerprint,
         })
     }
@@ -141,9 +144,9 @@ impl Run {
     /// Writes the run to a folder, in the layout of `tractable run`. A folder that holds a
     /// different run is an error.
     pub fn save(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
-        let stored = &self.reopened.stored;
-        let results = Results {
-            contents: &RUN,
+        let stored = &self.loaded_run.stored;
+        let results = StoredResults {
+            layout: &RUN,
             fingerprint: self.fingerprint.clone(),
             details: stored.info.details(),
             files: stored.files.clone(),
@@ -154,8 +157,8 @@ impl Run {
     /// Returns a floating-point column of one of the run's tables, such as the column `median` of
     /// the table `states`. A null is returned as NaN.
     pub fn column(&self, table: &str, column: &str) -> Result<Vec<f64>, Error> {
-        let stored = &self.reopened.stored;
-        let Some(frame) = stored.optional(table)? else {
+        let stored = &self.loaded_run.stored;
+        let Some(frame) = stored.optional_table(table)? else {
             let tables: Vec<&str> = stored
                 .files
                 .keys()
@@ -163,15 +166,16 @@ impl Run {
                 .collect();
             refuse!(
                 "the run has no table `{table}`. {}",
-                tractable_core::text::choices(table, &tables)
+                tractable_core::text::suggest_choices(table, &tables)
             );
         };
         let Ok(values) = frame.floats(column) else {
             let names = frame.columns.iter().map(|column| column.name.as_str());
-            let real: Vec<&str> = names.filter(|name| frame.floats(name).is_ok()).collect();
+            let float_columns: Vec<&str> =
+                names.filter(|name| frame.floats(name).is_ok()).collect();
             refuse!(
                 "`{table}` has no column of real numbers called `{column}`. {}",
-                tractable_core::text::choices(column, &real)
+                tractable_core::text::suggest_choices(column, &float_columns)
             );
         };
         Ok(values.to_vec())
@@ -181,22 +185,22 @@ impl Run {
     /// `None` if no free parameter has that name.
     pub fn draws(&self, parameter: &str) -> Option<&[f64]> {
         let position = self
-            .reopened
+            .loaded_run
             .fit
             .problem
             .space
-            .free()
-            .position(|known| known.name == parameter)?;
-        Some(&self.reopened.fit.draws.columns[position])
+            .free_parameters()
+            .position(|candidate| candidate.name == parameter)?;
+        Some(&self.loaded_run.fit.draws.columns[position])
     }
 
     /// Returns whether every free parameter passed the convergence checks.
     pub fn converged(&self) -> bool {
-        self.reopened.stored.info.verdict.converged
+        self.loaded_run.stored.info.verdict.converged
     }
 
     /// Returns the run's warnings, each of which gives a reason why the results may be unreliable.
     pub fn warnings(&self) -> &[String] {
-        &self.reopened.stored.info.warnings
+        &self.loaded_run.stored.info.warnings
     }
 }

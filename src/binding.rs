@@ -12,17 +12,17 @@ use serde_json::{Map, Value, json};
 
 pub use crate::cli::run as command_line;
 use crate::commands::panel::merge::{BACKTEST_PANEL, PANEL};
-use crate::commands::{self, Job, Output, Reopened, pipeline, summary};
-use crate::config::{self, Config, Source};
+use crate::commands::{self, Job, LoadedRun, Output, run_pipeline, run_summary};
+use crate::config::{self, Config, ConfigSource};
 use crate::report::Console;
-use crate::store::{BACKTEST, Policy, RUN, Results, Stored};
+use crate::store::{BACKTEST, OverwritePolicy, RUN, StoredResults, StoredRun};
 use tractable_core::error::{self, Error, Result, refuse};
 use tractable_core::remark::Remark;
-use tractable_readers::decoder;
+use tractable_readers::panic_guard;
 use tractable_readers::process::interrupt;
 
 /// The name by which error messages refer to the settings of a call, in place of a file name.
-const ARGUMENTS: &str = "the arguments";
+const SETTINGS_SOURCE_NAME: &str = "the arguments";
 
 /// Returns, as JSON, the names of the configuration's tables and the keys of `[data]`, `[sampler]`,
 /// `[forecast]` and `[backtest]`. Python uses them to assign each keyword argument to its table.
@@ -33,8 +33,8 @@ pub fn keys() -> String {
 
 /// Stops the panics of file decoders from being printed, for the whole process. Such panics are
 /// caught and reported as input errors.
-pub fn prepare() {
-    decoder::silence_guarded_panics();
+pub fn silence_decoder_panics() {
+    panic_guard::silence_guarded_panics();
 }
 
 /// The inputs of one call from Python: the configuration, any data in memory, and where to write.
@@ -61,9 +61,9 @@ impl Order {
     /// Merges this order's tables into `source`, attaches any data in memory, and returns the
     /// validated configuration. `path` is the configuration file's path, or empty if there is no
     /// file.
-    fn applied(&self, mut source: Source, path: &Path) -> Result<Config> {
+    fn apply_to(&self, mut source: ConfigSource, path: &Path) -> Result<Config> {
         let tables = serde_json::from_str(&self.tables)
-            .map_err(|cause| Error::Input(format!("{ARGUMENTS}: {cause}")))?;
+            .map_err(|cause| Error::Input(format!("{SETTINGS_SOURCE_NAME}: {cause}")))?;
         source.merge(tables)?;
         let mut config = Config::new(source, path)?;
         if self.is_of_one_model && config.models.len() > 1 {
@@ -73,10 +73,10 @@ impl Order {
             );
         }
         if let Some(stream) = &self.data {
-            config.supply(&tractable_readers::read_arrow_stream(stream)?);
+            config.set_data(&tractable_readers::read_arrow_stream(stream)?);
         }
         if let Some(stream) = &self.future {
-            config.supply_future(&tractable_readers::read_arrow_stream(stream)?)?;
+            config.set_future_data(&tractable_readers::read_arrow_stream(stream)?)?;
         }
         if config.panel.is_some() && self.out.is_none() {
             refuse!(
@@ -87,21 +87,21 @@ impl Order {
     }
 
     /// Returns the configuration of this order: its file, if any, with its tables merged in.
-    fn config(&self) -> Result<Config> {
+    fn load_config(&self) -> Result<Config> {
         match &self.file {
-            Some(file) => self.applied(Source::read(file)?, file),
-            None => self.applied(
-                Source::recorded(Map::new(), ARGUMENTS.into()),
+            Some(file) => self.apply_to(ConfigSource::read(file)?, file),
+            None => self.apply_to(
+                ConfigSource::from_values(Map::new(), SETTINGS_SOURCE_NAME.into()),
                 Path::new(""),
             ),
         }
     }
 
     /// Returns the rule for results that are already in the output folder.
-    fn policy(&self) -> Policy {
-        Policy {
+    fn overwrite_policy(&self) -> OverwritePolicy {
+        OverwritePolicy {
             force: self.force,
-            ..Policy::default()
+            ..OverwritePolicy::default()
         }
     }
 }
@@ -110,10 +110,10 @@ impl Order {
 #[derive(Clone)]
 pub struct Outcome {
     /// The output files, with the contents of their manifest.
-    results: Results,
+    results: StoredResults,
     /// The fitted run, from which forecasts and comparisons are made. It is `None` for the results
     /// of other commands.
-    stored: Option<Stored>,
+    stored_run: Option<StoredRun>,
     /// The model's name if the configuration has a list of models, and otherwise `None`.
     pub name_in_list: Option<String>,
     /// The summary that the command would print, without colours.
@@ -124,10 +124,10 @@ pub struct Outcome {
 
 impl Outcome {
     /// Creates an outcome from a command's printed output and its files.
-    fn new((output, results): (Output, Results)) -> Self {
+    fn new((output, results): (Output, StoredResults)) -> Self {
         Self {
             results,
-            stored: None,
+            stored_run: None,
             name_in_list: None,
             text: anstream::adapter::strip_str(&output.text).to_string(),
             json: output.json.to_string(),
@@ -135,31 +135,31 @@ impl Outcome {
     }
 
     /// Records the model's `name`, if the configuration has a list of models.
-    fn named(self, config: &Config, name: &str) -> Self {
+    fn with_name_in_list(self, config: &Config, name: &str) -> Self {
         Self {
-            name_in_list: config.listed.then(|| name.into()),
+            name_in_list: config.is_model_list.then(|| name.into()),
             ..self
         }
     }
 
     /// Creates the outcome of a fitted run, with the output of `tractable summary` as its summary.
-    fn of_run(run: Reopened, fingerprint: String, console: &Console) -> Result<Self> {
-        let output = summary::as_stored(&run, console)?;
-        let results = Results {
-            contents: &RUN,
+    fn from_run(run: LoadedRun, fingerprint: String, console: &Console) -> Result<Self> {
+        let output = run_summary::summarise_stored_tables(&run, console)?;
+        let results = StoredResults {
+            layout: &RUN,
             fingerprint,
             details: run.stored.info.details(),
             files: run.stored.files.clone(),
         };
         Ok(Self {
-            stored: Some(run.stored),
+            stored_run: Some(run.stored),
             ..Self::new((output, results))
         })
     }
 
     /// Returns the kind of results, such as `run`, `backtest` or `panel`.
     pub fn sort(&self) -> &'static str {
-        self.results.contents.name
+        self.results.layout.name
     }
 
     /// Returns the folder's manifest as JSON, without its list of files.
@@ -177,7 +177,7 @@ impl Outcome {
         self.results
             .files
             .get(name)
-            .map(|held| held.bytes())
+            .map(|file| file.bytes())
             .transpose()
     }
 
@@ -189,9 +189,9 @@ impl Outcome {
 
     /// Rebuilds the model and the draws of the stored run. It is an error if these results are not
     /// a fit.
-    fn reopened(&self) -> Result<Reopened> {
-        match &self.stored {
-            Some(stored) => Reopened::of(stored.clone()),
+    fn load_run(&self) -> Result<LoadedRun> {
+        match &self.stored_run {
+            Some(stored) => LoadedRun::from_stored(stored.clone()),
             None => refuse!(
                 "these are the results of `{}`, and not of a fit",
                 self.sort()
@@ -206,7 +206,7 @@ pub struct Session {
     /// A console that buffers remarks and progress for Python, and prints nothing.
     console: Console,
     /// The flag that the pool's threads check in order to stop early.
-    stop: Arc<AtomicBool>,
+    stop_requested: Arc<AtomicBool>,
     /// The size of the thread pool, where zero means one thread for each core.
     threads: usize,
 }
@@ -216,27 +216,27 @@ impl Session {
     /// zero.
     pub fn new(threads: usize) -> Self {
         Self {
-            console: Console::relaying(),
-            stop: Arc::default(),
+            console: Console::buffered(),
+            stop_requested: Arc::default(),
             threads,
         }
     }
 
     /// Runs `work` on a new thread pool of the session's size, and returns its result.
-    pub fn work<T: Send>(&self, work: impl FnOnce(&Self) -> Result<T> + Send) -> Result<T> {
-        if self.threads > tractable_core::limits::THREADS {
+    pub fn run_in_pool<T: Send>(&self, work: impl FnOnce(&Self) -> Result<T> + Send) -> Result<T> {
+        if self.threads > tractable_core::limits::MAX_THREADS {
             refuse!(
                 "threads = {} is above the limit of {}. Choose fewer",
                 self.threads,
-                tractable_core::limits::THREADS
+                tractable_core::limits::MAX_THREADS
             );
         }
-        interrupt::pool(self.threads, self.stop.clone())?.install(|| work(self))
+        interrupt::thread_pool(self.threads, self.stop_requested.clone())?.install(|| work(self))
     }
 
     /// Asks the running work to end with `Error::Interrupted`.
     pub fn stop(&self) {
-        self.stop.store(true, Ordering::Relaxed);
+        self.stop_requested.store(true, Ordering::Relaxed);
     }
 
     /// Returns the current activity, its completed steps and its total steps (zero if unknown), or
@@ -244,16 +244,20 @@ impl Session {
     pub fn status(&self) -> Option<(String, u64, u64)> {
         self.console
             .status()
-            .map(|status| (status.doing, status.done, status.total))
+            .map(|status| (status.activity, status.done, status.total))
     }
 
     /// Returns the notices and warnings since the last call, as pairs of `is_warning` and the text.
     pub fn take_remarks(&self) -> Vec<(bool, String)> {
-        let split = |remark| match remark {
+        let to_pair = |remark| match remark {
             Remark::Notice(text) => (false, text),
             Remark::Warning(text) => (true, text),
         };
-        self.console.take_remarks().into_iter().map(split).collect()
+        self.console
+            .take_remarks()
+            .into_iter()
+            .map(to_pair)
+            .collect()
     }
 
     /// Samples the posterior of each model in the configuration, and returns an outcome for each.
@@ -261,11 +265,11 @@ impl Session {
     /// Where several models are fitted to one data set, a model without a posterior is reported and
     /// skipped. The call fails if no model is left.
     pub fn run(&self, order: &Order) -> Result<Vec<Outcome>> {
-        let config = order.config()?;
+        let config = order.load_config()?;
         if let (Some(_), Some(out)) = (&config.panel, &order.out) {
-            commands::panel::run(&config, out, order.policy(), None, &self.console)?;
-            let folder = |model: &config::ModelChoice| {
-                if config.listed {
+            commands::panel::run(&config, out, order.overwrite_policy(), None, &self.console)?;
+            let model_folder = |model: &config::ModelConfig| {
+                if config.is_model_list {
                     out.join(crate::store::folder_name(&model.name))
                 } else {
                     out.clone()
@@ -274,16 +278,25 @@ impl Session {
             return config
                 .models
                 .iter()
-                .map(|model| Ok(self.open(&folder(model))?.named(&config, &model.name)))
+                .map(|model| {
+                    Ok(self
+                        .open(&model_folder(model))?
+                        .with_name_in_list(&config, &model.name))
+                })
                 .collect();
         }
         let mut outcomes = Vec::new();
-        for job in Job::all(&config, "fit")? {
+        for job in Job::for_all_models(&config, "fit")? {
             let stored = match &order.out {
                 Some(out) => job.require_feasible().and_then(|()| {
-                    pipeline::run_into(&job, &job.folder(out), order.policy(), &self.console)
+                    run_pipeline::run_into_folder(
+                        &job,
+                        &job.folder(out),
+                        order.overwrite_policy(),
+                        &self.console,
+                    )
                 }),
-                None => pipeline::run_in_memory(&job, &self.console),
+                None => run_pipeline::run_in_memory(&job, &self.console),
             };
             match stored {
                 Err(error @ Error::NoPosterior(_)) if config.models.len() > 1 => self
@@ -292,9 +305,10 @@ impl Session {
                 stored => {
                     let fingerprint = job.fingerprint();
                     let name = job.problem.name.clone();
-                    let run = Reopened::with_problem(stored?, job.config, job.problem)?;
+                    let run = LoadedRun::with_problem(stored?, job.config, job.problem)?;
                     outcomes.push(
-                        Outcome::of_run(run, fingerprint, &self.console)?.named(&config, &name),
+                        Outcome::from_run(run, fingerprint, &self.console)?
+                            .with_name_in_list(&config, &name),
                     );
                 }
             }
@@ -307,7 +321,7 @@ impl Session {
 
     /// Computes the maximum likelihood estimates of each model in the configuration.
     pub fn mle(&self, order: &Order) -> Result<Vec<Outcome>> {
-        let jobs = Job::all(&order.config()?, "mle")?;
+        let jobs = Job::for_all_models(&order.load_config()?, "mle")?;
         jobs.iter()
             .map(|job| commands::mle::in_memory(job, &self.console).map(Outcome::new))
             .collect()
@@ -315,23 +329,27 @@ impl Session {
 
     /// Runs one backtest of all the models in the configuration.
     pub fn backtest(&self, order: &Order) -> Result<Outcome> {
-        let config = order.config()?;
+        let config = order.load_config()?;
         let Some(out) = &order.out else {
             return commands::backtest::in_memory(&config, &self.console).map(Outcome::new);
         };
         match config.panel {
-            Some(_) => {
-                commands::panel::backtests::run(&config, out, order.policy(), None, &self.console)?
-            }
-            None => commands::backtest::run(&config, out, order.policy(), &self.console)?,
+            Some(_) => commands::panel::backtest::run(
+                &config,
+                out,
+                order.overwrite_policy(),
+                None,
+                &self.console,
+            )?,
+            None => commands::backtest::run(&config, out, order.overwrite_policy(), &self.console)?,
         };
         self.open(out)
     }
 
     /// Forecasts from the fitted `run`, with the settings in `order` merged into its configuration.
     pub fn forecast(&self, run: &Outcome, order: &Order) -> Result<Outcome> {
-        let configure = |source| order.applied(source, Path::new(""));
-        commands::forecast::in_memory(run.reopened()?, configure, &self.console).map(Outcome::new)
+        let configure = |source| order.apply_to(source, Path::new(""));
+        commands::forecast::in_memory(run.load_run()?, configure, &self.console).map(Outcome::new)
     }
 
     /// Ranks fitted runs, which must have been made on the same observations.
@@ -339,30 +357,30 @@ impl Session {
         if runs.is_empty() {
             refuse!("there is nothing to compare. Give a list of fits");
         }
-        let runs: Vec<Reopened> = runs.iter().map(Outcome::reopened).collect::<Result<_>>()?;
-        commands::compare::in_memory(&runs, &self.console).map(Outcome::new)
+        let runs: Vec<LoadedRun> = runs.iter().map(Outcome::load_run).collect::<Result<_>>()?;
+        commands::compare_runs::rank_in_memory(&runs, &self.console).map(Outcome::new)
     }
 
     /// Opens the folder of a run, a backtest, maximum likelihood estimates, a forecast or a panel.
     pub fn open(&self, dir: &Path) -> Result<Outcome> {
-        let others = [
+        let other_kinds = [
             &BACKTEST,
             &commands::mle::MLE,
             &commands::forecast::FORECAST,
             &PANEL,
             &BACKTEST_PANEL,
         ];
-        let Some(contents) = others
+        let Some(contents) = other_kinds
             .into_iter()
-            .find(|contents| !RUN.is_in(dir) && contents.is_in(dir))
+            .find(|contents| !RUN.exists_in(dir) && contents.exists_in(dir))
         else {
-            return Outcome::of_run(
-                Reopened::open(dir)?,
+            return Outcome::from_run(
+                LoadedRun::open(dir)?,
                 RUN.open(dir)?.fingerprint,
                 &self.console,
             );
         };
-        let results = Results::open(contents, dir)?;
+        let results = StoredResults::open(contents, dir)?;
         if contents.name == BACKTEST.name {
             return Ok(Outcome::new((
                 commands::backtest::summary(dir, &self.console)?,

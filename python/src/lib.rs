@@ -113,7 +113,7 @@ impl Outcome {
 }
 
 /// The outcomes of a finished job, or the error that ended it.
-type Finished = Result<Vec<binding::Outcome>, Error>;
+type JobResult = Result<Vec<binding::Outcome>, Error>;
 
 /// A call that is running on background threads. Each static method starts one, and a `threads` of
 /// zero means one thread for each core.
@@ -122,24 +122,25 @@ struct Job {
     /// The progress, the remarks and the stop flag, which are shared with the worker thread.
     session: Arc<Session>,
     /// The channel on which the worker thread sends its result.
-    finished: Mutex<Receiver<Finished>>,
+    result_receiver: Mutex<Receiver<JobResult>>,
 }
 
 impl Job {
     /// Starts `work` on a new thread, with a pool of `threads` threads, and returns at once.
     fn start(
         threads: usize,
-        work: impl FnOnce(&Session) -> Finished + Send + 'static,
+        work: impl FnOnce(&Session) -> JobResult + Send + 'static,
     ) -> PyResult<Self> {
         let session = Arc::new(Session::new(threads));
         let (sender, receiver) = channel();
-        let own = session.clone();
+        let worker_session = session.clone();
         // A failed send is ignored, since the receiver may be gone after an interrupt. A panic ends
         // only this thread, and drops the sender.
-        std::thread::Builder::new().spawn(move || drop(sender.send(own.work(work))))?;
+        std::thread::Builder::new()
+            .spawn(move || drop(sender.send(worker_session.run_in_pool(work))))?;
         Ok(Self {
             session,
-            finished: Mutex::new(receiver),
+            result_receiver: Mutex::new(receiver),
         })
     }
 }
@@ -198,14 +199,14 @@ impl Job {
     /// running. Other Python threads run meanwhile. A panic in the job raises `RuntimeError`.
     fn wait(&self, py: Python<'_>, seconds: f64) -> PyResult<Option<Vec<Outcome>>> {
         let receive = || {
-            self.finished
+            self.result_receiver
                 .lock()
                 .unwrap_or_else(PoisonError::into_inner)
                 .recv_timeout(Duration::from_secs_f64(seconds))
         };
         match py.detach(receive) {
-            Ok(finished) => Ok(Some(
-                finished
+            Ok(result) => Ok(Some(
+                result
                     .map_err(to_exception)?
                     .into_iter()
                     .map(Outcome)
@@ -251,7 +252,7 @@ fn command_line(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
 /// The native part of the `tractable` package.
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    binding::prepare();
+    binding::silence_decoder_panics();
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<Job>()?;
     module.add_class::<Outcome>()?;

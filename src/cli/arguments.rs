@@ -32,14 +32,14 @@ pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
     #[command(flatten)]
-    pub common: Common,
+    pub common: CommonOptions,
 }
 
 // The flags that every command accepts. This is not a doc comment, because clap would show one as
 // the program's help.
 #[derive(Args)]
 #[command(next_help_heading = "Common options")]
-pub struct Common {
+pub struct CommonOptions {
     /// Print one JSON document instead of text
     #[arg(long, global = true)]
     pub json: bool,
@@ -48,7 +48,7 @@ pub struct Common {
     pub quiet: bool,
     /// Threads to use, which never changes the draws [default: all cores]
     #[arg(long, global = true, value_name = "N")]
-    #[arg(value_parser = clap::value_parser!(u16).range(1..=limits::THREADS as i64))]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=limits::MAX_THREADS as i64))]
     pub threads: Option<u16>,
     /// The seed, in place of sampler.seed
     #[arg(long, global = true, value_name = "N")]
@@ -64,7 +64,7 @@ pub struct Common {
 // The arguments of `run` and `backtest`. This is not a doc comment, because clap would show one as
 // the help of those commands.
 #[derive(Args)]
-pub struct Task {
+pub struct RunArguments {
     pub config: PathBuf,
     /// The folder of the results, in place of output.dir
     #[arg(long, value_name = "DIR")]
@@ -91,7 +91,7 @@ pub enum Command {
         after_help = "Examples:\n  tractable init DEXJPUS.csv\n  tractable init polio.csv --y \
                       cases --x cos12,sin12\n  tractable init rates.csv --set data.decimal=,"
     )]
-    Init(Init),
+    Init(InitArguments),
     /// Show how the data are read, the priors and the output size, without sampling
     #[command(after_help = "Example:\n  tractable check prices.toml")]
     Check {
@@ -105,12 +105,12 @@ pub enum Command {
         after_help = "Examples:\n  tractable run prices.toml\n  tractable run prices.toml --set \
                       sampler.draws=5000 --out long-run\n  tractable run panel.toml --shard 2/8"
     )]
-    Run(Task),
+    Run(RunArguments),
     /// Forecast from every past origin, and test the forecasts and their value at risk
     #[command(
         after_help = "Examples:\n  tractable backtest prices.toml\n  tractable backtest prices.toml --set backtest.start=2015 --set backtest.window=1000\n\nWithout --out, the results go to the folder `backtest` in output.dir."
     )]
-    Backtest(Task),
+    Backtest(RunArguments),
     /// Maximum likelihood, with standard errors and intervals
     #[command(
         after_help = "Examples:\n  tractable mle prices.toml --json\n  tractable mle prices.toml \
@@ -136,7 +136,7 @@ pub enum Command {
     Summary {
         run: PathBuf,
         /// The probability that each interval holds [default: that of the run]
-        #[arg(long, value_parser = probability)]
+        #[arg(long, value_parser = parse_probability)]
         level: Option<f64>,
         /// Highest-density intervals instead of equal tails
         #[arg(long)]
@@ -235,7 +235,7 @@ pub enum Command {
 
 // The arguments of `init`.
 #[derive(Args)]
-pub struct Init {
+pub struct InitArguments {
     pub data: PathBuf,
     /// The configuration to write [default: the data's name with .toml, in this folder]
     #[arg(long, value_name = "FILE")]
@@ -267,7 +267,7 @@ pub struct Init {
 }
 
 /// Parses a number that lies strictly between 0 and 1.
-fn probability(text: &str) -> Result<f64, &'static str> {
+fn parse_probability(text: &str) -> Result<f64, &'static str> {
     text.parse()
         .ok()
         .filter(|level| *level > 0.0 && *level < 1.0)
@@ -277,15 +277,15 @@ fn probability(text: &str) -> Result<f64, &'static str> {
 /// Splits comma-separated lists into trimmed names. A comma inside brackets or parentheses, as in
 /// `drift[2,1]`, does not separate names.
 pub fn split_names(lists: &[String]) -> Vec<String> {
-    let mut depth = 0;
-    let mut separates = |c: char| {
-        depth += i32::from(matches!(c, '[' | '(')) - i32::from(matches!(c, ']' | ')'));
-        c == ',' && depth == 0
+    let mut bracket_depth = 0;
+    let mut is_separator = |c: char| {
+        bracket_depth += i32::from(matches!(c, '[' | '(')) - i32::from(matches!(c, ']' | ')'));
+        c == ',' && bracket_depth == 0
     };
     lists
         .iter()
         .flat_map(|list| {
-            list.split(&mut separates)
+            list.split(&mut is_separator)
                 .map(|name| name.trim().to_string())
                 .collect::<Vec<_>>()
         })
@@ -294,7 +294,7 @@ pub fn split_names(lists: &[String]) -> Vec<String> {
 
 /// Formats the value of a flag as the equivalent `--set` assignment, `key=value`. Returns `None` if
 /// the flag was not given (a null or an empty list). A list of one item is written as that item.
-pub fn assignment(key: &str, value: impl Into<serde_json::Value>) -> Option<String> {
+pub fn flag_assignment(key: &str, value: impl Into<serde_json::Value>) -> Option<String> {
     match value.into() {
         serde_json::Value::Null => None,
         serde_json::Value::Array(items) if items.len() < 2 => {
@@ -304,22 +304,22 @@ pub fn assignment(key: &str, value: impl Into<serde_json::Value>) -> Option<Stri
     }
 }
 
-impl Init {
+impl InitArguments {
     /// Returns the `--set` assignments that are equivalent to the flags given.
     pub fn assignments(&self) -> Vec<String> {
-        let lists = [
+        let comma_separated_flags = [
             ("data.y", &self.y),
             ("data.x", &self.x),
             ("data.transform", &self.transform),
         ]
-        .map(|(key, names)| assignment(key, split_names(names)));
-        let columns = [("data.time", &self.time), ("data.by", &self.by)];
-        let texts = [("model.kind", &self.kind), ("model.family", &self.family)];
-        lists
+        .map(|(key, names)| flag_assignment(key, split_names(names)));
+        let repeated_flags = [("data.time", &self.time), ("data.by", &self.by)];
+        let text_flags = [("model.kind", &self.kind), ("model.family", &self.family)];
+        comma_separated_flags
             .into_iter()
-            .chain(columns.map(|(key, names)| assignment(key, names.clone())))
-            .chain(texts.map(|(key, text)| assignment(key, text.clone())))
-            .chain([assignment("model.lags", self.lags)])
+            .chain(repeated_flags.map(|(key, names)| flag_assignment(key, names.clone())))
+            .chain(text_flags.map(|(key, text)| flag_assignment(key, text.clone())))
+            .chain([flag_assignment("model.lags", self.lags)])
             .flatten()
             .collect()
     }

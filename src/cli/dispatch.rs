@@ -5,35 +5,37 @@ use std::path::Path;
 
 use clap::CommandFactory;
 
-use super::arguments::{Arguments, Command, Common, Task, assignment, split_names};
-use crate::commands::summary::View;
+use super::arguments::{
+    Arguments, Command, CommonOptions, RunArguments, flag_assignment, split_names,
+};
+use crate::commands::run_summary::SummaryOptions;
 use crate::commands::{self, Output, panel};
 use crate::config::Config;
 use crate::report::Console;
-use crate::store::Policy;
+use crate::store::OverwritePolicy;
 use tractable_core::error::{Result, refuse};
 
-impl Common {
+impl CommonOptions {
     /// Returns all configuration overrides in the order in which they apply: every `--set`, then
     /// the assignments for the command's own `flags`, then `--seed`.
     fn assignments(&self, flags: impl IntoIterator<Item = Option<String>>) -> Vec<String> {
-        let mut all = self.set.clone();
-        all.extend(flags.into_iter().flatten());
-        all.extend(assignment("sampler.seed", self.seed));
-        all
+        let mut assignments = self.set.clone();
+        assignments.extend(flags.into_iter().flatten());
+        assignments.extend(flag_assignment("sampler.seed", self.seed));
+        assignments
     }
 
     /// Loads the configuration at `path`, with the overrides from `--set` and `--seed`.
-    fn load(&self, path: &Path) -> Result<Config> {
+    fn load_config(&self, path: &Path) -> Result<Config> {
         Config::load(path, &self.assignments([]))
     }
 }
 
-impl Task {
+impl RunArguments {
     /// Loads the configuration with its overrides. Returns an error if `--shard` is given and the
     /// data are not a panel.
-    fn load(&self, common: &Common) -> Result<Config> {
-        let config = common.load(&self.config)?;
+    fn load_config(&self, common: &CommonOptions) -> Result<Config> {
+        let config = common.load_config(&self.config)?;
         if self.shard.is_some() && config.panel.is_none() {
             refuse!(
                 "--shard splits a panel, and this configuration has one series. Set data.by, or list \
@@ -45,8 +47,8 @@ impl Task {
 
     /// Returns what `--force`, `--resume` and `--update` allow to be done with results that the
     /// output folder already holds.
-    fn policy(&self) -> Policy {
-        Policy {
+    fn overwrite_policy(&self) -> OverwritePolicy {
+        OverwritePolicy {
             force: self.force,
             resume: self.resume,
             update: self.update,
@@ -55,29 +57,49 @@ impl Task {
 }
 
 /// Runs the `run` command, on a panel or on a single data set.
-fn run(task: &Task, common: &Common, console: &Console) -> Result<Output> {
-    let config = task.load(common)?;
-    let dir = task.out.as_ref().unwrap_or(&config.dir);
+fn dispatch_run(
+    arguments: &RunArguments,
+    common: &CommonOptions,
+    console: &Console,
+) -> Result<Output> {
+    let config = arguments.load_config(common)?;
+    let dir = arguments.out.as_ref().unwrap_or(&config.output_dir);
     match config.panel {
-        Some(_) => panel::run(&config, dir, task.policy(), task.shard, console),
-        None => commands::run::run(&config, dir, task.policy(), console),
+        Some(_) => panel::run(
+            &config,
+            dir,
+            arguments.overwrite_policy(),
+            arguments.shard,
+            console,
+        ),
+        None => commands::run::run(&config, dir, arguments.overwrite_policy(), console),
     }
 }
 
 /// Runs the `backtest` command, on a panel or on a single data set.
-fn backtest(task: &Task, common: &Common, console: &Console) -> Result<Output> {
-    let config = task.load(common)?;
-    let inside = config.dir.join(commands::backtest::DEFAULT_FOLDER);
-    let dir = task.out.as_ref().unwrap_or(&inside);
+fn dispatch_backtest(
+    arguments: &RunArguments,
+    common: &CommonOptions,
+    console: &Console,
+) -> Result<Output> {
+    let config = arguments.load_config(common)?;
+    let default_dir = config.output_dir.join(commands::backtest::DEFAULT_FOLDER);
+    let dir = arguments.out.as_ref().unwrap_or(&default_dir);
     match config.panel {
-        Some(_) => panel::backtests::run(&config, dir, task.policy(), task.shard, console),
-        None => commands::backtest::run(&config, dir, task.policy(), console),
+        Some(_) => panel::backtest::run(
+            &config,
+            dir,
+            arguments.overwrite_policy(),
+            arguments.shard,
+            console,
+        ),
+        None => commands::backtest::run(&config, dir, arguments.overwrite_policy(), console),
     }
 }
 
 /// Lists the files that a configuration reads, without opening them. Workflow managers use this
 /// list, through `check --list-inputs`.
-fn inputs(config: &Config) -> Output {
+fn list_input_files(config: &Config) -> Output {
     let mut files = Vec::new();
     let mut text = String::new();
     for path in config.input_files() {
@@ -88,7 +110,7 @@ fn inputs(config: &Config) -> Output {
 }
 
 /// Generates the completion script for a shell.
-fn completions(shell: clap_complete::Shell) -> Output {
+fn completion_script(shell: clap_complete::Shell) -> Output {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut Arguments::command(), "tractable", &mut script);
     let script = String::from_utf8_lossy(&script).into_owned();
@@ -97,8 +119,8 @@ fn completions(shell: clap_complete::Shell) -> Output {
 
 /// Runs a command and returns its output. `--set` is an error for the commands that only read
 /// stored results.
-pub fn dispatch(command: Command, common: &Common, console: &Console) -> Result<Output> {
-    let reads_a_run = matches!(
+pub fn dispatch(command: Command, common: &CommonOptions, console: &Console) -> Result<Output> {
+    let reads_stored_results = matches!(
         command,
         Command::Summary { .. }
             | Command::Compare { .. }
@@ -106,7 +128,7 @@ pub fn dispatch(command: Command, common: &Common, console: &Console) -> Result<
             | Command::Export { .. }
             | Command::Merge { .. }
     );
-    if reads_a_run && let Some(assignment) = common.set.first() {
+    if reads_stored_results && let Some(assignment) = common.set.first() {
         refuse!(
             "--set {assignment}: this command reads a stored run, which --set cannot change. See \
              its --help for what it takes"
@@ -121,37 +143,42 @@ pub fn dispatch(command: Command, common: &Common, console: &Console) -> Result<
             config,
             list_inputs,
         } => {
-            let config = common.load(&config)?;
+            let config = common.load_config(&config)?;
             if list_inputs {
-                Ok(inputs(&config))
+                Ok(list_input_files(&config))
             } else {
                 commands::check::run(&config, console)
             }
         }
-        Command::Run(task) => run(&task, common, console),
-        Command::Backtest(task) => backtest(&task, common, console),
+        Command::Run(arguments) => dispatch_run(&arguments, common, console),
+        Command::Backtest(arguments) => dispatch_backtest(&arguments, common, console),
         Command::Mle { config, out, force } => {
-            let policy = Policy {
+            let policy = OverwritePolicy {
                 force,
-                ..Policy::default()
+                ..OverwritePolicy::default()
             };
-            commands::mle::run(&common.load(&config)?, out.as_deref(), policy, console)
+            commands::mle::run(
+                &common.load_config(&config)?,
+                out.as_deref(),
+                policy,
+                console,
+            )
         }
-        Command::Loglik { config } => commands::loglik::run(&common.load(&config)?, console),
+        Command::Loglik { config } => commands::loglik::run(&common.load_config(&config)?, console),
         Command::Summary {
             run,
             level,
             hdi,
             variables,
         } => {
-            let view = View {
+            let summary_options = SummaryOptions {
                 level,
                 hdi,
                 variables: split_names(&variables),
             };
-            commands::folder_summary::run(&run, &view, console)
+            commands::summary::run(&run, &summary_options, console)
         }
-        Command::Compare { runs, out } => commands::compare_folders::run(&runs, out, console),
+        Command::Compare { runs, out } => commands::compare::run(&runs, out, console),
         Command::Forecast {
             run,
             horizon,
@@ -160,12 +187,12 @@ pub fn dispatch(command: Command, common: &Common, console: &Console) -> Result<
             out,
         } => {
             let assignments = common.assignments([
-                assignment("forecast.horizon", horizon),
-                assignment("forecast.risk_levels", risk_levels),
-                assignment("forecast.future", future),
+                flag_assignment("forecast.horizon", horizon),
+                flag_assignment("forecast.risk_levels", risk_levels),
+                flag_assignment("forecast.future", future),
             ]);
             if run.is_file() {
-                commands::projection::run(&run, &assignments, out.as_deref(), console)
+                commands::forecast_fixed::run(&run, &assignments, out.as_deref(), console)
             } else {
                 commands::forecast::run(&run, &assignments, out.as_deref(), console)
             }
@@ -181,7 +208,7 @@ pub fn dispatch(command: Command, common: &Common, console: &Console) -> Result<
             out,
             force,
         } => {
-            let assignments = common.assignments([assignment("simulate.periods", periods)]);
+            let assignments = common.assignments([flag_assignment("simulate.periods", periods)]);
             commands::simulate::run(
                 &Config::load(&config, &assignments)?,
                 out.as_deref(),
@@ -190,9 +217,9 @@ pub fn dispatch(command: Command, common: &Common, console: &Console) -> Result<
             )
         }
         Command::Calibrate { config, sets } => {
-            commands::calibrate::run(&common.load(&config)?, sets as usize, console)
+            commands::calibrate::run(&common.load_config(&config)?, sets as usize, console)
         }
         Command::Models { kind } => commands::models::run(kind.as_deref()),
-        Command::Completions { shell } => Ok(completions(shell)),
+        Command::Completions { shell } => Ok(completion_script(shell)),
     }
 }

@@ -10,16 +10,16 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use self::arguments::{Arguments, Command, Common};
+use self::arguments::{Arguments, Command, CommonOptions};
 use crate::commands::Output;
 use crate::exit_code;
 use crate::report::Console;
-use crate::store::{Frame, csv};
+use crate::store::{DataFrame, csv};
 use tractable_core::error::{Error, Result};
-use tractable_readers::decoder;
+use tractable_readers::panic_guard;
 
 /// Writes a table to standard output, as JSON if `as_json` is set and as CSV otherwise.
-fn print_table(table: &Frame, as_json: bool) -> std::io::Result<()> {
+fn print_table(table: &DataFrame, as_json: bool) -> std::io::Result<()> {
     let mut stdout = std::io::BufWriter::new(std::io::stdout().lock());
     if as_json {
         table.write_json(&mut stdout)?;
@@ -32,13 +32,13 @@ fn print_table(table: &Frame, as_json: bool) -> std::io::Result<()> {
 
 /// Writes a command's output to standard output. A broken pipe is not an error, since it only means
 /// that the reader (such as `head`) needs no more.
-fn print(output: &Output, as_json: bool) -> Result<()> {
-    let written = match &output.table {
+fn print_output(output: &Output, as_json: bool) -> Result<()> {
+    let write_result = match &output.table {
         Some(table) => print_table(table, as_json),
         None if as_json => writeln!(std::io::stdout().lock(), "{:#}", output.json),
         None => anstream::stdout().lock().write_all(output.text.as_bytes()),
     };
-    match written.and_then(|()| std::io::stdout().flush()) {
+    match write_result.and_then(|()| std::io::stdout().flush()) {
         Err(cause) if cause.kind() != ErrorKind::BrokenPipe => Err(Error::Failure(format!(
             "cannot write to standard output: {cause}"
         ))),
@@ -49,8 +49,8 @@ fn print(output: &Output, as_json: bool) -> Result<()> {
 /// Sets up the process-wide state: the panic hook, the signal handlers and the global thread pool.
 /// If `threads` is `None`, the pool has one thread for each core.
 fn prepare_process(threads: Option<u16>) -> Result<()> {
-    decoder::silence_guarded_panics();
-    signals::listen();
+    panic_guard::silence_guarded_panics();
+    signals::install_handlers();
     let pool = rayon::ThreadPoolBuilder::new()
         .num_threads(threads.map_or(0, usize::from))
         .use_current_thread();
@@ -59,13 +59,13 @@ fn prepare_process(threads: Option<u16>) -> Result<()> {
 }
 
 /// Runs a command, prints its output and returns the exit code.
-fn execute(command: Command, common: &Common, console: &Console) -> Result<u8> {
+fn execute(command: Command, common: &CommonOptions, console: &Console) -> Result<u8> {
     prepare_process(common.threads)?;
     let output = dispatch::dispatch(command, common, console)?;
-    print(&output, common.json)?;
-    Ok(match output.failure {
+    print_output(&output, common.json)?;
+    Ok(match output.failure_code {
         Some(code) => code,
-        None if common.strict && output.unconverged => exit_code::UNRELIABLE,
+        None if common.strict && output.unconverged => exit_code::UNRELIABLE_RESULTS,
         None => 0,
     })
 }
@@ -91,7 +91,7 @@ pub fn run(arguments: Vec<std::ffi::OsString>) -> u8 {
                 ""
             };
             console.error(&format!("{error}{hint}"));
-            exit_code::of(&error)
+            exit_code::for_error(&error)
         }
     }
 }

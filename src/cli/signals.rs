@@ -12,9 +12,9 @@ use tractable_readers::process::interrupt;
 
 /// The time that a job has to save its checkpoint after a signal, before the process is ended.
 /// Ending it sooner would also be safe.
-const GRACE: Duration = Duration::from_secs(3);
+const GRACE_PERIOD: Duration = Duration::from_secs(3);
 /// The interval at which the watchdog thread checks the interrupt flag.
-const LOOK_EVERY: Duration = Duration::from_millis(100);
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Returns whether SIGHUP is known to end the process. Under `nohup` the signal is ignored, and
 /// installing a handler would undo that. The mask of ignored signals is read from `/proc`, so the
@@ -22,15 +22,15 @@ const LOOK_EVERY: Duration = Duration::from_millis(100);
 #[cfg(unix)]
 fn hangup_is_fatal() -> bool {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-    let ignored = status
+    let ignored_mask = status
         .lines()
         .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
-    ignored.is_some_and(|mask| mask & (1 << (signal_hook::consts::SIGHUP - 1)) == 0)
+    ignored_mask.is_some_and(|mask| mask & (1 << (signal_hook::consts::SIGHUP - 1)) == 0)
 }
 
 /// Installs handlers that raise the interrupt flag, and starts a watchdog thread that ends the
 /// process if it is still running `GRACE_PERIOD` after a signal.
-pub fn listen() {
+pub fn install_handlers() {
     let mut signals = vec![SIGINT, SIGTERM];
     #[cfg(unix)]
     if hangup_is_fatal() {
@@ -39,13 +39,13 @@ pub fn listen() {
     for signal in signals {
         // A failure to register is ignored. Without a handler the signal ends the process at once,
         // which cannot corrupt an output folder.
-        let _ = signal_hook::flag::register(signal, interrupt::flag());
+        let _ = signal_hook::flag::register(signal, interrupt::current_flag());
     }
     let _ = std::thread::Builder::new().spawn(|| {
-        while !interrupt::requested() {
-            std::thread::sleep(LOOK_EVERY);
+        while !interrupt::is_requested() {
+            std::thread::sleep(POLL_INTERVAL);
         }
-        std::thread::sleep(GRACE);
+        std::thread::sleep(GRACE_PERIOD);
         std::process::exit(exit_code::INTERRUPTED.into());
     });
 }

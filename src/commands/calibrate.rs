@@ -10,28 +10,30 @@ use rayon::prelude::*;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::observers::InterruptObserver;
 use super::output::Output;
 use super::simulate;
-use super::watch::Interruptible;
-use crate::config::{Config, ModelChoice};
+use crate::config::{Config, ModelConfig};
 use crate::exit_code;
-use crate::report::{Console, Grid, tables};
+use crate::report::{Console, TextTable, tables};
 use tractable_core::error::{Result, refuse};
 use tractable_core::stats;
 use tractable_core::text;
-use tractable_engine::inference::calibration::{DRAWS, Study, Trial, p_value};
-use tractable_engine::models::Aim;
+use tractable_engine::inference::calibration::{
+    CalibrationStudy, RANKED_DRAWS, Replication, uniformity_p_value,
+};
+use tractable_engine::models::BuildPurpose;
 
 /// The significance level for one model, which bounds the probability that a correct program fails.
 /// It is divided by the number of quantities tested (a Bonferroni correction).
-const SIZE: f64 = 0.001;
+const SIGNIFICANCE_LEVEL: f64 = 0.001;
 /// The minimum number of simulated data sets. With fewer, the chi-squared approximation to the
 /// distribution of the test statistic is too rough.
-const LEAST_SETS: usize = 20;
+const MIN_DATA_SETS: usize = 20;
 
 /// The result of calibrating one model. The field names are keys of the JSON output.
 #[derive(Serialize)]
-struct Finding {
+struct CalibrationResult {
     name: String,
     /// The number of simulated data sets that were fitted.
     sets: usize,
@@ -49,94 +51,106 @@ struct Finding {
     p_values: Value,
 }
 
-impl Finding {
+impl CalibrationResult {
     /// Tests the ranks of each quantity for uniformity over the `replications`, of which there is
     /// one for each data set.
-    fn new(name: &str, quantities: Vec<String>, trials: &[Trial]) -> Self {
-        let of_quantity = |i: usize| {
-            p_value(
-                &trials
+    fn new(name: &str, quantity_names: Vec<String>, replications: &[Replication]) -> Self {
+        let p_value_of_quantity = |i: usize| {
+            uniformity_p_value(
+                &replications
                     .iter()
-                    .map(|trial| trial.ranks[i])
+                    .map(|replication| replication.ranks[i])
                     .collect::<Vec<_>>(),
             )
         };
-        let p_values: Vec<f64> = (0..quantities.len()).map(of_quantity).collect();
-        let least = stats::min(p_values.iter().copied());
+        let p_values: Vec<f64> = (0..quantity_names.len()).map(p_value_of_quantity).collect();
+        let min_p_value = stats::min(p_values.iter().copied());
         Self {
             name: name.into(),
-            sets: trials.len(),
-            unconverged: trials.iter().filter(|trial| !trial.converged).count(),
-            quantities: quantities.len(),
-            least_p_value: least,
-            worst: quantities[p_values.iter().position(|&p| p == least).unwrap_or(0)].clone(),
-            calibrated: least * quantities.len() as f64 >= SIZE,
-            p_values: quantities.into_iter().zip(p_values).collect(),
+            sets: replications.len(),
+            unconverged: replications
+                .iter()
+                .filter(|replication| !replication.converged)
+                .count(),
+            quantities: quantity_names.len(),
+            least_p_value: min_p_value,
+            worst: quantity_names[p_values.iter().position(|&p| p == min_p_value).unwrap_or(0)]
+                .clone(),
+            calibrated: min_p_value * quantity_names.len() as f64 >= SIGNIFICANCE_LEVEL,
+            p_values: quantity_names.into_iter().zip(p_values).collect(),
         }
     }
 }
 
 /// Calibrates one model on `set_count` simulated data sets. Data sets that overflow or that the
 /// model rejects are left out, and it is an error if more than half are.
-fn calibrate(
+fn calibrate_model(
     config: &Config,
-    choice: &ModelChoice,
-    sets: usize,
+    model_config: &ModelConfig,
+    set_count: usize,
     console: &Console,
-) -> Result<Finding> {
-    let template = simulate::template(config, choice, console)?;
-    if let Some(key) = choice
+) -> Result<CalibrationResult> {
+    let template = simulate::template_problem(config, model_config, console)?;
+    if let Some(key) = model_config
         .kind
-        .from_data
+        .data_dependent_options
         .iter()
-        .find(|key| choice.section.raw(key).is_none())
-        && !choice.specification.records_its_start()
+        .find(|key| model_config.section.raw(key).is_none())
+        && !model_config.specification.records_data_dependent_defaults()
     {
-        return Err(choice.section.error(
+        return Err(model_config.section.error(
             key,
             "its default depends on the data, which calibration simulates. Give it a value",
         ));
     }
     // Every fit uses the template's values of the default options, instead of defaults computed
     // from its own simulated data.
-    let settled = choice.with_options(&template.options)?;
-    let study = Study {
+    let resolved_model_config = model_config.with_options(&template.options)?;
+    let study = CalibrationStudy {
         template: &template,
-        rebuild: &|data| settled.problem(data, Aim::Fit),
-        plan: config.plan,
+        rebuild: &|data| resolved_model_config.build_problem(data, BuildPurpose::Fit),
+        plan: config.sampling_plan,
     };
-    let bar = console.counter(&choice.name, sets);
-    let trial = |set| study.trial(set, &Interruptible).inspect(|_| bar.advance());
-    let trials: Vec<Option<Trial>> = (0..sets)
+    let bar = console.counter_bar(&model_config.name, set_count);
+    let run_replication = |set| {
+        study
+            .run_replication(set, &InterruptObserver)
+            .inspect(|_| bar.increment())
+    };
+    let replications: Vec<Option<Replication>> = (0..set_count)
         .into_par_iter()
-        .map(trial)
+        .map(run_replication)
         .collect::<Result<_>>()?;
-    let trials: Vec<Trial> = trials.into_iter().flatten().collect();
-    if trials.len() < sets.div_ceil(2) {
+    let replications: Vec<Replication> = replications.into_iter().flatten().collect();
+    if replications.len() < set_count.div_ceil(2) {
         refuse!(
             "most data sets drawn from the priors of `{}` overflow or are refused. Choose tighter \
              priors",
-            choice.name
+            model_config.name
         );
     }
-    Ok(Finding::new(&choice.name, study.quantity_names(), &trials))
+    Ok(CalibrationResult::new(
+        &model_config.name,
+        study.quantity_names(),
+        &replications,
+    ))
 }
 
 /// Calibrates each model on `set_count` simulated data sets. The output has a failing exit code if
 /// any model is not calibrated.
-pub fn run(config: &Config, sets: usize, console: &Console) -> Result<Output> {
-    if config.plan.total() < DRAWS || sets < LEAST_SETS {
+pub fn run(config: &Config, set_count: usize, console: &Console) -> Result<Output> {
+    if config.sampling_plan.total_draws() < RANKED_DRAWS || set_count < MIN_DATA_SETS {
         refuse!(
-            "calibration needs at least {DRAWS} kept draws and {LEAST_SETS} data sets. Raise \
+            "calibration needs at least {RANKED_DRAWS} kept draws and {MIN_DATA_SETS} data sets. Raise \
              sampler.draws or --sets"
         );
     }
-    let findings: Vec<Finding> = config
+    let results: Vec<CalibrationResult> = config
         .models
         .iter()
-        .map(|choice| calibrate(config, choice, sets, console))
+        .map(|model_config| calibrate_model(config, model_config, set_count, console))
         .collect::<Result<_>>()?;
-    let mut grid = Grid::new(
+    let mut table = TextTable::new(
         [
             "model",
             "worst quantity",
@@ -148,30 +162,30 @@ pub fn run(config: &Config, sets: usize, console: &Console) -> Result<Output> {
         ],
         2,
     );
-    for finding in &findings {
-        grid.push([
-            finding.name.clone(),
-            finding.worst.clone(),
-            text::significant(finding.least_p_value, 2),
-            finding.quantities.to_string(),
-            finding.sets.to_string(),
-            finding.unconverged.to_string(),
-            finding.calibrated.to_string(),
+    for result in &results {
+        table.push_row([
+            result.name.clone(),
+            result.worst.clone(),
+            text::format_significant(result.least_p_value, 2),
+            result.quantities.to_string(),
+            result.sets.to_string(),
+            result.unconverged.to_string(),
+            result.calibrated.to_string(),
         ]);
     }
     let text = format!(
-        "{}\n\n{}\nA model fails if its least p-value is below {SIZE} over its number of \
+        "{}\n\n{}\nA model fails if its least p-value is below {SIGNIFICANCE_LEVEL} over its number of \
          quantities.\n",
-        tables::heading("Simulation-based calibration"),
-        grid.to_text()
+        tables::format_heading("Simulation-based calibration"),
+        table.to_text()
     );
-    let failure = if findings.iter().all(|finding| finding.calibrated) {
+    let failure_code = if results.iter().all(|result| result.calibrated) {
         None
     } else {
-        Some(exit_code::FAILED)
+        Some(exit_code::FAILURE)
     };
     Ok(Output {
-        failure,
-        ..Output::new(text, json!({"models": findings}))
+        failure_code,
+        ..Output::new(text, json!({"models": results}))
     })
 }

@@ -6,21 +6,21 @@ use serde_json::{Value, json};
 
 use super::job::Job;
 use super::output::Output;
-use super::panel::{self, Inspection};
-use crate::config::{Config, ModelChoice};
+use super::panel::{self, PanelInspection};
+use crate::config::{Config, ModelConfig};
 use crate::exit_code;
-use crate::report::{Console, Grid, tables};
+use crate::report::{Console, TextTable, tables};
 use tractable_core::error::Result;
 use tractable_core::remark;
 use tractable_core::series::Series;
 use tractable_core::stats;
-use tractable_core::text::{self, significant};
+use tractable_core::text::{self, format_significant};
 use tractable_readers::Guess;
 
 /// The descriptive statistics of one data column, computed over the values that are not missing.
 /// The field names are keys of the JSON output.
 #[derive(Serialize)]
-struct Brief<'a> {
+struct ColumnStatisticsRow<'a> {
     name: &'a str,
     /// The column's role in the model, such as the modelled series or a regressor.
     role: &'a str,
@@ -34,19 +34,19 @@ struct Brief<'a> {
     max: f64,
 }
 
-impl<'a> Brief<'a> {
-    fn of(role: &'a str, series: &'a Series) -> Self {
-        let present = stats::present(&series.values);
+impl<'a> ColumnStatisticsRow<'a> {
+    fn new(role: &'a str, series: &'a Series) -> Self {
+        let observed = stats::non_missing(&series.values);
         Self {
             name: &series.name,
             role,
-            missing: series.values.len() - present.len(),
-            first: present.first().copied().unwrap_or(f64::NAN),
-            last: present.last().copied().unwrap_or(f64::NAN),
-            mean: stats::mean(&present),
-            sd: stats::variance(&present).sqrt(),
-            min: stats::min(present.iter().copied()),
-            max: stats::max(present.iter().copied()),
+            missing: series.values.len() - observed.len(),
+            first: observed.first().copied().unwrap_or(f64::NAN),
+            last: observed.last().copied().unwrap_or(f64::NAN),
+            mean: stats::mean(&observed),
+            sd: stats::variance(&observed).sqrt(),
+            min: stats::min(observed.iter().copied()),
+            max: stats::max(observed.iter().copied()),
         }
     }
 }
@@ -54,9 +54,13 @@ impl<'a> Brief<'a> {
 /// Formats the part of the output that describes the data: the number of rows, the statistics of
 /// each column and the settings that the reader inferred. `date_range` holds the first and last
 /// dates, if there is a time column.
-fn data_text(job: &Job, columns: &[Brief], span: Option<&[String; 2]>) -> String {
+fn format_data_section(
+    job: &Job,
+    columns: &[ColumnStatisticsRow],
+    date_range: Option<&[String; 2]>,
+) -> String {
     let data = &job.problem.data;
-    let mut grid = Grid::new(
+    let mut table = TextTable::new(
         [
             "column", "role", "missing", "first", "last", "mean", "sd", "min", "max",
         ],
@@ -71,8 +75,8 @@ fn data_text(job: &Job, columns: &[Brief], span: Option<&[String; 2]>) -> String
             column.min,
             column.max,
         ]
-        .map(|value| significant(value, 5));
-        grid.push(
+        .map(|value| format_significant(value, 5));
+        table.push_row(
             [
                 column.name.into(),
                 column.role.into(),
@@ -82,21 +86,24 @@ fn data_text(job: &Job, columns: &[Brief], span: Option<&[String; 2]>) -> String
             .chain(numbers),
         );
     }
-    let mut text = format!("{}\n", tables::heading(&format!("Data: {}", data.source)));
-    let dates = span.map_or("no time column".into(), |[first, last]| {
+    let mut text = format!(
+        "{}\n",
+        tables::format_heading(&format!("Data: {}", data.source))
+    );
+    let dates = date_range.map_or("no time column".into(), |[first, last]| {
         format!("{first} to {last}")
     });
     text += &format!(
         "{} after any transform, {dates}; {} in the likelihood\n\n{}",
-        text::count(data.len(), "row"),
+        text::format_count(data.len(), "row"),
         job.problem.observations,
-        grid.to_text()
+        table.to_text()
     );
     text += &format!(
         "\n{}\n",
-        tables::heading("Read with these settings, which [data] can override")
+        tables::format_heading("Read with these settings, which [data] can override")
     );
-    for Guess { key, value } in &job.guesses {
+    for Guess { key, value } in &job.inferred_settings {
         let is_number = key.ends_with("_row");
         text += &if is_number {
             format!("  {key} = {value}\n")
@@ -110,40 +117,40 @@ fn data_text(job: &Job, columns: &[Brief], span: Option<&[String; 2]>) -> String
 /// Checks that a job can run, and describes its data, its priors and the size of its output.
 /// `series_count` is the number of series that are fitted with the same settings, by which that
 /// size is multiplied.
-fn check(job: &Job, copies: usize, console: &Console) -> Result<Output> {
+fn check_job(job: &Job, series_count: usize, console: &Console) -> Result<Output> {
     job.require_feasible()?;
     let remarks = job.all_remarks();
     console.remarks(&remarks);
     let problem = &job.problem;
     let data = &problem.data;
-    let plan = job.config.plan;
-    let columns: Vec<Brief> = data
-        .by_role()
+    let plan = job.config.sampling_plan;
+    let columns: Vec<ColumnStatisticsRow> = data
+        .columns_with_roles()
         .into_iter()
-        .map(|(role, series)| Brief::of(role, series))
+        .map(|(role, series)| ColumnStatisticsRow::new(role, series))
         .collect();
-    let span = data
+    let date_range = data
         .time
         .as_ref()
         .map(|time| [time.format(0), time.format(data.len() - 1)]);
-    let bytes = job.output_bytes() * copies as f64;
+    let bytes = job.output_bytes() * series_count as f64;
 
-    let mut text = data_text(job, &columns, span.as_ref());
+    let mut text = format_data_section(job, &columns, date_range.as_ref());
     text += &format!(
         "\n{}\n{}",
-        tables::heading(&format!("Model: {}", problem.name)),
-        tables::priors(&problem.space.parameters).to_text()
+        tables::format_heading(&format!("Model: {}", problem.name)),
+        tables::prior_table(&problem.space.parameters).to_text()
     );
     text += &format!(
         "\n{} of {} warm-up and {} kept draws, and {}: about {} of output\n",
-        text::count(plan.chains, "chain"),
+        text::format_count(plan.chains, "chain"),
         plan.warmup,
         plan.draws,
-        text::count(job.paths, "state path"),
-        text::bytes(bytes)
+        text::format_count(job.path_count, "state path"),
+        text::format_bytes(bytes)
     );
-    let guesses: Value = job
-        .guesses
+    let inferred_settings: Value = job
+        .inferred_settings
         .iter()
         .map(|guess| (guess.key, guess.value.as_str()))
         .collect();
@@ -151,10 +158,10 @@ fn check(job: &Job, copies: usize, console: &Console) -> Result<Output> {
         "name": problem.name,
         "rows": data.len(),
         "observations": problem.observations,
-        "span": span,
+        "span": date_range,
         "columns": columns,
-        "guesses": guesses,
-        "configuration": job.resolved(),
+        "guesses": inferred_settings,
+        "configuration": job.resolved_configuration(),
         "output_bytes": bytes.round(),
         "notices": remark::notices(&remarks),
         "warnings": remark::warnings(&remarks),
@@ -164,32 +171,32 @@ fn check(job: &Job, copies: usize, console: &Console) -> Result<Output> {
 
 /// Checks one model on every series of a panel, and describes the first series that can be fitted.
 /// The output has a failing exit code if any series cannot be fitted.
-fn check_panel(config: &Config, choice: &ModelChoice, console: &Console) -> Result<Output> {
-    let Inspection {
-        first,
-        count,
-        refused,
-        suspect,
-    } = panel::inspect(config, choice)?;
-    for (name, warnings) in &suspect {
-        panel::warn(console, name, warnings);
+fn check_panel(config: &Config, model_config: &ModelConfig, console: &Console) -> Result<Output> {
+    let PanelInspection {
+        first_job,
+        series_count,
+        errors,
+        warnings: series_warnings,
+    } = panel::inspect(config, model_config)?;
+    for (name, warnings) in &series_warnings {
+        panel::print_series_warnings(console, name, warnings);
     }
-    let mut output = check(&first, count - refused.len(), console)?;
-    let lines: String = refused
+    let mut output = check_job(&first_job, series_count - errors.len(), console)?;
+    let error_lines: String = errors
         .iter()
         .map(|(name, message)| format!("  {}: {message}\n", text::excerpt(name)))
         .collect();
     output.text = format!(
-        "A panel of {count} series, of which {} cannot be fitted.\n{lines}\nThe first that \
+        "A panel of {series_count} series, of which {} cannot be fitted.\n{error_lines}\nThe first that \
          can:\n\n{}",
-        refused.len(),
+        errors.len(),
         output.text
     );
-    output.json["series_warnings"] = json!(suspect);
-    output.json["series"] = count.into();
-    output.json["refused"] = json!(refused);
-    if !refused.is_empty() {
-        output.failure = Some(exit_code::REFUSED);
+    output.json["series_warnings"] = json!(series_warnings);
+    output.json["series"] = series_count.into();
+    output.json["refused"] = json!(errors);
+    if !errors.is_empty() {
+        output.failure_code = Some(exit_code::INVALID_INPUT);
     }
     Ok(output)
 }
@@ -200,12 +207,12 @@ pub fn run(config: &Config, console: &Console) -> Result<Output> {
         Some(_) => config
             .models
             .iter()
-            .map(|choice| check_panel(config, choice, console))
+            .map(|model_config| check_panel(config, model_config, console))
             .collect(),
-        None => Job::all(config, "check")?
+        None => Job::for_all_models(config, "check")?
             .iter()
-            .map(|job| check(job, 1, console))
+            .map(|job| check_job(job, 1, console))
             .collect(),
     };
-    Ok(Output::of_models(config, outputs?))
+    Ok(Output::from_models(config, outputs?))
 }

@@ -8,8 +8,8 @@
 use std::collections::HashMap;
 use std::path::{Component, Path, PathBuf};
 
-use super::job::as_modelled;
-use super::reopened::Reopened;
+use super::job::prepare_model_data;
+use super::loaded_run::LoadedRun;
 use crate::store::RUN;
 use tractable_core::error::{Error, Result};
 use tractable_core::series::{Dataset, Series};
@@ -17,16 +17,16 @@ use tractable_core::text;
 use tractable_readers::{self, Panel, Request};
 
 /// The key in `run.json` that holds the path from the run folder to the data file.
-pub const DATA_FILE: &str = "data_file";
+pub const DATA_FILE_KEY: &str = "data_file";
 /// The relative difference up to which two values count as equal. It allows for transforms that
 /// were computed with another system's logarithm.
-const SAME_VALUE: f64 = 1e-9;
+const RELATIVE_TOLERANCE: f64 = 1e-9;
 
 /// Returns the path of the data file of `request` relative to the folder `dir`, which stays valid
 /// when the two are moved together. The path is absolute if they have no common ancestor, and
 /// `None` if the data do not come from a file.
-pub fn path_from(dir: &Path, request: &Request) -> Option<String> {
-    if request.format.data.is_some() || !request.path.is_file() {
+pub fn relative_data_path(dir: &Path, request: &Request) -> Option<String> {
+    if request.options.data.is_some() || !request.path.is_file() {
         return None;
     }
     let dir = dir.canonicalize().ok()?;
@@ -50,12 +50,12 @@ pub fn path_from(dir: &Path, request: &Request) -> Option<String> {
 /// Finds the data file of a run. The path that `run.json` records is tried first. Then the name
 /// under which the run read the file is tried, relative to the working folder, to the run folder
 /// and to each folder above that.
-fn find_file(run: &Reopened) -> Option<PathBuf> {
+fn find_data_file(run: &LoadedRun) -> Option<PathBuf> {
     let dir = run.stored.dir.canonicalize().ok()?;
     let mut candidates = Vec::new();
     let details = RUN.open(&dir).ok()?.details;
-    if let Some(path) = details.get(DATA_FILE).and_then(|path| path.as_str()) {
-        candidates.push(crate::config::joined(&dir, Path::new(path)));
+    if let Some(path) = details.get(DATA_FILE_KEY).and_then(|path| path.as_str()) {
+        candidates.push(crate::config::resolve_path(&dir, Path::new(path)));
     }
     let name = run
         .stored
@@ -69,30 +69,35 @@ fn find_file(run: &Reopened) -> Option<PathBuf> {
 }
 
 /// Reads `file` with the run's settings, and prepares the data for the run's model.
-fn read_again(run: &Reopened, file: &Path) -> Result<Dataset> {
-    let choice = &run.config.models[0];
+fn read_current_data(run: &LoadedRun, file: &Path) -> Result<Dataset> {
+    let model_config = &run.config.models[0];
     let request = Request {
         path: file.into(),
-        ..run.config.request_for(choice)?
+        ..run.config.request_for(model_config)?
     };
-    let (data, _) = match &run.fit.problem.data.member {
-        Some(member) => Panel::open(&request)?.load(member, &request)?,
+    let (data, _) = match &run.fit.problem.data.panel_member {
+        Some(series_name) => Panel::open(&request)?.load(series_name, &request)?,
         None => tractable_readers::load(&request)?,
     };
-    Ok(as_modelled(&run.config, choice, data, &mut Vec::new()))
+    Ok(prepare_model_data(
+        &run.config,
+        model_config,
+        data,
+        &mut Vec::new(),
+    ))
 }
 
 /// Returns whether two values are equal to within `RELATIVE_TOLERANCE`, or are both missing.
-fn is_same(a: f64, b: f64) -> bool {
-    (a.is_nan() && b.is_nan()) || (a - b).abs() <= SAME_VALUE * a.abs().max(b.abs())
+fn is_nearly_equal(a: f64, b: f64) -> bool {
+    (a.is_nan() && b.is_nan()) || (a - b).abs() <= RELATIVE_TOLERANCE * a.abs().max(b.abs())
 }
 
 /// Pairs each column of the `fitted` data that came from the file with the same column of the
 /// `current` data.
-fn paired_columns<'a>(fitted: &'a Dataset, present: &'a Dataset) -> Vec<(&'a Series, &'a Series)> {
-    let mut pairs: Vec<_> = fitted.y.iter().zip(&present.y).collect();
-    for before in fitted.supplied() {
-        if let Some(after) = present.given().find(|after| after.name == before.name) {
+fn paired_columns<'a>(fitted: &'a Dataset, current: &'a Dataset) -> Vec<(&'a Series, &'a Series)> {
+    let mut pairs: Vec<_> = fitted.y.iter().zip(&current.y).collect();
+    for before in fitted.supplied_exogenous() {
+        if let Some(after) = current.exogenous().find(|after| after.name == before.name) {
             pairs.push((before, after));
         }
     }
@@ -103,53 +108,58 @@ fn paired_columns<'a>(fitted: &'a Dataset, present: &'a Dataset) -> Vec<(&'a Ser
 fn period_name(data: &Dataset, period: usize) -> String {
     match &data.time {
         Some(times) => times.format(period),
-        None => format!("row {}", data.rows[period]),
+        None => format!("row {}", data.file_rows[period]),
     }
 }
 
 /// Describes how the `current` data differ from the `fitted` data: by later observations, in the
 /// incomplete last rows of a VAR, or by revised values. Each phrase follows the word "it" in the
 /// warning.
-fn differences(fitted: &Dataset, present: &Dataset) -> Vec<String> {
-    let places: HashMap<u64, usize> = (0..present.len())
-        .map(|t| (present.moment(t).to_bits(), t))
+fn describe_differences(fitted: &Dataset, current: &Dataset) -> Vec<String> {
+    let current_index_by_time: HashMap<u64, usize> = (0..current.len())
+        .map(|t| (current.period_key(t).to_bits(), t))
         .collect();
-    let columns = paired_columns(fitted, present);
-    let mut revised = Vec::new();
+    let columns = paired_columns(fitted, current);
+    let mut revised_periods = Vec::new();
     for t in 0..fitted.len() {
-        let is_unchanged = match places.get(&fitted.moment(t).to_bits()) {
-            Some(&now) => columns
+        let is_unchanged = match current_index_by_time.get(&fitted.period_key(t).to_bits()) {
+            Some(&current_index) => columns
                 .iter()
-                .all(|(a, b)| is_same(a.values[t], b.values[now])),
+                .all(|(a, b)| is_nearly_equal(a.values[t], b.values[current_index])),
             None => !fitted.is_observed(t),
         };
         if !is_unchanged {
-            revised.push(t);
+            revised_periods.push(t);
         }
     }
-    let end = fitted.moment(fitted.len() - 1);
-    let later: Vec<usize> = (0..present.len())
-        .filter(|&t| present.moment(t) > end && present.is_observed(t))
+    let last_fitted_time = fitted.period_key(fitted.len() - 1);
+    let later_periods: Vec<usize> = (0..current.len())
+        .filter(|&t| current.period_key(t) > last_fitted_time && current.is_observed(t))
         .collect();
 
     let mut phrases = Vec::new();
-    if let Some(&last) = later.last() {
+    if let Some(&last) = later_periods.last() {
         phrases.push(format!(
             "has {}, up to {}",
-            text::count(later.len(), "later observation"),
-            period_name(present, last)
+            text::format_count(later_periods.len(), "later observation"),
+            period_name(current, last)
         ));
     } else {
-        let before = fitted.edge.concat();
-        let after = present.edge.concat();
-        if before.len() != after.len() || !before.iter().zip(&after).all(|(&a, &b)| is_same(a, b)) {
+        let before = fitted.ragged_edge.concat();
+        let after = current.ragged_edge.concat();
+        if before.len() != after.len()
+            || !before
+                .iter()
+                .zip(&after)
+                .all(|(&a, &b)| is_nearly_equal(a, b))
+        {
             phrases.push("differs in the incomplete rows at its end".into());
         }
     }
-    if let Some(&first) = revised.first() {
+    if let Some(&first) = revised_periods.first() {
         phrases.push(format!(
             "differs in {}, the first at {}",
-            text::count(revised.len(), "fitted period"),
+            text::format_count(revised_periods.len(), "fitted period"),
             period_name(fitted, first)
         ));
     }
@@ -158,13 +168,13 @@ fn differences(fitted: &Dataset, present: &Dataset) -> Vec<String> {
 
 /// Returns a warning if the run's data file no longer gives the observations that were fitted, or
 /// can no longer be read with the run's settings.
-pub fn warning(run: &Reopened) -> Result<Option<String>> {
-    let Some(file) = find_file(run) else {
+pub fn changed_data_warning(run: &LoadedRun) -> Result<Option<String>> {
+    let Some(file) = find_data_file(run) else {
         return Ok(None);
     };
     let fitted = &run.fit.problem.data;
-    let change = match read_again(run, &file) {
-        Ok(present) => differences(fitted, &present).join(", and "),
+    let change = match read_current_data(run, &file) {
+        Ok(current) => describe_differences(fitted, &current).join(", and "),
         Err(Error::Interrupted) => return Err(Error::Interrupted),
         Err(error) => format!("cannot be read with the run's settings ({error})"),
     };

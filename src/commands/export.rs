@@ -10,27 +10,27 @@ use super::model_list::ModelList;
 use super::output::Output;
 use super::panel::StoredPanel;
 use crate::report::Console;
-use crate::store::export::{self, EXPORT, Earlier};
+use crate::store::export::{self, EXPORT, ExistingExport};
 use crate::store::manifest::Manifest;
-use crate::store::{FolderKind, Frame, Values, csv, parquet};
+use crate::store::{ColumnValues, DataFrame, FolderKind, csv, parquet};
 use tractable_core::error::{self, Result, refuse};
 use tractable_core::text;
 
 /// The source of the rows of a table.
-enum Rows {
+enum RowSource {
     /// A Parquet file in the results folder.
     File(PathBuf),
     /// A table that is held in memory, such as the ranking of a model list.
-    Computed(Frame),
+    Computed(DataFrame),
 }
 
-impl Rows {
+impl RowSource {
     /// Calls `visit` on consecutive chunks of the rows, since a whole file may not fit in memory.
-    fn for_each_piece(&self, mut visit: impl FnMut(&Frame) -> Result<()>) -> Result<()> {
+    fn for_each_chunk(&self, mut visit: impl FnMut(&DataFrame) -> Result<()>) -> Result<()> {
         match self {
             Self::Computed(frame) => visit(frame),
-            Self::File(path) => parquet::read_in_pieces(path, |piece| {
-                visit(&piece)?;
+            Self::File(path) => parquet::read_in_batches(path, |chunk| {
+                visit(&chunk)?;
                 tractable_readers::process::interrupt::check()
             }),
         }
@@ -38,24 +38,26 @@ impl Rows {
 }
 
 /// A table that can be exported.
-struct Table {
+struct ExportableTable {
     /// The name of the table, which is that of its file without the extension.
     name: &'static str,
-    rows: Rows,
+    rows: RowSource,
 }
 
 /// A results folder, with the tables that can be exported from it.
-struct Source {
+struct ExportSource {
     dir: PathBuf,
     manifest: Manifest,
-    tables: Vec<Table>,
+    tables: Vec<ExportableTable>,
 }
 
 /// Returns whether all the column names and text values of a table are ASCII.
-fn is_ascii(frame: &Frame) -> bool {
+fn is_ascii(frame: &DataFrame) -> bool {
     frame.columns.iter().all(|column| match &column.values {
-        Values::Text(texts) => column.name.is_ascii() && texts.iter().all(|text| text.is_ascii()),
-        Values::MaybeText(texts) => {
+        ColumnValues::Text(texts) => {
+            column.name.is_ascii() && texts.iter().all(|text| text.is_ascii())
+        }
+        ColumnValues::NullableText(texts) => {
             column.name.is_ascii() && texts.iter().flatten().all(|text| text.is_ascii())
         }
         _ => column.name.is_ascii(),
@@ -64,25 +66,25 @@ fn is_ascii(frame: &Frame) -> bool {
 
 /// Writes the rows to a CSV file at `path`, with a header line. If `with_bom` is set, the file
 /// starts with a UTF-8 byte-order mark.
-fn convert(rows: &Rows, to: &Path, marked: bool) -> Result<()> {
-    let failed = |cause| error::writing(to, cause);
-    let mut file = BufWriter::new(File::create(to).map_err(failed)?);
-    if marked {
-        file.write_all("\u{feff}".as_bytes()).map_err(failed)?;
+fn write_csv(rows: &RowSource, path: &Path, with_bom: bool) -> Result<()> {
+    let write_error = |cause| error::cannot_write(path, cause);
+    let mut file = BufWriter::new(File::create(path).map_err(write_error)?);
+    if with_bom {
+        file.write_all("\u{feff}".as_bytes()).map_err(write_error)?;
     }
-    let mut header = true;
-    rows.for_each_piece(|piece| {
-        csv::write(&mut file, piece, std::mem::take(&mut header)).map_err(failed)
+    let mut needs_header = true;
+    rows.for_each_chunk(|chunk| {
+        csv::write(&mut file, chunk, std::mem::take(&mut needs_header)).map_err(write_error)
     })?;
-    file.flush().map_err(failed)
+    file.flush().map_err(write_error)
 }
 
-impl Source {
+impl ExportSource {
     /// Opens a results folder other than that of a model list, verifies its files against its
     /// manifest, and lists its tables.
     fn open(dir: &Path, console: &Console) -> Result<Self> {
-        let kind = FolderKind::of(dir)?;
-        let contents = kind.contents();
+        let kind = FolderKind::detect(dir)?;
+        let contents = kind.layout();
         let manifest = contents.open(dir)?;
         contents.verify(dir, &manifest)?;
         if matches!(kind, FolderKind::Panel | FolderKind::PanelBacktest) {
@@ -91,9 +93,9 @@ impl Source {
         let mut tables = Vec::new();
         for file in EXPORT.files {
             let name = file.trim_end_matches(".csv");
-            if let Some(path) = contents.table(dir, &manifest, name) {
-                let rows = Rows::File(path);
-                tables.push(Table { name, rows });
+            if let Some(path) = contents.table_path(dir, &manifest, name) {
+                let rows = RowSource::File(path);
+                tables.push(ExportableTable { name, rows });
             }
         }
         Ok(Self {
@@ -105,15 +107,15 @@ impl Source {
 
     /// Returns whether any table holds text that is not ASCII. `state_draws` is skipped, because it
     /// is too long to search and its state names are also in the `states` table.
-    fn has_other_than_ascii(&self) -> Result<bool> {
+    fn has_non_ascii_text(&self) -> Result<bool> {
         let mut found = false;
         for table in self
             .tables
             .iter()
             .filter(|table| table.name != "state_draws")
         {
-            table.rows.for_each_piece(|piece| {
-                found |= !is_ascii(piece);
+            table.rows.for_each_chunk(|chunk| {
+                found |= !is_ascii(chunk);
                 Ok(())
             })?;
         }
@@ -122,49 +124,55 @@ impl Source {
 
     /// Returns the tables that are `requested` by name. If none is, it returns all but
     /// `state_draws`, which is too long for most spreadsheets.
-    fn choose(&self, named: &[String], console: &Console) -> Vec<&Table> {
-        let mut chosen: Vec<&Table> = self.tables.iter().collect();
-        if !named.is_empty() {
-            chosen.retain(|table| named.iter().any(|name| name == table.name));
-        } else if chosen.iter().any(|table| table.name == "state_draws") {
+    fn select_tables(&self, requested: &[String], console: &Console) -> Vec<&ExportableTable> {
+        let mut selected: Vec<&ExportableTable> = self.tables.iter().collect();
+        if !requested.is_empty() {
+            selected.retain(|table| requested.iter().any(|name| name == table.name));
+        } else if selected.iter().any(|table| table.name == "state_draws") {
             console.notice(
                 "state_draws is too long for most spreadsheets and is left out; --tables state_draws \
                  writes it"
                     .into(),
             );
-            chosen.retain(|table| table.name != "state_draws");
+            selected.retain(|table| table.name != "state_draws");
         }
-        chosen
+        selected
     }
 
     /// Writes the `selected` tables as CSV files to `out`, or by default to a subfolder of the
     /// results folder. The files of an earlier export are kept if they still match the results, and
     /// removed if they do not.
-    fn export(&self, chosen: &[&Table], out: Option<&Path>, console: &Console) -> Result<Output> {
+    fn export(
+        &self,
+        selected: &[&ExportableTable],
+        out: Option<&Path>,
+        console: &Console,
+    ) -> Result<Output> {
         // Excel reads a file as UTF-8 only if it starts with a byte-order mark. Other programs do
         // better without the mark, so it is written only when it is needed.
-        let marked = self.has_other_than_ascii()?;
+        let with_bom = self.has_non_ascii_text()?;
         let out = out.map_or_else(|| self.dir.join(export::DEFAULT_FOLDER), Path::to_path_buf);
-        let earlier = Earlier::find(&self.dir, &self.manifest, &out);
-        let folder = EXPORT.replace(&out, &self.manifest.fingerprint)?;
+        let earlier_export = ExistingExport::find(&self.dir, &self.manifest, &out);
+        let folder = EXPORT.claim_replacing(&out, &self.manifest.fingerprint)?;
         console.remarks(&folder.remarks());
         let mut files = Vec::new();
-        for table in chosen {
+        for table in selected {
             let file = format!("{}.csv", table.name);
-            convert(&table.rows, &folder.staging().join(&file), marked)?;
+            write_csv(&table.rows, &folder.staging_dir().join(&file), with_bom)?;
             files.push(file);
         }
-        let source = |name: &String| (name.clone(), export::source(&self.manifest, name));
+        let source_entry =
+            |name: &String| (name.clone(), export::source_digest(&self.manifest, name));
         let sources = files
             .iter()
-            .chain(earlier.current.keys())
-            .map(source)
+            .chain(earlier_export.current.keys())
+            .map(source_entry)
             .collect();
         folder.commit(
             Map::from_iter([("sources".into(), sources)]),
-            earlier.current,
+            earlier_export.current,
         )?;
-        let removed: Vec<&String> = earlier
+        let removed: Vec<&String> = earlier_export
             .stale
             .iter()
             .filter(|name| !files.contains(name))
@@ -172,7 +180,7 @@ impl Source {
         if !removed.is_empty() {
             console.notice(format!(
                 "stale files of an earlier export are removed: {}",
-                text::list(&removed)
+                text::format_list(&removed)
             ));
         }
         Ok(Output::new(
@@ -184,9 +192,9 @@ impl Source {
 
 /// Returns an error if a `requested` table is in none of the `sources`. `dir` is the folder that
 /// the message names.
-fn require_known<'a>(
-    named: &[String],
-    sources: impl Iterator<Item = &'a Source>,
+fn validate_table_names<'a>(
+    requested: &[String],
+    sources: impl Iterator<Item = &'a ExportSource>,
     dir: &Path,
 ) -> Result<()> {
     let mut known = Vec::new();
@@ -195,11 +203,14 @@ fn require_known<'a>(
             known.push(table.name);
         }
     }
-    if let Some(unknown) = named.iter().find(|name| !known.contains(&name.as_str())) {
+    if let Some(unknown) = requested
+        .iter()
+        .find(|name| !known.contains(&name.as_str()))
+    {
         refuse!(
             "--tables: {} has no table `{unknown}`. {}",
             dir.display(),
-            text::choices(unknown, &known)
+            text::suggest_choices(unknown, &known)
         );
     }
     Ok(())
@@ -207,43 +218,47 @@ fn require_known<'a>(
 
 /// Exports each model of a list to a folder of its own, and the ranking of the models to the top
 /// folder.
-fn export_list(
+fn export_model_list(
     list: &ModelList,
     out: Option<&Path>,
-    named: &[String],
+    requested: &[String],
     console: &Console,
 ) -> Result<Output> {
-    let mut models = Vec::new();
+    let mut model_sources = Vec::new();
     for folder in list.folders() {
-        models.push(Source::open(&folder, console)?);
+        model_sources.push(ExportSource::open(&folder, console)?);
     }
-    let mut top = Source {
+    let mut top_source = ExportSource {
         dir: list.dir.clone(),
-        manifest: list.export_source(),
+        manifest: list.export_source_manifest(),
         tables: Vec::new(),
     };
     if let Some(ranking) = list.ranking(console)? {
-        top.tables.push(Table {
+        top_source.tables.push(ExportableTable {
             name: "comparison",
-            rows: Rows::Computed(ranking.table),
+            rows: RowSource::Computed(ranking.table),
         });
     }
-    require_known(named, models.iter().chain([&top]), &list.dir)?;
+    validate_table_names(
+        requested,
+        model_sources.iter().chain([&top_source]),
+        &list.dir,
+    )?;
     let mut outputs = Vec::new();
-    for (model, source) in list.models.iter().zip(&models) {
-        let chosen = source.choose(named, console);
-        if !chosen.is_empty() {
+    for (model, source) in list.models.iter().zip(&model_sources) {
+        let selected = source.select_tables(requested, console);
+        if !selected.is_empty() {
             let out = out.map(|out| out.join(&model.folder));
-            outputs.push(source.export(&chosen, out.as_deref(), console)?);
+            outputs.push(source.export(&selected, out.as_deref(), console)?);
         }
     }
-    let mut output = Output::of_list(outputs);
-    let chosen = top.choose(named, console);
-    if !chosen.is_empty() {
-        let written = top.export(&chosen, out, console)?;
-        output.text += &format!("\n{}", written.text);
-        output.json["dir"] = written.json["dir"].clone();
-        output.json["files"] = written.json["files"].clone();
+    let mut output = Output::from_list(outputs);
+    let selected = top_source.select_tables(requested, console);
+    if !selected.is_empty() {
+        let top_output = top_source.export(&selected, out, console)?;
+        output.text += &format!("\n{}", top_output.text);
+        output.json["dir"] = top_output.json["dir"].clone();
+        output.json["files"] = top_output.json["files"].clone();
     }
     Ok(output)
 }
@@ -251,10 +266,10 @@ fn export_list(
 /// Exports the results in `dir` to `out`, or by default to a subfolder of `dir`. `tables` names the
 /// tables to write; if it is empty, all but `state_draws` are written.
 pub fn run(dir: &Path, out: Option<&Path>, tables: &[String], console: &Console) -> Result<Output> {
-    if FolderKind::of(dir)? == FolderKind::ModelList {
-        return export_list(&ModelList::open(dir)?, out, tables, console);
+    if FolderKind::detect(dir)? == FolderKind::ModelList {
+        return export_model_list(&ModelList::open(dir)?, out, tables, console);
     }
-    let source = Source::open(dir, console)?;
-    require_known(tables, [&source].into_iter(), dir)?;
-    source.export(&source.choose(tables, console), out, console)
+    let source = ExportSource::open(dir, console)?;
+    validate_table_names(tables, [&source].into_iter(), dir)?;
+    source.export(&source.select_tables(tables, console), out, console)
 }

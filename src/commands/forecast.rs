@@ -9,20 +9,23 @@ use std::path::Path;
 use serde_json::{Map, Value, json};
 
 use super::data_changes;
+use super::loaded_run::LoadedRun;
 use super::output::Output;
-use super::pipeline::{forecast_tables, write_scenario};
-use super::reopened::Reopened;
-use crate::config::{Config, FutureFile, PlannedForecast, Source};
-use crate::report::{Console, page, tables};
+use super::run_pipeline::{compute_forecast_tables, write_scenario};
+use crate::config::{Config, ConfigSource, LazyScenarioFile, PlannedForecast};
+use crate::report::{Console, run_page, tables};
 pub use crate::store::FORECAST;
 use crate::store::manifest::Manifest;
 use crate::store::tables::{FORECAST_TABLES, ForecastTables};
-use crate::store::{Folder, ForecastRecord, Frame, Memory, RUN, Results, Sink, export, manifest};
+use crate::store::{
+    DataFrame, ForecastRecord, MemorySink, OutputFolder, OutputSink, RUN, StoredResults, export,
+    manifest,
+};
 use tractable_core::error::{self, Error, Result, refuse};
 
 /// Returns the run's recorded configuration with a `[forecast]` table, ready for the user's
 /// overrides.
-fn configuration(run: &Reopened) -> Source {
+fn recorded_configuration(run: &LoadedRun) -> ConfigSource {
     let mut values = run.stored.info.configuration.clone();
     if let Value::Object(settings) = values
         .entry("forecast")
@@ -36,17 +39,17 @@ fn configuration(run: &Reopened) -> Source {
     } else {
         run.stored.dir.display().to_string()
     };
-    Source::recorded(values, origin)
+    ConfigSource::from_values(values, origin)
 }
 
 /// Plans the forecast that `config` asks for. The scenario that the run stored is used unless
 /// `config` names a file of future values.
-fn plan(run: &Reopened, config: &Config) -> Result<PlannedForecast> {
+fn plan_forecast(run: &LoadedRun, config: &Config) -> Result<PlannedForecast> {
     let options = config
         .forecast
         .as_ref()
         .ok_or_else(|| Error::Failure("the forecast options are missing".into()))?;
-    let kept = if run.stored.has("scenario") {
+    let stored_scenario = if run.stored.has_table("scenario") {
         Some(run.stored.dataset("scenario")?)
     } else {
         None
@@ -54,39 +57,39 @@ fn plan(run: &Reopened, config: &Config) -> Result<PlannedForecast> {
     PlannedForecast::new(
         options,
         &run.fit.problem,
-        &FutureFile::new(&config.request.format, config.by()),
-        kept,
+        &LazyScenarioFile::new(&config.request.options, config.panel_id_columns()),
+        stored_scenario,
     )
 }
 
 /// Formats a forecast as text and as JSON. `changed_data_warning` is the warning, if any, that the
 /// data file has changed since the fit, and `level` is the probability of the intervals.
-fn output(
-    run: &Reopened,
-    made: &ForecastTables,
+fn format_output(
+    run: &LoadedRun,
+    computed_tables: &ForecastTables,
     record: &ForecastRecord,
-    changed_data: Option<String>,
+    changed_data_warning: Option<String>,
     level: f64,
 ) -> Result<Output> {
     let verdict = &run.stored.info.verdict;
-    let mut text = tables::forecast_text(
-        &made.forecast,
-        made.levels.as_ref(),
-        &made.risk,
+    let mut text = tables::format_forecast(
+        &computed_tables.forecast,
+        computed_tables.levels.as_ref(),
+        &computed_tables.risk,
         &run.fit.problem,
         level,
     )?
     .trim_start()
     .to_string();
     if !verdict.converged {
-        text += &format!("\n{}\n", tables::verdict(verdict));
+        text += &format!("\n{}\n", tables::format_verdict(verdict));
     }
 
-    let mut warnings = [run.stored.info.doubts(), record.warnings.clone()].concat();
-    warnings.extend(changed_data);
+    let mut warnings = [run.stored.info.fit_warnings(), record.warnings.clone()].concat();
+    warnings.extend(changed_data_warning);
     let json = json!({
-        "forecast": made.forecast.json(),
-        "level_forecast": made.levels.as_ref().map(Frame::json), "risk": made.risk.json(),
+        "forecast": computed_tables.forecast.json(),
+        "level_forecast": computed_tables.levels.as_ref().map(DataFrame::json), "risk": computed_tables.risk.json(),
         "converged": verdict.converged,
         "warnings": warnings,
         "overflowed_paths": record.overflowed_paths,
@@ -100,8 +103,8 @@ fn output(
 /// Commits the forecast that is staged in `folder` to the run folder, where it replaces any earlier
 /// forecast, and renders `report.html` again.
 fn commit_into_run(
-    mut run: Reopened,
-    folder: Folder,
+    mut run: LoadedRun,
+    folder: OutputFolder,
     mut manifest: Manifest,
     record: ForecastRecord,
     console: &Console,
@@ -117,7 +120,10 @@ fn commit_into_run(
         .files
         .retain(|name, _| manifest.files.contains_key(name));
     run.stored.files.extend(folder.files());
-    folder.write_text("report.html", &page::render(&run.stored, &run.fit.problem)?)?;
+    folder.write_text(
+        "report.html",
+        &run_page::render(&run.stored, &run.fit.problem)?,
+    )?;
     manifest.details.extend(run.stored.info.details());
     folder.commit(manifest.details, manifest.files)?;
     console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
@@ -126,27 +132,27 @@ fn commit_into_run(
 
 /// Computes a planned forecast, writes its tables to `sink` and prints its remarks. Returns the
 /// command's output and the record of the forecast for a manifest.
-fn make(
-    run: &Reopened,
-    planned: &PlannedForecast,
+fn compute_forecast(
+    run: &LoadedRun,
+    planned_forecast: &PlannedForecast,
     level: f64,
-    sink: &dyn Sink,
+    sink: &dyn OutputSink,
     console: &Console,
 ) -> Result<(Output, ForecastRecord)> {
-    console.warnings(&run.stored.info.doubts());
-    let changed_data = data_changes::warning(run)?;
-    console.warnings(changed_data.as_slice());
-    console.remarks(&planned.remarks);
-    let (made, record) = forecast_tables(planned, &run.fit, level)?;
+    console.warnings(&run.stored.info.fit_warnings());
+    let changed_data_warning = data_changes::changed_data_warning(run)?;
+    console.warnings(changed_data_warning.as_slice());
+    console.remarks(&planned_forecast.remarks);
+    let (computed_tables, record) = compute_forecast_tables(planned_forecast, &run.fit, level)?;
     console.notices(&record.notices);
     console.warnings(&record.warnings);
-    let output = output(run, &made, &record, changed_data, level)?;
-    made.write(sink)?;
+    let output = format_output(run, &computed_tables, &record, changed_data_warning, level)?;
+    computed_tables.write(sink)?;
     Ok((output, record))
 }
 
 /// Returns the manifest entries of a forecast that is stored apart from its run.
-fn details(record: &ForecastRecord, output: &Output) -> Map<String, Value> {
+fn manifest_details(record: &ForecastRecord, output: &Output) -> Map<String, Value> {
     let mut details = json!(record).as_object().cloned().unwrap_or_default();
     for key in ["warnings", "converged"] {
         details.insert(key.into(), output.json[key].clone());
@@ -157,24 +163,30 @@ fn details(record: &ForecastRecord, output: &Output) -> Map<String, Value> {
 /// Forecasts from a run, and returns the tables in memory instead of writing them to disk.
 /// `configure` applies the user's overrides to the run's recorded configuration.
 pub fn in_memory(
-    mut run: Reopened,
-    configure: impl FnOnce(Source) -> Result<Config>,
+    mut run: LoadedRun,
+    configure: impl FnOnce(ConfigSource) -> Result<Config>,
     console: &Console,
-) -> Result<(Output, Results)> {
+) -> Result<(Output, StoredResults)> {
     if !run.has_posterior() {
         return Err(error::no_posterior());
     }
-    let config = configure(configuration(&run))?;
-    let planned = plan(&run, &config)?;
-    run.fit.plan.seed = config.plan.seed;
-    let _activity = console.activity("forecasting");
-    let memory = Memory::default();
-    let (output, record) = make(&run, &planned, config.level, &memory, console)?;
+    let config = configure(recorded_configuration(&run))?;
+    let planned_forecast = plan_forecast(&run, &config)?;
+    run.fit.plan.seed = config.sampling_plan.seed;
+    let _activity = console.spinner("forecasting");
+    let memory = MemorySink::default();
+    let (output, record) = compute_forecast(
+        &run,
+        &planned_forecast,
+        config.interval_level,
+        &memory,
+        console,
+    )?;
     let fingerprint = manifest::digest(output.json.to_string().as_bytes());
-    let results = Results {
-        contents: &FORECAST,
+    let results = StoredResults {
+        layout: &FORECAST,
         fingerprint,
-        details: details(&record, &output),
+        details: manifest_details(&record, &output),
         files: memory.files(),
     };
     Ok((output, results))
@@ -191,52 +203,58 @@ pub fn run(
     out: Option<&Path>,
     console: &Console,
 ) -> Result<Output> {
-    let may_change = |assignment: &str| {
+    let is_allowed = |assignment: &str| {
         ["forecast.", "output.level", "sampler.seed"]
             .iter()
-            .any(|start| assignment.starts_with(start))
+            .any(|prefix| assignment.starts_with(prefix))
     };
-    if let Some(other) = assignments
+    if let Some(disallowed) = assignments
         .iter()
-        .find(|assignment| !may_change(assignment))
+        .find(|assignment| !is_allowed(assignment))
     {
         refuse!(
-            "--set {other}: a stored run can only change [forecast] keys, output.level and the \
+            "--set {disallowed}: a stored run can only change [forecast] keys, output.level and the \
              seed. Use `tractable run` for the rest"
         );
     }
-    let mut run = Reopened::open(dir)?;
+    let mut run = LoadedRun::open(dir)?;
     if !run.has_posterior() {
         return Err(error::no_posterior());
     }
-    let mut source = configuration(&run);
+    let mut source = recorded_configuration(&run);
     source.set_all(assignments)?;
     let config = Config::new(source, Path::new(""))?;
-    if out.is_none() && config.level != run.config.level {
+    if out.is_none() && config.interval_level != run.config.interval_level {
         refuse!(
             "every interval in {} has level {}. Write a forecast at another level elsewhere, with \
              --out",
             dir.display(),
-            run.config.level
+            run.config.interval_level
         );
     }
-    let planned = plan(&run, &config)?;
-    run.fit.plan.seed = config.plan.seed;
+    let planned_forecast = plan_forecast(&run, &config)?;
+    run.fit.plan.seed = config.sampling_plan.seed;
 
     let (folder, manifest) = match out {
-        Some(out) => (FORECAST.replace(out, "")?, None),
+        Some(out) => (FORECAST.claim_replacing(out, "")?, None),
         None => RUN
             .amend(dir)
             .map(|(folder, manifest)| (folder, Some(manifest)))?,
     };
     console.remarks(&folder.remarks());
-    let (mut output, record) = make(&run, &planned, config.level, &folder, console)?;
+    let (mut output, record) = compute_forecast(
+        &run,
+        &planned_forecast,
+        config.interval_level,
+        &folder,
+        console,
+    )?;
     output.text += &format!("\nResults are in {}.\n", out.unwrap_or(dir).display());
     if let Some(manifest) = manifest {
-        write_scenario(&planned, &folder)?;
+        write_scenario(&planned_forecast, &folder)?;
         commit_into_run(run, folder, manifest, record, console)?;
     } else {
-        folder.commit(details(&record, &output), Default::default())?;
+        folder.commit(manifest_details(&record, &output), Default::default())?;
     }
     Ok(output)
 }

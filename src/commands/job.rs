@@ -9,21 +9,21 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
 
-use crate::config::{Config, FutureFile, ModelChoice, PlannedForecast, responses};
+use crate::config::{Config, LazyScenarioFile, ModelConfig, PlannedForecast, responses};
 use crate::store::{folder_name, manifest};
 use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::text;
 use tractable_engine::inference::Problem;
-use tractable_engine::inference::responses::ResponsePlan;
-use tractable_engine::models::Aim;
-use tractable_readers::{self, Guess, Notes};
+use tractable_engine::inference::impulse_responses::ResponsePlan;
+use tractable_engine::models::BuildPurpose;
+use tractable_readers::{self, Guess, ReadNotes};
 
 /// The default number of state paths, which are posterior draws of the latent states. With this
 /// many, each end of a 95% band has a Monte Carlo error of a twelfth of a posterior standard
 /// deviation.
-const DEFAULT_PATHS: usize = 1_000;
+const DEFAULT_PATH_COUNT: usize = 1_000;
 
 /// One model with its data, its priors and the outputs that are requested, ready to be fitted.
 pub struct Job {
@@ -32,24 +32,24 @@ pub struct Job {
     /// The `[model]` table, with the defaults filled in.
     model_table: Map<String, Value>,
     /// The number of state paths to draw, which is at most the number of kept draws.
-    pub paths: usize,
+    pub path_count: usize,
     /// The forecast to make after the fit, if the configuration asks for one.
     pub forecast: Option<PlannedForecast>,
     /// The impulse responses to compute, if any.
     pub responses: Option<ResponsePlan>,
     /// Whether the modelled series is the square of the data, so that a comparison with a model of
     /// the unsquared data needs a Jacobian.
-    pub squared: bool,
+    pub is_squared: bool,
     /// The notices and warnings from reading the data and building the model.
     pub remarks: Vec<Remark>,
     /// The `[data]` settings that the reader inferred from the file.
-    pub guesses: Vec<Guess>,
+    pub inferred_settings: Vec<Guess>,
 }
 
 /// Ends the sample of a VAR at the last row in which every series is observed. The later,
 /// incomplete rows (the ragged edge) are kept apart in the data set, and a forecast is conditioned
 /// on their values.
-fn complete_part(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
+fn split_off_ragged_edge(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
     let Some(last) = (0..data.len())
         .rfind(|&t| data.is_complete(t))
         .filter(|last| last + 1 < data.len())
@@ -59,16 +59,16 @@ fn complete_part(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
     let text = format!(
         "{}: from here on some series is missing, so the sample ends with the row before. A \
          forecast, and any forecast.future, starts with this period, and takes the values that are there as conditions",
-        data.place(last + 1)
+        data.format_location(last + 1)
     );
-    remarks.push(if data.supplied().next().is_none() {
+    remarks.push(if data.supplied_exogenous().next().is_none() {
         Remark::Notice(text)
     } else {
         Remark::Warning(text)
     });
     let row = |t: usize| data.y.iter().map(|series| series.values[t]).collect();
     Dataset {
-        edge: (last + 1..data.len()).map(row).collect(),
+        ragged_edge: (last + 1..data.len()).map(row).collect(),
         ..data.select(0..=last)
     }
 }
@@ -76,15 +76,16 @@ fn complete_part(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
 /// Drops the leading rows of a VAR's data until they start with `lags` consecutive rows (at least
 /// one) in which every series is observed, since the model is conditioned on those rows. Returns an
 /// error if there is no such block of rows.
-fn from_complete_start(data: Dataset, lags: usize, remarks: &mut Vec<Remark>) -> Result<Dataset> {
-    let needed = lags.max(1);
-    let begins = |&first: &usize| (first..first + needed).all(|t| data.is_complete(t));
-    match (0..=data.len() - needed).find(begins) {
+fn drop_incomplete_start(data: Dataset, lags: usize, remarks: &mut Vec<Remark>) -> Result<Dataset> {
+    let required_rows = lags.max(1);
+    let starts_complete_block =
+        |&first: &usize| (first..first + required_rows).all(|t| data.is_complete(t));
+    match (0..=data.len() - required_rows).find(starts_complete_block) {
         Some(0) => Ok(data),
         Some(first) => {
             remarks.push(Remark::Notice(format!(
                 "{}: the sample begins here, since some series is missing before",
-                data.place(first)
+                data.format_location(first)
             )));
             Ok(data.select(first..data.len()))
         }
@@ -92,7 +93,7 @@ fn from_complete_start(data: Dataset, lags: usize, remarks: &mut Vec<Remark>) ->
             "{}: a VAR starts from {} in a row with every series, and there are none. Leave the \
              series with gaps out of data.y, or choose fewer lags",
             data.source,
-            text::count(needed, "period")
+            text::format_count(required_rows, "period")
         ),
     }
 }
@@ -100,28 +101,28 @@ fn from_complete_start(data: Dataset, lags: usize, remarks: &mut Vec<Remark>) ->
 /// Drops the leading rows that only models with more lags condition on, so that the likelihoods of
 /// all the models in a list cover the same periods. If the list has a VAR, incomplete leading rows
 /// are dropped first.
-pub(super) fn aligned(
+pub(super) fn align_sample_start(
     config: &Config,
-    choice: &ModelChoice,
+    model_config: &ModelConfig,
     mut data: Dataset,
     remarks: &mut Vec<Remark>,
 ) -> Result<Dataset> {
     let lags = config
         .models
         .iter()
-        .map(|choice| choice.specification.lags());
-    let most_lags = lags.max().unwrap_or(0);
+        .map(|model_config| model_config.specification.lags());
+    let max_lags = lags.max().unwrap_or(0);
     data.require_rows(
         data.len(),
-        most_lags + 1,
-        &format!("a model with {}", text::count(most_lags, "lag")),
+        max_lags + 1,
+        &format!("a model with {}", text::format_count(max_lags, "lag")),
     )?;
     if has_var(config) {
-        data = from_complete_start(data, most_lags, remarks)?;
+        data = drop_incomplete_start(data, max_lags, remarks)?;
     }
-    match most_lags - choice.specification.lags() {
+    match max_lags - model_config.specification.lags() {
         0 => Ok(data),
-        unused => Ok(data.select(unused..data.len())),
+        unused_rows => Ok(data.select(unused_rows..data.len())),
     }
 }
 
@@ -132,21 +133,21 @@ fn has_var(config: &Config) -> bool {
 
 /// Prepares the data for one model. The ragged edge is split off if the configuration has a VAR,
 /// and the series are squared if the model is one of y².
-pub(super) fn as_modelled(
+pub(super) fn prepare_model_data(
     config: &Config,
-    choice: &ModelChoice,
+    model_config: &ModelConfig,
     mut data: Dataset,
     remarks: &mut Vec<Remark>,
 ) -> Dataset {
     if has_var(config) {
-        data = complete_part(data, remarks);
+        data = split_off_ragged_edge(data, remarks);
     }
-    if choice.squared {
+    if model_config.squared {
         for series in &mut data.y {
-            series.way_back = None;
+            series.inverse_transform = None;
         }
         let values = data.y.iter_mut().flat_map(|series| &mut series.values);
-        for value in values.chain(data.edge.iter_mut().flatten()) {
+        for value in values.chain(data.ragged_edge.iter_mut().flatten()) {
             *value *= *value;
         }
     }
@@ -157,22 +158,22 @@ pub(super) fn as_modelled(
 /// values and times of the data sets.
 pub(super) fn fingerprint<'a>(
     configuration: Map<String, Value>,
-    all_data: impl Iterator<Item = &'a Dataset>,
+    datasets: impl Iterator<Item = &'a Dataset>,
 ) -> String {
     let mut configuration = Value::Object(configuration);
     configuration.sort_all_objects();
     let mut bytes = json!([env!("CARGO_PKG_VERSION"), configuration])
         .to_string()
         .into_bytes();
-    for data in all_data {
+    for data in datasets {
         let columns = data
             .y
             .iter()
-            .chain(data.given())
+            .chain(data.exogenous())
             .map(|series| &series.values);
         for value in columns
             .chain(data.time.as_ref().map(|time| &time.values))
-            .chain(&data.edge)
+            .chain(&data.ragged_edge)
             .flatten()
         {
             // NaN has many bit patterns, so every NaN is hashed as the same bytes.
@@ -192,38 +193,49 @@ impl Job {
     /// of the regressors, if the forecast names one.
     pub fn new(
         config: &Config,
-        choice: &ModelChoice,
+        model_config: &ModelConfig,
         data: Dataset,
-        mut notes: Notes,
-        future: &FutureFile,
+        mut notes: ReadNotes,
+        scenario_file: &LazyScenarioFile,
     ) -> Result<Self> {
-        let data = as_modelled(config, choice, data, &mut notes.remarks);
-        let problem = choice.problem(data, Aim::Fit)?;
-        let total = config.plan.total();
+        let data = prepare_model_data(config, model_config, data, &mut notes.remarks);
+        let problem = model_config.build_problem(data, BuildPurpose::Fit)?;
+        let kept_draws = config.sampling_plan.total_draws();
         let mut remarks = [notes.remarks, problem.model.remarks()].concat();
-        if config.paths.is_some_and(|paths| paths > total) {
+        if config
+            .state_draws
+            .is_some_and(|requested| requested > kept_draws)
+        {
             remarks.push(Remark::Notice(format!(
-                "states.draws is lowered to {total}, one path for each kept draw"
+                "states.draws is lowered to {kept_draws}, one path for each kept draw"
             )));
         }
-        let paths = config.paths.unwrap_or(DEFAULT_PATHS).min(total);
+        let path_count = config
+            .state_draws
+            .unwrap_or(DEFAULT_PATH_COUNT)
+            .min(kept_draws);
         Ok(Self {
             forecast: match &config.forecast {
-                Some(options) => Some(PlannedForecast::new(options, &problem, future, None)?),
+                Some(options) => Some(PlannedForecast::new(
+                    options,
+                    &problem,
+                    scenario_file,
+                    None,
+                )?),
                 None => None,
             },
-            responses: responses::plan(
+            responses: responses::read_plan(
                 &config.responses,
                 &problem,
-                paths,
-                !has_var(config) || choice.kind.multivariate,
+                path_count,
+                !has_var(config) || model_config.kind.multivariate,
             )?,
-            squared: choice.squared || config.squares(),
+            is_squared: model_config.squared || config.is_data_squared(),
             config: config.clone(),
-            guesses: notes.guesses,
-            model_table: choice.resolved(&problem),
+            inferred_settings: notes.guesses,
+            model_table: model_config.resolved(&problem),
             problem: Arc::new(problem),
-            paths,
+            path_count,
             remarks,
         })
     }
@@ -231,7 +243,7 @@ impl Job {
     /// Reads the data and builds one job for each model of the configuration, with all the
     /// likelihoods covering the same periods. Returns an error that names `command` if the
     /// configuration is a panel.
-    pub fn all(config: &Config, command: &str) -> Result<Vec<Self>> {
+    pub fn for_all_models(config: &Config, command: &str) -> Result<Vec<Self>> {
         if config.panel.is_some() {
             refuse!(
                 "`{command}` takes one series, and this configuration is a panel. Name one column \
@@ -239,13 +251,19 @@ impl Job {
             );
         }
         let mut jobs = Vec::new();
-        for choice in &config.models {
-            let (data, mut notes) = tractable_readers::load(&config.request_for(choice)?)?;
-            let data = aligned(config, choice, data, &mut notes.remarks)?;
+        for model_config in &config.models {
+            let (data, mut notes) = tractable_readers::load(&config.request_for(model_config)?)?;
+            let data = align_sample_start(config, model_config, data, &mut notes.remarks)?;
             // Each model reads the file of future values separately, since only some models need an
             // exposure column from it.
-            let future = FutureFile::new(&config.request.format, &[]);
-            jobs.push(Self::new(config, choice, data, notes, &future)?);
+            let scenario_file = LazyScenarioFile::new(&config.request.options, &[]);
+            jobs.push(Self::new(
+                config,
+                model_config,
+                data,
+                notes,
+                &scenario_file,
+            )?);
         }
         Ok(jobs)
     }
@@ -253,14 +271,18 @@ impl Job {
     /// Returns the remarks to show before fitting: those on the data and the model, and those on
     /// the planned forecast.
     pub fn all_remarks(&self) -> Vec<Remark> {
-        let of_forecast = self.forecast.iter().flat_map(|forecast| &forecast.remarks);
-        self.remarks.iter().chain(of_forecast).cloned().collect()
+        let forecast_remarks = self.forecast.iter().flat_map(|forecast| &forecast.remarks);
+        self.remarks
+            .iter()
+            .chain(forecast_remarks)
+            .cloned()
+            .collect()
     }
 
     /// Returns the folder of this job's results, given the configuration's output folder `dir`. A
     /// model of a list has a subfolder that is named after it.
     pub fn folder(&self, dir: &Path) -> PathBuf {
-        if self.config.listed {
+        if self.config.is_model_list {
             dir.join(folder_name(&self.problem.name))
         } else {
             dir.into()
@@ -268,8 +290,9 @@ impl Job {
     }
 
     /// Returns the whole configuration of this job, with the defaults filled in.
-    pub fn resolved(&self) -> Map<String, Value> {
-        self.config.resolved(self.model_table.clone(), self.paths)
+    pub fn resolved_configuration(&self) -> Map<String, Value> {
+        self.config
+            .resolved(self.model_table.clone(), self.path_count)
     }
 
     /// Returns a hash of everything that determines the job's results: the program's version, the
@@ -280,7 +303,7 @@ impl Job {
             .as_ref()
             .and_then(|forecast| forecast.scenario.as_ref());
         fingerprint(
-            self.resolved(),
+            self.resolved_configuration(),
             std::iter::once(&self.problem.data).chain(scenario),
         )
     }

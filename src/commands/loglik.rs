@@ -14,26 +14,27 @@ use tractable_core::text;
 /// log-likelihood that is lost.
 pub fn run(config: &Config, console: &Console) -> Result<Output> {
     let mut outputs = Vec::new();
-    for job in Job::all(config, "loglik")? {
+    for job in Job::for_all_models(config, "loglik")? {
         console.remarks(&job.remarks);
         let problem = &job.problem;
-        let exact = problem.exact("loglik")?;
-        let theta = problem.fixed("loglik")?;
-        let value = exact.log_likelihood(&theta)?;
-        let mut json = json!({"log_likelihood": value, "observations": problem.observations});
+        let likelihood = problem.require_exact_likelihood("loglik")?;
+        let theta = problem.require_fixed_theta("loglik")?;
+        let log_likelihood = likelihood.log_likelihood(&theta)?;
+        let mut json =
+            json!({"log_likelihood": log_likelihood, "observations": problem.observations});
         let mut text = format!(
-            "log-likelihood {value:.6} from {} observations\n",
+            "log-likelihood {log_likelihood:.6} from {} observations\n",
             problem.observations
         );
-        if let Some(omission) = exact.omission(&theta) {
-            json["truncated"] = omission.log_likelihood.into();
-            console.remarks(&[omission.remark()]);
+        if let Some(truncation_loss) = likelihood.truncation_loss(&theta) {
+            json["truncated"] = truncation_loss.lost_log_likelihood.into();
+            console.remarks(&[truncation_loss.remark()]);
         }
-        if config.listed {
+        if config.is_model_list {
             json["name"] = problem.name.as_str().into();
             text = format!("{}: {text}", text::printable(&problem.name));
         }
         outputs.push(Output::new(text, json));
     }
-    Ok(Output::of_models(config, outputs))
+    Ok(Output::from_models(config, outputs))
 }

@@ -10,31 +10,34 @@ use nalgebra::DMatrix;
 use serde_json::json;
 
 use super::job::Job;
+use super::observers::InterruptObserver;
 use super::output::Output;
-use super::pipeline;
-use super::watch::Interruptible;
+use super::run_pipeline;
 use crate::config::{Config, PlannedForecast};
 use crate::report::{Console, tables};
 pub use crate::store::MLE;
 use crate::store::tables::{self as frames, ForecastTables};
-use crate::store::{self, Claim, Folder, Frame, Memory, Policy, Results, Sink};
+use crate::store::{
+    self, DataFrame, FolderClaim, MemorySink, OutputFolder, OutputSink, OverwritePolicy,
+    StoredResults,
+};
 use tractable_core::error::Result;
 use tractable_core::remark::{self, Remark};
 use tractable_engine::inference::Fit;
-use tractable_engine::inference::forecast::{self, region};
-use tractable_engine::inference::maximum::{Curvature, Maximum};
-use tractable_engine::inference::sampler::Plan;
-use tractable_engine::numeric::random::{self, Purpose};
+use tractable_engine::inference::forecast::{self, confidence_region};
+use tractable_engine::inference::maximum_likelihood::{AsymptoticCovariance, MaximumLikelihoodFit};
+use tractable_engine::inference::sampler::SamplingPlan;
+use tractable_engine::numeric::random::{self, StreamPurpose};
 
 /// The largest number of log-likelihoods that a warning lists when the optimiser's starts end at
 /// different values.
-const SHOWN_HEIGHTS: usize = 5;
+const MAX_LISTED_LOG_LIKELIHOODS: usize = 5;
 
 /// Returns warnings about a maximum: that it is a singularity of the likelihood, lies on the edge
 /// of a parameter's range, depends on the starting point, was not reached, or has no usable
 /// curvature for standard errors.
-fn warnings(maximum: &Maximum, has_curvature: bool) -> Vec<String> {
-    if !maximum.regular {
+fn maximisation_warnings(maximum: &MaximumLikelihoodFit, has_curvature: bool) -> Vec<String> {
+    if !maximum.is_regular {
         return vec![
             "the maximum was not found: the likelihood rises into a spike wherever a residual is \
              zero, so these figures are no estimates. Use `tractable run`, or another model"
@@ -42,7 +45,12 @@ fn warnings(maximum: &Maximum, has_curvature: bool) -> Vec<String> {
         ];
     }
     let mut warnings = Vec::new();
-    for (parameter, &on_edge) in maximum.problem.space.free().zip(&maximum.on_edge) {
+    for (parameter, &on_edge) in maximum
+        .problem
+        .space
+        .free_parameters()
+        .zip(&maximum.on_edge)
+    {
         if on_edge {
             warnings.push(format!(
                 "the maximum is on the edge of the range of `{}`, or the likelihood is flat \
@@ -51,17 +59,17 @@ fn warnings(maximum: &Maximum, has_curvature: bool) -> Vec<String> {
             ));
         }
     }
-    if let Some(heights) = &maximum.disagreement {
-        let shown: Vec<String> = heights
+    if let Some(log_likelihoods) = &maximum.competing_maxima {
+        let listed: Vec<String> = log_likelihoods
             .iter()
-            .take(SHOWN_HEIGHTS)
-            .map(|height| format!("{height:.2}"))
+            .take(MAX_LISTED_LOG_LIKELIHOODS)
+            .map(|log_likelihood| format!("{log_likelihood:.2}"))
             .collect();
         warnings.push(format!(
             "the starts disagree: their climbs ended at log-likelihoods of {}, so this may not be \
              the highest maximum. Fix some parameters, choose a simpler model, or use `tractable \
              run`",
-            shown.join(", ")
+            listed.join(", ")
         ));
     } else if !maximum.converged {
         warnings.push(
@@ -82,21 +90,25 @@ fn warnings(maximum: &Maximum, has_curvature: bool) -> Vec<String> {
 
 /// Builds the table `estimates.parquet`, with the estimate, standard error and confidence interval
 /// of each free parameter. A model with a quasi-likelihood also gets sandwich standard errors.
-fn estimates(maximum: &Maximum, curvature: Option<&Curvature>, level: f64) -> Frame {
-    let errors = maximum.standard_errors(curvature.map(|found| &found.axes));
-    let intervals = maximum.intervals(&errors, level);
-    let mut frame = Frame::default()
+fn estimates_table(
+    maximum: &MaximumLikelihoodFit,
+    curvature: Option<&AsymptoticCovariance>,
+    level: f64,
+) -> DataFrame {
+    let standard_errors = maximum.standard_errors(curvature.map(|at_maximum| &at_maximum.axes));
+    let intervals = maximum.confidence_intervals(&standard_errors, level);
+    let mut frame = DataFrame::default()
         .with_texts(
             "variable",
             maximum
                 .problem
                 .space
-                .free()
+                .free_parameters()
                 .map(|parameter| &parameter.name),
         )
         .with_floats("estimate", maximum.estimates())
-        .with_floats("se", errors)
-        .with_rows(
+        .with_floats("se", standard_errors)
+        .with_float_columns(
             ["lower", "upper"],
             intervals
                 .iter()
@@ -105,24 +117,30 @@ fn estimates(maximum: &Maximum, curvature: Option<&Curvature>, level: f64) -> Fr
     if maximum.problem.kind.quasi_likelihood {
         frame = frame.with_floats(
             "se_sandwich",
-            maximum.standard_errors(curvature.and_then(|found| found.sandwich_axes.as_ref())),
+            maximum.standard_errors(
+                curvature.and_then(|at_maximum| at_maximum.sandwich_axes.as_ref()),
+            ),
         );
     }
-    frame.with_flags("on_edge", maximum.on_edge.clone())
+    frame.with_bools("on_edge", maximum.on_edge.clone())
 }
 
 /// Formats the estimates, the maximised log-likelihood, AIC and BIC as text and as JSON.
-fn describe(maximum: &Maximum, estimates: &Frame, level: f64) -> Result<Output> {
+fn format_estimates(
+    maximum: &MaximumLikelihoodFit,
+    estimates: &DataFrame,
+    level: f64,
+) -> Result<Output> {
     let problem = maximum.problem;
-    let heading = tables::heading(&format!(
+    let heading = tables::format_heading(&format!(
         "{} by maximum likelihood, on {} observations",
         problem.name, problem.observations
     ));
     let mut text = format!(
         "{heading}\n\n{}",
-        tables::maximum(estimates, level)?.to_text()
+        tables::mle_table(estimates, level)?.to_text()
     );
-    if let Some(fixed) = tables::fixed(problem) {
+    if let Some(fixed) = tables::fixed_parameters_line(problem) {
         text += &format!("\n{fixed}\n");
     }
     text += &format!(
@@ -150,114 +168,138 @@ fn describe(maximum: &Maximum, estimates: &Frame, level: f64) -> Result<Output> 
 /// Computes the plug-in forecast, and returns its tables and remarks. Exact risk measures get
 /// confidence intervals if there is a `covariance_factor`, which is a square root of the estimates'
 /// covariance matrix on the unconstrained scale.
-fn forecast(
-    planned: &PlannedForecast,
+fn plug_in_forecast(
+    planned_forecast: &PlannedForecast,
     fit: &Fit,
-    maximum: &Maximum,
-    axes: Option<&DMatrix<f64>>,
+    maximum: &MaximumLikelihoodFit,
+    covariance_factor: Option<&DMatrix<f64>>,
     level: f64,
 ) -> Result<(ForecastTables, Vec<Remark>)> {
-    let mut made = forecast::forecast(fit, &planned.plan, level, &Interruptible)?;
-    let region = match axes {
-        Some(axes) => region::region(&planned.plan, maximum, axes, level),
+    let mut prediction =
+        forecast::forecast(fit, &planned_forecast.plan, level, &InterruptObserver)?;
+    let region = match covariance_factor {
+        Some(covariance_factor) => confidence_region::evaluate_risks(
+            &planned_forecast.plan,
+            maximum,
+            covariance_factor,
+            level,
+        ),
         None => Some(Vec::new()),
     };
     if region.is_none() {
-        made.remarks.push(Remark::Warning(
+        prediction.remarks.push(Remark::Warning(
             "the risk measures have no intervals: the parameters' confidence region reaches \
              values at which the model cannot be evaluated. `tractable run` gives posterior \
              intervals"
                 .into(),
         ));
     }
-    region::apply(&mut made, &region.unwrap_or_default());
-    Ok((ForecastTables::new(fit, &planned.plan, &made), made.remarks))
+    confidence_region::set_risk_intervals(&mut prediction, &region.unwrap_or_default());
+    Ok((
+        ForecastTables::new(fit, &planned_forecast.plan, &prediction),
+        prediction.remarks,
+    ))
 }
 
 /// Draws state paths at the estimates, and writes the tables of residuals, states and any impulse
 /// responses to `sink`.
-fn write_states(job: &Job, fit: &Fit, folder: &dyn Sink) -> Result<()> {
+fn write_plug_in_states(job: &Job, fit: &Fit, sink: &dyn OutputSink) -> Result<()> {
     let problem = &job.problem;
-    let one_step = problem.exact("mle")?.one_step(
+    let filter_output = problem.require_exact_likelihood("mle")?.run_filter(
         &fit.theta(0),
-        &mut random::stream(fit.plan.seed, Purpose::Residual, &[]),
+        &mut random::stream(fit.plan.seed, StreamPurpose::Residual, &[]),
     )?;
-    let paths = store::paths_in(folder, problem, job.paths, fit.plan.total())?;
-    paths.draw(fit, &Interruptible)?;
-    folder.write_table("residuals", frames::residuals(problem, &one_step))?;
-    pipeline::write_states(job, fit, paths, one_step, folder).map(drop)
+    let paths = store::allocate_paths(sink, problem, job.path_count, fit.plan.total_draws())?;
+    paths.draw(fit, &InterruptObserver)?;
+    sink.write_table(
+        "residuals",
+        frames::residuals_table(problem, &filter_output),
+    )?;
+    run_pipeline::write_states(job, fit, paths, filter_output, sink).map(drop)
 }
 
 /// Claims the folder for this job's estimates. Returns `None` if there is no `out`, or if the
 /// folder already holds the same estimates.
-fn claim(job: &Job, out: Option<&Path>, policy: Policy) -> Result<Option<Folder>> {
+fn claim_folder(
+    job: &Job,
+    out: Option<&Path>,
+    policy: OverwritePolicy,
+) -> Result<Option<OutputFolder>> {
     let Some(out) = out else { return Ok(None) };
     job.require_feasible()?;
     match MLE.claim(&job.folder(out), &job.fingerprint(), policy)? {
-        Claim::Open(folder) => Ok(Some(folder)),
-        Claim::Finished => Ok(None),
+        FolderClaim::Writable(folder) => Ok(Some(folder)),
+        FolderClaim::UpToDate => Ok(None),
     }
 }
 
 /// Maximises the likelihood, makes any forecast, and returns the output. The tables are written
 /// only if there is a `sink`.
-fn estimate(job: &Job, sink: Option<&dyn Sink>, console: &Console) -> Result<Output> {
-    let level = job.config.level;
-    let plan = Plan {
+fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Result<Output> {
+    let level = job.config.interval_level;
+    let plan = SamplingPlan {
         chains: 1,
         warmup: 0,
-        draws: job.paths.max(1),
-        seed: job.config.plan.seed,
+        draws: job.path_count.max(1),
+        seed: job.config.sampling_plan.seed,
     };
 
-    let maximum = Maximum::find(&job.problem, &[], plan.seed, &Interruptible)?;
-    let curvature = maximum.curvature();
-    let mut warnings = warnings(&maximum, curvature.is_some());
+    let maximum = MaximumLikelihoodFit::find(&job.problem, &[], plan.seed, &InterruptObserver)?;
+    let curvature = maximum.asymptotic_covariance();
+    let mut warnings = maximisation_warnings(&maximum, curvature.is_some());
     console.warnings(&warnings);
-    let estimates = estimates(&maximum, curvature.as_ref(), level);
-    let mut output = describe(&maximum, &estimates, level)?;
+    let estimates = estimates_table(&maximum, curvature.as_ref(), level);
+    let mut output = format_estimates(&maximum, &estimates, level)?;
 
-    let fit = Fit::at_point(
+    let fit = Fit::point_mass(
         job.problem.clone(),
         plan,
         &maximum.estimates(),
         maximum.log_likelihood,
     );
-    if let Some(omission) = job.problem.exact("mle")?.omission(&maximum.theta) {
+    if let Some(omission) = job
+        .problem
+        .require_exact_likelihood("mle")?
+        .truncation_loss(&maximum.theta)
+    {
         let remarks = [omission.remark()];
-        output.json["truncated"] = omission.log_likelihood.into();
+        output.json["truncated"] = omission.lost_log_likelihood.into();
         console.remarks(&remarks);
         warnings.extend(remark::warnings(&remarks));
     }
     let mut forecast_tables = None;
-    if let Some(planned) = &job.forecast {
-        let axes = curvature
-            .as_ref()
-            .map(|found| found.sandwich_axes.as_ref().unwrap_or(&found.axes));
-        let (made, remarks) = forecast(planned, &fit, &maximum, axes, level)?;
+    if let Some(planned_forecast) = &job.forecast {
+        let covariance_factor = curvature.as_ref().map(|at_maximum| {
+            at_maximum
+                .sandwich_axes
+                .as_ref()
+                .unwrap_or(&at_maximum.axes)
+        });
+        let (computed_tables, remarks) =
+            plug_in_forecast(planned_forecast, &fit, &maximum, covariance_factor, level)?;
         console.remarks(&remarks);
         warnings.extend(remark::warnings(&remarks));
-        output.text += &tables::forecast_text(
-            &made.forecast,
-            made.levels.as_ref(),
-            &made.risk,
+        output.text += &tables::format_forecast(
+            &computed_tables.forecast,
+            computed_tables.levels.as_ref(),
+            &computed_tables.risk,
             &job.problem,
             level,
         )?;
-        forecast_tables = Some(made);
+        forecast_tables = Some(computed_tables);
     }
     warnings.extend(remark::warnings(&job.all_remarks()));
     output.json["warnings"] = warnings.into();
-    if let Some(made) = &forecast_tables {
-        output.json["forecast"] = made.forecast.json();
-        output.json["risk"] = made.risk.json();
+    if let Some(computed_tables) = &forecast_tables {
+        output.json["forecast"] = computed_tables.forecast.json();
+        output.json["risk"] = computed_tables.risk.json();
     }
 
     if let Some(sink) = sink {
-        write_states(job, &fit, sink)?;
+        write_plug_in_states(job, &fit, sink)?;
         sink.write_table("estimates", estimates)?;
-        if let Some(made) = forecast_tables {
-            made.write(sink)?;
+        if let Some(computed_tables) = forecast_tables {
+            computed_tables.write(sink)?;
         }
     }
     Ok(output)
@@ -265,30 +307,30 @@ fn estimate(job: &Job, sink: Option<&dyn Sink>, console: &Console) -> Result<Out
 
 /// Returns the entries of the manifest `mle.json`: the JSON output and the configuration with its
 /// defaults filled in.
-fn details(job: &Job, output: &Output) -> serde_json::Map<String, serde_json::Value> {
+fn manifest_details(job: &Job, output: &Output) -> serde_json::Map<String, serde_json::Value> {
     let mut details = output.json.as_object().cloned().unwrap_or_default();
-    details.insert("configuration".into(), job.resolved().into());
+    details.insert("configuration".into(), job.resolved_configuration().into());
     details
 }
 
 /// Estimates one model, and writes its tables under `out` if that is given.
-fn estimate_into(
+fn estimate_into_folder(
     job: &Job,
     out: Option<&Path>,
-    policy: Policy,
+    policy: OverwritePolicy,
     console: &Console,
 ) -> Result<Output> {
     console.remarks(&job.all_remarks());
-    job.problem.exact("mle")?;
-    let folder = claim(job, out, policy)?;
+    job.problem.require_exact_likelihood("mle")?;
+    let folder = claim_folder(job, out, policy)?;
     let mut output = estimate(
         job,
-        folder.as_ref().map(|folder| folder as &dyn Sink),
+        folder.as_ref().map(|folder| folder as &dyn OutputSink),
         console,
     )?;
     if let Some(folder) = folder {
         console.remarks(&folder.remarks());
-        folder.commit(details(job, &output), Default::default())?;
+        folder.commit(manifest_details(job, &output), Default::default())?;
     }
     if let Some(out) = out {
         output.text += &format!("Results are in {}.\n", job.folder(out).display());
@@ -297,17 +339,17 @@ fn estimate_into(
 }
 
 /// Estimates one model, and returns its tables in memory instead of writing them to disk.
-pub fn in_memory(job: &Job, console: &Console) -> Result<(Output, Results)> {
+pub fn in_memory(job: &Job, console: &Console) -> Result<(Output, StoredResults)> {
     console.remarks(&job.all_remarks());
-    job.problem.exact("mle")?;
+    job.problem.require_exact_likelihood("mle")?;
     job.require_feasible_in_memory()?;
-    let _activity = console.activity("finding the maximum");
-    let memory = Memory::default();
+    let _activity = console.spinner("finding the maximum");
+    let memory = MemorySink::default();
     let output = estimate(job, Some(&memory), console)?;
-    let results = Results {
-        contents: &MLE,
+    let results = StoredResults {
+        layout: &MLE,
         fingerprint: job.fingerprint(),
-        details: details(job, &output),
+        details: manifest_details(job, &output),
         files: memory.files(),
     };
     Ok((output, results))
@@ -317,12 +359,12 @@ pub fn in_memory(job: &Job, console: &Console) -> Result<(Output, Results)> {
 pub fn run(
     config: &Config,
     out: Option<&Path>,
-    policy: Policy,
+    policy: OverwritePolicy,
     console: &Console,
 ) -> Result<Output> {
-    let outputs = Job::all(config, "mle")?
+    let outputs = Job::for_all_models(config, "mle")?
         .iter()
-        .map(|job| estimate_into(job, out, policy, console))
+        .map(|job| estimate_into_folder(job, out, policy, console))
         .collect::<Result<_>>()?;
-    Ok(Output::of_models(config, outputs))
+    Ok(Output::from_models(config, outputs))
 }

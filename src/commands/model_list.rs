@@ -9,22 +9,22 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
-use super::compare;
+use super::compare_runs;
+use super::loaded_run::LoadedRun;
 use super::output::Output;
-use super::reopened::Reopened;
 use crate::report::Console;
-use crate::report::overview::{Link, Overview, Section, columns};
-use crate::store::manifest::{self, Entry, FORMAT_VERSION, Manifest};
+use crate::report::overview::{Overview, OverviewSection, SubfolderLink, columns};
+use crate::store::manifest::{self, FORMAT_VERSION, Manifest, ManifestEntry};
 use crate::store::{
-    COMPARISON, FolderKind, Frame, MODEL_LIST, RUN, Results, Sink, export, folder_name, parquet,
-    unnamed_models,
+    COMPARISON, DataFrame, FolderKind, MODEL_LIST, OutputSink, RUN, StoredResults, export,
+    folder_name, model_folders_without_manifest, parquet,
 };
 use tractable_core::error::{Error, Result, refuse};
 
 /// The entries of the manifest `models.json`, other than its list of files.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
-struct ListInfo {
+struct ModelListInfo {
     /// The names of the models that have results, in the order of the configuration. If it is
     /// empty, the models are found by searching the subfolders.
     models: Vec<String>,
@@ -44,30 +44,30 @@ pub struct ListedModel {
 /// A ranking of runs by DIC.
 pub struct Ranking {
     /// The table `comparison.parquet`, with one row for each run.
-    pub table: Frame,
+    pub table: DataFrame,
     /// The notes that qualify the table, such as the reason why a run is not ranked.
     pub notes: Vec<String>,
 }
 
 impl Ranking {
     /// Combines a comparison table with the notes in the JSON `output` of the same comparison.
-    fn new(table: Frame, output: &Output) -> Self {
+    fn new(table: DataFrame, output: &Output) -> Self {
         let notes = Vec::deserialize(&output.json["notes"]).unwrap_or_default();
         Self { table, notes }
     }
 
     /// Ranks runs by DIC, without writing to disk or printing.
-    pub fn of(runs: &[Reopened]) -> Result<Self> {
-        let (output, results) = compare::in_memory(runs, &Console::silent())?;
+    pub fn from_runs(runs: &[LoadedRun]) -> Result<Self> {
+        let (output, results) = compare_runs::rank_in_memory(runs, &Console::silent())?;
         Ok(Self::new(
-            results.files["comparison.parquet"].table()?,
+            results.files["comparison.parquet"].read_table()?,
             &output,
         ))
     }
 
     /// Reads the ranking that a comparison has just written to `dir`. The notes are taken from that
     /// comparison's `output`.
-    pub fn written(dir: &Path, output: &Output) -> Result<Self> {
+    pub fn read(dir: &Path, output: &Output) -> Result<Self> {
         Ok(Self::new(
             parquet::read(&dir.join("comparison.parquet"))?,
             output,
@@ -77,7 +77,7 @@ impl Ranking {
     /// Returns the ranking as an overview with this `title`, which can be rendered as text or as
     /// HTML.
     pub fn overview(&self, title: String) -> Overview {
-        let section = Section {
+        let section = OverviewSection {
             caption: "Lower DIC, AIC and BIC are better".into(),
             table: self.table.clone(),
             columns: columns::COMPARISON,
@@ -96,7 +96,7 @@ impl Ranking {
 pub struct ModelList {
     pub dir: PathBuf,
     pub models: Vec<ListedModel>,
-    info: ListInfo,
+    info: ModelListInfo,
     /// The fingerprint in `models.json`, or `None` if the list was not read from that file.
     recorded_fingerprint: Option<String>,
 }
@@ -104,7 +104,7 @@ pub struct ModelList {
 impl ModelList {
     /// Builds the list of the models that `info` names or, if it names none, of those found in the
     /// subfolders of `dir`.
-    fn new(dir: &Path, info: ListInfo, recorded_fingerprint: Option<String>) -> Self {
+    fn new(dir: &Path, info: ModelListInfo, recorded_fingerprint: Option<String>) -> Self {
         let mut models = Vec::new();
         for name in &info.models {
             models.push(ListedModel {
@@ -113,7 +113,7 @@ impl ModelList {
             });
         }
         if models.is_empty() {
-            for path in unnamed_models(dir) {
+            for path in model_folders_without_manifest(dir) {
                 let folder = path.file_name().unwrap_or_default().to_string_lossy();
                 let details = RUN.open(&path).map(|run| Value::from(run.details));
                 let details = details.unwrap_or_default();
@@ -133,8 +133,8 @@ impl ModelList {
 
     /// Builds a list from the names of the `models` that have subfolders in `dir`, and the names of
     /// those that have `no_posterior`.
-    pub fn named(dir: &Path, models: Vec<String>, no_posterior: Vec<String>) -> Self {
-        let info = ListInfo {
+    pub fn from_names(dir: &Path, models: Vec<String>, no_posterior: Vec<String>) -> Self {
+        let info = ModelListInfo {
             models,
             no_posterior,
             notes: Vec::new(),
@@ -145,8 +145,8 @@ impl ModelList {
     /// Opens the top folder of a model list. Returns an error if its manifest is damaged, if it
     /// holds no model, or if a model's folder is itself a list.
     pub fn open(dir: &Path) -> Result<Self> {
-        let list = if MODEL_LIST.is_in(dir) {
-            let stored = Results::open(&MODEL_LIST, dir)?;
+        let list = if MODEL_LIST.exists_in(dir) {
+            let stored = StoredResults::open(&MODEL_LIST, dir)?;
             let info = serde_json::from_value(stored.details.into()).map_err(|cause| {
                 Error::Input(format!(
                     "{} is damaged: models.json cannot be read ({cause}). Run again with --force",
@@ -155,7 +155,7 @@ impl ModelList {
             })?;
             Self::new(dir, info, Some(stored.fingerprint))
         } else {
-            Self::new(dir, ListInfo::default(), None)
+            Self::new(dir, ModelListInfo::default(), None)
         };
         if list.models.is_empty() {
             refuse!(
@@ -166,7 +166,7 @@ impl ModelList {
         for folder in list.folders() {
             // A nested list is rejected, because its folder could be a symbolic link back to this
             // one.
-            if FolderKind::of(&folder)? == FolderKind::ModelList {
+            if FolderKind::detect(&folder)? == FolderKind::ModelList {
                 refuse!(
                     "{} holds a list of its own. Name that folder",
                     folder.display()
@@ -194,15 +194,16 @@ impl ModelList {
 
     /// Returns a hash of the current fingerprints of the models' runs.
     fn runs_fingerprint(&self) -> String {
-        let of_run = |folder: &PathBuf| RUN.open(folder).ok().map(|run| run.fingerprint);
-        let runs: Vec<Option<String>> = self.folders().iter().map(of_run).collect();
-        manifest::digest(json!(runs).to_string().as_bytes())
+        let run_fingerprint = |folder: &PathBuf| RUN.open(folder).ok().map(|run| run.fingerprint);
+        let fingerprints: Vec<Option<String>> =
+            self.folders().iter().map(run_fingerprint).collect();
+        manifest::digest(json!(fingerprints).to_string().as_bytes())
     }
 
     /// Returns a hash of the runs and of `comparison.parquet`, which the `compare` command may have
     /// replaced since the list was written.
     fn fingerprint(&self) -> String {
-        let comparison = Entry::of(&self.dir.join("comparison.parquet")).ok();
+        let comparison = ManifestEntry::from_file(&self.dir.join("comparison.parquet")).ok();
         manifest::digest(
             json!([self.runs_fingerprint(), comparison])
                 .to_string()
@@ -212,7 +213,7 @@ impl ModelList {
 
     /// Returns a manifest with no files that stands for the source of an exported ranking. Its
     /// fingerprint is that of the runs, so the export becomes stale when any run changes.
-    pub fn export_source(&self) -> Manifest {
+    pub fn export_source_manifest(&self) -> Manifest {
         Manifest {
             format_version: FORMAT_VERSION,
             version: env!("CARGO_PKG_VERSION").into(),
@@ -227,21 +228,22 @@ impl ModelList {
     /// were fitted to different observations.
     pub fn ranking(&self, console: &Console) -> Result<Option<Ranking>> {
         let folders = self.folders();
-        if !folders.iter().all(|folder| RUN.is_in(folder)) {
+        if !folders.iter().all(|folder| RUN.exists_in(folder)) {
             return Ok(None);
         }
-        if self.recorded_fingerprint == Some(self.fingerprint()) && COMPARISON.is_in(&self.dir) {
+        if self.recorded_fingerprint == Some(self.fingerprint()) && COMPARISON.exists_in(&self.dir)
+        {
             return Ok(Some(Ranking {
                 table: parquet::read(&self.dir.join("comparison.parquet"))?,
                 notes: self.info.notes.clone(),
             }));
         }
-        let runs: Vec<Reopened> = folders
+        let runs: Vec<LoadedRun> = folders
             .iter()
-            .map(|folder| Reopened::open(folder))
+            .map(|folder| LoadedRun::open(folder))
             .collect::<Result<_>>()?;
-        let _activity = console.activity("ranking the models");
-        match Ranking::of(&runs) {
+        let _activity = console.spinner("ranking the models");
+        match Ranking::from_runs(&runs) {
             Err(Error::Input(reason)) => {
                 console.warnings(&[format!("the models are not ranked: {reason}")]);
                 Ok(None)
@@ -252,10 +254,10 @@ impl ModelList {
 
     /// Renders the list's `report.html`, with any ranking, the parameter estimates of each run and
     /// a link to each model's page.
-    fn page(&self, ranking: Option<&Ranking>) -> Result<String> {
+    fn render_page(&self, ranking: Option<&Ranking>) -> Result<String> {
         let title = format!(
             "A list of {}",
-            tractable_core::text::count(self.models.len(), "model")
+            tractable_core::text::format_count(self.models.len(), "model")
         );
         let mut overview = match ranking {
             Some(ranking) => ranking.overview(title),
@@ -265,19 +267,19 @@ impl ModelList {
             },
         };
         overview.warnings = self.warnings();
-        let mut estimates = Frame::default();
+        let mut estimates = DataFrame::default();
         for (model, folder) in self.models.iter().zip(self.folders()) {
-            overview.links.push(Link {
+            overview.links.push(SubfolderLink {
                 label: model.name.clone(),
                 folder: model.folder.clone(),
             });
-            if RUN.is_in(&folder) {
+            if RUN.exists_in(&folder) {
                 let mut table = parquet::read(&folder.join("summary.parquet"))?;
                 table.push_front("model", vec![model.name.clone(); table.len()]);
                 estimates.append(table);
             }
         }
-        overview.sections.push(Section {
+        overview.sections.push(OverviewSection {
             caption: "Parameters".into(),
             table: estimates,
             columns: columns::ESTIMATES,
@@ -292,9 +294,9 @@ impl ModelList {
         ranking: Option<&Ranking>,
         console: &Console,
     ) -> Result<()> {
-        let folder = MODEL_LIST.replace(&self.dir, fingerprint)?;
+        let folder = MODEL_LIST.claim_replacing(&self.dir, fingerprint)?;
         console.remarks(&folder.remarks());
-        folder.write_text("report.html", &self.page(ranking)?)?;
+        folder.write_text("report.html", &self.render_page(ranking)?)?;
         let details = json!(self.info).as_object().cloned().unwrap_or_default();
         folder.commit(details, Default::default())
     }
@@ -311,13 +313,15 @@ impl ModelList {
     }
 
     /// Renders and writes the page again. The manifest keeps its recorded fingerprint.
-    pub fn write_page(&self, console: &Console) -> Result<()> {
+    pub fn rewrite_page(&self, console: &Console) -> Result<()> {
         let fingerprint = self.recorded_fingerprint.as_deref().unwrap_or_default();
         self.commit(fingerprint, self.ranking(console)?.as_ref(), console)
     }
 
     /// Prints a warning if the ranking was exported from runs that have since been replaced.
     pub fn warn_of_stale_export(&self, console: &Console) {
-        console.remarks(export::stale_warning_against(&self.export_source(), &self.dir).as_slice());
+        console.remarks(
+            export::stale_warning_against(&self.export_source_manifest(), &self.dir).as_slice(),
+        );
     }
 }

@@ -4,42 +4,40 @@
 use serde_json::{Value, json};
 
 use super::output::Output;
-use crate::report::{Grid, tables};
+use crate::report::{TextTable, tables};
 use tractable_core::error::{Error, Result, refuse};
 use tractable_core::series::{Dataset, Series};
 use tractable_core::text;
-use tractable_engine::models::{self, Aim, KINDS, Kind, Model};
+use tractable_engine::models::{self, BuildPurpose, KINDS, Kind, Model};
 use tractable_engine::parameter::Parameter;
 
 /// Builds a model of this `kind` with the given `options`, so that its parameters and default
 /// priors can be listed. The data have only missing observations, and one regressor whose sample
 /// variance is 1.
-fn example(kind: &Kind, options: &Value) -> Result<Box<dyn Model>> {
-    let mut data = Dataset::of("example", vec![Series::new("y", vec![f64::NAN; 8])]);
-    let size = (7.0f64 / 8.0).sqrt();
-    data.x.push(Series::new("x", [size, -size].repeat(4)));
+fn example_model(kind: &Kind, options: &Value) -> Result<Box<dyn Model>> {
+    let mut data = Dataset::from_series("example", vec![Series::new("y", vec![f64::NAN; 8])]);
+    let amplitude = (7.0f64 / 8.0).sqrt();
+    data.x
+        .push(Series::new("x", [amplitude, -amplitude].repeat(4)));
     let built = (kind.options.read)(options)
-        .and_then(|specification| specification.build(&data, Aim::Simulate));
+        .and_then(|specification| specification.build(&data, BuildPurpose::Simulate));
     Ok(built
-        .map_err(|refusal| {
-            Error::Failure(format!(
-                "{} refuses its own example: {refusal:?}",
-                kind.name
-            ))
+        .map_err(|error| {
+            Error::Failure(format!("{} refuses its own example: {error:?}", kind.name))
         })?
         .model)
 }
 
 /// Describes one kind of model, as text and as JSON.
-fn describe(kind: &Kind) -> Result<Output> {
-    let showcase: Value = serde_json::from_str(kind.showcase).unwrap_or_default();
-    let model = example(kind, &showcase)?;
+fn describe_kind(kind: &Kind) -> Result<Output> {
+    let example_options: Value = serde_json::from_str(kind.example_options).unwrap_or_default();
+    let model = example_model(kind, &example_options)?;
     let options = (kind.options.describe)();
-    let mut grid = Grid::new(["option", "meaning"], 2);
+    let mut option_table = TextTable::new(["option", "meaning"], 2);
     for option in &options {
-        grid.push([option.key.into(), option.text()]);
+        option_table.push_row([option.key.into(), option.text()]);
     }
-    let shown: Vec<String> = showcase
+    let example_settings: Vec<String> = example_options
         .as_object()
         .into_iter()
         .flatten()
@@ -52,13 +50,13 @@ fn describe(kind: &Kind) -> Result<Output> {
         .collect();
     let text = format!(
         "{}: {}\n\n{equations}\n{}\nWith {} and one regressor:\n{}",
-        tables::heading(kind.name),
+        tables::format_heading(kind.name),
         kind.summary,
-        grid.to_text(),
-        shown.join(", "),
-        tables::priors(&model.parameters()).to_text()
+        option_table.to_text(),
+        example_settings.join(", "),
+        tables::prior_table(&model.parameters()).to_text()
     );
-    let parameter = |parameter: &Parameter| {
+    let parameter_json = |parameter: &Parameter| {
         json!({
             "name": parameter.name,
             "range": parameter.range.to_string(),
@@ -70,21 +68,21 @@ fn describe(kind: &Kind) -> Result<Output> {
         "summary": kind.summary,
         "equations": kind.equations,
         "options": options.iter().map(|option| (option.key, option.text())).collect::<Value>(),
-        "parameters": model.parameters().iter().map(parameter).collect::<Value>(),
+        "parameters": model.parameters().iter().map(parameter_json).collect::<Value>(),
         "states": model.states().into_iter().map(|state| state.name).collect::<Value>(),
     });
     Ok(Output::new(text, json))
 }
 
 /// Describes every kind of model, or only the one called `kind_name`.
-pub fn run(only: Option<&str>) -> Result<Output> {
-    let kinds = match only {
+pub fn run(kind_name: Option<&str>) -> Result<Output> {
+    let kinds = match kind_name {
         None => KINDS.to_vec(),
-        Some(name) => match models::find(name) {
+        Some(name) => match models::find_kind(name) {
             Some(kind) => vec![kind],
             None => refuse!(
                 "there is no model `{name}`. {}",
-                text::choices(name, &models::names())
+                text::suggest_choices(name, &models::kind_names())
             ),
         },
     };
@@ -92,13 +90,13 @@ pub fn run(only: Option<&str>) -> Result<Output> {
                     scale one.\nIn the volatility models, e_t is y_t less intercept + sum of \
                     ar[i] y_{t-i} + sum of coef[name] x_t.\n"
         .to_string();
-    let mut described = Vec::new();
+    let mut descriptions = Vec::new();
     for kind in kinds {
-        let output = describe(kind)?;
+        let output = describe_kind(kind)?;
         text += &format!("\n{}", output.text);
-        described.push(output.json);
+        descriptions.push(output.json);
     }
-    Ok(Output::new(text, json!({"models": described})))
+    Ok(Output::new(text, json!({"models": descriptions})))
 }
 
 #[cfg(test)]
@@ -106,10 +104,10 @@ mod tests {
     use super::*;
 
     /// The page of the manual that lists the options of every kind of model.
-    const REFERENCE: &str = "docs/options.md";
+    const OPTIONS_PAGE_PATH: &str = "docs/options.md";
 
     /// Generates the text of `docs/options.md` from the definitions of the options.
-    fn reference() -> String {
+    fn render_options_page() -> String {
         let mut page = "# Model options\n\nThe keys that each kind takes under `[model]`. \
                         `tractable models` prints the same, with\nthe parameters and their \
                         default priors.\n"
@@ -124,14 +122,14 @@ mod tests {
     }
 
     #[test]
-    fn the_reference_is_what_the_options_say_of_themselves() {
+    fn the_reference_page_matches_the_option_definitions() {
         if std::env::var_os("WRITE_REFERENCE").is_some() {
-            std::fs::write(REFERENCE, reference()).unwrap();
+            std::fs::write(OPTIONS_PAGE_PATH, render_options_page()).unwrap();
         }
-        let written = std::fs::read_to_string(REFERENCE).unwrap();
+        let on_disk = std::fs::read_to_string(OPTIONS_PAGE_PATH).unwrap();
         assert_eq!(
-            written.replace('\r', ""),
-            reference(),
+            on_disk.replace('\r', ""),
+            render_options_page(),
             "run the tests with WRITE_REFERENCE=1"
         );
     }

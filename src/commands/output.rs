@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::config::Config;
-use crate::store::Frame;
+use crate::store::DataFrame;
 
 /// The result of a command, as text and as JSON, with what determines its exit code.
 #[derive(Default)]
@@ -14,12 +14,12 @@ pub struct Output {
     pub json: Value,
     /// A table that is printed instead of `text` and `json`, one row at a time. It is written as
     /// CSV, or under `--json` as the array `rows`.
-    pub table: Option<Frame>,
+    pub table: Option<DataFrame>,
     /// Whether any fit did not converge, which gives a failing exit code under `--strict`.
     pub unconverged: bool,
     /// The exit code of a command that has output to print but failed in part, such as a panel in
     /// which some series could not be fitted.
-    pub failure: Option<u8>,
+    pub failure_code: Option<u8>,
 }
 
 impl Output {
@@ -35,16 +35,16 @@ impl Output {
     /// Combines the outputs of a configuration's models. A model list gives the result of
     /// `from_list`, even if it has one model, and a single `[model]` table gives that model's
     /// output unchanged.
-    pub(super) fn of_models(config: &Config, mut outputs: Vec<Self>) -> Self {
-        if !config.listed {
+    pub(super) fn from_models(config: &Config, mut outputs: Vec<Self>) -> Self {
+        if !config.is_model_list {
             return outputs.pop().unwrap_or_default();
         }
-        Self::of_list(outputs)
+        Self::from_list(outputs)
     }
 
     /// Combines the outputs of the models of a list. The texts are joined, the JSON documents
     /// become the array `models`, and the failure code is the smallest of theirs.
-    pub(super) fn of_list(outputs: Vec<Self>) -> Self {
+    pub(super) fn from_list(outputs: Vec<Self>) -> Self {
         Self {
             table: None,
             text: outputs
@@ -53,15 +53,18 @@ impl Output {
                 .collect::<Vec<_>>()
                 .join("\n"),
             unconverged: outputs.iter().any(|output| output.unconverged),
-            failure: outputs.iter().filter_map(|output| output.failure).min(),
-            json: json!({"models": Value::from_iter(outputs.into_iter().map(|one| one.json))}),
+            failure_code: outputs
+                .iter()
+                .filter_map(|output| output.failure_code)
+                .min(),
+            json: json!({"models": Value::from_iter(outputs.into_iter().map(|output| output.json))}),
         }
     }
 }
 
 /// Returns the line that tells the user where the results and their `report.html` are. Results in
 /// memory have an empty `dir`, for which the line is empty.
-pub fn whereabouts(dir: &std::path::Path) -> String {
+pub fn results_location_line(dir: &std::path::Path) -> String {
     if dir.as_os_str().is_empty() {
         return String::new();
     }

@@ -5,13 +5,13 @@ use std::path::Path;
 
 use serde_json::json;
 
+use super::loaded_run::LoadedRun;
 use super::model_list::ModelList;
 use super::output::Output;
 use super::panel::StoredPanel;
-use super::reopened::Reopened;
-use crate::report::{Console, backtest, page};
+use crate::report::{Console, backtest, run_page};
 use crate::store::manifest::Manifest;
-use crate::store::{BacktestInfo, BacktestTables, FolderKind, Sink, Stored};
+use crate::store::{BacktestInfo, BacktestTables, FolderKind, OutputSink, StoredRun};
 use tractable_core::error::{Result, refuse};
 use tractable_readers::process::interrupt;
 
@@ -23,7 +23,7 @@ fn replace_page(
     render: impl FnOnce(&Manifest) -> Result<String>,
     console: &Console,
 ) -> Result<()> {
-    let (folder, manifest) = kind.contents().amend(dir)?;
+    let (folder, manifest) = kind.layout().amend(dir)?;
     console.remarks(&folder.remarks());
     folder.write_text("report.html", &render(&manifest)?)?;
     folder.commit(manifest.details, manifest.files)
@@ -31,30 +31,30 @@ fn replace_page(
 
 /// Rewrites the page of a panel. A panel may have thousands of series, so the page of a series is
 /// written only if it is missing.
-fn write_panel(dir: &Path, kind: FolderKind, console: &Console) -> Result<()> {
+fn rewrite_panel_page(dir: &Path, kind: FolderKind, console: &Console) -> Result<()> {
     let render = |_: &Manifest| {
         let panel = StoredPanel::open(dir)?;
         console.remarks(panel.stale_warning().as_slice());
-        for series in panel.fitted_inside() {
+        for series in panel.fitted_in_top_folder() {
             interrupt::check()?;
             if !series.folder.join("report.html").exists() {
-                write(&series.folder, console)?;
+                rewrite_page(&series.folder, console)?;
             }
         }
-        panel.page()
+        panel.render_page()
     };
     replace_page(dir, kind, render, console)
 }
 
 /// Rewrites the page of the results in `dir`, and for a model list the page of each model too.
 /// Returns an error for a kind of result that has no `report.html`.
-fn write(dir: &Path, console: &Console) -> Result<()> {
-    let kind = FolderKind::of(dir)?;
+fn rewrite_page(dir: &Path, console: &Console) -> Result<()> {
+    let kind = FolderKind::detect(dir)?;
     match kind {
         FolderKind::Run => {
             let render = |manifest: &Manifest| {
-                let run = Reopened::of(Stored::from_manifest(dir, manifest)?)?;
-                page::render(&run.stored, &run.fit.problem)
+                let run = LoadedRun::from_stored(StoredRun::from_manifest(dir, manifest)?)?;
+                run_page::render(&run.stored, &run.fit.problem)
             };
             replace_page(dir, kind, render, console)
         }
@@ -65,13 +65,13 @@ fn write(dir: &Path, console: &Console) -> Result<()> {
             };
             replace_page(dir, kind, render, console)
         }
-        FolderKind::Panel | FolderKind::PanelBacktest => write_panel(dir, kind, console),
+        FolderKind::Panel | FolderKind::PanelBacktest => rewrite_panel_page(dir, kind, console),
         FolderKind::ModelList => {
             let list = ModelList::open(dir)?;
             for folder in list.folders() {
-                write(&folder, console)?;
+                rewrite_page(&folder, console)?;
             }
-            list.write_page(console)
+            list.rewrite_page(console)
         }
         FolderKind::Mle | FolderKind::Forecast => refuse!(
             "{} holds {}, for which there is no page. `tractable summary` shows the tables, and \
@@ -88,7 +88,7 @@ fn write(dir: &Path, console: &Console) -> Result<()> {
 
 /// Replaces the `report.html` in `dir`, and leaves the tables unchanged.
 pub fn run(dir: &Path, console: &Console) -> Result<Output> {
-    write(dir, console)?;
+    rewrite_page(dir, console)?;
     let path = dir.join("report.html").display().to_string();
     Ok(Output::new(
         format!("Wrote {path}\n"),

@@ -6,58 +6,68 @@ use std::path::Path;
 use serde_json::json;
 
 use super::job::Job;
+use super::loaded_run::LoadedRun;
 use super::model_list::{ModelList, Ranking};
 use super::output::Output;
-use super::reopened::Reopened;
-use super::reservation::{Reservation, other_kind};
-use super::{compare, pipeline, summary};
+use super::top_folder_lock::{TopFolderLock, check_conflicting_results};
+use super::{compare_runs, run_pipeline, run_summary};
 use crate::config::Config;
 use crate::exit_code;
 use crate::report::Console;
-use crate::store::{COMPARISON, FolderKind, Policy, RUN};
+use crate::store::{COMPARISON, FolderKind, OverwritePolicy, RUN};
 use tractable_core::error::{Error, Result};
 use tractable_core::text;
-use tractable_engine::inference::comparison::{self, Entrant};
+use tractable_engine::inference::comparison::{self, ComparedModel};
 
 /// Fits each model, writes its run folder and returns its summary. The models of a list are then
 /// ranked by DIC. A model that has no posterior is reported, and does not stop the others.
-pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Result<Output> {
-    let jobs = Job::all(config, "run")?;
-    require_all_possible(&jobs, dir, policy)?;
-    let mut reserved = None;
-    if config.listed {
-        reserved = Some(Reservation::take(dir, FolderKind::ModelList, policy, None)?);
-    } else if let Some(list) = other_kind(dir, FolderKind::Run, policy)? {
+pub fn run(
+    config: &Config,
+    dir: &Path,
+    policy: OverwritePolicy,
+    console: &Console,
+) -> Result<Output> {
+    let jobs = Job::for_all_models(config, "run")?;
+    validate_jobs(&jobs, dir, policy)?;
+    let mut folder_lock = None;
+    if config.is_model_list {
+        folder_lock = Some(TopFolderLock::acquire(
+            dir,
+            FolderKind::ModelList,
+            policy,
+            None,
+        )?);
+    } else if let Some(existing_kind) = check_conflicting_results(dir, FolderKind::Run, policy)? {
         // A single run replaces a model list here. Only the list's page and manifest are removed,
         // and its runs stay in their subfolders.
-        list.contents().remove(dir)?;
+        existing_kind.layout().remove(dir)?;
     }
     let mut runs = Vec::new();
     let mut no_posterior = Vec::new();
     let mut outputs = Vec::new();
     for job in jobs {
-        match pipeline::run_into(&job, &job.folder(dir), policy, console) {
+        match run_pipeline::run_into_folder(&job, &job.folder(dir), policy, console) {
             Ok(stored) => {
-                let run = Reopened::with_problem(stored, job.config, job.problem)?;
-                outputs.push(summary::as_stored(&run, console)?);
+                let run = LoadedRun::with_problem(stored, job.config, job.problem)?;
+                outputs.push(run_summary::summarise_stored_tables(&run, console)?);
                 runs.push(run);
             }
             Err(error @ Error::NoPosterior(_)) => {
-                outputs.push(without_posterior(&job, dir, &error, console));
+                outputs.push(report_no_posterior(&job, dir, &error, console));
                 no_posterior.push(job.problem.name.clone());
             }
             Err(error) => return Err(error),
         }
     }
-    let mut output = Output::of_models(config, outputs);
-    if let Some(reserved) = reserved
+    let mut output = Output::from_models(config, outputs);
+    if let Some(folder_lock) = folder_lock
         && !runs.is_empty()
     {
-        reserved.release(dir)?;
-        let comparison = compare::runs(&runs, dir, console)?;
+        folder_lock.release(dir)?;
+        let comparison = compare_runs::rank_into_folder(&runs, dir, console)?;
         let names = runs.iter().map(|run| run.stored.info.name.clone());
-        ModelList::named(dir, names.collect(), no_posterior)
-            .write(Some(Ranking::written(dir, &comparison)?), console)?;
+        ModelList::from_names(dir, names.collect(), no_posterior)
+            .write(Some(Ranking::read(dir, &comparison)?), console)?;
         output.text = format!("{}\n{}", output.text, comparison.text);
         output.json["comparison"] = comparison.json["comparison"].clone();
     }
@@ -66,37 +76,37 @@ pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Re
 
 /// Checks, before any model is fitted, for what could stop a list halfway: a job that is too large,
 /// models of different observations, or an output folder that cannot be claimed.
-fn require_all_possible(jobs: &[Job], dir: &Path, policy: Policy) -> Result<()> {
-    let mut entrants = Vec::new();
+fn validate_jobs(jobs: &[Job], dir: &Path, policy: OverwritePolicy) -> Result<()> {
+    let mut compared_models = Vec::new();
     for job in jobs {
         job.require_feasible()?;
-        entrants.push(Entrant {
+        compared_models.push(ComparedModel {
             name: &job.problem.name,
             problem: &job.problem,
-            squared: job.squared,
+            is_squared: job.is_squared,
         });
     }
-    comparison::jacobians(&entrants)?;
-    for job in jobs.iter().filter(|job| job.config.listed) {
-        RUN.foresee(&job.folder(dir), &job.fingerprint(), policy)?;
+    comparison::log_jacobians(&compared_models)?;
+    for job in jobs.iter().filter(|job| job.config.is_model_list) {
+        RUN.check_can_claim(&job.folder(dir), &job.fingerprint(), policy)?;
     }
-    if jobs.iter().any(|job| job.config.listed) {
-        let force = Policy {
+    if jobs.iter().any(|job| job.config.is_model_list) {
+        let force = OverwritePolicy {
             force: true,
-            ..Policy::default()
+            ..OverwritePolicy::default()
         };
-        COMPARISON.foresee(dir, "", force)?;
+        COMPARISON.check_can_claim(dir, "", force)?;
     }
     Ok(())
 }
 
 /// Prints the `error` that explains why a model has no posterior, and returns an output with a
 /// failure code in place of its summary.
-fn without_posterior(job: &Job, dir: &Path, error: &Error, console: &Console) -> Output {
+fn report_no_posterior(job: &Job, dir: &Path, error: &Error, console: &Console) -> Output {
     let name = &job.problem.name;
     let folder = job.folder(dir);
     let mut message = format!("`{name}`: {error}");
-    if RUN.manifest(&folder).exists() {
+    if RUN.manifest_path(&folder).exists() {
         message += &format!(". {} still holds the earlier run", folder.display());
     }
     console.error(&message);
@@ -111,7 +121,7 @@ fn without_posterior(job: &Job, dir: &Path, error: &Error, console: &Console) ->
         "no_posterior": error.to_string(),
     });
     Output {
-        failure: Some(exit_code::of(error)),
+        failure_code: Some(exit_code::for_error(error)),
         unconverged: true,
         ..Output::new(text, json)
     }

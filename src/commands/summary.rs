@@ -1,200 +1,160 @@
-//! The summary of one run, which `run` and `summary` print: its posterior estimates, model
-//! criteria, forecast and convergence verdict.
+//! The `summary` command, which prints the main tables of any kind of finished results folder.
 
-use serde_json::json;
+use std::path::{Path, PathBuf};
 
-use super::output::{Output, whereabouts};
-use super::reopened::Reopened;
-use crate::report::quoted::Quoted;
-use crate::report::{Console, tables};
-use crate::store::{self, Frame, RUN, export};
+use super::loaded_run::LoadedRun;
+use super::model_list::ModelList;
+use super::output::Output;
+use super::panel::StoredPanel;
+use super::run_summary::{self, SummaryOptions, matches_variable};
+use crate::report::Console;
+use crate::report::overview::{Overview, OverviewSection, columns};
+use crate::store::{FolderKind, RUN, StoredResults, StoredRun, export};
 use tractable_core::error::{Result, refuse};
-use tractable_core::text::{self, folded};
-use tractable_engine::inference::posterior::summary::Summary;
+use tractable_core::text;
 
-/// The options of the `summary` command.
-#[derive(Default)]
-pub struct View {
-    /// The probability of each interval, or `None` for the level that the run used.
-    pub level: Option<f64>,
-    /// Whether to show highest-density intervals instead of equal-tailed ones.
-    pub hdi: bool,
-    /// The names of the variables or groups of variables to show. If it is empty, all are shown.
-    pub variables: Vec<String>,
-}
-
-impl View {
-    /// Returns whether no option is set.
-    pub fn is_default(&self) -> bool {
-        self.level.is_none() && !self.hdi && self.variables.is_empty()
+/// Summarises the results in `dir`. The `options` apply to runs, panels of runs and lists of them;
+/// for other results, any option but the default is an error.
+pub fn run(dir: &Path, options: &SummaryOptions, console: &Console) -> Result<Output> {
+    let kind = FolderKind::detect(dir)?;
+    match kind {
+        FolderKind::Run => run_summary::summarise(&LoadedRun::open(dir)?, options, console),
+        FolderKind::Panel => StoredPanel::open(dir)?.summary(options, console),
+        FolderKind::ModelList => summarise_model_list(&ModelList::open(dir)?, options, console),
+        _ if !options.is_default() => refuse!(
+            "--level, --hdi and --variables apply to a run, and {} holds {}. Leave them out",
+            dir.display(),
+            kind.noun()
+        ),
+        FolderKind::Backtest => super::backtest::summary(dir, console),
+        FolderKind::PanelBacktest => StoredPanel::open(dir)?.summary(options, console),
+        FolderKind::Mle | FolderKind::Forecast | FolderKind::Comparison => {
+            summarise_tables(dir, kind, console)
+        }
     }
 }
 
-/// The tables that the summary of a run shows.
-struct Estimates {
-    /// The probability of the intervals in `parameters` and `derived`.
-    level: f64,
-    /// The posterior summaries of the parameters.
-    parameters: Frame,
-    /// The posterior summaries of the derived quantities, which are functions of the parameters.
-    derived: Frame,
-    /// The one-row table of model criteria, such as DIC.
-    criteria: Frame,
+/// Returns the names of the parameters and derived quantities of the run or panel in `dir`.
+fn variable_names(dir: &Path) -> Result<Vec<String>> {
+    let mut variables = Vec::new();
+    for name in ["summary", "derived"] {
+        let table = if RUN.exists_in(dir) {
+            StoredRun::open(dir)?.table(name)?
+        } else {
+            StoredPanel::open(dir)?.table(name)?
+        };
+        variables.extend_from_slice(table.texts("variable").unwrap_or_default());
+    }
+    Ok(variables)
 }
 
-/// Returns whether `name` is that of the `variable` or of its group. The group is the part before
-/// any bracket, so `ar` matches `ar[1]`.
-pub(super) fn is_named(variable: &str, name: &str) -> bool {
-    let group = variable.split('[').next().unwrap_or_default();
-    [variable, group].contains(&folded(name).as_str())
-}
-
-/// Computes the posterior summaries from the draws, at the level and for the variables that
-/// `options` asks for. Returns an error if the run lacks a requested variable.
-fn estimates(run: &Reopened, view: &View) -> Result<Estimates> {
-    let level = view.level.unwrap_or(run.config.level);
-    let (parameters, derived) = rayon::join(|| run.fit.summaries(level), || run.fit.derived(level));
-    for name in &view.variables {
-        if !parameters
+/// Pairs the folder of each model with summary options that name only the requested variables which
+/// that model has. A model that has none of the requested variables is left out. Returns an error
+/// if a requested variable is in no model.
+fn options_by_model(
+    folders: Vec<PathBuf>,
+    options: &SummaryOptions,
+) -> Result<Vec<(PathBuf, SummaryOptions)>> {
+    let mut selected_models = Vec::new();
+    let mut known = Vec::new();
+    for folder in folders {
+        let mut names = options.variables.clone();
+        if !names.is_empty() && FolderKind::detect(&folder)? != FolderKind::Mle {
+            let variables = variable_names(&folder)?;
+            names.retain(|name| {
+                variables
+                    .iter()
+                    .any(|variable| matches_variable(variable, name))
+            });
+            known.extend(variables);
+            if names.is_empty() {
+                continue;
+            }
+        }
+        selected_models.push((
+            folder,
+            SummaryOptions {
+                variables: names,
+                ..*options
+            },
+        ));
+    }
+    known.sort();
+    known.dedup();
+    for name in &options.variables {
+        if !selected_models
             .iter()
-            .chain(&derived)
-            .any(|summary| is_named(&summary.variable, name))
+            .any(|(_, model_options)| model_options.variables.contains(name))
         {
-            let known: Vec<&String> = parameters
-                .iter()
-                .chain(&derived)
-                .map(|summary| &summary.variable)
-                .collect();
             refuse!(
-                "--variables: the run has no variable `{name}`. {}",
-                text::choices(name, &known)
+                "--variables: no model has a variable `{name}`. {}",
+                text::suggest_choices(name, &known)
             );
         }
     }
-    let shown = |mut summaries: Vec<Summary>| {
-        summaries.retain(|summary| {
-            view.variables.is_empty()
-                || view
-                    .variables
-                    .iter()
-                    .any(|name| is_named(&summary.variable, name))
-        });
-        store::tables::summaries(&summaries)
-    };
-    Ok(Estimates {
-        level,
-        parameters: shown(parameters),
-        derived: shown(derived),
-        criteria: run.stored.table("criteria")?,
-    })
+    Ok(selected_models)
 }
 
-/// Reads the summary tables that the run stored.
-fn stored_estimates(run: &Reopened) -> Result<Estimates> {
-    Ok(Estimates {
-        level: run.config.level,
-        parameters: run.stored.table("summary")?,
-        derived: run.stored.table("derived")?,
-        criteria: run.stored.table("criteria")?,
-    })
-}
-
-/// Formats the summary for the terminal. `last_states` holds the estimates of the states that the
-/// model reports, if it reports any. Those and the forecast are left out when `options` names
-/// particular variables.
-fn as_text(
-    run: &Reopened,
-    view: &View,
-    estimates: &Estimates,
-    quoted: Option<&Quoted>,
-) -> Result<String> {
-    let info = &run.stored.info;
-    let problem = &run.fit.problem;
-    let mut text = format!("{}\n\n", tables::heading(&tables::title(info, problem)));
-    text += &tables::estimates(
-        &estimates.parameters,
-        &estimates.derived,
-        estimates.level,
-        view.hdi,
-    )?
-    .to_text();
-    if let Some(quoted) = quoted.filter(|_| view.variables.is_empty()) {
-        text += &format!(
-            "\n{}\n{}",
-            quoted.caption,
-            quoted.grid(run.config.level)?.to_text()
-        );
+/// Summarises each model of a list, and then shows their ranking unless particular variables were
+/// requested.
+fn summarise_model_list(
+    list: &ModelList,
+    options: &SummaryOptions,
+    console: &Console,
+) -> Result<Output> {
+    let mut outputs = Vec::new();
+    for (folder, options) in options_by_model(list.folders(), options)? {
+        outputs.push(run(&folder, &options, console)?);
     }
-    for line in tables::footnotes(&estimates.derived, problem)? {
-        text += &format!("\n{line}\n");
-    }
-    text += &format!(
-        "\n{}\n",
-        tables::criteria(&estimates.criteria, info)?.join("\n")
-    );
-    for finding in &info.findings {
-        text += &format!("Note: {finding}.\n");
-    }
-    if view.variables.is_empty()
-        && run.has_posterior()
-        && let Some(forecast) = run.stored.optional("forecast")?
+    let mut output = Output::from_list(outputs);
+    console.warnings(&list.warnings());
+    list.warn_of_stale_export(console);
+    if options.variables.is_empty()
+        && let Some(ranking) = list.ranking(console)?
     {
-        text += &tables::forecast_text(
-            &forecast,
-            run.stored.optional("level_forecast")?.as_ref(),
-            &run.stored.table("risk")?,
-            problem,
-            run.config.level,
-        )?;
+        let overview = ranking.overview("Models ranked by DIC".into());
+        output.text += &format!("\n{}", overview.to_text());
+        output.json["comparison"] = ranking.table.json();
     }
-    text += &format!(
-        "\n{}\n{}",
-        tables::verdict(&info.verdict),
-        whereabouts(&run.stored.dir)
-    );
-    Ok(text)
+    Ok(output)
 }
 
-/// Summarises a run from its posterior draws, and prints its stored notices and warnings again.
-pub fn of(run: &Reopened, view: &View, console: &Console) -> Result<Output> {
-    present(run, view, estimates(run, view)?, console)
-}
-
-/// Returns the default summary of a run. It reads the stored tables, and so does no computation on
-/// the draws.
-pub fn as_stored(run: &Reopened, console: &Console) -> Result<Output> {
-    present(run, &View::default(), stored_estimates(run)?, console)
-}
-
-/// Prints the run's stored notices and warnings, and returns its summary as text and as JSON.
-fn present(run: &Reopened, view: &View, estimates: Estimates, console: &Console) -> Result<Output> {
-    let info = &run.stored.info;
-    let quoted = Quoted::of(&run.stored, &run.fit.problem)?;
-    let text = as_text(run, view, &estimates, quoted.as_ref())?;
-    console.warnings(&info.warnings);
-    console.notices(&info.notices);
-    if !run.stored.dir.as_os_str().is_empty() {
-        console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
+/// Shows the main tables of a folder that holds no posterior draws: maximum likelihood estimates, a
+/// forecast or a comparison.
+fn summarise_tables(dir: &Path, kind: FolderKind, console: &Console) -> Result<Output> {
+    let stored = StoredResults::open(kind.layout(), dir)?;
+    let mut json = serde_json::Value::from(stored.details);
+    let mut overview = Overview {
+        title: format!("{} holds {}", dir.display(), kind.noun()),
+        ..Overview::default()
+    };
+    for (name, caption, mut shown_columns) in [
+        ("estimates", "Estimates", columns::ESTIMATES),
+        ("forecast", "Forecast", columns::FORECAST),
+        ("risk", "Risk, as positive losses", columns::RISK),
+        ("comparison", "Ranking", columns::COMPARISON),
+    ] {
+        let Some(file) = stored.files.get(&format!("{name}.parquet")) else {
+            continue;
+        };
+        let table = file.read_table()?;
+        // A comparison of backtests has forecast scores instead of information criteria.
+        if table.column("log_score").is_ok() {
+            shown_columns = columns::SCORES;
+        }
+        json[name] = table.json();
+        overview.sections.push(OverviewSection {
+            caption: caption.into(),
+            table,
+            columns: shown_columns,
+        });
     }
-    let json = json!({
-        "name": info.name,
-        "kind": info.kind,
-        "dir": run.stored.dir.display().to_string(),
-        "observations": info.observations,
-        "level": estimates.level,
-        "interval": if view.hdi { "hdi" } else { "equal-tailed" },
-        "parameters": estimates.parameters.json_by_name(),
-        "derived": estimates.derived.json_by_name(),
-        "last_states": quoted.map_or(json!([]), |quoted| quoted.rows.json()),
-    "criteria": estimates.criteria.row_json(0),
-        "converged": info.verdict.converged,
-        "verdict": info.verdict.message,
-        "warnings": info.warnings,
-        "notices": info.notices,
-        "findings": info.findings,
-    });
+    let warnings: Vec<String> =
+        serde_json::from_value(json["warnings"].clone()).unwrap_or_default();
+    console.warnings(&warnings);
+    console.remarks(export::stale_warning(kind.layout(), dir).as_slice());
     Ok(Output {
-        unconverged: !info.verdict.converged,
-        ..Output::new(text, json)
+        unconverged: json["converged"] == false,
+        ..Output::new(overview.to_text(), json)
     })
 }

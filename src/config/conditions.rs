@@ -10,34 +10,34 @@ use super::forecast::ForecastOptions;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::remark::Remark;
-use tractable_core::text::{self, folded};
+use tractable_core::text::{self, normalise_name};
 use tractable_engine::inference::Problem;
-use tractable_engine::models::{Condition, Layout};
+use tractable_engine::models::{ForecastCondition, VarLayout};
 
 /// Returns the index of the VAR's series called `name`. The error is a message that lists the valid
 /// names.
-pub fn series_named(layout: &Layout, name: &str) -> std::result::Result<usize, String> {
+pub fn series_index(layout: &VarLayout, name: &str) -> std::result::Result<usize, String> {
     let position = layout
-        .labels
+        .series_labels
         .iter()
-        .position(|label| *label == folded(name));
+        .position(|label| *label == normalise_name(name));
     position.ok_or_else(|| {
         format!(
             "the VAR has no series `{name}`. {}",
-            text::choices(name, &layout.labels)
+            text::suggest_choices(name, &layout.series_labels)
         )
     })
 }
 
 /// Parses the conditions on one series: a value for each period ahead, or `None` where the user
 /// wrote `nan` to leave the period free.
-fn path(value: &Value) -> std::result::Result<Vec<Option<f64>>, String> {
+fn parse_condition_path(value: &Value) -> std::result::Result<Vec<Option<f64>>, String> {
     /// The bound on the magnitude of a condition. Products of the squares of larger values would
     /// overflow.
-    const LARGEST: f64 = 1e60;
+    const MAX_MAGNITUDE: f64 = 1e60;
     let item = |item: &Value| {
         match item.as_f64() {
-        Some(number) if number.abs() < LARGEST => Ok(Some(number)),
+        Some(number) if number.abs() < MAX_MAGNITUDE => Ok(Some(number)),
         // TOML's `nan` was converted to text when the configuration was read.
         None if item == "NaN" => Ok(None),
         _ => Err("write a list with a number for each period ahead, and nan for a period that is left free".to_string()),
@@ -54,11 +54,11 @@ fn path(value: &Value) -> std::result::Result<Vec<Option<f64>>, String> {
 /// Returns the conditions of the forecast, sorted by period and then by series. A model that is not
 /// a VAR has none. Returns an error if `forecast.conditions` contradicts the data or exceeds the
 /// horizon.
-pub fn conditions(
+pub fn read_conditions(
     options: &ForecastOptions,
     problem: &Problem,
     remarks: &mut Vec<Remark>,
-) -> Result<Vec<Condition>> {
+) -> Result<Vec<ForecastCondition>> {
     let section = &options.section;
     let table = section.table("conditions")?;
     let Some(model) = problem.model.autoregression() else {
@@ -71,17 +71,17 @@ pub fn conditions(
         return Ok(Vec::new());
     };
     let layout = &model.sample().layout;
-    let edge = &problem.data.edge;
+    let ragged_edge = &problem.data.ragged_edge;
     let mut conditions = Vec::new();
-    for (step, row) in edge.iter().enumerate().take(options.horizon) {
+    for (step, row) in ragged_edge.iter().enumerate().take(options.horizon) {
         let present = row.iter().enumerate().filter(|(_, value)| !value.is_nan());
-        conditions.extend(present.map(|(series, &value)| Condition {
+        conditions.extend(present.map(|(series, &value)| ForecastCondition {
             step,
             series,
             value,
         }));
     }
-    if edge
+    if ragged_edge
         .iter()
         .skip(options.horizon)
         .flatten()
@@ -90,19 +90,19 @@ pub fn conditions(
         remarks.push(Remark::Warning(format!(
             "the data have {} after the last complete one, and the forecast uses only those within its horizon. \
              Raise forecast.horizon, or leave the series that ends early out of data.y",
-            text::count(edge.len(), "row")
+            text::format_count(ragged_edge.len(), "row")
         )));
     }
     for key in table.keys() {
-        let series = series_named(layout, key).map_err(|problem| table.error(key, problem))?;
-        let values = table.read(key, path)?.unwrap_or_default();
+        let series = series_index(layout, key).map_err(|message| table.error(key, message))?;
+        let values = table.read(key, parse_condition_path)?.unwrap_or_default();
         if values.len() > options.horizon {
-            let problem = format!(
+            let message = format!(
                 "these are {} periods, and the horizon is {}. Raise forecast.horizon, or give fewer",
                 values.len(),
                 options.horizon
             );
-            return Err(table.error(key, problem));
+            return Err(table.error(key, message));
         }
         for (step, value) in values.into_iter().enumerate() {
             let Some(value) = value else { continue };
@@ -110,32 +110,32 @@ pub fn conditions(
                 .iter()
                 .find(|known| known.step == step && known.series == series)
             {
-                None => conditions.push(Condition {
+                None => conditions.push(ForecastCondition {
                     step,
                     series,
                     value,
                 }),
                 Some(known) if known.value == value => {}
                 Some(known) => {
-                    let problem = format!(
+                    let message = format!(
                         "at horizon {} this series is already known to be {}. The list starts after the last \
                          complete row, so write nan for each period that the data have",
                         step + 1,
-                        text::exact(known.value)
+                        text::format_exact(known.value)
                     );
-                    return Err(table.error(key, problem));
+                    return Err(table.error(key, message));
                 }
             }
         }
     }
-    if conditions.len() > limits::CONDITIONS {
-        let problem = format!(
+    if conditions.len() > limits::MAX_FORECAST_CONDITIONS {
+        let message = format!(
             "the forecast would be given {} values, with those in the last rows of the data, and the limit is {}. \
              Give fewer, or lower forecast.horizon",
             conditions.len(),
-            limits::CONDITIONS
+            limits::MAX_FORECAST_CONDITIONS
         );
-        return Err(section.error("conditions", problem));
+        return Err(section.error("conditions", message));
     }
     conditions.sort_by_key(|condition| (condition.step, condition.series));
     Ok(conditions)

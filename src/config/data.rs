@@ -6,16 +6,18 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use super::section::Section;
+use super::section::ConfigSection;
 use tractable_core::error::Result;
 use tractable_core::limits;
-use tractable_core::series::{Absent, Frequency, Harmonics, Made, PeriodDate, Transform};
-use tractable_core::text::{self, folded};
-use tractable_engine::models::written;
+use tractable_core::series::{
+    AbsentRowPolicy, DeterministicTerms, Frequency, Harmonics, PeriodDate, Transform,
+};
+use tractable_core::text::{self, normalise_name};
+use tractable_engine::models::parse_value;
 use tractable_engine::parameter::Range;
 use tractable_readers::{
-    ColumnScale, ColumnSteps, Condition, DateFormat, Format, Label, NO_DELIMITER, Request,
-    TimeColumn,
+    ColumnScale, ColumnTransforms, DateFormat, FilterCondition, FilterValue, NO_DELIMITER,
+    ReadOptions, Request, TimeColumnChoice,
 };
 
 /// The keys that the `[data]` table accepts.
@@ -58,20 +60,20 @@ pub const KEYS: [&str; 35] = [
 ];
 
 /// Returns whether `data.y` is `"*"`, which selects every numeric column.
-pub fn takes_all(section: &Section) -> bool {
+pub fn selects_all_columns(section: &ConfigSection) -> bool {
     section.raw("y").is_some_and(|y| y == "*")
 }
 
 /// Reads the transforms under `key`, in the order in which they are applied. The name "none" is
 /// ignored.
-pub fn steps(section: &Section, key: &str) -> Result<Vec<Transform>> {
-    let step = |name: &String| {
-        Transform::parse(&folded(name)).ok_or_else(|| {
+pub fn read_transforms(section: &ConfigSection, key: &str) -> Result<Vec<Transform>> {
+    let parse_transform = |name: &String| {
+        Transform::parse(&normalise_name(name)).ok_or_else(|| {
             section.error(
                 key,
                 format!(
                     "there is no transform `{name}`. {}",
-                    text::choices(name, &Transform::NAMES)
+                    text::suggest_choices(name, &Transform::NAMES)
                 ),
             )
         })
@@ -81,24 +83,31 @@ pub fn steps(section: &Section, key: &str) -> Result<Vec<Transform>> {
         .unwrap_or_default()
         .iter()
         .filter(|name| *name != "none")
-        .map(step)
+        .map(parse_transform)
         .collect()
 }
 
 /// Returns the table under `key` if the key gives a value for each column, and `None` if it is not
 /// a table. Returns an error if the table names a column that is not in `y`.
-fn by_column(section: &Section, key: &str, y: &[String]) -> Result<Option<Section>> {
+fn per_column_table(
+    section: &ConfigSection,
+    key: &str,
+    y: &[String],
+) -> Result<Option<ConfigSection>> {
     if !section.raw(key).is_some_and(Value::is_object) {
         return Ok(None);
     }
     let table = section.table(key)?;
     for column in table.keys() {
-        if !y.iter().any(|name| folded(name) == folded(column)) {
+        if !y
+            .iter()
+            .any(|name| normalise_name(name) == normalise_name(column))
+        {
             return Err(table.error(
                 column,
                 format!(
                     "that column is not listed in data.y. {}",
-                    text::choices(column, y)
+                    text::suggest_choices(column, y)
                 ),
             ));
         }
@@ -108,35 +117,35 @@ fn by_column(section: &Section, key: &str, y: &[String]) -> Result<Option<Sectio
 
 /// Returns the setting for the column `name`, from a `value` that is either a table by column or
 /// one value for all columns.
-pub fn of_column<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
+pub fn value_for_column<'a>(value: &'a Value, name: &str) -> Option<&'a Value> {
     match value {
         Value::Object(table) => table
             .iter()
-            .find(|(column, _)| folded(column) == folded(name))
-            .map(|(_, own)| own),
+            .find(|(column, _)| normalise_name(column) == normalise_name(name))
+            .map(|(_, column_value)| column_value),
         shared => Some(shared),
     }
 }
 
 /// Reads `data.transform`, which is either one list for all columns or a table by column.
-fn transforms(section: &Section, y: &[String]) -> Result<Vec<ColumnSteps>> {
-    let Some(table) = by_column(section, "transform", y)? else {
-        return Ok(vec![ColumnSteps {
+fn read_column_transforms(section: &ConfigSection, y: &[String]) -> Result<Vec<ColumnTransforms>> {
+    let Some(table) = per_column_table(section, "transform", y)? else {
+        return Ok(vec![ColumnTransforms {
             column: None,
-            steps: steps(section, "transform")?,
+            steps: read_transforms(section, "transform")?,
         }]);
     };
-    let own = |column: &str| {
-        Ok(ColumnSteps {
+    let read_column = |column: &str| {
+        Ok(ColumnTransforms {
             column: Some(column.into()),
-            steps: steps(&table, column)?,
+            steps: read_transforms(&table, column)?,
         })
     };
-    table.keys().map(own).collect()
+    table.keys().map(read_column).collect()
 }
 
 /// Reads the non-zero scale factor under `key`. The default is one.
-fn factor(section: &Section, key: &str) -> Result<f64> {
+fn read_scale_factor(section: &ConfigSection, key: &str) -> Result<f64> {
     match section.number(key, Range::REAL)? {
         Some(0.0) => Err(section.error(key, "write a number other than zero")),
         factor => Ok(factor.unwrap_or(1.0)),
@@ -144,32 +153,32 @@ fn factor(section: &Section, key: &str) -> Result<f64> {
 }
 
 /// Reads `data.scale`, which is either one factor for all columns or a table by column.
-fn scales(section: &Section, y: &[String]) -> Result<Vec<ColumnScale>> {
-    let Some(table) = by_column(section, "scale", y)? else {
+fn read_column_scales(section: &ConfigSection, y: &[String]) -> Result<Vec<ColumnScale>> {
+    let Some(table) = per_column_table(section, "scale", y)? else {
         return Ok(vec![ColumnScale {
             column: None,
-            factor: factor(section, "scale")?,
+            factor: read_scale_factor(section, "scale")?,
         }]);
     };
-    let own = |column: &str| {
+    let read_column = |column: &str| {
         Ok(ColumnScale {
             column: Some(column.into()),
-            factor: factor(&table, column)?,
+            factor: read_scale_factor(&table, column)?,
         })
     };
-    table.keys().map(own).collect()
+    table.keys().map(read_column).collect()
 }
 
 /// Returns the text encoding with this name, trying it also without hyphens.
-fn encoding(label: &str) -> Option<&'static encoding_rs::Encoding> {
-    let known = |label: &str| encoding_rs::Encoding::for_label(label.as_bytes());
-    known(label).or_else(|| known(&label.replace('-', "")))
+fn parse_encoding(label: &str) -> Option<&'static encoding_rs::Encoding> {
+    let look_up = |label: &str| encoding_rs::Encoding::for_label(label.as_bytes());
+    look_up(label).or_else(|| look_up(&label.replace('-', "")))
 }
 
 /// Returns the delimiter that `name` gives, either as a single character or as a word such as
 /// "tab".
-fn delimiter(written: &str) -> Option<u8> {
-    match written.as_bytes() {
+fn parse_delimiter(name: &str) -> Option<u8> {
+    match name.as_bytes() {
         b"tab" | b"\\t" => Some(b'\t'),
         b"space" => Some(b' '),
         b"comma" => Some(b','),
@@ -182,34 +191,36 @@ fn delimiter(written: &str) -> Option<u8> {
 
 /// Converts a value of `data.where` to the label that cells are matched against. An integer too
 /// long for an `f64` is an identifier, and is matched by its digits.
-fn label(value: &Value) -> Option<Label> {
+fn parse_label(value: &Value) -> Option<FilterValue> {
     match value {
-        Value::String(text) => Some(Label::Text(text.trim().into())),
-        Value::Bool(flag) => Some(Label::Flag(*flag)),
+        Value::String(text) => Some(FilterValue::Text(text.trim().into())),
+        Value::Bool(flag) => Some(FilterValue::Boolean(*flag)),
         Value::Number(number) => Some(match number.as_f64()? {
-            value if value.abs() >= 1e15 && !number.is_f64() => Label::Text(number.to_string()),
-            value => Label::Number(value),
+            value if value.abs() >= 1e15 && !number.is_f64() => {
+                FilterValue::Text(number.to_string())
+            }
+            value => FilterValue::Number(value),
         }),
         _ => None,
     }
 }
 
 /// Reads `data.where`, which keeps only the rows whose columns have the given values.
-fn conditions(section: &Section) -> Result<Vec<Condition>> {
+fn read_row_filters(section: &ConfigSection) -> Result<Vec<FilterCondition>> {
     let example = "write the value that each column must have, as in where = { country = \"BE\" }";
-    let Some(written) = section.raw("where") else {
+    let Some(where_table) = section.raw("where") else {
         return Ok(Vec::new());
     };
     let mut conditions = Vec::new();
-    for (column, value) in written
+    for (column, value) in where_table
         .as_object()
         .ok_or_else(|| section.error("where", example))?
     {
-        let values: Option<Vec<Label>> = match value {
-            Value::Array(items) if !items.is_empty() => items.iter().map(label).collect(),
-            one => label(one).map(|label| vec![label]),
+        let values: Option<Vec<FilterValue>> = match value {
+            Value::Array(items) if !items.is_empty() => items.iter().map(parse_label).collect(),
+            one => parse_label(one).map(|label| vec![label]),
         };
-        conditions.push(Condition {
+        conditions.push(FilterCondition {
             column: column.clone(),
             values: values.ok_or_else(|| section.error("where", example))?,
         });
@@ -219,91 +230,93 @@ fn conditions(section: &Section) -> Result<Vec<Condition>> {
 
 /// Reads `data.zero_marks`, the cell texts that stand for zero. None may also be listed under
 /// `data.missing`.
-fn zero_marks(section: &Section) -> Result<Vec<String>> {
+fn read_zero_marks(section: &ConfigSection) -> Result<Vec<String>> {
     let marks = section.texts("zero_marks")?.unwrap_or_default();
     let missing = section.texts("missing")?.unwrap_or_default();
     if let Some(mark) = marks.iter().find(|mark| missing.contains(mark)) {
-        let problem = format!("`{mark}` is listed under data.missing too. Keep it in one of them");
-        return Err(section.error("zero_marks", problem));
+        let message = format!("`{mark}` is listed under data.missing too. Keep it in one of them");
+        return Err(section.error("zero_marks", message));
     }
     Ok(marks)
 }
 
 /// Reads the keys that describe the layout of the data file and select its rows.
-fn format(section: &Section) -> Result<Format> {
+fn read_format(section: &ConfigSection) -> Result<ReadOptions> {
     let frequencies = format!(
         "one of {}",
-        text::list(&Frequency::ALL.map(Frequency::name))
+        text::format_list(&Frequency::ALL.map(Frequency::name))
     );
     let encodings = "a name such as \"utf-8\", \"utf-16le\", \"windows-1252\" or \"shift_jis\"";
     let delimiters = "one character, or \"tab\", \"space\" or \"none\"";
     let dates = format!(
         "one of {}, or a pattern such as \"%d %b %Y\"",
-        text::list(&DateFormat::NAMES)
+        text::format_list(&DateFormat::NAMES)
     );
-    let row = |key: &str, least: usize| section.whole(key, least..=u32::MAX as usize);
-    Ok(Format {
-        encoding: section.parsed("encoding", encodings, encoding)?,
-        delimiter: section.parsed("delimiter", delimiters, delimiter)?,
-        decimal: section
+    let read_row_number =
+        |key: &str, minimum: usize| section.integer(key, minimum..=u32::MAX as usize);
+    Ok(ReadOptions {
+        encoding: section.parse_with("encoding", encodings, parse_encoding)?,
+        delimiter: section.parse_with("delimiter", delimiters, parse_delimiter)?,
+        decimal_mark: section
             .choice("decimal", &[".", ","])?
             .and_then(|mark| mark.chars().next()),
-        dates: section.parsed("date_format", &dates, DateFormat::parse)?,
+        date_format: section.parse_with("date_format", &dates, DateFormat::parse)?,
         data: None,
         member: section.text("member")?,
         sheet: section.text("sheet")?,
-        conditions: conditions(section)?,
-        frequency: section.parsed("frequency", &frequencies, Frequency::parse)?,
-        header_row: row("header_row", 0)?,
-        first_row: row("first_row", 1)?,
-        last_row: row("last_row", 1)?,
+        conditions: read_row_filters(section)?,
+        frequency: section.parse_with("frequency", &frequencies, Frequency::parse)?,
+        header_row: read_row_number("header_row", 0)?,
+        first_row: read_row_number("first_row", 1)?,
+        last_row: read_row_number("last_row", 1)?,
         missing: section.texts("missing")?.unwrap_or_default(),
-        zero_marks: zero_marks(section)?,
+        zero_marks: read_zero_marks(section)?,
         keep_empty_rows: section.choice("empty_rows", &["skip", "missing"])? == Some("missing"),
-        sort: section.read("sort", written::flag)?.unwrap_or(false),
+        sort: section.read("sort", parse_value::flag)?.unwrap_or(false),
     })
 }
 
 /// Reads the list under `key`, each entry of which adds regressors. Returns an error if there are
 /// too many.
-fn regressors(section: &Section, key: &str) -> Result<Vec<String>> {
+fn read_regressor_list(section: &ConfigSection, key: &str) -> Result<Vec<String>> {
     let names = section.texts(key)?.unwrap_or_default();
-    if names.len() > limits::REGRESSORS {
-        let most = limits::REGRESSORS;
+    if names.len() > limits::MAX_REGRESSORS {
+        let max_regressors = limits::MAX_REGRESSORS;
         return Err(section.error(
             key,
-            format!("there may be at most {most} regressors. Leave some out"),
+            format!("there may be at most {max_regressors} regressors. Leave some out"),
         ));
     }
     Ok(names)
 }
 
 /// Reads `data.harmonics`, the Fourier terms of a seasonal cycle.
-fn harmonics(section: &Section) -> Result<Option<Harmonics>> {
+fn read_harmonics(section: &ConfigSection) -> Result<Option<Harmonics>> {
     if section.raw("harmonics").is_none() {
         return Ok(None);
     }
-    let table = section.table_of("harmonics", &["period", "count"])?;
-    let Some(period) = table.number("period", Range::above(2.0).with_low())? else {
+    let table = section.table_with_keys("harmonics", &["period", "count"])?;
+    let Some(period) = table.number("period", Range::above(2.0).including_low())? else {
         return Err(table.error(
             "period",
             "this key is required: the periods of one cycle, as in period = 52.18",
         ));
     };
     // A harmonic whose cycle is shorter than two rows would be an alias of a lower one.
-    let most = ((period / 2.0) as usize).min(limits::REGRESSORS / 2);
+    let max_count = ((period / 2.0) as usize).min(limits::MAX_REGRESSORS / 2);
     Ok(Some(Harmonics {
         period,
-        count: table.whole("count", 1..=most)?.unwrap_or(1),
+        count: table.integer("count", 1..=max_count)?.unwrap_or(1),
     }))
 }
 
 /// Reads `data.factors`, the names of the categorical regressors. Returns an error if a name is
 /// repeated.
-fn factors(section: &Section) -> Result<Vec<String>> {
-    let names = regressors(section, "factors")?;
+fn read_factors(section: &ConfigSection) -> Result<Vec<String>> {
+    let names = read_regressor_list(section, "factors")?;
     for (position, name) in names.iter().enumerate() {
-        if (names[..position].iter()).any(|earlier| folded(earlier) == folded(name)) {
+        if (names[..position].iter()).any(|earlier| normalise_name(earlier) == normalise_name(name))
+        {
             return Err(section.error("factors", format!("`{name}` is listed twice. List it once")));
         }
     }
@@ -312,71 +325,74 @@ fn factors(section: &Section) -> Result<Vec<String>> {
 
 /// Reads `data.factor_levels`, the levels that the user lists for each factor. The result is keyed
 /// by the factor's normalised name.
-fn factor_levels(section: &Section) -> Result<BTreeMap<String, Vec<String>>> {
-    let factors = factors(section)?;
+fn read_factor_levels(section: &ConfigSection) -> Result<BTreeMap<String, Vec<String>>> {
+    let factors = read_factors(section)?;
     let table = section.table("factor_levels")?;
     let mut levels = BTreeMap::new();
     for name in table.keys() {
-        if !factors.iter().any(|factor| folded(factor) == folded(name)) {
-            let choices = text::choices(name, &factors);
+        if !factors
+            .iter()
+            .any(|factor| normalise_name(factor) == normalise_name(name))
+        {
+            let choices = text::suggest_choices(name, &factors);
             return Err(table.error(name, format!("that is not in data.factors. {choices}")));
         }
-        levels.insert(folded(name), table.texts(name)?.unwrap_or_default());
+        levels.insert(normalise_name(name), table.texts(name)?.unwrap_or_default());
     }
     Ok(levels)
 }
 
-fn absent(section: &Section) -> Result<Option<Absent>> {
-    Ok((section.choice("absent", &Absent::NAMES)?).and_then(Absent::parse))
+fn read_absent_policy(section: &ConfigSection) -> Result<Option<AbsentRowPolicy>> {
+    Ok((section.choice("absent", &AbsentRowPolicy::NAMES)?).and_then(AbsentRowPolicy::parse))
 }
 
 /// Reads the keys that add deterministic regressors.
-fn made(section: &Section) -> Result<Made> {
-    Ok(Made {
-        harmonics: harmonics(section)?,
-        trend: section.read("trend", written::flag)?.unwrap_or(false),
-        steps: regressors(section, "steps")?,
-        pulses: regressors(section, "pulses")?,
-        factors: factors(section)?,
-        skips_absent: absent(section)? == Some(Absent::Skip),
+fn read_deterministic_terms(section: &ConfigSection) -> Result<DeterministicTerms> {
+    Ok(DeterministicTerms {
+        harmonics: read_harmonics(section)?,
+        trend: section.read("trend", parse_value::flag)?.unwrap_or(false),
+        steps: read_regressor_list(section, "steps")?,
+        pulses: read_regressor_list(section, "pulses")?,
+        factors: read_factors(section)?,
+        skips_absent: read_absent_policy(section)? == Some(AbsentRowPolicy::Skip),
     })
 }
 
 /// Validates the `[data]` table, and returns the request for the readers. `folder` holds the
 /// configuration file, and `data.path` is relative to it.
-pub fn request(section: &Section, folder: &Path) -> Result<Request> {
-    section.allow(&KEYS)?;
-    let y = if takes_all(section) {
+pub fn read_request(section: &ConfigSection, folder: &Path) -> Result<Request> {
+    section.validate_keys(&KEYS)?;
+    let y = if selects_all_columns(section) {
         Vec::new()
     } else {
         section.texts("y")?.unwrap_or_default()
     };
 
     Ok(Request {
-        path: super::joined(folder, section.text("path")?.unwrap_or_default().as_ref()),
-        format: format(section)?,
+        path: super::resolve_path(folder, section.text("path")?.unwrap_or_default().as_ref()),
+        options: read_format(section)?,
         time: match section.raw("time") {
-            Some(Value::Bool(false)) => TimeColumn::None,
+            Some(Value::Bool(false)) => TimeColumnChoice::None,
             _ => section
                 .texts("time")?
-                .map_or(TimeColumn::Guess, TimeColumn::Named),
+                .map_or(TimeColumnChoice::Infer, TimeColumnChoice::Named),
         },
         by: section.texts("by")?.unwrap_or_default(),
         from: section.text("from")?,
         to: section.text("to")?,
-        transforms: transforms(section, &y)?,
-        scales: scales(section, &y)?,
+        transforms: read_column_transforms(section, &y)?,
+        scales: read_column_scales(section, &y)?,
         zeros_missing: section.choice("zeros", &["keep", "missing"])? == Some("missing"),
         negatives_missing: section.choice("negatives", &["keep", "missing"])? == Some("missing"),
-        absent: absent(section)?,
+        absent: read_absent_policy(section)?,
         period_date: (section.choice("period_date", &PeriodDate::NAMES)?)
             .and_then(PeriodDate::parse),
-        factor_levels: factor_levels(section)?,
+        factor_levels: read_factor_levels(section)?,
         exposure: None,
-        made: made(section)?,
+        deterministic_terms: read_deterministic_terms(section)?,
         centred_before: None,
         y,
-        x: regressors(section, "x")?,
-        variance_x: regressors(section, "variance_x")?,
+        x: read_regressor_list(section, "x")?,
+        variance_x: read_regressor_list(section, "variance_x")?,
     })
 }

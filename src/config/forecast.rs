@@ -2,12 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use super::section::Section;
+use super::section::ConfigSection;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::series::Calendar;
-use tractable_engine::inference::forecast::Sizes;
-use tractable_engine::models::written;
+use tractable_engine::inference::forecast::ForecastSizeOverrides;
+use tractable_engine::models::parse_value;
 use tractable_engine::parameter::Range;
 
 /// The keys that the `[forecast]` table accepts.
@@ -28,24 +28,24 @@ const DEFAULT_HORIZON: usize = 10;
 /// The default tail probabilities, which are those of the banking rules for market risk.
 const DEFAULT_RISK_LEVELS: [f64; 2] = [0.01, 0.05];
 /// The range of tail probabilities that are allowed.
-const RISK_LEVELS: Range = Range::open(1e-6, 0.5).with_low().with_high();
-const MOST_RISK_LEVELS: usize = 100;
-const MOST_DRAWS: usize = 10_000;
+const RISK_LEVEL_RANGE: Range = Range::open(1e-6, 0.5).including_low().including_high();
+const MAX_RISK_LEVELS: usize = 100;
+const MAX_FORECAST_DRAWS: usize = 10_000;
 /// The minimum number of simulated paths. Monte Carlo errors are estimated from batches of paths,
 /// and with fewer paths a batch would have no values in the tail.
-pub const LEAST_SIMULATIONS: usize = 1_000;
+pub const MIN_SIMULATIONS: usize = 1_000;
 
 /// The settings of the `[forecast]` table.
 #[derive(Clone)]
 pub struct ForecastOptions {
     /// The table as it was written, with the horizon and the risk levels filled in.
-    pub section: Section,
+    pub section: ConfigSection,
     /// The number of periods to forecast.
     pub horizon: usize,
     /// The tail probabilities of the value at risk and the expected shortfall, in ascending order.
     pub risk_levels: Vec<f64>,
     /// The file of future regressors and dates (`forecast.future`).
-    pub future: Option<PathBuf>,
+    pub future_path: Option<PathBuf>,
     /// A table in memory that is read instead of the file `future_path`.
     pub future_data: Option<tractable_readers::Data>,
     /// The name of the calendar that dates the forecast periods (`forecast.calendar`).
@@ -53,21 +53,23 @@ pub struct ForecastOptions {
     /// The times of the forecast periods (`forecast.dates`), as the user wrote them.
     pub dates: Option<Vec<String>>,
     /// The numbers of parameter draws, simulations and saved paths, where the user set them.
-    pub sizes: Sizes,
+    pub sizes: ForecastSizeOverrides,
 }
 
 /// Reads the key `risk_levels` of a `[forecast]` or `[backtest]` table: tail probabilities, sorted
 /// and without duplicates.
-pub fn risk_levels(section: &Section) -> Result<Vec<f64>> {
+pub fn read_risk_levels(section: &ConfigSection) -> Result<Vec<f64>> {
     let mut levels = section
-        .read("risk_levels", |value| written::numbers(value, RISK_LEVELS))?
+        .read("risk_levels", |value| {
+            parse_value::numbers(value, RISK_LEVEL_RANGE)
+        })?
         .unwrap_or(DEFAULT_RISK_LEVELS.into());
     levels.sort_by(f64::total_cmp);
     levels.dedup();
-    if levels.len() > MOST_RISK_LEVELS {
+    if levels.len() > MAX_RISK_LEVELS {
         return Err(section.error(
             "risk_levels",
-            format!("write at most {MOST_RISK_LEVELS} levels"),
+            format!("write at most {MAX_RISK_LEVELS} levels"),
         ));
     }
     Ok(levels)
@@ -76,28 +78,28 @@ pub fn risk_levels(section: &Section) -> Result<Vec<f64>> {
 impl ForecastOptions {
     /// Validates the `[forecast]` table. `folder` holds the configuration file, and
     /// `forecast.future` is relative to it.
-    pub fn new(mut section: Section, folder: &Path) -> Result<Self> {
-        section.allow(&KEYS)?;
+    pub fn new(mut section: ConfigSection, folder: &Path) -> Result<Self> {
+        section.validate_keys(&KEYS)?;
         let horizon = section
-            .whole("horizon", 1..=limits::HORIZON)?
+            .integer("horizon", 1..=limits::MAX_HORIZON)?
             .unwrap_or(DEFAULT_HORIZON);
-        let risk_levels = risk_levels(&section)?;
+        let risk_levels = read_risk_levels(&section)?;
         section.set("horizon", horizon);
         section.set("risk_levels", risk_levels.clone());
         Ok(Self {
             horizon,
             risk_levels,
-            future: section
+            future_path: section
                 .text("future")?
-                .map(|path| super::joined(folder, path.as_ref())),
+                .map(|path| super::resolve_path(folder, path.as_ref())),
             future_data: None,
             calendar: section.choice("calendar", &Calendar::NAMES)?,
             dates: section.texts("dates")?,
-            sizes: Sizes {
-                draws: section.whole("draws", 1..=MOST_DRAWS)?,
+            sizes: ForecastSizeOverrides {
+                draws: section.integer("draws", 1..=MAX_FORECAST_DRAWS)?,
                 simulations: section
-                    .whole("simulations", LEAST_SIMULATIONS..=limits::FORECAST_VALUES)?,
-                paths: section.whole("paths", 0..=limits::FORECAST_VALUES)?,
+                    .integer("simulations", MIN_SIMULATIONS..=limits::MAX_FORECAST_VALUES)?,
+                output_paths: section.integer("paths", 0..=limits::MAX_FORECAST_VALUES)?,
             },
             section,
         })

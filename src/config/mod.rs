@@ -8,10 +8,10 @@ mod backtest;
 mod conditions;
 pub mod data;
 mod forecast;
-mod future;
+mod forecast_periods;
 mod model;
 mod parameters;
-mod planned;
+mod planned_forecast;
 pub mod responses;
 mod section;
 mod source;
@@ -20,20 +20,20 @@ use std::path::{Path, PathBuf};
 
 pub use backtest::KEYS as BACKTEST_KEYS;
 pub use forecast::KEYS as FORECAST_KEYS;
-pub use future::FutureFile;
-pub use model::ModelChoice;
-pub use planned::PlannedForecast;
+pub use forecast_periods::LazyScenarioFile;
+pub use model::ModelConfig;
+pub use planned_forecast::PlannedForecast;
 use serde_json::{Map, Value, json};
-pub use source::Source;
+pub use source::ConfigSource;
 
 use self::backtest::BacktestOptions;
 use self::forecast::ForecastOptions;
-use self::section::Section;
+use self::section::ConfigSection;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::series::Transform;
 use tractable_core::text;
-use tractable_engine::inference::sampler::Plan;
+use tractable_engine::inference::sampler::SamplingPlan;
 use tractable_engine::parameter::Range;
 use tractable_readers::{Data, Request};
 
@@ -53,7 +53,7 @@ pub const TABLES: [&str; 9] = [
 /// The keys that the `[sampler]` table accepts.
 pub const SAMPLER_KEYS: [&str; 4] = ["chains", "warmup", "draws", "seed"];
 /// The default sampler settings. Four chains are the fewest for which R-hat is recommended.
-const DEFAULT_PLAN: Plan = Plan {
+const DEFAULT_PLAN: SamplingPlan = SamplingPlan {
     chains: 4,
     warmup: 1_000,
     draws: 1_000,
@@ -64,7 +64,7 @@ const DEFAULT_LEVEL: f64 = 0.95;
 
 /// How the series of a panel are laid out in the data file.
 #[derive(Clone)]
-pub enum PanelShape {
+pub enum PanelFileLayout {
     /// Each series is a column, and `data.y` lists the columns.
     Wide,
     /// The series are stacked in one column, and the columns `data.by` say which series a row
@@ -76,81 +76,83 @@ pub enum PanelShape {
 #[derive(Clone)]
 pub struct Config {
     /// The `[data]` table as it was written.
-    data: Section,
+    data: ConfigSection,
     /// What to read from the data file, and how to preprocess it.
     pub request: Request,
     /// The layout of the panel, or `None` if the data are not a panel.
-    pub panel: Option<PanelShape>,
+    pub panel: Option<PanelFileLayout>,
     /// The models, in the order in which they were written.
-    pub models: Vec<ModelChoice>,
+    pub models: Vec<ModelConfig>,
     /// Whether the models were written as a list of `[[model]]` tables, even a list of one.
-    pub listed: bool,
+    pub is_model_list: bool,
     /// The settings of the `[sampler]` table.
-    pub plan: Plan,
+    pub sampling_plan: SamplingPlan,
     /// The number of state paths to draw (`states.draws`), if the user set it.
-    pub paths: Option<usize>,
+    pub state_draws: Option<usize>,
     /// The `[forecast]` table, if there is one.
     pub forecast: Option<ForecastOptions>,
     /// The `[responses]` table, whose values are validated once the model is built.
-    pub responses: Section,
+    pub responses: ConfigSection,
     /// The `[backtest]` table, or its defaults.
     pub backtest: BacktestOptions,
     /// The number of periods to simulate (`simulate.periods`), if the user set it.
-    pub periods: Option<usize>,
+    pub simulation_periods: Option<usize>,
     /// The output folder (`output.dir`).
-    pub dir: PathBuf,
+    pub output_dir: PathBuf,
     /// The probability of credible and predictive intervals (`output.level`).
-    pub level: f64,
+    pub interval_level: f64,
 }
 
 /// Resolves a `path` from a configuration against the `folder` that holds the configuration file.
 /// Each `..` cancels the preceding folder, unless that is a symbolic link, from which `..` leads
 /// elsewhere.
-pub fn joined(folder: &Path, path: &Path) -> PathBuf {
-    let mut whole = folder.to_path_buf();
-    for part in path.components() {
-        let is_plain_folder = whole.file_name().is_some()
-            && whole.symlink_metadata().is_ok_and(|about| about.is_dir());
-        if part == std::path::Component::ParentDir && is_plain_folder {
-            whole.pop();
+pub fn resolve_path(folder: &Path, path: &Path) -> PathBuf {
+    let mut resolved = folder.to_path_buf();
+    for component in path.components() {
+        let is_plain_folder = resolved.file_name().is_some()
+            && resolved
+                .symlink_metadata()
+                .is_ok_and(|metadata| metadata.is_dir());
+        if component == std::path::Component::ParentDir && is_plain_folder {
+            resolved.pop();
         } else {
-            whole.push(part);
+            resolved.push(component);
         }
     }
-    if whole.as_os_str().is_empty() && !path.as_os_str().is_empty() {
+    if resolved.as_os_str().is_empty() && !path.as_os_str().is_empty() {
         ".".into()
     } else {
-        whole
+        resolved
     }
 }
 
 /// Reads the `[sampler]` table, with defaults for the keys that are not set.
-fn plan(sampler: &Section) -> Result<Plan> {
-    Ok(Plan {
+fn read_sampling_plan(sampler: &ConfigSection) -> Result<SamplingPlan> {
+    Ok(SamplingPlan {
         chains: sampler
-            .whole("chains", 1..=limits::CHAINS)?
+            .integer("chains", 1..=limits::MAX_CHAINS)?
             .unwrap_or(DEFAULT_PLAN.chains),
         warmup: sampler
-            .whole("warmup", 0..=limits::DRAWS)?
+            .integer("warmup", 0..=limits::MAX_DRAWS)?
             .unwrap_or(DEFAULT_PLAN.warmup),
         draws: sampler
-            .whole("draws", 1..=limits::DRAWS)?
+            .integer("draws", 1..=limits::MAX_DRAWS)?
             .unwrap_or(DEFAULT_PLAN.draws),
         seed: sampler
-            .whole("seed", 0..=i64::MAX as usize)?
+            .integer("seed", 0..=i64::MAX as usize)?
             .map_or(DEFAULT_PLAN.seed, |seed| seed as u64),
     })
 }
 
 /// Reads the `[model]` table or the list of `[[model]]` tables. Returns an error if two models have
 /// the same name.
-fn models(root: &Section) -> Result<Vec<ModelChoice>> {
-    let mut models: Vec<ModelChoice> = Vec::new();
+fn read_models(root: &ConfigSection) -> Result<Vec<ModelConfig>> {
+    let mut models: Vec<ModelConfig> = Vec::new();
     for section in root.tables("model")? {
-        let model = ModelChoice::new(section)?;
+        let model = ModelConfig::new(section)?;
         if models
             .iter()
-            .any(|earlier| text::folded(&earlier.name) == text::folded(&model.name))
+            .any(|earlier| text::normalise_name(&earlier.name) == text::normalise_name(&model.name))
         {
             return Err(model.section.error(
                 "name",
@@ -167,20 +169,20 @@ fn models(root: &Section) -> Result<Vec<ModelChoice>> {
 
 /// Returns the layout of the panel, or `None` if the data are not a panel. Several columns in
 /// `data.y` form a wide panel for univariate models, but a single system for a VAR.
-fn panel_shape(
-    data: &Section,
+fn panel_layout(
+    data: &ConfigSection,
     request: &Request,
-    models: &[ModelChoice],
-) -> Result<Option<PanelShape>> {
-    let long = (!request.by.is_empty()).then_some(PanelShape::Long);
-    let several = request.y.len() > 1 || data::takes_all(data);
+    models: &[ModelConfig],
+) -> Result<Option<PanelFileLayout>> {
+    let long = (!request.by.is_empty()).then_some(PanelFileLayout::Long);
+    let has_several_columns = request.y.len() > 1 || data::selects_all_columns(data);
     let Some(univariate) = models.iter().find(|model| !model.kind.multivariate) else {
-        if data::takes_all(data) {
+        if data::selects_all_columns(data) {
             return Err(data.error("y", "list the series of a VAR by name"));
         }
         return Ok(long);
     };
-    if !several {
+    if !has_several_columns {
         return Ok(long);
     }
     if long.is_some() || models.iter().any(|model| model.kind.multivariate) {
@@ -192,62 +194,62 @@ fn panel_shape(
             ),
         ));
     }
-    Ok(Some(PanelShape::Wide))
+    Ok(Some(PanelFileLayout::Wide))
 }
 
 impl Config {
     /// Reads a configuration file, and applies each assignment `section.key=value` on top of it.
     pub fn load(path: &Path, assignments: &[String]) -> Result<Self> {
-        let mut source = Source::read(path)?;
+        let mut source = ConfigSource::read(path)?;
         source.set_all(assignments)?;
         Self::new(source, path)
     }
 
     /// Validates `source`. `path` is the configuration file, against whose folder relative paths
     /// are resolved.
-    pub fn new(source: Source, path: &Path) -> Result<Self> {
+    pub fn new(source: ConfigSource, path: &Path) -> Result<Self> {
         let root = source.into_root();
         let folder = path.parent().unwrap_or(Path::new(""));
-        root.allow(&TABLES)?;
+        root.validate_keys(&TABLES)?;
         let data = root.table("data")?;
-        let sampler = root.table_of("sampler", &SAMPLER_KEYS)?;
-        let output = root.table_of("output", &["dir", "level"])?;
-        let request = data::request(&data, folder)?;
-        let models = models(&root)?;
-        let panel = panel_shape(&data, &request, &models)?;
+        let sampler = root.table_with_keys("sampler", &SAMPLER_KEYS)?;
+        let output = root.table_with_keys("output", &["dir", "level"])?;
+        let request = data::read_request(&data, folder)?;
+        let models = read_models(&root)?;
+        let panel = panel_layout(&data, &request, &models)?;
         if let Some(other) = models
             .iter()
-            .find(|model| !model.specification.is_volatility())
+            .find(|model| !model.specification.is_volatility_model())
             && !request.variance_x.is_empty()
         {
-            let problem = format!(
+            let message = format!(
                 "only the volatility models take these regressors, and {} is not one. Remove the key, or choose another kind",
                 other.kind.name
             );
-            return Err(data.error("variance_x", problem));
+            return Err(data.error("variance_x", message));
         }
         let default_dir = Path::new("output").join(path.file_stem().unwrap_or("run".as_ref()));
         Ok(Self {
-            listed: root.raw("model").is_some_and(Value::is_array),
-            plan: plan(&sampler)?,
-            paths: root
-                .table_of("states", &["draws"])?
-                .whole("draws", 0..=limits::DRAWS)?,
+            is_model_list: root.raw("model").is_some_and(Value::is_array),
+            sampling_plan: read_sampling_plan(&sampler)?,
+            state_draws: root
+                .table_with_keys("states", &["draws"])?
+                .integer("draws", 0..=limits::MAX_DRAWS)?,
             forecast: match root.raw("forecast") {
                 Some(_) => Some(ForecastOptions::new(root.table("forecast")?, folder)?),
                 None => None,
             },
-            responses: root.table_of("responses", &responses::KEYS)?,
+            responses: root.table_with_keys("responses", &responses::KEYS)?,
             backtest: BacktestOptions::new(root.table("backtest")?)?,
-            periods: root
-                .table_of("simulate", &["periods"])?
-                .whole("periods", 1..=limits::ROWS)?,
-            dir: joined(
+            simulation_periods: root
+                .table_with_keys("simulate", &["periods"])?
+                .integer("periods", 1..=limits::MAX_ROWS)?,
+            output_dir: resolve_path(
                 folder,
                 &output.text("dir")?.map_or(default_dir, PathBuf::from),
             ),
-            level: output
-                .number("level", Range::UNIT)?
+            interval_level: output
+                .number("level", Range::UNIT_INTERVAL)?
                 .unwrap_or(DEFAULT_LEVEL),
             data,
             request,
@@ -261,84 +263,89 @@ impl Config {
         match &self.forecast {
             Some(options) => Ok(options.clone()),
             None => {
-                let root = Source::recorded(Map::new(), "the defaults".into()).into_root();
+                let root = ConfigSource::from_values(Map::new(), "the defaults".into()).into_root();
                 ForecastOptions::new(root.table("forecast")?, Path::new(""))
             }
         }
     }
 
     /// Makes the job read `data` from memory instead of from the file `data.path`.
-    pub fn supply(&mut self, data: &Data) {
+    pub fn set_data(&mut self, data: &Data) {
         self.data.set("path", tractable_readers::DATA_FRAME_NAME);
         self.request.path = tractable_readers::DATA_FRAME_NAME.into();
-        self.request.format.data = Some(data.clone());
+        self.request.options.data = Some(data.clone());
     }
 
     /// Makes the forecast read its future regressors from the table `future` in memory, instead of
     /// from the file `forecast.future`.
-    pub fn supply_future(&mut self, future: &Data) -> Result<()> {
+    pub fn set_future_data(&mut self, future: &Data) -> Result<()> {
         let mut options = self.forecast_or_default()?;
-        options.future = Some("the future".into());
+        options.future_path = Some("the future".into());
         options.future_data = Some(future.clone());
         self.forecast = Some(options);
         Ok(())
     }
 
     /// Returns whether `data.path` is set.
-    pub fn names_a_file(&self) -> bool {
+    pub fn has_data_path(&self) -> bool {
         self.data.raw("path").is_some()
     }
 
     /// Returns the data files that the configuration names: `data.path` and `forecast.future`.
     pub fn input_files(&self) -> Vec<&Path> {
         let mut files = Vec::new();
-        if self.names_a_file() {
+        if self.has_data_path() {
             files.push(self.request.path.as_path());
         }
         if let Some(forecast) = &self.forecast {
-            files.extend(forecast.future.as_deref());
+            files.extend(forecast.future_path.as_deref());
         }
         files
     }
 
     /// Returns the request for the data of one model, including its exposure column. Returns an
     /// error if `data.path` or `data.y` is not set.
-    pub fn request_for(&self, model: &ModelChoice) -> Result<Request> {
+    pub fn request_for(&self, model: &ModelConfig) -> Result<Request> {
         let required = |key: &str, example: &str| {
             self.data.error(
                 key,
                 format!("this key is required, as in {key} = \"{example}\""),
             )
         };
-        if !self.names_a_file() {
+        if !self.has_data_path() {
             return Err(required("path", "prices.csv"));
         }
-        if self.request.y.is_empty() && !data::takes_all(&self.data) {
+        if self.request.y.is_empty() && !data::selects_all_columns(&self.data) {
             return Err(required("y", "close"));
         }
         Ok(Request {
-            exposure: model.specification.exposure().map(String::from),
+            exposure: model.specification.exposure_column().map(String::from),
             ..self.request.clone()
         })
     }
 
     /// Returns the configuration for the one series of a panel that is called `name`, with its own
     /// random `seed`.
-    pub fn for_member(&self, name: &str, seed: u64) -> Self {
+    pub fn for_panel_member(&self, name: &str, seed: u64) -> Self {
         let mut member = Self {
-            plan: Plan { seed, ..self.plan },
+            sampling_plan: SamplingPlan {
+                seed,
+                ..self.sampling_plan
+            },
             panel: None,
-            listed: false,
+            is_model_list: false,
             ..self.clone()
         };
-        if matches!(self.panel, Some(PanelShape::Wide)) {
+        if matches!(self.panel, Some(PanelFileLayout::Wide)) {
             member.data.set("y", name);
             member.request.y = vec![name.into()];
-            for (key, otherwise) in [("transform", json!([])), ("scale", json!(1.0))] {
+            for (key, default) in [("transform", json!([])), ("scale", json!(1.0))] {
                 if let Some(table) = self.data.raw(key).filter(|value| value.is_object()) {
                     member.data.set(
                         key,
-                        data::of_column(table, name).cloned().unwrap_or(otherwise),
+                        data::value_for_column(table, name)
+                            .cloned()
+                            .unwrap_or(default),
                     );
                 }
             }
@@ -347,15 +354,15 @@ impl Config {
     }
 
     /// Returns the columns that identify the series of a long panel, or none for other data.
-    pub fn by(&self) -> &[String] {
+    pub fn panel_id_columns(&self) -> &[String] {
         match self.panel {
-            Some(PanelShape::Long) => &self.request.by,
+            Some(PanelFileLayout::Long) => &self.request.by,
             _ => &[],
         }
     }
 
     /// Returns whether the last transform of any column is a square.
-    pub fn squares(&self) -> bool {
+    pub fn is_data_squared(&self) -> bool {
         self.request
             .transforms
             .iter()
@@ -364,24 +371,24 @@ impl Config {
 
     /// Returns the configuration to record with one run, with the defaults that were used filled
     /// in. `model` is the resolved `[model]` table.
-    pub fn resolved(&self, model: Map<String, Value>, paths: usize) -> Map<String, Value> {
+    pub fn resolved(&self, model: Map<String, Value>, state_draws: usize) -> Map<String, Value> {
         let mut data = self.data.values().clone();
         if !data.get("scale").is_some_and(Value::is_object) {
             data.insert("scale".into(), self.request.scales[0].factor.into());
         }
-        data.insert("sort".into(), self.request.format.sort.into());
+        data.insert("sort".into(), self.request.options.sort.into());
         let mut tables = Map::new();
         tables.insert("data".into(), data.into());
         tables.insert("model".into(), model.into());
-        tables.insert("sampler".into(), json!(self.plan));
-        tables.insert("states".into(), json!({"draws": paths}));
+        tables.insert("sampler".into(), json!(self.sampling_plan));
+        tables.insert("states".into(), json!({"draws": state_draws}));
         if let Some(forecast) = &self.forecast {
             tables.insert("forecast".into(), forecast.section.values().clone().into());
         }
         if !self.responses.values().is_empty() {
             tables.insert("responses".into(), self.responses.values().clone().into());
         }
-        tables.insert("output".into(), json!({"level": self.level}));
+        tables.insert("output".into(), json!({"level": self.interval_level}));
         tables
     }
 

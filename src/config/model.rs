@@ -5,25 +5,25 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value};
 
-use super::section::Section;
+use super::section::ConfigSection;
 use super::{data, parameters};
 use tractable_core::error::Result;
 use tractable_core::series::{Dataset, Transform};
 use tractable_core::text;
 use tractable_engine::inference::Problem;
-use tractable_engine::models::{self, Aim, KINDS, Kind, Specification, written};
+use tractable_engine::models::{self, BuildPurpose, KINDS, Kind, Specification, parse_value};
 
 /// The keys that a `[model]` table of any kind accepts.
 pub const KEYS: [&str; 5] = ["kind", "name", "priors", "fixed", "transform"];
 
 /// The validated settings of one `[model]` or `[[model]]` table.
 #[derive(Clone)]
-pub struct ModelChoice {
+pub struct ModelConfig {
     /// The model's name (`model.name`), which defaults to the name of its kind.
     pub name: String,
     pub kind: &'static Kind,
     /// The table as it was written.
-    pub section: Section,
+    pub section: ConfigSection,
     /// The options that are specific to the model's kind, parsed into that kind's type.
     pub specification: Arc<dyn Specification>,
     /// Whether the model is fitted to the square of the data (`model.transform = "square"`).
@@ -31,7 +31,7 @@ pub struct ModelChoice {
 }
 
 /// Returns every key that a `[model]` table of one of these kinds accepts.
-fn keys_of(kinds: &[&Kind]) -> Vec<&'static str> {
+fn accepted_keys(kinds: &[&Kind]) -> Vec<&'static str> {
     let mut keys = KEYS.to_vec();
     for option in kinds.iter().flat_map(|kind| (kind.options.describe)()) {
         if !keys.contains(&option.key) {
@@ -41,26 +41,26 @@ fn keys_of(kinds: &[&Kind]) -> Vec<&'static str> {
     keys
 }
 
-impl ModelChoice {
+impl ModelConfig {
     /// Validates a `[model]` table.
-    pub(super) fn new(section: Section) -> Result<Self> {
+    pub(super) fn new(section: ConfigSection) -> Result<Self> {
         let Some(kind) = section.read("kind", |value| {
-            written::choice(value, KINDS, |kind| kind.name)
+            parse_value::choice(value, KINDS, |kind| kind.name)
         })?
         else {
             // If `kind` is misspelt, an "unknown key" error is more helpful than a "key is
             // required" error.
-            section.allow(&keys_of(KINDS))?;
+            section.validate_keys(&accepted_keys(KINDS))?;
             return Err(section.error(
                 "kind",
                 format!(
                     "this key is required. The choices are {}",
-                    text::list(&models::names())
+                    text::format_list(&models::kind_names())
                 ),
             ));
         };
-        section.allow(&keys_of(&[kind]))?;
-        let squared = match data::steps(&section, "transform")?[..] {
+        section.validate_keys(&accepted_keys(&[kind]))?;
+        let squared = match data::read_transforms(&section, "transform")?[..] {
             [] => false,
             [Transform::Square] => true,
             _ => {
@@ -71,7 +71,7 @@ impl ModelChoice {
             }
         };
         let specification = (kind.options.read)(&section.values().clone().into())
-            .map_err(|refusal| section.locate(refusal))?;
+            .map_err(|setup_error| section.locate_error(setup_error))?;
         Ok(Self {
             name: section.text("name")?.unwrap_or_else(|| kind.name.into()),
             kind,
@@ -91,13 +91,13 @@ impl ModelChoice {
     }
 
     /// Builds the model on `data`, and applies the table's priors and fixed values.
-    pub fn problem(&self, data: Dataset, aim: Aim) -> Result<Problem> {
+    pub fn build_problem(&self, data: Dataset, purpose: BuildPurpose) -> Result<Problem> {
         let built = self
             .specification
-            .build(&data, aim)
-            .map_err(|refusal| self.section.locate(refusal))?;
+            .build(&data, purpose)
+            .map_err(|setup_error| self.section.locate_error(setup_error))?;
         let parameters = parameters::apply(built.model.parameters(), &self.section)?;
-        Problem::new(&self.name, self.kind, built, parameters, data, aim)
+        Problem::new(&self.name, self.kind, built, parameters, data, purpose)
     }
 
     /// Returns the table as it was written, with every default that `problem` used filled in,

@@ -5,45 +5,51 @@
 
 use serde_json::{Map, Value};
 
-use super::section::Section;
+use super::section::ConfigSection;
 use tractable_core::error::Result;
-use tractable_core::text::{self, folded};
-use tractable_engine::models::written::{self, Matrix};
-use tractable_engine::parameter::{CutPrior, MatrixEntry, Parameter, Prior, Range};
+use tractable_core::text::{self, normalise_name};
+use tractable_engine::models::parse_value::{self, MatrixValue};
+use tractable_engine::parameter::{MatrixEntry, Parameter, Prior, Range, TruncatedPrior};
 
 /// Returns the form in which keys and parameter names are compared: normalised, and without a space
 /// after a comma.
-fn canonical(key: &str) -> String {
-    folded(key).replace(", ", ",")
+fn canonical_key(key: &str) -> String {
+    normalise_name(key).replace(", ", ",")
 }
 
 /// Returns the indices of the parameters that `key` names. Returns an error if it names none.
-fn members(parameters: &[Parameter], table: &Section, key: &str) -> Result<Vec<usize>> {
-    let wanted = canonical(key);
+fn matching_indices(
+    parameters: &[Parameter],
+    table: &ConfigSection,
+    key: &str,
+) -> Result<Vec<usize>> {
+    let wanted = canonical_key(key);
     let matches = |parameter: &Parameter| {
-        let correlations =
+        let is_named_correlation =
             parameter.is_off_diagonal() && wanted == format!("{}_correlation", parameter.group());
-        canonical(&parameter.name) == wanted || parameter.group() == wanted || correlations
+        canonical_key(&parameter.name) == wanted
+            || parameter.group() == wanted
+            || is_named_correlation
     };
-    let found: Vec<usize> = (0..parameters.len())
+    let indices: Vec<usize> = (0..parameters.len())
         .filter(|&i| matches(&parameters[i]))
         .collect();
-    if found.is_empty() {
+    if indices.is_empty() {
         let names: Vec<&String> = parameters.iter().map(|parameter| &parameter.name).collect();
         return Err(table.error(
             key,
             format!(
                 "the model has no such parameter. {}",
-                text::choices(key, &names)
+                text::suggest_choices(key, &names)
             ),
         ));
     }
-    Ok(found)
+    Ok(indices)
 }
 
 /// Returns the table's keys with those of groups first, so that the key of a single element
 /// overrides its group's.
-fn keys_by_breadth(table: &Section) -> Vec<&str> {
+fn keys_with_groups_first(table: &ConfigSection) -> Vec<&str> {
     let mut keys: Vec<&str> = table.keys().collect();
     keys.sort_by_key(|key| key.contains('['));
     keys
@@ -51,28 +57,28 @@ fn keys_by_breadth(table: &Section) -> Vec<&str> {
 
 /// A key of `[model.priors]`, with the facts needed to check that a prior suits the parameters that
 /// it names.
-struct Reach<'a> {
+struct PriorKeyScope<'a> {
     key: &'a str,
     /// The number of parameters that the key names.
-    members: usize,
+    parameter_count: usize,
     /// The number of rows of the model's covariance matrix, or zero if it has none.
-    size: usize,
+    matrix_size: usize,
 }
 
 /// Checks that `prior` can serve as the prior of `parameter`. The error is a message that says what
 /// to write instead.
-fn require_suitable(
+fn validate_prior(
     prior: &Prior,
     parameter: &Parameter,
-    reach: &Reach,
+    scope: &PriorKeyScope,
 ) -> std::result::Result<(), String> {
-    let size = reach.size;
-    if prior.is_for_matrix() && parameter.entry.is_none() {
+    let matrix_size = scope.matrix_size;
+    if prior.is_for_matrix() && parameter.matrix_entry.is_none() {
         return Err(
             "this prior is for a full covariance matrix. Choose a prior for one number".into(),
         );
     }
-    if reach.key.contains('[') && (prior.is_for_matrix() || parameter.is_off_diagonal()) {
+    if scope.key.contains('[') && (prior.is_for_matrix() || parameter.is_off_diagonal()) {
         return Err(format!(
             "the entries off the diagonal share one prior. Set {}_correlation = \"lkj(2)\" or the \
              like",
@@ -80,26 +86,26 @@ fn require_suitable(
         ));
     }
     if let Prior::InverseWishart { df, scales } = prior
-        && (*df <= size as f64 - 1.0
-            || ![1, size].contains(&scales.len())
-            || reach.members < size * (size + 1) / 2)
+        && (*df <= matrix_size as f64 - 1.0
+            || ![1, matrix_size].contains(&scales.len())
+            || scope.parameter_count < matrix_size * (matrix_size + 1) / 2)
     {
         return Err(format!(
-            "it must be set on the whole matrix, with df above {} and one scale or {size}",
-            size - 1
+            "it must be set on the whole matrix, with df above {} and one scale or {matrix_size}",
+            matrix_size - 1
         ));
     }
     if prior.is_for_matrix() {
         return Ok(());
     }
     if parameter.is_off_diagonal() {
-        return if canonical(reach.key) == parameter.group() {
+        return if canonical_key(scope.key) == parameter.group() {
             Ok(())
         } else {
             Err("write lkj(eta)".into())
         };
     }
-    match CutPrior::new(prior, parameter.range, parameter.range) {
+    match TruncatedPrior::new(prior, parameter.range, parameter.range) {
         Some(_) => Ok(()),
         None => Err(format!(
             "it has no mass in the range of `{}`, {}. Choose a prior that overlaps that",
@@ -110,7 +116,7 @@ fn require_suitable(
 
 /// Assigns `prior` to `parameter`. In a covariance matrix, an LKJ prior applies only to the
 /// off-diagonal entries, and a scalar prior only to the variances.
-fn give_prior(parameter: &mut Parameter, prior: Prior) {
+fn assign_prior(parameter: &mut Parameter, prior: Prior) {
     if matches!(prior, Prior::Lkj { .. }) && !parameter.is_off_diagonal() {
         return;
     }
@@ -126,38 +132,38 @@ fn give_prior(parameter: &mut Parameter, prior: Prior) {
     parameter.prior_offset = None;
     // Giving a prior to a parameter that is fixed by default frees it, unless it must be an
     // integer.
-    if !parameter.whole {
+    if !parameter.is_integer {
         parameter.fixed = None;
     }
 }
 
 /// Applies one key of `[model.priors]`, whose value is either one prior for all the parameters that
 /// it names, or a list with a prior for each.
-fn set_prior(parameters: &mut [Parameter], table: &Section, key: &str) -> Result<()> {
-    let chosen = members(parameters, table, key)?;
+fn set_prior(parameters: &mut [Parameter], table: &ConfigSection, key: &str) -> Result<()> {
+    let indices = matching_indices(parameters, table, key)?;
     let texts = table.texts(key)?.unwrap_or_default();
-    if texts.len() != 1 && texts.len() != chosen.len() {
+    if texts.len() != 1 && texts.len() != indices.len() {
         return Err(table.error(
             key,
-            format!("write one prior, or a list of {}", chosen.len()),
+            format!("write one prior, or a list of {}", indices.len()),
         ));
     }
-    let size = parameters
+    let matrix_size = parameters
         .iter()
-        .filter_map(|parameter| parameter.entry)
+        .filter_map(|parameter| parameter.matrix_entry)
         .map(|entry| entry.row + 1)
         .max()
         .unwrap_or(0);
-    let reach = Reach {
+    let scope = PriorKeyScope {
         key,
-        members: chosen.len(),
-        size,
+        parameter_count: indices.len(),
+        matrix_size,
     };
-    for (&i, written) in chosen.iter().zip(texts.iter().cycle()) {
-        let prior = Prior::parse(written).map_err(|problem| table.error(key, problem))?;
-        require_suitable(&prior, &parameters[i], &reach)
-            .map_err(|problem| table.error(key, problem))?;
-        give_prior(&mut parameters[i], prior);
+    for (&i, prior_text) in indices.iter().zip(texts.iter().cycle()) {
+        let prior = Prior::parse(prior_text).map_err(|message| table.error(key, message))?;
+        validate_prior(&prior, &parameters[i], &scope)
+            .map_err(|message| table.error(key, message))?;
+        assign_prior(&mut parameters[i], prior);
     }
     Ok(())
 }
@@ -171,23 +177,23 @@ fn fixed_values(
     value: &Value,
 ) -> std::result::Result<Vec<f64>, String> {
     let last = named[named.len() - 1];
-    if let Some(corner) = last.entry {
-        if canonical(key) != last.group() {
+    if let Some(last_entry) = last.matrix_entry {
+        if canonical_key(key) != last.group() {
             return Err(format!(
                 "a full matrix is fixed as a whole. Set `{}` to a list of rows",
                 last.group()
             ));
         }
-        let size = corner.row + 1;
-        let matrix = Matrix::read(value)?.covariance(size)?;
+        let size = last_entry.row + 1;
+        let matrix = MatrixValue::read(value)?.covariance(size)?;
         return Ok(named
             .iter()
-            .filter_map(|parameter| parameter.entry)
+            .filter_map(|parameter| parameter.matrix_entry)
             .map(|entry| matrix[entry.row * size + entry.column])
             .collect());
     }
     if value.is_array() {
-        return written::numbers(value, Range::REAL);
+        return parse_value::numbers(value, Range::REAL);
     }
     match value.as_f64() {
         Some(number) => Ok(vec![number; named.len()]),
@@ -200,31 +206,31 @@ fn fixed_values(
 
 /// Applies one key of `[model.fixed]`. Returns an error if the number of values is wrong, or if a
 /// value is outside its parameter's range.
-fn set_fixed(parameters: &mut [Parameter], table: &Section, key: &str) -> Result<()> {
-    let chosen = members(parameters, table, key)?;
-    let named: Vec<&Parameter> = chosen.iter().map(|&i| &parameters[i]).collect();
+fn set_fixed(parameters: &mut [Parameter], table: &ConfigSection, key: &str) -> Result<()> {
+    let indices = matching_indices(parameters, table, key)?;
+    let named: Vec<&Parameter> = indices.iter().map(|&i| &parameters[i]).collect();
     let values = table
         .read(key, |value| fixed_values(&named, key, value))?
         .unwrap_or_default();
-    if values.len() != chosen.len() {
-        let names: Vec<&String> = chosen.iter().map(|&i| &parameters[i].name).collect();
+    if values.len() != indices.len() {
+        let names: Vec<&String> = indices.iter().map(|&i| &parameters[i].name).collect();
         return Err(table.error(
             key,
             format!(
                 "write {}, for {}",
-                text::count(chosen.len(), "number"),
-                text::list(&names)
+                text::format_count(indices.len(), "number"),
+                text::format_list(&names)
             ),
         ));
     }
-    for (i, value) in chosen.into_iter().zip(values) {
+    for (i, value) in indices.into_iter().zip(values) {
         let parameter = &mut parameters[i];
-        if !parameter.range.contains(value) || (parameter.whole && value.fract() != 0.0) {
+        if !parameter.range.contains(value) || (parameter.is_integer && value.fract() != 0.0) {
             let because = parameter
                 .data_bound
                 .as_ref()
                 .map_or(String::new(), |bound| format!(", since {}", bound.reason));
-            let kind = if parameter.whole {
+            let kind = if parameter.is_integer {
                 "a whole number"
             } else {
                 "a value"
@@ -233,7 +239,7 @@ fn set_fixed(parameters: &mut [Parameter], table: &Section, key: &str) -> Result
                 key,
                 format!(
                     "{} is out of range. Choose {kind} for `{}` in {}{because}",
-                    text::exact(value),
+                    text::format_exact(value),
                     parameter.name,
                     parameter.range
                 ),
@@ -245,20 +251,20 @@ fn set_fixed(parameters: &mut [Parameter], table: &Section, key: &str) -> Result
 }
 
 /// Returns `parameters` with the priors and fixed values of the `model` table applied.
-pub fn apply(mut parameters: Vec<Parameter>, model: &Section) -> Result<Vec<Parameter>> {
+pub fn apply(mut parameters: Vec<Parameter>, model: &ConfigSection) -> Result<Vec<Parameter>> {
     let priors = model.table("priors")?;
     let fixed = model.table("fixed")?;
-    for key in keys_by_breadth(&priors) {
+    for key in keys_with_groups_first(&priors) {
         set_prior(&mut parameters, &priors, key)?;
     }
-    for key in keys_by_breadth(&fixed) {
+    for key in keys_with_groups_first(&fixed) {
         set_fixed(&mut parameters, &fixed, key)?;
     }
     let is_wishart =
         |parameter: &&Parameter| matches!(parameter.prior, Prior::InverseWishart { .. });
     let entries: Vec<&Parameter> = parameters
         .iter()
-        .filter(|parameter| parameter.entry.is_some())
+        .filter(|parameter| parameter.matrix_entry.is_some())
         .collect();
     if entries.iter().any(is_wishart) && !entries.iter().all(is_wishart) {
         let group = entries[0].group();
@@ -283,7 +289,7 @@ pub fn recorded_priors(parameters: &[Parameter]) -> Map<String, Value> {
         .filter(|parameter| parameter.fixed.is_none() && parameter.prior != Prior::Flat)
         .filter(|parameter| parameter.prior_offset.is_none())
     {
-        let key = match (&parameter.prior, parameter.entry) {
+        let key = match (&parameter.prior, parameter.matrix_entry) {
             (Prior::Lkj { .. }, _) => format!("{}_correlation", parameter.group()),
             (Prior::InverseWishart { .. }, _) | (_, Some(MatrixEntry { row: 0, .. })) => {
                 parameter.group().into()

@@ -4,17 +4,19 @@
 //! The structural shocks are identified either by a recursive (Cholesky) ordering of the series or
 //! by sign restrictions.
 
-use super::conditions::series_named;
-use super::section::Section;
+use super::conditions::series_index;
+use super::section::ConfigSection;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::series::TimeKind;
-use tractable_core::series::read_bound;
-use tractable_core::text::{self, folded};
+use tractable_core::series::parse_time_interval;
+use tractable_core::text::{self, normalise_name};
 use tractable_engine::inference::Problem;
-use tractable_engine::inference::responses::ResponsePlan;
-use tractable_engine::inference::signs::{Sign, SignedShock, Signs};
-use tractable_engine::models::Layout;
+use tractable_engine::inference::impulse_responses::ResponsePlan;
+use tractable_engine::inference::sign_restrictions::{
+    SignRestrictedShock, SignRestriction, SignRestrictions,
+};
+use tractable_engine::models::VarLayout;
 use tractable_readers::process::memory;
 
 /// The keys that the `[responses]` table accepts.
@@ -25,9 +27,9 @@ const DEFAULT_HORIZON: usize = 20;
 /// Returns the index, from zero, of the last modelled period at or before the time `time_text`. For
 /// data without times, `time_text` is a period number from one. The error is a message that says
 /// what to write instead.
-fn period_of(problem: &Problem, written: &str) -> std::result::Result<usize, String> {
+fn period_index(problem: &Problem, time_text: &str) -> std::result::Result<usize, String> {
     let Some(times) = problem.times() else {
-        return match written.parse::<usize>() {
+        return match time_text.parse::<usize>() {
             Ok(t) if (1..=problem.periods).contains(&t) => Ok(t - 1),
             _ => Err(format!(
                 "the data have no time column, so write periods from 1 to {}, or set data.time",
@@ -36,9 +38,9 @@ fn period_of(problem: &Problem, written: &str) -> std::result::Result<usize, Str
         };
     };
     let last = problem.periods - 1;
-    let Some(extent) = read_bound(written, times.kind) else {
+    let Some(interval) = parse_time_interval(time_text, times.kind) else {
         return Err(format!(
-            "`{written}` is not a time. Write it as \"{}\"",
+            "`{time_text}` is not a time. Write it as \"{}\"",
             times.format(last)
         ));
     };
@@ -48,11 +50,12 @@ fn period_of(problem: &Problem, written: &str) -> std::result::Result<usize, Str
     } else {
         times.values[last] - times.values[last - 1]
     };
-    let is_inside = extent.first == times.values[last] || extent.first < times.values[last] + step;
-    match times.values.iter().rposition(|&time| time <= extent.last) {
+    let is_inside =
+        interval.first == times.values[last] || interval.first < times.values[last] + step;
+    match times.values.iter().rposition(|&time| time <= interval.last) {
         Some(period) if is_inside => Ok(period),
         _ => Err(format!(
-            "`{written}` is outside the modelled periods. Choose a time from {} to {}",
+            "`{time_text}` is outside the modelled periods. Choose a time from {} to {}",
             times.format(0),
             times.format(last)
         )),
@@ -61,10 +64,11 @@ fn period_of(problem: &Problem, written: &str) -> std::result::Result<usize, Str
 
 /// Reads `responses.dates` as period indices, sorted and without duplicates. The default is the
 /// last period.
-fn periods(section: &Section, problem: &Problem) -> Result<Vec<usize>> {
+fn read_periods(section: &ConfigSection, problem: &Problem) -> Result<Vec<usize>> {
     let mut periods = Vec::new();
     for date in section.texts("dates")?.unwrap_or_default() {
-        periods.push(period_of(problem, &date).map_err(|fault| section.error("dates", fault))?);
+        periods
+            .push(period_index(problem, &date).map_err(|message| section.error("dates", message))?);
     }
     // If the states are constant, the responses are the same at every date, so one date is enough.
     if periods.is_empty() || problem.has_constant_states() {
@@ -77,37 +81,47 @@ fn periods(section: &Section, problem: &Problem) -> Result<Vec<usize>> {
 
 /// Reads `responses.order`, the recursive ordering, as indices of the series. The default is the
 /// order of the data.
-fn order(section: &Section, layout: &Layout) -> Result<Vec<usize>> {
+fn read_order(section: &ConfigSection, layout: &VarLayout) -> Result<Vec<usize>> {
     let names = section
         .texts("order")?
-        .unwrap_or_else(|| layout.labels.clone());
+        .unwrap_or_else(|| layout.series_labels.clone());
     let order: Vec<usize> = names
         .iter()
         .filter_map(|name| {
             layout
-                .labels
+                .series_labels
                 .iter()
-                .position(|label| *label == folded(name))
+                .position(|label| *label == normalise_name(name))
         })
         .collect();
-    if names.len() != layout.series || (0..layout.series).any(|series| !order.contains(&series)) {
+    if names.len() != layout.series_count
+        || (0..layout.series_count).any(|series| !order.contains(&series))
+    {
         return Err(section.error(
             "order",
-            format!("name each of {} once", text::list(&layout.labels)),
+            format!(
+                "name each of {} once",
+                text::format_list(&layout.series_labels)
+            ),
         ));
     }
     Ok(order)
 }
 
 /// Reads the sign restrictions of the shock called `name` from the table `responses.signs`.
-fn signed_shock(table: &Section, name: &str, layout: &Layout) -> Result<SignedShock> {
-    let own = table.table(name)?;
-    let mut signs: Vec<Sign> = Vec::new();
-    for key in own.keys() {
-        let series = series_named(layout, key).map_err(|problem| own.error(key, problem))?;
-        signs.push(Sign {
+fn read_signed_shock(
+    table: &ConfigSection,
+    name: &str,
+    layout: &VarLayout,
+) -> Result<SignRestrictedShock> {
+    let shock_table = table.table(name)?;
+    let mut signs: Vec<SignRestriction> = Vec::new();
+    for key in shock_table.keys() {
+        let series =
+            series_index(layout, key).map_err(|message| shock_table.error(key, message))?;
+        signs.push(SignRestriction {
             series,
-            is_positive: own.choice(key, &["+", "-"])? == Some("+"),
+            is_positive: shock_table.choice(key, &["+", "-"])? == Some("+"),
         });
     }
     if signs.is_empty() {
@@ -115,11 +129,11 @@ fn signed_shock(table: &Section, name: &str, layout: &Layout) -> Result<SignedSh
             name,
             format!(
                 "give this shock a sign, as in {{ {} = \"+\" }}",
-                layout.labels[0]
+                layout.series_labels[0]
             ),
         ));
     }
-    Ok(SignedShock {
+    Ok(SignRestrictedShock {
         name: name.into(),
         signs,
     })
@@ -127,12 +141,15 @@ fn signed_shock(table: &Section, name: &str, layout: &Layout) -> Result<SignedSh
 
 /// Reads `responses.signs` and `responses.sign_horizon`. Returns `None` if there are no sign
 /// restrictions.
-fn signs(section: &Section, layout: &Layout) -> Result<Option<Signs>> {
+fn read_sign_restrictions(
+    section: &ConfigSection,
+    layout: &VarLayout,
+) -> Result<Option<SignRestrictions>> {
     let table = section.table("signs")?;
-    let horizon = section.whole("sign_horizon", 0..=limits::HORIZON)?;
-    let shocks: Vec<SignedShock> = table
+    let horizon = section.integer("sign_horizon", 0..=limits::MAX_HORIZON)?;
+    let shocks: Vec<SignRestrictedShock> = table
         .keys()
-        .map(|name| signed_shock(&table, name, layout))
+        .map(|name| read_signed_shock(&table, name, layout))
         .collect::<Result<_>>()?;
     if shocks.is_empty() {
         return match horizon {
@@ -146,30 +163,37 @@ fn signs(section: &Section, layout: &Layout) -> Result<Option<Signs>> {
     if section.raw("order").is_some() {
         return Err(section.error("order", "responses.signs identify the shocks, so an order has no effect. Remove one of the keys"));
     }
-    if let Some(extra) = shocks.get(layout.series) {
-        let problem = format!(
+    if let Some(extra) = shocks.get(layout.series_count) {
+        let message = format!(
             "no rotation has room for this shock, since a VAR has only as many as series, here {}. Remove it",
-            layout.series
+            layout.series_count
         );
-        return Err(table.error(&extra.name, problem));
+        return Err(table.error(&extra.name, message));
     }
-    Ok(Some(Signs {
+    Ok(Some(SignRestrictions {
         shocks,
         horizon: horizon.unwrap_or(0),
     }))
 }
 
 /// Returns an error if the responses for this many state `paths` would not fit in memory.
-fn require_feasible(section: &Section, plan: &ResponsePlan, paths: usize) -> Result<()> {
+fn require_fits_in_memory(
+    section: &ConfigSection,
+    plan: &ResponsePlan,
+    paths: usize,
+) -> Result<()> {
     /// One row of the output table takes as much memory as this many numbers.
-    const ROW_VALUES: usize = 20;
-    let steps = plan
-        .horizon
-        .max(plan.signs.as_ref().map_or(0, |signs| signs.horizon))
-        + 1;
-    let entries = plan.layout.series.pow(2);
+    const VALUES_PER_ROW: usize = 20;
+    let steps = plan.horizon.max(
+        plan.sign_restrictions
+            .as_ref()
+            .map_or(0, |signs| signs.horizon),
+    ) + 1;
+    let entries = plan.layout.series_count.pow(2);
     let remedy = "Lower responses.horizon, states.draws or the number of dates";
-    if steps * entries * paths.max(ROW_VALUES * plan.periods.len()) > limits::FORECAST_VALUES / 2 {
+    if steps * entries * paths.max(VALUES_PER_ROW * plan.periods.len())
+        > limits::MAX_FORECAST_VALUES / 2
+    {
         return Err(section.error(
             "horizon",
             format!("the responses would not fit in memory. {remedy}"),
@@ -178,14 +202,14 @@ fn require_feasible(section: &Section, plan: &ResponsePlan, paths: usize) -> Res
     // Each step of the horizon needs two matrices for each path, and a row of the output table for
     // each matrix entry and date.
     let bytes = steps * (paths * (16 * entries + 150) + plan.periods.len() * entries * 400);
-    memory::require(bytes as f64, "the responses", remedy)
+    memory::check_available(bytes as f64, "the responses", remedy)
 }
 
 /// Returns the plan of the impulse responses, given the number of state `paths`. Returns `None`
 /// unless the model is a VAR and there is at least one path. In that case a non-empty `[responses]`
 /// table is an error if `strict` is true.
-pub fn plan(
-    section: &Section,
+pub fn read_plan(
+    section: &ConfigSection,
     problem: &Problem,
     paths: usize,
     strict: bool,
@@ -201,14 +225,14 @@ pub fn plan(
     };
     let layout = &model.sample().layout;
     let plan = ResponsePlan {
-        signs: signs(section, layout)?,
-        periods: periods(section, problem)?,
-        order: order(section, layout)?,
+        sign_restrictions: read_sign_restrictions(section, layout)?,
+        periods: read_periods(section, problem)?,
+        cholesky_order: read_order(section, layout)?,
         horizon: section
-            .whole("horizon", 0..=limits::HORIZON)?
+            .integer("horizon", 0..=limits::MAX_HORIZON)?
             .unwrap_or(DEFAULT_HORIZON),
         layout: layout.clone(),
     };
-    require_feasible(section, &plan, paths)?;
+    require_fits_in_memory(section, &plan, paths)?;
     Ok(Some(plan))
 }

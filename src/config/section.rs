@@ -11,23 +11,23 @@ use std::sync::Arc;
 
 use serde_json::{Map, Value};
 
-use tractable_core::error::{Error, Refusal, Result};
+use tractable_core::error::{Error, Result, SetupError};
 use tractable_core::text;
-use tractable_engine::models::written;
+use tractable_engine::models::parse_value;
 use tractable_engine::parameter::Range;
 
 /// The file that a configuration came from, and the location of each of its keys.
 #[derive(Default)]
-pub struct Origin {
+pub struct ConfigOrigin {
     /// The name of the configuration file, for messages.
     pub file: String,
     /// The location of each key, indexed by its dotted key.
-    pub places: HashMap<String, Place>,
+    pub locations: HashMap<String, KeyLocation>,
 }
 
 /// Where one key was set.
 #[derive(Clone, Copy)]
-pub enum Place {
+pub enum KeyLocation {
     /// The key is on this line of the file, counting from one.
     Line(usize),
     /// The key was set with `--set`.
@@ -36,17 +36,17 @@ pub enum Place {
 
 /// One table of a configuration, with its values as they were written.
 #[derive(Clone)]
-pub struct Section {
+pub struct ConfigSection {
     /// The dotted key of this table. It includes the index of a table in a list, and is empty for
     /// the root.
     path: String,
     values: Map<String, Value>,
-    origin: Arc<Origin>,
+    origin: Arc<ConfigOrigin>,
 }
 
-impl Section {
+impl ConfigSection {
     /// Returns the root table, which contains all the others.
-    pub fn root(values: Map<String, Value>, origin: Origin) -> Self {
+    pub fn root(values: Map<String, Value>, origin: ConfigOrigin) -> Self {
         Self {
             path: String::new(),
             values,
@@ -62,7 +62,7 @@ impl Section {
         }
     }
 
-    fn dotted(&self, key: &str) -> String {
+    fn dotted_key(&self, key: &str) -> String {
         if self.path.is_empty() {
             key.into()
         } else {
@@ -71,17 +71,17 @@ impl Section {
     }
 
     /// Returns an input error about `key`, which gives its location, its value and then `message`.
-    pub fn error(&self, key: &str, problem: impl Display) -> Error {
-        let dotted = self.dotted(key);
+    pub fn error(&self, key: &str, message: impl Display) -> Error {
+        let dotted = self.dotted_key(key);
         let file = &self.origin.file;
-        let place = match self
+        let location = match self
             .origin
-            .places
+            .locations
             .get(&dotted)
-            .or_else(|| self.origin.places.get(&self.path))
+            .or_else(|| self.origin.locations.get(&self.path))
         {
-            Some(Place::Line(line)) => format!("{file}, line {line}"),
-            Some(Place::CommandLine) => format!("{file}, as set on the command line"),
+            Some(KeyLocation::Line(line)) => format!("{file}, line {line}"),
+            Some(KeyLocation::CommandLine) => format!("{file}, as set on the command line"),
             None => file.clone(),
         };
         let name = dotted
@@ -94,29 +94,30 @@ impl Section {
             format!(" = {}", text::excerpt(&value.to_string()))
         });
         Error::Input(format!(
-            "{place}: {}{value}: {problem}",
+            "{location}: {}{value}: {message}",
             text::printable(&name)
         ))
     }
 
     /// Converts an error from building something out of this table's options into an input error.
     /// An invalid option gets the location of its key.
-    pub fn locate(&self, refusal: Refusal) -> Error {
-        match refusal {
-            Refusal::Option { key, problem } => self.error(&key, problem),
-            Refusal::Other(error) => error,
+    pub fn locate_error(&self, setup_error: SetupError) -> Error {
+        match setup_error {
+            SetupError::InvalidOption { key, message } => self.error(&key, message),
+            SetupError::Other(error) => error,
         }
     }
 
     /// Returns an error if the table has a key that is not in `known`.
-    pub fn allow<S: AsRef<str>>(&self, known: &[S]) -> Result<()> {
+    pub fn validate_keys<S: AsRef<str>>(&self, known: &[S]) -> Result<()> {
         match self
             .keys()
             .find(|key| known.iter().all(|name| name.as_ref() != *key))
         {
-            Some(key) => {
-                Err(self.error(key, format!("unknown key. {}", text::choices(key, known))))
-            }
+            Some(key) => Err(self.error(
+                key,
+                format!("unknown key. {}", text::suggest_choices(key, known)),
+            )),
             None => Ok(()),
         }
     }
@@ -151,27 +152,27 @@ impl Section {
         match self.raw(key) {
             Some(value) => convert(value)
                 .map(Some)
-                .map_err(|problem| self.error(key, problem)),
+                .map_err(|message| self.error(key, message)),
             None => Ok(None),
         }
     }
 
     /// Reads the value of `key` as text, and converts it with `parse`. If that fails, the error
     /// tells the user to write `expected`.
-    pub fn parsed<T>(
+    pub fn parse_with<T>(
         &self,
         key: &str,
-        wanted: &str,
+        expected: &str,
         parse: impl Fn(&str) -> Option<T>,
     ) -> Result<Option<T>> {
         self.read(key, |value| {
-            parse(&written::text(value)?).ok_or_else(|| format!("write {wanted}"))
+            parse(&parse_value::text(value)?).ok_or_else(|| format!("write {expected}"))
         })
     }
 
     /// Returns the table under `key`, or an empty table if the key is not set.
     pub fn table(&self, key: &str) -> Result<Self> {
-        let path = self.dotted(key);
+        let path = self.dotted_key(key);
         let values = self.read(key, |value| {
             value
                 .as_object()
@@ -183,9 +184,9 @@ impl Section {
 
     /// Returns the table under `key`, or an empty table if the key is not set. Returns an error if
     /// the table has a key that is not in `known`.
-    pub fn table_of(&self, key: &str, known: &[&str]) -> Result<Self> {
+    pub fn table_with_keys(&self, key: &str, known: &[&str]) -> Result<Self> {
         let table = self.table(key)?;
-        table.allow(known)?;
+        table.validate_keys(known)?;
         Ok(table)
     }
 
@@ -198,7 +199,7 @@ impl Section {
         let mut tables = Vec::new();
         for (i, item) in items.iter().enumerate() {
             if let Value::Object(values) = item {
-                tables.push(self.child(format!("{}.{i}", self.dotted(key)), values.clone()));
+                tables.push(self.child(format!("{}.{i}", self.dotted_key(key)), values.clone()));
             }
         }
         if tables.is_empty() || tables.len() < items.len() {
@@ -212,26 +213,26 @@ impl Section {
 
     /// Reads the value of `key` as text.
     pub fn text(&self, key: &str) -> Result<Option<String>> {
-        self.read(key, written::text)
+        self.read(key, parse_value::text)
     }
 
     /// Reads the value of `key` as a list of texts. A single text gives a list of one.
     pub fn texts(&self, key: &str) -> Result<Option<Vec<String>>> {
-        self.read(key, written::texts)
+        self.read(key, parse_value::texts)
     }
 
     /// Reads the value of `key`, which must be one of `names`.
     pub fn choice(&self, key: &str, names: &[&'static str]) -> Result<Option<&'static str>> {
-        self.read(key, |value| written::choice(value, names, |name| name))
+        self.read(key, |value| parse_value::choice(value, names, |name| name))
     }
 
     /// Reads the value of `key` as a number within `range`.
     pub fn number(&self, key: &str, range: Range) -> Result<Option<f64>> {
-        self.read(key, |value| written::number(value, range))
+        self.read(key, |value| parse_value::number(value, range))
     }
 
     /// Reads the value of `key` as an integer within `range`.
-    pub fn whole(&self, key: &str, range: RangeInclusive<usize>) -> Result<Option<usize>> {
-        self.read(key, |value| written::whole(value, range.clone()))
+    pub fn integer(&self, key: &str, range: RangeInclusive<usize>) -> Result<Option<usize>> {
+        self.read(key, |value| parse_value::whole_number(value, range.clone()))
     }
 }

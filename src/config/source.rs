@@ -9,15 +9,15 @@ use std::path::Path;
 use serde_json::{Map, Value};
 use toml::de::{DeTable, DeValue};
 
-use super::section::{Origin, Place, Section};
+use super::section::{ConfigOrigin, ConfigSection, KeyLocation};
 use tractable_core::error::{self, Error, Result, refuse};
 use tractable_core::limits;
 use tractable_core::text;
 
 /// The unvalidated values of a configuration, and the location at which each was set.
-pub struct Source {
+pub struct ConfigSource {
     values: Map<String, Value>,
-    origin: Origin,
+    origin: ConfigOrigin,
 }
 
 /// Converts a TOML value to JSON. Dates and non-finite floats, which JSON lacks, become text.
@@ -39,27 +39,27 @@ fn to_json(value: toml::Value) -> Value {
 
 /// Records in `origin` the line of every key in `table` and its nested tables. `prefix` is the
 /// table's dotted key followed by a dot, and `line_of` converts a byte offset to a line number.
-fn note_lines(
+fn record_key_lines(
     table: &DeTable,
     prefix: &str,
     line_of: &dyn Fn(usize) -> usize,
-    origin: &mut Origin,
+    origin: &mut ConfigOrigin,
 ) {
     for (key, value) in table {
         let path = format!("{prefix}{}", key.get_ref());
         origin
-            .places
-            .insert(path.clone(), Place::Line(line_of(key.span().start)));
+            .locations
+            .insert(path.clone(), KeyLocation::Line(line_of(key.span().start)));
         match value.get_ref() {
-            DeValue::Table(inner) => note_lines(inner, &format!("{path}."), line_of, origin),
+            DeValue::Table(inner) => record_key_lines(inner, &format!("{path}."), line_of, origin),
             DeValue::Array(items) => {
                 for (i, item) in items.iter().enumerate() {
                     if let DeValue::Table(inner) = item.get_ref() {
-                        origin.places.insert(
+                        origin.locations.insert(
                             format!("{path}.{i}"),
-                            Place::Line(line_of(item.span().start)),
+                            KeyLocation::Line(line_of(item.span().start)),
                         );
-                        note_lines(inner, &format!("{path}.{i}."), line_of, origin);
+                        record_key_lines(inner, &format!("{path}.{i}."), line_of, origin);
                     }
                 }
             }
@@ -69,7 +69,7 @@ fn note_lines(
 }
 
 /// Returns advice on the most likely mistake in a line that is not valid TOML.
-fn remedy(line: &str) -> &'static str {
+fn syntax_remedy(line: &str) -> &'static str {
     if line.contains(['\u{a0}', '\u{202f}', '\u{2007}']) {
         "The line has a no-break space, as text copied from a page often does. Type it again with ordinary spaces"
     } else if line.contains(|c: char| {
@@ -90,33 +90,33 @@ fn remedy(line: &str) -> &'static str {
     }
 }
 
-impl Source {
+impl ConfigSource {
     /// Reads and parses a configuration file, detecting its text encoding. Returns an error if the
     /// path looks like a data file or a folder.
     pub fn read(path: &Path) -> Result<Self> {
-        let about = std::fs::metadata(path).map_err(|cause| {
-            error::reading(
+        let metadata = std::fs::metadata(path).map_err(|cause| {
+            error::cannot_read(
                 path,
                 format!("{cause}. `tractable init DATA` writes a configuration"),
             )
         })?;
-        let is_data = [
+        let is_data_file = [
             "csv", "tsv", "parquet", "xlsx", "xls", "ods", "feather", "dta", "gz", "zip",
         ]
         .iter()
-        .any(|kind| {
+        .any(|data_extension| {
             path.extension()
-                .is_some_and(|own| own.eq_ignore_ascii_case(kind))
+                .is_some_and(|extension| extension.eq_ignore_ascii_case(data_extension))
         });
-        if is_data || about.is_dir() || about.len() > limits::CONFIG_BYTES {
+        if is_data_file || metadata.is_dir() || metadata.len() > limits::MAX_CONFIG_BYTES {
             refuse!(
                 "{} is not a configuration file. `tractable init DATA` writes one for a data file",
                 path.display()
             );
         }
-        let bytes = std::fs::read(path).map_err(|cause| error::reading(path, cause))?;
+        let bytes = std::fs::read(path).map_err(|cause| error::cannot_read(path, cause))?;
         match tractable_readers::decode_configuration(&bytes) {
-            Ok(written) => Self::parse(&written, &path.display().to_string()),
+            Ok(toml_text) => Self::parse(&toml_text, &path.display().to_string()),
             Err(line) => refuse!(
                 "{}, line {line}: the text is not UTF-8, and its encoding cannot be told. Save the file as UTF-8",
                 path.display()
@@ -125,33 +125,34 @@ impl Source {
     }
 
     /// Parses TOML text. `file` is the name that error messages give it.
-    pub fn parse(written: &str, file: &str) -> Result<Self> {
-        let breaks: Vec<usize> = written
+    pub fn parse(toml_text: &str, file: &str) -> Result<Self> {
+        let newline_offsets: Vec<usize> = toml_text
             .match_indices('\n')
             .map(|(offset, _)| offset)
             .collect();
-        let line_of = |offset: usize| breaks.partition_point(|&at| at < offset) + 1;
-        let malformed = |fault: toml::de::Error| {
-            let line = line_of(fault.span().map_or(0, |span| span.start));
-            let shown = written.lines().nth(line - 1).unwrap_or_default();
-            let remedy = remedy(shown);
+        let line_of =
+            |offset: usize| newline_offsets.partition_point(|&newline| newline < offset) + 1;
+        let syntax_error = |toml_error: toml::de::Error| {
+            let line = line_of(toml_error.span().map_or(0, |span| span.start));
+            let line_text = toml_text.lines().nth(line - 1).unwrap_or_default();
+            let remedy = syntax_remedy(line_text);
             Error::Input(format!(
                 "{file}, line {line}: {}: `{}`. {remedy}",
-                fault.message().trim(),
-                text::excerpt(shown)
+                toml_error.message().trim(),
+                text::excerpt(line_text)
             ))
         };
-        let mut origin = Origin {
+        let mut origin = ConfigOrigin {
             file: file.into(),
-            ..Origin::default()
+            ..ConfigOrigin::default()
         };
-        note_lines(
-            DeTable::parse(written).map_err(malformed)?.get_ref(),
+        record_key_lines(
+            DeTable::parse(toml_text).map_err(syntax_error)?.get_ref(),
             "",
             &line_of,
             &mut origin,
         );
-        let table: toml::Table = written.parse().map_err(malformed)?;
+        let table: toml::Table = toml_text.parse().map_err(syntax_error)?;
         Ok(Self {
             values: table
                 .into_iter()
@@ -163,12 +164,12 @@ impl Source {
 
     /// Returns a source for `values` that were not parsed from TOML, such as the configuration
     /// recorded with a run. Its keys have no line numbers.
-    pub fn recorded(values: Map<String, Value>, file: String) -> Self {
+    pub fn from_values(values: Map<String, Value>, file: String) -> Self {
         Self {
             values,
-            origin: Origin {
+            origin: ConfigOrigin {
                 file,
-                ..Origin::default()
+                ..ConfigOrigin::default()
             },
         }
     }
@@ -179,10 +180,10 @@ impl Source {
         let parts = assignment
             .split_once('=')
             .map(|(path, value)| (path.trim(), value.trim()));
-        let Some((path, written)) = parts.filter(|(path, _)| path.contains('.')) else {
+        let Some((path, value_text)) = parts.filter(|(path, _)| path.contains('.')) else {
             refuse!("--set {assignment}: write section.key=value, as in --set sampler.draws=2000");
         };
-        let parsed = format!("value = {written}")
+        let parsed = format!("value = {value_text}")
             .parse::<toml::Table>()
             .ok()
             .and_then(|mut table| table.remove("value"));
@@ -190,8 +191,8 @@ impl Source {
             .splitn(3, '.')
             .map(|key| key.trim_matches(['"', '\'']))
             .collect();
-        let value = parsed.map_or_else(|| written.into(), to_json);
-        if !place_in_table(&mut self.values, "", &keys, &value, &mut self.origin) {
+        let value = parsed.map_or_else(|| value_text.into(), to_json);
+        if !set_in_table(&mut self.values, "", &keys, &value, &mut self.origin) {
             refuse!(
                 "--set {assignment}: `{path}` leads through a key that is not a table. Set that \
                  key as a whole"
@@ -222,53 +223,53 @@ impl Source {
             for (key, value) in keys {
                 // These keys were not written in the file, so an error must not point to one of its
                 // lines.
-                if !place_in_table(
+                if !set_in_table(
                     &mut self.values,
                     "",
                     &[&name, &key],
                     &value,
-                    &mut Origin::default(),
+                    &mut ConfigOrigin::default(),
                 ) {
                     refuse!(
                         "{}: `{name}` is not a table. Write it as one",
                         self.origin.file
                     );
                 }
-                self.origin.places.remove(&format!("{name}.{key}"));
+                self.origin.locations.remove(&format!("{name}.{key}"));
             }
         }
         Ok(())
     }
 
     /// Returns the root table, which contains all the others and is ready to be validated.
-    pub fn into_root(self) -> Section {
-        Section::root(self.values, self.origin)
+    pub fn into_root(self) -> ConfigSection {
+        ConfigSection::root(self.values, self.origin)
     }
 }
 
 /// Sets `value` at the path `keys` below `table`, creating tables as needed, and records that it
 /// was set on the command line. Returns false if the path runs through a value that is not a table.
-fn place_in_table(
+fn set_in_table(
     table: &mut Map<String, Value>,
     prefix: &str,
     keys: &[&str],
     value: &Value,
-    origin: &mut Origin,
+    origin: &mut ConfigOrigin,
 ) -> bool {
     let Some((key, rest)) = keys.split_first() else {
         return false;
     };
     let path = format!("{prefix}{key}");
     if rest.is_empty() {
-        origin.places.insert(path, Place::CommandLine);
+        origin.locations.insert(path, KeyLocation::CommandLine);
         table.insert(key.to_string(), value.clone());
         return true;
     }
     origin
-        .places
+        .locations
         .entry(path.clone())
-        .or_insert(Place::CommandLine);
-    place(
+        .or_insert(KeyLocation::CommandLine);
+    set_in_value(
         table.entry(*key).or_insert_with(|| Map::new().into()),
         &format!("{path}."),
         rest,
@@ -279,19 +280,19 @@ fn place_in_table(
 
 /// Sets `value` at the path `keys` below `target`, which is a table, or in every table of `target`
 /// if it is a list. Returns false if the path runs through a value that is not a table.
-fn place(
+fn set_in_value(
     target: &mut Value,
     prefix: &str,
     keys: &[&str],
     value: &Value,
-    origin: &mut Origin,
+    origin: &mut ConfigOrigin,
 ) -> bool {
     match target {
         Value::Array(items) => items
             .iter_mut()
             .enumerate()
-            .all(|(i, item)| place(item, &format!("{prefix}{i}."), keys, value, origin)),
-        Value::Object(table) => place_in_table(table, prefix, keys, value, origin),
+            .all(|(i, item)| set_in_value(item, &format!("{prefix}{i}."), keys, value, origin)),
+        Value::Object(table) => set_in_table(table, prefix, keys, value, origin),
         _ => false,
     }
 }

@@ -14,15 +14,15 @@ use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
 
 use tractable_core::remark::Remark;
 use tractable_core::text;
-use tractable_engine::inference::sampler::Plan;
+use tractable_engine::inference::sampler::SamplingPlan;
 
 use tractable_engine::inference::Progress;
 
 /// The maximum number of chains that get a progress bar. More bars would not fit in a terminal.
-const MOST_BARS: usize = 16;
+const MAX_CHAIN_BARS: usize = 16;
 /// The number of draws between updates of a bar's label, since each update takes a lock.
-const LABEL_EVERY: usize = 16;
-const REDRAW_EVERY: Duration = Duration::from_millis(200);
+const DRAWS_PER_LABEL_UPDATE: usize = 16;
+const REDRAW_INTERVAL: Duration = Duration::from_millis(200);
 
 /// The destination of a command's messages and progress while it runs.
 pub struct Console {
@@ -30,17 +30,17 @@ pub struct Console {
     shows_warnings: bool,
     /// The terminal's progress bars. It is `None` if the console is quiet or standard error is not
     /// a terminal.
-    progress: Option<MultiProgress>,
+    progress_display: Option<MultiProgress>,
     /// The messages emitted so far, so that none is repeated.
-    said: Mutex<HashSet<String>>,
+    seen_messages: Mutex<HashSet<String>>,
     /// The buffer that receives remarks and progress in place of the terminal, for a caller that
     /// displays them itself.
-    relay: Option<Mutex<Relay>>,
+    buffer: Option<Mutex<ConsoleBuffer>>,
 }
 
 /// The output of a buffered console.
 #[derive(Default)]
-struct Relay {
+struct ConsoleBuffer {
     /// The remarks that the caller has not yet taken.
     remarks: Vec<Remark>,
     /// The most recently created progress bars, which are never drawn.
@@ -48,9 +48,9 @@ struct Relay {
 }
 
 /// The progress of the current activity, summed over its progress bars.
-pub struct Status {
+pub struct ProgressStatus {
     /// The label of the activity, such as `sampling`.
-    pub doing: String,
+    pub activity: String,
     /// The number of completed steps.
     pub done: u64,
     /// The total number of steps, or zero if it is unknown.
@@ -58,51 +58,55 @@ pub struct Status {
 }
 
 /// A group of progress bars, which are cleared from the terminal when it is dropped.
-pub struct Bars {
+pub struct ProgressBars {
     bars: Vec<ProgressBar>,
     /// The sampler's numbers of warm-up and kept draws, if the bars are those of chains.
-    plan: Option<Plan>,
+    plan: Option<SamplingPlan>,
 }
 
-impl Bars {
+impl ProgressBars {
     /// Updates the position and the label of one chain's bar. The bar counts warm-up and kept draws
     /// together.
-    pub fn show(
+    pub fn update_chain(
         &self,
         Progress {
             chain,
-            done,
-            keeping,
+            draws_done,
+            is_after_warmup,
         }: Progress,
     ) {
         if let Some((bar, plan)) = self.bars.get(chain).zip(self.plan) {
-            if done <= 1 || done.is_multiple_of(LABEL_EVERY) {
-                bar.set_message(if keeping { "sampling" } else { "warm-up" });
+            if draws_done <= 1 || draws_done.is_multiple_of(DRAWS_PER_LABEL_UPDATE) {
+                bar.set_message(if is_after_warmup {
+                    "sampling"
+                } else {
+                    "warm-up"
+                });
             }
-            bar.set_position(if keeping {
-                plan.warmup + done
+            bar.set_position(if is_after_warmup {
+                plan.warmup + draws_done
             } else {
-                done.min(plan.warmup)
+                draws_done.min(plan.warmup)
             } as u64);
         }
     }
 
     /// Sets the number of completed steps.
-    pub fn reach(&self, count: usize) {
+    pub fn set_position(&self, count: usize) {
         for bar in &self.bars {
             bar.set_position(count as u64);
         }
     }
 
     /// Counts one more step as completed.
-    pub fn advance(&self) {
+    pub fn increment(&self) {
         for bar in self.bars.iter() {
             bar.inc(1);
         }
     }
 }
 
-impl Drop for Bars {
+impl Drop for ProgressBars {
     fn drop(&mut self) {
         for bar in &self.bars {
             bar.finish_and_clear();
@@ -117,26 +121,26 @@ impl Console {
         Self {
             shows_notices: !quiet,
             shows_warnings: true,
-            progress: (!quiet && std::io::stderr().is_terminal()).then(MultiProgress::new),
-            said: Mutex::default(),
-            relay: None,
+            progress_display: (!quiet && std::io::stderr().is_terminal()).then(MultiProgress::new),
+            seen_messages: Mutex::default(),
+            buffer: None,
         }
     }
 
     /// Creates a console that prints nothing, and keeps its remarks and progress for `take_remarks`
     /// and `status`.
-    pub fn relaying() -> Self {
+    pub fn buffered() -> Self {
         Self {
             shows_notices: true,
-            relay: Some(Mutex::default()),
+            buffer: Some(Mutex::default()),
             ..Self::new(true)
         }
     }
 
     /// Locks and returns the buffer, or returns `None` if the console is not buffered.
-    fn relay(&self) -> Option<MutexGuard<'_, Relay>> {
+    fn lock_buffer(&self) -> Option<MutexGuard<'_, ConsoleBuffer>> {
         Some(
-            self.relay
+            self.buffer
                 .as_ref()?
                 .lock()
                 .unwrap_or_else(PoisonError::into_inner),
@@ -145,24 +149,24 @@ impl Console {
 
     /// Removes and returns the remarks that have been buffered since the last call.
     pub fn take_remarks(&self) -> Vec<Remark> {
-        self.relay()
-            .map(|mut relay| std::mem::take(&mut relay.remarks))
+        self.lock_buffer()
+            .map(|mut buffer| std::mem::take(&mut buffer.remarks))
             .unwrap_or_default()
     }
 
     /// Returns the combined progress of the most recent bars. Returns `None` if there are none, if
     /// they have finished, or if the console is not buffered.
-    pub fn status(&self) -> Option<Status> {
-        let relay = self.relay()?;
-        let first = relay.bars.first().filter(|bar| !bar.is_finished())?;
-        Some(Status {
-            doing: if first.message().is_empty() {
+    pub fn status(&self) -> Option<ProgressStatus> {
+        let buffer = self.lock_buffer()?;
+        let first = buffer.bars.first().filter(|bar| !bar.is_finished())?;
+        Some(ProgressStatus {
+            activity: if first.message().is_empty() {
                 first.prefix()
             } else {
                 first.message()
             },
-            done: relay.bars.iter().map(ProgressBar::position).sum(),
-            total: relay.bars.iter().filter_map(ProgressBar::length).sum(),
+            done: buffer.bars.iter().map(ProgressBar::position).sum(),
+            total: buffer.bars.iter().filter_map(ProgressBar::length).sum(),
         })
     }
 
@@ -177,20 +181,20 @@ impl Console {
     /// Prints `message` after a coloured `label`, or buffers it, unless it has been emitted before.
     /// An error is buffered as a warning. A failed write is ignored, so that a closed stream does
     /// not stop a run.
-    fn say(&self, label: &str, colour: AnsiColor, message: &str) {
+    fn emit_once(&self, label: &str, colour: AnsiColor, message: &str) {
         if self
-            .said
+            .seen_messages
             .lock()
             .unwrap_or_else(PoisonError::into_inner)
             .insert(message.into())
         {
-            if let Some(mut relay) = self.relay() {
+            if let Some(mut buffer) = self.lock_buffer() {
                 let remark = if label == "notice" {
                     Remark::Notice
                 } else {
                     Remark::Warning
                 };
-                relay.remarks.push(remark(text::printable(message)));
+                buffer.remarks.push(remark(text::printable(message)));
                 return;
             }
             let style = Style::new().bold().fg_color(Some(colour.into()));
@@ -201,7 +205,7 @@ impl Console {
                     text::printable(message)
                 ))
             };
-            match &self.progress {
+            match &self.progress_display {
                 Some(progress) => progress.suspend(write),
                 None => write(),
             }
@@ -210,13 +214,13 @@ impl Console {
 
     /// Prints an error, which says why a job has stopped.
     pub fn error(&self, message: &str) {
-        self.say("error", AnsiColor::Red, message);
+        self.emit_once("error", AnsiColor::Red, message);
     }
 
     /// Prints a notice, which says what was done on the user's behalf, unless notices are hidden.
     pub fn notice(&self, message: String) {
         if self.shows_notices {
-            self.say("notice", AnsiColor::Cyan, &message);
+            self.emit_once("notice", AnsiColor::Cyan, &message);
         }
     }
 
@@ -233,7 +237,7 @@ impl Console {
             return;
         }
         for message in messages {
-            self.say("warning", AnsiColor::Yellow, message);
+            self.emit_once("warning", AnsiColor::Yellow, message);
         }
     }
 
@@ -249,48 +253,48 @@ impl Console {
 
     /// Creates a bar of `length` steps for each label, with an `indicatif` template and an initial
     /// `message`. The group is empty if progress is neither shown nor buffered.
-    fn bars(
+    fn create_bars(
         &self,
         labels: impl IntoIterator<Item = String>,
         length: usize,
         template: &str,
         message: &'static str,
-    ) -> Bars {
+    ) -> ProgressBars {
         let style = ProgressStyle::with_template(template)
             .unwrap_or_else(|_| ProgressStyle::default_bar())
             .progress_chars("=> ");
-        if let Some(mut relay) = self.relay() {
-            let hidden = |label: String| {
+        if let Some(mut buffer) = self.lock_buffer() {
+            let hidden_bar = |label: String| {
                 ProgressBar::with_draw_target(Some(length as u64), ProgressDrawTarget::hidden())
                     .with_prefix(label)
                     .with_message(message)
             };
-            relay.bars = labels.into_iter().map(hidden).collect();
-            return Bars {
-                bars: relay.bars.clone(),
+            buffer.bars = labels.into_iter().map(hidden_bar).collect();
+            return ProgressBars {
+                bars: buffer.bars.clone(),
                 plan: None,
             };
         }
-        let bar = |label: String| {
-            let bar = self.progress.as_ref()?.add(
+        let visible_bar = |label: String| {
+            let bar = self.progress_display.as_ref()?.add(
                 ProgressBar::new(length as u64)
                     .with_style(style.clone())
                     .with_prefix(label)
                     .with_message(message),
             );
-            bar.enable_steady_tick(REDRAW_EVERY);
+            bar.enable_steady_tick(REDRAW_INTERVAL);
             Some(bar)
         };
-        Bars {
-            bars: labels.into_iter().filter_map(bar).collect(),
+        ProgressBars {
+            bars: labels.into_iter().filter_map(visible_bar).collect(),
             plan: None,
         }
     }
 
     /// Creates a progress bar for each chain of the sampler, up to `MAX_CHAIN_BARS`.
-    pub fn chains(&self, plan: Plan) -> Bars {
-        let labels = (1..=plan.chains.min(MOST_BARS)).map(|chain| format!("chain {chain}"));
-        let mut bars = self.bars(
+    pub fn chain_bars(&self, plan: SamplingPlan) -> ProgressBars {
+        let labels = (1..=plan.chains.min(MAX_CHAIN_BARS)).map(|chain| format!("chain {chain}"));
+        let mut bars = self.create_bars(
             labels,
             plan.warmup + plan.draws,
             "{prefix:>8} [{bar:32}] {pos:>6}/{len} {msg}",
@@ -301,8 +305,8 @@ impl Console {
     }
 
     /// Creates one progress bar that counts to `total`.
-    pub fn counter(&self, label: &str, total: usize) -> Bars {
-        self.bars(
+    pub fn counter_bar(&self, label: &str, total: usize) -> ProgressBars {
+        self.create_bars(
             [text::excerpt(label)],
             total,
             "{prefix} [{bar:32}] {pos}/{len}, {eta} left",
@@ -311,7 +315,7 @@ impl Console {
     }
 
     /// Creates a spinner, for an activity of unknown length.
-    pub fn activity(&self, doing: &'static str) -> Bars {
-        self.bars([String::new()], 0, "{spinner} {msg} ({elapsed})", doing)
+    pub fn spinner(&self, activity: &'static str) -> ProgressBars {
+        self.create_bars([String::new()], 0, "{spinner} {msg} ({elapsed})", activity)
     }
 }

@@ -4,7 +4,7 @@
 //! a figure is HTML already, and is inserted as it is.
 
 /// The maximum number of figures of one kind on a page.
-pub const MOST_FIGURES: usize = 36;
+pub const MAX_FIGURES: usize = 36;
 
 /// Escapes text for use inside an HTML element or a quoted attribute.
 pub fn escape(text: &str) -> String {
@@ -24,7 +24,7 @@ pub fn escape(text: &str) -> String {
 
 /// Returns a complete HTML document with an inline style sheet. Its content security policy forbids
 /// scripts and network requests, whatever `body` holds.
-pub fn page(title: &str, body: &str) -> String {
+pub fn document(title: &str, body: &str) -> String {
     format!(
         "<!doctype html>\n<html lang=en><head><meta charset=utf-8>\n<meta name=viewport \
          content=\"width=device-width, initial-scale=1\">\n<meta \
@@ -64,14 +64,14 @@ pub fn paragraph(text: &str) -> String {
 
 /// Returns the messages as a list of the CSS class `class`, or an empty string if there are none.
 /// Each message is capitalised and ends in a full stop, and text between backticks is set as code.
-pub fn list(class: &str, messages: &[String]) -> String {
-    let item = |message: &String| {
-        let mut letters = message.trim_end_matches('.').chars();
-        let sentence: String = letters
+pub fn message_list(class: &str, messages: &[String]) -> String {
+    let list_item = |message: &String| {
+        let mut characters = message.trim_end_matches('.').chars();
+        let sentence: String = characters
             .next()
             .into_iter()
             .flat_map(char::to_uppercase)
-            .chain(letters)
+            .chain(characters)
             .collect();
         let parts = sentence.split('`').enumerate().map(|(i, part)| {
             if i % 2 == 1 {
@@ -87,7 +87,7 @@ pub fn list(class: &str, messages: &[String]) -> String {
     } else {
         format!(
             "<ul class=\"{class}\">{}</ul>",
-            messages.iter().map(item).collect::<String>()
+            messages.iter().map(list_item).collect::<String>()
         )
     }
 }
@@ -95,7 +95,7 @@ pub fn list(class: &str, messages: &[String]) -> String {
 /// Lays out small figures side by side. If there are fewer than `total`, a note says that the rest
 /// are not shown.
 pub fn gallery(figures: &[String], total: usize) -> String {
-    let more = if total > figures.len() {
+    let omission_note = if total > figures.len() {
         paragraph(&format!(
             "The first {} of {total} are shown; the Parquet files hold them all.",
             figures.len()
@@ -106,6 +106,9 @@ pub fn gallery(figures: &[String], total: usize) -> String {
     if figures.is_empty() {
         String::new()
     } else {
-        format!("<div class=gallery>{}</div>{more}", figures.concat())
+        format!(
+            "<div class=gallery>{}</div>{omission_note}",
+            figures.concat()
+        )
     }
 }

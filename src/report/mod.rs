@@ -4,15 +4,15 @@
 mod axis;
 pub mod backtest;
 mod chart;
-pub mod comparison;
+pub mod comparison_page;
 mod console;
-mod grid;
+pub mod final_states;
 mod html;
 pub mod overview;
-pub mod page;
-mod panels;
-pub mod quoted;
+pub mod run_page;
+mod sections;
 pub mod tables;
+mod text_table;
 
-pub use console::{Bars, Console};
-pub use grid::Grid;
+pub use console::{Console, ProgressBars};
+pub use text_table::TextTable;

@@ -4,29 +4,29 @@
 //! An `Overview` shows selected columns of several stored tables under one title, in the terminal
 //! or as an HTML page.
 
-use super::grid::Grid;
 use super::html::{self, escape};
-use super::tables::{four_digits, heading};
-use crate::store::{Frame, Values};
-use tractable_core::text::{self, decimals};
+use super::tables::{format_estimate, format_heading};
+use super::text_table::TextTable;
+use crate::store::{ColumnValues, DataFrame};
+use tractable_core::text::{self, format_decimals};
 
 /// The maximum number of rows of one table in the terminal, which is about a screenful.
-const TERMINAL_ROWS: usize = 60;
+const MAX_TERMINAL_ROWS: usize = 60;
 /// The maximum number of rows of one table, or of links, on a page. At about 200 bytes each, the
 /// page stays near 2 MB.
-const PAGE_ROWS: usize = 2_000;
+const MAX_PAGE_ROWS: usize = 2_000;
 
 /// One table of an overview, with its caption and the columns to show.
-pub struct Section {
+pub struct OverviewSection {
     pub caption: String,
-    pub table: Frame,
+    pub table: DataFrame,
     /// The names of the columns to show, in order. A column that the table lacks, or whose cells
     /// are all empty, is left out.
     pub columns: &'static [&'static str],
 }
 
 /// A link to the `report.html` of a subfolder.
-pub struct Link {
+pub struct SubfolderLink {
     pub label: String,
     /// The subfolder's path relative to the page, with forward slashes.
     pub folder: String,
@@ -39,30 +39,30 @@ pub struct Overview {
     /// The warnings, which only the page shows, since a terminal gets them on standard error.
     pub warnings: Vec<String>,
     pub notes: Vec<String>,
-    pub sections: Vec<Section>,
+    pub sections: Vec<OverviewSection>,
     /// The links to the pages of single series or models, which only the page shows.
-    pub links: Vec<Link>,
+    pub links: Vec<SubfolderLink>,
 }
 
 /// Formats the value in one row of a column, with a precision that depends on the column's name.
-fn cell(name: &str, values: &Values, row: usize) -> String {
-    let Values::Float(numbers) = values else {
+fn format_cell(column_name: &str, values: &ColumnValues, row: usize) -> String {
+    let ColumnValues::Float(numbers) = values else {
         return values.text(row);
     };
     let value = numbers[row];
-    match name {
+    match column_name {
         "time" | "level" => values.text(row),
-        "rank" | "ess_bulk" | "ess_tail" => decimals(value, 0),
-        "expected" | "log_score" | "gap" | "gap_se" => decimals(value, 1),
-        "dic" | "p_d" | "aic" | "bic" | "log_marginal_likelihood" => decimals(value, 2),
-        "rhat" | "probability" | "coverage" => decimals(value, 3),
-        _ if name.ends_with("_p") => decimals(value, 3),
-        _ => four_digits(value),
+        "rank" | "ess_bulk" | "ess_tail" => format_decimals(value, 0),
+        "expected" | "log_score" | "gap" | "gap_se" => format_decimals(value, 1),
+        "dic" | "p_d" | "aic" | "bic" | "log_marginal_likelihood" => format_decimals(value, 2),
+        "rhat" | "probability" | "coverage" => format_decimals(value, 3),
+        _ if column_name.ends_with("_p") => format_decimals(value, 3),
+        _ => format_estimate(value),
     }
 }
 
 /// Percent-encodes a relative path for use in a URL, keeping its slashes.
-fn percent_encoded(path: &str) -> String {
+fn percent_encode(path: &str) -> String {
     let mut encoded = String::new();
     for byte in path.bytes() {
         if byte.is_ascii_alphanumeric() || b"-_./".contains(&byte) {
@@ -76,67 +76,72 @@ fn percent_encoded(path: &str) -> String {
 
 /// Returns a note that only the first `shown` of `total` rows are shown, or an empty string if all
 /// are.
-fn omission(shown: usize, total: usize) -> String {
+fn omitted_rows_note(shown: usize, total: usize) -> String {
     if total <= shown {
         return String::new();
     }
     format!("The first {shown} of {total} rows are shown; `tractable export` writes them all.")
 }
 
-impl Section {
+impl OverviewSection {
     /// Formats the section's columns, for at most its first `max_rows` rows.
-    fn grid(&self, most_rows: usize) -> Grid {
-        let rows = self.table.len().min(most_rows);
+    fn to_text_table(&self, max_rows: usize) -> TextTable {
+        let row_count = self.table.len().min(max_rows);
         let mut header = Vec::new();
         let mut columns: Vec<Vec<String>> = Vec::new();
-        let mut words = 0;
+        let mut left_aligned_columns = 0;
         for &name in self.columns {
             let Ok(values) = self.table.column(name) else {
                 continue;
             };
-            let cells: Vec<String> = (0..rows).map(|row| cell(name, values, row)).collect();
+            let cells: Vec<String> = (0..row_count)
+                .map(|row| format_cell(name, values, row))
+                .collect();
             // In a panel with one column for each series, `variable` (the name of the y column)
             // only repeats `series`.
-            let is_repeat = name == "variable"
+            let repeats_series = name == "variable"
                 && columns.first().is_some_and(|series| {
                     series
                         .iter()
                         .zip(&cells)
-                        .all(|(series, y)| text::folded(series) == *y)
+                        .all(|(series, y)| text::normalise_name(series) == *y)
                 });
-            if is_repeat || cells.iter().all(String::is_empty) {
+            if repeats_series || cells.iter().all(String::is_empty) {
                 continue;
             }
-            if matches!(values, Values::Text(_)) && words == header.len() {
-                words += 1;
+            if matches!(values, ColumnValues::Text(_)) && left_aligned_columns == header.len() {
+                left_aligned_columns += 1;
             }
             header.push(name);
             columns.push(cells);
         }
-        let mut grid = Grid::new(header, words);
-        for row in 0..rows {
-            grid.push(columns.iter().map(|cells| cells[row].clone()));
+        let mut text_table = TextTable::new(header, left_aligned_columns);
+        for row in 0..row_count {
+            text_table.push_row(columns.iter().map(|cells| cells[row].clone()));
         }
-        grid
+        text_table
     }
 }
 
 impl Overview {
     /// Renders the title, the tables and the notes for the terminal.
     pub fn to_text(&self) -> String {
-        let mut text = format!("{}\n", heading(&self.title));
+        let mut text = format!("{}\n", format_heading(&self.title));
         for section in &self.sections {
             if section.table.len() == 0 {
                 continue;
             }
-            let grid = section.grid(TERMINAL_ROWS).to_text();
-            text += &format!("\n{}\n{grid}", section.caption);
-            if section.table.len() > TERMINAL_ROWS {
-                text += &format!("{}\n", omission(TERMINAL_ROWS, section.table.len()));
+            let table_text = section.to_text_table(MAX_TERMINAL_ROWS).to_text();
+            text += &format!("\n{}\n{table_text}", section.caption);
+            if section.table.len() > MAX_TERMINAL_ROWS {
+                text += &format!(
+                    "{}\n",
+                    omitted_rows_note(MAX_TERMINAL_ROWS, section.table.len())
+                );
             }
         }
         text.push('\n');
-        for note in self.notes.iter().take(TERMINAL_ROWS) {
+        for note in self.notes.iter().take(MAX_TERMINAL_ROWS) {
             text += &format!("Note: {}.\n", text::printable(note));
         }
         text
@@ -144,19 +149,19 @@ impl Overview {
 
     /// Renders the overview as a complete HTML page.
     pub fn to_html(&self) -> String {
-        let first = |lines: &[String]| lines[..lines.len().min(PAGE_ROWS)].to_vec();
-        let mut body = html::list("warnings", &first(&self.warnings));
-        body += &html::list("notes", &first(&self.notes));
+        let truncated = |lines: &[String]| lines[..lines.len().min(MAX_PAGE_ROWS)].to_vec();
+        let mut body = html::message_list("warnings", &truncated(&self.warnings));
+        body += &html::message_list("notes", &truncated(&self.notes));
         for section in &self.sections {
             body += &html::section(
                 &section.caption,
-                &omission(PAGE_ROWS, section.table.len()),
-                &section.grid(PAGE_ROWS).to_html(),
+                &omitted_rows_note(MAX_PAGE_ROWS, section.table.len()),
+                &section.to_text_table(MAX_PAGE_ROWS).to_html(),
             );
         }
         let mut links = Vec::new();
-        for Link { label, folder } in self.links.iter().take(PAGE_ROWS) {
-            let target = percent_encoded(folder);
+        for SubfolderLink { label, folder } in self.links.iter().take(MAX_PAGE_ROWS) {
+            let target = percent_encode(folder);
             links.push(format!(
                 "<a href=\"./{target}/report.html\">{}</a>",
                 escape(label)
@@ -164,10 +169,10 @@ impl Overview {
         }
         body += &html::section(
             "Pages with charts",
-            &omission(PAGE_ROWS, self.links.len()),
+            &omitted_rows_note(MAX_PAGE_ROWS, self.links.len()),
             &links.join(" &middot; "),
         );
-        html::page(&self.title, &body)
+        html::document(&self.title, &body)
     }
 }
 

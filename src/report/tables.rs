@@ -8,31 +8,31 @@
 use anstyle::{AnsiColor, Style};
 use serde_json::Value;
 
-use super::grid::Grid;
-use crate::config::data::of_column;
-use crate::store::{Frame, RunInfo};
+use super::text_table::TextTable;
+use crate::config::data::value_for_column;
+use crate::store::{DataFrame, RunInfo};
 use tractable_core::error::Result;
-use tractable_core::text::{self, decimals, percent, significant};
+use tractable_core::text::{self, format_decimals, format_percent, format_significant};
 use tractable_engine::inference::Problem;
-use tractable_engine::inference::posterior::verdict::Verdict;
-use tractable_engine::models::written;
+use tractable_engine::inference::posterior::verdict::ConvergenceVerdict;
+use tractable_engine::models::parse_value;
 use tractable_engine::parameter::Parameter;
 
 /// The horizons at which a long forecast is shown, besides its last. In trading days they are one
 /// and two days, one and two weeks, a month, a quarter and a year.
-const ROUND_HORIZONS: [i32; 7] = [1, 2, 5, 10, 20, 60, 250];
+const DISPLAYED_HORIZONS: [i32; 7] = [1, 2, 5, 10, 20, 60, 250];
 /// The longest forecast that is shown at every horizon.
-const SHORT_HORIZON: i32 = 5;
+const MAX_UNABRIDGED_HORIZON: i32 = 5;
 
 /// Returns `title` in bold, for the terminal.
-pub fn heading(title: &str) -> String {
+pub fn format_heading(title: &str) -> String {
     let style = Style::new().bold();
     format!("{style}{}{style:#}", text::printable(title))
 }
 
 /// Returns the convergence verdict for the terminal: green if the chains converged, and otherwise
 /// red.
-pub fn verdict(verdict: &Verdict) -> String {
+pub fn format_verdict(verdict: &ConvergenceVerdict) -> String {
     let style = Style::new().bold().fg_color(Some(
         if verdict.converged {
             AnsiColor::Green
@@ -46,25 +46,25 @@ pub fn verdict(verdict: &Verdict) -> String {
 
 /// Returns a label for each modelled series: its name and any transformations of it, as in `price
 /// (log-return, times 100)`.
-pub fn labels(info: &RunInfo) -> Vec<String> {
-    let data = info.configuration.get("data").unwrap_or(&Value::Null);
+pub fn series_labels(info: &RunInfo) -> Vec<String> {
+    let data_config = info.configuration.get("data").unwrap_or(&Value::Null);
     let label = |name: &String| {
-        let mut steps = of_column(&data["transform"], name)
-            .and_then(|value| written::texts(value).ok())
+        let mut transformations = value_for_column(&data_config["transform"], name)
+            .and_then(|value| parse_value::texts(value).ok())
             .unwrap_or_default();
-        steps.retain(|step| step != "none");
-        if let Some(scale) = of_column(&data["scale"], name).and_then(Value::as_f64)
+        transformations.retain(|step| step != "none");
+        if let Some(scale) = value_for_column(&data_config["scale"], name).and_then(Value::as_f64)
             && scale != 1.0
         {
-            steps.push(format!("times {}", text::exact(scale)));
+            transformations.push(format!("times {}", text::format_exact(scale)));
         }
         if info.data.squared {
-            steps.push("squared".into());
+            transformations.push("squared".into());
         }
-        if steps.is_empty() {
+        if transformations.is_empty() {
             name.clone()
         } else {
-            format!("{name} ({})", steps.join(", "))
+            format!("{name} ({})", transformations.join(", "))
         }
     };
     info.data.y.iter().map(label).collect()
@@ -72,7 +72,7 @@ pub fn labels(info: &RunInfo) -> Vec<String> {
 
 /// Returns the title of a run, which gives the model, the series, the number of observations and
 /// the first and last dates.
-pub fn title(info: &RunInfo, problem: &Problem) -> String {
+pub fn run_title(info: &RunInfo, problem: &Problem) -> String {
     let span = problem.times().map_or(String::new(), |times| {
         format!(
             ", {} to {}",
@@ -80,80 +80,88 @@ pub fn title(info: &RunInfo, problem: &Problem) -> String {
             times.format(problem.periods - 1)
         )
     });
-    let name = match problem.model.variant() {
+    let name = match problem.model.variant_name() {
         Some(variant) if info.name == info.kind => format!("{variant} {}", info.name),
         _ => info.name.clone(),
     };
     format!(
         "{name} of {}: {}{span}",
-        labels(info).join(", "),
-        text::count(info.observations, "observation")
+        series_labels(info).join(", "),
+        text::format_count(info.observations, "observation")
     )
 }
 
 /// Returns whether the derived quantity in `row` has a finite posterior mean. A quantity without
 /// one gets a footnote instead of a row in the table of estimates.
-fn has_mean(derived: &Frame, row: usize) -> Result<bool> {
+fn has_finite_mean(derived: &DataFrame, row: usize) -> Result<bool> {
     Ok(derived.floats("mean")?[row].is_finite())
 }
 
 /// Returns the footnotes to the table of estimates: a line for each derived quantity without a
 /// finite mean, and a line that lists any fixed parameters.
-pub fn footnotes(derived: &Frame, problem: &Problem) -> Result<Vec<String>> {
+pub fn footnotes(derived: &DataFrame, problem: &Problem) -> Result<Vec<String>> {
     let mut lines = Vec::new();
     let medians = derived.floats("median")?;
     for (row, name) in derived.texts("variable")?.iter().enumerate() {
-        if has_mean(derived, row)? {
+        if has_finite_mean(derived, row)? {
             continue;
         }
         let name = text::printable(name);
         lines.push(if medians[row].is_finite() {
             format!(
                 "{name} has a median of {}, and no mean: it is infinite in some draws.",
-                four_digits(medians[row])
+                format_estimate(medians[row])
             )
         } else {
             format!("{name} is infinite in most draws.")
         });
     }
-    lines.extend(fixed(problem));
+    lines.extend(fixed_parameters_line(problem));
     Ok(lines)
 }
 
 /// Formats the values in one `row` of the named floating-point columns.
-pub(super) fn cells(
-    frame: &Frame,
+pub(super) fn format_cells(
+    frame: &DataFrame,
     row: usize,
-    names: &[&str],
+    column_names: &[&str],
     format: impl Fn(f64) -> String,
 ) -> Result<Vec<String>> {
-    names
+    column_names
         .iter()
         .map(|name| Ok(format(frame.floats(name)?[row])))
         .collect()
 }
 
 /// Formats a value to four significant digits, the precision at which estimates are shown.
-pub(super) fn four_digits(value: f64) -> String {
-    significant(value, 4)
+pub(super) fn format_estimate(value: f64) -> String {
+    format_significant(value, 4)
 }
 
 /// Returns the column headings for the ends of an equal-tailed interval, such as `2.5%` and `97.5%`
 /// for a `level` of 0.95.
-pub(super) fn tails(level: f64) -> [String; 2] {
-    [percent((1.0 - level) / 2.0), percent((1.0 + level) / 2.0)]
+pub(super) fn interval_labels(level: f64) -> [String; 2] {
+    [
+        format_percent((1.0 - level) / 2.0),
+        format_percent((1.0 + level) / 2.0),
+    ]
 }
 
 /// Returns the posterior summaries of the free parameters, with R-hat and effective sample sizes,
 /// followed by those of the derived quantities. The intervals are highest-density ones if `hdi` is
 /// set, and otherwise equal-tailed.
-pub fn estimates(parameters: &Frame, derived: &Frame, level: f64, hdi: bool) -> Result<Grid> {
+pub fn posterior_table(
+    parameters: &DataFrame,
+    derived: &DataFrame,
+    level: f64,
+    hdi: bool,
+) -> Result<TextTable> {
     let [lower, upper] = if hdi {
-        ["low", "high"].map(|end| format!("{} HDI {end}", percent(level)))
+        ["low", "high"].map(|end| format!("{} HDI {end}", format_percent(level)))
     } else {
-        tails(level)
+        interval_labels(level)
     };
-    let mut grid = Grid::new(
+    let mut table = TextTable::new(
         [
             "", "mean", "sd", &lower, "median", &upper, "R-hat", "bulk ESS", "tail ESS",
         ],
@@ -166,36 +174,46 @@ pub fn estimates(parameters: &Frame, derived: &Frame, level: f64, hdi: bool) -> 
     };
     for (frame, is_derived) in [(parameters, false), (derived, true)] {
         if is_derived && frame.len() > 0 && parameters.len() > 0 {
-            grid.push([]);
+            table.push_row([]);
         }
         for (row, name) in frame.texts("variable")?.iter().enumerate() {
-            if is_derived && !has_mean(frame, row)? {
+            if is_derived && !has_finite_mean(frame, row)? {
                 continue;
             }
             let mut line = vec![name.clone()];
-            line.extend(cells(frame, row, &columns, four_digits)?);
+            line.extend(format_cells(frame, row, &columns, format_estimate)?);
             if !is_derived {
-                line.extend(cells(frame, row, &["rhat"], |value| decimals(value, 3))?);
-                line.extend(cells(frame, row, &["ess_bulk", "ess_tail"], |value| {
-                    decimals(value, 0)
+                line.extend(format_cells(frame, row, &["rhat"], |value| {
+                    format_decimals(value, 3)
                 })?);
+                line.extend(format_cells(
+                    frame,
+                    row,
+                    &["ess_bulk", "ess_tail"],
+                    |value| format_decimals(value, 0),
+                )?);
             }
-            grid.push(line);
+            table.push_row(line);
         }
     }
-    Ok(grid)
+    Ok(table)
 }
 
 /// Returns a line that lists the fixed parameters and their values, or `None` if none is fixed.
-pub fn fixed(problem: &Problem) -> Option<String> {
-    let value = |parameter: &Parameter| {
+pub fn fixed_parameters_line(problem: &Problem) -> Option<String> {
+    let format_if_fixed = |parameter: &Parameter| {
         Some(format!(
             "{} = {}",
             text::printable(&parameter.name),
-            text::exact(parameter.fixed?)
+            text::format_exact(parameter.fixed?)
         ))
     };
-    let values: Vec<String> = problem.space.parameters.iter().filter_map(value).collect();
+    let values: Vec<String> = problem
+        .space
+        .parameters
+        .iter()
+        .filter_map(format_if_fixed)
+        .collect();
     if values.is_empty() {
         None
     } else {
@@ -208,14 +226,17 @@ pub fn fixed(problem: &Problem) -> Option<String> {
 /// caveat.
 ///
 /// `p_d` and `p_v` are two estimates of the effective number of parameters.
-pub fn criteria(criteria: &Frame, info: &RunInfo) -> Result<Vec<String>> {
-    let value =
-        |name: &str, places: usize| criteria.float(name).map(|value| decimals(value, places));
+pub fn criteria_lines(criteria: &DataFrame, info: &RunInfo) -> Result<Vec<String>> {
+    let format_criterion = |name: &str, places: usize| {
+        criteria
+            .float(name)
+            .map(|value| format_decimals(value, places))
+    };
     let dic = format!(
         "DIC {} (p_d {}, p_v {})",
-        value("dic", 1)?,
-        value("p_d", 1)?,
-        value("p_v", 1)?
+        format_criterion("dic", 1)?,
+        format_criterion("p_d", 1)?,
+        format_criterion("p_v", 1)?
     );
     if info.conditional_deviance {
         return Ok(vec![format!(
@@ -223,57 +244,57 @@ pub fn criteria(criteria: &Frame, info: &RunInfo) -> Result<Vec<String>> {
              other models' DIC"
         )]);
     }
-    let evidence = format!(
+    let marginal_likelihood = format!(
         "log marginal likelihood {} (Monte Carlo error {})",
-        value("log_marginal_likelihood", 2)?,
-        value("log_marginal_likelihood_se", 3)?
+        format_criterion("log_marginal_likelihood", 2)?,
+        format_criterion("log_marginal_likelihood_se", 3)?
     );
-    Ok(vec![dic, evidence])
+    Ok(vec![dic, marginal_likelihood])
 }
 
 /// Returns a table of each parameter's range and its prior or fixed value.
-pub fn priors(parameters: &[Parameter]) -> Grid {
-    let mut grid = Grid::new(["parameter", "range", "prior"], 3);
+pub fn prior_table(parameters: &[Parameter]) -> TextTable {
+    let mut table = TextTable::new(["parameter", "range", "prior"], 3);
     for parameter in parameters {
         let prior = parameter.fixed.map_or_else(
             || parameter.describe_prior(),
-            |value| format!("fixed at {}", text::exact(value)),
+            |value| format!("fixed at {}", text::format_exact(value)),
         );
-        grid.push([parameter.name.clone(), parameter.range.to_string(), prior]);
+        table.push_row([parameter.name.clone(), parameter.range.to_string(), prior]);
     }
-    grid
+    table
 }
 
 /// Returns the table of maximum likelihood estimates, with standard errors, confidence intervals
 /// and any sandwich standard errors.
-pub fn maximum(frame: &Frame, level: f64) -> Result<Grid> {
+pub fn mle_table(frame: &DataFrame, level: f64) -> Result<TextTable> {
     let columns: Vec<&str> = ["estimate", "se", "lower", "upper", "se_sandwich"]
         .into_iter()
         .filter(|name| frame.floats(name).is_ok())
         .collect();
-    let [lower, upper] = tails(level);
-    let mut grid = Grid::new(
+    let [lower, upper] = interval_labels(level);
+    let mut table = TextTable::new(
         ["", "estimate", "se", &lower, &upper, "sandwich se"]
             .into_iter()
             .take(1 + columns.len()),
         1,
     );
     for (row, name) in frame.texts("variable")?.iter().enumerate() {
-        grid.push(
+        table.push_row(
             [
                 vec![name.clone()],
-                cells(frame, row, &columns, four_digits)?,
+                format_cells(frame, row, &columns, format_estimate)?,
             ]
             .concat(),
         );
     }
-    Ok(grid)
+    Ok(table)
 }
 
 /// Returns the ranking of models, with their information criteria, log marginal likelihoods and
 /// posterior probabilities.
-pub fn comparison(frame: &Frame) -> Result<Grid> {
-    let mut grid = Grid::new(
+pub fn comparison_table(frame: &DataFrame) -> Result<TextTable> {
+    let mut table = TextTable::new(
         [
             "rank",
             "model",
@@ -296,64 +317,69 @@ pub fn comparison(frame: &Frame) -> Result<Grid> {
             "bic",
             "log_marginal_likelihood",
         ];
-        let mut line = cells(frame, row, &["rank"], |value| decimals(value, 0))?;
+        let mut line = format_cells(frame, row, &["rank"], |value| format_decimals(value, 0))?;
         line.push(name.clone());
-        line.extend(cells(frame, row, &columns, |value| decimals(value, 2))?);
-        line.extend(cells(frame, row, &["probability"], |value| {
-            decimals(value, 3)
+        line.extend(format_cells(frame, row, &columns, |value| {
+            format_decimals(value, 2)
         })?);
-        grid.push(line);
+        line.extend(format_cells(frame, row, &["probability"], |value| {
+            format_decimals(value, 3)
+        })?);
+        table.push_row(line);
     }
-    Ok(grid)
+    Ok(table)
 }
 
 /// Returns a table of the rows of `frame` at the displayed horizons. Each row starts with its
 /// horizon, any time, and its series if there are several. `value_cells` gives the remaining cells
 /// from the row's index, and `header` gives their headings.
-fn by_horizon(
-    frame: &Frame,
+fn table_by_horizon(
+    frame: &DataFrame,
     header: &[&str],
-    row: impl Fn(usize) -> Result<Vec<String>>,
-) -> Result<Grid> {
+    value_cells: impl Fn(usize) -> Result<Vec<String>>,
+) -> Result<TextTable> {
     let horizons = frame.integers("horizon")?;
     let series = frame.texts("series")?;
-    let mut labels = vec!["horizon"];
+    let mut key_columns = vec!["horizon"];
     if frame.times("time")?.is_some() {
-        labels.push("time");
+        key_columns.push("time");
     }
     if series.iter().any(|name| *name != series[0]) {
-        labels.push("series");
+        key_columns.push("series");
     }
-    let mut grid = Grid::new(labels.iter().chain(header).copied(), labels.len());
-    let last = horizons.last().copied().unwrap_or(0);
-    for (at, horizon) in horizons.iter().enumerate() {
-        if last <= SHORT_HORIZON || *horizon == last || ROUND_HORIZONS.contains(horizon) {
-            let which: Vec<String> = labels
+    let mut table = TextTable::new(key_columns.iter().chain(header).copied(), key_columns.len());
+    let last_horizon = horizons.last().copied().unwrap_or(0);
+    for (row_index, horizon) in horizons.iter().enumerate() {
+        if last_horizon <= MAX_UNABRIDGED_HORIZON
+            || *horizon == last_horizon
+            || DISPLAYED_HORIZONS.contains(horizon)
+        {
+            let key_cells: Vec<String> = key_columns
                 .iter()
-                .map(|name| Ok(frame.column(name)?.text(at)))
+                .map(|name| Ok(frame.column(name)?.text(row_index)))
                 .collect::<Result<_>>()?;
-            grid.push([which, row(at)?].concat());
+            table.push_row([key_cells, value_cells(row_index)?].concat());
         }
     }
-    Ok(grid)
+    Ok(table)
 }
 
 /// Returns the table of predictive means, standard deviations, medians and intervals.
-pub fn forecast(frame: &Frame, level: f64) -> Result<Grid> {
-    let [lower, upper] = tails(level);
-    by_horizon(frame, &["mean", "sd", &lower, "median", &upper], |row| {
-        cells(
+pub fn forecast_table(frame: &DataFrame, level: f64) -> Result<TextTable> {
+    let [lower, upper] = interval_labels(level);
+    table_by_horizon(frame, &["mean", "sd", &lower, "median", &upper], |row| {
+        format_cells(
             frame,
             row,
             &["mean", "sd", "lower", "median", "upper"],
-            four_digits,
+            format_estimate,
         )
     })
 }
 
 /// Returns the table of value at risk and expected shortfall. It gives them for a single period,
 /// with their intervals, and for the sum of the periods up to the horizon, without intervals.
-pub fn risk(frame: &Frame) -> Result<Grid> {
+pub fn risk_table(frame: &DataFrame) -> Result<TextTable> {
     let header = [
         "level",
         "VaR",
@@ -363,23 +389,23 @@ pub fn risk(frame: &Frame) -> Result<Grid> {
         "summed VaR",
         "summed shortfall",
     ];
-    by_horizon(frame, &header, |row| {
-        let mut line = cells(frame, row, &["level"], percent)?;
+    table_by_horizon(frame, &header, |row| {
+        let mut line = format_cells(frame, row, &["level"], format_percent)?;
         for name in ["value_at_risk", "expected_shortfall"] {
-            let lower = significant(frame.floats(&format!("{name}_lower"))?[row], 3);
-            let upper = significant(frame.floats(&format!("{name}_upper"))?[row], 3);
-            line.extend(cells(frame, row, &[name], four_digits)?);
+            let lower = format_significant(frame.floats(&format!("{name}_lower"))?[row], 3);
+            let upper = format_significant(frame.floats(&format!("{name}_upper"))?[row], 3);
+            line.extend(format_cells(frame, row, &[name], format_estimate)?);
             line.push(if lower == upper {
                 "-".into()
             } else {
                 format!("{lower} to {upper}")
             });
         }
-        line.extend(cells(
+        line.extend(format_cells(
             frame,
             row,
             &["cumulative_value_at_risk", "cumulative_expected_shortfall"],
-            four_digits,
+            format_estimate,
         )?);
         Ok(line)
     })
@@ -399,48 +425,48 @@ pub const RISK_CAPTION: &str =
 
 /// The caption of the level forecast, which is the forecast on the scale of the data file, before
 /// any transformation.
-pub const LEVELS_CAPTION: &str = "The same on the scale of the file";
+pub const LEVEL_FORECAST_CAPTION: &str = "The same on the scale of the file";
 
 /// Returns whether the level forecast is shown. It adds information only if the inverse transform
 /// of some series does more than scale and shift.
-pub fn shows_levels(problem: &Problem) -> bool {
-    let mut ways = problem
+pub fn shows_level_forecast(problem: &Problem) -> bool {
+    let mut inverse_transforms = problem
         .data
         .y
         .iter()
-        .filter_map(|series| series.way_back.as_ref());
-    ways.any(|way| !way.is_linear())
+        .filter_map(|series| series.inverse_transform.as_ref());
+    inverse_transforms.any(|inverse| !inverse.is_linear())
 }
 
 /// Returns the terminal output of a forecast: the predictive table and, where they are shown, the
 /// level forecast and the risk table.
-pub fn forecast_text(
-    forecast: &Frame,
-    levels: Option<&Frame>,
-    risk: &Frame,
+pub fn format_forecast(
+    forecast: &DataFrame,
+    level_forecast: Option<&DataFrame>,
+    risk: &DataFrame,
     problem: &Problem,
     level: f64,
 ) -> Result<String> {
     let mut text = format!(
         "\n{}\n{}",
-        heading(&format!(
+        format_heading(&format!(
             "Forecast from {}",
             forecast.column("origin")?.text(0)
         )),
-        self::forecast(forecast, level)?.to_text()
+        self::forecast_table(forecast, level)?.to_text()
     );
-    if let Some(levels) = levels.filter(|_| shows_levels(problem)) {
+    if let Some(level_forecast) = level_forecast.filter(|_| shows_level_forecast(problem)) {
         text += &format!(
             "\n{}\n{}",
-            heading(LEVELS_CAPTION),
-            self::forecast(levels, level)?.to_text()
+            format_heading(LEVEL_FORECAST_CAPTION),
+            self::forecast_table(level_forecast, level)?.to_text()
         );
     }
     if shows_risk(problem) {
         text += &format!(
             "\n{}\n{}",
-            heading(RISK_CAPTION),
-            self::risk(risk)?.to_text()
+            format_heading(RISK_CAPTION),
+            self::risk_table(risk)?.to_text()
         );
     }
     Ok(text)

@@ -5,15 +5,15 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::contents::Contents;
+use super::layout::OutputLayout;
 
-use super::frame::Frame;
+use super::data_frame::DataFrame;
 use super::manifest::Manifest;
-use super::sink::{Files, Held, Sink};
+use super::sink::{OutputSink, StoredFile, StoredFiles};
 use tractable_core::error::{Error, Result};
 
 /// The layout of a backtest's folder.
-pub static BACKTEST: Contents = Contents {
+pub static BACKTEST: OutputLayout = OutputLayout {
     name: "backtest",
     files: &[
         "backtest.parquet",
@@ -24,7 +24,7 @@ pub static BACKTEST: Contents = Contents {
         "backtest_fits.parquet",
         "report.html",
     ],
-    expendable: &["report.html"],
+    deletable: &["report.html"],
 };
 
 /// The contents of `backtest.json`, apart from the list of files. A field that is added later needs
@@ -77,22 +77,22 @@ impl BacktestInfo {
 #[derive(Default)]
 pub struct BacktestTables {
     /// Every forecast, with the observed value and the scores.
-    pub forecasts: Frame,
+    pub forecasts: DataFrame,
     /// The value at risk and expected shortfall of every forecast, at each tail probability.
-    pub risk: Frame,
+    pub risk: DataFrame,
     /// The scores of each model, by series and horizon.
-    pub scores: Frame,
+    pub scores: DataFrame,
     /// The tests of the value at risk and the expected shortfall.
-    pub risk_tests: Frame,
+    pub risk_tests: DataFrame,
     /// The posterior summary of each parameter at each forecast origin.
-    pub parameters: Frame,
+    pub parameters: DataFrame,
     /// The reason for each fit, and whether it converged.
-    pub fits: Frame,
+    pub fits: DataFrame,
 }
 
 impl BacktestTables {
     /// Writes all the tables to `folder`.
-    pub fn write(self, folder: &dyn Sink) -> Result<()> {
+    pub fn write(self, folder: &dyn OutputSink) -> Result<()> {
         folder.write_table("backtest", self.forecasts)?;
         folder.write_table("backtest_risk", self.risk)?;
         folder.write_table("scores", self.scores)?;
@@ -104,19 +104,19 @@ impl BacktestTables {
     /// Reads the tables from the folder `dir`, which must already have been verified against its
     /// manifest.
     pub fn read(dir: &Path) -> Result<Self> {
-        Self::of(
+        Self::from_files(
             &BACKTEST
                 .files
                 .iter()
-                .map(|&name| (name.into(), Held::OnDisk(dir.join(name))))
+                .map(|&name| (name.into(), StoredFile::OnDisk(dir.join(name))))
                 .collect(),
         )
     }
 
     /// Reads the tables from the `files` of a backtest.
-    pub fn of(files: &Files) -> Result<Self> {
+    pub fn from_files(files: &StoredFiles) -> Result<Self> {
         let table = |name: &str| match files.get(&format!("{name}.parquet")) {
-            Some(held) => held.table(),
+            Some(file) => file.read_table(),
             None => Err(Error::Input(format!(
                 "the backtest is damaged: {name}.parquet is missing. Run again with --force"
             ))),

@@ -2,16 +2,16 @@
 
 use std::io::{self, Write};
 
-use super::frame::{Column, Frame, Values};
+use super::data_frame::{ColumnValues, DataFrame, DataFrameColumn};
 
 /// Returns `text` with a leading apostrophe if a spreadsheet would otherwise evaluate it as a
 /// formula. The apostrophe marks the cell as text.
-fn inert(text: &str) -> String {
-    let dangerous = text.starts_with(['\t', '\r', '\n'])
+fn escape_formula(text: &str) -> String {
+    let looks_like_formula = text.starts_with(['\t', '\r', '\n'])
         || text
             .trim_start()
             .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-    if dangerous {
+    if looks_like_formula {
         format!("'{text}")
     } else {
         text.into()
@@ -19,26 +19,33 @@ fn inert(text: &str) -> String {
 }
 
 /// Writes the rows of `frame` as CSV, preceded by the column names if `header` is true.
-pub fn write(out: impl Write, frame: &Frame, header: bool) -> io::Result<()> {
+pub fn write(out: impl Write, frame: &DataFrame, header: bool) -> io::Result<()> {
     let mut writer = csv::Writer::from_writer(out);
-    let unwrapped = |fault: csv::Error| match fault.into_kind() {
+    let to_io_error = |csv_error: csv::Error| match csv_error.into_kind() {
         csv::ErrorKind::Io(cause) => cause,
         other => io::Error::other(format!("{other:?}")),
     };
     if header {
         writer
-            .write_record(frame.columns.iter().map(|column| inert(&column.name)))
-            .map_err(unwrapped)?;
+            .write_record(
+                frame
+                    .columns
+                    .iter()
+                    .map(|column| escape_formula(&column.name)),
+            )
+            .map_err(to_io_error)?;
     }
     for row in 0..frame.len() {
-        let field = |column: &Column| match &column.values {
-            Values::Text(texts) => inert(&texts[row]),
-            Values::MaybeText(texts) => inert(texts[row].as_deref().unwrap_or_default()),
+        let field = |column: &DataFrameColumn| match &column.values {
+            ColumnValues::Text(texts) => escape_formula(&texts[row]),
+            ColumnValues::NullableText(texts) => {
+                escape_formula(texts[row].as_deref().unwrap_or_default())
+            }
             values => values.text(row),
         };
         writer
             .write_record(frame.columns.iter().map(field))
-            .map_err(unwrapped)?;
+            .map_err(to_io_error)?;
     }
     writer.flush()
 }

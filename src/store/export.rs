@@ -6,14 +6,14 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use super::contents::Contents;
-use super::manifest::{self, Entry, Manifest};
+use super::layout::OutputLayout;
+use super::manifest::{self, Manifest, ManifestEntry};
 use super::run::RUN;
 use tractable_core::remark::Remark;
 use tractable_core::text;
 
 /// The layout of an export's folder.
-pub static EXPORT: Contents = Contents {
+pub static EXPORT: OutputLayout = OutputLayout {
     name: "export",
     files: &[
         "draws.csv",
@@ -45,7 +45,7 @@ pub static EXPORT: Contents = Contents {
         "comparison.csv",
         "estimates.csv",
     ],
-    expendable: &[],
+    deletable: &[],
 };
 
 /// The subfolder of a run's folder to which an export is written by default.
@@ -53,32 +53,32 @@ pub const DEFAULT_FOLDER: &str = "csv";
 
 /// Returns a hash that identifies the Parquet table from which the file named `csv` is made. `run`
 /// is the manifest of the exported results.
-pub fn source(run: &Manifest, csv: &str) -> Value {
+pub fn source_digest(run: &Manifest, csv: &str) -> Value {
     let entry = run.files.get(&csv.replace(".csv", ".parquet"));
     manifest::digest(json!([run.fingerprint, entry]).to_string().as_bytes()).into()
 }
 
 /// The files of an existing export, divided by whether they still match the results.
 #[derive(Default)]
-pub struct Earlier {
+pub struct ExistingExport {
     /// The files that match the results, with their manifest entries.
-    pub current: BTreeMap<String, Entry>,
+    pub current: BTreeMap<String, ManifestEntry>,
     /// The names of the files that were made from other results.
     pub stale: Vec<String>,
 }
 
-impl Earlier {
+impl ExistingExport {
     /// Looks in the folder `out` for an export of the results in `run_dir`, whose manifest is
     /// `run`. Both lists are empty if there is no export.
     pub fn find(run_dir: &Path, run: &Manifest, out: &Path) -> Self {
-        let mut earlier = Self::default();
+        let mut existing = Self::default();
         let Ok(export) = EXPORT.open(out) else {
-            return earlier;
+            return existing;
         };
         // The first release identified an export's source only by a hash of the whole of
         // `run.json`.
         let same_manifest = || {
-            std::fs::read(RUN.manifest(run_dir))
+            std::fs::read(RUN.manifest_path(run_dir))
                 .is_ok_and(|bytes| manifest::digest(&bytes) == export.fingerprint)
         };
         for (name, entry) in export
@@ -87,40 +87,40 @@ impl Earlier {
             .filter(|(name, _)| out.join(name).exists())
         {
             let is_current = match export.details.get("sources") {
-                Some(sources) => sources[name] == source(run, name),
+                Some(sources) => sources[name] == source_digest(run, name),
                 None => same_manifest(),
             };
             if is_current {
-                earlier.current.insert(name.clone(), entry.clone());
+                existing.current.insert(name.clone(), entry.clone());
             } else {
-                earlier.stale.push(name.clone());
+                existing.stale.push(name.clone());
             }
         }
-        earlier
+        existing
     }
 }
 
 /// Returns a warning if the default export folder in `run_dir` holds stale files. `layout` is the
 /// kind of results that `run_dir` holds.
-pub fn stale_warning(contents: &Contents, run_dir: &Path) -> Option<Remark> {
+pub fn stale_warning(layout: &OutputLayout, run_dir: &Path) -> Option<Remark> {
     if !run_dir.join(DEFAULT_FOLDER).exists() {
         return None;
     }
-    stale_warning_against(&contents.open(run_dir).ok()?, run_dir)
+    stale_warning_against(&layout.open(run_dir).ok()?, run_dir)
 }
 
 /// Returns a warning if the default export folder in `run_dir` holds files that were not made from
 /// the results that `manifest` describes.
 pub fn stale_warning_against(manifest: &Manifest, run_dir: &Path) -> Option<Remark> {
     let out = run_dir.join(DEFAULT_FOLDER);
-    let stale = Earlier::find(run_dir, manifest, &out).stale;
+    let stale = ExistingExport::find(run_dir, manifest, &out).stale;
     if stale.is_empty() {
         return None;
     }
     Some(Remark::Warning(format!(
         "{} holds stale files, exported from earlier results: {}. Run `tractable export {}` again",
         out.display(),
-        text::list(&stale),
+        text::format_list(&stale),
         run_dir.display()
     )))
 }

@@ -12,42 +12,50 @@ use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value};
 
-use super::contents::{CHECKPOINT, Contents, INTENT, Intent, OBSOLETE, Policy};
-use super::files::{Draft, sync_directory, write_atomically, write_json};
+use super::atomic_write::{OutputFile, sync_directory, write_atomically, write_json};
+use super::layout::{
+    CHECKPOINT_FILE, OBSOLETE_LIST_FILE, OutputLayout, OverwritePolicy, PENDING_JOB_FILE,
+    PendingJob,
+};
 
-use super::lock::{LOCK, Lock};
-use super::manifest::{self, Entry, FORMAT_VERSION, Manifest};
-use super::sink::{Files, Held, Sink};
+use super::lock::{FolderLock, LOCK_FILE};
+use super::manifest::{self, FORMAT_VERSION, Manifest, ManifestEntry};
+use super::sink::{OutputSink, StoredFile, StoredFiles};
 use tractable_core::error::{self, Result, refuse};
 use tractable_core::remark::Remark;
 
 /// The outcome of asking to write to an output folder.
-pub enum Claim {
+pub enum FolderClaim {
     /// The folder already holds finished results with the same fingerprint, so there is nothing to
     /// do.
-    Finished,
+    UpToDate,
     /// The folder is locked and ready for writing.
-    Open(Folder),
+    Writable(OutputFolder),
 }
 
 /// An output folder that this process has locked and is writing to.
-pub struct Folder {
+pub struct OutputFolder {
     dir: PathBuf,
-    contents: &'static Contents,
+    layout: &'static OutputLayout,
     fingerprint: String,
     /// The names of the files of the earlier results that are being replaced.
     replaced: Vec<String>,
     /// Whether this job created the folder, in which case it is removed again if the job leaves
     /// nothing in it.
     created: bool,
-    lock: Lock,
+    lock: FolderLock,
 }
 
-impl Contents {
+impl OutputLayout {
     /// Locks the folder `dir` for writing the results with this `fingerprint`, and prepares its
     /// staging folder or continues an unfinished one. Returns an error if the folder holds results
     /// that `policy` does not allow to be replaced.
-    pub fn claim(&'static self, dir: &Path, fingerprint: &str, policy: Policy) -> Result<Claim> {
+    pub fn claim(
+        &'static self,
+        dir: &Path,
+        fingerprint: &str,
+        policy: OverwritePolicy,
+    ) -> Result<FolderClaim> {
         if dir.exists() && !dir.is_dir() {
             refuse!(
                 "{} is a file, not a folder. Choose another place with --out",
@@ -56,95 +64,98 @@ impl Contents {
         }
         // Checking before locking leaves the folder untouched if it is up to date or cannot be
         // used. It may be read-only.
-        if !self.committed(dir).exists() && self.survey(dir, fingerprint, policy)?.is_none() {
-            return Ok(Claim::Finished);
+        if !self.committed_dir(dir).exists()
+            && self.files_to_replace(dir, fingerprint, policy)?.is_none()
+        {
+            return Ok(FolderClaim::UpToDate);
         }
         let created = !dir.exists();
-        fs::create_dir_all(dir).map_err(|cause| error::writing(dir, cause))?;
-        let lock = Lock::take(dir)?;
-        self.swap(dir)?;
-        let Some(replaced) = self.survey(dir, fingerprint, policy)? else {
-            return Ok(Claim::Finished);
+        fs::create_dir_all(dir).map_err(|cause| error::cannot_write(dir, cause))?;
+        let lock = FolderLock::exclusive(dir)?;
+        self.finish_commit(dir)?;
+        let Some(replaced) = self.files_to_replace(dir, fingerprint, policy)? else {
+            return Ok(FolderClaim::UpToDate);
         };
-        let staging = self.staging(dir);
-        let intent = self.intent(dir);
-        let continues = intent
+        let staging = self.staging_dir(dir);
+        let pending_job = self.pending_job(dir);
+        let continues = pending_job
             .as_ref()
-            .is_some_and(|intent| intent.fingerprint == fingerprint)
+            .is_some_and(|pending_job| pending_job.fingerprint == fingerprint)
             && (policy.resume || !policy.force);
         if !continues {
             if staging.exists() {
-                fs::remove_dir_all(&staging).map_err(|cause| error::writing(dir, cause))?;
+                fs::remove_dir_all(&staging).map_err(|cause| error::cannot_write(dir, cause))?;
             }
-            fs::create_dir(&staging).map_err(|cause| error::writing(dir, cause))?;
+            fs::create_dir(&staging).map_err(|cause| error::cannot_write(dir, cause))?;
         }
-        let folder = Folder {
+        let folder = OutputFolder {
             dir: dir.into(),
-            contents: self,
+            layout: self,
             fingerprint: fingerprint.into(),
             replaced,
             created,
             lock,
         };
-        folder.tidy();
+        folder.remove_staged_files();
         if !continues {
             write_json(
-                &staging.join(INTENT),
-                &Intent {
+                &staging.join(PENDING_JOB_FILE),
+                &PendingJob {
                     fingerprint: fingerprint.into(),
                     force: policy.force,
                 },
                 false,
             )?;
         }
-        Ok(Claim::Open(folder))
+        Ok(FolderClaim::Writable(folder))
     }
 
     /// Locks the folder `dir` for writing, to replace any earlier output of this kind. It is meant
     /// for output that is cheap to make again.
-    pub fn replace(&'static self, dir: &Path, fingerprint: &str) -> Result<Folder> {
+    pub fn claim_replacing(&'static self, dir: &Path, fingerprint: &str) -> Result<OutputFolder> {
         match self.claim(
             dir,
             fingerprint,
-            Policy {
+            OverwritePolicy {
                 force: true,
-                ..Policy::default()
+                ..OverwritePolicy::default()
             },
         )? {
-            Claim::Open(folder) => Ok(folder),
-            Claim::Finished => Err(error::writing(dir, "it is in use")),
+            FolderClaim::Writable(folder) => Ok(folder),
+            FolderClaim::UpToDate => Err(error::cannot_write(dir, "it is in use")),
         }
     }
 
     /// Removes the output of this kind from the folder `dir`. Returns an error if one of its files
     /// has been edited.
     pub fn remove(&'static self, dir: &Path) -> Result<()> {
-        self.replace(dir, "")?.commit(Map::new(), BTreeMap::new())?;
-        fs::remove_file(self.manifest(dir)).map_err(|cause| error::writing(dir, cause))
+        self.claim_replacing(dir, "")?
+            .commit(Map::new(), BTreeMap::new())?;
+        fs::remove_file(self.manifest_path(dir)).map_err(|cause| error::cannot_write(dir, cause))
     }
 
     /// Locks the finished folder `dir` in order to change some of its files, and returns it with
     /// its current manifest.
-    pub fn amend(&'static self, dir: &Path) -> Result<(Folder, Manifest)> {
+    pub fn amend(&'static self, dir: &Path) -> Result<(OutputFolder, Manifest)> {
         let fingerprint = self.open(dir)?.fingerprint;
-        if self.staging(dir).join(CHECKPOINT).exists() {
+        if self.staging_dir(dir).join(CHECKPOINT_FILE).exists() {
             refuse!(
                 "{} also holds an unfinished run. Finish it with `tractable {} CONFIG --resume` \
                  first",
                 dir.display(),
-                self.command()
+                self.resume_command()
             );
         }
-        let folder = self.replace(dir, &fingerprint)?;
+        let folder = self.claim_replacing(dir, &fingerprint)?;
         Ok((folder, self.open(dir)?))
     }
 }
 
-impl Folder {
+impl OutputFolder {
     /// Returns the path of the staging folder, which holds the files until the commit. Files whose
     /// names start with a dot are scratch files, and are not moved into place.
-    pub fn staging(&self) -> PathBuf {
-        self.contents.staging(&self.dir)
+    pub fn staging_dir(&self) -> PathBuf {
+        self.layout.staging_dir(&self.dir)
     }
 
     /// Returns the notice to show if the file system does not support locks.
@@ -155,23 +166,23 @@ impl Folder {
     /// Deletes the checkpoint, for a job that cannot succeed as it is configured and so should not
     /// be resumed.
     pub fn discard_checkpoint(&self) {
-        let _ = fs::remove_file(self.staging().join(CHECKPOINT));
+        let _ = fs::remove_file(self.staging_dir().join(CHECKPOINT_FILE));
     }
 
     /// Returns the names of the result files that are in the staging folder.
-    fn staged(&self) -> Vec<&'static str> {
-        self.contents
+    fn staged_files(&self) -> Vec<&'static str> {
+        self.layout
             .files
             .iter()
             .copied()
-            .filter(|name| self.staging().join(name).exists())
+            .filter(|name| self.staging_dir().join(name).exists())
             .collect()
     }
 
     /// Removes the result files from the staging folder. A resumed job writes them again.
-    fn tidy(&self) {
-        for name in self.staged().iter() {
-            let _ = fs::remove_file(self.staging().join(name));
+    fn remove_staged_files(&self) {
+        for name in self.staged_files().iter() {
+            let _ = fs::remove_file(self.staging_dir().join(name));
         }
     }
 
@@ -181,21 +192,22 @@ impl Folder {
     pub fn commit(
         self,
         details: Map<String, Value>,
-        mut kept: BTreeMap<String, Entry>,
+        mut kept: BTreeMap<String, ManifestEntry>,
     ) -> Result<()> {
-        let staging = self.staging();
+        let staging = self.staging_dir();
         // Earlier results are removed only after the new ones have been synced to the disk.
         let durable = !self.replaced.is_empty();
         // The folder is checked again, since the user may have saved a file there while the job
         // ran.
-        let force = Policy {
+        let force = OverwritePolicy {
             force: true,
-            ..Policy::default()
+            ..OverwritePolicy::default()
         };
-        self.contents.survey(&self.dir, &self.fingerprint, force)?;
-        for name in self.staged() {
+        self.layout
+            .files_to_replace(&self.dir, &self.fingerprint, force)?;
+        for name in self.staged_files() {
             let path = staging.join(name);
-            let failed = |cause| error::writing(&path, cause);
+            let failed = |cause| error::cannot_write(&path, cause);
             if durable {
                 OpenOptions::new()
                     .append(true)
@@ -203,7 +215,10 @@ impl Folder {
                     .and_then(|file| file.sync_all())
                     .map_err(failed)?;
             }
-            kept.insert(name.into(), Entry::of(&path).map_err(failed)?);
+            kept.insert(
+                name.into(),
+                ManifestEntry::from_file(&path).map_err(failed)?,
+            );
         }
         let obsolete: Vec<&str> = self
             .replaced
@@ -212,7 +227,7 @@ impl Folder {
             .map(String::as_str)
             .collect();
         write_atomically(
-            &staging.join(OBSOLETE),
+            &staging.join(OBSOLETE_LIST_FILE),
             &[obsolete.join("\n").as_bytes()],
             durable,
         )?;
@@ -224,45 +239,50 @@ impl Folder {
             details,
             files: kept,
         };
-        write_json(&self.contents.manifest(&staging), &manifest, durable)?;
-        fs::rename(&staging, self.contents.committed(&self.dir))
-            .map_err(|cause| error::writing(&self.dir, cause))?;
+        write_json(&self.layout.manifest_path(&staging), &manifest, durable)?;
+        fs::rename(&staging, self.layout.committed_dir(&self.dir))
+            .map_err(|cause| error::cannot_write(&self.dir, cause))?;
         if durable {
-            let synced = sync_directory(&self.contents.committed(&self.dir))
+            let synced = sync_directory(&self.layout.committed_dir(&self.dir))
                 .and_then(|()| sync_directory(&self.dir));
-            synced.map_err(|cause| error::writing(&self.dir, cause))?;
+            synced.map_err(|cause| error::cannot_write(&self.dir, cause))?;
         }
-        self.contents.swap(&self.dir)
+        self.layout.finish_commit(&self.dir)
     }
 }
 
-impl Sink for Folder {
-    fn create(&self, name: &str) -> Result<Draft> {
-        Draft::on_disk(&self.staging().join(name))
+impl OutputSink for OutputFolder {
+    fn create(&self, name: &str) -> Result<OutputFile> {
+        OutputFile::on_disk(&self.staging_dir().join(name))
     }
 
-    fn files(&self) -> Files {
-        self.staged()
+    fn files(&self) -> StoredFiles {
+        self.staged_files()
             .into_iter()
-            .map(|name| (name.into(), Held::OnDisk(self.staging().join(name))))
+            .map(|name| {
+                (
+                    name.into(),
+                    StoredFile::OnDisk(self.staging_dir().join(name)),
+                )
+            })
             .collect()
     }
 
-    fn scratch(&self) -> Option<PathBuf> {
-        Some(self.staging())
+    fn scratch_dir(&self) -> Option<PathBuf> {
+        Some(self.staging_dir())
     }
 
     /// Saves the checkpoint durably, preceded by its SHA-256 checksum.
     fn save_checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
         write_atomically(
-            &self.staging().join(CHECKPOINT),
+            &self.staging_dir().join(CHECKPOINT_FILE),
             &[manifest::digest(checkpoint).as_bytes(), checkpoint],
             true,
         )
     }
 
-    fn checkpoint(&self) -> Result<Option<Vec<u8>>> {
-        let Ok(mut bytes) = fs::read(self.staging().join(CHECKPOINT)) else {
+    fn load_checkpoint(&self) -> Result<Option<Vec<u8>>> {
+        let Ok(mut bytes) = fs::read(self.staging_dir().join(CHECKPOINT_FILE)) else {
             return Ok(None);
         };
         let checksum: Vec<u8> = bytes
@@ -279,14 +299,14 @@ impl Sink for Folder {
 }
 
 /// A job that stops without committing leaves its staging folder only if that holds a checkpoint.
-impl Drop for Folder {
+impl Drop for OutputFolder {
     fn drop(&mut self) {
-        self.tidy();
-        if self.staging().exists() && !self.staging().join(CHECKPOINT).exists() {
-            let _ = fs::remove_dir_all(self.staging());
+        self.remove_staged_files();
+        if self.staging_dir().exists() && !self.staging_dir().join(CHECKPOINT_FILE).exists() {
+            let _ = fs::remove_dir_all(self.staging_dir());
             if self.created && fs::read_dir(&self.dir).is_ok_and(|entries| entries.count() == 1) {
-                let _ =
-                    fs::remove_file(self.dir.join(LOCK)).and_then(|()| fs::remove_dir(&self.dir));
+                let _ = fs::remove_file(self.dir.join(LOCK_FILE))
+                    .and_then(|()| fs::remove_dir(&self.dir));
             }
         }
     }
@@ -296,15 +316,15 @@ impl Drop for Folder {
 mod tests {
     use super::*;
 
-    static NOTES: Contents = Contents {
+    static NOTES: OutputLayout = OutputLayout {
         name: "notes",
         files: &["a.txt", "b.txt", "c.txt"],
-        expendable: &[],
+        deletable: &[],
     };
 
     /// Commits the files `names` to `dir`, with `version` as both their text and the fingerprint.
     fn write(dir: &Path, version: &str, names: [&str; 2]) {
-        let folder = NOTES.replace(dir, version).unwrap();
+        let folder = NOTES.claim_replacing(dir, version).unwrap();
         for name in names.iter() {
             folder.write_text(name, version).unwrap();
         }
@@ -312,15 +332,15 @@ mod tests {
     }
 
     #[test]
-    fn a_swap_cut_short_at_any_step_is_finished_by_the_next_reader() {
+    fn a_commit_interrupted_at_any_step_is_finished_by_the_next_reader() {
         for steps in 0..=5 {
             let old = tempfile::tempdir().unwrap();
             let new = tempfile::tempdir().unwrap();
             let dir = old.path();
-            let committed = NOTES.committed(old.path());
+            let committed = NOTES.committed_dir(old.path());
             write(dir, "old", ["a.txt", "b.txt"]);
             write(new.path(), "new", ["a.txt", "c.txt"]);
-            fs::write(new.path().join(OBSOLETE), "b.txt").unwrap();
+            fs::write(new.path().join(OBSOLETE_LIST_FILE), "b.txt").unwrap();
             fs::rename(new.path(), &committed).unwrap();
             for (step, name) in ["notes.json", "b.txt", "a.txt", "c.txt", "notes.json"]
                 .iter()

@@ -3,34 +3,34 @@
 //! A job writes its files to an `OutputSink`, which is a folder or memory. A finished folder has a
 //! JSON manifest that lists its files.
 
+pub mod atomic_write;
 mod backtest;
-mod contents;
 pub mod csv;
+mod data_frame;
 pub mod export;
-pub mod files;
+mod file_names;
 mod folder;
-mod frame;
-mod kind;
+mod folder_kind;
+mod layout;
 pub mod lock;
 pub mod manifest;
-mod names;
 pub mod parquet;
-mod path_file;
 mod results;
 mod run;
 mod sink;
+mod state_path_file;
 pub mod tables;
 
 pub use backtest::{BACKTEST, BacktestInfo, BacktestTables};
-pub use contents::{Contents, Policy};
-pub use folder::{Claim, Folder};
-pub use frame::{Frame, Group, Values};
-pub use kind::{
+pub use data_frame::{ColumnValues, DataFrame, DataFrameGroup};
+pub use file_names::{folder_name, slugify};
+pub use folder::{FolderClaim, OutputFolder};
+pub use folder_kind::{
     BACKTEST_PANEL, COMPARISON, FORECAST, FolderKind, MLE, MODEL_LIST, PANEL, SERIES_FOLDER,
-    subfolders, unnamed_models,
+    model_folders_without_manifest, subfolders,
 };
-pub use names::{folder_name, plain_name};
-pub use path_file::{paths_in, scratch_paths_in};
-pub use results::Results;
-pub use run::{DataInfo, ForecastRecord, RUN, RunInfo, Stored};
-pub use sink::{Files, Memory, Sink};
+pub use layout::{OutputLayout, OverwritePolicy};
+pub use results::StoredResults;
+pub use run::{DataInfo, ForecastRecord, RUN, RunInfo, StoredRun};
+pub use sink::{MemorySink, OutputSink, StoredFiles};
+pub use state_path_file::{allocate_paths, allocate_scratch_paths};

@@ -22,31 +22,31 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::reader::ChunkReader;
 use parquet::file::writer::SerializedFileWriter;
 
-use super::files::Draft;
-use super::frame::{Column, Frame, Values};
+use super::atomic_write::OutputFile;
+use super::data_frame::{ColumnValues, DataFrame, DataFrameColumn};
 use tractable_core::error::{self, Error, Result};
 use tractable_core::series::{TimeKind, Times};
-use tractable_readers::decoder::guarded;
+use tractable_readers::panic_guard::run_guarded;
 
 /// The maximum number of rows in a row group, as in Arrow's own writers. Each column of a row group
 /// is written as a single page, which compresses best.
-const ROW_GROUP: usize = 1 << 20;
+const MAX_ROW_GROUP_ROWS: usize = 1 << 20;
 /// The number of values that are encoded at a time. It is sixteen times the library's default,
 /// which reduces the overhead for each batch.
-const WRITE_BATCH: usize = 16_384;
+const WRITE_BATCH_SIZE: usize = 16_384;
 /// The number of rows that are read at a time.
-const READ_BATCH: usize = 1 << 16;
+const READ_BATCH_SIZE: usize = 1 << 16;
 
 fn zone_name(kind: TimeKind) -> Option<Arc<str>> {
     (kind == TimeKind::Utc).then(|| "UTC".into())
 }
 
 /// Converts a column to an Arrow array. Floats and times that are not finite become nulls.
-fn to_array(column: Column) -> ArrayRef {
-    let known = |value: &f64| value.is_finite().then_some(*value);
+fn to_array(column: DataFrameColumn) -> ArrayRef {
+    let if_finite = |value: &f64| value.is_finite().then_some(*value);
     match column.values {
-        Values::Float(values)
-        | Values::Time(Times {
+        ColumnValues::Float(values)
+        | ColumnValues::Time(Times {
             kind: TimeKind::Number,
             values,
         }) => {
@@ -61,24 +61,24 @@ fn to_array(column: Column) -> ArrayRef {
             });
             Arc::new(Float64Array::new(values.into(), nulls))
         }
-        Values::Integer(values) => Arc::new(Int32Array::from(values)),
-        Values::Flag(values) => Arc::new(BooleanArray::from(values)),
-        Values::MaybeFlag(values) => Arc::new(BooleanArray::from(values)),
-        Values::Text(values) => Arc::new(StringArray::from(values)),
-        Values::MaybeText(values) => Arc::new(StringArray::from(values)),
-        Values::Time(Times {
+        ColumnValues::Integer(values) => Arc::new(Int32Array::from(values)),
+        ColumnValues::Bool(values) => Arc::new(BooleanArray::from(values)),
+        ColumnValues::NullableBool(values) => Arc::new(BooleanArray::from(values)),
+        ColumnValues::Text(values) => Arc::new(StringArray::from(values)),
+        ColumnValues::NullableText(values) => Arc::new(StringArray::from(values)),
+        ColumnValues::Time(Times {
             kind: TimeKind::Date,
             values,
         }) => Arc::new(
             values
                 .iter()
-                .map(|days| Some(known(days)? as i32))
+                .map(|days| Some(if_finite(days)? as i32))
                 .collect::<Date32Array>(),
         ),
-        Values::Time(Times { kind, values }) => {
+        ColumnValues::Time(Times { kind, values }) => {
             let times: TimestampMicrosecondArray = values
                 .iter()
-                .map(|micros| Some(known(micros)? as i64))
+                .map(|micros| Some(if_finite(micros)? as i64))
                 .collect();
             Arc::new(times.with_timezone_opt(zone_name(kind)))
         }
@@ -87,26 +87,28 @@ fn to_array(column: Column) -> ArrayRef {
 
 /// Converts an Arrow array to the values of a column. Null floats and times become NaN. The error
 /// describes an unsupported type.
-fn to_values(field: &Field, array: &ArrayRef) -> std::result::Result<Values, String> {
-    let times = |kind, values| Values::Time(Times { kind, values });
+fn to_values(field: &Field, array: &ArrayRef) -> std::result::Result<ColumnValues, String> {
+    let times = |kind, values| ColumnValues::Time(Times { kind, values });
     Ok(match array.data_type() {
-        DataType::Float64 => Values::Float(
+        DataType::Float64 => ColumnValues::Float(
             array
                 .as_primitive::<Float64Type>()
                 .iter()
                 .map(|value| value.unwrap_or(f64::NAN))
                 .collect(),
         ),
-        DataType::Int32 => Values::Integer(array.as_primitive::<Int32Type>().values().to_vec()),
-        DataType::Boolean if field.is_nullable() => {
-            Values::MaybeFlag(array.as_boolean().iter().collect())
+        DataType::Int32 => {
+            ColumnValues::Integer(array.as_primitive::<Int32Type>().values().to_vec())
         }
-        DataType::Boolean => Values::Flag(array.as_boolean().values().iter().collect()),
+        DataType::Boolean if field.is_nullable() => {
+            ColumnValues::NullableBool(array.as_boolean().iter().collect())
+        }
+        DataType::Boolean => ColumnValues::Bool(array.as_boolean().values().iter().collect()),
         DataType::Utf8 if field.is_nullable() => {
             let texts = array.as_string::<i32>().iter();
-            Values::MaybeText(texts.map(|text| text.map(String::from)).collect())
+            ColumnValues::NullableText(texts.map(|text| text.map(String::from)).collect())
         }
-        DataType::Utf8 => Values::Text(
+        DataType::Utf8 => ColumnValues::Text(
             array
                 .as_string::<i32>()
                 .iter()
@@ -139,17 +141,21 @@ fn to_values(field: &Field, array: &ArrayRef) -> std::result::Result<Values, Str
 
 /// An encoder of rows into compressed row groups of one Parquet file. Several threads may use it at
 /// once.
-pub struct Encoder {
+pub struct RowGroupEncoder {
     factory: ArrowRowGroupWriterFactory,
     schema: SchemaRef,
 }
 
 /// The compressed columns of one row group, or the error from encoding them.
-pub type RowGroup = std::result::Result<Vec<ArrowColumnChunk>, ParquetError>;
+pub type EncodedRowGroup = std::result::Result<Vec<ArrowColumnChunk>, ParquetError>;
 
-impl Encoder {
-    fn encode_arrays(&self, number: usize, arrays: impl Iterator<Item = ArrayRef>) -> RowGroup {
-        let writers = self.factory.create_column_writers(number)?;
+impl RowGroupEncoder {
+    fn encode_arrays(
+        &self,
+        group_index: usize,
+        arrays: impl Iterator<Item = ArrayRef>,
+    ) -> EncodedRowGroup {
+        let writers = self.factory.create_column_writers(group_index)?;
         let mut chunks = Vec::new();
         for ((mut writer, field), array) in
             writers.into_iter().zip(self.schema.fields()).zip(arrays)
@@ -164,53 +170,56 @@ impl Encoder {
 
     /// Encodes `frame` as one row group. `group_index` is its position among the file's row groups,
     /// counted from zero.
-    pub fn encode(&self, number: usize, frame: Frame) -> RowGroup {
-        self.encode_arrays(number, frame.columns.into_iter().map(to_array))
+    pub fn encode(&self, group_index: usize, frame: DataFrame) -> EncodedRowGroup {
+        self.encode_arrays(group_index, frame.columns.into_iter().map(to_array))
     }
 }
 
 /// A Parquet file that is being written, one row group at a time.
-pub struct Writer {
+pub struct ParquetWriter {
     file: SerializedFileWriter<Box<dyn std::io::Write + Send>>,
     path: PathBuf,
 }
 
-impl Writer {
+impl ParquetWriter {
     /// Starts a Parquet file with the column names and types of `template`. Returns its writer and
     /// the encoder of its row groups.
-    pub fn create(Draft { writer, path }: Draft, like: &Frame) -> Result<(Self, Encoder)> {
-        let field = |Column { name, values }: &Column| {
-            let (kind, nullable) = match values {
-                Values::Float(_)
-                | Values::Time(Times {
+    pub fn create(
+        OutputFile { writer, path }: OutputFile,
+        template: &DataFrame,
+    ) -> Result<(Self, RowGroupEncoder)> {
+        let field = |DataFrameColumn { name, values }: &DataFrameColumn| {
+            let (data_type, nullable) = match values {
+                ColumnValues::Float(_)
+                | ColumnValues::Time(Times {
                     kind: TimeKind::Number,
                     ..
                 }) => (DataType::Float64, true),
-                Values::Integer(_) => (DataType::Int32, false),
-                Values::Flag(_) => (DataType::Boolean, false),
-                Values::MaybeFlag(_) => (DataType::Boolean, true),
-                Values::Text(_) => (DataType::Utf8, false),
-                Values::MaybeText(_) => (DataType::Utf8, true),
-                Values::Time(Times {
+                ColumnValues::Integer(_) => (DataType::Int32, false),
+                ColumnValues::Bool(_) => (DataType::Boolean, false),
+                ColumnValues::NullableBool(_) => (DataType::Boolean, true),
+                ColumnValues::Text(_) => (DataType::Utf8, false),
+                ColumnValues::NullableText(_) => (DataType::Utf8, true),
+                ColumnValues::Time(Times {
                     kind: TimeKind::Date,
                     ..
                 }) => (DataType::Date32, true),
-                Values::Time(times) => (
+                ColumnValues::Time(times) => (
                     DataType::Timestamp(TimeUnit::Microsecond, zone_name(times.kind)),
                     true,
                 ),
             };
-            Field::new(name, kind, nullable)
+            Field::new(name, data_type, nullable)
         };
         let schema = Arc::new(Schema::new(
-            like.columns.iter().map(field).collect::<Vec<_>>(),
+            template.columns.iter().map(field).collect::<Vec<_>>(),
         ));
         let mut properties = WriterProperties::builder()
             .set_compression(Compression::ZSTD(Default::default()))
             .set_dictionary_enabled(false)
             .set_statistics_enabled(EnabledStatistics::None)
-            .set_write_batch_size(WRITE_BATCH)
-            .set_data_page_row_count_limit(ROW_GROUP);
+            .set_write_batch_size(WRITE_BATCH_SIZE)
+            .set_data_page_row_count_limit(MAX_ROW_GROUP_ROWS);
         // Text repeats, so it is dictionary-encoded. Readers skip row groups by their text and
         // integer keys, so those columns get statistics. Neither would help for floats.
         for field in schema
@@ -226,12 +235,12 @@ impl Writer {
         }
         let writer = ArrowWriter::try_new(writer, schema.clone(), Some(properties.build()))
             .and_then(ArrowWriter::into_serialized_writer);
-        let (file, factory) = writer.map_err(|cause| error::writing(&path, cause))?;
-        Ok((Self { file, path }, Encoder { factory, schema }))
+        let (file, factory) = writer.map_err(|cause| error::cannot_write(&path, cause))?;
+        Ok((Self { file, path }, RowGroupEncoder { factory, schema }))
     }
 
     /// Appends the next row group to the file.
-    pub fn append(&mut self, group: RowGroup) -> Result<()> {
+    pub fn append(&mut self, group: EncodedRowGroup) -> Result<()> {
         let write = |chunks: Vec<ArrowColumnChunk>| {
             let mut rows = self.file.next_row_group()?;
             for chunk in chunks {
@@ -241,7 +250,7 @@ impl Writer {
         };
         group
             .and_then(write)
-            .map_err(|cause| error::writing(&self.path, cause))
+            .map_err(|cause| error::cannot_write(&self.path, cause))
     }
 
     /// Writes the footer, without which the file cannot be read.
@@ -249,34 +258,34 @@ impl Writer {
         self.file
             .close()
             .map(drop)
-            .map_err(|cause| error::writing(&self.path, cause))
+            .map_err(|cause| error::cannot_write(&self.path, cause))
     }
 }
 
 /// Writes `frame` to a Parquet file at `path`.
-pub fn write(path: &Path, frame: Frame) -> Result<()> {
-    encode(Draft::on_disk(path)?, frame)
+pub fn write(path: &Path, frame: DataFrame) -> Result<()> {
+    write_to(OutputFile::on_disk(path)?, frame)
 }
 
 /// Writes `frame` as Parquet to an output `file`, which may be on the disk or in memory.
-pub fn encode(draft: Draft, frame: Frame) -> Result<()> {
-    let (mut writer, encoder) = Writer::create(draft, &frame)?;
+pub fn write_to(file: OutputFile, frame: DataFrame) -> Result<()> {
+    let (mut writer, encoder) = ParquetWriter::create(file, &frame)?;
     let rows = frame.len();
     let arrays: Vec<ArrayRef> = frame.columns.into_iter().map(to_array).collect();
-    for (number, first) in (0..rows).step_by(ROW_GROUP).enumerate() {
+    for (group_index, first_row) in (0..rows).step_by(MAX_ROW_GROUP_ROWS).enumerate() {
         writer.append(
             encoder.encode_arrays(
-                number,
+                group_index,
                 arrays
                     .iter()
-                    .map(|array| array.slice(first, ROW_GROUP.min(rows - first))),
+                    .map(|array| array.slice(first_row, MAX_ROW_GROUP_ROWS.min(rows - first_row))),
             ),
         )?;
     }
     writer.finish()
 }
 
-fn damaged(path: &Path, cause: impl std::fmt::Display) -> Error {
+fn damaged_file_error(path: &Path, cause: impl std::fmt::Display) -> Error {
     Error::Input(format!(
         "{} is damaged: {cause}. Run again with --force",
         path.display()
@@ -285,9 +294,9 @@ fn damaged(path: &Path, cause: impl std::fmt::Display) -> Error {
 
 /// Reads a Parquet file in batches of rows, and calls `visit` with each. The first batch has the
 /// columns but no rows.
-pub fn read_in_pieces(path: &Path, visit: impl FnMut(Frame) -> Result<()>) -> Result<()> {
-    decode_in_pieces(
-        File::open(path).map_err(|cause| damaged(path, cause))?,
+pub fn read_in_batches(path: &Path, visit: impl FnMut(DataFrame) -> Result<()>) -> Result<()> {
+    decode_in_batches(
+        File::open(path).map_err(|cause| damaged_file_error(path, cause))?,
         path,
         visit,
     )
@@ -295,45 +304,47 @@ pub fn read_in_pieces(path: &Path, visit: impl FnMut(Frame) -> Result<()>) -> Re
 
 /// Decodes Parquet from `file` in batches of rows, and calls `visit` with each. The first batch has
 /// no rows. `path` is used only in error messages.
-fn decode_in_pieces(
+fn decode_in_batches(
     file: impl ChunkReader + 'static,
     path: &Path,
-    mut visit: impl FnMut(Frame) -> Result<()>,
+    mut visit: impl FnMut(DataFrame) -> Result<()>,
 ) -> Result<()> {
-    let damaged = |cause: String| damaged(path, cause);
-    let builder = guarded(|| ParquetRecordBatchReaderBuilder::try_new(file)).map_err(damaged)?;
+    let damaged = |cause: String| damaged_file_error(path, cause);
+    let builder =
+        run_guarded(|| ParquetRecordBatchReaderBuilder::try_new(file)).map_err(damaged)?;
     let mut next = Some(RecordBatch::new_empty(builder.schema().clone()));
-    let mut reader = guarded(|| builder.with_batch_size(READ_BATCH).build()).map_err(damaged)?;
+    let mut reader =
+        run_guarded(|| builder.with_batch_size(READ_BATCH_SIZE).build()).map_err(damaged)?;
     while let Some(batch) = next {
-        let mut piece = Frame::default();
+        let mut frame = DataFrame::default();
         for (field, array) in batch.schema().fields().iter().zip(batch.columns()) {
-            piece.push(field.name(), to_values(field, array).map_err(damaged)?);
+            frame.push(field.name(), to_values(field, array).map_err(damaged)?);
         }
-        visit(piece)?;
-        next = guarded(|| reader.next().transpose()).map_err(damaged)?;
+        visit(frame)?;
+        next = run_guarded(|| reader.next().transpose()).map_err(damaged)?;
     }
     Ok(())
 }
 
 /// Decodes a whole Parquet file that is held in memory.
-pub fn decode(bytes: bytes::Bytes) -> Result<Frame> {
-    let mut whole = Frame::default();
-    decode_in_pieces(bytes, Path::new("a table in memory"), |piece| {
-        whole.append(piece);
+pub fn decode(bytes: bytes::Bytes) -> Result<DataFrame> {
+    let mut frame = DataFrame::default();
+    decode_in_batches(bytes, Path::new("a table in memory"), |batch| {
+        frame.append(batch);
         Ok(())
     })?;
-    Ok(whole)
+    Ok(frame)
 }
 
 /// Reads a whole Parquet file from the disk.
-pub fn read(path: &Path) -> Result<Frame> {
-    let mut whole = Frame {
+pub fn read(path: &Path) -> Result<DataFrame> {
+    let mut frame = DataFrame {
         source: path.display().to_string(),
-        ..Frame::default()
+        ..DataFrame::default()
     };
-    read_in_pieces(path, |piece| {
-        whole.append(piece);
+    read_in_batches(path, |batch| {
+        frame.append(batch);
         Ok(())
     })?;
-    Ok(whole)
+    Ok(frame)
 }

@@ -5,33 +5,33 @@ use std::path::Path;
 
 use serde_json::{Map, Value};
 
-use super::contents::{Contents, Policy};
-use super::files::Draft;
-use super::folder::Claim;
-use super::sink::{Files, Sink};
+use super::atomic_write::OutputFile;
+use super::folder::FolderClaim;
+use super::layout::{OutputLayout, OverwritePolicy};
+use super::sink::{OutputSink, StoredFiles};
 use tractable_core::error::{self, Result};
 
 /// The files and the manifest fields of one finished set of results.
 #[derive(Clone)]
-pub struct Results {
+pub struct StoredResults {
     /// The kind of output, with the names of its files.
-    pub contents: &'static Contents,
+    pub layout: &'static OutputLayout,
     /// The hash of everything that determines the results.
     pub fingerprint: String,
     /// The fields of the manifest that are specific to this kind of output.
     pub details: Map<String, Value>,
-    pub files: Files,
+    pub files: StoredFiles,
 }
 
-impl Results {
+impl StoredResults {
     /// Opens the results in the folder `dir`, and verifies them against the manifest. The tables
     /// are loaded only when they are asked for.
-    pub fn open(contents: &'static Contents, dir: &Path) -> Result<Self> {
-        let manifest = contents.open(dir)?;
-        contents.verify(dir, &manifest)?;
+    pub fn open(layout: &'static OutputLayout, dir: &Path) -> Result<Self> {
+        let manifest = layout.open(dir)?;
+        layout.verify(dir, &manifest)?;
         Ok(Self {
-            contents,
-            files: contents.held(dir, &manifest),
+            layout,
+            files: layout.listed_files(dir, &manifest),
             fingerprint: manifest.fingerprint,
             details: manifest.details,
         })
@@ -40,23 +40,23 @@ impl Results {
     /// Writes the results to the folder `dir`. It does nothing if the folder already holds the same
     /// results, and replaces different ones only if `force` is true.
     pub fn save(&self, dir: &Path, force: bool) -> Result<()> {
-        let Claim::Open(folder) = self.contents.claim(
+        let FolderClaim::Writable(folder) = self.layout.claim(
             dir,
             &self.fingerprint,
-            Policy {
+            OverwritePolicy {
                 force,
-                ..Policy::default()
+                ..OverwritePolicy::default()
             },
         )?
         else {
             return Ok(());
         };
-        for (name, held) in &self.files {
-            let bytes = held.bytes()?;
-            let Draft { mut writer, path } = folder.create(name)?;
+        for (name, file) in &self.files {
+            let bytes = file.bytes()?;
+            let OutputFile { mut writer, path } = folder.create(name)?;
             writer
                 .write_all(&bytes)
-                .map_err(|cause| error::writing(&path, cause))?;
+                .map_err(|cause| error::cannot_write(&path, cause))?;
         }
         folder.commit(self.details.clone(), Default::default())
     }

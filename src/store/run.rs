@@ -7,22 +7,22 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::contents::Contents;
-use super::frame::{Frame, Values};
+use super::data_frame::{ColumnValues, DataFrame};
+use super::layout::OutputLayout;
 use super::manifest::Manifest;
-use super::sink::{Files, Held};
+use super::sink::{StoredFile, StoredFiles};
 use tractable_core::error::{Error, Result, refuse};
 use tractable_core::remark::{self, Remark};
 use tractable_core::series::{
-    Calendar, Continuation, Dataset, Factor, Series, TimeGrid, WayBack, ZoneOffset,
+    Calendar, Dataset, DeterministicRule, Factor, InverseTransform, Series, TimeGrid, ZoneOffset,
 };
 use tractable_engine::inference::posterior::criteria::Evidence;
-use tractable_engine::inference::posterior::verdict::Verdict;
-use tractable_engine::inference::sampler::{Evaluations, Plan};
-use tractable_engine::inference::{Draws, Fit, Problem, Trace, Work};
+use tractable_engine::inference::posterior::verdict::ConvergenceVerdict;
+use tractable_engine::inference::sampler::{EvaluationCounts, SamplingPlan};
+use tractable_engine::inference::{Draws, Fit, Problem, SamplerStatistics, Trace};
 
 /// The layout of a run's folder.
-pub static RUN: Contents = Contents {
+pub static RUN: OutputLayout = OutputLayout {
     name: "run",
     files: &[
         "draws.parquet",
@@ -47,7 +47,7 @@ pub static RUN: Contents = Contents {
         "report.html",
     ],
     // The report can be generated again, and the state paths may be deleted to save space.
-    expendable: &["report.html", "state_draws.parquet"],
+    deletable: &["report.html", "state_draws.parquet"],
 };
 
 /// The contents of `run.json`, apart from the list of files. A field that is added later needs a
@@ -62,7 +62,7 @@ pub struct RunInfo {
     /// The number of observations that contribute a term to the likelihood.
     pub observations: usize,
     /// Whether the chains converged, with the message that says so.
-    pub verdict: Verdict,
+    pub verdict: ConvergenceVerdict,
     /// Whether the deviance is conditional on sampled latent scales, so that it cannot be compared
     /// with that of other models.
     pub conditional_deviance: bool,
@@ -141,14 +141,14 @@ pub struct DataInfo {
     pub member: Option<String>,
     /// For each series of y, the inverse of its transforms, if they have one.
     #[serde(default)]
-    pub ways_back: Vec<Option<WayBack>>,
+    pub ways_back: Vec<Option<InverseTransform>>,
     /// The ragged edge of a VAR: the incomplete rows after the last complete one, with `None` for a
     /// missing value.
     #[serde(default)]
     pub edge: Vec<Vec<Option<f64>>>,
     /// The rules of the deterministic regressors, which are the last entries of `x`.
     #[serde(default)]
-    pub continuations: Vec<Continuation>,
+    pub continuations: Vec<DeterministicRule>,
     /// The number of rows before the first one that count towards the time index of the
     /// deterministic regressors.
     #[serde(default)]
@@ -163,9 +163,9 @@ pub struct DataInfo {
 
 impl DataInfo {
     /// Returns the description of `data`. `squared` is whether y is the square of the data.
-    pub fn of(data: &Dataset, squared: bool) -> Self {
-        let names = |all: &[Series]| all.iter().map(|series| series.name.clone()).collect();
-        let present = |row: &Vec<f64>| {
+    pub fn from_dataset(data: &Dataset, squared: bool) -> Self {
+        let names = |columns: &[Series]| columns.iter().map(|series| series.name.clone()).collect();
+        let nan_to_none = |row: &Vec<f64>| {
             row.iter()
                 .map(|&value| (!value.is_nan()).then_some(value))
                 .collect()
@@ -178,16 +178,16 @@ impl DataInfo {
             variance_x: names(&data.variance_x),
             exposure,
             calendar: data.calendar,
-            member: data.member.clone(),
+            member: data.panel_member.clone(),
             ways_back: data
                 .y
                 .iter()
-                .map(|series| series.way_back.clone())
+                .map(|series| series.inverse_transform.clone())
                 .collect(),
-            edge: data.edge.iter().map(present).collect(),
-            continuations: data.x.iter().filter_map(|x| x.continuation).collect(),
-            offset: data.offset,
-            grid: data.grid,
+            edge: data.ragged_edge.iter().map(nan_to_none).collect(),
+            continuations: data.x.iter().filter_map(|x| x.deterministic_rule).collect(),
+            offset: data.row_offset,
+            grid: data.time_grid,
             factors: data.factors.clone(),
             zone_offsets: data.zone_offsets.clone(),
             squared,
@@ -197,7 +197,7 @@ impl DataInfo {
 
 impl RunInfo {
     /// Returns the warnings other than the message about convergence.
-    pub fn other_warnings(&self) -> Vec<String> {
+    pub fn warnings_except_convergence(&self) -> Vec<String> {
         self.warnings
             .iter()
             .filter(|warning| **warning != self.verdict.message)
@@ -206,14 +206,14 @@ impl RunInfo {
     }
 
     /// Returns the warnings about the fit itself, without those of the stored forecast.
-    pub fn doubts(&self) -> Vec<String> {
-        let of_forecast = self
+    pub fn fit_warnings(&self) -> Vec<String> {
+        let forecast_warnings = self
             .forecast
             .as_ref()
             .map_or(&[][..], |forecast| &forecast.warnings);
         self.warnings
             .iter()
-            .filter(|warning| !of_forecast.contains(warning))
+            .filter(|warning| !forecast_warnings.contains(warning))
             .cloned()
             .collect()
     }
@@ -221,7 +221,7 @@ impl RunInfo {
     /// Records `forecast`, and replaces the warnings and notices of any earlier forecast with its
     /// own.
     pub fn set_forecast(&mut self, forecast: ForecastRecord) {
-        self.warnings = [self.doubts(), forecast.warnings.clone()].concat();
+        self.warnings = [self.fit_warnings(), forecast.warnings.clone()].concat();
         if let Some(earlier) = &self.forecast {
             self.notices
                 .retain(|notice| !earlier.notices.contains(notice));
@@ -241,14 +241,14 @@ impl RunInfo {
 
 /// A finished run, whose files are in memory or in a folder.
 #[derive(Clone)]
-pub struct Stored {
+pub struct StoredRun {
     /// The run's folder, or an empty path for a run in memory.
     pub dir: PathBuf,
     pub info: RunInfo,
-    pub files: Files,
+    pub files: StoredFiles,
 }
 
-impl Stored {
+impl StoredRun {
     /// Opens the run in the folder `dir`. Returns an error if the folder is unfinished, damaged or
     /// in a newer format.
     pub fn open(dir: &Path) -> Result<Self> {
@@ -259,16 +259,16 @@ impl Stored {
     /// files against the manifest.
     pub fn from_manifest(dir: &Path, manifest: &Manifest) -> Result<Self> {
         RUN.verify(dir, manifest)?;
-        Self::unchecked(dir, manifest)
+        Self::from_manifest_unverified(dir, manifest)
     }
 
     /// Opens the run in the folder `dir` without verifying its files. It is meant for a run that
     /// this process has just written.
-    pub fn just_written(dir: &Path) -> Result<Self> {
-        Self::unchecked(dir, &RUN.open(dir)?)
+    pub fn open_unverified(dir: &Path) -> Result<Self> {
+        Self::from_manifest_unverified(dir, &RUN.open(dir)?)
     }
 
-    fn unchecked(dir: &Path, manifest: &Manifest) -> Result<Self> {
+    fn from_manifest_unverified(dir: &Path, manifest: &Manifest) -> Result<Self> {
         let info = serde_json::from_value(manifest.details.clone().into()).map_err(|cause| {
             Error::Input(format!(
                 "{} is damaged: run.json cannot be read ({cause}). Run again with --force",
@@ -278,27 +278,27 @@ impl Stored {
         Ok(Self {
             dir: dir.into(),
             info,
-            files: RUN.held(dir, manifest),
+            files: RUN.listed_files(dir, manifest),
         })
     }
 
     /// Returns whether the run has the table with this name.
-    pub fn has(&self, table: &str) -> bool {
+    pub fn has_table(&self, table: &str) -> bool {
         self.files.contains_key(&format!("{table}.parquet"))
     }
 
     /// Reads a table that only some runs have. Returns `None` if this run does not.
-    pub fn optional(&self, table: &str) -> Result<Option<Frame>> {
+    pub fn optional_table(&self, table: &str) -> Result<Option<DataFrame>> {
         self.files
             .get(&format!("{table}.parquet"))
-            .map(Held::table)
+            .map(StoredFile::read_table)
             .transpose()
     }
 
     /// Reads a table that every run has. If it is missing, the error says that the folder is
     /// damaged.
-    pub fn table(&self, table: &str) -> Result<Frame> {
-        self.optional(table)?.ok_or_else(|| {
+    pub fn table(&self, table: &str) -> Result<DataFrame> {
+        self.optional_table(table)?.ok_or_else(|| {
             Error::Input(format!(
                 "{} is damaged: {table}.parquet is missing. Run again with --force",
                 self.dir.display()
@@ -308,14 +308,14 @@ impl Stored {
 
     /// Reads a table that has one row for each kept draw, and checks its number of rows against
     /// `plan`.
-    fn by_draw(&self, table: &str, plan: Plan) -> Result<Frame> {
+    fn per_draw_table(&self, table: &str, plan: SamplingPlan) -> Result<DataFrame> {
         let frame = self.table(table)?;
-        if frame.len() != plan.total() {
+        if frame.len() != plan.total_draws() {
             refuse!(
                 "{} is damaged: it has {} draws where run.json promises {}. Run again with --force",
                 self.dir.display(),
                 frame.len(),
-                plan.total()
+                plan.total_draws()
             );
         }
         Ok(frame)
@@ -323,18 +323,22 @@ impl Stored {
 
     /// Reads the kept draws of the free parameters, and any terminal states that were saved with
     /// them.
-    fn draws(&self, problem: &Problem, plan: Plan) -> Result<Draws> {
-        let table = self.by_draw("draws", plan)?;
+    fn draws(&self, problem: &Problem, plan: SamplingPlan) -> Result<Draws> {
+        let table = self.per_draw_table("draws", plan)?;
         let mut draws = Draws {
             columns: Vec::new(),
-            carried: Vec::new(),
+            terminal_states: Vec::new(),
         };
-        for parameter in problem.space.free() {
+        for parameter in problem.space.free_parameters() {
             draws.columns.push(table.floats(&parameter.name)?.to_vec());
         }
-        for column in self.optional("final_states")?.unwrap_or_default().columns {
-            if let Values::Float(values) = column.values {
-                draws.carried.push(values);
+        for column in self
+            .optional_table("final_states")?
+            .unwrap_or_default()
+            .columns
+        {
+            if let ColumnValues::Float(values) = column.values {
+                draws.terminal_states.push(values);
             }
         }
         Ok(draws)
@@ -342,13 +346,13 @@ impl Stored {
 
     /// Rebuilds the fit from the stored tables. `problem` and `plan` must be those that the run was
     /// made with.
-    pub fn fit(&self, problem: Arc<Problem>, plan: Plan) -> Result<Fit> {
+    pub fn fit(&self, problem: Arc<Problem>, plan: SamplingPlan) -> Result<Fit> {
         let draws = self.draws(&problem, plan)?;
-        let statistics = self.by_draw("sample_stats", plan)?;
+        let statistics = self.per_draw_table("sample_stats", plan)?;
         let criteria = self.table("criteria")?;
         let evidence = Evidence {
             standard_error: criteria.float("log_marginal_likelihood_se")?,
-            ..Evidence::exactly(criteria.float("log_marginal_likelihood")?)
+            ..Evidence::exact(criteria.float("log_marginal_likelihood")?)
         };
         let info = &self.info;
         Ok(Fit {
@@ -357,20 +361,20 @@ impl Stored {
             trace: Trace {
                 log_densities: statistics.floats("lp")?.to_vec(),
                 log_likelihoods: statistics.floats("log_likelihood")?.to_vec(),
-                moved: statistics.flags("accepted")?.to_vec(),
+                moved: statistics.bools("accepted")?.to_vec(),
             },
-            evidence: problem.is_exact().then_some(evidence),
-            work: Work {
-                evaluations: Evaluations {
-                    made: info.likelihood_evaluations,
+            evidence: problem.has_exact_likelihood().then_some(evidence),
+            sampler_statistics: SamplerStatistics {
+                evaluations: EvaluationCounts {
+                    total: info.likelihood_evaluations,
                     failed: info.rejected_points,
-                    ..Evaluations::default()
+                    ..EvaluationCounts::default()
                 },
                 likelihood_error: info.likelihood_error,
                 steps_per_draw: info.steps_per_draw,
                 warmup_draws: info.warmup_draws,
                 repeats: info.sampling_repeats,
-                ..Work::default()
+                ..SamplerStatistics::default()
             },
             latent: None,
             problem,
@@ -381,58 +385,67 @@ impl Stored {
     /// scenario holds the future regressors, and has neither y nor the deterministic regressors.
     pub fn dataset(&self, table: &str) -> Result<Dataset> {
         let frame = self.table(table)?;
-        let about = &self.info.data;
-        let series = |role: &str, names: &[String]| -> Result<Vec<Series>> {
+        let data_info = &self.info.data;
+        let read_columns = |role: &str, names: &[String]| -> Result<Vec<Series>> {
             names
                 .iter()
                 .map(|name| {
                     Ok(Series::new(
                         name,
                         frame
-                            .floats(&format!("{role}[{}]", tractable_core::text::folded(name)))?
+                            .floats(&format!(
+                                "{role}[{}]",
+                                tractable_core::text::normalise_name(name)
+                            ))?
                             .to_vec(),
                     ))
                 })
                 .collect()
         };
-        let (supplied, made) = about
-            .x
-            .split_at(about.x.len().saturating_sub(about.continuations.len()));
-        let mut x = series("x", supplied)?;
+        let (supplied_names, deterministic_names) = data_info.x.split_at(
+            data_info
+                .x
+                .len()
+                .saturating_sub(data_info.continuations.len()),
+        );
+        let mut x = read_columns("x", supplied_names)?;
         let mut y = Vec::new();
         if table != "scenario" {
-            for (own, &rule) in series("x", made)?.into_iter().zip(&about.continuations) {
+            for (regressor, &rule) in read_columns("x", deterministic_names)?
+                .into_iter()
+                .zip(&data_info.continuations)
+            {
                 x.push(Series {
-                    continuation: Some(rule),
-                    ..own
+                    deterministic_rule: Some(rule),
+                    ..regressor
                 });
             }
-            y = series("y", &about.y)?;
+            y = read_columns("y", &data_info.y)?;
         }
-        for (series, way_back) in y.iter_mut().zip(&about.ways_back) {
-            series.way_back.clone_from(way_back);
+        for (series, inverse_transform) in y.iter_mut().zip(&data_info.ways_back) {
+            series.inverse_transform.clone_from(inverse_transform);
         }
-        let with_gaps =
+        let none_to_nan =
             |row: &Vec<Option<f64>>| row.iter().map(|value| value.unwrap_or(f64::NAN)).collect();
         Ok(Dataset {
-            source: about.source.clone(),
-            edge: about.edge.iter().map(with_gaps).collect(),
+            source: data_info.source.clone(),
+            ragged_edge: data_info.edge.iter().map(none_to_nan).collect(),
             y,
             x,
-            offset: about.offset,
-            variance_x: series("variance_x", &about.variance_x)?,
-            exposure: series("exposure", about.exposure.as_slice())?.pop(),
+            row_offset: data_info.offset,
+            variance_x: read_columns("variance_x", &data_info.variance_x)?,
+            exposure: read_columns("exposure", data_info.exposure.as_slice())?.pop(),
             time: frame.times("time")?,
-            rows: frame
+            file_rows: frame
                 .integers("row")?
                 .iter()
                 .map(|&row| row as u32)
                 .collect(),
-            calendar: about.calendar,
-            grid: about.grid,
-            factors: about.factors.clone(),
-            zone_offsets: about.zone_offsets.clone(),
-            member: about.member.clone(),
+            calendar: data_info.calendar,
+            time_grid: data_info.grid,
+            factors: data_info.factors.clone(),
+            zone_offsets: data_info.zone_offsets.clone(),
+            panel_member: data_info.member.clone(),
             ..Dataset::default()
         })
     }

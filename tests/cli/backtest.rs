@@ -7,38 +7,38 @@
 use crate::support::*;
 
 /// Sampler settings that shorten the tests.
-const QUICK: &str = "[sampler]\nwarmup = 300\ndraws = 400";
+const QUICK_SAMPLER: &str = "[sampler]\nwarmup = 300\ndraws = 400";
 /// Very short chains, which suffice because look-ahead would show whether or not they have
 /// converged.
 const SHORT_CHAINS: &str = "[sampler]\nchains = 2\nwarmup = 100\ndraws = 100";
 /// The zero-based period from which the test of look-ahead alters the data.
-const ALTERED: usize = 126;
+const FIRST_ALTERED_PERIOD: usize = 126;
 
 /// Returns a CSV file of 130 months: a positive series `y`, which every continuous family accepts,
 /// a second series `z`, counts `n` and a regressor `x`. From period `first_altered` on, `y`, `z`
 /// and `n` are multiplied by 3, except for a crash in the next period, where the factor is 8.
-fn positive_data(altered: usize) -> String {
-    let shocks = [1, 2, 3].map(|seed| returns(130, seed));
+fn monthly_data_csv(first_altered: usize) -> String {
+    let shocks = [1, 2, 3].map(|seed| simulated_returns(130, seed));
     let row = |t: usize| {
-        let factor = match t.checked_sub(altered) {
+        let factor = match t.checked_sub(first_altered) {
             None => 1.0,
             Some(1) => 8.0,
             Some(_) => 3.0,
         };
-        let [y, z, x] = shocks.each_ref().map(|own| own[t]);
+        let [y, z, x] = shocks.each_ref().map(|series| series[t]);
         format!(
             "{},{},{},{},{x}",
-            month(t),
+            month_start(t),
             factor * (2.0 + 0.2 * y).abs(),
             factor * z,
             (factor * (50.0 + 9.0 * y)).abs().round()
         )
     };
-    csv("date,y,z,n,x", (0..130).map(row))
+    csv_text("date,y,z,n,x", (0..130).map(row))
 }
 
 #[test]
-fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
+fn no_forecast_of_any_kind_depends_on_data_after_its_origin() {
     let models = [
         ("inverse-gamma-sv", "", "transform = 'demean'"),
         ("gamma-sv", "", "transform = ['log', 'demean']"),
@@ -69,15 +69,15 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
         ),
         ("var", "unit_roots = true", ""),
     ];
-    let scratch = Scratch::new();
-    for kind in scratch.json("models")["models"].as_array().unwrap() {
+    let scratch = ScratchDir::new();
+    for kind in scratch.run_json("models")["models"].as_array().unwrap() {
         assert!(
             models.iter().any(|(name, ..)| kind["kind"] == *name),
             "{kind} is not tested"
         );
     }
     for (kind, options, data) in models {
-        scratch.configure(data, &format!("kind = '{kind}'\n{options}\n{SHORT_CHAINS}"));
+        scratch.write_config(data, &format!("kind = '{kind}'\n{options}\n{SHORT_CHAINS}"));
         let series = match kind {
             "var" | "tvp-var" => "['y','z']",
             "latent-ar" => "n",
@@ -88,19 +88,19 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
             ["dlm", "egarch", "gamma-sv", "inverse-gamma-sv", "latent-ar"].contains(&kind);
         let start = if is_costly { "2010-04" } else { "2009-01" };
         // A backtest of one step alone takes a different code path from one with several horizons.
-        let routes: &[&str] = if ["dlm", "var", "tvp-var"].contains(&kind) {
+        let horizon_sets: &[&str] = if ["dlm", "var", "tvp-var"].contains(&kind) {
             &["[1,2]"]
         } else {
             &["[1]", "[1,2]"]
         };
-        for horizons in routes {
-            let [original, altered] = [130, ALTERED].map(|altered| {
-                scratch.write("y.csv", positive_data(altered));
-                scratch.ok(&format!("backtest c.toml --out o --force --set data.y={series} --set backtest.start={start} --set backtest.horizons={horizons} --set backtest.simulations=2000"));
-                ["o/backtest", "o/backtest_risk"].map(|name| scratch.table(name))
+        for horizons in horizon_sets {
+            let [original, altered] = [130, FIRST_ALTERED_PERIOD].map(|altered| {
+                scratch.write("y.csv", monthly_data_csv(altered));
+                scratch.run_ok(&format!("backtest c.toml --out o --force --set data.y={series} --set backtest.start={start} --set backtest.horizons={horizons} --set backtest.simulations=2000"));
+                ["o/backtest", "o/backtest_risk"].map(|name| scratch.read_table(name))
             });
-            let mut before = 0.0f64;
-            let mut after = 0.0f64;
+            let mut max_change_before = 0.0f64;
+            let mut max_change_after = 0.0f64;
             for (table, column) in [
                 (0, "mean"),
                 (0, "median"),
@@ -110,20 +110,20 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
                 (1, "expected_shortfall"),
                 (1, "cumulative_expected_shortfall"),
             ] {
-                let values = original[table].numbers(column).into_iter();
-                let pairs = values.zip(altered[table].numbers(column));
-                for ((a, b), origin) in pairs.zip(original[table].texts("origin")) {
+                let values = original[table].floats(column).into_iter();
+                let pairs = values.zip(altered[table].floats(column));
+                for ((a, b), origin) in pairs.zip(original[table].strings("origin")) {
                     let change = (a - b).abs() / a.abs().max(1.0);
-                    if origin < month(ALTERED) {
-                        before = before.max(change);
+                    if origin < month_start(FIRST_ALTERED_PERIOD) {
+                        max_change_before = max_change_before.max(change);
                     } else {
-                        after = after.max(change);
+                        max_change_after = max_change_after.max(change);
                     }
                 }
             }
             assert!(
-                before < 1e-6 && after > 1e-2,
-                "{kind} {options} {horizons}: {before:e} and {after:e}"
+                max_change_before < 1e-6 && max_change_after > 1e-2,
+                "{kind} {options} {horizons}: {max_change_before:e} and {max_change_after:e}"
             );
         }
     }
@@ -131,11 +131,11 @@ fn no_forecast_of_any_kind_sees_the_data_from_its_target_on() {
 
 /// Fits the model in `c.toml` to the first `periods` of `values`, and returns its log marginal
 /// likelihood.
-fn evidence(scratch: &Scratch, values: &[f64], periods: usize) -> f64 {
-    scratch.write("part.csv", column("y", &values[..periods]));
-    let run =
-        scratch.json("run c.toml --out r --force --set data.path=part.csv --set states.draws=0");
-    number(&run["criteria"]["log_marginal_likelihood"])
+fn log_marginal_likelihood(scratch: &ScratchDir, values: &[f64], periods: usize) -> f64 {
+    scratch.write("part.csv", single_column_csv("y", &values[..periods]));
+    let run = scratch
+        .run_json("run c.toml --out r --force --set data.path=part.csv --set states.draws=0");
+    json_number(&run["criteria"]["log_marginal_likelihood"])
 }
 
 #[test]
@@ -145,25 +145,33 @@ fn one_step_log_scores_add_up_to_the_gain_in_marginal_likelihood_even_through_a_
         "kind = 'inverse-gamma-sv'\nintercept = false\npriors = {b2 = 'lognormal(-3, 1)'}",
         "kind = 'garch'\nintercept = false\ninitial_variance = 1\npriors = {omega = 'lognormal(-2, 1)'}",
     ];
-    let mut values = returns(700, 3);
+    let mut values = simulated_returns(700, 3);
     values[600] = -25.0;
     values[650] = f64::NAN;
     for model in models {
-        let scratch = Scratch::with_returns(&format!("{model}\n[backtest]\nstart = 401"));
-        scratch.write("y.csv", column("y", &values).replace("NaN", "NA"));
-        let summary = scratch.json("backtest c.toml --out o --strict");
+        let scratch = ScratchDir::with_returns(&format!("{model}\n[backtest]\nstart = 401"));
+        scratch.write(
+            "y.csv",
+            single_column_csv("y", &values).replace("NaN", "NA"),
+        );
+        let summary = scratch.run_json("backtest c.toml --out o --strict");
         assert_eq!(summary["scores"][0]["forecasts"], 299);
         // The importance weights of each fit add a standard error of about 0.03, and each of the
         // two marginal likelihoods adds 0.01.
-        let error = (0.03f64.powi(2) * number(&summary["fits"]) + 2e-4).sqrt();
-        let gain = evidence(&scratch, &values, 700) - evidence(&scratch, &values, 400);
-        assert_close(summary["scores"][0]["log_score"].clone(), gain, 4.5 * error);
-        let forecasts = scratch.table("o/backtest");
-        assert!(
-            forecasts.numbers("median")[250].is_finite()
-                && forecasts.numbers("log_score")[250].is_nan()
+        let standard_error = (0.03f64.powi(2) * json_number(&summary["fits"]) + 2e-4).sqrt();
+        let gain = log_marginal_likelihood(&scratch, &values, 700)
+            - log_marginal_likelihood(&scratch, &values, 400);
+        assert_close(
+            summary["scores"][0]["log_score"].clone(),
+            gain,
+            4.5 * standard_error,
         );
-        assert!(scratch.table("o/backtest_risk").numbers("breach")[2 * 250].is_nan());
+        let forecasts = scratch.read_table("o/backtest");
+        assert!(
+            forecasts.floats("median")[250].is_finite()
+                && forecasts.floats("log_score")[250].is_nan()
+        );
+        assert!(scratch.read_table("o/backtest_risk").floats("breach")[2 * 250].is_nan());
     }
 }
 
@@ -172,14 +180,16 @@ fn the_weighted_posterior_is_the_conjugate_one_in_both_kinds_of_window() {
     use statrs::distribution::{ContinuousCDF, StudentsT};
     // This prior is nearly flat in ln sigma, so the predictive distribution is Student t.
     let model = "kind = 'homoscedastic'\nintercept = false\npriors = {sigma = 'lognormal(0, 100)'}";
-    let scratch = Scratch::with_returns(&format!("{model}\n[backtest]\nstart = 41"));
-    let values = returns(200, 1);
+    let scratch = ScratchDir::with_returns(&format!("{model}\n[backtest]\nstart = 41"));
+    let values = simulated_returns(200, 1);
     for flags in [
         "",
         " --set backtest.window=30 --set backtest.refit_every=25",
     ] {
-        scratch.ok(&format!("backtest c.toml --out o --force{flags}"));
-        let risk = scratch.table("o/backtest_risk").numbers("value_at_risk");
+        scratch.run_ok(&format!("backtest c.toml --out o --force{flags}"));
+        let risk = scratch
+            .read_table("o/backtest_risk")
+            .floats("value_at_risk");
         for origin in 40..200 {
             let first = if flags.is_empty() {
                 0
@@ -191,26 +201,26 @@ fn the_weighted_posterior_is_the_conjugate_one_in_both_kinds_of_window() {
             let expected = -StudentsT::new(0.0, scale, count).unwrap().inverse_cdf(0.01);
             // The posterior of ln sigma has a variance of 1 / (2 n), and the effective sample size
             // is at least 1,000.
-            let error = expected * (0.5 / count / 1e3).sqrt();
-            assert_close(risk[2 * (origin - 40)], expected, 4.5 * error);
+            let standard_error = expected * (0.5 / count / 1e3).sqrt();
+            assert_close(risk[2 * (origin - 40)], expected, 4.5 * standard_error);
         }
     }
 }
 
 #[test]
 fn at_fixed_parameters_the_last_origin_agrees_with_forecast_for_every_kind() {
-    for model in FIXED {
-        let scratch = Scratch::new();
+    for model in FIXED_MODELS {
+        let scratch = ScratchDir::new();
         scratch.write("c.toml", format!("[model]\n{model}"));
-        scratch.ok("simulate c.toml --periods 403 --out y.csv");
-        scratch.configure("time = false", &format!("{model}\n[backtest]\nstart = 399\nhorizons = [1, 3]\nsimulations = 100000\n[forecast]\nhorizon = 3\n[states]\ndraws = 0"));
-        scratch.ok("backtest c.toml --out o --set data.last_row=404");
-        scratch.ok("run c.toml --out r --set data.last_row=401");
-        let tested = scratch.table("o/backtest_risk");
-        let forecast = scratch.table("r/risk");
-        let origin = forecast.numbers("origin")[0];
-        let rows: Vec<usize> = (0..tested.numbers("t").len())
-            .filter(|&row| tested.numbers("origin")[row] == origin)
+        scratch.run_ok("simulate c.toml --periods 403 --out y.csv");
+        scratch.write_config("time = false", &format!("{model}\n[backtest]\nstart = 399\nhorizons = [1, 3]\nsimulations = 100000\n[forecast]\nhorizon = 3\n[states]\ndraws = 0"));
+        scratch.run_ok("backtest c.toml --out o --set data.last_row=404");
+        scratch.run_ok("run c.toml --out r --set data.last_row=401");
+        let backtest_risk = scratch.read_table("o/backtest_risk");
+        let forecast_risk = scratch.read_table("r/risk");
+        let origin = forecast_risk.floats("origin")[0];
+        let rows: Vec<usize> = (0..backtest_risk.floats("t").len())
+            .filter(|&row| backtest_risk.floats("origin")[row] == origin)
             .collect();
         assert_eq!(rows.len(), 4, "{model}");
         for column in [
@@ -218,22 +228,24 @@ fn at_fixed_parameters_the_last_origin_agrees_with_forecast_for_every_kind() {
             "expected_shortfall",
             "cumulative_expected_shortfall",
         ] {
-            let errors = forecast.numbers(&format!("{column}_mcse"));
-            for (&row, theirs) in rows.iter().zip([0, 1, 4, 5]) {
+            let standard_errors = forecast_risk.floats(&format!("{column}_mcse"));
+            for (&row, forecast_row) in rows.iter().zip([0, 1, 4, 5]) {
                 // Both estimates have Monte Carlo error, and a quantile of counts moves in steps of
                 // one.
-                let step =
-                    f64::from(model.contains("poisson") && theirs > 1 && column == "value_at_risk");
-                let size = forecast.numbers(column)[theirs].abs();
+                let count_step = f64::from(
+                    model.contains("poisson") && forecast_row > 1 && column == "value_at_risk",
+                );
+                let magnitude = forecast_risk.floats(column)[forecast_row].abs();
                 let rounding = if model.contains("latent-ar") {
-                    1e-6 * size
+                    1e-6 * magnitude
                 } else {
                     1e-6
                 };
-                let tolerance = rounding + 4.5 * 2f64.sqrt() * errors[theirs] + step;
+                let tolerance =
+                    rounding + 4.5 * 2f64.sqrt() * standard_errors[forecast_row] + count_step;
                 assert_close(
-                    tested.numbers(column)[row],
-                    forecast.numbers(column)[theirs],
+                    backtest_risk.floats(column)[row],
+                    forecast_risk.floats(column)[forecast_row],
                     tolerance,
                 );
             }
@@ -243,23 +255,26 @@ fn at_fixed_parameters_the_last_origin_agrees_with_forecast_for_every_kind() {
 
 #[test]
 fn a_list_is_ranked_with_gaps_stacking_weights_and_verdicts() {
-    let scratch = Scratch::new();
-    scratch.write("y.csv", column("y", &returns(1_500, 2)));
-    scratch.configure("", &format!("[[model]]\nkind = 'homoscedastic'\nlags = 2\n[[model]]\nkind = 'lognormal-sv'\n[backtest]\nstart = 500\n{QUICK}"));
-    let summary = scratch.json("backtest c.toml --out o");
-    let scores = scratch.table("o/scores");
-    assert_eq!(scores.texts("model"), ["lognormal-sv", "homoscedastic"]);
-    let [totals, gaps, errors, weights] =
-        ["log_score", "gap", "gap_se", "stacking_weight"].map(|name| scores.numbers(name));
+    let scratch = ScratchDir::new();
+    scratch.write(
+        "y.csv",
+        single_column_csv("y", &simulated_returns(1_500, 2)),
+    );
+    scratch.write_config("", &format!("[[model]]\nkind = 'homoscedastic'\nlags = 2\n[[model]]\nkind = 'lognormal-sv'\n[backtest]\nstart = 500\n{QUICK_SAMPLER}"));
+    let summary = scratch.run_json("backtest c.toml --out o");
+    let scores = scratch.read_table("o/scores");
+    assert_eq!(scores.strings("model"), ["lognormal-sv", "homoscedastic"]);
+    let [totals, gaps, standard_errors, weights] =
+        ["log_score", "gap", "gap_se", "stacking_weight"].map(|name| scores.floats(name));
     assert_close(gaps[1], totals[1] - totals[0], 1e-8);
-    assert!(gaps[0] == 0.0 && gaps[1] < -2.0 * errors[1] && weights[0] > 0.8);
+    assert!(gaps[0] == 0.0 && gaps[1] < -2.0 * standard_errors[1] && weights[0] > 0.8);
     assert_close(weights[0] + weights[1], 1.0, 1e-9);
     assert_close(
-        scores.numbers("coverage")[0],
+        scores.floats("coverage")[0],
         0.95,
         4.5 * (0.0475 / 999f64).sqrt(),
     );
-    assert_mentions(
+    assert_contains_all(
         &summary["verdicts"]["homoscedastic"].to_string(),
         &[
             "behind `lognormal-sv`",
@@ -268,55 +283,55 @@ fn a_list_is_ranked_with_gaps_stacking_weights_and_verdicts() {
             "where 10.0 were expected",
         ],
     );
-    let forecasts = scratch.table("o/backtest");
-    assert_eq!(forecasts.numbers("t")[..999], forecasts.numbers("t")[999..]);
+    let forecasts = scratch.read_table("o/backtest");
+    assert_eq!(forecasts.floats("t")[..999], forecasts.floats("t")[999..]);
     assert_eq!(
-        forecasts.numbers("observed")[..999],
-        forecasts.numbers("observed")[999..]
+        forecasts.floats("observed")[..999],
+        forecasts.floats("observed")[999..]
     );
-    scratch.ok("backtest c.toml --out one --threads 1");
-    assert_eq!(forecasts, scratch.table("one/backtest"));
+    scratch.run_ok("backtest c.toml --out one --threads 1");
+    assert_eq!(forecasts, scratch.read_table("one/backtest"));
 }
 
 #[test]
 fn a_var_is_also_scored_jointly_and_regressors_are_said_to_be_known() {
-    let scratch = Scratch::new();
-    scratch.write("y.csv", positive_data(130));
-    scratch.configure("x = ['x']", &format!("kind = 'tvp-var'\n{QUICK}"));
-    assert_mentions(
-        &scratch.told("backtest c.toml --out o --set data.y=['y','z']"),
+    let scratch = ScratchDir::new();
+    scratch.write("y.csv", monthly_data_csv(130));
+    scratch.write_config("x = ['x']", &format!("kind = 'tvp-var'\n{QUICK_SAMPLER}"));
+    assert_contains_all(
+        &scratch.run_stderr("backtest c.toml --out o --set data.y=['y','z']"),
         &["taken as known"],
     );
-    let scores = scratch.table("o/scores");
-    assert_eq!(scores.texts("series"), ["y", "z", "(joint)"]);
+    let scores = scratch.read_table("o/scores");
+    assert_eq!(scores.strings("series"), ["y", "z", "(joint)"]);
     // The series are independent, so the joint score is close to the sum of the others.
-    let totals = scores.numbers("log_score");
+    let totals = scores.floats("log_score");
     assert_close(
         totals[2],
         totals[0] + totals[1],
-        0.15 * scores.numbers("forecasts")[2],
+        0.15 * scores.floats("forecasts")[2],
     );
 }
 
 #[test]
-fn fits_that_do_not_converge_are_named_by_their_origins() {
-    let scratch = Scratch::with_returns(
+fn fits_that_do_not_converge_are_reported_with_their_origins() {
+    let scratch = ScratchDir::with_returns(
         "kind = 'garch'\n[sampler]\nwarmup = 20\ndraws = 30\n[backtest]\nstart = 151",
     );
-    let (_, told) = scratch.exits(3, "backtest c.toml --out o --strict");
-    assert_mentions(&told, &["did not converge", "t = 150"]);
+    let (_, stderr) = scratch.run_expecting(3, "backtest c.toml --out o --strict");
+    assert_contains_all(&stderr, &["did not converge", "t = 150"]);
     assert_eq!(
-        scratch.table("o/backtest_fits").texts("converged")[0],
+        scratch.read_table("o/backtest_fits").strings("converged")[0],
         "false"
     );
 }
 
 #[test]
-fn impossible_plans_are_refused_by_their_key_and_write_nothing() {
-    let scratch = Scratch::new();
-    scratch.write("y.csv", positive_data(130));
-    scratch.configure("", "kind = 'garch'\nlags = 1");
-    for (setting, words) in [
+fn invalid_backtest_settings_are_refused_with_their_key_and_write_nothing() {
+    let scratch = ScratchDir::new();
+    scratch.write("y.csv", monthly_data_csv(130));
+    scratch.write_config("", "kind = 'garch'\nlags = 1");
+    for (setting, fragment) in [
         ("start=2030", "outside"),
         ("start=1990", "outside"),
         ("start=soon", "not a time"),
@@ -332,9 +347,9 @@ fn impossible_plans_are_refused_by_their_key_and_write_nothing() {
         ("windw=50", "window"),
     ] {
         let (key, _) = setting.split_once('=').unwrap();
-        scratch.refused(
+        scratch.assert_input_error(
             &format!("backtest c.toml --out o --set backtest.{setting}"),
-            &[&format!("backtest.{key}"), words],
+            &[&format!("backtest.{key}"), fragment],
         );
     }
     assert!(!scratch.path("o").exists());

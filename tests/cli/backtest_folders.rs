@@ -6,96 +6,102 @@
 use crate::support::*;
 
 /// A list of two models, with short chains.
-const MODELS: &str = "[[model]]\nkind = 'homoscedastic'\n[[model]]\nkind = 'local-scale'\n[sampler]\nwarmup = 300\ndraws = 400";
+const TWO_MODELS: &str = "[[model]]\nkind = 'homoscedastic'\n[[model]]\nkind = 'local-scale'\n[sampler]\nwarmup = 300\ndraws = 400";
 
 #[test]
-fn a_backtest_follows_the_folder_rules_and_stands_beside_a_run() {
-    let scratch = Scratch::with_returns("kind = 'homoscedastic'\nname = '<b>x</b>'");
-    scratch.ok("run c.toml");
-    let printed = scratch.ok("backtest c.toml");
+fn a_backtest_follows_the_folder_rules_and_coexists_with_a_run() {
+    let scratch = ScratchDir::with_returns("kind = 'homoscedastic'\nname = '<b>x</b>'");
+    scratch.run_ok("run c.toml");
+    let printed = scratch.run_ok("backtest c.toml");
     let dir = "output/c/backtest";
-    assert_eq!(scratch.ok(&format!("summary {dir}")), printed);
-    scratch.ok("summary output/c");
-    assert_mentions(&scratch.told("backtest c.toml"), &["already holds"]);
-    scratch.refused("backtest c.toml --seed 2", &["--force"]);
-    scratch.refused("backtest c.toml --out output/c --force", &["report.html"]);
-    scratch.refused(&format!("summary {dir} --hdi"), &["backtest"]);
+    assert_eq!(scratch.run_ok(&format!("summary {dir}")), printed);
+    scratch.run_ok("summary output/c");
+    assert_contains_all(&scratch.run_stderr("backtest c.toml"), &["already holds"]);
+    scratch.assert_input_error("backtest c.toml --seed 2", &["--force"]);
+    scratch.assert_input_error("backtest c.toml --out output/c --force", &["report.html"]);
+    scratch.assert_input_error(&format!("summary {dir} --hdi"), &["backtest"]);
 
-    let page = scratch.text(&format!("{dir}/report.html"));
+    let page = scratch.read_text(&format!("{dir}/report.html"));
     assert!(page.contains("&lt;b&gt;x") && !page.contains("<b>"));
     std::fs::remove_file(scratch.path(&format!("{dir}/report.html"))).unwrap();
-    scratch.ok(&format!("report {dir}"));
-    assert_eq!(scratch.text(&format!("{dir}/report.html")), page);
+    scratch.run_ok(&format!("report {dir}"));
+    assert_eq!(scratch.read_text(&format!("{dir}/report.html")), page);
 
-    scratch.ok(&format!("export {dir}"));
+    scratch.run_ok(&format!("export {dir}"));
     assert_eq!(
         scratch
-            .text(&format!("{dir}/csv/backtest.csv"))
+            .read_text(&format!("{dir}/csv/backtest.csv"))
             .lines()
             .count(),
         101
     );
-    assert_mentions(
-        &scratch.told("backtest c.toml --seed 2 --force"),
+    assert_contains_all(
+        &scratch.run_stderr("backtest c.toml --seed 2 --force"),
         &["stale"],
     );
     scratch.write(&format!("{dir}/scores.parquet"), "mine");
-    scratch.refused(&format!("summary {dir}"), &["damaged", "scores.parquet"]);
+    scratch.assert_input_error(&format!("summary {dir}"), &["damaged", "scores.parquet"]);
 }
 
 #[test]
-fn a_panel_in_shards_gives_the_tables_of_the_whole_and_passes_over_a_short_series() {
-    let scratch = Scratch::new();
+fn a_sharded_panel_gives_the_unsharded_tables_and_skips_a_short_series() {
+    let scratch = ScratchDir::new();
     let rows = [("a", 120), ("B/c", 110), ("short", 30)]
         .into_iter()
         .zip(1..)
         .flat_map(|((name, count), seed)| {
-            returns(count, seed)
+            simulated_returns(count, seed)
                 .into_iter()
                 .enumerate()
-                .map(move |(t, y)| format!("{},{name},{y}", month(t)))
+                .map(move |(t, y)| format!("{},{name},{y}", month_start(t)))
         });
-    scratch.write("y.csv", csv("date,name,y", rows));
-    scratch.configure(
+    scratch.write("y.csv", csv_text("date,name,y", rows));
+    scratch.write_config(
         "by = 'name'\ntransform = 'demean'",
-        &format!("{MODELS}\n[backtest]\nstart = '2006-01'"),
+        &format!("{TWO_MODELS}\n[backtest]\nstart = '2006-01'"),
     );
-    let (_, told) = scratch.exits(2, "backtest c.toml --out whole");
-    assert_mentions(&told, &["short", "backtest.start"]);
-    scratch.call("backtest c.toml --out parts --shard 1/2");
-    scratch.refused("merge parts", &["2/2"]);
-    scratch.call("backtest c.toml --out parts --shard 2/2");
-    scratch.exits(2, "merge parts");
+    let (_, stderr) = scratch.run_expecting(2, "backtest c.toml --out whole");
+    assert_contains_all(&stderr, &["short", "backtest.start"]);
+    scratch.run_unchecked("backtest c.toml --out parts --shard 1/2");
+    scratch.assert_input_error("merge parts", &["2/2"]);
+    scratch.run_unchecked("backtest c.toml --out parts --shard 2/2");
+    scratch.run_expecting(2, "merge parts");
     for table in ["backtest", "backtest_risk", "scores", "risk_tests"] {
         assert_eq!(
-            scratch.table(&format!("parts/{table}")),
-            scratch.table(&format!("whole/{table}"))
+            scratch.read_table(&format!("parts/{table}")),
+            scratch.read_table(&format!("whole/{table}"))
         );
     }
-    let scores = scratch.table("whole/scores");
-    assert_eq!(scores.texts("series"), ["B/c", "B/c", "a", "a"]);
-    assert_eq!(scores.numbers("rank"), [1.0, 2.0, 1.0, 2.0]);
-    assert_eq!(scores.numbers("forecasts"), [38.0, 38.0, 48.0, 48.0]);
-    scratch.ok("summary whole/series/a");
+    let scores = scratch.read_table("whole/scores");
+    assert_eq!(scores.strings("series"), ["B/c", "B/c", "a", "a"]);
+    assert_eq!(scores.floats("rank"), [1.0, 2.0, 1.0, 2.0]);
+    assert_eq!(scores.floats("forecasts"), [38.0, 38.0, 48.0, 48.0]);
+    scratch.run_ok("summary whole/series/a");
 }
 
 #[test]
 fn a_model_without_a_posterior_does_not_stop_the_others() {
-    let scratch = Scratch::new();
+    let scratch = ScratchDir::new();
     // With a third of the returns exactly zero, the likelihood of `lognormal-sv` is unbounded.
-    let stale = returns(300, 1)
+    let with_zeros = simulated_returns(300, 1)
         .into_iter()
         .enumerate()
         .map(|(t, y)| if t % 3 == 0 { 0.0 } else { y });
-    scratch.write("y.csv", column("y", &stale.collect::<Vec<_>>()));
-    scratch.configure(
+    scratch.write(
+        "y.csv",
+        single_column_csv("y", &with_zeros.collect::<Vec<_>>()),
+    );
+    scratch.write_config(
         "",
         "[[model]]\nkind = 'lognormal-sv'\n[[model]]\nkind = 'homoscedastic'",
     );
-    let (_, told) = scratch.exits(3, "backtest c.toml --out o");
-    assert_mentions(
-        &told,
+    let (_, stderr) = scratch.run_expecting(3, "backtest c.toml --out o");
+    assert_contains_all(
+        &stderr,
         &["`lognormal-sv`, on the data up to t = 150", "no posterior"],
     );
-    assert_eq!(scratch.table("o/scores").texts("model"), ["homoscedastic"]);
+    assert_eq!(
+        scratch.read_table("o/scores").strings("model"),
+        ["homoscedastic"]
+    );
 }

@@ -7,15 +7,15 @@
 
 use std::io::{Cursor, Write};
 
-use crate::reading::*;
-use crate::samples::*;
+use crate::reader_support::*;
+use crate::sample_files::*;
 use crate::support::*;
 
 /// The number format of each cell style: the built-in general, date and `0.00%` formats, and then
 /// the identifier of `CUSTOM_FORMAT`.
 const STYLE_FORMATS: [u16; 4] = [0, 14, 10, 164];
 /// A percentage format that the workbook itself defines.
-const OWN_FORMAT: &str = "0.0%";
+const CUSTOM_FORMAT: &str = "0.0%";
 /// The index in `STYLE_FORMATS` of the style of plain numbers.
 const GENERAL_STYLE: u16 = 0;
 /// The index in `STYLE_FORMATS` of the style of dates.
@@ -24,7 +24,7 @@ const DATE_STYLE: u16 = 1;
 const PERCENT_STYLES: [u16; 2] = [2, 3];
 
 /// Returns 16-bit integers as little-endian bytes.
-fn u16s(numbers: &[u16]) -> Vec<u8> {
+fn u16_bytes(numbers: &[u16]) -> Vec<u8> {
     numbers
         .iter()
         .flat_map(|number| number.to_le_bytes())
@@ -32,7 +32,7 @@ fn u16s(numbers: &[u16]) -> Vec<u8> {
 }
 
 /// Returns 32-bit integers as little-endian bytes.
-fn u32s(numbers: &[u32]) -> Vec<u8> {
+fn u32_bytes(numbers: &[u32]) -> Vec<u8> {
     numbers
         .iter()
         .flat_map(|number| number.to_le_bytes())
@@ -41,8 +41,8 @@ fn u32s(numbers: &[u32]) -> Vec<u8> {
 
 /// Returns Excel's serial day number for the first day of month `t`, counted from January 2000.
 /// Serial 25,569 is 1 January 1970.
-fn serial(t: usize) -> f64 {
-    f64::from(day(t) + 25_569)
+fn excel_serial(t: usize) -> f64 {
+    f64::from(month_start_epoch_days(t) + 25_569)
 }
 
 /// A minimal writer of the xls format.
@@ -50,59 +50,68 @@ mod xls {
     use super::*;
 
     /// The maximum length of a record's body. Longer data go on in continuation records.
-    const RECORD_BYTES: usize = 8_224;
+    const MAX_RECORD_BYTES: usize = 8_224;
 
     /// Returns a record: its type, the length of its body, and the concatenated `fields` as its
     /// body.
-    pub fn record(kind: u16, fields: &[&[u8]]) -> Vec<u8> {
+    pub fn record(record_type: u16, fields: &[&[u8]]) -> Vec<u8> {
         let body = fields.concat();
-        [u16s(&[kind, body.len() as u16]), body].concat()
+        [u16_bytes(&[record_type, body.len() as u16]), body].concat()
     }
 
     /// Wraps `records` in the beginning-of-file and end-of-file records of a substream.
-    fn substream(kind: u16, records: &[u8]) -> Vec<u8> {
-        let start = record(0x0809, &[&u16s(&[0x0600, kind]), &[0; 12]]);
+    fn substream(substream_type: u16, records: &[u8]) -> Vec<u8> {
+        let start = record(0x0809, &[&u16_bytes(&[0x0600, substream_type]), &[0; 12]]);
         [&start, records, &record(0x000a, &[])].concat()
     }
 
     /// Encodes ASCII text as an xls string with one byte for each character.
     fn string(text: &str) -> Vec<u8> {
-        [&u16s(&[text.len() as u16]), &[0][..], text.as_bytes()].concat()
+        [&u16_bytes(&[text.len() as u16]), &[0][..], text.as_bytes()].concat()
     }
 
     /// Returns the records of the shared string table, which holds `date`, `y` and `third`. A long
     /// third string goes on in continuation records.
     fn shared_strings(third: &str) -> Vec<u8> {
-        let table = [u32s(&[3, 3]), string("date"), string("y"), string(third)].concat();
-        let (first, rest) = table.split_at(table.len().min(RECORD_BYTES));
+        let table = [
+            u32_bytes(&[3, 3]),
+            string("date"),
+            string("y"),
+            string(third),
+        ]
+        .concat();
+        let (first, rest) = table.split_at(table.len().min(MAX_RECORD_BYTES));
         let mut records = record(0x00fc, &[first]);
-        for characters in rest.chunks(RECORD_BYTES - 1) {
+        for characters in rest.chunks(MAX_RECORD_BYTES - 1) {
             records.extend(record(0x003c, &[&[0], characters]));
         }
         records
     }
 
     /// Returns the record of a cell that refers to an entry of the shared string table.
-    pub fn shared_label(row: u16, column: u16, string: u32) -> Vec<u8> {
-        record(0x00fd, &[&u16s(&[row, column, 0]), &u32s(&[string])])
+    pub fn shared_string_cell(row: u16, column: u16, string_index: u32) -> Vec<u8> {
+        record(
+            0x00fd,
+            &[&u16_bytes(&[row, column, 0]), &u32_bytes(&[string_index])],
+        )
     }
 
     /// Returns the record of a numeric cell.
-    pub fn number(row: u16, column: u16, style: u16, value: f64) -> Vec<u8> {
+    pub fn number_cell(row: u16, column: u16, style: u16, value: f64) -> Vec<u8> {
         record(
             0x0203,
-            &[&u16s(&[row, column, style]), &value.to_le_bytes()],
+            &[&u16_bytes(&[row, column, style]), &value.to_le_bytes()],
         )
     }
 
     /// Returns the record of a formula cell, with its cached `value` and the `tokens` of its parsed
     /// formula.
-    pub fn formula(row: u16, column: u16, value: f64, tokens: &[u8]) -> Vec<u8> {
-        let length = u16s(&[tokens.len() as u16]);
+    pub fn formula_cell(row: u16, column: u16, value: f64, tokens: &[u8]) -> Vec<u8> {
+        let length = u16_bytes(&[tokens.len() as u16]);
         record(
             0x0006,
             &[
-                &u16s(&[row, column, 0]),
+                &u16_bytes(&[row, column, 0]),
                 &value.to_le_bytes(),
                 &[0; 6],
                 &length,
@@ -113,28 +122,28 @@ mod xls {
 
     /// Returns the cell records of the sample table. `y_cell` makes the record of a `y` cell from
     /// its row and its value.
-    pub fn table(y: impl Fn(u16, f64) -> Vec<u8>) -> Vec<u8> {
-        let mut cells = [shared_label(0, 0, 0), shared_label(0, 1, 1)].concat();
-        for t in 0..ROWS {
-            cells.extend(number(t as u16 + 1, 0, DATE_STYLE, serial(t)));
-            cells.extend(y(t as u16 + 1, value(t)));
+    pub fn sample_cells(y_cell: impl Fn(u16, f64) -> Vec<u8>) -> Vec<u8> {
+        let mut cells = [shared_string_cell(0, 0, 0), shared_string_cell(0, 1, 1)].concat();
+        for t in 0..SAMPLE_ROWS {
+            cells.extend(number_cell(t as u16 + 1, 0, DATE_STYLE, excel_serial(t)));
+            cells.extend(y_cell(t as u16 + 1, sample_value(t)));
         }
         cells
     }
 
     /// Returns an xls file with one defined name of 255 letters and `sheet_count` sheets, all of
     /// which point to the same `cells`.
-    pub fn file(cells: &[u8], third_string: &str, sheets: usize) -> Vec<u8> {
+    pub fn file(cells: &[u8], third_string: &str, sheet_count: usize) -> Vec<u8> {
         let globals = |offset: u32| {
-            let mut records = record(0x041e, &[&u16s(&[164]), &string(OWN_FORMAT)]);
+            let mut records = record(0x041e, &[&u16_bytes(&[164]), &string(CUSTOM_FORMAT)]);
             for format in STYLE_FORMATS {
-                records.extend(record(0x00e0, &[&u16s(&[0, format]), &[0; 16]]));
+                records.extend(record(0x00e0, &[&u16_bytes(&[0, format]), &[0; 16]]));
             }
-            for sheet in 0..sheets {
+            for sheet in 0..sheet_count {
                 let name = format!("{sheet:05}");
                 records.extend(record(
                     0x0085,
-                    &[&u32s(&[offset]), &[0, 0, 5, 0], name.as_bytes()],
+                    &[&u32_bytes(&[offset]), &[0, 0, 5, 0], name.as_bytes()],
                 ));
             }
             records.extend(record(0x0018, &[&[0, 0, 0, 255], &[0; 11], &[b'n'; 255]]));
@@ -158,12 +167,12 @@ mod xlsb {
 
     /// Returns a record: its type, the length of its body, and the concatenated `fields` as its
     /// body.
-    pub fn record(kind: u16, fields: &[&[u8]]) -> Vec<u8> {
+    pub fn record(record_type: u16, fields: &[&[u8]]) -> Vec<u8> {
         let body = fields.concat();
         let mut head = Vec::new();
         // The type and the length are written seven bits to a byte, and a byte's high bit says that
         // more follow.
-        for mut number in [usize::from(kind), body.len()] {
+        for mut number in [usize::from(record_type), body.len()] {
             while number >= 0x80 {
                 head.push(number as u8 | 0x80);
                 number >>= 7;
@@ -176,28 +185,31 @@ mod xlsb {
     /// Encodes text as an xlsb string: its length, and then its UTF-16 code units.
     pub fn string(text: &str) -> Vec<u8> {
         let units: Vec<u16> = text.encode_utf16().collect();
-        [u32s(&[units.len() as u32]), u16s(&units)].concat()
+        [u32_bytes(&[units.len() as u32]), u16_bytes(&units)].concat()
     }
 
     /// Returns the worksheet part that holds the sample table, with `y` in the style `y_style`.
     fn sheet(y_style: u16) -> Vec<u8> {
-        let row = |number: usize| record(0, &[&u32s(&[number as u32]), &[0; 13]]);
+        let row = |number: usize| record(0, &[&u32_bytes(&[number as u32]), &[0; 13]]);
         let number = |column: u32, style: u16, value: f64| {
-            record(5, &[&u32s(&[column, style.into()]), &value.to_le_bytes()])
+            record(
+                5,
+                &[&u32_bytes(&[column, style.into()]), &value.to_le_bytes()],
+            )
         };
         let mut records = vec![
             record(129, &[]),
-            record(148, &[&u32s(&[0, ROWS as u32, 0, 1])]),
+            record(148, &[&u32_bytes(&[0, SAMPLE_ROWS as u32, 0, 1])]),
             record(145, &[]),
             row(0),
-            record(6, &[&u32s(&[0, 0]), &string("date")]),
-            record(7, &[&u32s(&[1, 0, 0])]),
+            record(6, &[&u32_bytes(&[0, 0]), &string("date")]),
+            record(7, &[&u32_bytes(&[1, 0, 0])]),
         ];
-        for t in 0..ROWS {
+        for t in 0..SAMPLE_ROWS {
             records.extend([
                 row(t + 1),
-                number(0, DATE_STYLE, serial(t)),
-                number(1, y_style, value(t)),
+                number(0, DATE_STYLE, excel_serial(t)),
+                number(1, y_style, sample_value(t)),
             ]);
         }
         records.extend([record(146, &[]), record(130, &[])]);
@@ -206,16 +218,16 @@ mod xlsb {
 
     /// Returns the styles part, with a cell style for each of `STYLE_FORMATS`.
     fn styles() -> Vec<u8> {
-        let style = |format: u16| record(47, &[&u16s(&[0, format]), &[0; 12]]);
+        let style = |format: u16| record(47, &[&u16_bytes(&[0, format]), &[0; 12]]);
         let mut records = vec![
             record(278, &[]),
-            record(615, &[&u32s(&[1])]),
-            record(44, &[&u16s(&[164]), &string(OWN_FORMAT)]),
+            record(615, &[&u32_bytes(&[1])]),
+            record(44, &[&u16_bytes(&[164]), &string(CUSTOM_FORMAT)]),
             record(616, &[]),
-            record(626, &[&u32s(&[1])]),
+            record(626, &[&u32_bytes(&[1])]),
             style(0),
             record(627, &[]),
-            record(617, &[&u32s(&[STYLE_FORMATS.len() as u32])]),
+            record(617, &[&u32_bytes(&[STYLE_FORMATS.len() as u32])]),
         ];
         records.extend(STYLE_FORMATS.map(style));
         records.extend([record(618, &[]), record(279, &[])]);
@@ -224,17 +236,17 @@ mod xlsb {
 
     /// Returns the paths and contents of the archive members of a workbook that holds the sample
     /// table. `defined_names` holds the records of any defined names.
-    pub fn parts(y_style: u16, names: Vec<u8>) -> Vec<(&'static str, Vec<u8>)> {
+    pub fn parts(y_style: u16, defined_names: Vec<u8>) -> Vec<(&'static str, Vec<u8>)> {
         let workbook = [
             record(131, &[]),
             record(143, &[]),
-            record(156, &[&u32s(&[0, 1]), &string("rId1"), &string("one")]),
+            record(156, &[&u32_bytes(&[0, 1]), &string("rId1"), &string("one")]),
             record(144, &[]),
-            names,
+            defined_names,
             record(132, &[]),
         ];
         let strings = [
-            record(159, &[&u32s(&[1, 1])]),
+            record(159, &[&u32_bytes(&[1, 1])]),
             record(19, &[&[0], &string("y")]),
             record(160, &[]),
         ];
@@ -250,8 +262,8 @@ mod xlsb {
 }
 
 /// Returns the sample table as an xls file and as an xlsb file, with `y` in the style `y_style`.
-pub fn binary_workbooks(y_style: u16) -> [Vec<u8>; 2] {
-    let cells = xls::table(|row, value| xls::number(row, 1, y_style, value));
+pub fn sample_binary_workbooks(y_style: u16) -> [Vec<u8>; 2] {
+    let cells = xls::sample_cells(|row, value| xls::number_cell(row, 1, y_style, value));
     [
         xls::file(&cells, "", 1),
         zip_parts(&xlsb::parts(y_style, Vec::new())),
@@ -260,12 +272,16 @@ pub fn binary_workbooks(y_style: u16) -> [Vec<u8>; 2] {
 
 #[test]
 fn xls_and_xlsb_give_the_same_series_and_notice_percentages() {
-    for file in binary_workbooks(GENERAL_STYLE) {
-        assert!(!assert_reads(file, "", MONTHS).told.contains("percentages"));
+    for file in sample_binary_workbooks(GENERAL_STYLE) {
+        assert!(
+            !assert_reads_sample(file, "", MONTHLY_SPAN)
+                .stderr
+                .contains("percentages")
+        );
     }
-    for file in PERCENT_STYLES.into_iter().flat_map(binary_workbooks) {
-        assert_mentions(
-            &assert_reads(file, "", MONTHS).told,
+    for file in PERCENT_STYLES.into_iter().flat_map(sample_binary_workbooks) {
+        assert_contains_all(
+            &assert_reads_sample(file, "", MONTHLY_SPAN).stderr,
             &["125% in row 3 is 1.25"],
         );
     }
@@ -274,51 +290,52 @@ fn xls_and_xlsb_give_the_same_series_and_notice_percentages() {
 /// Runs `check` on a file of under 2 MB, limited to 1 GB of address space and ten seconds of
 /// processor time. Asserts the exit code, and returns standard error.
 #[track_caller]
-fn within_caps(file: Vec<u8>, code: i32) -> String {
+fn check_with_resource_limits(file: Vec<u8>, exit_code: i32) -> String {
     assert!(file.len() < 2_000_000, "{} bytes", file.len());
-    let done =
-        holding(file, "").shell("ulimit -v 1000000; ulimit -t 10; \"$0\" check c.toml --threads 1");
-    let told = String::from_utf8(done.stderr).unwrap();
-    assert_eq!(done.status.code(), Some(code), "{told}");
-    told
+    let output = scratch_with_data_file(file, "")
+        .run_shell("ulimit -v 1000000; ulimit -t 10; \"$0\" check c.toml --threads 1");
+    let stderr = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(output.status.code(), Some(exit_code), "{stderr}");
+    stderr
 }
 
 #[test]
 fn a_small_xls_that_repeats_a_long_string_is_refused() {
     // These cells would hold 1.8 GB of text.
     let cells: Vec<u8> = (0..60_000)
-        .flat_map(|row| xls::shared_label(row, 0, 2))
+        .flat_map(|row| xls::shared_string_cell(row, 0, 2))
         .collect();
-    let told = within_caps(xls::file(&cells, &"x".repeat(30_000), 1), 2);
-    assert_mentions(&told, &["data", "the limit"]);
+    let stderr = check_with_resource_limits(xls::file(&cells, &"x".repeat(30_000), 1), 2);
+    assert_contains_all(&stderr, &["data", "the limit"]);
 }
 
 #[test]
 fn a_small_xls_whose_sheets_share_their_records_is_refused() {
-    let cells = xls::number(0, 0, GENERAL_STYLE, 1.0).repeat(40_000);
-    assert_mentions(
-        &within_caps(xls::file(&cells, "", 40_000), 2),
+    let cells = xls::number_cell(0, 0, GENERAL_STYLE, 1.0).repeat(40_000);
+    assert_contains_all(
+        &check_with_resource_limits(xls::file(&cells, "", 40_000), 2),
         &["data", "overlap"],
     );
 }
 
 #[test]
-fn the_formulas_of_an_xls_are_not_written_out() {
+fn the_formulas_of_an_xls_are_not_expanded_to_text() {
     // One shared formula adds a name of 255 letters to itself 1,300 times. As text, that would be 3
     // GB over 10,000 cells.
     let name = [0x23, 1, 0, 0, 0];
     let sum = [name.to_vec(), [&name[..], &[0x03]].concat().repeat(1_300)].concat();
     let refers_to_shared = [0x01, 1, 0, 1, 0];
-    let mut cells = xls::table(|row, value| xls::formula(row, 1, value, &refers_to_shared));
-    let range = [&u16s(&[1, ROWS as u16]), &[1, 2, 0, 0][..]].concat();
+    let mut cells =
+        xls::sample_cells(|row, value| xls::formula_cell(row, 1, value, &refers_to_shared));
+    let range = [&u16_bytes(&[1, SAMPLE_ROWS as u16]), &[1, 2, 0, 0][..]].concat();
     cells.extend(xls::record(
         0x04bc,
-        &[&range, &u16s(&[sum.len() as u16]), &sum],
+        &[&range, &u16_bytes(&[sum.len() as u16]), &sum],
     ));
-    cells.extend(xls::formula(1, 2, 0.0, &refers_to_shared).repeat(10_000));
+    cells.extend(xls::formula_cell(1, 2, 0.0, &refers_to_shared).repeat(10_000));
     let file = xls::file(&cells, "", 1);
-    within_caps(file.clone(), 0);
-    assert_reads(file, "", MONTHS);
+    check_with_resource_limits(file.clone(), 0);
+    assert_reads_sample(file, "", MONTHLY_SPAN);
 }
 
 #[test]
@@ -330,7 +347,7 @@ fn a_small_xlsb_whose_names_expand_is_refused() {
                 &[
                     &[0; 9],
                     &xlsb::string(name),
-                    &u32s(&[tokens.len() as u32]),
+                    &u32_bytes(&[tokens.len() as u32]),
                     tokens,
                 ],
             )
@@ -344,7 +361,7 @@ fn a_small_xlsb_whose_names_expand_is_refused() {
         let names = [define(name, &[0x1d, 1]), define("sum", &sum)].concat();
         zip_parts(&xlsb::parts(GENERAL_STYLE, names))
     };
-    assert_reads(with_names("rate", 10), "", MONTHS);
-    let told = within_caps(with_names(&"n".repeat(30_000), 100_000), 2);
-    assert_mentions(&told, &["data", "the limit"]);
+    assert_reads_sample(with_names("rate", 10), "", MONTHLY_SPAN);
+    let stderr = check_with_resource_limits(with_names(&"n".repeat(30_000), 100_000), 2);
+    assert_contains_all(&stderr, &["data", "the limit"]);
 }

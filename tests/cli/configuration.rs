@@ -5,7 +5,7 @@ use crate::support::*;
 
 #[test]
 fn a_mistake_names_its_line_and_the_remedy_and_writes_nothing() {
-    let scratch = Scratch::with_returns("");
+    let scratch = ScratchDir::with_returns("");
     let cases: [(&str, &[&str]); 16] = [
         (
             "kind = 'garch'\n[sampler]\nchians = 4",
@@ -57,51 +57,54 @@ fn a_mistake_names_its_line_and_the_remedy_and_writes_nothing() {
             &["line 8", "1 to 199"],
         ),
     ];
-    for (model, mentions) in cases {
-        scratch.configure("", model);
-        scratch.refused("run c.toml --out o", mentions);
+    for (model, fragments) in cases {
+        scratch.write_config("", model);
+        scratch.assert_input_error("run c.toml --out o", fragments);
         assert!(!scratch.path("o").exists(), "{model}");
     }
-    scratch.configure("", "kind = 'garch'");
-    scratch.refused(
+    scratch.write_config("", "kind = 'garch'");
+    scratch.assert_input_error(
         "run c.toml --set data.y=z",
         &["y.csv has no column `z`", "`y`"],
     );
-    scratch.refused(
+    scratch.assert_input_error(
         "run c.toml --set sampler.chain=2",
         &["command line", "`chains`"],
     );
-    scratch.refused("loglik c.toml", &["[model.fixed]", "`omega`"]);
-    scratch.refused("run y.csv", &["tractable init"]);
+    scratch.assert_input_error("loglik c.toml", &["[model.fixed]", "`omega`"]);
+    scratch.assert_input_error("run y.csv", &["tractable init"]);
 }
 
 #[test]
-fn a_configuration_may_come_from_any_editor() {
-    let scratch = Scratch::new();
+fn a_configuration_may_have_a_byte_order_mark_crlf_or_utf16() {
+    let scratch = ScratchDir::new();
     scratch.write(
         "y.csv",
         "date,y\n".to_string()
-            + &returns(40, 1)
+            + &simulated_returns(40, 1)
                 .iter()
                 .enumerate()
-                .map(|(i, y)| format!("{},{y}\n", month(i)))
+                .map(|(i, y)| format!("{},{y}\n", month_start(i)))
                 .collect::<String>(),
     );
     let text = "[data]\npath = 'y.csv'\ny = 'y'\nfrom = 2000-03-01\nto = 2001\n[model]\nkind = \
                 'homoscedastic'\nlags = 0.0\nfixed = {sigma = 2, intercept = 0}\n";
-    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
-    let expected: f64 = returns(40, 1)[2..24]
+    let with_bom_and_crlf = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let expected: f64 = simulated_returns(40, 1)[2..24]
         .iter()
         .map(|y| -(y * y / 4.0 + (std::f64::consts::TAU * 4.0).ln()) / 2.0)
         .sum();
     for bytes in [
         text.as_bytes().to_vec(),
-        windows.as_bytes().to_vec(),
-        windows.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        with_bom_and_crlf.as_bytes().to_vec(),
+        with_bom_and_crlf
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect(),
     ] {
         scratch.write("c.toml", bytes);
         assert_close(
-            scratch.json("loglik c.toml")["log_likelihood"].clone(),
+            scratch.run_json("loglik c.toml")["log_likelihood"].clone(),
             expected,
             1e-10,
         );
@@ -109,12 +112,12 @@ fn a_configuration_may_come_from_any_editor() {
 }
 
 #[test]
-fn an_element_overrides_its_group_and_matrix_priors_are_recorded() {
-    let scratch = Scratch::with_returns(
+fn the_prior_of_an_element_overrides_that_of_its_vector_and_matrix_priors_are_recorded() {
+    let scratch = ScratchDir::with_returns(
         "kind = 'homoscedastic'\nlags = 3\npriors = {'ar[2]' = 'uniform(0, 1)', ar = 'normal(0, \
          3)'}\nfixed = {'ar[3]' = 0}",
     );
-    let priors = &scratch.json("check c.toml")["configuration"]["model"]["priors"];
+    let priors = &scratch.run_json("check c.toml")["configuration"]["model"]["priors"];
     assert!(
         priors["ar[1]"] == "normal(0, 3)"
             && priors["ar[2]"] == "uniform(0, 1)"
@@ -128,13 +131,13 @@ fn an_element_overrides_its_group_and_matrix_priors_are_recorded() {
          'exponential(9)'}",
     ];
     for model in models {
-        scratch.configure(
+        scratch.write_config(
             "",
             &format!("{model}\n[sampler]\ndraws = 50\nwarmup = 50\n[states]\ndraws = 4"),
         );
-        let printed = scratch.json("run c.toml --out o --force");
+        let printed = scratch.run_json("run c.toml --out o --force");
         assert_eq!(
-            scratch.json("summary o")["parameters"],
+            scratch.run_json("summary o")["parameters"],
             printed["parameters"]
         );
     }
@@ -142,45 +145,49 @@ fn an_element_overrides_its_group_and_matrix_priors_are_recorded() {
 
 #[test]
 fn init_proposes_a_model_for_each_sort_of_file() {
-    let scratch = Scratch::new();
-    let proposal = |flags: &str| scratch.json(&format!("init {flags}"))["configuration"].clone();
-    let prices = proposal("ROOT/data/oil.csv");
+    let scratch = ScratchDir::new();
+    let proposed_config =
+        |flags: &str| scratch.run_json(&format!("init {flags}"))["configuration"].clone();
+    let prices = proposed_config("ROOT/data/oil.csv");
     assert!(
         prices["data"]["transform"] == "log-return"
             && prices["data"]["time"] == "date"
             && prices["model"]["kind"] == "inverse-gamma-sv"
     );
-    scratch.refused("init ROOT/data/oil.csv", &["oil.toml exists"]);
+    scratch.assert_input_error("init ROOT/data/oil.csv", &["oil.toml exists"]);
     assert_eq!(
-        proposal("ROOT/data/oil-large-moves.csv")["model"]["family"],
+        proposed_config("ROOT/data/oil-large-moves.csv")["model"]["family"],
         "poisson"
     );
     assert_eq!(
-        proposal("ROOT/data/oil-durations.csv")["model"]["family"],
+        proposed_config("ROOT/data/oil-durations.csv")["model"]["family"],
         "weibull"
     );
-    let several = proposal("ROOT/data/us-macro.csv");
+    let multivariate = proposed_config("ROOT/data/us-macro.csv");
     assert!(
-        several["model"]["kind"] == "tvp-var"
-            && several["data"]["transform"]["gdp"] == "annualized-change"
+        multivariate["model"]["kind"] == "tvp-var"
+            && multivariate["data"]["transform"]["gdp"] == "annualized-change"
     );
-    let chosen = proposal(
+    let with_flags = proposed_config(
         "ROOT/data/us-macro.csv --y interest --x unemployment --kind garch --lags 1 --transform \
          diff --out sub.toml",
     );
     assert!(
-        chosen["model"]["kind"] == "garch"
-            && chosen["data"]["transform"] == "diff"
-            && chosen["model"]["priors"]["coef[unemployment]"].is_string()
+        with_flags["model"]["kind"] == "garch"
+            && with_flags["data"]["transform"] == "diff"
+            && with_flags["model"]["priors"]["coef[unemployment]"].is_string()
     );
-    scratch.write("r.csv", column("r", &returns(200, 1)));
-    let rivals = scratch.json("init r.csv");
-    assert!(rivals["configuration"]["data"]["transform"].is_null());
-    assert_eq!(rivals["configuration"]["model"]["leverage"], true);
-    assert_eq!(rivals["models"].as_array().unwrap().len(), 4);
-    assert_mentions(&scratch.text("r.toml"), &["\n[forecast]", "# [backtest]"]);
+    scratch.write("r.csv", single_column_csv("r", &simulated_returns(200, 1)));
+    let candidates = scratch.run_json("init r.csv");
+    assert!(candidates["configuration"]["data"]["transform"].is_null());
+    assert_eq!(candidates["configuration"]["model"]["leverage"], true);
+    assert_eq!(candidates["models"].as_array().unwrap().len(), 4);
+    assert_contains_all(
+        &scratch.read_text("r.toml"),
+        &["\n[forecast]", "# [backtest]"],
+    );
     for name in ["r", "us-macro", "oil-large-moves"] {
         let flags = "--strict --set states.draws=20 --set forecast.horizon=1";
-        scratch.ok(&format!("run {name}.toml {flags}"));
+        scratch.run_ok(&format!("run {name}.toml {flags}"));
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use crate::support::Scratch;
+use crate::support::ScratchDir;
 
 /// The engine's modules. Each may use only those before it.
 const ENGINE: [&str; 10] = [
@@ -151,7 +151,7 @@ fn no_file_imports_itself_by_way_of_its_neighbours() {
 
 #[test]
 fn nothing_above_the_models_knows_a_kind_by_name() {
-    let listed = Scratch::new().json("models");
+    let listed = ScratchDir::new().run_json("models");
     for (file, code) in SHELL.into_iter().chain(["inference"]).flat_map(module) {
         for model in listed["models"].as_array().unwrap() {
             let quoted = model["kind"].to_string();

@@ -8,47 +8,47 @@ use std::fs;
 use crate::support::*;
 
 /// A GARCH model with few state paths and a cheap forecast.
-const MODEL: &str =
+const QUICK_GARCH: &str =
     "kind = 'garch'\n[states]\ndraws = 4\n[forecast]\nhorizon = 2\nsimulations = 1000\ndraws = 20";
 /// Series names that cannot all be used as folder names as they are: two have slashes, two differ
 /// only in case, and one is reserved on Windows.
-const NAMES: [&str; 5] = ["../../escape", "AAA", "a/b", "aaa", "nul"];
+const AWKWARD_NAMES: [&str; 5] = ["../../escape", "AAA", "a/b", "aaa", "nul"];
 
 /// Creates a folder with a long file in date order, which has 120 returns for each of
 /// `AWKWARD_NAMES`. If `with_constant_series` is set, it also has the series `flat`, which cannot
 /// be fitted.
-fn long_panel(spoilt: bool) -> Scratch {
-    let scratch = Scratch::new();
-    let mut series: Vec<_> = NAMES
+fn scratch_with_long_panel(with_constant_series: bool) -> ScratchDir {
+    let scratch = ScratchDir::new();
+    let mut series: Vec<_> = AWKWARD_NAMES
         .iter()
         .zip(1..)
-        .map(|(name, seed)| (*name, returns(120, seed)))
+        .map(|(name, seed)| (*name, simulated_returns(120, seed)))
         .collect();
-    if spoilt {
+    if with_constant_series {
         series.push(("flat", vec![1.0; 120]));
     }
     let rows = (0..120).flat_map(|t| {
         series
             .iter()
-            .map(move |(name, y)| format!("{},{name},{}\n", month(t), y[t]))
+            .map(move |(name, y)| format!("{},{name},{}\n", month_start(t), y[t]))
     });
     scratch.write(
         "y.csv",
         "date,ticker,y\n".to_string() + &rows.collect::<String>(),
     );
-    scratch.configure("by = 'ticker'", MODEL);
+    scratch.write_config("by = 'ticker'", QUICK_GARCH);
     scratch
 }
 
 #[test]
 fn a_bad_series_is_reported_and_a_second_run_does_only_what_is_missing() {
-    let scratch = long_panel(true);
-    scratch.refused("run c.toml --out deep/o", &["series `flat`", "constant"]);
-    let series = scratch.table("deep/o/series");
-    let summary = scratch.table("deep/o/summary");
+    let scratch = scratch_with_long_panel(true);
+    scratch.assert_input_error("run c.toml --out deep/o", &["series `flat`", "constant"]);
+    let series = scratch.read_table("deep/o/series");
+    let summary = scratch.read_table("deep/o/summary");
     assert_eq!(
         series
-            .texts("status")
+            .strings("status")
             .iter()
             .filter(|status| *status == "failed")
             .count(),
@@ -56,13 +56,13 @@ fn a_bad_series_is_reported_and_a_second_run_does_only_what_is_missing() {
     );
     assert_eq!(
         summary
-            .texts("series")
+            .strings("series")
             .into_iter()
             .step_by(4)
             .collect::<Vec<_>>(),
-        NAMES
+        AWKWARD_NAMES
     );
-    assert_eq!(scratch.table("deep/o/risk").batch.num_rows(), 5 * 4);
+    assert_eq!(scratch.read_table("deep/o/risk").batch.num_rows(), 5 * 4);
     assert_eq!(
         [
             fs::read_dir(scratch.path("deep")),
@@ -72,57 +72,57 @@ fn a_bad_series_is_reported_and_a_second_run_does_only_what_is_missing() {
         [1, 5]
     );
 
-    let folders = series.texts("folder");
-    let kept = scratch.read(&format!("deep/o/{}/run.json", folders[0]));
+    let folders = series.strings("folder");
+    let first_manifest = scratch.read_bytes(&format!("deep/o/{}/run.json", folders[0]));
     fs::remove_dir_all(scratch.path(&format!("deep/o/{}", folders[1]))).unwrap();
-    scratch.exits(2, "run c.toml --out deep/o");
+    scratch.run_expecting(2, "run c.toml --out deep/o");
     assert_eq!(
         (
-            scratch.read(&format!("deep/o/{}/run.json", folders[0])),
-            &scratch.table("deep/o/summary")
+            scratch.read_bytes(&format!("deep/o/{}/run.json", folders[0])),
+            &scratch.read_table("deep/o/summary")
         ),
-        (kept, &summary)
+        (first_manifest, &summary)
     );
-    scratch.refused("run c.toml --out deep/o --seed 2", &["--force"]);
-    assert_eq!(scratch.table("deep/o/summary"), summary);
+    scratch.assert_input_error("run c.toml --out deep/o --seed 2", &["--force"]);
+    assert_eq!(scratch.read_table("deep/o/summary"), summary);
 }
 
 #[test]
 fn shards_and_the_wide_form_give_the_draws_of_one_machine() {
-    let scratch = long_panel(false);
-    scratch.ok("run c.toml --out whole");
-    scratch.ok("run c.toml --out first --shard 1/2");
-    scratch.refused("merge first", &["shard 2/2 is missing"]);
-    scratch.ok("run c.toml --out other --shard 2/2 --seed 9");
-    scratch.refused("merge first other", &["not of the same"]);
-    scratch.ok("run c.toml --out second --shard 2/2 --threads 1");
-    scratch.ok("merge first second --out merged");
+    let scratch = scratch_with_long_panel(false);
+    scratch.run_ok("run c.toml --out whole");
+    scratch.run_ok("run c.toml --out first --shard 1/2");
+    scratch.assert_input_error("merge first", &["shard 2/2 is missing"]);
+    scratch.run_ok("run c.toml --out other --shard 2/2 --seed 9");
+    scratch.assert_input_error("merge first other", &["not of the same"]);
+    scratch.run_ok("run c.toml --out second --shard 2/2 --threads 1");
+    scratch.run_ok("merge first second --out merged");
     for table in ["summary", "criteria", "risk"] {
         assert_eq!(
-            scratch.table(&format!("merged/{table}")),
-            scratch.table(&format!("whole/{table}"))
+            scratch.read_table(&format!("merged/{table}")),
+            scratch.read_table(&format!("whole/{table}"))
         );
     }
     assert_eq!(
-        scratch.json("init y.csv")["configuration"]["data"]["by"],
+        scratch.run_json("init y.csv")["configuration"]["data"]["by"],
         "ticker"
     );
 
-    let rows = returns(120, 2)
+    let rows = simulated_returns(120, 2)
         .into_iter()
-        .zip(returns(120, 9))
+        .zip(simulated_returns(120, 9))
         .map(|(a, b)| format!("{a},{b}\n"));
     scratch.write(
         "y.csv",
         "AAA,other\n".to_string() + &rows.collect::<String>(),
     );
-    scratch.configure("", MODEL);
+    scratch.write_config("", QUICK_GARCH);
     assert_eq!(
-        scratch.json("run c.toml --out wide --set data.y=*")["fitted"],
+        scratch.run_json("run c.toml --out wide --set data.y=*")["fitted"],
         2
     );
     assert_eq!(
-        scratch.table("wide/summary").numbers("mean")[..4],
-        scratch.table("whole/summary").numbers("mean")[4..8]
+        scratch.read_table("wide/summary").floats("mean")[..4],
+        scratch.read_table("whole/summary").floats("mean")[4..8]
     );
 }

@@ -23,11 +23,11 @@ use serde_json::Value;
 
 /// A temporary folder that is the working directory of the program under test. It is deleted when
 /// this value is dropped.
-pub struct Scratch {
+pub struct ScratchDir {
     dir: tempfile::TempDir,
 }
 
-impl Scratch {
+impl ScratchDir {
     /// Creates an empty folder.
     pub fn new() -> Self {
         Self {
@@ -37,10 +37,10 @@ impl Scratch {
 
     /// Creates a folder with 200 simulated returns in the column `y` of `y.csv`, and a `c.toml`
     /// that fits them. `model_keys` is passed to `write_config`.
-    pub fn with_returns(model: &str) -> Self {
+    pub fn with_returns(model_keys: &str) -> Self {
         let scratch = Self::new();
-        scratch.write("y.csv", column("y", &returns(200, 1)));
-        scratch.configure("", model);
+        scratch.write("y.csv", single_column_csv("y", &simulated_returns(200, 1)));
+        scratch.write_config("", model_keys);
         scratch
     }
 
@@ -48,15 +48,15 @@ impl Scratch {
     ///
     /// `data_keys` holds further lines of `[data]`. `model_keys` holds the lines of `[model]`, or a
     /// list that starts with `[[model]]`, and may go on to other tables.
-    pub fn configure(&self, data: &str, model: &str) {
-        let header = if model.starts_with("[[") {
+    pub fn write_config(&self, data_keys: &str, model_keys: &str) {
+        let header = if model_keys.starts_with("[[") {
             ""
         } else {
             "[model]\n"
         };
         self.write(
             "c.toml",
-            format!("[data]\npath = 'y.csv'\ny = 'y'\n{data}\n{header}{model}\n"),
+            format!("[data]\npath = 'y.csv'\ny = 'y'\n{data_keys}\n{header}{model_keys}\n"),
         );
     }
 
@@ -72,79 +72,84 @@ impl Scratch {
     }
 
     /// Returns the contents of the file `name`.
-    pub fn read(&self, name: &str) -> Vec<u8> {
+    pub fn read_bytes(&self, name: &str) -> Vec<u8> {
         fs::read(self.path(name)).unwrap_or_else(|cause| panic!("{name}: {cause}"))
     }
 
     /// Returns the contents of the UTF-8 file `name`.
-    pub fn text(&self, name: &str) -> String {
-        String::from_utf8(self.read(name)).unwrap()
+    pub fn read_text(&self, name: &str) -> String {
+        String::from_utf8(self.read_bytes(name)).unwrap()
     }
 
     /// Returns a command that runs the program in this folder, without starting it. `arguments` is
     /// split at every space, with no quoting, and `ROOT` in it stands for the repository's root.
-    pub fn command(&self, line: &str) -> Command {
+    pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_tractable"));
         command.current_dir(self.dir.path()).args(
-            line.split(' ')
+            arguments
+                .split(' ')
                 .map(|word| word.replace("ROOT", env!("CARGO_MANIFEST_DIR"))),
         );
         command
     }
 
     /// Runs the program, and returns its output whatever its exit code.
-    pub fn call(&self, line: &str) -> Output {
-        self.command(line).output().unwrap()
+    pub fn run_unchecked(&self, arguments: &str) -> Output {
+        self.command(arguments).output().unwrap()
     }
 
     /// Runs the program, asserts that it exits with `exit_code`, and returns its standard output
     /// and standard error.
     #[track_caller]
-    pub fn exits(&self, code: i32, line: &str) -> (String, String) {
+    pub fn run_expecting(&self, exit_code: i32, arguments: &str) -> (String, String) {
         let Output {
             status,
             stdout,
             stderr,
-        } = self.call(line);
+        } = self.run_unchecked(arguments);
         let stdout = String::from_utf8(stdout).unwrap();
         let stderr = String::from_utf8(stderr).unwrap();
-        assert_eq!(status.code(), Some(code), "{line}\n{stdout}\n{stderr}");
+        assert_eq!(
+            status.code(),
+            Some(exit_code),
+            "{arguments}\n{stdout}\n{stderr}"
+        );
         (stdout, stderr)
     }
 
     /// Runs the program, asserts that it succeeds, and returns its standard output.
     #[track_caller]
-    pub fn ok(&self, line: &str) -> String {
-        let (printed, _) = self.exits(0, line);
-        printed
+    pub fn run_ok(&self, arguments: &str) -> String {
+        let (stdout, _) = self.run_expecting(0, arguments);
+        stdout
     }
 
     /// Runs the program with `--json`, asserts that it succeeds, and returns its parsed standard
     /// output.
     #[track_caller]
-    pub fn json(&self, line: &str) -> Value {
-        serde_json::from_str(&self.ok(&format!("{line} --json"))).unwrap()
+    pub fn run_json(&self, arguments: &str) -> Value {
+        serde_json::from_str(&self.run_ok(&format!("{arguments} --json"))).unwrap()
     }
 
     /// Runs the program, and asserts that it exits with code 2, for invalid input, and that its
     /// standard error contains all the `fragments`.
     #[track_caller]
-    pub fn refused(&self, line: &str, mentions: &[&str]) {
-        let (_, told) = self.exits(2, line);
-        assert_mentions(&told, mentions);
+    pub fn assert_input_error(&self, arguments: &str, fragments: &[&str]) {
+        let (_, stderr) = self.run_expecting(2, arguments);
+        assert_contains_all(&stderr, fragments);
     }
 
     /// Runs the program, asserts that it succeeds, and returns its standard error, which holds the
     /// notices and warnings.
     #[track_caller]
-    pub fn told(&self, line: &str) -> String {
-        let (_, told) = self.exits(0, line);
-        told
+    pub fn run_stderr(&self, arguments: &str) -> String {
+        let (_, stderr) = self.run_expecting(0, arguments);
+        stderr
     }
 
     /// Runs a shell script in this folder, and returns its output. In the script, `$0` is the path
     /// of the program.
-    pub fn shell(&self, script: &str) -> Output {
+    pub fn run_shell(&self, script: &str) -> Output {
         let program = env!("CARGO_BIN_EXE_tractable");
         Command::new("sh")
             .args(["-c", script, program])
@@ -154,14 +159,14 @@ impl Scratch {
     }
 
     /// Reads the Parquet file whose path is `name` followed by `.parquet`.
-    pub fn table(&self, name: &str) -> Table {
+    pub fn read_table(&self, name: &str) -> ParquetTable {
         let builder = ParquetRecordBatchReaderBuilder::try_new(
             fs::File::open(self.path(&format!("{name}.parquet"))).unwrap(),
         )
         .unwrap();
         let schema = builder.schema().clone();
         let batches: Vec<RecordBatch> = builder.build().unwrap().map(Result::unwrap).collect();
-        Table {
+        ParquetTable {
             batch: concat_batches(&schema, &batches).unwrap(),
         }
     }
@@ -170,13 +175,13 @@ impl Scratch {
 /// The contents of a Parquet file, read with the Arrow crates and not with the program's own
 /// reader.
 #[derive(Debug, PartialEq)]
-pub struct Table {
+pub struct ParquetTable {
     pub batch: RecordBatch,
 }
 
-impl Table {
+impl ParquetTable {
     /// Returns the names of the columns, in order.
-    pub fn names(&self) -> Vec<&str> {
+    pub fn column_names(&self) -> Vec<&str> {
         self.batch
             .schema_ref()
             .fields()
@@ -187,7 +192,7 @@ impl Table {
 
     /// Returns the column `name` cast to `f64`, with NaN for null. A stored NaN or infinity fails
     /// the test, since the program must write null instead.
-    pub fn numbers(&self, name: &str) -> Vec<f64> {
+    pub fn floats(&self, name: &str) -> Vec<f64> {
         let values = cast(
             self.batch
                 .column_by_name(name)
@@ -207,12 +212,12 @@ impl Table {
     }
 
     /// Returns the Arrow type of the column `name`.
-    pub fn kind(&self, name: &str) -> &DataType {
+    pub fn data_type(&self, name: &str) -> &DataType {
         self.batch.column_by_name(name).unwrap().data_type()
     }
 
     /// Returns the column `name` cast to text, with an empty string for null.
-    pub fn texts(&self, name: &str) -> Vec<String> {
+    pub fn strings(&self, name: &str) -> Vec<String> {
         let values = cast(self.batch.column_by_name(name).unwrap(), &DataType::Utf8).unwrap();
         values
             .as_string::<i32>()
@@ -224,36 +229,37 @@ impl Table {
 
 /// Asserts that `message` contains each of the `fragments`.
 #[track_caller]
-pub fn assert_mentions(message: &str, mentions: &[&str]) {
+pub fn assert_contains_all(message: &str, fragments: &[&str]) {
     assert!(
-        mentions.iter().all(|mention| message.contains(mention)),
-        "{mentions:?} are not all in: {message}"
+        fragments.iter().all(|fragment| message.contains(fragment)),
+        "{fragments:?} are not all in: {message}"
     );
 }
 
 /// Asserts that `actual`, a number or a JSON value, is within the absolute `tolerance` of
 /// `expected`. NaN and null fail.
 #[track_caller]
-pub fn assert_close(got: impl Into<Value>, expected: f64, tolerance: f64) {
-    let got = got.into();
+pub fn assert_close(actual: impl Into<Value>, expected: f64, tolerance: f64) {
+    let actual = actual.into();
     assert!(
-        got.as_f64()
-            .is_some_and(|got| (got - expected).abs() <= tolerance),
-        "{got} is not {expected} within {tolerance:e}"
+        actual
+            .as_f64()
+            .is_some_and(|actual| (actual - expected).abs() <= tolerance),
+        "{actual} is not {expected} within {tolerance:e}"
     );
 }
 
 /// Returns the number in a JSON value, and panics if it holds none. Comparing JSON values directly
 /// would let two nulls pass as equal.
 #[track_caller]
-pub fn number(value: &Value) -> f64 {
+pub fn json_number(value: &Value) -> f64 {
     value
         .as_f64()
         .unwrap_or_else(|| panic!("{value} is not a number"))
 }
 
 /// Returns `count` independent standard normal values.
-pub fn noise(count: usize, seed: u64) -> Vec<f64> {
+pub fn normal_noise(count: usize, seed: u64) -> Vec<f64> {
     let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(seed);
     (0..count)
         .map(|_| rng.sample(rand_distr::StandardNormal))
@@ -261,7 +267,7 @@ pub fn noise(count: usize, seed: u64) -> Vec<f64> {
 }
 
 /// Returns the text of a CSV file, with the line `header` and then a line for each of `rows`.
-pub fn csv(header: &str, rows: impl IntoIterator<Item = String>) -> String {
+pub fn csv_text(header: &str, rows: impl IntoIterator<Item = String>) -> String {
     let mut text = format!("{header}\n");
     for row in rows {
         text += &row;
@@ -272,7 +278,7 @@ pub fn csv(header: &str, rows: impl IntoIterator<Item = String>) -> String {
 
 /// Returns the ISO date that is `index` weekdays after Monday 6 January 2020, skipping Saturdays
 /// and Sundays.
-pub fn weekday(index: usize) -> String {
+pub fn weekday_date(index: usize) -> String {
     let days = jiff::Span::new().days((7 * (index / 5) + index % 5) as i64);
     jiff::civil::date(2020, 1, 6)
         .checked_add(days)
@@ -287,19 +293,19 @@ pub fn weekday(index: usize) -> String {
 /// h_t = 0.93 h_{t−1} + 0.35 u_t,  h_0 = 0
 /// y_t = exp(h_t / 2) e_t
 /// ```
-pub fn returns(count: usize, seed: u64) -> Vec<f64> {
+pub fn simulated_returns(count: usize, seed: u64) -> Vec<f64> {
     let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(seed);
     let mut normal = move || rng.sample::<f64, _>(rand_distr::StandardNormal);
-    let mut state = 0.0;
-    let next = |_| {
-        state = 0.93 * state + 0.35 * normal();
-        ((state / 2.0f64).exp() * normal() * 1e4).round() / 1e4
+    let mut log_variance = 0.0;
+    let next_return = |_| {
+        log_variance = 0.93 * log_variance + 0.35 * normal();
+        ((log_variance / 2.0f64).exp() * normal() * 1e4).round() / 1e4
     };
-    (0..count).map(next).collect()
+    (0..count).map(next_return).collect()
 }
 
 /// Returns the text of a CSV file with the one column `name`.
-pub fn column(name: &str, values: &[f64]) -> String {
+pub fn single_column_csv(name: &str, values: &[f64]) -> String {
     format!("{name}\n")
         + &values
             .iter()
@@ -308,7 +314,7 @@ pub fn column(name: &str, values: &[f64]) -> String {
 }
 
 /// Returns the ISO date of the first day of month `index`, where month zero is January 2000.
-pub fn month(index: usize) -> String {
+pub fn month_start(index: usize) -> String {
     format!("{}-{:02}-01", 2000 + index / 12, index % 12 + 1)
 }
 
@@ -323,7 +329,7 @@ pub fn mean(values: &[f64]) -> f64 {
 /// Some tests pick a model by its index: 0 is `inverse-gamma-sv`, 2 is `lognormal-sv`, 5 is an
 /// autoregression with two lags, 7 is the Poisson `gamma-beta`, and 15 is a seasonal `dlm`. Add new
 /// models at the end.
-pub const FIXED: [&str; 16] = [
+pub const FIXED_MODELS: [&str; 16] = [
     "kind = 'inverse-gamma-sv'\nlags = 1\nfixed = {b2 = 0.04, rho = 0.9, n = 6, intercept = 0.1, \
      ar = 0.3}",
     "kind = 'gamma-sv'\nfixed = {nu = 2, c = 0.1, phi = 0.8, skew = -0.2, intercept = 0}",

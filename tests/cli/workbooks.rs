@@ -5,22 +5,22 @@
 
 use rust_xlsxwriter::{Format, Workbook};
 
-use crate::reading::*;
-use crate::samples::*;
+use crate::reader_support::*;
+use crate::sample_files::*;
 use crate::support::*;
 
 /// Returns Excel's serial day number for the first day of month `t`, counted from January 2000.
 /// Serial 25,569 is 1 January 1970.
-fn serial(t: usize) -> f64 {
-    f64::from(day(t) + 25_569)
+fn excel_serial(t: usize) -> f64 {
+    f64::from(month_start_epoch_days(t) + 25_569)
 }
 
 /// Returns a workbook in the layout of the Australian Bureau of Statistics: an index sheet, and
 /// then the named data sheets, each with more series than periods. The last series, `A39X`, is the
 /// sample series.
 fn indexed_workbook(data_sheets: &[&str]) -> Vec<u8> {
-    const SERIES: u16 = 40;
-    let date = Format::new().set_num_format("mmm-yyyy");
+    const SERIES_COUNT: u16 = 40;
+    let date_format = Format::new().set_num_format("mmm-yyyy");
     let description = |series: u16| format!("Turnover ;  Industry {series} ;");
     let identifier = |series: u16| format!("A{series}X");
     let mut book = Workbook::new();
@@ -35,7 +35,7 @@ fn indexed_workbook(data_sheets: &[&str]) -> Vec<u8> {
         "No. Obs.",
     ];
     index.write_row(9, 0, header).unwrap();
-    for series in 0..SERIES {
+    for series in 0..SERIES_COUNT {
         let row = 11 + u32::from(series);
         index
             .write_row(
@@ -45,9 +45,14 @@ fn indexed_workbook(data_sheets: &[&str]) -> Vec<u8> {
             )
             .unwrap();
         index
-            .write_row_with_format(row, 3, [serial(0), serial(ROWS - 1)], &date)
+            .write_row_with_format(
+                row,
+                3,
+                [excel_serial(0), excel_serial(SAMPLE_ROWS - 1)],
+                &date_format,
+            )
             .unwrap();
-        index.write(row, 5, ROWS as f64).unwrap();
+        index.write(row, 5, SAMPLE_ROWS as f64).unwrap();
     }
     for name in data_sheets {
         let data = book.add_worksheet().set_name(*name).unwrap();
@@ -63,9 +68,9 @@ fn indexed_workbook(data_sheets: &[&str]) -> Vec<u8> {
             "Series ID",
         ];
         data.write_column(1, 0, labels).unwrap();
-        data.write_column_with_format(10, 0, (0..ROWS).map(serial), &date)
+        data.write_column_with_format(10, 0, (0..SAMPLE_ROWS).map(excel_serial), &date_format)
             .unwrap();
-        for series in 0..SERIES {
+        for series in 0..SERIES_COUNT {
             let column = series + 1;
             data.write_column(
                 0,
@@ -80,25 +85,34 @@ fn indexed_workbook(data_sheets: &[&str]) -> Vec<u8> {
             )
             .unwrap();
             data.write(5, column, 1).unwrap();
-            data.write_column_with_format(6, column, [serial(0), serial(ROWS - 1)], &date)
-                .unwrap();
-            data.write(8, column, ROWS as f64).unwrap();
+            data.write_column_with_format(
+                6,
+                column,
+                [excel_serial(0), excel_serial(SAMPLE_ROWS - 1)],
+                &date_format,
+            )
+            .unwrap();
+            data.write(8, column, SAMPLE_ROWS as f64).unwrap();
             data.write(9, column, identifier(series)).unwrap();
-            let shift = f64::from(SERIES - column);
-            data.write_column(10, column, (0..ROWS).map(|t| value(t) + shift))
-                .unwrap();
+            let shift = f64::from(SERIES_COUNT - column);
+            data.write_column(
+                10,
+                column,
+                (0..SAMPLE_ROWS).map(|t| sample_value(t) + shift),
+            )
+            .unwrap();
         }
     }
     book.save_to_buffer().unwrap()
 }
 
 #[test]
-fn a_table_of_contents_is_passed_over() {
+fn an_index_sheet_is_skipped() {
     let file = indexed_workbook(&["Data1"]);
-    assert_reads(&file, "y = 'A39X'", MONTHS);
-    assert_reads(&file, "y = 'Turnover ;  Industry 39 ;'", MONTHS);
-    refusal(&file, "y = 'A39Y'", &["`A39X`"]);
-    refusal(
+    assert_reads_sample(&file, "y = 'A39X'", MONTHLY_SPAN);
+    assert_reads_sample(&file, "y = 'Turnover ;  Industry 39 ;'", MONTHLY_SPAN);
+    assert_read_error(&file, "y = 'A39Y'", &["`A39X`"]);
+    assert_read_error(
         indexed_workbook(&["Data1", "Data2"]),
         "y = 'A39X'",
         &["sheets: `Data1`, `Data2`."],
@@ -107,39 +121,50 @@ fn a_table_of_contents_is_passed_over() {
 
 /// Returns a workbook with the sample series in the column `y`, in the number format `format_code`,
 /// and a column `share` that is formatted as percentages.
-fn formatted_workbook(code: &str) -> Workbook {
-    let formatted = |code: &str| Format::new().set_num_format(code);
+fn formatted_workbook(format_code: &str) -> Workbook {
+    let number_format = |format_code: &str| Format::new().set_num_format(format_code);
     let mut book = Workbook::new();
     let sheet = book.add_worksheet();
     sheet.write_row(0, 0, ["date", "y", "share"]).unwrap();
-    sheet.write_column(1, 0, (0..ROWS).map(month)).unwrap();
     sheet
-        .write_column_with_format(1, 1, values(ROWS), &formatted(code))
+        .write_column(1, 0, (0..SAMPLE_ROWS).map(month_start))
         .unwrap();
     sheet
-        .write_column_with_format(1, 2, [0.045; ROWS], &formatted("0%"))
+        .write_column_with_format(
+            1,
+            1,
+            sample_values(SAMPLE_ROWS),
+            &number_format(format_code),
+        )
+        .unwrap();
+    sheet
+        .write_column_with_format(1, 2, [0.045; SAMPLE_ROWS], &number_format("0%"))
         .unwrap();
     book
 }
 
 #[test]
 fn percentages_are_read_as_fractions_with_a_notice() {
-    for (code, is_percent) in [
+    for (format_code, is_percent) in [
         ("0.00%", true),
         ("0.0%;[Red]-0.0%", true),
         ("0.0\"%\"", false),
     ] {
-        let file = formatted_workbook(code).save_to_buffer().unwrap();
-        let told = assert_reads(file, "", MONTHS).told;
-        assert_eq!(told.contains("percentages"), is_percent, "{code}: {told}");
-        assert!(!told.contains("share"), "{told}");
+        let file = formatted_workbook(format_code).save_to_buffer().unwrap();
+        let stderr = assert_reads_sample(file, "", MONTHLY_SPAN).stderr;
+        assert_eq!(
+            stderr.contains("percentages"),
+            is_percent,
+            "{format_code}: {stderr}"
+        );
+        assert!(!stderr.contains("share"), "{stderr}");
     }
-    let [_, mut ods] = workbooks();
+    let [_, mut ods] = sample_workbook_parts();
     for (_, part) in &mut ods {
         *part = part.replace("'float'", "'percentage'");
     }
-    let told = assert_reads(zip_parts(&ods), "", MONTHS).told;
-    assert_mentions(&told, &["`y`", "125% in row 3 is 1.25", "data.scale"]);
+    let stderr = assert_reads_sample(zip_parts(&ods), "", MONTHLY_SPAN).stderr;
+    assert_contains_all(&stderr, &["`y`", "125% in row 3 is 1.25", "data.scale"]);
 }
 
 #[test]
@@ -149,25 +174,31 @@ fn a_percentage_typed_as_text_among_formatted_ones_gets_a_warning() {
         .unwrap()
         .write(5, 1, "4.5%")
         .unwrap();
-    let told = read(book.save_to_buffer().unwrap(), "").told;
-    assert_mentions(&told, &["warning", "row 6", "100 times"]);
+    let stderr = read_series(book.save_to_buffer().unwrap(), "").stderr;
+    assert_contains_all(&stderr, &["warning", "row 6", "100 times"]);
 }
 
 #[test]
-fn with_time_across_only_a_row_of_percentages_gets_the_notice() {
+fn with_time_across_the_columns_only_a_row_of_percentages_gets_the_notice() {
     let mut book = Workbook::new();
     let sheet = book.add_worksheet();
     let percent = Format::new().set_num_format("0%");
     sheet.write_column(0, 0, ["series", "y", "share"]).unwrap();
-    sheet.write_row(0, 1, (0..ROWS).map(month)).unwrap();
-    sheet.write_row(1, 1, values(ROWS)).unwrap();
     sheet
-        .write_row_with_format(2, 1, values(ROWS), &percent)
+        .write_row(0, 1, (0..SAMPLE_ROWS).map(month_start))
+        .unwrap();
+    sheet.write_row(1, 1, sample_values(SAMPLE_ROWS)).unwrap();
+    sheet
+        .write_row_with_format(2, 1, sample_values(SAMPLE_ROWS), &percent)
         .unwrap();
     let file = book.save_to_buffer().unwrap();
-    assert!(!assert_reads(&file, "", MONTHS).told.contains("percentages"));
-    assert_mentions(
-        &assert_reads(&file, "y = 'share'", MONTHS).told,
+    assert!(
+        !assert_reads_sample(&file, "", MONTHLY_SPAN)
+            .stderr
+            .contains("percentages")
+    );
+    assert_contains_all(
+        &assert_reads_sample(&file, "y = 'share'", MONTHLY_SPAN).stderr,
         &["percentages"],
     );
 }

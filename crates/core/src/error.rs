@@ -40,7 +40,7 @@ pub fn no_posterior() -> Error {
 }
 
 /// Returns the error for an output file that cannot be written.
-pub fn writing(path: &Path, cause: impl Display) -> Error {
+pub fn cannot_write(path: &Path, cause: impl Display) -> Error {
     Error::Failure(format!(
         "cannot write {}: {cause}. Check the permissions and the free space, or choose \
          another place with --out",
@@ -49,7 +49,7 @@ pub fn writing(path: &Path, cause: impl Display) -> Error {
 }
 
 /// Returns the error for an input file that cannot be read.
-pub fn reading(path: &Path, cause: impl Display) -> Error {
+pub fn cannot_read(path: &Path, cause: impl Display) -> Error {
     Error::Input(format!("cannot read {}: {cause}", path.display()))
 }
 
@@ -65,32 +65,29 @@ pub use refuse;
 
 /// An error in building something, usually a model, from its configuration options.
 #[derive(Debug)]
-pub enum Refusal {
+pub enum SetupError {
     /// One option is invalid. The code that read the configuration adds the file and line of `key`
     /// to the message.
-    Option {
-        key: String,
-        problem: String,
-    },
+    InvalidOption { key: String, message: String },
     /// An error that cannot be attributed to one option.
     Other(Error),
 }
 
 /// The result of building something from its configuration options.
-pub type Setup<T> = std::result::Result<T, Refusal>;
+pub type SetupResult<T> = std::result::Result<T, SetupError>;
 
-impl Refusal {
+impl SetupError {
     /// Returns the error for an invalid value of the option `key`. The message should say what is
     /// wrong and end with the remedy.
-    pub fn of(key: &str, problem: impl Into<String>) -> Self {
-        Self::Option {
+    pub fn invalid_option(key: &str, message: impl Into<String>) -> Self {
+        Self::InvalidOption {
             key: key.into(),
-            problem: problem.into(),
+            message: message.into(),
         }
     }
 }
 
-impl From<Error> for Refusal {
+impl From<Error> for SetupError {
     fn from(error: Error) -> Self {
         Self::Other(error)
     }
@@ -121,7 +118,7 @@ impl From<Unevaluable> for Error {
 }
 
 /// Returns a log-likelihood unchanged if it is finite, and rejects the parameter point otherwise.
-pub fn finite(value: f64) -> Evaluated<f64> {
+pub fn require_finite(value: f64) -> Evaluated<f64> {
     if value.is_finite() {
         Ok(value)
     } else {

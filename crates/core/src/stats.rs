@@ -6,13 +6,13 @@
 #[inline(always)]
 pub fn sum_of(values: &[f64], function: impl Fn(f64) -> f64) -> f64 {
     let (blocks, rest) = values.as_chunks::<8>();
-    let mut parts = [0.0; 8];
+    let mut partial_sums = [0.0; 8];
     for block in blocks {
-        for (part, &value) in parts.iter_mut().zip(block) {
-            *part += function(value);
+        for (partial_sum, &value) in partial_sums.iter_mut().zip(block) {
+            *partial_sum += function(value);
         }
     }
-    parts.iter().sum::<f64>() + rest.iter().map(|&value| function(value)).sum::<f64>()
+    partial_sums.iter().sum::<f64>() + rest.iter().map(|&value| function(value)).sum::<f64>()
 }
 
 /// Returns an integer that has the same order as `value` under `f64::total_cmp`, and is faster to
@@ -58,14 +58,14 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
 
 /// Adds `factor` times `source` to `target`, element by element (the BLAS operation axpy).
 #[inline(always)]
-pub fn add_scaled(to: &mut [f64], factor: f64, from: &[f64]) {
-    for (to, from) in to.iter_mut().zip(from) {
-        *to += factor * from;
+pub fn add_scaled(target: &mut [f64], factor: f64, source: &[f64]) {
+    for (target, source) in target.iter_mut().zip(source) {
+        *target += factor * source;
     }
 }
 
 /// Returns the values that are not NaN, in order.
-pub fn present(values: &[f64]) -> Vec<f64> {
+pub fn non_missing(values: &[f64]) -> Vec<f64> {
     values
         .iter()
         .copied()
@@ -97,7 +97,7 @@ pub fn max(values: impl IntoIterator<Item = f64>) -> f64 {
 
 /// Returns the index of the largest value (the last if several tie), or zero if there are no
 /// values.
-pub fn position_of_max(values: &[f64]) -> usize {
+pub fn argmax(values: &[f64]) -> usize {
     (0..values.len())
         .max_by(|&a, &b| values[a].total_cmp(&values[b]))
         .unwrap_or(0)
@@ -105,9 +105,9 @@ pub fn position_of_max(values: &[f64]) -> usize {
 
 /// Returns the indices of the smallest and of the largest value, in that order. Both are zero if
 /// there are no values.
-pub fn positions_of_extremes(values: &[f64]) -> [usize; 2] {
-    let least = (0..values.len()).min_by(|&a, &b| values[a].total_cmp(&values[b]));
-    [least.unwrap_or(0), position_of_max(values)]
+pub fn argmin_and_argmax(values: &[f64]) -> [usize; 2] {
+    let argmin = (0..values.len()).min_by(|&a, &b| values[a].total_cmp(&values[b]));
+    [argmin.unwrap_or(0), argmax(values)]
 }
 
 /// Returns the smallest value, skipping NaN, or infinity if there are no values.
@@ -130,12 +130,12 @@ pub fn quantiles<const N: usize>(values: &mut [f64], probabilities: [f64; N]) ->
     }
     // The slice is partitioned at this index: no value before it exceeds any value from it on. Each
     // selection therefore searches only the rest of the slice.
-    let mut settled = 0;
+    let mut partition_index = 0;
     probabilities.map(|probability| {
         let position = probability * (values.len() - 1) as f64;
-        let (_, &mut below, above) =
-            values[settled..].select_nth_unstable_by(position as usize - settled, f64::total_cmp);
-        settled = position as usize;
+        let (_, &mut below, above) = values[partition_index..]
+            .select_nth_unstable_by(position as usize - partition_index, f64::total_cmp);
+        partition_index = position as usize;
         match position.fract() {
             0.0 => below,
             fraction => below + fraction * (min(above.iter().copied()) - below),
@@ -150,21 +150,22 @@ pub fn median(values: &[f64]) -> f64 {
 
 /// Returns ln Σ exp(value), computed without overflow.
 pub fn log_sum_exp(values: &[f64]) -> f64 {
-    let top = max(values.iter().copied());
-    if top.is_finite() {
-        top + values
-            .iter()
-            .map(|value| (value - top).exp())
-            .sum::<f64>()
-            .ln()
+    let largest = max(values.iter().copied());
+    if largest.is_finite() {
+        largest
+            + values
+                .iter()
+                .map(|value| (value - largest).exp())
+                .sum::<f64>()
+                .ln()
     } else {
-        top
+        largest
     }
 }
 
 /// Returns `count` evenly spaced indices in `0..total`: the midpoints of `count` equal intervals,
 /// rounded down.
-pub fn evenly_spaced(count: usize, total: usize) -> Vec<usize> {
+pub fn evenly_spaced_indices(count: usize, total: usize) -> Vec<usize> {
     (0..count)
         .map(|i| (2 * i + 1) * total / (2 * count))
         .collect()
@@ -180,20 +181,22 @@ pub fn differences(values: &[f64]) -> Vec<f64> {
 
 /// An integer and the number of times that it occurs in a sample.
 #[derive(Default)]
-pub struct Tally {
+pub struct ValueCount {
     pub value: usize,
     pub count: usize,
 }
 
 /// Returns the most frequent number with its count. A tie goes to the largest number.
-pub fn commonest(numbers: impl Iterator<Item = usize>) -> Tally {
+pub fn most_frequent(numbers: impl Iterator<Item = usize>) -> ValueCount {
     let mut numbers: Vec<usize> = numbers.collect();
     numbers.sort_unstable();
-    let tallies = numbers.chunk_by(|a, b| a == b).map(|run| Tally {
+    let value_counts = numbers.chunk_by(|a, b| a == b).map(|run| ValueCount {
         value: run[0],
         count: run.len(),
     });
-    tallies.max_by_key(|tally| tally.count).unwrap_or_default()
+    value_counts
+        .max_by_key(|value_count| value_count.count)
+        .unwrap_or_default()
 }
 
 /// Returns the rank of each value, starting from one. Tied values share the average of their ranks.
@@ -203,12 +206,12 @@ pub fn ranks(values: &[f64]) -> Vec<f64> {
     let mut order: Vec<(i64, usize)> = keys.zip(0..).collect();
     order.sort_unstable_by_key(|&(key, _)| key);
     let mut ranks = vec![0.0; values.len()];
-    let mut before = 0;
+    let mut smaller_count = 0;
     for tied in order.chunk_by(|(a, _), (b, _)| a == b) {
         for &(_, position) in tied {
-            ranks[position] = before as f64 + (tied.len() + 1) as f64 / 2.0;
+            ranks[position] = smaller_count as f64 + (tied.len() + 1) as f64 / 2.0;
         }
-        before += tied.len();
+        smaller_count += tied.len();
     }
     ranks
 }

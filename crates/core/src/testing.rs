@@ -5,24 +5,24 @@ use crate::stats;
 /// Asserts that the mean of independent `draws` is within 4.5 Monte Carlo standard errors of
 /// `expected`. `label` names the quantity in the failure message.
 #[track_caller]
-pub fn assert_mean(draws: impl IntoIterator<Item = f64>, expected: f64, what: &str) {
+pub fn assert_mean(draws: impl IntoIterator<Item = f64>, expected: f64, label: &str) {
     let draws: Vec<f64> = draws.into_iter().collect();
-    let error = stats::standard_error(&draws);
+    let standard_error = stats::standard_error(&draws);
     assert_close(
         stats::mean(&draws),
         expected,
-        4.5 * error + 1e-12 * expected.abs(),
-        what,
+        4.5 * standard_error + 1e-12 * expected.abs(),
+        label,
     );
 }
 
 /// Asserts that `actual` is within the absolute `tolerance` of `expected`. `label` names the
 /// quantity in the failure message.
 #[track_caller]
-pub fn assert_close(got: f64, expected: f64, tolerance: f64, what: &str) {
+pub fn assert_close(actual: f64, expected: f64, tolerance: f64, label: &str) {
     assert!(
-        (got - expected).abs() <= tolerance,
-        "{what}: {got} is not {expected} within {tolerance:e}"
+        (actual - expected).abs() <= tolerance,
+        "{label}: {actual} is not {expected} within {tolerance:e}"
     );
 }
 

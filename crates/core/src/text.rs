@@ -4,9 +4,9 @@ use unicode_normalization::UnicodeNormalization;
 
 /// Returns the form in which names are compared: Unicode NFKC, in lower case, without invisible
 /// characters, and with white space trimmed and collapsed to single spaces.
-pub fn folded(name: &str) -> String {
-    let visible = |c: &char| !matches!(c, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{200f}');
-    let text: String = name.nfkc().filter(visible).collect();
+pub fn normalise_name(name: &str) -> String {
+    let is_visible = |c: &char| !matches!(c, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{200f}');
+    let text: String = name.nfkc().filter(is_visible).collect();
     text.split_whitespace()
         .collect::<Vec<_>>()
         .join(" ")
@@ -15,40 +15,40 @@ pub fn folded(name: &str) -> String {
 
 /// The smallest similarity at which a known name is suggested for a misspelt one. Similarity is one
 /// minus the normalised Damerau–Levenshtein distance, so it runs from zero to one.
-const LEAST_LIKENESS: f64 = 0.5;
+const MIN_SUGGESTION_SIMILARITY: f64 = 0.5;
 /// The maximum number of characters of a user's text that a message quotes.
-const EXCERPT_LENGTH: usize = 80;
+const MAX_EXCERPT_CHARS: usize = 80;
 
 /// Returns the advice that follows an "unknown name" error: the most similar of the `known` names,
 /// if one is similar enough, and then the list of known names.
-pub fn choices<S: AsRef<str>>(unknown: &str, known: &[S]) -> String {
+pub fn suggest_choices<S: AsRef<str>>(unknown: &str, known: &[S]) -> String {
     if known.is_empty() {
         return "There are none to choose from".into();
     }
-    let unknown = folded(unknown);
-    let likeness =
-        |name: &S| strsim::normalized_damerau_levenshtein(&unknown, &folded(name.as_ref()));
+    let unknown = normalise_name(unknown);
+    let similarity =
+        |name: &S| strsim::normalized_damerau_levenshtein(&unknown, &normalise_name(name.as_ref()));
     let nearest = known
         .iter()
         .rev()
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-    let all = format!("The choices are {}", list(known));
-    match nearest.filter(|name| likeness(name) >= LEAST_LIKENESS) {
-        Some(name) => format!("Did you mean `{}`? {all}", name.as_ref()),
-        None => all,
+        .max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
+    let all_choices = format!("The choices are {}", format_list(known));
+    match nearest.filter(|name| similarity(name) >= MIN_SUGGESTION_SIMILARITY) {
+        Some(name) => format!("Did you mean `{}`? {all_choices}", name.as_ref()),
+        None => all_choices,
     }
 }
 
 /// Formats names in backticks, separated by commas. A long list is cut short and ends with the
 /// number of names left out.
-pub fn list<S: AsRef<str>>(names: &[S]) -> String {
-    const SHOWN: usize = 30;
+pub fn format_list<S: AsRef<str>>(names: &[S]) -> String {
+    const MAX_NAMES_SHOWN: usize = 30;
     let shown: Vec<_> = names
         .iter()
-        .take(SHOWN)
+        .take(MAX_NAMES_SHOWN)
         .map(|name| format!("`{}`", excerpt(name.as_ref())))
         .collect();
-    match names.len().saturating_sub(SHOWN) {
+    match names.len().saturating_sub(MAX_NAMES_SHOWN) {
         0 => shown.join(", "),
         more => format!("{} and {more} more", shown.join(", ")),
     }
@@ -63,8 +63,8 @@ pub fn quoted(text: &str) -> String {
 /// Returns the start of a user's text on one line, for quoting in a message. An ellipsis marks a
 /// cut.
 pub fn excerpt(text: &str) -> String {
-    let start: String = printable(text).chars().take(EXCERPT_LENGTH).collect();
-    if text.chars().nth(EXCERPT_LENGTH).is_some() {
+    let start: String = printable(text).chars().take(MAX_EXCERPT_CHARS).collect();
+    if text.chars().nth(MAX_EXCERPT_CHARS).is_some() {
         start + "…"
     } else {
         start
@@ -80,13 +80,13 @@ pub fn printable(text: &str) -> String {
 }
 
 /// Formats a count with its noun in the singular or the plural, as in "1 row" and "2 rows".
-pub fn count(n: usize, noun: &str) -> String {
+pub fn format_count(n: usize, noun: &str) -> String {
     format!("{n} {noun}{}", if n == 1 { "" } else { "s" })
 }
 
 /// Formats a number to `digits` significant digits, or as a dash if it is not finite. Magnitudes
 /// below 0.001 or from 1e9 up use scientific notation.
-pub fn significant(value: f64, digits: i32) -> String {
+pub fn format_significant(value: f64, digits: i32) -> String {
     if !value.is_finite() {
         return "-".into();
     }
@@ -100,7 +100,7 @@ pub fn significant(value: f64, digits: i32) -> String {
 }
 
 /// Formats a number to a fixed number of decimal places, or as a dash if it is not finite.
-pub fn decimals(value: f64, places: usize) -> String {
+pub fn format_decimals(value: f64, places: usize) -> String {
     if value.is_finite() {
         format!("{value:.places$}")
     } else {
@@ -109,7 +109,7 @@ pub fn decimals(value: f64, places: usize) -> String {
 }
 
 /// Formats a number with the fewest digits that parse back to exactly the same `f64`.
-pub fn exact(value: f64) -> String {
+pub fn format_exact(value: f64) -> String {
     if value == 0.0 || (1e-4..1e15).contains(&value.abs()) {
         format!("{value}")
     } else {
@@ -118,12 +118,12 @@ pub fn exact(value: f64) -> String {
 }
 
 /// Formats a fraction as a percentage, rounded to six decimal places to hide floating-point error.
-pub fn percent(share: f64) -> String {
-    format!("{}%", exact((share * 1e8).round() / 1e6))
+pub fn format_percent(fraction: f64) -> String {
+    format!("{}%", format_exact((fraction * 1e8).round() / 1e6))
 }
 
 /// Formats a size in bytes as kilobytes, megabytes or gigabytes (powers of 1,000).
-pub fn bytes(size: f64) -> String {
+pub fn format_bytes(size: f64) -> String {
     if size < 1e6 {
         format!("{:.0} kB", (size / 1e3).ceil())
     } else if size < 1e9 {

@@ -7,11 +7,11 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::number;
+use super::number_parser;
 use tractable_core::error::Result;
-use tractable_core::series::stamp;
 use tractable_core::series::time;
-use tractable_core::text::folded;
+use tractable_core::series::timestamp;
+use tractable_core::text::normalise_name;
 
 /// The contents of one cell of a table.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -24,10 +24,7 @@ pub enum Cell {
     Time(f64),
     /// A time with a zone. `micros` is in microseconds since 1970 in UTC, and `offset` is the
     /// microseconds by which the local clock is ahead of UTC.
-    Zoned {
-        micros: f64,
-        offset: f64,
-    },
+    Zoned { micros: f64, offset: f64 },
     /// A text, which may still spell a number, a date or a missing value.
     Text(String),
     /// A spreadsheet formula that was saved without its value.
@@ -44,15 +41,15 @@ pub struct Row {
 }
 
 /// A lazy stream of a table's rows, any of which may fail to be read.
-pub type Rows = Box<dyn Iterator<Item = Result<Row>>>;
+pub type RowStream = Box<dyn Iterator<Item = Result<Row>>>;
 
 /// The length in bytes at which a text from a typed column is truncated. A columnar file can repeat
 /// a long text in every row without growing.
-const LONGEST_LABEL: usize = 1_000;
+const MAX_LABEL_BYTES: usize = 1_000;
 
 /// The markers that statistical agencies, spreadsheets and data frames write for a missing value.
 /// They are matched ignoring case.
-const MISSING: [&str; 22] = [
+const MISSING_MARKERS: [&str; 22] = [
     "***", "--", ".", "..", "...", "na", "n/a", "#n/a", "#n/a n/a", "#na", "n.a.", "<na>", "null",
     "nan", "-nan", "nat", "none", "nd", "-", "–", "—", ":",
 ];
@@ -60,8 +57,8 @@ const MISSING: [&str; 22] = [
 impl Cell {
     /// Creates a text cell, trimmed of whitespace and invisible characters. The cell is `Empty` if
     /// nothing remains.
-    pub fn text(text: &str) -> Self {
-        match text.trim_matches(|c: char| {
+    pub fn from_text(from_text: &str) -> Self {
+        match from_text.trim_matches(|c: char| {
             c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{1a}')
         }) {
             "" => Self::Empty,
@@ -71,8 +68,8 @@ impl Cell {
 
     /// Creates a text cell from at most the first `MAX_LABEL_BYTES` of `text`. A useful string in a
     /// typed column is a number, a date or a label, so it is shorter than that.
-    pub fn label(text: &str) -> Self {
-        Self::text(&text[..text.floor_char_boundary(LONGEST_LABEL)])
+    pub fn from_truncated_text(text: &str) -> Self {
+        Self::from_text(&text[..text.floor_char_boundary(MAX_LABEL_BYTES)])
     }
 
     /// Returns the length in bytes of a text cell, and zero for any other cell.
@@ -95,7 +92,7 @@ impl Cell {
 
     /// Creates a number cell. NaN becomes `Empty`. An infinity becomes text, so that it is rejected
     /// like any other text in a numeric column.
-    pub fn number(value: f64) -> Self {
+    pub fn from_number(value: f64) -> Self {
         match value {
             value if value.is_nan() => Self::Empty,
             value if value.is_infinite() => Self::Text(value.to_string()),
@@ -113,8 +110,11 @@ impl Cell {
         match self {
             Self::Text(text) if text.starts_with(|c: char| c.is_ascii_digit()) => false,
             Self::Text(text) => {
-                let bare = number::split_flag(text).map_or(text.as_str(), |flagged| flagged.value);
-                MISSING.iter().any(|mark| mark.eq_ignore_ascii_case(bare))
+                let unflagged =
+                    number_parser::split_flag(text).map_or(text.as_str(), |flagged| flagged.value);
+                MISSING_MARKERS
+                    .iter()
+                    .any(|marker| marker.eq_ignore_ascii_case(unflagged))
             }
             cell => cell.is_empty(),
         }
@@ -122,20 +122,20 @@ impl Cell {
 
     /// Returns whether the cell is a number or a date, in any supported notation. A formula without
     /// a saved value counts as one.
-    pub fn is_value(&self) -> bool {
+    pub fn is_number_or_date(&self) -> bool {
         match self {
             Self::Text(text) => {
-                stamp::parse_plain(text).is_some()
-                    || number::is_number(text)
-                    || stamp::parse(text).is_some()
+                timestamp::parse_iso(text).is_some()
+                    || number_parser::is_number(text)
+                    || timestamp::parse(text).is_some()
             }
             cell => !cell.is_empty(),
         }
     }
 
     /// Returns whether the cell is a label: a text that is not a number, a date or a missing value.
-    pub fn is_word(&self) -> bool {
-        !self.is_missing() && !self.is_value()
+    pub fn is_label(&self) -> bool {
+        !self.is_missing() && !self.is_number_or_date()
     }
 }
 
@@ -143,9 +143,9 @@ impl fmt::Display for Cell {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         match self {
             Self::Empty => Ok(()),
-            Self::Number(value) => out.write_str(&tractable_core::text::exact(*value)),
+            Self::Number(value) => out.write_str(&tractable_core::text::format_exact(*value)),
             Self::Formula => out.write_str("=…"),
-            Self::Zoned { micros, offset } if (micros + offset) % time::DAY == 0.0 => {
+            Self::Zoned { micros, offset } if (micros + offset) % time::MICROS_PER_DAY == 0.0 => {
                 Self::Time(micros + offset).fmt(out)
             }
             Self::Time(micros) | Self::Zoned { micros, .. } => {
@@ -159,11 +159,11 @@ impl fmt::Display for Cell {
 impl Row {
     /// Returns whether any cell of the row equals `name`, ignoring case and padding. Returns false
     /// if `name` is `None`.
-    pub fn names(&self, wanted: Option<&str>) -> bool {
-        wanted.map(folded).is_some_and(|wanted| {
+    pub fn contains_name(&self, name: Option<&str>) -> bool {
+        name.map(normalise_name).is_some_and(|name| {
             self.cells
                 .iter()
-                .any(|cell| folded(&cell.to_string()) == wanted)
+                .any(|cell| normalise_name(&cell.to_string()) == name)
         })
     }
 

@@ -6,12 +6,12 @@ use std::io::{self, Read};
 use encoding_rs::{UTF_8, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::cell::{Cell, Row, Rows};
+use super::cell::{Cell, Row, RowStream};
 use super::encoding;
-use super::request::{Format, Notes};
+use super::request::{ReadNotes, ReadOptions};
 use tractable_core::error::{self, Error, Result, refuse};
 use tractable_core::limits;
-use tractable_core::stats::{self, Tally};
+use tractable_core::stats::{self, ValueCount};
 
 /// The number of rows that are examined to sniff the delimiter.
 const SNIFFED_ROWS: usize = 200;
@@ -19,44 +19,46 @@ const SNIFFED_ROWS: usize = 200;
 const SNIFFED_COLUMNS: usize = 50;
 /// The maximum number of line breaks in one record. More than this indicates a quotation mark that
 /// was never closed.
-const MOST_BREAKS: usize = 50;
+const MAX_LINE_BREAKS_PER_RECORD: usize = 50;
 /// The candidate delimiters, in order of preference. Commas and spaces come last, because they also
 /// occur inside numbers and names.
 const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', b' '];
 /// The number of bytes at the start of a file from which its encoding and its delimiter are
 /// sniffed.
-const HEAD_BYTES: u64 = 256 << 10;
+const SNIFFED_BYTES: u64 = 256 << 10;
 /// The delimiter for a file of a single column. It is the ASCII unit separator, which ordinary text
 /// does not contain.
 pub const NO_DELIMITER: u8 = 0x1f;
 
 /// A reader that converts `\r\n` and `\r` to `\n`, and fails on a line that exceeds the length
 /// limit.
-struct Lines<R> {
+struct NewlineNormaliser<R> {
     inner: R,
-    after_return: bool,
+    after_carriage_return: bool,
     /// The number of bytes read so far of the current line.
-    length: usize,
+    line_bytes: usize,
 }
 
-impl<R: Read> Read for Lines<R> {
+impl<R: Read> Read for NewlineNormaliser<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
             let count = self.inner.read(buffer)?;
             let mut kept = 0;
-            for at in 0..count {
-                let byte = buffer[at];
-                if !(std::mem::replace(&mut self.after_return, byte == b'\r') && byte == b'\n') {
+            for index in 0..count {
+                let byte = buffer[index];
+                if !(std::mem::replace(&mut self.after_carriage_return, byte == b'\r')
+                    && byte == b'\n')
+                {
                     buffer[kept] = if byte == b'\r' { b'\n' } else { byte };
-                    self.length = if buffer[kept] == b'\n' {
+                    self.line_bytes = if buffer[kept] == b'\n' {
                         0
                     } else {
-                        self.length + 1
+                        self.line_bytes + 1
                     };
                     kept += 1;
                 }
             }
-            if self.length > limits::LINE_BYTES {
+            if self.line_bytes > limits::MAX_LINE_BYTES {
                 return Err(io::Error::other(
                     "a line is longer than the limit of 16 MB, so this is not a table",
                 ));
@@ -85,16 +87,20 @@ fn to_cell(field: &[u8]) -> Cell {
         .unwrap_or(text)
         .strip_prefix('"')
         .and_then(|rest| rest.strip_suffix('"'));
-    Cell::text(unquoted.unwrap_or(text))
+    Cell::from_text(unquoted.unwrap_or(text))
 }
 
 /// Parses `input` lazily into rows, each numbered by the line on which it starts. With a space as
 /// the `delimiter`, a run of spaces counts as one. `source` names the file in messages.
-fn rows(input: impl Read, delimiter: u8, source: String) -> impl Iterator<Item = Result<Row>> {
-    let input = Lines {
+fn parse_rows(
+    input: impl Read,
+    delimiter: u8,
+    source: String,
+) -> impl Iterator<Item = Result<Row>> {
+    let input = NewlineNormaliser {
         inner: input.chain(&b"\n"[..]),
-        after_return: false,
-        length: 0,
+        after_carriage_return: false,
+        line_bytes: 0,
     };
     // The reader's byte limit is reset before each record, so that an unclosed quotation mark
     // cannot fill the memory.
@@ -105,30 +111,32 @@ fn rows(input: impl Read, delimiter: u8, source: String) -> impl Iterator<Item =
         .from_reader(input.take(0));
     let mut record = csv::ByteRecord::new();
     std::iter::from_fn(move || {
-        reader.get_mut().set_limit(2 * limits::LINE_BYTES as u64);
+        reader
+            .get_mut()
+            .set_limit(2 * limits::MAX_LINE_BYTES as u64);
         match reader.read_byte_record(&mut record) {
             Ok(true) => {}
             Ok(false) => return None,
             Err(cause) => return Some(Err(Error::Input(format!("cannot read {source}: {cause}")))),
         }
-        let breaks = record
+        let line_breaks = record
             .as_slice()
             .iter()
             .filter(|&&byte| byte == b'\n')
             .count();
         let number = (reader.position().line() as usize)
-            .saturating_sub(1 + breaks)
+            .saturating_sub(1 + line_breaks)
             .max(record.position().map_or(1, |start| start.line() as usize))
             as u32;
         // A quoted field has absorbed a data row if one of its later lines starts with a digit and
         // contains the delimiter.
-        let swallowed = |field: &[u8]| {
+        let contains_data_line = |field: &[u8]| {
             field.split(|&byte| byte == b'\n').skip(1).any(|line| {
                 line.first().is_some_and(u8::is_ascii_digit) && line.contains(&delimiter)
             })
         };
-        if breaks > MOST_BREAKS
-            || (breaks > 0 && delimiter != b' ' && record.iter().any(swallowed))
+        if line_breaks > MAX_LINE_BREAKS_PER_RECORD
+            || (line_breaks > 0 && delimiter != b' ' && record.iter().any(contains_data_line))
             || reader.get_ref().limit() == 0
         {
             return Some(Err(Error::Input(format!(
@@ -136,11 +144,11 @@ fn rows(input: impl Read, delimiter: u8, source: String) -> impl Iterator<Item =
                  Close or remove it"
             ))));
         }
-        if record.len() > limits::COLUMNS {
+        if record.len() > limits::MAX_COLUMNS {
             return Some(Err(Error::Input(format!(
                 "{source}, row {number}: there are more than {} columns, the limit. Keep only \
                  those needed",
-                limits::COLUMNS
+                limits::MAX_COLUMNS
             ))));
         }
         let only_spaces =
@@ -168,30 +176,42 @@ fn sniff_delimiter(head: &str) -> u8 {
         return declared;
     }
     let sample = |delimiter: u8| -> Vec<Row> {
-        rows(head.as_bytes(), delimiter, String::new())
+        parse_rows(head.as_bytes(), delimiter, String::new())
             .filter_map(Result::ok)
             .take(SNIFFED_ROWS)
             .collect()
     };
-    let has_value = |row: &&Row| row.cells.iter().take(SNIFFED_COLUMNS).any(Cell::is_value);
-    let single = sample(NO_DELIMITER).iter().filter(has_value).count();
+    let has_number_or_date = |row: &&Row| {
+        row.cells
+            .iter()
+            .take(SNIFFED_COLUMNS)
+            .any(Cell::is_number_or_date)
+    };
+    let single_column_rows = sample(NO_DELIMITER)
+        .iter()
+        .filter(has_number_or_date)
+        .count();
     let score = |delimiter: u8| {
         let rows = sample(delimiter);
-        let Tally {
+        let ValueCount {
             value: width,
             count,
-        } = stats::commonest(
+        } = stats::most_frequent(
             rows.iter()
-                .filter(has_value)
+                .filter(has_number_or_date)
                 .map(|row| row.cells.len())
                 .filter(|&width| width > 1),
         );
         // A delimiter has to beat reading the file as one column by a quarter, unless it also
         // splits a header row. So `1,5` under a one-word header is one number, not two.
-        let headed = rows.iter().any(|row| {
-            row.cells.len() == width && row.cells.iter().any(Cell::is_word) && !has_value(&row)
+        let has_matching_header = rows.iter().any(|row| {
+            row.cells.len() == width
+                && row.cells.iter().any(Cell::is_label)
+                && !has_number_or_date(&row)
         });
-        if count <= single + single / 4 && !(headed && 2 * count >= single) {
+        if count <= single_column_rows + single_column_rows / 4
+            && !(has_matching_header && 2 * count >= single_column_rows)
+        {
             0
         } else {
             count
@@ -206,7 +226,7 @@ fn sniff_delimiter(head: &str) -> u8 {
         .position(|&score| score > 0 && 4 * score >= 3 * best)
     {
         Some(winner) => DELIMITERS[winner],
-        None if single > 0 => NO_DELIMITER,
+        None if single_column_rows > 0 => NO_DELIMITER,
         None => b',',
     }
 }
@@ -217,18 +237,18 @@ fn sniff_delimiter(head: &str) -> u8 {
 pub fn open(
     mut file: impl Read + 'static,
     source: &str,
-    format: &Format,
-    wanted: &[&str],
-    notes: &mut Notes,
-) -> Result<(Rows, u8)> {
+    options: &ReadOptions,
+    expected_texts: &[&str],
+    notes: &mut ReadNotes,
+) -> Result<(RowStream, u8)> {
     let mut head = Vec::new();
     file.by_ref()
-        .take(HEAD_BYTES)
+        .take(SNIFFED_BYTES)
         .read_to_end(&mut head)
-        .map_err(|cause| error::reading(source.as_ref(), cause))?;
-    let encoding = format
+        .map_err(|cause| error::cannot_read(source.as_ref(), cause))?;
+    let encoding = options
         .encoding
-        .unwrap_or_else(|| encoding::sniff(&head, wanted));
+        .unwrap_or_else(|| encoding::sniff(&head, expected_texts));
     let text = encoding::decode_as(encoding, &head);
     if text.contains('\0') || head.starts_with(&[0x1f, 0x8b]) {
         refuse!(
@@ -248,9 +268,9 @@ pub fn open(
             "{source} holds a web page, XML or JSON, not a table. Download the data again as CSV"
         );
     }
-    let delimiter = format.delimiter.unwrap_or_else(|| sniff_delimiter(&text));
-    notes.guess("encoding", encoding.name());
-    notes.guess(
+    let delimiter = options.delimiter.unwrap_or_else(|| sniff_delimiter(&text));
+    notes.record_guess("encoding", encoding.name());
+    notes.record_guess(
         "delimiter",
         match delimiter {
             b'\t' => "tab".into(),
@@ -259,12 +279,15 @@ pub fn open(
             other => char::from(other).to_string(),
         },
     );
-    let whole = io::Cursor::new(head).chain(file);
+    let whole_file = io::Cursor::new(head).chain(file);
     let decoded = DecodeReaderBytesBuilder::new()
         .encoding((encoding != UTF_8).then_some(encoding))
         .utf8_passthru(true)
         .strip_bom(true)
         .bom_override(true)
-        .build(whole);
-    Ok((Box::new(rows(decoded, delimiter, source.into())), delimiter))
+        .build(whole_file);
+    Ok((
+        Box::new(parse_rows(decoded, delimiter, source.into())),
+        delimiter,
+    ))
 }

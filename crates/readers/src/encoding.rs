@@ -37,28 +37,28 @@ const TIME_HEADINGS: [(&Encoding, &str); 5] = [
 ];
 /// The number of bytes of non-ASCII fields from which letter frequencies are taken. The result is
 /// stable after a few hundred bytes.
-const DETECTED_BYTES: usize = 8 << 10;
+const DETECTOR_SAMPLE_BYTES: usize = 8 << 10;
 
 /// Infers the encoding of a file that starts with the bytes `head`.
 ///
 /// If the file is not Unicode, the result is the first encoding in which all the non-ASCII
 /// `expected_texts`, such as column names, appear. If there are no such texts, or no encoding shows
 /// them all, the code page is guessed from the bytes alone.
-pub fn sniff(head: &[u8], wanted: &[&str]) -> &'static Encoding {
-    if let Some(encoding) = unicode_form(head) {
+pub fn sniff(head: &[u8], expected_texts: &[&str]) -> &'static Encoding {
+    if let Some(encoding) = detect_unicode(head) {
         return encoding;
     }
     let guess = guess_code_page(head);
-    let names: Vec<String> = wanted
+    let names: Vec<String> = expected_texts
         .iter()
         .filter(|name| !name.is_ascii())
-        .map(|name| text::folded(name))
+        .map(|name| text::normalise_name(name))
         .collect();
     if names.is_empty() {
         return guess;
     }
     for encoding in [guess].into_iter().chain(CODE_PAGES).chain([UTF_8]) {
-        let decoded = text::folded(&decode_as(encoding, head));
+        let decoded = text::normalise_name(&decode_as(encoding, head));
         if names.iter().all(|name| decoded.contains(name)) {
             return encoding;
         }
@@ -68,24 +68,24 @@ pub fn sniff(head: &[u8], wanted: &[&str]) -> &'static Encoding {
 
 /// Returns UTF-8 or UTF-16 if a file that starts with `head` is in one of them. UTF-16 without a
 /// byte order mark is recognised by its zero bytes.
-fn unicode_form(head: &[u8]) -> Option<&'static Encoding> {
+fn detect_unicode(head: &[u8]) -> Option<&'static Encoding> {
     if let Some((encoding, _)) = Encoding::for_bom(head) {
         return Some(encoding);
     }
-    let zeros = |offset: usize| {
+    let count_zero_bytes = |offset: usize| {
         head.iter()
             .skip(offset)
             .step_by(2)
             .filter(|&&byte| byte == 0)
             .count()
     };
-    match (zeros(0), zeros(1)) {
+    match (count_zero_bytes(0), count_zero_bytes(1)) {
         (even, odd) if odd > head.len() / 4 && even < odd / 4 => return Some(UTF_16LE),
         (even, odd) if even > head.len() / 4 && odd < even / 4 => return Some(UTF_16BE),
         _ => {}
     }
     match std::str::from_utf8(head) {
-        Err(fault) if fault.error_len().is_some() => None,
+        Err(error) if error.error_len().is_some() => None,
         // A character that is cut off by the end of the sample does not make the text invalid.
         _ => Some(UTF_8),
     }
@@ -97,11 +97,11 @@ fn non_ascii_fields(head: &[u8]) -> Vec<u8> {
     let mut seen = std::collections::HashSet::new();
     let mut fields = Vec::new();
     for field in head.split(|byte| b",;\t\r\n\"".contains(byte)) {
-        if fields.len() >= DETECTED_BYTES {
+        if fields.len() >= DETECTOR_SAMPLE_BYTES {
             break;
         }
         if !field.is_ascii() && seen.insert(field) {
-            fields.extend(field.iter().take(DETECTED_BYTES));
+            fields.extend(field.iter().take(DETECTOR_SAMPLE_BYTES));
             fields.push(b'\n');
         }
     }
@@ -136,8 +136,8 @@ fn has_only_western_words(decoded: &str) -> bool {
         let word = word.trim_matches(|c: char| "«»„‚‹›…•·©®™‰±¼½¾¥¢´¿¡".contains(c));
         let accents = word.chars().filter(|c| ('À'..='ÿ').contains(c)).count();
         let has_plain_letter = word.contains(|c: char| c.is_ascii_alphabetic());
-        let is_rule = word.chars().all(|c| c == '–' || c == '—');
-        is_rule || (looks_western(word) && (accents < 2 || has_plain_letter))
+        let is_only_dashes = word.chars().all(|c| c == '–' || c == '—');
+        is_only_dashes || (looks_western(word) && (accents < 2 || has_plain_letter))
     };
     decoded.split_whitespace().all(is_western)
 }
@@ -145,23 +145,23 @@ fn has_only_western_words(decoded: &str) -> bool {
 /// Returns whether a text that was decoded as Windows-1252 looks like a Western language. Other
 /// alphabets decode to long runs of accented letters, or contain unusual symbols.
 fn looks_western(line: &str) -> bool {
-    let is_usual =
+    let is_western_character =
         |c: char| c.is_ascii() || ('À'..='ÿ').contains(&c) || "€£°ºªµ²³§–—‘’“”Œœ\u{a0}".contains(c);
     let longest_run = line
         .split(|c: char| c.is_ascii() || c == '\u{a0}')
         .map(|run| run.chars().count())
         .max();
-    line.chars().all(is_usual) && longest_run.unwrap_or(0) <= 2
+    line.chars().all(is_western_character) && longest_run.unwrap_or(0) <= 2
 }
 
 /// Returns a line of TOML without its `#` comment. A `#` inside quotes does not start a comment.
-fn before_comment(line: &str) -> &str {
-    let mut open = None;
-    for (at, c) in line.char_indices() {
-        match (open, c) {
-            (None, '#') => return &line[..at],
-            (None, '"' | '\'') => open = Some(c),
-            (Some(quote), c) if c == quote => open = None,
+fn strip_comment(line: &str) -> &str {
+    let mut open_quote = None;
+    for (index, c) in line.char_indices() {
+        match (open_quote, c) {
+            (None, '#') => return &line[..index],
+            (None, '"' | '\'') => open_quote = Some(c),
+            (Some(quote), c) if c == quote => open_quote = None,
             _ => {}
         }
     }
@@ -175,28 +175,28 @@ fn before_comment(line: &str) -> &str {
 /// a comment, or in a Western name that must also appear in the data. Keys that end in `name` or
 /// `dir` name the output, so they are never guessed.
 pub fn decode_configuration(bytes: &[u8]) -> Result<String, usize> {
-    if let Some(encoding) = unicode_form(bytes).filter(|&encoding| encoding != UTF_8) {
+    if let Some(encoding) = detect_unicode(bytes).filter(|&encoding| encoding != UTF_8) {
         let text = decode_as(encoding, bytes);
         return match text
             .lines()
-            .position(|line| before_comment(line).contains('\u{fffd}'))
+            .position(|line| strip_comment(line).contains('\u{fffd}'))
         {
-            Some(at) => Err(at + 1),
+            Some(index) => Err(index + 1),
             None => Ok(text),
         };
     }
     let mut text = String::new();
-    for (at, bytes) in bytes.split_inclusive(|&byte| byte == b'\n').enumerate() {
+    for (index, bytes) in bytes.split_inclusive(|&byte| byte == b'\n').enumerate() {
         if std::str::from_utf8(bytes).is_ok() {
             text += &decode_as(UTF_8, bytes);
             continue;
         }
         let line = decode_as(WINDOWS_1252, bytes);
-        let setting = before_comment(&line);
+        let setting = strip_comment(&line);
         let key = setting.split('=').next().unwrap_or_default().trim();
         let names_output = key.ends_with("name") || key.ends_with("dir");
         if !setting.is_ascii() && (names_output || !looks_western(setting)) {
-            return Err(at + 1);
+            return Err(index + 1);
         }
         text += &line;
     }
@@ -215,7 +215,7 @@ mod tests {
 
     /// Returns those of the `headers`, which are separated by `|`, that are decoded wrongly after
     /// being written in `encoding` and sniffed without any expected names.
-    fn garbled(encoding: &'static Encoding, headers: &str) -> Vec<String> {
+    fn misdecoded_headers(encoding: &'static Encoding, headers: &str) -> Vec<String> {
         let mut wrong = Vec::new();
         for header in headers.split('|') {
             let table = format!("{header}\n2020-01-02,100.5\n");
@@ -232,28 +232,28 @@ mod tests {
     #[test]
     fn a_header_shows_its_code_page() {
         let wrong = [
-            garbled(
+            misdecoded_headers(
                 GBK,
                 "日期,开盘,收盘,最高,最低|时间,值|date,收盘价,成交量|指标名称,国内生产总值",
             ),
-            garbled(
+            misdecoded_headers(
                 BIG5,
                 "日期,開盤,收盤|date,收盤價,成交量|期間,消費者物價指數",
             ),
-            garbled(
+            misdecoded_headers(
                 SHIFT_JIS,
                 "日付,始値,終値|date,終値,出来高|期間,消費者物価指数",
             ),
-            garbled(
+            misdecoded_headers(
                 EUC_KR,
                 "날짜,시가,종가|date,종가,거래량|구분,소비자물가지수",
             ),
-            garbled(
+            misdecoded_headers(
                 WINDOWS_1251,
                 "Дата,Цена|Дата,y|Год,ВВП|date,Цена закрытия|Месяц;Курс доллара",
             ),
-            garbled(WINDOWS_1250, "Data,Otwarcie,Najwyższy,Najniższy,Zamknięcie"),
-            garbled(WINDOWS_1253, "Ημερομηνία,Τιμή"),
+            misdecoded_headers(WINDOWS_1250, "Data,Otwarcie,Najwyższy,Najniższy,Zamknięcie"),
+            misdecoded_headers(WINDOWS_1253, "Ημερομηνία,Τιμή"),
         ];
         assert_eq!(wrong.concat(), [""; 0]);
     }
@@ -263,7 +263,7 @@ mod tests {
         let headers = "Data,Preço|Año,Índice|date,£|date,€/m²|Datum,Größe|Päivä,Määrä|år,Beløb|\
             Data,Variação,Último|mois,« Clôture »|date,°C,‰|© Banque,été|1\u{a0}234,5\u{a0}€|———,¥|\
             Mês,Nº|Tímabil,Vísitala neysluverðs|date,à|date,É|Città,±½";
-        assert_eq!(garbled(WINDOWS_1252, headers), [""; 0]);
+        assert_eq!(misdecoded_headers(WINDOWS_1252, headers), [""; 0]);
     }
 
     #[test]

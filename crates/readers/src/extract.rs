@@ -7,64 +7,64 @@
 use std::sync::{Arc, OnceLock};
 
 use super::cell::{Cell, Row};
-use super::column::{self, Hint};
-use super::dates::{self, Dated};
-use super::labels;
-use super::order::{self, Timeline};
-use super::request::{Format, Notes, Request};
-use super::roles::FactorColumn;
-use super::serial::Epoch;
-use super::stacked::Stacking;
+use super::column_roles::FactorColumn;
+use super::date_column::{self, ParsedTimes};
+use super::factor_column;
+use super::long_format::SeriesKeys;
+use super::numeric_column::{self, DecimalHint};
+use super::request::{ReadNotes, ReadOptions, Request};
+use super::row_order::{self, TimedRows};
+use super::serial_dates::Epoch;
 use super::table::Table;
-use super::timing::Timing;
+use super::time_columns::TimeColumns;
 use crate::process::memory;
 use tractable_core::error::{Error, Result, refuse};
 use tractable_core::limits;
 use tractable_core::remark::Remark;
 use tractable_core::series::{
-    Absent, Dataset, Extent, Factor, Fault, Frequency, PeriodDate, Series, Times, missing_code,
-    modelled, read_bound,
+    AbsentRowPolicy, Dataset, Factor, Frequency, InvalidValue, PeriodDate, Series, TimeInterval,
+    Times, missing_code, parse_time_interval, preprocess,
 };
 use tractable_core::stats;
 use tractable_core::text;
 
 /// The bytes of memory that one cell takes while it is converted to a number or a time, as measured
 /// on text files.
-const CELL_BYTES: f64 = 100.0;
+const MEMORY_BYTES_PER_CELL: f64 = 100.0;
 /// The number of rows between checks on the memory.
-const CHECK_EVERY: usize = 1 << 16;
+const MEMORY_CHECK_INTERVAL: usize = 1 << 16;
 
 /// The minimum number of dashes in a column for a warning, in place of a notice, that they may mean
 /// zero.
-const SEVERAL_DASHES: usize = 3;
+const MIN_DASHES_FOR_WARNING: usize = 3;
 /// The minimum fraction of dashes, between a column's first and last numbers, for a warning that
 /// they may mean zero. Holidays take up to 4% of weekdays, and a few lost values take less.
-const FREQUENT_DASHES: f64 = 0.05;
+const MIN_DASH_FRACTION_FOR_WARNING: f64 = 0.05;
 
 /// The unparsed cells of some columns of a table, stored column by column.
 #[derive(Clone)]
-pub struct Extract {
+pub struct ExtractedColumns {
     /// The name of the file in messages.
     source: String,
-    hint: Hint,
+    decimal_hint: DecimalHint,
     /// The names of the numeric columns, then of the factors, and last of the time if there is one.
     pub names: Vec<String>,
     /// The index in the table of each numeric column, and then of each factor.
-    positions: Arc<[usize]>,
+    table_columns: Arc<[usize]>,
     /// The number of factors at the end of `table_columns`.
     factor_count: usize,
-    timing: Option<Timing>,
+    time_columns: Option<TimeColumns>,
     /// The origin of spreadsheet serial dates.
     epoch: Epoch,
     /// Whether the rows come from unpivoting a table, and so need not be in order of time.
-    is_shuffled: bool,
+    is_unpivoted: bool,
     /// A cache of the columns that identify the series in a long-format file. It is filled when a
     /// repeated time has to be explained, and all clones share it.
-    stacking: Arc<OnceLock<Option<Stacking>>>,
+    series_keys: Arc<OnceLock<Option<SeriesKeys>>>,
     /// The cells of each column, in the order of `names`.
     columns: Vec<Vec<Cell>>,
     /// The number in the file of each collected row.
-    pub rows: Vec<u32>,
+    pub row_numbers: Vec<u32>,
     /// The total bytes of text in the collected cells.
     text_bytes: usize,
 }
@@ -72,63 +72,69 @@ pub struct Extract {
 /// Returns whether the dashes at `dash_indices` are too frequent among `values` to be a few lost
 /// observations. Dashes before the first number and after the last are not counted, since they only
 /// pad a short series.
-fn are_frequent(dashes: &[usize], values: &[f64]) -> bool {
+fn are_dashes_frequent(dash_indices: &[usize], values: &[f64]) -> bool {
     let first = values.iter().position(|value| !value.is_nan()).unwrap_or(0);
     let last = values
         .iter()
         .rposition(|value| !value.is_nan())
         .unwrap_or(0);
-    let within = dashes
+    let interior_dashes = dash_indices
         .iter()
-        .filter(|at| (first..last).contains(at))
+        .filter(|index| (first..last).contains(index))
         .count();
-    within >= SEVERAL_DASHES && within as f64 >= FREQUENT_DASHES * (last - first + 1) as f64
+    interior_dashes >= MIN_DASHES_FOR_WARNING
+        && interior_dashes as f64 >= MIN_DASH_FRACTION_FOR_WARNING * (last - first + 1) as f64
 }
 
 /// Returns the span of time over which a period without a row counts as zero. The span starts at
 /// `data.from`, or else at the first of `series_times`, and ends at `data.to`, or else at the end
 /// of the file. It never extends beyond `file_times`, the times of all rows.
-fn span_of_zeros(request: &Request, own: &Times, all: &Times) -> Option<Extent> {
-    let bound = |written: &Option<String>| read_bound(written.as_ref()?, own.kind);
-    let mut span = Extent {
-        first: *own.values.first()?,
-        last: *own.values.last()?,
+fn zero_fill_span(
+    request: &Request,
+    series_times: &Times,
+    file_times: &Times,
+) -> Option<TimeInterval> {
+    let parse_bound =
+        |setting: &Option<String>| parse_time_interval(setting.as_ref()?, series_times.kind);
+    let mut span = TimeInterval {
+        first: *series_times.values.first()?,
+        last: *series_times.values.last()?,
     };
-    if all.kind != own.kind {
+    if file_times.kind != series_times.kind {
         return Some(span);
     }
-    if let Some(from) = bound(&request.from) {
-        let earliest = stats::min(all.values.iter().copied());
+    if let Some(from) = parse_bound(&request.from) {
+        let earliest = stats::min(file_times.values.iter().copied());
         span.first = span.first.min(from.first.max(earliest));
     }
-    let to = bound(&request.to).map_or(f64::INFINITY, |to| to.last);
+    let to = parse_bound(&request.to).map_or(f64::INFINITY, |to| to.last);
     span.last = span
         .last
-        .max(to.min(stats::max(all.values.iter().copied())));
+        .max(to.min(stats::max(file_times.values.iter().copied())));
     Some(span)
 }
 
-impl Extract {
+impl ExtractedColumns {
     /// Creates an empty collection for the `value_columns` of `table`, and for its time if there
     /// are `time_columns`.
-    pub fn new(table: &Table, numeric: &[usize], timing: Option<Timing>) -> Self {
-        let mut names: Vec<String> = numeric
+    pub fn new(table: &Table, value_columns: &[usize], time_columns: Option<TimeColumns>) -> Self {
+        let mut names: Vec<String> = value_columns
             .iter()
             .map(|&column| table.headings[column].name.clone())
             .collect();
-        names.extend(timing.as_ref().map(Timing::name));
+        names.extend(time_columns.as_ref().map(TimeColumns::name));
         Self {
             source: table.source.clone(),
-            hint: table.decimal_hint(),
+            decimal_hint: table.decimal_hint(),
             columns: vec![Vec::new(); names.len()],
             names,
-            positions: numeric.into(),
+            table_columns: value_columns.into(),
             factor_count: 0,
-            timing,
+            time_columns,
             epoch: table.epoch,
-            is_shuffled: table.is_shuffled,
-            stacking: Arc::default(),
-            rows: Vec::new(),
+            is_unpivoted: table.is_unpivoted,
+            series_keys: Arc::default(),
+            row_numbers: Vec::new(),
             text_bytes: 0,
         }
     }
@@ -137,7 +143,7 @@ impl Extract {
     /// `factors`.
     pub fn with_factors(mut self, factors: &[FactorColumn]) -> Self {
         self.factor_count = factors.len();
-        let first = self.positions.len() - factors.len();
+        let first = self.table_columns.len() - factors.len();
         for (name, factor) in self.names[first..].iter_mut().zip(factors) {
             name.clone_from(&factor.name);
         }
@@ -147,11 +153,14 @@ impl Extract {
     /// Appends the relevant cells of `row`, which is a full row of the table that was passed to
     /// `new`.
     pub fn push_row(&mut self, row: Row) -> Result<()> {
-        let time = self.timing.as_mut().map(|timing| timing.cell(&row));
-        let positions = self.positions.clone();
+        let time = self
+            .time_columns
+            .as_mut()
+            .map(|time_columns| time_columns.time_cell(&row));
+        let table_columns = self.table_columns.clone();
         self.push(
             row.number,
-            positions
+            table_columns
                 .iter()
                 .map(|&column| row.cell(column).clone())
                 .chain(time),
@@ -160,33 +169,35 @@ impl Extract {
 
     /// Appends one cell to each column, in the order of `names`. Returns an error at the limits on
     /// rows, cells, text and memory.
-    pub fn push(&mut self, row: u32, cells: impl IntoIterator<Item = Cell>) -> Result<()> {
-        if self.rows.len() >= limits::ROWS.min(limits::CELLS / self.columns.len().max(1)) {
+    pub fn push(&mut self, row_number: u32, cells: impl IntoIterator<Item = Cell>) -> Result<()> {
+        if self.row_numbers.len()
+            >= limits::MAX_ROWS.min(limits::MAX_CELLS / self.columns.len().max(1))
+        {
             refuse!(
-                "{}, row {row}: that is past the limit of {} rows and {} cells for one model. Set \
+                "{}, row {row_number}: that is past the limit of {} rows and {} cells for one model. Set \
                  data.first_row or data.last_row",
                 self.source,
-                limits::ROWS,
-                limits::CELLS
+                limits::MAX_ROWS,
+                limits::MAX_CELLS
             );
         }
-        if self.text_bytes > limits::TEXT_BYTES {
+        if self.text_bytes > limits::MAX_TEXT_BYTES {
             refuse!(
-                "{}, row {row}: the columns in use hold more than {} of text, the limit. Check that they are the right ones",
+                "{}, row {row_number}: the columns in use hold more than {} of text, the limit. Check that they are the right ones",
                 self.source,
-                text::bytes(limits::TEXT_BYTES as f64)
+                text::format_bytes(limits::MAX_TEXT_BYTES as f64)
             );
         }
-        if self.rows.len() % CHECK_EVERY == CHECK_EVERY - 1 {
-            let cells = (self.rows.len() + CHECK_EVERY) * self.columns.len();
-            let job = format!("reading {} past row {row}", self.source);
-            memory::require(
-                cells as f64 * CELL_BYTES,
+        if self.row_numbers.len() % MEMORY_CHECK_INTERVAL == MEMORY_CHECK_INTERVAL - 1 {
+            let cells = (self.row_numbers.len() + MEMORY_CHECK_INTERVAL) * self.columns.len();
+            let job = format!("reading {} past row {row_number}", self.source);
+            memory::check_available(
+                cells as f64 * MEMORY_BYTES_PER_CELL,
                 &job,
                 "Set data.first_row or data.last_row",
             )?;
         }
-        self.rows.push(row);
+        self.row_numbers.push(row_number);
         for (column, cell) in self.columns.iter_mut().zip(cells) {
             self.text_bytes += cell.text_bytes();
             column.push(cell);
@@ -196,114 +207,138 @@ impl Extract {
 
     /// Converts the error in one cell of `column` to a message that gives the file, the row, the
     /// column and the cell's contents.
-    fn fault(&self, column: usize, Fault { at, problem }: Fault) -> Error {
-        let shown = match &self.columns[column][at] {
+    fn cell_error(
+        &self,
+        column: usize,
+        InvalidValue {
+            index,
+            message: problem,
+        }: InvalidValue,
+    ) -> Error {
+        let contents = match &self.columns[column][index] {
             Cell::Empty => "empty".into(),
             cell => format!("`{}`", text::excerpt(&cell.to_string())),
         };
         Error::Input(format!(
-            "{}, row {}: `{}` is {shown}: {problem}",
-            self.source, self.rows[at], self.names[column]
+            "{}, row {}: `{}` is {contents}: {problem}",
+            self.source, self.row_numbers[index], self.names[column]
         ))
     }
 
     /// Parses the times of all collected rows. Returns `None` if there is no time column.
-    pub fn dated(&self, format: &Format, notes: &mut Notes) -> Result<Option<Dated>> {
-        if self.timing.is_none() {
+    pub fn parse_times(
+        &self,
+        options: &ReadOptions,
+        notes: &mut ReadNotes,
+    ) -> Result<Option<ParsedTimes>> {
+        if self.time_columns.is_none() {
             return Ok(None);
         }
         let column = self.names.len() - 1;
-        notes.guess("time", &self.names[column]);
-        dates::read_column(
+        notes.record_guess("time", &self.names[column]);
+        date_column::parse_column(
             &self.columns[column],
             &self.names[column],
-            format.dates.as_ref(),
+            options.date_format.as_ref(),
             self.epoch,
             notes,
         )
         .map(Some)
-        .map_err(|fault| self.fault(column, fault))
+        .map_err(|error| self.cell_error(column, error))
     }
 
     /// Parses the `selected` rows of a numeric column, and adds remarks on percent signs, flags,
     /// dashes and suspected missing-value codes to `notes`.
-    pub fn numbers(
+    pub fn parse_numbers(
         &self,
         column: usize,
-        chosen: &[usize],
-        format: &Format,
-        notes: &mut Notes,
+        selected: &[usize],
+        options: &ReadOptions,
+        notes: &mut ReadNotes,
     ) -> Result<Series> {
-        let cells: Vec<&Cell> = chosen.iter().map(|&at| &self.columns[column][at]).collect();
-        let read = column::read(&cells, format, self.hint);
-        let column::Numbers {
+        let cells: Vec<&Cell> = selected
+            .iter()
+            .map(|&index| &self.columns[column][index])
+            .collect();
+        let parsed = numeric_column::parse_column(&cells, options, self.decimal_hint);
+        let numeric_column::ParsedNumbers {
             values,
-            mark,
+            decimal_mark,
             in_percent,
             flags,
-            dashes,
-        } = read.map_err(|fault| {
-            self.fault(
+            dash_indices,
+        } = parsed.map_err(|error| {
+            self.cell_error(
                 column,
-                Fault {
-                    at: chosen[fault.at],
-                    ..fault
+                InvalidValue {
+                    index: selected[error.index],
+                    ..error
                 },
             )
         })?;
         let name = &self.names[column];
-        notes.guess("decimal", mark);
+        notes.record_guess("decimal", decimal_mark);
         if in_percent {
-            notes.notice(format!("`{name}` is kept in percent, so 1.5% is 1.5"));
+            notes.add_notice(format!("`{name}` is kept in percent, so 1.5% is 1.5"));
         }
         if !flags.is_empty() {
-            notes.notice(format!(
+            notes.add_notice(format!(
                 "the values of `{name}` are read without the flags after them: {}",
-                text::list(&flags)
+                text::format_list(&flags)
             ));
         }
         notes.remarks.extend(missing_code::warnings(name, &values));
-        if let Some(&first) = dashes.first() {
+        if let Some(&first) = dash_indices.first() {
             let text = format!(
                 "`{name}` has a dash in {}, first in row {}, and it is read as a missing value. Some \
                  agencies, such as Destatis, write it for zero, and leaving zeros out biases the fit. \
                  Set data.zero_marks = [{mark}] if it means zero, or data.missing = [{mark}] if not",
-                text::count(dashes.len(), "row"),
-                self.rows[chosen[first]],
+                text::format_count(dash_indices.len(), "row"),
+                self.row_numbers[selected[first]],
                 mark = text::quoted(&cells[first].to_string())
             );
-            notes.remarks.push(if are_frequent(&dashes, &values) {
-                Remark::Warning(text)
-            } else {
-                Remark::Notice(text)
-            });
+            notes
+                .remarks
+                .push(if are_dashes_frequent(&dash_indices, &values) {
+                    Remark::Warning(text)
+                } else {
+                    Remark::Notice(text)
+                });
         }
         Ok(Series::new(name, values))
     }
 
     /// Encodes the `selected` rows of a factor's column. Returns the factor with its levels, and a
     /// series that holds the index of each row's level.
-    fn factor(
+    fn parse_factor(
         &self,
         column: usize,
-        chosen: &[usize],
+        selected: &[usize],
         request: &Request,
-        notes: &mut Notes,
+        notes: &mut ReadNotes,
     ) -> (Factor, Series) {
         let name = &self.names[column];
-        let cells: Vec<&Cell> = chosen.iter().map(|&at| &self.columns[column][at]).collect();
-        let first = (request.factor_levels.get(&text::folded(name))).map_or(&[][..], Vec::as_slice);
-        let labels::Labels { levels, codes } = labels::read(&cells, &request.format.missing, first);
-        if let Some(label) = labels::unmatched(first, &levels) {
-            notes.notice(format!(
+        let cells: Vec<&Cell> = selected
+            .iter()
+            .map(|&index| &self.columns[column][index])
+            .collect();
+        let leading_levels =
+            (request.factor_levels.get(&text::normalise_name(name))).map_or(&[][..], Vec::as_slice);
+        let factor_column::EncodedFactor { levels, codes } =
+            factor_column::encode(&cells, &request.options.missing, leading_levels);
+        if let Some(label) = factor_column::unmatched_reference_level(leading_levels, &levels) {
+            notes.add_notice(format!(
                 "the factor `{name}` is never `{}` (data.factor_levels), so that is not its \
                  reference level. Its levels are {}",
                 text::excerpt(label),
-                text::list(&levels)
+                text::format_list(&levels)
             ));
         }
-        if let Some(level) = levels.iter().find(|level| Cell::text(level).is_missing()) {
-            notes.notice(format!(
+        if let Some(level) = levels
+            .iter()
+            .find(|level| Cell::from_text(level).is_missing())
+        {
+            notes.add_notice(format!(
                 "`{level}` is a level of the factor `{name}`; data.missing would make it a missing value"
             ));
         }
@@ -317,17 +352,17 @@ impl Extract {
 
     /// Returns the indices of all rows, for data without times. Returns an error if the request
     /// selects rows by time, or if the file holds several tables.
-    fn untimed(&self, request: &Request, notes: &Notes) -> Result<Vec<usize>> {
-        if request.from.is_some() || request.to.is_some() || request.format.frequency.is_some() {
+    fn select_untimed_rows(&self, request: &Request, notes: &ReadNotes) -> Result<Vec<usize>> {
+        if request.from.is_some() || request.to.is_some() || request.options.frequency.is_some() {
             refuse!(
                 "{}: data.from, data.to and data.frequency need a time column. Set data.time, or use data.first_row and data.last_row",
                 self.source
             );
         }
-        let all: Vec<usize> = (0..self.rows.len()).collect();
-        order::require_one_table(
+        let all: Vec<usize> = (0..self.row_numbers.len()).collect();
+        row_order::check_single_table(
             &self.source,
-            &order::tables_of(&notes.tables, &self.rows, &all),
+            &row_order::tables_containing(&notes.tables, &self.row_numbers, &all),
         )?;
         Ok(all)
     }
@@ -335,76 +370,82 @@ impl Extract {
     /// Returns the indices of the requested rows, oldest first, and the times of all rows. The
     /// times are `None` if there is no time column, or if it only counts rows that are already in
     /// order.
-    pub fn order(
+    pub fn select_rows(
         &self,
         request: &Request,
-        notes: &mut Notes,
+        notes: &mut ReadNotes,
     ) -> Result<(Vec<usize>, Option<Times>)> {
-        let before = notes.clone();
-        let dated = if self.rows.is_empty() {
+        let original_notes = notes.clone();
+        let parsed_times = if self.row_numbers.is_empty() {
             None
         } else {
-            self.dated(&request.format, notes)?
+            self.parse_times(&request.options, notes)?
         };
-        let (Some(dated), Some(timing)) = (dated, &self.timing) else {
-            return Ok((self.untimed(request, notes)?, None));
+        let (Some(parsed_times), Some(time_columns)) = (parsed_times, &self.time_columns) else {
+            return Ok((self.select_untimed_rows(request, notes)?, None));
         };
-        if timing.is_count && dated.times.values.is_sorted_by(|a, b| a < b) {
-            *notes = before;
-            return Ok((self.untimed(request, notes)?, None));
+        if time_columns.is_only_for_ordering && parsed_times.times.values.is_sorted_by(|a, b| a < b)
+        {
+            *notes = original_notes;
+            return Ok((self.select_untimed_rows(request, notes)?, None));
         }
-        let timeline = Timeline {
+        let timed_rows = TimedRows {
             source: &self.source,
-            rows: &self.rows,
-            dated: &dated,
-            timing,
+            row_numbers: &self.row_numbers,
+            parsed_times: &parsed_times,
+            time_columns,
             request,
-            is_shuffled: self.is_shuffled,
-            stacking: &self.stacking,
+            is_unpivoted: self.is_unpivoted,
+            series_keys: &self.series_keys,
         };
-        let chosen = timeline.order(notes)?;
-        let written_as = chosen.first().and_then(|&at| dated.frequencies.get(at));
+        let selected = timed_rows.select_and_sort(notes)?;
+        let frequency = selected
+            .first()
+            .and_then(|&index| parsed_times.frequencies.get(index));
         // A week such as 2020-W03 is stored as its first day, so it marks the start of its period.
         // A month or a year may only be the label of a longer period, so then the column's name
         // decides.
-        notes.period_date = if written_as == Some(&Frequency::Weekly) {
+        notes.period_date = if frequency == Some(&Frequency::Weekly) {
             Some(PeriodDate::Start)
         } else {
-            PeriodDate::of_column(&timing.name())
+            PeriodDate::from_column_name(&time_columns.name())
         };
-        Ok((chosen, Some(dated.times)))
+        Ok((selected, Some(parsed_times.times)))
     }
 
     /// Returns the requested rows without transforms, with every numeric column in `y` and the
     /// level codes of every factor in `x`.
-    pub fn dataset(&self, request: &Request, notes: &mut Notes) -> Result<Dataset> {
-        let (chosen, times) = self.order(request, notes)?;
-        self.dataset_of(&chosen, times.as_ref(), request, notes)
+    pub fn to_raw_dataset(&self, request: &Request, notes: &mut ReadNotes) -> Result<Dataset> {
+        let (selected, times) = self.select_rows(request, notes)?;
+        self.raw_dataset_for_rows(&selected, times.as_ref(), request, notes)
     }
 
     /// Parses the `selected` rows of every column, with the numeric columns in `y` and the level
     /// codes of the factors in `x`. `times` are those of all rows.
-    fn dataset_of(
+    fn raw_dataset_for_rows(
         &self,
-        chosen: &[usize],
+        selected: &[usize],
         times: Option<&Times>,
         request: &Request,
-        notes: &mut Notes,
+        notes: &mut ReadNotes,
     ) -> Result<Dataset> {
         let mut data = Dataset {
             source: self.source.clone(),
-            time: times.map(|times| times.select(chosen)),
-            rows: chosen.iter().map(|&at| self.rows[at]).collect(),
+            time: times.map(|times| times.select(selected)),
+            file_rows: selected
+                .iter()
+                .map(|&index| self.row_numbers[index])
+                .collect(),
             zone_offsets: notes.zone_offsets.clone(),
             ..Dataset::default()
         };
-        let first_factor = self.positions.len() - self.factor_count;
+        let first_factor = self.table_columns.len() - self.factor_count;
         for column in 0..first_factor {
             data.y
-                .push(self.numbers(column, chosen, &request.format, notes)?);
+                .push(self.parse_numbers(column, selected, &request.options, notes)?);
         }
-        for column in first_factor..self.positions.len() {
-            let (factor, codes) = self.factor(column, chosen, request, notes);
+        for column in first_factor..self.table_columns.len() {
+            let (factor, codes) = self.parse_factor(column, selected, request, notes);
             data.factors.push(factor);
             data.x.push(codes);
         }
@@ -418,24 +459,26 @@ impl Extract {
         &self,
         request: &Request,
         panel_times: Option<&Times>,
-        notes: &mut Notes,
+        notes: &mut ReadNotes,
     ) -> Result<Dataset> {
-        let (chosen, times) = self.order(request, notes)?;
-        let mut data = self.dataset_of(&chosen, times.as_ref(), request, notes)?;
-        let codes = std::mem::take(&mut data.x);
-        let given =
+        let (selected, times) = self.select_rows(request, notes)?;
+        let mut data = self.raw_dataset_for_rows(&selected, times.as_ref(), request, notes)?;
+        let factor_codes = std::mem::take(&mut data.x);
+        let regressor_count =
             request.x.len() + request.variance_x.len() + usize::from(request.exposure.is_some());
-        data.x = data.y.split_off(data.y.len() - given);
+        data.x = data.y.split_off(data.y.len() - regressor_count);
         data.assign_roles(request.variance_x.len(), request.exposure.is_some());
-        data.x.extend(codes);
-        let mut recipe = request.recipe(&data);
-        recipe.period_date = recipe.period_date.or(notes.period_date);
-        if request.absent == Some(Absent::Zero)
-            && let (Some(own), Some(all)) = (&data.time, panel_times.or(times.as_ref()))
+        data.x.extend(factor_codes);
+        let mut preprocessing = request.preprocessing_options(&data);
+        preprocessing.period_date = preprocessing.period_date.or(notes.period_date);
+        if request.absent == Some(AbsentRowPolicy::Zero)
+            && let (Some(series_times), Some(file_times)) =
+                (&data.time, panel_times.or(times.as_ref()))
         {
-            recipe.absent.span = span_of_zeros(request, own, all);
-            recipe.absent.panel_times = panel_times.cloned();
+            preprocessing.absent.zero_fill_interval =
+                zero_fill_span(request, series_times, file_times);
+            preprocessing.absent.panel_times = panel_times.cloned();
         }
-        modelled(data, &recipe, &mut notes.remarks)
+        preprocess(data, &preprocessing, &mut notes.remarks)
     }
 }

@@ -15,12 +15,12 @@ use arrow_ipc::reader::{FileDecoder, read_footer_length};
 use arrow_ipc::{Block, Message, MetadataVersion, convert, root_as_footer, root_as_message};
 use arrow_schema::SchemaRef;
 
-use super::allowance::Allowance;
-use super::batch::{self, Converter};
-use super::cell::Rows;
-use super::columnar::{ArrowShape, Columnar};
+use super::arrow_batch::{self, BatchConverter};
+use super::cell::RowStream;
+use super::columnar::{ArrowMetadata, ColumnarSource};
+use super::expansion_limits::ExpansionBudget;
 use super::heading::Heading;
-use crate::decoder::guarded;
+use crate::panic_guard::run_guarded;
 use tractable_core::error::{self, Result};
 
 /// The size of the end of a Feather file, which holds the footer's length and the closing magic
@@ -30,21 +30,21 @@ const TRAILER_BYTES: u64 = 10;
 const CONTINUATION: [u8; 4] = [0xff; 4];
 /// The size of a message's prefix: the continuation marker and a four-byte length.
 const PREFIX_BYTES: u64 = 8;
-const PAST_THE_END: &str = "a part of it lies past its end";
+const TRUNCATED_MESSAGE: &str = "a part of it lies past its end";
 
-type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type FeatherResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// A reader of the blocks of a file, which checks them against the file's length and the expansion
 /// budget.
-struct Blocks {
+struct BlockReader {
     source: String,
     file: File,
-    allowance: Allowance,
+    budget: ExpansionBudget,
 }
 
 /// The location of a message that holds values: a dictionary or a record batch.
 #[derive(Clone, Copy)]
-enum Part {
+enum DataMessage {
     Dictionary(Block),
     Batch(Block),
 }
@@ -52,33 +52,35 @@ enum Part {
 /// A Feather file or an Arrow stream whose schema has been read and whose messages have been
 /// located.
 pub struct FeatherFile {
-    blocks: Rc<Blocks>,
+    reader: Rc<BlockReader>,
     schema: SchemaRef,
     version: MetadataVersion,
     /// The messages in the order in which they must be decoded, since a stream may replace a
     /// dictionary between batches.
-    parts: Vec<Part>,
+    messages: Vec<DataMessage>,
 }
 
 /// Parses a message from `metadata`, the bytes of a block that precede its body.
-fn message_in(head: &[u8]) -> Decoding<Message<'_>> {
+fn parse_message(metadata: &[u8]) -> FeatherResult<Message<'_>> {
     // Since Arrow 0.15, the continuation marker precedes the length of the message.
-    let skipped = if head.starts_with(&CONTINUATION) {
+    let prefix_bytes = if metadata.starts_with(&CONTINUATION) {
         8
     } else {
         4
     };
-    Ok(root_as_message(head.get(skipped..).ok_or(PAST_THE_END)?)
-        .map_err(|cause| cause.to_string())?)
+    Ok(
+        root_as_message(metadata.get(prefix_bytes..).ok_or(TRUNCATED_MESSAGE)?)
+            .map_err(|cause| cause.to_string())?,
+    )
 }
 
 /// Returns the total uncompressed size that the buffers of a block declare. `bytes` is the whole
 /// block.
-fn stated_bytes(block: &Block, bytes: &[u8]) -> Decoding<u64> {
-    let (head, body) = bytes
+fn declared_uncompressed_bytes(block: &Block, bytes: &[u8]) -> FeatherResult<u64> {
+    let (metadata, body) = bytes
         .split_at_checked(block.metaDataLength().try_into()?)
-        .ok_or(PAST_THE_END)?;
-    let message = message_in(head)?;
+        .ok_or(TRUNCATED_MESSAGE)?;
+    let message = parse_message(metadata)?;
     let batch = message
         .header_as_record_batch()
         .or_else(|| message.header_as_dictionary_batch()?.data());
@@ -93,25 +95,29 @@ fn stated_bytes(block: &Block, bytes: &[u8]) -> Decoding<u64> {
         .filter(|buffer| buffer.length() > 0)
     {
         let rest = body.get(usize::try_from(buffer.offset())?..);
-        let length = i64::from_le_bytes(*rest.and_then(<[u8]>::first_chunk).ok_or(PAST_THE_END)?);
+        let length = i64::from_le_bytes(
+            *rest
+                .and_then(<[u8]>::first_chunk)
+                .ok_or(TRUNCATED_MESSAGE)?,
+        );
         total = total.saturating_add(length.max(0) as u64);
     }
     Ok(total)
 }
 
-impl Blocks {
-    fn new(source: &str, file: File, allowance: Allowance) -> Rc<Self> {
+impl BlockReader {
+    fn new(source: &str, file: File, budget: ExpansionBudget) -> Rc<Self> {
         Rc::new(Self {
             source: source.into(),
             file,
-            allowance,
+            budget,
         })
     }
 
     /// Runs `decode`, and converts its error or its panic to an error that names the file.
-    fn decode<T>(&self, decode: impl FnOnce() -> Decoding<T>) -> Result<T> {
-        guarded(decode).map_err(|cause| {
-            error::reading(
+    fn decode<T>(&self, decode: impl FnOnce() -> FeatherResult<T>) -> Result<T> {
+        run_guarded(decode).map_err(|cause| {
+            error::cannot_read(
                 self.source.as_ref(),
                 format!("{cause}. Write or download the Arrow or Feather file again"),
             )
@@ -119,9 +125,9 @@ impl Blocks {
     }
 
     /// Reads `length` bytes from offset `start`, after checking that they lie within the file.
-    fn bytes(&self, start: u64, length: u64) -> Decoding<Vec<u8>> {
+    fn read_bytes(&self, start: u64, length: u64) -> FeatherResult<Vec<u8>> {
         if start.saturating_add(length) > self.file.metadata()?.len() {
-            return Err(PAST_THE_END.into());
+            return Err(TRUNCATED_MESSAGE.into());
         }
         let mut bytes = vec![0; length.try_into()?];
         (&self.file).seek(SeekFrom::Start(start))?;
@@ -131,131 +137,132 @@ impl Blocks {
 
     /// Reads the prefix and the metadata of the message at `offset` in a stream. Returns `None` at
     /// the end of the stream, whose end marker is optional.
-    fn stream_head(&self, offset: u64) -> Decoding<Option<Vec<u8>>> {
+    fn read_stream_metadata(&self, offset: u64) -> FeatherResult<Option<Vec<u8>>> {
         if offset == self.file.metadata()?.len() {
             return Ok(None);
         }
-        let prefix = self.bytes(offset, PREFIX_BYTES)?;
+        let prefix = self.read_bytes(offset, PREFIX_BYTES)?;
         let length = prefix.strip_prefix(&CONTINUATION).ok_or("it is corrupt")?;
         match u32::from_le_bytes(length.try_into()?) {
             0 => Ok(None),
             length => self
-                .bytes(offset, PREFIX_BYTES + u64::from(length))
+                .read_bytes(offset, PREFIX_BYTES + u64::from(length))
                 .map(Some),
         }
     }
 
     /// Returns the number of rows that a record batch declares in its metadata.
-    fn stated_rows(&self, block: &Block) -> Decoding<u64> {
-        let head = self.bytes(
+    fn declared_rows(&self, block: &Block) -> FeatherResult<u64> {
+        let metadata = self.read_bytes(
             block.offset().try_into()?,
             block.metaDataLength().try_into()?,
         )?;
-        let batch = message_in(&head)?.header_as_record_batch();
+        let batch = parse_message(&metadata)?.header_as_record_batch();
         Ok(batch.ok_or("a batch is empty")?.length().try_into()?)
     }
 
     /// Reads a block and returns its bytes and its uncompressed size, or an error if that size
     /// exceeds the budget.
-    fn read(&self, block: &Block) -> Result<(Buffer, u64)> {
+    fn read_block(&self, block: &Block) -> Result<(Buffer, u64)> {
         let bytes = self.decode(|| {
             let length =
                 u64::try_from(block.metaDataLength())? + u64::try_from(block.bodyLength())?;
-            self.bytes(block.offset().try_into()?, length)
+            self.read_bytes(block.offset().try_into()?, length)
         })?;
-        let unpacked = self.decode(|| stated_bytes(block, &bytes))?;
-        self.allowance.require_block(unpacked)?;
-        Ok((Buffer::from_vec(bytes), unpacked))
+        let uncompressed_bytes = self.decode(|| declared_uncompressed_bytes(block, &bytes))?;
+        self.budget.check_block(uncompressed_bytes)?;
+        Ok((Buffer::from_vec(bytes), uncompressed_bytes))
     }
 }
 
 impl FeatherFile {
     /// Opens a Feather file by reading its footer, which holds the schema and the location of each
     /// message.
-    pub fn open(source: &str, file: File, allowance: Allowance) -> Result<Self> {
-        let blocks = Blocks::new(source, file, allowance);
-        blocks.decode(|| {
-            let end = blocks
+    pub fn open(source: &str, file: File, budget: ExpansionBudget) -> Result<Self> {
+        let reader = BlockReader::new(source, file, budget);
+        reader.decode(|| {
+            let end = reader
                 .file
                 .metadata()?
                 .len()
                 .checked_sub(TRAILER_BYTES)
-                .ok_or(PAST_THE_END)?;
+                .ok_or(TRUNCATED_MESSAGE)?;
             let length =
-                read_footer_length(blocks.bytes(end, TRAILER_BYTES)?[..].try_into()?)? as u64;
-            let bytes = blocks.bytes(end.checked_sub(length).ok_or(PAST_THE_END)?, length)?;
+                read_footer_length(reader.read_bytes(end, TRAILER_BYTES)?[..].try_into()?)? as u64;
+            let bytes =
+                reader.read_bytes(end.checked_sub(length).ok_or(TRUNCATED_MESSAGE)?, length)?;
             let footer = root_as_footer(&bytes).map_err(|cause| cause.to_string())?;
             let dictionaries = footer.dictionaries().into_iter().flatten().copied();
             let batches = footer.recordBatches().into_iter().flatten().copied();
             Ok(Self {
-                blocks: blocks.clone(),
+                reader: reader.clone(),
                 schema: Arc::new(convert::try_fb_to_schema(
                     footer.schema().ok_or("it has no schema")?,
                 )?),
                 version: footer.version(),
-                parts: dictionaries
-                    .map(Part::Dictionary)
-                    .chain(batches.map(Part::Batch))
+                messages: dictionaries
+                    .map(DataMessage::Dictionary)
+                    .chain(batches.map(DataMessage::Batch))
                     .collect(),
             })
         })
     }
 
     /// Opens an Arrow stream by walking through its messages, of which the first is the schema.
-    pub fn open_stream(source: &str, file: File, allowance: Allowance) -> Result<Self> {
-        let blocks = Blocks::new(source, file, allowance);
-        blocks.decode(|| {
-            let first_head = blocks.stream_head(0)?.ok_or("it has no schema")?;
-            let first = message_in(&first_head)?;
+    pub fn open_stream(source: &str, file: File, budget: ExpansionBudget) -> Result<Self> {
+        let reader = BlockReader::new(source, file, budget);
+        reader.decode(|| {
+            let first_metadata = reader.read_stream_metadata(0)?.ok_or("it has no schema")?;
+            let first = parse_message(&first_metadata)?;
             let schema = first.header_as_schema().ok_or("it has no schema")?;
-            let mut parts = Vec::new();
-            let mut offset = first_head.len() as u64;
-            while let Some(head) = blocks.stream_head(offset)? {
-                let message = message_in(&head)?;
+            let mut messages = Vec::new();
+            let mut offset = first_metadata.len() as u64;
+            while let Some(metadata) = reader.read_stream_metadata(offset)? {
+                let message = parse_message(&metadata)?;
                 let block = Block::new(
                     offset.try_into()?,
-                    head.len().try_into()?,
+                    metadata.len().try_into()?,
                     message.bodyLength(),
                 );
-                parts.push(match message.header_as_dictionary_batch() {
-                    Some(_) => Part::Dictionary(block),
-                    None => Part::Batch(block),
+                messages.push(match message.header_as_dictionary_batch() {
+                    Some(_) => DataMessage::Dictionary(block),
+                    None => DataMessage::Batch(block),
                 });
-                offset += head.len() as u64 + u64::try_from(message.bodyLength())?;
+                offset += metadata.len() as u64 + u64::try_from(message.bodyLength())?;
             }
             Ok(Self {
-                blocks: blocks.clone(),
+                reader: reader.clone(),
                 schema: Arc::new(convert::try_fb_to_schema(schema)?),
                 version: first.version(),
-                parts,
+                messages,
             })
         })
     }
 }
 
 /// The state of one decoding pass over the messages of a file.
-struct PartDecoder {
-    blocks: Rc<Blocks>,
+struct MessageDecoder {
+    reader: Rc<BlockReader>,
     decoder: FileDecoder,
     /// The budget for the dictionaries, which stay in memory for the whole pass.
-    allowance: Allowance,
+    budget: ExpansionBudget,
 }
 
-impl PartDecoder {
+impl MessageDecoder {
     /// Decodes one message. Returns `None` for a dictionary, which the decoder keeps for the
     /// batches that follow.
-    fn decode(&mut self, part: Part) -> Result<Option<RecordBatch>> {
-        match part {
-            Part::Dictionary(block) => {
-                let (bytes, unpacked) = self.blocks.read(&block)?;
-                self.allowance.spend(0, unpacked)?;
-                self.blocks
+    fn decode(&mut self, message: DataMessage) -> Result<Option<RecordBatch>> {
+        match message {
+            DataMessage::Dictionary(block) => {
+                let (bytes, uncompressed_bytes) = self.reader.read_block(&block)?;
+                self.budget.spend(0, uncompressed_bytes)?;
+                self.reader
                     .decode(|| Ok(self.decoder.read_dictionary(&block, &bytes)?))?;
                 Ok(None)
             }
-            Part::Batch(block) => {
-                let (bytes, _) = self.blocks.read(&block)?;
-                self.blocks.decode(|| {
+            DataMessage::Batch(block) => {
+                let (bytes, _) = self.reader.read_block(&block)?;
+                self.reader.decode(|| {
                     let batch = self.decoder.read_record_batch(&block, &bytes)?;
                     Ok(Some(batch.ok_or("a batch is empty")?))
                 })
@@ -264,36 +271,43 @@ impl PartDecoder {
     }
 }
 
-impl Columnar for FeatherFile {
+impl ColumnarSource for FeatherFile {
     fn headings(&self) -> Vec<Heading> {
-        batch::headings(&self.schema)
+        arrow_batch::headings(&self.schema)
     }
 
-    fn arrow_shape(&self) -> Option<ArrowShape<'_>> {
-        let mut rows: u64 = 0;
-        for part in &self.parts {
-            if let Part::Batch(block) = part {
+    fn arrow_metadata(&self) -> Option<ArrowMetadata<'_>> {
+        let mut row_count: u64 = 0;
+        for message in &self.messages {
+            if let DataMessage::Batch(block) = message {
                 // A batch whose rows cannot be counted is reported as an error later, when it is
                 // decoded.
-                rows = rows.checked_add(guarded(|| self.blocks.stated_rows(block)).ok()?)?;
+                row_count = row_count
+                    .checked_add(run_guarded(|| self.reader.declared_rows(block)).ok()?)?;
             }
         }
-        Some(ArrowShape {
+        Some(ArrowMetadata {
             schema: &self.schema,
-            rows,
+            row_count,
         })
     }
 
-    fn rows(&self, used: &[usize]) -> Result<Rows> {
-        let allowance = &self.blocks.allowance;
-        let mut decoder = PartDecoder {
-            blocks: self.blocks.clone(),
+    fn rows(&self, used_columns: &[usize]) -> Result<RowStream> {
+        let budget = &self.reader.budget;
+        let mut decoder = MessageDecoder {
+            reader: self.reader.clone(),
             decoder: FileDecoder::new(self.schema.clone(), self.version)
-                .with_projection(used.to_vec()),
-            allowance: allowance.clone(),
+                .with_projection(used_columns.to_vec()),
+            budget: budget.clone(),
         };
-        let converter = Converter::new(&self.blocks.source, &self.schema, used, allowance.clone());
-        let parts = self.parts.clone().into_iter();
-        Ok(converter.rows(parts.filter_map(move |part| decoder.decode(part).transpose())))
+        let converter = BatchConverter::new(
+            &self.reader.source,
+            &self.schema,
+            used_columns,
+            budget.clone(),
+        );
+        let messages = self.messages.clone().into_iter();
+        Ok(converter
+            .into_rows(messages.filter_map(move |message| decoder.decode(message).transpose())))
     }
 }

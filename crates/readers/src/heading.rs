@@ -16,7 +16,7 @@ pub struct Heading {
 
 impl Heading {
     /// Creates a heading with a name and no aliases.
-    pub fn called(name: &str) -> Self {
+    pub fn new(name: &str) -> Self {
         Self {
             name: name.into(),
             aliases: Vec::new(),

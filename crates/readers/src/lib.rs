@@ -46,72 +46,72 @@
 //! holds the memory limit and the interrupt flag of the process.
 #![forbid(unsafe_code)]
 
-mod across;
-mod allowance;
-mod batch;
+mod arrow_batch;
 mod cell;
-mod column;
+mod column_names;
+mod column_ranking;
+mod column_roles;
 mod columnar;
 mod container;
-mod data;
-mod dates;
-pub mod decoder;
+mod data_frame;
+mod date_column;
+mod date_format;
+mod date_repair;
 mod delimited;
 mod encoding;
+mod expansion_limits;
 mod extract;
+mod factor_column;
 mod feather;
-mod grid;
-mod header;
+mod file_profile;
+mod header_detection;
 mod heading;
-mod labels;
-mod likeness;
 mod load;
-mod names;
-mod number;
+mod long_format;
+mod number_parser;
+mod numeric_column;
 mod ods;
-mod opening;
-mod order;
-mod pages;
+mod open_table;
 mod pandas;
 mod panel;
+pub mod panic_guard;
 mod parquet;
+mod parquet_pages;
 mod percent;
-mod pieces;
-mod preference;
 pub mod process;
 mod range_index;
 mod request;
-mod resaved;
-mod roles;
-mod rows;
+mod row_classifier;
+mod row_filter;
+mod row_order;
 mod scenario;
-mod selection;
-mod serial;
-mod sheets;
-mod spelling;
-mod stacked;
+mod serial_dates;
+mod sheet_selection;
 mod stata;
 mod stata_text;
 mod stata_time;
-mod survey;
 mod table;
-mod timing;
-mod transposed;
-mod weeks;
+mod time_across_columns;
+mod time_columns;
+mod time_components;
+mod time_inference;
+mod transpose;
+mod week_numbering;
 mod workbook;
 mod xls;
 mod xlsb;
 mod xlsx;
+mod year_by_period;
 
-pub use data::{DATA_FRAME_NAME, Data, read_arrow_stream};
+pub use column_names::{contains_term, unaccented_words};
+pub use data_frame::{DATA_FRAME_NAME, Data, read_arrow_stream};
 pub use delimited::NO_DELIMITER;
 pub use encoding::decode_configuration;
+pub use file_profile::{CandidateColumn, FileProfile, string_or_array};
 pub use load::load;
-pub use names::{mentions, plain_words};
 pub use panel::Panel;
 pub use request::{
-    ColumnScale, ColumnSteps, Condition, DateFormat, Format, Guess, Label, Notes, Request,
-    TimeColumn,
+    ColumnScale, ColumnTransforms, DateFormat, FilterCondition, FilterValue, Guess, ReadNotes,
+    ReadOptions, Request, TimeColumnChoice,
 };
 pub use scenario::ScenarioFile;
-pub use survey::{Survey, SurveyedColumn, one_or_list};

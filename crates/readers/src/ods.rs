@@ -12,47 +12,47 @@ use quick_xml::Reader;
 use quick_xml::events::{BytesStart, Event};
 use zip::ZipArchive;
 
-use super::allowance::ExpandedSize;
-use super::percent::Position;
+use super::expansion_limits::ExpandedSize;
+use super::percent::CellPosition;
 
-type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type OdsResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// The result of scanning all the sheets of an OpenDocument spreadsheet.
 #[derive(Default)]
-pub struct Expanse {
+pub struct OdsScan {
     /// The expanded size. Each sheet counts as the rectangle from its first cell to its furthest
     /// row and column with contents.
     pub size: ExpandedSize,
     /// For each sheet, the areas that hold percentages.
-    percent_areas: Vec<Vec<Area>>,
+    percent_areas: Vec<Vec<CellArea>>,
 }
 
 /// The rectangle of cells that one repeated element stands for, with rows and columns counted from
 /// zero.
-struct Area {
+struct CellArea {
     rows: Range<u64>,
     columns: Range<u64>,
 }
 
 /// The position of the scan within one sheet.
 #[derive(Default)]
-struct Place {
+struct SheetCursor {
     /// The number of rows up to and including all repeats of the current row element.
-    rows_done: u64,
+    row_end: u64,
     row_repeats: u64,
     /// The number of columns up to and including all repeats of the current cell element.
-    columns_done: u64,
+    column_end: u64,
     /// The number of repeats of the current cell element, or zero outside a cell.
     cell_repeats: u64,
     /// The number of rows up to the last that has contents.
-    height: u64,
+    used_rows: u64,
     /// The number of columns up to the last that has contents.
-    width: u64,
+    used_columns: u64,
 }
 
 /// Returns the repeat count in the attribute called `name`, which is one if the attribute is
 /// absent.
-fn count(element: &BytesStart, name: &str) -> Decoding<u64> {
+fn repeat_count(element: &BytesStart, name: &str) -> OdsResult<u64> {
     match element.try_get_attribute(name)? {
         Some(attribute) => Ok(attribute.value.trim().parse::<u32>()?.into()),
         None => Ok(1),
@@ -60,7 +60,7 @@ fn count(element: &BytesStart, name: &str) -> Decoding<u64> {
 }
 
 /// Returns the bytes in a cell's value and formula attributes, or `None` if it has neither.
-fn stored_bytes(cell: &BytesStart) -> Decoding<Option<u64>> {
+fn stored_bytes(cell: &BytesStart) -> OdsResult<Option<u64>> {
     let mut bytes = None;
     for attribute in cell.attributes().with_checks(false) {
         let attribute = attribute?;
@@ -72,24 +72,24 @@ fn stored_bytes(cell: &BytesStart) -> Decoding<Option<u64>> {
     Ok(bytes)
 }
 
-impl Expanse {
+impl OdsScan {
     /// Counts `bytes` of text once for each repeat of the current cell.
-    fn add_text(&mut self, place: &Place, bytes: u64) {
-        let copies = place.row_repeats.saturating_mul(place.cell_repeats);
+    fn add_text(&mut self, cursor: &SheetCursor, bytes: u64) {
+        let copies = cursor.row_repeats.saturating_mul(cursor.cell_repeats);
         self.size.text_bytes = self
             .size
             .text_bytes
             .saturating_add(bytes.saturating_mul(copies));
     }
 
-    fn add_any_percentage(&mut self, place: &Place, cell: &BytesStart) -> Decoding<()> {
-        let kind = cell.try_get_attribute("office:value-type")?;
-        if kind.is_some_and(|kind| kind.value == "percentage")
+    fn record_if_percentage(&mut self, cursor: &SheetCursor, cell: &BytesStart) -> OdsResult<()> {
+        let value_type = cell.try_get_attribute("office:value-type")?;
+        if value_type.is_some_and(|value_type| value_type.value == "percentage")
             && let Some(areas) = self.percent_areas.last_mut()
         {
-            areas.push(Area {
-                rows: place.rows_done - place.row_repeats..place.rows_done,
-                columns: place.columns_done - place.cell_repeats..place.columns_done,
+            areas.push(CellArea {
+                rows: cursor.row_end - cursor.row_repeats..cursor.row_end,
+                columns: cursor.column_end - cursor.cell_repeats..cursor.column_end,
             });
         }
         Ok(())
@@ -97,7 +97,7 @@ impl Expanse {
 
     /// Returns the positions of the percentage cells of each sheet. There are at most `size.cells`
     /// of them, so the caller must check `size` first.
-    pub fn percent_cells(&self) -> Vec<Vec<Position>> {
+    pub fn percent_cells(&self) -> Vec<Vec<CellPosition>> {
         let mut sheets = Vec::new();
         for areas in &self.percent_areas {
             let mut cells = Vec::new();
@@ -116,52 +116,51 @@ impl Expanse {
     }
 
     /// Updates the counts and the `cursor` for the start tag of one XML element.
-    fn add_element(&mut self, place: &mut Place, element: &BytesStart) -> Decoding<()> {
+    fn add_element(&mut self, cursor: &mut SheetCursor, element: &BytesStart) -> OdsResult<()> {
         match element.name().as_ref() {
             "table:table" => {
-                *place = Place::default();
+                *cursor = SheetCursor::default();
                 self.percent_areas.push(Vec::new());
             }
             "table:table-row" => {
-                place.row_repeats = count(element, "table:number-rows-repeated")?.max(1);
-                place.rows_done += place.row_repeats;
-                place.columns_done = 0;
+                cursor.row_repeats = repeat_count(element, "table:number-rows-repeated")?.max(1);
+                cursor.row_end += cursor.row_repeats;
+                cursor.column_end = 0;
             }
             "table:table-cell" | "table:covered-table-cell" => {
-                place.cell_repeats = count(element, "table:number-columns-repeated")?;
-                place.columns_done += place.cell_repeats;
+                cursor.cell_repeats = repeat_count(element, "table:number-columns-repeated")?;
+                cursor.column_end += cursor.cell_repeats;
                 if let Some(bytes) = stored_bytes(element)? {
-                    let before = place.height.saturating_mul(place.width);
-                    place.height = place.rows_done;
-                    place.width = place.width.max(place.columns_done);
-                    self.size.cells = self
-                        .size
-                        .cells
-                        .saturating_add(place.height.saturating_mul(place.width) - before);
-                    self.add_text(place, bytes);
-                    self.add_any_percentage(place, element)?;
+                    let previous_cells = cursor.used_rows.saturating_mul(cursor.used_columns);
+                    cursor.used_rows = cursor.row_end;
+                    cursor.used_columns = cursor.used_columns.max(cursor.column_end);
+                    self.size.cells = self.size.cells.saturating_add(
+                        cursor.used_rows.saturating_mul(cursor.used_columns) - previous_cells,
+                    );
+                    self.add_text(cursor, bytes);
+                    self.record_if_percentage(cursor, element)?;
                 }
             }
-            "text:s" => self.add_text(place, count(element, "text:c")?),
-            _ => self.add_text(place, 1),
+            "text:s" => self.add_text(cursor, repeat_count(element, "text:c")?),
+            _ => self.add_text(cursor, 1),
         }
         Ok(())
     }
 
-    fn of_content(content: impl BufRead) -> Decoding<Self> {
+    fn from_content_xml(content: impl BufRead) -> OdsResult<Self> {
         let mut reader = Reader::from_reader(content);
         reader.config_mut().expand_empty_elements = true;
-        let mut expanse = Self::default();
-        let mut place = Place::default();
+        let mut scan = Self::default();
+        let mut cursor = SheetCursor::default();
         let mut buffer = Vec::new();
         loop {
             match reader.read_event_into(&mut buffer)? {
-                Event::Eof => return Ok(expanse),
-                Event::Start(element) => expanse.add_element(&mut place, &element)?,
-                Event::Text(text) => expanse.add_text(&place, text.len() as u64),
-                Event::GeneralRef(_) => expanse.add_text(&place, 1),
+                Event::Eof => return Ok(scan),
+                Event::Start(element) => scan.add_element(&mut cursor, &element)?,
+                Event::Text(text) => scan.add_text(&cursor, text.len() as u64),
+                Event::GeneralRef(_) => scan.add_text(&cursor, 1),
                 Event::End(element) if element.name().as_ref().ends_with("table-cell") => {
-                    place.cell_repeats = 0
+                    cursor.cell_repeats = 0
                 }
                 _ => {}
             }
@@ -171,8 +170,8 @@ impl Expanse {
     }
 
     /// Scans the `bytes` of a whole ods file.
-    pub fn of(bytes: &[u8]) -> Decoding<Self> {
+    pub fn from_file(bytes: &[u8]) -> OdsResult<Self> {
         let mut archive = ZipArchive::new(Cursor::new(bytes))?;
-        Self::of_content(BufReader::new(archive.by_name("content.xml")?))
+        Self::from_content_xml(BufReader::new(archive.by_name("content.xml")?))
     }
 }

@@ -6,18 +6,18 @@
 use arrow_schema::{Field, Schema};
 use serde_json::Value;
 
-use tractable_core::series::stamp;
-use tractable_core::series::time::DAY;
+use tractable_core::series::time::MICROS_PER_DAY;
+use tractable_core::series::timestamp;
 
 /// Returns the levels of a data frame's index. Each level is the name of a column, or a JSON object
 /// that describes a `RangeIndex`.
 pub fn index_levels(schema: &Schema) -> Vec<Value> {
-    let about: Option<Value> = schema
+    let metadata: Option<Value> = schema
         .metadata()
         .get("pandas")
         .and_then(|text| serde_json::from_str(text).ok());
-    about
-        .and_then(|about| about["index_columns"].as_array().cloned())
+    metadata
+        .and_then(|metadata| metadata["index_columns"].as_array().cloned())
         .unwrap_or_default()
 }
 
@@ -35,14 +35,9 @@ pub fn index_columns(schema: &Schema) -> Vec<String> {
 pub enum PeriodUnit {
     /// Periods of `length` months. The period with ordinal zero starts `shift` months after January
     /// 1970, where `shift` is zero or negative.
-    Months {
-        length: i64,
-        shift: i64,
-    },
+    Months { length: i64, shift: i64 },
     /// Weeks that end `last_day` days after Sunday.
-    Weeks {
-        last_day: i64,
-    },
+    Weeks { last_day: i64 },
     /// Business days, from Monday to Friday.
     Weekdays,
     /// Periods of a fixed number of microseconds.
@@ -51,18 +46,18 @@ pub enum PeriodUnit {
 
 impl PeriodUnit {
     /// Returns the unit of a field, or `None` unless it holds pandas periods of a known frequency.
-    pub fn of(field: &Field) -> Option<Self> {
+    pub fn from_field(field: &Field) -> Option<Self> {
         if field.metadata().get("ARROW:extension:name")? != "pandas.period" {
             return None;
         }
-        let about: Value =
+        let metadata: Value =
             serde_json::from_str(field.metadata().get("ARROW:extension:metadata")?).ok()?;
         // A multiple, such as the 5 of `5min`, does not change the unit of the ordinals.
-        let frequency = about["freq"]
+        let frequency = metadata["freq"]
             .as_str()?
             .trim_start_matches(|c: char| c.is_ascii_digit());
-        let (unit, end) = frequency.split_once('-').unwrap_or((frequency, ""));
-        let shift = stamp::month_named(&end.to_lowercase()).unwrap_or(12) - 12;
+        let (unit, anchor) = frequency.split_once('-').unwrap_or((frequency, ""));
+        let shift = timestamp::parse_month_name(&anchor.to_lowercase()).unwrap_or(12) - 12;
         Some(match unit {
             "Y" | "A" | "YE" => Self::Months { length: 12, shift },
             "Q" | "QE" => Self::Months { length: 3, shift },
@@ -73,11 +68,11 @@ impl PeriodUnit {
             "W" => {
                 let days = ["SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT"];
                 Self::Weeks {
-                    last_day: days.iter().position(|&day| day == end).unwrap_or(0) as i64,
+                    last_day: days.iter().position(|&day| day == anchor).unwrap_or(0) as i64,
                 }
             }
             "B" => Self::Weekdays,
-            "D" => Self::Micros(DAY),
+            "D" => Self::Micros(MICROS_PER_DAY),
             "h" | "H" => Self::Micros(3_600e6),
             "min" | "T" => Self::Micros(60e6),
             "s" | "S" => Self::Micros(1e6),
@@ -90,18 +85,23 @@ impl PeriodUnit {
 
     /// Returns the start of the period with this `ordinal`, in microseconds since 1970. A period
     /// beyond the calendar gives a value far outside the range of valid dates.
-    pub fn start(self, ordinal: i64) -> f64 {
+    pub fn start_micros(self, ordinal: i64) -> f64 {
         let count = ordinal as f64;
         match self {
             Self::Months { length, shift } => {
                 let months = ordinal.saturating_mul(length).saturating_add(shift);
-                let days = stamp::days(1970 + months.div_euclid(12), months.rem_euclid(12) + 1, 1);
-                days.map_or(f64::MAX, |days| days * DAY)
+                let days = timestamp::days_from_ymd(
+                    1970 + months.div_euclid(12),
+                    months.rem_euclid(12) + 1,
+                    1,
+                );
+                days.map_or(f64::MAX, |days| days * MICROS_PER_DAY)
             }
             // The week with ordinal one contains 1 January 1970, which was a Thursday.
-            Self::Weeks { last_day } => (7.0 * count + last_day as f64 - 10.0) * DAY,
+            Self::Weeks { last_day } => (7.0 * count + last_day as f64 - 10.0) * MICROS_PER_DAY,
             Self::Weekdays => {
-                (((count + 3.0) / 5.0).floor() * 7.0 + (count + 3.0).rem_euclid(5.0) - 3.0) * DAY
+                (((count + 3.0) / 5.0).floor() * 7.0 + (count + 3.0).rem_euclid(5.0) - 3.0)
+                    * MICROS_PER_DAY
             }
             Self::Micros(length) => (count * length).floor(),
         }

@@ -11,32 +11,32 @@ use std::io::{Read, Seek, SeekFrom, Write};
 use std::sync::{Mutex, PoisonError};
 
 use super::cell::{Cell, Row};
-use super::container::temporary_error;
-use super::extract::Extract;
-use super::request::{Notes, Request};
-use super::roles::{self, Roles};
+use super::column_roles::{self, ColumnRoles};
+use super::container::temporary_file_error;
+use super::extract::ExtractedColumns;
+use super::request::{ReadNotes, Request};
 use crate::process::interrupt;
 use tractable_core::error::{Result, refuse};
 use tractable_core::limits;
-use tractable_core::series::{Absent, Dataset, Times};
+use tractable_core::series::{AbsentRowPolicy, Dataset, Times};
 
 /// The total bytes of rows that are buffered in memory before they are written to the spool.
 const BUFFER_BYTES: usize = 8 << 20;
 
 /// The spooled rows of one series.
 #[derive(Default)]
-struct Spooled {
+struct SpooledSeries {
     /// The rows that have not yet been written to the temporary file, serialised as JSON.
-    waiting: Vec<u8>,
+    buffer: Vec<u8>,
     /// The byte ranges of the temporary file that hold the rows already written.
-    extents: Vec<std::ops::Range<u64>>,
+    byte_ranges: Vec<std::ops::Range<u64>>,
 }
 
 /// A temporary file of rows, indexed by the name of their series.
 struct Spool {
-    members: BTreeMap<String, Spooled>,
+    members: BTreeMap<String, SpooledSeries>,
     file: Mutex<File>,
-    waiting_bytes: usize,
+    buffered_bytes: usize,
 }
 
 /// A file of many series that has been read once, and from which any series can be loaded by
@@ -44,26 +44,26 @@ struct Spool {
 pub struct Panel {
     spool: Spool,
     /// An empty collection of the columns that every member has, which is cloned to load a member.
-    template: Extract,
-    wide: bool,
+    template: ExtractedColumns,
+    is_wide_format: bool,
     /// The distinct times of all series, oldest first. They are collected only for a long-format
     /// panel in which a period without a row counts as zero.
     times: Option<Times>,
     /// The guesses and remarks from reading the whole file.
-    pub notes: Notes,
+    pub notes: ReadNotes,
 }
 
 /// A collector of the distinct times of a long-format panel.
 struct DistinctTimes {
     seen: HashSet<String>,
     /// The first cell of each distinct time, with no other columns.
-    extract: Extract,
+    extract: ExtractedColumns,
 }
 
 impl DistinctTimes {
-    fn add(&mut self, row: u32, time: &Cell) -> Result<()> {
+    fn add(&mut self, row_number: u32, time: &Cell) -> Result<()> {
         if self.seen.insert(time.to_string()) {
-            self.extract.push(row, [time.clone()])?;
+            self.extract.push(row_number, [time.clone()])?;
         }
         Ok(())
     }
@@ -73,10 +73,13 @@ impl DistinctTimes {
         if self.seen.is_empty() {
             return Ok(None);
         }
-        let Some(dated) = self.extract.dated(&request.format, &mut Notes::default())? else {
+        let Some(parsed_times) = self
+            .extract
+            .parse_times(&request.options, &mut ReadNotes::default())?
+        else {
             return Ok(None);
         };
-        let mut times = dated.times;
+        let mut times = parsed_times.times;
         times.values.sort_by(f64::total_cmp);
         times.values.dedup();
         Ok(Some(times))
@@ -86,14 +89,14 @@ impl DistinctTimes {
 impl Spool {
     /// Buffers a row for the series `name`. Only the row's number, its cells in `columns` and its
     /// `time` are kept.
-    fn put(
+    fn push(
         &mut self,
         name: &str,
         row: &Row,
         columns: &[&[usize]],
         time: Option<&Cell>,
     ) -> Result<()> {
-        let buffer = &mut self.members.entry(name.into()).or_default().waiting;
+        let buffer = &mut self.members.entry(name.into()).or_default().buffer;
         let cells: Vec<&Cell> = columns
             .iter()
             .copied()
@@ -101,9 +104,9 @@ impl Spool {
             .map(|&column| row.cell(column))
             .chain(time)
             .collect();
-        let before = buffer.len();
-        serde_json::to_writer(&mut *buffer, &(row.number, cells)).map_err(temporary_error)?;
-        self.waiting_bytes += buffer.len() - before;
+        let previous_length = buffer.len();
+        serde_json::to_writer(&mut *buffer, &(row.number, cells)).map_err(temporary_file_error)?;
+        self.buffered_bytes += buffer.len() - previous_length;
         Ok(())
     }
 
@@ -114,21 +117,21 @@ impl Spool {
         for member in self
             .members
             .values_mut()
-            .filter(|member| !member.waiting.is_empty())
+            .filter(|member| !member.buffer.is_empty())
         {
-            let bytes = std::mem::take(&mut member.waiting);
+            let bytes = std::mem::take(&mut member.buffer);
             file.write_all(&bytes)?;
-            member.extents.push(offset..offset + bytes.len() as u64);
+            member.byte_ranges.push(offset..offset + bytes.len() as u64);
             offset += bytes.len() as u64;
         }
-        self.waiting_bytes = 0;
+        self.buffered_bytes = 0;
         Ok(())
     }
 
-    fn read(&self, extent: &std::ops::Range<u64>) -> std::io::Result<Vec<u8>> {
-        let mut bytes = vec![0; (extent.end - extent.start) as usize];
+    fn read(&self, byte_range: &std::ops::Range<u64>) -> std::io::Result<Vec<u8>> {
+        let mut bytes = vec![0; (byte_range.end - byte_range.start) as usize];
         let mut file = self.file.lock().unwrap_or_else(PoisonError::into_inner);
-        file.seek(SeekFrom::Start(extent.start))?;
+        file.seek(SeekFrom::Start(byte_range.start))?;
         file.read_exact(&mut bytes)?;
         Ok(bytes)
     }
@@ -139,21 +142,21 @@ impl Panel {
     /// otherwise in wide format, with a series in each column of `y`. An empty `y` stands for every
     /// column that could be a series.
     pub fn open(request: &Request) -> Result<Self> {
-        let table = roles::open(request)?;
+        let table = column_roles::open_requested_table(request)?;
         let source = table.source.clone();
-        let mut columns = Roles::find(&table, request)?;
+        let mut roles = ColumnRoles::resolve(&table, request)?;
         if request.y.is_empty() {
-            let taken = columns.columns();
+            let assigned_columns = roles.used_columns();
             let is_series = |&column: &usize| {
-                !taken.contains(&column)
+                !assigned_columns.contains(&column)
                     && table.is_sampled(column)
                     && !table.is_index(column)
-                    && !table.is_words(column)
+                    && !table.is_non_numeric(column)
             };
-            columns.y = (0..table.headings.len()).filter(is_series).collect();
+            roles.y = (0..table.headings.len()).filter(is_series).collect();
         }
-        let wide = columns.by.is_empty();
-        let names: Vec<String> = columns
+        let is_wide_format = roles.by.is_empty();
+        let names: Vec<String> = roles
             .y
             .iter()
             .map(|&column| table.headings[column].name.clone())
@@ -164,61 +167,68 @@ impl Panel {
                  data.y"
             );
         }
-        let own = if wide {
-            &columns.y[..1]
+        let template_y = if is_wide_format {
+            &roles.y[..1]
         } else {
-            &columns.y[..]
+            &roles.y[..]
         };
-        let regressors = columns.regressors();
-        let template = Extract::new(&table, &[own, &regressors].concat(), columns.timing.clone())
-            .with_factors(&columns.factors);
-        let needs_times = !wide && request.absent == Some(Absent::Zero);
+        let regressors = roles.regressors();
+        let template = ExtractedColumns::new(
+            &table,
+            &[template_y, &regressors].concat(),
+            roles.time_columns.clone(),
+        )
+        .with_factors(&roles.factors);
+        let needs_times = !is_wide_format && request.absent == Some(AbsentRowPolicy::Zero);
         let mut times = DistinctTimes {
             seen: HashSet::new(),
-            extract: Extract::new(&table, &[], columns.timing.clone()),
+            extract: ExtractedColumns::new(&table, &[], roles.time_columns.clone()),
         };
-        let file = tempfile::tempfile().map_err(temporary_error)?;
+        let file = tempfile::tempfile().map_err(temporary_file_error)?;
         let mut spool = Spool {
             members: BTreeMap::new(),
             file: Mutex::new(file),
-            waiting_bytes: 0,
+            buffered_bytes: 0,
         };
-        let notes = table.read(&columns.columns(), |row| {
-            let time = columns.timing.as_mut().map(|timing| timing.cell(&row));
+        let notes = table.read(&roles.used_columns(), |row| {
+            let time = roles
+                .time_columns
+                .as_mut()
+                .map(|time_columns| time_columns.time_cell(&row));
             if needs_times && let Some(time) = &time {
                 times.add(row.number, time)?;
             }
-            if wide {
-                for (name, &column) in names.iter().zip(&columns.y) {
-                    spool.put(name, &row, &[&[column], &regressors], time.as_ref())?;
+            if is_wide_format {
+                for (name, &column) in names.iter().zip(&roles.y) {
+                    spool.push(name, &row, &[&[column], &regressors], time.as_ref())?;
                 }
             } else {
-                let name = roles::series_name(&row, &columns.by);
+                let name = column_roles::series_name(&row, &roles.by);
                 if name.is_empty() {
                     refuse!(
                         "{source}, row {}: the name of the series (data.by) is empty. Fill it in",
                         row.number
                     );
                 }
-                spool.put(&name, &row, &[&columns.y, &regressors], time.as_ref())?;
+                spool.push(&name, &row, &[&roles.y, &regressors], time.as_ref())?;
             }
-            if spool.members.len() > limits::PANEL_SERIES {
+            if spool.members.len() > limits::MAX_PANEL_SERIES {
                 refuse!(
                     "{source}, row {}: a panel has at most {} series. Check data.by",
                     row.number,
-                    limits::PANEL_SERIES
+                    limits::MAX_PANEL_SERIES
                 );
             }
-            if spool.waiting_bytes > BUFFER_BYTES {
-                spool.flush().map_err(temporary_error)?;
+            if spool.buffered_bytes > BUFFER_BYTES {
+                spool.flush().map_err(temporary_file_error)?;
             }
             interrupt::check()
         })?;
-        spool.flush().map_err(temporary_error)?;
+        spool.flush().map_err(temporary_file_error)?;
         Ok(Self {
             spool,
             template,
-            wide,
+            is_wide_format,
             times: times.sorted(request)?,
             notes,
         })
@@ -232,36 +242,36 @@ impl Panel {
     /// Loads the member called `name`, trimmed to run from its first observation to its last. A
     /// member with regressors that a forecast must be given runs to its last row, because their
     /// future values start after that row.
-    pub fn load(&self, name: &str, request: &Request) -> Result<(Dataset, Notes)> {
+    pub fn load(&self, name: &str, request: &Request) -> Result<(Dataset, ReadNotes)> {
         let mut extract = self.template.clone();
         let mut request = request.clone();
-        let mut notes = Notes {
+        let mut notes = ReadNotes {
             tables: self.notes.tables.clone(),
-            ..Notes::default()
+            ..ReadNotes::default()
         };
-        if self.wide {
+        if self.is_wide_format {
             extract.names[0] = name.into();
             request.y = vec![name.into()];
         }
-        for extent in self
+        for byte_range in self
             .spool
             .members
             .get(name)
-            .map_or(&[][..], |member| &member.extents)
+            .map_or(&[][..], |member| &member.byte_ranges)
         {
-            let bytes = self.spool.read(extent).map_err(temporary_error)?;
+            let bytes = self.spool.read(byte_range).map_err(temporary_file_error)?;
             for row in serde_json::Deserializer::from_slice(&bytes).into_iter::<(u32, Vec<Cell>)>()
             {
-                let (number, cells) = row.map_err(temporary_error)?;
+                let (number, cells) = row.map_err(temporary_file_error)?;
                 extract.push(number, cells)?;
             }
         }
         let mut data = extract.assemble(&request, self.times.as_ref(), &mut notes)?;
-        if !self.wide {
-            data.member = Some(name.into());
+        if !self.is_wide_format {
+            data.panel_member = Some(name.into());
         }
         let first = (0..data.len()).find(|&t| data.is_observed(t)).unwrap_or(0);
-        let last = if data.supplied().next().is_none() {
+        let last = if data.supplied_exogenous().next().is_none() {
             (0..data.len()).rfind(|&t| data.is_observed(t)).unwrap_or(0)
         } else {
             data.len() - 1

@@ -13,25 +13,25 @@ use parquet::arrow::arrow_reader::{
 };
 use parquet::basic::{Encoding, Type};
 
-use super::allowance::Allowance;
-use super::batch::{self, Converter};
-use super::cell::Rows;
-use super::columnar::{ArrowShape, Columnar};
+use super::arrow_batch::{self, BatchConverter};
+use super::cell::RowStream;
+use super::columnar::{ArrowMetadata, ColumnarSource};
+use super::expansion_limits::ExpansionBudget;
 use super::heading::Heading;
-use super::pages;
-use crate::decoder::guarded;
+use super::parquet_pages;
+use crate::panic_guard::run_guarded;
 use tractable_core::error::{self, Error, Result, refuse};
 
 /// The properties of a column's storage that determine the memory and the type with which it is
 /// decoded.
 #[derive(Clone, Copy, Default)]
-struct Bulk {
+struct ColumnStorage {
     /// The uncompressed size of the column's largest chunk, which also bounds the size of one
     /// value.
-    chunk_bytes: u64,
+    max_chunk_bytes: u64,
     /// Whether the column has the `DELTA_BYTE_ARRAY` encoding, for which a batch holds a full copy
     /// of each value although the file may store it once.
-    is_copied: bool,
+    copies_values: bool,
     /// Whether the column has the legacy INT96 timestamp type.
     is_int96: bool,
 }
@@ -41,44 +41,45 @@ pub struct ParquetFile {
     source: String,
     file: File,
     metadata: ArrowReaderMetadata,
-    bulks: Vec<Bulk>,
-    allowance: Allowance,
+    column_storage: Vec<ColumnStorage>,
+    budget: ExpansionBudget,
 }
 
-fn unreadable(source: &str, cause: impl std::fmt::Display) -> Error {
-    error::reading(
+fn read_error(source: &str, cause: impl std::fmt::Display) -> Error {
+    error::cannot_read(
         source.as_ref(),
         format!("{cause}. Write or download the Parquet file again"),
     )
 }
 
 /// Returns the storage properties of each top-level column, taken over all its chunks.
-fn bulks(metadata: &ArrowReaderMetadata) -> Vec<Bulk> {
-    let stored = metadata.parquet_schema();
-    let mut bulks = vec![Bulk::default(); metadata.schema().fields().len()];
+fn summarise_storage(metadata: &ArrowReaderMetadata) -> Vec<ColumnStorage> {
+    let parquet_schema = metadata.parquet_schema();
+    let mut column_storage = vec![ColumnStorage::default(); metadata.schema().fields().len()];
     for group in metadata.metadata().row_groups() {
         for (leaf, chunk) in group.columns().iter().enumerate() {
-            let Some(bulk) = bulks.get_mut(stored.get_column_root_idx(leaf)) else {
+            let Some(storage) = column_storage.get_mut(parquet_schema.get_column_root_idx(leaf))
+            else {
                 continue;
             };
-            bulk.chunk_bytes = bulk
-                .chunk_bytes
+            storage.max_chunk_bytes = storage
+                .max_chunk_bytes
                 .max(chunk.uncompressed_size().unsigned_abs());
-            bulk.is_int96 |= chunk.column_type() == Type::INT96;
-            bulk.is_copied |= chunk
+            storage.is_int96 |= chunk.column_type() == Type::INT96;
+            storage.copies_values |= chunk
                 .encodings()
                 .any(|encoding| encoding == Encoding::DELTA_BYTE_ARRAY);
         }
     }
-    bulks
+    column_storage
 }
 
 /// Returns the Arrow type to decode a column as. INT96 timestamps are decoded in microseconds,
 /// since nanoseconds overflow before 1677. Strings and byte strings are decoded as views, so that a
 /// repeated value is not copied for each row.
-fn decoded_type(field: &Field, bulk: Bulk) -> DataType {
+fn decoded_type(field: &Field, storage: ColumnStorage) -> DataType {
     match field.data_type() {
-        DataType::Timestamp(_, zone) if bulk.is_int96 => {
+        DataType::Timestamp(_, zone) if storage.is_int96 => {
             DataType::Timestamp(TimeUnit::Microsecond, zone.clone())
         }
         DataType::Binary | DataType::LargeBinary => DataType::BinaryView,
@@ -87,56 +88,57 @@ fn decoded_type(field: &Field, bulk: Bulk) -> DataType {
         {
             DataType::BinaryView
         }
-        kind if batch::is_text(kind) => DataType::Utf8View,
-        kind => kind.clone(),
+        data_type if arrow_batch::is_text(data_type) => DataType::Utf8View,
+        data_type => data_type.clone(),
     }
 }
 
 impl ParquetFile {
     /// Opens a Parquet file by reading its footer.
-    pub fn open(source: &str, file: File, allowance: Allowance) -> Result<Self> {
-        let mut found = Vec::new();
-        let metadata = guarded(|| {
-            let plain = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?;
-            found = bulks(&plain);
-            let retyped = |(field, &bulk): (&Arc<Field>, &Bulk)| {
-                Field::clone(field).with_data_type(decoded_type(field, bulk))
+    pub fn open(source: &str, file: File, budget: ExpansionBudget) -> Result<Self> {
+        let mut column_storage = Vec::new();
+        let metadata = run_guarded(|| {
+            let default_metadata = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?;
+            column_storage = summarise_storage(&default_metadata);
+            let retyped = |(field, &storage): (&Arc<Field>, &ColumnStorage)| {
+                Field::clone(field).with_data_type(decoded_type(field, storage))
             };
-            let fields: Vec<Field> = plain
+            let fields: Vec<Field> = default_metadata
                 .schema()
                 .fields()
                 .iter()
-                .zip(&found)
+                .zip(&column_storage)
                 .map(retyped)
                 .collect();
-            let schema = Schema::new_with_metadata(fields, plain.schema().metadata().clone());
+            let schema =
+                Schema::new_with_metadata(fields, default_metadata.schema().metadata().clone());
             ArrowReaderMetadata::try_new(
-                plain.metadata().clone(),
+                default_metadata.metadata().clone(),
                 ArrowReaderOptions::new().with_schema(Arc::new(schema)),
             )
         })
-        .map_err(|cause| unreadable(source, cause))?;
+        .map_err(|cause| read_error(source, cause))?;
         Ok(Self {
             source: source.into(),
             file,
             metadata,
-            bulks: found,
-            allowance,
+            column_storage,
+            budget,
         })
     }
 
     /// Returns whether a column holds scalars, and not nested values or fixed-size byte strings of
     /// more than 64 bytes, which can be of any size.
-    fn is_flat(&self, column: usize) -> bool {
+    fn is_scalar(&self, column: usize) -> bool {
         match self.metadata.schema().field(column).data_type() {
             DataType::FixedSizeBinary(bytes) => *bytes <= 64,
-            kind => !kind.is_nested(),
+            data_type => !data_type.is_nested(),
         }
     }
 
     /// Returns the largest allocation in bytes that any page of the `used_columns` declares.
-    fn largest_page(&self, used: &[usize]) -> std::io::Result<u64> {
-        let stored = self.metadata.parquet_schema();
+    fn max_page_bytes(&self, used_columns: &[usize]) -> std::io::Result<u64> {
+        let parquet_schema = self.metadata.parquet_schema();
         let mut largest = 0;
         for group in self
             .metadata
@@ -146,12 +148,13 @@ impl ParquetFile {
             .filter(|group| group.num_rows() > 0)
         {
             for (leaf, chunk) in group.columns().iter().enumerate() {
-                if used
-                    .binary_search(&stored.get_column_root_idx(leaf))
+                if used_columns
+                    .binary_search(&parquet_schema.get_column_root_idx(leaf))
                     .is_ok()
                 {
                     let (start, length) = chunk.byte_range();
-                    largest = largest.max(pages::largest(&self.file, start, length)?);
+                    largest =
+                        largest.max(parquet_pages::max_page_bytes(&self.file, start, length)?);
                 }
             }
         }
@@ -160,39 +163,41 @@ impl ParquetFile {
 
     /// Returns the number of rows to decode at a time. It is reduced where values are copied, so
     /// that a batch of the longest possible rows stays within the limit on text.
-    fn batch_rows(&self, used: &[usize]) -> usize {
-        let copied = used
+    fn rows_per_batch(&self, used_columns: &[usize]) -> usize {
+        let copied = used_columns
             .iter()
-            .map(|&column| self.bulks[column])
-            .filter(|bulk| bulk.is_copied);
-        let longest_row = copied.fold(1, |total: u64, bulk| total.saturating_add(bulk.chunk_bytes));
-        batch::batch_rows(used.len())
-            .min((self.allowance.text_bytes() / longest_row).max(1) as usize)
+            .map(|&column| self.column_storage[column])
+            .filter(|storage| storage.copies_values);
+        let max_row_bytes = copied.fold(1, |total: u64, storage| {
+            total.saturating_add(storage.max_chunk_bytes)
+        });
+        arrow_batch::rows_per_batch(used_columns.len())
+            .min((self.budget.max_text_bytes() / max_row_bytes).max(1) as usize)
     }
 }
 
-impl Columnar for ParquetFile {
+impl ColumnarSource for ParquetFile {
     fn headings(&self) -> Vec<Heading> {
-        batch::headings(self.metadata.schema())
+        arrow_batch::headings(self.metadata.schema())
     }
 
-    fn arrow_shape(&self) -> Option<ArrowShape<'_>> {
+    fn arrow_metadata(&self) -> Option<ArrowMetadata<'_>> {
         let rows = self.metadata.metadata().file_metadata().num_rows();
-        Some(ArrowShape {
+        Some(ArrowMetadata {
             schema: self.metadata.schema(),
-            rows: rows.try_into().ok()?,
+            row_count: rows.try_into().ok()?,
         })
     }
 
-    fn is_modest(&self, column: usize) -> bool {
-        let share = self.allowance.text_bytes() / self.bulks.len() as u64;
-        self.is_flat(column) && self.bulks[column].chunk_bytes <= share
+    fn is_cheap_to_sample(&self, column: usize) -> bool {
+        let bytes_per_column = self.budget.max_text_bytes() / self.column_storage.len() as u64;
+        self.is_scalar(column) && self.column_storage[column].max_chunk_bytes <= bytes_per_column
     }
 
-    fn rows(&self, used: &[usize]) -> Result<Rows> {
+    fn rows(&self, used_columns: &[usize]) -> Result<RowStream> {
         let source = self.source.clone();
         let schema = self.metadata.schema();
-        if let Some(&column) = used.iter().find(|&&column| !self.is_flat(column)) {
+        if let Some(&column) = used_columns.iter().find(|&&column| !self.is_scalar(column)) {
             let field = schema.field(column);
             refuse!(
                 "{source}: `{}` holds values of type {}, not one number or label in each row. Choose another column",
@@ -200,30 +205,32 @@ impl Columnar for ParquetFile {
                 field.data_type()
             );
         }
-        let chunks = used.iter().map(|&column| self.bulks[column].chunk_bytes);
-        self.allowance
-            .require_block(chunks.fold(0, u64::saturating_add))?;
-        let page =
-            guarded(|| self.largest_page(used)).map_err(|cause| unreadable(&source, cause))?;
-        self.allowance.require_block(page)?;
+        let chunk_sizes = used_columns
+            .iter()
+            .map(|&column| self.column_storage[column].max_chunk_bytes);
+        self.budget
+            .check_block(chunk_sizes.fold(0, u64::saturating_add))?;
+        let max_page_bytes = run_guarded(|| self.max_page_bytes(used_columns))
+            .map_err(|cause| read_error(&source, cause))?;
+        self.budget.check_block(max_page_bytes)?;
         let file = self
             .file
             .try_clone()
-            .map_err(|cause| unreadable(&source, cause))?;
-        let mut reader = guarded(|| {
+            .map_err(|cause| read_error(&source, cause))?;
+        let mut reader = run_guarded(|| {
             ParquetRecordBatchReaderBuilder::new_with_metadata(file, self.metadata.clone())
                 .with_projection(ProjectionMask::roots(
                     self.metadata.parquet_schema(),
-                    used.iter().copied(),
+                    used_columns.iter().copied(),
                 ))
-                .with_batch_size(self.batch_rows(used))
+                .with_batch_size(self.rows_per_batch(used_columns))
                 .build()
         })
-        .map_err(|cause| unreadable(&source, cause))?;
-        let converter = Converter::new(&source, schema, used, self.allowance.clone());
-        Ok(converter.rows(std::iter::from_fn(move || {
-            guarded(|| reader.next().transpose())
-                .map_err(|cause| unreadable(&source, cause))
+        .map_err(|cause| read_error(&source, cause))?;
+        let converter = BatchConverter::new(&source, schema, used_columns, self.budget.clone());
+        Ok(converter.into_rows(std::iter::from_fn(move || {
+            run_guarded(|| reader.next().transpose())
+                .map_err(|cause| read_error(&source, cause))
                 .transpose()
         })))
     }

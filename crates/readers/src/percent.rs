@@ -7,8 +7,8 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::cell::{Cell, Row};
-use super::number;
-use super::table::{Table, Wanted};
+use super::number_parser;
+use super::table::{RequestedColumns, Table};
 use tractable_core::remark::Remark;
 use tractable_core::text;
 
@@ -16,7 +16,7 @@ use tractable_core::text;
 const BUILT_IN_PERCENT_FORMATS: [u16; 2] = [9, 10];
 
 /// The row and the column of a cell in a sheet, both counted from zero.
-pub type Position = (u32, u32);
+pub type CellPosition = (u32, u32);
 
 /// Returns whether the number format `code` displays a value multiplied by 100. A percent sign that
 /// is quoted, escaped or in brackets is only a literal character.
@@ -68,7 +68,7 @@ impl CellStyles {
 }
 
 /// A cell that displays a percentage.
-struct Percentage {
+struct PercentCell {
     /// The row's number in the sheet, counted from one.
     row_number: u32,
     /// The column's index, counted from zero.
@@ -79,39 +79,49 @@ struct Percentage {
 
 /// The cells of one sheet that display percentages.
 #[derive(Default)]
-pub struct Percentages {
-    cells: Vec<Percentage>,
+pub struct SheetPercentages {
+    cells: Vec<PercentCell>,
     /// The numbers of the rows that have a requested name as a label. Those rows are the series in
     /// use if time runs across the columns.
-    named_rows: HashSet<u32>,
+    requested_rows: HashSet<u32>,
 }
 
-impl Percentages {
+impl SheetPercentages {
     /// Collects the percentages in `rows`: the numbers at the `formatted` positions, which have a
     /// percent format, and the texts with a percent sign. The result is empty if no cell has such a
     /// format.
-    pub fn of(rows: &[Row], formatted: &HashSet<Position>, wanted: &Wanted) -> Self {
+    pub fn collect(
+        rows: &[Row],
+        formatted: &HashSet<CellPosition>,
+        requested: &RequestedColumns,
+    ) -> Self {
         let mut found = Self::default();
         if formatted.is_empty() {
             return found;
         }
-        let names: HashSet<String> = wanted.numeric().into_iter().map(text::folded).collect();
+        let names: HashSet<String> = requested
+            .numeric()
+            .into_iter()
+            .map(text::normalise_name)
+            .collect();
         for row in rows {
             for (column, cell) in row.cells.iter().enumerate() {
                 let fraction = match cell {
                     Cell::Number(value) if formatted.contains(&(row.number - 1, column as u32)) => {
                         Some(*value)
                     }
-                    Cell::Text(written) if written.contains('%') && number::is_number(written) => {
+                    Cell::Text(contents)
+                        if contents.contains('%') && number_parser::is_number(contents) =>
+                    {
                         None
                     }
-                    Cell::Text(label) if names.contains(&text::folded(label)) => {
-                        found.named_rows.insert(row.number);
+                    Cell::Text(label) if names.contains(&text::normalise_name(label)) => {
+                        found.requested_rows.insert(row.number);
                         continue;
                     }
                     _ => continue,
                 };
-                found.cells.push(Percentage {
+                found.cells.push(PercentCell {
                     row_number: row.number,
                     column,
                     fraction,
@@ -123,28 +133,27 @@ impl Percentages {
 
     /// Returns the remarks on percentages in the `requested` series of `table`, which was made from
     /// this sheet.
-    pub fn remarks(&self, table: &Table, wanted: &Wanted) -> Vec<Remark> {
-        if table.is_transposed || table.is_shuffled {
-            let is_by_row = table.is_transposed && !self.named_rows.is_empty();
-            let cells = self
-                .cells
-                .iter()
-                .filter(|cell| !is_by_row || self.named_rows.contains(&cell.row_number));
-            return describe(&table.source, cells.collect(), |cell| {
+    pub fn remarks(&self, table: &Table, requested: &RequestedColumns) -> Vec<Remark> {
+        if table.is_transposed || table.is_unpivoted {
+            let only_requested_rows = table.is_transposed && !self.requested_rows.is_empty();
+            let cells = self.cells.iter().filter(|cell| {
+                !only_requested_rows || self.requested_rows.contains(&cell.row_number)
+            });
+            return scale_remarks(&table.source, cells.collect(), |cell| {
                 cell.row_number as usize
             });
         }
-        let mut used = HashSet::new();
-        for name in wanted.numeric() {
-            used.extend(table.find(name, "data.y").ok());
+        let mut used_columns = HashSet::new();
+        for name in requested.numeric() {
+            used_columns.extend(table.find_column(name, "data.y").ok());
         }
         let first_row = table.sample.first().map_or(0, |row| row.number as usize);
-        let data_rows = first_row..=table.format.last_row.unwrap_or(usize::MAX);
+        let data_rows = first_row..=table.options.last_row.unwrap_or(usize::MAX);
         let mut cells = Vec::new();
         let mut columns = BTreeSet::new();
         for cell in &self.cells {
-            let is_used = used.contains(&cell.column)
-                || (wanted.y.is_empty() && cell.column < table.headings.len());
+            let is_used = used_columns.contains(&cell.column)
+                || (requested.y.is_empty() && cell.column < table.headings.len());
             if is_used && data_rows.contains(&(cell.row_number as usize)) {
                 cells.push(cell);
                 if cell.fraction.is_some() {
@@ -156,18 +165,18 @@ impl Percentages {
             .iter()
             .map(|&column| &table.headings[column].name)
             .collect();
-        let subject = format!("{}, in {},", table.source, text::list(&names));
-        describe(&subject, cells, |cell| cell.column)
+        let subject = format!("{}, in {},", table.source, text::format_list(&names));
+        scale_remarks(&subject, cells, |cell| cell.column)
     }
 }
 
 /// Returns a notice that formatted `cells` are read as fractions, and a warning if one series also
 /// has a percentage as text. `subject` starts each message, and `series_of` returns a number that
 /// identifies a cell's series.
-fn describe(
+fn scale_remarks(
     subject: &str,
-    cells: Vec<&Percentage>,
-    series_of: fn(&Percentage) -> usize,
+    cells: Vec<&PercentCell>,
+    series_of: fn(&PercentCell) -> usize,
 ) -> Vec<Remark> {
     // Zero is the same on both scales, so the notice quotes it only if every formatted value is
     // zero.
@@ -178,24 +187,24 @@ fn describe(
     let mut remarks = vec![Remark::Notice(format!(
         "{subject} has cells formatted as percentages, which are read as the fractions that they store: \
          {} in row {} is {}. data.scale = 100 multiplies y by 100, after any transform",
-        text::percent(fraction),
+        text::format_percent(fraction),
         first.row_number,
-        text::exact(fraction)
+        text::format_exact(fraction)
     ))];
     let with_fractions: HashSet<usize> = cells
         .iter()
         .filter(|cell| cell.fraction.is_some())
         .map(|cell| series_of(cell))
         .collect();
-    let typed = cells
+    let text_cell = cells
         .iter()
         .find(|cell| cell.fraction.is_none() && with_fractions.contains(&series_of(cell)));
-    if let Some(typed) = typed {
+    if let Some(text_cell) = text_cell {
         remarks.push(Remark::Warning(format!(
             "{subject} has a percentage stored as text in row {}, column {}. It is read in percent, so it is 100 \
              times too large beside the formatted cells. Enter it again as a number",
-            typed.row_number,
-            typed.column + 1
+            text_cell.row_number,
+            text_cell.column + 1
         )));
     }
     remarks

@@ -8,17 +8,18 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use tractable_core::remark::Remark;
-use tractable_core::series::stamp::Order;
+use tractable_core::series::timestamp::DateOrder;
 use tractable_core::series::{
-    Absent, AbsentRows, Dataset, Frequency, Made, PeriodDate, Recipe, Transform, ZoneOffset,
+    AbsentRowOptions, AbsentRowPolicy, Dataset, DeterministicTerms, Frequency, PeriodDate,
+    PreprocessingOptions, Transform, ZoneOffset,
 };
-use tractable_core::text::folded;
+use tractable_core::text::normalise_name;
 
 /// The notation of a time column, as `data.date_format` names it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum DateFormat {
     /// Dates whose day, month and year are in the given order.
-    Ordered(Order),
+    Ordered(DateOrder),
     /// Digits that spell a year, a month or a day, such as 2020, 202001 or 20200131.
     Digits,
     /// Spreadsheet serial dates, which count days from the workbook's epoch.
@@ -62,10 +63,10 @@ impl DateFormat {
         "sunday-weeks",
     ];
     /// The format that each of `NAMES` selects.
-    const NAMED: [Self; 13] = [
-        Self::Ordered(Order::Dmy),
-        Self::Ordered(Order::Mdy),
-        Self::Ordered(Order::Ymd),
+    const NAMED_FORMATS: [Self; 13] = [
+        Self::Ordered(DateOrder::Dmy),
+        Self::Ordered(DateOrder::Mdy),
+        Self::Ordered(DateOrder::Ymd),
         Self::Digits,
         Self::Excel,
         Self::Unix,
@@ -81,12 +82,12 @@ impl DateFormat {
     /// Parses a value of `data.date_format`: one of `NAMES`, ignoring case and separators, or else
     /// a pattern that contains `%`.
     pub fn parse(text: &str) -> Option<Self> {
-        let plain = text.to_lowercase().replace(['/', '.', '-'], "");
+        let normalised = text.to_lowercase().replace(['/', '.', '-'], "");
         match Self::NAMES
             .iter()
-            .position(|name| name.replace('-', "") == plain)
+            .position(|name| name.replace('-', "") == normalised)
         {
-            Some(at) => Some(Self::NAMED[at].clone()),
+            Some(index) => Some(Self::NAMED_FORMATS[index].clone()),
             None if text.contains('%') => Some(Self::Pattern(text.into())),
             None => None,
         }
@@ -96,10 +97,10 @@ impl DateFormat {
     pub(super) fn name(&self) -> &str {
         match self {
             Self::Pattern(pattern) => pattern,
-            named => Self::NAMED
+            named => Self::NAMED_FORMATS
                 .iter()
                 .position(|known| known == named)
-                .map_or("", |at| Self::NAMES[at]),
+                .map_or("", |index| Self::NAMES[index]),
         }
     }
 }
@@ -107,13 +108,13 @@ impl DateFormat {
 /// The user's settings for parsing a file. A setting that is `None` is inferred from the file, or
 /// does not apply.
 #[derive(Clone, Default)]
-pub struct Format {
+pub struct ReadOptions {
     /// A table in memory, which is read in place of the file.
-    pub data: Option<super::data::Data>,
+    pub data: Option<super::data_frame::Data>,
     pub encoding: Option<&'static encoding_rs::Encoding>,
     pub delimiter: Option<u8>,
-    pub decimal: Option<char>,
-    pub dates: Option<DateFormat>,
+    pub decimal_mark: Option<char>,
+    pub date_format: Option<DateFormat>,
     /// The name of the file to read inside a zip archive.
     pub member: Option<String>,
     /// The name of the sheet to read in a workbook.
@@ -133,35 +134,35 @@ pub struct Format {
     /// Whether rows that are out of order are sorted by time, and not rejected.
     pub sort: bool,
     /// The conditions of `data.where`, all of which a row must meet to be kept.
-    pub conditions: Vec<Condition>,
+    pub conditions: Vec<FilterCondition>,
     /// The frequency of the rows to keep, in a file that mixes several frequencies.
     pub frequency: Option<Frequency>,
 }
 
 /// One entry of `data.where`: the name of a column, and the values of which it must hold one.
 #[derive(Clone)]
-pub struct Condition {
+pub struct FilterCondition {
     pub column: String,
-    pub values: Vec<Label>,
+    pub values: Vec<FilterValue>,
 }
 
 /// A value that `data.where` compares a cell with.
 #[derive(Clone)]
-pub enum Label {
+pub enum FilterValue {
     /// A text, which matches a cell with the same text.
     Text(String),
     /// A number, which matches a cell with the same value, so that 2 matches `2.0`.
     Number(f64),
     /// A boolean, which matches 1 or 0, and `true` or `false` in upper or lower case.
-    Flag(bool),
+    Boolean(bool),
 }
 
 /// The user's choice of the columns that hold the time (`data.time`).
 #[derive(Clone, Default, PartialEq)]
-pub enum TimeColumn {
+pub enum TimeColumnChoice {
     /// The time columns are inferred from the file.
     #[default]
-    Guess,
+    Infer,
     /// The data have no times, and the rows are taken in the order of the file.
     None,
     /// The time is in the columns with these names.
@@ -170,7 +171,7 @@ pub enum TimeColumn {
 
 /// The transforms to apply to a column of `y`, in order.
 #[derive(Clone)]
-pub struct ColumnSteps {
+pub struct ColumnTransforms {
     /// The name of the column, or `None` for every column.
     pub column: Option<String>,
     pub steps: Vec<Transform>,
@@ -189,7 +190,7 @@ pub struct ColumnScale {
 #[derive(Clone, Default)]
 pub struct Request {
     pub path: PathBuf,
-    pub format: Format,
+    pub options: ReadOptions,
     /// The names of the columns to model.
     pub y: Vec<String>,
     /// The names of the regressors of the mean.
@@ -198,24 +199,24 @@ pub struct Request {
     pub variance_x: Vec<String>,
     /// The regressors that are generated and not read from the file, such as a trend, harmonics and
     /// the indicators of factors.
-    pub made: Made,
+    pub deterministic_terms: DeterministicTerms,
     /// The name of the column that holds the exposure or the number of trials.
     pub exposure: Option<String>,
-    pub time: TimeColumn,
+    pub time: TimeColumnChoice,
     /// The names of the columns that identify the series of a long-format panel.
     pub by: Vec<String>,
     /// The first time to keep, as the configuration writes it.
     pub from: Option<String>,
     /// The last time to keep, as the configuration writes it.
     pub to: Option<String>,
-    pub transforms: Vec<ColumnSteps>,
+    pub transforms: Vec<ColumnTransforms>,
     pub scales: Vec<ColumnScale>,
     /// Whether a value that is exactly zero after the transforms is treated as missing.
     pub zeros_missing: bool,
     /// Whether a value that is negative after the transforms is treated as missing.
     pub negatives_missing: bool,
     /// The meaning of a period that has no row, if the user has set it.
-    pub absent: Option<Absent>,
+    pub absent: Option<AbsentRowPolicy>,
     /// Whether a row's time is the start or the end of its period, if the user has set it.
     pub period_date: Option<PeriodDate>,
     /// The levels that come first in each factor, keyed by the factor's case-folded name.
@@ -229,16 +230,16 @@ impl Request {
     /// Returns the preprocessing to apply to `data`, with the transforms and the scale of each
     /// column of `y`. A column is matched by its name in the file or by the name that the user
     /// gave.
-    pub(super) fn recipe(&self, data: &Dataset) -> Recipe {
+    pub(super) fn preprocessing_options(&self, data: &Dataset) -> PreprocessingOptions {
         let mut transforms = Vec::new();
         let mut scales = Vec::new();
         for (position, series) in data.y.iter().enumerate() {
-            let mut names = vec![folded(&series.name)];
-            names.extend(self.y.get(position).map(|name| folded(name)));
+            let mut names = vec![normalise_name(&series.name)];
+            names.extend(self.y.get(position).map(|name| normalise_name(name)));
             let applies = |column: &Option<String>| {
                 column
                     .as_ref()
-                    .is_none_or(|name| names.contains(&folded(name)))
+                    .is_none_or(|name| names.contains(&normalise_name(name)))
             };
             let scale = self.scales.iter().find(|entry| applies(&entry.column));
             scales.push(scale.map_or(1.0, |entry| entry.factor));
@@ -250,18 +251,18 @@ impl Request {
                     .collect(),
             );
         }
-        Recipe {
+        PreprocessingOptions {
             transforms,
             scales,
             zeros_missing: self.zeros_missing,
             negatives_missing: self.negatives_missing,
-            absent: AbsentRows {
-                meaning: self.absent,
-                ..AbsentRows::default()
+            absent: AbsentRowOptions {
+                policy: self.absent,
+                ..AbsentRowOptions::default()
             },
             period_date: self.period_date,
-            centred_before: self.centred_before,
-            made: self.made.clone(),
+            demean_before: self.centred_before,
+            deterministic_terms: self.deterministic_terms.clone(),
         }
     }
 }
@@ -277,7 +278,7 @@ pub struct Guess {
 /// The row numbers of one table, in a file that holds several tables one below another under the
 /// same header.
 #[derive(Clone, Copy)]
-pub struct TableRows {
+pub struct TableRowRange {
     /// The row number of the repeated header, or zero for the first table.
     pub header_row: u32,
     pub first_row: u32,
@@ -288,7 +289,7 @@ pub struct TableRows {
 
 /// The guesses, remarks and other findings from reading a file.
 #[derive(Clone, Default)]
-pub struct Notes {
+pub struct ReadNotes {
     pub guesses: Vec<Guess>,
     /// The notices and warnings to show to the user.
     pub remarks: Vec<Remark>,
@@ -297,12 +298,12 @@ pub struct Notes {
     /// Whether a time is the start or the end of its period, if the time column shows it.
     pub(super) period_date: Option<PeriodDate>,
     /// The row ranges of the file's tables, which stand one below another under the same header.
-    pub(super) tables: Vec<TableRows>,
+    pub(super) tables: Vec<TableRowRange>,
 }
 
-impl Notes {
+impl ReadNotes {
     /// Records that the setting `key` has this `value`, unless that is already recorded.
-    pub(super) fn guess(&mut self, key: &'static str, value: impl ToString) {
+    pub(super) fn record_guess(&mut self, key: &'static str, value: impl ToString) {
         let guess = Guess {
             key,
             value: value.to_string(),
@@ -312,7 +313,7 @@ impl Notes {
         }
     }
 
-    pub(super) fn notice(&mut self, text: String) {
+    pub(super) fn add_notice(&mut self, text: String) {
         self.remarks.push(Remark::Notice(text));
     }
 }

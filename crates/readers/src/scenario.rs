@@ -4,31 +4,31 @@
 use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
-use super::extract::Extract;
-use super::request::{DateFormat, Format, Notes, Request};
-use super::roles::{FactorColumn, series_name};
-use super::table::{Table, Wanted};
-use super::timing::Timing;
+use super::column_roles::{FactorColumn, series_name};
+use super::extract::ExtractedColumns;
+use super::request::{DateFormat, ReadNotes, ReadOptions, Request};
+use super::table::{RequestedColumns, Table};
+use super::time_columns::TimeColumns;
 use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
-use tractable_core::text::{self, folded};
+use tractable_core::text::{self, normalise_name};
 
 /// A scenario file that has been read once, with its rows grouped by series.
 pub struct ScenarioFile {
     source: String,
-    format: Format,
+    options: ReadOptions,
     /// The rows of each series, by its name. The name is empty if the file has no columns that
     /// identify series.
-    parts: BTreeMap<String, Extract>,
+    rows_by_series: BTreeMap<String, ExtractedColumns>,
     /// Whether the file has all the columns in `data.by`, which identify the series.
     is_panel: bool,
     /// The name of an unused column whose labels repeat, which suggests that the file holds several
     /// series.
-    labels: Option<String>,
+    repeated_label_column: Option<String>,
     /// The names of the numeric columns that were not requested.
-    unused: Vec<String>,
-    notes: Notes,
+    unused_columns: Vec<String>,
+    notes: ReadNotes,
 }
 
 /// The future values of the regressors of one series, oldest first.
@@ -38,58 +38,59 @@ pub struct Scenario {
     pub data: Dataset,
     /// The name of an unused column whose labels repeat, which suggests that the file holds several
     /// series.
-    pub labels: Option<String>,
+    pub repeated_label_column: Option<String>,
     /// The names of the numeric columns that were not requested.
-    pub unused: Vec<String>,
+    pub unused_columns: Vec<String>,
     pub remarks: Vec<Remark>,
 }
 
 /// The columns of a scenario file, by role.
-struct Roles {
+struct ScenarioColumns {
     /// The indices of the requested numeric columns, and then of the factors.
-    numeric: Vec<usize>,
-    timing: Option<Timing>,
+    regressors: Vec<usize>,
+    time_columns: Option<TimeColumns>,
     /// The indices of the columns that identify the series. The vector is empty unless the file has
     /// all of them.
     by: Vec<usize>,
     /// The index of the first unused column of text.
-    words: Option<usize>,
+    label_column: Option<usize>,
     /// The names of the unused numeric columns.
-    unused: Vec<String>,
+    unused_columns: Vec<String>,
 }
 
-impl Roles {
+impl ScenarioColumns {
     /// Looks up the regressors called `names` and the identifying columns `by`, and infers the time
     /// columns.
-    fn find(table: &Table, names: &[&str], by: &[String]) -> Result<Self> {
-        let numeric: Vec<usize> = names
+    fn resolve(table: &Table, names: &[&str], by: &[String]) -> Result<Self> {
+        let regressors: Vec<usize> = names
             .iter()
-            .map(|name| table.find(name, "needed in forecast.future"))
+            .map(|name| table.find_column(name, "needed in forecast.future"))
             .collect::<Result<_>>()?;
         let position = |by: &String| {
             table
                 .names()
                 .iter()
-                .position(|name| folded(name) == folded(by))
+                .position(|name| normalise_name(name) == normalise_name(by))
         };
         let by: Vec<usize> = by
             .iter()
             .map(position)
             .collect::<Option<_>>()
             .unwrap_or_default();
-        let mut used = [numeric.as_slice(), by.as_slice()].concat();
-        let timing = Timing::guess(table, &used, &[]);
-        used.extend(timing.iter().flat_map(Timing::columns));
-        let others = || (0..table.headings.len()).filter(|column| !used.contains(column));
-        let is_data = |&column: &usize| table.is_numeric(column) && !table.is_index(column);
+        let mut used_columns = [regressors.as_slice(), by.as_slice()].concat();
+        let time_columns = TimeColumns::infer(table, &used_columns, &[]);
+        used_columns.extend(time_columns.iter().flat_map(TimeColumns::columns));
+        let other_columns =
+            || (0..table.headings.len()).filter(|column| !used_columns.contains(column));
+        let is_series = |&column: &usize| table.is_numeric(column) && !table.is_index(column);
         Ok(Self {
-            unused: others()
-                .filter(is_data)
+            unused_columns: other_columns()
+                .filter(is_series)
                 .map(|column| table.headings[column].name.clone())
                 .collect(),
-            words: others().find(|&column| table.is_words(column)),
-            numeric,
-            timing,
+            label_column: other_columns().find(|&column| table.is_non_numeric(column)),
+            regressors,
+            time_columns,
             by,
         })
     }
@@ -98,44 +99,49 @@ impl Roles {
 /// Returns the options that carry over from the data file to a scenario file: the decimal mark, the
 /// markers for missing values and zeros, and the order of day and month. The options for layout do
 /// not carry over.
-fn conventions(format: &Format) -> Format {
-    Format {
-        decimal: format.decimal,
-        missing: format.missing.clone(),
-        zero_marks: format.zero_marks.clone(),
-        dates: format
-            .dates
+fn notation_options(options: &ReadOptions) -> ReadOptions {
+    ReadOptions {
+        decimal_mark: options.decimal_mark,
+        missing: options.missing.clone(),
+        zero_marks: options.zero_marks.clone(),
+        date_format: options
+            .date_format
             .clone()
             .filter(|dates| matches!(dates, DateFormat::Ordered(_))),
-        ..Format::default()
+        ..ReadOptions::default()
     }
 }
 
 /// Opens a scenario file that should have the numeric columns `names` and the columns of `factors`.
-fn open_table(path: &Path, format: &Format, names: &[&str], factors: &[&str]) -> Result<Table> {
-    let wanted = |names| Wanted {
+fn open_table(
+    path: &Path,
+    options: &ReadOptions,
+    names: &[&str],
+    factors: &[&str],
+) -> Result<Table> {
+    let request_for = |names| RequestedColumns {
         y: names,
-        ..Wanted::default()
+        ..RequestedColumns::default()
     };
     if !names.is_empty() || factors.is_empty() {
-        return Table::open(path, format, &wanted(names.to_vec()));
+        return Table::open(path, options, &request_for(names.to_vec()));
     }
-    let wanted = wanted(factors.to_vec());
-    if let Ok(table) = Table::open(path, format, &wanted)
-        && (table.shape.body.is_none()
-            || (0..table.headings.len()).any(|column| !table.is_words(column)))
+    let requested = request_for(factors.to_vec());
+    if let Ok(table) = Table::open(path, options, &requested)
+        && (table.structure.data_pattern.is_none()
+            || (0..table.headings.len()).any(|column| !table.is_non_numeric(column)))
     {
         return Ok(table);
     }
     // In a text file or a sheet without numbers or dates, nothing distinguishes the header from the
     // data, so the first row is taken as the header.
-    let plain = Format {
+    let first_row_as_header = ReadOptions {
         header_row: Some(1),
         first_row: Some(2),
-        ..format.clone()
+        ..options.clone()
     };
-    let mut table = Table::open(path, &plain, &wanted)?;
-    table.shape.body = None;
+    let mut table = Table::open(path, &first_row_as_header, &requested)?;
+    table.structure.data_pattern = None;
     Ok(table)
 }
 
@@ -145,42 +151,44 @@ impl ScenarioFile {
     /// names the columns that identify the series of a long-format panel.
     pub fn open(
         path: &Path,
-        data: Option<super::data::Data>,
-        format: &Format,
+        data: Option<super::data_frame::Data>,
+        options: &ReadOptions,
         names: &[&str],
         factors: &[&str],
         by: &[String],
     ) -> Result<Self> {
-        let format = Format {
+        let options = ReadOptions {
             data,
-            ..conventions(format)
+            ..notation_options(options)
         };
-        let table = open_table(path, &format, names, factors)?;
+        let table = open_table(path, &options, names, factors)?;
         let source = table.source.clone();
         let all_names = [names, factors].concat();
-        let Roles {
-            numeric,
-            timing,
+        let ScenarioColumns {
+            regressors,
+            time_columns,
             by: by_columns,
-            words,
-            unused,
-        } = Roles::find(&table, &all_names, by)?;
-        let words_name = words.map(|column| table.headings[column].name.clone());
+            label_column,
+            unused_columns,
+        } = ScenarioColumns::resolve(&table, &all_names, by)?;
+        let label_column_name = label_column.map(|column| table.headings[column].name.clone());
         let is_panel = !by_columns.is_empty();
 
-        let mut used = [numeric.as_slice(), &by_columns, words.as_slice()].concat();
-        used.extend(timing.iter().flat_map(Timing::columns));
-        let factors: Vec<FactorColumn> = (factors.iter().zip(&numeric[names.len()..]))
+        let mut used_columns =
+            [regressors.as_slice(), &by_columns, label_column.as_slice()].concat();
+        used_columns.extend(time_columns.iter().flat_map(TimeColumns::columns));
+        let factors: Vec<FactorColumn> = (factors.iter().zip(&regressors[names.len()..]))
             .map(|(&name, &column)| FactorColumn {
                 name: name.into(),
                 column,
             })
             .collect();
-        let empty = Extract::new(&table, &numeric, timing).with_factors(&factors);
-        let mut parts = BTreeMap::new();
-        let mut distinct_words = HashSet::new();
-        let mut rows = 0;
-        let mut notes = table.read(&used, |row| {
+        let template =
+            ExtractedColumns::new(&table, &regressors, time_columns).with_factors(&factors);
+        let mut rows_by_series = BTreeMap::new();
+        let mut distinct_labels = HashSet::new();
+        let mut row_count = 0;
+        let mut notes = table.read(&used_columns, |row| {
             let name = series_name(&row, &by_columns);
             if name.is_empty() && is_panel {
                 refuse!(
@@ -188,12 +196,12 @@ impl ScenarioFile {
                     row.number
                 );
             }
-            distinct_words.extend(words.map(|column| row.cell(column).to_string()));
-            rows += 1;
+            distinct_labels.extend(label_column.map(|column| row.cell(column).to_string()));
+            row_count += 1;
 
-            parts
+            rows_by_series
                 .entry(name)
-                .or_insert_with(|| empty.clone())
+                .or_insert_with(|| template.clone())
                 .push_row(row)
         })?;
         if !by.is_empty() && !is_panel && !all_names.is_empty() {
@@ -203,31 +211,36 @@ impl ScenarioFile {
                  from the same rows. Add that column if their futures differ"
             )));
         }
-        let repeats = distinct_words.len() > 1 && 2 * distinct_words.len() <= rows && !is_panel;
-        let labels = if repeats { words_name } else { None };
+        let labels_repeat =
+            distinct_labels.len() > 1 && 2 * distinct_labels.len() <= row_count && !is_panel;
+        let repeated_label_column = if labels_repeat {
+            label_column_name
+        } else {
+            None
+        };
         Ok(Self {
             source,
-            format,
-            parts,
+            options,
+            rows_by_series,
             is_panel,
-            labels,
-            unused,
+            repeated_label_column,
+            unused_columns,
             notes,
         })
     }
 
     /// Returns the rows of the series `member` if the file identifies series and a member is given,
     /// and otherwise those of the file's only series.
-    fn part(&self, member: Option<&str>) -> Result<&Extract> {
-        let names = || self.parts.keys().collect::<Vec<_>>();
+    fn rows_for(&self, member: Option<&str>) -> Result<&ExtractedColumns> {
+        let names = || self.rows_by_series.keys().collect::<Vec<_>>();
         let found = match member {
-            Some(member) if self.is_panel => self.parts.get(member),
-            _ if self.parts.len() == 1 => self.parts.values().next(),
+            Some(member) if self.is_panel => self.rows_by_series.get(member),
+            _ if self.rows_by_series.len() == 1 => self.rows_by_series.values().next(),
             _ => refuse!(
                 "{} (forecast.future) must hold the rows of one series, and has those of {}. Keep \
                  only this run's",
                 self.source,
-                text::list(&names())
+                text::format_list(&names())
             ),
         };
         match found {
@@ -236,7 +249,7 @@ impl ScenarioFile {
                 "{} (forecast.future) has no rows for the series `{}`. Add them; it has {}",
                 self.source,
                 text::excerpt(member.unwrap_or_default()),
-                text::list(&names())
+                text::format_list(&names())
             ),
         }
     }
@@ -244,19 +257,19 @@ impl ScenarioFile {
     /// Parses and returns the scenario of a panel's `member`, or the file's only scenario if
     /// `member` is `None`.
     pub fn scenario(&self, member: Option<&str>) -> Result<Scenario> {
-        let extract = self.part(member)?;
+        let extract = self.rows_for(member)?;
         let mut notes = self.notes.clone();
         let request = Request {
-            format: self.format.clone(),
+            options: self.options.clone(),
             ..Request::default()
         };
-        let mut data = extract.dataset(&request, &mut notes)?;
+        let mut data = extract.to_raw_dataset(&request, &mut notes)?;
         data.y.append(&mut data.x);
         data.x = std::mem::take(&mut data.y);
         Ok(Scenario {
             data,
-            labels: self.labels.clone(),
-            unused: self.unused.clone(),
+            repeated_label_column: self.repeated_label_column.clone(),
+            unused_columns: self.unused_columns.clone(),
             remarks: notes.remarks,
         })
     }

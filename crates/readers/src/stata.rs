@@ -24,46 +24,46 @@ use dta::stata::dta::variable_type::VariableType;
 use dta::stata::stata_double::StataDouble;
 use encoding_rs::Encoding;
 
-use super::allowance::Allowance;
-use super::cell::{Cell, Row, Rows};
-use super::columnar::Columnar;
+use super::cell::{Cell, Row, RowStream};
+use super::columnar::ColumnarSource;
+use super::expansion_limits::ExpansionBudget;
 use super::heading::Heading;
-use super::request::{Format, Notes};
-use super::stata_text::{self, TextDecoder};
-use super::stata_time::TimeUnit;
-use super::table::Wanted;
-use crate::decoder::guarded;
+use super::request::{ReadNotes, ReadOptions};
+use super::stata_text::{self, StataTextDecoder};
+use super::stata_time::StataTimeUnit;
+use super::table::RequestedColumns;
+use crate::panic_guard::run_guarded;
 use tractable_core::error::{self, Result};
 use tractable_core::limits;
-use tractable_core::text::folded;
+use tractable_core::text::normalise_name;
 
 /// The maximum number of string values that are sampled to sniff the encoding. More would slow the
 /// opening of a large file.
 const SAMPLED_STRINGS: usize = 20_000;
 /// The number of bytes that are searched for the tag of a section's next entry. The tags before an
 /// entry's length are shorter than this.
-const TAG_BYTES: u64 = 32;
+const TAG_SEARCH_BYTES: u64 = 32;
 
-type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type StataResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// A shared handle to a file, through which this module can look ahead while the decoder is reading
 /// it.
 #[derive(Clone)]
-struct Shared(Rc<RefCell<BufReader<File>>>);
+struct SharedFile(Rc<RefCell<BufReader<File>>>);
 
-impl Read for Shared {
+impl Read for SharedFile {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.0.borrow_mut().read(buffer)
     }
 }
 
-impl Seek for Shared {
+impl Seek for SharedFile {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
         self.0.borrow_mut().seek(to)
     }
 }
 
-impl Shared {
+impl SharedFile {
     /// Returns up to `count` bytes, starting `offset` bytes after the decoder's position, which is
     /// left unchanged.
     fn peek(&self, offset: u64, count: u64) -> io::Result<Vec<u8>> {
@@ -77,7 +77,7 @@ impl Shared {
 
     /// Returns the four-byte length that lies `offset` bytes after the decoder's position, or zero
     /// at the end of the file. Returns an error if the length exceeds the size of the file.
-    fn length_at(&self, offset: u64, header: &Header) -> Decoding<u64> {
+    fn checked_length_at(&self, offset: u64, header: &Header) -> StataResult<u64> {
         let Ok(bytes) = self.peek(offset, 4)?.try_into() else {
             return Ok(0);
         };
@@ -92,27 +92,31 @@ impl Shared {
     }
 
     /// Checks the length that lies `gap` bytes after `tag`, if that tag comes next in the file.
-    fn check_after(&self, tag: &[u8], gap: usize, header: &Header) -> Decoding<()> {
-        if let Some(at) = self
-            .peek(0, TAG_BYTES)?
+    fn check_length_after_tag(&self, tag: &[u8], gap: usize, header: &Header) -> StataResult<()> {
+        if let Some(index) = self
+            .peek(0, TAG_SEARCH_BYTES)?
             .windows(tag.len())
             .position(|bytes| bytes == tag)
         {
-            self.length_at((at + tag.len() + gap) as u64, header)?;
+            self.checked_length_at((index + tag.len() + gap) as u64, header)?;
         }
         Ok(())
     }
 
     /// Rewinds the file, and returns a decoder that is positioned at the first record.
-    fn records(&self) -> Decoding<RecordReader<Self>> {
+    fn record_reader(&self) -> StataResult<RecordReader<Self>> {
         self.clone().rewind()?;
         let reader = DtaReader::new()
-            .encoding(stata_text::RAW)
+            .encoding(stata_text::RAW_ENCODING)
             .from_reader(self.clone())
             .read_header()?;
         let header = reader.header().clone();
-        if header.variable_count() as usize > limits::COLUMNS {
-            return Err(format!("it has more than {} columns, the limit", limits::COLUMNS).into());
+        if header.variable_count() as usize > limits::MAX_COLUMNS {
+            return Err(format!(
+                "it has more than {} columns, the limit",
+                limits::MAX_COLUMNS
+            )
+            .into());
         }
         let mut reader = reader.read_schema()?;
         if header.release().is_xml_like() {
@@ -124,15 +128,15 @@ impl Shared {
         while header.release() >= Release::V110
             && self.peek(offset, 1)?.first().is_some_and(|&kind| kind != 0)
         {
-            offset += 5 + self.length_at(offset + 1, &header)?;
+            offset += 5 + self.checked_length_at(offset + 1, &header)?;
         }
         reader.skip_to_end()?;
         Ok(reader.into_record_reader()?)
     }
 
     /// Returns the raw text of every long string, keyed by its variable and its observation.
-    fn long_texts(&self) -> Decoding<HashMap<(u32, u64), String>> {
-        let records = self.records()?;
+    fn read_long_strings(&self) -> StataResult<HashMap<(u32, u64), String>> {
+        let records = self.record_reader()?;
         let header = records.header().clone();
         let mut texts = HashMap::new();
         if !header.release().supports_long_strings() {
@@ -147,29 +151,29 @@ impl Shared {
             13
         };
         loop {
-            self.check_after(b"GSO", gap, &header)?;
-            let Some(long) = reader.read_long_string()? else {
+            self.check_length_after_tag(b"GSO", gap, &header)?;
+            let Some(long_string) = reader.read_long_string()? else {
                 return Ok(texts);
             };
-            let text = long.data_str(encoding).unwrap_or_default();
+            let text = long_string.data_str(encoding).unwrap_or_default();
             texts.insert(
-                (long.variable(), long.observation()),
+                (long_string.variable(), long_string.observation()),
                 text.trim_end_matches('\0').to_string(),
             );
         }
     }
 
     /// Returns each set of value labels by its name, as a map from integers to raw texts.
-    fn value_labels(&self) -> Decoding<HashMap<String, HashMap<i32, String>>> {
-        let records = self.records()?;
+    fn read_value_labels(&self) -> StataResult<HashMap<String, HashMap<i32, String>>> {
+        let records = self.record_reader()?;
         let header = records.header().clone();
         let mut reader = records.seek_value_labels()?;
         let mut sets = HashMap::new();
         loop {
             if header.release().is_xml_like() {
-                self.check_after(b"<lbl>", 0, &header)?;
+                self.check_length_after_tag(b"<lbl>", 0, &header)?;
             } else if header.release() >= Release::V108 {
-                self.length_at(0, &header)?;
+                self.checked_length_at(0, &header)?;
             }
             let Some(set) = reader.read_value_label_set()? else {
                 return Ok(sets);
@@ -183,8 +187,8 @@ impl Shared {
     }
 
     /// Returns the raw values of the fixed-length string variables in the first records.
-    fn first_strings(&self) -> Decoding<Vec<String>> {
-        let mut records = self.records()?;
+    fn sample_strings(&self) -> StataResult<Vec<String>> {
+        let mut records = self.record_reader()?;
         let mut columns = Vec::new();
         for (column, variable) in records.schema().variables().iter().enumerate() {
             if matches!(variable.variable_type(), VariableType::FixedString(_)) {
@@ -207,29 +211,33 @@ impl Shared {
 }
 
 /// Everything that a Stata file holds apart from its records, with all texts still raw.
-struct RawContents {
+struct RawStataMetadata {
     variables: Vec<Variable>,
     value_labels: HashMap<String, HashMap<i32, String>>,
-    long_texts: HashMap<(u32, u64), String>,
+    long_strings: HashMap<(u32, u64), String>,
     /// Whether the file's release prescribes UTF-8, as 118 and later do.
     is_unicode_release: bool,
 }
 
-impl RawContents {
-    fn of(file: &Shared) -> Decoding<Self> {
-        let records = file.records()?;
+impl RawStataMetadata {
+    fn read(file: &SharedFile) -> StataResult<Self> {
+        let records = file.record_reader()?;
         Ok(Self {
             variables: records.schema().variables().to_vec(),
             is_unicode_release: records.header().release() >= Release::V118,
-            value_labels: file.value_labels()?,
-            long_texts: file.long_texts()?,
+            value_labels: file.read_value_labels()?,
+            long_strings: file.read_long_strings()?,
         })
     }
 
     /// Infers the encoding from the names, labels and long strings, and from the first string
     /// values in `file`. The `expected_texts` should appear among them.
-    fn sniff(&self, file: &Shared, wanted: &[&str]) -> Decoding<&'static Encoding> {
-        let mut sample = file.first_strings()?;
+    fn sniff_encoding(
+        &self,
+        file: &SharedFile,
+        expected_texts: &[&str],
+    ) -> StataResult<&'static Encoding> {
+        let mut sample = file.sample_strings()?;
         for variable in &self.variables {
             sample.extend([variable.name(), variable.label()].map(String::from));
         }
@@ -239,60 +247,64 @@ impl RawContents {
                 .flat_map(HashMap::values)
                 .cloned(),
         );
-        sample.extend(self.long_texts.values().cloned());
+        sample.extend(self.long_strings.values().cloned());
         // Hash maps iterate in no fixed order, so the sample is sorted to give the same result in
         // every run.
         sample.sort_unstable();
-        Ok(stata_text::sniff(&sample, self.is_unicode_release, wanted))
+        Ok(stata_text::sniff(
+            &sample,
+            self.is_unicode_release,
+            expected_texts,
+        ))
     }
 }
 
-type Labels = Rc<HashMap<i32, Cell>>;
+type ValueLabels = Rc<HashMap<i32, Cell>>;
 
 /// The interpretation of the numbers in a Stata variable.
 #[derive(Clone)]
-enum Meaning {
+enum NumericInterpretation {
     Number,
     /// Integer codes that stand for labels. A value without a label stays a number.
-    Labelled(Labels),
-    Time(TimeUnit),
+    Labelled(ValueLabels),
+    Time(StataTimeUnit),
 }
 
-impl Meaning {
-    fn cell(&self, value: f64) -> Cell {
+impl NumericInterpretation {
+    fn to_cell(&self, value: f64) -> Cell {
         match self {
-            Self::Number => Cell::number(value),
+            Self::Number => Cell::from_number(value),
             Self::Labelled(labels) => {
                 let label = labels.get(&(value as i32)).filter(|_| value.fract() == 0.0);
-                label.cloned().unwrap_or(Cell::number(value))
+                label.cloned().unwrap_or(Cell::from_number(value))
             }
-            Self::Time(unit) => unit.cell(value),
+            Self::Time(unit) => unit.to_cell(value),
         }
     }
 }
 
 /// The converter of a Stata file's stored values to cells.
-struct Converter {
+struct StataValueConverter {
     /// The interpretation of each variable's numbers.
-    meanings: Vec<Meaning>,
+    interpretations: Vec<NumericInterpretation>,
     /// The decoded long strings, keyed by variable and observation.
-    long_texts: HashMap<(u32, u64), Cell>,
-    text: TextDecoder,
+    long_strings: HashMap<(u32, u64), Cell>,
+    text_decoder: StataTextDecoder,
 }
 
 /// A Stata file whose variables and labels have been read.
 pub struct StataFile {
     source: String,
-    file: Shared,
+    file: SharedFile,
     headings: Vec<Heading>,
-    converter: Rc<Converter>,
-    allowance: Allowance,
+    converter: Rc<StataValueConverter>,
+    budget: ExpansionBudget,
 }
 
 /// Runs `decode`, and converts its error or its panic to an error that names the file.
-fn decode<T>(source: &str, decode: impl FnOnce() -> Decoding<T>) -> Result<T> {
-    guarded(decode).map_err(|cause| {
-        error::reading(
+fn decode<T>(source: &str, decode: impl FnOnce() -> StataResult<T>) -> Result<T> {
+    run_guarded(decode).map_err(|cause| {
+        error::cannot_read(
             source.as_ref(),
             format!("{cause}. Write or download the Stata file again"),
         )
@@ -300,52 +312,62 @@ fn decode<T>(source: &str, decode: impl FnOnce() -> Decoding<T>) -> Result<T> {
 }
 
 /// Returns a copy of the map `raw` with each raw text decoded to a cell.
-fn decoded<K: Copy + Eq + Hash>(raw: &HashMap<K, String>, text: TextDecoder) -> HashMap<K, Cell> {
+fn decode_texts<K: Copy + Eq + Hash>(
+    raw: &HashMap<K, String>,
+    text_decoder: StataTextDecoder,
+) -> HashMap<K, Cell> {
     raw.iter()
-        .map(|(&key, raw)| (key, Cell::label(&text.decode(raw))))
+        .map(|(&key, raw)| (key, Cell::from_truncated_text(&text_decoder.decode(raw))))
         .collect()
 }
 
-impl Converter {
+impl StataValueConverter {
     /// Creates a converter. A variable with value labels is read as those labels, unless its name
     /// is among the `numeric_names`.
-    fn new(raw: &RawContents, text: TextDecoder, numeric: &[&str]) -> Self {
-        let numeric: Vec<String> = numeric.iter().map(|name| folded(name)).collect();
-        let mut label_sets: HashMap<&str, Labels> = HashMap::new();
+    fn new(raw: &RawStataMetadata, text_decoder: StataTextDecoder, numeric_names: &[&str]) -> Self {
+        let numeric_names: Vec<String> = numeric_names
+            .iter()
+            .map(|name| normalise_name(name))
+            .collect();
+        let mut label_sets: HashMap<&str, ValueLabels> = HashMap::new();
         for (name, labels) in &raw.value_labels {
-            label_sets.insert(name, Rc::new(decoded(labels, text)));
+            label_sets.insert(name, Rc::new(decode_texts(labels, text_decoder)));
         }
-        let mut meanings = Vec::new();
+        let mut interpretations = Vec::new();
         for variable in &raw.variables {
-            let is_numeric = numeric.contains(&folded(&text.decode(variable.name())));
-            meanings.push(match label_sets.get(variable.value_label_name()) {
-                Some(labels) if !is_numeric => Meaning::Labelled(labels.clone()),
-                _ => TimeUnit::of_format(variable.format()).map_or(Meaning::Number, Meaning::Time),
+            let is_numeric =
+                numeric_names.contains(&normalise_name(&text_decoder.decode(variable.name())));
+            interpretations.push(match label_sets.get(variable.value_label_name()) {
+                Some(labels) if !is_numeric => NumericInterpretation::Labelled(labels.clone()),
+                _ => StataTimeUnit::from_display_format(variable.format())
+                    .map_or(NumericInterpretation::Number, NumericInterpretation::Time),
             });
         }
         Self {
-            meanings,
-            long_texts: decoded(&raw.long_texts, text),
-            text,
+            interpretations,
+            long_strings: decode_texts(&raw.long_strings, text_decoder),
+            text_decoder,
         }
     }
 
-    fn cell(&self, column: usize, value: Value) -> Cell {
+    fn to_cell(&self, column: usize, value: Value) -> Cell {
         let number: StataDouble = match value {
             Value::Byte(number) => number.into(),
             Value::Int(number) => number.into(),
             Value::Long(number) => number.into(),
             Value::Float(number) => number.into(),
             Value::Double(number) => number,
-            Value::String(raw) => return Cell::label(&self.text.decode(&raw)),
+            Value::String(raw) => {
+                return Cell::from_truncated_text(&self.text_decoder.decode(&raw));
+            }
             Value::LongStringRef(key) => {
-                let text = self.long_texts.get(&(key.variable(), key.observation()));
+                let text = self.long_strings.get(&(key.variable(), key.observation()));
                 return text.cloned().unwrap_or_default();
             }
         };
-        number
-            .present()
-            .map_or(Cell::Empty, |number| self.meanings[column].cell(number))
+        number.present().map_or(Cell::Empty, |number| {
+            self.interpretations[column].to_cell(number)
+        })
     }
 }
 
@@ -355,28 +377,31 @@ impl StataFile {
     pub fn open(
         source: &str,
         file: File,
-        format: &Format,
-        wanted: &Wanted,
-        allowance: Allowance,
-        notes: &mut Notes,
+        options: &ReadOptions,
+        requested: &RequestedColumns,
+        budget: ExpansionBudget,
+        notes: &mut ReadNotes,
     ) -> Result<Self> {
-        let file = Shared(Rc::new(RefCell::new(BufReader::new(file))));
-        let raw = decode(source, || RawContents::of(&file))?;
-        let encoding = match format.encoding {
+        let file = SharedFile(Rc::new(RefCell::new(BufReader::new(file))));
+        let raw = decode(source, || RawStataMetadata::read(&file))?;
+        let encoding = match options.encoding {
             Some(encoding) => encoding,
-            None => decode(source, || raw.sniff(&file, &wanted.texts(format)))?,
+            None => decode(source, || {
+                raw.sniff_encoding(&file, &requested.expected_texts(options))
+            })?,
         };
-        notes.guess("encoding", encoding.name());
-        let text = TextDecoder {
+        notes.record_guess("encoding", encoding.name());
+        let text_decoder = StataTextDecoder {
             encoding,
             is_unicode_release: raw.is_unicode_release,
         };
         let mut headings = Vec::new();
         for variable in &raw.variables {
-            let name = text.decode(variable.name());
-            let counts_periods = TimeUnit::of_format(variable.format()) == Some(TimeUnit::Periods);
+            let name = text_decoder.decode(variable.name());
+            let counts_periods = StataTimeUnit::from_display_format(variable.format())
+                == Some(StataTimeUnit::UndatedPeriods);
             if counts_periods {
-                notes.notice(format!(
+                notes.add_notice(format!(
                     "`{name}` of {source} has the format {}, whose dates are not in the file, so it \
                      can only put the rows in order. For dates, save a variable with the format %td",
                     variable.format()
@@ -384,44 +409,48 @@ impl StataFile {
             }
             headings.push(Heading {
                 counts_periods,
-                ..Heading::called(&name)
+                ..Heading::new(&name)
             });
         }
         Ok(Self {
             source: source.into(),
             file,
             headings,
-            converter: Rc::new(Converter::new(&raw, text, &wanted.numeric())),
-            allowance,
+            converter: Rc::new(StataValueConverter::new(
+                &raw,
+                text_decoder,
+                &requested.numeric(),
+            )),
+            budget,
         })
     }
 }
 
-impl Columnar for StataFile {
+impl ColumnarSource for StataFile {
     fn headings(&self) -> Vec<Heading> {
         self.headings.clone()
     }
 
-    fn rows(&self, used: &[usize]) -> Result<Rows> {
-        let mut records = decode(&self.source, || self.file.records())?;
+    fn rows(&self, used_columns: &[usize]) -> Result<RowStream> {
+        let mut records = decode(&self.source, || self.file.record_reader())?;
         let source = self.source.clone();
-        let used = used.to_vec();
+        let used_columns = used_columns.to_vec();
         let converter = self.converter.clone();
-        let mut allowance = self.allowance.clone();
-        let mut next_cells = move || -> Decoding<Option<Vec<Cell>>> {
+        let mut budget = self.budget.clone();
+        let mut next_cells = move || -> StataResult<Option<Vec<Cell>>> {
             let Some(record) = records.read_lazy_record()? else {
                 return Ok(None);
             };
-            let mut cells = vec![Cell::Empty; used.last().map_or(0, |last| last + 1)];
-            for &column in &used {
-                cells[column] = converter.cell(column, record.value(column)?);
+            let mut cells = vec![Cell::Empty; used_columns.last().map_or(0, |last| last + 1)];
+            for &column in &used_columns {
+                cells[column] = converter.to_cell(column, record.value(column)?);
             }
             Ok(Some(cells))
         };
         Ok(Box::new((1..=u32::MAX).map_while(move |number| {
             let cells = decode(&source, &mut next_cells).transpose()?;
             Some(cells.and_then(|cells| {
-                allowance.spend(1, cells.iter().map(Cell::text_bytes).sum::<usize>() as u64)?;
+                budget.spend(1, cells.iter().map(Cell::text_bytes).sum::<usize>() as u64)?;
                 Ok(Row { number, cells })
             }))
         })))

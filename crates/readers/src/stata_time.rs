@@ -2,13 +2,13 @@
 //! and the variable's display format gives the unit (see Stata's `help datetime`).
 
 use super::cell::Cell;
-use tractable_core::series::time::DAY;
-use tractable_core::series::{stamp, stata_weeks};
+use tractable_core::series::time::MICROS_PER_DAY;
+use tractable_core::series::{stata_weeks, timestamp};
 
 /// The number of days from Stata's epoch, 1 January 1960, to 1 January 1970.
-const DAYS_BEFORE_1970: f64 = 3_653.0;
-const MILLISECOND: f64 = 1e3;
-const SECOND: f64 = 1e6;
+const DAYS_FROM_1960_TO_1970: f64 = 3_653.0;
+const MICROS_PER_MILLISECOND: f64 = 1e3;
+const MICROS_PER_SECOND: f64 = 1e6;
 /// The days, counted from 1970, that began just after a leap second. They come from the IERS's
 /// `leap-seconds.list`, and run from 1 July 1972 to 1 January 2017.
 const DAYS_AFTER_LEAP_SECONDS: [u16; 27] = [
@@ -19,7 +19,7 @@ const DAYS_AFTER_LEAP_SECONDS: [u16; 27] = [
 
 /// The unit that the values of a Stata time variable count.
 #[derive(Clone, Copy, PartialEq)]
-pub enum TimeUnit {
+pub enum StataTimeUnit {
     /// Milliseconds without leap seconds (`%tc`), so that every day has 86,400 seconds.
     Milliseconds,
     /// Milliseconds including leap seconds (`%tC`).
@@ -31,29 +31,29 @@ pub enum TimeUnit {
     /// Periods of this many months: months (`%tm`), quarters (`%tq`) or half-years (`%th`).
     Months(i64),
     /// Business days (`%tb`) or generic periods (`%tg`), whose dates the file does not give.
-    Periods,
+    UndatedPeriods,
 }
 
 /// Converts microseconds since 1970 that include leap seconds to microseconds that do not. An
 /// instant within a leap second becomes the last millisecond of its day.
 fn without_leap_seconds(mut micros: f64) -> f64 {
     for day in DAYS_AFTER_LEAP_SECONDS {
-        let midnight = f64::from(day) * DAY;
+        let midnight = f64::from(day) * MICROS_PER_DAY;
         if micros < midnight {
             break;
         }
-        if micros < midnight + SECOND {
-            return midnight - MILLISECOND;
+        if micros < midnight + MICROS_PER_SECOND {
+            return midnight - MICROS_PER_MILLISECOND;
         }
-        micros -= SECOND;
+        micros -= MICROS_PER_SECOND;
     }
     micros
 }
 
-impl TimeUnit {
+impl StataTimeUnit {
     /// Returns the unit of a display format such as `%td` or `%-tmCCYY`. Returns `None` for a
     /// numeric format, and for `%ty`, whose values are the years themselves.
-    pub fn of_format(format: &str) -> Option<Self> {
+    pub fn from_display_format(format: &str) -> Option<Self> {
         match format.trim_start_matches(['%', '-']).as_bytes() {
             [b't', b'c', ..] => Some(Self::Milliseconds),
             [b't', b'C', ..] => Some(Self::MillisecondsWithLeapSeconds),
@@ -62,29 +62,32 @@ impl TimeUnit {
             [b't', b'm', ..] => Some(Self::Months(1)),
             [b't', b'q', ..] => Some(Self::Months(3)),
             [b't', b'h', ..] => Some(Self::Months(6)),
-            [b't', b'b' | b'g', ..] => Some(Self::Periods),
+            [b't', b'b' | b'g', ..] => Some(Self::UndatedPeriods),
             _ => None,
         }
     }
 
     /// Converts `value` to the time at which its period starts. A value that stands for no date
     /// stays a number.
-    pub fn cell(self, value: f64) -> Cell {
+    pub fn to_cell(self, value: f64) -> Cell {
         let count = i64::from(value.floor() as i32);
-        let micros = (value * MILLISECOND).round() - DAYS_BEFORE_1970 * DAY;
+        let micros =
+            (value * MICROS_PER_MILLISECOND).round() - DAYS_FROM_1960_TO_1970 * MICROS_PER_DAY;
         let days = match self {
             Self::Milliseconds => return Cell::Time(micros),
             Self::MillisecondsWithLeapSeconds => return Cell::Time(without_leap_seconds(micros)),
-            Self::Days => Some(value.floor() - DAYS_BEFORE_1970),
+            Self::Days => Some(value.floor() - DAYS_FROM_1960_TO_1970),
             Self::Weeks => stata_weeks::first_day(count),
-            Self::Months(length) => stamp::days(
+            Self::Months(length) => timestamp::days_from_ymd(
                 1960 + (count * length).div_euclid(12),
                 (count * length).rem_euclid(12) + 1,
                 1,
             ),
-            Self::Periods => None,
+            Self::UndatedPeriods => None,
         };
-        days.map_or(Cell::number(value), |days| Cell::Time(days * DAY))
+        days.map_or(Cell::from_number(value), |days| {
+            Cell::Time(days * MICROS_PER_DAY)
+        })
     }
 }
 
@@ -111,7 +114,9 @@ mod tests {
             ("%tC", 1_893_456_027_000.0, "2020-01-01"),
             ("%tC", 86_400_000.0, "1960-01-02"),
         ] {
-            let cell = TimeUnit::of_format(format).unwrap().cell(value);
+            let cell = StataTimeUnit::from_display_format(format)
+                .unwrap()
+                .to_cell(value);
             assert_eq!(cell.to_string(), time, "{value} as {format}");
         }
     }

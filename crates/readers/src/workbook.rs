@@ -10,45 +10,45 @@ use std::rc::Rc;
 
 use calamine::{Data, DataRef, Ods, Reader, SheetType, Sheets, Xls, XlsOptions, Xlsb, Xlsx};
 
-use super::allowance::Allowance;
-use super::cell::{Cell, Row, Rows};
-use super::container::Book;
-use super::ods::Expanse;
-use super::percent::{Percentages, Position};
-use super::request::Notes;
-use super::serial::Epoch;
-use super::sheets::{self, Sheet};
-use super::table::Wanted;
+use super::cell::{Cell, Row, RowStream};
+use super::container::WorkbookFormat;
+use super::expansion_limits::ExpansionBudget;
+use super::ods::OdsScan;
+use super::percent::{CellPosition, SheetPercentages};
+use super::request::ReadNotes;
+use super::serial_dates::Epoch;
+use super::sheet_selection::{self, Sheet};
+use super::table::RequestedColumns;
 use super::{xls, xlsb, xlsx};
-use crate::decoder::guarded;
+use crate::panic_guard::run_guarded;
 use tractable_core::error::{self, Result, refuse};
 use tractable_core::text;
 
 /// The sheet of a workbook that was chosen as holding the data.
 pub struct DataSheet {
-    pub rows: Rows,
+    pub rows: RowStream,
     /// The origin of the workbook's serial dates.
     pub epoch: Epoch,
-    pub percentages: Percentages,
+    pub percentages: SheetPercentages,
 }
 
 /// A builder of a sheet's rows from cells that arrive row by row, which charges them to the
 /// expansion budget.
-struct Filling<'a> {
+struct SheetRowBuilder<'a> {
     rows: Vec<Row>,
-    allowance: &'a mut Allowance,
+    budget: &'a mut ExpansionBudget,
 }
 
-impl Filling<'_> {
+impl SheetRowBuilder<'_> {
     /// Stores a cell at a row and a column that are counted from zero. Empty cells are skipped.
-    fn put(&mut self, (row, column): (u32, u32), cell: Cell) -> Result<()> {
+    fn insert(&mut self, (row, column): (u32, u32), cell: Cell) -> Result<()> {
         if cell.is_empty() {
             return Ok(());
         }
         let number = row.saturating_add(1);
         if self.rows.last().is_none_or(|last| last.number != number) {
             // A row takes as much memory as a few cells, so it is charged to the budget too.
-            self.allowance.spend(1, 0)?;
+            self.budget.spend(1, 0)?;
             self.rows.push(Row {
                 number,
                 cells: Vec::new(),
@@ -56,7 +56,7 @@ impl Filling<'_> {
         }
         if let Some(Row { cells, .. }) = self.rows.last_mut() {
             let width = cells.len().max(column as usize + 1);
-            self.allowance
+            self.budget
                 .spend((width - cells.len()) as u64, cell.text_bytes() as u64)?;
             cells.resize(width, Cell::Empty);
             cells[column as usize] = cell;
@@ -66,7 +66,7 @@ impl Filling<'_> {
 }
 
 /// Converts a time of day from OpenDocument's notation, `PT09H30M00S`, to `09:30:00`.
-fn clock_of(duration: &str) -> String {
+fn time_of_day_from_duration(duration: &str) -> String {
     duration
         .trim_start_matches("PT")
         .trim_end_matches('S')
@@ -76,12 +76,12 @@ fn clock_of(duration: &str) -> String {
 fn to_cell(data: &Data, epoch: Epoch) -> Cell {
     match data {
         Data::Empty => Cell::Empty,
-        Data::Int(value) => Cell::number(*value as f64),
-        Data::Float(value) => Cell::number(*value),
-        Data::Bool(value) => Cell::number(f64::from(*value)),
-        Data::DateTime(value) => epoch.cell(value.as_f64()),
-        Data::DurationIso(duration) => Cell::text(&clock_of(duration)),
-        other => Cell::text(&other.to_string()),
+        Data::Int(value) => Cell::from_number(*value as f64),
+        Data::Float(value) => Cell::from_number(*value),
+        Data::Bool(value) => Cell::from_number(f64::from(*value)),
+        Data::DateTime(value) => epoch.to_cell(value.as_f64()),
+        Data::DurationIso(duration) => Cell::from_text(&time_of_day_from_duration(duration)),
+        other => Cell::from_text(&other.to_string()),
     }
 }
 
@@ -90,8 +90,8 @@ fn decode<T, E: std::fmt::Display>(
     source: &str,
     decode: impl FnOnce() -> std::result::Result<T, E>,
 ) -> Result<T> {
-    guarded(decode).map_err(|cause| {
-        error::reading(
+    run_guarded(decode).map_err(|cause| {
+        error::cannot_read(
             source.as_ref(),
             format!("{cause}. Save it again as xlsx or CSV"),
         )
@@ -105,45 +105,52 @@ struct Workbook<'a> {
     sheets: Sheets<Cursor<Rc<[u8]>>>,
     /// For each sheet of an xls or ods file, the cells that are formatted as percentages. The
     /// vector is empty for the other formats, whose sheets are searched on demand.
-    percent_cells: Vec<Vec<Position>>,
+    percent_cells: Vec<Vec<CellPosition>>,
     epoch: Epoch,
-    allowance: Allowance,
+    budget: ExpansionBudget,
 }
 
 impl<'a> Workbook<'a> {
     /// Reads the file into memory, checks the size that it would expand to, and opens the decoder.
-    fn open(source: &'a str, mut file: File, book: Book, allowance: Allowance) -> Result<Self> {
+    fn open(
+        source: &'a str,
+        mut file: File,
+        workbook_format: WorkbookFormat,
+        budget: ExpansionBudget,
+    ) -> Result<Self> {
         let mut bytes = Vec::new();
         decode(source, || file.read_to_end(&mut bytes))?;
         let mut percent_cells = Vec::new();
-        match book {
-            Book::Ods => {
-                let expanse = decode(source, || Expanse::of(&bytes))?;
-                allowance.require_size(&expanse.size)?;
-                percent_cells = expanse.percent_cells();
+        match workbook_format {
+            WorkbookFormat::Ods => {
+                let scan = decode(source, || OdsScan::from_file(&bytes))?;
+                budget.check_size(&scan.size)?;
+                percent_cells = scan.percent_cells();
             }
-            Book::Xls => {
+            WorkbookFormat::Xls => {
                 let prepared = decode(source, || xls::prepare(&bytes))?;
-                allowance.require_size(&prepared.size)?;
+                budget.check_size(&prepared.size)?;
                 bytes = prepared.file;
                 percent_cells = prepared.percent_cells;
             }
-            Book::Xlsx => {
-                allowance.require_size(&decode(source, || xlsx::size_of_styles(&bytes))?)?
+            WorkbookFormat::Xlsx => {
+                budget.check_size(&decode(source, || xlsx::expanded_size_of_styles(&bytes))?)?
             }
-            Book::Xlsb => {
-                allowance.require_size(&decode(source, || xlsb::size_of_names(&bytes))?)?
+            WorkbookFormat::Xlsb => {
+                budget.check_size(&decode(source, || xlsb::expanded_size_of_names(&bytes))?)?
             }
         }
         let bytes: Rc<[u8]> = bytes.into();
         let reader = Cursor::new(bytes.clone());
         let mut options = XlsOptions::default();
-        options.max_cells = allowance.cells() as usize;
-        let sheets = match book {
-            Book::Xlsx => Sheets::Xlsx(decode(source, || Xlsx::new(reader))?),
-            Book::Xlsb => Sheets::Xlsb(decode(source, || Xlsb::new(reader))?),
-            Book::Xls => Sheets::Xls(decode(source, || Xls::new_with_options(reader, options))?),
-            Book::Ods => Sheets::Ods(decode(source, || Ods::new(reader))?),
+        options.max_cells = budget.max_cells() as usize;
+        let sheets = match workbook_format {
+            WorkbookFormat::Xlsx => Sheets::Xlsx(decode(source, || Xlsx::new(reader))?),
+            WorkbookFormat::Xlsb => Sheets::Xlsb(decode(source, || Xlsb::new(reader))?),
+            WorkbookFormat::Xls => {
+                Sheets::Xls(decode(source, || Xls::new_with_options(reader, options))?)
+            }
+            WorkbookFormat::Ods => Sheets::Ods(decode(source, || Ods::new(reader))?),
         };
         let counts_from_1904 = match &sheets {
             Sheets::Xlsx(book) => book.has_1904_epoch(),
@@ -162,7 +169,7 @@ impl<'a> Workbook<'a> {
             sheets,
             percent_cells,
             epoch,
-            allowance,
+            budget,
         })
     }
 
@@ -183,7 +190,7 @@ impl<'a> Workbook<'a> {
     }
 
     /// Returns the positions of the cells of `sheet` that are formatted as percentages.
-    fn percent_cells(&mut self, sheet: &Sheet) -> Result<Vec<Position>> {
+    fn percent_cells(&mut self, sheet: &Sheet) -> Result<Vec<CellPosition>> {
         match &mut self.sheets {
             Sheets::Xlsx(book) => decode(self.source, || xlsx::percent_cells(book, &sheet.name)),
             Sheets::Xlsb(_) => decode(self.source, || {
@@ -199,11 +206,11 @@ impl<'a> Workbook<'a> {
 
     /// Reads the rows of the sheet called `name`. The cells are streamed where the format allows
     /// it, since one stray cell far from the data would make a dense copy of the sheet enormous.
-    fn rows(&mut self, name: &str) -> Result<Vec<Row>> {
+    fn read_rows(&mut self, name: &str) -> Result<Vec<Row>> {
         let source = self.source;
-        let mut filling = Filling {
+        let mut builder = SheetRowBuilder {
             rows: Vec::new(),
-            allowance: &mut self.allowance,
+            budget: &mut self.budget,
         };
         match &mut self.sheets {
             Sheets::Xlsx(book) => {
@@ -215,13 +222,13 @@ impl<'a> Workbook<'a> {
                         DataRef::Empty if record.formula.is_some() => Cell::Formula,
                         value => to_cell(&value.into(), self.epoch),
                     };
-                    filling.put(record.pos, cell)?;
+                    builder.insert(record.pos, cell)?;
                 }
             }
             Sheets::Xlsb(book) => {
                 let mut reader = decode(source, || book.worksheet_cells_reader(name))?;
                 while let Some(cell) = decode(source, || reader.next_cell())? {
-                    filling.put(
+                    builder.insert(
                         cell.get_position(),
                         to_cell(&cell.get_value().clone().into(), self.epoch),
                     )?;
@@ -238,18 +245,18 @@ impl<'a> Workbook<'a> {
                 cells.extend(
                     unsaved_formulas(&range, &formulas)
                         .into_iter()
-                        .map(|place| (place, None)),
+                        .map(|position| (position, None)),
                 );
-                cells.sort_by_key(|&(place, _)| place);
-                for (place, data) in cells {
-                    filling.put(
-                        place,
+                cells.sort_by_key(|&(position, _)| position);
+                for (position, data) in cells {
+                    builder.insert(
+                        position,
                         data.map_or(Cell::Formula, |data| to_cell(data, self.epoch)),
                     )?;
                 }
             }
         }
-        Ok(filling.rows)
+        Ok(builder.rows)
     }
 }
 
@@ -261,18 +268,18 @@ fn unsaved_formulas(
     formulas: &calamine::Range<String>,
 ) -> Vec<(u32, u32)> {
     let (top, left) = formulas.start().unwrap_or_default();
-    let places: Vec<(u32, u32)> = formulas
+    let positions: Vec<(u32, u32)> = formulas
         .used_cells()
         .map(|(row, column, _)| (top + row as u32, left + column as u32))
         .collect();
-    if places.iter().any(|&place| {
+    if positions.iter().any(|&position| {
         values
-            .get_value(place)
+            .get_value(position)
             .is_some_and(|value| *value != Data::Empty)
     }) {
         return Vec::new();
     }
-    places
+    positions
 }
 
 /// Opens a workbook and returns the sheet called `sheet_name`, or else the sheet that is most
@@ -280,33 +287,34 @@ fn unsaved_formulas(
 pub fn open(
     source: &str,
     file: File,
-    book: Book,
-    allowance: Allowance,
-    sheet: Option<&str>,
-    wanted: &Wanted,
-    notes: &mut Notes,
+    workbook_format: WorkbookFormat,
+    budget: ExpansionBudget,
+    sheet_name: Option<&str>,
+    requested: &RequestedColumns,
+    notes: &mut ReadNotes,
 ) -> Result<DataSheet> {
-    let mut workbook = Workbook::open(source, file, book, allowance)?;
+    let mut workbook = Workbook::open(source, file, workbook_format, budget)?;
     let mut candidates = workbook.worksheets();
-    if let Some(name) = sheet {
-        let is_named = |sheet: &Sheet| text::folded(&sheet.name) == text::folded(name);
+    if let Some(name) = sheet_name {
+        let is_named =
+            |sheet: &Sheet| text::normalise_name(&sheet.name) == text::normalise_name(name);
         let Some(found) = candidates.iter().position(is_named) else {
             let names: Vec<&String> = candidates.iter().map(|sheet| &sheet.name).collect();
             refuse!(
                 "{source} has no sheet of cells called `{name}` (data.sheet). {}",
-                text::choices(name, &names)
+                text::suggest_choices(name, &names)
             );
         };
         candidates = vec![candidates.swap_remove(found)];
     }
     for sheet in &mut candidates {
-        sheet.rows = workbook.rows(&sheet.name)?;
+        sheet.rows = workbook.read_rows(&sheet.name)?;
     }
-    let chosen = sheets::choose(source, candidates, wanted.first())?;
-    notes.guess("sheet", &chosen.name);
+    let chosen = sheet_selection::choose(source, candidates, requested.first_name())?;
+    notes.record_guess("sheet", &chosen.name);
     let formatted = workbook.percent_cells(&chosen)?.into_iter().collect();
     Ok(DataSheet {
-        percentages: Percentages::of(&chosen.rows, &formatted, wanted),
+        percentages: SheetPercentages::collect(&chosen.rows, &formatted, requested),
         rows: Box::new(chosen.rows.into_iter().map(Ok)),
         epoch: workbook.epoch,
     })

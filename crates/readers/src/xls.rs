@@ -13,10 +13,10 @@ use std::ops::Range;
 
 use cfb::CompoundFile;
 
-use super::allowance::ExpandedSize;
-use super::percent::{CellStyles, Position};
+use super::expansion_limits::ExpandedSize;
+use super::percent::{CellPosition, CellStyles};
 
-type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type XlsResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 // These constants are the record types that this module handles.
 const FORMULA: u16 = 0x0006;
@@ -39,21 +39,21 @@ const NUMBER_FORMAT: u16 = 0x041e;
 const SHARED_FORMULA: u16 = 0x04bc;
 const START_OF_SUBSTREAM: u16 = 0x0809;
 /// A record type that does not exist, so the decoder skips a record that has it.
-const UNKNOWN: u16 = 0x7fff;
+const UNKNOWN_RECORD_TYPE: u16 = 0x7fff;
 
 /// The format version of Excel 5 and 95, whose strings have a one-byte length and no flags.
 const BIFF5: u16 = 0x0500;
 /// The size of a record's header, which holds its type and its length.
-const HEAD_BYTES: usize = 4;
+const RECORD_HEADER_BYTES: usize = 4;
 /// The offset, in the body of a formula record, of the length of the formula's tokens.
-const FORMULA_TOKENS_AT: usize = 20;
+const FORMULA_TOKENS_OFFSET: usize = 20;
 /// The length and the tokens of the formula `=TRUE`, which replaces every formula.
-const SHORTEST_FORMULA: [u8; 4] = [2, 0, 0x1d, 1];
+const PLACEHOLDER_FORMULA: [u8; 4] = [2, 0, 0x1d, 1];
 /// The minimum average size of the continuation records of the string table. A record is continued
 /// when it is full, at 8,224 bytes, so real continuations average far more than this. The limit
 /// exists because the decoder's time grows with the square of their number.
-const LEAST_CONTINUATION_BYTES: usize = 64;
-const CORRUPT: &str = "it is corrupt";
+const MIN_MEAN_CONTINUATION_BYTES: usize = 64;
+const CORRUPT_MESSAGE: &str = "it is corrupt";
 
 /// An xls workbook whose formulas have been removed, with its expanded size.
 pub struct PreparedXls {
@@ -61,65 +61,68 @@ pub struct PreparedXls {
     pub file: Vec<u8>,
     pub size: ExpandedSize,
     /// For each sheet, the positions of the cells that are formatted as percentages.
-    pub percent_cells: Vec<Vec<Position>>,
+    pub percent_cells: Vec<Vec<CellPosition>>,
 }
 
 /// The type of one record, and the byte range of its body in the workbook stream.
-struct Record {
-    kind: u16,
+struct XlsRecord {
+    record_type: u16,
     body: Range<usize>,
 }
 
-fn u16_at(bytes: &[u8], at: usize) -> Decoding<u16> {
-    let field = bytes.get(at..).and_then(<[u8]>::first_chunk);
-    Ok(u16::from_le_bytes(*field.ok_or(CORRUPT)?))
+fn u16_at(bytes: &[u8], offset: usize) -> XlsResult<u16> {
+    let field = bytes.get(offset..).and_then(<[u8]>::first_chunk);
+    Ok(u16::from_le_bytes(*field.ok_or(CORRUPT_MESSAGE)?))
 }
 
-fn u32_at(bytes: &[u8], at: usize) -> Decoding<u32> {
-    let field = bytes.get(at..).and_then(<[u8]>::first_chunk);
-    Ok(u32::from_le_bytes(*field.ok_or(CORRUPT)?))
+fn u32_at(bytes: &[u8], offset: usize) -> XlsResult<u32> {
+    let field = bytes.get(offset..).and_then(<[u8]>::first_chunk);
+    Ok(u32::from_le_bytes(*field.ok_or(CORRUPT_MESSAGE)?))
 }
 
-impl Record {
+impl XlsRecord {
     /// Reads the header of the record that starts at `offset`. Returns `None` at the end of the
     /// stream.
-    fn at(stream: &[u8], offset: usize) -> Decoding<Option<Self>> {
+    fn read_at(stream: &[u8], offset: usize) -> XlsResult<Option<Self>> {
         if offset == stream.len() {
             return Ok(None);
         }
-        let kind = u16_at(stream, offset)?;
-        let start = offset + HEAD_BYTES;
+        let record_type = u16_at(stream, offset)?;
+        let start = offset + RECORD_HEADER_BYTES;
         let body = start..start + usize::from(u16_at(stream, offset + 2)?);
         if body.end > stream.len() {
             return Err("a part of it lies past its end".into());
         }
-        Ok(Some(Self { kind, body }))
+        Ok(Some(Self { record_type, body }))
     }
 
     /// Overwrites the record's type, so that the decoder skips it. Its length is kept, so that no
     /// offset changes.
     fn hide(&self, stream: &mut [u8]) {
-        stream[self.body.start - HEAD_BYTES..][..2].copy_from_slice(&UNKNOWN.to_le_bytes());
+        stream[self.body.start - RECORD_HEADER_BYTES..][..2]
+            .copy_from_slice(&UNKNOWN_RECORD_TYPE.to_le_bytes());
     }
 }
 
 /// A cursor over the shared string table, which runs on through continuation records.
-struct StringTable<'a> {
+struct SharedStringCursor<'a> {
     /// The unread bytes of the current record.
     current: &'a [u8],
     continuations: std::vec::IntoIter<&'a [u8]>,
 }
 
-impl<'a> StringTable<'a> {
-    fn new(stream: &'a [u8], first: &Record) -> Decoding<Self> {
+impl<'a> SharedStringCursor<'a> {
+    fn new(stream: &'a [u8], first: &XlsRecord) -> XlsResult<Self> {
         let mut continuations = Vec::new();
         let mut end = first.body.end;
-        while let Some(record) = Record::at(stream, end)?.filter(|record| record.kind == CONTINUE) {
+        while let Some(record) =
+            XlsRecord::read_at(stream, end)?.filter(|record| record.record_type == CONTINUE)
+        {
             end = record.body.end;
             continuations.push(&stream[record.body]);
         }
-        if continuations.len() > (end - first.body.start) / LEAST_CONTINUATION_BYTES + 1 {
-            return Err(CORRUPT.into());
+        if continuations.len() > (end - first.body.start) / MIN_MEAN_CONTINUATION_BYTES + 1 {
+            return Err(CORRUPT_MESSAGE.into());
         }
         let mut table = Self {
             current: &stream[first.body.clone()],
@@ -130,17 +133,17 @@ impl<'a> StringTable<'a> {
         Ok(table)
     }
 
-    fn take(&mut self, count: usize) -> Decoding<&'a [u8]> {
-        Ok(self.current.split_off(..count).ok_or(CORRUPT)?)
+    fn take(&mut self, count: usize) -> XlsResult<&'a [u8]> {
+        Ok(self.current.split_off(..count).ok_or(CORRUPT_MESSAGE)?)
     }
 
-    fn next_record(&mut self) -> Decoding<()> {
-        self.current = self.continuations.next().ok_or(CORRUPT)?;
+    fn next_record(&mut self) -> XlsResult<()> {
+        self.current = self.continuations.next().ok_or(CORRUPT_MESSAGE)?;
         Ok(())
     }
 
     /// Skips one string (MS-XLS 2.5.293), and returns the number of bytes in its characters.
-    fn skip_string(&mut self) -> Decoding<u64> {
+    fn skip_string(&mut self) -> XlsResult<u64> {
         const WIDE: u8 = 1;
         const PHONETIC: u8 = 4;
         const RICH: u8 = 8;
@@ -158,10 +161,10 @@ impl<'a> StringTable<'a> {
         }
         let mut bytes = 0;
         loop {
-            let width = if flags & WIDE != 0 { 2 } else { 1 };
-            let here = characters.min(self.current.len() / width);
-            bytes += self.take(here * width)?.len() as u64;
-            characters -= here;
+            let bytes_per_character = if flags & WIDE != 0 { 2 } else { 1 };
+            let characters_in_record = characters.min(self.current.len() / bytes_per_character);
+            bytes += self.take(characters_in_record * bytes_per_character)?.len() as u64;
+            characters -= characters_in_record;
             if characters == 0 {
                 break;
             }
@@ -179,7 +182,7 @@ impl<'a> StringTable<'a> {
     }
 
     /// Returns the length in bytes of each string in the table.
-    fn lengths(mut self) -> Decoding<Vec<u64>> {
+    fn lengths(mut self) -> XlsResult<Vec<u64>> {
         let mut lengths = Vec::new();
         while !self.current.is_empty() || self.next_record().is_ok() {
             lengths.push(self.skip_string()?);
@@ -204,7 +207,7 @@ fn format_code(body: &[u8], version: u16) -> String {
 
 /// The definitions in the global substream, which precedes the first sheet.
 #[derive(Default)]
-struct Globals {
+struct WorkbookGlobals {
     sheet_offsets: Vec<usize>,
     /// The length in bytes of each shared string.
     string_lengths: Vec<u64>,
@@ -213,20 +216,20 @@ struct Globals {
     end: usize,
 }
 
-impl Globals {
+impl WorkbookGlobals {
     /// Reads the global substream, and hides the defined names from the decoder.
-    fn prepare(stream: &mut [u8]) -> Decoding<Self> {
+    fn prepare(stream: &mut [u8]) -> XlsResult<Self> {
         let mut globals = Self::default();
         let mut version = 0;
-        while let Some(record) = Record::at(stream, globals.end)? {
+        while let Some(record) = XlsRecord::read_at(stream, globals.end)? {
             globals.end = record.body.end;
             let body = &stream[record.body.clone()];
-            match record.kind {
+            match record.record_type {
                 START_OF_SUBSTREAM => version = u16_at(body, 0)?,
                 PASSWORD => return Err("it is protected by a password".into()),
                 SHEET => globals.sheet_offsets.push(u32_at(body, 0)? as usize),
                 SHARED_STRINGS => {
-                    globals.string_lengths = StringTable::new(stream, &record)?.lengths()?
+                    globals.string_lengths = SharedStringCursor::new(stream, &record)?.lengths()?
                 }
                 NUMBER_FORMAT => globals
                     .styles
@@ -244,25 +247,25 @@ impl Globals {
 /// The state of a scan through the sheets: the expanded size of all sheets so far, and the
 /// percentage cells of the current sheet.
 struct SheetScan<'a> {
-    globals: &'a Globals,
+    globals: &'a WorkbookGlobals,
     size: ExpandedSize,
-    percent_cells: Vec<Position>,
+    percent_cells: Vec<CellPosition>,
 }
 
 impl SheetScan<'_> {
     /// Counts a record of `count` numbers in adjacent columns, and notes those that are
     /// percentages. After the row and the first column, the record has a style index every `stride`
     /// bytes.
-    fn add_numbers(&mut self, body: &[u8], count: usize, stride: usize) -> Decoding<()> {
+    fn add_numbers(&mut self, body: &[u8], count: usize, stride: usize) -> XlsResult<()> {
         let row = u32::from(u16_at(body, 0)?);
         let first_column = u32::from(u16_at(body, 2)?);
-        for at in 0..count {
+        for index in 0..count {
             if self
                 .globals
                 .styles
-                .is_percent(u16_at(body, 4 + at * stride)?.into())
+                .is_percent(u16_at(body, 4 + index * stride)?.into())
             {
-                self.percent_cells.push((row, first_column + at as u32));
+                self.percent_cells.push((row, first_column + index as u32));
             }
         }
         self.size.cells += count as u64;
@@ -275,11 +278,11 @@ impl SheetScan<'_> {
     }
 
     /// Counts the cells and the text in one record of a sheet, and removes any formula from it.
-    fn prepare_record(&mut self, stream: &mut [u8], record: &Record) -> Decoding<()> {
+    fn prepare_record(&mut self, stream: &mut [u8], record: &XlsRecord) -> XlsResult<()> {
         /// The size of a style index and a number in the compact encoding that MS-XLS calls RK.
         const RK_BYTES: usize = 6;
         let body = &mut stream[record.body.clone()];
-        match record.kind {
+        match record.record_type {
             NUMBER | RK_NUMBER => self.add_numbers(body, 1, 0)?,
             RK_NUMBERS => {
                 self.add_numbers(body, body.len().saturating_sub(6) / RK_BYTES, RK_BYTES)?
@@ -287,10 +290,10 @@ impl SheetScan<'_> {
             FORMULA => {
                 self.add_numbers(body, 1, 0)?;
                 if let Some(tokens) = body
-                    .get_mut(FORMULA_TOKENS_AT..)
+                    .get_mut(FORMULA_TOKENS_OFFSET..)
                     .and_then(<[u8]>::first_chunk_mut)
                 {
-                    *tokens = SHORTEST_FORMULA;
+                    *tokens = PLACEHOLDER_FORMULA;
                 }
             }
             SHARED_LABEL => {
@@ -309,12 +312,12 @@ impl SheetScan<'_> {
 
     /// Counts and rewrites the records of the sheet that starts at `offset`, and returns the offset
     /// of its end.
-    fn prepare_sheet(&mut self, stream: &mut [u8], mut offset: usize) -> Decoding<usize> {
+    fn prepare_sheet(&mut self, stream: &mut [u8], mut offset: usize) -> XlsResult<usize> {
         // A chart on a sheet is a nested substream, which has no cells and is skipped.
         let mut depth = 0;
-        while let Some(record) = Record::at(stream, offset)? {
+        while let Some(record) = XlsRecord::read_at(stream, offset)? {
             offset = record.body.end;
-            match record.kind {
+            match record.record_type {
                 START_OF_SUBSTREAM => depth += 1,
                 END_OF_SUBSTREAM if depth <= 1 => break,
                 END_OF_SUBSTREAM => depth -= 1,
@@ -328,7 +331,7 @@ impl SheetScan<'_> {
 
 /// Extracts the stream of records from a compound file. The stream is called `Workbook`, or `Book`
 /// in Excel 5 and 95.
-fn workbook_stream(file: &[u8]) -> Decoding<Vec<u8>> {
+fn read_workbook_stream(file: &[u8]) -> XlsResult<Vec<u8>> {
     let mut compound = CompoundFile::open(Cursor::new(file))?;
     if compound.is_stream("EncryptedPackage") {
         return Err("it is protected by a password".into());
@@ -345,7 +348,7 @@ fn workbook_stream(file: &[u8]) -> Decoding<Vec<u8>> {
 }
 
 /// Returns the bytes of a new compound file that holds `stream` as its workbook.
-fn compound_file(stream: &[u8]) -> Decoding<Vec<u8>> {
+fn write_compound_file(stream: &[u8]) -> XlsResult<Vec<u8>> {
     let mut compound = CompoundFile::create(Cursor::new(Vec::new()))?;
     let mut writer = compound.create_stream("Workbook")?;
     writer.write_all(stream)?;
@@ -356,19 +359,19 @@ fn compound_file(stream: &[u8]) -> Decoding<Vec<u8>> {
 
 /// Measures a workbook, finds its percentage cells and removes its formulas, in time proportional
 /// to its size.
-pub fn prepare(file: &[u8]) -> Decoding<PreparedXls> {
-    let mut stream = workbook_stream(file)?;
-    let globals = Globals::prepare(&mut stream)?;
+pub fn prepare(file: &[u8]) -> XlsResult<PreparedXls> {
+    let mut stream = read_workbook_stream(file)?;
+    let globals = WorkbookGlobals::prepare(&mut stream)?;
     let mut scan = SheetScan {
         globals: &globals,
         size: ExpandedSize::default(),
         percent_cells: Vec::new(),
     };
-    let mut order: Vec<usize> = (0..globals.sheet_offsets.len()).collect();
-    order.sort_by_key(|&sheet| globals.sheet_offsets[sheet]);
-    let mut percent_cells = vec![Vec::new(); order.len()];
+    let mut sheets_by_offset: Vec<usize> = (0..globals.sheet_offsets.len()).collect();
+    sheets_by_offset.sort_by_key(|&sheet| globals.sheet_offsets[sheet]);
+    let mut percent_cells = vec![Vec::new(); sheets_by_offset.len()];
     let mut end = globals.end;
-    for sheet in order {
+    for sheet in sheets_by_offset {
         let offset = globals.sheet_offsets[sheet];
         // Overlapping sheets are rejected, since their shared records would be decoded once for
         // each sheet.
@@ -379,7 +382,7 @@ pub fn prepare(file: &[u8]) -> Decoding<PreparedXls> {
         percent_cells[sheet] = std::mem::take(&mut scan.percent_cells);
     }
     Ok(PreparedXls {
-        file: compound_file(&stream)?,
+        file: write_compound_file(&stream)?,
         size: scan.size,
         percent_cells,
     })

@@ -10,10 +10,10 @@ use quick_xml::Reader;
 use quick_xml::events::Event;
 use zip::ZipArchive;
 
-use super::allowance::ExpandedSize;
-use super::percent::{CellStyles, Position};
+use super::expansion_limits::ExpandedSize;
+use super::percent::{CellPosition, CellStyles};
 
-type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type XlsbResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// The record type that starts a row.
 const ROW: u32 = 0;
@@ -32,31 +32,31 @@ const EXTERNAL_SHEET_NAMES: u32 = 359;
 const SHEET_REFERENCES: u32 = 362;
 const START_OF_CELL_STYLES: u32 = 617;
 /// The mask of a cell's style index, which shares four bytes with some flags.
-const STYLE_BITS: u32 = 0x00ff_ffff;
+const STYLE_INDEX_MASK: u32 = 0x00ff_ffff;
 /// The size of the shortest formula token that refers to a name or a sheet.
-const REFERENCE_BYTES: usize = 5;
-const CORRUPT: &str = "it is corrupt";
+const MIN_REFERENCE_TOKEN_BYTES: usize = 5;
+const CORRUPT_MESSAGE: &str = "it is corrupt";
 
 /// A cursor over the unread bytes of a part or a record.
-struct Fields<'a>(&'a [u8]);
+struct XlsbCursor<'a>(&'a [u8]);
 
-impl<'a> Fields<'a> {
-    fn take(&mut self, count: usize) -> Decoding<&'a [u8]> {
-        Ok(self.0.split_off(..count).ok_or(CORRUPT)?)
+impl<'a> XlsbCursor<'a> {
+    fn take(&mut self, count: usize) -> XlsbResult<&'a [u8]> {
+        Ok(self.0.split_off(..count).ok_or(CORRUPT_MESSAGE)?)
     }
 
-    fn u16(&mut self) -> Decoding<u16> {
+    fn read_u16(&mut self) -> XlsbResult<u16> {
         Ok(u16::from_le_bytes(self.take(2)?.try_into()?))
     }
 
-    fn u32(&mut self) -> Decoding<u32> {
+    fn read_u32(&mut self) -> XlsbResult<u32> {
         Ok(u32::from_le_bytes(self.take(4)?.try_into()?))
     }
 
     /// Reads a UTF-16 string that is preceded by its length. The length `u32::MAX` marks a null
     /// string, which is read as empty.
-    fn text(&mut self) -> Decoding<String> {
-        let bytes = match self.u32()? {
+    fn read_string(&mut self) -> XlsbResult<String> {
+        let bytes = match self.read_u32()? {
             u32::MAX => &[],
             length => self.take(2 * length as usize)?,
         };
@@ -66,7 +66,7 @@ impl<'a> Fields<'a> {
 
     /// Reads a variable-length integer of up to four bytes. Each byte holds seven bits, and its
     /// high bit says that another follows.
-    fn variable_length_number(&mut self) -> Decoding<u32> {
+    fn read_varint(&mut self) -> XlsbResult<u32> {
         let mut number = 0;
         for shift in [0, 7, 14, 21] {
             let byte = self.take(1)?[0];
@@ -79,23 +79,23 @@ impl<'a> Fields<'a> {
     }
 
     /// Reads the type and the body of the next record, or returns `None` at the end.
-    fn record(&mut self) -> Decoding<Option<(u32, Self)>> {
+    fn read_record(&mut self) -> XlsbResult<Option<(u32, Self)>> {
         if self.0.is_empty() {
             return Ok(None);
         }
-        let kind = self.variable_length_number()?;
-        let length = self.variable_length_number()?;
-        Ok(Some((kind, Self(self.take(length as usize)?))))
+        let record_type = self.read_varint()?;
+        let length = self.read_varint()?;
+        Ok(Some((record_type, Self(self.take(length as usize)?))))
     }
 }
 
 /// The zip archive of an xlsb workbook.
-struct Package<'a>(ZipArchive<Cursor<&'a [u8]>>);
+struct XlsbPackage<'a>(ZipArchive<Cursor<&'a [u8]>>);
 
-impl Package<'_> {
+impl XlsbPackage<'_> {
     /// Returns the bytes of the part at `path` below `xl/`, or no bytes if the workbook lacks that
     /// part.
-    fn part(&mut self, path: &str) -> Decoding<Vec<u8>> {
+    fn read_part(&mut self, path: &str) -> XlsbResult<Vec<u8>> {
         let mut bytes = Vec::new();
         let path = format!("xl/{path}");
         for index in 0..self.0.len() {
@@ -112,20 +112,20 @@ impl Package<'_> {
         Ok(bytes)
     }
 
-    fn styles(&mut self) -> Decoding<CellStyles> {
-        let part = self.part("styles.bin")?;
-        let mut records = Fields(&part);
+    fn read_styles(&mut self) -> XlsbResult<CellStyles> {
+        let part = self.read_part("styles.bin")?;
+        let mut records = XlsbCursor(&part);
         let mut styles = CellStyles::default();
         // The named styles come first and have the same record type. They are skipped, since no
         // cell refers to them.
         let mut are_cell_styles = false;
-        while let Some((kind, mut body)) = records.record()? {
-            match kind {
-                NUMBER_FORMAT => styles.add_format(body.u16()?, &body.text()?),
+        while let Some((record_type, mut body)) = records.read_record()? {
+            match record_type {
+                NUMBER_FORMAT => styles.add_format(body.read_u16()?, &body.read_string()?),
                 START_OF_CELL_STYLES => are_cell_styles = true,
                 STYLE if are_cell_styles => {
-                    let _parent_style = body.u16()?;
-                    styles.add_style(body.u16()?);
+                    let _parent_style = body.read_u16()?;
+                    styles.add_style(body.read_u16()?);
                 }
                 _ => {}
             }
@@ -135,7 +135,7 @@ impl Package<'_> {
 
     /// Returns the length in bytes of the longest sheet name in any workbook that this one links
     /// to.
-    fn longest_external_name(&mut self) -> Decoding<usize> {
+    fn longest_external_name(&mut self) -> XlsbResult<usize> {
         let mut longest = 0;
         for index in 0..self.0.len() {
             let mut link = self.0.by_index(index)?;
@@ -145,11 +145,11 @@ impl Package<'_> {
             }
             let mut part = Vec::new();
             link.read_to_end(&mut part)?;
-            let mut records = Fields(&part);
-            while let Some((kind, mut body)) = records.record()? {
-                if kind == EXTERNAL_SHEET_NAMES {
-                    for _ in 0..body.u32()? {
-                        longest = longest.max(body.text()?.len());
+            let mut records = XlsbCursor(&part);
+            while let Some((record_type, mut body)) = records.read_record()? {
+                if record_type == EXTERNAL_SHEET_NAMES {
+                    for _ in 0..body.read_u32()? {
+                        longest = longest.max(body.read_string()?.len());
                     }
                 }
             }
@@ -159,36 +159,38 @@ impl Package<'_> {
 
     /// Returns the identifier of the relationship that links the workbook to the part of the sheet
     /// called `sheet`.
-    fn relationship(&mut self, sheet: &str) -> Decoding<String> {
-        let part = self.part("workbook.bin")?;
-        let mut records = Fields(&part);
-        while let Some((kind, mut body)) = records.record()? {
-            if kind == SHEET {
+    fn sheet_relationship_id(&mut self, sheet: &str) -> XlsbResult<String> {
+        let part = self.read_part("workbook.bin")?;
+        let mut records = XlsbCursor(&part);
+        while let Some((record_type, mut body)) = records.read_record()? {
+            if record_type == SHEET {
                 let _visibility_and_number = body.take(8)?;
-                let relationship = body.text()?;
-                if body.text()? == sheet {
+                let relationship = body.read_string()?;
+                if body.read_string()? == sheet {
                     return Ok(relationship);
                 }
             }
         }
-        Err(CORRUPT.into())
+        Err(CORRUPT_MESSAGE.into())
     }
 
     /// Returns the bytes of the part that holds the sheet called `name`.
-    fn sheet(&mut self, name: &str) -> Decoding<Vec<u8>> {
-        let wanted = self.relationship(name)?;
-        let relationships = self.part("_rels/workbook.bin.rels")?;
+    fn read_sheet(&mut self, name: &str) -> XlsbResult<Vec<u8>> {
+        let relationship_id = self.sheet_relationship_id(name)?;
+        let relationships = self.read_part("_rels/workbook.bin.rels")?;
         let mut reader = Reader::from_reader(&relationships[..]);
         loop {
             match reader.read_event()? {
                 Event::Start(element) | Event::Empty(element) => {
                     let identifier = element.try_get_attribute("Id")?;
-                    if identifier.is_some_and(|identifier| identifier.value == wanted) {
-                        let target = element.try_get_attribute("Target")?.ok_or(CORRUPT)?;
-                        return self.part(&target.value);
+                    if identifier.is_some_and(|identifier| identifier.value == relationship_id) {
+                        let target = element
+                            .try_get_attribute("Target")?
+                            .ok_or(CORRUPT_MESSAGE)?;
+                        return self.read_part(&target.value);
                     }
                 }
-                Event::Eof => return Err(CORRUPT.into()),
+                Event::Eof => return Err(CORRUPT_MESSAGE.into()),
                 _ => {}
             }
         }
@@ -197,19 +199,19 @@ impl Package<'_> {
 
 /// Returns an upper bound on the text that a workbook's defined names expand to when it is opened.
 /// The decoder writes out the formula of each name, with every name and sheet that it refers to.
-pub fn size_of_names(file: &[u8]) -> Decoding<ExpandedSize> {
-    let mut package = Package(ZipArchive::new(Cursor::new(file))?);
+pub fn expanded_size_of_names(file: &[u8]) -> XlsbResult<ExpandedSize> {
+    let mut package = XlsbPackage(ZipArchive::new(Cursor::new(file))?);
     let mut longest_name = package.longest_external_name()?;
     let mut formula_bytes = 0;
-    let part = package.part("workbook.bin")?;
-    let mut records = Fields(&part);
-    while let Some((kind, mut body)) = records.record()? {
-        match kind {
+    let part = package.read_part("workbook.bin")?;
+    let mut records = XlsbCursor(&part);
+    while let Some((record_type, mut body)) = records.read_record()? {
+        match record_type {
             SHEET => longest_name = longest_name.max(body.0.len()),
             SHEET_REFERENCES => formula_bytes += body.0.len(),
             DEFINED_NAME => {
                 let _flags_and_scope = body.take(9)?;
-                longest_name = longest_name.max(body.text()?.len());
+                longest_name = longest_name.max(body.read_string()?.len());
                 formula_bytes += body.0.len();
             }
             _ => {}
@@ -217,33 +219,33 @@ pub fn size_of_names(file: &[u8]) -> Decoding<ExpandedSize> {
     }
     Ok(ExpandedSize {
         cells: 0,
-        text_bytes: (formula_bytes / REFERENCE_BYTES) as u64 * longest_name as u64,
+        text_bytes: (formula_bytes / MIN_REFERENCE_TOKEN_BYTES) as u64 * longest_name as u64,
     })
 }
 
 /// Returns the positions of the cells in the sheet called `sheet` that are formatted as
 /// percentages.
-pub fn percent_cells(file: &[u8], sheet: &str) -> Decoding<Vec<Position>> {
-    let mut package = Package(ZipArchive::new(Cursor::new(file))?);
-    let styles = package.styles()?;
-    let part = package.sheet(sheet)?;
-    let mut records = Fields(&part);
+pub fn percent_cells(file: &[u8], sheet: &str) -> XlsbResult<Vec<CellPosition>> {
+    let mut package = XlsbPackage(ZipArchive::new(Cursor::new(file))?);
+    let styles = package.read_styles()?;
+    let part = package.read_sheet(sheet)?;
+    let mut records = XlsbCursor(&part);
     let mut cells = Vec::new();
     let mut row = 0;
     let mut next_column: u32 = 0;
-    while let Some((kind, mut body)) = records.record()? {
-        let column = match kind {
+    while let Some((record_type, mut body)) = records.read_record()? {
+        let column = match record_type {
             ROW => {
-                row = body.u32()?;
+                row = body.read_u32()?;
                 next_column = 0;
                 continue;
             }
-            FIRST_CELL..=LAST_CELL => body.u32()?,
+            FIRST_CELL..=LAST_CELL => body.read_u32()?,
             FIRST_SHORT_CELL..=LAST_SHORT_CELL => next_column,
             _ => continue,
         };
         next_column = column.saturating_add(1);
-        if styles.is_percent((body.u32()? & STYLE_BITS) as usize) {
+        if styles.is_percent((body.read_u32()? & STYLE_INDEX_MASK) as usize) {
             cells.push((row, column));
         }
     }

@@ -8,27 +8,27 @@ use quick_xml::Reader;
 use quick_xml::events::Event;
 use zip::ZipArchive;
 
-use super::allowance::ExpandedSize;
-use super::percent::{self, Position};
+use super::expansion_limits::ExpandedSize;
+use super::percent::{self, CellPosition};
 
-type Decoding<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type XlsxResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// Returns an upper bound on the bytes that the styles in one XML part take once decoded. The
 /// decoder copies the code of a number format and the name of a font into every style that uses
 /// them.
-fn bytes_of_styles(part: impl BufRead) -> Decoding<u64> {
+fn max_style_bytes(part: impl BufRead) -> XlsxResult<u64> {
     let mut reader = Reader::from_reader(part);
     reader.config_mut().check_end_names = false;
-    let mut styles = 0;
+    let mut style_count = 0;
     let mut longest_text = 0;
     let mut are_cell_styles = false;
     let mut buffer = Vec::new();
     loop {
         match reader.read_event_into(&mut buffer)? {
-            Event::Eof => return Ok(styles * (size_of::<Style>() + 2 * longest_text) as u64),
+            Event::Eof => return Ok(style_count * (size_of::<Style>() + 2 * longest_text) as u64),
             Event::Start(element) | Event::Empty(element) => match element.local_name().as_ref() {
                 "cellXfs" => are_cell_styles = true,
-                "xf" if are_cell_styles => styles += 1,
+                "xf" if are_cell_styles => style_count += 1,
                 "numFmt" | "name" | "rFont" => longest_text = longest_text.max(element.len()),
                 _ => {}
             },
@@ -40,7 +40,7 @@ fn bytes_of_styles(part: impl BufRead) -> Decoding<u64> {
 
 /// Returns an upper bound on the memory that a workbook's styles expand to when it is opened,
 /// counted as text.
-pub fn size_of_styles(file: &[u8]) -> Decoding<ExpandedSize> {
+pub fn expanded_size_of_styles(file: &[u8]) -> XlsxResult<ExpandedSize> {
     let mut archive = ZipArchive::new(Cursor::new(file))?;
     let mut size = ExpandedSize::default();
     for index in 0..archive.len() {
@@ -50,7 +50,7 @@ pub fn size_of_styles(file: &[u8]) -> Decoding<ExpandedSize> {
             .to_ascii_lowercase()
             .ends_with(b"styles.xml")
         {
-            size.text_bytes = size.text_bytes.max(bytes_of_styles(BufReader::new(part))?);
+            size.text_bytes = size.text_bytes.max(max_style_bytes(BufReader::new(part))?);
         }
     }
     Ok(size)
@@ -59,7 +59,10 @@ pub fn size_of_styles(file: &[u8]) -> Decoding<ExpandedSize> {
 /// Returns the positions of the cells in the sheet called `sheet` that are formatted as
 /// percentages. This takes a second pass over the sheet, because the decoder gives a cell's formula
 /// or its style, but not both.
-pub fn percent_cells(book: &mut Xlsx<impl Read + Seek>, sheet: &str) -> Decoding<Vec<Position>> {
+pub fn percent_cells(
+    book: &mut Xlsx<impl Read + Seek>,
+    sheet: &str,
+) -> XlsxResult<Vec<CellPosition>> {
     let mut reader = book.worksheet_cells_reader(sheet)?;
     let mut is_percent_style = Vec::new();
     for style in reader.styles() {

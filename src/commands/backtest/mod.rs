@@ -3,30 +3,30 @@
 //! A backtest forecasts from each of a sequence of past *origins*, with the data up to that origin,
 //! and scores the forecasts against what was observed.
 
-mod findings;
-mod study;
+mod job;
+mod metadata;
 
 use std::path::Path;
 use std::time::Instant;
 
+pub use job::BacktestJob;
 use serde_json::json;
-pub use study::Study;
 
-use super::output::{Output, whereabouts};
-use super::reservation::other_kind;
-use super::watch::BacktestWatcher;
+use super::observers::BacktestObserver;
+use super::output::{Output, results_location_line};
+use super::top_folder_lock::check_conflicting_results;
 use crate::config::Config;
 use crate::exit_code;
 use crate::report::Console;
-use crate::report::backtest::{page, words};
-use crate::store::tables::{self, Tested};
+use crate::report::backtest::{forecast_evaluation, page};
+use crate::store::tables::{self, BacktestedModel};
 use crate::store::{
-    BACKTEST, BacktestInfo, BacktestTables, Claim, FolderKind, Memory, Policy, Results, Sink,
-    export,
+    BACKTEST, BacktestInfo, BacktestTables, FolderClaim, FolderKind, MemorySink, OutputSink,
+    OverwritePolicy, StoredResults, export,
 };
 use tractable_core::error::{Error, Result};
-use tractable_engine::inference::backtest::scores::Contender;
-use tractable_engine::inference::backtest::{Record, backtest};
+use tractable_engine::inference::backtest::model_scores::NamedRecord;
+use tractable_engine::inference::backtest::{BacktestRecord, backtest};
 use tractable_readers::process::interrupt;
 
 /// The subfolder of `output.dir` that receives a backtest by default. A subfolder is used because a
@@ -35,55 +35,62 @@ pub const DEFAULT_FOLDER: &str = "backtest";
 
 /// Builds the tables of a backtest from `records`, which has one entry for each model of the job.
 /// Models that have no posterior are left out.
-fn tabulate(study: &Study, records: &[Record]) -> BacktestTables {
-    let mut models = Vec::new();
-    for ((subject, labels), record) in study.subjects.iter().zip(&study.labels).zip(records) {
+fn build_tables(job: &BacktestJob, records: &[BacktestRecord]) -> BacktestTables {
+    let mut scored_models = Vec::new();
+    for ((model, labels), record) in job.models.iter().zip(&job.series_labels).zip(records) {
         if record.no_posterior.is_none() {
-            let problem = &subject.whole;
-            let contender = Contender {
+            let problem = &model.full_problem;
+            let forecasts = NamedRecord {
                 name: &problem.name,
-                labels: labels.clone(),
+                series_labels: labels.clone(),
                 record,
             };
-            models.push(Tested { contender, problem });
+            scored_models.push(BacktestedModel {
+                results: forecasts,
+                problem,
+            });
         }
     }
-    tables::backtest(models, &study.plan)
+    tables::backtest_tables(scored_models, &job.plan)
 }
 
 /// Runs the backtest, continuing from any checkpoint in `sink`, and writes its tables and page to
 /// `sink`. Returns the entries of the manifest `backtest.json`, or an error if no model has a
 /// posterior.
-fn fill(study: &Study, folder: &dyn Sink, console: &Console) -> Result<BacktestInfo> {
-    let began = Instant::now();
-    let watcher = BacktestWatcher {
+fn backtest_and_write(
+    job: &BacktestJob,
+    sink: &dyn OutputSink,
+    console: &Console,
+) -> Result<BacktestInfo> {
+    let start_time = Instant::now();
+    let observer = BacktestObserver {
         console,
-        bar: console.counter("origins", study.subjects.len() * study.plan.origins()),
-        sink: folder,
+        bar: console.counter_bar("origins", job.models.len() * job.plan.origin_count()),
+        sink,
     };
-    let records = backtest(&study.subjects, &study.plan, folder.checkpoint()?, &watcher)?;
-    let info = findings::describe(study, &records, began.elapsed().as_secs_f64());
+    let records = backtest(&job.models, &job.plan, sink.load_checkpoint()?, &observer)?;
+    let info = metadata::build_backtest_info(job, &records, start_time.elapsed().as_secs_f64());
     if info.no_posterior.len() == records.len() {
         return Err(Error::NoPosterior(info.no_posterior.join(". ")));
     }
-    let tables = tabulate(study, &records);
+    let tables = build_tables(job, &records);
     drop(records);
-    folder.write_text("report.html", &page::render(&info, &tables)?)?;
-    tables.write(folder)?;
+    sink.write_text("report.html", &page::render(&info, &tables)?)?;
+    tables.write(sink)?;
     interrupt::check()?;
     Ok(info)
 }
 
 /// Runs a backtest and writes its results to `dir`. If `dir` already holds the same finished
 /// backtest, its manifest entries are returned without fitting, unless `policy` forces a new one.
-pub fn run_into(
-    study: &Study,
+pub fn run_into_folder(
+    job: &BacktestJob,
     dir: &Path,
-    policy: Policy,
+    policy: OverwritePolicy,
     console: &Console,
 ) -> Result<BacktestInfo> {
-    console.remarks(&study.remarks);
-    let Claim::Open(folder) = BACKTEST.claim(dir, &study.fingerprint(), policy)? else {
+    console.remarks(&job.remarks);
+    let FolderClaim::Writable(folder) = BACKTEST.claim(dir, &job.fingerprint(), policy)? else {
         console.notice(format!(
             "{} already holds this backtest; --force makes it again",
             dir.display()
@@ -91,41 +98,51 @@ pub fn run_into(
         return BacktestInfo::read(dir, &BACKTEST.open(dir)?);
     };
     console.remarks(&folder.remarks());
-    let filled = fill(study, &folder, console);
-    if let Err(Error::Input(_) | Error::NoPosterior(_)) = filled {
+    let result = backtest_and_write(job, &folder, console);
+    if let Err(Error::Input(_) | Error::NoPosterior(_)) = result {
         folder.discard_checkpoint();
     }
-    let info = filled?;
+    let info = result?;
     folder.commit(info.details(), Default::default())?;
     Ok(info)
 }
 
 /// Backtests the models of a configuration on its one data set, writes the results to `dir` and
 /// summarises them. The output has a failing exit code if any model has no posterior.
-pub fn run(config: &Config, dir: &Path, policy: Policy, console: &Console) -> Result<Output> {
-    other_kind(dir, FolderKind::Backtest, policy)?;
-    let study = Study::new(config, &|_, request| tractable_readers::load(request))?;
-    let info = run_into(&study, dir, policy, console)?;
+pub fn run(
+    config: &Config,
+    dir: &Path,
+    policy: OverwritePolicy,
+    console: &Console,
+) -> Result<Output> {
+    check_conflicting_results(dir, FolderKind::Backtest, policy)?;
+    let job = BacktestJob::new(config, &|_, request| tractable_readers::load(request))?;
+    let info = run_into_folder(&job, dir, policy, console)?;
     Ok(Output {
-        failure: (!info.no_posterior.is_empty()).then_some(exit_code::UNRELIABLE),
-        ..summarise(&info, dir, console)?
+        failure_code: (!info.no_posterior.is_empty()).then_some(exit_code::UNRELIABLE_RESULTS),
+        ..summarise_folder(&info, dir, console)?
     })
 }
 
 /// Backtests the models of a configuration on its one data set, and returns the results in memory
 /// instead of writing them to disk.
-pub fn in_memory(config: &Config, console: &Console) -> Result<(Output, Results)> {
-    let study = Study::new(config, &|_, request| tractable_readers::load(request))?;
-    console.remarks(&study.remarks);
-    let memory = Memory::default();
-    let info = fill(&study, &memory, console)?;
+pub fn in_memory(config: &Config, console: &Console) -> Result<(Output, StoredResults)> {
+    let job = BacktestJob::new(config, &|_, request| tractable_readers::load(request))?;
+    console.remarks(&job.remarks);
+    let memory = MemorySink::default();
+    let info = backtest_and_write(&job, &memory, console)?;
     let files = memory.files();
-    let output = present(&info, &BacktestTables::of(&files)?, Path::new(""), console)?;
+    let output = build_output(
+        &info,
+        &BacktestTables::from_files(&files)?,
+        Path::new(""),
+        console,
+    )?;
     Ok((
         output,
-        Results {
-            contents: &BACKTEST,
-            fingerprint: study.fingerprint(),
+        StoredResults {
+            layout: &BACKTEST,
+            fingerprint: job.fingerprint(),
             details: info.details(),
             files,
         },
@@ -135,7 +152,7 @@ pub fn in_memory(config: &Config, console: &Console) -> Result<(Output, Results)
 /// Summarises the backtest that is stored in `dir`: its scores, its tests and the verdict on each
 /// model.
 pub fn summary(dir: &Path, console: &Console) -> Result<Output> {
-    summarise(
+    summarise_folder(
         &BacktestInfo::read(dir, &BACKTEST.open(dir)?)?,
         dir,
         console,
@@ -143,15 +160,15 @@ pub fn summary(dir: &Path, console: &Console) -> Result<Output> {
 }
 
 /// Reads the tables in `dir` and summarises them, with a warning if an export of them is stale.
-fn summarise(info: &BacktestInfo, dir: &Path, console: &Console) -> Result<Output> {
-    let output = present(info, &BacktestTables::read(dir)?, dir, console)?;
+fn summarise_folder(info: &BacktestInfo, dir: &Path, console: &Console) -> Result<Output> {
+    let output = build_output(info, &BacktestTables::read(dir)?, dir, console)?;
     console.remarks(export::stale_warning(&BACKTEST, dir).as_slice());
     Ok(output)
 }
 
 /// Prints the backtest's notices and warnings, and returns its summary as text and as JSON. `dir`
 /// is empty for results in memory.
-fn present(
+fn build_output(
     info: &BacktestInfo,
     tables: &BacktestTables,
     dir: &Path,
@@ -160,13 +177,13 @@ fn present(
     console.warnings(&info.warnings);
     console.warnings(&info.no_posterior);
     console.notices(&info.notices);
-    let verdicts = words::verdicts(info, tables)?;
+    let verdicts = forecast_evaluation::model_verdicts(info, tables)?;
     let text = format!(
         "{}\n{}",
-        words::summary(info, tables, &verdicts)?,
-        whereabouts(dir)
+        forecast_evaluation::format_summary(info, tables, &verdicts)?,
+        results_location_line(dir)
     );
-    let by_model = verdicts
+    let verdicts_by_model = verdicts
         .into_iter()
         .map(|verdict| (verdict.model, verdict.lines));
     let json = json!({
@@ -174,7 +191,7 @@ fn present(
         "level": info.level,
         "scores": tables.scores.json(),
         "risk_tests": tables.risk_tests.json(),
-        "verdicts": serde_json::Value::from_iter(by_model),
+        "verdicts": serde_json::Value::from_iter(verdicts_by_model),
         "fits": tables.fits.len(),
         "converged": info.converged,
         "no_posterior": info.no_posterior,

@@ -4,48 +4,48 @@
 //! seasonal terms, models and a forecast. The user's flags override any of these. The proposal is
 //! checked against the data before it is written, and an existing file is never overwritten.
 
-mod calendar;
-mod choices;
+mod calendar_settings;
 mod classify;
-mod columns;
-mod content;
-mod document;
-mod model;
+mod column_content;
+mod column_selection;
+mod column_statistics;
+mod keywords;
+mod model_selection;
 mod propose;
-mod season;
-mod spacing;
-mod statistics;
-mod storage;
-mod transform;
-mod vocabulary;
+mod proposed_config;
+mod row_spacing;
+mod seasonality;
+mod state_path_limit;
+mod transform_selection;
+mod user_settings;
 
 use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
-use self::choices::Choices;
-use self::document::{Line, Proposal};
 use self::propose::propose;
+use self::proposed_config::{ConfigLine, ProposedConfig};
+use self::user_settings::InitUserSettings;
 use super::job::Job;
 use super::output::Output;
 use super::panel;
-use crate::config::{self, Config, Source};
+use crate::config::{self, Config, ConfigSource};
 use crate::report::Console;
-use crate::store::plain_name;
+use crate::store::slugify;
 use tractable_core::error::{self, Error, Result, refuse};
 use tractable_core::remark::Remark;
 use tractable_core::text;
 use tractable_engine::models;
-use tractable_readers::{Request, Survey};
+use tractable_readers::{FileProfile, Request};
 
 /// The name that error messages give the proposed configuration, which has no file yet.
-const PROPOSAL: &str = "the proposed configuration";
+const PROPOSAL_SOURCE_NAME: &str = "the proposed configuration";
 
 /// Returns the default path of the configuration: the stem of the data file's name with `.toml`,
 /// reduced to characters that need no quoting in a shell.
-fn default_target(file: &Path) -> PathBuf {
-    let stem = plain_name(
+fn default_config_path(file: &Path) -> PathBuf {
+    let stem = slugify(
         &file.file_stem().unwrap_or_default().to_string_lossy(),
         |c| c.is_alphanumeric() || *c == '-',
     );
@@ -57,14 +57,14 @@ fn default_target(file: &Path) -> PathBuf {
 
 /// Returns the `data.path` line. It gives the path of `file` as the user wrote it if `config_path`
 /// is a bare file name, and as an absolute path otherwise.
-fn path_line(file: &Path, target: &Path) -> Result<Line> {
-    let is_here = target
+fn data_path_line(file: &Path, config_path: &Path) -> Result<ConfigLine> {
+    let is_in_working_folder = config_path
         .parent()
         .is_none_or(|parent| parent.as_os_str().is_empty());
-    let path = if is_here {
+    let path = if is_in_working_folder {
         file.to_path_buf()
     } else {
-        std::path::absolute(file).map_err(|cause| error::reading(file, cause))?
+        std::path::absolute(file).map_err(|cause| error::cannot_read(file, cause))?
     };
     let Some(path) = path.to_str() else {
         refuse!(
@@ -72,25 +72,32 @@ fn path_line(file: &Path, target: &Path) -> Result<Line> {
             file.display()
         )
     };
-    Ok(Line::new("data", "path", json!(path), ""))
+    Ok(ConfigLine::new("data", "path", json!(path), ""))
 }
 
 /// Renders the proposal and parses it, as the other commands will when they read it from
 /// `config_path`.
-fn parsed(proposal: &Proposal, target: &Path) -> Result<Config> {
-    Config::new(Source::parse(&proposal.render(""), PROPOSAL)?, target)
+fn parse_proposal(proposal: &ProposedConfig, config_path: &Path) -> Result<Config> {
+    Config::new(
+        ConfigSource::parse(&proposal.render(""), PROPOSAL_SOURCE_NAME)?,
+        config_path,
+    )
 }
 
 /// If the proposed model is a VAR, adds the options that its transformed series suggest and that
 /// are not yet set. `heavy_tailed` says for each series whether large shocks are a normal part of
 /// it rather than outliers.
-fn advise_system(proposal: &mut Proposal, heavy_tailed: &[bool], target: &Path) -> Result<()> {
-    let config = parsed(proposal, target)?;
+fn add_var_options(
+    proposal: &mut ProposedConfig,
+    heavy_tailed: &[bool],
+    config_path: &Path,
+) -> Result<()> {
+    let config = parse_proposal(proposal, config_path)?;
     let model = &config.models[0];
     if !model.kind.multivariate || config.panel.is_some() {
         return Ok(());
     }
-    let job = Job::all(&config, "init")?.remove(0);
+    let job = Job::for_all_models(&config, "init")?.remove(0);
     let chosen_lags = model
         .section
         .raw("lags")
@@ -99,12 +106,13 @@ fn advise_system(proposal: &mut Proposal, heavy_tailed: &[bool], target: &Path) 
         .problem
         .model
         .autoregression()
-        .is_some_and(|system| system.is_minnesota());
-    for suggestion in models::suggestions_for_system(&job.problem.data, chosen_lags, heavy_tailed) {
+        .is_some_and(|var| var.is_minnesota());
+    for suggestion in models::recommended_var_options(&job.problem.data, chosen_lags, heavy_tailed)
+    {
         if model.section.raw(suggestion.key).is_none()
             && (is_minnesota || suggestion.key != "own_lag")
         {
-            proposal.lines.push(Line::new(
+            proposal.lines.push(ConfigLine::new(
                 "model",
                 suggestion.key,
                 suggestion.value,
@@ -116,68 +124,70 @@ fn advise_system(proposal: &mut Proposal, heavy_tailed: &[bool], target: &Path) 
 }
 
 /// The jobs that a proposed configuration would run.
-struct Fits {
+struct ProposedJobs {
     /// One job for each model. For a panel, this is the job of the first model on the first series
     /// that can be fitted.
     jobs: Vec<Job>,
     /// The number of series in a panel, or 1 for a single data set.
-    series: usize,
+    series_count: usize,
     /// The notices and warnings to show the user.
     remarks: Vec<Remark>,
 }
 
 /// Reads the data and builds the models, as `check` does, so that `init` does not write a
 /// configuration that fails to load. For a panel, series that cannot be fitted give a warning.
-fn checked(config: &Config) -> Result<Fits> {
+fn build_jobs(config: &Config) -> Result<ProposedJobs> {
     if config.panel.is_none() {
-        let jobs = Job::all(config, "init")?;
-        return Ok(Fits {
+        let jobs = Job::for_all_models(config, "init")?;
+        return Ok(ProposedJobs {
             remarks: jobs[0].all_remarks(),
             jobs,
-            series: 1,
+            series_count: 1,
         });
     }
     let inspection = panel::inspect(config, &config.models[0])?;
-    let mut remarks = inspection.first.all_remarks();
-    if let Some((name, reason)) = inspection.refused.first_key_value() {
+    let mut remarks = inspection.first_job.all_remarks();
+    if let Some((name, reason)) = inspection.errors.first_key_value() {
         remarks.push(Remark::Warning(format!(
             "{} of the {} series cannot be fitted with these settings, and `run` will fit only the \
              others. `tractable check` lists them. The first is {}: {reason}",
-            inspection.refused.len(),
-            inspection.count,
+            inspection.errors.len(),
+            inspection.series_count,
             text::quoted(name)
         )));
     }
-    Ok(Fits {
-        jobs: vec![inspection.first],
-        series: inspection.count,
+    Ok(ProposedJobs {
+        jobs: vec![inspection.first_job],
+        series_count: inspection.series_count,
         remarks,
     })
 }
 
 /// Returns the error for a configuration file that already exists.
-fn exists(target: &Path) -> Error {
+fn file_exists_error(config_path: &Path) -> Error {
     Error::Input(format!(
         "{} exists, and is never overwritten. Remove it, or choose another name with --out",
-        target.display()
+        config_path.display()
     ))
 }
 
 /// Writes `text` to a new file at `config_path`. An existing file is never overwritten, and the new
 /// file is removed if writing fails.
-fn create(target: &Path, text: &str) -> Result<()> {
+fn write_new_file(config_path: &Path, text: &str) -> Result<()> {
     let mut file = match std::fs::OpenOptions::new()
         .write(true)
         .create_new(true)
-        .open(target)
+        .open(config_path)
     {
         Ok(file) => file,
-        Err(cause) if cause.kind() == ErrorKind::AlreadyExists => return Err(exists(target)),
-        Err(cause) => return Err(error::writing(target, cause)),
+        Err(cause) if cause.kind() == ErrorKind::AlreadyExists => {
+            return Err(file_exists_error(config_path));
+        }
+        Err(cause) => return Err(error::cannot_write(config_path, cause)),
     };
     if let Err(cause) = file.write_all(text.as_bytes()) {
-        let _ = std::fs::remove_file(target);
-        return Err(error::writing(target, cause));
+        let _ = std::fs::remove_file(config_path);
+        return Err(error::cannot_write(config_path, cause));
     }
     Ok(())
 }
@@ -187,25 +197,29 @@ fn create(target: &Path, text: &str) -> Result<()> {
 /// `--y` splits its value at commas, but a label such as `M,PC,BE` contains them. So if reading
 /// fails, the names are joined and tried as one label, which on success is recorded in
 /// `user_tables`.
-fn survey(request: Request, takes_all: bool, chosen: &mut Value) -> Result<Survey> {
-    let fault = match Survey::of(&request, takes_all) {
-        Ok(survey) => return Ok(survey),
-        Err(fault) => fault,
+fn profile_file(
+    request: Request,
+    selects_all_columns: bool,
+    user_tables: &mut Value,
+) -> Result<FileProfile> {
+    let error = match FileProfile::from_request(&request, selects_all_columns) {
+        Ok(file_profile) => return Ok(file_profile),
+        Err(error) => error,
     };
     for separator in [",", ", "].into_iter().filter(|_| request.y.len() > 1) {
         let label = request.y.join(separator);
-        if let Ok(survey) = Survey::of(
+        if let Ok(file_profile) = FileProfile::from_request(
             &Request {
                 y: vec![label.clone()],
                 ..request.clone()
             },
             false,
         ) {
-            chosen["data"]["y"] = label.into();
-            return Ok(survey);
+            user_tables["data"]["y"] = label.into();
+            return Ok(file_profile);
         }
     }
-    match fault {
+    match error {
         Error::Input(message) if message.contains("data.") => {
             refuse!("{message}. `init` takes any such key as --set 'data.KEY=VALUE'")
         }
@@ -221,54 +235,64 @@ pub fn run(
     assignments: &[String],
     console: &Console,
 ) -> Result<Output> {
-    let target = out.map_or_else(|| default_target(file), Path::to_path_buf);
-    if target.symlink_metadata().is_ok() {
-        return Err(exists(&target));
+    let config_path = out.map_or_else(|| default_config_path(file), Path::to_path_buf);
+    if config_path.symlink_metadata().is_ok() {
+        return Err(file_exists_error(&config_path));
     }
-    let path_line = path_line(file, &target)?;
+    let path_line = data_path_line(file, &config_path)?;
 
-    let mut source = Source::recorded(Default::default(), "tractable init".into());
+    let mut source = ConfigSource::from_values(Default::default(), "tractable init".into());
     source.set_all(assignments)?;
     let root = source.into_root();
-    root.allow(&config::TABLES)?;
+    root.validate_keys(&config::TABLES)?;
     let data = root.table("data")?;
     let request = Request {
         path: file.into(),
-        ..config::data::request(&data, Path::new(""))?
+        ..config::data::read_request(&data, Path::new(""))?
     };
-    let mut chosen = Value::Object(root.values().clone());
-    let survey = survey(request, config::data::takes_all(&data), &mut chosen)?;
-    let proposed = propose(&survey, Choices::new(chosen));
+    let mut user_tables = Value::Object(root.values().clone());
+    let file_profile = profile_file(
+        request,
+        config::data::selects_all_columns(&data),
+        &mut user_tables,
+    )?;
+    let proposed = propose(&file_profile, InitUserSettings::new(user_tables));
     let mut proposal = proposed.proposal;
-    if !proposal.has_data("path") {
+    if !proposal.has_data_key("path") {
         proposal.lines.insert(0, path_line);
     }
-    advise_system(&mut proposal, &proposed.heavy_tailed, &target)?;
+    add_var_options(&mut proposal, &proposed.heavy_tailed, &config_path)?;
 
-    let config = parsed(&proposal, &target)?;
-    let mut fits = checked(&config)?;
-    if config.paths.is_none() {
-        proposal
-            .lines
-            .extend(storage::limit_paths(&mut fits.jobs, fits.series));
+    let config = parse_proposal(&proposal, &config_path)?;
+    let mut proposed_jobs = build_jobs(&config)?;
+    if config.state_draws.is_none() {
+        proposal.lines.extend(state_path_limit::limit_state_paths(
+            &mut proposed_jobs.jobs,
+            proposed_jobs.series_count,
+        ));
     }
-    let written = proposal.render(&target.file_name().unwrap_or_default().to_string_lossy());
-    console.remarks(&fits.remarks);
-    create(&target, &written)?;
+    let config_text = proposal.render(
+        &config_path
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy(),
+    );
+    console.remarks(&proposed_jobs.remarks);
+    write_new_file(&config_path, &config_text)?;
 
-    let indented: String = written
+    let indented: String = config_text
         .lines()
         .map(|line| format!("  {line}").trim_end().to_string() + "\n")
         .collect();
     let models: Vec<_> = config.models.iter().map(|model| &model.name).collect();
     let json = json!({
-        "path": target.display().to_string(),
-        "configuration": fits.jobs[0].resolved(),
+        "path": config_path.display().to_string(),
+        "configuration": proposed_jobs.jobs[0].resolved_configuration(),
         "models": models,
         "questions": proposal.questions,
     });
     Ok(Output::new(
-        format!("Wrote {}:\n\n{indented}", target.display()),
+        format!("Wrote {}:\n\n{indented}", config_path.display()),
         json,
     ))
 }

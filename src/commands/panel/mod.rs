@@ -5,31 +5,31 @@
 //! *shards* that separate processes fit, after which the `merge` command writes the combined
 //! tables.
 
-pub mod backtests;
-mod member;
+pub mod backtest;
 pub mod merge;
-mod receipt;
-mod stored;
+mod series_outcome;
+mod shard_record;
+mod stored_panel;
 mod summary;
 mod workers;
 
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use self::member::{Member, Product, member_folder};
-use self::receipt::{Receipt, require_own_receipt};
-use self::workers::{Round, member_config};
-use super::job::{Job, aligned};
+use self::series_outcome::{PanelResultKind, SeriesOutcome, series_folder};
+use self::shard_record::{ShardRecord, require_replaceable_record};
+use self::workers::{PanelTask, series_config};
+use super::job::{Job, align_sample_start};
 use super::model_list::ModelList;
 use super::output::Output;
-use super::pipeline;
-use super::reservation::Reservation;
-pub use super::reservation::Shard;
-use crate::config::{Config, FutureFile, ModelChoice};
+use super::run_pipeline;
+pub use super::top_folder_lock::Shard;
+use super::top_folder_lock::TopFolderLock;
+use crate::config::{Config, LazyScenarioFile, ModelConfig};
 use crate::report::Console;
-use crate::store::{FolderKind, Policy, RUN, Stored, folder_name, manifest};
-pub use member::warn;
-pub use stored::StoredPanel;
+use crate::store::{FolderKind, OverwritePolicy, RUN, StoredRun, folder_name, manifest};
+pub use series_outcome::print_series_warnings;
+pub use stored_panel::StoredPanel;
 use tractable_core::error::{Result, refuse};
 use tractable_core::limits;
 use tractable_core::remark::{self, Remark};
@@ -38,41 +38,41 @@ use tractable_readers::{Panel, Request};
 
 /// One model of a configuration with the panel that it is fitted to, from which the job of each
 /// series is built.
-struct Batch<'a> {
+struct PanelModel<'a> {
     config: &'a Config,
-    choice: &'a ModelChoice,
+    model_config: &'a ModelConfig,
     /// The settings with which this model reads the data file.
     request: Request,
     panel: Panel,
     /// The names of all the series of the panel.
-    names: Vec<String>,
+    series_names: Vec<String>,
     /// The reader of the future regressor values, which all the series share.
-    future: FutureFile,
+    scenario_file: LazyScenarioFile,
 }
 
-impl<'a> Batch<'a> {
+impl<'a> PanelModel<'a> {
     /// Opens the panel's data file as the model in `model_config` reads it.
-    fn open(config: &'a Config, choice: &'a ModelChoice) -> Result<Self> {
-        let request = config.request_for(choice)?;
+    fn open(config: &'a Config, model_config: &'a ModelConfig) -> Result<Self> {
+        let request = config.request_for(model_config)?;
         let panel = Panel::open(&request)?;
-        let future = FutureFile::new(&request.format, config.by());
+        let scenario_file = LazyScenarioFile::new(&request.options, config.panel_id_columns());
         Ok(Self {
-            names: panel.names(),
+            series_names: panel.names(),
             config,
-            choice,
+            model_config,
             request,
             panel,
-            future,
+            scenario_file,
         })
     }
 
     /// Builds the job of the series called `name`, and checks that it is within the resource
     /// limits.
-    fn job(&self, name: &str) -> Result<Job> {
+    fn series_job(&self, name: &str) -> Result<Job> {
         let (data, mut notes) = self.panel.load(name, &self.request)?;
-        let config = member_config(self.config, name);
-        let data = aligned(&config, self.choice, data, &mut notes.remarks)?;
-        let job = Job::new(&config, self.choice, data, notes, &self.future)?;
+        let config = series_config(self.config, name);
+        let data = align_sample_start(&config, self.model_config, data, &mut notes.remarks)?;
+        let job = Job::new(&config, self.model_config, data, notes, &self.scenario_file)?;
         job.require_feasible()?;
         Ok(job)
     }
@@ -80,7 +80,7 @@ impl<'a> Batch<'a> {
     /// Returns the job of the first series that can be fitted. If none can, the configuration is
     /// probably at fault, and the error of the first series is returned.
     fn first_job(&self) -> Result<Job> {
-        let mut jobs = self.names.iter().map(|name| self.job(name));
+        let mut jobs = self.series_names.iter().map(|name| self.series_job(name));
         match jobs.next() {
             Some(Ok(job)) => Ok(job),
             Some(Err(error)) => jobs.find_map(Result::ok).ok_or(error),
@@ -95,18 +95,18 @@ impl<'a> Batch<'a> {
     /// each shard, exceeds the limit. It also prints the remarks on the data file and the forecast.
     fn require_feasible(&self, shard: Option<Shard>, console: &Console) -> Result<()> {
         console.remarks(&self.panel.notes.remarks);
-        let shards = shard.map_or(1, |shard| shard.count);
-        let first = self.first_job()?;
-        if let Some(forecast) = &first.forecast {
+        let shard_count = shard.map_or(1, |shard| shard.count);
+        let first_job = self.first_job()?;
+        if let Some(forecast) = &first_job.forecast {
             console.remarks(&forecast.remarks);
         }
-        let bytes = first.output_bytes() * self.names.len() as f64;
-        if bytes / shards as f64 > limits::OUTPUT_BYTES {
+        let bytes = first_job.output_bytes() * self.series_names.len() as f64;
+        if bytes / shard_count as f64 > limits::MAX_OUTPUT_BYTES {
             refuse!(
                 "the panel would take about {}, above the limit of {}. Lower states.draws, or use \
                  --shard",
-                text::bytes(bytes),
-                text::bytes(limits::OUTPUT_BYTES)
+                text::format_bytes(bytes),
+                text::format_bytes(limits::MAX_OUTPUT_BYTES)
             );
         }
         Ok(())
@@ -114,27 +114,34 @@ impl<'a> Batch<'a> {
 
     /// Fits one series into its folder under `dir`. A failure is recorded in the returned outcome,
     /// so that it does not stop the other series.
-    fn fit(&self, name: &str, dir: &Path, policy: Policy, console: &Console) -> Member {
-        let job = match self.job(name) {
+    fn fit_series(
+        &self,
+        name: &str,
+        dir: &Path,
+        policy: OverwritePolicy,
+        console: &Console,
+    ) -> SeriesOutcome {
+        let job = match self.series_job(name) {
             Ok(job) => job,
-            Err(error) => return Member::failed(name, &error, false),
+            Err(error) => return SeriesOutcome::failed(name, &error, false),
         };
-        warn(console, name, &remark::warnings(&job.remarks));
-        let folder = member_folder(dir, name);
-        match pipeline::run_into(&job, &folder, policy, &Console::silent()) {
-            Ok(Stored { info, .. }) => Member {
+        print_series_warnings(console, name, &remark::warnings(&job.remarks));
+        let folder = series_folder(dir, name);
+        match run_pipeline::run_into_folder(&job, &folder, policy, &Console::silent()) {
+            Ok(StoredRun { info, .. }) => SeriesOutcome {
                 name: name.into(),
                 code: 0,
-                warnings: info.other_warnings(),
+                warnings: info.warnings_except_convergence(),
                 message: info.verdict.message,
                 converged: info.verdict.converged,
                 fingerprint: job.fingerprint(),
                 kept: false,
             },
-            Err(error) => Member::failed(
+            Err(error) => SeriesOutcome::failed(
                 name,
                 &error,
-                RUN.foresee(&folder, &job.fingerprint(), policy).is_err(),
+                RUN.check_can_claim(&folder, &job.fingerprint(), policy)
+                    .is_err(),
             ),
         }
     }
@@ -144,59 +151,64 @@ impl<'a> Batch<'a> {
     fn run(
         &self,
         dir: &Path,
-        policy: Policy,
+        policy: OverwritePolicy,
         shard: Option<Shard>,
         console: &Console,
     ) -> Result<Output> {
-        let paths = self.config.paths.unwrap_or(usize::MAX);
-        let round = Round {
-            product: Product::Runs,
-            label: &self.choice.name,
-            names: &self.names,
+        let path_count = self.config.state_draws.unwrap_or(usize::MAX);
+        let task = PanelTask {
+            result_kind: PanelResultKind::Runs,
+            progress_label: &self.model_config.name,
+            series_names: &self.series_names,
             configuration: self
                 .config
-                .resolved(self.choice.section.values().clone(), paths),
-            work: &|name| self.fit(name, dir, policy, console),
+                .resolved(self.model_config.section.values().clone(), path_count),
+            process_series: &|name| self.fit_series(name, dir, policy, console),
         };
-        round.run(dir, policy, shard, console)
+        task.run(dir, policy, shard, console)
     }
 }
 
 /// The result of checking every series of a panel without fitting any.
-pub struct Inspection {
+pub struct PanelInspection {
     /// The job of the first series that can be fitted, without its warnings.
-    pub first: Job,
+    pub first_job: Job,
     /// The number of series in the panel.
-    pub count: usize,
+    pub series_count: usize,
     /// The error message of each series that cannot be fitted, keyed by its name.
-    pub refused: BTreeMap<String, String>,
+    pub errors: BTreeMap<String, String>,
     /// The warnings of each series that can be fitted and has any, keyed by its name.
-    pub suspect: BTreeMap<String, Vec<String>>,
+    pub warnings: BTreeMap<String, Vec<String>>,
 }
 
 /// Reads every series and builds the model in `model_config` on it, without fitting, to collect the
 /// errors and warnings.
-pub fn inspect(config: &Config, choice: &ModelChoice) -> Result<Inspection> {
-    let batch = Batch::open(config, choice)?;
-    let mut first = batch.first_job()?;
-    first.guesses.splice(..0, batch.panel.notes.guesses.clone());
-    first
+pub fn inspect(config: &Config, model_config: &ModelConfig) -> Result<PanelInspection> {
+    let panel_model = PanelModel::open(config, model_config)?;
+    let mut first_job = panel_model.first_job()?;
+    first_job
+        .inferred_settings
+        .splice(..0, panel_model.panel.notes.guesses.clone());
+    first_job
         .remarks
         .retain(|remark| matches!(remark, Remark::Notice(_)));
-    let mut inspection = Inspection {
-        first,
-        count: batch.names.len(),
-        refused: BTreeMap::new(),
-        suspect: BTreeMap::new(),
+    let mut inspection = PanelInspection {
+        first_job,
+        series_count: panel_model.series_names.len(),
+        errors: BTreeMap::new(),
+        warnings: BTreeMap::new(),
     };
-    for name in &batch.names {
-        match batch.job(name).map(|job| remark::warnings(&job.remarks)) {
+    for name in &panel_model.series_names {
+        match panel_model
+            .series_job(name)
+            .map(|job| remark::warnings(&job.remarks))
+        {
             Ok(warnings) if warnings.is_empty() => {}
             Ok(warnings) => {
-                inspection.suspect.insert(name.clone(), warnings);
+                inspection.warnings.insert(name.clone(), warnings);
             }
             Err(error) => {
-                inspection.refused.insert(name.clone(), error.to_string());
+                inspection.errors.insert(name.clone(), error.to_string());
             }
         }
     }
@@ -208,30 +220,30 @@ pub fn inspect(config: &Config, choice: &ModelChoice) -> Result<Inspection> {
 pub fn run(
     config: &Config,
     dir: &Path,
-    policy: Policy,
+    policy: OverwritePolicy,
     shard: Option<Shard>,
     console: &Console,
 ) -> Result<Output> {
-    let open = |choice| -> Result<Batch> {
-        let batch = Batch::open(config, choice)?;
-        batch.require_feasible(shard, console)?;
-        Ok(batch)
+    let open = |model_config| -> Result<PanelModel> {
+        let panel_model = PanelModel::open(config, model_config)?;
+        panel_model.require_feasible(shard, console)?;
+        Ok(panel_model)
     };
-    let first = open(&config.models[0])?;
-    if !config.listed {
-        return first.run(dir, policy, shard, console);
+    let first_model = open(&config.models[0])?;
+    if !config.is_model_list {
+        return first_model.run(dir, policy, shard, console);
     }
-    let reserved = Reservation::take(dir, FolderKind::ModelList, policy, shard)?;
+    let folder_lock = TopFolderLock::acquire(dir, FolderKind::ModelList, policy, shard)?;
     if let Some(shard) = shard {
-        require_own_receipt(&shard.receipt(dir))?;
+        require_replaceable_record(&shard.record_path(dir))?;
     }
-    let run = |batch: Batch| {
-        let folder = dir.join(folder_name(&batch.choice.name));
-        batch.run(&folder, policy, shard, console)
+    let run_model = |panel_model: PanelModel| {
+        let folder = dir.join(folder_name(&panel_model.model_config.name));
+        panel_model.run(&folder, policy, shard, console)
     };
-    let mut outputs = vec![run(first)?];
-    for choice in &config.models[1..] {
-        outputs.push(run(open(choice)?)?);
+    let mut outputs = vec![run_model(first_model)?];
+    for model_config in &config.models[1..] {
+        outputs.push(run_model(open(model_config)?)?);
     }
     let models: Vec<String> = config
         .models
@@ -239,17 +251,17 @@ pub fn run(
         .map(|model| model.name.clone())
         .collect();
     if let Some(shard) = shard {
-        let receipt = Receipt {
+        let record = ShardRecord {
             panel: manifest::digest(serde_json::json!(models).to_string().as_bytes()),
-            product: Product::Runs,
+            product: PanelResultKind::Runs,
             shard,
             members: Vec::new(),
             models,
         };
-        receipt.write(dir)?;
+        record.write(dir)?;
     } else {
-        reserved.release(dir)?;
-        ModelList::named(dir, models, Vec::new()).write(None, console)?;
+        folder_lock.release(dir)?;
+        ModelList::from_names(dir, models, Vec::new()).write(None, console)?;
     }
-    Ok(Output::of_list(outputs))
+    Ok(Output::from_list(outputs))
 }

@@ -3,33 +3,33 @@
 
 use serde_json::Value;
 
-use super::member::{Member, Product, outcome};
-use super::stored::StoredPanel;
+use super::series_outcome::{PanelResultKind, SeriesOutcome, report_outcomes};
+use super::stored_panel::StoredPanel;
+use crate::commands::loaded_run::LoadedRun;
 use crate::commands::output::Output;
-use crate::commands::reopened::Reopened;
-use crate::commands::summary::{View, is_named};
+use crate::commands::run_summary::{SummaryOptions, matches_variable};
 use crate::report::Console;
-use crate::report::backtest::words;
-use crate::report::overview::{Link, Overview, Section, columns};
-use crate::store::{self, Frame, SERIES_FOLDER, export, folder_name};
+use crate::report::backtest::forecast_evaluation;
+use crate::report::overview::{Overview, OverviewSection, SubfolderLink, columns};
+use crate::store::{self, DataFrame, SERIES_FOLDER, export, folder_name};
 use tractable_core::error::{Result, refuse};
 use tractable_core::text;
 use tractable_readers::process::interrupt;
 
 /// One table of the summary, with its key in the JSON output.
-struct Part {
+struct PanelSummarySection {
     key: &'static str,
-    section: Section,
+    section: OverviewSection,
 }
 
-impl Part {
+impl PanelSummarySection {
     fn new(
         key: &'static str,
         caption: &str,
-        table: Frame,
+        table: DataFrame,
         columns: &'static [&'static str],
     ) -> Self {
-        let section = Section {
+        let section = OverviewSection {
             caption: caption.into(),
             table,
             columns,
@@ -41,30 +41,37 @@ impl Part {
 /// The posterior summaries of the parameters and of the derived quantities, with a row for each
 /// series and variable.
 #[derive(Default)]
-struct Estimates {
-    parameters: Frame,
-    derived: Frame,
+struct PanelEstimates {
+    parameters: DataFrame,
+    derived: DataFrame,
 }
 
-impl Estimates {
+impl PanelEstimates {
     /// Keeps only the variables and groups of variables with these `names`. Returns an error for a
     /// name that no series has.
-    fn select(&mut self, names: &[String]) -> Result<()> {
-        let variables = |table: &Frame| table.texts("variable").unwrap_or_default().to_vec();
+    fn retain_variables(&mut self, names: &[String]) -> Result<()> {
+        let variables = |table: &DataFrame| table.texts("variable").unwrap_or_default().to_vec();
         let mut known = [variables(&self.parameters), variables(&self.derived)].concat();
         known.sort();
         known.dedup();
         for name in names {
-            if !known.iter().any(|variable| is_named(variable, name)) {
+            if !known
+                .iter()
+                .any(|variable| matches_variable(variable, name))
+            {
                 refuse!(
                     "--variables: the panel has no variable `{name}`. {}",
-                    text::choices(name, &known)
+                    text::suggest_choices(name, &known)
                 );
             }
         }
         for table in [&mut self.parameters, &mut self.derived] {
             let variables = variables(table);
-            *table = table.filtered(|row| names.iter().any(|name| is_named(&variables[row], name)));
+            *table = table.filter_rows(|row| {
+                names
+                    .iter()
+                    .any(|name| matches_variable(&variables[row], name))
+            });
         }
         Ok(())
     }
@@ -79,19 +86,19 @@ fn stored_level(details: &Value) -> Option<f64> {
 impl StoredPanel {
     /// Computes the posterior summaries with intervals of probability `level`. It loads the draws
     /// of every series, so it is used only for a level other than the stored one.
-    fn estimates_at(&self, level: f64) -> Result<Estimates> {
-        let mut estimates = Estimates::default();
-        for placed in self.fitted() {
+    fn compute_estimates(&self, level: f64) -> Result<PanelEstimates> {
+        let mut estimates = PanelEstimates::default();
+        for entry in self.fitted() {
             interrupt::check()?;
-            let fit = Reopened::open(&placed.folder)?.fit;
-            let with_name = |mut table: Frame| {
-                table.push_front("series", vec![placed.member.name.clone(); table.len()]);
+            let fit = LoadedRun::open(&entry.folder)?.fit;
+            let with_series_column = |mut table: DataFrame| {
+                table.push_front("series", vec![entry.outcome.name.clone(); table.len()]);
                 table
             };
-            let parameters = store::tables::summaries(&fit.summaries(level));
-            let derived = store::tables::summaries(&fit.derived(level));
-            estimates.parameters.append(with_name(parameters));
-            estimates.derived.append(with_name(derived));
+            let parameters = store::tables::summary_table(&fit.summaries(level));
+            let derived = store::tables::summary_table(&fit.derived_summaries(level));
+            estimates.parameters.append(with_series_column(parameters));
+            estimates.derived.append(with_series_column(derived));
         }
         Ok(estimates)
     }
@@ -99,54 +106,58 @@ impl StoredPanel {
     /// Returns the sections for a panel of runs: parameters and derived quantities and, unless
     /// `options` names particular variables, criteria, forecasts and risk measures. `details` are
     /// the manifest entries of one series.
-    fn parts_of_runs(&self, view: &View, details: &Value) -> Result<Vec<Part>> {
-        let mut estimates = match view.level {
-            Some(level) if Some(level) != stored_level(details) => self.estimates_at(level)?,
-            _ => Estimates {
+    fn run_sections(
+        &self,
+        options: &SummaryOptions,
+        details: &Value,
+    ) -> Result<Vec<PanelSummarySection>> {
+        let mut estimates = match options.level {
+            Some(level) if Some(level) != stored_level(details) => self.compute_estimates(level)?,
+            _ => PanelEstimates {
                 parameters: self.table("summary")?,
                 derived: self.table("derived")?,
             },
         };
-        if !view.variables.is_empty() {
-            estimates.select(&view.variables)?;
+        if !options.variables.is_empty() {
+            estimates.retain_variables(&options.variables)?;
         }
         let caption = |subject: &str, level: Option<f64>| match level {
-            Some(level) => format!("{subject}, with {} intervals", text::percent(level)),
+            Some(level) => format!("{subject}, with {} intervals", text::format_percent(level)),
             None => subject.into(),
         };
-        let level = view.level.or(stored_level(details));
-        let shown = if view.hdi {
+        let level = options.level.or(stored_level(details));
+        let shown_columns = if options.hdi {
             columns::HDI_ESTIMATES
         } else {
             columns::ESTIMATES
         };
-        let mut parts = vec![
-            Part::new(
+        let mut sections = vec![
+            PanelSummarySection::new(
                 "parameters",
                 &caption("Parameters", level),
                 estimates.parameters,
-                shown,
+                shown_columns,
             ),
-            Part::new(
+            PanelSummarySection::new(
                 "derived",
                 &caption("Derived quantities", level),
                 estimates.derived,
-                shown,
+                shown_columns,
             ),
         ];
-        if !view.variables.is_empty() {
-            return Ok(parts);
+        if !options.variables.is_empty() {
+            return Ok(sections);
         }
-        parts.push(Part::new(
+        sections.push(PanelSummarySection::new(
             "criteria",
             "Criteria",
             self.table("criteria")?,
             columns::CRITERIA,
         ));
-        let forecasts = caption("Forecasts", stored_level(details));
-        parts.push(Part::new(
+        let forecast_caption = caption("Forecasts", stored_level(details));
+        sections.push(PanelSummarySection::new(
             "forecast",
-            &forecasts,
+            &forecast_caption,
             self.table("forecast")?,
             columns::FORECAST,
         ));
@@ -155,81 +166,91 @@ impl StoredPanel {
         let risk = self.table("risk")?;
         let losses = risk.floats("value_at_risk").unwrap_or_default();
         if losses.iter().any(|&loss| loss > 0.0) {
-            parts.push(Part::new(
+            sections.push(PanelSummarySection::new(
                 "risk",
                 "Risk, as positive losses on one period's value",
                 risk,
                 columns::RISK,
             ));
         }
-        Ok(parts)
+        Ok(sections)
     }
 
     /// Returns the sections for a panel of backtests: the scores and, unless the manifest entries
     /// `details` say that risk is not shown, the tests of value at risk and expected shortfall.
-    fn parts_of_backtests(&self, details: &Value) -> Result<Vec<Part>> {
+    fn backtest_sections(&self, details: &Value) -> Result<Vec<PanelSummarySection>> {
         let scores = self.table("scores")?;
-        let mut parts = vec![Part::new(
+        let mut sections = vec![PanelSummarySection::new(
             "scores",
-            words::SCORES_CAPTION,
+            forecast_evaluation::SCORES_CAPTION,
             scores,
             columns::SCORES,
         )];
         if details["shows_risk"] != false {
             let caption = "Tests of value at risk and expected shortfall, as p-values";
             let tests = self.table("risk_tests")?;
-            parts.push(Part::new("risk_tests", caption, tests, columns::RISK_TESTS));
+            sections.push(PanelSummarySection::new(
+                "risk_tests",
+                caption,
+                tests,
+                columns::RISK_TESTS,
+            ));
         }
-        Ok(parts)
+        Ok(sections)
     }
 
-    fn parts(&self, view: &View, details: &Value) -> Result<Vec<Part>> {
-        match self.product {
-            Product::Runs => self.parts_of_runs(view, details),
-            Product::Backtests => self.parts_of_backtests(details),
+    fn sections(
+        &self,
+        options: &SummaryOptions,
+        details: &Value,
+    ) -> Result<Vec<PanelSummarySection>> {
+        match self.result_kind {
+            PanelResultKind::Runs => self.run_sections(options, details),
+            PanelResultKind::Backtests => self.backtest_sections(details),
         }
     }
 
     /// Collects the sections under the panel's title, ready to be rendered as text or as HTML.
-    fn overview(&self, parts: Vec<Part>) -> Overview {
-        let subject = match self.product {
-            Product::Runs => self.model_name(),
-            Product::Backtests => "Backtest".into(),
+    fn overview(&self, sections: Vec<PanelSummarySection>) -> Overview {
+        let subject = match self.result_kind {
+            PanelResultKind::Runs => self.model_name(),
+            PanelResultKind::Backtests => "Backtest".into(),
         };
         Overview {
             title: format!("{subject} on a panel of {} series", self.series.len()),
-            sections: parts.into_iter().map(|part| part.section).collect(),
+            sections: sections.into_iter().map(|keyed| keyed.section).collect(),
             ..Overview::default()
         }
     }
 
     /// Renders the panel's `report.html`, with the combined tables, the warnings of every series
     /// and links to the pages of the series.
-    pub fn page(&self) -> Result<String> {
-        let mut overview = self.overview(self.parts(&View::default(), &self.shared_details())?);
-        for placed in &self.series {
-            let member = &placed.member;
-            let verdict = if member.converged {
+    pub fn render_page(&self) -> Result<String> {
+        let mut overview =
+            self.overview(self.sections(&SummaryOptions::default(), &self.first_series_details())?);
+        for entry in &self.series {
+            let outcome = &entry.outcome;
+            let verdict = if outcome.converged {
                 None
             } else {
-                Some(&member.message)
+                Some(&outcome.message)
             };
-            for warning in verdict.into_iter().chain(&member.warnings) {
+            for warning in verdict.into_iter().chain(&outcome.warnings) {
                 overview
                     .warnings
-                    .push(format!("series `{}`: {warning}", member.name));
+                    .push(format!("series `{}`: {warning}", outcome.name));
             }
         }
-        let converged = self.fitted().filter(|placed| placed.member.converged);
+        let converged = self.fitted().filter(|entry| entry.outcome.converged);
         overview.notes.push(format!(
             "Converged: {} of {} series",
             converged.count(),
             self.series.len()
         ));
-        for placed in self.fitted_inside() {
-            overview.links.push(Link {
-                label: placed.member.name.clone(),
-                folder: format!("{SERIES_FOLDER}/{}", folder_name(&placed.member.name)),
+        for entry in self.fitted_in_top_folder() {
+            overview.links.push(SubfolderLink {
+                label: entry.outcome.name.clone(),
+                folder: format!("{SERIES_FOLDER}/{}", folder_name(&entry.outcome.name)),
             });
         }
         Ok(overview.to_html())
@@ -237,27 +258,28 @@ impl StoredPanel {
 
     /// Summarises the combined tables and the outcomes of the series. A series that failed does not
     /// give the summary a failing exit code.
-    pub fn summary(&self, view: &View, console: &Console) -> Result<Output> {
-        let details = self.shared_details();
-        let parts = self.parts(view, &details)?;
-        let members: Vec<Member> = self
+    pub fn summary(&self, options: &SummaryOptions, console: &Console) -> Result<Output> {
+        let details = self.first_series_details();
+        let sections = self.sections(options, &details)?;
+        let outcomes: Vec<SeriesOutcome> = self
             .series
             .iter()
-            .map(|placed| placed.member.clone())
+            .map(|entry| entry.outcome.clone())
             .collect();
-        let closing = format!("Results are in {}.", self.dir.display());
-        let mut output = outcome(&members, &closing, console);
+        let closing_line = format!("Results are in {}.", self.dir.display());
+        let mut output = report_outcomes(&outcomes, &closing_line, console);
         console.remarks(self.stale_warning().as_slice());
-        console
-            .remarks(export::stale_warning(self.product.kind().contents(), &self.dir).as_slice());
-        output.failure = None;
+        console.remarks(
+            export::stale_warning(self.result_kind.folder_kind().layout(), &self.dir).as_slice(),
+        );
+        output.failure_code = None;
         output.json["dir"] = self.dir.display().to_string().into();
-        output.json["level"] = view.level.or(stored_level(&details)).into();
-        output.json["converged"] = members.iter().all(|member| member.converged).into();
-        for part in &parts {
-            output.json[part.key] = part.section.table.json();
+        output.json["level"] = options.level.or(stored_level(&details)).into();
+        output.json["converged"] = outcomes.iter().all(|outcome| outcome.converged).into();
+        for keyed in &sections {
+            output.json[keyed.key] = keyed.section.table.json();
         }
-        output.text = self.overview(parts).to_text() + &output.text;
+        output.text = self.overview(sections).to_text() + &output.text;
         Ok(output)
     }
 }

@@ -8,52 +8,56 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use serde_json::{Map, Value, json};
 
-use super::member::{Member, Placed, Product, outcome};
 use super::merge;
-use super::receipt::{Receipt, require_own_receipt};
+use super::series_outcome::{PanelResultKind, PanelSeriesEntry, SeriesOutcome, report_outcomes};
+use super::shard_record::{ShardRecord, require_replaceable_record};
 use crate::commands::output::Output;
-use crate::commands::reservation::{Reservation, Shard};
+use crate::commands::top_folder_lock::{Shard, TopFolderLock};
 use crate::config::Config;
 use crate::report::Console;
-use crate::store::{Policy, SERIES_FOLDER, lock, manifest};
+use crate::store::{OverwritePolicy, SERIES_FOLDER, lock, manifest};
 use tractable_core::error::Result;
 use tractable_readers::process::interrupt;
 
 /// The number of hexadecimal digits in the seed of a series. They make 52 bits, which every JSON
 /// reader represents exactly.
-const SEED_DIGITS: usize = 13;
+const SEED_HEX_DIGITS: usize = 13;
 
 /// Returns the configuration of one series. Its seed is a hash of the panel's seed and the series'
 /// name, so its draws do not depend on the other series.
-pub fn member_config(config: &Config, name: &str) -> Config {
-    let hash = manifest::digest(json!([config.plan.seed, name]).to_string().as_bytes());
-    config.for_member(
+pub fn series_config(config: &Config, name: &str) -> Config {
+    let hash = manifest::digest(
+        json!([config.sampling_plan.seed, name])
+            .to_string()
+            .as_bytes(),
+    );
+    config.for_panel_member(
         name,
-        u64::from_str_radix(&hash[..SEED_DIGITS], 16).unwrap_or_default(),
+        u64::from_str_radix(&hash[..SEED_HEX_DIGITS], 16).unwrap_or_default(),
     )
 }
 
 /// A fit or a backtest that is to be done for every series of a panel.
-pub struct Round<'a> {
-    pub product: Product,
+pub struct PanelTask<'a> {
+    pub result_kind: PanelResultKind,
     /// The label of the progress bar.
-    pub label: &'a str,
+    pub progress_label: &'a str,
     /// The names of all the series of the panel, including those of other shards.
-    pub names: &'a [String],
+    pub series_names: &'a [String],
     /// The configuration, which is hashed with `series_names` to distinguish the shards of one
     /// panel from those of another.
     pub configuration: Map<String, Value>,
     /// The function that fits or backtests the series with a given name.
-    pub work: &'a (dyn Fn(&str) -> Member + Sync),
+    pub process_series: &'a (dyn Fn(&str) -> SeriesOutcome + Sync),
 }
 
-impl Round<'_> {
+impl PanelTask<'_> {
     /// Returns a hash of the program's version, the configuration and the names of the series. All
     /// the shards of one panel have the same hash.
-    fn identity(&self) -> String {
+    fn panel_hash(&self) -> String {
         let mut settings = json!([env!("CARGO_PKG_VERSION"), self.configuration]);
         settings.sort_all_objects();
-        manifest::digest(json!([settings, self.names]).to_string().as_bytes())
+        manifest::digest(json!([settings, self.series_names]).to_string().as_bytes())
     }
 
     /// Processes the series with these `names` on worker threads, and returns their outcomes sorted
@@ -62,28 +66,32 @@ impl Round<'_> {
     /// Each worker has its own thread pool. With a shared pool, work stealing could start one
     /// series on the stack of another, which would then have to wait. Separate pools also limit
     /// memory to one series for each worker.
-    fn work_through(&self, names: &[&String], console: &Console) -> Result<Vec<Member>> {
+    fn process_in_parallel(
+        &self,
+        names: &[&String],
+        console: &Console,
+    ) -> Result<Vec<SeriesOutcome>> {
         let threads = rayon::current_num_threads();
         let workers = threads.min(names.len());
-        let next = AtomicUsize::new(0);
-        let bar = console.counter(self.label, names.len());
-        let flag = interrupt::flag();
-        let work = || -> Result<Vec<Member>> {
-            interrupt::adopt(flag.clone());
-            let pool = interrupt::pool(threads / workers, flag.clone())?;
-            let mut members = Vec::new();
-            while let Some(name) = names.get(next.fetch_add(1, Ordering::Relaxed)) {
+        let next_index = AtomicUsize::new(0);
+        let bar = console.counter_bar(self.progress_label, names.len());
+        let interrupt_flag = interrupt::current_flag();
+        let worker_loop = || -> Result<Vec<SeriesOutcome>> {
+            interrupt::set_thread_flag(interrupt_flag.clone());
+            let pool = interrupt::thread_pool(threads / workers, interrupt_flag.clone())?;
+            let mut outcomes = Vec::new();
+            while let Some(name) = names.get(next_index.fetch_add(1, Ordering::Relaxed)) {
                 interrupt::check()?;
-                members.push(pool.install(|| (self.work)(name)));
-                bar.advance();
+                outcomes.push(pool.install(|| (self.process_series)(name)));
+                bar.increment();
             }
-            Ok(members)
+            Ok(outcomes)
         };
-        let mut members = Vec::new();
+        let mut outcomes = Vec::new();
         std::thread::scope(|scope| -> Result<()> {
-            let handles: Vec<_> = (0..workers).map(|_| scope.spawn(work)).collect();
+            let handles: Vec<_> = (0..workers).map(|_| scope.spawn(worker_loop)).collect();
             for handle in handles {
-                members.extend(
+                outcomes.extend(
                     handle
                         .join()
                         .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?,
@@ -92,8 +100,8 @@ impl Round<'_> {
             Ok(())
         })?;
         interrupt::check()?;
-        members.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(members)
+        outcomes.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(outcomes)
     }
 
     /// Processes the whole panel and writes its combined tables to `dir`, or processes one `shard`
@@ -101,40 +109,49 @@ impl Round<'_> {
     pub fn run(
         &self,
         dir: &Path,
-        policy: Policy,
+        policy: OverwritePolicy,
         shard: Option<Shard>,
         console: &Console,
     ) -> Result<Output> {
-        let part = shard.unwrap_or(Shard { index: 1, count: 1 });
-        let reserved = Reservation::take(dir, self.product.kind(), policy, shard)?;
-        console.remarks(lock::try_out(&dir.join(SERIES_FOLDER))?.as_slice());
+        let effective_shard = shard.unwrap_or(Shard { index: 1, count: 1 });
+        let folder_lock =
+            TopFolderLock::acquire(dir, self.result_kind.folder_kind(), policy, shard)?;
+        console.remarks(lock::check_writable(&dir.join(SERIES_FOLDER))?.as_slice());
         if let Some(shard) = shard {
-            require_own_receipt(&shard.receipt(dir))?;
+            require_replaceable_record(&shard.record_path(dir))?;
         }
         let names: Vec<&String> = self
-            .names
+            .series_names
             .iter()
-            .skip(part.index - 1)
-            .step_by(part.count)
+            .skip(effective_shard.index - 1)
+            .step_by(effective_shard.count)
             .collect();
-        let members = self.work_through(&names, console)?;
+        let outcomes = self.process_in_parallel(&names, console)?;
         let Some(shard) = shard else {
-            let series = members.into_iter().map(|member| Placed::new(member, dir));
-            return merge::combine(self.product, series.collect(), dir, reserved, console);
+            let series = outcomes
+                .into_iter()
+                .map(|outcome| PanelSeriesEntry::new(outcome, dir));
+            return merge::write_combined_tables(
+                self.result_kind,
+                series.collect(),
+                dir,
+                folder_lock,
+                console,
+            );
         };
-        let closing = format!(
+        let closing_line = format!(
             "When every shard is done, run `tractable merge {}`.",
             dir.display()
         );
-        let output = outcome(&members, &closing, console);
-        let receipt = Receipt {
-            panel: self.identity(),
-            product: self.product,
+        let output = report_outcomes(&outcomes, &closing_line, console);
+        let record = ShardRecord {
+            panel: self.panel_hash(),
+            product: self.result_kind,
             shard,
-            members,
+            members: outcomes,
             models: Vec::new(),
         };
-        receipt.write(dir)?;
+        record.write(dir)?;
         Ok(output)
     }
 }

@@ -4,80 +4,87 @@
 //! `horizon` steps later. A breach is an outcome below minus the value at risk (VaR). The
 //! probability integral transform (PIT) is the predictive distribution function at the outcome.
 
-use super::words;
-use crate::report::chart::{BLUE, Chart, INK, ORANGE, Ruler, Timeline};
-use crate::report::comparison::{self, Curve};
-use crate::report::html::{self, MOST_FIGURES, escape, gallery, list, paragraph, section};
-use crate::report::panels::histogram::pit_chart;
-use crate::store::{BacktestInfo, BacktestTables, Frame, Group};
+use super::forecast_evaluation;
+use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline};
+use crate::report::comparison_page::{self, LogScoreSeries};
+use crate::report::html::{self, MAX_FIGURES, escape, gallery, message_list, paragraph, section};
+use crate::report::sections::histogram::pit_chart;
+use crate::store::{BacktestInfo, BacktestTables, DataFrame, DataFrameGroup};
 use tractable_core::error::Result;
-use tractable_core::text::percent;
+use tractable_core::text::format_percent;
 
 /// The maximum number of full-width charts in one section.
-const MOST_WIDE: usize = 12;
+const MAX_WIDE_CHARTS: usize = 12;
 
 /// The forecasts of one series by one model at one horizon, over all origins.
-struct Track {
+struct ForecastSequence {
     /// The names of the model and the series.
     caption: String,
     horizon: i32,
     /// The rows of the backtest's table, one for each origin.
-    rows: Frame,
+    rows: DataFrame,
 }
 
 /// Splits a table of forecasts by horizon, then by model, then by series.
-fn tracks(table: &Frame) -> Result<Vec<Track>> {
-    let mut tracks = Vec::new();
-    for of_horizon in table.groups("horizon")? {
-        for of_model in of_horizon.rows.groups("model")? {
-            for Group { key, rows } in of_model.rows.groups("series")? {
-                tracks.push(Track {
-                    caption: format!("{}, {key}", of_model.key),
+fn split_into_sequences(table: &DataFrame) -> Result<Vec<ForecastSequence>> {
+    let mut sequences = Vec::new();
+    for horizon_group in table.group_by("horizon")? {
+        for model_group in horizon_group.rows.group_by("model")? {
+            for DataFrameGroup { key, rows } in model_group.rows.group_by("series")? {
+                sequences.push(ForecastSequence {
+                    caption: format!("{}, {key}", model_group.key),
                     horizon: rows.integers("horizon")?[0],
                     rows,
                 });
             }
         }
     }
-    Ok(tracks)
+    Ok(sequences)
 }
 
 /// Places the rows at the times in `time_column` or, if it has none, at the integers in
 /// `index_column`.
-fn timeline(rows: &Frame, times: &str, numbers: &str) -> Result<Timeline> {
-    if let Ok(Some(times)) = rows.times(times) {
-        return Ok(Timeline::dated(&times));
+fn timeline_from_columns(
+    rows: &DataFrame,
+    time_column: &str,
+    index_column: &str,
+) -> Result<Timeline> {
+    if let Ok(Some(times)) = rows.times(time_column) {
+        return Ok(Timeline::from_times(&times));
     }
     Ok(Timeline {
         x: rows
-            .integers(numbers)?
+            .integers(index_column)?
             .iter()
             .copied()
             .map(f64::from)
             .collect(),
-        ruler: Ruler::Whole,
+        axis_kind: AxisKind::Integer,
     })
 }
 
 /// Places each forecast at its target period.
-fn targets(rows: &Frame) -> Result<Timeline> {
-    timeline(rows, "time", "t")
+fn target_timeline(rows: &DataFrame) -> Result<Timeline> {
+    timeline_from_columns(rows, "time", "t")
 }
 
 /// Renders a full-width chart for each of the first `MAX_WIDE_CHARTS` items, with a note if more
 /// are left out.
-fn stacked<T>(items: &[T], chart: impl Fn(&T) -> Result<String>) -> Result<String> {
+fn stack_wide_charts<T>(
+    items: &[T],
+    render_chart: impl Fn(&T) -> Result<String>,
+) -> Result<String> {
     let charts: String = items
         .iter()
-        .take(MOST_WIDE)
-        .map(chart)
+        .take(MAX_WIDE_CHARTS)
+        .map(render_chart)
         .collect::<Result<_>>()?;
-    if items.len() <= MOST_WIDE {
+    if items.len() <= MAX_WIDE_CHARTS {
         return Ok(charts);
     }
     Ok(charts
         + &paragraph(&format!(
-            "The first {MOST_WIDE} of {} are shown; the Parquet files hold them all.",
+            "The first {MAX_WIDE_CHARTS} of {} are shown; the Parquet files hold them all.",
             items.len()
         )))
 }
@@ -85,59 +92,59 @@ fn stacked<T>(items: &[T], chart: impl Fn(&T) -> Result<String>) -> Result<Strin
 /// Returns a chart of the outcomes against minus the VaR at tail probability `level`, with the
 /// breaches marked. Beyond one step, both refer to the sum of the returns over the horizon, which
 /// is what a holder loses.
-fn risk_chart(track: &Track, level: f64) -> Result<String> {
-    let rows = &track.rows;
-    let Timeline { x, ruler } = targets(rows)?;
+fn risk_chart(sequence: &ForecastSequence, level: f64) -> Result<String> {
+    let rows = &sequence.rows;
+    let Timeline { x, axis_kind } = target_timeline(rows)?;
     let observed = rows.floats("cumulative_observed")?;
-    let limits: Vec<f64> = rows
+    let thresholds: Vec<f64> = rows
         .floats("cumulative_value_at_risk")?
         .iter()
         .map(|risk| -risk)
         .collect();
     let breaches: Vec<f64> = observed
         .iter()
-        .zip(&limits)
-        .map(|(&y, &limit)| if y < limit { y } else { f64::NAN })
+        .zip(&thresholds)
+        .map(|(&y, &threshold)| if y < threshold { y } else { f64::NAN })
         .collect();
-    let caption = match track.horizon {
-        1 => track.caption.clone(),
-        horizon => format!("{}, summed over {horizon} periods", track.caption),
+    let caption = match sequence.horizon {
+        1 => sequence.caption.clone(),
+        horizon => format!("{}, summed over {horizon} periods", sequence.caption),
     };
-    let chart = Chart::new(caption, ruler)
-        .line(&x, observed, INK)
-        .line(&x, &limits, BLUE)
+    let chart = Chart::new(caption, axis_kind)
+        .line(&x, observed, DARK_GREY)
+        .line(&x, &thresholds, BLUE)
         .dots(&x, &breaches, ORANGE)
-        .key(&format!("{} VaR", percent(level)), BLUE)
-        .key("breach", ORANGE);
-    Ok(chart.wide())
+        .legend_entry(&format!("{} VaR", format_percent(level)), BLUE)
+        .legend_entry("breach", ORANGE);
+    Ok(chart.to_wide_figure())
 }
 
 /// Returns the section of VaR charts, at the lowest tail probability in `backtest_risk.parquet`.
-fn risk(table: &Frame) -> Result<String> {
+fn risk_section(table: &DataFrame) -> Result<String> {
     let levels = table.floats("level")?;
-    let Some(&lowest) = levels.first() else {
+    let Some(&lowest_level) = levels.first() else {
         return Ok(String::new());
     };
-    let tracks = tracks(&table.filtered(|row| levels[row] == lowest))?;
+    let sequences = split_into_sequences(&table.filter_rows(|row| levels[row] == lowest_level))?;
     Ok(section(
         "Returns against value at risk",
         "Each value at risk was forecast from the data before it. It is drawn as a return, below zero.",
-        &stacked(&tracks, |track| risk_chart(track, lowest))?,
+        &stack_wide_charts(&sequences, |sequence| risk_chart(sequence, lowest_level))?,
     ))
 }
 
 /// Returns a chart of the outcomes against the predictive median and interval, with those outside
 /// the interval marked.
-fn interval_chart(track: &Track) -> Result<String> {
-    let rows = &track.rows;
-    let Timeline { x, ruler } = targets(rows)?;
+fn interval_chart(sequence: &ForecastSequence) -> Result<String> {
+    let rows = &sequence.rows;
+    let Timeline { x, axis_kind } = target_timeline(rows)?;
     let observed = rows.floats("observed")?;
     let lower = rows.floats("lower")?;
     let upper = rows.floats("upper")?;
-    let outside = |row: usize| observed[row] < lower[row] || observed[row] > upper[row];
+    let is_outside = |row: usize| observed[row] < lower[row] || observed[row] > upper[row];
     let misses: Vec<f64> = (0..rows.len())
         .map(|row| {
-            if outside(row) {
+            if is_outside(row) {
                 observed[row]
             } else {
                 f64::NAN
@@ -145,52 +152,55 @@ fn interval_chart(track: &Track) -> Result<String> {
         })
         .collect();
     let chart = Chart::new(
-        format!("{}, horizon {}", track.caption, track.horizon),
-        ruler,
+        format!("{}, horizon {}", sequence.caption, sequence.horizon),
+        axis_kind,
     )
     .band(&x, lower, upper, BLUE)
     .line(&x, rows.floats("median")?, BLUE)
-    .line(&x, observed, INK)
+    .line(&x, observed, DARK_GREY)
     .dots(&x, &misses, ORANGE)
-    .key("forecast", BLUE)
-    .key("observed", INK)
-    .key("outside the interval", ORANGE);
-    Ok(chart.wide())
+    .legend_entry("forecast", BLUE)
+    .legend_entry("observed", DARK_GREY)
+    .legend_entry("outside the interval", ORANGE);
+    Ok(chart.to_wide_figure())
 }
 
 /// Returns the charts of cumulative log scores relative to the best model, for each series and
 /// horizon that has more than one model.
-fn races(tables: &BacktestTables) -> Result<Vec<String>> {
+fn log_score_charts(tables: &BacktestTables) -> Result<Vec<String>> {
     let mut charts = Vec::new();
-    for (ranked, forecast) in tables
+    for (score_group, forecast_group) in tables
         .scores
-        .groups("horizon")?
+        .group_by("horizon")?
         .iter()
-        .zip(tables.forecasts.groups("horizon")?)
+        .zip(tables.forecasts.group_by("horizon")?)
     {
-        for of_series in forecast.rows.groups("series")? {
-            let models = of_series.rows.groups("model")?;
-            let series = ranked.rows.texts("series")?;
-            let mut curves = Vec::new();
+        for series_group in forecast_group.rows.group_by("series")? {
+            let models = series_group.rows.group_by("model")?;
+            let series = score_group.rows.texts("series")?;
+            let mut log_scores = Vec::new();
             // The scores list the models by rank, so the best model comes first.
-            for name in ranked
+            for name in score_group
                 .rows
-                .filtered(|row| series[row] == of_series.key)
+                .filter_rows(|row| series[row] == series_group.key)
                 .texts("model")?
             {
-                if let Some(own) = models.iter().find(|own| own.key == *name) {
-                    curves.push(Curve {
+                if let Some(model) = models.iter().find(|model| model.key == *name) {
+                    log_scores.push(LogScoreSeries {
                         name: name.clone(),
-                        values: own.rows.floats("log_score")?.to_vec(),
+                        values: model.rows.floats("log_score")?.to_vec(),
                     });
                 }
             }
-            if curves.len() > 1 {
-                let about = format!("{}, horizon {}: against", of_series.key, forecast.key);
-                charts.push(comparison::charts(
-                    &about,
-                    &curves,
-                    targets(&models[0].rows)?,
+            if log_scores.len() > 1 {
+                let caption_prefix = format!(
+                    "{}, horizon {}: against",
+                    series_group.key, forecast_group.key
+                );
+                charts.push(comparison_page::cumulative_difference_charts(
+                    &caption_prefix,
+                    &log_scores,
+                    target_timeline(&models[0].rows)?,
                 ));
             }
         }
@@ -199,44 +209,46 @@ fn races(tables: &BacktestTables) -> Result<Vec<String>> {
 }
 
 /// Returns the section with a PIT histogram for each sequence of forecasts.
-fn pit_histograms(tracks: &[Track]) -> Result<String> {
+fn pit_section(sequences: &[ForecastSequence]) -> Result<String> {
     let mut figures = Vec::new();
-    for Track {
+    for ForecastSequence {
         caption,
         horizon,
         rows,
-    } in tracks.iter().take(MOST_FIGURES)
+    } in sequences.iter().take(MAX_FIGURES)
     {
-        figures
-            .push(pit_chart(format!("{caption}, horizon {horizon}"), rows.floats("pit")?).small());
+        figures.push(
+            pit_chart(format!("{caption}, horizon {horizon}"), rows.floats("pit")?)
+                .to_small_figure(),
+        );
     }
     Ok(section(
         "PIT histograms",
         "Where each outcome fell in its forecast's distribution. Sound forecasts give level bars, mostly within the grey band; beyond one step they overlap, and stray further. High ends mean intervals that are too narrow, and a slope means a bias.",
-        &gallery(&figures, tracks.len()),
+        &gallery(&figures, sequences.len()),
     ))
 }
 
 /// Returns the section that plots each parameter's posterior mean and interval of probability
 /// `level` against the origin.
-fn parameters(table: &Frame, level: f64) -> Result<String> {
+fn parameter_section(table: &DataFrame, level: f64) -> Result<String> {
     let mut figures = Vec::new();
     let mut total = 0;
-    for of_model in table.groups("model")? {
-        for Group { key, rows } in of_model.rows.groups("parameter")? {
+    for model_group in table.group_by("model")? {
+        for DataFrameGroup { key, rows } in model_group.rows.group_by("parameter")? {
             total += 1;
-            if figures.len() < MOST_FIGURES {
-                let Timeline { x, ruler } = timeline(&rows, "origin", "origin")?;
-                let chart = Chart::new(format!("{}: {key}", of_model.key), ruler)
+            if figures.len() < MAX_FIGURES {
+                let Timeline { x, axis_kind } = timeline_from_columns(&rows, "origin", "origin")?;
+                let chart = Chart::new(format!("{}: {key}", model_group.key), axis_kind)
                     .band(&x, rows.floats("lower")?, rows.floats("upper")?, BLUE)
                     .line(&x, rows.floats("mean")?, BLUE);
-                figures.push(chart.small());
+                figures.push(chart.to_small_figure());
             }
         }
     }
     let explanation = format!(
         "The posterior mean and {} interval at each origin, given the data up to it.",
-        percent(level)
+        format_percent(level)
     );
     Ok(section(
         "Parameters through time",
@@ -247,25 +259,26 @@ fn parameters(table: &Frame, level: f64) -> Result<String> {
 
 /// Returns the top of the page: the warnings, the scores, the verdicts and, where they are shown,
 /// the tests of risk.
-fn overview(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
-    let mut html = list("bad", &info.no_posterior) + &list("warnings", &info.warnings);
-    html += &paragraph(&format!("{}.", words::SCORES_CAPTION));
-    html += &words::scores(&tables.scores, info.level)?.to_html();
+fn render_summary(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
+    let mut html =
+        message_list("bad", &info.no_posterior) + &message_list("warnings", &info.warnings);
+    html += &paragraph(&format!("{}.", forecast_evaluation::SCORES_CAPTION));
+    html += &forecast_evaluation::score_table(&tables.scores, info.level)?.to_html();
     let mut verdicts = String::new();
-    for verdict in words::verdicts(info, tables)? {
+    for verdict in forecast_evaluation::model_verdicts(info, tables)? {
         verdicts += &format!(
             "<h3>{}</h3>{}",
             escape(&verdict.model),
-            list("notes", &verdict.lines)
+            message_list("notes", &verdict.lines)
         );
     }
     html += &section("Verdicts", "", &verdicts);
     if info.shows_risk {
-        let explanation = format!("{}.", words::TESTS_CAPTION);
+        let explanation = format!("{}.", forecast_evaluation::RISK_TESTS_CAPTION);
         html += &section(
             "Tests of risk",
             &explanation,
-            &words::risk_tests(&tables.risk_tests)?.to_html(),
+            &forecast_evaluation::risk_test_table(&tables.risk_tests)?.to_html(),
         );
     }
     Ok(html)
@@ -274,40 +287,40 @@ fn overview(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
 /// Returns the whole page. It plots the outcomes against the VaR if the backtest shows risk, and
 /// otherwise against the predictive intervals.
 pub fn render(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
-    let tracks = tracks(&tables.forecasts)?;
-    let outcomes = if info.shows_risk {
-        risk(&tables.risk)?
+    let sequences = split_into_sequences(&tables.forecasts)?;
+    let outcome_section = if info.shows_risk {
+        risk_section(&tables.risk)?
     } else {
         let explanation = format!(
             "The median and the {} interval of each forecast, from the data before it.",
-            percent(info.level)
+            format_percent(info.level)
         );
         section(
             "Forecasts against outcomes",
             &explanation,
-            &stacked(&tracks, interval_chart)?,
+            &stack_wide_charts(&sequences, interval_chart)?,
         )
     };
-    let written = toml::to_string(&info.configuration).unwrap_or_default();
+    let config_toml = toml::to_string(&info.configuration).unwrap_or_default();
     let body = [
-        overview(info, tables)?,
-        outcomes,
+        render_summary(info, tables)?,
+        outcome_section,
         section(
             "Cumulative log score against the best model",
             "A line falls in the periods that its model forecast worse.",
-            &stacked(&races(tables)?, |charts| Ok(charts.clone()))?,
+            &stack_wide_charts(&log_score_charts(tables)?, |charts| Ok(charts.clone()))?,
         ),
-        pit_histograms(&tracks)?,
-        parameters(&tables.parameters, info.level)?,
+        pit_section(&sequences)?,
+        parameter_section(&tables.parameters, info.level)?,
         section(
             "Configuration",
             "As resolved, with every default. Priors and starting laws follow the data before the start.",
             &format!(
                 "{}<pre>{}</pre>",
-                list("notes", &info.notices),
-                escape(&written)
+                message_list("notes", &info.notices),
+                escape(&config_toml)
             ),
         ),
     ];
-    Ok(html::page(&info.title, &body.concat()))
+    Ok(html::document(&info.title, &body.concat()))
 }

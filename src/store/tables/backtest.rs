@@ -4,62 +4,62 @@
 //! A forecast is made from an origin, which is held as the number of periods that were known. Risk
 //! is reported both for the value in the target period and for the cumulative sum up to it.
 
-use super::states::periods;
+use super::states::with_period_columns;
 use crate::store::backtest::BacktestTables;
-use crate::store::frame::{Frame, Values};
+use crate::store::data_frame::{ColumnValues, DataFrame};
 use tractable_engine::inference::Problem;
-use tractable_engine::inference::backtest::breaches::RiskTests;
-use tractable_engine::inference::backtest::scores::{self, Contender, Score};
-use tractable_engine::inference::backtest::{BacktestPlan, Outcome, Tail};
+use tractable_engine::inference::backtest::model_scores::{self, ModelScore, NamedRecord};
+use tractable_engine::inference::backtest::value_at_risk::RiskTests;
+use tractable_engine::inference::backtest::{BacktestPlan, ForecastOutcome, TailRecord};
 
 /// One model of a backtest, with its results.
-pub struct Tested<'a> {
+pub struct BacktestedModel<'a> {
     /// The model's name, the labels of its series, and the record of its forecasts and fits.
-    pub contender: Contender<'a>,
+    pub results: NamedRecord<'a>,
     /// The model built on the full sample.
     pub problem: &'a Problem,
 }
 
 /// A quantity whose risk is reported, with the group of columns that reports it.
-struct Span {
+struct RiskQuantity {
     /// The prefix of the names of the quantity's columns.
     prefix: &'static str,
     /// The function that selects the quantity's tail measures from the outcome of a forecast.
-    tail: fn(&Outcome) -> &Tail,
+    tail: fn(&ForecastOutcome) -> &TailRecord,
 }
 
 /// The two quantities whose risk is reported: the value in the target period, and the cumulative
 /// sum up to that period.
-const SPANS: [Span; 2] = [
-    Span {
+const RISK_QUANTITIES: [RiskQuantity; 2] = [
+    RiskQuantity {
         prefix: "",
         tail: |outcome| &outcome.single.tail,
     },
-    Span {
+    RiskQuantity {
         prefix: "cumulative_",
         tail: |outcome| &outcome.summed,
     },
 ];
 
 /// The risk tests of one series at one horizon and tail probability.
-struct TestRow<'a> {
+struct RiskTestRow<'a> {
     series: &'a str,
     horizon: usize,
     /// The tail probability.
     level: f64,
     /// The tests of each of `RISK_QUANTITIES`.
-    by_span: [RiskTests; 2],
+    by_quantity: [RiskTests; 2],
 }
 
-impl Tested<'_> {
+impl BacktestedModel<'_> {
     /// Returns a table of `rows` rows whose only column is the model's name.
-    fn named(&self, rows: usize) -> Frame {
-        Frame::default().with_texts("model", vec![self.contender.name; rows])
+    fn model_column(&self, rows: usize) -> DataFrame {
+        DataFrame::default().with_texts("model", vec![self.results.name; rows])
     }
 
     /// Adds the column `origin`, which identifies the last period known at each of the `origins`:
     /// by its time, or by its number from one if there are no times.
-    fn with_origins(&self, frame: Frame, origins: impl Iterator<Item = usize>) -> Frame {
+    fn with_origins(&self, frame: DataFrame, origins: impl Iterator<Item = usize>) -> DataFrame {
         match self.problem.times() {
             Some(times) => {
                 frame.with_times("origin", Some(&times), origins.map(|origin| origin - 1))
@@ -70,20 +70,30 @@ impl Tested<'_> {
 
     /// Returns the columns that identify the forecast of each outcome: model, series, horizon,
     /// origin and target period.
-    fn about<'o>(&self, outcomes: impl Iterator<Item = &'o Outcome> + Clone) -> Frame {
-        let labels = &self.contender.labels;
+    fn key_columns<'o>(
+        &self,
+        outcomes: impl Iterator<Item = &'o ForecastOutcome> + Clone,
+    ) -> DataFrame {
+        let labels = &self.results.series_labels;
         let frame = self
-            .named(outcomes.clone().count())
-            .with_texts("series", outcomes.clone().map(|own| &labels[own.series]))
-            .with_integers("horizon", outcomes.clone().map(|own| own.horizon));
-        let frame = self.with_origins(frame, outcomes.clone().map(|own| own.origin));
-        periods(frame, self.problem, outcomes.map(Outcome::target))
+            .model_column(outcomes.clone().count())
+            .with_texts(
+                "series",
+                outcomes.clone().map(|outcome| &labels[outcome.series]),
+            )
+            .with_integers("horizon", outcomes.clone().map(|outcome| outcome.horizon));
+        let frame = self.with_origins(frame, outcomes.clone().map(|outcome| outcome.origin));
+        with_period_columns(
+            frame,
+            self.problem,
+            outcomes.map(ForecastOutcome::target_period),
+        )
     }
 
     /// Returns the table `backtest.parquet`, with a row for each forecast.
-    fn forecasts(&self) -> Frame {
-        let outcomes = self.contender.record.outcomes.iter();
-        let values = outcomes.clone().map(|Outcome { single, .. }| {
+    fn forecasts(&self) -> DataFrame {
+        let outcomes = self.results.record.outcomes.iter();
+        let values = outcomes.clone().map(|ForecastOutcome { single, .. }| {
             [
                 single.tail.observed,
                 single.mean,
@@ -95,15 +105,15 @@ impl Tested<'_> {
                 single.crps,
             ]
         });
-        let method = |own: &Outcome| {
-            if own.is_simulated {
+        let method = |outcome: &ForecastOutcome| {
+            if outcome.is_simulated {
                 "simulation"
             } else {
                 "exact"
             }
         };
-        self.about(outcomes.clone())
-            .with_rows(
+        self.key_columns(outcomes.clone())
+            .with_float_columns(
                 [
                     "observed",
                     "mean",
@@ -121,21 +131,27 @@ impl Tested<'_> {
 
     /// Returns the table `backtest_risk.parquet`, with a row for each forecast and each of the tail
     /// probabilities `levels`.
-    fn risk(&self, levels: &[f64]) -> Frame {
-        let outcomes = self.contender.record.outcomes.iter();
-        let rows = outcomes.flat_map(|own| (0..levels.len()).map(move |level| (own, level)));
+    fn risk(&self, levels: &[f64]) -> DataFrame {
+        let outcomes = self.results.record.outcomes.iter();
+        let rows = outcomes
+            .flat_map(|outcome| (0..levels.len()).map(move |level_index| (outcome, level_index)));
         let mut frame = self
-            .about(rows.clone().map(|(own, _)| own))
-            .with_floats("level", rows.clone().map(|(_, level)| levels[level]));
-        for Span { prefix, tail } in SPANS {
+            .key_columns(rows.clone().map(|(outcome, _)| outcome))
+            .with_floats(
+                "level",
+                rows.clone().map(|(_, level_index)| levels[level_index]),
+            );
+        for RiskQuantity { prefix, tail } in RISK_QUANTITIES {
             let risks = rows
                 .clone()
-                .map(|(own, level)| tail(own).exposures[level].risk);
-            let breaches = rows.clone().map(|(own, level)| tail(own).is_breach(level));
+                .map(|(outcome, level_index)| tail(outcome).exposures[level_index].risk);
+            let breaches = rows
+                .clone()
+                .map(|(outcome, level_index)| tail(outcome).is_breach(level_index));
             frame = frame
                 .with_floats(
                     format!("{prefix}observed"),
-                    rows.clone().map(|(own, _)| tail(own).observed),
+                    rows.clone().map(|(outcome, _)| tail(outcome).observed),
                 )
                 .with_floats(
                     format!("{prefix}value_at_risk"),
@@ -147,29 +163,34 @@ impl Tested<'_> {
                 )
                 .with(
                     format!("{prefix}breach"),
-                    Values::MaybeFlag(breaches.collect()),
+                    ColumnValues::NullableBool(breaches.collect()),
                 );
         }
         frame
     }
 
     /// Computes the risk tests for every series, horizon and tail probability.
-    fn test_rows(&self, plan: &BacktestPlan) -> Vec<TestRow<'_>> {
+    fn risk_test_rows(&self, plan: &BacktestPlan) -> Vec<RiskTestRow<'_>> {
         let mut rows = Vec::new();
-        for (series, label) in self.contender.labels.iter().enumerate() {
+        for (series, label) in self.results.series_labels.iter().enumerate() {
             for &horizon in &plan.horizons {
-                let track = self.contender.record.track(series, horizon);
-                let tails =
-                    SPANS.map(|span| track.iter().copied().map(span.tail).collect::<Vec<_>>());
-                for (number, &level) in plan.risk_levels.iter().enumerate() {
-                    let by_span = tails
+                let outcomes = self.results.record.outcomes_for(series, horizon);
+                let tails = RISK_QUANTITIES.map(|quantity| {
+                    outcomes
+                        .iter()
+                        .copied()
+                        .map(quantity.tail)
+                        .collect::<Vec<_>>()
+                });
+                for (level_index, &level) in plan.risk_levels.iter().enumerate() {
+                    let by_quantity = tails
                         .each_ref()
-                        .map(|tails| RiskTests::of(tails, horizon, number, level));
-                    rows.push(TestRow {
+                        .map(|tails| RiskTests::compute(tails, horizon, level_index, level));
+                    rows.push(RiskTestRow {
                         series: label,
                         horizon,
                         level,
-                        by_span,
+                        by_quantity,
                     });
                 }
             }
@@ -179,95 +200,113 @@ impl Tested<'_> {
 
     /// Returns the table `risk_tests.parquet`, with a row for each series, horizon and tail
     /// probability.
-    fn risk_tests(&self, plan: &BacktestPlan) -> Frame {
-        let rows = self.test_rows(plan);
+    fn risk_tests(&self, plan: &BacktestPlan) -> DataFrame {
+        let rows = self.risk_test_rows(plan);
         let mut frame = self
-            .named(rows.len())
+            .model_column(rows.len())
             .with_texts("series", rows.iter().map(|row| row.series))
             .with_integers("horizon", rows.iter().map(|row| row.horizon))
             .with_floats("level", rows.iter().map(|row| row.level));
-        for (span, Span { prefix, .. }) in SPANS.iter().enumerate() {
-            let tests = || rows.iter().map(|row| &row.by_span[span]);
-            let named = |name: &str| format!("{prefix}{name}");
+        for (quantity_index, RiskQuantity { prefix, .. }) in RISK_QUANTITIES.iter().enumerate() {
+            let tests = || rows.iter().map(|row| &row.by_quantity[quantity_index]);
+            let prefixed = |name: &str| format!("{prefix}{name}");
             let zones = tests().map(|test| test.zone.map(String::from));
             frame = frame
-                .with_integers(&named("forecasts"), tests().map(|own| own.forecasts))
-                .with_floats(named("expected"), tests().map(|own| own.expected))
-                .with_integers(&named("breaches"), tests().map(|own| own.breaches))
-                .with_floats(named("kupiec_p"), tests().map(|own| own.kupiec_p))
+                .with_integers(&prefixed("forecasts"), tests().map(|test| test.forecasts))
                 .with_floats(
-                    named("independence_p"),
-                    tests().map(|own| own.independence_p),
+                    prefixed("expected"),
+                    tests().map(|test| test.expected_breaches),
                 )
-                .with_floats(named("conditional_p"), tests().map(|own| own.conditional_p))
-                .with_floats(named("shortfall_p"), tests().map(|own| own.shortfall_p))
-                .with(named("zone"), Values::MaybeText(zones.collect()));
+                .with_integers(&prefixed("breaches"), tests().map(|test| test.breaches))
+                .with_floats(prefixed("kupiec_p"), tests().map(|test| test.kupiec_p))
+                .with_floats(
+                    prefixed("independence_p"),
+                    tests().map(|test| test.independence_p),
+                )
+                .with_floats(
+                    prefixed("conditional_p"),
+                    tests().map(|test| test.conditional_coverage_p),
+                )
+                .with_floats(
+                    prefixed("shortfall_p"),
+                    tests().map(|test| test.shortfall_p),
+                )
+                .with(
+                    prefixed("zone"),
+                    ColumnValues::NullableText(zones.collect()),
+                );
         }
         frame
     }
 
     /// Returns the table `backtest_parameters.parquet`, with the posterior mean and interval of
     /// each free parameter at each origin. Imputed missing values are left out.
-    fn parameters(&self, plan: &BacktestPlan) -> Frame {
+    fn parameters(&self, plan: &BacktestPlan) -> DataFrame {
         let names: Vec<&String> = self
             .problem
             .space
-            .free()
+            .free_parameters()
             .filter(|parameter| !parameter.is_imputed())
             .map(|parameter| &parameter.name)
             .collect();
-        let courses = self.contender.record.courses.iter().flatten();
-        let rows = 0..courses.clone().count();
-        let frame = self.named(rows.len()).with_texts(
+        let summaries = self.results.record.courses.iter().flatten();
+        let rows = 0..summaries.clone().count();
+        let frame = self.model_column(rows.len()).with_texts(
             "parameter",
             rows.clone().map(|row| names[row % names.len()]),
         );
         self.with_origins(frame, rows.map(|row| plan.start + row / names.len()))
-            .with_rows(
+            .with_float_columns(
                 ["mean", "lower", "upper"],
-                courses.map(|own| [own.mean, own.lower, own.upper]),
+                summaries.map(|summary| [summary.mean, summary.lower, summary.upper]),
             )
     }
 
     /// Returns the table `backtest_fits.parquet`, with a row for each time that the model was
     /// fitted.
-    fn fits(&self) -> Frame {
-        let refits = self.contender.record.refits.iter();
+    fn fits(&self) -> DataFrame {
+        let refits = self.results.record.refits.iter();
         self.with_origins(
-            self.named(refits.len()),
+            self.model_column(refits.len()),
             refits.clone().map(|fit| fit.origin),
         )
         .with_integers("periods", refits.clone().map(|fit| fit.origin - fit.first))
         .with_texts("reason", refits.clone().map(|fit| fit.occasion.name()))
-        .with_flags("converged", refits.clone().map(|fit| fit.verdict.converged))
+        .with_bools("converged", refits.clone().map(|fit| fit.verdict.converged))
         .with_texts("verdict", refits.map(|fit| &fit.verdict.message))
     }
 }
 
 /// Returns the table `scores.parquet`, with a row for each model, series and horizon.
-fn scores_table(scores: &[Score]) -> Frame {
-    let standings = || scores.iter().map(|score| &score.standing);
-    Frame::default()
+fn scores_table(scores: &[ModelScore]) -> DataFrame {
+    let rankings = || scores.iter().map(|score| &score.ranking);
+    DataFrame::default()
         .with_texts("model", scores.iter().map(|score| &score.model))
         .with_texts("series", scores.iter().map(|score| &score.series))
         .with_integers("horizon", scores.iter().map(|score| score.horizon))
         .with_integers("forecasts", scores.iter().map(|score| score.forecasts))
-        .with_rows(
+        .with_float_columns(
             ["log_score", "crps", "rmse", "coverage"],
             scores
                 .iter()
                 .map(|score| [score.log_score, score.crps, score.rmse, score.coverage]),
         )
-        .with_integers("rank", standings().map(|own| own.rank))
-        .with_rows(
+        .with_integers("rank", rankings().map(|ranking| ranking.rank))
+        .with_float_columns(
             ["gap", "gap_se", "stacking_weight"],
-            standings().map(|own| [own.gap, own.gap_error, own.stacking_weight]),
+            rankings().map(|ranking| {
+                [
+                    ranking.gap,
+                    ranking.gap_standard_error,
+                    ranking.stacking_weight,
+                ]
+            }),
         )
 }
 
 /// Returns all the tables of a backtest. In each table, the rows of one model follow those of
 /// another.
-pub fn backtest(models: Vec<Tested>, plan: &BacktestPlan) -> BacktestTables {
+pub fn backtest_tables(models: Vec<BacktestedModel>, plan: &BacktestPlan) -> BacktestTables {
     let mut tables = BacktestTables::default();
     for model in &models {
         tables.forecasts.append(model.forecasts());
@@ -276,7 +315,7 @@ pub fn backtest(models: Vec<Tested>, plan: &BacktestPlan) -> BacktestTables {
         tables.parameters.append(model.parameters(plan));
         tables.fits.append(model.fits());
     }
-    let contenders: Vec<Contender> = models.into_iter().map(|model| model.contender).collect();
-    tables.scores = scores_table(&scores::scores(&contenders, &plan.horizons));
+    let model_results: Vec<NamedRecord> = models.into_iter().map(|model| model.results).collect();
+    tables.scores = scores_table(&model_scores::model_scores(&model_results, &plan.horizons));
     tables
 }

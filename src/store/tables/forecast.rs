@@ -3,16 +3,16 @@
 //! A target is one series at one horizon. Targets are indexed by horizon and then by series, so
 //! target = (horizon − 1) × number of series + series.
 
-use crate::store::Sink;
-use crate::store::frame::Frame;
+use crate::store::OutputSink;
+use crate::store::data_frame::DataFrame;
 use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_engine::inference::Fit;
 use tractable_engine::inference::forecast::{
-    Basis, DensityPoint, Estimate, Forecast, ForecastPlan, Measures,
+    DensityPoint, Forecast, ForecastBasis, ForecastPlan, MonteCarloEstimate, PredictiveSummary,
 };
 use tractable_engine::inference::posterior::summary::Band;
-use tractable_engine::numeric::distribution::Risk;
+use tractable_engine::numeric::distribution::RiskMeasures;
 
 /// The names of all the tables that a forecast may have, in the order in which
 /// `ForecastTables::write` lists them.
@@ -28,65 +28,72 @@ pub const FORECAST_TABLES: [&str; 6] = [
 /// The tables of one forecast, ready to be printed or written.
 pub struct ForecastTables {
     /// The summary of the predictive distribution of each target.
-    pub forecast: Frame,
+    pub forecast: DataFrame,
     /// The summary of each target on the scale of the file's column, if the transforms are
     /// inverted.
-    pub levels: Option<Frame>,
+    pub levels: Option<DataFrame>,
     /// The value at risk and the expected shortfall of each target.
-    pub risk: Frame,
+    pub risk: DataFrame,
     /// The simulated paths, if any are to be saved.
-    draws: Option<Frame>,
+    draws: Option<DataFrame>,
     /// The predictive density and distribution function at a set of points, for an
     /// observation-driven model.
-    density: Option<Frame>,
+    density: Option<DataFrame>,
     /// The even moments of each target, if the model provides them.
-    moments: Option<Frame>,
+    moments: Option<DataFrame>,
 }
 
 /// The inputs from which the tables of a forecast are built.
-struct Tabulator<'a> {
+struct ForecastTableBuilder<'a> {
     fit: &'a Fit,
     plan: &'a ForecastPlan,
     forecast: &'a Forecast,
 }
 
 /// Returns the entry of the `method` column, which says how a row was computed.
-fn method(basis: Basis) -> &'static str {
+fn method_name(basis: ForecastBasis) -> &'static str {
     match basis {
-        Basis::Exact => "exact",
-        Basis::Approximate => "approximate",
-        Basis::Simulation => "simulation",
-        Basis::Condition => "condition",
+        ForecastBasis::Exact => "exact",
+        ForecastBasis::Approximate => "approximate",
+        ForecastBasis::Simulation => "simulation",
+        ForecastBasis::Condition => "condition",
     }
 }
 
 /// Adds the columns of the value at risk and the expected shortfall, each with its interval and its
 /// Monte Carlo standard error. The names of the columns start with `prefix`.
-fn with_risks<'a>(
-    frame: Frame,
+fn with_risk_columns<'a>(
+    frame: DataFrame,
     prefix: &str,
-    risks: impl Iterator<Item = &'a Risk<Estimate>> + Clone,
-) -> Frame {
-    let with = |frame: Frame, name: &str, measure: fn(&Risk<Estimate>) -> Estimate| {
-        let names =
-            ["", "_lower", "_upper", "_mcse"].map(|suffix| format!("{prefix}{name}{suffix}"));
-        let rows = risks.clone().map(measure).map(|found| {
-            [
-                found.value,
-                found.interval.lower,
-                found.interval.upper,
-                found.error,
-            ]
-        });
-        frame.with_rows(names.each_ref().map(String::as_str), rows)
-    };
-    let frame = with(frame, "value_at_risk", |risk| risk.value_at_risk);
-    with(frame, "expected_shortfall", |risk| risk.expected_shortfall)
+    risks: impl Iterator<Item = &'a RiskMeasures<MonteCarloEstimate>> + Clone,
+) -> DataFrame {
+    let with_measure =
+        |frame: DataFrame,
+         name: &str,
+         measure: fn(&RiskMeasures<MonteCarloEstimate>) -> MonteCarloEstimate| {
+            let names =
+                ["", "_lower", "_upper", "_mcse"].map(|suffix| format!("{prefix}{name}{suffix}"));
+            let rows = risks.clone().map(measure).map(|estimate| {
+                [
+                    estimate.value,
+                    estimate.interval.lower,
+                    estimate.interval.upper,
+                    estimate.standard_error,
+                ]
+            });
+            frame.with_float_columns(names.each_ref().map(String::as_str), rows)
+        };
+    let frame = with_measure(frame, "value_at_risk", |risk| risk.value_at_risk);
+    with_measure(frame, "expected_shortfall", |risk| risk.expected_shortfall)
 }
 
-impl Tabulator<'_> {
+impl ForecastTableBuilder<'_> {
     /// Adds the columns that identify each of the `targets`: origin, horizon, time and series.
-    fn about(&self, frame: Frame, targets: impl Iterator<Item = usize> + Clone) -> Frame {
+    fn with_key_columns(
+        &self,
+        frame: DataFrame,
+        targets: impl Iterator<Item = usize> + Clone,
+    ) -> DataFrame {
         let problem = &self.fit.problem;
         let labels: Vec<String> = problem.data.y.iter().map(|y| y.label()).collect();
         let steps = targets.clone().map(|target| target / labels.len());
@@ -113,97 +120,99 @@ impl Tabulator<'_> {
 
     /// Returns a table with a row for each target, from the summary of its predictive distribution
     /// and the method by which that was computed.
-    fn of_measures(&self, rows: &[(&Measures, Basis)]) -> Frame {
-        let all = || rows.iter().map(|&(measures, _)| measures);
-        let values = |found: &Measures| {
+    fn summary_table(&self, rows: &[(&PredictiveSummary, ForecastBasis)]) -> DataFrame {
+        let summaries = || rows.iter().map(|&(summary, _)| summary);
+        let values = |summary: &PredictiveSummary| {
             [
-                found.mean.value,
-                found.sd,
-                found.median.value,
-                found.lower.value,
-                found.upper.value,
+                summary.mean.value,
+                summary.sd,
+                summary.median.value,
+                summary.lower.value,
+                summary.upper.value,
             ]
         };
-        let errors = |found: &Measures| {
+        let errors = |summary: &PredictiveSummary| {
             [
-                found.mean.error,
-                found.median.error,
-                found.lower.error,
-                found.upper.error,
+                summary.mean.standard_error,
+                summary.median.standard_error,
+                summary.lower.standard_error,
+                summary.upper.standard_error,
             ]
         };
-        self.about(Frame::default(), 0..rows.len())
-            .with_rows(Band::NAMES, all().map(values))
-            .with_rows(
+        self.with_key_columns(DataFrame::default(), 0..rows.len())
+            .with_float_columns(Band::NAMES, summaries().map(values))
+            .with_float_columns(
                 ["mean_mcse", "median_mcse", "lower_mcse", "upper_mcse"],
-                all().map(errors),
+                summaries().map(errors),
             )
-            .with_texts("method", rows.iter().map(|&(_, basis)| method(basis)))
+            .with_texts("method", rows.iter().map(|&(_, basis)| method_name(basis)))
     }
 
-    fn forecast(&self) -> Frame {
+    fn forecast(&self) -> DataFrame {
         let predictions = self.forecast.predictions.iter();
-        self.of_measures(
+        self.summary_table(
             &predictions
-                .map(|own| (&own.single, own.basis))
+                .map(|prediction| (&prediction.summary, prediction.basis))
                 .collect::<Vec<_>>(),
         )
     }
 
     /// Returns the summary on the scale of the file's columns, or `None` unless every target has
     /// one.
-    fn levels(&self) -> Option<Frame> {
+    fn levels(&self) -> Option<DataFrame> {
         let mut rows = Vec::new();
         for prediction in &self.forecast.predictions {
-            let level = prediction.level.as_ref()?;
-            rows.push((&level.measures, level.basis));
+            let level = prediction.original_scale.as_ref()?;
+            rows.push((&level.summary, level.basis));
         }
-        Some(self.of_measures(&rows))
+        Some(self.summary_table(&rows))
     }
 
     /// Returns the table of risk measures, with a row for each target and tail probability.
-    fn risk(&self) -> Frame {
+    fn risk(&self) -> DataFrame {
         let predictions = &self.forecast.predictions;
         let levels = &self.plan.risk_levels;
         let targets = (0..predictions.len() * levels.len()).map(|row| row / levels.len());
         let frame = self
-            .about(Frame::default(), targets.clone())
+            .with_key_columns(DataFrame::default(), targets.clone())
             .with_floats("level", levels.repeat(predictions.len()));
-        let frame = with_risks(
+        let frame = with_risk_columns(
             frame,
             "",
             predictions
                 .iter()
-                .flat_map(|prediction| &prediction.single.risks),
+                .flat_map(|prediction| &prediction.summary.risks),
         );
-        let frame = with_risks(
+        let frame = with_risk_columns(
             frame,
             "cumulative_",
-            predictions.iter().flat_map(|prediction| &prediction.summed),
+            predictions
+                .iter()
+                .flat_map(|prediction| &prediction.cumulative_risks),
         );
         frame.with_texts(
             "method",
-            targets.map(|target| method(predictions[target].basis)),
+            targets.map(|target| method_name(predictions[target].basis)),
         )
     }
 
     /// Returns the table of simulated joint paths, with a row for each path and target. The paths
     /// that are saved are spread evenly over the parameter draws.
-    fn draws(&self) -> Frame {
-        let simulations = &self.forecast.laws.simulations;
-        let kept = stats::evenly_spaced(
-            self.plan.paths.min(simulations.count()),
-            simulations.count(),
+    fn draws(&self) -> DataFrame {
+        let simulations = &self.forecast.distributions.simulations;
+        let kept = stats::evenly_spaced_indices(
+            self.plan.output_paths.min(simulations.path_count()),
+            simulations.path_count(),
         );
         let targets = self.forecast.predictions.len();
         let rows = 0..kept.len() * targets;
-        let frame = Frame::of_draws(
+        let frame = DataFrame::from_draw_indices(
             rows.clone()
-                .map(|row| simulations.owner(kept[row / targets])),
+                .map(|row| simulations.draw_index(kept[row / targets])),
             self.fit.plan.draws,
         )
         .with_integers("path", rows.clone().map(|row| row / targets + 1));
-        self.about(frame, rows.map(|row| row % targets))
+        self.with_key_columns(frame, rows.map(|row| row % targets))
             .with_floats(
                 "value",
                 kept.iter()
@@ -212,19 +221,22 @@ impl Tabulator<'_> {
             )
     }
 
-    fn density(&self) -> Frame {
+    fn density(&self) -> DataFrame {
         let points = self.forecast.densities();
         let row = |point: &DensityPoint| [point.value, point.density, point.cdf];
-        self.about(Frame::default(), points.iter().map(|point| point.target))
-            .with_rows(["value", "density", "cdf"], points.iter().map(row))
+        self.with_key_columns(
+            DataFrame::default(),
+            points.iter().map(|point| point.target),
+        )
+        .with_float_columns(["value", "density", "cdf"], points.iter().map(row))
     }
 
     /// Returns the table of the moments of orders 2, 4, 6 and 8 of each target.
-    fn moments(&self) -> Frame {
+    fn moments(&self) -> DataFrame {
         const ORDERS: [usize; 4] = [2, 4, 6, 8];
         let moments = &self.forecast.even_moments;
-        self.about(
-            Frame::default(),
+        self.with_key_columns(
+            DataFrame::default(),
             (0..moments.len() * ORDERS.len()).map(|row| row / ORDERS.len()),
         )
         .with_integers("order", ORDERS.repeat(moments.len()))
@@ -235,7 +247,7 @@ impl Tabulator<'_> {
 impl ForecastTables {
     /// Builds the tables of `forecast`, which was made from `fit` under `plan`.
     pub fn new(fit: &Fit, plan: &ForecastPlan, forecast: &Forecast) -> Self {
-        let tabulator = Tabulator {
+        let builder = ForecastTableBuilder {
             fit,
             plan,
             forecast,
@@ -245,17 +257,17 @@ impl ForecastTables {
         let has_density = fit.problem.model.is_observation_driven();
         let has_moments = !forecast.even_moments.is_empty();
         Self {
-            forecast: tabulator.forecast(),
-            risk: tabulator.risk(),
-            draws: (plan.paths > 0).then(|| tabulator.draws()),
-            levels: tabulator.levels(),
-            density: has_density.then(|| tabulator.density()),
-            moments: has_moments.then(|| tabulator.moments()),
+            forecast: builder.forecast(),
+            risk: builder.risk(),
+            draws: (plan.output_paths > 0).then(|| builder.draws()),
+            levels: builder.levels(),
+            density: has_density.then(|| builder.density()),
+            moments: has_moments.then(|| builder.moments()),
         }
     }
 
     /// Writes each table that the forecast has to `folder`.
-    pub fn write(self, folder: &dyn Sink) -> Result<()> {
+    pub fn write(self, folder: &dyn OutputSink) -> Result<()> {
         let frames = [
             Some(self.forecast),
             self.levels,

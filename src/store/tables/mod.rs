@@ -5,7 +5,9 @@ mod forecast;
 mod posterior;
 mod states;
 
-pub use backtest::{Tested, backtest};
+pub use backtest::{BacktestedModel, backtest_tables};
 pub use forecast::{FORECAST_TABLES, ForecastTables};
-pub use posterior::{observations, summaries, write_posterior};
-pub use states::{periods, residuals, responses, states, write_paths};
+pub use posterior::{observations_table, summary_table, write_posterior};
+pub use states::{
+    residuals_table, responses_table, states_table, with_period_columns, write_paths,
+};

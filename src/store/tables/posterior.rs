@@ -1,42 +1,40 @@
 //! Conversion of a fit to the tables of its parameter draws, their summaries, the criteria for
 //! model comparison, and the data. `docs/output.md` lists the columns.
 
-use super::states::{periods, residuals};
-use crate::store::Sink;
-use crate::store::frame::{Frame, Values};
+use super::states::{residuals_table, with_period_columns};
+use crate::store::OutputSink;
+use crate::store::data_frame::{ColumnValues, DataFrame};
 use tractable_core::error::Result;
 use tractable_core::series::Dataset;
-use tractable_engine::inference::diagnosis::Diagnosis;
-use tractable_engine::inference::posterior::summary::{Band, Summary};
+use tractable_engine::inference::diagnostics::FitDiagnostics;
+use tractable_engine::inference::posterior::summary::{Band, PosteriorSummary};
 use tractable_engine::inference::{Fit, Problem};
 
 /// Returns a table with a row for each posterior summary. It serves both `summary.parquet` and
 /// `derived.parquet`.
-pub fn summaries(summaries: &[Summary]) -> Frame {
-    let rest = |Summary {
-                    hdi,
-                    convergence: found,
-                    ..
-                }: &Summary| {
+pub fn summary_table(summary_table: &[PosteriorSummary]) -> DataFrame {
+    let hdi_and_diagnostics = |PosteriorSummary {
+                                   hdi, convergence, ..
+                               }: &PosteriorSummary| {
         [
             hdi.lower,
             hdi.upper,
-            found.rhat,
-            found.ess_bulk,
-            found.ess_tail,
-            found.mcse_mean,
+            convergence.rhat,
+            convergence.ess_bulk,
+            convergence.ess_tail,
+            convergence.mcse_mean,
         ]
     };
-    Frame::default()
+    DataFrame::default()
         .with_texts(
             "variable",
-            summaries.iter().map(|summary| &summary.variable),
+            summary_table.iter().map(|summary| &summary.variable),
         )
-        .with_rows(
+        .with_float_columns(
             Band::NAMES,
-            summaries.iter().map(|summary| summary.band.values()),
+            summary_table.iter().map(|summary| summary.band.values()),
         )
-        .with_rows(
+        .with_float_columns(
             [
                 "hdi_lower",
                 "hdi_upper",
@@ -45,39 +43,43 @@ pub fn summaries(summaries: &[Summary]) -> Frame {
                 "ess_tail",
                 "mcse_mean",
             ],
-            summaries.iter().map(rest),
+            summary_table.iter().map(hdi_and_diagnostics),
         )
 }
 
 /// Returns the table `observations.parquet`: the data as the model received them. The first
 /// `presample_rows` rows, which the likelihood is conditioned on, have `t` below one.
-pub fn observations(data: &Dataset, conditioned: usize) -> Frame {
-    let mut frame = Frame::default()
+pub fn observations_table(data: &Dataset, presample_rows: usize) -> DataFrame {
+    let mut frame = DataFrame::default()
         .with(
             "t",
-            Values::Integer(
+            ColumnValues::Integer(
                 (1..=data.len() as i32)
-                    .map(|row| row - conditioned as i32)
+                    .map(|row| row - presample_rows as i32)
                     .collect(),
             ),
         )
         .with_times("time", data.time.as_ref(), 0..data.len())
-        .with_integers("row", data.rows.iter().map(|&row| row as usize));
-    for (role, series) in data.by_role() {
+        .with_integers("row", data.file_rows.iter().map(|&row| row as usize));
+    for (role, series) in data.columns_with_roles() {
         frame = frame.with_floats(format!("{role}[{}]", series.label()), series.values.clone());
     }
     frame
 }
 
 /// Returns the columns `.chain`, `.iteration` and `.draw` for all the kept draws.
-fn keys(fit: &Fit) -> Frame {
-    Frame::of_draws(0..fit.plan.total(), fit.plan.draws)
+fn draw_key_columns(fit: &Fit) -> DataFrame {
+    DataFrame::from_draw_indices(0..fit.plan.total_draws(), fit.plan.draws)
 }
 
 /// Returns a table with a row for each kept draw, and a column for each of `names` with the values
 /// in `columns`.
-fn by_draw(fit: &Fit, names: impl Iterator<Item = String>, columns: &[Vec<f64>]) -> Frame {
-    let mut frame = keys(fit);
+fn per_draw_table(
+    fit: &Fit,
+    names: impl Iterator<Item = String>,
+    columns: &[Vec<f64>],
+) -> DataFrame {
+    let mut frame = draw_key_columns(fit);
     for (name, column) in names.zip(columns) {
         frame = frame.with_floats(name, column.clone());
     }
@@ -86,22 +88,22 @@ fn by_draw(fit: &Fit, names: impl Iterator<Item = String>, columns: &[Vec<f64>])
 
 /// Returns the table `sample_stats.parquet`: the log posterior density and the log-likelihood of
 /// each kept draw, and whether the chain moved.
-fn sample_stats(fit: &Fit) -> Frame {
-    keys(fit)
+fn sample_stats_table(fit: &Fit) -> DataFrame {
+    draw_key_columns(fit)
         .with_floats("lp", fit.trace.log_densities.clone())
         .with_floats("log_likelihood", fit.trace.log_likelihoods.clone())
-        .with_flags("accepted", fit.trace.moved.clone())
+        .with_bools("accepted", fit.trace.moved.clone())
 }
 
 /// Returns the one-row table `criteria.parquet`: the deviance information criterion and the log
 /// marginal likelihood.
-fn criteria(fit: &Fit, diagnosis: &Diagnosis) -> Frame {
+fn criteria_table(fit: &Fit, diagnosis: &FitDiagnostics) -> DataFrame {
     let deviance = diagnosis.deviance;
-    Frame::default()
+    DataFrame::default()
         .with_floats("dic", [deviance.dic])
         .with_floats("p_d", [deviance.p_d])
         .with_floats("p_v", [deviance.p_v])
-        .with_floats("mean_deviance", [deviance.mean])
+        .with_floats("mean_deviance", [deviance.mean_deviance])
         .with_floats(
             "log_marginal_likelihood",
             [fit.evidence.map_or(f64::NAN, |evidence| evidence.log_value)],
@@ -111,28 +113,28 @@ fn criteria(fit: &Fit, diagnosis: &Diagnosis) -> Frame {
             [fit.evidence
                 .map_or(f64::NAN, |evidence| evidence.standard_error)],
         )
-        .with_flags("conditional", [!fit.problem.is_exact()])
+        .with_bools("conditional", [!fit.problem.has_exact_likelihood()])
 }
 
 /// Returns the table `imputed.parquet`, which summarises the missing values that were sampled.
 /// `summaries` covers all the free parameters, and the missing values are among them.
-fn imputed(problem: &Problem, summaries: &[Summary]) -> Frame {
+fn imputed_table(problem: &Problem, summaries: &[PosteriorSummary]) -> DataFrame {
     let parameters = problem
         .space
         .parameters
         .iter()
         .filter(|parameter| parameter.is_imputed());
     let mut rows = Vec::new();
-    for (gap, parameter) in problem.gaps().iter().zip(parameters) {
+    for (gap, parameter) in problem.imputed_values().iter().zip(parameters) {
         rows.extend(
             summaries
                 .iter()
-                .find(|own| own.variable == parameter.name)
-                .map(|own| (gap, own.band)),
+                .find(|summary| summary.variable == parameter.name)
+                .map(|summary| (gap, summary.band)),
         );
     }
-    periods(
-        Frame::default(),
+    with_period_columns(
+        DataFrame::default(),
         problem,
         rows.iter().map(|(gap, _)| gap.period),
     )
@@ -141,33 +143,43 @@ fn imputed(problem: &Problem, summaries: &[Summary]) -> Frame {
         rows.iter()
             .map(|(gap, _)| problem.data.y[gap.series].label()),
     )
-    .with_rows(Band::NAMES, rows.iter().map(|(_, band)| band.values()))
+    .with_float_columns(Band::NAMES, rows.iter().map(|(_, band)| band.values()))
 }
 
 /// Writes every table that depends only on the parameter draws and the data.
-pub fn write_posterior(folder: &dyn Sink, fit: &Fit, diagnosis: &Diagnosis) -> Result<()> {
+pub fn write_posterior(
+    folder: &dyn OutputSink,
+    fit: &Fit,
+    diagnosis: &FitDiagnostics,
+) -> Result<()> {
     let problem = &fit.problem;
-    let names = problem.space.free().map(|parameter| parameter.name.clone());
-    folder.write_table("draws", by_draw(fit, names, &fit.draws.columns))?;
-    folder.write_table("sample_stats", sample_stats(fit))?;
-    folder.write_table("summary", summaries(&diagnosis.parameters))?;
-    folder.write_table("derived", summaries(&diagnosis.derived))?;
-    folder.write_table("criteria", criteria(fit, diagnosis))?;
-    folder.write_table("residuals", residuals(problem, &diagnosis.one_step))?;
+    let names = problem
+        .space
+        .free_parameters()
+        .map(|parameter| parameter.name.clone());
+    folder.write_table("draws", per_draw_table(fit, names, &fit.draws.columns))?;
+    folder.write_table("sample_stats", sample_stats_table(fit))?;
+    folder.write_table("summary", summary_table(&diagnosis.parameters))?;
+    folder.write_table("derived", summary_table(&diagnosis.derived))?;
+    folder.write_table("criteria", criteria_table(fit, diagnosis))?;
+    folder.write_table(
+        "residuals",
+        residuals_table(problem, &diagnosis.filter_output),
+    )?;
     folder.write_table(
         "observations",
-        observations(&problem.data, problem.conditioned()),
+        observations_table(&problem.data, problem.conditioning_rows()),
     )?;
-    if !problem.gaps().is_empty() {
-        folder.write_table("imputed", imputed(problem, &diagnosis.parameters))?;
+    if !problem.imputed_values().is_empty() {
+        folder.write_table("imputed", imputed_table(problem, &diagnosis.parameters))?;
     }
-    if !fit.draws.carried.is_empty() {
+    if !fit.draws.terminal_states.is_empty() {
         folder.write_table(
             "final_states",
-            by_draw(
+            per_draw_table(
                 fit,
                 (1..).map(|i| format!("final[{i}]")),
-                &fit.draws.carried,
+                &fit.draws.terminal_states,
             ),
         )?;
     }

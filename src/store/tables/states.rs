@@ -1,33 +1,33 @@
 //! Conversion of results that have a value in each period to tables: states, residuals and impulse
 //! responses. `docs/output.md` lists the columns.
 
-use crate::store::Sink;
-use crate::store::frame::{Frame, Values};
-use crate::store::parquet::Writer;
+use crate::store::OutputSink;
+use crate::store::data_frame::{ColumnValues, DataFrame};
+use crate::store::parquet::ParquetWriter;
 use tractable_core::error::Result;
-use tractable_engine::inference::paths::{PathGroup, Paths};
+use tractable_engine::inference::impulse_responses::{DatedResponses, ResponsePlan};
 use tractable_engine::inference::posterior::summary::Band;
-use tractable_engine::inference::responses::{DatedResponses, ResponsePlan};
+use tractable_engine::inference::state_paths::{PathGroup, StatePaths};
 use tractable_engine::inference::{Fit, Observer, Problem};
-use tractable_engine::models::OneStep;
+use tractable_engine::models::FilterOutput;
 
 /// Adds the columns `t` and `time` for the modelled `periods`. The indices in `periods` count from
 /// zero, and `t` counts from one.
-pub fn periods(
-    frame: Frame,
+pub fn with_period_columns(
+    frame: DataFrame,
     problem: &Problem,
     periods: impl Iterator<Item = usize> + Clone,
-) -> Frame {
+) -> DataFrame {
     frame
         .with_integers("t", periods.clone().map(|t| t + 1))
         .with_times("time", problem.times().as_ref(), periods)
 }
 
 /// Returns the table `residuals.parquet`, with a row for each period and series.
-pub fn residuals(problem: &Problem, one_step: &OneStep) -> Frame {
+pub fn residuals_table(problem: &Problem, filter_output: &FilterOutput) -> DataFrame {
     let labels: Vec<String> = problem.data.y.iter().map(|series| series.label()).collect();
-    let rows = 0..one_step.residuals.len();
-    let values = one_step.residuals.iter().map(|residual| {
+    let rows = 0..filter_output.residuals.len();
+    let values = filter_output.residuals.iter().map(|residual| {
         [
             residual.log_predictive,
             residual.pit,
@@ -35,34 +35,45 @@ pub fn residuals(problem: &Problem, one_step: &OneStep) -> Frame {
             residual.deviance,
         ]
     });
-    periods(
-        Frame::default(),
+    with_period_columns(
+        DataFrame::default(),
         problem,
         rows.clone().map(|row| row / labels.len()),
     )
     .with_texts("series", rows.map(|row| &labels[row % labels.len()]))
-    .with_rows(["log_predictive", "pit", "pearson", "deviance"], values)
+    .with_float_columns(["log_predictive", "pit", "pearson", "deviance"], values)
 }
 
 /// Returns the table `states.parquet`, with a row for each state and period. `smoothed` and
 /// `filtered` hold the posterior summaries by state and then by period, and `filter_output`
 /// supplies the filtered means.
-pub fn states(problem: &Problem, bands: &[Band], filtered: &[Band], one_step: OneStep) -> Frame {
+pub fn states_table(
+    problem: &Problem,
+    smoothed: &[Band],
+    filtered: &[Band],
+    filter_output: FilterOutput,
+) -> DataFrame {
     let names = problem.state_names();
-    let shown = problem.filtered_periods();
+    let shown_periods = problem.filtered_periods();
     let rows = 0..filtered.len();
     // A constant state has one smoothed summary, which is repeated for every period.
-    let repeats = filtered.len() / bands.len().max(1);
-    let frame =
-        Frame::default().with_texts("state", rows.clone().map(|row| &names[row / shown.len()]));
-    periods(
+    let repeats = filtered.len() / smoothed.len().max(1);
+    let frame = DataFrame::default().with_texts(
+        "state",
+        rows.clone().map(|row| &names[row / shown_periods.len()]),
+    );
+    with_period_columns(
         frame,
         problem,
-        rows.clone().map(|row| shown[row % shown.len()]),
+        rows.clone()
+            .map(|row| shown_periods[row % shown_periods.len()]),
     )
-    .with_rows(Band::NAMES, rows.map(|row| bands[row / repeats].values()))
-    .with_floats("filtered_mean", one_step.filtered)
-    .with_rows(
+    .with_float_columns(
+        Band::NAMES,
+        rows.map(|row| smoothed[row / repeats].values()),
+    )
+    .with_floats("filtered_mean", filter_output.filtered_means)
+    .with_float_columns(
         ["filtered_sd", "filtered_lower", "filtered_upper"],
         filtered
             .iter()
@@ -72,23 +83,26 @@ pub fn states(problem: &Problem, bands: &[Band], filtered: &[Band], one_step: On
 
 /// Returns the rows of `state_draws.parquet` for one `group` of paths: a row for each path and
 /// period, and a column for each of the states `names`.
-fn path_rows(fit: &Fit, names: &[String], group: &PathGroup) -> Frame {
-    let held = fit.problem.path_periods();
-    let periods = held.len();
+fn path_rows(fit: &Fit, names: &[String], group: &PathGroup) -> DataFrame {
+    let stored_periods = fit.problem.path_periods();
+    let period_count = stored_periods.len();
     let draws = group
-        .owners
+        .draw_indices
         .iter()
-        .flat_map(|&draw| std::iter::repeat_n(draw, periods));
-    let mut frame = Frame::of_draws(draws, fit.plan.draws).with_integers(
+        .flat_map(|&draw| std::iter::repeat_n(draw, period_count));
+    let mut frame = DataFrame::from_draw_indices(draws, fit.plan.draws).with_integers(
         "t",
-        group.owners.iter().flat_map(|_| held.start + 1..=held.end),
+        group
+            .draw_indices
+            .iter()
+            .flat_map(|_| stored_periods.start + 1..=stored_periods.end),
     );
     for (state, name) in names.iter().enumerate() {
-        let mut column = Vec::with_capacity(group.owners.len() * periods);
-        for path in group.values.chunks(names.len() * periods) {
-            column.extend_from_slice(&path[state * periods..][..periods]);
+        let mut column = Vec::with_capacity(group.draw_indices.len() * period_count);
+        for path in group.values.chunks(names.len() * period_count) {
+            column.extend_from_slice(&path[state * period_count..][..period_count]);
         }
-        frame.push(name, Values::Float(column));
+        frame.push(name, ColumnValues::Float(column));
     }
     frame
 }
@@ -96,29 +110,30 @@ fn path_rows(fit: &Fit, names: &[String], group: &PathGroup) -> Frame {
 /// Draws the state paths, and writes them to `state_draws.parquet` one group at a time, as they are
 /// drawn.
 pub fn write_paths(
-    folder: &dyn Sink,
+    folder: &dyn OutputSink,
     fit: &Fit,
-    paths: &Paths,
+    paths: &StatePaths,
     observer: &dyn Observer,
 ) -> Result<()> {
-    if paths.owners.is_empty() {
+    if paths.draw_indices.is_empty() {
         return Ok(());
     }
     let names = fit.problem.state_names();
-    let columns = path_rows(
+    let template = path_rows(
         fit,
         &names,
         &PathGroup {
-            number: 0,
-            owners: &[],
+            index: 0,
+            draw_indices: &[],
             values: &[],
         },
     );
-    let (mut writer, encoder) = Writer::create(folder.create("state_draws.parquet")?, &columns)?;
+    let (mut writer, encoder) =
+        ParquetWriter::create(folder.create("state_draws.parquet")?, &template)?;
     paths.stream(
         fit,
         observer,
-        |group| encoder.encode(group.number, path_rows(fit, &names, &group)),
+        |group| encoder.encode(group.index, path_rows(fit, &names, &group)),
         |rows| writer.append(rows),
     )?;
     writer.finish()
@@ -126,18 +141,22 @@ pub fn write_paths(
 
 /// Returns the table `responses.parquet`: the impulse responses and the shares of the forecast
 /// error variance, with a row for each date, shock, series and horizon.
-pub fn responses(problem: &Problem, plan: &ResponsePlan, dates: &[DatedResponses]) -> Frame {
+pub fn responses_table(
+    problem: &Problem,
+    plan: &ResponsePlan,
+    dates: &[DatedResponses],
+) -> DataFrame {
     let shocks = plan.shock_names();
     let label = |series: usize| problem.data.y[series].label();
-    let mut whole = Frame::default();
+    let mut table = DataFrame::default();
     for date in dates {
         let rows = || date.responses.iter();
-        let frame = periods(Frame::default(), problem, rows().map(|_| date.period))
+        let frame = with_period_columns(DataFrame::default(), problem, rows().map(|_| date.period))
             .with_texts("shock", rows().map(|row| shocks[row.shock]))
             .with_texts("series", rows().map(|row| label(row.series)))
             .with_integers("horizon", rows().map(|row| row.horizon))
-            .with_rows(Band::NAMES, rows().map(|row| row.impulse.values()))
-            .with_rows(
+            .with_float_columns(Band::NAMES, rows().map(|row| row.impulse.values()))
+            .with_float_columns(
                 [
                     "share_mean",
                     "share_sd",
@@ -145,10 +164,10 @@ pub fn responses(problem: &Problem, plan: &ResponsePlan, dates: &[DatedResponses
                     "share_lower",
                     "share_upper",
                 ],
-                rows().map(|row| row.share.values()),
+                rows().map(|row| row.variance_share.values()),
             )
-            .with_floats("explosive_share", rows().map(|_| date.explosive_share));
-        whole.append(frame);
+            .with_floats("explosive_share", rows().map(|_| date.explosive_fraction));
+        table.append(frame);
     }
-    whole
+    table
 }

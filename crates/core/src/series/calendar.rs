@@ -16,18 +16,13 @@ use crate::stats;
 pub enum Calendar {
     /// Periods are `step` months apart. They fall on the last day of the month if `at_end` is true,
     /// and otherwise on one fixed day of the month.
-    Months {
-        step: i32,
-        at_end: bool,
-    },
+    Months { step: i32, at_end: bool },
     /// Periods are a constant step apart, in the units of the time column.
     Even(f64),
     /// Every day from Monday to Friday is a period.
     Weekdays,
     /// Periods are `step` weeks apart in Stata's calendar, which has exactly 52 weeks a year.
-    StataWeeks {
-        step: i64,
-    },
+    StataWeeks { step: i64 },
 }
 
 /// Returns the difference between consecutive values, if it is the same throughout.
@@ -65,7 +60,7 @@ impl Calendar {
 
     /// Returns the calendar with this name that continues `times`. Returns `None` if the name is
     /// unknown or the times are not dates.
-    pub fn named(name: &str, times: &Times) -> Option<Self> {
+    pub fn from_name(name: &str, times: &Times) -> Option<Self> {
         let last = *times.dates()?.last()?;
         let at_end = last == last.last_of_month();
         match name {
@@ -82,8 +77,11 @@ impl Calendar {
 
     /// Returns the calendar that the ascending `times` follow without exception, if there is one.
     /// Trading days that omit holidays follow no calendar, since future holidays are unknown.
-    pub fn of(times: &Times) -> Option<Self> {
-        if let Some(step) = times.months().and_then(|months| constant_step(&months)) {
+    pub fn infer(times: &Times) -> Option<Self> {
+        if let Some(step) = times
+            .month_numbers()
+            .and_then(|months| constant_step(&months))
+        {
             let at_end = times
                 .dates()?
                 .iter()
@@ -113,26 +111,29 @@ impl Calendar {
     /// Returns whether the days `a` and `b` fall in the same month, and periods of `step` days are
     /// at least a month long.
     pub fn same_month(a: f64, b: f64, step: f64) -> bool {
-        let month = |day: f64| time::civil(day).map(|date| date.first_of_month());
+        let month = |day: f64| time::date_from_days(day).map(|date| date.first_of_month());
         step >= 28.0 && month(a) == month(b)
     }
 
     /// Returns the `count` times that follow the last of `times`, or `None` if they would pass the
     /// last representable date.
-    pub fn continuation(self, times: &Times, count: usize) -> Option<Times> {
+    pub fn next_times(self, times: &Times, count: usize) -> Option<Times> {
         let last = *times.values.last()?;
         let mut values: Vec<f64> = Vec::new();
-        for ahead in 1..=count {
+        for steps_ahead in 1..=count {
             values.push(match self {
-                Self::Even(step) => last + step * ahead as f64,
+                Self::Even(step) => last + step * steps_ahead as f64,
                 Self::Weekdays => next_weekday(values.last().copied().unwrap_or(last)),
                 Self::StataWeeks { step } => {
-                    stata_weeks::first_day(stata_weeks::week_of(last)? + step * ahead as i64)?
+                    stata_weeks::first_day(stata_weeks::week_of(last)? + step * steps_ahead as i64)?
                 }
                 Self::Months { step, at_end } => {
-                    let months = 0.months().try_months(i64::from(step) * ahead as i64).ok()?;
-                    let date = time::civil(last)?.checked_add(months).ok()?;
-                    time::days_of(if at_end { date.last_of_month() } else { date })
+                    let months = 0
+                        .months()
+                        .try_months(i64::from(step) * steps_ahead as i64)
+                        .ok()?;
+                    let date = time::date_from_days(last)?.checked_add(months).ok()?;
+                    time::days_from_date(if at_end { date.last_of_month() } else { date })
                 }
             });
         }
@@ -147,11 +148,11 @@ impl Dataset {
     /// Returns the times of the next `count` periods, assuming that none of them is a holiday. It
     /// serves data whose rows follow no `Calendar` exactly. Returns `None` for irregular events and
     /// for intraday trading sessions.
-    pub fn usual_continuation(&self, count: usize) -> Option<Times> {
-        let grid = self.grid.filter(|grid| grid.is_regular)?;
+    pub fn next_times_without_holidays(&self, count: usize) -> Option<Times> {
+        let grid = self.time_grid.filter(|grid| grid.is_regular)?;
         let clock = self.clock();
-        let last = self.moment(self.len() - 1);
-        grid.open_periods_from(last, last, clock)?;
+        let last = self.period_key(self.len() - 1);
+        grid.count_open_periods(last, last, clock)?;
         let values: Vec<f64> = grid.open_periods_after(last, clock).take(count).collect();
         (values.len() == count).then_some(Times {
             kind: clock.kind,
@@ -165,23 +166,23 @@ mod tests {
     use super::*;
 
     /// Returns the second date after `dates` on their calendar, if they follow one.
-    fn next_but_one(dates: &str) -> Option<String> {
-        let times = Times::of_dates(dates);
-        Some(Calendar::of(&times)?.continuation(&times, 2)?.format(1))
+    fn second_next_date(dates: &str) -> Option<String> {
+        let times = Times::from_iso_dates(dates);
+        Some(Calendar::infer(&times)?.next_times(&times, 2)?.format(1))
     }
 
     #[test]
     fn only_regular_calendars_continue() {
         assert_eq!(
-            next_but_one("2019-10-31 2019-11-30 2019-12-31").unwrap(),
+            second_next_date("2019-10-31 2019-11-30 2019-12-31").unwrap(),
             "2020-02-29"
         );
         assert_eq!(
-            next_but_one("2019-04-01 2019-07-01 2019-10-01").unwrap(),
+            second_next_date("2019-04-01 2019-07-01 2019-10-01").unwrap(),
             "2020-04-01"
         );
         let week = "2020-01-02 2020-01-03 2020-01-06 2020-01-07 2020-01-08 2020-01-09";
-        assert_eq!(next_but_one(week).unwrap(), "2020-01-13");
-        assert_eq!(next_but_one(&format!("2019-12-31 {week}")), None);
+        assert_eq!(second_next_date(week).unwrap(), "2020-01-13");
+        assert_eq!(second_next_date(&format!("2019-12-31 {week}")), None);
     }
 }

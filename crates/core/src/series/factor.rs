@@ -6,10 +6,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::time::{self, WEEKDAYS};
-use super::{Continuation, Dataset, Series};
+use super::{Dataset, DeterministicRule, Series};
 use crate::error::{Result, refuse};
 use crate::limits;
-use crate::text::{self, folded};
+use crate::text::{self, normalise_name};
 
 const MONTHS: [&str; 12] = [
     "Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec",
@@ -28,7 +28,7 @@ pub enum CalendarFactor {
 impl CalendarFactor {
     /// Returns the factor with this name, ignoring case.
     pub fn parse(name: &str) -> Option<Self> {
-        match folded(name).as_str() {
+        match normalise_name(name).as_str() {
             "weekday" => Some(Self::Weekday),
             "month" => Some(Self::Month),
             "quarter" => Some(Self::Quarter),
@@ -47,7 +47,7 @@ impl CalendarFactor {
 
     /// Returns the index in `levels` of the level of `day`, which counts from 1970-01-01.
     pub fn level_of(self, day: i64) -> usize {
-        let month = || time::civil(day as f64).map_or(0, |date| date.month() as usize - 1);
+        let month = || time::date_from_days(day as f64).map_or(0, |date| date.month() as usize - 1);
         match self {
             Self::Weekday => time::weekday(day),
             Self::Month => month(),
@@ -79,10 +79,11 @@ impl Factor {
 
     /// Returns one dummy variable for each level except the first. `codes` holds, for each period,
     /// an index into `code_levels`, or NaN if the level is missing.
-    pub fn regressors(&self, codes: &[f64], coded_by: &[String]) -> Vec<Series> {
+    pub fn dummy_variables(&self, codes: &[f64], code_levels: &[String]) -> Vec<Series> {
         let mut regressors = Vec::new();
         for level in &self.levels[1..] {
-            let position = (coded_by.iter()).position(|known| folded(known) == folded(level));
+            let position = (code_levels.iter())
+                .position(|known| normalise_name(known) == normalise_name(level));
             let indicator = |&code: &f64| {
                 if code.is_nan() {
                     f64::NAN
@@ -93,7 +94,7 @@ impl Factor {
             let values = codes.iter().map(indicator).collect();
             let mut series = Series::new(self.regressor_name(level), values);
             if let (Some(factor), Some(level)) = (self.calendar, position) {
-                series.continuation = Some(Continuation::Level { factor, level });
+                series.deterministic_rule = Some(DeterministicRule::Level { factor, level });
             }
             regressors.push(series);
         }
@@ -102,11 +103,11 @@ impl Factor {
 
     /// Returns an error if a `level` in a forecast period did not occur in the data, so that it has
     /// no coefficient. `location` formats where the level was found.
-    pub fn require_level(&self, level: &str, place: impl Fn() -> String) -> Result<()> {
+    pub fn require_level(&self, level: &str, location: impl Fn() -> String) -> Result<()> {
         if self
             .levels
             .iter()
-            .any(|known| folded(known) == folded(level))
+            .any(|known| normalise_name(known) == normalise_name(level))
         {
             return Ok(());
         }
@@ -118,10 +119,10 @@ impl Factor {
         refuse!(
             "{}: the factor `{}` is `{}`, and no observation had that level, so its effect is \
              unknown. The levels are {}. {remedy}",
-            place(),
+            location(),
             self.name,
             text::excerpt(level),
-            text::list(&self.levels)
+            text::format_list(&self.levels)
         )
     }
 }
@@ -129,17 +130,17 @@ impl Factor {
 impl Dataset {
     /// Adds a factor and its dummy variables, keeping only the levels that occur in a period with
     /// an observation. `codes` holds, for each period, an index into the levels of `full_factor`.
-    pub(super) fn add_factor(&mut self, all_levels: Factor, codes: &[f64]) -> Result<()> {
-        let mut occurs = vec![false; all_levels.levels.len()];
+    pub(super) fn add_factor(&mut self, full_factor: Factor, codes: &[f64]) -> Result<()> {
+        let mut occurs = vec![false; full_factor.levels.len()];
         for t in (0..self.len()).filter(|&t| self.is_observed(t)) {
             occurs[codes[t] as usize] = true;
         }
-        let mut factor = all_levels.clone();
-        factor.levels = (all_levels.levels.iter().zip(occurs))
+        let mut factor = full_factor.clone();
+        factor.levels = (full_factor.levels.iter().zip(occurs))
             .filter(|(_, occurs)| *occurs)
             .map(|(level, _)| level.clone())
             .collect();
-        let levels = text::count(factor.levels.len(), "level");
+        let levels = text::format_count(factor.levels.len(), "level");
         if factor.levels.len() < 2 {
             refuse!(
                 "{}: the factor `{}` has {levels} in the periods with an observation, and needs two. \
@@ -148,16 +149,16 @@ impl Dataset {
                 factor.name
             );
         }
-        let most = limits::REGRESSORS.min(limits::CELLS / self.len());
-        if factor.levels.len() - 1 > most {
+        let max_regressors = limits::MAX_REGRESSORS.min(limits::MAX_CELLS / self.len());
+        if factor.levels.len() - 1 > max_regressors {
             refuse!(
-                "{}: the factor `{}` has {levels}, and may make at most {most} regressors. Group its \
+                "{}: the factor `{}` has {levels}, and may make at most {max_regressors} regressors. Group its \
                  levels, or list a column of amounts under data.x instead",
                 self.source,
                 factor.name
             );
         }
-        self.add_regressors(factor.regressors(codes, &all_levels.levels))?;
+        self.add_regressors(factor.dummy_variables(codes, &full_factor.levels))?;
         self.factors.push(factor);
         Ok(())
     }
@@ -175,9 +176,9 @@ impl Dataset {
 
     /// Returns the names of the columns that a file of future values must have, in the order of
     /// `supplied_exogenous`. A factor appears once, in place of all its dummy variables.
-    pub fn supplied_columns(&self) -> Vec<&str> {
+    pub fn supplied_column_names(&self) -> Vec<&str> {
         let mut names = Vec::new();
-        for series in self.supplied() {
+        for series in self.supplied_exogenous() {
             let factor = (self.factors.iter()).find(|factor| factor.has_regressor(&series.name));
             let name = factor.map_or(series.name.as_str(), |factor| &factor.name);
             if !names.contains(&name) {

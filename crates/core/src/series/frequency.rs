@@ -48,7 +48,7 @@ impl Frequency {
     }
 
     /// Returns the frequency whose period is closest to `days` days long.
-    pub fn of_days(days: f64) -> Self {
+    pub fn from_period_days(days: f64) -> Self {
         match days {
             270.0.. => Self::Annual,
             135.0.. => Self::Semiannual,

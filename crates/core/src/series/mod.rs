@@ -4,59 +4,59 @@
 //! `Dataset` is the type that models receive, and `preprocess` prepares one from the columns of a
 //! file.
 
-mod absent;
-mod bound;
+mod absent_periods;
+mod absent_rows;
 mod calendar;
-mod completion;
 mod dataset;
+mod deterministic_terms;
 mod factor;
 mod frequency;
-mod gaps;
-mod grid;
-mod levels;
-mod made;
+mod inverse_transform;
+mod local_clock;
 pub mod missing_code;
-mod modelled;
 mod opening_times;
-mod period;
-mod season;
-pub mod stamp;
+mod period_date;
+mod preprocessing;
+mod row_insertion;
+mod season_alignment;
 pub mod stata_weeks;
-mod suspect;
+mod suspect_values;
 pub mod time;
+mod time_grid;
+mod time_interval;
+pub mod timestamp;
 mod transform;
-mod zone;
 
-pub use absent::{Absent, AbsentRows};
-pub use bound::{Extent, read_bound};
+pub use absent_rows::{AbsentRowOptions, AbsentRowPolicy};
 pub use calendar::Calendar;
-pub use dataset::{Dataset, Measure, Series};
+pub use dataset::{Dataset, Series, SeriesMeasure};
+pub use deterministic_terms::{DeterministicRule, DeterministicTerms, Harmonics};
 pub use factor::{CalendarFactor, Factor};
 pub use frequency::Frequency;
-pub use grid::TimeGrid;
-pub use levels::WayBack;
-pub use made::{Continuation, Harmonics, Made};
-pub use modelled::{Recipe, modelled};
-pub use period::PeriodDate;
+pub use inverse_transform::InverseTransform;
+pub use local_clock::ZoneOffset;
+pub use period_date::PeriodDate;
+pub use preprocessing::{PreprocessingOptions, preprocess};
 pub use time::{TimeKind, Times};
-pub use transform::{Setting, Transform};
-pub use zone::ZoneOffset;
+pub use time_grid::TimeGrid;
+pub use time_interval::{TimeInterval, parse_time_interval};
+pub use transform::{Transform, TransformContext};
 
 /// A value in a column that cannot be used, such as a negative number under a log transform.
 #[derive(Debug, PartialEq)]
-pub struct Fault {
+pub struct InvalidValue {
     /// The index of the value in its column.
-    pub at: usize,
+    pub index: usize,
     /// The text that says what is wrong and gives the remedy.
-    pub problem: String,
+    pub message: String,
 }
 
-impl Fault {
+impl InvalidValue {
     /// Returns the error for the value at `index`.
-    pub fn new(at: usize, problem: impl Into<String>) -> Self {
+    pub fn new(index: usize, message: impl Into<String>) -> Self {
         Self {
-            at,
-            problem: problem.into(),
+            index,
+            message: message.into(),
         }
     }
 }

@@ -12,14 +12,14 @@ const WEEKS_IN_A_YEAR: i64 = 52;
 /// range of dates.
 pub fn first_day(week: i64) -> Option<f64> {
     let year = i16::try_from(FIRST_YEAR + week.div_euclid(WEEKS_IN_A_YEAR)).ok()?;
-    let new_year = time::days_of(Date::new(year, 1, 1).ok()?);
+    let new_year = time::days_from_date(Date::new(year, 1, 1).ok()?);
     Some(new_year + (7 * week.rem_euclid(WEEKS_IN_A_YEAR)) as f64)
 }
 
 /// Returns the Stata week that contains `day`, which counts from 1970-01-01, or `None` if it is
 /// outside the range of dates.
 pub fn week_of(day: f64) -> Option<i64> {
-    let date = time::civil(day)?;
+    let date = time::date_from_days(day)?;
     let week_of_year = (i64::from(date.day_of_year() - 1) / 7).min(WEEKS_IN_A_YEAR - 1);
     Some((i64::from(date.year()) - FIRST_YEAR) * WEEKS_IN_A_YEAR + week_of_year)
 }
@@ -47,7 +47,7 @@ mod tests {
 
     #[test]
     fn the_last_week_of_a_year_takes_the_spare_days() {
-        let days = Times::of_dates("1959-12-24 1960-01-01 2012-12-23 2013-01-01").values;
+        let days = Times::from_iso_dates("1959-12-24 1960-01-01 2012-12-23 2013-01-01").values;
         assert_eq!(weeks_started_by(&days).unwrap(), [-1, 0, 2_755, 2_756]);
         assert_eq!(week_of(days[3] - 1.0), Some(2_755));
     }
@@ -55,7 +55,7 @@ mod tests {
     #[test]
     fn ordinary_weeks_are_not_on_this_calendar() {
         for dates in ["2010-12-17 2010-12-24", "2010-12-24 2010-12-31 2011-01-07"] {
-            assert_eq!(weeks_started_by(&Times::of_dates(dates).values), None);
+            assert_eq!(weeks_started_by(&Times::from_iso_dates(dates).values), None);
         }
     }
 }

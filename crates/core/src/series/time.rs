@@ -7,13 +7,13 @@ use jiff::{SignedDuration, Timestamp};
 use crate::text;
 
 /// The number of microseconds in a day.
-pub const DAY: f64 = 86_400e6;
+pub const MICROS_PER_DAY: f64 = 86_400e6;
 /// The abbreviated names of the days of the week, starting from Monday.
 pub const WEEKDAYS: [&str; 7] = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"];
 const EPOCH: Date = date(1970, 1, 1);
 /// The bound on the magnitude of a day number that is converted to a date. It is about eight
 /// thousand years from 1970.
-const FARTHEST_DAY: f64 = 3e6;
+const MAX_DAYS_FROM_EPOCH: f64 = 3e6;
 
 /// The meaning and the units of the numbers in a column of times.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,8 +38,8 @@ pub struct Times {
 
 /// Returns the date that is `days` days after 1970-01-01, or `None` if `days` is NaN or out of
 /// range.
-pub fn civil(days: f64) -> Option<Date> {
-    if days.is_nan() || days.abs() >= FARTHEST_DAY {
+pub fn date_from_days(days: f64) -> Option<Date> {
+    if days.is_nan() || days.abs() >= MAX_DAYS_FROM_EPOCH {
         return None;
     }
     EPOCH
@@ -65,7 +65,7 @@ pub fn weekday(day: i64) -> usize {
 }
 
 /// Returns the number of days from 1970-01-01 to `date`.
-pub fn days_of(date: Date) -> f64 {
+pub fn days_from_date(date: Date) -> f64 {
     (date.duration_since(EPOCH).as_hours() / 24) as f64
 }
 
@@ -73,10 +73,13 @@ impl Times {
     /// Converts microseconds since 1970-01-01 to a column of times. The result holds dates if every
     /// time is a midnight, and local timestamps otherwise.
     pub fn from_micros(micros: Vec<f64>) -> Self {
-        if micros.iter().all(|micros| micros % DAY == 0.0) {
+        if micros.iter().all(|micros| micros % MICROS_PER_DAY == 0.0) {
             Self {
                 kind: TimeKind::Date,
-                values: micros.iter().map(|micros| micros / DAY).collect(),
+                values: micros
+                    .iter()
+                    .map(|micros| micros / MICROS_PER_DAY)
+                    .collect(),
             }
         } else {
             Self {
@@ -90,7 +93,7 @@ impl Times {
     pub fn select(&self, indices: &[usize]) -> Self {
         Self {
             kind: self.kind,
-            values: indices.iter().map(|&at| self.values[at]).collect(),
+            values: indices.iter().map(|&index| self.values[index]).collect(),
         }
     }
 
@@ -98,9 +101,11 @@ impl Times {
     /// numbers are returned unchanged.
     pub fn days(&self) -> Vec<f64> {
         match self.kind {
-            TimeKind::Timestamp | TimeKind::Utc => {
-                self.values.iter().map(|micros| micros / DAY).collect()
-            }
+            TimeKind::Timestamp | TimeKind::Utc => self
+                .values
+                .iter()
+                .map(|micros| micros / MICROS_PER_DAY)
+                .collect(),
             TimeKind::Date | TimeKind::Number => self.values.clone(),
         }
     }
@@ -111,12 +116,15 @@ impl Times {
         if self.kind != TimeKind::Date {
             return None;
         }
-        self.values.iter().map(|&days| civil(days)).collect()
+        self.values
+            .iter()
+            .map(|&days| date_from_days(days))
+            .collect()
     }
 
     /// Returns the `month_number` of each date, if the dates all fall on the same day of the month
     /// or all on its last day.
-    pub fn months(&self) -> Option<Vec<f64>> {
+    pub fn month_numbers(&self) -> Option<Vec<f64>> {
         let dates = self.dates()?;
         let aligned = dates.iter().all(|date| date.day() == dates[0].day())
             || dates.iter().all(|date| *date == date.last_of_month());
@@ -128,29 +136,29 @@ impl Times {
 
     /// Returns the number of periods in a year (52, 12, 4, 2 or 1), if all consecutive times are
     /// about a week, a month, a quarter, half a year or a year apart.
-    pub fn periods_of_a_year(&self) -> Option<usize> {
+    pub fn periods_per_year(&self) -> Option<usize> {
         /// The allowed deviation of a step from its nominal length, as a fraction of a week or of
         /// 30 days. A holiday can move a weekly date by this fraction of a week.
-        const SLACK: f64 = 0.45;
+        const RELATIVE_TOLERANCE: f64 = 0.45;
         if self.kind == TimeKind::Number || self.values.len() < 2 {
             return None;
         }
         let days = self.days();
         [52, 12, 4, 2, 1].into_iter().find(|&periods| {
             let step = 365.25 / periods as f64;
-            let slack = SLACK * step.min(30.0);
+            let tolerance = RELATIVE_TOLERANCE * step.min(30.0);
             days.array_windows()
-                .all(|[day, next]| (next - day - step).abs() < slack)
+                .all(|[day, next]| (next - day - step).abs() < tolerance)
         })
     }
 
     /// Formats the time at `index` in ISO 8601 (with a space before the time of day) or as a plain
     /// number. An unknown time gives an empty string.
-    pub fn format(&self, at: usize) -> String {
-        let value = self.values[at];
-        let written = match self.kind {
+    pub fn format(&self, index: usize) -> String {
+        let value = self.values[index];
+        let formatted = match self.kind {
             _ if value.is_nan() => Some(String::new()),
-            TimeKind::Date => civil(value).map(|date| date.to_string()),
+            TimeKind::Date => date_from_days(value).map(|date| date.to_string()),
             TimeKind::Timestamp | TimeKind::Utc => {
                 let zone = if self.kind == TimeKind::Utc {
                     "+00:00"
@@ -162,17 +170,17 @@ impl Times {
             }
             TimeKind::Number => None,
         };
-        written.unwrap_or_else(|| text::exact(value))
+        formatted.unwrap_or_else(|| text::format_exact(value))
     }
 }
 
 #[cfg(test)]
 impl Times {
     /// Parses ISO 8601 dates that are separated by spaces.
-    pub fn of_dates(written: &str) -> Self {
-        let values = written
+    pub fn from_iso_dates(dates: &str) -> Self {
+        let values = dates
             .split(' ')
-            .map(|date| days_of(date.parse().unwrap()))
+            .map(|date| days_from_date(date.parse().unwrap()))
             .collect();
         Self {
             kind: TimeKind::Date,

@@ -3,7 +3,7 @@
 //!
 //! In the formulas, y_t is the input in period t and s is the number of periods in a year.
 
-use super::{Fault, missing_code};
+use super::{InvalidValue, missing_code};
 use crate::stats;
 use crate::text;
 
@@ -32,14 +32,14 @@ pub enum Transform {
 
 /// The facts about a data set that a transform needs besides the values.
 #[derive(Clone, Copy, Default)]
-pub struct Setting {
+pub struct TransformContext {
     /// Whether every row is a period, so that no difference may be taken across a missing value.
     pub on_calendar: bool,
     /// The number of leading values over which `Demean` takes its mean.
-    pub known: usize,
+    pub mean_sample_size: usize,
     /// The number of periods in a year. It is used only by the transforms for which
     /// `needs_periods_per_year` is true.
-    pub year: usize,
+    pub periods_per_year: usize,
 }
 
 impl Transform {
@@ -72,7 +72,7 @@ impl Transform {
         Self::NAMES
             .iter()
             .position(|known| *known == name)
-            .map(|at| Self::ALL[at])
+            .map(|index| Self::ALL[index])
     }
 
     /// Returns the name by which a configuration refers to this transform.
@@ -81,19 +81,19 @@ impl Transform {
     }
 
     /// Returns whether the transform depends on the number of periods in a year.
-    pub fn is_yearly(self) -> bool {
+    pub fn needs_periods_per_year(self) -> bool {
         matches!(self, Self::YearOnYear | Self::AnnualizedChange)
     }
 
     /// Returns the mean of the non-missing values among the first `mean_sample_size`.
-    pub(super) fn centre(values: &[f64], known: usize) -> f64 {
-        stats::mean(&stats::present(&values[..known]))
+    pub(super) fn leading_mean(values: &[f64], mean_sample_size: usize) -> f64 {
+        stats::mean(&stats::non_missing(&values[..mean_sample_size]))
     }
 
     /// If `value` is outside the transform's domain, returns what the transform requires and the
     /// remedy. The last value of a series (`is_last`) is never the base of a percentage change, so
     /// it may be zero.
-    fn unmet_need(self, value: f64, is_last: bool) -> Option<&'static str> {
+    fn domain_violation(self, value: f64, is_last: bool) -> Option<&'static str> {
         match self {
             Self::Log | Self::LogReturn | Self::YearOnYear | Self::AnnualizedChange
                 if value <= 0.0 =>
@@ -117,14 +117,14 @@ impl Transform {
     /// The first value has no difference, and becomes NaN. If `context.on_calendar` is true, so
     /// does the first value after a missing one. Otherwise a difference is taken between
     /// consecutive non-missing values.
-    pub fn apply(self, values: &mut [f64], setting: Setting) -> Result<(), Fault> {
-        let Setting {
+    pub fn apply(self, values: &mut [f64], context: TransformContext) -> Result<(), InvalidValue> {
+        let TransformContext {
             on_calendar,
-            known,
-            year,
-        } = setting;
-        let centre = if self == Self::Demean {
-            Self::centre(values, known)
+            mean_sample_size,
+            periods_per_year,
+        } = context;
+        let mean = if self == Self::Demean {
+            Self::leading_mean(values, mean_sample_size)
         } else {
             0.0
         };
@@ -135,7 +135,7 @@ impl Transform {
         };
         let last = values.iter().rposition(|value| !value.is_nan());
         let mut previous = f64::NAN;
-        for (at, slot) in values.iter_mut().enumerate() {
+        for (index, slot) in values.iter_mut().enumerate() {
             let value = *slot;
             if value.is_nan() {
                 if on_calendar {
@@ -143,20 +143,20 @@ impl Transform {
                 }
                 continue;
             }
-            if let Some(need) = self.unmet_need(value, Some(at) == last) {
-                let mut problem = format!(
-                    "is {}, and \"{}\" needs {need}, or cut the row off with data.from or data.to",
-                    text::exact(value),
+            if let Some(requirement) = self.domain_violation(value, Some(index) == last) {
+                let mut message = format!(
+                    "is {}, and \"{}\" needs {requirement}, or cut the row off with data.from or data.to",
+                    text::format_exact(value),
                     self.name()
                 );
-                if let Some(code) = missing_code::code_of(value) {
-                    problem = format!(
+                if let Some(code) = missing_code::matching_code(value) {
+                    message = format!(
                         "is {code}, which \"{}\" cannot take, and which often marks a missing \
                          value. If it does, set data.missing = [\"{code}\"]; if not, use \"diff\"",
                         self.name()
                     );
                 }
-                return Err(Fault { at, problem });
+                return Err(InvalidValue { index, message });
             }
             *slot = match self {
                 Self::Log => value.ln(),
@@ -165,10 +165,12 @@ impl Transform {
                 Self::PercentChange => 100.0 * (value / previous - 1.0),
                 Self::Logit => (value / (1.0 - value)).ln(),
                 Self::Square => value * value,
-                Self::Demean => value - centre,
-                Self::YearOnYear if at < year => f64::NAN,
-                Self::YearOnYear => 100.0 * (value / input[at - year] - 1.0),
-                Self::AnnualizedChange => 100.0 * ((value / previous).powi(year as i32) - 1.0),
+                Self::Demean => value - mean,
+                Self::YearOnYear if index < periods_per_year => f64::NAN,
+                Self::YearOnYear => 100.0 * (value / input[index - periods_per_year] - 1.0),
+                Self::AnnualizedChange => {
+                    100.0 * ((value / previous).powi(periods_per_year as i32) - 1.0)
+                }
             };
             previous = value;
         }

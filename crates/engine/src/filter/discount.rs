@@ -19,10 +19,10 @@ use crate::numeric::vector;
 
 /// The number of periods that are processed together, so that the work stays in the cache and runs
 /// on vector instructions.
-pub const BATCH: usize = 256;
+pub const CHUNK_SIZE: usize = 256;
 /// The smallest stored value of the shape a and the rate b. `UnderflowCorrection` records how far
 /// below it the true values lie.
-const FLOOR: f64 = 1e-180;
+const MIN_PARAMETER: f64 = 1e-180;
 
 /// The contributions of a chunk of observations, with one entry for each period. The density of an
 /// observation given the level is
@@ -32,31 +32,31 @@ const FLOOR: f64 = 1e-180;
 /// ```
 ///
 /// For a missing observation, `shape`, `rate` and `log_factor` are all zero.
-pub struct Terms {
+pub struct ObservationTerms {
     /// The discount factor w of the step into each period.
-    pub discount: [f64; BATCH],
-    pub shape: [f64; BATCH],
-    pub rate: [f64; BATCH],
-    pub log_factor: [f64; BATCH],
+    pub discount: [f64; CHUNK_SIZE],
+    pub shape: [f64; CHUNK_SIZE],
+    pub rate: [f64; CHUNK_SIZE],
+    pub log_factor: [f64; CHUNK_SIZE],
 }
 
 /// A callback that writes the `ObservationTerms` of a range of periods, starting at entry 0.
-pub type Fill<'a> = &'a dyn Fn(Range<usize>, &mut Terms);
+pub type FillTerms<'a> = &'a dyn Fn(Range<usize>, &mut ObservationTerms);
 
 /// A gamma distribution, parameterised by its shape and rate.
 #[derive(Clone, Copy, Debug)]
-pub struct GammaLaw {
+pub struct GammaDistribution {
     pub shape: f64,
     pub rate: f64,
 }
 
-impl GammaLaw {
+impl GammaDistribution {
     /// Returns the predicted distribution one period later under the discount factor `w`. It has
     /// the same mean, and 1 / w times the variance.
     pub fn discounted(self, w: f64) -> Self {
         Self {
-            shape: (w * self.shape).max(FLOOR),
-            rate: (w * self.rate).max(FLOOR),
+            shape: (w * self.shape).max(MIN_PARAMETER),
+            rate: (w * self.rate).max(MIN_PARAMETER),
         }
     }
 
@@ -73,13 +73,13 @@ impl GammaLaw {
 
 /// The filter's results for one period.
 #[derive(Clone, Copy)]
-pub struct Update {
+pub struct DiscountFilterStep {
     /// The discount factor w of the step into this period.
     pub discount: f64,
     /// The distribution of the level given the earlier observations.
-    pub predicted: GammaLaw,
+    pub predicted: GammaDistribution,
     /// The distribution of the level given the observations up to and including this period's.
-    pub filtered: GammaLaw,
+    pub filtered: GammaDistribution,
     /// The log density of this period's observation given the earlier ones.
     pub log_predictive: f64,
 }
@@ -88,48 +88,55 @@ pub struct Update {
 /// lie below it, and otherwise zero. They keep the likelihood exact when a long run of zeros makes
 /// a or b underflow.
 #[derive(Default)]
-struct Underflow {
-    shape: f64,
-    rate: f64,
+struct UnderflowCorrection {
+    log_shape_ratio: f64,
+    log_rate_ratio: f64,
 }
 
-impl Underflow {
+impl UnderflowCorrection {
     /// Discounts `level` by `w`, but not below `MIN_PARAMETER`, and records the part of the
     /// discount that was not applied.
-    fn discount(&mut self, level: GammaLaw, w: f64) -> GammaLaw {
-        self.shape = (self.shape + (level.shape / FLOOR).ln() + w.ln()).min(0.0);
-        self.rate = (self.rate + (level.rate / FLOOR).ln() + w.ln()).min(0.0);
+    fn discount(&mut self, level: GammaDistribution, w: f64) -> GammaDistribution {
+        self.log_shape_ratio =
+            (self.log_shape_ratio + (level.shape / MIN_PARAMETER).ln() + w.ln()).min(0.0);
+        self.log_rate_ratio =
+            (self.log_rate_ratio + (level.rate / MIN_PARAMETER).ln() + w.ln()).min(0.0);
         level.discounted(w)
     }
 
     /// Returns the correction to a log predictive density that is computed from a shape or rate
     /// held at `MIN_PARAMETER`. `a` is the predicted shape. An observation that adds to the shape
     /// or the rate ends its underflow, so that record is reset.
-    fn restore(&mut self, a: f64, added_shape: f64, added_rate: f64) -> f64 {
-        let of_shape = if added_shape > 0.0 {
-            std::mem::take(&mut self.shape)
+    fn take_correction(&mut self, a: f64, added_shape: f64, added_rate: f64) -> f64 {
+        let shape_correction = if added_shape > 0.0 {
+            std::mem::take(&mut self.log_shape_ratio)
         } else {
             0.0
         };
-        let of_rate = if added_rate > 0.0 {
-            a * std::mem::take(&mut self.rate)
+        let rate_correction = if added_rate > 0.0 {
+            a * std::mem::take(&mut self.log_rate_ratio)
         } else {
-            -added_shape * self.rate
+            -added_shape * self.log_rate_ratio
         };
-        of_shape + of_rate
+        shape_correction + rate_correction
     }
 }
 
 /// Integrates the level out of the first `count` observations, which turns `terms.log_factor` into
 /// their log predictive densities. `shapes` and `rates` are the parameters of the level's predicted
 /// distributions.
-fn integrate_levels(terms: &mut Terms, shapes: &[f64; BATCH], rates: &[f64; BATCH], count: usize) {
+fn integrate_levels(
+    terms: &mut ObservationTerms,
+    shapes: &[f64; CHUNK_SIZE],
+    rates: &[f64; CHUNK_SIZE],
+    count: usize,
+) {
     vector::vectorised(
         #[inline(always)]
         || {
             // The count is rounded up, because whole vectors are quicker than a loop with a
             // remainder.
-            for i in 0..count.next_multiple_of(8).min(BATCH) {
+            for i in 0..count.next_multiple_of(8).min(CHUNK_SIZE) {
                 let a = shapes[i];
                 let b = rates[i];
                 let shape = terms.shape[i];
@@ -145,54 +152,54 @@ fn integrate_levels(terms: &mut Terms, shapes: &[f64; BATCH], rates: &[f64; BATC
 /// Filters `periods` observations from the `initial` distribution of the level, and returns the
 /// log-likelihood. If `history` is given, the results of every period are appended to it.
 pub fn run(
-    start: GammaLaw,
+    initial: GammaDistribution,
     periods: usize,
-    fill: Fill,
-    mut history: Option<&mut Vec<Update>>,
+    fill_terms: FillTerms,
+    mut history: Option<&mut Vec<DiscountFilterStep>>,
 ) -> f64 {
-    let blank = [0.0; BATCH];
-    let mut terms = Terms {
-        discount: blank,
-        shape: blank,
-        rate: blank,
-        log_factor: blank,
+    let zeros = [0.0; CHUNK_SIZE];
+    let mut terms = ObservationTerms {
+        discount: zeros,
+        shape: zeros,
+        rate: zeros,
+        log_factor: zeros,
     };
-    let mut shapes = blank;
-    let mut rates = blank;
-    let mut level = start;
-    let mut underflow = Underflow::default();
-    let mut total = 0.0;
-    for first in (0..periods).step_by(BATCH) {
-        let count = BATCH.min(periods - first);
-        fill(first..first + count, &mut terms);
+    let mut shapes = zeros;
+    let mut rates = zeros;
+    let mut level = initial;
+    let mut underflow = UnderflowCorrection::default();
+    let mut log_likelihood = 0.0;
+    for first in (0..periods).step_by(CHUNK_SIZE) {
+        let count = CHUNK_SIZE.min(periods - first);
+        fill_terms(first..first + count, &mut terms);
         for i in 0..count {
             let w = terms.discount[i];
-            let mut predicted = GammaLaw {
+            let mut predicted = GammaDistribution {
                 shape: w * level.shape,
                 rate: w * level.rate,
             };
-            if predicted.shape < FLOOR || predicted.rate < FLOOR {
+            if predicted.shape < MIN_PARAMETER || predicted.rate < MIN_PARAMETER {
                 predicted = underflow.discount(level, w);
                 terms.log_factor[i] +=
-                    underflow.restore(predicted.shape, terms.shape[i], terms.rate[i]);
+                    underflow.take_correction(predicted.shape, terms.shape[i], terms.rate[i]);
             }
             shapes[i] = predicted.shape;
             rates[i] = predicted.rate;
-            level = GammaLaw {
+            level = GammaDistribution {
                 shape: predicted.shape + terms.shape[i],
                 rate: predicted.rate + terms.rate[i],
             };
         }
         integrate_levels(&mut terms, &shapes, &rates, count);
-        total += vector::sum(&terms.log_factor[..count]);
+        log_likelihood += vector::sum(&terms.log_factor[..count]);
         if let Some(history) = &mut history {
-            history.extend((0..count).map(|i| Update {
+            history.extend((0..count).map(|i| DiscountFilterStep {
                 discount: terms.discount[i],
-                predicted: GammaLaw {
+                predicted: GammaDistribution {
                     shape: shapes[i],
                     rate: rates[i],
                 },
-                filtered: GammaLaw {
+                filtered: GammaDistribution {
                     shape: shapes[i] + terms.shape[i],
                     rate: rates[i] + terms.rate[i],
                 },
@@ -200,31 +207,35 @@ pub fn run(
             }));
         }
     }
-    total
+    log_likelihood
 }
 
 /// Runs the filter, and returns the results of every period.
-pub fn history(start: GammaLaw, periods: usize, fill: Fill) -> Vec<Update> {
+pub fn history(
+    initial: GammaDistribution,
+    periods: usize,
+    fill_terms: FillTerms,
+) -> Vec<DiscountFilterStep> {
     let mut history = Vec::with_capacity(periods);
-    run(start, periods, fill, Some(&mut history));
+    run(initial, periods, fill_terms, Some(&mut history));
     history
 }
 
 /// Writes into `levels` one exact joint draw of the levels given all the data, by backward sampling
 /// (Gamerman, Santos and Franco 2013, Theorem 2).
-pub fn draw_levels(history: &[Update], rng: &mut Rng, levels: &mut [f64]) {
-    let mut later = 0.0;
+pub fn draw_levels(history: &[DiscountFilterStep], rng: &mut Rng, levels: &mut [f64]) {
+    let mut next_level = 0.0;
     let mut w = 0.0;
     for (period, level) in history.iter().zip(levels).rev() {
-        *level = w * later
+        *level = w * next_level
             + random::gamma(rng, (1.0 - w) * period.filtered.shape) / period.filtered.rate;
-        later = *level;
+        next_level = *level;
         w = period.discount;
     }
 }
 
 /// Draws the next period's level, level × Beta(w a, (1 − w) a) / w, where a is the filtered `shape`
 /// of this period.
-pub fn evolve(level: f64, shape: f64, w: f64, rng: &mut Rng) -> f64 {
+pub fn draw_next_level(level: f64, shape: f64, w: f64, rng: &mut Rng) -> f64 {
     level * random::beta(rng, w * shape, (1.0 - w) * shape) / w
 }

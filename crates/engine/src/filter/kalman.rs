@@ -9,7 +9,7 @@
 //! `NoiseVariances` supplies the variances of v_t and of the shocks w_t. An observation that is NaN
 //! is missing.
 
-use super::system::{System, add_row};
+use super::state_space::{StateSpaceSystem, add_scaled_row};
 
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
@@ -22,15 +22,15 @@ use tractable_core::stats::dot;
 const PRODUCT_RANGE: std::ops::Range<f64> = 1e-100..1e100;
 /// The vector length to which rows are padded. A state with at least this many elements has its
 /// rows padded with zeros to a multiple of it.
-const VECTOR: usize = 4;
+const ROW_PADDING: usize = 4;
 
 /// The variances of the observation noise and of the state shocks, which the filter treats as
 /// known. Each of `precisions`, `observation_scales` and `system_scales` holds either one value for
 /// each period or a single value for all.
-pub struct Noise<'a> {
+pub struct NoiseVariances<'a> {
     /// The covariance W of the shocks, row-major, with one row for each entry of
     /// `StateSpaceSystem::shock_positions`.
-    pub covariance: &'a [f64],
+    pub shock_covariance: &'a [f64],
     /// The precision (inverse variance) of the observation noise, before scaling.
     pub precisions: &'a [f64],
     /// The factor on the variance of the observation noise.
@@ -42,55 +42,55 @@ pub struct Noise<'a> {
 /// Returns the value for period `t` from a slice that holds either one value for each period or a
 /// single value for all.
 #[inline(always)]
-pub(super) fn of_period(values: &[f64], t: usize) -> f64 {
+pub(super) fn value_in_period(values: &[f64], t: usize) -> f64 {
     values[t.min(values.len() - 1)]
 }
 
-impl Noise<'_> {
+impl NoiseVariances<'_> {
     #[inline(always)]
     pub(super) fn observation_variance(&self, t: usize) -> f64 {
-        of_period(self.observation_scales, t) / of_period(self.precisions, t)
+        value_in_period(self.observation_scales, t) / value_in_period(self.precisions, t)
     }
 }
 
 /// The mean and the variance of an observation given all the earlier ones.
 #[derive(Clone, Copy)]
-pub struct Innovation {
+pub struct ObservationPrediction {
     pub mean: f64,
     pub variance: f64,
 }
 
 /// A normal distribution of the state, which the filter updates in place.
 #[derive(Clone)]
-pub struct StateLaw {
+pub struct StateDistribution {
     /// The mean of the state, which may be padded with zeros at its end.
     pub mean: Vec<f64>,
     /// The covariance of the state, row-major. Each row is as long as the padded mean.
     covariance: Vec<f64>,
     /// The covariance of the state with the observation, both given the earlier observations, from
     /// the latest call of `predict`.
-    pub with_y: Vec<f64>,
+    pub covariance_with_y: Vec<f64>,
 }
 
-impl StateLaw {
+impl StateDistribution {
     /// Returns the distribution of the state before the first period.
-    pub fn first(system: &System) -> Self {
+    pub fn initial(system: &StateSpaceSystem) -> Self {
         let size = system.size();
-        let width = if size < VECTOR {
+        let width = if size < ROW_PADDING {
             size
         } else {
-            size.next_multiple_of(VECTOR)
+            size.next_multiple_of(ROW_PADDING)
         };
-        let mut law = Self {
+        let mut distribution = Self {
             mean: system.m0.clone(),
             covariance: vec![0.0; size * width],
-            with_y: vec![0.0; width],
+            covariance_with_y: vec![0.0; width],
         };
-        law.mean.resize(width, 0.0);
+        distribution.mean.resize(width, 0.0);
         for (i, &variance) in system.c0.iter().enumerate() {
-            law.covariance[i * (width + 1)] = variance;
+            distribution.covariance[i * (width + 1)] = variance;
         }
-        law
+        distribution
     }
 
     /// Returns the covariance of the state, row-major, with rows as long as the padded mean.
@@ -103,35 +103,36 @@ impl StateLaw {
     #[inline(always)]
     pub fn predict(
         &mut self,
-        system: &System,
-        noise: &Noise,
+        system: &StateSpaceSystem,
+        noise: &NoiseVariances,
         t: usize,
         (x, row): (&[Vec<f64>], usize),
-    ) -> Innovation {
+    ) -> ObservationPrediction {
         let width = self.mean.len();
-        system.advance_law(t, &mut self.mean, &mut self.covariance);
-        system.add_shocks(
+        system.advance_moments(t, &mut self.mean, &mut self.covariance);
+        system.add_shock_covariance(
             t,
             &mut self.covariance,
-            of_period(noise.system_scales, t),
-            noise.covariance,
+            value_in_period(noise.system_scales, t),
+            noise.shock_covariance,
         );
         let mut is_first = true;
-        system.each_loading(
+        system.for_each_loading(
             t,
             (x, row),
             #[inline(always)]
             |i, loading| {
-                let own = &self.covariance[i * width..][..width];
-                for (sum, entry) in self.with_y.iter_mut().zip(own) {
+                let covariance_row = &self.covariance[i * width..][..width];
+                for (sum, entry) in self.covariance_with_y.iter_mut().zip(covariance_row) {
                     *sum = loading * entry + if is_first { 0.0 } else { *sum };
                 }
                 is_first = false;
             },
         );
-        Innovation {
+        ObservationPrediction {
             mean: system.signal(t, (x, row), &self.mean),
-            variance: system.signal(t, (x, row), &self.with_y) + noise.observation_variance(t),
+            variance: system.signal(t, (x, row), &self.covariance_with_y)
+                + noise.observation_variance(t),
         }
     }
 
@@ -140,39 +141,39 @@ impl StateLaw {
     #[inline(always)]
     pub fn update(&mut self, error: f64, variance: f64) {
         let inverse = 1.0 / variance;
-        add_row(&mut self.mean, error * inverse, &self.with_y);
-        let width = self.with_y.len();
+        add_scaled_row(&mut self.mean, error * inverse, &self.covariance_with_y);
+        let width = self.covariance_with_y.len();
         for i in 0..self.covariance.len() / width {
-            add_row(
+            add_scaled_row(
                 &mut self.covariance[i * width..][..width],
-                -self.with_y[i] * inverse,
-                &self.with_y,
+                -self.covariance_with_y[i] * inverse,
+                &self.covariance_with_y,
             );
         }
     }
 }
 
 /// A running sum of the normal log densities of one-step forecast errors.
-pub(super) struct Tally {
+pub(super) struct LogLikelihoodAccumulator {
     /// Minus twice the log-likelihood so far, apart from the logarithm of `variance_product`.
     total: f64,
     /// The product of the forecast variances whose logarithms have not yet been added to `total`.
-    product: f64,
+    variance_product: f64,
 }
 
-impl Default for Tally {
+impl Default for LogLikelihoodAccumulator {
     fn default() -> Self {
         Self {
             total: 0.0,
-            product: 1.0,
+            variance_product: 1.0,
         }
     }
 }
 
-impl Tally {
+impl LogLikelihoodAccumulator {
     /// Returns the sum of the log densities that have been added.
     pub fn log_likelihood(&self) -> f64 {
-        -(self.total + self.product.ln()) / 2.0
+        -(self.total + self.variance_product.ln()) / 2.0
     }
 
     /// Adds the log density of a forecast `error` under N(0, `variance`).
@@ -181,15 +182,15 @@ impl Tally {
         self.total += LN_2PI + error * error / variance;
         // Multiplying the variances lets one logarithm serve many periods. A negative variance
         // takes the product out of range, and so makes the total NaN at once.
-        self.product *= variance;
-        if !PRODUCT_RANGE.contains(&self.product) {
-            self.total += self.product.ln();
-            self.product = 1.0;
+        self.variance_product *= variance;
+        if !PRODUCT_RANGE.contains(&self.variance_product) {
+            self.total += self.variance_product.ln();
+            self.variance_product = 1.0;
         }
     }
 }
 
-impl System {
+impl StateSpaceSystem {
     /// Runs the Kalman filter on `y`, and returns the log-likelihood. After each period,
     /// `on_period` receives the period's index, the prediction of its observation and the filtered
     /// distribution of the state.
@@ -197,47 +198,47 @@ impl System {
     pub fn filter(
         &self,
         y: &[f64],
-        noise: &Noise,
-        mut watch: impl FnMut(usize, Innovation, &StateLaw),
+        noise: &NoiseVariances,
+        mut on_period: impl FnMut(usize, ObservationPrediction, &StateDistribution),
     ) -> f64 {
-        let mut law = StateLaw::first(self);
-        let mut tally = Tally::default();
+        let mut distribution = StateDistribution::initial(self);
+        let mut accumulator = LogLikelihoodAccumulator::default();
         vector::vectorised(
             #[inline(always)]
             || {
                 for (t, y) in y.iter().enumerate() {
-                    let innovation = law.predict(self, noise, t, (&self.x, t));
+                    let prediction = distribution.predict(self, noise, t, (&self.regressors, t));
                     if !y.is_nan() {
-                        law.update(y - innovation.mean, innovation.variance);
-                        tally.add(y - innovation.mean, innovation.variance);
+                        distribution.update(y - prediction.mean, prediction.variance);
+                        accumulator.add(y - prediction.mean, prediction.variance);
                     }
-                    watch(t, innovation, &law);
+                    on_period(t, prediction, &distribution);
                 }
             },
         );
-        tally.log_likelihood()
+        accumulator.log_likelihood()
     }
 
     /// Returns the log-likelihood of `y`. A state that is a single level is filtered by a scalar
     /// recursion.
-    pub fn log_likelihood(&self, y: &[f64], noise: &Noise) -> f64 {
-        if !self.is_lone_level() {
+    pub fn log_likelihood(&self, y: &[f64], noise: &NoiseVariances) -> f64 {
+        if !self.is_local_level() {
             return self.filter(y, noise, |_, _, _| {});
         }
         let mut mean = self.m0[0];
         let mut variance = self.c0[0];
-        let mut tally = Tally::default();
+        let mut accumulator = LogLikelihoodAccumulator::default();
         for (t, y) in y.iter().enumerate() {
-            variance += of_period(noise.system_scales, t) * noise.covariance[0];
+            variance += value_in_period(noise.system_scales, t) * noise.shock_covariance[0];
             if !y.is_nan() {
-                let of_noise = noise.observation_variance(t);
-                let total = variance + of_noise;
-                tally.add(y - mean, total);
-                mean += variance / total * (y - mean);
-                variance = variance * of_noise / total;
+                let noise_variance = noise.observation_variance(t);
+                let forecast_variance = variance + noise_variance;
+                accumulator.add(y - mean, forecast_variance);
+                mean += variance / forecast_variance * (y - mean);
+                variance = variance * noise_variance / forecast_variance;
             }
         }
-        tally.log_likelihood()
+        accumulator.log_likelihood()
     }
 
     /// Draws the initial state and the shocks of all periods from their exact joint distribution
@@ -250,63 +251,81 @@ impl System {
     ///
     /// `shock_cholesky` is the lower Cholesky factor of the shocks' covariance. The draw is written
     /// into `initial_state` and into `shocks`, which has one row for each period.
-    pub fn draw(
+    pub fn draw_smoothed(
         &self,
         y: &[f64],
-        noise: &Noise,
-        root: &[f64],
-        first: &mut [f64],
+        noise: &NoiseVariances,
+        shock_cholesky: &[f64],
+        initial_state: &mut [f64],
         shocks: &mut [f64],
         rng: &mut Rng,
     ) {
-        let count = self.shocked.len();
+        let shock_count = self.shock_positions.len();
 
-        for (x, variance) in first.iter_mut().zip(&self.c0) {
+        for (x, variance) in initial_state.iter_mut().zip(&self.c0) {
             *x = variance.sqrt() * random::normal(rng);
         }
-        let mut state = first.to_vec();
-        let mut unexplained = Vec::with_capacity(y.len());
-        for (t, shocks) in shocks.chunks_exact_mut(count).enumerate() {
-            draw_shocks(root, of_period(noise.system_scales, t), shocks, rng);
+        let mut state = initial_state.to_vec();
+        let mut differences = Vec::with_capacity(y.len());
+        for (t, shocks) in shocks.chunks_exact_mut(shock_count).enumerate() {
+            draw_shocks(
+                shock_cholesky,
+                value_in_period(noise.system_scales, t),
+                shocks,
+                rng,
+            );
             self.step(t, &mut state, shocks);
             let observation_noise = noise.observation_variance(t).sqrt() * random::normal(rng);
-            unexplained.push(y[t] - self.signal(t, (&self.x, t), &state) - observation_noise);
+            differences
+                .push(y[t] - self.signal(t, (&self.regressors, t), &state) - observation_noise);
         }
-        self.add_smoothed_means(&unexplained, noise, first, shocks);
+        self.add_smoothed_means(&differences, noise, initial_state, shocks);
     }
 
     /// Adds the means of the initial state and of the shocks given `y` to `initial_state` and
     /// `shocks`. They come from the backward recursion of the disturbance smoother, whose vector r
     /// is a weighted sum of the later forecast errors.
-    fn add_smoothed_means(&self, y: &[f64], noise: &Noise, first: &mut [f64], shocks: &mut [f64]) {
+    fn add_smoothed_means(
+        &self,
+        y: &[f64],
+        noise: &NoiseVariances,
+        initial_state: &mut [f64],
+        shocks: &mut [f64],
+    ) {
         let size = self.size();
-        let count = self.shocked.len();
+        let shock_count = self.shock_positions.len();
         let mut errors = Vec::with_capacity(y.len());
         let mut variances = Vec::with_capacity(y.len());
         let mut covariances = Vec::with_capacity(y.len() * size);
-        self.filter(y, noise, |t, innovation, law| {
-            errors.push(y[t] - innovation.mean);
-            variances.push(innovation.variance);
-            covariances.extend(&law.with_y[..size]);
+        self.filter(y, noise, |t, prediction, distribution| {
+            errors.push(y[t] - prediction.mean);
+            variances.push(prediction.variance);
+            covariances.extend(&distribution.covariance_with_y[..size]);
         });
         let mut r = vec![0.0; size];
-        for (t, shocks) in shocks.chunks_exact_mut(count).enumerate().rev() {
+        for (t, shocks) in shocks.chunks_exact_mut(shock_count).enumerate().rev() {
             if !y[t].is_nan() {
-                let pull = (errors[t] - dot(&covariances[t * size..][..size], &r)) / variances[t];
-                self.each_loading(t, (&self.x, t), |i, loading| r[i] += loading * pull);
+                let smoothing_error =
+                    (errors[t] - dot(&covariances[t * size..][..size], &r)) / variances[t];
+                self.for_each_loading(t, (&self.regressors, t), |i, loading| {
+                    r[i] += loading * smoothing_error
+                });
             }
-            for (shock, row) in shocks.iter_mut().zip(noise.covariance.chunks_exact(count)) {
+            for (shock, row) in shocks
+                .iter_mut()
+                .zip(noise.shock_covariance.chunks_exact(shock_count))
+            {
                 let mean: f64 = self
-                    .shocked
+                    .shock_positions
                     .iter()
                     .zip(row)
-                    .map(|(&i, entry)| entry * r[self.place(i, t)])
+                    .map(|(&i, entry)| entry * r[self.position_in_period(i, t)])
                     .sum();
-                *shock += of_period(noise.system_scales, t) * mean;
+                *shock += value_in_period(noise.system_scales, t) * mean;
             }
-            self.retreat(t, &mut r);
+            self.apply_transposed_transition(t, &mut r);
         }
-        for (i, x) in first.iter_mut().enumerate() {
+        for (i, x) in initial_state.iter_mut().enumerate() {
             *x += self.m0[i] + self.c0[i] * r[i];
         }
     }
@@ -314,8 +333,8 @@ impl System {
 
 /// Fills `shocks` with a normal draw of mean zero and covariance `scale` × L L', where L is the
 /// lower-triangular `shock_cholesky`.
-pub fn draw_shocks(root: &[f64], scale: f64, shocks: &mut [f64], rng: &mut Rng) {
+pub fn draw_shocks(shock_cholesky: &[f64], scale: f64, shocks: &mut [f64], rng: &mut Rng) {
     let sd = scale.sqrt();
     shocks.fill_with(|| sd * random::normal(rng));
-    triangular::lower_times(root, shocks);
+    triangular::lower_times(shock_cholesky, shocks);
 }

@@ -9,11 +9,11 @@
 //!   `compact_kalman` filter.
 //! - `discount` is the conjugate gamma-beta filter.
 
-pub mod compact;
+pub mod compact_kalman;
 pub mod discount;
-pub mod feedback;
+pub mod grid;
 pub mod kalman;
-pub mod lanes;
-pub mod lattice;
-mod pusher;
-pub mod system;
+pub mod leverage;
+mod shift_tables;
+pub mod simd_batch;
+pub mod state_space;

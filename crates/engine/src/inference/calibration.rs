@@ -8,41 +8,41 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use super::diagnosis;
+use super::diagnostics;
 use super::fit::Fit;
 use super::fitting::fit;
 use super::observer::Observer;
-use super::paths::{PathShape, Paths};
 use super::problem::Problem;
-use super::sampler::Plan;
+use super::sampler::SamplingPlan;
+use super::state_paths::{PathShape, StatePaths};
 use crate::models::Likelihood;
-use crate::numeric::random::{self, Purpose, Rng};
+use crate::numeric::random::{self, Rng, StreamPurpose};
 use crate::numeric::special::gamma_cdf;
 use tractable_core::error::{Error, Result};
 use tractable_core::series::Dataset;
 
 /// The number of posterior draws among which a true value is ranked. It gives 100 possible ranks.
-pub const DRAWS: usize = 99;
+pub const RANKED_DRAWS: usize = 99;
 /// The limit on the absolute value of a simulated observation. A data set that reaches it is
 /// skipped, because fourth powers of its values would overflow.
-const LARGEST_VALUE: f64 = 1e60;
+const MAX_SIMULATED_VALUE: f64 = 1e60;
 /// An arbitrary credible level. The convergence verdict needs posterior summaries, but does not use
 /// their intervals.
-const ANY_LEVEL: f64 = 0.95;
+const UNUSED_CREDIBLE_LEVEL: f64 = 0.95;
 
 /// A simulation-based calibration study of one model.
-pub struct Study<'a> {
+pub struct CalibrationStudy<'a> {
     /// The model with the priors from which the true parameters are drawn. Its data fix the shape
     /// of the simulated data.
     pub template: &'a Problem,
     /// A function that builds the same model on other data.
     pub rebuild: &'a (dyn Fn(Dataset) -> Result<Problem> + Sync),
     /// The sampler settings of every replication. Its seed also keys the simulations.
-    pub plan: Plan,
+    pub plan: SamplingPlan,
 }
 
 /// The result of simulating and fitting one data set.
-pub struct Trial {
+pub struct Replication {
     /// The rank of each true value among its draws, from 0 to `RANKED_DRAWS`, in the order of
     /// `CalibrationStudy::quantity_names`.
     pub ranks: Vec<usize>,
@@ -52,51 +52,55 @@ pub struct Trial {
 
 /// An observer that stores the state paths of one replication, and forwards only the study's
 /// cancellation.
-struct TrialObserver<'a> {
-    study: &'a dyn Observer,
-    paths: Paths,
+struct ReplicationObserver<'a> {
+    study_observer: &'a dyn Observer,
+    paths: StatePaths,
 }
 
-impl Observer for TrialObserver<'_> {
+impl Observer for ReplicationObserver<'_> {
     fn is_cancelled(&self) -> bool {
-        self.study.is_cancelled()
+        self.study_observer.is_cancelled()
     }
 
-    fn paths(&self) -> Option<&Paths> {
+    fn state_paths(&self) -> Option<&StatePaths> {
         Some(&self.paths)
     }
 }
 
 /// Returns the first, middle and last index of a path of `periods` periods, without duplicates.
-fn checked_periods(periods: usize) -> Vec<usize> {
-    let mut checked = vec![0, periods / 2, periods - 1];
-    checked.dedup();
-    checked
+fn ranked_periods(periods: usize) -> Vec<usize> {
+    let mut ranked = vec![0, periods / 2, periods - 1];
+    ranked.dedup();
+    ranked
 }
 
 /// Returns the quantities that are ranked, for one parameter vector and one path of the `states`,
 /// in the order of `CalibrationStudy::quantity_names`.
-fn quantities(problem: &Problem, theta: &[f64], states: &[f64]) -> Vec<f64> {
-    let mut values: Vec<f64> = problem.space.indices().map(|index| theta[index]).collect();
+fn ranked_quantities(problem: &Problem, theta: &[f64], states: &[f64]) -> Vec<f64> {
+    let mut values: Vec<f64> = problem
+        .space
+        .free_indices()
+        .map(|index| theta[index])
+        .collect();
     if let Likelihood::Exact(exact) = problem.model.likelihood() {
         values.push(exact.log_likelihood(theta).unwrap_or(f64::NEG_INFINITY));
     }
     let periods = problem.path_periods().len();
     for state in states.chunks(periods) {
-        values.extend(checked_periods(periods).into_iter().map(|t| state[t]));
+        values.extend(ranked_periods(periods).into_iter().map(|t| state[t]));
     }
     values
 }
 
 /// Returns the rank of each true value among the draws that have a state path. Ties are broken at
 /// random.
-fn ranks(fit: &Fit, paths: &Paths, truth: &[f64], rng: &mut Rng) -> Result<Vec<usize>> {
+fn ranks(fit: &Fit, paths: &StatePaths, truth: &[f64], rng: &mut Rng) -> Result<Vec<usize>> {
     let mut below = vec![0; truth.len()];
     let mut tied = vec![0; truth.len()];
     let mut states = vec![0.0; fit.problem.path_length()];
-    for (path, &draw) in paths.owners.iter().enumerate() {
+    for (path, &draw) in paths.draw_indices.iter().enumerate() {
         paths.store.get(path, 0, &mut states)?;
-        for (i, value) in quantities(&fit.problem, &fit.theta(draw), &states)
+        for (i, value) in ranked_quantities(&fit.problem, &fit.theta(draw), &states)
             .into_iter()
             .enumerate()
         {
@@ -111,22 +115,22 @@ fn ranks(fit: &Fit, paths: &Paths, truth: &[f64], rng: &mut Rng) -> Result<Vec<u
         .collect())
 }
 
-impl Study<'_> {
+impl CalibrationStudy<'_> {
     /// Returns the names of the ranked quantities: the free parameters, the log-likelihood if it is
     /// exact, and each state in its first, middle and last period.
     pub fn quantity_names(&self) -> Vec<String> {
         let template = self.template;
         let mut names: Vec<String> = template
             .space
-            .free()
+            .free_parameters()
             .map(|parameter| parameter.name.clone())
             .collect();
-        if template.is_exact() {
+        if template.has_exact_likelihood() {
             names.push("log-likelihood".into());
         }
         let periods = template.path_periods();
         for state in template.state_names() {
-            for t in checked_periods(periods.len()) {
+            for t in ranked_periods(periods.len()) {
                 names.push(format!("{state} at t = {}", periods.start + t + 1));
             }
         }
@@ -135,16 +139,16 @@ impl Study<'_> {
 
     /// Builds the model on the simulated observations `y` (one vector per series), under the
     /// template's priors. Returns `None` if the values are too large or the model rejects them.
-    fn problem_on(&self, y: &[Vec<f64>]) -> Option<Problem> {
-        if !y.iter().flatten().all(|y| y.abs() < LARGEST_VALUE) {
+    fn problem_with_observations(&self, y: &[Vec<f64>]) -> Option<Problem> {
+        if !y.iter().flatten().all(|y| y.abs() < MAX_SIMULATED_VALUE) {
             return None;
         }
         let mut data = self.template.data.clone();
         for (series, y) in data.y.iter_mut().zip(y) {
-            let before = series.values[..self.template.conditioned()]
+            let presample = series.values[..self.template.conditioning_rows()]
                 .iter()
                 .map(|&y| if y.is_nan() { 0.0 } else { y });
-            series.values = before.chain(y.iter().copied()).collect();
+            series.values = presample.chain(y.iter().copied()).collect();
         }
         let mut problem = (self.rebuild)(data).ok()?;
         problem.space = problem.space.with_priors_of(&self.template.space);
@@ -155,30 +159,43 @@ impl Study<'_> {
     ///
     /// Returns `None` if the program rejects the data or finds no proper posterior. Skipping a data
     /// set for a reason that depends only on the data does not bias the ranks.
-    pub fn trial(&self, set: usize, observer: &dyn Observer) -> Result<Option<Trial>> {
-        let mut rng = random::stream(self.plan.seed, Purpose::Simulation, &[set]);
-        let theta = self.template.space.draw(&mut rng);
+    pub fn run_replication(
+        &self,
+        replication: usize,
+        observer: &dyn Observer,
+    ) -> Result<Option<Replication>> {
+        let mut rng = random::stream(self.plan.seed, StreamPurpose::Simulation, &[replication]);
+        let theta = self.template.space.draw_from_prior(&mut rng);
         let simulation = self.template.model.simulate(&theta, &mut rng)?;
-        let Some(problem) = self.problem_on(&simulation.y) else {
+        let Some(problem) = self.problem_with_observations(&simulation.y) else {
             return Ok(None);
         };
-        let plan = Plan {
+        let plan = SamplingPlan {
             seed: rng.random(),
             ..self.plan
         };
-        let observer = TrialObserver {
-            study: observer,
-            paths: Paths::in_memory(PathShape::smoothed(&problem, DRAWS, plan.total())),
+        let observer = ReplicationObserver {
+            study_observer: observer,
+            paths: StatePaths::in_memory(PathShape::smoothed(
+                &problem,
+                RANKED_DRAWS,
+                plan.total_draws(),
+            )),
         };
         let fit = match fit(&Arc::new(problem), plan, None, &observer) {
             Err(Error::NoPosterior(_)) => return Ok(None),
             outcome => outcome?,
         };
         observer.paths.draw(&fit, &observer)?;
-        let truth = quantities(&fit.problem, &theta, &simulation.states);
-        Ok(Some(Trial {
+        let truth = ranked_quantities(&fit.problem, &theta, &simulation.states);
+        Ok(Some(Replication {
             ranks: ranks(&fit, &observer.paths, &truth, &mut rng)?,
-            converged: diagnosis::verdict(&fit, &fit.summaries(ANY_LEVEL), ANY_LEVEL).converged,
+            converged: diagnostics::convergence_verdict(
+                &fit,
+                &fit.summaries(UNUSED_CREDIBLE_LEVEL),
+                UNUSED_CREDIBLE_LEVEL,
+            )
+            .converged,
         }))
     }
 }
@@ -191,7 +208,7 @@ impl Study<'_> {
 /// ```text
 /// Σ_k (2k + 1) (Σ_i P_k(x_i))² / n,   chi-squared on 4 degrees of freedom under the null.
 /// ```
-pub fn p_value(ranks: &[usize]) -> f64 {
+pub fn uniformity_p_value(ranks: &[usize]) -> f64 {
     let legendre: [fn(f64) -> f64; 4] = [
         |x| x,
         |x| 1.5 * x * x - 0.5,
@@ -200,10 +217,10 @@ pub fn p_value(ranks: &[usize]) -> f64 {
     ];
     let mut statistic = 0.0;
     for (polynomial, order) in legendre.into_iter().zip(1u8..) {
-        let places = ranks
+        let scaled_ranks = ranks
             .iter()
-            .map(|&rank| 2.0 * (rank as f64 + 0.5) / (DRAWS + 1) as f64 - 1.0);
-        statistic += f64::from(2 * order + 1) * places.map(polynomial).sum::<f64>().powi(2);
+            .map(|&rank| 2.0 * (rank as f64 + 0.5) / (RANKED_DRAWS + 1) as f64 - 1.0);
+        statistic += f64::from(2 * order + 1) * scaled_ranks.map(polynomial).sum::<f64>().powi(2);
     }
     1.0 - gamma_cdf(2.0, statistic / ranks.len() as f64 / 2.0)
 }
@@ -216,15 +233,15 @@ mod tests {
     #[test]
     fn the_test_accepts_uniform_ranks_and_rejects_narrow_or_shifted_posteriors() {
         let mut rng = random::seeded(16);
-        let mut p = |mean: f64, sd: f64| {
+        let mut p_value_for = |mean: f64, sd: f64| {
             let rank = |_| (normal_cdf((random::normal(&mut rng) - mean) / sd) * 99.999) as usize;
-            p_value(&(0..200).map(rank).collect::<Vec<_>>())
+            uniformity_p_value(&(0..200).map(rank).collect::<Vec<_>>())
         };
         tractable_core::testing::assert_mean(
-            (0..300).map(|_| p(0.0, 1.0)).collect::<Vec<_>>(),
+            (0..300).map(|_| p_value_for(0.0, 1.0)).collect::<Vec<_>>(),
             0.5,
             "p-value",
         );
-        assert!(p(0.5, 1.0) < 1e-5 && p(0.0, 0.6) < 1e-5);
+        assert!(p_value_for(0.5, 1.0) < 1e-5 && p_value_for(0.0, 0.6) < 1e-5);
     }
 }

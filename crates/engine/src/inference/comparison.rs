@@ -8,7 +8,7 @@
 //! ```
 
 use super::fit::Fit;
-use super::maximum::Maximum;
+use super::maximum_likelihood::MaximumLikelihoodFit;
 use super::observer::Observer;
 use super::problem::Problem;
 use tractable_core::error::{Error, Result};
@@ -17,42 +17,44 @@ use tractable_core::text;
 
 /// The relative difference below which two observations count as equal. Such differences come from
 /// applying the same transforms in another order.
-const SAME_VALUE: f64 = 1e-9;
+const RELATIVE_TOLERANCE: f64 = 1e-9;
 
 /// One of the models in a comparison.
-pub struct Entrant<'a> {
+pub struct ComparedModel<'a> {
     pub name: &'a str,
     pub problem: &'a Problem,
     /// Whether the model was fitted to the squares of the series.
-    pub squared: bool,
+    pub is_squared: bool,
 }
 
 /// Returns the values of each series in the modelled periods, with NaN in periods that add no term
 /// to the likelihood.
-fn modelled(problem: &Problem) -> Vec<Vec<f64>> {
+fn modelled_values(problem: &Problem) -> Vec<Vec<f64>> {
     let observed = problem.model.observed();
-    let mut all = Vec::new();
+    let mut by_series = Vec::new();
     for series in &problem.data.y {
-        let values = series.values[problem.conditioned()..].iter().zip(&observed);
-        all.push(
+        let values = series.values[problem.conditioning_rows()..]
+            .iter()
+            .zip(&observed);
+        by_series.push(
             values
-                .map(|(&y, &seen)| if seen { y } else { f64::NAN })
+                .map(|(&y, &is_observed)| if is_observed { y } else { f64::NAN })
                 .collect(),
         );
     }
-    all
+    by_series
 }
 
 /// Returns the first period in which `b` differs from `factor` times `a`. Two NaNs count as equal.
 fn first_difference(a: &[f64], b: &[f64], factor: f64) -> Option<usize> {
-    let same = |a: f64, b: f64| {
-        (a.is_nan() && b.is_nan()) || (a * factor - b).abs() <= SAME_VALUE * b.abs()
+    let is_equal = |a: f64, b: f64| {
+        (a.is_nan() && b.is_nan()) || (a * factor - b).abs() <= RELATIVE_TOLERANCE * b.abs()
     };
-    a.iter().zip(b).position(|(&a, &b)| !same(a, b))
+    a.iter().zip(b).position(|(&a, &b)| !is_equal(a, b))
 }
 
 /// Returns the ratio `b[t] / a[t]` in the period t where `a` is largest in absolute value.
-fn ratio(a: &[f64], b: &[f64]) -> f64 {
+fn scale_ratio(a: &[f64], b: &[f64]) -> f64 {
     let largest = stats::max(a.iter().map(|value| value.abs()));
     a.iter()
         .zip(b)
@@ -62,7 +64,7 @@ fn ratio(a: &[f64], b: &[f64]) -> f64 {
 
 /// Describes the sample of a problem for an error message: its size, its dates and the rows that it
 /// conditions on.
-fn span(problem: &Problem) -> String {
+fn describe_sample(problem: &Problem) -> String {
     let dates = problem.times().map_or(String::new(), |times| {
         format!(
             " from {} to {}",
@@ -72,33 +74,33 @@ fn span(problem: &Problem) -> String {
     });
     format!(
         "{} of {} series{dates}, after {} conditioned on",
-        text::count(problem.periods, "period"),
+        text::format_count(problem.periods, "period"),
         problem.data.y.len(),
-        problem.conditioned()
+        problem.conditioning_rows()
     )
 }
 
 /// Describes how the modelled values `b` differ from `a`, the values of `base`, and gives the
 /// remedy.
-fn difference(base: &Problem, a: &[f64], b: &[f64]) -> String {
+fn describe_difference(base: &Problem, a: &[f64], b: &[f64]) -> String {
     let period = first_difference(a, b, 1.0).unwrap_or(0);
-    let place = base.data.place(period + base.conditioned());
-    if first_difference(a, b, ratio(a, b)).is_none() {
+    let location = base.data.format_location(period + base.conditioning_rows());
+    if first_difference(a, b, scale_ratio(a, b)).is_none() {
         format!(
             "they are in other units, the second being {} times the first. Give both the same \
              data.scale",
-            text::significant(ratio(a, b), 6)
+            text::format_significant(scale_ratio(a, b), 6)
         )
     } else if a[period].is_nan() || b[period].is_nan() {
         format!(
-            "only one has a term for {place}, as happens where a lag is missing. Give the models \
+            "only one has a term for {location}, as happens where a lag is missing. Give the models \
              the same lags and data"
         )
     } else {
         format!(
-            "at {place} the first has {} and the second {}. Use the same column and transform",
-            text::exact(a[period]),
-            text::exact(b[period])
+            "at {location} the first has {} and the second {}. Use the same column and transform",
+            text::format_exact(a[period]),
+            text::format_exact(b[period])
         )
     }
 }
@@ -108,41 +110,48 @@ fn difference(base: &Problem, a: &[f64], b: &[f64]) -> String {
 ///
 /// The terms are zero if both models have the same observations, and ln |c y| if `other` models c
 /// y². Any other difference between the observations is an error.
-fn jacobian(base: &Entrant, other: &Entrant) -> Result<Vec<f64>> {
-    let refusal = |difference: String| {
+fn log_jacobian_terms(base: &ComparedModel, other: &ComparedModel) -> Result<Vec<f64>> {
+    let mismatch_error = |difference: String| {
         Error::Input(format!(
             "`{}` and `{}` were not fitted to the same observations, so they cannot be compared: \
              {difference}",
             base.name, other.name
         ))
     };
-    let own = modelled(base.problem);
-    let theirs = modelled(other.problem);
-    let other_dates = base
+    let base_values = modelled_values(base.problem);
+    let other_values = modelled_values(other.problem);
+    let dates_differ = base
         .problem
         .times()
         .zip(other.problem.times())
         .is_some_and(|(a, b)| a.kind == b.kind && a != b);
-    if base.problem.periods != other.problem.periods || own.len() != theirs.len() || other_dates {
-        return Err(refusal(format!(
+    if base.problem.periods != other.problem.periods
+        || base_values.len() != other_values.len()
+        || dates_differ
+    {
+        return Err(mismatch_error(format!(
             "the first has {}, and the second {}. Use the same rows and lags, or put the models \
              in one [[model]] list, which aligns them",
-            span(base.problem),
-            span(other.problem)
+            describe_sample(base.problem),
+            describe_sample(other.problem)
         )));
     }
     // The series of a VAR may be listed in any order.
-    let is_unmatched = |a: &Vec<f64>| theirs.iter().all(|b| first_difference(a, b, 1.0).is_some());
-    let Some(series) = own.iter().position(is_unmatched) else {
+    let is_unmatched = |a: &Vec<f64>| {
+        other_values
+            .iter()
+            .all(|b| first_difference(a, b, 1.0).is_some())
+    };
+    let Some(series) = base_values.iter().position(is_unmatched) else {
         return Ok(vec![0.0; base.problem.periods]);
     };
-    let a = &own[series];
-    let b = &theirs[series];
+    let a = &base_values[series];
+    let b = &other_values[series];
     let squares: Vec<f64> = a.iter().map(|y| y * y).collect();
-    let factor = ratio(&squares, b);
-    if other.squared
-        && !base.squared
-        && own.len() == 1
+    let factor = scale_ratio(&squares, b);
+    if other.is_squared
+        && !base.is_squared
+        && base_values.len() == 1
         && first_difference(&squares, b, factor).is_none()
     {
         // Half of the density of c y² goes to each sign of y, which cancels the 2 in |2 c y|.
@@ -157,24 +166,27 @@ fn jacobian(base: &Entrant, other: &Entrant) -> Result<Vec<f64>> {
             })
             .collect());
     }
-    Err(refusal(difference(base.problem, a, b)))
+    Err(mismatch_error(describe_difference(base.problem, a, b)))
 }
 
 /// Returns the log Jacobian of each model in each period, relative to the first model that is not a
 /// model of squares. It is an error if the models were fitted to different observations.
-pub fn jacobians(entrants: &[Entrant]) -> Result<Vec<Vec<f64>>> {
-    if let [only] = entrants {
+pub fn log_jacobians(models: &[ComparedModel]) -> Result<Vec<Vec<f64>>> {
+    if let [only] = models {
         return Ok(vec![vec![0.0; only.problem.periods]]);
     }
-    let base = entrants
+    let base = models
         .iter()
-        .find(|entrant| !entrant.squared)
-        .unwrap_or(&entrants[0]);
-    entrants.iter().map(|other| jacobian(base, other)).collect()
+        .find(|model| !model.is_squared)
+        .unwrap_or(&models[0]);
+    models
+        .iter()
+        .map(|other| log_jacobian_terms(base, other))
+        .collect()
 }
 
 /// The maximised log-likelihood, with the information criteria that are computed from it.
-pub struct AtMaximum {
+pub struct InformationCriteria {
     pub log_likelihood: f64,
     pub aic: f64,
     pub bic: f64,
@@ -182,18 +194,23 @@ pub struct AtMaximum {
     pub converged: bool,
 }
 
-impl AtMaximum {
+impl InformationCriteria {
     /// Maximises the likelihood of the fitted model, with its best posterior draw as an extra
     /// start, and adds `log_jacobian` to the maximum.
     ///
     /// Returns `None` if the model has no exact likelihood, or if every search ended at a
     /// singularity of it.
-    pub fn of(fit: &Fit, log_jacobian: f64, observer: &dyn Observer) -> Result<Option<Self>> {
-        if !fit.problem.is_exact() {
+    pub fn from_fit(fit: &Fit, log_jacobian: f64, observer: &dyn Observer) -> Result<Option<Self>> {
+        if !fit.problem.has_exact_likelihood() {
             return Ok(None);
         }
-        let maximum = Maximum::find(&fit.problem, &[fit.likeliest()], fit.plan.seed, observer)?;
-        if !maximum.regular {
+        let maximum = MaximumLikelihoodFit::find(
+            &fit.problem,
+            &[fit.max_likelihood_draw()],
+            fit.plan.seed,
+            observer,
+        )?;
+        if !maximum.is_regular {
             return Ok(None);
         }
         Ok(Some(Self {

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use rayon::prelude::*;
 
 use super::posterior::criteria::Evidence;
-use super::posterior::running::Disagreement;
-use super::posterior::summary::Summary;
+use super::posterior::running_rhat::LargestRhat;
+use super::posterior::summary::PosteriorSummary;
 use super::problem::Problem;
-use super::sampler::{Evaluations, Plan};
+use super::sampler::{EvaluationCounts, SamplingPlan};
 use tractable_core::stats;
 
 /// A problem with draws from its posterior, and a record of how they were sampled.
@@ -16,12 +16,12 @@ pub struct Fit {
     pub problem: Arc<Problem>,
     /// The sampler settings. Draws are numbered chain after chain, and everything that is later
     /// simulated from them uses this plan's seed.
-    pub plan: Plan,
+    pub plan: SamplingPlan,
     pub draws: Draws,
     pub trace: Trace,
     /// The log marginal likelihood, or `None` for a model without an exact likelihood.
     pub evidence: Option<Evidence>,
-    pub work: Work,
+    pub sampler_statistics: SamplerStatistics,
     /// The summary of the sampled latent variables. Only a block Gibbs model that has just been
     /// sampled has one.
     pub latent: Option<LatentSummary>,
@@ -33,7 +33,7 @@ pub struct Draws {
     pub columns: Vec<Vec<f64>>,
     /// One column for each element of a block Gibbs model's terminal state, from which its
     /// forecasts start. It is empty for other models.
-    pub carried: Vec<Vec<f64>>,
+    pub terminal_states: Vec<Vec<f64>>,
 }
 
 /// The sampler's own values at each kept draw.
@@ -47,11 +47,11 @@ pub struct Trace {
 
 /// The cost of sampling, and the outcome of the sampler's own checks.
 #[derive(Default)]
-pub struct Work {
+pub struct SamplerStatistics {
     /// The likelihood evaluations in all stages, including the mode search and warm-up.
-    pub evaluations: Evaluations,
+    pub evaluations: EvaluationCounts,
     /// The likelihood evaluations that were made for the kept draws.
-    pub kept_evaluations: Evaluations,
+    pub kept_evaluations: EvaluationCounts,
     /// The number of kernel steps between kept draws, which is the thinning interval.
     pub steps_per_draw: usize,
     /// The number of draws per chain that went into warm-up.
@@ -69,7 +69,7 @@ pub struct Work {
 /// The summaries of a block Gibbs model's latent variables that are retained after sampling.
 pub struct LatentSummary {
     /// The state and period with the largest split R-hat.
-    pub worst: Option<Disagreement>,
+    pub largest_rhat: Option<LargestRhat>,
     /// The posterior means of the logs of the latent scales, on which the likelihood is
     /// conditional.
     pub log_scales: Vec<f64>,
@@ -77,28 +77,36 @@ pub struct LatentSummary {
 
 impl Fit {
     /// Returns a fit whose posterior has all its mass at the given values of the free parameters.
-    pub fn at_point(problem: Arc<Problem>, plan: Plan, free: &[f64], log_likelihood: f64) -> Self {
-        let total = plan.total();
+    pub fn point_mass(
+        problem: Arc<Problem>,
+        plan: SamplingPlan,
+        free_values: &[f64],
+        log_likelihood: f64,
+    ) -> Self {
+        let total = plan.total_draws();
         Self {
             problem,
             plan,
             draws: Draws {
-                columns: free.iter().map(|&value| vec![value; total]).collect(),
-                carried: Vec::new(),
+                columns: free_values
+                    .iter()
+                    .map(|&value| vec![value; total])
+                    .collect(),
+                terminal_states: Vec::new(),
             },
             trace: Trace {
                 log_densities: vec![log_likelihood; total],
                 log_likelihoods: vec![log_likelihood; total],
                 moved: vec![true; total],
             },
-            evidence: Some(Evidence::exactly(log_likelihood)),
-            work: Work {
-                evaluations: Evaluations {
-                    made: 1,
-                    ..Evaluations::default()
+            evidence: Some(Evidence::exact(log_likelihood)),
+            sampler_statistics: SamplerStatistics {
+                evaluations: EvaluationCounts {
+                    total: 1,
+                    ..EvaluationCounts::default()
                 },
                 likelihood_error: Some(0.0),
-                ..Work::default()
+                ..SamplerStatistics::default()
             },
             latent: None,
         }
@@ -108,26 +116,26 @@ impl Fit {
     pub fn theta(&self, draw: usize) -> Vec<f64> {
         self.problem
             .space
-            .complete(self.draws.columns.iter().map(|column| column[draw]))
+            .theta_from_free(self.draws.columns.iter().map(|column| column[draw]))
     }
 
     /// Returns the whole parameter vector at the posterior mean.
     pub fn mean(&self) -> Vec<f64> {
         self.problem
             .space
-            .complete(self.draws.columns.iter().map(|column| stats::mean(column)))
+            .theta_from_free(self.draws.columns.iter().map(|column| stats::mean(column)))
     }
 
     /// Returns the whole parameter vector of the kept draw with the highest likelihood.
-    pub fn likeliest(&self) -> Vec<f64> {
-        self.theta(stats::position_of_max(&self.trace.log_likelihoods))
+    pub fn max_likelihood_draw(&self) -> Vec<f64> {
+        self.theta(stats::argmax(&self.trace.log_likelihoods))
     }
 
     /// Returns the terminal state of one kept draw, from which a block Gibbs model forecasts. It is
     /// empty for other models.
-    pub fn carried(&self, draw: usize) -> Vec<f64> {
+    pub fn terminal_state(&self, draw: usize) -> Vec<f64> {
         self.draws
-            .carried
+            .terminal_states
             .iter()
             .map(|column| column[draw])
             .collect()
@@ -135,8 +143,8 @@ impl Fit {
 
     /// Returns whether the model has an exact likelihood and all the draws are equal, so that they
     /// all give the same predictive distribution.
-    pub fn is_certain(&self) -> bool {
-        self.problem.is_exact()
+    pub fn is_point_mass(&self) -> bool {
+        self.problem.has_exact_likelihood()
             && !self
                 .draws
                 .columns
@@ -147,36 +155,41 @@ impl Fit {
     /// Summarises named columns of draws, with credible intervals of probability `level`.
     pub(super) fn summarise<'a>(
         &self,
-        named: impl Iterator<Item = (&'a str, &'a Vec<f64>)>,
+        named_columns: impl Iterator<Item = (&'a str, &'a Vec<f64>)>,
         level: f64,
-    ) -> Vec<Summary> {
-        let named: Vec<_> = named.collect();
-        named
+    ) -> Vec<PosteriorSummary> {
+        let named_columns: Vec<_> = named_columns.collect();
+        named_columns
             .par_iter()
-            .map(|(name, column)| Summary::of(name, column, self.plan.chains, level))
+            .map(|(name, column)| {
+                PosteriorSummary::from_draws(name, column, self.plan.chains, level)
+            })
             .collect()
     }
 
     /// Returns the posterior summaries of the free parameters, with credible intervals of
     /// probability `level`.
-    pub fn summaries(&self, level: f64) -> Vec<Summary> {
+    pub fn summaries(&self, level: f64) -> Vec<PosteriorSummary> {
         let names = self
             .problem
             .space
-            .free()
+            .free_parameters()
             .map(|parameter| parameter.name.as_str());
         self.summarise(names.zip(&self.draws.columns), level)
     }
 
     /// Returns the posterior summaries of the quantities that the model derives from its
     /// parameters, with credible intervals of probability `level`.
-    pub fn derived(&self, level: f64) -> Vec<Summary> {
+    pub fn derived_summaries(&self, level: f64) -> Vec<PosteriorSummary> {
         let model = &self.problem.model;
-        let first = model.derived(&self.theta(0));
+        let first = model.derived_quantities(&self.theta(0));
         let names: Vec<&str> = first.iter().map(|quantity| &*quantity.name).collect();
         let mut columns = vec![Vec::new(); names.len()];
-        for draw in 0..self.plan.total() {
-            for (column, quantity) in columns.iter_mut().zip(model.derived(&self.theta(draw))) {
+        for draw in 0..self.plan.total_draws() {
+            for (column, quantity) in columns
+                .iter_mut()
+                .zip(model.derived_quantities(&self.theta(draw)))
+            {
                 column.push(quantity.value);
             }
         }

@@ -7,23 +7,26 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::fit::{Draws, Fit, LatentSummary, Trace, Work};
+use super::fit::{Draws, Fit, LatentSummary, SamplerStatistics, Trace};
 use super::observer::{Observer, next_checkpoint};
-use super::paths;
 use super::problem::Problem;
-use super::sampler::alternation::Alternation;
-use super::sampler::blocks::Blocks;
+use super::sampler::block_gibbs::BlockGibbsKernel;
 use super::sampler::metropolis::Metropolis;
-use super::sampler::target::{Factors, Lanes, Target};
-use super::sampler::{ChainState, Evaluations, Kernel, Plan, Record, Sampler, Starts, StoredPath};
-use crate::models::{Blocked, Exact, Likelihood};
+use super::sampler::target::{BatchTarget, PosteriorFactors, Target};
+use super::sampler::two_block::TwoBlockSampler;
+use super::sampler::{
+    ChainRecord, ChainState, EvaluationCounts, Kernel, ModeSearchStarts, Sampler, SamplingPlan,
+    StoredPath,
+};
+use super::state_paths;
+use crate::models::{BlockGibbs, ExactLikelihood, Likelihood};
 use tractable_core::error::{Error, Result};
 use tractable_core::remark::Remark;
 use tractable_core::stats::add_scaled;
 
 /// Sampling that took longer than this ends with a checkpoint, in case the work that follows is
 /// interrupted.
-const WORTH_KEEPING: Duration = Duration::from_secs(3);
+const FINAL_CHECKPOINT_AFTER: Duration = Duration::from_secs(3);
 /// The number of prior draws from which the mode search starts, besides the prior's centre. Each
 /// costs about one percent of a run's likelihood evaluations.
 const PRIOR_STARTS: usize = 4;
@@ -35,7 +38,7 @@ pub struct WarmStart {
     pub checkpoint: Option<Vec<u8>>,
     /// A parameter vector near the posterior, such as the mean of a fit to nearly the same data.
     /// The mode search starts there instead of at the model's starting values.
-    pub near: Option<Vec<f64>>,
+    pub initial_theta: Option<Vec<f64>>,
 }
 
 /// Samples the posterior of a problem.
@@ -44,51 +47,58 @@ pub struct WarmStart {
 /// depend on the number of threads, or on resuming from a checkpoint.
 pub fn fit(
     problem: &Arc<Problem>,
-    plan: Plan,
-    warm: Option<WarmStart>,
+    plan: SamplingPlan,
+    warm_start: Option<WarmStart>,
     observer: &dyn Observer,
 ) -> Result<Fit> {
-    let WarmStart { checkpoint, near } = warm.unwrap_or_default();
-    let fitting = Fitting {
+    let WarmStart {
+        checkpoint,
+        initial_theta,
+    } = warm_start.unwrap_or_default();
+    let context = FitContext {
         problem,
         plan,
         observer,
-        starts: first_positions(problem, near),
+        starts: starting_positions(problem, initial_theta),
     };
     match problem.model.likelihood() {
         Likelihood::Exact(exact) if problem.space.dimension() == 0 => {
-            let log_likelihood = exact.log_likelihood(&problem.space.complete([]))?;
-            Ok(Fit::at_point(problem.clone(), plan, &[], log_likelihood))
+            let log_likelihood = exact.log_likelihood(&problem.space.theta_from_free([]))?;
+            Ok(Fit::point_mass(problem.clone(), plan, &[], log_likelihood))
         }
-        Likelihood::Exact(exact) => fitting.by_metropolis(exact, checkpoint),
-        Likelihood::Blocked(model) => fitting.in_blocks(model, checkpoint),
+        Likelihood::Exact(exact) => context.run_metropolis(exact, checkpoint),
+        Likelihood::BlockGibbs(model) => context.run_block_gibbs(model, checkpoint),
     }
 }
 
 /// Returns the position of `initial_theta` if it is given and finite, and otherwise the model's
 /// starting positions.
-fn first_positions(problem: &Problem, near: Option<Vec<f64>>) -> Vec<Vec<f64>> {
-    let mut positions = problem.space.positions(near.as_slice());
+fn starting_positions(problem: &Problem, initial_theta: Option<Vec<f64>>) -> Vec<Vec<f64>> {
+    let mut positions = problem.space.unconstrain_all(initial_theta.as_slice());
     positions.retain(|position| position.iter().all(|coordinate| coordinate.is_finite()));
     if positions.is_empty() {
-        problem.space.starts()
+        problem.space.starting_positions()
     } else {
         positions
     }
 }
 
 /// The inputs that all stages of one fit share.
-struct Fitting<'a> {
+struct FitContext<'a> {
     problem: &'a Arc<Problem>,
-    plan: Plan,
+    plan: SamplingPlan,
     observer: &'a dyn Observer,
     /// The positions from which the mode search, or a block Gibbs chain, starts.
     starts: Vec<Vec<f64>>,
 }
 
-impl Fitting<'_> {
+impl FitContext<'_> {
     /// Samples a model with an exact likelihood, and estimates its marginal likelihood.
-    fn by_metropolis(&self, exact: &dyn Exact, checkpoint: Option<Vec<u8>>) -> Result<Fit> {
+    fn run_metropolis(
+        &self,
+        exact: &dyn ExactLikelihood,
+        checkpoint: Option<Vec<u8>>,
+    ) -> Result<Fit> {
         let space = &self.problem.space;
         let density = |position: &[f64]| {
             let point = space.constrain(position);
@@ -96,13 +106,14 @@ impl Fitting<'_> {
                 .log_prior
                 .is_finite()
                 .then(|| exact.log_likelihood(&point.theta));
-            Factors {
+            PosteriorFactors {
                 log_prior: point.log_prior,
                 log_likelihood,
             }
         };
-        let of_prior = space.positions(&space.prior_points(self.plan.seed, PRIOR_STARTS));
-        let lanes = exact.batched().map(|model| Lanes {
+        let prior_starts =
+            space.unconstrain_all(&space.prior_median_and_draws(self.plan.seed, PRIOR_STARTS));
+        let batch = exact.batch_likelihood().map(|model| BatchTarget {
             space,
             model,
             periods: self.problem.periods,
@@ -110,50 +121,51 @@ impl Fitting<'_> {
         let kernel = Metropolis {
             target: Target {
                 density: &density,
-                lanes,
+                batch,
             },
-            alternation: exact
-                .spiky()
-                .and_then(|model| Alternation::new(space, model)),
-            starts: Starts {
-                of_model: self.starts.clone(),
-                of_prior,
+            two_block: exact
+                .gibbs_mean_update()
+                .and_then(|model| TwoBlockSampler::new(space, model)),
+            starts: ModeSearchStarts {
+                from_model: self.starts.clone(),
+                from_prior: prior_starts,
             },
-            units: space.units(),
+            units: space.step_scales(),
         };
-        let sampler = self.sample(&kernel, checkpoint)?;
+        let sampler = self.run_chains(&kernel, checkpoint)?;
         let ((evidence, evaluations), mut fit) = rayon::join(
-            || kernel.evidence(&sampler, self.plan.seed),
-            || self.collect(&sampler),
+            || kernel.estimate_evidence(&sampler, self.plan.seed),
+            || self.collect_fit(&sampler),
         );
         fit.evidence = Some(evidence);
-        fit.work.likelihood_error = Some(sampler.tuning.trust.audited_error);
-        fit.work.evaluations.made += evaluations;
+        fit.sampler_statistics.likelihood_error =
+            Some(sampler.tuning.truncation_control.max_audited_error);
+        fit.sampler_statistics.evaluations.total += evaluations;
         Ok(fit)
     }
 
     /// Samples a block Gibbs model, and summarises its latent variables.
-    fn in_blocks(&self, model: &dyn Blocked, checkpoint: Option<Vec<u8>>) -> Result<Fit> {
-        let keeper = |draw: usize, state: &ChainState, record: &mut Record| {
-            self.keep(model, draw, &state.latent, record)
+    fn run_block_gibbs(&self, model: &dyn BlockGibbs, checkpoint: Option<Vec<u8>>) -> Result<Fit> {
+        let on_kept_draw = |draw: usize, state: &ChainState, record: &mut ChainRecord| {
+            self.record_latent(model, draw, &state.latent, record)
         };
-        let kernel = Blocks {
+        let kernel = BlockGibbsKernel {
             model,
             space: &self.problem.space,
             centre: self.starts[0].clone(),
-            keeper: &keeper,
+            on_kept_draw: &on_kept_draw,
         };
-        let sampler = self.sample(&kernel, checkpoint)?;
-        let mut log_scales = vec![0.0; sampler.chains[0].record.totals.len()];
+        let sampler = self.run_chains(&kernel, checkpoint)?;
+        let mut log_scales = vec![0.0; sampler.chains[0].record.log_scale_totals.len()];
         for chain in &sampler.chains {
-            add_scaled(&mut log_scales, 1.0, &chain.record.totals);
+            add_scaled(&mut log_scales, 1.0, &chain.record.log_scale_totals);
         }
         Ok(Fit {
             latent: Some(LatentSummary {
-                worst: sampler.worst_state(),
+                largest_rhat: sampler.largest_state_rhat(),
                 log_scales,
             }),
-            ..self.collect(&sampler)
+            ..self.collect_fit(&sampler)
         })
     }
 
@@ -161,34 +173,41 @@ impl Fitting<'_> {
     ///
     /// The state path is stored if the observer wants this draw's path. The running moments behind
     /// the states' R-hat and the running means of the log scales are updated for every draw.
-    fn keep(
+    fn record_latent(
         &self,
-        model: &dyn Blocked,
+        model: &dyn BlockGibbs,
         draw: usize,
         latent: &[f64],
-        record: &mut Record,
+        record: &mut ChainRecord,
     ) -> Result<Vec<f64>> {
-        if let Some(wanted) = self.observer.paths()
-            && let Ok(number) = wanted.owners.binary_search(&draw)
+        if let Some(state_paths) = self.observer.state_paths()
+            && let Ok(path_index) = state_paths.draw_indices.binary_search(&draw)
         {
-            let values = model.path(latent);
-            wanted.store.put(number, &values)?;
+            let values = model.state_path(latent);
+            state_paths.store.put(path_index, &values)?;
             record.stored_paths.push(StoredPath {
-                number,
-                checksum: paths::checksum(&values),
+                path_index,
+                checksum: state_paths::checksum(&values),
             });
         }
         let half = 2 * (draw % self.plan.draws) / self.plan.draws;
-        record.halves[half].add(&model.tamed_path(latent));
-        let logs = model.log_scales(latent);
-        record.totals.resize(logs.len(), 0.0);
-        add_scaled(&mut record.totals, 1.0 / self.plan.total() as f64, &logs);
-        Ok(model.carry(latent))
+        record.state_moments[half].add(&model.diagnostic_path(latent));
+        let log_scales = model.log_scales(latent);
+        record.log_scale_totals.resize(log_scales.len(), 0.0);
+        add_scaled(
+            &mut record.log_scale_totals,
+            1.0 / self.plan.total_draws() as f64,
+            &log_scales,
+        );
+        Ok(model.terminal_state(latent))
     }
 
     /// Restores the sampler from a checkpoint. Returns `None` if there is no checkpoint, if it has
     /// another format, or if the state paths that it refers to are lost.
-    fn resumed<K: Kernel>(&self, checkpoint: Option<Vec<u8>>) -> Option<Sampler<K::Tuning>> {
+    fn restore_sampler<K: Kernel>(
+        &self,
+        checkpoint: Option<Vec<u8>>,
+    ) -> Option<Sampler<K::Tuning>> {
         let bytes = checkpoint?;
         let Ok(sampler) = serde_json::from_slice::<Sampler<K::Tuning>>(&bytes) else {
             self.observer.remark(Remark::Notice(
@@ -198,8 +217,8 @@ impl Fitting<'_> {
         };
         let is_intact = |stored: &StoredPath| {
             self.observer
-                .paths()
-                .is_some_and(|paths| paths.holds(stored.number, stored.checksum))
+                .state_paths()
+                .is_some_and(|paths| paths.matches_checksum(stored.path_index, stored.checksum))
         };
         if sampler
             .chains
@@ -218,27 +237,27 @@ impl Fitting<'_> {
     }
 
     /// Runs the chains to their end, pausing from time to time to give the observer a checkpoint.
-    fn sample<K: Kernel>(
+    fn run_chains<K: Kernel>(
         &self,
         kernel: &K,
         checkpoint: Option<Vec<u8>>,
     ) -> Result<Sampler<K::Tuning>> {
-        let mut sampler = match self.resumed::<K>(checkpoint) {
+        let mut sampler = match self.restore_sampler::<K>(checkpoint) {
             Some(sampler) => sampler,
             None => Sampler::new(kernel, self.plan)?,
         };
-        let began = Instant::now();
+        let start_time = Instant::now();
         let mut deadline = self
             .observer
             .wants_checkpoints()
-            .then(|| next_checkpoint(began));
+            .then(|| next_checkpoint(start_time));
         loop {
             let finished = sampler.advance(kernel, deadline, self.observer)?;
             let now = Instant::now();
-            if let Some(due) = deadline
-                && (now > due
+            if let Some(due_time) = deadline
+                && (now > due_time
                     || self.observer.is_cancelled()
-                    || (finished && now > began + WORTH_KEEPING))
+                    || (finished && now > start_time + FINAL_CHECKPOINT_AFTER))
             {
                 let bytes = serde_json::to_vec(&sampler).map_err(|cause| {
                     Error::Failure(format!("cannot make a checkpoint: {cause}"))
@@ -246,7 +265,7 @@ impl Fitting<'_> {
                 self.observer.checkpoint(&bytes)?;
                 deadline = Some(next_checkpoint(now));
             }
-            self.observer.check()?;
+            self.observer.check_cancelled()?;
             if finished {
                 return Ok(sampler);
             }
@@ -255,7 +274,7 @@ impl Fitting<'_> {
 
     /// Builds a `Fit` from a finished sampler, by mapping each position back to the parameters' own
     /// scale.
-    fn collect<T: Sync>(&self, sampler: &Sampler<T>) -> Fit {
+    fn collect_fit<T: Sync>(&self, sampler: &Sampler<T>) -> Fit {
         let space = &self.problem.space;
         let mut columns = vec![Vec::new(); space.dimension()];
         let mut trace = Trace {
@@ -263,11 +282,11 @@ impl Fitting<'_> {
             log_likelihoods: Vec::new(),
             moved: Vec::new(),
         };
-        let mut kept_evaluations = Evaluations::default();
+        let mut kept_evaluations = EvaluationCounts::default();
         for chain in &sampler.chains {
             for position in chain.positions.chunks(space.dimension().max(1)) {
                 let theta = space.constrain(position).theta;
-                for (column, index) in columns.iter_mut().zip(space.indices()) {
+                for (column, index) in columns.iter_mut().zip(space.free_indices()) {
                     column.push(theta[index]);
                 }
             }
@@ -277,21 +296,21 @@ impl Fitting<'_> {
             kept_evaluations.add(&chain.record.evaluations);
         }
         let mut evaluations = kept_evaluations.clone();
-        evaluations.add(&sampler.spent);
+        evaluations.add(&sampler.past_evaluations);
         Fit {
             problem: self.problem.clone(),
             plan: self.plan,
             draws: Draws {
                 columns,
-                carried: sampler.carried(),
+                terminal_states: sampler.terminal_states(),
             },
             trace,
             evidence: None,
-            work: Work {
+            sampler_statistics: SamplerStatistics {
                 evaluations,
                 kept_evaluations,
-                steps_per_draw: sampler.steps,
-                warmup_draws: sampler.warmed,
+                steps_per_draw: sampler.steps_per_draw,
+                warmup_draws: sampler.warmup_draws,
                 repeats: sampler.repeats,
                 failed_audits: sampler.failed_audits,
                 likelihood_error: None,

@@ -18,26 +18,26 @@
 pub mod backtest;
 pub mod calibration;
 pub mod comparison;
-pub mod diagnosis;
-pub mod filtering;
+pub mod diagnostics;
+pub mod filtered_states;
 mod fit;
 mod fitting;
-pub mod flags;
 pub mod forecast;
-pub mod maximum;
+pub mod impulse_responses;
+pub mod maximum_likelihood;
 mod observer;
-pub mod paths;
+pub mod outlier_notices;
 pub mod posterior;
 mod problem;
-pub mod responses;
 pub mod sampler;
 pub mod sign_check;
-pub mod signs;
+pub mod sign_restrictions;
 mod smoothing;
+pub mod state_paths;
 #[cfg(test)]
 mod tests;
 
-pub use fit::{Draws, Fit, Trace, Work};
+pub use fit::{Draws, Fit, SamplerStatistics, Trace};
 pub use fitting::{WarmStart, fit};
-pub use observer::{Observer, Progress, Unobserved};
+pub use observer::{NullObserver, Observer, Progress};
 pub use problem::Problem;

@@ -3,20 +3,21 @@
 
 use std::time::{Duration, Instant};
 
-use super::paths::Paths;
+use super::state_paths::StatePaths;
 use tractable_core::error::{Error, Result};
 use tractable_core::remark::Remark;
 
 /// The shortest time between checkpoints. While checkpoints are quick, it is the most work that a
 /// crash can lose.
-const CHECKPOINT_EVERY: Duration = Duration::from_secs(1);
+const MIN_CHECKPOINT_INTERVAL: Duration = Duration::from_secs(1);
 /// The time between checkpoints is at least this multiple of the time that the last one took.
-const WORK_PER_CHECKPOINT: u32 = 50;
+const WORK_TO_CHECKPOINT_RATIO: u32 = 50;
 
 /// Returns when the next checkpoint is due, given that the last one began at `checkpoint_start` and
 /// has just finished.
-pub(super) fn next_checkpoint(began: Instant) -> Instant {
-    Instant::now() + CHECKPOINT_EVERY.max(WORK_PER_CHECKPOINT * began.elapsed())
+pub(super) fn next_checkpoint(checkpoint_start: Instant) -> Instant {
+    Instant::now()
+        + MIN_CHECKPOINT_INTERVAL.max(WORK_TO_CHECKPOINT_RATIO * checkpoint_start.elapsed())
 }
 
 /// The progress of one Markov chain.
@@ -25,9 +26,9 @@ pub struct Progress {
     /// The index of the chain, from zero.
     pub chain: usize,
     /// The number of warm-up draws so far or, after warm-up, the number of kept draws so far.
-    pub done: usize,
+    pub draws_done: usize,
     /// Whether the chain is making kept draws.
-    pub keeping: bool,
+    pub is_after_warmup: bool,
 }
 
 /// The caller's side of a long computation. Its methods may be called from any thread, and by
@@ -62,14 +63,14 @@ pub trait Observer: Sync {
 
     /// Returns the store for a block Gibbs model's state paths. They must be saved during sampling,
     /// because they cannot be drawn afterwards.
-    fn paths(&self) -> Option<&Paths> {
+    fn state_paths(&self) -> Option<&StatePaths> {
         None
     }
 }
 
 impl dyn Observer + '_ {
     /// Returns `Error::Interrupted` if the computation has been cancelled.
-    pub fn check(&self) -> Result<()> {
+    pub fn check_cancelled(&self) -> Result<()> {
         if self.is_cancelled() {
             Err(Error::Interrupted)
         } else {
@@ -79,6 +80,6 @@ impl dyn Observer + '_ {
 }
 
 /// An observer that ignores progress and never cancels.
-pub struct Unobserved;
+pub struct NullObserver;
 
-impl Observer for Unobserved {}
+impl Observer for NullObserver {}

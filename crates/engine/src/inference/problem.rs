@@ -8,17 +8,19 @@ use std::ops::Range;
 
 use serde_json::{Map, Value};
 
-use crate::models::{Aim, Built, Exact, Gap, Kind, Likelihood, Model};
-use crate::parameter::{Parameter, Space};
+use crate::models::{
+    BuildPurpose, BuiltModel, ExactLikelihood, Kind, Likelihood, MissingObservation, Model,
+};
+use crate::parameter::{Parameter, ParameterSpace};
 use tractable_core::error::{Result, refuse};
 use tractable_core::limits;
 use tractable_core::series::{Dataset, Times};
 use tractable_core::text;
 
 /// The smallest number of observations to which a model with free parameters is fitted.
-const LEAST_OBSERVATIONS: usize = 5;
+const MIN_OBSERVATIONS: usize = 5;
 /// A fit needs this many more observations than it has free parameters per series.
-const SPARE_OBSERVATIONS: usize = 3;
+const MIN_EXCESS_OBSERVATIONS: usize = 3;
 
 /// A model with its data and its priors, which together determine a posterior.
 pub struct Problem {
@@ -28,7 +30,7 @@ pub struct Problem {
     pub data: Dataset,
     pub model: Box<dyn Model>,
     /// The parameters with their priors, and the map between `theta` and the unconstrained scale.
-    pub space: Space,
+    pub space: ParameterSpace,
     /// The model's options with every default filled in, from which it can be built again.
     pub options: Map<String, Value>,
     /// The number of modelled periods.
@@ -46,46 +48,48 @@ impl Problem {
     pub fn new(
         name: &str,
         kind: &'static Kind,
-        built: Built,
+        built: BuiltModel,
         parameters: Vec<Parameter>,
         data: Dataset,
-        aim: Aim,
+        purpose: BuildPurpose,
     ) -> Result<Self> {
-        let Built { model, options } = built;
-        let space = Space::new(parameters);
-        let mut seen = HashSet::new();
+        let BuiltModel { model, options } = built;
+        let space = ParameterSpace::new(parameters);
+        let mut seen_names = HashSet::new();
         if let Some(name) = model
             .states()
             .into_iter()
             .map(|state| state.name)
-            .find(|name| !seen.insert(name.clone()))
+            .find(|name| !seen_names.insert(name.clone()))
         {
             refuse!(
                 "{}: the column names give two states the name `{name}`. Rename one of the columns",
                 data.source
             );
         }
-        if space.dimension() > limits::FREE_PARAMETERS {
+        if space.dimension() > limits::MAX_FREE_PARAMETERS {
             refuse!(
                 "the model has {} free parameters, above the limit of {}. Choose fewer lags or a \
                  simpler drift",
                 space.dimension(),
-                limits::FREE_PARAMETERS
+                limits::MAX_FREE_PARAMETERS
             );
         }
         let observed = model.observed();
-        let observations = observed.iter().filter(|&&seen| seen).count();
-        if aim == Aim::Fit {
-            let least = match space.dimension() {
+        let observations = observed.iter().filter(|&&is_observed| is_observed).count();
+        if purpose == BuildPurpose::Fit {
+            let min_observations = match space.dimension() {
                 0 => 1,
-                free => (free / data.y.len() + SPARE_OBSERVATIONS).max(LEAST_OBSERVATIONS),
+                free_count => {
+                    (free_count / data.y.len() + MIN_EXCESS_OBSERVATIONS).max(MIN_OBSERVATIONS)
+                }
             };
             data.require_rows(
                 observations,
-                least,
+                min_observations,
                 &format!(
                     "a model with {}",
-                    text::count(space.dimension(), "free parameter")
+                    text::format_count(space.dimension(), "free parameter")
                 ),
             )?;
         }
@@ -102,7 +106,7 @@ impl Problem {
     }
 
     /// Returns the number of initial rows of the data that the model conditions on.
-    pub fn conditioned(&self) -> usize {
+    pub fn conditioning_rows(&self) -> usize {
         self.data.len() - self.periods
     }
 
@@ -114,10 +118,10 @@ impl Problem {
     }
 
     /// Returns the model's exact likelihood, or an error saying that `command` needs one.
-    pub fn exact(&self, command: &str) -> Result<&dyn Exact> {
+    pub fn require_exact_likelihood(&self, command: &str) -> Result<&dyn ExactLikelihood> {
         match self.model.likelihood() {
             Likelihood::Exact(exact) => Ok(exact),
-            Likelihood::Blocked(_) => {
+            Likelihood::BlockGibbs(_) => {
                 refuse!(
                     "`{command}` needs an exact likelihood, and this {} has none. Use `tractable run`, or variance = \"constant\" with normal shocks",
                     self.kind.name
@@ -128,10 +132,10 @@ impl Problem {
 
     /// Returns the number of values in the terminal state from which a block Gibbs model forecasts.
     /// It is zero for other models.
-    pub fn carried_values(&self) -> usize {
+    pub fn terminal_state_length(&self) -> usize {
         match self.model.likelihood() {
             Likelihood::Exact(_) => 0,
-            Likelihood::Blocked(model) => model.carried_names().len(),
+            Likelihood::BlockGibbs(model) => model.terminal_state_names().len(),
         }
     }
 
@@ -174,48 +178,52 @@ impl Problem {
 
     /// Returns the number of rows in the output table of states, which has one for each state in
     /// each filtered period.
-    pub fn state_rows(&self) -> usize {
+    pub fn state_table_rows(&self) -> usize {
         self.model.states().len() * self.filtered_periods().len()
     }
 
     /// Returns the missing observations that the model samples as parameters. Only a VAR has any.
-    pub fn gaps(&self) -> &[Gap] {
+    pub fn imputed_values(&self) -> &[MissingObservation] {
         self.model
             .autoregression()
-            .map_or(&[], |model| &model.sample().gaps)
+            .map_or(&[], |model| &model.sample().missing)
     }
 
     /// Returns whether the states can be integrated out of the likelihood.
-    pub fn is_exact(&self) -> bool {
+    pub fn has_exact_likelihood(&self) -> bool {
         matches!(self.model.likelihood(), Likelihood::Exact(_))
     }
 
     /// Returns the whole parameter vector if every parameter is fixed, or else an error saying that
     /// `command` needs them fixed.
-    pub fn fixed(&self, command: &str) -> Result<Vec<f64>> {
-        let free: Vec<&String> = self.space.free().map(|parameter| &parameter.name).collect();
+    pub fn require_fixed_theta(&self, command: &str) -> Result<Vec<f64>> {
+        let free: Vec<&String> = self
+            .space
+            .free_parameters()
+            .map(|parameter| &parameter.name)
+            .collect();
         if !free.is_empty() {
             refuse!(
                 "`{command}` needs a value for every parameter. Add {} to [model.fixed]",
-                text::list(&free)
+                text::format_list(&free)
             );
         }
-        Ok(self.space.complete([]))
+        Ok(self.space.theta_from_free([]))
     }
 
     /// Returns the times of the modelled periods, if the data have times.
     pub fn times(&self) -> Option<Times> {
         self.data.time.as_ref().map(|time| Times {
             kind: time.kind,
-            values: time.values[self.conditioned()..].to_vec(),
+            values: time.values[self.conditioning_rows()..].to_vec(),
         })
     }
 
     /// Returns the label of a modelled period, given its index from zero. The label is the period's
     /// time or, for data without times, `t = 1`, `t = 2` and so on.
-    pub fn period_name(&self, period: usize) -> String {
+    pub fn period_label(&self, period: usize) -> String {
         match &self.data.time {
-            Some(times) => times.format(self.conditioned() + period),
+            Some(times) => times.format(self.conditioning_rows() + period),
             None => format!("t = {}", period + 1),
         }
     }

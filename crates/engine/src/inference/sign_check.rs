@@ -5,12 +5,12 @@
 //! restrictions can be met. A few draws at the model's starting values are usually enough to pass.
 //! The restrictions are rejected only after many draws at the posterior mode have failed.
 
+use super::impulse_responses::{ResponsePlan, ShockIdentification};
 use super::observer::Observer;
 use super::problem::Problem;
-use super::responses::{Outcome, ResponsePlan};
-use crate::models::{Exact, Likelihood};
+use crate::models::{ExactLikelihood, Likelihood};
 use crate::numeric::optimize;
-use crate::numeric::random::{self, Purpose};
+use crate::numeric::random::{self, StreamPurpose};
 use tractable_core::error::Result;
 
 /// The number of draws at the starting values. The check passes at once if all of them meet the
@@ -26,9 +26,9 @@ const MODE_TOLERANCE: f64 = 0.5;
 
 /// The results of the draws at one of the plan's dates.
 #[derive(Clone, Default)]
-struct Tally {
+struct SignCheckCounts {
     /// The number of draws for which a rotation met all the restrictions.
-    met: usize,
+    successes: usize,
     /// The index of the last shock that any failed search for a rotation reached.
     furthest_shock: Option<usize>,
 }
@@ -37,7 +37,7 @@ struct Tally {
 struct SignCheck<'a> {
     plan: &'a ResponsePlan,
     problem: &'a Problem,
-    exact: &'a dyn Exact,
+    exact: &'a dyn ExactLikelihood,
     seed: u64,
     observer: &'a dyn Observer,
 }
@@ -47,43 +47,51 @@ impl SignCheck<'_> {
     /// restrictions. Counting stops at `required_successes`.
     ///
     /// Returns `None` if the model cannot be evaluated at this unconstrained `position`.
-    fn tally(&self, position: &[f64], draws: usize, enough: usize) -> Result<Option<Vec<Tally>>> {
+    fn count_successes(
+        &self,
+        position: &[f64],
+        max_draws: usize,
+        required_successes: usize,
+    ) -> Result<Option<Vec<SignCheckCounts>>> {
         let theta = self.problem.space.constrain(position).theta;
         let Ok(smoother) = self.exact.smoother(&theta) else {
             return Ok(None);
         };
         let periods = self.problem.path_periods().len();
         let mut path = vec![0.0; self.problem.path_length()];
-        let mut tallies = vec![Tally::default(); self.plan.periods.len()];
-        for draw in 0..draws {
-            self.observer.check()?;
-            let mut rng = random::stream(self.seed, Purpose::Rotation, &[draw]);
+        let mut counts_by_date = vec![SignCheckCounts::default(); self.plan.periods.len()];
+        for draw in 0..max_draws {
+            self.observer.check_cancelled()?;
+            let mut rng = random::stream(self.seed, StreamPurpose::Rotation, &[draw]);
             smoother(&mut rng, &mut path);
-            for (tally, &period) in tallies.iter_mut().zip(&self.plan.periods) {
-                if tally.met >= enough {
+            for (counts, &period) in counts_by_date.iter_mut().zip(&self.plan.periods) {
+                if counts.successes >= required_successes {
                     continue;
                 }
                 // A path holds constant states once, and time-varying states for every period.
                 let first = period.min(periods - 1);
                 let states: Vec<f64> = path[first..].iter().step_by(periods).copied().collect();
                 match self.plan.identify(&states, &mut rng) {
-                    Outcome::Identified(_) => tally.met += 1,
-                    Outcome::Unmet(shock) => {
-                        tally.furthest_shock = tally.furthest_shock.max(Some(shock));
+                    ShockIdentification::Identified(_) => counts.successes += 1,
+                    ShockIdentification::SignsUnmet(shock) => {
+                        counts.furthest_shock = counts.furthest_shock.max(Some(shock));
                     }
-                    Outcome::Singular => {}
+                    ShockIdentification::SingularCovariance => {}
                 }
             }
-            if tallies.iter().all(|tally| tally.met >= enough) {
+            if counts_by_date
+                .iter()
+                .all(|counts| counts.successes >= required_successes)
+            {
                 break;
             }
         }
-        Ok(Some(tallies))
+        Ok(Some(counts_by_date))
     }
 
     /// Returns the unconstrained position of the posterior mode, or `None` if `start` cannot be
     /// evaluated.
-    fn mode(&self, start: &[f64]) -> Option<Vec<f64>> {
+    fn find_mode(&self, start: &[f64]) -> Option<Vec<f64>> {
         if start.is_empty() {
             return Some(Vec::new());
         }
@@ -98,28 +106,32 @@ impl SignCheck<'_> {
                 Err(_) => f64::NEG_INFINITY,
             }
         };
-        let mode = optimize::maximize(&log_posterior, start, &space.units(), MODE_TOLERANCE)?;
+        let mode = optimize::maximize(&log_posterior, start, &space.step_scales(), MODE_TOLERANCE)?;
         Some(mode.position.as_slice().to_vec())
     }
 
     /// Runs the check from the unconstrained position `start`. A model that cannot be evaluated
     /// passes, because the sampler reports that fault better.
     fn run(&self, start: &[f64]) -> Result<()> {
-        if let Some(tallies) = self.tally(start, DRAWS_AT_START, DRAWS_AT_START)?
-            && tallies.iter().all(|tally| tally.met == DRAWS_AT_START)
+        if let Some(counts_by_date) = self.count_successes(start, DRAWS_AT_START, DRAWS_AT_START)?
+            && counts_by_date
+                .iter()
+                .all(|counts| counts.successes == DRAWS_AT_START)
         {
             return Ok(());
         }
-        let Some(mode) = self.mode(start) else {
+        let Some(mode) = self.find_mode(start) else {
             return Ok(());
         };
-        let tallies = self.tally(&mode, DRAWS_AT_MODE, 1)?.unwrap_or_default();
-        for (tally, &period) in tallies.iter().zip(&self.plan.periods) {
-            if tally.met == 0
-                && let Some(shock) = tally.furthest_shock
+        let counts_by_date = self
+            .count_successes(&mode, DRAWS_AT_MODE, 1)?
+            .unwrap_or_default();
+        for (counts, &period) in counts_by_date.iter().zip(&self.plan.periods) {
+            if counts.successes == 0
+                && let Some(shock) = counts.furthest_shock
             {
-                let date = self.problem.period_name(period);
-                return self.plan.refuse_signs(shock, &date);
+                let date = self.problem.period_label(period);
+                return self.plan.unmet_signs_error(shock, &date);
             }
         }
         Ok(())
@@ -128,13 +140,13 @@ impl SignCheck<'_> {
 
 /// Returns an error if, at some date, no draw of the states at the posterior mode meets the plan's
 /// sign restrictions.
-pub fn require_attainable(
+pub fn validate_sign_restrictions(
     plan: &ResponsePlan,
     problem: &Problem,
     seed: u64,
     observer: &dyn Observer,
 ) -> Result<()> {
-    if plan.signs.is_none() {
+    if plan.sign_restrictions.is_none() {
         return Ok(());
     }
     let Likelihood::Exact(exact) = problem.model.likelihood() else {
@@ -147,7 +159,7 @@ pub fn require_attainable(
         seed,
         observer,
     };
-    match problem.space.starts().first() {
+    match problem.space.starting_positions().first() {
         Some(start) => check.run(start),
         None => Ok(()),
     }

@@ -11,73 +11,83 @@ use rayon::prelude::*;
 
 use super::fit::Fit;
 use super::observer::Observer;
-use super::paths::{PathGroup, Paths};
 use super::posterior::summary::Band;
-use crate::models::{Exact, Likelihood, PathSource, Pilots, Smoothers};
-use crate::numeric::random::{self, Purpose};
+use super::state_paths::{PathGroup, StatePaths};
+use crate::models::{ExactLikelihood, Likelihood, PathSampler, PilotDraws, SmootherFactory};
+use crate::numeric::random::{self, StreamPurpose};
 use tractable_core::error::Result;
 use tractable_core::stats;
 
 /// The number of rows (paths times periods) that a group aims at. This many rows compress well
 /// together.
-const GROUP_ROWS: usize = 130_000;
+const TARGET_GROUP_ROWS: usize = 130_000;
 /// The limit on the number of values in a group of more than one path.
-const GROUP_VALUES: usize = 3_000_000;
+const MAX_GROUP_VALUES: usize = 3_000_000;
 /// The number of groups that are drawn at the same time.
-const WAVE: usize = 4;
+const CONCURRENT_GROUPS: usize = 4;
 /// The number of consecutive paths that one parallel task draws. Consecutive paths with the same
 /// parameters share a pass of the filter.
-const TASK_PATHS: usize = 8;
+const PATHS_PER_TASK: usize = 8;
 
 /// The smallest number of paths for which pre-truncation repays the cost of the pilot draws.
-const LEAST_GUIDED_PATHS: usize = 100;
+const MIN_PATHS_FOR_PRETRUNCATION: usize = 100;
 /// The number of leading parameters whose smallest and largest draws serve as pilot draws. A
 /// model's first parameters shape its filter, and the later ones only shift its residuals a little.
-const PILOTED_PARAMETERS: usize = 6;
+const PILOT_PARAMETERS: usize = 6;
 /// The number of evenly spaced draws at which the pre-truncated smoother is checked against the
 /// full one.
-const ORDINARY_PILOTS: usize = 8;
+const VALIDATION_PILOTS: usize = 8;
 
 /// The smoothers of a model with an exact likelihood: the pre-truncated one where it applies, and
 /// otherwise the full one.
-struct Smoothing<'a> {
-    exact: &'a dyn Exact,
-    guided: Option<Smoothers<'a>>,
+struct SmootherSelector<'a> {
+    exact: &'a dyn ExactLikelihood,
+    pretruncated: Option<SmootherFactory<'a>>,
 }
 
-impl<'a> Smoothing<'a> {
+impl<'a> SmootherSelector<'a> {
     /// Prepares the smoothers for paths at the kept draws `draw_indices`. Returns `None` for a
     /// block Gibbs model, whose paths were drawn during sampling.
-    fn of(fit: &'a Fit, owners: &[usize]) -> Option<Self> {
+    fn new(fit: &'a Fit, draw_indices: &[usize]) -> Option<Self> {
         let Likelihood::Exact(exact) = fit.problem.model.likelihood() else {
             return None;
         };
-        if owners.len() < LEAST_GUIDED_PATHS || fit.is_certain() {
+        if draw_indices.len() < MIN_PATHS_FOR_PRETRUNCATION || fit.is_point_mass() {
             return Some(Self {
                 exact,
-                guided: None,
+                pretruncated: None,
             });
         }
         let mut extreme = Vec::new();
-        for column in fit.draws.columns.iter().take(PILOTED_PARAMETERS) {
-            let values: Vec<f64> = owners.iter().map(|&draw| column[draw]).collect();
-            extreme.extend(stats::positions_of_extremes(&values));
+        for column in fit.draws.columns.iter().take(PILOT_PARAMETERS) {
+            let values: Vec<f64> = draw_indices.iter().map(|&draw| column[draw]).collect();
+            extreme.extend(stats::argmin_and_argmax(&values));
         }
         extreme.sort_unstable();
         extreme.dedup();
-        let thetas =
-            |paths: Vec<usize>| paths.iter().map(|&path| fit.theta(owners[path])).collect();
-        let guided = exact.guided_smoothers(&Pilots {
+        let thetas = |paths: Vec<usize>| {
+            paths
+                .iter()
+                .map(|&path| fit.theta(draw_indices[path]))
+                .collect()
+        };
+        let pretruncated = exact.pretruncated_smoothers(&PilotDraws {
             extreme: thetas(extreme),
-            ordinary: thetas(stats::evenly_spaced(ORDINARY_PILOTS, owners.len())),
+            validation: thetas(stats::evenly_spaced_indices(
+                VALIDATION_PILOTS,
+                draw_indices.len(),
+            )),
         });
-        Some(Self { exact, guided })
+        Some(Self {
+            exact,
+            pretruncated,
+        })
     }
 
     /// Returns the sampler of state paths at the parameter vector `theta`.
-    fn at(&self, theta: &[f64]) -> Result<PathSource<'a>> {
-        if let Some(guided) = &self.guided
-            && let Some(smoother) = guided(theta)
+    fn path_sampler(&self, theta: &[f64]) -> Result<PathSampler<'a>> {
+        if let Some(pretruncated) = &self.pretruncated
+            && let Some(smoother) = pretruncated(theta)
         {
             return Ok(smoother);
         }
@@ -85,30 +95,30 @@ impl<'a> Smoothing<'a> {
     }
 }
 
-impl Paths {
+impl StatePaths {
     /// Draws as many paths as fit in `values`, starting at the path with index `first`, and also
     /// stores them.
-    fn smooth(
+    fn draw_consecutive(
         &self,
         fit: &Fit,
-        smoothing: &Smoothing,
+        smoothers: &SmootherSelector,
         first: usize,
         values: &mut [f64],
         observer: &dyn Observer,
     ) -> Result<()> {
-        let mut theta = fit.theta(self.owners[first]);
-        let mut smoother = smoothing.at(&theta)?;
+        let mut theta = fit.theta(self.draw_indices[first]);
+        let mut smoother = smoothers.path_sampler(&theta)?;
         for (path, values) in (first..).zip(values.chunks_mut(self.length)) {
-            observer.check()?;
-            let own = fit.theta(self.owners[path]);
-            if own != theta {
+            observer.check_cancelled()?;
+            let path_theta = fit.theta(self.draw_indices[path]);
+            if path_theta != theta {
                 // Free the history of the previous filter before the next one is allocated.
                 drop(smoother);
-                smoother = smoothing.at(&own)?;
-                theta = own;
+                smoother = smoothers.path_sampler(&path_theta)?;
+                theta = path_theta;
             }
             smoother(
-                &mut random::stream(fit.plan.seed, Purpose::Path, &[path]),
+                &mut random::stream(fit.plan.seed, StreamPurpose::Path, &[path]),
                 values,
             );
             self.store.put(path, values)?;
@@ -119,22 +129,22 @@ impl Paths {
     /// Returns the values of a range of paths, one path after another. They are drawn here if there
     /// are `smoothers`, and are otherwise read from the store, where a block Gibbs model has left
     /// them.
-    fn values_of(
+    fn draw_or_load(
         &self,
         fit: &Fit,
-        smoothing: Option<&Smoothing>,
+        smoothers: Option<&SmootherSelector>,
         paths: Range<usize>,
         observer: &dyn Observer,
     ) -> Result<Vec<f64>> {
         let mut values = vec![0.0; paths.len() * self.length];
         values
-            .par_chunks_mut(TASK_PATHS * self.length)
+            .par_chunks_mut(PATHS_PER_TASK * self.length)
             .enumerate()
             .try_for_each(|(task, values)| {
-                observer.check()?;
-                let first = paths.start + TASK_PATHS * task;
-                if let Some(smoothing) = smoothing {
-                    return self.smooth(fit, smoothing, first, values, observer);
+                observer.check_cancelled()?;
+                let first = paths.start + PATHS_PER_TASK * task;
+                if let Some(smoothers) = smoothers {
+                    return self.draw_consecutive(fit, smoothers, first, values, observer);
                 }
                 for (path, values) in (first..).zip(values.chunks_mut(self.length)) {
                     self.store.get(path, 0, values)?;
@@ -157,51 +167,60 @@ impl Paths {
         &self,
         fit: &Fit,
         observer: &dyn Observer,
-        pack: impl Fn(PathGroup) -> T + Sync,
-        mut take: impl FnMut(T) -> Result<()> + Send,
+        encode: impl Fn(PathGroup) -> T + Sync,
+        mut consume: impl FnMut(T) -> Result<()> + Send,
     ) -> Result<()> {
-        let count = self.owners.len();
+        let count = self.draw_indices.len();
         if count == 0 {
             return Ok(());
         }
-        let most = GROUP_ROWS
+        let max_per_group = TARGET_GROUP_ROWS
             .div_ceil(self.periods)
-            .min(GROUP_VALUES / self.length)
+            .min(MAX_GROUP_VALUES / self.length)
             .max(1);
-        let per_group = count.div_ceil(count.div_ceil(most).next_multiple_of(WAVE));
-        let smoothing = Smoothing::of(fit, &self.owners);
-        let group = |&number: &usize| {
-            let paths = number * per_group..((number + 1) * per_group).min(count);
-            let values = self.values_of(fit, smoothing.as_ref(), paths.clone(), observer)?;
-            Ok(pack(PathGroup {
-                number,
-                owners: &self.owners[paths],
+        let per_group = count.div_ceil(
+            count
+                .div_ceil(max_per_group)
+                .next_multiple_of(CONCURRENT_GROUPS),
+        );
+        let smoothers = SmootherSelector::new(fit, &self.draw_indices);
+        let draw_group = |&index: &usize| {
+            let paths = index * per_group..((index + 1) * per_group).min(count);
+            let values = self.draw_or_load(fit, smoothers.as_ref(), paths.clone(), observer)?;
+            Ok(encode(PathGroup {
+                index,
+                draw_indices: &self.draw_indices[paths],
                 values: &values,
             }))
         };
-        let numbers: Vec<usize> = (0..count.div_ceil(per_group)).collect();
-        let mut take_all = |groups: Vec<T>| -> Result<()> {
-            for packed in groups {
-                take(packed)?;
+        let group_indices: Vec<usize> = (0..count.div_ceil(per_group)).collect();
+        let mut consume_all = |groups: Vec<T>| -> Result<()> {
+            for encoded in groups {
+                consume(encoded)?;
             }
             Ok(())
         };
         let mut ready = Vec::new();
-        for wave in numbers.chunks(WAVE) {
-            let (taken, next) = rayon::join(
-                || take_all(ready),
-                || wave.par_iter().map(group).collect::<Result<Vec<T>>>(),
+        for concurrent in group_indices.chunks(CONCURRENT_GROUPS) {
+            let (consumed, next) = rayon::join(
+                || consume_all(ready),
+                || {
+                    concurrent
+                        .par_iter()
+                        .map(draw_group)
+                        .collect::<Result<Vec<T>>>()
+                },
             );
-            taken?;
+            consumed?;
             ready = next?;
         }
-        take_all(ready)
+        consume_all(ready)
     }
 
     /// Returns the posterior band, of probability `level`, of each state in each period. The bands
     /// are laid out as a path, and are all undefined if there are no paths.
     pub fn bands(&self, level: f64, observer: &dyn Observer) -> Result<Vec<Band>> {
-        let count = self.owners.len();
+        let count = self.draw_indices.len();
         let mut bands = vec![Band::UNDEFINED; self.length];
         if count == 0 {
             return Ok(bands);
@@ -211,7 +230,7 @@ impl Paths {
             .par_chunks_mut(slice_length)
             .enumerate()
             .try_for_each(|(slice, bands)| -> Result<()> {
-                observer.check()?;
+                observer.check_cancelled()?;
                 let width = bands.len();
                 let mut values = vec![0.0; count * width];
                 for (path, values) in values.chunks_mut(width).enumerate() {
@@ -221,7 +240,7 @@ impl Paths {
                 for (i, band) in bands.iter_mut().enumerate() {
                     draws.clear();
                     draws.extend(values[i..].iter().step_by(width));
-                    *band = Band::of(&mut draws, level);
+                    *band = Band::from_draws(&mut draws, level);
                 }
                 Ok(())
             })?;

@@ -6,21 +6,21 @@ use std::sync::{Arc, Mutex};
 use rayon::prelude::*;
 use serde_json::{Value, json};
 
-use super::diagnosis::Diagnosis;
-use super::paths::Paths;
-use super::posterior::convergence::Convergence;
-use super::sampler::Plan;
+use super::diagnostics::FitDiagnostics;
+use super::posterior::convergence::ConvergenceDiagnostics;
+use super::sampler::SamplingPlan;
+use super::state_paths::StatePaths;
 use super::{Observer, Problem, Progress, WarmStart, fit};
-use crate::inference::Unobserved;
-use crate::models::{self, Aim};
+use crate::inference::NullObserver;
+use crate::models::{self, BuildPurpose};
 use crate::numeric::random;
-use crate::parameter::{Prior, Space};
+use crate::parameter::{ParameterSpace, Prior};
 use tractable_core::error::{Error, Result};
 use tractable_core::series::{Dataset, Series};
 use tractable_core::stats;
 use tractable_core::testing::assert_close;
 
-const PLAN: Plan = Plan {
+const PLAN: SamplingPlan = SamplingPlan {
     chains: 4,
     warmup: 500,
     draws: 1_000,
@@ -28,38 +28,38 @@ const PLAN: Plan = Plan {
 };
 
 /// Builds the model called `name` on this many `periods` of standard normal data.
-fn problem(name: &str, options: Value, periods: usize) -> Arc<Problem> {
-    let data = Dataset::of(
+fn white_noise_problem(name: &str, options: Value, periods: usize) -> Arc<Problem> {
+    let data = Dataset::from_series(
         "test",
         vec![Series::new(
             "y",
             random::normals(&mut random::seeded(21), periods),
         )],
     );
-    let kind = models::find(name).unwrap();
+    let kind = models::find_kind(name).unwrap();
     let built = (kind.options.read)(&options)
         .unwrap()
-        .build(&data, Aim::Fit)
+        .build(&data, BuildPurpose::Fit)
         .unwrap();
     let parameters = built.model.parameters();
-    Arc::new(Problem::new(name, kind, built, parameters, data, Aim::Fit).unwrap())
+    Arc::new(Problem::new(name, kind, built, parameters, data, BuildPurpose::Fit).unwrap())
 }
 
 /// An observer that cancels after `cancel_after` progress reports, and keeps the checkpoint that it
 /// is then offered.
-struct Impatient {
-    patience: usize,
-    heard: AtomicUsize,
+struct CancellingObserver {
+    cancel_after: usize,
+    reports: AtomicUsize,
     checkpoint: Mutex<Option<Vec<u8>>>,
 }
 
-impl Observer for Impatient {
+impl Observer for CancellingObserver {
     fn is_cancelled(&self) -> bool {
-        self.heard.load(Ordering::Relaxed) >= self.patience
+        self.reports.load(Ordering::Relaxed) >= self.cancel_after
     }
 
     fn progress(&self, _: Progress) {
-        self.heard.fetch_add(1, Ordering::Relaxed);
+        self.reports.fetch_add(1, Ordering::Relaxed);
     }
 
     fn wants_checkpoints(&self) -> bool {
@@ -76,11 +76,11 @@ impl Observer for Impatient {
 fn a_cancelled_fit_continues_from_its_checkpoint_to_the_same_draws() {
     // Progress is reported after each segment of draws, and segments are long for a model with a
     // batch likelihood.
-    for (name, patience) in [("homoscedastic", 50), ("lognormal-sv", 10), ("dlm", 2_500)] {
-        let problem = problem(name, json!({}), 40);
-        let observer = Impatient {
-            patience,
-            heard: AtomicUsize::new(0),
+    for (name, cancel_after) in [("homoscedastic", 50), ("lognormal-sv", 10), ("dlm", 2_500)] {
+        let problem = white_noise_problem(name, json!({}), 40);
+        let observer = CancellingObserver {
+            cancel_after,
+            reports: AtomicUsize::new(0),
             checkpoint: Mutex::default(),
         };
         assert!(matches!(
@@ -94,14 +94,14 @@ fn a_cancelled_fit_continues_from_its_checkpoint_to_the_same_draws() {
             PLAN,
             Some(WarmStart {
                 checkpoint,
-                near: None,
+                initial_theta: None,
             }),
-            &Unobserved,
+            &NullObserver,
         )
         .unwrap();
         assert_eq!(
             resumed.draws.columns,
-            fit(&problem, PLAN, None, &Unobserved)
+            fit(&problem, PLAN, None, &NullObserver)
                 .unwrap()
                 .draws
                 .columns,
@@ -112,13 +112,13 @@ fn a_cancelled_fit_continues_from_its_checkpoint_to_the_same_draws() {
 
 #[test]
 fn a_checkpoint_of_another_release_starts_the_fit_again() {
-    let problem = problem("homoscedastic", json!({}), 40);
+    let problem = white_noise_problem("homoscedastic", json!({}), 40);
     let warm = WarmStart {
         checkpoint: Some(br#"{"round": 2}"#.to_vec()),
-        near: None,
+        initial_theta: None,
     };
     let draws = |warm| {
-        fit(&problem, PLAN, warm, &Unobserved)
+        fit(&problem, PLAN, warm, &NullObserver)
             .unwrap()
             .draws
             .columns
@@ -128,21 +128,21 @@ fn a_checkpoint_of_another_release_starts_the_fit_again() {
 
 /// Builds a `gamma-sv` problem whose likelihood has cusps, with only its skew and its intercept
 /// free.
-fn rough_problem() -> Arc<Problem> {
-    let mut problem = Arc::into_inner(problem("gamma-sv", json!({}), 20)).unwrap();
+fn problem_with_cusps() -> Arc<Problem> {
+    let mut problem = Arc::into_inner(white_noise_problem("gamma-sv", json!({}), 20)).unwrap();
     let mut parameters = problem.model.parameters();
     for (parameter, value) in parameters.iter_mut().zip([0.55, 0.8, 0.5]) {
         parameter.fixed = Some(value);
     }
     parameters[4].prior = Prior::normal(0.3, 0.2);
-    problem.space = Space::new(parameters);
+    problem.space = ParameterSpace::new(parameters);
     Arc::new(problem)
 }
 
 #[test]
-fn alternating_along_spikes_matches_quadrature() {
-    let problem = rough_problem();
-    let exact = problem.exact("test").unwrap();
+fn two_block_sampling_of_a_likelihood_with_cusps_matches_quadrature() {
+    let problem = problem_with_cusps();
+    let exact = problem.require_exact_likelihood("test").unwrap();
     let mut grid = Vec::new();
     for skew in -10..=10 {
         grid.extend(
@@ -153,23 +153,23 @@ fn alternating_along_spikes_matches_quadrature() {
         let point = problem.space.constrain(position);
         point.log_prior + exact.log_likelihood(&point.theta).unwrap()
     };
-    let logs: Vec<f64> = grid.par_iter().map(log_density).collect();
-    let total = stats::log_sum_exp(&logs);
-    let fit = fit(&problem, PLAN, None, &Unobserved).unwrap();
+    let log_densities: Vec<f64> = grid.par_iter().map(log_density).collect();
+    let log_normaliser = stats::log_sum_exp(&log_densities);
+    let fit = fit(&problem, PLAN, None, &NullObserver).unwrap();
     assert_eq!(
-        fit.work.evaluations.in_lanes, 0,
+        fit.sampler_statistics.evaluations.batched, 0,
         "the chains did not alternate"
     );
     for (coordinate, draws) in fit.draws.columns.iter().enumerate() {
         for power in [1, 2] {
-            let term = |(point, log): (&[f64; 2], &f64)| {
-                point[coordinate].powi(power) * (log - total).exp()
+            let term = |(point, log_value): (&[f64; 2], &f64)| {
+                point[coordinate].powi(power) * (log_value - log_normaliser).exp()
             };
             let powers: Vec<f64> = draws.iter().map(|draw| draw.powi(power)).collect();
-            let error = Convergence::of(&powers, PLAN.chains).mcse_mean;
+            let error = ConvergenceDiagnostics::from_draws(&powers, PLAN.chains).mcse_mean;
             assert_close(
                 stats::mean(&powers),
-                grid.iter().zip(&logs).map(term).sum(),
+                grid.iter().zip(&log_densities).map(term).sum(),
                 4.5 * error,
                 "moment",
             );
@@ -178,29 +178,29 @@ fn alternating_along_spikes_matches_quadrature() {
 }
 
 #[test]
-fn a_warm_start_reaches_the_same_posterior_and_a_useless_one_is_passed_over() {
+fn a_warm_start_reaches_the_same_posterior_and_an_invalid_one_is_ignored() {
     let earlier = fit(
-        &problem("local-scale", json!({}), 190),
+        &white_noise_problem("local-scale", json!({}), 190),
         PLAN,
         None,
-        &Unobserved,
+        &NullObserver,
     )
     .unwrap();
-    let problem = problem("local-scale", json!({}), 200);
-    let from = |near: Vec<f64>| {
+    let problem = white_noise_problem("local-scale", json!({}), 200);
+    let fit_from = |initial_theta: Vec<f64>| {
         fit(
             &problem,
             PLAN,
             Some(WarmStart {
                 checkpoint: None,
-                near: Some(near),
+                initial_theta: Some(initial_theta),
             }),
-            &Unobserved,
+            &NullObserver,
         )
         .unwrap()
     };
-    let cold = fit(&problem, PLAN, None, &Unobserved).unwrap();
-    let warm = Diagnosis::of(&from(earlier.mean()), 0.9).unwrap();
+    let cold = fit(&problem, PLAN, None, &NullObserver).unwrap();
+    let warm = FitDiagnostics::from_fit(&fit_from(earlier.mean()), 0.9).unwrap();
     assert!(warm.verdict.converged);
     for (warm, cold) in warm.parameters.iter().zip(cold.summaries(0.9)) {
         assert_ne!(warm.band.mean, cold.band.mean);
@@ -208,7 +208,7 @@ fn a_warm_start_reaches_the_same_posterior_and_a_useless_one_is_passed_over() {
         assert_close(warm.band.mean, cold.band.mean, 4.5 * error, &cold.variable);
     }
     assert_eq!(
-        from(vec![f64::NAN; earlier.mean().len()]).draws.columns,
+        fit_from(vec![f64::NAN; earlier.mean().len()]).draws.columns,
         cold.draws.columns
     );
 }
@@ -216,48 +216,49 @@ fn a_warm_start_reaches_the_same_posterior_and_a_useless_one_is_passed_over() {
 #[test]
 fn streamed_paths_arrive_in_order_and_are_those_in_the_store() {
     let fit = fit(
-        &problem("local-scale", json!({}), 30),
+        &white_noise_problem("local-scale", json!({}), 30),
         PLAN,
         None,
-        &Unobserved,
+        &NullObserver,
     )
     .unwrap();
-    let paths = Paths::in_memory(super::paths::PathShape::smoothed(
+    let paths = StatePaths::in_memory(super::state_paths::PathShape::smoothed(
         &fit.problem,
         50,
-        PLAN.total(),
+        PLAN.total_draws(),
     ));
     let mut streamed = Vec::new();
-    let take = |values: Vec<f64>| {
+    let consume = |values: Vec<f64>| {
         streamed.extend(values);
         Ok(())
     };
     paths
-        .stream(&fit, &Unobserved, |group| group.values.to_vec(), take)
+        .stream(&fit, &NullObserver, |group| group.values.to_vec(), consume)
         .unwrap();
     assert_eq!(streamed.len(), 50 * 30);
-    assert!((0..50).all(|path| paths.at(path, 7).unwrap() == [streamed[30 * path + 7]]));
+    assert!((0..50).all(|path| paths.states_at(path, 7).unwrap() == [streamed[30 * path + 7]]));
 }
 
 #[test]
 fn a_variance_near_a_random_walk_needs_few_steps_for_each_draw() {
     // The mean of the log variance is barely identified in the upper tail of phi, where a chain can
     // stick.
-    let kind = models::find("lognormal-sv").unwrap();
-    let blank = problem(kind.name, json!({}), 1_000);
+    let kind = models::find_kind("lognormal-sv").unwrap();
+    let template = white_noise_problem(kind.name, json!({}), 1_000);
     let theta = [0.0, 0.993, 0.13, 0.0];
-    let simulated = blank
+    let simulated = template
         .model
         .simulate(&theta, &mut random::seeded(4))
         .unwrap();
-    let data = Dataset::of("test", vec![Series::new("y", simulated.y.concat())]);
+    let data = Dataset::from_series("test", vec![Series::new("y", simulated.y.concat())]);
     let options = (kind.options.read)(&json!({})).unwrap();
-    let built = options.build(&data, Aim::Fit).unwrap();
+    let built = options.build(&data, BuildPurpose::Fit).unwrap();
     let parameters = built.model.parameters();
-    let problem = Problem::new(kind.name, kind, built, parameters, data, Aim::Fit).unwrap();
+    let problem =
+        Problem::new(kind.name, kind, built, parameters, data, BuildPurpose::Fit).unwrap();
     let problem = Arc::new(problem);
     for seed in 1..=3 {
-        let made = fit(&problem, Plan { seed, ..PLAN }, None, &Unobserved).unwrap();
-        assert_eq!(made.work.steps_per_draw, 1);
+        let fitted = fit(&problem, SamplingPlan { seed, ..PLAN }, None, &NullObserver).unwrap();
+        assert_eq!(fitted.sampler_statistics.steps_per_draw, 1);
     }
 }

@@ -3,25 +3,28 @@
 
 use serde_json::{Map, Value};
 
-use super::advice::{Look, Nature, Rival};
 use super::kind::Kind;
-use super::{dlm, find, gamma_beta, latent_ar, rivals_for_counts, rivals_for_returns, volatility};
+use super::recommendation::{CandidateModel, DataProfile, SeriesType};
+use super::{
+    candidates_for_counts, candidates_for_returns, dlm, find_kind, gamma_beta, latent_ar,
+    volatility,
+};
 
 /// The values of `model.family` that accept only whole numbers.
 const COUNT_FAMILIES: [&str; 4] = ["poisson", "negative-binomial", "binomial", "borel-tanner"];
 /// The largest fraction of unchanged periods for which stochastic volatility is proposed. That
 /// model fitted yields with 9% and 14% of unchanged days, and its sampler stalled at 28%.
-const MOST_UNCHANGED_FOR_SV: f64 = 0.15;
+const MAX_UNCHANGED_FRACTION_FOR_SV: f64 = 0.15;
 /// The largest fraction of unchanged periods for which GARCH is proposed.
 ///
 /// A GARCH with normal errors fitted yields with 41% of unchanged days. Where most days are
 /// unchanged, the few changes are policy decisions, whose size says nothing about the next day's
 /// variance.
-const MOST_UNCHANGED_FOR_GARCH: f64 = 0.6;
+const MAX_UNCHANGED_FRACTION_FOR_GARCH: f64 = 0.6;
 
 /// A model that `init` proposes. Unlike a `CandidateModel`, it holds the kind itself and parsed
 /// options.
-pub struct Candidate {
+pub struct ProposedModel {
     /// The name that the model gets in the configuration's list of models.
     pub name: &'static str,
     pub kind: &'static Kind,
@@ -31,7 +34,7 @@ pub struct Candidate {
     pub comment: String,
 }
 
-impl Candidate {
+impl ProposedModel {
     /// Creates a proposal with no options beyond those that its kind recommends.
     pub fn new(name: &'static str, kind: &'static Kind, comment: impl Into<String>) -> Self {
         Self {
@@ -42,19 +45,19 @@ impl Candidate {
         }
     }
 
-    fn with(mut self, key: &str, value: impl Into<Value>) -> Self {
+    fn with_option(mut self, key: &str, value: impl Into<Value>) -> Self {
         self.options.insert(key.into(), value.into());
         self
     }
 }
 
-impl From<Rival> for Candidate {
-    fn from(rival: Rival) -> Self {
+impl From<CandidateModel> for ProposedModel {
+    fn from(candidate: CandidateModel) -> Self {
         Self {
-            name: rival.name,
-            kind: find(rival.kind).expect("a rival's kind is in the list of kinds"),
-            options: serde_json::from_str(rival.options).expect("a rival's options are JSON"),
-            comment: rival.comment.into(),
+            name: candidate.name,
+            kind: find_kind(candidate.kind).expect("a rival's kind is in the list of kinds"),
+            options: serde_json::from_str(candidate.options).expect("a rival's options are JSON"),
+            comment: candidate.comment.into(),
         }
     }
 }
@@ -74,53 +77,57 @@ pub fn takes_only_counts(kind: Option<&Kind>, family: Option<&str>) -> bool {
 /// Returns whether a kind models a trend itself, and so should be fitted to levels and not to
 /// changes. The answer is the kind's recommendation for high-frequency prices.
 pub fn keeps_levels(kind: &Kind) -> bool {
-    let prices = Look {
-        nature: Nature::Prices,
-        several: false,
-        frequent: true,
-        quarterly: false,
-        differenced: false,
-        is_stale: false,
-        unchanged_share: 0.0,
+    let prices = DataProfile {
+        series_type: SeriesType::Prices,
+        is_multivariate: false,
+        is_high_frequency: true,
+        is_quarterly: false,
+        is_differenced: false,
+        has_many_zeros: false,
+        unchanged_fraction: 0.0,
         is_overdispersed: false,
         is_short: false,
         has_regressors: false,
     };
-    (kind.advise)(&prices).keeps_levels
+    (kind.recommend)(&prices).keeps_levels
 }
 
 /// Returns the latent AR(1) model of counts, whose kind recommends the negative binomial family.
-fn negative_binomial() -> Candidate {
+fn negative_binomial() -> ProposedModel {
     let comment = "overdispersed counts around a level that returns";
-    Candidate::new("latent-ar", &latent_ar::KIND, comment)
+    ProposedModel::new("latent-ar", &latent_ar::KIND, comment)
 }
 
 /// Returns two negative binomial models: one with a stationary level, and one whose level is a
 /// random walk.
-fn for_overdispersed_counts() -> Vec<Candidate> {
+fn for_overdispersed_counts() -> Vec<ProposedModel> {
     let comment = "overdispersed counts around a level that wanders";
-    let random_walk = Candidate::new("random-walk", &latent_ar::KIND, comment);
+    let random_walk = ProposedModel::new("random-walk", &latent_ar::KIND, comment);
     vec![
         negative_binomial(),
-        random_walk.with("level", "random-walk"),
+        random_walk.with_option("level", "random-walk"),
     ]
 }
 
 /// Returns a model with the most flexible variance process that the series can support: constant,
 /// GARCH or stochastic volatility. `mean_description` describes its mean equation, for the comment.
-fn with_variance(name: &'static str, mean: &str, look: &Look) -> Candidate {
-    let (kind, variance) = if look.is_short {
+fn with_suitable_variance(
+    name: &'static str,
+    mean_description: &str,
+    profile: &DataProfile,
+) -> ProposedModel {
+    let (kind, variance_description) = if profile.is_short {
         (
             &volatility::homoscedastic::KIND,
             "a constant variance, since the series is short",
         )
-    } else if look.unchanged_share > MOST_UNCHANGED_FOR_GARCH {
+    } else if profile.unchanged_fraction > MAX_UNCHANGED_FRACTION_FOR_GARCH {
         (
             &volatility::homoscedastic::KIND,
             "a constant variance, since the series mostly stands still; the intervals are too wide \
              for a quiet period and too narrow for a step",
         )
-    } else if look.unchanged_share > MOST_UNCHANGED_FOR_SV {
+    } else if profile.unchanged_fraction > MAX_UNCHANGED_FRACTION_FOR_SV {
         (
             &volatility::garch::KIND,
             "a variance that follows the squared shocks; a stochastic one would collapse on the many \
@@ -129,69 +136,82 @@ fn with_variance(name: &'static str, mean: &str, look: &Look) -> Candidate {
     } else {
         (&volatility::inverse_gamma::KIND, "stochastic volatility")
     };
-    Candidate::new(name, kind, format!("{mean}, with {variance}"))
+    ProposedModel::new(
+        name,
+        kind,
+        format!("{mean_description}, with {variance_description}"),
+    )
 }
 
 /// Returns the model for the changes of an interest rate.
 ///
 /// It has no intercept, because an interest rate has no lasting drift. At low frequencies it has
 /// one lag, because a central bank moves its rate in runs of rises or of cuts.
-fn for_rate_changes(look: &Look) -> Candidate {
-    if look.frequent {
-        with_variance("random-walk", "a random walk without drift", look).with("intercept", false)
+fn for_rate_changes(profile: &DataProfile) -> ProposedModel {
+    if profile.is_high_frequency {
+        with_suitable_variance("random-walk", "a random walk without drift", profile)
+            .with_option("intercept", false)
     } else {
-        let candidate = with_variance("autoregression", "changes that follow the one before", look);
-        candidate.with("intercept", false).with("lags", 1)
+        let candidate = with_suitable_variance(
+            "autoregression",
+            "changes that follow the one before",
+            profile,
+        );
+        candidate
+            .with_option("intercept", false)
+            .with_option("lags", 1)
     }
 }
 
 /// Returns the models for an autocorrelated level or growth rate.
-fn for_autocorrelated(look: &Look) -> Vec<Candidate> {
-    let mut candidates = vec![with_variance(
+fn for_autocorrelated(profile: &DataProfile) -> Vec<ProposedModel> {
+    let mut candidates = vec![with_suitable_variance(
         "autoregression",
         "a series that returns to its mean",
-        look,
+        profile,
     )];
     // The coefficients of a `dlm` vary over time, so with regressors it is no longer a simple
     // competing model.
-    if look.nature == Nature::Persistent && !look.has_regressors {
-        let local_level = Candidate::new(
+    if profile.series_type == SeriesType::Persistent && !profile.has_regressors {
+        let local_level = ProposedModel::new(
             "local-level",
             &dlm::KIND,
             "noise around a level that wanders",
         );
-        candidates.push(local_level.with("variance", "constant"));
+        candidates.push(local_level.with_option("variance", "constant"));
     }
     candidates
 }
 
 /// Returns the models to compare on a single series, the most robust first.
-pub fn for_series(look: &Look) -> Vec<Candidate> {
-    match look.nature {
-        Nature::Counts if look.is_overdispersed => for_overdispersed_counts(),
-        Nature::Counts => rivals_for_counts()
+pub fn for_series(profile: &DataProfile) -> Vec<ProposedModel> {
+    match profile.series_type {
+        SeriesType::Counts if profile.is_overdispersed => for_overdispersed_counts(),
+        SeriesType::Counts => candidates_for_counts()
             .into_iter()
-            .map(Candidate::from)
+            .map(ProposedModel::from)
             .collect(),
-        Nature::Durations => {
+        SeriesType::Durations => {
             let comment = "durations or other positive values, around a level that wanders";
-            vec![Candidate::new("gamma-beta", &gamma_beta::KIND, comment)]
+            vec![ProposedModel::new("gamma-beta", &gamma_beta::KIND, comment)]
         }
-        Nature::RateChanges => vec![for_rate_changes(look)],
-        _ if look.is_returns() && !look.is_short => rivals_for_returns(look)
+        SeriesType::RateChanges => vec![for_rate_changes(profile)],
+        _ if profile.is_returns() && !profile.is_short => candidates_for_returns(profile)
             .into_iter()
-            .map(Candidate::from)
+            .map(ProposedModel::from)
             .collect(),
-        Nature::Prices | Nature::Returns | Nature::Persistent => for_autocorrelated(look),
+        SeriesType::Prices | SeriesType::Returns | SeriesType::Persistent => {
+            for_autocorrelated(profile)
+        }
     }
 }
 
 /// Returns the one model to fit to every series of a panel. `profile` describes only the first
 /// series.
-pub fn for_panel(look: &Look) -> Candidate {
-    if look.nature == Nature::Counts {
+pub fn for_panel(profile: &DataProfile) -> ProposedModel {
+    if profile.series_type == SeriesType::Counts {
         negative_binomial()
     } else {
-        for_series(look).swap_remove(0)
+        for_series(profile).swap_remove(0)
     }
 }

@@ -4,10 +4,10 @@
 //! An *exposure* is a known factor on a period's mean, such as a population or a number of trading
 //! days.
 
-use super::Derived;
+use super::DerivedQuantity;
 use crate::parameter::{Parameter, Prior};
 use tractable_core::error::{Result, refuse};
-use tractable_core::series::{Continuation, Dataset, Series};
+use tractable_core::series::{Dataset, DeterministicRule, Series};
 use tractable_core::text;
 
 /// The prior standard deviation of the change in the log mean when a regressor moves by one of its
@@ -18,23 +18,23 @@ pub const COEFFICIENT_PRIOR_SD: f64 = 2.5;
 ///
 /// Returns an error if an exposure is negative, or is zero in a period whose `y` is neither zero
 /// nor missing.
-pub fn without_unexposed(data: &Dataset) -> Result<Dataset> {
+pub fn mask_zero_exposure(data: &Dataset) -> Result<Dataset> {
     let mut data = data.clone();
     let Some(exposure) = &data.exposure else {
         return Ok(data);
     };
-    for (period, &size) in exposure.values.iter().enumerate() {
+    for (period, &period_exposure) in exposure.values.iter().enumerate() {
         let y = data.y[0].values[period];
-        if size < 0.0 || (size == 0.0 && y.abs() > 0.0) {
+        if period_exposure < 0.0 || (period_exposure == 0.0 && y.abs() > 0.0) {
             refuse!(
                 "{}: the exposure `{}` is {}, and it must be above zero, or zero where nothing \
                  was counted. Mend the row",
-                data.place(period),
+                data.format_location(period),
                 exposure.name,
-                text::exact(size)
+                text::format_exact(period_exposure)
             );
         }
-        if size == 0.0 {
+        if period_exposure == 0.0 {
             data.y[0].values[period] = f64::NAN;
         }
     }
@@ -43,7 +43,7 @@ pub fn without_unexposed(data: &Dataset) -> Result<Dataset> {
 
 /// Returns one coefficient for each regressor, with a normal prior that is scaled by the
 /// regressor's standard deviation.
-pub fn coefficients(data: &Dataset) -> Vec<Parameter> {
+pub fn coefficient_parameters(data: &Dataset) -> Vec<Parameter> {
     let mut parameters = Vec::new();
     for regressor in &data.x {
         let sd = data.regressor_sd(regressor);
@@ -67,9 +67,9 @@ pub fn require_no_negative_count(data: &Dataset) -> Result<()> {
             "{}: {} is {}, and counts are whole numbers from zero. Mend the value, or check \
              data.transform and data.scale. If it corrects a running total, data.negatives = \
              \"missing\" leaves the period out, but the counts that it corrects then stay too high",
-            data.place(period),
+            data.format_location(period),
             y.describe(),
-            text::exact(y.values[period])
+            text::format_exact(y.values[period])
         );
     }
     Ok(())
@@ -78,18 +78,18 @@ pub fn require_no_negative_count(data: &Dataset) -> Result<()> {
 /// The rate ratios or odds ratios of a model. Each is exp(coefficient), the factor by which one
 /// more unit of a regressor multiplies the rate or the odds.
 #[derive(Clone, Default)]
-pub struct Ratios {
+pub struct CoefficientRatios {
     /// The name of each regressor's ratio. A seasonal sine or cosine has `None`, because only the
     /// pair can be interpreted.
     names: Vec<Option<String>>,
 }
 
-impl Ratios {
+impl CoefficientRatios {
     /// Creates the ratios of these `regressors`, with names of the form `prefix[regressor]`.
-    pub fn new(group: &str, regressors: &[Series]) -> Self {
-        let name = |x: &Series| match x.continuation {
-            Some(Continuation::Wave { .. }) => None,
-            _ => Some(format!("{group}[{}]", x.label())),
+    pub fn new(prefix: &str, regressors: &[Series]) -> Self {
+        let name = |x: &Series| match x.deterministic_rule {
+            Some(DeterministicRule::Wave { .. }) => None,
+            _ => Some(format!("{prefix}[{}]", x.label())),
         };
         Self {
             names: regressors.iter().map(name).collect(),
@@ -97,14 +97,14 @@ impl Ratios {
     }
 
     /// Returns the ratios at `theta`, whose last entries must be the coefficients.
-    pub fn at(&self, theta: &[f64]) -> Vec<Derived> {
+    pub fn evaluate(&self, theta: &[f64]) -> Vec<DerivedQuantity> {
         let pairs = self
             .names
             .iter()
             .zip(&theta[theta.len() - self.names.len()..]);
         pairs
             .filter_map(|(name, coefficient)| {
-                Some(Derived {
+                Some(DerivedQuantity {
                     name: name.clone()?.into(),
                     value: coefficient.exp(),
                 })

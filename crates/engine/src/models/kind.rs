@@ -6,33 +6,33 @@
 
 use serde_json::{Map, Value};
 
-use super::advice::{Advice, Look};
 use super::options::{Description, Options};
-use super::traits::{Method, Model};
-use tractable_core::error::Setup;
+use super::recommendation::{DataProfile, Recommendation};
+use super::traits::{ForecastMethod, Model};
+use tractable_core::error::SetupResult;
 use tractable_core::series::Dataset;
 
 /// What a model is built for. The default initial distributions depend on this, because diffuse
 /// ones suit a fit but give absurd data in a simulation.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Aim {
+pub enum BuildPurpose {
     /// The model will be fitted to observed data.
     Fit,
     /// The model will generate artificial data.
     Simulate,
     /// The model will forecast without any data. One row with a missing observation stands for the
     /// forecast origin.
-    Project,
+    ForecastWithoutData,
 }
 
 /// A model, and the options that would build the same model again.
-pub struct Built {
+pub struct BuiltModel {
     pub model: Box<dyn Model>,
     /// The model's options, with the data-dependent defaults filled in.
     pub options: Map<String, Value>,
 }
 
-impl Built {
+impl BuiltModel {
     /// Pairs a model with the `options` from which it was built, in which the defaults must have
     /// been filled in.
     pub fn new(model: impl Model + 'static, options: &impl Options) -> Self {
@@ -46,7 +46,7 @@ impl Built {
 /// The typed options of one kind, from which a model can be built.
 pub trait Specification: Send + Sync {
     /// Builds the model on `data`, or returns an error if the options or the data do not suit it.
-    fn build(&self, data: &Dataset, aim: Aim) -> Setup<Built>;
+    fn build(&self, data: &Dataset, purpose: BuildPurpose) -> SetupResult<BuiltModel>;
 
     /// Returns the number of initial rows that the model conditions on.
     fn lags(&self) -> usize {
@@ -56,19 +56,19 @@ pub trait Specification: Send + Sync {
     /// Returns whether the model is a mean equation with a volatility process for its residuals.
     /// Such a model can use `data.variance_x`, and its parameters fully determine its initial
     /// distribution.
-    fn is_volatility(&self) -> bool {
+    fn is_volatility_model(&self) -> bool {
         false
     }
 
     /// Returns whether, under these options, the built model records every data-dependent default.
     /// `Kind::data_dependent_options` can then be ignored.
-    fn records_its_start(&self) -> bool {
+    fn records_data_dependent_defaults(&self) -> bool {
         false
     }
 
     /// Returns the name of the data column that holds the model's exposure or binomial trials, if
     /// it has one.
-    fn exposure(&self) -> Option<&str> {
+    fn exposure_column(&self) -> Option<&str> {
         None
     }
 }
@@ -79,7 +79,7 @@ pub struct OptionsType {
     /// Returns a description of every option.
     pub describe: fn() -> Vec<Description>,
     /// Reads and checks the options in a `[model]` table.
-    pub read: fn(&Value) -> Setup<Box<dyn Specification>>,
+    pub read: fn(&Value) -> SetupResult<Box<dyn Specification>>,
 }
 
 impl OptionsType {
@@ -103,27 +103,27 @@ pub struct Kind {
     pub options: OptionsType,
     /// Example options, as the text of a JSON object, under which `tractable models` shows the
     /// optional parameters too.
-    pub showcase: &'static str,
+    pub example_options: &'static str,
     /// The forecast methods that the kind supports. The first is the default.
-    pub forecast_methods: &'static [Method],
+    pub forecast_methods: &'static [ForecastMethod],
     /// The options whose defaults are computed from the data and are not recorded in
     /// `BuiltModel::options`.
-    pub from_data: &'static [&'static str],
+    pub data_dependent_options: &'static [&'static str],
     /// Whether the kind models several series jointly.
     pub multivariate: bool,
     /// Whether the `mle` command adds sandwich (quasi-maximum likelihood) standard errors.
     pub quasi_likelihood: bool,
     /// Returns the settings that the `init` command should write for data with the given profile.
-    pub advise: fn(&Look) -> Advice,
+    pub recommend: fn(&DataProfile) -> Recommendation,
 }
 
 #[cfg(test)]
 impl Kind {
     /// Builds a model of this kind for fitting to `data`. Panics if the options are not valid.
-    pub fn fitted_to(&self, data: &Dataset, options: Value) -> Box<dyn Model> {
+    pub fn build_for_test(&self, data: &Dataset, options: Value) -> Box<dyn Model> {
         (self.options.read)(&options)
             .unwrap()
-            .build(data, Aim::Fit)
+            .build(data, BuildPurpose::Fit)
             .unwrap()
             .model
     }

@@ -5,41 +5,42 @@
 //! do, and `kind.rs` how one is built. This file lists the kinds, and chooses among them for the
 //! `init` command, which writes a first configuration for a data file.
 
-pub mod advice;
-mod autoregression;
-mod batched;
+mod batch_likelihood;
 pub mod candidates;
 mod constant_var;
-pub mod density;
-mod design;
+mod design_matrix;
 mod dispersion;
 mod dlm;
 mod exposure;
 mod gamma_beta;
+mod gibbs_mean_update;
 mod kind;
 mod latent_ar;
 mod mean;
 pub mod options;
-mod spiky;
+pub mod parse_value;
+pub mod predictive_density;
+pub mod recommendation;
 mod traits;
 mod tvp_var;
+mod var_common;
 mod volatility;
-pub mod written;
 
-pub use autoregression::{Gap, Layout, Responses, suggestions_for_system};
-pub use batched::{Batched, Shortcut};
-pub use density::{DensityTarget, ForecastPaths, Margin};
-pub use kind::{Aim, Built, Kind, Specification};
-pub use spiky::{FreeCoefficients, Spiky};
+pub use batch_likelihood::{BatchLikelihood, TruncationPlan};
+pub use gibbs_mean_update::{FreeCoefficients, GibbsMeanUpdate};
+pub use kind::{BuildPurpose, BuiltModel, Kind, Specification};
+pub use predictive_density::{DensityMargin, DensityTarget, ForecastPathSampler};
 pub use traits::{
-    Blocked, Condition, Derived, EvenMoments, Exact, Future, Law, Likelihood, Method, Model,
-    NewsImpact, Omission, OneStep, Outlook, PathSource, Pilots, Residual, Role, Simulation,
-    Smoothers, State, WeightedSource,
+    BlockGibbs, BoxedDistribution, DerivedQuantity, EvenMoments, ExactLikelihood, FilterOutput,
+    ForecastCondition, ForecastMethod, ForecastPeriods, Likelihood, Model, NewsImpact, PathSampler,
+    PilotDraws, PredictiveDistribution, Residual, SimulatedData, SmootherFactory, State, StateRole,
+    TruncationLoss, WeightedPathSampler,
 };
+pub use var_common::{MissingObservation, ResponseMatrices, VarLayout, recommended_var_options};
 #[cfg(feature = "bench")]
 pub use volatility::garch::exact_risk;
 
-use self::advice::{Look, Nature, Rival};
+use self::recommendation::{CandidateModel, DataProfile, SeriesType};
 
 /// Every kind of model. A new model needs its line here, and nothing else outside its own file.
 pub static KINDS: &[&Kind] = &[
@@ -48,7 +49,7 @@ pub static KINDS: &[&Kind] = &[
     &volatility::lognormal::KIND,
     &volatility::local_scale::KIND,
     &volatility::garch::KIND,
-    &volatility::garch::exponential::KIND,
+    &volatility::garch::egarch::KIND,
     &volatility::homoscedastic::KIND,
     &gamma_beta::KIND,
     &latent_ar::KIND,
@@ -58,23 +59,27 @@ pub static KINDS: &[&Kind] = &[
 ];
 
 /// Returns the kind that has this name, if there is one.
-pub fn find(name: &str) -> Option<&'static Kind> {
+pub fn find_kind(name: &str) -> Option<&'static Kind> {
     KINDS.iter().copied().find(|kind| kind.name == name)
 }
 
 /// Returns the names of all the kinds, in the order of `KINDS`.
-pub fn names() -> Vec<&'static str> {
+pub fn kind_names() -> Vec<&'static str> {
     KINDS.iter().map(|kind| kind.name).collect()
 }
 
 /// Returns the kind to propose for data with this `profile` when the user has named none.
 /// `option_keys` are the keys that the user has set under `[model]`.
-pub fn proposed(look: &Look, keys: &[&str]) -> &'static Kind {
-    if keys.contains(&"family") {
+pub fn default_kind(profile: &DataProfile, option_keys: &[&str]) -> &'static Kind {
+    if option_keys.contains(&"family") {
         &gamma_beta::KIND
-    } else if look.several && !look.frequent {
+    } else if profile.is_multivariate && !profile.is_high_frequency {
         &tvp_var::KIND
-    } else if matches!(look.nature, Nature::Counts | Nature::Durations) && !look.differenced {
+    } else if matches!(
+        profile.series_type,
+        SeriesType::Counts | SeriesType::Durations
+    ) && !profile.is_differenced
+    {
         &gamma_beta::KIND
     } else {
         &volatility::inverse_gamma::KIND
@@ -82,15 +87,15 @@ pub fn proposed(look: &Look, keys: &[&str]) -> &'static Kind {
 }
 
 /// Returns the candidate models to compare on a series of counts.
-pub fn rivals_for_counts() -> Vec<Rival> {
+pub fn candidates_for_counts() -> Vec<CandidateModel> {
     vec![
-        Rival {
+        CandidateModel {
             name: "gamma-beta",
             kind: gamma_beta::KIND.name,
             options: r#"{"family": "poisson"}"#,
             comment: "Poisson counts around a level that wanders",
         },
-        Rival {
+        CandidateModel {
             name: "latent-ar",
             kind: latent_ar::KIND.name,
             options: r#"{"family": "negative-binomial"}"#,
@@ -103,31 +108,31 @@ pub fn rivals_for_counts() -> Vec<Rival> {
 ///
 /// All of them have a leverage effect. The lognormal model is left out when the series has so many
 /// exact zeros that a likelihood may be unbounded.
-pub fn rivals_for_returns(look: &Look) -> Vec<Rival> {
-    let mut rivals = vec![
-        Rival {
+pub fn candidates_for_returns(profile: &DataProfile) -> Vec<CandidateModel> {
+    let mut candidates = vec![
+        CandidateModel {
             name: "inverse-gamma-sv",
             kind: volatility::inverse_gamma::KIND.name,
             options: r#"{"leverage": true}"#,
             comment: "stochastic volatility with fat tails",
         },
-        Rival {
+        CandidateModel {
             name: "gjr",
             kind: volatility::garch::KIND.name,
             options: r#"{"asymmetric": "signed", "errors": "skew-t"}"#,
             comment: "the variance follows the squared returns",
         },
-        Rival {
+        CandidateModel {
             name: "egarch",
-            kind: volatility::garch::exponential::KIND.name,
+            kind: volatility::garch::egarch::KIND.name,
             options: r#"{"errors": "skew-t"}"#,
             comment: "its logarithm follows the shocks",
         },
     ];
-    if !look.is_stale {
-        rivals.insert(
+    if !profile.has_many_zeros {
+        candidates.insert(
             1,
-            Rival {
+            CandidateModel {
                 name: "lognormal-sv",
                 kind: volatility::lognormal::KIND.name,
                 options: r#"{"leverage": true}"#,
@@ -135,5 +140,5 @@ pub fn rivals_for_returns(look: &Look) -> Vec<Rival> {
             },
         );
     }
-    rivals
+    candidates
 }

@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
 
-use tractable_core::error::{Refusal, Setup};
+use tractable_core::error::{SetupError, SetupResult};
 
 /// The documentation of one key under `[model]`.
 pub struct Description {
@@ -36,16 +36,17 @@ pub trait Options: Sized {
     fn describe() -> Vec<Description>;
 
     /// Reads the options from `table`, and ignores any key that is not one of them.
-    fn read(table: &Value) -> Setup<Self>;
+    fn read(table: &Value) -> SetupResult<Self>;
 
     /// Returns the options that have a value, by key.
     fn values(&self) -> Map<String, Value>;
 }
 
 /// Implements `Options::read` with serde. An error names the key at fault.
-pub fn deserialize<T: DeserializeOwned>(table: &Value) -> Setup<T> {
-    serde_path_to_error::deserialize(table)
-        .map_err(|fault| Refusal::of(&fault.path().to_string(), fault.inner().to_string()))
+pub fn deserialize<T: DeserializeOwned>(table: &Value) -> SetupResult<T> {
+    serde_path_to_error::deserialize(table).map_err(|error| {
+        SetupError::invalid_option(&error.path().to_string(), error.inner().to_string())
+    })
 }
 
 /// Implements `Options::values` with serde, leaving out the options that are null.
@@ -60,11 +61,11 @@ pub fn serialize(options: &impl Serialize) -> Map<String, Value> {
 
 /// Deserialises a value and converts it with `convert`, whose error message tells the user what to
 /// write instead.
-pub fn checked<'de, D: Deserializer<'de>, T>(
-    from: D,
-    check: impl Fn(&Value) -> Result<T, String>,
+pub fn deserialize_checked<'de, D: Deserializer<'de>, T>(
+    deserializer: D,
+    convert: impl Fn(&Value) -> Result<T, String>,
 ) -> Result<T, D::Error> {
-    check(&Value::deserialize(from)?).map_err(serde::de::Error::custom)
+    convert(&Value::deserialize(deserializer)?).map_err(serde::de::Error::custom)
 }
 
 /// Declares a struct of options, and implements `Default`, `Options` and the serde traits for it.
@@ -109,7 +110,7 @@ macro_rules! options {
                 },)*]
             }
 
-            fn read(table: &serde_json::Value) -> tractable_core::error::Setup<Self> {
+            fn read(table: &serde_json::Value) -> tractable_core::error::SetupResult<Self> {
                 $crate::models::options::deserialize(table)
             }
 
@@ -160,98 +161,130 @@ pub(crate) use choices;
 pub mod read {
     use serde::Deserializer;
 
-    use super::{Choice, checked};
-    use crate::models::written::{self, Matrix};
+    use super::{Choice, deserialize_checked};
+    use crate::models::parse_value::{self, MatrixValue};
     use crate::parameter::Range;
     use tractable_core::limits;
 
     /// Reads `true` or `false`.
-    pub fn flag<'de, D: Deserializer<'de>>(from: D) -> Result<bool, D::Error> {
-        checked(from, written::flag)
+    pub fn flag<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
+        deserialize_checked(deserializer, parse_value::flag)
     }
 
     /// Reads the name of a data column.
-    pub fn column<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
-        checked(from, written::text).map(Some)
+    pub fn column<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
+        deserialize_checked(deserializer, parse_value::text).map(Some)
     }
 
     /// Reads a list of strings, or a single string.
-    pub fn texts<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<String>>, D::Error> {
-        checked(from, written::texts).map(Some)
+    pub fn texts<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Vec<String>>, D::Error> {
+        deserialize_checked(deserializer, parse_value::texts).map(Some)
     }
 
     /// Reads a number above zero.
-    pub fn positive<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {
-        checked(from, |value| written::number(value, Range::POSITIVE)).map(Some)
+    pub fn positive<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {
+        deserialize_checked(deserializer, |value| {
+            parse_value::number(value, Range::POSITIVE)
+        })
+        .map(Some)
     }
 
     /// Reads a list of numbers, or a single number.
-    pub fn numbers<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<f64>>, D::Error> {
-        checked(from, |value| written::numbers(value, Range::REAL)).map(Some)
+    pub fn numbers<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Vec<f64>>, D::Error> {
+        deserialize_checked(deserializer, |value| {
+            parse_value::numbers(value, Range::REAL)
+        })
+        .map(Some)
     }
 
     /// Reads one or more numbers, none of which may be negative.
-    pub fn variances<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<f64>>, D::Error> {
-        checked(from, |value| written::numbers(value, Range::NON_NEGATIVE)).map(Some)
+    pub fn variances<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Vec<f64>>, D::Error> {
+        deserialize_checked(deserializer, |value| {
+            parse_value::numbers(value, Range::NON_NEGATIVE)
+        })
+        .map(Some)
     }
 
     /// Reads one or more numbers, all of which must be above zero.
-    pub fn positives<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Vec<f64>>, D::Error> {
-        checked(from, |value| written::numbers(value, Range::POSITIVE)).map(Some)
+    pub fn positives<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<Vec<f64>>, D::Error> {
+        deserialize_checked(deserializer, |value| {
+            parse_value::numbers(value, Range::POSITIVE)
+        })
+        .map(Some)
     }
 
     /// Reads a number of lags, which may be zero.
-    pub fn lags<'de, D: Deserializer<'de>>(from: D) -> Result<usize, D::Error> {
-        checked(from, |value| written::whole(value, 0..=limits::LAGS))
+    pub fn lags<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
+        deserialize_checked(deserializer, |value| {
+            parse_value::whole_number(value, 0..=limits::MAX_LAGS)
+        })
     }
 
     /// Reads the number of terms at which an infinite sum is truncated.
-    pub fn terms<'de, D: Deserializer<'de>>(from: D) -> Result<Option<usize>, D::Error> {
-        checked(from, |value| {
-            written::whole(value, 2..=limits::SERIES_TERMS)
+    pub fn terms<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<usize>, D::Error> {
+        deserialize_checked(deserializer, |value| {
+            parse_value::whole_number(value, 2..=limits::MAX_INVERSE_GAMMA_TERMS)
         })
         .map(Some)
     }
 
     /// Reads the length of a seasonal cycle in periods, which is at least two and may be
     /// fractional.
-    pub fn season<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {
-        let range = Range::open(2.0, limits::SEASONS as f64)
-            .with_low()
-            .with_high();
-        checked(from, |value| written::number(value, range)).map(Some)
+    pub fn season<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {
+        let range = Range::open(2.0, limits::MAX_SEASONAL_PERIOD as f64)
+            .including_low()
+            .including_high();
+        deserialize_checked(deserializer, |value| parse_value::number(value, range)).map(Some)
     }
 
     /// Reads the number of harmonics in a trigonometric season.
-    pub fn harmonics<'de, D: Deserializer<'de>>(from: D) -> Result<Option<usize>, D::Error> {
-        checked(from, |value| written::whole(value, 1..=limits::SEASONS / 2)).map(Some)
+    pub fn harmonics<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<usize>, D::Error> {
+        deserialize_checked(deserializer, |value| {
+            parse_value::whole_number(value, 1..=limits::MAX_SEASONAL_PERIOD / 2)
+        })
+        .map(Some)
     }
 
     /// Reads the power of a stable or exponential-power distribution, from 1 to 1.9. Nearer to two,
     /// the distribution of its mixing scale is too narrow to tabulate.
-    pub fn power<'de, D: Deserializer<'de>>(from: D) -> Result<Option<f64>, D::Error> {
-        checked(from, |value| {
-            written::number(value, Range::open(1.0, 1.9).with_low().with_high())
+    pub fn power<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {
+        deserialize_checked(deserializer, |value| {
+            parse_value::number(
+                value,
+                Range::open(1.0, 1.9).including_low().including_high(),
+            )
         })
         .map(Some)
     }
 
     /// Reads a matrix. Its size is checked later, once the data are known.
-    pub fn matrix<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Matrix>, D::Error> {
-        checked(from, Matrix::read).map(Some)
+    pub fn matrix<'de, D: Deserializer<'de>>(
+        deserializer: D,
+    ) -> Result<Option<MatrixValue>, D::Error> {
+        deserialize_checked(deserializer, MatrixValue::read).map(Some)
     }
 
     /// Reads the name of one variant of the enum `C`.
-    pub fn choice<'de, D: Deserializer<'de>, C: Choice>(from: D) -> Result<C, D::Error> {
-        checked(from, |value| {
-            written::choice(value, C::ALL, |choice| choice.name())
+    pub fn choice<'de, D: Deserializer<'de>, C: Choice>(deserializer: D) -> Result<C, D::Error> {
+        deserialize_checked(deserializer, |value| {
+            parse_value::choice(value, C::ALL, |choice| choice.name())
         })
     }
 
     /// Reads the name of one variant of the enum `C`, for an option that has no default.
     pub fn some_choice<'de, D: Deserializer<'de>, C: Choice>(
-        from: D,
+        deserializer: D,
     ) -> Result<Option<C>, D::Error> {
-        choice(from).map(Some)
+        choice(deserializer).map(Some)
     }
 }

@@ -16,15 +16,15 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::autoregression::Sample;
-use super::batched::Batched;
-use super::density::{DensityTarget, ForecastPaths, ImportanceSampler};
+use super::batch_likelihood::BatchLikelihood;
+use super::gibbs_mean_update::GibbsMeanUpdate;
 use super::options::choices;
-use super::spiky::Spiky;
+use super::predictive_density::{DensityTarget, ForecastPathSampler, ImportanceSampler};
+use super::var_common::VarSample;
 use crate::numeric::distribution::Distribution;
-use crate::numeric::random::{self, Purpose, Rng};
+use crate::numeric::random::{self, Rng, StreamPurpose};
 use crate::numeric::special::normal_quantile;
-use crate::parameter::{Conditionals, Parameter};
+use crate::parameter::{BlockConditionals, Parameter};
 use tractable_core::error::{Evaluated, Result};
 use tractable_core::remark::Remark;
 use tractable_core::series::{Dataset, Series, Times};
@@ -47,12 +47,12 @@ pub trait Model: Send + Sync {
     ///
     /// For a `BlockGibbs` model, `terminal_state` is the result of `BlockGibbs::terminal_state` for
     /// the same posterior draw. Other models ignore it.
-    fn outlook<'a>(
+    fn predictive_distribution<'a>(
         &'a self,
         theta: &[f64],
-        carried: &[f64],
-        future: &'a Future,
-    ) -> Result<Outlook<'a>>;
+        terminal_state: &[f64],
+        future: &'a ForecastPeriods,
+    ) -> Result<PredictiveDistribution<'a>>;
 
     /// Returns the periods for which filtered states are reported, if the states are constant over
     /// time, and `None` otherwise.
@@ -77,19 +77,19 @@ pub trait Model: Send + Sync {
     fn draw_filtered(
         &self,
         theta: &[f64],
-        shares: &[f64],
+        uniforms: &[f64],
         rng: &mut Rng,
         draws: &mut [f64],
     ) -> Evaluated<()>;
 
     /// Simulates new observations and states for the modelled periods, given `theta`.
-    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation>;
+    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData>;
 
     /// Returns the approximate memory that a smoother needs for each period, in bytes.
-    fn smoother_bytes(&self) -> usize;
+    fn smoother_bytes_per_period(&self) -> usize;
 
     /// Returns the functions of the parameters that are reported beside them, such as a half-life.
-    fn derived(&self, _theta: &[f64]) -> Vec<Derived> {
+    fn derived_quantities(&self, _theta: &[f64]) -> Vec<DerivedQuantity> {
         Vec::new()
     }
 
@@ -100,7 +100,7 @@ pub trait Model: Send + Sync {
     }
 
     /// Returns a word that goes before the kind's name in a title, such as the observation family.
-    fn variant(&self) -> Option<&'static str> {
+    fn variant_name(&self) -> Option<&'static str> {
         None
     }
 
@@ -116,13 +116,18 @@ pub trait Model: Send + Sync {
 
     /// Returns the notices and warnings about a fit, given the posterior mean of the parameters and
     /// the filter's output at that point.
-    fn review(&self, _theta: &[f64], _one_step: &OneStep, _data: &Dataset) -> Vec<Remark> {
+    fn fit_remarks(
+        &self,
+        _theta: &[f64],
+        _filter_output: &FilterOutput,
+        _data: &Dataset,
+    ) -> Vec<Remark> {
         Vec::new()
     }
 
     /// Returns whether the model uses the time elapsed between rows, in which case the forecast
     /// periods may have any dates.
-    fn follows_dates(&self) -> bool {
+    fn has_irregular_spacing(&self) -> bool {
         false
     }
 
@@ -140,13 +145,13 @@ pub trait Model: Send + Sync {
 /// A model's likelihood, in one of the two forms that can be sampled.
 pub enum Likelihood<'a> {
     /// The states are integrated out, so the Markov chain holds only the parameters.
-    Exact(&'a dyn Exact),
+    Exact(&'a dyn ExactLikelihood),
     /// The Markov chain also holds latent variables, and is updated one block at a time.
-    Blocked(&'a dyn Blocked),
+    BlockGibbs(&'a dyn BlockGibbs),
 }
 
 /// A function that writes one random state path into the slice that it is given.
-pub type PathSource<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) + 'a>;
+pub type PathSampler<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) + 'a>;
 
 /// A function that writes one path of future observations which satisfies the conditions of a
 /// conditional forecast.
@@ -154,45 +159,46 @@ pub type PathSource<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) + 'a>;
 /// It returns the path's log importance weight, which is the log density of the conditioning values
 /// along the path. The third argument holds density targets, as for `ForecastPathSampler`. It must
 /// be empty unless the forecast has no conditions.
-pub type WeightedSource<'a> = Box<dyn Fn(&mut Rng, &mut [f64], &mut [DensityTarget]) -> f64 + 'a>;
+pub type WeightedPathSampler<'a> =
+    Box<dyn Fn(&mut Rng, &mut [f64], &mut [DensityTarget]) -> f64 + 'a>;
 
 /// A small subset of the posterior draws at which state paths are about to be sampled.
 ///
 /// A grid filter uses it to learn how far its grid can be truncated in advance at all the other
 /// draws.
-pub struct Pilots<Point> {
+pub struct PilotDraws<Point> {
     /// The draws at which some parameter takes its smallest or largest value. They determine the
     /// truncation.
     pub extreme: Vec<Point>,
     /// Other draws, at which the truncated filter is checked against the full one.
-    pub ordinary: Vec<Point>,
+    pub validation: Vec<Point>,
 }
 
 /// A function that returns a pre-truncated smoother for a parameter vector, or `None` if
 /// `ExactLikelihood::smoother` has to be used for that vector.
-pub type Smoothers<'a> = Box<dyn Fn(&[f64]) -> Option<PathSource<'a>> + Sync + 'a>;
+pub type SmootherFactory<'a> = Box<dyn Fn(&[f64]) -> Option<PathSampler<'a>> + Sync + 'a>;
 
 /// A model whose states can be integrated out, so that p(y | `theta`) can be evaluated.
-pub trait Exact: Sync {
+pub trait ExactLikelihood: Sync {
     /// Returns the log-likelihood, ln p(y_1..T | `theta`).
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64>;
 
     /// Returns how much log-likelihood is lost because the user has truncated an infinite sum with
     /// `model.terms`, or `None` if nothing is truncated.
-    fn omission(&self, _theta: &[f64]) -> Option<Omission> {
+    fn truncation_loss(&self, _theta: &[f64]) -> Option<TruncationLoss> {
         None
     }
 
     /// Runs the filter, and returns the filtered means and the one-step residuals of every period.
     /// `rng` is used only to randomise the PIT of a count.
-    fn one_step(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<OneStep>;
+    fn run_filter(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<FilterOutput>;
 
     /// Returns the last `count` log predictive densities that `run_filter` would give, with NaN for
     /// a missing observation. A model overrides this if it has a cheaper way to compute them.
     fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
         // The random numbers affect only the PIT, which is discarded here, so any seed will do.
         let residuals = self
-            .one_step(theta, &mut random::stream(0, Purpose::Residual, &[]))?
+            .run_filter(theta, &mut random::stream(0, StreamPurpose::Residual, &[]))?
             .residuals;
         let last = &residuals[residuals.len() - count..];
         Ok(last
@@ -206,30 +212,37 @@ pub trait Exact: Sync {
     ///
     /// Where the result or one of its entries is `None`, the caller uses
     /// `Model::predictive_distribution` instead.
-    fn one_step_laws(&self, _theta: &[f64], _periods: Range<usize>) -> Option<Vec<Option<Law>>> {
+    fn one_step_distributions(
+        &self,
+        _theta: &[f64],
+        _periods: Range<usize>,
+    ) -> Option<Vec<Option<BoxedDistribution>>> {
         None
     }
 
     /// Returns a sampler of state paths from the exact joint smoothing distribution, p(states |
     /// y_1..T, `theta`).
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>>;
+    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>>;
 
     /// Returns a factory of smoothers that are as accurate as `smoother` and faster, because their
     /// truncation is fixed in advance from the pilot draws. Returns `None` if the model has no such
     /// smoothers.
-    fn guided_smoothers(&self, _pilots: &Pilots<Vec<f64>>) -> Option<Smoothers<'_>> {
+    fn pretruncated_smoothers(
+        &self,
+        _pilots: &PilotDraws<Vec<f64>>,
+    ) -> Option<SmootherFactory<'_>> {
         None
     }
 
     /// Returns the faster, approximate likelihood for batches of parameter vectors, if the model
     /// has one.
-    fn batched(&self) -> Option<&dyn Batched> {
+    fn batch_likelihood(&self) -> Option<&dyn BatchLikelihood> {
         None
     }
 
     /// Returns the Gibbs update of the mean's coefficients, if the likelihood can be singular where
     /// a residual is zero.
-    fn spiky(&self) -> Option<&dyn Spiky> {
+    fn gibbs_mean_update(&self) -> Option<&dyn GibbsMeanUpdate> {
         None
     }
 }
@@ -238,20 +251,20 @@ pub trait Exact: Sync {
 ///
 /// In each method, `latent` is the vector of latent variables that the Markov chain holds beside
 /// `theta`. The model decides its layout.
-pub trait Blocked: Conditionals {
+pub trait BlockGibbs: BlockConditionals {
     /// Returns the state path that `latent` implies.
-    fn path(&self, latent: &[f64]) -> Vec<f64>;
+    fn state_path(&self, latent: &[f64]) -> Vec<f64>;
 
     /// Returns the state path on a scale without heavy tails, such as the log scale for a variance.
     /// Convergence diagnostics compare the chains by the moments of these values.
-    fn tamed_path(&self, latent: &[f64]) -> Vec<f64>;
+    fn diagnostic_path(&self, latent: &[f64]) -> Vec<f64>;
 
     /// Returns the latent values at the forecast origin, which are all that a forecast needs of
     /// `latent`.
-    fn carry(&self, latent: &[f64]) -> Vec<f64>;
+    fn terminal_state(&self, latent: &[f64]) -> Vec<f64>;
 
     /// Returns a name for each entry of the terminal state.
-    fn carried_names(&self) -> Vec<String>;
+    fn terminal_state_names(&self) -> Vec<String>;
 
     /// Returns the logarithms of the latent scale variables on which `conditional_log_likelihood`
     /// conditions.
@@ -265,26 +278,26 @@ pub trait Blocked: Conditionals {
     ///
     /// The filter does not use the sampled scale variables, because they depend on the whole
     /// series.
-    fn one_step(&self, theta: &[f64]) -> OneStep;
+    fn run_filter(&self, theta: &[f64]) -> FilterOutput;
 }
 
 /// A model whose states are the coefficients and covariances of a vector autoregression.
 pub trait Autoregression: Sync {
     /// Returns the data of the autoregression, with the layout of its states.
-    fn sample(&self) -> &Sample;
+    fn sample(&self) -> &VarSample;
 
     /// Returns a sampler of weighted forecast paths that satisfy `future.conditions`.
-    fn weighted_paths<'a>(
+    fn weighted_path_sampler<'a>(
         &'a self,
         theta: &[f64],
-        future: &'a Future,
-    ) -> Evaluated<WeightedSource<'a>>;
+        future: &'a ForecastPeriods,
+    ) -> Evaluated<WeightedPathSampler<'a>>;
 
     /// Returns whether the coefficients have the Minnesota prior, which is centred on unit roots.
     fn is_minnesota(&self) -> bool;
 
     /// Returns `count` draws of the coefficients at the forecast origin, given `theta`.
-    fn last_coefficients(
+    fn draw_last_coefficients(
         &self,
         theta: &[f64],
         count: usize,
@@ -294,7 +307,7 @@ pub trait Autoregression: Sync {
 
 /// What a state represents, which determines how the report shows it.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Role {
+pub enum StateRole {
     /// A state that is shown without any special treatment.
     Plain,
     /// The variance of the observations, which is shown as a standard deviation.
@@ -303,10 +316,10 @@ pub enum Role {
     Signal,
     /// A factor on the variance of one period's shock. The report flags the periods in which it is
     /// large.
-    Scale,
+    ShockScale,
     /// A state that repeats another state or a parameter under the chosen options, and is not
     /// shown.
-    Copy,
+    Duplicate,
     /// The standard deviation of one series' shocks in a vector autoregression.
     Volatility,
     /// One coefficient of a vector autoregression.
@@ -322,41 +335,41 @@ pub enum Role {
 pub struct State {
     /// The name under which the state appears in the output.
     pub name: String,
-    pub role: Role,
+    pub role: StateRole,
     /// Whether the summary of a fit prints the state's value in the last period.
-    pub is_quoted: bool,
+    pub is_in_summary: bool,
 }
 
 impl State {
     /// Creates a state that the summary does not print.
-    pub fn new(name: impl Into<String>, role: Role) -> Self {
+    pub fn new(name: impl Into<String>, role: StateRole) -> Self {
         Self {
             name: name.into(),
             role,
-            is_quoted: false,
+            is_in_summary: false,
         }
     }
 }
 
 /// The log-likelihood that is lost when an infinite sum in the likelihood is truncated at
 /// `model.terms`.
-pub struct Omission {
+pub struct TruncationLoss {
     /// The index of the last term that is kept.
-    pub terms: usize,
+    pub last_term: usize,
     /// The log-likelihood with the whole sum, minus the log-likelihood with the truncated sum.
-    pub log_likelihood: f64,
+    pub lost_log_likelihood: f64,
 }
 
-impl Omission {
+impl TruncationLoss {
     /// Returns a message about the loss: a notice if it is within the usual accuracy of a sampler,
     /// and a warning otherwise.
     pub fn remark(&self) -> Remark {
-        const HARMLESS: f64 = 1e-3;
+        const NEGLIGIBLE_LOG_LIKELIHOOD: f64 = 1e-3;
         let text = format!(
             "the series stops at the count {} (model.terms), which takes {:.3e} from the log-likelihood",
-            self.terms, self.log_likelihood
+            self.last_term, self.lost_log_likelihood
         );
-        if self.log_likelihood < HARMLESS {
+        if self.lost_log_likelihood < NEGLIGIBLE_LOG_LIKELIHOOD {
             Remark::Notice(text)
         } else {
             Remark::Warning(format!(
@@ -376,12 +389,12 @@ pub struct NewsImpact {
 }
 
 /// The value of a named function of the parameters, such as a half-life.
-pub struct Derived {
+pub struct DerivedQuantity {
     pub name: Cow<'static, str>,
     pub value: f64,
 }
 
-impl Derived {
+impl DerivedQuantity {
     /// Returns the number of periods in which the effect of a shock halves, ln(1/2) / ln
     /// |persistence|. It is infinite unless |persistence| is below one.
     pub fn half_life(persistence: f64) -> Self {
@@ -435,14 +448,14 @@ impl Residual {
 
     /// Computes the residual of `y` under its `predictive` distribution. The deviance residual,
     /// which few models define, is left as NaN.
-    pub fn of(law: &dyn Distribution, y: f64) -> Self {
+    pub fn from_predictive(predictive: &dyn Distribution, y: f64) -> Self {
         if y.is_nan() {
             return Self::MISSING;
         }
-        let pearson = (y - law.mean()) / law.variance().sqrt();
+        let pearson = (y - predictive.mean()) / predictive.variance().sqrt();
         Self {
-            log_predictive: law.log_density(y),
-            pit: law.cdf(y).clamp(0.0, 1.0),
+            log_predictive: predictive.log_density(y),
+            pit: predictive.cdf(y).clamp(0.0, 1.0),
             pearson,
             deviance: f64::NAN,
         }
@@ -450,28 +463,28 @@ impl Residual {
 
     /// Returns the quantile residual Φ⁻¹(`pit`) of Dunn and Smyth (1996), which is standard normal
     /// if the model is right. NaN gives NaN.
-    pub fn score(pit: f64) -> f64 {
+    pub fn quantile_residual(pit: f64) -> f64 {
         /// The PIT is kept this far from zero and one, because a value closer to one is lost to
         /// rounding.
-        const RESOLUTION: f64 = 1e-15;
+        const PIT_RESOLUTION: f64 = 1e-15;
         if pit.is_nan() {
             pit
         } else {
-            normal_quantile(pit.clamp(RESOLUTION, 1.0 - RESOLUTION))
+            normal_quantile(pit.clamp(PIT_RESOLUTION, 1.0 - PIT_RESOLUTION))
         }
     }
 }
 
 /// The result of running the filter over all the modelled periods, for one parameter vector.
-pub struct OneStep {
+pub struct FilterOutput {
     /// The filtered means `E[state_t | y_1..t]`, laid out as a state path.
-    pub filtered: Vec<f64>,
+    pub filtered_means: Vec<f64>,
     /// The one-step residuals, period by period, with one for each series. Their log predictive
     /// densities add up to the log-likelihood.
     pub residuals: Vec<Residual>,
 }
 
-impl OneStep {
+impl FilterOutput {
     /// Returns the log predictive densities of the observations that are not missing, which are the
     /// terms of the log-likelihood.
     pub fn log_predictives(&self) -> impl Iterator<Item = f64> {
@@ -484,7 +497,7 @@ impl OneStep {
 
 choices! {
     /// A way of forecasting.
-    pub enum Method {
+    pub enum ForecastMethod {
         /// The model's own law, in closed form where it has one and otherwise simulated.
         Exact = "exact",
         /// A closed form that only approximates that law beyond one step.
@@ -499,7 +512,7 @@ choices! {
 /// One condition of a conditional forecast: the value that one series is assumed to take in one
 /// future period.
 #[derive(Clone, Copy)]
-pub struct Condition {
+pub struct ForecastCondition {
     /// The future period, counted from zero at the first period after the data.
     pub step: usize,
     /// The index of the series.
@@ -509,7 +522,7 @@ pub struct Condition {
 
 /// The periods to forecast, with everything about them that is taken as known.
 #[derive(Clone)]
-pub struct Future {
+pub struct ForecastPeriods {
     /// The number of periods to forecast.
     pub horizon: usize,
     /// The future values of the regressors of the mean, with one column for each regressor.
@@ -522,25 +535,26 @@ pub struct Future {
     pub time: Option<Times>,
     /// The conditions of a conditional forecast, sorted by period and then by series. Only a vector
     /// autoregression can have any.
-    pub conditions: Vec<Condition>,
+    pub conditions: Vec<ForecastCondition>,
     /// The way of forecasting, which is one of the kind's `forecast_methods`.
-    pub method: Method,
+    pub method: ForecastMethod,
     /// Whether the caller needs only simulated paths, so that the model may leave out the exact
     /// marginal distributions.
     pub paths_only: bool,
 }
 
-impl Future {
+impl ForecastPeriods {
     /// Takes the regressors, exposures and dates of `horizon` future periods from the rows of
     /// `future_data`, whose `y` is ignored.
-    pub fn of(ahead: Dataset, horizon: usize, method: Method) -> Self {
-        let values = |all: Vec<Series>| all.into_iter().map(|series| series.values).collect();
+    pub fn from_dataset(future_data: Dataset, horizon: usize, method: ForecastMethod) -> Self {
+        let values =
+            |columns: Vec<Series>| columns.into_iter().map(|series| series.values).collect();
         Self {
             horizon,
-            x: values(ahead.x),
-            variance_x: values(ahead.variance_x),
-            exposure: ahead.exposure.map(|exposure| exposure.values),
-            time: ahead.time,
+            x: values(future_data.x),
+            variance_x: values(future_data.variance_x),
+            exposure: future_data.exposure.map(|exposure| exposure.values),
+            time: future_data.time,
             conditions: Vec::new(),
             method,
             paths_only: false,
@@ -549,18 +563,18 @@ impl Future {
 }
 
 /// A univariate distribution of any type, such as the predictive distribution of one observation.
-pub type Law = Box<dyn Distribution>;
+pub type BoxedDistribution = Box<dyn Distribution>;
 
 /// The central moments of order 2, 4, 6 and 8 of one predictive distribution.
 pub type EvenMoments = [f64; 4];
 
 /// The predictive distribution of y at horizons 1 to h, for one parameter draw.
-pub struct Outlook<'a> {
+pub struct PredictiveDistribution<'a> {
     /// The exact marginal distributions, indexed by horizon and then by series. They cover only the
     /// first horizons, as many as are known exactly, which may be none.
-    pub laws: Vec<Vec<Law>>,
+    pub marginals: Vec<Vec<BoxedDistribution>>,
     /// A sampler of joint paths over all the horizons.
-    pub path: ForecastPaths<'a>,
+    pub path_sampler: ForecastPathSampler<'a>,
     /// An importance sampler for a predictive density that ordinary paths estimate poorly, if the
     /// model has one.
     pub importance_sampler: Option<ImportanceSampler<'a>>,
@@ -571,7 +585,7 @@ pub struct Outlook<'a> {
 }
 
 /// Observations simulated from a model, with the states that generated them.
-pub struct Simulation {
+pub struct SimulatedData {
     /// The observations, with one column for each series.
     pub y: Vec<Vec<f64>>,
     /// The simulated states, laid out as a state path.

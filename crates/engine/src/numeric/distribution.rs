@@ -6,7 +6,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::special::{normal_quantile, student_cdf, student_log_density, student_log_peak};
+use super::special::{
+    normal_quantile, student_cdf, student_log_density, student_log_density_at_zero,
+};
 use tractable_core::stats;
 
 /// The error in the cdf, relative to the tail probability, at which Newton's method for a quantile
@@ -14,10 +16,10 @@ use tractable_core::stats;
 const QUANTILE_TOLERANCE: f64 = 1e-6;
 /// The iteration limit of the search for a quantile. It is enough to double a bracket across the
 /// range of doubles, and then to bisect it.
-const QUANTILE_STEPS: usize = 2_000;
+const MAX_QUANTILE_ITERATIONS: usize = 2_000;
 /// The largest count that a quantile search handles. Doubles stop distinguishing neighbouring whole
 /// numbers not far above it.
-const LARGEST_COUNT: f64 = 1e15;
+const MAX_COUNT: f64 = 1e15;
 /// The weight at or below which a mixture component is left out of the cdf. Its own cdf is at most
 /// one, so it cannot change the sum.
 const NEGLIGIBLE_WEIGHT: f64 = 1e-15;
@@ -25,7 +27,7 @@ const NEGLIGIBLE_WEIGHT: f64 = 1e-15;
 /// A rough location and scale of a distribution. Unlike the mean and the standard deviation they
 /// always exist, so they can start the search for a quantile.
 #[derive(Clone, Copy)]
-pub struct Guide {
+pub struct CentreAndWidth {
     pub centre: f64,
     pub width: f64,
 }
@@ -41,14 +43,14 @@ pub trait Distribution: Send + Sync {
 
     /// Returns the first lower partial moment, E max(bound − Y, 0), from which the expected
     /// shortfall follows.
-    fn deficit(&self, bound: f64) -> f64;
+    fn lower_partial_moment(&self, bound: f64) -> f64;
 
     fn mean(&self) -> f64;
 
     fn variance(&self) -> f64;
 
     /// Returns a rough location and scale, which exist even if the moments do not.
-    fn guide(&self) -> Guide;
+    fn centre_and_width(&self) -> CentreAndWidth;
 
     /// Returns whether Y takes only whole values from zero up.
     fn is_count(&self) -> bool {
@@ -56,7 +58,7 @@ pub trait Distribution: Send + Sync {
     }
 
     /// Returns the distribution as a mixture of normal or Student t components, if it is one.
-    fn mixture(&self) -> Option<Mixture> {
+    fn as_mixture(&self) -> Option<Mixture> {
         None
     }
 
@@ -67,7 +69,7 @@ pub trait Distribution: Send + Sync {
 
     /// Returns the smallest y whose cdf is at least `probability`.
     fn quantile(&self, probability: f64) -> f64 {
-        let Guide { centre, width } = self.guide();
+        let CentreAndWidth { centre, width } = self.centre_and_width();
         self.quantile_near(probability, centre + width * normal_quantile(probability))
     }
 
@@ -82,31 +84,35 @@ pub trait Distribution: Send + Sync {
 
     /// Returns the expected shortfall at the tail `probability`, given the `quantile` there. It is
     /// minus the mean of Y over that lower tail, so a loss is positive.
-    fn shortfall(&self, probability: f64, quantile: f64) -> f64 {
-        self.deficit(quantile) / probability - quantile
+    fn expected_shortfall(&self, probability: f64, quantile: f64) -> f64 {
+        self.lower_partial_moment(quantile) / probability - quantile
     }
 }
 
 /// Finds a quantile of a continuous distribution by Newton's method. Until the quantile is
 /// bracketed, the steps are limited by a length that doubles each time. After that, a poor step is
 /// replaced by bisection. Returns NaN if the search fails.
-fn continuous_quantile(law: &(impl Distribution + ?Sized), probability: f64, guess: f64) -> f64 {
+fn continuous_quantile(
+    distribution: &(impl Distribution + ?Sized),
+    probability: f64,
+    guess: f64,
+) -> f64 {
     let mut low = f64::NEG_INFINITY;
     let mut high = f64::INFINITY;
     let mut y = guess;
-    let mut reach = law.guide().width;
-    for _ in 0..QUANTILE_STEPS {
-        let excess = law.cdf(y) - probability;
-        if excess.is_nan() || !y.is_finite() {
+    let mut max_step = distribution.centre_and_width().width;
+    for _ in 0..MAX_QUANTILE_ITERATIONS {
+        let cdf_error = distribution.cdf(y) - probability;
+        if cdf_error.is_nan() || !y.is_finite() {
             break;
         }
-        if excess < 0.0 {
+        if cdf_error < 0.0 {
             low = y;
         } else {
             high = y;
         }
-        let step = -excess / law.density(y);
-        if excess.abs() <= QUANTILE_TOLERANCE * probability.min(1.0 - probability)
+        let step = -cdf_error / distribution.density(y);
+        if cdf_error.abs() <= QUANTILE_TOLERANCE * probability.min(1.0 - probability)
             && step.is_finite()
         {
             return y + step;
@@ -115,8 +121,8 @@ fn continuous_quantile(law: &(impl Distribution + ?Sized), probability: f64, gue
             return y;
         }
         if (high - low).is_infinite() {
-            reach *= 2.0;
-            y -= excess.signum() * step.abs().min(reach);
+            max_step *= 2.0;
+            y -= cdf_error.signum() * step.abs().min(max_step);
         } else if y + step > low && y + step < high && step.abs() < 0.5 * (high - low) {
             y += step;
         } else {
@@ -128,19 +134,23 @@ fn continuous_quantile(law: &(impl Distribution + ?Sized), probability: f64, gue
 
 /// Finds a quantile of a count distribution by doubling an upper bound and then bisecting. Returns
 /// NaN if the bound passes `MAX_COUNT`.
-fn count_quantile(law: &(impl Distribution + ?Sized), probability: f64, guess: f64) -> f64 {
+fn count_quantile(
+    distribution: &(impl Distribution + ?Sized),
+    probability: f64,
+    guess: f64,
+) -> f64 {
     let mut low = -1.0;
     let mut high = guess.max(1.0).ceil();
-    while law.cdf(high) < probability {
-        if high > LARGEST_COUNT {
+    while distribution.cdf(high) < probability {
+        if high > MAX_COUNT {
             return f64::NAN;
         }
         low = high;
         high *= 2.0;
     }
-    while high - low > 1.0_f64.max(high / LARGEST_COUNT) {
+    while high - low > 1.0_f64.max(high / MAX_COUNT) {
         let middle = (0.5 * (low + high)).floor();
-        if law.cdf(middle) < probability {
+        if distribution.cdf(middle) < probability {
             low = middle;
         } else {
             high = middle;
@@ -152,37 +162,37 @@ fn count_quantile(law: &(impl Distribution + ?Sized), probability: f64, guess: f
 /// The value at risk and the expected shortfall of a lower tail. Both have the sign of a loss: they
 /// are positive when the tail lies below zero.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Risk<T = f64> {
+pub struct RiskMeasures<T = f64> {
     /// Minus the quantile at the tail probability.
     pub value_at_risk: T,
     /// Minus the mean over the tail.
     pub expected_shortfall: T,
 }
 
-impl Risk {
+impl RiskMeasures {
     /// Returns the risk measures of `distribution` at the tail probability `level`, given its
     /// `quantile` there.
-    pub fn at(law: &dyn Distribution, level: f64, quantile: f64) -> Self {
+    pub fn from_quantile(distribution: &dyn Distribution, level: f64, quantile: f64) -> Self {
         Self {
             value_at_risk: -quantile,
-            expected_shortfall: law.shortfall(level, quantile),
+            expected_shortfall: distribution.expected_shortfall(level, quantile),
         }
     }
 
     /// Returns the empirical risk measures of a `sample` at the tail probability `level`. The
     /// sample is reordered.
-    pub fn of_sample(sample: &mut [f64], level: f64) -> Self {
+    pub fn from_sample(sample: &mut [f64], level: f64) -> Self {
         let quantile = stats::quantile(sample, level);
-        let deficit: f64 = sample.iter().map(|value| (quantile - value).max(0.0)).sum();
+        let total_shortfall: f64 = sample.iter().map(|value| (quantile - value).max(0.0)).sum();
         Self {
             value_at_risk: -quantile,
-            expected_shortfall: deficit / (level * sample.len() as f64) - quantile,
+            expected_shortfall: total_shortfall / (level * sample.len() as f64) - quantile,
         }
     }
 
     /// Returns the risk measures of `distribution` at the tail probability `level`.
-    pub fn of(law: &dyn Distribution, level: f64) -> Self {
-        Self::at(law, level, law.quantile(level))
+    pub fn from_distribution(distribution: &dyn Distribution, level: f64) -> Self {
+        Self::from_quantile(distribution, level, distribution.quantile(level))
     }
 }
 
@@ -225,17 +235,17 @@ impl Component {
     }
 
     /// Returns the distance of the mean above the location, in units of the scale.
-    fn lean(&self) -> f64 {
+    fn standardised_mean(&self) -> f64 {
         if self.skew == 0.0 {
             return 0.0;
         }
-        4.0 * self.skew * student_log_peak(self.df).exp() / (1.0 - 1.0 / self.df)
+        4.0 * self.skew * student_log_density_at_zero(self.df).exp() / (1.0 - 1.0 / self.df)
     }
 
     /// Returns the mean, or NaN for one degree of freedom or fewer.
     fn mean(&self) -> f64 {
         if self.df > 1.0 {
-            self.location + self.scale * self.lean()
+            self.location + self.scale * self.standardised_mean()
         } else {
             f64::NAN
         }
@@ -244,8 +254,8 @@ impl Component {
     /// Returns the variance, or NaN for two degrees of freedom or fewer.
     pub fn variance(&self) -> f64 {
         if self.df > 2.0 {
-            let square = (1.0 + 3.0 * self.skew * self.skew) / (1.0 - 2.0 / self.df);
-            self.scale * self.scale * (square - self.lean().powi(2))
+            let second_moment = (1.0 + 3.0 * self.skew * self.skew) / (1.0 - 2.0 / self.df);
+            self.scale * self.scale * (second_moment - self.standardised_mean().powi(2))
         } else {
             f64::NAN
         }
@@ -253,7 +263,7 @@ impl Component {
 
     /// Returns the factor by which the scale is multiplied on the side of the location where `y`
     /// lies.
-    fn stretch(&self, y: f64) -> f64 {
+    fn side_factor(&self, y: f64) -> f64 {
         if y < self.location {
             1.0 - self.skew
         } else {
@@ -262,34 +272,35 @@ impl Component {
     }
 
     fn standardised(&self, y: f64) -> f64 {
-        (y - self.location) / (self.scale * self.stretch(y))
+        (y - self.location) / (self.scale * self.side_factor(y))
     }
 
     fn cdf(&self, y: f64) -> f64 {
-        let plain = self.stretch(y) * student_cdf(self.df, self.standardised(y));
+        let scaled_cdf = self.side_factor(y) * student_cdf(self.df, self.standardised(y));
         if y < self.location {
-            plain
+            scaled_cdf
         } else {
-            plain - self.skew
+            scaled_cdf - self.skew
         }
     }
 
     /// Returns E max(bound − Y, 0), or NaN for one degree of freedom or fewer.
-    fn deficit(&self, bound: f64) -> f64 {
+    fn lower_partial_moment(&self, bound: f64) -> f64 {
         if self.df <= 1.0 {
             return f64::NAN;
         }
         // The partial moment is first computed for the tail beyond the bound, on the side away from
         // the location.
         let z = -self.standardised(bound).abs();
-        let tail =
+        let density_term =
             student_log_density(self.df, z).exp() * (1.0 + z * z / self.df) / (1.0 - 1.0 / self.df);
-        let beyond =
-            self.scale * self.stretch(bound).powi(2) * (z * student_cdf(self.df, z) + tail);
+        let tail_moment = self.scale
+            * self.side_factor(bound).powi(2)
+            * (z * student_cdf(self.df, z) + density_term);
         if bound < self.location {
-            beyond
+            tail_moment
         } else {
-            bound - self.mean() + beyond
+            bound - self.mean() + tail_moment
         }
     }
 }
@@ -313,38 +324,38 @@ impl From<Component> for Mixture {
 
 impl Mixture {
     /// Returns the distribution of Y + `shift`.
-    pub fn shifted(mut self, by: f64) -> Self {
-        for part in &mut self.components {
-            part.location += by;
+    pub fn shifted(mut self, shift: f64) -> Self {
+        for component in &mut self.components {
+            component.location += shift;
         }
         self
     }
 
     /// Returns the distribution of `factor` × Y, for a positive factor.
     pub fn scaled(mut self, factor: f64) -> Self {
-        for part in &mut self.components {
-            part.location *= factor;
-            part.scale *= factor;
+        for component in &mut self.components {
+            component.location *= factor;
+            component.scale *= factor;
         }
         self
     }
 
-    fn average(&self, of: impl Fn(&Component) -> f64) -> f64 {
+    fn weighted_average(&self, quantity: impl Fn(&Component) -> f64) -> f64 {
         self.components
             .iter()
-            .map(|part| part.weight * of(part))
+            .map(|component| component.weight * quantity(component))
             .sum()
     }
 }
 
 impl Distribution for Mixture {
-    fn mixture(&self) -> Option<Mixture> {
+    fn as_mixture(&self) -> Option<Mixture> {
         Some(self.clone())
     }
     fn cdf(&self, y: f64) -> f64 {
-        self.average(|part| {
-            if part.weight.abs() > NEGLIGIBLE_WEIGHT {
-                part.cdf(y)
+        self.weighted_average(|component| {
+            if component.weight.abs() > NEGLIGIBLE_WEIGHT {
+                component.cdf(y)
             } else {
                 0.0
             }
@@ -355,79 +366,83 @@ impl Distribution for Mixture {
         let terms: Vec<f64> = self
             .components
             .iter()
-            .map(|part| part.weight.ln() + part.log_density(y))
+            .map(|component| component.weight.ln() + component.log_density(y))
             .collect();
         stats::log_sum_exp(&terms)
     }
 
     fn density(&self, y: f64) -> f64 {
-        self.average(|part| student_log_density(part.df, part.standardised(y)).exp() / part.scale)
-            .max(0.0)
+        self.weighted_average(|component| {
+            student_log_density(component.df, component.standardised(y)).exp() / component.scale
+        })
+        .max(0.0)
     }
 
-    fn deficit(&self, bound: f64) -> f64 {
-        self.average(|part| part.deficit(bound))
+    fn lower_partial_moment(&self, bound: f64) -> f64 {
+        self.weighted_average(|component| component.lower_partial_moment(bound))
     }
 
     fn mean(&self) -> f64 {
         // Averaging the differences from one location keeps the mean exact when all the components
         // share it.
         let first = self.components[0].location;
-        first + self.average(|part| part.mean() - first)
+        first + self.weighted_average(|component| component.mean() - first)
     }
 
     fn variance(&self) -> f64 {
         let mean = self.mean();
-        self.average(|part| part.variance() + (part.mean() - mean).powi(2))
+        self.weighted_average(|component| component.variance() + (component.mean() - mean).powi(2))
     }
 
-    fn guide(&self) -> Guide {
-        Guide {
-            centre: self.average(|part| part.location),
-            width: self.average(|part| part.scale.ln()).exp(),
+    fn centre_and_width(&self) -> CentreAndWidth {
+        CentreAndWidth {
+            centre: self.weighted_average(|component| component.location),
+            width: self
+                .weighted_average(|component| component.scale.ln())
+                .exp(),
         }
     }
 }
 
 /// The distribution of `factor` × Y, where the factor is positive and Y has the distribution
 /// `base`.
-pub struct Scaled {
-    pub law: Box<dyn Distribution>,
+pub struct ScaledDistribution {
+    pub base: Box<dyn Distribution>,
     pub factor: f64,
 }
 
-impl Distribution for Scaled {
+impl Distribution for ScaledDistribution {
     fn cdf(&self, y: f64) -> f64 {
-        self.law.cdf(y / self.factor)
+        self.base.cdf(y / self.factor)
     }
 
     fn log_density(&self, y: f64) -> f64 {
-        self.law.log_density(y / self.factor) - self.factor.ln()
+        self.base.log_density(y / self.factor) - self.factor.ln()
     }
 
     fn density(&self, y: f64) -> f64 {
-        self.law.density(y / self.factor) / self.factor
+        self.base.density(y / self.factor) / self.factor
     }
 
-    fn deficit(&self, bound: f64) -> f64 {
-        self.factor * self.law.deficit(bound / self.factor)
+    fn lower_partial_moment(&self, bound: f64) -> f64 {
+        self.factor * self.base.lower_partial_moment(bound / self.factor)
     }
 
     fn mean(&self) -> f64 {
-        self.factor * self.law.mean()
+        self.factor * self.base.mean()
     }
 
     fn variance(&self) -> f64 {
-        self.factor * self.factor * self.law.variance()
+        self.factor * self.factor * self.base.variance()
     }
 
-    fn mixture(&self) -> Option<Mixture> {
-        Some(self.law.mixture()?.scaled(self.factor))
+    fn as_mixture(&self) -> Option<Mixture> {
+        Some(self.base.as_mixture()?.scaled(self.factor))
     }
 
-    fn guide(&self) -> Guide {
-        let Guide { centre, width } = self.law.guide();
-        Guide {
+    fn centre_and_width(&self) -> CentreAndWidth {
+        let CentreAndWidth { centre, width } = self.base.centre_and_width();
+        CentreAndWidth {
             centre: self.factor * centre,
             width: self.factor * width,
         }
@@ -436,60 +451,69 @@ impl Distribution for Scaled {
 
 /// The equally weighted mixture of several distributions. With one for each posterior draw, it is
 /// the predictive distribution that allows for parameter uncertainty.
-pub struct Average<'a> {
-    pub laws: Vec<&'a dyn Distribution>,
+pub struct AverageDistribution<'a> {
+    pub distributions: Vec<&'a dyn Distribution>,
 }
 
-impl Average<'_> {
+impl AverageDistribution<'_> {
     /// Returns the value of `quantity` under each of the distributions.
-    pub fn each(&self, of: impl Fn(&dyn Distribution) -> f64) -> Vec<f64> {
-        self.laws.iter().map(|law| of(*law)).collect()
+    pub fn evaluate_each(&self, quantity: impl Fn(&dyn Distribution) -> f64) -> Vec<f64> {
+        self.distributions
+            .iter()
+            .map(|distribution| quantity(*distribution))
+            .collect()
     }
 
     /// Returns the average of at most `count` of the distributions, chosen at even intervals.
     pub fn thinned(&self, count: usize) -> Self {
-        let chosen = stats::evenly_spaced(count.min(self.laws.len()), self.laws.len());
+        let chosen = stats::evenly_spaced_indices(
+            count.min(self.distributions.len()),
+            self.distributions.len(),
+        );
         Self {
-            laws: chosen.into_iter().map(|index| self.laws[index]).collect(),
+            distributions: chosen
+                .into_iter()
+                .map(|index| self.distributions[index])
+                .collect(),
         }
     }
 
-    fn of(&self, of: impl Fn(&dyn Distribution) -> f64) -> f64 {
-        stats::mean(&self.each(of))
+    fn mean_of(&self, mean_of: impl Fn(&dyn Distribution) -> f64) -> f64 {
+        stats::mean(&self.evaluate_each(mean_of))
     }
 }
 
-impl Distribution for Average<'_> {
+impl Distribution for AverageDistribution<'_> {
     fn cdf(&self, y: f64) -> f64 {
-        self.of(|law| law.cdf(y))
+        self.mean_of(|distribution| distribution.cdf(y))
     }
 
     fn log_density(&self, y: f64) -> f64 {
-        self.of(|law| law.density(y)).ln()
+        self.mean_of(|distribution| distribution.density(y)).ln()
     }
 
-    fn deficit(&self, bound: f64) -> f64 {
-        self.of(|law| law.deficit(bound))
+    fn lower_partial_moment(&self, bound: f64) -> f64 {
+        self.mean_of(|distribution| distribution.lower_partial_moment(bound))
     }
 
     fn mean(&self) -> f64 {
-        self.of(|law| law.mean())
+        self.mean_of(|distribution| distribution.mean())
     }
 
     fn variance(&self) -> f64 {
         let mean = self.mean();
-        self.of(|law| law.variance() + (law.mean() - mean).powi(2))
+        self.mean_of(|distribution| distribution.variance() + (distribution.mean() - mean).powi(2))
     }
 
-    fn guide(&self) -> Guide {
-        Guide {
-            centre: self.of(|law| law.guide().centre),
-            width: self.of(|law| law.guide().width),
+    fn centre_and_width(&self) -> CentreAndWidth {
+        CentreAndWidth {
+            centre: self.mean_of(|distribution| distribution.centre_and_width().centre),
+            width: self.mean_of(|distribution| distribution.centre_and_width().width),
         }
     }
 
     fn is_count(&self) -> bool {
-        self.laws[0].is_count()
+        self.distributions[0].is_count()
     }
 }
 
@@ -509,7 +533,7 @@ mod tests {
             "normal quantile",
         );
         assert_close(
-            normal.shortfall(0.01, quantile),
+            normal.expected_shortfall(0.01, quantile),
             2.0 * 2.665_214_220_345_808 - 1.0,
             1e-10,
             "normal shortfall",
@@ -526,7 +550,7 @@ mod tests {
             "t quantile",
         );
         assert_close(
-            student.shortfall(p, quantile),
+            student.expected_shortfall(p, quantile),
             (2.0 * (1.0 - p) / p).sqrt(),
             1e-9,
             "t shortfall",

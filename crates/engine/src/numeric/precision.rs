@@ -11,7 +11,7 @@ use super::vector;
 use crate::numeric::vector::MultiplyAdd;
 
 /// The number of bytes in a cache line, which is also the size of the widest SIMD vector.
-const LINE: usize = 64;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// A floating-point type, `f32` or `f64`, with its arithmetic on the SIMD vectors of any
 /// instruction set `S`. Operations on vectors act on each lane separately, unless they say
@@ -22,14 +22,14 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
 
     /// The base-2 exponent of the largest finite number, which is also the bias of the exponent
     /// field.
-    const MOST_EXPONENT: i32;
+    const MAX_EXPONENT: i32;
     /// The number of bits in the significand after the binary point.
     const FRACTION_BITS: i32;
     /// The coefficients of a polynomial that approximates 2^x for x from −1/2 to 1/2, highest power
     /// first.
-    const EXP2: &'static [f64];
+    const EXP2_COEFFICIENTS: &'static [f64];
     /// The number of terms of the series in `log2_1p` that this precision needs.
-    const LOG_TERMS: i32;
+    const LOG_SERIES_TERMS: i32;
 
     /// Rounds a double to this precision.
     fn narrow(value: f64) -> Self;
@@ -39,10 +39,10 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
     /// Returns the biased base-2 exponent of a positive number, as a floating-point value.
     fn exponent_field(self) -> Self;
     /// Returns the power of two whose biased exponent is held in the lowest bits of `self`.
-    fn shifted_to_exponent(self) -> Self;
+    fn low_bits_to_power_of_two(self) -> Self;
     /// Splits a positive number into `[k, m]`, where it equals 2^k m, k is whole, and m lies
     /// between √½ and √2.
-    fn split(self) -> [Self; 2];
+    fn split_exponent(self) -> [Self; 2];
 
     /// Returns the vector that has `value` in every lane.
     fn splat<S: Simd>(simd: S, value: f64) -> Self::Vector<S>;
@@ -93,10 +93,10 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
     /// Returns the vector that has `value_of(i)` in lane i, for each of the first `count` lanes.
     /// Any further lanes repeat the last value.
     #[inline(always)]
-    fn by_lane<S: Simd>(count: usize, of: impl Fn(usize) -> f64) -> Self::Vector<S> {
+    fn from_lanes<S: Simd>(count: usize, value_of: impl Fn(usize) -> f64) -> Self::Vector<S> {
         let mut vector = <Self::Vector<S> as Zeroable>::zeroed();
         for (lane, value) in Self::lanes_mut::<S>(&mut vector).iter_mut().enumerate() {
-            *value = Self::narrow(of(lane.min(count - 1)));
+            *value = Self::narrow(value_of(lane.min(count - 1)));
         }
         vector
     }
@@ -114,22 +114,26 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
     /// Returns the constant that `exp2` uses for rounding. Adding it to x rounds x to a whole
     /// number n, and leaves the biased exponent of 2^n in the lowest bits of the sum.
     #[inline(always)]
-    fn rounder() -> f64 {
-        1.5 * (1u64 << Self::FRACTION_BITS) as f64 + f64::from(Self::MOST_EXPONENT)
+    fn rounding_constant() -> f64 {
+        1.5 * (1u64 << Self::FRACTION_BITS) as f64 + f64::from(Self::MAX_EXPONENT)
     }
 
     /// Returns 2^(x + k), where the argument `rounding_constant` is `Self::rounding_constant()`
     /// plus a whole number k in each lane. The result must be a normal number, since the range is
     /// not checked.
     #[inline(always)]
-    fn exp2<S: Simd>(simd: S, x: Self::Vector<S>, rounder: Self::Vector<S>) -> Self::Vector<S> {
-        let mut power = Self::add(simd, x, rounder);
-        let fraction = Self::sub(simd, x, Self::sub(simd, power, rounder));
+    fn exp2<S: Simd>(
+        simd: S,
+        x: Self::Vector<S>,
+        rounding_constant: Self::Vector<S>,
+    ) -> Self::Vector<S> {
+        let mut power = Self::add(simd, x, rounding_constant);
+        let fraction = Self::sub(simd, x, Self::sub(simd, power, rounding_constant));
         for lane in Self::lanes_mut::<S>(&mut power) {
-            *lane = lane.shifted_to_exponent();
+            *lane = lane.low_bits_to_power_of_two();
         }
-        let mut sum = Self::splat(simd, Self::EXP2[0]);
-        for &coefficient in &Self::EXP2[1..] {
+        let mut sum = Self::splat(simd, Self::EXP2_COEFFICIENTS[0]);
+        for &coefficient in &Self::EXP2_COEFFICIENTS[1..] {
             sum = Self::mul_add(simd, sum, fraction, Self::splat(simd, coefficient));
         }
         Self::mul(simd, sum, power)
@@ -140,28 +144,31 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
     #[inline(always)]
     fn log2_1p<S: Simd>(simd: S, x: Self::Vector<S>) -> Self::Vector<S> {
         let one = Self::splat(simd, 1.0);
-        let mut factor = Self::add(simd, x, one);
-        let mut power = factor;
-        let lanes = Self::lanes_mut::<S>(&mut power).iter_mut();
-        for (power, factor) in lanes.zip(Self::lanes_mut::<S>(&mut factor)) {
-            [*power, *factor] = factor.split();
+        let mut mantissa = Self::add(simd, x, one);
+        let mut exponent = mantissa;
+        let lanes = Self::lanes_mut::<S>(&mut exponent).iter_mut();
+        for (exponent, mantissa) in lanes.zip(Self::lanes_mut::<S>(&mut mantissa)) {
+            [*exponent, *mantissa] = mantissa.split_exponent();
         }
         // Where the exponent is zero, x itself is used for m − 1, since a small x has digits that
         // adding one has lost.
-        let excess = Self::where_above(
+        let mantissa_minus_one = Self::where_above(
             simd,
-            power,
+            exponent,
             Self::splat(simd, 0.5),
-            [Self::sub(simd, factor, one), x],
+            [Self::sub(simd, mantissa, one), x],
         );
-        let ratio = Self::div(simd, excess, Self::add(simd, factor, one));
+        let ratio = Self::div(simd, mantissa_minus_one, Self::add(simd, mantissa, one));
         let square = Self::mul(simd, ratio, ratio);
-        let mut sum = Self::splat(simd, 2.0 * LOG2_E / f64::from(2 * Self::LOG_TERMS - 1));
-        for term in (0..Self::LOG_TERMS - 1).rev() {
+        let mut sum = Self::splat(
+            simd,
+            2.0 * LOG2_E / f64::from(2 * Self::LOG_SERIES_TERMS - 1),
+        );
+        for term in (0..Self::LOG_SERIES_TERMS - 1).rev() {
             let coefficient = Self::splat(simd, 2.0 * LOG2_E / f64::from(2 * term + 1));
             sum = Self::mul_add(simd, sum, square, coefficient);
         }
-        Self::mul_add(simd, sum, ratio, power)
+        Self::mul_add(simd, sum, ratio, exponent)
     }
 }
 
@@ -227,19 +234,19 @@ macro_rules! comparisons {
 impl Precision for f32 {
     type Vector<S: Simd> = S::f32s;
 
-    const MOST_EXPONENT: i32 = 127;
+    const MAX_EXPONENT: i32 = 127;
     const FRACTION_BITS: i32 = 23;
     /// These coefficients are a least-squares fit. Their relative error stays below 7e-6 and
     /// averages to zero, so it does not add up over a long series.
     #[allow(clippy::approx_constant)]
-    const EXP2: &'static [f64] = &[
+    const EXP2_COEFFICIENTS: &'static [f64] = &[
         0.00955500919,
         0.0558702722,
         0.240246549,
         0.693128049,
         0.999999464,
     ];
-    const LOG_TERMS: i32 = 4;
+    const LOG_SERIES_TERMS: i32 = 4;
 
     #[inline(always)]
     fn narrow(value: f64) -> Self {
@@ -257,12 +264,12 @@ impl Precision for f32 {
     }
 
     #[inline(always)]
-    fn shifted_to_exponent(self) -> Self {
+    fn low_bits_to_power_of_two(self) -> Self {
         Self::from_bits(self.to_bits() << Self::FRACTION_BITS)
     }
 
     #[inline(always)]
-    fn split(self) -> [Self; 2] {
+    fn split_exponent(self) -> [Self; 2] {
         let lowest = std::f32::consts::FRAC_1_SQRT_2.to_bits();
         let above = self.to_bits().wrapping_sub(lowest);
         [
@@ -293,10 +300,10 @@ impl Precision for f32 {
 impl Precision for f64 {
     type Vector<S: Simd> = S::f64s;
 
-    const MOST_EXPONENT: i32 = 1023;
+    const MAX_EXPONENT: i32 = 1023;
     const FRACTION_BITS: i32 = 52;
-    const EXP2: &'static [f64] = &vector::EXP2;
-    const LOG_TERMS: i32 = 9;
+    const EXP2_COEFFICIENTS: &'static [f64] = &vector::EXP2_COEFFICIENTS;
+    const LOG_SERIES_TERMS: i32 = 9;
 
     #[inline(always)]
     fn narrow(value: f64) -> Self {
@@ -314,13 +321,13 @@ impl Precision for f64 {
     }
 
     #[inline(always)]
-    fn shifted_to_exponent(self) -> Self {
+    fn low_bits_to_power_of_two(self) -> Self {
         Self::from_bits(self.to_bits() << Self::FRACTION_BITS)
     }
 
     #[inline(always)]
-    fn split(self) -> [Self; 2] {
-        vector::split(self)
+    fn split_exponent(self) -> [Self; 2] {
+        vector::split_exponent(self)
     }
 
     comparisons!(
@@ -343,9 +350,9 @@ impl Precision for f64 {
 }
 
 /// A task that returns the size in bytes of a vector of the instruction set on which it is run.
-struct VectorBytes;
+struct VectorSizeTask;
 
-impl WithSimd for VectorBytes {
+impl WithSimd for VectorSizeTask {
     type Output = usize;
 
     fn with_simd<S: Simd>(self, _: S) -> usize {
@@ -356,29 +363,29 @@ impl WithSimd for VectorBytes {
 /// Returns the number of lanes in a vector of precision `P`, for the instruction set chosen on this
 /// machine.
 pub fn width<P: Precision>() -> usize {
-    vector::dispatch(VectorBytes) / size_of::<P>()
+    vector::dispatch(VectorSizeTask) / size_of::<P>()
 }
 
 /// One number of precision `P` for each lane of the widest SIMD vector, aligned to a cache line.
 /// Tables of these can be built once and read by any instruction set.
 #[derive(Clone, Copy)]
 #[repr(align(64))]
-pub struct Line<P> {
-    bytes: [u8; LINE],
+pub struct LaneValues<P> {
+    bytes: [u8; CACHE_LINE_BYTES],
     precision: PhantomData<P>,
 }
 
-impl<P: Precision> Line<P> {
+impl<P: Precision> LaneValues<P> {
     /// Puts `value_of` each of `items` in successive lanes. Any further lanes repeat the last
     /// value.
-    pub fn of<T>(items: &[T], of: impl Fn(&T) -> f64) -> Self {
-        let mut bytes = [0; LINE];
+    pub fn from_items<T>(items: &[T], from_items: impl Fn(&T) -> f64) -> Self {
+        let mut bytes = [0; CACHE_LINE_BYTES];
         let mut value = P::zeroed();
-        for (lane, own) in bytes.chunks_mut(size_of::<P>()).enumerate() {
+        for (lane, lane_bytes) in bytes.chunks_mut(size_of::<P>()).enumerate() {
             if let Some(item) = items.get(lane) {
-                value = P::narrow(of(item));
+                value = P::narrow(from_items(item));
             }
-            own.copy_from_slice(bytemuck::bytes_of(&value));
+            lane_bytes.copy_from_slice(bytemuck::bytes_of(&value));
         }
         Self {
             bytes,
@@ -395,21 +402,21 @@ impl<P: Precision> Line<P> {
 
 /// A buffer of numbers that starts on a cache line, so that no SIMD vector in it straddles two
 /// lines.
-pub struct Aligned<P> {
+pub struct AlignedBuffer<P> {
     values: Vec<P>,
     /// The index in `values` of the first aligned element.
-    skipped: usize,
+    start: usize,
     len: usize,
 }
 
-impl<P: Precision> Aligned<P> {
+impl<P: Precision> AlignedBuffer<P> {
     /// Allocates a buffer of zeros that holds `vector_count` vectors of the instruction set `S`.
-    pub fn zeros<S: Simd>(vectors: usize) -> Self {
-        let len = vectors * P::width::<S>();
-        let spare = LINE / size_of::<P>();
-        let values = vec![P::zeroed(); len + spare];
+    pub fn zeros<S: Simd>(vector_count: usize) -> Self {
+        let len = vector_count * P::width::<S>();
+        let padding = CACHE_LINE_BYTES / size_of::<P>();
+        let values = vec![P::zeroed(); len + padding];
         Self {
-            skipped: values.as_ptr().align_offset(LINE).min(spare),
+            start: values.as_ptr().align_offset(CACHE_LINE_BYTES).min(padding),
             values,
             len,
         }
@@ -418,7 +425,7 @@ impl<P: Precision> Aligned<P> {
     /// Returns the buffer as a slice of numbers.
     #[inline(always)]
     pub fn values(&mut self) -> &mut [P] {
-        &mut self.values[self.skipped..][..self.len]
+        &mut self.values[self.start..][..self.len]
     }
 
     /// Returns the buffer as a slice of vectors. `S` must be the instruction set for which it was
@@ -434,18 +441,18 @@ mod tests {
     use super::*;
     use tractable_core::stats;
 
-    fn relative_errors<P: Precision>() -> Vec<f64> {
+    fn exp2_relative_errors<P: Precision>() -> Vec<f64> {
         let simd = pulp::Scalar;
-        let rounder = P::splat(simd, P::rounder() + 7.0);
+        let rounding_constant = P::splat(simd, P::rounding_constant() + 7.0);
         let error = |i: i32| {
             let x = P::narrow((f64::from(i) + 0.5) / 1024.0);
-            let power = P::exp2(simd, P::splat(simd, x.widen()), rounder);
+            let power = P::exp2(simd, P::splat(simd, x.widen()), rounding_constant);
             P::lanes::<pulp::Scalar>(&power)[0].widen() / (x.widen() + 7.0).exp2() - 1.0
         };
         (-20_480..20_480).map(error).collect()
     }
 
-    fn worst_logarithm<P: Precision>() -> f64 {
+    fn max_log2_relative_error<P: Precision>() -> f64 {
         let simd = pulp::Scalar;
         let error = |i: i32| {
             let x = P::narrow((f64::from(i) / 333.0).exp2()).widen();
@@ -457,12 +464,14 @@ mod tests {
 
     #[test]
     fn logarithms_are_accurate() {
-        assert!(worst_logarithm::<f32>() < 5e-7 && worst_logarithm::<f64>() < 2e-15);
+        assert!(
+            max_log2_relative_error::<f32>() < 5e-7 && max_log2_relative_error::<f64>() < 2e-15
+        );
     }
 
     #[test]
     fn powers_of_two_are_accurate_and_unbiased() {
-        let single = relative_errors::<f32>();
+        let single = exp2_relative_errors::<f32>();
         assert!(single.iter().all(|error| error.abs() < 7e-6));
         assert!(
             stats::mean(&single).abs() < 5e-9,
@@ -470,7 +479,7 @@ mod tests {
             stats::mean(&single)
         );
         assert!(
-            relative_errors::<f64>()
+            exp2_relative_errors::<f64>()
                 .iter()
                 .all(|error| error.abs() < 3e-14)
         );

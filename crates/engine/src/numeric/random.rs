@@ -13,7 +13,7 @@ pub type Rng = rand_xoshiro::Xoshiro256PlusPlus;
 /// What a random stream is used for. Each purpose's number is hashed into the seed of its streams,
 /// so changing a number changes the results for every seed.
 #[derive(Clone, Copy)]
-pub enum Purpose {
+pub enum StreamPurpose {
     /// The starting points of chains and of searches for a maximum.
     Start = 1,
     /// The steps of a Markov chain.
@@ -46,23 +46,23 @@ pub enum Purpose {
 
 /// The smallest gamma shape that is treated as positive. Draws with a smaller shape would all
 /// underflow to zero.
-const LEAST_SHAPE: f64 = 1e-300;
+const MIN_SHAPE: f64 = 1e-300;
 /// The mean above which a Poisson count is drawn from its normal approximation, which is then exact
 /// to the precision of a double.
-const NORMAL_COUNTS_FROM: f64 = 1e15;
+const MAX_EXACT_POISSON_MEAN: f64 = 1e15;
 
 /// Returns the stream for one unit of work. `position` is a list of indices that distinguishes it
 /// from other units with the same `purpose`.
-pub fn stream(seed: u64, purpose: Purpose, position: &[usize]) -> Rng {
-    let stir = |state: u64, word: u64| {
+pub fn stream(seed: u64, purpose: StreamPurpose, position: &[usize]) -> Rng {
+    let mix = |state: u64, word: u64| {
         let mixed = u128::from(state ^ word ^ 0x9e37_79b9_7f4a_7c15) * 0xd134_2543_de82_ef95;
         Rng::seed_from_u64((mixed >> 64) as u64 ^ mixed as u64).random::<u64>()
     };
-    let start = stir(stir(0, seed), purpose as u64);
+    let start = mix(mix(0, seed), purpose as u64);
     Rng::seed_from_u64(
         position
             .iter()
-            .fold(start, |state, &word| stir(state, word as u64)),
+            .fold(start, |state, &word| mix(state, word as u64)),
     )
 }
 
@@ -89,10 +89,10 @@ pub fn normals(rng: &mut Rng, count: usize) -> Vec<f64> {
 
 /// Draws from the gamma distribution with this `shape` and rate one. A shape of zero gives zero.
 pub fn gamma(rng: &mut Rng, shape: f64) -> f64 {
-    if shape < LEAST_SHAPE {
+    if shape < MIN_SHAPE {
         return 0.0;
     }
-    Gamma::new(shape, 1.0).map_or(f64::NAN, |law| law.sample(rng))
+    Gamma::new(shape, 1.0).map_or(f64::NAN, |distribution| distribution.sample(rng))
 }
 
 /// Draws from Beta(a, b), or returns one if b is zero. It works with the logarithms of two gamma
@@ -101,20 +101,20 @@ pub fn beta(rng: &mut Rng, a: f64, b: f64) -> f64 {
     if b <= 0.0 {
         return 1.0;
     }
-    let mut log_gamma =
-        |shape: f64| gamma(rng, shape + 1.0).ln() + uniform(rng).ln() / shape.max(LEAST_SHAPE);
-    let first = log_gamma(a);
-    1.0 / (1.0 + (log_gamma(b) - first).exp())
+    let mut draw_log_gamma =
+        |shape: f64| gamma(rng, shape + 1.0).ln() + uniform(rng).ln() / shape.max(MIN_SHAPE);
+    let log_gamma_a = draw_log_gamma(a);
+    1.0 / (1.0 + (draw_log_gamma(b) - log_gamma_a).exp())
 }
 
 /// Draws a Poisson count with any `mean` from zero up.
 pub fn poisson(rng: &mut Rng, mean: f64) -> f64 {
     if mean <= 0.0 {
         0.0
-    } else if mean > NORMAL_COUNTS_FROM {
+    } else if mean > MAX_EXACT_POISSON_MEAN {
         (mean + mean.sqrt() * normal(rng)).round()
     } else {
-        Poisson::new(mean).map_or(f64::NAN, |law| law.sample(rng))
+        Poisson::new(mean).map_or(f64::NAN, |distribution| distribution.sample(rng))
     }
 }
 
@@ -136,10 +136,10 @@ pub fn student(rng: &mut Rng, df: f64) -> f64 {
 
 /// Draws an index with probability proportional to its entry in `weights`.
 pub fn categorical(rng: &mut Rng, weights: &[f64]) -> usize {
-    let mut rest = uniform(rng) * weights.iter().sum::<f64>();
+    let mut remainder = uniform(rng) * weights.iter().sum::<f64>();
     for (index, weight) in weights.iter().enumerate() {
-        rest -= weight;
-        if rest < 0.0 {
+        remainder -= weight;
+        if remainder < 0.0 {
             return index;
         }
     }
@@ -153,13 +153,15 @@ pub fn categorical(rng: &mut Rng, weights: &[f64]) -> usize {
 /// Draws a generalised inverse Gaussian variable v by rejection from the gamma distribution for
 /// which ln v has the same mode, ln `mode`. With x = mode / v, the acceptance probability is (x
 /// e^(1−x))^`inverse_coefficient`, where that coefficient is chi / (2 mode).
-fn near_gamma(rng: &mut Rng, order: f64, pull: f64, mode: f64) -> f64 {
-    let shape = order + pull;
+fn gig_by_gamma_rejection(rng: &mut Rng, order: f64, inverse_coefficient: f64, mode: f64) -> f64 {
+    let shape = order + inverse_coefficient;
     loop {
         let x = shape / gamma(rng, shape);
         let u = uniform(rng);
         // The first test is a squeeze: it implies the second, and needs no logarithm.
-        if pull * (x - 1.0).powi(2) <= x * (1.0 - u) || u.ln() <= pull * (x.ln() + 1.0 - x) {
+        if inverse_coefficient * (x - 1.0).powi(2) <= x * (1.0 - u)
+            || u.ln() <= inverse_coefficient * (x.ln() + 1.0 - x)
+        {
             return mode / x;
         }
     }
@@ -181,33 +183,37 @@ pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f6
     } else {
         chi / (root - order)
     };
-    let low = chi / mode / 2.0;
-    if order >= 1.0 && (low + order).is_finite() {
-        return near_gamma(rng, order, low, mode);
+    let inverse_coefficient = chi / mode / 2.0;
+    if order >= 1.0 && (inverse_coefficient + order).is_finite() {
+        return gig_by_gamma_rejection(rng, order, inverse_coefficient, mode);
     }
-    let high = psi * mode / 2.0;
+    let linear_coefficient = psi * mode / 2.0;
     // These give the log density of x = ln(v / mode), relative to its peak, and its derivative.
     // Their argument `v` is exp(x).
-    let log_density = |x: f64, v: f64| order * x - low * (1.0 / v - 1.0) - high * (v - 1.0);
-    let slope = |v: f64| order + low / v - high * v;
+    let log_density = |x: f64, v: f64| {
+        order * x - inverse_coefficient * (1.0 / v - 1.0) - linear_coefficient * (v - 1.0)
+    };
+    let slope = |v: f64| order + inverse_coefficient / v - linear_coefficient * v;
     let width = (2.0 / root).sqrt().min(3.0);
-    let rise = width.exp();
-    let tails =
-        [(-width, 1.0 / rise), (width, rise)].map(|(x, v)| (x, log_density(x, v), slope(v)));
-    let [left, right] = tails.map(|(_, height, slope)| height.exp() / slope.abs());
-    if !(left + right).is_finite() {
+    let exp_width = width.exp();
+    let tails = [(-width, 1.0 / exp_width), (width, exp_width)]
+        .map(|(x, v)| (x, log_density(x, v), slope(v)));
+    let [left_mass, right_mass] =
+        tails.map(|(_, edge_log_density, slope)| edge_log_density.exp() / slope.abs());
+    if !(left_mass + right_mass).is_finite() {
         return f64::NAN;
     }
     loop {
-        let (x, bound) = match tails.get(categorical(rng, &[left, right, 2.0 * width])) {
-            Some(&(edge, height, slope)) => {
-                let drop = uniform(rng).ln();
-                (edge + drop / slope, height + drop)
-            }
-            None => (width * (2.0 * uniform(rng) - 1.0), 0.0),
-        };
+        let (x, log_envelope) =
+            match tails.get(categorical(rng, &[left_mass, right_mass, 2.0 * width])) {
+                Some(&(edge, edge_log_density, slope)) => {
+                    let log_uniform = uniform(rng).ln();
+                    (edge + log_uniform / slope, edge_log_density + log_uniform)
+                }
+                None => (width * (2.0 * uniform(rng) - 1.0), 0.0),
+            };
         let v = x.exp();
-        if uniform(rng).ln() <= log_density(x, v) - bound {
+        if uniform(rng).ln() <= log_density(x, v) - log_envelope {
             return mode * v;
         }
     }
@@ -229,11 +235,11 @@ mod tests {
             (0.2, 1e-9, 1.0),
         ] {
             let moment = |power: f64| -> f64 {
-                let at = |x: f64| {
+                let integrand = |x: f64| {
                     ((order + power) * (x - 2.0) - (chi * (-x).exp() + psi * x.exp()) / 2.0).exp()
                 };
                 (-30_000..8_000)
-                    .map(|i| at(f64::from(i) * 1e-3))
+                    .map(|i| integrand(f64::from(i) * 1e-3))
                     .sum::<f64>()
                     * (2.0 * power).exp()
             };

@@ -10,7 +10,7 @@ pub const LN_2PI: f64 = 1.837_877_066_409_345_6;
 
 /// An iteration limit that is larger than any continued fraction or quadrature in this file needs.
 /// It only guarantees that the loops end.
-const MOST_TERMS: i32 = 100_000;
+const MAX_TERMS: i32 = 100_000;
 
 /// Returns ln Γ(x).
 pub fn ln_gamma(x: f64) -> f64 {
@@ -18,7 +18,7 @@ pub fn ln_gamma(x: f64) -> f64 {
 }
 
 /// The smallest argument at which `stirling_series` is accurate to 2e-14.
-pub const STIRLING_FROM: f64 = 10.0;
+pub const MIN_STIRLING_ARGUMENT: f64 = 10.0;
 
 /// Returns the first five terms of the asymptotic series for `stirling_error`. It has no branches,
 /// so that it vectorises.
@@ -40,7 +40,7 @@ pub fn stirling_series(x: f64) -> f64 {
 
 /// Returns the error of Stirling's approximation: ln Γ(x) minus (x − 1/2) ln x − x + ln(2π) / 2.
 pub fn stirling_error(x: f64) -> f64 {
-    if x >= STIRLING_FROM {
+    if x >= MIN_STIRLING_ARGUMENT {
         stirling_series(x)
     } else {
         ln_gamma(x) - (x - 0.5) * x.ln() + x - LN_2PI / 2.0
@@ -52,16 +52,18 @@ pub fn stirling_error(x: f64) -> f64 {
 /// branch.
 #[inline(always)]
 pub fn ln_gamma_ratio(x: f64, step: f64) -> f64 {
-    let mut above = 1.0;
-    let mut below = 1.0;
-    for i in 0..STIRLING_FROM as u32 {
-        above *= x + step + f64::from(i);
-        below *= x + f64::from(i);
+    let mut upper_product = 1.0;
+    let mut lower_product = 1.0;
+    for i in 0..MIN_STIRLING_ARGUMENT as u32 {
+        upper_product *= x + step + f64::from(i);
+        lower_product *= x + f64::from(i);
     }
-    let low = x + STIRLING_FROM;
-    let high = x + step + STIRLING_FROM;
-    let shifted = (low - 0.5) * vector::ln_1p(step / low) + step * (vector::ln(high) - 1.0);
-    shifted + stirling_series(high) - stirling_series(low) + vector::ln(below) - vector::ln(above)
+    let low = x + MIN_STIRLING_ARGUMENT;
+    let high = x + step + MIN_STIRLING_ARGUMENT;
+    let stirling_difference =
+        (low - 0.5) * vector::ln_1p(step / low) + step * (vector::ln(high) - 1.0);
+    stirling_difference + stirling_series(high) - stirling_series(low) + vector::ln(lower_product)
+        - vector::ln(upper_product)
 }
 
 /// Returns ln B(a, b), the logarithm of the beta function. It stays accurate when one argument is
@@ -95,7 +97,7 @@ pub fn gamma_cdf(shape: f64, x: f64) -> f64 {
 }
 
 /// Returns a value above which Gamma(shape, 1) has probability less than exp(−720).
-pub fn gamma_reach(shape: f64) -> f64 {
+pub fn gamma_upper_bound(shape: f64) -> f64 {
     shape + (1_460.0 * shape).sqrt() + 760.0
 }
 
@@ -112,22 +114,22 @@ pub fn beta_cdf_at_odds(a: f64, b: f64, odds: f64) -> f64 {
     let x = odds / (1.0 + odds);
     // This evaluates the continued fraction of DLMF 8.17.22 by its three-term recurrence.
     // Everything is divided by the latest denominator, so `fraction` is the latest convergent.
-    let mut earlier_numerator = 0.0;
-    let mut earlier_denominator = 1.0;
+    let mut previous_numerator = 0.0;
+    let mut previous_denominator = 1.0;
     let mut fraction = 1.0;
-    for m in (0..MOST_TERMS).map(f64::from) {
+    for m in (0..MAX_TERMS).map(f64::from) {
         let base = a + 2.0 * m;
         let odd = -(a + m) * (a + b + m) * x / (base * (base + 1.0));
         let even = (m + 1.0) * (b - m - 1.0) * x / ((base + 1.0) * (base + 2.0));
-        let numerator = fraction + odd * earlier_numerator;
-        let denominator = 1.0 + odd * earlier_denominator;
+        let numerator = fraction + odd * previous_numerator;
+        let denominator = 1.0 + odd * previous_denominator;
         let inverse = 1.0 / (denominator + even);
         let next = (numerator + even * fraction) * inverse;
-        let settled = (next - fraction).abs() <= 1e-15 * next.abs();
-        earlier_numerator = numerator * inverse;
-        earlier_denominator = denominator * inverse;
+        let has_converged = (next - fraction).abs() <= 1e-15 * next.abs();
+        previous_numerator = numerator * inverse;
+        previous_denominator = denominator * inverse;
         fraction = next;
-        if settled || next.is_nan() {
+        if has_converged || next.is_nan() {
             break;
         }
     }
@@ -146,7 +148,7 @@ pub fn student_cdf(df: f64, x: f64) -> f64 {
 
 /// Returns the log density at zero of Student's t with scale one, or that of the standard normal if
 /// `df` is infinite.
-pub fn student_log_peak(df: f64) -> f64 {
+pub fn student_log_density_at_zero(df: f64) -> f64 {
     if df.is_infinite() {
         -LN_2PI / 2.0
     } else {
@@ -157,7 +159,7 @@ pub fn student_log_peak(df: f64) -> f64 {
 /// Returns the log density at `x` of Student's t with scale one, or that of the standard normal if
 /// `df` is infinite.
 pub fn student_log_density(df: f64, x: f64) -> f64 {
-    student_log_peak(df)
+    student_log_density_at_zero(df)
         - if df.is_infinite() {
             x * x / 2.0
         } else {
@@ -178,32 +180,32 @@ pub fn ln_tricomi(a: f64, c: f64, z: f64) -> f64 {
     let power = c - a - 1.0;
     let linear = a + power - z;
     let root = (linear * linear + 4.0 * z * a).sqrt();
-    let peak = if linear > 0.0 {
+    let mode = if linear > 0.0 {
         (linear + root) / (2.0 * z)
     } else {
         2.0 * a / (root - linear)
     };
-    let curvature = z * peak - power * peak / (1.0 + peak).powi(2);
+    let curvature = z * mode - power * mode / (1.0 + mode).powi(2);
     // The step is at most half a standard deviation of the integrand's peak, and short enough for
     // its poles, which lie π off the real axis. Both limits give full precision.
     let step = (0.5 / curvature.sqrt()).min(0.18);
-    let relative = |s: f64| {
-        let rise = peak * s.exp_m1();
-        (a * s - z * rise + power * (rise / (1.0 + peak)).ln_1p()).exp()
+    let relative_integrand = |s: f64| {
+        let t_minus_mode = mode * s.exp_m1();
+        (a * s - z * t_minus_mode + power * (t_minus_mode / (1.0 + mode)).ln_1p()).exp()
     };
     let mut total = 0.0;
     for (direction, first) in [(1.0, 0), (-1.0, 1)] {
-        for node in first..MOST_TERMS {
+        for node in first..MAX_TERMS {
             let u = direction * f64::from(node) * step;
-            let stretch = (-u - 4.0 - peak.ln_1p()).exp();
-            let term = relative(u - stretch) * (1.0 + stretch);
+            let tail_shift = (-u - 4.0 - mode.ln_1p()).exp();
+            let term = relative_integrand(u - tail_shift) * (1.0 + tail_shift);
             total += term;
             if term < 1e-18 * total {
                 break;
             }
         }
     }
-    a * peak.ln() - z * peak + power * peak.ln_1p() + (total * step).ln() - ln_gamma(a)
+    a * mode.ln() - z * mode + power * mode.ln_1p() + (total * step).ln() - ln_gamma(a)
 }
 
 /// Returns the integral of `function` from `low` to `high` by the tanh-sinh rule. The range must be
@@ -212,7 +214,7 @@ pub fn integrate(function: impl Fn(f64) -> f64, low: f64, high: f64) -> f64 {
     // With this step and this number of nodes on each side, the nodes reach the ends of the range
     // to within rounding.
     const STEP: f64 = 1.0 / 20.0;
-    const NODES: i32 = 80;
+    const NODES_PER_SIDE: i32 = 80;
     let width = high - low;
     let term = |i: i32| {
         let u = f64::from(i) * STEP;
@@ -228,7 +230,7 @@ pub fn integrate(function: impl Fn(f64) -> f64, low: f64, high: f64) -> f64 {
             0.0
         }
     };
-    (-NODES..=NODES).map(term).sum::<f64>() * STEP * width
+    (-NODES_PER_SIDE..=NODES_PER_SIDE).map(term).sum::<f64>() * STEP * width
 }
 
 #[cfg(test)]

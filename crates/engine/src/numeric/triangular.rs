@@ -9,12 +9,12 @@ use tractable_core::error::{Evaluated, Unevaluable};
 use tractable_core::stats::{add_scaled, dot};
 
 /// The number of doubles in the widest SIMD vector.
-const LANES: usize = 8;
+const VECTOR_WIDTH: usize = 8;
 /// The fraction of its diagonal entry by which a pivot may be negative and still be put down to
 /// rounding.
-const PIVOT_ROUNDING: f64 = 1e-10;
+const PIVOT_TOLERANCE: f64 = 1e-10;
 /// The largest squared correlation with a direction without variance that is put down to rounding.
-const CORRELATION_ROUNDING: f64 = 1e-12;
+const SQUARED_CORRELATION_TOLERANCE: f64 = 1e-12;
 
 /// Returns the lower Cholesky factor of a positive semidefinite matrix, of which only the lower
 /// triangle is read. Any other matrix gives an error, so that no partial factor can be used by
@@ -26,16 +26,22 @@ pub fn cholesky(mut matrix: Vec<f64>, size: usize) -> Evaluated<Vec<f64>> {
         let row = &mut below[..size];
         let diagonal = row[i];
         for j in 0..i {
-            let other = &above[j * size..][..=j];
-            let rest = row[j] - dot(&row[..j], &other[..j]);
-            if other[j] == 0.0 && rest * rest > CORRELATION_ROUNDING * diagonal * dot(other, other)
+            let earlier_row = &above[j * size..][..=j];
+            let remainder = row[j] - dot(&row[..j], &earlier_row[..j]);
+            if earlier_row[j] == 0.0
+                && remainder * remainder
+                    > SQUARED_CORRELATION_TOLERANCE * diagonal * dot(earlier_row, earlier_row)
             {
                 return Err(INDEFINITE);
             }
-            row[j] = if other[j] > 0.0 { rest / other[j] } else { 0.0 };
+            row[j] = if earlier_row[j] > 0.0 {
+                remainder / earlier_row[j]
+            } else {
+                0.0
+            };
         }
         let pivot = diagonal - dot(&row[..i], &row[..i]);
-        if pivot.is_nan() || pivot < -PIVOT_ROUNDING * diagonal.abs() {
+        if pivot.is_nan() || pivot < -PIVOT_TOLERANCE * diagonal.abs() {
             return Err(INDEFINITE);
         }
         row[i] = pivot.max(0.0).sqrt();
@@ -109,7 +115,7 @@ pub fn upper_transposed_solve(upper: &[f64], x: &mut [f64]) {
 /// Replaces the upper-triangular U by the factor of U'U + x x', using Givens rotations. `x` is
 /// overwritten.
 #[inline(always)]
-pub fn absorb(upper: &mut [f64], x: &mut [f64]) {
+pub fn givens_update(upper: &mut [f64], x: &mut [f64]) {
     let size = x.len();
     for i in 0..size {
         if x[i] == 0.0 {
@@ -129,54 +135,66 @@ pub fn absorb(upper: &mut [f64], x: &mut [f64]) {
 
 /// Allocates the workspace that `householder_update` needs: the rows of a matrix and one more, each
 /// padded to whole vectors.
-pub fn room(size: usize) -> Vec<[f64; LANES]> {
-    vec![[0.0; LANES]; (size + 1) * size.div_ceil(LANES)]
+pub fn householder_workspace(size: usize) -> Vec<[f64; VECTOR_WIDTH]> {
+    vec![[0.0; VECTOR_WIDTH]; (size + 1) * size.div_ceil(VECTOR_WIDTH)]
 }
 
 /// Replaces the upper-triangular U by the factor of U'U + V'V, where V is the upper-triangular
 /// `other`. It uses one Householder reflection for each column. The diagonal of U must not be
 /// negative, and stays so.
 #[inline(always)]
-pub fn absorb_upper(upper: &mut [f64], other: &[f64], size: usize, room: &mut [[f64; LANES]]) {
-    let blocks = size.div_ceil(LANES);
-    let (column, rows) = room.split_at_mut(blocks);
+pub fn householder_update(
+    upper: &mut [f64],
+    other: &[f64],
+    size: usize,
+    workspace: &mut [[f64; VECTOR_WIDTH]],
+) {
+    let blocks = size.div_ceil(VECTOR_WIDTH);
+    let (column, rows) = workspace.split_at_mut(blocks);
     for (i, pivot_row) in upper.chunks_exact_mut(size).enumerate() {
         rows[i * blocks..].as_flattened_mut()[..size].copy_from_slice(&other[i * size..][..size]);
         let column = &mut column.as_flattened_mut()[..=i];
         for (entry, row) in column.iter_mut().zip(rows.chunks_exact_mut(blocks)) {
-            *entry = std::mem::take(&mut row[i / LANES][i % LANES]);
+            *entry = std::mem::take(&mut row[i / VECTOR_WIDTH][i % VECTOR_WIDTH]);
         }
-        let square = dot(column, column);
-        if square == 0.0 {
+        let squared_norm = dot(column, column);
+        if squared_norm == 0.0 {
             continue;
         }
-        let length = (pivot_row[i] * pivot_row[i] + square).sqrt();
-        let head = std::mem::take(&mut pivot_row[i]) + length;
-        let factor = 1.0 / (length * head);
-        for (block, own) in pivot_row.chunks_mut(LANES).enumerate().skip(i / LANES) {
-            let mut sum: [f64; LANES] =
-                std::array::from_fn(|lane| own.get(lane).map_or(0.0, |entry| head * entry));
+        let new_pivot = (pivot_row[i] * pivot_row[i] + squared_norm).sqrt();
+        let reflector_head = std::mem::take(&mut pivot_row[i]) + new_pivot;
+        let factor = 1.0 / (new_pivot * reflector_head);
+        for (block, pivot_block) in pivot_row
+            .chunks_mut(VECTOR_WIDTH)
+            .enumerate()
+            .skip(i / VECTOR_WIDTH)
+        {
+            let mut sum: [f64; VECTOR_WIDTH] = std::array::from_fn(|lane| {
+                pivot_block
+                    .get(lane)
+                    .map_or(0.0, |entry| reflector_head * entry)
+            });
             for (entry, row) in column.iter().zip(rows.chunks_exact(blocks)) {
                 add_scaled(&mut sum, *entry, &row[block]);
             }
             let sum = sum.map(|sum| sum * factor);
-            for (entry, sum) in own.iter_mut().zip(sum) {
-                *entry = head * sum - *entry;
+            for (entry, sum) in pivot_block.iter_mut().zip(sum) {
+                *entry = reflector_head * sum - *entry;
             }
             for (entry, row) in column.iter().zip(rows.chunks_exact_mut(blocks)) {
                 row[block] = std::array::from_fn(|lane| row[block][lane] - entry * sum[lane]);
             }
         }
-        pivot_row[i] = length;
+        pivot_row[i] = new_pivot;
     }
 }
 
 /// Returns the upper-triangular U with U'U = A'A, where `rows` is the row-major matrix A with
 /// `size` columns. U is the R factor of the QR factorisation of A.
-pub fn upper_root(rows: &[f64], size: usize) -> Vec<f64> {
+pub fn upper_factor(rows: &[f64], size: usize) -> Vec<f64> {
     let mut upper = vec![0.0; size * size];
     for row in rows.to_vec().chunks_mut(size) {
-        absorb(&mut upper, row);
+        givens_update(&mut upper, row);
     }
     upper
 }
@@ -184,7 +202,7 @@ pub fn upper_root(rows: &[f64], size: usize) -> Vec<f64> {
 /// Returns the transpose of a square matrix.
 pub fn transposed(matrix: &[f64], size: usize) -> Vec<f64> {
     (0..size * size)
-        .map(|at| matrix[at % size * size + at / size])
+        .map(|index| matrix[index % size * size + index / size])
         .collect()
 }
 
@@ -192,8 +210,8 @@ pub fn transposed(matrix: &[f64], size: usize) -> Vec<f64> {
 pub fn gram(upper: &[f64], size: usize) -> Vec<f64> {
     let mut product = vec![0.0; size * size];
     for row in upper.chunks(size) {
-        for (to, &factor) in product.chunks_mut(size).zip(row) {
-            add_scaled(to, factor, row);
+        for (product_row, &factor) in product.chunks_mut(size).zip(row) {
+            add_scaled(product_row, factor, row);
         }
     }
     product
@@ -203,9 +221,9 @@ pub fn gram(upper: &[f64], size: usize) -> Vec<f64> {
 pub fn diagonal(entries: &[f64]) -> Vec<f64> {
     let size = entries.len();
     (0..size * size)
-        .map(|at| {
-            if at % (size + 1) == 0 {
-                entries[at / size]
+        .map(|index| {
+            if index % (size + 1) == 0 {
+                entries[index / size]
             } else {
                 0.0
             }
@@ -219,10 +237,10 @@ pub fn identity(size: usize) -> Vec<f64> {
 }
 
 /// Returns the symmetric matrix whose lower triangle is listed row by row in `triangle`.
-pub fn unpacked(triangle: &[f64], size: usize) -> Vec<f64> {
+pub fn unpack_symmetric(triangle: &[f64], size: usize) -> Vec<f64> {
     let entry = |i: usize, j: usize| triangle[i * (i + 1) / 2 + j];
     (0..size * size)
-        .map(|at| (at / size, at % size))
+        .map(|index| (index / size, index % size))
         .map(|(i, j)| entry(i.max(j), i.min(j)))
         .collect()
 }
@@ -257,21 +275,26 @@ mod tests {
     use tractable_core::testing::assert_close;
 
     #[test]
-    fn reflections_and_rotations_give_the_same_root() {
+    fn householder_and_givens_updates_give_the_same_factor() {
         let mut rng = random::seeded(1);
         for size in [1, 3, 8, 19] {
-            let mut root = |rows: usize, scale: f64| {
-                upper_root(
+            let mut random_factor = |rows: usize, scale: f64| {
+                upper_factor(
                     &(0..rows * size)
                         .map(|_| scale * random::normal(&mut rng))
                         .collect::<Vec<_>>(),
                     size,
                 )
             };
-            let mut reflected = root(size + 2, 1e3);
-            let other = root(size.div_ceil(2), 30.0);
-            let rotated = upper_root(&[reflected.as_slice(), &other].concat(), size);
-            absorb_upper(&mut reflected, &other, size, &mut room(size));
+            let mut reflected = random_factor(size + 2, 1e3);
+            let other = random_factor(size.div_ceil(2), 30.0);
+            let rotated = upper_factor(&[reflected.as_slice(), &other].concat(), size);
+            householder_update(
+                &mut reflected,
+                &other,
+                size,
+                &mut householder_workspace(size),
+            );
             for (got, expected) in reflected.iter().zip(rotated) {
                 assert_close(*got, expected, 1e-9, "entry");
             }

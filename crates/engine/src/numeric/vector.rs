@@ -60,11 +60,11 @@ pub trait MultiplyAdd: Simd {
 impl<S: Simd> MultiplyAdd for S {}
 
 /// A closure, wrapped so that it can be passed to `dispatch`.
-struct Loop<F> {
+struct ClosureTask<F> {
     body: F,
 }
 
-impl<T, F: FnMut() -> T> WithSimd for Loop<F> {
+impl<T, F: FnMut() -> T> WithSimd for ClosureTask<F> {
     type Output = T;
 
     #[inline(always)]
@@ -79,13 +79,13 @@ impl<T, F: FnMut() -> T> WithSimd for Loop<F> {
 /// It is called as `FnMut` because the compiler's `FnOnce` adapter is not always inlined.
 #[inline(always)]
 pub fn vectorised<T>(body: impl FnMut() -> T) -> T {
-    dispatch(Loop { body })
+    dispatch(ClosureTask { body })
 }
 
 /// The coefficients of a Chebyshev approximation to 2^x for x from −1/2 to 1/2, highest power
 /// first. Its relative error is below 3e-14.
 #[allow(clippy::approx_constant)]
-pub const EXP2: [f64; 10] = [
+pub const EXP2_COEFFICIENTS: [f64; 10] = [
     1.0205905413765595e-07,
     1.325964524488711e-06,
     1.5252672924850737e-05,
@@ -100,24 +100,24 @@ pub const EXP2: [f64; 10] = [
 
 /// A constant whose addition rounds a double to a whole number n, and leaves the biased exponent of
 /// 2^n in the lowest bits of the sum.
-const ROUNDER: f64 = 1.5 * (1u64 << 52) as f64 + 1023.0;
+const ROUNDING_CONSTANT: f64 = 1.5 * (1u64 << 52) as f64 + 1023.0;
 
 /// Returns 2^x in each lane, for x from −1022 to 1023.
 #[inline(always)]
-pub fn exp2_lanes<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
-    let mut power = simd.add_f64s(x, simd.splat_f64s(ROUNDER));
-    let fraction = simd.sub_f64s(x, simd.sub_f64s(power, simd.splat_f64s(ROUNDER)));
+pub fn exp2_simd<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
+    let mut power = simd.add_f64s(x, simd.splat_f64s(ROUNDING_CONSTANT));
+    let fraction = simd.sub_f64s(x, simd.sub_f64s(power, simd.splat_f64s(ROUNDING_CONSTANT)));
     for bits in bytemuck::cast_slice_mut::<S::f64s, u64>(std::slice::from_mut(&mut power)) {
         *bits <<= 52;
     }
     // The odd and the even powers are summed side by side, which halves the latency.
     let square = simd.mul_f64s(fraction, fraction);
-    let mut odd = simd.splat_f64s(EXP2[0]);
-    let mut even = simd.splat_f64s(EXP2[1]);
-    let (pairs, _) = EXP2[2..].as_chunks::<2>();
-    for &[of_odd, of_even] in pairs {
-        odd = simd.multiply_add(odd, square, simd.splat_f64s(of_odd));
-        even = simd.multiply_add(even, square, simd.splat_f64s(of_even));
+    let mut odd = simd.splat_f64s(EXP2_COEFFICIENTS[0]);
+    let mut even = simd.splat_f64s(EXP2_COEFFICIENTS[1]);
+    let (pairs, _) = EXP2_COEFFICIENTS[2..].as_chunks::<2>();
+    for &[odd_coefficient, even_coefficient] in pairs {
+        odd = simd.multiply_add(odd, square, simd.splat_f64s(odd_coefficient));
+        even = simd.multiply_add(even, square, simd.splat_f64s(even_coefficient));
     }
     simd.mul_f64s(simd.multiply_add(odd, fraction, even), power)
 }
@@ -127,14 +127,15 @@ pub fn exp2_lanes<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
 #[inline(always)]
 pub fn exp(x: f64) -> f64 {
     let x = (x * LOG2_E).clamp(-1020.0, 1024.0);
-    let power = x + ROUNDER;
-    horner(&EXP2, x - (power - ROUNDER)) * f64::from_bits(power.to_bits() << 52)
+    let power = x + ROUNDING_CONSTANT;
+    horner(&EXP2_COEFFICIENTS, x - (power - ROUNDING_CONSTANT))
+        * f64::from_bits(power.to_bits() << 52)
 }
 
 /// Splits a positive normal number into `[k, m]`, where it equals 2^k m, k is whole, and m lies
 /// between √½ and √2.
 #[inline(always)]
-pub fn split(x: f64) -> [f64; 2] {
+pub fn split_exponent(x: f64) -> [f64; 2] {
     const TWO_52: f64 = (1u64 << 52) as f64;
     let lowest = std::f64::consts::FRAC_1_SQRT_2.to_bits();
     let shifted = x.to_bits().wrapping_add(1f64.to_bits() - lowest);
@@ -148,7 +149,7 @@ pub fn split(x: f64) -> [f64; 2] {
 #[inline(always)]
 pub fn ln(x: f64) -> f64 {
     /// The Taylor coefficients of 2 artanh(s) / s as a polynomial in s², highest power first.
-    const SERIES: [f64; 10] = [
+    const ARTANH_COEFFICIENTS: [f64; 10] = [
         2.0 / 19.0,
         2.0 / 17.0,
         2.0 / 15.0,
@@ -160,9 +161,9 @@ pub fn ln(x: f64) -> f64 {
         2.0 / 3.0,
         2.0,
     ];
-    let [exponent, mantissa] = split(x);
+    let [exponent, mantissa] = split_exponent(x);
     let ratio = (mantissa - 1.0) / (mantissa + 1.0);
-    exponent * LN_2 + ratio * horner(&SERIES, ratio * ratio) + x * 0.0
+    exponent * LN_2 + ratio * horner(&ARTANH_COEFFICIENTS, ratio * ratio) + x * 0.0
 }
 
 /// Returns ln(1 + x), computed without branches and accurate for small x.
@@ -186,16 +187,16 @@ pub fn horner(coefficients: &[f64], x: f64) -> f64 {
 /// Returns `values` as arrays of `N` numbers, which the compiler can keep in vectors. Any remainder
 /// is left out.
 #[inline(always)]
-pub fn groups<const N: usize>(values: &[f64]) -> &[[f64; N]] {
-    let (whole, _) = values.as_chunks();
-    whole
+pub fn chunks<const N: usize>(values: &[f64]) -> &[[f64; N]] {
+    let (arrays, _) = values.as_chunks();
+    arrays
 }
 
 /// Returns `values` as mutable arrays of `N` numbers. Any remainder is left out.
 #[inline(always)]
-pub fn groups_mut<const N: usize>(values: &mut [f64]) -> &mut [[f64; N]] {
-    let (whole, _) = values.as_chunks_mut();
-    whole
+pub fn chunks_mut<const N: usize>(values: &mut [f64]) -> &mut [[f64; N]] {
+    let (arrays, _) = values.as_chunks_mut();
+    arrays
 }
 
 /// Returns the sum of `values`. It keeps eight partial sums, which vectorises and loses less to
@@ -203,19 +204,19 @@ pub fn groups_mut<const N: usize>(values: &mut [f64]) -> &mut [[f64; N]] {
 #[inline(always)]
 pub fn sum(values: &[f64]) -> f64 {
     let (blocks, rest) = values.as_chunks::<8>();
-    let mut parts = [0.0; 8];
+    let mut partial_sums = [0.0; 8];
     for block in blocks {
-        for (part, value) in parts.iter_mut().zip(block) {
-            *part += value;
+        for (partial_sum, value) in partial_sums.iter_mut().zip(block) {
+            *partial_sum += value;
         }
     }
-    parts.iter().chain(rest).sum()
+    partial_sums.iter().chain(rest).sum()
 }
 
 /// Returns the inner product of `a` and `b` over the length of the shorter, using the instruction
 /// set `simd`.
 #[inline(always)]
-pub fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
+pub fn dot_simd<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
     let length = a.len().min(b.len());
     let (a_vectors, a_rest) = S::as_simd_f64s(&a[..length]);
     let (b_vectors, b_rest) = S::as_simd_f64s(&b[..length]);
@@ -230,24 +231,24 @@ pub fn dot_with<S: Simd>(simd: S, a: &[f64], b: &[f64]) -> f64 {
 }
 
 /// The arguments of an inner product, bundled so that it can be passed to `dispatch`.
-struct Dot<'a> {
+struct DotProductTask<'a> {
     a: &'a [f64],
     b: &'a [f64],
 }
 
-impl WithSimd for Dot<'_> {
+impl WithSimd for DotProductTask<'_> {
     type Output = f64;
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> f64 {
-        dot_with(simd, self.a, self.b)
+        dot_simd(simd, self.a, self.b)
     }
 }
 
 /// Returns the inner product of `a` and `b` over the length of the shorter. It dispatches to the
 /// instruction set in use, which pays for long slices.
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
-    dispatch(Dot { a, b })
+    dispatch(DotProductTask { a, b })
 }
 
 /// Returns whether every value is a normal floating-point number: not zero, subnormal, infinite or
@@ -261,18 +262,18 @@ pub fn all_normal(values: &[f64]) -> bool {
 
 /// Replaces each of `values` by `function` of it, using vector instructions.
 #[inline(always)]
-pub fn apply(values: &mut [f64], function: impl Fn(f64) -> f64) {
+pub fn map_in_place(values: &mut [f64], function: impl Fn(f64) -> f64) {
     /// Runs the loop. Passing `values` as an argument tells the compiler that they do not overlap
     /// anything that `function` reads.
     #[inline(always)]
-    fn each(values: &mut [f64], function: &impl Fn(f64) -> f64) {
+    fn map_each(values: &mut [f64], function: &impl Fn(f64) -> f64) {
         for value in values {
             *value = function(*value);
         }
     }
     vectorised(
         #[inline(always)]
-        || each(values, &function),
+        || map_each(values, &function),
     );
 }
 
@@ -318,7 +319,7 @@ mod tests {
             prop_assert!((exp(x) / x.exp() - 1.0).abs() < 2e-13);
             prop_assert!((ln(x.exp()) - x).abs() < 5e-16 * x.abs().max(1.0));
             prop_assert!((ln_1p(small) / small.ln_1p() - 1.0).abs() < 1e-15);
-            prop_assert!((exp2_lanes(pulp::Scalar, x) / x.exp2() - 1.0).abs() < 3e-14);
+            prop_assert!((exp2_simd(pulp::Scalar, x) / x.exp2() - 1.0).abs() < 3e-14);
         }
     }
 

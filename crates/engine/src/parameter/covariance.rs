@@ -24,9 +24,9 @@ use tractable_core::stats::dot;
 /// A free covariance matrix within the parameter vector `theta`, which lists its lower triangle row
 /// by row.
 #[derive(Clone)]
-pub struct Covariance {
+pub struct CovarianceBlock {
     /// The index in `theta` of the matrix's first entry.
-    pub first: usize,
+    pub first_index: usize,
     /// The number of rows of the matrix.
     pub size: usize,
     /// The prior of the matrix: LKJ for its correlations, or inverse Wishart for the whole of it.
@@ -36,7 +36,7 @@ pub struct Covariance {
 /// Draws a lower-triangular L for which L L' is Wishart(`df`, I), by Bartlett's decomposition. The
 /// result is row-major, `size` x `size`.
 pub fn draw_wishart_root(rng: &mut Rng, df: f64, size: usize) -> Vec<f64> {
-    let entry = |at: usize| match (at / size, at % size) {
+    let entry = |index: usize| match (index / size, index % size) {
         (i, j) if i == j => (2.0 * random::gamma(rng, (df - i as f64) / 2.0)).sqrt(),
         (i, j) if i > j => random::normal(rng),
         _ => 0.0,
@@ -44,10 +44,10 @@ pub fn draw_wishart_root(rng: &mut Rng, df: f64, size: usize) -> Vec<f64> {
     (0..size * size).map(entry).collect()
 }
 
-impl Covariance {
+impl CovarianceBlock {
     /// Returns the index in `theta` of an entry on or below the diagonal.
-    fn at(&self, row: usize, column: usize) -> usize {
-        self.first + row * (row + 1) / 2 + column
+    fn index(&self, row: usize, column: usize) -> usize {
+        self.first_index + row * (row + 1) / 2 + column
     }
 
     /// Returns the (row, column) of each entry below the diagonal, row by row.
@@ -57,7 +57,7 @@ impl Covariance {
 
     /// Returns the diagonal entry of the inverse Wishart scale matrix in this `row`. The last of
     /// the `scales` also serves for any later rows.
-    fn scale(scales: &[f64], row: usize) -> f64 {
+    fn scale_entry(scales: &[f64], row: usize) -> f64 {
         scales[row.min(scales.len() - 1)]
     }
 
@@ -72,31 +72,31 @@ impl Covariance {
         let mut root = vec![0.0; size * size];
         let mut log_density = 0.0;
         for row in 0..size {
-            let mut rest = theta[self.at(row, row)].sqrt();
+            let mut remaining_sd = theta[self.index(row, row)].sqrt();
             for column in 0..row {
-                let u = theta[self.at(row, column)];
-                root[row * size + column] = rest * u.tanh();
-                rest /= u.cosh();
-                let flat = (dimension - column as f64) / 2.0;
+                let u = theta[self.index(row, column)];
+                root[row * size + column] = remaining_sd * u.tanh();
+                remaining_sd /= u.cosh();
+                let uniform_shape = (dimension - column as f64) / 2.0;
                 log_density += match self.prior {
                     Prior::Lkj { eta } => {
-                        let shape = eta - 1.0 + flat;
+                        let shape = eta - 1.0 + uniform_shape;
                         -2.0 * shape * u.cosh().ln()
                             - (2.0 * shape - 1.0) * LN_2
                             - ln_beta(shape, shape)
                     }
-                    _ => -2.0 * flat * u.cosh().ln(),
+                    _ => -2.0 * uniform_shape * u.cosh().ln(),
                 };
             }
-            root[row * size + row] = rest;
+            root[row * size + row] = remaining_sd;
         }
         for (row, column) in self.below_diagonal() {
-            theta[self.at(row, column)] =
+            theta[self.index(row, column)] =
                 dot(&root[row * size..][..size], &root[column * size..][..size]);
         }
         match self.prior {
             Prior::InverseWishart { df, ref scales } => {
-                self.with_inverse_wishart(log_density, df, scales, &root, theta)
+                self.add_inverse_wishart_log_density(log_density, df, scales, &root, theta)
             }
             _ => log_density,
         }
@@ -105,7 +105,7 @@ impl Covariance {
     /// Returns `log_density` plus the inverse Wishart log density of the matrix whose lower
     /// Cholesky factor is `root`, plus the log Jacobian of the map from correlations to
     /// covariances.
-    fn with_inverse_wishart(
+    fn add_inverse_wishart_log_density(
         &self,
         mut log_density: f64,
         df: f64,
@@ -118,12 +118,12 @@ impl Covariance {
         for row in 0..self.size {
             let mut column: Vec<f64> = (0..self.size).map(|i| f64::from(i == row)).collect();
             triangular::lower_solve(root, &mut column);
-            let scale = Self::scale(scales, row);
+            let scale = Self::scale_entry(scales, row);
             log_density += df / 2.0 * scale.ln()
                 - ln_gamma((df - row as f64) / 2.0)
                 - scale * dot(&column, &column) / 2.0
                 - (df + dimension + 1.0) * root[row * self.size + row].ln()
-                + (dimension - 1.0) / 2.0 * theta[self.at(row, row)].ln();
+                + (dimension - 1.0) / 2.0 * theta[self.index(row, row)].ln();
         }
         log_density
     }
@@ -132,12 +132,12 @@ impl Covariance {
     /// which inverts `constrain`. It fails if the matrix has a negative eigenvalue.
     pub fn unconstrain(&self, theta: &mut [f64]) -> Evaluated<()> {
         let root = triangular::cholesky(
-            triangular::unpacked(&theta[self.first..], self.size),
+            triangular::unpack_symmetric(&theta[self.first_index..], self.size),
             self.size,
         )?;
         for (row, column) in self.below_diagonal() {
-            let rest = &root[row * self.size..][column..=row];
-            theta[self.at(row, column)] = (rest[0] / dot(rest, rest).sqrt()).atanh();
+            let row_tail = &root[row * self.size..][column..=row];
+            theta[self.index(row, column)] = (row_tail[0] / dot(row_tail, row_tail).sqrt()).atanh();
         }
         Ok(())
     }
@@ -150,19 +150,19 @@ impl Covariance {
                 let root = draw_wishart_root(rng, df, self.size);
                 let column = |j: usize| {
                     let mut column = vec![0.0; self.size];
-                    column[j] = Self::scale(scales, j).sqrt();
+                    column[j] = Self::scale_entry(scales, j).sqrt();
                     triangular::lower_solve(&root, &mut column);
                     column
                 };
                 let columns: Vec<_> = (0..self.size).map(column).collect();
                 for (row, column) in self.below_diagonal().chain((0..self.size).map(|i| (i, i))) {
-                    theta[self.at(row, column)] = dot(&columns[row], &columns[column]);
+                    theta[self.index(row, column)] = dot(&columns[row], &columns[column]);
                 }
             }
             Prior::Lkj { eta } => {
                 for (row, column) in self.below_diagonal() {
                     let shape = eta - 1.0 + (self.size - column) as f64 / 2.0;
-                    theta[self.at(row, column)] =
+                    theta[self.index(row, column)] =
                         (2.0 * random::beta(rng, shape, shape) - 1.0).atanh();
                 }
                 self.constrain(theta);

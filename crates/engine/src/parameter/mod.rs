@@ -8,47 +8,47 @@
 //! coordinate, to make the posterior easier to sample. A lower bound and a prior offset make its
 //! prior conditional on the others.
 
-mod conditionals;
+mod block_conditionals;
 mod covariance;
-mod cut;
 mod prior;
 mod range;
 mod space;
-mod split;
+mod truncated_prior;
+mod variance_split;
 
 use std::sync::Arc;
 
-pub use conditionals::Conditionals;
+pub use block_conditionals::BlockConditionals;
 pub use covariance::draw_wishart_root;
-pub use cut::CutPrior;
 pub use prior::Prior;
 pub use range::Range;
-pub use space::{Point, Space};
+pub use space::{ConstrainedPoint, ParameterSpace};
+pub use truncated_prior::TruncatedPrior;
 
-use crate::numeric::distribution::Guide;
+use crate::numeric::distribution::CentreAndWidth;
 
 /// The group name of the parameters that stand for missing values, as in `imputed[series,time]`.
-pub const IMPUTED: &str = "imputed";
+pub const IMPUTED_GROUP: &str = "imputed";
 
 /// Returns the first `N` values of `theta` as an array, which a model can destructure into named
 /// variables.
-pub fn leading<const N: usize>(theta: &[f64]) -> [f64; N] {
+pub fn leading_values<const N: usize>(theta: &[f64]) -> [f64; N] {
     std::array::from_fn(|i| theta[i])
 }
 
 /// A shared function of the whole parameter vector.
-type OfTheta<T = f64> = Arc<dyn Fn(&[f64]) -> T + Send + Sync>;
+type ThetaFunction<T = f64> = Arc<dyn Fn(&[f64]) -> T + Send + Sync>;
 
 /// A function of the other parameters that is added to a parameter's unconstrained coordinate, to
 /// reduce the posterior dependence between the coordinates.
 #[derive(Clone)]
-pub struct Shift {
+pub struct CoordinateShift {
     /// The range whose unconstrained scale the shift is designed for. The shift is dropped if the
     /// prior's support has other ends.
     range: Range,
     /// The shift as a function of `theta`. It may read only parameters that have no shift,
     /// non-centring or prior offset.
-    amount: OfTheta,
+    amount: ThetaFunction,
 }
 
 /// A function of the other parameters that is subtracted from a parameter before its default prior
@@ -57,7 +57,7 @@ pub struct Shift {
 pub struct PriorOffset {
     /// The offset as a function of `theta`. It may read only parameters that have no lower bound,
     /// shift, non-centring or prior offset.
-    pub amount: OfTheta,
+    pub amount: ThetaFunction,
     /// The offset as text, for tables of priors.
     pub formula: &'static str,
 }
@@ -96,9 +96,9 @@ pub struct Parameter {
     pub starts: Vec<f64>,
     /// The size of a large step in the parameter's coordinate. It is used only if the parameter is
     /// unbounded.
-    pub unit: f64,
+    pub step_scale: f64,
     /// The shift of the parameter's unconstrained coordinate, if it has one.
-    pub shift: Option<Shift>,
+    pub shift: Option<CoordinateShift>,
     /// For an unbounded parameter, the approximate centre and width of its likelihood as a function
     /// of the other parameters.
     ///
@@ -106,21 +106,21 @@ pub struct Parameter {
     /// gives the posterior the shape of a funnel. The coordinate is then standardised by the
     /// approximate conditional posterior, as in a non-centred parameterisation. The function may
     /// read only parameters that have no shift, non-centring or prior offset.
-    pub funnel: Option<OfTheta<Guide>>,
+    pub noncentring: Option<ThetaFunction<CentreAndWidth>>,
     /// A lower bound that is a function of the other parameters. The prior is renormalised above
     /// the bound, conditional on them. The function may read only parameters that have no lower
     /// bound, shift, non-centring or prior offset.
-    pub floor: Option<OfTheta>,
+    pub lower_bound: Option<ThetaFunction>,
     /// An offset such that the default prior applies to the parameter minus the offset. A prior
     /// that the user gives has no offset.
     pub prior_offset: Option<PriorOffset>,
     /// For a precision, the index in `theta` of a standard deviation that can explain the same
     /// noise. The two are then sampled as a total variance and its division.
-    pub rival: Option<usize>,
+    pub competing_sd_index: Option<usize>,
     /// The parameter's place in the model's covariance matrix, if it is an entry of one.
-    pub entry: Option<MatrixEntry>,
+    pub matrix_entry: Option<MatrixEntry>,
     /// Whether the parameter is an integer, which cannot be sampled and so must be fixed.
-    pub whole: bool,
+    pub is_integer: bool,
     /// The original range and the reason for narrowing it, if the data have narrowed `range`.
     pub data_bound: Option<DataBound>,
 }
@@ -134,43 +134,43 @@ impl Parameter {
             prior,
             fixed: None,
             starts: starts.to_vec(),
-            unit: 1.0,
+            step_scale: 1.0,
             shift: None,
-            funnel: None,
-            floor: None,
+            noncentring: None,
+            lower_bound: None,
             prior_offset: None,
-            rival: None,
-            entry: None,
-            whole: false,
+            competing_sd_index: None,
+            matrix_entry: None,
+            is_integer: false,
             data_bound: None,
         }
     }
 
     /// Creates a free parameter on the whole real line. It has no natural scale, so `step_scale`
     /// gives the size of a large step.
-    pub fn real(name: impl Into<String>, prior: Prior, start: f64, unit: f64) -> Self {
+    pub fn real(name: impl Into<String>, prior: Prior, start: f64, step_scale: f64) -> Self {
         Self {
-            unit,
+            step_scale,
             ..Self::new(name, Range::REAL, prior, &[start])
         }
     }
 
     /// Returns the parameter with `amount(theta)` added to its unconstrained coordinate.
-    pub fn shifted(self, amount: impl Fn(&[f64]) -> f64 + Send + Sync + 'static) -> Self {
+    pub fn with_shift(self, amount: impl Fn(&[f64]) -> f64 + Send + Sync + 'static) -> Self {
         let range = self.range;
-        self.shifted_within(range, amount)
+        self.with_shift_for_range(range, amount)
     }
 
     /// Returns the parameter with `amount(theta)` added to its coordinate on the unconstrained
     /// scale of `range`. It is for a shift that suits the support of the default prior, where that
     /// is narrower than the parameter's own range.
-    pub fn shifted_within(
+    pub fn with_shift_for_range(
         self,
         range: Range,
         amount: impl Fn(&[f64]) -> f64 + Send + Sync + 'static,
     ) -> Self {
         Self {
-            shift: Some(Shift {
+            shift: Some(CoordinateShift {
                 range,
                 amount: Arc::new(amount),
             }),
@@ -180,34 +180,40 @@ impl Parameter {
 
     /// Returns the parameter with a non-centred coordinate. `likelihood_shape(theta)` gives the
     /// approximate centre and width of its likelihood, given the other parameters.
-    pub fn funnelled(self, guide: impl Fn(&[f64]) -> Guide + Send + Sync + 'static) -> Self {
+    pub fn with_noncentring(
+        self,
+        likelihood_shape: impl Fn(&[f64]) -> CentreAndWidth + Send + Sync + 'static,
+    ) -> Self {
         Self {
-            funnel: Some(Arc::new(guide)),
+            noncentring: Some(Arc::new(likelihood_shape)),
             ..self
         }
     }
 
     /// Returns the parameter with a lower bound that is a function of `theta`.
-    pub fn floored(self, floor: impl Fn(&[f64]) -> f64 + Send + Sync + 'static) -> Self {
+    pub fn with_lower_bound(
+        self,
+        lower_bound: impl Fn(&[f64]) -> f64 + Send + Sync + 'static,
+    ) -> Self {
         Self {
-            floor: Some(Arc::new(floor)),
+            lower_bound: Some(Arc::new(lower_bound)),
             ..self
         }
     }
 
     /// Returns the stage, from 0 to 2, at which the parameter's value is computed from its
     /// coordinate. The value may depend on the parameters of earlier stages.
-    fn stage(&self) -> usize {
-        if self.shift.is_some() || self.funnel.is_some() || self.prior_offset.is_some() {
+    fn evaluation_stage(&self) -> usize {
+        if self.shift.is_some() || self.noncentring.is_some() || self.prior_offset.is_some() {
             2
         } else {
-            usize::from(self.floor.is_some())
+            usize::from(self.lower_bound.is_some())
         }
     }
 
     /// Returns whether the prior depends on the values of other parameters.
     fn has_conditional_prior(&self) -> bool {
-        self.floor.is_some() || self.prior_offset.is_some()
+        self.lower_bound.is_some() || self.prior_offset.is_some()
     }
 
     /// Returns the prior offset at `theta`, or zero if the parameter has none.
@@ -219,19 +225,19 @@ impl Parameter {
     /// Formats the prior for a table, with any offset and with rounded arguments.
     pub fn describe_prior(&self) -> String {
         match &self.prior_offset {
-            Some(offset) => format!("{} + {}", offset.formula, self.prior.brief()),
-            None => self.prior.brief(),
+            Some(offset) => format!("{} + {}", offset.formula, self.prior.format_rounded()),
+            None => self.prior.format_rounded(),
         }
     }
 
     /// Returns the prior truncated to the parameter's range. Returns `None` if the prior is flat,
     /// is for a matrix, or has no mass in the range.
-    pub fn cut_prior(&self) -> Option<CutPrior> {
+    pub fn truncated_prior(&self) -> Option<TruncatedPrior> {
         let domain = self
             .data_bound
             .as_ref()
             .map_or(self.range, |bound| bound.domain);
-        CutPrior::new(&self.prior, domain, self.range)
+        TruncatedPrior::new(&self.prior, domain, self.range)
     }
 
     /// Returns the name without its index, such as `ar` for `ar[2]`.
@@ -242,12 +248,13 @@ impl Parameter {
     /// Returns whether the parameter stands for a missing value. Such parameters come last in
     /// `theta`.
     pub fn is_imputed(&self) -> bool {
-        self.group() == IMPUTED
+        self.group() == IMPUTED_GROUP
     }
 
     /// Returns whether the parameter is an off-diagonal entry of a covariance matrix.
     pub fn is_off_diagonal(&self) -> bool {
-        self.entry.is_some_and(|entry| entry.row != entry.column)
+        self.matrix_entry
+            .is_some_and(|entry| entry.row != entry.column)
     }
 
     /// Returns the parameters for the lower triangle of a covariance matrix, row by row, with names
@@ -255,25 +262,25 @@ impl Parameter {
     ///
     /// The diagonal entries are copies of `variances`. The other entries start at zero, and hold
     /// `matrix_prior`, which is an LKJ or inverse Wishart prior.
-    pub fn covariance(
+    pub fn covariance_entries(
         group: &str,
         labels: &[String],
         variances: &[Self],
-        correlation: &Prior,
+        matrix_prior: &Prior,
     ) -> Vec<Self> {
-        let off_diagonal = Self::new("", Range::REAL, correlation.clone(), &[0.0]);
+        let off_diagonal = Self::new("", Range::REAL, matrix_prior.clone(), &[0.0]);
         let mut entries = Vec::new();
         for row in 0..labels.len() {
             for column in 0..=row {
-                let like = if row == column {
+                let template = if row == column {
                     &variances[row]
                 } else {
                     &off_diagonal
                 };
                 entries.push(Self {
                     name: format!("{group}[{},{}]", labels[row], labels[column]),
-                    entry: Some(MatrixEntry { row, column }),
-                    ..like.clone()
+                    matrix_entry: Some(MatrixEntry { row, column }),
+                    ..template.clone()
                 });
             }
         }

@@ -67,7 +67,7 @@ pub enum Prior {
 }
 
 /// The name of each prior that users can write, with the names of its arguments.
-const FORMS: [(&str, &[&str]); 11] = [
+const SIGNATURES: [(&str, &[&str]); 11] = [
     ("normal", &["mean", "sd"]),
     ("student-t", &["df", "location", "scale"]),
     ("lognormal", &["log-mean", "log-sd"]),
@@ -100,7 +100,7 @@ impl Prior {
 
     /// Returns the lognormal prior with this `median`, whose logarithm has the standard deviation
     /// `log_sd`.
-    pub fn around(median: f64, log_sd: f64) -> Self {
+    pub fn lognormal_with_median(median: f64, log_sd: f64) -> Self {
         Self::Lognormal {
             log_mean: median.ln(),
             log_sd,
@@ -109,22 +109,25 @@ impl Prior {
 
     /// Parses text such as `beta(20, 1.5)`. The error is a message that tells the user how to write
     /// the prior.
-    pub fn parse(written: &str) -> Result<Self, String> {
-        let text = text::folded(written).replace(['_', '\u{2212}'], "-");
+    pub fn parse(input: &str) -> Result<Self, String> {
+        let text = text::normalise_name(input).replace(['_', '\u{2212}'], "-");
         let Some((name, arguments)) = text.strip_suffix(')').and_then(|text| text.split_once('('))
         else {
             return Err(
                 "write a prior as a name with numbers in brackets, such as \"normal(0, 1)\"".into(),
             );
         };
-        let Some(&(name, labels)) = FORMS.iter().find(|(known, _)| *known == name.trim()) else {
+        let Some(&(name, argument_names)) = SIGNATURES
+            .iter()
+            .find(|(known_name, _)| *known_name == name.trim())
+        else {
             return Err(format!(
                 "there is no prior `{name}`. {}",
-                text::choices(name, &FORMS.map(|(known, _)| known))
+                text::suggest_choices(name, &SIGNATURES.map(|(known_name, _)| known_name))
             ));
         };
-        let usage = format!("write it as {name}({})", labels.join(", "));
-        let number = |word: &str| {
+        let usage = format!("write it as {name}({})", argument_names.join(", "));
+        let parse_number = |word: &str| {
             word.trim()
                 .parse()
                 .ok()
@@ -132,12 +135,12 @@ impl Prior {
         };
         let values: Vec<f64> = arguments
             .split(',')
-            .map(number)
+            .map(parse_number)
             .collect::<Option<_>>()
             .ok_or(format!("{usage}, with finite numbers"))?;
-        let signed = |i: usize| {
+        let may_be_non_positive = |i: usize| {
             matches!(
-                labels.get(i),
+                argument_names.get(i),
                 Some(&("mean" | "location" | "log-mean" | "low" | "high"))
             )
         };
@@ -163,10 +166,10 @@ impl Prior {
             },
             _ => return Err(usage),
         };
-        match (0..values.len()).find(|&i| !signed(i) && values[i] <= 0.0) {
+        match (0..values.len()).find(|&i| !may_be_non_positive(i) && values[i] <= 0.0) {
             Some(i) => Err(format!(
                 "{usage}, with {} above zero",
-                labels[i.min(labels.len() - 1)]
+                argument_names[i.min(argument_names.len() - 1)]
             )),
             None => Ok(prior),
         }
@@ -197,10 +200,15 @@ impl Prior {
     }
 
     /// Formats the prior as `Display` does, with its arguments rounded to three significant digits.
-    pub fn brief(&self) -> String {
+    pub fn format_rounded(&self) -> String {
         let (name, arguments) = self.name_and_arguments();
-        let round =
-            |value: &f64| text::exact(text::significant(*value, 3).parse().unwrap_or(*value));
+        let round = |value: &f64| {
+            text::format_exact(
+                text::format_significant(*value, 3)
+                    .parse()
+                    .unwrap_or(*value),
+            )
+        };
         format!(
             "{name}({})",
             arguments.iter().map(round).collect::<Vec<_>>().join(", ")
@@ -221,7 +229,7 @@ impl fmt::Display for Prior {
             "{name}({})",
             arguments
                 .into_iter()
-                .map(text::exact)
+                .map(text::format_exact)
                 .collect::<Vec<_>>()
                 .join(", ")
         )
@@ -257,7 +265,7 @@ mod tests {
         #![proptest_config(tractable_core::testing::property_config())]
 
         #[test]
-        fn written_priors_read_back(location in -1e9..1e9f64, exponent in -200.0..200.0f64) {
+        fn formatted_priors_parse_back(location in -1e9..1e9f64, exponent in -200.0..200.0f64) {
             let scale = exponent.exp();
             let student = Prior::StudentT { df: 3.0, location, scale };
                         let gamma = Prior::gamma(scale, 1.0 / scale);
@@ -267,12 +275,12 @@ mod tests {
         }
 
         #[test]
-        fn any_text_is_read_or_refused(
+        fn any_text_is_parsed_or_gives_a_helpful_error(
             text in "(normal|beta|uniform|inverse-wishart|é)?[(]?[-0-9e.,an ]{0,12}[)]?"
         ) {
             match Prior::parse(&text) {
                 Ok(prior) => prop_assert_eq!(Prior::parse(&prior.to_string()), Ok(prior)),
-                Err(fault) => prop_assert!(fault.contains("write") || fault.contains("choices")),
+                Err(message) => prop_assert!(message.contains("write") || message.contains("choices")),
             }
         }
     }

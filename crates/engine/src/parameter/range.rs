@@ -3,7 +3,7 @@
 
 use std::fmt;
 
-use tractable_core::text::exact;
+use tractable_core::text::format_exact;
 
 /// An interval, each of whose ends may be open, closed or infinite. Samplers stay strictly inside
 /// it, but a fixed value may lie on a closed end.
@@ -16,7 +16,7 @@ pub struct Range {
 }
 
 /// The value that an unconstrained coordinate maps to, with the log Jacobian of the map.
-pub struct Constrained {
+pub struct ConstrainedValue {
     pub value: f64,
     /// The log of the absolute derivative of the value with respect to the coordinate.
     pub log_jacobian: f64,
@@ -28,9 +28,9 @@ impl Range {
     /// The positive numbers, (0, ∞).
     pub const POSITIVE: Self = Self::above(0.0);
     /// The non-negative numbers, `[0, ∞)`.
-    pub const NON_NEGATIVE: Self = Self::POSITIVE.with_low();
+    pub const NON_NEGATIVE: Self = Self::POSITIVE.including_low();
     /// The open unit interval, (0, 1).
-    pub const UNIT: Self = Self::open(0.0, 1.0);
+    pub const UNIT_INTERVAL: Self = Self::open(0.0, 1.0);
 
     /// Returns the open interval (`low`, `high`).
     pub const fn open(low: f64, high: f64) -> Self {
@@ -48,7 +48,7 @@ impl Range {
     }
 
     /// Returns the range with its lower end closed.
-    pub const fn with_low(self) -> Self {
+    pub const fn including_low(self) -> Self {
         Self {
             includes_low: true,
             ..self
@@ -56,7 +56,7 @@ impl Range {
     }
 
     /// Returns the range with its upper end closed.
-    pub const fn with_high(self) -> Self {
+    pub const fn including_high(self) -> Self {
         Self {
             includes_high: true,
             ..self
@@ -64,13 +64,13 @@ impl Range {
     }
 
     /// Returns whether `value` lies strictly between the ends.
-    pub fn surrounds(&self, value: f64) -> bool {
+    pub fn strictly_contains(&self, value: f64) -> bool {
         value > self.low && value < self.high
     }
 
     /// Returns whether `value` lies between the ends or on a closed end.
     pub fn contains(&self, value: f64) -> bool {
-        self.surrounds(value)
+        self.strictly_contains(value)
             || (self.includes_low && value == self.low)
             || (self.includes_high && value == self.high)
     }
@@ -84,17 +84,17 @@ impl Range {
     ///
     /// The map is the identity if neither end is finite, and a scaled logistic function if both
     /// are. If one end is finite, the value lies exp(`u`) away from it.
-    pub fn constrain(&self, u: f64) -> Constrained {
+    pub fn constrain(&self, u: f64) -> ConstrainedValue {
         match (self.low.is_finite(), self.high.is_finite()) {
-            (false, false) => Constrained {
+            (false, false) => ConstrainedValue {
                 value: u,
                 log_jacobian: 0.0,
             },
-            (true, false) => Constrained {
+            (true, false) => ConstrainedValue {
                 value: self.low + u.exp(),
                 log_jacobian: u,
             },
-            (false, true) => Constrained {
+            (false, true) => ConstrainedValue {
                 value: self.high - u.exp(),
                 log_jacobian: u,
             },
@@ -102,15 +102,15 @@ impl Range {
                 // Measuring from the nearer end preserves the precision of a value that is close to
                 // it.
                 let odds = (-u.abs()).exp();
-                let gap = (self.high - self.low) * odds / (1.0 + odds);
+                let distance_to_end = (self.high - self.low) * odds / (1.0 + odds);
                 let value = if u < 0.0 {
-                    self.low + gap
+                    self.low + distance_to_end
                 } else {
-                    self.high - gap
+                    self.high - distance_to_end
                 };
-                Constrained {
+                ConstrainedValue {
                     value,
-                    log_jacobian: (gap / (1.0 + odds)).ln(),
+                    log_jacobian: (distance_to_end / (1.0 + odds)).ln(),
                 }
             }
         }
@@ -134,8 +134,8 @@ impl fmt::Display for Range {
         write!(
             out,
             "{left}{}, {}{right}",
-            exact(self.low),
-            exact(self.high)
+            format_exact(self.low),
+            format_exact(self.high)
         )
     }
 }

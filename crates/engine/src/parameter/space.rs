@@ -16,24 +16,24 @@
 
 use std::borrow::Cow;
 
-use super::covariance::Covariance;
-use super::split::{self, Split};
-use super::{CutPrior, Parameter, Range};
-use crate::numeric::distribution::Guide;
-use crate::numeric::random::{self, Purpose, Rng};
+use super::covariance::CovarianceBlock;
+use super::variance_split::{self, VarianceSplit};
+use super::{Parameter, Range, TruncatedPrior};
+use crate::numeric::distribution::CentreAndWidth;
+use crate::numeric::random::{self, Rng, StreamPurpose};
 use tractable_core::error::Evaluated;
 
 /// The interquartile range of the standard normal distribution.
-const NORMAL_QUARTILES: f64 = 1.349;
+const NORMAL_IQR: f64 = 1.349;
 /// The size of a large step in a non-centred coordinate, which is measured in conditional standard
 /// deviations.
-const FUNNEL_UNIT: f64 = 5.0;
+const NONCENTRED_STEP_SCALE: f64 = 5.0;
 /// The number of values that `Parameter::evaluation_stage` can take.
-const STAGES: usize = 3;
+const STAGE_COUNT: usize = 3;
 
 /// A free parameter, with the range and the prior of its coordinate.
 #[derive(Clone)]
-struct Coordinate {
+struct FreeParameter {
     /// The index of the parameter in `theta`.
     index: usize,
     /// The interval that the coordinate maps to: the support of `prior` if there is one, and
@@ -41,36 +41,36 @@ struct Coordinate {
     range: Range,
     /// The truncated prior. It is `None` for a flat prior, for a matrix prior and in maximum
     /// likelihood.
-    prior: Option<CutPrior>,
+    prior: Option<TruncatedPrior>,
     /// A normal approximation to the prior, if the coordinate is non-centred.
-    prior_bulk: Option<Guide>,
+    prior_approximation: Option<CentreAndWidth>,
 }
 
 /// Returns the median of `prior`, and the standard deviation of a normal distribution with the same
 /// interquartile range. Returns `None` if the support has a finite end, in which case the
 /// coordinate is not non-centred.
-fn bulk(prior: &CutPrior) -> Option<Guide> {
-    (prior.support == Range::REAL).then(|| Guide {
+fn normal_approximation(prior: &TruncatedPrior) -> Option<CentreAndWidth> {
+    (prior.support == Range::REAL).then(|| CentreAndWidth {
         centre: prior.quantile(0.5),
-        width: (prior.quantile(0.75) - prior.quantile(0.25)) / NORMAL_QUARTILES,
+        width: (prior.quantile(0.75) - prior.quantile(0.25)) / NORMAL_IQR,
     })
 }
 
 /// A model's parameters, with the map between `theta` and an unconstrained position.
 #[derive(Clone)]
-pub struct Space {
+pub struct ParameterSpace {
     /// All the parameters, free and fixed, in the order of `theta`.
     pub parameters: Vec<Parameter>,
     /// The free parameters, in the order of a position.
-    coordinates: Vec<Coordinate>,
+    coordinates: Vec<FreeParameter>,
     /// The covariance matrix among the parameters, if there is a free one.
-    covariance: Option<Covariance>,
+    covariance: Option<CovarianceBlock>,
     /// The pair of coordinates that move as a total variance and its division, if there is one.
-    split: Option<Split>,
+    variance_split: Option<VarianceSplit>,
 }
 
 /// The parameter vector that a position maps to, with the position's log prior density.
-pub struct Point {
+pub struct ConstrainedPoint {
     pub theta: Vec<f64>,
     /// The log prior density of the position, including the Jacobian of the map. It is minus
     /// infinity if a value has been rounded onto the end of its range.
@@ -78,62 +78,71 @@ pub struct Point {
 }
 
 /// Returns the covariance matrix among `parameters`, if they have one that is free.
-fn free_covariance(parameters: &[Parameter]) -> Option<Covariance> {
+fn free_covariance(parameters: &[Parameter]) -> Option<CovarianceBlock> {
     let is_free_entry =
-        |parameter: &Parameter| parameter.entry.is_some() && parameter.fixed.is_none();
-    let first = parameters.iter().position(is_free_entry)?;
+        |parameter: &Parameter| parameter.matrix_entry.is_some() && parameter.fixed.is_none();
+    let first_index = parameters.iter().position(is_free_entry)?;
     let size = parameters
         .iter()
         .rfind(|parameter| is_free_entry(parameter))?
-        .entry?
+        .matrix_entry?
         .row
         + 1;
     // The second entry is off the diagonal, so it holds the prior of the matrix as a whole.
-    let prior = parameters[first + usize::from(size > 1)].prior.clone();
-    Some(Covariance { first, size, prior })
+    let prior = parameters[first_index + usize::from(size > 1)]
+        .prior
+        .clone();
+    Some(CovarianceBlock {
+        first_index,
+        size,
+        prior,
+    })
 }
 
 /// Returns the coordinates of a precision and its competing standard deviation, if there is such a
 /// pair and both are free to take any positive value.
-fn free_split(parameters: &[Parameter], coordinates: &[Coordinate]) -> Option<Split> {
-    let position = |index: usize| {
+fn free_variance_split(
+    parameters: &[Parameter],
+    coordinates: &[FreeParameter],
+) -> Option<VarianceSplit> {
+    let coordinate_of = |index: usize| {
         coordinates.iter().position(|free| {
             free.index == index && free.range.low == 0.0 && free.range.high.is_infinite()
         })
     };
     let precision = parameters
         .iter()
-        .position(|parameter| parameter.rival.is_some())?;
-    Some(Split {
-        sd: position(parameters[precision].rival?)?,
-        precision: position(precision)?,
+        .position(|parameter| parameter.competing_sd_index.is_some())?;
+    Some(VarianceSplit {
+        sd_index: coordinate_of(parameters[precision].competing_sd_index?)?,
+        precision_index: coordinate_of(precision)?,
     })
 }
 
-impl Space {
+impl ParameterSpace {
     /// Creates the space whose coordinates cover the support of each free parameter's prior.
     pub fn new(parameters: Vec<Parameter>) -> Self {
         let mut coordinates = Vec::new();
         for (index, parameter) in parameters.iter().enumerate() {
             if parameter.fixed.is_none() {
-                let prior = parameter.cut_prior();
+                let prior = parameter.truncated_prior();
                 let range = prior
                     .as_ref()
                     .map_or(parameter.range, |prior| prior.support);
-                let prior_bulk = match (&prior, &parameter.funnel) {
-                    (Some(prior), Some(_)) => bulk(prior),
+                let prior_approximation = match (&prior, &parameter.noncentring) {
+                    (Some(prior), Some(_)) => normal_approximation(prior),
                     _ => None,
                 };
-                coordinates.push(Coordinate {
+                coordinates.push(FreeParameter {
                     index,
                     range,
                     prior,
-                    prior_bulk,
+                    prior_approximation,
                 });
             }
         }
         Self {
-            split: free_split(&parameters, &coordinates),
+            variance_split: free_variance_split(&parameters, &coordinates),
             coordinates,
             covariance: free_covariance(&parameters),
             parameters,
@@ -143,23 +152,23 @@ impl Space {
     /// Returns the space for maximum likelihood, whose coordinates cover the whole range of each
     /// free parameter. It has no scalar priors, non-centring or variance split.
     pub fn without_priors(&self) -> Self {
-        let whole = |free: &Coordinate| Coordinate {
+        let over_whole_range = |free: &FreeParameter| FreeParameter {
             index: free.index,
             range: self.parameters[free.index].range,
             prior: None,
-            prior_bulk: None,
+            prior_approximation: None,
         };
         Self {
-            coordinates: self.coordinates.iter().map(whole).collect(),
-            split: None,
+            coordinates: self.coordinates.iter().map(over_whole_range).collect(),
+            variance_split: None,
             ..self.clone()
         }
     }
 
     /// Returns whether two of the coordinates are a total variance and its division between two
     /// parameters.
-    pub fn has_split(&self) -> bool {
-        self.split.is_some()
+    pub fn has_variance_split(&self) -> bool {
+        self.variance_split.is_some()
     }
 
     /// Returns the number of free parameters, which is the length of a position.
@@ -168,37 +177,42 @@ impl Space {
     }
 
     /// Returns the index in `theta` of each free parameter.
-    pub fn indices(&self) -> impl Iterator<Item = usize> {
+    pub fn free_indices(&self) -> impl Iterator<Item = usize> {
         self.coordinates.iter().map(|free| free.index)
     }
 
     /// Returns the free parameters, in the order of a position.
-    pub fn free(&self) -> impl Iterator<Item = &Parameter> {
-        self.indices().map(|index| &self.parameters[index])
+    pub fn free_parameters(&self) -> impl Iterator<Item = &Parameter> {
+        self.free_indices().map(|index| &self.parameters[index])
     }
 
     /// Returns the size of a large step in each coordinate. It is one for a parameter whose range
     /// has a finite end.
-    pub fn units(&self) -> Vec<f64> {
-        let unit = |free: &Coordinate| {
-            if free.prior_bulk.is_some() {
-                FUNNEL_UNIT
+    pub fn step_scales(&self) -> Vec<f64> {
+        let step_scale = |free: &FreeParameter| {
+            if free.prior_approximation.is_some() {
+                NONCENTRED_STEP_SCALE
             } else if free.range == Range::REAL {
-                self.parameters[free.index].unit
+                self.parameters[free.index].step_scale
             } else {
                 1.0
             }
         };
-        self.coordinates.iter().map(unit).collect()
+        self.coordinates.iter().map(step_scale).collect()
     }
 
     /// Returns the whole parameter vector, from the fixed values and the given values of the free
     /// parameters. If there are too few values, the remaining free parameters are NaN.
-    pub fn complete(&self, free: impl IntoIterator<Item = f64>) -> Vec<f64> {
-        let mut free = free.into_iter();
+    pub fn theta_from_free(&self, free_values: impl IntoIterator<Item = f64>) -> Vec<f64> {
+        let mut free_values = free_values.into_iter();
         self.parameters
             .iter()
-            .map(|parameter| parameter.fixed.or_else(|| free.next()).unwrap_or(f64::NAN))
+            .map(|parameter| {
+                parameter
+                    .fixed
+                    .or_else(|| free_values.next())
+                    .unwrap_or(f64::NAN)
+            })
             .collect()
     }
 
@@ -208,14 +222,16 @@ impl Space {
     /// For a non-centred coordinate, they are the mean and standard deviation of the product of
     /// normal approximations to the likelihood and the prior. Otherwise the width is one, and the
     /// centre is minus any shift.
-    fn frame(&self, free: &Coordinate, theta: &[f64]) -> Guide {
+    fn affine_map(&self, free: &FreeParameter, theta: &[f64]) -> CentreAndWidth {
         let parameter = &self.parameters[free.index];
-        if let (Some(funnel), Some(prior)) = (&parameter.funnel, free.prior_bulk) {
-            let data = funnel(theta);
-            let share = 1.0 / (1.0 + (data.width / prior.width).powi(2));
-            return Guide {
-                centre: prior.centre + share * (data.centre - prior.centre),
-                width: data.width * share.sqrt(),
+        if let (Some(likelihood_shape), Some(prior)) =
+            (&parameter.noncentring, free.prior_approximation)
+        {
+            let likelihood = likelihood_shape(theta);
+            let likelihood_weight = 1.0 / (1.0 + (likelihood.width / prior.width).powi(2));
+            return CentreAndWidth {
+                centre: prior.centre + likelihood_weight * (likelihood.centre - prior.centre),
+                width: likelihood.width * likelihood_weight.sqrt(),
             };
         }
         // A shift is designed for one unconstrained scale, so it is dropped under a prior with
@@ -228,22 +244,29 @@ impl Space {
             }
             _ => 0.0,
         };
-        Guide { centre, width: 1.0 }
+        CentreAndWidth { centre, width: 1.0 }
     }
 
     /// Returns the free parameter with its range and prior truncated at the lower bound that
     /// `theta` implies, if it has one. The range is empty if the prior has no mass above the bound.
-    fn above_floor<'a>(&self, free: &'a Coordinate, theta: &[f64]) -> Cow<'a, Coordinate> {
+    fn apply_lower_bound<'a>(
+        &self,
+        free: &'a FreeParameter,
+        theta: &[f64],
+    ) -> Cow<'a, FreeParameter> {
         let parameter = &self.parameters[free.index];
-        let Some(floor) = &parameter.floor else {
+        let Some(lower_bound) = &parameter.lower_bound else {
             return Cow::Borrowed(free);
         };
-        let mut range = Range::open(floor(theta).max(free.range.low), free.range.high);
-        let prior = free.prior.as_ref().and_then(|prior| prior.within(range));
+        let mut range = Range::open(lower_bound(theta).max(free.range.low), free.range.high);
+        let prior = free
+            .prior
+            .as_ref()
+            .and_then(|prior| prior.renormalised_over(range));
         if prior.is_none() && free.prior.is_some() {
             range.high = range.low;
         }
-        Cow::Owned(Coordinate {
+        Cow::Owned(FreeParameter {
             range,
             prior,
             ..*free
@@ -251,28 +274,28 @@ impl Space {
     }
 
     /// Maps `position` to the parameter vector, and computes the log prior density of the position.
-    pub fn constrain(&self, position: &[f64]) -> Point {
-        let mut theta = self.complete([]);
+    pub fn constrain(&self, position: &[f64]) -> ConstrainedPoint {
+        let mut theta = self.theta_from_free([]);
         let mut log_prior = 0.0;
         let mut position = Cow::Borrowed(position);
-        if let Some(split) = self.split {
-            split.part(position.to_mut());
-            log_prior += split::LOG_JACOBIAN;
+        if let Some(split) = self.variance_split {
+            split.map_to_logs(position.to_mut());
+            log_prior += variance_split::LOG_JACOBIAN;
         }
         // The stages ensure that a value is computed after the values that it depends on.
-        for stage in 0..STAGES {
+        for stage in 0..STAGE_COUNT {
             for (free, u) in self.coordinates.iter().zip(position.iter()) {
-                if self.parameters[free.index].stage() != stage {
+                if self.parameters[free.index].evaluation_stage() != stage {
                     continue;
                 }
-                let free = &*self.above_floor(free, &theta);
-                let Guide { centre, width } = self.frame(free, &theta);
+                let free = &*self.apply_lower_bound(free, &theta);
+                let CentreAndWidth { centre, width } = self.affine_map(free, &theta);
                 let constrained = free.range.constrain(centre + width * u);
                 theta[free.index] = constrained.value;
                 log_prior += width.ln();
                 let offset = self.parameters[free.index].offset_at(&theta);
                 log_prior += match &free.prior {
-                    _ if !free.range.surrounds(constrained.value) => f64::NEG_INFINITY,
+                    _ if !free.range.strictly_contains(constrained.value) => f64::NEG_INFINITY,
                     Some(prior) => {
                         constrained.log_jacobian + prior.log_density(constrained.value - offset)
                     }
@@ -286,15 +309,15 @@ impl Space {
         if log_prior.is_nan() {
             log_prior = f64::NEG_INFINITY;
         }
-        Point { theta, log_prior }
+        ConstrainedPoint { theta, log_prior }
     }
 
     /// Returns the log prior density of the free parameters from coordinate `first` on, at their
     /// values in `theta` and without a Jacobian. None of them may belong to a covariance matrix or
     /// have a conditional prior.
     pub fn log_prior_from(&self, first: usize, theta: &[f64]) -> f64 {
-        let term = |free: &Coordinate| match &free.prior {
-            _ if !free.range.surrounds(theta[free.index]) => f64::NEG_INFINITY,
+        let term = |free: &FreeParameter| match &free.prior {
+            _ if !free.range.strictly_contains(theta[free.index]) => f64::NEG_INFINITY,
             Some(prior) => prior.log_density(theta[free.index]),
             None => 0.0,
         };
@@ -308,21 +331,21 @@ impl Space {
         if let Some(matrix) = &self.covariance {
             matrix.unconstrain(&mut values)?;
         }
-        let coordinate = |free: &Coordinate| {
-            let free = &*self.above_floor(free, theta);
-            let Guide { centre, width } = self.frame(free, theta);
+        let coordinate = |free: &FreeParameter| {
+            let free = &*self.apply_lower_bound(free, theta);
+            let CentreAndWidth { centre, width } = self.affine_map(free, theta);
             (free.range.unconstrain(values[free.index]) - centre) / width
         };
         let mut position: Vec<f64> = self.coordinates.iter().map(coordinate).collect();
-        if let Some(split) = self.split {
-            split.join(&mut position);
+        if let Some(split) = self.variance_split {
+            split.map_from_logs(&mut position);
         }
         Ok(position)
     }
 
     /// Returns the position of each of the `thetas`, leaving out those for which `unconstrain`
     /// fails.
-    pub fn positions(&self, thetas: &[Vec<f64>]) -> Vec<Vec<f64>> {
+    pub fn unconstrain_all(&self, thetas: &[Vec<f64>]) -> Vec<Vec<f64>> {
         thetas
             .iter()
             .filter_map(|theta| self.unconstrain(theta).ok())
@@ -331,26 +354,26 @@ impl Space {
 
     /// Returns the free parameters, with those whose priors depend on other parameters after the
     /// rest.
-    fn in_prior_order(&self) -> Vec<&Coordinate> {
-        let mut coordinates: Vec<&Coordinate> = self.coordinates.iter().collect();
+    fn in_prior_order(&self) -> Vec<&FreeParameter> {
+        let mut coordinates: Vec<&FreeParameter> = self.coordinates.iter().collect();
         coordinates.sort_by_key(|free| self.parameters[free.index].has_conditional_prior());
         coordinates
     }
 
     /// Returns the model's starting vector with the index `start_index`, or the prior medians if
     /// that is `None`. A starting value outside the prior's support is also replaced by the median.
-    fn start(&self, number: Option<usize>) -> Vec<f64> {
-        let pick = |parameter: &Parameter| {
+    fn starting_theta(&self, start_index: Option<usize>) -> Vec<f64> {
+        let starting_value = |parameter: &Parameter| {
             *parameter
                 .starts
-                .get(number.unwrap_or(0))
+                .get(start_index.unwrap_or(0))
                 .unwrap_or(&parameter.starts[0])
         };
-        let mut theta: Vec<f64> = self.parameters.iter().map(pick).collect();
+        let mut theta: Vec<f64> = self.parameters.iter().map(starting_value).collect();
         for free in self.in_prior_order() {
-            let free = self.above_floor(free, &theta);
+            let free = self.apply_lower_bound(free, &theta);
             if let Some(prior) = &free.prior
-                && (number.is_none() || !free.range.surrounds(theta[free.index]))
+                && (start_index.is_none() || !free.range.strictly_contains(theta[free.index]))
             {
                 let offset = self.parameters[free.index].offset_at(&theta);
                 theta[free.index] = offset + prior.quantile(0.5);
@@ -360,31 +383,33 @@ impl Space {
     }
 
     /// Returns the position of each of the model's starting vectors.
-    pub fn starts(&self) -> Vec<Vec<f64>> {
+    pub fn starting_positions(&self) -> Vec<Vec<f64>> {
         let count = self
-            .free()
+            .free_parameters()
             .map(|parameter| parameter.starts.len())
             .max()
             .unwrap_or(1);
-        let thetas: Vec<Vec<f64>> = (0..count).map(|number| self.start(Some(number))).collect();
-        self.positions(&thetas)
+        let thetas: Vec<Vec<f64>> = (0..count)
+            .map(|start_index| self.starting_theta(Some(start_index)))
+            .collect();
+        self.unconstrain_all(&thetas)
     }
 
     /// Returns parameter vectors from which searches can start: the prior medians, followed by
     /// `draw_count` draws from the prior.
-    pub fn prior_points(&self, seed: u64, draws: usize) -> Vec<Vec<f64>> {
-        let mut rng = random::stream(seed, Purpose::PriorStart, &[]);
-        let mut points = vec![self.start(None)];
-        points.extend((0..draws).map(|_| self.draw(&mut rng)));
+    pub fn prior_median_and_draws(&self, seed: u64, draw_count: usize) -> Vec<Vec<f64>> {
+        let mut rng = random::stream(seed, StreamPurpose::PriorStart, &[]);
+        let mut points = vec![self.starting_theta(None)];
+        points.extend((0..draw_count).map(|_| self.draw_from_prior(&mut rng)));
         points
     }
 
     /// Draws `theta` from the prior. A parameter with a flat prior takes its first starting value.
-    pub fn draw(&self, rng: &mut Rng) -> Vec<f64> {
-        let mut theta = self.complete([]);
+    pub fn draw_from_prior(&self, rng: &mut Rng) -> Vec<f64> {
+        let mut theta = self.theta_from_free([]);
         for free in self.in_prior_order() {
             let parameter = &self.parameters[free.index];
-            theta[free.index] = match &self.above_floor(free, &theta).prior {
+            theta[free.index] = match &self.apply_lower_bound(free, &theta).prior {
                 Some(prior) => parameter.offset_at(&theta) + prior.quantile(random::uniform(rng)),
                 None => parameter.starts[0],
             };
@@ -402,11 +427,11 @@ impl Space {
         let shared = other
             .parameters
             .iter()
-            .take_while(|known| !known.is_imputed());
-        for (parameter, known) in self.parameters.iter_mut().zip(shared) {
-            parameter.prior = known.prior.clone();
-            parameter.prior_offset = known.prior_offset.clone();
-            parameter.fixed = known.fixed;
+            .take_while(|source| !source.is_imputed());
+        for (parameter, source) in self.parameters.iter_mut().zip(shared) {
+            parameter.prior = source.prior.clone();
+            parameter.prior_offset = source.prior_offset.clone();
+            parameter.fixed = source.fixed;
         }
         Self::new(self.parameters)
     }
@@ -422,22 +447,22 @@ mod tests {
     /// Checks the prior density of the positions by importance sampling: it must integrate to one,
     /// and give the same mean of `statistic` as direct draws from the prior. Also checks that
     /// `constrain` inverts `unconstrain`.
-    fn assert_normalised(space: &Space, statistic: impl Fn(&[f64]) -> f64) {
+    fn assert_normalised(space: &ParameterSpace, statistic: impl Fn(&[f64]) -> f64) {
         let mut rng = random::seeded(3);
         let mut weights = Vec::new();
-        let mut weighted = Vec::new();
+        let mut weighted_statistics = Vec::new();
         for _ in 0..200_000 {
             let u: Vec<f64> = (0..space.dimension())
                 .map(|_| 0.7 * random::student(&mut rng, 4.0))
                 .collect();
             let point = space.constrain(&u);
-            let proposal: f64 = u
+            let log_proposal: f64 = u
                 .iter()
                 .map(|u| student_log_density(4.0, u / 0.7) - 0.7f64.ln())
                 .sum();
-            let weight = (point.log_prior - proposal).exp();
+            let weight = (point.log_prior - log_proposal).exp();
             weights.push(weight);
-            weighted.push(if weight > 0.0 {
+            weighted_statistics.push(if weight > 0.0 {
                 weight * statistic(&point.theta)
             } else {
                 0.0
@@ -445,52 +470,54 @@ mod tests {
         }
         assert_mean(weights, 1.0, "mass");
         assert_mean(
-            weighted
+            weighted_statistics
                 .iter()
                 .take(40_000)
-                .map(|term| term - statistic(&space.draw(&mut rng))),
+                .map(|term| term - statistic(&space.draw_from_prior(&mut rng))),
             0.0,
             "moment",
         );
-        let theta = space.draw(&mut rng);
-        for (back, value) in space
+        let theta = space.draw_from_prior(&mut rng);
+        for (round_trip, value) in space
             .constrain(&space.unconstrain(&theta).unwrap())
             .theta
             .iter()
             .zip(&theta)
         {
-            assert_close(*back, *value, 1e-9, "round trip");
+            assert_close(*round_trip, *value, 1e-9, "round trip");
         }
     }
 
     #[test]
     fn shifted_coordinates_keep_the_prior() {
-        let space = Space::new(vec![
+        let space = ParameterSpace::new(vec![
             Parameter::new("level", Range::POSITIVE, Prior::gamma(4.0, 4.0), &[1.0])
-                .shifted(|theta| theta[1]),
+                .with_shift(|theta| theta[1]),
             Parameter::new("phi", Range::open(-1.0, 1.0), Prior::beta(3.0, 2.0), &[0.0]),
         ]);
         assert_normalised(&space, |theta| theta[0] * theta[1]);
     }
 
     #[test]
-    fn coordinates_in_a_funnel_keep_the_prior() {
-        let guide = |theta: &[f64]| Guide {
+    fn noncentred_coordinates_keep_the_prior() {
+        let likelihood_shape = |theta: &[f64]| CentreAndWidth {
             centre: 0.5 * theta[1],
             width: 2.0 / (1.0 - theta[1]),
         };
-        let space = Space::new(vec![
-            Parameter::real("mu", Prior::normal(1.0, 2.0), 0.0, 1.0).funnelled(guide),
+        let space = ParameterSpace::new(vec![
+            Parameter::real("mu", Prior::normal(1.0, 2.0), 0.0, 1.0)
+                .with_noncentring(likelihood_shape),
             Parameter::new("phi", Range::open(-1.0, 1.0), Prior::beta(3.0, 2.0), &[0.0]),
         ]);
         assert_normalised(&space, |theta| theta[0] * theta[1]);
     }
 
     #[test]
-    fn a_prior_above_a_floor_is_renormalised_given_it() {
-        let space = Space::new(vec![
+    fn a_prior_above_a_lower_bound_is_renormalised_given_it() {
+        let space = ParameterSpace::new(vec![
             Parameter::new("alpha", Range::POSITIVE, Prior::gamma(4.0, 4.0), &[1.0]),
-            Parameter::real("gamma", Prior::normal(0.0, 1.0), 0.0, 1.0).floored(|theta| -theta[0]),
+            Parameter::real("gamma", Prior::normal(0.0, 1.0), 0.0, 1.0)
+                .with_lower_bound(|theta| -theta[0]),
         ]);
         assert_normalised(&space, |theta| (theta[0] + theta[1]).sqrt());
     }
@@ -501,7 +528,7 @@ mod tests {
             amount: std::sync::Arc::new(|theta| 2.0 * theta[1]),
             formula: "2 phi",
         };
-        let space = Space::new(vec![
+        let space = ParameterSpace::new(vec![
             Parameter {
                 prior_offset: Some(offset),
                 ..Parameter::real("omega", Prior::normal(0.0, 1.0), 0.0, 1.0)
@@ -518,11 +545,14 @@ mod tests {
             scales: vec![4.0, 5.0, 4.5],
         };
         for (variance, correlation) in [
-            (Prior::around(1.0, 0.6), Prior::Lkj { eta: 2.0 }),
+            (
+                Prior::lognormal_with_median(1.0, 0.6),
+                Prior::Lkj { eta: 2.0 },
+            ),
             (wishart.clone(), wishart),
         ] {
             let variances = vec![Parameter::new("", Range::POSITIVE, variance, &[1.0]); 3];
-            let space = Space::new(Parameter::covariance(
+            let space = ParameterSpace::new(Parameter::covariance_entries(
                 "w",
                 &["a", "b", "c"].map(String::from),
                 &variances,

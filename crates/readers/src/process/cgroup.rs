@@ -7,83 +7,86 @@ use std::path::Path;
 /// The version of the cgroup file system. A machine may mount both versions, with the memory
 /// controller under either.
 #[derive(Clone, Copy)]
-enum Version {
+enum CgroupVersion {
     V1,
     V2,
 }
 
 /// A mount of a cgroup hierarchy.
-struct Mount<'a> {
+struct CgroupMount<'a> {
     /// The path of the group at the root of the mount. Inside a container, it is the container's
     /// own group.
-    group: &'a str,
-    point: &'a str,
+    root_group: &'a str,
+    mount_point: &'a str,
 }
 
-fn lists_memory(controllers: &str) -> bool {
+fn has_memory_controller(controllers: &str) -> bool {
     controllers.split(',').any(|name| name == "memory")
 }
 
-impl Version {
+impl CgroupVersion {
     /// Parses the process's group from a line of `/proc/self/cgroup`, such as
     /// `4:memory:/slurm/job_7`. Returns `None` unless the line is for this version's memory
     /// controller.
-    fn group(self, line: &str) -> Option<&str> {
+    fn parse_group(self, line: &str) -> Option<&str> {
         let (_, rest) = line.split_once(':')?;
         let (controllers, group) = rest.split_once(':')?;
-        let is_of_version = match self {
-            Self::V1 => lists_memory(controllers),
+        let matches_version = match self {
+            Self::V1 => has_memory_controller(controllers),
             Self::V2 => controllers.is_empty(),
         };
-        is_of_version.then_some(group)
+        matches_version.then_some(group)
     }
 
     /// Parses a line of `/proc/self/mountinfo`, whose fields are listed in proc(5). Returns `None`
     /// unless it mounts this version's memory controller.
-    fn mount(self, line: &str) -> Option<Mount<'_>> {
-        let (place, file_system) = line.split_once(" - ")?;
+    fn parse_mount(self, line: &str) -> Option<CgroupMount<'_>> {
+        let (mount_fields, file_system) = line.split_once(" - ")?;
         let file_system: Vec<&str> = file_system.split(' ').collect();
-        let is_of_version = match (self, &file_system[..]) {
-            (Self::V1, ["cgroup", _, options, ..]) => lists_memory(options),
+        let matches_version = match (self, &file_system[..]) {
+            (Self::V1, ["cgroup", _, options, ..]) => has_memory_controller(options),
             (Self::V2, ["cgroup2", ..]) => true,
             _ => false,
         };
-        let mut fields = place.split(' ').skip(3);
-        is_of_version.then_some(Mount {
-            group: fields.next()?,
-            point: fields.next()?,
+        let mut fields = mount_fields.split(' ').skip(3);
+        matches_version.then_some(CgroupMount {
+            root_group: fields.next()?,
+            mount_point: fields.next()?,
         })
     }
 
-    fn usual_mount(self) -> Mount<'static> {
-        let point = match self {
+    fn default_mount(self) -> CgroupMount<'static> {
+        let mount_point = match self {
             Self::V1 => "/sys/fs/cgroup/memory",
             Self::V2 => "/sys/fs/cgroup",
         };
-        Mount { group: "/", point }
+        CgroupMount {
+            root_group: "/",
+            mount_point,
+        }
     }
 
     /// Returns the memory limits, in bytes, that the files in a group's `folder` state. For no
     /// limit, version 2 writes `max`, which is skipped, and version 1 writes a number beyond any
     /// machine's memory.
-    fn limits_in(self, folder: &Path) -> Vec<u64> {
+    fn read_limits(self, folder: &Path) -> Vec<u64> {
         let read = |name: &str| read_to_string(folder.join(name)).unwrap_or_default();
-        let mut written = Vec::new();
+        let mut limit_texts = Vec::new();
         match self {
             Self::V1 => {
-                written.push(read("memory.limit_in_bytes"));
+                limit_texts.push(read("memory.limit_in_bytes"));
                 // The hierarchical limit includes the groups above a container, whose folders the
                 // container cannot see.
                 for line in read("memory.stat").lines() {
-                    written.extend(
+                    limit_texts.extend(
                         line.strip_prefix("hierarchical_memory_limit ")
                             .map(String::from),
                     );
                 }
             }
-            Self::V2 => written.push(read("memory.max")),
+            Self::V2 => limit_texts.push(read("memory.max")),
         }
-        written
+        limit_texts
             .iter()
             .filter_map(|bytes| bytes.trim().parse().ok())
             .collect()
@@ -96,18 +99,18 @@ pub fn memory_limit(root: &Path) -> Option<u64> {
     let groups = read_to_string(root.join("proc/self/cgroup")).ok()?;
     let mounts = read_to_string(root.join("proc/self/mountinfo")).unwrap_or_default();
     let mut limits = Vec::new();
-    for version in [Version::V1, Version::V2] {
-        let Some(group) = groups.lines().find_map(|line| version.group(line)) else {
+    for version in [CgroupVersion::V1, CgroupVersion::V2] {
+        let Some(group) = groups.lines().find_map(|line| version.parse_group(line)) else {
             continue;
         };
-        let listed = mounts.lines().filter_map(|line| version.mount(line));
-        for mount in listed.chain([version.usual_mount()]) {
-            let Ok(below_mount) = Path::new(group).strip_prefix(mount.group) else {
+        let listed_mounts = mounts.lines().filter_map(|line| version.parse_mount(line));
+        for mount in listed_mounts.chain([version.default_mount()]) {
+            let Ok(below_mount) = Path::new(group).strip_prefix(mount.root_group) else {
                 continue;
             };
-            let top = root.join(mount.point.trim_start_matches('/'));
+            let mount_folder = root.join(mount.mount_point.trim_start_matches('/'));
             for folder in below_mount.ancestors() {
-                limits.extend(version.limits_in(&top.join(folder)));
+                limits.extend(version.read_limits(&mount_folder.join(folder)));
             }
         }
     }

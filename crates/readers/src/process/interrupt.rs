@@ -15,40 +15,42 @@ use tractable_core::error::{Error, Result};
 const STACK_BYTES: usize = 8 << 20;
 
 /// The flag that every thread uses until it is given that of a particular job.
-static OF_PROCESS: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+static PROCESS_FLAG: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 thread_local! {
-    static OF_THREAD: RefCell<Arc<AtomicBool>> = RefCell::new(OF_PROCESS.clone());
+    static THREAD_FLAG: RefCell<Arc<AtomicBool>> = RefCell::new(PROCESS_FLAG.clone());
 }
 
 /// Returns the interrupt flag of the job that this thread works for.
-pub fn flag() -> Arc<AtomicBool> {
-    OF_THREAD.with_borrow(Arc::clone)
+pub fn current_flag() -> Arc<AtomicBool> {
+    THREAD_FLAG.with_borrow(Arc::clone)
 }
 
 /// Makes `flag` the interrupt flag of this thread.
-pub fn adopt(flag: Arc<AtomicBool>) {
-    OF_THREAD.set(flag);
+pub fn set_thread_flag(flag: Arc<AtomicBool>) {
+    THREAD_FLAG.set(flag);
 }
 
 /// Builds a pool of `threads` worker threads that all use `flag`. Zero threads means one for each
 /// core.
-pub fn pool(threads: usize, flag: Arc<AtomicBool>) -> Result<rayon::ThreadPool> {
+pub fn thread_pool(threads: usize, flag: Arc<AtomicBool>) -> Result<rayon::ThreadPool> {
     let builder = rayon::ThreadPoolBuilder::new()
         .num_threads(threads)
         .stack_size(STACK_BYTES);
-    let pool = builder.start_handler(move |_| adopt(flag.clone())).build();
+    let pool = builder
+        .start_handler(move |_| set_thread_flag(flag.clone()))
+        .build();
     pool.map_err(|cause| Error::Failure(format!("cannot start threads: {cause}")))
 }
 
 /// Returns whether this thread's interrupt flag has been set.
-pub fn requested() -> bool {
-    OF_THREAD.with_borrow(|flag| flag.load(Ordering::Relaxed))
+pub fn is_requested() -> bool {
+    THREAD_FLAG.with_borrow(|flag| flag.load(Ordering::Relaxed))
 }
 
 /// Returns `Error::Interrupted` if this thread's interrupt flag has been set.
 pub fn check() -> Result<()> {
-    if requested() {
+    if is_requested() {
         Err(Error::Interrupted)
     } else {
         Ok(())

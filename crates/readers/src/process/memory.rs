@@ -13,7 +13,7 @@ const OVERHEAD_BYTES: f64 = 300e6;
 
 /// The memory limit in bytes: the smallest of the process's resource limits, its cgroup's limit and
 /// the machine's memory. It is infinite if none of them is known.
-static ALLOWANCE: LazyLock<f64> = LazyLock::new(|| {
+static MEMORY_LIMIT: LazyLock<f64> = LazyLock::new(|| {
     let limits = process_limits()
         .into_iter()
         .chain([cgroup::memory_limit(Path::new("/")), machine_memory()]);
@@ -38,9 +38,9 @@ fn process_limits() -> [Option<u64>; 2] {
 /// Returns the machine's memory plus its swap space, in bytes. Returns `None` without Linux's
 /// `/proc/meminfo`.
 fn machine_memory() -> Option<u64> {
-    let table = std::fs::read_to_string("/proc/meminfo").ok()?;
+    let meminfo = std::fs::read_to_string("/proc/meminfo").ok()?;
     let kilobytes = |label: &str| -> Option<u64> {
-        table
+        meminfo
             .lines()
             .find_map(|line| line.strip_prefix(label))?
             .split_whitespace()
@@ -54,12 +54,12 @@ fn machine_memory() -> Option<u64> {
 /// Returns an error if a job that needs about `bytes` of memory would exceed the limit. A job that
 /// needs no more than `OVERHEAD_BYTES` always passes. `job` describes the job in the message, and
 /// `remedy` ends the message.
-pub fn require(bytes: f64, job: &str, remedy: &str) -> Result<()> {
-    if bytes + OVERHEAD_BYTES > *ALLOWANCE && bytes > OVERHEAD_BYTES {
+pub fn check_available(bytes: f64, job: &str, remedy: &str) -> Result<()> {
+    if bytes + OVERHEAD_BYTES > *MEMORY_LIMIT && bytes > OVERHEAD_BYTES {
         refuse!(
             "{job} would need about {} of memory, and the limit here is {}. {remedy}",
-            text::bytes(bytes + OVERHEAD_BYTES),
-            text::bytes(*ALLOWANCE)
+            text::format_bytes(bytes + OVERHEAD_BYTES),
+            text::format_bytes(*MEMORY_LIMIT)
         );
     }
     Ok(())

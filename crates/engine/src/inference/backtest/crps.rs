@@ -22,7 +22,7 @@ use crate::numeric::distribution::Distribution;
 
 /// The step in u of the trapezoid rule. It gives an accuracy of about 1e-6 for a smooth
 /// distribution.
-const STEP: f64 = 0.35;
+const QUADRATURE_STEP: f64 = 0.35;
 /// The index of the first node, which lies 1e-6 scales from the median. Nearer nodes would add less
 /// than that.
 const FIRST_NODE: i32 = -7;
@@ -31,23 +31,23 @@ const FIRST_NODE: i32 = -7;
 const LAST_NODE: i32 = 100;
 /// The scale of the substitution, as a fraction of the width of the prediction interval. It is
 /// about one standard deviation at the usual levels.
-const UNIT_SHARE: f64 = 0.25;
+const SCALE_PER_INTERVAL_WIDTH: f64 = 0.25;
 /// A sum stops at the first term that is at most this fraction of it.
-const NEGLIGIBLE_TERM: f64 = 1e-7;
+const NEGLIGIBLE_RELATIVE_TERM: f64 = 1e-7;
 /// The distance from the median over which a distribution of counts is summed term by term. This is
 /// done if its prediction interval is no wider, or if zero is that near, because quadrature would
 /// then miss the jumps.
-const SUMMED_COUNTS: f64 = 40.0;
+const DIRECT_SUM_DISTANCE: f64 = 40.0;
 /// The widest prediction interval for which the tail of a distribution of counts is interpolated
 /// between its jumps. Beyond it, the jumps change the score by less than 0.1%.
-const INTERPOLATED_COUNTS: f64 = 400.0;
+const MAX_INTERPOLATED_WIDTH: f64 = 400.0;
 
 /// The part of a distribution on one side of its median.
 struct HalfLine<'a> {
     distribution: &'a dyn Distribution,
     median: f64,
     /// The width of the central prediction interval.
-    width: f64,
+    interval_width: f64,
     /// Whether this is the side above the median.
     is_upper: bool,
 }
@@ -76,26 +76,26 @@ impl HalfLine<'_> {
         if !self.distribution.is_count() {
             return self.squared_tail(distance);
         }
-        if self.width > INTERPOLATED_COUNTS {
+        if self.interval_width > MAX_INTERPOLATED_WIDTH {
             return self.squared_tail_on_step(distance.floor());
         }
-        let nearer = (distance - 0.5).floor();
-        let share = distance - 0.5 - nearer;
-        (1.0 - share) * self.squared_tail_on_step(nearer)
-            + share * self.squared_tail_on_step(nearer + 1.0)
+        let nearer_step = (distance - 0.5).floor();
+        let fraction = distance - 0.5 - nearer_step;
+        (1.0 - fraction) * self.squared_tail_on_step(nearer_step)
+            + fraction * self.squared_tail_on_step(nearer_step + 1.0)
     }
 
     /// Returns the integral of the squared tail probability over the distances beyond `start`.
     fn integral_beyond(&self, start: f64) -> f64 {
-        let unit = UNIT_SHARE * self.width.max(start);
+        let scale = SCALE_PER_INTERVAL_WIDTH * self.interval_width.max(start);
         let mut sum = 0.0;
         for node in FIRST_NODE..=LAST_NODE {
-            let u = STEP * f64::from(node);
-            let distance = unit * (u - (-u).exp()).exp();
-            let weight = STEP * distance * (1.0 + (-u).exp());
+            let u = QUADRATURE_STEP * f64::from(node);
+            let distance = scale * (u - (-u).exp()).exp();
+            let weight = QUADRATURE_STEP * distance * (1.0 + (-u).exp());
             let term = weight * self.smooth_squared_tail(start + distance);
             sum += term;
-            if term.is_nan() || term <= NEGLIGIBLE_TERM * sum {
+            if term.is_nan() || term <= NEGLIGIBLE_RELATIVE_TERM * sum {
                 break;
             }
         }
@@ -103,32 +103,35 @@ impl HalfLine<'_> {
     }
 
     /// Returns this side's integral in CRPS(m), the score of an outcome at the median.
-    fn score(&self) -> f64 {
-        let is_near_zero = !self.is_upper && self.median <= SUMMED_COUNTS;
-        if !self.distribution.is_count() || (self.width > SUMMED_COUNTS && !is_near_zero) {
+    fn squared_tail_integral(&self) -> f64 {
+        let is_near_zero = !self.is_upper && self.median <= DIRECT_SUM_DISTANCE;
+        if !self.distribution.is_count()
+            || (self.interval_width > DIRECT_SUM_DISTANCE && !is_near_zero)
+        {
             return self.integral_beyond(0.0);
         }
         let mut sum = 0.0;
-        for step in 0..SUMMED_COUNTS as u32 {
+        for step in 0..DIRECT_SUM_DISTANCE as u32 {
             let term = self.squared_tail_on_step(step.into());
             sum += term;
-            if term <= NEGLIGIBLE_TERM * sum {
+            if term <= NEGLIGIBLE_RELATIVE_TERM * sum {
                 return sum;
             }
         }
-        sum + self.integral_beyond(SUMMED_COUNTS)
+        sum + self.integral_beyond(DIRECT_SUM_DISTANCE)
     }
 }
 
 /// Returns the CRPS of an `outcome` under a distribution, given its `median` and the width of its
 /// central prediction interval. It is NaN if the distribution has no mean.
-pub fn of_distribution(
+pub fn from_distribution(
     distribution: &dyn Distribution,
     median: f64,
-    width: f64,
+    interval_width: f64,
     outcome: f64,
 ) -> f64 {
-    let partial_moments = distribution.deficit(outcome) - distribution.deficit(median);
+    let partial_moments =
+        distribution.lower_partial_moment(outcome) - distribution.lower_partial_moment(median);
     let excess = 2.0 * partial_moments - (outcome - median);
     if excess.is_nan() {
         return f64::NAN;
@@ -140,17 +143,17 @@ pub fn of_distribution(
         let side = HalfLine {
             distribution,
             median,
-            width,
+            interval_width,
             is_upper,
         };
-        score += side.score();
+        score += side.squared_tail_integral();
     }
     score
 }
 
 /// Returns the CRPS of an `outcome` under the empirical distribution of a `sorted` sample. It is
 /// computed as twice the mean quantile loss, whose terms are never negative and so cannot cancel.
-pub fn of_sample(sorted: &[f64], outcome: f64) -> f64 {
+pub fn from_sorted_sample(sorted: &[f64], outcome: f64) -> f64 {
     let count = sorted.len() as f64;
     let mut sum = 0.0;
     for (rank, &value) in sorted.iter().enumerate() {

@@ -3,31 +3,31 @@
 
 use serde_json::{Value, json};
 
-use super::Subject;
-use super::subject::last_terms;
-use super::tests::subject_of_series;
-use crate::models::{self, DensityTarget, Margin, Outlook};
+use super::BacktestModel;
+use super::backtest_model::last_log_likelihood_terms;
+use super::tests::model_for_series;
+use crate::models::{self, DensityMargin, DensityTarget, PredictiveDistribution};
 use crate::numeric::random;
 use tractable_core::series::Series;
 use tractable_core::stats;
 use tractable_core::testing::assert_mean;
 
 /// The number of rows before the forecast origin.
-const KNOWN: usize = 40;
+const KNOWN_PERIODS: usize = 40;
 const PATHS: usize = 40_000;
 
 /// A model with test data. The rows after the first `KNOWN_PERIODS` are the outcomes to be
 /// forecast.
-struct Case {
+struct DensityTestCase {
     kind: &'static str,
     options: Value,
     y: Vec<Vec<f64>>,
 }
 
-impl Case {
+impl DensityTestCase {
     fn new(kind: &'static str, options: Value, outcomes: usize) -> Self {
         let mut rng = random::seeded(1);
-        let mut y = vec![random::normals(&mut rng, KNOWN + outcomes)];
+        let mut y = vec![random::normals(&mut rng, KNOWN_PERIODS + outcomes)];
         if kind.ends_with("var") {
             let related = |first: &f64| 0.5 * first + random::normal(&mut rng);
             y.push(y[0].iter().map(related).collect());
@@ -38,10 +38,10 @@ impl Case {
         Self { kind, options, y }
     }
 
-    fn subject(&self) -> Subject {
+    fn backtest_model(&self) -> BacktestModel {
         let series = |(values, name): (&Vec<f64>, &str)| Series::new(name, values.clone());
         let y = self.y.iter().zip(["a", "b"]).map(series).collect();
-        subject_of_series(self.kind, self.options.clone(), y, KNOWN)
+        model_for_series(self.kind, self.options.clone(), y, KNOWN_PERIODS)
     }
 
     fn last_outcome(&self) -> Vec<f64> {
@@ -49,32 +49,37 @@ impl Case {
     }
 
     fn horizon(&self) -> usize {
-        self.y[0].len() - KNOWN
+        self.y[0].len() - KNOWN_PERIODS
     }
 
     /// Returns the model's first starting point, where its parameters have ordinary values.
     fn theta(&self) -> Vec<f64> {
-        let space = self.subject().first.space;
-        space.constrain(&space.starts()[0]).theta
+        let space = self.backtest_model().initial_problem.space;
+        space.constrain(&space.starting_positions()[0]).theta
     }
 
     /// Runs a `check` on the predictive distribution at the origin.
-    fn with_outlook(&self, check: impl FnOnce(Outlook)) {
-        let subject = self.subject();
-        let future = subject.future(subject.first.periods, self.horizon());
+    fn with_predictive(&self, check: impl FnOnce(PredictiveDistribution)) {
+        let backtest_model = self.backtest_model();
+        let future =
+            backtest_model.forecast_periods(backtest_model.initial_problem.periods, self.horizon());
         // The terminal state of a block Gibbs model holds its last level and the precision of its
         // observations.
-        let carried = vec![1.0; subject.first.carried_values()];
-        let model = &subject.first.model;
-        check(model.outlook(&self.theta(), &carried, &future).unwrap());
+        let terminal_state = vec![1.0; backtest_model.initial_problem.terminal_state_length()];
+        let model = &backtest_model.initial_problem.model;
+        check(
+            model
+                .predictive_distribution(&self.theta(), &terminal_state, &future)
+                .unwrap(),
+        );
     }
 
     /// Returns the joint density of the last two periods from the exact likelihood, with the first
     /// of them set to `values`.
-    fn likelihood_through(&self, theta: &[f64], values: &[f64]) -> f64 {
+    fn last_two_periods_density(&self, theta: &[f64], values: &[f64]) -> f64 {
         let mut y = self.y.clone();
         for (series, &value) in y.iter_mut().zip(values) {
-            series[KNOWN] = value;
+            series[KNOWN_PERIODS] = value;
         }
         let options = self.options.clone();
         let problem = Self {
@@ -82,9 +87,9 @@ impl Case {
             options,
             ..*self
         }
-        .subject()
-        .whole;
-        let terms = last_terms(&problem, theta, 2).unwrap();
+        .backtest_model()
+        .full_problem;
+        let terms = last_log_likelihood_terms(&problem, theta, 2).unwrap();
         (terms[0] + terms[1]).exp()
     }
 
@@ -104,12 +109,12 @@ impl Case {
         let mut density = 0.0;
         for &(first, weight) in &nodes {
             if self.y.len() == 1 {
-                density += weight * self.likelihood_through(&theta, &[first]);
+                density += weight * self.last_two_periods_density(&theta, &[first]);
                 continue;
             }
             for &(second, other_weight) in &nodes {
                 density +=
-                    weight * other_weight * self.likelihood_through(&theta, &[first, second]);
+                    weight * other_weight * self.last_two_periods_density(&theta, &[first, second]);
             }
         }
         density
@@ -130,57 +135,57 @@ fn two_step_densities_are_the_likelihood_with_the_period_between_integrated_out(
         ("var", json!({"lags": 2})),
         ("tvp-var", json!({"lags": 1})),
     ] {
-        let case = Case::new(kind, options, 2);
+        let case = DensityTestCase::new(kind, options, 2);
         let expected = case.two_step_density();
         let margin = if case.y.len() == 1 {
-            Margin::Series(0)
+            DensityMargin::Series(0)
         } else {
-            Margin::Joint
+            DensityMargin::Joint
         };
-        case.with_outlook(|outlook| {
+        case.with_predictive(|predictive| {
             let mut rng = random::seeded(2);
             let mut targets = [DensityTarget::new(1, case.last_outcome())];
             let mut path = vec![0.0; 2 * case.y.len()];
             let mut log_densities = Vec::new();
             for _ in 0..PATHS {
-                (outlook.path)(&mut rng, &mut path, &mut targets);
+                (predictive.path_sampler)(&mut rng, &mut path, &mut targets);
                 log_densities.push(targets[0].take(margin));
             }
-            let densities = stats::present(&log_densities).into_iter().map(f64::exp);
+            let densities = stats::non_missing(&log_densities).into_iter().map(f64::exp);
             assert_mean(densities, expected, kind);
-            if let Some(sampler) = &outlook.importance_sampler {
-                let steered = sampler(&targets[0], margin, PATHS, &mut rng);
-                assert_mean(steered.into_iter().map(f64::exp), expected, kind);
+            if let Some(sampler) = &predictive.importance_sampler {
+                let importance = sampler(&targets[0], margin, PATHS, &mut rng);
+                assert_mean(importance.into_iter().map(f64::exp), expected, kind);
             }
         });
     }
 }
 
 #[test]
-fn every_kind_has_densities_that_integrate_to_the_share_of_its_paths_in_an_interval() {
+fn every_kind_has_densities_that_integrate_to_the_fraction_of_its_paths_in_an_interval() {
     let mut cases = vec![
-        Case::new("gamma-beta", json!({"family": "laplace"}), 5),
-        Case::new(
+        DensityTestCase::new("gamma-beta", json!({"family": "laplace"}), 5),
+        DensityTestCase::new(
             "dlm",
             json!({"observation_errors": "t", "system_errors": "t"}),
             5,
         ),
-        Case::new("inverse-gamma-sv", json!({"leverage": true}), 5),
-        Case::new("lognormal-sv", json!({"leverage": true, "errors": "t"}), 5),
+        DensityTestCase::new("inverse-gamma-sv", json!({"leverage": true}), 5),
+        DensityTestCase::new("lognormal-sv", json!({"leverage": true, "errors": "t"}), 5),
     ];
     for kind in models::KINDS {
         if !["gamma-beta", "dlm"].contains(&kind.name) {
-            let options = serde_json::from_str(kind.showcase).unwrap();
-            cases.push(Case::new(kind.name, options, 5));
+            let options = serde_json::from_str(kind.example_options).unwrap();
+            cases.push(DensityTestCase::new(kind.name, options, 5));
         }
     }
     for mut case in cases {
         // The last value before the origin is missing, so a mean with lags starts from further back.
         if case.y.len() == 1 {
-            case.y[0][KNOWN - 1] = f64::NAN;
+            case.y[0][KNOWN_PERIODS - 1] = f64::NAN;
         }
-        case.with_outlook(|outlook| {
-            if outlook.laws.len() == 5 {
+        case.with_predictive(|predictive| {
+            if predictive.marginals.len() == 5 {
                 return;
             }
             let mut rng = random::seeded(3);
@@ -190,12 +195,14 @@ fn every_kind_has_densities_that_integrate_to_the_share_of_its_paths_in_an_inter
                 // The interval is from 1 to 2.
                 let point = 1.0 + random::uniform(&mut rng);
                 let mut targets = [DensityTarget::new(4, vec![point; case.y.len()])];
-                (outlook.path)(&mut rng, &mut path, &mut targets);
+                (predictive.path_sampler)(&mut rng, &mut path, &mut targets);
                 let is_inside = (1.0..2.0).contains(&path[path.len() - 1]);
-                let density = targets[0].take(Margin::Series(case.y.len() - 1)).exp();
+                let density = targets[0]
+                    .take(DensityMargin::Series(case.y.len() - 1))
+                    .exp();
                 differences.push(density - f64::from(is_inside));
             }
-            let differences = stats::present(&differences);
+            let differences = stats::non_missing(&differences);
             assert!(differences.len() > PATHS / 50, "{}", case.kind);
             assert_mean(differences, 0.0, case.kind);
         });
@@ -208,21 +215,21 @@ fn importance_sampling_agrees_with_ordinary_paths_several_steps_ahead() {
         (
             "gamma-beta",
             json!({"family": "poisson"}),
-            Margin::Series(0),
+            DensityMargin::Series(0),
         ),
-        ("tvp-var", json!({"lags": 2}), Margin::Series(1)),
-        ("tvp-var", json!({"lags": 2}), Margin::Joint),
+        ("tvp-var", json!({"lags": 2}), DensityMargin::Series(1)),
+        ("tvp-var", json!({"lags": 2}), DensityMargin::Joint),
     ] {
-        let case = Case::new(kind, options, 6);
-        case.with_outlook(|outlook| {
+        let case = DensityTestCase::new(kind, options, 6);
+        case.with_predictive(|predictive| {
             let mut rng = random::seeded(4);
             let mut targets = [DensityTarget::new(5, case.last_outcome())];
-            let sampler = outlook.importance_sampler.unwrap();
+            let sampler = predictive.importance_sampler.unwrap();
             let mut path = vec![0.0; 6 * case.y.len()];
             let mut differences = Vec::new();
-            for steered in sampler(&targets[0], margin, PATHS, &mut rng) {
-                (outlook.path)(&mut rng, &mut path, &mut targets);
-                differences.push(steered.exp() - targets[0].take(margin).exp());
+            for importance in sampler(&targets[0], margin, PATHS, &mut rng) {
+                (predictive.path_sampler)(&mut rng, &mut path, &mut targets);
+                differences.push(importance.exp() - targets[0].take(margin).exp());
             }
             assert_mean(differences, 0.0, kind);
         });

@@ -32,37 +32,37 @@
 //! `reweighting.rs` has the loop over origins and the other reasons for a refit.
 //! `weighted_draws.rs` has the weights, and `origin_forecast.rs` the forecasts from one origin.
 
-mod appraisal;
-pub mod breaches;
-mod cloud;
+mod backtest_model;
 mod crps;
 #[cfg(test)]
 mod density_tests;
+mod forecast_scoring;
+pub mod model_scores;
 mod null_distributions;
-mod origin;
-mod paths;
+mod origin_forecast;
+mod path_simulation;
 mod plan;
-mod pooled;
+mod posterior_mixture;
 mod record;
+mod reweighting;
 #[cfg(test)]
 mod risk_tests;
-pub mod scores;
-mod subject;
 #[cfg(test)]
 mod tests;
-mod unidentified;
-mod walk;
+mod unidentified_regressors;
+pub mod value_at_risk;
+mod weighted_draws;
 
 use std::time::Instant;
 
-pub use appraisal::Tail;
-pub use plan::{BacktestPlan, Window};
-pub use record::{Occasion, Outcome, Record};
+pub use backtest_model::BacktestModel;
+pub use forecast_scoring::TailRecord;
+pub use plan::{BacktestPlan, RollingWindow};
+pub use record::{BacktestRecord, ForecastOutcome, RefitReason};
+pub use reweighting::ORIGINS_PER_CHUNK;
 use serde::{Deserialize, Serialize};
-pub use subject::Subject;
-pub use walk::STRETCH;
 
-use self::walk::{Position, Walk};
+use self::reweighting::{BacktestProgress, BacktestRunner};
 use super::observer::{Observer, next_checkpoint};
 use tractable_core::error::{Error, Result};
 use tractable_core::remark::Remark;
@@ -73,31 +73,31 @@ const CHECKPOINT_TAG: &[u8] = b"backtest 2";
 
 /// The state from which a backtest continues. The results do not depend on when it was saved.
 #[derive(Default, Serialize, Deserialize)]
-struct Ledger {
+struct BacktestCheckpoint {
     /// The records of the models that are finished, in the order of the models.
-    finished: Vec<Record>,
+    finished: Vec<BacktestRecord>,
     /// The progress of the first unfinished model, if it has been started.
-    position: Option<Position>,
+    position: Option<BacktestProgress>,
 }
 
-impl Ledger {
+impl BacktestCheckpoint {
     /// Restores the state from a checkpoint. Starts afresh if there is none, or if it has another
     /// layout.
-    fn resumed(checkpoint: Option<Vec<u8>>, observer: &dyn Observer) -> Self {
+    fn restore(checkpoint: Option<Vec<u8>>, observer: &dyn Observer) -> Self {
         let Some(bytes) = checkpoint else {
             return Self::default();
         };
         let body = bytes.strip_prefix(CHECKPOINT_TAG);
-        let ledger = body.and_then(|body| postcard::from_bytes(body).ok());
-        observer.remark(Remark::Notice(match ledger {
+        let restored = body.and_then(|body| postcard::from_bytes(body).ok());
+        observer.remark(Remark::Notice(match restored {
             Some(_) => "resuming from the checkpoint".into(),
             None => "the unfinished backtest is from another release, so it starts again".into(),
         }));
-        ledger.unwrap_or_default()
+        restored.unwrap_or_default()
     }
 
     /// Serialises the state and passes it to the observer as a checkpoint.
-    fn offer(&self, observer: &dyn Observer) -> Result<()> {
+    fn save(&self, observer: &dyn Observer) -> Result<()> {
         let bytes = postcard::to_stdvec(self)
             .map_err(|cause| Error::Failure(format!("cannot make a checkpoint: {cause}")))?;
         observer.checkpoint(&[CHECKPOINT_TAG, &bytes].concat())
@@ -105,14 +105,16 @@ impl Ledger {
 
     /// Makes one fit, or one chunk of forecasts, for the current model. The model moves to
     /// `finished` when it reaches the end of the data or is found to have no proper posterior.
-    fn advance(&mut self, walk: &Walk) -> Result<()> {
-        let position = self.position.get_or_insert_with(|| walk.first_position());
-        match walk.advance(position) {
+    fn advance(&mut self, runner: &BacktestRunner) -> Result<()> {
+        let progress = self
+            .position
+            .get_or_insert_with(|| runner.initial_progress());
+        match runner.advance(progress) {
             Ok(false) => return Ok(()),
-            Ok(true) => self.finished.push(std::mem::take(&mut position.record)),
-            Err(Error::NoPosterior(reason)) => self.finished.push(Record {
+            Ok(true) => self.finished.push(std::mem::take(&mut progress.record)),
+            Err(Error::NoPosterior(reason)) => self.finished.push(BacktestRecord {
                 no_posterior: Some(reason),
-                ..Record::default()
+                ..BacktestRecord::default()
             }),
             Err(error) => return Err(error),
         }
@@ -126,31 +128,31 @@ impl Ledger {
 /// `checkpoint` holds the bytes that an observer received during an interrupted run of this same
 /// backtest.
 pub fn backtest(
-    subjects: &[Subject],
+    models: &[BacktestModel],
     plan: &BacktestPlan,
     checkpoint: Option<Vec<u8>>,
     observer: &dyn Observer,
-) -> Result<Vec<Record>> {
-    let mut ledger = Ledger::resumed(checkpoint, observer);
-    let mut due = next_checkpoint(Instant::now());
-    while let Some(subject) = subjects.get(ledger.finished.len()) {
-        let outcome = ledger.advance(&Walk {
-            subject,
+) -> Result<Vec<BacktestRecord>> {
+    let mut state = BacktestCheckpoint::restore(checkpoint, observer);
+    let mut checkpoint_due = next_checkpoint(Instant::now());
+    while let Some(model) = models.get(state.finished.len()) {
+        let result = state.advance(&BacktestRunner {
+            model,
             plan,
             observer,
         });
         let now = Instant::now();
-        if observer.wants_checkpoints() && (now > due || observer.is_cancelled()) {
-            ledger.offer(observer)?;
-            due = next_checkpoint(now);
+        if observer.wants_checkpoints() && (now > checkpoint_due || observer.is_cancelled()) {
+            state.save(observer)?;
+            checkpoint_due = next_checkpoint(now);
         }
-        outcome?;
-        observer.check()?;
-        let own = ledger
+        result?;
+        observer.check_cancelled()?;
+        let current_origins = state
             .position
             .as_ref()
-            .map_or(0, |position| position.origin - plan.start);
-        observer.origins_done(ledger.finished.len() * plan.origins() + own);
+            .map_or(0, |progress| progress.origin - plan.start);
+        observer.origins_done(state.finished.len() * plan.origin_count() + current_origins);
     }
-    Ok(ledger.finished)
+    Ok(state.finished)
 }

@@ -10,19 +10,19 @@ use crate::numeric::special::{ln_gamma, normal_cdf};
 
 /// Sums over the number of breaches stop this many standard deviations above its mean, plus
 /// `CUTOFF_MARGIN`. Larger numbers have a total probability below 1e-11.
-const TAIL_DEVIATIONS: f64 = 7.0;
+const CUTOFF_SDS: f64 = 7.0;
 /// The number of breaches that is added to the cutoff of `CUTOFF_SDS` standard deviations.
-const TAIL_MARGIN: f64 = 10.0;
+const CUTOFF_MARGIN: f64 = 10.0;
 /// The largest expected number of breaches for which the sum of cumulative violations gets its
 /// exact distribution, whose cost grows with the square of that number. Beyond it, the skewness is
 /// below 0.05 and the normal approximation is used.
-const MOST_EXACT_VIOLATIONS: f64 = 700.0;
+const MAX_BREACHES_FOR_EXACT_SHORTFALL: f64 = 700.0;
 /// Classes of sequences with a lower log probability are left out of a sum, which changes a p-value
 /// by less than 1e-7.
 const NEGLIGIBLE_LOG_PROBABILITY: f64 = -25.0;
 /// Two statistics that differ by less than this are treated as equal, since they differ only by
 /// rounding.
-const TIE: f64 = 1e-9;
+const TIE_TOLERANCE: f64 = 1e-9;
 
 /// Returns the two-sided p-value of a standard normal statistic.
 pub fn two_sided_normal_p(statistic: f64) -> f64 {
@@ -57,7 +57,7 @@ impl LogFactorials {
 
 /// The transition counts of a sequence of breach indicators. Entry `[i][j]` counts how often state
 /// i is followed by state j, where 1 is a breach and 0 is none.
-pub type Transitions = [[f64; 2]; 2];
+pub type TransitionCounts = [[f64; 2]; 2];
 
 /// The null hypothesis of `count` independent forecasts, each breached with the same probability.
 #[derive(Clone, Copy)]
@@ -68,14 +68,15 @@ pub struct BernoulliTrials {
 }
 
 impl BernoulliTrials {
-    fn expected(&self) -> f64 {
+    fn expected_breaches(&self) -> f64 {
         self.count as f64 * self.probability
     }
 
     /// Returns the largest number of breaches whose probability is not negligible.
-    fn most_breaches(&self) -> usize {
-        let reach = self.expected() + TAIL_DEVIATIONS * self.expected().sqrt() + TAIL_MARGIN;
-        self.count.min(reach as usize)
+    fn max_breaches(&self) -> usize {
+        let cutoff =
+            self.expected_breaches() + CUTOFF_SDS * self.expected_breaches().sqrt() + CUTOFF_MARGIN;
+        self.count.min(cutoff as usize)
     }
 
     /// Returns the log probability of one particular sequence with this many `breaches`.
@@ -85,7 +86,7 @@ impl BernoulliTrials {
     }
 
     /// Returns the probability of exactly this many `breaches`.
-    fn probability_of(&self, breaches: usize) -> f64 {
+    fn binomial_probability(&self, breaches: usize) -> f64 {
         let log_factorial = |count: usize| ln_gamma(count as f64 + 1.0);
         let log_sequences = log_factorial(self.count)
             - log_factorial(breaches)
@@ -99,29 +100,37 @@ impl BernoulliTrials {
     /// The transition counts are determined by the number of breaches, the number of runs of
     /// breaches, and the states of the first and last periods. The sequences that share those can
     /// be counted (Whittle 1955), so the sum runs over classes of sequences.
-    pub fn upper_tail(&self, observed: f64, statistic: impl Fn(usize, &Transitions) -> f64) -> f64 {
+    pub fn upper_tail_probability(
+        &self,
+        observed: f64,
+        statistic: impl Fn(usize, &TransitionCounts) -> f64,
+    ) -> f64 {
         let factorials = LogFactorials::up_to(self.count);
         let mut total = 0.0;
-        for breaches in 0..=self.most_breaches() {
-            let others = self.count - breaches;
-            let log_each = self.log_sequence_probability(breaches);
-            for runs in 0..=breaches.min(others + 1) {
+        for breaches in 0..=self.max_breaches() {
+            let non_breaches = self.count - breaches;
+            let log_per_sequence = self.log_sequence_probability(breaches);
+            for runs in 0..=breaches.min(non_breaches + 1) {
                 let log_ways = factorials.log_compositions(breaches, runs);
                 for [first, last] in [[0, 0], [0, 1], [1, 0], [1, 1]] {
                     if runs < first.max(last) {
                         continue;
                     }
-                    let other_runs = runs + 1 - first - last;
-                    let log_probability =
-                        log_each + log_ways + factorials.log_compositions(others, other_runs);
+                    let non_breach_runs = runs + 1 - first - last;
+                    let log_probability = log_per_sequence
+                        + log_ways
+                        + factorials.log_compositions(non_breaches, non_breach_runs);
                     if log_probability < NEGLIGIBLE_LOG_PROBABILITY {
                         continue;
                     }
                     let transitions = [
-                        [(others - other_runs) as f64, (runs - first) as f64],
+                        [
+                            (non_breaches - non_breach_runs) as f64,
+                            (runs - first) as f64,
+                        ],
                         [(runs - last) as f64, (breaches - runs) as f64],
                     ];
-                    if statistic(breaches, &transitions) >= observed - TIE {
+                    if statistic(breaches, &transitions) >= observed - TIE_TOLERANCE {
                         total += log_probability.exp();
                     }
                 }
@@ -140,30 +149,30 @@ impl BernoulliTrials {
     /// k F_k(x) = x F_{k−1}(x) + (k − x) F_{k−1}(x − 1)
     /// ```
     pub fn cumulative_violation_p(&self, sum: f64) -> f64 {
-        if self.expected() > MOST_EXACT_VIOLATIONS {
-            let variance = self.expected() * (1.0 / 3.0 - self.probability / 4.0);
-            return two_sided_normal_p((sum - self.expected() / 2.0) / variance.sqrt());
+        if self.expected_breaches() > MAX_BREACHES_FOR_EXACT_SHORTFALL {
+            let variance = self.expected_breaches() * (1.0 / 3.0 - self.probability / 4.0);
+            return two_sided_normal_p((sum - self.expected_breaches() / 2.0) / variance.sqrt());
         }
-        let mut at_most = self.probability_of(0);
+        let mut lower_tail = self.binomial_probability(0);
         if sum == 0.0 {
-            return (2.0 * at_most).min(1.0);
+            return (2.0 * lower_tail).min(1.0);
         }
-        let mut above = 0.0;
+        let mut upper_tail = 0.0;
         // Entry j holds F_k(sum − j). The argument of the last entry is negative, so it stays zero.
         let mut cdf = vec![1.0; sum as usize + 1];
         cdf.push(0.0);
-        for breaches in 1..=self.most_breaches() {
+        for breaches in 1..=self.max_breaches() {
             let k = breaches as f64;
             // The entries whose argument is at least k stay at one.
             let first = (cdf.len() - 1).saturating_sub(breaches);
             for j in first..cdf.len() - 1 {
-                let share = (sum - j as f64) / k;
-                cdf[j] = share * cdf[j] + (1.0 - share) * cdf[j + 1];
+                let fraction = (sum - j as f64) / k;
+                cdf[j] = fraction * cdf[j] + (1.0 - fraction) * cdf[j + 1];
             }
-            let probability = self.probability_of(breaches);
-            at_most += probability * cdf[0];
-            above += probability * (1.0 - cdf[0]);
+            let probability = self.binomial_probability(breaches);
+            lower_tail += probability * cdf[0];
+            upper_tail += probability * (1.0 - cdf[0]);
         }
-        (2.0 * at_most.min(above)).clamp(0.0, 1.0)
+        (2.0 * lower_tail.min(upper_tail)).clamp(0.0, 1.0)
     }
 }

@@ -2,11 +2,11 @@
 //!
 //! Periods are the modelled ones, counted from zero. An origin is the number of known periods.
 
-use crate::inference::sampler::Plan;
+use crate::inference::sampler::SamplingPlan;
 
 /// A rolling estimation window, which moves forward at each scheduled refit and expands in between.
 #[derive(Clone, Copy)]
-pub struct Window {
+pub struct RollingWindow {
     /// The number of periods in the sample of a scheduled refit.
     pub length: usize,
     /// The number of origins between scheduled refits.
@@ -25,13 +25,13 @@ pub struct BacktestPlan {
     /// The tail probabilities at which value at risk and expected shortfall are forecast.
     pub risk_levels: Vec<f64>,
     /// The rolling window, or `None` if every fit uses all the past data.
-    pub window: Option<Window>,
+    pub window: Option<RollingWindow>,
     /// The probability of each prediction interval and credible interval.
     pub level: f64,
     /// The sampler settings of every fit.
-    pub sampling: Plan,
+    pub sampling: SamplingPlan,
     /// The largest number of draws from one fit that are given importance weights.
-    pub draws: usize,
+    pub max_weighted_draws: usize,
     /// The number of paths simulated from each origin, for sums and for distributions without a
     /// closed form.
     pub simulations: usize,
@@ -39,7 +39,7 @@ pub struct BacktestPlan {
 
 impl BacktestPlan {
     /// Returns the number of forecast origins.
-    pub fn origins(&self) -> usize {
+    pub fn origin_count(&self) -> usize {
         self.periods - self.start
     }
 
@@ -59,8 +59,8 @@ impl BacktestPlan {
 
     /// Returns the first origin after this one at which the rolling window moves, or the end of the
     /// data if there is none.
-    pub fn next_move(&self, origin: usize) -> usize {
-        let Some(Window { refit_every, .. }) = self.window else {
+    pub fn next_scheduled_refit(&self, origin: usize) -> usize {
+        let Some(RollingWindow { refit_every, .. }) = self.window else {
             return self.periods;
         };
         (origin + refit_every - (origin - self.start) % refit_every).min(self.periods)

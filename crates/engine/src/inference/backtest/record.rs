@@ -5,21 +5,21 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::appraisal::{Appraisal, Tail};
-use crate::inference::posterior::verdict::Verdict;
+use super::forecast_scoring::{ScoredForecast, TailRecord};
+use crate::inference::posterior::verdict::ConvergenceVerdict;
 
 /// The scored forecast of one series at one horizon from one origin.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Outcome {
+pub struct ForecastOutcome {
     pub origin: usize,
     pub horizon: usize,
     /// The index of the series.
     pub series: usize,
     /// The scored forecast of the value in the target period.
-    pub single: Appraisal,
+    pub single: ScoredForecast,
     /// The risk forecast and outcome for the sum of the series from the origin to the target
     /// period.
-    pub summed: Tail,
+    pub summed: TailRecord,
     /// Whether the predictive distribution of the target period is known only through simulated
     /// paths.
     pub is_simulated: bool,
@@ -30,9 +30,9 @@ pub struct Outcome {
     pub simulated_joint_score: Option<f64>,
 }
 
-impl Outcome {
+impl ForecastOutcome {
     /// Returns the index of the period that was forecast.
-    pub fn target(&self) -> usize {
+    pub fn target_period(&self) -> usize {
         self.origin + self.horizon - 1
     }
 }
@@ -40,7 +40,7 @@ impl Outcome {
 /// One point on a parameter's path over the origins: its posterior mean and equal-tailed credible
 /// interval at one origin.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Course {
+pub struct ParameterPath {
     pub mean: f64,
     pub lower: f64,
     pub upper: f64,
@@ -48,7 +48,7 @@ pub struct Course {
 
 /// The reason why the model was fitted at an origin.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub enum Occasion {
+pub enum RefitReason {
     /// This is the first origin.
     Start,
     /// The rolling window moved, a missing value became a parameter, or the model is a block Gibbs
@@ -60,7 +60,7 @@ pub enum Occasion {
     Regressor,
 }
 
-impl Occasion {
+impl RefitReason {
     /// Returns the name of the reason in the output tables.
     pub fn name(self) -> &'static str {
         match self {
@@ -80,36 +80,38 @@ pub struct Refit {
     /// The first period of the estimation sample.
     pub first: usize,
     /// The reason for the fit.
-    pub occasion: Occasion,
-    pub verdict: Verdict,
+    pub occasion: RefitReason,
+    pub verdict: ConvergenceVerdict,
 }
 
 /// All the forecasts, parameter estimates and fits of one model in a backtest.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Record {
+pub struct BacktestRecord {
     /// The scored forecasts, ordered by origin, then horizon, then series.
-    pub outcomes: Vec<Outcome>,
+    pub outcomes: Vec<ForecastOutcome>,
     /// The one-step log score of all the series together, for each origin. It is NaN where the
     /// importance weights were not updated, which for a block Gibbs model is everywhere.
     pub joint_scores: Vec<f64>,
     /// The posterior summaries, indexed by origin and then by free parameter. Imputed missing
     /// values are excluded.
-    pub courses: Vec<Vec<Course>>,
+    pub courses: Vec<Vec<ParameterPath>>,
     pub refits: Vec<Refit>,
     /// The error message if some fit found no proper posterior. The other fields are then empty.
     pub no_posterior: Option<String>,
 }
 
-impl Record {
+impl BacktestRecord {
     /// Returns the joint log score of all the series at this `horizon`, for each origin. It is NaN
     /// where there is none.
-    pub fn joint_track(&self, horizon: usize) -> Vec<f64> {
-        let score = |(step, outcome): (usize, &Outcome)| match outcome.simulated_joint_score {
+    pub fn joint_log_scores(&self, horizon: usize) -> Vec<f64> {
+        let score = |(origin_index, outcome): (usize, &ForecastOutcome)| match outcome
+            .simulated_joint_score
+        {
             Some(score) => score,
-            None if horizon == 1 => self.joint_scores[step],
+            None if horizon == 1 => self.joint_scores[origin_index],
             None => f64::NAN,
         };
-        self.track(0, horizon)
+        self.outcomes_for(0, horizon)
             .into_iter()
             .enumerate()
             .map(score)
@@ -117,8 +119,9 @@ impl Record {
     }
 
     /// Returns the scored forecasts of one series at one horizon, in order of origin.
-    pub fn track(&self, series: usize, horizon: usize) -> Vec<&Outcome> {
-        let belongs = |outcome: &&Outcome| outcome.series == series && outcome.horizon == horizon;
-        self.outcomes.iter().filter(belongs).collect()
+    pub fn outcomes_for(&self, series: usize, horizon: usize) -> Vec<&ForecastOutcome> {
+        let is_selected =
+            |outcome: &&ForecastOutcome| outcome.series == series && outcome.horizon == horizon;
+        self.outcomes.iter().filter(is_selected).collect()
     }
 }

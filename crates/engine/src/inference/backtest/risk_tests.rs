@@ -4,12 +4,12 @@
 
 use rayon::prelude::*;
 
-use super::Tail;
-use super::appraisal::Exposure;
-use super::breaches::RiskTests;
+use super::TailRecord;
+use super::forecast_scoring::RiskForecast;
+use super::model_scores::{gap_critical_value, newey_west_standard_error};
 use super::null_distributions::BernoulliTrials;
-use super::scores::{critical_gap, error_of_sum};
-use crate::numeric::distribution::{Component, Mixture, Risk};
+use super::value_at_risk::RiskTests;
+use crate::numeric::distribution::{Component, Mixture, RiskMeasures};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::normal_cdf;
 use tractable_core::stats;
@@ -17,26 +17,26 @@ use tractable_core::testing::{assert_close, assert_mean};
 
 /// The number of simulated backtests behind each rejection rate. A size then has a standard error
 /// of half a percentage point.
-const RECORDS: usize = 2_000;
+const REPLICATIONS: usize = 2_000;
 const SIGNIFICANCE: f64 = 0.05;
 /// The simulated designs, as (number of forecasts, horizon): one year and ten years of days, each
 /// one and ten days ahead.
-const RECORD_SHAPES: [(usize, usize); 4] = [(250, 1), (2_500, 1), (250, 10), (2_500, 10)];
+const SAMPLE_DESIGNS: [(usize, usize); 4] = [(250, 1), (2_500, 1), (250, 10), (2_500, 10)];
 
 /// Runs the risk tests on `outcomes`, against forecasts that are normal with mean zero and this
 /// `sd`.
-fn tests_of(outcomes: &[f64], sd: f64, horizon: usize, level: f64) -> RiskTests {
-    let risk = Risk::of(&Mixture::from(Component::normal(0.0, sd)), level);
-    let tail = |&observed: &f64| Tail {
+fn run_risk_tests(outcomes: &[f64], sd: f64, horizon: usize, level: f64) -> RiskTests {
+    let risk = RiskMeasures::from_distribution(&Mixture::from(Component::normal(0.0, sd)), level);
+    let tail = |&observed: &f64| TailRecord {
         observed,
         pit: normal_cdf(observed / sd),
-        exposures: vec![Exposure {
+        exposures: vec![RiskForecast {
             risk,
             chance: level,
         }],
     };
-    let tails: Vec<Tail> = outcomes.iter().map(tail).collect();
-    RiskTests::of(&tails.iter().collect::<Vec<_>>(), horizon, 0, level)
+    let tails: Vec<TailRecord> = outcomes.iter().map(tail).collect();
+    RiskTests::compute(&tails.iter().collect::<Vec<_>>(), horizon, 0, level)
 }
 
 /// Returns standardised sums of `horizon` successive normal shocks. They are autocorrelated like
@@ -45,7 +45,7 @@ pub fn overlapping_sums(rng: &mut Rng, count: usize, horizon: usize) -> Vec<f64>
     let shocks = random::normals(rng, count + horizon - 1);
     shocks
         .windows(horizon)
-        .map(|own| own.iter().sum::<f64>() / (horizon as f64).sqrt())
+        .map(|window| window.iter().sum::<f64>() / (horizon as f64).sqrt())
         .collect()
 }
 
@@ -54,10 +54,10 @@ pub fn overlapping_sums(rng: &mut Rng, count: usize, horizon: usize) -> Vec<f64>
 fn rejection_rates<const TESTS: usize>(
     rejects: impl Fn(&mut Rng) -> [bool; TESTS] + Sync,
 ) -> [f64; TESTS] {
-    let of_record = |record: usize| rejects(&mut random::seeded(record as u64));
-    let verdicts: Vec<[bool; TESTS]> = (0..RECORDS).into_par_iter().map(of_record).collect();
-    let rate = |test: usize| verdicts.iter().filter(|verdict| verdict[test]).count() as f64;
-    std::array::from_fn(|test| rate(test) / RECORDS as f64)
+    let replicate = |replication: usize| rejects(&mut random::seeded(replication as u64));
+    let rejections: Vec<[bool; TESTS]> = (0..REPLICATIONS).into_par_iter().map(replicate).collect();
+    let rate = |test: usize| rejections.iter().filter(|rejected| rejected[test]).count() as f64;
+    std::array::from_fn(|test| rate(test) / REPLICATIONS as f64)
 }
 
 /// Returns the rejection rates of the coverage, independence, conditional coverage and shortfall
@@ -65,7 +65,7 @@ fn rejection_rates<const TESTS: usize>(
 /// outcomes have an sd of one.
 fn risk_rejection_rates(forecasts: usize, horizon: usize, level: f64, sd: f64) -> [f64; 5] {
     rejection_rates(|rng| {
-        let tests = tests_of(
+        let tests = run_risk_tests(
             &overlapping_sums(rng, forecasts, horizon),
             sd,
             horizon,
@@ -74,7 +74,7 @@ fn risk_rejection_rates(forecasts: usize, horizon: usize, level: f64, sd: f64) -
         [
             tests.kupiec_p < SIGNIFICANCE,
             tests.independence_p < SIGNIFICANCE,
-            tests.conditional_p < SIGNIFICANCE,
+            tests.conditional_coverage_p < SIGNIFICANCE,
             tests.shortfall_p < SIGNIFICANCE,
             tests.zone.is_some_and(|zone| zone != "green"),
         ]
@@ -83,21 +83,27 @@ fn risk_rejection_rates(forecasts: usize, horizon: usize, level: f64, sd: f64) -
 
 /// Returns 4.5 Monte Carlo standard errors of a rejection rate whose true value is `rate`.
 fn tolerance(rate: f64) -> f64 {
-    4.5 * (rate * (1.0 - rate) / RECORDS as f64).sqrt()
+    4.5 * (rate * (1.0 - rate) / REPLICATIONS as f64).sqrt()
 }
 
 #[test]
 fn no_test_of_risk_rejects_a_true_model_too_often() {
-    for (forecasts, horizon) in RECORD_SHAPES {
+    for (forecasts, horizon) in SAMPLE_DESIGNS {
         for level in [0.01, 0.05] {
             let rates = risk_rejection_rates(forecasts, horizon, level, 1.0);
             println!("{forecasts} forecasts, horizon {horizon}, level {level}: {rates:.3?}");
-            let [number, independence, both, shortfall, zone] = rates;
+            let [
+                coverage,
+                independence,
+                conditional_coverage,
+                shortfall,
+                zone,
+            ] = rates;
             let expected_breaches = forecasts as f64 * level;
             // The one-step chi-squared tests need several expected breaches, as the backtest's
             // summary tells the user.
             if horizon > 1 || expected_breaches > 5.0 {
-                for rate in [number, independence, both] {
+                for rate in [coverage, independence, conditional_coverage] {
                     assert!(rate < SIGNIFICANCE + tolerance(SIGNIFICANCE), "{rates:?}");
                 }
             }
@@ -118,21 +124,22 @@ fn no_test_of_risk_rejects_a_true_model_too_often() {
 
 #[test]
 fn the_tests_of_risk_reject_a_false_model() {
-    let [number, _, _, shortfall, _] = risk_rejection_rates(2_500, 1, 0.05, 0.85);
-    assert!(number > 0.95 && shortfall > 0.95);
-    let [number, _, _, shortfall, _] = risk_rejection_rates(500, 10, 0.05, 0.5);
-    assert!(number > 0.9 && shortfall > 0.9);
+    let [coverage, _, _, shortfall, _] = risk_rejection_rates(2_500, 1, 0.05, 0.85);
+    assert!(coverage > 0.95 && shortfall > 0.95);
+    let [coverage, _, _, shortfall, _] = risk_rejection_rates(500, 10, 0.05, 0.5);
+    assert!(coverage > 0.9 && shortfall > 0.9);
     let clustered = overlapping_sums(&mut random::seeded(5), 2_500, 10);
-    assert!(tests_of(&clustered, 1.0, 1, 0.05).independence_p < 1e-6);
+    assert!(run_risk_tests(&clustered, 1.0, 1, 0.05).independence_p < 1e-6);
 }
 
 #[test]
 fn equally_good_models_seldom_have_a_clear_gap() {
-    for (forecasts, horizon) in RECORD_SHAPES {
+    for (forecasts, horizon) in SAMPLE_DESIGNS {
         let [rate] = rejection_rates(|rng| {
             let gaps = overlapping_sums(rng, forecasts, horizon);
             [gaps.iter().sum::<f64>().abs()
-                > critical_gap(forecasts, horizon) * error_of_sum(&gaps, horizon)]
+                > gap_critical_value(forecasts, horizon)
+                    * newey_west_standard_error(&gaps, horizon)]
         });
         println!("{forecasts} forecasts, horizon {horizon}, gap: {rate:.3}");
         assert_close(rate, SIGNIFICANCE, tolerance(SIGNIFICANCE), "size");
@@ -145,23 +152,25 @@ fn the_exact_tail_is_the_sum_over_all_sequences() {
         count: 10,
         probability: 0.3,
     };
-    let statistic = |breaches: usize, pairs: &[[f64; 2]; 2]| {
-        breaches as f64 + 2.0 * pairs[1][1] - 0.3 * pairs[0][0] + 0.7 * pairs[0][1] - pairs[1][0]
+    let statistic = |breaches: usize, transitions: &[[f64; 2]; 2]| {
+        breaches as f64 + 2.0 * transitions[1][1] - 0.3 * transitions[0][0]
+            + 0.7 * transitions[0][1]
+            - transitions[1][0]
     };
     for observed in [-9.0, -1.05, 2.05, 9.05] {
         let mut expected = 0.0;
         for sequence in 0usize..1 << 10 {
-            let mut pairs = [[0.0; 2]; 2];
+            let mut transitions = [[0.0; 2]; 2];
             for t in 0..9 {
-                pairs[(sequence >> t) & 1][(sequence >> (t + 1)) & 1] += 1.0;
+                transitions[(sequence >> t) & 1][(sequence >> (t + 1)) & 1] += 1.0;
             }
             let breaches = sequence.count_ones() as i32;
-            if statistic(breaches as usize, &pairs) >= observed {
+            if statistic(breaches as usize, &transitions) >= observed {
                 expected += 0.3f64.powi(breaches) * 0.7f64.powi(10 - breaches);
             }
         }
         assert_close(
-            null.upper_tail(observed, statistic),
+            null.upper_tail_probability(observed, statistic),
             expected,
             1e-12,
             "tail",
@@ -198,7 +207,7 @@ fn the_zones_are_those_of_the_basel_table() {
         // Breaches before the last 250 days do not count.
         let mut outcomes = [vec![-9.0; 20], vec![0.0; 250]].concat();
         outcomes[100..100 + breaches].fill(-9.0);
-        assert_eq!(tests_of(&outcomes, 1.0, 1, 0.01).zone, Some(zone));
-        assert_eq!(tests_of(&outcomes, 1.0, 10, 0.01).zone, None);
+        assert_eq!(run_risk_tests(&outcomes, 1.0, 1, 0.01).zone, Some(zone));
+        assert_eq!(run_risk_tests(&outcomes, 1.0, 10, 0.01).zone, None);
     }
 }

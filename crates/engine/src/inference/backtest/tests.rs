@@ -7,15 +7,15 @@ use std::sync::{Arc, Mutex};
 
 use serde_json::{Value, json};
 
-use super::appraisal::{Appraiser, log_probability_of_rounding};
-use super::pooled::{Pooled, Share};
+use super::forecast_scoring::{ForecastScorer, log_probability_of_rounding};
+use super::model_scores::{newey_west_standard_error, stacking_weights};
+use super::posterior_mixture::{PosteriorMixture, WeightedPredictive};
 use super::risk_tests::overlapping_sums;
-use super::scores::{error_of_sum, stacking_weights};
 use super::*;
+use crate::inference::NullObserver;
 use crate::inference::Problem;
-use crate::inference::Unobserved;
-use crate::inference::sampler::Plan;
-use crate::models::{self, Aim, Law};
+use crate::inference::sampler::SamplingPlan;
+use crate::models::{self, BoxedDistribution, BuildPurpose};
 use crate::numeric::distribution::{Component, Distribution, Mixture};
 use crate::numeric::random;
 use crate::numeric::special::{ln_beta, normal_cdf, normal_density, normal_quantile};
@@ -31,51 +31,56 @@ fn plan(start: usize, periods: usize) -> BacktestPlan {
         risk_levels: vec![0.05],
         window: None,
         level: 0.9,
-        sampling: Plan {
+        sampling: SamplingPlan {
             chains: 4,
             warmup: 300,
             draws: 500,
             seed: 2,
         },
-        draws: 2_000,
+        max_weighted_draws: 2_000,
         simulations: 10_000,
     }
 }
 
-fn subject(kind: &'static str, options: Value, y: Vec<f64>, start: usize) -> Subject {
-    subject_of_series(kind, options, vec![Series::new("y", y)], start)
+fn univariate_model(
+    kind: &'static str,
+    options: Value,
+    y: Vec<f64>,
+    start: usize,
+) -> BacktestModel {
+    model_for_series(kind, options, vec![Series::new("y", y)], start)
 }
 
 /// Builds a backtest model of the series `y`, whose data-dependent defaults come from the rows
 /// before `start`.
-pub fn subject_of_series(
+pub fn model_for_series(
     kind: &'static str,
     options: Value,
     y: Vec<Series>,
     start: usize,
-) -> Subject {
+) -> BacktestModel {
     let builder = move |data: Dataset| {
-        let kind = models::find(kind).unwrap();
+        let kind = models::find_kind(kind).unwrap();
         let built = (kind.options.read)(&options)
             .unwrap()
-            .build(&data, Aim::Fit)
+            .build(&data, BuildPurpose::Fit)
             .unwrap();
         let parameters = built.model.parameters();
-        Problem::new(kind.name, kind, built, parameters, data, Aim::Fit)
+        Problem::new(kind.name, kind, built, parameters, data, BuildPurpose::Fit)
     };
-    let mut data = Dataset::of("test", y);
-    data.basis = Some(Arc::new(data.select(0..start)));
-    Subject {
-        first: builder(data.select(0..start)).unwrap(),
-        whole: builder(data).unwrap(),
+    let mut data = Dataset::from_series("test", y);
+    data.training_sample = Some(Arc::new(data.select(0..start)));
+    BacktestModel {
+        initial_problem: builder(data.select(0..start)).unwrap(),
+        full_problem: builder(data).unwrap(),
         builder: Box::new(builder),
         is_rounded: false,
-        unexposed: Default::default(),
+        zero_exposure_periods: Default::default(),
     }
 }
 
 #[test]
-fn the_quick_log_predictives_and_laws_of_every_kind_are_those_of_its_filter() {
+fn the_fast_log_predictives_and_distributions_of_every_kind_match_its_filter() {
     let mut y = random::normals(&mut random::seeded(1), 60);
     y[40] = 25.0;
     for kind in models::KINDS {
@@ -89,19 +94,23 @@ fn the_quick_log_predictives_and_laws_of_every_kind_are_those_of_its_filter() {
         let options = if kind.name == "gamma-beta" {
             json!({"family": "laplace"})
         } else {
-            serde_json::from_str(kind.showcase).unwrap()
+            serde_json::from_str(kind.example_options).unwrap()
         };
-        let problem = subject(kind.name, options, y.clone(), 30).whole;
-        let Ok(exact) = problem.exact("test") else {
+        let problem = univariate_model(kind.name, options, y.clone(), 30).full_problem;
+        let Ok(exact) = problem.require_exact_likelihood("test") else {
             continue;
         };
-        let theta = problem.space.constrain(&problem.space.starts()[0]).theta;
+        let theta = problem
+            .space
+            .constrain(&problem.space.starting_positions()[0])
+            .theta;
         let residuals = exact
-            .one_step(&theta, &mut random::seeded(0))
+            .run_filter(&theta, &mut random::seeded(0))
             .unwrap()
             .residuals;
         let expected = &residuals[residuals.len() - 25..];
-        let laws = exact.one_step_laws(&theta, problem.periods - 25..problem.periods);
+        let distributions =
+            exact.one_step_distributions(&theta, problem.periods - 25..problem.periods);
         for (t, found) in exact
             .last_log_predictives(&theta, 25)
             .unwrap()
@@ -118,12 +127,14 @@ fn the_quick_log_predictives_and_laws_of_every_kind_are_those_of_its_filter() {
                 continue;
             }
             assert_close(found, expected[t].log_predictive, 1e-6, kind.name);
-            let Some(laws) = &laws else { continue };
-            let law = laws[t].as_ref().unwrap();
-            let upper = law.cdf(y[35 + t]);
+            let Some(distributions) = &distributions else {
+                continue;
+            };
+            let distribution = distributions[t].as_ref().unwrap();
+            let upper = distribution.cdf(y[35 + t]);
             if kind.name == "latent-ar" {
                 // The PIT of a count y lies anywhere between F(y − 1) and F(y).
-                let lower = law.cdf(y[35 + t] - 1.0);
+                let lower = distribution.cdf(y[35 + t] - 1.0);
                 assert_close(upper - lower, found.exp(), 1e-6, kind.name);
                 assert!((lower - 1e-9..=upper + 1e-9).contains(&expected[t].pit));
             } else {
@@ -133,25 +144,25 @@ fn the_quick_log_predictives_and_laws_of_every_kind_are_those_of_its_filter() {
     }
 }
 
-fn appraiser(plan: &BacktestPlan, observed: f64, is_count: bool) -> Appraiser<'_> {
-    Appraiser {
+fn new_scorer(plan: &BacktestPlan, observed: f64, is_count: bool) -> ForecastScorer<'_> {
+    ForecastScorer {
         plan,
         observed,
         is_count,
-        jitter: 0.5,
+        pit_uniform: 0.5,
     }
 }
 
 #[test]
-fn a_normal_law_and_its_samples_score_as_the_textbook_says() {
+fn scores_of_a_normal_distribution_and_its_samples_match_the_closed_forms() {
     let plan = plan(1, 2);
-    let law = Mixture::from(Component::normal(1.0, 2.0));
+    let distribution = Mixture::from(Component::normal(1.0, 2.0));
     let mut rng = random::seeded(2);
     for z in [-2.0, 0.3] {
-        let appraiser = appraiser(&plan, 1.0 + 2.0 * z, false);
+        let scorer = new_scorer(&plan, 1.0 + 2.0 * z, false);
         let crps =
             2.0 * (z * (2.0 * normal_cdf(z) - 1.0) + 2.0 * normal_density(z) - 1.0 / PI.sqrt());
-        let exact = appraiser.of_law(&law);
+        let exact = scorer.score_distribution(&distribution);
         assert_close(exact.crps, crps, 1e-5, "CRPS");
         assert_close(exact.tail.pit, normal_cdf(z), 1e-12, "PIT");
         assert_close(
@@ -164,12 +175,16 @@ fn a_normal_law_and_its_samples_score_as_the_textbook_says() {
             let mut values: Vec<f64> = (0..10_000)
                 .map(|_| 1.0 + 2.0 * random::normal(&mut rng))
                 .collect();
-            appraiser.of_sample(&mut values)
+            scorer.score_sample(&mut values)
         };
         let sampled: Vec<_> = (0..30).map(sample).collect();
-        assert_mean(sampled.iter().map(|own| own.crps), crps, "sampled CRPS");
         assert_mean(
-            sampled.iter().map(|own| own.tail.pit),
+            sampled.iter().map(|scored| scored.crps),
+            crps,
+            "sampled CRPS",
+        );
+        assert_mean(
+            sampled.iter().map(|scored| scored.tail.pit),
             normal_cdf(z),
             "sampled PIT",
         );
@@ -186,7 +201,9 @@ fn the_crps_of_heavy_tails_is_that_of_the_closed_form() {
             let expected = y * (2.0 * student.cdf(y) - 1.0)
                 + 2.0 * (student.density(y) * (df + y * y) - df.sqrt() * log_ratio.exp())
                     / (df - 1.0);
-            let found = appraiser(&plan(1, 2), y, false).of_law(&student).crps;
+            let found = new_scorer(&plan(1, 2), y, false)
+                .score_distribution(&student)
+                .crps;
             assert_close(found, expected, 1e-4 * expected, "CRPS");
         }
     }
@@ -196,10 +213,10 @@ fn the_crps_of_heavy_tails_is_that_of_the_closed_form() {
 fn the_crps_of_a_sample_is_not_cancelled_by_a_huge_path() {
     let mut sample = random::normals(&mut random::seeded(9), 10_000);
     let plan = plan(1, 2);
-    let ordinary = appraiser(&plan, 0.5, false).of_sample(&mut sample).crps;
+    let ordinary = new_scorer(&plan, 0.5, false).score_sample(&mut sample).crps;
     // A value beyond all the others adds its distance divided by the square of the sample size.
     sample[9_999] += 1e20;
-    let found = appraiser(&plan, 0.5, false).of_sample(&mut sample).crps;
+    let found = new_scorer(&plan, 0.5, false).score_sample(&mut sample).crps;
     assert_close(found / (ordinary + 1e12), 1.0, 1e-9, "CRPS");
 }
 
@@ -214,14 +231,16 @@ fn the_probability_of_rounding_to_a_count_holds_far_in_the_tails() {
 }
 
 #[test]
-fn a_law_that_lacks_a_little_mass_keeps_its_crps() {
+fn a_distribution_that_lacks_a_little_mass_keeps_its_crps() {
     let crps = |weight: f64| {
-        let law: Mixture = Component {
+        let distribution: Mixture = Component {
             weight,
             ..Component::student(0.0, 1.0, 5.0)
         }
         .into();
-        appraiser(&plan(1, 2), 0.5, false).of_law(&law).crps
+        new_scorer(&plan(1, 2), 0.5, false)
+            .score_distribution(&distribution)
+            .crps
     };
     assert_close(crps(1.0 - 1e-8), crps(1.0), 1e-4, "CRPS");
 }
@@ -231,27 +250,28 @@ fn the_crps_of_small_and_of_large_counts_is_the_sum_over_the_counts() {
     for mean in [0.02, 0.4, 7.0, 90.0, 900.0, 30_000.0] {
         let mut rng = random::seeded(3);
         let y = (0..30).map(|_| random::poisson(&mut rng, mean)).collect();
-        let subject = subject("gamma-beta", json!({"family": "poisson"}), y, 20);
-        let future = subject.future(20, 1);
-        let law = &subject
-            .first
+        let model = univariate_model("gamma-beta", json!({"family": "poisson"}), y, 20);
+        let future = model.forecast_periods(20, 1);
+        let distribution = &model
+            .initial_problem
             .model
-            .outlook(&[0.8], &[], &future)
+            .predictive_distribution(&[0.8], &[], &future)
             .unwrap()
-            .laws[0][0];
+            .marginals[0][0];
         let observed = (1.1 * mean).round();
-        let term =
-            |count: i32| (law.cdf(count.into()) - f64::from(observed <= count.into())).powi(2);
+        let term = |count: i32| {
+            (distribution.cdf(count.into()) - f64::from(observed <= count.into())).powi(2)
+        };
         let expected: f64 = (0..(2.0 * mean) as i32 + 300).map(term).sum();
-        let found = appraiser(&plan(1, 2), observed, true)
-            .of_law(law.as_ref())
+        let found = new_scorer(&plan(1, 2), observed, true)
+            .score_distribution(distribution.as_ref())
             .crps;
         assert_close(found, expected, 1e-3 * expected, "CRPS");
     }
 }
 
 #[test]
-fn a_condensed_law_keeps_its_quantiles() {
+fn merging_mixture_components_preserves_the_quantiles() {
     let mut rng = random::seeded(4);
     let mut component = |_| Component {
         weight: 0.05,
@@ -261,21 +281,27 @@ fn a_condensed_law_keeps_its_quantiles() {
             6.0 + random::uniform(&mut rng),
         )
     };
-    let laws: Vec<Law> = (0..100)
+    let distributions: Vec<BoxedDistribution> = (0..100)
         .map(|_| {
             Box::new(Mixture {
                 components: (0..20).map(&mut component).collect(),
-            }) as Law
+            }) as BoxedDistribution
         })
         .collect();
-    let pooled = Pooled {
-        shares: laws.iter().map(|law| Share { weight: 0.01, law }).collect(),
+    let mixture = PosteriorMixture {
+        predictives: distributions
+            .iter()
+            .map(|distribution| WeightedPredictive {
+                weight: 0.01,
+                distribution,
+            })
+            .collect(),
     };
-    let condensed = pooled.condensed().unwrap();
-    assert!(condensed.components.len() < 700);
+    let merged = mixture.with_merged_components().unwrap();
+    assert!(merged.components.len() < 700);
     for probability in [0.001, 0.01, 0.2, 0.975] {
         assert_close(
-            condensed.quantile(probability) / pooled.quantile(probability),
+            merged.quantile(probability) / mixture.quantile(probability),
             1.0,
             5e-4,
             "quantile",
@@ -284,10 +310,11 @@ fn a_condensed_law_keeps_its_quantiles() {
 }
 
 #[test]
-fn the_error_of_a_sum_allows_for_overlap() {
+fn the_newey_west_standard_error_allows_for_overlap() {
     let mut rng = random::seeded(6);
     for horizon in [1, 10] {
-        let error = |_| error_of_sum(&overlapping_sums(&mut rng, 2_000, horizon), horizon);
+        let error =
+            |_| newey_west_standard_error(&overlapping_sums(&mut rng, 2_000, horizon), horizon);
         let errors: Vec<f64> = (0..100).map(error).collect();
         // Bartlett weights make the standard error up to a tenth too small.
         assert_close(
@@ -320,15 +347,15 @@ fn stacking_finds_the_mixture_behind_the_data() {
 
 /// An observer that cancels after it has been polled `cancel_after` times, and keeps the checkpoint
 /// that it is then offered.
-struct Stopping {
-    patience: usize,
-    asked: AtomicUsize,
+struct CancelAfterPolls {
+    cancel_after: usize,
+    polls: AtomicUsize,
     checkpoint: Mutex<Option<Vec<u8>>>,
 }
 
-impl Observer for Stopping {
+impl Observer for CancelAfterPolls {
     fn is_cancelled(&self) -> bool {
-        self.asked.fetch_add(1, Ordering::Relaxed) >= self.patience
+        self.polls.fetch_add(1, Ordering::Relaxed) >= self.cancel_after
     }
 
     fn wants_checkpoints(&self) -> bool {
@@ -345,35 +372,35 @@ impl Observer for Stopping {
 fn a_backtest_that_is_cancelled_anywhere_continues_to_the_same_records() {
     let mut y = random::normals(&mut random::seeded(8), 90);
     y[70] = f64::NAN;
-    let subjects =
-        ["homoscedastic", "local-scale"].map(|kind| subject(kind, json!({}), y.clone(), 30));
+    let models = ["homoscedastic", "local-scale"]
+        .map(|kind| univariate_model(kind, json!({}), y.clone(), 30));
     let plan = BacktestPlan {
         horizons: vec![1, 3],
         simulations: 1_000,
         ..plan(30, 90)
     };
     let bytes = |checkpoint| {
-        postcard::to_stdvec(&backtest(&subjects, &plan, checkpoint, &Unobserved).unwrap()).unwrap()
+        postcard::to_stdvec(&backtest(&models, &plan, checkpoint, &NullObserver).unwrap()).unwrap()
     };
-    let whole = bytes(None);
-    let stopping = |patience| Stopping {
-        patience,
-        asked: AtomicUsize::new(0),
+    let uninterrupted = bytes(None);
+    let cancelling = |cancel_after| CancelAfterPolls {
+        cancel_after,
+        polls: AtomicUsize::new(0),
         checkpoint: Mutex::default(),
     };
-    let counter = stopping(usize::MAX);
-    backtest(&subjects, &plan, None, &counter).unwrap();
-    let questions = counter.asked.into_inner();
-    for patience in [10, questions / 3, 4 * questions / 5] {
-        let observer = stopping(patience);
+    let counter = cancelling(usize::MAX);
+    backtest(&models, &plan, None, &counter).unwrap();
+    let total_polls = counter.polls.into_inner();
+    for cancel_after in [10, total_polls / 3, 4 * total_polls / 5] {
+        let observer = cancelling(cancel_after);
         assert!(matches!(
-            backtest(&subjects, &plan, None, &observer),
+            backtest(&models, &plan, None, &observer),
             Err(Error::Interrupted)
         ));
         let checkpoint = observer.checkpoint.into_inner().unwrap();
         assert!(
-            checkpoint.is_some() && bytes(checkpoint) == whole,
-            "after {patience}"
+            checkpoint.is_some() && bytes(checkpoint) == uninterrupted,
+            "after {cancel_after}"
         );
     }
 }

@@ -13,39 +13,39 @@
 //! series`. The first horizons may be computed a second time with a larger budget, as if the
 //! forecast ended there.
 
-mod exact;
-mod laws;
-mod measures;
+mod closed_form;
+pub mod confidence_region;
+mod monte_carlo;
 mod plan;
-pub mod region;
-mod simulated;
+mod posterior_predictive;
+mod predictive_summary;
 mod simulator;
 mod stability;
 
-pub use exact::DensityPoint;
-pub use measures::{Estimate, Measures};
-pub use plan::{ForecastPlan, Sizes};
+pub use closed_form::DensityPoint;
+pub use plan::{ForecastPlan, ForecastSizeOverrides};
+pub use predictive_summary::{MonteCarloEstimate, PredictiveSummary};
 use rayon::prelude::*;
 
-use self::laws::Laws;
-use self::measures::Asked;
-use self::plan::Effort;
-use self::simulator::Span;
+use self::plan::ForecastBudget;
+use self::posterior_predictive::PosteriorPredictive;
+use self::predictive_summary::RequestedLevels;
+use self::simulator::Aggregation;
 use super::fit::Fit;
 use super::observer::Observer;
-use crate::models::{EvenMoments, Method};
-use crate::numeric::distribution::Risk;
+use crate::models::{EvenMoments, ForecastMethod};
+use crate::numeric::distribution::RiskMeasures;
 use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
 use tractable_core::text;
 
 /// The effective sample size below which a conditional forecast gets a warning. With fewer draws,
 /// the ends of a 95% interval have an error of a seventh of a standard deviation.
-const FEW_DRAWS: f64 = 400.0;
+const MIN_CONDITIONAL_ESS: f64 = 400.0;
 
 /// The method by which the figures of a target were computed.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Basis {
+pub enum ForecastBasis {
     /// The figures come from the model's closed-form distribution.
     Exact,
     /// The figures come from a closed form that only approximates the model's distribution.
@@ -57,36 +57,36 @@ pub enum Basis {
 }
 
 /// The forecast of one target, which is one series at one horizon.
-pub struct Prediction {
+pub struct TargetForecast {
     /// The summary of the predictive distribution of the value in the target period.
-    pub single: Measures,
+    pub summary: PredictiveSummary,
     /// The risk measures, at each risk level, of the series summed from the origin to the target
     /// period.
-    pub summed: Vec<Risk<Estimate>>,
-    pub basis: Basis,
+    pub cumulative_risks: Vec<RiskMeasures<MonteCarloEstimate>>,
+    pub basis: ForecastBasis,
     /// The forecast of the same target on the scale of the data file's column, if the data's
     /// transforms can be inverted.
-    pub level: Option<LevelPrediction>,
+    pub original_scale: Option<OriginalScaleForecast>,
 }
 
 /// The forecast of one target on the scale of the data file's column, with all transforms and
 /// scaling undone.
-pub struct LevelPrediction {
-    pub measures: Measures,
-    pub basis: Basis,
+pub struct OriginalScaleForecast {
+    pub summary: PredictiveSummary,
+    pub basis: ForecastBasis,
 }
 
 /// The posterior predictive distributions of a fit, with their summaries.
 pub struct Forecast {
     /// The forecast of each target, ordered by horizon and then series.
-    pub predictions: Vec<Prediction>,
-    pub laws: Laws,
+    pub predictions: Vec<TargetForecast>,
+    pub distributions: PosteriorPredictive,
     /// The central moments of order 2, 4, 6 and 8 at each horizon where the model knows them. They
     /// are taken about each draw's conditional mean, and averaged over the draws.
     pub even_moments: Vec<EvenMoments>,
     pub remarks: Vec<Remark>,
     /// The number of simulated paths that reached an infinite or undefined value.
-    pub overflowed: usize,
+    pub overflowed_paths: usize,
 }
 
 /// Forecasts from the end of the data, with prediction intervals of probability `level`.
@@ -96,32 +96,32 @@ pub fn forecast(
     level: f64,
     observer: &dyn Observer,
 ) -> Result<Forecast> {
-    let asked = Asked {
-        level,
+    let levels = RequestedLevels {
+        interval_level: level,
         risk_levels: &plan.risk_levels,
     };
     // The near horizons are computed first, so that their paths are freed before the others are
     // drawn.
     let mut near_predictions = Vec::new();
     let mut near_moments = Vec::new();
-    if let Some(effort) = plan.near {
-        let near = with_effort(fit, plan, effort, &asked, observer)?;
-        near_predictions = near.predictions;
-        near_moments = near.even_moments;
+    if let Some(budget) = plan.near_budget {
+        let near_forecast = forecast_with_budget(fit, plan, budget, &levels, observer)?;
+        near_predictions = near_forecast.predictions;
+        near_moments = near_forecast.even_moments;
     }
-    let mut whole = with_effort(fit, plan, plan.whole, &asked, observer)?;
-    whole
+    let mut full_forecast = forecast_with_budget(fit, plan, plan.full_budget, &levels, observer)?;
+    full_forecast
         .predictions
         .splice(..near_predictions.len(), near_predictions);
-    whole
+    full_forecast
         .even_moments
         .splice(..near_moments.len(), near_moments);
 
-    let is_incomplete = |prediction: &Prediction| {
-        prediction.basis == Basis::Exact && prediction.single.is_incomplete()
+    let is_incomplete = |prediction: &TargetForecast| {
+        prediction.basis == ForecastBasis::Exact && prediction.summary.is_incomplete()
     };
-    if plan.future.method == Method::Series
-        && let Some(target) = whole.predictions.iter().position(is_incomplete)
+    if plan.future.method == ForecastMethod::Series
+        && let Some(target) = full_forecast.predictions.iter().position(is_incomplete)
     {
         refuse!(
             "forecast.method = \"series\" runs out of precision at horizon {}, where its \
@@ -129,119 +129,137 @@ pub fn forecast(
             target + 1
         );
     }
-    whole.remarks = remarks(&whole, fit, plan);
-    whole.remarks.extend(stability::warning(fit)?);
-    Ok(whole)
+    full_forecast.remarks = forecast_remarks(&full_forecast, fit, plan);
+    full_forecast
+        .remarks
+        .extend(stability::explosive_warning(fit)?);
+    Ok(full_forecast)
 }
 
 /// Forecasts up to the horizon of one `budget`, with its numbers of draws and paths. The remarks
 /// are left empty.
-fn with_effort(
+fn forecast_with_budget(
     fit: &Fit,
     plan: &ForecastPlan,
-    effort: Effort,
-    asked: &Asked,
+    budget: ForecastBudget,
+    levels: &RequestedLevels,
     observer: &dyn Observer,
 ) -> Result<Forecast> {
-    let series = fit.problem.data.y.len();
-    let laws = Laws::new(fit, plan, effort, observer)?;
-    let ways_back = plan.ways_back.as_deref().unwrap_or_default();
-    let mut level_paths = None;
-    if ways_back.iter().any(|way| !way.is_linear()) {
-        level_paths = Some(laws.simulations.undone(ways_back));
+    let series_count = fit.problem.data.y.len();
+    let distributions = PosteriorPredictive::new(fit, plan, budget, observer)?;
+    let inverse_transforms = plan.inverse_transforms.as_deref().unwrap_or_default();
+    let mut original_scale_paths = None;
+    if inverse_transforms
+        .iter()
+        .any(|transform| !transform.is_linear())
+    {
+        original_scale_paths = Some(
+            distributions
+                .simulations
+                .on_original_scale(inverse_transforms),
+        );
     }
-    let in_levels = |target: usize, single: &Measures, basis: Basis| {
-        let way_back = ways_back.get(target % series)?;
-        if way_back.is_linear() {
-            return Some(LevelPrediction {
-                measures: single.undone(way_back),
+    let on_original_scale = |target: usize, summary: &PredictiveSummary, basis: ForecastBasis| {
+        let inverse_transform = inverse_transforms.get(target % series_count)?;
+        if inverse_transform.is_linear() {
+            return Some(OriginalScaleForecast {
+                summary: summary.on_original_scale(inverse_transform),
                 basis,
             });
         }
-        let without_risks = Asked {
-            level: asked.level,
+        let without_risks = RequestedLevels {
+            interval_level: levels.interval_level,
             risk_levels: &[],
         };
-        let measures = level_paths.as_ref()?.measures(
+        let original_summary = original_scale_paths.as_ref()?.summarise(
             target,
-            Span::Single,
-            laws.tail_index(target),
+            Aggregation::SinglePeriod,
+            distributions.tail_index(target),
             &without_risks,
         );
-        let basis = if measures.sd == 0.0 {
+        let basis = if original_summary.sd == 0.0 {
             basis
         } else {
-            Basis::Simulation
+            ForecastBasis::Simulation
         };
-        Some(LevelPrediction { measures, basis })
+        Some(OriginalScaleForecast {
+            summary: original_summary,
+            basis,
+        })
     };
-    let is_given = |target: usize| {
+    let is_conditioned = |target: usize| {
         plan.future
             .conditions
             .iter()
-            .any(|own| own.step * series + own.series == target)
+            .any(|condition| condition.step * series_count + condition.series == target)
     };
     let predict = |target: usize| {
-        let tail_index = laws.tail_index(target);
-        let (single, basis) = match laws.average(target) {
-            Some(law) => {
-                let is_approximate = plan.future.method == Method::Approximate && target >= series;
+        let tail_index = distributions.tail_index(target);
+        let (summary, basis) = match distributions.mixture(target) {
+            Some(distribution) => {
+                let is_approximate =
+                    plan.future.method == ForecastMethod::Approximate && target >= series_count;
                 (
-                    exact::measures(&law, fit.is_certain(), asked),
+                    closed_form::summarise(&distribution, fit.is_point_mass(), levels),
                     if is_approximate {
-                        Basis::Approximate
+                        ForecastBasis::Approximate
                     } else {
-                        Basis::Exact
+                        ForecastBasis::Exact
                     },
                 )
             }
             None => (
-                laws.simulations
-                    .measures(target, Span::Single, tail_index, asked),
-                if is_given(target) {
-                    Basis::Condition
+                distributions.simulations.summarise(
+                    target,
+                    Aggregation::SinglePeriod,
+                    tail_index,
+                    levels,
+                ),
+                if is_conditioned(target) {
+                    ForecastBasis::Condition
                 } else {
-                    Basis::Simulation
+                    ForecastBasis::Simulation
                 },
             ),
         };
-        let summed = if target < series {
-            single.risks.clone()
+        let cumulative_risks = if target < series_count {
+            summary.risks.clone()
         } else {
-            laws.simulations
-                .measures(target, Span::Summed, tail_index, asked)
+            distributions
+                .simulations
+                .summarise(target, Aggregation::Cumulative, tail_index, levels)
                 .risks
         };
-        Prediction {
-            level: in_levels(target, &single, basis),
-            single,
-            summed,
+        TargetForecast {
+            original_scale: on_original_scale(target, &summary, basis),
+            summary,
+            cumulative_risks,
             basis,
         }
     };
     Ok(Forecast {
-        predictions: (0..effort.horizon * series)
+        predictions: (0..budget.horizon * series_count)
             .into_par_iter()
             .map(predict)
             .collect(),
-        even_moments: laws.even_moments(),
-        overflowed: laws.simulations.overflowed(),
+        even_moments: distributions.even_moments(),
+        overflowed_paths: distributions.simulations.overflowed_count(),
         remarks: Vec::new(),
-        laws,
+        distributions,
     })
 }
 
 /// Returns the notices and warnings about a forecast: on simulation, missing moments, transforms
 /// that cannot be inverted, and overflow.
-fn remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<Remark> {
+fn forecast_remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<Remark> {
     let mut remarks = Vec::new();
-    if let Some(effective) = forecast.laws.simulations.effective() {
+    if let Some(effective_size) = forecast.distributions.simulations.effective_sample_size() {
         let text = format!(
-            "the forecast is given {}, so it is simulated from {} weighted paths, which are worth {effective:.0} draws",
-            text::count(plan.future.conditions.len(), "value"),
-            plan.whole.simulations
+            "the forecast is given {}, so it is simulated from {} weighted paths, which are worth {effective_size:.0} draws",
+            text::format_count(plan.future.conditions.len(), "value"),
+            plan.full_budget.simulations
         );
-        remarks.push(if effective < FEW_DRAWS {
+        remarks.push(if effective_size < MIN_CONDITIONAL_ESS {
             Remark::Warning(format!(
                 "{text}. So few carry the weight that the conditions are far from what the model expects, and the \
                  intervals are unreliable. Check their units, give fewer, or raise forecast.simulations"
@@ -249,21 +267,21 @@ fn remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<Remark> {
         } else {
             Remark::Notice(text)
         });
-    } else if forecast.laws.exact_horizons() < plan.future.horizon {
+    } else if forecast.distributions.closed_form_horizons() < plan.future.horizon {
         remarks.push(Remark::Notice(format!(
             "from horizon {} this model's predictive law has no exact form{}, so it is simulated \
              from {} paths; the _mcse columns give the error",
-            forecast.laws.exact_horizons() + 1,
-            if fit.problem.conditioned() > 0 {
+            forecast.distributions.closed_form_horizons() + 1,
+            if fit.problem.conditioning_rows() > 0 {
                 " (lags feed forward)"
             } else {
                 ""
             },
-            plan.whole.simulations
+            plan.full_budget.simulations
         )));
     }
-    let series = fit.problem.data.y.len();
-    let has_no_mean = |step: &usize| forecast.laws.tail_index(step * series) <= 1.0;
+    let series_count = fit.problem.data.y.len();
+    let has_no_mean = |step: &usize| forecast.distributions.tail_index(step * series_count) <= 1.0;
     if let Some(step) = (0..plan.future.horizon).find(has_no_mean) {
         remarks.push(Remark::Notice(format!(
             "from horizon {} this model's predictive law has no finite variance, nor a mean, so the \
@@ -272,13 +290,13 @@ fn remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<Remark> {
             step + 1
         )));
     }
-    if plan.ways_back.is_none()
+    if plan.inverse_transforms.is_none()
         && fit
             .problem
             .data
             .y
             .iter()
-            .all(|series| series.way_back.is_some())
+            .all(|series| series.inverse_transform.is_some())
     {
         remarks.push(Remark::Notice(
             "a column lacks a last value from which to undo its transform, so there is no level_forecast; end the data at \
@@ -286,13 +304,13 @@ fn remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<Remark> {
                 .into(),
         ));
     }
-    if forecast.overflowed > 0 {
+    if forecast.overflowed_paths > 0 {
         remarks.push(Remark::Warning(format!(
             "{} of {} forecast paths overflowed. Values that are undefined are left out, so the \
              simulated intervals and risks are too small. Shorten forecast.horizon, or choose a \
              model that is less explosive",
-            forecast.overflowed,
-            forecast.laws.simulations.count()
+            forecast.overflowed_paths,
+            forecast.distributions.simulations.path_count()
         )));
     }
     remarks

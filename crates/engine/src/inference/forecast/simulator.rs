@@ -7,28 +7,28 @@
 use rayon::prelude::*;
 
 use crate::inference::{Fit, Observer};
-use crate::models::{Future, WeightedSource};
-use crate::numeric::distribution::Risk;
-use crate::numeric::random::{self, Purpose};
+use crate::models::{ForecastPeriods, WeightedPathSampler};
+use crate::numeric::distribution::RiskMeasures;
+use crate::numeric::random::{self, StreamPurpose};
 use tractable_core::error::{Result, refuse};
-use tractable_core::series::WayBack;
+use tractable_core::series::InverseTransform;
 use tractable_core::stats;
 
 /// The quantity that is taken from a path for a target.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Span {
+pub enum Aggregation {
     /// The value in the target period.
-    Single,
+    SinglePeriod,
     /// The sum of the series from the origin to the target period.
-    Summed,
+    Cumulative,
 }
 
 /// A set of equally weighted paths.
 #[derive(Clone)]
 pub struct PathSet {
-    series: usize,
+    series_count: usize,
     /// The number of values in one path, which is the horizon times the number of series.
-    pub targets: usize,
+    pub target_count: usize,
     /// The values, as a row-major matrix of paths by targets.
     pub values: Vec<f64>,
     /// The record of the resampling, if the paths were weighted.
@@ -42,46 +42,49 @@ pub struct Resampling {
     pub ancestors: Vec<usize>,
     /// The effective sample size of the weights, 1 / Σ w², where paths that share a draw of the
     /// states count as one.
-    pub effective: f64,
+    pub effective_sample_size: f64,
 }
 
 impl Resampling {
     /// Resamples systematically, with a fixed offset of ½. The paths stay in order, so that batches
     /// of them remain nearly independent. It is an error if no path has a positive weight.
     fn new(log_weights: &[f64]) -> Result<Self> {
-        let usable: Vec<f64> = log_weights
+        let finite_log_weights: Vec<f64> = log_weights
             .iter()
-            .map(|&log| {
-                if log.is_finite() {
-                    log
+            .map(|&log_weight| {
+                if log_weight.is_finite() {
+                    log_weight
                 } else {
                     f64::NEG_INFINITY
                 }
             })
             .collect();
-        let total = stats::log_sum_exp(&usable);
-        if !total.is_finite() {
+        let log_normaliser = stats::log_sum_exp(&finite_log_weights);
+        if !log_normaliser.is_finite() {
             refuse!(
                 "no draw can meet forecast.conditions. Check that they are in the modelled units, after any transform and scale"
             );
         }
-        let weights: Vec<f64> = usable.iter().map(|log| (log - total).exp()).collect();
+        let weights: Vec<f64> = finite_log_weights
+            .iter()
+            .map(|log_weight| (log_weight - log_normaliser).exp())
+            .collect();
         let mut ancestors = Vec::with_capacity(weights.len());
-        let mut due = 0.5;
+        let mut remainder = 0.5;
         for (path, weight) in weights.iter().enumerate() {
-            due += weight * weights.len() as f64;
-            while due >= 1.0 {
+            remainder += weight * weights.len() as f64;
+            while remainder >= 1.0 {
                 ancestors.push(path);
-                due -= 1.0;
+                remainder -= 1.0;
             }
         }
         // Consecutive paths of equal weight share their draw of the states.
-        let squares = weights
+        let squared_weights = weights
             .chunk_by(|a, b| a == b)
             .map(|run| run.iter().sum::<f64>().powi(2));
         Ok(Self {
             ancestors,
-            effective: 1.0 / squares.sum::<f64>(),
+            effective_sample_size: 1.0 / squared_weights.sum::<f64>(),
         })
     }
 }
@@ -92,7 +95,7 @@ impl PathSet {
         let resampling = Resampling::new(log_weights)?;
         let mut values = Vec::with_capacity(self.values.len());
         for path in &resampling.ancestors {
-            values.extend_from_slice(&self.values[path * self.targets..][..self.targets]);
+            values.extend_from_slice(&self.values[path * self.target_count..][..self.target_count]);
         }
         Ok(Self {
             values,
@@ -102,22 +105,22 @@ impl PathSet {
     }
 
     /// Returns the same paths on the scale of the data file's columns.
-    pub fn undone(&self, ways_back: &[WayBack]) -> Self {
+    pub fn on_original_scale(&self, inverse_transforms: &[InverseTransform]) -> Self {
         let mut paths = self.clone();
         paths
             .values
-            .par_chunks_mut(self.targets)
-            .for_each_init(Vec::new, |own, path| {
-                for (series, way_back) in ways_back.iter().enumerate() {
-                    own.clear();
-                    own.extend(path[series..].iter().step_by(self.series));
-                    way_back.apply(own);
-                    for (value, level) in path[series..]
+            .par_chunks_mut(self.target_count)
+            .for_each_init(Vec::new, |series_path, path| {
+                for (series, inverse_transform) in inverse_transforms.iter().enumerate() {
+                    series_path.clear();
+                    series_path.extend(path[series..].iter().step_by(self.series_count));
+                    inverse_transform.apply(series_path);
+                    for (value, inverted) in path[series..]
                         .iter_mut()
-                        .step_by(self.series)
-                        .zip(own.iter())
+                        .step_by(self.series_count)
+                        .zip(series_path.iter())
                     {
-                        *value = *level;
+                        *value = *inverted;
                     }
                 }
             });
@@ -125,19 +128,19 @@ impl PathSet {
     }
     /// Returns one target's value, or its cumulative sum, on every path. Paths that overflowed to
     /// NaN are left out.
-    pub fn sample(&self, target: usize, span: Span) -> Vec<f64> {
-        let of = |path: &[f64]| match span {
-            Span::Single => path[target],
-            Span::Summed => path[target % self.series..=target]
+    pub fn sample(&self, target: usize, aggregation: Aggregation) -> Vec<f64> {
+        let value_of = |path: &[f64]| match aggregation {
+            Aggregation::SinglePeriod => path[target],
+            Aggregation::Cumulative => path[target % self.series_count..=target]
                 .iter()
-                .step_by(self.series)
+                .step_by(self.series_count)
                 .sum(),
         };
-        let mut sample = Vec::with_capacity(self.values.len() / self.targets);
+        let mut sample = Vec::with_capacity(self.values.len() / self.target_count);
         sample.extend(
             self.values
-                .chunks(self.targets)
-                .map(of)
+                .chunks(self.target_count)
+                .map(value_of)
                 .filter(|value: &f64| !value.is_nan()),
         );
         sample
@@ -145,51 +148,51 @@ impl PathSet {
 
     /// Returns the sample risk measures of each target, at the tail probabilities `levels`.
     pub fn risks(&self, levels: &[f64]) -> Vec<TargetRisks> {
-        let risks = |target: usize, span: Span| {
-            let mut sample = self.sample(target, span);
+        let risks = |target: usize, aggregation: Aggregation| {
+            let mut sample = self.sample(target, aggregation);
             levels
                 .iter()
-                .map(|&level| Risk::of_sample(&mut sample, level))
+                .map(|&level| RiskMeasures::from_sample(&mut sample, level))
                 .collect()
         };
-        (0..self.targets)
+        (0..self.target_count)
             .map(|target| TargetRisks {
-                single: risks(target, Span::Single),
-                summed: risks(target, Span::Summed),
+                single_period: risks(target, Aggregation::SinglePeriod),
+                cumulative: risks(target, Aggregation::Cumulative),
             })
             .collect()
     }
 }
 
 /// A simulator of future paths under the draws of a fit.
-pub struct Simulator<'a> {
+pub struct ForecastSimulator<'a> {
     pub fit: &'a Fit,
-    pub future: Future,
+    pub future: ForecastPeriods,
     pub observer: &'a dyn Observer,
 }
 
-impl Simulator<'_> {
+impl ForecastSimulator<'_> {
     /// Returns the sampler of paths under one kept draw. It gives each path's log weight, which is
     /// zero for a model that takes no conditions.
-    fn source(&self, draw: usize) -> Result<WeightedSource<'_>> {
-        self.observer.check()?;
+    fn path_sampler(&self, draw: usize) -> Result<WeightedPathSampler<'_>> {
+        self.observer.check_cancelled()?;
         let model = &self.fit.problem.model;
         let theta = self.fit.theta(draw);
-        if let Some(system) = model.autoregression() {
-            return Ok(system.weighted_paths(&theta, &self.future)?);
+        if let Some(autoregression) = model.autoregression() {
+            return Ok(autoregression.weighted_path_sampler(&theta, &self.future)?);
         }
-        let source = model
-            .outlook(&theta, &self.fit.carried(draw), &self.future)?
-            .path;
+        let sampler = model
+            .predictive_distribution(&theta, &self.fit.terminal_state(draw), &self.future)?
+            .path_sampler;
         Ok(Box::new(move |rng, path, targets| {
-            source(rng, path, targets);
+            sampler(rng, path, targets);
             0.0
         }))
     }
 
     /// Resamples the paths by their weights if the forecast has conditions, and otherwise returns
     /// them unchanged.
-    fn settle(&self, paths: PathSet, log_weights: &[f64]) -> Result<PathSet> {
+    fn resample_if_conditional(&self, paths: PathSet, log_weights: &[f64]) -> Result<PathSet> {
         if self.future.conditions.is_empty() {
             Ok(paths)
         } else {
@@ -198,29 +201,29 @@ impl Simulator<'_> {
     }
 
     /// Allocates `count` paths, filled with zeros.
-    fn room(&self, count: usize) -> PathSet {
-        let series = self.fit.problem.data.y.len();
-        let targets = self.future.horizon * series;
+    fn allocate_paths(&self, count: usize) -> PathSet {
+        let series_count = self.fit.problem.data.y.len();
+        let target_count = self.future.horizon * series_count;
         PathSet {
-            series,
-            targets,
-            values: vec![0.0; count * targets],
+            series_count,
+            target_count,
+            values: vec![0.0; count * target_count],
             resampling: None,
         }
     }
 
     /// Simulates `count` paths under each of the kept `draws`, with an independent random stream
     /// for each draw.
-    pub fn under_each(&self, draws: &[usize], count: usize) -> Result<PathSet> {
-        let mut paths = self.room(draws.len() * count);
-        let targets = paths.targets;
+    pub fn simulate_for_draws(&self, draws: &[usize], count: usize) -> Result<PathSet> {
+        let mut paths = self.allocate_paths(draws.len() * count);
+        let target_count = paths.target_count;
         let is_weighted = !self.future.conditions.is_empty();
         let fill = |(task, values): (usize, &mut [f64])| -> Result<Vec<f64>> {
-            let source = self.source(draws[task])?;
-            let mut rng = random::stream(self.fit.plan.seed, Purpose::Forecast, &[task]);
+            let sampler = self.path_sampler(draws[task])?;
+            let mut rng = random::stream(self.fit.plan.seed, StreamPurpose::Forecast, &[task]);
             let mut log_weights = Vec::new();
-            for path in values.chunks_mut(targets) {
-                let log_weight = source(&mut rng, path, &mut []);
+            for path in values.chunks_mut(target_count) {
+                let log_weight = sampler(&mut rng, path, &mut []);
                 if is_weighted {
                     log_weights.push(log_weight);
                 }
@@ -229,34 +232,38 @@ impl Simulator<'_> {
         };
         let log_weights: Vec<Vec<f64>> = paths
             .values
-            .par_chunks_mut(count * targets)
+            .par_chunks_mut(count * target_count)
             .enumerate()
             .map(fill)
             .collect::<Result<_>>()?;
-        self.settle(paths, &log_weights.concat())
+        self.resample_if_conditional(paths, &log_weights.concat())
     }
 
     /// Simulates `count` paths under one kept `draw`. Every draw gets the same random numbers, so
     /// the differences between draws are not simulation noise.
-    pub fn under_one(&self, draw: usize, count: usize) -> Result<PathSet> {
-        let source = self.source(draw)?;
-        let mut paths = self.room(count);
+    pub fn simulate_with_common_random_numbers(
+        &self,
+        draw: usize,
+        count: usize,
+    ) -> Result<PathSet> {
+        let sampler = self.path_sampler(draw)?;
+        let mut paths = self.allocate_paths(count);
         let mut log_weights = Vec::new();
-        for (i, path) in paths.values.chunks_mut(paths.targets).enumerate() {
-            log_weights.push(source(
-                &mut random::stream(self.fit.plan.seed, Purpose::Interval, &[i]),
+        for (i, path) in paths.values.chunks_mut(paths.target_count).enumerate() {
+            log_weights.push(sampler(
+                &mut random::stream(self.fit.plan.seed, StreamPurpose::Interval, &[i]),
                 path,
                 &mut [],
             ));
         }
-        self.settle(paths, &log_weights)
+        self.resample_if_conditional(paths, &log_weights)
     }
 }
 
 /// The risk measures of one target under one parameter draw.
 pub struct TargetRisks {
     /// The measures of the value in the target period, at each risk level.
-    pub single: Vec<Risk>,
+    pub single_period: Vec<RiskMeasures>,
     /// The measures of the sum from the origin to the target period, at each risk level.
-    pub summed: Vec<Risk>,
+    pub cumulative: Vec<RiskMeasures>,
 }

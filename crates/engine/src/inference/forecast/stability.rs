@@ -6,7 +6,7 @@
 use rayon::prelude::*;
 
 use crate::inference::Fit;
-use crate::numeric::random::{self, Purpose};
+use crate::numeric::random::{self, StreamPurpose};
 use tractable_core::error::Result;
 use tractable_core::remark::Remark;
 use tractable_core::stats;
@@ -18,7 +18,7 @@ const PARAMETER_DRAWS: usize = 40;
 const COEFFICIENT_DRAWS: usize = 10;
 /// The fraction of explosive draws above which a warning is given. Beyond it, they determine both
 /// ends of a 90% interval.
-const MANY: f64 = 0.1;
+const MAX_EXPLOSIVE_FRACTION: f64 = 0.1;
 
 /// The spectral radius from which a draw counts as explosive under the Minnesota prior. At this
 /// radius a shock doubles in fifteen periods. That prior is centred on unit roots, so many of its
@@ -26,7 +26,7 @@ const MANY: f64 = 0.1;
 const MINNESOTA_RADIUS: f64 = 1.05;
 
 /// Returns a warning if the model is a vector autoregression and many of its draws are explosive.
-pub fn warning(fit: &Fit) -> Result<Option<Remark>> {
+pub fn explosive_warning(fit: &Fit) -> Result<Option<Remark>> {
     let Some(model) = fit.problem.model.autoregression() else {
         return Ok(None);
     };
@@ -36,22 +36,23 @@ pub fn warning(fit: &Fit) -> Result<Option<Remark>> {
         1.0
     };
     let layout = &model.sample().layout;
-    let count = |(task, draw): (usize, usize)| {
-        let mut rng = random::stream(fit.plan.seed, Purpose::Stability, &[task]);
-        let draws = model.last_coefficients(&fit.theta(draw), COEFFICIENT_DRAWS, &mut rng)?;
+    let count_explosive = |(task, draw): (usize, usize)| {
+        let mut rng = random::stream(fit.plan.seed, StreamPurpose::Stability, &[task]);
+        let draws = model.draw_last_coefficients(&fit.theta(draw), COEFFICIENT_DRAWS, &mut rng)?;
         Ok(draws
             .iter()
-            .filter(|draw| layout.grows_faster_than(draw, radius))
+            .filter(|draw| layout.spectral_radius_exceeds(draw, radius))
             .count())
     };
-    let chosen = stats::evenly_spaced(PARAMETER_DRAWS, fit.plan.total());
+    let chosen = stats::evenly_spaced_indices(PARAMETER_DRAWS, fit.plan.total_draws());
     let counts: Vec<usize> = chosen
         .into_par_iter()
         .enumerate()
-        .map(count)
+        .map(count_explosive)
         .collect::<Result<_>>()?;
-    let share = counts.iter().sum::<usize>() as f64 / (PARAMETER_DRAWS * COEFFICIENT_DRAWS) as f64;
-    if share <= MANY {
+    let explosive_fraction =
+        counts.iter().sum::<usize>() as f64 / (PARAMETER_DRAWS * COEFFICIENT_DRAWS) as f64;
+    if explosive_fraction <= MAX_EXPLOSIVE_FRACTION {
         return Ok(None);
     }
     let remedy = if model.is_minnesota() {
@@ -62,6 +63,6 @@ pub fn warning(fit: &Fit) -> Result<Option<Remark>> {
     Ok(Some(Remark::Warning(format!(
         "{:.0}% of the draws are explosive at the forecast origin, so beyond the first periods \
          the forecast can reach impossible values. {remedy}",
-        100.0 * share
+        100.0 * explosive_fraction
     ))))
 }

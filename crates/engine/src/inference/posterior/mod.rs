@@ -3,6 +3,6 @@
 
 pub mod convergence;
 pub mod criteria;
-pub mod running;
+pub mod running_rhat;
 pub mod summary;
 pub mod verdict;

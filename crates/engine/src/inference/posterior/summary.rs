@@ -1,6 +1,6 @@
 //! Posterior summaries of one quantity: point estimates and credible intervals.
 
-use super::convergence::Convergence;
+use super::convergence::ConvergenceDiagnostics;
 use tractable_core::stats;
 
 /// The mean, standard deviation, median and equal-tailed credible interval of a set of draws.
@@ -32,7 +32,7 @@ impl Band {
     }
 
     /// Summarises `draws`, which are reordered, with an interval of probability `level`.
-    pub fn of(draws: &mut [f64], level: f64) -> Self {
+    pub fn from_draws(draws: &mut [f64], level: f64) -> Self {
         let mean = stats::mean(draws);
         let sd = stats::variance(draws).sqrt();
         let [lower, median, upper] =
@@ -64,34 +64,34 @@ impl Interval {
 
 /// The posterior summary of one quantity, with its convergence diagnostics.
 #[derive(Clone, Debug)]
-pub struct Summary {
+pub struct PosteriorSummary {
     /// The name of the quantity.
     pub variable: String,
     pub band: Band,
     /// The highest density interval: the shortest interval with the same probability as the one in
     /// `band`.
     pub hdi: Interval,
-    pub convergence: Convergence,
+    pub convergence: ConvergenceDiagnostics,
 }
 
-impl Summary {
+impl PosteriorSummary {
     /// Summarises `draws`, which holds `chains` equally long chains one after another, with
     /// intervals of probability `level`.
-    pub fn of(variable: &str, draws: &[f64], chains: usize, level: f64) -> Self {
+    pub fn from_draws(variable: &str, draws: &[f64], chains: usize, level: f64) -> Self {
         let mut sorted = stats::sorted(draws);
-        let span = ((level * sorted.len() as f64) as usize).min(sorted.len() - 1);
+        let draws_spanned = ((level * sorted.len() as f64) as usize).min(sorted.len() - 1);
         let intervals = sorted
             .iter()
-            .zip(&sorted[span..])
+            .zip(&sorted[draws_spanned..])
             .map(|(&lower, &upper)| Interval { lower, upper });
         let hdi = intervals
             .min_by(|a, b| (a.upper - a.lower).total_cmp(&(b.upper - b.lower)))
             .unwrap_or(Interval::UNDEFINED);
         Self {
             variable: variable.into(),
-            band: Band::of(&mut sorted, level),
+            band: Band::from_draws(&mut sorted, level),
             hdi,
-            convergence: Convergence::of(draws, chains),
+            convergence: ConvergenceDiagnostics::from_draws(draws, chains),
         }
     }
 }
@@ -106,10 +106,10 @@ mod tests {
         let draws: Vec<f64> = (0..10_000)
             .map(|i| -((f64::from(i) + 0.5) / 1e4).ln())
             .collect();
-        let summary = Summary::of("x", &draws, 4, 0.9);
+        let summary = PosteriorSummary::from_draws("x", &draws, 4, 0.9);
         assert_close(summary.band.upper, 20f64.ln(), 2e-3, "upper");
         assert_close(summary.hdi.lower, 0.0, 1e-3, "the HDI starts at the mode");
         assert_close(summary.hdi.upper, 10f64.ln(), 2e-3, "HDI");
-        assert_eq!(Band::of(&mut [4.0, 1.0, 2.0, 3.0], 0.5).lower, 1.75);
+        assert_eq!(Band::from_draws(&mut [4.0, 1.0, 2.0, 3.0], 0.5).lower, 1.75);
     }
 }

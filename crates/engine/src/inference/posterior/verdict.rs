@@ -3,93 +3,97 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::convergence::Convergence;
-use super::running;
-use super::summary::Summary;
+use super::convergence::ConvergenceDiagnostics;
+use super::running_rhat;
+use super::summary::PosteriorSummary;
 use tractable_core::stats;
 use tractable_core::text;
 
 /// The verdict on whether a run has converged.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Verdict {
+pub struct ConvergenceVerdict {
     pub converged: bool,
     /// The explanation for the user, with a remedy if the run has not converged.
     pub message: String,
 }
 
 /// The latent state and period with the largest split R-hat.
-pub struct WorstState {
+pub struct LargestStateRhat {
     /// The name of the state and its period, as they appear in a message.
-    pub place: String,
+    pub label: String,
     pub rhat: f64,
 }
 
 /// The convergence diagnostics of the latent states, for a model that samples them in the chain.
-pub struct StateMixing {
+pub struct StateDiagnostics {
     /// The summaries of the terminal state, from which forecasts start.
-    pub last: Vec<Summary>,
+    pub terminal_summaries: Vec<PosteriorSummary>,
     /// The state and period with the largest R-hat, over all periods.
-    pub worst: Option<WorstState>,
+    pub largest_rhat: Option<LargestStateRhat>,
 }
 
-impl StateMixing {
+impl StateDiagnostics {
     /// Describes the first check that the states fail, or returns `None` if they pass them all.
-    fn complaint(&self) -> Option<String> {
-        if let Some(WorstState { place, rhat }) = &self.worst
-            && *rhat >= running::RHAT_BELOW
+    fn failure_message(&self) -> Option<String> {
+        if let Some(LargestStateRhat { label, rhat }) = &self.largest_rhat
+            && *rhat >= running_rhat::STATE_RHAT_LIMIT
         {
             return Some(format!(
-                "the chains disagree on the state {place} (R-hat {rhat:.3}, above {}), as when a \
+                "the chains disagree on the state {label} (R-hat {rhat:.3}, above {}), as when a \
                  jump could be an outlier or a break",
-                running::RHAT_BELOW
+                running_rhat::STATE_RHAT_LIMIT
             ));
         }
-        let poor = self
-            .last
+        let unconverged = self
+            .terminal_summaries
             .iter()
-            .find(|summary| !summary.convergence.is_good())?;
+            .find(|summary| !summary.convergence.is_converged())?;
         Some(format!(
             "the last value of the state `{}` has R-hat {} and an effective sample size of {}",
-            poor.variable,
-            text::decimals(poor.convergence.rhat, 3),
-            text::decimals(poor.convergence.least_size(), 0)
+            unconverged.variable,
+            text::format_decimals(unconverged.convergence.rhat, 3),
+            text::format_decimals(unconverged.convergence.min_ess(), 0)
         ))
     }
 }
 
-impl Verdict {
+impl ConvergenceVerdict {
     /// Returns the verdict on the free parameters and then on the `states` that were sampled with
     /// them. `draws` is the number of kept draws over all chains.
-    pub fn with_states(summaries: &[Summary], states: &StateMixing, draws: usize) -> Self {
-        let of_parameters = Self::of(summaries, draws);
-        if !of_parameters.converged {
-            return of_parameters;
+    pub fn with_states(
+        summaries: &[PosteriorSummary],
+        states: &StateDiagnostics,
+        draws: usize,
+    ) -> Self {
+        let parameter_verdict = Self::from_summaries(summaries, draws);
+        if !parameter_verdict.converged {
+            return parameter_verdict;
         }
-        match states.complaint() {
-            Some(complaint) => Self {
+        match states.failure_message() {
+            Some(failure) => Self {
                 converged: false,
                 message: format!(
-                    "Not converged: {complaint}. Do not rely on the states or the forecast. Raise \
+                    "Not converged: {failure}. Do not rely on the states or the forecast. Raise \
                      sampler.warmup and sampler.draws."
                 ),
             },
-            None => Self::of(&[summaries, &states.last].concat(), draws),
+            None => Self::from_summaries(&[summaries, &states.terminal_summaries].concat(), draws),
         }
     }
 
     /// Returns the verdict on the free parameters. `draws` is the number of kept draws over all
     /// chains.
-    pub fn of(summaries: &[Summary], draws: usize) -> Self {
+    pub fn from_summaries(summaries: &[PosteriorSummary], draws: usize) -> Self {
         let converged = summaries
             .iter()
-            .all(|summary| summary.convergence.is_good());
+            .all(|summary| summary.convergence.is_converged());
         let rhat = stats::max(summaries.iter().map(|summary| summary.convergence.rhat));
-        let least = |summary: &Summary| summary.convergence.least_size();
-        let ess = stats::min(summaries.iter().map(least));
-        let name = |test: &dyn Fn(&Summary) -> bool| {
+        let min_ess = |summary: &PosteriorSummary| summary.convergence.min_ess();
+        let ess = stats::min(summaries.iter().map(min_ess));
+        let first_name_where = |predicate: &dyn Fn(&PosteriorSummary) -> bool| {
             summaries
                 .iter()
-                .find(|summary| test(summary))
+                .find(|summary| predicate(summary))
                 .map_or("", |s| &s.variable)
         };
         let message = if summaries.is_empty() {
@@ -108,13 +112,14 @@ impl Verdict {
                  Raise sampler.warmup, and check that the priors are in the units of the data.",
                 summary.variable
             )
-        } else if draws < 2 * Convergence::ESS_FROM as usize || !(rhat + ess).is_finite() {
+        } else if draws < 2 * ConvergenceDiagnostics::MIN_ESS as usize || !(rhat + ess).is_finite()
+        {
             format!(
                 "Not converged: {draws} draws are too few to tell. Raise sampler.draws to 1000 or \
                  more."
             )
-        } else if rhat >= Convergence::RHAT_BELOW {
-            let worst = name(&|summary| summary.convergence.rhat == rhat);
+        } else if rhat >= ConvergenceDiagnostics::RHAT_LIMIT {
+            let worst = first_name_where(&|summary| summary.convergence.rhat == rhat);
             format!(
                 "Not converged: the chains disagree on `{worst}` (R-hat {rhat:.3}, above 1.01). \
                  Do not rely on these estimates. Raise sampler.warmup and sampler.draws; if that \
@@ -125,8 +130,8 @@ impl Verdict {
             format!(
                 "Not converged: `{}` has an effective sample size of {ess:.0}, below 400, so its \
                  interval is rough. Multiply sampler.draws by {:.0} or more.",
-                name(&|summary| least(summary) == ess),
-                (1.5 * Convergence::ESS_FROM / ess).ceil()
+                first_name_where(&|summary| min_ess(summary) == ess),
+                (1.5 * ConvergenceDiagnostics::MIN_ESS / ess).ceil()
             )
         };
         Self { converged, message }

@@ -7,16 +7,16 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::inference::posterior::running::Moments;
+use crate::inference::posterior::running_rhat::RunningMoments;
 use crate::numeric::random::Rng;
 use tractable_core::error::{Evaluated, Result, Unevaluable};
 
 /// The smallest number of attempts in a round from which a move's performance is estimated.
-const LEAST_TRIES: f64 = 10.0;
+const MIN_ATTEMPTS_TO_ADAPT: f64 = 10.0;
 
 /// The numbers of chains and draws to sample, and the random seed.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub struct Plan {
+pub struct SamplingPlan {
     pub chains: usize,
     /// The number of warm-up draws per chain. The sampler may add more.
     pub warmup: usize,
@@ -25,9 +25,9 @@ pub struct Plan {
     pub seed: u64,
 }
 
-impl Plan {
+impl SamplingPlan {
     /// Returns the number of kept draws over all chains.
-    pub fn total(&self) -> usize {
+    pub fn total_draws(&self) -> usize {
         self.chains * self.draws
     }
 }
@@ -46,39 +46,42 @@ pub struct ChainState {
 
 /// Counts of likelihood evaluations.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Evaluations {
+pub struct EvaluationCounts {
     /// The number of evaluations of every kind.
-    pub made: u64,
+    #[serde(rename = "made")]
+    pub total: u64,
     /// The number of evaluations that the SIMD batch likelihood made.
-    pub in_lanes: u64,
+    #[serde(rename = "in_lanes")]
+    pub batched: u64,
     /// The number of evaluations that failed. A likelihood that is known to be zero is not a
     /// failure.
     pub failed: u64,
     /// The reason for the first failure.
-    pub reason: Option<String>,
+    #[serde(rename = "reason")]
+    pub first_failure: Option<String>,
 }
 
-impl Evaluations {
+impl EvaluationCounts {
     /// Adds other counts to these.
     pub fn add(&mut self, other: &Self) {
-        self.made += other.made;
-        self.in_lanes += other.in_lanes;
+        self.total += other.total;
+        self.batched += other.batched;
         self.failed += other.failed;
-        if self.reason.is_none() {
-            self.reason.clone_from(&other.reason);
+        if self.first_failure.is_none() {
+            self.first_failure.clone_from(&other.first_failure);
         }
     }
 
     /// Counts one evaluation and returns its log-likelihood. A failure gives minus infinity, so
     /// that the point is rejected.
     pub(super) fn count(&mut self, log_likelihood: Evaluated<f64>) -> f64 {
-        self.made += 1;
+        self.total += 1;
         if log_likelihood == Err(Unevaluable::ZERO_LIKELIHOOD) {
             return f64::NEG_INFINITY;
         }
         log_likelihood.unwrap_or_else(|Unevaluable(reason)| {
             self.failed += 1;
-            self.reason.get_or_insert_with(|| reason.into());
+            self.first_failure.get_or_insert_with(|| reason.into());
             f64::NEG_INFINITY
         })
     }
@@ -88,77 +91,81 @@ impl Evaluations {
 /// the store still holds the path.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct StoredPath {
-    pub number: usize,
+    #[serde(rename = "number")]
+    pub path_index: usize,
     pub checksum: u64,
 }
 
 /// Running totals over the attempts of one kind of move.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Tries {
-    tried: f64,
+struct MoveTotals {
+    #[serde(rename = "tried")]
+    attempts: f64,
     accepted: f64,
     /// The sum of the squared distances of the accepted moves.
     squared_jump: f64,
 }
 
 /// The performance of one kind of move over a round.
-pub struct Performance {
-    pub acceptance: f64,
+pub struct MovePerformance {
+    pub acceptance_rate: f64,
     /// The mean squared jump distance, where a rejection counts as zero.
-    pub squared_jump: f64,
+    pub mean_squared_jump: f64,
 }
 
-impl Performance {
+impl MovePerformance {
     /// Pools the attempts of the move with index `kind` over all chains. Returns `None` if there
     /// were too few.
-    pub fn of(chains: &[Chain], kind: usize) -> Option<Self> {
-        let mut total = Tries::default();
-        for own in chains
+    pub fn from_chains(chains: &[Chain], kind: usize) -> Option<Self> {
+        let mut total = MoveTotals::default();
+        for chain_totals in chains
             .iter()
             .filter_map(|chain| chain.record.moves.get(kind))
         {
-            total.tried += own.tried;
-            total.accepted += own.accepted;
-            total.squared_jump += own.squared_jump;
+            total.attempts += chain_totals.attempts;
+            total.accepted += chain_totals.accepted;
+            total.squared_jump += chain_totals.squared_jump;
         }
-        if total.tried < LEAST_TRIES {
+        if total.attempts < MIN_ATTEMPTS_TO_ADAPT {
             return None;
         }
         Some(Self {
-            acceptance: total.accepted / total.tried,
-            squared_jump: total.squared_jump / total.tried,
+            acceptance_rate: total.accepted / total.attempts,
+            mean_squared_jump: total.squared_jump / total.attempts,
         })
     }
 }
 
 /// The statistics that one chain accumulates during a round, besides its draws.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Record {
+pub struct ChainRecord {
     /// The totals for each kind of move. The block Gibbs kernel has one kind for each coordinate.
-    moves: Vec<Tries>,
-    pub evaluations: Evaluations,
+    moves: Vec<MoveTotals>,
+    pub evaluations: EvaluationCounts,
     /// The log importance weight, ln(posterior / proposal), of each stored independence proposal.
     /// They go into the marginal likelihood.
     pub log_weights: Vec<f64>,
     /// This chain's contribution to the posterior means of a block Gibbs model's latent log scales.
-    pub totals: Vec<f64>,
+    #[serde(rename = "totals")]
+    pub log_scale_totals: Vec<f64>,
     /// The running moments of the latent states over the first and the second half of the kept
     /// draws, for their split R-hat.
-    pub halves: [Moments; 2],
+    #[serde(rename = "halves")]
+    pub state_moments: [RunningMoments; 2],
     /// The state paths that this chain has stored.
     pub stored_paths: Vec<StoredPath>,
 }
 
-impl Record {
+impl ChainRecord {
     /// Records one attempt of the move with index `kind`, and the squared distance of its proposal.
-    pub(super) fn note(&mut self, kind: usize, accepted: bool, squared_jump: f64) {
+    pub(super) fn record_attempt(&mut self, kind: usize, accepted: bool, squared_jump: f64) {
         self.moves
-            .resize(self.moves.len().max(kind + 1), Tries::default());
-        let tries = &mut self.moves[kind];
-        tries.tried += 1.0;
+            .resize(self.moves.len().max(kind + 1), MoveTotals::default());
+        let totals = &mut self.moves[kind];
+        totals.attempts += 1.0;
         if accepted {
-            tries.accepted += 1.0;
-            tries.squared_jump += squared_jump;
+            totals.accepted += 1.0;
+            totals.squared_jump += squared_jump;
         }
     }
 }
@@ -167,7 +174,7 @@ impl Record {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Chain {
     pub state: ChainState,
-    pub record: Record,
+    pub record: ChainRecord,
     /// The positions, as a row-major matrix of draws by coordinates.
     pub positions: Vec<f64>,
     pub log_densities: Vec<f64>,
@@ -176,7 +183,8 @@ pub struct Chain {
     pub moved: Vec<bool>,
     /// The terminal state of each kept draw, one after another, as `Kernel::record_kept_draw`
     /// returned them.
-    pub carried: Vec<f64>,
+    #[serde(rename = "carried")]
+    pub terminal_states: Vec<f64>,
 }
 
 /// One draw: the state of a chain after a fixed number of steps.
@@ -189,7 +197,7 @@ pub struct Draw {
 impl Draw {
     /// Implements `Kernel::draw` for a kernel that takes one step at a time. `step` updates the
     /// state and returns whether it moved.
-    pub(super) fn one_by_one(
+    pub(super) fn by_single_steps(
         from: ChainState,
         streams: Vec<Rng>,
         steps: usize,
@@ -212,7 +220,7 @@ impl Draw {
 }
 
 /// The results of a round of warm-up, to which a kernel adapts.
-pub struct Round<'a> {
+pub struct WarmupRound<'a> {
     pub chains: &'a mut [Chain],
     /// The recent draws of all chains, from this round and usually the one before, as a row-major
     /// matrix of draws by coordinates.
@@ -228,7 +236,11 @@ pub trait Kernel: Sync {
     type Tuning: Serialize + DeserializeOwned + Sync;
 
     /// Returns the initial tuning, and an overdispersed starting state for each chain.
-    fn begin(&self, plan: &Plan, record: &mut Record) -> Result<(Self::Tuning, Vec<ChainState>)>;
+    fn initialise(
+        &self,
+        plan: &SamplingPlan,
+        record: &mut ChainRecord,
+    ) -> Result<(Self::Tuning, Vec<ChainState>)>;
 
     /// Returns roughly how many steps the kernel prefers to take in one call of `draw`.
     fn segment_steps(&self, _tuning: &Self::Tuning) -> usize {
@@ -243,11 +255,11 @@ pub trait Kernel: Sync {
         from: ChainState,
         streams: Vec<Rng>,
         steps: usize,
-        record: &mut Record,
+        record: &mut ChainRecord,
     ) -> Vec<Draw>;
 
     /// Adapts the tuning to a round of warm-up.
-    fn retune(&self, tuning: &mut Self::Tuning, round: Round, record: &mut Record);
+    fn adapt(&self, tuning: &mut Self::Tuning, round: WarmupRound, record: &mut ChainRecord);
 
     /// Returns whether the kept draws' likelihood values are accurate enough. If not, the tuning
     /// has been tightened so that the draws can be made again.
@@ -255,14 +267,19 @@ pub trait Kernel: Sync {
         &self,
         _tuning: &mut Self::Tuning,
         _chains: &mut [Chain],
-        _record: &mut Record,
+        _record: &mut ChainRecord,
     ) -> bool {
         true
     }
 
     /// Receives the kept draw with index `draw`, and returns its terminal state, which is stored
     /// beside it.
-    fn keep(&self, _draw: usize, _state: &ChainState, _record: &mut Record) -> Result<Vec<f64>> {
+    fn record_kept_draw(
+        &self,
+        _draw: usize,
+        _state: &ChainState,
+        _record: &mut ChainRecord,
+    ) -> Result<Vec<f64>> {
         Ok(Vec::new())
     }
 }

@@ -48,23 +48,23 @@
 //! `block_gibbs.rs` is Metropolis-within-Gibbs, for a model whose states cannot be integrated out.
 //! `kernel.rs` has the interface through which `chains.rs` runs a kernel.
 
-pub mod alternation;
-pub mod blocks;
+pub mod block_gibbs;
 mod chains;
-mod ellipse;
 mod kernel;
+mod location_scale;
 pub mod metropolis;
-mod modes;
+mod mode_search;
 mod moves;
+mod prefetch;
 mod proposal;
-mod segment;
 pub mod target;
 #[cfg(test)]
 mod tests;
-mod trust;
+mod truncation_control;
 #[cfg(test)]
-mod trust_tests;
+mod truncation_control_tests;
+pub mod two_block;
 
 pub use chains::Sampler;
-pub use kernel::{ChainState, Evaluations, Kernel, Plan, Record, StoredPath};
-pub use modes::Starts;
+pub use kernel::{ChainRecord, ChainState, EvaluationCounts, Kernel, SamplingPlan, StoredPath};
+pub use mode_search::ModeSearchStarts;

@@ -7,13 +7,13 @@
 
 use rayon::prelude::*;
 
-use super::kernel::{ChainState, Evaluations, Record};
-use crate::models::{Batched, Shortcut};
-use crate::parameter::{Point, Space};
+use super::kernel::{ChainRecord, ChainState, EvaluationCounts};
+use crate::models::{BatchLikelihood, TruncationPlan};
+use crate::parameter::{ConstrainedPoint, ParameterSpace};
 use tractable_core::error::Evaluated;
 
 /// The two factors of the posterior density at a position, on the log scale.
-pub struct Factors {
+pub struct PosteriorFactors {
     /// The log prior density of the position, including the Jacobian of the map to the parameters.
     pub log_prior: f64,
     /// The log-likelihood, or `None` where the prior is zero and it was not evaluated.
@@ -21,13 +21,13 @@ pub struct Factors {
 }
 
 /// A function that evaluates the prior and the exact likelihood at a position.
-pub type Density<'a> = &'a (dyn Fn(&[f64]) -> Factors + Sync);
+pub type PosteriorFunction<'a> = &'a (dyn Fn(&[f64]) -> PosteriorFactors + Sync);
 
 /// The posterior with its likelihood evaluated in SIMD batches.
 #[derive(Clone, Copy)]
-pub struct Lanes<'a> {
-    pub space: &'a Space,
-    pub model: &'a dyn Batched,
+pub struct BatchTarget<'a> {
+    pub space: &'a ParameterSpace,
+    pub model: &'a dyn BatchLikelihood,
     /// The number of periods in the series, to which the cost of an evaluation is proportional.
     pub periods: usize,
 }
@@ -35,7 +35,7 @@ pub struct Lanes<'a> {
 /// The unnormalised log posterior at one position. A rejected point has a log-likelihood of minus
 /// infinity.
 #[derive(Clone, Copy)]
-pub struct Height {
+pub struct LogPosterior {
     /// The log prior plus the log-likelihood.
     pub log_density: f64,
     pub log_likelihood: f64,
@@ -48,19 +48,19 @@ pub struct Height {
 #[derive(Clone, Copy)]
 pub struct Target<'a> {
     /// The exact evaluation.
-    pub density: Density<'a>,
+    pub density: PosteriorFunction<'a>,
     /// The batch evaluation, if the model has one.
-    pub lanes: Option<Lanes<'a>>,
+    pub batch: Option<BatchTarget<'a>>,
 }
 
-impl Factors {
+impl PosteriorFactors {
     /// Combines the factors into a log posterior, and counts the likelihood evaluation.
-    fn counted(self, evaluations: &mut Evaluations) -> Height {
+    fn into_log_posterior(self, evaluations: &mut EvaluationCounts) -> LogPosterior {
         let log_likelihood = match self.log_likelihood {
             Some(value) => evaluations.count(value),
             None => f64::NEG_INFINITY,
         };
-        Height {
+        LogPosterior {
             log_density: self.log_prior + log_likelihood,
             log_likelihood,
             is_exact: true,
@@ -68,85 +68,91 @@ impl Factors {
     }
 }
 
-impl Lanes<'_> {
+impl BatchTarget<'_> {
     /// Returns the log posterior at each position from the batch likelihood, or `None` where the
     /// exact one is needed.
     ///
     /// Positions are sorted so that similar ones share a batch. The batches depend only on the
     /// positions, so the number of threads cannot change a result.
-    pub fn heights(&self, positions: &[&[f64]], shortcut: &Shortcut) -> Vec<Option<Height>> {
-        let points: Vec<Point> = positions
+    pub fn evaluate(
+        &self,
+        positions: &[&[f64]],
+        truncation_plan: &TruncationPlan,
+    ) -> Vec<Option<LogPosterior>> {
+        let points: Vec<ConstrainedPoint> = positions
             .iter()
-            .map(|at| self.space.constrain(at))
+            .map(|position| self.space.constrain(position))
             .collect();
-        let likeness: Vec<f64> = points
+        let sort_keys: Vec<f64> = points
             .iter()
-            .map(|point| self.model.likeness(&point.theta))
+            .map(|point| self.model.batch_sort_key(&point.theta))
             .collect();
         let mut order: Vec<usize> = (0..points.len())
             .filter(|&i| points[i].log_prior.is_finite())
             .collect();
-        order.sort_by(|&a, &b| likeness[a].total_cmp(&likeness[b]));
+        order.sort_by(|&a, &b| sort_keys[a].total_cmp(&sort_keys[b]));
         let evaluate = |batch: &[usize]| {
             let thetas: Vec<&[f64]> = batch.iter().map(|&i| points[i].theta.as_slice()).collect();
-            self.model.log_likelihoods(&thetas, shortcut)
+            self.model.log_likelihoods(&thetas, truncation_plan)
         };
-        let batches = order.par_chunks(self.model.width(shortcut)).with_max_len(1);
+        let batches = order
+            .par_chunks(self.model.max_batch_size(truncation_plan))
+            .with_max_len(1);
         let values: Vec<Vec<Option<f64>>> = batches.map(evaluate).collect();
-        let mut heights = vec![None; points.len()];
+        let mut log_posteriors = vec![None; points.len()];
         for (&i, value) in order.iter().zip(values.into_iter().flatten()) {
-            heights[i] = value.map(|log_likelihood| Height {
+            log_posteriors[i] = value.map(|log_likelihood| LogPosterior {
                 log_density: points[i].log_prior + log_likelihood,
                 log_likelihood,
                 is_exact: false,
             });
         }
-        heights
+        log_posteriors
     }
 }
 
 impl Target<'_> {
     /// Returns the log posterior at a position, from the exact likelihood.
-    pub fn exactly(&self, position: &[f64], record: &mut Record) -> Height {
-        (self.density)(position).counted(&mut record.evaluations)
+    pub fn evaluate_exact(&self, position: &[f64], record: &mut ChainRecord) -> LogPosterior {
+        (self.density)(position).into_log_posterior(&mut record.evaluations)
     }
 
     /// Returns the state of a chain at a position, from the exact likelihood.
-    pub fn state_at(&self, position: Vec<f64>, record: &mut Record) -> ChainState {
-        let height = self.exactly(&position, record);
+    pub fn state_at(&self, position: Vec<f64>, record: &mut ChainRecord) -> ChainState {
+        let log_posterior = self.evaluate_exact(&position, record);
         ChainState {
             position,
-            log_density: height.log_density,
-            log_likelihood: height.log_likelihood,
+            log_density: log_posterior.log_density,
+            log_likelihood: log_posterior.log_likelihood,
             latent: Vec::new(),
         }
     }
 
     /// Returns the log posterior at each position. It uses the batch likelihood if there is a
     /// `truncation_plan`, and the exact likelihood otherwise and wherever the batch gives no value.
-    pub fn heights(
+    pub fn evaluate_many(
         &self,
         positions: &[&[f64]],
-        shortcut: Option<&Shortcut>,
-        record: &mut Record,
-    ) -> Vec<Height> {
-        let mut heights = match (&self.lanes, shortcut) {
-            (Some(lanes), Some(shortcut)) => lanes.heights(positions, shortcut),
+        truncation_plan: Option<&TruncationPlan>,
+        record: &mut ChainRecord,
+    ) -> Vec<LogPosterior> {
+        let mut log_posteriors = match (&self.batch, truncation_plan) {
+            (Some(batch), Some(truncation_plan)) => batch.evaluate(positions, truncation_plan),
             _ => vec![None; positions.len()],
         };
-        let rest: Vec<usize> = (0..heights.len())
-            .filter(|&i| heights[i].is_none())
+        let remaining: Vec<usize> = (0..log_posteriors.len())
+            .filter(|&i| log_posteriors[i].is_none())
             .collect();
-        let in_lanes = (heights.len() - rest.len()) as u64;
-        record.evaluations.made += in_lanes;
-        record.evaluations.in_lanes += in_lanes;
-        let exact: Vec<Factors> = rest
+        let batched = (log_posteriors.len() - remaining.len()) as u64;
+        record.evaluations.total += batched;
+        record.evaluations.batched += batched;
+        let exact: Vec<PosteriorFactors> = remaining
             .par_iter()
             .map(|&i| (self.density)(positions[i]))
             .collect();
-        for (i, factors) in rest.into_iter().zip(exact) {
-            heights[i] = Some(factors.counted(&mut record.evaluations));
+        for (i, factors) in remaining.into_iter().zip(exact) {
+            log_posteriors[i] = Some(factors.into_log_posterior(&mut record.evaluations));
         }
-        heights.into_iter().flatten().collect()
+        log_posteriors.into_iter().flatten().collect()
     }
 }

@@ -3,37 +3,37 @@
 use statrs::function::gamma::digamma;
 
 use super::metropolis::Metropolis;
-use super::target::{Density, Factors, Target};
-use super::{Plan, Sampler, Starts};
-use crate::inference::posterior::convergence::Convergence;
+use super::target::{PosteriorFactors, PosteriorFunction, Target};
+use super::{ModeSearchStarts, Sampler, SamplingPlan};
+use crate::inference::posterior::convergence::ConvergenceDiagnostics;
 use crate::numeric::special::ln_gamma;
 use tractable_core::error::{Evaluated, Unevaluable};
 use tractable_core::stats;
 use tractable_core::testing::assert_close;
 
-const PLAN: Plan = Plan {
+const PLAN: SamplingPlan = SamplingPlan {
     chains: 4,
     warmup: 1_000,
     draws: 5_000,
     seed: 7,
 };
 
-fn from(start: &[f64]) -> Starts {
-    Starts {
-        of_model: vec![start.to_vec()],
-        of_prior: Vec::new(),
+fn single_start(start: &[f64]) -> ModeSearchStarts {
+    ModeSearchStarts {
+        from_model: vec![start.to_vec()],
+        from_prior: Vec::new(),
     }
 }
 
-fn plain(density: Density) -> Target {
+fn unbatched_target(density: PosteriorFunction) -> Target {
     Target {
         density,
-        lanes: None,
+        batch: None,
     }
 }
 
-fn under_a_flat_prior(log_likelihood: Evaluated<f64>) -> Factors {
-    Factors {
+fn under_a_flat_prior(log_likelihood: Evaluated<f64>) -> PosteriorFactors {
+    PosteriorFactors {
         log_prior: 0.0,
         log_likelihood: Some(log_likelihood),
     }
@@ -43,16 +43,16 @@ fn assert_chain_mean(draws: &[f64], expected: f64, what: &str) {
     assert_close(
         stats::mean(draws),
         expected,
-        4.5 * Convergence::of(draws, PLAN.chains).mcse_mean,
+        4.5 * ConvergenceDiagnostics::from_draws(draws, PLAN.chains).mcse_mean,
         what,
     );
 }
 
 /// Evaluates a skewed, curved density: x is the log of a Gamma(0.7) variable, and y given x is
 /// normal with mean x²/4 and variance e^(x/2).
-fn skewed(position: &[f64]) -> Factors {
-    let [x, y] = crate::parameter::leading(position);
-    Factors {
+fn skewed(position: &[f64]) -> PosteriorFactors {
+    let [x, y] = crate::parameter::leading_values(position);
+    PosteriorFactors {
         log_prior: 0.7 * x - x.exp(),
         log_likelihood: Some(Ok(
             -x / 4.0 - (y - x * x / 4.0).powi(2) / (2.0 * (x / 2.0).exp())
@@ -63,14 +63,14 @@ fn skewed(position: &[f64]) -> Factors {
 #[test]
 fn a_skewed_curved_posterior_is_sampled_with_its_normalising_constant() {
     let kernel = Metropolis {
-        alternation: None,
-        target: plain(&skewed),
-        starts: from(&[2.0, 3.0]),
+        two_block: None,
+        target: unbatched_target(&skewed),
+        starts: single_start(&[2.0, 3.0]),
         units: vec![1.0; 2],
     };
-    let sampler = Sampler::finish(&kernel, PLAN);
-    let x = sampler.series(0);
-    let y = sampler.series(1);
+    let sampler = Sampler::run_to_end(&kernel, PLAN);
+    let x = sampler.coordinate_draws(0);
+    let y = sampler.coordinate_draws(1);
     assert_chain_mean(&x, digamma(0.7), "mean");
     let tail: Vec<f64> = x.iter().map(|&x| f64::from(x < -3.0)).collect();
     assert_chain_mean(
@@ -84,7 +84,7 @@ fn a_skewed_curved_posterior_is_sampled_with_its_normalising_constant() {
         .map(|(x, y)| (y - x * x / 4.0).powi(2) / (x / 2.0).exp())
         .collect();
     assert_chain_mean(&scores, 1.0, "conditional variance");
-    let (evidence, _) = kernel.evidence(&sampler, 1);
+    let (evidence, _) = kernel.estimate_evidence(&sampler, 1);
     let expected = ln_gamma(0.7) + 0.5 * std::f64::consts::TAU.ln();
     assert_close(
         evidence.log_value,
@@ -101,75 +101,81 @@ fn a_narrow_mode_that_only_the_prior_leads_to_gets_its_share_of_the_draws() {
         let first = 0.2 * normal(x[0], 0.0, 1.0) + 0.8 * normal(x[0], 12.0, 0.01);
         under_a_flat_prior(Ok(first.ln() - x[1] * x[1] / 2.0))
     };
-    let starts = Starts {
-        of_prior: vec![vec![12.02, 1.0], vec![11.0, -1.0]],
-        ..from(&[0.5, 0.5])
+    let starts = ModeSearchStarts {
+        from_prior: vec![vec![12.02, 1.0], vec![11.0, -1.0]],
+        ..single_start(&[0.5, 0.5])
     };
-    let sampler = Sampler::finish(
+    let sampler = Sampler::run_to_end(
         &Metropolis {
-            alternation: None,
-            target: plain(&density),
+            two_block: None,
+            target: unbatched_target(&density),
             starts,
             units: vec![1.0; 2],
         },
         PLAN,
     );
     let in_narrow: Vec<f64> = sampler
-        .series(0)
+        .coordinate_draws(0)
         .iter()
         .map(|&x| f64::from(x > 6.0))
         .collect();
-    assert!(Convergence::of(&sampler.series(0), PLAN.chains).is_good());
+    assert!(
+        ConvergenceDiagnostics::from_draws(&sampler.coordinate_draws(0), PLAN.chains)
+            .is_converged()
+    );
     assert_chain_mean(&in_narrow, 0.8, "share of the narrow mode");
 }
 
 #[test]
-fn a_mode_that_only_the_chains_find_is_leapt_to() {
+fn the_chains_jump_to_a_mode_that_the_first_search_missed() {
     // The two modes have equal mass, and the second is narrow in the first three coordinates.
     let density = |x: &[f64]| {
-        let (own, rest) = x.split_at(3);
-        let narrow: f64 = own
+        let (leading, rest) = x.split_at(3);
+        let narrow: f64 = leading
             .iter()
             .map(|x| -((x - 1.6) / 0.15).powi(2) / 2.0 - 0.15f64.ln())
             .sum();
         under_a_flat_prior(Ok(stats::log_sum_exp(&[
-            -stats::dot(own, own) / 2.0,
+            -stats::dot(leading, leading) / 2.0,
             narrow,
         ]) - stats::dot(rest, rest) / 2.0))
     };
     let kernel = Metropolis {
-        alternation: None,
-        target: plain(&density),
-        starts: from(&[-0.5; 12]),
+        two_block: None,
+        target: unbatched_target(&density),
+        starts: single_start(&[-0.5; 12]),
         units: vec![1.0; 12],
     };
-    let draws = Sampler::finish(
+    let draws = Sampler::run_to_end(
         &kernel,
-        Plan {
+        SamplingPlan {
             draws: 1_000,
             ..PLAN
         },
     )
-    .series(0);
-    assert!(Convergence::of(&draws, PLAN.chains).least_size() > 1_000.0);
+    .coordinate_draws(0);
+    assert!(ConvergenceDiagnostics::from_draws(&draws, PLAN.chains).min_ess() > 1_000.0);
     assert_chain_mean(&draws, 0.8, "mean over both modes");
 }
 
 #[test]
 fn thirty_skewed_coordinates_converge() {
     let density = |x: &[f64]| under_a_flat_prior(Ok(x.iter().map(|x| 2.0 * x - x.exp()).sum()));
-    let sampler = Sampler::finish(
+    let sampler = Sampler::run_to_end(
         &Metropolis {
-            alternation: None,
-            target: plain(&density),
-            starts: from(&[0.0; 30]),
+            two_block: None,
+            target: unbatched_target(&density),
+            starts: single_start(&[0.0; 30]),
             units: vec![1.0; 30],
         },
         PLAN,
     );
     for coordinate in 0..30 {
-        assert!(Convergence::of(&sampler.series(coordinate), PLAN.chains).is_good());
-        assert_chain_mean(&sampler.series(coordinate), digamma(2.0), "mean");
+        assert!(
+            ConvergenceDiagnostics::from_draws(&sampler.coordinate_draws(coordinate), PLAN.chains)
+                .is_converged()
+        );
+        assert_chain_mean(&sampler.coordinate_draws(coordinate), digamma(2.0), "mean");
     }
 }
 
@@ -182,39 +188,45 @@ fn points_that_cannot_be_evaluated_are_rejected_and_counted() {
             Ok(-x[0] * x[0] / 2.0)
         })
     };
-    let sampler = Sampler::finish(
+    let sampler = Sampler::run_to_end(
         &Metropolis {
-            alternation: None,
-            target: plain(&density),
-            starts: from(&[0.0]),
+            two_block: None,
+            target: unbatched_target(&density),
+            starts: single_start(&[0.0]),
             units: vec![1.0],
         },
         PLAN,
     );
-    assert!(sampler.series(0).iter().all(|&x| x <= 1.0));
-    assert!(sampler.spent.failed > 0 && sampler.spent.reason.as_deref() == Some("too far"));
+    assert!(sampler.coordinate_draws(0).iter().all(|&x| x <= 1.0));
+    assert!(
+        sampler.past_evaluations.failed > 0
+            && sampler.past_evaluations.first_failure.as_deref() == Some("too far")
+    );
 }
 
 #[test]
-fn slicing_and_checkpoints_do_not_change_the_draws() {
+fn pauses_and_checkpoints_do_not_change_the_draws() {
     let kernel = Metropolis {
-        alternation: None,
-        target: plain(&skewed),
-        starts: from(&[2.0, 3.0]),
+        two_block: None,
+        target: unbatched_target(&skewed),
+        starts: single_start(&[2.0, 3.0]),
         units: vec![1.0; 2],
     };
-    let plan = Plan {
+    let plan = SamplingPlan {
         draws: 300,
         warmup: 200,
         ..PLAN
     };
-    let mut sliced = Sampler::new(&kernel, plan).unwrap();
+    let mut paused = Sampler::new(&kernel, plan).unwrap();
     let soon = || Some(std::time::Instant::now() + std::time::Duration::from_micros(200));
-    while !sliced
-        .advance(&kernel, soon(), &crate::inference::Unobserved)
+    while !paused
+        .advance(&kernel, soon(), &crate::inference::NullObserver)
         .unwrap()
     {
-        sliced = serde_json::from_str(&serde_json::to_string(&sliced).unwrap()).unwrap();
+        paused = serde_json::from_str(&serde_json::to_string(&paused).unwrap()).unwrap();
     }
-    assert_eq!(sliced.series(0), Sampler::finish(&kernel, plan).series(0));
+    assert_eq!(
+        paused.coordinate_draws(0),
+        Sampler::run_to_end(&kernel, plan).coordinate_draws(0)
+    );
 }

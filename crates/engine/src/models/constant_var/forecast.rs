@@ -17,11 +17,11 @@ use std::cell::{Cell, RefCell};
 use nalgebra::{DMatrix, DVector};
 
 use super::ConstantVar;
-use super::draw::Draw;
-use super::spectrum::Posterior;
-use crate::models::autoregression::Sample;
+use super::state_draw::ConstantVarDraw;
+use super::svd_factorisation::ConstantVarPosterior;
 use crate::models::traits::Autoregression;
-use crate::models::{DensityTarget, Future, Layout, WeightedSource};
+use crate::models::var_common::VarSample;
+use crate::models::{DensityTarget, ForecastPeriods, VarLayout, WeightedPathSampler};
 use crate::numeric::distribution::Component;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
@@ -36,55 +36,70 @@ const PATHS_PER_DENSITY: usize = 10;
 /// The linear constraints A ε = d that the forecast conditions put on the shocks, for one draw of B
 /// and Σ, in orthonormal form.
 #[derive(Default)]
-struct Constraint {
+struct ShockConstraints {
     /// An orthonormal basis of the rows of A. Each vector covers the shocks up to the period of its
     /// condition.
-    directions: Vec<Vec<f64>>,
+    basis: Vec<Vec<f64>>,
     /// The inner product that the shocks must have with each basis vector.
-    positions: Vec<f64>,
+    required_coordinates: Vec<f64>,
     /// The log density of the conditioned values given the draw, which is its log importance
     /// weight.
     log_density: f64,
 }
 
-impl Constraint {
+impl ShockConstraints {
     /// Builds the constraints for the conditions of `future`, by Gram-Schmidt orthogonalisation of
     /// the rows of A. `last_observations` are the last `lags` rows of the data.
-    fn new(draw: &Draw, layout: &Layout, recent: &[f64], future: &Future) -> Self {
-        let mut constraint = Self::default();
-        let Some(last) = future.conditions.last() else {
-            return constraint;
+    fn new(
+        draw: &ConstantVarDraw,
+        layout: &VarLayout,
+        last_observations: &[f64],
+        future: &ForecastPeriods,
+    ) -> Self {
+        let mut constraints = Self::default();
+        let Some(last_condition) = future.conditions.last() else {
+            return constraints;
         };
-        let k = layout.series;
-        let means = draw.continuation(layout, recent, &future.x, &vec![0.0; (last.step + 1) * k]);
+        let k = layout.series_count;
+        let means = draw.extend_observations(
+            layout,
+            last_observations,
+            &future.x,
+            &vec![0.0; (last_condition.step + 1) * k],
+        );
         let impact = DMatrix::from_column_slice(k, k, &draw.covariance_root);
-        let impulses = layout.propagate(&draw.coefficients, impact, last.step);
+        let responses =
+            layout.responses_from_impact(&draw.coefficients, impact, last_condition.step);
         for condition in &future.conditions {
             let mut loadings = Vec::with_capacity((condition.step + 1) * k);
-            for impulse in impulses[..=condition.step].iter().rev() {
-                loadings.extend(impulse.row(condition.series).iter());
+            for response in responses[..=condition.step].iter().rev() {
+                loadings.extend(response.row(condition.series).iter());
             }
-            let mut distance =
-                condition.value - means[recent.len() + condition.step * k + condition.series];
-            for (direction, position) in constraint.directions.iter().zip(&constraint.positions) {
-                let share = dot(direction, &loadings);
-                add_scaled(&mut loadings, -share, direction);
-                distance -= share * position;
+            let mut deviation = condition.value
+                - means[last_observations.len() + condition.step * k + condition.series];
+            for (basis_vector, coordinate) in constraints
+                .basis
+                .iter()
+                .zip(&constraints.required_coordinates)
+            {
+                let projection = dot(basis_vector, &loadings);
+                add_scaled(&mut loadings, -projection, basis_vector);
+                deviation -= projection * coordinate;
             }
             let sd = dot(&loadings, &loadings).sqrt();
-            constraint.log_density -= sd.ln() + (LN_2PI + (distance / sd).powi(2)) / 2.0;
-            constraint
-                .directions
+            constraints.log_density -= sd.ln() + (LN_2PI + (deviation / sd).powi(2)) / 2.0;
+            constraints
+                .basis
                 .push(loadings.into_iter().map(|loading| loading / sd).collect());
-            constraint.positions.push(distance / sd);
+            constraints.required_coordinates.push(deviation / sd);
         }
-        constraint
+        constraints
     }
 
     /// Projects an unconditional draw of the `shocks` onto the set on which the conditions hold.
     fn impose(&self, shocks: &mut [f64]) {
-        for (direction, position) in self.directions.iter().zip(&self.positions) {
-            add_scaled(shocks, position - dot(direction, shocks), direction);
+        for (basis_vector, coordinate) in self.basis.iter().zip(&self.required_coordinates) {
+            add_scaled(shocks, coordinate - dot(basis_vector, shocks), basis_vector);
         }
     }
 }
@@ -93,131 +108,143 @@ impl Constraint {
 /// normal given the `draw`. The `targets` must be in order of horizon. Any forecast conditions are
 /// ignored.
 fn write_log_densities(
-    draw: &Draw,
-    layout: &Layout,
-    recent: &[f64],
-    future: &Future,
+    draw: &ConstantVarDraw,
+    layout: &VarLayout,
+    last_observations: &[f64],
+    future: &ForecastPeriods,
     targets: &mut [DensityTarget],
 ) {
-    let Some(furthest) = targets.last().map(|target| target.step) else {
+    let Some(last_step) = targets.last().map(|target| target.step) else {
         return;
     };
-    let k = layout.series;
-    let rows = draw.continuation(layout, recent, &future.x, &vec![0.0; (furthest + 1) * k]);
+    let k = layout.series_count;
+    let rows = draw.extend_observations(
+        layout,
+        last_observations,
+        &future.x,
+        &vec![0.0; (last_step + 1) * k],
+    );
     let impact = DMatrix::from_column_slice(k, k, &draw.covariance_root);
-    let impulses = layout.propagate(&draw.coefficients, impact, furthest);
+    let responses = layout.responses_from_impact(&draw.coefficients, impact, last_step);
     let mut covariance = DMatrix::zeros(k, k);
-    let mut summed = 0;
+    let mut next_horizon = 0;
     for target in targets {
-        for impulse in &impulses[summed..=target.step] {
-            covariance.gemm(1.0, impulse, &impulse.transpose(), 1.0);
+        for response in &responses[next_horizon..=target.step] {
+            covariance.gemm(1.0, response, &response.transpose(), 1.0);
         }
-        summed = target.step + 1;
-        let means = &rows[recent.len() + target.step * k..][..k];
+        next_horizon = target.step + 1;
+        let means = &rows[last_observations.len() + target.step * k..][..k];
         for (series, &mean) in means.iter().enumerate() {
             let normal = Component::normal(mean, covariance[(series, series)].sqrt());
             target.log_densities[series] = normal.log_density(target.outcome[series]);
         }
         if let Some(cholesky) = covariance.clone().cholesky() {
             let errors = DVector::from_row_slice(&target.outcome) - DVector::from_row_slice(means);
-            let distance = errors.dot(&cholesky.solve(&errors));
+            let squared_distance = errors.dot(&cholesky.solve(&errors));
             target.joint_log_density =
-                -(k as f64 * LN_2PI + cholesky.ln_determinant() + distance) / 2.0;
+                -(k as f64 * LN_2PI + cholesky.ln_determinant() + squared_distance) / 2.0;
         }
     }
 }
 
 /// Returns the number of paths that share one draw of B and Σ. It is chosen from rough operation
 /// counts, so that the draws take about twice the work of the paths.
-fn paths_per_draw(layout: &Layout, future: &Future) -> usize {
-    let k = layout.series;
-    let l = layout.columns();
-    let conditions = future.conditions.len();
-    let reach = future.conditions.last().map_or(0, |last| last.step + 1);
-    let draw = 3 * l * l / 2 + reach * (l * k + conditions * conditions / 2);
-    let path = future.horizon * l + reach * conditions;
-    (draw / (2 * path)).max(1)
+fn paths_per_draw(layout: &VarLayout, future: &ForecastPeriods) -> usize {
+    let k = layout.series_count;
+    let l = layout.column_count();
+    let condition_count = future.conditions.len();
+    let conditioned_horizon = future.conditions.last().map_or(0, |last| last.step + 1);
+    let draw_cost =
+        3 * l * l / 2 + conditioned_horizon * (l * k + condition_count * condition_count / 2);
+    let path_cost = future.horizon * l + conditioned_horizon * condition_count;
+    (draw_cost / (2 * path_cost)).max(1)
 }
 
 impl ConstantVar {
     /// Returns the last `lags` observations, row-major and oldest first, with any imputed values in
     /// place. They are the lags of the first forecast period.
-    pub(super) fn recent(&self, theta: &[f64]) -> Vec<f64> {
-        self.sample
-            .past(self.sample.periods(), self.sample.blanks(theta))
+    pub(super) fn last_observations(&self, theta: &[f64]) -> Vec<f64> {
+        self.sample.lagged_observations(
+            self.sample.period_count(),
+            self.sample.unpack_parameters(theta),
+        )
     }
 
     /// Returns a sampler that writes a forecast path which meets the conditions of `future`, and
     /// returns its log importance weight. Consecutive paths share a draw from the `posterior`.
-    pub(super) fn paths_from<'a>(
+    pub(super) fn path_sampler<'a>(
         &'a self,
-        posterior: Posterior<'a>,
-        recent: Vec<f64>,
-        future: &'a Future,
-    ) -> WeightedSource<'a> {
+        posterior: ConstantVarPosterior<'a>,
+        last_observations: Vec<f64>,
+        future: &'a ForecastPeriods,
+    ) -> WeightedPathSampler<'a> {
         /// A draw of B and Σ that several paths share, with its constraints and the number of paths
         /// that it has yet to produce.
-        struct Serving {
-            draw: Draw,
-            constraint: Constraint,
-            left: usize,
+        struct SharedDraw {
+            draw: ConstantVarDraw,
+            constraints: ShockConstraints,
+            remaining_paths: usize,
         }
         let layout = &self.sample.layout;
-        let current: RefCell<Option<Serving>> = RefCell::default();
+        let current: RefCell<Option<SharedDraw>> = RefCell::default();
         let paths_until_density = Cell::new(0usize);
         Box::new(move |rng, path, targets| {
             paths_until_density.set(paths_until_density.get().saturating_sub(1));
             let mut current = current.borrow_mut();
-            current.take_if(|serving| serving.left == 0);
-            let Serving {
+            current.take_if(|shared| shared.remaining_paths == 0);
+            let SharedDraw {
                 draw,
-                constraint,
-                left,
+                constraints,
+                remaining_paths,
             } = current.get_or_insert_with(|| {
                 let draw = posterior.draw(rng);
-                let constraint = Constraint::new(&draw, layout, &recent, future);
+                let constraints = ShockConstraints::new(&draw, layout, &last_observations, future);
                 if paths_until_density.get() == 0 {
-                    write_log_densities(&draw, layout, &recent, future, targets);
+                    write_log_densities(&draw, layout, &last_observations, future, targets);
                     paths_until_density.set(PATHS_PER_DENSITY);
                 }
-                Serving {
+                SharedDraw {
                     draw,
-                    constraint,
-                    left: paths_per_draw(layout, future),
+                    constraints,
+                    remaining_paths: paths_per_draw(layout, future),
                 }
             });
-            *left -= 1;
+            *remaining_paths -= 1;
             path.fill_with(|| random::normal(rng));
-            constraint.impose(path);
-            let rows = draw.continuation(layout, &recent, &future.x, path);
-            path.copy_from_slice(&rows[recent.len()..]);
+            constraints.impose(path);
+            let rows = draw.extend_observations(layout, &last_observations, &future.x, path);
+            path.copy_from_slice(&rows[last_observations.len()..]);
             // The conditions already hold up to rounding error. This makes them exact.
             for condition in &future.conditions {
-                path[condition.step * layout.series + condition.series] = condition.value;
+                path[condition.step * layout.series_count + condition.series] = condition.value;
             }
-            constraint.log_density
+            constraints.log_density
         })
     }
 }
 
 impl Autoregression for ConstantVar {
-    fn sample(&self) -> &Sample {
+    fn sample(&self) -> &VarSample {
         &self.sample
     }
 
-    fn weighted_paths<'a>(
+    fn weighted_path_sampler<'a>(
         &'a self,
         theta: &[f64],
-        future: &'a Future,
-    ) -> Evaluated<WeightedSource<'a>> {
-        Ok(self.paths_from(self.posterior(theta)?, self.recent(theta), future))
+        future: &'a ForecastPeriods,
+    ) -> Evaluated<WeightedPathSampler<'a>> {
+        Ok(self.path_sampler(
+            self.posterior(theta)?,
+            self.last_observations(theta),
+            future,
+        ))
     }
 
     fn is_minnesota(&self) -> bool {
         true
     }
 
-    fn last_coefficients(
+    fn draw_last_coefficients(
         &self,
         theta: &[f64],
         count: usize,

@@ -18,42 +18,42 @@
 //! B and Σ are the states, and integrate out in closed form. The sampler moves only the tightness,
 //! the scales of the dummy observations and of the outliers, and any missing values.
 
-mod diagonal;
-mod draw;
+mod diagonal_normal_wishart;
 #[cfg(test)]
-mod dummy_tests;
+mod dummy_observation_tests;
 mod filter;
 mod forecast;
 mod setup;
-mod spectrum;
+mod state_draw;
+mod svd_factorisation;
 #[cfg(test)]
 mod tests;
 
 use std::sync::OnceLock;
 
-use self::diagonal::Diagonal;
-use self::spectrum::{Posterior, Spectrum};
-use super::advice::Advice;
-use super::autoregression::{self, Blanks, Minnesota, Sample};
+use self::diagonal_normal_wishart::DiagonalNormalWishart;
+use self::svd_factorisation::{ConstantVarPosterior, SvdFactorisation};
 use super::kind::{Kind, OptionsType};
+use super::recommendation::Recommendation;
 use super::traits::{
-    Autoregression, Exact, Future, Likelihood, Method, Model, OneStep, Outlook, PathSource,
-    Simulation, State,
+    Autoregression, ExactLikelihood, FilterOutput, ForecastMethod, ForecastPeriods, Likelihood,
+    Model, PathSampler, PredictiveDistribution, SimulatedData, State,
 };
+use super::var_common::{self, MinnesotaPrior, SampleParameters, VarSample};
 use crate::numeric::random::Rng;
 use crate::numeric::triangular;
 use crate::parameter::{Parameter, Prior, Range};
-use tractable_core::error::{Evaluated, Result, finite};
+use tractable_core::error::{Evaluated, Result, require_finite};
 use tractable_core::remark::Remark;
 
 /// The shape of the paper's gamma prior for the scales of the dummy observations. The prior has a
 /// mode and a standard deviation of one.
-const DUMMY_SHAPE: f64 = 2.618;
+const DUMMY_SCALE_PRIOR_SHAPE: f64 = 2.618;
 /// The rate of the gamma prior for the scales of the dummy observations.
-const DUMMY_RATE: f64 = 1.618;
+const DUMMY_SCALE_PRIOR_RATE: f64 = 1.618;
 /// The number of rows, one for each state and period, that the table of filtered states may have.
 /// Evenly spaced periods are chosen to fit, and the last period is always included.
-const STATE_ROWS: usize = 40_000;
+const MAX_STATE_TABLE_ROWS: usize = 40_000;
 
 /// The entry for `var` in the list of models.
 pub static KIND: Kind = Kind {
@@ -61,13 +61,13 @@ pub static KIND: Kind = Kind {
     summary: "a constant VAR with a Minnesota prior (Giannone, Lenza and Primiceri 2015)",
     equations: "y_t = B X_t + N(0, Sigma)\nSigma ~ InverseWishart(diag(psi), k + 2)\nB ~ N(own_lag, Sigma x \
                 tightness^2 / (lag^2 psi))",
-    options: OptionsType::of::<setup::ConstantOptions>(),
-    showcase: r#"{"lags": 1, "unit_roots": true}"#,
-    forecast_methods: &[Method::Exact],
-    from_data: &[],
+    options: OptionsType::of::<setup::ConstantVarOptions>(),
+    example_options: r#"{"lags": 1, "unit_roots": true}"#,
+    forecast_methods: &[ForecastMethod::Exact],
+    data_dependent_options: &[],
     multivariate: true,
     quasi_likelihood: false,
-    advise: |_| Advice::default(),
+    recommend: |_| Recommendation::default(),
 };
 
 /// A constant-coefficient VAR on one data set.
@@ -75,62 +75,66 @@ pub static KIND: Kind = Kind {
 /// Its parameter vector holds the tightness if there are lags, the two scales of the dummy
 /// observations if there are any, the outlier scales, and the missing values.
 struct ConstantVar {
-    sample: Sample,
-    prior: Minnesota,
+    sample: VarSample,
+    prior: MinnesotaPrior,
     /// The dummy observations at a scale of one, each X followed by y: the sum-of-coefficients row
     /// of each series, and then the single-unit-root row. It is empty without the option
     /// `unit_roots`.
     dummies: Vec<Vec<f64>>,
     /// The factorisation of the data of all periods.
-    spectrum: Spectrum,
+    factorisation: SvdFactorisation,
     /// The factorisation of the periods before those whose log predictive densities a backtest asks
     /// for. It is computed at the first such request.
-    earlier: OnceLock<Evaluated<Spectrum>>,
+    prefix_factorisation: OnceLock<Evaluated<SvdFactorisation>>,
 }
 
 /// The parameter vector, unpacked into named parts.
-struct Parameters<'a> {
+struct ConstantVarParameters<'a> {
     /// The overall tightness of the Minnesota prior. It is one if the VAR has no lags.
     tightness: f64,
     /// The divisor of each dummy observation, in the order of `ConstantVar::dummies`.
     dummy_scales: Vec<f64>,
     /// The outlier scales and the imputed values.
-    blanks: Blanks<'a>,
+    sample_params: SampleParameters<'a>,
 }
 
 impl ConstantVar {
     /// Splits the parameter vector `theta` into its named parts.
-    fn named<'a>(&self, theta: &'a [f64]) -> Parameters<'a> {
+    fn unpack<'a>(&self, theta: &'a [f64]) -> ConstantVarParameters<'a> {
         let mut rest = theta;
         let tightness = self.prior.take_tightness(&mut rest);
         let mut dummy_scales = Vec::new();
         if let (false, &[sum_of_coefficients, single_unit_root, ..]) =
             (self.dummies.is_empty(), rest)
         {
-            dummy_scales = vec![sum_of_coefficients; self.sample.layout.series];
+            dummy_scales = vec![sum_of_coefficients; self.sample.layout.series_count];
             dummy_scales.push(single_unit_root);
         }
-        Parameters {
+        ConstantVarParameters {
             tightness,
             dummy_scales,
-            blanks: self.sample.blanks(theta),
+            sample_params: self.sample.unpack_parameters(theta),
         }
     }
 
     /// Returns the Normal-Wishart prior before any dummy observations, with `coefficients` as the
     /// mean of B.
-    fn plain_prior(&self, parameters: &Parameters, coefficients: Vec<f64>) -> Diagonal {
-        Diagonal {
-            series: self.sample.layout.series,
+    fn prior_without_dummies(
+        &self,
+        parameters: &ConstantVarParameters,
+        coefficients: Vec<f64>,
+    ) -> DiagonalNormalWishart {
+        DiagonalNormalWishart {
+            series_count: self.sample.layout.series_count,
             coefficients,
             variances: self.prior.variances(parameters.tightness),
             scatter: triangular::diagonal(&self.prior.psi),
-            v: self.sample.layout.series as f64 + 2.0,
+            wishart_df: self.sample.layout.series_count as f64 + 2.0,
         }
     }
 
     /// Returns the dummy observations, each divided by its scale.
-    fn dummy_rows(&self, parameters: &Parameters) -> Vec<Vec<f64>> {
+    fn scaled_dummies(&self, parameters: &ConstantVarParameters) -> Vec<Vec<f64>> {
         let scaled =
             |(row, scale): (&Vec<f64>, &f64)| row.iter().map(|value| value / scale).collect();
         self.dummies
@@ -141,35 +145,40 @@ impl ConstantVar {
     }
 
     /// Returns the posterior of B and Σ given all the data and the parameter vector `theta`.
-    fn posterior(&self, theta: &[f64]) -> Evaluated<Posterior<'_>> {
-        self.spectrum
-            .posterior(&self.sample, &self.prior, &self.named(theta))
+    fn posterior(&self, theta: &[f64]) -> Evaluated<ConstantVarPosterior<'_>> {
+        self.factorisation
+            .posterior(&self.sample, &self.prior, &self.unpack(theta))
     }
 }
 
-impl Exact for ConstantVar {
+impl ExactLikelihood for ConstantVar {
     /// Returns the log density of the data with B and Σ integrated out. It is the joint log density
     /// of the scaled rows and the dummy observations, minus that of the dummy observations alone,
     /// plus the log Jacobian of the outlier scales.
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
-        let parameters = self.named(theta);
-        let prior = self.plain_prior(&parameters, self.prior.mean());
-        let together = self
-            .spectrum
-            .log_evidence(&self.sample, &self.prior, &parameters)?;
-        let jacobian = prior.series as f64 * self.sample.log_scales(parameters.blanks);
-        finite(together - prior.log_density(&self.dummy_rows(&parameters))? - jacobian)
+        let parameters = self.unpack(theta);
+        let prior = self.prior_without_dummies(&parameters, self.prior.mean());
+        let joint_log_density =
+            self.factorisation
+                .log_marginal_density(&self.sample, &self.prior, &parameters)?;
+        let negative_log_jacobian =
+            prior.series_count as f64 * self.sample.sum_log_shock_scales(parameters.sample_params);
+        require_finite(
+            joint_log_density
+                - prior.log_density(&self.scaled_dummies(&parameters))?
+                - negative_log_jacobian,
+        )
     }
 
-    fn one_step(&self, theta: &[f64], _: &mut Rng) -> Evaluated<OneStep> {
-        self.filter_with_residuals(&self.named(theta))
+    fn run_filter(&self, theta: &[f64], _: &mut Rng) -> Evaluated<FilterOutput> {
+        self.filter_with_residuals(&self.unpack(theta))
     }
 
     fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
-        self.last_terms(&self.named(theta), count)
+        self.last_log_predictive_terms(&self.unpack(theta), count)
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>> {
+    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
         let posterior = self.posterior(theta)?;
         Ok(Box::new(move |rng, path| {
             posterior.draw(rng).write_states(&self.sample.layout, path)
@@ -179,13 +188,13 @@ impl Exact for ConstantVar {
 
 impl Model for ConstantVar {
     fn parameters(&self) -> Vec<Parameter> {
-        let mut parameters: Vec<Parameter> = self.prior.parameter().into_iter().collect();
+        let mut parameters: Vec<Parameter> = self.prior.tightness_parameter().into_iter().collect();
         if !self.dummies.is_empty() {
             for name in ["sum_of_coefficients", "single_unit_root"] {
                 parameters.push(Parameter::new(
                     name,
                     Range::POSITIVE,
-                    Prior::gamma(DUMMY_SHAPE, DUMMY_RATE),
+                    Prior::gamma(DUMMY_SCALE_PRIOR_SHAPE, DUMMY_SCALE_PRIOR_RATE),
                     &[1.0],
                 ));
             }
@@ -199,47 +208,59 @@ impl Model for ConstantVar {
     }
 
     fn observed(&self) -> Vec<bool> {
-        vec![true; self.sample.periods()]
+        vec![true; self.sample.period_count()]
     }
 
     fn likelihood(&self) -> Likelihood<'_> {
         Likelihood::Exact(self)
     }
 
-    fn outlook<'a>(&'a self, theta: &[f64], _: &[f64], future: &'a Future) -> Result<Outlook<'a>> {
+    fn predictive_distribution<'a>(
+        &'a self,
+        theta: &[f64],
+        _: &[f64],
+        future: &'a ForecastPeriods,
+    ) -> Result<PredictiveDistribution<'a>> {
         let layout = &self.sample.layout;
         let posterior = self.posterior(theta)?;
-        let recent = self.recent(theta);
-        let mut x = vec![0.0; layout.columns()];
-        layout.write_design(&recent, &future.x, 0, &mut x);
-        let laws = posterior.marginals(&x);
-        let df = posterior.belief.df(posterior.v);
-        let source = self.paths_from(posterior, recent, future);
-        Ok(autoregression::outlook(layout, future, source, laws, df))
+        let last_observations = self.last_observations(theta);
+        let mut x = vec![0.0; layout.column_count()];
+        layout.write_design_row(&last_observations, &future.x, 0, &mut x);
+        let marginals = posterior.marginals(&x);
+        let df = posterior.distribution.student_df(posterior.wishart_df);
+        let path_sampler = self.path_sampler(posterior, last_observations, future);
+        Ok(var_common::predictive_distribution(
+            layout,
+            future,
+            path_sampler,
+            marginals,
+            df,
+        ))
     }
 
     fn filtered_periods(&self) -> Option<Vec<usize>> {
-        let periods = self.sample.periods();
-        let count = (STATE_ROWS / self.sample.layout.state_count()).clamp(1, periods);
-        Some((1..=count).map(|i| i * periods / count - 1).collect())
+        let period_count = self.sample.period_count();
+        let count =
+            (MAX_STATE_TABLE_ROWS / self.sample.layout.state_count()).clamp(1, period_count);
+        Some((1..=count).map(|i| i * period_count / count - 1).collect())
     }
 
     fn draw_filtered(
         &self,
         theta: &[f64],
-        shares: &[f64],
+        uniforms: &[f64],
         rng: &mut Rng,
         draws: &mut [f64],
     ) -> Evaluated<()> {
-        self.draw_each_period(&self.named(theta), shares, rng, draws)
+        self.draw_filtered_states(&self.unpack(theta), uniforms, rng, draws)
     }
 
-    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
-        self.simulate_under(&self.named(theta), rng)
+    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {
+        self.simulate_from_prior(&self.unpack(theta), rng)
     }
 
     /// Returns zero, because the posterior of constant states stores nothing for each period.
-    fn smoother_bytes(&self) -> usize {
+    fn smoother_bytes_per_period(&self) -> usize {
         0
     }
 

@@ -4,17 +4,17 @@
 use std::sync::OnceLock;
 
 use super::ConstantVar;
-use super::spectrum::Spectrum;
-use crate::models::autoregression::{Blanks, Minnesota, MinnesotaChoices, Sample};
+use super::svd_factorisation::SvdFactorisation;
 use crate::models::options::{options, read};
-use crate::models::{Aim, Built, Specification};
-use tractable_core::error::{Error, Refusal, Setup};
+use crate::models::var_common::{MinnesotaOptions, MinnesotaPrior, SampleParameters, VarSample};
+use crate::models::{BuildPurpose, BuiltModel, Specification};
+use tractable_core::error::{Error, SetupError, SetupResult};
 use tractable_core::series::Dataset;
 use tractable_core::stats;
 
 options! {
     /// What `[model]` may say about a constant vector autoregression.
-    pub struct ConstantOptions {
+    pub struct ConstantVarOptions {
         /// Lags of every series.
         lags: usize = 1, by "read::lags";
         /// The mean of each series' own first lag, as one number or a list. Otherwise 1.
@@ -41,20 +41,20 @@ options! {
 /// The last row is the single-unit-root row, which holds all the series and the intercept. It says
 /// that ȳ is a steady state. That can be true of a stationary series too, so the row does not
 /// depend on `own_lag`.
-fn dummies(sample: &Sample, prior: &Minnesota) -> Vec<Vec<f64>> {
+fn dummy_observations(sample: &VarSample, prior: &MinnesotaPrior) -> Vec<Vec<f64>> {
     let layout = &sample.layout;
-    let k = layout.series;
-    let first = sample.past(0, Blanks::GUESSED);
-    let centre = |series: usize| {
+    let k = layout.series_count;
+    let initial_rows = sample.lagged_observations(0, SampleParameters::INITIAL);
+    let initial_mean = |series: usize| {
         stats::mean(
-            &first[series..]
+            &initial_rows[series..]
                 .iter()
                 .step_by(k)
                 .copied()
                 .collect::<Vec<_>>(),
         )
     };
-    let row = |intercept: f64, lagged: &[f64], y: &[f64]| {
+    let make_row = |intercept: f64, lagged: &[f64], y: &[f64]| {
         let regressors = vec![0.0; sample.regressors.len()];
         [
             &[intercept],
@@ -65,47 +65,57 @@ fn dummies(sample: &Sample, prior: &Minnesota) -> Vec<Vec<f64>> {
         .concat()
     };
     let mut rows = Vec::new();
-    for (series, equation) in prior.mean().chunks_exact(layout.columns()).enumerate() {
-        let own_lag = equation[prior.lags.start + series];
+    for (series, equation) in prior.mean().chunks_exact(layout.column_count()).enumerate() {
+        let own_lag = equation[prior.lag_columns.start + series];
         let mut lagged = vec![0.0; k];
-        lagged[series] = centre(series);
+        lagged[series] = initial_mean(series);
         let mut y = vec![0.0; k];
-        y[series] = own_lag * centre(series);
-        rows.push(row(0.0, &lagged, &y));
+        y[series] = own_lag * initial_mean(series);
+        rows.push(make_row(0.0, &lagged, &y));
     }
-    let centres: Vec<f64> = (0..k).map(centre).collect();
-    rows.push(row(1.0, &centres, &centres));
+    let initial_means: Vec<f64> = (0..k).map(initial_mean).collect();
+    rows.push(make_row(1.0, &initial_means, &initial_means));
     rows
 }
 
-impl ConstantOptions {
+impl ConstantVarOptions {
     /// Builds the model for `data`, and writes the defaults that it uses into these options so that
     /// the run records them.
-    pub(super) fn model(&mut self, data: &Dataset, aim: Aim) -> Setup<ConstantVar> {
+    pub(super) fn build_model(
+        &mut self,
+        data: &Dataset,
+        purpose: BuildPurpose,
+    ) -> SetupResult<ConstantVar> {
         if self.unit_roots && self.lags == 0 {
-            return Err(Refusal::of(
+            return Err(SetupError::invalid_option(
                 "unit_roots",
                 "this is a prior on the lags. Set lags above zero, or remove the key",
             ));
         }
         let outliers = self.outliers.as_deref().unwrap_or_default();
-        let sample = Sample::new(data, self.lags, outliers, aim)?;
-        let basis = Sample::of_basis(data.basis(), self.lags, outliers)?;
-        let choices = MinnesotaChoices {
+        let sample = VarSample::new(data, self.lags, outliers, purpose)?;
+        let training_sample =
+            VarSample::from_training_sample(data.training_sample(), self.lags, outliers)?;
+        let prior_options = MinnesotaOptions {
             own_lag: &mut self.own_lag,
             psi: &mut self.psi,
             intercept_variance: &mut self.intercept_variance,
         };
-        let prior = Minnesota::new(choices, data.basis(), &basis, aim)?;
+        let prior = MinnesotaPrior::new(
+            prior_options,
+            data.training_sample(),
+            &training_sample,
+            purpose,
+        )?;
         let dummies = if self.unit_roots {
-            dummies(&sample, &prior)
+            dummy_observations(&sample, &prior)
         } else {
             Vec::new()
         };
         Ok(ConstantVar {
-            spectrum: Spectrum::new(&sample, &prior, &dummies, sample.periods())
+            factorisation: SvdFactorisation::new(&sample, &prior, &dummies, sample.period_count())
                 .map_err(Error::from)?,
-            earlier: OnceLock::new(),
+            prefix_factorisation: OnceLock::new(),
             sample,
             prior,
             dummies,
@@ -113,11 +123,11 @@ impl ConstantOptions {
     }
 }
 
-impl Specification for ConstantOptions {
-    fn build(&self, data: &Dataset, aim: Aim) -> Setup<Built> {
-        let mut taken = self.clone();
-        let model = taken.model(data, aim)?;
-        Ok(Built::new(model, &taken))
+impl Specification for ConstantVarOptions {
+    fn build(&self, data: &Dataset, purpose: BuildPurpose) -> SetupResult<BuiltModel> {
+        let mut resolved_options = self.clone();
+        let model = resolved_options.build_model(data, purpose)?;
+        Ok(BuiltModel::new(model, &resolved_options))
     }
 
     fn lags(&self) -> usize {

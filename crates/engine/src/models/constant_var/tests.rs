@@ -8,10 +8,10 @@ use nalgebra::{DMatrix, DVector};
 use proptest::prelude::*;
 use serde_json::{Value, json};
 
-use super::setup::ConstantOptions;
+use super::setup::ConstantVarOptions;
 use super::*;
 use crate::models::options::Options;
-use crate::models::{Aim, Condition};
+use crate::models::{BuildPurpose, ForecastCondition};
 use crate::numeric::random;
 use crate::numeric::special::ln_gamma;
 use tractable_core::series::{Dataset, Series};
@@ -22,14 +22,14 @@ use tractable_core::testing::{assert_close, assert_mean};
 const PSI: [f64; 3] = [1.0, 0.5, 2.0];
 
 /// Returns three correlated AR(1) series with the mean `level`, and one exogenous regressor.
-fn data(rows: usize, level: f64, seed: u64) -> Dataset {
+fn data(row_count: usize, level: f64, seed: u64) -> Dataset {
     let mut rng = random::seeded(seed);
     let mut state = [0.0; 3];
     let mut columns = vec![Vec::new(); 3];
-    for _ in 0..rows {
-        let common = random::normal(&mut rng);
+    for _ in 0..row_count {
+        let common_shock = random::normal(&mut rng);
         for (value, column) in state.iter_mut().zip(&mut columns) {
-            *value = 0.9 * *value + common + random::normal(&mut rng);
+            *value = 0.9 * *value + common_shock + random::normal(&mut rng);
             column.push(level + *value);
         }
     }
@@ -37,44 +37,44 @@ fn data(rows: usize, level: f64, seed: u64) -> Dataset {
         .into_iter()
         .zip(["a", "b", "c"])
         .map(|(values, name)| Series::new(name, values));
-    let x = (0..rows).map(|t| 3.0 * (t as f64).cos()).collect();
+    let x = (0..row_count).map(|t| 3.0 * (t as f64).cos()).collect();
     Dataset {
         x: vec![Series::new("x", x)],
-        ..Dataset::of("test", y.collect())
+        ..Dataset::from_series("test", y.collect())
     }
 }
 
-fn build(data: &Dataset, options: Value) -> ConstantVar {
-    ConstantOptions::read(&options)
+fn build_model(data: &Dataset, options: Value) -> ConstantVar {
+    ConstantVarOptions::read(&options)
         .unwrap()
-        .model(data, Aim::Fit)
+        .build_model(data, BuildPurpose::Fit)
         .unwrap()
 }
 
 /// The conjugate posterior of a VAR with two lags and an `own_lag` of one, computed directly from
 /// the normal equations.
-struct Textbook {
-    log_evidence: f64,
+struct NormalEquationsPosterior {
+    log_marginal_likelihood: f64,
     /// The posterior mean of the coefficients, 8 x 3, with one column for each equation.
     mean: DMatrix<f64>,
     /// The posterior covariance of an equation's coefficients, in units of its error variance.
     variance: DMatrix<f64>,
     /// The scale matrix of the inverse Wishart posterior of the error covariance.
     scatter: DMatrix<f64>,
-    v: f64,
+    wishart_df: f64,
 }
 
 /// Returns X followed by y for each period of a VAR with two lags.
-fn plain_rows(data: &Dataset) -> Vec<Vec<f64>> {
-    let at = |t: usize| data.y.iter().map(|y| y.values[t]).collect::<Vec<_>>();
+fn regression_rows(data: &Dataset) -> Vec<Vec<f64>> {
+    let observation = |t: usize| data.y.iter().map(|y| y.values[t]).collect::<Vec<_>>();
     (2..data.len())
         .map(|t| {
             [
                 vec![1.0],
-                at(t - 1),
-                at(t - 2),
+                observation(t - 1),
+                observation(t - 2),
                 vec![data.x[0].values[t]],
-                at(t),
+                observation(t),
             ]
             .concat()
         })
@@ -82,57 +82,61 @@ fn plain_rows(data: &Dataset) -> Vec<Vec<f64>> {
 }
 
 /// Computes the posterior given `rows` under the Minnesota prior with this `tightness`.
-fn textbook(rows: &[Vec<f64>], tightness: f64) -> Textbook {
+fn reference_posterior(rows: &[Vec<f64>], tightness: f64) -> NormalEquationsPosterior {
     let n = rows.len() as f64;
     let all = DMatrix::from_row_slice(rows.len(), 11, &rows.concat());
     let [x, y] = [all.columns(0, 8), all.columns(8, 3)];
-    let precision = DMatrix::from_diagonal(&DVector::from_fn(8, |j, _| match j {
+    let prior_precision = DMatrix::from_diagonal(&DVector::from_fn(8, |j, _| match j {
         0 | 7 => 1e-7,
         _ => (j.div_ceil(3) as f64 / tightness).powi(2) * PSI[(j - 1) % 3],
     }));
     let prior_mean = DMatrix::from_fn(8, 3, |j, i| f64::from(j == i + 1));
-    let variance = (x.tr_mul(&x) + &precision).try_inverse().unwrap();
-    let mean = &variance * (x.tr_mul(&y) + &precision * &prior_mean);
+    let variance = (x.tr_mul(&x) + &prior_precision).try_inverse().unwrap();
+    let mean = &variance * (x.tr_mul(&y) + &prior_precision * &prior_mean);
     let errors = y - x * &mean;
-    let shift = &mean - prior_mean;
-    let first = DMatrix::from_diagonal(&DVector::from_row_slice(&PSI));
-    let scatter = &first + errors.tr_mul(&errors) + shift.tr_mul(&(&precision * &shift));
-    let gammas: f64 = (0..3)
+    let mean_shift = &mean - prior_mean;
+    let prior_scatter = DMatrix::from_diagonal(&DVector::from_row_slice(&PSI));
+    let scatter = &prior_scatter
+        + errors.tr_mul(&errors)
+        + mean_shift.tr_mul(&(&prior_precision * &mean_shift));
+    let log_gamma_ratio: f64 = (0..3)
         .map(|i| ln_gamma((5.0 + n - f64::from(i)) / 2.0) - ln_gamma((5.0 - f64::from(i)) / 2.0))
         .sum();
-    let log_evidence = gammas
-        + 1.5 * ((&variance * precision).determinant().ln() - n * std::f64::consts::PI.ln())
-        + 2.5 * first.determinant().ln()
+    let log_marginal_likelihood = log_gamma_ratio
+        + 1.5 * ((&variance * prior_precision).determinant().ln() - n * std::f64::consts::PI.ln())
+        + 2.5 * prior_scatter.determinant().ln()
         - (5.0 + n) / 2.0 * scatter.determinant().ln();
-    Textbook {
-        log_evidence,
+    NormalEquationsPosterior {
+        log_marginal_likelihood,
         mean,
         variance,
         scatter,
-        v: 5.0 + n,
+        wishart_df: 5.0 + n,
     }
 }
 
 #[test]
-fn the_likelihood_is_the_textbook_one_with_dummies_an_outlier_and_a_gap() {
+fn the_likelihood_matches_the_normal_equations_with_dummies_an_outlier_and_a_missing_value() {
     let mut complete = data(40, 3.0, 1);
     let options = json!({"lags": 2, "psi": PSI});
-    let plain = build(&complete, options).log_likelihood(&[0.3]).unwrap();
+    let without_dummies = build_model(&complete, options)
+        .log_likelihood(&[0.3])
+        .unwrap();
     assert_close(
-        plain,
-        textbook(&plain_rows(&complete), 0.3).log_evidence,
+        without_dummies,
+        reference_posterior(&regression_rows(&complete), 0.3).log_marginal_likelihood,
         1e-8,
         "plain",
     );
 
-    let mut with_gap = complete.clone();
-    with_gap.y[1].values[20] = f64::NAN;
+    let mut with_missing = complete.clone();
+    with_missing.y[1].values[20] = f64::NAN;
     complete.y[1].values[20] = 7.0;
-    let model = build(
-        &with_gap,
+    let model = build_model(
+        &with_missing,
         json!({"lags": 2, "psi": PSI, "unit_roots": true, "outliers": [20]}),
     );
-    let centre: Vec<f64> = complete
+    let initial_means: Vec<f64> = complete
         .y
         .iter()
         .map(|y| stats::mean(&y.values[..2]))
@@ -144,21 +148,24 @@ fn the_likelihood_is_the_textbook_one_with_dummies_an_outlier_and_a_gap() {
             .map(|value| value / scale)
             .collect()
     };
-    let own = |i: usize| {
+    let sum_of_coefficients_row = |i: usize| {
         dummy(
             0.0,
-            (0..3).map(|j| f64::from(i == j) * centre[j]).collect(),
+            (0..3)
+                .map(|j| f64::from(i == j) * initial_means[j])
+                .collect(),
             0.5,
         )
     };
-    let mut dummies: Vec<Vec<f64>> = (0..3).map(own).collect();
-    dummies.push(dummy(1.0, centre.clone(), 0.8));
-    let mut rows = plain_rows(&complete);
+    let mut dummies: Vec<Vec<f64>> = (0..3).map(sum_of_coefficients_row).collect();
+    dummies.push(dummy(1.0, initial_means.clone(), 0.8));
+    let mut rows = regression_rows(&complete);
     for value in &mut rows[19] {
         *value /= 6.0;
     }
-    let expected = textbook(&[dummies.clone(), rows].concat(), 0.3).log_evidence
-        - textbook(&dummies, 0.3).log_evidence
+    let expected = reference_posterior(&[dummies.clone(), rows].concat(), 0.3)
+        .log_marginal_likelihood
+        - reference_posterior(&dummies, 0.3).log_marginal_likelihood
         - 3.0 * 6f64.ln();
     assert_close(
         model.log_likelihood(&[0.3, 0.5, 0.8, 6.0, 7.0]).unwrap(),
@@ -172,7 +179,7 @@ proptest! {
     #![proptest_config(tractable_core::testing::property_config())]
 
     #[test]
-    fn the_spectrum_and_the_filter_agree_even_in_raw_levels_and_with_few_rows(
+    fn the_factorisation_and_the_filter_agree_even_in_raw_levels_and_with_few_rows(
         rows in 14..60usize,
         lags in 1..8usize,
         level in prop::sample::select(vec![0.0, 50.0, 1e4]),
@@ -185,8 +192,8 @@ proptest! {
         for gap in 0..gaps {
             theta.push(std::mem::replace(&mut data.y[gap].values[8 + gap], f64::NAN) + 1.0);
         }
-        let model = build(&data, json!({"lags": lags, "psi": PSI, "unit_roots": true, "outliers": [3]}));
-        let terms: Vec<f64> = model.one_step(&theta, &mut random::seeded(0)).unwrap().log_predictives().collect();
+        let model = build_model(&data, json!({"lags": lags, "psi": PSI, "unit_roots": true, "outliers": [3]}));
+        let terms: Vec<f64> = model.run_filter(&theta, &mut random::seeded(0)).unwrap().log_predictives().collect();
         assert_close(model.log_likelihood(&theta).unwrap(), terms.iter().sum(), 1e-6, "log-likelihood");
         for (found, term) in model.last_log_predictives(&theta, 9).unwrap().iter().zip(&terms[terms.len() - 9..]) {
             assert_close(*found, *term, 1e-6, "a last term");
@@ -197,28 +204,28 @@ proptest! {
 #[test]
 fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
     let data = data(30, 2.0, 2);
-    let model = build(&data, json!({"lags": 2, "psi": PSI}));
-    let exact = textbook(&plain_rows(&data), 0.4);
+    let model = build_model(&data, json!({"lags": 2, "psi": PSI}));
+    let reference = reference_posterior(&regression_rows(&data), 0.4);
     let mut rng = random::seeded(3);
-    let states = model.states().len();
+    let state_count = model.states().len();
     let smoother = model.smoother(&[0.4]).unwrap();
-    let mut smoothed = vec![vec![0.0; states]; 6_000];
+    let mut smoothed = vec![vec![0.0; state_count]; 6_000];
     for path in &mut smoothed {
         smoother(&mut rng, path);
     }
-    let shares: Vec<f64> = (0..2_000).map(|_| random::uniform(&mut rng)).collect();
-    let mut all = vec![0.0; shares.len() * states * 28];
+    let uniforms: Vec<f64> = (0..2_000).map(|_| random::uniform(&mut rng)).collect();
+    let mut filtered_paths = vec![0.0; uniforms.len() * state_count * 28];
     model
-        .draw_filtered(&[0.4], &shares, &mut rng, &mut all)
+        .draw_filtered(&[0.4], &uniforms, &mut rng, &mut filtered_paths)
         .unwrap();
     // A filtered path has 28 periods for each state. Only the last is conditional on all the data.
-    let filtered: Vec<Vec<f64>> = all
-        .chunks(states * 28)
+    let filtered: Vec<Vec<f64>> = filtered_paths
+        .chunks(state_count * 28)
         .map(|path| path[27..].iter().step_by(28).copied().collect())
         .collect();
-    let covariance = &exact.scatter / (exact.v - 4.0);
+    let covariance = &reference.scatter / (reference.wishart_df - 4.0);
     let error = |draw: &[f64], equation: usize, column: usize| {
-        draw[8 * equation + column] - exact.mean[(column, equation)]
+        draw[8 * equation + column] - reference.mean[(column, equation)]
     };
     for draws in [&smoothed, &filtered] {
         for (equation, column) in [(0, 0), (1, 2), (2, 4), (2, 7)] {
@@ -227,7 +234,7 @@ fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
                 0.0,
                 "mean",
             );
-            let variance = covariance[(equation, equation)] * exact.variance[(column, column)];
+            let variance = covariance[(equation, equation)] * reference.variance[(column, column)];
             assert_mean(
                 draws
                     .iter()
@@ -247,7 +254,7 @@ fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
         .map(|draw| error(draw, 0, 1) * error(draw, 1, 4));
     assert_mean(
         products,
-        covariance[(0, 1)] * exact.variance[(1, 4)],
+        covariance[(0, 1)] * reference.variance[(1, 4)],
         "covariance of two coefficients",
     );
 }
@@ -259,7 +266,7 @@ fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
 /// model that is refitted with the simulated first period. The other uses the model's own weighted
 /// conditional paths.
 #[test]
-fn conditions_give_the_law_that_weighting_by_the_filter_gives() {
+fn conditional_paths_match_unconditional_paths_weighted_by_the_predictive_density() {
     let data = data(30, 0.0, 4);
     let kinds = [
         ("var", json!({"lags": 2}), vec![0.4]),
@@ -270,82 +277,86 @@ fn conditions_give_the_law_that_weighting_by_the_filter_gives() {
         ),
     ];
     for (kind, options, theta) in kinds {
-        let kind = crate::models::find(kind).unwrap();
-        let model = kind.fitted_to(&data, options.clone());
+        let kind = crate::models::find_kind(kind).unwrap();
+        let model = kind.build_for_test(&data, options.clone());
         let options = Value::Object(
             (kind.options.read)(&options)
                 .unwrap()
-                .build(&data, Aim::Fit)
+                .build(&data, BuildPurpose::Fit)
                 .unwrap()
                 .options,
         );
-        let given = data.y[1].values[29] + 2.0;
-        let mut future = Future::of(data.select(0..2), 2, Method::Exact);
+        let conditioned_value = data.y[1].values[29] + 2.0;
+        let mut future = ForecastPeriods::from_dataset(data.select(0..2), 2, ForecastMethod::Exact);
         let mut rng = random::seeded(5);
         let mut path = [0.0; 6];
 
         // For each unconditional draw of the first period, a model with that extra row gives the
         // density of the condition.
-        let free = model
+        let unconditional = model
             .autoregression()
             .unwrap()
-            .weighted_paths(&theta, &future)
+            .weighted_path_sampler(&theta, &future)
             .unwrap();
         let mut expected = Vec::new();
         for _ in 0..3_000 {
-            free(&mut rng, &mut path, &mut []);
+            unconditional(&mut rng, &mut path, &mut []);
             let mut longer = data.select((0..30).chain([0]));
             for (series, value) in longer.y.iter_mut().zip(path) {
                 series.values[30] = value;
             }
-            let next = Future::of(data.select(1..2), 1, Method::Exact);
-            let longer = kind.fitted_to(&longer, options.clone());
-            let density = longer.outlook(&theta, &[], &next).unwrap().laws[0][1].density(given);
+            let next = ForecastPeriods::from_dataset(data.select(1..2), 1, ForecastMethod::Exact);
+            let longer = kind.build_for_test(&longer, options.clone());
+            let density = longer
+                .predictive_distribution(&theta, &[], &next)
+                .unwrap()
+                .marginals[0][1]
+                .density(conditioned_value);
             expected.push([density, density * path[0]]);
         }
-        drop(free);
+        drop(unconditional);
 
-        future.conditions = vec![Condition {
+        future.conditions = vec![ForecastCondition {
             step: 1,
             series: 1,
-            value: given,
+            value: conditioned_value,
         }];
         let conditional = model
             .autoregression()
             .unwrap()
-            .weighted_paths(&theta, &future)
+            .weighted_path_sampler(&theta, &future)
             .unwrap();
-        let found = |moment: usize, rng: &mut random::Rng| {
+        let estimate = |moment: usize, rng: &mut random::Rng| {
             let mut path = [0.0; 6];
             let mut term = |_| {
                 let weight = conditional(rng, &mut path, &mut []).exp();
-                assert_eq!(path[4], given);
+                assert_eq!(path[4], conditioned_value);
                 weight * path[0].powi(moment as i32)
             };
             (0..24).map(&mut term).sum::<f64>() / 24.0
         };
         for moment in 0..2 {
-            let gaps: Vec<f64> = expected
+            let differences: Vec<f64> = expected
                 .iter()
-                .map(|own| found(moment, &mut rng) - own[moment])
+                .map(|reference| estimate(moment, &mut rng) - reference[moment])
                 .collect();
-            assert_mean(gaps, 0.0, kind.name);
+            assert_mean(differences, 0.0, kind.name);
         }
     }
 }
 
 #[test]
-fn a_long_path_and_repeated_squares_find_the_same_growth() {
-    let model = build(&data(60, 0.0, 6), json!({"lags": 3}));
+fn power_iteration_and_repeated_squaring_find_the_same_spectral_radius() {
+    let model = build_model(&data(60, 0.0, 6), json!({"lags": 3}));
     let layout = &model.sample.layout;
     for draw in model
-        .last_coefficients(&[0.5], 20, &mut random::seeded(7))
+        .draw_last_coefficients(&[0.5], 20, &mut random::seeded(7))
         .unwrap()
     {
-        let growth = layout.path_growth(&draw);
+        let radius = layout.spectral_radius_by_power_iteration(&draw);
         assert!(
-            layout.grows_faster_than(&draw, growth - 3e-3)
-                && !layout.grows_faster_than(&draw, growth + 3e-3)
+            layout.spectral_radius_exceeds(&draw, radius - 3e-3)
+                && !layout.spectral_radius_exceeds(&draw, radius + 3e-3)
         );
     }
 }

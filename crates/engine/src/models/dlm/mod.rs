@@ -19,24 +19,27 @@
 //! residuals come from an approximate filter (`assumed_density.rs`).
 
 mod assumed_density;
-mod conditionals;
-mod exact;
-mod future;
-mod mixing;
+mod block_gibbs;
+mod forecast;
+mod gaussian;
+mod scale_mixture;
 mod setup;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Range as Span;
 
-use self::mixing::Mixing;
-use super::advice::Advice;
+use self::scale_mixture::MixingDistribution;
 use super::kind::{Kind, OptionsType};
-use super::traits::{Future, Likelihood, Method, Model, Outlook, Role, Simulation, State};
-use crate::filter::compact::Compact;
-use crate::filter::discount::{GammaLaw, evolve};
-use crate::filter::kalman::{self, Noise};
-use crate::filter::system::System;
+use super::recommendation::Recommendation;
+use super::traits::{
+    ForecastMethod, ForecastPeriods, Likelihood, Model, PredictiveDistribution, SimulatedData,
+    State, StateRole,
+};
+use crate::filter::compact_kalman::CompactKalmanFilter;
+use crate::filter::discount::{GammaDistribution, draw_next_level};
+use crate::filter::kalman::{self, NoiseVariances};
+use crate::filter::state_space::StateSpaceSystem;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::normal_quantile;
 use crate::numeric::triangular;
@@ -46,12 +49,12 @@ use tractable_core::remark::Remark;
 
 /// The shape of the gamma prior on Student t degrees of freedom that Juárez and Steel (2010)
 /// propose. The prior's mode is ten.
-const DF_SHAPE: f64 = 2.0;
+const DF_PRIOR_SHAPE: f64 = 2.0;
 /// The rate of the gamma prior on Student t degrees of freedom.
-const DF_RATE: f64 = 0.1;
+const DF_PRIOR_RATE: f64 = 0.1;
 /// A typical system variance, as a fraction of `StateComponent::large_shock_variance`. It sets the
 /// starting values and the scales of the inverse Wishart prior.
-const TYPICAL_SHARE: f64 = 0.05;
+const TYPICAL_VARIANCE_FRACTION: f64 = 0.05;
 
 /// The entry of the dynamic linear model in the list of kinds.
 pub static KIND: Kind = Kind {
@@ -60,48 +63,61 @@ pub static KIND: Kind = Kind {
     equations: "y_t = F_t x_t + noise of variance_t,  x_t = G x_{t-1} + shocks of \
                 system_variance\n1 / variance_t follows the gamma-beta law with discount w",
     options: OptionsType::of::<setup::DlmOptions>(),
-    showcase: r#"{"trend": "slope", "seasonal": 4}"#,
-    forecast_methods: &[Method::Exact],
-    from_data: &[],
+    example_options: r#"{"trend": "slope", "seasonal": 4}"#,
+    forecast_methods: &[ForecastMethod::Exact],
+    data_dependent_options: &[],
     multivariate: false,
     quasi_likelihood: false,
-    advise: |_| Advice {
+    recommend: |_| Recommendation {
         keeps_levels: true,
-        ..Advice::default()
+        ..Recommendation::default()
     },
 };
 
 /// One reported component of the linear state: the level, the slope, the season, a regression
 /// coefficient, or one state of a user's own F and G.
 #[derive(Clone)]
-struct Element {
+struct StateComponent {
     name: String,
     /// The positions in the linear state that belong to this component.
     positions: Span<usize>,
     /// The positions whose sum is the component's reported value.
-    summed: Vec<usize>,
+    summed_positions: Vec<usize>,
     /// The positions that receive the component's shocks. A static coefficient has none.
-    shocked: Vec<usize>,
+    shocked_positions: Vec<usize>,
     /// A shock variance that would be large for these data. It sets the scale of the default prior
     /// on the component's system variance.
-    large_shock: f64,
+    large_shock_variance: f64,
     /// A variance that covers the component's plausible initial values. The default of `c0` is a
     /// multiple of it.
-    vague_start: f64,
+    diffuse_variance: f64,
 }
 
-impl Element {
+impl StateComponent {
     /// Returns the component's value, given the linear `state` of period `t`.
-    fn value(&self, system: &System, t: usize, state: &[f64]) -> f64 {
-        self.summed.iter().map(|&i| state[system.place(i, t)]).sum()
+    fn value(&self, system: &StateSpaceSystem, t: usize, state: &[f64]) -> f64 {
+        self.summed_positions
+            .iter()
+            .map(|&i| state[system.position_in_period(i, t)])
+            .sum()
     }
 
     /// Returns the variance of the component's value, given the row-major `covariance` of the
     /// linear state of period `t`. The rows may be padded.
-    fn variance(&self, system: &System, t: usize, covariance: &[f64]) -> f64 {
+    fn variance(&self, system: &StateSpaceSystem, t: usize, covariance: &[f64]) -> f64 {
         let width = covariance.len() / system.size();
-        let of_row = |&i: &usize| self.value(system, t, &covariance[system.place(i, t) * width..]);
-        self.summed.iter().map(of_row).sum::<f64>().max(0.0)
+        let row_sum = |&i: &usize| {
+            self.value(
+                system,
+                t,
+                &covariance[system.position_in_period(i, t) * width..],
+            )
+        };
+        self.summed_positions
+            .iter()
+            .map(row_sum)
+            .sum::<f64>()
+            .max(0.0)
     }
 }
 
@@ -114,29 +130,29 @@ struct Dlm {
     /// The observations, with NaN for a missing one.
     y: Vec<f64>,
     /// The matrices F_t and G, and the distribution of the initial state.
-    system: System,
+    system: StateSpaceSystem,
     /// The same system in a layout that gives the likelihood faster. It exists only if the state is
     /// small and W is diagonal.
-    compact: Option<Compact>,
-    elements: Vec<Element>,
+    compact_system: Option<CompactKalmanFilter>,
+    components: Vec<StateComponent>,
     /// Whether W is a full covariance matrix, and not a diagonal one.
-    full: bool,
+    has_full_covariance: bool,
     /// The distribution of the observation scale γ_t.
-    observation: Mixing,
+    observation_mixing: MixingDistribution,
     /// The distribution of the system scale δ_t.
-    shocks: Mixing,
+    system_mixing: MixingDistribution,
     /// The distribution of the precision λ_0 before the first period, or `None` if the variance is
     /// constant.
-    start: Option<GammaLaw>,
+    initial_precision: Option<GammaDistribution>,
     /// The mean square of the first differences of y, which sets the scale of the default priors.
     change_variance: f64,
     /// A warning for the user if the seasonal cycle, which counts rows, falls out of step with the
     /// dates.
-    slip: Option<String>,
+    season_warning: Option<String>,
 }
 
 /// The parameter vector, unpacked into named parts.
-struct Parameters<'a> {
+struct DlmParameters<'a> {
     /// The discount factor of the precision. It is one if the variance is constant.
     w: f64,
     /// The observation variance, if it is constant.
@@ -145,141 +161,155 @@ struct Parameters<'a> {
     system_variances: &'a [f64],
     /// The distribution of the observation scale γ_t, with any estimated degrees of freedom filled
     /// in.
-    observation: Mixing,
+    observation_mixing: MixingDistribution,
     /// The distribution of the system scale δ_t, with any estimated degrees of freedom filled in.
-    shocks: Mixing,
+    system_mixing: MixingDistribution,
 }
 
 impl Dlm {
     /// Splits `theta` into its named parts.
-    fn named<'a>(&self, theta: &'a [f64]) -> Parameters<'a> {
+    fn unpack<'a>(&self, theta: &'a [f64]) -> DlmParameters<'a> {
         let mut end = theta.len();
         // Estimated degrees of freedom are taken from the end of `theta`, those of the system
         // first.
-        let mut filled = |mixing: &Mixing| {
-            if !mixing.is_open() {
+        let mut with_estimated_df = |mixing: &MixingDistribution| {
+            if !mixing.has_estimated_df() {
                 return mixing.clone();
             }
             end -= 1;
-            Mixing::Student { df: theta[end] }
+            MixingDistribution::Student { df: theta[end] }
         };
-        let shocks = filled(&self.shocks);
-        let observation = filled(&self.observation);
-        Parameters {
-            w: if self.start.is_some() { theta[0] } else { 1.0 },
-            observation_variance: self.start.is_none().then_some(theta[0]),
+        let system_mixing = with_estimated_df(&self.system_mixing);
+        let observation_mixing = with_estimated_df(&self.observation_mixing);
+        DlmParameters {
+            w: if self.initial_precision.is_some() {
+                theta[0]
+            } else {
+                1.0
+            },
+            observation_variance: self.initial_precision.is_none().then_some(theta[0]),
             system_variances: &theta[1..end],
-            observation,
-            shocks,
+            observation_mixing,
+            system_mixing,
         }
     }
 
     /// Returns whether the model is linear and Gaussian, so that the Kalman filter gives its exact
     /// likelihood.
-    fn is_exact(&self) -> bool {
-        self.start.is_none() && self.observation.is_normal() && self.shocks.is_normal()
+    fn is_gaussian(&self) -> bool {
+        self.initial_precision.is_none()
+            && self.observation_mixing.is_normal()
+            && self.system_mixing.is_normal()
     }
 
     /// Returns the log density of the observations given all the variances in `noise`, by the
     /// Kalman filter.
-    fn likelihood_under(&self, noise: &Noise) -> f64 {
-        let quick = self
-            .compact
+    fn kalman_log_likelihood(&self, noise: &NoiseVariances) -> f64 {
+        let from_compact = self
+            .compact_system
             .as_ref()
             .and_then(|compact| compact.log_likelihood(&self.y, noise));
-        quick.unwrap_or_else(|| self.system.log_likelihood(&self.y, noise))
+        from_compact.unwrap_or_else(|| self.system.log_likelihood(&self.y, noise))
     }
 
     /// Returns the components that receive shocks, which are all but the static coefficients.
-    fn moving(&self) -> impl Iterator<Item = &Element> {
-        self.elements
+    fn stochastic_components(&self) -> impl Iterator<Item = &StateComponent> {
+        self.components
             .iter()
-            .filter(|element| !element.shocked.is_empty())
+            .filter(|component| !component.shocked_positions.is_empty())
     }
 
     /// Returns the covariance matrix W of the system shocks, row-major, with one row for each
     /// position that receives a shock.
-    fn covariance(&self, theta: &[f64]) -> Vec<f64> {
-        let variances = self.named(theta).system_variances;
-        if self.full {
-            return triangular::unpacked(variances, self.system.shocked.len());
+    fn system_covariance(&self, theta: &[f64]) -> Vec<f64> {
+        let variances = self.unpack(theta).system_variances;
+        if self.has_full_covariance {
+            return triangular::unpack_symmetric(variances, self.system.shock_positions.len());
         }
-        let each = self
-            .moving()
-            .zip(variances)
-            .flat_map(|(element, &variance)| element.shocked.iter().map(move |_| variance));
-        triangular::diagonal(&each.collect::<Vec<_>>())
+        let diagonal_entries =
+            self.stochastic_components()
+                .zip(variances)
+                .flat_map(|(component, &variance)| {
+                    component.shocked_positions.iter().map(move |_| variance)
+                });
+        triangular::diagonal(&diagonal_entries.collect::<Vec<_>>())
     }
 
     /// Returns the lower Cholesky factor of W.
-    fn root(&self, theta: &[f64]) -> Evaluated<Vec<f64>> {
-        triangular::cholesky(self.covariance(theta), self.system.shocked.len())
+    fn system_cholesky(&self, theta: &[f64]) -> Evaluated<Vec<f64>> {
+        triangular::cholesky(
+            self.system_covariance(theta),
+            self.system.shock_positions.len(),
+        )
     }
 
     /// Rebuilds the linear state of every period from the `initial_state` and the `shocks`, which
     /// are laid out period by period.
     ///
     /// Calls `visit` with each period and its state, and returns the last state.
-    fn replay(
+    fn propagate_state(
         &self,
-        first: &[f64],
+        initial_state: &[f64],
         shocks: &[f64],
-        mut watch: impl FnMut(usize, &[f64]),
+        mut visit: impl FnMut(usize, &[f64]),
     ) -> Vec<f64> {
-        let mut state = first.to_vec();
-        for (t, shocks) in shocks.chunks_exact(self.system.shocked.len()).enumerate() {
+        let mut state = initial_state.to_vec();
+        for (t, shocks) in shocks
+            .chunks_exact(self.system.shock_positions.len())
+            .enumerate()
+        {
             self.system.step(t, &mut state, shocks);
-            watch(t, &state);
+            visit(t, &state);
         }
         state
     }
 
     /// Writes the value of each component in period `t` into the state `path`, given that period's
     /// linear `state`.
-    fn write_elements(&self, t: usize, state: &[f64], path: &mut [f64]) {
-        for (number, element) in self.elements.iter().enumerate() {
-            path[number * self.y.len() + t] = element.value(&self.system, t, state);
+    fn write_components(&self, t: usize, state: &[f64], path: &mut [f64]) {
+        for (index, component) in self.components.iter().enumerate() {
+            path[index * self.y.len() + t] = component.value(&self.system, t, state);
         }
     }
 
     /// Writes the variance states of period `t` into the state `path`, after the components. They
     /// are the variance 1 / λ_t, and each of the scales γ_t and δ_t that is random.
-    fn write_others(
+    fn write_variance_states(
         &self,
         t: usize,
-        [variance, of_observation, of_shocks]: [f64; 3],
+        [variance, observation_scale, system_scale]: [f64; 3],
         path: &mut [f64],
     ) {
-        let others = [
+        let variance_states = [
             Some(variance),
-            (!self.observation.is_normal()).then_some(of_observation),
-            (!self.shocks.is_normal()).then_some(of_shocks),
+            (!self.observation_mixing.is_normal()).then_some(observation_scale),
+            (!self.system_mixing.is_normal()).then_some(system_scale),
         ];
-        for (number, value) in (self.elements.len()..).zip(others.into_iter().flatten()) {
-            path[number * self.y.len() + t] = value;
+        for (index, value) in (self.components.len()..).zip(variance_states.into_iter().flatten()) {
+            path[index * self.y.len() + t] = value;
         }
     }
 
     /// Returns the length of a state path, which is the number of reported states times the number
     /// of periods.
     fn path_length(&self) -> usize {
-        let scales = [&self.observation, &self.shocks]
+        let scales = [&self.observation_mixing, &self.system_mixing]
             .into_iter()
             .filter(|mixing| !mixing.is_normal());
-        (self.elements.len() + 1 + scales.count()) * self.y.len()
+        (self.components.len() + 1 + scales.count()) * self.y.len()
     }
 }
 
 /// Simulates the model forwards from a known linear state and precision.
 #[derive(Clone)]
-struct Walker<'a> {
+struct DlmSimulator<'a> {
     model: &'a Dlm,
     /// The discount factor of the precision.
     w: f64,
     /// The distributions of the observation scale γ_t and of the system scale δ_t.
-    mixings: [Mixing; 2],
+    mixings: [MixingDistribution; 2],
     /// The lower Cholesky factor of W.
-    root: Vec<f64>,
+    system_cholesky: Vec<f64>,
     /// The current linear state x_t.
     state: Vec<f64>,
     /// A buffer for the system shocks of one period.
@@ -290,10 +320,10 @@ struct Walker<'a> {
     shape: f64,
     /// The variance 1 / λ_t, the observation scale γ_t and the system scale δ_t of the latest
     /// period.
-    others: [f64; 3],
+    variance_states: [f64; 3],
 }
 
-impl<'a> Walker<'a> {
+impl<'a> DlmSimulator<'a> {
     /// Creates a simulator that starts from this linear `state`, `precision` and gamma-beta
     /// `shape`. The last two are ignored if the variance is constant.
     fn new(
@@ -303,77 +333,87 @@ impl<'a> Walker<'a> {
         precision: f64,
         shape: f64,
     ) -> Evaluated<Self> {
-        let parameters = model.named(theta);
+        let parameters = model.unpack(theta);
         Ok(Self {
             model,
             w: parameters.w,
-            root: model.root(theta)?,
+            system_cholesky: model.system_cholesky(theta)?,
             state,
-            shocks: vec![0.0; model.system.shocked.len()],
+            shocks: vec![0.0; model.system.shock_positions.len()],
             precision: parameters
                 .observation_variance
                 .map_or(precision, f64::recip),
-            mixings: [parameters.observation, parameters.shocks],
+            mixings: [parameters.observation_mixing, parameters.system_mixing],
             shape,
-            others: [0.0; 3],
+            variance_states: [0.0; 3],
         })
     }
 
     /// Advances the states into period `t`, and returns a draw of its observation. `t` counts from
     /// the first simulated period, and indexes the columns of regressors `x`.
-    fn next(&mut self, x: &[Vec<f64>], t: usize, rng: &mut Rng) -> f64 {
+    fn step(&mut self, x: &[Vec<f64>], t: usize, rng: &mut Rng) -> f64 {
         let system = &self.model.system;
-        let [observation, shocks] = &self.mixings;
-        let of_shocks = shocks.draw(rng);
-        kalman::draw_shocks(&self.root, of_shocks, &mut self.shocks, rng);
+        let [observation_mixing, system_mixing] = &self.mixings;
+        let system_scale = system_mixing.draw(rng);
+        kalman::draw_shocks(&self.system_cholesky, system_scale, &mut self.shocks, rng);
         system.step(t, &mut self.state, &self.shocks);
-        if self.model.start.is_some() {
-            self.precision = evolve(self.precision, self.shape, self.w, rng);
+        if self.model.initial_precision.is_some() {
+            self.precision = draw_next_level(self.precision, self.shape, self.w, rng);
             self.shape = self.w * self.shape + 0.5;
         }
         let noise = random::normal(rng);
-        let of_observation = observation.draw(rng);
-        self.others = [1.0 / self.precision, of_observation, of_shocks];
-        system.signal(t, (x, t), &self.state) + noise * (of_observation / self.precision).sqrt()
+        let observation_scale = observation_mixing.draw(rng);
+        self.variance_states = [1.0 / self.precision, observation_scale, system_scale];
+        system.signal(t, (x, t), &self.state) + noise * (observation_scale / self.precision).sqrt()
     }
 }
 
 impl Model for Dlm {
     fn parameters(&self) -> Vec<Parameter> {
-        let wishart = Prior::InverseWishart {
-            df: self.moving().count() as f64 + 2.0,
+        let inverse_wishart = Prior::InverseWishart {
+            df: self.stochastic_components().count() as f64 + 2.0,
             scales: self
-                .moving()
-                .map(|element| TYPICAL_SHARE * element.large_shock)
+                .stochastic_components()
+                .map(|component| TYPICAL_VARIANCE_FRACTION * component.large_shock_variance)
                 .collect(),
         };
         let mut variances = Vec::new();
-        for Element {
-            name, large_shock, ..
-        } in self.moving()
+        for StateComponent {
+            name,
+            large_shock_variance,
+            ..
+        } in self.stochastic_components()
         {
             // This gamma prior on the variance is a half-normal prior on the standard deviation,
             // which allows a component to be nearly constant.
-            let prior = if self.full {
-                wishart.clone()
+            let prior = if self.has_full_covariance {
+                inverse_wishart.clone()
             } else {
-                Prior::gamma(0.5, 0.5 / large_shock)
+                Prior::gamma(0.5, 0.5 / large_shock_variance)
             };
             variances.push(Parameter::new(
                 format!("system_variance[{name}]"),
                 Range::NON_NEGATIVE,
                 prior,
-                &[TYPICAL_SHARE * large_shock],
+                &[TYPICAL_VARIANCE_FRACTION * large_shock_variance],
             ));
         }
-        if self.full {
-            let labels: Vec<String> = self.moving().map(|element| element.name.clone()).collect();
-            variances = Parameter::covariance("system_variance", &labels, &variances, &wishart);
+        if self.has_full_covariance {
+            let labels: Vec<String> = self
+                .stochastic_components()
+                .map(|component| component.name.clone())
+                .collect();
+            variances = Parameter::covariance_entries(
+                "system_variance",
+                &labels,
+                &variances,
+                &inverse_wishart,
+            );
         }
-        let first = if self.start.is_some() {
+        let variance_parameter = if self.initial_precision.is_some() {
             Parameter::new(
                 "w",
-                Range::UNIT.with_high(),
+                Range::UNIT_INTERVAL.including_high(),
                 Prior::beta(20.0, 1.5),
                 &[0.95],
             )
@@ -388,17 +428,17 @@ impl Model for Dlm {
                 &[self.change_variance / 4.0],
             )
         };
-        let mut parameters = [vec![first], variances].concat();
+        let mut parameters = [vec![variance_parameter], variances].concat();
         for (name, mixing) in [
-            ("observation_df", &self.observation),
-            ("system_df", &self.shocks),
+            ("observation_df", &self.observation_mixing),
+            ("system_df", &self.system_mixing),
         ] {
-            if mixing.is_open() {
+            if mixing.has_estimated_df() {
                 parameters.push(Parameter::new(
                     name,
                     Range::above(1.0),
-                    Prior::gamma(DF_SHAPE, DF_RATE),
-                    &[1.0 / DF_RATE],
+                    Prior::gamma(DF_PRIOR_SHAPE, DF_PRIOR_RATE),
+                    &[1.0 / DF_PRIOR_RATE],
                 ));
             }
         }
@@ -407,30 +447,34 @@ impl Model for Dlm {
 
     fn states(&self) -> Vec<State> {
         let mut states = Vec::new();
-        for element in &self.elements {
-            let follows_y = element.name == "level" && self.system.x.is_empty();
-            let is_quoted = element.positions.start >= self.system.seasons.end;
+        for component in &self.components {
+            let is_signal = component.name == "level" && self.system.regressors.is_empty();
+            let is_in_summary = component.positions.start >= self.system.seasonal_positions.end;
             states.push(State {
-                is_quoted,
+                is_in_summary,
                 ..State::new(
-                    &element.name,
-                    if follows_y { Role::Signal } else { Role::Plain },
+                    &component.name,
+                    if is_signal {
+                        StateRole::Signal
+                    } else {
+                        StateRole::Plain
+                    },
                 )
             });
         }
-        states.push(match self.start {
+        states.push(match self.initial_precision {
             Some(_) => State {
-                is_quoted: true,
-                ..State::new("variance", Role::Variance)
+                is_in_summary: true,
+                ..State::new("variance", StateRole::Variance)
             },
-            None => State::new("variance", Role::Copy),
+            None => State::new("variance", StateRole::Duplicate),
         });
         for (name, mixing) in [
-            ("observation_scale", &self.observation),
-            ("system_scale", &self.shocks),
+            ("observation_scale", &self.observation_mixing),
+            ("system_scale", &self.system_mixing),
         ] {
             if !mixing.is_normal() {
-                states.push(State::new(name, Role::Scale));
+                states.push(State::new(name, StateRole::ShockScale));
             }
         }
         states
@@ -441,61 +485,75 @@ impl Model for Dlm {
     }
 
     fn likelihood(&self) -> Likelihood<'_> {
-        if self.is_exact() {
+        if self.is_gaussian() {
             Likelihood::Exact(self)
         } else {
-            Likelihood::Blocked(self)
+            Likelihood::BlockGibbs(self)
         }
     }
 
     fn remarks(&self) -> Vec<Remark> {
-        self.slip.iter().cloned().map(Remark::Warning).collect()
+        self.season_warning
+            .iter()
+            .cloned()
+            .map(Remark::Warning)
+            .collect()
     }
 
     /// The estimate covers two copies of the latent variables, the filter's output for each period,
     /// and the moments by which chains are compared, which a checkpoint also holds as text.
-    fn smoother_bytes(&self) -> usize {
-        (2 * self.system.size() + 40 * (self.elements.len() + 2)) * size_of::<f64>()
+    fn smoother_bytes_per_period(&self) -> usize {
+        (2 * self.system.size() + 40 * (self.components.len() + 2)) * size_of::<f64>()
     }
 
-    fn outlook<'a>(
+    fn predictive_distribution<'a>(
         &'a self,
         theta: &[f64],
-        carried: &[f64],
-        future: &'a Future,
-    ) -> Result<Outlook<'a>> {
-        if self.is_exact() {
-            return Ok(self.exact_outlook(theta, future)?);
+        terminal_state: &[f64],
+        future: &'a ForecastPeriods,
+    ) -> Result<PredictiveDistribution<'a>> {
+        if self.is_gaussian() {
+            return Ok(self.gaussian_predictive_distribution(theta, future)?);
         }
-        let Parameters {
+        let DlmParameters {
             w,
-            observation,
-            shocks,
+            observation_mixing,
+            system_mixing,
             ..
-        } = self.named(theta);
+        } = self.unpack(theta);
         let size = self.system.size();
-        if carried.len() != size + 1 {
+        if terminal_state.len() != size + 1 {
             refuse!(
                 "the run holds no final states for this model, so it is damaged. Run it again \
                  with --force"
             );
         }
         // The shape a_T at the forecast origin depends only on which observations are missing.
-        let mut shape = self.start.map_or(f64::INFINITY, |start| start.shape);
+        let mut shape = self
+            .initial_precision
+            .map_or(f64::INFINITY, |start| start.shape);
         for y in &self.y {
             shape = w * shape + if y.is_nan() { 0.0 } else { 0.5 };
         }
-        let walker = Walker::new(self, theta, carried[..size].to_vec(), carried[size], shape)?;
+        let simulator = DlmSimulator::new(
+            self,
+            theta,
+            terminal_state[..size].to_vec(),
+            terminal_state[size],
+            shape,
+        )?;
         let mut tail_index = Vec::new();
-        let mut least = observation.tail_index().min(shocks.tail_index());
+        let mut min_tail_index = observation_mixing
+            .tail_index()
+            .min(system_mixing.tail_index());
         for _ in 0..future.horizon {
-            least = least.min(2.0 * w * shape);
-            tail_index.push(least);
+            min_tail_index = min_tail_index.min(2.0 * w * shape);
+            tail_index.push(min_tail_index);
             shape = w * shape + 0.5;
         }
-        Ok(Outlook {
-            laws: Vec::new(),
-            path: future::paths(walker, &future.x),
+        Ok(PredictiveDistribution {
+            marginals: Vec::new(),
+            path_sampler: forecast::path_sampler(simulator, &future.x),
             importance_sampler: None,
             tail_index,
             even_moments: Vec::new(),
@@ -505,37 +563,44 @@ impl Model for Dlm {
     fn draw_filtered(
         &self,
         theta: &[f64],
-        shares: &[f64],
+        uniforms: &[f64],
         rng: &mut Rng,
         draws: &mut [f64],
     ) -> Evaluated<()> {
-        if self.is_exact() {
-            let scores: Vec<f64> = shares.iter().map(|&share| normal_quantile(share)).collect();
-            return self.write_filtered(theta, &scores, draws);
+        if self.is_gaussian() {
+            let normal_quantiles: Vec<f64> = uniforms
+                .iter()
+                .map(|&uniform| normal_quantile(uniform))
+                .collect();
+            return self.write_filtered_quantiles(theta, &normal_quantiles, draws);
         }
         assumed_density::draw_filtered(self, theta, rng, draws);
         Ok(())
     }
 
-    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
+    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {
         let system = &self.system;
         let periods = self.y.len();
-        let first = system
+        let initial_state = system
             .m0
             .iter()
             .zip(&system.c0)
             .map(|(mean, variance)| mean + variance.sqrt() * random::normal(rng))
             .collect();
-        let precision = self.start.map_or(f64::NAN, |start| start.draw(rng));
-        let shape = self.start.map_or(f64::INFINITY, |start| start.shape);
-        let mut walker = Walker::new(self, theta, first, precision, shape)?;
+        let precision = self
+            .initial_precision
+            .map_or(f64::NAN, |start| start.draw(rng));
+        let shape = self
+            .initial_precision
+            .map_or(f64::INFINITY, |start| start.shape);
+        let mut simulator = DlmSimulator::new(self, theta, initial_state, precision, shape)?;
         let mut states = vec![0.0; self.path_length()];
         let mut y = Vec::with_capacity(periods);
         for t in 0..periods {
-            y.push(walker.next(&system.x, t, rng));
-            self.write_elements(t, &walker.state, &mut states);
-            self.write_others(t, walker.others, &mut states);
+            y.push(simulator.step(&system.regressors, t, rng));
+            self.write_components(t, &simulator.state, &mut states);
+            self.write_variance_states(t, simulator.variance_states, &mut states);
         }
-        Ok(Simulation { y: vec![y], states })
+        Ok(SimulatedData { y: vec![y], states })
     }
 }

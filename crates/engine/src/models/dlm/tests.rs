@@ -6,13 +6,13 @@ use serde_json::{Value, json};
 
 use super::setup::DlmOptions;
 use super::*;
-use crate::inference::posterior::convergence::Convergence;
-use crate::inference::sampler::blocks::Blocks;
-use crate::inference::sampler::{Kernel, Plan, Record};
+use crate::inference::posterior::convergence::ConvergenceDiagnostics;
+use crate::inference::sampler::block_gibbs::BlockGibbsKernel;
+use crate::inference::sampler::{ChainRecord, Kernel, SamplingPlan};
 use crate::models::options::Options;
-use crate::models::{Aim, Blocked};
+use crate::models::{BlockGibbs, BuildPurpose};
 use crate::numeric::special::LN_2PI;
-use crate::parameter::{Conditionals, Space};
+use crate::parameter::{BlockConditionals, ParameterSpace};
 use tractable_core::series::{Dataset, Series};
 use tractable_core::stats;
 use tractable_core::testing::assert_close;
@@ -20,7 +20,7 @@ use tractable_core::testing::assert_close;
 /// Builds the model with these options on eight periods, with one regressor. The third observation
 /// is missing.
 fn model(options: Value) -> Dlm {
-    let mut data = Dataset::of(
+    let mut data = Dataset::from_series(
         "test",
         vec![Series::new(
             "y",
@@ -33,7 +33,7 @@ fn model(options: Value) -> Dlm {
     ));
     DlmOptions::read(&options)
         .unwrap()
-        .settle(&data, Aim::Fit)
+        .build_model(&data, BuildPurpose::Fit)
         .unwrap()
 }
 
@@ -52,32 +52,32 @@ fn the_kalman_likelihood_is_that_of_the_stacked_normal() {
             0., 0., 0., 1.,
         ],
     );
-    let seen: Vec<usize> = (0..8).filter(|&t| t != 2).collect();
+    let observed: Vec<usize> = (0..8).filter(|&t| t != 2).collect();
     // This closure returns the loadings of y_t on the linear state `lag` periods earlier.
-    let effect = |t: usize, back: usize| {
-        g.pow(back as u32).transpose()
-            * DVector::from_vec(vec![1.0, 0.0, 1.0, 0.0, model.system.x[0][t]])
+    let effect = |t: usize, lag: usize| {
+        g.pow(lag as u32).transpose()
+            * DVector::from_vec(vec![1.0, 0.0, 1.0, 0.0, model.system.regressors[0][t]])
     };
     // This closure returns the covariance of y_s and y_t that is due to one disturbance: the
     // initial state if `shock_time` is zero, and otherwise the shocks of period `shock_time - 1`.
-    let part = |s: usize, t: usize, at: usize, variances: &[f64]| {
-        effect(s, s + 1 - at)
-            .component_mul(&effect(t, t + 1 - at))
+    let covariance_term = |s: usize, t: usize, shock_time: usize, variances: &[f64]| {
+        effect(s, s + 1 - shock_time)
+            .component_mul(&effect(t, t + 1 - shock_time))
             .dot(&DVector::from_row_slice(variances))
     };
-    let latent = model.first_latent(&theta);
+    let latent = model.initial_latent(&theta);
     let covariance = DMatrix::from_fn(7, 7, |i, j| {
-        let s = seen[i];
-        let t = seen[j];
-        part(s, t, 0, &model.system.c0)
+        let s = observed[i];
+        let t = observed[j];
+        covariance_term(s, t, 0, &model.system.c0)
             + (1..=s.min(t) + 1)
-                .map(|at| part(s, t, at, &variances))
+                .map(|shock_time| covariance_term(s, t, shock_time, &variances))
                 .sum::<f64>()
             + f64::from(i == j) / latent[0]
     });
     let errors = DVector::from_fn(7, |i, _| {
-        model.y[seen[i]]
-            - effect(seen[i], seen[i] + 1).dot(&DVector::from_row_slice(&model.system.m0))
+        model.y[observed[i]]
+            - effect(observed[i], observed[i] + 1).dot(&DVector::from_row_slice(&model.system.m0))
     });
     let expected = -(7.0 * LN_2PI
         + covariance.determinant().ln()
@@ -126,7 +126,7 @@ fn the_sampler_passes_the_joint_distribution_test() {
             options[key] = value.clone();
         }
         let mut model = model(options);
-        let space = Space::new(model.parameters());
+        let space = ParameterSpace::new(model.parameters());
         let mut rng = random::seeded(11);
         // The statistics of the variance use only its first two periods. The missing observation
         // comes after them, so it does not affect their prior.
@@ -151,36 +151,36 @@ fn the_sampler_passes_the_joint_distribution_test() {
         };
         let from_prior: Vec<_> = (0..20_000)
             .map(|_| {
-                let theta = space.draw(&mut rng);
+                let theta = space.draw_from_prior(&mut rng);
                 statistics(&theta, &model.simulate(&theta, &mut rng).unwrap().states)
             })
             .collect();
 
         let keeper = |_, _: &_, _: &mut _| Ok(Vec::new());
-        let mut record = Record::default();
-        let plan = Plan {
+        let mut record = ChainRecord::default();
+        let plan = SamplingPlan {
             chains: 1,
             warmup: 0,
             draws: 1,
             seed: 1,
         };
-        let (strides, mut states) = Blocks {
+        let (step_sizes, mut states) = BlockGibbsKernel {
             model: &model,
             space: &space,
-            centre: space.starts().remove(0),
-            keeper: &keeper,
+            centre: space.starting_positions().remove(0),
+            on_kept_draw: &keeper,
         }
-        .begin(&plan, &mut record)
+        .initialise(&plan, &mut record)
         .unwrap();
         let state = &mut states[0];
         let sweep = |_| {
-            Blocks {
+            BlockGibbsKernel {
                 model: &model,
                 space: &space,
                 centre: Vec::new(),
-                keeper: &keeper,
+                on_kept_draw: &keeper,
             }
-            .sweep(&strides, state, &mut record, &mut rng);
+            .sweep(&step_sizes, state, &mut record, &mut rng);
             let theta = space.constrain(&state.position).theta;
             let parts = model.parts_mut(&mut state.latent);
             for t in (0..8).filter(|&t| t != 2) {
@@ -189,7 +189,7 @@ fn the_sampler_passes_the_joint_distribution_test() {
                         * random::normal(&mut rng);
             }
             state.log_likelihood = model.log_conditional(0, &theta, &state.latent).unwrap();
-            statistics(&theta, &model.path(&state.latent))
+            statistics(&theta, &model.state_path(&state.latent))
         };
         let from_chain: Vec<_> = (0..80_000).map(sweep).collect();
         for i in 0..14 {
@@ -201,13 +201,13 @@ fn the_sampler_passes_the_joint_distribution_test() {
                 assert!(!stats::varies(&chain));
                 continue;
             }
-            let error = Convergence::of(&chain, 4)
+            let standard_error = ConvergenceDiagnostics::from_draws(&chain, 4)
                 .mcse_mean
                 .hypot(stats::standard_error(&prior));
             assert_close(
                 stats::mean(&chain),
                 stats::mean(&prior),
-                4.5 * error,
+                4.5 * standard_error,
                 &format!("variant {variant}, statistic {i}"),
             );
         }
@@ -215,30 +215,32 @@ fn the_sampler_passes_the_joint_distribution_test() {
 }
 
 #[test]
-fn waves_and_a_users_own_matrices_are_the_models_that_they_spell_out() {
+fn seasonal_models_match_their_explicit_f_and_g_matrices() {
     let log_likelihood = |options: Value, theta: &[f64]| {
-        crate::models::Exact::log_likelihood(&model(options), theta).unwrap()
+        crate::models::ExactLikelihood::log_likelihood(&model(options), theta).unwrap()
     };
     let (sin, cos) = (std::f64::consts::TAU / 2.6).sin_cos();
-    let start = |mut options: Value| {
+    let with_initial_state = |mut options: Value| {
         options["variance"] = "constant".into();
         options["m0"] = json!([0.5, 0.1, 0.2, -0.3, 0.4]);
         options["c0"] = json!([2, 0.3, 1, 0.7, 0.5]);
         options
     };
-    let own = |turn: [[f64; 2]; 2]| {
-        let [[a, b], [c, d]] = turn;
-        start(
+    let explicit_options = |seasonal_block: [[f64; 2]; 2]| {
+        let [[a, b], [c, d]] = seasonal_block;
+        with_initial_state(
             json!({"f": [1, 0, 1, 0], "g": [[1, 1, 0, 0], [0, 1, 0, 0], [0, 0, a, b], [0, 0, c, d]]}),
         )
     };
     assert_close(
         log_likelihood(
-            start(json!({"trend": "slope", "seasonal": 2.6, "harmonics": 1, "static": ["x"]})),
+            with_initial_state(
+                json!({"trend": "slope", "seasonal": 2.6, "harmonics": 1, "static": ["x"]}),
+            ),
             &[0.4, 0.2, 0.05, 0.1],
         ),
         log_likelihood(
-            own([[cos, sin], [-sin, cos]]),
+            explicit_options([[cos, sin], [-sin, cos]]),
             &[0.4, 0.2, 0.05, 0.1, 0.1, 0.0],
         ),
         1e-10,
@@ -246,11 +248,11 @@ fn waves_and_a_users_own_matrices_are_the_models_that_they_spell_out() {
     );
     assert_close(
         log_likelihood(
-            start(json!({"trend": "slope", "seasonal": 3})),
+            with_initial_state(json!({"trend": "slope", "seasonal": 3})),
             &[0.4, 0.2, 0.05, 0.1, 0.03],
         ),
         log_likelihood(
-            own([[-1.0, -1.0], [1.0, 0.0]]),
+            explicit_options([[-1.0, -1.0], [1.0, 0.0]]),
             &[0.4, 0.2, 0.05, 0.1, 0.0, 0.03],
         ),
         1e-10,
@@ -259,10 +261,10 @@ fn waves_and_a_users_own_matrices_are_the_models_that_they_spell_out() {
 }
 
 #[test]
-fn the_quick_likelihoods_are_the_general_filters() {
+fn the_specialised_likelihoods_match_the_general_kalman_filter() {
     let mut y = random::normals(&mut random::seeded(20), 90);
     y[30..33].fill(f64::NAN);
-    let shapes = [
+    let cases = [
         json!({}),
         json!({"seasonal": 12}),
         json!({"seasonal": 14, "trend": "slope"}),
@@ -270,17 +272,17 @@ fn the_quick_likelihoods_are_the_general_filters() {
         json!({"seasonal": 2, "m0": [0.3, -1]}),
         json!({"seasonal": 4, "m0": [0.3, -1, 2, 0.5], "c0": [1, 2, 3, 4]}),
     ];
-    for mut options in shapes {
+    for mut options in cases {
         options["variance"] = "constant".into();
-        let model = local_level(y.clone(), options.clone());
+        let model = model_without_regressors(y.clone(), options.clone());
         let theta: Vec<f64> = (1..=model.parameters().len())
             .map(|i| 0.5 / i as f64)
             .collect();
-        let exact: &dyn crate::models::Exact = &model;
-        let terms = exact.one_step(&theta, &mut random::seeded(0)).unwrap();
+        let exact: &dyn crate::models::ExactLikelihood = &model;
+        let output = exact.run_filter(&theta, &mut random::seeded(0)).unwrap();
         assert_close(
             exact.log_likelihood(&theta).unwrap(),
-            terms.log_predictives().sum(),
+            output.log_predictives().sum(),
             1e-8,
             &options.to_string(),
         );
@@ -288,26 +290,26 @@ fn the_quick_likelihoods_are_the_general_filters() {
 }
 
 #[test]
-fn a_forecast_goes_on_with_the_season_from_where_the_data_end() {
+fn a_forecast_continues_the_season_from_where_the_data_end() {
     let pattern = [3.0, -1.0, 0.5, -4.0, 1.5];
     let y: Vec<f64> = pattern.into_iter().cycle().take(22).collect();
-    let future = Future::of(Dataset::default(), 5, Method::Exact);
+    let future = ForecastPeriods::from_dataset(Dataset::default(), 5, ForecastMethod::Exact);
     let mut rng = random::seeded(19);
     for errors in ["normal", "laplace"] {
-        let model = local_level(
+        let model = model_without_regressors(
             y.clone(),
             json!({"seasonal": 5, "variance": "constant", "observation_errors": errors}),
         );
         let theta = [1e-6, 1e-8, 1e-8];
-        let mut latent = model.first_latent(&theta);
+        let mut latent = model.initial_latent(&theta);
         model
-            .refresh(0, &theta, &mut latent, 0.0, &mut rng)
+            .draw_latent(0, &theta, &mut latent, 0.0, &mut rng)
             .unwrap();
         let mut path = [0.0; 5];
         (model
-            .outlook(&theta, &model.carry(&latent), &future)
+            .predictive_distribution(&theta, &model.terminal_state(&latent), &future)
             .unwrap()
-            .path)(&mut rng, &mut path, &mut []);
+            .path_sampler)(&mut rng, &mut path, &mut []);
         for (step, value) in path.into_iter().enumerate() {
             assert_close(value, pattern[(22 + step) % 5], 0.02, errors);
         }
@@ -315,22 +317,25 @@ fn a_forecast_goes_on_with_the_season_from_where_the_data_end() {
 }
 
 /// Builds the model with these options on the series `y`, without regressors.
-fn local_level(y: Vec<f64>, options: Value) -> Dlm {
+fn model_without_regressors(y: Vec<f64>, options: Value) -> Dlm {
     DlmOptions::read(&options)
         .unwrap()
-        .settle(&Dataset::of("test", vec![Series::new("y", y)]), Aim::Fit)
+        .build_model(
+            &Dataset::from_series("test", vec![Series::new("y", y)]),
+            BuildPurpose::Fit,
+        )
         .unwrap()
 }
 
 #[test]
-fn with_a_known_variance_the_one_step_filter_is_kalmans() {
+fn with_a_known_variance_the_assumed_density_filter_matches_the_kalman_filter() {
     let model = model(json!({"trend": "slope", "seasonal": 3, "a0": 1e10, "b0": 4e9}));
     let theta = [1.0, 0.2, 0.05, 0.1, 0.03];
     let exact = model
-        .log_conditional(0, &theta, &model.first_latent(&theta))
+        .log_conditional(0, &theta, &model.initial_latent(&theta))
         .unwrap();
     assert_close(
-        model.one_step(&theta).log_predictives().sum(),
+        model.run_filter(&theta).log_predictives().sum(),
         exact,
         1e-4,
         "log-likelihood",
@@ -341,40 +346,41 @@ fn with_a_known_variance_the_one_step_filter_is_kalmans() {
 fn an_outlier_keeps_its_size_and_leaves_earlier_residuals_alone() {
     let options = json!({"observation_df": 5, "m0": [0], "c0": [1], "a0": 2, "b0": 2});
     let mut y = random::normals(&mut random::seeded(17), 120);
-    let calm = local_level(y.clone(), options.clone()).one_step(&[0.98, 0.01]);
+    let clean = model_without_regressors(y.clone(), options.clone()).run_filter(&[0.98, 0.01]);
     y[100] = 27.0;
-    let wild = local_level(y, options).one_step(&[0.98, 0.01]);
+    let contaminated = model_without_regressors(y, options).run_filter(&[0.98, 0.01]);
     assert!(
-        calm.residuals
+        clean
+            .residuals
             .iter()
-            .zip(&wild.residuals)
+            .zip(&contaminated.residuals)
             .take(100)
-            .all(|(calm, wild)| calm.pit == wild.pit)
+            .all(|(clean, contaminated)| clean.pit == contaminated.pit)
     );
     assert!(
-        wild.residuals[100].pit > 1.0 - 1e-5 && wild.residuals[100].pearson > 15.0,
+        contaminated.residuals[100].pit > 1.0 - 1e-5 && contaminated.residuals[100].pearson > 15.0,
         "{:?}",
-        wild.residuals[100]
+        contaminated.residuals[100]
     );
     assert!(
-        (wild.filtered[100] - wild.filtered[99]).abs() < 0.1,
+        (contaminated.filtered_means[100] - contaminated.filtered_means[99]).abs() < 0.1,
         "the level follows the outlier"
     );
 }
 
 #[test]
-fn one_step_laws_are_calibrated_under_heavy_tails_and_a_moving_variance() {
+fn one_step_distributions_are_calibrated_under_heavy_tails_and_a_drifting_variance() {
     let options =
         json!({"observation_df": 5, "system_df": 4, "m0": [0], "c0": [1], "a0": 10, "b0": 10});
     let theta = [0.95, 0.2];
-    let template = local_level(vec![f64::NAN; 50], options.clone());
+    let template = model_without_regressors(vec![f64::NAN; 50], options.clone());
     let mut rng = random::seeded(18);
     let mut pits = Vec::new();
     for _ in 0..60 {
         let y = template.simulate(&theta, &mut rng).unwrap().y.remove(0);
         pits.extend(
-            local_level(y, options.clone())
-                .one_step(&theta)
+            model_without_regressors(y, options.clone())
+                .run_filter(&theta)
                 .residuals
                 .iter()
                 .map(|residual| residual.pit),

@@ -6,9 +6,9 @@
 
 use std::f64::consts::SQRT_2;
 
-use super::form::{Form, Power};
+use super::observation_density::{ObservationDensity, PowerDensity};
 use crate::models::options::choices;
-use crate::parameter::{DataBound, Parameter, Prior, Range, leading};
+use crate::parameter::{DataBound, Parameter, Prior, Range, leading_values};
 
 /// The standard deviation of the logarithm of a shape parameter under its prior. Two of them are a
 /// factor of twenty.
@@ -18,7 +18,7 @@ const LOCATION_PRIOR_WIDTH: f64 = 2.5;
 
 choices! {
     /// The law of an observation given mu.
-    pub enum Family {
+    pub enum GammaBetaFamily {
         Poisson = "poisson",
         BorelTanner = "borel-tanner",
         Gamma = "gamma",
@@ -44,9 +44,9 @@ pub enum Support {
 
 impl Support {
     /// Returns whether `y` lies in the support.
-    pub fn holds(self, y: f64) -> bool {
+    pub fn contains(self, y: f64) -> bool {
         match self {
-            Self::Counts(least) => y >= f64::from(least) && y.fract() == 0.0,
+            Self::Counts(min) => y >= f64::from(min) && y.fract() == 0.0,
             Self::Positive => y > 0.0,
             Self::Real => true,
         }
@@ -55,7 +55,7 @@ impl Support {
     /// Describes the support in words, for an error message.
     pub fn describe(self) -> String {
         match self {
-            Self::Counts(least) => format!("whole numbers from {least}"),
+            Self::Counts(min) => format!("whole numbers from {min}"),
             Self::Positive => "numbers above zero".into(),
             Self::Real => "any numbers".into(),
         }
@@ -64,31 +64,31 @@ impl Support {
 
 /// The summary statistics of the observations that set the default priors and the data-dependent
 /// ranges of a family's parameters.
-pub struct Outline {
+pub struct ObservationSummary {
     pub mean: f64,
     pub sd: f64,
     /// The smallest observation. It is infinite when there are no observations.
-    pub least: f64,
+    pub min: f64,
     /// Where the smallest observation is in the data file, in words for an error message.
-    pub least_place: String,
+    pub min_place: String,
 }
 
-impl Outline {
+impl ObservationSummary {
     /// Returns the location parameter `theta` of a symmetric family.
-    fn location(&self) -> Parameter {
+    fn location_parameter(&self) -> Parameter {
         let prior = Prior::normal(0.0, LOCATION_PRIOR_WIDTH * self.mean.hypot(self.sd));
         Parameter::real("theta", prior, self.mean, 0.3 * self.sd)
     }
 
     /// Records that the range of `parameter` ends at the smallest observation, so that an error
     /// message can give the reason.
-    fn bounding(&self, mut parameter: Parameter) -> Parameter {
-        if self.least.is_finite() {
+    fn with_data_bound(&self, mut parameter: Parameter) -> Parameter {
+        if self.min.is_finite() {
             parameter.data_bound = Some(DataBound {
                 domain: Range::above(parameter.range.low),
                 reason: format!(
                     "it cannot pass the smallest observation, at {}",
-                    self.least_place
+                    self.min_place
                 ),
             });
         }
@@ -97,50 +97,46 @@ impl Outline {
 
     /// Returns the parameter `rho` of the Borel-Tanner family, the number of ancestors of its
     /// branching process. By default it is fixed at the smallest count.
-    fn ancestors(&self) -> Parameter {
-        let range = Range::open(1.0, self.least).with_low().with_high();
-        let rho = self.bounding(Parameter::new(
+    fn borel_tanner_ancestors(&self) -> Parameter {
+        let range = Range::open(1.0, self.min).including_low().including_high();
+        let rho = self.with_data_bound(Parameter::new(
             "rho",
             range,
-            Prior::around(1.0, 1.0),
+            Prior::lognormal_with_median(1.0, 1.0),
             &[1.0],
         ));
         Parameter {
-            whole: true,
-            fixed: Some(if self.least.is_finite() {
-                self.least
-            } else {
-                1.0
-            }),
+            is_integer: true,
+            fixed: Some(if self.min.is_finite() { self.min } else { 1.0 }),
             ..rho
         }
     }
 
     /// Returns the parameter `rho` of the Pareto family, which is the lower end of its support.
-    fn minimum(&self) -> Parameter {
-        let top = self.least.min(self.mean);
-        let range = Range::open(0.0, self.least).with_high();
-        self.bounding(Parameter::new(
+    fn pareto_minimum(&self) -> Parameter {
+        let prior_high = self.min.min(self.mean);
+        let range = Range::open(0.0, self.min).including_high();
+        self.with_data_bound(Parameter::new(
             "rho",
             range,
             Prior::Uniform {
                 low: 0.0,
-                high: top,
+                high: prior_high,
             },
-            &[0.9 * top],
+            &[0.9 * prior_high],
         ))
     }
 
     /// Returns the parameter `theta` of the Rayleigh family, which is the lower end of its support.
-    fn threshold(&self) -> Parameter {
-        let start = self.least.min(self.mean) - 0.2 * self.sd;
-        let range = Range::open(f64::NEG_INFINITY, self.least);
+    fn rayleigh_threshold(&self) -> Parameter {
+        let start = self.min.min(self.mean) - 0.2 * self.sd;
+        let range = Range::open(f64::NEG_INFINITY, self.min);
         Parameter {
-            unit: self.sd,
-            ..self.bounding(Parameter::new(
+            step_scale: self.sd,
+            ..self.with_data_bound(Parameter::new(
                 "theta",
                 range,
-                self.location().prior,
+                self.location_parameter().prior,
                 &[start],
             ))
         }
@@ -148,18 +144,18 @@ impl Outline {
 }
 
 /// Returns a positive parameter whose lognormal prior has the median `start`.
-fn shape(name: &str, start: f64) -> Parameter {
+fn positive_parameter(name: &str, start: f64) -> Parameter {
     Parameter::new(
         name,
         Range::POSITIVE,
-        Prior::around(start, SHAPE_PRIOR_LOG_SD),
+        Prior::lognormal_with_median(start, SHAPE_PRIOR_LOG_SD),
         &[start],
     )
 }
 
 /// Returns the density on y ≥ 0 that has c(y) = y^exponent and b(y) = shape.
-fn one_sided(exponent: f64, shape: f64) -> Form {
-    Form::Power(Power {
+fn one_sided(exponent: f64, shape: f64) -> ObservationDensity {
+    ObservationDensity::Power(PowerDensity {
         location: 0.0,
         factor: 1.0,
         exponent,
@@ -170,8 +166,8 @@ fn one_sided(exponent: f64, shape: f64) -> Form {
 
 /// Returns the symmetric density that has c(y) = factor |y − location|^exponent and b(y) = 1 /
 /// exponent.
-fn two_sided(location: f64, factor: f64, exponent: f64) -> Form {
-    Form::Power(Power {
+fn two_sided(location: f64, factor: f64, exponent: f64) -> ObservationDensity {
+    ObservationDensity::Power(PowerDensity {
         location,
         factor,
         exponent,
@@ -180,7 +176,7 @@ fn two_sided(location: f64, factor: f64, exponent: f64) -> Form {
     })
 }
 
-impl Family {
+impl GammaBetaFamily {
     /// Returns the set of observations that the family accepts.
     pub fn support(self) -> Support {
         match self {
@@ -196,42 +192,48 @@ impl Family {
     }
 
     /// Returns the family's parameters, with priors and starting values that suit the data.
-    pub fn parameters(self, data: &Outline) -> Vec<Parameter> {
+    pub fn parameters(self, summary: &ObservationSummary) -> Vec<Parameter> {
         match self {
             Self::Poisson => Vec::new(),
-            Self::BorelTanner => vec![data.ancestors()],
-            Self::Gamma => vec![shape("chi", (data.mean / data.sd).powi(2).clamp(0.5, 1e4))],
-            Self::Weibull => vec![shape("nu", 1.0)],
-            Self::Pareto => vec![data.minimum()],
-            Self::Normal | Self::Laplace => vec![data.location()],
-            Self::InverseGaussian => vec![shape("theta", data.mean)],
-            Self::Rayleigh => vec![data.threshold()],
+            Self::BorelTanner => vec![summary.borel_tanner_ancestors()],
+            Self::Gamma => vec![positive_parameter(
+                "chi",
+                (summary.mean / summary.sd).powi(2).clamp(0.5, 1e4),
+            )],
+            Self::Weibull => vec![positive_parameter("nu", 1.0)],
+            Self::Pareto => vec![summary.pareto_minimum()],
+            Self::Normal | Self::Laplace => vec![summary.location_parameter()],
+            Self::InverseGaussian => vec![positive_parameter("theta", summary.mean)],
+            Self::Rayleigh => vec![summary.rayleigh_threshold()],
             Self::PowerExponential => {
                 vec![
-                    shape("nu", 1.5),
-                    data.location(),
+                    positive_parameter("nu", 1.5),
+                    summary.location_parameter(),
                     Parameter {
                         fixed: Some(1.0),
-                        ..shape("kappa", 1.0)
+                        ..positive_parameter("kappa", 1.0)
                     },
                 ]
             }
-            Self::GeneralizedGamma => vec![shape("nu", 1.0), shape("chi", 1.0)],
+            Self::GeneralizedGamma => vec![
+                positive_parameter("nu", 1.0),
+                positive_parameter("chi", 1.0),
+            ],
         }
     }
 
     /// Returns the observation density at `family_params`, which are in the order of
     /// `GammaBetaFamily::parameters`.
-    pub fn form(self, own: &[f64]) -> Form {
-        match (self, own) {
-            (Self::BorelTanner, &[rho, ..]) => Form::BorelTanner { rho },
+    pub fn density(self, family_params: &[f64]) -> ObservationDensity {
+        match (self, family_params) {
+            (Self::BorelTanner, &[rho, ..]) => ObservationDensity::BorelTanner { rho },
             (Self::Gamma, &[chi, ..]) => one_sided(1.0, chi),
             (Self::Weibull, &[nu, ..]) => one_sided(nu, 1.0),
-            (Self::Pareto, &[rho, ..]) => Form::Pareto { rho },
+            (Self::Pareto, &[rho, ..]) => ObservationDensity::Pareto { rho },
             (Self::Normal, &[theta, ..]) => two_sided(theta, 0.5, 2.0),
             (Self::Laplace, &[theta, ..]) => two_sided(theta, SQRT_2, 1.0),
-            (Self::InverseGaussian, &[theta, ..]) => Form::InverseGaussian { theta },
-            (Self::Rayleigh, &[theta, ..]) => Form::Power(Power {
+            (Self::InverseGaussian, &[theta, ..]) => ObservationDensity::InverseGaussian { theta },
+            (Self::Rayleigh, &[theta, ..]) => ObservationDensity::Power(PowerDensity {
                 location: theta,
                 factor: 0.5,
                 exponent: 2.0,
@@ -239,15 +241,15 @@ impl Family {
                 two_sided: false,
             }),
             (Self::PowerExponential, _) => {
-                let [nu, theta, kappa] = leading(own);
+                let [nu, theta, kappa] = leading_values(family_params);
                 two_sided(theta, 0.5 * kappa.powf(-nu), nu)
             }
             (Self::GeneralizedGamma, _) => {
-                let [nu, chi] = leading(own);
+                let [nu, chi] = leading_values(family_params);
                 one_sided(nu, chi)
             }
             // The Poisson family is the only one without parameters.
-            _ => Form::Poisson,
+            _ => ObservationDensity::Poisson,
         }
     }
 }

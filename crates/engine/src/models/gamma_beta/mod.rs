@@ -19,8 +19,8 @@
 //! time between rows.
 
 mod family;
-mod form;
-mod future;
+mod forecast;
+mod observation_density;
 mod predictive;
 mod setup;
 mod spacing;
@@ -29,35 +29,36 @@ mod tests;
 
 use std::ops::Range as Span;
 
-use self::family::{Family, Outline, Support};
-use self::form::{Abc, Form};
-use self::predictive::Predictive;
-use self::spacing::Spacing;
-use super::density::{DensityTarget, ImportanceSampler};
+use self::family::{GammaBetaFamily, ObservationSummary, Support};
+use self::observation_density::{DensityFactors, ObservationDensity};
+use self::predictive::GammaBetaPredictive;
+use self::spacing::IrregularSpacing;
 use super::dispersion;
-use super::exposure::Ratios;
+use super::exposure::CoefficientRatios;
 use super::kind::{Kind, OptionsType};
 use super::options::Choice;
+use super::predictive_density::{DensityTarget, ImportanceSampler};
 use super::traits::{
-    Derived, Exact, Future, Law, Likelihood, Method, Model, OneStep, Outlook, PathSource, Residual,
-    Role, Simulation, State,
+    BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod,
+    ForecastPeriods, Likelihood, Model, PathSampler, PredictiveDistribution, Residual,
+    SimulatedData, State, StateRole,
 };
-use crate::filter::discount::{self, GammaLaw, Terms, Update};
+use crate::filter::discount::{self, DiscountFilterStep, GammaDistribution, ObservationTerms};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
-use crate::parameter::{Parameter, Prior, Range, leading};
-use tractable_core::error::{Evaluated, Result, finite};
+use crate::parameter::{Parameter, Prior, Range, leading_values};
+use tractable_core::error::{Evaluated, Result, require_finite};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{add_scaled, dot};
 
 /// The smallest discount factor over a long gap between rows, which keeps its logarithm and its
 /// reciprocal finite.
-const LEAST_DISCOUNT: f64 = 1e-100;
+const MIN_DISCOUNT: f64 = 1e-100;
 /// A Poisson fit whose discount factor is below this gets a notice. The level then forgets most of
 /// its past within two periods, which happens when it has to account for over-dispersion.
-const JUMPY_DISCOUNT: f64 = 0.6;
+const LOW_DISCOUNT_THRESHOLD: f64 = 0.6;
 /// The advice that the user gets when Poisson counts are over-dispersed.
 const COUNT_REMEDY: &str = "Compare kind = \"latent-ar\" with family = \"negative-binomial\", and add data.harmonics for any season";
 
@@ -69,12 +70,12 @@ pub static KIND: Kind = Kind {
     equations: "p(y_t) = a(y_t) mu_t^b(y_t) exp(-mu_t c(y_t)),  mu_t = level_t exp(x_t' \
                 coef)\nlevel_{t+1} = level_t Beta(w a_t, (1 - w) a_t) / w",
     options: OptionsType::of::<setup::GammaBetaOptions>(),
-    showcase: r#"{"family": "poisson"}"#,
-    forecast_methods: &[Method::Exact, Method::Approximate],
-    from_data: &["b0"],
+    example_options: r#"{"family": "poisson"}"#,
+    forecast_methods: &[ForecastMethod::Exact, ForecastMethod::Approximate],
+    data_dependent_options: &["b0"],
     multivariate: false,
     quasi_likelihood: false,
-    advise: setup::advise,
+    recommend: setup::recommend,
 };
 
 /// A gamma-beta model with its data.
@@ -82,18 +83,18 @@ pub static KIND: Kind = Kind {
 /// The parameter vector holds w, then the parameters of the family, and then the regression
 /// coefficients.
 struct GammaBeta {
-    family: Family,
+    family: GammaBetaFamily,
     /// The number of parameters that the family has.
-    own: usize,
+    family_param_count: usize,
     /// The observations, with NaN for a missing one.
     y: Vec<f64>,
-    outline: Outline,
+    summary: ObservationSummary,
     /// The regressors, with one column for each.
     x: Vec<Vec<f64>>,
     /// The regressors' coefficients, with their default priors.
     coefficients: Vec<Parameter>,
     /// The rate ratios to report. Only the Poisson family has any.
-    ratios: Ratios,
+    ratios: CoefficientRatios,
     /// The mean of each regressor, from which the default of b0 is computed.
     x_means: Vec<f64>,
     /// The logarithm of each period's exposure, which is minus infinity for an exposure of zero.
@@ -102,9 +103,9 @@ struct GammaBeta {
     mean_log_exposure: f64,
     /// For each observation, the part of ln a(y) that depends on no parameter and is computed in
     /// advance.
-    log_fixed: Vec<f64>,
+    log_data_terms: Vec<f64>,
     /// The time between the rows, if the spacing is irregular.
-    spacing: Option<Spacing>,
+    spacing: Option<IrregularSpacing>,
     /// The shape of the initial level's gamma distribution.
     a0: f64,
     /// The rate of the initial level's gamma distribution, if the user has set it.
@@ -113,17 +114,17 @@ struct GammaBeta {
 
 /// A gamma-beta model at one parameter vector.
 #[derive(Clone)]
-struct At<'a> {
+struct GammaBetaInstance<'a> {
     model: &'a GammaBeta,
     /// The discount factor over one period, or over one unit of time if the spacing is irregular.
     w: f64,
-    form: Form,
+    density: ObservationDensity,
     coefficients: Vec<f64>,
 }
 
 /// The two quantities of a period that are known before its observation.
 #[derive(Clone, Copy)]
-struct Given {
+struct DiscountAndMultiplier {
     /// The discount factor between the previous period and this one.
     discount: f64,
     /// The multiplier g_t = exposure_t exp(x_t' coef), which turns the level into μ_t.
@@ -132,24 +133,24 @@ struct Given {
 
 impl GammaBeta {
     /// Returns the model at the parameter vector `theta`.
-    fn at(&self, theta: &[f64]) -> At<'_> {
-        let [w] = leading(theta);
-        let (own, coefficients) = theta[1..].split_at(self.own);
-        At {
+    fn instance(&self, theta: &[f64]) -> GammaBetaInstance<'_> {
+        let [w] = leading_values(theta);
+        let (family_params, coefficients) = theta[1..].split_at(self.family_param_count);
+        GammaBetaInstance {
             model: self,
             w,
-            form: self.family.form(own),
+            density: self.family.density(family_params),
             coefficients: coefficients.to_vec(),
         }
     }
 }
 
-impl At<'_> {
+impl GammaBetaInstance<'_> {
     /// Returns the distribution of the initial level, Gamma(a0, rate b0).
     ///
     /// If the user has not set `b0`, it is chosen so that the mean of the first μ is typical of the
     /// data, whatever their units.
-    fn start(&self) -> GammaLaw {
+    fn initial_level(&self) -> GammaDistribution {
         let model = self.model;
         let rate = model.b0.unwrap_or_else(|| {
             let typical_g =
@@ -157,10 +158,10 @@ impl At<'_> {
             model.a0
                 * typical_g
                 * self
-                    .form
-                    .typical_scale(model.outline.mean, model.outline.sd)
+                    .density
+                    .typical_reciprocal_mu(model.summary.mean, model.summary.sd)
         });
-        GammaLaw {
+        GammaDistribution {
             shape: model.a0,
             rate,
         }
@@ -168,9 +169,9 @@ impl At<'_> {
 
     /// Writes ln g_t into `out` for each of the `periods`.
     #[inline(always)]
-    fn log_g(&self, periods: Span<usize>, out: &mut [f64]) {
+    fn write_log_g(&self, periods: Span<usize>, out: &mut [f64]) {
         match &self.model.log_exposure {
-            Some(logs) => out.copy_from_slice(&logs[periods.clone()]),
+            Some(log_exposure) => out.copy_from_slice(&log_exposure[periods.clone()]),
             None => out.fill(0.0),
         }
         for (column, coefficient) in self.model.x.iter().zip(&self.coefficients) {
@@ -181,13 +182,13 @@ impl At<'_> {
     /// Returns the multiplier g_t of every period.
     fn g(&self) -> Vec<f64> {
         let mut g = vec![0.0; self.model.y.len()];
-        self.log_g(0..g.len(), &mut g);
+        self.write_log_g(0..g.len(), &mut g);
         g.into_iter().map(f64::exp).collect()
     }
 
     /// Returns the discount factor over `gap` units of time.
     fn discount_over(&self, gap: f64) -> f64 {
-        self.w.powf(gap).max(LEAST_DISCOUNT)
+        self.w.powf(gap).max(MIN_DISCOUNT)
     }
 
     /// Returns the discount factor between `period` and the one before it.
@@ -199,12 +200,12 @@ impl At<'_> {
     }
 
     /// Returns the discount factor and the multiplier of each forecast period.
-    fn ahead(&self, future: &Future) -> Vec<Given> {
+    fn future_periods(&self, future: &ForecastPeriods) -> Vec<DiscountAndMultiplier> {
         let gaps = self
             .model
             .spacing
             .as_ref()
-            .map(|spacing| spacing.ahead(future));
+            .map(|spacing| spacing.future_gaps(future));
         let mut periods = Vec::new();
         for h in 0..future.horizon {
             let log_g: f64 = future
@@ -217,7 +218,7 @@ impl At<'_> {
             let discount = gaps
                 .as_ref()
                 .map_or(self.w, |gaps| self.discount_over(gaps[h]));
-            periods.push(Given {
+            periods.push(DiscountAndMultiplier {
                 discount,
                 g: log_g.exp() * exposure,
             });
@@ -232,29 +233,34 @@ impl At<'_> {
     /// `density` equals `self.density`. It is an argument so that the caller can make its variant
     /// known at compile time.
     #[inline(always)]
-    fn fill_as(&self, form: Form, periods: Span<usize>, terms: &mut Terms) {
-        let count = periods.len().min(discount::BATCH);
-        let constant = form.log_constant();
+    fn write_observation_terms(
+        &self,
+        density: ObservationDensity,
+        periods: Span<usize>,
+        terms: &mut ObservationTerms,
+    ) {
+        let count = periods.len().min(discount::CHUNK_SIZE);
+        let constant = density.log_constant();
         let y = &self.model.y[periods.clone()][..count];
-        let fixed = &self.model.log_fixed[periods.clone()][..count];
+        let log_data_terms = &self.model.log_data_terms[periods.clone()][..count];
         // `terms.rate` holds ln g until the loop overwrites it.
-        self.log_g(periods, &mut terms.rate[..count]);
+        self.write_log_g(periods, &mut terms.rate[..count]);
         for i in 0..count {
             let log_g = terms.rate[i];
-            let Abc { log_a, b, c } = form.at(y[i]);
-            let all = [
-                constant + fixed[i] + log_a + b * log_g,
+            let DensityFactors { log_a, b, c } = density.factors(y[i]);
+            let values = [
+                constant + log_data_terms[i] + log_a + b * log_g,
                 b,
                 c * vector::exp(log_g),
             ];
             [terms.log_factor[i], terms.shape[i], terms.rate[i]] =
-                if y[i].is_nan() { [0.0; 3] } else { all };
+                if y[i].is_nan() { [0.0; 3] } else { values };
         }
     }
 
     /// Writes the input of the gamma-beta filter for a range of `periods`: their discount factors
     /// and the contributions of their observations.
-    fn fill(&self, periods: Span<usize>, terms: &mut Terms) {
+    fn write_filter_terms(&self, periods: Span<usize>, terms: &mut ObservationTerms) {
         if self.model.spacing.is_some() {
             for (w, period) in terms.discount.iter_mut().zip(periods.clone()) {
                 *w = self.discount(period);
@@ -265,30 +271,40 @@ impl At<'_> {
         // Each arm compiles to a loop of its own, which has no branch on the type of density.
         vector::vectorised(
             #[inline(always)]
-            || match self.form {
-                Form::Poisson => self.fill_as(Form::Poisson, periods.clone(), terms),
-                Form::Power(power) => self.fill_as(Form::Power(power), periods.clone(), terms),
-                form => self.fill_as(form, periods.clone(), terms),
+            || match self.density {
+                ObservationDensity::Poisson => self.write_observation_terms(
+                    ObservationDensity::Poisson,
+                    periods.clone(),
+                    terms,
+                ),
+                ObservationDensity::Power(power) => self.write_observation_terms(
+                    ObservationDensity::Power(power),
+                    periods.clone(),
+                    terms,
+                ),
+                density => self.write_observation_terms(density, periods.clone(), terms),
             },
         );
     }
 
     /// Runs the filter, and returns the predicted and filtered distributions of the level in every
     /// period. Returns an error if the log-likelihood is not finite.
-    fn history(&self) -> Evaluated<Vec<Update>> {
-        let history = discount::history(self.start(), self.model.y.len(), &|periods, terms| {
-            self.fill(periods, terms)
-        });
-        finite(history.iter().map(|period| period.log_predictive).sum())?;
+    fn filter_history(&self) -> Evaluated<Vec<DiscountFilterStep>> {
+        let history = discount::history(
+            self.initial_level(),
+            self.model.y.len(),
+            &|periods, terms| self.write_filter_terms(periods, terms),
+        );
+        require_finite(history.iter().map(|period| period.log_predictive).sum())?;
         Ok(history)
     }
 
     /// Returns the distribution of an observation whose level has the distribution `level` and
     /// whose multiplier is `g`.
-    fn predictive(&self, level: GammaLaw, g: f64) -> Predictive {
-        Predictive {
-            form: self.form,
-            mu: GammaLaw {
+    fn predictive(&self, level: GammaDistribution, g: f64) -> GammaBetaPredictive {
+        GammaBetaPredictive {
+            observation_density: self.density,
+            mu: GammaDistribution {
                 rate: level.rate / g,
                 ..level
             },
@@ -297,21 +313,21 @@ impl At<'_> {
 
     /// Returns the one-step residual of the observation `y`. `uniform` is a random number in (0,
     /// 1), which randomises the probability integral transform of a count.
-    fn residual(&self, period: &Update, g: f64, y: f64, jitter: f64) -> Residual {
+    fn residual(&self, period: &DiscountFilterStep, g: f64, y: f64, uniform: f64) -> Residual {
         if y.is_nan() {
             return Residual::MISSING;
         }
-        let law = self.predictive(period.predicted, g);
-        let plain = Residual::of(&law, y);
+        let predictive = self.predictive(period.predicted, g);
+        let unrandomised = Residual::from_predictive(&predictive, y);
         Residual {
             log_predictive: period.log_predictive,
-            pit: if law.is_count() {
-                (plain.pit - jitter * law.density(y)).max(0.0)
+            pit: if predictive.is_count() {
+                (unrandomised.pit - uniform * predictive.density(y)).max(0.0)
             } else {
-                plain.pit
+                unrandomised.pit
             },
-            deviance: self.form.deviance_residual(y, law.mu.mean()),
-            ..plain
+            deviance: self.density.deviance_residual(y, predictive.mu.mean()),
+            ..unrandomised
         }
     }
 
@@ -320,26 +336,26 @@ impl At<'_> {
     ///
     /// If `updates_shape` is false, the simulated observations do not add to the shape a_t. That
     /// gives the approximate forecast of the paper's equation (10).
-    fn continue_from(
+    fn simulate_from(
         &self,
-        law: GammaLaw,
-        periods: &[Given],
-        learning: bool,
+        filtered: GammaDistribution,
+        periods: &[DiscountAndMultiplier],
+        updates_shape: bool,
         rng: &mut Rng,
         mut emit: impl FnMut(usize, f64, f64),
     ) {
-        let mut level = law.draw(rng);
-        let mut shape = law.shape;
-        for (t, &Given { discount: w, g }) in periods.iter().enumerate() {
-            level = discount::evolve(level, shape, w, rng);
+        let mut level = filtered.draw(rng);
+        let mut shape = filtered.shape;
+        for (t, &DiscountAndMultiplier { discount: w, g }) in periods.iter().enumerate() {
+            level = discount::draw_next_level(level, shape, w, rng);
             let y = if g > 0.0 {
-                self.form.draw(level * g, rng)
+                self.density.draw(level * g, rng)
             } else {
                 0.0
             };
             shape = w * shape
-                + if learning && g > 0.0 {
-                    self.form.at(y).b
+                + if updates_shape && g > 0.0 {
+                    self.density.factors(y).b
                 } else {
                     0.0
                 };
@@ -348,37 +364,37 @@ impl At<'_> {
     }
 }
 
-impl Exact for GammaBeta {
+impl ExactLikelihood for GammaBeta {
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
-        let at = self.at(theta);
-        finite(discount::run(
-            at.start(),
+        let instance = self.instance(theta);
+        require_finite(discount::run(
+            instance.initial_level(),
             self.y.len(),
-            &|periods, terms| at.fill(periods, terms),
+            &|periods, terms| instance.write_filter_terms(periods, terms),
             None,
         ))
     }
 
-    fn one_step(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<OneStep> {
-        let at = self.at(theta);
-        let history = at.history()?;
-        let g = at.g();
+    fn run_filter(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<FilterOutput> {
+        let instance = self.instance(theta);
+        let history = instance.filter_history()?;
+        let g = instance.g();
         let residuals = (0..g.len())
-            .map(|t| at.residual(&history[t], g[t], self.y[t], random::uniform(rng)))
+            .map(|t| instance.residual(&history[t], g[t], self.y[t], random::uniform(rng)))
             .collect();
         let levels: Vec<f64> = history
             .iter()
             .map(|period| period.filtered.mean())
             .collect();
         let mu = levels.iter().zip(&g).map(|(level, g)| level * g).collect();
-        Ok(OneStep {
-            filtered: [levels, mu].concat(),
+        Ok(FilterOutput {
+            filtered_means: [levels, mu].concat(),
             residuals,
         })
     }
 
     fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
-        let history = self.at(theta).history()?;
+        let history = self.instance(theta).filter_history()?;
         let term = |t: usize| {
             if self.y[t].is_nan() {
                 f64::NAN
@@ -389,10 +405,10 @@ impl Exact for GammaBeta {
         Ok((self.y.len() - count..self.y.len()).map(term).collect())
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>> {
-        let at = self.at(theta);
-        let history = at.history()?;
-        let g = at.g();
+    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
+        let instance = self.instance(theta);
+        let history = instance.filter_history()?;
+        let g = instance.g();
         Ok(Box::new(move |rng, path| {
             let (levels, mu) = path.split_at_mut(g.len());
             discount::draw_levels(&history, rng, levels);
@@ -407,12 +423,12 @@ impl Model for GammaBeta {
     fn parameters(&self) -> Vec<Parameter> {
         let w = Parameter::new(
             "w",
-            Range::UNIT.with_high(),
+            Range::UNIT_INTERVAL.including_high(),
             Prior::beta(3.0, 1.0),
             &[0.9, 0.6],
         );
         let mut parameters = vec![w];
-        parameters.extend(self.family.parameters(&self.outline));
+        parameters.extend(self.family.parameters(&self.summary));
         parameters.extend_from_slice(&self.coefficients);
         parameters
     }
@@ -420,19 +436,26 @@ impl Model for GammaBeta {
     fn states(&self) -> Vec<State> {
         let is_scaled = !self.x.is_empty() || self.log_exposure.is_some();
         vec![
-            State::new("level", if is_scaled { Role::Plain } else { Role::Copy }),
+            State::new(
+                "level",
+                if is_scaled {
+                    StateRole::Plain
+                } else {
+                    StateRole::Duplicate
+                },
+            ),
             State::new(
                 "mu",
-                if self.family == Family::Poisson {
-                    Role::Signal
+                if self.family == GammaBetaFamily::Poisson {
+                    StateRole::Signal
                 } else {
-                    Role::Plain
+                    StateRole::Plain
                 },
             ),
         ]
     }
 
-    fn variant(&self) -> Option<&'static str> {
+    fn variant_name(&self) -> Option<&'static str> {
         Some(self.family.name())
     }
 
@@ -452,53 +475,71 @@ impl Model for GammaBeta {
         Likelihood::Exact(self)
     }
 
-    fn outlook<'a>(&'a self, theta: &[f64], _: &[f64], future: &'a Future) -> Result<Outlook<'a>> {
-        let at = self.at(theta);
-        let last = at.history()?[self.y.len() - 1].filtered;
-        let learning = future.method != Method::Approximate;
-        let periods = at.ahead(future);
-        let exact_horizons = if future.paths_only || matches!(at.form, Form::BorelTanner { .. }) {
+    fn predictive_distribution<'a>(
+        &'a self,
+        theta: &[f64],
+        _: &[f64],
+        future: &'a ForecastPeriods,
+    ) -> Result<PredictiveDistribution<'a>> {
+        let instance = self.instance(theta);
+        let origin_level = instance.filter_history()?[self.y.len() - 1].filtered;
+        let updates_shape = future.method != ForecastMethod::Approximate;
+        let periods = instance.future_periods(future);
+        let exact_horizons = if future.paths_only
+            || matches!(instance.density, ObservationDensity::BorelTanner { .. })
+        {
             0
-        } else if learning {
+        } else if updates_shape {
             1
         } else {
             future.horizon
         };
-        let mut laws = Vec::new();
+        let mut marginals = Vec::new();
         let mut tail_index = Vec::new();
-        let mut level = last;
-        let mut least = f64::INFINITY;
+        let mut level = origin_level;
+        let mut min_tail_index = f64::INFINITY;
         for period in &periods {
             level = level.discounted(period.discount);
-            if laws.len() < exact_horizons {
-                laws.push(vec![Box::new(at.predictive(level, period.g)) as Law]);
+            if marginals.len() < exact_horizons {
+                marginals.push(vec![
+                    Box::new(instance.predictive(level, period.g)) as BoxedDistribution
+                ]);
             }
-            least = least.min(at.form.tail_index(level.shape));
-            tail_index.push(least);
-            if learning {
-                level.shape += at.form.at(self.outline.mean).b.max(0.0);
+            min_tail_index = min_tail_index.min(instance.density.tail_index(level.shape));
+            tail_index.push(min_tail_index);
+            if updates_shape {
+                level.shape += instance.density.factors(self.summary.mean).b.max(0.0);
             }
         }
         let mut importance_sampler: Option<ImportanceSampler> = None;
         // The Borel-Tanner family has no importance sampler, because its draws do not follow its
         // density when μ is above one.
-        if learning && !matches!(at.form, Form::BorelTanner { .. }) {
-            let at = at.clone();
+        if updates_shape && !matches!(instance.density, ObservationDensity::BorelTanner { .. }) {
+            let instance = instance.clone();
             let periods = periods.clone();
             importance_sampler = Some(Box::new(move |target, _, count, rng| {
                 let periods = &periods[..=target.step];
                 (0..count)
-                    .map(|_| at.steered_log_density(last, periods, target.outcome[0], rng))
+                    .map(|_| {
+                        instance.importance_log_density(
+                            origin_level,
+                            periods,
+                            target.outcome[0],
+                            rng,
+                        )
+                    })
                     .collect()
             }));
         }
         let path = move |rng: &mut Rng, path: &mut [f64], targets: &mut [DensityTarget]| {
-            at.continue_from(last, &periods, learning, rng, |t, y, _| path[t] = y);
-            at.write_log_densities(last, &periods, path, targets);
+            instance.simulate_from(origin_level, &periods, updates_shape, rng, |t, y, _| {
+                path[t] = y
+            });
+            instance.write_log_densities(origin_level, &periods, path, targets);
         };
-        Ok(Outlook {
-            laws,
-            path: Box::new(path),
+        Ok(PredictiveDistribution {
+            marginals,
+            path_sampler: Box::new(path),
             importance_sampler,
             tail_index,
             even_moments: Vec::new(),
@@ -512,9 +553,9 @@ impl Model for GammaBeta {
         rng: &mut Rng,
         draws: &mut [f64],
     ) -> Evaluated<()> {
-        let at = self.at(theta);
-        let history = at.history()?;
-        let g = at.g();
+        let instance = self.instance(theta);
+        let history = instance.filter_history()?;
+        let g = instance.g();
         for path in draws.chunks_mut(2 * g.len()) {
             for (t, period) in history.iter().enumerate() {
                 path[t] = period.filtered.draw(rng);
@@ -524,36 +565,42 @@ impl Model for GammaBeta {
         Ok(())
     }
 
-    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
-        let at = self.at(theta);
+    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {
+        let instance = self.instance(theta);
         let periods = self.y.len();
-        let given: Vec<Given> = at
+        let inputs: Vec<DiscountAndMultiplier> = instance
             .g()
             .into_iter()
             .enumerate()
-            .map(|(t, g)| Given {
-                discount: at.discount(t),
+            .map(|(t, g)| DiscountAndMultiplier {
+                discount: instance.discount(t),
                 g,
             })
             .collect();
         let mut y = vec![0.0; periods];
         let mut states = vec![0.0; 2 * periods];
-        at.continue_from(at.start(), &given, true, rng, |t, value, level| {
-            y[t] = value;
-            states[t] = level;
-            states[periods + t] = level * given[t].g;
-        });
-        Ok(Simulation { y: vec![y], states })
+        instance.simulate_from(
+            instance.initial_level(),
+            &inputs,
+            true,
+            rng,
+            |t, value, level| {
+                y[t] = value;
+                states[t] = level;
+                states[periods + t] = level * inputs[t].g;
+            },
+        );
+        Ok(SimulatedData { y: vec![y], states })
     }
 
-    fn derived(&self, theta: &[f64]) -> Vec<Derived> {
-        let [w] = leading(theta);
-        let mut derived = vec![Derived::half_life(w)];
-        derived.extend(self.ratios.at(theta));
+    fn derived_quantities(&self, theta: &[f64]) -> Vec<DerivedQuantity> {
+        let [w] = leading_values(theta);
+        let mut derived = vec![DerivedQuantity::half_life(w)];
+        derived.extend(self.ratios.evaluate(theta));
         derived
     }
 
-    fn follows_dates(&self) -> bool {
+    fn has_irregular_spacing(&self) -> bool {
         self.spacing.is_some()
     }
 
@@ -561,8 +608,8 @@ impl Model for GammaBeta {
         matches!(self.family.support(), Support::Counts(_))
     }
 
-    fn smoother_bytes(&self) -> usize {
-        size_of::<Update>() + size_of::<f64>()
+    fn smoother_bytes_per_period(&self) -> usize {
+        size_of::<DiscountFilterStep>() + size_of::<f64>()
     }
 
     fn remarks(&self) -> Vec<Remark> {
@@ -573,40 +620,40 @@ impl Model for GammaBeta {
                 spacing.describe()
             )));
         }
-        let unexposed = self
+        let zero_exposures = self
             .log_exposure
             .iter()
             .flatten()
             .filter(|log| log.is_infinite())
             .count();
-        if unexposed > 0 {
+        if zero_exposures > 0 {
             remarks.push(Remark::Notice(format!(
                 "the exposure is zero in {}, which the likelihood passes over",
-                tractable_core::text::count(unexposed, "period")
+                tractable_core::text::format_count(zero_exposures, "period")
             )));
         }
         remarks
     }
 
-    fn review(&self, theta: &[f64], fit: &OneStep, data: &Dataset) -> Vec<Remark> {
-        let remedy = (self.family == Family::Poisson).then_some(COUNT_REMEDY);
-        let mut remarks: Vec<Remark> = dispersion::remark(&fit.residuals, data, remedy)
+    fn fit_remarks(&self, theta: &[f64], output: &FilterOutput, data: &Dataset) -> Vec<Remark> {
+        let remedy = (self.family == GammaBetaFamily::Poisson).then_some(COUNT_REMEDY);
+        let mut remarks: Vec<Remark> = dispersion::remark(&output.residuals, data, remedy)
             .into_iter()
             .collect();
-        let [w] = leading(theta);
-        if remedy.is_some() && w < JUMPY_DISCOUNT {
+        let [w] = leading_values(theta);
+        if remedy.is_some() && w < LOW_DISCOUNT_THRESHOLD {
             remarks.push(Remark::Notice(format!(
                 "w is only {w:.2}, so the level jumps from period to period. That may be over-dispersion, which widens \
                  the intervals of the coefficients. {COUNT_REMEDY}"
             )));
         }
-        let above = fit.filtered[self.y.len()..]
+        let periods_above_one = output.filtered_means[self.y.len()..]
             .iter()
             .filter(|&&mu| mu > 1.0)
             .count();
-        if self.family == Family::BorelTanner && above > 0 {
+        if self.family == GammaBetaFamily::BorelTanner && periods_above_one > 0 {
             remarks.push(Remark::Warning(format!(
-                "mu is above 1 in {above} periods, where Borel-Tanner is not a proper law. Try \
+                "mu is above 1 in {periods_above_one} periods, where Borel-Tanner is not a proper law. Try \
                  family = \"poisson\""
             )));
         }

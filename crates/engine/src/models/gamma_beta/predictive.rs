@@ -10,186 +10,196 @@
 //! For Poisson observations this is the negative binomial distribution. For continuous ones, c(Y) /
 //! rate has the beta prime distribution with the parameters b and shape.
 
-use super::form::{Abc, Form, Power};
-use crate::filter::discount::GammaLaw;
-use crate::numeric::distribution::{Distribution, Guide};
+use super::observation_density::{DensityFactors, ObservationDensity, PowerDensity};
+use crate::filter::discount::GammaDistribution;
+use crate::numeric::distribution::{CentreAndWidth, Distribution};
 use crate::numeric::special::{beta_cdf_at_odds, integrate, ln_gamma_ratio};
 
 /// An observation density with its gamma-distributed μ integrated out.
-pub struct Predictive {
-    pub form: Form,
+pub struct GammaBetaPredictive {
+    pub observation_density: ObservationDensity,
     /// The gamma distribution of μ.
-    pub mu: GammaLaw,
+    pub mu: GammaDistribution,
 }
 
-impl Predictive {
+impl GammaBetaPredictive {
     /// Returns the lower end of the support.
-    fn floor(&self) -> f64 {
-        match self.form {
-            Form::Poisson | Form::InverseGaussian { .. } => 0.0,
-            Form::BorelTanner { rho } | Form::Pareto { rho } => rho,
-            Form::Power(Power {
+    fn support_min(&self) -> f64 {
+        match self.observation_density {
+            ObservationDensity::Poisson | ObservationDensity::InverseGaussian { .. } => 0.0,
+            ObservationDensity::BorelTanner { rho } | ObservationDensity::Pareto { rho } => rho,
+            ObservationDensity::Power(PowerDensity {
                 two_sided: true, ..
             }) => f64::NEG_INFINITY,
-            Form::Power(Power { location, .. }) => location,
+            ObservationDensity::Power(PowerDensity { location, .. }) => location,
         }
     }
 
     /// Returns P(c(Y) > c(y)) for a continuous density, after reweighting the distribution of Y by
     /// c(Y)^`order`. An `order` of zero gives the ordinary probability.
-    fn beyond(&self, y: f64, tilt: f64) -> f64 {
-        let Abc { b, c, .. } = self.form.at(y);
-        beta_cdf_at_odds(self.mu.shape - tilt, b + tilt, self.mu.rate / c)
+    fn c_tail_probability(&self, y: f64, order: f64) -> f64 {
+        let DensityFactors { b, c, .. } = self.observation_density.factors(y);
+        beta_cdf_at_odds(self.mu.shape - order, b + order, self.mu.rate / c)
     }
 
     /// Returns the absolute moment E |Y − location|^`order` of a power density, or NaN if it is
     /// infinite.
-    fn moment(&self, power: &Power, order: f64) -> f64 {
-        let tilt = order / power.exponent;
-        if self.mu.shape <= tilt {
+    fn absolute_moment(&self, power: &PowerDensity, order: f64) -> f64 {
+        let c_order = order / power.exponent;
+        if self.mu.shape <= c_order {
             return f64::NAN;
         }
-        (tilt * (self.mu.rate / power.factor).ln() + ln_gamma_ratio(power.shape, tilt)
-            - ln_gamma_ratio(self.mu.shape - tilt, tilt))
+        (c_order * (self.mu.rate / power.factor).ln() + ln_gamma_ratio(power.shape, c_order)
+            - ln_gamma_ratio(self.mu.shape - c_order, c_order))
         .exp()
     }
 }
 
-impl Distribution for Predictive {
+impl Distribution for GammaBetaPredictive {
     fn cdf(&self, y: f64) -> f64 {
-        match self.form {
-            _ if y < self.floor() => 0.0,
-            Form::Poisson => beta_cdf_at_odds(self.mu.shape, y.floor() + 1.0, self.mu.rate),
-            Form::BorelTanner { rho } => (rho as u64..=y.min(1e6) as u64)
+        match self.observation_density {
+            _ if y < self.support_min() => 0.0,
+            ObservationDensity::Poisson => {
+                beta_cdf_at_odds(self.mu.shape, y.floor() + 1.0, self.mu.rate)
+            }
+            ObservationDensity::BorelTanner { rho } => (rho as u64..=y.min(1e6) as u64)
                 .map(|size| self.density(size as f64))
                 .sum(),
-            Form::Power(Power {
+            ObservationDensity::Power(PowerDensity {
                 location,
                 two_sided: true,
                 ..
-            }) if y < location => self.beyond(y, 0.0) / 2.0,
-            Form::Power(Power {
+            }) if y < location => self.c_tail_probability(y, 0.0) / 2.0,
+            ObservationDensity::Power(PowerDensity {
                 two_sided: true, ..
-            }) => 1.0 - self.beyond(y, 0.0) / 2.0,
-            Form::InverseGaussian { theta } if y <= theta => integrate(|y| self.density(y), 0.0, y),
+            }) => 1.0 - self.c_tail_probability(y, 0.0) / 2.0,
+            ObservationDensity::InverseGaussian { theta } if y <= theta => {
+                integrate(|y| self.density(y), 0.0, y)
+            }
             // The two solutions of c(Y) = c(y) are y and theta² / y, and c(Y) exceeds c(y) outside
             // them.
-            Form::InverseGaussian { theta } => {
-                1.0 - self.beyond(y, 0.0) + self.cdf((theta * theta / y).min(theta))
+            ObservationDensity::InverseGaussian { theta } => {
+                1.0 - self.c_tail_probability(y, 0.0) + self.cdf((theta * theta / y).min(theta))
             }
             _ => {
-                let Abc { b, c, .. } = self.form.at(y);
+                let DensityFactors { b, c, .. } = self.observation_density.factors(y);
                 beta_cdf_at_odds(b, self.mu.shape, c / self.mu.rate)
             }
         }
     }
 
     fn log_density(&self, y: f64) -> f64 {
-        if y < self.floor() {
+        if y < self.support_min() {
             return f64::NEG_INFINITY;
         }
-        let Abc { log_a, b, c } = self.form.at(y);
-        let GammaLaw { shape, rate } = self.mu;
+        let DensityFactors { log_a, b, c } = self.observation_density.factors(y);
+        let GammaDistribution { shape, rate } = self.mu;
         if rate.is_infinite() {
             // The rate is infinite when the exposure is zero, and the count is then zero with
             // certainty.
             return if b == 0.0 { 0.0 } else { f64::NEG_INFINITY };
         }
-        let log_a = self.form.log_constant() + self.form.log_fixed(y) + log_a;
+        let log_a = self.observation_density.log_constant()
+            + self.observation_density.log_data_term(y)
+            + log_a;
         log_a + ln_gamma_ratio(shape, b) - shape * (c / rate).ln_1p() - b * (rate + c).ln()
     }
 
-    fn deficit(&self, bound: f64) -> f64 {
-        match self.form {
-            _ if bound <= self.floor() => 0.0,
-            Form::Poisson => {
-                let raised = Self {
-                    form: self.form,
-                    mu: GammaLaw {
+    fn lower_partial_moment(&self, bound: f64) -> f64 {
+        match self.observation_density {
+            _ if bound <= self.support_min() => 0.0,
+            ObservationDensity::Poisson => {
+                let size_biased = Self {
+                    observation_density: self.observation_density,
+                    mu: GammaDistribution {
                         shape: self.mu.shape + 1.0,
                         ..self.mu
                     },
                 };
-                bound * self.cdf(bound) - self.mean() * raised.cdf(bound - 1.0)
+                bound * self.cdf(bound) - self.mean() * size_biased.cdf(bound - 1.0)
             }
-            Form::BorelTanner { rho } => (rho as u64..=bound as u64)
+            ObservationDensity::BorelTanner { rho } => (rho as u64..=bound as u64)
                 .map(|size| (bound - size as f64) * self.density(size as f64))
                 .sum(),
-            Form::Power(power) if power.two_sided => match self.moment(&power, 1.0) {
-                mean if mean.is_nan() => f64::NAN,
-                mean => {
+            ObservationDensity::Power(power) if power.two_sided => match self
+                .absolute_moment(&power, 1.0)
+            {
+                mean_distance if mean_distance.is_nan() => f64::NAN,
+                mean_distance => {
                     (bound - power.location) * self.cdf(bound)
-                        + mean * self.beyond(bound, 1.0 / power.exponent) / 2.0
+                        + mean_distance * self.c_tail_probability(bound, 1.0 / power.exponent) / 2.0
                 }
             },
-            Form::InverseGaussian { .. } => {
+            ObservationDensity::InverseGaussian { .. } => {
                 integrate(|y| (bound - y) * self.density(y), 0.0, bound)
             }
-            _ => integrate(|y| self.cdf(y), self.floor(), bound),
+            _ => integrate(|y| self.cdf(y), self.support_min(), bound),
         }
     }
 
     fn mean(&self) -> f64 {
-        match self.form {
-            Form::Poisson => self.mu.shape / self.mu.rate,
-            Form::Power(power) => {
-                power.location + self.moment(&power, 1.0) * f64::from(!power.two_sided)
+        match self.observation_density {
+            ObservationDensity::Poisson => self.mu.shape / self.mu.rate,
+            ObservationDensity::Power(power) => {
+                power.location + self.absolute_moment(&power, 1.0) * f64::from(!power.two_sided)
             }
-            Form::InverseGaussian { theta } => theta,
-            Form::Pareto { .. } | Form::BorelTanner { .. } => f64::NAN,
+            ObservationDensity::InverseGaussian { theta } => theta,
+            ObservationDensity::Pareto { .. } | ObservationDensity::BorelTanner { .. } => f64::NAN,
         }
     }
 
     fn variance(&self) -> f64 {
-        match self.form {
-            Form::Poisson => self.mean() * (1.0 + 1.0 / self.mu.rate),
-            Form::Power(power) => self.moment(&power, 2.0) - (self.mean() - power.location).powi(2),
-            Form::InverseGaussian { theta } if self.mu.shape > 1.0 => {
+        match self.observation_density {
+            ObservationDensity::Poisson => self.mean() * (1.0 + 1.0 / self.mu.rate),
+            ObservationDensity::Power(power) => {
+                self.absolute_moment(&power, 2.0) - (self.mean() - power.location).powi(2)
+            }
+            ObservationDensity::InverseGaussian { theta } if self.mu.shape > 1.0 => {
                 theta.powi(3) * self.mu.rate / (self.mu.shape - 1.0)
             }
             _ => f64::NAN,
         }
     }
 
-    fn guide(&self) -> Guide {
+    fn centre_and_width(&self) -> CentreAndWidth {
         let mu = self.mu.mean();
-        match self.form {
-            Form::Poisson => Guide {
+        match self.observation_density {
+            ObservationDensity::Poisson => CentreAndWidth {
                 centre: mu,
                 width: mu.sqrt(),
             },
-            Form::BorelTanner { rho } => Guide {
+            ObservationDensity::BorelTanner { rho } => CentreAndWidth {
                 centre: rho,
                 width: 1.0,
             },
-            Form::Power(Power {
+            ObservationDensity::Power(PowerDensity {
                 location,
                 factor,
                 exponent,
                 shape,
                 two_sided,
             }) => {
-                let size = (shape / (mu * factor)).powf(1.0 / exponent);
+                let typical_distance = (shape / (mu * factor)).powf(1.0 / exponent);
                 if two_sided {
-                    Guide {
+                    CentreAndWidth {
                         centre: location,
-                        width: size,
+                        width: typical_distance,
                     }
                 } else {
-                    Guide {
-                        centre: location + size,
-                        width: 0.3 * size,
+                    CentreAndWidth {
+                        centre: location + typical_distance,
+                        width: 0.3 * typical_distance,
                     }
                 }
             }
-            Form::Pareto { rho } => {
+            ObservationDensity::Pareto { rho } => {
                 let log_median = (0.7 / mu).min(50.0);
-                Guide {
+                CentreAndWidth {
                     centre: rho * log_median.exp(),
                     width: 0.3 * rho * log_median.exp_m1(),
                 }
             }
-            Form::InverseGaussian { theta } => Guide {
+            ObservationDensity::InverseGaussian { theta } => CentreAndWidth {
                 centre: theta,
                 width: (theta.powi(3) / mu).sqrt().min(0.3 * theta),
             },
@@ -197,6 +207,6 @@ impl Distribution for Predictive {
     }
 
     fn is_count(&self) -> bool {
-        self.form.is_count()
+        self.observation_density.is_count()
     }
 }

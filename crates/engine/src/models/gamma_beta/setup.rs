@@ -6,14 +6,14 @@
 //! determines.
 
 use super::GammaBeta;
-use super::family::{Family, Outline, Support};
-use super::spacing::Spacing;
-use crate::models::advice::{Advice, Look, Nature};
-use crate::models::design::require_distinct_regressors;
-use crate::models::exposure::{self, Ratios, without_unexposed};
+use super::family::{GammaBetaFamily, ObservationSummary, Support};
+use super::spacing::IrregularSpacing;
+use crate::models::design_matrix::require_full_rank_regressors;
+use crate::models::exposure::{self, CoefficientRatios, mask_zero_exposure};
 use crate::models::options::{Choice, choices, options, read};
-use crate::models::{Aim, Built, Specification};
-use tractable_core::error::{Refusal, Result, Setup, refuse};
+use crate::models::recommendation::{DataProfile, Recommendation, SeriesType};
+use crate::models::{BuildPurpose, BuiltModel, Specification};
+use tractable_core::error::{Result, SetupError, SetupResult, refuse};
 use tractable_core::series::{Dataset, Series};
 use tractable_core::stats::{self, scale_or_one};
 use tractable_core::text;
@@ -26,7 +26,7 @@ const SIMULATING_A0: f64 = 20.0;
 
 choices! {
     /// How far apart the periods are taken to be.
-    pub enum Gaps {
+    pub enum SpacingChoice {
         Regular = "regular",
         Irregular = "irregular",
     }
@@ -37,7 +37,7 @@ options! {
     pub struct GammaBetaOptions {
         /// Required: poisson, borel-tanner, gamma, weibull, pareto, normal, laplace,
         /// inverse-gaussian, rayleigh, power-exponential or generalized-gamma.
-        family: Option<Family> = None, by "read::some_choice";
+        family: Option<GammaBetaFamily> = None, by "read::some_choice";
         /// The shape of the first level's gamma law. It is 0.1, or 20 for a simulation.
         a0: Option<f64> = None, by "read::positive";
         /// Its rate, which otherwise follows the scale of the data.
@@ -45,48 +45,48 @@ options! {
         /// A column that multiplies mu.
         exposure: Option<String> = None, by "read::column";
         /// "regular", or "irregular" to discount by w to the power of the time passed.
-        spacing: Gaps = Gaps::Regular, by "read::choice";
+        spacing: SpacingChoice = SpacingChoice::Regular, by "read::choice";
         /// With irregular spacing, the days (or units of a numeric time) that w is for.
         time_unit: Option<f64> = None, by "read::positive";
     }
 }
 
 /// Recommends the family that suits data with this profile.
-pub fn advise(look: &Look) -> Advice {
-    let family = match look.nature {
-        Nature::Counts if !look.differenced => Family::Poisson,
-        Nature::Durations if !look.differenced => Family::Weibull,
-        _ => Family::Normal,
+pub fn recommend(profile: &DataProfile) -> Recommendation {
+    let family = match profile.series_type {
+        SeriesType::Counts if !profile.is_differenced => GammaBetaFamily::Poisson,
+        SeriesType::Durations if !profile.is_differenced => GammaBetaFamily::Weibull,
+        _ => GammaBetaFamily::Normal,
     };
-    Advice::option("family", family.name(), "")
+    Recommendation::option("family", family.name(), "")
 }
 
 /// Returns an error if an observation lies outside the support of `family`. The message lists the
 /// families that would accept the data.
-fn require_support(family: Family, data: &Dataset) -> Result<()> {
+fn require_support(family: GammaBetaFamily, data: &Dataset) -> Result<()> {
     let Series {
         name, values: y, ..
     } = &data.y[0];
-    let outside = |family: Family| {
+    let first_outside = |family: GammaBetaFamily| {
         y.iter()
-            .position(|&y| !y.is_nan() && !family.support().holds(y))
+            .position(|&y| !y.is_nan() && !family.support().contains(y))
     };
-    let Some(period) = outside(family) else {
+    let Some(period) = first_outside(family) else {
         return Ok(());
     };
-    let fitting: Vec<&str> = Family::ALL
+    let suitable: Vec<&str> = GammaBetaFamily::ALL
         .iter()
-        .filter(|family| outside(**family).is_none())
+        .filter(|family| first_outside(**family).is_none())
         .map(|family| family.name())
         .collect();
     refuse!(
         "{}: `{name}` is {}, and the {} family takes only {}. Mend the value, or choose a family \
          that fits these data: {}",
-        data.place(period),
-        text::exact(y[period]),
+        data.format_location(period),
+        text::format_exact(y[period]),
         family.name(),
         family.support().describe(),
-        text::list(&fitting)
+        text::format_list(&suitable)
     )
 }
 
@@ -95,81 +95,94 @@ fn require_support(family: Family, data: &Dataset) -> Result<()> {
 /// The mean and the standard deviation come from `training_sample`, the data on which the priors
 /// are based, which in a backtest differ from `data`. The minimum always comes from `data`, because
 /// it bounds a parameter.
-fn outline(data: &Dataset, basis: &Dataset) -> Outline {
+fn summarise_observations(data: &Dataset, training_sample: &Dataset) -> ObservationSummary {
     let y = &data.y[0].values;
-    let present = stats::present(&basis.y[0].values);
-    let least = stats::min(y.iter().copied());
-    Outline {
-        mean: if present.is_empty() {
+    let observed = stats::non_missing(&training_sample.y[0].values);
+    let min = stats::min(y.iter().copied());
+    ObservationSummary {
+        mean: if observed.is_empty() {
             1.0
         } else {
-            stats::mean(&present)
+            stats::mean(&observed)
         },
-        sd: scale_or_one(stats::variance(&present).sqrt()),
-        least,
-        least_place: y
+        sd: scale_or_one(stats::variance(&observed).sqrt()),
+        min,
+        min_place: y
             .iter()
-            .position(|&y| y == least)
-            .map_or(String::new(), |period| data.place(period)),
+            .position(|&y| y == min)
+            .map_or(String::new(), |period| data.format_location(period)),
     }
 }
 
 impl GammaBetaOptions {
     /// Returns the time between the rows if the spacing is irregular, and `None` if it is regular.
     /// Returns an error if the options conflict or the data have no times.
-    fn spacing_of(&self, data: &Dataset) -> Setup<Option<Spacing>> {
+    fn resolve_spacing(&self, data: &Dataset) -> SetupResult<Option<IrregularSpacing>> {
         match (self.spacing, &data.time) {
-            (Gaps::Irregular, Some(time)) => {
-                let basis = data.basis().time.as_ref().unwrap_or(time);
-                Ok(Some(Spacing::new(time, basis, self.time_unit)))
+            (SpacingChoice::Irregular, Some(time)) => {
+                let training_times = data.training_sample().time.as_ref().unwrap_or(time);
+                Ok(Some(IrregularSpacing::new(
+                    time,
+                    training_times,
+                    self.time_unit,
+                )))
             }
-            (Gaps::Irregular, None) => Err(Refusal::of(
+            (SpacingChoice::Irregular, None) => Err(SetupError::invalid_option(
                 "spacing",
                 "irregular spacing needs a time column. Set data.time",
             )),
-            (Gaps::Regular, _) if self.time_unit.is_some() => Err(Refusal::of(
-                "time_unit",
-                "this applies only with spacing = \"irregular\". Set that, or remove the key",
-            )),
-            (Gaps::Regular, _) => Ok(None),
+            (SpacingChoice::Regular, _) if self.time_unit.is_some() => {
+                Err(SetupError::invalid_option(
+                    "time_unit",
+                    "this applies only with spacing = \"irregular\". Set that, or remove the key",
+                ))
+            }
+            (SpacingChoice::Regular, _) => Ok(None),
         }
     }
 
     /// Checks the options against the data, and builds the model.
-    pub(super) fn model(&self, data: &Dataset, aim: Aim) -> Setup<GammaBeta> {
+    pub(super) fn build_model(
+        &self,
+        data: &Dataset,
+        purpose: BuildPurpose,
+    ) -> SetupResult<GammaBeta> {
         let Some(family) = self.family else {
-            let names: Vec<&str> = Family::ALL.iter().map(|family| family.name()).collect();
-            return Err(Refusal::of(
+            let names: Vec<&str> = GammaBetaFamily::ALL
+                .iter()
+                .map(|family| family.name())
+                .collect();
+            return Err(SetupError::invalid_option(
                 "family",
                 format!(
                     "this key is required. The choices are {}",
-                    text::list(&names)
+                    text::format_list(&names)
                 ),
             ));
         };
-        let data = &without_unexposed(data)?;
+        let data = &mask_zero_exposure(data)?;
         if matches!(family.support(), Support::Counts(_)) {
             exposure::require_no_negative_count(data)?;
         }
         require_support(family, data)?;
-        require_distinct_regressors(data)?;
+        require_full_rank_regressors(data)?;
         let y = data.y[0].values.clone();
-        let basis = &without_unexposed(data.basis())?;
-        let outline = outline(data, basis);
-        let own: Vec<f64> = family
-            .parameters(&outline)
+        let training_sample = &mask_zero_exposure(data.training_sample())?;
+        let summary = summarise_observations(data, training_sample);
+        let family_params: Vec<f64> = family
+            .parameters(&summary)
             .iter()
             .map(|parameter| parameter.starts[0])
             .collect();
-        let form = family.form(&own);
-        if !form.is_count() {
+        let density = family.density(&family_params);
+        if !density.is_count() {
             data.require_variation()?;
         }
         let log_exposure: Option<Vec<f64>> = data
             .exposure
             .as_ref()
             .map(|exposure| exposure.values.iter().map(|value| value.ln()).collect());
-        let exposed: Vec<f64> = basis
+        let finite_log_exposures: Vec<f64> = training_sample
             .exposure
             .iter()
             .flat_map(|exposure| exposure.values.iter().map(|value| value.ln()))
@@ -177,26 +190,30 @@ impl GammaBetaOptions {
             .collect();
         Ok(GammaBeta {
             family,
-            own: own.len(),
-            log_fixed: y.iter().map(|&y| form.log_fixed(y)).collect(),
+            family_param_count: family_params.len(),
+            log_data_terms: y.iter().map(|&y| density.log_data_term(y)).collect(),
             y,
-            outline,
+            summary,
             x: data.x.iter().map(|x| x.values.clone()).collect(),
-            ratios: if family == Family::Poisson {
-                Ratios::new("rate_ratio", &data.x)
+            ratios: if family == GammaBetaFamily::Poisson {
+                CoefficientRatios::new("rate_ratio", &data.x)
             } else {
-                Ratios::default()
+                CoefficientRatios::default()
             },
-            coefficients: exposure::coefficients(data),
-            x_means: basis.x.iter().map(|x| stats::mean(&x.values)).collect(),
-            mean_log_exposure: if exposed.is_empty() {
+            coefficients: exposure::coefficient_parameters(data),
+            x_means: training_sample
+                .x
+                .iter()
+                .map(|x| stats::mean(&x.values))
+                .collect(),
+            mean_log_exposure: if finite_log_exposures.is_empty() {
                 0.0
             } else {
-                stats::mean(&exposed)
+                stats::mean(&finite_log_exposures)
             },
             log_exposure,
-            spacing: self.spacing_of(data)?,
-            a0: self.a0.unwrap_or(if aim == Aim::Fit {
+            spacing: self.resolve_spacing(data)?,
+            a0: self.a0.unwrap_or(if purpose == BuildPurpose::Fit {
                 FITTING_A0
             } else {
                 SIMULATING_A0
@@ -207,16 +224,16 @@ impl GammaBetaOptions {
 }
 
 impl Specification for GammaBetaOptions {
-    fn build(&self, data: &Dataset, aim: Aim) -> Setup<Built> {
-        let model = self.model(data, aim)?;
-        let taken = Self {
+    fn build(&self, data: &Dataset, purpose: BuildPurpose) -> SetupResult<BuiltModel> {
+        let model = self.build_model(data, purpose)?;
+        let resolved = Self {
             a0: Some(model.a0),
             ..self.clone()
         };
-        Ok(Built::new(model, &taken))
+        Ok(BuiltModel::new(model, &resolved))
     }
 
-    fn exposure(&self) -> Option<&str> {
+    fn exposure_column(&self) -> Option<&str> {
         self.exposure.as_deref()
     }
 }

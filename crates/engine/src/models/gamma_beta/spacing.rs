@@ -3,77 +3,77 @@
 //! The discount factor `w` applies to one unit of time, so the discount over a gap of Δ units is
 //! w^Δ. This file chooses the unit and measures the gaps in it.
 
-use crate::models::Future;
+use crate::models::ForecastPeriods;
 use tractable_core::series::{TimeKind, Times};
 use tractable_core::stats::{self, differences, scale_or_one};
 use tractable_core::text;
 
 /// The time that passes before each period, in the unit to which the discount factor `w` applies.
-pub struct Spacing {
+pub struct IrregularSpacing {
     /// The gap before each period, in units. The first is taken to be one.
     pub gaps: Vec<f64>,
     /// Whether time is counted in calendar months, and not in days.
-    monthly: bool,
+    is_monthly: bool,
     /// The length of the unit: in months if `is_monthly`, and otherwise in days or in the units of
     /// a numeric time.
     unit: f64,
     kind: TimeKind,
     /// The time of the last period, measured as `unit` is.
-    last: f64,
+    last_time: f64,
 }
 
 /// Returns the times as numbers: in months if `is_monthly`, and otherwise in days. A date that is
 /// not on a monthly grid gives a fractional month.
-fn clock(time: &Times, monthly: bool) -> Vec<f64> {
-    if !monthly {
+fn numeric_times(time: &Times, is_monthly: bool) -> Vec<f64> {
+    if !is_monthly {
         return time.days();
     }
     let in_months = |day: f64| 1970.0 * 12.0 + day * 12.0 / 365.2425;
-    time.months()
+    time.month_numbers()
         .unwrap_or_else(|| time.days().into_iter().map(in_months).collect())
 }
 
-impl Spacing {
+impl IrregularSpacing {
     /// Measures the gaps of `time`. `unit` is the user's unit, in days or in the units of a numeric
     /// time.
     ///
     /// Without one, the unit is inferred from `training_times`, the times of the data on which the
     /// priors are based. It is a year, a quarter or a month for dates on such a grid, the median
     /// gap for timestamps, and otherwise one.
-    pub fn new(time: &Times, basis: &Times, unit: Option<f64>) -> Self {
-        let monthly = unit.is_none() && basis.months().is_some();
-        let gaps = differences(&clock(basis, monthly));
+    pub fn new(time: &Times, training_times: &Times, unit: Option<f64>) -> Self {
+        let is_monthly = unit.is_none() && training_times.month_numbers().is_some();
+        let gaps = differences(&numeric_times(training_times, is_monthly));
         let unit = match unit {
             Some(given) => given,
-            None if monthly => [12.0, 3.0]
+            None if is_monthly => [12.0, 3.0]
                 .into_iter()
                 .find(|unit| gaps.iter().all(|gap| gap % unit == 0.0))
                 .unwrap_or(1.0),
             None if time.kind == TimeKind::Timestamp => scale_or_one(stats::median(&gaps)),
             None => 1.0,
         };
-        let clock = clock(time, monthly);
+        let times = numeric_times(time, is_monthly);
         let gaps = std::iter::once(1.0)
-            .chain(differences(&clock).iter().map(|gap| gap / unit))
+            .chain(differences(&times).iter().map(|gap| gap / unit))
             .collect();
         Self {
             gaps,
-            monthly,
+            is_monthly,
             unit,
             kind: time.kind,
-            last: clock[clock.len() - 1],
+            last_time: times[times.len() - 1],
         }
     }
 
     /// Returns the gap before each forecast period, in units. Each is one if the future dates are
     /// unknown.
-    pub fn ahead(&self, future: &Future) -> Vec<f64> {
+    pub fn future_gaps(&self, future: &ForecastPeriods) -> Vec<f64> {
         let Some(time) = &future.time else {
             return vec![1.0; future.horizon];
         };
-        let mut clock = clock(time, self.monthly);
-        clock.insert(0, self.last);
-        differences(&clock)
+        let mut times = numeric_times(time, self.is_monthly);
+        times.insert(0, self.last_time);
+        differences(&times)
             .iter()
             .map(|gap| gap.max(0.0) / self.unit)
             .collect()
@@ -81,7 +81,7 @@ impl Spacing {
 
     /// Describes the unit in words, for a notice to the user.
     pub fn describe(&self) -> String {
-        let name = if self.monthly {
+        let name = if self.is_monthly {
             "month"
         } else if self.kind == TimeKind::Number {
             "unit of time"
@@ -90,7 +90,7 @@ impl Spacing {
         };
         format!(
             "{} × one {name}; model.time_unit changes that",
-            text::exact(self.unit)
+            text::format_exact(self.unit)
         )
     }
 }

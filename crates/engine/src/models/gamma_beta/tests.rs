@@ -5,95 +5,106 @@ use serde_json::{Value, json};
 
 use super::setup::GammaBetaOptions;
 use super::*;
-use crate::models::Aim;
+use crate::models::BuildPurpose;
 use crate::models::options::Options;
 use crate::numeric::special::{integrate, ln_gamma};
 use tractable_core::series::{Dataset, Series, TimeKind, Times};
 use tractable_core::testing::{assert_close, assert_mean};
 
 fn counts(y: &[f64]) -> Dataset {
-    Dataset::of("test", vec![Series::new("y", y.to_vec())])
+    Dataset::from_series("test", vec![Series::new("y", y.to_vec())])
 }
 
 /// Builds a Poisson model with a0 = 0.8, b0 = 0.5 and the `extra` options.
 fn poisson(data: &Dataset, extra: Value) -> GammaBeta {
-    let written = GammaBetaOptions::read(&extra).unwrap();
+    let parsed = GammaBetaOptions::read(&extra).unwrap();
     let options = GammaBetaOptions {
-        family: Some(Family::Poisson),
+        family: Some(GammaBetaFamily::Poisson),
         a0: Some(0.8),
         b0: Some(0.5),
-        ..written
+        ..parsed
     };
-    options.model(data, Aim::Fit).unwrap()
+    options.build_model(data, BuildPurpose::Fit).unwrap()
 }
 
 /// Integrates `function` times the predictive density over the support up to `upper`. The integral
 /// is split at the points where the tested densities have cusps.
-fn integral(law: &Predictive, top: f64, of: impl Fn(f64) -> f64) -> f64 {
-    let term = |y: f64| of(y) * law.density(y);
-    if law.is_count() {
-        return (0..=top.min(2e3) as u32).map(f64::from).map(term).sum();
+fn integral(predictive: &GammaBetaPredictive, upper: f64, function: impl Fn(f64) -> f64) -> f64 {
+    let term = |y: f64| function(y) * predictive.density(y);
+    if predictive.is_count() {
+        return (0..=upper.min(2e3) as u32).map(f64::from).map(term).sum();
     }
     let ends = [
         -1e6, -1e3, -30.0, -3.0, 0.0, 0.7, 1.3, 3.0, 30.0, 1e3, 1e6, 1e12,
     ];
     ends.windows(2)
-        .filter(|ends| ends[0] < top)
-        .map(|ends| integrate(term, ends[0], ends[1].min(top)))
+        .filter(|ends| ends[0] < upper)
+        .map(|ends| integrate(term, ends[0], ends[1].min(upper)))
         .sum()
 }
 
 #[test]
-fn each_predictive_law_is_proper_and_matches_its_draws() {
+fn each_predictive_distribution_is_proper_and_matches_its_draws() {
     let mut rng = random::seeded(6);
-    for family in Family::ALL
+    for family in GammaBetaFamily::ALL
         .iter()
         .copied()
-        .filter(|family| *family != Family::BorelTanner)
+        .filter(|family| *family != GammaBetaFamily::BorelTanner)
     {
-        let own: &[f64] = if family == Family::PowerExponential {
+        let family_params: &[f64] = if family == GammaBetaFamily::PowerExponential {
             &[1.3, 0.7, 1.2]
         } else {
             &[1.3, 2.1]
         };
-        let law = Predictive {
-            form: family.form(own),
-            mu: GammaLaw {
+        let predictive = GammaBetaPredictive {
+            observation_density: family.density(family_params),
+            mu: GammaDistribution {
                 shape: 12.0,
                 rate: 3.0,
             },
         };
-        assert_close(integral(&law, 1e12, |_| 1.0), 1.0, 1e-8, family.name());
+        assert_close(
+            integral(&predictive, 1e12, |_| 1.0),
+            1.0,
+            1e-8,
+            family.name(),
+        );
         for level in [0.05, 0.9] {
-            let quantile = law.quantile(level);
+            let quantile = predictive.quantile(level);
             assert_close(
-                law.cdf(quantile),
-                integral(&law, quantile, |_| 1.0),
+                predictive.cdf(quantile),
+                integral(&predictive, quantile, |_| 1.0),
                 1e-8,
                 family.name(),
             );
             assert_close(
-                law.deficit(quantile),
-                integral(&law, quantile, |y| quantile - y),
+                predictive.lower_partial_moment(quantile),
+                integral(&predictive, quantile, |y| quantile - y),
                 1e-7,
                 family.name(),
             );
-            let draws = (0..20_000)
-                .map(|_| f64::from(law.form.draw(law.mu.draw(&mut rng), &mut rng) <= quantile));
+            let draws = (0..20_000).map(|_| {
+                f64::from(
+                    predictive
+                        .observation_density
+                        .draw(predictive.mu.draw(&mut rng), &mut rng)
+                        <= quantile,
+                )
+            });
             assert_mean(
                 draws,
-                if law.is_count() {
-                    law.cdf(quantile)
+                if predictive.is_count() {
+                    predictive.cdf(quantile)
                 } else {
                     level
                 },
                 family.name(),
             );
         }
-        if family != Family::Pareto {
+        if family != GammaBetaFamily::Pareto {
             assert_close(
-                law.variance(),
-                integral(&law, 1e12, |y| (y - law.mean()).powi(2)),
+                predictive.variance(),
+                integral(&predictive, 1e12, |y| (y - predictive.mean()).powi(2)),
                 1e-7,
                 family.name(),
             );
@@ -103,23 +114,30 @@ fn each_predictive_law_is_proper_and_matches_its_draws() {
 
 #[test]
 fn borel_tanner_matches_a_branching_process() {
-    let law = Predictive {
-        form: Form::BorelTanner { rho: 2.0 },
-        mu: GammaLaw {
+    let predictive = GammaBetaPredictive {
+        observation_density: ObservationDensity::BorelTanner { rho: 2.0 },
+        mu: GammaDistribution {
             shape: 400.0,
             rate: 1_000.0,
         },
     };
     let mut rng = random::seeded(7);
     assert_mean(
-        (0..40_000).map(|_| f64::from(law.form.draw(law.mu.draw(&mut rng), &mut rng) <= 4.0)),
-        law.cdf(4.0),
+        (0..40_000).map(|_| {
+            f64::from(
+                predictive
+                    .observation_density
+                    .draw(predictive.mu.draw(&mut rng), &mut rng)
+                    <= 4.0,
+            )
+        }),
+        predictive.cdf(4.0),
         "cdf",
     );
 }
 
 #[test]
-fn the_likelihood_is_the_chance_of_the_data_under_the_law_of_motion() {
+fn the_likelihood_is_the_frequency_of_the_data_in_simulations() {
     let mut data = counts(&[1.0, 0.0, 2.0]);
     data.x.push(Series::new("x", vec![0.5, -1.0, 0.2]));
     data.exposure = Some(Series::new("size", vec![1.0, 0.5, 2.0]));
@@ -157,8 +175,15 @@ fn paths_match_the_closed_form_smoothed_moments() {
             .collect();
         let mut mean = 0.0;
         let mut variance = 0.0;
-        for (t, period) in model.at(&[w]).history().unwrap().iter().enumerate().rev() {
-            let GammaLaw { shape, rate } = period.filtered;
+        for (t, period) in model
+            .instance(&[w])
+            .filter_history()
+            .unwrap()
+            .iter()
+            .enumerate()
+            .rev()
+        {
+            let GammaDistribution { shape, rate } = period.filtered;
             let w = if t == 7 { 0.0 } else { w };
             mean = w * mean + (1.0 - w) * shape / rate;
             variance = w * w * variance + (1.0 - w) * shape / (rate * rate);
@@ -177,19 +202,19 @@ fn five_thousand_zeros_give_finite_and_exact_results() {
     let model = poisson(&counts(&[vec![0.0; 5_000], vec![3.0]].concat()), json!({}));
     let w = 0.5f64;
     let mut rng = random::seeded(10);
-    let fit = model.one_step(&[w], &mut rng).unwrap();
+    let output = model.run_filter(&[w], &mut rng).unwrap();
     // In the last period the predicted level has the shape a = 0.8 w^5001 and the rate b = w / (1 -
     // w) = 1. The probability of the count 3 is therefore a Γ(3) / (3! 2^3).
     let expected = 0.8f64.ln() + 5_001.0 * w.ln() + ln_gamma(3.0) - ln_gamma(4.0) - 8f64.ln();
     assert_close(
-        fit.residuals[5_000].log_predictive,
+        output.residuals[5_000].log_predictive,
         expected,
         1e-8,
         "the first count",
     );
     assert_close(
         model.log_likelihood(&[w]).unwrap(),
-        fit.log_predictives().sum(),
+        output.log_predictives().sum(),
         1e-8,
         "total",
     );
@@ -197,7 +222,7 @@ fn five_thousand_zeros_give_finite_and_exact_results() {
     model.smoother(&[w]).unwrap()(&mut rng, &mut path);
     assert!(
         path.iter()
-            .chain(&fit.filtered)
+            .chain(&output.filtered_means)
             .all(|level| level.is_finite())
     );
 }

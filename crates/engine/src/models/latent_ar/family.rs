@@ -23,9 +23,9 @@ use crate::numeric::vector;
 
 /// Within this distance of zero, e^d − 1 − d is computed from its Taylor series, whose relative
 /// error is then 1e-16.
-pub const SERIES_REACH: f64 = 0.1;
+pub const TAYLOR_RADIUS: f64 = 0.1;
 /// The Taylor coefficients of (e^d − 1 − d) / d², with the highest power first.
-pub const EXCESS_SERIES: [f64; 9] = [
+pub const EXP_REMAINDER_COEFFICIENTS: [f64; 9] = [
     1.0 / 3_628_800.0,
     1.0 / 362_880.0,
     1.0 / 40_320.0,
@@ -38,11 +38,11 @@ pub const EXCESS_SERIES: [f64; 9] = [
 ];
 /// An exponent is limited to this to prevent overflow. A larger linear predictor gives a mean that
 /// no count could have.
-const LARGEST_PREDICTOR: f64 = 300.0;
+const MAX_PREDICTOR: f64 = 300.0;
 
 choices! {
     /// The law of the observations.
-    pub enum Family {
+    pub enum CountFamily {
         Poisson = "poisson",
         NegativeBinomial = "negative-binomial",
         Binomial = "binomial",
@@ -52,7 +52,7 @@ choices! {
 /// The distribution of one period's count, with every parameter fixed except the linear predictor
 /// η.
 #[derive(Clone, Copy)]
-pub enum Counting {
+pub enum CountDistribution {
     Poisson,
     NegativeBinomial { size: f64 },
     Binomial { trials: f64 },
@@ -60,16 +60,20 @@ pub enum Counting {
 
 /// Computes e^d − 1 − d without cancellation.
 #[inline(always)]
-fn excess(d: f64) -> f64 {
-    let near = d * d * vector::horner(&EXCESS_SERIES, d);
-    let far = vector::exp(d.min(LARGEST_PREDICTOR)) - 1.0 - d;
-    if d.abs() < SERIES_REACH { near } else { far }
+fn exp_remainder(d: f64) -> f64 {
+    let by_series = d * d * vector::horner(&EXP_REMAINDER_COEFFICIENTS, d);
+    let direct = vector::exp(d.min(MAX_PREDICTOR)) - 1.0 - d;
+    if d.abs() < TAYLOR_RADIUS {
+        by_series
+    } else {
+        direct
+    }
 }
 
 /// The cumulant function b around one value of η: its first two derivatives, and the terms from
 /// which its divergence is computed.
 #[derive(Clone, Copy, Default)]
-pub struct Bend {
+pub struct CumulantExpansion {
     /// The first derivative b'(η).
     pub slope: f64,
     /// The second derivative b''(η).
@@ -77,13 +81,13 @@ pub struct Bend {
     /// The factor `total` in b for a logistic family, and the mean e^η for the Poisson family.
     pub total: f64,
     /// For a logistic family, the smaller of the probabilities of a success and of a failure.
-    pub chance: f64,
+    pub smaller_probability: f64,
     /// For a logistic family, 1 if `smaller_probability` is that of a success and −1 if it is that
     /// of a failure. It is zero for the Poisson family.
     pub sign: f64,
 }
 
-impl Bend {
+impl CumulantExpansion {
     /// Returns whether b is the Poisson family's exponential, whose curvature always increases with
     /// η.
     pub fn is_poisson(&self) -> bool {
@@ -93,19 +97,21 @@ impl Bend {
     /// Returns the divergence b(η + d) − b(η) − b'(η) d, which is how far b lies above its tangent
     /// at the distance `d`.
     #[inline(always)]
-    pub fn gap(&self, d: f64) -> f64 {
+    pub fn divergence(&self, d: f64) -> f64 {
         if self.is_poisson() {
-            return self.total * excess(d);
+            return self.total * exp_remainder(d);
         }
         let d = self.sign * d;
-        self.total * (vector::ln_1p(self.chance * (excess(d) + d)) - self.chance * d)
+        self.total
+            * (vector::ln_1p(self.smaller_probability * (exp_remainder(d) + d))
+                - self.smaller_probability * d)
     }
 }
 
 /// The part of a count's log probability that depends on η, which is y η − b(η). The default value
 /// is zero for every η, and stands for a missing observation.
 #[derive(Clone, Copy, Default)]
-pub struct Kernel {
+pub struct CountKernel {
     /// The count y.
     pub count: f64,
     /// The factor `total` in b. It is one for the Poisson family.
@@ -114,28 +120,33 @@ pub struct Kernel {
     offset: Option<f64>,
 }
 
-impl Kernel {
+impl CountKernel {
     /// Returns the expansion of the cumulant function around `eta`.
     #[inline(always)]
-    pub fn bend(&self, eta: f64) -> Bend {
+    pub fn cumulant_at(&self, eta: f64) -> CumulantExpansion {
         let Some(offset) = self.offset else {
-            let mean = self.total * vector::exp(eta.min(LARGEST_PREDICTOR));
-            return Bend {
+            let mean = self.total * vector::exp(eta.min(MAX_PREDICTOR));
+            return CumulantExpansion {
                 slope: mean,
                 curvature: mean,
                 total: mean,
-                chance: 0.0,
+                smaller_probability: 0.0,
                 sign: 0.0,
             };
         };
         let odds = vector::exp(-(eta - offset).abs());
-        let chance = odds / (1.0 + odds);
+        let smaller_probability = odds / (1.0 + odds);
         let sign = if eta < offset { 1.0 } else { -1.0 };
-        Bend {
-            slope: self.total * if eta < offset { chance } else { 1.0 - chance },
-            curvature: self.total * chance * (1.0 - chance),
+        CumulantExpansion {
+            slope: self.total
+                * if eta < offset {
+                    smaller_probability
+                } else {
+                    1.0 - smaller_probability
+                },
+            curvature: self.total * smaller_probability * (1.0 - smaller_probability),
             total: self.total,
-            chance,
+            smaller_probability,
             sign,
         }
     }
@@ -143,11 +154,11 @@ impl Kernel {
     /// Returns the η that maximises the kernel, after `correction` has been added to the count and,
     /// in a logistic family, to the number of failures. A positive `correction` keeps the result
     /// finite.
-    pub fn peak(&self, padding: f64) -> f64 {
+    pub fn best_eta(&self, correction: f64) -> f64 {
         match self.offset {
-            None => (self.count + padding).ln(),
+            None => (self.count + correction).ln(),
             Some(offset) => {
-                offset + ((self.count + padding) / (self.total - self.count + padding)).ln()
+                offset + ((self.count + correction) / (self.total - self.count + correction)).ln()
             }
         }
     }
@@ -155,7 +166,7 @@ impl Kernel {
 
 /// Returns ln x! − (x ln x − x), the part of a log factorial that remains after the leading terms
 /// of Stirling's formula.
-fn factorial_rest(x: f64) -> f64 {
+fn log_factorial_remainder(x: f64) -> f64 {
     if x == 0.0 {
         0.0
     } else {
@@ -166,55 +177,55 @@ fn factorial_rest(x: f64) -> f64 {
 /// One count, with the terms of its log probability that do not depend on η computed in advance.
 /// The default value stands for a missing observation.
 #[derive(Clone, Copy, Default)]
-pub struct Observation {
-    pub kernel: Kernel,
+pub struct CountObservation {
+    pub kernel: CountKernel,
     /// The log probability of the count in the saturated model, which is its maximum over η.
-    pub ceiling: f64,
+    pub max_log_probability: f64,
     /// The η that maximises the probability of the count. It is infinite for a count at an end of
     /// its range.
-    peak: f64,
+    best_eta: f64,
     /// The expansion of the cumulant function around `best_eta`.
-    bend: Bend,
+    cumulant: CumulantExpansion,
 }
 
-impl Observation {
+impl CountObservation {
     /// Returns the mean and the precision of a normal approximation to the count's likelihood in η.
     /// A count at an end of its range is first moved inwards by `correction`.
     #[inline(always)]
-    pub fn approximation(&self, padding: f64) -> (f64, f64) {
-        if self.peak.is_finite() {
-            return (self.peak, self.bend.curvature);
+    pub fn normal_approximation(&self, correction: f64) -> (f64, f64) {
+        if self.best_eta.is_finite() {
+            return (self.best_eta, self.cumulant.curvature);
         }
-        let peak = self.kernel.peak(padding);
-        (peak, self.kernel.bend(peak).curvature)
+        let best_eta = self.kernel.best_eta(correction);
+        (best_eta, self.kernel.cumulant_at(best_eta).curvature)
     }
 
     /// Returns half the deviance at `eta`, which is `max_log_probability` minus the log
     /// probability. It is measured from `best_eta`, so that it stays accurate for huge counts.
     #[inline(always)]
-    pub fn loss(&self, eta: f64) -> f64 {
-        if self.peak.is_finite() {
-            return self.bend.gap(eta - self.peak);
+    pub fn half_deviance(&self, eta: f64) -> f64 {
+        if self.best_eta.is_finite() {
+            return self.cumulant.divergence(eta - self.best_eta);
         }
         match self.kernel.offset {
-            None => vector::exp(eta.min(LARGEST_PREDICTOR)),
+            None => vector::exp(eta.min(MAX_PREDICTOR)),
             Some(offset) => {
-                let logit = (offset - eta) * self.peak.signum();
+                let logit = (offset - eta) * self.best_eta.signum();
                 self.kernel.total * (logit.max(0.0) + vector::ln_1p(vector::exp(-logit.abs())))
             }
         }
     }
 }
 
-impl Counting {
+impl CountDistribution {
     /// Returns the kernel y η − b(η) of the count `y`.
-    pub fn kernel(self, y: f64) -> Kernel {
+    pub fn kernel(self, y: f64) -> CountKernel {
         let (total, offset) = match self {
             Self::Poisson => (1.0, None),
             Self::NegativeBinomial { size } => (y + size, Some(size.ln())),
             Self::Binomial { trials } => (trials, Some(0.0)),
         };
-        Kernel {
+        CountKernel {
             count: y,
             total,
             offset,
@@ -222,33 +233,35 @@ impl Counting {
     }
 
     /// Returns the count `y` with its precomputed terms. NaN gives a missing observation.
-    pub fn observation(self, y: f64) -> Observation {
+    pub fn observation(self, y: f64) -> CountObservation {
         if y.is_nan() {
-            return Observation::default();
+            return CountObservation::default();
         }
         let kernel = self.kernel(y);
-        let ceiling = match self {
-            Self::Poisson => -factorial_rest(y),
+        let max_log_probability = match self {
+            Self::Poisson => -log_factorial_remainder(y),
             Self::Binomial { trials } => {
-                factorial_rest(trials) - factorial_rest(y) - factorial_rest(trials - y)
+                log_factorial_remainder(trials)
+                    - log_factorial_remainder(y)
+                    - log_factorial_remainder(trials - y)
             }
             Self::NegativeBinomial { size } => {
-                factorial_rest(y + size)
-                    - factorial_rest(y)
-                    - factorial_rest(size)
+                log_factorial_remainder(y + size)
+                    - log_factorial_remainder(y)
+                    - log_factorial_remainder(size)
                     - (y / size).ln_1p()
             }
         };
-        let peak = if let Self::Binomial { .. } = self {
-            kernel.peak(0.0)
+        let best_eta = if let Self::Binomial { .. } = self {
+            kernel.best_eta(0.0)
         } else {
             y.ln()
         };
-        Observation {
+        CountObservation {
             kernel,
-            ceiling,
-            peak,
-            bend: kernel.bend(peak),
+            max_log_probability,
+            best_eta,
+            cumulant: kernel.cumulant_at(best_eta),
         }
     }
 
@@ -257,7 +270,7 @@ impl Counting {
     ///
     /// Z is the logarithm of a gamma variable for the Poisson family, and the logit of a beta
     /// variable, plus the offset, for a logistic family.
-    pub fn threshold(self, y: f64) -> Kernel {
+    pub fn threshold_kernel(self, y: f64) -> CountKernel {
         match self {
             Self::Binomial { trials } => Self::Binomial {
                 trials: trials + 1.0,
@@ -268,7 +281,7 @@ impl Counting {
     }
 
     /// Returns the largest possible count, which is infinite except for the binomial family.
-    pub fn most(self) -> f64 {
+    pub fn max_count(self) -> f64 {
         match self {
             Self::Binomial { trials } => trials,
             _ => f64::INFINITY,
@@ -284,7 +297,7 @@ impl Counting {
     }
 
     /// Returns the η at which the count has this `mean`, which is the link function.
-    pub fn predictor(self, mean: f64) -> f64 {
+    pub fn link(self, mean: f64) -> f64 {
         match self {
             Self::Binomial { trials } => (mean / (trials - mean)).ln(),
             _ => mean.ln(),
@@ -336,8 +349,8 @@ impl Counting {
                 random::poisson(rng, mean)
             }
             Self::Binomial { trials } => {
-                let law = rand_distr::Binomial::new(trials as u64, 1.0 / (1.0 + (-eta).exp()));
-                law.map_or(f64::NAN, |law| rng.sample(law) as f64)
+                let binomial = rand_distr::Binomial::new(trials as u64, 1.0 / (1.0 + (-eta).exp()));
+                binomial.map_or(f64::NAN, |binomial| rng.sample(binomial) as f64)
             }
         }
     }

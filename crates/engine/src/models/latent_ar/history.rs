@@ -12,9 +12,9 @@
 
 use std::ops::Range;
 
-use super::centre::{Centre, Counts, Dynamics};
-use super::family::Bend;
-use super::pass::{Accuracy, Pass, Row};
+use super::family::CumulantExpansion;
+use super::forward_pass::{LatentArForwardPass, QuadratureAccuracy, StoredGridDensity};
+use super::posterior_mode::{CountFilterInput, LatentArDynamics, StateMode};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
 use tractable_core::error::Evaluated;
@@ -26,48 +26,49 @@ use tractable_core::stats;
 /// The grids are centred on the mode given all the counts, and later counts may have moved it away
 /// from a period's filtered distribution. With this cutoff the two can be six standard deviations
 /// apart.
-const FILTERING_DEPTH: f64 = 80.0;
+const FILTERING_TAIL_CUTOFF: f64 = 80.0;
 /// The factor on the error exponent of a forward pass that is run for filtered distributions. The
 /// grids have to be finer, because the curvature of a filtered density differs from that at the
 /// mode.
-const FILTERING_CARE: f64 = 1.5;
+const FILTERING_EXPONENT_FACTOR: f64 = 1.5;
 /// An upper bound on how far the log density rises above its largest value on the grid, in the two
 /// cells beside that node.
-const BULGE: f64 = 0.4;
+const ENVELOPE_MARGIN: f64 = 0.4;
 
 /// One period's stored density of the deviation d, multiplied by the Gaussian factor exp(tilt d −
 /// precision d² / 2). It is not normalised.
 #[derive(Clone, Copy)]
-struct Tilted<'a> {
-    row: &'a Row,
+struct ReweightedDensity<'a> {
+    stored: &'a StoredGridDensity,
     /// The expansion of the count's cumulant function around the mode.
-    bend: Bend,
+    cumulant: CumulantExpansion,
     /// The derivative of the log posterior with respect to this period's state, at the mode.
-    slope: f64,
+    gradient: f64,
     tilt: f64,
     precision: f64,
 }
 
 /// Buffers that the draws of successive periods reuse, to save allocations.
 #[derive(Default)]
-struct Room {
+struct RejectionBuffers {
     /// The log density at each node.
-    logs: Vec<f64>,
+    log_densities: Vec<f64>,
     /// The height of the envelope over each cell, relative to the largest density on the grid.
     weights: Vec<f64>,
 }
 
-impl Tilted<'_> {
+impl ReweightedDensity<'_> {
     /// Returns the logarithm of the Gaussian factor at the deviation `d`.
-    fn factor(&self, d: f64) -> f64 {
+    fn log_factor(&self, d: f64) -> f64 {
         d * (self.tilt - self.precision * d / 2.0)
     }
 
     /// Writes the log density at each node of the grid.
-    fn write_logs(&self, logs: &mut Vec<f64>) {
-        logs.clone_from(&self.row.logs);
-        for (log, index) in logs.iter_mut().zip(0..i32::MAX) {
-            *log += self.factor((self.row.first + f64::from(index)) * self.row.step);
+    fn write_log_densities(&self, log_densities: &mut Vec<f64>) {
+        log_densities.clone_from(&self.stored.log_densities);
+        for (log_density, index) in log_densities.iter_mut().zip(0..i32::MAX) {
+            *log_density +=
+                self.log_factor((self.stored.first + f64::from(index)) * self.stored.step);
         }
     }
 
@@ -75,15 +76,15 @@ impl Tilted<'_> {
     ///
     /// The predicted log density is nearly a parabola, and is interpolated by a cubic through four
     /// nodes. The other factors are evaluated exactly.
-    fn between(&self, place: f64) -> f64 {
-        let first = (place as usize).clamp(1, self.row.logs.len() - 3) - 1;
-        let [a, b, c, e] = std::array::from_fn(|i| self.row.predicted[first + i]);
-        let x = place - first as f64;
+    fn log_density_at(&self, position: f64) -> f64 {
+        let first = (position as usize).clamp(1, self.stored.log_densities.len() - 3) - 1;
+        let [a, b, c, e] = std::array::from_fn(|i| self.stored.log_predicted[first + i]);
+        let x = position - first as f64;
         let predicted = a + x
             * (b - a
                 + (x - 1.0) / 2.0 * (c - 2.0 * b + a + (x - 2.0) / 3.0 * (e - 3.0 * (c - b) - a)));
-        let d = (self.row.first + place) * self.row.step;
-        predicted + self.slope * d - self.bend.gap(d) + self.factor(d)
+        let d = (self.stored.first + position) * self.stored.step;
+        predicted + self.gradient * d - self.cumulant.divergence(d) + self.log_factor(d)
     }
 
     /// Fills `draws` with independent draws of d, by rejection sampling under a piecewise-constant
@@ -91,30 +92,39 @@ impl Tilted<'_> {
     ///
     /// A cell is the interval between two nodes. The density is log-concave, so its maximum over a
     /// cell is at one end, except in the two cells beside the highest node.
-    fn draw(&self, rng: &mut Rng, draws: &mut [f64], Room { logs, weights }: &mut Room) {
-        self.write_logs(logs);
+    fn draw(
+        &self,
+        rng: &mut Rng,
+        draws: &mut [f64],
+        RejectionBuffers {
+            log_densities,
+            weights,
+        }: &mut RejectionBuffers,
+    ) {
+        self.write_log_densities(log_densities);
         let mut mode = 0;
-        let mut top = logs[0];
-        for (index, &log) in logs.iter().enumerate() {
-            if log > top {
+        let mut max_log_density = log_densities[0];
+        for (index, &log_density) in log_densities.iter().enumerate() {
+            if log_density > max_log_density {
                 mode = index;
-                top = log;
+                max_log_density = log_density;
             }
         }
-        let stair = |cell: usize| match cell {
-            _ if cell + 1 < mode => logs[cell + 1],
-            _ if cell > mode => logs[cell],
-            _ => top + BULGE,
+        let log_envelope = |cell: usize| match cell {
+            _ if cell + 1 < mode => log_densities[cell + 1],
+            _ if cell > mode => log_densities[cell],
+            _ => max_log_density + ENVELOPE_MARGIN,
         };
         weights.clear();
-        weights.extend((0..logs.len() - 1).map(|cell| stair(cell) - top));
-        vector::apply(weights, vector::exp);
+        weights
+            .extend((0..log_densities.len() - 1).map(|cell| log_envelope(cell) - max_log_density));
+        vector::map_in_place(weights, vector::exp);
         for draw in draws {
             *draw = loop {
                 let cell = random::categorical(rng, weights);
-                let place = cell as f64 + random::uniform(rng);
-                if random::uniform(rng).ln() < self.between(place) - stair(cell) {
-                    break (self.row.first + place) * self.row.step;
+                let position = cell as f64 + random::uniform(rng);
+                if random::uniform(rng).ln() < self.log_density_at(position) - log_envelope(cell) {
+                    break (self.stored.first + position) * self.stored.step;
                 }
             };
         }
@@ -122,36 +132,36 @@ impl Tilted<'_> {
 }
 
 /// The stored output of a forward pass over all the periods.
-pub struct History {
-    dynamics: Dynamics,
-    centre: Centre,
-    rows: Vec<Row>,
+pub struct LatentArHistory {
+    dynamics: LatentArDynamics,
+    mode: StateMode,
+    densities: Vec<StoredGridDensity>,
 }
 
-impl History {
+impl LatentArHistory {
     /// Finds the mode, runs the forward pass at this `accuracy`, and stores every period's density.
-    pub fn new(counts: Counts, accuracy: Accuracy) -> Evaluated<Self> {
-        let centre = counts.centre()?;
-        let mut rows = Vec::with_capacity(centre.path.len());
-        Pass {
-            counts,
-            centre: &centre,
+    pub fn new(input: CountFilterInput, accuracy: QuadratureAccuracy) -> Evaluated<Self> {
+        let mode = input.find_mode()?;
+        let mut densities = Vec::with_capacity(mode.path.len());
+        LatentArForwardPass {
+            input,
+            mode: &mode,
             accuracy,
         }
-        .run(Some(&mut rows))?;
+        .run(Some(&mut densities))?;
         Ok(Self {
-            dynamics: counts.dynamics,
-            centre,
-            rows,
+            dynamics: input.dynamics,
+            mode,
+            densities,
         })
     }
 
     /// Returns the stored density of period `t`, multiplied by exp(`tilt` d − `precision` d² / 2).
-    fn tilted(&self, t: usize, tilt: f64, precision: f64) -> Tilted<'_> {
-        Tilted {
-            row: &self.rows[t],
-            bend: self.centre.bends[t],
-            slope: self.centre.slopes[t],
+    fn reweighted(&self, t: usize, tilt: f64, precision: f64) -> ReweightedDensity<'_> {
+        ReweightedDensity {
+            stored: &self.densities[t],
+            cumulant: self.mode.cumulants[t],
+            gradient: self.mode.gradients[t],
             tilt,
             precision,
         }
@@ -160,87 +170,98 @@ impl History {
     /// Draws the state of all the periods from its joint smoothing distribution, by backward
     /// sampling.
     pub fn draw_path(&self, rng: &mut Rng, path: &mut [f64]) {
-        let Dynamics { phi, sigma, .. } = self.dynamics;
-        let mut room = Room::default();
+        let LatentArDynamics { phi, sigma, .. } = self.dynamics;
+        let mut buffers = RejectionBuffers::default();
         let mut tilt = 0.0;
         let mut precision = 0.0;
         for t in (0..path.len()).rev() {
-            self.tilted(t, tilt, precision)
-                .draw(rng, &mut path[t..=t], &mut room);
+            self.reweighted(t, tilt, precision)
+                .draw(rng, &mut path[t..=t], &mut buffers);
             // As a function of the previous deviation, the transition density into the deviation
             // just drawn is a Gaussian factor with these coefficients.
             tilt = phi * path[t] / (sigma * sigma);
             precision = (phi / sigma).powi(2);
-            path[t] += self.centre.path[t];
+            path[t] += self.mode.path[t];
         }
     }
 
     /// Returns the filtered distribution of period `t`, without the nodes whose log probability is
     /// below −`cutoff`. Returns `None` if the distribution has appreciable mass where the forward
     /// pass truncated its grid.
-    fn filtered(&self, counts: &Counts, t: usize, cut: f64) -> Option<Filtered<'_>> {
+    fn filtered(
+        &self,
+        input: &CountFilterInput,
+        t: usize,
+        cutoff: f64,
+    ) -> Option<FilteredLatentState<'_>> {
         // This tilt removes the factor that comes from centring the next period on the mode.
-        let density = self.tilted(
+        let density = self.reweighted(
             t,
-            -self.dynamics.phi * counts.strain(&self.centre.path, t + 1),
+            -self.dynamics.phi * input.scaled_innovation(&self.mode.path, t + 1),
             0.0,
         );
-        let mut logs = Vec::new();
-        density.write_logs(&mut logs);
-        let total = stats::log_sum_exp(&logs);
+        let mut log_densities = Vec::new();
+        density.write_log_densities(&mut log_densities);
+        let log_total = stats::log_sum_exp(&log_densities);
         // A node below the forward pass's own cutoff is unreliable, because some of the mass that
         // leads to it was truncated.
-        let is_doubtful = |(log, own): (&f64, &f64)| {
-            *own < density.row.top - FILTERING_DEPTH && log - total > -cut
+        let is_unreliable = |(log_density, stored_log_density): (&f64, &f64)| {
+            *stored_log_density < density.stored.max_log_density - FILTERING_TAIL_CUTOFF
+                && log_density - log_total > -cutoff
         };
-        if logs.iter().zip(&density.row.logs).any(is_doubtful) {
+        if log_densities
+            .iter()
+            .zip(&density.stored.log_densities)
+            .any(is_unreliable)
+        {
             return None;
         }
-        let centre = self.centre.path[t];
-        let atom = |(index, log): (usize, &f64)| Atom {
-            state: centre + density.row.node(index),
-            weight: (log - total).exp(),
+        let mode_state = self.mode.path[t];
+        let to_node = |(index, log_density): (usize, &f64)| WeightedState {
+            state: mode_state + density.stored.node(index),
+            weight: (log_density - log_total).exp(),
         };
-        let atoms = logs
+        let nodes = log_densities
             .iter()
             .enumerate()
-            .filter(|(_, log)| *log - total > -cut)
-            .map(atom)
+            .filter(|(_, log_density)| *log_density - log_total > -cutoff)
+            .map(to_node)
             .collect();
-        Some(Filtered {
+        Some(FilteredLatentState {
             density,
-            centre,
-            atoms,
-            log_likelihood: density.row.log_scale + total,
+            mode_state,
+            nodes,
+            log_likelihood: density.stored.log_scale + log_total,
         })
     }
 }
 
 /// One node of a discrete approximation to the distribution of the state, with its probability.
 #[derive(Clone, Copy)]
-pub struct Atom {
+pub struct WeightedState {
     pub state: f64,
     pub weight: f64,
 }
 
 /// The filtered distribution p(s_t | y_1..t) of one period's state.
-pub struct Filtered<'a> {
-    density: Tilted<'a>,
+pub struct FilteredLatentState<'a> {
+    density: ReweightedDensity<'a>,
     /// The mode m_t, which is added to a deviation to give the state.
-    centre: f64,
+    mode_state: f64,
     /// A quadrature rule for the distribution. It is accurate for any function that is at least as
     /// smooth as the transition density.
-    pub atoms: Vec<Atom>,
+    pub nodes: Vec<WeightedState>,
     /// The log-likelihood of the counts up to this period, ln p(y_1..t).
     pub log_likelihood: f64,
 }
 
-impl Filtered<'_> {
+impl FilteredLatentState<'_> {
     /// Fills `draws` with independent draws of the state.
     pub fn draw(&self, rng: &mut Rng, draws: &mut [f64]) {
-        self.density.draw(rng, draws, &mut Room::default());
+        self.density
+            .draw(rng, draws, &mut RejectionBuffers::default());
         for draw in draws {
-            *draw += self.centre;
+            *draw += self.mode_state;
         }
     }
 }
@@ -249,24 +270,24 @@ impl Filtered<'_> {
 ///
 /// One forward pass serves all the periods, except those in which later counts move the mode very
 /// far from the filtered distribution. Each of those gets a pass of its own that ends with it.
-pub fn filter(
-    counts: Counts,
+pub fn for_each_filtered(
+    input: CountFilterInput,
     periods: Range<usize>,
-    mut watch: impl FnMut(usize, Filtered),
+    mut visit: impl FnMut(usize, FilteredLatentState),
 ) -> Evaluated<()> {
-    let cut = Accuracy::of(counts.predictors.len()).depth;
-    let accuracy = Accuracy {
-        exponent: FILTERING_CARE * cut,
-        depth: FILTERING_DEPTH,
+    let cutoff = QuadratureAccuracy::for_periods(input.fixed_predictors.len()).tail_cutoff;
+    let accuracy = QuadratureAccuracy {
+        error_exponent: FILTERING_EXPONENT_FACTOR * cutoff,
+        tail_cutoff: FILTERING_TAIL_CUTOFF,
     };
-    let whole = History::new(counts.first(periods.end), accuracy)?;
+    let history = LatentArHistory::new(input.truncated(periods.end), accuracy)?;
     for t in periods {
-        if let Some(filtered) = whole.filtered(&counts, t, cut) {
-            watch(t, filtered);
+        if let Some(filtered) = history.filtered(&input, t, cutoff) {
+            visit(t, filtered);
         } else if let Some(filtered) =
-            History::new(counts.first(t + 1), accuracy)?.filtered(&counts, t, cut)
+            LatentArHistory::new(input.truncated(t + 1), accuracy)?.filtered(&input, t, cutoff)
         {
-            watch(t, filtered);
+            visit(t, filtered);
         }
     }
     Ok(())

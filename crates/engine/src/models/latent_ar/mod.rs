@@ -14,39 +14,40 @@
 //! mode of its path, and `forward_pass.rs` filters on a grid around that mode. `history.rs` turns
 //! the result into filtered distributions and smoothed draws.
 
-mod centre;
 mod family;
+mod forward_pass;
 mod history;
-mod nodes;
-mod pass;
+mod posterior_mode;
 mod predictive;
 mod setup;
+mod simd_grid;
 #[cfg(test)]
 mod tests;
 
 use std::borrow::Cow;
 use std::ops::Range as Span;
 
-use self::centre::{Counts, Dynamics};
-use self::family::{Counting, Family, Observation};
-use self::history::{Atom, History};
-use self::pass::{Accuracy, Pass};
-use self::predictive::Predictive;
-use super::advice::Advice;
-use super::batched::{Batched, Shortcut};
-use super::density::DensityTarget;
+use self::family::{CountDistribution, CountFamily, CountObservation};
+use self::forward_pass::{LatentArForwardPass, QuadratureAccuracy};
+use self::history::{LatentArHistory, WeightedState};
+use self::posterior_mode::{CountFilterInput, LatentArDynamics};
+use self::predictive::CountPredictive;
+use super::batch_likelihood::{BatchLikelihood, TruncationPlan};
 use super::dispersion;
-use super::exposure::Ratios;
+use super::exposure::CoefficientRatios;
 use super::kind::{Kind, OptionsType};
 use super::options::{Choice, choices};
+use super::predictive_density::DensityTarget;
+use super::recommendation::Recommendation;
 use super::traits::{
-    Derived, Exact, Future, Law, Likelihood, Method, Model, OneStep, Outlook, PathSource, Residual,
-    Role, Simulation, State,
+    BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod,
+    ForecastPeriods, Likelihood, Model, PathSampler, PredictiveDistribution, Residual,
+    SimulatedData, State, StateRole,
 };
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Rng};
-use crate::parameter::{Parameter, leading};
-use tractable_core::error::{Evaluated, Result, finite, refuse};
+use crate::parameter::{Parameter, leading_values};
+use tractable_core::error::{Evaluated, Result, refuse, require_finite};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{add_scaled, differences};
@@ -57,21 +58,21 @@ pub static KIND: Kind = Kind {
     summary: "Poisson, negative binomial or binomial counts around a latent AR(1)",
     equations: "eta_t = intercept + coef x_t + ln exposure_t + s_t,  s_t = phi s_{t-1} + sigma N(0, 1)\ny_t has the mean \
                 exp(eta_t), or is binomial with the log odds eta_t",
-    options: OptionsType::of::<setup::LatentOptions>(),
-    showcase: r#"{"family": "negative-binomial"}"#,
-    forecast_methods: &[Method::Exact],
-    from_data: &[],
+    options: OptionsType::of::<setup::LatentArOptions>(),
+    example_options: r#"{"family": "negative-binomial"}"#,
+    forecast_methods: &[ForecastMethod::Exact],
+    data_dependent_options: &[],
     multivariate: false,
     quasi_likelihood: false,
-    advise: |_| Advice {
+    recommend: |_| Recommendation {
         keeps_levels: true,
-        ..Advice::option("family", "negative-binomial", "")
+        ..Recommendation::option("family", "negative-binomial", "")
     },
 };
 
 choices! {
     /// How the state moves.
-    pub enum Level {
+    pub enum LevelChoice {
         Stationary = "stationary",
         RandomWalk = "random-walk",
     }
@@ -80,11 +81,11 @@ choices! {
 /// The regressors and exposures of a run of periods, which are either those of the data or those to
 /// forecast.
 #[derive(Clone, Copy)]
-struct Setting<'a> {
+struct CountCovariates<'a> {
     /// The regressors, with one column for each.
     x: &'a [Vec<f64>],
     /// The exposure of each period, or its number of trials for the binomial family.
-    sizes: Option<&'a [f64]>,
+    exposures: Option<&'a [f64]>,
     /// The number of periods.
     periods: usize,
 }
@@ -94,28 +95,28 @@ struct Setting<'a> {
 /// The parameter vector holds phi (unless the state is a random walk), sigma, size (for the
 /// negative binomial family), the intercept, and then the regression coefficients.
 struct LatentAr {
-    family: Family,
-    level: Level,
+    family: CountFamily,
+    level: LevelChoice,
     /// The counts, with NaN for a missing one.
     y: Vec<f64>,
     /// The regressors, with one column for each.
     x: Vec<Vec<f64>>,
     /// The exposure of each period, or its number of trials for the binomial family.
-    sizes: Option<Vec<f64>>,
+    exposures: Option<Vec<f64>>,
     /// The log exposure of each period. It is zero for the binomial family, and when there is no
     /// exposure.
     offsets: Vec<f64>,
     /// Each count with its precomputed terms. The list is empty for the negative binomial family,
     /// whose terms depend on the parameter `size`.
-    observations: Vec<Observation>,
+    observations: Vec<CountObservation>,
     parameters: Vec<Parameter>,
-    ratios: Ratios,
+    ratios: CoefficientRatios,
 }
 
 /// The parameter vector, unpacked into named parts.
 #[derive(Clone, Copy)]
-struct Parameters<'a> {
-    dynamics: Dynamics,
+struct LatentArParameters<'a> {
+    dynamics: LatentArDynamics,
     /// The size (dispersion) parameter of the negative binomial family. It is infinite for the
     /// other families.
     size: f64,
@@ -123,14 +124,14 @@ struct Parameters<'a> {
     coefficients: &'a [f64],
 }
 
-impl<'a> Parameters<'a> {
+impl<'a> LatentArParameters<'a> {
     /// Splits `theta` into its named parts.
-    fn new(family: Family, level: Level, theta: &'a [f64]) -> Self {
+    fn new(family: CountFamily, level: LevelChoice, theta: &'a [f64]) -> Self {
         let (dynamics, rest) = match level {
-            Level::Stationary => {
-                let [phi, sigma] = leading(theta);
+            LevelChoice::Stationary => {
+                let [phi, sigma] = leading_values(theta);
                 (
-                    Dynamics {
+                    LatentArDynamics {
                         phi,
                         sigma,
                         first_sd: sigma / ((1.0 - phi) * (1.0 + phi)).sqrt(),
@@ -138,8 +139,8 @@ impl<'a> Parameters<'a> {
                     &theta[2..],
                 )
             }
-            Level::RandomWalk => (
-                Dynamics {
+            LevelChoice::RandomWalk => (
+                LatentArDynamics {
                     phi: 1.0,
                     sigma: theta[0],
                     first_sd: theta[0],
@@ -147,7 +148,7 @@ impl<'a> Parameters<'a> {
                 &theta[1..],
             ),
         };
-        let (size, rest) = if family == Family::NegativeBinomial {
+        let (size, rest) = if family == CountFamily::NegativeBinomial {
             (rest[0], &rest[1..])
         } else {
             (f64::INFINITY, rest)
@@ -163,125 +164,142 @@ impl<'a> Parameters<'a> {
 
 /// Returns the offset of each period in the linear predictor. It is the log exposure, or zero for
 /// the binomial family and when there is no exposure.
-fn offsets(family: Family, setting: Setting) -> Vec<f64> {
+fn offsets(family: CountFamily, covariates: CountCovariates) -> Vec<f64> {
     /// The offset for an exposure of zero. It is finite, and gives a mean so small that the count
     /// is zero in practice.
-    const NO_EXPOSURE: f64 = -200.0;
-    match setting.sizes {
-        Some(sizes) if family != Family::Binomial => sizes[..setting.periods]
+    const ZERO_EXPOSURE_OFFSET: f64 = -200.0;
+    match covariates.exposures {
+        Some(exposures) if family != CountFamily::Binomial => exposures[..covariates.periods]
             .iter()
-            .map(|size| size.ln().max(NO_EXPOSURE))
+            .map(|exposure| exposure.ln().max(ZERO_EXPOSURE_OFFSET))
             .collect(),
-        _ => vec![0.0; setting.periods],
+        _ => vec![0.0; covariates.periods],
     }
 }
 
 /// A latent AR(1) model at one parameter vector, over the periods of the data or over those to
 /// forecast.
-struct Instance<'a> {
-    family: Family,
-    dynamics: Dynamics,
+struct LatentArInstance<'a> {
+    family: CountFamily,
+    dynamics: LatentArDynamics,
     /// The size (dispersion) parameter of the negative binomial family.
     size: f64,
     /// The number of trials in each period. Only the binomial family reads it.
     trials: &'a [f64],
     /// The fixed predictor η_t − s_t of each period.
-    predictors: Vec<f64>,
+    fixed_predictors: Vec<f64>,
     /// The counts with their precomputed terms. The list is empty for forecast periods.
-    observations: Cow<'a, [Observation]>,
+    observations: Cow<'a, [CountObservation]>,
 }
 
-impl<'a> Instance<'a> {
+impl<'a> LatentArInstance<'a> {
     /// Creates an instance without observations. `fixed_predictors` must hold the offsets, to which
     /// the intercept and the regression effects are added.
     fn new(
         model: &LatentAr,
         theta: &[f64],
-        setting: Setting<'a>,
-        mut predictors: Vec<f64>,
+        covariates: CountCovariates<'a>,
+        mut fixed_predictors: Vec<f64>,
     ) -> Self {
-        let parameters = Parameters::new(model.family, model.level, theta);
-        for predictor in &mut predictors {
+        let parameters = LatentArParameters::new(model.family, model.level, theta);
+        for predictor in &mut fixed_predictors {
             *predictor += parameters.intercept;
         }
-        for (column, &coefficient) in setting.x.iter().zip(parameters.coefficients) {
-            add_scaled(&mut predictors, coefficient, column);
+        for (column, &coefficient) in covariates.x.iter().zip(parameters.coefficients) {
+            add_scaled(&mut fixed_predictors, coefficient, column);
         }
         Self {
             family: model.family,
             dynamics: parameters.dynamics,
             size: parameters.size,
-            trials: setting.sizes.unwrap_or_default(),
-            predictors,
+            trials: covariates.exposures.unwrap_or_default(),
+            fixed_predictors,
             observations: Cow::Borrowed(&[]),
         }
     }
 
     /// Returns the distribution of the count in period `t` given η_t.
-    fn counting(&self, t: usize) -> Counting {
+    fn count_distribution(&self, t: usize) -> CountDistribution {
         match self.family {
-            Family::Poisson => Counting::Poisson,
-            Family::NegativeBinomial => Counting::NegativeBinomial { size: self.size },
-            Family::Binomial => Counting::Binomial {
+            CountFamily::Poisson => CountDistribution::Poisson,
+            CountFamily::NegativeBinomial => {
+                CountDistribution::NegativeBinomial { size: self.size }
+            }
+            CountFamily::Binomial => CountDistribution::Binomial {
                 trials: self.trials[t],
             },
         }
     }
 
     /// Returns the input of the mode search and of the filter.
-    fn counts(&self) -> Counts<'_> {
-        Counts {
+    fn filter_input(&self) -> CountFilterInput<'_> {
+        CountFilterInput {
             dynamics: self.dynamics,
             observations: &self.observations,
-            predictors: &self.predictors,
+            fixed_predictors: &self.fixed_predictors,
         }
     }
 
     /// Returns the distribution of the count in period `t`, if its state is `factor` times a draw
     /// from the weighted `nodes`, plus normal noise with this `sd`.
-    fn law(&self, t: usize, atoms: &[Atom], factor: f64, sd: f64) -> Predictive {
-        let moved = |atom: &Atom| Atom {
-            state: self.predictors[t] + factor * atom.state,
-            ..*atom
+    fn predictive(
+        &self,
+        t: usize,
+        nodes: &[WeightedState],
+        factor: f64,
+        sd: f64,
+    ) -> CountPredictive {
+        let to_predictor = |node: &WeightedState| WeightedState {
+            state: self.fixed_predictors[t] + factor * node.state,
+            ..*node
         };
-        Predictive::new(self.counting(t), atoms.iter().map(moved).collect(), sd)
+        CountPredictive::new(
+            self.count_distribution(t),
+            nodes.iter().map(to_predictor).collect(),
+            sd,
+        )
     }
 
     /// Returns the one-step predictive distribution of the count in period `t`, given the filtered
     /// `nodes` of period `t - 1`.
-    fn next_law(&self, t: usize, atoms: &[Atom]) -> Predictive {
-        self.law(t, atoms, self.dynamics.phi, self.dynamics.sd(t))
+    fn one_step_predictive(&self, t: usize, nodes: &[WeightedState]) -> CountPredictive {
+        self.predictive(t, nodes, self.dynamics.phi, self.dynamics.innovation_sd(t))
     }
 
     /// Fills the second half of `path` with the mean count of each period, given the states s_t in
     /// its first half.
     fn write_means(&self, path: &mut [f64]) {
-        let (states, means) = path.split_at_mut(self.predictors.len());
+        let (states, means) = path.split_at_mut(self.fixed_predictors.len());
         for (t, mean) in means.iter_mut().enumerate() {
-            *mean = self.counting(t).mean(self.predictors[t] + states[t]);
+            *mean = self
+                .count_distribution(t)
+                .mean(self.fixed_predictors[t] + states[t]);
         }
     }
 }
 
 /// The state before the first period, as a single node at zero. The first period's innovation
 /// supplies the whole initial variance.
-const ORIGIN: [Atom; 1] = [Atom {
+const INITIAL_NODES: [WeightedState; 1] = [WeightedState {
     state: 0.0,
     weight: 1.0,
 }];
 
 impl LatentAr {
     /// Returns the model at the parameter vector `theta`, over the periods of the data.
-    fn at(&self, theta: &[f64]) -> Instance<'_> {
-        let setting = Setting {
+    fn instance(&self, theta: &[f64]) -> LatentArInstance<'_> {
+        let covariates = CountCovariates {
             x: &self.x,
-            sizes: self.sizes.as_deref(),
+            exposures: self.exposures.as_deref(),
             periods: self.y.len(),
         };
-        let mut instance = Instance::new(self, theta, setting, self.offsets.clone());
-        instance.observations = if self.family == Family::NegativeBinomial {
-            let counting = instance.counting(0);
-            self.y.iter().map(|&y| counting.observation(y)).collect()
+        let mut instance = LatentArInstance::new(self, theta, covariates, self.offsets.clone());
+        instance.observations = if self.family == CountFamily::NegativeBinomial {
+            let count_distribution = instance.count_distribution(0);
+            self.y
+                .iter()
+                .map(|&y| count_distribution.observation(y))
+                .collect()
         } else {
             Cow::Borrowed(&self.observations)
         };
@@ -289,13 +307,13 @@ impl LatentAr {
     }
 
     /// Computes the log-likelihood with quadrature rules of the given `accuracy`.
-    fn log_likelihood_with(&self, theta: &[f64], accuracy: Accuracy) -> Evaluated<f64> {
-        let instance = self.at(theta);
-        let counts = instance.counts();
-        finite(
-            Pass {
-                counts,
-                centre: &counts.centre()?,
+    fn log_likelihood_with(&self, theta: &[f64], accuracy: QuadratureAccuracy) -> Evaluated<f64> {
+        let instance = self.instance(theta);
+        let input = instance.filter_input();
+        require_finite(
+            LatentArForwardPass {
+                input,
+                mode: &input.find_mode()?,
                 accuracy,
             }
             .run(None)?,
@@ -305,33 +323,33 @@ impl LatentAr {
 
 /// The error bound on the log-likelihood at each tolerance level of the batch likelihood. Actual
 /// errors stay below a fifth of the bound, which is within what the sampler allows.
-const COARSE_TOLERANCES: [f64; 3] = [2e-3, 1e-4, 3e-6];
+const BATCH_TOLERANCES: [f64; 3] = [2e-3, 1e-4, 3e-6];
 
 /// The sampler's fast likelihood is the same filter on about half as many nodes. The SIMD vectors
 /// already run over the nodes, so a batch holds only one parameter vector.
-impl Batched for LatentAr {
-    fn survey(&self, _: &[f64]) -> Shortcut {
-        Shortcut::default()
+impl BatchLikelihood for LatentAr {
+    fn truncation_plan(&self, _: &[f64]) -> TruncationPlan {
+        TruncationPlan::default()
     }
 
-    fn tightened(&self, shortcut: &Shortcut) -> Option<Shortcut> {
-        let care = shortcut.care + 1;
-        (care < COARSE_TOLERANCES.len()).then(|| Shortcut {
-            care,
-            ..Shortcut::default()
+    fn tighten(&self, plan: &TruncationPlan) -> Option<TruncationPlan> {
+        let tolerance_level = plan.care + 1;
+        (tolerance_level < BATCH_TOLERANCES.len()).then(|| TruncationPlan {
+            care: tolerance_level,
+            ..TruncationPlan::default()
         })
     }
 
-    fn width(&self, _: &Shortcut) -> usize {
+    fn max_batch_size(&self, _: &TruncationPlan) -> usize {
         1
     }
 
-    fn likeness(&self, _: &[f64]) -> f64 {
+    fn batch_sort_key(&self, _: &[f64]) -> f64 {
         0.0
     }
 
-    fn log_likelihoods(&self, thetas: &[&[f64]], shortcut: &Shortcut) -> Vec<Option<f64>> {
-        let accuracy = Accuracy::within(COARSE_TOLERANCES[shortcut.care], self.y.len());
+    fn log_likelihoods(&self, thetas: &[&[f64]], plan: &TruncationPlan) -> Vec<Option<f64>> {
+        let accuracy = QuadratureAccuracy::for_tolerance(BATCH_TOLERANCES[plan.care], self.y.len());
         thetas
             .iter()
             .map(|theta| self.log_likelihood_with(theta, accuracy).ok())
@@ -339,82 +357,91 @@ impl Batched for LatentAr {
     }
 }
 
-impl Exact for LatentAr {
-    fn batched(&self) -> Option<&dyn Batched> {
+impl ExactLikelihood for LatentAr {
+    fn batch_likelihood(&self) -> Option<&dyn BatchLikelihood> {
         Some(self)
     }
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
-        self.log_likelihood_with(theta, Accuracy::of(self.y.len()))
+        self.log_likelihood_with(theta, QuadratureAccuracy::for_periods(self.y.len()))
     }
 
-    fn one_step(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<OneStep> {
-        let instance = self.at(theta);
+    fn run_filter(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<FilterOutput> {
+        let instance = self.instance(theta);
         let periods = self.y.len();
-        let mut fit = OneStep {
-            filtered: vec![0.0; 2 * periods],
+        let mut output = FilterOutput {
+            filtered_means: vec![0.0; 2 * periods],
             residuals: Vec::new(),
         };
-        let mut atoms = ORIGIN.to_vec();
-        let mut before = 0.0;
-        history::filter(instance.counts(), 0..periods, |t, filtered| {
+        let mut nodes = INITIAL_NODES.to_vec();
+        let mut previous_log_likelihood = 0.0;
+        history::for_each_filtered(instance.filter_input(), 0..periods, |t, filtered| {
             let y = self.y[t];
-            let jitter = random::uniform(rng);
+            let uniform = random::uniform(rng);
             let mut residual = Residual::MISSING;
             if !y.is_nan() {
-                let law = instance.next_law(t, &atoms);
-                let log_predictive = filtered.log_likelihood - before;
+                let predictive = instance.one_step_predictive(t, &nodes);
+                let log_predictive = filtered.log_likelihood - previous_log_likelihood;
                 residual = Residual {
                     log_predictive,
-                    pit: (law.cdf(y) - jitter * log_predictive.exp()).clamp(0.0, 1.0),
-                    pearson: (y - law.mean()) / law.variance().sqrt(),
-                    deviance: law.deviance(y),
+                    pit: (predictive.cdf(y) - uniform * log_predictive.exp()).clamp(0.0, 1.0),
+                    pearson: (y - predictive.mean()) / predictive.variance().sqrt(),
+                    deviance: predictive.deviance_residual(y),
                 };
             }
-            fit.residuals.push(residual);
-            for atom in &filtered.atoms {
-                fit.filtered[t] += atom.weight * atom.state;
-                fit.filtered[periods + t] += atom.weight
+            output.residuals.push(residual);
+            for node in &filtered.nodes {
+                output.filtered_means[t] += node.weight * node.state;
+                output.filtered_means[periods + t] += node.weight
                     * instance
-                        .counting(t)
-                        .mean(instance.predictors[t] + atom.state);
+                        .count_distribution(t)
+                        .mean(instance.fixed_predictors[t] + node.state);
             }
-            before = filtered.log_likelihood;
-            atoms = filtered.atoms;
+            previous_log_likelihood = filtered.log_likelihood;
+            nodes = filtered.nodes;
         })?;
-        Ok(fit)
+        Ok(output)
     }
 
     fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
         let periods = self.y.len();
         let first = periods - count;
-        let mut totals = vec![0.0; usize::from(first == 0)];
-        history::filter(
-            self.at(theta).counts(),
+        let mut log_likelihoods = vec![0.0; usize::from(first == 0)];
+        history::for_each_filtered(
+            self.instance(theta).filter_input(),
             first.saturating_sub(1)..periods,
-            |_, filtered| totals.push(filtered.log_likelihood),
+            |_, filtered| log_likelihoods.push(filtered.log_likelihood),
         )?;
-        let terms = differences(&totals).into_iter().zip(&self.y[first..]);
+        let terms = differences(&log_likelihoods)
+            .into_iter()
+            .zip(&self.y[first..]);
         Ok(terms
             .map(|(term, y)| if y.is_nan() { f64::NAN } else { term })
             .collect())
     }
 
-    fn one_step_laws(&self, theta: &[f64], periods: Span<usize>) -> Option<Vec<Option<Law>>> {
-        let instance = self.at(theta);
-        let mut laws = Vec::new();
-        let earlier = periods.start.checked_sub(1)?..periods.end - 1;
-        history::filter(instance.counts(), earlier, |t, filtered| {
-            laws.push(Some(
-                Box::new(instance.next_law(t + 1, &filtered.atoms)) as Law
+    fn one_step_distributions(
+        &self,
+        theta: &[f64],
+        periods: Span<usize>,
+    ) -> Option<Vec<Option<BoxedDistribution>>> {
+        let instance = self.instance(theta);
+        let mut distributions = Vec::new();
+        let previous_periods = periods.start.checked_sub(1)?..periods.end - 1;
+        history::for_each_filtered(instance.filter_input(), previous_periods, |t, filtered| {
+            distributions.push(Some(
+                Box::new(instance.one_step_predictive(t + 1, &filtered.nodes)) as BoxedDistribution,
             ));
         })
         .ok()?;
-        Some(laws)
+        Some(distributions)
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>> {
-        let instance = self.at(theta);
-        let history = History::new(instance.counts(), Accuracy::of(self.y.len()))?;
+    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
+        let instance = self.instance(theta);
+        let history = LatentArHistory::new(
+            instance.filter_input(),
+            QuadratureAccuracy::for_periods(self.y.len()),
+        )?;
         Ok(Box::new(move |rng, path| {
             history.draw_path(rng, &mut path[..self.y.len()]);
             instance.write_means(path);
@@ -429,8 +456,8 @@ impl Model for LatentAr {
 
     fn states(&self) -> Vec<State> {
         vec![
-            State::new("level", Role::Plain),
-            State::new("mu", Role::Signal),
+            State::new("level", StateRole::Plain),
+            State::new("mu", StateRole::Signal),
         ]
     }
 
@@ -442,51 +469,63 @@ impl Model for LatentAr {
         Likelihood::Exact(self)
     }
 
-    fn outlook<'a>(&'a self, theta: &[f64], _: &[f64], future: &'a Future) -> Result<Outlook<'a>> {
-        let setting = Setting {
+    fn predictive_distribution<'a>(
+        &'a self,
+        theta: &[f64],
+        _: &[f64],
+        future: &'a ForecastPeriods,
+    ) -> Result<PredictiveDistribution<'a>> {
+        let covariates = CountCovariates {
             x: &future.x,
-            sizes: future.exposure.as_deref(),
+            exposures: future.exposure.as_deref(),
             periods: future.horizon,
         };
-        let ahead = Instance::new(self, theta, setting, offsets(self.family, setting));
-        if self.family == Family::Binomial
-            && let Some(step) = ahead.trials.iter().position(|trials| trials.fract() != 0.0)
+        let future_instance =
+            LatentArInstance::new(self, theta, covariates, offsets(self.family, covariates));
+        if self.family == CountFamily::Binomial
+            && let Some(step) = future_instance
+                .trials
+                .iter()
+                .position(|trials| trials.fract() != 0.0)
         {
             refuse!(
                 "forecast.future: the trials of period {} ahead are not a whole number. Mend them",
                 step + 1
             );
         }
-        let mut atoms = Vec::new();
-        history::filter(
-            self.at(theta).counts(),
+        let mut nodes = Vec::new();
+        history::for_each_filtered(
+            self.instance(theta).filter_input(),
             self.y.len() - 1..self.y.len(),
-            |_, filtered| atoms = filtered.atoms,
+            |_, filtered| nodes = filtered.nodes,
         )?;
-        let Dynamics { phi, sigma, .. } = ahead.dynamics;
-        let mut laws = Vec::new();
+        let LatentArDynamics { phi, sigma, .. } = future_instance.dynamics;
+        let mut marginals = Vec::new();
         let mut factor = 1.0;
         let mut variance = 0.0;
         for step in 0..if future.paths_only { 0 } else { future.horizon } {
             factor *= phi;
             variance = phi * phi * variance + sigma * sigma;
-            laws.push(vec![
-                Box::new(ahead.law(step, &atoms, factor, variance.sqrt())) as Law,
-            ]);
+            marginals.push(vec![Box::new(future_instance.predictive(
+                step,
+                &nodes,
+                factor,
+                variance.sqrt(),
+            )) as BoxedDistribution]);
         }
-        let weights: Vec<f64> = atoms.iter().map(|atom| atom.weight).collect();
+        let weights: Vec<f64> = nodes.iter().map(|node| node.weight).collect();
         let path = move |rng: &mut Rng, path: &mut [f64], _: &mut [DensityTarget]| {
-            let mut state = atoms[random::categorical(rng, &weights)].state;
+            let mut state = nodes[random::categorical(rng, &weights)].state;
             for (step, y) in path.iter_mut().enumerate() {
                 state = phi * state + sigma * random::normal(rng);
-                *y = ahead
-                    .counting(step)
-                    .draw(ahead.predictors[step] + state, rng);
+                *y = future_instance
+                    .count_distribution(step)
+                    .draw(future_instance.fixed_predictors[step] + state, rng);
             }
         };
-        Ok(Outlook {
-            laws,
-            path: Box::new(path),
+        Ok(PredictiveDistribution {
+            marginals,
+            path_sampler: Box::new(path),
             importance_sampler: None,
             tail_index: vec![f64::INFINITY; future.horizon],
             even_moments: Vec::new(),
@@ -496,14 +535,14 @@ impl Model for LatentAr {
     fn draw_filtered(
         &self,
         theta: &[f64],
-        shares: &[f64],
+        uniforms: &[f64],
         rng: &mut Rng,
         draws: &mut [f64],
     ) -> Evaluated<()> {
-        let instance = self.at(theta);
+        let instance = self.instance(theta);
         let periods = self.y.len();
-        let mut states = vec![0.0; shares.len()];
-        history::filter(instance.counts(), 0..periods, |t, filtered| {
+        let mut states = vec![0.0; uniforms.len()];
+        history::for_each_filtered(instance.filter_input(), 0..periods, |t, filtered| {
             filtered.draw(rng, &mut states);
             for (path, &state) in draws.chunks_mut(2 * periods).zip(&states) {
                 path[t] = state;
@@ -515,54 +554,57 @@ impl Model for LatentAr {
         Ok(())
     }
 
-    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
-        let instance = self.at(theta);
+    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {
+        let instance = self.instance(theta);
         let periods = self.y.len();
         let mut states = vec![0.0; 2 * periods];
         let mut state = 0.0;
         let mut y = Vec::with_capacity(periods);
         for (t, level) in states[..periods].iter_mut().enumerate() {
-            state = instance.dynamics.phi * state + instance.dynamics.sd(t) * random::normal(rng);
+            state = instance.dynamics.phi * state
+                + instance.dynamics.innovation_sd(t) * random::normal(rng);
             *level = state;
             y.push(
                 instance
-                    .counting(t)
-                    .draw(instance.predictors[t] + state, rng),
+                    .count_distribution(t)
+                    .draw(instance.fixed_predictors[t] + state, rng),
             );
         }
         instance.write_means(&mut states);
-        Ok(Simulation { y: vec![y], states })
+        Ok(SimulatedData { y: vec![y], states })
     }
 
     /// The estimate covers two values at each node of a wide grid, and the other fields that are
     /// stored for a period.
-    fn smoother_bytes(&self) -> usize {
+    fn smoother_bytes_per_period(&self) -> usize {
         2_000
     }
 
-    fn derived(&self, theta: &[f64]) -> Vec<Derived> {
+    fn derived_quantities(&self, theta: &[f64]) -> Vec<DerivedQuantity> {
         let mut derived = Vec::new();
-        if self.level == Level::Stationary {
-            derived.push(Derived::half_life(
-                Parameters::new(self.family, self.level, theta).dynamics.phi,
+        if self.level == LevelChoice::Stationary {
+            derived.push(DerivedQuantity::half_life(
+                LatentArParameters::new(self.family, self.level, theta)
+                    .dynamics
+                    .phi,
             ));
         }
-        derived.extend(self.ratios.at(theta));
+        derived.extend(self.ratios.evaluate(theta));
         derived
     }
 
-    fn variant(&self) -> Option<&'static str> {
+    fn variant_name(&self) -> Option<&'static str> {
         Some(self.family.name())
     }
 
-    fn review(&self, _: &[f64], one_step: &OneStep, data: &Dataset) -> Vec<Remark> {
+    fn fit_remarks(&self, _: &[f64], output: &FilterOutput, data: &Dataset) -> Vec<Remark> {
         let remedy = match self.family {
-            Family::Poisson => "Try family = \"negative-binomial\"",
+            CountFamily::Poisson => "Try family = \"negative-binomial\"",
             _ => {
                 "Mark periods with a known cause in data.pulses. Forecasts then assume that none recurs"
             }
         };
-        dispersion::remark(&one_step.residuals, data, Some(remedy))
+        dispersion::remark(&output.residuals, data, Some(remedy))
             .into_iter()
             .collect()
     }

@@ -7,37 +7,37 @@
 //! The linear predictor η_t is the log mean of a Poisson or negative binomial count, or the log
 //! odds of a binomial one.
 
-use super::family::{Counting, Family};
-use super::{LatentAr, Level, Parameters, Setting, offsets};
-use crate::models::design::require_distinct_regressors;
-use crate::models::exposure::{self, COEFFICIENT_PRIOR_SD, Ratios, without_unexposed};
+use super::family::{CountDistribution, CountFamily};
+use super::{CountCovariates, LatentAr, LatentArParameters, LevelChoice, offsets};
+use crate::models::design_matrix::require_full_rank_regressors;
+use crate::models::exposure::{self, COEFFICIENT_PRIOR_SD, CoefficientRatios, mask_zero_exposure};
 use crate::models::options::{options, read};
-use crate::models::{Aim, Built, Specification};
-use crate::numeric::distribution::Guide;
+use crate::models::{BuildPurpose, BuiltModel, Specification};
+use crate::numeric::distribution::CentreAndWidth;
 use crate::parameter::{Parameter, Prior, Range};
-use tractable_core::error::{Refusal, Result, Setup, refuse};
+use tractable_core::error::{Result, SetupError, SetupResult, refuse};
 use tractable_core::series::Dataset;
 use tractable_core::stats::{self, dot};
 use tractable_core::text;
 
 /// Every count must be below this, where an `f64` represents each whole number exactly.
-const LARGEST_COUNT: f64 = 9e15;
+const MAX_COUNT: f64 = 9e15;
 /// The median of the lognormal prior on the negative binomial's size.
-const USUAL_SIZE: f64 = 20.0;
+const SIZE_PRIOR_MEDIAN: f64 = 20.0;
 /// The standard deviation of the logarithm of the size under its prior, which puts 95% of the mass
 /// between 0.4 and 1,000.
-const SIZE_LOG_SD: f64 = 2.0;
+const SIZE_PRIOR_LOG_SD: f64 = 2.0;
 /// The value of e^η on which the intercept's prior is centred when there are no counts, as in a
 /// simulation without data.
 const SIMULATED_MEAN: f64 = 10.0;
 
 options! {
     /// What `[model]` may say about counts around a latent AR(1).
-    pub struct LatentOptions {
+    pub struct LatentArOptions {
         /// "poisson"; "negative-binomial", which adds `size`; or "binomial".
-        family: Family = Family::Poisson, by "read::choice";
+        family: CountFamily = CountFamily::Poisson, by "read::choice";
         /// "stationary", or "random-walk", which has no `phi` and starts at zero.
-        level: Level = Level::Stationary, by "read::choice";
+        level: LevelChoice = LevelChoice::Stationary, by "read::choice";
         /// A column that multiplies the mean, such as a population.
         exposure: Option<String> = None, by "read::column";
         /// The column of the binomial's trials.
@@ -47,22 +47,22 @@ options! {
 
 /// Returns an error unless the counts, and any binomial trials, are whole numbers from zero, and no
 /// count exceeds its trials.
-fn require_counts(data: &Dataset, family: Family) -> Result<()> {
+fn require_counts(data: &Dataset, family: CountFamily) -> Result<()> {
     let trials = data
         .exposure
         .as_ref()
-        .filter(|_| family == Family::Binomial);
+        .filter(|_| family == CountFamily::Binomial);
     for series in data.y.iter().chain(trials) {
-        let is_wrong = |value: &f64| {
-            !value.is_nan() && (value.fract() != 0.0 || !(0.0..LARGEST_COUNT).contains(value))
+        let is_invalid = |value: &f64| {
+            !value.is_nan() && (value.fract() != 0.0 || !(0.0..MAX_COUNT).contains(value))
         };
-        if let Some(period) = series.values.iter().position(is_wrong) {
+        if let Some(period) = series.values.iter().position(is_invalid) {
             refuse!(
                 "{}: `{}` is {}, and latent-ar takes only whole numbers from zero. Mend the value, or remove any \
                  data.transform and data.scale",
-                data.place(period),
+                data.format_location(period),
                 series.name,
-                text::exact(series.values[period])
+                text::format_exact(series.values[period])
             );
         }
     }
@@ -72,10 +72,10 @@ fn require_counts(data: &Dataset, family: Family) -> Result<()> {
     {
         refuse!(
             "{}: `{}` is {}, which is more than the {} trials in `{}`. Mend the row",
-            data.place(period),
+            data.format_location(period),
             y.name,
-            text::exact(y.values[period]),
-            text::exact(trials.values[period]),
+            text::format_exact(y.values[period]),
+            text::format_exact(trials.values[period]),
             trials.name
         );
     }
@@ -83,10 +83,10 @@ fn require_counts(data: &Dataset, family: Family) -> Result<()> {
 }
 
 /// A summary of the observed counts, from which the intercept's prior is set.
-struct Outline {
+struct CountSummary {
     /// The logarithm of the average count per unit of exposure, or the pooled log odds for the
     /// binomial family.
-    level: f64,
+    average_predictor: f64,
     /// The number of periods that are summarised.
     periods: f64,
     /// The sum of the counts in those periods.
@@ -95,25 +95,30 @@ struct Outline {
 
 impl LatentAr {
     /// Summarises the counts of the given `periods`, none of which may be missing.
-    fn outline(&self, periods: impl Iterator<Item = usize>) -> Outline {
-        let mut outline = Outline {
-            level: 0.0,
+    fn summarise_counts(&self, periods: impl Iterator<Item = usize>) -> CountSummary {
+        let mut summary = CountSummary {
+            average_predictor: 0.0,
             periods: 0.0,
             total: 0.0,
         };
-        let mut size = 0.0;
+        let mut total_exposure = 0.0;
         for t in periods {
-            outline.periods += 1.0;
-            outline.total += self.y[t];
-            size += self.sizes.as_ref().map_or(1.0, |sizes| sizes[t]);
+            summary.periods += 1.0;
+            summary.total += self.y[t];
+            total_exposure += self
+                .exposures
+                .as_ref()
+                .map_or(1.0, |exposures| exposures[t]);
         }
         // Adding half a count keeps the logarithm finite.
-        outline.level = match self.family {
-            _ if outline.periods == 0.0 => SIMULATED_MEAN.ln(),
-            Family::Binomial => ((outline.total + 0.5) / (size - outline.total + 0.5)).ln(),
-            _ => ((outline.total + 0.5) / size).ln(),
+        summary.average_predictor = match self.family {
+            _ if summary.periods == 0.0 => SIMULATED_MEAN.ln(),
+            CountFamily::Binomial => {
+                ((summary.total + 0.5) / (total_exposure - summary.total + 0.5)).ln()
+            }
+            _ => ((summary.total + 0.5) / total_exposure).ln(),
         };
-        outline
+        summary
     }
 
     /// Returns the intercept, with its default prior.
@@ -121,49 +126,52 @@ impl LatentAr {
     /// The more persistent the state is, the less tightly the data determine the intercept. The
     /// parameter therefore has an approximate conditional mean and standard deviation given the
     /// other parameters, by which the sampler standardises it.
-    fn intercept(&self, data: &Dataset) -> Parameter {
-        let seen = (0..self.y.len()).filter(|&t| !self.y[t].is_nan());
+    fn intercept_parameter(&self, data: &Dataset) -> Parameter {
+        let observed = (0..self.y.len()).filter(|&t| !self.y[t].is_nan());
         // A random walk starts at zero, so only the first counts are informative about its
         // intercept.
-        let is_walk = self.level == Level::RandomWalk;
-        let counted = if is_walk {
+        let is_random_walk = self.level == LevelChoice::RandomWalk;
+        let periods_used = if is_random_walk {
             self.y.len().isqrt()
         } else {
             self.y.len()
         };
-        let Outline {
-            level,
+        let CountSummary {
+            average_predictor,
             periods,
             total,
-        } = self.outline(seen.take(counted));
-        let centres: Vec<f64> = self
+        } = self.summarise_counts(observed.take(periods_used));
+        let regressor_means: Vec<f64> = self
             .x
             .iter()
-            .map(|column| stats::mean(&column[..counted]))
+            .map(|column| stats::mean(&column[..periods_used]))
             .collect();
         // The intercept is η when every regressor is zero, which may be far from the data. The
         // prior therefore widens with the squared distance of the regressors' means from zero, in
         // standard deviations.
-        let mut reach = 0.0;
-        for (regressor, centre) in data.x.iter().zip(&centres) {
-            reach += (centre / data.regressor_sd(regressor)).powi(2);
+        let mut squared_distance = 0.0;
+        for (regressor, regressor_mean) in data.x.iter().zip(&regressor_means) {
+            squared_distance += (regressor_mean / data.regressor_sd(regressor)).powi(2);
         }
-        let prior = Prior::normal(level, COEFFICIENT_PRIOR_SD * f64::sqrt(1.0 + reach));
+        let prior = Prior::normal(
+            average_predictor,
+            COEFFICIENT_PRIOR_SD * f64::sqrt(1.0 + squared_distance),
+        );
         let family = self.family;
-        let moves = self.level;
-        Parameter::real("intercept", prior, level, 1.0).funnelled(move |theta| {
-            let Parameters {
+        let level = self.level;
+        Parameter::real("intercept", prior, average_predictor, 1.0).with_noncentring(move |theta| {
+            let LatentArParameters {
                 dynamics,
                 size,
                 coefficients,
                 ..
-            } = Parameters::new(family, moves, theta);
-            let of_state = dynamics.first_sd.powi(-2)
+            } = LatentArParameters::new(family, level, theta);
+            let state_precision = dynamics.first_sd.powi(-2)
                 + (periods - 1.0).max(0.0) * ((1.0 - dynamics.phi) / dynamics.sigma).powi(2);
-            let of_counts = 1.0 / (total + 1.0) + 1.0 / (size * (periods + 1.0));
-            Guide {
-                centre: level - dot(coefficients, &centres),
-                width: (1.0 / of_state + of_counts).sqrt(),
+            let count_variance = 1.0 / (total + 1.0) + 1.0 / (size * (periods + 1.0));
+            CentreAndWidth {
+                centre: average_predictor - dot(coefficients, &regressor_means),
+                width: (1.0 / state_precision + count_variance).sqrt(),
             }
         })
     }
@@ -171,7 +179,7 @@ impl LatentAr {
     /// Returns all the parameters with their default priors, in the order of the parameter vector.
     fn default_parameters(&self, data: &Dataset) -> Vec<Parameter> {
         let mut parameters = Vec::new();
-        if self.level == Level::Stationary {
+        if self.level == LevelChoice::Stationary {
             parameters.push(Parameter::new(
                 "phi",
                 Range::open(-1.0, 1.0),
@@ -185,71 +193,71 @@ impl LatentAr {
             Prior::HalfNormal { sd: 0.5 },
             &[0.3, 0.05],
         ));
-        if self.family == Family::NegativeBinomial {
-            let prior = Prior::around(USUAL_SIZE, SIZE_LOG_SD);
+        if self.family == CountFamily::NegativeBinomial {
+            let prior = Prior::lognormal_with_median(SIZE_PRIOR_MEDIAN, SIZE_PRIOR_LOG_SD);
             // A state without persistence is another form of over-dispersion, so `size` and
             // `sigma`, the parameter before it, can explain the same variance.
             parameters.push(Parameter {
-                rival: Some(parameters.len() - 1),
-                ..Parameter::new("size", Range::POSITIVE, prior, &[USUAL_SIZE])
+                competing_sd_index: Some(parameters.len() - 1),
+                ..Parameter::new("size", Range::POSITIVE, prior, &[SIZE_PRIOR_MEDIAN])
             });
         }
-        parameters.push(self.intercept(data));
-        parameters.extend(exposure::coefficients(data));
+        parameters.push(self.intercept_parameter(data));
+        parameters.extend(exposure::coefficient_parameters(data));
         parameters
     }
 }
 
-impl LatentOptions {
+impl LatentArOptions {
     /// Checks the options against the data, and builds the model.
-    pub(super) fn model(&self, data: &Dataset) -> Setup<LatentAr> {
+    pub(super) fn build_model(&self, data: &Dataset) -> SetupResult<LatentAr> {
         let family = self.family;
-        let is_binomial = family == Family::Binomial;
+        let is_binomial = family == CountFamily::Binomial;
         if is_binomial && self.exposure.is_some() {
-            return Err(Refusal::of(
+            return Err(SetupError::invalid_option(
                 "exposure",
                 "the binomial family takes trials instead. Remove this key",
             ));
         }
         if is_binomial != self.trials.is_some() {
-            return Err(Refusal::of(
+            return Err(SetupError::invalid_option(
                 "trials",
                 "this names a column for family = \"binomial\", which needs it. Set both keys, or neither",
             ));
         }
         exposure::require_no_negative_count(data)?;
         require_counts(data, family)?;
-        let data = &without_unexposed(data)?;
-        require_distinct_regressors(data)?;
+        let data = &mask_zero_exposure(data)?;
+        require_full_rank_regressors(data)?;
         let y = data.y[0].values.clone();
-        let sizes = data
+        let exposures = data
             .exposure
             .as_ref()
             .map(|exposure| exposure.values.clone());
-        let observation = |t: usize| match &sizes {
+        let observation = |t: usize| match &exposures {
             Some(trials) if is_binomial => {
-                Counting::Binomial { trials: trials[t] }.observation(y[t])
+                CountDistribution::Binomial { trials: trials[t] }.observation(y[t])
             }
-            _ => Counting::Poisson.observation(y[t]),
+            _ => CountDistribution::Poisson.observation(y[t]),
         };
         let mut model = LatentAr {
             family,
             level: self.level,
-            observations: if family == Family::NegativeBinomial {
+            observations: if family == CountFamily::NegativeBinomial {
                 Vec::new()
             } else {
                 (0..y.len()).map(observation).collect()
             },
             offsets: offsets(
                 family,
-                Setting {
+                CountCovariates {
                     x: &[],
-                    sizes: sizes.as_deref(),
+                    exposures: exposures.as_deref(),
                     periods: y.len(),
                 },
             ),
             x: data.x.iter().map(|x| x.values.clone()).collect(),
-            ratios: Ratios::new(
+            ratios: CoefficientRatios::new(
                 if is_binomial {
                     "odds_ratio"
                 } else {
@@ -259,19 +267,19 @@ impl LatentOptions {
             ),
             parameters: Vec::new(),
             y,
-            sizes,
+            exposures,
         };
         model.parameters = model.default_parameters(data);
         Ok(model)
     }
 }
 
-impl Specification for LatentOptions {
-    fn build(&self, data: &Dataset, _: Aim) -> Setup<Built> {
-        Ok(Built::new(self.model(data)?, self))
+impl Specification for LatentArOptions {
+    fn build(&self, data: &Dataset, _: BuildPurpose) -> SetupResult<BuiltModel> {
+        Ok(BuiltModel::new(self.build_model(data)?, self))
     }
 
-    fn exposure(&self) -> Option<&str> {
+    fn exposure_column(&self) -> Option<&str> {
         self.trials.as_deref().or(self.exposure.as_deref())
     }
 }

@@ -5,7 +5,7 @@
 use proptest::prelude::*;
 use serde_json::json;
 
-use super::setup::LatentOptions;
+use super::setup::LatentArOptions;
 use super::*;
 use crate::models::options::Options;
 use crate::numeric::special::{ln_gamma, normal_density};
@@ -28,11 +28,11 @@ fn build(family: &str, y: &[f64], trials: f64) -> LatentAr {
     let size = if family == "binomial" { trials } else { 1.0 };
     let data = Dataset {
         exposure: Some(Series::new("n", vec![size; y.len()])),
-        ..Dataset::of("test", vec![Series::new("y", y.to_vec())])
+        ..Dataset::from_series("test", vec![Series::new("y", y.to_vec())])
     };
-    LatentOptions::read(&json!({"family": family, key: "n"}))
+    LatentArOptions::read(&json!({"family": family, key: "n"}))
         .unwrap()
-        .model(&data)
+        .build_model(&data)
         .unwrap()
 }
 
@@ -64,7 +64,7 @@ fn probability(family: &str, y: f64, eta: f64) -> f64 {
 
 /// The result of the forward-backward algorithm on one fixed grid, which is the reference for the
 /// tests.
-struct Plain {
+struct FixedGridReference {
     nodes: Vec<f64>,
     /// For each period and node, the joint probability of the node and the counts up to that
     /// period.
@@ -74,28 +74,34 @@ struct Plain {
 }
 
 /// Runs the forward-backward algorithm on a grid from −10 to 8 in steps of 0.04.
-fn plain(family: &str, y: &[f64], phi: f64, sigma: f64, intercept: f64) -> Plain {
+fn fixed_grid_reference(
+    family: &str,
+    y: &[f64],
+    phi: f64,
+    sigma: f64,
+    intercept: f64,
+) -> FixedGridReference {
     const STEP: f64 = 0.04;
     let nodes: Vec<f64> = (-250..=200).map(|i| STEP * f64::from(i)).collect();
     let normal = |x: f64, sd: f64| STEP * normal_density(x / sd) / sd;
-    let weighed = |t: usize, masses: Vec<f64>| -> Vec<f64> {
+    let update = |t: usize, masses: Vec<f64>| -> Vec<f64> {
         masses
             .iter()
             .zip(&nodes)
             .map(|(mass, node)| mass * probability(family, y[t], intercept + node))
             .collect()
     };
-    let moved = |masses: &[f64], gap: &dyn Fn(f64, f64) -> f64| -> Vec<f64> {
-        let into = |&own: &f64| {
+    let propagate = |masses: &[f64], innovation: &dyn Fn(f64, f64) -> f64| -> Vec<f64> {
+        let mass_into = |&state: &f64| {
             masses
                 .iter()
                 .zip(&nodes)
-                .map(|(mass, &other)| mass * normal(gap(own, other), sigma))
+                .map(|(mass, &other)| mass * normal(innovation(state, other), sigma))
                 .sum()
         };
-        nodes.iter().map(into).collect()
+        nodes.iter().map(mass_into).collect()
     };
-    let mut forward = vec![weighed(
+    let mut forward = vec![update(
         0,
         nodes
             .iter()
@@ -104,18 +110,19 @@ fn plain(family: &str, y: &[f64], phi: f64, sigma: f64, intercept: f64) -> Plain
     )];
     let mut backward = vec![vec![1.0; nodes.len()]];
     for t in 1..y.len() {
-        forward.push(weighed(
+        forward.push(update(
             t,
-            moved(&forward[t - 1], &|own, earlier| own - phi * earlier),
+            propagate(&forward[t - 1], &|state, earlier| state - phi * earlier),
         ));
         backward.insert(
             0,
-            moved(&weighed(y.len() - t, backward[0].clone()), &|own, later| {
-                later - phi * own
-            }),
+            propagate(
+                &update(y.len() - t, backward[0].clone()),
+                &|state, later| later - phi * state,
+            ),
         );
     }
-    Plain {
+    FixedGridReference {
         nodes,
         forward,
         backward,
@@ -137,31 +144,36 @@ fn the_likelihood_and_each_of_its_terms_are_those_of_a_fixed_fine_grid() {
         ] {
             let model = build(family, &COUNTS, 40.0);
             let theta = theta(family, phi, sigma, intercept);
-            let exact = plain(family, &COUNTS, phi, sigma, intercept);
-            let totals: Vec<f64> = exact
+            let reference = fixed_grid_reference(family, &COUNTS, phi, sigma, intercept);
+            let log_likelihoods: Vec<f64> = reference
                 .forward
                 .iter()
                 .map(|masses| masses.iter().sum::<f64>().ln())
                 .collect();
             assert_close(
                 model.log_likelihood(&theta).unwrap(),
-                totals[8],
+                log_likelihoods[8],
                 1e-6,
                 family,
             );
-            let fit = model.one_step(&theta, &mut random::seeded(0)).unwrap();
+            let output = model.run_filter(&theta, &mut random::seeded(0)).unwrap();
             let last = model.last_log_predictives(&theta, 8).unwrap();
             for t in (1..9).filter(|&t| t != 3) {
                 assert_close(
-                    fit.residuals[t].log_predictive,
-                    totals[t] - totals[t - 1],
+                    output.residuals[t].log_predictive,
+                    log_likelihoods[t] - log_likelihoods[t - 1],
                     1e-6,
                     family,
                 );
-                assert_close(last[t - 1], totals[t] - totals[t - 1], 1e-6, family);
                 assert_close(
-                    fit.filtered[t],
-                    stats::dot(&exact.forward[t], &exact.nodes) / totals[t].exp(),
+                    last[t - 1],
+                    log_likelihoods[t] - log_likelihoods[t - 1],
+                    1e-6,
+                    family,
+                );
+                assert_close(
+                    output.filtered_means[t],
+                    stats::dot(&reference.forward[t], &reference.nodes) / log_likelihoods[t].exp(),
                     1e-6,
                     "filtered mean",
                 );
@@ -174,20 +186,20 @@ proptest! {
     #![proptest_config(tractable_core::testing::property_config())]
 
     #[test]
-    fn a_finer_and_deeper_rule_agrees_at_any_size_of_the_counts(
+    fn a_finer_and_wider_grid_agrees_at_any_size_of_the_counts(
         family in prop::sample::select(FAMILIES.to_vec()),
         tanh_phi in -2.0..4.0f64,
         log_sigma in -6.0..1.0f64,
         intercept in -6.0..14.0f64,
-        miss in -3.0..3.0f64,
+        intercept_error in -3.0..3.0f64,
         seed in 0..1000u64,
     ) {
         let intercept = if family == "binomial" { intercept - 8.0 } else { intercept };
         let mut y = build(family, &[f64::NAN; 60], 1e6).simulate(&theta(family, 0.8, 0.7, intercept), &mut random::seeded(seed)).unwrap().y.remove(0);
         y[20..24].fill(f64::NAN);
         let model = build(family, &y, 1e6);
-        let theta = theta(family, tanh_phi.tanh(), log_sigma.exp(), intercept + miss);
-        let fine = model.log_likelihood_with(&theta, Accuracy { exponent: 70.0, depth: 50.0 }).unwrap();
+        let theta = theta(family, tanh_phi.tanh(), log_sigma.exp(), intercept + intercept_error);
+        let fine = model.log_likelihood_with(&theta, QuadratureAccuracy { error_exponent: 70.0, tail_cutoff: 50.0 }).unwrap();
         assert_close(model.log_likelihood(&theta).unwrap(), fine, 1e-6 + 1e-12 * fine.abs(), "log-likelihood");
     }
 }
@@ -195,12 +207,12 @@ proptest! {
 /// At the starting point of the mode search each period's gradient is small. A persistent state
 /// responds to their sum, however, so the search must not stop there.
 #[test]
-fn a_long_run_of_zeros_under_a_persistent_state_finds_its_centre() {
+fn the_mode_is_found_for_a_long_run_of_zeros_under_a_persistent_state() {
     let model = build("poisson", &[0.0; 60], 1.0);
     let theta = theta("poisson", 0.996, 0.1, -7.0);
-    let fine = Accuracy {
-        exponent: 70.0,
-        depth: 50.0,
+    let fine = QuadratureAccuracy {
+        error_exponent: 70.0,
+        tail_cutoff: 50.0,
     };
     assert_close(
         model.log_likelihood(&theta).unwrap(),
@@ -211,12 +223,12 @@ fn a_long_run_of_zeros_under_a_persistent_state_finds_its_centre() {
 }
 
 #[test]
-fn smoothed_and_filtered_draws_have_the_grids_laws() {
+fn smoothed_and_filtered_draws_match_the_fixed_grid_distributions() {
     let mut rng = random::seeded(2);
     for family in FAMILIES {
         let model = build(family, &COUNTS, 40.0);
         let theta = theta(family, 0.8, 0.5, 0.3);
-        let exact = plain(family, &COUNTS, 0.8, 0.5, 0.3);
+        let reference = fixed_grid_reference(family, &COUNTS, 0.8, 0.5, 0.3);
         let smoother = model.smoother(&theta).unwrap();
         let mut smoothed = vec![0.0; 18 * 20_000];
         for path in smoothed.chunks_mut(18) {
@@ -227,16 +239,20 @@ fn smoothed_and_filtered_draws_have_the_grids_laws() {
             .draw_filtered(&theta, &vec![0.5; 20_000], &mut rng, &mut filtered)
             .unwrap();
         for t in [0, 3, 5, 8] {
-            let both: Vec<f64> = exact.forward[t]
+            let smoothed_masses: Vec<f64> = reference.forward[t]
                 .iter()
-                .zip(&exact.backward[t])
+                .zip(&reference.backward[t])
                 .map(|(a, b)| a * b)
                 .collect();
-            for (draws, masses) in [(&smoothed, &both), (&filtered, &exact.forward[t])] {
+            for (draws, masses) in [
+                (&smoothed, &smoothed_masses),
+                (&filtered, &reference.forward[t]),
+            ] {
                 // The last function oscillates fast, so it would detect draws that were restricted
                 // to the nodes.
                 for function in [|x: f64| x, |x: f64| x * x, |x: f64| (20.0 * x).cos()] {
-                    let values: Vec<f64> = exact.nodes.iter().map(|&node| function(node)).collect();
+                    let values: Vec<f64> =
+                        reference.nodes.iter().map(|&node| function(node)).collect();
                     let expected = stats::dot(masses, &values) / masses.iter().sum::<f64>();
                     assert_mean(
                         draws.chunks(18).map(|path| function(path[t])),
@@ -250,48 +266,52 @@ fn smoothed_and_filtered_draws_have_the_grids_laws() {
 }
 
 #[test]
-fn a_predictive_law_adds_up_its_own_probabilities() {
-    let countings = [
-        Counting::Poisson,
-        Counting::NegativeBinomial { size: SIZE },
-        Counting::Binomial { trials: 40.0 },
+fn the_predictive_distribution_matches_direct_sums_of_probabilities() {
+    let count_distributions = [
+        CountDistribution::Poisson,
+        CountDistribution::NegativeBinomial { size: SIZE },
+        CountDistribution::Binomial { trials: 40.0 },
     ];
-    for (family, counting) in FAMILIES.into_iter().zip(countings) {
+    for (family, count_distribution) in FAMILIES.into_iter().zip(count_distributions) {
         for (centre, sd) in [(-1.0, 0.8), (1.5, 0.02), (2.5, 0.3)] {
-            let atoms = vec![
-                Atom {
+            let components = vec![
+                WeightedState {
                     state: centre,
                     weight: 0.3,
                 },
-                Atom {
+                WeightedState {
                     state: centre + sd,
                     weight: 0.7,
                 },
             ];
-            let law = Predictive::new(counting, atoms.clone(), sd);
+            let predictive = CountPredictive::new(count_distribution, components.clone(), sd);
             let mut sums = [0.0; 3];
-            for y in (0..=400).map(f64::from).filter(|&y| y <= counting.most()) {
-                let given = |atom: &Atom| -> f64 {
+            for y in (0..=400)
+                .map(f64::from)
+                .filter(|&y| y <= count_distribution.max_count())
+            {
+                let component_probability = |component: &WeightedState| -> f64 {
                     let term = |z: f64| {
-                        0.1 * normal_density(z) * probability(family, y, atom.state + sd * z)
+                        0.1 * normal_density(z) * probability(family, y, component.state + sd * z)
                     };
-                    atom.weight * (-120..=120).map(|i| term(0.1 * f64::from(i))).sum::<f64>()
+                    component.weight * (-120..=120).map(|i| term(0.1 * f64::from(i))).sum::<f64>()
                 };
-                let chance: f64 = atoms.iter().map(given).sum();
-                sums = [
-                    sums[0] + chance,
-                    sums[1] + y * chance,
-                    sums[2] + y * y * chance,
-                ];
+                let mass: f64 = components.iter().map(component_probability).sum();
+                sums = [sums[0] + mass, sums[1] + y * mass, sums[2] + y * y * mass];
                 if y <= 40.0 {
-                    assert_close(law.log_density(y), chance.ln(), 1e-6, family);
-                    assert_close(law.cdf(y), sums[0], 1e-6, family);
-                    assert_close(law.deficit(y), y * sums[0] - sums[1], 1e-4, family);
+                    assert_close(predictive.log_density(y), mass.ln(), 1e-6, family);
+                    assert_close(predictive.cdf(y), sums[0], 1e-6, family);
+                    assert_close(
+                        predictive.lower_partial_moment(y),
+                        y * sums[0] - sums[1],
+                        1e-4,
+                        family,
+                    );
                 }
             }
-            assert_close(law.mean(), sums[1], 1e-5, "mean");
+            assert_close(predictive.mean(), sums[1], 1e-5, "mean");
             assert_close(
-                law.variance(),
+                predictive.variance(),
                 sums[2] - sums[1] * sums[1],
                 1e-3,
                 "variance",
@@ -300,18 +320,18 @@ fn a_predictive_law_adds_up_its_own_probabilities() {
     }
     // With a mean near a million, the Poisson noise is negligible, so the quantile of the count is
     // that of e^η.
-    let law = Predictive::new(
-        Counting::Poisson,
-        ORIGIN
-            .map(|atom| Atom {
+    let predictive = CountPredictive::new(
+        CountDistribution::Poisson,
+        INITIAL_NODES
+            .map(|component| WeightedState {
                 state: 14.0,
-                ..atom
+                ..component
             })
             .into(),
         0.4,
     );
     assert_close(
-        law.quantile(0.975).ln(),
+        predictive.quantile(0.975).ln(),
         14.0 + 0.4 * 1.959_964,
         1e-5,
         "quantile",

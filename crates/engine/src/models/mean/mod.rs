@@ -13,20 +13,20 @@
 //! term is one column of the regression. Terms and their coefficients are always in the order
 //! intercept, lags, regressors. NaN marks a missing value.
 
-mod factor;
+mod batch_residuals;
 mod recursion;
 mod remarks;
-mod residuals;
+mod variance_regressors;
 
-pub use factor::Factor;
-pub use recursion::Recursion;
-pub use residuals::{CHUNK, Residuals};
+pub use batch_residuals::{BatchResiduals, CHUNK_PERIODS};
+pub use recursion::MeanRecursion;
+pub use variance_regressors::VarianceRegressors;
 
-use self::residuals::Quadratic;
-use super::advice::{Advice, Look, Nature};
+use self::batch_residuals::MeanSquareQuadratic;
 use super::options::{options, read};
-use super::traits::Future;
-use crate::models::design::least_squares_with_regressors;
+use super::recommendation::{DataProfile, Recommendation, SeriesType};
+use super::traits::ForecastPeriods;
+use crate::models::design_matrix::least_squares_with_regressors;
 use crate::numeric::least_squares::Regression;
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior};
@@ -37,18 +37,18 @@ use tractable_core::stats::{self, add_scaled, dot, scale_or_one};
 use tractable_core::text;
 
 /// The median of z² for a standard normal z.
-const MEDIAN_SQUARE: f64 = 0.455;
+const MEDIAN_CHI_SQUARED: f64 = 0.455;
 /// The mean of ln z² for a standard normal z.
-const MEAN_LOG_SQUARE: f64 = -1.27;
+const MEAN_LOG_CHI_SQUARED: f64 = -1.27;
 /// The floor on a variance that is estimated from only some of the residuals, as a fraction of the
 /// variance of them all. It keeps a series with many zeros from getting a scale of zero.
-const LEAST_SHARE: f64 = 1e-4;
+const MIN_VARIANCE_FRACTION: f64 = 1e-4;
 /// The number of residuals at the start of the sample from which `ResidualScale::early_variance` is
 /// estimated.
 const EARLY_PERIODS: usize = 10;
 /// A regression fits exactly, apart from rounding, if its mean squared residual is at most this
 /// fraction of the mean of y².
-pub const EXACT_FIT: f64 = 1e-26;
+pub const EXACT_FIT_TOLERANCE: f64 = 1e-26;
 /// The prior s.d. of a regressor's coefficient, in units of s.d.(y) / s.d.(regressor).
 const SLOPE_PRIOR_WIDTH: f64 = 10.0;
 /// The prior s.d. of the intercept, in units of the root mean square of y, before an allowance for
@@ -56,7 +56,7 @@ const SLOPE_PRIOR_WIDTH: f64 = 10.0;
 const INTERCEPT_PRIOR_WIDTH: f64 = 2.5;
 /// The floor on a slope's step size (the size of a large move for the optimiser and the sampler),
 /// as a fraction of its prior s.d.
-const LEAST_UNIT: f64 = 0.02;
+const MIN_STEP_FRACTION: f64 = 0.02;
 
 options! {
     /// The terms of the mean.
@@ -71,29 +71,30 @@ options! {
 /// Returns the `lags` option that `init` should write. A persistent series or a low-frequency price
 /// series gets four lags if it is quarterly and two otherwise. Any other series gets no
 /// recommendation.
-pub fn advise(look: &Look) -> Advice {
-    let persistent = look.nature == Nature::Persistent && !look.differenced;
-    let slow_prices = look.nature == Nature::Prices && !look.frequent;
-    if persistent || slow_prices {
-        Advice::option(
+pub fn recommend_lags(profile: &DataProfile) -> Recommendation {
+    let persistent = profile.series_type == SeriesType::Persistent && !profile.is_differenced;
+    let low_frequency_prices =
+        profile.series_type == SeriesType::Prices && !profile.is_high_frequency;
+    if persistent || low_frequency_prices {
+        Recommendation::option(
             "lags",
-            if look.quarterly { 4 } else { 2 },
+            if profile.is_quarterly { 4 } else { 2 },
             "past values in the mean",
         )
     } else {
-        Advice::default()
+        Recommendation::default()
     }
 }
 
 /// Summaries of the size of the least-squares residuals, from which default priors and starting
 /// values take their scale.
 #[derive(Clone, Copy)]
-pub struct Scale {
+pub struct ResidualScale {
     /// The mean squared residual.
     pub variance: f64,
     /// A variance estimated from the median squared residual, so that a few crises do not dominate
     /// it. It is at most `variance`.
-    pub typical_variance: f64,
+    pub robust_variance: f64,
     /// The mean square of the first `EARLY_PERIODS` residuals.
     pub early_variance: f64,
     /// An estimate of the mean of ln variance_t, which assumes that each residual is normal given
@@ -103,14 +104,14 @@ pub struct Scale {
     pub count: usize,
 }
 
-impl Scale {
+impl ResidualScale {
     /// Computes the summaries of `residuals`, none of which may be missing. Without any residuals,
     /// every variance is one.
-    fn of(residuals: &[f64]) -> Self {
+    fn from_residuals(residuals: &[f64]) -> Self {
         if residuals.is_empty() {
             return Self {
                 variance: 1.0,
-                typical_variance: 1.0,
+                robust_variance: 1.0,
                 early_variance: 1.0,
                 mean_log_variance: 0.0,
                 count: 0,
@@ -118,50 +119,50 @@ impl Scale {
         }
         let variance = scale_or_one(stats::mean_square(residuals));
         let squares: Vec<f64> = residuals.iter().map(|e| e * e).collect();
-        let typical_variance = (stats::median(&squares) / MEDIAN_SQUARE)
-            .max(LEAST_SHARE * variance)
+        let robust_variance = (stats::median(&squares) / MEDIAN_CHI_SQUARED)
+            .max(MIN_VARIANCE_FRACTION * variance)
             .min(variance);
-        let log_squares = stats::sum_of(&squares, |square| {
-            vector::ln(square.max(LEAST_SHARE * typical_variance))
+        let sum_log_squares = stats::sum_of(&squares, |square| {
+            vector::ln(square.max(MIN_VARIANCE_FRACTION * robust_variance))
         });
         Self {
             variance,
-            typical_variance,
-            mean_log_variance: log_squares / squares.len() as f64 - MEAN_LOG_SQUARE,
+            robust_variance,
+            mean_log_variance: sum_log_squares / squares.len() as f64 - MEAN_LOG_CHI_SQUARED,
             count: squares.len(),
             early_variance: stats::mean(&squares[..squares.len().min(EARLY_PERIODS)])
-                .max(LEAST_SHARE * variance),
+                .max(MIN_VARIANCE_FRACTION * variance),
         }
     }
 }
 
 /// The mean equation together with its data and its least-squares fit.
-pub struct Mean {
+pub struct MeanEquation {
     /// The observation in each modelled period, or NaN where it or one of its lags is missing.
     y: Vec<f64>,
     /// Whether each modelled period has a residual, and so adds a term to the likelihood.
     pub observed: Vec<bool>,
     /// The first `lags` observations, which are conditioned on.
-    first: Vec<f64>,
+    presample: Vec<f64>,
     /// The last run of `lags` consecutive observations without a missing value, oldest first. A
     /// forecast starts from them.
-    last: Vec<f64>,
+    last_complete_lags: Vec<f64>,
     /// The rows of the data that follow `last_complete_lags`, with NaN where missing. There are
     /// none unless one of the last `lags` rows is missing.
-    ragged: Vec<f64>,
-    intercept: bool,
+    ragged_edge: Vec<f64>,
+    has_intercept: bool,
     /// The name of each term's coefficient, such as `ar[1]`.
-    names: Vec<String>,
+    term_names: Vec<String>,
     /// The design matrix: for each term, its value in each modelled period.
     columns: Vec<Vec<f64>>,
     /// The `column_scale` of each exogenous regressor.
-    regressor_deviations: Vec<f64>,
+    regressor_scales: Vec<f64>,
     /// The number of periods that have a residual.
-    observations: usize,
+    observation_count: usize,
     /// The mean squared residual as a quadratic function of the coefficients.
-    quadratic: Quadratic,
+    mean_square_quadratic: MeanSquareQuadratic,
     /// The size of the least-squares residuals.
-    pub scale: Scale,
+    pub scale: ResidualScale,
     /// Notices and warnings about the series, to be shown to the user.
     pub remarks: Vec<Remark>,
 }
@@ -172,7 +173,7 @@ pub struct Mean {
 /// If the series has no observations at all, as in a simulation, the coefficients are zero and the
 /// matrix is empty. It is an error if there are too few rows, the columns are collinear or the fit
 /// is exact.
-fn regression(
+fn fit_least_squares(
     data: &Dataset,
     y: &[f64],
     names: &[String],
@@ -185,9 +186,9 @@ fn regression(
         };
         return Ok((regression, Vec::new()));
     }
-    let seen = stats::present(y);
-    data.require_rows(seen.len(), names.len() + 1, "this mean equation")?;
-    let where_seen = |column: &Vec<f64>| {
+    let observed_y = stats::non_missing(y);
+    data.require_rows(observed_y.len(), names.len() + 1, "this mean equation")?;
+    let observed_rows = |column: &Vec<f64>| {
         column
             .iter()
             .zip(y)
@@ -195,10 +196,12 @@ fn regression(
             .map(|(x, _)| *x)
             .collect()
     };
-    let design: Vec<Vec<f64>> = columns.iter().map(where_seen).collect();
+    let design: Vec<Vec<f64>> = columns.iter().map(observed_rows).collect();
     let least_squares = least_squares_with_regressors(data, names, &design, data.x.len())?;
-    let regression = least_squares.solve(&seen);
-    if stats::mean_square(&regression.residuals) <= EXACT_FIT * stats::mean_square(&seen) {
+    let regression = least_squares.solve(&observed_y);
+    if stats::mean_square(&regression.residuals)
+        <= EXACT_FIT_TOLERANCE * stats::mean_square(&observed_y)
+    {
         refuse!(
             "{}: the lags and regressors explain `{}` exactly, so there is no variance to model. \
              Check data.y, data.x and model.lags",
@@ -206,15 +209,16 @@ fn regression(
             data.y[0].name
         );
     }
-    let products = least_squares.triangle.tr_mul(&least_squares.triangle) / seen.len() as f64;
-    Ok((regression, products.data.into()))
+    let cross_products =
+        least_squares.r_factor.tr_mul(&least_squares.r_factor) / observed_y.len() as f64;
+    Ok((regression, cross_products.data.into()))
 }
 
 /// Returns the s.d. of a column if the equation has an intercept to absorb its mean, and otherwise
 /// its root mean square. Missing values are skipped, and a column without any scale gives one.
-fn deviation(column: &[f64], intercept: bool) -> f64 {
-    let present = stats::present(column);
-    scale_or_one(if intercept {
+fn column_scale(column: &[f64], has_intercept: bool) -> f64 {
+    let present = stats::non_missing(column);
+    scale_or_one(if has_intercept {
         stats::variance(&present)
     } else {
         stats::mean_square(&present)
@@ -222,7 +226,7 @@ fn deviation(column: &[f64], intercept: bool) -> f64 {
     .sqrt()
 }
 
-impl Mean {
+impl MeanEquation {
     /// Builds the design matrix and fits it by least squares. Returns an error if the data are too
     /// short, constant or explained exactly.
     pub fn new(options: &MeanOptions, data: &Dataset) -> Result<Self> {
@@ -230,54 +234,63 @@ impl Mean {
         data.require_rows(
             data.len(),
             lags + 1,
-            &format!("a model with {}", text::count(lags, "lag")),
+            &format!("a model with {}", text::format_count(lags, "lag")),
         )?;
         data.require_variation()?;
-        let all = &data.y[0].values;
+        let all_y = &data.y[0].values;
         let periods = data.len() - lags;
-        let is_whole = |rows: &[f64]| rows.iter().all(|y| !y.is_nan());
-        let y: Vec<f64> = all
+        let is_complete = |rows: &[f64]| rows.iter().all(|y| !y.is_nan());
+        let y: Vec<f64> = all_y
             .windows(lags + 1)
-            .map(|rows| if is_whole(rows) { rows[lags] } else { f64::NAN })
+            .map(|rows| {
+                if is_complete(rows) {
+                    rows[lags]
+                } else {
+                    f64::NAN
+                }
+            })
             .collect();
 
-        let mut names = Vec::new();
+        let mut term_names = Vec::new();
         let mut columns = Vec::new();
         if options.intercept {
-            names.push("intercept".into());
+            term_names.push("intercept".into());
             columns.push(vec![1.0; periods]);
         }
         for lag in 1..=lags {
-            names.push(format!("ar[{lag}]"));
-            columns.push(all[lags - lag..][..periods].to_vec());
+            term_names.push(format!("ar[{lag}]"));
+            columns.push(all_y[lags - lag..][..periods].to_vec());
         }
-        let mut regressor_deviations = Vec::new();
+        let mut regressor_scales = Vec::new();
         for x in &data.x {
-            regressor_deviations.push(deviation(data.values_for_scale(x, lags), options.intercept));
-            names.push(format!("coef[{}]", x.label()));
+            regressor_scales.push(column_scale(
+                data.values_for_prior_scale(x, lags),
+                options.intercept,
+            ));
+            term_names.push(format!("coef[{}]", x.label()));
             columns.push(x.values[lags..].to_vec());
         }
-        let (regression, curvature) = regression(data, &y, &names, &columns)?;
-        let complete_until = (lags..=all.len())
-            .rfind(|&end| is_whole(&all[end - lags..end]))
-            .unwrap_or(all.len());
+        let (regression, cross_products) = fit_least_squares(data, &y, &term_names, &columns)?;
+        let complete_until = (lags..=all_y.len())
+            .rfind(|&end| is_complete(&all_y[end - lags..end]))
+            .unwrap_or(all_y.len());
         Ok(Self {
-            remarks: remarks::about(data, lags, &y),
-            first: all[..lags].to_vec(),
-            last: all[complete_until - lags..complete_until].to_vec(),
-            ragged: all[complete_until..].to_vec(),
+            remarks: remarks::check_series(data, lags, &y),
+            presample: all_y[..lags].to_vec(),
+            last_complete_lags: all_y[complete_until - lags..complete_until].to_vec(),
+            ragged_edge: all_y[complete_until..].to_vec(),
             observed: y.iter().map(|y| !y.is_nan()).collect(),
             y,
-            intercept: options.intercept,
-            names,
+            has_intercept: options.intercept,
+            term_names,
             columns,
-            regressor_deviations,
-            scale: Scale::of(&regression.residuals),
-            observations: regression.residuals.len(),
-            quadratic: Quadratic {
-                centre: regression.coefficients,
-                least: stats::mean_square(&regression.residuals),
-                curvature,
+            regressor_scales,
+            scale: ResidualScale::from_residuals(&regression.residuals),
+            observation_count: regression.residuals.len(),
+            mean_square_quadratic: MeanSquareQuadratic {
+                least_squares_coefficients: regression.coefficients,
+                minimum: stats::mean_square(&regression.residuals),
+                cross_products,
             },
         })
     }
@@ -291,50 +304,58 @@ impl Mean {
     /// values. `offset` is the index of the first of them in the model's whole parameter vector
     /// `theta`.
     pub fn parameters(&self, offset: usize) -> Vec<Parameter> {
-        let first_slope = usize::from(self.intercept);
-        let typical_sd = self.scale.typical_variance.sqrt();
+        let first_slope = usize::from(self.has_intercept);
+        let robust_sd = self.scale.robust_variance.sqrt();
         let mut slopes = Vec::new();
-        let mut centres = Vec::new();
+        let mut column_means = Vec::new();
         // Σ prior s.d. × |column mean| is how far the slopes can move the mean fitted value a
         // priori. The intercept's prior is widened by as much.
-        let mut reach = 0.0;
-        for term in first_slope..self.names.len() {
+        let mut slope_allowance = 0.0;
+        for term in first_slope..self.term_names.len() {
             let column = &self.columns[term];
-            let (prior_sd, of_column) = match term.checked_sub(first_slope + self.first.len()) {
+            let (prior_sd, x_scale) = match term.checked_sub(first_slope + self.presample.len()) {
                 // The term is a lag.
-                None => (1.0, deviation(column, self.intercept)),
+                None => (1.0, column_scale(column, self.has_intercept)),
                 Some(regressor) => {
-                    let of_column = self.regressor_deviations[regressor];
-                    let of_y = deviation(&self.y, self.intercept);
-                    (SLOPE_PRIOR_WIDTH * of_y / of_column, of_column)
+                    let x_scale = self.regressor_scales[regressor];
+                    let y_scale = column_scale(&self.y, self.has_intercept);
+                    (SLOPE_PRIOR_WIDTH * y_scale / x_scale, x_scale)
                 }
             };
-            let unit = (typical_sd / of_column).max(LEAST_UNIT * prior_sd);
+            let step_size = (robust_sd / x_scale).max(MIN_STEP_FRACTION * prior_sd);
             slopes.push(Parameter::real(
-                &self.names[term],
+                &self.term_names[term],
                 Prior::normal(0.0, prior_sd),
-                self.quadratic.centre[term],
-                unit,
+                self.mean_square_quadratic.least_squares_coefficients[term],
+                step_size,
             ));
-            let present = stats::present(column);
-            let centre = if present.is_empty() {
+            let present = stats::non_missing(column);
+            let column_mean = if present.is_empty() {
                 0.0
             } else {
                 stats::mean(&present)
             };
-            reach += prior_sd * centre.abs();
-            centres.push(centre);
+            slope_allowance += prior_sd * column_mean.abs();
+            column_means.push(column_mean);
         }
-        if !self.intercept {
+        if !self.has_intercept {
             return slopes;
         }
-        let size = scale_or_one(stats::mean_square(&stats::present(&self.y)).sqrt());
-        let prior = Prior::normal(0.0, INTERCEPT_PRIOR_WIDTH * size + reach);
+        let y_root_mean_square =
+            scale_or_one(stats::mean_square(&stats::non_missing(&self.y)).sqrt());
+        let prior = Prior::normal(
+            0.0,
+            INTERCEPT_PRIOR_WIDTH * y_root_mean_square + slope_allowance,
+        );
         // The sampler's coordinate is the fitted value at the column means, in place of the
         // intercept itself.
-        let intercept =
-            Parameter::real(&self.names[0], prior, self.quadratic.centre[0], typical_sd)
-                .shifted(move |theta| dot(&centres, &theta[offset + 1..]));
+        let intercept = Parameter::real(
+            &self.term_names[0],
+            prior,
+            self.mean_square_quadratic.least_squares_coefficients[0],
+            robust_sd,
+        )
+        .with_shift(move |theta| dot(&column_means, &theta[offset + 1..]));
         [vec![intercept], slopes].concat()
     }
 
@@ -342,13 +363,13 @@ impl Mean {
     /// lags is missing.
     pub fn residuals(&self, coefficients: &[f64]) -> Vec<f64> {
         let mut e = Vec::new();
-        residuals::write(&self.y, &self.columns, coefficients, &mut e);
+        batch_residuals::write_residuals(&self.y, &self.columns, coefficients, &mut e);
         e
     }
 
     /// Returns the conditional mean of y in one modelled period, or `None` if one of its lags is
     /// missing.
-    pub fn fitted(&self, coefficients: &[f64], period: usize) -> Option<f64> {
+    pub fn fitted_value(&self, coefficients: &[f64], period: usize) -> Option<f64> {
         let terms = self.columns.iter().zip(coefficients);
         let sum: f64 = terms
             .map(|(column, coefficient)| column[period] * coefficient)
@@ -365,20 +386,20 @@ impl Mean {
     ///
     /// `sd_factors` holds, for each lane, the factors of `VarianceRegressors::sd_factors` by which
     /// the residuals are to be divided. It is empty if the variance has no regressors.
-    pub fn in_lanes<'a>(
+    pub fn batch_residuals<'a>(
         &'a self,
         coefficients: Vec<&'a [f64]>,
-        roots: Vec<Vec<f64>>,
-    ) -> Residuals<'a> {
-        Residuals {
-            roots,
+        sd_factors: Vec<Vec<f64>>,
+    ) -> BatchResiduals<'a> {
+        BatchResiduals {
+            sd_factors,
             y: &self.y,
             columns: &self.columns,
             coefficients,
             observed: &self.observed,
-            observations: self.observations,
-            quadratic: &self.quadratic,
-            typical_variance: self.scale.typical_variance,
+            observation_count: self.observation_count,
+            mean_square_quadratic: &self.mean_square_quadratic,
+            robust_variance: self.scale.robust_variance,
         }
     }
 
@@ -388,50 +409,59 @@ impl Mean {
     fn recursion(
         &self,
         coefficients: &[f64],
-        before: &[f64],
+        initial_lags: &[f64],
         x: &[Vec<f64>],
         periods: usize,
-    ) -> Recursion {
-        let (intercept, rest) = coefficients.split_at(usize::from(self.intercept));
-        let (ar, slopes) = rest.split_at(before.len());
-        let mut fixed = vec![intercept.iter().sum(); periods];
+    ) -> MeanRecursion {
+        let (intercept, rest) = coefficients.split_at(usize::from(self.has_intercept));
+        let (ar, slopes) = rest.split_at(initial_lags.len());
+        let mut exogenous_mean = vec![intercept.iter().sum(); periods];
         for (column, slope) in x.iter().zip(slopes) {
-            add_scaled(&mut fixed, *slope, column);
+            add_scaled(&mut exogenous_mean, *slope, column);
         }
-        let before = before
+        let initial_lags = initial_lags
             .iter()
             .map(|y| if y.is_nan() { 0.0 } else { *y })
             .collect();
-        Recursion {
-            fixed,
+        MeanRecursion {
+            exogenous_mean,
             ar: ar.to_vec(),
-            before,
-            ragged: Vec::new(),
+            initial_lags,
+            ragged_edge: Vec::new(),
         }
     }
 
     /// Returns the columns of the exogenous regressors in the design matrix.
     fn regressors(&self) -> &[Vec<f64>] {
-        &self.columns[usize::from(self.intercept) + self.first.len()..]
+        &self.columns[usize::from(self.has_intercept) + self.presample.len()..]
     }
 
     /// Returns the recursion that runs from the last complete set of lags, through the ragged edge
     /// of the data, to the end of the forecast horizon.
-    pub fn ahead(&self, coefficients: &[f64], future: &Future) -> Recursion {
+    pub fn forecast_recursion(
+        &self,
+        coefficients: &[f64],
+        future: &ForecastPeriods,
+    ) -> MeanRecursion {
         let mut x = Vec::new();
-        for (past, ahead) in self.regressors().iter().zip(&future.x) {
-            x.push([&past[past.len() - self.ragged.len()..], ahead].concat());
+        for (past_x, future_x) in self.regressors().iter().zip(&future.x) {
+            x.push([&past_x[past_x.len() - self.ragged_edge.len()..], future_x].concat());
         }
-        let periods = self.ragged.len() + future.horizon;
-        Recursion {
-            ragged: self.ragged.clone(),
-            ..self.recursion(coefficients, &self.last, &x, periods)
+        let periods = self.ragged_edge.len() + future.horizon;
+        MeanRecursion {
+            ragged_edge: self.ragged_edge.clone(),
+            ..self.recursion(coefficients, &self.last_complete_lags, &x, periods)
         }
     }
 
     /// Returns the recursion over the modelled periods, starting from the presample observations.
     /// Simulation uses it.
-    pub fn replay(&self, coefficients: &[f64]) -> Recursion {
-        self.recursion(coefficients, &self.first, self.regressors(), self.periods())
+    pub fn in_sample_recursion(&self, coefficients: &[f64]) -> MeanRecursion {
+        self.recursion(
+            coefficients,
+            &self.presample,
+            self.regressors(),
+            self.periods(),
+        )
     }
 }

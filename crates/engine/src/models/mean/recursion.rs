@@ -6,20 +6,20 @@
 //! ```
 
 /// The mean equation at given coefficients over a run of periods, which are counted from zero.
-pub struct Recursion {
+pub struct MeanRecursion {
     /// The intercept plus the effect of the regressors, for each period.
-    pub fixed: Vec<f64>,
+    pub exogenous_mean: Vec<f64>,
     /// The autoregressive coefficients, from lag 1 upwards.
     pub ar: Vec<f64>,
     /// The observations before the first period, oldest first.
-    pub before: Vec<f64>,
+    pub initial_lags: Vec<f64>,
     /// The last rows of the data, if a missing value (NaN) leaves too few complete lags to forecast
     /// from the end of the sample. These rows are the first periods of the recursion. An observed
     /// value among them is kept as it is, and a missing one is forecast.
-    pub ragged: Vec<f64>,
+    pub ragged_edge: Vec<f64>,
 }
 
-impl Recursion {
+impl MeanRecursion {
     /// Returns whether the equation has autoregressive terms.
     pub fn has_lags(&self) -> bool {
         !self.ar.is_empty()
@@ -27,60 +27,63 @@ impl Recursion {
 
     /// Returns the number of periods, including those of the ragged edge.
     pub fn periods(&self) -> usize {
-        self.fixed.len()
+        self.exogenous_mean.len()
     }
 
     /// Replaces the residuals e_t in `values` by the observations y_t that they imply.
     pub fn run(&self, values: &mut [f64]) {
         for t in 0..values.len() {
-            if let Some(&observed) = self.ragged.get(t).filter(|y| !y.is_nan()) {
+            if let Some(&observed) = self.ragged_edge.get(t).filter(|y| !y.is_nan()) {
                 values[t] = observed;
                 continue;
             }
-            values[t] += self.mean(t, values);
+            values[t] += self.conditional_mean(t, values);
         }
     }
 
     /// Returns the mean of y in period `t`, given `observations[..t]` and the initial lags.
     #[inline]
-    pub fn mean(&self, t: usize, observations: &[f64]) -> f64 {
+    pub fn conditional_mean(&self, t: usize, observations: &[f64]) -> f64 {
         let earlier = observations[..t].iter().rev();
-        let lags = earlier.chain(self.before.iter().rev());
-        self.fixed[t] + self.ar.iter().zip(lags).map(|(ar, y)| ar * y).sum::<f64>()
+        let lags = earlier.chain(self.initial_lags.iter().rev());
+        self.exogenous_mean[t] + self.ar.iter().zip(lags).map(|(ar, y)| ar * y).sum::<f64>()
     }
 
     /// Returns the effect on y in each period of a unit residual in `shock_period`. Observed values
     /// in the ragged edge do not respond.
-    fn response(&self, shocked: usize) -> Vec<f64> {
-        let bare = Self {
-            fixed: vec![0.0; self.periods()],
+    fn impulse_response(&self, shock_period: usize) -> Vec<f64> {
+        let homogeneous = Self {
+            exogenous_mean: vec![0.0; self.periods()],
             ar: self.ar.clone(),
-            before: Vec::new(),
-            ragged: self
-                .ragged
+            initial_lags: Vec::new(),
+            ragged_edge: self
+                .ragged_edge
                 .iter()
                 .map(|y| if y.is_nan() { f64::NAN } else { 0.0 })
                 .collect(),
         };
         let mut response = vec![0.0; self.periods()];
-        response[shocked] = 1.0;
-        bare.run(&mut response);
+        response[shock_period] = 1.0;
+        homogeneous.run(&mut response);
         response
     }
 
     /// Returns the forecast s.d. of y in each period after the ragged edge, when the residuals are
     /// independent with variance one. It includes the effect of the values that are missing in the
     /// ragged edge.
-    pub fn sd_factors(&self) -> Vec<f64> {
-        let first = self.ragged.len();
+    pub fn forecast_sd_multipliers(&self) -> Vec<f64> {
+        let first_forecast_period = self.ragged_edge.len();
         let mut variances = Vec::new();
-        let mut total = 0.0;
-        for effect in &self.response(first)[first..] {
-            total += effect * effect;
-            variances.push(total);
+        let mut cumulative_variance = 0.0;
+        for effect in &self.impulse_response(first_forecast_period)[first_forecast_period..] {
+            cumulative_variance += effect * effect;
+            variances.push(cumulative_variance);
         }
-        for shocked in (0..first).filter(|&t| self.ragged[t].is_nan()) {
-            for (variance, effect) in variances.iter_mut().zip(&self.response(shocked)[first..]) {
+        for shock_period in (0..first_forecast_period).filter(|&t| self.ragged_edge[t].is_nan()) {
+            for (variance, effect) in variances
+                .iter_mut()
+                .zip(&self.impulse_response(shock_period)[first_forecast_period..])
+            {
                 *variance += effect * effect;
             }
         }

@@ -8,30 +8,31 @@ use tractable_core::text;
 
 /// A series with at most this many exact zeros gets no warning, since rounded prices give a few
 /// zero returns.
-const FEW_ZEROS: usize = 2;
+const MAX_TOLERATED_ZEROS: usize = 2;
 /// A series with at most one exact zero in this many observations gets no warning.
 const PERIODS_PER_ZERO: usize = 20;
 /// A positive series is taken for price levels if its von Neumann ratio (mean squared first
 /// difference over variance) is below this. The ratio is about 2 for returns.
-const LEVEL_ROUGHNESS: f64 = 0.25;
+const MAX_VON_NEUMANN_RATIO_OF_LEVELS: f64 = 0.25;
 /// The shortest series that is checked for price levels. A shorter series of returns can look
 /// smooth by chance.
-const LEAST_LEVELS: usize = 20;
+const MIN_OBSERVATIONS_FOR_LEVEL_CHECK: usize = 20;
 
 /// Returns the notices and warnings about the series in `data`. `modelled_y` holds its values after
 /// the first `lags` rows, with NaN where a period adds no term to the likelihood.
-pub fn about(data: &Dataset, lags: usize, modelled: &[f64]) -> Vec<Remark> {
+pub fn check_series(data: &Dataset, lags: usize, modelled_y: &[f64]) -> Vec<Remark> {
     let series = &data.y[0];
     let mut remarks = Vec::new();
-    let lost = stats::present(&series.values[lags..]).len() - stats::present(modelled).len();
-    if lost > 0 {
-        let periods = text::count(lost, "period");
+    let missing_lag_count =
+        stats::non_missing(&series.values[lags..]).len() - stats::non_missing(modelled_y).len();
+    if missing_lag_count > 0 {
+        let periods = text::format_count(missing_lag_count, "period");
         remarks.push(Remark::Notice(format!(
             "{periods} with a missing lag add no term to the likelihood"
         )));
     }
-    remarks.extend(zeros(series));
-    if lags == 0 && looks_like_levels(&stats::present(&series.values)) {
+    remarks.extend(check_zeros(series));
+    if lags == 0 && looks_like_levels(&stats::non_missing(&series.values)) {
         remarks.push(Remark::Warning(format!(
             "`{}` looks like price levels, and a volatility model expects returns. Set \
              data.transform = \"log-return\", or give the mean some lags",
@@ -43,28 +44,29 @@ pub fn about(data: &Dataset, lags: usize, modelled: &[f64]) -> Vec<Remark> {
 
 /// Returns a warning if the series has many exact zeros, a notice if it has a few, and `None` if it
 /// has none.
-fn zeros(series: &Series) -> Option<Remark> {
-    let y = stats::present(&series.values);
-    let zeros = y.iter().filter(|&&y| y == 0.0).count();
+fn check_zeros(series: &Series) -> Option<Remark> {
+    let y = stats::non_missing(&series.values);
+    let zero_count = y.iter().filter(|&&y| y == 0.0).count();
     let subject = series.describe();
-    let are_many = zeros > FEW_ZEROS && zeros * PERIODS_PER_ZERO > y.len();
-    if are_many && y.iter().all(|&y| y >= 0.0 && y.fract() == 0.0) {
+    let has_many_zeros =
+        zero_count > MAX_TOLERATED_ZEROS && zero_count * PERIODS_PER_ZERO > y.len();
+    if has_many_zeros && y.iter().all(|&y| y >= 0.0 && y.fract() == 0.0) {
         Some(Remark::Warning(format!(
-            "{subject} holds counts, and is zero in {zeros} of {} periods. A continuous model \
+            "{subject} holds counts, and is zero in {zero_count} of {} periods. A continuous model \
              gives weight to values below zero, and its likelihood may have no bound. Prefer a \
              model of counts",
             y.len()
         )))
-    } else if are_many {
+    } else if has_many_zeros {
         Some(Remark::Warning(format!(
-            "{subject} is exactly zero in {zeros} of {} periods. A continuous model takes them \
+            "{subject} is exactly zero in {zero_count} of {} periods. A continuous model takes them \
              for days of no volatility, and its likelihood may have no bound. If they are stale \
              prices or holidays, set data.zeros = \"missing\". Leaving out true zeros would make the \
              volatility too high, so for those use a lower frequency",
             y.len()
         )))
-    } else if zeros > 0 {
-        let periods = text::count(zeros, "period");
+    } else if zero_count > 0 {
+        let periods = text::format_count(zero_count, "period");
         Some(Remark::Notice(format!(
             "{subject} is exactly zero in {periods}; no offset is added"
         )))
@@ -76,7 +78,8 @@ fn zeros(series: &Series) -> Option<Remark> {
 /// Returns whether `y`, which has no missing values, is positive and smooth enough to be a series
 /// of price levels.
 fn looks_like_levels(y: &[f64]) -> bool {
-    y.len() >= LEAST_LEVELS
+    y.len() >= MIN_OBSERVATIONS_FOR_LEVEL_CHECK
         && y.iter().all(|&y| y > 0.0)
-        && stats::mean_square(&stats::differences(y)) < LEVEL_ROUGHNESS * stats::variance(y)
+        && stats::mean_square(&stats::differences(y))
+            < MAX_VON_NEUMANN_RATIO_OF_LEVELS * stats::variance(y)
 }

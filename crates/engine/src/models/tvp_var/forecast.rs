@@ -9,98 +9,101 @@ use std::rc::Rc;
 
 use nalgebra::DMatrix;
 
-use super::Var;
-use super::filter::{Dynamics, Pass};
-use super::smoother::Draw;
-use crate::models::autoregression::{self, Belief, Sample, Scratch};
+use super::TvpVar;
+use super::smoother::TvpVarDraw;
+use super::square_root_filter::{TvpFilterInputs, TvpVarDynamics};
 use crate::models::traits::Autoregression;
-use crate::models::{DensityTarget, Future, Outlook, WeightedSource};
+use crate::models::var_common::{self, NormalWishart, NormalWishartWorkspace, VarSample};
+use crate::models::{DensityTarget, ForecastPeriods, PredictiveDistribution, WeightedPathSampler};
 use crate::numeric::random::Rng;
 use crate::numeric::{triangular, vector};
 use tractable_core::error::Evaluated;
 
 /// The model at a forecast origin, for one parameter draw.
-pub struct Forecaster<'a> {
-    model: &'a Var,
-    future: &'a Future,
-    pub dynamics: Dynamics,
+pub struct TvpVarForecaster<'a> {
+    model: &'a TvpVar,
+    future: &'a ForecastPeriods,
+    pub dynamics: TvpVarDynamics,
     /// The Normal-Wishart distribution of the states in the first period after the data, in
     /// whitened coordinates.
-    pub last: Belief,
+    pub origin_distribution: NormalWishart,
     /// The last `lags` observations, row-major and oldest first.
-    recent: Vec<f64>,
+    last_observations: Vec<f64>,
 }
 
 /// The state of the filter part of the way along one forecast path.
-pub struct PathFilter<'a> {
-    forecaster: &'a Forecaster<'a>,
+pub struct ForecastPathFilter<'a> {
+    forecaster: &'a TvpVarForecaster<'a>,
     /// The distribution of the states in the period that is next to be drawn.
-    pub belief: Belief,
+    pub distribution: NormalWishart,
     /// The whitened X of the period that is next to be drawn.
     pub x: Vec<f64>,
     /// The index of the period that is next to be drawn.
     step: usize,
     /// The last observations of the data, followed by those drawn so far.
     past: Vec<f64>,
-    scratch: Scratch,
+    workspace: NormalWishartWorkspace,
 }
 
-impl PathFilter<'_> {
+impl ForecastPathFilter<'_> {
     /// Updates the filter with the observation `y`, and predicts the next period.
     pub fn advance(&mut self, y: &[f64]) {
-        let Forecaster {
+        let TvpVarForecaster {
             model,
             future,
             dynamics,
             ..
         } = self.forecaster;
-        self.belief.update(&self.x, y, &mut self.scratch);
-        dynamics.predict(&mut self.belief, &mut self.scratch);
+        self.distribution.update(&self.x, y, &mut self.workspace);
+        dynamics.predict(&mut self.distribution, &mut self.workspace);
         self.past.extend_from_slice(y);
         self.step += 1;
-        model.write_design(&self.past, &future.x, self.step, &mut self.x);
+        model.write_whitened_design_row(&self.past, &future.x, self.step, &mut self.x);
     }
 }
 
-impl<'a> Forecaster<'a> {
+impl<'a> TvpVarForecaster<'a> {
     /// Returns the filter at the first period after the data.
-    pub fn start(&self) -> PathFilter<'_> {
-        let mut x = vec![0.0; self.last.columns];
+    pub fn start_path(&self) -> ForecastPathFilter<'_> {
+        let mut x = vec![0.0; self.origin_distribution.column_count];
         self.model
-            .write_design(&self.recent, &self.future.x, 0, &mut x);
-        PathFilter {
+            .write_whitened_design_row(&self.last_observations, &self.future.x, 0, &mut x);
+        ForecastPathFilter {
             forecaster: self,
-            belief: self.last.clone(),
+            distribution: self.origin_distribution.clone(),
             x,
             step: 0,
-            past: self.recent.clone(),
-            scratch: self.last.scratch(),
+            past: self.last_observations.clone(),
+            workspace: self.origin_distribution.workspace(),
         }
     }
 
     /// Returns the point forecast of each series for the period `step`, with the coefficients held
     /// at their last filtered mean.
     pub fn mean_forecast(&self, step: usize) -> Vec<f64> {
-        let mut past = self.recent.clone();
-        let mut x = vec![0.0; self.last.columns];
+        let mut past = self.last_observations.clone();
+        let mut x = vec![0.0; self.origin_distribution.column_count];
         for period in 0..=step {
             self.model
-                .write_design(&past, &self.future.x, period, &mut x);
-            past.extend(self.last.fitted(&x));
+                .write_whitened_design_row(&past, &self.future.x, period, &mut x);
+            past.extend(self.origin_distribution.predictive_means(&x));
         }
-        past.split_off(past.len() - self.last.series)
+        past.split_off(past.len() - self.origin_distribution.series_count)
     }
 
     /// Returns the impulse responses to unit errors at horizons zero to `horizon`, with the
     /// coefficients held at their last filtered mean.
     pub fn mean_responses(&self, horizon: usize) -> Vec<DMatrix<f64>> {
-        let mut coefficients = self.last.coefficients.clone();
-        for row in coefficients.chunks_exact_mut(self.last.columns) {
+        let mut coefficients = self.origin_distribution.coefficients.clone();
+        for row in coefficients.chunks_exact_mut(self.origin_distribution.column_count) {
             triangular::upper_solve(&self.model.whitening, row);
         }
-        let identity = DMatrix::identity(self.last.series, self.last.series);
+        let identity = DMatrix::identity(
+            self.origin_distribution.series_count,
+            self.origin_distribution.series_count,
+        );
         let layout = &self.model.sample.layout;
-        layout.propagate(&coefficients, identity, horizon)
+        layout.responses_from_impact(&coefficients, identity, horizon)
     }
 
     /// Draws one path, writes the one-step log densities of the `targets` along it, and returns its
@@ -109,25 +112,30 @@ impl<'a> Forecaster<'a> {
     /// Each period is drawn given its own conditions only. The weight is the product of the
     /// one-step densities of the conditioned values, and accounts for what they imply about earlier
     /// periods.
-    fn draw(&self, rng: &mut Rng, path: &mut [f64], targets: &mut [DensityTarget]) -> f64 {
+    fn draw_path(&self, rng: &mut Rng, path: &mut [f64], targets: &mut [DensityTarget]) -> f64 {
         let v = self.dynamics.v;
-        let horizon = path.len() / self.last.series;
-        let mut filter = self.start();
+        let horizon = path.len() / self.origin_distribution.series_count;
+        let mut filter = self.start_path();
         let mut conditions = &self.future.conditions[..];
         let mut targets = targets.iter_mut().peekable();
         let mut log_weight = 0.0;
-        for (step, y) in path.chunks_exact_mut(self.last.series).enumerate() {
-            let PathFilter { belief, x, .. } = &filter;
+        for (step, y) in path
+            .chunks_exact_mut(self.origin_distribution.series_count)
+            .enumerate()
+        {
+            let ForecastPathFilter {
+                distribution, x, ..
+            } = &filter;
             if let Some(target) = targets.next_if(|target| target.step == step) {
-                belief.write_log_densities(v, x, target);
+                distribution.write_log_densities(v, x, target);
             }
             let count = conditions.partition_point(|condition| condition.step == step);
-            let (given, later) = conditions.split_at(count);
-            conditions = later;
-            if given.is_empty() {
-                belief.draw_next(v, x, rng, y);
+            let (current, later_conditions) = conditions.split_at(count);
+            conditions = later_conditions;
+            if current.is_empty() {
+                distribution.draw_next(v, x, rng, y);
             } else {
-                log_weight += belief.draw_next_given(v, x, given, rng, y);
+                log_weight += distribution.draw_next_conditional(v, x, current, rng, y);
             }
             if step + 1 < horizon {
                 filter.advance(y);
@@ -137,49 +145,55 @@ impl<'a> Forecaster<'a> {
     }
 
     /// Returns a sampler that writes a forecast path and returns its log importance weight.
-    fn paths(self: Rc<Self>) -> WeightedSource<'a> {
-        Box::new(move |rng, path, targets| self.draw(rng, path, targets))
+    fn path_sampler(self: Rc<Self>) -> WeightedPathSampler<'a> {
+        Box::new(move |rng, path, targets| self.draw_path(rng, path, targets))
     }
 
     /// Returns the predictive distribution at every horizon, without an importance sampler.
-    pub fn outlook(self: Rc<Self>) -> Outlook<'a> {
+    pub fn predictive_distribution(self: Rc<Self>) -> PredictiveDistribution<'a> {
         let v = self.dynamics.v;
-        let first = self.last.marginals(v, &self.start().x);
-        let df = self.last.df(v);
+        let one_step_marginals = self.origin_distribution.marginals(v, &self.start_path().x);
+        let df = self.origin_distribution.student_df(v);
         let layout = &self.model.sample.layout;
         let future = self.future;
-        autoregression::outlook(layout, future, self.paths(), first, df)
+        var_common::predictive_distribution(
+            layout,
+            future,
+            self.path_sampler(),
+            one_step_marginals,
+            df,
+        )
     }
 }
 
-impl Var {
+impl TvpVar {
     /// Filters all the data, and returns the predicted distribution of the states in the first
     /// period after them.
-    pub(super) fn next_belief(&self, pass: &Pass) -> Belief {
-        let mut belief = pass.first.clone();
-        let mut scratch = belief.scratch();
+    pub(super) fn filter_to_origin(&self, inputs: &TvpFilterInputs) -> NormalWishart {
+        let mut distribution = inputs.initial.clone();
+        let mut workspace = distribution.workspace();
         vector::vectorised(
             #[inline(always)]
             || {
-                for t in 0..self.sample.periods() {
-                    belief.update(pass.rows.x(t), pass.rows.y(t), &mut scratch);
-                    pass.dynamics.predict(&mut belief, &mut scratch);
+                for t in 0..self.sample.period_count() {
+                    distribution.update(inputs.rows.x(t), inputs.rows.y(t), &mut workspace);
+                    inputs.dynamics.predict(&mut distribution, &mut workspace);
                 }
             },
         );
-        belief
+        distribution
     }
 
     /// Writes into `x` the whitened X of the period that follows the observations `past`, using the
     /// exogenous `regressors` at index `t`.
-    pub(super) fn write_design(
+    pub(super) fn write_whitened_design_row(
         &self,
         past: &[f64],
         regressors: &[Vec<f64>],
         t: usize,
         x: &mut [f64],
     ) {
-        self.sample.layout.write_design(past, regressors, t, x);
+        self.sample.layout.write_design_row(past, regressors, t, x);
         triangular::upper_transposed_solve(&self.whitening, x);
     }
 
@@ -187,49 +201,52 @@ impl Var {
     pub(super) fn forecaster<'a>(
         &'a self,
         theta: &[f64],
-        future: &'a Future,
-    ) -> Evaluated<Forecaster<'a>> {
-        let pass = self.pass(theta)?;
-        let blanks = self.sample.blanks(theta);
-        Ok(Forecaster {
+        future: &'a ForecastPeriods,
+    ) -> Evaluated<TvpVarForecaster<'a>> {
+        let inputs = self.filter_inputs(theta)?;
+        let sample_params = self.sample.unpack_parameters(theta);
+        Ok(TvpVarForecaster {
             model: self,
             future,
-            last: self.next_belief(&pass),
-            dynamics: pass.dynamics,
-            recent: self.sample.past(self.sample.periods(), blanks),
+            origin_distribution: self.filter_to_origin(&inputs),
+            dynamics: inputs.dynamics,
+            last_observations: self
+                .sample
+                .lagged_observations(self.sample.period_count(), sample_params),
         })
     }
 }
 
-impl Autoregression for Var {
-    fn sample(&self) -> &Sample {
+impl Autoregression for TvpVar {
+    fn sample(&self) -> &VarSample {
         &self.sample
     }
 
-    fn weighted_paths<'a>(
+    fn weighted_path_sampler<'a>(
         &'a self,
         theta: &[f64],
-        future: &'a Future,
-    ) -> Evaluated<WeightedSource<'a>> {
-        Ok(Rc::new(self.forecaster(theta, future)?).paths())
+        future: &'a ForecastPeriods,
+    ) -> Evaluated<WeightedPathSampler<'a>> {
+        Ok(Rc::new(self.forecaster(theta, future)?).path_sampler())
     }
 
     fn is_minnesota(&self) -> bool {
         self.minnesota.is_some()
     }
 
-    fn last_coefficients(
+    fn draw_last_coefficients(
         &self,
         theta: &[f64],
         count: usize,
         rng: &mut Rng,
     ) -> Evaluated<Vec<Vec<f64>>> {
-        let pass = self.pass(theta)?;
-        let belief = self.next_belief(&pass);
+        let inputs = self.filter_inputs(theta)?;
+        let distribution = self.filter_to_origin(&inputs);
         let mut draws = Vec::new();
         for _ in 0..count {
-            let mut coefficients = Draw::new(&belief, pass.dynamics.v, rng).coefficients;
-            for row in coefficients.chunks_exact_mut(belief.columns) {
+            let mut coefficients =
+                TvpVarDraw::new(&distribution, inputs.dynamics.v, rng).coefficients;
+            for row in coefficients.chunks_exact_mut(distribution.column_count) {
                 triangular::upper_solve(&self.whitening, row);
             }
             draws.push(coefficients);

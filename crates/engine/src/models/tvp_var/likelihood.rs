@@ -16,29 +16,29 @@
 
 use std::f64::consts::PI;
 
-use super::covariance_form::CovarianceForm;
-use super::filter::{Parameters, Pass};
-use super::{Drift, Var};
-use crate::models::autoregression::Surprise;
+use super::covariance_filter::CovarianceFilter;
+use super::square_root_filter::{TvpFilterInputs, TvpVarParameters};
+use super::{DriftForm, TvpVar};
+use crate::models::var_common::Innovation;
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::{triangular, vector};
 use tractable_core::error::Evaluated;
 use tractable_core::stats::add_scaled;
 
-impl Var {
+impl TvpVar {
     /// Returns the drift covariance in whitened coordinates, R Q⁻¹ R' for the whitening matrix R.
     /// It is row-major, and only its lower triangle is sure to be filled.
-    fn whitened_drift(&self, parameters: &Parameters) -> Evaluated<Vec<f64>> {
-        let l = self.sample.layout.columns();
-        if self.drift == Drift::Full {
+    fn whitened_drift(&self, parameters: &TvpVarParameters) -> Evaluated<Vec<f64>> {
+        let l = self.sample.layout.column_count();
+        if self.drift == DriftForm::Full {
             return Ok(triangular::gram(&self.dynamics(parameters)?.drift_root, l));
         }
         let columns = triangular::transposed(&self.whitening, l);
         let mut drift = vec![0.0; l * l];
         // Cycling repeats a scalar drift for every column. Without drift there are no entries, and
         // the matrix stays zero.
-        for (c, variance) in parameters.drift.iter().cycle().take(l).enumerate() {
-            let column = &columns[c * l..][..=c];
+        for (j, variance) in parameters.drift.iter().cycle().take(l).enumerate() {
+            let column = &columns[j * l..][..=j];
             for (i, (row, entry)) in drift.chunks_exact_mut(l).zip(column).enumerate() {
                 add_scaled(&mut row[..=i], variance * entry, column);
             }
@@ -48,59 +48,78 @@ impl Var {
 
     /// Returns the innovation of every period from the covariance form of the filter, or `None` if
     /// that form loses too many digits.
-    pub(super) fn quick_surprises(&self, theta: &[f64]) -> Evaluated<Option<Vec<Surprise>>> {
-        let parameters = self.named(theta);
-        Ok(vector::dispatch(CovarianceForm {
+    pub(super) fn innovations_in_covariance_form(
+        &self,
+        theta: &[f64],
+    ) -> Evaluated<Option<Vec<Innovation>>> {
+        let parameters = self.unpack(theta);
+        Ok(vector::dispatch(CovarianceFilter {
             model: self,
             parameters,
-            rows: &self.rows_under(parameters.blanks),
-            first_root: &self.first_root(&parameters),
+            rows: &self.whitened_rows(parameters.sample_params),
+            initial_root: &self.initial_coefficient_root(&parameters),
             drift: &self.whitened_drift(&parameters)?,
         }))
     }
 
     /// Returns the innovation of every period from the square-root form of the filter, which is
     /// slower and numerically stable.
-    pub(super) fn careful_surprises(&self, theta: &[f64]) -> Evaluated<Vec<Surprise>> {
-        let Pass {
+    pub(super) fn innovations_in_square_root_form(
+        &self,
+        theta: &[f64],
+    ) -> Evaluated<Vec<Innovation>> {
+        let TvpFilterInputs {
             dynamics,
-            first: mut belief,
+            initial: mut distribution,
             rows,
-        } = self.pass(theta)?;
-        let mut scratch = belief.scratch();
-        let mut surprises = Vec::with_capacity(self.sample.periods());
+        } = self.filter_inputs(theta)?;
+        let mut workspace = distribution.workspace();
+        let mut innovations = Vec::with_capacity(self.sample.period_count());
         vector::vectorised(
             #[inline(always)]
             || {
-                for t in 0..self.sample.periods() {
-                    surprises.push(belief.update(rows.x(t), rows.y(t), &mut scratch));
-                    dynamics.predict(&mut belief, &mut scratch);
+                for t in 0..self.sample.period_count() {
+                    innovations.push(distribution.update(rows.x(t), rows.y(t), &mut workspace));
+                    dynamics.predict(&mut distribution, &mut workspace);
                 }
             },
         );
-        Ok(surprises)
+        Ok(innovations)
     }
 
     /// Returns the log-likelihood at `theta`, given the `innovations` of all periods.
-    pub(super) fn log_likelihood_of(&self, theta: &[f64], surprises: &[Surprise]) -> f64 {
-        let Parameters {
-            v, lambda, blanks, ..
-        } = self.named(theta);
-        let k = self.sample.layout.series as f64;
-        let mut log_inflations: Vec<f64> = surprises.iter().map(|own| own.inflation).collect();
-        let mut log_ratios: Vec<f64> = surprises.iter().map(|own| own.distance).collect();
-        vector::apply(&mut log_inflations, vector::ln);
-        vector::apply(&mut log_ratios, vector::ln_1p);
+    pub(super) fn log_likelihood_from_innovations(
+        &self,
+        theta: &[f64],
+        innovations: &[Innovation],
+    ) -> f64 {
+        let TvpVarParameters {
+            v,
+            lambda,
+            sample_params,
+            ..
+        } = self.unpack(theta);
+        let k = self.sample.layout.series_count as f64;
+        let mut log_inflations: Vec<f64> = innovations
+            .iter()
+            .map(|innovation| innovation.variance_inflation)
+            .collect();
+        let mut log_det_increments: Vec<f64> = innovations
+            .iter()
+            .map(|innovation| innovation.squared_distance)
+            .collect();
+        vector::map_in_place(&mut log_inflations, vector::ln);
+        vector::map_in_place(&mut log_det_increments, vector::ln_1p);
         let log_lambda = lambda.ln();
-        let mut log_determinant = self.start.log_scatter_determinant() + k * v.ln();
+        let mut log_det_scatter = self.initial.log_scatter_determinant() + k * v.ln();
         let mut total = 0.0;
-        for log_ratio in log_ratios {
-            total += log_determinant + (v + 1.0) * log_ratio;
-            log_determinant += k * log_lambda + log_ratio;
+        for log_det_increment in log_det_increments {
+            total += log_det_scatter + (v + 1.0) * log_det_increment;
+            log_det_scatter += k * log_lambda + log_det_increment;
         }
         let constant = ln_gamma_ratio((v - k + 1.0) / 2.0, k / 2.0) - k / 2.0 * PI.ln();
-        self.sample.periods() as f64 * constant
+        self.sample.period_count() as f64 * constant
             - (total + k * vector::sum(&log_inflations)) / 2.0
-            - k * self.sample.log_scales(blanks)
+            - k * self.sample.sum_log_shock_scales(sample_params)
     }
 }

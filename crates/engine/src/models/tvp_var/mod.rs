@@ -21,46 +21,46 @@
 //! The filter works on the whitened regressors R'⁻¹X_t, where R is upper triangular and X'X = T R'R
 //! over the T periods. Series in raw levels are then as well conditioned as any others.
 
-mod bridge;
-mod bundle;
-mod covariance_form;
-mod filter;
+mod covariance_filter;
 mod forecast;
+mod importance_sampling;
 mod likelihood;
 mod setup;
+mod simd_triangular;
 mod simulate;
 mod smoother;
-mod states;
-mod strips;
+mod square_root_filter;
+mod state_writer;
+mod strip_matrix;
 #[cfg(test)]
 mod tests;
 
 use std::rc::Rc;
 
-use self::filter::Rows;
-use self::smoother::Draw;
-use self::states::StateWriter;
-use super::advice::{Advice, Suggestion};
-use super::autoregression::{Belief, Minnesota, Sample};
+use self::smoother::TvpVarDraw;
+use self::square_root_filter::WhitenedRows;
+use self::state_writer::StateWriter;
 use super::kind::{Kind, OptionsType};
 use super::options::choices;
+use super::recommendation::{Recommendation, RecommendedOption};
 use super::traits::{
-    Autoregression, Derived, Exact, Future, Likelihood, Method, Model, OneStep, Outlook,
-    PathSource, Simulation, State,
+    Autoregression, DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod,
+    ForecastPeriods, Likelihood, Model, PathSampler, PredictiveDistribution, SimulatedData, State,
 };
+use super::var_common::{MinnesotaPrior, NormalWishart, VarSample};
 use crate::numeric::random::Rng;
-use crate::parameter::{Parameter, Prior, Range, leading};
-use tractable_core::error::{Evaluated, Result, finite};
+use crate::parameter::{Parameter, Prior, Range, leading_values};
+use tractable_core::error::{Evaluated, Result, require_finite};
 use tractable_core::remark::Remark;
 use tractable_core::stats;
 
 /// The variance that the drift adds to a fitted value in each period, as a fraction of the error
 /// variance, when the drift is at its prior median.
-const TYPICAL_DRIFT: f64 = 1e-3;
+const MEDIAN_DRIFT_VARIANCE_RATIO: f64 = 1e-3;
 /// The first shape parameter a of the Beta(a, 1) prior of `delta`. The prior median gives the
 /// coefficients a memory of about 60 periods, and the density is highest at one, where nothing is
 /// discounted.
-const DELTA_SHAPE: f64 = 40.0;
+const DELTA_PRIOR_SHAPE: f64 = 40.0;
 
 /// The entry for `tvp-var` in the list of models.
 pub static KIND: Kind = Kind {
@@ -68,47 +68,47 @@ pub static KIND: Kind = Kind {
     summary: "a VAR with drifting coefficients and Wishart volatility (Noriller 2018)",
     equations: "y_t = B_t X_t + N(0, H_t^-1)\nH_{t+1} = U(H_t)' Beta_k(v/2, 1/2) U(H_t) / \
                 lambda\nB_{t+1} = B_t + a shock of rank one + N(0, H_{t+1}^-1 x drift)",
-    options: OptionsType::of::<setup::VarOptions>(),
-    showcase: r#"{"lags": 1, "prior": "minnesota", "discount": "separate"}"#,
-    forecast_methods: &[Method::Exact],
-    from_data: &["b0", "n0", "s0"],
+    options: OptionsType::of::<setup::TvpVarOptions>(),
+    example_options: r#"{"lags": 1, "prior": "minnesota", "discount": "separate"}"#,
+    forecast_methods: &[ForecastMethod::Exact],
+    data_dependent_options: &["b0", "n0", "s0"],
     multivariate: true,
     quasi_likelihood: false,
-    advise: |_| advice(),
+    recommend: |_| recommendation(),
 };
 
 /// Returns the options that `init` recommends in place of the thesis's defaults.
-fn advice() -> Advice {
-    let suggest = |key, value: &str, comment| Suggestion {
+fn recommendation() -> Recommendation {
+    let recommend = |key, value: &str, comment| RecommendedOption {
         key,
         value: value.into(),
         comment,
     };
-    Advice {
+    Recommendation {
         options: vec![
-            suggest(
+            recommend(
                 "prior",
                 "minnesota",
                 "a start that does not depend on the units",
             ),
-            suggest(
+            recommend(
                 "discount",
                 "separate",
                 "the coefficients may move more slowly than the volatility",
             ),
-            suggest(
+            recommend(
                 "drift",
                 "none",
                 "they then move through that discount alone",
             ),
         ],
-        ..Advice::default()
+        ..Recommendation::default()
     }
 }
 
 choices! {
     /// The law of the first coefficients.
-    pub enum Start {
+    pub enum InitialPriorChoice {
         Thesis = "thesis",
         Minnesota = "minnesota",
     }
@@ -116,7 +116,7 @@ choices! {
 
 choices! {
     /// Whether the coefficients are discounted with the volatility.
-    pub enum Discount {
+    pub enum CoefficientDiscountChoice {
         Shared = "shared",
         Separate = "separate",
     }
@@ -124,7 +124,7 @@ choices! {
 
 choices! {
     /// The form of the covariance with which the coefficients drift.
-    pub enum Drift {
+    pub enum DriftForm {
         Diagonal = "diagonal",
         Scalar = "scalar",
         Full = "full",
@@ -137,129 +137,145 @@ choices! {
 /// Its parameter vector holds `v`, `lambda`, `delta` if the discount is separate, the tightness if
 /// there is a Minnesota prior with lags, the entries of the drift, the outlier scales, and the
 /// missing values.
-struct Var {
-    sample: Sample,
-    drift: Drift,
-    discount: Discount,
+struct TvpVar {
+    sample: VarSample,
+    drift: DriftForm,
+    discount: CoefficientDiscountChoice,
     /// The Minnesota prior of the initial coefficients, or `None` under the thesis's prior.
-    minnesota: Option<Minnesota>,
+    minnesota: Option<MinnesotaPrior>,
     /// Whether the initial precision N is the thesis's default, 0.001 I. It ignores the units of
     /// the data, so the results depend on them.
     has_thesis_precision: bool,
     /// The whitened rows with shock scales of one and interpolated missing values.
-    rows: Rows,
+    rows: WhitenedRows,
     /// The periods whose rows depend on the parameters, through an outlier scale or a missing
     /// value.
-    unsettled: Vec<usize>,
+    varying_periods: Vec<usize>,
     /// The upper-triangular whitening matrix R, row-major l x l. Regressors x become R'⁻¹x, and an
     /// equation's coefficients b become R b.
     whitening: Vec<f64>,
     /// The mean square of each column of X, which scales the default prior of the drift.
-    sizes: Vec<f64>,
+    column_mean_squares: Vec<f64>,
     /// The parameter-free part of the first period's distribution, in whitened coordinates.
     ///
     /// Its `scatter_root` is a root of S, whereas the filter needs a root of v S. Under the
     /// Minnesota prior its `coefficient_root` is empty, because P depends on the tightness.
-    start: Belief,
+    initial: NormalWishart,
 }
 
-impl Var {
+impl TvpVar {
     /// Returns a writer that converts whitened coefficients to the units of the data and stores
     /// them in a state path.
-    fn writer(&self) -> StateWriter<'_> {
+    fn state_writer(&self) -> StateWriter<'_> {
         StateWriter::new(&self.sample.layout, &self.whitening)
     }
 }
 
-impl Exact for Var {
+impl ExactLikelihood for TvpVar {
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
-        let surprises = match self.quick_surprises(theta)? {
-            Some(surprises) => surprises,
-            None => self.careful_surprises(theta)?,
+        let innovations = match self.innovations_in_covariance_form(theta)? {
+            Some(innovations) => innovations,
+            None => self.innovations_in_square_root_form(theta)?,
         };
-        finite(self.log_likelihood_of(theta, &surprises))
+        require_finite(self.log_likelihood_from_innovations(theta, &innovations))
     }
 
-    fn one_step(&self, theta: &[f64], _: &mut Rng) -> Evaluated<OneStep> {
-        let filter::Pass {
+    fn run_filter(&self, theta: &[f64], _: &mut Rng) -> Evaluated<FilterOutput> {
+        let square_root_filter::TvpFilterInputs {
             dynamics,
-            first: mut belief,
+            initial: mut distribution,
             rows,
-        } = self.pass(theta)?;
+        } = self.filter_inputs(theta)?;
         let sample = &self.sample;
-        let mut writer = self.writer();
-        let mut scratch = belief.scratch();
-        let mut fit = OneStep {
-            filtered: vec![0.0; sample.layout.state_count() * sample.periods()],
+        let mut writer = self.state_writer();
+        let mut workspace = distribution.workspace();
+        let mut output = FilterOutput {
+            filtered_means: vec![0.0; sample.layout.state_count() * sample.period_count()],
             residuals: Vec::new(),
         };
-        for t in 0..sample.periods() {
-            let mut residuals =
-                belief.update_with_residuals(dynamics.v, rows.x(t), rows.y(t), &mut scratch);
-            sample.unscale(t, sample.blanks(theta), &mut residuals);
-            fit.residuals.extend(residuals);
-            writer.covariance = belief.mean_covariance(dynamics.v + 1.0);
-            writer.write(&belief.coefficients, t, &mut fit.filtered);
-            dynamics.predict(&mut belief, &mut scratch);
+        for t in 0..sample.period_count() {
+            let mut residuals = distribution.update_with_residuals(
+                dynamics.v,
+                rows.x(t),
+                rows.y(t),
+                &mut workspace,
+            );
+            sample.unscale_residuals(t, sample.unpack_parameters(theta), &mut residuals);
+            output.residuals.extend(residuals);
+            writer.covariance = distribution.mean_covariance(dynamics.v + 1.0);
+            writer.write(&distribution.coefficients, t, &mut output.filtered_means);
+            dynamics.predict(&mut distribution, &mut workspace);
         }
-        Ok(fit)
+        Ok(output)
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>> {
-        let pass = self.pass(theta)?;
-        let history = self.filter_all(&pass);
+    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
+        let inputs = self.filter_inputs(theta)?;
+        let history = self.forward_pass(&inputs);
         Ok(Box::new(move |rng, path| {
-            self.draw_path(&history, &pass.dynamics, Draw::step_back, rng, path)
+            self.draw_smoothed_path(&history, &inputs.dynamics, TvpVarDraw::step_back, rng, path)
         }))
     }
 }
 
-impl Model for Var {
+impl Model for TvpVar {
     fn parameters(&self) -> Vec<Parameter> {
-        let k = self.sample.layout.series as f64;
-        let l = self.sample.layout.columns();
-        let v = [k + 17.0, k + 5.0];
+        let k = self.sample.layout.series_count as f64;
+        let l = self.sample.layout.column_count();
+        let v_starts = [k + 17.0, k + 5.0];
         let mut parameters = vec![
-            Parameter::new("v", Range::above(k - 1.0), Prior::around(k + 15.0, 1.0), &v),
+            Parameter::new(
+                "v",
+                Range::above(k - 1.0),
+                Prior::lognormal_with_median(k + 15.0, 1.0),
+                &v_starts,
+            ),
             Parameter::new(
                 "lambda",
                 Range::POSITIVE,
                 Prior::beta(8.0, 1.2),
-                &v.map(|v| 1.0 - 1.0 / (v - k + 1.0)),
+                &v_starts.map(|v| 1.0 - 1.0 / (v - k + 1.0)),
             ),
         ];
 
-        if self.discount == Discount::Separate {
-            let median = 0.5f64.powf(1.0 / DELTA_SHAPE);
+        if self.discount == CoefficientDiscountChoice::Separate {
+            let median = 0.5f64.powf(1.0 / DELTA_PRIOR_SHAPE);
             parameters.push(Parameter::new(
                 "delta",
-                Range::UNIT.with_high(),
-                Prior::beta(DELTA_SHAPE, 1.0),
+                Range::UNIT_INTERVAL.including_high(),
+                Prior::beta(DELTA_PRIOR_SHAPE, 1.0),
                 &[median],
             ));
         }
-        parameters.extend(self.minnesota.as_ref().and_then(Minnesota::parameter));
+        parameters.extend(
+            self.minnesota
+                .as_ref()
+                .and_then(MinnesotaPrior::tightness_parameter),
+        );
 
-        let drift = |name: String, size: f64| {
-            let median = TYPICAL_DRIFT / (l as f64 * size);
+        let drift_parameter = |name: String, mean_square: f64| {
+            let median = MEDIAN_DRIFT_VARIANCE_RATIO / (l as f64 * mean_square);
             Parameter::new(
                 name,
                 Range::NON_NEGATIVE,
-                Prior::around(median, 2.0),
+                Prior::lognormal_with_median(median, 2.0),
                 &[median],
             )
         };
         let diagonal: Vec<Parameter> = self
-            .sizes
+            .column_mean_squares
             .iter()
             .zip(1..)
-            .map(|(&size, i)| drift(format!("drift[{i}]"), size))
+            .map(|(&mean_square, i)| drift_parameter(format!("drift[{i}]"), mean_square))
             .collect();
         parameters.extend(match self.drift {
-            Drift::None => Vec::new(),
-            Drift::Scalar => vec![drift("drift".into(), stats::mean(&self.sizes))],
-            Drift::Diagonal => diagonal,
-            Drift::Full => Parameter::covariance(
+            DriftForm::None => Vec::new(),
+            DriftForm::Scalar => vec![drift_parameter(
+                "drift".into(),
+                stats::mean(&self.column_mean_squares),
+            )],
+            DriftForm::Diagonal => diagonal,
+            DriftForm::Full => Parameter::covariance_entries(
                 "drift",
                 &(1..=l).map(|i| i.to_string()).collect::<Vec<_>>(),
                 &diagonal,
@@ -275,18 +291,23 @@ impl Model for Var {
     }
 
     fn observed(&self) -> Vec<bool> {
-        vec![true; self.sample.periods()]
+        vec![true; self.sample.period_count()]
     }
 
     fn likelihood(&self) -> Likelihood<'_> {
         Likelihood::Exact(self)
     }
 
-    fn outlook<'a>(&'a self, theta: &[f64], _: &[f64], future: &'a Future) -> Result<Outlook<'a>> {
+    fn predictive_distribution<'a>(
+        &'a self,
+        theta: &[f64],
+        _: &[f64],
+        future: &'a ForecastPeriods,
+    ) -> Result<PredictiveDistribution<'a>> {
         let forecaster = Rc::new(self.forecaster(theta, future)?);
-        Ok(Outlook {
-            importance_sampler: Some(bridge::importance_sampler(forecaster.clone())),
-            ..forecaster.outlook()
+        Ok(PredictiveDistribution {
+            importance_sampler: Some(importance_sampling::importance_sampler(forecaster.clone())),
+            ..forecaster.predictive_distribution()
         })
     }
 
@@ -297,12 +318,16 @@ impl Model for Var {
         rng: &mut Rng,
         draws: &mut [f64],
     ) -> Evaluated<()> {
-        self.draw_each_period(&self.pass(theta)?, rng, draws);
+        self.draw_filtered_states(&self.filter_inputs(theta)?, rng, draws);
         Ok(())
     }
 
-    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
-        self.simulate_under(self.pass(theta)?, self.sample.blanks(theta), rng)
+    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {
+        self.simulate_from_prior(
+            self.filter_inputs(theta)?,
+            self.sample.unpack_parameters(theta),
+            rng,
+        )
     }
 
     fn remarks(&self) -> Vec<Remark> {
@@ -317,17 +342,20 @@ impl Model for Var {
         remarks
     }
 
-    fn derived(&self, theta: &[f64]) -> Vec<Derived> {
-        let [_, lambda] = leading(theta);
-        vec![Derived::half_life(lambda)]
+    fn derived_quantities(&self, theta: &[f64]) -> Vec<DerivedQuantity> {
+        let [_, lambda] = leading_values(theta);
+        vec![DerivedQuantity::half_life(lambda)]
     }
 
-    fn smoother_bytes(&self) -> usize {
-        let Belief {
-            series, columns, ..
-        } = self.start;
-        size_of::<smoother::Remembered>()
-            + (2 * columns * columns + series * (columns + series)) * size_of::<f64>()
+    fn smoother_bytes_per_period(&self) -> usize {
+        let NormalWishart {
+            series_count,
+            column_count,
+            ..
+        } = self.initial;
+        size_of::<smoother::FilteredVarPeriod>()
+            + (2 * column_count * column_count + series_count * (column_count + series_count))
+                * size_of::<f64>()
     }
 
     fn autoregression(&self) -> Option<&dyn Autoregression> {

@@ -11,39 +11,40 @@
 //! and l columns of X. This file also computes the upper-triangular whitening matrix R, with X'X =
 //! T R'R over the T periods. In whitened coordinates, an equation's coefficients b become R b.
 
-use super::filter::Rows;
-use super::{Discount, Drift, Start, Var};
-use crate::models::autoregression::{
-    Belief, Blanks, Minnesota, MinnesotaChoices, Sample, filled, residual_covariance,
-};
-use crate::models::design::{least_squares, least_squares_with_regressors};
-use crate::models::mean::EXACT_FIT;
+use super::square_root_filter::WhitenedRows;
+use super::{CoefficientDiscountChoice, DriftForm, InitialPriorChoice, TvpVar};
+use crate::models::design_matrix::{least_squares, least_squares_with_regressors};
+use crate::models::mean::EXACT_FIT_TOLERANCE;
 use crate::models::options::{options, read};
-use crate::models::written::Matrix;
-use crate::models::{Aim, Built, Layout, Specification};
+use crate::models::parse_value::MatrixValue;
+use crate::models::var_common::{
+    MinnesotaOptions, MinnesotaPrior, NormalWishart, SampleParameters, VarSample,
+    interpolate_missing, residual_covariance,
+};
+use crate::models::{BuildPurpose, BuiltModel, Specification, VarLayout};
 use crate::numeric::least_squares::LeastSquares;
 use crate::numeric::triangular;
-use tractable_core::error::{Refusal, Result, Setup, refuse};
+use tractable_core::error::{Result, SetupError, SetupResult, refuse};
 use tractable_core::series::Dataset;
 use tractable_core::stats::{self, scale_or_one};
 
 /// The diagonal entry of the initial precision N of the coefficients in Noriller (2018).
-const VAGUE_PRECISION: f64 = 0.001;
+const THESIS_INITIAL_PRECISION: f64 = 0.001;
 /// The default diagonal entry of the initial N⁻¹ in a simulation. It makes the initial coefficients
 /// as precise as a thousand observations would.
-const SIMULATING_VARIANCE: f64 = 0.001;
+const SIMULATION_INITIAL_VARIANCE: f64 = 0.001;
 
 options! {
     /// What `[model]` may say about a vector autoregression.
-    pub struct VarOptions {
+    pub struct TvpVarOptions {
         /// Lags of every series.
         lags: usize = 1, by "read::lags";
         /// The law of the first coefficients: "thesis", which depends on the units, or "minnesota".
-        prior: Start = Start::Thesis, by "read::choice";
+        prior: InitialPriorChoice = InitialPriorChoice::Thesis, by "read::choice";
         /// "shared" discounts the coefficients by lambda, and "separate" by delta.
-        discount: Discount = Discount::Shared, by "read::choice";
+        discount: CoefficientDiscountChoice = CoefficientDiscountChoice::Shared, by "read::choice";
         /// The form of the coefficients' drift: "diagonal", "scalar", "full" or "none".
-        drift: Drift = Drift::Diagonal, by "read::choice";
+        drift: DriftForm = DriftForm::Diagonal, by "read::choice";
         /// Times whose shocks get a scale of their own.
         outliers: Option<Vec<String>> = None, by "read::texts";
         /// Minnesota: the mean of each series' own first lag, as one number or a list. Otherwise 1.
@@ -55,17 +56,17 @@ options! {
         intercept_variance: Option<f64> = None, by "read::positive";
         /// The starting coefficients B, one row per equation. Otherwise the Minnesota mean, or for the
         /// thesis a least-squares VAR(1).
-        b0: Option<Matrix> = None, by "read::matrix";
+        b0: Option<MatrixValue> = None, by "read::matrix";
         /// The thesis's precision N: a number, a diagonal or a matrix. Otherwise 0.001.
-        n0: Option<Matrix> = None, by "read::matrix";
+        n0: Option<MatrixValue> = None, by "read::matrix";
         /// The starting S: a number, a diagonal or a matrix. Otherwise the residual covariance of that
         /// VAR(1), or for the thesis the residual variances of each series on its own first lag.
-        s0: Option<Matrix> = None, by "read::matrix";
+        s0: Option<MatrixValue> = None, by "read::matrix";
     }
 }
 
 /// The whitening matrix, and the data-dependent defaults for the options `b0` and `s0`.
-struct Defaults {
+struct InitialStateDefaults {
     /// The upper-triangular whitening matrix R, row-major l x l.
     whitening: Vec<f64>,
     /// The default initial coefficients, k x l with one row for each equation, in the units of the
@@ -80,63 +81,63 @@ struct Defaults {
 ///
 /// `data` must have no missing values. Collinear columns are an error, and so is a series that its
 /// own lag fits exactly.
-fn least_squares_start(data: &Dataset, layout: &Layout) -> Result<Defaults> {
+fn thesis_defaults(data: &Dataset, layout: &VarLayout) -> Result<InitialStateDefaults> {
     data.require_variation()?;
     // The first fit only checks that no series is a linear combination of the others and a
     // constant.
-    let mut series = vec![vec![1.0; data.len()]];
-    series.extend(data.y.iter().map(|y| y.values.clone()));
+    let mut constant_and_series = vec![vec![1.0; data.len()]];
+    constant_and_series.extend(data.y.iter().map(|y| y.values.clone()));
     least_squares(
         data,
-        &[&layout.terms[..1], &layout.labels].concat(),
-        &series,
+        &[&layout.column_names[..1], &layout.series_labels].concat(),
+        &constant_and_series,
     )?;
-    let periods = (data.len() - layout.lags) as f64;
-    let columns = design(data, layout.lags);
-    let fit = least_squares_with_regressors(data, &layout.terms, &columns, data.x.len())?;
-    let mut whitening = fit.triangle.transpose() / periods.sqrt();
+    let period_count = (data.len() - layout.lags) as f64;
+    let columns = design_columns(data, layout.lags);
+    let fit = least_squares_with_regressors(data, &layout.column_names, &columns, data.x.len())?;
+    let mut whitening = fit.r_factor.transpose() / period_count.sqrt();
     // In a backtest a regressor may not have varied yet. It is then scaled by the size of its later
     // variation.
-    for &column in &fit.skipped {
+    for &column in &fit.collinear_columns {
         let regressor = &data.x[column + data.x.len() - columns.len()];
         whitening[(column, column)] = data.regressor_sd(regressor);
     }
 
-    let order = layout.lags.min(1);
-    let rows = data.len() - order;
-    let mut columns = vec![vec![1.0; rows]];
+    let lag_order = layout.lags.min(1);
+    let row_count = data.len() - lag_order;
+    let mut columns = vec![vec![1.0; row_count]];
     columns.extend(
         data.y
             .iter()
-            .take(order * layout.series)
-            .map(|y| y.values[..rows].to_vec()),
+            .take(lag_order * layout.series_count)
+            .map(|y| y.values[..row_count].to_vec()),
     );
-    let fit = least_squares(data, &layout.terms, &columns)?;
+    let fit = least_squares(data, &layout.column_names, &columns)?;
     let mut coefficients = Vec::new();
     let mut variances = Vec::new();
     for (i, series) in data.y.iter().enumerate() {
-        let y = &series.values[order..];
+        let y = &series.values[lag_order..];
         coefficients.extend(fit.solve(y).coefficients);
-        coefficients.resize((i + 1) * layout.columns(), 0.0);
-        let own: Vec<Vec<f64>> = columns
+        coefficients.resize((i + 1) * layout.column_count(), 0.0);
+        let ar_columns: Vec<Vec<f64>> = columns
             .iter()
             .take(1)
             .chain(columns.get(i + 1))
             .cloned()
             .collect();
-        let variance =
-            LeastSquares::new(&own).map_or(0.0, |own| stats::mean_square(&own.solve(y).residuals));
-        if variance <= EXACT_FIT * stats::mean_square(y) {
+        let variance = LeastSquares::new(&ar_columns)
+            .map_or(0.0, |ar_fit| stats::mean_square(&ar_fit.solve(y).residuals));
+        if variance <= EXACT_FIT_TOLERANCE * stats::mean_square(y) {
             refuse!(
                 "{}: `{}` follows its own lag exactly, like a time trend. Move it from data.y to \
                  data.x",
-                data.place(0),
+                data.format_location(0),
                 series.name
             );
         }
         variances.push(variance);
     }
-    Ok(Defaults {
+    Ok(InitialStateDefaults {
         whitening: whitening.data.into(),
         coefficients,
         variances,
@@ -145,28 +146,31 @@ fn least_squares_start(data: &Dataset, layout: &Layout) -> Result<Defaults> {
 
 /// Returns the upper Cholesky factor of the `matrix` that the option `key` holds, or an error if it
 /// is not a positive definite matrix of this `size`.
-fn definite_root(key: &str, matrix: &Matrix, size: usize) -> Setup<Vec<f64>> {
+fn positive_definite_root(key: &str, matrix: &MatrixValue, size: usize) -> SetupResult<Vec<f64>> {
     let entries = matrix
         .covariance(size)
-        .map_err(|problem| Refusal::of(key, problem))?;
+        .map_err(|message| SetupError::invalid_option(key, message))?;
     match triangular::cholesky(entries, size) {
         Ok(root) if root.iter().step_by(size + 1).all(|&pivot| pivot > 0.0) => {
             Ok(triangular::transposed(&root, size))
         }
-        _ => Err(Refusal::of(key, "write a positive definite matrix")),
+        _ => Err(SetupError::invalid_option(
+            key,
+            "write a positive definite matrix",
+        )),
     }
 }
 
 /// Returns the columns of X over the modelled periods: the intercept, the lags and the exogenous
 /// regressors.
-fn design(data: &Dataset, lags: usize) -> Vec<Vec<f64>> {
-    let periods = data.len() - lags;
-    let mut columns = vec![vec![1.0; periods]];
+fn design_columns(data: &Dataset, lags: usize) -> Vec<Vec<f64>> {
+    let period_count = data.len() - lags;
+    let mut columns = vec![vec![1.0; period_count]];
     for lag in 1..=lags {
         columns.extend(
             data.y
                 .iter()
-                .map(|y| y.values[lags - lag..][..periods].to_vec()),
+                .map(|y| y.values[lags - lag..][..period_count].to_vec()),
         );
     }
     columns.extend(data.x.iter().map(|x| x.values[lags..].to_vec()));
@@ -175,14 +179,14 @@ fn design(data: &Dataset, lags: usize) -> Vec<Vec<f64>> {
 
 /// Returns the mean square of each column of X, which scales the default prior of the drift. A mean
 /// square of zero is replaced by one.
-fn mean_squares(data: &Dataset, lags: usize) -> Vec<f64> {
-    let mut columns = design(data, lags);
+fn column_mean_squares(data: &Dataset, lags: usize) -> Vec<f64> {
+    let mut columns = design_columns(data, lags);
     columns.truncate(columns.len() - data.x.len());
     for regressor in &data.x {
-        columns.push(data.values_for_scale(regressor, lags).to_vec());
+        columns.push(data.values_for_prior_scale(regressor, lags).to_vec());
     }
-    let size = |column: &Vec<f64>| scale_or_one(stats::mean_square(column));
-    columns.iter().map(size).collect()
+    let mean_square = |column: &Vec<f64>| scale_or_one(stats::mean_square(column));
+    columns.iter().map(mean_square).collect()
 }
 
 /// Returns the defaults under the Minnesota prior: its mean of the coefficients, and its `psi` as
@@ -190,33 +194,36 @@ fn mean_squares(data: &Dataset, lags: usize) -> Vec<f64> {
 ///
 /// The whitening matrix factorises X'X plus the prior precision at the modal tightness, so it
 /// exists even if the data have fewer rows than X has columns.
-fn minnesota_defaults(sample: &Sample, prior: &Minnesota) -> Defaults {
-    let l = sample.layout.columns();
-    let precisions: Vec<f64> = prior
-        .usual_variances()
+fn minnesota_defaults(sample: &VarSample, prior: &MinnesotaPrior) -> InitialStateDefaults {
+    let l = sample.layout.column_count();
+    let precision_roots: Vec<f64> = prior
+        .variances_at_mode()
         .iter()
         .map(|variance| variance.powf(-0.5))
         .collect();
-    let mut whitening = triangular::diagonal(&precisions);
-    for t in 0..sample.periods() {
-        triangular::absorb(&mut whitening, &mut sample.row(t, Blanks::GUESSED)[..l]);
+    let mut whitening = triangular::diagonal(&precision_roots);
+    for t in 0..sample.period_count() {
+        triangular::givens_update(
+            &mut whitening,
+            &mut sample.row(t, SampleParameters::INITIAL)[..l],
+        );
     }
     for entry in &mut whitening {
-        *entry /= (sample.periods() as f64).sqrt();
+        *entry /= (sample.period_count() as f64).sqrt();
     }
-    Defaults {
+    InitialStateDefaults {
         whitening,
         coefficients: prior.mean(),
         variances: prior.psi.clone(),
     }
 }
 
-impl VarOptions {
+impl TvpVarOptions {
     /// Returns an error if an option is set that belongs to the prior that was not chosen.
-    fn require_one_start(&self) -> Setup<()> {
-        if self.prior == Start::Minnesota {
+    fn validate_prior_options(&self) -> SetupResult<()> {
+        if self.prior == InitialPriorChoice::Minnesota {
             return match self.n0 {
-                Some(_) => Err(Refusal::of(
+                Some(_) => Err(SetupError::invalid_option(
                     "n0",
                     "the Minnesota start makes N from the tightness. Remove this key",
                 )),
@@ -229,7 +236,7 @@ impl VarOptions {
             ("intercept_variance", self.intercept_variance.is_some()),
         ];
         match keys.iter().find(|(_, is_set)| *is_set) {
-            Some((key, _)) => Err(Refusal::of(
+            Some((key, _)) => Err(SetupError::invalid_option(
                 key,
                 "this shapes the Minnesota start. Set prior = \"minnesota\", or remove the key",
             )),
@@ -239,30 +246,34 @@ impl VarOptions {
 
     /// Builds the Minnesota prior and the defaults from `training_data`. The defaults of the
     /// prior's options and of `s0` are written into these options.
-    fn minnesota(&mut self, basis: &Dataset, aim: Aim) -> Setup<(Minnesota, Defaults)> {
-        let sample = Sample::of_basis(
-            basis,
+    fn build_minnesota_prior(
+        &mut self,
+        training_data: &Dataset,
+        purpose: BuildPurpose,
+    ) -> SetupResult<(MinnesotaPrior, InitialStateDefaults)> {
+        let sample = VarSample::from_training_sample(
+            training_data,
             self.lags,
             self.outliers.as_deref().unwrap_or_default(),
         )?;
-        let choices = MinnesotaChoices {
+        let prior_options = MinnesotaOptions {
             own_lag: &mut self.own_lag,
             psi: &mut self.psi,
             intercept_variance: &mut self.intercept_variance,
         };
-        let prior = Minnesota::new(choices, basis, &sample, aim)?;
+        let prior = MinnesotaPrior::new(prior_options, training_data, &sample, purpose)?;
         if self.s0.is_none() {
-            let covariance = residual_covariance(basis, &sample)?;
-            self.s0 = Some(Matrix::Rows(
+            let covariance = residual_covariance(training_data, &sample)?;
+            self.s0 = Some(MatrixValue::Rows(
                 covariance
-                    .chunks(sample.layout.series)
+                    .chunks(sample.layout.series_count)
                     .map(<[f64]>::to_vec)
                     .collect(),
             ));
         }
         let mut defaults = minnesota_defaults(&sample, &prior);
         if !sample.has_data {
-            defaults.whitening = triangular::identity(sample.layout.columns());
+            defaults.whitening = triangular::identity(sample.layout.column_count());
         }
         Ok((prior, defaults))
     }
@@ -271,10 +282,15 @@ impl VarOptions {
     ///
     /// Its `scatter_root` is a root of S, not of v S. Under the Minnesota prior its
     /// `coefficient_root` is empty, because N depends on the tightness.
-    fn start(&self, layout: &Layout, defaults: &Defaults, aim: Aim) -> Setup<Belief> {
-        let k = layout.series;
-        let l = layout.columns();
-        let whitened = |mut rows: Vec<f64>| {
+    fn initial_distribution(
+        &self,
+        layout: &VarLayout,
+        defaults: &InitialStateDefaults,
+        purpose: BuildPurpose,
+    ) -> SetupResult<NormalWishart> {
+        let k = layout.series_count;
+        let l = layout.column_count();
+        let whiten = |mut rows: Vec<f64>| {
             for row in rows.chunks_exact_mut(l) {
                 triangular::upper_times(&defaults.whitening, row);
             }
@@ -282,28 +298,32 @@ impl VarOptions {
         };
         let coefficient_root = match &self.n0 {
             Some(precision) => {
-                let root = definite_root("n0", precision, l)?;
+                let root = positive_definite_root("n0", precision, l)?;
                 let mut rows = triangular::identity(l);
                 for row in rows.chunks_exact_mut(l) {
                     triangular::upper_solve(&root, row);
                 }
-                triangular::upper_root(&whitened(rows), l)
+                triangular::upper_factor(&whiten(rows), l)
             }
-            None if self.prior == Start::Minnesota => Vec::new(),
-            None if aim == Aim::Fit => triangular::upper_root(
-                &whitened(triangular::diagonal(&vec![VAGUE_PRECISION.powf(-0.5); l])),
+            None if self.prior == InitialPriorChoice::Minnesota => Vec::new(),
+            None if purpose == BuildPurpose::Fit => triangular::upper_factor(
+                &whiten(triangular::diagonal(&vec![
+                    THESIS_INITIAL_PRECISION
+                        .powf(-0.5);
+                    l
+                ])),
                 l,
             ),
-            None => triangular::diagonal(&vec![SIMULATING_VARIANCE.sqrt(); l]),
+            None => triangular::diagonal(&vec![SIMULATION_INITIAL_VARIANCE.sqrt(); l]),
         };
         let coefficients = match &self.b0 {
             Some(matrix) => matrix
                 .entries(k, l)
-                .map_err(|problem| Refusal::of("b0", problem))?,
+                .map_err(|message| SetupError::invalid_option("b0", message))?,
             None => defaults.coefficients.clone(),
         };
         let scatter_root = match &self.s0 {
-            Some(matrix) => definite_root("s0", matrix, k)?,
+            Some(matrix) => positive_definite_root("s0", matrix, k)?,
             None => triangular::diagonal(
                 &defaults
                     .variances
@@ -312,10 +332,10 @@ impl VarOptions {
                     .collect::<Vec<_>>(),
             ),
         };
-        Ok(Belief {
-            series: k,
-            columns: l,
-            coefficients: whitened(coefficients),
+        Ok(NormalWishart {
+            series_count: k,
+            column_count: l,
+            coefficients: whiten(coefficients),
             coefficient_root,
             scatter_root,
         })
@@ -323,64 +343,72 @@ impl VarOptions {
 
     /// Builds the model for `data`, and writes into these options the defaults that the run is to
     /// record.
-    pub(super) fn model(&mut self, data: &Dataset, aim: Aim) -> Setup<Var> {
-        self.require_one_start()?;
-        let sample = Sample::new(
+    pub(super) fn build_model(
+        &mut self,
+        data: &Dataset,
+        purpose: BuildPurpose,
+    ) -> SetupResult<TvpVar> {
+        self.validate_prior_options()?;
+        let sample = VarSample::new(
             data,
             self.lags,
             self.outliers.as_deref().unwrap_or_default(),
-            aim,
+            purpose,
         )?;
         let layout = &sample.layout;
         let mut minnesota = None;
-        let defaults = if self.prior == Start::Minnesota {
-            let (prior, defaults) = self.minnesota(data.basis(), aim)?;
+        let defaults = if self.prior == InitialPriorChoice::Minnesota {
+            let (prior, defaults) = self.build_minnesota_prior(data.training_sample(), purpose)?;
             minnesota = Some(prior);
             defaults
         } else if sample.has_data {
             data.require_rows(
                 data.len(),
-                self.lags + layout.columns() + layout.series + 1,
+                self.lags + layout.column_count() + layout.series_count + 1,
                 &layout.describe(data),
             )?;
-            least_squares_start(&filled(data.basis()), layout)?
+            thesis_defaults(&interpolate_missing(data.training_sample()), layout)?
         } else {
-            Defaults {
-                whitening: triangular::identity(layout.columns()),
-                coefficients: vec![0.0; layout.series * layout.columns()],
-                variances: vec![1.0; layout.series],
+            InitialStateDefaults {
+                whitening: triangular::identity(layout.column_count()),
+                coefficients: vec![0.0; layout.series_count * layout.column_count()],
+                variances: vec![1.0; layout.series_count],
             }
         };
-        let start = self.start(layout, &defaults, aim)?;
-        if self.prior == Start::Thesis && aim == Aim::Fit {
-            self.n0.get_or_insert(Matrix::Number(VAGUE_PRECISION));
+        let initial = self.initial_distribution(layout, &defaults, purpose)?;
+        if self.prior == InitialPriorChoice::Thesis && purpose == BuildPurpose::Fit {
+            self.n0
+                .get_or_insert(MatrixValue::Number(THESIS_INITIAL_PRECISION));
         }
-        Ok(Var {
+        Ok(TvpVar {
             drift: self.drift,
             discount: self.discount,
             minnesota,
-            has_thesis_precision: matches!(self.n0, Some(Matrix::Number(VAGUE_PRECISION))),
-            sizes: mean_squares(&filled(data), self.lags),
-            rows: Rows::guessed(&sample, &defaults.whitening),
-            unsettled: (0..sample.periods())
-                .filter(|&t| !sample.is_settled(t))
+            has_thesis_precision: matches!(
+                self.n0,
+                Some(MatrixValue::Number(THESIS_INITIAL_PRECISION))
+            ),
+            column_mean_squares: column_mean_squares(&interpolate_missing(data), self.lags),
+            rows: WhitenedRows::new(&sample, &defaults.whitening),
+            varying_periods: (0..sample.period_count())
+                .filter(|&t| !sample.is_row_fixed(t))
                 .collect(),
             whitening: defaults.whitening,
-            start,
+            initial,
             sample,
         })
     }
 }
 
-impl Specification for VarOptions {
-    fn build(&self, data: &Dataset, aim: Aim) -> Setup<Built> {
-        let mut taken = self.clone();
-        let model = taken.model(data, aim)?;
-        Ok(Built::new(model, &taken))
+impl Specification for TvpVarOptions {
+    fn build(&self, data: &Dataset, purpose: BuildPurpose) -> SetupResult<BuiltModel> {
+        let mut resolved_options = self.clone();
+        let model = resolved_options.build_model(data, purpose)?;
+        Ok(BuiltModel::new(model, &resolved_options))
     }
 
-    fn records_its_start(&self) -> bool {
-        self.prior == Start::Minnesota
+    fn records_data_dependent_defaults(&self) -> bool {
+        self.prior == InitialPriorChoice::Minnesota
     }
 
     fn lags(&self) -> usize {

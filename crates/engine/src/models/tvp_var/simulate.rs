@@ -13,104 +13,109 @@
 //! on the filtered mean B̄_t and covariance factor P_t of the coefficients, so the filter runs
 //! alongside the simulation.
 
-use super::Var;
-use super::filter::{Dynamics, Pass};
-use super::smoother::Draw;
-use crate::models::Simulation;
-use crate::models::autoregression::{Belief, Blanks};
+use super::TvpVar;
+use super::smoother::TvpVarDraw;
+use super::square_root_filter::{TvpFilterInputs, TvpVarDynamics};
+use crate::models::SimulatedData;
+use crate::models::var_common::{NormalWishart, SampleParameters};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::triangular;
 use tractable_core::error::Evaluated;
 use tractable_core::stats::{add_scaled, dot};
 
-impl Var {
+impl TvpVar {
     /// Draws an error vector from N(0, H⁻¹), where H is the precision in `draw`.
-    fn shock(&self, draw: &Draw, rng: &mut Rng) -> Vec<f64> {
-        let mut shock = random::normals(rng, self.sample.layout.series);
+    fn draw_error(&self, draw: &TvpVarDraw, rng: &mut Rng) -> Vec<f64> {
+        let mut shock = random::normals(rng, self.sample.layout.series_count);
         triangular::upper_solve(&draw.precision_root, &mut shock);
         shock
     }
 
     /// Replaces the states in `draw` by a draw of the next period's states. `filtered` is the
     /// filtered distribution of the current period.
-    fn evolve(
+    fn draw_next_states(
         &self,
-        draw: &mut Draw,
-        belief: &Belief,
-        dynamics: &Dynamics,
+        draw: &mut TvpVarDraw,
+        filtered: &NormalWishart,
+        dynamics: &TvpVarDynamics,
         rng: &mut Rng,
     ) -> Evaluated<()> {
-        let k = self.sample.layout.series;
+        let k = self.sample.layout.series_count;
         // The singular beta transition adds d d' to the covariance, where d is a Student t vector.
-        let scale = (2.0 * random::gamma(rng, belief.df(dynamics.v) / 2.0)).powf(-0.5);
+        let scale = (2.0 * random::gamma(rng, filtered.student_df(dynamics.v) / 2.0)).powf(-0.5);
         let d: Vec<f64> = self
-            .shock(draw, rng)
+            .draw_error(draw, rng)
             .iter()
             .map(|value| scale * value)
             .collect();
-        let mut xi = random::normals(rng, belief.columns);
-        triangular::upper_transposed_times(&belief.coefficient_root, &mut xi);
-        for (row, d) in draw.coefficients.chunks_exact_mut(belief.columns).zip(&d) {
+        let mut xi = random::normals(rng, filtered.column_count);
+        triangular::upper_transposed_times(&filtered.coefficient_root, &mut xi);
+        for (row, d) in draw
+            .coefficients
+            .chunks_exact_mut(filtered.column_count)
+            .zip(&d)
+        {
             add_scaled(row, *d, &xi);
         }
         let mut covariance = triangular::inverse_gram(&draw.precision_root, k);
-        for (at, entry) in covariance.iter_mut().enumerate() {
-            *entry = dynamics.lambda * (*entry + d[at / k] * d[at % k]);
+        for (index, entry) in covariance.iter_mut().enumerate() {
+            *entry = dynamics.lambda * (*entry + d[index / k] * d[index % k]);
         }
         let root = triangular::cholesky(covariance, k)?;
         let mut inverse = triangular::identity(k);
         for column in inverse.chunks_exact_mut(k) {
             triangular::lower_solve(&root, column);
         }
-        draw.precision_root = triangular::upper_root(&triangular::transposed(&inverse, k), k);
-        draw.stretch(belief, (dynamics.lambda / dynamics.delta).sqrt());
-        draw.disturb(&dynamics.drift_root, rng);
+        draw.precision_root = triangular::upper_factor(&triangular::transposed(&inverse, k), k);
+        draw.scale_about_mean(filtered, (dynamics.lambda / dynamics.delta).sqrt());
+        draw.add_coefficient_noise(&dynamics.drift_root, rng);
         Ok(())
     }
 
     /// Draws the first states from their initial distribution, and simulates the observations and
     /// states of every period from the sample's first `lags` rows.
-    pub(super) fn simulate_under(
+    pub(super) fn simulate_from_prior(
         &self,
-        pass: Pass,
-        blanks: Blanks,
+        inputs: TvpFilterInputs,
+        sample_params: SampleParameters,
         rng: &mut Rng,
-    ) -> Evaluated<Simulation> {
+    ) -> Evaluated<SimulatedData> {
         let sample = &self.sample;
-        let Pass {
+        let TvpFilterInputs {
             dynamics,
-            first: mut belief,
+            initial: mut distribution,
             ..
-        } = pass;
-        let mut scratch = belief.scratch();
-        let mut draw = Draw::new(&belief, dynamics.v, rng);
-        let mut writer = self.writer();
-        let mut x = vec![0.0; belief.columns];
-        let mut past = sample.past(0, blanks);
-        let mut states = vec![0.0; sample.layout.state_count() * sample.periods()];
-        for t in 0..sample.periods() {
-            self.write_design(&past, &sample.regressors, t, &mut x);
+        } = inputs;
+        let mut workspace = distribution.workspace();
+        let mut draw = TvpVarDraw::new(&distribution, dynamics.v, rng);
+        let mut writer = self.state_writer();
+        let mut x = vec![0.0; distribution.column_count];
+        let mut past = sample.lagged_observations(0, sample_params);
+        let mut states = vec![0.0; sample.layout.state_count() * sample.period_count()];
+        for t in 0..sample.period_count() {
+            self.write_whitened_design_row(&past, &sample.regressors, t, &mut x);
             // The period is drawn in the form that the filter takes, with X and y divided by the
             // shock scale.
-            let scale = sample.scale(t, blanks);
+            let scale = sample.shock_scale(t, sample_params);
             for value in &mut x {
                 *value /= scale;
             }
-            let mut y = self.shock(&draw, rng);
+            let mut y = self.draw_error(&draw, rng);
             for (y, row) in y
                 .iter_mut()
-                .zip(draw.coefficients.chunks_exact(belief.columns))
+                .zip(draw.coefficients.chunks_exact(distribution.column_count))
             {
                 *y += dot(row, &x);
             }
-            writer.covariance = triangular::inverse_gram(&draw.precision_root, belief.series);
+            writer.covariance =
+                triangular::inverse_gram(&draw.precision_root, distribution.series_count);
             writer.write(&draw.coefficients, t, &mut states);
-            belief.update(&x, &y, &mut scratch);
+            distribution.update(&x, &y, &mut workspace);
             past.extend(y.iter().map(|value| value * scale));
-            self.evolve(&mut draw, &belief, &dynamics, rng)?;
-            dynamics.predict(&mut belief, &mut scratch);
+            self.draw_next_states(&mut draw, &distribution, &dynamics, rng)?;
+            dynamics.predict(&mut distribution, &mut workspace);
         }
-        Ok(Simulation {
+        Ok(SimulatedData {
             y: sample.simulated_columns(&past),
             states,
         })

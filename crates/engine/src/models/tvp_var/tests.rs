@@ -5,12 +5,12 @@
 use nalgebra::{DMatrix, DVector};
 use serde_json::{Value, json};
 
-use super::filter::Dynamics;
-use super::setup::VarOptions;
-use super::smoother::Remembered;
+use super::setup::TvpVarOptions;
+use super::smoother::FilteredVarPeriod;
+use super::square_root_filter::TvpVarDynamics;
 use super::*;
-use crate::models::Aim;
-use crate::models::Responses;
+use crate::models::BuildPurpose;
+use crate::models::ResponseMatrices;
 use crate::models::options::Options;
 use crate::numeric::random;
 use crate::numeric::special::{gamma_cdf, ln_gamma};
@@ -18,23 +18,23 @@ use tractable_core::series::{Dataset, Series};
 use tractable_core::testing::{assert_close, assert_mean};
 
 /// Builds a model for fitting, with one series for each of the `columns`.
-fn build(columns: &[Vec<f64>], options: Value) -> Var {
+fn build_model(columns: &[Vec<f64>], options: Value) -> TvpVar {
     let y = columns
         .iter()
         .enumerate()
         .map(|(i, values)| Series::new(format!("s{i}"), values.clone()))
         .collect();
-    VarOptions::read(&options)
+    TvpVarOptions::read(&options)
         .unwrap()
-        .model(&Dataset::of("test", y), Aim::Fit)
+        .build_model(&Dataset::from_series("test", y), BuildPurpose::Fit)
         .unwrap()
 }
 
 /// Returns three independent AR(1) series of 90 periods, with the coefficient 0.9 and the mean
 /// `level`.
-fn sample(level: f64) -> Vec<Vec<f64>> {
+fn ar1_series(level: f64) -> Vec<Vec<f64>> {
     let mut rng = random::seeded(12);
-    let walk = |_| {
+    let simulate_series = |_| {
         (0..90)
             .scan(0.0, |x, _| {
                 *x = 0.9 * *x + random::normal(&mut rng);
@@ -42,29 +42,33 @@ fn sample(level: f64) -> Vec<Vec<f64>> {
             })
             .collect()
     };
-    (0..3).map(walk).collect()
+    (0..3).map(simulate_series).collect()
 }
 
 #[test]
-fn the_likelihood_matches_the_plain_recursion() {
-    let data = sample(1.0);
+fn the_likelihood_matches_the_reference_recursion() {
+    let data = ar1_series(1.0);
     let mut options =
         json!({"lags": 1, "drift": "scalar", "b0": vec![[0.1, 0.2, 0.3, 0.0]; 3], "s0": [1, 2, 3]});
-    let mut thesis = options.clone();
-    thesis["n0"] = 0.5.into();
-    let expected = plain_recursion(&data, [0.5; 4], 0.88, 1.0);
-    assert_likelihood(&build(&data, thesis), &[9.0, 0.88, 0.002], expected);
+    let mut thesis_options = options.clone();
+    thesis_options["n0"] = 0.5.into();
+    let expected = reference_log_likelihood(&data, [0.5; 4], 0.88, 1.0);
+    assert_likelihood(
+        &build_model(&data, thesis_options),
+        &[9.0, 0.88, 0.002],
+        expected,
+    );
 
-    let added = json!({"prior": "minnesota", "discount": "separate", "psi": [1, 2, 4], "intercept_variance": 100, "outliers": [30]});
+    let extra_options = json!({"prior": "minnesota", "discount": "separate", "psi": [1, 2, 4], "intercept_variance": 100, "outliers": [30]});
     options
         .as_object_mut()
         .unwrap()
-        .extend(added.as_object().unwrap().clone());
-    let expected = plain_recursion(&data, [0.01, 4.0, 8.0, 16.0], 0.97, 5.0);
-    let mut with_gap = data.clone();
-    let missing = std::mem::replace(&mut with_gap[1][29], f64::NAN);
+        .extend(extra_options.as_object().unwrap().clone());
+    let expected = reference_log_likelihood(&data, [0.01, 4.0, 8.0, 16.0], 0.97, 5.0);
+    let mut with_missing = data.clone();
+    let missing = std::mem::replace(&mut with_missing[1][29], f64::NAN);
     assert_likelihood(
-        &build(&with_gap, options),
+        &build_model(&with_missing, options),
         &[9.0, 0.88, 0.97, 0.5, 0.002, 5.0, missing],
         expected,
     );
@@ -72,16 +76,16 @@ fn the_likelihood_matches_the_plain_recursion() {
 
 /// Asserts that the log-likelihood at `theta` and the sum of the one-step log predictive densities
 /// both equal `expected`.
-fn assert_likelihood(model: &Var, theta: &[f64], expected: f64) {
+fn assert_likelihood(model: &TvpVar, theta: &[f64], expected: f64) {
     assert_close(
         model.log_likelihood(theta).unwrap(),
         expected,
         1e-9,
         "log-likelihood",
     );
-    let terms = model.one_step(theta, &mut random::seeded(0)).unwrap();
+    let output = model.run_filter(theta, &mut random::seeded(0)).unwrap();
     assert_close(
-        terms.log_predictives().sum(),
+        output.log_predictives().sum(),
         expected,
         1e-9,
         "log predictives",
@@ -93,7 +97,12 @@ fn assert_likelihood(model: &Var, theta: &[f64], expected: f64) {
 ///
 /// `precisions` is the diagonal of the initial N, and `outlier_scale` multiplies the shock of
 /// period 30.
-fn plain_recursion(data: &[Vec<f64>], precisions: [f64; 4], delta: f64, outlier: f64) -> f64 {
+fn reference_log_likelihood(
+    data: &[Vec<f64>],
+    precisions: [f64; 4],
+    delta: f64,
+    outlier_scale: f64,
+) -> f64 {
     let v = 9.0;
     let lambda = 0.88;
     let drift = 0.002;
@@ -105,7 +114,11 @@ fn plain_recursion(data: &[Vec<f64>], precisions: [f64; 4], delta: f64, outlier:
     for t in 1..90 {
         let x = DVector::from_fn(4, |j, _| if j == 0 { 1.0 } else { data[j - 1][t - 1] });
         let e = DVector::from_fn(3, |i, _| data[i][t]) - &b * &x;
-        let variance = if t == 30 { outlier * outlier } else { 1.0 };
+        let variance = if t == 30 {
+            outlier_scale * outlier_scale
+        } else {
+            1.0
+        };
         let inflation = variance + x.dot(&(inverse(&n) * &x));
         let scale = &s * (inflation * v);
         total += ln_gamma((v + 1.0) / 2.0)
@@ -123,10 +136,10 @@ fn plain_recursion(data: &[Vec<f64>], precisions: [f64; 4], delta: f64, outlier:
 #[test]
 fn the_likelihood_ignores_the_order_of_the_series_even_in_raw_levels() {
     for level in [0.0, 400.0, 1e6] {
-        let data = sample(level);
+        let data = ar1_series(level);
         let options = json!({"lags": 2, "drift": "scalar"});
-        let model = build(&data, options.clone());
-        let permuted = build(&[2, 0, 1].map(|i| data[i].clone()), options);
+        let model = build_model(&data, options.clone());
+        let permuted = build_model(&[2, 0, 1].map(|i| data[i].clone()), options);
         for theta in [
             [12.0, 0.9, 1e-3 / (1.0 + level * level)],
             [12.0, 0.9, 1e-5],
@@ -140,7 +153,10 @@ fn the_likelihood_ignores_the_order_of_the_series_even_in_raw_levels() {
                 "permuted",
             );
             assert_close(
-                model.log_likelihood_of(&theta, &model.careful_surprises(&theta).unwrap()),
+                model.log_likelihood_from_innovations(
+                    &theta,
+                    &model.innovations_in_square_root_form(&theta).unwrap(),
+                ),
                 value,
                 1e-6,
                 "square-root form",
@@ -150,21 +166,24 @@ fn the_likelihood_ignores_the_order_of_the_series_even_in_raw_levels() {
 }
 
 #[test]
-fn the_covariance_form_serves_a_large_model_from_its_vague_start() {
+fn the_covariance_form_is_accurate_for_a_large_model_with_a_diffuse_prior() {
     let mut rng = random::seeded(3);
     let mut data: Vec<Vec<f64>> = (0..9).map(|_| random::normals(&mut rng, 120)).collect();
     // The last series is almost zero until late, so the coefficients on its lags stay diffuse.
     for value in &mut data[8][..70] {
         *value *= 1e-6;
     }
-    let model = build(&data, json!({"lags": 2}));
+    let model = build_model(&data, json!({"lags": 2}));
     let mut theta = vec![25.0, 0.93];
     theta.extend((0..19).map(|_| 1e-4 * (2.0 * random::normal(&mut rng)).exp()));
-    let quick = model.quick_surprises(&theta).unwrap().unwrap();
-    let careful = model.careful_surprises(&theta).unwrap();
+    let covariance_form = model
+        .innovations_in_covariance_form(&theta)
+        .unwrap()
+        .unwrap();
+    let square_root_form = model.innovations_in_square_root_form(&theta).unwrap();
     assert_close(
-        model.log_likelihood_of(&theta, &quick),
-        model.log_likelihood_of(&theta, &careful),
+        model.log_likelihood_from_innovations(&theta, &covariance_form),
+        model.log_likelihood_from_innovations(&theta, &square_root_form),
         1e-8,
         "covariance form",
     );
@@ -176,13 +195,13 @@ const THETA: [f64; 7] = [6.0, 0.8, 0.98, 0.03, 0.01, 0.02, 3.0];
 
 /// Simulates seven periods of two series at `THETA`. Returns the same model built on the simulated
 /// data, and the true state path.
-fn simulated(rng: &mut Rng) -> (Var, Vec<f64>) {
+fn simulate_and_rebuild(rng: &mut Rng) -> (TvpVar, Vec<f64>) {
     let options = json!({"lags": 1, "b0": [[0, 0.3, 0], [0, 0, 0.3]], "n0": 8, "discount": "separate", "outliers": [3], "s0": [[1, 0.4], [0.4, 1]]});
-    let simulation = build(&vec![vec![f64::NAN; 8]; 2], options.clone())
+    let simulation = build_model(&vec![vec![f64::NAN; 8]; 2], options.clone())
         .simulate(&THETA, rng)
         .unwrap();
     (
-        build(
+        build_model(
             &simulation
                 .y
                 .iter()
@@ -198,8 +217,10 @@ fn simulated(rng: &mut Rng) -> (Var, Vec<f64>) {
 ///
 /// For each of eight statistics, the rank of the true path among nine drawn paths should be
 /// uniform. Returns the smallest of the eight chi-squared p-values.
-fn calibration(step: impl Fn(&mut Draw, &Remembered, &Dynamics, &mut Rng) + Copy) -> f64 {
-    const SETS: usize = 2_000;
+fn min_calibration_p_value(
+    step_back: impl Fn(&mut TvpVarDraw, &FilteredVarPeriod, &TvpVarDynamics, &mut Rng) + Copy,
+) -> f64 {
+    const REPLICATIONS: usize = 2_000;
     // State s of period t is at index 7 s + t. States 6 to 8 are the covariances.
     let statistics = |path: &[f64]| {
         [
@@ -215,14 +236,14 @@ fn calibration(step: impl Fn(&mut Draw, &Remembered, &Dynamics, &mut Rng) + Copy
     };
     let mut rng = random::seeded(13);
     let mut counts = [[0.0; 10]; 8];
-    for _ in 0..SETS {
-        let (model, mut path) = simulated(&mut rng);
+    for _ in 0..REPLICATIONS {
+        let (model, mut path) = simulate_and_rebuild(&mut rng);
         let truth = statistics(&path);
-        let pass = model.pass(&THETA).unwrap();
-        let history = model.filter_all(&pass);
+        let inputs = model.filter_inputs(&THETA).unwrap();
+        let history = model.forward_pass(&inputs);
         let mut ranks = [0; 8];
         for _ in 0..9 {
-            model.draw_path(&history, &pass.dynamics, step, &mut rng, &mut path);
+            model.draw_smoothed_path(&history, &inputs.dynamics, step_back, &mut rng, &mut path);
             for i in 0..8 {
                 ranks[i] += usize::from(statistics(&path)[i] < truth[i]);
             }
@@ -231,7 +252,7 @@ fn calibration(step: impl Fn(&mut Draw, &Remembered, &Dynamics, &mut Rng) + Copy
             counts[i][ranks[i]] += 1.0;
         }
     }
-    let expected = SETS as f64 / 10.0;
+    let expected = REPLICATIONS as f64 / 10.0;
     stats::min(counts.map(|bins| {
         1.0 - gamma_cdf(
             4.5,
@@ -245,28 +266,32 @@ fn calibration(step: impl Fn(&mut Draw, &Remembered, &Dynamics, &mut Rng) + Copy
 
 #[test]
 fn the_backward_sampler_is_calibrated_and_a_wrong_step_is_not() {
-    assert!(calibration(Draw::step_back) > 1e-4);
-    let without_the_shock =
-        |draw: &mut Draw, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng| {
-            draw.undo_drift(filtered, dynamics, rng);
-            draw.undo_discount(filtered, dynamics, rng);
-        };
-    assert!(calibration(without_the_shock) < 1e-9);
-    let without_the_stretch =
-        |draw: &mut Draw, filtered: &Remembered, dynamics: &Dynamics, rng: &mut Rng| {
-            without_the_shock(draw, filtered, dynamics, rng);
-            draw.undo_rank_one_shock(filtered, rng);
-        };
-    assert!(calibration(without_the_stretch) < 1e-9);
+    assert!(min_calibration_p_value(TvpVarDraw::step_back) > 1e-4);
+    let without_rank_one_shock = |draw: &mut TvpVarDraw,
+                                  filtered: &FilteredVarPeriod,
+                                  dynamics: &TvpVarDynamics,
+                                  rng: &mut Rng| {
+        draw.reverse_drift(filtered, dynamics, rng);
+        draw.reverse_precision_transition(filtered, dynamics, rng);
+    };
+    assert!(min_calibration_p_value(without_rank_one_shock) < 1e-9);
+    let without_scaling = |draw: &mut TvpVarDraw,
+                           filtered: &FilteredVarPeriod,
+                           dynamics: &TvpVarDynamics,
+                           rng: &mut Rng| {
+        without_rank_one_shock(draw, filtered, dynamics, rng);
+        draw.reverse_rank_one_shock(filtered, rng);
+    };
+    assert!(min_calibration_p_value(without_scaling) < 1e-9);
 }
 
 #[test]
-fn simulated_data_follow_the_filters_predictive_law() {
+fn simulated_data_follow_the_filters_predictive_distribution() {
     let mut rng = random::seeded(14);
     let pits: Vec<f64> = (0..6_000)
         .map(|_| {
-            let (model, _) = simulated(&mut rng);
-            model.one_step(&THETA, &mut rng).unwrap().residuals[13].pit
+            let (model, _) = simulate_and_rebuild(&mut rng);
+            model.run_filter(&THETA, &mut rng).unwrap().residuals[13].pit
         })
         .collect();
     assert_mean(
@@ -277,7 +302,7 @@ fn simulated_data_follow_the_filters_predictive_law() {
 }
 
 #[test]
-fn responses_are_the_textbook_ones_when_nothing_drifts() {
+fn impulse_responses_match_a_constant_var_when_nothing_drifts() {
     // A very precise initial distribution, no drift and a very large v hold the states at their
     // initial values.
     let a = DMatrix::from_row_slice(2, 2, &[0.5, 0.1, 0.4, 0.3]);
@@ -289,30 +314,41 @@ fn responses_are_the_textbook_ones_when_nothing_drifts() {
         "n0": 1e14,
         "s0": [[2, 0.6], [0.6, 1]],
     });
-    let model = build(&sample(0.0)[..2], options);
+    let model = build_model(&ar1_series(0.0)[..2], options);
     let mut path = vec![0.0; model.states().len() * 89];
     model.smoother(&[1e14, 1.0]).unwrap()(&mut random::seeded(15), &mut path);
     let mut states: Vec<f64> = path.iter().skip(40).step_by(89).copied().collect();
     let layout = &model.sample.layout;
-    let responses = Responses::new(layout.impulses(&states, &[0, 1], 5).unwrap(), None);
-    let textbook = |h: u32| a.pow(h) * sigma.clone().cholesky().unwrap().l();
-    assert!((0..=5).all(|h| (&responses.impulses[h as usize] - textbook(h)).amax() < 1e-5));
-    let part = |shock: usize| {
+    let responses = ResponseMatrices::new(
+        layout.cholesky_responses(&states, &[0, 1], 5).unwrap(),
+        None,
+    );
+    let expected_response = |h: u32| a.pow(h) * sigma.clone().cholesky().unwrap().l();
+    assert!(
+        (0..=5).all(
+            |h| (&responses.impulse_responses[h as usize] - expected_response(h)).amax() < 1e-5
+        )
+    );
+    let variance_from_shock = |shock: usize| {
         (0..=1)
-            .map(|h| textbook(h)[(1, shock)].powi(2))
+            .map(|h| expected_response(h)[(1, shock)].powi(2))
             .sum::<f64>()
     };
     assert_close(
-        responses.shares[1][(1, 0)],
-        part(0) / (part(0) + part(1)),
+        responses.variance_shares[1][(1, 0)],
+        variance_from_shock(0) / (variance_from_shock(0) + variance_from_shock(1)),
         1e-5,
         "variance share",
     );
-    let reversed = Responses::new(layout.impulses(&states, &[1, 0], 0).unwrap(), None);
-    assert!(
-        reversed.impulses[0][(1, 0)] == 0.0 && (reversed.impulses[0][(0, 1)] - 0.6).abs() < 1e-5
+    let reversed = ResponseMatrices::new(
+        layout.cholesky_responses(&states, &[1, 0], 0).unwrap(),
+        None,
     );
-    assert!(!layout.grows_faster_than(&states, 1.0));
+    assert!(
+        reversed.impulse_responses[0][(1, 0)] == 0.0
+            && (reversed.impulse_responses[0][(0, 1)] - 0.6).abs() < 1e-5
+    );
+    assert!(!layout.spectral_radius_exceeds(&states, 1.0));
     states[1] = 0.945;
-    assert!(layout.grows_faster_than(&states, 1.0));
+    assert!(layout.spectral_radius_exceeds(&states, 1.0));
 }

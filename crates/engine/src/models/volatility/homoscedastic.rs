@@ -8,21 +8,24 @@
 //! Here e_t is the residual of the mean equation, and `sigma` is the only parameter.
 
 use super::process::{
-    Predictions, Process, ProcessOptions, ResidualForecast, Shock, observations, sum_of_squares,
+    OneStepPredictions, Process, ProcessOptions, ResidualForecast, SimulatedPeriod,
+    observation_count, sum_of_squares,
 };
-use super::with_mean;
-use crate::models::mean::Scale;
+use super::specification;
+use crate::models::mean::ResidualScale;
 use crate::models::options::options;
-use crate::models::{Aim, Derived, Future, Kind, Law, PathSource};
+use crate::models::{
+    BoxedDistribution, BuildPurpose, DerivedQuantity, ForecastPeriods, Kind, PathSampler,
+};
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
-use crate::parameter::{Parameter, Prior, Range, leading};
-use tractable_core::error::{Evaluated, Result, Setup};
+use crate::parameter::{Parameter, Prior, Range, leading_values};
+use tractable_core::error::{Evaluated, Result, SetupResult};
 use tractable_core::series::Dataset;
 
 /// The entry for `homoscedastic` in the list of models.
-pub static KIND: Kind = with_mean::kind::<Homoscedastic>(
+pub static KIND: Kind = specification::kind::<Homoscedastic>(
     "homoscedastic",
     "a regression with constant variance",
     "e_t ~ N(0, sigma^2)",
@@ -36,35 +39,39 @@ options! {
 impl ProcessOptions for Homoscedastic {
     type Process = Self;
 
-    fn process(&self, _: &Dataset, _: Aim) -> Setup<Self> {
+    fn build_process(&self, _: &Dataset, _: BuildPurpose) -> SetupResult<Self> {
         Ok(Self {})
     }
 }
 
 impl Process for Homoscedastic {
-    fn parameters(&self, scale: Scale) -> Vec<Parameter> {
+    fn parameters(&self, scale: ResidualScale) -> Vec<Parameter> {
         let sd = scale.variance.sqrt();
         vec![Parameter::new(
             "sigma",
             Range::POSITIVE,
-            Prior::around(sd, 1.0),
+            Prior::lognormal_with_median(sd, 1.0),
             &[sd],
         )]
     }
 
-    fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64> {
-        let [sigma] = leading(own);
-        Ok(-observations(e) * (LN_2PI / 2.0 + sigma.ln())
+    fn log_likelihood(&self, params: &[f64], e: &[f64]) -> Evaluated<f64> {
+        let [sigma] = leading_values(params);
+        Ok(-observation_count(e) * (LN_2PI / 2.0 + sigma.ln())
             - sum_of_squares(e) / (2.0 * sigma * sigma))
     }
 
-    fn predictions<'a>(&self, own: &[f64], _: &'a [f64]) -> Evaluated<Predictions<'a>> {
-        let [sigma] = leading(own);
+    fn one_step_predictions<'a>(
+        &self,
+        params: &[f64],
+        _: &'a [f64],
+    ) -> Evaluated<OneStepPredictions<'a>> {
+        let [sigma] = leading_values(params);
         Ok(Box::new(move |_| Component::normal(0.0, sigma).into()))
     }
 
-    fn smoother(&self, own: &[f64], _: Vec<f64>) -> Evaluated<PathSource<'static>> {
-        let [sigma] = leading(own);
+    fn smoother(&self, params: &[f64], _: Vec<f64>) -> Evaluated<PathSampler<'static>> {
+        let [sigma] = leading_values(params);
         Ok(Box::new(move |_, path| path.fill(sigma * sigma)))
     }
 
@@ -72,20 +79,20 @@ impl Process for Homoscedastic {
         true
     }
 
-    fn outlook(
+    fn predictive_distribution(
         &self,
-        own: &[f64],
+        params: &[f64],
         _: &[f64],
-        centres: &[f64],
-        future: &Future,
+        means: &[f64],
+        future: &ForecastPeriods,
     ) -> Result<ResidualForecast> {
-        let [sigma] = leading(own);
-        let law = |&centre: &f64| -> Vec<Law> {
-            vec![Box::new(Mixture::from(Component::normal(centre, sigma)))]
+        let [sigma] = leading_values(params);
+        let marginal = |&mean: &f64| -> Vec<BoxedDistribution> {
+            vec![Box::new(Mixture::from(Component::normal(mean, sigma)))]
         };
         Ok(ResidualForecast {
-            laws: centres.iter().map(law).collect(),
-            path: Box::new(move |rng, e, conditionals| {
+            marginals: means.iter().map(marginal).collect(),
+            path_sampler: Box::new(move |rng, e, conditionals| {
                 e.fill_with(|| sigma * random::normal(rng));
                 conditionals.fill(Component::normal(0.0, sigma));
             }),
@@ -94,22 +101,27 @@ impl Process for Homoscedastic {
         })
     }
 
-    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>> {
-        let [sigma] = leading(own);
+    fn simulate(
+        &self,
+        params: &[f64],
+        periods: usize,
+        rng: &mut Rng,
+    ) -> Evaluated<Vec<SimulatedPeriod>> {
+        let [sigma] = leading_values(params);
         Ok((0..periods)
-            .map(|_| Shock {
+            .map(|_| SimulatedPeriod {
                 residual: sigma * random::normal(rng),
                 variance: sigma * sigma,
             })
             .collect())
     }
 
-    fn derived(&self, _: &[f64]) -> Vec<Derived> {
+    fn derived_quantities(&self, _: &[f64]) -> Vec<DerivedQuantity> {
         Vec::new()
     }
 
-    fn constant_sd(&self, own: &[f64]) -> Option<f64> {
-        let [sigma] = leading(own);
+    fn constant_sd(&self, params: &[f64]) -> Option<f64> {
+        let [sigma] = leading_values(params);
         Some(sigma)
     }
 }

@@ -16,10 +16,13 @@
 //! `params` holds the model's own parameters, without those of the mean. `e` holds the residuals,
 //! with NaN for a missing one.
 
-use crate::filter::feedback::Feedback;
-use crate::filter::lattice::{self, History, Keep, Needs, Reweighed, Stop, Tiltable, Tilted};
-use crate::models::mean::Scale;
-use crate::models::{Derived, PathSource};
+use crate::filter::grid::{
+    self, FilterFailure, FilterHistory, HistoryMode, LogLinearEmission, LogLinearGrid,
+    ReweightedDistribution, TruncationThresholds,
+};
+use crate::filter::leverage::Leverage;
+use crate::models::mean::ResidualScale;
+use crate::models::{DerivedQuantity, PathSampler};
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::Rng;
 use tractable_core::error::{Evaluated, Unevaluable};
@@ -29,72 +32,72 @@ use crate::parameter::Parameter;
 use tractable_core::stats;
 
 /// The largest total curvature at which the trapezoid rule integrates one period to about 1e-7.
-const CURVATURE_LIMIT: f64 = 1.16;
+const MAX_CURVATURE: f64 = 1.16;
 /// The allowance for smoothing in the curvature that an outlier adds. Smoothing moves the state of
 /// an outlier's period further than filtering does, by about this factor.
-const SMOOTHING_PULL: f64 = 1.5;
+const SMOOTHED_CURVATURE_FACTOR: f64 = 1.5;
 /// After an outlier, the grid is refined by this factor more than seems necessary, so that one more
 /// pass is usually enough.
 const REFINEMENT_MARGIN: f64 = 1.08;
 /// The largest factor by which the grid is refined from one pass to the next.
-const MOST_REFINEMENT: f64 = 3.0;
+const MAX_REFINEMENT_STEP: f64 = 3.0;
 /// The refinement at which the filter gives up. Such a grid would cost a thousand times the usual
 /// work.
-pub const MOST_FINENESS: f64 = 30.0;
+pub const MAX_REFINEMENT: f64 = 30.0;
 
 /// A series of residuals in the form in which the grid filter reads it.
-pub struct Tilts {
+pub struct EmissionCoefficients {
     /// The emission coefficient of each period. A model may append one period after the data, in
     /// order to sum out the state that follows the last residual.
     pub by_period: Vec<f64>,
     /// The part of the log-likelihood that does not depend on the state, summed over the periods.
     pub log_constant: f64,
     /// The effect of each residual on the transition out of its period, if the model has leverage.
-    pub feedback: Option<Feedback>,
+    pub leverage: Option<Leverage>,
 }
 
 /// The terms of the log emission density that depend on the residual, for one residual taken by
 /// itself.
-pub struct LoneTilt {
+pub struct SingleEmission {
     /// The emission coefficient, which multiplies each node's slope.
-    pub tilt: f64,
+    pub coefficient: f64,
     /// The part of the log density that does not depend on the node.
     pub log_constant: f64,
 }
 
-impl Tilts {
+impl EmissionCoefficients {
     /// Returns the coefficients `multiplier` × e_t², with zero for a missing residual and without
     /// leverage.
-    pub fn of_squares(e: &[f64], multiple: f64, log_constant: f64) -> Self {
+    pub fn from_squares(e: &[f64], multiplier: f64, log_constant: f64) -> Self {
         let by_period = vector::mapped(
             e,
             #[inline(always)]
             move |e| {
-                if e.is_nan() { 0.0 } else { multiple * e * e }
+                if e.is_nan() { 0.0 } else { multiplier * e * e }
             },
         );
         Self {
             by_period,
             log_constant,
-            feedback: None,
+            leverage: None,
         }
     }
 
     /// Returns the emission and the transition of every period, as the grid filter takes them. `e`
     /// must be the residuals from which these coefficients were computed.
-    pub fn on<'a, L>(&'a self, lattice: &'a L, e: &'a [f64]) -> Tilted<'a, L> {
-        Tilted {
-            lattice,
-            values: e,
-            tilts: &self.by_period,
-            feedback: self.feedback.as_ref(),
-            future: usize::MAX,
+    pub fn emission<'a, L>(&'a self, grid: &'a L, e: &'a [f64]) -> LogLinearEmission<'a, L> {
+        LogLinearEmission {
+            grid,
+            observations: e,
+            coefficients: &self.by_period,
+            leverage: self.leverage.as_ref(),
+            first_future_period: usize::MAX,
         }
     }
 }
 
 /// The result of simulating one period: its residual, and the variance of the period after it.
-pub struct Step {
+pub struct SimulatedStep {
     pub residual: f64,
     pub next_variance: f64,
 }
@@ -108,25 +111,25 @@ pub struct Step {
 ///
 /// The methods that take a variance, and not a node, describe the continuous model and must not
 /// depend on the grid.
-pub trait Latent: Tiltable + Sized + 'static {
+pub trait LatentVolatility: LogLinearGrid + Sized + 'static {
     /// The options that say which parameters the model has, such as whether it has leverage. It is
     /// `()` for a model without options.
     type Variant: Copy + Default + Send + Sync;
 
     /// The refinement of the grid on which smoothed paths are drawn. It exceeds one because a state
     /// has less variance given its neighbours than given the past alone.
-    const PATH_FINENESS: f64;
+    const SMOOTHER_REFINEMENT: f64;
     /// Whether the variance is a function of the node. If it is not, it must be inverse gamma given
     /// the node, so that the residual is Student t.
-    const FIXES_VARIANCE: bool = true;
+    const NODE_DETERMINES_VARIANCE: bool = true;
 
     /// Returns the model's parameters in the order of `params`, with default priors and starting
     /// values that suit residuals of this `scale`.
-    fn parameters(variant: Self::Variant, scale: Scale) -> Vec<Parameter>;
+    fn parameters(variant: Self::Variant, scale: ResidualScale) -> Vec<Parameter>;
 
     /// Returns the functions of the parameters that are reported beside them, such as the
     /// persistence.
-    fn derived(variant: Self::Variant, own: &[f64]) -> Vec<Derived>;
+    fn derived_quantities(variant: Self::Variant, params: &[f64]) -> Vec<DerivedQuantity>;
 
     /// Builds the model and its grid at `params`, or returns the reason why the point cannot be
     /// evaluated.
@@ -134,15 +137,15 @@ pub trait Latent: Tiltable + Sized + 'static {
     /// At a `refinement` of one, the nodes must be close enough for the accuracy that
     /// `quadrature_error_exponent(e.len())` sets, provided that `e` has no outliers. A larger
     /// refinement divides that spacing. `e` is empty when the model is only to be simulated.
-    fn new(variant: Self::Variant, own: &[f64], e: &[f64], fineness: f64) -> Evaluated<Self>;
+    fn new(variant: Self::Variant, params: &[f64], e: &[f64], refinement: f64) -> Evaluated<Self>;
 
     /// Returns the emission coefficients of the residuals `e`, with any leverage. The log of the
     /// filter's total weight, plus their `log_constant`, must be the log-likelihood.
-    fn tilts(&self, e: &[f64]) -> Tilts;
+    fn emission_coefficients(&self, e: &[f64]) -> EmissionCoefficients;
 
     /// Returns the coefficient and the constant of p(e | node) for one residual that is not
     /// missing, with the next state summed out.
-    fn lone_tilt(&self, e: f64) -> LoneTilt;
+    fn single_emission(&self, e: f64) -> SingleEmission;
 
     /// Returns the part of a period's emission coefficient that comes from the previous residual,
     /// which is NaN if it is missing or there is none.
@@ -151,51 +154,63 @@ pub trait Latent: Tiltable + Sized + 'static {
     /// the next period's emission. The predicted distributions that the filter stores then lack
     /// that factor, and their users put it back with this method. The default of zero suits a model
     /// that moves nothing.
-    fn owed_tilt(&self, _previous: f64) -> f64 {
+    fn lagged_coefficient(&self, _previous_residual: f64) -> f64 {
         0.0
     }
 
     /// Returns the function of the parameters that determines which variance each node stands for.
     /// Points with similar keys have similar grids, and so are quick to filter in one SIMD batch.
-    fn likeness(variant: Self::Variant, own: &[f64]) -> f64;
+    fn batch_sort_key(variant: Self::Variant, params: &[f64]) -> f64;
 
     /// Returns the index of the node that stands for `variance`, after limiting the state to about
     /// one standard deviation from its stationary mean. A SIMD batch aligns the grids of its lanes
     /// at these nodes.
-    fn anchor(&self, variance: f64) -> usize;
+    fn anchor_node(&self, variance: f64) -> usize;
 
     /// Returns the distribution of the residual given the node.
     ///
     /// The `weight` of the result is a logarithm: `lagged_coefficient(previous_residual)` times the
     /// node's slope. It is zero for a model without a lagged coefficient.
-    fn component(&self, site: &Self::Site, previous: f64) -> Component;
+    fn residual_given_node(&self, node: &Self::NodeData, previous_residual: f64) -> Component;
 
     /// Fills `path` with the variance of each period of `e`, given a draw of `nodes` from the grid
     /// smoother. There is one node for each emission coefficient. The result must be an exact draw
     /// from the continuous model's smoothing distribution, with no trace of the grid.
-    fn variances(&self, sites: &[&Self::Site], e: &[f64], rng: &mut Rng, path: &mut [f64]);
+    fn draw_variance_path(
+        &self,
+        nodes: &[&Self::NodeData],
+        e: &[f64],
+        rng: &mut Rng,
+        path: &mut [f64],
+    );
 
     /// Draws a period's variance given its node, before its residual is known.
-    fn variance_at(&self, site: &Self::Site, rng: &mut Rng) -> f64;
+    fn draw_predicted_variance(&self, node: &Self::NodeData, rng: &mut Rng) -> f64;
 
     /// Draws a period's variance given its node and its residual `e`, which may be missing. The
     /// state lies `node_offset` node spacings from the node, between −1/2 and 1/2, which lets a
     /// model spread the draws between its nodes.
-    fn filtered_variance(&self, site: &Self::Site, fraction: f64, e: f64, rng: &mut Rng) -> f64;
+    fn draw_filtered_variance(
+        &self,
+        node: &Self::NodeData,
+        node_offset: f64,
+        e: f64,
+        rng: &mut Rng,
+    ) -> f64;
 
     /// Draws the variance of the first period, from the stationary distribution.
-    fn first_variance(&self, rng: &mut Rng) -> f64;
+    fn draw_initial_variance(&self, rng: &mut Rng) -> f64;
 
     /// Draws the residual of a period with this variance, jointly with the next period's variance.
-    fn step(&self, variance: f64, rng: &mut Rng) -> Step;
+    fn simulate_step(&self, variance: f64, rng: &mut Rng) -> SimulatedStep;
 
     /// Returns the distribution of the residual in a period with this variance.
-    fn residual_given(&self, variance: f64) -> Component;
+    fn residual_given_variance(&self, variance: f64) -> Component;
 
     /// Returns whether this grid, which was built without seeing the residual, has the range to
     /// filter it. The residual may be missing. The default suits a model whose range of nodes does
     /// not depend on the data.
-    fn covers(&self, _residual: f64) -> bool {
+    fn grid_covers(&self, _residual: f64) -> bool {
         true
     }
 
@@ -206,7 +221,7 @@ pub trait Latent: Tiltable + Sized + 'static {
     }
 
     /// Returns a warning for the user, if a fit with this posterior mean needs one.
-    fn doubt(_own: &[f64]) -> Option<&'static str> {
+    fn posterior_warning(_params: &[f64]) -> Option<&'static str> {
         None
     }
 }
@@ -216,54 +231,54 @@ pub trait Latent: Tiltable + Sized + 'static {
 ///
 /// The errors of all periods then add up to about 2e-7 even if they have the same sign. A series of
 /// under 200 periods is treated as one of 200, since it is quick to filter anyway.
-pub fn exponent(periods: usize) -> f64 {
+pub fn quadrature_error_exponent(periods: usize) -> f64 {
     (1e7 * periods.max(200) as f64).ln()
 }
 
 /// Returns the largest curvature that an observation may add to a state whose curvature is
 /// otherwise `base_curvature`.
-pub fn strain_limit(curvature: f64) -> f64 {
-    (CURVATURE_LIMIT - curvature) / SMOOTHING_PULL
+pub fn curvature_limit(base_curvature: f64) -> f64 {
+    (MAX_CURVATURE - base_curvature) / SMOOTHED_CURVATURE_FACTOR
 }
 
 /// Returns the factor by which to refine the grid, after an observation added `added_curvature`
 /// where only `limit` was allowed.
-pub fn refinement(strain: f64, limit: f64) -> f64 {
-    let excess = SMOOTHING_PULL * (strain - limit) / CURVATURE_LIMIT;
-    (REFINEMENT_MARGIN * (1.0 + excess).sqrt()).min(MOST_REFINEMENT)
+pub fn refinement_step(added_curvature: f64, limit: f64) -> f64 {
+    let excess = SMOOTHED_CURVATURE_FACTOR * (added_curvature - limit) / MAX_CURVATURE;
+    (REFINEMENT_MARGIN * (1.0 + excess).sqrt()).min(MAX_REFINEMENT_STEP)
 }
 
 /// Returns `value`, limited to about one standard deviation, on the log scale, around the mean of a
 /// gamma distribution with this `mean` and `shape`.
-pub fn near_mean(value: f64, mean: f64, shape: f64) -> f64 {
+pub fn clamp_near_gamma_mean(value: f64, mean: f64, shape: f64) -> f64 {
     let factor = shape.powf(-0.5).exp();
     value.min(mean * factor).max(mean / factor)
 }
 
 /// The result of running the grid filter of a stochastic volatility model over a series of
 /// residuals.
-pub struct Resolved<L: Latent> {
+pub struct FilteredVolatility<L: LatentVolatility> {
     pub log_likelihood: f64,
     /// The refinement that was used: the one that was asked for, or more if an outlier needed it.
-    pub fineness: f64,
+    pub refinement: f64,
     /// The model at its parameters, with the grid on which it was filtered.
-    pub lattice: L,
+    pub grid: L,
     /// The predicted or the filtered distribution of the state in each period, whichever the filter
     /// was asked to keep.
-    pub history: History<L::Site>,
+    pub history: FilterHistory<L::NodeData>,
 }
 
-impl<L: Latent> Resolved<L> {
+impl<L: LatentVolatility> FilteredVolatility<L> {
     /// Filters `e` at `params`, and starts again on a finer grid whenever an outlier needs one.
     /// `keep` says which distributions of the state to store.
     pub fn new(
         variant: L::Variant,
-        own: &[f64],
+        params: &[f64],
         e: &[f64],
-        fineness: f64,
-        keep: Keep,
+        refinement: f64,
+        keep: HistoryMode,
     ) -> Evaluated<Self> {
-        Self::with_future(variant, own, e, usize::MAX, fineness, keep)
+        Self::with_forecast_periods(variant, params, e, usize::MAX, refinement, keep)
     }
 
     /// Filters `e` at `params`, refining the grid as outliers need, where the periods from
@@ -271,34 +286,37 @@ impl<L: Latent> Resolved<L> {
     ///
     /// Their entries in `e` must be NaN. They differ from missing periods only under leverage,
     /// where a future residual still affects the next state and is integrated out.
-    pub fn with_future(
+    pub fn with_forecast_periods(
         variant: L::Variant,
-        own: &[f64],
+        params: &[f64],
         e: &[f64],
-        future: usize,
-        mut fineness: f64,
-        keep: Keep,
+        first_future_period: usize,
+        mut refinement: f64,
+        keep: HistoryMode,
     ) -> Evaluated<Self> {
-        while fineness < MOST_FINENESS {
-            let lattice = L::new(variant, own, e, fineness)?;
-            let tilts = lattice.tilts(e);
-            let tilted = Tilted {
-                future,
-                ..tilts.on(&lattice, e)
+        while refinement < MAX_REFINEMENT {
+            let grid = L::new(variant, params, e, refinement)?;
+            let coefficients = grid.emission_coefficients(e);
+            let emission = LogLinearEmission {
+                first_future_period,
+                ..coefficients.emission(&grid, e)
             };
-            match lattice::filter(&lattice, &tilted, &tilted, keep) {
+            match grid::filter(&grid, &emission, &emission, keep) {
                 Ok(filtered) => {
-                    let log_likelihood = filtered.log_total + tilts.log_constant;
+                    let log_likelihood = filtered.log_normaliser + coefficients.log_constant;
                     return Ok(Self {
                         log_likelihood,
-                        fineness,
-                        lattice,
+                        refinement,
+                        grid,
                         history: filtered.history,
                     });
                 }
-                Err(Stop::Unevaluable(reason)) => return Err(reason),
-                Err(Stop::Strained { largest, .. }) => {
-                    fineness *= refinement(largest, lattice.strain_limit());
+                Err(FilterFailure::Unevaluable(reason)) => return Err(reason),
+                Err(FilterFailure::GridTooCoarse {
+                    max_curvature: largest,
+                    ..
+                }) => {
+                    refinement *= refinement_step(largest, grid.curvature_limit());
                 }
             }
         }
@@ -307,42 +325,42 @@ impl<L: Latent> Resolved<L> {
 
     /// Filters `e` with truncation `thresholds` that are given in advance, and keeps the filtered
     /// distributions. Returns `None` if this point needs the full filter of `Self::new`.
-    pub fn guided(
+    pub fn pretruncated(
         variant: L::Variant,
-        own: &[f64],
+        params: &[f64],
         e: &[f64],
-        fineness: f64,
-        needs: &Needs,
+        refinement: f64,
+        thresholds: &TruncationThresholds,
     ) -> Option<Self> {
-        let lattice = L::new(variant, own, e, fineness).ok()?;
-        let tilts = lattice.tilts(e);
-        let tilted = tilts.on(&lattice, e);
-        let filtered = lattice::filter_guided(&lattice, &tilted, &tilted, needs)?;
+        let grid = L::new(variant, params, e, refinement).ok()?;
+        let coefficients = grid.emission_coefficients(e);
+        let emission = coefficients.emission(&grid, e);
+        let filtered = grid::filter_pretruncated(&grid, &emission, &emission, thresholds)?;
         Some(Self {
-            log_likelihood: filtered.log_total + tilts.log_constant,
-            fineness,
-            lattice,
+            log_likelihood: filtered.log_normaliser + coefficients.log_constant,
+            refinement,
+            grid,
             history: filtered.history,
         })
     }
 
     /// Returns a sampler of variance paths given all of `e`, by backward sampling. The filter must
     /// have kept the filtered distributions of `e`.
-    pub fn into_smoother(self, e: Vec<f64>) -> PathSource<'static> {
+    pub fn into_smoother(self, e: Vec<f64>) -> PathSampler<'static> {
         Box::new(move |rng, path| {
-            let sites = self.history.draw(rng);
-            self.lattice.variances(&sites, &e, rng, path)
+            let nodes = self.history.draw_path(rng);
+            self.grid.draw_variance_path(&nodes, &e, rng, path)
         })
     }
 
     /// Returns the `lagged_coefficient` of each period of `e` and of the period after. These give
     /// the factors that the stored predicted distributions lack.
-    fn owed_tilts(&self, e: &[f64]) -> Tilts {
+    fn lagged_coefficients(&self, e: &[f64]) -> EmissionCoefficients {
         let previous = std::iter::once(&f64::NAN).chain(e);
-        Tilts {
-            by_period: previous.map(|&e| self.lattice.owed_tilt(e)).collect(),
+        EmissionCoefficients {
+            by_period: previous.map(|&e| self.grid.lagged_coefficient(e)).collect(),
             log_constant: 0.0,
-            feedback: None,
+            leverage: None,
         }
     }
 
@@ -351,36 +369,46 @@ impl<L: Latent> Resolved<L> {
     ///
     /// `visit` receives the period, its unnormalised filtered distribution, and the part of the
     /// residual's log density that does not depend on the state (NaN if the residual is missing).
-    fn filtered_laws(&self, e: &[f64], first: usize, mut take: impl FnMut(usize, &Reweighed, f64)) {
-        let mut tilts = self.owed_tilts(e);
+    fn for_each_filtered_distribution(
+        &self,
+        e: &[f64],
+        first_period: usize,
+        mut visit: impl FnMut(usize, &ReweightedDistribution, f64),
+    ) {
+        let mut coefficients = self.lagged_coefficients(e);
         let mut log_constants = vec![f64::NAN; e.len()];
-        for t in (first..e.len()).filter(|&t| !e[t].is_nan()) {
-            let lone = self.lattice.lone_tilt(e[t]);
-            tilts.by_period[t] += lone.tilt;
-            log_constants[t] = lone.log_constant;
+        for t in (first_period..e.len()).filter(|&t| !e[t].is_nan()) {
+            let single = self.grid.single_emission(e[t]);
+            coefficients.by_period[t] += single.coefficient;
+            log_constants[t] = single.log_constant;
         }
-        tilts
-            .on(&self.lattice, e)
-            .weigh_history(&self.history, first..e.len(), |t, law| {
-                take(t, law, log_constants[t])
-            });
+        coefficients.emission(&self.grid, e).reweight_history(
+            &self.history,
+            first_period..e.len(),
+            |t, distribution| visit(t, distribution, log_constants[t]),
+        );
     }
 
     /// Returns ln p(e_t | e_1..t−1) for each period from `first_period` on, or NaN where the
     /// residual is missing. The filter must have kept the predicted distributions of `e`.
-    pub fn log_predictives(&self, e: &[f64], first: usize) -> Vec<f64> {
-        let mut terms = Vec::with_capacity(e.len() - first);
-        self.filtered_laws(e, first, |_, law, log_constant| {
-            terms.push(log_constant + law.log_mean_weight)
+    pub fn log_predictives(&self, e: &[f64], first_period: usize) -> Vec<f64> {
+        let mut terms = Vec::with_capacity(e.len() - first_period);
+        self.for_each_filtered_distribution(e, first_period, |_, distribution, log_constant| {
+            terms.push(log_constant + distribution.log_mean_weight)
         });
         // The predicted distributions lack the lagged factors, so their normalising constants are
         // corrected for them.
-        let owed = self.owed_tilts(e);
-        if owed.by_period.iter().any(|&tilt| tilt != 0.0) {
-            owed.on(&self.lattice, &[])
-                .weigh_history(&self.history, first..e.len(), |t, law| {
-                    terms[t - first] -= law.log_mean_weight
-                });
+        let lagged = self.lagged_coefficients(e);
+        if lagged
+            .by_period
+            .iter()
+            .any(|&coefficient| coefficient != 0.0)
+        {
+            lagged.emission(&self.grid, &[]).reweight_history(
+                &self.history,
+                first_period..e.len(),
+                |t, distribution| terms[t - first_period] -= distribution.log_mean_weight,
+            );
         }
         terms
     }
@@ -390,20 +418,30 @@ impl<L: Latent> Resolved<L> {
     ///
     /// `draws` is row-major, `quantile_levels.len()` x `e.len()`. The filter must have kept the
     /// predicted distributions of `e`.
-    pub fn draw_filtered(&self, e: &[f64], shares: &[f64], rng: &mut Rng, draws: &mut [f64]) {
-        self.filtered_laws(e, 0, |t, law, _| {
-            let mut at = 0;
-            let mut below = 0.0;
-            for (share, draws) in shares.iter().zip(draws.chunks_mut(e.len())) {
-                let target = share * law.total;
-                while at + 1 < law.weights.len() && below + law.weights[at] < target {
-                    below += law.weights[at];
-                    at += 1;
+    pub fn draw_filtered(
+        &self,
+        e: &[f64],
+        quantile_levels: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) {
+        self.for_each_filtered_distribution(e, 0, |t, distribution, _| {
+            let mut index = 0;
+            let mut cumulative_weight = 0.0;
+            for (level, draws) in quantile_levels.iter().zip(draws.chunks_mut(e.len())) {
+                let target_weight = level * distribution.total;
+                while index + 1 < distribution.weights.len()
+                    && cumulative_weight + distribution.weights[index] < target_weight
+                {
+                    cumulative_weight += distribution.weights[index];
+                    index += 1;
                 }
-                let fraction = ((target - below) / law.weights[at]).min(1.0) - 0.5;
-                draws[t] = self.lattice.filtered_variance(
-                    self.history.site(law.first + at),
-                    fraction,
+                let node_offset =
+                    ((target_weight - cumulative_weight) / distribution.weights[index]).min(1.0)
+                        - 0.5;
+                draws[t] = self.grid.draw_filtered_variance(
+                    self.history.node_data(distribution.first_node + index),
+                    node_offset,
                     e[t],
                     rng,
                 );
@@ -414,18 +452,18 @@ impl<L: Latent> Resolved<L> {
     /// Returns the distribution of the residual in `period` given the earlier residuals, as a
     /// mixture with one component for each node. The filter must have kept the predicted
     /// distributions of `e`.
-    pub fn prediction(&self, e: &[f64], period: usize) -> Mixture {
-        let previous = if period > 0 { e[period - 1] } else { f64::NAN };
+    pub fn one_step_prediction(&self, e: &[f64], period: usize) -> Mixture {
+        let previous_residual = if period > 0 { e[period - 1] } else { f64::NAN };
         let mut components = Vec::new();
         let mut log_weights = Vec::new();
-        for (site, weight) in self.history.law(period) {
-            let component = self.lattice.component(site, previous);
+        for (node, weight) in self.history.distribution(period) {
+            let component = self.grid.residual_given_node(node, previous_residual);
             log_weights.push(weight.ln() + component.weight);
             components.push(component);
         }
-        let total = stats::log_sum_exp(&log_weights);
+        let log_total = stats::log_sum_exp(&log_weights);
         for (component, log_weight) in components.iter_mut().zip(log_weights) {
-            component.weight = (log_weight - total).exp();
+            component.weight = (log_weight - log_total).exp();
         }
         // A forecast stores many mixtures, so spare capacity is released.
         components.shrink_to_fit();

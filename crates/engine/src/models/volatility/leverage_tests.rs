@@ -4,17 +4,18 @@
 
 use rayon::prelude::*;
 
-use super::inverse_gamma::{InverseGamma, Leverage};
-use super::lanes_tests::assert_guided_pass_is_exact;
-use super::latent::{Latent, Resolved};
+use super::grid_process::GridProcess;
+use super::inverse_gamma::{InverseGammaSv, InverseGammaVariant};
+use super::latent::{FilteredVolatility, LatentVolatility};
 use super::latent_tests::{
-    SHORT, assert_agree, between, by_series, on_finer_lattice, refused_share,
+    SHORT_SERIES, assert_agrees_with_reference, log_likelihood_by_series,
+    log_likelihood_on_finer_grid, log_uniform, unevaluable_fraction,
 };
-use super::lognormal::{Innovations, Lognormal, LognormalOptions};
-use super::on_lattice::OnLattice;
-use super::process::{Fitted, Process};
-use crate::filter::lattice::Keep;
-use crate::models::{Future, Method, Pilots};
+use super::lognormal::{LognormalErrors, LognormalOptions, LognormalSv};
+use super::process::{ParamsAndResiduals, Process};
+use super::simd_batch_tests::assert_pretruncated_filter_is_exact;
+use crate::filter::grid::HistoryMode;
+use crate::models::{ForecastMethod, ForecastPeriods, PilotDraws};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{ln_gamma, normal_density};
 use tractable_core::series::Dataset;
@@ -22,103 +23,116 @@ use tractable_core::stats;
 use tractable_core::testing::{assert_close, assert_mean};
 
 /// The variant of the inverse-gamma model that has leverage.
-const LEVERAGE: Leverage = Leverage { present: true };
+const WITH_LEVERAGE: InverseGammaVariant = InverseGammaVariant { has_leverage: true };
 /// The node spacing of the brute-force grid, in the log variance.
-const STEP: f64 = 0.12;
+const GRID_STEP: f64 = 0.12;
 
-fn variant(leverage: bool, errors: Innovations) -> LognormalOptions {
+fn lognormal_variant(leverage: bool, errors: LognormalErrors) -> LognormalOptions {
     LognormalOptions { leverage, errors }
 }
 
-fn normal(x: f64, sd: f64) -> f64 {
+fn centred_normal_density(x: f64, sd: f64) -> f64 {
     normal_density(x / sd) / sd
 }
 
 /// Returns the density of ln X at ln `x`, for X ~ Gamma(shape, 1).
-fn log_gamma_density(shape: f64, x: f64) -> f64 {
+fn density_of_log_gamma(shape: f64, x: f64) -> f64 {
     (shape * x.ln() - x - ln_gamma(shape)).exp()
 }
 
 /// A brute-force forward-backward algorithm over `SHORT_SERIES`, on a dense, even grid in the log
 /// variance x. The transition may depend on the residual.
-struct Dense {
+struct DenseLeverageFilter {
     /// The log variance at each node.
-    logs: Vec<f64>,
+    log_variances: Vec<f64>,
     /// The density p(e_t, x_{t+1} | x_t), indexed by period, origin node and destination node.
-    joint: Vec<Vec<Vec<f64>>>,
+    joint_densities: Vec<Vec<Vec<f64>>>,
     /// The forward probabilities p(node at t, e_1..t−1), indexed by period and node.
-    before: Vec<Vec<f64>>,
+    forward: Vec<Vec<f64>>,
     /// The backward probabilities p(e_t..T | node at t), indexed by period and node.
-    after: Vec<Vec<f64>>,
+    backward: Vec<Vec<f64>>,
 }
 
-impl Dense {
+impl DenseLeverageFilter {
     /// Runs both passes on a grid from `low` to `high`. `row(e, x, nodes)` gives the density of the
     /// residual `e` and of a move from x to each node.
     fn new(
         low: f64,
         high: f64,
-        start: impl Fn(f64) -> f64,
+        initial_density: impl Fn(f64) -> f64,
         row: impl Fn(f64, f64, &[f64]) -> Vec<f64> + Sync,
     ) -> Self {
-        let logs: Vec<f64> = (0..((high - low) / STEP) as usize)
-            .map(|i| low + i as f64 * STEP)
+        let log_variances: Vec<f64> = (0..((high - low) / GRID_STEP) as usize)
+            .map(|i| low + i as f64 * GRID_STEP)
             .collect();
         let rows = |&e: &f64| -> Vec<Vec<f64>> {
-            logs.par_iter().map(|&from| row(e, from, &logs)).collect()
+            log_variances
+                .par_iter()
+                .map(|&from| row(e, from, &log_variances))
+                .collect()
         };
-        let joint: Vec<_> = SHORT.iter().map(rows).collect();
-        let mut before = vec![logs.iter().map(|&x| STEP * start(x)).collect::<Vec<_>>()];
-        let mut after = vec![vec![1.0; logs.len()]];
-        for (forwards, backwards) in joint.iter().zip(joint.iter().rev()) {
-            let mut next = vec![0.0; logs.len()];
-            for (weight, row) in before[before.len() - 1].iter().zip(forwards) {
-                stats::add_scaled(&mut next, STEP * weight, row);
+        let joint_densities: Vec<_> = SHORT_SERIES.iter().map(rows).collect();
+        let mut forward = vec![
+            log_variances
+                .iter()
+                .map(|&x| GRID_STEP * initial_density(x))
+                .collect::<Vec<_>>(),
+        ];
+        let mut backward = vec![vec![1.0; log_variances.len()]];
+        for (forward_rows, backward_rows) in
+            joint_densities.iter().zip(joint_densities.iter().rev())
+        {
+            let mut next = vec![0.0; log_variances.len()];
+            for (weight, row) in forward[forward.len() - 1].iter().zip(forward_rows) {
+                stats::add_scaled(&mut next, GRID_STEP * weight, row);
             }
-            before.push(next);
-            after.insert(
+            forward.push(next);
+            backward.insert(
                 0,
-                backwards
+                backward_rows
                     .iter()
-                    .map(|row| STEP * stats::dot(row, &after[0]))
+                    .map(|row| GRID_STEP * stats::dot(row, &backward[0]))
                     .collect(),
             );
         }
         Self {
-            logs,
-            joint,
-            before,
-            after,
+            log_variances,
+            joint_densities,
+            forward,
+            backward,
         }
     }
 
     /// Returns the filter for the log-normal model. The mixing variable τ of t errors is integrated
     /// out by the trapezoid rule in its logarithm.
     fn lognormal([mu, phi, sigma, rho, nu]: [f64; 5]) -> Self {
-        let mut mixing = vec![[1.0, 1.0]];
+        let mut mixing_rule = vec![[1.0, 1.0]];
         if nu.is_finite() {
             let point = |i: i32| {
                 let gamma = (0.25 * f64::from(i)).exp();
                 [
                     (nu / 2.0 - 1.0) / gamma,
-                    0.25 * log_gamma_density(nu / 2.0, gamma),
+                    0.25 * density_of_log_gamma(nu / 2.0, gamma),
                 ]
             };
-            mixing = (-36..18).map(point).collect();
+            mixing_rule = (-36..18).map(point).collect();
         }
-        let rest = sigma * (1.0 - rho * rho).sqrt();
-        let row = |e: f64, from: f64, logs: &[f64]| {
+        let conditional_sd = sigma * (1.0 - rho * rho).sqrt();
+        let row = |e: f64, from: f64, log_variances: &[f64]| {
             let mean = mu + phi * (from - mu);
             if e.is_nan() {
-                return logs.iter().map(|to| normal(to - mean, sigma)).collect();
+                return log_variances
+                    .iter()
+                    .map(|to| centred_normal_density(to - mean, sigma))
+                    .collect();
             }
-            let mut row = vec![0.0; logs.len()];
-            for [tau, probability] in &mixing {
+            let mut row = vec![0.0; log_variances.len()];
+            for [tau, probability] in &mixing_rule {
                 let sd = (tau * from.exp()).sqrt();
-                for (entry, to) in row.iter_mut().zip(logs) {
+                for (entry, to) in row.iter_mut().zip(log_variances) {
                     *entry += probability
-                        * normal(e, sd)
-                        * normal(to - mean - sigma * rho * e / sd, rest);
+                        * centred_normal_density(e, sd)
+                        * centred_normal_density(to - mean - sigma * rho * e / sd, conditional_sd);
                 }
             }
             row
@@ -126,7 +140,7 @@ impl Dense {
         Self::new(
             -9.0,
             9.0,
-            |x| normal(x - mu, sigma / (1.0 - phi * phi).sqrt()),
+            |x| centred_normal_density(x - mu, sigma / (1.0 - phi * phi).sqrt()),
             row,
         )
     }
@@ -135,55 +149,55 @@ impl Dense {
     /// summed directly over 300 Poisson counts.
     fn inverse_gamma([b2, rho, n, leverage]: [f64; 4]) -> Self {
         let half_k = move |x: f64| (-x).exp() / (2.0 * b2);
-        let row = |e: f64, from: f64, logs: &[f64]| {
+        let row = |e: f64, from: f64, log_variances: &[f64]| {
             let u = if e.is_nan() {
                 0.0
             } else {
                 leverage * b2.sqrt() * e / 2.0
             };
             let mean = rho * rho * (2.0 * u.asinh()).exp() * half_k(from);
-            let fit = if e.is_nan() {
+            let emission_density = if e.is_nan() {
                 1.0
             } else {
-                normal(e, (from / 2.0).exp())
+                centred_normal_density(e, (from / 2.0).exp())
             };
             let entry = |&to: &f64| {
-                let mut term = (-mean).exp() * log_gamma_density(n / 2.0, half_k(to));
+                let mut term = (-mean).exp() * density_of_log_gamma(n / 2.0, half_k(to));
                 let mut sum = 0.0;
                 for count in (0..300).map(f64::from) {
                     sum += term;
                     term *= mean / (count + 1.0) * half_k(to) / (n / 2.0 + count);
                 }
-                fit * sum
+                emission_density * sum
             };
-            logs.iter().map(entry).collect()
+            log_variances.iter().map(entry).collect()
         };
         Self::new(
             -4.0,
             12.0,
-            |x| log_gamma_density(n / 2.0, half_k(x) * (1.0 - rho * rho)),
+            |x| density_of_log_gamma(n / 2.0, half_k(x) * (1.0 - rho * rho)),
             row,
         )
     }
 
     fn likelihood(&self) -> f64 {
-        stats::dot(&self.before[0], &self.after[0])
+        stats::dot(&self.forward[0], &self.backward[0])
     }
 
     /// Returns the mean of `statistic(x_t, x_{t+1})`, given all the residuals if `is_smoothed` and
     /// otherwise given those up to period `t`.
-    fn mean(&self, t: usize, is_smoothed: bool, of: impl Fn(f64, f64) -> f64) -> f64 {
+    fn expectation(&self, t: usize, is_smoothed: bool, statistic: impl Fn(f64, f64) -> f64) -> f64 {
         let mut sum = 0.0;
         let mut total = 0.0;
-        for (from, row) in self.joint[t].iter().enumerate() {
+        for (from, row) in self.joint_densities[t].iter().enumerate() {
             for (to, entry) in row.iter().enumerate() {
-                let later = if is_smoothed {
-                    self.after[t + 1][to]
+                let backward_probability = if is_smoothed {
+                    self.backward[t + 1][to]
                 } else {
                     1.0
                 };
-                let weight = self.before[t][from] * entry * later;
-                sum += weight * of(self.logs[from], self.logs[to]);
+                let weight = self.forward[t][from] * entry * backward_probability;
+                sum += weight * statistic(self.log_variances[from], self.log_variances[to]);
                 total += weight;
             }
         }
@@ -193,37 +207,41 @@ impl Dense {
 
 /// Asserts that the model's likelihood, log predictive densities, smoothed paths and filtered
 /// variances on `SHORT_SERIES` agree with the brute-force filter.
-fn assert_matches<L: Latent>(variant: L::Variant, own: &[f64], dense: &Dense) {
-    let process = OnLattice::<L>::new(variant);
+fn assert_matches_dense_filter<L: LatentVolatility>(
+    variant: L::Variant,
+    params: &[f64],
+    dense: &DenseLeverageFilter,
+) {
+    let process = GridProcess::<L>::new(variant);
     let exact = dense.likelihood().ln();
     assert_close(
-        process.log_likelihood(own, &SHORT).unwrap(),
+        process.log_likelihood(params, &SHORT_SERIES).unwrap(),
         exact,
         2e-7,
         "log-likelihood",
     );
-    let terms = process.log_predictives(own, &SHORT, 0).unwrap();
+    let terms = process.log_predictives(params, &SHORT_SERIES, 0).unwrap();
     assert_close(
-        stats::present(&terms).iter().sum(),
+        stats::non_missing(&terms).iter().sum(),
         exact,
         1e-6,
         "log predictives",
     );
 
-    let fitted = || Fitted {
-        own,
-        e: SHORT.to_vec(),
+    let point = || ParamsAndResiduals {
+        params,
+        e: SHORT_SERIES.to_vec(),
     };
-    let pilots = Pilots {
-        extreme: vec![fitted()],
-        ordinary: vec![fitted()],
+    let pilots = PilotDraws {
+        extreme: vec![point()],
+        validation: vec![point()],
     };
     let mut rng = random::seeded(6);
     for smoother in [
-        process.smoother(own, SHORT.to_vec()).unwrap(),
-        process.guided_smoothers(&pilots).unwrap()(fitted()).unwrap(),
+        process.smoother(params, SHORT_SERIES.to_vec()).unwrap(),
+        process.pretruncated_smoothers(&pilots).unwrap()(point()).unwrap(),
     ] {
-        let mut paths = vec![[0.0; SHORT.len()]; 20_000];
+        let mut paths = vec![[0.0; SHORT_SERIES.len()]; 20_000];
         for path in &mut paths {
             smoother(&mut rng, path);
             *path = path.map(f64::ln);
@@ -236,31 +254,39 @@ fn assert_matches<L: Latent>(variant: L::Variant, own: &[f64], dense: &Dense) {
             |x, _| (15.0 * x).cos(),
             |x, next| (15.0 * (next - x)).cos(),
         ];
-        for t in 0..SHORT.len() - 1 {
-            for of in statistics {
-                let draws = paths.iter().map(|path| of(path[t], path[t + 1]));
-                assert_mean(draws, dense.mean(t, true, of), "smoothed moment");
+        for t in 0..SHORT_SERIES.len() - 1 {
+            for statistic in statistics {
+                let draws = paths.iter().map(|path| statistic(path[t], path[t + 1]));
+                assert_mean(
+                    draws,
+                    dense.expectation(t, true, statistic),
+                    "smoothed moment",
+                );
             }
         }
     }
 
-    let shares: Vec<f64> = (0..4_000).map(|i| (f64::from(i) + 0.5) / 4_000.0).collect();
-    let mut draws = vec![0.0; shares.len() * SHORT.len()];
+    let quantile_levels: Vec<f64> = (0..4_000).map(|i| (f64::from(i) + 0.5) / 4_000.0).collect();
+    let mut draws = vec![0.0; quantile_levels.len() * SHORT_SERIES.len()];
     process
-        .draw_filtered(&fitted(), &shares, &mut rng, &mut draws)
+        .draw_filtered(&point(), &quantile_levels, &mut rng, &mut draws)
         .unwrap();
-    let predictions = process.predictions(own, &SHORT).unwrap();
-    for (t, &e) in SHORT.iter().enumerate() {
-        let logs = || draws.chunks(SHORT.len()).map(|path| path[t].ln());
-        assert_mean(logs(), dense.mean(t, false, |x, _| x), "filtered mean");
+    let predictions = process.one_step_predictions(params, &SHORT_SERIES).unwrap();
+    for (t, &e) in SHORT_SERIES.iter().enumerate() {
+        let log_draws = || draws.chunks(SHORT_SERIES.len()).map(|path| path[t].ln());
         assert_mean(
-            logs().map(|x| x * x),
-            dense.mean(t, false, |x, _| x * x),
+            log_draws(),
+            dense.expectation(t, false, |x, _| x),
+            "filtered mean",
+        );
+        assert_mean(
+            log_draws().map(|x| x * x),
+            dense.expectation(t, false, |x, _| x * x),
             "filtered square",
         );
-        let expected = dense.mean(t, false, |x, _| x.exp());
+        let expected = dense.expectation(t, false, |x, _| x.exp());
         assert_close(
-            process.filtered_variance(&predictions(t), e),
+            process.filtered_mean_variance(&predictions(t), e),
             expected,
             1e-5 * expected,
             "filtered variance",
@@ -271,169 +297,196 @@ fn assert_matches<L: Latent>(variant: L::Variant, own: &[f64], dense: &Dense) {
 #[test]
 fn lognormal_leverage_and_t_errors_match_brute_force() {
     let [mu, phi, sigma, rho, nu] = [-0.3, 0.85, 0.4, -0.75, 6.0];
-    let dense = Dense::lognormal([mu, phi, sigma, rho, f64::INFINITY]);
-    assert_matches::<Lognormal>(
-        variant(true, Innovations::Normal),
+    let dense = DenseLeverageFilter::lognormal([mu, phi, sigma, rho, f64::INFINITY]);
+    assert_matches_dense_filter::<LognormalSv>(
+        lognormal_variant(true, LognormalErrors::Normal),
         &[mu, phi, sigma, rho],
         &dense,
     );
-    let dense = Dense::lognormal([mu, phi, sigma, 0.0, nu]);
-    assert_matches::<Lognormal>(
-        variant(false, Innovations::Student),
+    let dense = DenseLeverageFilter::lognormal([mu, phi, sigma, 0.0, nu]);
+    assert_matches_dense_filter::<LognormalSv>(
+        lognormal_variant(false, LognormalErrors::Student),
         &[mu, phi, sigma, nu],
         &dense,
     );
-    let own = [mu, phi, sigma, rho, nu];
-    assert_matches::<Lognormal>(
-        variant(true, Innovations::Student),
-        &own,
-        &Dense::lognormal(own),
+    let params = [mu, phi, sigma, rho, nu];
+    assert_matches_dense_filter::<LognormalSv>(
+        lognormal_variant(true, LognormalErrors::Student),
+        &params,
+        &DenseLeverageFilter::lognormal(params),
     );
 }
 
 #[test]
 fn inverse_gamma_leverage_matches_brute_force() {
-    let own = [0.12, 0.8, 6.0, 1.8];
-    assert_matches::<InverseGamma>(LEVERAGE, &own, &Dense::inverse_gamma(own));
+    let params = [0.12, 0.8, 6.0, 1.8];
+    assert_matches_dense_filter::<InverseGammaSv>(
+        WITH_LEVERAGE,
+        &params,
+        &DenseLeverageFilter::inverse_gamma(params),
+    );
 }
 
 /// Under leverage, forecast periods differ from missing periods, because their residuals will still
 /// move the variance.
 #[test]
-fn the_exact_laws_of_later_horizons_match_simulated_paths() {
-    fn check<L: Latent>(variant: L::Variant, own: &[f64]) {
-        let future = Future::of(Dataset::default(), 6, Method::Exact);
-        let outlook = OnLattice::<L>::new(variant)
-            .outlook(own, &SHORT, &[0.0; 6], &future)
+fn closed_form_marginals_at_later_horizons_match_simulated_paths() {
+    fn check<L: LatentVolatility>(variant: L::Variant, params: &[f64]) {
+        let future = ForecastPeriods::from_dataset(Dataset::default(), 6, ForecastMethod::Exact);
+        let forecast = GridProcess::<L>::new(variant)
+            .predictive_distribution(params, &SHORT_SERIES, &[0.0; 6], &future)
             .unwrap();
         let mut rng = random::seeded(7);
         let mut paths = vec![[0.0; 6]; 100_000];
         for path in &mut paths {
-            (outlook.path)(&mut rng, path, &mut []);
+            (forecast.path_sampler)(&mut rng, path, &mut []);
         }
         for step in [0, 1, 5] {
             for bound in [-2.0, -0.3] {
-                let below = paths.iter().map(|path| f64::from(path[step] < bound));
-                assert_mean(below, outlook.laws[step][0].cdf(bound), "cdf");
+                let is_below = paths.iter().map(|path| f64::from(path[step] < bound));
+                assert_mean(is_below, forecast.marginals[step][0].cdf(bound), "cdf");
             }
         }
     }
-    check::<InverseGamma>(LEVERAGE, &[0.05, 0.9, 3.0, 3.0]);
-    check::<InverseGamma>(LEVERAGE, &[0.002, 0.99, 1.5, -2.0]);
-    check::<Lognormal>(
-        variant(true, Innovations::Student),
+    check::<InverseGammaSv>(WITH_LEVERAGE, &[0.05, 0.9, 3.0, 3.0]);
+    check::<InverseGammaSv>(WITH_LEVERAGE, &[0.002, 0.99, 1.5, -2.0]);
+    check::<LognormalSv>(
+        lognormal_variant(true, LognormalErrors::Student),
         &[0.0, 0.9, 0.5, -0.8, 5.0],
     );
 }
 
-fn signed(rng: &mut Rng, size: f64) -> f64 {
-    size.copysign(random::normal(rng))
+fn with_random_sign(rng: &mut Rng, magnitude: f64) -> f64 {
+    magnitude.copysign(random::normal(rng))
 }
 
 /// Draws b2, rho, n and leverage, such that the variance is of the order of one.
-fn inverse_gamma_point(rng: &mut Rng, least_renewal: f64, most_leverage: f64) -> Vec<f64> {
-    let rho = 1.0 - between(rng, least_renewal, 0.9);
-    let n = between(rng, 0.5, 20.0);
-    let leverage = between(rng, 0.2, most_leverage);
-    let b2 = (1.0 - rho * rho) / (n + leverage * leverage / 2.0) * between(rng, 0.3, 3.0);
-    vec![b2, rho, n, signed(rng, leverage)]
+fn draw_inverse_gamma_params(rng: &mut Rng, min_one_minus_rho: f64, max_leverage: f64) -> Vec<f64> {
+    let rho = 1.0 - log_uniform(rng, min_one_minus_rho, 0.9);
+    let n = log_uniform(rng, 0.5, 20.0);
+    let leverage = log_uniform(rng, 0.2, max_leverage);
+    let b2 = (1.0 - rho * rho) / (n + leverage * leverage / 2.0) * log_uniform(rng, 0.3, 3.0);
+    vec![b2, rho, n, with_random_sign(rng, leverage)]
 }
 
 /// Draws mu, phi, sigma, rho and nu over wide ranges.
-fn lognormal_point(rng: &mut Rng) -> Vec<f64> {
-    let rho = 1.0 - between(rng, 0.02, 0.9);
+fn draw_lognormal_params(rng: &mut Rng) -> Vec<f64> {
+    let rho = 1.0 - log_uniform(rng, 0.02, 0.9);
     vec![
         random::normal(rng),
-        1.0 - between(rng, 0.002, 1.5),
-        between(rng, 0.08, 1.0),
-        signed(rng, rho),
-        2.0 + between(rng, 0.02, 200.0),
+        1.0 - log_uniform(rng, 0.002, 1.5),
+        log_uniform(rng, 0.08, 1.0),
+        with_random_sign(rng, rho),
+        2.0 + log_uniform(rng, 0.02, 200.0),
     ]
 }
 
 #[test]
-fn the_twisted_lattice_matches_the_series_over_random_parameters() {
-    assert_agree::<InverseGamma>(
-        LEVERAGE,
+fn the_inverse_gamma_grid_with_leverage_matches_the_series_over_random_parameters() {
+    assert_agrees_with_reference::<InverseGammaSv>(
+        WITH_LEVERAGE,
         9,
-        |rng| inverse_gamma_point(rng, 0.06, 3.0),
-        by_series,
+        |rng| draw_inverse_gamma_params(rng, 0.06, 3.0),
+        log_likelihood_by_series,
     );
 }
 
 #[test]
-fn a_finer_twisted_lattice_agrees_at_extreme_parameters() {
-    let parameters = |rng: &mut Rng| inverse_gamma_point(rng, 1e-3, 10.0);
-    assert_agree::<InverseGamma>(LEVERAGE, 30, parameters, on_finer_lattice::<InverseGamma>);
+fn a_finer_inverse_gamma_grid_with_leverage_agrees_at_extreme_parameters() {
+    let draw_params = |rng: &mut Rng| draw_inverse_gamma_params(rng, 1e-3, 10.0);
+    assert_agrees_with_reference::<InverseGammaSv>(
+        WITH_LEVERAGE,
+        30,
+        draw_params,
+        log_likelihood_on_finer_grid::<InverseGammaSv>,
+    );
 }
 
 #[test]
-fn a_finer_pushed_grid_agrees_at_extreme_parameters() {
+fn a_finer_lognormal_grid_with_leverage_agrees_at_extreme_parameters() {
     // A crash that is all but impossible under the parameters may be unevaluable, but must never
     // give a wrong value.
-    let normal = variant(true, Innovations::Normal);
-    let refused =
-        refused_share::<Lognormal>(normal, 19, lognormal_point, on_finer_lattice::<Lognormal>);
-    assert!(refused < 0.15, "{refused}");
+    let normal = lognormal_variant(true, LognormalErrors::Normal);
+    let unevaluable = unevaluable_fraction::<LognormalSv>(
+        normal,
+        19,
+        draw_lognormal_params,
+        log_likelihood_on_finer_grid::<LognormalSv>,
+    );
+    assert!(unevaluable < 0.15, "{unevaluable}");
     // The reference keeps the usual truncation here. At the tightest threshold throughout, no
     // quadrature rule for χ would have enough points.
-    let finer = |variant, own: &[f64], e: &[f64]| {
-        Ok(Resolved::<Lognormal>::new(variant, own, e, 1.6, Keep::Filtered)?.log_likelihood)
+    let finer = |variant, params: &[f64], e: &[f64]| {
+        Ok(
+            FilteredVolatility::<LognormalSv>::new(variant, params, e, 1.6, HistoryMode::Filtered)?
+                .log_likelihood,
+        )
     };
-    let heavy = variant(true, Innovations::Student);
-    assert_agree::<Lognormal>(heavy, 29, lognormal_point, finer);
+    let student = lognormal_variant(true, LognormalErrors::Student);
+    assert_agrees_with_reference::<LognormalSv>(student, 29, draw_lognormal_params, finer);
 }
 
 #[test]
 fn a_finer_grid_agrees_under_t_errors() {
-    let parameters = |rng: &mut Rng| {
-        let mut own = lognormal_point(rng);
-        own.remove(3);
-        own
+    let draw_params = |rng: &mut Rng| {
+        let mut params = draw_lognormal_params(rng);
+        params.remove(3);
+        params
     };
-    let heavy = variant(false, Innovations::Student);
-    assert_agree::<Lognormal>(heavy, 60, parameters, on_finer_lattice::<Lognormal>);
+    let student = lognormal_variant(false, LognormalErrors::Student);
+    assert_agrees_with_reference::<LognormalSv>(
+        student,
+        60,
+        draw_params,
+        log_likelihood_on_finer_grid::<LognormalSv>,
+    );
 }
 
 #[test]
-fn a_pass_with_feedback_that_is_cut_at_its_needs_loses_nothing() {
-    assert_guided_pass_is_exact::<InverseGamma>(LEVERAGE, |rng| {
-        inverse_gamma_point(rng, 0.01, 3.0)
+fn the_pretruncated_filter_is_exact_under_leverage() {
+    assert_pretruncated_filter_is_exact::<InverseGammaSv>(WITH_LEVERAGE, |rng| {
+        draw_inverse_gamma_params(rng, 0.01, 3.0)
     });
-    for errors in [Innovations::Normal, Innovations::Student] {
-        assert_guided_pass_is_exact::<Lognormal>(variant(true, errors), |rng| {
-            vec![
-                0.0,
-                1.0 - between(rng, 0.01, 1.5),
-                between(rng, 0.15, 0.8),
-                -0.7,
-                8.0,
-            ]
-        });
+    for errors in [LognormalErrors::Normal, LognormalErrors::Student] {
+        assert_pretruncated_filter_is_exact::<LognormalSv>(
+            lognormal_variant(true, errors),
+            |rng| {
+                vec![
+                    0.0,
+                    1.0 - log_uniform(rng, 0.01, 1.5),
+                    log_uniform(rng, 0.15, 0.8),
+                    -0.7,
+                    8.0,
+                ]
+            },
+        );
     }
 }
 
 #[test]
-fn a_vast_sigma_is_unevaluable_before_any_table_is_made() {
-    let data = tractable_core::series::Dataset::of(
+fn a_huge_sigma_is_unevaluable_before_any_table_is_allocated() {
+    let data = tractable_core::series::Dataset::from_series(
         "test",
         vec![tractable_core::series::Series::new(
             "y",
             vec![0.3, -1.0, 0.5, 2.0, -0.2],
         )],
     );
-    let model = super::lognormal::KIND.fitted_to(
+    let model = super::lognormal::KIND.build_for_test(
         &data,
         serde_json::json!({"leverage": true, "intercept": false}),
     );
     let crate::models::Likelihood::Exact(exact) = model.likelihood() else {
         unreachable!()
     };
-    let lanes = exact.batched().unwrap();
-    let vast = [0.0, 0.9, 1e9, -0.5];
-    assert!(exact.log_likelihood(&vast).is_err());
+    let batch_likelihood = exact.batch_likelihood().unwrap();
+    let huge_sigma = [0.0, 0.9, 1e9, -0.5];
+    assert!(exact.log_likelihood(&huge_sigma).is_err());
     assert_eq!(
-        lanes.log_likelihoods(&[&vast], &lanes.survey(&[0.0, 0.9, 0.3, -0.5])),
+        batch_likelihood.log_likelihoods(
+            &[&huge_sigma],
+            &batch_likelihood.truncation_plan(&[0.0, 0.9, 0.3, -0.5])
+        ),
         [None]
     );
 }

@@ -15,23 +15,25 @@
 //! missing period (NaN in `e`) leaves the precision and W unchanged.
 
 use super::process::{
-    Fitted, Predictions, Process, ProcessOptions, ResidualForecast, Shock, fill_residuals,
-    observations,
+    OneStepPredictions, ParamsAndResiduals, Process, ProcessOptions, ResidualForecast,
+    SimulatedPeriod, fill_residuals, observation_count,
 };
-use super::with_mean;
-use crate::models::mean::Scale;
+use super::specification;
+use crate::models::mean::ResidualScale;
 use crate::models::options::options;
-use crate::models::{Aim, Derived, Future, Kind, Law, PathSource};
+use crate::models::{
+    BoxedDistribution, BuildPurpose, DerivedQuantity, ForecastPeriods, Kind, PathSampler,
+};
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::{self, Rng};
-use crate::numeric::special::student_log_peak;
+use crate::numeric::special::student_log_density_at_zero;
 use crate::numeric::vector;
-use crate::parameter::{Parameter, Prior, Range, leading};
-use tractable_core::error::{Evaluated, Result, Setup, Unevaluable};
+use crate::parameter::{Parameter, Prior, Range, leading_values};
+use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
 use tractable_core::series::Dataset;
 
 /// The entry for `local-scale` in the list of models.
-pub static KIND: Kind = with_mean::kind::<LocalScale>(
+pub static KIND: Kind = specification::kind::<LocalScale>(
     "local-scale",
     "a discounted precision with Student t predictions (Shephard 1994)",
     "e_t ~ Student t, nu degrees of freedom, squared scale 1 / (nu S_t)\nS_{t+1} = 1 / (lambda \
@@ -46,14 +48,14 @@ options! {
 impl ProcessOptions for LocalScale {
     type Process = Self;
 
-    fn process(&self, _: &Dataset, _: Aim) -> Setup<Self> {
+    fn build_process(&self, _: &Dataset, _: BuildPurpose) -> SetupResult<Self> {
         Ok(Self {})
     }
 }
 
 /// The parameters of the local scale model.
 #[derive(Clone, Copy)]
-struct ScaleParameters {
+struct LocalScaleParameters {
     /// The degrees of freedom of the one-step predictive distribution.
     nu: f64,
     /// The discount factor of the sum of squares.
@@ -62,55 +64,59 @@ struct ScaleParameters {
     s1: f64,
 }
 
-impl ScaleParameters {
-    fn of(own: &[f64]) -> Self {
-        let [nu, lambda, s1] = leading(own);
+impl LocalScaleParameters {
+    fn from_slice(params: &[f64]) -> Self {
+        let [nu, lambda, s1] = leading_values(params);
         Self { nu, lambda, s1 }
     }
 
     /// Returns W_1 to W_{T+1} for the T residuals in `e`, or an error if one of them underflows or
     /// overflows.
-    fn sums(self, e: &[f64]) -> Evaluated<Vec<f64>> {
-        let mut sums = vec![1.0 / self.s1; e.len() + 1];
-        let mut sum = sums[0];
-        for (next, e) in sums[1..].iter_mut().zip(e) {
+    fn discounted_sums(self, e: &[f64]) -> Evaluated<Vec<f64>> {
+        let mut discounted_sums = vec![1.0 / self.s1; e.len() + 1];
+        let mut discounted_sum = discounted_sums[0];
+        for (next, e) in discounted_sums[1..].iter_mut().zip(e) {
             if !e.is_nan() {
-                sum = self.lambda * (sum + e * e);
+                discounted_sum = self.lambda * (discounted_sum + e * e);
             }
-            *next = sum;
+            *next = discounted_sum;
         }
-        if vector::all_normal(&sums) {
-            Ok(sums)
+        if vector::all_normal(&discounted_sums) {
+            Ok(discounted_sums)
         } else {
             Err(Unevaluable("the scale leaves the range of numbers"))
         }
     }
 
     /// Returns the Student t distribution of e_t given the past, when W_t is `discounted_sum`.
-    fn prediction(self, sum: f64) -> Component {
-        Component::student(0.0, (sum / self.nu).sqrt(), self.nu)
+    fn one_step_prediction(self, discounted_sum: f64) -> Component {
+        Component::student(0.0, (discounted_sum / self.nu).sqrt(), self.nu)
     }
 
     /// Returns an endless iterator of simulated periods. The precision of the first is drawn given
     /// that its W is `discounted_sum`.
-    fn continuation(self, sum: f64, rng: &mut Rng) -> impl Iterator<Item = Shock> {
+    fn simulate_from(
+        self,
+        discounted_sum: f64,
+        rng: &mut Rng,
+    ) -> impl Iterator<Item = SimulatedPeriod> {
         let Self { nu, lambda, .. } = self;
-        let mut variance = sum / 2.0 / random::gamma(rng, nu / 2.0);
+        let mut variance = discounted_sum / 2.0 / random::gamma(rng, nu / 2.0);
         std::iter::repeat_with(move || {
-            let shock = Shock {
+            let period = SimulatedPeriod {
                 residual: variance.sqrt() * random::normal(rng),
                 variance,
             };
             // 1 + χ²(1) / χ²(nu) is the reciprocal of a Beta(nu / 2, 1 / 2) variable.
             variance *=
                 lambda * (1.0 + random::normal(rng).powi(2) / 2.0 / random::gamma(rng, nu / 2.0));
-            shock
+            period
         })
     }
 }
 
 impl Process for LocalScale {
-    fn parameters(&self, scale: Scale) -> Vec<Parameter> {
+    fn parameters(&self, scale: ResidualScale) -> Vec<Parameter> {
         // There is one start with light tails and one with heavy tails. Each has the discount
         // factor that keeps the level of the precision steady.
         let nu_starts = [8.0, 3.0];
@@ -128,17 +134,17 @@ impl Process for LocalScale {
             Parameter::new(
                 "s1",
                 Range::POSITIVE,
-                Prior::around(0.1 / scale.typical_variance, 3.0),
+                Prior::lognormal_with_median(0.1 / scale.robust_variance, 3.0),
                 &s1_starts,
             )
-            .shifted(|theta| ScaleParameters::of(theta).nu.ln()),
+            .with_shift(|theta| LocalScaleParameters::from_slice(theta).nu.ln()),
         ]
     }
 
-    fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64> {
-        let parameters = ScaleParameters::of(own);
+    fn log_likelihood(&self, params: &[f64], e: &[f64]) -> Evaluated<f64> {
+        let parameters = LocalScaleParameters::from_slice(params);
         let nu = parameters.nu;
-        let mut terms = parameters.sums(e)?;
+        let mut terms = parameters.discounted_sums(e)?;
         terms.pop();
         vector::vectorised(
             #[inline(always)]
@@ -149,26 +155,36 @@ impl Process for LocalScale {
                 }
             },
         );
-        Ok(observations(e) * (student_log_peak(nu) + nu.ln() / 2.0) - vector::sum(&terms) / 2.0)
+        Ok(
+            observation_count(e) * (student_log_density_at_zero(nu) + nu.ln() / 2.0)
+                - vector::sum(&terms) / 2.0,
+        )
     }
 
-    fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>> {
-        let parameters = ScaleParameters::of(own);
-        let sums = parameters.sums(e)?;
-        Ok(Box::new(move |t| parameters.prediction(sums[t]).into()))
+    fn one_step_predictions<'a>(
+        &self,
+        params: &[f64],
+        e: &'a [f64],
+    ) -> Evaluated<OneStepPredictions<'a>> {
+        let parameters = LocalScaleParameters::from_slice(params);
+        let discounted_sums = parameters.discounted_sums(e)?;
+        Ok(Box::new(move |t| {
+            parameters.one_step_prediction(discounted_sums[t]).into()
+        }))
     }
 
     /// Samples backwards from precision_{T+1}, by precision_t = lambda (precision_{t+1} + χ²(1) /
     /// W_{t+1}).
-    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>> {
-        let parameters = ScaleParameters::of(own);
-        let sums = parameters.sums(&e)?;
+    fn smoother(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>> {
+        let parameters = LocalScaleParameters::from_slice(params);
+        let discounted_sums = parameters.discounted_sums(&e)?;
         Ok(Box::new(move |rng, path| {
-            let mut precision = 2.0 * random::gamma(rng, parameters.nu / 2.0) / sums[e.len()];
+            let mut precision =
+                2.0 * random::gamma(rng, parameters.nu / 2.0) / discounted_sums[e.len()];
             for t in (0..e.len()).rev() {
                 if !e[t].is_nan() {
-                    precision =
-                        parameters.lambda * (precision + random::normal(rng).powi(2) / sums[t + 1]);
+                    precision = parameters.lambda
+                        * (precision + random::normal(rng).powi(2) / discounted_sums[t + 1]);
                 }
                 path[t] = 1.0 / precision;
             }
@@ -177,18 +193,20 @@ impl Process for LocalScale {
 
     fn draw_filtered(
         &self,
-        point: &Fitted,
+        point: &ParamsAndResiduals,
         _: &[f64],
         rng: &mut Rng,
         draws: &mut [f64],
     ) -> Evaluated<()> {
-        let parameters = ScaleParameters::of(point.own);
-        let sums = parameters.sums(&point.e)?;
+        let parameters = LocalScaleParameters::from_slice(point.params);
+        let discounted_sums = parameters.discounted_sums(&point.e)?;
         for path in draws.chunks_mut(point.e.len()) {
-            for ((variance, e), sum) in path.iter_mut().zip(&point.e).zip(&sums) {
+            for ((variance, e), discounted_sum) in
+                path.iter_mut().zip(&point.e).zip(&discounted_sums)
+            {
                 let square = if e.is_nan() { 0.0 } else { e * e };
                 let df = parameters.nu + f64::from(!e.is_nan());
-                *variance = (sum + square) / (2.0 * random::gamma(rng, df / 2.0));
+                *variance = (discounted_sum + square) / (2.0 * random::gamma(rng, df / 2.0));
             }
         }
         Ok(())
@@ -196,28 +214,30 @@ impl Process for LocalScale {
 
     /// Gives a closed form at the first horizon only. Later horizons are left to the simulated
     /// paths.
-    fn outlook(
+    fn predictive_distribution(
         &self,
-        own: &[f64],
+        params: &[f64],
         e: &[f64],
-        centres: &[f64],
-        future: &Future,
+        means: &[f64],
+        future: &ForecastPeriods,
     ) -> Result<ResidualForecast> {
-        let parameters = ScaleParameters::of(own);
-        let sum = parameters.sums(e)?[e.len()];
-        let mut laws = Vec::new();
-        if let Some(&centre) = centres.first() {
-            let law: Law = Box::new(Mixture::from(parameters.prediction(sum)).shifted(centre));
-            laws.push(vec![law]);
+        let parameters = LocalScaleParameters::from_slice(params);
+        let discounted_sum = parameters.discounted_sums(e)?[e.len()];
+        let mut marginals = Vec::new();
+        if let Some(&mean) = means.first() {
+            let marginal: BoxedDistribution = Box::new(
+                Mixture::from(parameters.one_step_prediction(discounted_sum)).shifted(mean),
+            );
+            marginals.push(vec![marginal]);
         }
         Ok(ResidualForecast {
-            laws,
-            path: Box::new(move |rng, e, conditionals| {
-                let shocks = parameters.continuation(sum, rng);
-                let mut sum = sum;
-                fill_residuals(e, conditionals, shocks, |shock| {
-                    let conditional = parameters.prediction(sum);
-                    sum = parameters.lambda * (sum + shock.residual.powi(2));
+            marginals,
+            path_sampler: Box::new(move |rng, e, conditionals| {
+                let periods = parameters.simulate_from(discounted_sum, rng);
+                let mut discounted_sum = discounted_sum;
+                fill_residuals(e, conditionals, periods, |period| {
+                    let conditional = parameters.one_step_prediction(discounted_sum);
+                    discounted_sum = parameters.lambda * (discounted_sum + period.residual.powi(2));
                     conditional
                 });
             }),
@@ -226,15 +246,20 @@ impl Process for LocalScale {
         })
     }
 
-    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>> {
-        let parameters = ScaleParameters::of(own);
+    fn simulate(
+        &self,
+        params: &[f64],
+        periods: usize,
+        rng: &mut Rng,
+    ) -> Evaluated<Vec<SimulatedPeriod>> {
+        let parameters = LocalScaleParameters::from_slice(params);
         Ok(parameters
-            .continuation(1.0 / parameters.s1, rng)
+            .simulate_from(1.0 / parameters.s1, rng)
             .take(periods)
             .collect())
     }
 
-    fn derived(&self, own: &[f64]) -> Vec<Derived> {
-        Derived::persistence(ScaleParameters::of(own).lambda)
+    fn derived_quantities(&self, params: &[f64]) -> Vec<DerivedQuantity> {
+        DerivedQuantity::persistence(LocalScaleParameters::from_slice(params).lambda)
     }
 }

@@ -11,14 +11,13 @@
 //! `latent::LatentVolatility` instead, and `grid_process` makes a process of it. `model` joins a
 //! process to the mean equation, and `specification` gives it an entry in the list of models.
 
-mod future;
+mod forecast;
 pub mod gamma;
 pub mod garch;
-mod guided;
+mod gibbs_sweeps;
+mod grid_process;
 pub mod homoscedastic;
 pub mod inverse_gamma;
-#[cfg(test)]
-mod lanes_tests;
 mod latent;
 #[cfg(test)]
 mod latent_tests;
@@ -29,8 +28,9 @@ pub mod lognormal;
 mod model;
 #[cfg(test)]
 mod observation_driven_tests;
-mod on_lattice;
 mod out_of_sample;
+mod pretruncated;
 mod process;
-mod sweeps;
-mod with_mean;
+#[cfg(test)]
+mod simd_batch_tests;
+mod specification;

@@ -16,153 +16,176 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::future::{normal_laws, observed_path, scaled};
-use super::process::{Fitted, Process};
-use super::sweeps::Sweeps;
-use crate::models::mean::{Factor, Mean};
+use super::forecast::{normal_marginals, observation_path_sampler, scale_forecast};
+use super::gibbs_sweeps::GibbsSweeps;
+use super::process::{ParamsAndResiduals, Process};
+use crate::models::mean::{MeanEquation, VarianceRegressors};
 use crate::models::{
-    Batched, Derived, Exact, FreeCoefficients, Future, Law, Likelihood, Model, NewsImpact,
-    Omission, OneStep, Outlook, PathSource, Pilots, Residual, Role, Shortcut, Simulation,
-    Smoothers, Spiky, State,
+    BatchLikelihood, BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput,
+    ForecastPeriods, FreeCoefficients, GibbsMeanUpdate, Likelihood, Model, NewsImpact, PathSampler,
+    PilotDraws, PredictiveDistribution, Residual, SimulatedData, SmootherFactory, State, StateRole,
+    TruncationLoss, TruncationPlan,
 };
 use crate::numeric::distribution::{Distribution, Mixture};
 use crate::numeric::random::Rng;
 use crate::parameter::Parameter;
-use tractable_core::error::{Evaluated, Result, finite};
+use tractable_core::error::{Evaluated, Result, require_finite};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 
 /// The news impact curve covers residuals up to this many predictive standard deviations on either
 /// side of zero.
-const NEWS_REACH: f64 = 4.0;
+const NEWS_IMPACT_RANGE_SDS: f64 = 4.0;
 /// The number of points of the news impact curve on each side of zero.
-const NEWS_POINTS: i32 = 12;
+const NEWS_IMPACT_POINTS_PER_SIDE: i32 = 12;
 /// The news impact curve filters only this many of the last periods, after which the variance no
 /// longer depends on its start.
-const NEWS_MEMORY: usize = 500;
+const NEWS_IMPACT_FILTER_PERIODS: usize = 500;
 
 /// A volatility model on its data. Its parameter vector holds the parameters of the process, then
 /// the coefficients of the mean, then those of the variance's regressors.
-pub struct Volatility {
-    mean: Mean,
-    factor: Factor,
+pub struct VolatilityModel {
+    mean: MeanEquation,
+    variance_regressors: VarianceRegressors,
     process: Box<dyn Process>,
     /// The number of parameters of the process, which is also the index in `theta` of the mean's
     /// first coefficient.
-    own: usize,
+    process_param_count: usize,
 }
 
 /// The parameter vector `theta`, split into its three consecutive parts.
-struct Split<'a> {
+struct VolatilityParameters<'a> {
     /// The parameters of the residual process.
-    own: &'a [f64],
+    params: &'a [f64],
     /// The coefficients of the mean equation.
-    of_mean: &'a [f64],
+    mean_params: &'a [f64],
     /// The coefficients of the variance's regressors.
-    of_factor: &'a [f64],
+    variance_coefficients: &'a [f64],
 }
 
 /// Multiplies the variance of each period by the square of its s.d. factor, in one or more `paths`
 /// that are stored end to end. It does nothing if there are no factors.
-fn apply_factor(roots: Option<&[f64]>, paths: &mut [f64]) {
-    for (variance, root) in paths
+fn scale_variances(sd_factors: Option<&[f64]>, paths: &mut [f64]) {
+    for (variance, sd_factor) in paths
         .iter_mut()
-        .zip(roots.unwrap_or_default().iter().cycle())
+        .zip(sd_factors.unwrap_or_default().iter().cycle())
     {
-        *variance *= root * root;
+        *variance *= sd_factor * sd_factor;
     }
 }
 
-impl Volatility {
+impl VolatilityModel {
     /// Joins the three parts of a model. `mean` and `variance_regressors` must cover the same
     /// periods.
-    pub fn new(mean: Mean, factor: Factor, process: Box<dyn Process>) -> Self {
+    pub fn new(
+        mean: MeanEquation,
+        variance_regressors: VarianceRegressors,
+        process: Box<dyn Process>,
+    ) -> Self {
         Self {
-            own: process.parameters(mean.scale).len(),
+            process_param_count: process.parameters(mean.scale).len(),
             mean,
-            factor,
+            variance_regressors,
             process,
         }
     }
 
-    fn split<'a>(&self, theta: &'a [f64]) -> Split<'a> {
-        let (own, rest) = theta.split_at(self.own);
-        let (of_mean, of_factor) = rest.split_at(rest.len() - self.factor.len());
-        Split {
-            own,
-            of_mean,
-            of_factor,
+    fn split<'a>(&self, theta: &'a [f64]) -> VolatilityParameters<'a> {
+        let (params, rest) = theta.split_at(self.process_param_count);
+        let (mean_params, variance_coefficients) =
+            rest.split_at(rest.len() - self.variance_regressors.len());
+        VolatilityParameters {
+            params,
+            mean_params,
+            variance_coefficients,
         }
     }
 
     /// Returns the s.d. factor f_t of each modelled period, or `None` if the variance has no
     /// regressors.
-    fn roots(&self, theta: &[f64]) -> Option<Vec<f64>> {
-        self.factor.roots(self.split(theta).of_factor)
+    fn sd_factors(&self, theta: &[f64]) -> Option<Vec<f64>> {
+        self.variance_regressors
+            .sd_factors(self.split(theta).variance_coefficients)
     }
 
     /// Returns what the process needs at `theta`: its parameters, and the residuals of the mean
     /// equation divided by the s.d. factors.
-    fn fitted<'a>(&self, theta: &'a [f64]) -> Fitted<'a> {
-        let Split { own, of_mean, .. } = self.split(theta);
-        let mut e = self.mean.residuals(of_mean);
-        for (e, root) in e.iter_mut().zip(self.roots(theta).unwrap_or_default()) {
-            *e /= root;
+    fn params_and_residuals<'a>(&self, theta: &'a [f64]) -> ParamsAndResiduals<'a> {
+        let VolatilityParameters {
+            params,
+            mean_params,
+            ..
+        } = self.split(theta);
+        let mut e = self.mean.residuals(mean_params);
+        for (e, sd_factor) in e.iter_mut().zip(self.sd_factors(theta).unwrap_or_default()) {
+            *e /= sd_factor;
         }
-        Fitted { own, e }
+        ParamsAndResiduals { params, e }
     }
 
     /// Wraps a sampler of the process's variance paths so that its paths include the factors f_t².
-    fn with_factor(&self, theta: &[f64], smoother: PathSource<'static>) -> PathSource<'static> {
-        let roots = self.roots(theta);
+    fn scale_smoother(
+        &self,
+        theta: &[f64],
+        smoother: PathSampler<'static>,
+    ) -> PathSampler<'static> {
+        let sd_factors = self.sd_factors(theta);
         Box::new(move |rng, path| {
             smoother(rng, path);
-            apply_factor(roots.as_deref(), path);
+            scale_variances(sd_factors.as_deref(), path);
         })
     }
 }
 
 /// If the process has no SIMD batch likelihood, every point gets `None` and is left to the exact
 /// likelihood.
-impl Batched for Volatility {
-    fn survey(&self, theta: &[f64]) -> Shortcut {
-        match self.process.in_lanes() {
-            Some(lanes) => lanes.survey(&self.fitted(theta)),
-            None => Shortcut::default(),
+impl BatchLikelihood for VolatilityModel {
+    fn truncation_plan(&self, theta: &[f64]) -> TruncationPlan {
+        match self.process.batch_process() {
+            Some(batch_process) => batch_process.truncation_plan(&self.params_and_residuals(theta)),
+            None => TruncationPlan::default(),
         }
     }
 
-    fn tightened(&self, shortcut: &Shortcut) -> Option<Shortcut> {
-        self.process.in_lanes()?.tightened(shortcut)
+    fn tighten(&self, plan: &TruncationPlan) -> Option<TruncationPlan> {
+        self.process.batch_process()?.tighten(plan)
     }
 
-    fn width(&self, shortcut: &Shortcut) -> usize {
+    fn max_batch_size(&self, plan: &TruncationPlan) -> usize {
         self.process
-            .in_lanes()
-            .map_or(1, |lanes| lanes.width(shortcut))
+            .batch_process()
+            .map_or(1, |batch_process| batch_process.max_batch_size(plan))
     }
 
-    fn likeness(&self, theta: &[f64]) -> f64 {
-        let lanes = self.process.in_lanes();
-        lanes.map_or(0.0, |lanes| lanes.likeness(&theta[..self.own]))
+    fn batch_sort_key(&self, theta: &[f64]) -> f64 {
+        let batch_process = self.process.batch_process();
+        batch_process.map_or(0.0, |batch_process| {
+            batch_process.batch_sort_key(&theta[..self.process_param_count])
+        })
     }
 
-    fn log_likelihoods(&self, thetas: &[&[f64]], shortcut: &Shortcut) -> Vec<Option<f64>> {
-        let Some(lanes) = self.process.in_lanes() else {
+    fn log_likelihoods(&self, thetas: &[&[f64]], plan: &TruncationPlan) -> Vec<Option<f64>> {
+        let Some(batch_process) = self.process.batch_process() else {
             return vec![None; thetas.len()];
         };
-        let points: Vec<Split> = thetas.iter().map(|theta| self.split(theta)).collect();
-        let owns: Vec<&[f64]> = points.iter().map(|point| point.own).collect();
-        let residuals = self.mean.in_lanes(
-            points.iter().map(|point| point.of_mean).collect(),
+        let points: Vec<VolatilityParameters> =
+            thetas.iter().map(|theta| self.split(theta)).collect();
+        let batch_params: Vec<&[f64]> = points.iter().map(|point| point.params).collect();
+        let residuals = self.mean.batch_residuals(
+            points.iter().map(|point| point.mean_params).collect(),
             thetas
                 .iter()
-                .filter_map(|theta| self.roots(theta))
+                .filter_map(|theta| self.sd_factors(theta))
                 .collect(),
         );
-        let mut values = lanes.log_likelihoods(&owns, &residuals, shortcut);
+        let mut values = batch_process.log_likelihoods(&batch_params, &residuals, plan);
         for (value, point) in values.iter_mut().zip(&points) {
-            *value = value.map(|value| value + self.factor.log_jacobian(point.of_factor));
+            *value = value.map(|value| {
+                value
+                    + self
+                        .variance_regressors
+                        .log_jacobian(point.variance_coefficients)
+            });
         }
         values
     }
@@ -170,140 +193,170 @@ impl Batched for Volatility {
 
 /// If the density of the process has no singularity, the Gibbs update is never needed and does
 /// nothing.
-impl Spiky for Volatility {
-    fn first_coefficient(&self) -> usize {
-        self.own
+impl GibbsMeanUpdate for VolatilityModel {
+    fn first_coefficient_index(&self) -> usize {
+        self.process_param_count
     }
 
     /// Returns the index of the skew, which is the last parameter of a process with a singularity.
-    fn first_redrawn(&self) -> usize {
-        self.own - 1
+    fn first_updated_index(&self) -> usize {
+        self.process_param_count - 1
     }
 
-    fn has_spikes(&self, theta: &[f64]) -> bool {
-        let spikes = self.process.spikes();
-        spikes.is_some_and(|spikes| spikes.matter(&theta[..self.own]))
+    fn has_singularities(&self, theta: &[f64]) -> bool {
+        let singularity = self.process.singularity();
+        singularity.is_some_and(|singularity| {
+            singularity.needs_gibbs_update(&theta[..self.process_param_count])
+        })
     }
 
-    fn redraw(&self, theta: &mut [f64], free: &FreeCoefficients, rng: &mut Rng) -> Evaluated<()> {
-        let Some(spikes) = self.process.spikes() else {
+    fn update_coefficients(
+        &self,
+        theta: &mut [f64],
+        free: &FreeCoefficients,
+        rng: &mut Rng,
+    ) -> Evaluated<()> {
+        let Some(singularity) = self.process.singularity() else {
             return Ok(());
         };
-        let sweeps = Sweeps {
+        let gibbs_sweeps = GibbsSweeps {
             mean: &self.mean,
-            spikes,
-            skew: self.first_redrawn(),
+            singularity,
+            skew_index: self.first_updated_index(),
         };
-        sweeps.redraw(theta, free, rng)
+        gibbs_sweeps.update(theta, free, rng)
     }
 }
 
-impl Exact for Volatility {
+impl ExactLikelihood for VolatilityModel {
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
-        let Fitted { own, e } = self.fitted(theta);
-        finite(
-            self.process.log_likelihood(own, &e)?
-                + self.factor.log_jacobian(self.split(theta).of_factor),
+        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
+        require_finite(
+            self.process.log_likelihood(params, &e)?
+                + self
+                    .variance_regressors
+                    .log_jacobian(self.split(theta).variance_coefficients),
         )
     }
 
-    fn omission(&self, theta: &[f64]) -> Option<Omission> {
-        let Fitted { own, e } = self.fitted(theta);
-        self.process.omission(own, &e)
+    fn truncation_loss(&self, theta: &[f64]) -> Option<TruncationLoss> {
+        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
+        self.process.truncation_loss(params, &e)
     }
 
-    fn one_step(&self, theta: &[f64], _: &mut Rng) -> Evaluated<OneStep> {
-        let Fitted { own, e } = self.fitted(theta);
-        let predictions = self.process.predictions(own, &e)?;
-        let period = |(t, &e): (usize, &f64)| {
-            let law = predictions(t);
+    fn run_filter(&self, theta: &[f64], _: &mut Rng) -> Evaluated<FilterOutput> {
+        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
+        let predictions = self.process.one_step_predictions(params, &e)?;
+        let filter_period = |(t, &e): (usize, &f64)| {
+            let distribution = predictions(t);
             (
-                self.process.filtered_variance(&law, e),
-                Residual::of(&law, e),
+                self.process.filtered_mean_variance(&distribution, e),
+                Residual::from_predictive(&distribution, e),
             )
         };
         let (mut filtered, mut residuals): (Vec<f64>, Vec<Residual>) =
-            e.par_iter().enumerate().map(period).unzip();
-        let roots = self.roots(theta);
-        apply_factor(roots.as_deref(), &mut filtered);
-        for (residual, root) in residuals.iter_mut().zip(roots.unwrap_or_default()) {
-            residual.log_predictive -= root.ln();
+            e.par_iter().enumerate().map(filter_period).unzip();
+        let sd_factors = self.sd_factors(theta);
+        scale_variances(sd_factors.as_deref(), &mut filtered);
+        for (residual, sd_factor) in residuals.iter_mut().zip(sd_factors.unwrap_or_default()) {
+            residual.log_predictive -= sd_factor.ln();
         }
-        Ok(OneStep {
-            filtered,
+        Ok(FilterOutput {
+            filtered_means: filtered,
             residuals,
         })
     }
 
     fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
-        let Fitted { own, e } = self.fitted(theta);
-        let mut terms = self.process.log_predictives(own, &e, e.len() - count)?;
-        for (term, root) in terms
+        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
+        let mut terms = self.process.log_predictives(params, &e, e.len() - count)?;
+        for (term, sd_factor) in terms
             .iter_mut()
             .rev()
-            .zip(self.roots(theta).unwrap_or_default().iter().rev())
+            .zip(self.sd_factors(theta).unwrap_or_default().iter().rev())
         {
-            *term -= root.ln();
+            *term -= sd_factor.ln();
         }
         Ok(terms)
     }
 
-    fn one_step_laws(&self, theta: &[f64], periods: Range<usize>) -> Option<Vec<Option<Law>>> {
-        let Fitted { own, e } = self.fitted(theta);
+    fn one_step_distributions(
+        &self,
+        theta: &[f64],
+        periods: Range<usize>,
+    ) -> Option<Vec<Option<BoxedDistribution>>> {
+        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
         let predictions = self
             .process
-            .out_of_sample_predictions(own, &e, periods.clone());
-        let roots = self.roots(theta);
-        let law = |(t, prediction): (usize, Mixture)| -> Option<Law> {
-            let centre = self.mean.fitted(self.split(theta).of_mean, t)?;
-            let root = roots.as_ref().map_or(1.0, |roots| roots[t]);
-            Some(Box::new(prediction.scaled(root).shifted(centre)))
-        };
-        let mut laws: Vec<Option<Law>> = periods.clone().zip(predictions).map(law).collect();
-        laws.resize_with(periods.len(), || None);
-        Some(laws)
+            .out_of_sample_predictions(params, &e, periods.clone());
+        let sd_factors = self.sd_factors(theta);
+        let observation_distribution =
+            |(t, residual_prediction): (usize, Mixture)| -> Option<BoxedDistribution> {
+                let mean = self.mean.fitted_value(self.split(theta).mean_params, t)?;
+                let sd_factor = sd_factors.as_ref().map_or(1.0, |sd_factors| sd_factors[t]);
+                Some(Box::new(
+                    residual_prediction.scaled(sd_factor).shifted(mean),
+                ))
+            };
+        let mut distributions: Vec<Option<BoxedDistribution>> = periods
+            .clone()
+            .zip(predictions)
+            .map(observation_distribution)
+            .collect();
+        distributions.resize_with(periods.len(), || None);
+        Some(distributions)
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSource<'_>> {
-        let Fitted { own, e } = self.fitted(theta);
-        Ok(self.with_factor(theta, self.process.smoother(own, e)?))
+    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
+        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
+        Ok(self.scale_smoother(theta, self.process.smoother(params, e)?))
     }
 
-    fn guided_smoothers(&self, pilots: &Pilots<Vec<f64>>) -> Option<Smoothers<'_>> {
-        let guided = self.process.guided_smoothers(&Pilots {
-            extreme: pilots.extreme.iter().map(|at| self.fitted(at)).collect(),
-            ordinary: pilots.ordinary.iter().map(|at| self.fitted(at)).collect(),
+    fn pretruncated_smoothers(&self, pilots: &PilotDraws<Vec<f64>>) -> Option<SmootherFactory<'_>> {
+        let factory = self.process.pretruncated_smoothers(&PilotDraws {
+            extreme: pilots
+                .extreme
+                .iter()
+                .map(|theta| self.params_and_residuals(theta))
+                .collect(),
+            validation: pilots
+                .validation
+                .iter()
+                .map(|theta| self.params_and_residuals(theta))
+                .collect(),
         })?;
         Some(Box::new(move |theta| {
-            Some(self.with_factor(theta, guided(self.fitted(theta))?))
+            Some(self.scale_smoother(theta, factory(self.params_and_residuals(theta))?))
         }))
     }
 
-    fn batched(&self) -> Option<&dyn Batched> {
-        self.process.in_lanes()?;
+    fn batch_likelihood(&self) -> Option<&dyn BatchLikelihood> {
+        self.process.batch_process()?;
         Some(self)
     }
 
     /// The Gibbs sweeps do not allow for regressors of the variance, so a model that has any gets
     /// no update.
-    fn spiky(&self) -> Option<&dyn Spiky> {
-        self.process.spikes().filter(|_| self.factor.len() == 0)?;
+    fn gibbs_mean_update(&self) -> Option<&dyn GibbsMeanUpdate> {
+        self.process
+            .singularity()
+            .filter(|_| self.variance_regressors.len() == 0)?;
         Some(self)
     }
 }
 
-impl Model for Volatility {
+impl Model for VolatilityModel {
     fn parameters(&self) -> Vec<Parameter> {
         [
             self.process.parameters(self.mean.scale),
-            self.mean.parameters(self.own),
-            self.factor.parameters(),
+            self.mean.parameters(self.process_param_count),
+            self.variance_regressors.parameters(),
         ]
         .concat()
     }
 
     fn states(&self) -> Vec<State> {
-        vec![State::new("variance", Role::Variance)]
+        vec![State::new("variance", StateRole::Variance)]
     }
 
     fn observed(&self) -> Vec<bool> {
@@ -321,104 +374,126 @@ impl Model for Volatility {
     fn draw_filtered(
         &self,
         theta: &[f64],
-        shares: &[f64],
+        quantile_levels: &[f64],
         rng: &mut Rng,
         draws: &mut [f64],
     ) -> Evaluated<()> {
-        self.process
-            .draw_filtered(&self.fitted(theta), shares, rng, draws)?;
-        apply_factor(self.roots(theta).as_deref(), draws);
+        self.process.draw_filtered(
+            &self.params_and_residuals(theta),
+            quantile_levels,
+            rng,
+            draws,
+        )?;
+        scale_variances(self.sd_factors(theta).as_deref(), draws);
         Ok(())
     }
 
-    fn outlook<'a>(&'a self, theta: &[f64], _: &[f64], future: &'a Future) -> Result<Outlook<'a>> {
-        let Split {
-            of_mean, of_factor, ..
+    fn predictive_distribution<'a>(
+        &'a self,
+        theta: &[f64],
+        _: &[f64],
+        future: &'a ForecastPeriods,
+    ) -> Result<PredictiveDistribution<'a>> {
+        let VolatilityParameters {
+            mean_params,
+            variance_coefficients,
+            ..
         } = self.split(theta);
-        let Fitted { own, e } = self.fitted(theta);
+        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
         // If the last rows of the data are incomplete, the forecast starts before them and treats
         // them as its first periods.
-        let ahead = self.mean.ahead(of_mean, future);
-        let ragged = ahead.ragged.len();
-        let roots = self
-            .factor
-            .roots_ahead(of_factor, ragged, &future.variance_x);
-        let mut centres = vec![0.0; ahead.periods()];
-        ahead.run(&mut centres);
-        for (centre, root) in centres.iter_mut().zip(roots.iter().flatten()) {
-            *centre /= root;
+        let recursion = self.mean.forecast_recursion(mean_params, future);
+        let ragged_periods = recursion.ragged_edge.len();
+        let sd_factors = self.variance_regressors.forecast_sd_factors(
+            variance_coefficients,
+            ragged_periods,
+            &future.variance_x,
+        );
+        let mut means = vec![0.0; recursion.periods()];
+        recursion.run(&mut means);
+        for (mean, sd_factor) in means.iter_mut().zip(sd_factors.iter().flatten()) {
+            *mean /= sd_factor;
         }
         // With lags, y beyond the first horizon is a sum of several residuals, and so no longer has
         // the distribution of one residual.
-        let exact = if future.paths_only || ragged > 0 {
+        let closed_form_horizons = if future.paths_only || ragged_periods > 0 {
             0
-        } else if ahead.has_lags() {
+        } else if recursion.has_lags() {
             1
         } else {
             future.horizon
         };
-        let longer = Future {
-            horizon: ahead.periods(),
+        let extended_future = ForecastPeriods {
+            horizon: recursion.periods(),
             ..future.clone()
         };
-        let mut outlook =
-            self.process
-                .outlook(own, &e[..e.len() - ragged], &centres[..exact], &longer)?;
-        outlook.tail_index.drain(..ragged);
-        if let Some(roots) = roots {
-            outlook = scaled(outlook, roots);
-        } else if let Some(sd) = self.process.constant_sd(own)
+        let mut forecast = self.process.predictive_distribution(
+            params,
+            &e[..e.len() - ragged_periods],
+            &means[..closed_form_horizons],
+            &extended_future,
+        )?;
+        forecast.tail_index.drain(..ragged_periods);
+        if let Some(sd_factors) = sd_factors {
+            forecast = scale_forecast(forecast, sd_factors);
+        } else if let Some(sd) = self.process.constant_sd(params)
             && !future.paths_only
         {
-            outlook.laws = normal_laws(&centres[ragged..], sd, &ahead);
+            forecast.marginals = normal_marginals(&means[ragged_periods..], sd, &recursion);
         }
-        Ok(Outlook {
-            laws: outlook.laws,
-            path: observed_path(outlook.path, ahead),
+        Ok(PredictiveDistribution {
+            marginals: forecast.marginals,
+            path_sampler: observation_path_sampler(forecast.path_sampler, recursion),
             importance_sampler: None,
-            tail_index: outlook.tail_index,
-            even_moments: outlook.even_moments,
+            tail_index: forecast.tail_index,
+            even_moments: forecast.even_moments,
         })
     }
 
-    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<Simulation> {
-        let Split { own, of_mean, .. } = self.split(theta);
-        let shocks = self.process.simulate(own, self.mean.periods(), rng)?;
-        let mut y: Vec<f64> = shocks.iter().map(|shock| shock.residual).collect();
-        let mut states: Vec<f64> = shocks.iter().map(|shock| shock.variance).collect();
-        let roots = self.roots(theta);
-        apply_factor(roots.as_deref(), &mut states);
-        for (residual, root) in y.iter_mut().zip(roots.unwrap_or_default()) {
-            *residual *= root;
+    fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {
+        let VolatilityParameters {
+            params,
+            mean_params,
+            ..
+        } = self.split(theta);
+        let periods = self.process.simulate(params, self.mean.periods(), rng)?;
+        let mut y: Vec<f64> = periods.iter().map(|period| period.residual).collect();
+        let mut states: Vec<f64> = periods.iter().map(|period| period.variance).collect();
+        let sd_factors = self.sd_factors(theta);
+        scale_variances(sd_factors.as_deref(), &mut states);
+        for (residual, sd_factor) in y.iter_mut().zip(sd_factors.unwrap_or_default()) {
+            *residual *= sd_factor;
         }
-        self.mean.replay(of_mean).run(&mut y);
-        Ok(Simulation { y: vec![y], states })
+        self.mean.in_sample_recursion(mean_params).run(&mut y);
+        Ok(SimulatedData { y: vec![y], states })
     }
 
-    fn smoother_bytes(&self) -> usize {
-        self.process.smoother_bytes()
+    fn smoother_bytes_per_period(&self) -> usize {
+        self.process.smoother_bytes_per_period()
     }
 
-    fn derived(&self, theta: &[f64]) -> Vec<Derived> {
-        self.process.derived(&theta[..self.own])
+    fn derived_quantities(&self, theta: &[f64]) -> Vec<DerivedQuantity> {
+        self.process
+            .derived_quantities(&theta[..self.process_param_count])
     }
 
     fn news_impact(&self, theta: &[f64]) -> Option<NewsImpact> {
-        let Fitted { own, e } = self.fitted(theta);
-        if self.process.constant_sd(own).is_some() {
+        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
+        if self.process.constant_sd(params).is_some() {
             return None;
         }
-        let recent = &e[e.len().saturating_sub(NEWS_MEMORY)..];
-        let sd_after = |news: &[f64]| {
-            let e = [recent, news, &[f64::NAN]].concat();
-            let sd = self.process.predictions(own, &e).ok()?(e.len() - 1)
+        let recent = &e[e.len().saturating_sub(NEWS_IMPACT_FILTER_PERIODS)..];
+        let sd_after = |new_residuals: &[f64]| {
+            let e = [recent, new_residuals, &[f64::NAN]].concat();
+            let sd = self.process.one_step_predictions(params, &e).ok()?(e.len() - 1)
                 .variance()
                 .sqrt();
             sd.is_finite().then_some(sd)
         };
-        let unit = NEWS_REACH * sd_after(&[])? / f64::from(NEWS_POINTS);
-        let residuals: Vec<f64> = (-NEWS_POINTS..=NEWS_POINTS)
-            .map(|point| f64::from(point) * unit)
+        let spacing =
+            NEWS_IMPACT_RANGE_SDS * sd_after(&[])? / f64::from(NEWS_IMPACT_POINTS_PER_SIDE);
+        let residuals: Vec<f64> = (-NEWS_IMPACT_POINTS_PER_SIDE..=NEWS_IMPACT_POINTS_PER_SIDE)
+            .map(|point| f64::from(point) * spacing)
             .collect();
         let volatilities = residuals
             .par_iter()
@@ -431,12 +506,19 @@ impl Model for Volatility {
     }
 
     fn remarks(&self) -> Vec<Remark> {
-        [self.mean.remarks.clone(), self.factor.remarks()].concat()
+        [
+            self.mean.remarks.clone(),
+            self.variance_regressors.remarks(),
+        ]
+        .concat()
     }
 
-    fn review(&self, theta: &[f64], _: &OneStep, _: &Dataset) -> Vec<Remark> {
-        match self.process.doubt(&self.fitted(theta)) {
-            Some(doubt) => vec![Remark::Warning(doubt.into())],
+    fn fit_remarks(&self, theta: &[f64], _: &FilterOutput, _: &Dataset) -> Vec<Remark> {
+        match self
+            .process
+            .posterior_warning(&self.params_and_residuals(theta))
+        {
+            Some(warning) => vec![Remark::Warning(warning.into())],
             None => Vec::new(),
         }
     }

@@ -17,8 +17,8 @@ const RETURNS: [f64; 7] = [0.4, -1.3, f64::NAN, 0.0, 2.1, -0.2, 0.7];
 /// Returns the log-likelihood of `RETURNS` at `theta`, under a model of this kind with these
 /// options.
 fn log_likelihood(kind: &Kind, options: Value, theta: &[f64]) -> f64 {
-    let data = Dataset::of("test", vec![Series::new("y", RETURNS.to_vec())]);
-    let model = kind.fitted_to(&data, options);
+    let data = Dataset::from_series("test", vec![Series::new("y", RETURNS.to_vec())]);
+    let model = kind.build_for_test(&data, options);
     let Likelihood::Exact(exact) = model.likelihood() else {
         panic!("{} is exact", kind.name)
     };
@@ -29,7 +29,7 @@ fn log_likelihood(kind: &Kind, options: Value, theta: &[f64]) -> f64 {
 fn garch_matches_the_textbook_recursion_with_library_densities() {
     let [omega, alpha, beta, gamma, nu, intercept] = [0.2, 0.1, 0.7, 0.15, 5.5, 0.1];
     let residuals = RETURNS.map(|y| y - intercept);
-    let mut variance = stats::mean_square(&stats::present(&residuals));
+    let mut variance = stats::mean_square(&stats::non_missing(&residuals));
     let mut normal = 0.0;
     let mut student = 0.0;
     for e in residuals {
@@ -68,7 +68,7 @@ fn local_scale_matches_an_average_over_its_latent_precisions() {
     let density = |_| {
         let mut precision = 2.0 * s1 * random::gamma(&mut rng, nu / 2.0);
         let mut density = 1.0;
-        for e in stats::present(&RETURNS) {
+        for e in stats::non_missing(&RETURNS) {
             density *= Normal::new(0.0, precision.powf(-0.5)).unwrap().pdf(e);
             precision *= random::beta(&mut rng, nu / 2.0, 0.5) / lambda;
         }
@@ -83,7 +83,7 @@ fn local_scale_matches_an_average_over_its_latent_precisions() {
 }
 
 /// Returns the density of the skewed t distribution, in the form and the notation of Hansen (1994).
-fn hansen(z: f64, nu: f64, skew: f64) -> f64 {
+fn hansen_skewed_t_density(z: f64, nu: f64, skew: f64) -> f64 {
     use statrs::function::gamma::gamma;
     let c = gamma((nu + 1.0) / 2.0) / gamma(nu / 2.0) / (std::f64::consts::PI * (nu - 2.0)).sqrt();
     let a = 4.0 * skew * c * (nu - 2.0) / (nu - 1.0);
@@ -95,30 +95,35 @@ fn hansen(z: f64, nu: f64, skew: f64) -> f64 {
 #[test]
 fn skewed_garch_and_egarch_match_their_textbook_recursions() {
     let [omega, alpha, beta, gamma, nu, skew] = [0.2, 0.25, 0.7, -0.15, 5.5, -0.3];
-    let mean = |of: &dyn Fn(f64) -> f64| -> f64 {
-        let term = |v: f64| 1e-4 * v.cosh() * hansen(v.sinh(), nu, skew) * of(v.sinh());
+    let expectation = |function: &dyn Fn(f64) -> f64| -> f64 {
+        let term = |v: f64| {
+            1e-4 * v.cosh() * hansen_skewed_t_density(v.sinh(), nu, skew) * function(v.sinh())
+        };
         (-100_000..100_000)
             .map(|i| term(1e-4 * (f64::from(i) + 0.5)))
             .sum()
     };
-    let recursion = |first: f64, next: &dyn Fn(f64, Option<f64>) -> f64| {
-        let mut variance = first;
-        let mut total = 0.0;
-        for e in RETURNS {
-            let z = (!e.is_nan()).then(|| e / variance.sqrt());
-            total += z.map_or(0.0, |z| hansen(z, nu, skew).ln() - variance.ln() / 2.0);
-            variance = next(variance, z);
-        }
-        total
-    };
-    let mean_square = stats::mean_square(&stats::present(&RETURNS));
+    let reference_log_likelihood =
+        |initial_variance: f64, next_variance: &dyn Fn(f64, Option<f64>) -> f64| {
+            let mut variance = initial_variance;
+            let mut total = 0.0;
+            for e in RETURNS {
+                let z = (!e.is_nan()).then(|| e / variance.sqrt());
+                total += z.map_or(0.0, |z| {
+                    hansen_skewed_t_density(z, nu, skew).ln() - variance.ln() / 2.0
+                });
+                variance = next_variance(variance, z);
+            }
+            total
+        };
+    let mean_square = stats::mean_square(&stats::non_missing(&RETURNS));
     let options = json!({"asymmetric": "signed", "errors": "skew-t", "initial_variance": "presample", "intercept": false});
     let theta = [omega, alpha, beta, gamma, nu, skew];
 
-    let news = |z: f64| alpha * z * z + gamma * z.min(0.0).powi(2);
-    let first = omega + (alpha + gamma / 2.0 + beta) * mean_square;
-    let expected = recursion(first, &|variance, z| {
-        omega + (beta + z.map_or_else(|| mean(&news), news)) * variance
+    let news_impact = |z: f64| alpha * z * z + gamma * z.min(0.0).powi(2);
+    let initial_variance = omega + (alpha + gamma / 2.0 + beta) * mean_square;
+    let expected = reference_log_likelihood(initial_variance, &|variance, z| {
+        omega + (beta + z.map_or_else(|| expectation(&news_impact), news_impact)) * variance
     });
     assert_close(
         log_likelihood(&super::garch::KIND, options.clone(), &theta),
@@ -127,13 +132,15 @@ fn skewed_garch_and_egarch_match_their_textbook_recursions() {
         "garch",
     );
 
-    let news = |z: f64| alpha * (z.abs() - std::f64::consts::FRAC_2_PI.sqrt()) + gamma * z;
-    let next = |variance: f64, z: Option<f64>| {
-        (omega + z.map_or_else(|| mean(&news), news) + beta * variance.ln()).exp()
+    let news_impact = |z: f64| alpha * (z.abs() - std::f64::consts::FRAC_2_PI.sqrt()) + gamma * z;
+    let next_variance = |variance: f64, z: Option<f64>| {
+        (omega + z.map_or_else(|| expectation(&news_impact), news_impact) + beta * variance.ln())
+            .exp()
     };
-    let expected = recursion((omega + beta * mean_square.ln()).exp(), &next);
+    let expected =
+        reference_log_likelihood((omega + beta * mean_square.ln()).exp(), &next_variance);
     assert_close(
-        log_likelihood(&super::garch::exponential::KIND, options, &theta),
+        log_likelihood(&super::garch::egarch::KIND, options, &theta),
         expected,
         1e-8,
         "egarch",

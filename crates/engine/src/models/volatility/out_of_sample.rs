@@ -12,70 +12,72 @@
 
 use std::ops::Range;
 
-use super::latent::{self, Latent, MOST_FINENESS, Resolved};
-use crate::filter::lattice::{self, Keep, Stop};
+use super::latent::{self, FilteredVolatility, LatentVolatility, MAX_REFINEMENT};
+use crate::filter::grid::{self, FilterFailure, HistoryMode};
 use crate::numeric::distribution::Mixture;
 
 /// Filters the residuals before the period `last` on a given grid, and keeps the predicted
 /// distributions up to and including that period.
-fn filter_until<L: Latent>(
-    lattice: L,
-    fineness: f64,
+fn filter_until<L: LatentVolatility>(
+    grid: L,
+    refinement: f64,
     e: &[f64],
     last: usize,
-) -> Result<Resolved<L>, Stop> {
+) -> Result<FilteredVolatility<L>, FilterFailure> {
     let known = [&e[..last], &[f64::NAN]].concat();
-    let tilts = lattice.tilts(&known);
-    let tilted = tilts.on(&lattice, &known);
-    let filtered = lattice::filter(&lattice, &tilted, &tilted, Keep::Predicted)?;
-    Ok(Resolved {
-        log_likelihood: filtered.log_total + tilts.log_constant,
-        fineness,
+    let coefficients = grid.emission_coefficients(&known);
+    let emission = coefficients.emission(&grid, &known);
+    let filtered = grid::filter(&grid, &emission, &emission, HistoryMode::Predicted)?;
+    Ok(FilteredVolatility {
+        log_likelihood: filtered.log_normaliser + coefficients.log_constant,
+        refinement,
         history: filtered.history,
-        lattice,
+        grid,
     })
 }
 
 /// Returns the distribution of the residual in each of the `periods` of `e`, given the residuals
 /// before it. `refinement` is that of the first grid to be tried. The list stops short at a period
 /// that cannot be evaluated.
-pub fn predictions<L: Latent>(
+pub fn predictions<L: LatentVolatility>(
     variant: L::Variant,
     params: &[f64],
     e: &[f64],
     periods: Range<usize>,
-    mut fineness: f64,
+    mut refinement: f64,
 ) -> Vec<Mixture> {
     let mut predictions = Vec::with_capacity(periods.len());
     // The grid is built for the residuals before this period.
-    let mut seen = periods.start;
+    let mut grid_data_end = periods.start;
     // The next pass of the filter goes no further than this period.
-    let mut limit = usize::MAX;
-    while predictions.len() < periods.len() && fineness < MOST_FINENESS {
+    let mut last_allowed = usize::MAX;
+    while predictions.len() < periods.len() && refinement < MAX_REFINEMENT {
         let next = periods.start + predictions.len();
-        let Ok(lattice) = L::new(variant, params, &e[..seen], fineness) else {
+        let Ok(grid) = L::new(variant, params, &e[..grid_data_end], refinement) else {
             break;
         };
-        let uncovered = (next..periods.end).find(|&t| !lattice.covers(e[t]));
-        let last = uncovered.unwrap_or(periods.end - 1).min(limit);
-        let strain_limit = lattice.strain_limit();
-        match filter_until(lattice, fineness, e, last) {
-            Ok(resolved) => {
-                predictions.extend((next..=last).map(|t| resolved.prediction(e, t)));
-                limit = usize::MAX;
-                if uncovered == Some(last) {
-                    seen = last + 1;
+        let first_uncovered = (next..periods.end).find(|&t| !grid.grid_covers(e[t]));
+        let last = first_uncovered.unwrap_or(periods.end - 1).min(last_allowed);
+        let curvature_limit = grid.curvature_limit();
+        match filter_until(grid, refinement, e, last) {
+            Ok(filtered) => {
+                predictions.extend((next..=last).map(|t| filtered.one_step_prediction(e, t)));
+                last_allowed = usize::MAX;
+                if first_uncovered == Some(last) {
+                    grid_data_end = last + 1;
                 }
             }
             // An outlier that is already in the past justifies a finer grid.
-            Err(Stop::Strained { first, .. }) if first.period < next => {
-                fineness *= latent::refinement(first.curvature, strain_limit);
+            Err(FilterFailure::GridTooCoarse { first, .. }) if first.period < next => {
+                refinement *= latent::refinement_step(first.curvature, curvature_limit);
             }
             // A later outlier must not affect the grid yet, so the next pass stops at it.
-            Err(Stop::Strained { first, .. }) if first.period < last => limit = first.period,
+            Err(FilterFailure::GridTooCoarse { first, .. }) if first.period < last => {
+                last_allowed = first.period
+            }
             // The failure may lie in any period, so bisection finds the last one that can be
             // predicted.
-            Err(_) if next < last => limit = (next + last) / 2,
+            Err(_) if next < last => last_allowed = (next + last) / 2,
             Err(_) => break,
         }
     }

@@ -16,25 +16,26 @@
 
 use std::ops::Range;
 
-use crate::models::mean::{Residuals, Scale};
+use crate::models::mean::{BatchResiduals, ResidualScale};
 use crate::models::options::Options;
 use crate::models::{
-    Aim, Derived, EvenMoments, Future, Law, Omission, PathSource, Pilots, Shortcut,
+    BoxedDistribution, BuildPurpose, DerivedQuantity, EvenMoments, ForecastPeriods, PathSampler,
+    PilotDraws, TruncationLoss, TruncationPlan,
 };
 use crate::numeric::distribution::{Component, Distribution, Mixture};
 use crate::numeric::random::Rng;
 use crate::numeric::vector;
 use crate::parameter::Parameter;
-use tractable_core::error::{Evaluated, Result, Setup};
+use tractable_core::error::{Evaluated, Result, SetupResult};
 use tractable_core::series::Dataset;
 use tractable_core::stats;
 
 /// A function from a period t to the distribution of e_t given the residuals before it.
-pub type Predictions<'a> = Box<dyn Fn(usize) -> Mixture + Sync + 'a>;
+pub type OneStepPredictions<'a> = Box<dyn Fn(usize) -> Mixture + Sync + 'a>;
 
 /// One simulated period: its residual, and the variance with which that was drawn.
 #[derive(Clone, Copy)]
-pub struct Shock {
+pub struct SimulatedPeriod {
     pub residual: f64,
     pub variance: f64,
 }
@@ -44,16 +45,16 @@ pub struct Shock {
 /// The third argument may be shorter than the path, or empty. The sampler fills it with the
 /// distribution of each residual given the simulated path before it. Doing so must not change the
 /// path.
-pub type ResidualPaths = Box<dyn Fn(&mut Rng, &mut [f64], &mut [Component])>;
+pub type ResidualPathSampler = Box<dyn Fn(&mut Rng, &mut [f64], &mut [Component])>;
 
 /// The predictive distribution of the residuals at horizons 1 to h, for one parameter draw.
 pub struct ResidualForecast {
     /// The marginal distribution at each of the first horizons, as far as it is known in closed
     /// form, shifted by the mean that the caller gave. Each inner vector has one element, for the
     /// one series.
-    pub laws: Vec<Vec<Law>>,
+    pub marginals: Vec<Vec<BoxedDistribution>>,
     /// The sampler of joint paths of the residuals, which are not shifted by any mean.
-    pub path: ResidualPaths,
+    pub path_sampler: ResidualPathSampler,
     /// For each of the h horizons, the order below which the residual's moments exist.
     pub tail_index: Vec<f64>,
     /// The central moments of order 2, 4, 6 and 8 at each of the first horizons. It is empty if
@@ -67,13 +68,13 @@ pub struct ResidualForecast {
 pub fn fill_residuals(
     path: &mut [f64],
     conditionals: &mut [Component],
-    shocks: impl Iterator<Item = Shock>,
-    mut conditional: impl FnMut(Shock) -> Component,
+    periods: impl Iterator<Item = SimulatedPeriod>,
+    mut conditional: impl FnMut(SimulatedPeriod) -> Component,
 ) {
-    for (step, (residual, shock)) in path.iter_mut().zip(shocks).enumerate() {
-        *residual = shock.residual;
+    for (step, (residual, period)) in path.iter_mut().zip(periods).enumerate() {
+        *residual = period.residual;
         if let Some(slot) = conditionals.get_mut(step) {
-            *slot = conditional(shock);
+            *slot = conditional(period);
         }
     }
 }
@@ -86,7 +87,7 @@ pub trait ProcessOptions: Options + Clone + Send + Sync {
 
     /// Builds the process, or returns an error that names the option at fault. `purpose` says
     /// whether the model is to be fitted, simulated, or forecast without data.
-    fn process(&self, data: &Dataset, aim: Aim) -> Setup<Self::Process>;
+    fn build_process(&self, data: &Dataset, purpose: BuildPurpose) -> SetupResult<Self::Process>;
 
     /// Replaces by a number any option whose value would otherwise be computed from the whole
     /// sample.
@@ -94,22 +95,26 @@ pub trait ProcessOptions: Options + Clone + Send + Sync {
     /// A backtest calls this before `build_process`, so that no forecast depends on later data. The
     /// argument computes the mean squared least-squares residual of the data that may be used. The
     /// default suits a process without such options.
-    fn pin(&mut self, _variance: impl FnOnce() -> Result<f64>) -> Result<()> {
+    fn freeze_data_defaults(
+        &mut self,
+        _residual_variance: impl FnOnce() -> Result<f64>,
+    ) -> Result<()> {
         Ok(())
     }
 }
 
 /// The parameters of a process, with the residuals of the mean equation at the same parameter draw.
-pub struct Fitted<'a> {
+pub struct ParamsAndResiduals<'a> {
     /// The parameters of the process alone.
-    pub own: &'a [f64],
+    pub params: &'a [f64],
     /// The residual of each modelled period, or NaN where it is missing.
     pub e: Vec<f64>,
 }
 
 /// A function that returns the sampler of variance paths at one parameter draw, or `None` if that
 /// draw needs `Process::smoother`.
-pub type ProcessSmoothers = Box<dyn Fn(Fitted) -> Option<PathSource<'static>> + Sync>;
+pub type ProcessSmootherFactory =
+    Box<dyn Fn(ParamsAndResiduals) -> Option<PathSampler<'static>> + Sync>;
 
 /// The log-likelihood of a process at several parameter points at once, with one point in each lane
 /// of a SIMD vector.
@@ -117,24 +122,24 @@ pub type ProcessSmoothers = Box<dyn Fn(Fitted) -> Option<PathSource<'static>> + 
 /// The values may be approximate, since the caller checks them against `Process::log_likelihood`. A
 /// `TruncationPlan` says how much may be neglected. A process that neglects nothing ignores the
 /// plan, and implements only `max_batch_size` and `log_likelihoods`.
-pub trait InLanes: Sync {
+pub trait BatchProcess: Sync {
     /// Returns the plan under which the batch is accurate near this point.
-    fn survey(&self, _point: &Fitted) -> Shortcut {
-        Shortcut::default()
+    fn truncation_plan(&self, _point: &ParamsAndResiduals) -> TruncationPlan {
+        TruncationPlan::default()
     }
 
     /// Returns a plan that is more accurate and slower than the given one, or `None` if there is
     /// none.
-    fn tightened(&self, _shortcut: &Shortcut) -> Option<Shortcut> {
+    fn tighten(&self, _plan: &TruncationPlan) -> Option<TruncationPlan> {
         None
     }
 
     /// Returns the largest number of points that `log_likelihoods` takes under this plan.
-    fn width(&self, shortcut: &Shortcut) -> usize;
+    fn max_batch_size(&self, plan: &TruncationPlan) -> usize;
 
     /// Returns a number by which to sort points before they are put in batches. Points with similar
     /// keys are quick to evaluate together.
-    fn likeness(&self, _own: &[f64]) -> f64 {
+    fn batch_sort_key(&self, _params: &[f64]) -> f64 {
         0.0
     }
 
@@ -143,15 +148,15 @@ pub trait InLanes: Sync {
     /// lane i.
     fn log_likelihoods(
         &self,
-        owns: &[&[f64]],
-        residuals: &Residuals,
-        shortcut: &Shortcut,
+        batch_params: &[&[f64]],
+        residuals: &BatchResiduals,
+        plan: &TruncationPlan,
     ) -> Vec<Option<f64>>;
 }
 
 /// A sampler of the variance of every period, given the skew (the first argument) and the residuals
 /// (the second).
-pub type VarianceSource = Box<dyn Fn(f64, &[f64], &mut Rng) -> Vec<f64>>;
+pub type VarianceSampler = Box<dyn Fn(f64, &[f64], &mut Rng) -> Vec<f64>>;
 
 /// The support for a Gibbs update of the mean, for a process whose density can be infinite at a
 /// residual of zero.
@@ -162,14 +167,19 @@ pub type VarianceSource = Box<dyn Fn(f64, &[f64], &mut Rng) -> Vec<f64>>;
 ///
 /// The last parameter of the process must be a skew, such that a residual with variance h is N(skew
 /// h, h).
-pub trait Spikes: Send + Sync {
+pub trait SingularDensity: Send + Sync {
     /// Returns whether a posterior with its mode at `params` is affected by the singularities.
-    fn matter(&self, own: &[f64]) -> bool;
+    fn needs_gibbs_update(&self, params: &[f64]) -> bool;
 
     /// Draws, given `e`, latent variables that make the variances independent of one another.
     /// Returns the sampler of the variances given those variables, which must remain valid when the
     /// skew and the residuals change.
-    fn separate(&self, own: &[f64], e: &[f64], rng: &mut Rng) -> Evaluated<VarianceSource>;
+    fn conditional_variance_sampler(
+        &self,
+        params: &[f64],
+        e: &[f64],
+        rng: &mut Rng,
+    ) -> Evaluated<VarianceSampler>;
 }
 
 /// The distribution of the residuals e_1..T of a volatility model.
@@ -184,22 +194,26 @@ pub trait Spikes: Send + Sync {
 pub trait Process: Send + Sync {
     /// Returns the parameters in the order of `params`, with default priors and starting values
     /// that suit residuals of this `scale`.
-    fn parameters(&self, scale: Scale) -> Vec<Parameter>;
+    fn parameters(&self, scale: ResidualScale) -> Vec<Parameter>;
 
     /// Returns ln p(e_1..T | params), with all constants and with any latent variances integrated
     /// out.
-    fn log_likelihood(&self, own: &[f64], e: &[f64]) -> Evaluated<f64>;
+    fn log_likelihood(&self, params: &[f64], e: &[f64]) -> Evaluated<f64>;
 
     /// Returns how much `log_likelihood` leaves out because the user has cut its series short, or
     /// `None` if it is complete.
-    fn omission(&self, _own: &[f64], _e: &[f64]) -> Option<Omission> {
+    fn truncation_loss(&self, _params: &[f64], _e: &[f64]) -> Option<TruncationLoss> {
         None
     }
 
     /// Filters `e`, and returns a function that gives the distribution of e_t given e_1..t−1. It
     /// must serve every period of `e`, including missing ones. The log densities of the observed
     /// residuals must add up to the log-likelihood.
-    fn predictions<'a>(&self, own: &[f64], e: &'a [f64]) -> Evaluated<Predictions<'a>>;
+    fn one_step_predictions<'a>(
+        &self,
+        params: &[f64],
+        e: &'a [f64],
+    ) -> Evaluated<OneStepPredictions<'a>>;
 
     /// Returns the distribution of the residual in each of the `periods`, computed from the
     /// residuals before it and no others. The list stops short at a period that cannot be
@@ -209,11 +223,11 @@ pub trait Process: Send + Sync {
     /// affect that method's numerical choices, such as a grid.
     fn out_of_sample_predictions(
         &self,
-        own: &[f64],
+        params: &[f64],
         e: &[f64],
         periods: Range<usize>,
     ) -> Vec<Mixture> {
-        match self.predictions(own, e) {
+        match self.one_step_predictions(params, e) {
             Ok(predictions) => periods.map(predictions).collect(),
             Err(_) => Vec::new(),
         }
@@ -221,8 +235,13 @@ pub trait Process: Send + Sync {
 
     /// Returns ln p(e_t | e_1..t−1) for each period from `first_period` on, or NaN where the
     /// residual is missing. Override it only for speed.
-    fn log_predictives(&self, own: &[f64], e: &[f64], first: usize) -> Evaluated<Vec<f64>> {
-        let predictions = self.predictions(own, e)?;
+    fn log_predictives(
+        &self,
+        params: &[f64],
+        e: &[f64],
+        first_period: usize,
+    ) -> Evaluated<Vec<f64>> {
+        let predictions = self.one_step_predictions(params, e)?;
         let term = |t: usize| {
             if e[t].is_nan() {
                 f64::NAN
@@ -230,12 +249,12 @@ pub trait Process: Send + Sync {
                 predictions(t).log_density(e[t])
             }
         };
-        Ok((first..e.len()).map(term).collect())
+        Ok((first_period..e.len()).map(term).collect())
     }
 
     /// Returns a sampler that fills a path with one variance for each period of `e`. Each path is
     /// an exact joint draw given all the residuals.
-    fn smoother(&self, own: &[f64], e: Vec<f64>) -> Evaluated<PathSource<'static>>;
+    fn smoother(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>>;
 
     /// Returns whether the past residuals determine each variance, so that filtering and smoothing
     /// give the same result.
@@ -252,12 +271,12 @@ pub trait Process: Send + Sync {
     /// an observation-driven process.
     fn draw_filtered(
         &self,
-        point: &Fitted,
-        _shares: &[f64],
+        point: &ParamsAndResiduals,
+        _quantile_levels: &[f64],
         rng: &mut Rng,
         draws: &mut [f64],
     ) -> Evaluated<()> {
-        let smoother = self.smoother(point.own, point.e.clone())?;
+        let smoother = self.smoother(point.params, point.e.clone())?;
         for path in draws.chunks_mut(point.e.len()) {
             smoother(rng, path);
         }
@@ -266,18 +285,21 @@ pub trait Process: Send + Sync {
 
     /// Returns a factory of smoothers that are as accurate as `smoother` but faster, because they
     /// are tuned on some pilot draws from the posterior. Returns `None` if the process has none.
-    fn guided_smoothers(&self, _pilots: &Pilots<Fitted>) -> Option<ProcessSmoothers> {
+    fn pretruncated_smoothers(
+        &self,
+        _pilots: &PilotDraws<ParamsAndResiduals>,
+    ) -> Option<ProcessSmootherFactory> {
         None
     }
 
     /// Returns the likelihood for SIMD batches, if the process has one.
-    fn in_lanes(&self) -> Option<&dyn InLanes> {
+    fn batch_process(&self) -> Option<&dyn BatchProcess> {
         None
     }
 
     /// Returns the support for a Gibbs update of the mean, if the density of a residual can be
     /// infinite at zero.
-    fn spikes(&self) -> Option<&dyn Spikes> {
+    fn singularity(&self) -> Option<&dyn SingularDensity> {
         None
     }
 
@@ -286,60 +308,79 @@ pub trait Process: Send + Sync {
     /// The caller wants closed-form marginals for the first `means.len()` horizons, which may be
     /// none, each shifted by its entry of `means`. A process returns as many of them as it can,
     /// from the first on. The other horizons are estimated from simulated paths.
-    fn outlook(
+    fn predictive_distribution(
         &self,
-        own: &[f64],
+        params: &[f64],
         e: &[f64],
-        centres: &[f64],
-        future: &Future,
+        means: &[f64],
+        future: &ForecastPeriods,
     ) -> Result<ResidualForecast>;
 
     /// Simulates `periods` consecutive periods, starting from the initial distribution of the
     /// process.
-    fn simulate(&self, own: &[f64], periods: usize, rng: &mut Rng) -> Evaluated<Vec<Shock>>;
+    fn simulate(
+        &self,
+        params: &[f64],
+        periods: usize,
+        rng: &mut Rng,
+    ) -> Evaluated<Vec<SimulatedPeriod>>;
 
     /// Returns the functions of the parameters that are reported beside them, such as the
     /// persistence. The names must not depend on the values of `params`.
-    fn derived(&self, own: &[f64]) -> Vec<Derived>;
+    fn derived_quantities(&self, params: &[f64]) -> Vec<DerivedQuantity>;
 
     /// Returns the mean of a period's variance given the residuals up to that period, from its
     /// one-step `prediction` and its residual `e`, which may be missing.
     ///
     /// The default assumes that the residual is normal given the variance, so that a Student t
     /// component stands for an inverse-gamma variance.
-    fn filtered_variance(&self, law: &Mixture, e: f64) -> f64 {
-        mean_given(law, e, |part| variance_given(part, e))
+    fn filtered_mean_variance(&self, prediction: &Mixture, e: f64) -> f64 {
+        posterior_mean_over_components(prediction, e, |component| {
+            posterior_mean_variance(component, e)
+        })
     }
 
     /// Returns about how many bytes a smoother holds for each period. The default allows for a
     /// residual and a variance.
-    fn smoother_bytes(&self) -> usize {
+    fn smoother_bytes_per_period(&self) -> usize {
         2 * size_of::<f64>()
     }
 
     /// Returns a warning for the user, if a fit with its posterior mean at this point needs one.
-    fn doubt(&self, _point: &Fitted) -> Option<&'static str> {
+    fn posterior_warning(&self, _point: &ParamsAndResiduals) -> Option<&'static str> {
         None
     }
 
     /// Returns the residuals' standard deviation if they are independent and identically normal,
     /// and otherwise `None`. Forecasts of such a process have a closed form even if the mean has
     /// lags.
-    fn constant_sd(&self, _own: &[f64]) -> Option<f64> {
+    fn constant_sd(&self, _params: &[f64]) -> Option<f64> {
         None
     }
 }
 
 /// Returns the mean of `statistic` over the components of a mixture, each weighted by its posterior
 /// probability given the residual `e`. If `e` is missing, the weights are those of the mixture.
-pub fn mean_given(law: &Mixture, e: f64, of: impl Fn(&Component) -> f64) -> f64 {
-    let log_weight =
-        |part: &Component| part.weight.ln() + if e.is_nan() { 0.0 } else { part.log_density(e) };
-    let logs: Vec<f64> = law.components.iter().map(log_weight).collect();
-    let total = stats::log_sum_exp(&logs);
-    let terms = law.components.iter().zip(logs);
+pub fn posterior_mean_over_components(
+    mixture: &Mixture,
+    e: f64,
+    statistic: impl Fn(&Component) -> f64,
+) -> f64 {
+    let log_weight = |component: &Component| {
+        component.weight.ln()
+            + if e.is_nan() {
+                0.0
+            } else {
+                component.log_density(e)
+            }
+    };
+    let log_weights: Vec<f64> = mixture.components.iter().map(log_weight).collect();
+    let log_total = stats::log_sum_exp(&log_weights);
+    let terms = mixture.components.iter().zip(log_weights);
     terms
-        .map(|(part, log)| (log - total).exp() * of(part))
+        .map(|(component, component_log_weight)| {
+            (component_log_weight - log_total).exp() * statistic(component)
+        })
         .sum()
 }
 
@@ -348,11 +389,11 @@ pub fn mean_given(law: &Mixture, e: f64, of: impl Fn(&Component) -> f64) -> f64 
 ///
 /// The mean is (df scale² + e²) / (df − 1), and NaN if df ≤ 1. For a normal component or a missing
 /// residual, it is the component's variance.
-pub fn variance_given(part: &Component, e: f64) -> f64 {
-    if e.is_nan() || part.df.is_infinite() {
-        part.variance()
-    } else if part.df > 1.0 {
-        (part.df * part.scale * part.scale + e * e) / (part.df - 1.0)
+pub fn posterior_mean_variance(component: &Component, e: f64) -> f64 {
+    if e.is_nan() || component.df.is_infinite() {
+        component.variance()
+    } else if component.df > 1.0 {
+        (component.df * component.scale * component.scale + e * e) / (component.df - 1.0)
     } else {
         f64::NAN
     }
@@ -363,14 +404,14 @@ pub fn variance_given(part: &Component, e: f64) -> f64 {
 ///
 /// The usual formulas give a negative `mean_variance` where no such mean exists, and the volatility
 /// is then reported as infinite.
-pub fn long_run(persistence: f64, mean_variance: f64) -> Vec<Derived> {
+pub fn long_run_quantities(persistence: f64, mean_variance: f64) -> Vec<DerivedQuantity> {
     let volatility = if mean_variance >= 0.0 {
         mean_variance.sqrt()
     } else {
         f64::INFINITY
     };
-    let mut derived = Derived::persistence(persistence);
-    derived.push(Derived {
+    let mut derived = DerivedQuantity::persistence(persistence);
+    derived.push(DerivedQuantity {
         name: "mean_volatility".into(),
         value: volatility,
     });
@@ -378,7 +419,7 @@ pub fn long_run(persistence: f64, mean_variance: f64) -> Vec<Derived> {
 }
 
 /// Returns the number of residuals that are not missing.
-pub fn observations(e: &[f64]) -> f64 {
+pub fn observation_count(e: &[f64]) -> f64 {
     vector::vectorised(
         #[inline(always)]
         || e.iter().filter(|e| !e.is_nan()).count() as f64,

@@ -15,24 +15,24 @@
 use std::f64::consts::{LN_2, TAU};
 use std::sync::LazyLock;
 
-use crate::filter::lattice::Tile;
+use crate::filter::grid::Tile;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma;
 use crate::numeric::vector;
 
 /// Debye's expansion is used where √(order² + x²) is at least this, and the power series elsewhere.
-const DEBYE_FROM: f64 = 25.0;
+const DEBYE_THRESHOLD: f64 = 25.0;
 /// The number of terms that Debye's expansion needs for full precision at `DEBYE_THRESHOLD`.
 const DEBYE_TERMS: usize = 11;
 /// The number of terms that the power series needs for full precision at `DEBYE_THRESHOLD`.
 const SERIES_TERMS: usize = 44;
 /// The flat part of the rejection envelope of the Bessel distribution extends this many standard
 /// deviations on each side of the mode. Three proposals in four are then accepted.
-const FLAT_TOP: f64 = 1.1;
+const ENVELOPE_HALF_WIDTH_SDS: f64 = 1.1;
 
 /// The coefficients of Debye's polynomials (DLMF 10.41.9). Row k holds u_k(p) / p^k in powers of
 /// p², lowest first.
-static DEBYE: LazyLock<[[f64; DEBYE_TERMS]; DEBYE_TERMS]> = LazyLock::new(|| {
+static DEBYE_POLYNOMIALS: LazyLock<[[f64; DEBYE_TERMS]; DEBYE_TERMS]> = LazyLock::new(|| {
     let mut table = [[0.0; DEBYE_TERMS]; DEBYE_TERMS];
     table[0][0] = 1.0;
     for k in 0..DEBYE_TERMS - 1 {
@@ -53,30 +53,31 @@ pub struct NoncentralChi {
     log_constant: f64,
     /// The coefficients 1 / (k! (nu)_k) of the power series in x² / 4, where (nu)_k is the rising
     /// factorial.
-    series: [f64; SERIES_TERMS],
+    series_coefficients: [f64; SERIES_TERMS],
     /// The coefficients of Debye's sum as one polynomial in 1 / √(order² + x²), lowest power first.
-    debye: [f64; 3 * DEBYE_TERMS - 2],
+    debye_coefficients: [f64; 3 * DEBYE_TERMS - 2],
 }
 
 impl NoncentralChi {
     /// Computes the coefficients of both expansions, which depend only on `nu`.
     pub fn new(nu: f64) -> Self {
-        let mut series = [1.0; SERIES_TERMS];
+        let mut series_coefficients = [1.0; SERIES_TERMS];
         for k in 1..SERIES_TERMS {
-            series[k] = series[k - 1] / (k as f64 * (nu + k as f64 - 1.0));
+            series_coefficients[k] =
+                series_coefficients[k - 1] / (k as f64 * (nu + k as f64 - 1.0));
         }
         let order = nu - 1.0;
-        let mut debye = [0.0; 3 * DEBYE_TERMS - 2];
-        for (k, polynomial) in DEBYE.iter().enumerate() {
+        let mut debye_coefficients = [0.0; 3 * DEBYE_TERMS - 2];
+        for (k, polynomial) in DEBYE_POLYNOMIALS.iter().enumerate() {
             for i in 0..=k {
-                debye[k + 2 * i] += polynomial[i] * order.powi(2 * i as i32);
+                debye_coefficients[k + 2 * i] += polynomial[i] * order.powi(2 * i as i32);
             }
         }
         Self {
             order,
             log_constant: -order * LN_2 - ln_gamma(nu),
-            series,
-            debye,
+            series_coefficients,
+            debye_coefficients,
         }
     }
 
@@ -89,18 +90,22 @@ impl NoncentralChi {
     pub fn densities(&self, m: &Tile, r: &Tile, log_factor: &Tile) -> Tile {
         let mut tile = [0.0; 64];
         let order = self.order;
-        let switch = DEBYE_FROM * DEBYE_FROM - order * order;
-        let least = m[0] * r[0];
-        let most = m[63] * r[63];
+        let min_debye_x_squared = DEBYE_THRESHOLD * DEBYE_THRESHOLD - order * order;
+        let min_x = m[0] * r[0];
+        let max_x = m[63] * r[63];
         let mut argument = tile;
-        if least * least < switch {
+        if min_x * min_x < min_debye_x_squared {
             for i in 0..tile.len() {
-                argument[i] = (m[i] * r[i]).min(DEBYE_FROM).powi(2) / 4.0;
+                argument[i] = (m[i] * r[i]).min(DEBYE_THRESHOLD).powi(2) / 4.0;
             }
             // Smaller arguments need fewer terms.
-            let terms =
-                ((if most < 0.01 { 4.0 } else { 10.0 + 1.7 * most }) as usize).min(SERIES_TERMS);
-            let sums = polynomial(&self.series[..terms], &argument);
+            let terms = ((if max_x < 0.01 {
+                4.0
+            } else {
+                10.0 + 1.7 * max_x
+            }) as usize)
+                .min(SERIES_TERMS);
+            let sums = evaluate_polynomial(&self.series_coefficients[..terms], &argument);
             for i in 0..tile.len() {
                 tile[i] = sums[i]
                     * vector::exp(
@@ -108,18 +113,22 @@ impl NoncentralChi {
                     );
             }
         }
-        if most * most >= switch {
+        if max_x * max_x >= min_debye_x_squared {
             for i in 0..tile.len() {
                 argument[i] = 1.0 / (order * order + (m[i] * r[i]).powi(2)).sqrt();
             }
-            let sums = polynomial(&self.debye, &argument);
+            let sums = evaluate_polynomial(&self.debye_coefficients, &argument);
             for i in 0..tile.len() {
                 let x = m[i] * r[i];
                 let root = 1.0 / argument[i];
-                let log = log_factor[i] - (r[i] - m[i]).powi(2) / 2.0
+                let exponent = log_factor[i] - (r[i] - m[i]).powi(2) / 2.0
                     + order * (order / (root + x) - vector::ln(order + root));
-                let value = sums[i] * vector::exp(log) * (argument[i] * (1.0 / TAU)).sqrt();
-                tile[i] = if x * x >= switch { value } else { tile[i] };
+                let value = sums[i] * vector::exp(exponent) * (argument[i] * (1.0 / TAU)).sqrt();
+                tile[i] = if x * x >= min_debye_x_squared {
+                    value
+                } else {
+                    tile[i]
+                };
             }
         }
         tile
@@ -129,10 +138,10 @@ impl NoncentralChi {
 /// Evaluates a polynomial at every entry of a tile, by Horner's rule. The `coefficients` start with
 /// the lowest power.
 #[inline(always)]
-fn polynomial(coefficients: &[f64], at: &Tile) -> Tile {
+fn evaluate_polynomial(coefficients: &[f64], arguments: &Tile) -> Tile {
     let mut sums = [0.0; 64];
     for coefficient in coefficients.iter().rev() {
-        for (sum, x) in sums.iter_mut().zip(at) {
+        for (sum, x) in sums.iter_mut().zip(arguments) {
             *sum = *sum * x + coefficient;
         }
     }
@@ -141,44 +150,44 @@ fn polynomial(coefficients: &[f64], at: &Tile) -> Tile {
 
 /// The Bessel distribution of a count z, with probabilities P(z) proportional to lambda^z / (z!
 /// Γ(nu + z)).
-struct Counts {
+struct BesselDistribution {
     nu: f64,
-    inverse_rate: f64,
+    inverse_lambda: f64,
     /// The most probable count.
     mode: f64,
 }
 
 /// One tail of the rejection envelope: a geometric bound on P(z) / P(mode), from some count
 /// outwards.
-struct Tail {
+struct GeometricTail {
     /// The count in the tail that is nearest to the mode.
-    first: f64,
+    first_count: f64,
     /// The bound at `first_count`, which is exact there. It is zero if that count is negative.
-    height: f64,
+    first_bound: f64,
     /// The factor by which the bound falls with each step away from the mode.
     ratio: f64,
 }
 
-impl Tail {
+impl GeometricTail {
     /// Returns the sum of the bound over the whole tail.
     fn mass(&self) -> f64 {
-        self.height / (1.0 - self.ratio)
+        self.first_bound / (1.0 - self.ratio)
     }
 }
 
-impl Counts {
+impl BesselDistribution {
     /// Returns P(z − 1) / P(z).
-    fn fall(&self, z: f64) -> f64 {
-        z * (self.nu + (z - 1.0)) * self.inverse_rate
+    fn backward_ratio(&self, z: f64) -> f64 {
+        z * (self.nu + (z - 1.0)) * self.inverse_lambda
     }
 
     /// Returns P(z) / P(mode).
-    fn height(&self, z: f64) -> f64 {
+    fn ratio_to_mode(&self, z: f64) -> f64 {
         let mut product = 1.0;
         let mut count = z.min(self.mode);
         for _ in 0..(z - self.mode).abs() as usize {
             count += 1.0;
-            product *= self.fall(count);
+            product *= self.backward_ratio(count);
         }
         if z > self.mode {
             1.0 / product
@@ -193,50 +202,52 @@ impl Counts {
 ///
 /// The method is rejection sampling. The distribution is log-concave, so an envelope that is flat
 /// around the mode and has two geometric tails bounds it.
-pub fn draw_count(rng: &mut Rng, nu: f64, rate: f64) -> f64 {
-    if rate < f64::MIN_POSITIVE {
+pub fn draw_count(rng: &mut Rng, nu: f64, lambda: f64) -> f64 {
+    if lambda < f64::MIN_POSITIVE {
         return 0.0;
     }
-    let root = ((nu - 1.0).powi(2) + 4.0 * rate).sqrt();
-    let counts = Counts {
+    let root = ((nu - 1.0).powi(2) + 4.0 * lambda).sqrt();
+    let bessel = BesselDistribution {
         nu,
-        inverse_rate: 1.0 / rate,
+        inverse_lambda: 1.0 / lambda,
         mode: ((root - (nu - 1.0)) / 2.0) as u64 as f64,
     };
-    let reach = ((FLAT_TOP * (rate / (root + 1.0)).sqrt()) as u64 + 1) as f64;
-    let tail = |first: f64, ratio: f64| Tail {
-        first,
-        height: if first < 0.0 {
+    let half_width = ((ENVELOPE_HALF_WIDTH_SDS * (lambda / (root + 1.0)).sqrt()) as u64 + 1) as f64;
+    let tail = |first_count: f64, ratio: f64| GeometricTail {
+        first_count,
+        first_bound: if first_count < 0.0 {
             0.0
         } else {
-            counts.height(first)
+            bessel.ratio_to_mode(first_count)
         },
         ratio,
     };
     let lower = tail(
-        counts.mode - reach,
-        counts.fall((counts.mode - reach).max(0.0)),
+        bessel.mode - half_width,
+        bessel.backward_ratio((bessel.mode - half_width).max(0.0)),
     );
     let upper = tail(
-        counts.mode + reach,
-        1.0 / counts.fall(counts.mode + reach + 1.0),
+        bessel.mode + half_width,
+        1.0 / bessel.backward_ratio(bessel.mode + half_width + 1.0),
     );
-    let lowest = (lower.first + 1.0).max(0.0);
-    let flat = upper.first - lowest;
+    let flat_start = (lower.first_count + 1.0).max(0.0);
+    let flat_mass = upper.first_count - flat_start;
     let lower_mass = lower.mass();
-    let total = flat + lower_mass + upper.mass();
+    let total_mass = flat_mass + lower_mass + upper.mass();
     loop {
-        let place = total * random::uniform(rng);
-        let mut z = lowest + (place as u64) as f64;
+        let position = total_mass * random::uniform(rng);
+        let mut z = flat_start + (position as u64) as f64;
         let mut bound = 1.0;
-        if place >= flat {
-            let is_lower = place < flat + lower_mass;
+        if position >= flat_mass {
+            let is_lower = position < flat_mass + lower_mass;
             let side = if is_lower { &lower } else { &upper };
             let steps = (random::uniform(rng).ln() / side.ratio.ln()) as i32;
-            z = side.first + f64::from(if is_lower { -steps } else { steps });
-            bound = side.height * side.ratio.powi(steps);
+            z = side.first_count + f64::from(if is_lower { -steps } else { steps });
+            bound = side.first_bound * side.ratio.powi(steps);
         }
-        if !total.is_finite() || (z >= 0.0 && bound * random::uniform(rng) <= counts.height(z)) {
+        if !total_mass.is_finite()
+            || (z >= 0.0 && bound * random::uniform(rng) <= bessel.ratio_to_mode(z))
+        {
             return z;
         }
     }
@@ -249,27 +260,27 @@ mod tests {
     use tractable_core::testing::assert_mean;
 
     #[test]
-    fn counts_follow_their_law() {
+    fn drawn_counts_follow_the_bessel_distribution() {
         let mut rng = random::seeded(1);
-        for (nu, rate) in [
+        for (nu, lambda) in [
             (0.05, 0.02),
             (0.3, 2.0),
             (1.0, 1.0),
             (2.5, 1e4),
             (80.0, 30.0),
         ] {
-            let log_mass = |z: f64| z * f64::ln(rate) - ln_gamma(z + 1.0) - ln_gamma(nu + z);
-            let logs: Vec<f64> = (0..300).map(|z| log_mass(f64::from(z))).collect();
-            let total = stats::log_sum_exp(&logs);
+            let log_mass = |z: f64| z * f64::ln(lambda) - ln_gamma(z + 1.0) - ln_gamma(nu + z);
+            let log_masses: Vec<f64> = (0..300).map(|z| log_mass(f64::from(z))).collect();
+            let log_total = stats::log_sum_exp(&log_masses);
             let draws: Vec<f64> = (0..40_000)
-                .map(|_| draw_count(&mut rng, nu, rate))
+                .map(|_| draw_count(&mut rng, nu, lambda))
                 .collect();
-            let mut below = 0.0;
-            for (z, log) in logs.iter().enumerate() {
-                below += (log - total).exp();
-                if (0.002..0.998).contains(&below) {
+            let mut cdf = 0.0;
+            for (z, log_weight) in log_masses.iter().enumerate() {
+                cdf += (log_weight - log_total).exp();
+                if (0.002..0.998).contains(&cdf) {
                     let is_below = draws.iter().map(|&draw| f64::from(draw <= z as f64));
-                    assert_mean(is_below, below, "the distribution function");
+                    assert_mean(is_below, cdf, "the distribution function");
                 }
             }
         }

@@ -6,11 +6,11 @@
 //!
 //! Here e_t is the residual, and the shocks z_t are independent with mean zero and variance one.
 
-use super::shocks::Shocks;
+use super::shocks::ShockDistribution;
 
-use crate::models::volatility::process::Shock;
-use crate::models::{Derived, EvenMoments};
-use crate::numeric::quadrature::Abscissa;
+use crate::models::volatility::process::SimulatedPeriod;
+use crate::models::{DerivedQuantity, EvenMoments};
+use crate::numeric::quadrature::QuadraturePoint;
 use crate::numeric::random::Rng;
 
 /// The recursion by which each residual determines the next variance, with the distribution of the
@@ -18,9 +18,9 @@ use crate::numeric::random::Rng;
 ///
 /// `fill_variances` and `next_log_variance` must describe the same recursion. The likelihood and
 /// simulation use the first, and multi-step forecasts the second.
-pub trait Dynamics: Copy + Send + Sync + 'static {
+pub trait VarianceDynamics: Copy + Send + Sync + 'static {
     /// Returns the distribution of the shocks z_t.
-    fn shocks(&self) -> &Shocks;
+    fn shocks(&self) -> &ShockDistribution;
 
     /// Runs the recursion from the given `variances[0]`, and writes the variance that follows
     /// `e[t]` to `variances[t + 1]`.
@@ -28,27 +28,27 @@ pub trait Dynamics: Copy + Send + Sync + 'static {
     /// `variances` is one longer than `e`. After a missing residual (NaN), the variance or its
     /// logarithm moves to its conditional mean. The caller checks the results for underflow and
     /// overflow.
-    fn run(&self, e: &[f64], variances: &mut [f64]);
+    fn fill_variances(&self, e: &[f64], variances: &mut [f64]);
 
     /// Returns ln σ²_{t+1} given the shock z_t. Both σ_t and ln σ²_t are passed, so that an
     /// implementation can use whichever is cheaper.
-    fn log_next(&self, sd: f64, log_variance: f64, shock: f64) -> f64;
+    fn next_log_variance(&self, sd: f64, log_variance: f64, shock: f64) -> f64;
 
     /// Returns values of the shock with weights that add up to one. They must integrate smooth
     /// functions of `next_log_variance` over the shock's distribution, despite any kink at a shock
     /// of zero.
-    fn rule(&self) -> Vec<Abscissa>;
+    fn quadrature_rule(&self) -> Vec<QuadraturePoint>;
 
     /// Returns σ²_1 under `initial_variance = "presample"`: the variance that follows a period with
     /// this `variance` and a shock of average size.
-    fn after_presample(&self, variance: f64) -> f64;
+    fn variance_after_presample(&self, variance: f64) -> f64;
 
     /// Returns a long-run level of the variance, at which a simulation can start. If there is none,
     /// the result is zero, negative, infinite or NaN.
-    fn usual_variance(&self) -> f64;
+    fn long_run_variance(&self) -> f64;
 
     /// Returns whether a residual two or more periods ahead has any finite moments.
-    fn keeps_moments(&self) -> bool {
+    fn has_multi_step_moments(&self) -> bool {
         true
     }
 
@@ -60,17 +60,17 @@ pub trait Dynamics: Copy + Send + Sync + 'static {
 
     /// Returns the functions of the parameters that are reported beside them, such as the
     /// persistence.
-    fn derived(&self) -> Vec<Derived>;
+    fn derived_quantities(&self) -> Vec<DerivedQuantity>;
 
     /// Returns an endless iterator of simulated periods, the first of which has this `variance`.
-    fn continuation(self, variance: f64, rng: &mut Rng) -> impl Iterator<Item = Shock> {
+    fn simulate_from(self, variance: f64, rng: &mut Rng) -> impl Iterator<Item = SimulatedPeriod> {
         let mut variances = [variance; 2];
         std::iter::repeat_with(move || {
             variances[0] = variances[1];
             let [variance, _] = variances;
             let residual = variance.sqrt() * self.shocks().draw(rng);
-            self.run(&[residual], &mut variances);
-            Shock { residual, variance }
+            self.fill_variances(&[residual], &mut variances);
+            SimulatedPeriod { residual, variance }
         })
     }
 }

@@ -12,41 +12,43 @@
 //! exponential model. A further model of this type implements `VarianceEquation`,
 //! `VarianceDynamics` and, for SIMD batches, `BatchDynamics`.
 
-mod driven;
 mod dynamics;
-pub mod exponential;
+pub mod egarch;
+mod forecast_recursion;
+mod forecast_series;
 mod gjr;
-mod lanes;
-mod recursion;
-mod series;
+mod observation_driven;
 mod shocks;
-mod standardised;
+mod standardised_batch;
+mod symmetric_gjr_batch;
 #[cfg(test)]
 mod tests;
 
 use serde::{Deserializer, Serialize, Serializer};
 use serde_json::Value;
 
-use self::driven::{Driven, Equation, Initial, boxed};
 use self::gjr::Gjr;
-use self::shocks::Errors;
+use self::observation_driven::{
+    InitialVariance, ObservationDrivenProcess, VarianceEquation, box_distributions,
+};
+use self::shocks::GarchErrors;
 use super::process::ProcessOptions;
-use super::with_mean;
-use crate::models::mean::{Residuals, Scale};
-use crate::models::options::{checked, options, read};
-use crate::models::{Aim, Kind, Law, Method, written};
+use super::specification;
+use crate::models::mean::{BatchResiduals, ResidualScale};
+use crate::models::options::{deserialize_checked, options, read};
+use crate::models::{BoxedDistribution, BuildPurpose, ForecastMethod, Kind, parse_value};
 use crate::numeric::vector;
-use crate::parameter::{Parameter, Prior, Range, leading};
-use tractable_core::error::{Evaluated, Result, Setup, Unevaluable};
+use crate::parameter::{Parameter, Prior, Range, leading_values};
+use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
 use tractable_core::series::Dataset;
 
 /// The entry for `garch` in the list of models.
 pub static KIND: Kind = Kind {
-    showcase: r#"{"lags": 1, "asymmetric": true, "errors": "skew-t"}"#,
-    forecast_methods: &[Method::Recursion, Method::Series],
-    from_data: &["initial_variance"],
+    example_options: r#"{"lags": 1, "asymmetric": true, "errors": "skew-t"}"#,
+    forecast_methods: &[ForecastMethod::Recursion, ForecastMethod::Series],
+    data_dependent_options: &["initial_variance"],
     quasi_likelihood: true,
-    ..with_mean::kind::<Garch>(
+    ..specification::kind::<GarchOptions>(
         "garch",
         "GARCH(1,1) or GJR, with exact multi-step risk (Abadir, Luati and Paruolo 2023)",
         "e_t = s_t eps_t,  eps_t normal, Student t or skewed t with variance 1\ns_{t+1}^2 = omega + \
@@ -56,7 +58,7 @@ pub static KIND: Kind = Kind {
 
 /// A small number that keeps the shift of the sampler's coordinate for `beta` finite when omega,
 /// alpha and gamma are all zero.
-const LEAST_INFLOW: f64 = 1e-4;
+const BETA_SHIFT_OFFSET: f64 = 1e-4;
 
 /// The option `asymmetric`, which says whether negative and positive residuals may affect the
 /// variance differently.
@@ -66,27 +68,27 @@ enum Asymmetry {
     None,
     /// `gamma` ≥ 0, so a negative residual raises the variance at least as much as a positive one.
     /// Users write `true`.
-    Falls,
+    NonNegative,
     /// `gamma` may have either sign, as long as alpha + gamma ≥ 0. Users write `"signed"`.
     Signed,
 }
 
 impl Serialize for Asymmetry {
-    fn serialize<S: Serializer>(&self, to: S) -> std::result::Result<S::Ok, S::Error> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
         match self {
-            Self::Signed => to.serialize_str("signed"),
-            plain => to.serialize_bool(*plain == Self::Falls),
+            Self::Signed => serializer.serialize_str("signed"),
+            boolean => serializer.serialize_bool(*boolean == Self::NonNegative),
         }
     }
 }
 
 impl Asymmetry {
     /// Reads the option, which must be `true`, `false` or `"signed"`.
-    fn read<'de, D: Deserializer<'de>>(from: D) -> std::result::Result<Self, D::Error> {
-        checked(from, |value: &Value| match value.as_bool() {
-            Some(true) => Ok(Self::Falls),
+    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        deserialize_checked(deserializer, |value: &Value| match value.as_bool() {
+            Some(true) => Ok(Self::NonNegative),
             Some(false) => Ok(Self::None),
-            None => written::choice(value, &[Self::Signed], |_| "signed")
+            None => parse_value::choice(value, &[Self::Signed], |_| "signed")
                 .map_err(|_| "write true or false, or \"signed\"".into()),
         })
     }
@@ -95,26 +97,33 @@ impl Asymmetry {
 options! {
     /// The equation. Its parameters are omega, alpha and beta, any gamma, and those of the shocks.
     #[derive(Copy)]
-    struct Garch {
+    struct GarchOptions {
         /// `true` adds `gamma` ≥ 0, the GJR term. With "signed", only alpha + gamma ≥ 0.
         asymmetric: Asymmetry = Asymmetry::None, by "Asymmetry::read";
         /// "normal"; "t", which adds `nu`; or "skew-t", which adds `nu` and `skew`.
-        errors: Errors = Errors::Normal, by "read::choice";
+        errors: GarchErrors = GarchErrors::Normal, by "read::choice";
         /// The first period's variance: a number, or "presample" for omega + (alpha + gamma / 2 +
         /// beta) times the mean squared residual. By default it is that mean itself.
-        initial_variance: Option<Initial> = None, by "Initial::read";
+        initial_variance: Option<InitialVariance> = None, by "InitialVariance::read";
     }
 }
 
-impl ProcessOptions for Garch {
-    type Process = Driven<Self>;
+impl ProcessOptions for GarchOptions {
+    type Process = ObservationDrivenProcess<Self>;
 
-    fn process(&self, data: &Dataset, aim: Aim) -> Setup<Driven<Self>> {
-        Driven::new(*self, self.initial_variance, data, aim)
+    fn build_process(
+        &self,
+        data: &Dataset,
+        purpose: BuildPurpose,
+    ) -> SetupResult<ObservationDrivenProcess<Self>> {
+        ObservationDrivenProcess::new(*self, self.initial_variance, data, purpose)
     }
 
-    fn pin(&mut self, variance: impl FnOnce() -> Result<f64>) -> Result<()> {
-        Initial::pin(&mut self.initial_variance, variance)
+    fn freeze_data_defaults(
+        &mut self,
+        residual_variance: impl FnOnce() -> Result<f64>,
+    ) -> Result<()> {
+        InitialVariance::freeze(&mut self.initial_variance, residual_variance)
     }
 }
 
@@ -124,12 +133,12 @@ impl ProcessOptions for Garch {
 #[cfg(feature = "bench")]
 pub fn exact_risk(
     [omega, alpha, beta, gamma]: [f64; 4],
-    next: f64,
+    next_variance: f64,
     horizon: usize,
     level: f64,
 ) -> Result<[f64; 2]> {
-    let shocks = shocks::Shocks::NORMAL;
-    let laws = recursion::laws(
+    let shocks = shocks::ShockDistribution::NORMAL;
+    let marginals = forecast_recursion::marginals(
         Gjr {
             omega,
             alpha,
@@ -137,43 +146,46 @@ pub fn exact_risk(
             gamma,
             shocks,
         },
-        next,
+        next_variance,
         horizon,
     )?;
-    let risk = crate::numeric::distribution::Risk::of(&laws[horizon - 1], level);
+    let risk = crate::numeric::distribution::RiskMeasures::from_distribution(
+        &marginals[horizon - 1],
+        level,
+    );
     Ok([risk.value_at_risk, risk.expected_shortfall])
 }
 
-impl Garch {
+impl GarchOptions {
     /// Returns `gamma`, which is zero in the symmetric model, and the parameters of the shocks'
     /// distribution, which follow it in `params`.
-    fn optional<'a>(&self, own: &'a [f64]) -> (f64, &'a [f64]) {
+    fn gamma_and_shock_params<'a>(&self, params: &'a [f64]) -> (f64, &'a [f64]) {
         match self.asymmetric {
-            Asymmetry::None => (0.0, &own[3..]),
-            _ => (own[3], &own[4..]),
+            Asymmetry::None => (0.0, &params[3..]),
+            _ => (params[3], &params[4..]),
         }
     }
 }
 
-impl Equation for Garch {
+impl VarianceEquation for GarchOptions {
     type Dynamics = Gjr;
 
-    fn parameters(&self, scale: Scale) -> Vec<Parameter> {
+    fn parameters(&self, scale: ResidualScale) -> Vec<Parameter> {
         // The three starting values have ordinary, short and very long memory.
-        let omega = [0.04, 0.2, 0.005].map(|share| share * scale.typical_variance);
+        let omega = [0.04, 0.2, 0.005].map(|fraction| fraction * scale.robust_variance);
         let equation = *self;
         // The data determine the ratio of 1 − beta to the other terms of the variance equation, so
         // the sampler's coordinate for beta is shifted by the log of those terms.
-        let inflow = move |theta: &[f64]| {
-            let [omega, alpha] = leading(theta);
-            let (gamma, _) = equation.optional(theta);
-            (omega / scale.variance + alpha + gamma / 2.0 + LEAST_INFLOW).ln()
+        let log_other_terms = move |theta: &[f64]| {
+            let [omega, alpha] = leading_values(theta);
+            let (gamma, _) = equation.gamma_and_shock_params(theta);
+            (omega / scale.variance + alpha + gamma / 2.0 + BETA_SHIFT_OFFSET).ln()
         };
         let mut parameters = vec![
             Parameter::new(
                 "omega",
                 Range::NON_NEGATIVE,
-                Prior::around(omega[0], 2.0),
+                Prior::lognormal_with_median(omega[0], 2.0),
                 &omega,
             ),
             Parameter::new(
@@ -188,11 +200,11 @@ impl Equation for Garch {
                 Prior::beta(3.0, 1.2),
                 &[0.87, 0.45, 0.96],
             )
-            .shifted_within(Range::UNIT, inflow),
+            .with_shift_for_range(Range::UNIT_INTERVAL, log_other_terms),
         ];
         match self.asymmetric {
             Asymmetry::None => {}
-            Asymmetry::Falls => {
+            Asymmetry::NonNegative => {
                 parameters.push(Parameter::new(
                     "gamma",
                     Range::NON_NEGATIVE,
@@ -201,12 +213,13 @@ impl Equation for Garch {
                 ));
             }
             Asymmetry::Signed => {
-                let floor = |theta: &[f64]| {
-                    let [_, alpha] = leading(theta);
+                let min_gamma = |theta: &[f64]| {
+                    let [_, alpha] = leading_values(theta);
                     -alpha
                 };
                 parameters.push(
-                    Parameter::real("gamma", Prior::normal(0.0, 0.25), 0.01, 1.0).floored(floor),
+                    Parameter::real("gamma", Prior::normal(0.0, 0.25), 0.01, 1.0)
+                        .with_lower_bound(min_gamma),
                 );
             }
         }
@@ -214,9 +227,9 @@ impl Equation for Garch {
         parameters
     }
 
-    fn at(&self, own: &[f64]) -> Evaluated<Gjr> {
-        let [omega, alpha, beta] = leading(own);
-        let (gamma, of_shocks) = self.optional(own);
+    fn dynamics_at(&self, params: &[f64]) -> Evaluated<Gjr> {
+        let [omega, alpha, beta] = leading_values(params);
+        let (gamma, shock_params) = self.gamma_and_shock_params(params);
         if alpha + gamma < 0.0 {
             return Err(Unevaluable(
                 "alpha + gamma is negative, so a fall could leave no variance",
@@ -227,36 +240,47 @@ impl Equation for Garch {
             alpha,
             beta,
             gamma,
-            shocks: self.errors.at(of_shocks),
+            shocks: self.errors.distribution_at(shock_params),
         })
     }
 
-    fn in_lanes(points: &[Gjr], firsts: &[f64], residuals: &Residuals) -> Vec<Option<f64>> {
+    fn batch_log_likelihoods(
+        points: &[Gjr],
+        initial_variances: &[f64],
+        residuals: &BatchResiduals,
+    ) -> Vec<Option<f64>> {
         if points.iter().all(|point| point.shocks.skew == 0.0) {
-            vector::dispatch(lanes::GarchBatch {
+            vector::dispatch(symmetric_gjr_batch::SymmetricGjrBatch {
                 points,
-                firsts,
+                initial_variances,
                 residuals,
             })
         } else {
-            vector::dispatch(standardised::StandardisedBatch {
+            vector::dispatch(standardised_batch::StandardisedBatch {
                 points,
-                firsts,
+                initial_variances,
                 residuals,
             })
         }
     }
 
-    fn laws(gjr: Gjr, next: f64, horizon: usize, method: Method) -> Result<Vec<Law>> {
+    fn forecast_marginals(
+        gjr: Gjr,
+        next_variance: f64,
+        horizon: usize,
+        method: ForecastMethod,
+    ) -> Result<Vec<BoxedDistribution>> {
         Ok(match method {
-            Method::Series => boxed(series::laws(gjr, next, horizon)?),
-            _ => boxed(recursion::laws(gjr, next, horizon)?),
+            ForecastMethod::Series => {
+                box_distributions(forecast_series::marginals(gjr, next_variance, horizon)?)
+            }
+            _ => box_distributions(forecast_recursion::marginals(gjr, next_variance, horizon)?),
         })
     }
 
     /// Warns if `gamma` is restricted to be non-negative, but the likelihood is higher when the
     /// weights of positive and negative residuals are swapped.
-    fn doubt(
+    fn posterior_warning(
         &self,
         gjr: Gjr,
         log_likelihood: impl Fn(Gjr) -> Evaluated<f64>,
@@ -266,8 +290,8 @@ impl Equation for Garch {
             gamma: -gjr.gamma,
             ..gjr
         };
-        let favours_rises = log_likelihood(mirrored).ok()? > log_likelihood(gjr).ok()?;
-        (self.asymmetric == Asymmetry::Falls && favours_rises).then_some(
+        let mirrored_fits_better = log_likelihood(mirrored).ok()? > log_likelihood(gjr).ok()?;
+        (self.asymmetric == Asymmetry::NonNegative && mirrored_fits_better).then_some(
             "`gamma` piles up at zero: the data would rather have rises feed the variance more than \
              falls. Set asymmetric = \"signed\" to allow that, or false to leave the term out",
         )

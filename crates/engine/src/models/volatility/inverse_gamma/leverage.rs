@@ -19,23 +19,23 @@
 
 use std::f64::consts::{FRAC_PI_2, PI, TAU};
 
-use super::{Count, InverseGamma};
-use crate::filter::feedback::Twist;
-use crate::filter::lattice::{LANES, Tile, Tiltable};
+use super::{CountNode, InverseGammaSv};
+use crate::filter::grid::{BLOCK_SIZE, LogLinearGrid, Tile};
+use crate::filter::leverage::LeverageScaling;
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::vector;
 
 /// Minus the log of the error allowed in integrating out a future residual. It applies both to the
 /// trapezoid rule and to the mass that is left out in the tails.
-const EXPONENT: f64 = 24.0;
+const QUADRATURE_ERROR_EXPONENT: f64 = 24.0;
 /// The largest number of quadrature points on each side of zero. A tiny n has tails that no rule
 /// could cover, and this many points reach 10^100.
-const MOST_POINTS: i32 = 1_000;
+const MAX_POINTS_PER_SIDE: i32 = 1_000;
 
 /// Returns the factor g, given `scaled_residual` = √b2 e.
 #[inline(always)]
-pub fn boost(leverage: f64, scaled: f64) -> f64 {
-    let u = leverage * scaled / 2.0;
+pub fn leverage_factor(leverage: f64, scaled_residual: f64) -> f64 {
+    let u = leverage * scaled_residual / 2.0;
     // For a negative u, the sum u + √(1 + u²) would cancel, so g(u) = 1 / g(−u) is used.
     let root = u.abs() + (1.0 + u * u).sqrt();
     let square = root * root;
@@ -43,52 +43,65 @@ pub fn boost(leverage: f64, scaled: f64) -> f64 {
 }
 
 /// The logs of the two factors by which one residual scales the transition matrix.
-struct Gains {
+struct LogScaleFactors {
     /// ln((1 + q) s), which is multiplied by a + h for the origin count h.
-    departure: f64,
+    origin: f64,
     /// ln(g s), which is multiplied by the destination count j.
-    arrival: f64,
+    destination: f64,
 }
 
-impl InverseGamma {
+impl InverseGammaSv {
     /// Returns the scaling of the transition matrix after a residual, given `scaled_residual` = √b2
     /// e.
     #[inline(always)]
-    fn gains(&self, leverage: f64, scaled: f64) -> Gains {
-        let boost = boost(leverage, scaled);
-        let fit = 1.0 + scaled * scaled;
-        let shrinkage = (1.0 + self.rho2) / (fit + self.rho2 * boost);
-        Gains {
-            departure: vector::ln(fit * shrinkage),
-            arrival: vector::ln(boost * shrinkage),
+    fn log_scale_factors(&self, leverage: f64, scaled_residual: f64) -> LogScaleFactors {
+        let g = leverage_factor(leverage, scaled_residual);
+        let one_plus_q = 1.0 + scaled_residual * scaled_residual;
+        let s = (1.0 + self.rho2) / (one_plus_q + self.rho2 * g);
+        LogScaleFactors {
+            origin: vector::ln(one_plus_q * s),
+            destination: vector::ln(g * s),
         }
     }
 
     /// Returns the scaling of the transition matrix after each residual in `e`. Its entries are NaN
     /// where the residual is missing.
-    pub(super) fn twist(&self, leverage: f64, e: &[f64]) -> Twist {
-        let root = self.b2.sqrt();
-        let mut departures = e.to_vec();
-        let mut arrivals = e.to_vec();
+    pub(super) fn leverage_scaling(&self, leverage: f64, e: &[f64]) -> LeverageScaling {
+        let sqrt_b2 = self.b2.sqrt();
+        let mut origin_coefficients = e.to_vec();
+        let mut destination_coefficients = e.to_vec();
         vector::vectorised(
             #[inline(always)]
-            || self.write_gains(leverage, root, &mut departures, &mut arrivals),
+            || {
+                self.write_log_scale_factors(
+                    leverage,
+                    sqrt_b2,
+                    &mut origin_coefficients,
+                    &mut destination_coefficients,
+                )
+            },
         );
-        Twist {
+        LeverageScaling {
             shape: self.shape(true),
-            departures,
-            arrivals,
+            origin_coefficients,
+            destination_coefficients,
         }
     }
 
     /// Replaces the residuals, which both slices hold on entry, by their two log scale factors.
     /// This is a separate function so that the compiler knows that the slices do not overlap.
     #[inline(always)]
-    fn write_gains(&self, leverage: f64, root: f64, departures: &mut [f64], arrivals: &mut [f64]) {
-        for (departure, arrival) in departures.iter_mut().zip(arrivals) {
-            let gains = self.gains(leverage, root * *departure);
-            *departure = gains.departure;
-            *arrival = gains.arrival;
+    fn write_log_scale_factors(
+        &self,
+        leverage: f64,
+        sqrt_b2: f64,
+        origin_coefficients: &mut [f64],
+        destination_coefficients: &mut [f64],
+    ) {
+        for (origin, destination) in origin_coefficients.iter_mut().zip(destination_coefficients) {
+            let factors = self.log_scale_factors(leverage, sqrt_b2 * *origin);
+            *origin = factors.origin;
+            *destination = factors.destination;
         }
     }
 
@@ -96,38 +109,46 @@ impl InverseGamma {
     /// integrated out, as a forecast period needs. It uses the trapezoid rule in v, where √b2 e =
     /// sinh v.
     #[inline(always)]
-    pub(super) fn averaged_tile(
+    pub(super) fn tile_averaged_over_residual(
         &self,
         leverage: f64,
-        from: &[Count; LANES],
-        to: &[Count; LANES],
+        from: &[CountNode; BLOCK_SIZE],
+        to: &[CountNode; BLOCK_SIZE],
     ) -> Tile {
-        let logs = self.log_tile(from, to);
-        let [least_df, most_df] = [0, LANES - 1].map(|lane| self.n + 2.0 * from[lane].count);
+        let log_probabilities = self.log_tile(from, to);
+        let [min_df, max_df] = [0, BLOCK_SIZE - 1].map(|lane| self.n + 2.0 * from[lane].count);
         // The integrand is nearly normal where the counts are large, and has branch points off the
         // real axis. Each of these limits the step.
-        let precision = most_df * (1.0 + leverage * leverage / 4.0);
-        let strip = (2.0 / leverage.abs()).min(FRAC_PI_2);
-        let step = (TAU / (2.0 * EXPONENT * precision).sqrt()).min(TAU * strip / EXPONENT);
-        let reach = (EXPONENT / least_df).min(EXPONENT.powi(2)).exp().acosh();
-        let points = ((reach / step) as i32 + 1).min(MOST_POINTS);
-        let constants = from
-            .map(|site| ln_gamma_ratio(self.n / 2.0 + site.count, 0.5) + (step / PI.sqrt()).ln());
-        let counts = to.map(|site| site.count);
-        let mut tile = [0.0; LANES * LANES];
-        for point in -points..=points {
+        let precision = max_df * (1.0 + leverage * leverage / 4.0);
+        let analytic_half_width = (2.0 / leverage.abs()).min(FRAC_PI_2);
+        let step = (TAU / (2.0 * QUADRATURE_ERROR_EXPONENT * precision).sqrt())
+            .min(TAU * analytic_half_width / QUADRATURE_ERROR_EXPONENT);
+        let max_v = (QUADRATURE_ERROR_EXPONENT / min_df)
+            .min(QUADRATURE_ERROR_EXPONENT.powi(2))
+            .exp()
+            .acosh();
+        let points_per_side = ((max_v / step) as i32 + 1).min(MAX_POINTS_PER_SIDE);
+        let log_constants = from
+            .map(|node| ln_gamma_ratio(self.n / 2.0 + node.count, 0.5) + (step / PI.sqrt()).ln());
+        let counts = to.map(|node| node.count);
+        let mut tile = [0.0; BLOCK_SIZE * BLOCK_SIZE];
+        for point in -points_per_side..=points_per_side {
             let v = f64::from(point) * step;
-            let gains = self.gains(leverage, v.sinh());
+            let factors = self.log_scale_factors(leverage, v.sinh());
             let log_cosh = v.cosh().ln();
-            let rows = vector::groups_mut::<LANES>(&mut tile)
+            let rows = vector::chunks_mut::<BLOCK_SIZE>(&mut tile)
                 .iter_mut()
-                .zip(vector::groups::<LANES>(&logs));
-            for (origin, (row, logs)) in rows.enumerate() {
+                .zip(vector::chunks::<BLOCK_SIZE>(&log_probabilities));
+            for (origin, (row, log_probabilities)) in rows.enumerate() {
                 let count = from[origin].count;
-                let shared = constants[origin] - (self.n + 2.0 * count) * log_cosh
-                    + (self.shape(true) + count) * gains.departure;
-                for lane in 0..LANES {
-                    row[lane] += vector::exp(logs[lane] + shared + counts[lane] * gains.arrival);
+                let log_row_factor = log_constants[origin] - (self.n + 2.0 * count) * log_cosh
+                    + (self.shape(true) + count) * factors.origin;
+                for lane in 0..BLOCK_SIZE {
+                    row[lane] += vector::exp(
+                        log_probabilities[lane]
+                            + log_row_factor
+                            + counts[lane] * factors.destination,
+                    );
                 }
             }
         }

@@ -1,0 +1,356 @@
+//! The distributions that a pass of the grid filter stores, and backward sampling of a path of the
+//! state from them.
+//!
+//! Given the filtered distributions f_t and the transition matrices P_t, a draw of the path given
+//! all the data takes its last node from f_T, and each earlier node i, given the next node j, with
+//! probability
+//!
+//! ```text
+//! Pr(x_t = i | x_{t+1} = j, y) ∝ f_t(i) P_t(i, j)
+//! ```
+//!
+//! Nodes are stored in *blocks* of eight, and a node's index within its block is its *slot*. A
+//! period's *window* is the range of blocks that hold its mass.
+
+use pulp::Simd;
+
+use super::band_matrix::{BandMatrix, GridBlockSource, MatrixKey};
+use super::block::{BLOCK_SIZE, Block, BlockRange, FilterFailure, MassComponents};
+use super::leverage_transition::{LeverageTransition, TransitionTile};
+use super::threshold_levels::threshold_for_level;
+use super::traits::{Grid, Transition};
+use super::transition_step::TransitionStep;
+use crate::filter::leverage::Leverage;
+use crate::numeric::random::{self, Rng};
+use crate::numeric::vector;
+
+/// The number of blocks in the window of an ordinary daily series. It sets the initial capacity of
+/// the storage.
+const TYPICAL_WINDOW_BLOCKS: usize = 10;
+
+/// The number of periods that backward sampling loads into the L1 cache at a time.
+const PREFETCH_PERIODS: usize = 16;
+
+/// Which distribution of the state, if any, the filter stores for each period.
+#[derive(Clone, Copy, PartialEq)]
+pub enum HistoryMode {
+    /// Stores no distributions, which is enough for the likelihood.
+    Nothing,
+    /// Stores the distribution of the state given the earlier observations.
+    Predicted,
+    /// Stores the distribution of the state given the observations up to and including the period's
+    /// own, which backward sampling needs.
+    Filtered,
+}
+
+impl HistoryMode {
+    /// Returns the factor by which the limits on nodes, tiles and work are raised. A pass that
+    /// stores its distributions runs on closer nodes, at a parameter point whose likelihood has
+    /// already been accepted, and must not fail there.
+    pub(super) fn limit_multiplier(self) -> usize {
+        if self == Self::Nothing { 1 } else { 8 }
+    }
+}
+
+/// The result of one pass of the grid filter.
+pub struct GridFilterOutput<NodeData> {
+    /// The log normalising constant: the logarithm of the total weight of all paths of the state.
+    /// It is the log-likelihood, apart from any terms that the model leaves out of its emission
+    /// weights.
+    pub log_normaliser: f64,
+    /// The distributions that the pass's `HistoryMode` asked for.
+    pub history: FilterHistory<NodeData>,
+}
+
+/// The location of one period's stored distribution.
+struct StoredPeriod {
+    /// The index in `FilterHistory::blocks` of the first block of the window.
+    first_block: usize,
+    window: BlockRange,
+    /// The transition matrix from this period to the next.
+    matrix: MatrixKey,
+}
+
+/// A node, identified by its block and its slot within that block.
+#[derive(Clone, Copy)]
+struct NodeAddress {
+    block: usize,
+    slot: usize,
+}
+
+/// The stored distribution of the state in each period, with the node data and the transitions
+/// between the periods.
+pub struct FilterHistory<NodeData> {
+    pub(super) band: BandMatrix<NodeData>,
+    leverage: Option<LeverageTransition>,
+    stored_periods: Vec<StoredPeriod>,
+    /// The unnormalised masses in the windows of all periods, one period after another.
+    blocks: Vec<Block>,
+}
+
+impl<NodeData: Copy + Default> FilterHistory<NodeData> {
+    pub(super) fn new(
+        band: BandMatrix<NodeData>,
+        leverage: Option<&Leverage>,
+        periods: usize,
+    ) -> Self {
+        Self {
+            leverage: leverage
+                .map(|leverage| LeverageTransition::new(leverage, band.node_data.len())),
+            band,
+            stored_periods: Vec::with_capacity(periods),
+            blocks: Vec::with_capacity(TYPICAL_WINDOW_BLOCKS * periods),
+        }
+    }
+
+    /// Appends one period: its `window`, the blocks of its `distribution` there, and the `matrix`
+    /// that leads out of it.
+    #[inline(always)]
+    pub(super) fn record(
+        &mut self,
+        window: &BlockRange,
+        distribution: impl Iterator<Item = Block>,
+        matrix: MatrixKey,
+    ) {
+        self.stored_periods.push(StoredPeriod {
+            first_block: self.blocks.len(),
+            window: window.clone(),
+            matrix,
+        });
+        self.blocks.extend(distribution);
+    }
+
+    /// Returns the leverage transition, if it applies to the step out of `period`.
+    #[inline(always)]
+    pub(super) fn leverage_in(&self, period: usize) -> Option<&LeverageTransition> {
+        self.leverage
+            .as_ref()
+            .filter(|leverage| leverage.applies_in(period))
+    }
+
+    /// Performs the prediction step under leverage: moves the filtered masses `from` into `to`,
+    /// which must be zero on entry. Returns the range of blocks that may have received mass, which
+    /// is empty if the model has no leverage.
+    #[inline(always)]
+    pub(super) fn propagate_with_leverage<S: Simd, M: MassComponents<N>, const N: usize>(
+        &mut self,
+        simd: S,
+        grid: &impl Grid<NodeData = NodeData>,
+        transition: &impl Transition<NodeData>,
+        step: &TransitionStep,
+        from: &[M],
+        to: &mut [M],
+    ) -> Result<BlockRange, FilterFailure> {
+        let band = &mut self.band;
+        match &mut self.leverage {
+            Some(leverage) => leverage.propagate(
+                simd,
+                &mut GridBlockSource {
+                    band,
+                    grid,
+                    transition,
+                },
+                step,
+                from,
+                to,
+            ),
+            None => Ok(0..0),
+        }
+    }
+
+    /// Sets the transition matrix that leads out of the last recorded period.
+    #[inline(always)]
+    pub(super) fn set_last_matrix(&mut self, matrix: MatrixKey) {
+        if let Some(stored) = self.stored_periods.last_mut() {
+            stored.matrix = matrix;
+        }
+    }
+
+    /// Returns the number of periods that have been recorded.
+    pub(super) fn periods(&self) -> usize {
+        self.stored_periods.len()
+    }
+
+    /// Returns the range of blocks that hold the mass of `period`.
+    #[inline(always)]
+    pub(super) fn window_of(&self, period: usize) -> BlockRange {
+        self.stored_periods[period].window.clone()
+    }
+
+    /// Replaces the contents of `tiles` by the transition probabilities from the window of `period`
+    /// to the window of the next period, ordered by origin block. The history must come from the
+    /// full filter, whose levels index `THRESHOLDS`.
+    #[inline(always)]
+    pub(super) fn collect_transition_tiles(&self, period: usize, tiles: &mut Vec<TransitionTile>) {
+        let StoredPeriod { window, matrix, .. } = &self.stored_periods[period];
+        let next_window = &self.stored_periods[period + 1].window;
+        tiles.clear();
+        for from in window.clone() {
+            if let Some(leverage) = self.leverage_in(period) {
+                leverage.append_tiles(
+                    period,
+                    threshold_for_level(matrix.level, self.periods()),
+                    from,
+                    next_window,
+                    tiles,
+                );
+                continue;
+            }
+            let tile_row = &self.band.tile_rows(*matrix)[from];
+            for to in tile_row.destinations.start.max(next_window.start)
+                ..tile_row.destinations.end.min(next_window.end)
+            {
+                tiles.push(TransitionTile {
+                    from,
+                    to,
+                    probabilities: self.band.tiles
+                        [tile_row.first_tile + to - tile_row.destinations.start],
+                    unscaled: None,
+                });
+            }
+        }
+    }
+
+    /// Discards all but the first `periods` periods.
+    pub(super) fn truncate(&mut self, periods: usize) {
+        if let Some(stored) = self.stored_periods.get(periods) {
+            self.blocks.truncate(stored.first_block);
+        }
+        self.stored_periods.truncate(periods);
+    }
+
+    /// Returns each block of the window of `period`, as its index in the grid and its masses.
+    #[inline(always)]
+    pub(super) fn stored_blocks(&self, period: usize) -> impl Iterator<Item = (usize, &Block)> {
+        let stored = &self.stored_periods[period];
+        stored
+            .window
+            .clone()
+            .zip(&self.blocks[stored.first_block..])
+    }
+
+    /// Returns the model's data for a node, which must lie in the window of some recorded period.
+    pub fn node_data(&self, node: usize) -> &NodeData {
+        &self.band.node_data[node / BLOCK_SIZE][node % BLOCK_SIZE]
+    }
+
+    /// Returns the stored distribution of `period`, as the data and the unnormalised probability of
+    /// each node in its window.
+    pub fn distribution(&self, period: usize) -> impl Iterator<Item = (&NodeData, f64)> {
+        self.stored_blocks(period)
+            .flat_map(|(block, weights)| self.band.node_data[block].iter().zip(weights.values))
+    }
+
+    /// Computes the backward sampling weights of `period`: its stored masses times the probability
+    /// of moving to the node `next`, if one is given. It fills `sums` with their cumulative sums
+    /// over blocks, separately for each slot, and returns the block to which `sums[0]` belongs.
+    #[inline(always)]
+    fn cumulative_weights(
+        &self,
+        period: usize,
+        next: Option<NodeAddress>,
+        sums: &mut Vec<Block>,
+    ) -> usize {
+        let stored = &self.stored_periods[period];
+        let tile_rows = self.band.tile_rows(stored.matrix);
+        let mut blocks = stored.window.clone();
+        let leverage = self.leverage_in(period);
+        if let (Some(next), None) = (next, leverage) {
+            let origins = self.band.origins_reaching(stored.matrix, next.block);
+            blocks = blocks.start.max(origins.start)..blocks.end.min(origins.end);
+        }
+        sums.clear();
+        let mut sum = Block::ZERO;
+        for block in blocks.clone() {
+            let mut probabilities = Block::ONE;
+            if let (Some(next), Some(leverage)) = (next, leverage) {
+                probabilities = leverage.probabilities_to_node(
+                    period,
+                    block,
+                    next.block * BLOCK_SIZE + next.slot,
+                );
+            } else if let Some(next) = next {
+                let tile_row = &tile_rows[block];
+                probabilities = Block::ZERO;
+                if tile_row.destinations.contains(&next.block) {
+                    let tile = &self.band.tiles
+                        [tile_row.first_tile + next.block - tile_row.destinations.start];
+                    probabilities.values =
+                        std::array::from_fn(|slot| tile[slot].values[next.slot % BLOCK_SIZE]);
+                }
+            }
+            let weights = &self.blocks[stored.first_block + block - stored.window.start];
+            for slot in 0..BLOCK_SIZE {
+                sum.values[slot] += weights.values[slot] * probabilities.values[slot];
+            }
+            sums.push(sum);
+        }
+        blocks.start
+    }
+
+    /// Loads the blocks of the `PREFETCH_PERIODS` periods before `end` into the cache, by reading
+    /// one value from each. Otherwise every step of backward sampling would wait for its blocks to
+    /// come from memory.
+    #[inline(always)]
+    fn prefetch_before(&self, end: usize) {
+        let first = self.stored_periods[end.saturating_sub(PREFETCH_PERIODS)].first_block;
+        let mut checksum = 0;
+        for block in &self.blocks[first..self.stored_periods[end].first_block] {
+            checksum |= block.values[0].to_bits();
+        }
+        std::hint::black_box(checksum);
+    }
+
+    /// Draws one path of the state given all the data, by backward sampling, and returns the node
+    /// data of each period. The history must hold filtered distributions.
+    pub fn draw_path(&self, rng: &mut Rng) -> Vec<&NodeData> {
+        let mut path = Vec::with_capacity(self.stored_periods.len());
+        let mut sums = Vec::new();
+        vector::vectorised(
+            #[inline(always)]
+            || {
+                let mut next_node = None;
+                for period in (0..self.stored_periods.len()).rev() {
+                    if period % PREFETCH_PERIODS == 0 {
+                        self.prefetch_before(period);
+                    }
+                    let first_block = self.cumulative_weights(period, next_node, &mut sums);
+                    let mut node = select_node(&sums, random::uniform(rng));
+                    node.block += first_block;
+                    path.push(&self.band.node_data[node.block][node.slot]);
+                    next_node = Some(node);
+                }
+            },
+        );
+        path.reverse();
+        path
+    }
+}
+
+/// Returns the node that the number `uniform`, between 0 and 1, selects in proportion to the
+/// weights. `sums` holds their cumulative sums over blocks, separately for each slot, and the block
+/// of the result is an index into it.
+///
+/// A slot is chosen first, and then a block within that slot. Both are found by counting, which
+/// unlike searching has no branch to mispredict.
+#[inline(always)]
+fn select_node(sums: &[Block], uniform: f64) -> NodeAddress {
+    let slot_totals = sums.last().unwrap_or(&Block::ZERO).values;
+    let mut preceding_totals = [0.0; BLOCK_SIZE];
+    for slot in 1..BLOCK_SIZE {
+        preceding_totals[slot] = preceding_totals[slot - 1] + slot_totals[slot - 1];
+    }
+    let target = uniform * (preceding_totals[BLOCK_SIZE - 1] + slot_totals[BLOCK_SIZE - 1]);
+    let slot = preceding_totals[1..]
+        .iter()
+        .filter(|&&sum| sum < target)
+        .count();
+    let remainder = (target - preceding_totals[slot]).min(slot_totals[slot]);
+    NodeAddress {
+        block: sums
+            .iter()
+            .filter(|sum| sum.values[slot] < remainder)
+            .count(),
+        slot,
+    }
+}

@@ -1,0 +1,170 @@
+//! The forward pass of the SIMD batch filter: the loop over all periods, for one parameter point in
+//! each lane.
+//!
+//! The filtered distributions are not normalised. To keep them in range, each period is multiplied
+//! by the power of two that brings the previous period's total back to about 2^`mass_exponent()`.
+//! That power is added to the exponent of the emission weights at no cost. The exponents are
+//! integers, so they are summed exactly, and their sum is subtracted from the log total at the end.
+//!
+//! A *position* indexes the aligned grids of all lanes, and a *group* is `GROUP_SIZE` consecutive
+//! positions. The *window* is the range of groups that hold mass.
+
+use std::f64::consts::LN_2;
+
+use pulp::{Simd, WithSimd};
+
+use super::aligned_grids::BatchGrids;
+use super::band_matrix::{GROUP_SIZE, GROUPS_PER_BLOCK, level_for_threshold};
+use super::observations::BatchObservations;
+use super::period::{BatchFilter, BatchPeriod, BatchTransition, mass_exponent};
+use super::scaled_transition::BatchScaledTransition;
+use super::shifted_transition::{BatchShiftedTransition, BatchTransitionStep};
+use crate::filter::grid::{BLOCK_SIZE as BLOCK, TruncationThresholds};
+use crate::numeric::precision::{AlignedBuffer, LaneValues, Precision};
+
+/// The number of periods whose observations are transposed into vectors at a time. They fit in the
+/// L1 cache.
+const CHUNK_PERIODS: usize = 64;
+
+/// The inputs of one forward pass: the grids and observations of all lanes, and the truncation
+/// thresholds. Dispatching it to an instruction set returns the log normalising constant of each
+/// lane, or `None` for a lane that failed.
+pub struct BatchForwardPass<'a, P> {
+    pub grids: &'a mut dyn BatchGrids,
+    pub observations: &'a BatchObservations<P>,
+    /// The exponent of the emission density's power-law tails in each lane. The list is empty if
+    /// the tails are not heavy.
+    pub tail_powers: Vec<f64>,
+    /// Whether each period has an observation. Periods past the end have none.
+    pub observed: &'a [bool],
+    pub thresholds: &'a TruncationThresholds,
+}
+
+impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
+    type Output = Vec<Option<f64>>;
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) -> Self::Output {
+        let Self {
+            grids,
+            observations,
+            tail_powers,
+            observed,
+            thresholds,
+        } = self;
+        let periods = thresholds.below.len();
+        let is_observed = |t: usize| observed.get(t) == Some(&true);
+        let tail_threshold = |t: usize| f64::from(thresholds.below[t].max(thresholds.above[t]));
+        let cutoffs: Vec<f64> = (0..=thresholds.max_tail_threshold())
+            .map(|threshold| (-f64::from(threshold)).exp())
+            .collect();
+        let levels: Vec<usize> = (0..=thresholds.max_entry_threshold())
+            .map(level_for_threshold)
+            .collect();
+        let lane_count = grids.lane_count();
+        let blocks = grids.block_count();
+        let has_two_matrices = grids.missing_has_own_matrix();
+        let mut window =
+            grids.anchor_position() / GROUP_SIZE..grids.anchor_position() / GROUP_SIZE + 1;
+        let transition = if observations.has_scaling {
+            BatchTransition::Scaled(BatchScaledTransition::new(simd, blocks * GROUPS_PER_BLOCK))
+        } else if observations.shifts.is_empty() {
+            BatchTransition::Fixed
+        } else {
+            BatchTransition::Shifted(Box::new(BatchShiftedTransition::new(
+                &observations.shifts,
+                blocks * GROUPS_PER_BLOCK,
+            )))
+        };
+        let mut filter =
+            BatchFilter::<P, S>::new(simd, grids, transition, thresholds.max_entry_threshold());
+        if !tail_powers.is_empty() {
+            filter.tail_powers =
+                Some(LaneValues::<P>::from_items(&tail_powers, |&power| power).vector::<S>());
+        }
+        let mut buffer = AlignedBuffer::<P>::zeros::<S>(2 * blocks * BLOCK + 3 * CHUNK_PERIODS);
+        let (coefficients, rest) = buffer.vectors::<S>().split_at_mut(CHUNK_PERIODS);
+        let (leverage_terms, rest) = rest.split_at_mut(CHUNK_PERIODS);
+        let (coefficient_sums, distributions) = rest.split_at_mut(CHUNK_PERIODS);
+        let (mut previous, mut distribution) = distributions.split_at_mut(blocks * BLOCK);
+        let mut origins = 0..0;
+        let mut total = P::splat(simd, 2f64.powi(mass_exponent::<P>()));
+        // The target is a biased exponent, so that it can be compared with the exponent field of
+        // the total.
+        let target_exponent = P::splat(simd, f64::from(mass_exponent::<P>() + P::MAX_EXPONENT));
+        let mut total_rescale_exponent = P::splat(simd, 0.0);
+        for t in 0..periods {
+            if t % CHUNK_PERIODS == 0 {
+                observations.coefficients.transpose::<S>(t, coefficients);
+                observations
+                    .leverage_terms
+                    .transpose::<S>(t, leverage_terms);
+                observations
+                    .coefficient_sums
+                    .transpose::<S>(t, coefficient_sums);
+            }
+            let mut exponent = total;
+            for lane in P::lanes_mut::<S>(&mut exponent) {
+                *lane = lane.exponent_field();
+            }
+            let rescale_exponent = P::sub(simd, target_exponent, exponent);
+            total_rescale_exponent = P::add(simd, total_rescale_exponent, rescale_exponent);
+            let follows_missing = t > 0 && !is_observed(t - 1);
+            let period = BatchPeriod {
+                previous,
+                downwards: t % 2 == 1,
+                origins,
+                follows_missing,
+                matrix_index: usize::from(has_two_matrices && follows_missing),
+                level: levels[usize::from(thresholds.arrival[t].max(thresholds.untwisted[t]))],
+                observed: is_observed(t),
+                coefficient: coefficients[t % CHUNK_PERIODS],
+                rounding_constant: P::add(
+                    simd,
+                    P::splat(simd, P::rounding_constant()),
+                    rescale_exponent,
+                ),
+            };
+            let cutoffs = [thresholds.below[t], thresholds.above[t]]
+                .map(|threshold| cutoffs[usize::from(threshold)]);
+            total = filter.run_period(&period, cutoffs, &mut window, distribution);
+            origins = window.start * GROUP_SIZE..window.end * GROUP_SIZE;
+
+            match &mut filter.transition {
+                BatchTransition::Shifted(shifted) if is_observed(t) && t + 1 < periods => {
+                    let step = BatchTransitionStep {
+                        filtered: distribution,
+                        groups: window,
+                        total,
+                        scaled_residual: leverage_terms[t % CHUNK_PERIODS],
+                        thresholds: [
+                            tail_threshold(t),
+                            f64::from(thresholds.arrival[t + 1]),
+                            tail_threshold(t + 1),
+                        ],
+                    };
+                    match shifted.propagate(simd, &step) {
+                        Some(next_window) => window = next_window,
+                        None => return vec![None; lane_count],
+                    }
+                }
+                BatchTransition::Scaled(scaled) => {
+                    let scaling_terms = [
+                        leverage_terms[t % CHUNK_PERIODS],
+                        coefficient_sums[t % CHUNK_PERIODS],
+                    ];
+                    scaled.scale_origins(simd, scaling_terms, window.clone(), distribution);
+                }
+                _ => {}
+            }
+            std::mem::swap(&mut previous, &mut distribution);
+        }
+        let log_normaliser = |lane: usize| {
+            let lane_value = |vector: &P::Vector<S>| P::lanes::<S>(vector)[lane].widen();
+            let value = lane_value(&total).ln()
+                - (lane_value(&total_rescale_exponent) + f64::from(mass_exponent::<P>())) * LN_2;
+            (value.is_finite() && lane_value(&filter.validity_margin) >= 0.0).then_some(value)
+        };
+        (0..lane_count).map(log_normaliser).collect()
+    }
+}

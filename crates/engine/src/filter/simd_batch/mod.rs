@@ -1,0 +1,136 @@
+//! The grid filter for a batch of parameter points at once, with one point in each lane of a SIMD
+//! vector.
+//!
+//! # Problem
+//!
+//! The sampler needs the likelihood at many parameter points that it knows in advance. The full
+//! filter, `grid::filter`, takes one point at a time and fills its vectors with neighbouring nodes.
+//! Its tiles are then half empty, and its truncation error estimate doubles the work.
+//!
+//! # Algorithm
+//!
+//! Each lane has its own grid, transition matrix P and observations. The grids are aligned at
+//! anchor nodes that stand for about the same value of the state. A *position* is an index into the
+//! aligned grids, and so names one node in each lane. Every lane runs the same recursion, over
+//! positions i and j:
+//!
+//! ```text
+//! f_t(j) = exp(offset_j + coefficient_t slope_j) Σ_i f_{t−1}(i) P(i, j)
+//! ```
+//!
+//! The likelihood is Σ_j f_T(j), apart from factors that do not involve the state.
+//! `grid::LogLinearGrid` defines the offsets and slopes, and the heavy-tailed variant of the
+//! formula. The lanes share one *window*, the range of positions that hold mass, so a period is a
+//! plain loop that moves no data between lanes. Positions are processed in *groups* of four, and
+//! tables are built in *blocks* of eight. The arithmetic is in single or double precision.
+//!
+//! # Error
+//!
+//! This filter does not estimate its own error. It cuts off the tails of f_t and the entries of P
+//! at `TruncationThresholds`, which the full filter has computed at nearby parameter points so that
+//! what is dropped has negligible probability given all the data. The result is accurate only as
+//! far as those thresholds hold at the batch's points, so the caller must check it against the full
+//! filter. A lane returns `None` if its numbers leave the floating-point range or its state leaves
+//! the positions.
+
+mod aligned_grids;
+mod band_matrix;
+mod forward;
+mod observations;
+mod period;
+mod scaled_transition;
+mod shifted_transition;
+
+use self::aligned_grids::{AlignedGrids, LaneGrid};
+use self::forward::BatchForwardPass;
+use self::observations::BatchObservations;
+use super::grid::{LogLinearGrid, TruncationThresholds};
+use super::leverage::Leverage;
+use crate::numeric::precision::Precision;
+use crate::numeric::vector;
+
+/// A batch of parameter points, each with a grid of type `L` and its observations, to be filtered
+/// together in the precision `P`.
+pub struct SimdBatch<L, P> {
+    lanes: Vec<LaneGrid<L>>,
+    /// For each lane, the term of the log normalising constant that does not involve the state and
+    /// comes from a leverage scaling. It is added after filtering.
+    log_constants: Vec<f64>,
+    observations: BatchObservations<P>,
+}
+
+impl<L: LogLinearGrid, P: Precision> SimdBatch<L, P> {
+    /// Creates an empty batch for a series with as many periods as `thresholds` covers.
+    pub fn new(thresholds: &TruncationThresholds) -> Self {
+        Self {
+            lanes: Vec::new(),
+            log_constants: Vec::new(),
+            observations: BatchObservations::new(thresholds.below.len()),
+        }
+    }
+
+    /// Returns whether the precision `P` has enough range for these thresholds.
+    ///
+    /// `TruncationThresholds::untwisted` is not checked, so under a leverage scaling the matrix
+    /// keeps only the entries that `P` can represent. Few points need smaller entries, and the
+    /// caller's comparison with the full filter reveals those that do.
+    pub fn has_range_for(thresholds: &TruncationThresholds) -> bool {
+        f64::from(
+            thresholds
+                .max_tail_threshold()
+                .max(thresholds.max_transition_threshold()),
+        ) < period::max_threshold::<P>()
+    }
+
+    /// Adds one parameter point, given its grid, the emission coefficient of each period and any
+    /// leverage. A batch holds at most as many points as a vector has lanes.
+    ///
+    /// The grids are aligned at their `anchor` nodes. An anchor should lie in the bulk of the
+    /// initial distribution, and stand for about the same value of the state in every lane.
+    pub fn push(
+        &mut self,
+        grid: L,
+        anchor: usize,
+        coefficients: &[f64],
+        leverage: Option<&Leverage>,
+    ) {
+        let lane = LaneGrid::new(grid, anchor);
+        self.log_constants.push(
+            self.observations
+                .push(coefficients, lane.slope_unit, leverage),
+        );
+        self.lanes.push(lane);
+    }
+
+    /// Runs the filter, and returns each point's log normalising constant: the logarithm of the
+    /// total weight of all paths of the state. An entry is `None` if the lane's numbers left the
+    /// floating-point range or its state left the available positions.
+    ///
+    /// `observed` says which periods have an observation. Periods past its end have none.
+    pub fn filter(self, observed: &[bool], thresholds: &TruncationThresholds) -> Vec<Option<f64>> {
+        if self.lanes.is_empty() {
+            return Vec::new();
+        }
+        let tail_power = |lane: &LaneGrid<L>| lane.grid.tail_power();
+        let log_normalisers = vector::dispatch(BatchForwardPass {
+            grids: &mut AlignedGrids::new(&self.lanes),
+            observations: &self.observations,
+            tail_powers: self.lanes.iter().filter_map(tail_power).collect(),
+            observed,
+            thresholds,
+        });
+        let observation_count = observed.iter().filter(|&&is_observed| is_observed).count() as f64;
+        let add_constants = |(lane, log_normaliser): (usize, Option<f64>)| {
+            Some(
+                log_normaliser?
+                    + self.log_constants[lane]
+                    + observation_count * self.lanes[lane].anchor_offset,
+            )
+        };
+        log_normalisers
+            .into_iter()
+            .enumerate()
+            .map(add_constants)
+            .collect()
+    }
+}

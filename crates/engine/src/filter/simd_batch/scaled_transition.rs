@@ -1,0 +1,228 @@
+//! The prediction step of the SIMD batch filter under a `LeverageScaling`, in which the observation
+//! scales the rows and the columns of a fixed matrix.
+//!
+//! The log probability of moving from a node of sensitivity h to a node of sensitivity j rises by h
+//! α + j β, where α and β are the period's origin and destination coefficients. (A further term,
+//! shape × α, is the same for all nodes and is added after filtering.) Across a whole window, exp(h
+//! α) and exp(j β) would each exceed the range of single precision, although their product is
+//! moderate.
+//!
+//! So each *group* of `GROUP_SIZE` consecutive nodes takes the midpoint of its sensitivities as a
+//! reference. With c the reference of the origin's group and c' that of the destination's, the rise
+//! is split into three terms of moderate size:
+//!
+//! ```text
+//! h α + j β = [(h − c) α + c (α + β)] + (c' − c) β + (j − c') β
+//! ```
+//!
+//! The first term scales the filtered distribution before the matrix is applied, and the last is
+//! added to the exponent of the next period's emission weights. The exponential of the middle term
+//! is a product of factors between neighbouring groups, which `predict_group` applies by Horner's
+//! rule from both sides of the destination.
+//!
+//! The split is an identity. The only further approximation is that a factor outside the
+//! floating-point range is set to zero or clamped. Each lane of a vector holds one parameter point.
+
+use std::ops::Range;
+
+use pulp::Simd;
+
+use super::aligned_grids::BatchGrids;
+use super::band_matrix::{GROUP_SIZE, GROUPS_PER_BLOCK, VectorGroup};
+use crate::numeric::precision::Precision;
+
+/// The quantities from which the leverage scaling of one group is computed.
+#[derive(Clone, Copy)]
+struct GroupScalingTerms<V> {
+    /// The sensitivity of each of the group's nodes, minus `reference`.
+    deviations: VectorGroup<V>,
+    /// The midpoint of the group's first and last sensitivities.
+    reference: V,
+    /// The factor exp((c' − c) β) of the current period for a transition from this group to the
+    /// next higher one, where c and c' are their references.
+    up_factor: V,
+    /// The factor for a transition from the next higher group to this one, which is the reciprocal
+    /// of `up_factor`.
+    down_factor: V,
+}
+
+/// The scaled transitions of all lanes. The coefficients α and β are multiplied by log₂ e, so that
+/// they give base-2 exponents.
+pub struct BatchScaledTransition<P: Precision, S: Simd> {
+    groups: Vec<GroupScalingTerms<P::Vector<S>>>,
+    /// The destination coefficient β of the transition into the current period.
+    pub destination_coefficient: P::Vector<S>,
+}
+
+impl<P: Precision, S: Simd> BatchScaledTransition<P, S> {
+    /// Creates the transitions for `group_count` groups, whose terms are zero until `prepare_block`
+    /// computes them.
+    pub fn new(simd: S, group_count: usize) -> Self {
+        let zero = P::splat(simd, 0.0);
+        let zeros = GroupScalingTerms {
+            deviations: VectorGroup::zero(),
+            reference: zero,
+            up_factor: zero,
+            down_factor: zero,
+        };
+        Self {
+            groups: vec![zeros; group_count],
+            destination_coefficient: zero,
+        }
+    }
+
+    /// Computes the references and the deviations of the groups in one block.
+    pub fn prepare_block(&mut self, grids: &mut dyn BatchGrids, block: usize) {
+        for lane in 0..P::width::<S>() {
+            let block_sensitivities = grids.sensitivities(lane.min(grids.lane_count() - 1), block);
+            for (group, group_sensitivities) in self.groups[block * GROUPS_PER_BLOCK..]
+                .iter_mut()
+                .zip(block_sensitivities.chunks(GROUP_SIZE))
+            {
+                let reference =
+                    P::narrow((group_sensitivities[0] + group_sensitivities[GROUP_SIZE - 1]) / 2.0);
+                P::lanes_mut::<S>(&mut group.reference)[lane] = reference;
+                for (position, sensitivity) in group_sensitivities.iter().enumerate() {
+                    group
+                        .deviations
+                        .set::<P, S>(position, lane, sensitivity - reference.widen());
+                }
+            }
+        }
+    }
+
+    /// Returns the sensitivities of a group's nodes, minus the group's reference.
+    #[inline(always)]
+    pub fn deviations(&self, group: usize) -> &VectorGroup<P::Vector<S>> {
+        &self.groups[group].deviations
+    }
+
+    /// Multiplies the filtered masses of `groups` by exp((h − c) α + c (α + β)), and stores β for
+    /// the next period. `coefficient_sum` is α + β.
+    ///
+    /// A factor below the floating-point range is set to zero. Raising it to a floor would be
+    /// wrong, since the factors between groups would then magnify the floor.
+    #[inline(always)]
+    pub fn scale_origins(
+        &mut self,
+        simd: S,
+        [destination_coefficient, coefficient_sum]: [P::Vector<S>; 2],
+        groups: Range<usize>,
+        distribution: &mut [P::Vector<S>],
+    ) {
+        self.destination_coefficient = destination_coefficient;
+        let origin_coefficient = P::sub(simd, coefficient_sum, destination_coefficient);
+        let min_exponent = P::splat(simd, f64::from(2 - P::MAX_EXPONENT));
+        let rounding_constant = P::splat(simd, P::rounding_constant());
+        let (distribution, _) = distribution.as_chunks_mut::<GROUP_SIZE>();
+        for (masses, group) in distribution[groups.clone()]
+            .iter_mut()
+            .zip(&self.groups[groups])
+        {
+            let group_exponent = P::mul(simd, group.reference, coefficient_sum);
+            for (mass, &deviation) in masses.iter_mut().zip(&group.deviations.vectors) {
+                let exponent = P::mul_add(simd, deviation, origin_coefficient, group_exponent);
+                let scaled = P::mul(simd, *mass, P::exp2(simd, exponent, rounding_constant));
+                *mass = P::where_above(simd, exponent, min_exponent, [scaled, P::splat(simd, 0.0)]);
+            }
+        }
+    }
+
+    /// Computes the factors between each of `groups` and the next higher group, for the current
+    /// period. They are clamped to the floating-point range, which they leave only at nodes that
+    /// the observation has all but ruled out.
+    #[inline(always)]
+    pub fn update_group_factors(&mut self, simd: S, groups: Range<usize>) {
+        let rounding_constant = P::splat(simd, P::rounding_constant());
+        let [min_exponent, max_exponent] =
+            [-1, 1].map(|sign| f64::from(sign * (P::MAX_EXPONENT - 2)));
+        for group in groups {
+            let next_reference = self.groups[group + 1].reference;
+            let terms = &mut self.groups[group];
+            let gap = P::sub(simd, next_reference, terms.reference);
+            let exponent = P::max(
+                simd,
+                P::mul(simd, gap, self.destination_coefficient),
+                P::splat(simd, min_exponent),
+            );
+            terms.up_factor = P::exp2(
+                simd,
+                P::min(simd, exponent, P::splat(simd, max_exponent)),
+                rounding_constant,
+            );
+            terms.down_factor = P::div(simd, P::splat(simd, 1.0), terms.up_factor);
+        }
+    }
+
+    /// Returns the masses that move into the group `to` from the groups `origins` of a
+    /// `distribution` to which `scale_origins` has been applied. `rows` holds the matrix rows into
+    /// `to`, starting with that of the first origin.
+    #[inline(always)]
+    pub fn predict_group(
+        &self,
+        simd: S,
+        to: usize,
+        origins: Range<usize>,
+        rows: &[VectorGroup<P::Vector<S>>],
+        distribution: &[P::Vector<S>],
+    ) -> [P::Vector<S>; GROUP_SIZE] {
+        let (distribution, _) = distribution.as_chunks::<GROUP_SIZE>();
+        let (rows, _) = rows.as_chunks::<GROUP_SIZE>();
+        let mut from_below = VectorGroup::zero().vectors;
+        let mut from_above = from_below;
+        for group in origins.start..to {
+            if group < origins.end {
+                Self::accumulate_product(
+                    simd,
+                    &mut from_below,
+                    &distribution[group],
+                    &rows[group - origins.start],
+                );
+            }
+            for sum in &mut from_below {
+                *sum = P::mul(simd, *sum, self.groups[group].up_factor);
+            }
+        }
+        for group in (to + 1..origins.end).rev() {
+            if group >= origins.start {
+                Self::accumulate_product(
+                    simd,
+                    &mut from_above,
+                    &distribution[group],
+                    &rows[group - origins.start],
+                );
+            }
+            for sum in &mut from_above {
+                *sum = P::mul(simd, *sum, self.groups[group - 1].down_factor);
+            }
+        }
+        let mut sums = VectorGroup::zero().vectors;
+        if origins.contains(&to) {
+            Self::accumulate_product(
+                simd,
+                &mut sums,
+                &distribution[to],
+                &rows[to - origins.start],
+            );
+        }
+        for i in 0..GROUP_SIZE {
+            sums[i] = P::add(simd, sums[i], P::add(simd, from_below[i], from_above[i]));
+        }
+        sums
+    }
+
+    /// Adds to `sums` the product of one group's `masses` and its `rows` of the matrix.
+    #[inline(always)]
+    fn accumulate_product(
+        simd: S,
+        sums: &mut [P::Vector<S>; GROUP_SIZE],
+        masses: &[P::Vector<S>; GROUP_SIZE],
+        rows: &[VectorGroup<P::Vector<S>>; GROUP_SIZE],
+    ) {
+        for (&mass, row) in masses.iter().zip(rows) {
+            for (sum, &entry) in sums.iter_mut().zip(&row.vectors) {
+                *sum = P::mul_add(simd, mass, entry, *sum);
+            }
+        }
+    }
+}

@@ -1,0 +1,266 @@
+//! Aggregates the forecast scores of each model in a backtest, and ranks the models.
+//!
+//! A log score is the log predictive density of the observed value, and higher is better. Models
+//! are ranked by their summed log scores on the targets that all of them scored. A model's gap is
+//! its sum less that of the best model, and has a Newey-West standard error.
+
+use super::record::{BacktestRecord, ForecastOutcome};
+use tractable_core::stats;
+
+/// The series label under which the joint scores of a vector autoregression are reported.
+pub const JOINT_SERIES_LABEL: &str = "(joint)";
+/// The iteration for the stacking weights stops when no weight changes by this much.
+const STACKING_TOLERANCE: f64 = 1e-8;
+/// The limit on the number of iterations for the stacking weights.
+const MAX_STACKING_ITERATIONS: usize = 5_000;
+
+/// One model's backtest record, with the names that the output tables use.
+pub struct NamedRecord<'a> {
+    pub name: &'a str,
+    /// The labels of the model's series. Models are compared on series with the same label.
+    pub series_labels: Vec<String>,
+    pub record: &'a BacktestRecord,
+}
+
+/// The aggregate scores of one model for one series at one horizon. NaN marks a figure that does
+/// not exist.
+pub struct ModelScore {
+    pub model: String,
+    pub series: String,
+    pub horizon: usize,
+    /// The number of forecasts that have a log score.
+    pub forecasts: usize,
+    /// The sum of the log scores.
+    pub log_score: f64,
+    /// The mean continuous ranked probability score.
+    pub crps: f64,
+    /// The root mean squared error of the predictive mean.
+    pub rmse: f64,
+    /// The fraction of the observations that fell within their prediction intervals.
+    pub coverage: f64,
+    pub ranking: LogScoreRanking,
+    /// The log score at each origin, or NaN where there is none.
+    log_scores: Vec<f64>,
+}
+
+/// A model's position among the models that forecast the same targets.
+#[derive(Default)]
+pub struct LogScoreRanking {
+    /// The rank by summed log score, where 1 is the best.
+    pub rank: usize,
+    /// The model's summed log score less that of the best model, so never positive.
+    pub gap: f64,
+    /// The Newey-West standard error of `gap`.
+    pub gap_standard_error: f64,
+    /// The model's weight in the linear pool of the models' densities that has the best log score.
+    pub stacking_weight: f64,
+}
+
+impl ModelScore {
+    /// Aggregates the `log_scores` and the `outcomes` of one series at one horizon. The joint
+    /// scores of several series have no `outcomes`, so their other figures are NaN.
+    fn new(
+        model: &str,
+        series: &str,
+        horizon: usize,
+        log_scores: Vec<f64>,
+        outcomes: &[&ForecastOutcome],
+    ) -> Self {
+        let scored: Vec<_> = outcomes
+            .iter()
+            .map(|outcome| &outcome.single)
+            .filter(|forecast| !forecast.tail.observed.is_nan())
+            .collect();
+        let mean = |values: Vec<f64>| stats::mean(&values);
+        let is_covered = |lower: f64, y: f64, upper: f64| f64::from(lower <= y && y <= upper);
+        let present = stats::non_missing(&log_scores);
+        Self {
+            model: model.into(),
+            series: series.into(),
+            horizon,
+            forecasts: present.len(),
+            log_score: if present.is_empty() {
+                f64::NAN
+            } else {
+                present.iter().sum()
+            },
+            crps: mean(scored.iter().map(|forecast| forecast.crps).collect()),
+            rmse: mean(
+                scored
+                    .iter()
+                    .map(|forecast| (forecast.tail.observed - forecast.mean).powi(2))
+                    .collect(),
+            )
+            .sqrt(),
+            coverage: mean(
+                scored
+                    .iter()
+                    .map(|forecast| {
+                        is_covered(forecast.lower, forecast.tail.observed, forecast.upper)
+                    })
+                    .collect(),
+            ),
+            ranking: LogScoreRanking::default(),
+            log_scores,
+        }
+    }
+}
+
+/// Returns the number of Newey-West lags for `count` values that overlap by `horizon − 1` periods.
+fn newey_west_lags(count: usize, horizon: usize) -> usize {
+    // Bartlett weights decline from the first lag, so the overlap needs twice its length in lags.
+    2 * (horizon - 1) + (4.0 * (count as f64 / 100.0).powf(2.0 / 9.0)) as usize
+}
+
+/// Returns the two-sided 5% critical value, in standard errors, for the gap between two equally
+/// good models over this many `forecasts`. It tends to 1.96 for a long record of one-step
+/// forecasts.
+///
+/// Two corrections make it larger. The standard error is itself an estimate, for which Kiefer and
+/// Vogelsang (2005) give a cubic in b, the bandwidth as a fraction of the sample. Bartlett weights
+/// also miss part of the variance that the overlap causes.
+pub fn gap_critical_value(forecasts: usize, horizon: usize) -> f64 {
+    let bandwidth = (newey_west_lags(forecasts, horizon) + 1) as f64;
+    let b = (bandwidth / forecasts as f64).min(1.0);
+    let critical = 1.96 + b * (2.9694 + b * (0.416 - 0.5324 * b));
+    let horizon = horizon as f64;
+    let missed_variance_fraction = (horizon * horizon - 1.0) / (3.0 * horizon * bandwidth);
+    critical / (1.0 - missed_variance_fraction).sqrt()
+}
+
+/// Returns the standard error of the sum of `values` that overlap by `horizon − 1` periods (Newey
+/// and West 1987). The lags are the usual 4 (n / 100)^(2/9), plus twice the overlap.
+pub fn newey_west_standard_error(values: &[f64], horizon: usize) -> f64 {
+    if values.len() < 2 {
+        return f64::NAN;
+    }
+    let mean = stats::mean(values);
+    let centred: Vec<f64> = values.iter().map(|value| value - mean).collect();
+    let lags = newey_west_lags(values.len(), horizon);
+    let mut variance = stats::dot(&centred, &centred);
+    for lag in 1..=lags.min(values.len() - 1) {
+        variance +=
+            2.0 * (1.0 - lag as f64 / (lags + 1) as f64) * stats::dot(&centred, &centred[lag..]);
+    }
+    variance.max(0.0).sqrt()
+}
+
+/// Returns the weights of the linear pool of the models' densities that has the best log score
+/// (Geweke and Amisano 2011). They are found by expectation-maximisation. `log_scores` is indexed
+/// by target and then by model.
+pub fn stacking_weights(log_scores: &[Vec<f64>], model_count: usize) -> Vec<f64> {
+    let mut densities: Vec<Vec<f64>> = Vec::new();
+    for target_scores in log_scores {
+        let max_score = stats::max(target_scores.iter().copied());
+        if max_score.is_finite() {
+            densities.push(
+                target_scores
+                    .iter()
+                    .map(|score| (score - max_score).exp())
+                    .collect(),
+            );
+        }
+    }
+    let mut weights = vec![1.0 / model_count as f64; model_count];
+    if densities.is_empty() {
+        return weights;
+    }
+    for _ in 0..MAX_STACKING_ITERATIONS {
+        let mut factors = vec![0.0; model_count];
+        for target_densities in &densities {
+            stats::add_scaled(
+                &mut factors,
+                1.0 / (stats::dot(target_densities, &weights) * densities.len() as f64),
+                target_densities,
+            );
+        }
+        let mut largest_change = 0.0f64;
+        for (weight, factor) in weights.iter_mut().zip(factors) {
+            largest_change = largest_change.max(*weight * (factor - 1.0).abs());
+            *weight *= factor;
+        }
+        if largest_change < STACKING_TOLERANCE {
+            break;
+        }
+    }
+    weights
+}
+
+/// Sorts the `models` by their summed log score on the targets that all of them scored, best first,
+/// and fills in their rankings.
+fn rank_models(models: &mut [ModelScore]) {
+    let is_shared = |&origin: &usize| {
+        models
+            .iter()
+            .all(|model| !model.log_scores[origin].is_nan())
+    };
+    let shared: Vec<usize> = (0..models[0].log_scores.len()).filter(is_shared).collect();
+    let total = |model: &ModelScore| {
+        shared
+            .iter()
+            .map(|&origin| model.log_scores[origin])
+            .sum::<f64>()
+    };
+    models.sort_by(|a, b| total(b).total_cmp(&total(a)));
+    let by_model = |&origin: &usize| {
+        models
+            .iter()
+            .map(|model| model.log_scores[origin])
+            .collect()
+    };
+    let by_target: Vec<Vec<f64>> = shared.iter().map(by_model).collect();
+    let weights = stacking_weights(&by_target, models.len());
+    for (model_index, model) in models.iter_mut().enumerate() {
+        let gaps: Vec<f64> = by_target
+            .iter()
+            .map(|scores| scores[model_index] - scores[0])
+            .collect();
+        model.ranking = LogScoreRanking {
+            rank: model_index + 1,
+            gap: gaps.iter().sum(),
+            gap_standard_error: newey_west_standard_error(&gaps, model.horizon),
+            stacking_weight: weights[model_index],
+        };
+    }
+}
+
+/// Returns the aggregate scores of all the models, ordered by horizon, then series, then rank.
+pub fn model_scores(records: &[NamedRecord], horizons: &[usize]) -> Vec<ModelScore> {
+    let mut ranked = Vec::new();
+    for &horizon in horizons {
+        let mut unranked = Vec::new();
+        for NamedRecord {
+            name,
+            series_labels,
+            record,
+        } in records
+        {
+            for (series, label) in series_labels.iter().enumerate() {
+                let outcomes = record.outcomes_for(series, horizon);
+                let log_scores = outcomes
+                    .iter()
+                    .map(|outcome| outcome.single.log_score)
+                    .collect();
+                unranked.push(ModelScore::new(name, label, horizon, log_scores, &outcomes));
+            }
+            if series_labels.len() > 1 {
+                unranked.push(ModelScore::new(
+                    name,
+                    JOINT_SERIES_LABEL,
+                    horizon,
+                    record.joint_log_scores(horizon),
+                    &[],
+                ));
+            }
+        }
+        while let Some(first) = unranked.first() {
+            let series = first.series.clone();
+            let mut competing: Vec<ModelScore> = unranked
+                .extract_if(.., |score| score.series == series)
+                .collect();
+            rank_models(&mut competing);
+            ranked.extend(competing);
+        }
+    }
+    ranked
+}

@@ -1,0 +1,304 @@
+//! Makes and scores the forecasts from one origin of a backtest.
+//!
+//! The origin is the number of known periods, so the target at horizon h is period `origin + h −
+//! 1`. The posterior at the origin is represented by a weighted subsample of parameter draws. Where
+//! a draw's predictive distribution has a closed form, the forecast is the weighted mixture of
+//! those. Otherwise it comes from simulated paths. The PIT is the predictive distribution function
+//! at the observed value.
+
+use super::backtest_model::BacktestModel;
+use super::forecast_scoring::{ForecastScorer, ScoredForecast, log_probability_of_rounding};
+use super::path_simulation::{
+    DensityEstimates, DensityRequest, DrawForecast, OriginPathSimulator, OriginSimulation,
+    SimulatedValues,
+};
+use super::plan::BacktestPlan;
+use super::posterior_mixture::{PosteriorMixture, WeightedPredictive};
+use super::record::ForecastOutcome;
+use super::unidentified_regressors::UnidentifiedRegressors;
+use super::weighted_draws::WeightedDraws;
+use crate::inference::Problem;
+use crate::models::{BoxedDistribution, DensityMargin};
+use crate::numeric::distribution::Distribution;
+use crate::numeric::random::{self, Rng, StreamPurpose};
+use tractable_core::error::Result;
+
+/// The posterior of one model at one origin, with everything else that its forecasts need.
+pub struct OriginForecaster<'a> {
+    pub model: &'a BacktestModel,
+    pub plan: &'a BacktestPlan,
+    /// The number of known periods.
+    pub origin: usize,
+    pub draws: &'a WeightedDraws,
+    /// The weight of each draw in the subsample. They sum to one.
+    pub subsample_weights: &'a [f64],
+    /// The one-step log score of all the series together, from the importance weights of all the
+    /// draws. It is NaN if the weights were not updated in the target period.
+    pub joint_log_score: f64,
+    /// The regressors whose coefficients the last fit could not identify.
+    pub unidentified: &'a UnidentifiedRegressors,
+}
+
+impl OriginForecaster<'_> {
+    fn series_count(&self) -> usize {
+        self.model.full_problem.data.y.len()
+    }
+
+    /// Returns the random stream that randomises the PITs of this origin's targets.
+    fn pit_stream(&self) -> Rng {
+        let seed = self.plan.sampling.seed;
+        random::stream(seed, StreamPurpose::Backtest, &[self.origin, 0])
+    }
+
+    /// Returns a scorer for one `observed` value, with a new uniform number for its PIT.
+    fn scorer(&self, observed: f64, rng: &mut Rng) -> ForecastScorer<'_> {
+        ForecastScorer {
+            plan: self.plan,
+            observed,
+            is_count: self.model.full_problem.model.is_count(),
+            pit_uniform: random::uniform(rng),
+        }
+    }
+
+    /// Returns whether the next period's term in the likelihood differs from the forecast density.
+    /// The term of a declared outlier knows its scale in advance, and the term of a regressor's
+    /// first change depends on the prior of its coefficient.
+    fn term_differs_from_forecast(&self) -> bool {
+        self.model.is_outlier(self.origin) || self.unidentified.first_move == self.origin
+    }
+
+    /// Returns the log score from the importance weights of all the draws, if it applies to this
+    /// target. It applies only one step ahead, and only where the score is a term of the
+    /// likelihood.
+    fn log_score_from_weights(&self, horizon: usize) -> Option<f64> {
+        let is_likelihood_term = horizon == 1 && self.model.is_scored_by_likelihood(self.origin);
+        (is_likelihood_term && !self.joint_log_score.is_nan()).then_some(self.joint_log_score)
+    }
+
+    /// Scores the mixture of the draws' predictive distributions. The log score is filled in only
+    /// if the importance weights do not give it.
+    fn score_mixture(
+        &self,
+        scorer: &ForecastScorer,
+        horizon: usize,
+        components: Vec<WeightedPredictive>,
+    ) -> ScoredForecast {
+        let posterior_mixture = PosteriorMixture {
+            predictives: components,
+        };
+        let mut scored = match posterior_mixture.with_merged_components() {
+            Some(merged) => scorer.score_distribution(&merged),
+            None => scorer.score_distribution(&posterior_mixture),
+        };
+        if self.log_score_from_weights(horizon).is_none() && !scorer.observed.is_nan() {
+            scored.log_score = if self.model.is_rounded {
+                log_probability_of_rounding(&posterior_mixture, scorer.observed)
+            } else {
+                posterior_mixture.log_density(scorer.observed)
+            };
+        }
+        scored
+    }
+
+    /// Builds an outcome from a scored forecast, with the log score from the importance weights
+    /// where that applies. The cumulative figures are those of the single period, and callers
+    /// replace them beyond one step.
+    fn new_outcome(
+        &self,
+        horizon: usize,
+        series: usize,
+        mut single: ScoredForecast,
+    ) -> ForecastOutcome {
+        single.log_score = self
+            .log_score_from_weights(horizon)
+            .unwrap_or(single.log_score);
+        ForecastOutcome {
+            origin: self.origin,
+            horizon,
+            series,
+            summed: single.tail.clone(),
+            single,
+            is_simulated: false,
+            is_imprecise: false,
+            simulated_joint_score: None,
+        }
+    }
+
+    /// Scores the one-step forecast of a single series, given the predictive distribution under
+    /// each draw of the subsample.
+    pub fn forecast_one_step(&self, distributions: &[&BoxedDistribution]) -> ForecastOutcome {
+        let components =
+            self.subsample_weights
+                .iter()
+                .zip(distributions)
+                .map(|(&weight, &distribution)| WeightedPredictive {
+                    weight,
+                    distribution,
+                });
+        let scorer = self.scorer(self.model.observed(0, self.origin), &mut self.pit_stream());
+        let components = components
+            .filter(|component| component.weight > 0.0)
+            .collect();
+        self.new_outcome(1, 0, self.score_mixture(&scorer, 1, components))
+    }
+
+    /// Returns the predictive densities that must be estimated from simulated paths, given that the
+    /// first `closed_form_horizons` horizons have marginal distributions in closed form.
+    fn density_requests(
+        &self,
+        horizons: &[usize],
+        closed_form_horizons: usize,
+    ) -> Vec<DensityRequest> {
+        let mut requests = Vec::new();
+        for &horizon in horizons {
+            let mut is_fully_observed = true;
+            for series in 0..self.series_count() {
+                let observed = self.model.observed(series, self.origin + horizon - 1);
+                is_fully_observed &= !observed.is_nan();
+                if horizon > closed_form_horizons && !observed.is_nan() {
+                    let margin = DensityMargin::Series(series);
+                    requests.push(DensityRequest { horizon, margin });
+                }
+            }
+            let lacks_likelihood_term = horizon > 1 || self.term_differs_from_forecast();
+            if self.series_count() > 1 && is_fully_observed && lacks_likelihood_term {
+                let margin = DensityMargin::Joint;
+                requests.push(DensityRequest { horizon, margin });
+            }
+        }
+        requests
+    }
+
+    /// Simulates paths up to the last of the `horizons`, and estimates the densities that need
+    /// them. No paths are drawn if closed forms give everything.
+    fn simulate(&self, forecasts: &[DrawForecast], horizons: &[usize]) -> OriginSimulation {
+        let max_horizon = horizons[horizons.len() - 1];
+        let closed_form_horizons = forecasts[0].predictive.marginals.len();
+        let requests = self.density_requests(horizons, closed_form_horizons);
+        let needs_paths = max_horizon > 1 || closed_form_horizons == 0 || !requests.is_empty();
+        let mut observed = Vec::new();
+        for period in self.origin..self.origin + max_horizon {
+            observed
+                .extend((0..self.series_count()).map(|series| self.model.observed(series, period)));
+        }
+        let simulator = OriginPathSimulator {
+            forecasts: if needs_paths { forecasts } else { &[] },
+            seed: self.plan.sampling.seed,
+            origin: self.origin,
+            series_count: self.series_count(),
+            horizons,
+            path_count: self.plan.simulations,
+            observed: &observed,
+            is_rounded: self.model.is_rounded,
+        };
+        simulator.run(requests)
+    }
+
+    /// Scores the forecast of one series at one horizon, and of its sum up to that horizon.
+    /// `values` holds the simulated values of that target. Figures that need a mean are NaN if the
+    /// tails are too heavy to have one.
+    fn score_target(
+        &self,
+        forecasts: &[DrawForecast],
+        horizon: usize,
+        series: usize,
+        values: &mut SimulatedValues,
+        rng: &mut Rng,
+    ) -> ForecastOutcome {
+        let observed = self.model.observed(series, self.origin + horizon - 1);
+        let scorer = self.scorer(observed, rng);
+        let is_simulated = forecasts[0].predictive.marginals.len() < horizon;
+        let mut single = if is_simulated {
+            scorer.score_sample(&mut values.single_period)
+        } else {
+            let components = forecasts.iter().map(|forecast| WeightedPredictive {
+                weight: forecast.weight,
+                distribution: &forecast.predictive.marginals[horizon - 1][series],
+            });
+            self.score_mixture(&scorer, horizon, components.collect())
+        };
+        let has_mean = forecasts
+            .iter()
+            .all(|forecast| forecast.predictive.tail_index[horizon - 1] > 1.0);
+        if !has_mean {
+            single.mean = f64::NAN;
+            if !is_simulated {
+                single.crps = f64::NAN;
+            }
+        }
+        let mut outcome = self.new_outcome(horizon, series, single);
+        outcome.is_simulated = is_simulated;
+        if horizon > 1 {
+            let sum = self
+                .model
+                .observed_sum(series, self.origin..self.origin + horizon);
+            outcome.summed = self
+                .scorer(sum, rng)
+                .tail_record_from_sample(&mut values.cumulative);
+        }
+        if !has_mean && !self.model.full_problem.model.is_count() {
+            for tail in [&mut outcome.single.tail, &mut outcome.summed] {
+                for risk_forecast in &mut tail.exposures {
+                    risk_forecast.risk.expected_shortfall = f64::NAN;
+                }
+            }
+        }
+        outcome
+    }
+
+    /// Fills in the log scores of an outcome that are estimated from simulated paths.
+    fn add_simulated_scores(&self, outcome: &mut ForecastOutcome, densities: &DensityEstimates) {
+        let horizon = outcome.horizon;
+        if self.log_score_from_weights(horizon).is_none()
+            && let Some(estimate) = densities.get(horizon, DensityMargin::Series(outcome.series))
+        {
+            outcome.single.log_score = estimate.log_density;
+            outcome.is_imprecise |= estimate.is_imprecise();
+        }
+        if let Some(estimate) = densities.get(horizon, DensityMargin::Joint) {
+            outcome.simulated_joint_score = Some(estimate.log_density);
+            outcome.is_imprecise |= estimate.is_imprecise();
+        }
+    }
+
+    /// Makes and scores the forecasts of every series at every horizon, ordered by horizon and then
+    /// series. The data of `problem` must end at the origin.
+    pub fn forecast_all_horizons(&self, problem: &Problem) -> Result<Vec<ForecastOutcome>> {
+        let horizons = self.plan.horizons_from(self.origin);
+        let Some(&max_horizon) = horizons.last() else {
+            return Ok(Vec::new());
+        };
+        let mut future = self.model.forecast_periods(self.origin, max_horizon);
+        self.unidentified.impose_relations(&mut future);
+        let mut forecasts = Vec::new();
+        let subsample = self.draws.delegates.iter().zip(self.subsample_weights);
+        for (subsample_index, (&draw, &weight)) in subsample.enumerate() {
+            if weight > 0.0 {
+                let predictive = problem.model.predictive_distribution(
+                    &self.draws.thetas[draw],
+                    &self.draws.carried[draw],
+                    &future,
+                )?;
+                forecasts.push(DrawForecast {
+                    subsample_index,
+                    weight,
+                    predictive,
+                });
+            }
+        }
+        let OriginSimulation {
+            mut values,
+            densities,
+        } = self.simulate(&forecasts, horizons);
+        let mut rng = self.pit_stream();
+        let mut outcomes = Vec::new();
+        for (&horizon, by_series) in horizons.iter().zip(values.chunks_mut(self.series_count())) {
+            for (series, values) in by_series.iter_mut().enumerate() {
+                let mut outcome = self.score_target(&forecasts, horizon, series, values, &mut rng);
+                self.add_simulated_scores(&mut outcome, &densities);
+                outcomes.push(outcome);
+            }
+        }
+        Ok(outcomes)
+    }
+}

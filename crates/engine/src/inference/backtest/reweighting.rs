@@ -1,0 +1,509 @@
+//! Takes one model through the origins of a backtest, by importance reweighting with occasional
+//! refits.
+//!
+//! Each origin t, the number of known periods, needs the posterior p(θ | y_1..t), and sampling it
+//! afresh every time would be too slow. So the draws θ_i from the last fit, at origin s, are reused
+//! with importance weights (Chopin 2002):
+//!
+//! ```text
+//! w_i(t) ∝ Π_{u = s+1..t} p(y_u | y_1..u−1, θ_i),      Σ_i w_i(t) = 1
+//! log score of y_{t+1} = ln Σ_i w_i(t) p(y_{t+1} | y_1..t, θ_i)
+//! ESS(t) = 1 / Σ_i w_i(t)²
+//! ```
+//!
+//! The factors are the terms of the exact likelihood, so the weights are proportional to the ratio
+//! of the two posteriors, and the estimates are consistent. Their Monte Carlo error grows as the
+//! effective sample size (ESS) falls. Where sequential Monte Carlo would then resample and move the
+//! draws, this code runs the sampler again and resets the weights. It refits when:
+//!
+//! - the ESS is below half the number of draws;
+//! - the rolling window moves, or a missing value has become a new parameter;
+//! - a regressor whose coefficient was unidentified has changed; or
+//! - the model is a block Gibbs model, which has no exact terms and is fitted at every origin.
+//!
+//! The ESS is checked before each period is scored, so a refit never depends on the period that it
+//! forecasts. If one period, such as a crash, cuts the ESS below a tenth of the draws, its log
+//! score is unreliable. It is then replaced by ln p(y_1..t+1) − ln p(y_1..t), using the marginal
+//! likelihood of the next fit, provided that this fit converges, has a precise marginal likelihood
+//! and starts its sample in the same period.
+//!
+//! Origins are processed in chunks, so that one pass of a draw's filter gives its terms for a whole
+//! chunk.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use rand::RngExt;
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::backtest_model::{BacktestModel, last_log_likelihood_terms};
+use super::origin_forecast::OriginForecaster;
+use super::plan::BacktestPlan;
+use super::record::{BacktestRecord, ForecastOutcome, ParameterPath, Refit, RefitReason};
+use super::unidentified_regressors::UnidentifiedRegressors;
+use super::weighted_draws::{ImportanceWeights, WeightedDraws};
+use crate::inference::sampler::SamplingPlan;
+use crate::inference::{Fit, Observer, Problem, WarmStart, diagnostics, fit};
+use crate::models::BoxedDistribution;
+use crate::numeric::random::{self, StreamPurpose};
+use tractable_core::error::{Error, Result};
+
+/// The largest number of origins that share one pass of each draw's filter. Longer chunks would
+/// waste more work at a refit, and shorter ones would spend more on filtering the periods before
+/// them.
+pub const ORIGINS_PER_CHUNK: usize = 512;
+/// The model is fitted again when the effective sample size falls below this fraction of the draws.
+const REFIT_ESS_FRACTION: f64 = 0.5;
+/// The weights are degenerate if a period leaves an effective sample size below this fraction of
+/// the draws. Too few draws predicted that period, so its log score is taken from the marginal
+/// likelihood of the next fit.
+const DEGENERATE_ESS_FRACTION: f64 = 0.1;
+/// A log marginal likelihood is used for a log score only if its standard error is below this.
+const MAX_EVIDENCE_ERROR: f64 = 0.1;
+
+/// The posterior at the current origin: the draws of the last fit, with their importance weights.
+#[derive(Serialize, Deserialize)]
+struct ReweightedPosterior {
+    /// The parameter draws of the last fit.
+    cloud: WeightedDraws,
+    weights: ImportanceWeights,
+    /// The first period of the estimation sample.
+    first: usize,
+    /// The origin at which a new fit is due, whatever the weights are.
+    until: usize,
+    /// The number of observations after which the filter has forgotten its start, or `None` if it
+    /// must run over the whole sample.
+    memory: Option<usize>,
+    /// The log marginal likelihood of the sample without its latest period, and with it. Just after
+    /// a fit, both hold the second. They are NaN if the fit gave no reliable estimate.
+    log_evidence: [f64; 2],
+    unidentified: UnidentifiedRegressors,
+}
+
+/// The progress of one model through the origins.
+#[derive(Serialize, Deserialize)]
+pub struct BacktestProgress {
+    /// The next origin to forecast from.
+    pub origin: usize,
+    /// The results so far.
+    pub record: BacktestRecord,
+    /// The posterior at `origin`, or `None` before the first fit.
+    carried: Option<ReweightedPosterior>,
+}
+
+/// What the importance weights give at one origin.
+struct OriginPosterior {
+    /// The calibrated weights of the draws whose predictive distributions are averaged.
+    subsample_weights: Vec<f64>,
+    /// The posterior mean and interval of each free parameter.
+    parameter_summaries: Vec<ParameterPath>,
+    /// The one-step log score of all the series together, or NaN if the target period did not
+    /// update the weights.
+    joint_log_score: f64,
+}
+
+/// An observer that forwards only cancellation. A fit within a backtest has no checkpoints or
+/// progress bars of its own.
+struct CancellationOnlyObserver<'a> {
+    observer: &'a dyn Observer,
+}
+
+impl Observer for CancellationOnlyObserver<'_> {
+    fn is_cancelled(&self) -> bool {
+        self.observer.is_cancelled()
+    }
+}
+
+/// The driver that takes one model through the origins of a backtest plan.
+pub struct BacktestRunner<'a> {
+    pub model: &'a BacktestModel,
+    pub plan: &'a BacktestPlan,
+    pub observer: &'a dyn Observer,
+}
+
+/// Returns a fit's log marginal likelihood, or NaN if it has none or its standard error is too
+/// large.
+fn reliable_log_evidence(fit: &Fit) -> f64 {
+    match fit.evidence {
+        Some(evidence) if evidence.standard_error < MAX_EVIDENCE_ERROR => evidence.log_value,
+        _ => f64::NAN,
+    }
+}
+
+impl BacktestRunner<'_> {
+    /// Returns the state before the first fit.
+    pub fn initial_progress(&self) -> BacktestProgress {
+        BacktestProgress {
+            origin: self.plan.start,
+            record: BacktestRecord::default(),
+            carried: None,
+        }
+    }
+
+    /// Makes one fit, or the forecasts from one chunk of origins. Returns `true` if nothing was
+    /// left to do. After an error, `progress` is unchanged.
+    pub fn advance(&self, progress: &mut BacktestProgress) -> Result<bool> {
+        let is_last = progress.origin == self.plan.periods;
+        let reason = match &progress.carried {
+            None => RefitReason::Start,
+            // If the last period made the weights degenerate, its score needs one more fit.
+            Some(posterior)
+                if is_last && posterior.weights.ess_fraction() >= DEGENERATE_ESS_FRACTION =>
+            {
+                return Ok(true);
+            }
+            Some(posterior) if !is_last && progress.origin > posterior.unidentified.first_move => {
+                RefitReason::Regressor
+            }
+            Some(posterior) if !is_last && progress.origin == posterior.until => {
+                RefitReason::Schedule
+            }
+            Some(posterior) if posterior.weights.ess_fraction() < REFIT_ESS_FRACTION => {
+                RefitReason::Weights
+            }
+            Some(_) => {
+                self.forecast_chunk(progress)?;
+                return Ok(false);
+            }
+        };
+        self.refit(progress, reason)
+            .map_err(|error| self.with_origin_context(error, progress.origin))?;
+        Ok(false)
+    }
+
+    /// Prefixes an error's message with the model's name and the last period of its sample.
+    fn with_origin_context(&self, error: Error, origin: usize) -> Error {
+        let full_problem = &self.model.full_problem;
+        let context = format!(
+            "`{}`, on the data up to {}",
+            full_problem.name,
+            full_problem.period_label(origin - 1)
+        );
+        match error {
+            Error::Input(message) => Error::Input(format!("{context}: {message}")),
+            Error::NoPosterior(message) => Error::NoPosterior(format!("{context}: {message}")),
+            other => other,
+        }
+    }
+
+    /// Samples the posterior given these `periods`. The mode search starts from the weighted median
+    /// of the `previous` posterior where that is likely to be close, and otherwise from the model's
+    /// starting values.
+    fn fit_periods(
+        &self,
+        periods: Range<usize>,
+        previous: Option<&ReweightedPosterior>,
+    ) -> Result<Fit> {
+        let origin = periods.end;
+        let seed =
+            random::stream(self.plan.sampling.seed, StreamPurpose::Refit, &[origin]).random();
+        let problem = self.model.problem_for(periods)?;
+        // A regressor's first change can take its coefficient far from the previous draws.
+        let initial_theta = previous
+            .filter(|previous| previous.unidentified.first_move >= origin)
+            .filter(|_| self.model.full_problem.imputed_values().is_empty())
+            .filter(|previous| previous.weights.ess_fraction() >= DEGENERATE_ESS_FRACTION)
+            .map(|previous| previous.cloud.median(&previous.weights));
+        let problem = Arc::new(problem);
+        let plan = SamplingPlan {
+            seed,
+            ..self.plan.sampling
+        };
+        let observer = CancellationOnlyObserver {
+            observer: self.observer,
+        };
+        if initial_theta.is_some() {
+            let warm_start = WarmStart {
+                checkpoint: None,
+                initial_theta,
+            };
+            match fit(&problem, plan, Some(warm_start), &observer) {
+                // A single start can end at a singularity that the model's own starts avoid.
+                Err(Error::NoPosterior(_)) => {}
+                result => return result,
+            }
+        }
+        fit(&problem, plan, None, &observer)
+    }
+
+    /// Fits the model at the current origin, records the fit and resets the weights. If the
+    /// previous weights were degenerate, it also corrects the log score of the last period.
+    fn refit(&self, progress: &mut BacktestProgress, reason: RefitReason) -> Result<()> {
+        let BacktestProgress {
+            origin,
+            record,
+            carried: posterior,
+        } = progress;
+        let origin = *origin;
+        let previous = posterior.as_ref();
+        let first_period = match previous {
+            Some(previous) if reason == RefitReason::Weights => previous.first,
+            _ => self.plan.window_start(origin),
+        };
+        let fit = self.fit_periods(first_period..origin, previous)?;
+        let verdict = diagnostics::convergence_verdict(
+            &fit,
+            &fit.summaries(self.plan.level),
+            self.plan.level,
+        );
+        let log_evidence = reliable_log_evidence(&fit);
+        if let Some(previous) = previous
+            && previous.first == first_period
+            && previous.weights.ess_fraction() < DEGENERATE_ESS_FRACTION
+            && verdict.converged
+        {
+            let [log_evidence_before, _] = previous.log_evidence;
+            self.replace_log_score(record, origin - 1, log_evidence - log_evidence_before);
+        }
+        record.refits.push(Refit {
+            origin,
+            first: first_period,
+            occasion: reason,
+            verdict,
+        });
+        let draws = WeightedDraws::from_fit(&fit, self.plan.max_weighted_draws);
+        *posterior = Some(ReweightedPosterior {
+            weights: ImportanceWeights::uniform(draws.thetas.len()),
+            first: first_period,
+            until: if fit.problem.has_exact_likelihood() {
+                self.plan
+                    .next_scheduled_refit(origin)
+                    .min(self.model.next_imputed_period(origin) + 1)
+            } else {
+                origin + 1
+            },
+            memory: self
+                .model
+                .filter_memory(&fit.problem, origin, &draws.pilot_draws()),
+            log_evidence: [log_evidence; 2],
+            unidentified: UnidentifiedRegressors::find(self.model, first_period..origin),
+            cloud: draws,
+        });
+        Ok(())
+    }
+
+    /// Replaces the one-step log score at `origin`, which must be the last one recorded. Does
+    /// nothing unless the new `score` is finite.
+    fn replace_log_score(&self, record: &mut BacktestRecord, origin: usize, score: f64) {
+        if !score.is_finite() {
+            return;
+        }
+        record.joint_scores[origin - self.plan.start] = score;
+        let is_likelihood_term = self.model.is_scored_by_likelihood(origin);
+        for outcome in record
+            .outcomes
+            .iter_mut()
+            .rev()
+            .take_while(|outcome| outcome.origin == origin)
+        {
+            if is_likelihood_term && outcome.horizon == 1 {
+                outcome.single.log_score = score;
+            }
+        }
+    }
+
+    /// Returns the first period from `origin` on that cannot update the weights. That is a period
+    /// with an imputed missing value, or one in which an unidentified regressor first changes.
+    fn next_period_without_update(&self, posterior: &ReweightedPosterior, origin: usize) -> usize {
+        let imputed_period = self.model.next_imputed_period(origin);
+        imputed_period.min(posterior.unidentified.first_move)
+    }
+
+    /// Builds the problem whose filter gives the periods from `origin` up to `end`, starting no
+    /// earlier than the filter's memory requires.
+    fn filter_problem(
+        &self,
+        posterior: &ReweightedPosterior,
+        origin: usize,
+        end: usize,
+    ) -> Result<Problem> {
+        self.model
+            .shortened_problem(posterior.first..end, origin, posterior.memory)
+    }
+
+    /// Returns the log-likelihood terms of a draw whose filter fails somewhere in these `periods`.
+    /// They are minus infinity from the failure on.
+    ///
+    /// The failure is located by bisection. The terms before it are kept, since otherwise later
+    /// data would affect earlier forecasts.
+    fn terms_until_failure(
+        &self,
+        posterior: &ReweightedPosterior,
+        theta: &[f64],
+        periods: Range<usize>,
+    ) -> Vec<f64> {
+        let mut terms = Vec::new();
+        let mut shortest_failing = periods.len();
+        while terms.len() + 1 < shortest_failing {
+            let count = (terms.len() + shortest_failing) / 2;
+            let problem = self.filter_problem(posterior, periods.start, periods.start + count);
+            match problem
+                .ok()
+                .and_then(|problem| last_log_likelihood_terms(&problem, theta, count))
+            {
+                Some(prefix_terms) => terms = prefix_terms,
+                None => shortest_failing = count,
+            }
+        }
+        terms.resize(periods.len(), f64::NEG_INFINITY);
+        terms
+    }
+
+    /// Updates the weights through the `periods`, which must be the last ones of `problem`. Returns
+    /// the posterior at each origin, and the final weights.
+    ///
+    /// It stops early when the effective sample size calls for a refit. That is checked before each
+    /// period, so the decision never depends on the period itself.
+    fn reweight(
+        &self,
+        posterior: &ReweightedPosterior,
+        problem: &Problem,
+        periods: Range<usize>,
+    ) -> Result<(Vec<OriginPosterior>, ImportanceWeights)> {
+        let terms_of = |theta: &Vec<f64>| -> Result<Vec<f64>> {
+            self.observer.check_cancelled()?;
+            Ok(last_log_likelihood_terms(problem, theta, periods.len())
+                .unwrap_or_else(|| self.terms_until_failure(posterior, theta, periods.clone())))
+        };
+        let can_update = problem.has_exact_likelihood()
+            && self.next_period_without_update(posterior, periods.start) > periods.start;
+        let mut terms = Vec::new();
+        if can_update {
+            terms = posterior
+                .cloud
+                .thetas
+                .par_iter()
+                .map(terms_of)
+                .collect::<Result<_>>()?;
+        }
+        let observed = problem.model.observed();
+        let mut weights = posterior.weights.clone();
+        let mut origin_posteriors = Vec::new();
+        for (step, &is_observed) in observed[observed.len() - periods.len()..]
+            .iter()
+            .enumerate()
+        {
+            if weights.ess_fraction() < REFIT_ESS_FRACTION {
+                break;
+            }
+            let mean = posterior.cloud.mean(&weights);
+            origin_posteriors.push(OriginPosterior {
+                subsample_weights: posterior.cloud.subsample_weights(&weights, &mean),
+                parameter_summaries: posterior.cloud.parameter_summaries(
+                    &weights,
+                    &mean,
+                    self.plan.level,
+                ),
+                joint_log_score: if is_observed && can_update {
+                    weights.update(terms.iter().map(|draw_terms| draw_terms[step]))
+                } else {
+                    f64::NAN
+                },
+            });
+        }
+        Ok((origin_posteriors, weights))
+    }
+
+    /// Returns the one-step predictive distributions of these `periods` of `problem`, indexed by
+    /// subsample draw and then by period. Returns `None` unless the plan has only the one-step
+    /// horizon and the model gives them all from one pass of its filter.
+    fn one_step_distributions(
+        &self,
+        draws: &WeightedDraws,
+        problem: &Problem,
+        periods: Range<usize>,
+    ) -> Option<Vec<Vec<Option<BoxedDistribution>>>> {
+        let exact = problem
+            .require_exact_likelihood("backtest")
+            .ok()
+            .filter(|_| self.plan.horizons == [1])?;
+        let distributions_for_draw =
+            |&draw: &usize| exact.one_step_distributions(&draws.thetas[draw], periods.clone());
+        draws
+            .delegates
+            .par_iter()
+            .map(distributions_for_draw)
+            .collect()
+    }
+
+    /// Makes and scores the forecasts from the next chunk of origins, and advances `progress` past
+    /// them.
+    fn forecast_chunk(&self, progress: &mut BacktestProgress) -> Result<()> {
+        let BacktestProgress {
+            origin: start,
+            record,
+            carried: Some(posterior),
+        } = progress
+        else {
+            return Ok(());
+        };
+        // A period that cannot update the weights is a chunk of its own.
+        let end = self
+            .next_period_without_update(posterior, *start)
+            .max(*start + 1);
+        let periods = *start..posterior.until.min(*start + ORIGINS_PER_CHUNK).min(end);
+        let problem = self.filter_problem(posterior, periods.start, periods.end)?;
+        let (origin_posteriors, weights) = self.reweight(posterior, &problem, periods.clone())?;
+        let first_in_problem = problem.periods - periods.len();
+        let distributions = if posterior.unidentified.first_move == periods.start {
+            None
+        } else {
+            self.one_step_distributions(
+                &posterior.cloud,
+                &problem,
+                first_in_problem..first_in_problem + origin_posteriors.len(),
+            )
+        };
+        let forecast =
+            |(step, origin_posterior): (usize, &OriginPosterior)| -> Result<Vec<ForecastOutcome>> {
+                self.observer.check_cancelled()?;
+                let forecaster = OriginForecaster {
+                    model: self.model,
+                    plan: self.plan,
+                    origin: periods.start + step,
+                    draws: &posterior.cloud,
+                    subsample_weights: &origin_posterior.subsample_weights,
+                    joint_log_score: origin_posterior.joint_log_score,
+                    unidentified: &posterior.unidentified,
+                };
+                if let Some(distributions) = &distributions
+                    && let Some(by_draw) = distributions
+                        .iter()
+                        .map(|by_period| by_period[step].as_ref())
+                        .collect::<Option<Vec<_>>>()
+                {
+                    return Ok(vec![forecaster.forecast_one_step(&by_draw)]);
+                }
+                let outcomes = forecaster.forecast_all_horizons(&self.filter_problem(
+                    posterior,
+                    forecaster.origin,
+                    forecaster.origin,
+                )?);
+                outcomes.map_err(|error| self.with_origin_context(error, forecaster.origin))
+            };
+        let outcomes: Vec<Vec<ForecastOutcome>> = origin_posteriors
+            .par_iter()
+            .enumerate()
+            .map(forecast)
+            .collect::<Result<_>>()?;
+        record.outcomes.extend(outcomes.into_iter().flatten());
+        *start += origin_posteriors.len();
+        posterior.weights = weights;
+        for OriginPosterior {
+            parameter_summaries,
+            joint_log_score,
+            ..
+        } in origin_posteriors
+        {
+            record.courses.push(parameter_summaries);
+            record.joint_scores.push(joint_log_score);
+            if !joint_log_score.is_nan() {
+                let [_, log_evidence_before] = posterior.log_evidence;
+                posterior.log_evidence =
+                    [log_evidence_before, log_evidence_before + joint_log_score];
+            }
+        }
+        Ok(())
+    }
+}

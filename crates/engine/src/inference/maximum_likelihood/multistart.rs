@@ -1,0 +1,214 @@
+//! A multistart search for the global maximum of a likelihood.
+//!
+//! Local searches run from the given starts, and then from rounds of random starts until enough of
+//! them agree on the best value. The best regular maximum is then refined. A maximum is regular
+//! unless it lies at a singularity, where the likelihood is unbounded. All positions are on the
+//! unconstrained scale.
+
+use rayon::prelude::*;
+
+use crate::inference::Problem;
+use crate::numeric::optimize::{self, LocalMaximum, Objective};
+use crate::numeric::random::{self, StreamPurpose};
+use crate::parameter::ParameterSpace;
+
+/// The remaining gain in log-likelihood at which the final refinement stops.
+const FINAL_TOLERANCE: f64 = 1e-7;
+/// The remaining gain in log-likelihood at which the first local searches stop. A finer tolerance
+/// would take many iterations on flat ridges.
+const ROUGH_TOLERANCE: f64 = 3e-3;
+/// The number of random starts in each round. Half are drawn from the prior, and half lie near the
+/// best maximum and the first start.
+const RANDOM_STARTS_PER_ROUND: usize = 4;
+/// The largest number of rounds of random starts. Rounds after the first are made only while the
+/// local searches disagree.
+const MAX_ROUNDS: usize = 4;
+/// Local searches that end this close in log-likelihood have found the same maximum, for every
+/// practical purpose.
+const SAME_MAXIMUM_TOLERANCE: f64 = 0.05;
+/// A local search that ends more than this far below the best log-likelihood counts as having
+/// failed, and not as a competing maximum.
+const COMPETING_MAXIMUM_RANGE: f64 = 10.0;
+/// The fraction of the local searches that must reach the best maximum for the rounds to stop
+/// early. It is higher than `AGREEMENT_TO_ACCEPT` because it rests on few searches.
+const AGREEMENT_TO_STOP: f64 = 0.7;
+/// The fraction of the local searches that must reach the best maximum for the final result to
+/// count as converged.
+const AGREEMENT_TO_ACCEPT: f64 = 0.3;
+/// The cap, in the rough searches, on the memory of a persistence parameter, as a multiple of the
+/// sample length. Beyond it the data cannot distinguish the persistence from one, and the filter
+/// becomes slow.
+const MAX_MEMORY_TO_LENGTH_RATIO: f64 = 10.0;
+/// A shorter series counts as having this many periods when the cap on the memory is set.
+const MIN_PERIODS_FOR_CAP: usize = 100;
+
+/// The end point of one local search.
+#[derive(Clone)]
+pub struct LocalSearchResult {
+    pub optimum: LocalMaximum,
+    /// Whether the point is a regular maximum. If not, it lies at a singularity and its value is
+    /// arbitrary.
+    pub is_regular: bool,
+}
+
+/// The result of the multistart search.
+pub struct MultistartResult {
+    pub best: LocalSearchResult,
+    /// The log-likelihoods that the local searches reached, best first, if too few of them agree on
+    /// the best.
+    pub competing_maxima: Option<Vec<f64>>,
+}
+
+/// Runs a local search from each start, with the coordinates of bounded parameters capped at
+/// `max_coordinate`. Starts that cannot be evaluated are dropped.
+fn maximise_from(
+    objective: Objective,
+    space: &ParameterSpace,
+    starts: &[Vec<f64>],
+    tolerance: f64,
+    max_coordinate: f64,
+) -> Vec<LocalSearchResult> {
+    let units = space.step_scales();
+    let capped = |position: &[f64]| -> Vec<f64> {
+        let free = space.free_parameters().zip(position);
+        free.map(|(parameter, &u)| {
+            if parameter.range.is_bounded() {
+                u.min(max_coordinate)
+            } else {
+                u
+            }
+        })
+        .collect()
+    };
+    let search_from = |start: &Vec<f64>| {
+        let mut optimum = optimize::maximize(
+            &|position| objective(&capped(position)),
+            start,
+            &units,
+            tolerance,
+        )?;
+        optimum.position = capped(optimum.position.as_slice()).into();
+        Some(LocalSearchResult {
+            is_regular: optimum.singularity_power(objective, &units).is_none(),
+            optimum,
+        })
+    };
+    starts.par_iter().filter_map(search_from).collect()
+}
+
+/// Sorts regular maxima before singular ones, and each group by descending log-likelihood.
+fn sort_best_first(results: &mut [LocalSearchResult]) {
+    results.sort_by(|a, b| {
+        b.is_regular
+            .cmp(&a.is_regular)
+            .then(b.optimum.value.total_cmp(&a.optimum.value))
+    });
+}
+
+/// Returns `None` if the best regular maximum is confirmed, and otherwise the log-likelihoods of
+/// the best regular maxima. `results` must be sorted, best first.
+///
+/// The best is confirmed if at least two searches reached it, and they are at least the fraction
+/// `min_agreement` of those that ended near it. With fewer, a higher maximum is likely to have been
+/// missed. A sole regular maximum counts as confirmed.
+fn competing_maxima(results: &[LocalSearchResult], min_agreement: f64) -> Option<Vec<f64>> {
+    let mut values: Vec<f64> = results
+        .iter()
+        .filter(|result| result.is_regular)
+        .map(|result| result.optimum.value)
+        .collect();
+    let best = *values.first()?;
+    let confirming = values
+        .iter()
+        .filter(|&&value| value > best - SAME_MAXIMUM_TOLERANCE)
+        .count();
+    let competing = values
+        .iter()
+        .filter(|&&value| value > best - COMPETING_MAXIMUM_RANGE)
+        .count();
+    if values.len() == 1
+        || (confirming >= 2 && confirming as f64 >= min_agreement * competing as f64)
+    {
+        return None;
+    }
+    values.truncate(competing.max(2));
+    Some(values)
+}
+
+/// Returns the highest maximum that is still regular after refinement or, failing that, a point at
+/// a singularity. Returns `None` if no start can be evaluated.
+pub fn maximise(
+    objective: Objective,
+    problem: &Problem,
+    space: &ParameterSpace,
+    starts: &[Vec<f64>],
+    seed: u64,
+) -> Option<MultistartResult> {
+    let max_coordinate =
+        (MAX_MEMORY_TO_LENGTH_RATIO * problem.periods.max(MIN_PERIODS_FOR_CAP) as f64).ln();
+    let units = space.step_scales();
+    let mut results = maximise_from(objective, space, starts, ROUGH_TOLERANCE, max_coordinate);
+    sort_best_first(&mut results);
+    let mut rng = random::stream(seed, StreamPurpose::Start, &[]);
+    let mut prior_starts = space.unconstrain_all(
+        &problem
+            .space
+            .prior_median_and_draws(seed, MAX_ROUNDS * RANDOM_STARTS_PER_ROUND / 2),
+    );
+    if let Some(best) = results.first() {
+        prior_starts = optimize::clamp_draws_near_mode(
+            &prior_starts,
+            best.optimum.position.as_slice(),
+            &units,
+        );
+    }
+    for round_prior_starts in prior_starts.chunks_exact(RANDOM_STARTS_PER_ROUND / 2) {
+        let mut round_starts = round_prior_starts.to_vec();
+        let best = results.first().map_or(starts[0].as_slice(), |best| {
+            best.optimum.position.as_slice()
+        });
+        for centre in [best, &starts[0]] {
+            round_starts.push(
+                centre
+                    .iter()
+                    .zip(&units)
+                    .map(|(x, unit)| x + unit * random::normal(&mut rng))
+                    .collect(),
+            );
+        }
+        results.extend(maximise_from(
+            objective,
+            space,
+            &round_starts,
+            ROUGH_TOLERANCE,
+            max_coordinate,
+        ));
+        sort_best_first(&mut results);
+        if competing_maxima(&results, AGREEMENT_TO_STOP).is_none() {
+            break;
+        }
+    }
+    for (rank, rough) in results
+        .iter()
+        .enumerate()
+        .filter(|(_, result)| result.is_regular)
+    {
+        let start = rough.optimum.position.as_slice().to_vec();
+        if let Some(refined) =
+            maximise_from(objective, space, &[start], FINAL_TOLERANCE, f64::INFINITY).pop()
+            && refined.is_regular
+        {
+            return Some(MultistartResult {
+                best: refined,
+                competing_maxima: competing_maxima(&results[rank..], AGREEMENT_TO_ACCEPT),
+            });
+        }
+    }
+    Some(MultistartResult {
+        best: LocalSearchResult {
+            is_regular: false,
+            optimum: results.first()?.optimum.clone(),
+        },
+        competing_maxima: None,
+    })
+}

@@ -1,0 +1,283 @@
+//! Control of the error that the truncated batch likelihood brings into the sampler.
+//!
+//! # The problem
+//!
+//! For a model with latent states, the SIMD batch likelihood gains speed by dropping improbable
+//! states and transitions, and may use single precision and a coarser grid. A `TruncationPlan` says
+//! how much it drops. The plan is derived at a few parameter points, so elsewhere the error e(x) =
+//! batch − exact log-likelihood is unknown, and an unchecked chain would sample π(x) exp(e(x))
+//! instead of the posterior π(x).
+//!
+//! # The bound
+//!
+//! A Metropolis-Hastings step from x to x' accepts if r > ln u, where r is the log acceptance ratio
+//! and u is uniform. The batch likelihood changes r by e(x') − e(x), so
+//!
+//! ```text
+//! |e| ≤ ε at both points  and  |r − ln u| ≥ 2ε   ⇒   the exact likelihood decides the same way
+//! ```
+//!
+//! `prefetch.rs` makes every closer decision again with the exact likelihood, and also any step
+//! whose r is so large that a gross error could trap the chain. So while |e| ≤ ε =
+//! `WARMUP_TOLERANCE` at the points that it compares, the chain is the one that the exact
+//! likelihood would give. If only |e| ≤ δ holds, each acceptance probability is still right to a
+//! factor of exp(2δ).
+//!
+//! # The checks
+//!
+//! The bound on e is measured, not proved. After each round of warm-up, the draws that are more
+//! extreme than any before, and a few others, are evaluated exactly. If an error exceeds ε, the
+//! plan is first extended to cover the worst points, then moved to tighter tolerance levels, and
+//! finally abandoned for the exact likelihood.
+//!
+//! After sampling, an audit does the same for the extreme kept draws and an evenly spaced sample of
+//! the rest. If an error exceeds δ = `AUDIT_TOLERANCE`, the plan is tightened and the kept draws
+//! are made again. There are finitely many levels, so this ends. The largest error of the last
+//! audit is reported with the fit. Only points that a chain has visited are checked.
+
+use serde::{Deserialize, Serialize};
+
+use super::kernel::{Chain, ChainRecord, EvaluationCounts};
+use super::mode_search::PosteriorMode;
+use super::target::{BatchTarget, Target};
+use crate::models::TruncationPlan;
+use tractable_core::stats;
+
+/// The largest absolute error in a batch log-likelihood that warm-up accepts.
+const WARMUP_TOLERANCE: f64 = 5e-4;
+/// An accept-reject decision that is closer than this is made again with the exact likelihood. A
+/// decision compares two log-likelihoods, so the margin is twice the tolerance of each.
+pub const EXACT_DECISION_MARGIN: f64 = 2.0 * WARMUP_TOLERANCE;
+/// The largest absolute error in the log-likelihood of a kept draw that the audit accepts.
+pub const AUDIT_TOLERANCE: f64 = 2e-3;
+
+/// The number of leading coordinates whose extreme draws are checked. A model's first parameters
+/// shape its filter, and the later ones only shift its residuals a little.
+const MONITORED_COORDINATES: usize = 8;
+/// The number of evenly spaced draws that are checked after a round of warm-up, besides the extreme
+/// ones.
+const WARMUP_CHECK_DRAWS: usize = 2;
+/// The audit checks one in this many kept draws, besides the extreme ones. It then costs a few
+/// percent of the run.
+const DRAWS_PER_AUDITED_DRAW: usize = 250;
+/// The smallest number of evenly spaced draws that the audit checks.
+const MIN_AUDITED_DRAWS: usize = 24;
+/// The largest number of inaccurate draws, worst first, that the truncation plan is extended to
+/// cover at one time.
+const MAX_POINTS_PER_EXTENSION: usize = 4;
+/// The truncation plan is tightened if more than one in this many evaluations falls back to the
+/// exact likelihood. The batches then cost more than they save.
+const MIN_EVALUATIONS_PER_FALLBACK: u64 = 4;
+
+/// A draw whose log-likelihood has been computed again exactly.
+struct CheckedDraw<'a> {
+    position: &'a [f64],
+    exact_log_likelihood: f64,
+    /// The absolute difference between the log-likelihood that the chain used and the exact one.
+    error: f64,
+}
+
+/// The current truncation plan of the batch likelihood, with the record of its checks.
+#[derive(Default, Serialize, Deserialize)]
+pub struct TruncationControl {
+    /// The plan in use, or `None` if the batch likelihood is unavailable or has been abandoned.
+    #[serde(rename = "shortcut")]
+    pub truncation_plan: Option<TruncationPlan>,
+    /// For each monitored coordinate, the smallest and the largest value that warm-up has checked.
+    #[serde(rename = "compared")]
+    checked_ranges: Vec<[f64; 2]>,
+    /// The largest absolute error in a log-likelihood that the last audit found, if that audit
+    /// passed.
+    #[serde(rename = "audited_error")]
+    pub max_audited_error: f64,
+}
+
+/// The draws of all chains in the current round, with the log-likelihoods that the chains used.
+struct RoundDraws<'a> {
+    positions: Vec<&'a [f64]>,
+    log_likelihoods: Vec<f64>,
+}
+
+impl<'a> RoundDraws<'a> {
+    fn from_chains(chains: &'a [Chain]) -> Self {
+        let mut draws = Self {
+            positions: Vec::new(),
+            log_likelihoods: Vec::new(),
+        };
+        for chain in chains {
+            let dimension = chain.state.position.len();
+            draws.positions.extend(chain.positions.chunks(dimension));
+            draws.log_likelihoods.extend(&chain.log_likelihoods);
+        }
+        draws
+    }
+
+    /// Returns the indices of the smallest and largest draw of each monitored coordinate, where
+    /// they lie outside `ranges`. The ranges are widened to include them.
+    fn new_extremes(&self, ranges: &mut Vec<[f64; 2]>) -> Vec<usize> {
+        let monitored = self.positions[0].len().min(MONITORED_COORDINATES);
+        ranges.resize(monitored, [f64::MAX, f64::MIN]);
+        let mut chosen = Vec::new();
+        for (coordinate, [low, high]) in ranges.iter_mut().enumerate() {
+            let values: Vec<f64> = self
+                .positions
+                .iter()
+                .map(|position| position[coordinate])
+                .collect();
+            let [smallest, largest] = stats::argmin_and_argmax(&values);
+            if values[smallest] < *low {
+                *low = values[smallest];
+                chosen.push(smallest);
+            }
+            if values[largest] > *high {
+                *high = values[largest];
+                chosen.push(largest);
+            }
+        }
+        chosen
+    }
+
+    /// Evaluates the `chosen` draws, and `spaced_count` evenly spaced ones, with the exact
+    /// likelihood. Returns them in descending order of error.
+    fn check_against_exact(
+        &self,
+        target: &Target,
+        mut chosen: Vec<usize>,
+        spaced_count: usize,
+        record: &mut ChainRecord,
+    ) -> Vec<CheckedDraw<'a>> {
+        let total = self.positions.len();
+        chosen.extend(stats::evenly_spaced_indices(spaced_count.min(total), total));
+        chosen.sort_unstable();
+        chosen.dedup();
+        let positions: Vec<&[f64]> = chosen.iter().map(|&draw| self.positions[draw]).collect();
+        let mut checked = Vec::new();
+        for (draw, log_posterior) in chosen
+            .into_iter()
+            .zip(target.evaluate_many(&positions, None, record))
+        {
+            checked.push(CheckedDraw {
+                position: self.positions[draw],
+                exact_log_likelihood: log_posterior.log_likelihood,
+                error: (self.log_likelihoods[draw] - log_posterior.log_likelihood).abs(),
+            });
+        }
+        checked.sort_by(|a, b| b.error.total_cmp(&a.error));
+        checked
+    }
+}
+
+/// Extends a truncation plan so that it also meets the needs of the filter at `position`.
+fn extend_plan(batch: &BatchTarget, truncation_plan: &mut TruncationPlan, position: &[f64]) {
+    truncation_plan.merge(
+        &batch
+            .model
+            .truncation_plan(&batch.space.constrain(position).theta),
+    );
+}
+
+/// Returns whether the batch likelihood is within `WARMUP_TOLERANCE` at every `checked` draw for
+/// which it gives a value. Each point is evaluated alone, so that no other point in its batch
+/// widens the range of grid nodes for it.
+fn is_accurate_at(
+    batch: &BatchTarget,
+    truncation_plan: &TruncationPlan,
+    checked: &[CheckedDraw],
+) -> bool {
+    checked.iter().all(|draw| {
+        let log_posteriors = batch.evaluate(&[draw.position], truncation_plan);
+        log_posteriors[0].is_none_or(|log_posterior| {
+            (log_posterior.log_likelihood - draw.exact_log_likelihood).abs() <= WARMUP_TOLERANCE
+        })
+    })
+}
+
+impl TruncationControl {
+    /// Starts with a truncation plan that covers the posterior `modes`, or with none if the target
+    /// has no batch likelihood.
+    pub fn from_modes(target: &Target, modes: &[PosteriorMode]) -> Self {
+        let Some(batch) = &target.batch else {
+            return Self::default();
+        };
+        let mut truncation_plan = TruncationPlan::default();
+        for mode in modes {
+            extend_plan(batch, &mut truncation_plan, &mode.position);
+        }
+        Self {
+            truncation_plan: Some(truncation_plan),
+            ..Self::default()
+        }
+    }
+
+    /// Extends the plan to cover the worst draws, and then tightens it until it is accurate at all
+    /// the `checked` draws. The plan is abandoned if no tighter level is left. `checked` must be in
+    /// descending order of error.
+    fn refine_plan(&mut self, batch: &BatchTarget, checked: &[CheckedDraw]) {
+        if let Some(truncation_plan) = &mut self.truncation_plan {
+            let inaccurate = checked.iter().filter(|draw| draw.error > WARMUP_TOLERANCE);
+            for draw in inaccurate.take(MAX_POINTS_PER_EXTENSION) {
+                extend_plan(batch, truncation_plan, draw.position);
+            }
+        }
+        while let Some(truncation_plan) = &self.truncation_plan
+            && !is_accurate_at(batch, truncation_plan, checked)
+        {
+            self.truncation_plan = batch.model.tighten(truncation_plan);
+        }
+    }
+
+    /// Checks a round of warm-up, and refines the plan if necessary. Returns whether an error
+    /// exceeded `WARMUP_TOLERANCE`.
+    pub fn check_warmup_round(
+        &mut self,
+        target: &Target,
+        chains: &[Chain],
+        record: &mut ChainRecord,
+    ) -> bool {
+        let (Some(batch), Some(truncation_plan)) = (&target.batch, &self.truncation_plan) else {
+            return false;
+        };
+        let mut evaluations = EvaluationCounts::default();
+        for chain in chains {
+            evaluations.add(&chain.record.evaluations);
+        }
+        if (evaluations.total - evaluations.batched) * MIN_EVALUATIONS_PER_FALLBACK
+            > evaluations.total
+        {
+            self.truncation_plan = batch.model.tighten(truncation_plan);
+        }
+        let draws = RoundDraws::from_chains(chains);
+        let extremes = draws.new_extremes(&mut self.checked_ranges);
+        let checked = draws.check_against_exact(target, extremes, WARMUP_CHECK_DRAWS, record);
+        let is_inaccurate = checked[0].error > WARMUP_TOLERANCE;
+        if is_inaccurate {
+            self.refine_plan(batch, &checked);
+        }
+        is_inaccurate
+    }
+
+    /// Audits the kept draws, and returns whether every error was within `AUDIT_TOLERANCE`. If not,
+    /// the plan is tightened.
+    pub fn audit(&mut self, target: &Target, chains: &[Chain], record: &mut ChainRecord) -> bool {
+        self.max_audited_error = 0.0;
+        let (Some(batch), Some(truncation_plan)) = (&target.batch, &self.truncation_plan) else {
+            return true;
+        };
+        let draws = RoundDraws::from_chains(chains);
+        let spaced_count = (draws.positions.len() / DRAWS_PER_AUDITED_DRAW).max(MIN_AUDITED_DRAWS);
+        let checked = draws.check_against_exact(
+            target,
+            draws.new_extremes(&mut Vec::new()),
+            spaced_count,
+            record,
+        );
+        if checked[0].error <= AUDIT_TOLERANCE {
+            self.max_audited_error = checked[0].error;
+            return true;
+        }
+        // Each failure moves to a tighter tolerance level, so that the repeats come to an end.
+        self.truncation_plan = batch.model.tighten(truncation_plan);
+        self.refine_plan(batch, &checked);
+        false
+    }
+}

@@ -1,0 +1,162 @@
+//! Tests of the sampler's truncation control, on a mock batch likelihood with known errors.
+
+use super::metropolis::{Metropolis, MetropolisTuning};
+use super::target::{BatchTarget, PosteriorFactors, Target};
+use super::{ModeSearchStarts, Sampler, SamplingPlan};
+use crate::models::{BatchLikelihood, TruncationPlan};
+use crate::parameter::{Parameter, ParameterSpace, Prior, leading_values};
+use tractable_core::testing::assert_close;
+
+const PLAN: SamplingPlan = SamplingPlan {
+    chains: 4,
+    warmup: 400,
+    draws: 1_000,
+    seed: 11,
+};
+
+/// Returns the exact log-likelihood, which is curved enough that local moves keep a good fraction
+/// of the steps.
+fn log_likelihood(theta: &[f64]) -> f64 {
+    let [x, y] = leading_values(theta);
+    -x * x / 2.0 - 2.0 * (y - x * x).powi(2)
+}
+
+/// A mock batch likelihood that adds a rapidly oscillating error to the exact one.
+struct InexactBatchLikelihood {
+    /// The amplitude of the error at each tolerance level, loosest first.
+    errors: Vec<f64>,
+}
+
+impl BatchLikelihood for InexactBatchLikelihood {
+    fn truncation_plan(&self, _: &[f64]) -> TruncationPlan {
+        TruncationPlan::default()
+    }
+
+    fn tighten(&self, truncation_plan: &TruncationPlan) -> Option<TruncationPlan> {
+        let tolerance_level = truncation_plan.care + 1;
+        (tolerance_level < self.errors.len()).then(|| TruncationPlan {
+            care: tolerance_level,
+            ..TruncationPlan::default()
+        })
+    }
+
+    fn max_batch_size(&self, _: &TruncationPlan) -> usize {
+        16
+    }
+
+    fn batch_sort_key(&self, theta: &[f64]) -> f64 {
+        theta[0]
+    }
+
+    /// Returns the inexact values, and leaves one point in fifty to the exact likelihood.
+    fn log_likelihoods(
+        &self,
+        thetas: &[&[f64]],
+        truncation_plan: &TruncationPlan,
+    ) -> Vec<Option<f64>> {
+        let value = |theta: &&[f64]| {
+            let (sin, cos) = (1e3 * theta[0]).sin_cos();
+            (cos < 0.998).then(|| log_likelihood(theta) + self.errors[truncation_plan.care] * sin)
+        };
+        thetas.iter().map(value).collect()
+    }
+}
+
+/// Samples with these error amplitudes at the successive tolerance levels. Without any `errors`
+/// there is no batch likelihood.
+fn sample(errors: &[f64], plan: SamplingPlan) -> Sampler<MetropolisTuning> {
+    let parameter = |name| Parameter::real(name, Prior::normal(0.0, 10.0), 0.5, 1.0);
+    let space = ParameterSpace::new(vec![parameter("x"), parameter("y")]);
+    let model = InexactBatchLikelihood {
+        errors: errors.to_vec(),
+    };
+    let batch = BatchTarget {
+        space: &space,
+        model: &model,
+        periods: 100,
+    };
+    let kernel = Metropolis {
+        target: Target {
+            density: &|position| PosteriorFactors {
+                log_prior: space.constrain(position).log_prior,
+                log_likelihood: Some(Ok(log_likelihood(position))),
+            },
+            batch: (!errors.is_empty()).then_some(batch),
+        },
+        two_block: None,
+        starts: ModeSearchStarts {
+            from_model: space.starting_positions(),
+            from_prior: Vec::new(),
+        },
+        units: space.step_scales(),
+    };
+    Sampler::run_to_end(&kernel, plan)
+}
+
+/// Returns the tolerance level at the end of sampling, or `None` if the batch likelihood was
+/// abandoned.
+fn final_tolerance_level(sampler: &Sampler<MetropolisTuning>) -> Option<usize> {
+    Some(
+        sampler
+            .tuning
+            .truncation_control
+            .truncation_plan
+            .as_ref()?
+            .care,
+    )
+}
+
+/// Returns the largest absolute error in the log-likelihoods of all the kept draws.
+fn max_kept_error(sampler: &Sampler<MetropolisTuning>) -> f64 {
+    let mut max_error = 0.0f64;
+    for chain in &sampler.chains {
+        for (position, stored) in chain.positions.chunks(2).zip(&chain.log_likelihoods) {
+            max_error = max_error.max((stored - log_likelihood(position)).abs());
+        }
+    }
+    max_error
+}
+
+#[test]
+fn batch_errors_within_the_tolerance_give_the_same_chain_as_exact_single_steps() {
+    let exact = sample(&[], PLAN);
+    let batched = sample(&[4.9e-4], PLAN);
+    assert!(batched.past_evaluations.batched > batched.past_evaluations.total / 2);
+    for (batched, exact) in batched
+        .coordinate_draws(0)
+        .into_iter()
+        .zip(exact.coordinate_draws(0))
+    {
+        assert_close(batched, exact, 1e-9, "a draw");
+    }
+    assert!((4e-4..5e-4).contains(&batched.tuning.truncation_control.max_audited_error));
+}
+
+#[test]
+fn warm_up_tightens_the_tolerance_as_far_as_needed_or_abandons_the_batch_likelihood() {
+    let tightened = sample(&[0.1, 3e-3, 1e-4, 0.0], PLAN);
+    assert_eq!(
+        (final_tolerance_level(&tightened), tightened.failed_audits),
+        (Some(2), 0)
+    );
+    assert!(max_kept_error(&tightened) <= 1e-4);
+    let abandoned = sample(&[0.1, 3e-3], PLAN);
+    assert_eq!(
+        (
+            final_tolerance_level(&abandoned),
+            max_kept_error(&abandoned)
+        ),
+        (None, 0.0)
+    );
+}
+
+#[test]
+fn kept_draws_that_fail_their_audit_are_made_again() {
+    let sampler = sample(&[0.01, 1e-4], SamplingPlan { warmup: 0, ..PLAN });
+    assert_eq!(
+        (final_tolerance_level(&sampler), sampler.failed_audits),
+        (Some(1), 1)
+    );
+    assert!(max_kept_error(&sampler) <= 1e-4);
+    assert_eq!(sampler.coordinate_draws(0).len(), PLAN.total_draws());
+}

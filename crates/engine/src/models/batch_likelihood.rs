@@ -1,0 +1,54 @@
+//! A fast, approximate likelihood for a batch of parameter vectors.
+//!
+//! Most implementations put one parameter vector in each lane of a SIMD vector, and run a grid
+//! filter whose truncation is fixed in advance by a `TruncationPlan`. The plan comes from running
+//! the full filter at a few representative parameter vectors.
+
+use serde::{Deserialize, Serialize};
+
+use crate::filter::grid::TruncationThresholds;
+
+/// The grid spacing and truncation that the full filter has shown to be sufficient at some
+/// parameter vectors.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct TruncationPlan {
+    /// The truncation thresholds, which say how far into the tails of the state's distribution the
+    /// filter has to go.
+    pub needs: TruncationThresholds,
+    /// The factor by which the grid spacing had to be refined because of outliers.
+    pub fineness: f64,
+    /// The index of the tolerance level. Zero is the loosest, and each call of
+    /// `BatchLikelihood::tighten` adds one.
+    pub care: usize,
+}
+
+impl TruncationPlan {
+    /// Extends this plan to cover `other` as well, by taking the stricter thresholds and the finer
+    /// grid. The tolerance level is unchanged.
+    pub fn merge(&mut self, other: &Self) {
+        self.needs.merge_max(&other.needs);
+        self.fineness = self.fineness.max(other.fineness);
+    }
+}
+
+/// A faster way to evaluate a likelihood, whose accuracy is not guaranteed. The caller must check
+/// its results against `ExactLikelihood::log_likelihood`.
+pub trait BatchLikelihood: Sync {
+    /// Returns the plan under which the batch likelihood is accurate near `theta`.
+    fn truncation_plan(&self, theta: &[f64]) -> TruncationPlan;
+
+    /// Returns `plan` at the next stricter tolerance level, or `None` if it is at the strictest
+    /// already.
+    fn tighten(&self, plan: &TruncationPlan) -> Option<TruncationPlan>;
+
+    /// Returns the largest number of parameter vectors in one batch under `plan`.
+    fn max_batch_size(&self, plan: &TruncationPlan) -> usize;
+
+    /// Returns a key by which to sort parameter vectors into batches. Vectors with similar keys are
+    /// fast to evaluate together.
+    fn batch_sort_key(&self, theta: &[f64]) -> f64;
+
+    /// Returns the log-likelihood at each parameter vector, or `None` for a vector at which the
+    /// exact likelihood has to be used.
+    fn log_likelihoods(&self, thetas: &[&[f64]], plan: &TruncationPlan) -> Vec<Option<f64>>;
+}

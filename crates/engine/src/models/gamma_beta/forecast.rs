@@ -1,0 +1,106 @@
+//! Monte Carlo estimates of a gamma-beta model's predictive density beyond one step.
+//!
+//! An observation has the density a(y) μ^b(y) exp(−μ c(y)), where μ is a gamma-distributed level
+//! times a known multiplier g. A *target* is a future period with an outcome whose density is
+//! wanted. The filter continues along each simulated path, and gives the target's density given
+//! that path in closed form. The paths come either from the model or from an importance sampler.
+
+use super::observation_density::DensityFactors;
+use super::{DiscountAndMultiplier, GammaBetaInstance};
+use crate::filter::discount::GammaDistribution;
+use crate::models::DensityTarget;
+use crate::numeric::distribution::Distribution;
+use crate::numeric::random::{self, Rng};
+use tractable_core::stats;
+
+/// The probability with which each step of the importance sampler is drawn from the model itself.
+/// This defensive mixture bounds each step's importance weight by the reciprocal of the probability
+/// (Hesterberg 1995).
+const DEFENSIVE_PROBABILITY: f64 = 0.1;
+
+impl GammaBetaInstance<'_> {
+    /// Returns the distribution of the level after an observation `y` whose likelihood is raised to
+    /// the power `weight`. A period with `g` = 0 has no exposure, and leaves the level unchanged.
+    fn updated_level(
+        &self,
+        level: GammaDistribution,
+        g: f64,
+        y: f64,
+        weight: f64,
+    ) -> GammaDistribution {
+        if g == 0.0 {
+            return level;
+        }
+        let DensityFactors { b, c, .. } = self.density.factors(y);
+        GammaDistribution {
+            shape: level.shape + weight * b,
+            rate: level.rate + weight * g * c,
+        }
+    }
+
+    /// Writes the log density of each target given the `path` before it. `filtered` is the
+    /// distribution of the level at the forecast origin.
+    pub(super) fn write_log_densities(
+        &self,
+        filtered: GammaDistribution,
+        periods: &[DiscountAndMultiplier],
+        path: &[f64],
+        targets: &mut [DensityTarget],
+    ) {
+        let mut level = filtered;
+        let mut step = 0;
+        for target in targets {
+            while step < target.step {
+                let DiscountAndMultiplier { discount, g } = periods[step];
+                level = self.updated_level(level.discounted(discount), g, path[step], 1.0);
+                step += 1;
+            }
+            let DiscountAndMultiplier { discount, g } = periods[step];
+            let predictive = self.predictive(level.discounted(discount), g);
+            target.log_densities[0] = predictive.log_density(target.outcome[0]);
+        }
+    }
+
+    /// Returns the logarithm of one importance-sampling estimate of the density of `outcome` in the
+    /// last of the `periods`. `filtered` is the distribution of the level at the forecast origin.
+    ///
+    /// The proposal draws each earlier period as if the outcome had been observed already, with a
+    /// weight equal to the discount factor between that period and the target.
+    pub(super) fn importance_log_density(
+        &self,
+        filtered: GammaDistribution,
+        periods: &[DiscountAndMultiplier],
+        outcome: f64,
+        rng: &mut Rng,
+    ) -> f64 {
+        let last = periods.len() - 1;
+        let target = periods[last];
+        let mut level = filtered;
+        let mut log_weight = 0.0;
+        for (step, &DiscountAndMultiplier { discount, g }) in periods[..last].iter().enumerate() {
+            level = level.discounted(discount);
+            if g == 0.0 {
+                continue;
+            }
+            let later = periods[step + 1..].iter();
+            let outcome_weight = later.map(|period| period.discount).product();
+            let shifted_level = self.updated_level(level, target.g, outcome, outcome_weight);
+            let proposal_level = if random::uniform(rng) < DEFENSIVE_PROBABILITY {
+                level
+            } else {
+                shifted_level
+            };
+            let y = self.density.draw(proposal_level.draw(rng) * g, rng);
+            let log_model = self.predictive(level, g).log_density(y);
+            let log_shifted = self.predictive(shifted_level, g).log_density(y);
+            let log_proposal = stats::log_sum_exp(&[
+                DEFENSIVE_PROBABILITY.ln() + log_model,
+                (1.0 - DEFENSIVE_PROBABILITY).ln() + log_shifted,
+            ]);
+            log_weight += log_model - log_proposal;
+            level = self.updated_level(level, g, y, 1.0);
+        }
+        let predictive = self.predictive(level.discounted(target.discount), target.g);
+        log_weight + predictive.log_density(outcome)
+    }
+}

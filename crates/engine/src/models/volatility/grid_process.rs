@@ -1,0 +1,307 @@
+//! The adapter that makes a `Process` of any stochastic volatility model, by running the grid
+//! filter for its likelihood, predictions, smoothing and forecasts.
+//!
+//! `params` holds the model's own parameters, and `e` the residuals of the mean equation, with NaN
+//! for a missing one. A refinement is the factor by which the grid's default node spacing is
+//! divided.
+
+use std::ops::Range;
+
+use super::latent::{FilteredVolatility, LatentVolatility};
+use super::out_of_sample;
+use super::pretruncated::{self, LatentBatchProcess};
+use super::process::{
+    self, BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ProcessSmootherFactory,
+    ResidualForecast, SimulatedPeriod, SingularDensity, fill_residuals,
+};
+use crate::filter::grid::{self, HistoryMode};
+use crate::models::mean::ResidualScale;
+use crate::models::{
+    BoxedDistribution, DerivedQuantity, ForecastPeriods, PathSampler, PilotDraws, TruncationLoss,
+};
+use crate::numeric::distribution::{Component, Mixture};
+use crate::numeric::random::{self, Rng};
+use crate::parameter::Parameter;
+use tractable_core::error::{Evaluated, Result};
+
+/// The refinement of the grid for predictive distributions, which are also evaluated far out in
+/// their tails.
+const PREDICTION_REFINEMENT: f64 = 1.1;
+/// The largest number of blocks of nodes that a smoother stores for one period of daily returns. It
+/// serves to estimate memory use.
+const SMOOTHER_WINDOW_BLOCKS: usize = 20;
+
+/// Returns an endless iterator of simulated periods, the first of which has this `variance`.
+fn simulate_from<L: LatentVolatility>(
+    model: &L,
+    mut variance: f64,
+    rng: &mut Rng,
+) -> impl Iterator<Item = SimulatedPeriod> {
+    std::iter::repeat_with(move || {
+        let step = model.simulate_step(variance, rng);
+        SimulatedPeriod {
+            residual: step.residual,
+            variance: std::mem::replace(&mut variance, step.next_variance),
+        }
+    })
+}
+
+/// A second algorithm for the log-likelihood of the model `L`, independent of the grid filter.
+/// Users can select it, and tests compare the grid filter with it.
+pub trait ReferenceLikelihood<L: LatentVolatility>: Send + Sync {
+    /// Returns the log-likelihood of the residuals `e` at `params`.
+    fn log_likelihood(&self, variant: L::Variant, params: &[f64], e: &[f64]) -> Evaluated<f64>;
+
+    /// Returns the index of the last term that is summed, if the user has cut the algorithm's
+    /// series short. Returns `None` if the series is summed to convergence.
+    fn last_term(&self) -> Option<usize>;
+}
+
+/// The residual process of the stochastic volatility model `L`, evaluated by the grid filter.
+pub struct GridProcess<L: LatentVolatility> {
+    /// The options that say which parameters the model has.
+    variant: L::Variant,
+    /// The algorithm that replaces the grid filter for the log-likelihood, if the user has chosen
+    /// one.
+    reference: Option<Box<dyn ReferenceLikelihood<L>>>,
+    /// The support for a Gibbs update of the mean, if the model's density can be infinite at a
+    /// residual of zero.
+    singularity: Option<&'static dyn SingularDensity>,
+    /// The likelihood for SIMD batches, which is offered only if there is no `reference`.
+    batch: LatentBatchProcess<L>,
+}
+
+impl<L: LatentVolatility> GridProcess<L> {
+    /// Returns the process that uses the grid filter for everything.
+    pub fn new(variant: L::Variant) -> Self {
+        Self {
+            variant,
+            reference: None,
+            singularity: None,
+            batch: LatentBatchProcess { variant },
+        }
+    }
+
+    /// Returns this process with `reference` computing the log-likelihood. The grid filter still
+    /// does everything else.
+    pub fn with_reference_likelihood(
+        self,
+        reference: impl ReferenceLikelihood<L> + 'static,
+    ) -> Self {
+        Self {
+            reference: Some(Box::new(reference)),
+            ..self
+        }
+    }
+
+    /// Returns this process with support for a density that can be infinite at a residual of zero.
+    pub fn with_singularity(self, singularity: &'static dyn SingularDensity) -> Self {
+        Self {
+            singularity: Some(singularity),
+            ..self
+        }
+    }
+
+    /// Runs the grid filter over `e`, and stores the distributions of the state that `keep` asks
+    /// for.
+    fn filter(
+        &self,
+        params: &[f64],
+        e: &[f64],
+        refinement: f64,
+        keep: HistoryMode,
+    ) -> Evaluated<FilteredVolatility<L>> {
+        FilteredVolatility::new(self.variant, params, e, refinement, keep)
+    }
+}
+
+impl<L: LatentVolatility> Process for GridProcess<L> {
+    fn parameters(&self, scale: ResidualScale) -> Vec<Parameter> {
+        L::parameters(self.variant, scale)
+    }
+
+    fn log_likelihood(&self, params: &[f64], e: &[f64]) -> Evaluated<f64> {
+        match &self.reference {
+            Some(reference) => reference.log_likelihood(self.variant, params, e),
+            None => Ok(self
+                .filter(params, e, 1.0, HistoryMode::Nothing)?
+                .log_likelihood),
+        }
+    }
+
+    fn truncation_loss(&self, params: &[f64], e: &[f64]) -> Option<TruncationLoss> {
+        let terms = self.reference.as_ref()?.last_term()?;
+        let full_log_likelihood = self
+            .filter(params, e, 1.0, HistoryMode::Nothing)
+            .ok()?
+            .log_likelihood;
+        Some(TruncationLoss {
+            last_term: terms,
+            lost_log_likelihood: full_log_likelihood - self.log_likelihood(params, e).ok()?,
+        })
+    }
+
+    fn one_step_predictions<'a>(
+        &self,
+        params: &[f64],
+        e: &'a [f64],
+    ) -> Evaluated<OneStepPredictions<'a>> {
+        let filtered = self.filter(params, e, PREDICTION_REFINEMENT, HistoryMode::Predicted)?;
+        Ok(Box::new(move |period| {
+            filtered.one_step_prediction(e, period)
+        }))
+    }
+
+    fn out_of_sample_predictions(
+        &self,
+        params: &[f64],
+        e: &[f64],
+        periods: Range<usize>,
+    ) -> Vec<Mixture> {
+        out_of_sample::predictions::<L>(self.variant, params, e, periods, PREDICTION_REFINEMENT)
+    }
+
+    fn log_predictives(
+        &self,
+        params: &[f64],
+        e: &[f64],
+        first_period: usize,
+    ) -> Evaluated<Vec<f64>> {
+        Ok(self
+            .filter(params, e, 1.0, HistoryMode::Predicted)?
+            .log_predictives(e, first_period))
+    }
+
+    fn smoother(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>> {
+        Ok(self
+            .filter(params, &e, L::SMOOTHER_REFINEMENT, HistoryMode::Filtered)?
+            .into_smoother(e))
+    }
+
+    fn draw_filtered(
+        &self,
+        point: &ParamsAndResiduals,
+        quantile_levels: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let filtered = self.filter(
+            point.params,
+            &point.e,
+            PREDICTION_REFINEMENT,
+            HistoryMode::Predicted,
+        )?;
+        filtered.draw_filtered(&point.e, quantile_levels, rng, draws);
+        Ok(())
+    }
+
+    fn filtered_mean_variance(&self, distribution: &Mixture, e: f64) -> f64 {
+        process::posterior_mean_over_components(distribution, e, |component: &Component| {
+            if L::NODE_DETERMINES_VARIANCE {
+                component.variance()
+            } else {
+                process::posterior_mean_variance(component, e)
+            }
+        })
+    }
+
+    fn pretruncated_smoothers(
+        &self,
+        pilots: &PilotDraws<ParamsAndResiduals>,
+    ) -> Option<ProcessSmootherFactory> {
+        pretruncated::smoother_factory::<L>(self.variant, pilots)
+    }
+
+    fn batch_process(&self) -> Option<&dyn BatchProcess> {
+        if self.reference.is_some() {
+            None
+        } else {
+            Some(&self.batch)
+        }
+    }
+
+    fn singularity(&self) -> Option<&dyn SingularDensity> {
+        self.singularity
+    }
+
+    /// Filters the forecast periods as periods without an observation, which gives a closed form at
+    /// every horizon. A simulated path starts from a node drawn from the first predicted
+    /// distribution.
+    fn predictive_distribution(
+        &self,
+        params: &[f64],
+        e: &[f64],
+        means: &[f64],
+        future: &ForecastPeriods,
+    ) -> Result<ResidualForecast> {
+        let extended = [e, &vec![f64::NAN; means.len().max(1)]].concat();
+        let filtered = FilteredVolatility::<L>::with_forecast_periods(
+            self.variant,
+            params,
+            &extended,
+            e.len(),
+            PREDICTION_REFINEMENT,
+            HistoryMode::Predicted,
+        )?;
+        let mut marginals = Vec::new();
+        for (step, &mean) in means.iter().enumerate() {
+            let marginal: BoxedDistribution = Box::new(
+                filtered
+                    .one_step_prediction(&extended, e.len() + step)
+                    .shifted(mean),
+            );
+            marginals.push(vec![marginal]);
+        }
+        let next_prediction = filtered.one_step_prediction(&extended, e.len());
+        let weights: Vec<f64> = next_prediction
+            .components
+            .iter()
+            .map(|component| component.weight)
+            .collect();
+        let nodes: Vec<L::NodeData> = filtered
+            .history
+            .distribution(e.len())
+            .map(|(node, _)| *node)
+            .collect();
+        let model = filtered.grid;
+        let tail_index = vec![model.tail_index(); future.horizon];
+        let draw_path = move |rng: &mut Rng, e: &mut [f64], conditionals: &mut [Component]| {
+            let first_variance =
+                model.draw_predicted_variance(&nodes[random::categorical(rng, &weights)], rng);
+            let periods = simulate_from(&model, first_variance, rng);
+            fill_residuals(e, conditionals, periods, |period| {
+                model.residual_given_variance(period.variance)
+            });
+        };
+        Ok(ResidualForecast {
+            marginals,
+            path_sampler: Box::new(draw_path),
+            tail_index,
+            even_moments: Vec::new(),
+        })
+    }
+
+    fn simulate(
+        &self,
+        params: &[f64],
+        periods: usize,
+        rng: &mut Rng,
+    ) -> Evaluated<Vec<SimulatedPeriod>> {
+        let model = L::new(self.variant, params, &[], 1.0)?;
+        Ok(simulate_from(&model, model.draw_initial_variance(rng), rng)
+            .take(periods)
+            .collect())
+    }
+
+    fn derived_quantities(&self, params: &[f64]) -> Vec<DerivedQuantity> {
+        L::derived_quantities(self.variant, params)
+    }
+
+    fn smoother_bytes_per_period(&self) -> usize {
+        SMOOTHER_WINDOW_BLOCKS * grid::BLOCK_SIZE * size_of::<f64>()
+    }
+
+    fn posterior_warning(&self, point: &ParamsAndResiduals) -> Option<&'static str> {
+        L::posterior_warning(point.params)
+    }
+}

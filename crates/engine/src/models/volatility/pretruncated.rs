@@ -1,0 +1,250 @@
+//! Two fast versions of the grid filter for stochastic volatility models: the likelihood of a SIMD
+//! batch of parameter points, and smoothers for drawing many variance paths.
+//!
+//! The full filter drops the far tails of the state's distribution, estimates the error of doing so
+//! as it goes, and repeats periods if that is too large. These versions skip the estimate. They are
+//! pre-truncated: they use thresholds, period by period, that the full filter found sufficient at
+//! nearby parameter points. A `TruncationPlan` holds those thresholds (as `needs`) and the
+//! refinement (as `fineness`), which is the factor by which the grid's default node spacing is
+//! divided.
+
+use rayon::prelude::*;
+
+use super::latent::{self, FilteredVolatility, LatentVolatility};
+use super::process::{BatchProcess, ParamsAndResiduals, ProcessSmootherFactory};
+use crate::filter::grid::HistoryMode;
+use crate::filter::simd_batch::SimdBatch;
+use crate::models::mean::BatchResiduals;
+use crate::models::{PilotDraws, TruncationPlan};
+use crate::numeric::precision::{self, Precision};
+
+/// A SIMD batch may drop a node or a transition whose smoothed probability is below this number
+/// divided by the number of periods. It drops far less in practice, since its window covers all
+/// lanes and whole groups of nodes.
+const BATCH_NEGLIGIBLE_PROBABILITY: f64 = 2e-4;
+/// The nodes of a SIMD batch are spaced for this many times the quadrature error of the full
+/// filter.
+const BATCH_QUADRATURE_ERROR_RATIO: f64 = 1e3;
+/// A pre-truncated smoother may drop a node or a transition whose smoothed probability is below
+/// this number divided by the number of periods.
+const SMOOTHER_NEGLIGIBLE_PROBABILITY: f64 = 1e-6;
+/// The largest difference in log-likelihood that is accepted between a pre-truncated smoother's
+/// forward pass and the full filter.
+const SMOOTHER_LOG_LIKELIHOOD_TOLERANCE: f64 = 1e-6;
+/// A shorter series is truncated as if it had this many periods, since it is quick to filter
+/// anyway.
+const MIN_PERIODS: usize = 200;
+/// The number of periods of filter history, about 20 MB, that passes running in parallel may hold
+/// between them.
+const MAX_STORED_PERIODS: usize = 20_000;
+
+/// One level of accuracy for a SIMD batch. The sampler starts at the loosest, and moves to the next
+/// when the batch disagrees with the full filter.
+struct ToleranceLevel {
+    /// The factor by which the node spacing is divided, relative to the first level.
+    refinement: f64,
+    /// The amount that is added to every truncation threshold (minus a log probability) on moving
+    /// to this level.
+    threshold_increase: u16,
+    double_precision: bool,
+}
+
+/// The levels of accuracy, loosest first. Each costs about 1.5 times as much as the one before, or
+/// twice as much where it changes to double precision. Beyond the last level the full filter is as
+/// quick.
+const TOLERANCE_LEVELS: [ToleranceLevel; 5] = [
+    ToleranceLevel {
+        refinement: 1.0,
+        threshold_increase: 0,
+        double_precision: false,
+    },
+    ToleranceLevel {
+        refinement: 1.12,
+        threshold_increase: 3,
+        double_precision: false,
+    },
+    ToleranceLevel {
+        refinement: 1.3,
+        threshold_increase: 4,
+        double_precision: false,
+    },
+    ToleranceLevel {
+        refinement: 1.3,
+        threshold_increase: 0,
+        double_precision: true,
+    },
+    ToleranceLevel {
+        refinement: 1.7,
+        threshold_increase: 12,
+        double_precision: true,
+    },
+];
+
+/// Runs the full filter at one `point`, and returns the truncation thresholds and the refinement
+/// that suffice there. The thresholds keep every node and transition whose smoothed probability
+/// exceeds `negligible_probability` divided by the number of periods. The plan is empty if the
+/// filter fails.
+fn plan_truncation<L: LatentVolatility>(
+    variant: L::Variant,
+    point: &ParamsAndResiduals,
+    negligible_probability: f64,
+) -> TruncationPlan {
+    let Ok(filtered) =
+        FilteredVolatility::<L>::new(variant, point.params, &point.e, 1.0, HistoryMode::Filtered)
+    else {
+        return TruncationPlan::default();
+    };
+    let periods = point.e.len().max(MIN_PERIODS) as f64;
+    TruncationPlan {
+        needs: filtered
+            .history
+            .truncation_thresholds(negligible_probability / periods),
+        fineness: filtered.refinement,
+        care: 0,
+    }
+}
+
+/// Returns a factory of pre-truncated smoothers, whose thresholds suffice at all the extreme pilot
+/// draws.
+///
+/// Returns `None` if no thresholds could be found, or if they do not reproduce the full filter's
+/// log-likelihood at the validation draws.
+pub fn smoother_factory<L: LatentVolatility>(
+    variant: L::Variant,
+    pilots: &PilotDraws<ParamsAndResiduals>,
+) -> Option<ProcessSmootherFactory> {
+    let points_per_chunk = (MAX_STORED_PERIODS / pilots.extreme.first()?.e.len()).max(1);
+    let mut plan = TruncationPlan::default();
+    for points in pilots.extreme.chunks(points_per_chunk) {
+        let plan_at = |point| plan_truncation::<L>(variant, point, SMOOTHER_NEGLIGIBLE_PROBABILITY);
+        for point_plan in points.par_iter().map(plan_at).collect::<Vec<_>>() {
+            plan.merge(&point_plan);
+        }
+    }
+    if plan.needs.is_empty() {
+        return None;
+    }
+    plan.fineness = plan.fineness.max(L::SMOOTHER_REFINEMENT);
+    let agrees_with_full_filter = |ParamsAndResiduals { params, e }: &ParamsAndResiduals| {
+        let Some(pretruncated) =
+            FilteredVolatility::<L>::pretruncated(variant, params, e, plan.fineness, &plan.needs)
+        else {
+            return true;
+        };
+        let log_likelihood = pretruncated.log_likelihood;
+        drop(pretruncated);
+        FilteredVolatility::<L>::new(variant, params, e, plan.fineness, HistoryMode::Nothing)
+            .is_ok_and(|full| {
+                (full.log_likelihood - log_likelihood).abs() < SMOOTHER_LOG_LIKELIHOOD_TOLERANCE
+            })
+    };
+    let mut chunks = pilots.validation.chunks(points_per_chunk);
+    if !chunks.all(|points| points.par_iter().all(agrees_with_full_filter)) {
+        return None;
+    }
+    Some(Box::new(move |ParamsAndResiduals { params, e }| {
+        Some(
+            FilteredVolatility::<L>::pretruncated(variant, params, &e, plan.fineness, &plan.needs)?
+                .into_smoother(e),
+        )
+    }))
+}
+
+/// The likelihood of a stochastic volatility model `L` for a SIMD batch, with one parameter point
+/// in each lane.
+pub struct LatentBatchProcess<L: LatentVolatility> {
+    /// The options that say which parameters the model has.
+    pub variant: L::Variant,
+}
+
+impl<L: LatentVolatility> LatentBatchProcess<L> {
+    /// Returns whether the plan's tolerance level asks for double precision, or its thresholds are
+    /// beyond the range of single precision.
+    fn needs_double_precision(plan: &TruncationPlan) -> bool {
+        TOLERANCE_LEVELS[plan.care].double_precision
+            || !SimdBatch::<L, f32>::has_range_for(&plan.needs)
+    }
+
+    /// Filters the batch in the precision `P`. Returns the log-likelihood of each point, or `None`
+    /// for a point that needs the full filter.
+    fn filter_batch<P: Precision>(
+        &self,
+        batch_params: &[&[f64]],
+        residuals: &BatchResiduals,
+        plan: &TruncationPlan,
+    ) -> Vec<Option<f64>> {
+        if plan.needs.is_empty() || !SimdBatch::<L, P>::has_range_for(&plan.needs) {
+            return vec![None; batch_params.len()];
+        }
+        let periods = residuals.observed.len();
+        let error_exponent = latent::quadrature_error_exponent(periods);
+        // The quadrature error of one period is about exp(−error_exponent × refinement²).
+        let coarsening = (1.0 - BATCH_QUADRATURE_ERROR_RATIO.ln() / error_exponent).sqrt();
+        let refinement = coarsening * plan.fineness * TOLERANCE_LEVELS[plan.care].refinement;
+        let mut batch = SimdBatch::<L, P>::new(&plan.needs);
+        let mut log_constants = Vec::new();
+        let mut e = Vec::new();
+        for (lane, params) in batch_params.iter().enumerate() {
+            residuals.write_lane(lane, &mut e);
+            let Ok(grid) = L::new(self.variant, params, &e, refinement) else {
+                log_constants.push(None);
+                continue;
+            };
+            let coefficients = grid.emission_coefficients(&e);
+            let anchor_node = grid.anchor_node(residuals.robust_variance);
+            log_constants.push(Some(coefficients.log_constant));
+            batch.push(
+                grid,
+                anchor_node,
+                &coefficients.by_period,
+                coefficients.leverage.as_ref(),
+            );
+        }
+        let mut log_totals = batch.filter(residuals.observed, &plan.needs).into_iter();
+        let log_likelihood = |log_constant: Option<f64>| {
+            let sum = log_constant? + log_totals.next()??;
+            sum.is_finite().then_some(sum)
+        };
+        log_constants.into_iter().map(log_likelihood).collect()
+    }
+}
+
+impl<L: LatentVolatility> BatchProcess for LatentBatchProcess<L> {
+    fn truncation_plan(&self, point: &ParamsAndResiduals) -> TruncationPlan {
+        plan_truncation::<L>(self.variant, point, BATCH_NEGLIGIBLE_PROBABILITY)
+    }
+
+    fn tighten(&self, plan: &TruncationPlan) -> Option<TruncationPlan> {
+        let mut tighter = plan.clone();
+        tighter.care += 1;
+        tighter
+            .needs
+            .raise_by(TOLERANCE_LEVELS.get(tighter.care)?.threshold_increase);
+        Some(tighter)
+    }
+
+    fn max_batch_size(&self, plan: &TruncationPlan) -> usize {
+        if Self::needs_double_precision(plan) {
+            precision::width::<f64>()
+        } else {
+            precision::width::<f32>()
+        }
+    }
+
+    fn batch_sort_key(&self, params: &[f64]) -> f64 {
+        L::batch_sort_key(self.variant, params)
+    }
+
+    fn log_likelihoods(
+        &self,
+        batch_params: &[&[f64]],
+        residuals: &BatchResiduals,
+        plan: &TruncationPlan,
+    ) -> Vec<Option<f64>> {
+        if Self::needs_double_precision(plan) {
+            self.filter_batch::<f64>(batch_params, residuals, plan)
+        } else {
+            self.filter_batch::<f32>(batch_params, residuals, plan)
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! Tests of the SIMD batch likelihoods and the pre-truncated filter against the exact likelihoods
+//! of the volatility models.
+
+use rayon::prelude::*;
+use serde_json::{Value, json};
+
+use super::gamma::GammaSv;
+use super::inverse_gamma::InverseGammaSv;
+use super::latent::{FilteredVolatility, LatentVolatility};
+use super::latent_tests::{log_uniform, stress_test_returns};
+use super::lognormal::LognormalSv;
+use crate::filter::grid::HistoryMode;
+use crate::models::{self, BuildPurpose, ExactLikelihood, Likelihood, Model, TruncationPlan};
+use crate::numeric::random::{self, Rng};
+use crate::parameter::ParameterSpace;
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats;
+use tractable_core::testing::assert_close;
+
+/// Builds a model of the given kind on `returns`. A model with one lag also gets a regressor of the
+/// variance.
+fn build_model(kind: &str, options: &Value, returns: Vec<f64>) -> Box<dyn Model> {
+    let mut data = Dataset::from_series("test", vec![Series::new("y", returns)]);
+    if options["lags"] == 1 {
+        let season = (0..data.len()).map(|t| f64::from(t % 5 == 0)).collect();
+        data.variance_x.push(Series::new("monday", season));
+    }
+    let specification = (models::find_kind(kind).unwrap().options.read)(options).unwrap();
+    specification.build(&data, BuildPurpose::Fit).unwrap().model
+}
+
+/// Returns `count` parameter vectors around the model's first starting value, about as dispersed as
+/// draws from a posterior.
+fn points_around_start(model: &dyn Model, count: usize, rng: &mut Rng) -> Vec<Vec<f64>> {
+    let space = ParameterSpace::new(model.parameters());
+    let units = space.step_scales();
+    let start = space.starting_positions().swap_remove(0);
+    let point = |_| {
+        let start_and_units = start.iter().zip(&units);
+        let position: Vec<f64> = start_and_units
+            .map(|(x, unit)| x + 0.15 * unit * random::normal(rng))
+            .collect();
+        space.constrain(&position).theta
+    };
+    (0..count).map(point).collect()
+}
+
+/// Returns the largest absolute error of the batch log-likelihood over `thetas`. It is infinite if
+/// the batch declines any point.
+fn max_batch_error(exact: &dyn ExactLikelihood, thetas: &[Vec<f64>], plan: &TruncationPlan) -> f64 {
+    let batch_likelihood = exact.batch_likelihood().unwrap();
+    let mut errors = Vec::new();
+    for batch in thetas.chunks(batch_likelihood.max_batch_size(plan)) {
+        let batch: Vec<&[f64]> = batch.iter().map(Vec::as_slice).collect();
+        for (theta, value) in batch
+            .iter()
+            .zip(batch_likelihood.log_likelihoods(&batch, plan))
+        {
+            let expected = exact.log_likelihood(theta).unwrap();
+            errors.push(value.map_or(f64::INFINITY, |value| (value - expected).abs()));
+        }
+    }
+    stats::max(errors)
+}
+
+/// Returns the largest error of the batch log-likelihood at each tolerance level, loosest first.
+/// The truncation thresholds come from the first four points only.
+fn errors_by_tolerance_level(kind: &str, options: &Value, seed: u64) -> Vec<f64> {
+    let mut rng = random::seeded(seed);
+    let model = build_model(kind, options, stress_test_returns(&mut rng, 300));
+    let Likelihood::Exact(exact) = model.likelihood() else {
+        panic!("{kind} has no exact likelihood");
+    };
+    let batch_likelihood = exact.batch_likelihood().unwrap();
+    // With 19 points, the last batch is not full on any instruction set.
+    let thetas = points_around_start(model.as_ref(), 19, &mut rng);
+    let mut first_plan = TruncationPlan::default();
+    for theta in &thetas[..4] {
+        first_plan.merge(&batch_likelihood.truncation_plan(theta));
+    }
+    std::iter::successors(Some(first_plan), |plan| batch_likelihood.tighten(plan))
+        .map(|plan| max_batch_error(exact, &thetas, &plan))
+        .collect()
+}
+
+#[test]
+fn grid_batches_are_mostly_accurate_at_the_loosest_tolerance_and_always_at_the_tightest() {
+    const CASES: u64 = 20;
+    for (kind, options) in [
+        ("inverse-gamma-sv", json!({})),
+        ("inverse-gamma-sv", json!({"leverage": true})),
+        ("gamma-sv", json!({})),
+        ("lognormal-sv", json!({})),
+        ("lognormal-sv", json!({"leverage": true})),
+        ("lognormal-sv", json!({"errors": "t"})),
+        ("lognormal-sv", json!({"leverage": true, "errors": "t"})),
+    ] {
+        let case = |seed: u64| {
+            let mut options = options.clone();
+            options["lags"] = (seed % 2).into();
+            errors_by_tolerance_level(kind, &options, seed)
+        };
+        let cases: Vec<Vec<f64>> = (0..CASES).into_par_iter().map(case).collect();
+        let accurate_at_first_level = cases.iter().filter(|errors| errors[0] < 5e-4).count();
+        assert!(
+            accurate_at_first_level as u64 * 4 >= CASES * 3,
+            "{kind} {options}: {cases:?}"
+        );
+        for errors in cases {
+            assert!(
+                errors[errors.len() - 1] < 1e-5,
+                "{kind} {options}: {errors:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn leverage_scaling_beyond_single_precision_does_not_overstate_the_likelihood() {
+    let mut rng = random::seeded(5);
+    let mut returns = random::normals(&mut rng, 200);
+    returns[120] = -6.0;
+    let model = build_model(
+        "inverse-gamma-sv",
+        &json!({"leverage": true, "intercept": false}),
+        returns,
+    );
+    let Likelihood::Exact(exact) = model.likelihood() else {
+        panic!("there is no exact likelihood");
+    };
+    let batch_likelihood = exact.batch_likelihood().unwrap();
+    let plan = batch_likelihood.truncation_plan(&[0.02, 0.95, 5.0, 1.0]);
+    for _ in 0..300 {
+        let rho = 1.0 - log_uniform(&mut rng, 0.003, 0.1);
+        let n = log_uniform(&mut rng, 2.0, 20.0);
+        let b2 = log_uniform(&mut rng, 0.5, 4.0) * (1.0 - rho * rho) / n;
+        let theta = [b2, rho, n, log_uniform(&mut rng, 1.0, 6.0)];
+        if let [Some(batch_value)] = batch_likelihood.log_likelihoods(&[&theta], &plan)[..] {
+            let excess = batch_value - exact.log_likelihood(&theta).unwrap();
+            assert!(excess < 0.01, "{theta:?}: {excess}");
+        }
+    }
+}
+
+#[test]
+fn garch_batches_are_exact_up_to_rounding() {
+    for seed in 0..72 {
+        let mut options = json!({
+            "lags": seed % 2,
+            "errors": (["normal", "t", "skew-t"][seed / 2 % 3]),
+        });
+        if seed / 6 % 3 == 0 {
+            options["initial_variance"] = "presample".into();
+        }
+        let asymmetries = [json!(false), json!(true), json!("signed")];
+        let mut kind = "egarch";
+        if let Some(asymmetric) = asymmetries.get(seed / 18) {
+            kind = "garch";
+            options["asymmetric"] = asymmetric.clone();
+        }
+        let errors = errors_by_tolerance_level(kind, &options, seed as u64);
+        assert!(stats::max(errors.clone()) < 1e-8, "{options}: {errors:?}");
+    }
+}
+
+/// Asserts that the pre-truncated filter, with thresholds from the full filter at the same point,
+/// gives the same log-likelihood to 1e-6. It tries 20 random series and parameter points.
+pub fn assert_pretruncated_filter_is_exact<L: LatentVolatility>(
+    variant: L::Variant,
+    draw_params: fn(&mut Rng) -> Vec<f64>,
+) {
+    for seed in 0..20 {
+        let mut rng = random::seeded(seed);
+        let params = draw_params(&mut rng);
+        let e = stress_test_returns(&mut rng, 300);
+        let full = FilteredVolatility::<L>::new(
+            variant,
+            &params,
+            &e,
+            L::SMOOTHER_REFINEMENT,
+            HistoryMode::Filtered,
+        )
+        .unwrap();
+        let thresholds = full.history.truncation_thresholds(1e-9);
+        let pretruncated = FilteredVolatility::<L>::pretruncated(
+            variant,
+            &params,
+            &e,
+            full.refinement,
+            &thresholds,
+        )
+        .unwrap();
+        assert_close(
+            pretruncated.log_likelihood,
+            full.log_likelihood,
+            1e-6,
+            &format!("seed {seed}"),
+        );
+    }
+}
+
+#[test]
+fn the_pretruncated_filter_is_exact_despite_crashes_zeros_and_gaps() {
+    assert_pretruncated_filter_is_exact::<LognormalSv>(Default::default(), |rng| {
+        vec![
+            0.0,
+            1.0 - log_uniform(rng, 0.01, 1.5),
+            log_uniform(rng, 0.15, 0.8),
+        ]
+    });
+    assert_pretruncated_filter_is_exact::<InverseGammaSv>(Default::default(), |rng| {
+        let rho = 1.0 - log_uniform(rng, 0.01, 0.9);
+        let n = log_uniform(rng, 1.0, 20.0);
+        vec![(1.0 - rho * rho) / n, rho, n]
+    });
+    assert_pretruncated_filter_is_exact::<GammaSv>((), |rng| {
+        let nu = log_uniform(rng, 0.6, 5.0);
+        let phi = 1.0 - log_uniform(rng, 0.02, 0.9);
+        vec![nu, 2.0 * (1.0 - phi) / nu, phi, 0.1]
+    });
+}

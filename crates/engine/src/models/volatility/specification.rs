@@ -1,0 +1,95 @@
+//! Turns the options of a residual process into a complete kind of volatility model, by adding the
+//! mean equation and its options (`lags` and `intercept`).
+
+use serde_json::{Map, Value};
+
+use super::model::VolatilityModel;
+use super::process::ProcessOptions;
+use crate::models::kind::OptionsType;
+use crate::models::mean::{self, MeanEquation, MeanOptions, VarianceRegressors};
+use crate::models::options::{Description, Options};
+use crate::models::{BuildPurpose, BuiltModel, ForecastMethod, Kind, Specification};
+use tractable_core::error::SetupResult;
+use tractable_core::series::Dataset;
+
+/// Returns the entry in the list of models for the process whose options have the type `P`. `name`
+/// is the value of `kind` in a configuration, and `summary` and `equations` are shown to users.
+pub const fn kind<P: ProcessOptions + 'static>(
+    name: &'static str,
+    summary: &'static str,
+    equations: &'static str,
+) -> Kind {
+    Kind {
+        name,
+        summary,
+        equations,
+        options: OptionsType::of::<VolatilitySpecification<P>>(),
+        example_options: r#"{"lags": 1}"#,
+        forecast_methods: &[ForecastMethod::Exact],
+        data_dependent_options: &[],
+        multivariate: false,
+        quasi_likelihood: false,
+        recommend: mean::recommend_lags,
+    }
+}
+
+/// The options of the mean equation and those of a process, both of which are read from the one
+/// `[model]` table.
+struct VolatilitySpecification<P> {
+    mean: MeanOptions,
+    process: P,
+}
+
+impl<P: Options> Options for VolatilitySpecification<P> {
+    fn describe() -> Vec<Description> {
+        MeanOptions::describe()
+            .into_iter()
+            .chain(P::describe())
+            .collect()
+    }
+
+    fn read(table: &Value) -> SetupResult<Self> {
+        Ok(Self {
+            mean: MeanOptions::read(table)?,
+            process: P::read(table)?,
+        })
+    }
+
+    fn values(&self) -> Map<String, Value> {
+        self.process
+            .values()
+            .into_iter()
+            .chain(self.mean.values())
+            .collect()
+    }
+}
+
+impl<P: ProcessOptions> Specification for VolatilitySpecification<P> {
+    fn build(&self, data: &Dataset, purpose: BuildPurpose) -> SetupResult<BuiltModel> {
+        let mean = MeanEquation::new(&self.mean, data)?;
+        let variance_regressors = VarianceRegressors::new(data, &mean.observed)?;
+        let mut resolved_options = Self {
+            mean: self.mean.clone(),
+            process: self.process.clone(),
+        };
+        // In a backtest, defaults may depend only on the data before the first forecast origin.
+        if let Some(basis) = &data.training_sample {
+            resolved_options.process.freeze_data_defaults(|| {
+                Ok(MeanEquation::new(&self.mean, basis)?.scale.variance)
+            })?;
+        }
+        let process = resolved_options.process.build_process(data, purpose)?;
+        Ok(BuiltModel::new(
+            VolatilityModel::new(mean, variance_regressors, Box::new(process)),
+            &resolved_options,
+        ))
+    }
+
+    fn lags(&self) -> usize {
+        self.mean.lags
+    }
+
+    fn is_volatility_model(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,377 @@
+//! The preparation of a backtest: its data, models and plan, read and checked before any output is
+//! written.
+//!
+//! A backtest forecasts from each *origin* from `backtest.start` on. So that no forecast uses later
+//! observations, whatever a model derives from the data (default priors, initial state
+//! distributions, the mean that `demean` subtracts) is taken from the rows before the first origin.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde_json::{Map, Value};
+
+use crate::commands::job::{align_sample_start, fingerprint, prepare_model_data};
+use crate::config::{Config, ModelConfig};
+use tractable_core::error::{Error, Result};
+use tractable_core::limits;
+use tractable_core::remark::Remark;
+use tractable_core::series::{Dataset, Transform};
+use tractable_engine::inference::Problem;
+use tractable_engine::inference::backtest::{BacktestModel, BacktestPlan, ORIGINS_PER_CHUNK};
+use tractable_engine::models::BuildPurpose;
+use tractable_readers::process::memory;
+use tractable_readers::{ReadNotes, Request};
+
+/// The estimated bytes of memory for one row of the risk table. The row is held as a result, in its
+/// table, and in the buffers of the file and the page.
+const BYTES_PER_RISK_ROW: f64 = 900.0;
+/// The estimated bytes of memory for one row of the parameter table, including its copies for the
+/// file and the page.
+const BYTES_PER_PARAMETER_ROW: f64 = 300.0;
+/// The bytes of memory for one importance-weighted draw, which holds an `f64` for each origin in a
+/// block of origins that share one pass of the filter.
+const BYTES_PER_WEIGHTED_DRAW: f64 = (ORIGINS_PER_CHUNK * size_of::<f64>()) as f64;
+/// The estimated bytes of memory for one value of a posterior draw, such as a parameter.
+const BYTES_PER_DRAW_VALUE: f64 = 100.0;
+
+/// A function that reads the data for one model, given the model's index in the configuration and
+/// the request for its data.
+pub type BacktestDataLoader<'a> = &'a dyn Fn(usize, &Request) -> Result<(Dataset, ReadNotes)>;
+
+/// The models of a configuration on one data set, with the plan of what to forecast, ready to be
+/// backtested.
+pub struct BacktestJob {
+    /// The models, in the order of the configuration.
+    pub models: Vec<BacktestModel>,
+    /// For each model, the names that its series have in the output tables.
+    pub series_labels: Vec<Vec<String>>,
+    pub plan: BacktestPlan,
+    /// The configuration, with the defaults filled in.
+    pub configuration: Map<String, Value>,
+    /// The notices and warnings from reading the data and building the models.
+    pub remarks: Vec<Remark>,
+}
+
+/// The builder that reads the data of one model of a configuration and prepares that model for the
+/// backtest.
+struct BacktestModelBuilder<'a> {
+    config: &'a Config,
+    /// The index of the model in `config.models`.
+    model_index: usize,
+    loader: BacktestDataLoader<'a>,
+}
+
+impl BacktestModelBuilder<'_> {
+    /// Returns the model as the configuration specifies it.
+    fn model_config(&self) -> &ModelConfig {
+        &self.config.models[self.model_index]
+    }
+
+    /// Reads the data and prepares them for the model. If `centred_before` is given, the `demean`
+    /// transform subtracts the mean of the observations before that time.
+    fn load_data(&self, centred_before: Option<f64>) -> Result<(Dataset, Vec<Remark>)> {
+        let request = Request {
+            centred_before,
+            ..self.config.request_for(self.model_config())?
+        };
+        let (data, ReadNotes { mut remarks, .. }) = (self.loader)(self.model_index, &request)?;
+        let data = align_sample_start(self.config, self.model_config(), data, &mut remarks)?;
+        Ok((
+            prepare_model_data(self.config, self.model_config(), data, &mut remarks),
+            remarks,
+        ))
+    }
+
+    /// Rewrites an input error from building the model as an error about `key` of the `[backtest]`
+    /// table. `sample` describes the data that the model rejected. Other kinds of error are
+    /// returned unchanged.
+    fn attribute_error(&self, key: &str, sample: &str, remedy: &str, error: Error) -> Error {
+        let Error::Input(reason) = error else {
+            return error;
+        };
+        let name = &self.model_config().name;
+        let message =
+            format!("`{name}` cannot be fitted to {sample}. {remedy}. The reason: {reason}");
+        self.config.backtest.section.error(key, message)
+    }
+
+    /// Prepares the model for the backtest, given its problem on the `full_sample`. The priors, the
+    /// initial state distributions and any `demean` transform are taken from the data before the
+    /// first origin.
+    ///
+    /// Returns an error if the model cannot be built on those data or on some moving window, or if
+    /// the backtest would be too large.
+    fn build(&self, full_sample: Problem, plan: &BacktestPlan) -> Result<BacktestModel> {
+        let initial_rows = plan.start + full_sample.conditioning_rows();
+        let mut data = full_sample.data;
+        let mut transforms = self
+            .config
+            .request
+            .transforms
+            .iter()
+            .flat_map(|entry| &entry.steps);
+        if transforms.any(|&step| step == Transform::Demean) {
+            (data, _) = self.load_data(Some(data.period_key(initial_rows)))?;
+        }
+        data.full_sample = Some(Arc::new(data.clone()));
+        data.training_sample = Some(Arc::new(data.select(0..initial_rows)));
+        let initial_problem = self
+            .model_config()
+            .build_problem(data.select(0..initial_rows), BuildPurpose::Fit)
+            .map_err(|error| {
+                self.attribute_error(
+                    "start",
+                    "the data before the start",
+                    "Choose a later one",
+                    error,
+                )
+            })?;
+        let resolved_model_config = self.model_config().with_options(&initial_problem.options)?;
+        let model = BacktestModel {
+            full_problem: resolved_model_config.build_problem(data, BuildPurpose::Fit)?,
+            initial_problem,
+            builder: Box::new(move |data| {
+                resolved_model_config.build_problem(data, BuildPurpose::Fit)
+            }),
+            is_rounded: false,
+            zero_exposure_periods: BTreeSet::new(),
+        };
+        require_feasible(self.config, &model.full_problem, plan)?;
+        let mut origin = plan.start;
+        while plan.window.is_some() && origin < plan.periods {
+            model
+                .problem_for(plan.window_start(origin)..origin)
+                .map_err(|error| {
+                    let sample = format!(
+                        "the window that ends at {}",
+                        model.full_problem.period_label(origin - 1)
+                    );
+                    self.attribute_error("window", &sample, "Choose a longer window", error)
+                })?;
+            origin = if model.full_problem.has_exact_likelihood() {
+                plan.next_scheduled_refit(origin)
+            } else {
+                origin + 1
+            };
+        }
+        Ok(model)
+    }
+}
+
+/// Returns an error if the backtest would exceed the limits on table rows, fits, simulated values
+/// or memory.
+fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> Result<()> {
+    let key_error = |key: &str, message: String| Err(config.backtest.section.error(key, message));
+    let origins = plan.origin_count();
+    let series_count = problem.data.y.len();
+    let model_count = config.models.len();
+    let risk_rows =
+        origins * plan.horizons.len() * series_count * plan.risk_levels.len().max(1) * model_count;
+    if risk_rows > limits::MAX_BACKTEST_ROWS {
+        return key_error(
+            "horizons",
+            format!(
+                "the table of risks would have {risk_rows} rows, above the limit of {}. Choose fewer horizons or risk_levels, or a later start",
+                limits::MAX_BACKTEST_ROWS
+            ),
+        );
+    }
+    let max_fits = limits::MAX_BACKTEST_FITS;
+    if !problem.has_exact_likelihood() && origins > max_fits {
+        return key_error(
+            "start",
+            format!(
+                "`{}` is fitted at each of {origins} origins, above the limit of {max_fits}. Choose a later start",
+                problem.name
+            ),
+        );
+    }
+    if plan
+        .window
+        .is_some_and(|window| origins / window.refit_every > max_fits)
+    {
+        return key_error(
+            "refit_every",
+            format!(
+                "this comes to more than {max_fits} fits, the limit. Choose a larger number, or a later start"
+            ),
+        );
+    }
+    let max_horizon = plan.horizons[plan.horizons.len() - 1];
+    if max_horizon > 1
+        && (origins * max_horizon * series_count) as f64 * plan.simulations as f64
+            > limits::MAX_BACKTEST_VALUES
+    {
+        return key_error(
+            "horizons",
+            format!(
+                "the paths would hold more than {:e} values, the limit. Choose shorter horizons, fewer simulations or a later start",
+                limits::MAX_BACKTEST_VALUES
+            ),
+        );
+    }
+    let dimension = problem.space.dimension();
+    let draws_in_memory = plan.sampling.chains * plan.sampling.draws.max(plan.sampling.warmup);
+    let simulation_bytes =
+        16 * plan.simulations * plan.horizons.len() * series_count * rayon::current_num_threads();
+    let bytes = risk_rows as f64 * BYTES_PER_RISK_ROW
+        + (origins * dimension * model_count) as f64 * BYTES_PER_PARAMETER_ROW
+        + plan.max_weighted_draws.min(draws_in_memory) as f64 * BYTES_PER_WEIGHTED_DRAW
+        + (draws_in_memory * (dimension + problem.terminal_state_length() + 1)) as f64
+            * BYTES_PER_DRAW_VALUE
+        + simulation_bytes as f64;
+    let remedy = "Choose a later backtest.start, fewer backtest.horizons, or fewer sampler.draws";
+    memory::check_available(bytes, "the backtest", remedy)
+}
+
+/// Returns notices on how a model is backtested, such as that future regressors are taken as known
+/// or that it is refitted at every origin.
+fn method_notices(model: &BacktestModel, plan: &BacktestPlan) -> Vec<Remark> {
+    let problem = &model.full_problem;
+    let mut notices = Vec::new();
+    if problem.data.supplied_exogenous().next().is_some() {
+        notices.push(
+            "regressors and exposures are taken as known in the periods that are forecast".into(),
+        );
+    }
+    if (plan.start..plan.periods).any(|period| model.is_outlier(period)) {
+        notices.push("a period in model.outliers is forecast like any other, and counts as an outlier from then on".into());
+    }
+    if !problem.has_exact_likelihood() {
+        notices.push(format!("`{}` has no exact likelihood to weigh its draws by, so it is fitted at each of the {} origins", problem.name, plan.origin_count()));
+    }
+    if let Some(window) = plan.window.filter(|window| window.length > plan.start) {
+        notices.push(format!(
+            "only {} periods come before backtest.start, so the window grows until it holds {}",
+            plan.start, window.length
+        ));
+    }
+    notices.into_iter().map(Remark::Notice).collect()
+}
+
+/// Gives every model the set of periods in which any of the models has zero exposure. Those periods
+/// are not scored, so all the models are scored on the same targets.
+fn mark_zero_exposure_periods(models: &mut [BacktestModel]) {
+    let mut zero_exposure_periods = BTreeSet::new();
+    for BacktestModel {
+        full_problem: full_sample,
+        ..
+    } in models.iter()
+    {
+        let has_zero_exposure = |period: &usize| {
+            !full_sample
+                .data
+                .is_exposed(period + full_sample.conditioning_rows())
+        };
+        zero_exposure_periods.extend((0..full_sample.periods).filter(has_zero_exposure));
+    }
+    for model in models {
+        model.zero_exposure_periods = zero_exposure_periods.clone();
+    }
+}
+
+/// Marks each continuous model that forecasts the same series as a count model, and returns a
+/// notice for each. Such a model is scored by the probability of the interval that rounds to the
+/// observed count, because a density cannot be compared with a probability.
+fn mark_models_scored_as_counts(
+    models: &mut [BacktestModel],
+    series_labels: &[Vec<String>],
+) -> Vec<Remark> {
+    let mut count_series = Vec::new();
+    for (model, series) in models.iter().zip(series_labels) {
+        if model.full_problem.model.is_count() {
+            count_series.push(series);
+        }
+    }
+    let mut notices = Vec::new();
+    for (model, series) in models.iter_mut().zip(series_labels) {
+        if !model.full_problem.model.is_count() && count_series.contains(&series) {
+            model.is_rounded = true;
+            notices.push(Remark::Notice(format!(
+                "`{}` is continuous and has a rival of counts, so its log score is that of the probability of the values that round to each count",
+                model.full_problem.name
+            )));
+        }
+    }
+    notices
+}
+
+impl BacktestJob {
+    /// Reads the data through `loader`, and builds the plan and every model. The samples are
+    /// aligned to start in the same period, so all the models forecast the same periods.
+    pub fn new(config: &Config, loader: BacktestDataLoader) -> Result<Self> {
+        let first_builder = BacktestModelBuilder {
+            config,
+            model_index: 0,
+            loader,
+        };
+        let (data, mut remarks) = first_builder.load_data(None)?;
+        let problem = first_builder
+            .model_config()
+            .build_problem(data, BuildPurpose::Fit)?;
+        let plan = config
+            .backtest
+            .plan(&problem, config.sampling_plan, config.interval_level)?;
+        let mut models = vec![first_builder.build(problem, &plan)?];
+        for model_index in 1..config.models.len() {
+            let builder = BacktestModelBuilder {
+                model_index,
+                ..first_builder
+            };
+            let (data, data_remarks) = builder.load_data(None)?;
+            remarks.extend(
+                data_remarks
+                    .into_iter()
+                    .filter(|remark| !remarks.contains(remark))
+                    .collect::<Vec<_>>(),
+            );
+            models.push(
+                builder.build(
+                    builder
+                        .model_config()
+                        .build_problem(data, BuildPurpose::Fit)?,
+                    &plan,
+                )?,
+            );
+        }
+        let mut series_labels = Vec::new();
+        let mut model_tables = Vec::new();
+        for (model_config, model) in config.models.iter().zip(&models) {
+            let mut model_remarks = model.full_problem.model.remarks();
+            model_remarks.extend(method_notices(model, &plan));
+            model_remarks.retain(|remark| !remarks.contains(remark));
+            remarks.extend(model_remarks);
+            // A model of y² forecasts a different series, so it gets a different label and is not
+            // ranked against the other models.
+            let suffix = if model_config.squared { " squared" } else { "" };
+            series_labels.push(
+                model
+                    .full_problem
+                    .data
+                    .y
+                    .iter()
+                    .map(|y| y.label() + suffix)
+                    .collect(),
+            );
+            model_tables.push(model_config.resolved(&model.initial_problem));
+        }
+        mark_zero_exposure_periods(&mut models);
+        remarks.extend(mark_models_scored_as_counts(&mut models, &series_labels));
+        Ok(Self {
+            configuration: config.resolved_backtest(model_tables),
+            models,
+            series_labels,
+            plan,
+            remarks,
+        })
+    }
+
+    /// Returns a hash of everything that determines the backtest's results: the program's version,
+    /// the configuration and the data.
+    pub fn fingerprint(&self) -> String {
+        fingerprint(
+            self.configuration.clone(),
+            self.models.iter().map(|model| &model.full_problem.data),
+        )
+    }
+}

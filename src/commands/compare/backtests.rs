@@ -1,0 +1,386 @@
+//! Ranking of the models of stored backtests by their log scores on the same targets.
+//!
+//! A *target* is a period that was forecast, and its *log score* is the log predictive density or
+//! probability of the value observed in it. Models are ranked within a *group*, which is one series
+//! at one horizon.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::{Path, PathBuf};
+
+use super::FolderComparison;
+use crate::commands::panel::StoredPanel;
+use crate::report::backtest::forecast_evaluation;
+use crate::report::overview::{Overview, OverviewSection, columns};
+use crate::store::{BACKTEST, BacktestInfo, BacktestTables, DataFrame, FolderKind};
+use tractable_core::error::{Result, refuse};
+use tractable_engine::inference::backtest::model_scores::{
+    JOINT_SERIES_LABEL, newey_west_standard_error,
+};
+
+/// The relative difference up to which two observations count as equal. It allows for the rounding
+/// errors of the same transforms applied in another order.
+const RELATIVE_TOLERANCE: f64 = 1e-9;
+/// The columns of `scores.parquet` that are copied to the comparison, along with `forecasts`,
+/// because they do not depend on the competing models.
+const COPIED_SCORE_COLUMNS: [&str; 4] = ["log_score", "crps", "rmse", "coverage"];
+
+/// The tables and warnings of a stored backtest, which is of a single data set or of a panel.
+struct LoadedBacktest<'a> {
+    dir: &'a Path,
+    is_panel: bool,
+    /// The table of scores, with a row for each series, model and horizon.
+    scores: DataFrame,
+    /// The table of forecasts, with a row for each series, model, horizon and target.
+    forecasts: DataFrame,
+    warnings: Vec<String>,
+    /// Whether every fit in the backtest converged.
+    converged: bool,
+}
+
+/// The key of a group of models that are ranked against one another.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct RankingGroup {
+    /// The name of the series in a panel. It is empty for a single data set.
+    panel_series: String,
+    horizon: i32,
+    /// The name of the modelled column of y, or the label of the joint score of a VAR.
+    variable: String,
+    /// Whether the log scores are log probabilities, which cannot be ranked against log densities.
+    is_discrete: bool,
+}
+
+/// The forecasts and scores of one model in one group.
+struct GroupModelScores<'a> {
+    /// The folder of the backtest that the scores come from.
+    dir: &'a Path,
+    model: String,
+    forecast_count: usize,
+    /// The values of the columns in `COPIED_SCORE_COLUMNS`.
+    copied_scores: [f64; 4],
+    /// The sum of the log scores. It is NaN if the model gave zero probability to some observation.
+    total_log_score: f64,
+    /// The time of each target, as text.
+    times: Vec<String>,
+    /// The value that was observed at each target.
+    observed: Vec<f64>,
+    /// The log score of each target. The joint score of a VAR is stored only as a sum, which is
+    /// then the only entry.
+    log_scores: Vec<f64>,
+}
+
+/// One model with its rank in its group.
+struct RankedBacktestModel<'a> {
+    group: RankingGroup,
+    scores: GroupModelScores<'a>,
+    /// The rank, which is 1 for the highest total log score.
+    rank: usize,
+    /// The model's total log score minus that of the best model, over the targets that the group
+    /// shares.
+    gap: f64,
+    /// The standard error of `gap`, by the estimator of Newey and West (1987).
+    gap_se: f64,
+}
+
+impl<'a> LoadedBacktest<'a> {
+    /// Reads the backtest in `dir`, which holds a result of this `kind`: a single backtest or a
+    /// panel of backtests.
+    fn open(dir: &'a Path, kind: FolderKind) -> Result<Self> {
+        if kind == FolderKind::Backtest {
+            let info = BacktestInfo::read(dir, &BACKTEST.open(dir)?)?;
+            let tables = BacktestTables::read(dir)?;
+            return Ok(Self {
+                dir,
+                is_panel: false,
+                scores: tables.scores,
+                forecasts: tables.forecasts,
+                warnings: [info.warnings, info.no_posterior].concat(),
+                converged: info.converged,
+            });
+        }
+        let panel = StoredPanel::open(dir)?;
+        let mut warnings = Vec::new();
+        for series in panel
+            .series
+            .iter()
+            .filter(|series| !series.outcome.converged)
+        {
+            warnings.push(format!(
+                "series `{}`: {}",
+                series.outcome.name, series.outcome.message
+            ));
+        }
+        Ok(Self {
+            dir,
+            is_panel: true,
+            scores: panel.table("scores")?,
+            forecasts: panel.table("backtest")?,
+            converged: panel.fitted().all(|series| series.outcome.converged),
+            warnings,
+        })
+    }
+
+    /// Returns the panel series (empty for a single data set), the model and the horizon of a `row`
+    /// of the table of scores or of forecasts.
+    fn row_key<'t>(&self, table: &'t DataFrame, row: usize) -> Result<(&'t str, &'t str, i32)> {
+        let panel_series = if self.is_panel {
+            &table.texts("series")?[row]
+        } else {
+            ""
+        };
+        Ok((
+            panel_series,
+            &table.texts("model")?[row],
+            table.integers("horizon")?[row],
+        ))
+    }
+
+    /// Adds the model of each row of the table of scores to its group in `groups`.
+    fn add_to_groups(
+        &self,
+        groups: &mut BTreeMap<RankingGroup, Vec<GroupModelScores<'a>>>,
+    ) -> Result<()> {
+        let mut rows_by_key: HashMap<_, Vec<usize>> = HashMap::new();
+        for row in 0..self.forecasts.len() {
+            rows_by_key
+                .entry(self.row_key(&self.forecasts, row)?)
+                .or_default()
+                .push(row);
+        }
+        let variable_column = if self.is_panel { "variable" } else { "series" };
+        let variables = self.forecasts.texts(variable_column)?;
+        let times = self.forecasts.column("time")?;
+        let mut new_groups: BTreeMap<RankingGroup, Vec<GroupModelScores>> = BTreeMap::new();
+        let mut count_groups = BTreeSet::new();
+        for (row, variable) in self.scores.texts(variable_column)?.iter().enumerate() {
+            let key @ (panel_series, model, horizon) = self.row_key(&self.scores, row)?;
+            let mut rows = rows_by_key.get(&key).cloned().unwrap_or_default();
+            rows.retain(|&row| variable == JOINT_SERIES_LABEL || variables[row] == *variable);
+            let column = |name: &str| -> Result<Vec<f64>> {
+                let values = self.forecasts.floats(name)?;
+                Ok(rows.iter().map(|&row| values[row]).collect())
+            };
+            let mut copied_scores = [0.0; 4];
+            for (score, name) in copied_scores.iter_mut().zip(COPIED_SCORE_COLUMNS) {
+                *score = self.scores.floats(name)?[row];
+            }
+            let total_log_score = self.scores.floats("log_score")?[row];
+            let group = RankingGroup {
+                panel_series: panel_series.into(),
+                horizon,
+                variable: variable.clone(),
+                is_discrete: false,
+            };
+            // The tables do not record the model's family. A count model is recognised by the ends
+            // of its intervals, since only such a model has quantiles that are whole numbers.
+            let quantiles = [column("lower")?, column("upper")?].concat();
+            if quantiles
+                .iter()
+                .all(|quantile| quantile.is_nan() || quantile.fract() == 0.0)
+            {
+                count_groups.insert(group.clone());
+            }
+            new_groups.entry(group).or_default().push(GroupModelScores {
+                dir: self.dir,
+                model: model.into(),
+                forecast_count: self.scores.integers("forecasts")?[row] as usize,
+                copied_scores,
+                total_log_score,
+                times: rows.iter().map(|&row| times.text(row)).collect(),
+                observed: column("observed")?,
+                log_scores: if variable == JOINT_SERIES_LABEL {
+                    vec![total_log_score]
+                } else {
+                    column("log_score")?
+                },
+            });
+        }
+        // Within one backtest, continuous models that compete with a count model are also scored by
+        // probabilities, so the whole group is discrete.
+        for (mut group, models) in new_groups {
+            group.is_discrete = count_groups.contains(&group);
+            groups.entry(group).or_default().extend(models);
+        }
+        Ok(())
+    }
+}
+
+/// Returns an error unless two models of a group forecast the same periods and were scored against
+/// the same observed values.
+fn require_same_targets(
+    group: &RankingGroup,
+    first: &GroupModelScores,
+    other: &GroupModelScores,
+) -> Result<()> {
+    // A target that is missing for either model plays no part in the ranking, so it counts as
+    // equal.
+    let is_nearly_equal = |(a, b): (&f64, &f64)| {
+        a.is_nan() || b.is_nan() || (a - b).abs() <= RELATIVE_TOLERANCE * b.abs()
+    };
+    let (difference, remedy) = if first.times != other.times {
+        ("periods", "data, data.to and backtest.start")
+    } else if !first
+        .observed
+        .iter()
+        .zip(&other.observed)
+        .all(is_nearly_equal)
+    {
+        ("values", "data, data.transform and data.scale")
+    } else {
+        return Ok(());
+    };
+    let name = if group.panel_series.is_empty() {
+        &group.variable
+    } else {
+        &group.panel_series
+    };
+    refuse!(
+        "{} and {} forecast different {difference} of `{name}`, so their scores cannot be compared. \
+         Give both the same {remedy}",
+        first.dir.display(),
+        other.dir.display()
+    )
+}
+
+/// Ranks the `models` of a group by their total log score over the targets that all of them scored,
+/// as a single backtest of them all would. A model that gave zero probability to some observation
+/// ranks last.
+fn rank_group<'a>(
+    group: &RankingGroup,
+    mut models: Vec<GroupModelScores<'a>>,
+) -> Result<Vec<RankedBacktestModel<'a>>> {
+    for other in &models[1..] {
+        require_same_targets(group, &models[0], other)?;
+    }
+    let is_shared = |&target: &usize| {
+        models
+            .iter()
+            .all(|model| model.total_log_score.is_nan() || !model.log_scores[target].is_nan())
+    };
+    let shared_targets: Vec<usize> = (0..models[0].log_scores.len()).filter(is_shared).collect();
+    let shared_log_scores = |model: &GroupModelScores| -> Vec<f64> {
+        shared_targets
+            .iter()
+            .map(|&target| model.log_scores[target])
+            .collect()
+    };
+    let shared_total = |model: &GroupModelScores| {
+        if model.total_log_score.is_nan() {
+            f64::NEG_INFINITY
+        } else {
+            shared_log_scores(model).iter().sum()
+        }
+    };
+    models.sort_by(|a, b| shared_total(b).total_cmp(&shared_total(a)));
+    let best_log_scores = shared_log_scores(&models[0]);
+    let mut ranked_models = Vec::new();
+    for (model, rank) in models.into_iter().zip(1..) {
+        let gaps: Vec<f64> = shared_log_scores(&model)
+            .iter()
+            .zip(&best_log_scores)
+            .map(|(score, best)| score - best)
+            .collect();
+        ranked_models.push(RankedBacktestModel {
+            group: group.clone(),
+            scores: model,
+            rank,
+            gap: gaps.iter().sum(),
+            gap_se: newey_west_standard_error(&gaps, group.horizon.max(1) as usize),
+        });
+    }
+    Ok(ranked_models)
+}
+
+/// Appends the backtest's folder to the name of each model that shares its name with another model
+/// of the group.
+fn disambiguate_names(models: &mut [GroupModelScores]) {
+    let names: Vec<String> = models.iter().map(|model| model.model.clone()).collect();
+    for model in models {
+        if names.iter().filter(|name| **name == model.model).count() > 1 {
+            model.model = format!("{} ({})", model.model, model.dir.display());
+        }
+    }
+}
+
+/// Builds the table `comparison.parquet`, with one row for each model in each group.
+fn comparison_table(ranked_models: &[RankedBacktestModel], is_panel: bool) -> DataFrame {
+    let groups = || ranked_models.iter().map(|ranked| &ranked.group);
+    let models = || ranked_models.iter().map(|ranked| &ranked.scores);
+    let variables = groups().map(|group| &group.variable);
+    let series_columns = if is_panel {
+        DataFrame::default()
+            .with_texts("series", groups().map(|group| &group.panel_series))
+            .with_texts("variable", variables)
+    } else {
+        DataFrame::default().with_texts("series", variables)
+    };
+    series_columns
+        .with_texts("model", models().map(|model| &model.model))
+        .with_integers("horizon", groups().map(|group| group.horizon as usize))
+        .with_integers("rank", ranked_models.iter().map(|ranked| ranked.rank))
+        .with_integers("forecasts", models().map(|model| model.forecast_count))
+        .with_float_columns(
+            COPIED_SCORE_COLUMNS,
+            models().map(|model| model.copied_scores),
+        )
+        .with_floats("gap", ranked_models.iter().map(|ranked| ranked.gap))
+        .with_floats("gap_se", ranked_models.iter().map(|ranked| ranked.gap_se))
+        .with_texts("run", models().map(|model| model.dir.display().to_string()))
+}
+
+/// Ranks the models of the backtests in `folders`, which all hold this `kind` of result, for each
+/// series and horizon. Returns an error if some folder has no group in common with the first.
+pub(super) fn compare(folders: &[PathBuf], kind: FolderKind) -> Result<FolderComparison> {
+    let mut overview = Overview {
+        title: "Models ranked by their log scores out of sample".into(),
+        ..Overview::default()
+    };
+    let mut groups = BTreeMap::new();
+    let mut converged = true;
+    for folder in folders {
+        let backtest = LoadedBacktest::open(folder, kind)?;
+        backtest.add_to_groups(&mut groups)?;
+        converged &= backtest.converged;
+        for warning in backtest.warnings {
+            overview
+                .warnings
+                .push(format!("{}: {warning}", folder.display()));
+        }
+    }
+    for folder in &folders[1..] {
+        let has_model_from =
+            |models: &[GroupModelScores], dir: &Path| models.iter().any(|model| model.dir == dir);
+        if !groups
+            .values()
+            .any(|models| has_model_from(models, &folders[0]) && has_model_from(models, folder))
+        {
+            refuse!(
+                "{} and {} have no scores in common. Backtest the same series at the same horizons, and \
+                 list a model of counts and its continuous rivals in one configuration",
+                folders[0].display(),
+                folder.display()
+            );
+        }
+    }
+    let discrete_groups = groups.keys().filter(|group| group.is_discrete).count();
+    if discrete_groups > 0 && discrete_groups < groups.len() {
+        overview.notes.push(
+            "backtests of counts are ranked apart from the others, since a probability is not on the scale of a density".into(),
+        );
+    }
+    let mut ranked_models = Vec::new();
+    for (group, mut models) in groups {
+        disambiguate_names(&mut models);
+        ranked_models.extend(rank_group(&group, models)?);
+    }
+    let table = comparison_table(&ranked_models, kind == FolderKind::PanelBacktest);
+    overview.sections.push(OverviewSection {
+        caption: forecast_evaluation::SCORES_CAPTION.into(),
+        table: table.clone(),
+        columns: columns::SCORES,
+    });
+    Ok(FolderComparison {
+        table,
+        overview,
+        converged,
+    })
+}

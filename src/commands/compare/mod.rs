@@ -1,0 +1,140 @@
+//! The `compare` command, which ranks the models in results folders.
+//!
+//! Runs are ranked by DIC (in `compare_runs`), panels by DIC on each series, and backtests by their
+//! log scores. The folder of a model list stands for the folders of its models.
+
+mod backtests;
+mod panels;
+
+use std::path::{Path, PathBuf};
+
+use serde_json::{Map, json};
+
+use super::compare_runs;
+use super::loaded_run::LoadedRun;
+use super::model_list::ModelList;
+use super::output::Output;
+use crate::report::Console;
+use crate::report::overview::Overview;
+use crate::store::{COMPARISON, DataFrame, FolderKind, OutputSink};
+use tractable_core::error::{Result, refuse};
+
+/// A ranking of the models of several panels or backtests, ready to be written.
+struct FolderComparison {
+    /// The table `comparison.parquet`.
+    table: DataFrame,
+    /// The tables, notes and warnings that the terminal and `comparison.html` show.
+    overview: Overview,
+    /// Whether every fit in the comparison converged.
+    converged: bool,
+}
+
+impl FolderComparison {
+    /// Writes `comparison.parquet` and `comparison.html` to `dir`, and returns the command's
+    /// output.
+    fn write(self, dir: &Path, console: &Console) -> Result<Output> {
+        let folder = COMPARISON.claim_replacing(dir, "")?;
+        console.remarks(&folder.remarks());
+        console.warnings(&self.overview.warnings);
+        let json = json!({
+            "comparison": self.table.json(),
+            "notes": self.overview.notes,
+            "warnings": self.overview.warnings,
+        });
+        folder.write_text("comparison.html", &self.overview.to_html())?;
+        folder.write_table("comparison", self.table)?;
+        folder.commit(Map::new(), Default::default())?;
+        let text = format!(
+            "{}Wrote comparison.parquet and comparison.html in {}\n",
+            self.overview.to_text(),
+            dir.display()
+        );
+        Ok(Output {
+            unconverged: !self.converged,
+            ..Output::new(text, json)
+        })
+    }
+}
+
+/// Returns the `requested` folders, with each model list replaced by the folders of its models.
+fn expand_model_lists(requested: &[PathBuf], console: &Console) -> Result<Vec<PathBuf>> {
+    let mut folders = Vec::new();
+    for dir in requested {
+        if FolderKind::detect(dir)? == FolderKind::ModelList {
+            let list = ModelList::open(dir)?;
+            console.warnings(&list.warnings());
+            folders.extend(list.folders());
+        } else {
+            folders.push(dir.clone());
+        }
+    }
+    Ok(folders)
+}
+
+/// Returns the kind of result that the `folders` hold, or an error if they do not all hold the same
+/// kind.
+fn common_kind(folders: &[PathBuf]) -> Result<FolderKind> {
+    let first_kind = FolderKind::detect(&folders[0])?;
+    for folder in folders {
+        let kind = FolderKind::detect(folder)?;
+        kind.layout().open(folder)?;
+        if kind != first_kind {
+            refuse!(
+                "{} holds {} and {} holds {}, which cannot be ranked together. Name folders of one kind",
+                folders[0].display(),
+                first_kind.noun(),
+                folder.display(),
+                kind.noun()
+            );
+        }
+    }
+    Ok(first_kind)
+}
+
+/// Returns the default folder for the comparison. If only one folder is `requested` and it is not a
+/// single run, the comparison goes into that folder. Otherwise it goes into the parent of the first
+/// folder.
+fn default_output_dir(requested: &[PathBuf]) -> Result<PathBuf> {
+    let first = &requested[0];
+    if requested.len() == 1 && FolderKind::detect(first)? != FolderKind::Run {
+        return Ok(first.clone());
+    }
+    // The parent of a path such as `.` cannot be read from its text, so such a path is
+    // canonicalised first.
+    Ok(match first.parent() {
+        Some(parent) if first.file_name().is_some() => Path::new(".").join(parent),
+        _ => first
+            .canonicalize()
+            .ok()
+            .and_then(|absolute| Some(absolute.parent()?.into()))
+            .unwrap_or(first.join("..")),
+    })
+}
+
+/// Ranks the models in the `requested` folders, and writes the table and its page to `out` or to
+/// the default folder.
+pub fn run(requested: &[PathBuf], out: Option<PathBuf>, console: &Console) -> Result<Output> {
+    let folders = expand_model_lists(requested, console)?;
+    let out = match out {
+        Some(out) => out,
+        None => default_output_dir(requested)?,
+    };
+    match common_kind(&folders)? {
+        FolderKind::Run => {
+            let runs: Vec<LoadedRun> = folders
+                .iter()
+                .map(|folder| LoadedRun::open(folder))
+                .collect::<Result<_>>()?;
+            compare_runs::rank_into_folder(&runs, &out, console)
+        }
+        FolderKind::Panel => panels::compare(&folders, console)?.write(&out, console),
+        kind @ (FolderKind::Backtest | FolderKind::PanelBacktest) => {
+            backtests::compare(&folders, kind)?.write(&out, console)
+        }
+        kind => refuse!(
+            "{} holds {}. Name folders that `tractable run` or `tractable backtest` wrote",
+            folders[0].display(),
+            kind.noun()
+        ),
+    }
+}

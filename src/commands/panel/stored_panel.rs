@@ -1,0 +1,155 @@
+//! Reading of a finished panel from its top folder.
+//!
+//! The top folder holds `series.parquet`, which lists each series with its status and folder, and
+//! the *combined tables*, which stack the rows of all the series.
+
+use std::path::{Path, PathBuf};
+
+use serde_json::{Map, Value, json};
+
+use super::series_outcome::{PanelResultKind, PanelSeriesEntry, SeriesOutcome, series_folder};
+use crate::store::{BACKTEST_PANEL, DataFrame, StoredFiles, StoredResults, manifest};
+use tractable_core::error::{Result, refuse};
+use tractable_core::remark::Remark;
+
+/// The top folder of a finished panel of runs or of backtests.
+pub struct StoredPanel {
+    pub dir: PathBuf,
+    pub(super) result_kind: PanelResultKind,
+    /// All the series, including those that failed, in the order of their names.
+    pub series: Vec<PanelSeriesEntry>,
+    /// The files of the top folder, keyed by name.
+    pub(super) files: StoredFiles,
+}
+
+/// Returns the fingerprint of a panel, which is a hash of the fingerprints of its fitted series in
+/// order.
+pub(super) fn panel_fingerprint(series_fingerprints: impl Iterator<Item = String>) -> String {
+    manifest::digest(
+        json!(series_fingerprints.collect::<Vec<_>>())
+            .to_string()
+            .as_bytes(),
+    )
+}
+
+/// Returns the series that `series_table`, the `series.parquet` of the panel in `dir`, lists. A
+/// series that was merged from another folder keeps the path by which `merge` reached it.
+fn parse_series_table(series_table: &DataFrame, dir: &Path) -> Result<Vec<PanelSeriesEntry>> {
+    let statuses = series_table.texts("status")?;
+    let messages = series_table.texts("message")?;
+    let folders = series_table.texts("folder")?;
+    // Release 0.1 wrote no `warnings` column.
+    let warnings = series_table.texts("warnings").unwrap_or_default();
+    let mut series = Vec::new();
+    for (row, name) in series_table.texts("series")?.iter().enumerate() {
+        let warnings = warnings.get(row).map_or("", String::as_str);
+        let is_inside = Path::new(&folders[row]) == series_folder(Path::new(""), name);
+        series.push(PanelSeriesEntry {
+            outcome: SeriesOutcome::from_row(name, &statuses[row], &messages[row], warnings),
+            folder: if is_inside {
+                series_folder(dir, name)
+            } else {
+                folders[row].clone().into()
+            },
+        });
+    }
+    Ok(series)
+}
+
+impl StoredPanel {
+    /// Opens the panel in `dir`. Returns an error if the folder is unfinished, damaged or from a
+    /// newer version.
+    pub fn open(dir: &Path) -> Result<Self> {
+        let result_kind = if BACKTEST_PANEL.exists_in(dir) {
+            PanelResultKind::Backtests
+        } else {
+            PanelResultKind::Runs
+        };
+        let files = StoredResults::open(result_kind.folder_kind().layout(), dir)?.files;
+        let Some(series_table) = files.get("series.parquet") else {
+            refuse!(
+                "{} is damaged: series.parquet is missing. Run again with --force",
+                dir.display()
+            );
+        };
+        Ok(Self {
+            series: parse_series_table(&series_table.read_table()?, dir)?,
+            dir: dir.into(),
+            result_kind,
+            files,
+        })
+    }
+
+    /// Reads the combined table called `name`. The result is empty if no series has that table.
+    pub fn table(&self, name: &str) -> Result<DataFrame> {
+        match self.files.get(&format!("{name}.parquet")) {
+            Some(file) => file.read_table(),
+            None => Ok(DataFrame::default()),
+        }
+    }
+
+    /// Returns the series that have results.
+    pub fn fitted(&self) -> impl Iterator<Item = &PanelSeriesEntry> {
+        self.series.iter().filter(|entry| entry.outcome.is_fitted())
+    }
+
+    /// Returns the fitted series whose folders exist inside the panel's top folder. Series that
+    /// were merged from other folders are left out.
+    pub fn fitted_in_top_folder(&self) -> impl Iterator<Item = &PanelSeriesEntry> {
+        self.fitted().filter(|entry| {
+            entry.folder == series_folder(&self.dir, &entry.outcome.name) && entry.folder.is_dir()
+        })
+    }
+
+    /// Returns the manifest entries of the first fitted series whose manifest can be read, as a
+    /// source for the settings that all the series share. The result is an empty object if there is
+    /// no such series.
+    pub(super) fn first_series_details(&self) -> Value {
+        let contents = self.result_kind.series_contents();
+        let first = self
+            .fitted()
+            .find_map(|entry| contents.open(&entry.folder).ok());
+        first.map_or(Map::new(), |manifest| manifest.details).into()
+    }
+
+    /// Returns the name of the panel's model, or the path of its folder if no name is recorded.
+    pub fn model_name(&self) -> String {
+        match self.first_series_details()["name"].as_str() {
+            Some(name) => name.into(),
+            None => self.dir.display().to_string(),
+        }
+    }
+
+    /// Returns a warning if some series have been fitted again since the tables were combined.
+    pub fn stale_warning(&self) -> Option<Remark> {
+        let recorded_fingerprint = self
+            .result_kind
+            .folder_kind()
+            .layout()
+            .open(&self.dir)
+            .ok()?
+            .fingerprint;
+        // Earlier releases recorded no fingerprint for a panel.
+        if recorded_fingerprint.is_empty() {
+            return None;
+        }
+        let mut current_fingerprints = Vec::new();
+        for entry in self.fitted() {
+            current_fingerprints.push(
+                self.result_kind
+                    .series_contents()
+                    .open(&entry.folder)
+                    .ok()?
+                    .fingerprint,
+            );
+        }
+        if panel_fingerprint(current_fingerprints.into_iter()) == recorded_fingerprint {
+            return None;
+        }
+        Some(Remark::Warning(format!(
+            "some series have been fitted again since the tables in {} were combined, so those tables \
+             are stale. Run `tractable merge`, or run the panel with --update",
+            self.dir.display()
+        )))
+    }
+}

@@ -1,0 +1,312 @@
+//! The stages of one run: sampling the parameters, drawing the state paths, forecasting, and
+//! writing the tables and the page.
+//!
+//! A *state path* is one posterior draw of all the latent states over all the periods. The files go
+//! to an `OutputSink`, which is either memory or a run folder. In a folder they are staged first,
+//! and committed together at the end.
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use serde_json::{Map, Value};
+
+use super::data_changes::{self, DATA_FILE_KEY};
+use super::job::Job;
+use super::observers::{InterruptObserver, SamplingObserver};
+use crate::config::PlannedForecast;
+use crate::report::{Console, run_page};
+use crate::store::tables::{self, ForecastTables};
+use crate::store::{
+    self, DataInfo, FolderClaim, ForecastRecord, MemorySink, OutputSink, OverwritePolicy, RUN,
+    RunInfo, StoredRun,
+};
+use tractable_core::error::{Error, Result};
+use tractable_core::remark::{self, Remark};
+use tractable_engine::inference::diagnostics::{self, FitDiagnostics};
+use tractable_engine::inference::filtered_states::filtered_draw_count;
+use tractable_engine::inference::forecast::forecast;
+use tractable_engine::inference::outlier_notices::outlier_notices;
+use tractable_engine::inference::posterior::verdict::ConvergenceVerdict;
+use tractable_engine::inference::state_paths::{PathShape, StatePaths};
+use tractable_engine::inference::{Fit, WarmStart, fit};
+use tractable_engine::models::FilterOutput;
+use tractable_readers::process::interrupt;
+
+/// Runs a job and writes its results to `dir`. If `dir` already holds the finished results of the
+/// same job, they are returned without fitting, unless `policy` forces a new run.
+pub fn run_into_folder(
+    job: &Job,
+    dir: &Path,
+    policy: OverwritePolicy,
+    console: &Console,
+) -> Result<StoredRun> {
+    console.remarks(&job.all_remarks());
+    let FolderClaim::Writable(folder) = RUN.claim(dir, &job.fingerprint(), policy)? else {
+        console.notice(format!(
+            "{} already holds this run; --force runs it again",
+            dir.display()
+        ));
+        return StoredRun::open(dir);
+    };
+    console.remarks(&folder.remarks());
+    let result = fit_and_write(job, &folder, console);
+    if let Err(Error::Input(_)) = result {
+        folder.discard_checkpoint();
+    }
+    let mut details = result?.details();
+    if let Some(path) = data_changes::relative_data_path(dir, &job.config.request) {
+        details.insert(DATA_FILE_KEY.into(), path.into());
+    }
+    folder.commit(details, Default::default())?;
+    StoredRun::open_unverified(dir)
+}
+
+/// Runs a job, and returns its files in memory instead of writing them to disk.
+pub fn run_in_memory(job: &Job, console: &Console) -> Result<StoredRun> {
+    job.require_feasible_in_memory()?;
+    console.remarks(&job.all_remarks());
+    let memory = MemorySink::default();
+    let info = fit_and_write(job, &memory, console)?;
+    Ok(StoredRun {
+        dir: PathBuf::new(),
+        info,
+        files: memory.files(),
+    })
+}
+
+/// Fits the model, continuing from any checkpoint in `sink`, and writes every table and the page to
+/// `sink`. Returns the entries of the manifest `run.json`.
+fn fit_and_write(job: &Job, sink: &dyn OutputSink, console: &Console) -> Result<RunInfo> {
+    let plan = job.config.sampling_plan;
+    let mut stopwatch = Stopwatch::start();
+
+    let paths = store::allocate_paths(sink, &job.problem, job.path_count, plan.total_draws())?;
+    let warm_start = WarmStart {
+        checkpoint: sink.load_checkpoint()?,
+        initial_theta: None,
+    };
+    let fit = fit(
+        &job.problem,
+        plan,
+        Some(warm_start),
+        &SamplingObserver {
+            console,
+            bars: console.chain_bars(plan),
+            sink,
+            paths: &paths,
+        },
+    )?;
+    stopwatch.finish_stage("sampling");
+
+    let mut info = write_fit_tables(job, &fit, paths, sink, console)?;
+    stopwatch.finish_stage("states");
+
+    if let Some(planned_forecast) = &job.forecast {
+        let _activity = console.spinner("forecasting");
+        info.set_forecast(write_forecast(
+            planned_forecast,
+            &fit,
+            job.config.interval_level,
+            sink,
+        )?);
+        stopwatch.finish_stage("forecast");
+    }
+
+    info.timings = stopwatch.stage_seconds;
+    let staged = StoredRun {
+        dir: PathBuf::new(),
+        files: sink.files(),
+        info,
+    };
+    sink.write_text("report.html", &run_page::render(&staged, &job.problem)?)?;
+    interrupt::check()?;
+    Ok(staged.info)
+}
+
+/// Writes the tables of the parameters while the state paths are drawn in parallel, and then writes
+/// the tables of the states. Returns the entries of the manifest `run.json`.
+fn write_fit_tables(
+    job: &Job,
+    fit: &Fit,
+    paths: StatePaths,
+    sink: &dyn OutputSink,
+    console: &Console,
+) -> Result<RunInfo> {
+    let _activity = console.spinner("drawing the states");
+    let diagnose = || -> Result<FitDiagnostics> {
+        let diagnosis = FitDiagnostics::from_fit(fit, job.config.interval_level)?;
+        tables::write_posterior(sink, fit, &diagnosis)?;
+        Ok(diagnosis)
+    };
+    let (diagnosis, paths_result) = rayon::join(diagnose, || {
+        tables::write_paths(sink, fit, &paths, &InterruptObserver)
+    });
+    let FitDiagnostics {
+        filter_output,
+        verdict,
+        remarks: mut findings,
+        ..
+    } = diagnosis?;
+    paths_result?;
+    findings.extend(write_states(job, fit, paths, filter_output, sink)?);
+    Ok(build_run_info(job, fit, verdict, &findings))
+}
+
+/// Writes the smoothed and filtered summaries of the states, and any impulse responses, from
+/// `paths` that have already been drawn. Returns the remarks on the states and the responses.
+pub(super) fn write_states(
+    job: &Job,
+    fit: &Fit,
+    paths: StatePaths,
+    filter_output: FilterOutput,
+    sink: &dyn OutputSink,
+) -> Result<Vec<Remark>> {
+    let problem = &job.problem;
+    let level = job.config.interval_level;
+    let smoothed_bands = paths.bands(level, &InterruptObserver)?;
+    let mut findings = outlier_notices(problem, &smoothed_bands);
+    if let Some(plan) = &job.responses {
+        let dated_responses = plan.compute(fit, &paths, level)?;
+        sink.write_table(
+            "responses",
+            tables::responses_table(problem, plan, &dated_responses),
+        )?;
+        findings.extend(
+            dated_responses
+                .iter()
+                .flat_map(|responses| responses.remarks(problem)),
+        );
+    }
+    drop(paths);
+    let mut filtered_bands = None;
+    if !problem.model.is_observation_driven() {
+        let filtered_paths = store::allocate_scratch_paths(
+            sink,
+            PathShape::filtered(
+                problem,
+                filtered_draw_count(job.path_count),
+                fit.plan.total_draws(),
+            ),
+        )?;
+        filtered_paths.draw_filtered(fit, &InterruptObserver)?;
+        filtered_bands = Some(filtered_paths.bands(level, &InterruptObserver)?);
+    }
+    let table = tables::states_table(
+        problem,
+        &smoothed_bands,
+        filtered_bands.as_ref().unwrap_or(&smoothed_bands),
+        filter_output,
+    );
+    sink.write_table("states", table)?;
+    Ok(findings)
+}
+
+/// Computes a planned forecast, and writes its tables and any future regressor values to `sink`.
+/// Returns the record of the forecast for `run.json`.
+fn write_forecast(
+    planned_forecast: &PlannedForecast,
+    fit: &Fit,
+    level: f64,
+    sink: &dyn OutputSink,
+) -> Result<ForecastRecord> {
+    let (tables, record) = compute_forecast_tables(planned_forecast, fit, level)?;
+    tables.write(sink)?;
+    write_scenario(planned_forecast, sink)?;
+    Ok(record)
+}
+
+/// Computes a planned forecast with intervals of probability `level`. Returns its tables, and its
+/// record for `run.json`.
+pub(super) fn compute_forecast_tables(
+    planned_forecast: &PlannedForecast,
+    fit: &Fit,
+    level: f64,
+) -> Result<(ForecastTables, ForecastRecord)> {
+    let prediction = forecast(fit, &planned_forecast.plan, level, &InterruptObserver)?;
+    let remarks = [planned_forecast.remarks.as_slice(), &prediction.remarks].concat();
+    let record = ForecastRecord::new(
+        planned_forecast.options.section.values(),
+        &remarks,
+        prediction.overflowed_paths,
+    );
+    Ok((
+        ForecastTables::new(fit, &planned_forecast.plan, &prediction),
+        record,
+    ))
+}
+
+/// Writes the scenario (the future values of the regressors), if there is one, so that the run can
+/// forecast again without the file that supplied it.
+pub(super) fn write_scenario(
+    planned_forecast: &PlannedForecast,
+    sink: &dyn OutputSink,
+) -> Result<()> {
+    match &planned_forecast.scenario {
+        Some(scenario) => sink.write_table("scenario", tables::observations_table(scenario, 0)),
+        None => Ok(()),
+    }
+}
+
+/// Builds the entries of the manifest `run.json`, apart from the timings and the forecast.
+/// `findings` are the remarks on the fitted model, as opposed to those on its data and settings.
+fn build_run_info(
+    job: &Job,
+    fit: &Fit,
+    verdict: ConvergenceVerdict,
+    findings: &[Remark],
+) -> RunInfo {
+    let problem = &job.problem;
+    let mut remarks = job.remarks.clone();
+    remarks.extend(diagnostics::unevaluable_proposals_remark(fit));
+    let mut warnings = [remark::warnings(&remarks), remark::warnings(findings)].concat();
+    if !verdict.converged {
+        warnings.insert(0, verdict.message.clone());
+    }
+    RunInfo {
+        name: problem.name.clone(),
+        kind: problem.kind.name.into(),
+        seed: fit.plan.seed,
+        observations: problem.observations,
+        verdict,
+        conditional_deviance: !problem.has_exact_likelihood(),
+        likelihood_evaluations: fit.sampler_statistics.evaluations.total,
+        rejected_points: fit.sampler_statistics.evaluations.failed,
+        likelihood_error: fit.sampler_statistics.likelihood_error,
+        warmup_draws: fit.sampler_statistics.warmup_draws,
+        steps_per_draw: fit.sampler_statistics.steps_per_draw,
+        sampling_repeats: fit.sampler_statistics.repeats,
+        timings: Map::new(),
+        warnings,
+        notices: remark::notices(&remarks),
+        findings: remark::notices(findings),
+        data: DataInfo::from_dataset(&problem.data, job.is_squared),
+        configuration: job.resolved_configuration(),
+        forecast: None,
+    }
+}
+
+/// A timer that records the duration of each stage of a run.
+struct Stopwatch {
+    /// The time at which the current stage began.
+    stage_start: Instant,
+    /// The duration in seconds of each finished stage, keyed by its name.
+    stage_seconds: Map<String, Value>,
+}
+
+impl Stopwatch {
+    fn start() -> Self {
+        Self {
+            stage_start: Instant::now(),
+            stage_seconds: Map::new(),
+        }
+    }
+
+    /// Records the duration of the `stage` that has just ended, and starts timing the next.
+    fn finish_stage(&mut self, stage: &str) {
+        self.stage_seconds.insert(
+            stage.into(),
+            self.stage_start.elapsed().as_secs_f64().into(),
+        );
+        self.stage_start = Instant::now();
+    }
+}

@@ -1,0 +1,218 @@
+//! The summary of one run, which `run` and `summary` print: its posterior estimates, model
+//! criteria, forecast and convergence verdict.
+
+use serde_json::json;
+
+use super::loaded_run::LoadedRun;
+use super::output::{Output, results_location_line};
+use crate::report::final_states::FinalStates;
+use crate::report::{Console, tables};
+use crate::store::{self, DataFrame, RUN, export};
+use tractable_core::error::{Result, refuse};
+use tractable_core::text::{self, normalise_name};
+use tractable_engine::inference::posterior::summary::PosteriorSummary;
+
+/// The options of the `summary` command.
+#[derive(Default)]
+pub struct SummaryOptions {
+    /// The probability of each interval, or `None` for the level that the run used.
+    pub level: Option<f64>,
+    /// Whether to show highest-density intervals instead of equal-tailed ones.
+    pub hdi: bool,
+    /// The names of the variables or groups of variables to show. If it is empty, all are shown.
+    pub variables: Vec<String>,
+}
+
+impl SummaryOptions {
+    /// Returns whether no option is set.
+    pub fn is_default(&self) -> bool {
+        self.level.is_none() && !self.hdi && self.variables.is_empty()
+    }
+}
+
+/// The tables that the summary of a run shows.
+struct RunSummaryTables {
+    /// The probability of the intervals in `parameters` and `derived`.
+    level: f64,
+    /// The posterior summaries of the parameters.
+    parameters: DataFrame,
+    /// The posterior summaries of the derived quantities, which are functions of the parameters.
+    derived: DataFrame,
+    /// The one-row table of model criteria, such as DIC.
+    criteria: DataFrame,
+}
+
+/// Returns whether `name` is that of the `variable` or of its group. The group is the part before
+/// any bracket, so `ar` matches `ar[1]`.
+pub(super) fn matches_variable(variable: &str, name: &str) -> bool {
+    let group = variable.split('[').next().unwrap_or_default();
+    [variable, group].contains(&normalise_name(name).as_str())
+}
+
+/// Computes the posterior summaries from the draws, at the level and for the variables that
+/// `options` asks for. Returns an error if the run lacks a requested variable.
+fn compute_tables(run: &LoadedRun, options: &SummaryOptions) -> Result<RunSummaryTables> {
+    let level = options.level.unwrap_or(run.config.interval_level);
+    let (parameters, derived) = rayon::join(
+        || run.fit.summaries(level),
+        || run.fit.derived_summaries(level),
+    );
+    for name in &options.variables {
+        if !parameters
+            .iter()
+            .chain(&derived)
+            .any(|summary| matches_variable(&summary.variable, name))
+        {
+            let known: Vec<&String> = parameters
+                .iter()
+                .chain(&derived)
+                .map(|summary| &summary.variable)
+                .collect();
+            refuse!(
+                "--variables: the run has no variable `{name}`. {}",
+                text::suggest_choices(name, &known)
+            );
+        }
+    }
+    let selected_table = |mut summaries: Vec<PosteriorSummary>| {
+        summaries.retain(|summary| {
+            options.variables.is_empty()
+                || options
+                    .variables
+                    .iter()
+                    .any(|name| matches_variable(&summary.variable, name))
+        });
+        store::tables::summary_table(&summaries)
+    };
+    Ok(RunSummaryTables {
+        level,
+        parameters: selected_table(parameters),
+        derived: selected_table(derived),
+        criteria: run.stored.table("criteria")?,
+    })
+}
+
+/// Reads the summary tables that the run stored.
+fn read_stored_tables(run: &LoadedRun) -> Result<RunSummaryTables> {
+    Ok(RunSummaryTables {
+        level: run.config.interval_level,
+        parameters: run.stored.table("summary")?,
+        derived: run.stored.table("derived")?,
+        criteria: run.stored.table("criteria")?,
+    })
+}
+
+/// Formats the summary for the terminal. `last_states` holds the estimates of the states that the
+/// model reports, if it reports any. Those and the forecast are left out when `options` names
+/// particular variables.
+fn format_text(
+    run: &LoadedRun,
+    options: &SummaryOptions,
+    estimates: &RunSummaryTables,
+    last_states: Option<&FinalStates>,
+) -> Result<String> {
+    let info = &run.stored.info;
+    let problem = &run.fit.problem;
+    let mut text = format!(
+        "{}\n\n",
+        tables::format_heading(&tables::run_title(info, problem))
+    );
+    text += &tables::posterior_table(
+        &estimates.parameters,
+        &estimates.derived,
+        estimates.level,
+        options.hdi,
+    )?
+    .to_text();
+    if let Some(last_states) = last_states.filter(|_| options.variables.is_empty()) {
+        text += &format!(
+            "\n{}\n{}",
+            last_states.caption,
+            last_states
+                .to_text_table(run.config.interval_level)?
+                .to_text()
+        );
+    }
+    for line in tables::footnotes(&estimates.derived, problem)? {
+        text += &format!("\n{line}\n");
+    }
+    text += &format!(
+        "\n{}\n",
+        tables::criteria_lines(&estimates.criteria, info)?.join("\n")
+    );
+    for finding in &info.findings {
+        text += &format!("Note: {finding}.\n");
+    }
+    if options.variables.is_empty()
+        && run.has_posterior()
+        && let Some(forecast) = run.stored.optional_table("forecast")?
+    {
+        text += &tables::format_forecast(
+            &forecast,
+            run.stored.optional_table("level_forecast")?.as_ref(),
+            &run.stored.table("risk")?,
+            problem,
+            run.config.interval_level,
+        )?;
+    }
+    text += &format!(
+        "\n{}\n{}",
+        tables::format_verdict(&info.verdict),
+        results_location_line(&run.stored.dir)
+    );
+    Ok(text)
+}
+
+/// Summarises a run from its posterior draws, and prints its stored notices and warnings again.
+pub fn summarise(run: &LoadedRun, options: &SummaryOptions, console: &Console) -> Result<Output> {
+    build_output(run, options, compute_tables(run, options)?, console)
+}
+
+/// Returns the default summary of a run. It reads the stored tables, and so does no computation on
+/// the draws.
+pub fn summarise_stored_tables(run: &LoadedRun, console: &Console) -> Result<Output> {
+    build_output(
+        run,
+        &SummaryOptions::default(),
+        read_stored_tables(run)?,
+        console,
+    )
+}
+
+/// Prints the run's stored notices and warnings, and returns its summary as text and as JSON.
+fn build_output(
+    run: &LoadedRun,
+    options: &SummaryOptions,
+    estimates: RunSummaryTables,
+    console: &Console,
+) -> Result<Output> {
+    let info = &run.stored.info;
+    let last_states = FinalStates::from_run(&run.stored, &run.fit.problem)?;
+    let text = format_text(run, options, &estimates, last_states.as_ref())?;
+    console.warnings(&info.warnings);
+    console.notices(&info.notices);
+    if !run.stored.dir.as_os_str().is_empty() {
+        console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
+    }
+    let json = json!({
+        "name": info.name,
+        "kind": info.kind,
+        "dir": run.stored.dir.display().to_string(),
+        "observations": info.observations,
+        "level": estimates.level,
+        "interval": if options.hdi { "hdi" } else { "equal-tailed" },
+        "parameters": estimates.parameters.json_by_name(),
+        "derived": estimates.derived.json_by_name(),
+        "last_states": last_states.map_or(json!([]), |last_states| last_states.rows.json()),
+    "criteria": estimates.criteria.row_json(0),
+        "converged": info.verdict.converged,
+        "verdict": info.verdict.message,
+        "warnings": info.warnings,
+        "notices": info.notices,
+        "findings": info.findings,
+    });
+    Ok(Output {
+        unconverged: !info.verdict.converged,
+        ..Output::new(text, json)
+    })
+}

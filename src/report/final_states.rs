@@ -1,0 +1,69 @@
+//! The last-period values of the states that a model selects for its summary, such as the
+//! regression coefficients of a `dlm`.
+
+use super::tables::{format_cells, format_estimate, interval_labels};
+use super::text_table::TextTable;
+use crate::store::{DataFrame, StoredRun};
+use tractable_core::error::Result;
+use tractable_engine::inference::Problem;
+
+/// The summaries of the selected states in the last period.
+pub struct FinalStates {
+    /// One row of `states.parquet` for each selected state.
+    pub rows: DataFrame,
+    /// The table's caption, which names the last period.
+    pub caption: String,
+}
+
+impl FinalStates {
+    /// Reads the final states of `run`. Returns `None` if its model selects no state for the
+    /// summary.
+    pub fn from_run(run: &StoredRun, problem: &Problem) -> Result<Option<Self>> {
+        let states = problem.model.states();
+        if !states.iter().any(|state| state.is_in_summary) {
+            return Ok(None);
+        }
+        let periods = problem.periods;
+        // The table has all the periods of the first state, then those of the second, and so on.
+        let rows = run
+            .table("states")?
+            .filter_rows(|row| row % periods == periods - 1 && states[row / periods].is_in_summary);
+        let caption = format!(
+            "States in the last period, {}",
+            problem.period_label(periods - 1)
+        );
+        Ok(Some(Self { rows, caption }))
+    }
+
+    /// Returns the table of posterior summaries, with intervals of probability `level`. A run that
+    /// drew no state paths has only filtered means.
+    pub fn to_text_table(&self, level: f64) -> Result<TextTable> {
+        let [lower, upper] = interval_labels(level);
+        let has_paths = self
+            .rows
+            .floats("median")?
+            .iter()
+            .any(|median| !median.is_nan());
+        let (mut table, columns) = if has_paths {
+            (
+                TextTable::new(["", "mean", "sd", &lower, "median", &upper], 1),
+                &["mean", "sd", "lower", "median", "upper"][..],
+            )
+        } else {
+            (
+                TextTable::new(["", "filtered mean"], 1),
+                &["filtered_mean"][..],
+            )
+        };
+        for (row, name) in self.rows.texts("state")?.iter().enumerate() {
+            table.push_row(
+                [
+                    vec![name.clone()],
+                    format_cells(&self.rows, row, columns, format_estimate)?,
+                ]
+                .concat(),
+            );
+        }
+        Ok(table)
+    }
+}

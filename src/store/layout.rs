@@ -1,0 +1,287 @@
+//! The layout of an output folder, and the rules for when new output may replace what it holds.
+//!
+//! A finished folder has a manifest, `NAME.json`, which lists its files and has a fingerprint: a
+//! hash of the configuration, the data and the program's version. New files are first written to
+//! the hidden staging folder `.unfinished-NAME`. Renaming that to `.finished-NAME` commits them,
+//! and they are then moved into place.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::atomic_write::sync_directory;
+use super::lock::FolderLock;
+use super::manifest::{self, Manifest, ManifestStatus};
+use super::sink::{StoredFile, StoredFiles};
+use tractable_core::error::{self, Result, refuse};
+
+/// The names of the files that one kind of output, such as a run or a backtest, writes to its
+/// folder.
+pub struct OutputLayout {
+    /// The name of this kind of output. Its manifest is this name followed by `.json`.
+    pub name: &'static str,
+    /// The name of every file that this kind of output may write.
+    pub files: &'static [&'static str],
+    /// The files that a user may delete without the folder counting as damaged.
+    pub deletable: &'static [&'static str],
+}
+
+/// What a job may do with results that its output folder already holds.
+#[derive(Clone, Copy, Default)]
+pub struct OverwritePolicy {
+    /// Whether to replace any existing results (`--force`).
+    pub force: bool,
+    /// Whether unfinished results must be continued rather than discarded (`--resume`).
+    pub resume: bool,
+    /// Whether to replace results that have a different fingerprint, but keep or continue those
+    /// with the same one (`--update`).
+    pub update: bool,
+}
+
+/// The record of the job that is writing to a staging folder, by which a later process decides
+/// whether it can resume that job.
+#[derive(Serialize, Deserialize)]
+pub(super) struct PendingJob {
+    /// The hash of everything that determines the job's results.
+    pub fingerprint: String,
+    /// Whether the job was started with `--force`, which then also holds when it is resumed.
+    pub force: bool,
+}
+
+/// The name of the file in a staging folder that holds the `PendingJob`.
+pub(super) const PENDING_JOB_FILE: &str = ".intent";
+/// The name of the file in a staging folder that holds the job's checkpoint.
+pub(super) const CHECKPOINT_FILE: &str = ".checkpoint";
+/// The name of the file in a committed folder that lists the old files to remove, one on each line.
+pub(super) const OBSOLETE_LIST_FILE: &str = ".obsolete";
+
+impl OutputLayout {
+    /// Returns the path of the manifest in the folder `dir`.
+    pub fn manifest_path(&self, dir: &Path) -> PathBuf {
+        dir.join(format!("{}.json", self.name))
+    }
+
+    /// Returns the name of the command that resumes unfinished output of this kind.
+    pub(super) fn resume_command(&self) -> &'static str {
+        if self.name == "backtest" {
+            "backtest"
+        } else {
+            "run"
+        }
+    }
+
+    /// Returns whether the folder `dir` holds output of this kind, finished or not.
+    pub fn exists_in(&self, dir: &Path) -> bool {
+        [
+            self.manifest_path(dir),
+            self.staging_dir(dir),
+            self.committed_dir(dir),
+        ]
+        .iter()
+        .any(|path| path.exists())
+    }
+
+    /// Returns the path of a table's Parquet file. Returns `None` if `manifest` does not list it,
+    /// or if it is deletable and has been deleted.
+    pub fn table_path(&self, dir: &Path, manifest: &Manifest, table_path: &str) -> Option<PathBuf> {
+        let name = format!("{table_path}.parquet");
+        (manifest.files.contains_key(&name) && self.must_match_manifest(dir, &name))
+            .then(|| dir.join(name))
+    }
+
+    /// Returns the files that `manifest` lists in the folder `dir`, except deletable ones that have
+    /// been deleted.
+    pub fn listed_files(&self, dir: &Path, manifest: &Manifest) -> StoredFiles {
+        let is_there =
+            |name: &&String| !self.deletable.contains(&name.as_str()) || dir.join(name).exists();
+        manifest
+            .files
+            .keys()
+            .filter(is_there)
+            .map(|name| (name.clone(), StoredFile::OnDisk(dir.join(name))))
+            .collect()
+    }
+
+    /// Returns an error if a file that `manifest` lists is missing from the folder `dir` or has
+    /// changed. Deletable files may be missing.
+    pub fn verify(&self, dir: &Path, manifest: &Manifest) -> Result<()> {
+        manifest.verify(dir, |name| self.must_match_manifest(dir, name))
+    }
+
+    /// Returns whether the listed file `name` must still match its manifest entry. A deletable file
+    /// need not if it has been deleted, or if it is an HTML page, which is never read back.
+    pub fn must_match_manifest(&self, dir: &Path, name: &str) -> bool {
+        !self.deletable.contains(&name) || (!name.ends_with(".html") && dir.join(name).exists())
+    }
+
+    /// Returns the path of the staging folder, to which files are written before they are
+    /// committed.
+    pub(super) fn staging_dir(&self, dir: &Path) -> PathBuf {
+        dir.join(format!(".unfinished-{}", self.name))
+    }
+
+    /// Returns the path to which the staging folder is renamed to commit it.
+    pub(super) fn committed_dir(&self, dir: &Path) -> PathBuf {
+        dir.join(format!(".finished-{}", self.name))
+    }
+
+    /// Reads the record of the unfinished job in the folder `dir`, if there is one.
+    pub(super) fn pending_job(&self, dir: &Path) -> Option<PendingJob> {
+        serde_json::from_slice(&fs::read(self.staging_dir(dir).join(PENDING_JOB_FILE)).ok()?).ok()
+    }
+
+    /// Moves any committed files into the folder `dir`, the manifest last, and removes the
+    /// committed folder. The caller must hold the folder's lock.
+    pub(super) fn finish_commit(&self, dir: &Path) -> Result<()> {
+        let committed_dir = self.committed_dir(dir);
+        if !committed_dir.exists() {
+            return Ok(());
+        }
+        self.move_committed_files(&committed_dir, dir)
+            .and_then(|()| fs::remove_dir_all(&committed_dir))
+            .map_err(|cause| error::cannot_write(dir, cause))
+    }
+
+    /// Removes the old manifest and the obsolete files from `dir`, and moves in the files of
+    /// `committed_dir`. It skips the steps that are already done, so it can be repeated after an
+    /// interruption.
+    fn move_committed_files(&self, committed_dir: &Path, dir: &Path) -> std::io::Result<()> {
+        let ManifestStatus::Valid(new_manifest) =
+            manifest::read_status(&self.manifest_path(committed_dir))
+        else {
+            return Ok(());
+        };
+        let mut obsolete = vec![self.manifest_path(dir)];
+        for name in fs::read_to_string(committed_dir.join(OBSOLETE_LIST_FILE))?.lines() {
+            obsolete.extend(Path::new(name).file_name().map(|name| dir.join(name)));
+        }
+        for path in obsolete.iter().filter(|path| path.exists()) {
+            fs::remove_file(path)?;
+        }
+        for name in new_manifest
+            .files
+            .keys()
+            .filter(|name| committed_dir.join(name).exists())
+        {
+            fs::rename(committed_dir.join(name), dir.join(name))?;
+        }
+        fs::rename(self.manifest_path(committed_dir), self.manifest_path(dir))?;
+        sync_directory(dir)
+    }
+
+    /// Returns the manifest of the finished folder `dir`, after completing any interrupted commit.
+    /// Returns an error if the folder is unfinished, or if its manifest is missing or unusable.
+    pub fn open(&self, dir: &Path) -> Result<Manifest> {
+        if self.committed_dir(dir).exists() {
+            let _lock = FolderLock::exclusive(dir)?;
+            self.finish_commit(dir)?;
+        }
+        let status = manifest::read_status(&self.manifest_path(dir));
+        if matches!(status, ManifestStatus::Missing) && self.staging_dir(dir).exists() {
+            refuse!(
+                "{} holds an unfinished run. Wait for it, or finish it with `tractable {} CONFIG \
+                 --resume`",
+                dir.display(),
+                self.resume_command()
+            );
+        }
+        status.into_manifest(&self.manifest_path(dir))
+    }
+
+    /// Checks whether output with this `fingerprint` may be written to `dir` under `policy`.
+    /// Returns the existing files that it would replace, or `None` if the folder already holds the
+    /// same output. Returns an error if existing files must be kept.
+    pub(super) fn files_to_replace(
+        &self,
+        dir: &Path,
+        fingerprint: &str,
+        policy: OverwritePolicy,
+    ) -> Result<Option<Vec<String>>> {
+        let folder = dir.display();
+        let pending_job = self.pending_job(dir);
+        let same_job = pending_job
+            .as_ref()
+            .is_some_and(|pending_job| pending_job.fingerprint == fingerprint);
+        let has_checkpoint = self.staging_dir(dir).join(CHECKPOINT_FILE).exists();
+        let force = policy.force
+            || (policy.resume
+                && same_job
+                && pending_job
+                    .as_ref()
+                    .is_some_and(|pending_job| pending_job.force));
+        let may_replace = force || policy.update;
+        let listed = match manifest::read_status(&self.manifest_path(dir)) {
+            ManifestStatus::Missing => BTreeMap::new(),
+            ManifestStatus::Valid(old) if old.fingerprint == fingerprint && !force => {
+                return self.verify(dir, &old).map(|()| None);
+            }
+            ManifestStatus::Valid(_) if !may_replace && (pending_job.is_none() || same_job) => {
+                refuse!(
+                    "{folder} holds results for a different configuration, data or version, and they \
+                 are kept. Replace them with --force, or choose another folder with --out"
+                )
+            }
+            ManifestStatus::Valid(old) => old.files,
+            ManifestStatus::NewerFormat(_, files) if force => files,
+            other => return other.into_manifest(&self.manifest_path(dir)).map(|_| None),
+        };
+        if pending_job.is_some()
+            && !same_job
+            && (policy.resume || (!may_replace && (has_checkpoint || !listed.is_empty())))
+        {
+            refuse!(
+                "{folder} holds an unfinished run, and the configuration, data or version has \
+                 changed since it began, so it cannot be resumed. Restore them, or start again \
+                 with --force (without --resume)"
+            );
+        }
+        for (name, entry) in &listed {
+            if dir.join(name).symlink_metadata().is_ok()
+                && !entry.matches(&dir.join(name)).unwrap_or(false)
+            {
+                refuse!(
+                    "{folder} is damaged or was edited: {name} has changed since tractable wrote \
+                     it, and is kept. Move it away, or choose another folder with --out"
+                );
+            }
+        }
+        let listed: Vec<String> = listed.into_keys().collect();
+        self.require_no_name_conflicts(dir, &listed)?;
+        Ok(Some(listed))
+    }
+
+    /// Returns an error if `dir` holds a file with a name that this output uses, and it is not
+    /// among the files `listed` in the existing manifest.
+    fn require_no_name_conflicts(&self, dir: &Path, listed: &[String]) -> Result<()> {
+        for name in self.files {
+            if dir.join(name).symlink_metadata().is_ok()
+                && !listed.iter().any(|listed_name| listed_name == name)
+            {
+                refuse!(
+                    "{} holds {name}, which is not part of a finished {} there. Move it away, or \
+                     choose another folder with --out",
+                    dir.display(),
+                    self.name
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the error that `claim` would give about the folder's existing contents, without
+    /// locking or changing the folder.
+    pub fn check_can_claim(
+        &self,
+        dir: &Path,
+        fingerprint: &str,
+        policy: OverwritePolicy,
+    ) -> Result<()> {
+        if self.committed_dir(dir).exists() {
+            Ok(())
+        } else {
+            self.files_to_replace(dir, fingerprint, policy).map(drop)
+        }
+    }
+}
