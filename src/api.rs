@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
+use tractable_core::error::{Error, refuse};
+
 use crate::Data;
 use crate::commands::{Job, LoadedRun, run_pipeline};
 use crate::config::{Config, ConfigSource};
 use crate::report::Console;
 use crate::store::{OverwritePolicy, RUN, StoredResults};
-use tractable_core::error::{Error, refuse};
 
 /// A validated configuration of one model, together with its data.
 pub struct Analysis {

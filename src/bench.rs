@@ -4,7 +4,6 @@
 use std::hint::black_box;
 
 use pulp::{Simd, WithSimd};
-
 use tractable_engine::filter::grid;
 pub use tractable_engine::models::exact_risk;
 use tractable_engine::numeric::vector;

@@ -9,6 +9,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::{Map, Value, json};
+use tractable_core::error::{self, Error, Result, refuse};
+use tractable_core::remark::Remark;
+use tractable_readers::panic_guard;
+use tractable_readers::process::interrupt;
 
 pub use crate::cli::run as command_line;
 use crate::commands::panel::merge::{BACKTEST_PANEL, PANEL};
@@ -16,10 +20,6 @@ use crate::commands::{self, Job, LoadedRun, Output, run_pipeline, run_summary};
 use crate::config::{self, Config, ConfigSource};
 use crate::report::Console;
 use crate::store::{BACKTEST, OverwritePolicy, RUN, StoredResults, StoredRun};
-use tractable_core::error::{self, Error, Result, refuse};
-use tractable_core::remark::Remark;
-use tractable_readers::panic_guard;
-use tractable_readers::process::interrupt;
 
 /// The name by which error messages refer to the settings of a call, in place of a file name.
 const SETTINGS_SOURCE_NAME: &str = "the arguments";

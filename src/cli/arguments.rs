@@ -7,9 +7,9 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
+use tractable_core::limits;
 
 use crate::commands::panel::Shard;
-use tractable_core::limits;
 
 /// Bayesian time series with exact likelihoods: from a TOML file to Parquet.
 #[derive(Parser)]

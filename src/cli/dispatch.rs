@@ -4,6 +4,7 @@
 use std::path::Path;
 
 use clap::CommandFactory;
+use tractable_core::error::{Result, refuse};
 
 use super::arguments::{
     Arguments, Command, CommonOptions, RunArguments, flag_assignment, split_names,
@@ -13,7 +14,6 @@ use crate::commands::{self, Output, panel};
 use crate::config::Config;
 use crate::report::Console;
 use crate::store::OverwritePolicy;
-use tractable_core::error::{Result, refuse};
 
 impl CommonOptions {
     /// Returns all configuration overrides in the order in which they apply: every `--set`, then

@@ -9,14 +9,14 @@ use std::io::{ErrorKind, Write};
 use std::process::ExitCode;
 
 use clap::Parser;
+use tractable_core::error::{Error, Result};
+use tractable_readers::panic_guard;
 
 use self::arguments::{Arguments, Command, CommonOptions};
 use crate::commands::Output;
 use crate::exit_code;
 use crate::report::Console;
 use crate::store::{DataFrame, csv};
-use tractable_core::error::{Error, Result};
-use tractable_readers::panic_guard;
 
 /// Writes a table to standard output, as JSON if `as_json` is set and as CSV otherwise.
 fn print_table(table: &DataFrame, as_json: bool) -> std::io::Result<()> {

@@ -6,9 +6,9 @@
 use std::time::Duration;
 
 use signal_hook::consts::{SIGINT, SIGTERM};
+use tractable_readers::process::interrupt;
 
 use crate::exit_code;
-use tractable_readers::process::interrupt;
 
 /// The time that a job has to save its checkpoint after a signal, before the process is ended.
 /// Ending it sooner would also be safe.

@@ -9,6 +9,12 @@
 use rayon::prelude::*;
 use serde::Serialize;
 use serde_json::{Value, json};
+use tractable_core::error::{Result, refuse};
+use tractable_core::{stats, text};
+use tractable_engine::inference::calibration::{
+    CalibrationStudy, RANKED_DRAWS, Replication, uniformity_p_value,
+};
+use tractable_engine::models::BuildPurpose;
 
 use super::observers::InterruptObserver;
 use super::output::Output;
@@ -16,13 +22,6 @@ use super::simulate;
 use crate::config::{Config, ModelConfig};
 use crate::exit_code;
 use crate::report::{Console, TextTable, tables};
-use tractable_core::error::{Result, refuse};
-use tractable_core::stats;
-use tractable_core::text;
-use tractable_engine::inference::calibration::{
-    CalibrationStudy, RANKED_DRAWS, Replication, uniformity_p_value,
-};
-use tractable_engine::models::BuildPurpose;
 
 /// The significance level for one model, which bounds the probability that a correct program fails.
 /// It is divided by the number of quantities tested (a Bonferroni correction).

@@ -3,6 +3,11 @@
 
 use serde::Serialize;
 use serde_json::{Value, json};
+use tractable_core::error::Result;
+use tractable_core::series::Series;
+use tractable_core::text::{self, format_significant};
+use tractable_core::{remark, stats};
+use tractable_readers::Guess;
 
 use super::job::Job;
 use super::output::Output;
@@ -10,12 +15,6 @@ use super::panel::{self, PanelInspection};
 use crate::config::{Config, ModelConfig};
 use crate::exit_code;
 use crate::report::{Console, TextTable, tables};
-use tractable_core::error::Result;
-use tractable_core::remark;
-use tractable_core::series::Series;
-use tractable_core::stats;
-use tractable_core::text::{self, format_significant};
-use tractable_readers::Guess;
 
 /// The descriptive statistics of one data column, computed over the values that are not missing.
 /// The field names are keys of the JSON output.

@@ -10,6 +10,9 @@ use std::path::Path;
 
 use rayon::prelude::*;
 use serde_json::{Map, json};
+use tractable_core::error::Result;
+use tractable_core::{stats, text};
+use tractable_engine::inference::comparison::{ComparedModel, InformationCriteria, log_jacobians};
 
 use super::loaded_run::LoadedRun;
 use super::observers::InterruptObserver;
@@ -17,10 +20,6 @@ use super::output::Output;
 use crate::report::comparison_page::{self, LogScoreSeries};
 use crate::report::{Console, tables};
 use crate::store::{COMPARISON, DataFrame, MemorySink, OutputSink, StoredResults};
-use tractable_core::error::Result;
-use tractable_core::stats;
-use tractable_core::text;
-use tractable_engine::inference::comparison::{ComparedModel, InformationCriteria, log_jacobians};
 
 /// One run of a comparison, with its criteria on the common scale.
 struct ComparedRun<'a> {

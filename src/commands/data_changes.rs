@@ -8,13 +8,14 @@
 use std::collections::HashMap;
 use std::path::{Component, Path, PathBuf};
 
-use super::job::prepare_model_data;
-use super::loaded_run::LoadedRun;
-use crate::store::RUN;
 use tractable_core::error::{Error, Result};
 use tractable_core::series::{Dataset, Series};
 use tractable_core::text;
 use tractable_readers::{self, Panel, Request};
+
+use super::job::prepare_model_data;
+use super::loaded_run::LoadedRun;
+use crate::store::RUN;
 
 /// The key in `run.json` that holds the path from the run folder to the data file.
 pub const DATA_FILE_KEY: &str = "data_file";

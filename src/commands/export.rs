@@ -5,6 +5,8 @@ use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use serde_json::{Map, json};
+use tractable_core::error::{self, Result, refuse};
+use tractable_core::text;
 
 use super::model_list::ModelList;
 use super::output::Output;
@@ -13,8 +15,6 @@ use crate::report::Console;
 use crate::store::export::{self, EXPORT, ExistingExport};
 use crate::store::manifest::Manifest;
 use crate::store::{ColumnValues, DataFrame, FolderKind, csv, parquet};
-use tractable_core::error::{self, Result, refuse};
-use tractable_core::text;
 
 /// The source of the rows of a table.
 enum RowSource {

@@ -7,6 +7,7 @@
 use std::path::Path;
 
 use serde_json::{Map, Value, json};
+use tractable_core::error::{self, Error, Result, refuse};
 
 use super::data_changes;
 use super::loaded_run::LoadedRun;
@@ -21,7 +22,6 @@ use crate::store::{
     DataFrame, ForecastRecord, MemorySink, OutputFolder, OutputSink, RUN, StoredResults, export,
     manifest,
 };
-use tractable_core::error::{self, Error, Result, refuse};
 
 /// Returns the run's recorded configuration with a `[forecast]` table, ready for the user's
 /// overrides.

@@ -7,6 +7,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use serde_json::json;
+use tractable_core::error::{Result, refuse};
+use tractable_core::series::{Dataset, Series};
+use tractable_engine::inference::{Fit, Problem};
+use tractable_engine::models::BuildPurpose;
 
 use super::forecast::FORECAST;
 use super::job::Job;
@@ -15,10 +19,6 @@ use super::run_pipeline::compute_forecast_tables;
 use super::simulate::has_exogenous_columns;
 use crate::config::{Config, LazyScenarioFile, ModelConfig, PlannedForecast};
 use crate::report::{Console, tables};
-use tractable_core::error::{Result, refuse};
-use tractable_core::series::{Dataset, Series};
-use tractable_engine::inference::{Fit, Problem};
-use tractable_engine::models::BuildPurpose;
 
 /// The subfolder of `output.dir` that receives the tables by default. A subfolder is used because a
 /// run of the same configuration writes to `output.dir` itself.
@@ -29,7 +29,7 @@ const DEFAULT_FOLDER: &str = "forecast";
 fn problem_without_data(config: &Config, model_config: &ModelConfig) -> Result<Problem> {
     let request = &config.request;
     let specification = &model_config.specification;
-    if !specification.is_volatility_model()
+    if !model_config.kind.capabilities.forecast_without_data
         || specification.lags() > 0
         || has_exogenous_columns(config, model_config)
         || request.y.len() > 1

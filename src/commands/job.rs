@@ -8,9 +8,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde_json::{Map, Value, json};
-
-use crate::config::{Config, LazyScenarioFile, ModelConfig, PlannedForecast, responses};
-use crate::store::{folder_name, manifest};
 use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
@@ -19,6 +16,9 @@ use tractable_engine::inference::Problem;
 use tractable_engine::inference::impulse_responses::ResponsePlan;
 use tractable_engine::models::BuildPurpose;
 use tractable_readers::{self, Guess, ReadNotes};
+
+use crate::config::{Config, LazyScenarioFile, ModelConfig, PlannedForecast, responses};
+use crate::store::{folder_name, manifest};
 
 /// The default number of state paths, which are posterior draws of the latent states. With this
 /// many, each end of a 95% band has a Monte Carlo error of a twelfth of a posterior standard
@@ -99,8 +99,8 @@ fn drop_incomplete_start(data: Dataset, lags: usize, remarks: &mut Vec<Remark>) 
 }
 
 /// Drops the leading rows that only models with more lags condition on, so that the likelihoods of
-/// all the models in a list cover the same periods. If the list has a VAR, incomplete leading rows
-/// are dropped first.
+/// all the models in a list cover the same periods. If a model makes conditional forecasts,
+/// as a VAR does, incomplete leading rows are dropped first.
 pub(super) fn align_sample_start(
     config: &Config,
     model_config: &ModelConfig,
@@ -117,7 +117,7 @@ pub(super) fn align_sample_start(
         max_lags + 1,
         &format!("a model with {}", text::format_count(max_lags, "lag")),
     )?;
-    if has_var(config) {
+    if config.any_model(|capabilities| capabilities.conditional_forecasts) {
         data = drop_incomplete_start(data, max_lags, remarks)?;
     }
     match max_lags - model_config.specification.lags() {
@@ -126,20 +126,15 @@ pub(super) fn align_sample_start(
     }
 }
 
-/// Returns whether any model of the configuration is a vector autoregression (VAR).
-fn has_var(config: &Config) -> bool {
-    config.models.iter().any(|model| model.kind.multivariate)
-}
-
-/// Prepares the data for one model. The ragged edge is split off if the configuration has a VAR,
-/// and the series are squared if the model is one of y².
+/// Prepares the data for one model. The ragged edge is split off if any model can condition on
+/// it, and the series are squared if the model is one of y².
 pub(super) fn prepare_model_data(
     config: &Config,
     model_config: &ModelConfig,
     mut data: Dataset,
     remarks: &mut Vec<Remark>,
 ) -> Dataset {
-    if has_var(config) {
+    if config.any_model(|capabilities| capabilities.conditional_forecasts) {
         data = split_off_ragged_edge(data, remarks);
     }
     if model_config.squared {
@@ -210,10 +205,14 @@ impl Job {
                 "states.draws is lowered to {kept_draws}, one path for each kept draw"
             )));
         }
-        let path_count = config
-            .state_draws
-            .unwrap_or(DEFAULT_PATH_COUNT)
-            .min(kept_draws);
+        let path_count = if problem.can_draw_states() {
+            config
+                .state_draws
+                .unwrap_or(DEFAULT_PATH_COUNT)
+                .min(kept_draws)
+        } else {
+            0
+        };
         Ok(Self {
             forecast: match &config.forecast {
                 Some(options) => Some(PlannedForecast::new(
@@ -228,7 +227,8 @@ impl Job {
                 &config.responses,
                 &problem,
                 path_count,
-                !has_var(config) || model_config.kind.multivariate,
+                model_config.kind.capabilities.impulse_responses
+                    || !config.any_model(|capabilities| capabilities.impulse_responses),
             )?,
             is_squared: model_config.squared || config.is_data_squared(),
             config: config.clone(),

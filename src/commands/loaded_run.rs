@@ -3,11 +3,12 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::config::{Config, ConfigSource};
-use crate::store::{FolderKind, RUN, StoredRun};
 use tractable_core::error::{Result, refuse};
 use tractable_engine::inference::{Fit, Problem};
 use tractable_engine::models::BuildPurpose;
+
+use crate::config::{Config, ConfigSource};
+use crate::store::{FolderKind, RUN, StoredRun};
 
 /// A stored run, with its model rebuilt from the configuration and the observations that the run
 /// saved.

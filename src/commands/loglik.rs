@@ -1,13 +1,13 @@
 //! The `loglik` command, which evaluates the exact log-likelihood at fixed parameter values.
 
 use serde_json::json;
+use tractable_core::error::Result;
+use tractable_core::text;
 
 use super::job::Job;
 use super::output::Output;
 use crate::config::Config;
 use crate::report::Console;
-use tractable_core::error::Result;
-use tractable_core::text;
 
 /// Evaluates the log-likelihood of each model at the values in its `[model.fixed]` table. If
 /// `model.terms` truncates an infinite sum in the likelihood, the output also gives the

@@ -8,6 +8,13 @@ use std::path::Path;
 
 use nalgebra::DMatrix;
 use serde_json::json;
+use tractable_core::error::Result;
+use tractable_core::remark::{self, Remark};
+use tractable_engine::inference::Fit;
+use tractable_engine::inference::forecast::{self, confidence_region};
+use tractable_engine::inference::maximum_likelihood::{AsymptoticCovariance, MaximumLikelihoodFit};
+use tractable_engine::inference::sampler::SamplingPlan;
+use tractable_engine::numeric::random::{self, StreamPurpose};
 
 use super::job::Job;
 use super::observers::InterruptObserver;
@@ -21,13 +28,6 @@ use crate::store::{
     self, DataFrame, FolderClaim, MemorySink, OutputFolder, OutputSink, OverwritePolicy,
     StoredResults,
 };
-use tractable_core::error::Result;
-use tractable_core::remark::{self, Remark};
-use tractable_engine::inference::Fit;
-use tractable_engine::inference::forecast::{self, confidence_region};
-use tractable_engine::inference::maximum_likelihood::{AsymptoticCovariance, MaximumLikelihoodFit};
-use tractable_engine::inference::sampler::SamplingPlan;
-use tractable_engine::numeric::random::{self, StreamPurpose};
 
 /// The largest number of log-likelihoods that a warning lists when the optimiser's starts end at
 /// different values.
@@ -114,7 +114,7 @@ fn estimates_table(
                 .iter()
                 .map(|interval| [interval.lower, interval.upper]),
         );
-    if maximum.problem.kind.quasi_likelihood {
+    if maximum.problem.kind.capabilities.quasi_likelihood {
         frame = frame.with_floats(
             "se_sandwich",
             maximum.standard_errors(

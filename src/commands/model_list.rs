@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
+use tractable_core::error::{Error, Result, refuse};
 
 use super::compare_runs;
 use super::loaded_run::LoadedRun;
@@ -19,7 +20,6 @@ use crate::store::{
     COMPARISON, DataFrame, FolderKind, MODEL_LIST, OutputSink, RUN, StoredResults, export,
     folder_name, model_folders_without_manifest, parquet,
 };
-use tractable_core::error::{Error, Result, refuse};
 
 /// The entries of the manifest `models.json`, other than its list of files.
 #[derive(Default, Serialize, Deserialize)]

@@ -2,23 +2,25 @@
 //! default priors.
 
 use serde_json::{Value, json};
-
-use super::output::Output;
-use crate::report::{TextTable, tables};
 use tractable_core::error::{Error, Result, refuse};
 use tractable_core::series::{Dataset, Series};
 use tractable_core::text;
 use tractable_engine::models::{self, BuildPurpose, KINDS, Kind, Model};
 use tractable_engine::parameter::Parameter;
 
+use super::output::Output;
+use crate::report::{TextTable, tables};
+
 /// Builds a model of this `kind` with the given `options`, so that its parameters and default
-/// priors can be listed. The data have only missing observations, and one regressor whose sample
-/// variance is 1.
+/// priors can be listed. The data have only missing observations, and, if the kind takes any, one
+/// regressor whose sample variance is 1.
 fn example_model(kind: &Kind, options: &Value) -> Result<Box<dyn Model>> {
     let mut data = Dataset::from_series("example", vec![Series::new("y", vec![f64::NAN; 8])]);
-    let amplitude = (7.0f64 / 8.0).sqrt();
-    data.x
-        .push(Series::new("x", [amplitude, -amplitude].repeat(4)));
+    if kind.capabilities.regressors {
+        let amplitude = (7.0f64 / 8.0).sqrt();
+        data.x
+            .push(Series::new("x", [amplitude, -amplitude].repeat(4)));
+    }
     let built = (kind.options.read)(options)
         .and_then(|specification| specification.build(&data, BuildPurpose::Simulate));
     Ok(built
@@ -43,17 +45,27 @@ fn describe_kind(kind: &Kind) -> Result<Output> {
         .flatten()
         .map(|(key, value)| format!("{key} = {value}"))
         .collect();
+    let mut example = Vec::new();
+    if !example_settings.is_empty() {
+        example.push(example_settings.join(", "));
+    }
+    if kind.capabilities.regressors {
+        example.push("one regressor".into());
+    }
+    if example.is_empty() {
+        example.push("the default options".into());
+    }
     let equations: String = kind
         .equations
         .lines()
         .map(|line| format!("    {line}\n"))
         .collect();
     let text = format!(
-        "{}: {}\n\n{equations}\n{}\nWith {} and one regressor:\n{}",
+        "{}: {}\n\n{equations}\n{}\nWith {}:\n{}",
         tables::format_heading(kind.name),
         kind.summary,
         option_table.to_text(),
-        example_settings.join(", "),
+        example.join(" and "),
         tables::prior_table(&model.parameters()).to_text()
     );
     let parameter_json = |parameter: &Parameter| {

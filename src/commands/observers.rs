@@ -2,13 +2,14 @@
 //! signal cancels it, progress bars show its progress, and its checkpoints are saved in the output
 //! folder.
 
-use crate::report::{Console, ProgressBars};
-use crate::store::OutputSink;
 use tractable_core::error::Result;
 use tractable_core::remark::Remark;
 use tractable_engine::inference::state_paths::StatePaths;
 use tractable_engine::inference::{Observer, Progress};
 use tractable_readers::process::interrupt;
+
+use crate::report::{Console, ProgressBars};
+use crate::store::OutputSink;
 
 /// An observer that only cancels the computation when a signal arrives.
 pub struct InterruptObserver;

@@ -4,6 +4,8 @@
 use std::path::Path;
 
 use serde_json::json;
+use tractable_core::error::{Result, refuse};
+use tractable_readers::process::interrupt;
 
 use super::loaded_run::LoadedRun;
 use super::model_list::ModelList;
@@ -12,8 +14,6 @@ use super::panel::StoredPanel;
 use crate::report::{Console, backtest, run_page};
 use crate::store::manifest::Manifest;
 use crate::store::{BacktestInfo, BacktestTables, FolderKind, OutputSink, StoredRun};
-use tractable_core::error::{Result, refuse};
-use tractable_readers::process::interrupt;
 
 /// Replaces the `report.html` in `dir` with the HTML that `render` returns, and leaves the other
 /// result files unchanged.

@@ -3,13 +3,14 @@
 //!
 //! A *state path* is one posterior draw of all the latent states over all the periods.
 
-use super::job::Job;
-use super::observers::InterruptObserver;
 use tractable_core::error::{Result, refuse};
-use tractable_core::limits;
-use tractable_core::text;
+use tractable_core::{limits, text};
+use tractable_engine::inference::memory::filter_bytes;
 use tractable_engine::inference::sign_check;
 use tractable_readers::process::memory;
+
+use super::job::Job;
+use super::observers::InterruptObserver;
 
 /// The bytes on disk of a run folder's HTML page and small tables.
 const FIXED_OUTPUT_BYTES: f64 = 4e5;
@@ -79,9 +80,7 @@ impl Job {
         } else {
             self.config.sampling_plan.chains
         };
-        let smoother_bytes = (concurrent_smoothers
-            * problem.periods
-            * problem.model.smoother_bytes_per_period()) as f64;
+        let smoother_bytes = (concurrent_smoothers * filter_bytes(problem)) as f64;
         let state_bytes =
             problem.state_table_rows() as f64 * BYTES_PER_STATE_ROW + path_bytes + smoother_bytes;
         let forecast_bytes = self

@@ -4,6 +4,9 @@
 use std::path::Path;
 
 use serde_json::json;
+use tractable_core::error::{Error, Result};
+use tractable_core::text;
+use tractable_engine::inference::comparison::{self, ComparedModel};
 
 use super::job::Job;
 use super::loaded_run::LoadedRun;
@@ -15,9 +18,6 @@ use crate::config::Config;
 use crate::exit_code;
 use crate::report::Console;
 use crate::store::{COMPARISON, FolderKind, OverwritePolicy, RUN};
-use tractable_core::error::{Error, Result};
-use tractable_core::text;
-use tractable_engine::inference::comparison::{self, ComparedModel};
 
 /// Fits each model, writes its run folder and returns its summary. The models of a list are then
 /// ranked by DIC. A model that has no posterior is reported, and does not stop the others.

@@ -9,17 +9,6 @@ use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use serde_json::{Map, Value};
-
-use super::data_changes::{self, DATA_FILE_KEY};
-use super::job::Job;
-use super::observers::{InterruptObserver, SamplingObserver};
-use crate::config::PlannedForecast;
-use crate::report::{Console, run_page};
-use crate::store::tables::{self, ForecastTables};
-use crate::store::{
-    self, DataInfo, FolderClaim, ForecastRecord, MemorySink, OutputSink, OverwritePolicy, RUN,
-    RunInfo, StoredRun,
-};
 use tractable_core::error::{Error, Result};
 use tractable_core::remark::{self, Remark};
 use tractable_engine::inference::diagnostics::{self, FitDiagnostics};
@@ -31,6 +20,17 @@ use tractable_engine::inference::state_paths::{PathShape, StatePaths};
 use tractable_engine::inference::{Fit, WarmStart, fit};
 use tractable_engine::models::FilterOutput;
 use tractable_readers::process::interrupt;
+
+use super::data_changes::{self, DATA_FILE_KEY};
+use super::job::Job;
+use super::observers::{InterruptObserver, SamplingObserver};
+use crate::config::PlannedForecast;
+use crate::report::{Console, run_page};
+use crate::store::tables::{self, ForecastTables};
+use crate::store::{
+    self, DataInfo, FolderClaim, ForecastRecord, MemorySink, OutputSink, OverwritePolicy, RUN,
+    RunInfo, StoredRun,
+};
 
 /// Runs a job and writes its results to `dir`. If `dir` already holds the finished results of the
 /// same job, they are returned without fitting, unless `policy` forces a new run.

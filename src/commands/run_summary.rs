@@ -2,15 +2,15 @@
 //! criteria, forecast and convergence verdict.
 
 use serde_json::json;
+use tractable_core::error::{Result, refuse};
+use tractable_core::text::{self, normalise_name};
+use tractable_engine::inference::posterior::summary::PosteriorSummary;
 
 use super::loaded_run::LoadedRun;
 use super::output::{Output, results_location_line};
 use crate::report::final_states::FinalStates;
 use crate::report::{Console, tables};
 use crate::store::{self, DataFrame, RUN, export};
-use tractable_core::error::{Result, refuse};
-use tractable_core::text::{self, normalise_name};
-use tractable_engine::inference::posterior::summary::PosteriorSummary;
 
 /// The options of the `summary` command.
 #[derive(Default)]

@@ -4,11 +4,6 @@
 use std::path::Path;
 
 use serde_json::json;
-
-use super::output::Output;
-use crate::config::{Config, ModelConfig};
-use crate::report::Console;
-use crate::store::{self, DataFrame, atomic_write, tables};
 use tractable_core::error::{self, Result, refuse};
 use tractable_core::limits;
 use tractable_core::series::{Dataset, Series};
@@ -17,6 +12,11 @@ use tractable_engine::inference::Problem;
 use tractable_engine::models::BuildPurpose;
 use tractable_engine::numeric::random::{self, StreamPurpose};
 use tractable_readers::process::memory;
+
+use super::output::Output;
+use crate::config::{Config, ModelConfig};
+use crate::report::Console;
+use crate::store::{self, DataFrame, atomic_write, tables};
 
 /// The default length of a simulated series, which is about two years of trading days.
 const DEFAULT_PERIODS: usize = 500;

@@ -2,6 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::text;
+
 use super::loaded_run::LoadedRun;
 use super::model_list::ModelList;
 use super::output::Output;
@@ -10,8 +13,6 @@ use super::run_summary::{self, SummaryOptions, matches_variable};
 use crate::report::Console;
 use crate::report::overview::{Overview, OverviewSection, columns};
 use crate::store::{FolderKind, RUN, StoredResults, StoredRun, export};
-use tractable_core::error::{Result, refuse};
-use tractable_core::text;
 
 /// Summarises the results in `dir`. The `options` apply to runs, panels of runs and lists of them;
 /// for other results, any option but the default is an error.

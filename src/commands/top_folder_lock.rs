@@ -8,11 +8,11 @@
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use tractable_core::error::{self, Result, refuse};
+use tractable_core::limits;
 
 use crate::store::lock::{FolderLock, LOCK_FILE};
 use crate::store::{FolderKind, OverwritePolicy};
-use tractable_core::error::{self, Result, refuse};
-use tractable_core::limits;
 
 /// The start of the name of a shard's lock file, which continues with `i-of-n`.
 const SHARD_LOCK_PREFIX: &str = ".lock-shard-";

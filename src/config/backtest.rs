@@ -1,8 +1,6 @@
 //! The `[backtest]` table, which sets up an out-of-sample evaluation of forecasts from successive
 //! origins.
 
-use super::forecast::{MIN_SIMULATIONS, read_risk_levels};
-use super::section::ConfigSection;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::series::parse_time_interval;
@@ -11,6 +9,9 @@ use tractable_engine::inference::backtest::{BacktestPlan, RollingWindow};
 use tractable_engine::inference::sampler::SamplingPlan;
 use tractable_engine::models::parse_value;
 use tractable_engine::parameter::Range;
+
+use super::forecast::{MIN_SIMULATIONS, read_risk_levels};
+use super::section::ConfigSection;
 
 /// The keys that the `[backtest]` table accepts.
 pub const KEYS: [&str; 7] = [

@@ -5,14 +5,14 @@
 //! the incomplete rows after the last complete one.
 
 use serde_json::Value;
-
-use super::forecast::ForecastOptions;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::remark::Remark;
 use tractable_core::text::{self, normalise_name};
 use tractable_engine::inference::Problem;
-use tractable_engine::models::{ForecastCondition, VarLayout};
+use tractable_engine::models::{ForecastCondition, VarLayout, quoted_kind_names};
+
+use super::forecast::ForecastOptions;
 
 /// Returns the index of the VAR's series called `name`. The error is a message that lists the valid
 /// names.
@@ -63,10 +63,12 @@ pub fn read_conditions(
     let table = section.table("conditions")?;
     let Some(model) = problem.model.autoregression() else {
         if table.keys().next().is_some() {
-            return Err(section.error(
-                "conditions",
-                "only the kinds \"var\" and \"tvp-var\" take conditions. Remove the key",
-            ));
+            let kinds = quoted_kind_names(|capabilities| capabilities.conditional_forecasts);
+            let message = format!(
+                "only the kinds {} take conditions. Remove the key",
+                kinds.join(" and ")
+            );
+            return Err(section.error("conditions", message));
         }
         return Ok(Vec::new());
     };

@@ -5,8 +5,6 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use serde_json::Value;
-
-use super::section::ConfigSection;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::series::{
@@ -19,6 +17,8 @@ use tractable_readers::{
     ColumnScale, ColumnTransforms, DateFormat, FilterCondition, FilterValue, NO_DELIMITER,
     ReadOptions, Request, TimeColumnChoice,
 };
+
+use super::section::ConfigSection;
 
 /// The keys that the `[data]` table accepts.
 pub const KEYS: [&str; 35] = [

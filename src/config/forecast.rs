@@ -2,13 +2,14 @@
 
 use std::path::{Path, PathBuf};
 
-use super::section::ConfigSection;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::series::Calendar;
 use tractable_engine::inference::forecast::ForecastSizeOverrides;
 use tractable_engine::models::parse_value;
 use tractable_engine::parameter::Range;
+
+use super::section::ConfigSection;
 
 /// The keys that the `[forecast]` table accepts.
 pub const KEYS: [&str; 10] = [

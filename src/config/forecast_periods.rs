@@ -5,14 +5,16 @@
 
 use std::sync::OnceLock;
 
-use super::forecast::ForecastOptions;
 use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
-use tractable_core::series::parse_time_interval;
-use tractable_core::series::{Calendar, Dataset, Factor, Series, TimeKind, Times};
+use tractable_core::series::{
+    Calendar, Dataset, Factor, Series, TimeKind, Times, parse_time_interval,
+};
 use tractable_core::text::{self, normalise_name};
 use tractable_engine::inference::Problem;
 use tractable_readers::{ReadOptions, ScenarioFile};
+
+use super::forecast::ForecastOptions;
 
 /// The scenario file that `forecast.future` names. It is read once, when the first series needs it,
 /// and is shared by the series of a panel.

@@ -25,17 +25,17 @@ pub use model::ModelConfig;
 pub use planned_forecast::PlannedForecast;
 use serde_json::{Map, Value, json};
 pub use source::ConfigSource;
+use tractable_core::error::Result;
+use tractable_core::series::Transform;
+use tractable_core::{limits, text};
+use tractable_engine::inference::sampler::SamplingPlan;
+use tractable_engine::models::Capabilities;
+use tractable_engine::parameter::Range;
+use tractable_readers::{Data, Request};
 
 use self::backtest::BacktestOptions;
 use self::forecast::ForecastOptions;
 use self::section::ConfigSection;
-use tractable_core::error::Result;
-use tractable_core::limits;
-use tractable_core::series::Transform;
-use tractable_core::text;
-use tractable_engine::inference::sampler::SamplingPlan;
-use tractable_engine::parameter::Range;
-use tractable_readers::{Data, Request};
 
 /// The names of the top-level tables of a configuration, in the order in which they are written
 /// out.
@@ -168,7 +168,7 @@ fn read_models(root: &ConfigSection) -> Result<Vec<ModelConfig>> {
 }
 
 /// Returns the layout of the panel, or `None` if the data are not a panel. Several columns in
-/// `data.y` form a wide panel for univariate models, but a single system for a VAR.
+/// `data.y` form a wide panel for univariate models, but one system for a multivariate model.
 fn panel_layout(
     data: &ConfigSection,
     request: &Request,
@@ -176,16 +176,27 @@ fn panel_layout(
 ) -> Result<Option<PanelFileLayout>> {
     let long = (!request.by.is_empty()).then_some(PanelFileLayout::Long);
     let has_several_columns = request.y.len() > 1 || data::selects_all_columns(data);
-    let Some(univariate) = models.iter().find(|model| !model.kind.multivariate) else {
+    let Some(univariate) = models
+        .iter()
+        .find(|model| !model.kind.capabilities.multivariate)
+    else {
         if data::selects_all_columns(data) {
-            return Err(data.error("y", "list the series of a VAR by name"));
+            let message = format!(
+                "{} models the series jointly, so list them by name",
+                models[0].kind.name
+            );
+            return Err(data.error("y", message));
         }
         return Ok(long);
     };
     if !has_several_columns {
         return Ok(long);
     }
-    if long.is_some() || models.iter().any(|model| model.kind.multivariate) {
+    if long.is_some()
+        || models
+            .iter()
+            .any(|model| model.kind.capabilities.multivariate)
+    {
         return Err(data.error(
             "y",
             format!(
@@ -219,7 +230,7 @@ impl Config {
         let panel = panel_layout(&data, &request, &models)?;
         if let Some(other) = models
             .iter()
-            .find(|model| !model.specification.is_volatility_model())
+            .find(|model| !model.kind.capabilities.variance_regressors)
             && !request.variance_x.is_empty()
         {
             let message = format!(
@@ -284,6 +295,13 @@ impl Config {
         options.future_data = Some(future.clone());
         self.forecast = Some(options);
         Ok(())
+    }
+
+    /// Returns whether any of the models has some capability.
+    pub fn any_model(&self, has_capability: impl Fn(Capabilities) -> bool) -> bool {
+        self.models
+            .iter()
+            .any(|model| has_capability(model.kind.capabilities))
     }
 
     /// Returns whether `data.path` is set.

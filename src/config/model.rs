@@ -4,14 +4,14 @@
 use std::sync::Arc;
 
 use serde_json::{Map, Value};
-
-use super::section::ConfigSection;
-use super::{data, parameters};
 use tractable_core::error::Result;
 use tractable_core::series::{Dataset, Transform};
 use tractable_core::text;
 use tractable_engine::inference::Problem;
 use tractable_engine::models::{self, BuildPurpose, KINDS, Kind, Specification, parse_value};
+
+use super::section::ConfigSection;
+use super::{data, parameters};
 
 /// The keys that a `[model]` table of any kind accepts.
 pub const KEYS: [&str; 5] = ["kind", "name", "priors", "fixed", "transform"];

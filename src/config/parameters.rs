@@ -4,12 +4,12 @@
 //! entries of a covariance matrix (the matrix's name followed by `_correlation`).
 
 use serde_json::{Map, Value};
-
-use super::section::ConfigSection;
 use tractable_core::error::Result;
 use tractable_core::text::{self, normalise_name};
 use tractable_engine::models::parse_value::{self, MatrixValue};
 use tractable_engine::parameter::{MatrixEntry, Parameter, Prior, Range, TruncatedPrior};
+
+use super::section::ConfigSection;
 
 /// Returns the form in which keys and parameter names are compared: normalised, and without a space
 /// after a comma.

@@ -1,9 +1,6 @@
 //! The validation of the `[forecast]` table against the model and the data, which is done before
 //! any sampling.
 
-use super::conditions::read_conditions;
-use super::forecast::ForecastOptions;
-use super::forecast_periods::{self, LazyScenarioFile};
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::remark::Remark;
@@ -13,6 +10,10 @@ use tractable_engine::inference::forecast::ForecastPlan;
 use tractable_engine::models::options::Choice;
 use tractable_engine::models::{ForecastPeriods, parse_value};
 use tractable_readers::process::memory;
+
+use super::conditions::read_conditions;
+use super::forecast::ForecastOptions;
+use super::forecast_periods::{self, LazyScenarioFile};
 
 /// A validated plan for a forecast, with the options and the scenario that it was made from.
 pub struct PlannedForecast {

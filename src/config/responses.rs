@@ -4,20 +4,20 @@
 //! The structural shocks are identified either by a recursive (Cholesky) ordering of the series or
 //! by sign restrictions.
 
-use super::conditions::series_index;
-use super::section::ConfigSection;
 use tractable_core::error::Result;
 use tractable_core::limits;
-use tractable_core::series::TimeKind;
-use tractable_core::series::parse_time_interval;
+use tractable_core::series::{TimeKind, parse_time_interval};
 use tractable_core::text::{self, normalise_name};
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::impulse_responses::ResponsePlan;
 use tractable_engine::inference::sign_restrictions::{
     SignRestrictedShock, SignRestriction, SignRestrictions,
 };
-use tractable_engine::models::VarLayout;
+use tractable_engine::models::{VarLayout, quoted_kind_names};
 use tractable_readers::process::memory;
+
+use super::conditions::series_index;
+use super::section::ConfigSection;
 
 /// The keys that the `[responses]` table accepts.
 pub const KEYS: [&str; 5] = ["dates", "horizon", "order", "signs", "sign_horizon"];
@@ -216,10 +216,12 @@ pub fn read_plan(
 ) -> Result<Option<ResponsePlan>> {
     let (Some(model), 1..) = (problem.model.autoregression(), paths) else {
         if strict && let Some(key) = section.keys().next() {
-            return Err(section.error(
-                key,
-                "responses need kind = \"var\" or \"tvp-var\", and states.draws above zero. Remove [responses]",
-            ));
+            let kinds = quoted_kind_names(|capabilities| capabilities.impulse_responses);
+            let message = format!(
+                "responses need kind = {}, and states.draws above zero. Remove [responses]",
+                kinds.join(" or ")
+            );
+            return Err(section.error(key, message));
         }
         return Ok(None);
     };

@@ -10,7 +10,6 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use serde_json::{Map, Value};
-
 use tractable_core::error::{Error, Result, SetupError};
 use tractable_core::text;
 use tractable_engine::models::parse_value;

@@ -8,11 +8,10 @@ use std::path::Path;
 
 use serde_json::{Map, Value};
 use toml::de::{DeTable, DeValue};
+use tractable_core::error::{self, Error, Result, refuse};
+use tractable_core::{limits, text};
 
 use super::section::{ConfigOrigin, ConfigSection, KeyLocation};
-use tractable_core::error::{self, Error, Result, refuse};
-use tractable_core::limits;
-use tractable_core::text;
 
 /// The unvalidated values of a configuration, and the location at which each was set.
 pub struct ConfigSource {

@@ -7,11 +7,9 @@ use std::ops::Range;
 
 use jiff::civil::Date;
 use plotters::coord::ranged1d::{KeyPointHint, NoDefaultFormatting, Ranged, ValueFormatter};
-
+use tractable_core::series::time::{days_from_date, month_number};
 use tractable_core::series::{TimeKind, Times};
 use tractable_core::text;
-
-use tractable_core::series::time::{days_from_date, month_number};
 
 /// The maximum number of ticks on an axis. More can arise only from rounding error, in a range of
 /// almost zero width.

@@ -8,13 +8,12 @@ use std::ops::Range;
 
 use plotters::coord::cartesian::Cartesian2d;
 use plotters::prelude::*;
+use tractable_core::series::{TimeKind, Times};
+use tractable_core::stats;
+use tractable_engine::inference::Problem;
 
 use super::axis::Axis;
 use super::html::escape;
-use tractable_core::series::{TimeKind, Times};
-use tractable_core::stats;
-
-use tractable_engine::inference::Problem;
 
 /// The colour of estimates and forecasts.
 pub const BLUE: RGBColor = RGBColor(0, 114, 178);

@@ -3,11 +3,12 @@
 //! Its charts, which the backtest page also uses, show each model's cumulative log score minus that
 //! of the best model. A period's log score is the log predictive density of its observation.
 
+use tractable_core::stats;
+use tractable_engine::inference::Problem;
+
 use super::chart::{Chart, DARK_GREY, PALETTE, Timeline};
 use super::html::{self, message_list, paragraph, section};
 use super::text_table::TextTable;
-use tractable_core::stats;
-use tractable_engine::inference::Problem;
 
 /// A model starts a new chart if its largest cumulative difference is at least this multiple of
 /// that of the current chart's first model, so that it does not flatten the lines of closer models.

@@ -11,12 +11,10 @@ use std::time::Duration;
 
 use anstyle::{AnsiColor, Style};
 use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle};
-
 use tractable_core::remark::Remark;
 use tractable_core::text;
-use tractable_engine::inference::sampler::SamplingPlan;
-
 use tractable_engine::inference::Progress;
+use tractable_engine::inference::sampler::SamplingPlan;
 
 /// The maximum number of chains that get a progress bar. More bars would not fit in a terminal.
 const MAX_CHAIN_BARS: usize = 16;

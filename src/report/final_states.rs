@@ -1,11 +1,12 @@
-//! The last-period values of the states that a model selects for its summary, such as the
-//! regression coefficients of a `dlm`.
+//! The last-period values of the states that take the place of parameters, such as drifting
+//! regression coefficients.
+
+use tractable_core::error::Result;
+use tractable_engine::inference::Problem;
 
 use super::tables::{format_cells, format_estimate, interval_labels};
 use super::text_table::TextTable;
 use crate::store::{DataFrame, StoredRun};
-use tractable_core::error::Result;
-use tractable_engine::inference::Problem;
 
 /// The summaries of the selected states in the last period.
 pub struct FinalStates {
@@ -16,21 +17,21 @@ pub struct FinalStates {
 }
 
 impl FinalStates {
-    /// Reads the final states of `run`. Returns `None` if its model selects no state for the
-    /// summary.
+    /// Reads the final states of `run`. Returns `None` if no state of its model takes the place of
+    /// a parameter.
     pub fn from_run(run: &StoredRun, problem: &Problem) -> Result<Option<Self>> {
         let states = problem.model.states();
-        if !states.iter().any(|state| state.is_in_summary) {
+        if !states.iter().any(|state| state.replaces_parameter) {
             return Ok(None);
         }
-        let periods = problem.periods;
+        let periods = problem.filtered_periods().len();
         // The table has all the periods of the first state, then those of the second, and so on.
-        let rows = run
-            .table("states")?
-            .filter_rows(|row| row % periods == periods - 1 && states[row / periods].is_in_summary);
+        let rows = run.table("states")?.filter_rows(|row| {
+            row % periods == periods - 1 && states[row / periods].replaces_parameter
+        });
         let caption = format!(
             "States in the last period, {}",
-            problem.period_label(periods - 1)
+            problem.period_label(problem.periods - 1)
         );
         Ok(Some(Self { rows, caption }))
     }

@@ -4,11 +4,12 @@
 //! An `Overview` shows selected columns of several stored tables under one title, in the terminal
 //! or as an HTML page.
 
+use tractable_core::text::{self, format_decimals};
+
 use super::html::{self, escape};
 use super::tables::{format_estimate, format_heading};
 use super::text_table::TextTable;
 use crate::store::{ColumnValues, DataFrame};
-use tractable_core::text::{self, format_decimals};
 
 /// The maximum number of rows of one table in the terminal, which is about a screenful.
 const MAX_TERMINAL_ROWS: usize = 60;

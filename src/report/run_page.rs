@@ -4,6 +4,8 @@
 //! and any impulse responses follow, and the configuration comes last.
 
 use rayon::prelude::*;
+use tractable_core::error::Result;
+use tractable_engine::inference::Problem;
 
 use super::final_states::FinalStates;
 use super::html::{self, escape, message_list, paragraph, section};
@@ -12,8 +14,6 @@ use super::sections::{
 };
 use super::tables;
 use crate::store::StoredRun;
-use tractable_core::error::Result;
-use tractable_engine::inference::Problem;
 
 /// Returns the top of the page: the convergence verdict, the warnings, the posterior summaries with
 /// intervals of probability `level`, any final states, and the criteria for comparing models.

@@ -7,16 +7,16 @@
 
 use anstyle::{AnsiColor, Style};
 use serde_json::Value;
-
-use super::text_table::TextTable;
-use crate::config::data::value_for_column;
-use crate::store::{DataFrame, RunInfo};
 use tractable_core::error::Result;
 use tractable_core::text::{self, format_decimals, format_percent, format_significant};
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::posterior::verdict::ConvergenceVerdict;
 use tractable_engine::models::parse_value;
 use tractable_engine::parameter::Parameter;
+
+use super::text_table::TextTable;
+use crate::config::data::value_for_column;
+use crate::store::{DataFrame, RunInfo};
 
 /// The horizons at which a long forecast is shown, besides its last. In trading days they are one
 /// and two days, one and two weeks, a month, a quarter and a year.
@@ -80,8 +80,8 @@ pub fn run_title(info: &RunInfo, problem: &Problem) -> String {
             times.format(problem.periods - 1)
         )
     });
-    let name = match problem.model.variant_name() {
-        Some(variant) if info.name == info.kind => format!("{variant} {}", info.name),
+    let name = match problem.options.get("family").and_then(Value::as_str) {
+        Some(family) if info.name == info.kind => format!("{family} {}", info.name),
         _ => info.name.clone(),
     };
     format!(

@@ -1,9 +1,9 @@
 //! A table of formatted cells, which can be rendered for a terminal or as HTML.
 
 use anstyle::Style;
+use tractable_core::text::printable;
 
 use super::html::escape;
-use tractable_core::text::printable;
 
 /// Rows of formatted cells under a header.
 pub struct TextTable {

@@ -4,13 +4,12 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
-
-use super::layout::OutputLayout;
+use tractable_core::error::{Error, Result};
 
 use super::data_frame::DataFrame;
+use super::layout::OutputLayout;
 use super::manifest::Manifest;
 use super::sink::{OutputSink, StoredFile, StoredFiles};
-use tractable_core::error::{Error, Result};
 
 /// The layout of a backtest's folder.
 pub static BACKTEST: OutputLayout = OutputLayout {

@@ -4,7 +4,6 @@
 use std::collections::HashMap;
 
 use serde_json::Value;
-
 use tractable_core::error::{Error, Result};
 use tractable_core::series::{TimeKind, Times};
 

@@ -5,12 +5,12 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use serde_json::{Value, json};
+use tractable_core::remark::Remark;
+use tractable_core::text;
 
 use super::layout::OutputLayout;
 use super::manifest::{self, Manifest, ManifestEntry};
 use super::run::RUN;
-use tractable_core::remark::Remark;
-use tractable_core::text;
 
 /// The layout of an export's folder.
 pub static EXPORT: OutputLayout = OutputLayout {

@@ -11,18 +11,17 @@ use std::fs::{self, OpenOptions};
 use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value};
+use tractable_core::error::{self, Result, refuse};
+use tractable_core::remark::Remark;
 
 use super::atomic_write::{OutputFile, sync_directory, write_atomically, write_json};
 use super::layout::{
     CHECKPOINT_FILE, OBSOLETE_LIST_FILE, OutputLayout, OverwritePolicy, PENDING_JOB_FILE,
     PendingJob,
 };
-
 use super::lock::{FolderLock, LOCK_FILE};
 use super::manifest::{self, FORMAT_VERSION, Manifest, ManifestEntry};
 use super::sink::{OutputSink, StoredFile, StoredFiles};
-use tractable_core::error::{self, Result, refuse};
-use tractable_core::remark::Remark;
 
 /// The outcome of asking to write to an output folder.
 pub enum FolderClaim {

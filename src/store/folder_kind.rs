@@ -5,10 +5,11 @@
 
 use std::path::{Path, PathBuf};
 
+use tractable_core::error::{Result, refuse};
+
 use super::backtest::BACKTEST;
 use super::layout::OutputLayout;
 use super::run::RUN;
-use tractable_core::error::{Result, refuse};
 
 /// The subfolder of a panel's folder that holds one folder for each series.
 pub const SERIES_FOLDER: &str = "series";

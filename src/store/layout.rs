@@ -10,12 +10,12 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use tractable_core::error::{self, Result, refuse};
 
 use super::atomic_write::sync_directory;
 use super::lock::FolderLock;
 use super::manifest::{self, Manifest, ManifestStatus};
 use super::sink::{StoredFile, StoredFiles};
-use tractable_core::error::{self, Result, refuse};
 
 /// The names of the files that one kind of output, such as a run or a backtest, writes to its
 /// folder.

@@ -7,7 +7,6 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use sha2::{Digest, Sha256};
-
 use tractable_core::error::{Error, Result};
 
 /// The version of the folder format. It is increased only when older programs could misread a

@@ -21,12 +21,12 @@ use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::file::reader::ChunkReader;
 use parquet::file::writer::SerializedFileWriter;
-
-use super::atomic_write::OutputFile;
-use super::data_frame::{ColumnValues, DataFrame, DataFrameColumn};
 use tractable_core::error::{self, Error, Result};
 use tractable_core::series::{TimeKind, Times};
 use tractable_readers::panic_guard::run_guarded;
+
+use super::atomic_write::OutputFile;
+use super::data_frame::{ColumnValues, DataFrame, DataFrameColumn};
 
 /// The maximum number of rows in a row group, as in Arrow's own writers. Each column of a row group
 /// is written as a single page, which compresses best.

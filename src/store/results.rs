@@ -4,12 +4,12 @@
 use std::path::Path;
 
 use serde_json::{Map, Value};
+use tractable_core::error::{self, Result};
 
 use super::atomic_write::OutputFile;
 use super::folder::FolderClaim;
 use super::layout::{OutputLayout, OverwritePolicy};
 use super::sink::{OutputSink, StoredFiles};
-use tractable_core::error::{self, Result};
 
 /// The files and the manifest fields of one finished set of results.
 #[derive(Clone)]

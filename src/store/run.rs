@@ -6,11 +6,6 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
-
-use super::data_frame::{ColumnValues, DataFrame};
-use super::layout::OutputLayout;
-use super::manifest::Manifest;
-use super::sink::{StoredFile, StoredFiles};
 use tractable_core::error::{Error, Result, refuse};
 use tractable_core::remark::{self, Remark};
 use tractable_core::series::{
@@ -20,6 +15,11 @@ use tractable_engine::inference::posterior::criteria::Evidence;
 use tractable_engine::inference::posterior::verdict::ConvergenceVerdict;
 use tractable_engine::inference::sampler::{EvaluationCounts, SamplingPlan};
 use tractable_engine::inference::{Draws, Fit, Problem, SamplerStatistics, Trace};
+
+use super::data_frame::{ColumnValues, DataFrame};
+use super::layout::OutputLayout;
+use super::manifest::Manifest;
+use super::sink::{StoredFile, StoredFiles};
 
 /// The layout of a run's folder.
 pub static RUN: OutputLayout = OutputLayout {

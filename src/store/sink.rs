@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use bytes::Bytes;
+use tractable_core::error::{self, Result};
 
 use super::atomic_write::OutputFile;
 use super::data_frame::DataFrame;
 use super::parquet;
-use tractable_core::error::{self, Result};
 
 /// A complete result file, on the disk or in memory.
 #[derive(Clone)]

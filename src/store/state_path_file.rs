@@ -9,11 +9,11 @@ use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
 use pulp::bytemuck;
-
-use super::sink::OutputSink;
 use tractable_core::error::{self, Result};
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::state_paths::{PathShape, PathStore, StatePaths};
+
+use super::sink::OutputSink;
 
 /// The maximum number of path values that are kept in memory rather than in a file. They take 128
 /// MB.

@@ -8,14 +8,14 @@ use arrow_cast::cast;
 use arrow_schema::{ArrowError, DataType, Field, Schema, TimeUnit};
 use jiff::Timestamp;
 use jiff::tz::{Offset, TimeZone};
+use tractable_core::error::{self, Result};
+use tractable_core::series::time::MICROS_PER_DAY;
 
 use super::cell::{Cell, Row, RowStream};
 use super::expansion_limits::ExpansionBudget;
 use super::heading::Heading;
 use super::pandas::{self, PeriodUnit};
 use crate::panic_guard::run_guarded;
-use tractable_core::error::{self, Result};
-use tractable_core::series::time::MICROS_PER_DAY;
 
 /// The target number of cells to convert at a time.
 const BATCH_CELLS: usize = 100_000;

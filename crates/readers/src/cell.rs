@@ -6,12 +6,11 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+use tractable_core::error::Result;
+use tractable_core::series::{time, timestamp};
+use tractable_core::text::normalise_name;
 
 use super::number_parser;
-use tractable_core::error::Result;
-use tractable_core::series::time;
-use tractable_core::series::timestamp;
-use tractable_core::text::normalise_name;
 
 /// The contents of one cell of a table.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,9 +1,8 @@
 //! Keyword tests on the name of a column, which suggest what it holds: a time, a part of a date, an
 //! identifier, a flag or a coordinate.
 
-use unicode_normalization::UnicodeNormalization;
-
 use tractable_core::text::normalise_name;
+use unicode_normalization::UnicodeNormalization;
 
 /// Splits a name into lower-case words, at changes of case and at anything that is not a letter. It
 /// handles names such as `<CLOSE>`, `obs_value` and `countryCode`.

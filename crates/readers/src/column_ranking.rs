@@ -4,8 +4,9 @@
 //! recognised from the values of a price bar: four columns that hold each period's open, high, low
 //! and close (OHLC).
 
-use super::column_names::{contains_term, unaccented_words};
 use tractable_core::series::Series;
+
+use super::column_names::{contains_term, unaccented_words};
 
 /// The terms for a closing price, in the syntax of `contains_term`.
 const CLOSE_TERMS: &str = "close, closing, adjclose, schluss, schlusskurs, schlusspreis, cierre, fechamento, cloture, \

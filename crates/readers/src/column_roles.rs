@@ -3,14 +3,15 @@
 //!
 //! A factor is a categorical regressor.
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::series::CalendarFactor;
+use tractable_core::text::normalise_name;
+
 use super::cell::Row;
 use super::column_names;
 use super::request::{Request, TimeColumnChoice};
 use super::table::{RequestedColumns, Table};
 use super::time_columns::TimeColumns;
-use tractable_core::error::{Result, refuse};
-use tractable_core::series::CalendarFactor;
-use tractable_core::text::normalise_name;
 
 /// A column of labels that is used as a categorical regressor.
 pub struct FactorColumn {

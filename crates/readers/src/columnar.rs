@@ -2,10 +2,10 @@
 //! decoded.
 
 use arrow_schema::Schema;
+use tractable_core::error::Result;
 
 use super::cell::RowStream;
 use super::heading::Heading;
-use tractable_core::error::Result;
 
 /// The schema and the row count of an Arrow source, which are known before any column is decoded.
 pub struct ArrowMetadata<'a> {

@@ -6,14 +6,14 @@ use std::io::{self, BufReader, Read, Seek};
 use std::path::Path;
 
 use flate2::read::MultiGzDecoder;
+use tractable_core::error::{self, Error, Result, refuse};
+use tractable_core::limits;
+use tractable_core::text::{self, normalise_name};
 use zip::ZipArchive;
 
 use super::expansion_limits;
 use super::request::{ReadNotes, ReadOptions};
 use crate::panic_guard::run_guarded;
-use tractable_core::error::{self, Error, Result, refuse};
-use tractable_core::limits;
-use tractable_core::text::{self, normalise_name};
 
 /// The maximum number of nested layers, counting the data file itself. The deepest real download is
 /// a workbook in a zip archive that is itself compressed.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, Float64Array, RecordBatch, StringArray};
 use arrow_ipc::reader::StreamReader;
 use arrow_schema::{Field, Schema, SchemaRef};
+use tractable_core::error::{Error, refuse};
 
 use super::arrow_batch::{self, BatchConverter};
 use super::cell::RowStream;
@@ -13,7 +14,6 @@ use super::columnar::{ArrowMetadata, ColumnarSource};
 use super::expansion_limits::ExpansionBudget;
 use super::heading::Heading;
 use crate::panic_guard::run_guarded;
-use tractable_core::error::{Error, refuse};
 
 /// The name by which messages and run folders refer to a table in memory.
 pub const DATA_FRAME_NAME: &str = "the data frame";

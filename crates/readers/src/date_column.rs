@@ -4,17 +4,18 @@
 //! inferred from the whole column. Each cell is first parsed to a stamp, a date and time of day in
 //! which that order may still be open. The stamps are then resolved to times under one order.
 
+use tractable_core::remark::Remark;
+use tractable_core::series::time::{self, MICROS_PER_DAY};
+use tractable_core::series::timestamp::{DateOrder, ParsedTimestamp};
+use tractable_core::series::{Frequency, InvalidValue, TimeKind, Times, ZoneOffset};
+use tractable_core::stats::{self, differences};
+
 use super::cell::Cell;
 use super::date_format::{self, CellParser};
 use super::numeric_column::UNSAVED_FORMULA_MESSAGE;
 use super::request::{DateFormat, ReadNotes};
 use super::serial_dates::Epoch;
 use super::{date_repair, week_numbering};
-use tractable_core::remark::Remark;
-use tractable_core::series::time::{self, MICROS_PER_DAY};
-use tractable_core::series::timestamp::{DateOrder, ParsedTimestamp};
-use tractable_core::series::{Frequency, InvalidValue, TimeKind, Times, ZoneOffset};
-use tractable_core::stats::{self, differences};
 
 /// The longest gap in days between consecutive trading days, which spans a long weekend.
 const MAX_TRADING_GAP_DAYS: f64 = 4.0;

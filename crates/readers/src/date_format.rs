@@ -7,15 +7,15 @@
 
 use std::fmt::Write;
 
-use super::cell::Cell;
-use super::column_names;
-use super::date_repair;
-use super::request::DateFormat;
-use super::serial_dates::Epoch;
 use tractable_core::series::time::{self, MICROS_PER_DAY};
 use tractable_core::series::timestamp::{self, DateOrder, ParsedTimestamp};
 use tractable_core::stats;
 use tractable_core::text::normalise_name;
+
+use super::cell::Cell;
+use super::request::DateFormat;
+use super::serial_dates::Epoch;
+use super::{column_names, date_repair};
 
 /// The range of numbers that are accepted as years.
 pub const YEAR_RANGE: std::ops::Range<f64> = 1_500.0..2_200.0;

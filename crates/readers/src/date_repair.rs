@@ -4,9 +4,10 @@
 //! leaves the others as text. The column then has two notations. Two corruptions are repaired: a
 //! month and year that were read as a month and day, and a day and month that were swapped.
 
-use super::cell::Cell;
 use tractable_core::series::timestamp::{self, ParsedTimestamp};
 use tractable_core::series::{Times, time};
+
+use super::cell::Cell;
 
 /// Parses a text such as `1-Jan` as the month January 2001. A spreadsheet takes the original
 /// `Jan-01` for the first of January, and writes it back as `1-Jan`.

@@ -5,13 +5,13 @@ use std::io::{self, Read};
 
 use encoding_rs::{UTF_8, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use tractable_core::error::{self, Error, Result, refuse};
+use tractable_core::limits;
+use tractable_core::stats::{self, ValueCount};
 
 use super::cell::{Cell, Row, RowStream};
 use super::encoding;
 use super::request::{ReadNotes, ReadOptions};
-use tractable_core::error::{self, Error, Result, refuse};
-use tractable_core::limits;
-use tractable_core::stats::{self, ValueCount};
 
 /// The number of rows that are examined to sniff the delimiter.
 const SNIFFED_ROWS: usize = 200;

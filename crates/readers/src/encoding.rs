@@ -7,7 +7,6 @@ use encoding_rs::{
     BIG5, EUC_JP, EUC_KR, Encoding, GBK, MACINTOSH, SHIFT_JIS, UTF_8, UTF_16BE, UTF_16LE,
     WINDOWS_1250, WINDOWS_1251, WINDOWS_1252, WINDOWS_1253, WINDOWS_1254,
 };
-
 use tractable_core::text;
 
 /// The code pages that are tried, in this order, when searching a file for a name that the user

@@ -4,8 +4,7 @@
 //! file of a few kilobytes (a decompression bomb) cannot fill the memory.
 
 use tractable_core::error::{Error, Result};
-use tractable_core::limits;
-use tractable_core::text;
+use tractable_core::{limits, text};
 
 /// The number of cells that a file of any size may expand to. Reading up to the three minimum
 /// limits takes a few seconds and well under a gigabyte.

@@ -6,6 +6,14 @@
 
 use std::sync::{Arc, OnceLock};
 
+use tractable_core::error::{Error, Result, refuse};
+use tractable_core::remark::Remark;
+use tractable_core::series::{
+    AbsentRowPolicy, Dataset, Factor, Frequency, InvalidValue, PeriodDate, Series, TimeInterval,
+    Times, missing_code, parse_time_interval, preprocess,
+};
+use tractable_core::{limits, stats, text};
+
 use super::cell::{Cell, Row};
 use super::column_roles::FactorColumn;
 use super::date_column::{self, ParsedTimes};
@@ -18,15 +26,6 @@ use super::serial_dates::Epoch;
 use super::table::Table;
 use super::time_columns::TimeColumns;
 use crate::process::memory;
-use tractable_core::error::{Error, Result, refuse};
-use tractable_core::limits;
-use tractable_core::remark::Remark;
-use tractable_core::series::{
-    AbsentRowPolicy, Dataset, Factor, Frequency, InvalidValue, PeriodDate, Series, TimeInterval,
-    Times, missing_code, parse_time_interval, preprocess,
-};
-use tractable_core::stats;
-use tractable_core::text;
 
 /// The bytes of memory that one cell takes while it is converted to a number or a time, as measured
 /// on text files.

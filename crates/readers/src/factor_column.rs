@@ -3,10 +3,11 @@
 
 use std::collections::HashMap;
 
-use super::cell::Cell;
 use tractable_core::series::time::WEEKDAYS;
 use tractable_core::series::timestamp::parse_month_name;
 use tractable_core::text::{self, normalise_name};
+
+use super::cell::Cell;
 
 /// A column that has been encoded as a factor.
 pub struct EncodedFactor {

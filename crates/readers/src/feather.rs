@@ -14,6 +14,7 @@ use arrow_buffer::Buffer;
 use arrow_ipc::reader::{FileDecoder, read_footer_length};
 use arrow_ipc::{Block, Message, MetadataVersion, convert, root_as_footer, root_as_message};
 use arrow_schema::SchemaRef;
+use tractable_core::error::{self, Result};
 
 use super::arrow_batch::{self, BatchConverter};
 use super::cell::RowStream;
@@ -21,7 +22,6 @@ use super::columnar::{ArrowMetadata, ColumnarSource};
 use super::expansion_limits::ExpansionBudget;
 use super::heading::Heading;
 use crate::panic_guard::run_guarded;
-use tractable_core::error::{self, Result};
 
 /// The size of the end of a Feather file, which holds the footer's length and the closing magic
 /// number.

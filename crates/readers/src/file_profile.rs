@@ -7,6 +7,9 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
+use tractable_core::error::{Result, refuse};
+use tractable_core::series::{Frequency, Series, Times};
+use tractable_core::{stats, text};
 
 use super::cell::Row;
 use super::column_roles::{self, ColumnRoles};
@@ -16,10 +19,6 @@ use super::request::{ReadNotes, Request};
 use super::table::Table;
 use super::time_columns::TimeColumns;
 use super::{column_names, column_ranking, row_order};
-use tractable_core::error::{Result, refuse};
-use tractable_core::series::{Frequency, Series, Times};
-use tractable_core::stats;
-use tractable_core::text;
 
 /// The number of candidate columns that are profiled whatever their names. Later columns with a
 /// likely name are added, up to twice this number in all.

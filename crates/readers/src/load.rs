@@ -1,12 +1,13 @@
 //! The main entry point, which reads one series, or one multivariate series, from a file. The
 //! crate's documentation lists the steps.
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::series::Dataset;
+
 use super::column_roles::{self, ColumnRoles};
 use super::extract::ExtractedColumns;
 use super::long_format::SeriesKeys;
 use super::request::{ReadNotes, Request, TimeColumnChoice};
-use tractable_core::error::{Result, refuse};
-use tractable_core::series::Dataset;
 
 /// Reads, transforms and validates the data set that `request` describes. Also returns the guesses
 /// and remarks that were made on the way.

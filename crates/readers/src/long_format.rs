@@ -8,14 +8,15 @@
 
 use std::collections::{HashMap, HashSet};
 
+use tractable_core::error::Result;
+use tractable_core::text;
+
 use super::cell::{Cell, Row};
 use super::column_names;
 use super::column_roles::{self, ColumnRoles};
 use super::request::{Request, TimeColumnChoice};
 use super::table::Table;
 use super::time_columns::TimeColumns;
-use tractable_core::error::Result;
-use tractable_core::text;
 
 /// The maximum number of rows that are examined, which takes a few seconds.
 const MAX_ROWS: usize = 2_000_000;

@@ -4,12 +4,12 @@
 //! inferred from the whole column. A flag is a footnote letter or symbol after a value, as in `7.4
 //! p`.
 
+use tractable_core::series::missing_code::is_code;
+use tractable_core::series::{InvalidValue, timestamp};
+
 use super::cell::Cell;
 use super::number_parser::{is_number, parse, split_flag, unambiguous_decimal_mark};
 use super::request::ReadOptions;
-use tractable_core::series::InvalidValue;
-use tractable_core::series::missing_code::is_code;
-use tractable_core::series::timestamp;
 
 /// The maximum number of unambiguous cells that vote on the decimal mark. It is odd, so that a full
 /// vote cannot tie. A cell that disagrees with the result is rejected when it is parsed.

@@ -6,6 +6,10 @@
 
 use std::path::Path;
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::text::normalise_name;
+use tractable_core::{limits, stats};
+
 use super::cell::{Cell, Row, RowStream};
 use super::columnar::ColumnarSource;
 use super::container::{self, DataFileFormat, OpenedFile};
@@ -22,10 +26,6 @@ use super::table::{RequestedColumns, Table, UnreadData};
 use super::time_across_columns::{TIME_COLUMN_NAME, TimeHeader, VALUE_COLUMN_NAME};
 use super::year_by_period::YearByPeriodLayout;
 use super::{delimited, range_index, workbook};
-use tractable_core::error::{Result, refuse};
-use tractable_core::limits;
-use tractable_core::stats;
-use tractable_core::text::normalise_name;
 
 /// The number of rows in the sample from which the layout is inferred. It is well beyond the
 /// longest preamble that agencies write.

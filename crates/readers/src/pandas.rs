@@ -5,7 +5,6 @@
 
 use arrow_schema::{Field, Schema};
 use serde_json::Value;
-
 use tractable_core::series::time::MICROS_PER_DAY;
 use tractable_core::series::timestamp;
 

@@ -10,15 +10,16 @@ use std::fs::File;
 use std::io::{Read, Seek, SeekFrom, Write};
 use std::sync::{Mutex, PoisonError};
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::limits;
+use tractable_core::series::{AbsentRowPolicy, Dataset, Times};
+
 use super::cell::{Cell, Row};
 use super::column_roles::{self, ColumnRoles};
 use super::container::temporary_file_error;
 use super::extract::ExtractedColumns;
 use super::request::{ReadNotes, Request};
 use crate::process::interrupt;
-use tractable_core::error::{Result, refuse};
-use tractable_core::limits;
-use tractable_core::series::{AbsentRowPolicy, Dataset, Times};
 
 /// The total bytes of rows that are buffered in memory before they are written to the spool.
 const BUFFER_BYTES: usize = 8 << 20;

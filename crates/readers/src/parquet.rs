@@ -12,6 +12,7 @@ use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
 use parquet::basic::{Encoding, Type};
+use tractable_core::error::{self, Error, Result, refuse};
 
 use super::arrow_batch::{self, BatchConverter};
 use super::cell::RowStream;
@@ -20,7 +21,6 @@ use super::expansion_limits::ExpansionBudget;
 use super::heading::Heading;
 use super::parquet_pages;
 use crate::panic_guard::run_guarded;
-use tractable_core::error::{self, Error, Result, refuse};
 
 /// The properties of a column's storage that determine the memory and the type with which it is
 /// decoded.

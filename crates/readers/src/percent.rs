@@ -6,11 +6,12 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use tractable_core::remark::Remark;
+use tractable_core::text;
+
 use super::cell::{Cell, Row};
 use super::number_parser;
 use super::table::{RequestedColumns, Table};
-use tractable_core::remark::Remark;
-use tractable_core::text;
 
 /// The identifiers of the built-in number formats `0%` and `0.00%` (ECMA-376, part 1, 18.8.30).
 const BUILT_IN_PERCENT_FORMATS: [u16; 2] = [9, 10];

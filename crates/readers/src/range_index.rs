@@ -3,11 +3,12 @@
 
 use std::ops::RangeInclusive;
 
+use tractable_core::error::Result;
+
 use super::cell::{Cell, RowStream};
 use super::columnar::{ArrowMetadata, ColumnarSource};
 use super::heading::Heading;
 use super::pandas;
-use tractable_core::error::Result;
 
 /// The range in which an unnamed index is taken for years, as in the Python package. Any other
 /// unnamed index is dropped, since it only records the rows' former positions and must not be used

@@ -5,11 +5,12 @@
 //! otherwise. So such a row is held back until a later row decides. Empty rows, and comment rows
 //! that start with `#`, are skipped.
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::text;
+
 use super::cell::Row;
 use super::header_detection::DataRowPattern;
 use super::request::{ReadNotes, ReadOptions, TableRowRange};
-use tractable_core::error::{Result, refuse};
-use tractable_core::text;
 
 /// The maximum number of rows of text that are held back as possible data, in a table with a single
 /// value column.

@@ -3,10 +3,11 @@
 
 use std::collections::BTreeSet;
 
-use super::cell::{Cell, Row};
-use super::request::{FilterCondition, FilterValue};
 use tractable_core::error::{Result, refuse};
 use tractable_core::text;
+
+use super::cell::{Cell, Row};
+use super::request::{FilterCondition, FilterValue};
 
 /// The maximum number of distinct values of a column that are remembered for the error message.
 const MAX_SEEN_VALUES: usize = 2_000;

@@ -7,14 +7,15 @@
 use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
-use super::date_column::ParsedTimes;
-use super::long_format::SeriesKeys;
-use super::request::{ReadNotes, Request, TableRowRange};
-use super::time_columns::TimeColumns;
 use tractable_core::error::{Result, refuse};
 use tractable_core::series::{Frequency, TimeInterval, TimeKind, parse_time_interval, timestamp};
 use tractable_core::stats::{self, differences};
 use tractable_core::text;
+
+use super::date_column::ParsedTimes;
+use super::long_format::SeriesKeys;
+use super::request::{ReadNotes, Request, TableRowRange};
+use super::time_columns::TimeColumns;
 
 /// The parsed times of the rows that were read, with everything that is needed to select and sort
 /// them.

@@ -4,15 +4,16 @@
 use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::remark::Remark;
+use tractable_core::series::Dataset;
+use tractable_core::text::{self, normalise_name};
+
 use super::column_roles::{FactorColumn, series_name};
 use super::extract::ExtractedColumns;
 use super::request::{DateFormat, ReadNotes, ReadOptions, Request};
 use super::table::{RequestedColumns, Table};
 use super::time_columns::TimeColumns;
-use tractable_core::error::{Result, refuse};
-use tractable_core::remark::Remark;
-use tractable_core::series::Dataset;
-use tractable_core::text::{self, normalise_name};
 
 /// A scenario file that has been read once, with its rows grouped by series.
 pub struct ScenarioFile {

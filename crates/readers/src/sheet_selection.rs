@@ -5,11 +5,12 @@
 
 use std::collections::{HashMap, HashSet};
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::text::{self, normalise_name};
+
 use super::cell::{Cell, Row};
 use super::header_detection::DataRowPattern;
 use super::time_across_columns::TimeHeader;
-use tractable_core::error::{Result, refuse};
-use tractable_core::text::{self, normalise_name};
 
 /// The minimum number of value rows in a sheet of data. A sheet with fewer is taken to hold notes.
 const MIN_DATA_ROWS: usize = 5;

@@ -23,6 +23,9 @@ use dta::stata::dta::variable::Variable;
 use dta::stata::dta::variable_type::VariableType;
 use dta::stata::stata_double::StataDouble;
 use encoding_rs::Encoding;
+use tractable_core::error::{self, Result};
+use tractable_core::limits;
+use tractable_core::text::normalise_name;
 
 use super::cell::{Cell, Row, RowStream};
 use super::columnar::ColumnarSource;
@@ -33,9 +36,6 @@ use super::stata_text::{self, StataTextDecoder};
 use super::stata_time::StataTimeUnit;
 use super::table::RequestedColumns;
 use crate::panic_guard::run_guarded;
-use tractable_core::error::{self, Result};
-use tractable_core::limits;
-use tractable_core::text::normalise_name;
 
 /// The maximum number of string values that are sampled to sniff the encoding. More would slow the
 /// opening of a large file.

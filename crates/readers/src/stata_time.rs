@@ -1,9 +1,10 @@
 //! Converts Stata's dates and times to cells. Stata stores a time as a count of units since 1960,
 //! and the variable's display format gives the unit (see Stata's `help datetime`).
 
-use super::cell::Cell;
 use tractable_core::series::time::MICROS_PER_DAY;
 use tractable_core::series::{stata_weeks, timestamp};
+
+use super::cell::Cell;
 
 /// The number of days from Stata's epoch, 1 January 1960, to 1 January 1970.
 const DAYS_FROM_1960_TO_1970: f64 = 3_653.0;

@@ -4,6 +4,9 @@
 //! inferred. The other rows are decoded only when `read` is called. The module `open_table`
 //! constructs it.
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::text::{self, normalise_name};
+
 use super::cell::{Cell, Row, RowStream};
 use super::columnar::ColumnarSource;
 use super::heading::Heading;
@@ -13,8 +16,6 @@ use super::request::{FilterValue, ReadNotes, ReadOptions};
 use super::row_classifier::{RowClassifier, RowStructure};
 use super::row_filter::RowFilter;
 use super::serial_dates::Epoch;
-use tractable_core::error::{Result, refuse};
-use tractable_core::text::{self, normalise_name};
 
 /// The column names that a request expects a table to have. They guide the choice of the encoding,
 /// the sheet, the header and the layout.

@@ -13,14 +13,15 @@
 
 use std::collections::HashSet;
 
+use tractable_core::series::timestamp;
+use tractable_core::text::normalise_name;
+
 use super::cell::{Cell, Row};
 use super::date_format::{self, YearAndNumber};
 use super::heading::Heading;
 use super::request::{DateFormat, ReadNotes};
 use super::time_components;
 use super::time_inference::{self, InferredTimeType};
-use tractable_core::series::timestamp;
-use tractable_core::text::normalise_name;
 
 /// The minimum number of times in a row for it to be taken as a header of times.
 const MIN_DATED_COLUMNS: usize = 3;

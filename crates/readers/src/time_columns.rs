@@ -3,6 +3,10 @@
 //!
 //! The time may be in one column, or be split into components such as year, month, day and hour.
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::series::timestamp;
+use tractable_core::stats;
+
 use super::cell::{Cell, Row};
 use super::column_names;
 use super::date_format::{self, YEAR_RANGE};
@@ -12,9 +16,6 @@ use super::time_components::{
     ComponentColumn, TimeComponent, TimeJoiner, is_named_period, seconds_of_day,
 };
 use super::time_inference::{self, InferredTimeType};
-use tractable_core::error::{Result, refuse};
-use tractable_core::series::timestamp;
-use tractable_core::stats;
 
 /// The columns that together hold the time of each row of a table.
 #[derive(Clone)]

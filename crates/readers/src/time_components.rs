@@ -1,11 +1,12 @@
 //! Joins a time that is split over several columns, such as year, month and day, into one cell that
 //! the date parser can read.
 
+use tractable_core::series::{Frequency, time, timestamp};
+use tractable_core::text;
+
 use super::cell::{Cell, Row};
 use super::date_format::SERIAL_DATE_RANGE;
 use super::{column_names, serial_dates};
-use tractable_core::series::{Frequency, time, timestamp};
-use tractable_core::text;
 
 /// The component of a time that one column holds. The variants are in the order in which they are
 /// joined, from the longest unit to the shortest.

@@ -4,12 +4,13 @@
 //! A step is the difference between two consecutive values. Steps of zero are ignored, since a file
 //! of several series repeats its times.
 
+use tractable_core::stats::{self, differences};
+
 use super::cell::Cell;
 use super::date_format::{self, CellParser, YEAR_RANGE};
 use super::request::{DateFormat, ReadNotes};
 use super::serial_dates::Epoch;
 use super::{column_names, date_column, number_parser};
-use tractable_core::stats::{self, differences};
 
 /// The minimum number of steps from which a column's spacing can be judged regular.
 const MIN_STEPS: usize = 4;

@@ -6,14 +6,15 @@
 
 use std::collections::HashSet;
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::limits;
+use tractable_core::text::{self, normalise_name};
+
 use super::cell::{Cell, Row};
 use super::column_names;
 use super::heading::Heading;
 use super::row_filter::RowFilter;
 use super::time_across_columns::{TIME_COLUMN_NAME, TimeHeader, VALUE_COLUMN_NAME};
-use tractable_core::error::{Result, refuse};
-use tractable_core::limits;
-use tractable_core::text::{self, normalise_name};
 
 /// The maximum number of rows whose labels are kept, to suggest names when a requested series is
 /// not found.

@@ -4,10 +4,11 @@
 //! The two numberings differ in which years have a week 53. So the wrong one leaves a gap, or meets
 //! a week that does not exist. A stamp is one parsed cell of the column.
 
-use super::column_names;
-use super::request::{DateFormat, ReadNotes};
 use tractable_core::series::InvalidValue;
 use tractable_core::series::timestamp::{DateOrder, ParsedTimestamp};
+
+use super::column_names;
+use super::request::{DateFormat, ReadNotes};
 
 /// Returns the number of gaps between the weeks in `stamps` under one `numbering`. The error is the
 /// index of a week that does not exist under it.

@@ -9,6 +9,8 @@ use std::io::{Cursor, Read};
 use std::rc::Rc;
 
 use calamine::{Data, DataRef, Ods, Reader, SheetType, Sheets, Xls, XlsOptions, Xlsb, Xlsx};
+use tractable_core::error::{self, Result, refuse};
+use tractable_core::text;
 
 use super::cell::{Cell, Row, RowStream};
 use super::container::WorkbookFormat;
@@ -21,8 +23,6 @@ use super::sheet_selection::{self, Sheet};
 use super::table::RequestedColumns;
 use super::{xls, xlsb, xlsx};
 use crate::panic_guard::run_guarded;
-use tractable_core::error::{self, Result, refuse};
-use tractable_core::text;
 
 /// The sheet of a workbook that was chosen as holding the data.
 pub struct DataSheet {

@@ -7,13 +7,14 @@
 //!                                  2020 Q2, 0.5
 //! ```
 
+use tractable_core::series::{Frequency, timestamp};
+
 use super::cell::{Cell, Row};
 use super::date_format::YEAR_RANGE;
 use super::heading::Heading;
 use super::table::Table;
 use super::time_across_columns::{TIME_COLUMN_NAME, VALUE_COLUMN_NAME};
 use super::time_components;
-use tractable_core::series::{Frequency, timestamp};
 
 /// The positions of the year column and of the month or quarter columns in a year-by-period table.
 pub struct YearByPeriodLayout {

@@ -9,9 +9,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use serde_json::{Map, Value};
-
-use crate::commands::job::{align_sample_start, fingerprint, prepare_model_data};
-use crate::config::{Config, ModelConfig};
 use tractable_core::error::{Error, Result};
 use tractable_core::limits;
 use tractable_core::remark::Remark;
@@ -21,6 +18,9 @@ use tractable_engine::inference::backtest::{BacktestModel, BacktestPlan, ORIGINS
 use tractable_engine::models::BuildPurpose;
 use tractable_readers::process::memory;
 use tractable_readers::{ReadNotes, Request};
+
+use crate::commands::job::{align_sample_start, fingerprint, prepare_model_data};
+use crate::config::{Config, ModelConfig};
 
 /// The estimated bytes of memory for one row of the risk table. The row is held as a result, in its
 /// table, and in the buffers of the file and the page.

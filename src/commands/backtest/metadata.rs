@@ -4,13 +4,14 @@
 //! An *origin* is numbered by the first period that is forecast from it, so its last observation is
 //! period `origin - 1`. The *target* of a forecast is the period that it predicts.
 
-use super::job::BacktestJob;
-use crate::report::tables;
-use crate::store::BacktestInfo;
 use tractable_core::remark::{self, Remark};
 use tractable_core::text;
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::backtest::{BacktestRecord, ForecastOutcome, RefitReason};
+
+use super::job::BacktestJob;
+use crate::report::tables;
+use crate::store::BacktestInfo;
 
 /// The largest number of periods that a remark lists by name. Further periods are only counted.
 const MAX_LISTED_PERIODS: usize = 8;

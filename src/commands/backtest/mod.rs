@@ -11,6 +11,10 @@ use std::time::Instant;
 
 pub use job::BacktestJob;
 use serde_json::json;
+use tractable_core::error::{Error, Result};
+use tractable_engine::inference::backtest::model_scores::NamedRecord;
+use tractable_engine::inference::backtest::{BacktestRecord, backtest};
+use tractable_readers::process::interrupt;
 
 use super::observers::BacktestObserver;
 use super::output::{Output, results_location_line};
@@ -24,10 +28,6 @@ use crate::store::{
     BACKTEST, BacktestInfo, BacktestTables, FolderClaim, FolderKind, MemorySink, OutputSink,
     OverwritePolicy, StoredResults, export,
 };
-use tractable_core::error::{Error, Result};
-use tractable_engine::inference::backtest::model_scores::NamedRecord;
-use tractable_engine::inference::backtest::{BacktestRecord, backtest};
-use tractable_readers::process::interrupt;
 
 /// The subfolder of `output.dir` that receives a backtest by default. A subfolder is used because a
 /// run of the same configuration writes to `output.dir` itself.

@@ -7,15 +7,16 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::{Path, PathBuf};
 
+use tractable_core::error::{Result, refuse};
+use tractable_engine::inference::backtest::model_scores::{
+    JOINT_SERIES_LABEL, newey_west_standard_error,
+};
+
 use super::FolderComparison;
 use crate::commands::panel::StoredPanel;
 use crate::report::backtest::forecast_evaluation;
 use crate::report::overview::{Overview, OverviewSection, columns};
 use crate::store::{BACKTEST, BacktestInfo, BacktestTables, DataFrame, FolderKind};
-use tractable_core::error::{Result, refuse};
-use tractable_engine::inference::backtest::model_scores::{
-    JOINT_SERIES_LABEL, newey_west_standard_error,
-};
 
 /// The relative difference up to which two observations count as equal. It allows for the rounding
 /// errors of the same transforms applied in another order.

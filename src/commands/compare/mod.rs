@@ -9,6 +9,7 @@ mod panels;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Map, json};
+use tractable_core::error::{Result, refuse};
 
 use super::compare_runs;
 use super::loaded_run::LoadedRun;
@@ -17,7 +18,6 @@ use super::output::Output;
 use crate::report::Console;
 use crate::report::overview::Overview;
 use crate::store::{COMPARISON, DataFrame, FolderKind, OutputSink};
-use tractable_core::error::{Result, refuse};
 
 /// A ranking of the models of several panels or backtests, ready to be written.
 struct FolderComparison {

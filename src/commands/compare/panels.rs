@@ -5,6 +5,9 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
+use tractable_core::error::{Error, Result, refuse};
+use tractable_readers::process::interrupt;
+
 use super::FolderComparison;
 use crate::commands::loaded_run::LoadedRun;
 use crate::commands::model_list::Ranking;
@@ -12,8 +15,6 @@ use crate::commands::panel::StoredPanel;
 use crate::report::Console;
 use crate::report::overview::OverviewSection;
 use crate::store::DataFrame;
-use tractable_core::error::{Error, Result, refuse};
-use tractable_readers::process::interrupt;
 
 /// The run of one model on one series.
 struct PanelSeriesRun<'a> {

@@ -2,6 +2,7 @@
 //! no row, and the seasonal terms.
 
 use serde_json::json;
+use tractable_core::text;
 
 use super::column_content::ColumnContent;
 use super::column_selection::ColumnProfile;
@@ -9,7 +10,6 @@ use super::column_statistics::share_where;
 use super::proposed_config::{ConfigLine, ProposedConfig};
 use super::row_spacing::{DAYS_PER_YEAR, RowPeriod, RowSpacing};
 use super::seasonality::{HARMONICS, SeasonalityPValues};
-use tractable_core::text;
 
 /// The share of ones from which a count series without any zero is taken to omit its zero rows. A
 /// Poisson count with this share of ones is zero in about 1% of the periods.

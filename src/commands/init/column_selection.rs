@@ -5,6 +5,8 @@
 //! is the kind of series that it holds, such as prices or counts.
 
 use serde_json::json;
+use tractable_core::text;
+use tractable_readers::{CandidateColumn, FileProfile, string_or_array};
 
 use super::classify::ColumnClassifier;
 use super::column_content::{ColumnClassification, ColumnContent};
@@ -12,8 +14,6 @@ use super::column_statistics::ColumnStatistics;
 use super::proposed_config::ProposedConfig;
 use super::row_spacing::RowSpacing;
 use super::user_settings::InitUserSettings;
-use tractable_core::text;
-use tractable_readers::{CandidateColumn, FileProfile, string_or_array};
 
 /// The largest number of series for which a VAR is proposed when the user has named no columns.
 const MAX_VAR_SERIES: usize = 6;
@@ -129,7 +129,9 @@ pub fn select_columns<'a>(
 ) -> Vec<ColumnProfile<'a>> {
     let profile = |column| ColumnProfile::new(column, spacing, user_settings);
     let takes_every_column = user_settings.has_data_key("y")
-        || user_settings.kind().is_some_and(|kind| kind.multivariate);
+        || user_settings
+            .kind()
+            .is_some_and(|kind| kind.capabilities.multivariate);
     if let Some(index) = file_profile.likeliest_column
         && !takes_every_column
     {

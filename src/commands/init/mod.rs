@@ -23,6 +23,10 @@ use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
+use tractable_core::error::{self, Error, Result, refuse};
+use tractable_core::remark::Remark;
+use tractable_core::text;
+use tractable_readers::{FileProfile, Request};
 
 use self::propose::propose;
 use self::proposed_config::{ConfigLine, ProposedConfig};
@@ -33,11 +37,6 @@ use super::panel;
 use crate::config::{self, Config, ConfigSource};
 use crate::report::Console;
 use crate::store::slugify;
-use tractable_core::error::{self, Error, Result, refuse};
-use tractable_core::remark::Remark;
-use tractable_core::text;
-use tractable_engine::models;
-use tractable_readers::{FileProfile, Request};
 
 /// The name that error messages give the proposed configuration, which has no file yet.
 const PROPOSAL_SOURCE_NAME: &str = "the proposed configuration";
@@ -94,7 +93,7 @@ fn add_var_options(
 ) -> Result<()> {
     let config = parse_proposal(proposal, config_path)?;
     let model = &config.models[0];
-    if !model.kind.multivariate || config.panel.is_some() {
+    if !model.kind.capabilities.multivariate || config.panel.is_some() {
         return Ok(());
     }
     let job = Job::for_all_models(&config, "init")?.remove(0);
@@ -102,16 +101,13 @@ fn add_var_options(
         .section
         .raw("lags")
         .map(|_| model.specification.lags());
-    let is_minnesota = job
-        .problem
-        .model
-        .autoregression()
-        .is_some_and(|var| var.is_minnesota());
-    for suggestion in models::recommended_var_options(&job.problem.data, chosen_lags, heavy_tailed)
+
+    for suggestion in
+        model
+            .specification
+            .recommend_for_system(&job.problem.data, chosen_lags, heavy_tailed)
     {
-        if model.section.raw(suggestion.key).is_none()
-            && (is_minnesota || suggestion.key != "own_lag")
-        {
+        if model.section.raw(suggestion.key).is_none() {
             proposal.lines.push(ConfigLine::new(
                 "model",
                 suggestion.key,

@@ -4,13 +4,12 @@
 //! after its transforms.
 
 use serde_json::json;
+use tractable_engine::models::candidates::{self, ProposedModel};
+use tractable_engine::models::recommendation::{DataProfile, SeriesType};
 
 use super::proposed_config::{ConfigLine, ProposedConfig};
 use super::row_spacing::{RowPeriod, RowSpacing};
 use super::user_settings::InitUserSettings;
-use tractable_engine::models;
-use tractable_engine::models::candidates::{self, ProposedModel};
-use tractable_engine::models::recommendation::{DataProfile, SeriesType};
 
 /// The forecast horizon, in periods, of the banking rules for market risk. It is also the default
 /// for rows that have no regular calendar period.
@@ -66,8 +65,8 @@ pub fn select_models(
     {
         let kind = user_settings
             .kind()
-            .unwrap_or_else(|| models::default_kind(data_profile, &keys));
-        let comment = if kind.multivariate {
+            .unwrap_or_else(|| candidates::default_kind(data_profile, &keys));
+        let comment = if kind.capabilities.multivariate {
             "several series that move together"
         } else {
             "`tractable models` lists the others"

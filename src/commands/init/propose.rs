@@ -7,6 +7,9 @@
 //! be the same for all.
 
 use serde_json::json;
+use tractable_core::series::Transform;
+use tractable_engine::models::recommendation::{DataProfile, SeriesType};
+use tractable_readers::{FileProfile, string_or_array};
 
 use super::column_content::ColumnContent;
 use super::column_selection::{self, ColumnProfile};
@@ -16,9 +19,6 @@ use super::row_spacing::{RowPeriod, RowSpacing};
 use super::transform_selection::{self, ColumnTransformChoice, TargetModelClass};
 use super::user_settings::InitUserSettings;
 use super::{calendar_settings, model_selection};
-use tractable_core::series::Transform;
-use tractable_engine::models::recommendation::{DataProfile, SeriesType};
-use tractable_readers::{FileProfile, string_or_array};
 
 /// The share of zero returns above which a series counts as stale. A log-normal stochastic variance
 /// may collapse towards zero on such a series.
@@ -103,7 +103,7 @@ fn should_use_var(
     user_settings: &InitUserSettings,
 ) -> bool {
     if let Some(kind) = user_settings.kind() {
-        return kind.multivariate;
+        return kind.capabilities.multivariate;
     }
     profiles.len() > 1
         && !spacing.is_high_frequency

@@ -2,9 +2,9 @@
 //! user, and its rendering as commented TOML.
 
 use serde_json::Value;
+use tractable_core::text;
 
 use crate::config;
-use tractable_core::text;
 
 /// The width, in characters, to which comments are wrapped.
 const MAX_LINE_WIDTH: usize = 100;

@@ -14,9 +14,9 @@
 use std::f64::consts::TAU;
 
 use statrs::distribution::{ContinuousCDF, FisherSnedecor};
+use tractable_core::stats;
 
 use super::row_spacing::{DAYS_PER_YEAR, RowPeriod, RowSpacing, weekday};
-use tractable_core::stats;
 
 /// The number of lags in the test regression.
 const LAGS: usize = 2;

@@ -5,10 +5,10 @@
 //! `states.draws` sets their number.
 
 use serde_json::json;
+use tractable_core::text;
 
 use super::proposed_config::ConfigLine;
 use crate::commands::job::Job;
-use tractable_core::text;
 
 /// The most disk space, in bytes, that the state paths of a proposed run may take. A first run
 /// should write no more than a large download.

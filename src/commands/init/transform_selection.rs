@@ -5,16 +5,16 @@
 //! then the column's *content*, which is the kind of series that it was classified as.
 
 use serde_json::{Value, json};
+use tractable_core::series::Transform;
+use tractable_core::text;
+use tractable_engine::models::candidates;
+use tractable_readers::string_or_array;
 
 use super::column_content::ColumnContent;
 use super::column_selection::ColumnProfile;
 use super::proposed_config::ProposedConfig;
 use super::row_spacing::RowSpacing;
 use super::user_settings::InitUserSettings;
-use tractable_core::series::Transform;
-use tractable_core::text;
-use tractable_engine::models::candidates;
-use tractable_readers::string_or_array;
 
 /// The ratio (max − median) / (median − min) above which a positive series is skewed enough to be
 /// modelled in logarithms. Normal errors would give such a series negative forecasts.

@@ -2,11 +2,11 @@
 //! it would propose.
 
 use serde_json::Value;
-
-use crate::config;
 use tractable_core::series::Transform;
 use tractable_core::text::normalise_name;
 use tractable_engine::models::{self, Kind, candidates};
+
+use crate::config;
 
 /// The settings from the flags of `init` and from `--set`.
 pub struct InitUserSettings {

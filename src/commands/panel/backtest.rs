@@ -3,6 +3,10 @@
 
 use std::path::Path;
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::remark;
+use tractable_readers::Panel;
+
 use super::series_outcome::{PanelResultKind, SeriesOutcome, print_series_warnings, series_folder};
 use super::workers::{PanelTask, series_config};
 use crate::commands::backtest::{self, BacktestJob};
@@ -11,9 +15,6 @@ use crate::commands::top_folder_lock::Shard;
 use crate::config::Config;
 use crate::report::Console;
 use crate::store::{BACKTEST, OverwritePolicy};
-use tractable_core::error::{Result, refuse};
-use tractable_core::remark;
-use tractable_readers::Panel;
 
 /// The data of a panel, from which the backtest of each series is built.
 struct PanelBacktestData<'a> {

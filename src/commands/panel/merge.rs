@@ -9,6 +9,7 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use serde_json::Map;
+use tractable_core::error::{Result, refuse};
 
 use super::series_outcome::{PanelResultKind, PanelSeriesEntry, SeriesOutcome, report_outcomes};
 use super::shard_record::{ShardRecord, read_shard_records};
@@ -21,7 +22,6 @@ pub use crate::store::{BACKTEST_PANEL, PANEL};
 use crate::store::{
     DataFrame, FolderKind, OutputSink, OverwritePolicy, export, folder_name, parquet, subfolders,
 };
-use tractable_core::error::{Result, refuse};
 
 /// Appends the rows of one series to each of the `combined` tables, with a leading `series` column
 /// that holds its name. Returns an error, and appends nothing, if the series' folder is damaged or

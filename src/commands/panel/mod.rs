@@ -16,6 +16,13 @@ mod workers;
 use std::collections::BTreeMap;
 use std::path::Path;
 
+pub use series_outcome::print_series_warnings;
+pub use stored_panel::StoredPanel;
+use tractable_core::error::{Result, refuse};
+use tractable_core::remark::{self, Remark};
+use tractable_core::{limits, text};
+use tractable_readers::{Panel, Request};
+
 use self::series_outcome::{PanelResultKind, SeriesOutcome, series_folder};
 use self::shard_record::{ShardRecord, require_replaceable_record};
 use self::workers::{PanelTask, series_config};
@@ -28,13 +35,6 @@ use super::top_folder_lock::TopFolderLock;
 use crate::config::{Config, LazyScenarioFile, ModelConfig};
 use crate::report::Console;
 use crate::store::{FolderKind, OverwritePolicy, RUN, StoredRun, folder_name, manifest};
-pub use series_outcome::print_series_warnings;
-pub use stored_panel::StoredPanel;
-use tractable_core::error::{Result, refuse};
-use tractable_core::limits;
-use tractable_core::remark::{self, Remark};
-use tractable_core::text;
-use tractable_readers::{Panel, Request};
 
 /// One model of a configuration with the panel that it is fitted to, from which the job of each
 /// series is built.

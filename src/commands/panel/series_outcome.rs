@@ -8,13 +8,13 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tractable_core::error::Error;
+use tractable_core::text;
 
 use crate::commands::output::Output;
 use crate::exit_code;
 use crate::report::Console;
 use crate::store::{BACKTEST, FolderKind, OutputLayout, RUN, SERIES_FOLDER, folder_name};
-use tractable_core::error::Error;
-use tractable_core::text;
 
 /// The largest number of series whose warnings, other than failures and non-convergence, are
 /// printed. In a large panel, more would hide the failures.

@@ -6,11 +6,11 @@
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use tractable_core::error::{self, Error, Result, refuse};
 
 use super::series_outcome::{PanelResultKind, SeriesOutcome};
 use crate::commands::top_folder_lock::Shard;
 use crate::store::atomic_write;
-use tractable_core::error::{self, Error, Result, refuse};
 
 /// The contents of the file `shard-i-of-n.json`.
 #[derive(Serialize, Deserialize)]

@@ -6,11 +6,11 @@
 use std::path::{Path, PathBuf};
 
 use serde_json::{Map, Value, json};
+use tractable_core::error::{Result, refuse};
+use tractable_core::remark::Remark;
 
 use super::series_outcome::{PanelResultKind, PanelSeriesEntry, SeriesOutcome, series_folder};
 use crate::store::{BACKTEST_PANEL, DataFrame, StoredFiles, StoredResults, manifest};
-use tractable_core::error::{Result, refuse};
-use tractable_core::remark::Remark;
 
 /// The top folder of a finished panel of runs or of backtests.
 pub struct StoredPanel {

@@ -2,6 +2,9 @@
 //! tables, which stack the rows of all its series.
 
 use serde_json::Value;
+use tractable_core::error::{Result, refuse};
+use tractable_core::text;
+use tractable_readers::process::interrupt;
 
 use super::series_outcome::{PanelResultKind, SeriesOutcome, report_outcomes};
 use super::stored_panel::StoredPanel;
@@ -12,9 +15,6 @@ use crate::report::Console;
 use crate::report::backtest::forecast_evaluation;
 use crate::report::overview::{Overview, OverviewSection, SubfolderLink, columns};
 use crate::store::{self, DataFrame, SERIES_FOLDER, export, folder_name};
-use tractable_core::error::{Result, refuse};
-use tractable_core::text;
-use tractable_readers::process::interrupt;
 
 /// One table of the summary, with its key in the JSON output.
 struct PanelSummarySection {

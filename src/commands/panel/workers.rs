@@ -7,6 +7,8 @@ use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use serde_json::{Map, Value, json};
+use tractable_core::error::Result;
+use tractable_readers::process::interrupt;
 
 use super::merge;
 use super::series_outcome::{PanelResultKind, PanelSeriesEntry, SeriesOutcome, report_outcomes};
@@ -16,8 +18,6 @@ use crate::commands::top_folder_lock::{Shard, TopFolderLock};
 use crate::config::Config;
 use crate::report::Console;
 use crate::store::{OverwritePolicy, SERIES_FOLDER, lock, manifest};
-use tractable_core::error::Result;
-use tractable_readers::process::interrupt;
 
 /// The number of hexadecimal digits in the seed of a series. They make 52 bits, which every JSON
 /// reader represents exactly.

@@ -6,12 +6,13 @@
 //! expected shortfall (Du and Escanciano 2017). A model's gap is its summed log score minus that of
 //! the best model.
 
-use crate::report::tables::format_heading;
-use crate::report::text_table::TextTable;
-use crate::store::{BacktestInfo, BacktestTables, DataFrame};
 use tractable_core::error::Result;
 use tractable_core::text::{self, format_decimals, format_percent, format_significant};
 use tractable_engine::inference::backtest::model_scores::gap_critical_value;
+
+use crate::report::tables::format_heading;
+use crate::report::text_table::TextTable;
+use crate::store::{BacktestInfo, BacktestTables, DataFrame};
 
 /// The p-value below which a test rejects.
 const SIGNIFICANCE_LEVEL: f64 = 0.05;

@@ -4,14 +4,15 @@
 //! `horizon` steps later. A breach is an outcome below minus the value at risk (VaR). The
 //! probability integral transform (PIT) is the predictive distribution function at the outcome.
 
+use tractable_core::error::Result;
+use tractable_core::text::format_percent;
+
 use super::forecast_evaluation;
 use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline};
 use crate::report::comparison_page::{self, LogScoreSeries};
 use crate::report::html::{self, MAX_FIGURES, escape, gallery, message_list, paragraph, section};
 use crate::report::sections::histogram::pit_chart;
 use crate::store::{BacktestInfo, BacktestTables, DataFrame, DataFrameGroup};
-use tractable_core::error::Result;
-use tractable_core::text::format_percent;
 
 /// The maximum number of full-width charts in one section.
 const MAX_WIDE_CHARTS: usize = 12;

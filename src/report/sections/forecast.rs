@@ -5,14 +5,15 @@
 //! intervals. A target is one pair of a horizon and a series. The rows of `forecast.parquet` are
 //! the targets, ordered by horizon and then by series.
 
-use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline};
-use crate::report::html::{MAX_FIGURES, gallery, paragraph, section};
-use crate::report::tables;
-use crate::store::{DataFrame, StoredRun};
 use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_core::text::format_percent;
 use tractable_engine::inference::Problem;
+
+use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline};
+use crate::report::html::{MAX_FIGURES, gallery, paragraph, section};
+use crate::report::tables;
+use crate::store::{DataFrame, StoredRun};
 
 /// The number of past periods that a fan chart shows for each forecast period.
 const HISTORY_PER_FORECAST_PERIOD: usize = 4;
@@ -140,7 +141,7 @@ pub fn render(
 ) -> Result<String> {
     let mut inner_bands = Vec::new();
     let mut band_labels = vec![format_percent(level)];
-    if problem.kind.multivariate
+    if problem.kind.capabilities.multivariate
         && let Some(paths) = run.optional_table("forecast_draws")?
     {
         let values = paths.floats("value")?;

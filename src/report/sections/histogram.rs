@@ -3,8 +3,9 @@
 //! The probability integral transform (PIT) is the predictive distribution function at the observed
 //! value. It is uniform on (0, 1) if the model is right.
 
-use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY};
 use tractable_core::stats;
+
+use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY};
 
 /// Returns a ten-bin histogram of PIT values, ignoring NaN. A grey band shows the range in which a
 /// bin's proportion lies with 95% probability, for independent uniform values.

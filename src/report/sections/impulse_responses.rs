@@ -4,12 +4,13 @@
 //! The rows of `responses.parquet` are ordered by the date of the shock, then by shock, series and
 //! horizon. Horizons start at zero.
 
-use crate::report::chart::{AxisKind, Chart, DARK_GREY, PALETTE, Timeline};
-use crate::report::html::{paragraph, section};
-use crate::store::{DataFrame, RunInfo};
 use tractable_core::error::Result;
 use tractable_core::text::format_percent;
 use tractable_engine::inference::Problem;
+
+use crate::report::chart::{AxisKind, Chart, DARK_GREY, PALETTE, Timeline};
+use crate::report::html::{paragraph, section};
+use crate::store::{DataFrame, RunInfo};
 
 /// The maximum number of shocks that are plotted. With more columns, the charts would be too small
 /// to read.

@@ -1,11 +1,12 @@
 //! The section of a run's page that plots the news impact curve: the next period's predictive
 //! standard deviation as a function of the current residual.
 
+use tractable_core::error::Result;
+use tractable_engine::inference::Problem;
+
 use crate::report::chart::{AxisKind, BLUE, Chart};
 use crate::report::html::{gallery, section};
 use crate::store::DataFrame;
-use tractable_core::error::Result;
-use tractable_engine::inference::Problem;
 
 /// Returns the section, with the curve evaluated at the posterior means in `summary`, which is
 /// `summary.parquet`. Returns an empty string for a model without a news impact curve.

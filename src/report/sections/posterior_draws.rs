@@ -2,13 +2,12 @@
 //! the trace of each chain, and a rank histogram for each chain.
 
 use rayon::prelude::*;
-
-use super::histogram::bin_proportions;
 use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_engine::inference::Problem;
 use tractable_engine::parameter::Parameter;
 
+use super::histogram::bin_proportions;
 use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, PALETTE};
 use crate::report::html::{MAX_FIGURES, gallery, section};
 use crate::store::DataFrame;

@@ -5,14 +5,15 @@
 //! normal score, is Φ⁻¹(PIT). If the model is right, the quantile residuals are independent
 //! standard normal variables.
 
-use super::histogram::pit_chart;
-use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline};
-use crate::report::html::{gallery, section};
-use crate::store::DataFrame;
 use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_engine::inference::Problem;
 use tractable_engine::models::Residual;
+
+use super::histogram::pit_chart;
+use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline};
+use crate::report::html::{gallery, section};
+use crate::store::DataFrame;
 
 /// The maximum number of series whose residuals are plotted.
 const MAX_SERIES: usize = 10;
@@ -216,8 +217,9 @@ pub fn render(table: &DataFrame, problem: &Problem) -> Result<String> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use tractable_core::testing::assert_close;
+
+    use super::*;
 
     #[test]
     fn the_partial_autocorrelations_of_an_ar2_end_at_its_last_coefficient() {

@@ -4,14 +4,15 @@
 //! period. Smoothed medians and bands are plotted where the run drew state paths. The rows of
 //! `states.parquet` are ordered by state and then by period.
 
-use crate::report::chart::{BLUE, Chart, DARK_GREY, Timeline};
-use crate::report::html::{MAX_FIGURES, gallery, section};
-use crate::store::DataFrame;
 use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_core::text::format_percent;
 use tractable_engine::inference::Problem;
 use tractable_engine::models::{State, StateRole};
+
+use crate::report::chart::{BLUE, Chart, DARK_GREY, Timeline};
+use crate::report::html::{MAX_FIGURES, gallery, section};
+use crate::store::DataFrame;
 
 /// The fraction of each edge of a band that may lie outside a trimmed chart. A diffuse initial
 /// state makes the first intervals so wide that they would flatten the rest.
@@ -254,13 +255,23 @@ pub fn render(
             "States given all the data: the posterior median, with its {} band.",
             format_percent(level)
         )
+    } else if summaries.is_empty() {
+        "This model has no latent states.".into()
+    } else if !problem.can_draw_states() {
+        "This model has no smoother, so these are filtered means, given the data up to each period."
+            .into()
     } else {
         "No paths were drawn (states.draws = 0), so these are filtered means, given the data up to \
          each period."
             .into()
     };
-    if let Some(note) = problem.model.states_note() {
-        explanation += &format!(" {note}");
+    for StateSummarySeries { state, .. } in &summaries {
+        if state.role == StateRole::Precision {
+            explanation += &format!(
+                " {} is a precision or a hazard, so it is high where the data are small.",
+                state.name
+            );
+        }
     }
     let mut timeline = Timeline::for_problem(problem);
     timeline.x = stored_periods
@@ -274,7 +285,7 @@ pub fn render(
         summaries,
         explanation,
     };
-    Ok(if problem.kind.multivariate {
+    Ok(if problem.kind.capabilities.multivariate {
         plotter.multivariate_sections()
     } else {
         plotter.univariate_sections()

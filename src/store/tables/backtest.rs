@@ -4,13 +4,14 @@
 //! A forecast is made from an origin, which is held as the number of periods that were known. Risk
 //! is reported both for the value in the target period and for the cumulative sum up to it.
 
-use super::states::with_period_columns;
-use crate::store::backtest::BacktestTables;
-use crate::store::data_frame::{ColumnValues, DataFrame};
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::backtest::model_scores::{self, ModelScore, NamedRecord};
 use tractable_engine::inference::backtest::value_at_risk::RiskTests;
 use tractable_engine::inference::backtest::{BacktestPlan, ForecastOutcome, TailRecord};
+
+use super::states::with_period_columns;
+use crate::store::backtest::BacktestTables;
+use crate::store::data_frame::{ColumnValues, DataFrame};
 
 /// One model of a backtest, with its results.
 pub struct BacktestedModel<'a> {

@@ -3,8 +3,6 @@
 //! A target is one series at one horizon. Targets are indexed by horizon and then by series, so
 //! target = (horizon − 1) × number of series + series.
 
-use crate::store::OutputSink;
-use crate::store::data_frame::DataFrame;
 use tractable_core::error::Result;
 use tractable_core::stats;
 use tractable_engine::inference::Fit;
@@ -13,6 +11,9 @@ use tractable_engine::inference::forecast::{
 };
 use tractable_engine::inference::posterior::summary::Band;
 use tractable_engine::numeric::distribution::RiskMeasures;
+
+use crate::store::OutputSink;
+use crate::store::data_frame::DataFrame;
 
 /// The names of all the tables that a forecast may have, in the order in which
 /// `ForecastTables::write` lists them.

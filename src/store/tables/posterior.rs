@@ -1,14 +1,15 @@
 //! Conversion of a fit to the tables of its parameter draws, their summaries, the criteria for
 //! model comparison, and the data. `docs/output.md` lists the columns.
 
-use super::states::{residuals_table, with_period_columns};
-use crate::store::OutputSink;
-use crate::store::data_frame::{ColumnValues, DataFrame};
 use tractable_core::error::Result;
 use tractable_core::series::Dataset;
 use tractable_engine::inference::diagnostics::FitDiagnostics;
 use tractable_engine::inference::posterior::summary::{Band, PosteriorSummary};
 use tractable_engine::inference::{Fit, Problem};
+
+use super::states::{residuals_table, with_period_columns};
+use crate::store::OutputSink;
+use crate::store::data_frame::{ColumnValues, DataFrame};
 
 /// Returns a table with a row for each posterior summary. It serves both `summary.parquet` and
 /// `derived.parquet`.

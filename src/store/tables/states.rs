@@ -1,15 +1,16 @@
 //! Conversion of results that have a value in each period to tables: states, residuals and impulse
 //! responses. `docs/output.md` lists the columns.
 
-use crate::store::OutputSink;
-use crate::store::data_frame::{ColumnValues, DataFrame};
-use crate::store::parquet::ParquetWriter;
 use tractable_core::error::Result;
 use tractable_engine::inference::impulse_responses::{DatedResponses, ResponsePlan};
 use tractable_engine::inference::posterior::summary::Band;
 use tractable_engine::inference::state_paths::{PathGroup, StatePaths};
 use tractable_engine::inference::{Fit, Observer, Problem};
 use tractable_engine::models::FilterOutput;
+
+use crate::store::OutputSink;
+use crate::store::data_frame::{ColumnValues, DataFrame};
+use crate::store::parquet::ParquetWriter;
 
 /// Adds the columns `t` and `time` for the modelled `periods`. The indices in `periods` count from
 /// zero, and `t` counts from one.

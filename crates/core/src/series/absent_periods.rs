@@ -3,8 +3,7 @@
 
 use super::{AbsentRowPolicy, Dataset, TimeGrid, TimeKind, Times, Transform};
 use crate::remark::Remark;
-use crate::stats;
-use crate::text;
+use crate::{stats, text};
 
 /// If the smallest value of a weekly or longer count series is between one and this number, the
 /// file has probably omitted the periods whose count was zero.

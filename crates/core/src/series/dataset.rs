@@ -10,8 +10,7 @@ use super::inverse_transform::InverseTransform;
 use super::time::Times;
 use super::{DeterministicRule, Factor, TimeGrid, ZoneOffset};
 use crate::error::{Result, refuse};
-use crate::stats;
-use crate::text;
+use crate::{stats, text};
 
 /// What the values of a series measure, relative to the file column that they came from.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -5,8 +5,7 @@
 //! lists it under `data.missing`.
 
 use crate::remark::Remark;
-use crate::stats;
-use crate::text;
+use crate::{stats, text};
 
 /// The missing-value codes used by NOAA, the Fama–French data library, surveys and data loggers.
 const COMMON_CODES: [f64; 30] = [

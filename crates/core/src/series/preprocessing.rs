@@ -13,8 +13,7 @@ use super::{
 };
 use crate::error::{Error, Result, refuse};
 use crate::remark::Remark;
-use crate::stats;
-use crate::text;
+use crate::{stats, text};
 
 /// The largest magnitude that a series may reach. Products of the squares of larger values would
 /// overflow.

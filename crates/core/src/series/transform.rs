@@ -4,8 +4,7 @@
 //! In the formulas, y_t is the input in period t and s is the number of periods in a year.
 
 use super::{InvalidValue, missing_code};
-use crate::stats;
-use crate::text;
+use crate::{stats, text};
 
 /// One transform of a series.
 #[derive(Clone, Copy, Debug, PartialEq)]

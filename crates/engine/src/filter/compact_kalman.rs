@@ -14,11 +14,11 @@
 
 use pulp::bytemuck::{Zeroable, cast_slice};
 use pulp::{Simd, WithSimd};
+use tractable_core::stats::add_scaled;
 
 use super::kalman::{LogLikelihoodAccumulator, NoiseVariances, value_in_period};
 use super::state_space::{StateSpaceSystem, Trend};
 use crate::numeric::vector::{self, MultiplyAdd};
-use tractable_core::stats::add_scaled;
 
 /// The largest number of state elements. It is a whole number of SIMD vectors of any width.
 const MAX_STATE_SIZE: usize = 16;

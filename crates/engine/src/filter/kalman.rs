@@ -9,12 +9,12 @@
 //! `NoiseVariances` supplies the variances of v_t and of the shocks w_t. An observation that is NaN
 //! is missing.
 
-use super::state_space::{StateSpaceSystem, add_scaled_row};
+use tractable_core::stats::dot;
 
+use super::state_space::{StateSpaceSystem, add_scaled_row};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
 use crate::numeric::{triangular, vector};
-use tractable_core::stats::dot;
 
 /// The range in which the running product of forecast variances is kept. When the product leaves
 /// it, its logarithm is added to the total. One more factor cannot take a product in this range

@@ -28,12 +28,12 @@ use std::f64::consts::{LN_2, LOG2_E, TAU};
 use std::ops::Range;
 
 use pulp::Simd;
+use tractable_core::stats;
 
 use super::leverage::LeverageShift;
 use crate::numeric::precision::{LaneValues, Precision};
 use crate::numeric::quadrature::{QuadraturePoint, chi_rule};
 use crate::numeric::special::ln_gamma;
-use tractable_core::stats;
 
 /// The fraction of the floating-point exponent range that is reserved for the growth of the powers
 /// exp(δ / r²)^k. The masses are divided by the corresponding factor, and the density table is

@@ -7,6 +7,8 @@
 use std::sync::Arc;
 
 use rand::RngExt;
+use tractable_core::error::{Error, Result};
+use tractable_core::series::Dataset;
 
 use super::diagnostics;
 use super::fit::Fit;
@@ -18,8 +20,6 @@ use super::state_paths::{PathShape, StatePaths};
 use crate::models::Likelihood;
 use crate::numeric::random::{self, Rng, StreamPurpose};
 use crate::numeric::special::gamma_cdf;
-use tractable_core::error::{Error, Result};
-use tractable_core::series::Dataset;
 
 /// The number of posterior draws among which a true value is ranked. It gives 100 possible ranks.
 pub const RANKED_DRAWS: usize = 99;
@@ -97,7 +97,15 @@ fn ranked_quantities(problem: &Problem, theta: &[f64], states: &[f64]) -> Vec<f6
 fn ranks(fit: &Fit, paths: &StatePaths, truth: &[f64], rng: &mut Rng) -> Result<Vec<usize>> {
     let mut below = vec![0; truth.len()];
     let mut tied = vec![0; truth.len()];
-    let mut states = vec![0.0; fit.problem.path_length()];
+    let can_draw_states = fit.problem.can_draw_states();
+    let mut states = vec![
+        0.0;
+        if can_draw_states {
+            fit.problem.path_length()
+        } else {
+            0
+        }
+    ];
     for (path, &draw) in paths.draw_indices.iter().enumerate() {
         paths.store.get(path, 0, &mut states)?;
         for (i, value) in ranked_quantities(&fit.problem, &fit.theta(draw), &states)
@@ -117,7 +125,7 @@ fn ranks(fit: &Fit, paths: &StatePaths, truth: &[f64], rng: &mut Rng) -> Result<
 
 impl CalibrationStudy<'_> {
     /// Returns the names of the ranked quantities: the free parameters, the log-likelihood if it is
-    /// exact, and each state in its first, middle and last period.
+    /// exact, and each state in its first, middle and last period if states can be drawn.
     pub fn quantity_names(&self) -> Vec<String> {
         let template = self.template;
         let mut names: Vec<String> = template
@@ -127,6 +135,9 @@ impl CalibrationStudy<'_> {
             .collect();
         if template.has_exact_likelihood() {
             names.push("log-likelihood".into());
+        }
+        if !template.can_draw_states() {
+            return names;
         }
         let periods = template.path_periods();
         for state in template.state_names() {

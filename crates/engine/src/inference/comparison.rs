@@ -7,13 +7,13 @@
 //! p(y) = |c y| p(c y²)
 //! ```
 
+use tractable_core::error::{Error, Result};
+use tractable_core::{stats, text};
+
 use super::fit::Fit;
 use super::maximum_likelihood::MaximumLikelihoodFit;
 use super::observer::Observer;
 use super::problem::Problem;
-use tractable_core::error::{Error, Result};
-use tractable_core::stats;
-use tractable_core::text;
 
 /// The relative difference below which two observations count as equal. Such differences come from
 /// applying the same transforms in another order.

@@ -1,15 +1,15 @@
 //! The posterior summaries of a fit, its convergence verdict, and the warnings that go with them.
 
+use tractable_core::error::Result;
+use tractable_core::remark::Remark;
+use tractable_core::{stats, text};
+
 use super::fit::Fit;
 use super::posterior::criteria::DevianceSummary;
 use super::posterior::summary::PosteriorSummary;
 use super::posterior::verdict::{ConvergenceVerdict, LargestStateRhat, StateDiagnostics};
 use crate::models::{FilterOutput, Likelihood};
 use crate::numeric::random::{self, StreamPurpose};
-use tractable_core::error::Result;
-use tractable_core::remark::Remark;
-use tractable_core::stats;
-use tractable_core::text;
 
 /// A warning is given if more than one in this many proposals after warm-up could not be evaluated.
 /// The chains are then close to a region where the likelihood fails.

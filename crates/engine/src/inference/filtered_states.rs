@@ -2,12 +2,13 @@
 //! posterior draws of `theta`.
 
 use rayon::prelude::*;
+use tractable_core::error::Result;
 
 use super::fit::Fit;
 use super::observer::Observer;
 use super::state_paths::StatePaths;
+use crate::models::Likelihood;
 use crate::numeric::random::{self, StreamPurpose};
-use tractable_core::error::Result;
 
 /// The number of parameter draws behind the filtered bands. It is small because each draw costs a
 /// pass of the filter, and parameter uncertainty adds little to the width of a band.
@@ -31,6 +32,9 @@ impl StatePaths {
     /// the filter takes one parameter draw, and probabilities from the whole of (0, 1).
     pub fn draw_filtered(&self, fit: &Fit, observer: &dyn Observer) -> Result<()> {
         let count = self.draw_indices.len();
+        if count == 0 {
+            return Ok(());
+        }
         let passes = count.div_ceil(
             STATE_DRAWS_PER_PASS
                 .min(MAX_VALUES_PER_PASS / self.length)
@@ -45,9 +49,17 @@ impl StatePaths {
             let mut draws = vec![0.0; probabilities.len() * self.length];
             let theta = fit.theta(self.draw_indices[pass * count / passes]);
             let mut rng = random::stream(fit.plan.seed, StreamPurpose::Filtered, &[pass]);
-            fit.problem
-                .model
-                .draw_filtered(&theta, &probabilities, &mut rng, &mut draws)?;
+            match fit.problem.model.likelihood() {
+                Likelihood::Exact(exact) => match exact.smoother() {
+                    Some(smoother) => {
+                        smoother.draw_filtered(&theta, &probabilities, &mut rng, &mut draws)?
+                    }
+                    None => draws.fill(f64::NAN),
+                },
+                Likelihood::BlockGibbs(model) => {
+                    model.draw_filtered(&theta, &probabilities, &mut rng, &mut draws)?
+                }
+            }
             for (path, values) in path_indices().zip(draws.chunks(self.length)) {
                 self.store.put(path, values)?;
             }

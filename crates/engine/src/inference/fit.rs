@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use rayon::prelude::*;
+use tractable_core::stats;
 
 use super::posterior::criteria::Evidence;
 use super::posterior::running_rhat::LargestRhat;
 use super::posterior::summary::PosteriorSummary;
 use super::problem::Problem;
 use super::sampler::{EvaluationCounts, SamplingPlan};
-use tractable_core::stats;
 
 /// A problem with draws from its posterior, and a record of how they were sampled.
 pub struct Fit {

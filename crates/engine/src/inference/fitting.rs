@@ -7,6 +7,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tractable_core::error::{Error, Result};
+use tractable_core::remark::Remark;
+use tractable_core::stats::add_scaled;
+
 use super::fit::{Draws, Fit, LatentSummary, SamplerStatistics, Trace};
 use super::observer::{Observer, next_checkpoint};
 use super::problem::Problem;
@@ -20,9 +24,6 @@ use super::sampler::{
 };
 use super::state_paths;
 use crate::models::{BlockGibbs, ExactLikelihood, Likelihood};
-use tractable_core::error::{Error, Result};
-use tractable_core::remark::Remark;
-use tractable_core::stats::add_scaled;
 
 /// Sampling that took longer than this ends with a checkpoint, in case the work that follows is
 /// interrupted.

@@ -5,6 +5,9 @@
 //! ordering, or by sign restrictions.
 
 use rayon::prelude::*;
+use tractable_core::error::{Result, refuse};
+use tractable_core::remark::Remark;
+use tractable_core::text;
 
 use super::fit::Fit;
 use super::posterior::summary::Band;
@@ -13,9 +16,6 @@ use super::sign_restrictions::{MAX_ROTATIONS, SignRestrictions};
 use super::state_paths::StatePaths;
 use crate::models::{ResponseMatrices, VarLayout};
 use crate::numeric::random::{self, StreamPurpose};
-use tractable_core::error::{Result, refuse};
-use tractable_core::remark::Remark;
-use tractable_core::text;
 
 /// The fraction of draws failing the sign restrictions above which a warning is given. Leaving out
 /// more draws than this can move the ends of a 90% band anywhere.

@@ -25,6 +25,7 @@ mod fitting;
 pub mod forecast;
 pub mod impulse_responses;
 pub mod maximum_likelihood;
+pub mod memory;
 mod observer;
 pub mod outlier_notices;
 pub mod posterior;

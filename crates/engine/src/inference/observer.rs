@@ -3,9 +3,10 @@
 
 use std::time::{Duration, Instant};
 
-use super::state_paths::StatePaths;
 use tractable_core::error::{Error, Result};
 use tractable_core::remark::Remark;
+
+use super::state_paths::StatePaths;
 
 /// The shortest time between checkpoints. While checkpoints are quick, it is the most work that a
 /// crash can lose.

@@ -2,12 +2,12 @@
 //!
 //! Such a model has a scale state, which multiplies the variance of one period's shock.
 
+use tractable_core::remark::Remark;
+use tractable_core::{stats, text};
+
 use super::posterior::summary::Band;
 use super::problem::Problem;
 use crate::models::StateRole;
-use tractable_core::remark::Remark;
-use tractable_core::stats;
-use tractable_core::text;
 
 /// A period is flagged if the posterior median of its scale exceeds this multiple of the median
 /// over all periods. Under a Student t distribution with four degrees of freedom, that takes a

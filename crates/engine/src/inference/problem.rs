@@ -7,15 +7,14 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use serde_json::{Map, Value};
+use tractable_core::error::{Result, refuse};
+use tractable_core::series::{Dataset, Times};
+use tractable_core::{limits, text};
 
 use crate::models::{
     BuildPurpose, BuiltModel, ExactLikelihood, Kind, Likelihood, MissingObservation, Model,
 };
 use crate::parameter::{Parameter, ParameterSpace};
-use tractable_core::error::{Result, refuse};
-use tractable_core::limits;
-use tractable_core::series::{Dataset, Times};
-use tractable_core::text;
 
 /// The smallest number of observations to which a model with free parameters is fitted.
 const MIN_OBSERVATIONS: usize = 5;
@@ -43,8 +42,9 @@ impl Problem {
     /// Creates a problem from the model `built` on `data`, and its `parameters` with the user's
     /// priors and fixed values applied.
     ///
-    /// It is an error if two states share a name, if there are too many free parameters, or if a
-    /// model that is to be fitted has too few observations.
+    /// It is an error if the data have regressors that the kind does not take, if two states share
+    /// a name, if there are too many free parameters, or if a model that is to be fitted has too
+    /// few observations.
     pub fn new(
         name: &str,
         kind: &'static Kind,
@@ -55,6 +55,16 @@ impl Problem {
     ) -> Result<Self> {
         let BuiltModel { model, options } = built;
         let space = ParameterSpace::new(parameters);
+        if !kind.capabilities.regressors
+            && let Some(regressor) = data.x.first()
+        {
+            refuse!(
+                "{}: {} takes no regressors, and `{}` is one. Remove it from [data], or choose another kind",
+                data.source,
+                kind.name,
+                regressor.name
+            );
+        }
         let mut seen_names = HashSet::new();
         if let Some(name) = model
             .states()
@@ -121,12 +131,11 @@ impl Problem {
     pub fn require_exact_likelihood(&self, command: &str) -> Result<&dyn ExactLikelihood> {
         match self.model.likelihood() {
             Likelihood::Exact(exact) => Ok(exact),
-            Likelihood::BlockGibbs(_) => {
-                refuse!(
-                    "`{command}` needs an exact likelihood, and this {} has none. Use `tractable run`, or variance = \"constant\" with normal shocks",
-                    self.kind.name
-                )
-            }
+            Likelihood::BlockGibbs(model) => refuse!(
+                "`{command}` needs an exact likelihood, and this {} has none. Use `tractable run`, or {}",
+                self.kind.name,
+                model.exact_alternative()
+            ),
         }
     }
 
@@ -136,6 +145,15 @@ impl Problem {
         match self.model.likelihood() {
             Likelihood::Exact(_) => 0,
             Likelihood::BlockGibbs(model) => model.terminal_state_names().len(),
+        }
+    }
+
+    /// Returns whether paths of the states can be drawn, by a smoother or within a block Gibbs
+    /// sampler.
+    pub fn can_draw_states(&self) -> bool {
+        match self.model.likelihood() {
+            Likelihood::Exact(exact) => exact.smoother().is_some(),
+            Likelihood::BlockGibbs(_) => true,
         }
     }
 

@@ -5,13 +5,14 @@
 //! restrictions can be met. A few draws at the model's starting values are usually enough to pass.
 //! The restrictions are rejected only after many draws at the posterior mode have failed.
 
+use tractable_core::error::Result;
+
 use super::impulse_responses::{ResponsePlan, ShockIdentification};
 use super::observer::Observer;
 use super::problem::Problem;
 use crate::models::{ExactLikelihood, Likelihood};
 use crate::numeric::optimize;
 use crate::numeric::random::{self, StreamPurpose};
-use tractable_core::error::Result;
 
 /// The number of draws at the starting values. The check passes at once if all of them meet the
 /// restrictions. Restrictions that hold in only half the draws pass this way once in 16 times.
@@ -54,7 +55,11 @@ impl SignCheck<'_> {
         required_successes: usize,
     ) -> Result<Option<Vec<SignCheckCounts>>> {
         let theta = self.problem.space.constrain(position).theta;
-        let Ok(smoother) = self.exact.smoother(&theta) else {
+        let Some(Ok(smoother)) = self
+            .exact
+            .smoother()
+            .map(|smoother| smoother.path_sampler(&theta))
+        else {
             return Ok(None);
         };
         let periods = self.problem.path_periods().len();

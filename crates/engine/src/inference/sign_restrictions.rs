@@ -96,8 +96,9 @@ impl SignRestrictions {
 mod tests {
     use std::f64::consts::FRAC_PI_4;
 
-    use super::*;
     use tractable_core::testing::assert_mean;
+
+    use super::*;
 
     /// Builds restrictions on the impact responses of two series. Each pair says whether the two
     /// responses to one shock are positive.

@@ -8,15 +8,15 @@
 use std::ops::Range;
 
 use rayon::prelude::*;
+use tractable_core::error::Result;
+use tractable_core::stats;
 
 use super::fit::Fit;
 use super::observer::Observer;
 use super::posterior::summary::Band;
 use super::state_paths::{PathGroup, StatePaths};
-use crate::models::{ExactLikelihood, Likelihood, PathSampler, PilotDraws, SmootherFactory};
+use crate::models::{Likelihood, PathSampler, PilotDraws, Smoother, SmootherFactory};
 use crate::numeric::random::{self, StreamPurpose};
-use tractable_core::error::Result;
-use tractable_core::stats;
 
 /// The number of rows (paths times periods) that a group aims at. This many rows compress well
 /// together.
@@ -41,20 +41,22 @@ const VALIDATION_PILOTS: usize = 8;
 /// The smoothers of a model with an exact likelihood: the pre-truncated one where it applies, and
 /// otherwise the full one.
 struct SmootherSelector<'a> {
-    exact: &'a dyn ExactLikelihood,
+    full: &'a dyn Smoother,
     pretruncated: Option<SmootherFactory<'a>>,
 }
 
 impl<'a> SmootherSelector<'a> {
     /// Prepares the smoothers for paths at the kept draws `draw_indices`. Returns `None` for a
-    /// block Gibbs model, whose paths were drawn during sampling.
+    /// block Gibbs model, whose paths were drawn during sampling, and for a model without a
+    /// smoother.
     fn new(fit: &'a Fit, draw_indices: &[usize]) -> Option<Self> {
         let Likelihood::Exact(exact) = fit.problem.model.likelihood() else {
             return None;
         };
+        let full = exact.smoother()?;
         if draw_indices.len() < MIN_PATHS_FOR_PRETRUNCATION || fit.is_point_mass() {
             return Some(Self {
-                exact,
+                full,
                 pretruncated: None,
             });
         }
@@ -71,17 +73,14 @@ impl<'a> SmootherSelector<'a> {
                 .map(|&path| fit.theta(draw_indices[path]))
                 .collect()
         };
-        let pretruncated = exact.pretruncated_smoothers(&PilotDraws {
+        let pretruncated = full.pretruncated_smoothers(&PilotDraws {
             extreme: thetas(extreme),
             validation: thetas(stats::evenly_spaced_indices(
                 VALIDATION_PILOTS,
                 draw_indices.len(),
             )),
         });
-        Some(Self {
-            exact,
-            pretruncated,
-        })
+        Some(Self { full, pretruncated })
     }
 
     /// Returns the sampler of state paths at the parameter vector `theta`.
@@ -91,7 +90,7 @@ impl<'a> SmootherSelector<'a> {
         {
             return Ok(smoother);
         }
-        Ok(self.exact.smoother(theta)?)
+        Ok(self.full.path_sampler(theta)?)
     }
 }
 
@@ -171,7 +170,7 @@ impl StatePaths {
         mut consume: impl FnMut(T) -> Result<()> + Send,
     ) -> Result<()> {
         let count = self.draw_indices.len();
-        if count == 0 {
+        if count == 0 || !fit.problem.can_draw_states() {
             return Ok(());
         }
         let max_per_group = TARGET_GROUP_ROWS

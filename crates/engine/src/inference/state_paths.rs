@@ -6,9 +6,10 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use super::problem::Problem;
 use tractable_core::error::Result;
 use tractable_core::stats;
+
+use super::problem::Problem;
 
 /// The number of values of each in-memory path that are summarised together. It fills four cache
 /// lines.

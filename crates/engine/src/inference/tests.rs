@@ -5,6 +5,10 @@ use std::sync::{Arc, Mutex};
 
 use rayon::prelude::*;
 use serde_json::{Value, json};
+use tractable_core::error::{Error, Result};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats;
+use tractable_core::testing::assert_close;
 
 use super::diagnostics::FitDiagnostics;
 use super::posterior::convergence::ConvergenceDiagnostics;
@@ -15,10 +19,6 @@ use crate::inference::NullObserver;
 use crate::models::{self, BuildPurpose};
 use crate::numeric::random;
 use crate::parameter::{ParameterSpace, Prior};
-use tractable_core::error::{Error, Result};
-use tractable_core::series::{Dataset, Series};
-use tractable_core::stats;
-use tractable_core::testing::assert_close;
 
 const PLAN: SamplingPlan = SamplingPlan {
     chains: 4,

@@ -4,11 +4,8 @@
 use serde_json::{Map, Value};
 
 use super::kind::Kind;
-use super::recommendation::{CandidateModel, DataProfile, SeriesType};
-use super::{
-    candidates_for_counts, candidates_for_returns, dlm, find_kind, gamma_beta, latent_ar,
-    volatility,
-};
+use super::recommendation::{DataProfile, SeriesType};
+use super::{dlm, gamma_beta, latent_ar, tvp_var, volatility};
 
 /// The values of `model.family` that accept only whole numbers.
 const COUNT_FAMILIES: [&str; 4] = ["poisson", "negative-binomial", "binomial", "borel-tanner"];
@@ -22,8 +19,7 @@ const MAX_UNCHANGED_FRACTION_FOR_SV: f64 = 0.15;
 /// variance.
 const MAX_UNCHANGED_FRACTION_FOR_GARCH: f64 = 0.6;
 
-/// A model that `init` proposes. Unlike a `CandidateModel`, it holds the kind itself and parsed
-/// options.
+/// A model that `init` proposes.
 pub struct ProposedModel {
     /// The name that the model gets in the configuration's list of models.
     pub name: &'static str,
@@ -51,20 +47,27 @@ impl ProposedModel {
     }
 }
 
-impl From<CandidateModel> for ProposedModel {
-    fn from(candidate: CandidateModel) -> Self {
-        Self {
-            name: candidate.name,
-            kind: find_kind(candidate.kind).expect("a rival's kind is in the list of kinds"),
-            options: serde_json::from_str(candidate.options).expect("a rival's options are JSON"),
-            comment: candidate.comment.into(),
-        }
-    }
-}
-
 /// Returns the kind that suits any series of counts.
 pub fn count_kind() -> &'static Kind {
     &latent_ar::KIND
+}
+
+/// Returns the kind to propose for data with this `profile` when the user has named none.
+/// `option_keys` are the keys that the user has set under `[model]`.
+pub fn default_kind(profile: &DataProfile, option_keys: &[&str]) -> &'static Kind {
+    if option_keys.contains(&"family") {
+        &gamma_beta::KIND
+    } else if profile.is_multivariate && !profile.is_high_frequency {
+        &tvp_var::KIND
+    } else if matches!(
+        profile.series_type,
+        SeriesType::Counts | SeriesType::Durations
+    ) && !profile.is_differenced
+    {
+        &gamma_beta::KIND
+    } else {
+        &volatility::inverse_gamma::KIND
+    }
 }
 
 /// Returns whether a model of this `kind`, or with this value of `model.family`, accepts only
@@ -96,6 +99,54 @@ pub fn keeps_levels(kind: &Kind) -> bool {
 fn negative_binomial() -> ProposedModel {
     let comment = "overdispersed counts around a level that returns";
     ProposedModel::new("latent-ar", &latent_ar::KIND, comment)
+}
+
+/// Returns the models to compare on a series of counts that is not strongly overdispersed.
+fn for_counts() -> Vec<ProposedModel> {
+    let comment = "Poisson counts around a level that wanders";
+    vec![
+        ProposedModel::new("gamma-beta", &gamma_beta::KIND, comment)
+            .with_option("family", "poisson"),
+        negative_binomial().with_option("family", "negative-binomial"),
+    ]
+}
+
+/// Returns the models to compare on a series of returns, the most robust first.
+///
+/// All of them have a leverage effect. The lognormal model is left out when the series has so many
+/// exact zeros that a likelihood may be unbounded.
+fn for_returns(profile: &DataProfile) -> Vec<ProposedModel> {
+    let inverse_gamma = ProposedModel::new(
+        "inverse-gamma-sv",
+        &volatility::inverse_gamma::KIND,
+        "stochastic volatility with fat tails",
+    );
+    let lognormal = ProposedModel::new(
+        "lognormal-sv",
+        &volatility::lognormal::KIND,
+        "its log variance is an AR(1)",
+    );
+    let gjr = ProposedModel::new(
+        "gjr",
+        &volatility::garch::KIND,
+        "the variance follows the squared returns",
+    );
+    let egarch = ProposedModel::new(
+        "egarch",
+        &volatility::garch::egarch::KIND,
+        "its logarithm follows the shocks",
+    );
+
+    let mut candidates = vec![inverse_gamma.with_option("leverage", true)];
+    if !profile.has_many_zeros {
+        candidates.push(lognormal.with_option("leverage", true));
+    }
+    candidates.push(
+        gjr.with_option("asymmetric", "signed")
+            .with_option("errors", "skew-t"),
+    );
+    candidates.push(egarch.with_option("errors", "skew-t"));
+    candidates
 }
 
 /// Returns two negative binomial models: one with a stationary level, and one whose level is a
@@ -187,19 +238,13 @@ fn for_autocorrelated(profile: &DataProfile) -> Vec<ProposedModel> {
 pub fn for_series(profile: &DataProfile) -> Vec<ProposedModel> {
     match profile.series_type {
         SeriesType::Counts if profile.is_overdispersed => for_overdispersed_counts(),
-        SeriesType::Counts => candidates_for_counts()
-            .into_iter()
-            .map(ProposedModel::from)
-            .collect(),
+        SeriesType::Counts => for_counts(),
         SeriesType::Durations => {
             let comment = "durations or other positive values, around a level that wanders";
             vec![ProposedModel::new("gamma-beta", &gamma_beta::KIND, comment)]
         }
         SeriesType::RateChanges => vec![for_rate_changes(profile)],
-        _ if profile.is_returns() && !profile.is_short => candidates_for_returns(profile)
-            .into_iter()
-            .map(ProposedModel::from)
-            .collect(),
+        _ if profile.is_returns() && !profile.is_short => for_returns(profile),
         SeriesType::Prices | SeriesType::Returns | SeriesType::Persistent => {
             for_autocorrelated(profile)
         }

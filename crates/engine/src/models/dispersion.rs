@@ -6,12 +6,12 @@
 //! normal under any family, so their mean square over n periods is 1 with a standard error of
 //! √(2/n). One outlier cannot inflate that standard error, as it does for the Pearson residuals.
 
-use crate::models::Residual;
-use crate::numeric::special::normal_cdf;
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
-use tractable_core::stats;
-use tractable_core::text;
+use tractable_core::{stats, text};
+
+use crate::models::Residual;
+use crate::numeric::special::normal_cdf;
 
 /// The test is skipped with fewer observations than this, which say too little about a variance.
 const MIN_OBSERVATIONS: usize = 20;
@@ -89,9 +89,10 @@ pub fn remark(residuals: &[Residual], data: &Dataset, remedy: Option<&str>) -> O
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::series::Series;
+
     use super::*;
     use crate::numeric::distribution::{Component, Distribution, Mixture};
-    use tractable_core::series::Series;
 
     /// Returns the test's message for 500 evenly spaced quantiles of a heavy-tailed distribution,
     /// after `change` has been applied to each period and value.

@@ -4,11 +4,12 @@
 //! An *exposure* is a known factor on a period's mean, such as a population or a number of trading
 //! days.
 
-use super::DerivedQuantity;
-use crate::parameter::{Parameter, Prior};
 use tractable_core::error::{Result, refuse};
 use tractable_core::series::{Dataset, DeterministicRule, Series};
 use tractable_core::text;
+
+use super::DerivedQuantity;
+use crate::parameter::{Parameter, Prior};
 
 /// The prior standard deviation of the change in the log mean when a regressor moves by one of its
 /// own standard deviations.

@@ -5,8 +5,9 @@
 //! latent variances, however, the coefficients are those of a weighted regression, and draws from
 //! that regression can move along the singularities.
 
-use crate::numeric::random::Rng;
 use tractable_core::error::Evaluated;
+
+use crate::numeric::random::Rng;
 
 /// The coefficients that the update may change, which are those that the user has not fixed, and
 /// their prior.

@@ -5,12 +5,13 @@
 //! specification builds a `Model` on a data set.
 
 use serde_json::{Map, Value};
-
-use super::options::{Description, Options};
-use super::recommendation::{DataProfile, Recommendation};
-use super::traits::{ForecastMethod, Model};
 use tractable_core::error::SetupResult;
 use tractable_core::series::Dataset;
+
+use super::options::{Description, Options};
+use super::prediction::ForecastMethod;
+use super::recommendation::{DataProfile, Recommendation, RecommendedOption};
+use super::traits::Model;
 
 /// What a model is built for. The default initial distributions depend on this, because diffuse
 /// ones suit a fit but give absurd data in a simulation.
@@ -53,13 +54,6 @@ pub trait Specification: Send + Sync {
         0
     }
 
-    /// Returns whether the model is a mean equation with a volatility process for its residuals.
-    /// Such a model can use `data.variance_x`, and its parameters fully determine its initial
-    /// distribution.
-    fn is_volatility_model(&self) -> bool {
-        false
-    }
-
     /// Returns whether, under these options, the built model records every data-dependent default.
     /// `Kind::data_dependent_options` can then be ignored.
     fn records_data_dependent_defaults(&self) -> bool {
@@ -70,6 +64,18 @@ pub trait Specification: Send + Sync {
     /// it has one.
     fn exposure_column(&self) -> Option<&str> {
         None
+    }
+
+    /// Returns the options that `init` should write once it has read the several series in `data`.
+    /// `chosen_lags` is the number of lags if the user has set it, and `heavy_tailed` marks the
+    /// series whose large shocks are normal and not outliers.
+    fn recommend_for_system(
+        &self,
+        _data: &Dataset,
+        _chosen_lags: Option<usize>,
+        _heavy_tailed: &[bool],
+    ) -> Vec<RecommendedOption> {
+        Vec::new()
     }
 }
 
@@ -109,12 +115,86 @@ pub struct Kind {
     /// The options whose defaults are computed from the data and are not recorded in
     /// `BuiltModel::options`.
     pub data_dependent_options: &'static [&'static str],
-    /// Whether the kind models several series jointly.
-    pub multivariate: bool,
-    /// Whether the `mle` command adds sandwich (quasi-maximum likelihood) standard errors.
-    pub quasi_likelihood: bool,
+    pub capabilities: Capabilities,
     /// Returns the settings that the `init` command should write for data with the given profile.
     pub recommend: fn(&DataProfile) -> Recommendation,
+}
+
+impl Kind {
+    /// Returns a kind for one series whose options have the type `T`, with no capabilities and no
+    /// recommendations. Struct update syntax replaces any of those defaults.
+    pub const fn new<T: Options + Specification + 'static>(
+        name: &'static str,
+        summary: &'static str,
+        equations: &'static str,
+    ) -> Self {
+        Self {
+            name,
+            summary,
+            equations,
+            options: OptionsType::of::<T>(),
+            example_options: "{}",
+            forecast_methods: &[ForecastMethod::Exact],
+            data_dependent_options: &[],
+            capabilities: Capabilities::NONE,
+            recommend: |_| Recommendation::default(),
+        }
+    }
+}
+
+/// What a kind of model can do, as far as that is known before there are data. Code outside
+/// `models` tests these fields, and never the name of a kind.
+#[derive(Clone, Copy)]
+pub struct Capabilities {
+    /// The kind models several series jointly. Otherwise several series make a panel.
+    pub multivariate: bool,
+    /// The mean may have regressors (`data.x`, harmonics, steps and the like).
+    pub regressors: bool,
+    /// The variance may have regressors (`data.variance_x`).
+    pub variance_regressors: bool,
+    /// A forecast may be conditional on future values of some series. The sample then starts and
+    /// ends with rows that have every series, and later values become conditions.
+    pub conditional_forecasts: bool,
+    /// The model has impulse responses.
+    pub impulse_responses: bool,
+    /// The parameters determine the initial distribution, so a forecast needs no data.
+    pub forecast_without_data: bool,
+    /// The likelihood is often used as a quasi-likelihood, so `mle` adds sandwich standard errors.
+    pub quasi_likelihood: bool,
+}
+
+impl Capabilities {
+    /// The capabilities of a model of one series, without regressors.
+    pub const NONE: Self = Self {
+        multivariate: false,
+        regressors: false,
+        variance_regressors: false,
+        conditional_forecasts: false,
+        impulse_responses: false,
+        forecast_without_data: false,
+        quasi_likelihood: false,
+    };
+
+    /// The capabilities of a model of one series whose mean may have regressors.
+    pub const REGRESSION: Self = Self {
+        regressors: true,
+        ..Self::NONE
+    };
+
+    /// The capabilities of a mean equation with a volatility process for its residuals.
+    pub const VOLATILITY: Self = Self {
+        variance_regressors: true,
+        forecast_without_data: true,
+        ..Self::REGRESSION
+    };
+
+    /// The capabilities of a vector autoregression.
+    pub const VECTOR_AUTOREGRESSION: Self = Self {
+        multivariate: true,
+        conditional_forecasts: true,
+        impulse_responses: true,
+        ..Self::REGRESSION
+    };
 }
 
 #[cfg(test)]

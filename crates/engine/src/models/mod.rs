@@ -1,17 +1,19 @@
 //! The statistical models, and the interface through which the rest of the program uses them.
 //!
 //! A *kind* (`Kind`) is a class of model that the user selects with `model.kind`. A *model*
-//! (`Model`) is a kind whose options and data have been fixed. `traits.rs` defines what a model can
-//! do, and `kind.rs` how one is built. This file lists the kinds, and chooses among them for the
-//! `init` command, which writes a first configuration for a data file.
+//! (`Model`) is a kind whose options and data have been fixed. A new model implements the four
+//! methods of `Filter` (in `from_filter`), and has a line in `KINDS` below. `traits.rs` has the
+//! interface that the sampler, the forecasts and the backtest use.
 
 mod batch_likelihood;
 pub mod candidates;
 mod constant_var;
+mod derived;
 mod design_matrix;
 mod dispersion;
 mod dlm;
 mod exposure;
+mod from_filter;
 mod gamma_beta;
 mod gibbs_mean_update;
 mod kind;
@@ -19,30 +21,43 @@ mod latent_ar;
 mod mean;
 pub mod options;
 pub mod parse_value;
+mod prediction;
 pub mod predictive_density;
 pub mod recommendation;
+mod residual;
+mod smoother;
+mod state;
 mod traits;
 mod tvp_var;
 mod var_common;
 mod volatility;
 
 pub use batch_likelihood::{BatchLikelihood, TruncationPlan};
-pub use gibbs_mean_update::{FreeCoefficients, GibbsMeanUpdate};
-pub use kind::{BuildPurpose, BuiltModel, Kind, Specification};
-pub use predictive_density::{DensityMargin, DensityTarget, ForecastPathSampler};
-pub use traits::{
-    BlockGibbs, BoxedDistribution, DerivedQuantity, EvenMoments, ExactLikelihood, FilterOutput,
-    ForecastCondition, ForecastMethod, ForecastPeriods, Likelihood, Model, NewsImpact, PathSampler,
-    PilotDraws, PredictiveDistribution, Residual, SimulatedData, SmootherFactory, State, StateRole,
-    TruncationLoss, WeightedPathSampler,
+pub use derived::{DerivedQuantity, NewsImpact};
+pub use from_filter::{
+    BackwardSampler, Filter, FilterModel, FilterProcess, FilterSample, PeriodInputs,
 };
-pub use var_common::{MissingObservation, ResponseMatrices, VarLayout, recommended_var_options};
+pub use gibbs_mean_update::{FreeCoefficients, GibbsMeanUpdate};
+pub use kind::{BuildPurpose, BuiltModel, Capabilities, Kind, OptionsType, Specification};
+pub use mean::ResidualScale;
+pub use prediction::{
+    BoxedDistribution, EvenMoments, ForecastCondition, ForecastMethod, ForecastPeriods,
+    PredictiveDistribution, WeightedPathSampler,
+};
+pub use predictive_density::{DensityMargin, DensityTarget, ForecastPathSampler};
+pub use residual::{FilterOutput, Residual};
+pub use smoother::{PathSampler, PilotDraws, Smoother, SmootherFactory};
+pub use state::{State, StateRole};
+pub use traits::{BlockGibbs, ExactLikelihood, Likelihood, Model, SimulatedData, TruncationLoss};
+pub use var_common::{
+    Autoregression, MissingObservation, ResponseMatrices, StabilityCriterion, VarLayout,
+};
 #[cfg(feature = "bench")]
 pub use volatility::garch::exact_risk;
+pub use volatility::process::ProcessOptions;
+pub use volatility::specification::kind as kind_with_mean;
 
-use self::recommendation::{CandidateModel, DataProfile, SeriesType};
-
-/// Every kind of model. A new model needs its line here, and nothing else outside its own file.
+/// Every kind of model. A new model needs its line here, beside the `mod` line for its file.
 pub static KINDS: &[&Kind] = &[
     &volatility::inverse_gamma::KIND,
     &volatility::gamma::KIND,
@@ -68,77 +83,11 @@ pub fn kind_names() -> Vec<&'static str> {
     KINDS.iter().map(|kind| kind.name).collect()
 }
 
-/// Returns the kind to propose for data with this `profile` when the user has named none.
-/// `option_keys` are the keys that the user has set under `[model]`.
-pub fn default_kind(profile: &DataProfile, option_keys: &[&str]) -> &'static Kind {
-    if option_keys.contains(&"family") {
-        &gamma_beta::KIND
-    } else if profile.is_multivariate && !profile.is_high_frequency {
-        &tvp_var::KIND
-    } else if matches!(
-        profile.series_type,
-        SeriesType::Counts | SeriesType::Durations
-    ) && !profile.is_differenced
-    {
-        &gamma_beta::KIND
-    } else {
-        &volatility::inverse_gamma::KIND
-    }
-}
-
-/// Returns the candidate models to compare on a series of counts.
-pub fn candidates_for_counts() -> Vec<CandidateModel> {
-    vec![
-        CandidateModel {
-            name: "gamma-beta",
-            kind: gamma_beta::KIND.name,
-            options: r#"{"family": "poisson"}"#,
-            comment: "Poisson counts around a level that wanders",
-        },
-        CandidateModel {
-            name: "latent-ar",
-            kind: latent_ar::KIND.name,
-            options: r#"{"family": "negative-binomial"}"#,
-            comment: "overdispersed counts around a level that returns",
-        },
-    ]
-}
-
-/// Returns the candidate models to compare on a series of returns, the most robust first.
-///
-/// All of them have a leverage effect. The lognormal model is left out when the series has so many
-/// exact zeros that a likelihood may be unbounded.
-pub fn candidates_for_returns(profile: &DataProfile) -> Vec<CandidateModel> {
-    let mut candidates = vec![
-        CandidateModel {
-            name: "inverse-gamma-sv",
-            kind: volatility::inverse_gamma::KIND.name,
-            options: r#"{"leverage": true}"#,
-            comment: "stochastic volatility with fat tails",
-        },
-        CandidateModel {
-            name: "gjr",
-            kind: volatility::garch::KIND.name,
-            options: r#"{"asymmetric": "signed", "errors": "skew-t"}"#,
-            comment: "the variance follows the squared returns",
-        },
-        CandidateModel {
-            name: "egarch",
-            kind: volatility::garch::egarch::KIND.name,
-            options: r#"{"errors": "skew-t"}"#,
-            comment: "its logarithm follows the shocks",
-        },
-    ];
-    if !profile.has_many_zeros {
-        candidates.insert(
-            1,
-            CandidateModel {
-                name: "lognormal-sv",
-                kind: volatility::lognormal::KIND.name,
-                options: r#"{"leverage": true}"#,
-                comment: "its log variance is an AR(1)",
-            },
-        );
-    }
-    candidates
+/// Returns the names of the kinds that have some capability, each in double quotes, for a message.
+pub fn quoted_kind_names(has_capability: impl Fn(Capabilities) -> bool) -> Vec<String> {
+    KINDS
+        .iter()
+        .filter(|kind| has_capability(kind.capabilities))
+        .map(|kind| format!("\"{}\"", kind.name))
+        .collect()
 }

@@ -6,7 +6,6 @@
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::{Map, Value};
-
 use tractable_core::error::{SetupError, SetupResult};
 
 /// The documentation of one key under `[model]`.
@@ -77,6 +76,7 @@ pub fn deserialize_checked<'de, D: Deserializer<'de>, T>(
 /// /// The number of lags.
 /// lags: usize = 0, by "read::lags";
 /// ```
+#[macro_export]
 macro_rules! options {
     (
         $(#[doc = $about:literal])+
@@ -120,7 +120,7 @@ macro_rules! options {
         }
     };
 }
-pub(crate) use options;
+pub use options;
 
 /// An enum whose variants users choose by name. The `choices!` macro implements this trait.
 pub trait Choice: Copy + 'static {
@@ -133,6 +133,7 @@ pub trait Choice: Copy + 'static {
 
 /// Declares an enum whose variants users choose by name, and implements `Choice` for it. Each
 /// variant is written as `Variant = "name",`.
+#[macro_export]
 macro_rules! choices {
     (
         $(#[doc = $about:literal])+
@@ -153,18 +154,18 @@ macro_rules! choices {
         }
     };
 }
-pub(crate) use choices;
+pub use choices;
 
 /// The functions that read and check one option for serde. An `options!` declaration names them in
 /// strings, as in `by "read::flag"`. The return type of each is the type of the field that it can
 /// serve.
 pub mod read {
     use serde::Deserializer;
+    use tractable_core::limits;
 
     use super::{Choice, deserialize_checked};
     use crate::models::parse_value::{self, MatrixValue};
     use crate::parameter::Range;
-    use tractable_core::limits;
 
     /// Reads `true` or `false`.
     pub fn flag<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {

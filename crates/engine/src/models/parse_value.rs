@@ -7,10 +7,10 @@ use std::ops::RangeInclusive;
 
 use serde::Serialize;
 use serde_json::Value;
+use tractable_core::text;
 
 use crate::numeric::triangular;
 use crate::parameter::Range;
-use tractable_core::text;
 
 /// An `f64` represents every whole number below this exactly.
 const MAX_EXACT_INTEGER: f64 = 9e15;

@@ -55,18 +55,6 @@ impl DataProfile {
     }
 }
 
-/// One entry in a fixed list of competing models that `init` proposes.
-pub struct CandidateModel {
-    /// The name that the model gets in the configuration's list of models.
-    pub name: &'static str,
-    /// The name of the model's kind.
-    pub kind: &'static str,
-    /// The model's options, as the text of a JSON object.
-    pub options: &'static str,
-    /// A short description of the model, which is written into the configuration as a comment.
-    pub comment: &'static str,
-}
-
 /// One option that `init` should write under `[model]`.
 pub struct RecommendedOption {
     pub key: &'static str,

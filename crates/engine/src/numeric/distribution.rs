@@ -5,11 +5,12 @@
 //! several distributions.
 
 use serde::{Deserialize, Serialize};
+use tractable_core::stats;
 
+use super::random::{self, Rng};
 use super::special::{
     normal_quantile, student_cdf, student_log_density, student_log_density_at_zero,
 };
-use tractable_core::stats;
 
 /// The error in the cdf, relative to the tail probability, at which Newton's method for a quantile
 /// takes one last step. That step squares the error.
@@ -86,6 +87,37 @@ pub trait Distribution: Send + Sync {
     /// minus the mean of Y over that lower tail, so a loss is positive.
     fn expected_shortfall(&self, probability: f64, quantile: f64) -> f64 {
         self.lower_partial_moment(quantile) / probability - quantile
+    }
+
+    /// Draws one value. The default inverts the distribution function, which is slow.
+    fn draw(&self, rng: &mut Rng) -> f64 {
+        self.quantile(random::uniform(rng))
+    }
+}
+
+/// The joint distribution of several series in one period, given as the distribution of each series
+/// given the earlier ones. Every `Distribution` is the joint distribution of one series.
+pub trait JointDistribution {
+    /// Returns the distribution of the series with index `series`, where `given` holds values of
+    /// the first series. Those that are NaN or beyond the end of `given` are integrated out, so an
+    /// empty slice gives the marginal distribution.
+    fn conditional(&self, series: usize, given: &[f64]) -> Box<dyn Distribution>;
+
+    /// Fills `y` with one draw of all the series.
+    fn draw_all(&self, rng: &mut Rng, y: &mut [f64]) {
+        for series in 0..y.len() {
+            y[series] = self.conditional(series, &y[..series]).draw(rng);
+        }
+    }
+}
+
+impl<D: Distribution + Clone + 'static> JointDistribution for D {
+    fn conditional(&self, _: usize, _: &[f64]) -> Box<dyn Distribution> {
+        Box::new(self.clone())
+    }
+
+    fn draw_all(&self, rng: &mut Rng, y: &mut [f64]) {
+        y[0] = self.draw(rng);
     }
 }
 
@@ -234,6 +266,22 @@ impl Component {
         student_log_density(self.df, self.standardised(y)) - self.scale.ln()
     }
 
+    /// Draws one value. A two-piece distribution has the probability (1 − skew) / 2 below its
+    /// location.
+    pub fn draw(&self, rng: &mut Rng) -> f64 {
+        let mut z = random::student(rng, self.df);
+        if self.skew != 0.0 {
+            let is_below = random::uniform(rng) < (1.0 - self.skew) / 2.0;
+            z = z.abs()
+                * if is_below {
+                    self.skew - 1.0
+                } else {
+                    self.skew + 1.0
+                };
+        }
+        self.location + self.scale * z
+    }
+
     /// Returns the distance of the mean above the location, in units of the scale.
     fn standardised_mean(&self) -> f64 {
         if self.skew == 0.0 {
@@ -340,6 +388,19 @@ impl Mixture {
         self
     }
 
+    /// Draws one of the components by its weight. No weight may be negative.
+    pub fn draw_component(&self, rng: &mut Rng) -> Component {
+        if let [only] = self.components[..] {
+            return only;
+        }
+        let weights: Vec<f64> = self
+            .components
+            .iter()
+            .map(|component| component.weight)
+            .collect();
+        self.components[random::categorical(rng, &weights)]
+    }
+
     fn weighted_average(&self, quantity: impl Fn(&Component) -> f64) -> f64 {
         self.components
             .iter()
@@ -401,6 +462,10 @@ impl Distribution for Mixture {
                 .weighted_average(|component| component.scale.ln())
                 .exp(),
         }
+    }
+
+    fn draw(&self, rng: &mut Rng) -> f64 {
+        self.draw_component(rng).draw(rng)
     }
 }
 
@@ -519,8 +584,9 @@ impl Distribution for AverageDistribution<'_> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use tractable_core::testing::assert_close;
+
+    use super::*;
 
     #[test]
     fn tail_measures_match_tables() {

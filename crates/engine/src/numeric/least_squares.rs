@@ -1,9 +1,9 @@
 //! Linear least squares by a Gram-Schmidt QR factorisation, which also detects collinear columns.
 
 use nalgebra::{DMatrix, DVector};
+use tractable_core::stats::add_scaled;
 
 use super::vector::dot;
-use tractable_core::stats::add_scaled;
 
 /// The tolerance for collinearity. A column is collinear if its residual from the earlier columns
 /// is no longer than this fraction of its own length.

@@ -11,7 +11,6 @@
 
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
-
 use tractable_core::stats;
 
 /// The largest number of BFGS runs. Each starts from rescaled axes, which repairs a poor estimate
@@ -451,8 +450,9 @@ pub fn clamp_draws_near_mode(draws: &[Vec<f64>], mode: &[f64], units: &[f64]) ->
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use tractable_core::testing::assert_close;
+
+    use super::*;
 
     #[test]
     fn only_draws_that_surround_the_mode_are_clamped() {

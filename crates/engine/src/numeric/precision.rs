@@ -438,8 +438,9 @@ impl<P: Precision> AlignedBuffer<P> {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use tractable_core::stats;
+
+    use super::*;
 
     fn exp2_relative_errors<P: Precision>() -> Vec<f64> {
         let simd = pulp::Scalar;

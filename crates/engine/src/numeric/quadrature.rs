@@ -8,7 +8,6 @@
 use std::sync::OnceLock;
 
 use nalgebra::DMatrix;
-
 use tractable_core::stats;
 
 /// How far below its peak the log density is followed by the trapezoid rule from which a chi rule
@@ -155,9 +154,10 @@ pub fn chi_rule(df: f64, count: usize) -> Vec<QuadraturePoint> {
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::testing::assert_close;
+
     use super::*;
     use crate::numeric::special::ln_gamma_ratio;
-    use tractable_core::testing::assert_close;
 
     #[test]
     fn a_chi_rule_of_n_points_matches_moments_below_order_2n() {

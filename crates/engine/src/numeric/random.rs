@@ -221,8 +221,9 @@ pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f6
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use tractable_core::testing::assert_mean;
+
+    use super::*;
 
     #[test]
     fn generalized_inverse_gaussian_has_the_moments_of_its_density() {

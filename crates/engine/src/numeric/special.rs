@@ -235,8 +235,9 @@ pub fn integrate(function: impl Fn(f64) -> f64, low: f64, high: f64) -> f64 {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use tractable_core::testing::assert_close;
+
+    use super::*;
 
     #[test]
     fn gamma_ratio_matches_log_gamma_and_survives_large_arguments() {

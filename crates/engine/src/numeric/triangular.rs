@@ -270,9 +270,10 @@ pub fn inverse_gram(upper: &[f64], size: usize) -> Vec<f64> {
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::testing::assert_close;
+
     use super::*;
     use crate::numeric::random;
-    use tractable_core::testing::assert_close;
 
     #[test]
     fn householder_and_givens_updates_give_the_same_factor() {

@@ -1,8 +1,9 @@
 //! The interface between the block Gibbs sampler and a model that keeps latent variables in the
 //! Markov chain.
 
-use crate::numeric::random::Rng;
 use tractable_core::error::Evaluated;
+
+use crate::numeric::random::Rng;
 
 /// The conditional distributions of a model that has no exact marginal likelihood.
 ///

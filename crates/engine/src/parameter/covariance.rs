@@ -14,12 +14,13 @@
 
 use std::f64::consts::{LN_2, PI};
 
+use tractable_core::error::Evaluated;
+use tractable_core::stats::dot;
+
 use super::Prior;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{ln_beta, ln_gamma};
 use crate::numeric::triangular;
-use tractable_core::error::Evaluated;
-use tractable_core::stats::dot;
 
 /// A free covariance matrix within the parameter vector `theta`, which lists its lower triangle row
 /// by row.

@@ -16,12 +16,13 @@
 
 use std::borrow::Cow;
 
+use tractable_core::error::Evaluated;
+
 use super::covariance::CovarianceBlock;
 use super::variance_split::{self, VarianceSplit};
 use super::{Parameter, Range, TruncatedPrior};
 use crate::numeric::distribution::CentreAndWidth;
 use crate::numeric::random::{self, Rng, StreamPurpose};
-use tractable_core::error::Evaluated;
 
 /// The interquartile range of the standard normal distribution.
 const NORMAL_IQR: f64 = 1.349;
@@ -439,10 +440,11 @@ impl ParameterSpace {
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::testing::{assert_close, assert_mean};
+
     use super::*;
     use crate::numeric::special::student_log_density;
     use crate::parameter::{Prior, PriorOffset};
-    use tractable_core::testing::{assert_close, assert_mean};
 
     /// Checks the prior density of the positions by importance sampling: it must integrate to one,
     /// and give the same mean of `statistic` as direct draws from the prior. Also checks that

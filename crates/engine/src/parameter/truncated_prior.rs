@@ -176,9 +176,10 @@ impl TruncatedPrior {
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::testing::assert_close;
+
     use super::*;
     use crate::numeric::special::integrate;
-    use tractable_core::testing::assert_close;
 
     #[test]
     fn truncated_priors_integrate_to_one_and_their_quantiles_invert_the_cdf() {

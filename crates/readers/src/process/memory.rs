@@ -4,9 +4,10 @@
 use std::path::Path;
 use std::sync::LazyLock;
 
-use super::cgroup;
 use tractable_core::error::{Result, refuse};
 use tractable_core::text;
+
+use super::cgroup;
 
 /// The bytes that the program, its threads' stacks and the allocator take before any job starts.
 const OVERHEAD_BYTES: f64 = 300e6;

@@ -4,7 +4,6 @@
 use std::ops::Range;
 
 use pulp::Simd;
-
 use tractable_core::error::Unevaluable;
 
 /// The number of nodes in a block. Eight doubles fill the widest SIMD vector, and one cache line.

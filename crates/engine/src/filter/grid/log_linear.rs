@@ -23,6 +23,7 @@ use std::f64::consts::{LN_2, LOG2_E};
 use std::ops::Range;
 
 use pulp::Simd;
+use tractable_core::stats;
 
 use super::block::{BLOCK_SIZE, Block, Tile};
 use super::history::FilterHistory;
@@ -31,7 +32,6 @@ use crate::filter::leverage::Leverage;
 use crate::numeric::precision::Precision;
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
-use tractable_core::stats;
 
 /// The terms that give one node's log emission weight, `offset + coefficient * slope`.
 pub struct EmissionTerms {

@@ -21,17 +21,16 @@
 use std::f64::consts::TAU;
 
 use pulp::Simd;
+use tractable_core::stats;
 
 use super::band_matrix::AlignedTile;
 use super::block::{BLOCK_SIZE, Block, BlockRange, FilterFailure, MassComponents};
-
 use super::transition_step::TransitionStep;
 use crate::filter::leverage::LeverageShift;
 use crate::filter::shift_tables::{LeverageShiftTables, OriginVectors};
 use crate::numeric::quadrature::{ChiRules, QuadraturePoint};
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
-use tractable_core::stats;
 
 /// The number of SIMD vectors of origins that are scattered together. More would share the cost of
 /// summing over the lanes better, but the scatter would have to reach further from each origin's

@@ -5,12 +5,12 @@
 use std::f64::consts::LOG2_E;
 
 use pulp::Simd;
+use tractable_core::testing::{assert_close, assert_mean};
 
 use super::block::Block;
 use super::*;
 use crate::numeric::random;
 use crate::numeric::special::{normal_density, student_log_density};
-use tractable_core::testing::{assert_close, assert_mean};
 
 /// The observations.
 const Y: [f64; 6] = [0.4, -2.5, 0.1, 6.0, -0.3, 1.1];

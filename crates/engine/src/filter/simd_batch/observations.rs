@@ -4,11 +4,11 @@
 use std::f64::consts::LOG2_E;
 
 use pulp::Simd;
+use tractable_core::stats;
 
 use crate::filter::leverage::{Leverage, LeverageShift};
 use crate::numeric::precision::{self, Precision};
 use crate::numeric::vector;
-use tractable_core::stats;
 
 /// One number for each period in each lane, in the precision `P`.
 pub struct LaneSeries<P> {

@@ -12,11 +12,11 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use rayon::prelude::*;
+use tractable_core::error::Result;
+use tractable_core::series::Dataset;
 
 use crate::inference::Problem;
 use crate::models::ForecastPeriods;
-use tractable_core::error::Result;
-use tractable_core::series::Dataset;
 
 /// The first filter memory that is tried, in observations. Each further try doubles it.
 const MIN_FILTER_MEMORY: usize = 64;
@@ -203,13 +203,7 @@ pub fn last_log_likelihood_terms(
 ) -> Option<Vec<f64>> {
     let series_count = problem.data.y.len();
     let exact = problem.require_exact_likelihood("backtest").ok()?;
-    let terms = exact
-        .last_log_predictives(theta, count * series_count)
-        .ok()?;
-    Some(
-        terms
-            .chunks(series_count)
-            .map(|period| period.iter().sum())
-            .collect(),
-    )
+    exact
+        .last_log_likelihood_terms(theta, count, series_count)
+        .ok()
 }

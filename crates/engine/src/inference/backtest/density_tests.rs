@@ -2,15 +2,15 @@
 //! and against the paths' own values.
 
 use serde_json::{Value, json};
+use tractable_core::series::Series;
+use tractable_core::stats;
+use tractable_core::testing::assert_mean;
 
 use super::BacktestModel;
 use super::backtest_model::last_log_likelihood_terms;
 use super::tests::model_for_series;
 use crate::models::{self, DensityMargin, DensityTarget, PredictiveDistribution};
 use crate::numeric::random;
-use tractable_core::series::Series;
-use tractable_core::stats;
-use tractable_core::testing::assert_mean;
 
 /// The number of rows before the forecast origin.
 const KNOWN_PERIODS: usize = 40;

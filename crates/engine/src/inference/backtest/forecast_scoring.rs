@@ -6,12 +6,12 @@
 //! probability of a value at risk, and a breach is an observation below minus the value at risk.
 
 use serde::{Deserialize, Serialize};
+use tractable_core::stats;
 
 use super::crps;
 use super::plan::BacktestPlan;
 use crate::numeric::distribution::{Distribution, RiskMeasures};
 use crate::numeric::quadrature;
-use tractable_core::stats;
 
 /// The smallest difference of two values of a distribution function that is used as a probability.
 /// A smaller one has lost half its digits to cancellation.

@@ -61,11 +61,11 @@ pub use plan::{BacktestPlan, RollingWindow};
 pub use record::{BacktestRecord, ForecastOutcome, RefitReason};
 pub use reweighting::ORIGINS_PER_CHUNK;
 use serde::{Deserialize, Serialize};
+use tractable_core::error::{Error, Result};
+use tractable_core::remark::Remark;
 
 use self::reweighting::{BacktestProgress, BacktestRunner};
 use super::observer::{Observer, next_checkpoint};
-use tractable_core::error::{Error, Result};
-use tractable_core::remark::Remark;
 
 /// The prefix of every checkpoint. It must change whenever the checkpoint's layout does, because
 /// the binary format has no field names to check.

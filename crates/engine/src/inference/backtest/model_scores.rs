@@ -4,8 +4,9 @@
 //! are ranked by their summed log scores on the targets that all of them scored. A model's gap is
 //! its sum less that of the best model, and has a Newey-West standard error.
 
-use super::record::{BacktestRecord, ForecastOutcome};
 use tractable_core::stats;
+
+use super::record::{BacktestRecord, ForecastOutcome};
 
 /// The series label under which the joint scores of a vector autoregression are reported.
 pub const JOINT_SERIES_LABEL: &str = "(joint)";

@@ -6,6 +6,8 @@
 //! those. Otherwise it comes from simulated paths. The PIT is the predictive distribution function
 //! at the observed value.
 
+use tractable_core::error::Result;
+
 use super::backtest_model::BacktestModel;
 use super::forecast_scoring::{ForecastScorer, ScoredForecast, log_probability_of_rounding};
 use super::path_simulation::{
@@ -21,7 +23,6 @@ use crate::inference::Problem;
 use crate::models::{BoxedDistribution, DensityMargin};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Rng, StreamPurpose};
-use tractable_core::error::Result;
 
 /// The posterior of one model at one origin, with everything else that its forecasts need.
 pub struct OriginForecaster<'a> {

@@ -12,9 +12,10 @@
 //! small, a model's importance sampler, which steers paths towards the observed value, is tried
 //! instead.
 
+use tractable_core::stats;
+
 use crate::models::{DensityMargin, DensityTarget, PredictiveDistribution};
 use crate::numeric::random::{self, Rng, StreamPurpose};
-use tractable_core::stats;
 
 /// The effective number of paths below which the model's importance sampler is tried. The Monte
 /// Carlo error of a log density is then above 0.1.

@@ -9,9 +9,10 @@
 //! scale, location, degrees of freedom and skew, and each bin becomes one component with the bin's
 //! weighted moments. That moves a quantile by about 2e-4 of its value.
 
+use tractable_core::stats;
+
 use crate::models::BoxedDistribution;
 use crate::numeric::distribution::{CentreAndWidth, Component, Distribution, Mixture};
-use tractable_core::stats;
 
 /// The width of a bin in the log of a component's scale.
 const LOG_SCALE_BIN_WIDTH: f64 = 0.05;

@@ -36,6 +36,7 @@ use std::sync::Arc;
 use rand::RngExt;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
+use tractable_core::error::{Error, Result};
 
 use super::backtest_model::{BacktestModel, last_log_likelihood_terms};
 use super::origin_forecast::OriginForecaster;
@@ -47,7 +48,6 @@ use crate::inference::sampler::SamplingPlan;
 use crate::inference::{Fit, Observer, Problem, WarmStart, diagnostics, fit};
 use crate::models::BoxedDistribution;
 use crate::numeric::random::{self, StreamPurpose};
-use tractable_core::error::{Error, Result};
 
 /// The largest number of origins that share one pass of each draw's filter. Longer chunks would
 /// waste more work at a refit, and shorter ones would spend more on filtering the periods before

@@ -3,6 +3,8 @@
 //! `cargo test --lib risk_tests -- --nocapture` prints the table in `docs/backtests.md`.
 
 use rayon::prelude::*;
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
 
 use super::TailRecord;
 use super::forecast_scoring::RiskForecast;
@@ -12,8 +14,6 @@ use super::value_at_risk::RiskTests;
 use crate::numeric::distribution::{Component, Mixture, RiskMeasures};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::normal_cdf;
-use tractable_core::stats;
-use tractable_core::testing::{assert_close, assert_mean};
 
 /// The number of simulated backtests behind each rejection rate. A size then has a standard error
 /// of half a percentage point.

@@ -6,22 +6,21 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 
 use serde_json::{Value, json};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
 
 use super::forecast_scoring::{ForecastScorer, log_probability_of_rounding};
 use super::model_scores::{newey_west_standard_error, stacking_weights};
 use super::posterior_mixture::{PosteriorMixture, WeightedPredictive};
 use super::risk_tests::overlapping_sums;
 use super::*;
-use crate::inference::NullObserver;
-use crate::inference::Problem;
 use crate::inference::sampler::SamplingPlan;
+use crate::inference::{NullObserver, Problem};
 use crate::models::{self, BoxedDistribution, BuildPurpose};
 use crate::numeric::distribution::{Component, Distribution, Mixture};
 use crate::numeric::random;
 use crate::numeric::special::{ln_beta, normal_cdf, normal_density, normal_quantile};
-use tractable_core::series::{Dataset, Series};
-use tractable_core::stats;
-use tractable_core::testing::{assert_close, assert_mean};
 
 fn plan(start: usize, periods: usize) -> BacktestPlan {
     BacktestPlan {
@@ -85,7 +84,7 @@ fn the_fast_log_predictives_and_distributions_of_every_kind_match_its_filter() {
     y[40] = 25.0;
     for kind in models::KINDS {
         let mut y = y.clone();
-        if !kind.multivariate {
+        if !kind.capabilities.multivariate {
             y[45] = f64::NAN;
         }
         if kind.name == "latent-ar" {

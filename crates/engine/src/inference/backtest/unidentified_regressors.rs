@@ -9,13 +9,13 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+use tractable_core::series::Series;
+use tractable_core::stats;
 
 use super::backtest_model::BacktestModel;
 use crate::inference::Problem;
 use crate::models::ForecastPeriods;
 use crate::numeric::least_squares::LeastSquares;
-use tractable_core::series::Series;
-use tractable_core::stats;
 
 /// A relation fails in a row where its error exceeds this fraction of the regressor's largest
 /// absolute value. That is far above the rounding error of a least-squares fit.

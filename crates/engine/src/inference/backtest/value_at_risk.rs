@@ -8,10 +8,11 @@
 //! on each of the h subsamples of forecasts that are h periods apart, and the smallest p-value is
 //! multiplied by h. This is the Bonferroni correction of Diebold, Gunther and Tay (1998).
 
+use tractable_core::stats;
+
 use super::forecast_scoring::TailRecord;
 use super::null_distributions::{BernoulliTrials, TransitionCounts, two_sided_normal_p};
 use crate::numeric::special::beta_cdf_at_odds;
-use tractable_core::stats;
 
 /// The number of most recent days whose breaches determine the traffic-light zone (Basel Committee
 /// 1996).

@@ -14,10 +14,10 @@
 
 use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
+use tractable_core::stats;
 
 use super::record::ParameterPath;
 use crate::inference::Fit;
-use tractable_core::stats;
 
 /// The number of draws whose predictive distributions are averaged. Their weights are calibrated to
 /// the moments of all the draws, which removes the first-order error of using so few.

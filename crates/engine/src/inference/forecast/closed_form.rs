@@ -10,12 +10,12 @@
 //! ```
 
 use rayon::prelude::*;
+use tractable_core::stats;
 
 use super::Forecast;
 use super::predictive_summary::{MonteCarloEstimate, PredictiveSummary, RequestedLevels};
 use crate::inference::posterior::summary::Interval;
 use crate::numeric::distribution::{AverageDistribution, Distribution, RiskMeasures};
-use tractable_core::stats;
 
 /// The number of draws whose mixture gives a cheap first guess at a quantile. The search over all
 /// the draws starts from that guess.

@@ -14,13 +14,13 @@
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 use statrs::distribution::{ChiSquared, ContinuousCDF};
+use tractable_core::stats;
 
 use super::{Forecast, ForecastPlan};
 use crate::inference::maximum_likelihood::MaximumLikelihoodFit;
 use crate::inference::posterior::summary::Interval;
 use crate::numeric::distribution::RiskMeasures;
 use crate::numeric::random::{self, StreamPurpose};
-use tractable_core::stats;
 
 /// The number of random directions. They catch the extremes of a measure that is not linear in the
 /// parameters.

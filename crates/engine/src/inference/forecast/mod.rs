@@ -26,6 +26,9 @@ pub use closed_form::DensityPoint;
 pub use plan::{ForecastPlan, ForecastSizeOverrides};
 pub use predictive_summary::{MonteCarloEstimate, PredictiveSummary};
 use rayon::prelude::*;
+use tractable_core::error::{Result, refuse};
+use tractable_core::remark::Remark;
+use tractable_core::text;
 
 use self::plan::ForecastBudget;
 use self::posterior_predictive::PosteriorPredictive;
@@ -35,9 +38,6 @@ use super::fit::Fit;
 use super::observer::Observer;
 use crate::models::{EvenMoments, ForecastMethod};
 use crate::numeric::distribution::RiskMeasures;
-use tractable_core::error::{Result, refuse};
-use tractable_core::remark::Remark;
-use tractable_core::text;
 
 /// The effective sample size below which a conditional forecast gets a warning. With fewer draws,
 /// the ends of a 95% interval have an error of a seventh of a standard deviation.

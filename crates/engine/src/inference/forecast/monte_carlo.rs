@@ -6,6 +6,9 @@
 //! draws.
 
 use rayon::prelude::*;
+use tractable_core::error::Result;
+use tractable_core::series::InverseTransform;
+use tractable_core::stats;
 
 use super::plan::{ForecastBudget, ForecastPlan, INTERVAL_PATH_DIVISOR};
 use super::predictive_summary::{MonteCarloEstimate, PredictiveSummary, RequestedLevels};
@@ -14,10 +17,6 @@ use crate::inference::posterior::summary::Interval;
 use crate::inference::{Fit, Observer};
 use crate::models::ForecastPeriods;
 use crate::numeric::distribution::RiskMeasures;
-use tractable_core::error::Result;
-use tractable_core::series::InverseTransform;
-
-use tractable_core::stats;
 
 /// The number of batches of paths whose differences give the Monte Carlo errors.
 const BATCHES: usize = 20;

@@ -3,9 +3,10 @@
 //!
 //! By default the budget falls as the horizon grows, so that the total work stays about the same.
 
-use crate::inference::Problem;
-use crate::models::ForecastPeriods;
 use tractable_core::series::InverseTransform;
+
+use crate::inference::{Problem, memory};
+use crate::models::ForecastPeriods;
 
 /// The number of initial horizons that are computed as if the forecast ended there. They matter
 /// most, and this keeps their accuracy from falling when a long horizon lowers the budget for each
@@ -176,7 +177,7 @@ impl ForecastPlan {
         let tables = targets
             * (self.output_paths.min(simulations) * ROW_BYTES
                 + (self.risk_levels.len() + 2) * RISK_ROW_BYTES);
-        let filters = threads * problem.periods * problem.model.smoother_bytes_per_period();
+        let filters = threads * memory::filter_bytes(problem);
         (simulated + distributions + tables + filters) as f64
     }
 }

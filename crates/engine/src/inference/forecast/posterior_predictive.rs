@@ -4,14 +4,14 @@
 //! A target is one series at one horizon, and is numbered `(horizon − 1) * series_count + series`.
 
 use rayon::prelude::*;
+use tractable_core::error::Result;
+use tractable_core::stats;
 
 use super::monte_carlo::SimulatedForecast;
 use super::plan::{ForecastBudget, ForecastPlan};
 use crate::inference::{Fit, Observer};
 use crate::models::{BoxedDistribution, EvenMoments, ForecastPeriods, PredictiveDistribution};
 use crate::numeric::distribution::AverageDistribution;
-use tractable_core::error::Result;
-use tractable_core::stats;
 
 /// The parts of the predictive distribution under one parameter draw that are known in closed form.
 struct DrawClosedForms {

@@ -3,9 +3,10 @@
 //!
 //! A risk level is the tail probability of a value at risk and of its expected shortfall.
 
+use tractable_core::series::InverseTransform;
+
 use crate::inference::posterior::summary::Interval;
 use crate::numeric::distribution::RiskMeasures;
-use tractable_core::series::InverseTransform;
 
 /// An estimate with its Monte Carlo standard error. NaN marks a figure that does not exist.
 #[derive(Clone, Copy)]

@@ -5,14 +5,14 @@
 //! density of those values, and then resampled to equal weights.
 
 use rayon::prelude::*;
+use tractable_core::error::{Result, refuse};
+use tractable_core::series::InverseTransform;
+use tractable_core::stats;
 
 use crate::inference::{Fit, Observer};
 use crate::models::{ForecastPeriods, WeightedPathSampler};
 use crate::numeric::distribution::RiskMeasures;
 use crate::numeric::random::{self, StreamPurpose};
-use tractable_core::error::{Result, refuse};
-use tractable_core::series::InverseTransform;
-use tractable_core::stats;
 
 /// The quantity that is taken from a path for a target.
 #[derive(Clone, Copy, PartialEq)]

@@ -4,12 +4,13 @@
 //! above a threshold.
 
 use rayon::prelude::*;
-
-use crate::inference::Fit;
-use crate::numeric::random::{self, StreamPurpose};
 use tractable_core::error::Result;
 use tractable_core::remark::Remark;
 use tractable_core::stats;
+
+use crate::inference::Fit;
+use crate::models::StabilityCriterion;
+use crate::numeric::random::{self, StreamPurpose};
 
 /// The number of parameter draws that are examined. With `COEFFICIENT_DRAWS` under each, the
 /// explosive fraction is estimated to about two percentage points.
@@ -20,28 +21,19 @@ const COEFFICIENT_DRAWS: usize = 10;
 /// ends of a 90% interval.
 const MAX_EXPLOSIVE_FRACTION: f64 = 0.1;
 
-/// The spectral radius from which a draw counts as explosive under the Minnesota prior. At this
-/// radius a shock doubles in fifteen periods. That prior is centred on unit roots, so many of its
-/// draws lie harmlessly just above one.
-const MINNESOTA_RADIUS: f64 = 1.05;
-
 /// Returns a warning if the model is a vector autoregression and many of its draws are explosive.
 pub fn explosive_warning(fit: &Fit) -> Result<Option<Remark>> {
     let Some(model) = fit.problem.model.autoregression() else {
         return Ok(None);
     };
-    let radius = if model.is_minnesota() {
-        MINNESOTA_RADIUS
-    } else {
-        1.0
-    };
+    let StabilityCriterion { max_radius, remedy } = model.stability_criterion();
     let layout = &model.sample().layout;
     let count_explosive = |(task, draw): (usize, usize)| {
         let mut rng = random::stream(fit.plan.seed, StreamPurpose::Stability, &[task]);
         let draws = model.draw_last_coefficients(&fit.theta(draw), COEFFICIENT_DRAWS, &mut rng)?;
         Ok(draws
             .iter()
-            .filter(|draw| layout.spectral_radius_exceeds(draw, radius))
+            .filter(|draw| layout.spectral_radius_exceeds(draw, max_radius))
             .count())
     };
     let chosen = stats::evenly_spaced_indices(PARAMETER_DRAWS, fit.plan.total_draws());
@@ -55,11 +47,7 @@ pub fn explosive_warning(fit: &Fit) -> Result<Option<Remark>> {
     if explosive_fraction <= MAX_EXPLOSIVE_FRACTION {
         return Ok(None);
     }
-    let remedy = if model.is_minnesota() {
-        "Name any wild periods in model.outliers (the forecast then assumes that none recurs), difference series that trend, or let the coefficients move less"
-    } else {
-        "Set prior = \"minnesota\" and discount = \"separate\""
-    };
+
     Ok(Some(Remark::Warning(format!(
         "{:.0}% of the draws are explosive at the forecast origin, so beyond the first periods \
          the forecast can reach impossible values. {remedy}",

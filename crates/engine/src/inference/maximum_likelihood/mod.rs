@@ -9,6 +9,7 @@
 mod multistart;
 
 use nalgebra::{DMatrix, DVector};
+use tractable_core::error::{Result, Unevaluable};
 
 use self::multistart::{LocalSearchResult, MultistartResult};
 use super::observer::Observer;
@@ -19,7 +20,6 @@ use crate::numeric::optimize::LocalMaximum;
 use crate::numeric::random::{self, StreamPurpose};
 use crate::numeric::special::normal_quantile;
 use crate::parameter::{ConstrainedPoint, ParameterSpace, Range};
-use tractable_core::error::{Result, Unevaluable};
 
 /// The step on the unconstrained scale that tests whether an estimate is on an edge. It takes the
 /// parameter twenty times closer to an end of its range.
@@ -271,7 +271,7 @@ impl<'a> MaximumLikelihoodFit<'a> {
         }
         let axes = embedding * &optimum.axes * information.cholesky()?.inverse().cholesky()?.l();
         Some(AsymptoticCovariance {
-            sandwich_axes: if self.problem.kind.quasi_likelihood {
+            sandwich_axes: if self.problem.kind.capabilities.quasi_likelihood {
                 self.sandwich_axes(&axes)
             } else {
                 None

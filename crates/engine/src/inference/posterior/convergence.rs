@@ -11,10 +11,10 @@
 //! ```
 
 use nalgebra::Complex;
+use tractable_core::stats;
 
 use crate::numeric::special::normal_quantile;
 use crate::numeric::vector;
-use tractable_core::stats;
 
 /// The number of autocovariances that are computed by direct sums. If more are needed they all come
 /// from a fast Fourier transform, which costs about as much as this many sums.
@@ -295,9 +295,10 @@ impl ConvergenceDiagnostics {
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::testing::assert_mean;
+
     use super::*;
     use crate::numeric::random;
-    use tractable_core::testing::assert_mean;
 
     fn autoregression(seed: u64, phi: f64, count: usize) -> Vec<f64> {
         let mut rng = random::seeded(seed);

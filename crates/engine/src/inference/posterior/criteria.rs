@@ -1,8 +1,9 @@
 //! Bayesian model comparison criteria: the deviance information criterion (DIC) and the marginal
 //! likelihood.
 
-use super::convergence::SplitChains;
 use tractable_core::stats;
+
+use super::convergence::SplitChains;
 
 /// The two estimates of the effective number of parameters, `p_d` and `p_v`, may differ by this
 /// fraction of the larger, or by one, without a warning.
@@ -163,9 +164,10 @@ impl Evidence {
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::testing::assert_mean;
+
     use super::*;
     use crate::numeric::random;
-    use tractable_core::testing::assert_mean;
 
     /// Estimates the mass, e³, of an unnormalised standard normal target, with a normal proposal
     /// centred on `offset`.

@@ -5,7 +5,6 @@
 //! rank-normalised.
 
 use serde::{Deserialize, Serialize};
-
 use tractable_core::stats;
 
 /// The limit on the R-hat of a state. Thousands of states are checked at once, so some would exceed
@@ -84,10 +83,11 @@ pub fn largest_rhat(halves: &[&RunningMoments]) -> Option<LargestRhat> {
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::testing::assert_close;
+
     use super::*;
     use crate::inference::posterior::convergence::SplitChains;
     use crate::numeric::random;
-    use tractable_core::testing::assert_close;
 
     #[test]
     fn a_shifted_chain_is_found_with_the_r_hat_of_the_stored_draws() {

@@ -1,7 +1,8 @@
 //! Posterior summaries of one quantity: point estimates and credible intervals.
 
-use super::convergence::ConvergenceDiagnostics;
 use tractable_core::stats;
+
+use super::convergence::ConvergenceDiagnostics;
 
 /// The mean, standard deviation, median and equal-tailed credible interval of a set of draws.
 #[derive(Clone, Copy, Debug)]
@@ -98,8 +99,9 @@ impl PosteriorSummary {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use tractable_core::testing::assert_close;
+
+    use super::*;
 
     #[test]
     fn intervals_of_an_exponential_grid() {

@@ -2,12 +2,11 @@
 //! do.
 
 use serde::{Deserialize, Serialize};
+use tractable_core::{stats, text};
 
 use super::convergence::ConvergenceDiagnostics;
 use super::running_rhat;
 use super::summary::PosteriorSummary;
-use tractable_core::stats;
-use tractable_core::text;
 
 /// The verdict on whether a run has converged.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -6,12 +6,13 @@
 //! drawn again, given the new parameters. The conditional density of block 0 is the conditional
 //! likelihood of the data.
 
+use tractable_core::error::{Evaluated, Result, require_finite};
+
 use super::kernel::{
     ChainRecord, ChainState, Draw, Kernel, MovePerformance, SamplingPlan, WarmupRound,
 };
 use crate::numeric::random::{self, Rng, StreamPurpose};
 use crate::parameter::{BlockConditionals, ConstrainedPoint, ParameterSpace};
-use tractable_core::error::{Evaluated, Result, require_finite};
 
 /// The standard deviation of the log of a step's length. Steps of nearly fixed length waste fewer
 /// evaluations than normal ones (Yang and Rodríguez 2013), and this variation keeps a chain off a

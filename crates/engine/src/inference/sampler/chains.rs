@@ -19,6 +19,8 @@ use std::time::Instant;
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
+use tractable_core::error::Result;
+use tractable_core::stats;
 
 use super::kernel::{
     Chain, ChainRecord, Draw, EvaluationCounts, Kernel, SamplingPlan, WarmupRound,
@@ -27,8 +29,6 @@ use crate::inference::observer::{Observer, Progress};
 use crate::inference::posterior::convergence::{ConvergenceDiagnostics, SplitChains};
 use crate::inference::posterior::running_rhat::{self, LargestRhat};
 use crate::numeric::random::{self, StreamPurpose};
-use tractable_core::error::Result;
-use tractable_core::stats;
 
 /// The fraction of the warm-up in each round. Early rounds are short because their tuning is poor.
 const ROUND_FRACTIONS: [f64; 4] = [0.1, 0.2, 0.3, 0.4];

@@ -6,10 +6,10 @@
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use tractable_core::error::{Evaluated, Result, Unevaluable};
 
 use crate::inference::posterior::running_rhat::RunningMoments;
 use crate::numeric::random::Rng;
-use tractable_core::error::{Evaluated, Result, Unevaluable};
 
 /// The smallest number of attempts in a round from which a move's performance is estimated.
 const MIN_ATTEMPTS_TO_ADAPT: f64 = 10.0;

@@ -6,9 +6,9 @@
 
 use nalgebra::DMatrix;
 use serde::{Deserialize, Serialize};
+use tractable_core::stats::{add_scaled, dot};
 
 use crate::numeric::{triangular, vector};
-use tractable_core::stats::{add_scaled, dot};
 
 /// A location vector μ and the lower Cholesky factor L of a scale matrix.
 #[derive(Clone, Serialize, Deserialize)]
@@ -162,9 +162,10 @@ impl LocationScale {
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::testing::assert_close;
+
     use super::*;
     use crate::numeric::random;
-    use tractable_core::testing::assert_close;
 
     #[test]
     fn a_fit_keeps_a_true_correlation_and_drops_most_of_the_noise() {

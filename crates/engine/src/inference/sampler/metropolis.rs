@@ -10,6 +10,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
+use tractable_core::error::{self, Result, Unevaluable};
+use tractable_core::stats;
 
 use super::chains::Sampler;
 use super::kernel::{Chain, ChainRecord, ChainState, Draw, Kernel, SamplingPlan, WarmupRound};
@@ -22,8 +24,6 @@ use super::truncation_control::TruncationControl;
 use super::two_block::{TwoBlockSampler, TwoBlockTuning};
 use crate::inference::posterior::criteria::Evidence;
 use crate::numeric::random::{self, Rng, StreamPurpose};
-use tractable_core::error::{self, Result, Unevaluable};
-use tractable_core::stats;
 
 /// The Metropolis-Hastings kernel for a model with an exact likelihood.
 pub struct Metropolis<'a> {

@@ -11,9 +11,9 @@
 
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
+use tractable_core::stats;
 
 use crate::numeric::optimize::{self, LocalMaximum, Objective, PositionPredicate};
-use tractable_core::stats;
 
 /// The remaining gain in log density at which a maximisation stops. It can be loose, because
 /// warm-up refines the proposal.

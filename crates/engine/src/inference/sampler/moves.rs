@@ -20,12 +20,12 @@
 use std::f64::consts::FRAC_PI_2;
 
 use serde::{Deserialize, Serialize};
+use tractable_core::stats::{self, dot};
 
 use super::kernel::{Chain, MovePerformance};
 use super::mode_search::PosteriorMode;
 use super::proposal::Proposal;
 use crate::numeric::random::{self, Rng};
-use tractable_core::stats::{self, dot};
 
 /// The probability that a step proposes a jump between modes, if there are several.
 const MODE_JUMP_PROBABILITY: f64 = 0.2;

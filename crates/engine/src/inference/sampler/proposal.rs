@@ -13,13 +13,13 @@
 //! them as `columns`, with one vector for each coordinate.
 
 use serde::{Deserialize, Serialize};
+use tractable_core::stats::{self, add_scaled};
 
 use super::location_scale::LocationScale;
 use super::mode_search::PosteriorMode;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::{triangular, vector};
-use tractable_core::stats::{self, add_scaled};
 
 /// The degrees of freedom of a component at a mode. Its tails are heavy, since the curvature at the
 /// mode says nothing about them.

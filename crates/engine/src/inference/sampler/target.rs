@@ -6,11 +6,11 @@
 //! the exact one.
 
 use rayon::prelude::*;
+use tractable_core::error::Evaluated;
 
 use super::kernel::{ChainRecord, ChainState, EvaluationCounts};
 use crate::models::{BatchLikelihood, TruncationPlan};
 use crate::parameter::{ConstrainedPoint, ParameterSpace};
-use tractable_core::error::Evaluated;
 
 /// The two factors of the posterior density at a position, on the log scale.
 pub struct PosteriorFactors {

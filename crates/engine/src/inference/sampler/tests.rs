@@ -1,15 +1,15 @@
 //! Tests of the Metropolis-Hastings kernel on posteriors with known moments.
 
 use statrs::function::gamma::digamma;
+use tractable_core::error::{Evaluated, Unevaluable};
+use tractable_core::stats;
+use tractable_core::testing::assert_close;
 
 use super::metropolis::Metropolis;
 use super::target::{PosteriorFactors, PosteriorFunction, Target};
 use super::{ModeSearchStarts, Sampler, SamplingPlan};
 use crate::inference::posterior::convergence::ConvergenceDiagnostics;
 use crate::numeric::special::ln_gamma;
-use tractable_core::error::{Evaluated, Unevaluable};
-use tractable_core::stats;
-use tractable_core::testing::assert_close;
 
 const PLAN: SamplingPlan = SamplingPlan {
     chains: 4,

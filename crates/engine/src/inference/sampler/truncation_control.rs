@@ -36,12 +36,12 @@
 //! audit is reported with the fit. Only points that a chain has visited are checked.
 
 use serde::{Deserialize, Serialize};
+use tractable_core::stats;
 
 use super::kernel::{Chain, ChainRecord, EvaluationCounts};
 use super::mode_search::PosteriorMode;
 use super::target::{BatchTarget, Target};
 use crate::models::TruncationPlan;
-use tractable_core::stats;
 
 /// The largest absolute error in a batch log-likelihood that warm-up accepts.
 const WARMUP_TOLERANCE: f64 = 5e-4;

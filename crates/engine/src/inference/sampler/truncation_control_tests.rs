@@ -1,11 +1,12 @@
 //! Tests of the sampler's truncation control, on a mock batch likelihood with known errors.
 
+use tractable_core::testing::assert_close;
+
 use super::metropolis::{Metropolis, MetropolisTuning};
 use super::target::{BatchTarget, PosteriorFactors, Target};
 use super::{ModeSearchStarts, Sampler, SamplingPlan};
 use crate::models::{BatchLikelihood, TruncationPlan};
 use crate::parameter::{Parameter, ParameterSpace, Prior, leading_values};
-use tractable_core::testing::assert_close;
 
 const PLAN: SamplingPlan = SamplingPlan {
     chains: 4,

@@ -15,11 +15,12 @@
 
 use std::f64::consts::PI;
 
+use tractable_core::error::{Evaluated, Unevaluable};
+use tractable_core::stats::add_scaled;
+
 use crate::models::var_common::NormalWishart;
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::{triangular, vector};
-use tractable_core::error::{Evaluated, Unevaluable};
-use tractable_core::stats::add_scaled;
 
 /// The smallest accepted ratio of a squared Cholesky pivot of F to its diagonal entry. Below this
 /// ratio, cancellation has cost the pivot half its digits.

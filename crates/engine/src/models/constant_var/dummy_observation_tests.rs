@@ -3,15 +3,15 @@
 
 use nalgebra::{DMatrix, DVector};
 use serde_json::json;
+use tractable_core::series::{Dataset, Series};
+use tractable_core::testing::assert_close;
 
 use super::ConstantVar;
 use super::setup::ConstantVarOptions;
 use crate::models::options::Options;
-use crate::models::{BuildPurpose, ExactLikelihood, Model};
+use crate::models::{BuildPurpose, ExactLikelihood, Model, Smoother};
 use crate::numeric::random;
 use crate::numeric::special::ln_gamma;
-use tractable_core::series::{Dataset, Series};
-use tractable_core::testing::assert_close;
 
 /// The scale of each series in the Minnesota prior, as a variance.
 const PSI: [f64; 2] = [1.0, 0.5];
@@ -144,7 +144,7 @@ fn the_marginal_likelihood_is_a_ratio_of_matrix_t_densities_for_any_own_lag() {
 fn tight_dummies_hold_a_growth_rate_at_its_mean_and_a_level_at_a_unit_root() {
     let data = data();
     let model = build_model(&data, [1.0, 0.0]);
-    let smoother = model.smoother(&[0.3, 1e-5, 1e-5]).unwrap();
+    let smoother = model.path_sampler(&[0.3, 1e-5, 1e-5]).unwrap();
     let mut states = vec![0.0; model.states().len()];
     smoother(&mut random::seeded(2), &mut states);
     let level = &states[..COLUMN_COUNT];

@@ -8,6 +8,8 @@
 //! Each period updates B̄, P and W by the conjugate Normal-Wishart formulas, and adds one to the
 //! degrees of freedom v. The row of an outlier period is first divided by its shock scale.
 
+use tractable_core::error::Evaluated;
+
 use super::state_draw::ConstantVarDraw;
 use super::svd_factorisation::SvdFactorisation;
 use super::{ConstantVar, ConstantVarParameters};
@@ -16,7 +18,6 @@ use crate::models::{FilterOutput, Model, SimulatedData};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::normal_quantile;
 use crate::numeric::{triangular, vector};
-use tractable_core::error::Evaluated;
 
 /// Returns the diagonal of P, computed from its triangular root.
 fn coefficient_variances(distribution: &NormalWishart) -> Vec<f64> {

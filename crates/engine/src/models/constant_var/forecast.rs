@@ -15,18 +15,20 @@
 use std::cell::{Cell, RefCell};
 
 use nalgebra::{DMatrix, DVector};
+use tractable_core::error::Evaluated;
+use tractable_core::stats::{add_scaled, dot};
 
 use super::ConstantVar;
 use super::state_draw::ConstantVarDraw;
 use super::svd_factorisation::ConstantVarPosterior;
-use crate::models::traits::Autoregression;
 use crate::models::var_common::VarSample;
-use crate::models::{DensityTarget, ForecastPeriods, VarLayout, WeightedPathSampler};
+use crate::models::{
+    Autoregression, DensityTarget, ForecastPeriods, StabilityCriterion, VarLayout,
+    WeightedPathSampler,
+};
 use crate::numeric::distribution::Component;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
-use tractable_core::error::Evaluated;
-use tractable_core::stats::{add_scaled, dot};
 
 /// The smallest number of paths between two evaluations of the predictive densities. A density in
 /// closed form has far less variance than a quantile of the paths, and costs about as much as this
@@ -172,7 +174,7 @@ impl ConstantVar {
 
     /// Returns a sampler that writes a forecast path which meets the conditions of `future`, and
     /// returns its log importance weight. Consecutive paths share a draw from the `posterior`.
-    pub(super) fn path_sampler<'a>(
+    pub(super) fn forecast_path_sampler<'a>(
         &'a self,
         posterior: ConstantVarPosterior<'a>,
         last_observations: Vec<f64>,
@@ -233,15 +235,15 @@ impl Autoregression for ConstantVar {
         theta: &[f64],
         future: &'a ForecastPeriods,
     ) -> Evaluated<WeightedPathSampler<'a>> {
-        Ok(self.path_sampler(
+        Ok(self.forecast_path_sampler(
             self.posterior(theta)?,
             self.last_observations(theta),
             future,
         ))
     }
 
-    fn is_minnesota(&self) -> bool {
-        true
+    fn stability_criterion(&self) -> StabilityCriterion {
+        StabilityCriterion::MINNESOTA
     }
 
     fn draw_last_coefficients(

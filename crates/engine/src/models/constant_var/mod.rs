@@ -31,20 +31,21 @@ mod tests;
 
 use std::sync::OnceLock;
 
+use tractable_core::error::{Evaluated, Result, require_finite};
+use tractable_core::remark::Remark;
+
 use self::diagonal_normal_wishart::DiagonalNormalWishart;
 use self::svd_factorisation::{ConstantVarPosterior, SvdFactorisation};
-use super::kind::{Kind, OptionsType};
 use super::recommendation::Recommendation;
-use super::traits::{
-    Autoregression, ExactLikelihood, FilterOutput, ForecastMethod, ForecastPeriods, Likelihood,
-    Model, PathSampler, PredictiveDistribution, SimulatedData, State,
-};
 use super::var_common::{self, MinnesotaPrior, SampleParameters, VarSample};
+use super::{
+    Autoregression, ExactLikelihood, FilterOutput, ForecastMethod, ForecastPeriods, Kind,
+    Likelihood, Model, OptionsType, PathSampler, PredictiveDistribution, SimulatedData, State,
+};
+use crate::models::{Capabilities, Smoother};
 use crate::numeric::random::Rng;
 use crate::numeric::triangular;
 use crate::parameter::{Parameter, Prior, Range};
-use tractable_core::error::{Evaluated, Result, require_finite};
-use tractable_core::remark::Remark;
 
 /// The shape of the paper's gamma prior for the scales of the dummy observations. The prior has a
 /// mode and a standard deviation of one.
@@ -65,8 +66,7 @@ pub static KIND: Kind = Kind {
     example_options: r#"{"lags": 1, "unit_roots": true}"#,
     forecast_methods: &[ForecastMethod::Exact],
     data_dependent_options: &[],
-    multivariate: true,
-    quasi_likelihood: false,
+    capabilities: Capabilities::VECTOR_AUTOREGRESSION,
     recommend: |_| Recommendation::default(),
 };
 
@@ -178,11 +178,27 @@ impl ExactLikelihood for ConstantVar {
         self.last_log_predictive_terms(&self.unpack(theta), count)
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
+    fn smoother(&self) -> Option<&dyn Smoother> {
+        Some(self)
+    }
+}
+
+impl Smoother for ConstantVar {
+    fn path_sampler(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
         let posterior = self.posterior(theta)?;
         Ok(Box::new(move |rng, path| {
             posterior.draw(rng).write_states(&self.sample.layout, path)
         }))
+    }
+
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        uniforms: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        self.draw_filtered_states(&self.unpack(theta), uniforms, rng, draws)
     }
 }
 
@@ -228,7 +244,7 @@ impl Model for ConstantVar {
         layout.write_design_row(&last_observations, &future.x, 0, &mut x);
         let marginals = posterior.marginals(&x);
         let df = posterior.distribution.student_df(posterior.wishart_df);
-        let path_sampler = self.path_sampler(posterior, last_observations, future);
+        let path_sampler = self.forecast_path_sampler(posterior, last_observations, future);
         Ok(var_common::predictive_distribution(
             layout,
             future,
@@ -245,22 +261,12 @@ impl Model for ConstantVar {
         Some((1..=count).map(|i| i * period_count / count - 1).collect())
     }
 
-    fn draw_filtered(
-        &self,
-        theta: &[f64],
-        uniforms: &[f64],
-        rng: &mut Rng,
-        draws: &mut [f64],
-    ) -> Evaluated<()> {
-        self.draw_filtered_states(&self.unpack(theta), uniforms, rng, draws)
-    }
-
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {
         self.simulate_from_prior(&self.unpack(theta), rng)
     }
 
     /// Returns zero, because the posterior of constant states stores nothing for each period.
-    fn smoother_bytes_per_period(&self) -> usize {
+    fn filter_dimension(&self) -> usize {
         0
     }
 

@@ -3,14 +3,18 @@
 
 use std::sync::OnceLock;
 
-use super::ConstantVar;
-use super::svd_factorisation::SvdFactorisation;
-use crate::models::options::{options, read};
-use crate::models::var_common::{MinnesotaOptions, MinnesotaPrior, SampleParameters, VarSample};
-use crate::models::{BuildPurpose, BuiltModel, Specification};
 use tractable_core::error::{Error, SetupError, SetupResult};
 use tractable_core::series::Dataset;
 use tractable_core::stats;
+
+use super::ConstantVar;
+use super::svd_factorisation::SvdFactorisation;
+use crate::models::options::{options, read};
+use crate::models::recommendation::RecommendedOption;
+use crate::models::var_common::{
+    MinnesotaOptions, MinnesotaPrior, SampleParameters, VarSample, recommended_var_options,
+};
+use crate::models::{BuildPurpose, BuiltModel, Specification};
 
 options! {
     /// What `[model]` may say about a constant vector autoregression.
@@ -132,5 +136,14 @@ impl Specification for ConstantVarOptions {
 
     fn lags(&self) -> usize {
         self.lags
+    }
+
+    fn recommend_for_system(
+        &self,
+        data: &Dataset,
+        chosen_lags: Option<usize>,
+        heavy_tailed: &[bool],
+    ) -> Vec<RecommendedOption> {
+        recommended_var_options(data, chosen_lags, heavy_tailed)
     }
 }

@@ -7,11 +7,12 @@
 //!
 //! There are k series, and X_t has l entries: an intercept, the lags and any exogenous regressors.
 
+use tractable_core::stats::add_scaled;
+
 use crate::models::VarLayout;
 use crate::models::var_common::NormalWishart;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::{triangular, vector};
-use tractable_core::stats::add_scaled;
 
 /// One draw of the coefficients B and the error covariance Σ.
 pub struct ConstantVarDraw {

@@ -29,6 +29,8 @@
 //! determinant of the row covariance F = I + X P X', where Σ ⊗ P is the prior covariance of B.
 
 use nalgebra::DMatrix;
+use tractable_core::error::{Evaluated, Unevaluable};
+use tractable_core::stats::add_scaled;
 
 use super::ConstantVarParameters;
 use super::diagonal_normal_wishart::{
@@ -39,8 +41,6 @@ use crate::models::var_common::{MinnesotaPrior, NormalWishart, SampleParameters,
 use crate::numeric::distribution::Mixture;
 use crate::numeric::random::Rng;
 use crate::numeric::{triangular, vector};
-use tractable_core::error::{Evaluated, Unevaluable};
-use tractable_core::stats::add_scaled;
 
 /// The number of iterations for each column after which the singular value decomposition counts as
 /// failed. It normally takes two or three.

@@ -7,6 +7,9 @@
 use nalgebra::{DMatrix, DVector};
 use proptest::prelude::*;
 use serde_json::{Value, json};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
 
 use super::setup::ConstantVarOptions;
 use super::*;
@@ -14,9 +17,6 @@ use crate::models::options::Options;
 use crate::models::{BuildPurpose, ForecastCondition};
 use crate::numeric::random;
 use crate::numeric::special::ln_gamma;
-use tractable_core::series::{Dataset, Series};
-use tractable_core::stats;
-use tractable_core::testing::{assert_close, assert_mean};
 
 /// The scale of each series in the Minnesota prior, as a variance.
 const PSI: [f64; 3] = [1.0, 0.5, 2.0];
@@ -208,7 +208,7 @@ fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
     let reference = reference_posterior(&regression_rows(&data), 0.4);
     let mut rng = random::seeded(3);
     let state_count = model.states().len();
-    let smoother = model.smoother(&[0.4]).unwrap();
+    let smoother = model.path_sampler(&[0.4]).unwrap();
     let mut smoothed = vec![vec![0.0; state_count]; 6_000];
     for path in &mut smoothed {
         smoother(&mut rng, path);

@@ -16,6 +16,8 @@
 //!
 //! A *rule* is a quadrature rule: a list of nodes whose weights add up to one.
 
+use tractable_core::stats::{self, add_scaled};
+
 use super::scale_mixture::{MixingDistribution, PrecisionNode};
 use super::{Dlm, DlmParameters};
 use crate::filter::discount::GammaDistribution;
@@ -23,7 +25,6 @@ use crate::models::{FilterOutput, Residual};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{LN_2PI, normal_cdf};
 use crate::numeric::triangular;
-use tractable_core::stats::{self, add_scaled};
 
 /// A rule leaves out the tails in which the log density is this far below its maximum.
 const TAIL_LOG_CUTOFF: f64 = 12.0;

@@ -15,6 +15,9 @@
 //!
 //! `LatentParts` describes the layout of the vector `latent`.
 
+use tractable_core::error::{Evaluated, require_finite};
+use tractable_core::stats::dot;
+
 use super::scale_mixture::MixingDistribution;
 use super::{Dlm, assumed_density};
 use crate::filter::discount::{self, GammaDistribution, ObservationTerms};
@@ -24,8 +27,6 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::vector;
 use crate::parameter::BlockConditionals;
-use tractable_core::error::{Evaluated, require_finite};
-use tractable_core::stats::dot;
 
 /// The step of the random walk that rescales all the precisions, on the log scale and in units of 1
 /// / √T for T periods.
@@ -483,5 +484,19 @@ impl BlockGibbs for Dlm {
 
     fn run_filter(&self, theta: &[f64]) -> FilterOutput {
         assumed_density::run_filter(self, theta)
+    }
+
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        uniforms: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        self.draw_filtered_states(theta, uniforms, rng, draws)
+    }
+
+    fn exact_alternative(&self) -> &'static str {
+        "variance = \"constant\" with normal shocks"
     }
 }

@@ -11,10 +11,11 @@
 
 use std::cell::OnceCell;
 
+use tractable_core::stats::dot;
+
 use super::DlmSimulator;
 use crate::models::{DensityTarget, ForecastPathSampler};
 use crate::numeric::distribution::Component;
-use tractable_core::stats::dot;
 
 /// The mean and the variance of the signal F_t x_t in one future period, given the linear state at
 /// the forecast origin.

@@ -9,16 +9,17 @@
 
 use std::ops::Range;
 
+use tractable_core::error::{Evaluated, require_finite};
+use tractable_core::stats::add_scaled;
+
 use super::Dlm;
 use crate::filter::kalman::{NoiseVariances, ObservationPrediction, StateDistribution};
 use crate::models::{
     BoxedDistribution, DensityTarget, ExactLikelihood, FilterOutput, ForecastPeriods, PathSampler,
-    PredictiveDistribution, Residual,
+    PredictiveDistribution, Residual, Smoother,
 };
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::{self, Rng};
-use tractable_core::error::{Evaluated, require_finite};
-use tractable_core::stats::add_scaled;
 
 /// Returns the normal distribution that has the mean and the variance of a Kalman prediction.
 fn normal_predictive(ObservationPrediction { mean, variance }: ObservationPrediction) -> Mixture {
@@ -199,7 +200,13 @@ impl ExactLikelihood for Dlm {
         Some(distributions)
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
+    fn smoother(&self) -> Option<&dyn Smoother> {
+        Some(self)
+    }
+}
+
+impl Smoother for Dlm {
+    fn path_sampler(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
         let variances = self.variances(theta);
         let cholesky = self.system_cholesky(theta)?;
         Ok(Box::new(move |rng, path| {
@@ -219,5 +226,15 @@ impl ExactLikelihood for Dlm {
             });
             path[self.components.len() * periods..].fill(variances.observation);
         }))
+    }
+
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        uniforms: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        self.draw_filtered_states(theta, uniforms, rng, draws)
     }
 }

@@ -29,23 +29,24 @@ mod tests;
 
 use std::ops::Range as Span;
 
+use tractable_core::error::{Evaluated, Result, refuse};
+use tractable_core::remark::Remark;
+
 use self::scale_mixture::MixingDistribution;
-use super::kind::{Kind, OptionsType};
 use super::recommendation::Recommendation;
-use super::traits::{
-    ForecastMethod, ForecastPeriods, Likelihood, Model, PredictiveDistribution, SimulatedData,
-    State, StateRole,
+use super::{
+    ForecastMethod, ForecastPeriods, Kind, Likelihood, Model, OptionsType, PredictiveDistribution,
+    SimulatedData, State, StateRole,
 };
 use crate::filter::compact_kalman::CompactKalmanFilter;
 use crate::filter::discount::{GammaDistribution, draw_next_level};
 use crate::filter::kalman::{self, NoiseVariances};
 use crate::filter::state_space::StateSpaceSystem;
+use crate::models::Capabilities;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::normal_quantile;
 use crate::numeric::triangular;
 use crate::parameter::{Parameter, Prior, Range};
-use tractable_core::error::{Evaluated, Result, refuse};
-use tractable_core::remark::Remark;
 
 /// The shape of the gamma prior on Student t degrees of freedom that Juárez and Steel (2010)
 /// propose. The prior's mode is ten.
@@ -66,8 +67,7 @@ pub static KIND: Kind = Kind {
     example_options: r#"{"trend": "slope", "seasonal": 4}"#,
     forecast_methods: &[ForecastMethod::Exact],
     data_dependent_options: &[],
-    multivariate: false,
-    quasi_likelihood: false,
+    capabilities: Capabilities::REGRESSION,
     recommend: |_| Recommendation {
         keeps_levels: true,
         ..Recommendation::default()
@@ -298,6 +298,25 @@ impl Dlm {
             .filter(|mixing| !mixing.is_normal());
         (self.components.len() + 1 + scales.count()) * self.y.len()
     }
+
+    /// Draws each period's states given the data up to it, for `Smoother` and `BlockGibbs` alike.
+    fn draw_filtered_states(
+        &self,
+        theta: &[f64],
+        uniforms: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        if self.is_gaussian() {
+            let normal_quantiles: Vec<f64> = uniforms
+                .iter()
+                .map(|&uniform| normal_quantile(uniform))
+                .collect();
+            return self.write_filtered_quantiles(theta, &normal_quantiles, draws);
+        }
+        assumed_density::draw_filtered(self, theta, rng, draws);
+        Ok(())
+    }
 }
 
 /// Simulates the model forwards from a known linear state and precision.
@@ -449,9 +468,10 @@ impl Model for Dlm {
         let mut states = Vec::new();
         for component in &self.components {
             let is_signal = component.name == "level" && self.system.regressors.is_empty();
-            let is_in_summary = component.positions.start >= self.system.seasonal_positions.end;
+            let replaces_parameter =
+                component.positions.start >= self.system.seasonal_positions.end;
             states.push(State {
-                is_in_summary,
+                replaces_parameter,
                 ..State::new(
                     &component.name,
                     if is_signal {
@@ -464,7 +484,7 @@ impl Model for Dlm {
         }
         states.push(match self.initial_precision {
             Some(_) => State {
-                is_in_summary: true,
+                replaces_parameter: true,
                 ..State::new("variance", StateRole::Variance)
             },
             None => State::new("variance", StateRole::Duplicate),
@@ -500,10 +520,9 @@ impl Model for Dlm {
             .collect()
     }
 
-    /// The estimate covers two copies of the latent variables, the filter's output for each period,
-    /// and the moments by which chains are compared, which a checkpoint also holds as text.
-    fn smoother_bytes_per_period(&self) -> usize {
-        (2 * self.system.size() + 40 * (self.components.len() + 2)) * size_of::<f64>()
+    /// The filter keeps a gain and a disturbance for each entry of the state, and four scalars.
+    fn filter_dimension(&self) -> usize {
+        2 * self.system.size() + 4
     }
 
     fn predictive_distribution<'a>(
@@ -558,24 +577,6 @@ impl Model for Dlm {
             tail_index,
             even_moments: Vec::new(),
         })
-    }
-
-    fn draw_filtered(
-        &self,
-        theta: &[f64],
-        uniforms: &[f64],
-        rng: &mut Rng,
-        draws: &mut [f64],
-    ) -> Evaluated<()> {
-        if self.is_gaussian() {
-            let normal_quantiles: Vec<f64> = uniforms
-                .iter()
-                .map(|&uniform| normal_quantile(uniform))
-                .collect();
-            return self.write_filtered_quantiles(theta, &normal_quantiles, draws);
-        }
-        assumed_density::draw_filtered(self, theta, rng, draws);
-        Ok(())
     }
 
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {

@@ -14,10 +14,11 @@
 use std::f64::consts::PI;
 use std::sync::Arc;
 
+use tractable_core::stats;
+
 use crate::models::options::choices;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma;
-use tractable_core::stats;
 
 /// A table covers the values of ln s whose absolute value is at most this.
 const MAX_ABS_LOG_SCALE: f64 = 30.0;
@@ -339,9 +340,10 @@ impl MixingDistribution {
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::testing::assert_mean;
+
     use super::*;
     use crate::numeric::special::gamma_cdf;
-    use tractable_core::testing::assert_mean;
 
     #[test]
     fn each_scale_mixture_gives_the_error_distribution_that_it_is_named_for() {

@@ -13,6 +13,11 @@
 use std::f64::consts::TAU;
 use std::ops::Range;
 
+use tractable_core::error::{SetupError, SetupResult};
+use tractable_core::series::Dataset;
+use tractable_core::stats::{self, dot, scale_or_one};
+use tractable_core::{limits, text};
+
 use super::scale_mixture::{DlmErrors, MixingDistribution};
 use super::{Dlm, StateComponent};
 use crate::filter::compact_kalman::CompactKalmanFilter;
@@ -22,11 +27,6 @@ use crate::models::design_matrix::require_full_rank_regressors;
 use crate::models::options::{choices, options, read};
 use crate::models::parse_value::MatrixValue;
 use crate::models::{BuildPurpose, BuiltModel, Specification};
-use tractable_core::error::{SetupError, SetupResult};
-use tractable_core::limits;
-use tractable_core::series::Dataset;
-use tractable_core::stats::{self, dot, scale_or_one};
-use tractable_core::text;
 
 /// The variance of a large shock to the slope, as a fraction of that of a large shock to the level.
 /// It is small because the effect of the slope accumulates.

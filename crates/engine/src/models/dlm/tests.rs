@@ -3,6 +3,9 @@
 
 use nalgebra::{DMatrix, DVector};
 use serde_json::{Value, json};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats;
+use tractable_core::testing::assert_close;
 
 use super::setup::DlmOptions;
 use super::*;
@@ -13,9 +16,6 @@ use crate::models::options::Options;
 use crate::models::{BlockGibbs, BuildPurpose};
 use crate::numeric::special::LN_2PI;
 use crate::parameter::{BlockConditionals, ParameterSpace};
-use tractable_core::series::{Dataset, Series};
-use tractable_core::stats;
-use tractable_core::testing::assert_close;
 
 /// Builds the model with these options on eight periods, with one regressor. The third observation
 /// is missing.

@@ -5,13 +5,14 @@
 //! wanted. The filter continues along each simulated path, and gives the target's density given
 //! that path in closed form. The paths come either from the model or from an importance sampler.
 
+use tractable_core::stats;
+
 use super::observation_density::DensityFactors;
 use super::{DiscountAndMultiplier, GammaBetaInstance};
 use crate::filter::discount::GammaDistribution;
 use crate::models::DensityTarget;
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Rng};
-use tractable_core::stats;
 
 /// The probability with which each step of the importance sampler is drawn from the model itself.
 /// This defensive mixture bounds each step's importance weight by the reciprocal of the probability

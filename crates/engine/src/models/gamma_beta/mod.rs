@@ -29,29 +29,28 @@ mod tests;
 
 use std::ops::Range as Span;
 
-use self::family::{GammaBetaFamily, ObservationSummary, Support};
-use self::observation_density::{DensityFactors, ObservationDensity};
-use self::predictive::GammaBetaPredictive;
-use self::spacing::IrregularSpacing;
-use super::dispersion;
-use super::exposure::CoefficientRatios;
-use super::kind::{Kind, OptionsType};
-use super::options::Choice;
-use super::predictive_density::{DensityTarget, ImportanceSampler};
-use super::traits::{
-    BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod,
-    ForecastPeriods, Likelihood, Model, PathSampler, PredictiveDistribution, Residual,
-    SimulatedData, State, StateRole,
-};
-use crate::filter::discount::{self, DiscountFilterStep, GammaDistribution, ObservationTerms};
-use crate::numeric::distribution::Distribution;
-use crate::numeric::random::{self, Rng};
-use crate::numeric::vector;
-use crate::parameter::{Parameter, Prior, Range, leading_values};
 use tractable_core::error::{Evaluated, Result, require_finite};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{add_scaled, dot};
+
+use self::family::{GammaBetaFamily, ObservationSummary, Support};
+use self::observation_density::{DensityFactors, ObservationDensity};
+use self::predictive::GammaBetaPredictive;
+use self::spacing::IrregularSpacing;
+use super::exposure::CoefficientRatios;
+use super::predictive_density::{DensityTarget, ImportanceSampler};
+use super::{
+    BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod,
+    ForecastPeriods, Kind, Likelihood, Model, OptionsType, PathSampler, PredictiveDistribution,
+    Residual, SimulatedData, State, StateRole, dispersion,
+};
+use crate::filter::discount::{self, DiscountFilterStep, GammaDistribution, ObservationTerms};
+use crate::models::{Capabilities, Smoother};
+use crate::numeric::distribution::Distribution;
+use crate::numeric::random::{self, Rng};
+use crate::numeric::vector;
+use crate::parameter::{Parameter, Prior, Range, leading_values};
 
 /// The smallest discount factor over a long gap between rows, which keeps its logarithm and its
 /// reciprocal finite.
@@ -73,8 +72,7 @@ pub static KIND: Kind = Kind {
     example_options: r#"{"family": "poisson"}"#,
     forecast_methods: &[ForecastMethod::Exact, ForecastMethod::Approximate],
     data_dependent_options: &["b0"],
-    multivariate: false,
-    quasi_likelihood: false,
+    capabilities: Capabilities::REGRESSION,
     recommend: setup::recommend,
 };
 
@@ -405,7 +403,13 @@ impl ExactLikelihood for GammaBeta {
         Ok((self.y.len() - count..self.y.len()).map(term).collect())
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
+    fn smoother(&self) -> Option<&dyn Smoother> {
+        Some(self)
+    }
+}
+
+impl Smoother for GammaBeta {
+    fn path_sampler(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
         let instance = self.instance(theta);
         let history = instance.filter_history()?;
         let g = instance.g();
@@ -416,6 +420,25 @@ impl ExactLikelihood for GammaBeta {
                 *mu = levels[t] * g[t];
             }
         }))
+    }
+
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        _: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let instance = self.instance(theta);
+        let history = instance.filter_history()?;
+        let g = instance.g();
+        for path in draws.chunks_mut(2 * g.len()) {
+            for (t, period) in history.iter().enumerate() {
+                path[t] = period.filtered.draw(rng);
+                path[g.len() + t] = path[t] * g[t];
+            }
+        }
+        Ok(())
     }
 }
 
@@ -448,23 +471,13 @@ impl Model for GammaBeta {
                 "mu",
                 if self.family == GammaBetaFamily::Poisson {
                     StateRole::Signal
-                } else {
+                } else if self.is_count() {
                     StateRole::Plain
+                } else {
+                    StateRole::Precision
                 },
             ),
         ]
-    }
-
-    fn variant_name(&self) -> Option<&'static str> {
-        Some(self.family.name())
-    }
-
-    fn states_note(&self) -> Option<&'static str> {
-        if self.is_count() {
-            None
-        } else {
-            Some("mu is a precision or a hazard, so it is high where the data are small.")
-        }
     }
 
     fn observed(&self) -> Vec<bool> {
@@ -546,25 +559,6 @@ impl Model for GammaBeta {
         })
     }
 
-    fn draw_filtered(
-        &self,
-        theta: &[f64],
-        _: &[f64],
-        rng: &mut Rng,
-        draws: &mut [f64],
-    ) -> Evaluated<()> {
-        let instance = self.instance(theta);
-        let history = instance.filter_history()?;
-        let g = instance.g();
-        for path in draws.chunks_mut(2 * g.len()) {
-            for (t, period) in history.iter().enumerate() {
-                path[t] = period.filtered.draw(rng);
-                path[g.len() + t] = path[t] * g[t];
-            }
-        }
-        Ok(())
-    }
-
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {
         let instance = self.instance(theta);
         let periods = self.y.len();
@@ -608,8 +602,10 @@ impl Model for GammaBeta {
         matches!(self.family.support(), Support::Counts(_))
     }
 
-    fn smoother_bytes_per_period(&self) -> usize {
-        size_of::<DiscountFilterStep>() + size_of::<f64>()
+    /// The filter keeps the shape and the rate before and after each observation, the discount, the
+    /// log predictive density and the multiplier of the level.
+    fn filter_dimension(&self) -> usize {
+        7
     }
 
     fn remarks(&self) -> Vec<Remark> {

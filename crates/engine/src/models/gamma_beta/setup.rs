@@ -5,6 +5,11 @@
 //! The level starts from Gamma(a0, rate b0), and drifts at a speed that the discount factor w
 //! determines.
 
+use tractable_core::error::{Result, SetupError, SetupResult, refuse};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats::{self, scale_or_one};
+use tractable_core::text;
+
 use super::GammaBeta;
 use super::family::{GammaBetaFamily, ObservationSummary, Support};
 use super::spacing::IrregularSpacing;
@@ -13,10 +18,6 @@ use crate::models::exposure::{self, CoefficientRatios, mask_zero_exposure};
 use crate::models::options::{Choice, choices, options, read};
 use crate::models::recommendation::{DataProfile, Recommendation, SeriesType};
 use crate::models::{BuildPurpose, BuiltModel, Specification};
-use tractable_core::error::{Result, SetupError, SetupResult, refuse};
-use tractable_core::series::{Dataset, Series};
-use tractable_core::stats::{self, scale_or_one};
-use tractable_core::text;
 
 /// The default shape a0 of the initial level in a fit, which makes its distribution diffuse.
 const FITTING_A0: f64 = 0.1;

@@ -3,10 +3,11 @@
 //! The discount factor `w` applies to one unit of time, so the discount over a gap of Δ units is
 //! w^Δ. This file chooses the unit and measures the gaps in it.
 
-use crate::models::ForecastPeriods;
 use tractable_core::series::{TimeKind, Times};
 use tractable_core::stats::{self, differences, scale_or_one};
 use tractable_core::text;
+
+use crate::models::ForecastPeriods;
 
 /// The time that passes before each period, in the unit to which the discount factor `w` applies.
 pub struct IrregularSpacing {

@@ -2,14 +2,14 @@
 //! the likelihood against simulated frequencies, and the smoother against closed-form moments.
 
 use serde_json::{Value, json};
+use tractable_core::series::{Dataset, Series, TimeKind, Times};
+use tractable_core::testing::{assert_close, assert_mean};
 
 use super::setup::GammaBetaOptions;
 use super::*;
 use crate::models::BuildPurpose;
-use crate::models::options::Options;
+use crate::models::options::{Choice, Options};
 use crate::numeric::special::{integrate, ln_gamma};
-use tractable_core::series::{Dataset, Series, TimeKind, Times};
-use tractable_core::testing::{assert_close, assert_mean};
 
 fn counts(y: &[f64]) -> Dataset {
     Dataset::from_series("test", vec![Series::new("y", y.to_vec())])
@@ -164,7 +164,7 @@ fn paths_match_the_closed_form_smoothed_moments() {
         json!({}),
     );
     for w in [0.7, 1.0] {
-        let smoother = model.smoother(&[w]).unwrap();
+        let smoother = model.path_sampler(&[w]).unwrap();
         let mut rng = random::seeded(9);
         let paths: Vec<[f64; 16]> = (0..30_000)
             .map(|_| {
@@ -219,7 +219,7 @@ fn five_thousand_zeros_give_finite_and_exact_results() {
         "total",
     );
     let mut path = vec![0.0; 10_002];
-    model.smoother(&[w]).unwrap()(&mut rng, &mut path);
+    model.path_sampler(&[w]).unwrap()(&mut rng, &mut path);
     assert!(
         path.iter()
             .chain(&output.filtered_means)

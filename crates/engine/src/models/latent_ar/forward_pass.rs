@@ -18,13 +18,12 @@
 use std::f64::consts::TAU;
 
 use pulp::{Simd, WithSimd};
+use tractable_core::error::{Evaluated, Unevaluable, require_finite};
 
 use super::posterior_mode::{CountFilterInput, StateMode};
-
 use super::simd_grid::SimdGrid;
 use crate::numeric::special::LN_2PI;
 use crate::numeric::vector;
-use tractable_core::error::{Evaluated, Unevaluable, require_finite};
 
 /// The target for the error of the log-likelihood, summed over all the periods.
 const TOLERANCE: f64 = 1e-7;

@@ -12,13 +12,14 @@
 
 use std::ops::Range;
 
+use tractable_core::error::Evaluated;
+use tractable_core::stats;
+
 use super::family::CumulantExpansion;
 use super::forward_pass::{LatentArForwardPass, QuadratureAccuracy, StoredGridDensity};
 use super::posterior_mode::{CountFilterInput, LatentArDynamics, StateMode};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::vector;
-use tractable_core::error::Evaluated;
-use tractable_core::stats;
 
 /// The tail cutoff, as minus a log weight, of a forward pass that is run for filtered
 /// distributions.

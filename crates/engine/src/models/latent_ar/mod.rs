@@ -27,30 +27,30 @@ mod tests;
 use std::borrow::Cow;
 use std::ops::Range as Span;
 
+use tractable_core::error::{Evaluated, Result, refuse, require_finite};
+use tractable_core::remark::Remark;
+use tractable_core::series::Dataset;
+use tractable_core::stats::{add_scaled, differences};
+
 use self::family::{CountDistribution, CountFamily, CountObservation};
 use self::forward_pass::{LatentArForwardPass, QuadratureAccuracy};
 use self::history::{LatentArHistory, WeightedState};
 use self::posterior_mode::{CountFilterInput, LatentArDynamics};
 use self::predictive::CountPredictive;
 use super::batch_likelihood::{BatchLikelihood, TruncationPlan};
-use super::dispersion;
 use super::exposure::CoefficientRatios;
-use super::kind::{Kind, OptionsType};
-use super::options::{Choice, choices};
+use super::options::choices;
 use super::predictive_density::DensityTarget;
 use super::recommendation::Recommendation;
-use super::traits::{
+use super::{
     BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod,
-    ForecastPeriods, Likelihood, Model, PathSampler, PredictiveDistribution, Residual,
-    SimulatedData, State, StateRole,
+    ForecastPeriods, Kind, Likelihood, Model, OptionsType, PathSampler, PredictiveDistribution,
+    Residual, SimulatedData, State, StateRole, dispersion,
 };
+use crate::models::{Capabilities, Smoother};
 use crate::numeric::distribution::Distribution;
 use crate::numeric::random::{self, Rng};
 use crate::parameter::{Parameter, leading_values};
-use tractable_core::error::{Evaluated, Result, refuse, require_finite};
-use tractable_core::remark::Remark;
-use tractable_core::series::Dataset;
-use tractable_core::stats::{add_scaled, differences};
 
 /// The entry of the latent AR(1) model in the list of kinds.
 pub static KIND: Kind = Kind {
@@ -62,8 +62,7 @@ pub static KIND: Kind = Kind {
     example_options: r#"{"family": "negative-binomial"}"#,
     forecast_methods: &[ForecastMethod::Exact],
     data_dependent_options: &[],
-    multivariate: false,
-    quasi_likelihood: false,
+    capabilities: Capabilities::REGRESSION,
     recommend: |_| Recommendation {
         keeps_levels: true,
         ..Recommendation::option("family", "negative-binomial", "")
@@ -436,7 +435,13 @@ impl ExactLikelihood for LatentAr {
         Some(distributions)
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
+    fn smoother(&self) -> Option<&dyn Smoother> {
+        Some(self)
+    }
+}
+
+impl Smoother for LatentAr {
+    fn path_sampler(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
         let instance = self.instance(theta);
         let history = LatentArHistory::new(
             instance.filter_input(),
@@ -446,6 +451,28 @@ impl ExactLikelihood for LatentAr {
             history.draw_path(rng, &mut path[..self.y.len()]);
             instance.write_means(path);
         }))
+    }
+
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        uniforms: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let instance = self.instance(theta);
+        let periods = self.y.len();
+        let mut states = vec![0.0; uniforms.len()];
+        history::for_each_filtered(instance.filter_input(), 0..periods, |t, filtered| {
+            filtered.draw(rng, &mut states);
+            for (path, &state) in draws.chunks_mut(2 * periods).zip(&states) {
+                path[t] = state;
+            }
+        })?;
+        for path in draws.chunks_mut(2 * periods) {
+            instance.write_means(path);
+        }
+        Ok(())
     }
 }
 
@@ -532,28 +559,6 @@ impl Model for LatentAr {
         })
     }
 
-    fn draw_filtered(
-        &self,
-        theta: &[f64],
-        uniforms: &[f64],
-        rng: &mut Rng,
-        draws: &mut [f64],
-    ) -> Evaluated<()> {
-        let instance = self.instance(theta);
-        let periods = self.y.len();
-        let mut states = vec![0.0; uniforms.len()];
-        history::for_each_filtered(instance.filter_input(), 0..periods, |t, filtered| {
-            filtered.draw(rng, &mut states);
-            for (path, &state) in draws.chunks_mut(2 * periods).zip(&states) {
-                path[t] = state;
-            }
-        })?;
-        for path in draws.chunks_mut(2 * periods) {
-            instance.write_means(path);
-        }
-        Ok(())
-    }
-
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {
         let instance = self.instance(theta);
         let periods = self.y.len();
@@ -574,10 +579,9 @@ impl Model for LatentAr {
         Ok(SimulatedData { y: vec![y], states })
     }
 
-    /// The estimate covers two values at each node of a wide grid, and the other fields that are
-    /// stored for a period.
-    fn smoother_bytes_per_period(&self) -> usize {
-        2_000
+    /// The filter keeps two values at each node of a wide grid, and a few for the period.
+    fn filter_dimension(&self) -> usize {
+        250
     }
 
     fn derived_quantities(&self, theta: &[f64]) -> Vec<DerivedQuantity> {
@@ -591,10 +595,6 @@ impl Model for LatentAr {
         }
         derived.extend(self.ratios.evaluate(theta));
         derived
-    }
-
-    fn variant_name(&self) -> Option<&'static str> {
-        Some(self.family.name())
     }
 
     fn fit_remarks(&self, _: &[f64], output: &FilterOutput, data: &Dataset) -> Vec<Remark> {

@@ -18,9 +18,10 @@
 //! gradients are small, so every factor has its maximum near d_t = 0, however far the data move the
 //! state from its prior mean.
 
+use tractable_core::error::{Evaluated, Unevaluable};
+
 use super::family::{CountObservation, CumulantExpansion};
 use crate::numeric::vector;
-use tractable_core::error::{Evaluated, Unevaluable};
 
 /// The search ends once Newton's step would move no state by more than this many conditional
 /// standard deviations.

@@ -11,13 +11,14 @@
 
 use std::sync::OnceLock;
 
+use tractable_core::stats;
+
 use super::family::CountDistribution;
 use super::forward_pass::QuadratureAccuracy;
 use super::history::WeightedState;
 use crate::numeric::distribution::{CentreAndWidth, Distribution};
 use crate::numeric::special::LN_2PI;
 use crate::numeric::vector;
-use tractable_core::stats;
 
 /// The accuracy of the trapezoid rules in this file, each of which has an error of about 1e-9.
 const ACCURACY: QuadratureAccuracy = QuadratureAccuracy {

@@ -7,6 +7,11 @@
 //! The linear predictor η_t is the log mean of a Poisson or negative binomial count, or the log
 //! odds of a binomial one.
 
+use tractable_core::error::{Result, SetupError, SetupResult, refuse};
+use tractable_core::series::Dataset;
+use tractable_core::stats::{self, dot};
+use tractable_core::text;
+
 use super::family::{CountDistribution, CountFamily};
 use super::{CountCovariates, LatentAr, LatentArParameters, LevelChoice, offsets};
 use crate::models::design_matrix::require_full_rank_regressors;
@@ -15,10 +20,6 @@ use crate::models::options::{options, read};
 use crate::models::{BuildPurpose, BuiltModel, Specification};
 use crate::numeric::distribution::CentreAndWidth;
 use crate::parameter::{Parameter, Prior, Range};
-use tractable_core::error::{Result, SetupError, SetupResult, refuse};
-use tractable_core::series::Dataset;
-use tractable_core::stats::{self, dot};
-use tractable_core::text;
 
 /// Every count must be below this, where an `f64` represents each whole number exactly.
 const MAX_COUNT: f64 = 9e15;

@@ -21,11 +21,11 @@ use std::ops::Range;
 
 use pulp::Simd;
 use pulp::bytemuck::cast_slice;
+use tractable_core::stats::add_scaled;
 
 use super::family::{CumulantExpansion, EXP_REMAINDER_COEFFICIENTS, TAYLOR_RADIUS};
 use crate::numeric::precision::Precision;
 use crate::numeric::vector::{self, MultiplyAdd};
-use tractable_core::stats::add_scaled;
 
 /// The number of destination nodes in a block, which share one polynomial. With more, the factors
 /// u, v and q could overflow or underflow.

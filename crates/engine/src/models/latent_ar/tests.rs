@@ -4,14 +4,14 @@
 
 use proptest::prelude::*;
 use serde_json::json;
+use tractable_core::series::Series;
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
 
 use super::setup::LatentArOptions;
 use super::*;
 use crate::models::options::Options;
 use crate::numeric::special::{ln_gamma, normal_density};
-use tractable_core::series::Series;
-use tractable_core::stats;
-use tractable_core::testing::{assert_close, assert_mean};
 
 const FAMILIES: [&str; 3] = ["poisson", "negative-binomial", "binomial"];
 /// The size parameter of the negative binomial family in every test.
@@ -229,7 +229,7 @@ fn smoothed_and_filtered_draws_match_the_fixed_grid_distributions() {
         let model = build(family, &COUNTS, 40.0);
         let theta = theta(family, 0.8, 0.5, 0.3);
         let reference = fixed_grid_reference(family, &COUNTS, 0.8, 0.5, 0.3);
-        let smoother = model.smoother(&theta).unwrap();
+        let smoother = model.path_sampler(&theta).unwrap();
         let mut smoothed = vec![0.0; 18 * 20_000];
         for path in smoothed.chunks_mut(18) {
             smoother(&mut rng, path);

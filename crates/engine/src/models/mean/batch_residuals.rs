@@ -2,11 +2,11 @@
 //! slot of a vector) has its own coefficients b.
 
 use pulp::Simd;
+use tractable_core::stats::{self, add_scaled, dot};
 
 use crate::numeric::precision::Precision;
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
-use tractable_core::stats::{self, add_scaled, dot};
 
 /// The number of periods whose residuals are computed at a time. A chunk fits in the L1 cache.
 pub const CHUNK_PERIODS: usize = 128;

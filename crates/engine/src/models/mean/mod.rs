@@ -20,21 +20,21 @@ mod variance_regressors;
 
 pub use batch_residuals::{BatchResiduals, CHUNK_PERIODS};
 pub use recursion::MeanRecursion;
-pub use variance_regressors::VarianceRegressors;
-
-use self::batch_residuals::MeanSquareQuadratic;
-use super::options::{options, read};
-use super::recommendation::{DataProfile, Recommendation, SeriesType};
-use super::traits::ForecastPeriods;
-use crate::models::design_matrix::least_squares_with_regressors;
-use crate::numeric::least_squares::Regression;
-use crate::numeric::vector;
-use crate::parameter::{Parameter, Prior};
 use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{self, add_scaled, dot, scale_or_one};
 use tractable_core::text;
+pub use variance_regressors::VarianceRegressors;
+
+use self::batch_residuals::MeanSquareQuadratic;
+use super::ForecastPeriods;
+use super::options::{options, read};
+use super::recommendation::{DataProfile, Recommendation, SeriesType};
+use crate::models::design_matrix::least_squares_with_regressors;
+use crate::numeric::least_squares::Regression;
+use crate::numeric::vector;
+use crate::parameter::{Parameter, Prior};
 
 /// The median of z² for a standard normal z.
 const MEDIAN_CHI_SQUARED: f64 = 0.455;

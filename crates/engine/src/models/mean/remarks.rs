@@ -3,8 +3,7 @@
 
 use tractable_core::remark::Remark;
 use tractable_core::series::{Dataset, Series};
-use tractable_core::stats;
-use tractable_core::text;
+use tractable_core::{stats, text};
 
 /// A series with at most this many exact zeros gets no warning, since rounded prices give a few
 /// zero returns.

@@ -8,13 +8,14 @@
 //! Here e_t is the residual of the mean equation and f_t is called the s.d. factor. The volatility
 //! process models u_t, so a regressor affects the variance of its own period only.
 
-use crate::models::design_matrix::least_squares_with_regressors;
-use crate::numeric::vector;
-use crate::parameter::{Parameter, Prior};
 use tractable_core::error::Result;
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{self, add_scaled};
+
+use crate::models::design_matrix::least_squares_with_regressors;
+use crate::numeric::vector;
+use crate::parameter::{Parameter, Prior};
 
 /// The prior s.d. of the change in the log variance when a regressor changes by one standard
 /// deviation.

@@ -25,6 +25,7 @@
 //! many digits, and the caller then uses the square-root form.
 
 use pulp::{Simd, WithSimd};
+use tractable_core::stats::add_scaled;
 
 use super::TvpVar;
 use super::square_root_filter::{TvpVarParameters, WhitenedRows};
@@ -32,7 +33,6 @@ use super::strip_matrix::StripMatrix;
 use crate::models::var_common::Innovation;
 use crate::numeric::triangular;
 use crate::numeric::vector::dot_simd;
-use tractable_core::stats::add_scaled;
 
 /// The limit on s and on the squared distance e'W⁻¹e / n. The covariance form loses about as many
 /// digits as either of them has before the decimal point.

@@ -8,16 +8,18 @@
 use std::rc::Rc;
 
 use nalgebra::DMatrix;
+use tractable_core::error::Evaluated;
 
 use super::TvpVar;
 use super::smoother::TvpVarDraw;
 use super::square_root_filter::{TvpFilterInputs, TvpVarDynamics};
-use crate::models::traits::Autoregression;
 use crate::models::var_common::{self, NormalWishart, NormalWishartWorkspace, VarSample};
-use crate::models::{DensityTarget, ForecastPeriods, PredictiveDistribution, WeightedPathSampler};
+use crate::models::{
+    Autoregression, DensityTarget, ForecastPeriods, PredictiveDistribution, StabilityCriterion,
+    WeightedPathSampler,
+};
 use crate::numeric::random::Rng;
 use crate::numeric::{triangular, vector};
-use tractable_core::error::Evaluated;
 
 /// The model at a forecast origin, for one parameter draw.
 pub struct TvpVarForecaster<'a> {
@@ -230,8 +232,14 @@ impl Autoregression for TvpVar {
         Ok(Rc::new(self.forecaster(theta, future)?).path_sampler())
     }
 
-    fn is_minnesota(&self) -> bool {
-        self.minnesota.is_some()
+    fn stability_criterion(&self) -> StabilityCriterion {
+        if self.minnesota.is_some() {
+            return StabilityCriterion::MINNESOTA;
+        }
+        StabilityCriterion {
+            max_radius: 1.0,
+            remedy: "Set prior = \"minnesota\" and discount = \"separate\"",
+        }
     }
 
     fn draw_last_coefficients(

@@ -16,14 +16,15 @@
 
 use std::f64::consts::PI;
 
+use tractable_core::error::Evaluated;
+use tractable_core::stats::add_scaled;
+
 use super::covariance_filter::CovarianceFilter;
 use super::square_root_filter::{TvpFilterInputs, TvpVarParameters};
 use super::{DriftForm, TvpVar};
 use crate::models::var_common::Innovation;
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::{triangular, vector};
-use tractable_core::error::Evaluated;
-use tractable_core::stats::add_scaled;
 
 impl TvpVar {
     /// Returns the drift covariance in whitened coordinates, R Q⁻¹ R' for the whitening matrix R.

@@ -37,22 +37,24 @@ mod tests;
 
 use std::rc::Rc;
 
-use self::smoother::TvpVarDraw;
-use self::square_root_filter::WhitenedRows;
-use self::state_writer::StateWriter;
-use super::kind::{Kind, OptionsType};
-use super::options::choices;
-use super::recommendation::{Recommendation, RecommendedOption};
-use super::traits::{
-    Autoregression, DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod,
-    ForecastPeriods, Likelihood, Model, PathSampler, PredictiveDistribution, SimulatedData, State,
-};
-use super::var_common::{MinnesotaPrior, NormalWishart, VarSample};
-use crate::numeric::random::Rng;
-use crate::parameter::{Parameter, Prior, Range, leading_values};
 use tractable_core::error::{Evaluated, Result, require_finite};
 use tractable_core::remark::Remark;
 use tractable_core::stats;
+
+use self::smoother::TvpVarDraw;
+use self::square_root_filter::WhitenedRows;
+use self::state_writer::StateWriter;
+use super::options::choices;
+use super::recommendation::{Recommendation, RecommendedOption};
+use super::var_common::{MinnesotaPrior, NormalWishart, VarSample};
+use super::{
+    Autoregression, DerivedQuantity, ExactLikelihood, FilterOutput, ForecastMethod,
+    ForecastPeriods, Kind, Likelihood, Model, OptionsType, PathSampler, PredictiveDistribution,
+    SimulatedData, State,
+};
+use crate::models::{Capabilities, Smoother};
+use crate::numeric::random::Rng;
+use crate::parameter::{Parameter, Prior, Range, leading_values};
 
 /// The variance that the drift adds to a fitted value in each period, as a fraction of the error
 /// variance, when the drift is at its prior median.
@@ -72,8 +74,7 @@ pub static KIND: Kind = Kind {
     example_options: r#"{"lags": 1, "prior": "minnesota", "discount": "separate"}"#,
     forecast_methods: &[ForecastMethod::Exact],
     data_dependent_options: &["b0", "n0", "s0"],
-    multivariate: true,
-    quasi_likelihood: false,
+    capabilities: Capabilities::VECTOR_AUTOREGRESSION,
     recommend: |_| recommendation(),
 };
 
@@ -209,12 +210,29 @@ impl ExactLikelihood for TvpVar {
         Ok(output)
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
+    fn smoother(&self) -> Option<&dyn Smoother> {
+        Some(self)
+    }
+}
+
+impl Smoother for TvpVar {
+    fn path_sampler(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
         let inputs = self.filter_inputs(theta)?;
         let history = self.forward_pass(&inputs);
         Ok(Box::new(move |rng, path| {
             self.draw_smoothed_path(&history, &inputs.dynamics, TvpVarDraw::step_back, rng, path)
         }))
+    }
+
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        _: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        self.draw_filtered_states(&self.filter_inputs(theta)?, rng, draws);
+        Ok(())
     }
 }
 
@@ -311,17 +329,6 @@ impl Model for TvpVar {
         })
     }
 
-    fn draw_filtered(
-        &self,
-        theta: &[f64],
-        _: &[f64],
-        rng: &mut Rng,
-        draws: &mut [f64],
-    ) -> Evaluated<()> {
-        self.draw_filtered_states(&self.filter_inputs(theta)?, rng, draws);
-        Ok(())
-    }
-
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData> {
         self.simulate_from_prior(
             self.filter_inputs(theta)?,
@@ -347,15 +354,13 @@ impl Model for TvpVar {
         vec![DerivedQuantity::half_life(lambda)]
     }
 
-    fn smoother_bytes_per_period(&self) -> usize {
+    fn filter_dimension(&self) -> usize {
         let NormalWishart {
             series_count,
             column_count,
             ..
         } = self.initial;
-        size_of::<smoother::FilteredVarPeriod>()
-            + (2 * column_count * column_count + series_count * (column_count + series_count))
-                * size_of::<f64>()
+        2 * column_count * column_count + series_count * (column_count + series_count)
     }
 
     fn autoregression(&self) -> Option<&dyn Autoregression> {

@@ -11,22 +11,24 @@
 //! and l columns of X. This file also computes the upper-triangular whitening matrix R, with X'X =
 //! T R'R over the T periods. In whitened coordinates, an equation's coefficients b become R b.
 
+use tractable_core::error::{Result, SetupError, SetupResult, refuse};
+use tractable_core::series::Dataset;
+use tractable_core::stats::{self, scale_or_one};
+
 use super::square_root_filter::WhitenedRows;
 use super::{CoefficientDiscountChoice, DriftForm, InitialPriorChoice, TvpVar};
 use crate::models::design_matrix::{least_squares, least_squares_with_regressors};
 use crate::models::mean::EXACT_FIT_TOLERANCE;
 use crate::models::options::{options, read};
 use crate::models::parse_value::MatrixValue;
+use crate::models::recommendation::RecommendedOption;
 use crate::models::var_common::{
     MinnesotaOptions, MinnesotaPrior, NormalWishart, SampleParameters, VarSample,
-    interpolate_missing, residual_covariance,
+    interpolate_missing, recommended_var_options, residual_covariance,
 };
 use crate::models::{BuildPurpose, BuiltModel, Specification, VarLayout};
 use crate::numeric::least_squares::LeastSquares;
 use crate::numeric::triangular;
-use tractable_core::error::{Result, SetupError, SetupResult, refuse};
-use tractable_core::series::Dataset;
-use tractable_core::stats::{self, scale_or_one};
 
 /// The diagonal entry of the initial precision N of the coefficients in Noriller (2018).
 const THESIS_INITIAL_PRECISION: f64 = 0.001;
@@ -413,5 +415,18 @@ impl Specification for TvpVarOptions {
 
     fn lags(&self) -> usize {
         self.lags
+    }
+
+    fn recommend_for_system(
+        &self,
+        data: &Dataset,
+        chosen_lags: Option<usize>,
+        heavy_tailed: &[bool],
+    ) -> Vec<RecommendedOption> {
+        let mut options = recommended_var_options(data, chosen_lags, heavy_tailed);
+        if self.prior != InitialPriorChoice::Minnesota {
+            options.retain(|option| option.key != "own_lag");
+        }
+        options
     }
 }

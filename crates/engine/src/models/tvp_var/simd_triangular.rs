@@ -146,9 +146,10 @@ impl SimdRowBuffer {
 
 #[cfg(test)]
 mod tests {
+    use tractable_core::testing::assert_close;
+
     use super::*;
     use crate::numeric::{random, triangular};
-    use tractable_core::testing::assert_close;
 
     #[test]
     fn simd_operations_match_the_scalar_ones() {

@@ -13,6 +13,9 @@
 //! on the filtered mean B̄_t and covariance factor P_t of the coefficients, so the filter runs
 //! alongside the simulation.
 
+use tractable_core::error::Evaluated;
+use tractable_core::stats::{add_scaled, dot};
+
 use super::TvpVar;
 use super::smoother::TvpVarDraw;
 use super::square_root_filter::{TvpFilterInputs, TvpVarDynamics};
@@ -20,8 +23,6 @@ use crate::models::SimulatedData;
 use crate::models::var_common::{NormalWishart, SampleParameters};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::triangular;
-use tractable_core::error::Evaluated;
-use tractable_core::stats::{add_scaled, dot};
 
 impl TvpVar {
     /// Draws an error vector from N(0, H⁻¹), where H is the precision in `draw`.

@@ -16,6 +16,8 @@
 //! the discount factors of the volatility and the coefficients. There are k series and l whitened
 //! regressors. A root of a matrix M is an upper-triangular U with U'U = M, stored row-major.
 
+use tractable_core::stats::add_scaled;
+
 use super::TvpVar;
 use super::simd_triangular::{SimdRowBuffer, TriangularOperation};
 use super::square_root_filter::{TvpFilterInputs, TvpVarDynamics};
@@ -26,7 +28,6 @@ use crate::numeric::triangular::{
 };
 use crate::numeric::vector;
 use crate::parameter::draw_wishart_root;
-use tractable_core::stats::add_scaled;
 
 /// What the forward pass stores about one period for the backward pass.
 pub struct FilteredVarPeriod {

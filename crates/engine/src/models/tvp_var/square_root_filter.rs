@@ -21,13 +21,14 @@
 
 use std::borrow::Cow;
 
+use tractable_core::error::{Evaluated, Unevaluable};
+
 use super::{CoefficientDiscountChoice, DriftForm, TvpVar};
 use crate::models::var_common::{
     NormalWishart, NormalWishartWorkspace, SampleParameters, VarSample,
 };
 use crate::numeric::triangular;
 use crate::parameter::leading_values;
-use tractable_core::error::{Evaluated, Unevaluable};
 
 /// The parameter vector, unpacked into named parts.
 #[derive(Clone, Copy)]

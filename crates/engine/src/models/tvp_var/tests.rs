@@ -4,18 +4,17 @@
 
 use nalgebra::{DMatrix, DVector};
 use serde_json::{Value, json};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::testing::{assert_close, assert_mean};
 
 use super::setup::TvpVarOptions;
 use super::smoother::FilteredVarPeriod;
 use super::square_root_filter::TvpVarDynamics;
 use super::*;
-use crate::models::BuildPurpose;
-use crate::models::ResponseMatrices;
 use crate::models::options::Options;
+use crate::models::{BuildPurpose, ResponseMatrices};
 use crate::numeric::random;
 use crate::numeric::special::{gamma_cdf, ln_gamma};
-use tractable_core::series::{Dataset, Series};
-use tractable_core::testing::{assert_close, assert_mean};
 
 /// Builds a model for fitting, with one series for each of the `columns`.
 fn build_model(columns: &[Vec<f64>], options: Value) -> TvpVar {
@@ -316,7 +315,7 @@ fn impulse_responses_match_a_constant_var_when_nothing_drifts() {
     });
     let model = build_model(&ar1_series(0.0)[..2], options);
     let mut path = vec![0.0; model.states().len() * 89];
-    model.smoother(&[1e14, 1.0]).unwrap()(&mut random::seeded(15), &mut path);
+    model.path_sampler(&[1e14, 1.0]).unwrap()(&mut random::seeded(15), &mut path);
     let mut states: Vec<f64> = path.iter().skip(40).step_by(89).copied().collect();
     let layout = &model.sample.layout;
     let responses = ResponseMatrices::new(

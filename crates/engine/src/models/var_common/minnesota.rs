@@ -12,15 +12,16 @@
 //! of series j, as a variance. The intercept and the regressors have diffuse priors, which do not
 //! depend on the tightness.
 
+use tractable_core::error::{Result, SetupError, SetupResult, refuse};
+use tractable_core::series::Dataset;
+use tractable_core::stats::{self, dot, scale_or_one};
+use tractable_core::text;
+
 use super::VarSample;
 use crate::models::BuildPurpose;
 use crate::models::design_matrix::{least_squares, least_squares_with_regressors};
 use crate::models::mean::EXACT_FIT_TOLERANCE;
 use crate::parameter::{Parameter, Prior, Range};
-use tractable_core::error::{Result, SetupError, SetupResult, refuse};
-use tractable_core::series::Dataset;
-use tractable_core::stats::{self, dot, scale_or_one};
-use tractable_core::text;
 
 /// The paper's prior variance of an intercept, as a multiple of the error variance of its equation.
 /// It is the default for a fit; the default for a simulation is one.

@@ -11,6 +11,7 @@
 //! one-step predictive distribution (`predictive`), the Minnesota prior (`minnesota`), and the
 //! options that `init` recommends (`recommended_options`).
 
+mod autoregression;
 mod minnesota;
 mod normal_wishart;
 mod predictive;
@@ -18,6 +19,7 @@ mod recommended_options;
 mod sample;
 mod state_layout;
 
+pub use autoregression::{Autoregression, StabilityCriterion};
 pub(super) use minnesota::{MinnesotaOptions, MinnesotaPrior, residual_covariance};
 pub(super) use normal_wishart::{Innovation, NormalWishart, NormalWishartWorkspace};
 pub(super) use predictive::predictive_distribution;

@@ -18,10 +18,11 @@
 //! notation P is N⁻¹, and the scatter matrix W is v S before an observation and (v + 1) S after it.
 //! A root of a matrix M is an upper-triangular U with U'U = M. All matrices are stored row-major.
 
+use tractable_core::stats::{add_scaled, dot};
+
 use crate::numeric::random::Rng;
 use crate::numeric::triangular::{self, givens_update};
 use crate::parameter::draw_wishart_root;
-use tractable_core::stats::{add_scaled, dot};
 
 /// The two statistics of the one-step forecast error e = y − B̄ x that the likelihood needs. They
 /// use P and W from before the update.

@@ -12,6 +12,8 @@
 
 use std::f64::consts::PI;
 
+use tractable_core::stats::{add_scaled, dot};
+
 use super::{NormalWishart, NormalWishartWorkspace, VarLayout};
 use crate::models::{
     BoxedDistribution, DensityTarget, ForecastCondition, ForecastPeriods, PredictiveDistribution,
@@ -21,7 +23,6 @@ use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::triangular;
-use tractable_core::stats::{add_scaled, dot};
 
 impl NormalWishart {
     /// Returns v − k + 1, the degrees of freedom of the predictive Student t distribution.

@@ -5,10 +5,10 @@
 //! residual: the first difference of a persistent series, and the value itself of any other.
 
 use serde_json::json;
-
-use crate::models::recommendation::RecommendedOption;
 use tractable_core::series::Dataset;
 use tractable_core::stats;
+
+use crate::models::recommendation::RecommendedOption;
 
 /// The first-order autocorrelation above which a series is treated as a random walk rather than as
 /// noise. It lies above the autocorrelations of growth rates, which reach about 0.7.

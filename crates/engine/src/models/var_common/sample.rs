@@ -14,15 +14,15 @@
 
 use std::ops::Range as Span;
 
-use super::VarLayout;
-use crate::models::{BuildPurpose, Residual};
-use crate::parameter::{IMPUTED_GROUP, Parameter, Prior, Range};
 use tractable_core::error::{Result, SetupError, SetupResult, refuse};
-use tractable_core::limits;
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{self, scale_or_one};
-use tractable_core::text;
+use tractable_core::{limits, text};
+
+use super::VarLayout;
+use crate::models::{BuildPurpose, Residual};
+use crate::parameter::{IMPUTED_GROUP, Parameter, Prior, Range};
 
 /// The median of the lognormal prior of an outlier's shock scale, before that prior is truncated
 /// below at one. The quarters of 2020 have scales from 3 to 25 in US data.

@@ -11,13 +11,12 @@
 //! `states` holds the states of one period, in the order that `VarLayout` describes.
 
 use nalgebra::DMatrix;
+use tractable_core::error::{Evaluated, Result, refuse};
+use tractable_core::series::Dataset;
+use tractable_core::{limits, text};
 
 use crate::models::{State, StateRole};
 use crate::numeric::{triangular, vector};
-use tractable_core::error::{Evaluated, Result, refuse};
-use tractable_core::limits;
-use tractable_core::series::Dataset;
-use tractable_core::text;
 
 /// The number of times that the stability test squares the companion matrix. The power 2³⁰ reveals
 /// growth of 2e-7 per period.

@@ -12,12 +12,13 @@
 //! draws the variances given the coefficients, and the coefficients given the variances. `theta` is
 //! the whole parameter vector, and `e` holds the residuals y_t − x_t'b.
 
+use tractable_core::error::Evaluated;
+
 use super::process::SingularDensity;
 use crate::models::FreeCoefficients;
 use crate::models::mean::MeanEquation;
 use crate::numeric::least_squares::LeastSquares;
 use crate::numeric::random::{self, Rng};
-use tractable_core::error::Evaluated;
 
 /// The number of sweeps after each draw of the latent variables. Together they cost about as much
 /// as the smoother pass that makes that draw.

@@ -7,12 +7,15 @@
 
 use std::ops::Range;
 
-use super::latent::{FilteredVolatility, LatentVolatility};
+use tractable_core::error::{Evaluated, Result};
+
+use super::latent::{FilteredVolatility, GridBatching, GridSmoothing, LatentVolatility};
 use super::out_of_sample;
 use super::pretruncated::{self, LatentBatchProcess};
 use super::process::{
-    self, BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ProcessSmootherFactory,
-    ResidualForecast, SimulatedPeriod, SingularDensity, fill_residuals,
+    self, BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ProcessSmoother,
+    ProcessSmootherFactory, ResidualForecast, SimulatedPeriod, SimulatedResiduals, SingularDensity,
+    fill_residuals,
 };
 use crate::filter::grid::{self, HistoryMode};
 use crate::models::mean::ResidualScale;
@@ -22,7 +25,6 @@ use crate::models::{
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::{self, Rng};
 use crate::parameter::Parameter;
-use tractable_core::error::{Evaluated, Result};
 
 /// The refinement of the grid for predictive distributions, which are also evaluated far out in
 /// their tails.
@@ -67,19 +69,44 @@ pub struct GridProcess<L: LatentVolatility> {
     /// The support for a Gibbs update of the mean, if the model's density can be infinite at a
     /// residual of zero.
     singularity: Option<&'static dyn SingularDensity>,
-    /// The likelihood for SIMD batches, which is offered only if there is no `reference`.
-    batch: LatentBatchProcess<L>,
+    /// The likelihood for SIMD batches, if the model has one.
+    batch: Option<Box<dyn BatchProcess>>,
+    /// The sampler of variance paths, if the model has one.
+    smoother: Option<Box<dyn ProcessSmoother>>,
 }
 
 impl<L: LatentVolatility> GridProcess<L> {
-    /// Returns the process that uses the grid filter for everything.
+    /// Returns the process that uses the grid filter for its likelihood and its forecasts.
     pub fn new(variant: L::Variant) -> Self {
         Self {
             variant,
             reference: None,
             singularity: None,
-            batch: LatentBatchProcess { variant },
+            batch: None,
+            smoother: None,
         }
+    }
+
+    /// Returns this process with a smoother.
+    pub fn with_smoother(mut self) -> Self
+    where
+        L: GridSmoothing,
+    {
+        self.smoother = Some(Box::new(GridSmoother::<L> {
+            variant: self.variant,
+        }));
+        self
+    }
+
+    /// Returns this process with a likelihood for SIMD batches.
+    pub fn with_batch(mut self) -> Self
+    where
+        L: GridBatching,
+    {
+        self.batch = Some(Box::new(LatentBatchProcess::<L> {
+            variant: self.variant,
+        }));
+        self
     }
 
     /// Returns this process with `reference` computing the log-likelihood. The grid filter still
@@ -172,29 +199,6 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
             .log_predictives(e, first_period))
     }
 
-    fn smoother(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>> {
-        Ok(self
-            .filter(params, &e, L::SMOOTHER_REFINEMENT, HistoryMode::Filtered)?
-            .into_smoother(e))
-    }
-
-    fn draw_filtered(
-        &self,
-        point: &ParamsAndResiduals,
-        quantile_levels: &[f64],
-        rng: &mut Rng,
-        draws: &mut [f64],
-    ) -> Evaluated<()> {
-        let filtered = self.filter(
-            point.params,
-            &point.e,
-            PREDICTION_REFINEMENT,
-            HistoryMode::Predicted,
-        )?;
-        filtered.draw_filtered(&point.e, quantile_levels, rng, draws);
-        Ok(())
-    }
-
     fn filtered_mean_variance(&self, distribution: &Mixture, e: f64) -> f64 {
         process::posterior_mean_over_components(distribution, e, |component: &Component| {
             if L::NODE_DETERMINES_VARIANCE {
@@ -205,19 +209,12 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
         })
     }
 
-    fn pretruncated_smoothers(
-        &self,
-        pilots: &PilotDraws<ParamsAndResiduals>,
-    ) -> Option<ProcessSmootherFactory> {
-        pretruncated::smoother_factory::<L>(self.variant, pilots)
+    fn smoother(&self) -> Option<&dyn ProcessSmoother> {
+        self.smoother.as_deref()
     }
 
     fn batch_process(&self) -> Option<&dyn BatchProcess> {
-        if self.reference.is_some() {
-            None
-        } else {
-            Some(&self.batch)
-        }
+        self.batch.as_deref()
     }
 
     fn singularity(&self) -> Option<&dyn SingularDensity> {
@@ -286,7 +283,7 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
         params: &[f64],
         periods: usize,
         rng: &mut Rng,
-    ) -> Evaluated<Vec<SimulatedPeriod>> {
+    ) -> Evaluated<SimulatedResiduals> {
         let model = L::new(self.variant, params, &[], 1.0)?;
         Ok(simulate_from(&model, model.draw_initial_variance(rng), rng)
             .take(periods)
@@ -297,11 +294,54 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
         L::derived_quantities(self.variant, params)
     }
 
-    fn smoother_bytes_per_period(&self) -> usize {
-        SMOOTHER_WINDOW_BLOCKS * grid::BLOCK_SIZE * size_of::<f64>()
+    fn filter_dimension(&self) -> usize {
+        SMOOTHER_WINDOW_BLOCKS * grid::BLOCK_SIZE
     }
 
     fn posterior_warning(&self, point: &ParamsAndResiduals) -> Option<&'static str> {
         L::posterior_warning(point.params)
+    }
+}
+
+/// The smoother of the stochastic volatility model `L`, which samples backwards on the grid.
+struct GridSmoother<L: GridSmoothing> {
+    variant: L::Variant,
+}
+
+impl<L: GridSmoothing> ProcessSmoother for GridSmoother<L> {
+    fn path_sampler(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>> {
+        Ok(FilteredVolatility::<L>::new(
+            self.variant,
+            params,
+            &e,
+            L::SMOOTHER_REFINEMENT,
+            HistoryMode::Filtered,
+        )?
+        .into_smoother(e))
+    }
+
+    fn draw_filtered(
+        &self,
+        point: &ParamsAndResiduals,
+        quantile_levels: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let filtered = FilteredVolatility::<L>::new(
+            self.variant,
+            point.params,
+            &point.e,
+            PREDICTION_REFINEMENT,
+            HistoryMode::Predicted,
+        )?;
+        filtered.draw_filtered(&point.e, quantile_levels, rng, draws);
+        Ok(())
+    }
+
+    fn pretruncated_smoothers(
+        &self,
+        pilots: &PilotDraws<ParamsAndResiduals>,
+    ) -> Option<ProcessSmootherFactory> {
+        pretruncated::smoother_factory::<L>(self.variant, pilots)
     }
 }

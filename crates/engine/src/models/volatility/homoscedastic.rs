@@ -7,22 +7,21 @@
 //!
 //! Here e_t is the residual of the mean equation, and `sigma` is the only parameter.
 
+use tractable_core::error::{Evaluated, Result, SetupResult};
+use tractable_core::series::Dataset;
+
 use super::process::{
-    OneStepPredictions, Process, ProcessOptions, ResidualForecast, SimulatedPeriod,
-    observation_count, sum_of_squares,
+    OneStepPredictions, Process, ProcessOptions, ProcessSmoother, ResidualForecast,
+    SimulatedPeriod, SimulatedResiduals, observation_count, sum_of_squares,
 };
 use super::specification;
 use crate::models::mean::ResidualScale;
 use crate::models::options::options;
-use crate::models::{
-    BoxedDistribution, BuildPurpose, DerivedQuantity, ForecastPeriods, Kind, PathSampler,
-};
+use crate::models::{BoxedDistribution, BuildPurpose, ForecastPeriods, Kind, PathSampler};
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
-use tractable_core::error::{Evaluated, Result, SetupResult};
-use tractable_core::series::Dataset;
 
 /// The entry for `homoscedastic` in the list of models.
 pub static KIND: Kind = specification::kind::<Homoscedastic>(
@@ -39,7 +38,7 @@ options! {
 impl ProcessOptions for Homoscedastic {
     type Process = Self;
 
-    fn build_process(&self, _: &Dataset, _: BuildPurpose) -> SetupResult<Self> {
+    fn build_process(&self, _: &Dataset, _: BuildPurpose, _: ResidualScale) -> SetupResult<Self> {
         Ok(Self {})
     }
 }
@@ -68,11 +67,6 @@ impl Process for Homoscedastic {
     ) -> Evaluated<OneStepPredictions<'a>> {
         let [sigma] = leading_values(params);
         Ok(Box::new(move |_| Component::normal(0.0, sigma).into()))
-    }
-
-    fn smoother(&self, params: &[f64], _: Vec<f64>) -> Evaluated<PathSampler<'static>> {
-        let [sigma] = leading_values(params);
-        Ok(Box::new(move |_, path| path.fill(sigma * sigma)))
     }
 
     fn is_observation_driven(&self) -> bool {
@@ -106,7 +100,7 @@ impl Process for Homoscedastic {
         params: &[f64],
         periods: usize,
         rng: &mut Rng,
-    ) -> Evaluated<Vec<SimulatedPeriod>> {
+    ) -> Evaluated<SimulatedResiduals> {
         let [sigma] = leading_values(params);
         Ok((0..periods)
             .map(|_| SimulatedPeriod {
@@ -116,12 +110,19 @@ impl Process for Homoscedastic {
             .collect())
     }
 
-    fn derived_quantities(&self, _: &[f64]) -> Vec<DerivedQuantity> {
-        Vec::new()
-    }
-
     fn constant_sd(&self, params: &[f64]) -> Option<f64> {
         let [sigma] = leading_values(params);
         Some(sigma)
+    }
+
+    fn smoother(&self) -> Option<&dyn ProcessSmoother> {
+        Some(self)
+    }
+}
+
+impl ProcessSmoother for Homoscedastic {
+    fn path_sampler(&self, params: &[f64], _: Vec<f64>) -> Evaluated<PathSampler<'static>> {
+        let [sigma] = leading_values(params);
+        Ok(Box::new(move |_, path| path.fill(sigma * sigma)))
     }
 }

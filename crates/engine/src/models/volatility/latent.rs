@@ -16,6 +16,9 @@
 //! `params` holds the model's own parameters, without those of the mean. `e` holds the residuals,
 //! with NaN for a missing one.
 
+use tractable_core::error::{Evaluated, Unevaluable};
+use tractable_core::stats;
+
 use crate::filter::grid::{
     self, FilterFailure, FilterHistory, HistoryMode, LogLinearEmission, LogLinearGrid,
     ReweightedDistribution, TruncationThresholds,
@@ -25,11 +28,8 @@ use crate::models::mean::ResidualScale;
 use crate::models::{DerivedQuantity, PathSampler};
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::random::Rng;
-use tractable_core::error::{Evaluated, Unevaluable};
-
 use crate::numeric::vector;
 use crate::parameter::Parameter;
-use tractable_core::stats;
 
 /// The largest total curvature at which the trapezoid rule integrates one period to about 1e-7.
 const MAX_CURVATURE: f64 = 1.16;
@@ -106,8 +106,9 @@ pub struct SimulatedStep {
 ///
 /// The supertrait `LogLinearGrid` supplies the nodes, the initial distribution, the transition
 /// probabilities and the part of the emission density that depends on the node. This trait adds the
-/// parameters, the part that depends on the residuals, and the draws that smoothing, forecasting
-/// and simulation need. `GridProcess` then provides the whole of `Process`.
+/// parameters, the part that depends on the residuals, and the draws that forecasting and
+/// simulation need. `GridProcess` then provides the whole of `Process`. `GridSmoothing` and
+/// `GridBatching` are optional.
 ///
 /// The methods that take a variance, and not a node, describe the continuous model and must not
 /// depend on the grid.
@@ -116,9 +117,6 @@ pub trait LatentVolatility: LogLinearGrid + Sized + 'static {
     /// `()` for a model without options.
     type Variant: Copy + Default + Send + Sync;
 
-    /// The refinement of the grid on which smoothed paths are drawn. It exceeds one because a state
-    /// has less variance given its neighbours than given the past alone.
-    const SMOOTHER_REFINEMENT: f64;
     /// Whether the variance is a function of the node. If it is not, it must be inverse gamma given
     /// the node, so that the residual is Student t.
     const NODE_DETERMINES_VARIANCE: bool = true;
@@ -129,7 +127,9 @@ pub trait LatentVolatility: LogLinearGrid + Sized + 'static {
 
     /// Returns the functions of the parameters that are reported beside them, such as the
     /// persistence.
-    fn derived_quantities(variant: Self::Variant, params: &[f64]) -> Vec<DerivedQuantity>;
+    fn derived_quantities(_variant: Self::Variant, _params: &[f64]) -> Vec<DerivedQuantity> {
+        Vec::new()
+    }
 
     /// Builds the model and its grid at `params`, or returns the reason why the point cannot be
     /// evaluated.
@@ -158,45 +158,14 @@ pub trait LatentVolatility: LogLinearGrid + Sized + 'static {
         0.0
     }
 
-    /// Returns the function of the parameters that determines which variance each node stands for.
-    /// Points with similar keys have similar grids, and so are quick to filter in one SIMD batch.
-    fn batch_sort_key(variant: Self::Variant, params: &[f64]) -> f64;
-
-    /// Returns the index of the node that stands for `variance`, after limiting the state to about
-    /// one standard deviation from its stationary mean. A SIMD batch aligns the grids of its lanes
-    /// at these nodes.
-    fn anchor_node(&self, variance: f64) -> usize;
-
     /// Returns the distribution of the residual given the node.
     ///
     /// The `weight` of the result is a logarithm: `lagged_coefficient(previous_residual)` times the
     /// node's slope. It is zero for a model without a lagged coefficient.
     fn residual_given_node(&self, node: &Self::NodeData, previous_residual: f64) -> Component;
 
-    /// Fills `path` with the variance of each period of `e`, given a draw of `nodes` from the grid
-    /// smoother. There is one node for each emission coefficient. The result must be an exact draw
-    /// from the continuous model's smoothing distribution, with no trace of the grid.
-    fn draw_variance_path(
-        &self,
-        nodes: &[&Self::NodeData],
-        e: &[f64],
-        rng: &mut Rng,
-        path: &mut [f64],
-    );
-
     /// Draws a period's variance given its node, before its residual is known.
     fn draw_predicted_variance(&self, node: &Self::NodeData, rng: &mut Rng) -> f64;
-
-    /// Draws a period's variance given its node and its residual `e`, which may be missing. The
-    /// state lies `node_offset` node spacings from the node, between −1/2 and 1/2, which lets a
-    /// model spread the draws between its nodes.
-    fn draw_filtered_variance(
-        &self,
-        node: &Self::NodeData,
-        node_offset: f64,
-        e: f64,
-        rng: &mut Rng,
-    ) -> f64;
 
     /// Draws the variance of the first period, from the stationary distribution.
     fn draw_initial_variance(&self, rng: &mut Rng) -> f64;
@@ -224,6 +193,48 @@ pub trait LatentVolatility: LogLinearGrid + Sized + 'static {
     fn posterior_warning(_params: &[f64]) -> Option<&'static str> {
         None
     }
+}
+
+/// The draws of the variance that smoothing needs. `GridProcess::with_smoother` turns them on.
+pub trait GridSmoothing: LatentVolatility {
+    /// The refinement of the grid on which smoothed paths are drawn. It exceeds one because a state
+    /// has less variance given its neighbours than given the past alone.
+    const SMOOTHER_REFINEMENT: f64;
+
+    /// Fills `path` with the variance of each period of `e`, given a draw of `nodes` from the grid
+    /// smoother. There is one node for each emission coefficient. The result must be an exact draw
+    /// from the continuous model's smoothing distribution, with no trace of the grid.
+    fn draw_variance_path(
+        &self,
+        nodes: &[&Self::NodeData],
+        e: &[f64],
+        rng: &mut Rng,
+        path: &mut [f64],
+    );
+
+    /// Draws a period's variance given its node and its residual `e`, which may be missing. The
+    /// state lies `node_offset` node spacings from the node, between −1/2 and 1/2, which lets a
+    /// model spread the draws between its nodes.
+    fn draw_filtered_variance(
+        &self,
+        node: &Self::NodeData,
+        node_offset: f64,
+        e: f64,
+        rng: &mut Rng,
+    ) -> f64;
+}
+
+/// What the filter needs in order to run several parameter points in one SIMD batch.
+/// `GridProcess::with_batch` turns it on.
+pub trait GridBatching: LatentVolatility {
+    /// Returns the function of the parameters that determines which variance each node stands for.
+    /// Points with similar keys have similar grids, and so are quick to filter in one SIMD batch.
+    fn batch_sort_key(variant: Self::Variant, params: &[f64]) -> f64;
+
+    /// Returns the index of the node that stands for `variance`, after limiting the state to about
+    /// one standard deviation from its stationary mean. A SIMD batch aligns the grids of its lanes
+    /// at these nodes.
+    fn anchor_node(&self, variance: f64) -> usize;
 }
 
 /// Returns minus the log of the error that the trapezoid rule may make in one period of a series of
@@ -344,15 +355,6 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
         })
     }
 
-    /// Returns a sampler of variance paths given all of `e`, by backward sampling. The filter must
-    /// have kept the filtered distributions of `e`.
-    pub fn into_smoother(self, e: Vec<f64>) -> PathSampler<'static> {
-        Box::new(move |rng, path| {
-            let nodes = self.history.draw_path(rng);
-            self.grid.draw_variance_path(&nodes, &e, rng, path)
-        })
-    }
-
     /// Returns the `lagged_coefficient` of each period of `e` and of the period after. These give
     /// the factors that the stored predicted distributions lack.
     fn lagged_coefficients(&self, e: &[f64]) -> EmissionCoefficients {
@@ -413,6 +415,38 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
         terms
     }
 
+    /// Returns the distribution of the residual in `period` given the earlier residuals, as a
+    /// mixture with one component for each node. The filter must have kept the predicted
+    /// distributions of `e`.
+    pub fn one_step_prediction(&self, e: &[f64], period: usize) -> Mixture {
+        let previous_residual = if period > 0 { e[period - 1] } else { f64::NAN };
+        let mut components = Vec::new();
+        let mut log_weights = Vec::new();
+        for (node, weight) in self.history.distribution(period) {
+            let component = self.grid.residual_given_node(node, previous_residual);
+            log_weights.push(weight.ln() + component.weight);
+            components.push(component);
+        }
+        let log_total = stats::log_sum_exp(&log_weights);
+        for (component, log_weight) in components.iter_mut().zip(log_weights) {
+            component.weight = (log_weight - log_total).exp();
+        }
+        // A forecast stores many mixtures, so spare capacity is released.
+        components.shrink_to_fit();
+        Mixture { components }
+    }
+}
+
+impl<L: GridSmoothing> FilteredVolatility<L> {
+    /// Returns a sampler of variance paths given all of `e`, by backward sampling. The filter must
+    /// have kept the filtered distributions of `e`.
+    pub fn into_smoother(self, e: Vec<f64>) -> PathSampler<'static> {
+        Box::new(move |rng, path| {
+            let nodes = self.history.draw_path(rng);
+            self.grid.draw_variance_path(&nodes, &e, rng, path)
+        })
+    }
+
     /// Draws each period's variance given the residuals up to that period, by inverting the state's
     /// filtered distribution function at each of the increasing `quantile_levels`.
     ///
@@ -447,26 +481,5 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
                 );
             }
         });
-    }
-
-    /// Returns the distribution of the residual in `period` given the earlier residuals, as a
-    /// mixture with one component for each node. The filter must have kept the predicted
-    /// distributions of `e`.
-    pub fn one_step_prediction(&self, e: &[f64], period: usize) -> Mixture {
-        let previous_residual = if period > 0 { e[period - 1] } else { f64::NAN };
-        let mut components = Vec::new();
-        let mut log_weights = Vec::new();
-        for (node, weight) in self.history.distribution(period) {
-            let component = self.grid.residual_given_node(node, previous_residual);
-            log_weights.push(weight.ln() + component.weight);
-            components.push(component);
-        }
-        let log_total = stats::log_sum_exp(&log_weights);
-        for (component, log_weight) in components.iter_mut().zip(log_weights) {
-            component.weight = (log_weight - log_total).exp();
-        }
-        // A forecast stores many mixtures, so spare capacity is released.
-        components.shrink_to_fit();
-        Mixture { components }
     }
 }

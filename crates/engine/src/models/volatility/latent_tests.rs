@@ -5,11 +5,14 @@
 use std::ops::Range;
 
 use rayon::prelude::*;
+use tractable_core::error::Evaluated;
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
 
 use super::gamma::GammaSv;
 use super::grid_process::{GridProcess, ReferenceLikelihood};
 use super::inverse_gamma::{InverseGammaSv, InverseGammaVariant, series};
-use super::latent::{FilteredVolatility, LatentVolatility};
+use super::latent::{FilteredVolatility, GridSmoothing, LatentVolatility};
 use super::lognormal::LognormalSv;
 use super::process::{ParamsAndResiduals, Process};
 use crate::filter::grid::{self, HistoryMode};
@@ -19,9 +22,6 @@ use crate::numeric::random;
 use crate::numeric::random::Rng;
 use crate::numeric::special::{ln_gamma, student_log_density};
 use crate::parameter::leading_values;
-use tractable_core::error::Evaluated;
-use tractable_core::stats;
-use tractable_core::testing::{assert_close, assert_mean};
 
 /// A brute-force forward-backward algorithm on a dense, even grid in the log variance. All
 /// probabilities are held as logarithms.
@@ -189,8 +189,9 @@ pub const SHORT_SERIES: [f64; 9] = [0.4, -1.3, f64::NAN, 0.0, 2.9, -0.2, 0.01, 0
 
 /// Asserts that the model's likelihood, predictions, smoothers and filtered variances on
 /// `SHORT_SERIES` agree with the brute-force filter.
-fn assert_matches_dense_filter<L: LatentVolatility>(params: &[f64], dense: &DenseGridFilter) {
-    let process = GridProcess::<L>::new(Default::default());
+fn assert_matches_dense_filter<L: GridSmoothing>(params: &[f64], dense: &DenseGridFilter) {
+    let process = GridProcess::<L>::new(Default::default()).with_smoother();
+    let sampler = process.smoother().unwrap();
     let exact = dense.log_likelihood(&SHORT_SERIES);
     assert_close(
         process.log_likelihood(params, &SHORT_SERIES).unwrap(),
@@ -220,8 +221,8 @@ fn assert_matches_dense_filter<L: LatentVolatility>(params: &[f64], dense: &Dens
         validation: vec![point()],
     };
     let smoothers = [
-        process.smoother(params, SHORT_SERIES.to_vec()).unwrap(),
-        process.pretruncated_smoothers(&pilots).unwrap()(point()).unwrap(),
+        sampler.path_sampler(params, SHORT_SERIES.to_vec()).unwrap(),
+        sampler.pretruncated_smoothers(&pilots).unwrap()(point()).unwrap(),
     ];
     for smoother in smoothers {
         assert_smoothed_moments_match(&smoother, dense);
@@ -308,9 +309,7 @@ pub fn stress_test_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
     let mut e: Vec<f64> = GridProcess::<LognormalSv>::new(Default::default())
         .simulate(&params, periods, rng)
         .unwrap()
-        .iter()
-        .map(|period| period.residual)
-        .collect();
+        .e;
     for (length, factor) in [
         (1, log_uniform(rng, 5.0, 80.0)),
         (periods / 4, log_uniform(rng, 0.1, 8.0)),

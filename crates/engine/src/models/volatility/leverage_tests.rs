@@ -3,10 +3,13 @@
 //! grid filter relies on.
 
 use rayon::prelude::*;
+use tractable_core::series::Dataset;
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
 
 use super::grid_process::GridProcess;
 use super::inverse_gamma::{InverseGammaSv, InverseGammaVariant};
-use super::latent::{FilteredVolatility, LatentVolatility};
+use super::latent::{FilteredVolatility, GridSmoothing, LatentVolatility};
 use super::latent_tests::{
     SHORT_SERIES, assert_agrees_with_reference, log_likelihood_by_series,
     log_likelihood_on_finer_grid, log_uniform, unevaluable_fraction,
@@ -18,9 +21,6 @@ use crate::filter::grid::HistoryMode;
 use crate::models::{ForecastMethod, ForecastPeriods, PilotDraws};
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{ln_gamma, normal_density};
-use tractable_core::series::Dataset;
-use tractable_core::stats;
-use tractable_core::testing::{assert_close, assert_mean};
 
 /// The variant of the inverse-gamma model that has leverage.
 const WITH_LEVERAGE: InverseGammaVariant = InverseGammaVariant { has_leverage: true };
@@ -207,12 +207,13 @@ impl DenseLeverageFilter {
 
 /// Asserts that the model's likelihood, log predictive densities, smoothed paths and filtered
 /// variances on `SHORT_SERIES` agree with the brute-force filter.
-fn assert_matches_dense_filter<L: LatentVolatility>(
+fn assert_matches_dense_filter<L: GridSmoothing>(
     variant: L::Variant,
     params: &[f64],
     dense: &DenseLeverageFilter,
 ) {
-    let process = GridProcess::<L>::new(variant);
+    let process = GridProcess::<L>::new(variant).with_smoother();
+    let sampler = process.smoother().unwrap();
     let exact = dense.likelihood().ln();
     assert_close(
         process.log_likelihood(params, &SHORT_SERIES).unwrap(),
@@ -238,8 +239,8 @@ fn assert_matches_dense_filter<L: LatentVolatility>(
     };
     let mut rng = random::seeded(6);
     for smoother in [
-        process.smoother(params, SHORT_SERIES.to_vec()).unwrap(),
-        process.pretruncated_smoothers(&pilots).unwrap()(point()).unwrap(),
+        sampler.path_sampler(params, SHORT_SERIES.to_vec()).unwrap(),
+        sampler.pretruncated_smoothers(&pilots).unwrap()(point()).unwrap(),
     ] {
         let mut paths = vec![[0.0; SHORT_SERIES.len()]; 20_000];
         for path in &mut paths {
@@ -268,7 +269,7 @@ fn assert_matches_dense_filter<L: LatentVolatility>(
 
     let quantile_levels: Vec<f64> = (0..4_000).map(|i| (f64::from(i) + 0.5) / 4_000.0).collect();
     let mut draws = vec![0.0; quantile_levels.len() * SHORT_SERIES.len()];
-    process
+    sampler
         .draw_filtered(&point(), &quantile_levels, &mut rng, &mut draws)
         .unwrap();
     let predictions = process.one_step_predictions(params, &SHORT_SERIES).unwrap();

@@ -14,9 +14,12 @@
 //! So e_t given the past is Student t with nu degrees of freedom and squared scale W_t / nu. A
 //! missing period (NaN in `e`) leaves the precision and W unchanged.
 
+use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
+use tractable_core::series::Dataset;
+
 use super::process::{
-    OneStepPredictions, ParamsAndResiduals, Process, ProcessOptions, ResidualForecast,
-    SimulatedPeriod, fill_residuals, observation_count,
+    OneStepPredictions, ParamsAndResiduals, Process, ProcessOptions, ProcessSmoother,
+    ResidualForecast, SimulatedPeriod, SimulatedResiduals, fill_residuals, observation_count,
 };
 use super::specification;
 use crate::models::mean::ResidualScale;
@@ -29,8 +32,6 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::student_log_density_at_zero;
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
-use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
-use tractable_core::series::Dataset;
 
 /// The entry for `local-scale` in the list of models.
 pub static KIND: Kind = specification::kind::<LocalScale>(
@@ -48,7 +49,7 @@ options! {
 impl ProcessOptions for LocalScale {
     type Process = Self;
 
-    fn build_process(&self, _: &Dataset, _: BuildPurpose) -> SetupResult<Self> {
+    fn build_process(&self, _: &Dataset, _: BuildPurpose, _: ResidualScale) -> SetupResult<Self> {
         Ok(Self {})
     }
 }
@@ -173,45 +174,6 @@ impl Process for LocalScale {
         }))
     }
 
-    /// Samples backwards from precision_{T+1}, by precision_t = lambda (precision_{t+1} + χ²(1) /
-    /// W_{t+1}).
-    fn smoother(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>> {
-        let parameters = LocalScaleParameters::from_slice(params);
-        let discounted_sums = parameters.discounted_sums(&e)?;
-        Ok(Box::new(move |rng, path| {
-            let mut precision =
-                2.0 * random::gamma(rng, parameters.nu / 2.0) / discounted_sums[e.len()];
-            for t in (0..e.len()).rev() {
-                if !e[t].is_nan() {
-                    precision = parameters.lambda
-                        * (precision + random::normal(rng).powi(2) / discounted_sums[t + 1]);
-                }
-                path[t] = 1.0 / precision;
-            }
-        }))
-    }
-
-    fn draw_filtered(
-        &self,
-        point: &ParamsAndResiduals,
-        _: &[f64],
-        rng: &mut Rng,
-        draws: &mut [f64],
-    ) -> Evaluated<()> {
-        let parameters = LocalScaleParameters::from_slice(point.params);
-        let discounted_sums = parameters.discounted_sums(&point.e)?;
-        for path in draws.chunks_mut(point.e.len()) {
-            for ((variance, e), discounted_sum) in
-                path.iter_mut().zip(&point.e).zip(&discounted_sums)
-            {
-                let square = if e.is_nan() { 0.0 } else { e * e };
-                let df = parameters.nu + f64::from(!e.is_nan());
-                *variance = (discounted_sum + square) / (2.0 * random::gamma(rng, df / 2.0));
-            }
-        }
-        Ok(())
-    }
-
     /// Gives a closed form at the first horizon only. Later horizons are left to the simulated
     /// paths.
     fn predictive_distribution(
@@ -251,7 +213,7 @@ impl Process for LocalScale {
         params: &[f64],
         periods: usize,
         rng: &mut Rng,
-    ) -> Evaluated<Vec<SimulatedPeriod>> {
+    ) -> Evaluated<SimulatedResiduals> {
         let parameters = LocalScaleParameters::from_slice(params);
         Ok(parameters
             .simulate_from(1.0 / parameters.s1, rng)
@@ -261,5 +223,50 @@ impl Process for LocalScale {
 
     fn derived_quantities(&self, params: &[f64]) -> Vec<DerivedQuantity> {
         DerivedQuantity::persistence(LocalScaleParameters::from_slice(params).lambda)
+    }
+
+    fn smoother(&self) -> Option<&dyn ProcessSmoother> {
+        Some(self)
+    }
+}
+
+impl ProcessSmoother for LocalScale {
+    /// Samples backwards from precision_{T+1}, by precision_t = lambda (precision_{t+1} + χ²(1) /
+    /// W_{t+1}).
+    fn path_sampler(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>> {
+        let parameters = LocalScaleParameters::from_slice(params);
+        let discounted_sums = parameters.discounted_sums(&e)?;
+        Ok(Box::new(move |rng, path| {
+            let mut precision =
+                2.0 * random::gamma(rng, parameters.nu / 2.0) / discounted_sums[e.len()];
+            for t in (0..e.len()).rev() {
+                if !e[t].is_nan() {
+                    precision = parameters.lambda
+                        * (precision + random::normal(rng).powi(2) / discounted_sums[t + 1]);
+                }
+                path[t] = 1.0 / precision;
+            }
+        }))
+    }
+
+    fn draw_filtered(
+        &self,
+        point: &ParamsAndResiduals,
+        _: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let parameters = LocalScaleParameters::from_slice(point.params);
+        let discounted_sums = parameters.discounted_sums(&point.e)?;
+        for path in draws.chunks_mut(point.e.len()) {
+            for ((variance, e), discounted_sum) in
+                path.iter_mut().zip(&point.e).zip(&discounted_sums)
+            {
+                let square = if e.is_nan() { 0.0 } else { e * e };
+                let df = parameters.nu + f64::from(!e.is_nan());
+                *variance = (discounted_sum + square) / (2.0 * random::gamma(rng, df / 2.0));
+            }
+        }
+        Ok(())
     }
 }

@@ -7,9 +7,10 @@
 //! - `local_scale`: a latent precision with a conjugate filter.
 //! - `inverse_gamma`, `gamma` and `lognormal`: stochastic volatility, filtered on a grid.
 //!
-//! A new model implements the traits in `process`. A stochastic volatility model implements
-//! `latent::LatentVolatility` instead, and `grid_process` makes a process of it. `model` joins a
-//! process to the mean equation, and `specification` gives it an entry in the list of models.
+//! `process` defines what a residual process offers. The shortest way to a new one is a `Filter` in
+//! a `FilterProcess`. A stochastic volatility model on a grid implements `latent::LatentVolatility`,
+//! and `grid_process` makes a process of it. `model` joins a process to the mean equation, and
+//! `specification` gives it an entry in the list of models.
 
 mod forecast;
 pub mod gamma;
@@ -30,7 +31,7 @@ mod model;
 mod observation_driven_tests;
 mod out_of_sample;
 mod pretruncated;
-mod process;
+pub mod process;
 #[cfg(test)]
 mod simd_batch_tests;
-mod specification;
+pub mod specification;

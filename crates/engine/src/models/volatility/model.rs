@@ -7,7 +7,8 @@
 //!
 //! The `Process` gives the distribution of e_t. This file implements the engine's model traits by
 //! computing e_t from the data, calling the process, and putting the mean and the s.d. factor f_t
-//! back into the results. The model's one state is the variance of f_t e_t.
+//! back into the results. The model has the states of the process, of which any variance is
+//! that of f_t e_t.
 //!
 //! `theta` is the whole parameter vector, and `params` is the part of it that belongs to the
 //! process.
@@ -15,23 +16,23 @@
 use std::ops::Range;
 
 use rayon::prelude::*;
+use tractable_core::error::{Evaluated, Result, Unevaluable, require_finite};
+use tractable_core::remark::Remark;
+use tractable_core::series::Dataset;
 
 use super::forecast::{normal_marginals, observation_path_sampler, scale_forecast};
 use super::gibbs_sweeps::GibbsSweeps;
-use super::process::{ParamsAndResiduals, Process};
+use super::process::{ParamsAndResiduals, Process, ProcessSmoother, SimulatedResiduals};
 use crate::models::mean::{MeanEquation, VarianceRegressors};
 use crate::models::{
     BatchLikelihood, BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput,
     ForecastPeriods, FreeCoefficients, GibbsMeanUpdate, Likelihood, Model, NewsImpact, PathSampler,
-    PilotDraws, PredictiveDistribution, Residual, SimulatedData, SmootherFactory, State, StateRole,
+    PilotDraws, PredictiveDistribution, SimulatedData, Smoother, SmootherFactory, State, StateRole,
     TruncationLoss, TruncationPlan,
 };
 use crate::numeric::distribution::{Distribution, Mixture};
 use crate::numeric::random::Rng;
 use crate::parameter::Parameter;
-use tractable_core::error::{Evaluated, Result, require_finite};
-use tractable_core::remark::Remark;
-use tractable_core::series::Dataset;
 
 /// The news impact curve covers residuals up to this many predictive standard deviations on either
 /// side of zero.
@@ -63,14 +64,21 @@ struct VolatilityParameters<'a> {
     variance_coefficients: &'a [f64],
 }
 
-/// Multiplies the variance of each period by the square of its s.d. factor, in one or more `paths`
-/// that are stored end to end. It does nothing if there are no factors.
-fn scale_variances(sd_factors: Option<&[f64]>, paths: &mut [f64]) {
-    for (variance, sd_factor) in paths
-        .iter_mut()
-        .zip(sd_factors.unwrap_or_default().iter().cycle())
+/// Applies the s.d. factors to the states that are variances, in one or more `paths` of the
+/// `states` that are stored end to end. It does nothing if there are no factors.
+fn scale_variances(states: &[State], sd_factors: Option<&[f64]>, paths: &mut [f64]) {
+    let Some(sd_factors) = sd_factors else {
+        return;
+    };
+    for (values, state) in paths
+        .chunks_mut(sd_factors.len())
+        .zip(states.iter().cycle())
     {
-        *variance *= sd_factor * sd_factor;
+        if state.role == StateRole::Variance {
+            for (variance, sd_factor) in values.iter_mut().zip(sd_factors) {
+                *variance *= sd_factor * sd_factor;
+            }
+        }
     }
 }
 
@@ -130,10 +138,18 @@ impl VolatilityModel {
         smoother: PathSampler<'static>,
     ) -> PathSampler<'static> {
         let sd_factors = self.sd_factors(theta);
+        let states = self.states();
         Box::new(move |rng, path| {
             smoother(rng, path);
-            scale_variances(sd_factors.as_deref(), path);
+            scale_variances(&states, sd_factors.as_deref(), path);
         })
+    }
+
+    /// Returns the smoother of the process, for a method that cannot do without it.
+    fn process_smoother(&self) -> Evaluated<&dyn ProcessSmoother> {
+        self.process
+            .smoother()
+            .ok_or(Unevaluable("the model has no smoother"))
     }
 }
 
@@ -244,27 +260,23 @@ impl ExactLikelihood for VolatilityModel {
         self.process.truncation_loss(params, &e)
     }
 
-    fn run_filter(&self, theta: &[f64], _: &mut Rng) -> Evaluated<FilterOutput> {
+    fn run_filter(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<FilterOutput> {
         let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
-        let predictions = self.process.one_step_predictions(params, &e)?;
-        let filter_period = |(t, &e): (usize, &f64)| {
-            let distribution = predictions(t);
-            (
-                self.process.filtered_mean_variance(&distribution, e),
-                Residual::from_predictive(&distribution, e),
-            )
-        };
-        let (mut filtered, mut residuals): (Vec<f64>, Vec<Residual>) =
-            e.par_iter().enumerate().map(filter_period).unzip();
+        let mut output = self.process.run_filter(params, &e, rng)?;
         let sd_factors = self.sd_factors(theta);
-        scale_variances(sd_factors.as_deref(), &mut filtered);
-        for (residual, sd_factor) in residuals.iter_mut().zip(sd_factors.unwrap_or_default()) {
+        scale_variances(
+            &self.states(),
+            sd_factors.as_deref(),
+            &mut output.filtered_means,
+        );
+        for (residual, sd_factor) in output
+            .residuals
+            .iter_mut()
+            .zip(sd_factors.unwrap_or_default())
+        {
             residual.log_predictive -= sd_factor.ln();
         }
-        Ok(FilterOutput {
-            filtered_means: filtered,
-            residuals,
-        })
+        Ok(output)
     }
 
     fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
@@ -307,29 +319,6 @@ impl ExactLikelihood for VolatilityModel {
         Some(distributions)
     }
 
-    fn smoother(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
-        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
-        Ok(self.scale_smoother(theta, self.process.smoother(params, e)?))
-    }
-
-    fn pretruncated_smoothers(&self, pilots: &PilotDraws<Vec<f64>>) -> Option<SmootherFactory<'_>> {
-        let factory = self.process.pretruncated_smoothers(&PilotDraws {
-            extreme: pilots
-                .extreme
-                .iter()
-                .map(|theta| self.params_and_residuals(theta))
-                .collect(),
-            validation: pilots
-                .validation
-                .iter()
-                .map(|theta| self.params_and_residuals(theta))
-                .collect(),
-        })?;
-        Some(Box::new(move |theta| {
-            Some(self.scale_smoother(theta, factory(self.params_and_residuals(theta))?))
-        }))
-    }
-
     fn batch_likelihood(&self) -> Option<&dyn BatchLikelihood> {
         self.process.batch_process()?;
         Some(self)
@@ -342,6 +331,56 @@ impl ExactLikelihood for VolatilityModel {
             .singularity()
             .filter(|_| self.variance_regressors.len() == 0)?;
         Some(self)
+    }
+
+    fn smoother(&self) -> Option<&dyn Smoother> {
+        self.process.smoother()?;
+        Some(self)
+    }
+}
+
+impl Smoother for VolatilityModel {
+    fn path_sampler(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
+        let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
+        Ok(self.scale_smoother(theta, self.process_smoother()?.path_sampler(params, e)?))
+    }
+
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        quantile_levels: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        self.process_smoother()?.draw_filtered(
+            &self.params_and_residuals(theta),
+            quantile_levels,
+            rng,
+            draws,
+        )?;
+        scale_variances(&self.states(), self.sd_factors(theta).as_deref(), draws);
+        Ok(())
+    }
+
+    fn pretruncated_smoothers(&self, pilots: &PilotDraws<Vec<f64>>) -> Option<SmootherFactory<'_>> {
+        let factory = self
+            .process
+            .smoother()?
+            .pretruncated_smoothers(&PilotDraws {
+                extreme: pilots
+                    .extreme
+                    .iter()
+                    .map(|theta| self.params_and_residuals(theta))
+                    .collect(),
+                validation: pilots
+                    .validation
+                    .iter()
+                    .map(|theta| self.params_and_residuals(theta))
+                    .collect(),
+            })?;
+        Some(Box::new(move |theta| {
+            Some(self.scale_smoother(theta, factory(self.params_and_residuals(theta))?))
+        }))
     }
 }
 
@@ -356,7 +395,7 @@ impl Model for VolatilityModel {
     }
 
     fn states(&self) -> Vec<State> {
-        vec![State::new("variance", StateRole::Variance)]
+        self.process.states()
     }
 
     fn observed(&self) -> Vec<bool> {
@@ -369,23 +408,6 @@ impl Model for VolatilityModel {
 
     fn is_observation_driven(&self) -> bool {
         self.process.is_observation_driven()
-    }
-
-    fn draw_filtered(
-        &self,
-        theta: &[f64],
-        quantile_levels: &[f64],
-        rng: &mut Rng,
-        draws: &mut [f64],
-    ) -> Evaluated<()> {
-        self.process.draw_filtered(
-            &self.params_and_residuals(theta),
-            quantile_levels,
-            rng,
-            draws,
-        )?;
-        scale_variances(self.sd_factors(theta).as_deref(), draws);
-        Ok(())
     }
 
     fn predictive_distribution<'a>(
@@ -456,11 +478,12 @@ impl Model for VolatilityModel {
             mean_params,
             ..
         } = self.split(theta);
-        let periods = self.process.simulate(params, self.mean.periods(), rng)?;
-        let mut y: Vec<f64> = periods.iter().map(|period| period.residual).collect();
-        let mut states: Vec<f64> = periods.iter().map(|period| period.variance).collect();
+        let SimulatedResiduals {
+            e: mut y,
+            mut states,
+        } = self.process.simulate(params, self.mean.periods(), rng)?;
         let sd_factors = self.sd_factors(theta);
-        scale_variances(sd_factors.as_deref(), &mut states);
+        scale_variances(&self.states(), sd_factors.as_deref(), &mut states);
         for (residual, sd_factor) in y.iter_mut().zip(sd_factors.unwrap_or_default()) {
             *residual *= sd_factor;
         }
@@ -468,8 +491,8 @@ impl Model for VolatilityModel {
         Ok(SimulatedData { y: vec![y], states })
     }
 
-    fn smoother_bytes_per_period(&self) -> usize {
-        self.process.smoother_bytes_per_period()
+    fn filter_dimension(&self) -> usize {
+        self.process.filter_dimension()
     }
 
     fn derived_quantities(&self, theta: &[f64]) -> Vec<DerivedQuantity> {

@@ -3,13 +3,12 @@
 
 use serde_json::{Value, json};
 use statrs::distribution::{Continuous, Normal, StudentsT};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats;
+use tractable_core::testing::{assert_close, assert_mean};
 
 use crate::models::{Kind, Likelihood};
 use crate::numeric::random;
-use tractable_core::series::{Dataset, Series};
-use tractable_core::stats;
-
-use tractable_core::testing::{assert_close, assert_mean};
 
 /// A short series with a missing value and a zero.
 const RETURNS: [f64; 7] = [0.4, -1.3, f64::NAN, 0.0, 2.1, -0.2, 0.7];

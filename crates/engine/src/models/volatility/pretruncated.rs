@@ -10,7 +10,7 @@
 
 use rayon::prelude::*;
 
-use super::latent::{self, FilteredVolatility, LatentVolatility};
+use super::latent::{self, FilteredVolatility, GridBatching, GridSmoothing, LatentVolatility};
 use super::process::{BatchProcess, ParamsAndResiduals, ProcessSmootherFactory};
 use crate::filter::grid::HistoryMode;
 use crate::filter::simd_batch::SimdBatch;
@@ -109,7 +109,7 @@ fn plan_truncation<L: LatentVolatility>(
 ///
 /// Returns `None` if no thresholds could be found, or if they do not reproduce the full filter's
 /// log-likelihood at the validation draws.
-pub fn smoother_factory<L: LatentVolatility>(
+pub fn smoother_factory<L: GridSmoothing>(
     variant: L::Variant,
     pilots: &PilotDraws<ParamsAndResiduals>,
 ) -> Option<ProcessSmootherFactory> {
@@ -157,7 +157,7 @@ pub struct LatentBatchProcess<L: LatentVolatility> {
     pub variant: L::Variant,
 }
 
-impl<L: LatentVolatility> LatentBatchProcess<L> {
+impl<L: GridBatching> LatentBatchProcess<L> {
     /// Returns whether the plan's tolerance level asks for double precision, or its thresholds are
     /// beyond the range of single precision.
     fn needs_double_precision(plan: &TruncationPlan) -> bool {
@@ -209,7 +209,7 @@ impl<L: LatentVolatility> LatentBatchProcess<L> {
     }
 }
 
-impl<L: LatentVolatility> BatchProcess for LatentBatchProcess<L> {
+impl<L: GridBatching> BatchProcess for LatentBatchProcess<L> {
     fn truncation_plan(&self, point: &ParamsAndResiduals) -> TruncationPlan {
         plan_truncation::<L>(self.variant, point, BATCH_NEGLIGIBLE_PROBABILITY)
     }

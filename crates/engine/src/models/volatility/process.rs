@@ -5,10 +5,11 @@
 //!
 //! - `ProcessOptions`, which builds the process from the user's options;
 //! - `Process`, which gives the distribution of the residuals;
-//! - optionally `BatchProcess`, for a faster likelihood, and `SingularDensity`.
+//! - optionally `ProcessSmoother` for draws of its states, `BatchProcess` for a faster likelihood,
+//!   and `SingularDensity`.
 //!
-//! `homoscedastic.rs` is the smallest example. Stochastic volatility and GARCH-type models need not
-//! implement `Process` themselves: see `LatentVolatility` and `VarianceEquation`.
+//! `homoscedastic.rs` is the smallest example. Most models need not implement `Process` themselves:
+//! see `FilterProcess`, `LatentVolatility` and `VarianceEquation`.
 //!
 //! In every signature, `params` holds the parameters of the process alone, on their natural scale
 //! and in the order of `Process::parameters`. `e` holds one residual for each modelled period, with
@@ -16,19 +17,21 @@
 
 use std::ops::Range;
 
+use rayon::prelude::*;
+use tractable_core::error::{Evaluated, Result, SetupResult};
+use tractable_core::series::Dataset;
+use tractable_core::stats;
+
 use crate::models::mean::{BatchResiduals, ResidualScale};
 use crate::models::options::Options;
 use crate::models::{
-    BoxedDistribution, BuildPurpose, DerivedQuantity, EvenMoments, ForecastPeriods, PathSampler,
-    PilotDraws, TruncationLoss, TruncationPlan,
+    BoxedDistribution, BuildPurpose, DerivedQuantity, EvenMoments, FilterOutput, ForecastPeriods,
+    PathSampler, PilotDraws, Residual, State, StateRole, TruncationLoss, TruncationPlan,
 };
 use crate::numeric::distribution::{Component, Distribution, Mixture};
 use crate::numeric::random::Rng;
 use crate::numeric::vector;
 use crate::parameter::Parameter;
-use tractable_core::error::{Evaluated, Result, SetupResult};
-use tractable_core::series::Dataset;
-use tractable_core::stats;
 
 /// A function from a period t to the distribution of e_t given the residuals before it.
 pub type OneStepPredictions<'a> = Box<dyn Fn(usize) -> Mixture + Sync + 'a>;
@@ -38,6 +41,28 @@ pub type OneStepPredictions<'a> = Box<dyn Fn(usize) -> Mixture + Sync + 'a>;
 pub struct SimulatedPeriod {
     pub residual: f64,
     pub variance: f64,
+}
+
+/// Simulated residuals, with the states that generated them.
+#[derive(Default)]
+pub struct SimulatedResiduals {
+    /// The residual of each period.
+    pub e: Vec<f64>,
+    /// Every period of the first state, then every period of the next. It is empty if the process
+    /// cannot draw its states.
+    pub states: Vec<f64>,
+}
+
+/// Collects the periods of a process whose one state is its variance.
+impl FromIterator<SimulatedPeriod> for SimulatedResiduals {
+    fn from_iter<I: IntoIterator<Item = SimulatedPeriod>>(periods: I) -> Self {
+        let mut simulated = Self::default();
+        for period in periods {
+            simulated.e.push(period.residual);
+            simulated.states.push(period.variance);
+        }
+        simulated
+    }
 }
 
 /// A sampler that fills its second argument with one path of future residuals.
@@ -86,8 +111,14 @@ pub trait ProcessOptions: Options + Clone + Send + Sync {
     type Process: Process + 'static;
 
     /// Builds the process, or returns an error that names the option at fault. `purpose` says
-    /// whether the model is to be fitted, simulated, or forecast without data.
-    fn build_process(&self, data: &Dataset, purpose: BuildPurpose) -> SetupResult<Self::Process>;
+    /// whether the model is to be fitted, simulated, or forecast without data. `scale` is the size
+    /// of the least-squares residuals.
+    fn build_process(
+        &self,
+        data: &Dataset,
+        purpose: BuildPurpose,
+        scale: ResidualScale,
+    ) -> SetupResult<Self::Process>;
 
     /// Replaces by a number any option whose value would otherwise be computed from the whole
     /// sample.
@@ -112,7 +143,7 @@ pub struct ParamsAndResiduals<'a> {
 }
 
 /// A function that returns the sampler of variance paths at one parameter draw, or `None` if that
-/// draw needs `Process::smoother`.
+/// draw needs `ProcessSmoother::path_sampler`.
 pub type ProcessSmootherFactory =
     Box<dyn Fn(ParamsAndResiduals) -> Option<PathSampler<'static>> + Sync>;
 
@@ -122,7 +153,7 @@ pub type ProcessSmootherFactory =
 /// The values may be approximate, since the caller checks them against `Process::log_likelihood`. A
 /// `TruncationPlan` says how much may be neglected. A process that neglects nothing ignores the
 /// plan, and implements only `max_batch_size` and `log_likelihoods`.
-pub trait BatchProcess: Sync {
+pub trait BatchProcess: Send + Sync {
     /// Returns the plan under which the batch is accurate near this point.
     fn truncation_plan(&self, _point: &ParamsAndResiduals) -> TruncationPlan {
         TruncationPlan::default()
@@ -184,10 +215,9 @@ pub trait SingularDensity: Send + Sync {
 
 /// The distribution of the residuals e_1..T of a volatility model.
 ///
-/// The required methods are `parameters`, `log_likelihood`, `one_step_predictions`, `smoother`,
-/// `predictive_distribution`, `simulate` and `derived_quantities`. A process whose variance is
-/// latent must also override `draw_filtered`, and one whose variance is not should override
-/// `is_observation_driven`.
+/// The required methods are `parameters`, `log_likelihood`, `one_step_predictions`,
+/// `predictive_distribution` and `simulate`. The defaults suit a process whose one state is its
+/// variance. A process with other states overrides `states` and `run_filter`.
 ///
 /// A missing residual adds no term to the likelihood. A method that cannot be evaluated at `params`
 /// returns `Unevaluable`, so that the sampler rejects the point. It never clamps the likelihood.
@@ -252,44 +282,10 @@ pub trait Process: Send + Sync {
         Ok((first_period..e.len()).map(term).collect())
     }
 
-    /// Returns a sampler that fills a path with one variance for each period of `e`. Each path is
-    /// an exact joint draw given all the residuals.
-    fn smoother(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>>;
-
     /// Returns whether the past residuals determine each variance, so that filtering and smoothing
     /// give the same result.
     fn is_observation_driven(&self) -> bool {
         false
-    }
-
-    /// Fills `draws` with paths in which each period's variance is drawn given the residuals up to
-    /// that period.
-    ///
-    /// `draws` is row-major, with one path for each of the quantile levels. The levels increase and
-    /// each is uniform on (0, 1). A process may use them as its random numbers, which reduces the
-    /// Monte Carlo error of the bands. The default draws from the smoother, which is right only for
-    /// an observation-driven process.
-    fn draw_filtered(
-        &self,
-        point: &ParamsAndResiduals,
-        _quantile_levels: &[f64],
-        rng: &mut Rng,
-        draws: &mut [f64],
-    ) -> Evaluated<()> {
-        let smoother = self.smoother(point.params, point.e.clone())?;
-        for path in draws.chunks_mut(point.e.len()) {
-            smoother(rng, path);
-        }
-        Ok(())
-    }
-
-    /// Returns a factory of smoothers that are as accurate as `smoother` but faster, because they
-    /// are tuned on some pilot draws from the posterior. Returns `None` if the process has none.
-    fn pretruncated_smoothers(
-        &self,
-        _pilots: &PilotDraws<ParamsAndResiduals>,
-    ) -> Option<ProcessSmootherFactory> {
-        None
     }
 
     /// Returns the likelihood for SIMD batches, if the process has one.
@@ -323,11 +319,13 @@ pub trait Process: Send + Sync {
         params: &[f64],
         periods: usize,
         rng: &mut Rng,
-    ) -> Evaluated<Vec<SimulatedPeriod>>;
+    ) -> Evaluated<SimulatedResiduals>;
 
     /// Returns the functions of the parameters that are reported beside them, such as the
     /// persistence. The names must not depend on the values of `params`.
-    fn derived_quantities(&self, params: &[f64]) -> Vec<DerivedQuantity>;
+    fn derived_quantities(&self, _params: &[f64]) -> Vec<DerivedQuantity> {
+        Vec::new()
+    }
 
     /// Returns the mean of a period's variance given the residuals up to that period, from its
     /// one-step `prediction` and its residual `e`, which may be missing.
@@ -340,10 +338,10 @@ pub trait Process: Send + Sync {
         })
     }
 
-    /// Returns about how many bytes a smoother holds for each period. The default allows for a
-    /// residual and a variance.
-    fn smoother_bytes_per_period(&self) -> usize {
-        2 * size_of::<f64>()
+    /// Returns about how many numbers describe the filtered distribution of the states in one
+    /// period. The default stands for a residual and a variance.
+    fn filter_dimension(&self) -> usize {
+        2
     }
 
     /// Returns a warning for the user, if a fit with its posterior mean at this point needs one.
@@ -355,6 +353,70 @@ pub trait Process: Send + Sync {
     /// and otherwise `None`. Forecasts of such a process have a closed form even if the mean has
     /// lags.
     fn constant_sd(&self, _params: &[f64]) -> Option<f64> {
+        None
+    }
+
+    /// Returns the states, in the order in which a path holds them.
+    fn states(&self) -> Vec<State> {
+        vec![State::new("variance", StateRole::Variance)]
+    }
+
+    /// Returns the filtered means of the states and the one-step residuals of every period.
+    fn run_filter(&self, params: &[f64], e: &[f64], _rng: &mut Rng) -> Evaluated<FilterOutput> {
+        let predictions = self.one_step_predictions(params, e)?;
+        let filter_period = |(t, &e): (usize, &f64)| {
+            let distribution = predictions(t);
+            (
+                self.filtered_mean_variance(&distribution, e),
+                Residual::from_predictive(&distribution, e),
+            )
+        };
+        let (filtered_means, residuals) = e.par_iter().enumerate().map(filter_period).unzip();
+        Ok(FilterOutput {
+            filtered_means,
+            residuals,
+        })
+    }
+
+    /// Returns the sampler of the states, if the process has one.
+    fn smoother(&self) -> Option<&dyn ProcessSmoother> {
+        None
+    }
+}
+
+/// Exact draws of the states of a process. A path holds every period of the first state, then every
+/// period of the next.
+pub trait ProcessSmoother: Send + Sync {
+    /// Returns a sampler of paths, each of which is a joint draw given all the residuals.
+    fn path_sampler(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>>;
+
+    /// Fills `draws` with paths in which each period's states are drawn given the residuals up to
+    /// that period.
+    ///
+    /// `draws` is row-major, with one path for each of the quantile levels. The levels increase and
+    /// each is uniform on (0, 1). A process may use them as its random numbers, which reduces the
+    /// Monte Carlo error of the bands. The default draws from the smoother, which is right only for
+    /// an observation-driven process.
+    fn draw_filtered(
+        &self,
+        point: &ParamsAndResiduals,
+        quantile_levels: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        let smoother = self.path_sampler(point.params, point.e.clone())?;
+        for path in draws.chunks_mut(draws.len() / quantile_levels.len()) {
+            smoother(rng, path);
+        }
+        Ok(())
+    }
+
+    /// Returns a factory of smoothers that are as accurate as `path_sampler` but faster, because they
+    /// are tuned on some pilot draws from the posterior. Returns `None` if the process has none.
+    fn pretruncated_smoothers(
+        &self,
+        _pilots: &PilotDraws<ParamsAndResiduals>,
+    ) -> Option<ProcessSmootherFactory> {
         None
     }
 }

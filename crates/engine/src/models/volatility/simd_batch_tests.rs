@@ -3,19 +3,19 @@
 
 use rayon::prelude::*;
 use serde_json::{Value, json};
+use tractable_core::series::{Dataset, Series};
+use tractable_core::stats;
+use tractable_core::testing::assert_close;
 
 use super::gamma::GammaSv;
 use super::inverse_gamma::InverseGammaSv;
-use super::latent::{FilteredVolatility, LatentVolatility};
+use super::latent::{FilteredVolatility, GridSmoothing};
 use super::latent_tests::{log_uniform, stress_test_returns};
 use super::lognormal::LognormalSv;
 use crate::filter::grid::HistoryMode;
 use crate::models::{self, BuildPurpose, ExactLikelihood, Likelihood, Model, TruncationPlan};
 use crate::numeric::random::{self, Rng};
 use crate::parameter::ParameterSpace;
-use tractable_core::series::{Dataset, Series};
-use tractable_core::stats;
-use tractable_core::testing::assert_close;
 
 /// Builds a model of the given kind on `returns`. A model with one lag also gets a regressor of the
 /// variance.
@@ -165,7 +165,7 @@ fn garch_batches_are_exact_up_to_rounding() {
 
 /// Asserts that the pre-truncated filter, with thresholds from the full filter at the same point,
 /// gives the same log-likelihood to 1e-6. It tries 20 random series and parameter points.
-pub fn assert_pretruncated_filter_is_exact<L: LatentVolatility>(
+pub fn assert_pretruncated_filter_is_exact<L: GridSmoothing>(
     variant: L::Variant,
     draw_params: fn(&mut Rng) -> Vec<f64>,
 ) {

@@ -2,15 +2,16 @@
 //! mean equation and its options (`lags` and `intercept`).
 
 use serde_json::{Map, Value};
+use tractable_core::error::SetupResult;
+use tractable_core::series::Dataset;
 
 use super::model::VolatilityModel;
 use super::process::ProcessOptions;
-use crate::models::kind::OptionsType;
 use crate::models::mean::{self, MeanEquation, MeanOptions, VarianceRegressors};
 use crate::models::options::{Description, Options};
-use crate::models::{BuildPurpose, BuiltModel, ForecastMethod, Kind, Specification};
-use tractable_core::error::SetupResult;
-use tractable_core::series::Dataset;
+use crate::models::{
+    BuildPurpose, BuiltModel, Capabilities, ForecastMethod, Kind, OptionsType, Specification,
+};
 
 /// Returns the entry in the list of models for the process whose options have the type `P`. `name`
 /// is the value of `kind` in a configuration, and `summary` and `equations` are shown to users.
@@ -27,8 +28,7 @@ pub const fn kind<P: ProcessOptions + 'static>(
         example_options: r#"{"lags": 1}"#,
         forecast_methods: &[ForecastMethod::Exact],
         data_dependent_options: &[],
-        multivariate: false,
-        quasi_likelihood: false,
+        capabilities: Capabilities::VOLATILITY,
         recommend: mean::recommend_lags,
     }
 }
@@ -78,7 +78,9 @@ impl<P: ProcessOptions> Specification for VolatilitySpecification<P> {
                 Ok(MeanEquation::new(&self.mean, basis)?.scale.variance)
             })?;
         }
-        let process = resolved_options.process.build_process(data, purpose)?;
+        let process = resolved_options
+            .process
+            .build_process(data, purpose, mean.scale)?;
         Ok(BuiltModel::new(
             VolatilityModel::new(mean, variance_regressors, Box::new(process)),
             &resolved_options,
@@ -87,9 +89,5 @@ impl<P: ProcessOptions> Specification for VolatilitySpecification<P> {
 
     fn lags(&self) -> usize {
         self.mean.lags
-    }
-
-    fn is_volatility_model(&self) -> bool {
-        true
     }
 }

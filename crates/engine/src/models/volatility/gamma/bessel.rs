@@ -255,9 +255,10 @@ pub fn draw_count(rng: &mut Rng, nu: f64, lambda: f64) -> f64 {
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use tractable_core::stats;
     use tractable_core::testing::assert_mean;
+
+    use super::*;
 
     #[test]
     fn drawn_counts_follow_the_bessel_distribution() {

@@ -21,9 +21,16 @@ mod singularity;
 
 use std::f64::consts::{LN_2, TAU};
 
+use tractable_core::error::{Evaluated, SetupResult, Unevaluable};
+use tractable_core::series::Dataset;
+use tractable_core::stats;
+
 use self::bessel::NoncentralChi;
 use super::grid_process::GridProcess;
-use super::latent::{self, EmissionCoefficients, LatentVolatility, SimulatedStep, SingleEmission};
+use super::latent::{
+    self, EmissionCoefficients, GridBatching, GridSmoothing, LatentVolatility, SimulatedStep,
+    SingleEmission,
+};
 use super::process::{ProcessOptions, long_run_quantities, observation_count};
 use super::specification;
 use crate::filter::grid::{
@@ -37,9 +44,6 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{LN_2PI, gamma_upper_bound, ln_gamma};
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
-use tractable_core::error::{Evaluated, SetupResult, Unevaluable};
-use tractable_core::series::Dataset;
-use tractable_core::stats;
 
 /// The entry for `gamma-sv` in the list of models.
 pub static KIND: Kind = specification::kind::<GammaOptions>(
@@ -56,8 +60,16 @@ options! {
 impl ProcessOptions for GammaOptions {
     type Process = GridProcess<GammaSv>;
 
-    fn build_process(&self, _: &Dataset, _: BuildPurpose) -> SetupResult<Self::Process> {
-        Ok(GridProcess::new(()).with_singularity(&singularity::GammaSvSingularity))
+    fn build_process(
+        &self,
+        _: &Dataset,
+        _: BuildPurpose,
+        _: ResidualScale,
+    ) -> SetupResult<Self::Process> {
+        Ok(GridProcess::new(())
+            .with_smoother()
+            .with_batch()
+            .with_singularity(&singularity::GammaSvSingularity))
     }
 }
 
@@ -280,9 +292,6 @@ impl LogLinearGrid for GammaSv {
 impl LatentVolatility for GammaSv {
     type Variant = ();
 
-    /// Given the counts on both sides, a state has a quarter of the variance of one transition.
-    const SMOOTHER_REFINEMENT: f64 = 1.5;
-
     fn parameters((): (), scale: ResidualScale) -> Vec<Parameter> {
         let nu = [2.0, 1.0, 4.0];
         let phi = [0.93, 0.97, 0.5];
@@ -389,17 +398,6 @@ impl LatentVolatility for GammaSv {
         }
     }
 
-    fn batch_sort_key((): (), params: &[f64]) -> f64 {
-        let [_, c] = leading_values(params);
-        c
-    }
-
-    fn anchor_node(&self, variance: f64) -> usize {
-        let scaled =
-            latent::clamp_near_gamma_mean(variance / self.c, self.nu / (1.0 - self.phi), self.nu);
-        self.node_index((2.0 * scaled).sqrt())
-    }
-
     fn residual_given_node(&self, node: &GammaSvNode, _: f64) -> Component {
         let h = self.variance(node);
         Component {
@@ -408,31 +406,8 @@ impl LatentVolatility for GammaSv {
         }
     }
 
-    fn draw_variance_path(
-        &self,
-        nodes: &[&GammaSvNode],
-        e: &[f64],
-        rng: &mut Rng,
-        path: &mut [f64],
-    ) {
-        self.draw_shapes(nodes, rng, path);
-        for (value, &e) in path.iter_mut().zip(e) {
-            *value = self.draw_variance(self.skew, *value, e, rng);
-        }
-    }
-
     fn draw_predicted_variance(&self, node: &GammaSvNode, _: &mut Rng) -> f64 {
         self.variance(node)
-    }
-
-    fn draw_filtered_variance(
-        &self,
-        node: &GammaSvNode,
-        node_offset: f64,
-        _: f64,
-        _: &mut Rng,
-    ) -> f64 {
-        self.variance(node) * (2.0 * node_offset * node.spacing / node.r).exp()
     }
 
     fn draw_initial_variance(&self, rng: &mut Rng) -> f64 {
@@ -471,5 +446,46 @@ impl LatentVolatility for GammaSv {
              the deviance is unsteady. The volatility varies more than gamma-sv allows; try \
              inverse-gamma-sv or lognormal-sv",
         )
+    }
+}
+
+impl GridSmoothing for GammaSv {
+    /// Given the counts on both sides, a state has a quarter of the variance of one transition.
+    const SMOOTHER_REFINEMENT: f64 = 1.5;
+
+    fn draw_variance_path(
+        &self,
+        nodes: &[&GammaSvNode],
+        e: &[f64],
+        rng: &mut Rng,
+        path: &mut [f64],
+    ) {
+        self.draw_shapes(nodes, rng, path);
+        for (value, &e) in path.iter_mut().zip(e) {
+            *value = self.draw_variance(self.skew, *value, e, rng);
+        }
+    }
+
+    fn draw_filtered_variance(
+        &self,
+        node: &GammaSvNode,
+        node_offset: f64,
+        _: f64,
+        _: &mut Rng,
+    ) -> f64 {
+        self.variance(node) * (2.0 * node_offset * node.spacing / node.r).exp()
+    }
+}
+
+impl GridBatching for GammaSv {
+    fn batch_sort_key((): (), params: &[f64]) -> f64 {
+        let [_, c] = leading_values(params);
+        c
+    }
+
+    fn anchor_node(&self, variance: f64) -> usize {
+        let scaled =
+            latent::clamp_near_gamma_mean(variance / self.c, self.nu / (1.0 - self.phi), self.nu);
+        self.node_index((2.0 * scaled).sqrt())
     }
 }

@@ -4,13 +4,14 @@
 //! likelihood therefore has an integrable singularity wherever the mean's coefficients make a
 //! residual zero.
 
+use tractable_core::error::Evaluated;
+
 use super::GammaSv;
 use crate::filter::grid::HistoryMode;
-use crate::models::volatility::latent::{FilteredVolatility, LatentVolatility};
+use crate::models::volatility::latent::{FilteredVolatility, GridSmoothing};
 use crate::models::volatility::process::{SingularDensity, VarianceSampler};
 use crate::numeric::random::Rng;
 use crate::parameter::leading_values;
-use tractable_core::error::Evaluated;
 
 /// The Gibbs update is used if `nu` is below this at the posterior mode, since the posterior then
 /// extends below 1/2.

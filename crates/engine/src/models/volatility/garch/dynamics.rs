@@ -7,7 +7,6 @@
 //! Here e_t is the residual, and the shocks z_t are independent with mean zero and variance one.
 
 use super::shocks::ShockDistribution;
-
 use crate::models::volatility::process::SimulatedPeriod;
 use crate::models::{DerivedQuantity, EvenMoments};
 use crate::numeric::quadrature::QuadraturePoint;

@@ -18,6 +18,8 @@ use std::f64::consts::{FRAC_2_PI, TAU};
 use std::sync::Arc;
 
 use pulp::Simd;
+use tractable_core::error::{Evaluated, Result, SetupResult};
+use tractable_core::series::Dataset;
 
 use super::dynamics::VarianceDynamics;
 use super::observation_driven::{InitialVariance, ObservationDrivenProcess, VarianceEquation};
@@ -27,20 +29,21 @@ use crate::models::mean::{BatchResiduals, ResidualScale};
 use crate::models::options::{options, read};
 use crate::models::volatility::process::ProcessOptions;
 use crate::models::volatility::specification;
-use crate::models::{BuildPurpose, DerivedQuantity, ForecastMethod, Kind};
+use crate::models::{BuildPurpose, Capabilities, DerivedQuantity, ForecastMethod, Kind};
 use crate::numeric::precision::Precision;
 use crate::numeric::quadrature::QuadraturePoint;
 use crate::numeric::vector::{self, MultiplyAdd};
 use crate::parameter::{Parameter, Prior, PriorOffset, Range, leading_values};
-use tractable_core::error::{Evaluated, Result, SetupResult};
-use tractable_core::series::Dataset;
 
 /// The entry for `egarch` in the list of models.
 pub static KIND: Kind = Kind {
     example_options: r#"{"lags": 1, "errors": "skew-t"}"#,
     forecast_methods: &[ForecastMethod::Recursion],
     data_dependent_options: &["initial_variance"],
-    quasi_likelihood: true,
+    capabilities: Capabilities {
+        quasi_likelihood: true,
+        ..Capabilities::VOLATILITY
+    },
     ..specification::kind::<EgarchOptions>(
         "egarch",
         "exponential GARCH(1,1), with exact multi-step risk (Nelson 1991)",
@@ -72,6 +75,7 @@ impl ProcessOptions for EgarchOptions {
         &self,
         data: &Dataset,
         purpose: BuildPurpose,
+        _: ResidualScale,
     ) -> SetupResult<ObservationDrivenProcess<Self>> {
         ObservationDrivenProcess::new(*self, self.initial_variance, data, purpose)
     }

@@ -14,11 +14,12 @@
 
 use std::collections::HashMap;
 
+use tractable_core::error::{Result, refuse};
+use tractable_core::stats::{self, add_scaled};
+
 use super::dynamics::VarianceDynamics;
 use crate::numeric::distribution::{Component, Mixture};
 use crate::numeric::quadrature::QuadraturePoint;
-use tractable_core::error::{Result, refuse};
-use tractable_core::stats::{self, add_scaled};
 
 /// The distance between neighbouring nodes, in ln σ².
 const GRID_STEP: f64 = 0.125;

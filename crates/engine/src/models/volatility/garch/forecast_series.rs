@@ -21,10 +21,11 @@
 use std::f64::consts::{PI, TAU};
 use std::sync::OnceLock;
 
+use tractable_core::error::{Error, Result};
+
 use super::gjr::Gjr;
 use crate::numeric::distribution::{CentreAndWidth, Distribution};
 use crate::numeric::special::{gamma_cdf, ln_gamma, ln_gamma_ratio, ln_tricomi};
-use tractable_core::error::{Error, Result};
 
 /// The number of entries in each table of moments or coefficients. Entry n of a table of moments is
 /// for the power r = 1/2 − n.

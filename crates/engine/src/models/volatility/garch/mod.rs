@@ -26,6 +26,8 @@ mod tests;
 
 use serde::{Deserializer, Serialize, Serializer};
 use serde_json::Value;
+use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
+use tractable_core::series::Dataset;
 
 use self::gjr::Gjr;
 use self::observation_driven::{
@@ -36,18 +38,21 @@ use super::process::ProcessOptions;
 use super::specification;
 use crate::models::mean::{BatchResiduals, ResidualScale};
 use crate::models::options::{deserialize_checked, options, read};
-use crate::models::{BoxedDistribution, BuildPurpose, ForecastMethod, Kind, parse_value};
+use crate::models::{
+    BoxedDistribution, BuildPurpose, Capabilities, ForecastMethod, Kind, parse_value,
+};
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
-use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
-use tractable_core::series::Dataset;
 
 /// The entry for `garch` in the list of models.
 pub static KIND: Kind = Kind {
     example_options: r#"{"lags": 1, "asymmetric": true, "errors": "skew-t"}"#,
     forecast_methods: &[ForecastMethod::Recursion, ForecastMethod::Series],
     data_dependent_options: &["initial_variance"],
-    quasi_likelihood: true,
+    capabilities: Capabilities {
+        quasi_likelihood: true,
+        ..Capabilities::VOLATILITY
+    },
     ..specification::kind::<GarchOptions>(
         "garch",
         "GARCH(1,1) or GJR, with exact multi-step risk (Abadir, Luati and Paruolo 2023)",
@@ -115,6 +120,7 @@ impl ProcessOptions for GarchOptions {
         &self,
         data: &Dataset,
         purpose: BuildPurpose,
+        _: ResidualScale,
     ) -> SetupResult<ObservationDrivenProcess<Self>> {
         ObservationDrivenProcess::new(*self, self.initial_variance, data, purpose)
     }

@@ -15,27 +15,26 @@
 
 use serde::{Deserializer, Serialize, Serializer};
 use serde_json::Value;
+use tractable_core::error::{Evaluated, Result, SetupError, SetupResult, Unevaluable};
+use tractable_core::series::Dataset;
+use tractable_core::stats;
 
 use super::dynamics::VarianceDynamics;
 use super::{forecast_recursion, forecast_series};
 use crate::models::mean::{BatchResiduals, ResidualScale};
 use crate::models::options::deserialize_checked;
 use crate::models::volatility::process::{
-    BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ResidualForecast,
-    SimulatedPeriod, fill_residuals, observation_count, sum_of_squares,
+    BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ProcessSmoother,
+    ResidualForecast, SimulatedResiduals, fill_residuals, observation_count, sum_of_squares,
 };
 use crate::models::{
     BoxedDistribution, BuildPurpose, DerivedQuantity, ForecastMethod, ForecastPeriods, PathSampler,
     TruncationPlan, parse_value,
 };
 use crate::numeric::distribution::{CentreAndWidth, Distribution, Mixture};
-use crate::numeric::precision;
 use crate::numeric::random::Rng;
-use crate::numeric::vector;
+use crate::numeric::{precision, vector};
 use crate::parameter::{Parameter, Range};
-use tractable_core::error::{Evaluated, Result, SetupError, SetupResult, Unevaluable};
-use tractable_core::series::Dataset;
-use tractable_core::stats;
 
 /// The option `initial_variance`, which sets σ²_1. Without it, σ²_1 is the mean squared residual.
 #[derive(Clone, Copy)]
@@ -374,13 +373,6 @@ impl<E: VarianceEquation> Process for ObservationDrivenProcess<E> {
         true
     }
 
-    fn smoother(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>> {
-        let variances = self.variances(&self.equation.dynamics_at(params)?, &e)?;
-        Ok(Box::new(move |_, path| {
-            path.copy_from_slice(&variances[..path.len()])
-        }))
-    }
-
     fn predictive_distribution(
         &self,
         params: &[f64],
@@ -436,7 +428,7 @@ impl<E: VarianceEquation> Process for ObservationDrivenProcess<E> {
         params: &[f64],
         periods: usize,
         rng: &mut Rng,
-    ) -> Evaluated<Vec<SimulatedPeriod>> {
+    ) -> Evaluated<SimulatedResiduals> {
         let dynamics = self.equation.dynamics_at(params)?;
         let initial_variance = self.initial_variance(&dynamics, || {
             stats::scale_or_one(dynamics.long_run_variance())
@@ -459,5 +451,18 @@ impl<E: VarianceEquation> Process for ObservationDrivenProcess<E> {
         self.equation.posterior_warning(posterior_mean, |dynamics| {
             self.log_likelihood_under(dynamics, &point.e)
         })
+    }
+
+    fn smoother(&self) -> Option<&dyn ProcessSmoother> {
+        Some(self)
+    }
+}
+
+impl<E: VarianceEquation> ProcessSmoother for ObservationDrivenProcess<E> {
+    fn path_sampler(&self, params: &[f64], e: Vec<f64>) -> Evaluated<PathSampler<'static>> {
+        let variances = self.variances(&self.equation.dynamics_at(params)?, &e)?;
+        Ok(Box::new(move |_, path| {
+            path.copy_from_slice(&variances[..path.len()])
+        }))
     }
 }

@@ -19,7 +19,6 @@ use pulp::{Simd, WithSimd};
 use super::gjr::Gjr;
 use crate::models::mean::{BatchResiduals, CHUNK_PERIODS};
 use crate::numeric::precision::Precision;
-
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 

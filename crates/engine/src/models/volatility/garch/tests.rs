@@ -1,6 +1,8 @@
 //! Tests of the multi-step GARCH forecasts and of the shocks' distribution, against known values,
 //! each other, quadrature and simulation.
 
+use tractable_core::testing::{assert_close, assert_mean};
+
 use super::dynamics::VarianceDynamics;
 use super::egarch::Egarch;
 use super::shocks::ShockDistribution;
@@ -8,7 +10,6 @@ use super::*;
 use crate::numeric::distribution::{Distribution, Mixture, RiskMeasures};
 use crate::numeric::random;
 use crate::numeric::special::integrate;
-use tractable_core::testing::{assert_close, assert_mean};
 
 /// A GJR model with normal shocks, for which reference values of the density and the risk measures
 /// are known.

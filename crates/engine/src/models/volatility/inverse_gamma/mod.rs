@@ -26,8 +26,14 @@ pub mod series;
 
 use std::f64::consts::PI;
 
+use tractable_core::error::{Evaluated, SetupError, SetupResult};
+use tractable_core::series::Dataset;
+
 use super::grid_process::GridProcess;
-use super::latent::{self, EmissionCoefficients, LatentVolatility, SimulatedStep, SingleEmission};
+use super::latent::{
+    self, EmissionCoefficients, GridBatching, GridSmoothing, LatentVolatility, SimulatedStep,
+    SingleEmission,
+};
 use super::process::{ProcessOptions, long_run_quantities, observation_count};
 use super::specification;
 use crate::filter::grid::{
@@ -45,8 +51,6 @@ use crate::numeric::special::{
 };
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
-use tractable_core::error::{Evaluated, SetupError, SetupResult};
-use tractable_core::series::Dataset;
 
 /// The entry for `inverse-gamma-sv` in the list of models.
 pub static KIND: Kind = Kind {
@@ -83,12 +87,18 @@ options! {
 impl ProcessOptions for InverseGammaOptions {
     type Process = GridProcess<InverseGammaSv>;
 
-    fn build_process(&self, _: &Dataset, _: BuildPurpose) -> SetupResult<Self::Process> {
+    fn build_process(
+        &self,
+        _: &Dataset,
+        _: BuildPurpose,
+        _: ResidualScale,
+    ) -> SetupResult<Self::Process> {
         let process = GridProcess::new(InverseGammaVariant {
             has_leverage: self.leverage,
-        });
+        })
+        .with_smoother();
         match (self.method, self.terms) {
-            (SummationMethod::Lattice, None) => Ok(process),
+            (SummationMethod::Lattice, None) => Ok(process.with_batch()),
             (SummationMethod::Lattice, Some(_)) => Err(SetupError::invalid_option(
                 "terms",
                 "only the series has terms. Set method = \"series\", or remove this key",
@@ -379,8 +389,6 @@ impl LogLinearGrid for InverseGammaSv {
 impl LatentVolatility for InverseGammaSv {
     type Variant = InverseGammaVariant;
 
-    /// Given the precisions on both sides, a count has half its Poisson variance.
-    const SMOOTHER_REFINEMENT: f64 = 1.6;
     const NODE_DETERMINES_VARIANCE: bool = false;
 
     fn parameters(variant: InverseGammaVariant, scale: ResidualScale) -> Vec<Parameter> {
@@ -512,20 +520,6 @@ impl LatentVolatility for InverseGammaSv {
         }
     }
 
-    fn batch_sort_key(_: InverseGammaVariant, params: &[f64]) -> f64 {
-        let [b2] = leading_values(params);
-        b2
-    }
-
-    fn anchor_node(&self, variance: f64) -> usize {
-        let k = latent::clamp_near_gamma_mean(
-            1.0 / (self.b2 * variance),
-            self.mean_precision,
-            self.n / 2.0,
-        );
-        self.node_index(self.rho2 * k / 2.0)
-    }
-
     fn residual_given_node(&self, node: &CountNode, previous_residual: f64) -> Component {
         let df = self.n + 2.0 * node.count;
         Component {
@@ -534,23 +528,8 @@ impl LatentVolatility for InverseGammaSv {
         }
     }
 
-    /// Given the counts on both sides, k_t is Gamma(a + z_t + z_{t+1}, rate (1 + q + rho² g) / 2).
-    fn draw_variance_path(&self, nodes: &[&CountNode], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
-        for ((variance, [before, after]), e) in path.iter_mut().zip(nodes.array_windows()).zip(e) {
-            let q = if e.is_nan() { 0.0 } else { self.b2 * e * e };
-            let shape = self.shape(!e.is_nan()) + before.count + after.count;
-            *variance =
-                self.draw_variance(shape, (1.0 + q + self.rho2_with_leverage(*e)) / 2.0, rng);
-        }
-    }
-
     fn draw_predicted_variance(&self, node: &CountNode, rng: &mut Rng) -> f64 {
         self.draw_variance(self.n / 2.0 + node.count, 0.5, rng)
-    }
-
-    fn draw_filtered_variance(&self, node: &CountNode, _: f64, e: f64, rng: &mut Rng) -> f64 {
-        let q = if e.is_nan() { 0.0 } else { self.b2 * e * e };
-        self.draw_variance(self.shape(!e.is_nan()) + node.count, (1.0 + q) / 2.0, rng)
     }
 
     fn draw_initial_variance(&self, rng: &mut Rng) -> f64 {
@@ -575,5 +554,41 @@ impl LatentVolatility for InverseGammaSv {
 
     fn tail_index(&self) -> f64 {
         self.n
+    }
+}
+
+impl GridSmoothing for InverseGammaSv {
+    /// Given the precisions on both sides, a count has half its Poisson variance.
+    const SMOOTHER_REFINEMENT: f64 = 1.6;
+
+    /// Given the counts on both sides, k_t is Gamma(a + z_t + z_{t+1}, rate (1 + q + rho² g) / 2).
+    fn draw_variance_path(&self, nodes: &[&CountNode], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
+        for ((variance, [before, after]), e) in path.iter_mut().zip(nodes.array_windows()).zip(e) {
+            let q = if e.is_nan() { 0.0 } else { self.b2 * e * e };
+            let shape = self.shape(!e.is_nan()) + before.count + after.count;
+            *variance =
+                self.draw_variance(shape, (1.0 + q + self.rho2_with_leverage(*e)) / 2.0, rng);
+        }
+    }
+
+    fn draw_filtered_variance(&self, node: &CountNode, _: f64, e: f64, rng: &mut Rng) -> f64 {
+        let q = if e.is_nan() { 0.0 } else { self.b2 * e * e };
+        self.draw_variance(self.shape(!e.is_nan()) + node.count, (1.0 + q) / 2.0, rng)
+    }
+}
+
+impl GridBatching for InverseGammaSv {
+    fn batch_sort_key(_: InverseGammaVariant, params: &[f64]) -> f64 {
+        let [b2] = leading_values(params);
+        b2
+    }
+
+    fn anchor_node(&self, variance: f64) -> usize {
+        let k = latent::clamp_near_gamma_mean(
+            1.0 / (self.b2 * variance),
+            self.mean_precision,
+            self.n / 2.0,
+        );
+        self.node_index(self.rho2 * k / 2.0)
     }
 }

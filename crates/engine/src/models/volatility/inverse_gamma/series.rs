@@ -15,13 +15,14 @@
 use std::cell::OnceCell;
 use std::f64::consts::PI;
 
+use tractable_core::error::{Evaluated, Unevaluable, require_finite};
+use tractable_core::limits::MAX_INVERSE_GAMMA_TERMS;
+use tractable_core::stats::{self, add_scaled};
+
 use super::{InverseGammaSv, InverseGammaVariant, leverage};
 use crate::models::volatility::grid_process::ReferenceLikelihood;
 use crate::numeric::special::ln_gamma;
 use crate::parameter::leading_values;
-use tractable_core::error::{Evaluated, Unevaluable, require_finite};
-use tractable_core::limits::MAX_INVERSE_GAMMA_TERMS;
-use tractable_core::stats::{self, add_scaled};
 
 /// Entries of the transition matrix below `exp(-UNDERFLOW_EXPONENT)` are left out. The weights of
 /// the counts are scaled so that the largest is `exp(UNDERFLOW_EXPONENT)`, which keeps their

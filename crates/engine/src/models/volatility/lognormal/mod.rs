@@ -24,9 +24,14 @@ mod rejection_sampler;
 use std::f64::consts::TAU;
 
 use statrs::function::gamma::digamma;
+use tractable_core::error::{Evaluated, SetupResult, Unevaluable};
+use tractable_core::series::Dataset;
 
 use super::grid_process::GridProcess;
-use super::latent::{self, EmissionCoefficients, LatentVolatility, SimulatedStep, SingleEmission};
+use super::latent::{
+    self, EmissionCoefficients, GridBatching, GridSmoothing, LatentVolatility, SimulatedStep,
+    SingleEmission,
+};
 use super::process::{ProcessOptions, long_run_quantities, observation_count};
 use super::specification;
 use crate::filter::grid::{
@@ -42,8 +47,6 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{LN_2PI, student_log_density_at_zero};
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
-use tractable_core::error::{Evaluated, SetupResult, Unevaluable};
-use tractable_core::series::Dataset;
 
 /// The entry for `lognormal-sv` in the list of models.
 pub static KIND: Kind = Kind {
@@ -114,8 +117,13 @@ impl LognormalOptions {
 impl ProcessOptions for LognormalOptions {
     type Process = GridProcess<LognormalSv>;
 
-    fn build_process(&self, _: &Dataset, _: BuildPurpose) -> SetupResult<Self::Process> {
-        Ok(GridProcess::new(*self))
+    fn build_process(
+        &self,
+        _: &Dataset,
+        _: BuildPurpose,
+        _: ResidualScale,
+    ) -> SetupResult<Self::Process> {
+        Ok(GridProcess::new(*self).with_smoother().with_batch())
     }
 }
 
@@ -270,9 +278,6 @@ impl LogLinearGrid for LognormalSv {
 impl LatentVolatility for LognormalSv {
     type Variant = LognormalOptions;
 
-    /// Given both its neighbours, a state has about half the variance of one transition.
-    const SMOOTHER_REFINEMENT: f64 = 1.15;
-
     /// The priors of rho and nu are the defaults of Hosszejni and Kastner (2021).
     fn parameters(variant: LognormalOptions, scale: ResidualScale) -> Vec<Parameter> {
         let log_variance = scale.robust_variance.ln();
@@ -406,19 +411,6 @@ impl LatentVolatility for LognormalSv {
         single
     }
 
-    fn batch_sort_key(variant: LognormalOptions, params: &[f64]) -> f64 {
-        let [_, _, sigma] = leading_values(params);
-        let (rho, _) = variant.rho_and_nu(params);
-        sigma * (1.0 - rho.unwrap_or(0.0).powi(2)).sqrt()
-    }
-
-    fn anchor_node(&self, variance: f64) -> usize {
-        let x = (variance.ln() - self.mu)
-            .min(self.stationary_sd)
-            .max(-self.stationary_sd);
-        (self.middle_node as f64 + x / self.spacing) as usize
-    }
-
     fn residual_given_node(&self, &x: &f64, _: f64) -> Component {
         let scale = ((self.mu + x) / 2.0).exp() * (1.0 - 2.0 / self.nu).sqrt();
         Component {
@@ -426,6 +418,37 @@ impl LatentVolatility for LognormalSv {
             ..Component::student(0.0, scale, self.nu)
         }
     }
+
+    fn draw_predicted_variance(&self, &x: &f64, _: &mut Rng) -> f64 {
+        (self.mu + x).exp()
+    }
+
+    fn draw_initial_variance(&self, rng: &mut Rng) -> f64 {
+        (self.mu + self.stationary_sd * random::normal(rng)).exp()
+    }
+
+    fn simulate_step(&self, variance: f64, rng: &mut Rng) -> SimulatedStep {
+        let shock = random::normal(rng);
+        let mixing = random::student_mixing(rng, self.nu) * (1.0 - 2.0 / self.nu);
+        let change = self.sigma_rho * shock + self.conditional_sd * random::normal(rng);
+        SimulatedStep {
+            residual: (variance * mixing).sqrt() * shock,
+            next_variance: (self.mu + self.phi * (variance.ln() - self.mu) + change).exp(),
+        }
+    }
+
+    fn residual_given_variance(&self, variance: f64) -> Component {
+        Component::student(0.0, (variance * (1.0 - 2.0 / self.nu)).sqrt(), self.nu)
+    }
+
+    fn tail_index(&self) -> f64 {
+        self.nu
+    }
+}
+
+impl GridSmoothing for LognormalSv {
+    /// Given both its neighbours, a state has about half the variance of one transition.
+    const SMOOTHER_REFINEMENT: f64 = 1.15;
 
     /// Redraws the states of the even periods from their continuous conditional distributions, and
     /// then those of the odd periods.
@@ -455,33 +478,22 @@ impl LatentVolatility for LognormalSv {
         );
     }
 
-    fn draw_predicted_variance(&self, &x: &f64, _: &mut Rng) -> f64 {
-        (self.mu + x).exp()
-    }
-
     fn draw_filtered_variance(&self, &x: &f64, node_offset: f64, _: f64, _: &mut Rng) -> f64 {
         (self.mu + x + node_offset * self.spacing).exp()
     }
+}
 
-    fn draw_initial_variance(&self, rng: &mut Rng) -> f64 {
-        (self.mu + self.stationary_sd * random::normal(rng)).exp()
+impl GridBatching for LognormalSv {
+    fn batch_sort_key(variant: LognormalOptions, params: &[f64]) -> f64 {
+        let [_, _, sigma] = leading_values(params);
+        let (rho, _) = variant.rho_and_nu(params);
+        sigma * (1.0 - rho.unwrap_or(0.0).powi(2)).sqrt()
     }
 
-    fn simulate_step(&self, variance: f64, rng: &mut Rng) -> SimulatedStep {
-        let shock = random::normal(rng);
-        let mixing = random::student_mixing(rng, self.nu) * (1.0 - 2.0 / self.nu);
-        let change = self.sigma_rho * shock + self.conditional_sd * random::normal(rng);
-        SimulatedStep {
-            residual: (variance * mixing).sqrt() * shock,
-            next_variance: (self.mu + self.phi * (variance.ln() - self.mu) + change).exp(),
-        }
-    }
-
-    fn residual_given_variance(&self, variance: f64) -> Component {
-        Component::student(0.0, (variance * (1.0 - 2.0 / self.nu)).sqrt(), self.nu)
-    }
-
-    fn tail_index(&self) -> f64 {
-        self.nu
+    fn anchor_node(&self, variance: f64) -> usize {
+        let x = (variance.ln() - self.mu)
+            .min(self.stationary_sd)
+            .max(-self.stationary_sd);
+        (self.middle_node as f64 + x / self.spacing) as usize
     }
 }

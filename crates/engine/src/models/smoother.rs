@@ -1,0 +1,59 @@
+//! The optional ability of a model to draw its latent states given the data.
+//!
+//! `theta` is the whole parameter vector. A *state path* holds every period of the first state,
+//! then every period of the second, and so on.
+
+use tractable_core::error::Evaluated;
+
+use crate::numeric::random::Rng;
+
+/// Exact draws of the states of a model whose likelihood integrates them out.
+///
+/// A run of a model without a smoother reports only the filtered means of its states.
+pub trait Smoother: Sync {
+    /// Returns a sampler of state paths from the joint smoothing distribution, p(states | y_1..T,
+    /// `theta`).
+    fn path_sampler(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>>;
+
+    /// Draws each period's states from their filtered distribution, p(state_t | y_1..t, `theta`).
+    ///
+    /// `draws` receives one state path for each entry of `uniforms`. The entries are increasing
+    /// values in (0, 1), spread evenly over that interval. A model may use them in place of random
+    /// numbers (stratified sampling), which reduces the Monte Carlo error of the filtered bands.
+    fn draw_filtered(
+        &self,
+        theta: &[f64],
+        uniforms: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()>;
+
+    /// Returns a factory of samplers that are as accurate as `path_sampler` and faster, because
+    /// their truncation is fixed in advance from the pilot draws. Returns `None` if the model has
+    /// no such samplers.
+    fn pretruncated_smoothers(
+        &self,
+        _pilots: &PilotDraws<Vec<f64>>,
+    ) -> Option<SmootherFactory<'_>> {
+        None
+    }
+}
+
+/// A function that writes one random state path into the slice that it is given.
+pub type PathSampler<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) + 'a>;
+
+/// A small subset of the posterior draws at which state paths are about to be sampled.
+///
+/// A grid filter uses it to learn how far its grid can be truncated in advance at all the other
+/// draws.
+pub struct PilotDraws<Point> {
+    /// The draws at which some parameter takes its smallest or largest value. They determine the
+    /// truncation.
+    pub extreme: Vec<Point>,
+    /// Other draws, at which the truncated filter is checked against the full one.
+    pub validation: Vec<Point>,
+}
+
+/// A function that returns a pre-truncated smoother for a parameter vector, or `None` if
+/// `Smoother::path_sampler` has to be used for that vector.
+pub type SmootherFactory<'a> = Box<dyn Fn(&[f64]) -> Option<PathSampler<'a>> + Sync + 'a>;
