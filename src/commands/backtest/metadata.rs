@@ -65,7 +65,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
         )));
     }
     let targets = targets_where(record, |outcome| {
-        outcome.single.log_score == f64::NEG_INFINITY
+        outcome.single_period.log_score == f64::NEG_INFINITY
     });
     if !targets.is_empty() {
         remarks.push(Remark::Warning(format!(
@@ -93,7 +93,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
     }
     let mut first_change_periods = Vec::new();
     for refit in &record.refits {
-        if refit.occasion == RefitReason::Regressor {
+        if refit.reason == RefitReason::Regressor {
             first_change_periods.push(refit.origin - 1);
         }
     }

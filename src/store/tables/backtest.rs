@@ -34,11 +34,11 @@ struct RiskQuantity {
 const RISK_QUANTITIES: [RiskQuantity; 2] = [
     RiskQuantity {
         prefix: "",
-        tail: |outcome| &outcome.single.tail,
+        tail: |outcome| &outcome.single_period.tail,
     },
     RiskQuantity {
         prefix: "cumulative_",
-        tail: |outcome| &outcome.summed,
+        tail: |outcome| &outcome.cumulative,
     },
 ];
 
@@ -94,18 +94,20 @@ impl BacktestedModel<'_> {
     /// Returns the table `backtest.parquet`, with a row for each forecast.
     fn forecasts(&self) -> DataFrame {
         let outcomes = self.results.record.outcomes.iter();
-        let values = outcomes.clone().map(|ForecastOutcome { single, .. }| {
-            [
-                single.tail.observed,
-                single.mean,
-                single.median,
-                single.lower,
-                single.upper,
-                single.log_score,
-                single.tail.pit,
-                single.crps,
-            ]
-        });
+        let values = outcomes
+            .clone()
+            .map(|ForecastOutcome { single_period, .. }| {
+                [
+                    single_period.tail.observed,
+                    single_period.mean,
+                    single_period.median,
+                    single_period.lower,
+                    single_period.upper,
+                    single_period.log_score,
+                    single_period.tail.pit,
+                    single_period.crps,
+                ]
+            });
         let method = |outcome: &ForecastOutcome| {
             if outcome.is_simulated {
                 "simulation"
@@ -145,7 +147,7 @@ impl BacktestedModel<'_> {
         for RiskQuantity { prefix, tail } in RISK_QUANTITIES {
             let risks = rows
                 .clone()
-                .map(|(outcome, level_index)| tail(outcome).exposures[level_index].risk);
+                .map(|(outcome, level_index)| tail(outcome).risk_forecasts[level_index].risk);
             let breaches = rows
                 .clone()
                 .map(|(outcome, level_index)| tail(outcome).is_breach(level_index));
@@ -250,7 +252,7 @@ impl BacktestedModel<'_> {
             .filter(|parameter| !parameter.is_imputed())
             .map(|parameter| &parameter.name)
             .collect();
-        let summaries = self.results.record.courses.iter().flatten();
+        let summaries = self.results.record.parameter_paths.iter().flatten();
         let rows = 0..summaries.clone().count();
         let frame = self.model_column(rows.len()).with_texts(
             "parameter",
@@ -271,8 +273,11 @@ impl BacktestedModel<'_> {
             self.model_column(refits.len()),
             refits.clone().map(|fit| fit.origin),
         )
-        .with_integers("periods", refits.clone().map(|fit| fit.origin - fit.first))
-        .with_texts("reason", refits.clone().map(|fit| fit.occasion.name()))
+        .with_integers(
+            "periods",
+            refits.clone().map(|fit| fit.origin - fit.first_period),
+        )
+        .with_texts("reason", refits.clone().map(|fit| fit.reason.name()))
         .with_bools("converged", refits.clone().map(|fit| fit.verdict.converged))
         .with_texts("verdict", refits.map(|fit| &fit.verdict.message))
     }

@@ -14,20 +14,23 @@ use crate::filter::grid::TruncationThresholds;
 pub struct TruncationPlan {
     /// The truncation thresholds, which say how far into the tails of the state's distribution the
     /// filter has to go.
-    pub needs: TruncationThresholds,
+    #[serde(rename = "needs")]
+    pub thresholds: TruncationThresholds,
     /// The factor by which the grid spacing had to be refined because of outliers.
-    pub fineness: f64,
+    #[serde(rename = "fineness")]
+    pub refinement: f64,
     /// The index of the tolerance level. Zero is the loosest, and each call of
     /// `BatchLikelihood::tighten` adds one.
-    pub care: usize,
+    #[serde(rename = "care")]
+    pub tolerance_level: usize,
 }
 
 impl TruncationPlan {
     /// Extends this plan to cover `other` as well, by taking the stricter thresholds and the finer
     /// grid. The tolerance level is unchanged.
     pub fn merge(&mut self, other: &Self) {
-        self.needs.merge_max(&other.needs);
-        self.fineness = self.fineness.max(other.fineness);
+        self.thresholds.merge_max(&other.thresholds);
+        self.refinement = self.refinement.max(other.refinement);
     }
 }
 

@@ -231,12 +231,13 @@ impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>>
         total: f64,
     ) -> Option<BlockRange> {
         let thresholds = self.thresholds;
-        let tail_threshold = |t: usize| f64::from(thresholds.below[t].max(thresholds.above[t]));
+        let tail_threshold =
+            |t: usize| f64::from(thresholds.lower_tail[t].max(thresholds.upper_tail[t]));
         let step = TransitionStep {
             period,
             origins,
             thresholds: [
-                f64::from(thresholds.arrival[period + 1]),
+                f64::from(thresholds.transition[period + 1]),
                 tail_threshold(period + 1),
             ],
             min_mass: total * vector::exp(-tail_threshold(period) - LEVERAGE_SKIP_MARGIN),
@@ -371,7 +372,7 @@ impl<L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> WithSimd
         let mut exponent_sum = -f64::from(MASS_EXPONENT);
         for t in 0..self.emission.periods() {
             let matrix = MatrixKey {
-                level: usize::from(thresholds.arrival[t].div_ceil(THRESHOLD_STEP)),
+                level: usize::from(thresholds.transition[t].div_ceil(THRESHOLD_STEP)),
                 regime: self.transition.regime(t.saturating_sub(1)),
             };
             let origins = if t == 0 { 0..0 } else { window.clone() };
@@ -398,7 +399,7 @@ impl<L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> WithSimd
                 matrix,
                 has_leverage,
             };
-            let cutoffs = [thresholds.below[t], thresholds.above[t]]
+            let cutoffs = [thresholds.lower_tail[t], thresholds.upper_tail[t]]
                 .map(|threshold| cutoffs[usize::from(threshold)]);
             total = self.run_period(simd, &period, cutoffs, &mut window)?;
             exponent_sum += period.emission_exponent - period.rescale_exponent;

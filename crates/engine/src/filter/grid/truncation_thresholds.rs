@@ -55,30 +55,34 @@ const TOTAL_MASS: f64 = 1e120;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct TruncationThresholds {
     /// The threshold for nodes in the lower tail of the filtered distribution.
-    pub below: Vec<u16>,
+    #[serde(rename = "below")]
+    pub lower_tail: Vec<u16>,
     /// The threshold for nodes in the upper tail of the filtered distribution.
-    pub above: Vec<u16>,
+    #[serde(rename = "above")]
+    pub upper_tail: Vec<u16>,
     /// The threshold for the probabilities of the transition into the period.
-    pub arrival: Vec<u16>,
+    #[serde(rename = "arrival")]
+    pub transition: Vec<u16>,
     /// The threshold for the entries of the fixed matrix from which a leverage scaling makes the
-    /// transition into the period. Without such a scaling it equals `arrival`.
-    pub untwisted: Vec<u16>,
+    /// transition into the period. Without such a scaling it equals `transition`.
+    #[serde(rename = "untwisted")]
+    pub unscaled_transition: Vec<u16>,
 }
 
 impl TruncationThresholds {
     /// Returns whether there are no thresholds, as in the default value.
     pub fn is_empty(&self) -> bool {
-        self.below.is_empty()
+        self.lower_tail.is_empty()
     }
 
     /// Raises each threshold to the corresponding one of `other`, where that is larger. The lists
     /// are lengthened if those of `other` are longer.
     pub fn merge_max(&mut self, other: &Self) {
         for (list, other_list) in [
-            (&mut self.below, &other.below),
-            (&mut self.above, &other.above),
-            (&mut self.arrival, &other.arrival),
-            (&mut self.untwisted, &other.untwisted),
+            (&mut self.lower_tail, &other.lower_tail),
+            (&mut self.upper_tail, &other.upper_tail),
+            (&mut self.transition, &other.transition),
+            (&mut self.unscaled_transition, &other.unscaled_transition),
         ] {
             list.resize(other_list.len().max(list.len()), 0);
             for (threshold, &other_threshold) in list.iter_mut().zip(other_list) {
@@ -90,10 +94,10 @@ impl TruncationThresholds {
     /// Adds `margin` to every threshold, so that less is dropped.
     pub fn raise_by(&mut self, margin: u16) {
         for list in [
-            &mut self.below,
-            &mut self.above,
-            &mut self.arrival,
-            &mut self.untwisted,
+            &mut self.lower_tail,
+            &mut self.upper_tail,
+            &mut self.transition,
+            &mut self.unscaled_transition,
         ] {
             for threshold in list {
                 *threshold += margin;
@@ -103,19 +107,19 @@ impl TruncationThresholds {
 
     /// Returns the largest threshold of either tail in any period.
     pub fn max_tail_threshold(&self) -> u16 {
-        let tails = self.below.iter().chain(&self.above);
+        let tails = self.lower_tail.iter().chain(&self.upper_tail);
         tails.copied().max().unwrap_or(0)
     }
 
     /// Returns the largest threshold of the transition probabilities in any period.
     pub fn max_transition_threshold(&self) -> u16 {
-        self.arrival.iter().copied().max().unwrap_or(0)
+        self.transition.iter().copied().max().unwrap_or(0)
     }
 
     /// Returns the largest threshold of a matrix entry in any period, either before or after a
     /// leverage scaling.
     pub fn max_entry_threshold(&self) -> u16 {
-        self.untwisted
+        self.unscaled_transition
             .iter()
             .copied()
             .fold(self.max_transition_threshold(), u16::max)
@@ -253,10 +257,10 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
         let periods = self.periods();
         let blocks = self.band.node_data.len();
         let mut thresholds = TruncationThresholds {
-            below: vec![0; periods],
-            above: vec![0; periods],
-            arrival: vec![0; periods],
-            untwisted: vec![0; periods],
+            lower_tail: vec![0; periods],
+            upper_tail: vec![0; periods],
+            transition: vec![0; periods],
+            unscaled_transition: vec![0; periods],
         };
         let mut backward = BackwardSmoother {
             history: self,
@@ -276,17 +280,17 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
                         self.collect_transition_tiles(period, &mut backward.tiles);
                         backward.divide_by_prediction(period);
                         [
-                            thresholds.arrival[period + 1],
-                            thresholds.untwisted[period + 1],
+                            thresholds.transition[period + 1],
+                            thresholds.unscaled_transition[period + 1],
                         ] = backward
                             .compute_smoothing_ratios(period)
                             .map(threshold_for_probability);
                     }
                     let [lower_ratio, upper_ratio] = backward.smooth(period);
-                    thresholds.below[period] = threshold_for_probability(
+                    thresholds.lower_tail[period] = threshold_for_probability(
                         negligible / lower_ratio.max(MIN_SMOOTHING_RATIO),
                     );
-                    thresholds.above[period] = threshold_for_probability(
+                    thresholds.upper_tail[period] = threshold_for_probability(
                         negligible / upper_ratio.max(MIN_SMOOTHING_RATIO),
                     );
                 }

@@ -52,9 +52,10 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
             observed,
             thresholds,
         } = self;
-        let periods = thresholds.below.len();
+        let periods = thresholds.lower_tail.len();
         let is_observed = |t: usize| observed.get(t) == Some(&true);
-        let tail_threshold = |t: usize| f64::from(thresholds.below[t].max(thresholds.above[t]));
+        let tail_threshold =
+            |t: usize| f64::from(thresholds.lower_tail[t].max(thresholds.upper_tail[t]));
         let cutoffs: Vec<f64> = (0..=thresholds.max_tail_threshold())
             .map(|threshold| (-f64::from(threshold)).exp())
             .collect();
@@ -116,7 +117,8 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
                 origins,
                 follows_missing,
                 matrix_index: usize::from(has_two_matrices && follows_missing),
-                level: levels[usize::from(thresholds.arrival[t].max(thresholds.untwisted[t]))],
+                level: levels
+                    [usize::from(thresholds.transition[t].max(thresholds.unscaled_transition[t]))],
                 observed: is_observed(t),
                 coefficient: coefficients[t % CHUNK_PERIODS],
                 rounding_constant: P::add(
@@ -125,7 +127,7 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
                     rescale_exponent,
                 ),
             };
-            let cutoffs = [thresholds.below[t], thresholds.above[t]]
+            let cutoffs = [thresholds.lower_tail[t], thresholds.upper_tail[t]]
                 .map(|threshold| cutoffs[usize::from(threshold)]);
             total = filter.run_period(&period, cutoffs, &mut window, distribution);
             origins = window.start * GROUP_SIZE..window.end * GROUP_SIZE;
@@ -139,7 +141,7 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
                         scaled_residual: leverage_terms[t % CHUNK_PERIODS],
                         thresholds: [
                             tail_threshold(t),
-                            f64::from(thresholds.arrival[t + 1]),
+                            f64::from(thresholds.transition[t + 1]),
                             tail_threshold(t + 1),
                         ],
                     };

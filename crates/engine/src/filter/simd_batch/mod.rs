@@ -65,15 +65,15 @@ impl<L: LogLinearGrid, P: Precision> SimdBatch<L, P> {
         Self {
             lanes: Vec::new(),
             log_constants: Vec::new(),
-            observations: BatchObservations::new(thresholds.below.len()),
+            observations: BatchObservations::new(thresholds.lower_tail.len()),
         }
     }
 
     /// Returns whether the precision `P` has enough range for these thresholds.
     ///
-    /// `TruncationThresholds::untwisted` is not checked, so under a leverage scaling the matrix
-    /// keeps only the entries that `P` can represent. Few points need smaller entries, and the
-    /// caller's comparison with the full filter reveals those that do.
+    /// `TruncationThresholds::unscaled_transition` is not checked, so under a leverage scaling the
+    /// matrix keeps only the entries that `P` can represent. Few points need smaller entries, and
+    /// the caller's comparison with the full filter reveals those that do.
     pub fn has_range_for(thresholds: &TruncationThresholds) -> bool {
         f64::from(
             thresholds

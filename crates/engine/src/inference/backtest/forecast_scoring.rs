@@ -26,7 +26,7 @@ pub struct RiskForecast {
     pub risk: RiskMeasures,
     /// The forecast probability of a breach. It is the risk level itself, or less for counts, whose
     /// distribution is discrete.
-    pub chance: f64,
+    pub breach_probability: f64,
 }
 
 /// The part of a scored forecast that the tests of value at risk and expected shortfall need.
@@ -38,14 +38,14 @@ pub struct TailRecord {
     /// uniformly between F(y − 1) and F(y).
     pub pit: f64,
     /// The risk forecast at each of the plan's risk levels.
-    pub exposures: Vec<RiskForecast>,
+    pub risk_forecasts: Vec<RiskForecast>,
 }
 
 impl TailRecord {
     /// Returns whether the loss exceeded the value at risk at the risk level with index
     /// `level_index`, or `None` if either is missing.
     pub fn is_breach(&self, level_index: usize) -> Option<bool> {
-        let excess = -self.observed - self.exposures[level_index].risk.value_at_risk;
+        let excess = -self.observed - self.risk_forecasts[level_index].risk.value_at_risk;
         (!excess.is_nan()).then_some(excess > 0.0)
     }
 }
@@ -111,7 +111,7 @@ impl ForecastScorer<'_> {
             let quantile = distribution.quantile(level);
             RiskForecast {
                 risk: RiskMeasures::from_quantile(distribution, level, quantile),
-                chance: if self.is_count {
+                breach_probability: if self.is_count {
                     distribution.cdf(quantile - 1.0)
                 } else {
                     level
@@ -142,7 +142,7 @@ impl ForecastScorer<'_> {
             tail: TailRecord {
                 observed: y,
                 pit,
-                exposures: risk_forecasts,
+                risk_forecasts,
             },
         }
     }
@@ -163,7 +163,7 @@ impl ForecastScorer<'_> {
             };
             risk_forecasts.push(RiskForecast {
                 risk,
-                chance: breach_probability,
+                breach_probability,
             });
         }
         let y = self.observed;
@@ -173,7 +173,7 @@ impl ForecastScorer<'_> {
         TailRecord {
             observed: y,
             pit: if y.is_nan() { y } else { pit },
-            exposures: risk_forecasts,
+            risk_forecasts,
         }
     }
 

@@ -77,7 +77,7 @@ struct BacktestCheckpoint {
     /// The records of the models that are finished, in the order of the models.
     finished: Vec<BacktestRecord>,
     /// The progress of the first unfinished model, if it has been started.
-    position: Option<BacktestProgress>,
+    progress: Option<BacktestProgress>,
 }
 
 impl BacktestCheckpoint {
@@ -107,7 +107,7 @@ impl BacktestCheckpoint {
     /// `finished` when it reaches the end of the data or is found to have no proper posterior.
     fn advance(&mut self, runner: &BacktestRunner) -> Result<()> {
         let progress = self
-            .position
+            .progress
             .get_or_insert_with(|| runner.initial_progress());
         match runner.advance(progress) {
             Ok(false) => return Ok(()),
@@ -118,7 +118,7 @@ impl BacktestCheckpoint {
             }),
             Err(error) => return Err(error),
         }
-        self.position = None;
+        self.progress = None;
         Ok(())
     }
 }
@@ -149,7 +149,7 @@ pub fn backtest(
         result?;
         observer.check_cancelled()?;
         let current_origins = state
-            .position
+            .progress
             .as_ref()
             .map_or(0, |progress| progress.origin - plan.start);
         observer.origins_done(state.finished.len() * plan.origin_count() + current_origins);

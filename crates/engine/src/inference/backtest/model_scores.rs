@@ -69,7 +69,7 @@ impl ModelScore {
     ) -> Self {
         let scored: Vec<_> = outcomes
             .iter()
-            .map(|outcome| &outcome.single)
+            .map(|outcome| &outcome.single_period)
             .filter(|forecast| !forecast.tail.observed.is_nan())
             .collect();
         let mean = |values: Vec<f64>| stats::mean(&values);
@@ -240,7 +240,7 @@ pub fn model_scores(records: &[NamedRecord], horizons: &[usize]) -> Vec<ModelSco
                 let outcomes = record.outcomes_for(series, horizon);
                 let log_scores = outcomes
                     .iter()
-                    .map(|outcome| outcome.single.log_score)
+                    .map(|outcome| outcome.single_period.log_score)
                     .collect();
                 unranked.push(ModelScore::new(name, label, horizon, log_scores, &outcomes));
             }

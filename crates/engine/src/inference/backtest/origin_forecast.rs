@@ -65,7 +65,7 @@ impl OriginForecaster<'_> {
     /// The term of a declared outlier knows its scale in advance, and the term of a regressor's
     /// first change depends on the prior of its coefficient.
     fn term_differs_from_forecast(&self) -> bool {
-        self.model.is_outlier(self.origin) || self.unidentified.first_move == self.origin
+        self.model.is_outlier(self.origin) || self.unidentified.first_failure == self.origin
     }
 
     /// Returns the log score from the importance weights of all the draws, if it applies to this
@@ -108,17 +108,17 @@ impl OriginForecaster<'_> {
         &self,
         horizon: usize,
         series: usize,
-        mut single: ScoredForecast,
+        mut single_period: ScoredForecast,
     ) -> ForecastOutcome {
-        single.log_score = self
+        single_period.log_score = self
             .log_score_from_weights(horizon)
-            .unwrap_or(single.log_score);
+            .unwrap_or(single_period.log_score);
         ForecastOutcome {
             origin: self.origin,
             horizon,
             series,
-            summed: single.tail.clone(),
-            single,
+            cumulative: single_period.tail.clone(),
+            single_period,
             is_simulated: false,
             is_imprecise: false,
             simulated_joint_score: None,
@@ -209,7 +209,7 @@ impl OriginForecaster<'_> {
         let observed = self.model.observed(series, self.origin + horizon - 1);
         let scorer = self.scorer(observed, rng);
         let is_simulated = forecasts[0].predictive.marginals.len() < horizon;
-        let mut single = if is_simulated {
+        let mut single_period = if is_simulated {
             scorer.score_sample(&mut values.single_period)
         } else {
             let components = forecasts.iter().map(|forecast| WeightedPredictive {
@@ -222,24 +222,24 @@ impl OriginForecaster<'_> {
             .iter()
             .all(|forecast| forecast.predictive.tail_index[horizon - 1] > 1.0);
         if !has_mean {
-            single.mean = f64::NAN;
+            single_period.mean = f64::NAN;
             if !is_simulated {
-                single.crps = f64::NAN;
+                single_period.crps = f64::NAN;
             }
         }
-        let mut outcome = self.new_outcome(horizon, series, single);
+        let mut outcome = self.new_outcome(horizon, series, single_period);
         outcome.is_simulated = is_simulated;
         if horizon > 1 {
             let sum = self
                 .model
                 .observed_sum(series, self.origin..self.origin + horizon);
-            outcome.summed = self
+            outcome.cumulative = self
                 .scorer(sum, rng)
                 .tail_record_from_sample(&mut values.cumulative);
         }
         if !has_mean && !self.model.full_problem.model.is_count() {
-            for tail in [&mut outcome.single.tail, &mut outcome.summed] {
-                for risk_forecast in &mut tail.exposures {
+            for tail in [&mut outcome.single_period.tail, &mut outcome.cumulative] {
+                for risk_forecast in &mut tail.risk_forecasts {
                     risk_forecast.risk.expected_shortfall = f64::NAN;
                 }
             }
@@ -253,7 +253,7 @@ impl OriginForecaster<'_> {
         if self.log_score_from_weights(horizon).is_none()
             && let Some(estimate) = densities.get(horizon, DensityMargin::Series(outcome.series))
         {
-            outcome.single.log_score = estimate.log_density;
+            outcome.single_period.log_score = estimate.log_density;
             outcome.is_imprecise |= estimate.is_imprecise();
         }
         if let Some(estimate) = densities.get(horizon, DensityMargin::Joint) {
@@ -272,12 +272,12 @@ impl OriginForecaster<'_> {
         let mut future = self.model.forecast_periods(self.origin, max_horizon);
         self.unidentified.impose_relations(&mut future);
         let mut forecasts = Vec::new();
-        let subsample = self.draws.delegates.iter().zip(self.subsample_weights);
+        let subsample = self.draws.subsample.iter().zip(self.subsample_weights);
         for (subsample_index, (&draw, &weight)) in subsample.enumerate() {
             if weight > 0.0 {
                 let predictive = problem.model.predictive_distribution(
                     &self.draws.thetas[draw],
-                    &self.draws.carried[draw],
+                    &self.draws.terminal_states[draw],
                     &future,
                 )?;
                 forecasts.push(DrawForecast {

@@ -16,10 +16,10 @@ pub struct ForecastOutcome {
     /// The index of the series.
     pub series: usize,
     /// The scored forecast of the value in the target period.
-    pub single: ScoredForecast,
+    pub single_period: ScoredForecast,
     /// The risk forecast and outcome for the sum of the series from the origin to the target
     /// period.
-    pub summed: TailRecord,
+    pub cumulative: TailRecord,
     /// Whether the predictive distribution of the target period is known only through simulated
     /// paths.
     pub is_simulated: bool,
@@ -78,9 +78,9 @@ pub struct Refit {
     /// The origin at which the model was fitted, which is also the end of the sample.
     pub origin: usize,
     /// The first period of the estimation sample.
-    pub first: usize,
+    pub first_period: usize,
     /// The reason for the fit.
-    pub occasion: RefitReason,
+    pub reason: RefitReason,
     pub verdict: ConvergenceVerdict,
 }
 
@@ -94,7 +94,7 @@ pub struct BacktestRecord {
     pub joint_scores: Vec<f64>,
     /// The posterior summaries, indexed by origin and then by free parameter. Imputed missing
     /// values are excluded.
-    pub courses: Vec<Vec<ParameterPath>>,
+    pub parameter_paths: Vec<Vec<ParameterPath>>,
     pub refits: Vec<Refit>,
     /// The error message if some fit found no proper posterior. The other fields are then empty.
     pub no_posterior: Option<String>,

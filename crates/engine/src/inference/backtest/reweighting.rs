@@ -66,12 +66,12 @@ const MAX_EVIDENCE_ERROR: f64 = 0.1;
 #[derive(Serialize, Deserialize)]
 struct ReweightedPosterior {
     /// The parameter draws of the last fit.
-    cloud: WeightedDraws,
+    draws: WeightedDraws,
     weights: ImportanceWeights,
     /// The first period of the estimation sample.
-    first: usize,
+    first_period: usize,
     /// The origin at which a new fit is due, whatever the weights are.
-    until: usize,
+    next_refit: usize,
     /// The number of observations after which the filter has forgotten its start, or `None` if it
     /// must run over the whole sample.
     memory: Option<usize>,
@@ -89,7 +89,7 @@ pub struct BacktestProgress {
     /// The results so far.
     pub record: BacktestRecord,
     /// The posterior at `origin`, or `None` before the first fit.
-    carried: Option<ReweightedPosterior>,
+    posterior: Option<ReweightedPosterior>,
 }
 
 /// What the importance weights give at one origin.
@@ -137,7 +137,7 @@ impl BacktestRunner<'_> {
         BacktestProgress {
             origin: self.plan.start,
             record: BacktestRecord::default(),
-            carried: None,
+            posterior: None,
         }
     }
 
@@ -145,7 +145,7 @@ impl BacktestRunner<'_> {
     /// left to do. After an error, `progress` is unchanged.
     pub fn advance(&self, progress: &mut BacktestProgress) -> Result<bool> {
         let is_last = progress.origin == self.plan.periods;
-        let reason = match &progress.carried {
+        let reason = match &progress.posterior {
             None => RefitReason::Start,
             // If the last period made the weights degenerate, its score needs one more fit.
             Some(posterior)
@@ -153,10 +153,12 @@ impl BacktestRunner<'_> {
             {
                 return Ok(true);
             }
-            Some(posterior) if !is_last && progress.origin > posterior.unidentified.first_move => {
+            Some(posterior)
+                if !is_last && progress.origin > posterior.unidentified.first_failure =>
+            {
                 RefitReason::Regressor
             }
-            Some(posterior) if !is_last && progress.origin == posterior.until => {
+            Some(posterior) if !is_last && progress.origin == posterior.next_refit => {
                 RefitReason::Schedule
             }
             Some(posterior) if posterior.weights.ess_fraction() < REFIT_ESS_FRACTION => {
@@ -201,10 +203,10 @@ impl BacktestRunner<'_> {
         let problem = self.model.problem_for(periods)?;
         // A regressor's first change can take its coefficient far from the previous draws.
         let initial_theta = previous
-            .filter(|previous| previous.unidentified.first_move >= origin)
+            .filter(|previous| previous.unidentified.first_failure >= origin)
             .filter(|_| self.model.full_problem.imputed_values().is_empty())
             .filter(|previous| previous.weights.ess_fraction() >= DEGENERATE_ESS_FRACTION)
-            .map(|previous| previous.cloud.median(&previous.weights));
+            .map(|previous| previous.draws.median(&previous.weights));
         let problem = Arc::new(problem);
         let plan = SamplingPlan {
             seed,
@@ -233,12 +235,12 @@ impl BacktestRunner<'_> {
         let BacktestProgress {
             origin,
             record,
-            carried: posterior,
+            posterior,
         } = progress;
         let origin = *origin;
         let previous = posterior.as_ref();
         let first_period = match previous {
-            Some(previous) if reason == RefitReason::Weights => previous.first,
+            Some(previous) if reason == RefitReason::Weights => previous.first_period,
             _ => self.plan.window_start(origin),
         };
         let fit = self.fit_periods(first_period..origin, previous)?;
@@ -249,7 +251,7 @@ impl BacktestRunner<'_> {
         );
         let log_evidence = reliable_log_evidence(&fit);
         if let Some(previous) = previous
-            && previous.first == first_period
+            && previous.first_period == first_period
             && previous.weights.ess_fraction() < DEGENERATE_ESS_FRACTION
             && verdict.converged
         {
@@ -258,15 +260,15 @@ impl BacktestRunner<'_> {
         }
         record.refits.push(Refit {
             origin,
-            first: first_period,
-            occasion: reason,
+            first_period,
+            reason,
             verdict,
         });
         let draws = WeightedDraws::from_fit(&fit, self.plan.max_weighted_draws);
         *posterior = Some(ReweightedPosterior {
             weights: ImportanceWeights::uniform(draws.thetas.len()),
-            first: first_period,
-            until: if fit.problem.has_exact_likelihood() {
+            first_period,
+            next_refit: if fit.problem.has_exact_likelihood() {
                 self.plan
                     .next_scheduled_refit(origin)
                     .min(self.model.next_imputed_period(origin) + 1)
@@ -278,7 +280,7 @@ impl BacktestRunner<'_> {
                 .filter_memory(&fit.problem, origin, &draws.pilot_draws()),
             log_evidence: [log_evidence; 2],
             unidentified: UnidentifiedRegressors::find(self.model, first_period..origin),
-            cloud: draws,
+            draws,
         });
         Ok(())
     }
@@ -298,7 +300,7 @@ impl BacktestRunner<'_> {
             .take_while(|outcome| outcome.origin == origin)
         {
             if is_likelihood_term && outcome.horizon == 1 {
-                outcome.single.log_score = score;
+                outcome.single_period.log_score = score;
             }
         }
     }
@@ -307,7 +309,7 @@ impl BacktestRunner<'_> {
     /// with an imputed missing value, or one in which an unidentified regressor first changes.
     fn next_period_without_update(&self, posterior: &ReweightedPosterior, origin: usize) -> usize {
         let imputed_period = self.model.next_imputed_period(origin);
-        imputed_period.min(posterior.unidentified.first_move)
+        imputed_period.min(posterior.unidentified.first_failure)
     }
 
     /// Builds the problem whose filter gives the periods from `origin` up to `end`, starting no
@@ -319,7 +321,7 @@ impl BacktestRunner<'_> {
         end: usize,
     ) -> Result<Problem> {
         self.model
-            .shortened_problem(posterior.first..end, origin, posterior.memory)
+            .shortened_problem(posterior.first_period..end, origin, posterior.memory)
     }
 
     /// Returns the log-likelihood terms of a draw whose filter fails somewhere in these `periods`.
@@ -371,7 +373,7 @@ impl BacktestRunner<'_> {
         let mut terms = Vec::new();
         if can_update {
             terms = posterior
-                .cloud
+                .draws
                 .thetas
                 .par_iter()
                 .map(terms_of)
@@ -387,10 +389,10 @@ impl BacktestRunner<'_> {
             if weights.ess_fraction() < REFIT_ESS_FRACTION {
                 break;
             }
-            let mean = posterior.cloud.mean(&weights);
+            let mean = posterior.draws.mean(&weights);
             origin_posteriors.push(OriginPosterior {
-                subsample_weights: posterior.cloud.subsample_weights(&weights, &mean),
-                parameter_summaries: posterior.cloud.parameter_summaries(
+                subsample_weights: posterior.draws.subsample_weights(&weights, &mean),
+                parameter_summaries: posterior.draws.parameter_summaries(
                     &weights,
                     &mean,
                     self.plan.level,
@@ -421,7 +423,7 @@ impl BacktestRunner<'_> {
         let distributions_for_draw =
             |&draw: &usize| exact.one_step_distributions(&draws.thetas[draw], periods.clone());
         draws
-            .delegates
+            .subsample
             .par_iter()
             .map(distributions_for_draw)
             .collect()
@@ -433,7 +435,7 @@ impl BacktestRunner<'_> {
         let BacktestProgress {
             origin: start,
             record,
-            carried: Some(posterior),
+            posterior: Some(posterior),
         } = progress
         else {
             return Ok(());
@@ -442,15 +444,16 @@ impl BacktestRunner<'_> {
         let end = self
             .next_period_without_update(posterior, *start)
             .max(*start + 1);
-        let periods = *start..posterior.until.min(*start + ORIGINS_PER_CHUNK).min(end);
+        let chunk_end = posterior.next_refit.min(*start + ORIGINS_PER_CHUNK);
+        let periods = *start..chunk_end.min(end);
         let problem = self.filter_problem(posterior, periods.start, periods.end)?;
         let (origin_posteriors, weights) = self.reweight(posterior, &problem, periods.clone())?;
         let first_in_problem = problem.periods - periods.len();
-        let distributions = if posterior.unidentified.first_move == periods.start {
+        let distributions = if posterior.unidentified.first_failure == periods.start {
             None
         } else {
             self.one_step_distributions(
-                &posterior.cloud,
+                &posterior.draws,
                 &problem,
                 first_in_problem..first_in_problem + origin_posteriors.len(),
             )
@@ -462,7 +465,7 @@ impl BacktestRunner<'_> {
                     model: self.model,
                     plan: self.plan,
                     origin: periods.start + step,
-                    draws: &posterior.cloud,
+                    draws: &posterior.draws,
                     subsample_weights: &origin_posterior.subsample_weights,
                     joint_log_score: origin_posterior.joint_log_score,
                     unidentified: &posterior.unidentified,
@@ -496,7 +499,7 @@ impl BacktestRunner<'_> {
             ..
         } in origin_posteriors
         {
-            record.courses.push(parameter_summaries);
+            record.parameter_paths.push(parameter_summaries);
             record.joint_scores.push(joint_log_score);
             if !joint_log_score.is_nan() {
                 let [_, log_evidence_before] = posterior.log_evidence;

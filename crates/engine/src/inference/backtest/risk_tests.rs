@@ -30,9 +30,9 @@ fn run_risk_tests(outcomes: &[f64], sd: f64, horizon: usize, level: f64) -> Risk
     let tail = |&observed: &f64| TailRecord {
         observed,
         pit: normal_cdf(observed / sd),
-        exposures: vec![RiskForecast {
+        risk_forecasts: vec![RiskForecast {
             risk,
-            chance: level,
+            breach_probability: level,
         }],
     };
     let tails: Vec<TailRecord> = outcomes.iter().map(tail).collect();

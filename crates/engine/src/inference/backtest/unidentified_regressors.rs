@@ -92,12 +92,12 @@ fn is_set_by_user(problem: &Problem, name: &str) -> bool {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct UnidentifiedRegressors {
     /// The relations among the regressors of the mean.
-    of_mean: Vec<CollinearRelation>,
+    mean_relations: Vec<CollinearRelation>,
     /// The relations among the regressors of the variance.
-    of_variance: Vec<CollinearRelation>,
+    variance_relations: Vec<CollinearRelation>,
     /// The first period after the sample in which one of the relations fails, or the end of the
     /// data if none does.
-    pub first_move: usize,
+    pub first_failure: usize,
 }
 
 impl UnidentifiedRegressors {
@@ -130,9 +130,9 @@ impl UnidentifiedRegressors {
             relations
         };
         Self {
-            of_mean: find_in_group(&data.x, "coef"),
-            of_variance: find_in_group(&data.variance_x, "variance_coef"),
-            first_move: first_failure_row - conditioning_rows,
+            mean_relations: find_in_group(&data.x, "coef"),
+            variance_relations: find_in_group(&data.variance_x, "variance_coef"),
+            first_failure: first_failure_row - conditioning_rows,
         }
     }
 
@@ -140,8 +140,8 @@ impl UnidentifiedRegressors {
     /// imply.
     pub fn impose_relations(&self, future: &mut ForecastPeriods) {
         for (relations, columns) in [
-            (&self.of_mean, &mut future.x),
-            (&self.of_variance, &mut future.variance_x),
+            (&self.mean_relations, &mut future.x),
+            (&self.variance_relations, &mut future.variance_x),
         ] {
             for relation in relations {
                 let implied = |step: usize| relation.implied_value(|column| columns[column][step]);

@@ -204,7 +204,7 @@ impl RiskTests {
         let trial = |tail: &&TailRecord| {
             Some(BreachTrial {
                 is_breach: tail.is_breach(level_index)?,
-                breach_probability: tail.exposures[level_index].chance,
+                breach_probability: tail.risk_forecasts[level_index].breach_probability,
                 pit: tail.pit,
             })
         };

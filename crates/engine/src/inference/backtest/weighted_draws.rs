@@ -37,13 +37,13 @@ pub struct WeightedDraws {
     pub thetas: Vec<Vec<f64>>,
     /// The terminal state of each draw, from which a block Gibbs model forecasts. Each is empty for
     /// other models.
-    pub carried: Vec<Vec<f64>>,
+    pub terminal_states: Vec<Vec<f64>>,
     /// The indices in `theta` of the free parameters, excluding imputed missing values.
     free: Vec<usize>,
     /// For each parameter in `free`, the indices of the draws in ascending order of that parameter.
-    orders: Vec<Vec<usize>>,
-    /// The subsample: the indices of the draws whose predictive distributions are averaged.
-    pub delegates: Vec<usize>,
+    sorted_indices: Vec<Vec<usize>>,
+    /// The indices of the draws whose predictive distributions are averaged.
+    pub subsample: Vec<usize>,
 }
 
 /// The importance weight of each draw. The weights sum to one, or are all zero if no draw gives the
@@ -122,12 +122,12 @@ impl WeightedDraws {
             draws
         };
         Self {
-            carried: chosen
+            terminal_states: chosen
                 .iter()
                 .map(|&draw| fit.terminal_state(draw))
                 .collect(),
-            orders: free_indices.iter().map(sort_order).collect(),
-            delegates: stats::evenly_spaced_indices(
+            sorted_indices: free_indices.iter().map(sort_order).collect(),
+            subsample: stats::evenly_spaced_indices(
                 if is_exact {
                     SUBSAMPLE_SIZE.min(count)
                 } else {
@@ -144,7 +144,7 @@ impl WeightedDraws {
     /// largest. They are used to test how fast the filter forgets its start.
     pub fn pilot_draws(&self) -> Vec<&[f64]> {
         let mut draws = vec![0];
-        for order in self.orders.iter().take(CALIBRATED_MEANS) {
+        for order in self.sorted_indices.iter().take(CALIBRATED_MEANS) {
             draws.extend([order[0], order[order.len() - 1]]);
         }
         draws
@@ -167,7 +167,7 @@ impl WeightedDraws {
     fn quantile(&self, weights: &ImportanceWeights, free_index: usize, probability: f64) -> f64 {
         let mut cumulative_weight = 0.0;
         let mut value = f64::NAN;
-        for &draw in &self.orders[free_index] {
+        for &draw in &self.sorted_indices[free_index] {
             value = self.thetas[draw][self.free[free_index]];
             cumulative_weight += weights.values[draw];
             if cumulative_weight >= probability {
@@ -227,12 +227,12 @@ impl WeightedDraws {
         let mut columns = Vec::new();
         for (free_index, &index) in self.free.iter().take(CALIBRATED_MEANS).enumerate() {
             let deviation = |draw: usize| self.thetas[draw][index] - mean[index];
-            columns.extend(self.delegates.iter().map(|&draw| deviation(draw)));
+            columns.extend(self.subsample.iter().map(|&draw| deviation(draw)));
             if free_index < CALIBRATED_VARIANCES {
                 let square = |draw: usize| deviation(draw).powi(2);
                 let draws = weights.values.iter().enumerate();
                 let variance: f64 = draws.map(|(draw, weight)| weight * square(draw)).sum();
-                columns.extend(self.delegates.iter().map(|&draw| square(draw) - variance));
+                columns.extend(self.subsample.iter().map(|&draw| square(draw) - variance));
             }
         }
         let base_weights = DVector::from_row_slice(base_weights);
@@ -265,12 +265,12 @@ impl WeightedDraws {
             values.into_iter().map(|value| value / total).collect()
         };
         let base_weights = normalised(
-            self.delegates
+            self.subsample
                 .iter()
                 .map(|&draw| weights.values[draw])
                 .collect(),
         );
-        if self.delegates.len() == self.thetas.len() {
+        if self.subsample.len() == self.thetas.len() {
             return base_weights;
         }
         match self.calibration_factors(&base_weights, weights, mean) {

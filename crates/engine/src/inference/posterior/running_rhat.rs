@@ -26,18 +26,22 @@ pub struct RunningMoments {
     count: f64,
     means: Vec<f64>,
     /// For each quantity, the sum of the squared deviations from its mean.
-    squares: Vec<f64>,
+    #[serde(rename = "squares")]
+    sums_of_squares: Vec<f64>,
 }
 
 impl RunningMoments {
     /// Updates the moments with one draw of all the quantities.
     pub fn add(&mut self, values: &[f64]) {
         self.means.resize(values.len(), 0.0);
-        self.squares.resize(values.len(), 0.0);
+        self.sums_of_squares.resize(values.len(), 0.0);
         self.count += 1.0;
         let weight = 1.0 / self.count;
-        for ((mean, sum_of_squares), value) in
-            self.means.iter_mut().zip(&mut self.squares).zip(values)
+        for ((mean, sum_of_squares), value) in self
+            .means
+            .iter_mut()
+            .zip(&mut self.sums_of_squares)
+            .zip(values)
         {
             let deviation = if value.abs() < MAX_MAGNITUDE {
                 value - *mean
@@ -68,7 +72,7 @@ pub fn largest_rhat(halves: &[&RunningMoments]) -> Option<LargestRhat> {
     let rhat = |index: usize| {
         let variances: Vec<f64> = halves
             .iter()
-            .map(|half| half.squares[index] / (half.count - 1.0))
+            .map(|half| half.sums_of_squares[index] / (half.count - 1.0))
             .collect();
         let means: Vec<f64> = halves.iter().map(|half| half.means[index]).collect();
         let within = stats::mean(&variances);

@@ -34,9 +34,9 @@ impl BatchLikelihood for InexactBatchLikelihood {
     }
 
     fn tighten(&self, truncation_plan: &TruncationPlan) -> Option<TruncationPlan> {
-        let tolerance_level = truncation_plan.care + 1;
+        let tolerance_level = truncation_plan.tolerance_level + 1;
         (tolerance_level < self.errors.len()).then(|| TruncationPlan {
-            care: tolerance_level,
+            tolerance_level,
             ..TruncationPlan::default()
         })
     }
@@ -57,7 +57,8 @@ impl BatchLikelihood for InexactBatchLikelihood {
     ) -> Vec<Option<f64>> {
         let value = |theta: &&[f64]| {
             let (sin, cos) = (1e3 * theta[0]).sin_cos();
-            (cos < 0.998).then(|| log_likelihood(theta) + self.errors[truncation_plan.care] * sin)
+            (cos < 0.998)
+                .then(|| log_likelihood(theta) + self.errors[truncation_plan.tolerance_level] * sin)
         };
         thetas.iter().map(value).collect()
     }
@@ -103,7 +104,7 @@ fn final_tolerance_level(sampler: &Sampler<MetropolisTuning>) -> Option<usize> {
             .truncation_control
             .truncation_plan
             .as_ref()?
-            .care,
+            .tolerance_level,
     )
 }
 

@@ -332,9 +332,9 @@ impl BatchLikelihood for LatentAr {
     }
 
     fn tighten(&self, plan: &TruncationPlan) -> Option<TruncationPlan> {
-        let tolerance_level = plan.care + 1;
+        let tolerance_level = plan.tolerance_level + 1;
         (tolerance_level < BATCH_TOLERANCES.len()).then(|| TruncationPlan {
-            care: tolerance_level,
+            tolerance_level,
             ..TruncationPlan::default()
         })
     }
@@ -348,7 +348,8 @@ impl BatchLikelihood for LatentAr {
     }
 
     fn log_likelihoods(&self, thetas: &[&[f64]], plan: &TruncationPlan) -> Vec<Option<f64>> {
-        let accuracy = QuadratureAccuracy::for_tolerance(BATCH_TOLERANCES[plan.care], self.y.len());
+        let accuracy =
+            QuadratureAccuracy::for_tolerance(BATCH_TOLERANCES[plan.tolerance_level], self.y.len());
         thetas
             .iter()
             .map(|theta| self.log_likelihood_with(theta, accuracy).ok())

@@ -4,9 +4,8 @@
 //! The full filter drops the far tails of the state's distribution, estimates the error of doing so
 //! as it goes, and repeats periods if that is too large. These versions skip the estimate. They are
 //! pre-truncated: they use thresholds, period by period, that the full filter found sufficient at
-//! nearby parameter points. A `TruncationPlan` holds those thresholds (as `needs`) and the
-//! refinement (as `fineness`), which is the factor by which the grid's default node spacing is
-//! divided.
+//! nearby parameter points. A `TruncationPlan` holds those thresholds and the refinement, which is
+//! the factor by which the grid's default node spacing is divided.
 
 use rayon::prelude::*;
 
@@ -96,11 +95,11 @@ fn plan_truncation<L: LatentVolatility>(
     };
     let periods = point.e.len().max(MIN_PERIODS) as f64;
     TruncationPlan {
-        needs: filtered
+        thresholds: filtered
             .history
             .truncation_thresholds(negligible_probability / periods),
-        fineness: filtered.refinement,
-        care: 0,
+        refinement: filtered.refinement,
+        tolerance_level: 0,
     }
 }
 
@@ -121,19 +120,23 @@ pub fn smoother_factory<L: GridSmoothing>(
             plan.merge(&point_plan);
         }
     }
-    if plan.needs.is_empty() {
+    if plan.thresholds.is_empty() {
         return None;
     }
-    plan.fineness = plan.fineness.max(L::SMOOTHER_REFINEMENT);
+    plan.refinement = plan.refinement.max(L::SMOOTHER_REFINEMENT);
     let agrees_with_full_filter = |ParamsAndResiduals { params, e }: &ParamsAndResiduals| {
-        let Some(pretruncated) =
-            FilteredVolatility::<L>::pretruncated(variant, params, e, plan.fineness, &plan.needs)
-        else {
+        let Some(pretruncated) = FilteredVolatility::<L>::pretruncated(
+            variant,
+            params,
+            e,
+            plan.refinement,
+            &plan.thresholds,
+        ) else {
             return true;
         };
         let log_likelihood = pretruncated.log_likelihood;
         drop(pretruncated);
-        FilteredVolatility::<L>::new(variant, params, e, plan.fineness, HistoryMode::Nothing)
+        FilteredVolatility::<L>::new(variant, params, e, plan.refinement, HistoryMode::Nothing)
             .is_ok_and(|full| {
                 (full.log_likelihood - log_likelihood).abs() < SMOOTHER_LOG_LIKELIHOOD_TOLERANCE
             })
@@ -144,8 +147,14 @@ pub fn smoother_factory<L: GridSmoothing>(
     }
     Some(Box::new(move |ParamsAndResiduals { params, e }| {
         Some(
-            FilteredVolatility::<L>::pretruncated(variant, params, &e, plan.fineness, &plan.needs)?
-                .into_smoother(e),
+            FilteredVolatility::<L>::pretruncated(
+                variant,
+                params,
+                &e,
+                plan.refinement,
+                &plan.thresholds,
+            )?
+            .into_smoother(e),
         )
     }))
 }
@@ -161,8 +170,8 @@ impl<L: GridBatching> LatentBatchProcess<L> {
     /// Returns whether the plan's tolerance level asks for double precision, or its thresholds are
     /// beyond the range of single precision.
     fn needs_double_precision(plan: &TruncationPlan) -> bool {
-        TOLERANCE_LEVELS[plan.care].double_precision
-            || !SimdBatch::<L, f32>::has_range_for(&plan.needs)
+        TOLERANCE_LEVELS[plan.tolerance_level].double_precision
+            || !SimdBatch::<L, f32>::has_range_for(&plan.thresholds)
     }
 
     /// Filters the batch in the precision `P`. Returns the log-likelihood of each point, or `None`
@@ -173,15 +182,16 @@ impl<L: GridBatching> LatentBatchProcess<L> {
         residuals: &BatchResiduals,
         plan: &TruncationPlan,
     ) -> Vec<Option<f64>> {
-        if plan.needs.is_empty() || !SimdBatch::<L, P>::has_range_for(&plan.needs) {
+        if plan.thresholds.is_empty() || !SimdBatch::<L, P>::has_range_for(&plan.thresholds) {
             return vec![None; batch_params.len()];
         }
         let periods = residuals.observed.len();
         let error_exponent = latent::quadrature_error_exponent(periods);
         // The quadrature error of one period is about exp(−error_exponent × refinement²).
         let coarsening = (1.0 - BATCH_QUADRATURE_ERROR_RATIO.ln() / error_exponent).sqrt();
-        let refinement = coarsening * plan.fineness * TOLERANCE_LEVELS[plan.care].refinement;
-        let mut batch = SimdBatch::<L, P>::new(&plan.needs);
+        let refinement =
+            coarsening * plan.refinement * TOLERANCE_LEVELS[plan.tolerance_level].refinement;
+        let mut batch = SimdBatch::<L, P>::new(&plan.thresholds);
         let mut log_constants = Vec::new();
         let mut e = Vec::new();
         for (lane, params) in batch_params.iter().enumerate() {
@@ -200,7 +210,9 @@ impl<L: GridBatching> LatentBatchProcess<L> {
                 coefficients.leverage.as_ref(),
             );
         }
-        let mut log_totals = batch.filter(residuals.observed, &plan.needs).into_iter();
+        let mut log_totals = batch
+            .filter(residuals.observed, &plan.thresholds)
+            .into_iter();
         let log_likelihood = |log_constant: Option<f64>| {
             let sum = log_constant? + log_totals.next()??;
             sum.is_finite().then_some(sum)
@@ -216,10 +228,12 @@ impl<L: GridBatching> BatchProcess for LatentBatchProcess<L> {
 
     fn tighten(&self, plan: &TruncationPlan) -> Option<TruncationPlan> {
         let mut tighter = plan.clone();
-        tighter.care += 1;
-        tighter
-            .needs
-            .raise_by(TOLERANCE_LEVELS.get(tighter.care)?.threshold_increase);
+        tighter.tolerance_level += 1;
+        tighter.thresholds.raise_by(
+            TOLERANCE_LEVELS
+                .get(tighter.tolerance_level)?
+                .threshold_increase,
+        );
         Some(tighter)
     }
 
