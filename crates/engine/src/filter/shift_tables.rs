@@ -270,7 +270,7 @@ impl<P: Precision> LeverageShiftTables<P> {
         for &displacement in displacements {
             squares = P::max(simd, squares, P::mul(simd, displacement, displacement));
         }
-        let scaled_displacement = P::greatest(simd, squares).sqrt() * sqrt_threshold;
+        let scaled_displacement = P::reduce_max(simd, squares).sqrt() * sqrt_threshold;
         let mut rule_index = 0;
         while self.rules[rule_index].max_scaled_displacement < scaled_displacement {
             rule_index += 1;
@@ -330,7 +330,10 @@ impl<P: Precision> LeverageShiftTables<P> {
                 min_means = P::min(simd, min_means, P::add(simd, means[k], exclusion[k]));
                 max_means = P::max(simd, max_means, P::sub(simd, means[k], exclusion[k]));
             }
-            let range = [P::least(simd, min_means), P::greatest(simd, max_means)];
+            let range = [
+                P::reduce_min(simd, min_means),
+                P::reduce_max(simd, max_means),
+            ];
             let [low, high] = range.map(|mean| origins.first_node as f64 + mean);
             if low > high {
                 break;

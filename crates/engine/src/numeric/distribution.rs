@@ -543,8 +543,9 @@ impl AverageDistribution<'_> {
         }
     }
 
-    fn mean_of(&self, mean_of: impl Fn(&dyn Distribution) -> f64) -> f64 {
-        stats::mean(&self.evaluate_each(mean_of))
+    /// Returns the mean of `value_of` over the distributions.
+    fn mean_of(&self, value_of: impl Fn(&dyn Distribution) -> f64) -> f64 {
+        stats::mean(&self.evaluate_each(value_of))
     }
 }
 

@@ -54,9 +54,9 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
     fn div<S: Simd>(simd: S, a: Self::Vector<S>, b: Self::Vector<S>) -> Self::Vector<S>;
     fn sqrt<S: Simd>(simd: S, a: Self::Vector<S>) -> Self::Vector<S>;
     /// Returns the smallest value among the lanes of `a`.
-    fn least<S: Simd>(simd: S, a: Self::Vector<S>) -> f64;
+    fn reduce_min<S: Simd>(simd: S, a: Self::Vector<S>) -> f64;
     /// Returns the largest value among the lanes of `a`.
-    fn greatest<S: Simd>(simd: S, a: Self::Vector<S>) -> f64;
+    fn reduce_max<S: Simd>(simd: S, a: Self::Vector<S>) -> f64;
     /// Returns, in each lane, `choices[0]` if `a` is greater than `b`, and otherwise `choices[1]`.
     fn where_above<S: Simd>(
         simd: S,
@@ -200,23 +200,23 @@ macro_rules! arithmetic {
     };
 }
 
-/// Implements `sqrt`, `least`, `greatest` and `where_above` of `Precision` by forwarding to the
+/// Implements `sqrt`, `reduce_min`, `reduce_max` and `where_above` of `Precision` by forwarding to the
 /// named methods of `Simd`.
 macro_rules! comparisons {
-    ($sqrt:ident, $least:ident, $greatest:ident, $above:ident, $select:ident) => {
+    ($sqrt:ident, $reduce_min:ident, $reduce_max:ident, $above:ident, $select:ident) => {
         #[inline(always)]
         fn sqrt<S: Simd>(simd: S, a: Self::Vector<S>) -> Self::Vector<S> {
             simd.$sqrt(a)
         }
 
         #[inline(always)]
-        fn least<S: Simd>(simd: S, a: Self::Vector<S>) -> f64 {
-            simd.$least(a).widen()
+        fn reduce_min<S: Simd>(simd: S, a: Self::Vector<S>) -> f64 {
+            simd.$reduce_min(a).widen()
         }
 
         #[inline(always)]
-        fn greatest<S: Simd>(simd: S, a: Self::Vector<S>) -> f64 {
-            simd.$greatest(a).widen()
+        fn reduce_max<S: Simd>(simd: S, a: Self::Vector<S>) -> f64 {
+            simd.$reduce_max(a).widen()
         }
 
         #[inline(always)]
@@ -378,12 +378,12 @@ pub struct LaneValues<P> {
 impl<P: Precision> LaneValues<P> {
     /// Puts `value_of` each of `items` in successive lanes. Any further lanes repeat the last
     /// value.
-    pub fn from_items<T>(items: &[T], from_items: impl Fn(&T) -> f64) -> Self {
+    pub fn from_items<T>(items: &[T], value_of: impl Fn(&T) -> f64) -> Self {
         let mut bytes = [0; CACHE_LINE_BYTES];
         let mut value = P::zeroed();
         for (lane, lane_bytes) in bytes.chunks_mut(size_of::<P>()).enumerate() {
             if let Some(item) = items.get(lane) {
-                value = P::narrow(from_items(item));
+                value = P::narrow(value_of(item));
             }
             lane_bytes.copy_from_slice(bytemuck::bytes_of(&value));
         }
@@ -457,7 +457,7 @@ mod tests {
         let simd = pulp::Scalar;
         let error = |i: i32| {
             let x = P::narrow((f64::from(i) / 333.0).exp2()).widen();
-            let log = P::least(simd, P::log2_1p(simd, P::splat(simd, x)));
+            let log = P::reduce_min(simd, P::log2_1p(simd, P::splat(simd, x)));
             (log / (x.ln_1p() * LOG2_E) - 1.0).abs()
         };
         stats::max((-9_000..9_000).map(error))

@@ -2,14 +2,14 @@
 //!
 //! Each lane holds one parameter point, and has a grid of its own with an *anchor* node. The common
 //! index is called a *position*. All the anchors share one position, and the node k steps from a
-//! lane's anchor lies k positions from it. Positions are handled in blocks of `BLOCK`.
+//! lane's anchor lies k positions from it. Positions are handled in blocks of `BLOCK_SIZE`.
 //!
 //! An observation gives a node the log weight offset + coefficient × slope, where the offset and
 //! the slope belong to the node and the emission coefficient belongs to the period.
 
 use std::f64::consts::LOG2_E;
 
-use crate::filter::grid::{BLOCK_SIZE as BLOCK, LogLinearGrid, Tile};
+use crate::filter::grid::{BLOCK_SIZE, LogLinearGrid, Tile};
 use crate::numeric::vector;
 
 /// The largest number of positions on either side of the anchors. A parameter point whose state
@@ -46,8 +46,8 @@ impl<L: LogLinearGrid> LaneGrid<L> {
 /// The emission offsets and slopes of one block of positions in one lane. They are measured
 /// relative to the anchor, and multiplied by log₂ e so that they give base-2 exponents.
 pub struct LaneEmissionTerms {
-    pub offsets: [f64; BLOCK],
-    pub slopes: [f64; BLOCK],
+    pub offsets: [f64; BLOCK_SIZE],
+    pub slopes: [f64; BLOCK_SIZE],
 }
 
 /// The quantities that the batch filter needs from the grids, for one lane and one block of
@@ -67,13 +67,13 @@ pub trait BatchGrids {
     fn missing_has_own_matrix(&self) -> bool;
 
     /// Returns the probabilities of a block's nodes in the first period.
-    fn initial_probabilities(&mut self, lane: usize, block: usize) -> [f64; BLOCK];
+    fn initial_probabilities(&mut self, lane: usize, block: usize) -> [f64; BLOCK_SIZE];
 
     /// Returns the emission offsets and slopes of a block's nodes.
     fn emission_terms(&mut self, lane: usize, block: usize) -> LaneEmissionTerms;
 
     /// Returns the leverage sensitivities of a block's nodes.
-    fn sensitivities(&mut self, lane: usize, block: usize) -> [f64; BLOCK];
+    fn sensitivities(&mut self, lane: usize, block: usize) -> [f64; BLOCK_SIZE];
 
     /// Returns the index in a lane's grid of the node at `position`. It is negative for a position
     /// below the grid's first node.
@@ -90,7 +90,7 @@ pub struct AlignedGrids<'a, L: LogLinearGrid> {
     anchor_position: usize,
     /// The cached node data, indexed by block and then by lane. A block's list is empty until it is
     /// first needed.
-    node_data: Vec<Vec<[L::NodeData; BLOCK]>>,
+    node_data: Vec<Vec<[L::NodeData; BLOCK_SIZE]>>,
 }
 
 impl<'a, L: LogLinearGrid> AlignedGrids<'a, L> {
@@ -109,31 +109,33 @@ impl<'a, L: LogLinearGrid> AlignedGrids<'a, L> {
         }
         let anchor_position = nodes_below
             .min(MAX_POSITIONS_PER_SIDE)
-            .next_multiple_of(BLOCK)
-            + BLOCK;
+            .next_multiple_of(BLOCK_SIZE)
+            + BLOCK_SIZE;
         Self {
             lanes,
             anchor_position,
             node_data: vec![
                 Vec::new();
-                (anchor_position + nodes_above.min(MAX_POSITIONS_PER_SIDE)) / BLOCK + 1
+                (anchor_position + nodes_above.min(MAX_POSITIONS_PER_SIDE)) / BLOCK_SIZE
+                    + 1
             ],
         }
     }
 
     /// Returns how many positions of a block lie below the first node of a lane's grid.
     fn unused_positions(&self, lane: usize, block: usize) -> usize {
-        let first = self.lanes[lane].anchor + block * BLOCK;
-        self.anchor_position.saturating_sub(first).min(BLOCK)
+        let first = self.lanes[lane].anchor + block * BLOCK_SIZE;
+        self.anchor_position.saturating_sub(first).min(BLOCK_SIZE)
     }
 
     /// Returns the node data of a block in one lane, and computes it for all lanes on first use.
     /// Positions below the grid repeat its first node.
-    fn block_node_data(&mut self, lane: usize, block: usize) -> [L::NodeData; BLOCK] {
+    fn block_node_data(&mut self, lane: usize, block: usize) -> [L::NodeData; BLOCK_SIZE] {
         if self.node_data[block].is_empty() {
             for LaneGrid { grid, anchor, .. } in self.lanes {
-                let node =
-                    |i: usize| (anchor + block * BLOCK + i).saturating_sub(self.anchor_position);
+                let node = |i: usize| {
+                    (anchor + block * BLOCK_SIZE + i).saturating_sub(self.anchor_position)
+                };
                 self.node_data[block].push(std::array::from_fn(|i| grid.node_data(node(i))));
             }
         }
@@ -158,7 +160,7 @@ impl<L: LogLinearGrid> BatchGrids for AlignedGrids<'_, L> {
         L::MISSING_HAS_OWN_MATRIX
     }
 
-    fn initial_probabilities(&mut self, lane: usize, block: usize) -> [f64; BLOCK] {
+    fn initial_probabilities(&mut self, lane: usize, block: usize) -> [f64; BLOCK_SIZE] {
         let nodes = self.block_node_data(lane, block);
         let mut probabilities =
             nodes.map(|node| vector::exp(self.lanes[lane].grid.log_initial_probability(&node)));
@@ -176,7 +178,7 @@ impl<L: LogLinearGrid> BatchGrids for AlignedGrids<'_, L> {
         }
     }
 
-    fn sensitivities(&mut self, lane: usize, block: usize) -> [f64; BLOCK] {
+    fn sensitivities(&mut self, lane: usize, block: usize) -> [f64; BLOCK_SIZE] {
         let nodes = self.block_node_data(lane, block);
         nodes.map(|node| self.lanes[lane].grid.sensitivity(&node))
     }
@@ -188,8 +190,8 @@ impl<L: LogLinearGrid> BatchGrids for AlignedGrids<'_, L> {
     fn tile(&mut self, lane: usize, observed: bool, from: usize, to: usize) -> Tile {
         let unused_origins = self.unused_positions(lane, from);
         let unused_destinations = self.unused_positions(lane, to);
-        if unused_origins == BLOCK || unused_destinations == BLOCK {
-            return [0.0; BLOCK * BLOCK];
+        if unused_origins == BLOCK_SIZE || unused_destinations == BLOCK_SIZE {
+            return [0.0; BLOCK_SIZE * BLOCK_SIZE];
         }
         let from = self.block_node_data(lane, from);
         let to = self.block_node_data(lane, to);
@@ -199,8 +201,8 @@ impl<L: LogLinearGrid> BatchGrids for AlignedGrids<'_, L> {
             || grid.tile(observed, &from, &to),
         );
         if unused_origins + unused_destinations > 0 {
-            tile[..unused_origins * BLOCK].fill(0.0);
-            for row in vector::chunks_mut::<BLOCK>(&mut tile) {
+            tile[..unused_origins * BLOCK_SIZE].fill(0.0);
+            for row in vector::chunks_mut::<BLOCK_SIZE>(&mut tile) {
                 row[..unused_destinations].fill(0.0);
             }
         }

@@ -1,7 +1,7 @@
 //! The banded transition matrices of a SIMD batch, one in each lane.
 //!
 //! A *position* indexes the aligned grids of all lanes. Positions come in *groups* of `GROUP_SIZE`
-//! and in *blocks* of `BLOCK`. The matrices are stored by destination group, and an entry is built
+//! and in *blocks* of `BLOCK_SIZE`. The matrices are stored by destination group, and an entry is built
 //! only when the filter first needs it. A *level* selects a bandwidth: a higher level includes
 //! smaller transition probabilities.
 
@@ -11,14 +11,14 @@ use pulp::Simd;
 use pulp::bytemuck::Zeroable;
 
 use super::aligned_grids::BatchGrids;
-use crate::filter::grid::BLOCK_SIZE as BLOCK;
+use crate::filter::grid::BLOCK_SIZE;
 use crate::numeric::precision::Precision;
 
 /// The number of positions in a group. They are computed together, so that the mass at each origin
 /// is loaded once for all of them.
 pub const GROUP_SIZE: usize = 4;
 /// The number of groups in a block of positions.
-pub const GROUPS_PER_BLOCK: usize = BLOCK / GROUP_SIZE;
+pub const GROUPS_PER_BLOCK: usize = BLOCK_SIZE / GROUP_SIZE;
 /// The number of bandwidth levels for each standard deviation of a normal transition. Nodes are
 /// about one standard deviation apart.
 const LEVELS_PER_SD: f64 = 2.0;
@@ -137,11 +137,11 @@ impl<P: Precision, S: Simd> BatchBandMatrix<P, S> {
                         ..
                     } = &self.incoming[group];
                     let from = if rows.is_empty() {
-                        to.clamp(window.start / BLOCK, (window.end - 1) / BLOCK)
+                        to.clamp(window.start / BLOCK_SIZE, (window.end - 1) / BLOCK_SIZE)
                     } else if window.start < covered_origins.start {
-                        first_origin / BLOCK - 1
+                        first_origin / BLOCK_SIZE - 1
                     } else if window.end > covered_origins.end {
-                        (first_origin + rows.len()) / BLOCK
+                        (first_origin + rows.len()) / BLOCK_SIZE
                     } else {
                         break;
                     };
@@ -163,9 +163,9 @@ impl<P: Precision, S: Simd> BatchBandMatrix<P, S> {
     /// adjacent to the origins that `to` already has, if it has any.
     #[inline(always)]
     fn add_tiles(&mut self, grids: &mut dyn BatchGrids, from: usize, to: usize) {
-        let mut rows = [[VectorGroup::<P::Vector<S>>::zero(); BLOCK]; GROUPS_PER_BLOCK];
+        let mut rows = [[VectorGroup::<P::Vector<S>>::zero(); BLOCK_SIZE]; GROUPS_PER_BLOCK];
         let width = P::width::<S>();
-        let mut entries = [P::zeroed(); BLOCK * BLOCK];
+        let mut entries = [P::zeroed(); BLOCK_SIZE * BLOCK_SIZE];
         for lane in 0..width {
             // Lanes beyond the last parameter point repeat its entries.
             if lane < grids.lane_count() {
@@ -175,14 +175,14 @@ impl<P: Precision, S: Simd> BatchBandMatrix<P, S> {
                 }
             }
             for (index, &entry) in entries.iter().enumerate() {
-                let destination = index % BLOCK;
-                let row = &mut rows[destination / GROUP_SIZE][index / BLOCK];
+                let destination = index % BLOCK_SIZE;
+                let row = &mut rows[destination / GROUP_SIZE][index / BLOCK_SIZE];
                 P::lanes_mut::<S>(&mut row.vectors[destination % GROUP_SIZE])[lane] = entry;
             }
         }
         for (incoming, rows) in self.incoming[to * GROUPS_PER_BLOCK..].iter_mut().zip(rows) {
-            if incoming.rows.is_empty() || from * BLOCK < incoming.first_origin {
-                incoming.first_origin = from * BLOCK;
+            if incoming.rows.is_empty() || from * BLOCK_SIZE < incoming.first_origin {
+                incoming.first_origin = from * BLOCK_SIZE;
                 incoming.rows.splice(0..0, rows);
             } else {
                 incoming.rows.extend(rows);

@@ -19,7 +19,7 @@ use super::observations::BatchObservations;
 use super::period::{BatchFilter, BatchPeriod, BatchTransition, mass_exponent};
 use super::scaled_transition::BatchScaledTransition;
 use super::shifted_transition::{BatchShiftedTransition, BatchTransitionStep};
-use crate::filter::grid::{BLOCK_SIZE as BLOCK, TruncationThresholds};
+use crate::filter::grid::{BLOCK_SIZE, TruncationThresholds};
 use crate::numeric::precision::{AlignedBuffer, LaneValues, Precision};
 
 /// The number of periods whose observations are transposed into vectors at a time. They fit in the
@@ -83,11 +83,12 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
             filter.tail_powers =
                 Some(LaneValues::<P>::from_items(&tail_powers, |&power| power).vector::<S>());
         }
-        let mut buffer = AlignedBuffer::<P>::zeros::<S>(2 * blocks * BLOCK + 3 * CHUNK_PERIODS);
+        let mut buffer =
+            AlignedBuffer::<P>::zeros::<S>(2 * blocks * BLOCK_SIZE + 3 * CHUNK_PERIODS);
         let (coefficients, rest) = buffer.vectors::<S>().split_at_mut(CHUNK_PERIODS);
         let (leverage_terms, rest) = rest.split_at_mut(CHUNK_PERIODS);
         let (coefficient_sums, distributions) = rest.split_at_mut(CHUNK_PERIODS);
-        let (mut previous, mut distribution) = distributions.split_at_mut(blocks * BLOCK);
+        let (mut previous, mut distribution) = distributions.split_at_mut(blocks * BLOCK_SIZE);
         let mut origins = 0..0;
         let mut total = P::splat(simd, 2f64.powi(mass_exponent::<P>()));
         // The target is a biased exponent, so that it can be compared with the exponent field of

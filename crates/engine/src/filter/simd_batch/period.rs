@@ -6,7 +6,7 @@
 //! ```
 //!
 //! The indices i and j are *positions* on the aligned grids of all lanes. Positions are processed
-//! in *groups* of `GROUP_SIZE`, and their tables are built in *blocks* of `BLOCK`. The *window* is
+//! in *groups* of `GROUP_SIZE`, and their tables are built in *blocks* of `BLOCK_SIZE`. The *window* is
 //! the range of groups that hold mass. A period starts from the previous window, and extends it a
 //! group at a time until both tails of f_t are below their cutoffs in every lane.
 
@@ -19,7 +19,7 @@ use super::aligned_grids::BatchGrids;
 use super::band_matrix::{BatchBandMatrix, GROUP_SIZE, GROUPS_PER_BLOCK, VectorGroup};
 use super::scaled_transition::BatchScaledTransition;
 use super::shifted_transition::BatchShiftedTransition;
-use crate::filter::grid::BLOCK_SIZE as BLOCK;
+use crate::filter::grid::BLOCK_SIZE;
 use crate::numeric::precision::Precision;
 
 // The next five constants keep every product clear of overflow and of subnormal numbers. All but
@@ -185,7 +185,7 @@ impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
             if (1..self.grids.lane_count()).contains(&lane) {
                 lane_terms = self.grids.emission_terms(lane, block);
             }
-            for i in 0..BLOCK {
+            for i in 0..BLOCK_SIZE {
                 let GroupEmissionTerms { offsets, slopes } = &mut block_terms[i / GROUP_SIZE];
                 offsets.set::<P, S>(i, lane, lane_terms.offsets[i]);
                 slopes.set::<P, S>(i, lane, lane_terms.slopes[i].min(MAX_SLOPE));
@@ -212,13 +212,13 @@ impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
     /// 2^`mass_exponent()` over all groups.
     #[cold]
     #[inline(never)]
-    fn write_initial(&mut self, group: usize, write_initial: &mut [P::Vector<S>]) {
+    fn write_initial(&mut self, group: usize, masses: &mut [P::Vector<S>]) {
         for lane in 0..P::width::<S>() {
             let probabilities = self.grids.initial_probabilities(
                 lane.min(self.grids.lane_count() - 1),
                 group / GROUPS_PER_BLOCK,
             );
-            for (vector, mass) in write_initial
+            for (vector, mass) in masses
                 .iter_mut()
                 .zip(&probabilities[group % GROUPS_PER_BLOCK * GROUP_SIZE..])
             {

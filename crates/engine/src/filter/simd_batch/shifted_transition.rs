@@ -12,7 +12,7 @@ use pulp::Simd;
 
 use super::aligned_grids::BatchGrids;
 use super::band_matrix::{GROUP_SIZE, VectorGroup};
-use crate::filter::grid::BLOCK_SIZE as BLOCK;
+use crate::filter::grid::BLOCK_SIZE;
 use crate::filter::leverage::LeverageShift;
 use crate::filter::shift_tables::{LeverageShiftTables, OriginVectors};
 use crate::numeric::precision::Precision;
@@ -84,7 +84,7 @@ impl<P: Precision, S: Simd> BatchShiftedTransition<P, S> {
         for lane in 0..P::width::<S>() {
             let point = lane.min(grids.lane_count() - 1);
             for (i, sensitivity) in grids.sensitivities(point, block).into_iter().enumerate() {
-                let position = block * BLOCK + i;
+                let position = block * BLOCK_SIZE + i;
                 let node = grids.node_index(point, position);
                 let unshifted_mean =
                     self.shifts[point].unshifted_mean(node) - node + (position % GROUP_SIZE) as f64;

@@ -25,7 +25,7 @@ mod simd_grid;
 mod tests;
 
 use std::borrow::Cow;
-use std::ops::Range as Span;
+use std::ops::Range;
 
 use tractable_core::error::{Evaluated, Result, refuse, require_finite};
 use tractable_core::remark::Remark;
@@ -422,7 +422,7 @@ impl ExactLikelihood for LatentAr {
     fn one_step_distributions(
         &self,
         theta: &[f64],
-        periods: Span<usize>,
+        periods: Range<usize>,
     ) -> Option<Vec<Option<BoxedDistribution>>> {
         let instance = self.instance(theta);
         let mut distributions = Vec::new();

@@ -362,7 +362,7 @@ impl<S: Simd> SimdGrid<S> {
             max_weights = simd.max_f64s(max_weights, weight);
             self.weights[vector_index] = weight;
         }
-        self.max_weight = f64::greatest(simd, max_weights);
+        self.max_weight = f64::reduce_max(simd, max_weights);
     }
 
     /// Finds the range of nodes whose weights are above the cutoff. Returns whether it includes the

@@ -341,9 +341,8 @@ impl VarSample {
 
     /// Returns the observations in a range of data `rows`, row-major, with the imputed values in
     /// place. The range counts from the first row of the data, not from the first period.
-    fn observations(&self, observations: Span<usize>, sample_params: SampleParameters) -> Vec<f64> {
-        let indices = observations.start * self.layout.series_count
-            ..observations.end * self.layout.series_count;
+    fn observations(&self, rows: Span<usize>, sample_params: SampleParameters) -> Vec<f64> {
+        let indices = rows.start * self.layout.series_count..rows.end * self.layout.series_count;
         let mut values = self.y[indices.clone()].to_vec();
         for (missing_value, &value) in self.missing.iter().zip(sample_params.imputed_values) {
             if indices.contains(&self.index_in_y(missing_value)) {
