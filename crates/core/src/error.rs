@@ -93,23 +93,35 @@ impl From<Error> for SetupError {
     }
 }
 
-/// The reason why the likelihood cannot be computed to full accuracy at one parameter point. The
-/// point is rejected, but the job continues.
+/// The reason why there is no finite log-likelihood at one parameter point. The point is rejected,
+/// but the job continues.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub struct Unevaluable(pub &'static str);
+pub enum Unevaluable {
+    /// The likelihood is known to be below the smallest positive `f64`. Rejecting such a point does
+    /// not truncate the posterior, so the sampler does not count it as a failure.
+    ZeroLikelihood,
+    /// The likelihood cannot be computed to full accuracy. The text tells the user why.
+    Failed(&'static str),
+}
 
 impl Unevaluable {
-    /// The reason for a point whose likelihood is known to be below the smallest positive `f64`.
-    /// Rejecting such a point does not truncate the posterior.
-    pub const ZERO_LIKELIHOOD: Self =
-        Self("the variance reaches zero or overflows, so the likelihood is zero");
+    /// Returns the reason as a clause for a message to the user.
+    pub fn reason(self) -> &'static str {
+        match self {
+            Self::ZeroLikelihood => {
+                "the variance reaches zero or overflows, so the likelihood is zero"
+            }
+            Self::Failed(reason) => reason,
+        }
+    }
 }
 
 /// The result of a computation at one parameter point, which may reject the point.
 pub type Evaluated<T> = std::result::Result<T, Unevaluable>;
 
 impl From<Unevaluable> for Error {
-    fn from(Unevaluable(reason): Unevaluable) -> Self {
+    fn from(unevaluable: Unevaluable) -> Self {
+        let reason = unevaluable.reason();
         Self::Input(format!(
             "the model cannot be evaluated at these parameter values: {reason}. Check that \
              [model.fixed] and [model.priors] are in the units of the data"
@@ -122,6 +134,6 @@ pub fn require_finite(value: f64) -> Evaluated<f64> {
     if value.is_finite() {
         Ok(value)
     } else {
-        Err(Unevaluable("the likelihood overflows"))
+        Err(Unevaluable::Failed("the likelihood overflows"))
     }
 }

@@ -20,7 +20,8 @@ const SQUARED_CORRELATION_TOLERANCE: f64 = 1e-12;
 /// triangle is read. Any other matrix gives an error, so that no partial factor can be used by
 /// mistake.
 pub fn cholesky(mut matrix: Vec<f64>, size: usize) -> Evaluated<Vec<f64>> {
-    const INDEFINITE: Unevaluable = Unevaluable("a covariance matrix has a negative eigenvalue");
+    const INDEFINITE: Unevaluable =
+        Unevaluable::Failed("a covariance matrix has a negative eigenvalue");
     for i in 0..size {
         let (above, below) = matrix.split_at_mut(i * size);
         let row = &mut below[..size];

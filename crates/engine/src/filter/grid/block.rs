@@ -125,15 +125,16 @@ pub struct ExcessCurvature {
 
 impl FilterFailure {
     /// The state ranges over so many nodes that the pass would take too much memory or time.
-    pub const TOO_MANY_NODES: Self =
-        Self::Unevaluable(Unevaluable("the latent state ranges over too many nodes"));
+    pub const TOO_MANY_NODES: Self = Self::Unevaluable(Unevaluable::Failed(
+        "the latent state ranges over too many nodes",
+    ));
     /// A leverage shift moves the state off the grid, or is too large for any quadrature rule.
-    pub const SHIFT_TOO_LARGE: Self = Self::Unevaluable(Unevaluable(
+    pub const SHIFT_TOO_LARGE: Self = Self::Unevaluable(Unevaluable::Failed(
         "an observation pushes the latent state too far",
     ));
     /// The data lie so far in the tails of the state that even the highest truncation threshold
     /// drops too much, or the mass has reached an end of the grid.
-    pub const TOO_FAR_IN_TAILS: Self = Self::Unevaluable(Unevaluable(
+    pub const TOO_FAR_IN_TAILS: Self = Self::Unevaluable(Unevaluable::Failed(
         "the data lie too far out in the tails of the latent state",
     ));
 }

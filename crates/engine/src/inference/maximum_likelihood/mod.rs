@@ -116,7 +116,7 @@ impl<'a> MaximumLikelihoodFit<'a> {
                 .log_likelihood(&space.constrain(&starts[0]).theta)
                 .err();
             return Err(reason
-                .unwrap_or(Unevaluable("no start can be evaluated"))
+                .unwrap_or(Unevaluable::Failed("no start can be evaluated"))
                 .into());
         };
         observer.check_cancelled()?;

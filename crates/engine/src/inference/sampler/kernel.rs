@@ -76,14 +76,15 @@ impl EvaluationCounts {
     /// that the point is rejected.
     pub(super) fn count(&mut self, log_likelihood: Evaluated<f64>) -> f64 {
         self.total += 1;
-        if log_likelihood == Err(Unevaluable::ZERO_LIKELIHOOD) {
-            return f64::NEG_INFINITY;
+        match log_likelihood {
+            Ok(value) => value,
+            Err(Unevaluable::ZeroLikelihood) => f64::NEG_INFINITY,
+            Err(Unevaluable::Failed(reason)) => {
+                self.failed += 1;
+                self.first_failure.get_or_insert_with(|| reason.into());
+                f64::NEG_INFINITY
+            }
         }
-        log_likelihood.unwrap_or_else(|Unevaluable(reason)| {
-            self.failed += 1;
-            self.first_failure.get_or_insert_with(|| reason.into());
-            f64::NEG_INFINITY
-        })
     }
 }
 

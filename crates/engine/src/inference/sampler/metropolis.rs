@@ -167,8 +167,8 @@ impl Metropolis<'_> {
             evaluations.fetch_add(1, Ordering::Relaxed);
             match (self.target.density)(position).log_likelihood {
                 Some(Ok(value)) => !value.is_finite(),
-                Some(Err(reason)) => reason != Unevaluable::ZERO_LIKELIHOOD,
-                None => true,
+                Some(Err(Unevaluable::ZeroLikelihood)) => false,
+                Some(Err(Unevaluable::Failed(_))) | None => true,
             }
         };
         let search = ModeSearcher {
@@ -184,7 +184,7 @@ impl Metropolis<'_> {
             ModeSearchResult::NoStart => {
                 match (self.target.density)(&self.starts.from_model[0]).log_likelihood {
                     Some(Err(reason)) => Err(reason.into()),
-                    _ => Err(Unevaluable("the priors leave no starting point").into()),
+                    _ => Err(Unevaluable::Failed("the priors leave no starting point").into()),
                 }
             }
         }

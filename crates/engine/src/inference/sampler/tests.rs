@@ -183,7 +183,7 @@ fn thirty_skewed_coordinates_converge() {
 fn points_that_cannot_be_evaluated_are_rejected_and_counted() {
     let density = |x: &[f64]| {
         under_a_flat_prior(if x[0] > 1.0 {
-            Err(Unevaluable("too far"))
+            Err(Unevaluable::Failed("too far"))
         } else {
             Ok(-x[0] * x[0] / 2.0)
         })

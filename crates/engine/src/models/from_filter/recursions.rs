@@ -148,7 +148,7 @@ pub fn tail_index(predictive: &dyn Distribution) -> f64 {
 }
 
 /// The reason given if states are asked of a filter that cannot draw them.
-const NO_BACKWARD_SAMPLER: Unevaluable = Unevaluable("the model has no smoother");
+const NO_BACKWARD_SAMPLER: Unevaluable = Unevaluable::Failed("the model has no smoother");
 
 /// Runs the filter, and returns a sampler of state paths given the whole sample.
 pub fn path_sampler<F: Filter>(

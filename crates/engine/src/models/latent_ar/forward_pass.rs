@@ -217,7 +217,7 @@ impl LatentArForwardPass<'_> {
         loop {
             let width = below + above + 1.0;
             if width.is_nan() || width > MAX_NODES {
-                return Err(Unevaluable("sigma is too large"));
+                return Err(Unevaluable::Failed("sigma is too large"));
             }
             grid.resize(-below, width);
             grid.predict(previous, dynamics.phi, sd, (2.0 * tail_cutoff).sqrt());
@@ -260,7 +260,7 @@ impl WithSimd for ForwardPassTask<'_, '_> {
         for (t, extent) in self.pass.grid_extents().into_iter().enumerate() {
             self.pass.filter_period(t, extent, previous, grid)?;
             if !grid.max_weight.is_normal() {
-                return Err(Unevaluable("the likelihood overflows"));
+                return Err(Unevaluable::Failed("the likelihood overflows"));
             }
             scales[t] = previous.max_weight * grid.step / input.dynamics.innovation_sd(t);
             if let Some(densities) = &mut self.densities {

@@ -239,7 +239,7 @@ impl CountFilterInput<'_> {
                 step_length /= 2.0;
             };
         }
-        Err(Unevaluable(
+        Err(Unevaluable::Failed(
             "the state has no mode within the range of numbers",
         ))
     }

@@ -183,7 +183,7 @@ impl TvpVar {
             DriftForm::Full => triangular::unpack_symmetric(entries, l),
         };
         let root = triangular::cholesky(drift, l)
-            .map_err(|_| Unevaluable("drift has a negative eigenvalue"))?;
+            .map_err(|_| Unevaluable::Failed("drift has a negative eigenvalue"))?;
         let mut rows = triangular::transposed(&root, l);
         for row in rows.chunks_exact_mut(l) {
             triangular::upper_times(&self.whitening, row);

@@ -331,7 +331,9 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
                 }
             }
         }
-        Err(Unevaluable("an outlier is too sharp for the lattice"))
+        Err(Unevaluable::Failed(
+            "an outlier is too sharp for the lattice",
+        ))
     }
 
     /// Filters `e` with truncation `thresholds` that are given in advance, and keeps the filtered

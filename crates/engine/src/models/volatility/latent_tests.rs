@@ -396,9 +396,9 @@ pub fn log_likelihood_on_finer_grid<L: LatentVolatility>(
         let emission = coefficients.emission(&model, e);
         Some(grid::filter_reference(&model, &emission, &emission).ok()? + coefficients.log_constant)
     };
-    at_refinement(1.9)
-        .or_else(|| at_refinement(4.0))
-        .ok_or(tractable_core::error::Unevaluable("beyond the twin"))
+    at_refinement(1.9).or_else(|| at_refinement(4.0)).ok_or(
+        tractable_core::error::Unevaluable::Failed("beyond the twin"),
+    )
 }
 
 /// Returns the log-likelihood of the inverse-gamma model by the recursion over all integer counts.

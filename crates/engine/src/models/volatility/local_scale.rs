@@ -85,7 +85,7 @@ impl LocalScaleParameters {
         if vector::all_normal(&discounted_sums) {
             Ok(discounted_sums)
         } else {
-            Err(Unevaluable("the scale leaves the range of numbers"))
+            Err(Unevaluable::Failed("the scale leaves the range of numbers"))
         }
     }
 

@@ -149,7 +149,7 @@ impl VolatilityModel {
     fn process_smoother(&self) -> Evaluated<&dyn ProcessSmoother> {
         self.process
             .smoother()
-            .ok_or(Unevaluable("the model has no smoother"))
+            .ok_or(Unevaluable::Failed("the model has no smoother"))
     }
 }
 

@@ -342,7 +342,7 @@ impl LatentVolatility for GammaSv {
         if nu <= MAX_SINGULAR_NU
             && (e.contains(&0.0) || min_magnitude * min_magnitude < ZERO_RESIDUAL_TOLERANCE * c)
         {
-            return Err(Unevaluable(
+            return Err(Unevaluable::Failed(
                 "a residual is zero or nearly so, and its density is infinite there when nu is at \
                  most 1/2",
             ));
@@ -354,7 +354,9 @@ impl LatentVolatility for GammaSv {
         };
         let first_r = (FIRST_NODE_FRACTION * min_magnitude * (2.0 / c).sqrt()).min(max_first_r);
         if c * first_r * first_r < MIN_VARIANCE {
-            return Err(Unevaluable("a residual is too small against the scale c"));
+            return Err(Unevaluable::Failed(
+                "a residual is too small against the scale c",
+            ));
         }
         // The spacing must resolve the largest precision that the path of r has in any direction. A
         // large skew adds to it.

@@ -237,7 +237,7 @@ impl VarianceEquation for GarchOptions {
         let [omega, alpha, beta] = leading_values(params);
         let (gamma, shock_params) = self.gamma_and_shock_params(params);
         if alpha + gamma < 0.0 {
-            return Err(Unevaluable(
+            return Err(Unevaluable::Failed(
                 "alpha + gamma is negative, so a fall could leave no variance",
             ));
         }

@@ -287,8 +287,10 @@ impl<E: VarianceEquation> ObservationDrivenProcess<E> {
         // that period is exactly zero or missing.
         let first_failure = variances.iter().position(|variance| !variance.is_normal());
         match first_failure.and_then(|period| e.get(period)) {
-            Some(residual) if residual.is_normal() => Err(Unevaluable::ZERO_LIKELIHOOD),
-            _ => Err(Unevaluable("the variance reaches zero or overflows")),
+            Some(residual) if residual.is_normal() => Err(Unevaluable::ZeroLikelihood),
+            _ => Err(Unevaluable::Failed(
+                "the variance reaches zero or overflows",
+            )),
         }
     }
 }

@@ -71,7 +71,7 @@ impl ReferenceLikelihood<InverseGammaSv> for SeriesLikelihood {
             }
             terms += terms / 2;
         }
-        Err(Unevaluable(
+        Err(Unevaluable::Failed(
             "the series needs more than 8000 terms; use the default method",
         ))
     }

@@ -354,7 +354,7 @@ impl LatentVolatility for LognormalSv {
             + 1)
             * BLOCK_SIZE;
         if variant.leverage && conditional_sd > MAX_TRANSITION_SD_NODES * spacing {
-            return Err(Unevaluable("sigma is too large"));
+            return Err(Unevaluable::Failed("sigma is too large"));
         }
         let effective_sd = (conditional_sd * conditional_sd
             + CHI_VARIANCE_FRACTION * sigma_rho * sigma_rho)
