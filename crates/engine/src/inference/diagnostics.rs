@@ -186,8 +186,8 @@ fn audit_notice(fit: &Fit) -> Option<Remark> {
         return None;
     }
     Some(Remark::Notice(format!(
-        "the draws were made again {}, with more care, because an audit found their batched \
-         likelihoods not accurate enough",
+        "the draws were made again {}, with tighter tolerances, because an audit found their \
+         batched likelihoods not accurate enough",
         text::format_count(fit.sampler_statistics.failed_audits, "time")
     )))
 }

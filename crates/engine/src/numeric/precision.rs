@@ -200,8 +200,8 @@ macro_rules! arithmetic {
     };
 }
 
-/// Implements `sqrt`, `reduce_min`, `reduce_max` and `where_above` of `Precision` by forwarding to the
-/// named methods of `Simd`.
+/// Implements `sqrt`, `reduce_min`, `reduce_max` and `where_above` of `Precision` by forwarding to
+/// the named methods of `Simd`.
 macro_rules! comparisons {
     ($sqrt:ident, $reduce_min:ident, $reduce_max:ident, $above:ident, $select:ident) => {
         #[inline(always)]

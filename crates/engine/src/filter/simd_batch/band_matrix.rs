@@ -1,9 +1,9 @@
 //! The banded transition matrices of a SIMD batch, one in each lane.
 //!
 //! A *position* indexes the aligned grids of all lanes. Positions come in *groups* of `GROUP_SIZE`
-//! and in *blocks* of `BLOCK_SIZE`. The matrices are stored by destination group, and an entry is built
-//! only when the filter first needs it. A *level* selects a bandwidth: a higher level includes
-//! smaller transition probabilities.
+//! and in *blocks* of `BLOCK_SIZE`. The matrices are stored by destination group, and an entry is
+//! built only when the filter first needs it. A *level* selects a bandwidth: a higher level
+//! includes smaller transition probabilities.
 
 use std::ops::Range;
 

@@ -6,9 +6,9 @@
 //! ```
 //!
 //! The indices i and j are *positions* on the aligned grids of all lanes. Positions are processed
-//! in *groups* of `GROUP_SIZE`, and their tables are built in *blocks* of `BLOCK_SIZE`. The *window* is
-//! the range of groups that hold mass. A period starts from the previous window, and extends it a
-//! group at a time until both tails of f_t are below their cutoffs in every lane.
+//! in *groups* of `GROUP_SIZE`, and their tables are built in *blocks* of `BLOCK_SIZE`. The
+//! *window* is the range of groups that hold mass. A period starts from the previous window, and
+//! extends it a group at a time until both tails of f_t are below their cutoffs in every lane.
 
 use std::f64::consts::LN_2;
 use std::ops::Range;

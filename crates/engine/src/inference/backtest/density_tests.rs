@@ -180,7 +180,8 @@ fn every_kind_has_densities_that_integrate_to_the_fraction_of_its_paths_in_an_in
         }
     }
     for mut case in cases {
-        // The last value before the origin is missing, so a mean with lags starts from further back.
+        // The last value before the origin is missing, so a mean with lags starts from further
+        // back.
         if case.y.len() == 1 {
             case.y[0][KNOWN_PERIODS - 1] = f64::NAN;
         }

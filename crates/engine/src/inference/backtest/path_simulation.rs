@@ -1,8 +1,8 @@
 //! Simulates forecast paths from one origin, and estimates predictive densities from them.
 //!
 //! Given a path up to the period before a target, the target's density has a closed form (see
-//! `models::density`). With w_i the weight of parameter draw i and n_i its number of paths, the
-//! estimate is
+//! `models::predictive_density`). With w_i the weight of parameter draw i and n_i its number of
+//! paths, the estimate is
 //!
 //! ```text
 //! p(y_{t+h} | y_1..t) ≈ Σ_i w_i (1 / n_i) Σ_j p(y_{t+h} | path j to t + h − 1, θ_i)

@@ -269,8 +269,8 @@ fn forecast_remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<
         });
     } else if forecast.distributions.closed_form_horizons() < plan.future.horizon {
         remarks.push(Remark::Notice(format!(
-            "from horizon {} this model's predictive law has no exact form{}, so it is simulated \
-             from {} paths; the _mcse columns give the error",
+            "from horizon {} this model's predictive distribution has no exact form{}, so it is \
+             simulated from {} paths; the _mcse columns give the error",
             forecast.distributions.closed_form_horizons() + 1,
             if fit.problem.conditioning_rows() > 0 {
                 " (lags feed forward)"
@@ -284,9 +284,9 @@ fn forecast_remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<
     let has_no_mean = |step: &usize| forecast.distributions.tail_index(step * series_count) <= 1.0;
     if let Some(step) = (0..plan.future.horizon).find(has_no_mean) {
         remarks.push(Remark::Notice(format!(
-            "from horizon {} this model's predictive law has no finite variance, nor a mean, so the \
-             moments and shortfalls that do not exist are left empty; its quantiles and value at risk \
-             hold",
+            "from horizon {} this model's predictive distribution has no finite variance, nor a \
+             mean, so the moments and shortfalls that do not exist are left empty; its quantiles \
+             and value at risk hold",
             step + 1
         )));
     }

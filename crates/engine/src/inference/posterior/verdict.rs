@@ -120,16 +120,18 @@ impl ConvergenceVerdict {
         } else if rhat >= ConvergenceDiagnostics::RHAT_LIMIT {
             let worst = first_name_where(&|summary| summary.convergence.rhat == rhat);
             format!(
-                "Not converged: the chains disagree on `{worst}` (R-hat {rhat:.3}, above 1.01). \
+                "Not converged: the chains disagree on `{worst}` (R-hat {rhat:.3}, above {}). \
                  Do not rely on these estimates. Raise sampler.warmup and sampler.draws; if that \
                  fails, the posterior may have several modes or no bound, so give `{worst}` a \
-                 tighter prior or fix it."
+                 tighter prior or fix it.",
+                ConvergenceDiagnostics::RHAT_LIMIT
             )
         } else {
             format!(
-                "Not converged: `{}` has an effective sample size of {ess:.0}, below 400, so its \
+                "Not converged: `{}` has an effective sample size of {ess:.0}, below {}, so its \
                  interval is rough. Multiply sampler.draws by {:.0} or more.",
                 first_name_where(&|summary| min_ess(summary) == ess),
+                ConvergenceDiagnostics::MIN_ESS,
                 (1.5 * ConvergenceDiagnostics::MIN_ESS / ess).ceil()
             )
         };

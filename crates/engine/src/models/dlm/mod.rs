@@ -62,7 +62,7 @@ pub static KIND: Kind = Kind {
     name: "dlm",
     summary: "level, slope, seasons and drifting coefficients, with a drifting or constant variance",
     equations: "y_t = F_t x_t + noise of variance_t,  x_t = G x_{t-1} + shocks of \
-                system_variance\n1 / variance_t follows the gamma-beta law with discount w",
+                system_variance\n1 / variance_t follows the gamma-beta distribution with discount w",
     options: OptionsType::of::<setup::DlmOptions>(),
     example_options: r#"{"trend": "slope", "seasonal": 4}"#,
     forecast_methods: &[ForecastMethod::Exact],

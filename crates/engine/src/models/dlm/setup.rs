@@ -300,13 +300,13 @@ impl DlmOptions {
             (Some(_), None) => {
                 return Err(SetupError::invalid_option(
                     "seasonal",
-                    "a fractional season is made of waves. Set harmonics = 2 or so",
+                    "a fractional season is made of harmonics. Set harmonics = 2 or so",
                 ));
             }
             (None, Some(_)) => {
                 return Err(SetupError::invalid_option(
                     "harmonics",
-                    "these are the waves of a season. Set seasonal to its length",
+                    "these are the harmonics of a season. Set seasonal to its length",
                 ));
             }
             (Some(period), Some(count)) => (period, count),
@@ -323,7 +323,8 @@ impl DlmOptions {
         if self.system_variance == SystemVarianceChoice::Full {
             return Err(SetupError::invalid_option(
                 "system_variance",
-                "the waves of a season share one variance. Write \"diagonal\", or remove harmonics",
+                "the harmonics of a season share one variance. Write \"diagonal\", or remove \
+                 harmonics",
             ));
         }
         let mut harmonics = Vec::new();

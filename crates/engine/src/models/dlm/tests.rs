@@ -156,7 +156,7 @@ fn the_sampler_passes_the_joint_distribution_test() {
             })
             .collect();
 
-        let keeper = |_, _: &_, _: &mut _| Ok(Vec::new());
+        let on_kept_draw = |_, _: &_, _: &mut _| Ok(Vec::new());
         let mut record = ChainRecord::default();
         let plan = SamplingPlan {
             chains: 1,
@@ -168,7 +168,7 @@ fn the_sampler_passes_the_joint_distribution_test() {
             model: &model,
             space: &space,
             centre: space.starting_positions().remove(0),
-            on_kept_draw: &keeper,
+            on_kept_draw: &on_kept_draw,
         }
         .initialise(&plan, &mut record)
         .unwrap();
@@ -178,7 +178,7 @@ fn the_sampler_passes_the_joint_distribution_test() {
                 model: &model,
                 space: &space,
                 centre: Vec::new(),
-                on_kept_draw: &keeper,
+                on_kept_draw: &on_kept_draw,
             }
             .sweep(&step_sizes, state, &mut record, &mut rng);
             let theta = space.constrain(&state.position).theta;
@@ -244,7 +244,7 @@ fn seasonal_models_match_their_explicit_f_and_g_matrices() {
             &[0.4, 0.2, 0.05, 0.1, 0.1, 0.0],
         ),
         1e-10,
-        "waves",
+        "harmonics",
     );
     assert_close(
         log_likelihood(

@@ -649,8 +649,8 @@ impl Model for GammaBeta {
             .count();
         if self.family == GammaBetaFamily::BorelTanner && periods_above_one > 0 {
             remarks.push(Remark::Warning(format!(
-                "mu is above 1 in {periods_above_one} periods, where Borel-Tanner is not a proper law. Try \
-                 family = \"poisson\""
+                "mu is above 1 in {periods_above_one} periods, where Borel-Tanner is not a proper \
+                 distribution. Try family = \"poisson\""
             )));
         }
         remarks

@@ -331,9 +331,7 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
                 }
             }
         }
-        Err(Unevaluable::Failed(
-            "an outlier is too sharp for the lattice",
-        ))
+        Err(Unevaluable::Failed("an outlier is too sharp for the grid"))
     }
 
     /// Filters `e` with truncation `thresholds` that are given in advance, and keeps the filtered

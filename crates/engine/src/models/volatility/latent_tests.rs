@@ -397,7 +397,7 @@ pub fn log_likelihood_on_finer_grid<L: LatentVolatility>(
         Some(grid::filter_reference(&model, &emission, &emission).ok()? + coefficients.log_constant)
     };
     at_refinement(1.9).or_else(|| at_refinement(4.0)).ok_or(
-        tractable_core::error::Unevaluable::Failed("beyond the twin"),
+        tractable_core::error::Unevaluable::Failed("the reference likelihood cannot be evaluated"),
     )
 }
 

@@ -8,9 +8,9 @@
 //! - `inverse_gamma`, `gamma` and `lognormal`: stochastic volatility, filtered on a grid.
 //!
 //! `process` defines what a residual process offers. The shortest way to a new one is a `Filter` in
-//! a `FilterProcess`. A stochastic volatility model on a grid implements `latent::LatentVolatility`,
-//! and `grid_process` makes a process of it. `model` joins a process to the mean equation, and
-//! `specification` gives it an entry in the list of models.
+//! a `FilterProcess`. A stochastic volatility model on a grid implements
+//! `latent::LatentVolatility`, and `grid_process` makes a process of it. `model` joins a process to
+//! the mean equation, and `specification` gives it an entry in the list of models.
 
 mod forecast;
 pub mod gamma;

@@ -411,8 +411,9 @@ pub trait ProcessSmoother: Send + Sync {
         Ok(())
     }
 
-    /// Returns a factory of smoothers that are as accurate as `path_sampler` but faster, because they
-    /// are tuned on some pilot draws from the posterior. Returns `None` if the process has none.
+    /// Returns a factory of smoothers that are as accurate as `path_sampler` but faster, because
+    /// they are tuned on some pilot draws from the posterior. Returns `None` if the process has
+    /// none.
     fn pretruncated_smoothers(
         &self,
         _pilots: &PilotDraws<ParamsAndResiduals>,

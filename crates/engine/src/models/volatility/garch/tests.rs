@@ -225,7 +225,7 @@ fn the_moments_the_cdf_and_the_draws_of_the_skewed_t_match_its_density() {
             assert_mean(
                 draws.iter().map(|z| (bound - z).max(0.0)),
                 distribution.lower_partial_moment(bound),
-                "deficit",
+                "lower partial moment",
             );
         }
     }

@@ -14,6 +14,7 @@
 
 use std::cell::OnceCell;
 use std::f64::consts::PI;
+use std::sync::LazyLock;
 
 use tractable_core::error::{Evaluated, Unevaluable, require_finite};
 use tractable_core::limits::MAX_INVERSE_GAMMA_TERMS;
@@ -34,6 +35,11 @@ const NEGLIGIBLE_WEIGHT_EXPONENT: f64 = 100.0;
 /// There are enough terms if the log probability of the last count stays below this in every
 /// period. It is about the log of the precision of a double.
 const MAX_LAST_LOG_PROBABILITY: f64 = -38.0;
+
+/// The reason for rejecting a point at which the series has not converged within the limit.
+static TOO_MANY_TERMS: LazyLock<String> = LazyLock::new(|| {
+    format!("the series needs more than {MAX_INVERSE_GAMMA_TERMS} terms; use the default method")
+});
 
 /// The log-likelihood as a sum over the integer counts.
 pub struct SeriesLikelihood {
@@ -71,9 +77,7 @@ impl ReferenceLikelihood<InverseGammaSv> for SeriesLikelihood {
             }
             terms += terms / 2;
         }
-        Err(Unevaluable::Failed(
-            "the series needs more than 8000 terms; use the default method",
-        ))
+        Err(Unevaluable::Failed(TOO_MANY_TERMS.as_str()))
     }
 
     fn last_term(&self) -> Option<usize> {
