@@ -8,14 +8,14 @@ use arrow_cast::cast;
 use arrow_schema::{ArrowError, DataType, Field, Schema, TimeUnit};
 use jiff::Timestamp;
 use jiff::tz::{Offset, TimeZone};
-use tractable_core::error::{self, Result};
+use tractable_core::error::Result;
 use tractable_core::series::time::MICROS_PER_DAY;
 
 use super::cell::{Cell, Row, RowStream};
 use super::expansion_limits::ExpansionBudget;
 use super::heading::Heading;
 use super::pandas::{self, PeriodUnit};
-use crate::panic_guard::run_guarded;
+use crate::panic_guard::decode_guarded;
 
 /// The target number of cells to convert at a time.
 const BATCH_CELLS: usize = 100_000;
@@ -230,12 +230,9 @@ impl BatchConverter {
             .zip(&self.used_columns)
             .zip(&self.period_units)
         {
-            let cells = run_guarded(|| match period {
+            let cells = decode_guarded(&self.source, "Write it again", || match period {
                 Some(unit) => time_cells(array, |ordinal| unit.start_micros(ordinal)),
                 None => to_cells(array),
-            });
-            let cells = cells.map_err(|cause| {
-                error::cannot_read(self.source.as_ref(), format!("{cause}. Write it again"))
             })?;
             self.budget
                 .spend(0, cells.iter().map(Cell::text_bytes).sum::<usize>() as u64)?;

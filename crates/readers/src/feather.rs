@@ -14,14 +14,14 @@ use arrow_buffer::Buffer;
 use arrow_ipc::reader::{FileDecoder, read_footer_length};
 use arrow_ipc::{Block, Message, MetadataVersion, convert, root_as_footer, root_as_message};
 use arrow_schema::SchemaRef;
-use tractable_core::error::{self, Result};
+use tractable_core::error::Result;
 
 use super::arrow_batch::{self, BatchConverter};
 use super::cell::RowStream;
 use super::columnar::{ArrowMetadata, ColumnarSource};
 use super::expansion_limits::ExpansionBudget;
 use super::heading::Heading;
-use crate::panic_guard::run_guarded;
+use crate::panic_guard::{DecodeResult, decode_guarded, run_guarded};
 
 /// The size of the end of a Feather file, which holds the footer's length and the closing magic
 /// number.
@@ -31,8 +31,8 @@ const CONTINUATION: [u8; 4] = [0xff; 4];
 /// The size of a message's prefix: the continuation marker and a four-byte length.
 const PREFIX_BYTES: u64 = 8;
 const TRUNCATED_MESSAGE: &str = "a part of it lies past its end";
-
-type FeatherResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+/// The advice that ends the message about a file that cannot be decoded.
+const REMEDY: &str = "Write or download the Arrow or Feather file again";
 
 /// A reader of the blocks of a file, which checks them against the file's length and the expansion
 /// budget.
@@ -61,7 +61,7 @@ pub struct FeatherFile {
 }
 
 /// Parses a message from `metadata`, the bytes of a block that precede its body.
-fn parse_message(metadata: &[u8]) -> FeatherResult<Message<'_>> {
+fn parse_message(metadata: &[u8]) -> DecodeResult<Message<'_>> {
     // Since Arrow 0.15, the continuation marker precedes the length of the message.
     let prefix_bytes = if metadata.starts_with(&CONTINUATION) {
         8
@@ -76,7 +76,7 @@ fn parse_message(metadata: &[u8]) -> FeatherResult<Message<'_>> {
 
 /// Returns the total uncompressed size that the buffers of a block declare. `bytes` is the whole
 /// block.
-fn declared_uncompressed_bytes(block: &Block, bytes: &[u8]) -> FeatherResult<u64> {
+fn declared_uncompressed_bytes(block: &Block, bytes: &[u8]) -> DecodeResult<u64> {
     let (metadata, body) = bytes
         .split_at_checked(block.metaDataLength().try_into()?)
         .ok_or(TRUNCATED_MESSAGE)?;
@@ -114,18 +114,13 @@ impl BlockReader {
         })
     }
 
-    /// Runs `decode`, and converts its error or its panic to an error that names the file.
-    fn decode<T>(&self, decode: impl FnOnce() -> FeatherResult<T>) -> Result<T> {
-        run_guarded(decode).map_err(|cause| {
-            error::cannot_read(
-                self.source.as_ref(),
-                format!("{cause}. Write or download the Arrow or Feather file again"),
-            )
-        })
+    /// Runs a step of decoding this file under `decode_guarded`.
+    fn decode<T>(&self, decode: impl FnOnce() -> DecodeResult<T>) -> Result<T> {
+        decode_guarded(&self.source, REMEDY, decode)
     }
 
     /// Reads `length` bytes from offset `start`, after checking that they lie within the file.
-    fn read_bytes(&self, start: u64, length: u64) -> FeatherResult<Vec<u8>> {
+    fn read_bytes(&self, start: u64, length: u64) -> DecodeResult<Vec<u8>> {
         if start.saturating_add(length) > self.file.metadata()?.len() {
             return Err(TRUNCATED_MESSAGE.into());
         }
@@ -137,7 +132,7 @@ impl BlockReader {
 
     /// Reads the prefix and the metadata of the message at `offset` in a stream. Returns `None` at
     /// the end of the stream, whose end marker is optional.
-    fn read_stream_metadata(&self, offset: u64) -> FeatherResult<Option<Vec<u8>>> {
+    fn read_stream_metadata(&self, offset: u64) -> DecodeResult<Option<Vec<u8>>> {
         if offset == self.file.metadata()?.len() {
             return Ok(None);
         }
@@ -152,7 +147,7 @@ impl BlockReader {
     }
 
     /// Returns the number of rows that a record batch declares in its metadata.
-    fn declared_rows(&self, block: &Block) -> FeatherResult<u64> {
+    fn declared_rows(&self, block: &Block) -> DecodeResult<u64> {
         let metadata = self.read_bytes(
             block.offset().try_into()?,
             block.metaDataLength().try_into()?,

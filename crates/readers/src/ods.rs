@@ -14,8 +14,7 @@ use zip::ZipArchive;
 
 use super::expansion_limits::ExpandedSize;
 use super::percent::CellPosition;
-
-type OdsResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+use crate::panic_guard::DecodeResult;
 
 /// The result of scanning all the sheets of an OpenDocument spreadsheet.
 #[derive(Default)]
@@ -52,7 +51,7 @@ struct SheetCursor {
 
 /// Returns the repeat count in the attribute called `name`, which is one if the attribute is
 /// absent.
-fn repeat_count(element: &BytesStart, name: &str) -> OdsResult<u64> {
+fn repeat_count(element: &BytesStart, name: &str) -> DecodeResult<u64> {
     match element.try_get_attribute(name)? {
         Some(attribute) => Ok(attribute.value.trim().parse::<u32>()?.into()),
         None => Ok(1),
@@ -60,7 +59,7 @@ fn repeat_count(element: &BytesStart, name: &str) -> OdsResult<u64> {
 }
 
 /// Returns the bytes in a cell's value and formula attributes, or `None` if it has neither.
-fn stored_bytes(cell: &BytesStart) -> OdsResult<Option<u64>> {
+fn stored_bytes(cell: &BytesStart) -> DecodeResult<Option<u64>> {
     let mut bytes = None;
     for attribute in cell.attributes().with_checks(false) {
         let attribute = attribute?;
@@ -82,7 +81,11 @@ impl OdsScan {
             .saturating_add(bytes.saturating_mul(copies));
     }
 
-    fn record_if_percentage(&mut self, cursor: &SheetCursor, cell: &BytesStart) -> OdsResult<()> {
+    fn record_if_percentage(
+        &mut self,
+        cursor: &SheetCursor,
+        cell: &BytesStart,
+    ) -> DecodeResult<()> {
         let value_type = cell.try_get_attribute("office:value-type")?;
         if value_type.is_some_and(|value_type| value_type.value == "percentage")
             && let Some(areas) = self.percent_areas.last_mut()
@@ -116,7 +119,7 @@ impl OdsScan {
     }
 
     /// Updates the counts and the `cursor` for the start tag of one XML element.
-    fn add_element(&mut self, cursor: &mut SheetCursor, element: &BytesStart) -> OdsResult<()> {
+    fn add_element(&mut self, cursor: &mut SheetCursor, element: &BytesStart) -> DecodeResult<()> {
         match element.name().as_ref() {
             "table:table" => {
                 *cursor = SheetCursor::default();
@@ -147,7 +150,7 @@ impl OdsScan {
         Ok(())
     }
 
-    fn from_content_xml(content: impl BufRead) -> OdsResult<Self> {
+    fn from_content_xml(content: impl BufRead) -> DecodeResult<Self> {
         let mut reader = Reader::from_reader(content);
         reader.config_mut().expand_empty_elements = true;
         let mut scan = Self::default();
@@ -170,7 +173,7 @@ impl OdsScan {
     }
 
     /// Scans the `bytes` of a whole ods file.
-    pub fn from_file(bytes: &[u8]) -> OdsResult<Self> {
+    pub fn from_file(bytes: &[u8]) -> DecodeResult<Self> {
         let mut archive = ZipArchive::new(Cursor::new(bytes))?;
         Self::from_content_xml(BufReader::new(archive.by_name("content.xml")?))
     }

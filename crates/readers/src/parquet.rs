@@ -12,7 +12,7 @@ use parquet::arrow::arrow_reader::{
     ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder,
 };
 use parquet::basic::{Encoding, Type};
-use tractable_core::error::{self, Error, Result, refuse};
+use tractable_core::error::{Result, refuse};
 
 use super::arrow_batch::{self, BatchConverter};
 use super::cell::RowStream;
@@ -20,7 +20,10 @@ use super::columnar::{ArrowMetadata, ColumnarSource};
 use super::expansion_limits::ExpansionBudget;
 use super::heading::Heading;
 use super::parquet_pages;
-use crate::panic_guard::run_guarded;
+use crate::panic_guard::decode_guarded;
+
+/// The advice that ends the message about a file that cannot be decoded.
+const REMEDY: &str = "Write or download the Parquet file again";
 
 /// The properties of a column's storage that determine the memory and the type with which it is
 /// decoded.
@@ -43,13 +46,6 @@ pub struct ParquetFile {
     metadata: ArrowReaderMetadata,
     column_storage: Vec<ColumnStorage>,
     budget: ExpansionBudget,
-}
-
-fn read_error(source: &str, cause: impl std::fmt::Display) -> Error {
-    error::cannot_read(
-        source.as_ref(),
-        format!("{cause}. Write or download the Parquet file again"),
-    )
 }
 
 /// Returns the storage properties of each top-level column, taken over all its chunks.
@@ -97,7 +93,7 @@ impl ParquetFile {
     /// Opens a Parquet file by reading its footer.
     pub fn open(source: &str, file: File, budget: ExpansionBudget) -> Result<Self> {
         let mut column_storage = Vec::new();
-        let metadata = run_guarded(|| {
+        let metadata = decode_guarded(source, REMEDY, || {
             let default_metadata = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new())?;
             column_storage = summarise_storage(&default_metadata);
             let retyped = |(field, &storage): (&Arc<Field>, &ColumnStorage)| {
@@ -116,8 +112,7 @@ impl ParquetFile {
                 default_metadata.metadata().clone(),
                 ArrowReaderOptions::new().with_schema(Arc::new(schema)),
             )
-        })
-        .map_err(|cause| read_error(source, cause))?;
+        })?;
         Ok(Self {
             source: source.into(),
             file,
@@ -210,14 +205,10 @@ impl ColumnarSource for ParquetFile {
             .map(|&column| self.column_storage[column].max_chunk_bytes);
         self.budget
             .check_block(chunk_sizes.fold(0, u64::saturating_add))?;
-        let max_page_bytes = run_guarded(|| self.max_page_bytes(used_columns))
-            .map_err(|cause| read_error(&source, cause))?;
+        let max_page_bytes = decode_guarded(&source, REMEDY, || self.max_page_bytes(used_columns))?;
         self.budget.check_block(max_page_bytes)?;
-        let file = self
-            .file
-            .try_clone()
-            .map_err(|cause| read_error(&source, cause))?;
-        let mut reader = run_guarded(|| {
+        let file = decode_guarded(&source, REMEDY, || self.file.try_clone())?;
+        let mut reader = decode_guarded(&source, REMEDY, || {
             ParquetRecordBatchReaderBuilder::new_with_metadata(file, self.metadata.clone())
                 .with_projection(ProjectionMask::roots(
                     self.metadata.parquet_schema(),
@@ -225,13 +216,10 @@ impl ColumnarSource for ParquetFile {
                 ))
                 .with_batch_size(self.rows_per_batch(used_columns))
                 .build()
-        })
-        .map_err(|cause| read_error(&source, cause))?;
+        })?;
         let converter = BatchConverter::new(&source, schema, used_columns, self.budget.clone());
         Ok(converter.into_rows(std::iter::from_fn(move || {
-            run_guarded(|| reader.next().transpose())
-                .map_err(|cause| read_error(&source, cause))
-                .transpose()
+            decode_guarded(&source, REMEDY, || reader.next().transpose()).transpose()
         })))
     }
 }

@@ -23,7 +23,7 @@ use dta::stata::dta::variable::Variable;
 use dta::stata::dta::variable_type::VariableType;
 use dta::stata::stata_double::StataDouble;
 use encoding_rs::Encoding;
-use tractable_core::error::{self, Result};
+use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::text::normalise_name;
 
@@ -35,7 +35,7 @@ use super::request::{ReadNotes, ReadOptions};
 use super::stata_text::{self, StataTextDecoder};
 use super::stata_time::StataTimeUnit;
 use super::table::RequestedColumns;
-use crate::panic_guard::run_guarded;
+use crate::panic_guard::{DecodeResult, decode_guarded};
 
 /// The maximum number of string values that are sampled to sniff the encoding. More would slow the
 /// opening of a large file.
@@ -43,8 +43,8 @@ const SAMPLED_STRINGS: usize = 20_000;
 /// The number of bytes that are searched for the tag of a section's next entry. The tags before an
 /// entry's length are shorter than this.
 const TAG_SEARCH_BYTES: u64 = 32;
-
-type StataResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+/// The advice that ends the message about a file that cannot be decoded.
+const REMEDY: &str = "Write or download the Stata file again";
 
 /// A shared handle to a file, through which this module can look ahead while the decoder is reading
 /// it.
@@ -77,7 +77,7 @@ impl SharedFile {
 
     /// Returns the four-byte length that lies `offset` bytes after the decoder's position, or zero
     /// at the end of the file. Returns an error if the length exceeds the size of the file.
-    fn checked_length_at(&self, offset: u64, header: &Header) -> StataResult<u64> {
+    fn checked_length_at(&self, offset: u64, header: &Header) -> DecodeResult<u64> {
         let Ok(bytes) = self.peek(offset, 4)?.try_into() else {
             return Ok(0);
         };
@@ -92,7 +92,7 @@ impl SharedFile {
     }
 
     /// Checks the length that lies `gap` bytes after `tag`, if that tag comes next in the file.
-    fn check_length_after_tag(&self, tag: &[u8], gap: usize, header: &Header) -> StataResult<()> {
+    fn check_length_after_tag(&self, tag: &[u8], gap: usize, header: &Header) -> DecodeResult<()> {
         if let Some(index) = self
             .peek(0, TAG_SEARCH_BYTES)?
             .windows(tag.len())
@@ -104,7 +104,7 @@ impl SharedFile {
     }
 
     /// Rewinds the file, and returns a decoder that is positioned at the first record.
-    fn record_reader(&self) -> StataResult<RecordReader<Self>> {
+    fn record_reader(&self) -> DecodeResult<RecordReader<Self>> {
         self.clone().rewind()?;
         let reader = DtaReader::new()
             .encoding(stata_text::RAW_ENCODING)
@@ -135,7 +135,7 @@ impl SharedFile {
     }
 
     /// Returns the raw text of every long string, keyed by its variable and its observation.
-    fn read_long_strings(&self) -> StataResult<HashMap<(u32, u64), String>> {
+    fn read_long_strings(&self) -> DecodeResult<HashMap<(u32, u64), String>> {
         let records = self.record_reader()?;
         let header = records.header().clone();
         let mut texts = HashMap::new();
@@ -164,7 +164,7 @@ impl SharedFile {
     }
 
     /// Returns each set of value labels by its name, as a map from integers to raw texts.
-    fn read_value_labels(&self) -> StataResult<HashMap<String, HashMap<i32, String>>> {
+    fn read_value_labels(&self) -> DecodeResult<HashMap<String, HashMap<i32, String>>> {
         let records = self.record_reader()?;
         let header = records.header().clone();
         let mut reader = records.seek_value_labels()?;
@@ -187,7 +187,7 @@ impl SharedFile {
     }
 
     /// Returns the raw values of the fixed-length string variables in the first records.
-    fn sample_strings(&self) -> StataResult<Vec<String>> {
+    fn sample_strings(&self) -> DecodeResult<Vec<String>> {
         let mut records = self.record_reader()?;
         let mut columns = Vec::new();
         for (column, variable) in records.schema().variables().iter().enumerate() {
@@ -220,7 +220,7 @@ struct RawStataMetadata {
 }
 
 impl RawStataMetadata {
-    fn read(file: &SharedFile) -> StataResult<Self> {
+    fn read(file: &SharedFile) -> DecodeResult<Self> {
         let records = file.record_reader()?;
         Ok(Self {
             variables: records.schema().variables().to_vec(),
@@ -236,7 +236,7 @@ impl RawStataMetadata {
         &self,
         file: &SharedFile,
         expected_texts: &[&str],
-    ) -> StataResult<&'static Encoding> {
+    ) -> DecodeResult<&'static Encoding> {
         let mut sample = file.sample_strings()?;
         for variable in &self.variables {
             sample.extend([variable.name(), variable.label()].map(String::from));
@@ -299,16 +299,6 @@ pub struct StataFile {
     headings: Vec<Heading>,
     converter: Rc<StataValueConverter>,
     budget: ExpansionBudget,
-}
-
-/// Runs `decode`, and converts its error or its panic to an error that names the file.
-fn decode<T>(source: &str, decode: impl FnOnce() -> StataResult<T>) -> Result<T> {
-    run_guarded(decode).map_err(|cause| {
-        error::cannot_read(
-            source.as_ref(),
-            format!("{cause}. Write or download the Stata file again"),
-        )
-    })
 }
 
 /// Returns a copy of the map `raw` with each raw text decoded to a cell.
@@ -383,10 +373,10 @@ impl StataFile {
         notes: &mut ReadNotes,
     ) -> Result<Self> {
         let file = SharedFile(Rc::new(RefCell::new(BufReader::new(file))));
-        let raw = decode(source, || RawStataMetadata::read(&file))?;
+        let raw = decode_guarded(source, REMEDY, || RawStataMetadata::read(&file))?;
         let encoding = match options.encoding {
             Some(encoding) => encoding,
-            None => decode(source, || {
+            None => decode_guarded(source, REMEDY, || {
                 raw.sniff_encoding(&file, &requested.expected_texts(options))
             })?,
         };
@@ -432,12 +422,12 @@ impl ColumnarSource for StataFile {
     }
 
     fn rows(&self, used_columns: &[usize]) -> Result<RowStream> {
-        let mut records = decode(&self.source, || self.file.record_reader())?;
+        let mut records = decode_guarded(&self.source, REMEDY, || self.file.record_reader())?;
         let source = self.source.clone();
         let used_columns = used_columns.to_vec();
         let converter = self.converter.clone();
         let mut budget = self.budget.clone();
-        let mut next_cells = move || -> StataResult<Option<Vec<Cell>>> {
+        let mut next_cells = move || -> DecodeResult<Option<Vec<Cell>>> {
             let Some(record) = records.read_lazy_record()? else {
                 return Ok(None);
             };
@@ -448,7 +438,7 @@ impl ColumnarSource for StataFile {
             Ok(Some(cells))
         };
         Ok(Box::new((1..=u32::MAX).map_while(move |number| {
-            let cells = decode(&source, &mut next_cells).transpose()?;
+            let cells = decode_guarded(&source, REMEDY, &mut next_cells).transpose()?;
             Some(cells.and_then(|cells| {
                 budget.spend(1, cells.iter().map(Cell::text_bytes).sum::<usize>() as u64)?;
                 Ok(Row { number, cells })

@@ -9,7 +9,7 @@ use std::io::{Cursor, Read};
 use std::rc::Rc;
 
 use calamine::{Data, DataRef, Ods, Reader, SheetType, Sheets, Xls, XlsOptions, Xlsb, Xlsx};
-use tractable_core::error::{self, Result, refuse};
+use tractable_core::error::{Result, refuse};
 use tractable_core::text;
 
 use super::cell::{Cell, Row, RowStream};
@@ -22,7 +22,10 @@ use super::serial_dates::Epoch;
 use super::sheet_selection::{self, Sheet};
 use super::table::RequestedColumns;
 use super::{xls, xlsb, xlsx};
-use crate::panic_guard::run_guarded;
+use crate::panic_guard::decode_guarded;
+
+/// The advice that ends the message about a workbook that cannot be decoded.
+const REMEDY: &str = "Save it again as xlsx or CSV";
 
 /// The sheet of a workbook that was chosen as holding the data.
 pub struct DataSheet {
@@ -85,19 +88,6 @@ fn to_cell(data: &Data, epoch: Epoch) -> Cell {
     }
 }
 
-/// Runs `decode`, and converts its error or its panic to an error that names the file.
-fn decode<T, E: std::fmt::Display>(
-    source: &str,
-    decode: impl FnOnce() -> std::result::Result<T, E>,
-) -> Result<T> {
-    run_guarded(decode).map_err(|cause| {
-        error::cannot_read(
-            source.as_ref(),
-            format!("{cause}. Save it again as xlsx or CSV"),
-        )
-    })
-}
-
 /// An open workbook, with its bytes and its decoder.
 struct Workbook<'a> {
     source: &'a str,
@@ -119,38 +109,44 @@ impl<'a> Workbook<'a> {
         budget: ExpansionBudget,
     ) -> Result<Self> {
         let mut bytes = Vec::new();
-        decode(source, || file.read_to_end(&mut bytes))?;
+        decode_guarded(source, REMEDY, || file.read_to_end(&mut bytes))?;
         let mut percent_cells = Vec::new();
         match workbook_format {
             WorkbookFormat::Ods => {
-                let scan = decode(source, || OdsScan::from_file(&bytes))?;
+                let scan = decode_guarded(source, REMEDY, || OdsScan::from_file(&bytes))?;
                 budget.check_size(&scan.size)?;
                 percent_cells = scan.percent_cells();
             }
             WorkbookFormat::Xls => {
-                let prepared = decode(source, || xls::prepare(&bytes))?;
+                let prepared = decode_guarded(source, REMEDY, || xls::prepare(&bytes))?;
                 budget.check_size(&prepared.size)?;
                 bytes = prepared.file;
                 percent_cells = prepared.percent_cells;
             }
-            WorkbookFormat::Xlsx => {
-                budget.check_size(&decode(source, || xlsx::expanded_size_of_styles(&bytes))?)?
-            }
-            WorkbookFormat::Xlsb => {
-                budget.check_size(&decode(source, || xlsb::expanded_size_of_names(&bytes))?)?
-            }
+            WorkbookFormat::Xlsx => budget.check_size(&decode_guarded(source, REMEDY, || {
+                xlsx::expanded_size_of_styles(&bytes)
+            })?)?,
+            WorkbookFormat::Xlsb => budget.check_size(&decode_guarded(source, REMEDY, || {
+                xlsb::expanded_size_of_names(&bytes)
+            })?)?,
         }
         let bytes: Rc<[u8]> = bytes.into();
         let reader = Cursor::new(bytes.clone());
         let mut options = XlsOptions::default();
         options.max_cells = budget.max_cells() as usize;
         let sheets = match workbook_format {
-            WorkbookFormat::Xlsx => Sheets::Xlsx(decode(source, || Xlsx::new(reader))?),
-            WorkbookFormat::Xlsb => Sheets::Xlsb(decode(source, || Xlsb::new(reader))?),
-            WorkbookFormat::Xls => {
-                Sheets::Xls(decode(source, || Xls::new_with_options(reader, options))?)
+            WorkbookFormat::Xlsx => {
+                Sheets::Xlsx(decode_guarded(source, REMEDY, || Xlsx::new(reader))?)
             }
-            WorkbookFormat::Ods => Sheets::Ods(decode(source, || Ods::new(reader))?),
+            WorkbookFormat::Xlsb => {
+                Sheets::Xlsb(decode_guarded(source, REMEDY, || Xlsb::new(reader))?)
+            }
+            WorkbookFormat::Xls => Sheets::Xls(decode_guarded(source, REMEDY, || {
+                Xls::new_with_options(reader, options)
+            })?),
+            WorkbookFormat::Ods => {
+                Sheets::Ods(decode_guarded(source, REMEDY, || Ods::new(reader))?)
+            }
         };
         let counts_from_1904 = match &sheets {
             Sheets::Xlsx(book) => book.has_1904_epoch(),
@@ -192,8 +188,10 @@ impl<'a> Workbook<'a> {
     /// Returns the positions of the cells of `sheet` that are formatted as percentages.
     fn percent_cells(&mut self, sheet: &Sheet) -> Result<Vec<CellPosition>> {
         match &mut self.sheets {
-            Sheets::Xlsx(book) => decode(self.source, || xlsx::percent_cells(book, &sheet.name)),
-            Sheets::Xlsb(_) => decode(self.source, || {
+            Sheets::Xlsx(book) => decode_guarded(self.source, REMEDY, || {
+                xlsx::percent_cells(book, &sheet.name)
+            }),
+            Sheets::Xlsb(_) => decode_guarded(self.source, REMEDY, || {
                 xlsb::percent_cells(&self.bytes, &sheet.name)
             }),
             Sheets::Xls(_) | Sheets::Ods(_) => Ok(self
@@ -214,9 +212,10 @@ impl<'a> Workbook<'a> {
         };
         match &mut self.sheets {
             Sheets::Xlsx(book) => {
-                let mut reader = decode(source, || book.worksheet_cells_reader(name))?;
+                let mut reader =
+                    decode_guarded(source, REMEDY, || book.worksheet_cells_reader(name))?;
                 while let Some(record) =
-                    decode(source, || reader.next_cell_with_formula_metadata())?
+                    decode_guarded(source, REMEDY, || reader.next_cell_with_formula_metadata())?
                 {
                     let cell = match record.value {
                         DataRef::Empty if record.formula.is_some() => Cell::Formula,
@@ -226,8 +225,9 @@ impl<'a> Workbook<'a> {
                 }
             }
             Sheets::Xlsb(book) => {
-                let mut reader = decode(source, || book.worksheet_cells_reader(name))?;
-                while let Some(cell) = decode(source, || reader.next_cell())? {
+                let mut reader =
+                    decode_guarded(source, REMEDY, || book.worksheet_cells_reader(name))?;
+                while let Some(cell) = decode_guarded(source, REMEDY, || reader.next_cell())? {
                     builder.insert(
                         cell.get_position(),
                         to_cell(&cell.get_value().clone().into(), self.epoch),
@@ -235,13 +235,13 @@ impl<'a> Workbook<'a> {
                 }
             }
             sheets => {
-                let range = decode(source, || sheets.worksheet_range(name))?;
+                let range = decode_guarded(source, REMEDY, || sheets.worksheet_range(name))?;
                 let (top, left) = range.start().unwrap_or_default();
                 let mut cells = Vec::new();
                 for (row, column, data) in range.used_cells() {
                     cells.push(((top + row as u32, left + column as u32), Some(data)));
                 }
-                let formulas = decode(source, || sheets.worksheet_formula(name))?;
+                let formulas = decode_guarded(source, REMEDY, || sheets.worksheet_formula(name))?;
                 cells.extend(
                     unsaved_formulas(&range, &formulas)
                         .into_iter()

@@ -15,8 +15,7 @@ use cfb::CompoundFile;
 
 use super::expansion_limits::ExpandedSize;
 use super::percent::{CellPosition, CellStyles};
-
-type XlsResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+use crate::panic_guard::DecodeResult;
 
 // These constants are the record types that this module handles.
 const FORMULA: u16 = 0x0006;
@@ -70,12 +69,12 @@ struct XlsRecord {
     body: Range<usize>,
 }
 
-fn u16_at(bytes: &[u8], offset: usize) -> XlsResult<u16> {
+fn u16_at(bytes: &[u8], offset: usize) -> DecodeResult<u16> {
     let field = bytes.get(offset..).and_then(<[u8]>::first_chunk);
     Ok(u16::from_le_bytes(*field.ok_or(CORRUPT_MESSAGE)?))
 }
 
-fn u32_at(bytes: &[u8], offset: usize) -> XlsResult<u32> {
+fn u32_at(bytes: &[u8], offset: usize) -> DecodeResult<u32> {
     let field = bytes.get(offset..).and_then(<[u8]>::first_chunk);
     Ok(u32::from_le_bytes(*field.ok_or(CORRUPT_MESSAGE)?))
 }
@@ -83,7 +82,7 @@ fn u32_at(bytes: &[u8], offset: usize) -> XlsResult<u32> {
 impl XlsRecord {
     /// Reads the header of the record that starts at `offset`. Returns `None` at the end of the
     /// stream.
-    fn read_at(stream: &[u8], offset: usize) -> XlsResult<Option<Self>> {
+    fn read_at(stream: &[u8], offset: usize) -> DecodeResult<Option<Self>> {
         if offset == stream.len() {
             return Ok(None);
         }
@@ -112,7 +111,7 @@ struct SharedStringCursor<'a> {
 }
 
 impl<'a> SharedStringCursor<'a> {
-    fn new(stream: &'a [u8], first: &XlsRecord) -> XlsResult<Self> {
+    fn new(stream: &'a [u8], first: &XlsRecord) -> DecodeResult<Self> {
         let mut continuations = Vec::new();
         let mut end = first.body.end;
         while let Some(record) =
@@ -133,17 +132,17 @@ impl<'a> SharedStringCursor<'a> {
         Ok(table)
     }
 
-    fn take(&mut self, count: usize) -> XlsResult<&'a [u8]> {
+    fn take(&mut self, count: usize) -> DecodeResult<&'a [u8]> {
         Ok(self.current.split_off(..count).ok_or(CORRUPT_MESSAGE)?)
     }
 
-    fn next_record(&mut self) -> XlsResult<()> {
+    fn next_record(&mut self) -> DecodeResult<()> {
         self.current = self.continuations.next().ok_or(CORRUPT_MESSAGE)?;
         Ok(())
     }
 
     /// Skips one string (MS-XLS 2.5.293), and returns the number of bytes in its characters.
-    fn skip_string(&mut self) -> XlsResult<u64> {
+    fn skip_string(&mut self) -> DecodeResult<u64> {
         const WIDE: u8 = 1;
         const PHONETIC: u8 = 4;
         const RICH: u8 = 8;
@@ -182,7 +181,7 @@ impl<'a> SharedStringCursor<'a> {
     }
 
     /// Returns the length in bytes of each string in the table.
-    fn lengths(mut self) -> XlsResult<Vec<u64>> {
+    fn lengths(mut self) -> DecodeResult<Vec<u64>> {
         let mut lengths = Vec::new();
         while !self.current.is_empty() || self.next_record().is_ok() {
             lengths.push(self.skip_string()?);
@@ -218,7 +217,7 @@ struct WorkbookGlobals {
 
 impl WorkbookGlobals {
     /// Reads the global substream, and hides the defined names from the decoder.
-    fn prepare(stream: &mut [u8]) -> XlsResult<Self> {
+    fn prepare(stream: &mut [u8]) -> DecodeResult<Self> {
         let mut globals = Self::default();
         let mut version = 0;
         while let Some(record) = XlsRecord::read_at(stream, globals.end)? {
@@ -256,7 +255,7 @@ impl SheetScan<'_> {
     /// Counts a record of `count` numbers in adjacent columns, and notes those that are
     /// percentages. After the row and the first column, the record has a style index every `stride`
     /// bytes.
-    fn add_numbers(&mut self, body: &[u8], count: usize, stride: usize) -> XlsResult<()> {
+    fn add_numbers(&mut self, body: &[u8], count: usize, stride: usize) -> DecodeResult<()> {
         let row = u32::from(u16_at(body, 0)?);
         let first_column = u32::from(u16_at(body, 2)?);
         for index in 0..count {
@@ -278,7 +277,7 @@ impl SheetScan<'_> {
     }
 
     /// Counts the cells and the text in one record of a sheet, and removes any formula from it.
-    fn prepare_record(&mut self, stream: &mut [u8], record: &XlsRecord) -> XlsResult<()> {
+    fn prepare_record(&mut self, stream: &mut [u8], record: &XlsRecord) -> DecodeResult<()> {
         /// The size of a style index and a number in the compact encoding that MS-XLS calls RK.
         const RK_BYTES: usize = 6;
         let body = &mut stream[record.body.clone()];
@@ -312,7 +311,7 @@ impl SheetScan<'_> {
 
     /// Counts and rewrites the records of the sheet that starts at `offset`, and returns the offset
     /// of its end.
-    fn prepare_sheet(&mut self, stream: &mut [u8], mut offset: usize) -> XlsResult<usize> {
+    fn prepare_sheet(&mut self, stream: &mut [u8], mut offset: usize) -> DecodeResult<usize> {
         // A chart on a sheet is a nested substream, which has no cells and is skipped.
         let mut depth = 0;
         while let Some(record) = XlsRecord::read_at(stream, offset)? {
@@ -331,7 +330,7 @@ impl SheetScan<'_> {
 
 /// Extracts the stream of records from a compound file. The stream is called `Workbook`, or `Book`
 /// in Excel 5 and 95.
-fn read_workbook_stream(file: &[u8]) -> XlsResult<Vec<u8>> {
+fn read_workbook_stream(file: &[u8]) -> DecodeResult<Vec<u8>> {
     let mut compound = CompoundFile::open(Cursor::new(file))?;
     if compound.is_stream("EncryptedPackage") {
         return Err("it is protected by a password".into());
@@ -348,7 +347,7 @@ fn read_workbook_stream(file: &[u8]) -> XlsResult<Vec<u8>> {
 }
 
 /// Returns the bytes of a new compound file that holds `stream` as its workbook.
-fn write_compound_file(stream: &[u8]) -> XlsResult<Vec<u8>> {
+fn write_compound_file(stream: &[u8]) -> DecodeResult<Vec<u8>> {
     let mut compound = CompoundFile::create(Cursor::new(Vec::new()))?;
     let mut writer = compound.create_stream("Workbook")?;
     writer.write_all(stream)?;
@@ -359,7 +358,7 @@ fn write_compound_file(stream: &[u8]) -> XlsResult<Vec<u8>> {
 
 /// Measures a workbook, finds its percentage cells and removes its formulas, in time proportional
 /// to its size.
-pub fn prepare(file: &[u8]) -> XlsResult<PreparedXls> {
+pub fn prepare(file: &[u8]) -> DecodeResult<PreparedXls> {
     let mut stream = read_workbook_stream(file)?;
     let globals = WorkbookGlobals::prepare(&mut stream)?;
     let mut scan = SheetScan {

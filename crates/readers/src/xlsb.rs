@@ -12,8 +12,7 @@ use zip::ZipArchive;
 
 use super::expansion_limits::ExpandedSize;
 use super::percent::{CellPosition, CellStyles};
-
-type XlsbResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+use crate::panic_guard::DecodeResult;
 
 /// The record type that starts a row.
 const ROW: u32 = 0;
@@ -41,21 +40,21 @@ const CORRUPT_MESSAGE: &str = "it is corrupt";
 struct XlsbCursor<'a>(&'a [u8]);
 
 impl<'a> XlsbCursor<'a> {
-    fn take(&mut self, count: usize) -> XlsbResult<&'a [u8]> {
+    fn take(&mut self, count: usize) -> DecodeResult<&'a [u8]> {
         Ok(self.0.split_off(..count).ok_or(CORRUPT_MESSAGE)?)
     }
 
-    fn read_u16(&mut self) -> XlsbResult<u16> {
+    fn read_u16(&mut self) -> DecodeResult<u16> {
         Ok(u16::from_le_bytes(self.take(2)?.try_into()?))
     }
 
-    fn read_u32(&mut self) -> XlsbResult<u32> {
+    fn read_u32(&mut self) -> DecodeResult<u32> {
         Ok(u32::from_le_bytes(self.take(4)?.try_into()?))
     }
 
     /// Reads a UTF-16 string that is preceded by its length. The length `u32::MAX` marks a null
     /// string, which is read as empty.
-    fn read_string(&mut self) -> XlsbResult<String> {
+    fn read_string(&mut self) -> DecodeResult<String> {
         let bytes = match self.read_u32()? {
             u32::MAX => &[],
             length => self.take(2 * length as usize)?,
@@ -66,7 +65,7 @@ impl<'a> XlsbCursor<'a> {
 
     /// Reads a variable-length integer of up to four bytes. Each byte holds seven bits, and its
     /// high bit says that another follows.
-    fn read_varint(&mut self) -> XlsbResult<u32> {
+    fn read_varint(&mut self) -> DecodeResult<u32> {
         let mut number = 0;
         for shift in [0, 7, 14, 21] {
             let byte = self.take(1)?[0];
@@ -79,7 +78,7 @@ impl<'a> XlsbCursor<'a> {
     }
 
     /// Reads the type and the body of the next record, or returns `None` at the end.
-    fn read_record(&mut self) -> XlsbResult<Option<(u32, Self)>> {
+    fn read_record(&mut self) -> DecodeResult<Option<(u32, Self)>> {
         if self.0.is_empty() {
             return Ok(None);
         }
@@ -95,7 +94,7 @@ struct XlsbPackage<'a>(ZipArchive<Cursor<&'a [u8]>>);
 impl XlsbPackage<'_> {
     /// Returns the bytes of the part at `path` below `xl/`, or no bytes if the workbook lacks that
     /// part.
-    fn read_part(&mut self, path: &str) -> XlsbResult<Vec<u8>> {
+    fn read_part(&mut self, path: &str) -> DecodeResult<Vec<u8>> {
         let mut bytes = Vec::new();
         let path = format!("xl/{path}");
         for index in 0..self.0.len() {
@@ -112,7 +111,7 @@ impl XlsbPackage<'_> {
         Ok(bytes)
     }
 
-    fn read_styles(&mut self) -> XlsbResult<CellStyles> {
+    fn read_styles(&mut self) -> DecodeResult<CellStyles> {
         let part = self.read_part("styles.bin")?;
         let mut records = XlsbCursor(&part);
         let mut styles = CellStyles::default();
@@ -135,7 +134,7 @@ impl XlsbPackage<'_> {
 
     /// Returns the length in bytes of the longest sheet name in any workbook that this one links
     /// to.
-    fn longest_external_name(&mut self) -> XlsbResult<usize> {
+    fn longest_external_name(&mut self) -> DecodeResult<usize> {
         let mut longest = 0;
         for index in 0..self.0.len() {
             let mut link = self.0.by_index(index)?;
@@ -159,7 +158,7 @@ impl XlsbPackage<'_> {
 
     /// Returns the identifier of the relationship that links the workbook to the part of the sheet
     /// called `sheet`.
-    fn sheet_relationship_id(&mut self, sheet: &str) -> XlsbResult<String> {
+    fn sheet_relationship_id(&mut self, sheet: &str) -> DecodeResult<String> {
         let part = self.read_part("workbook.bin")?;
         let mut records = XlsbCursor(&part);
         while let Some((record_type, mut body)) = records.read_record()? {
@@ -175,7 +174,7 @@ impl XlsbPackage<'_> {
     }
 
     /// Returns the bytes of the part that holds the sheet called `name`.
-    fn read_sheet(&mut self, name: &str) -> XlsbResult<Vec<u8>> {
+    fn read_sheet(&mut self, name: &str) -> DecodeResult<Vec<u8>> {
         let relationship_id = self.sheet_relationship_id(name)?;
         let relationships = self.read_part("_rels/workbook.bin.rels")?;
         let mut reader = Reader::from_reader(&relationships[..]);
@@ -199,7 +198,7 @@ impl XlsbPackage<'_> {
 
 /// Returns an upper bound on the text that a workbook's defined names expand to when it is opened.
 /// The decoder writes out the formula of each name, with every name and sheet that it refers to.
-pub fn expanded_size_of_names(file: &[u8]) -> XlsbResult<ExpandedSize> {
+pub fn expanded_size_of_names(file: &[u8]) -> DecodeResult<ExpandedSize> {
     let mut package = XlsbPackage(ZipArchive::new(Cursor::new(file))?);
     let mut longest_name = package.longest_external_name()?;
     let mut formula_bytes = 0;
@@ -225,7 +224,7 @@ pub fn expanded_size_of_names(file: &[u8]) -> XlsbResult<ExpandedSize> {
 
 /// Returns the positions of the cells in the sheet called `sheet` that are formatted as
 /// percentages.
-pub fn percent_cells(file: &[u8], sheet: &str) -> XlsbResult<Vec<CellPosition>> {
+pub fn percent_cells(file: &[u8], sheet: &str) -> DecodeResult<Vec<CellPosition>> {
     let mut package = XlsbPackage(ZipArchive::new(Cursor::new(file))?);
     let styles = package.read_styles()?;
     let part = package.read_sheet(sheet)?;

@@ -10,13 +10,12 @@ use zip::ZipArchive;
 
 use super::expansion_limits::ExpandedSize;
 use super::percent::{self, CellPosition};
-
-type XlsxResult<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+use crate::panic_guard::DecodeResult;
 
 /// Returns an upper bound on the bytes that the styles in one XML part take once decoded. The
 /// decoder copies the code of a number format and the name of a font into every style that uses
 /// them.
-fn max_style_bytes(part: impl BufRead) -> XlsxResult<u64> {
+fn max_style_bytes(part: impl BufRead) -> DecodeResult<u64> {
     let mut reader = Reader::from_reader(part);
     reader.config_mut().check_end_names = false;
     let mut style_count = 0;
@@ -40,7 +39,7 @@ fn max_style_bytes(part: impl BufRead) -> XlsxResult<u64> {
 
 /// Returns an upper bound on the memory that a workbook's styles expand to when it is opened,
 /// counted as text.
-pub fn expanded_size_of_styles(file: &[u8]) -> XlsxResult<ExpandedSize> {
+pub fn expanded_size_of_styles(file: &[u8]) -> DecodeResult<ExpandedSize> {
     let mut archive = ZipArchive::new(Cursor::new(file))?;
     let mut size = ExpandedSize::default();
     for index in 0..archive.len() {
@@ -62,7 +61,7 @@ pub fn expanded_size_of_styles(file: &[u8]) -> XlsxResult<ExpandedSize> {
 pub fn percent_cells(
     book: &mut Xlsx<impl Read + Seek>,
     sheet: &str,
-) -> XlsxResult<Vec<CellPosition>> {
+) -> DecodeResult<Vec<CellPosition>> {
     let mut reader = book.worksheet_cells_reader(sheet)?;
     let mut is_percent_style = Vec::new();
     for style in reader.styles() {
