@@ -179,6 +179,11 @@ pub fn differences(values: &[f64]) -> Vec<f64> {
         .collect()
 }
 
+/// Returns whether the values never fall or never rise. Equal neighbours are allowed.
+pub fn is_monotonic(values: &[f64]) -> bool {
+    values.is_sorted() || values.iter().rev().is_sorted()
+}
+
 /// An integer and the number of times that it occurs in a sample.
 #[derive(Default)]
 pub struct ValueCount {

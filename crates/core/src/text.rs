@@ -60,6 +60,16 @@ pub fn quoted(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
 
+/// Formats values that are already written as TOML: a single one as it is, and any other number of
+/// them as an array.
+pub fn toml_value_or_array(values: impl IntoIterator<Item = String>) -> String {
+    let values: Vec<String> = values.into_iter().collect();
+    match &values[..] {
+        [only] => only.clone(),
+        _ => format!("[{}]", values.join(", ")),
+    }
+}
+
 /// Returns the start of a user's text on one line, for quoting in a message. An ellipsis marks a
 /// cut.
 pub fn excerpt(text: &str) -> String {

@@ -145,6 +145,19 @@ pub fn series_name(row: &Row, by: &[usize]) -> String {
     labels.join("/")
 }
 
+/// Returns the `series_name` of a row of the long-format panel in the file `source`, or an error if
+/// that name is empty.
+pub fn required_series_name(source: &str, row: &Row, by: &[usize]) -> Result<String> {
+    let name = series_name(row, by);
+    if name.is_empty() {
+        refuse!(
+            "{source}, row {}: the name of the series (data.by) is empty. Fill it in",
+            row.number
+        );
+    }
+    Ok(name)
+}
+
 impl ColumnRoles {
     /// Looks up every column that `request` names, and finds the time columns. Returns an error for
     /// a name that no column has.

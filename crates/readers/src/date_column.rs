@@ -92,8 +92,7 @@ impl OrderPlausibility {
             20 * gaps.iter().filter(|&&gap| gap == median_gap).count() >= 19 * gaps.len()
         });
         Self {
-            is_monotonic: steps.iter().all(|&step| step >= 0.0)
-                || steps.iter().all(|&step| step <= 0.0),
+            is_monotonic: stats::is_monotonic(&times.values),
             is_evenly_spaced: has_regular_steps || has_regular_months,
         }
     }

@@ -6,6 +6,7 @@
 
 use tractable_core::series::timestamp::{self, ParsedTimestamp};
 use tractable_core::series::{Times, time};
+use tractable_core::stats;
 
 use super::cell::Cell;
 
@@ -49,10 +50,6 @@ fn date_notation(cell: &Cell) -> Option<(char, usize)> {
     Some((separator, date.split(separator).map(str::len).max()?))
 }
 
-fn is_monotonic(values: &[f64]) -> bool {
-    values.is_sorted() || values.iter().rev().is_sorted()
-}
-
 /// Exchanges the day and the month of a time in days since 1970. Returns `None` if the result is
 /// not a valid date.
 fn swap_day_and_month(days: f64) -> Option<f64> {
@@ -66,7 +63,7 @@ fn swap_day_and_month(days: f64) -> Option<f64> {
 /// Returns `times` with the day and the month swapped in all the `cells` of one notation, if the
 /// times are not monotonic and the swap makes them so.
 pub fn repair_swapped_day_and_month(cells: &[Cell], times: &Times) -> Option<Times> {
-    if is_monotonic(&times.values) {
+    if stats::is_monotonic(&times.values) {
         return None;
     }
     let first_notation = date_notation(&cells[0]);
@@ -90,7 +87,7 @@ pub fn repair_swapped_day_and_month(cells: &[Cell], times: &Times) -> Option<Tim
                         (swap_day_and_month(days[index])? - days[index]).round() * units_per_day;
                 }
             }
-            is_monotonic(&values).then_some(Times {
+            stats::is_monotonic(&values).then_some(Times {
                 kind: times.kind,
                 values,
             })

@@ -292,15 +292,6 @@ fn find_keys_without_times(table: Table, roles: &ColumnRoles) -> Result<Vec<KeyC
     })
 }
 
-/// Formats `texts` as TOML: a single string, or an array of several.
-pub fn toml_string_or_array(texts: &[&String]) -> String {
-    let quoted: Vec<String> = texts.iter().map(|text| text::quoted(text)).collect();
-    match &quoted[..] {
-        [only] => only.clone(),
-        _ => format!("[{}]", quoted.join(", ")),
-    }
-}
-
 impl SeriesKeys {
     /// Finds the keys, or the missing time columns, of the request's file. This takes up to two
     /// further passes over the file.
@@ -393,22 +384,21 @@ impl SeriesKeys {
         if let Some(names) = &self.complete_time_columns {
             return Some(format!(
                 "The time takes several columns (data.time): under [data], write `time = {}`",
-                toml_string_or_array(&names.iter().collect::<Vec<_>>())
+                text::toml_value_or_array(names.iter().map(|name| text::quoted(name)))
             ));
         }
         if self.keys.is_empty() {
             return None;
         }
-        let by: Vec<&String> = request
+        let by = request
             .by
             .iter()
-            .chain(self.keys.iter().map(|key| &key.name))
-            .collect();
+            .chain(self.keys.iter().map(|key| &key.name));
         Some(format!(
             "The file holds several series: {}. Under [data], write `{}` to keep one (data.where), or `by = {}` to fit each (data.by)",
             self.describe_values(),
             self.where_line(request),
-            toml_string_or_array(&by)
+            text::toml_value_or_array(by.map(|name| text::quoted(name)))
         ))
     }
 }

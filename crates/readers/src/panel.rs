@@ -204,13 +204,7 @@ impl Panel {
                     spool.push(name, &row, &[&[column], &regressors], time.as_ref())?;
                 }
             } else {
-                let name = column_roles::series_name(&row, &roles.by);
-                if name.is_empty() {
-                    refuse!(
-                        "{source}, row {}: the name of the series (data.by) is empty. Fill it in",
-                        row.number
-                    );
-                }
+                let name = column_roles::required_series_name(&source, &row, &roles.by)?;
                 spool.push(&name, &row, &[&roles.y, &regressors], time.as_ref())?;
             }
             if spool.members.len() > limits::MAX_PANEL_SERIES {

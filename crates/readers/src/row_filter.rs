@@ -66,13 +66,7 @@ impl FilterCondition {
             FilterValue::Text(text) => text::quoted(text),
             other => other.text(),
         };
-        match &self.values[..] {
-            [only] => to_toml(only),
-            values => format!(
-                "[{}]",
-                values.iter().map(to_toml).collect::<Vec<_>>().join(", ")
-            ),
-        }
+        text::toml_value_or_array(self.values.iter().map(to_toml))
     }
 }
 

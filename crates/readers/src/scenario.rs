@@ -9,7 +9,7 @@ use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::text::{self, normalise_name};
 
-use super::column_roles::{FactorColumn, series_name};
+use super::column_roles::{FactorColumn, required_series_name};
 use super::extract::ExtractedColumns;
 use super::request::{DateFormat, ReadNotes, ReadOptions, Request};
 use super::table::{RequestedColumns, Table};
@@ -190,13 +190,11 @@ impl ScenarioFile {
         let mut distinct_labels = HashSet::new();
         let mut row_count = 0;
         let mut notes = table.read(&used_columns, |row| {
-            let name = series_name(&row, &by_columns);
-            if name.is_empty() && is_panel {
-                refuse!(
-                    "{source}, row {}: the name of the series (data.by) is empty. Fill it in",
-                    row.number
-                );
-            }
+            let name = if is_panel {
+                required_series_name(&source, &row, &by_columns)?
+            } else {
+                String::new()
+            };
             distinct_labels.extend(label_column.map(|column| row.cell(column).to_string()));
             row_count += 1;
 

@@ -14,6 +14,7 @@
 use std::collections::HashSet;
 
 use tractable_core::series::timestamp;
+use tractable_core::stats;
 use tractable_core::text::normalise_name;
 
 use super::cell::{Cell, Row};
@@ -126,7 +127,7 @@ fn are_distinct_times(dated_columns: &[DatedColumn]) -> bool {
                 date_format::infer_format(&cells, ""),
                 Some(DateFormat::Number | DateFormat::Excel | DateFormat::Unix)
             );
-            is_calendar && (numbers.is_sorted() || numbers.iter().rev().is_sorted())
+            is_calendar && stats::is_monotonic(&numbers)
         }
         None => time_inference::infer_time_type("", &cells, None) == Some(InferredTimeType::Dates),
     };

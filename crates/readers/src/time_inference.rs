@@ -119,7 +119,7 @@ fn infer_from_numbers(name: &str, cells: &[Cell], values: &[f64]) -> Option<Infe
     let is_tick_data = name == "column1"
         && format == DateFormat::Unix
         && values[0] > 1e12
-        && is_mostly_monotonic(values, 1.0);
+        && stats::is_monotonic(values);
     if is_compact_date
         || is_named_as_time
         || is_tick_data
