@@ -196,7 +196,7 @@ fn parse_label(value: &Value) -> Option<FilterValue> {
         Value::String(text) => Some(FilterValue::Text(text.trim().into())),
         Value::Bool(flag) => Some(FilterValue::Boolean(*flag)),
         Value::Number(number) => Some(match number.as_f64()? {
-            value if value.abs() >= 1e15 && !number.is_f64() => {
+            value if value.abs() >= text::MIN_IDENTIFIER_MAGNITUDE && !number.is_f64() => {
                 FilterValue::Text(number.to_string())
             }
             value => FilterValue::Number(value),

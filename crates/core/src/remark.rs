@@ -9,24 +9,25 @@ pub enum Remark {
     Warning(String),
 }
 
+impl Remark {
+    fn is_warning(&self) -> bool {
+        matches!(self, Self::Warning(_))
+    }
+
+    fn to_text(&self) -> String {
+        let (Self::Notice(text) | Self::Warning(text)) = self;
+        text.clone()
+    }
+}
+
 /// Returns the text of each notice in `remarks`, in order.
 pub fn notices(remarks: &[Remark]) -> Vec<String> {
-    let mut texts = Vec::new();
-    for remark in remarks {
-        if let Remark::Notice(text) = remark {
-            texts.push(text.clone());
-        }
-    }
-    texts
+    let notices = remarks.iter().filter(|remark| !remark.is_warning());
+    notices.map(Remark::to_text).collect()
 }
 
 /// Returns the text of each warning in `remarks`, in order.
 pub fn warnings(remarks: &[Remark]) -> Vec<String> {
-    let mut texts = Vec::new();
-    for remark in remarks {
-        if let Remark::Warning(text) = remark {
-            texts.push(text.clone());
-        }
-    }
-    texts
+    let warnings = remarks.iter().filter(|remark| remark.is_warning());
+    warnings.map(Remark::to_text).collect()
 }

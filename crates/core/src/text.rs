@@ -118,9 +118,13 @@ pub fn format_decimals(value: f64, places: usize) -> String {
     }
 }
 
+/// The magnitude from which an integer has more than the 15 digits that an `f64` always preserves.
+/// Such an integer in a user's data is taken for an identifier and is kept as text.
+pub const MIN_IDENTIFIER_MAGNITUDE: f64 = 1e15;
+
 /// Formats a number with the fewest digits that parse back to exactly the same `f64`.
 pub fn format_exact(value: f64) -> String {
-    if value == 0.0 || (1e-4..1e15).contains(&value.abs()) {
+    if value == 0.0 || (1e-4..MIN_IDENTIFIER_MAGNITUDE).contains(&value.abs()) {
         format!("{value}")
     } else {
         format!("{value:e}")

@@ -10,6 +10,7 @@ use jiff::Timestamp;
 use jiff::tz::{Offset, TimeZone};
 use tractable_core::error::Result;
 use tractable_core::series::time::MICROS_PER_DAY;
+use tractable_core::text::MIN_IDENTIFIER_MAGNITUDE;
 
 use super::cell::{Cell, Row, RowStream};
 use super::expansion_limits::ExpansionBudget;
@@ -21,9 +22,6 @@ use crate::panic_guard::decode_guarded;
 const BATCH_CELLS: usize = 100_000;
 /// The minimum number of rows to convert at a time, however wide they are.
 const MIN_BATCH_ROWS: usize = 16;
-/// The magnitude from which an integer or a decimal is kept as text. Such a number is an
-/// identifier, whose digits a float would round.
-const MIN_IDENTIFIER_MAGNITUDE: f64 = 1e15;
 
 type CellsResult = std::result::Result<Vec<Cell>, ArrowError>;
 

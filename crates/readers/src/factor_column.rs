@@ -21,7 +21,9 @@ pub struct EncodedFactor {
 /// the same level.
 fn canonical_label(label: &str) -> String {
     match label.parse::<f64>() {
-        Ok(number) if number.abs() < 1e15 => text::format_exact(number + 0.0),
+        Ok(number) if number.abs() < text::MIN_IDENTIFIER_MAGNITUDE => {
+            text::format_exact(number + 0.0)
+        }
         _ => label.trim().into(),
     }
 }

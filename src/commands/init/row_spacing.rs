@@ -3,8 +3,11 @@
 //!
 //! A *step* is the time in days from one row to the next. A *high-frequency* series has periods of
 //! a week or less.
+//!
+//! The frequency is the one that most steps match approximately. `TimeGrid` instead needs every row
+//! to lie on its grid, so a few stray dates would make it treat a monthly series as daily.
 
-use tractable_core::series::{TimeKind, Times};
+use tractable_core::series::{TimeKind, Times, time};
 use tractable_core::stats;
 
 /// The median step, in days, below which a series is high-frequency.
@@ -68,9 +71,9 @@ pub struct RowSpacing {
 }
 
 /// Returns the day of the week, from 0 for Monday to 6 for Sunday. `day` is counted from 1 January
-/// 1970, which was a Thursday.
+/// 1970, and may have a fraction for the time of day.
 pub fn weekday(day: f64) -> usize {
-    (day.floor() + 3.0).rem_euclid(7.0) as usize
+    time::weekday(day.floor() as i64)
 }
 
 /// Infers the period of the rows from their times in `days`. It is the period that at least

@@ -47,6 +47,10 @@ pub struct SeasonalityPValues {
 
 /// A least-squares regression to which regressors are added one at a time, by Gram-Schmidt
 /// orthogonalisation.
+///
+/// The engine's `LeastSquares` drops only regressors that are collinear up to rounding error. The F
+/// test must also drop nearly collinear ones, such as the second harmonic's sine or cosine at
+/// quarterly dates, which would otherwise count as a degree of freedom.
 struct GramSchmidtRegression {
     /// The residuals of the response on the regressors that have been added.
     residuals: Vec<f64>,

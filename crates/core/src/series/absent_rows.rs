@@ -83,12 +83,17 @@ fn infer_time_grid(data: &Dataset, options: &AbsentRowOptions) -> Option<TimeGri
     TimeGrid::infer(times, data.clock())
 }
 
+/// Returns whether `grid` is daily or finer, and `times` covers nearly all of its periods. `data`
+/// supplies the local clock.
+fn is_nearly_complete(data: &Dataset, times: &Times, grid: TimeGrid) -> bool {
+    grid.daily_or_finer_length(times.kind).is_some()
+        && grid.coverage(&times.values, data.clock()) >= NEARLY_COMPLETE_COVERAGE
+}
+
 /// Returns the policy to use if the user has chosen none: `Missing` for weekly or longer periods
 /// and for nearly complete daily or finer data, and `Skip` otherwise.
 fn default_policy(data: &Dataset, times: &Times, grid: TimeGrid) -> AbsentRowPolicy {
-    let is_nearly_complete = grid.daily_or_finer_length(times.kind).is_some()
-        && grid.coverage(&times.values, data.clock()) >= NEARLY_COMPLETE_COVERAGE;
-    if grid.is_weekly_or_longer() || is_nearly_complete {
+    if grid.is_weekly_or_longer() || is_nearly_complete(data, times, grid) {
         AbsentRowPolicy::Missing
     } else {
         AbsentRowPolicy::Skip
@@ -110,9 +115,7 @@ fn has_empty_rows_for_closed_days(data: &Dataset, times: &Times) -> bool {
         && grid.daily_or_finer_length(times.kind).is_some()
         && grid.is_regular
         && grid.opening.is_always_open();
-    let is_nearly_complete = grid.daily_or_finer_length(times.kind).is_some()
-        && grid.coverage(&observed_times.values, data.clock()) >= NEARLY_COMPLETE_COVERAGE;
-    !shows_weekends && !is_nearly_complete
+    !shows_weekends && !is_nearly_complete(data, &observed_times, grid)
 }
 
 /// Returns an error if `policy` needs a calendar. It is called for data whose times lie on no grid,

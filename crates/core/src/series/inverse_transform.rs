@@ -121,7 +121,8 @@ pub struct InverseTransform {
     /// of the transforms.
     steps: Vec<InverseStep>,
     /// The forecast origins from which the steps are valid.
-    anchorage: InvertibleOrigin,
+    #[serde(rename = "anchorage")]
+    invertible_origin: InvertibleOrigin,
 }
 
 impl InverseTransform {
@@ -136,7 +137,7 @@ impl InverseTransform {
         if initial_values.iter().any(|value| value.is_nan()) {
             return Self {
                 steps: Vec::new(),
-                anchorage: InvertibleOrigin::Nowhere,
+                invertible_origin: InvertibleOrigin::Nowhere,
             };
         }
         let invertible_origin = if initial_values.is_empty() {
@@ -146,14 +147,15 @@ impl InverseTransform {
         };
         Self {
             steps,
-            anchorage: invertible_origin,
+            invertible_origin,
         }
     }
 
     /// Returns whether the inverse is valid for a forecast from the origin with the
     /// `Dataset::period_key` `origin_key`.
     pub fn is_valid_from(&self, origin_key: f64) -> bool {
-        [InvertibleOrigin::Anywhere, InvertibleOrigin::At(origin_key)].contains(&self.anchorage)
+        [InvertibleOrigin::Anywhere, InvertibleOrigin::At(origin_key)]
+            .contains(&self.invertible_origin)
     }
 
     /// Returns whether the inverse only scales and shifts.
