@@ -81,15 +81,24 @@ struct OrderPlausibility {
 
 impl OrderPlausibility {
     fn from_times(times: &Times) -> Self {
+        // Timestamps are in microseconds, so gaps in days and months are taken between their dates.
+        let dates = Times {
+            kind: TimeKind::Date,
+            values: times.days().into_iter().map(f64::floor).collect(),
+        };
         let steps = differences(&times.values);
-        let has_regular_steps = steps.iter().all(|step| step.abs() <= MAX_TRADING_GAP_DAYS)
+        let has_regular_steps = differences(&dates.values)
+            .iter()
+            .all(|gap| gap.abs() <= MAX_TRADING_GAP_DAYS)
             || steps.iter().all(|&step| step == steps[0]);
         // The spacing in months is regular if at least 95% of the gaps equal the median of the
-        // first 21 gaps.
-        let has_regular_months = times.month_numbers().is_some_and(|months| {
+        // first 21 gaps. Timestamps whose median gap is zero are intraday data, and not monthly.
+        let has_regular_months = dates.month_numbers().is_some_and(|months| {
             let gaps = differences(&months);
             let median_gap = stats::median(&gaps[..gaps.len().min(21)]);
-            20 * gaps.iter().filter(|&&gap| gap == median_gap).count() >= 19 * gaps.len()
+            let is_intraday = times.kind != TimeKind::Date && median_gap == 0.0;
+            let regular_gaps = gaps.iter().filter(|&&gap| gap == median_gap).count();
+            !is_intraday && 20 * regular_gaps >= 19 * gaps.len()
         });
         Self {
             is_monotonic: stats::is_monotonic(&times.values),
@@ -381,6 +390,30 @@ mod tests {
         );
         assert_eq!(read(&["13/01/2020", "01/14/2020"]).unwrap_err().index, 1);
         assert_eq!(read(&["2020-02-28", "2020-02-30"]).unwrap_err().index, 1);
+    }
+
+    #[test]
+    fn a_time_of_day_does_not_change_the_inferred_order() {
+        let trading_days = [2, 3, 4, 5, 6, 9, 10].map(|day| format!("03/{day:02}/2020 16:00"));
+        assert_eq!(read(&trading_days).unwrap()[0], "2020-03-02 16:00:00");
+
+        // These times are either six consecutive days or six consecutive months.
+        let ambiguous = [1, 2, 3, 4, 5, 6].map(|number| format!("01/{number:02}/2020 16:00"));
+        let error = read(&ambiguous).unwrap_err();
+        assert!(error.message.contains("data.date_format"));
+    }
+
+    #[test]
+    fn intraday_times_are_read_as_consecutive_days() {
+        for hours in [0..24, 9..17] {
+            let mut texts = Vec::new();
+            for day in 2..=4 {
+                for hour in hours.clone() {
+                    texts.push(format!("03/{day:02}/2020 {hour:02}:00"));
+                }
+            }
+            assert!(read(&texts).unwrap()[0].starts_with("2020-03-02"));
+        }
     }
 
     proptest! {
