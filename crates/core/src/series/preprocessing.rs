@@ -422,10 +422,10 @@ fn forward_fill_exogenous(data: &mut Dataset, remarks: &mut Vec<Remark>) -> Resu
     Ok(())
 }
 
-/// Returns an error if the largest magnitude in a non-zero series of `y` or `x` lies outside the
-/// range from `MIN_MAGNITUDE` to `MAX_MAGNITUDE`.
+/// Returns an error if the largest magnitude in a non-zero series of `y`, regressor or exposure
+/// lies outside the range from `MIN_MAGNITUDE` to `MAX_MAGNITUDE`.
 fn validate_magnitudes(data: &Dataset) -> Result<()> {
-    for series in data.y.iter().chain(&data.x) {
+    for series in data.y.iter().chain(data.exogenous()) {
         let magnitude = stats::max(series.values.iter().map(|value| value.abs()));
         if magnitude > MAX_MAGNITUDE || (magnitude > 0.0 && magnitude < MIN_MAGNITUDE) {
             let period = series
@@ -443,4 +443,33 @@ fn validate_magnitudes(data: &Dataset) -> Result<()> {
         }
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn variance_regressors_and_exposures_must_have_a_usable_magnitude() {
+        let options = PreprocessingOptions {
+            transforms: vec![Vec::new()],
+            scales: vec![1.0],
+            ..PreprocessingOptions::default()
+        };
+        for (size, is_usable) in [(1e-200, false), (1.0, true), (1e200, false)] {
+            let y = Series::new("y", vec![1.0, 3.0, 2.0]);
+            let z = Series::new("z", vec![size, 2.0 * size, size]);
+            let mut with_regressor = Dataset::from_series("test", vec![y]);
+            let mut with_exposure = with_regressor.clone();
+            with_regressor.variance_x = vec![z.clone()];
+            with_exposure.exposure = Some(z);
+            for data in [with_regressor, with_exposure] {
+                let result = preprocess(data, &options, &mut Vec::new());
+                assert_eq!(result.is_ok(), is_usable, "{size:e}");
+                if let Err(error) = result {
+                    assert!(error.to_string().contains("`z` reaches"), "{error}");
+                }
+            }
+        }
+    }
 }
