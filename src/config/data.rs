@@ -262,6 +262,7 @@ fn read_format(section: &ConfigSection) -> Result<ReadOptions> {
             .and_then(|mark| mark.chars().next()),
         date_format: section.parse_with("date_format", &dates, DateFormat::parse)?,
         data: None,
+        cache: None,
         member: section.text("member")?,
         sheet: section.text("sheet")?,
         conditions: read_row_filters(section)?,

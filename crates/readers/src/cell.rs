@@ -4,6 +4,7 @@
 //! text. The cells of a text file are all text until their column is parsed.
 
 use std::fmt;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use tractable_core::error::Result;
@@ -41,6 +42,27 @@ pub struct Row {
 
 /// A lazy stream of a table's rows, any of which may fail to be read.
 pub type RowStream = Box<dyn Iterator<Item = Result<Row>>>;
+
+/// The row and the column of a cell in a sheet, both counted from zero.
+pub type CellPosition = (u32, u32);
+
+/// One worksheet, with its rows that are not empty.
+#[derive(Clone)]
+pub struct Sheet {
+    /// The sheet's index among all the sheets of the workbook, including charts.
+    pub position: usize,
+    pub name: String,
+    pub rows: Arc<Vec<Row>>,
+}
+
+/// Returns a stream of rows that are in memory. Each row is copied only if `rows` has another
+/// owner.
+pub fn stream_rows(rows: Arc<Vec<Row>>) -> RowStream {
+    match Arc::try_unwrap(rows) {
+        Ok(owned) => Box::new(owned.into_iter().map(Ok)),
+        Err(shared) => Box::new((0..shared.len()).map(move |index| Ok(shared[index].clone()))),
+    }
+}
 
 /// The length in bytes at which a text from a typed column is truncated. A columnar file can repeat
 /// a long text in every row without growing.

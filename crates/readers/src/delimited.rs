@@ -2,8 +2,9 @@
 //! delimiter are sniffed (inferred from the start of the file) unless the user sets them.
 
 use std::io::{self, Read};
+use std::sync::Arc;
 
-use encoding_rs::{UTF_8, WINDOWS_1252};
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use tractable_core::error::{self, Error, Result, refuse};
 use tractable_core::limits;
@@ -11,6 +12,7 @@ use tractable_core::stats::{self, ValueCount};
 
 use super::cell::{Cell, Row, RowStream};
 use super::encoding;
+use super::file_cache::DecodedText;
 use super::request::{ReadNotes, ReadOptions};
 
 /// The number of rows that are examined to sniff the delimiter.
@@ -29,6 +31,38 @@ const SNIFFED_BYTES: u64 = 256 << 10;
 /// The delimiter for a file of a single column. It is the ASCII unit separator, which ordinary text
 /// does not contain.
 pub const NO_DELIMITER: u8 = 0x1f;
+
+/// An open text file whose encoding and delimiter are known.
+pub struct TextFile {
+    /// The first bytes of the file, from which its encoding is sniffed.
+    head: Arc<[u8]>,
+    encoding: &'static Encoding,
+    pub delimiter: u8,
+    pub rows: RowStream,
+}
+
+impl TextFile {
+    /// Takes all the rows out of the stream and returns them. If a row cannot be decoded, returns
+    /// `None` and puts the rows back, so that the error is met only by a reader that reaches it.
+    pub fn decode_all(&mut self) -> Option<DecodedText> {
+        let mut rows = Vec::new();
+        while let Some(row) = self.rows.next() {
+            match row {
+                Ok(row) => rows.push(row),
+                Err(error) => {
+                    self.rows = Box::new(rows.into_iter().map(Ok).chain([Err(error)]));
+                    return None;
+                }
+            }
+        }
+        Some(DecodedText {
+            head: self.head.clone(),
+            encoding: self.encoding,
+            delimiter: self.delimiter,
+            rows: Arc::new(rows),
+        })
+    }
+}
 
 /// A reader that converts `\r\n` and `\r` to `\n`, and fails on a line that exceeds the length
 /// limit.
@@ -231,24 +265,34 @@ fn sniff_delimiter(head: &str) -> u8 {
     }
 }
 
-/// Returns the rows of a text file and its delimiter, and records the encoding and the delimiter in
-/// `notes`. `expected_texts` are names and labels that the file should contain, which help to sniff
-/// the encoding.
+/// Returns the encoding that the user has set, or else the one that is sniffed from `head`, the
+/// start of a file that should contain the `expected_texts`.
+pub fn choose_encoding(
+    head: &[u8],
+    options: &ReadOptions,
+    expected_texts: &[&str],
+) -> &'static Encoding {
+    options
+        .encoding
+        .unwrap_or_else(|| encoding::sniff(head, expected_texts))
+}
+
+/// Opens a text file, and records its encoding and its delimiter in `notes`. `expected_texts` are
+/// names and labels that the file should contain, which help to sniff the encoding.
 pub fn open(
     mut file: impl Read + 'static,
     source: &str,
     options: &ReadOptions,
     expected_texts: &[&str],
     notes: &mut ReadNotes,
-) -> Result<(RowStream, u8)> {
+) -> Result<TextFile> {
     let mut head = Vec::new();
     file.by_ref()
         .take(SNIFFED_BYTES)
         .read_to_end(&mut head)
         .map_err(|cause| error::cannot_read(source.as_ref(), cause))?;
-    let encoding = options
-        .encoding
-        .unwrap_or_else(|| encoding::sniff(&head, expected_texts));
+    let head: Arc<[u8]> = head.into();
+    let encoding = choose_encoding(&head, options, expected_texts);
     let text = encoding::decode_as(encoding, &head);
     if text.contains('\0') || head.starts_with(&[0x1f, 0x8b]) {
         refuse!(
@@ -279,15 +323,17 @@ pub fn open(
             other => char::from(other).to_string(),
         },
     );
-    let whole_file = io::Cursor::new(head).chain(file);
+    let whole_file = io::Cursor::new(head.clone()).chain(file);
     let decoded = DecodeReaderBytesBuilder::new()
         .encoding((encoding != UTF_8).then_some(encoding))
         .utf8_passthru(true)
         .strip_bom(true)
         .bom_override(true)
         .build(whole_file);
-    Ok((
-        Box::new(parse_rows(decoded, delimiter, source.into())),
+    Ok(TextFile {
+        head,
+        encoding,
         delimiter,
-    ))
+        rows: Box::new(parse_rows(decoded, delimiter, source.into())),
+    })
 }

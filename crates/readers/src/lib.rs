@@ -36,6 +36,7 @@
 //! - `FileProfile` inspects a file that has no configuration yet, for the `init` command. It uses
 //!   `long_format` to find the columns that identify series, and `column_ranking` to choose the
 //!   likeliest series.
+//! - `FileCache` keeps the result of steps 1 and 2, for a command that reads one file many times.
 //! - `Data` is a table in memory that takes the place of the file.
 //!
 //! # Protection against corrupt and oversized files
@@ -63,7 +64,9 @@ mod expansion_limits;
 mod extract;
 mod factor_column;
 mod feather;
+mod file_cache;
 mod file_profile;
+mod guess;
 mod header_detection;
 mod heading;
 mod load;
@@ -107,11 +110,13 @@ pub use column_names::{contains_term, unaccented_words};
 pub use data_frame::{DATA_FRAME_NAME, Data, read_arrow_stream};
 pub use delimited::NO_DELIMITER;
 pub use encoding::decode_configuration;
+pub use file_cache::FileCache;
 pub use file_profile::{CandidateColumn, FileProfile, string_or_array};
+pub use guess::Guess;
 pub use load::load;
 pub use panel::Panel;
 pub use request::{
-    ColumnScale, ColumnTransforms, DateFormat, FilterCondition, FilterValue, Guess, ReadNotes,
+    ColumnScale, ColumnTransforms, DateFormat, FilterCondition, FilterValue, ReadNotes,
     ReadOptions, Request, TimeColumnChoice,
 };
 pub use scenario::ScenarioFile;

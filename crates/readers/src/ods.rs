@@ -12,8 +12,8 @@ use quick_xml::Reader;
 use quick_xml::events::{BytesStart, Event};
 use zip::ZipArchive;
 
+use super::cell::CellPosition;
 use super::expansion_limits::ExpandedSize;
-use super::percent::CellPosition;
 use crate::panic_guard::DecodeResult;
 
 /// The result of scanning all the sheets of an OpenDocument spreadsheet.

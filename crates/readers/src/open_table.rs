@@ -4,20 +4,23 @@
 //! To melt (unpivot) a table is to turn each of its rows into several rows of labels, time and
 //! value.
 
+use std::fs::File;
 use std::path::Path;
 
 use tractable_core::error::{Result, refuse};
 use tractable_core::text::normalise_name;
 use tractable_core::{limits, stats};
 
-use super::cell::{Cell, Row, RowStream};
+use super::cell::{self, Cell, Row, RowStream};
 use super::columnar::ColumnarSource;
 use super::container::{self, DataFileFormat, OpenedFile};
 use super::expansion_limits::ExpansionBudget;
 use super::feather::FeatherFile;
+use super::file_cache::{self, CacheKey, DecodedContents, DecodedFile, DecodedWorkbook};
 use super::header_detection::{self, DataRowPattern};
 use super::heading::Heading;
 use super::parquet::ParquetFile;
+use super::percent::SheetPercentages;
 use super::request::{ReadNotes, ReadOptions};
 use super::row_classifier::RowStructure;
 use super::row_filter::RowFilter;
@@ -25,7 +28,7 @@ use super::stata::StataFile;
 use super::table::{RequestedColumns, Table, UnreadData};
 use super::time_across_columns::{TIME_COLUMN_NAME, TimeHeader, VALUE_COLUMN_NAME};
 use super::year_by_period::YearByPeriodLayout;
-use super::{delimited, range_index, workbook};
+use super::{delimited, range_index, sheet_selection, workbook};
 
 /// The number of rows in the sample from which the layout is inferred. It is well beyond the
 /// longest preamble that agencies write.
@@ -69,6 +72,38 @@ fn take_sample(rows: &mut RowStream, options: &ReadOptions) -> Result<Vec<Row>> 
     Ok(sample)
 }
 
+/// Returns the key under which the file at `path` is cached, or `None` if there is no such file.
+fn cache_key(path: &Path, options: &ReadOptions) -> Option<CacheKey> {
+    Some(CacheKey {
+        canonical_path: path.canonicalize().ok()?,
+        member: options.member.clone(),
+        sheet: options.sheet.clone(),
+        delimiter: options.delimiter,
+    })
+}
+
+/// Returns the file at `path` from the cache in `options`, provided that decoding it again would
+/// give the same cells. The `requested` names can select another encoding or another sheet.
+fn find_in_cache(
+    path: &Path,
+    options: &ReadOptions,
+    requested: &RequestedColumns,
+) -> Option<DecodedFile> {
+    let file = options.cache.as_ref()?.get(&cache_key(path, options)?)?;
+    let is_reusable = match &file.contents {
+        DecodedContents::Text(text) => {
+            let expected_texts = requested.expected_texts(options);
+            delimited::choose_encoding(&text.head, options, &expected_texts) == text.encoding
+        }
+        DecodedContents::Workbook(workbook) => {
+            let source = path.display().to_string();
+            sheet_selection::choose(&source, &workbook.sheets, requested.first_name())
+                .is_ok_and(|chosen| chosen == workbook.chosen)
+        }
+    };
+    is_reusable.then_some(file)
+}
+
 impl Table {
     /// Opens the file at `path`, or the table in memory that `options` holds. The `requested`
     /// column names help to find the sheet, the header and the layout.
@@ -77,6 +112,12 @@ impl Table {
         if let Some(data) = &options.data {
             let mut table = Self::empty(&path.display().to_string(), options, notes);
             table.init_from_columns(Box::new(data.clone()), requested)?;
+            return Ok(table);
+        }
+        if let Some(cached) = find_in_cache(path, options, requested) {
+            notes.guesses = cached.guesses;
+            let mut table = Self::empty(&path.display().to_string(), options, notes);
+            table.init_from_decoded(cached.contents, requested)?;
             return Ok(table);
         }
         let OpenedFile {
@@ -109,7 +150,7 @@ impl Table {
                 let budget = ExpansionBudget::for_workbook(&source, packed_bytes);
                 let sheet_name = options.sheet.as_deref();
                 let notes = &mut table.notes;
-                let sheet = workbook::open(
+                let workbook = workbook::open(
                     &source,
                     file,
                     workbook_format,
@@ -118,20 +159,89 @@ impl Table {
                     requested,
                     notes,
                 )?;
-                table.epoch = sheet.epoch;
-                table.init_from_rows(sheet.rows, requested)?;
-                let remarks = sheet.percentages.remarks(&table, requested);
-                table.notes.remarks.extend(remarks);
+                let contents = DecodedContents::Workbook(workbook);
+                table.store_in_cache(path, &contents);
+                table.init_from_decoded(contents, requested)?;
             }
-            DataFileFormat::Text => {
-                let expected_texts = requested.expected_texts(options);
-                let (rows, delimiter) =
-                    delimited::open(file, &source, options, &expected_texts, &mut table.notes)?;
-                table.structure.delimiter = Some(delimiter);
-                table.init_from_rows(rows, requested)?;
-            }
+            DataFileFormat::Text => table.init_from_text_file(path, file, requested)?,
         }
         Ok(table)
+    }
+
+    /// Stores the `contents` of the file at `path` in the cache, if the table's options have one.
+    /// It must be called before the header is found, since the guesses so far are stored too.
+    fn store_in_cache(&self, path: &Path, contents: &DecodedContents) {
+        if let Some(cache) = &self.options.cache
+            && let Some(key) = cache_key(path, &self.options)
+        {
+            let file = DecodedFile {
+                contents: contents.clone(),
+                guesses: self.notes.guesses.clone(),
+            };
+            cache.store(key, file);
+        }
+    }
+
+    /// Fills the table from the text `file`, which was opened or unpacked from `path`. The rows are
+    /// streamed unless there is a cache and they fit in it.
+    fn init_from_text_file(
+        &mut self,
+        path: &Path,
+        file: File,
+        requested: &RequestedColumns,
+    ) -> Result<()> {
+        let should_cache = self.options.cache.is_some()
+            && file
+                .metadata()
+                .is_ok_and(|metadata| file_cache::is_cacheable_text_size(metadata.len()));
+        let expected_texts = requested.expected_texts(&self.options);
+        let mut text_file = delimited::open(
+            file,
+            &self.source,
+            &self.options,
+            &expected_texts,
+            &mut self.notes,
+        )?;
+        if should_cache && let Some(text) = text_file.decode_all() {
+            let contents = DecodedContents::Text(text);
+            self.store_in_cache(path, &contents);
+            return self.init_from_decoded(contents, requested);
+        }
+        self.structure.delimiter = Some(text_file.delimiter);
+        self.init_from_rows(text_file.rows, requested)
+    }
+
+    /// Fills the table from a text file or a workbook whose cells are all in memory.
+    fn init_from_decoded(
+        &mut self,
+        contents: DecodedContents,
+        requested: &RequestedColumns,
+    ) -> Result<()> {
+        match contents {
+            DecodedContents::Text(text) => {
+                self.structure.delimiter = Some(text.delimiter);
+                self.init_from_rows(cell::stream_rows(text.rows), requested)
+            }
+            DecodedContents::Workbook(workbook) => self.init_from_workbook(workbook, requested),
+        }
+    }
+
+    /// Fills the table from the chosen sheet of `workbook`, and adds the remarks on its percentages.
+    fn init_from_workbook(
+        &mut self,
+        mut workbook: DecodedWorkbook,
+        requested: &RequestedColumns,
+    ) -> Result<()> {
+        let sheet = workbook.sheets.swap_remove(workbook.chosen);
+        // The other sheets are released first, since reshaping the table can take much memory.
+        drop(workbook.sheets);
+        let percentages =
+            SheetPercentages::collect(&sheet.rows, &workbook.percent_cells, requested);
+        self.epoch = workbook.epoch;
+        self.init_from_rows(cell::stream_rows(sheet.rows), requested)?;
+        let remarks = percentages.remarks(self, requested);
+        self.notes.remarks.extend(remarks);
+        Ok(())
     }
 
     /// Fills the table from the rows of a text file or a sheet, among which the header has to be
@@ -415,5 +525,52 @@ impl Table {
         }
         self.structure.data_pattern = Some(pattern);
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::file_cache::FileCache;
+
+    fn options_with_cache() -> ReadOptions {
+        ReadOptions {
+            cache: Some(FileCache::default()),
+            ..ReadOptions::default()
+        }
+    }
+
+    fn open(path: &Path, options: &ReadOptions, y: &str) -> Table {
+        let requested = RequestedColumns {
+            y: vec![y],
+            ..RequestedColumns::default()
+        };
+        Table::open(path, options, &requested).unwrap()
+    }
+
+    #[test]
+    fn a_cached_file_gives_the_same_table_without_being_read_again() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, "Title\nyear;y\n2001;5\n2002;7\n2003;6\n").unwrap();
+        let uncached = open(file.path(), &ReadOptions::default(), "y");
+        let options = options_with_cache();
+        open(file.path(), &options, "year");
+        std::fs::write(&file, "").unwrap();
+        let cached = open(file.path(), &options, "y");
+        assert_eq!(cached.names(), uncached.names());
+        assert!(cached.sampled_cells(1).eq(uncached.sampled_cells(1)));
+        assert!(cached.notes.guesses == uncached.notes.guesses);
+        assert_eq!(cached.notes.remarks, uncached.notes.remarks);
+    }
+
+    #[test]
+    fn a_name_in_another_encoding_makes_the_file_be_decoded_again() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        // The byte 0xe6 is `æ` in Windows-1252 and `ж` in Windows-1251.
+        std::fs::write(&file, b"year,\xe6\n2001,5\n2002,7\n2003,6\n").unwrap();
+        let options = options_with_cache();
+        for name in ["æ", "ж"] {
+            assert_eq!(open(file.path(), &options, name).names(), ["year", name]);
+        }
     }
 }

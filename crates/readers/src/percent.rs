@@ -9,15 +9,12 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use tractable_core::remark::Remark;
 use tractable_core::text;
 
-use super::cell::{Cell, Row};
+use super::cell::{Cell, CellPosition, Row};
 use super::number_parser;
 use super::table::{RequestedColumns, Table};
 
 /// The identifiers of the built-in number formats `0%` and `0.00%` (ECMA-376, part 1, 18.8.30).
 const BUILT_IN_PERCENT_FORMATS: [u16; 2] = [9, 10];
-
-/// The row and the column of a cell in a sheet, both counted from zero.
-pub type CellPosition = (u32, u32);
 
 /// Returns whether the number format `code` displays a value multiplied by 100. A percent sign that
 /// is quoted, escaped or in brackets is only a literal character.

@@ -15,6 +15,9 @@ use tractable_core::series::{
 };
 use tractable_core::text::normalise_name;
 
+use super::file_cache::FileCache;
+use super::guess::Guess;
+
 /// The notation of a time column, as `data.date_format` names it.
 #[derive(Clone, Debug, PartialEq)]
 pub enum DateFormat {
@@ -111,6 +114,8 @@ impl DateFormat {
 pub struct ReadOptions {
     /// A table in memory, which is read in place of the file.
     pub data: Option<super::data_frame::Data>,
+    /// A cache of the decoded file, which is shared by the requests that read the same file.
+    pub cache: Option<FileCache>,
     pub encoding: Option<&'static encoding_rs::Encoding>,
     pub delimiter: Option<u8>,
     pub decimal_mark: Option<char>,
@@ -265,14 +270,6 @@ impl Request {
             deterministic_terms: self.deterministic_terms.clone(),
         }
     }
-}
-
-/// One setting that was used to read a file, whether it was inferred or set by the user.
-#[derive(Clone, PartialEq)]
-pub struct Guess {
-    /// The key in the configuration's `data` table that overrides the setting.
-    pub key: &'static str,
-    pub value: String,
 }
 
 /// The row numbers of one table, in a file that holds several tables one below another under the

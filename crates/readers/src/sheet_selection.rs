@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 use tractable_core::error::{Result, refuse};
 use tractable_core::text::{self, normalise_name};
 
-use super::cell::{Cell, Row};
+use super::cell::{Cell, Row, Sheet};
 use super::header_detection::DataRowPattern;
 use super::time_across_columns::TimeHeader;
 
@@ -16,14 +16,6 @@ use super::time_across_columns::TimeHeader;
 const MIN_DATA_ROWS: usize = 5;
 /// The number of rows at the top of a sheet that are searched for a header.
 const HEADER_SEARCH_ROWS: usize = 200;
-
-/// One worksheet, with its rows that are not empty.
-pub struct Sheet {
-    /// The sheet's index among all the sheets of the workbook, including charts.
-    pub position: usize,
-    pub name: String,
-    pub rows: Vec<Row>,
-}
 
 /// A score of how likely a sheet is to be the one that the user means. Scores are compared field by
 /// field, so the first field matters most.
@@ -111,17 +103,17 @@ impl Sheet {
     }
 }
 
-/// Returns the best of `sheets`, preferring one that holds data, has the column `requested_name`,
-/// is not a table of contents, and has the most value rows, in that order. Returns an error if
-/// several data sheets have that column.
-pub fn choose(source: &str, mut sheets: Vec<Sheet>, requested_name: Option<&str>) -> Result<Sheet> {
+/// Returns the index of the best of `sheets`, preferring one that holds data, has the column
+/// `requested_name`, is not a table of contents, and has the most value rows, in that order.
+/// Returns an error if several data sheets have that column.
+pub fn choose(source: &str, sheets: &[Sheet], requested_name: Option<&str>) -> Result<usize> {
     match sheets.len() {
         0 => refuse!("{source} has no sheet of cells. Save it again as xlsx or CSV"),
-        1 => return Ok(sheets.remove(0)),
+        1 => return Ok(0),
         _ => {}
     }
     let mut sheets_by_title: HashMap<String, Vec<usize>> = HashMap::new();
-    for sheet in &sheets {
+    for sheet in sheets {
         for title in sheet.titles() {
             sheets_by_title
                 .entry(title)
@@ -129,15 +121,16 @@ pub fn choose(source: &str, mut sheets: Vec<Sheet>, requested_name: Option<&str>
                 .push(sheet.position);
         }
     }
-    let mut ranked: Vec<(SheetRank, Sheet)> = sheets
-        .into_iter()
-        .map(|sheet| (sheet.rank(requested_name, &sheets_by_title), sheet))
+    let mut ranked: Vec<(SheetRank, usize)> = sheets
+        .iter()
+        .enumerate()
+        .map(|(index, sheet)| (sheet.rank(requested_name, &sheets_by_title), index))
         .collect();
     ranked.sort_by_key(|(rank, _)| std::cmp::Reverse(*rank));
     let mut matching_sheets = Vec::new();
-    for (rank, sheet) in &ranked {
+    for &(rank, index) in &ranked {
         if rank.holds_data && rank.has_requested_column && rank.is_not_table_of_contents {
-            matching_sheets.push(&sheet.name);
+            matching_sheets.push(&sheets[index].name);
         }
     }
     if matching_sheets.len() > 1 {
@@ -147,6 +140,6 @@ pub fn choose(source: &str, mut sheets: Vec<Sheet>, requested_name: Option<&str>
             text::quoted(matching_sheets[0])
         );
     }
-    let (_, best) = ranked.swap_remove(0);
+    let (_, best) = ranked[0];
     Ok(best)
 }

@@ -7,33 +7,25 @@
 use std::fs::File;
 use std::io::{Cursor, Read};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use calamine::{Data, DataRef, Ods, Reader, SheetType, Sheets, Xls, XlsOptions, Xlsb, Xlsx};
 use tractable_core::error::{Result, refuse};
 use tractable_core::text;
 
-use super::cell::{Cell, Row, RowStream};
+use super::cell::{Cell, CellPosition, Row, Sheet};
 use super::container::WorkbookFormat;
 use super::expansion_limits::ExpansionBudget;
+use super::file_cache::DecodedWorkbook;
 use super::ods::OdsScan;
-use super::percent::{CellPosition, SheetPercentages};
 use super::request::ReadNotes;
 use super::serial_dates::Epoch;
-use super::sheet_selection::{self, Sheet};
 use super::table::RequestedColumns;
-use super::{xls, xlsb, xlsx};
+use super::{sheet_selection, xls, xlsb, xlsx};
 use crate::panic_guard::decode_guarded;
 
 /// The advice that ends the message about a workbook that cannot be decoded.
 const REMEDY: &str = "Save it again as xlsx or CSV";
-
-/// The sheet of a workbook that was chosen as holding the data.
-pub struct DataSheet {
-    pub rows: RowStream,
-    /// The origin of the workbook's serial dates.
-    pub epoch: Epoch,
-    pub percentages: SheetPercentages,
-}
 
 /// A builder of a sheet's rows from cells that arrive row by row, which charges them to the
 /// expansion budget.
@@ -178,7 +170,7 @@ impl<'a> Workbook<'a> {
                 worksheets.push(Sheet {
                     position,
                     name: sheet.name.clone(),
-                    rows: Vec::new(),
+                    rows: Arc::default(),
                 });
             }
         }
@@ -282,7 +274,7 @@ fn unsaved_formulas(
     positions
 }
 
-/// Opens a workbook and returns the sheet called `sheet_name`, or else the sheet that is most
+/// Decodes a workbook and chooses the sheet called `sheet_name`, or else the sheet that is most
 /// likely to hold the `requested` columns.
 pub fn open(
     source: &str,
@@ -292,7 +284,7 @@ pub fn open(
     sheet_name: Option<&str>,
     requested: &RequestedColumns,
     notes: &mut ReadNotes,
-) -> Result<DataSheet> {
+) -> Result<DecodedWorkbook> {
     let mut workbook = Workbook::open(source, file, workbook_format, budget)?;
     let mut candidates = workbook.worksheets();
     if let Some(name) = sheet_name {
@@ -308,14 +300,15 @@ pub fn open(
         candidates = vec![candidates.swap_remove(found)];
     }
     for sheet in &mut candidates {
-        sheet.rows = workbook.read_rows(&sheet.name)?;
+        sheet.rows = Arc::new(workbook.read_rows(&sheet.name)?);
     }
-    let chosen = sheet_selection::choose(source, candidates, requested.first_name())?;
-    notes.record_guess("sheet", &chosen.name);
-    let formatted = workbook.percent_cells(&chosen)?.into_iter().collect();
-    Ok(DataSheet {
-        percentages: SheetPercentages::collect(&chosen.rows, &formatted, requested),
-        rows: Box::new(chosen.rows.into_iter().map(Ok)),
+    let chosen = sheet_selection::choose(source, &candidates, requested.first_name())?;
+    notes.record_guess("sheet", &candidates[chosen].name);
+    let percent_cells = workbook.percent_cells(&candidates[chosen])?;
+    Ok(DecodedWorkbook {
+        sheets: candidates,
+        chosen,
+        percent_cells: Arc::new(percent_cells.into_iter().collect()),
         epoch: workbook.epoch,
     })
 }

@@ -13,8 +13,9 @@ use std::ops::Range;
 
 use cfb::CompoundFile;
 
+use super::cell::CellPosition;
 use super::expansion_limits::ExpandedSize;
-use super::percent::{CellPosition, CellStyles};
+use super::percent::CellStyles;
 use crate::panic_guard::DecodeResult;
 
 // These constants are the record types that this module handles.

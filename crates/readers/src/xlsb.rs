@@ -10,8 +10,9 @@ use quick_xml::Reader;
 use quick_xml::events::Event;
 use zip::ZipArchive;
 
+use super::cell::CellPosition;
 use super::expansion_limits::ExpandedSize;
-use super::percent::{CellPosition, CellStyles};
+use super::percent::CellStyles;
 use crate::panic_guard::DecodeResult;
 
 /// The record type that starts a row.

@@ -8,8 +8,9 @@ use quick_xml::Reader;
 use quick_xml::events::Event;
 use zip::ZipArchive;
 
+use super::cell::CellPosition;
 use super::expansion_limits::ExpandedSize;
-use super::percent::{self, CellPosition};
+use super::percent;
 use crate::panic_guard::DecodeResult;
 
 /// Returns an upper bound on the bytes that the styles in one XML part take once decoded. The

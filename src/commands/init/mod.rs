@@ -26,7 +26,7 @@ use serde_json::{Value, json};
 use tractable_core::error::{self, Error, Result, refuse};
 use tractable_core::remark::Remark;
 use tractable_core::text;
-use tractable_readers::{FileProfile, Request};
+use tractable_readers::{FileCache, FileProfile, Request};
 
 use self::propose::propose;
 use self::proposed_config::{ConfigLine, ProposedConfig};
@@ -75,12 +75,18 @@ fn data_path_line(file: &Path, config_path: &Path) -> Result<ConfigLine> {
 }
 
 /// Renders the proposal and parses it, as the other commands will when they read it from
-/// `config_path`.
-fn parse_proposal(proposal: &ProposedConfig, config_path: &Path) -> Result<Config> {
-    Config::new(
+/// `config_path`. The configuration reads its data through `cache`.
+fn parse_proposal(
+    proposal: &ProposedConfig,
+    config_path: &Path,
+    cache: &FileCache,
+) -> Result<Config> {
+    let mut config = Config::new(
         ConfigSource::parse(&proposal.render(""), PROPOSAL_SOURCE_NAME)?,
         config_path,
-    )
+    )?;
+    config.request.options.cache = Some(cache.clone());
+    Ok(config)
 }
 
 /// If the proposed model is a VAR, adds the options that its transformed series suggest and that
@@ -90,8 +96,9 @@ fn add_var_options(
     proposal: &mut ProposedConfig,
     heavy_tailed: &[bool],
     config_path: &Path,
+    cache: &FileCache,
 ) -> Result<()> {
-    let config = parse_proposal(proposal, config_path)?;
+    let config = parse_proposal(proposal, config_path, cache)?;
     let model = &config.models[0];
     if !model.kind.capabilities.multivariate || config.panel.is_some() {
         return Ok(());
@@ -231,6 +238,18 @@ pub fn run(
     assignments: &[String],
     console: &Console,
 ) -> Result<Output> {
+    run_with_cache(file, out, assignments, console, &FileCache::default())
+}
+
+/// Does the work of `run`. The profile of the file and every trial of the proposal read the data
+/// through `cache`, so that they need not each decode the file.
+fn run_with_cache(
+    file: &Path,
+    out: Option<&Path>,
+    assignments: &[String],
+    console: &Console,
+    cache: &FileCache,
+) -> Result<Output> {
     let config_path = out.map_or_else(|| default_config_path(file), Path::to_path_buf);
     if config_path.symlink_metadata().is_ok() {
         return Err(file_exists_error(&config_path));
@@ -242,10 +261,11 @@ pub fn run(
     let root = source.into_root();
     root.validate_keys(&config::TABLES)?;
     let data = root.table("data")?;
-    let request = Request {
+    let mut request = Request {
         path: file.into(),
         ..config::data::read_request(&data, Path::new(""))?
     };
+    request.options.cache = Some(cache.clone());
     let mut user_tables = Value::Object(root.values().clone());
     let file_profile = profile_file(
         request,
@@ -257,9 +277,9 @@ pub fn run(
     if !proposal.has_data_key("path") {
         proposal.lines.insert(0, path_line);
     }
-    add_var_options(&mut proposal, &proposed.heavy_tailed, &config_path)?;
+    add_var_options(&mut proposal, &proposed.heavy_tailed, &config_path, cache)?;
 
-    let config = parse_proposal(&proposal, &config_path)?;
+    let config = parse_proposal(&proposal, &config_path, cache)?;
     let mut proposed_jobs = build_jobs(&config)?;
     if config.state_draws.is_none() {
         proposal.lines.extend(state_path_limit::limit_state_paths(
@@ -291,4 +311,52 @@ pub fn run(
         format!("Wrote {}:\n\n{indented}", config_path.display()),
         json,
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Asserts that `init` reads a file with these `contents` only through the cache. The file is
+    /// emptied after a first run has filled the cache, so any step that opened it would fail.
+    fn assert_decodes_once(contents: &[u8], assignments: &[String]) {
+        let folder = tempfile::tempdir().unwrap();
+        let file = folder.path().join("data");
+        let config_path = folder.path().join("c.toml");
+        let cache = FileCache::default();
+        let propose_text = || {
+            let console = Console::silent();
+            run_with_cache(&file, Some(&config_path), assignments, &console, &cache).unwrap();
+            let text = std::fs::read_to_string(&config_path).unwrap();
+            std::fs::remove_file(&config_path).unwrap();
+            text
+        };
+        std::fs::write(&file, contents).unwrap();
+        let from_file = propose_text();
+        std::fs::write(&file, "").unwrap();
+        assert_eq!(propose_text(), from_file);
+    }
+
+    #[test]
+    fn a_text_file_is_decoded_once() {
+        assert_decodes_once(include_bytes!("../../../data/nile.csv"), &[]);
+        let us_macro = include_bytes!("../../../data/us-macro.csv");
+        assert_decodes_once(us_macro, &["model.kind=var".into()]);
+        assert_decodes_once(us_macro, &["data.y=*".into()]);
+    }
+
+    #[test]
+    fn a_workbook_is_decoded_once() {
+        let mut workbook = rust_xlsxwriter::Workbook::new();
+        workbook.add_worksheet().write(0, 0, "Notes").unwrap();
+        let sheet = workbook.add_worksheet();
+        sheet.write_row(0, 0, ["year", "flow"]).unwrap();
+        for row in 1..=60 {
+            sheet.write(row, 0, 1950 + row).unwrap();
+            sheet
+                .write(row, 1, 10.5 + f64::from(row * row % 17))
+                .unwrap();
+        }
+        assert_decodes_once(&workbook.save_to_buffer().unwrap(), &[]);
+    }
 }

@@ -52,6 +52,11 @@ fn machine_memory() -> Option<u64> {
     Some(1_024 * (kilobytes("MemTotal:")? + kilobytes("SwapTotal:")?))
 }
 
+/// Returns the memory limit of this process in bytes, which is infinite if no limit is known.
+pub(crate) fn limit() -> f64 {
+    *MEMORY_LIMIT
+}
+
 /// Returns an error if a job that needs about `bytes` of memory would exceed the limit. A job that
 /// needs no more than `OVERHEAD_BYTES` always passes. `job` describes the job in the message, and
 /// `remedy` ends the message.
