@@ -24,6 +24,9 @@ pub const MAX_TEXT_BYTES: usize = 600 << 20;
 pub const MAX_COLUMNS: usize = 100_000;
 /// The maximum number of series in a panel.
 pub const MAX_PANEL_SERIES: usize = 1_000_000;
+/// The bound on the magnitude of a value of a series, whether it is in the data or is a condition
+/// of a forecast. Products of the squares of larger values would overflow.
+pub const MAX_MAGNITUDE: f64 = 1e60;
 
 /// The maximum number of lags of y in a model.
 pub const MAX_LAGS: usize = 100;

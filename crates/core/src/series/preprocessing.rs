@@ -12,12 +12,10 @@ use super::{
     PeriodDate, Series, SeriesMeasure, TimeGrid, Transform, TransformContext,
 };
 use crate::error::{Error, Result, refuse};
+use crate::limits::MAX_MAGNITUDE;
 use crate::remark::Remark;
 use crate::{stats, text};
 
-/// The largest magnitude that a series may reach. Products of the squares of larger values would
-/// overflow.
-const MAX_MAGNITUDE: f64 = 1e60;
 /// The smallest that the largest magnitude in a non-zero series may be. Products of the squares of
 /// smaller values would underflow.
 const MIN_MAGNITUDE: f64 = 1e-60;
