@@ -27,8 +27,13 @@ const SETTINGS_SOURCE_NAME: &str = "the arguments";
 /// Returns, as JSON, the names of the configuration's tables and the keys of `[data]`, `[sampler]`,
 /// `[forecast]` and `[backtest]`. Python uses them to assign each keyword argument to its table.
 pub fn keys() -> String {
-    let data = &config::data::KEYS[..];
-    json!({"tables": config::TABLES, "data": data, "sampler": config::SAMPLER_KEYS, "forecast": config::FORECAST_KEYS, "backtest": config::BACKTEST_KEYS}).to_string()
+    let mut keys = json!({"tables": config::TABLES});
+    for table in config::describe_tables() {
+        if ["data", "sampler", "forecast", "backtest"].contains(&table.name) {
+            keys[table.name] = table.keys.iter().map(|option| option.key).collect();
+        }
+    }
+    keys.to_string()
 }
 
 /// Stops the panics of file decoders from being printed, for the whole process. Such panics are

@@ -225,7 +225,7 @@ pub(super) fn compute_forecast_tables(
     let prediction = forecast(fit, &planned_forecast.plan, level, &InterruptObserver)?;
     let remarks = [planned_forecast.remarks.as_slice(), &prediction.remarks].concat();
     let record = ForecastRecord::new(
-        planned_forecast.options.section.values(),
+        planned_forecast.config.section.values(),
         &remarks,
         prediction.overflowed_paths,
     );

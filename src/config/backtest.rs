@@ -1,28 +1,20 @@
 //! The `[backtest]` table, which sets up an out-of-sample evaluation of forecasts from successive
 //! origins.
 
+use serde_json::Value;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::series::parse_time_interval;
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::backtest::{BacktestPlan, RollingWindow};
 use tractable_engine::inference::sampler::SamplingPlan;
+use tractable_engine::models::options::options;
 use tractable_engine::models::parse_value;
 use tractable_engine::parameter::Range;
 
-use super::forecast::{MIN_SIMULATIONS, read_risk_levels};
+use super::forecast::{DEFAULT_RISK_LEVELS, MIN_SIMULATIONS, risk_levels};
 use super::section::ConfigSection;
 
-/// The keys that the `[backtest]` table accepts.
-pub const KEYS: [&str; 7] = [
-    "start",
-    "horizons",
-    "risk_levels",
-    "window",
-    "refit_every",
-    "draws",
-    "simulations",
-];
 /// The default number of periods between fits of a moving window, which is a month of trading days.
 const DEFAULT_REFIT_EVERY: usize = 20;
 /// The default number of weighted parameter draws. With this many, the summed log score has a Monte
@@ -38,38 +30,45 @@ const DEFAULT_SIMULATIONS: usize = 10_000;
 const MAX_SIMULATIONS: usize = 1_000_000;
 const MAX_HORIZON_COUNT: usize = 100;
 
-/// The settings of the `[backtest]` table, validated as far as is possible without the data.
-#[derive(Clone)]
-pub struct BacktestOptions {
-    /// The table as it was written, with every default filled in except that of `start`.
-    pub section: ConfigSection,
-    /// The time of the first period to forecast, as the user wrote it.
-    start: Option<String>,
-    /// The forecast horizons in periods, in ascending order.
-    horizons: Vec<usize>,
-    /// The tail probabilities of the value at risk and the expected shortfall, in ascending order.
-    risk_levels: Vec<f64>,
-    /// The moving estimation window, or `None` for an expanding window.
-    window: Option<RollingWindow>,
-    /// The number of weighted parameter draws.
-    draws: usize,
-    /// The number of simulated paths for each forecast.
-    simulations: usize,
+options! {
+    /// The `[backtest]` table takes these keys.
+    pub struct BacktestOptions {
+        /// The first period that is forecast: a time, or a period number for data without times. By
+        /// default the second half of the data is forecast.
+        start: Option<String> = None, by parse_value::text;
+        /// The numbers of periods ahead that are forecast from each origin.
+        horizons: Vec<usize> = vec![1], by horizons;
+        /// The tail probabilities of the value at risk and the expected shortfall.
+        risk_levels: Vec<f64> = DEFAULT_RISK_LEVELS.into(), by risk_levels;
+        /// The number of periods in a moving estimation window. By default each forecast uses all
+        /// the earlier data.
+        window: Option<usize> = None, by parse_value::whole_number(1..=limits::MAX_ROWS);
+        /// The number of origins after which a moving window moves and the model is fitted again.
+        /// Until then the window grows.
+        refit_every: usize = DEFAULT_REFIT_EVERY,
+            by parse_value::whole_number(1..=limits::MAX_ROWS);
+        /// The number of parameter draws from each fit that are reweighted as data arrive. At most
+        /// all the draws that the sampler keeps are used.
+        draws: usize = DEFAULT_DRAWS,
+            by parse_value::whole_number(MIN_DRAWS..=limits::MAX_BACKTEST_DRAWS);
+        /// The number of paths that are simulated from each origin, for sums over several periods
+        /// and for distributions that have no exact form.
+        simulations: usize = DEFAULT_SIMULATIONS,
+            by parse_value::whole_number(MIN_SIMULATIONS..=MAX_SIMULATIONS);
+    }
 }
 
-/// Reads `backtest.horizons`, sorted and without duplicates. The default is the single horizon 1.
-fn read_horizons(section: &ConfigSection) -> Result<Vec<usize>> {
-    let values = section.read("horizons", |value| parse_value::numbers(value, Range::REAL))?;
-    let values = values.unwrap_or(vec![1.0]);
+/// Parses `backtest.horizons`, and returns them in ascending order and without duplicates.
+fn horizons(value: &Value) -> std::result::Result<Vec<usize>, String> {
+    let values = parse_value::numbers(Range::REAL)(value)?;
     let is_valid = |horizon: &f64| {
         horizon.fract() == 0.0 && (1.0..=limits::MAX_HORIZON as f64).contains(horizon)
     };
     if values.is_empty() || values.len() > MAX_HORIZON_COUNT || !values.iter().all(is_valid) {
-        let message = format!(
+        return Err(format!(
             "write a list of up to {MAX_HORIZON_COUNT} whole numbers from 1 to {}, such as [1, 10]",
             limits::MAX_HORIZON
-        );
-        return Err(section.error("horizons", message));
+        ));
     }
     let mut horizons: Vec<usize> = values.into_iter().map(|horizon| horizon as usize).collect();
     horizons.sort_unstable();
@@ -77,49 +76,33 @@ fn read_horizons(section: &ConfigSection) -> Result<Vec<usize>> {
     Ok(horizons)
 }
 
-/// Reads the moving window from `backtest.window` and `backtest.refit_every`. Returns `None` for an
-/// expanding window.
-fn read_window(section: &ConfigSection) -> Result<Option<RollingWindow>> {
-    let refit_every = section.integer("refit_every", 1..=limits::MAX_ROWS)?;
-    match section.integer("window", 1..=limits::MAX_ROWS)? {
-        Some(length) => Ok(Some(RollingWindow { length, refit_every: refit_every.unwrap_or(DEFAULT_REFIT_EVERY) })),
-        None if refit_every.is_some() => Err(section.error(
-            "refit_every",
-            "this applies only to a moving window, since an expanding one has the posterior at every origin. Set backtest.window, or remove the key",
-        )),
-        None => Ok(None),
-    }
+/// The settings of the `[backtest]` table, validated as far as is possible without the data.
+#[derive(Clone)]
+pub struct BacktestConfig {
+    /// The table as it was written, with every default filled in except that of `start`.
+    pub section: ConfigSection,
+    options: BacktestOptions,
 }
 
-impl BacktestOptions {
+impl BacktestConfig {
     /// Validates the `[backtest]` table, which may be empty, and fills in its defaults.
     pub fn new(mut section: ConfigSection) -> Result<Self> {
-        section.validate_keys(&KEYS)?;
-        let horizons = read_horizons(&section)?;
-        let risk_levels = read_risk_levels(&section)?;
-        let window = read_window(&section)?;
-        let draws = section
-            .integer("draws", MIN_DRAWS..=limits::MAX_BACKTEST_DRAWS)?
-            .unwrap_or(DEFAULT_DRAWS);
-        let simulations = section
-            .integer("simulations", MIN_SIMULATIONS..=MAX_SIMULATIONS)?
-            .unwrap_or(DEFAULT_SIMULATIONS);
-        section.set("horizons", horizons.clone());
-        section.set("risk_levels", risk_levels.clone());
-        if let Some(window) = window {
-            section.set("refit_every", window.refit_every);
+        let options: BacktestOptions = section.options()?;
+        if options.window.is_none() && section.raw("refit_every").is_some() {
+            return Err(section.error(
+                "refit_every",
+                "this applies only to a moving window, since an expanding one has the posterior at \
+                 every origin. Set backtest.window, or remove the key",
+            ));
         }
-        section.set("draws", draws);
-        section.set("simulations", simulations);
-        Ok(Self {
-            start: section.text("start")?,
-            section,
-            horizons,
-            risk_levels,
-            window,
-            draws,
-            simulations,
-        })
+        section.set("horizons", options.horizons.clone());
+        section.set("risk_levels", options.risk_levels.clone());
+        if options.window.is_some() {
+            section.set("refit_every", options.refit_every);
+        }
+        section.set("draws", options.draws);
+        section.set("simulations", options.simulations);
+        Ok(Self { section, options })
     }
 
     /// Returns the index, from zero, of the first period to forecast. It is the first modelled
@@ -128,7 +111,7 @@ impl BacktestOptions {
     /// write instead.
     fn start_period(&self, problem: &Problem) -> std::result::Result<usize, String> {
         let last = problem.periods - 1;
-        let Some(time_text) = &self.start else {
+        let Some(time_text) = &self.options.start else {
             return Ok(problem.periods.div_ceil(2).min(last));
         };
         let Some(times) = problem.times() else {
@@ -164,18 +147,22 @@ impl BacktestOptions {
         sampling: SamplingPlan,
         level: f64,
     ) -> Result<BacktestPlan> {
+        let options = &self.options;
         let plan = BacktestPlan {
             start: self
                 .start_period(problem)
                 .map_err(|message| self.section.error("start", message))?,
             periods: problem.periods,
-            horizons: self.horizons.clone(),
-            risk_levels: self.risk_levels.clone(),
-            window: self.window,
+            horizons: options.horizons.clone(),
+            risk_levels: options.risk_levels.clone(),
+            window: options.window.map(|length| RollingWindow {
+                length,
+                refit_every: options.refit_every,
+            }),
             level,
             sampling,
-            max_weighted_draws: self.draws,
-            simulations: self.simulations,
+            max_weighted_draws: options.draws,
+            simulations: options.simulations,
         };
         if plan.horizons_from(plan.start).len() < plan.horizons.len() {
             return Err(self.section.error(

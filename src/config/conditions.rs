@@ -12,7 +12,7 @@ use tractable_core::text::{self, normalise_name};
 use tractable_engine::inference::Problem;
 use tractable_engine::models::{ForecastCondition, VarLayout, quoted_kind_names};
 
-use super::forecast::ForecastOptions;
+use super::forecast::ForecastConfig;
 
 /// Returns the index of the VAR's series called `name`. The error is a message that lists the valid
 /// names.
@@ -29,25 +29,28 @@ pub fn series_index(layout: &VarLayout, name: &str) -> std::result::Result<usize
     })
 }
 
+/// Parses the condition for one period. Returns `None` if the user wrote `nan`.
+fn parse_condition(value: &Value) -> std::result::Result<Option<f64>, String> {
+    match value.as_f64() {
+        Some(number) if number.abs() < limits::MAX_MAGNITUDE => Ok(Some(number)),
+        // TOML's `nan` was converted to text when the configuration was read.
+        None if value == "NaN" => Ok(None),
+        _ => Err(
+            "write a list with a number for each period ahead, and nan for a period that is \
+             left free"
+                .into(),
+        ),
+    }
+}
+
 /// Parses the conditions on one series: a value for each period ahead, or `None` where the user
 /// wrote `nan` to leave the period free.
 fn parse_condition_path(value: &Value) -> std::result::Result<Vec<Option<f64>>, String> {
-    /// The bound on the magnitude of a condition. Products of the squares of larger values would
-    /// overflow.
-    const MAX_MAGNITUDE: f64 = 1e60;
-    let item = |item: &Value| {
-        match item.as_f64() {
-        Some(number) if number.abs() < MAX_MAGNITUDE => Ok(Some(number)),
-        // TOML's `nan` was converted to text when the configuration was read.
-        None if item == "NaN" => Ok(None),
-        _ => Err("write a list with a number for each period ahead, and nan for a period that is left free".to_string()),
-    }
-    };
     value
         .as_array()
         .map_or(std::slice::from_ref(value), Vec::as_slice)
         .iter()
-        .map(item)
+        .map(parse_condition)
         .collect()
 }
 
@@ -55,11 +58,11 @@ fn parse_condition_path(value: &Value) -> std::result::Result<Vec<Option<f64>>, 
 /// a VAR has none. Returns an error if `forecast.conditions` contradicts the data or exceeds the
 /// horizon.
 pub fn read_conditions(
-    options: &ForecastOptions,
+    config: &ForecastConfig,
     problem: &Problem,
     remarks: &mut Vec<Remark>,
 ) -> Result<Vec<ForecastCondition>> {
-    let section = &options.section;
+    let section = &config.section;
     let table = section.table("conditions")?;
     let Some(model) = problem.model.autoregression() else {
         if table.keys().next().is_some() {
@@ -75,7 +78,7 @@ pub fn read_conditions(
     let layout = &model.sample().layout;
     let ragged_edge = &problem.data.ragged_edge;
     let mut conditions = Vec::new();
-    for (step, row) in ragged_edge.iter().enumerate().take(options.horizon) {
+    for (step, row) in ragged_edge.iter().enumerate().take(config.options.horizon) {
         let present = row.iter().enumerate().filter(|(_, value)| !value.is_nan());
         conditions.extend(present.map(|(series, &value)| ForecastCondition {
             step,
@@ -85,7 +88,7 @@ pub fn read_conditions(
     }
     if ragged_edge
         .iter()
-        .skip(options.horizon)
+        .skip(config.options.horizon)
         .flatten()
         .any(|value| !value.is_nan())
     {
@@ -95,14 +98,14 @@ pub fn read_conditions(
             text::format_count(ragged_edge.len(), "row")
         )));
     }
-    for key in table.keys() {
+    for (key, path) in table.values() {
         let series = series_index(layout, key).map_err(|message| table.error(key, message))?;
-        let values = table.read(key, parse_condition_path)?.unwrap_or_default();
-        if values.len() > options.horizon {
+        let values = table.check(key, path, parse_condition_path)?;
+        if values.len() > config.options.horizon {
             let message = format!(
                 "these are {} periods, and the horizon is {}. Raise forecast.horizon, or give fewer",
                 values.len(),
-                options.horizon
+                config.options.horizon
             );
             return Err(table.error(key, message));
         }

@@ -2,32 +2,22 @@
 
 use std::path::{Path, PathBuf};
 
+use serde_json::Value;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::series::Calendar;
 use tractable_engine::inference::forecast::ForecastSizeOverrides;
-use tractable_engine::models::parse_value;
+use tractable_engine::models::options::{Choice, options};
+use tractable_engine::models::{ForecastMethod, Kind, parse_value};
 use tractable_engine::parameter::Range;
 
+use super::checkers::checked_later;
 use super::section::ConfigSection;
 
-/// The keys that the `[forecast]` table accepts.
-pub const KEYS: [&str; 10] = [
-    "horizon",
-    "conditions",
-    "risk_levels",
-    "future",
-    "method",
-    "dates",
-    "calendar",
-    "draws",
-    "simulations",
-    "paths",
-];
 /// The default forecast horizon in periods, which is that of the banking rules for market risk.
 const DEFAULT_HORIZON: usize = 10;
 /// The default tail probabilities, which are those of the banking rules for market risk.
-const DEFAULT_RISK_LEVELS: [f64; 2] = [0.01, 0.05];
+pub const DEFAULT_RISK_LEVELS: [f64; 2] = [0.01, 0.05];
 /// The range of tail probabilities that are allowed.
 const RISK_LEVEL_RANGE: Range = Range::open(1e-6, 0.5).including_low().including_high();
 const MAX_RISK_LEVELS: usize = 100;
@@ -36,73 +26,101 @@ const MAX_FORECAST_DRAWS: usize = 10_000;
 /// and with fewer paths a batch would have no values in the tail.
 pub const MIN_SIMULATIONS: usize = 1_000;
 
-/// The settings of the `[forecast]` table.
-#[derive(Clone)]
-pub struct ForecastOptions {
-    /// The table as it was written, with the horizon and the risk levels filled in.
-    pub section: ConfigSection,
-    /// The number of periods to forecast.
-    pub horizon: usize,
-    /// The tail probabilities of the value at risk and the expected shortfall, in ascending order.
-    pub risk_levels: Vec<f64>,
-    /// The file of future regressors and dates (`forecast.future`).
-    pub future_path: Option<PathBuf>,
-    /// A table in memory that is read instead of the file `future_path`.
-    pub future_data: Option<tractable_readers::Data>,
-    /// The name of the calendar that dates the forecast periods (`forecast.calendar`).
-    pub calendar: Option<&'static str>,
-    /// The times of the forecast periods (`forecast.dates`), as the user wrote them.
-    pub dates: Option<Vec<String>>,
-    /// The numbers of parameter draws, simulations and saved paths, where the user set them.
-    pub sizes: ForecastSizeOverrides,
+options! {
+    /// The `[forecast]` table takes these keys.
+    pub struct ForecastOptions {
+        /// The number of periods to forecast.
+        horizon: usize = DEFAULT_HORIZON, by parse_value::whole_number(1..=limits::MAX_HORIZON);
+        /// For a VAR, future values that are taken as given, as a table with a list for each
+        /// series. A list starts at horizon 1, and `nan` leaves a period free.
+        conditions: Option<Value> = None, by checked_later;
+        /// The tail probabilities of the value at risk and the expected shortfall.
+        risk_levels: Vec<f64> = DEFAULT_RISK_LEVELS.into(), by risk_levels;
+        /// A file with the future values of the regressors and exposures. It is required if the
+        /// model takes any from the data file.
+        future: Option<String> = None, by parse_value::text;
+        /// How the predictive distribution is computed, such as "series" for `garch` or
+        /// "approximate" for `gamma-beta`. The choices and the default depend on the kind of model.
+        method: Option<Value> = None, by checked_later;
+        /// The times of the forecast periods, as a list.
+        dates: Option<Vec<String>> = None, by parse_value::texts;
+        /// The calendar that dates the forecast periods: "yearly", "quarterly", "monthly",
+        /// "weekly", "daily", "weekdays" or "stata-weeks". By default it is that of the data.
+        calendar: Option<&'static str> = None, by parse_value::one_of(&Calendar::NAMES);
+        /// The number of parameter draws to average over. By default it is 400, fewer for long
+        /// horizons, or 4000 for a model without an exact likelihood.
+        draws: Option<usize> = None, by parse_value::whole_number(1..=MAX_FORECAST_DRAWS);
+        /// The number of simulated paths. By default it is 100000, or fewer for long horizons.
+        simulations: Option<usize> = None,
+            by parse_value::whole_number(MIN_SIMULATIONS..=limits::MAX_FORECAST_VALUES);
+        /// The number of simulated paths that are written out. By default it is 4000, or fewer for
+        /// long horizons.
+        paths: Option<usize> = None, by parse_value::whole_number(0..=limits::MAX_FORECAST_VALUES);
+    }
 }
 
-/// Reads the key `risk_levels` of a `[forecast]` or `[backtest]` table: tail probabilities, sorted
-/// and without duplicates.
-pub fn read_risk_levels(section: &ConfigSection) -> Result<Vec<f64>> {
-    let mut levels = section
-        .read("risk_levels", |value| {
-            parse_value::numbers(value, RISK_LEVEL_RANGE)
-        })?
-        .unwrap_or(DEFAULT_RISK_LEVELS.into());
+/// Parses the key `risk_levels` of a `[forecast]` or `[backtest]` table: tail probabilities, which
+/// are returned in ascending order and without duplicates.
+pub fn risk_levels(value: &Value) -> std::result::Result<Vec<f64>, String> {
+    let mut levels = parse_value::numbers(RISK_LEVEL_RANGE)(value)?;
     levels.sort_by(f64::total_cmp);
     levels.dedup();
     if levels.len() > MAX_RISK_LEVELS {
-        return Err(section.error(
-            "risk_levels",
-            format!("write at most {MAX_RISK_LEVELS} levels"),
-        ));
+        return Err(format!("write at most {MAX_RISK_LEVELS} levels"));
     }
     Ok(levels)
 }
 
-impl ForecastOptions {
+/// The validated settings of the `[forecast]` table.
+#[derive(Clone)]
+pub struct ForecastConfig {
+    /// The table as it was written, with the horizon and the risk levels filled in.
+    pub section: ConfigSection,
+    pub options: ForecastOptions,
+    /// The resolved path of the file of future regressors and dates (`forecast.future`).
+    pub future_path: Option<PathBuf>,
+    /// A table in memory that is read instead of the file `future_path`.
+    pub future_data: Option<tractable_readers::Data>,
+}
+
+impl ForecastConfig {
     /// Validates the `[forecast]` table. `folder` holds the configuration file, and
     /// `forecast.future` is relative to it.
     pub fn new(mut section: ConfigSection, folder: &Path) -> Result<Self> {
-        section.validate_keys(&KEYS)?;
-        let horizon = section
-            .integer("horizon", 1..=limits::MAX_HORIZON)?
-            .unwrap_or(DEFAULT_HORIZON);
-        let risk_levels = read_risk_levels(&section)?;
-        section.set("horizon", horizon);
-        section.set("risk_levels", risk_levels.clone());
+        let options: ForecastOptions = section.options()?;
+        section.set("horizon", options.horizon);
+        section.set("risk_levels", options.risk_levels.clone());
+        let future_path = options
+            .future
+            .as_ref()
+            .map(|path| super::resolve_path(folder, path.as_ref()));
         Ok(Self {
-            horizon,
-            risk_levels,
-            future_path: section
-                .text("future")?
-                .map(|path| super::resolve_path(folder, path.as_ref())),
-            future_data: None,
-            calendar: section.choice("calendar", &Calendar::NAMES)?,
-            dates: section.texts("dates")?,
-            sizes: ForecastSizeOverrides {
-                draws: section.integer("draws", 1..=MAX_FORECAST_DRAWS)?,
-                simulations: section
-                    .integer("simulations", MIN_SIMULATIONS..=limits::MAX_FORECAST_VALUES)?,
-                output_paths: section.integer("paths", 0..=limits::MAX_FORECAST_VALUES)?,
-            },
             section,
+            options,
+            future_path,
+            future_data: None,
         })
+    }
+
+    /// Returns the method that `forecast.method` names, or the default of `kind`. Returns an error
+    /// if that kind of model does not have the method.
+    pub fn method(&self, kind: &Kind) -> Result<ForecastMethod> {
+        let methods = kind.forecast_methods;
+        match &self.options.method {
+            Some(name) => self.section.check("method", name, |name| {
+                parse_value::choice(name, methods, Choice::name)
+            }),
+            None => Ok(methods[0]),
+        }
+    }
+
+    /// Returns the numbers of parameter draws, simulations and saved paths, where the user set
+    /// them.
+    pub fn size_overrides(&self) -> ForecastSizeOverrides {
+        ForecastSizeOverrides {
+            draws: self.options.draws,
+            simulations: self.options.simulations,
+            output_paths: self.options.paths,
+        }
     }
 }

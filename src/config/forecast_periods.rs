@@ -14,7 +14,7 @@ use tractable_core::text::{self, normalise_name};
 use tractable_engine::inference::Problem;
 use tractable_readers::{ReadOptions, ScenarioFile};
 
-use super::forecast::ForecastOptions;
+use super::forecast::ForecastConfig;
 
 /// The scenario file that `forecast.future` names. It is read once, when the first series needs it,
 /// and is shared by the series of a panel.
@@ -42,11 +42,11 @@ impl LazyScenarioFile {
     /// model can use.
     pub fn scenario(
         &self,
-        options: &ForecastOptions,
+        config: &ForecastConfig,
         data: &Dataset,
         remarks: &mut Vec<Remark>,
     ) -> Result<Option<Dataset>> {
-        let Some(path) = &options.future_path else {
+        let Some(path) = &config.future_path else {
             return Ok(None);
         };
         let factors: Vec<&Factor> = (data.factors.iter())
@@ -67,7 +67,7 @@ impl LazyScenarioFile {
         let file = self.contents.get_or_init(|| {
             ScenarioFile::open(
                 path,
-                options.future_data.clone(),
+                config.future_data.clone(),
                 &self.format,
                 &names,
                 &factor_names,
@@ -110,7 +110,7 @@ impl LazyScenarioFile {
         }
         if let Some(labels) = &loaded.repeated_label_column
             && scenario.time.is_none()
-            && scenario.len() > options.horizon
+            && scenario.len() > config.options.horizon
         {
             refuse!(
                 "{} (forecast.future) seems to stack several series under `{labels}`, and only \
@@ -200,11 +200,11 @@ fn rows_after_data(scenario: &Dataset, data: &Dataset, remarks: &mut Vec<Remark>
 /// Returns the first `horizon` rows of the scenario, or an empty data set if the model needs none.
 /// Returns an error unless every regressor and exposure has a valid value in each of those rows.
 pub fn future_regressors(
-    options: &ForecastOptions,
+    config: &ForecastConfig,
     problem: &Problem,
     scenario: Option<&Dataset>,
 ) -> Result<Dataset> {
-    let horizon = options.horizon;
+    let horizon = config.options.horizon;
     let data = &problem.data;
     let needed = data.supplied_column_names();
     let Some(scenario) = scenario else {
@@ -216,7 +216,7 @@ pub fn future_regressors(
             "a forecast needs the future values of {}. {remedy}",
             text::format_list(&needed)
         );
-        return Err(options.section.error("future", message));
+        return Err(config.section.error("future", message));
     };
     if scenario.len() < horizon {
         let message = format!(
@@ -224,7 +224,7 @@ pub fn future_regressors(
              forecast.horizon",
             text::format_count(scenario.len(), "row")
         );
-        return Err(options.section.error("future", message));
+        return Err(config.section.error("future", message));
     }
     let future = scenario.select(0..horizon);
     for series in future.exogenous() {
@@ -254,7 +254,7 @@ pub fn future_regressors(
 /// Parses `forecast.dates`, and returns the first `horizon` times. They must be ascending and later
 /// than the last of `data_times`.
 fn parse_forecast_dates(
-    options: &ForecastOptions,
+    config: &ForecastConfig,
     dates: &[String],
     data_times: &Times,
 ) -> Result<Times> {
@@ -264,19 +264,19 @@ fn parse_forecast_dates(
         .filter_map(|date| Some(parse_time_interval(date, data_times.kind)?.first))
         .collect();
     let all = [&data_times.values[last..], &values].concat();
-    if values.len() < options.horizon.max(dates.len())
+    if values.len() < config.options.horizon.max(dates.len())
         || !all.is_sorted_by(|earlier, later| earlier < later)
     {
         let remedy = format!(
             "write {} rising times after {}",
-            options.horizon,
+            config.options.horizon,
             data_times.format(last)
         );
-        return Err(options.section.error("dates", remedy));
+        return Err(config.section.error("dates", remedy));
     }
     Ok(Times {
         kind: data_times.kind,
-        values: values[..options.horizon].to_vec(),
+        values: values[..config.options.horizon].to_vec(),
     })
 }
 
@@ -330,13 +330,13 @@ fn validate_scenario_times(
 /// holds the scenario's rows for those periods. If a regressor needs dates and nothing else gives
 /// them, the forecast assumes that there are no holidays.
 pub fn forecast_times(
-    options: &ForecastOptions,
+    config: &ForecastConfig,
     problem: &Problem,
     future: &Dataset,
     remarks: &mut Vec<Remark>,
 ) -> Result<Option<Times>> {
     let data = &problem.data;
-    if let Some(times) = stated_times(options, problem, future)? {
+    if let Some(times) = stated_times(config, problem, future)? {
         if !problem.model.has_irregular_spacing() {
             remarks.extend(calendar_mismatch_warning(data, &times));
         }
@@ -352,13 +352,13 @@ pub fn forecast_times(
         }
         return Ok(None);
     };
-    let Some(times) = data.next_times_without_holidays(options.horizon) else {
+    let Some(times) = data.next_times_without_holidays(config.options.horizon) else {
         let message = format!(
             "the regressor `{}` needs the dates of the forecast, and those of the data follow no \
              regular calendar. List them here, or set forecast.calendar",
             regressor.name
         );
-        return Err(options.section.error("dates", message));
+        return Err(config.section.error("dates", message));
     };
     remarks.push(Remark::Notice(format!(
         "the regressor `{}` needs dates, so the forecast assumes no holiday from {} on; \
@@ -393,11 +393,11 @@ fn calendar_mismatch_warning(data: &Dataset, stated: &Times) -> Option<Remark> {
 /// `forecast.dates`, the scenario, `forecast.calendar`, or the calendar that the data follow
 /// exactly.
 fn stated_times(
-    options: &ForecastOptions,
+    config: &ForecastConfig,
     problem: &Problem,
     future: &Dataset,
 ) -> Result<Option<Times>> {
-    let section = &options.section;
+    let section = &config.section;
     let Some(data_times) = &problem.data.time else {
         return match ["dates", "calendar"]
             .into_iter()
@@ -409,21 +409,21 @@ fn stated_times(
             None => Ok(None),
         };
     };
-    if let Some(dates) = &options.dates {
-        let listed_times = parse_forecast_dates(options, dates, data_times)?;
+    if let Some(dates) = &config.options.dates {
+        let listed_times = parse_forecast_dates(config, dates, data_times)?;
         if let Some(scenario_times) = &future.time {
             validate_scenario_times(
                 future,
                 scenario_times,
                 &listed_times,
                 data_times,
-                options.horizon,
+                config.options.horizon,
             )?;
         }
         return Ok(Some(listed_times));
     }
     let mut calendar = problem.data.calendar;
-    if let Some(name) = options.calendar {
+    if let Some(name) = config.options.calendar {
         let not_dates = || {
             section.error(
                 "calendar",
@@ -433,7 +433,7 @@ fn stated_times(
         calendar = Some(Calendar::from_name(name, data_times).ok_or_else(not_dates)?);
     }
     let calendar_times =
-        calendar.and_then(|calendar| calendar.next_times(data_times, options.horizon));
+        calendar.and_then(|calendar| calendar.next_times(data_times, config.options.horizon));
     let Some(scenario_times) = &future.time else {
         return Ok(calendar_times);
     };
@@ -444,7 +444,7 @@ fn stated_times(
         let rows = if calendar == Some(Calendar::Weekdays) {
             1
         } else {
-            options.horizon
+            config.options.horizon
         };
         validate_scenario_times(future, scenario_times, &calendar_times, data_times, rows)?;
     }

@@ -1,66 +1,48 @@
 //! The configuration of a job, validated as far as is possible without the data.
 //!
 //! A configuration is read in two stages. `ConfigSource` holds the TOML values as they were
-//! written, with the location of each key. `Config` holds the typed and validated settings. A panel
-//! is a data set of many series that are fitted one by one.
+//! written, with the location of each key. `Config` holds the typed and validated settings. Every
+//! table with fixed keys is declared once with `options!`, and `describe_tables` lists those
+//! declarations. A panel is a data set of many series that are fitted one by one.
 
 mod backtest;
+mod checkers;
 mod conditions;
 pub mod data;
+mod data_options;
 mod forecast;
 mod forecast_periods;
 mod model;
 mod parameters;
 mod planned_forecast;
 pub mod responses;
+mod run_options;
 mod section;
 mod source;
+mod tables;
 
 use std::path::{Path, PathBuf};
 
-pub use backtest::KEYS as BACKTEST_KEYS;
-pub use forecast::KEYS as FORECAST_KEYS;
 pub use forecast_periods::LazyScenarioFile;
 pub use model::ModelConfig;
 pub use planned_forecast::PlannedForecast;
 use serde_json::{Map, Value, json};
 pub use source::ConfigSource;
+pub use tables::{TABLES, describe_tables};
 use tractable_core::error::Result;
 use tractable_core::series::Transform;
-use tractable_core::{limits, text};
+use tractable_core::text;
 use tractable_engine::inference::sampler::SamplingPlan;
 use tractable_engine::models::Capabilities;
-use tractable_engine::parameter::Range;
+use tractable_engine::models::options::Options;
 use tractable_readers::{Data, Request};
 
-use self::backtest::BacktestOptions;
-use self::forecast::ForecastOptions;
+use self::backtest::BacktestConfig;
+use self::data_options::DataOptions;
+use self::forecast::ForecastConfig;
+use self::responses::ResponseOptions;
+use self::run_options::{OutputOptions, SamplerOptions, SimulateOptions, StateOptions};
 use self::section::ConfigSection;
-
-/// The names of the top-level tables of a configuration, in the order in which they are written
-/// out.
-pub const TABLES: [&str; 9] = [
-    "data",
-    "model",
-    "sampler",
-    "states",
-    "forecast",
-    "responses",
-    "backtest",
-    "simulate",
-    "output",
-];
-/// The keys that the `[sampler]` table accepts.
-pub const SAMPLER_KEYS: [&str; 4] = ["chains", "warmup", "draws", "seed"];
-/// The default sampler settings. Four chains are the fewest for which R-hat is recommended.
-const DEFAULT_PLAN: SamplingPlan = SamplingPlan {
-    chains: 4,
-    warmup: 1_000,
-    draws: 1_000,
-    seed: 1,
-};
-/// The default probability of credible and predictive intervals.
-const DEFAULT_LEVEL: f64 = 0.95;
 
 /// How the series of a panel are laid out in the data file.
 #[derive(Clone)]
@@ -90,11 +72,11 @@ pub struct Config {
     /// The number of state paths to draw (`states.draws`), if the user set it.
     pub state_draws: Option<usize>,
     /// The `[forecast]` table, if there is one.
-    pub forecast: Option<ForecastOptions>,
+    pub forecast: Option<ForecastConfig>,
     /// The `[responses]` table, whose values are validated once the model is built.
     pub responses: ConfigSection,
     /// The `[backtest]` table, or its defaults.
-    pub backtest: BacktestOptions,
+    pub backtest: BacktestConfig,
     /// The number of periods to simulate (`simulate.periods`), if the user set it.
     pub simulation_periods: Option<usize>,
     /// The output folder (`output.dir`).
@@ -124,24 +106,6 @@ pub fn resolve_path(folder: &Path, path: &Path) -> PathBuf {
     } else {
         resolved
     }
-}
-
-/// Reads the `[sampler]` table, with defaults for the keys that are not set.
-fn read_sampling_plan(sampler: &ConfigSection) -> Result<SamplingPlan> {
-    Ok(SamplingPlan {
-        chains: sampler
-            .integer("chains", 1..=limits::MAX_CHAINS)?
-            .unwrap_or(DEFAULT_PLAN.chains),
-        warmup: sampler
-            .integer("warmup", 0..=limits::MAX_DRAWS)?
-            .unwrap_or(DEFAULT_PLAN.warmup),
-        draws: sampler
-            .integer("draws", 1..=limits::MAX_DRAWS)?
-            .unwrap_or(DEFAULT_PLAN.draws),
-        seed: sampler
-            .integer("seed", 0..=i64::MAX as usize)?
-            .map_or(DEFAULT_PLAN.seed, |seed| seed as u64),
-    })
 }
 
 /// Reads the `[model]` table or the list of `[[model]]` tables. Returns an error if two models have
@@ -223,8 +187,8 @@ impl Config {
         let folder = path.parent().unwrap_or(Path::new(""));
         root.validate_keys(&TABLES)?;
         let data = root.table("data")?;
-        let sampler = root.table_with_keys("sampler", &SAMPLER_KEYS)?;
-        let output = root.table_with_keys("output", &["dir", "level"])?;
+        let sampler: SamplerOptions = root.table("sampler")?.options()?;
+        let output: OutputOptions = root.table("output")?.options()?;
         let request = data::read_request(&data, folder)?;
         let models = read_models(&root)?;
         let panel = panel_layout(&data, &request, &models)?;
@@ -239,29 +203,26 @@ impl Config {
             );
             return Err(data.error("variance_x", message));
         }
+        let states: StateOptions = root.table("states")?.options()?;
+        let forecast = match root.raw("forecast") {
+            Some(_) => Some(ForecastConfig::new(root.table("forecast")?, folder)?),
+            None => None,
+        };
+        let responses = root.table("responses")?;
+        responses.validate_keys(&ResponseOptions::keys())?;
+        let backtest = BacktestConfig::new(root.table("backtest")?)?;
+        let simulate: SimulateOptions = root.table("simulate")?.options()?;
         let default_dir = Path::new("output").join(path.file_stem().unwrap_or("run".as_ref()));
         Ok(Self {
             is_model_list: root.raw("model").is_some_and(Value::is_array),
-            sampling_plan: read_sampling_plan(&sampler)?,
-            state_draws: root
-                .table_with_keys("states", &["draws"])?
-                .integer("draws", 0..=limits::MAX_DRAWS)?,
-            forecast: match root.raw("forecast") {
-                Some(_) => Some(ForecastOptions::new(root.table("forecast")?, folder)?),
-                None => None,
-            },
-            responses: root.table_with_keys("responses", &responses::KEYS)?,
-            backtest: BacktestOptions::new(root.table("backtest")?)?,
-            simulation_periods: root
-                .table_with_keys("simulate", &["periods"])?
-                .integer("periods", 1..=limits::MAX_ROWS)?,
-            output_dir: resolve_path(
-                folder,
-                &output.text("dir")?.map_or(default_dir, PathBuf::from),
-            ),
-            interval_level: output
-                .number("level", Range::UNIT_INTERVAL)?
-                .unwrap_or(DEFAULT_LEVEL),
+            sampling_plan: sampler.plan(),
+            state_draws: states.draws,
+            forecast,
+            responses,
+            backtest,
+            simulation_periods: simulate.periods,
+            output_dir: resolve_path(folder, &output.dir.map_or(default_dir, PathBuf::from)),
+            interval_level: output.level,
             data,
             request,
             panel,
@@ -269,13 +230,13 @@ impl Config {
         })
     }
 
-    /// Returns the options of the `[forecast]` table, or the defaults if there is no such table.
-    pub fn forecast_or_default(&self) -> Result<ForecastOptions> {
+    /// Returns the settings of the `[forecast]` table, or the defaults if there is no such table.
+    pub fn forecast_or_default(&self) -> Result<ForecastConfig> {
         match &self.forecast {
-            Some(options) => Ok(options.clone()),
+            Some(forecast) => Ok(forecast.clone()),
             None => {
                 let root = ConfigSource::from_values(Map::new(), "the defaults".into()).into_root();
-                ForecastOptions::new(root.table("forecast")?, Path::new(""))
+                ForecastConfig::new(root.table("forecast")?, Path::new(""))
             }
         }
     }
@@ -290,10 +251,10 @@ impl Config {
     /// Makes the forecast read its future regressors from the table `future` in memory, instead of
     /// from the file `forecast.future`.
     pub fn set_future_data(&mut self, future: &Data) -> Result<()> {
-        let mut options = self.forecast_or_default()?;
-        options.future_path = Some("the future".into());
-        options.future_data = Some(future.clone());
-        self.forecast = Some(options);
+        let mut forecast = self.forecast_or_default()?;
+        forecast.future_path = Some("the future".into());
+        forecast.future_data = Some(future.clone());
+        self.forecast = Some(forecast);
         Ok(())
     }
 
@@ -357,7 +318,8 @@ impl Config {
         if matches!(self.panel, Some(PanelFileLayout::Wide)) {
             member.data.set("y", name);
             member.request.y = vec![name.into()];
-            for (key, default) in [("transform", json!([])), ("scale", json!(1.0))] {
+            let defaults = DataOptions::default();
+            for (key, default) in [("transform", defaults.transform), ("scale", defaults.scale)] {
                 if let Some(table) = self.data.raw(key).filter(|value| value.is_object()) {
                     member.data.set(
                         key,
@@ -421,29 +383,5 @@ impl Config {
             self.backtest.section.values().clone().into(),
         );
         tables
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_manual_lists_every_key() {
-        let manual = ["configuration", "data-files", "forecasting", "backtests"]
-            .map(|page| std::fs::read_to_string(format!("docs/{page}.md")).unwrap())
-            .concat();
-        for key in [
-            &data::KEYS[..],
-            &forecast::KEYS,
-            &backtest::KEYS,
-            &model::KEYS,
-            &SAMPLER_KEYS,
-            &responses::KEYS,
-        ]
-        .concat()
-        {
-            assert!(manual.contains(&format!("`{key}`")), "{key}");
-        }
     }
 }

@@ -8,13 +8,44 @@ use tractable_core::error::Result;
 use tractable_core::series::{Dataset, Transform};
 use tractable_core::text;
 use tractable_engine::inference::Problem;
+use tractable_engine::models::options::{Options, options};
 use tractable_engine::models::{self, BuildPurpose, KINDS, Kind, Specification, parse_value};
 
+use super::checkers::{Parsed, checked_later, parsed, transforms};
+use super::parameters;
 use super::section::ConfigSection;
-use super::{data, parameters};
 
-/// The keys that a `[model]` table of any kind accepts.
-pub const KEYS: [&str; 5] = ["kind", "name", "priors", "fixed", "transform"];
+options! {
+    /// A `[model]` table of any kind takes these keys, beside the options of its kind.
+    pub struct CommonModelOptions {
+        /// The kind of model, which is required. `tractable models` lists the kinds.
+        kind: Option<Parsed<&'static Kind>> = None, by parsed(kind);
+        /// The label of the model in comparisons. By default it is the name of the kind.
+        name: Option<String> = None, by parse_value::text;
+        /// The priors that replace the defaults, as a table by parameter or group of parameters,
+        /// such as `{ rho = "beta(20, 1.5)" }`.
+        priors: Option<Value> = None, by checked_later;
+        /// The values of the parameters that are not estimated, as a table by parameter or group of
+        /// parameters, such as `{ intercept = 0 }`.
+        fixed: Option<Value> = None, by checked_later;
+        /// "square" fits this model to the squares of the data, after the transforms of `[data]`.
+        transform: Option<&'static str> = None, by square_or_none;
+    }
+}
+
+/// Parses the name of a kind of model.
+fn kind(value: &Value) -> std::result::Result<&'static Kind, String> {
+    parse_value::choice(value, KINDS, |kind| kind.name)
+}
+
+/// Parses `model.transform`, which may name the square or no transform at all.
+fn square_or_none(value: &Value) -> std::result::Result<Option<&'static str>, String> {
+    match transforms(value)?[..] {
+        [] => Ok(None),
+        [Transform::Square] => Ok(Some(Transform::Square.name())),
+        _ => Err("a model may only add \"square\". Put other transforms under [data]".into()),
+    }
+}
 
 /// The validated settings of one `[model]` or `[[model]]` table.
 #[derive(Clone)]
@@ -32,7 +63,7 @@ pub struct ModelConfig {
 
 /// Returns every key that a `[model]` table of one of these kinds accepts.
 fn accepted_keys(kinds: &[&Kind]) -> Vec<&'static str> {
-    let mut keys = KEYS.to_vec();
+    let mut keys = CommonModelOptions::keys();
     for option in kinds.iter().flat_map(|kind| (kind.options.describe)()) {
         if !keys.contains(&option.key) {
             keys.push(option.key);
@@ -44,10 +75,10 @@ fn accepted_keys(kinds: &[&Kind]) -> Vec<&'static str> {
 impl ModelConfig {
     /// Validates a `[model]` table.
     pub(super) fn new(section: ConfigSection) -> Result<Self> {
-        let Some(kind) = section.read("kind", |value| {
-            parse_value::choice(value, KINDS, |kind| kind.name)
-        })?
-        else {
+        let table = Value::Object(section.values().clone());
+        let locate = |setup_error| section.locate_error(setup_error);
+        let common = CommonModelOptions::read(&table).map_err(locate)?;
+        let Some(kind) = common.kind.map(Parsed::into_inner) else {
             // If `kind` is misspelt, an "unknown key" error is more helpful than a "key is
             // required" error.
             section.validate_keys(&accepted_keys(KINDS))?;
@@ -60,24 +91,13 @@ impl ModelConfig {
             ));
         };
         section.validate_keys(&accepted_keys(&[kind]))?;
-        let squared = match data::read_transforms(&section, "transform")?[..] {
-            [] => false,
-            [Transform::Square] => true,
-            _ => {
-                return Err(section.error(
-                    "transform",
-                    "a model may only add \"square\". Put other transforms under [data]",
-                ));
-            }
-        };
-        let specification = (kind.options.read)(&section.values().clone().into())
-            .map_err(|setup_error| section.locate_error(setup_error))?;
+        let specification = (kind.options.read)(&table).map_err(locate)?;
         Ok(Self {
-            name: section.text("name")?.unwrap_or_else(|| kind.name.into()),
+            name: common.name.unwrap_or_else(|| kind.name.into()),
             kind,
             specification: specification.into(),
             section,
-            squared,
+            squared: common.transform.is_some(),
         })
     }
 

@@ -47,12 +47,12 @@ fn matching_indices(
     Ok(indices)
 }
 
-/// Returns the table's keys with those of groups first, so that the key of a single element
-/// overrides its group's.
-fn keys_with_groups_first(table: &ConfigSection) -> Vec<&str> {
-    let mut keys: Vec<&str> = table.keys().collect();
-    keys.sort_by_key(|key| key.contains('['));
-    keys
+/// Returns the table's keys and values with those of groups first, so that the key of a single
+/// element overrides its group's.
+fn entries_with_groups_first(table: &ConfigSection) -> Vec<(&String, &Value)> {
+    let mut entries: Vec<_> = table.values().iter().collect();
+    entries.sort_by_key(|(key, _)| key.contains('['));
+    entries
 }
 
 /// A key of `[model.priors]`, with the facts needed to check that a prior suits the parameters that
@@ -139,9 +139,14 @@ fn assign_prior(parameter: &mut Parameter, prior: Prior) {
 
 /// Applies one key of `[model.priors]`, whose value is either one prior for all the parameters that
 /// it names, or a list with a prior for each.
-fn set_prior(parameters: &mut [Parameter], table: &ConfigSection, key: &str) -> Result<()> {
+fn set_prior(
+    parameters: &mut [Parameter],
+    table: &ConfigSection,
+    key: &str,
+    value: &Value,
+) -> Result<()> {
     let indices = matching_indices(parameters, table, key)?;
-    let texts = table.texts(key)?.unwrap_or_default();
+    let texts = table.check(key, value, parse_value::texts)?;
     if texts.len() != 1 && texts.len() != indices.len() {
         return Err(table.error(
             key,
@@ -193,7 +198,7 @@ fn fixed_values(
             .collect());
     }
     if value.is_array() {
-        return parse_value::numbers(value, Range::REAL);
+        return parse_value::numbers(Range::REAL)(value);
     }
     match value.as_f64() {
         Some(number) => Ok(vec![number; named.len()]),
@@ -206,12 +211,15 @@ fn fixed_values(
 
 /// Applies one key of `[model.fixed]`. Returns an error if the number of values is wrong, or if a
 /// value is outside its parameter's range.
-fn set_fixed(parameters: &mut [Parameter], table: &ConfigSection, key: &str) -> Result<()> {
+fn set_fixed(
+    parameters: &mut [Parameter],
+    table: &ConfigSection,
+    key: &str,
+    value: &Value,
+) -> Result<()> {
     let indices = matching_indices(parameters, table, key)?;
     let named: Vec<&Parameter> = indices.iter().map(|&i| &parameters[i]).collect();
-    let values = table
-        .read(key, |value| fixed_values(&named, key, value))?
-        .unwrap_or_default();
+    let values = table.check(key, value, |value| fixed_values(&named, key, value))?;
     if values.len() != indices.len() {
         let names: Vec<&String> = indices.iter().map(|&i| &parameters[i].name).collect();
         return Err(table.error(
@@ -254,11 +262,11 @@ fn set_fixed(parameters: &mut [Parameter], table: &ConfigSection, key: &str) -> 
 pub fn apply(mut parameters: Vec<Parameter>, model: &ConfigSection) -> Result<Vec<Parameter>> {
     let priors = model.table("priors")?;
     let fixed = model.table("fixed")?;
-    for key in keys_with_groups_first(&priors) {
-        set_prior(&mut parameters, &priors, key)?;
+    for (key, value) in entries_with_groups_first(&priors) {
+        set_prior(&mut parameters, &priors, key, value)?;
     }
-    for key in keys_with_groups_first(&fixed) {
-        set_fixed(&mut parameters, &fixed, key)?;
+    for (key, value) in entries_with_groups_first(&fixed) {
+        set_fixed(&mut parameters, &fixed, key, value)?;
     }
     let is_wishart =
         |parameter: &&Parameter| matches!(parameter.prior, Prior::InverseWishart { .. });

@@ -4,6 +4,7 @@
 //! The structural shocks are identified either by a recursive (Cholesky) ordering of the series or
 //! by sign restrictions.
 
+use serde_json::Value;
 use tractable_core::error::Result;
 use tractable_core::limits;
 use tractable_core::series::{TimeKind, parse_time_interval};
@@ -13,16 +14,35 @@ use tractable_engine::inference::impulse_responses::ResponsePlan;
 use tractable_engine::inference::sign_restrictions::{
     SignRestrictedShock, SignRestriction, SignRestrictions,
 };
-use tractable_engine::models::{VarLayout, quoted_kind_names};
+use tractable_engine::models::options::options;
+use tractable_engine::models::{VarLayout, parse_value, quoted_kind_names};
 use tractable_readers::process::memory;
 
+use super::checkers::checked_later;
 use super::conditions::series_index;
 use super::section::ConfigSection;
 
-/// The keys that the `[responses]` table accepts.
-pub const KEYS: [&str; 5] = ["dates", "horizon", "order", "signs", "sign_horizon"];
 /// The default horizon of the responses in periods, which is five years of quarters.
 const DEFAULT_HORIZON: usize = 20;
+
+options! {
+    /// The `[responses]` table takes these keys.
+    pub struct ResponseOptions {
+        /// The times at which the responses of a VAR with time-varying coefficients are computed,
+        /// or period numbers for data without times. By default only the last period is used.
+        dates: Option<Vec<String>> = None, by parse_value::texts;
+        /// The number of periods after the shock for which the responses are computed.
+        horizon: usize = DEFAULT_HORIZON, by parse_value::whole_number(0..=limits::MAX_HORIZON);
+        /// The order of the series in the Cholesky identification of the shocks. By default it is
+        /// that of `data.y`.
+        order: Option<Vec<String>> = None, by parse_value::texts;
+        /// Sign restrictions that identify the shocks in place of an order. Each shock has a name
+        /// and the signs of its effects, as in `{ policy = { interest = "+", cpi = "-" } }`.
+        signs: Option<Value> = None, by checked_later;
+        /// The last horizon at which the signs must hold, where 0 means only on impact.
+        sign_horizon: usize = 0, by parse_value::whole_number(0..=limits::MAX_HORIZON);
+    }
+}
 
 /// Returns the index, from zero, of the last modelled period at or before the time `time_text`. For
 /// data without times, `time_text` is a period number from one. The error is a message that says
@@ -64,11 +84,15 @@ fn period_index(problem: &Problem, time_text: &str) -> std::result::Result<usize
 
 /// Reads `responses.dates` as period indices, sorted and without duplicates. The default is the
 /// last period.
-fn read_periods(section: &ConfigSection, problem: &Problem) -> Result<Vec<usize>> {
+fn read_periods(
+    options: &ResponseOptions,
+    section: &ConfigSection,
+    problem: &Problem,
+) -> Result<Vec<usize>> {
     let mut periods = Vec::new();
-    for date in section.texts("dates")?.unwrap_or_default() {
+    for date in options.dates.iter().flatten() {
         periods
-            .push(period_index(problem, &date).map_err(|message| section.error("dates", message))?);
+            .push(period_index(problem, date).map_err(|message| section.error("dates", message))?);
     }
     // If the states are constant, the responses are the same at every date, so one date is enough.
     if periods.is_empty() || problem.has_constant_states() {
@@ -81,10 +105,12 @@ fn read_periods(section: &ConfigSection, problem: &Problem) -> Result<Vec<usize>
 
 /// Reads `responses.order`, the recursive ordering, as indices of the series. The default is the
 /// order of the data.
-fn read_order(section: &ConfigSection, layout: &VarLayout) -> Result<Vec<usize>> {
-    let names = section
-        .texts("order")?
-        .unwrap_or_else(|| layout.series_labels.clone());
+fn read_order(
+    options: &ResponseOptions,
+    section: &ConfigSection,
+    layout: &VarLayout,
+) -> Result<Vec<usize>> {
+    let names = options.order.as_ref().unwrap_or(&layout.series_labels);
     let order: Vec<usize> = names
         .iter()
         .filter_map(|name| {
@@ -116,12 +142,12 @@ fn read_signed_shock(
 ) -> Result<SignRestrictedShock> {
     let shock_table = table.table(name)?;
     let mut signs: Vec<SignRestriction> = Vec::new();
-    for key in shock_table.keys() {
+    for (key, sign) in shock_table.values() {
         let series =
             series_index(layout, key).map_err(|message| shock_table.error(key, message))?;
         signs.push(SignRestriction {
             series,
-            is_positive: shock_table.choice(key, &["+", "-"])? == Some("+"),
+            is_positive: shock_table.check(key, sign, parse_value::one_of(&["+", "-"]))? == "+",
         });
     }
     if signs.is_empty() {
@@ -142,17 +168,17 @@ fn read_signed_shock(
 /// Reads `responses.signs` and `responses.sign_horizon`. Returns `None` if there are no sign
 /// restrictions.
 fn read_sign_restrictions(
+    options: &ResponseOptions,
     section: &ConfigSection,
     layout: &VarLayout,
 ) -> Result<Option<SignRestrictions>> {
     let table = section.table("signs")?;
-    let horizon = section.integer("sign_horizon", 0..=limits::MAX_HORIZON)?;
     let shocks: Vec<SignRestrictedShock> = table
         .keys()
         .map(|name| read_signed_shock(&table, name, layout))
         .collect::<Result<_>>()?;
     if shocks.is_empty() {
-        return match horizon {
+        return match section.raw("sign_horizon") {
             Some(_) => Err(section.error(
                 "sign_horizon",
                 "there are no signs for it to hold. Set responses.signs, or remove the key",
@@ -160,7 +186,7 @@ fn read_sign_restrictions(
             None => Ok(None),
         };
     }
-    if section.raw("order").is_some() {
+    if options.order.is_some() {
         return Err(section.error("order", "responses.signs identify the shocks, so an order has no effect. Remove one of the keys"));
     }
     if let Some(extra) = shocks.get(layout.series_count) {
@@ -172,7 +198,7 @@ fn read_sign_restrictions(
     }
     Ok(Some(SignRestrictions {
         shocks,
-        horizon: horizon.unwrap_or(0),
+        horizon: options.sign_horizon,
     }))
 }
 
@@ -226,13 +252,12 @@ pub fn read_plan(
         return Ok(None);
     };
     let layout = &model.sample().layout;
+    let options: ResponseOptions = section.options()?;
     let plan = ResponsePlan {
-        sign_restrictions: read_sign_restrictions(section, layout)?,
-        periods: read_periods(section, problem)?,
-        cholesky_order: read_order(section, layout)?,
-        horizon: section
-            .integer("horizon", 0..=limits::MAX_HORIZON)?
-            .unwrap_or(DEFAULT_HORIZON),
+        sign_restrictions: read_sign_restrictions(&options, section, layout)?,
+        periods: read_periods(&options, section, problem)?,
+        cholesky_order: read_order(&options, section, layout)?,
+        horizon: options.horizon,
         layout: layout.clone(),
     };
     require_fits_in_memory(section, &plan, paths)?;

@@ -1,19 +1,18 @@
-//! `ConfigSection`: one table of a configuration, with typed accessors whose errors point to the
-//! line on which a key was written.
+//! `ConfigSection`: one table of a configuration, which knows where each of its keys was written.
+//! An error about a key can therefore name the file, the line and the value.
 //!
-//! An accessor returns `Ok(None)` if its key is not set. A dotted key is the full path of a key,
-//! such as `sampler.draws`, or `model.0.kind` in a list of tables.
+//! A table with fixed keys is declared with `options!`, and is read whole by `options`. A table
+//! whose keys are the user's own names, such as `[model.priors]`, is read key by key. A dotted key
+//! is the full path of a key, such as `sampler.draws`, or `model.0.kind` in a list of tables.
 
 use std::collections::HashMap;
 use std::fmt::Display;
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use serde_json::{Map, Value};
 use tractable_core::error::{Error, Result, SetupError};
 use tractable_core::text;
-use tractable_engine::models::parse_value;
-use tractable_engine::parameter::Range;
+use tractable_engine::models::options::Options;
 
 /// The file that a configuration came from, and the location of each of its keys.
 #[derive(Default)]
@@ -141,52 +140,32 @@ impl ConfigSection {
         self.values.insert(key.into(), value.into());
     }
 
-    /// Reads the value of `key` with `convert`. An error from `convert` is a message that says what
-    /// to write instead, and is given the key's location.
-    pub fn read<T>(
-        &self,
-        key: &str,
-        convert: impl Fn(&Value) -> std::result::Result<T, String>,
-    ) -> Result<Option<T>> {
-        match self.raw(key) {
-            Some(value) => convert(value)
-                .map(Some)
-                .map_err(|message| self.error(key, message)),
-            None => Ok(None),
-        }
+    /// Reads the whole table into the struct that declares its keys. Returns an error for an
+    /// unknown key, or else for the first invalid value.
+    pub fn options<T: Options>(&self) -> Result<T> {
+        self.validate_keys(&T::keys())?;
+        T::read(&self.values.clone().into()).map_err(|setup_error| self.locate_error(setup_error))
     }
 
-    /// Reads the value of `key` as text, and converts it with `parse`. If that fails, the error
-    /// tells the user to write `expected`.
-    pub fn parse_with<T>(
+    /// Converts `value`, which is the value of `key` or its default, with `checker`. An error is
+    /// given the key's location.
+    pub fn check<T>(
         &self,
         key: &str,
-        expected: &str,
-        parse: impl Fn(&str) -> Option<T>,
-    ) -> Result<Option<T>> {
-        self.read(key, |value| {
-            parse(&parse_value::text(value)?).ok_or_else(|| format!("write {expected}"))
-        })
+        value: &Value,
+        checker: impl Fn(&Value) -> std::result::Result<T, String>,
+    ) -> Result<T> {
+        checker(value).map_err(|message| self.error(key, message))
     }
 
     /// Returns the table under `key`, or an empty table if the key is not set.
     pub fn table(&self, key: &str) -> Result<Self> {
         let path = self.dotted_key(key);
-        let values = self.read(key, |value| {
-            value
-                .as_object()
-                .cloned()
-                .ok_or_else(|| format!("write a table, headed [{path}]"))
-        })?;
-        Ok(self.child(path, values.unwrap_or_default()))
-    }
-
-    /// Returns the table under `key`, or an empty table if the key is not set. Returns an error if
-    /// the table has a key that is not in `known`.
-    pub fn table_with_keys(&self, key: &str, known: &[&str]) -> Result<Self> {
-        let table = self.table(key)?;
-        table.validate_keys(known)?;
-        Ok(table)
+        match self.raw(key) {
+            None => Ok(self.child(path, Map::new())),
+            Some(Value::Object(values)) => Ok(self.child(path, values.clone())),
+            Some(_) => Err(self.error(key, format!("write a table, headed [{path}]"))),
+        }
     }
 
     /// Returns the tables of the list under `key`. A single table, or an unset key, gives a list of
@@ -208,30 +187,5 @@ impl ConfigSection {
             ));
         }
         Ok(tables)
-    }
-
-    /// Reads the value of `key` as text.
-    pub fn text(&self, key: &str) -> Result<Option<String>> {
-        self.read(key, parse_value::text)
-    }
-
-    /// Reads the value of `key` as a list of texts. A single text gives a list of one.
-    pub fn texts(&self, key: &str) -> Result<Option<Vec<String>>> {
-        self.read(key, parse_value::texts)
-    }
-
-    /// Reads the value of `key`, which must be one of `names`.
-    pub fn choice(&self, key: &str, names: &[&'static str]) -> Result<Option<&'static str>> {
-        self.read(key, |value| parse_value::choice(value, names, |name| name))
-    }
-
-    /// Reads the value of `key` as a number within `range`.
-    pub fn number(&self, key: &str, range: Range) -> Result<Option<f64>> {
-        self.read(key, |value| parse_value::number(value, range))
-    }
-
-    /// Reads the value of `key` as an integer within `range`.
-    pub fn integer(&self, key: &str, range: RangeInclusive<usize>) -> Result<Option<usize>> {
-        self.read(key, |value| parse_value::whole_number(value, range.clone()))
     }
 }

@@ -1,17 +1,21 @@
-//! The macros and traits with which a kind of model declares its options, the keys under `[model]`.
+//! The macros and traits with which a table of the configuration declares its keys.
 //!
-//! Each option is declared once, in `options!`. Deserialisation, the output of `tractable models`
-//! and the manual's reference are all generated from that declaration.
+//! Each key is declared once, in `options!`, whether it is an option of one kind of model or a key
+//! of another table. The allowed keys, the checks of their values, the defaults and the help text
+//! all follow from that declaration.
 
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Deserializer, Serialize};
-use serde_json::{Map, Value};
-use tractable_core::error::{SetupError, SetupResult};
+use serde::Serialize;
+// The macros name these types through this module, so that their callers need not import them.
+#[doc(hidden)]
+pub use serde_json::{Map, Value};
+use tractable_core::error::SetupError;
+#[doc(hidden)]
+pub use tractable_core::error::SetupResult;
 
-/// The documentation of one key under `[model]`.
+/// The documentation of one key.
 pub struct Description {
     pub key: &'static str,
-    /// The help text, which is the doc comment of the option's field.
+    /// The help text, which is the doc comment of the key's field.
     pub meaning: String,
     /// The default value. It is null if there is none, or if it depends on the data, in which case
     /// `meaning` says how.
@@ -28,53 +32,86 @@ impl Description {
     }
 }
 
-/// A struct that holds the options of one kind of model. The `options!` macro implements this
-/// trait.
+/// A struct with a field for each key of a table. The `options!` macro implements this trait.
 pub trait Options: Sized {
     /// Returns a description of every key, in the order in which users see them.
     fn describe() -> Vec<Description>;
 
-    /// Reads the options from `table`, and ignores any key that is not one of them.
+    /// Reads the options from `table`, and ignores any key that is not one of them. An error names
+    /// the first key of `table` whose value is not valid.
     fn read(table: &Value) -> SetupResult<Self>;
 
     /// Returns the options that have a value, by key.
     fn values(&self) -> Map<String, Value>;
+
+    /// Returns every key, in the order in which users see them.
+    fn keys() -> Vec<&'static str> {
+        Self::describe().iter().map(|option| option.key).collect()
+    }
 }
 
-/// Implements `Options::read` with serde. An error names the key at fault.
-pub fn deserialize<T: DeserializeOwned>(table: &Value) -> SetupResult<T> {
-    serde_path_to_error::deserialize(table).map_err(|error| {
-        SetupError::invalid_option(&error.path().to_string(), error.inner().to_string())
-    })
+/// Returns the key that a field of `options!` stands for. The field of a key that is a Rust
+/// keyword, such as `static`, has the prefix `r#`.
+#[doc(hidden)]
+pub fn key_of_field(field: &'static str) -> &'static str {
+    field.trim_start_matches("r#")
 }
 
-/// Implements `Options::values` with serde, leaving out the options that are null.
-pub fn serialize(options: &impl Serialize) -> Map<String, Value> {
-    let mut values = serde_json::json!(options)
-        .as_object()
-        .cloned()
-        .unwrap_or_default();
-    values.retain(|_, value| !value.is_null());
-    values
+/// Checks the `value` of `key`, and stores the result in a field of type `T` or `Option<T>`.
+#[doc(hidden)]
+pub fn set_field<T, Field: From<T>>(
+    field: &mut Field,
+    key: &str,
+    value: &Value,
+    checker: impl Fn(&Value) -> Result<T, String>,
+) -> SetupResult<()> {
+    let checked = checker(value).map_err(|message| SetupError::invalid_option(key, message))?;
+    *field = checked.into();
+    Ok(())
 }
 
-/// Deserialises a value and converts it with `convert`, whose error message tells the user what to
-/// write instead.
-pub fn deserialize_checked<'de, D: Deserializer<'de>, T>(
-    deserializer: D,
-    convert: impl Fn(&Value) -> Result<T, String>,
-) -> Result<T, D::Error> {
-    convert(&Value::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+/// Returns the value of a field as JSON, which is null for `None`.
+#[doc(hidden)]
+pub fn field_value(field: &impl Serialize) -> Value {
+    serde_json::json!(field)
 }
 
-/// Declares a struct of options, and implements `Default`, `Options` and the serde traits for it.
+/// Declares a struct with a field for each key of a table, and implements `Clone`, `Default` and
+/// `Options` for it. The struct may have no fields, and may derive one more trait.
 ///
-/// Each field has a doc comment, which becomes its help text, then a type, a default, and the path
-/// of the function that reads and checks it. That function is usually in the module `read`.
+/// Each field is written as `key: Type = default, by checker;`, under a doc comment that becomes
+/// its help text. The checker is any expression of type `Fn(&Value) -> Result<T, String>`, whose
+/// error tells the user what to write instead. The module `parse_value` has the common checkers.
+/// The field's type is `T`, or `Option<T>` for a key without a fixed default, and it must implement
+/// `Serialize`.
 ///
 /// ```text
-/// /// The number of lags.
-/// lags: usize = 0, by "read::lags";
+/// use tractable_engine::models::options::{choices, options};
+/// use tractable_engine::models::parse_value;
+/// use tractable_engine::parameter::Range;
+///
+/// choices! {
+///     /// The option `errors` selects the distribution of the shocks.
+///     enum Errors {
+///         Normal = "normal",
+///         Student = "t",
+///     }
+/// }
+///
+/// options! {
+///     /// An autoregression takes these options.
+///     #[derive(Copy)]
+///     struct AutoregressionOptions {
+///         /// The number of lags of y.
+///         lags: usize = 1, by parse_value::whole_number(0..=100);
+///         /// Whether the mean has an intercept.
+///         intercept: bool = true, by parse_value::flag;
+///         /// The distribution of the shocks: "normal" or "t".
+///         errors: Errors = Errors::Normal, by Errors::read;
+///         /// The degrees of freedom under "t". Without this key they are estimated.
+///         df: Option<f64> = None, by parse_value::number(Range::POSITIVE);
+///     }
+/// }
 /// ```
 #[macro_export]
 macro_rules! options {
@@ -82,40 +119,59 @@ macro_rules! options {
         $(#[doc = $about:literal])+
         $(#[derive($derived:ident)])?
         $visibility:vis struct $name:ident {
-                        $(
+            $(
                 $(#[doc = $meaning:literal])+
-                $key:ident: $type:ty = $default:expr, by $reader:literal;
+                $field:ident: $type:ty = $default:expr, by $checker:expr;
             )*
         }
     ) => {
         $(#[doc = $about])+
-        #[derive(Clone, serde::Serialize, serde::Deserialize $(, $derived)?)]
-        #[serde(default)]
+        #[derive(Clone $(, $derived)?)]
         $visibility struct $name {
-            $($(#[doc = $meaning])+ #[serde(deserialize_with = $reader)] pub $key: $type,)*
+            $($(#[doc = $meaning])+ pub $field: $type,)*
         }
 
         impl Default for $name {
             fn default() -> Self {
-                Self { $($key: $default,)* }
+                Self { $($field: $default,)* }
             }
         }
 
+        // A struct without fields leaves the local variables unused.
+        #[allow(unused_mut, unused_variables)]
         impl $crate::models::options::Options for $name {
             fn describe() -> Vec<$crate::models::options::Description> {
+                let defaults = Self::default();
                 vec![$($crate::models::options::Description {
-                    key: stringify!($key).trim_start_matches("r#"),
+                    key: $crate::models::options::key_of_field(stringify!($field)),
                     meaning: concat!($($meaning),+).trim().into(),
-                    default: serde_json::json!(Self::default().$key),
+                    default: $crate::models::options::field_value(&defaults.$field),
                 },)*]
             }
 
-            fn read(table: &serde_json::Value) -> tractable_core::error::SetupResult<Self> {
-                $crate::models::options::deserialize(table)
+            fn read(
+                table: &$crate::models::options::Value,
+            ) -> $crate::models::options::SetupResult<Self> {
+                let mut options = Self::default();
+                for (key, value) in table.as_object().into_iter().flatten() {
+                    $(if key == $crate::models::options::key_of_field(stringify!($field)) {
+                        let field = &mut options.$field;
+                        $crate::models::options::set_field(field, key, value, $checker)?;
+                    })*
+                }
+                Ok(options)
             }
 
-            fn values(&self) -> serde_json::Map<String, serde_json::Value> {
-                $crate::models::options::serialize(self)
+            fn values(
+                &self,
+            ) -> $crate::models::options::Map<String, $crate::models::options::Value> {
+                let mut values = $crate::models::options::Map::new();
+                $(values.insert(
+                    $crate::models::options::key_of_field(stringify!($field)).into(),
+                    $crate::models::options::field_value(&self.$field),
+                );)*
+                values.retain(|_, value| !value.is_null());
+                values
             }
         }
     };
@@ -132,7 +188,8 @@ pub trait Choice: Copy + 'static {
 }
 
 /// Declares an enum whose variants users choose by name, and implements `Choice` for it. Each
-/// variant is written as `Variant = "name",`.
+/// variant is written as `Variant = "name",`. The enum's function `read` is its checker in
+/// `options!`. The calling crate must depend on `serde`.
 #[macro_export]
 macro_rules! choices {
     (
@@ -145,6 +202,16 @@ macro_rules! choices {
         #[derive(Clone, Copy, Debug, PartialEq, serde::Serialize)]
         $visibility enum $name { $($(#[doc = $meaning])* #[serde(rename = $written)] $variant,)+ }
 
+        impl $name {
+            /// Parses the name of one variant.
+            pub fn read(
+                value: &$crate::models::options::Value,
+            ) -> std::result::Result<Self, String> {
+                use $crate::models::options::Choice;
+                $crate::models::parse_value::choice(value, Self::ALL, Choice::name)
+            }
+        }
+
         impl $crate::models::options::Choice for $name {
             const ALL: &'static [Self] = &[$(Self::$variant),+];
 
@@ -156,136 +223,65 @@ macro_rules! choices {
 }
 pub use choices;
 
-/// The functions that read and check one option for serde. An `options!` declaration names them in
-/// strings, as in `by "read::flag"`. The return type of each is the type of the field that it can
-/// serve.
-pub mod read {
-    use serde::Deserializer;
-    use tractable_core::limits;
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
 
-    use super::{Choice, deserialize_checked};
-    use crate::models::parse_value::{self, MatrixValue};
-    use crate::parameter::Range;
+    use super::*;
+    use crate::models::parse_value;
 
-    /// Reads `true` or `false`.
-    pub fn flag<'de, D: Deserializer<'de>>(deserializer: D) -> Result<bool, D::Error> {
-        deserialize_checked(deserializer, parse_value::flag)
+    choices! {
+        /// The option `errors` selects the distribution of the shocks.
+        enum Errors {
+            Normal = "normal",
+            Student = "t",
+        }
     }
 
-    /// Reads the name of a data column.
-    pub fn column<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<String>, D::Error> {
-        deserialize_checked(deserializer, parse_value::text).map(Some)
+    options! {
+        /// The tests read these options.
+        struct Example {
+            /// The number
+            /// of lags.
+            lags: usize = 1, by parse_value::whole_number(0..=9);
+            /// The constant regressors.
+            r#static: Option<Vec<String>> = None, by parse_value::texts;
+            /// The distribution of the shocks.
+            errors: Errors = Errors::Normal, by Errors::read;
+        }
     }
 
-    /// Reads a list of strings, or a single string.
-    pub fn texts<'de, D: Deserializer<'de>>(
-        deserializer: D,
-    ) -> Result<Option<Vec<String>>, D::Error> {
-        deserialize_checked(deserializer, parse_value::texts).map(Some)
+    #[test]
+    fn a_declaration_gives_the_keys_the_help_and_the_defaults() {
+        assert_eq!(Example::keys(), ["lags", "static", "errors"]);
+        let descriptions = Example::describe();
+        assert_eq!(
+            descriptions[0].text(),
+            "The number of lags. The default is 1."
+        );
+        assert_eq!(descriptions[1].text(), "The constant regressors.");
     }
 
-    /// Reads a number above zero.
-    pub fn positive<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {
-        deserialize_checked(deserializer, |value| {
-            parse_value::number(value, Range::POSITIVE)
-        })
-        .map(Some)
+    #[test]
+    fn values_are_in_the_declared_order_and_leave_out_unset_keys() {
+        let values = |table| Value::from(Example::read(&table).unwrap().values()).to_string();
+        assert_eq!(
+            values(json!({"other": 0})),
+            r#"{"lags":1,"errors":"normal"}"#
+        );
+        assert_eq!(
+            values(json!({"errors": "T", "static": "x", "lags": 2.0})),
+            r#"{"lags":2,"static":["x"],"errors":"t"}"#
+        );
     }
 
-    /// Reads a list of numbers, or a single number.
-    pub fn numbers<'de, D: Deserializer<'de>>(
-        deserializer: D,
-    ) -> Result<Option<Vec<f64>>, D::Error> {
-        deserialize_checked(deserializer, |value| {
-            parse_value::numbers(value, Range::REAL)
-        })
-        .map(Some)
-    }
-
-    /// Reads one or more numbers, none of which may be negative.
-    pub fn variances<'de, D: Deserializer<'de>>(
-        deserializer: D,
-    ) -> Result<Option<Vec<f64>>, D::Error> {
-        deserialize_checked(deserializer, |value| {
-            parse_value::numbers(value, Range::NON_NEGATIVE)
-        })
-        .map(Some)
-    }
-
-    /// Reads one or more numbers, all of which must be above zero.
-    pub fn positives<'de, D: Deserializer<'de>>(
-        deserializer: D,
-    ) -> Result<Option<Vec<f64>>, D::Error> {
-        deserialize_checked(deserializer, |value| {
-            parse_value::numbers(value, Range::POSITIVE)
-        })
-        .map(Some)
-    }
-
-    /// Reads a number of lags, which may be zero.
-    pub fn lags<'de, D: Deserializer<'de>>(deserializer: D) -> Result<usize, D::Error> {
-        deserialize_checked(deserializer, |value| {
-            parse_value::whole_number(value, 0..=limits::MAX_LAGS)
-        })
-    }
-
-    /// Reads the number of terms at which an infinite sum is truncated.
-    pub fn terms<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<usize>, D::Error> {
-        deserialize_checked(deserializer, |value| {
-            parse_value::whole_number(value, 2..=limits::MAX_INVERSE_GAMMA_TERMS)
-        })
-        .map(Some)
-    }
-
-    /// Reads the length of a seasonal cycle in periods, which is at least two and may be
-    /// fractional.
-    pub fn season<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {
-        let range = Range::open(2.0, limits::MAX_SEASONAL_PERIOD as f64)
-            .including_low()
-            .including_high();
-        deserialize_checked(deserializer, |value| parse_value::number(value, range)).map(Some)
-    }
-
-    /// Reads the number of harmonics in a trigonometric season.
-    pub fn harmonics<'de, D: Deserializer<'de>>(
-        deserializer: D,
-    ) -> Result<Option<usize>, D::Error> {
-        deserialize_checked(deserializer, |value| {
-            parse_value::whole_number(value, 1..=limits::MAX_SEASONAL_PERIOD / 2)
-        })
-        .map(Some)
-    }
-
-    /// Reads the power of a stable or exponential-power distribution, from 1 to 1.9. Nearer to two,
-    /// the distribution of its mixing scale is too narrow to tabulate.
-    pub fn power<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<f64>, D::Error> {
-        deserialize_checked(deserializer, |value| {
-            parse_value::number(
-                value,
-                Range::open(1.0, 1.9).including_low().including_high(),
-            )
-        })
-        .map(Some)
-    }
-
-    /// Reads a matrix. Its size is checked later, once the data are known.
-    pub fn matrix<'de, D: Deserializer<'de>>(
-        deserializer: D,
-    ) -> Result<Option<MatrixValue>, D::Error> {
-        deserialize_checked(deserializer, MatrixValue::read).map(Some)
-    }
-
-    /// Reads the name of one variant of the enum `C`.
-    pub fn choice<'de, D: Deserializer<'de>, C: Choice>(deserializer: D) -> Result<C, D::Error> {
-        deserialize_checked(deserializer, |value| {
-            parse_value::choice(value, C::ALL, |choice| choice.name())
-        })
-    }
-
-    /// Reads the name of one variant of the enum `C`, for an option that has no default.
-    pub fn some_choice<'de, D: Deserializer<'de>, C: Choice>(
-        deserializer: D,
-    ) -> Result<Option<C>, D::Error> {
-        choice(deserializer).map(Some)
+    #[test]
+    fn an_error_names_the_first_invalid_key_as_written() {
+        let result = Example::read(&json!({"static": true, "lags": 10}));
+        let Err(SetupError::InvalidOption { key, message }) = result else {
+            panic!("the options were not refused");
+        };
+        assert_eq!(key, "static");
+        assert_eq!(message, "write text in quotes, or a list of such texts");
     }
 }

@@ -1,7 +1,8 @@
-//! Conversion of configuration values, held as JSON values, to Rust types.
+//! The common checkers, which convert configuration values, held as JSON values, to Rust types.
 //!
-//! Each function converts one value. Its error is a message that tells the user what to write
-//! instead, and the caller adds the name of the key.
+//! A checker is a function of type `Fn(&Value) -> Result<T, String>`. Its error is a message that
+//! tells the user what to write instead, and the caller adds the name of the key. A function here
+//! that takes a range or a list of names returns a checker.
 
 use std::ops::RangeInclusive;
 
@@ -66,38 +67,50 @@ pub fn choice<C: Copy>(
     }
 }
 
-/// Parses a number that must lie in `range`.
-pub fn number(value: &Value, range: Range) -> Result<f64, String> {
-    value
-        .as_f64()
-        .filter(|&number| range.contains(number))
-        .ok_or_else(|| format!("write a number in {range}"))
+/// Returns the checker of a string that must be one of `names`, ignoring case and surrounding
+/// spaces.
+pub fn one_of(names: &[&'static str]) -> impl Fn(&Value) -> Result<&'static str, String> {
+    move |value| choice(value, names, |name| name)
 }
 
-/// Parses a list of numbers, or a single number, each of which must lie in `range`.
-pub fn numbers(value: &Value, range: Range) -> Result<Vec<f64>, String> {
-    let numbers: Result<_, _> = items(value)
-        .iter()
-        .map(|item| number(item, range))
-        .collect();
-    numbers.map_err(|_| format!("write a list of numbers in {range}"))
+/// Returns the checker of a number that must lie in `range`.
+pub fn number(range: Range) -> impl Fn(&Value) -> Result<f64, String> {
+    move |value| {
+        value
+            .as_f64()
+            .filter(|&number| range.contains(number))
+            .ok_or_else(|| format!("write a number in {range}"))
+    }
 }
 
-/// Parses a whole number that must lie in `range`. It may be written with a decimal point, as in
-/// 4.0.
-pub fn whole_number(value: &Value, range: RangeInclusive<usize>) -> Result<usize, String> {
+/// Returns the checker of a list of numbers, or a single number, each of which must lie in `range`.
+pub fn numbers(range: Range) -> impl Fn(&Value) -> Result<Vec<f64>, String> {
+    move |value| {
+        let numbers: Result<_, _> = items(value).iter().map(number(range)).collect();
+        numbers.map_err(|_| format!("write a list of numbers in {range}"))
+    }
+}
+
+/// Returns the value as a non-negative integer, if it is one. It may be written with a decimal
+/// point, as in 4.0.
+fn as_whole_number(value: &Value) -> Option<usize> {
     let integer = match value.as_f64() {
         Some(number)
             if value.is_f64()
                 && number.fract() == 0.0
                 && (0.0..MAX_EXACT_INTEGER).contains(&number) =>
         {
-            Some(number as u64)
+            number as u64
         }
-        _ => value.as_u64(),
+        _ => value.as_u64()?,
     };
-    match integer.map(usize::try_from) {
-        Some(Ok(integer)) if range.contains(&integer) => Ok(integer),
+    usize::try_from(integer).ok()
+}
+
+/// Returns the checker of a whole number that must lie in `range`.
+pub fn whole_number(range: RangeInclusive<usize>) -> impl Fn(&Value) -> Result<usize, String> {
+    move |value| match as_whole_number(value) {
+        Some(integer) if range.contains(&integer) => Ok(integer),
         _ => Err(format!(
             "write a whole number from {} to {}",
             range.start(),
@@ -124,13 +137,11 @@ impl MatrixValue {
         if let Some(number) = value.as_f64() {
             return Ok(Self::Number(number));
         }
-        if let Ok(list) = numbers(value, Range::REAL) {
+        let read_row = numbers(Range::REAL);
+        if let Ok(list) = read_row(value) {
             return Ok(Self::List(list));
         }
-        let rows: Result<_, _> = items(value)
-            .iter()
-            .map(|row| numbers(row, Range::REAL))
-            .collect();
+        let rows: Result<_, _> = items(value).iter().map(read_row).collect();
         rows.map(Self::Rows)
             .map_err(|_| "write a list of rows, each a list of numbers".into())
     }

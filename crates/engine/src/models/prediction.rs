@@ -10,15 +10,18 @@ use crate::numeric::distribution::Distribution;
 use crate::numeric::random::Rng;
 
 choices! {
-    /// A way of forecasting.
+    /// The key `forecast.method` selects how the predictive distribution is computed.
     pub enum ForecastMethod {
-        /// The model's own law, in closed form where it has one and otherwise simulated.
+        /// The forecast is the model's own predictive distribution, in closed form where it has one
+        /// and otherwise simulated.
         Exact = "exact",
-        /// A closed form that only approximates that law beyond one step.
+        /// The forecast has a closed form, which beyond one step only approximates the model's
+        /// predictive distribution.
         Approximate = "approximate",
-        /// The law of the variance, carried forward on a grid.
+        /// The distribution of the variance is carried forward on a grid.
         Recursion = "recursion",
-        /// Alternating series, which can run out of precision.
+        /// The predictive distribution is summed as an alternating series, which can run out of
+        /// precision.
         Series = "series",
     }
 }

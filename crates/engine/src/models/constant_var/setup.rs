@@ -5,33 +5,34 @@ use std::sync::OnceLock;
 
 use tractable_core::error::{Error, SetupError, SetupResult};
 use tractable_core::series::Dataset;
-use tractable_core::stats;
+use tractable_core::{limits, stats};
 
 use super::ConstantVar;
 use super::svd_factorisation::SvdFactorisation;
-use crate::models::options::{options, read};
+use crate::models::options::options;
 use crate::models::recommendation::RecommendedOption;
 use crate::models::var_common::{
     MinnesotaOptions, MinnesotaPrior, SampleParameters, VarSample, recommended_var_options,
 };
-use crate::models::{BuildPurpose, BuiltModel, Specification};
+use crate::models::{BuildPurpose, BuiltModel, Specification, parse_value};
+use crate::parameter::Range;
 
 options! {
-    /// What `[model]` may say about a constant vector autoregression.
+    /// A vector autoregression with constant coefficients takes these options.
     pub struct ConstantVarOptions {
         /// Lags of every series.
-        lags: usize = 1, by "read::lags";
+        lags: usize = 1, by parse_value::whole_number(0..=limits::MAX_LAGS);
         /// The mean of each series' own first lag, as one number or a list. Otherwise 1.
-        own_lag: Option<Vec<f64>> = None, by "read::numbers";
-        /// The scale of each series, as a variance. Otherwise that of its residuals in a least-squares
-        /// VAR(1).
-        psi: Option<Vec<f64>> = None, by "read::positives";
+        own_lag: Option<Vec<f64>> = None, by parse_value::numbers(Range::REAL);
+        /// The scale of each series, as a variance. Otherwise that of its residuals in a
+        /// least-squares VAR(1).
+        psi: Option<Vec<f64>> = None, by parse_value::numbers(Range::POSITIVE);
         /// The entry of N⁻¹ for the intercept and the regressors. Otherwise 1e7.
-        intercept_variance: Option<f64> = None, by "read::positive";
+        intercept_variance: Option<f64> = None, by parse_value::number(Range::POSITIVE);
         /// Whether to add the dummy observations that favour unit roots, for series in levels.
-        unit_roots: bool = false, by "read::flag";
+        unit_roots: bool = false, by parse_value::flag;
         /// Times whose shocks get a scale of their own.
-        outliers: Option<Vec<String>> = None, by "read::texts";
+        outliers: Option<Vec<String>> = None, by parse_value::texts;
     }
 }
 

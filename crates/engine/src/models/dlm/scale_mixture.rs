@@ -34,7 +34,7 @@ const NODES_PER_QUADRATURE_NODE: usize = 100;
 const SLICE_WIDTH: f64 = 2.0;
 
 choices! {
-    /// The law of a shock.
+    /// The options `observation_errors` and `system_errors` each select one of these distributions.
     pub enum DlmErrors {
         Normal = "normal",
         Student = "t",

@@ -11,7 +11,6 @@
 //! `c0` and `b0` are computed from the data.
 
 use std::f64::consts::TAU;
-use std::ops::Range;
 
 use tractable_core::error::{SetupError, SetupResult};
 use tractable_core::series::Dataset;
@@ -24,9 +23,10 @@ use crate::filter::compact_kalman::CompactKalmanFilter;
 use crate::filter::discount::GammaDistribution;
 use crate::filter::state_space::{Harmonic, StateSpaceSystem, Trend};
 use crate::models::design_matrix::require_full_rank_regressors;
-use crate::models::options::{choices, options, read};
-use crate::models::parse_value::MatrixValue;
+use crate::models::options::{choices, options};
+use crate::models::parse_value::{self, MatrixValue};
 use crate::models::{BuildPurpose, BuiltModel, Specification};
+use crate::parameter::Range;
 
 /// The variance of a large shock to the slope, as a fraction of that of a large shock to the level.
 /// It is small because the effect of the slope accumulates.
@@ -38,8 +38,16 @@ const EFFECT_VARIANCE_FRACTION: f64 = 0.1;
 /// Laplace distribution (1) and the normal distribution (2).
 const DEFAULT_POWER: f64 = 1.5;
 
+/// The allowed lengths of a seasonal cycle, in periods. A length may be fractional.
+const SEASONAL_PERIOD_RANGE: Range = Range::open(2.0, limits::MAX_SEASONAL_PERIOD as f64)
+    .including_low()
+    .including_high();
+/// The allowed powers of a stable or exponential-power distribution. Nearer to two, the
+/// distribution of its mixing scale is too narrow to tabulate.
+const POWER_RANGE: Range = Range::open(1.0, 1.9).including_low().including_high();
+
 choices! {
-    /// The parts of the trend.
+    /// The option `trend` says whether the trend has a slope as well as a level.
     pub enum TrendChoice {
         Level = "level",
         Slope = "slope",
@@ -47,7 +55,7 @@ choices! {
 }
 
 choices! {
-    /// The form of W.
+    /// The option `system_variance` selects the form of W, the covariance of the system errors.
     pub enum SystemVarianceChoice {
         Diagonal = "diagonal",
         Full = "full",
@@ -55,7 +63,7 @@ choices! {
 }
 
 choices! {
-    /// How the variance of the observations moves.
+    /// The option `variance` says whether the variance of the observation errors changes over time.
     pub enum ObservationVarianceChoice {
         Drifting = "drifting",
         Constant = "constant",
@@ -63,46 +71,49 @@ choices! {
 }
 
 options! {
-    /// What `[model]` may say about a dynamic linear model.
+    /// A dynamic linear model takes these options.
     pub struct DlmOptions {
         /// "level", or "slope" for a level and a slope.
-        trend: TrendChoice = TrendChoice::Level, by "read::choice";
+        trend: TrendChoice = TrendChoice::Level, by TrendChoice::read;
         /// Your own F, as a list, in the place of the trend.
-        f: Option<Vec<f64>> = None, by "read::numbers";
+        f: Option<Vec<f64>> = None, by parse_value::numbers(Range::REAL);
         /// The G that goes with it, as a list of rows.
-        g: Option<MatrixValue> = None, by "read::matrix";
+        g: Option<MatrixValue> = None, by MatrixValue::read;
         /// The length of the seasonal cycle, in periods. Without it there are no seasons.
-        seasonal: Option<f64> = None, by "read::season";
-        /// Makes the season of this many waves, so that its length may be fractional.
-        harmonics: Option<usize> = None, by "read::harmonics";
+        seasonal: Option<f64> = None, by parse_value::number(SEASONAL_PERIOD_RANGE);
+        /// Makes the season of this many harmonics, so that its length may be fractional.
+        harmonics: Option<usize> = None,
+            by parse_value::whole_number(1..=limits::MAX_SEASONAL_PERIOD / 2);
         /// The regressors whose coefficients are constant.
-        r#static: Option<Vec<String>> = None, by "read::texts";
+        r#static: Option<Vec<String>> = None, by parse_value::texts;
         /// "drifting", with the discount `w`, or "constant", with `observation_variance`.
-        variance: ObservationVarianceChoice = ObservationVarianceChoice::Drifting, by "read::choice";
-        /// The law of the noise: "normal", "t", "laplace", "logistic", "exponential-power" or "stable". Otherwise it
-        /// is normal, or t if `observation_df` is set.
-        observation_errors: Option<DlmErrors> = None, by "read::some_choice";
+        variance: ObservationVarianceChoice = ObservationVarianceChoice::Drifting,
+            by ObservationVarianceChoice::read;
+        /// The distribution of the noise: "normal", "t", "laplace", "logistic", "exponential-power"
+        /// or "stable". Otherwise it is normal, or t if `observation_df` is set.
+        observation_errors: Option<DlmErrors> = None, by DlmErrors::read;
         /// Its degrees of freedom under "t". Without it they are estimated.
-        observation_df: Option<f64> = None, by "read::positive";
-        /// Its power under the last two laws, from 1 to 1.9. Otherwise 1.5.
-        observation_power: Option<f64> = None, by "read::power";
-        /// The law of the state's shocks, in the same way.
-        system_errors: Option<DlmErrors> = None, by "read::some_choice";
+        observation_df: Option<f64> = None, by parse_value::number(Range::POSITIVE);
+        /// Its power under the last two distributions, from 1 to 1.9. Otherwise 1.5.
+        observation_power: Option<f64> = None, by parse_value::number(POWER_RANGE);
+        /// The distribution of the state's shocks, in the same way.
+        system_errors: Option<DlmErrors> = None, by DlmErrors::read;
         /// Their degrees of freedom.
-        system_df: Option<f64> = None, by "read::positive";
+        system_df: Option<f64> = None, by parse_value::number(Range::POSITIVE);
         /// Their power.
-        system_power: Option<f64> = None, by "read::power";
+        system_power: Option<f64> = None, by parse_value::number(POWER_RANGE);
         /// "diagonal", or "full" under an inverse Wishart prior.
-        system_variance: SystemVarianceChoice = SystemVarianceChoice::Diagonal, by "read::choice";
+        system_variance: SystemVarianceChoice = SystemVarianceChoice::Diagonal,
+            by SystemVarianceChoice::read;
         /// The mean of the state before the first period, as a list. Otherwise the level starts at
         /// the first observation, and the rest at zero.
-        m0: Option<Vec<f64>> = None, by "read::numbers";
+        m0: Option<Vec<f64>> = None, by parse_value::numbers(Range::REAL);
         /// Its variances, as a list. Otherwise they are wide on the scale of the data.
-        c0: Option<Vec<f64>> = None, by "read::variances";
-        /// The shape of the first precision's gamma law. It is 1, or 20 for a simulation.
-        a0: Option<f64> = None, by "read::positive";
+        c0: Option<Vec<f64>> = None, by parse_value::numbers(Range::NON_NEGATIVE);
+        /// The shape of the first precision's gamma distribution. It is 1, or 20 for a simulation.
+        a0: Option<f64> = None, by parse_value::number(Range::POSITIVE);
         /// Its rate, which otherwise follows the scale of the data.
-        b0: Option<f64> = None, by "read::positive";
+        b0: Option<f64> = None, by parse_value::number(Range::POSITIVE);
     }
 }
 
@@ -288,7 +299,10 @@ impl DlmOptions {
 
     /// Returns the positions of the season in the linear state, which begin at `first_position`,
     /// and its harmonics. The list of harmonics is empty unless the season is trigonometric.
-    fn resolve_season(&self, first_position: usize) -> SetupResult<(Range<usize>, Vec<Harmonic>)> {
+    fn resolve_season(
+        &self,
+        first_position: usize,
+    ) -> SetupResult<(std::ops::Range<usize>, Vec<Harmonic>)> {
         let (period, count) = match (self.seasonal, self.harmonics) {
             (None, None) => return Ok((first_position..first_position, Vec::new())),
             (Some(period), None) if period.fract() == 0.0 => {

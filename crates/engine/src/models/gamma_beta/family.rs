@@ -17,7 +17,7 @@ const SHAPE_PRIOR_LOG_SD: f64 = 1.5;
 const LOCATION_PRIOR_WIDTH: f64 = 2.5;
 
 choices! {
-    /// The law of an observation given mu.
+    /// The option `family` selects the distribution of an observation y_t given μ_t.
     pub enum GammaBetaFamily {
         Poisson = "poisson",
         BorelTanner = "borel-tanner",

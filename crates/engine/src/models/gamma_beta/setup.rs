@@ -15,9 +15,10 @@ use super::family::{GammaBetaFamily, ObservationSummary, Support};
 use super::spacing::IrregularSpacing;
 use crate::models::design_matrix::require_full_rank_regressors;
 use crate::models::exposure::{self, CoefficientRatios, mask_zero_exposure};
-use crate::models::options::{Choice, choices, options, read};
+use crate::models::options::{Choice, choices, options};
 use crate::models::recommendation::{DataProfile, Recommendation, SeriesType};
-use crate::models::{BuildPurpose, BuiltModel, Specification};
+use crate::models::{BuildPurpose, BuiltModel, Specification, parse_value};
+use crate::parameter::Range;
 
 /// The default shape a0 of the initial level in a fit, which makes its distribution diffuse.
 const FITTING_A0: f64 = 0.1;
@@ -26,7 +27,7 @@ const FITTING_A0: f64 = 0.1;
 const SIMULATING_A0: f64 = 20.0;
 
 choices! {
-    /// How far apart the periods are taken to be.
+    /// The option `spacing` says whether the discounting depends on the time between rows.
     pub enum SpacingChoice {
         Regular = "regular",
         Irregular = "irregular",
@@ -34,21 +35,21 @@ choices! {
 }
 
 options! {
-    /// What `[model]` may say about a gamma-beta model.
+    /// A gamma-beta model takes these options.
     pub struct GammaBetaOptions {
         /// Required: poisson, borel-tanner, gamma, weibull, pareto, normal, laplace,
         /// inverse-gaussian, rayleigh, power-exponential or generalized-gamma.
-        family: Option<GammaBetaFamily> = None, by "read::some_choice";
-        /// The shape of the first level's gamma law. It is 0.1, or 20 for a simulation.
-        a0: Option<f64> = None, by "read::positive";
+        family: Option<GammaBetaFamily> = None, by GammaBetaFamily::read;
+        /// The shape of the first level's gamma distribution. It is 0.1, or 20 for a simulation.
+        a0: Option<f64> = None, by parse_value::number(Range::POSITIVE);
         /// Its rate, which otherwise follows the scale of the data.
-        b0: Option<f64> = None, by "read::positive";
+        b0: Option<f64> = None, by parse_value::number(Range::POSITIVE);
         /// A column that multiplies mu.
-        exposure: Option<String> = None, by "read::column";
+        exposure: Option<String> = None, by parse_value::text;
         /// "regular", or "irregular" to discount by w to the power of the time passed.
-        spacing: SpacingChoice = SpacingChoice::Regular, by "read::choice";
+        spacing: SpacingChoice = SpacingChoice::Regular, by SpacingChoice::read;
         /// With irregular spacing, the days (or units of a numeric time) that w is for.
-        time_unit: Option<f64> = None, by "read::positive";
+        time_unit: Option<f64> = None, by parse_value::number(Range::POSITIVE);
     }
 }
 

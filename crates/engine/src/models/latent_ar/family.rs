@@ -41,7 +41,7 @@ pub const EXP_REMAINDER_COEFFICIENTS: [f64; 9] = [
 const MAX_PREDICTOR: f64 = 300.0;
 
 choices! {
-    /// The law of the observations.
+    /// The option `family` selects the distribution of a count given the latent state.
     pub enum CountFamily {
         Poisson = "poisson",
         NegativeBinomial = "negative-binomial",

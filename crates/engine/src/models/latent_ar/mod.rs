@@ -70,7 +70,7 @@ pub static KIND: Kind = Kind {
 };
 
 choices! {
-    /// How the state moves.
+    /// The option `level` says whether the latent state is a stationary AR(1) or a random walk.
     pub enum LevelChoice {
         Stationary = "stationary",
         RandomWalk = "random-walk",

@@ -16,8 +16,8 @@ use super::family::{CountDistribution, CountFamily};
 use super::{CountCovariates, LatentAr, LatentArParameters, LevelChoice, offsets};
 use crate::models::design_matrix::require_full_rank_regressors;
 use crate::models::exposure::{self, COEFFICIENT_PRIOR_SD, CoefficientRatios, mask_zero_exposure};
-use crate::models::options::{options, read};
-use crate::models::{BuildPurpose, BuiltModel, Specification};
+use crate::models::options::options;
+use crate::models::{BuildPurpose, BuiltModel, Specification, parse_value};
 use crate::numeric::distribution::CentreAndWidth;
 use crate::parameter::{Parameter, Prior, Range};
 
@@ -33,16 +33,16 @@ const SIZE_PRIOR_LOG_SD: f64 = 2.0;
 const SIMULATED_MEAN: f64 = 10.0;
 
 options! {
-    /// What `[model]` may say about counts around a latent AR(1).
+    /// A model of counts with a latent AR(1) state takes these options.
     pub struct LatentArOptions {
         /// "poisson"; "negative-binomial", which adds `size`; or "binomial".
-        family: CountFamily = CountFamily::Poisson, by "read::choice";
+        family: CountFamily = CountFamily::Poisson, by CountFamily::read;
         /// "stationary", or "random-walk", which has no `phi` and starts at zero.
-        level: LevelChoice = LevelChoice::Stationary, by "read::choice";
+        level: LevelChoice = LevelChoice::Stationary, by LevelChoice::read;
         /// A column that multiplies the mean, such as a population.
-        exposure: Option<String> = None, by "read::column";
+        exposure: Option<String> = None, by parse_value::text;
         /// The column of the binomial's trials.
-        trials: Option<String> = None, by "read::column";
+        trials: Option<String> = None, by parse_value::text;
     }
 }
 

@@ -24,13 +24,13 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{self, add_scaled, dot, scale_or_one};
-use tractable_core::text;
+use tractable_core::{limits, text};
 pub use variance_regressors::VarianceRegressors;
 
 use self::batch_residuals::MeanSquareQuadratic;
-use super::ForecastPeriods;
-use super::options::{options, read};
+use super::options::options;
 use super::recommendation::{DataProfile, Recommendation, SeriesType};
+use super::{ForecastPeriods, parse_value};
 use crate::models::design_matrix::least_squares_with_regressors;
 use crate::numeric::least_squares::Regression;
 use crate::numeric::vector;
@@ -59,12 +59,12 @@ const INTERCEPT_PRIOR_WIDTH: f64 = 2.5;
 const MIN_STEP_FRACTION: f64 = 0.02;
 
 options! {
-    /// The terms of the mean.
+    /// These options select the terms of the mean equation of a volatility model.
     pub struct MeanOptions {
         /// Lags of y in the mean. The first rows are conditioned on.
-        lags: usize = 0, by "read::lags";
+        lags: usize = 0, by parse_value::whole_number(0..=limits::MAX_LAGS);
         /// Whether the mean has an intercept.
-        intercept: bool = true, by "read::flag";
+        intercept: bool = true, by parse_value::flag;
     }
 }
 

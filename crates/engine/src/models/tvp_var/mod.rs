@@ -108,7 +108,7 @@ fn recommendation() -> Recommendation {
 }
 
 choices! {
-    /// The law of the first coefficients.
+    /// The option `prior` selects the distribution of the initial coefficients.
     pub enum InitialPriorChoice {
         Thesis = "thesis",
         Minnesota = "minnesota",
@@ -116,7 +116,8 @@ choices! {
 }
 
 choices! {
-    /// Whether the coefficients are discounted with the volatility.
+    /// The option `discount` says whether the coefficients share the discount factor of the
+    /// volatility.
     pub enum CoefficientDiscountChoice {
         Shared = "shared",
         Separate = "separate",
@@ -124,7 +125,7 @@ choices! {
 }
 
 choices! {
-    /// The form of the covariance with which the coefficients drift.
+    /// The option `drift` selects the form of the covariance with which the coefficients drift.
     pub enum DriftForm {
         Diagonal = "diagonal",
         Scalar = "scalar",

@@ -12,6 +12,7 @@
 //! T R'R over the T periods. In whitened coordinates, an equation's coefficients b become R b.
 
 use tractable_core::error::{Result, SetupError, SetupResult, refuse};
+use tractable_core::limits;
 use tractable_core::series::Dataset;
 use tractable_core::stats::{self, scale_or_one};
 
@@ -19,8 +20,8 @@ use super::square_root_filter::WhitenedRows;
 use super::{CoefficientDiscountChoice, DriftForm, InitialPriorChoice, TvpVar};
 use crate::models::design_matrix::{least_squares, least_squares_with_regressors};
 use crate::models::mean::EXACT_FIT_TOLERANCE;
-use crate::models::options::{options, read};
-use crate::models::parse_value::MatrixValue;
+use crate::models::options::options;
+use crate::models::parse_value::{self, MatrixValue};
 use crate::models::recommendation::RecommendedOption;
 use crate::models::var_common::{
     MinnesotaOptions, MinnesotaPrior, NormalWishart, SampleParameters, VarSample,
@@ -29,6 +30,7 @@ use crate::models::var_common::{
 use crate::models::{BuildPurpose, BuiltModel, Specification, VarLayout};
 use crate::numeric::least_squares::LeastSquares;
 use crate::numeric::triangular;
+use crate::parameter::Range;
 
 /// The diagonal entry of the initial precision N of the coefficients in Noriller (2018).
 const THESIS_INITIAL_PRECISION: f64 = 0.001;
@@ -37,33 +39,36 @@ const THESIS_INITIAL_PRECISION: f64 = 0.001;
 const SIMULATION_INITIAL_VARIANCE: f64 = 0.001;
 
 options! {
-    /// What `[model]` may say about a vector autoregression.
+    /// A vector autoregression with time-varying coefficients takes these options.
     pub struct TvpVarOptions {
         /// Lags of every series.
-        lags: usize = 1, by "read::lags";
-        /// The law of the first coefficients: "thesis", which depends on the units, or "minnesota".
-        prior: InitialPriorChoice = InitialPriorChoice::Thesis, by "read::choice";
+        lags: usize = 1, by parse_value::whole_number(0..=limits::MAX_LAGS);
+        /// The distribution of the first coefficients: "thesis", which depends on the units, or
+        /// "minnesota".
+        prior: InitialPriorChoice = InitialPriorChoice::Thesis, by InitialPriorChoice::read;
         /// "shared" discounts the coefficients by lambda, and "separate" by delta.
-        discount: CoefficientDiscountChoice = CoefficientDiscountChoice::Shared, by "read::choice";
+        discount: CoefficientDiscountChoice = CoefficientDiscountChoice::Shared,
+            by CoefficientDiscountChoice::read;
         /// The form of the coefficients' drift: "diagonal", "scalar", "full" or "none".
-        drift: DriftForm = DriftForm::Diagonal, by "read::choice";
+        drift: DriftForm = DriftForm::Diagonal, by DriftForm::read;
         /// Times whose shocks get a scale of their own.
-        outliers: Option<Vec<String>> = None, by "read::texts";
+        outliers: Option<Vec<String>> = None, by parse_value::texts;
         /// Minnesota: the mean of each series' own first lag, as one number or a list. Otherwise 1.
-        own_lag: Option<Vec<f64>> = None, by "read::numbers";
+        own_lag: Option<Vec<f64>> = None, by parse_value::numbers(Range::REAL);
         /// Minnesota: the scale of each series, as a variance. Otherwise that of its residuals in a
         /// least-squares VAR(1).
-        psi: Option<Vec<f64>> = None, by "read::positives";
+        psi: Option<Vec<f64>> = None, by parse_value::numbers(Range::POSITIVE);
         /// Minnesota: the entry of N⁻¹ for the intercept and the regressors. Otherwise 1e7.
-        intercept_variance: Option<f64> = None, by "read::positive";
-        /// The starting coefficients B, one row per equation. Otherwise the Minnesota mean, or for the
-        /// thesis a least-squares VAR(1).
-        b0: Option<MatrixValue> = None, by "read::matrix";
+        intercept_variance: Option<f64> = None, by parse_value::number(Range::POSITIVE);
+        /// The starting coefficients B, one row per equation. Otherwise the Minnesota mean, or for
+        /// the thesis a least-squares VAR(1).
+        b0: Option<MatrixValue> = None, by MatrixValue::read;
         /// The thesis's precision N: a number, a diagonal or a matrix. Otherwise 0.001.
-        n0: Option<MatrixValue> = None, by "read::matrix";
-        /// The starting S: a number, a diagonal or a matrix. Otherwise the residual covariance of that
-        /// VAR(1), or for the thesis the residual variances of each series on its own first lag.
-        s0: Option<MatrixValue> = None, by "read::matrix";
+        n0: Option<MatrixValue> = None, by MatrixValue::read;
+        /// The starting S: a number, a diagonal or a matrix. Otherwise the residual covariance of
+        /// that VAR(1), or for the thesis the residual variances of each series on its own first
+        /// lag.
+        s0: Option<MatrixValue> = None, by MatrixValue::read;
     }
 }
 

@@ -31,7 +31,7 @@ pub static KIND: Kind = specification::kind::<Homoscedastic>(
 );
 
 options! {
-    /// The process, which has no options of its own.
+    /// The process with a constant variance has no options beside those of the mean equation.
     struct Homoscedastic {}
 }
 

@@ -42,7 +42,7 @@ pub static KIND: Kind = specification::kind::<LocalScale>(
 );
 
 options! {
-    /// The process, which has no options of its own.
+    /// The local scale process has no options beside those of the mean equation.
     struct LocalScale {}
 }
 

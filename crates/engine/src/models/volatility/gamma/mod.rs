@@ -53,7 +53,7 @@ pub static KIND: Kind = specification::kind::<GammaOptions>(
 );
 
 options! {
-    /// It has none beside those of the mean.
+    /// The gamma volatility process has no options beside those of the mean equation.
     struct GammaOptions {}
 }
 

@@ -26,7 +26,7 @@ use super::observation_driven::{InitialVariance, ObservationDrivenProcess, Varia
 use super::shocks::{GarchErrors, ShockDistribution};
 use super::standardised_batch::{BatchDynamics, StandardisedBatch};
 use crate::models::mean::{BatchResiduals, ResidualScale};
-use crate::models::options::{options, read};
+use crate::models::options::options;
 use crate::models::volatility::process::ProcessOptions;
 use crate::models::volatility::specification;
 use crate::models::{BuildPurpose, Capabilities, DerivedQuantity, ForecastMethod, Kind};
@@ -57,14 +57,15 @@ pub static KIND: Kind = Kind {
 const OMEGA_PRIOR_SD: f64 = 5.0;
 
 options! {
-    /// The equation. Its parameters are omega, alpha, beta and gamma, and those of the shocks.
+    /// These options specify the EGARCH variance equation. Its parameters are omega, alpha, beta
+    /// and gamma, and those of the shocks' distribution.
     #[derive(Copy)]
     struct EgarchOptions {
         /// "normal"; "t", which adds `nu`; or "skew-t", which adds `nu` and `skew`.
-        errors: GarchErrors = GarchErrors::Normal, by "read::choice";
-        /// The first period's variance: a number, or "presample" for the exponential of omega + beta
-        /// times the log of the mean squared residual. By default it is that mean itself.
-        initial_variance: Option<InitialVariance> = None, by "InitialVariance::read";
+        errors: GarchErrors = GarchErrors::Normal, by GarchErrors::read;
+        /// The first period's variance: a number, or "presample" for the exponential of omega +
+        /// beta times the log of the mean squared residual. By default it is that mean itself.
+        initial_variance: Option<InitialVariance> = None, by InitialVariance::read;
     }
 }
 

@@ -24,7 +24,7 @@ mod symmetric_gjr_batch;
 #[cfg(test)]
 mod tests;
 
-use serde::{Deserializer, Serialize, Serializer};
+use serde::{Serialize, Serializer};
 use serde_json::Value;
 use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
 use tractable_core::series::Dataset;
@@ -37,7 +37,7 @@ use self::shocks::GarchErrors;
 use super::process::ProcessOptions;
 use super::specification;
 use crate::models::mean::{BatchResiduals, ResidualScale};
-use crate::models::options::{deserialize_checked, options, read};
+use crate::models::options::options;
 use crate::models::{
     BoxedDistribution, BuildPurpose, Capabilities, ForecastMethod, Kind, parse_value,
 };
@@ -89,27 +89,28 @@ impl Serialize for Asymmetry {
 
 impl Asymmetry {
     /// Reads the option, which must be `true`, `false` or `"signed"`.
-    fn read<'de, D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
-        deserialize_checked(deserializer, |value: &Value| match value.as_bool() {
+    fn read(value: &Value) -> std::result::Result<Self, String> {
+        match value.as_bool() {
             Some(true) => Ok(Self::NonNegative),
             Some(false) => Ok(Self::None),
             None => parse_value::choice(value, &[Self::Signed], |_| "signed")
                 .map_err(|_| "write true or false, or \"signed\"".into()),
-        })
+        }
     }
 }
 
 options! {
-    /// The equation. Its parameters are omega, alpha and beta, any gamma, and those of the shocks.
+    /// These options specify the GARCH variance equation. Its parameters are omega, alpha and beta,
+    /// gamma if it is asymmetric, and those of the shocks' distribution.
     #[derive(Copy)]
     struct GarchOptions {
         /// `true` adds `gamma` ≥ 0, the GJR term. With "signed", only alpha + gamma ≥ 0.
-        asymmetric: Asymmetry = Asymmetry::None, by "Asymmetry::read";
+        asymmetric: Asymmetry = Asymmetry::None, by Asymmetry::read;
         /// "normal"; "t", which adds `nu`; or "skew-t", which adds `nu` and `skew`.
-        errors: GarchErrors = GarchErrors::Normal, by "read::choice";
+        errors: GarchErrors = GarchErrors::Normal, by GarchErrors::read;
         /// The first period's variance: a number, or "presample" for omega + (alpha + gamma / 2 +
         /// beta) times the mean squared residual. By default it is that mean itself.
-        initial_variance: Option<InitialVariance> = None, by "InitialVariance::read";
+        initial_variance: Option<InitialVariance> = None, by InitialVariance::read;
     }
 }
 

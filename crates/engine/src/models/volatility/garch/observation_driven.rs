@@ -13,7 +13,7 @@
 //! `params` holds the model's own parameters, and `e` the residuals of the mean equation, with NaN
 //! for a missing one.
 
-use serde::{Deserializer, Serialize, Serializer};
+use serde::{Serialize, Serializer};
 use serde_json::Value;
 use tractable_core::error::{Evaluated, Result, SetupError, SetupResult, Unevaluable};
 use tractable_core::series::Dataset;
@@ -22,7 +22,6 @@ use tractable_core::stats;
 use super::dynamics::VarianceDynamics;
 use super::{forecast_recursion, forecast_series};
 use crate::models::mean::{BatchResiduals, ResidualScale};
-use crate::models::options::deserialize_checked;
 use crate::models::volatility::process::{
     BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ProcessSmoother,
     ResidualForecast, SimulatedResiduals, fill_residuals, observation_count, sum_of_squares,
@@ -57,18 +56,14 @@ impl Serialize for InitialVariance {
 
 impl InitialVariance {
     /// Reads the option, which must be a positive number or `"presample"`.
-    pub fn read<'de, D: Deserializer<'de>>(
-        deserializer: D,
-    ) -> std::result::Result<Option<Self>, D::Error> {
-        deserialize_checked(deserializer, |value: &Value| {
-            if parse_value::choice(value, &["presample"], |name| name).is_ok() {
-                return Ok(Some(Self::Presample));
-            }
-            match parse_value::number(value, Range::POSITIVE) {
-                Ok(variance) => Ok(Some(Self::Fixed(variance))),
-                Err(remedy) => Err(format!("{remedy}, or \"presample\"")),
-            }
-        })
+    pub fn read(value: &Value) -> std::result::Result<Self, String> {
+        if parse_value::one_of(&["presample"])(value).is_ok() {
+            return Ok(Self::Presample);
+        }
+        match parse_value::number(Range::POSITIVE)(value) {
+            Ok(variance) => Ok(Self::Fixed(variance)),
+            Err(remedy) => Err(format!("{remedy}, or \"presample\"")),
+        }
     }
 
     /// Sets `initial` to the number that `residual_variance` computes, unless it is a number

@@ -26,7 +26,7 @@ const SUBINTERVAL_LENGTH: f64 = 0.6;
 static GAUSS_LEGENDRE_RULE: LazyLock<Vec<QuadraturePoint>> = LazyLock::new(|| legendre_rule(12));
 
 choices! {
-    /// The law of the shocks.
+    /// The option `errors` selects the distribution of the standardised shocks.
     pub enum GarchErrors {
         Normal = "normal",
         Student = "t",

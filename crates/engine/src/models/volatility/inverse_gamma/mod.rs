@@ -27,6 +27,7 @@ pub mod series;
 use std::f64::consts::PI;
 
 use tractable_core::error::{Evaluated, SetupError, SetupResult};
+use tractable_core::limits;
 use tractable_core::series::Dataset;
 
 use super::grid_process::GridProcess;
@@ -41,8 +42,8 @@ use crate::filter::grid::{
 };
 use crate::filter::leverage::Leverage;
 use crate::models::mean::ResidualScale;
-use crate::models::options::{choices, options, read};
-use crate::models::{BuildPurpose, DerivedQuantity, Kind};
+use crate::models::options::{choices, options};
+use crate::models::{BuildPurpose, DerivedQuantity, Kind, parse_value};
 use crate::numeric::distribution::Component;
 use crate::numeric::random::{self, Rng};
 use crate::numeric::special::{
@@ -64,7 +65,8 @@ pub static KIND: Kind = Kind {
 };
 
 choices! {
-    /// How the likelihood sums over the counts.
+    /// The option `method` selects how the likelihood sums over the latent counts: on a grid
+    /// (`"lattice"`), or term by term (`"series"`).
     enum SummationMethod {
         Lattice = "lattice",
         Series = "series",
@@ -72,15 +74,17 @@ choices! {
 }
 
 options! {
-    /// Its options beside those of the mean.
+    /// The inverse-gamma volatility process takes these options beside those of the mean equation.
     struct InverseGammaOptions {
         /// "lattice", or "series" for the paper's plain recursion, which is slow.
-        method: SummationMethod = SummationMethod::Lattice, by "read::choice";
+        method: SummationMethod = SummationMethod::Lattice, by SummationMethod::read;
         /// For "series": the last count that is summed over. By default there are as many as the
         /// sum needs.
-        terms: Option<usize> = None, by "read::terms";
-        /// `true` adds the parameter `leverage`, which is positive where a fall raises the variance.
-        leverage: bool = false, by "read::flag";
+        terms: Option<usize> = None,
+            by parse_value::whole_number(2..=limits::MAX_INVERSE_GAMMA_TERMS);
+        /// `true` adds the parameter `leverage`, which is positive where a fall raises the
+        /// variance.
+        leverage: bool = false, by parse_value::flag;
     }
 }
 

@@ -39,8 +39,8 @@ use crate::filter::grid::{
 };
 use crate::filter::leverage::{Leverage, LeverageShift};
 use crate::models::mean::ResidualScale;
-use crate::models::options::{choices, options, read};
-use crate::models::{BuildPurpose, DerivedQuantity, Kind};
+use crate::models::options::{choices, options};
+use crate::models::{BuildPurpose, DerivedQuantity, Kind, parse_value};
 use crate::numeric::distribution::{CentreAndWidth, Component};
 use crate::numeric::quadrature::ChiRules;
 use crate::numeric::random::{self, Rng};
@@ -60,7 +60,7 @@ pub static KIND: Kind = Kind {
 };
 
 choices! {
-    /// The law of a residual given its variance.
+    /// The option `errors` selects the distribution of a residual given its variance.
     pub enum LognormalErrors {
         Normal = "normal",
         Student = "t",
@@ -68,13 +68,13 @@ choices! {
 }
 
 options! {
-    /// Its options beside those of the mean.
+    /// The lognormal volatility process takes these options beside those of the mean equation.
     #[derive(Copy)]
     pub struct LognormalOptions {
         /// `true` adds `rho`, the correlation of a return with the next change in log variance.
-        leverage: bool = false, by "read::flag";
+        leverage: bool = false, by parse_value::flag;
         /// "normal", or "t", which adds `nu`.
-        errors: LognormalErrors = LognormalErrors::Normal, by "read::choice";
+        errors: LognormalErrors = LognormalErrors::Normal, by LognormalErrors::read;
     }
 }
 
