@@ -8,15 +8,30 @@ import pytest
 from conftest import ROOT, TARGET, run_ok
 
 # An unoptimised build that shares the tests' dependencies keeps this quick.
-QUICK_BUILD_FLAGS = ["--debug", "--target-dir", TARGET, "--config", "profile.dev.package.tractable.opt-level=0"]
+QUICK_BUILD_FLAGS = ["--debug", "--target-dir", TARGET]
+# The crates that the root crate depends on, which are packaged and published with it.
+INTERNAL_CRATES = ["tractable-core", "tractable-engine", "tractable-readers"]
+for crate in ["tractable", *INTERNAL_CRATES]:
+    QUICK_BUILD_FLAGS += ["--config", f"profile.dev.package.{crate}.opt-level=0"]
 
 
-def unpack_crate_archive(folder: Path) -> Path:
-    """Packages the crate, unpacks the archive under `folder`, and returns the path of its source."""
+def unpack_crate_archives(folder: Path) -> Path:
+    """Packages the crates, unpacks the archives under `folder`, and returns the source of the root crate.
+
+    The other archives stand in for the registry, from which that crate would otherwise take them.
+    """
     run_ok("cargo", "package", "--locked", "--no-verify", "--allow-dirty", "--target-dir", folder)
-    with tarfile.open(next((folder / "package").glob("*.crate"))) as archive:
-        archive.extractall(folder / "source", filter="data")
-    return next((folder / "source").iterdir())
+    for path in (folder / "package").glob("*.crate"):
+        with tarfile.open(path) as archive:
+            archive.extractall(folder / "source", filter="data")
+    sources = {path.name.rpartition("-")[0]: path for path in (folder / "source").iterdir()}
+    root = sources["tractable"]
+    patches = [f"{crate} = {{ path = '{sources[crate]}' }}" for crate in INTERNAL_CRATES]
+    (root / ".cargo").mkdir()
+    (root / ".cargo/config.toml").write_text("\n".join(["[patch.crates-io]", *patches]))
+    # This records the patches in the lock file, and keeps the versions of the other dependencies.
+    run_ok("cargo", "metadata", "--format-version", "1", cwd=root)
+    return root
 
 
 def create_git_repository(folder: Path) -> Path:
@@ -31,7 +46,7 @@ def create_git_repository(folder: Path) -> Path:
 @pytest.mark.parametrize("source", ["archive", "git"])
 def test_the_installed_binary_runs_in_an_empty_folder(source: str, tmp_path: Path) -> None:
     if source == "archive":
-        origin = ["--path", str(unpack_crate_archive(tmp_path))]
+        origin = ["--path", str(unpack_crate_archives(tmp_path))]
     else:
         origin = ["--git", create_git_repository(tmp_path / "repository").as_uri(), "tractable"]
     run_ok("cargo", "install", "--locked", "--root", tmp_path, *QUICK_BUILD_FLAGS, *origin, cwd=tmp_path)

@@ -72,7 +72,7 @@ def test_a_fit_goes_to_the_newest_arviz(project: Path) -> None:
 
 def test_every_link_leads_somewhere() -> None:
     broken = []
-    for page in [ROOT / "README.md", *DOCS.rglob("*.md")]:
+    for page in [*ROOT.glob("*.md"), *DOCS.rglob("*.md")]:
         for link in re.findall(r"\]\((?!http)([^) ]+)\)", page.read_text()):
             file, _, anchor = link.partition("#")
             target = page.parent / file if file else page
@@ -83,3 +83,11 @@ def test_every_link_leads_somewhere() -> None:
                 if anchor not in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]:
                     broken.append((page.name, link))
     assert not broken
+
+
+def test_the_walk_through_quotes_the_example_model() -> None:
+    source = (ROOT / "examples/local_level/model.rs").read_text()
+    excerpts = re.findall(r"```rust\n(.*?)```", (ROOT / "CONTRIBUTING.md").read_text(), re.DOTALL)
+    assert excerpts
+    for excerpt in excerpts:
+        assert excerpt in source
