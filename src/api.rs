@@ -5,10 +5,11 @@ use std::path::Path;
 use tractable_core::error::{Error, refuse};
 
 use crate::Data;
-use crate::commands::{Job, LoadedRun, run_pipeline};
+use crate::commands::run_pipeline::{RunDestination, run_jobs};
+use crate::commands::{Job, LoadedRun};
 use crate::config::{Config, ConfigSource};
 use crate::report::Console;
-use crate::store::{OverwritePolicy, RUN, StoredResults};
+use crate::store::OverwritePolicy;
 
 /// A validated configuration of one model, together with its data.
 pub struct Analysis {
@@ -26,7 +27,7 @@ impl Analysis {
                 .map(ToString::to_string)
                 .collect::<Vec<_>>(),
         )?;
-        Self::from_config(&config, "Analysis::load")
+        Self::from_config(config, "Analysis::load")
     }
 
     /// Parses the TOML text of a configuration, and uses `data` in place of the file that
@@ -37,20 +38,23 @@ impl Analysis {
             Path::new(""),
         )?;
         config.set_data(data);
-        Self::from_config(&config, "Analysis::new")
+        Self::from_config(config, "Analysis::new")
     }
 
     /// Builds the analysis of a configuration's only model. `caller` names the public function in
     /// error messages.
-    fn from_config(config: &Config, caller: &str) -> Result<Self, Error> {
+    fn from_config(mut config: Config, caller: &str) -> Result<Self, Error> {
         if config.models.len() > 1 {
             refuse!(
                 "an Analysis is of one model, and this configuration lists {}. Keep one",
                 config.models.len()
             );
         }
+        // The model is written to the folder that the caller names, and not to a subfolder of it,
+        // even if it is the only entry of a list.
+        config.is_model_list = false;
         Ok(Self {
-            job: Job::for_all_models(config, caller)?.remove(0),
+            job: Job::for_all_models(&config, caller)?.remove(0),
         })
     }
 
@@ -101,26 +105,28 @@ impl Analysis {
     /// If the folder already holds this run, it is opened without sampling. If it holds a different
     /// run, an error is returned.
     pub fn run(&self, dir: impl AsRef<Path>) -> Result<Run, Error> {
-        self.job.require_feasible()?;
-        run_pipeline::run_into_folder(
-            &self.job,
-            dir.as_ref(),
-            OverwritePolicy::default(),
-            &Console::silent(),
-        )?;
-        Run::open(dir)
+        self.run_into(RunDestination::Folder {
+            dir: dir.as_ref(),
+            policy: OverwritePolicy::default(),
+        })
     }
 
     /// Samples the posterior in memory, and writes and prints nothing. With the same seed, the
     /// draws equal those of `run`.
     pub fn fit(&self) -> Result<Run, Error> {
-        let stored = run_pipeline::run_in_memory(&self.job, &Console::silent())?;
-        let loaded_run =
-            LoadedRun::with_problem(stored, self.job.config.clone(), self.job.problem.clone())?;
-        Ok(Run {
-            loaded_run,
-            fingerprint: self.job.fingerprint(),
-        })
+        self.run_into(RunDestination::Memory)
+    }
+
+    /// Samples the posterior, and writes the files to `destination`.
+    fn run_into(&self, destination: RunDestination) -> Result<Run, Error> {
+        let console = Console::silent();
+        let mut runs = run_jobs(std::slice::from_ref(&self.job), destination, &console)?;
+        match runs.next() {
+            Some((_, result)) => Ok(Run {
+                loaded_run: result?,
+            }),
+            None => Err(Error::Failure("the model was not run".into())),
+        }
     }
 }
 
@@ -128,8 +134,6 @@ impl Analysis {
 pub struct Run {
     /// The run's tables, with its model and its posterior draws.
     loaded_run: LoadedRun,
-    /// A hash of the configuration and the data, which tells this run from others.
-    fingerprint: String,
 }
 
 impl Run {
@@ -138,20 +142,13 @@ impl Run {
     pub fn open(dir: impl AsRef<Path>) -> Result<Self, Error> {
         Ok(Self {
             loaded_run: LoadedRun::open(dir.as_ref())?,
-            fingerprint: RUN.open(dir.as_ref())?.fingerprint,
         })
     }
 
     /// Writes the run to a folder, in the layout of `tractable run`. A folder that holds a
     /// different run is an error.
     pub fn save(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
-        let stored = &self.loaded_run.stored;
-        let results = StoredResults {
-            layout: &RUN,
-            fingerprint: self.fingerprint.clone(),
-            details: stored.info.details(),
-            files: stored.files.clone(),
-        };
+        let results = self.loaded_run.stored.to_results();
         results.save(dir.as_ref(), false)
     }
 

@@ -16,7 +16,8 @@ use tractable_readers::process::interrupt;
 
 pub use crate::cli::run as command_line;
 use crate::commands::panel::merge::{BACKTEST_PANEL, PANEL};
-use crate::commands::{self, Job, LoadedRun, Output, run_pipeline, run_summary};
+use crate::commands::run_pipeline::{RunDestination, run_jobs};
+use crate::commands::{self, Job, LoadedRun, Output, model_folder, run_summary};
 use crate::config::{self, Config, ConfigSource};
 use crate::report::Console;
 use crate::store::{BACKTEST, OverwritePolicy, RUN, StoredResults, StoredRun};
@@ -148,14 +149,9 @@ impl Outcome {
     }
 
     /// Creates the outcome of a fitted run, with the output of `tractable summary` as its summary.
-    fn from_run(run: LoadedRun, fingerprint: String, console: &Console) -> Result<Self> {
+    fn from_run(run: LoadedRun, console: &Console) -> Result<Self> {
         let output = run_summary::summarise_stored_tables(&run, console)?;
-        let results = StoredResults {
-            layout: &RUN,
-            fingerprint,
-            details: run.stored.info.details(),
-            files: run.stored.files.clone(),
-        };
+        let results = run.stored.to_results();
         Ok(Self {
             stored_run: Some(run.stored),
             ..Self::new((output, results))
@@ -271,55 +267,46 @@ impl Session {
     /// skipped. The call fails if no model is left.
     pub fn run(&self, order: &Order) -> Result<Vec<Outcome>> {
         let config = order.load_config()?;
-        if let (Some(_), Some(out)) = (&config.panel, &order.out) {
-            commands::panel::run(&config, out, order.overwrite_policy(), None, &self.console)?;
-            let model_folder = |model: &config::ModelConfig| {
-                if config.is_model_list {
-                    out.join(crate::store::folder_name(&model.name))
-                } else {
-                    out.clone()
-                }
-            };
-            return config
-                .models
-                .iter()
-                .map(|model| {
-                    Ok(self
-                        .open(&model_folder(model))?
-                        .with_name_in_list(&config, &model.name))
-                })
-                .collect();
-        }
+        let policy = order.overwrite_policy();
+        let destination = match &order.out {
+            Some(dir) if config.panel.is_some() => return self.run_panel(&config, dir, policy),
+            Some(dir) => RunDestination::Folder { dir, policy },
+            None => RunDestination::Memory,
+        };
+        let jobs = Job::for_all_models(&config, "fit")?;
         let mut outcomes = Vec::new();
-        for job in Job::for_all_models(&config, "fit")? {
-            let stored = match &order.out {
-                Some(out) => job.require_feasible().and_then(|()| {
-                    run_pipeline::run_into_folder(
-                        &job,
-                        &job.folder(out),
-                        order.overwrite_policy(),
-                        &self.console,
-                    )
-                }),
-                None => run_pipeline::run_in_memory(&job, &self.console),
-            };
-            match stored {
-                Err(error @ Error::NoPosterior(_)) if config.models.len() > 1 => self
-                    .console
-                    .error(&format!("`{}`: {error}", job.problem.name)),
-                stored => {
-                    let fingerprint = job.fingerprint();
-                    let name = job.problem.name.clone();
-                    let run = LoadedRun::with_problem(stored?, job.config, job.problem)?;
-                    outcomes.push(
-                        Outcome::from_run(run, fingerprint, &self.console)?
-                            .with_name_in_list(&config, &name),
-                    );
+        for (job, result) in run_jobs(&jobs, destination, &self.console)? {
+            let name = &job.problem.name;
+            match result {
+                Ok(run) => {
+                    let outcome = Outcome::from_run(run, &self.console)?;
+                    outcomes.push(outcome.with_name_in_list(&config, name));
                 }
+                Err(error @ Error::NoPosterior(_)) if jobs.len() > 1 => {
+                    self.console.error(&format!("`{name}`: {error}"));
+                }
+                Err(error) => return Err(error),
             }
         }
         if outcomes.is_empty() {
             return Err(error::no_posterior());
+        }
+        Ok(outcomes)
+    }
+
+    /// Fits each model to every series of a panel, writes the results to `dir`, and returns an
+    /// outcome for each model.
+    fn run_panel(
+        &self,
+        config: &Config,
+        dir: &Path,
+        policy: OverwritePolicy,
+    ) -> Result<Vec<Outcome>> {
+        commands::panel::run(config, dir, policy, None, &self.console)?;
+        let mut outcomes = Vec::new();
+        for model in &config.models {
+            let outcome = self.open(&model_folder(config, &model.name, dir))?;
+            outcomes.push(outcome.with_name_in_list(config, &model.name));
         }
         Ok(outcomes)
     }
@@ -379,16 +366,12 @@ impl Session {
             .into_iter()
             .find(|contents| !RUN.exists_in(dir) && contents.exists_in(dir))
         else {
-            return Outcome::from_run(
-                LoadedRun::open(dir)?,
-                RUN.open(dir)?.fingerprint,
-                &self.console,
-            );
+            return Outcome::from_run(LoadedRun::open(dir)?, &self.console);
         };
         let results = StoredResults::open(contents, dir)?;
         if contents.name == BACKTEST.name {
             return Ok(Outcome::new((
-                commands::backtest::summary(dir, &self.console)?,
+                commands::backtest::summary(&results, dir, &self.console)?,
                 results,
             )));
         }

@@ -15,10 +15,7 @@ use tractable_readers::{self, Panel, Request};
 
 use super::job::prepare_model_data;
 use super::loaded_run::LoadedRun;
-use crate::store::RUN;
 
-/// The key in `run.json` that holds the path from the run folder to the data file.
-pub const DATA_FILE_KEY: &str = "data_file";
 /// The relative difference up to which two values count as equal. It allows for transforms that
 /// were computed with another system's logarithm.
 const RELATIVE_TOLERANCE: f64 = 1e-9;
@@ -54,9 +51,8 @@ pub fn relative_data_path(dir: &Path, request: &Request) -> Option<String> {
 fn find_data_file(run: &LoadedRun) -> Option<PathBuf> {
     let dir = run.stored.dir.canonicalize().ok()?;
     let mut candidates = Vec::new();
-    let details = RUN.open(&dir).ok()?.details;
-    if let Some(path) = details.get(DATA_FILE_KEY).and_then(|path| path.as_str()) {
-        candidates.push(crate::config::resolve_path(&dir, Path::new(path)));
+    if let Some(path) = &run.stored.data_file {
+        candidates.push(crate::config::resolve_path(&dir, path));
     }
     let name = run
         .stored

@@ -86,9 +86,11 @@ impl ExportSource {
         let kind = FolderKind::detect(dir)?;
         let contents = kind.layout();
         let manifest = contents.open(dir)?;
-        contents.verify(dir, &manifest)?;
         if matches!(kind, FolderKind::Panel | FolderKind::PanelBacktest) {
-            console.remarks(StoredPanel::open(dir)?.stale_warning().as_slice());
+            let panel = StoredPanel::from_manifest(dir, kind, manifest.clone())?;
+            console.remarks(panel.stale_warning().as_slice());
+        } else {
+            contents.verify(dir, &manifest)?;
         }
         let mut tables = Vec::new();
         for file in EXPORT.files {

@@ -124,7 +124,9 @@ fn commit_into_run(
         "report.html",
         &run_page::render(&run.stored, &run.fit.problem)?,
     )?;
-    manifest.details.extend(run.stored.info.details());
+    manifest
+        .details
+        .extend(manifest::to_details(&run.stored.info));
     folder.commit(manifest.details, manifest.files)?;
     console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
     Ok(())
@@ -153,7 +155,7 @@ fn compute_forecast(
 
 /// Returns the manifest entries of a forecast that is stored apart from its run.
 fn manifest_details(record: &ForecastRecord, output: &Output) -> Map<String, Value> {
-    let mut details = json!(record).as_object().cloned().unwrap_or_default();
+    let mut details = manifest::to_details(record);
     for key in ["warnings", "converged"] {
         details.insert(key.into(), output.json[key].clone());
     }

@@ -19,6 +19,7 @@ use super::run_pipeline::compute_forecast_tables;
 use super::simulate::has_exogenous_columns;
 use crate::config::{Config, LazyScenarioFile, ModelConfig, PlannedForecast};
 use crate::report::{Console, tables};
+use crate::store::manifest;
 
 /// The subfolder of `output.dir` that receives the tables by default. A subfolder is used because a
 /// run of the same configuration writes to `output.dir` itself.
@@ -100,9 +101,6 @@ pub fn run(
     let folder = FORECAST.claim_replacing(&dir, "")?;
     console.remarks(&folder.remarks());
     computed_tables.write(&folder)?;
-    folder.commit(
-        json!(record).as_object().cloned().unwrap_or_default(),
-        Default::default(),
-    )?;
+    folder.commit(manifest::to_details(&record), Default::default())?;
     Ok(output)
 }

@@ -182,6 +182,16 @@ pub(super) fn fingerprint<'a>(
     manifest::digest(&bytes)
 }
 
+/// Returns the folder of the results of the model called `name`, given the output folder `dir` of
+/// its `config`. A model of a list has a subfolder that is named after it.
+pub fn model_folder(config: &Config, name: &str, dir: &Path) -> PathBuf {
+    if config.is_model_list {
+        dir.join(folder_name(name))
+    } else {
+        dir.into()
+    }
+}
+
 impl Job {
     /// Builds the job for the model in `model_config`. `data` and `notes` are what the reader
     /// returned for that model, after `align_sample_start`. `scenario_file` reads the future values
@@ -279,14 +289,9 @@ impl Job {
             .collect()
     }
 
-    /// Returns the folder of this job's results, given the configuration's output folder `dir`. A
-    /// model of a list has a subfolder that is named after it.
+    /// Returns the folder of this job's results, given the configuration's output folder `dir`.
     pub fn folder(&self, dir: &Path) -> PathBuf {
-        if self.config.is_model_list {
-            dir.join(folder_name(&self.problem.name))
-        } else {
-            dir.into()
-        }
+        model_folder(&self.config, &self.problem.name, dir)
     }
 
     /// Returns the whole configuration of this job, with the defaults filled in.

@@ -229,7 +229,7 @@ fn claim_folder(
     job.require_feasible()?;
     match MLE.claim(&job.folder(out), &job.fingerprint(), policy)? {
         FolderClaim::Writable(folder) => Ok(Some(folder)),
-        FolderClaim::UpToDate => Ok(None),
+        FolderClaim::UpToDate(_) => Ok(None),
     }
 }
 

@@ -35,6 +35,7 @@ mod output;
 pub mod panel;
 pub mod report;
 mod resource_limits;
+mod resumable_output;
 pub mod run;
 pub mod run_pipeline;
 pub mod run_summary;
@@ -42,6 +43,6 @@ pub mod simulate;
 pub mod summary;
 mod top_folder_lock;
 
-pub use job::Job;
+pub use job::{Job, model_folder};
 pub use loaded_run::LoadedRun;
 pub use output::Output;

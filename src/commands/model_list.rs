@@ -147,12 +147,7 @@ impl ModelList {
     pub fn open(dir: &Path) -> Result<Self> {
         let list = if MODEL_LIST.exists_in(dir) {
             let stored = StoredResults::open(&MODEL_LIST, dir)?;
-            let info = serde_json::from_value(stored.details.into()).map_err(|cause| {
-                Error::Input(format!(
-                    "{} is damaged: models.json cannot be read ({cause}). Run again with --force",
-                    dir.display()
-                ))
-            })?;
+            let info = MODEL_LIST.parse_details(dir, &stored.details)?;
             Self::new(dir, info, Some(stored.fingerprint))
         } else {
             Self::new(dir, ModelListInfo::default(), None)
@@ -297,8 +292,8 @@ impl ModelList {
         let folder = MODEL_LIST.claim_replacing(&self.dir, fingerprint)?;
         console.remarks(&folder.remarks());
         folder.write_text("report.html", &self.render_page(ranking)?)?;
-        let details = json!(self.info).as_object().cloned().unwrap_or_default();
-        folder.commit(details, Default::default())
+        folder.commit(manifest::to_details(&self.info), Default::default())?;
+        Ok(())
     }
 
     /// Writes the manifest and the page of a list that has just been fitted. `ranking` must be the

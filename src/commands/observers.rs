@@ -20,24 +20,29 @@ impl Observer for InterruptObserver {
     }
 }
 
-/// The observer of the sampler in a run. It shows progress, prints remarks and saves checkpoints.
-pub struct SamplingObserver<'a> {
+/// The observer of a run's sampler or of a backtest. It shows progress, prints remarks and saves
+/// checkpoints.
+pub struct JobObserver<'a> {
     pub console: &'a Console,
-    /// The progress bars of the chains.
+    /// The progress bars of a run's chains, or the one bar that counts a backtest's origins.
     pub bars: ProgressBars,
     /// The destination of the checkpoints.
     pub sink: &'a dyn OutputSink,
-    /// The store that receives the state paths that are drawn during sampling.
-    pub paths: &'a StatePaths,
+    /// The store that receives the state paths that are drawn during sampling. A backtest has none.
+    pub paths: Option<&'a StatePaths>,
 }
 
-impl Observer for SamplingObserver<'_> {
+impl Observer for JobObserver<'_> {
     fn is_cancelled(&self) -> bool {
         interrupt::is_requested()
     }
 
     fn progress(&self, progress: Progress) {
         self.bars.update_chain(progress);
+    }
+
+    fn origins_done(&self, count: usize) {
+        self.bars.set_position(count);
     }
 
     fn remark(&self, remark: Remark) {
@@ -51,42 +56,13 @@ impl Observer for SamplingObserver<'_> {
     /// Saves a checkpoint. It relies on the state paths that were stored before it, so those are
     /// flushed to disk first.
     fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
-        self.paths.store.sync()?;
+        if let Some(paths) = self.paths {
+            paths.store.sync()?;
+        }
         self.sink.save_checkpoint(checkpoint)
     }
 
     fn state_paths(&self) -> Option<&StatePaths> {
-        Some(self.paths)
-    }
-}
-
-/// The observer of a backtest. It shows progress, prints remarks and saves checkpoints.
-pub struct BacktestObserver<'a> {
-    pub console: &'a Console,
-    /// The progress bar, which counts the forecast origins of all the models.
-    pub bar: ProgressBars,
-    /// The destination of the checkpoints.
-    pub sink: &'a dyn OutputSink,
-}
-
-impl Observer for BacktestObserver<'_> {
-    fn is_cancelled(&self) -> bool {
-        interrupt::is_requested()
-    }
-
-    fn origins_done(&self, count: usize) {
-        self.bar.set_position(count);
-    }
-
-    fn remark(&self, remark: Remark) {
-        self.console.remarks(&[remark]);
-    }
-
-    fn wants_checkpoints(&self) -> bool {
-        self.sink.scratch_dir().is_some()
-    }
-
-    fn checkpoint(&self, checkpoint: &[u8]) -> Result<()> {
-        self.sink.save_checkpoint(checkpoint)
+        self.paths
     }
 }

@@ -26,14 +26,15 @@ fn replace_page(
     let (folder, manifest) = kind.layout().amend(dir)?;
     console.remarks(&folder.remarks());
     folder.write_text("report.html", &render(&manifest)?)?;
-    folder.commit(manifest.details, manifest.files)
+    folder.commit(manifest.details, manifest.files)?;
+    Ok(())
 }
 
 /// Rewrites the page of a panel. A panel may have thousands of series, so the page of a series is
 /// written only if it is missing.
 fn rewrite_panel_page(dir: &Path, kind: FolderKind, console: &Console) -> Result<()> {
-    let render = |_: &Manifest| {
-        let panel = StoredPanel::open(dir)?;
+    let render = |manifest: &Manifest| {
+        let panel = StoredPanel::from_manifest(dir, kind, manifest.clone())?;
         console.remarks(panel.stale_warning().as_slice());
         for series in panel.fitted_in_top_folder() {
             interrupt::check()?;

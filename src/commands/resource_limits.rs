@@ -90,10 +90,16 @@ impl Job {
         draw_bytes + data_values * BYTES_PER_DATA_VALUE + state_bytes.max(forecast_bytes)
     }
 
-    /// Applies the checks of `require_feasible`, and also checks that there is enough memory to
-    /// hold all the output files and state paths. It is for a run that writes nothing to disk.
+    /// Applies the checks of `require_feasible` and of `require_memory_for_results`. It is for a
+    /// run that writes nothing to disk.
     pub fn require_feasible_in_memory(&self) -> Result<()> {
         self.require_feasible()?;
+        self.require_memory_for_results()
+    }
+
+    /// Returns an error unless there is enough memory to run the job and to hold all its output
+    /// files and state paths.
+    pub(super) fn require_memory_for_results(&self) -> Result<()> {
         let path_bytes = (self.problem.path_length() * self.path_count * size_of::<f64>()) as f64;
         // The buffer of a growing in-memory file may take twice the file's size.
         let bytes = self.peak_memory_bytes() + path_bytes + 2.0 * self.output_bytes();

@@ -9,11 +9,11 @@ use tractable_core::text;
 use tractable_engine::inference::comparison::{self, ComparedModel};
 
 use super::job::Job;
-use super::loaded_run::LoadedRun;
 use super::model_list::{ModelList, Ranking};
 use super::output::Output;
+use super::run_pipeline::{RunDestination, run_jobs};
 use super::top_folder_lock::{TopFolderLock, check_conflicting_results};
-use super::{compare_runs, run_pipeline, run_summary};
+use super::{compare_runs, run_summary};
 use crate::config::Config;
 use crate::exit_code;
 use crate::report::Console;
@@ -28,6 +28,7 @@ pub fn run(
     console: &Console,
 ) -> Result<Output> {
     let jobs = Job::for_all_models(config, "run")?;
+    let pending_runs = run_jobs(&jobs, RunDestination::Folder { dir, policy }, console)?;
     validate_jobs(&jobs, dir, policy)?;
     let mut folder_lock = None;
     if config.is_model_list {
@@ -45,15 +46,14 @@ pub fn run(
     let mut runs = Vec::new();
     let mut no_posterior = Vec::new();
     let mut outputs = Vec::new();
-    for job in jobs {
-        match run_pipeline::run_into_folder(&job, &job.folder(dir), policy, console) {
-            Ok(stored) => {
-                let run = LoadedRun::with_problem(stored, job.config, job.problem)?;
+    for (job, result) in pending_runs {
+        match result {
+            Ok(run) => {
                 outputs.push(run_summary::summarise_stored_tables(&run, console)?);
                 runs.push(run);
             }
             Err(error @ Error::NoPosterior(_)) => {
-                outputs.push(report_no_posterior(&job, dir, &error, console));
+                outputs.push(report_no_posterior(job, dir, &error, console));
                 no_posterior.push(job.problem.name.clone());
             }
             Err(error) => return Err(error),
@@ -74,12 +74,11 @@ pub fn run(
     Ok(output)
 }
 
-/// Checks, before any model is fitted, for what could stop a list halfway: a job that is too large,
-/// models of different observations, or an output folder that cannot be claimed.
+/// Checks, before any model is fitted, for what could stop a list halfway: models of different
+/// observations, or an output folder that cannot be claimed.
 fn validate_jobs(jobs: &[Job], dir: &Path, policy: OverwritePolicy) -> Result<()> {
     let mut compared_models = Vec::new();
     for job in jobs {
-        job.require_feasible()?;
         compared_models.push(ComparedModel {
             name: &job.problem.name,
             problem: &job.problem,

@@ -5,11 +5,11 @@
 //! to an `OutputSink`, which is either memory or a run folder. In a folder they are staged first,
 //! and committed together at the end.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::Instant;
 
 use serde_json::{Map, Value};
-use tractable_core::error::{Error, Result};
+use tractable_core::error::Result;
 use tractable_core::remark::{self, Remark};
 use tractable_engine::inference::diagnostics::{self, FitDiagnostics};
 use tractable_engine::inference::filtered_states::filtered_draw_count;
@@ -21,62 +21,111 @@ use tractable_engine::inference::{Fit, WarmStart, fit};
 use tractable_engine::models::FilterOutput;
 use tractable_readers::process::interrupt;
 
-use super::data_changes::{self, DATA_FILE_KEY};
+use super::data_changes;
 use super::job::Job;
-use super::observers::{InterruptObserver, SamplingObserver};
+use super::loaded_run::LoadedRun;
+use super::observers::{InterruptObserver, JobObserver};
+use super::resumable_output::ResumableOutput;
 use crate::config::PlannedForecast;
 use crate::report::{Console, run_page};
 use crate::store::tables::{self, ForecastTables};
 use crate::store::{
-    self, DataInfo, FolderClaim, ForecastRecord, MemorySink, OutputSink, OverwritePolicy, RUN,
-    RunInfo, StoredRun,
+    self, DATA_FILE_KEY, DataInfo, ForecastRecord, MemorySink, OutputSink, OverwritePolicy, RUN,
+    RunInfo, StoredRun, manifest,
 };
+
+/// The place to which runs write their files.
+#[derive(Clone, Copy)]
+pub enum RunDestination<'a> {
+    Memory,
+    /// The output folder of a configuration, in which each model of a list has a subfolder.
+    Folder {
+        dir: &'a Path,
+        policy: OverwritePolicy,
+    },
+}
+
+/// Checks that all the `jobs` are feasible, so that one that is too large stops a list before any
+/// is run. Returns an iterator that runs the next job each time it is advanced, and yields that job
+/// with its result.
+pub fn run_jobs<'a>(
+    jobs: &'a [Job],
+    destination: RunDestination<'a>,
+    console: &'a Console,
+) -> Result<impl Iterator<Item = (&'a Job, Result<LoadedRun>)>> {
+    for job in jobs {
+        match destination {
+            RunDestination::Memory => job.require_feasible_in_memory()?,
+            RunDestination::Folder { .. } => job.require_feasible()?,
+        }
+    }
+    Ok(jobs
+        .iter()
+        .map(move |job| (job, run_and_load(job, destination, console))))
+}
+
+/// Runs a job whose feasibility has been checked, and loads its fit from the tables that it wrote.
+fn run_and_load(job: &Job, destination: RunDestination, console: &Console) -> Result<LoadedRun> {
+    let stored = match destination {
+        RunDestination::Memory => run_in_memory(job, console)?,
+        RunDestination::Folder { dir, policy } => {
+            run_into_folder(job, &job.folder(dir), policy, console)?
+        }
+    };
+    LoadedRun::with_problem(stored, job.config.clone(), job.problem.clone())
+}
 
 /// Runs a job and writes its results to `dir`. If `dir` already holds the finished results of the
 /// same job, they are returned without fitting, unless `policy` forces a new run.
-pub fn run_into_folder(
+pub(super) fn run_into_folder(
     job: &Job,
     dir: &Path,
     policy: OverwritePolicy,
     console: &Console,
 ) -> Result<StoredRun> {
     console.remarks(&job.all_remarks());
-    let FolderClaim::Writable(folder) = RUN.claim(dir, &job.fingerprint(), policy)? else {
-        console.notice(format!(
-            "{} already holds this run; --force runs it again",
-            dir.display()
-        ));
-        return StoredRun::open(dir);
+    let fingerprint = job.fingerprint();
+    let output = ResumableOutput {
+        layout: &RUN,
+        dir,
+        fingerprint: &fingerprint,
+        policy,
+        up_to_date_notice: "already holds this run; --force runs it again",
     };
-    console.remarks(&folder.remarks());
-    let result = fit_and_write(job, &folder, console);
-    if let Err(Error::Input(_)) = result {
-        folder.discard_checkpoint();
-    }
-    let mut details = result?.details();
-    if let Some(path) = data_changes::relative_data_path(dir, &job.config.request) {
-        details.insert(DATA_FILE_KEY.into(), path.into());
-    }
-    folder.commit(details, Default::default())?;
-    StoredRun::open_unverified(dir)
+    let manifest = output.write(console, |folder| {
+        let info = fit_and_write(job, &fingerprint, folder, console)?;
+        let mut details = manifest::to_details(&info);
+        if let Some(path) = data_changes::relative_data_path(dir, &job.config.request) {
+            details.insert(DATA_FILE_KEY.into(), path.into());
+        }
+        Ok(details)
+    })?;
+    StoredRun::from_manifest_unverified(dir, &manifest)
 }
 
 /// Runs a job, and returns its files in memory instead of writing them to disk.
-pub fn run_in_memory(job: &Job, console: &Console) -> Result<StoredRun> {
-    job.require_feasible_in_memory()?;
+fn run_in_memory(job: &Job, console: &Console) -> Result<StoredRun> {
+    // The memory is checked again, because the results of a list's earlier models now take some.
+    job.require_memory_for_results()?;
     console.remarks(&job.all_remarks());
+    let fingerprint = job.fingerprint();
     let memory = MemorySink::default();
-    let info = fit_and_write(job, &memory, console)?;
-    Ok(StoredRun {
-        dir: PathBuf::new(),
+    let info = fit_and_write(job, &fingerprint, &memory, console)?;
+    Ok(StoredRun::without_folder(
+        &fingerprint,
         info,
-        files: memory.files(),
-    })
+        memory.files(),
+    ))
 }
 
 /// Fits the model, continuing from any checkpoint in `sink`, and writes every table and the page to
 /// `sink`. Returns the entries of the manifest `run.json`.
-fn fit_and_write(job: &Job, sink: &dyn OutputSink, console: &Console) -> Result<RunInfo> {
+fn fit_and_write(
+    job: &Job,
+    fingerprint: &str,
+    sink: &dyn OutputSink,
+    console: &Console,
+) -> Result<RunInfo> {
     let plan = job.config.sampling_plan;
     let mut stopwatch = Stopwatch::start();
 
@@ -89,11 +138,11 @@ fn fit_and_write(job: &Job, sink: &dyn OutputSink, console: &Console) -> Result<
         &job.problem,
         plan,
         Some(warm_start),
-        &SamplingObserver {
+        &JobObserver {
             console,
             bars: console.chain_bars(plan),
             sink,
-            paths: &paths,
+            paths: Some(&paths),
         },
     )?;
     stopwatch.finish_stage("sampling");
@@ -113,11 +162,7 @@ fn fit_and_write(job: &Job, sink: &dyn OutputSink, console: &Console) -> Result<
     }
 
     info.timings = stopwatch.stage_seconds;
-    let staged = StoredRun {
-        dir: PathBuf::new(),
-        files: sink.files(),
-        info,
-    };
+    let staged = StoredRun::without_folder(fingerprint, info, sink.files());
     sink.write_text("report.html", &run_page::render(&staged, &job.problem)?)?;
     interrupt::check()?;
     Ok(staged.info)

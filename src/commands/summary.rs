@@ -27,7 +27,9 @@ pub fn run(dir: &Path, options: &SummaryOptions, console: &Console) -> Result<Ou
             dir.display(),
             kind.noun()
         ),
-        FolderKind::Backtest => super::backtest::summary(dir, console),
+        FolderKind::Backtest => {
+            super::backtest::summary(&StoredResults::open(kind.layout(), dir)?, dir, console)
+        }
         FolderKind::PanelBacktest => StoredPanel::open(dir)?.summary(options, console),
         FolderKind::Mle | FolderKind::Forecast | FolderKind::Comparison => {
             summarise_tables(dir, kind, console)
@@ -37,13 +39,15 @@ pub fn run(dir: &Path, options: &SummaryOptions, console: &Console) -> Result<Ou
 
 /// Returns the names of the parameters and derived quantities of the run or panel in `dir`.
 fn variable_names(dir: &Path) -> Result<Vec<String>> {
+    let tables = if RUN.exists_in(dir) {
+        let run = StoredRun::open(dir)?;
+        [run.table("summary")?, run.table("derived")?]
+    } else {
+        let panel = StoredPanel::open(dir)?;
+        [panel.table("summary")?, panel.table("derived")?]
+    };
     let mut variables = Vec::new();
-    for name in ["summary", "derived"] {
-        let table = if RUN.exists_in(dir) {
-            StoredRun::open(dir)?.table(name)?
-        } else {
-            StoredPanel::open(dir)?.table(name)?
-        };
+    for table in tables {
         variables.extend_from_slice(table.texts("variable").unwrap_or_default());
     }
     Ok(variables)

@@ -51,24 +51,11 @@ pub struct BacktestInfo {
 }
 
 impl BacktestInfo {
-    /// Returns the fields as a JSON object, for the manifest.
-    pub fn details(&self) -> Map<String, Value> {
-        serde_json::json!(self)
-            .as_object()
-            .cloned()
-            .unwrap_or_default()
-    }
-
     /// Reads the fields from the `manifest` of the folder `dir`, after verifying the folder's files
     /// against it.
     pub fn read(dir: &Path, manifest: &Manifest) -> Result<Self> {
         BACKTEST.verify(dir, manifest)?;
-        serde_json::from_value(manifest.details.clone().into()).map_err(|cause| {
-            Error::Input(format!(
-                "{} is damaged: backtest.json cannot be read ({cause}). Run again with --force",
-                dir.display()
-            ))
-        })
+        BACKTEST.parse_details(dir, &manifest.details)
     }
 }
 

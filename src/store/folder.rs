@@ -16,8 +16,8 @@ use tractable_core::remark::Remark;
 
 use super::atomic_write::{OutputFile, sync_directory, write_atomically, write_json};
 use super::layout::{
-    CHECKPOINT_FILE, OBSOLETE_LIST_FILE, OutputLayout, OverwritePolicy, PENDING_JOB_FILE,
-    PendingJob,
+    CHECKPOINT_FILE, ExistingOutput, OBSOLETE_LIST_FILE, OutputLayout, OverwritePolicy,
+    PENDING_JOB_FILE, PendingJob,
 };
 use super::lock::{FolderLock, LOCK_FILE};
 use super::manifest::{self, FORMAT_VERSION, Manifest, ManifestEntry};
@@ -26,8 +26,8 @@ use super::sink::{OutputSink, StoredFile, StoredFiles};
 /// The outcome of asking to write to an output folder.
 pub enum FolderClaim {
     /// The folder already holds finished results with the same fingerprint, so there is nothing to
-    /// do.
-    UpToDate,
+    /// do. Their files have been verified against this manifest.
+    UpToDate(Manifest),
     /// The folder is locked and ready for writing.
     Writable(OutputFolder),
 }
@@ -64,16 +64,18 @@ impl OutputLayout {
         // Checking before locking leaves the folder untouched if it is up to date or cannot be
         // used. It may be read-only.
         if !self.committed_dir(dir).exists()
-            && self.files_to_replace(dir, fingerprint, policy)?.is_none()
+            && let ExistingOutput::Same(manifest) =
+                self.check_existing_output(dir, fingerprint, policy)?
         {
-            return Ok(FolderClaim::UpToDate);
+            return Ok(FolderClaim::UpToDate(manifest));
         }
         let created = !dir.exists();
         fs::create_dir_all(dir).map_err(|cause| error::cannot_write(dir, cause))?;
         let lock = FolderLock::exclusive(dir)?;
         self.finish_commit(dir)?;
-        let Some(replaced) = self.files_to_replace(dir, fingerprint, policy)? else {
-            return Ok(FolderClaim::UpToDate);
+        let replaced = match self.check_existing_output(dir, fingerprint, policy)? {
+            ExistingOutput::Same(manifest) => return Ok(FolderClaim::UpToDate(manifest)),
+            ExistingOutput::Replaceable(names) => names,
         };
         let staging = self.staging_dir(dir);
         let pending_job = self.pending_job(dir);
@@ -121,7 +123,7 @@ impl OutputLayout {
             },
         )? {
             FolderClaim::Writable(folder) => Ok(folder),
-            FolderClaim::UpToDate => Err(error::cannot_write(dir, "it is in use")),
+            FolderClaim::UpToDate(_) => Err(error::cannot_write(dir, "it is in use")),
         }
     }
 
@@ -187,12 +189,12 @@ impl OutputFolder {
 
     /// Commits the staged files and moves them into place. The new manifest holds `details`, and
     /// lists the staged files and the earlier files in `kept`. All other files of the earlier
-    /// results are removed.
+    /// results are removed. Returns the new manifest.
     pub fn commit(
         self,
         details: Map<String, Value>,
         mut kept: BTreeMap<String, ManifestEntry>,
-    ) -> Result<()> {
+    ) -> Result<Manifest> {
         let staging = self.staging_dir();
         // Earlier results are removed only after the new ones have been synced to the disk.
         let durable = !self.replaced.is_empty();
@@ -203,7 +205,7 @@ impl OutputFolder {
             ..OverwritePolicy::default()
         };
         self.layout
-            .files_to_replace(&self.dir, &self.fingerprint, force)?;
+            .check_existing_output(&self.dir, &self.fingerprint, force)?;
         for name in self.staged_files() {
             let path = staging.join(name);
             let failed = |cause| error::cannot_write(&path, cause);
@@ -246,7 +248,8 @@ impl OutputFolder {
                 .and_then(|()| sync_directory(&self.dir));
             synced.map_err(|cause| error::cannot_write(&self.dir, cause))?;
         }
-        self.layout.finish_commit(&self.dir)
+        self.layout.finish_commit(&self.dir)?;
+        Ok(manifest)
     }
 }
 

@@ -9,8 +9,10 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tractable_core::error::{self, Result, refuse};
+use serde_json::{Map, Value};
+use tractable_core::error::{self, Error, Result, refuse};
 
 use super::atomic_write::sync_directory;
 use super::lock::FolderLock;
@@ -48,6 +50,14 @@ pub(super) struct PendingJob {
     pub fingerprint: String,
     /// Whether the job was started with `--force`, which then also holds when it is resumed.
     pub force: bool,
+}
+
+/// What an output folder holds, compared with the output that a job is about to write.
+pub(super) enum ExistingOutput {
+    /// The folder holds the same output, whose files match this manifest.
+    Same(Manifest),
+    /// The folder may be written to, which replaces the files with these names.
+    Replaceable(Vec<String>),
 }
 
 /// The name of the file in a staging folder that holds the `PendingJob`.
@@ -190,15 +200,30 @@ impl OutputLayout {
         status.into_manifest(&self.manifest_path(dir))
     }
 
-    /// Checks whether output with this `fingerprint` may be written to `dir` under `policy`.
-    /// Returns the existing files that it would replace, or `None` if the folder already holds the
-    /// same output. Returns an error if existing files must be kept.
-    pub(super) fn files_to_replace(
+    /// Converts the `details` of the manifest in the folder `dir` to the struct that this kind of
+    /// output stores there.
+    pub fn parse_details<T: DeserializeOwned>(
+        &self,
+        dir: &Path,
+        details: &Map<String, Value>,
+    ) -> Result<T> {
+        serde_json::from_value(details.clone().into()).map_err(|cause| {
+            Error::Input(format!(
+                "{} is damaged: {}.json cannot be read ({cause}). Run again with --force",
+                dir.display(),
+                self.name
+            ))
+        })
+    }
+
+    /// Checks whether output with this `fingerprint` may be written to `dir` under `policy`, and
+    /// returns what the folder holds. Returns an error if existing files must be kept.
+    pub(super) fn check_existing_output(
         &self,
         dir: &Path,
         fingerprint: &str,
         policy: OverwritePolicy,
-    ) -> Result<Option<Vec<String>>> {
+    ) -> Result<ExistingOutput> {
         let folder = dir.display();
         let pending_job = self.pending_job(dir);
         let same_job = pending_job
@@ -215,7 +240,8 @@ impl OutputLayout {
         let listed = match manifest::read_status(&self.manifest_path(dir)) {
             ManifestStatus::Missing => BTreeMap::new(),
             ManifestStatus::Valid(old) if old.fingerprint == fingerprint && !force => {
-                return self.verify(dir, &old).map(|()| None);
+                self.verify(dir, &old)?;
+                return Ok(ExistingOutput::Same(old));
             }
             ManifestStatus::Valid(_) if !may_replace && (pending_job.is_none() || same_job) => {
                 refuse!(
@@ -225,7 +251,11 @@ impl OutputLayout {
             }
             ManifestStatus::Valid(old) => old.files,
             ManifestStatus::NewerFormat(_, files) if force => files,
-            other => return other.into_manifest(&self.manifest_path(dir)).map(|_| None),
+            other => {
+                return other
+                    .into_manifest(&self.manifest_path(dir))
+                    .map(ExistingOutput::Same);
+            }
         };
         if pending_job.is_some()
             && !same_job
@@ -249,7 +279,7 @@ impl OutputLayout {
         }
         let listed: Vec<String> = listed.into_keys().collect();
         self.require_no_name_conflicts(dir, &listed)?;
-        Ok(Some(listed))
+        Ok(ExistingOutput::Replaceable(listed))
     }
 
     /// Returns an error if `dir` holds a file with a name that this output uses, and it is not
@@ -281,7 +311,8 @@ impl OutputLayout {
         if self.committed_dir(dir).exists() {
             Ok(())
         } else {
-            self.files_to_replace(dir, fingerprint, policy).map(drop)
+            self.check_existing_output(dir, fingerprint, policy)
+                .map(drop)
         }
     }
 }

@@ -27,6 +27,14 @@ pub fn digest(bytes: &[u8]) -> String {
         .collect()
 }
 
+/// Returns the fields of the struct `info` as a JSON object, for `Manifest::details`.
+pub fn to_details(info: &impl Serialize) -> Map<String, Value> {
+    match serde_json::json!(info) {
+        Value::Object(details) => details,
+        _ => Map::new(),
+    }
+}
+
 /// The size and checksum by which a manifest recognises one file.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct ManifestEntry {

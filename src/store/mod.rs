@@ -31,6 +31,6 @@ pub use folder_kind::{
 };
 pub use layout::{OutputLayout, OverwritePolicy};
 pub use results::StoredResults;
-pub use run::{DataInfo, ForecastRecord, RUN, RunInfo, StoredRun};
+pub use run::{DATA_FILE_KEY, DataInfo, ForecastRecord, RUN, RunInfo, StoredRun};
 pub use sink::{MemorySink, OutputSink, StoredFiles};
 pub use state_path_file::{allocate_paths, allocate_scratch_paths};

@@ -9,6 +9,7 @@ use tractable_core::error::{self, Result};
 use super::atomic_write::OutputFile;
 use super::folder::FolderClaim;
 use super::layout::{OutputLayout, OverwritePolicy};
+use super::manifest::Manifest;
 use super::sink::{OutputSink, StoredFiles};
 
 /// The files and the manifest fields of one finished set of results.
@@ -27,7 +28,16 @@ impl StoredResults {
     /// Opens the results in the folder `dir`, and verifies them against the manifest. The tables
     /// are loaded only when they are asked for.
     pub fn open(layout: &'static OutputLayout, dir: &Path) -> Result<Self> {
-        let manifest = layout.open(dir)?;
+        Self::from_manifest(layout, dir, layout.open(dir)?)
+    }
+
+    /// Opens the results in the folder `dir`, whose `manifest` has already been read, and verifies
+    /// them against it.
+    pub fn from_manifest(
+        layout: &'static OutputLayout,
+        dir: &Path,
+        manifest: Manifest,
+    ) -> Result<Self> {
         layout.verify(dir, &manifest)?;
         Ok(Self {
             layout,
@@ -58,6 +68,7 @@ impl StoredResults {
                 .write_all(&bytes)
                 .map_err(|cause| error::cannot_write(&path, cause))?;
         }
-        folder.commit(self.details.clone(), Default::default())
+        folder.commit(self.details.clone(), Default::default())?;
+        Ok(())
     }
 }

@@ -18,7 +18,8 @@ use tractable_engine::inference::{Draws, Fit, Problem, SamplerStatistics, Trace}
 
 use super::data_frame::{ColumnValues, DataFrame};
 use super::layout::OutputLayout;
-use super::manifest::Manifest;
+use super::manifest::{self, Manifest};
+use super::results::StoredResults;
 use super::sink::{StoredFile, StoredFiles};
 
 /// The layout of a run's folder.
@@ -49,6 +50,9 @@ pub static RUN: OutputLayout = OutputLayout {
     // The report can be generated again, and the state paths may be deleted to save space.
     deletable: &["report.html", "state_draws.parquet"],
 };
+
+/// The key in `run.json` that holds the path from the run folder to the data file.
+pub const DATA_FILE_KEY: &str = "data_file";
 
 /// The contents of `run.json`, apart from the list of files. A field that is added later needs a
 /// serde default, so that older folders stay readable.
@@ -229,14 +233,6 @@ impl RunInfo {
         self.notices.extend(forecast.notices.iter().cloned());
         self.forecast = Some(forecast);
     }
-
-    /// Returns the fields as a JSON object, for the manifest.
-    pub fn details(&self) -> Map<String, Value> {
-        serde_json::json!(self)
-            .as_object()
-            .cloned()
-            .unwrap_or_default()
-    }
 }
 
 /// A finished run, whose files are in memory or in a folder.
@@ -244,11 +240,26 @@ impl RunInfo {
 pub struct StoredRun {
     /// The run's folder, or an empty path for a run in memory.
     pub dir: PathBuf,
+    /// The hash of everything that determines the results.
+    pub fingerprint: String,
+    /// The path from the run's folder to the data file, if `run.json` records one.
+    pub data_file: Option<PathBuf>,
     pub info: RunInfo,
     pub files: StoredFiles,
 }
 
 impl StoredRun {
+    /// Returns a run that has no folder of its own, because its `files` are in memory or staged.
+    pub fn without_folder(fingerprint: &str, info: RunInfo, files: StoredFiles) -> Self {
+        Self {
+            dir: PathBuf::new(),
+            fingerprint: fingerprint.into(),
+            data_file: None,
+            info,
+            files,
+        }
+    }
+
     /// Opens the run in the folder `dir`. Returns an error if the folder is unfinished, damaged or
     /// in a newer format.
     pub fn open(dir: &Path) -> Result<Self> {
@@ -262,24 +273,28 @@ impl StoredRun {
         Self::from_manifest_unverified(dir, manifest)
     }
 
-    /// Opens the run in the folder `dir` without verifying its files. It is meant for a run that
-    /// this process has just written.
-    pub fn open_unverified(dir: &Path) -> Result<Self> {
-        Self::from_manifest_unverified(dir, &RUN.open(dir)?)
-    }
-
-    fn from_manifest_unverified(dir: &Path, manifest: &Manifest) -> Result<Self> {
-        let info = serde_json::from_value(manifest.details.clone().into()).map_err(|cause| {
-            Error::Input(format!(
-                "{} is damaged: run.json cannot be read ({cause}). Run again with --force",
-                dir.display()
-            ))
-        })?;
+    /// Opens the run in the folder `dir` without verifying its files against its `manifest`. It is
+    /// meant for a run that this process has just written or verified.
+    pub fn from_manifest_unverified(dir: &Path, manifest: &Manifest) -> Result<Self> {
+        let data_file = manifest.details.get(DATA_FILE_KEY).and_then(Value::as_str);
         Ok(Self {
             dir: dir.into(),
-            info,
+            fingerprint: manifest.fingerprint.clone(),
+            data_file: data_file.map(PathBuf::from),
+            info: RUN.parse_details(dir, &manifest.details)?,
             files: RUN.listed_files(dir, manifest),
         })
+    }
+
+    /// Returns the run in the form in which any results are saved to another folder. The path to
+    /// the data file is left out, because it is relative to this run's folder.
+    pub fn to_results(&self) -> StoredResults {
+        StoredResults {
+            layout: &RUN,
+            fingerprint: self.fingerprint.clone(),
+            details: manifest::to_details(&self.info),
+            files: self.files.clone(),
+        }
     }
 
     /// Returns whether the run has the table with this name.

@@ -165,6 +165,17 @@ def test_compare_ranks_fits_and_folders(fit: tractable.Fit, prices: pd.Series, c
     assert tractable.run(config, model=models)["t"].draws.equals(fit.draws)
 
 
+def test_a_list_with_an_infeasible_model_fails_before_any_model_is_run(config: Path, tmp_path: Path) -> None:
+    # At this many draws, the second model has too many parameters for the limit on the size of the draws.
+    models = [
+        {"name": "small", "kind": "homoscedastic", "fixed": {"sigma": 1, "intercept": 0}},
+        {"name": "large", "kind": "homoscedastic", "lags": 100},
+    ]
+    with pytest.raises(ValueError, match="the draws would hold more than"):
+        tractable.run(config, model=models, chains=2, draws=1_000_000, out=tmp_path / "list", threads=1)
+    assert not (tmp_path / "list").exists()
+
+
 def test_a_panel_runs_into_a_folder(tmp_path: Path) -> None:
     panel = tractable.run(ROOT / "configs/us-panel.toml", out=tmp_path)
     assert panel.converged and panel.table("summary")["series"].nunique() == len(list((tmp_path / "series").iterdir()))

@@ -16,8 +16,9 @@ use tractable_engine::inference::backtest::model_scores::NamedRecord;
 use tractable_engine::inference::backtest::{BacktestRecord, backtest};
 use tractable_readers::process::interrupt;
 
-use super::observers::BacktestObserver;
+use super::observers::JobObserver;
 use super::output::{Output, results_location_line};
+use super::resumable_output::ResumableOutput;
 use super::top_folder_lock::check_conflicting_results;
 use crate::config::Config;
 use crate::exit_code;
@@ -25,8 +26,8 @@ use crate::report::Console;
 use crate::report::backtest::{forecast_evaluation, page};
 use crate::store::tables::{self, BacktestedModel};
 use crate::store::{
-    BACKTEST, BacktestInfo, BacktestTables, FolderClaim, FolderKind, MemorySink, OutputSink,
-    OverwritePolicy, StoredResults, export,
+    BACKTEST, BacktestInfo, BacktestTables, FolderKind, MemorySink, OutputSink, OverwritePolicy,
+    StoredResults, export, manifest,
 };
 
 /// The subfolder of `output.dir` that receives a backtest by default. A subfolder is used because a
@@ -63,10 +64,11 @@ fn backtest_and_write(
     console: &Console,
 ) -> Result<BacktestInfo> {
     let start_time = Instant::now();
-    let observer = BacktestObserver {
+    let observer = JobObserver {
         console,
-        bar: console.counter_bar("origins", job.models.len() * job.plan.origin_count()),
+        bars: console.counter_bar("origins", job.models.len() * job.plan.origin_count()),
         sink,
+        paths: None,
     };
     let records = backtest(&job.models, &job.plan, sink.load_checkpoint()?, &observer)?;
     let info = metadata::build_backtest_info(job, &records, start_time.elapsed().as_secs_f64());
@@ -90,21 +92,22 @@ pub fn run_into_folder(
     console: &Console,
 ) -> Result<BacktestInfo> {
     console.remarks(&job.remarks);
-    let FolderClaim::Writable(folder) = BACKTEST.claim(dir, &job.fingerprint(), policy)? else {
-        console.notice(format!(
-            "{} already holds this backtest; --force makes it again",
-            dir.display()
-        ));
-        return BacktestInfo::read(dir, &BACKTEST.open(dir)?);
+    let output = ResumableOutput {
+        layout: &BACKTEST,
+        dir,
+        fingerprint: &job.fingerprint(),
+        policy,
+        up_to_date_notice: "already holds this backtest; --force makes it again",
     };
-    console.remarks(&folder.remarks());
-    let result = backtest_and_write(job, &folder, console);
-    if let Err(Error::Input(_) | Error::NoPosterior(_)) = result {
-        folder.discard_checkpoint();
-    }
-    let info = result?;
-    folder.commit(info.details(), Default::default())?;
-    Ok(info)
+    let manifest = output.write(console, |folder| {
+        let info = backtest_and_write(job, folder, console);
+        // Resuming would only find again that no model has a posterior.
+        if let Err(Error::NoPosterior(_)) = info {
+            folder.discard_checkpoint();
+        }
+        Ok(manifest::to_details(&info?))
+    })?;
+    BACKTEST.parse_details(dir, &manifest.details)
 }
 
 /// Backtests the models of a configuration on its one data set, writes the results to `dir` and
@@ -143,17 +146,17 @@ pub fn in_memory(config: &Config, console: &Console) -> Result<(Output, StoredRe
         StoredResults {
             layout: &BACKTEST,
             fingerprint: job.fingerprint(),
-            details: info.details(),
+            details: manifest::to_details(&info),
             files,
         },
     ))
 }
 
-/// Summarises the backtest that is stored in `dir`: its scores, its tests and the verdict on each
-/// model.
-pub fn summary(dir: &Path, console: &Console) -> Result<Output> {
+/// Summarises the backtest whose `results` have been opened from `dir`: its scores, its tests and
+/// the verdict on each model.
+pub fn summary(results: &StoredResults, dir: &Path, console: &Console) -> Result<Output> {
     summarise_folder(
-        &BacktestInfo::read(dir, &BACKTEST.open(dir)?)?,
+        &BACKTEST.parse_details(dir, &results.details)?,
         dir,
         console,
     )

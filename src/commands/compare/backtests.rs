@@ -5,18 +5,18 @@
 //! at one horizon.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use tractable_core::error::{Result, refuse};
 use tractable_engine::inference::backtest::model_scores::{
     JOINT_SERIES_LABEL, newey_west_standard_error,
 };
 
-use super::FolderComparison;
+use super::{ComparedFolder, FolderComparison};
 use crate::commands::panel::StoredPanel;
 use crate::report::backtest::forecast_evaluation;
 use crate::report::overview::{Overview, OverviewSection, columns};
-use crate::store::{BACKTEST, BacktestInfo, BacktestTables, DataFrame, FolderKind};
+use crate::store::{BacktestInfo, BacktestTables, DataFrame, FolderKind};
 
 /// The relative difference up to which two observations count as equal. It allows for the rounding
 /// errors of the same transforms applied in another order.
@@ -83,11 +83,11 @@ struct RankedBacktestModel<'a> {
 }
 
 impl<'a> LoadedBacktest<'a> {
-    /// Reads the backtest in `dir`, which holds a result of this `kind`: a single backtest or a
-    /// panel of backtests.
-    fn open(dir: &'a Path, kind: FolderKind) -> Result<Self> {
-        if kind == FolderKind::Backtest {
-            let info = BacktestInfo::read(dir, &BACKTEST.open(dir)?)?;
+    /// Reads the results in `folder`, which are a single backtest or a panel of backtests.
+    fn open(folder: &'a ComparedFolder) -> Result<Self> {
+        let dir = &folder.dir;
+        if folder.kind == FolderKind::Backtest {
+            let info = BacktestInfo::read(dir, &folder.manifest)?;
             let tables = BacktestTables::read(dir)?;
             return Ok(Self {
                 dir,
@@ -98,7 +98,7 @@ impl<'a> LoadedBacktest<'a> {
                 converged: info.converged,
             });
         }
-        let panel = StoredPanel::open(dir)?;
+        let panel = StoredPanel::from_manifest(dir, folder.kind, folder.manifest.clone())?;
         let mut warnings = Vec::new();
         for series in panel
             .series
@@ -328,9 +328,9 @@ fn comparison_table(ranked_models: &[RankedBacktestModel], is_panel: bool) -> Da
         .with_texts("run", models().map(|model| model.dir.display().to_string()))
 }
 
-/// Ranks the models of the backtests in `folders`, which all hold this `kind` of result, for each
+/// Ranks the models of the backtests in `folders`, which all hold one kind of result, for each
 /// series and horizon. Returns an error if some folder has no group in common with the first.
-pub(super) fn compare(folders: &[PathBuf], kind: FolderKind) -> Result<FolderComparison> {
+pub(super) fn compare(folders: &[ComparedFolder]) -> Result<FolderComparison> {
     let mut overview = Overview {
         title: "Models ranked by their log scores out of sample".into(),
         ..Overview::default()
@@ -338,27 +338,26 @@ pub(super) fn compare(folders: &[PathBuf], kind: FolderKind) -> Result<FolderCom
     let mut groups = BTreeMap::new();
     let mut converged = true;
     for folder in folders {
-        let backtest = LoadedBacktest::open(folder, kind)?;
+        let backtest = LoadedBacktest::open(folder)?;
         backtest.add_to_groups(&mut groups)?;
         converged &= backtest.converged;
         for warning in backtest.warnings {
             overview
                 .warnings
-                .push(format!("{}: {warning}", folder.display()));
+                .push(format!("{}: {warning}", folder.dir.display()));
         }
     }
     for folder in &folders[1..] {
         let has_model_from =
             |models: &[GroupModelScores], dir: &Path| models.iter().any(|model| model.dir == dir);
-        if !groups
-            .values()
-            .any(|models| has_model_from(models, &folders[0]) && has_model_from(models, folder))
-        {
+        if !groups.values().any(|models| {
+            has_model_from(models, &folders[0].dir) && has_model_from(models, &folder.dir)
+        }) {
             refuse!(
                 "{} and {} have no scores in common. Backtest the same series at the same horizons, and \
                  list a model of counts and its continuous rivals in one configuration",
-                folders[0].display(),
-                folder.display()
+                folders[0].dir.display(),
+                folder.dir.display()
             );
         }
     }
@@ -373,7 +372,7 @@ pub(super) fn compare(folders: &[PathBuf], kind: FolderKind) -> Result<FolderCom
         disambiguate_names(&mut models);
         ranked_models.extend(rank_group(&group, models)?);
     }
-    let table = comparison_table(&ranked_models, kind == FolderKind::PanelBacktest);
+    let table = comparison_table(&ranked_models, folders[0].kind == FolderKind::PanelBacktest);
     overview.sections.push(OverviewSection {
         caption: forecast_evaluation::SCORES_CAPTION.into(),
         table: table.clone(),

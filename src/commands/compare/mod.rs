@@ -17,7 +17,15 @@ use super::model_list::ModelList;
 use super::output::Output;
 use crate::report::Console;
 use crate::report::overview::Overview;
-use crate::store::{COMPARISON, DataFrame, FolderKind, OutputSink};
+use crate::store::manifest::Manifest;
+use crate::store::{COMPARISON, DataFrame, FolderKind, OutputSink, StoredRun};
+
+/// A finished folder whose models are to be ranked. Its files have not yet been verified.
+struct ComparedFolder {
+    dir: PathBuf,
+    kind: FolderKind,
+    manifest: Manifest,
+}
 
 /// A ranking of the models of several panels or backtests, ready to be written.
 struct FolderComparison {
@@ -71,24 +79,31 @@ fn expand_model_lists(requested: &[PathBuf], console: &Console) -> Result<Vec<Pa
     Ok(folders)
 }
 
-/// Returns the kind of result that the `folders` hold, or an error if they do not all hold the same
-/// kind.
-fn common_kind(folders: &[PathBuf]) -> Result<FolderKind> {
-    let first_kind = FolderKind::detect(&folders[0])?;
-    for folder in folders {
-        let kind = FolderKind::detect(folder)?;
-        kind.layout().open(folder)?;
-        if kind != first_kind {
+/// Reads the manifest of each of the `dirs`. Returns an error if they do not all hold the same kind
+/// of result.
+fn open_folders_of_one_kind(dirs: Vec<PathBuf>) -> Result<Vec<ComparedFolder>> {
+    let mut folders: Vec<ComparedFolder> = Vec::new();
+    for dir in dirs {
+        let kind = FolderKind::detect(&dir)?;
+        let manifest = kind.layout().open(&dir)?;
+        if let Some(first) = folders.first()
+            && first.kind != kind
+        {
             refuse!(
                 "{} holds {} and {} holds {}, which cannot be ranked together. Name folders of one kind",
-                folders[0].display(),
-                first_kind.noun(),
-                folder.display(),
+                first.dir.display(),
+                first.kind.noun(),
+                dir.display(),
                 kind.noun()
             );
         }
+        folders.push(ComparedFolder {
+            dir,
+            kind,
+            manifest,
+        });
     }
-    Ok(first_kind)
+    Ok(folders)
 }
 
 /// Returns the default folder for the comparison. If only one folder is `requested` and it is not a
@@ -114,26 +129,28 @@ fn default_output_dir(requested: &[PathBuf]) -> Result<PathBuf> {
 /// Ranks the models in the `requested` folders, and writes the table and its page to `out` or to
 /// the default folder.
 pub fn run(requested: &[PathBuf], out: Option<PathBuf>, console: &Console) -> Result<Output> {
-    let folders = expand_model_lists(requested, console)?;
+    let dirs = expand_model_lists(requested, console)?;
     let out = match out {
         Some(out) => out,
         None => default_output_dir(requested)?,
     };
-    match common_kind(&folders)? {
+    let folders = open_folders_of_one_kind(dirs)?;
+    match folders[0].kind {
         FolderKind::Run => {
-            let runs: Vec<LoadedRun> = folders
-                .iter()
-                .map(|folder| LoadedRun::open(folder))
-                .collect::<Result<_>>()?;
+            let mut runs = Vec::new();
+            for folder in &folders {
+                let stored = StoredRun::from_manifest(&folder.dir, &folder.manifest)?;
+                runs.push(LoadedRun::from_stored(stored)?);
+            }
             compare_runs::rank_into_folder(&runs, &out, console)
         }
         FolderKind::Panel => panels::compare(&folders, console)?.write(&out, console),
-        kind @ (FolderKind::Backtest | FolderKind::PanelBacktest) => {
-            backtests::compare(&folders, kind)?.write(&out, console)
+        FolderKind::Backtest | FolderKind::PanelBacktest => {
+            backtests::compare(&folders)?.write(&out, console)
         }
         kind => refuse!(
             "{} holds {}. Name folders that `tractable run` or `tractable backtest` wrote",
-            folders[0].display(),
+            folders[0].dir.display(),
             kind.noun()
         ),
     }

@@ -3,12 +3,12 @@
 //! A *panel* is one model fitted to many series, with a run folder for each series.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use tractable_core::error::{Error, Result, refuse};
 use tractable_readers::process::interrupt;
 
-use super::FolderComparison;
+use super::{ComparedFolder, FolderComparison};
 use crate::commands::loaded_run::LoadedRun;
 use crate::commands::model_list::Ranking;
 use crate::commands::panel::StoredPanel;
@@ -70,10 +70,10 @@ fn first_rank_counts(table: &DataFrame) -> Result<OverviewSection> {
 
 /// Ranks the models of the panels in `folders` on each series. A series on which they cannot be
 /// ranked is left out with a warning, and it is an error if that leaves none.
-pub(super) fn compare(folders: &[PathBuf], console: &Console) -> Result<FolderComparison> {
+pub(super) fn compare(folders: &[ComparedFolder], console: &Console) -> Result<FolderComparison> {
     let panels: Vec<StoredPanel> = folders
         .iter()
-        .map(|folder| StoredPanel::open(folder))
+        .map(|folder| StoredPanel::from_manifest(&folder.dir, folder.kind, folder.manifest.clone()))
         .collect::<Result<_>>()?;
     let labels = panel_labels(&panels);
     let mut by_series: BTreeMap<&str, Vec<PanelSeriesRun>> = BTreeMap::new();

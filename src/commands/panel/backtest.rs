@@ -3,18 +3,17 @@
 
 use std::path::Path;
 
-use tractable_core::error::{Result, refuse};
-use tractable_core::remark;
+use tractable_core::error::Result;
 use tractable_readers::Panel;
 
-use super::series_outcome::{PanelResultKind, SeriesOutcome, print_series_warnings, series_folder};
+use super::series_job::first_valid_job;
 use super::workers::{PanelTask, series_config};
-use crate::commands::backtest::{self, BacktestJob};
+use crate::commands::backtest::BacktestJob;
 use crate::commands::output::Output;
 use crate::commands::top_folder_lock::Shard;
 use crate::config::Config;
 use crate::report::Console;
-use crate::store::{BACKTEST, OverwritePolicy};
+use crate::store::OverwritePolicy;
 
 /// The data of a panel, from which the backtest of each series is built.
 struct PanelBacktestData<'a> {
@@ -37,61 +36,6 @@ impl PanelBacktestData<'_> {
             },
         )
     }
-
-    /// Returns an error if no series can be backtested. The configuration is then probably at
-    /// fault, and the error is that of the first series.
-    fn require_any_valid_series(&self, names: &[String]) -> Result<()> {
-        let mut results = names.iter().map(|name| self.series_job(name).map(drop));
-        match results.next() {
-            Some(Err(error)) => results.find_map(Result::ok).ok_or(error),
-            Some(Ok(())) => Ok(()),
-            None => refuse!(
-                "{} has no series. Check data.by",
-                self.config.request.path.display()
-            ),
-        }
-    }
-
-    /// Backtests one series into its folder under `dir`. A failure is recorded in the returned
-    /// outcome, so that it does not stop the other series.
-    fn backtest_series(
-        &self,
-        name: &str,
-        dir: &Path,
-        policy: OverwritePolicy,
-        console: &Console,
-    ) -> SeriesOutcome {
-        let job = match self.series_job(name) {
-            Ok(job) => job,
-            Err(error) => return SeriesOutcome::failed(name, &error, false),
-        };
-        print_series_warnings(console, name, &remark::warnings(&job.remarks));
-        let folder = series_folder(dir, name);
-        let fingerprint = job.fingerprint();
-        match backtest::run_into_folder(&job, &folder, policy, &Console::silent()) {
-            Ok(info) => SeriesOutcome {
-                name: name.into(),
-                code: 0,
-                message: if info.converged {
-                    "every fit converged"
-                } else {
-                    "some fits did not converge"
-                }
-                .into(),
-                converged: info.converged,
-                warnings: [info.warnings, info.no_posterior].concat(),
-                fingerprint,
-                kept: false,
-            },
-            Err(error) => SeriesOutcome::failed(
-                name,
-                &error,
-                BACKTEST
-                    .check_can_claim(&folder, &fingerprint, policy)
-                    .is_err(),
-            ),
-        }
-    }
 }
 
 /// Backtests every series, or those of one `shard`, and writes the combined tables or the shard's
@@ -110,17 +54,17 @@ pub fn run(
     };
     let names = data.panel_by_model[0].names();
     console.remarks(&data.panel_by_model[0].notes.remarks);
-    data.require_any_valid_series(&names)?;
+    let build_job = |name: &str| data.series_job(name);
+    first_valid_job(&names, &config.request.path, build_job)?;
     let models = config
         .models
         .iter()
         .map(|model_config| model_config.section.values().clone());
     let task = PanelTask {
-        result_kind: PanelResultKind::Backtests,
         progress_label: "series",
         series_names: &names,
         configuration: config.resolved_backtest(models.collect()),
-        process_series: &|name| data.backtest_series(name, dir, policy, console),
+        build_job: &build_job,
     };
     task.run(dir, policy, shard, console)
 }

@@ -149,6 +149,7 @@ pub(super) fn write_combined_tables(
     let staged = StoredPanel {
         dir: out.into(),
         result_kind,
+        fingerprint,
         series,
         files: folder.files(),
     };

@@ -7,6 +7,7 @@
 
 pub mod backtest;
 pub mod merge;
+mod series_job;
 mod series_outcome;
 mod shard_record;
 mod stored_panel;
@@ -23,18 +24,18 @@ use tractable_core::remark::{self, Remark};
 use tractable_core::{limits, text};
 use tractable_readers::{Panel, Request};
 
-use self::series_outcome::{PanelResultKind, SeriesOutcome, series_folder};
+use self::series_job::first_valid_job;
+use self::series_outcome::PanelResultKind;
 use self::shard_record::{ShardRecord, require_replaceable_record};
 use self::workers::{PanelTask, series_config};
-use super::job::{Job, align_sample_start};
+use super::job::{Job, align_sample_start, model_folder};
 use super::model_list::ModelList;
 use super::output::Output;
-use super::run_pipeline;
 pub use super::top_folder_lock::Shard;
 use super::top_folder_lock::TopFolderLock;
 use crate::config::{Config, LazyScenarioFile, ModelConfig};
 use crate::report::Console;
-use crate::store::{FolderKind, OverwritePolicy, RUN, StoredRun, folder_name, manifest};
+use crate::store::{FolderKind, OverwritePolicy, manifest};
 
 /// One model of a configuration with the panel that it is fitted to, from which the job of each
 /// series is built.
@@ -77,18 +78,11 @@ impl<'a> PanelModel<'a> {
         Ok(job)
     }
 
-    /// Returns the job of the first series that can be fitted. If none can, the configuration is
-    /// probably at fault, and the error of the first series is returned.
+    /// Returns the job of the first series that can be fitted, or an error if none can.
     fn first_job(&self) -> Result<Job> {
-        let mut jobs = self.series_names.iter().map(|name| self.series_job(name));
-        match jobs.next() {
-            Some(Ok(job)) => Ok(job),
-            Some(Err(error)) => jobs.find_map(Result::ok).ok_or(error),
-            None => refuse!(
-                "{} has no series. Check data.by",
-                self.request.path.display()
-            ),
-        }
+        first_valid_job(&self.series_names, &self.request.path, |name| {
+            self.series_job(name)
+        })
     }
 
     /// Returns an error if no series can be fitted, or if the estimated output of the panel, or of
@@ -112,40 +106,6 @@ impl<'a> PanelModel<'a> {
         Ok(())
     }
 
-    /// Fits one series into its folder under `dir`. A failure is recorded in the returned outcome,
-    /// so that it does not stop the other series.
-    fn fit_series(
-        &self,
-        name: &str,
-        dir: &Path,
-        policy: OverwritePolicy,
-        console: &Console,
-    ) -> SeriesOutcome {
-        let job = match self.series_job(name) {
-            Ok(job) => job,
-            Err(error) => return SeriesOutcome::failed(name, &error, false),
-        };
-        print_series_warnings(console, name, &remark::warnings(&job.remarks));
-        let folder = series_folder(dir, name);
-        match run_pipeline::run_into_folder(&job, &folder, policy, &Console::silent()) {
-            Ok(StoredRun { info, .. }) => SeriesOutcome {
-                name: name.into(),
-                code: 0,
-                warnings: info.warnings_except_convergence(),
-                message: info.verdict.message,
-                converged: info.verdict.converged,
-                fingerprint: job.fingerprint(),
-                kept: false,
-            },
-            Err(error) => SeriesOutcome::failed(
-                name,
-                &error,
-                RUN.check_can_claim(&folder, &job.fingerprint(), policy)
-                    .is_err(),
-            ),
-        }
-    }
-
     /// Fits every series, or those of one `shard`, and writes the combined tables or the shard's
     /// record to `dir`.
     fn run(
@@ -157,13 +117,12 @@ impl<'a> PanelModel<'a> {
     ) -> Result<Output> {
         let path_count = self.config.state_draws.unwrap_or(usize::MAX);
         let task = PanelTask {
-            result_kind: PanelResultKind::Runs,
             progress_label: &self.model_config.name,
             series_names: &self.series_names,
             configuration: self
                 .config
                 .resolved(self.model_config.section.values().clone(), path_count),
-            process_series: &|name| self.fit_series(name, dir, policy, console),
+            build_job: &|name| self.series_job(name),
         };
         task.run(dir, policy, shard, console)
     }
@@ -238,7 +197,7 @@ pub fn run(
         require_replaceable_record(&shard.record_path(dir))?;
     }
     let run_model = |panel_model: PanelModel| {
-        let folder = dir.join(folder_name(&panel_model.model_config.name));
+        let folder = model_folder(config, &panel_model.model_config.name, dir);
         panel_model.run(&folder, policy, shard, console)
     };
     let mut outputs = vec![run_model(first_model)?];

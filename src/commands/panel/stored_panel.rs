@@ -10,12 +10,15 @@ use tractable_core::error::{Result, refuse};
 use tractable_core::remark::Remark;
 
 use super::series_outcome::{PanelResultKind, PanelSeriesEntry, SeriesOutcome, series_folder};
-use crate::store::{BACKTEST_PANEL, DataFrame, StoredFiles, StoredResults, manifest};
+use crate::store::manifest::{self, Manifest};
+use crate::store::{BACKTEST_PANEL, DataFrame, FolderKind, StoredFiles, StoredResults};
 
 /// The top folder of a finished panel of runs or of backtests.
 pub struct StoredPanel {
     pub dir: PathBuf,
     pub(super) result_kind: PanelResultKind,
+    /// The fingerprint that was recorded when the tables were combined.
+    pub(super) fingerprint: String,
     /// All the series, including those that failed, in the order of their names.
     pub series: Vec<PanelSeriesEntry>,
     /// The files of the top folder, keyed by name.
@@ -60,12 +63,25 @@ impl StoredPanel {
     /// Opens the panel in `dir`. Returns an error if the folder is unfinished, damaged or from a
     /// newer version.
     pub fn open(dir: &Path) -> Result<Self> {
-        let result_kind = if BACKTEST_PANEL.exists_in(dir) {
+        let kind = if BACKTEST_PANEL.exists_in(dir) {
+            FolderKind::PanelBacktest
+        } else {
+            FolderKind::Panel
+        };
+        Self::from_manifest(dir, kind, kind.layout().open(dir)?)
+    }
+
+    /// Opens the panel in `dir`, whose `manifest` has already been read, and verifies its files
+    /// against it. `kind` says whether it is a panel of runs or of backtests.
+    pub fn from_manifest(dir: &Path, kind: FolderKind, manifest: Manifest) -> Result<Self> {
+        let result_kind = if kind == FolderKind::PanelBacktest {
             PanelResultKind::Backtests
         } else {
             PanelResultKind::Runs
         };
-        let files = StoredResults::open(result_kind.folder_kind().layout(), dir)?.files;
+        let StoredResults {
+            fingerprint, files, ..
+        } = StoredResults::from_manifest(kind.layout(), dir, manifest)?;
         let Some(series_table) = files.get("series.parquet") else {
             refuse!(
                 "{} is damaged: series.parquet is missing. Run again with --force",
@@ -76,6 +92,7 @@ impl StoredPanel {
             series: parse_series_table(&series_table.read_table()?, dir)?,
             dir: dir.into(),
             result_kind,
+            fingerprint,
             files,
         })
     }
@@ -122,15 +139,8 @@ impl StoredPanel {
 
     /// Returns a warning if some series have been fitted again since the tables were combined.
     pub fn stale_warning(&self) -> Option<Remark> {
-        let recorded_fingerprint = self
-            .result_kind
-            .folder_kind()
-            .layout()
-            .open(&self.dir)
-            .ok()?
-            .fingerprint;
         // Earlier releases recorded no fingerprint for a panel.
-        if recorded_fingerprint.is_empty() {
+        if self.fingerprint.is_empty() {
             return None;
         }
         let mut current_fingerprints = Vec::new();
@@ -143,7 +153,7 @@ impl StoredPanel {
                     .fingerprint,
             );
         }
-        if panel_fingerprint(current_fingerprints.into_iter()) == recorded_fingerprint {
+        if panel_fingerprint(current_fingerprints.into_iter()) == self.fingerprint {
             return None;
         }
         Some(Remark::Warning(format!(

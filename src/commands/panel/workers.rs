@@ -11,7 +11,8 @@ use tractable_core::error::Result;
 use tractable_readers::process::interrupt;
 
 use super::merge;
-use super::series_outcome::{PanelResultKind, PanelSeriesEntry, SeriesOutcome, report_outcomes};
+use super::series_job::{SeriesJob, run_series};
+use super::series_outcome::{PanelSeriesEntry, SeriesOutcome, report_outcomes};
 use super::shard_record::{ShardRecord, require_replaceable_record};
 use crate::commands::output::Output;
 use crate::commands::top_folder_lock::{Shard, TopFolderLock};
@@ -38,8 +39,7 @@ pub fn series_config(config: &Config, name: &str) -> Config {
 }
 
 /// A fit or a backtest that is to be done for every series of a panel.
-pub struct PanelTask<'a> {
-    pub result_kind: PanelResultKind,
+pub struct PanelTask<'a, J> {
     /// The label of the progress bar.
     pub progress_label: &'a str,
     /// The names of all the series of the panel, including those of other shards.
@@ -47,11 +47,11 @@ pub struct PanelTask<'a> {
     /// The configuration, which is hashed with `series_names` to distinguish the shards of one
     /// panel from those of another.
     pub configuration: Map<String, Value>,
-    /// The function that fits or backtests the series with a given name.
-    pub process_series: &'a (dyn Fn(&str) -> SeriesOutcome + Sync),
+    /// The function that builds the job of the series with a given name.
+    pub build_job: &'a (dyn Fn(&str) -> Result<J> + Sync),
 }
 
-impl PanelTask<'_> {
+impl<J: SeriesJob> PanelTask<'_, J> {
     /// Returns a hash of the program's version, the configuration and the names of the series. All
     /// the shards of one panel have the same hash.
     fn panel_hash(&self) -> String {
@@ -60,8 +60,8 @@ impl PanelTask<'_> {
         manifest::digest(json!([settings, self.series_names]).to_string().as_bytes())
     }
 
-    /// Processes the series with these `names` on worker threads, and returns their outcomes sorted
-    /// by name.
+    /// Processes the series with these `names` on worker threads, into their folders under `dir`,
+    /// and returns their outcomes sorted by name.
     ///
     /// Each worker has its own thread pool. With a shared pool, work stealing could start one
     /// series on the stack of another, which would then have to wait. Separate pools also limit
@@ -69,6 +69,8 @@ impl PanelTask<'_> {
     fn process_in_parallel(
         &self,
         names: &[&String],
+        dir: &Path,
+        policy: OverwritePolicy,
         console: &Console,
     ) -> Result<Vec<SeriesOutcome>> {
         let threads = rayon::current_num_threads();
@@ -76,13 +78,17 @@ impl PanelTask<'_> {
         let next_index = AtomicUsize::new(0);
         let bar = console.counter_bar(self.progress_label, names.len());
         let interrupt_flag = interrupt::current_flag();
+        let process_series = |name: &str| match (self.build_job)(name) {
+            Ok(job) => run_series(&job, name, dir, policy, console),
+            Err(error) => SeriesOutcome::failed(name, &error, false),
+        };
         let worker_loop = || -> Result<Vec<SeriesOutcome>> {
             interrupt::set_thread_flag(interrupt_flag.clone());
             let pool = interrupt::thread_pool(threads / workers, interrupt_flag.clone())?;
             let mut outcomes = Vec::new();
             while let Some(name) = names.get(next_index.fetch_add(1, Ordering::Relaxed)) {
                 interrupt::check()?;
-                outcomes.push(pool.install(|| (self.process_series)(name)));
+                outcomes.push(pool.install(|| process_series(name)));
                 bar.increment();
             }
             Ok(outcomes)
@@ -114,8 +120,7 @@ impl PanelTask<'_> {
         console: &Console,
     ) -> Result<Output> {
         let effective_shard = shard.unwrap_or(Shard { index: 1, count: 1 });
-        let folder_lock =
-            TopFolderLock::acquire(dir, self.result_kind.folder_kind(), policy, shard)?;
+        let folder_lock = TopFolderLock::acquire(dir, J::RESULT_KIND.folder_kind(), policy, shard)?;
         console.remarks(lock::check_writable(&dir.join(SERIES_FOLDER))?.as_slice());
         if let Some(shard) = shard {
             require_replaceable_record(&shard.record_path(dir))?;
@@ -126,13 +131,13 @@ impl PanelTask<'_> {
             .skip(effective_shard.index - 1)
             .step_by(effective_shard.count)
             .collect();
-        let outcomes = self.process_in_parallel(&names, console)?;
+        let outcomes = self.process_in_parallel(&names, dir, policy, console)?;
         let Some(shard) = shard else {
             let series = outcomes
                 .into_iter()
                 .map(|outcome| PanelSeriesEntry::new(outcome, dir));
             return merge::write_combined_tables(
-                self.result_kind,
+                J::RESULT_KIND,
                 series.collect(),
                 dir,
                 folder_lock,
@@ -146,7 +151,7 @@ impl PanelTask<'_> {
         let output = report_outcomes(&outcomes, &closing_line, console);
         let record = ShardRecord {
             panel: self.panel_hash(),
-            product: self.result_kind,
+            product: J::RESULT_KIND,
             shard,
             members: outcomes,
             models: Vec::new(),
