@@ -15,6 +15,7 @@ use tractable_core::{stats, text};
 use tractable_engine::inference::comparison::{ComparedModel, InformationCriteria, log_jacobians};
 
 use super::loaded_run::LoadedRun;
+use super::model_labels::distinct_labels;
 use super::observers::InterruptObserver;
 use super::output::Output;
 use crate::report::comparison_page::{self, LogScoreSeries};
@@ -176,22 +177,18 @@ impl<'a> ComparedRun<'a> {
 /// labelled by their folders, or, if they are held in memory, by the name and their position in
 /// `runs`.
 fn run_labels(runs: &[LoadedRun]) -> Vec<String> {
-    let has_repeated_name = |run: &LoadedRun| {
-        runs.iter()
-            .filter(|other| other.stored.info.name == run.stored.info.name)
-            .count()
-            > 1
-    };
-    let label = |(run, position): (&LoadedRun, usize)| {
-        if !has_repeated_name(run) {
-            run.stored.info.name.clone()
-        } else if run.stored.dir.as_os_str().is_empty() {
-            format!("{} {position}", run.stored.info.name)
+    let names: Vec<String> = runs
+        .iter()
+        .map(|run| run.stored.info.name.clone())
+        .collect();
+    distinct_labels(&names, |index| {
+        let dir = &runs[index].stored.dir;
+        if dir.as_os_str().is_empty() {
+            format!("{} {}", names[index], index + 1)
         } else {
-            run.stored.dir.display().to_string()
+            dir.display().to_string()
         }
-    };
-    runs.iter().zip(1..).map(label).collect()
+    })
 }
 
 /// Builds the table `comparison.parquet`, with one row for each run. The runs must be sorted by

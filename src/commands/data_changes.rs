@@ -10,15 +10,11 @@ use std::path::{Component, Path, PathBuf};
 
 use tractable_core::error::{Error, Result};
 use tractable_core::series::{Dataset, Series};
-use tractable_core::text;
+use tractable_core::{stats, text};
 use tractable_readers::{self, Panel, Request};
 
 use super::job::prepare_model_data;
 use super::loaded_run::LoadedRun;
-
-/// The relative difference up to which two values count as equal. It allows for transforms that
-/// were computed with another system's logarithm.
-const RELATIVE_TOLERANCE: f64 = 1e-9;
 
 /// Returns the path of the data file of `request` relative to the folder `dir`, which stays valid
 /// when the two are moved together. The path is absolute if they have no common ancestor, and
@@ -84,9 +80,9 @@ fn read_current_data(run: &LoadedRun, file: &Path) -> Result<Dataset> {
     ))
 }
 
-/// Returns whether two values are equal to within `RELATIVE_TOLERANCE`, or are both missing.
-fn is_nearly_equal(a: f64, b: f64) -> bool {
-    (a.is_nan() && b.is_nan()) || (a - b).abs() <= RELATIVE_TOLERANCE * a.abs().max(b.abs())
+/// Returns whether two values are equal apart from rounding errors, or are both missing.
+fn is_same_value(a: f64, b: f64) -> bool {
+    (a.is_nan() && b.is_nan()) || stats::is_nearly_equal(a, b)
 }
 
 /// Pairs each column of the `fitted` data that came from the file with the same column of the
@@ -122,7 +118,7 @@ fn describe_differences(fitted: &Dataset, current: &Dataset) -> Vec<String> {
         let is_unchanged = match current_index_by_time.get(&fitted.period_key(t).to_bits()) {
             Some(&current_index) => columns
                 .iter()
-                .all(|(a, b)| is_nearly_equal(a.values[t], b.values[current_index])),
+                .all(|(a, b)| is_same_value(a.values[t], b.values[current_index])),
             None => !fitted.is_observed(t),
         };
         if !is_unchanged {
@@ -148,7 +144,7 @@ fn describe_differences(fitted: &Dataset, current: &Dataset) -> Vec<String> {
             || !before
                 .iter()
                 .zip(&after)
-                .all(|(&a, &b)| is_nearly_equal(a, b))
+                .all(|(&a, &b)| is_same_value(a, b))
         {
             phrases.push("differs in the incomplete rows at its end".into());
         }

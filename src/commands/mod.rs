@@ -28,6 +28,7 @@ mod job;
 mod loaded_run;
 pub mod loglik;
 pub mod mle;
+mod model_labels;
 mod model_list;
 pub mod models;
 mod observers;
@@ -42,6 +43,7 @@ pub mod run_summary;
 pub mod simulate;
 pub mod summary;
 mod top_folder_lock;
+mod variable_selection;
 
 pub use job::{Job, model_folder};
 pub use loaded_run::LoadedRun;

@@ -2,12 +2,12 @@
 //! criteria, forecast and convergence verdict.
 
 use serde_json::json;
-use tractable_core::error::{Result, refuse};
-use tractable_core::text::{self, normalise_name};
+use tractable_core::error::Result;
 use tractable_engine::inference::posterior::summary::PosteriorSummary;
 
 use super::loaded_run::LoadedRun;
 use super::output::{Output, results_location_line};
+use super::variable_selection::{matches_variable, require_known_variables};
 use crate::report::final_states::FinalStates;
 use crate::report::{Console, tables};
 use crate::store::{self, DataFrame, RUN, export};
@@ -42,13 +42,6 @@ struct RunSummaryTables {
     criteria: DataFrame,
 }
 
-/// Returns whether `name` is that of the `variable` or of its group. The group is the part before
-/// any bracket, so `ar` matches `ar[1]`.
-pub(super) fn matches_variable(variable: &str, name: &str) -> bool {
-    let group = variable.split('[').next().unwrap_or_default();
-    [variable, group].contains(&normalise_name(name).as_str())
-}
-
 /// Computes the posterior summaries from the draws, at the level and for the variables that
 /// `options` asks for. Returns an error if the run lacks a requested variable.
 fn compute_tables(run: &LoadedRun, options: &SummaryOptions) -> Result<RunSummaryTables> {
@@ -57,23 +50,12 @@ fn compute_tables(run: &LoadedRun, options: &SummaryOptions) -> Result<RunSummar
         || run.fit.summaries(level),
         || run.fit.derived_summaries(level),
     );
-    for name in &options.variables {
-        if !parameters
-            .iter()
-            .chain(&derived)
-            .any(|summary| matches_variable(&summary.variable, name))
-        {
-            let known: Vec<&String> = parameters
-                .iter()
-                .chain(&derived)
-                .map(|summary| &summary.variable)
-                .collect();
-            refuse!(
-                "--variables: the run has no variable `{name}`. {}",
-                text::suggest_choices(name, &known)
-            );
-        }
-    }
+    let known: Vec<String> = parameters
+        .iter()
+        .chain(&derived)
+        .map(|summary| summary.variable.clone())
+        .collect();
+    require_known_variables(&options.variables, &known, "the run has no variable")?;
     let selected_table = |mut summaries: Vec<PosteriorSummary>| {
         summaries.retain(|summary| {
             options.variables.is_empty()

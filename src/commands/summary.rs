@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use tractable_core::error::{Result, refuse};
-use tractable_core::text;
 
 use super::loaded_run::LoadedRun;
 use super::model_list::ModelList;
 use super::output::Output;
 use super::panel::StoredPanel;
-use super::run_summary::{self, SummaryOptions, matches_variable};
+use super::run_summary::{self, SummaryOptions};
+use super::variable_selection::{matches_variable, require_known_variables};
 use crate::report::Console;
 use crate::report::overview::{Overview, OverviewSection, columns};
 use crate::store::{FolderKind, RUN, StoredResults, StoredRun, export};
@@ -62,9 +62,12 @@ fn options_by_model(
 ) -> Result<Vec<(PathBuf, SummaryOptions)>> {
     let mut selected_models = Vec::new();
     let mut known = Vec::new();
+    let mut has_mle_folder = false;
     for folder in folders {
         let mut names = options.variables.clone();
-        if !names.is_empty() && FolderKind::detect(&folder)? != FolderKind::Mle {
+        if !names.is_empty() && FolderKind::detect(&folder)? == FolderKind::Mle {
+            has_mle_folder = true;
+        } else if !names.is_empty() {
             let variables = variable_names(&folder)?;
             names.retain(|name| {
                 variables
@@ -86,16 +89,9 @@ fn options_by_model(
     }
     known.sort();
     known.dedup();
-    for name in &options.variables {
-        if !selected_models
-            .iter()
-            .any(|(_, model_options)| model_options.variables.contains(name))
-        {
-            refuse!(
-                "--variables: no model has a variable `{name}`. {}",
-                text::suggest_choices(name, &known)
-            );
-        }
+    // The summary of maximum likelihood estimates rejects `--variables` with its own message.
+    if !has_mle_folder {
+        require_known_variables(&options.variables, &known, "no model has a variable")?;
     }
     Ok(selected_models)
 }

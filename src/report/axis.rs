@@ -36,13 +36,13 @@ fn multiples_in_range(range: &Range<f64>, step: f64) -> impl Iterator<Item = f64
         .map(move |i| i as f64 * step)
 }
 
-/// Returns the smallest number that is at least `min_step` and is 1, 2 or 5 times a power of ten.
-fn round_up_step(min_step: f64) -> f64 {
-    let power = 10f64.powf(min_step.log10().floor());
+/// Returns the smallest number that is at least `value` and is 1, 2 or 5 times a power of ten.
+pub fn round_up_to_1_2_5(value: f64) -> f64 {
+    let power = 10f64.powf(value.log10().floor());
     power
         * [1.0, 2.0, 5.0]
             .into_iter()
-            .find(|factor| factor * power >= min_step)
+            .find(|factor| factor * power >= value)
             .unwrap_or(10.0)
 }
 
@@ -50,7 +50,7 @@ fn round_up_step(min_step: f64) -> f64 {
 /// least about `min_spacing_days` apart.
 fn month_ticks(first: Date, last: Date, min_spacing_days: f64) -> Vec<Tick> {
     // Year labels are short, so their ticks may be a little closer together.
-    let step_years = round_up_step(0.7 * min_spacing_days / 365.25).max(1.0);
+    let step_years = round_up_to_1_2_5(0.7 * min_spacing_days / 365.25).max(1.0);
     let step_months = [1.0, 2.0, 3.0, 6.0]
         .into_iter()
         .find(|months| months * 30.4 >= min_spacing_days)
@@ -101,7 +101,7 @@ impl Axis {
     /// Creates a numeric axis with up to about `max_ticks` ticks, which are all integers if
     /// `integer_ticks` is set.
     pub fn numeric(range: Range<f64>, max_ticks: usize, integer_ticks: bool) -> Self {
-        let step = round_up_step((range.end - range.start) / max_ticks as f64)
+        let step = round_up_to_1_2_5((range.end - range.start) / max_ticks as f64)
             .max(f64::from(integer_ticks));
         let significant_digits = (range.start.abs().max(range.end.abs()) / step)
             .log10()

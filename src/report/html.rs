@@ -3,6 +3,8 @@
 //! Titles, explanations and messages are plain text, and are escaped here. A `body`, a `content` or
 //! a figure is HTML already, and is inserted as it is.
 
+use serde_json::{Map, Value};
+
 /// The maximum number of figures of one kind on a page.
 pub const MAX_FIGURES: usize = 36;
 
@@ -51,6 +53,21 @@ pub fn section(title: &str, explanation: &str, content: &str) -> String {
             paragraph(explanation)
         )
     }
+}
+
+/// Returns the section that ends a page, with the job's `notices` and its `configuration` as TOML.
+pub fn configuration_section(
+    explanation: &str,
+    notices: &[String],
+    configuration: &Map<String, Value>,
+) -> String {
+    let config_toml = toml::to_string(configuration).unwrap_or_default();
+    let content = format!(
+        "{}<pre>{}</pre>",
+        message_list("notes", notices),
+        escape(&config_toml)
+    );
+    section("Configuration", explanation, &content)
 }
 
 /// Returns `text` as a paragraph, or an empty string if `text` is empty.

@@ -8,7 +8,7 @@ use tractable_core::error::Result;
 use tractable_engine::inference::Problem;
 
 use super::final_states::FinalStates;
-use super::html::{self, escape, message_list, paragraph, section};
+use super::html::{self, message_list, paragraph};
 use super::sections::{
     forecast, impulse_responses, news_impact, posterior_draws, residuals, states,
 };
@@ -54,20 +54,11 @@ fn render_estimates(run: &StoredRun, problem: &Problem, level: f64) -> Result<St
 /// Returns the section that shows the run's notices and its resolved configuration.
 fn render_configuration(run: &StoredRun) -> String {
     let info = &run.info;
-    let config_toml = toml::to_string(&run.info.configuration).unwrap_or_default();
     let explanation = format!(
         "As resolved, with every default. The data were read from {}.",
         info.data.source
     );
-    section(
-        "Configuration",
-        &explanation,
-        &format!(
-            "{}<pre>{}</pre>",
-            message_list("notes", &info.notices),
-            escape(&config_toml)
-        ),
-    )
+    html::configuration_section(&explanation, &info.notices, &info.configuration)
 }
 
 /// Returns the whole page of `run`, whose model and data are `problem`.

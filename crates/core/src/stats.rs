@@ -1,6 +1,10 @@
 //! Sample statistics and elementary operations on slices of numbers. NaN marks a missing value, and
 //! only the functions that say so skip it.
 
+/// The relative difference up to which two observations count as equal. It allows for the rounding
+/// errors of the same transforms applied in another order, or with another system's logarithm.
+const RELATIVE_TOLERANCE: f64 = 1e-9;
+
 /// Returns the sum of `function(value)` over the values. It keeps eight independent partial sums,
 /// so that one addition need not wait for the previous one.
 #[inline(always)]
@@ -71,6 +75,12 @@ pub fn non_missing(values: &[f64]) -> Vec<f64> {
         .copied()
         .filter(|value| !value.is_nan())
         .collect()
+}
+
+/// Returns whether `value` equals `reference` apart from rounding errors. It is false if either is
+/// NaN.
+pub fn is_nearly_equal(value: f64, reference: f64) -> bool {
+    (value - reference).abs() <= RELATIVE_TOLERANCE * reference.abs()
 }
 
 /// Returns `scale` if it is finite and positive, and one otherwise. It guards a scale that was

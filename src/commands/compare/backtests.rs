@@ -8,19 +8,18 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
 
 use tractable_core::error::{Result, refuse};
+use tractable_core::stats;
 use tractable_engine::inference::backtest::model_scores::{
-    JOINT_SERIES_LABEL, newey_west_standard_error,
+    JOINT_SERIES_LABEL, ModelLogScores, rank_by_log_score,
 };
 
 use super::{ComparedFolder, FolderComparison};
+use crate::commands::model_labels::distinct_labels;
 use crate::commands::panel::StoredPanel;
 use crate::report::backtest::forecast_evaluation;
 use crate::report::overview::{Overview, OverviewSection, columns};
 use crate::store::{BacktestInfo, BacktestTables, DataFrame, FolderKind};
 
-/// The relative difference up to which two observations count as equal. It allows for the rounding
-/// errors of the same transforms applied in another order.
-const RELATIVE_TOLERANCE: f64 = 1e-9;
 /// The columns of `scores.parquet` that are copied to the comparison, along with `forecasts`,
 /// because they do not depend on the competing models.
 const COPIED_SCORE_COLUMNS: [&str; 4] = ["log_score", "crps", "rmse", "coverage"];
@@ -71,8 +70,8 @@ struct GroupModelScores<'a> {
 
 /// One model with its rank in its group.
 struct RankedBacktestModel<'a> {
-    group: RankingGroup,
-    scores: GroupModelScores<'a>,
+    group: &'a RankingGroup,
+    scores: &'a GroupModelScores<'a>,
     /// The rank, which is 1 for the highest total log score.
     rank: usize,
     /// The model's total log score minus that of the best model, over the targets that the group
@@ -214,9 +213,8 @@ fn require_same_targets(
 ) -> Result<()> {
     // A target that is missing for either model plays no part in the ranking, so it counts as
     // equal.
-    let is_nearly_equal = |(a, b): (&f64, &f64)| {
-        a.is_nan() || b.is_nan() || (a - b).abs() <= RELATIVE_TOLERANCE * b.abs()
-    };
+    let is_nearly_equal =
+        |(a, b): (&f64, &f64)| a.is_nan() || b.is_nan() || stats::is_nearly_equal(*a, *b);
     let (difference, remedy) = if first.times != other.times {
         ("periods", "data, data.to and backtest.start")
     } else if !first
@@ -246,46 +244,28 @@ fn require_same_targets(
 /// as a single backtest of them all would. A model that gave zero probability to some observation
 /// ranks last.
 fn rank_group<'a>(
-    group: &RankingGroup,
-    mut models: Vec<GroupModelScores<'a>>,
+    group: &'a RankingGroup,
+    models: &'a [GroupModelScores<'a>],
 ) -> Result<Vec<RankedBacktestModel<'a>>> {
     for other in &models[1..] {
         require_same_targets(group, &models[0], other)?;
     }
-    let is_shared = |&target: &usize| {
-        models
-            .iter()
-            .all(|model| model.total_log_score.is_nan() || !model.log_scores[target].is_nan())
-    };
-    let shared_targets: Vec<usize> = (0..models[0].log_scores.len()).filter(is_shared).collect();
-    let shared_log_scores = |model: &GroupModelScores| -> Vec<f64> {
-        shared_targets
-            .iter()
-            .map(|&target| model.log_scores[target])
-            .collect()
-    };
-    let shared_total = |model: &GroupModelScores| {
-        if model.total_log_score.is_nan() {
-            f64::NEG_INFINITY
-        } else {
-            shared_log_scores(model).iter().sum()
-        }
-    };
-    models.sort_by(|a, b| shared_total(b).total_cmp(&shared_total(a)));
-    let best_log_scores = shared_log_scores(&models[0]);
+    let log_scores: Vec<ModelLogScores> = models
+        .iter()
+        .map(|model| ModelLogScores {
+            by_target: &model.log_scores,
+            ranks_last: model.total_log_score.is_nan(),
+        })
+        .collect();
+    let comparison = rank_by_log_score(&log_scores, group.horizon.max(1) as usize);
     let mut ranked_models = Vec::new();
-    for (model, rank) in models.into_iter().zip(1..) {
-        let gaps: Vec<f64> = shared_log_scores(&model)
-            .iter()
-            .zip(&best_log_scores)
-            .map(|(score, best)| score - best)
-            .collect();
+    for (gap, rank) in comparison.gaps.iter().zip(1..) {
         ranked_models.push(RankedBacktestModel {
-            group: group.clone(),
-            scores: model,
+            group,
+            scores: &models[gap.model_index],
             rank,
-            gap: gaps.iter().sum(),
-            gap_se: newey_west_standard_error(&gaps, group.horizon.max(1) as usize),
+            gap: gap.gap,
+            gap_se: gap.standard_error,
         });
     }
     Ok(ranked_models)
@@ -295,17 +275,18 @@ fn rank_group<'a>(
 /// of the group.
 fn disambiguate_names(models: &mut [GroupModelScores]) {
     let names: Vec<String> = models.iter().map(|model| model.model.clone()).collect();
-    for model in models {
-        if names.iter().filter(|name| **name == model.model).count() > 1 {
-            model.model = format!("{} ({})", model.model, model.dir.display());
-        }
+    let labels = distinct_labels(&names, |index| {
+        format!("{} ({})", names[index], models[index].dir.display())
+    });
+    for (model, label) in models.iter_mut().zip(labels) {
+        model.model = label;
     }
 }
 
 /// Builds the table `comparison.parquet`, with one row for each model in each group.
 fn comparison_table(ranked_models: &[RankedBacktestModel], is_panel: bool) -> DataFrame {
-    let groups = || ranked_models.iter().map(|ranked| &ranked.group);
-    let models = || ranked_models.iter().map(|ranked| &ranked.scores);
+    let groups = || ranked_models.iter().map(|ranked| ranked.group);
+    let models = || ranked_models.iter().map(|ranked| ranked.scores);
     let variables = groups().map(|group| &group.variable);
     let series_columns = if is_panel {
         DataFrame::default()
@@ -368,9 +349,9 @@ pub(super) fn compare(folders: &[ComparedFolder]) -> Result<FolderComparison> {
         );
     }
     let mut ranked_models = Vec::new();
-    for (group, mut models) in groups {
-        disambiguate_names(&mut models);
-        ranked_models.extend(rank_group(&group, models)?);
+    for (group, models) in &mut groups {
+        disambiguate_names(models);
+        ranked_models.extend(rank_group(group, models)?);
     }
     let table = comparison_table(&ranked_models, folders[0].kind == FolderKind::PanelBacktest);
     overview.sections.push(OverviewSection {

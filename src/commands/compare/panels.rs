@@ -10,6 +10,7 @@ use tractable_readers::process::interrupt;
 
 use super::{ComparedFolder, FolderComparison};
 use crate::commands::loaded_run::LoadedRun;
+use crate::commands::model_labels::distinct_labels;
 use crate::commands::model_list::Ranking;
 use crate::commands::panel::StoredPanel;
 use crate::report::Console;
@@ -27,15 +28,7 @@ struct PanelSeriesRun<'a> {
 /// are labelled by their folders.
 fn panel_labels(panels: &[StoredPanel]) -> Vec<String> {
     let names: Vec<String> = panels.iter().map(StoredPanel::model_name).collect();
-    let mut labels = Vec::new();
-    for (name, panel) in names.iter().zip(panels) {
-        if names.iter().filter(|other| *other == name).count() > 1 {
-            labels.push(panel.dir.display().to_string());
-        } else {
-            labels.push(name.clone());
-        }
-    }
-    labels
+    distinct_labels(&names, |index| panels[index].dir.display().to_string())
 }
 
 /// Loads the runs of the competing models on one series, and ranks them by DIC.

@@ -2,7 +2,7 @@
 //! tables, which stack the rows of all its series.
 
 use serde_json::Value;
-use tractable_core::error::{Result, refuse};
+use tractable_core::error::Result;
 use tractable_core::text;
 use tractable_readers::process::interrupt;
 
@@ -10,7 +10,8 @@ use super::series_outcome::{PanelResultKind, SeriesOutcome, report_outcomes};
 use super::stored_panel::StoredPanel;
 use crate::commands::loaded_run::LoadedRun;
 use crate::commands::output::Output;
-use crate::commands::run_summary::{SummaryOptions, matches_variable};
+use crate::commands::run_summary::SummaryOptions;
+use crate::commands::variable_selection::{matches_variable, require_known_variables};
 use crate::report::Console;
 use crate::report::backtest::forecast_evaluation;
 use crate::report::overview::{Overview, OverviewSection, SubfolderLink, columns};
@@ -54,17 +55,7 @@ impl PanelEstimates {
         let mut known = [variables(&self.parameters), variables(&self.derived)].concat();
         known.sort();
         known.dedup();
-        for name in names {
-            if !known
-                .iter()
-                .any(|variable| matches_variable(variable, name))
-            {
-                refuse!(
-                    "--variables: the panel has no variable `{name}`. {}",
-                    text::suggest_choices(name, &known)
-                );
-            }
-        }
+        require_known_variables(names, &known, "the panel has no variable")?;
         for table in [&mut self.parameters, &mut self.derived] {
             let variables = variables(table);
             *table = table.filter_rows(|row| {

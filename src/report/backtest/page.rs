@@ -302,7 +302,6 @@ pub fn render(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
             &stack_wide_charts(&sequences, interval_chart)?,
         )
     };
-    let config_toml = toml::to_string(&info.configuration).unwrap_or_default();
     let body = [
         render_summary(info, tables)?,
         outcome_section,
@@ -313,14 +312,10 @@ pub fn render(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
         ),
         pit_section(&sequences)?,
         parameter_section(&tables.parameters, info.level)?,
-        section(
-            "Configuration",
+        html::configuration_section(
             "As resolved, with every default. Priors and starting laws follow the data before the start.",
-            &format!(
-                "{}<pre>{}</pre>",
-                message_list("notes", &info.notices),
-                escape(&config_toml)
-            ),
+            &info.notices,
+            &info.configuration,
         ),
     ];
     Ok(html::document(&info.title, &body.concat()))

@@ -8,6 +8,7 @@ use tractable_engine::inference::Problem;
 use tractable_engine::parameter::Parameter;
 
 use super::histogram::bin_proportions;
+use crate::report::axis::round_up_to_1_2_5;
 use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, PALETTE};
 use crate::report::html::{MAX_FIGURES, gallery, section};
 use crate::store::DataFrame;
@@ -70,12 +71,7 @@ fn prior_magnification(relative_height: f64) -> f64 {
     if !min_factor.is_finite() || min_factor <= 1.0 {
         return 1.0;
     }
-    let power = 10f64.powi(min_factor.log10().floor() as i32);
-    [1.0, 2.0, 5.0]
-        .into_iter()
-        .map(|digit| digit * power)
-        .find(|&factor| factor >= min_factor)
-        .unwrap_or(10.0 * power)
+    round_up_to_1_2_5(min_factor)
 }
 
 /// Returns a figure of the posterior histogram, scaled as a density, with the prior density over

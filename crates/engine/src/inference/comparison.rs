@@ -15,10 +15,6 @@ use super::maximum_likelihood::MaximumLikelihoodFit;
 use super::observer::Observer;
 use super::problem::Problem;
 
-/// The relative difference below which two observations count as equal. Such differences come from
-/// applying the same transforms in another order.
-const RELATIVE_TOLERANCE: f64 = 1e-9;
-
 /// One of the models in a comparison.
 pub struct ComparedModel<'a> {
     pub name: &'a str,
@@ -47,9 +43,8 @@ fn modelled_values(problem: &Problem) -> Vec<Vec<f64>> {
 
 /// Returns the first period in which `b` differs from `factor` times `a`. Two NaNs count as equal.
 fn first_difference(a: &[f64], b: &[f64], factor: f64) -> Option<usize> {
-    let is_equal = |a: f64, b: f64| {
-        (a.is_nan() && b.is_nan()) || (a * factor - b).abs() <= RELATIVE_TOLERANCE * b.abs()
-    };
+    let is_equal =
+        |a: f64, b: f64| (a.is_nan() && b.is_nan()) || stats::is_nearly_equal(a * factor, b);
     a.iter().zip(b).position(|(&a, &b)| !is_equal(a, b))
 }
 

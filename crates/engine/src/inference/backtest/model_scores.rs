@@ -57,6 +57,33 @@ pub struct LogScoreRanking {
     pub stacking_weight: f64,
 }
 
+/// The log scores by which one model is ranked.
+pub struct ModelLogScores<'a> {
+    /// The log score of each target, or NaN where there is none.
+    pub by_target: &'a [f64],
+    /// Whether the model ranks last whatever its scores, without removing targets from the
+    /// comparison. It is for stored scores, in which NaN may also stand for zero probability.
+    pub ranks_last: bool,
+}
+
+/// The difference between one model's summed log score and that of the best model.
+pub struct LogScoreGap {
+    /// The model's position among the arguments of `rank_by_log_score`.
+    pub model_index: usize,
+    /// The model's sum less that of the best model.
+    pub gap: f64,
+    /// The Newey-West standard error of `gap`.
+    pub standard_error: f64,
+}
+
+/// The result of ranking models that forecast the same targets.
+pub struct LogScoreComparison {
+    /// The indices of the targets over which the log scores were summed.
+    shared_targets: Vec<usize>,
+    /// The gap of each model, best first.
+    pub gaps: Vec<LogScoreGap>,
+}
+
 impl ModelScore {
     /// Aggregates the `log_scores` and the `outcomes` of one series at one horizon. The joint
     /// scores of several series have no `outcomes`, so their other figures are NaN.
@@ -187,42 +214,78 @@ pub fn stacking_weights(log_scores: &[Vec<f64>], model_count: usize) -> Vec<f64>
     weights
 }
 
-/// Sorts the `models` by their summed log score on the targets that all of them scored, best first,
-/// and fills in their rankings.
-fn rank_models(models: &mut [ModelScore]) {
-    let is_shared = |&origin: &usize| {
+/// Ranks one or more `models` by their summed log score on the targets that all of them scored.
+/// Their forecasts are for `horizon` periods ahead. Models with equal sums keep their order.
+pub fn rank_by_log_score(models: &[ModelLogScores], horizon: usize) -> LogScoreComparison {
+    let is_shared = |&target: &usize| {
         models
             .iter()
-            .all(|model| !model.log_scores[origin].is_nan())
+            .all(|model| model.ranks_last || !model.by_target[target].is_nan())
     };
-    let shared: Vec<usize> = (0..models[0].log_scores.len()).filter(is_shared).collect();
-    let total = |model: &ModelScore| {
-        shared
-            .iter()
-            .map(|&origin| model.log_scores[origin])
-            .sum::<f64>()
+    let shared_targets: Vec<usize> = (0..models[0].by_target.len()).filter(is_shared).collect();
+    let total = |model: &ModelLogScores| {
+        if model.ranks_last {
+            f64::NEG_INFINITY
+        } else {
+            shared_targets
+                .iter()
+                .map(|&target| model.by_target[target])
+                .sum()
+        }
     };
-    models.sort_by(|a, b| total(b).total_cmp(&total(a)));
-    let by_model = |&origin: &usize| {
-        models
+    let mut order: Vec<usize> = (0..models.len()).collect();
+    order.sort_by(|&a, &b| total(&models[b]).total_cmp(&total(&models[a])));
+    let best = &models[order[0]];
+    let mut gaps = Vec::new();
+    for model_index in order {
+        let differences: Vec<f64> = shared_targets
             .iter()
-            .map(|model| model.log_scores[origin])
-            .collect()
-    };
-    let by_target: Vec<Vec<f64>> = shared.iter().map(by_model).collect();
-    let weights = stacking_weights(&by_target, models.len());
-    for (model_index, model) in models.iter_mut().enumerate() {
-        let gaps: Vec<f64> = by_target
-            .iter()
-            .map(|scores| scores[model_index] - scores[0])
+            .map(|&target| models[model_index].by_target[target] - best.by_target[target])
             .collect();
-        model.ranking = LogScoreRanking {
-            rank: model_index + 1,
-            gap: gaps.iter().sum(),
-            gap_standard_error: newey_west_standard_error(&gaps, model.horizon),
-            stacking_weight: weights[model_index],
+        gaps.push(LogScoreGap {
+            model_index,
+            gap: differences.iter().sum(),
+            standard_error: newey_west_standard_error(&differences, horizon),
+        });
+    }
+    LogScoreComparison {
+        shared_targets,
+        gaps,
+    }
+}
+
+/// Fills in the rankings and stacking weights of the `models`, and sorts them with the best first.
+fn rank_models(models: &mut [ModelScore]) {
+    let log_scores: Vec<ModelLogScores> = models
+        .iter()
+        .map(|model| ModelLogScores {
+            by_target: &model.log_scores,
+            ranks_last: false,
+        })
+        .collect();
+    let LogScoreComparison {
+        shared_targets,
+        gaps,
+    } = rank_by_log_score(&log_scores, models[0].horizon);
+    let mut by_target = Vec::new();
+    for target in shared_targets {
+        let ranked_models = gaps.iter().map(|gap| &models[gap.model_index]);
+        by_target.push(
+            ranked_models
+                .map(|model| model.log_scores[target])
+                .collect(),
+        );
+    }
+    let weights = stacking_weights(&by_target, models.len());
+    for (position, gap) in gaps.iter().enumerate() {
+        models[gap.model_index].ranking = LogScoreRanking {
+            rank: position + 1,
+            gap: gap.gap,
+            gap_standard_error: gap.standard_error,
+            stacking_weight: weights[position],
         };
     }
+    models.sort_by_key(|model| model.ranking.rank);
 }
 
 /// Returns the aggregate scores of all the models, ordered by horizon, then series, then rank.
