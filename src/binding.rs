@@ -2,11 +2,14 @@
 //! two are built together, so nothing here is a stable interface.
 //!
 //! An `Order` holds the inputs of one call, a `Session` runs it, and an `Outcome` holds the results
-//! of one model or command. A remark is a notice or a warning for the user.
+//! of one model or command. A `BackgroundJob` runs a session on another thread, so that Python can
+//! poll it. A remark is a notice or a warning for the user.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use serde_json::{Map, Value, json};
 use tractable_core::error::{self, Error, Result, refuse};
@@ -215,7 +218,7 @@ pub struct Session {
 impl Session {
     /// Creates a session that will use `threads` threads, or one for each core if `threads` is
     /// zero.
-    pub fn new(threads: usize) -> Self {
+    fn new(threads: usize) -> Self {
         Self {
             console: Console::buffered(),
             stop_requested: Arc::default(),
@@ -224,7 +227,7 @@ impl Session {
     }
 
     /// Runs `work` on a new thread pool of the session's size, and returns its result.
-    pub fn run_in_pool<T: Send>(&self, work: impl FnOnce(&Self) -> Result<T> + Send) -> Result<T> {
+    fn run_in_pool<T: Send>(&self, work: impl FnOnce(&Self) -> Result<T> + Send) -> Result<T> {
         if self.threads > tractable_core::limits::MAX_THREADS {
             refuse!(
                 "threads = {} is above the limit of {}. Choose fewer",
@@ -380,5 +383,75 @@ impl Session {
             Output::new(text, results.details.clone().into()),
             results,
         )))
+    }
+}
+
+/// The outcomes of a finished job, or the error that ended it.
+pub type JobResult = Result<Vec<Outcome>>;
+
+/// The state of a background job after a wait.
+pub enum JobState {
+    Running,
+    Finished(JobResult),
+    /// The job's thread has ended and there is no result to take, because the job panicked or
+    /// because an earlier wait took it.
+    NoResult,
+}
+
+/// A call that is running on background threads.
+pub struct BackgroundJob {
+    /// The progress, the remarks and the stop flag, which are shared with the worker thread.
+    pub session: Arc<Session>,
+    /// The channel on which the worker thread sends its result.
+    result_receiver: Mutex<Receiver<JobResult>>,
+}
+
+impl BackgroundJob {
+    /// Starts `work` on a new thread, with a pool of `threads` threads, and returns at once. Zero
+    /// threads means one for each core.
+    pub fn start(
+        threads: usize,
+        work: impl FnOnce(&Session) -> JobResult + Send + 'static,
+    ) -> std::io::Result<Self> {
+        let session = Arc::new(Session::new(threads));
+        let (sender, receiver) = channel();
+        let worker_session = session.clone();
+        // A failed send is ignored, since the receiver may be gone after an interrupt. A panic ends
+        // only this thread, and drops the sender.
+        std::thread::Builder::new()
+            .spawn(move || drop(sender.send(worker_session.run_in_pool(work))))?;
+        Ok(Self {
+            session,
+            result_receiver: Mutex::new(receiver),
+        })
+    }
+
+    /// Waits until the job ends or `timeout` has passed, and returns its state.
+    pub fn wait(&self, timeout: Duration) -> JobState {
+        let receiver = self
+            .result_receiver
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        match receiver.recv_timeout(timeout) {
+            Ok(result) => JobState::Finished(result),
+            Err(RecvTimeoutError::Timeout) => JobState::Running,
+            Err(RecvTimeoutError::Disconnected) => JobState::NoResult,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_ends_its_job_without_a_result_and_later_jobs_still_run() {
+        let timeout = Duration::from_secs(60);
+        let panicking = BackgroundJob::start(1, |_| panic!("this panic is a test")).unwrap();
+        assert!(matches!(panicking.wait(timeout), JobState::NoResult));
+
+        let later = BackgroundJob::start(1, |_| Ok(Vec::new())).unwrap();
+        assert!(matches!(later.wait(timeout), JobState::Finished(Ok(_))));
+        assert!(matches!(later.wait(timeout), JobState::NoResult));
     }
 }

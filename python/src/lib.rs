@@ -6,15 +6,13 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use pyo3::exceptions::{PyKeyboardInterrupt, PyOSError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use tractable::Error;
-use tractable::binding::{self, Session};
+use tractable::binding::{self, BackgroundJob, JobResult, JobState, Order, Session};
 
 /// Converts an error to a Python exception: `ValueError` for invalid input or a model without a
 /// posterior, `KeyboardInterrupt` for an interrupt, and `OSError` otherwise.
@@ -26,41 +24,17 @@ fn to_exception(error: Error) -> PyErr {
     }
 }
 
-/// The inputs of one call, read by attribute name from the Python dataclass `_settings.Order`. The
-/// fields are documented on `binding::Order`.
-#[derive(FromPyObject)]
-struct Order {
-    file: Option<PathBuf>,
-    tables: String,
-    data: Option<Vec<u8>>,
-    future: Option<Vec<u8>>,
-    out: Option<PathBuf>,
-    force: bool,
-    is_of_one_model: bool,
-}
-
-impl From<Order> for binding::Order {
-    fn from(
-        Order {
-            file,
-            tables,
-            data,
-            future,
-            out,
-            force,
-            is_of_one_model,
-        }: Order,
-    ) -> Self {
-        Self {
-            file,
-            tables,
-            data,
-            future,
-            out,
-            force,
-            is_of_one_model,
-        }
-    }
+/// Reads the inputs of one call from the attributes of the Python dataclass `_settings.Order`.
+fn extract_order(order: &Bound<'_, PyAny>) -> PyResult<Order> {
+    Ok(Order {
+        file: order.getattr("file")?.extract()?,
+        tables: order.getattr("tables")?.extract()?,
+        data: order.getattr("data")?.extract()?,
+        future: order.getattr("future")?.extract()?,
+        out: order.getattr("out")?.extract()?,
+        force: order.getattr("force")?.extract()?,
+        is_of_one_model: order.getattr("is_of_one_model")?.extract()?,
+    })
 }
 
 /// The results of one model or command: its printed summary and the files of its output folder.
@@ -112,18 +86,10 @@ impl Outcome {
     }
 }
 
-/// The outcomes of a finished job, or the error that ended it.
-type JobResult = Result<Vec<binding::Outcome>, Error>;
-
 /// A call that is running on background threads. Each static method starts one, and a `threads` of
 /// zero means one thread for each core.
 #[pyclass(frozen, module = "tractable._native")]
-struct Job {
-    /// The progress, the remarks and the stop flag, which are shared with the worker thread.
-    session: Arc<Session>,
-    /// The channel on which the worker thread sends its result.
-    result_receiver: Mutex<Receiver<JobResult>>,
-}
+struct Job(BackgroundJob);
 
 impl Job {
     /// Starts `work` on a new thread, with a pool of `threads` threads, and returns at once.
@@ -131,17 +97,7 @@ impl Job {
         threads: usize,
         work: impl FnOnce(&Session) -> JobResult + Send + 'static,
     ) -> PyResult<Self> {
-        let session = Arc::new(Session::new(threads));
-        let (sender, receiver) = channel();
-        let worker_session = session.clone();
-        // A failed send is ignored, since the receiver may be gone after an interrupt. A panic ends
-        // only this thread, and drops the sender.
-        std::thread::Builder::new()
-            .spawn(move || drop(sender.send(worker_session.run_in_pool(work))))?;
-        Ok(Self {
-            session,
-            result_receiver: Mutex::new(receiver),
-        })
+        Ok(Self(BackgroundJob::start(threads, work)?))
     }
 }
 
@@ -149,30 +105,35 @@ impl Job {
 impl Job {
     /// Starts sampling the posterior of each model in `order`.
     #[staticmethod]
-    fn run(order: Order, threads: usize) -> PyResult<Self> {
-        Self::start(threads, |session| session.run(&order.into()))
+    fn run(#[pyo3(from_py_with = extract_order)] order: Order, threads: usize) -> PyResult<Self> {
+        Self::start(threads, move |session| session.run(&order))
     }
 
     /// Starts maximum likelihood estimation of each model in `order`.
     #[staticmethod]
-    fn mle(order: Order, threads: usize) -> PyResult<Self> {
-        Self::start(threads, |session| session.mle(&order.into()))
+    fn mle(#[pyo3(from_py_with = extract_order)] order: Order, threads: usize) -> PyResult<Self> {
+        Self::start(threads, move |session| session.mle(&order))
     }
 
     /// Starts one backtest of all the models in `order`.
     #[staticmethod]
-    fn backtest(order: Order, threads: usize) -> PyResult<Self> {
-        Self::start(threads, |session| {
-            Ok(vec![session.backtest(&order.into())?])
-        })
+    fn backtest(
+        #[pyo3(from_py_with = extract_order)] order: Order,
+        threads: usize,
+    ) -> PyResult<Self> {
+        Self::start(threads, move |session| Ok(vec![session.backtest(&order)?]))
     }
 
     /// Starts a forecast from the fitted `run`, with the settings in `order`.
     #[staticmethod]
-    fn forecast(run: &Outcome, order: Order, threads: usize) -> PyResult<Self> {
+    fn forecast(
+        run: &Outcome,
+        #[pyo3(from_py_with = extract_order)] order: Order,
+        threads: usize,
+    ) -> PyResult<Self> {
         let run = run.0.clone();
         Self::start(threads, move |session| {
-            Ok(vec![session.forecast(&run, &order.into())?])
+            Ok(vec![session.forecast(&run, &order)?])
         })
     }
 
@@ -189,31 +150,16 @@ impl Job {
         Self::start(1, move |session| Ok(vec![session.open(&dir)?]))
     }
 
-    /// Starts a job that panics, so that the tests can check that the interpreter survives a panic.
-    #[staticmethod]
-    fn panicking() -> PyResult<Self> {
-        Self::start(1, |_| panic!("this panic is a test"))
-    }
-
     /// Waits up to `seconds` for the job, and returns its outcomes, or `None` if it is still
     /// running. Other Python threads run meanwhile. A panic in the job raises `RuntimeError`.
     fn wait(&self, py: Python<'_>, seconds: f64) -> PyResult<Option<Vec<Outcome>>> {
-        let receive = || {
-            self.result_receiver
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner)
-                .recv_timeout(Duration::from_secs_f64(seconds))
-        };
-        match py.detach(receive) {
-            Ok(result) => Ok(Some(
-                result
-                    .map_err(to_exception)?
-                    .into_iter()
-                    .map(Outcome)
-                    .collect(),
-            )),
-            Err(RecvTimeoutError::Timeout) => Ok(None),
-            Err(RecvTimeoutError::Disconnected) => Err(PyRuntimeError::new_err(
+        match py.detach(|| self.0.wait(Duration::from_secs_f64(seconds))) {
+            JobState::Running => Ok(None),
+            JobState::Finished(result) => {
+                let outcomes = result.map_err(to_exception)?;
+                Ok(Some(outcomes.into_iter().map(Outcome).collect()))
+            }
+            JobState::NoResult => Err(PyRuntimeError::new_err(
                 "tractable has met a fault of its own. Please report it, with the message on standard error",
             )),
         }
@@ -221,18 +167,18 @@ impl Job {
 
     /// Asks the job to stop, and returns without waiting for it.
     fn stop(&self) {
-        self.session.stop();
+        self.0.session.stop();
     }
 
     /// Returns the current activity, its completed steps and its total steps (zero if unknown), or
     /// `None` if there is no progress to show.
     fn status(&self) -> Option<(String, u64, u64)> {
-        self.session.status()
+        self.0.session.status()
     }
 
     /// Returns the notices and warnings since the last call, as pairs of `is_warning` and the text.
     fn take_remarks(&self) -> Vec<(bool, String)> {
-        self.session.take_remarks()
+        self.0.session.take_remarks()
     }
 }
 

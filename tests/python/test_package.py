@@ -214,9 +214,12 @@ def test_ctrl_c_from_another_thread_stops_a_job_that_shows_progress(
     assert tractable.fit(prices, **GARCH).draws.equals(fit.draws)
 
 
-def test_a_panic_is_an_exception(fit: tractable.Fit) -> None:
+def test_a_job_without_a_result_is_an_exception(fit: tractable.Fit, config: Path) -> None:
+    # A job whose result has been taken is in the same state as one that panicked, as a test in src/binding.rs shows.
+    job = tractable._native.Job.open(config.parent / "run")
+    assert job.wait(60) is not None
     with pytest.raises(RuntimeError, match="fault of its own"):
-        tractable._native.Job.panicking().wait(60)
+        job.wait(60)
     assert len(fit.forecast(1).summary) == 1
 
 
