@@ -16,6 +16,9 @@ use crate::config::{Config, ModelConfig};
 use crate::exit_code;
 use crate::report::{Console, TextTable, tables};
 
+/// The inferred settings whose values are row numbers, which TOML writes without quotes.
+const ROW_NUMBER_KEYS: [&str; 3] = ["header_row", "first_row", "last_row"];
+
 /// The descriptive statistics of one data column, computed over the values that are not missing.
 /// The field names are keys of the JSON output.
 #[derive(Serialize)]
@@ -103,8 +106,7 @@ fn format_data_section(
         tables::format_heading("Read with these settings, which [data] can override")
     );
     for Guess { key, value } in &job.inferred_settings {
-        let is_number = key.ends_with("_row");
-        text += &if is_number {
+        text += &if ROW_NUMBER_KEYS.contains(key) {
             format!("  {key} = {value}\n")
         } else {
             format!("  {key} = {value:?}\n")

@@ -50,12 +50,7 @@ fn find_data_file(run: &LoadedRun) -> Option<PathBuf> {
     if let Some(path) = &run.stored.data_file {
         candidates.push(crate::config::resolve_path(&dir, path));
     }
-    let name = run
-        .stored
-        .info
-        .data
-        .source
-        .trim_end_matches(" (transposed)");
+    let name = run.stored.info.data.source_path();
     candidates.push(name.into());
     candidates.extend(dir.ancestors().map(|ancestor| ancestor.join(name)));
     candidates.into_iter().find(|path| path.is_file())

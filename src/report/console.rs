@@ -22,6 +22,34 @@ const MAX_CHAIN_BARS: usize = 16;
 const DRAWS_PER_LABEL_UPDATE: usize = 16;
 const REDRAW_INTERVAL: Duration = Duration::from_millis(200);
 
+/// The kind of a message.
+#[derive(Clone, Copy)]
+enum Severity {
+    Notice,
+    Warning,
+    Error,
+}
+
+impl Severity {
+    /// Returns the word that is printed before a message of this kind.
+    fn label(self) -> &'static str {
+        match self {
+            Self::Notice => "notice",
+            Self::Warning => "warning",
+            Self::Error => "error",
+        }
+    }
+
+    /// Returns the colour of the label.
+    fn colour(self) -> AnsiColor {
+        match self {
+            Self::Notice => AnsiColor::Cyan,
+            Self::Warning => AnsiColor::Yellow,
+            Self::Error => AnsiColor::Red,
+        }
+    }
+}
+
 /// The destination of a command's messages and progress while it runs.
 pub struct Console {
     shows_notices: bool,
@@ -176,10 +204,10 @@ impl Console {
         }
     }
 
-    /// Prints `message` after a coloured `label`, or buffers it, unless it has been emitted before.
+    /// Prints `message` after a coloured label, or buffers it, unless it has been emitted before.
     /// An error is buffered as a warning. A failed write is ignored, so that a closed stream does
     /// not stop a run.
-    fn emit_once(&self, label: &str, colour: AnsiColor, message: &str) {
+    fn emit_once(&self, severity: Severity, message: &str) {
         if self
             .seen_messages
             .lock()
@@ -187,15 +215,15 @@ impl Console {
             .insert(message.into())
         {
             if let Some(mut buffer) = self.lock_buffer() {
-                let remark = if label == "notice" {
-                    Remark::Notice
-                } else {
-                    Remark::Warning
+                let remark = match severity {
+                    Severity::Notice => Remark::Notice,
+                    Severity::Warning | Severity::Error => Remark::Warning,
                 };
                 buffer.remarks.push(remark(text::printable(message)));
                 return;
             }
-            let style = Style::new().bold().fg_color(Some(colour.into()));
+            let label = severity.label();
+            let style = Style::new().bold().fg_color(Some(severity.colour().into()));
             let write = || {
                 drop(writeln!(
                     anstream::stderr(),
@@ -212,13 +240,13 @@ impl Console {
 
     /// Prints an error, which says why a job has stopped.
     pub fn error(&self, message: &str) {
-        self.emit_once("error", AnsiColor::Red, message);
+        self.emit_once(Severity::Error, message);
     }
 
     /// Prints a notice, which says what was done on the user's behalf, unless notices are hidden.
     pub fn notice(&self, message: String) {
         if self.shows_notices {
-            self.emit_once("notice", AnsiColor::Cyan, &message);
+            self.emit_once(Severity::Notice, &message);
         }
     }
 
@@ -235,7 +263,7 @@ impl Console {
             return;
         }
         for message in messages {
-            self.emit_once("warning", AnsiColor::Yellow, message);
+            self.emit_once(Severity::Warning, message);
         }
     }
 

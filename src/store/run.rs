@@ -53,6 +53,9 @@ pub static RUN: OutputLayout = OutputLayout {
 
 /// The key in `run.json` that holds the path from the run folder to the data file.
 pub const DATA_FILE_KEY: &str = "data_file";
+/// The text that follows the file's name in `DataInfo::source` if the table was transposed. It is
+/// part of the format of `run.json`, which has no other record of that.
+const TRANSPOSED_SUFFIX: &str = " (transposed)";
 
 /// The contents of `run.json`, apart from the list of files. A field that is added later needs a
 /// serde default, so that older folders stay readable.
@@ -127,7 +130,7 @@ impl ForecastRecord {
 /// rebuild the `Dataset`.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct DataInfo {
-    /// The name of the data file.
+    /// The name of the data file, followed by `TRANSPOSED_SUFFIX` if its table was transposed.
     pub source: String,
     /// The names of the series of y, as the data file spells them.
     pub y: Vec<String>,
@@ -196,6 +199,11 @@ impl DataInfo {
             zone_offsets: data.zone_offsets.clone(),
             squared,
         }
+    }
+
+    /// Returns the path by which the run read its data file.
+    pub fn source_path(&self) -> &Path {
+        Path::new(self.source.trim_end_matches(TRANSPOSED_SUFFIX))
     }
 }
 
