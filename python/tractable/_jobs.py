@@ -66,7 +66,8 @@ def wait_for_job(job: Job, *, quiet: bool, progress: bool | None = None) -> list
     """Waits for a job, and returns its outcomes. Any exception, including Ctrl-C, stops the job.
 
     Notices go to standard error as they arrive, unless `quiet` is set. Warnings are issued as `TractableWarning` at the
-    end, at the line that called the public function, so that function must call this one directly.
+    end, even if the job fails. They point to the line that called the public function, so that function must call this
+    one directly.
     """
     shows_progress = not quiet and _is_interactive() if progress is None else progress
     line = _ProgressLine()
@@ -89,9 +90,14 @@ def wait_for_job(job: Job, *, quiet: bool, progress: bool | None = None) -> list
         job.stop()
         with contextlib.suppress(KeyboardInterrupt, RuntimeError, ValueError, OSError):
             job.wait(STOP_TIMEOUT_SECONDS)
-        raise
-    finally:
         line.show("")
+        collect_remarks()
+        for message in pending_warnings:
+            # A filter that turns warnings into errors must not hide the exception that ended the job.
+            with contextlib.suppress(TractableWarning):
+                warnings.warn(message, TractableWarning, stacklevel=WARNING_STACK_LEVEL)
+        raise
+    line.show("")
     collect_remarks()
     for message in pending_warnings:
         warnings.warn(message, TractableWarning, stacklevel=WARNING_STACK_LEVEL)

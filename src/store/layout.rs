@@ -73,9 +73,9 @@ impl OutputLayout {
         dir.join(format!("{}.json", self.name))
     }
 
-    /// Returns the name of the command that resumes unfinished output of this kind.
-    pub(super) fn resume_command(&self) -> &'static str {
-        if self.name == "backtest" {
+    /// Returns the name of the command that resumes or updates output of this kind.
+    pub fn resume_command(&self) -> &'static str {
+        if matches!(self.name, "backtest" | "backtest-panel") {
             "backtest"
         } else {
             "run"

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
 use pulp::bytemuck;
-use tractable_core::error::{self, Result};
+use tractable_core::error::{self, Error, Result};
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::state_paths::{PathShape, PathStore, StatePaths};
 
@@ -38,12 +38,11 @@ impl StatePathFile {
         path_index: usize,
         first: usize,
         access: impl FnOnce(&mut File) -> std::io::Result<()>,
-    ) -> Result<()> {
+    ) -> std::io::Result<()> {
         let mut file = self.file.lock().unwrap_or_else(PoisonError::into_inner);
         let offset = (path_index * self.path_length + first) * size_of::<f64>();
-        file.seek(SeekFrom::Start(offset as u64))
-            .and_then(|_| access(&mut file))
-            .map_err(|cause| error::cannot_write(&self.file_path, cause))
+        file.seek(SeekFrom::Start(offset as u64))?;
+        access(&mut file)
     }
 }
 
@@ -52,11 +51,16 @@ impl PathStore for StatePathFile {
         self.access_at(path_index, 0, |file| {
             file.write_all(bytemuck::cast_slice(values))
         })
+        .map_err(|cause| error::cannot_write(&self.file_path, cause))
     }
 
     fn get(&self, path_index: usize, first: usize, out: &mut [f64]) -> Result<()> {
         self.access_at(path_index, first, |file| {
             file.read_exact(bytemuck::cast_slice_mut(out))
+        })
+        // The file is not an input of the user's, so this is a failure and not an input error.
+        .map_err(|cause| {
+            Error::Failure(format!("cannot read {}: {cause}", self.file_path.display()))
         })
     }
 
@@ -66,6 +70,7 @@ impl PathStore for StatePathFile {
 
     fn sync(&self) -> Result<()> {
         self.access_at(0, 0, |file| file.sync_data())
+            .map_err(|cause| error::cannot_write(&self.file_path, cause))
     }
 }
 
@@ -119,4 +124,23 @@ fn allocate_in_file(file_path: PathBuf, shape: PathShape) -> Result<StatePaths> 
             path_length,
         }),
     ))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_read_is_reported_as_a_read() {
+        let store = StatePathFile {
+            file: Mutex::new(tempfile::tempfile().unwrap()),
+            file_path: "paths".into(),
+            path_length: 2,
+        };
+        store.put(0, &[1.0, 2.0]).unwrap();
+        let Err(Error::Failure(message)) = store.get(1, 0, &mut [0.0; 2]) else {
+            panic!("a read beyond the end of the file must be a failure");
+        };
+        assert!(message.starts_with("cannot read paths: "), "{message}");
+    }
 }

@@ -283,6 +283,71 @@ fn a_backtest_of_counts_is_not_ranked_against_one_of_densities() {
 }
 
 #[test]
+fn a_backtest_is_of_counts_or_of_densities_at_all_its_horizons() {
+    let scratch = ScratchDir::new();
+    let counts: Vec<f64> = normal_noise(60, 4)
+        .iter()
+        .map(|z| (3000.0 + 60.0 * z).round())
+        .collect();
+    scratch.write("y.csv", single_column_csv("y", &counts));
+    for model_keys in [
+        // The ends of the intervals at the longer horizon are simulated, and so not always whole.
+        "kind = 'gamma-beta'\nfamily = 'poisson'\nfixed = {w = 0.9}\n[backtest]\nhorizons = [1, 3]",
+        // The ends of the intervals at the longer horizon are too large to have a fractional part.
+        "kind = 'homoscedastic'\nlags = 1\nfixed = {sigma = 1, intercept = 0, ar = 1e10}\n[backtest]\nhorizons = [1, 20]",
+        // The ends of the intervals at the longer horizon overflow, and are stored as nulls.
+        "kind = 'homoscedastic'\nlags = 1\nfixed = {sigma = 1, intercept = 0, ar = 1e10}\n[backtest]\nstart = 15\nhorizons = [1, 40]",
+    ] {
+        scratch.write_config("", model_keys);
+        scratch.run_ok("backtest c.toml --out o --force");
+        assert_eq!(
+            scratch.run_json("compare o --out ranking")["notes"],
+            serde_json::json!([]),
+            "{model_keys}"
+        );
+    }
+}
+
+#[test]
+fn the_advice_on_a_backtest_of_a_panel_names_the_backtest_command() {
+    let scratch = scratch_with_panel(ONE_MODEL);
+    fs::create_dir_all(scratch.path("unfinished/.unfinished-backtest-panel")).unwrap();
+    scratch.assert_input_error(
+        "summary unfinished",
+        &["`tractable backtest CONFIG --resume`"],
+    );
+
+    scratch.run_ok("backtest c.toml --out o");
+    scratch.run_ok("backtest c.toml --out o --shard 1/2 --seed 2 --update");
+    scratch.assert_input_error(
+        "backtest c.toml --out o",
+        &["hold other results", "`backtest --update`"],
+    );
+}
+
+#[test]
+fn a_damaged_series_is_not_said_to_hold_other_results() {
+    let scratch = scratch_with_panel(ONE_MODEL);
+    scratch.run_ok("run c.toml --out o --shard 1/1");
+    scratch.run_ok("merge o");
+    let summary = scratch.read_table("o/summary");
+    fs::remove_file(scratch.path("o/series/a/summary.parquet")).unwrap();
+    for command in ["merge o", "run c.toml --out o --update"] {
+        let (_, stderr) = scratch.run_expecting(2, command);
+        assert_contains_all(
+            &stderr,
+            &[
+                "kept as they were",
+                "some series cannot be read",
+                "summary.parquet",
+            ],
+        );
+        assert!(!stderr.contains("other results"), "{stderr}");
+        assert_eq!(scratch.read_table("o/summary"), summary);
+    }
+}
+
+#[test]
 fn mle_and_forecast_folders_are_summarised_and_exported() {
     let scratch = scratch_with_three_series("'a'", ONE_MODEL);
     let estimated = scratch.run_json("mle c.toml --out m");

@@ -23,6 +23,8 @@ use crate::store::{BacktestInfo, BacktestTables, DataFrame, FolderKind};
 /// The columns of `scores.parquet` that are copied to the comparison, along with `forecasts`,
 /// because they do not depend on the competing models.
 const COPIED_SCORE_COLUMNS: [&str; 4] = ["log_score", "crps", "rmse", "coverage"];
+/// The magnitude, 2^52, from which every `f64` is a whole number.
+const MIN_ALWAYS_WHOLE: f64 = (1u64 << 52) as f64;
 
 /// The tables and warnings of a stored backtest, which is of a single data set or of a panel.
 struct LoadedBacktest<'a> {
@@ -79,6 +81,14 @@ struct RankedBacktestModel<'a> {
     gap: f64,
     /// The standard error of `gap`, by the estimator of Newey and West (1987).
     gap_se: f64,
+}
+
+/// Returns whether the `quantiles` of a model's forecasts show that it is a count model. The tables
+/// do not record the model's family, but only a count model has quantiles that are whole numbers.
+/// Quantiles that are missing, or too large to have a fractional part, show nothing either way.
+fn are_count_quantiles(mut quantiles: Vec<f64>) -> bool {
+    quantiles.retain(|quantile| quantile.abs() < MIN_ALWAYS_WHOLE);
+    !quantiles.is_empty() && quantiles.iter().all(|quantile| quantile.fract() == 0.0)
 }
 
 impl<'a> LoadedBacktest<'a> {
@@ -150,7 +160,7 @@ impl<'a> LoadedBacktest<'a> {
         let variables = self.forecasts.texts(variable_column)?;
         let times = self.forecasts.column("time")?;
         let mut new_groups: BTreeMap<RankingGroup, Vec<GroupModelScores>> = BTreeMap::new();
-        let mut count_groups = BTreeSet::new();
+        let mut count_series = BTreeSet::new();
         for (row, variable) in self.scores.texts(variable_column)?.iter().enumerate() {
             let key @ (panel_series, model, horizon) = self.row_key(&self.scores, row)?;
             let mut rows = rows_by_key.get(&key).cloned().unwrap_or_default();
@@ -170,14 +180,8 @@ impl<'a> LoadedBacktest<'a> {
                 variable: variable.clone(),
                 is_discrete: false,
             };
-            // The tables do not record the model's family. A count model is recognised by the ends
-            // of its intervals, since only such a model has quantiles that are whole numbers.
-            let quantiles = [column("lower")?, column("upper")?].concat();
-            if quantiles
-                .iter()
-                .all(|quantile| quantile.is_nan() || quantile.fract() == 0.0)
-            {
-                count_groups.insert(group.clone());
+            if are_count_quantiles([column("lower")?, column("upper")?].concat()) {
+                count_series.insert((panel_series, variable.as_str()));
             }
             new_groups.entry(group).or_default().push(GroupModelScores {
                 dir: self.dir,
@@ -195,9 +199,11 @@ impl<'a> LoadedBacktest<'a> {
             });
         }
         // Within one backtest, continuous models that compete with a count model are also scored by
-        // probabilities, so the whole group is discrete.
+        // probabilities, so the whole group is discrete. That holds at every horizon, although
+        // simulated quantiles are interpolated and need not be whole.
         for (mut group, models) in new_groups {
-            group.is_discrete = count_groups.contains(&group);
+            group.is_discrete =
+                count_series.contains(&(group.panel_series.as_str(), group.variable.as_str()));
             groups.entry(group).or_default().extend(models);
         }
         Ok(())

@@ -20,7 +20,8 @@ use crate::commands::top_folder_lock::{TopFolderLock, check_conflicting_results}
 use crate::report::Console;
 pub use crate::store::{BACKTEST_PANEL, PANEL};
 use crate::store::{
-    DataFrame, FolderKind, OutputSink, OverwritePolicy, export, folder_name, parquet, subfolders,
+    DataFrame, FolderKind, OutputSink, OverwritePolicy, StoredResults, export, folder_name,
+    parquet, subfolders,
 };
 
 /// Appends the rows of one series to each of the `combined` tables, with a leading `series` column
@@ -66,29 +67,42 @@ fn append_series_tables(
     Ok(())
 }
 
+/// Returns whether the folder of a series holds intact results other than those of its outcome.
+fn holds_other_results(result_kind: PanelResultKind, entry: &PanelSeriesEntry) -> bool {
+    StoredResults::open(result_kind.series_contents(), &entry.folder)
+        .is_ok_and(|results| results.fingerprint != entry.outcome.fingerprint)
+}
+
 /// Returns an error if writing the combined tables to `out` would lose results. That is so if no
-/// series was fitted, or if `out` has tables and some series failed while keeping other results.
+/// series was fitted, or if `out` has tables and some series failed because its folder holds other
+/// results or cannot be read.
 fn require_no_lost_results(
     result_kind: PanelResultKind,
-    outcomes: &[SeriesOutcome],
+    series: &[PanelSeriesEntry],
     out: &Path,
 ) -> Result<()> {
-    if let Some(first) = outcomes.first()
-        && !outcomes.iter().any(SeriesOutcome::is_fitted)
+    if let Some(first) = series.first()
+        && !series.iter().any(|entry| entry.outcome.is_fitted())
     {
-        return Err(first.as_error("no series could be fitted, so no table is written or replaced"));
+        return Err(first
+            .outcome
+            .as_error("no series could be fitted, so no table is written or replaced"));
     }
     // The new tables would lack the rows of a series whose earlier results were kept.
-    if let Some(outcome) = outcomes.iter().find(|outcome| outcome.kept)
-        && result_kind
-            .folder_kind()
-            .layout()
-            .manifest_path(out)
-            .exists()
+    let layout = result_kind.folder_kind().layout();
+    if let Some(entry) = series.iter().find(|entry| entry.outcome.kept)
+        && layout.manifest_path(out).exists()
     {
-        return Err(outcome.as_error(&format!(
-            "the tables in {} are kept as they were, because some series hold other results; `run \
-             --update` fits those again",
+        let reason = if holds_other_results(result_kind, entry) {
+            format!(
+                "some series hold other results; `{} --update` fits those again",
+                layout.resume_command()
+            )
+        } else {
+            "the results of some series cannot be read".into()
+        };
+        return Err(entry.outcome.as_error(&format!(
+            "the tables in {} are kept as they were, because {reason}",
             out.display()
         )));
     }
@@ -128,11 +142,14 @@ pub(super) fn write_combined_tables(
         if entry.outcome.is_fitted()
             && let Err(error) = append_series_tables(result_kind, &mut combined, entry)
         {
-            entry.outcome = SeriesOutcome::failed(&entry.outcome.name, &error, true);
+            entry.outcome = SeriesOutcome {
+                fingerprint: entry.outcome.fingerprint.clone(),
+                ..SeriesOutcome::failed(&entry.outcome.name, &error, true)
+            };
         }
     }
     let outcomes: Vec<SeriesOutcome> = series.iter().map(|entry| entry.outcome.clone()).collect();
-    require_no_lost_results(result_kind, &outcomes, out)?;
+    require_no_lost_results(result_kind, &series, out)?;
     folder_lock.release(out)?;
 
     let contents = result_kind.folder_kind().layout();

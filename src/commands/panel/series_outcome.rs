@@ -31,20 +31,21 @@ pub struct SeriesOutcome {
     /// The error message if the series failed, and the convergence verdict otherwise.
     pub message: String,
     pub converged: bool,
-    /// The hash that identifies the series' results. It is empty if the series failed, or if the
-    /// outcome was read from `series.parquet`.
+    /// The hash that identifies the series' results. It is empty if the series could not be fitted,
+    /// or if the outcome was read from `series.parquet`.
     pub fingerprint: String,
     /// The warnings other than the convergence verdict.
     #[serde(default)]
     pub warnings: Vec<String>,
-    /// Whether the series failed because its folder holds other results, which were kept.
+    /// Whether the series failed because its folder holds other or unreadable results, which were
+    /// kept.
     #[serde(default)]
     pub kept: bool,
 }
 
 impl SeriesOutcome {
     /// Creates the outcome of a series that failed with `error`. `kept` says whether its folder
-    /// holds other results that were kept.
+    /// holds other or unreadable results that were kept.
     pub fn failed(name: &str, error: &Error, kept: bool) -> Self {
         Self {
             name: name.into(),
