@@ -66,7 +66,7 @@ fn maximisation_warnings(maximum: &MaximumLikelihoodFit, has_curvature: bool) ->
             .map(|log_likelihood| format!("{log_likelihood:.2}"))
             .collect();
         warnings.push(format!(
-            "the starts disagree: their climbs ended at log-likelihoods of {}, so this may not be \
+            "the starts disagree: their searches ended at log-likelihoods of {}, so this may not be \
              the highest maximum. Fix some parameters, choose a simpler model, or use `tractable \
              run`",
             listed.join(", ")

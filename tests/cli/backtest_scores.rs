@@ -94,12 +94,12 @@ fn a_period_without_exposure_is_not_scored() {
     let competing_models = "[[model]]\nkind = 'gamma-beta'\nfamily = 'poisson'\nexposure = 'days'\n\
                   [[model]]\nkind = 'homoscedastic'\n[backtest]\nstart = 51";
     scratch.write_config("", competing_models);
-    scratch.run_ok("backtest c.toml --out rivals");
+    scratch.run_ok("backtest c.toml --out competing");
     assert_eq!(
-        scratch.read_table("rivals/scores").floats("forecasts"),
+        scratch.read_table("competing/scores").floats("forecasts"),
         [8.0, 8.0]
     );
-    scratch.run_ok("compare rivals --out compared");
+    scratch.run_ok("compare competing --out compared");
 }
 
 #[test]

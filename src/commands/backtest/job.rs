@@ -288,7 +288,7 @@ fn mark_models_scored_as_counts(
         if !model.full_problem.model.is_count() && count_series.contains(&series) {
             model.is_rounded = true;
             notices.push(Remark::Notice(format!(
-                "`{}` is continuous and has a rival of counts, so its log score is that of the probability of the values that round to each count",
+                "`{}` is continuous and has a competing model of counts, so its log score is that of the probability of the values that round to each count",
                 model.full_problem.name
             )));
         }

@@ -342,7 +342,7 @@ pub(super) fn compare(folders: &[ComparedFolder]) -> Result<FolderComparison> {
         }) {
             refuse!(
                 "{} and {} have no scores in common. Backtest the same series at the same horizons, and \
-                 list a model of counts and its continuous rivals in one configuration",
+                 list a model of counts and its competing continuous models in one configuration",
                 folders[0].dir.display(),
                 folder.dir.display()
             );

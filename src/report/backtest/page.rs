@@ -313,7 +313,7 @@ pub fn render(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
         pit_section(&sequences)?,
         parameter_section(&tables.parameters, info.level)?,
         html::configuration_section(
-            "As resolved, with every default. Priors and starting laws follow the data before the start.",
+            "As resolved, with every default. Priors and starting distributions follow the data before the start.",
             &info.notices,
             &info.configuration,
         ),

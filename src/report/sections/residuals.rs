@@ -208,7 +208,7 @@ pub fn render(table: &DataFrame, problem: &Problem) -> Result<String> {
     }
     Ok(section(
         "Residual checks",
-        "The PIT is each observation's place in its one-step predictive law, and the score is the \
+        "The PIT is each observation's place in its one-step predictive distribution, and the score is the \
          normal quantile of that. If the model fits, the scores are independent standard normals, \
          and 19 in 20 values lie in the grey bands. The QQ plot then follows its line; ends that bend away from it show tails that the model misses.",
         &gallery(&figures, 4 * series.len()),
