@@ -283,29 +283,35 @@ fn a_backtest_of_counts_is_not_ranked_against_one_of_densities() {
 }
 
 #[test]
-fn a_backtest_is_of_counts_or_of_densities_at_all_its_horizons() {
+fn null_or_interpolated_intervals_do_not_change_whether_a_backtest_is_of_counts() {
     let scratch = ScratchDir::new();
-    let counts: Vec<f64> = normal_noise(60, 4)
-        .iter()
-        .map(|z| (3000.0 + 60.0 * z).round())
-        .collect();
+    let counts: Vec<f64> = (0..60).map(|t| f64::from(2900 + 37 * t % 199)).collect();
     scratch.write("y.csv", single_column_csv("y", &counts));
-    for model_keys in [
-        // The ends of the intervals at the longer horizon are simulated, and so not always whole.
+    // The ends of the intervals at the longer horizon are simulated, and so are not always whole.
+    scratch.write_config(
+        "",
         "kind = 'gamma-beta'\nfamily = 'poisson'\nfixed = {w = 0.9}\n[backtest]\nhorizons = [1, 3]",
-        // The ends of the intervals at the longer horizon are too large to have a fractional part.
-        "kind = 'homoscedastic'\nlags = 1\nfixed = {sigma = 1, intercept = 0, ar = 1e10}\n[backtest]\nhorizons = [1, 20]",
-        // The ends of the intervals at the longer horizon overflow, and are stored as nulls.
-        "kind = 'homoscedastic'\nlags = 1\nfixed = {sigma = 1, intercept = 0, ar = 1e10}\n[backtest]\nstart = 15\nhorizons = [1, 40]",
-    ] {
-        scratch.write_config("", model_keys);
-        scratch.run_ok("backtest c.toml --out o --force");
-        assert_eq!(
-            scratch.run_json("compare o --out ranking")["notes"],
-            serde_json::json!([]),
-            "{model_keys}"
+    );
+    scratch.run_ok("backtest c.toml --out counts");
+    assert_eq!(
+        scratch.run_json("compare counts --out ranking")["notes"],
+        serde_json::json!([])
+    );
+
+    // The intervals of the explosive model cannot be computed, and are stored as nulls.
+    for (name, ar) in [("walk", "1"), ("explosive", "1e10")] {
+        scratch.write_config(
+            "",
+            &format!(
+                "kind = 'homoscedastic'\nlags = 1\nfixed = {{sigma = 1, intercept = 0, ar = {ar}}}"
+            ),
         );
+        scratch.run_ok(&format!("backtest c.toml --out {name}"));
     }
+    scratch.run_ok("compare explosive walk --out ranking");
+    let ranking = scratch.read_table("ranking/comparison");
+    assert_eq!(ranking.strings("run"), ["walk", "explosive"]);
+    assert_eq!(ranking.floats("rank"), [1.0, 2.0]);
 }
 
 #[test]
