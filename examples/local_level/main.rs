@@ -65,8 +65,9 @@ fn print_estimates(fit: &Fit) -> Result<()> {
 }
 
 fn print_forecast(fit: &Fit, horizon: usize) -> Result<()> {
-    let no_regressors = Dataset::from_series("the future", Vec::new());
-    let future = ForecastPeriods::from_dataset(no_regressors, horizon, ForecastMethod::Exact);
+    let unknown = Series::new("flow", vec![f64::NAN; horizon]);
+    let future_data = Dataset::from_series("the future", vec![unknown]);
+    let future = ForecastPeriods::from_dataset(future_data, horizon, ForecastMethod::Exact);
     let plan = ForecastPlan::new(&fit.problem, future, Vec::new(), Default::default());
     let forecast = forecast(fit, &plan, LEVEL, &NullObserver)?;
     for (horizon, target) in (1..).zip(&forecast.predictions) {

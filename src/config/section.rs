@@ -42,6 +42,14 @@ pub struct ConfigSection {
     origin: Arc<ConfigOrigin>,
 }
 
+/// Returns a dotted key as users write it, without the position of a table in a list.
+fn without_list_positions(dotted_key: &str) -> String {
+    let names = dotted_key
+        .split('.')
+        .filter(|part| part.parse::<usize>().is_err());
+    names.collect::<Vec<_>>().join(".")
+}
+
 impl ConfigSection {
     /// Returns the root table, which contains all the others.
     pub fn root(values: Map<String, Value>, origin: ConfigOrigin) -> Self {
@@ -82,11 +90,7 @@ impl ConfigSection {
             Some(KeyLocation::CommandLine) => format!("{file}, as set on the command line"),
             None => file.clone(),
         };
-        let name = dotted
-            .split('.')
-            .filter(|part| part.parse::<usize>().is_err())
-            .collect::<Vec<_>>()
-            .join(".");
+        let name = without_list_positions(&dotted);
         let value = self.values.get(key).filter(|value| !value.is_object());
         let value = value.map_or(String::new(), |value| {
             format!(" = {}", text::excerpt(&value.to_string()))
@@ -164,7 +168,10 @@ impl ConfigSection {
         match self.raw(key) {
             None => Ok(self.child(path, Map::new())),
             Some(Value::Object(values)) => Ok(self.child(path, values.clone())),
-            Some(_) => Err(self.error(key, format!("write a table, headed [{path}]"))),
+            Some(_) => Err(self.error(
+                key,
+                format!("write a table, headed [{}]", without_list_positions(&path)),
+            )),
         }
     }
 

@@ -95,8 +95,8 @@ impl OutputLayout {
 
     /// Returns the path of a table's Parquet file. Returns `None` if `manifest` does not list it,
     /// or if it is deletable and has been deleted.
-    pub fn table_path(&self, dir: &Path, manifest: &Manifest, table_path: &str) -> Option<PathBuf> {
-        let name = format!("{table_path}.parquet");
+    pub fn table_path(&self, dir: &Path, manifest: &Manifest, table: &str) -> Option<PathBuf> {
+        let name = format!("{table}.parquet");
         (manifest.files.contains_key(&name) && self.must_match_manifest(dir, &name))
             .then(|| dir.join(name))
     }

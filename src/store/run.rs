@@ -148,11 +148,13 @@ pub struct DataInfo {
     pub member: Option<String>,
     /// For each series of y, the inverse of its transforms, if they have one.
     #[serde(default)]
-    pub ways_back: Vec<Option<InverseTransform>>,
+    #[serde(rename = "ways_back")]
+    pub inverse_transforms: Vec<Option<InverseTransform>>,
     /// The ragged edge of a VAR: the incomplete rows after the last complete one, with `None` for a
     /// missing value.
     #[serde(default)]
-    pub edge: Vec<Vec<Option<f64>>>,
+    #[serde(rename = "edge")]
+    pub ragged_edge: Vec<Vec<Option<f64>>>,
     /// The rules of the deterministic regressors, which are the last entries of `x`.
     #[serde(default)]
     pub continuations: Vec<DeterministicRule>,
@@ -186,12 +188,12 @@ impl DataInfo {
             exposure,
             calendar: data.calendar,
             member: data.panel_member.clone(),
-            ways_back: data
+            inverse_transforms: data
                 .y
                 .iter()
                 .map(|series| series.inverse_transform.clone())
                 .collect(),
-            edge: data.ragged_edge.iter().map(nan_to_none).collect(),
+            ragged_edge: data.ragged_edge.iter().map(nan_to_none).collect(),
             continuations: data.x.iter().filter_map(|x| x.deterministic_rule).collect(),
             offset: data.row_offset,
             grid: data.time_grid,
@@ -445,14 +447,14 @@ impl StoredRun {
             }
             y = read_columns("y", &data_info.y)?;
         }
-        for (series, inverse_transform) in y.iter_mut().zip(&data_info.ways_back) {
+        for (series, inverse_transform) in y.iter_mut().zip(&data_info.inverse_transforms) {
             series.inverse_transform.clone_from(inverse_transform);
         }
         let none_to_nan =
             |row: &Vec<Option<f64>>| row.iter().map(|value| value.unwrap_or(f64::NAN)).collect();
         Ok(Dataset {
             source: data_info.source.clone(),
-            ragged_edge: data_info.edge.iter().map(none_to_nan).collect(),
+            ragged_edge: data_info.ragged_edge.iter().map(none_to_nan).collect(),
             y,
             x,
             row_offset: data_info.offset,

@@ -78,8 +78,8 @@ const MISSING_MARKERS: [&str; 22] = [
 impl Cell {
     /// Creates a text cell, trimmed of whitespace and invisible characters. The cell is `Empty` if
     /// nothing remains.
-    pub fn from_text(from_text: &str) -> Self {
-        match from_text.trim_matches(|c: char| {
+    pub fn from_text(raw: &str) -> Self {
+        match raw.trim_matches(|c: char| {
             c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{1a}')
         }) {
             "" => Self::Empty,

@@ -1,7 +1,7 @@
 //! The input and the by-products of reading a file. A `Request` says what to read and how, and
 //! `ReadNotes` records what was inferred on the way.
 //!
-//! Most fields correspond to keys in the `data` table of a configuration. `docs/data.md` describes
+//! Most fields correspond to keys in the `data` table of a configuration. `docs/data-files.md` describes
 //! them for users.
 
 use std::collections::BTreeMap;

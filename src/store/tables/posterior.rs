@@ -13,7 +13,7 @@ use crate::store::data_frame::{ColumnValues, DataFrame};
 
 /// Returns a table with a row for each posterior summary. It serves both `summary.parquet` and
 /// `derived.parquet`.
-pub fn summary_table(summary_table: &[PosteriorSummary]) -> DataFrame {
+pub fn summary_table(summaries: &[PosteriorSummary]) -> DataFrame {
     let hdi_and_diagnostics = |PosteriorSummary {
                                    hdi, convergence, ..
                                }: &PosteriorSummary| {
@@ -29,11 +29,11 @@ pub fn summary_table(summary_table: &[PosteriorSummary]) -> DataFrame {
     DataFrame::default()
         .with_texts(
             "variable",
-            summary_table.iter().map(|summary| &summary.variable),
+            summaries.iter().map(|summary| &summary.variable),
         )
         .with_float_columns(
             Band::NAMES,
-            summary_table.iter().map(|summary| summary.band.values()),
+            summaries.iter().map(|summary| summary.band.values()),
         )
         .with_float_columns(
             [
@@ -44,7 +44,7 @@ pub fn summary_table(summary_table: &[PosteriorSummary]) -> DataFrame {
                 "ess_tail",
                 "mcse_mean",
             ],
-            summary_table.iter().map(hdi_and_diagnostics),
+            summaries.iter().map(hdi_and_diagnostics),
         )
 }
 

@@ -23,7 +23,8 @@ const DAYS_PER_YEAR: std::ops::RangeInclusive<f64> = 365.0..=366.0;
 #[serde(rename_all = "snake_case")]
 pub enum DeterministicRule {
     /// A Fourier term: sin(2π · order · t / period) if `is_sine`, and otherwise the cosine.
-    Wave {
+    #[serde(rename = "wave")]
+    Harmonic {
         period: f64,
         order: usize,
         is_sine: bool,
@@ -50,7 +51,7 @@ impl DeterministicRule {
     /// Returns the time of the first row, if the rule counts periods by their dates.
     fn origin(self) -> Option<f64> {
         match self {
-            Self::Wave { origin, .. } => origin,
+            Self::Harmonic { origin, .. } => origin,
             Self::DatedTrend { origin } => Some(origin),
             _ => None,
         }
@@ -70,7 +71,7 @@ impl DeterministicRule {
             .and_then(|(origin, grid)| grid.count_open_periods(origin, time, clock));
         let t = elapsed.map_or(row as f64, |periods| (periods + 1) as f64);
         match self {
-            Self::Wave {
+            Self::Harmonic {
                 period,
                 order,
                 is_sine,
@@ -120,7 +121,7 @@ impl Harmonics {
     fn regressors(self, data: &Dataset, origin: Option<f64>) -> Vec<Series> {
         let mut regressors = Vec::new();
         for order in 1..=self.count {
-            let fourier_term = |is_sine: bool| DeterministicRule::Wave {
+            let fourier_term = |is_sine: bool| DeterministicRule::Harmonic {
                 period: self.period,
                 order,
                 is_sine,

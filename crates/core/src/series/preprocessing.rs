@@ -423,7 +423,7 @@ fn forward_fill_exogenous(data: &mut Dataset, remarks: &mut Vec<Remark>) -> Resu
 /// Returns an error if the largest magnitude in a non-zero series of `y`, regressor or exposure
 /// lies outside the range from `MIN_MAGNITUDE` to `MAX_MAGNITUDE`.
 fn validate_magnitudes(data: &Dataset) -> Result<()> {
-    for series in data.y.iter().chain(data.exogenous()) {
+    for (index, series) in data.y.iter().chain(data.exogenous()).enumerate() {
         let magnitude = stats::max(series.values.iter().map(|value| value.abs()));
         if magnitude > MAX_MAGNITUDE || (magnitude > 0.0 && magnitude < MIN_MAGNITUDE) {
             let period = series
@@ -431,9 +431,14 @@ fn validate_magnitudes(data: &Dataset) -> Result<()> {
                 .iter()
                 .position(|value| value.abs() == magnitude)
                 .unwrap_or(0);
+            let remedy = if index < data.y.len() {
+                "set data.scale"
+            } else {
+                "rescale the column"
+            };
             refuse!(
                 "{}: `{}` reaches {} (after any transform), which is beyond the range of \
-                 {MIN_MAGNITUDE:e} to {MAX_MAGNITUDE:e}. Mend the value, or set data.scale",
+                 {MIN_MAGNITUDE:e} to {MAX_MAGNITUDE:e}. Mend the value, or {remedy}",
                 data.format_location(period),
                 series.name,
                 text::format_exact(magnitude)

@@ -89,7 +89,7 @@ impl CoefficientRatios {
     /// Creates the ratios of these `regressors`, with names of the form `prefix[regressor]`.
     pub fn new(prefix: &str, regressors: &[Series]) -> Self {
         let name = |x: &Series| match x.deterministic_rule {
-            Some(DeterministicRule::Wave { .. }) => None,
+            Some(DeterministicRule::Harmonic { .. }) => None,
             _ => Some(format!("{prefix}[{}]", x.label())),
         };
         Self {

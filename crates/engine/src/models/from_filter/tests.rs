@@ -46,7 +46,7 @@ fn normal_density(y: f64, mean: f64, variance: f64) -> f64 {
 }
 
 fn future(horizon: usize, x: Vec<Vec<f64>>) -> ForecastPeriods {
-    let no_data = Dataset::from_series("future", Vec::new());
+    let no_data = blank_series(horizon);
     ForecastPeriods {
         x,
         ..ForecastPeriods::from_dataset(no_data, horizon, ForecastMethod::Exact)

@@ -68,7 +68,7 @@ choices! {
     /// The option `method` selects how the likelihood sums over the latent counts: on a grid
     /// (`"lattice"`), or term by term (`"series"`).
     enum SummationMethod {
-        Lattice = "lattice",
+        Grid = "lattice",
         Series = "series",
     }
 }
@@ -77,7 +77,7 @@ options! {
     /// The inverse-gamma volatility process takes these options beside those of the mean equation.
     struct InverseGammaOptions {
         /// "lattice", or "series" for the paper's plain recursion, which is slow.
-        method: SummationMethod = SummationMethod::Lattice, by SummationMethod::read;
+        method: SummationMethod = SummationMethod::Grid, by SummationMethod::read;
         /// For "series": the last count that is summed over. By default there are as many as the
         /// sum needs.
         terms: Option<usize> = None,
@@ -102,8 +102,8 @@ impl ProcessOptions for InverseGammaOptions {
         })
         .with_smoother();
         match (self.method, self.terms) {
-            (SummationMethod::Lattice, None) => Ok(process.with_batch()),
-            (SummationMethod::Lattice, Some(_)) => Err(SetupError::invalid_option(
+            (SummationMethod::Grid, None) => Ok(process.with_batch()),
+            (SummationMethod::Grid, Some(_)) => Err(SetupError::invalid_option(
                 "terms",
                 "only the series has terms. Set method = \"series\", or remove this key",
             )),
