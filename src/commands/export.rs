@@ -1,4 +1,8 @@
 //! The `export` command, which writes the tables of a finished results folder as CSV files.
+//!
+//! The folder of a *model list* holds one results folder for each model, and that of a *panel* one
+//! for each series. A folder's *manifest* lists its files with their hashes, and its *fingerprint*
+//! is a hash of the inputs behind them.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -84,18 +88,19 @@ impl ExportSource {
     /// manifest, and lists its tables.
     fn open(dir: &Path, console: &Console) -> Result<Self> {
         let kind = FolderKind::detect(dir)?;
-        let contents = kind.layout();
-        let manifest = contents.open(dir)?;
+        let layout = kind.layout();
+        let manifest = layout.open(dir)?;
         if matches!(kind, FolderKind::Panel | FolderKind::PanelBacktest) {
             let panel = StoredPanel::from_manifest(dir, kind, manifest.clone())?;
             console.remarks(panel.stale_warning().as_slice());
         } else {
-            contents.verify(dir, &manifest)?;
+            layout.verify(dir, &manifest)?;
         }
         let mut tables = Vec::new();
+        // These are the names of all the CSV files that an export can hold.
         for file in EXPORT.files {
             let name = file.trim_end_matches(".csv");
-            if let Some(path) = contents.table_path(dir, &manifest, name) {
+            if let Some(path) = layout.table_path(dir, &manifest, name) {
                 let rows = RowSource::File(path);
                 tables.push(ExportableTable { name, rows });
             }
@@ -151,10 +156,12 @@ impl ExportSource {
         console: &Console,
     ) -> Result<Output> {
         // Excel reads a file as UTF-8 only if it starts with a byte-order mark. Other programs do
-        // better without the mark, so it is written only when it is needed.
+        // better without the mark, so the files get it only if some table of the folder has text
+        // that is not ASCII.
         let with_bom = self.has_non_ascii_text()?;
         let out = out.map_or_else(|| self.dir.join(export::DEFAULT_FOLDER), Path::to_path_buf);
         let earlier_export = ExistingExport::find(&self.dir, &self.manifest, &out);
+        // This locks `out`. The new files are staged there, and replace the old ones at the commit.
         let folder = EXPORT.claim_replacing(&out, &self.manifest.fingerprint)?;
         console.remarks(&folder.remarks());
         let mut files = Vec::new();
@@ -163,6 +170,8 @@ impl ExportSource {
             write_csv(&table.rows, &folder.staging_dir().join(&file), with_bom)?;
             files.push(file);
         }
+        // The manifest records the hash of each file's source table, by which a later command finds
+        // the stale ones. The current files of the earlier export are carried over.
         let source_entry =
             |name: &String| (name.clone(), export::source_digest(&self.manifest, name));
         let sources = files

@@ -2,7 +2,7 @@
 //!
 //! The forecast uses the run's posterior draws and its stored observations. It either replaces the
 //! forecast in the run folder or goes to a folder of its own. A *scenario* is the table of future
-//! values of the regressors. For a configuration with fixed parameters, see `forecast_fixed`.
+//! values of the regressors. For a configuration with fixed parameters, see `forecast_fixed.rs`.
 
 use std::path::Path;
 
@@ -34,12 +34,13 @@ fn recorded_configuration(run: &LoadedRun) -> ConfigSource {
         // The run stored its scenario, so a file is read only if the user names one again.
         settings.remove("future");
     }
-    let origin = if run.stored.dir.as_os_str().is_empty() {
+    // Errors name this as the place of a key. A run that is held in memory has no folder.
+    let source_label = if run.stored.dir.as_os_str().is_empty() {
         "the fit".into()
     } else {
         run.stored.dir.display().to_string()
     };
-    ConfigSource::from_values(values, origin)
+    ConfigSource::from_values(values, source_label)
 }
 
 /// Plans the forecast that `config` asks for. The scenario that the run stored is used unless
@@ -63,7 +64,8 @@ fn plan_forecast(run: &LoadedRun, config: &Config) -> Result<PlannedForecast> {
 }
 
 /// Formats a forecast as text and as JSON. `changed_data_warning` is the warning, if any, that the
-/// data file has changed since the fit, and `level` is the probability of the intervals.
+/// data file has changed since the fit, and `level` is the probability of the intervals. The table
+/// `levels` is unrelated: it is the forecast on the scale of the data file.
 fn format_output(
     run: &LoadedRun,
     computed_tables: &ForecastTables,
@@ -113,6 +115,7 @@ fn commit_into_run(
         console.notice("this replaces the run's earlier forecast; --out keeps both".into());
     }
     run.stored.info.set_forecast(record);
+    // The old forecast tables give way to the staged ones, so that the page shows the new forecast.
     for table in FORECAST_TABLES {
         manifest.files.remove(&format!("{table}.parquet"));
     }
@@ -153,7 +156,8 @@ fn compute_forecast(
     Ok((output, record))
 }
 
-/// Returns the manifest entries of a forecast that is stored apart from its run.
+/// Returns the manifest entries of a forecast that is stored apart from its run. Its warnings are
+/// those of the output, which include the warnings of the fit.
 fn manifest_details(record: &ForecastRecord, output: &Output) -> Map<String, Value> {
     let mut details = manifest::to_details(record);
     for key in ["warnings", "converged"] {
@@ -225,6 +229,7 @@ pub fn run(
     }
     let mut source = recorded_configuration(&run);
     source.set_all(assignments)?;
+    // With no configuration file, a path that the user sets is relative to the working directory.
     let config = Config::new(source, Path::new(""))?;
     if out.is_none() && config.interval_level != run.config.interval_level {
         refuse!(
@@ -237,6 +242,7 @@ pub fn run(
     let planned_forecast = plan_forecast(&run, &config)?;
     run.fit.plan.seed = config.sampling_plan.seed;
 
+    // A folder of its own is always written afresh, so it needs no fingerprint of its inputs.
     let (folder, manifest) = match out {
         Some(out) => (FORECAST.claim_replacing(out, "")?, None),
         None => RUN
@@ -253,6 +259,7 @@ pub fn run(
     )?;
     output.text += &format!("\nResults are in {}.\n", out.unwrap_or(dir).display());
     if let Some(manifest) = manifest {
+        // Only a run folder can be forecast from again, so only it keeps the scenario.
         write_scenario(&planned_forecast, &folder)?;
         commit_into_run(run, folder, manifest, record, console)?;
     } else {

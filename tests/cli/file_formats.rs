@@ -2,7 +2,10 @@
 //! and small ones that would expand to fill the memory.
 //!
 //! Most files hold the sample table of the reader tests, which has 24 values of `y`, usually for
-//! the months from January 2000.
+//! the months from January 2000. The helpers take the file, any further `[data]` keys as TOML, and
+//! either the first and last dates or the fragments of an error. They write the file as `data`
+//! beside a configuration `c.toml`. In a shell command `$0` is the program, and its exit code 2
+//! means that it refused the input.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -39,6 +42,7 @@ fn every_kind_of_file_gives_the_same_series() {
     );
 }
 
+/// Metadata, a README and the entries of macOS do not count as files.
 #[test]
 fn an_archive_of_several_files_needs_data_member() {
     let text = sample_csv("date,y", month_start);
@@ -64,6 +68,7 @@ fn an_archive_of_several_files_needs_data_member() {
     assert_read_error(table, "member = 'b.csv'", &["not a zip archive"]);
 }
 
+/// The clocks of São Paulo skipped midnight on 15 October 2017.
 #[test]
 fn local_midnights_are_dates_even_where_the_clocks_skip_them() {
     for (zone, first) in [
@@ -94,6 +99,7 @@ fn local_midnights_are_dates_even_where_the_clocks_skip_them() {
     }
 }
 
+/// pandas stores a period as its ordinal number, counted from 1970.
 #[test]
 fn the_periods_of_pandas_are_dated_by_their_start() {
     for (frequency, first_ordinal, span) in [
@@ -227,6 +233,7 @@ fn float32_missing_codes_and_64_bit_identifiers_are_matched_exactly() {
         Arc::new(Float32Array::from_iter_values(coded)),
     )]));
     assert!(read_series(&file, "y = 'z'\nmissing = [-99.99]").values[3].is_nan());
+    // Without the key, the code is read as a value and draws a hint.
     assert_contains_all(&read_series(&file, "y = 'z'").stderr, &["data.missing"]);
 
     let ids = (0..SAMPLE_ROWS as i64).map(|t| 1_234_567_890_123_456_789 + t / 12);
@@ -240,6 +247,7 @@ fn float32_missing_codes_and_64_bit_identifiers_are_matched_exactly() {
     );
 }
 
+/// 1677 is the earliest year that a 64-bit count of nanoseconds can hold.
 #[test]
 fn int96_timestamps_before_1677_are_read() {
     /// The Julian day number of 1 January 1600.
@@ -274,6 +282,8 @@ fn int96_timestamps_before_1677_are_read() {
     );
 }
 
+/// Excel stores a date as a count of days from 1900 or from 1904. Style 0 is a plain number, and
+/// style 1 a date.
 #[test]
 fn workbooks_count_days_from_either_epoch_and_before_it() {
     let workbook = |style: u8, first_serial: i32, properties: &str| {
@@ -358,6 +368,8 @@ fn check_with_memory_limit(file: Vec<u8>, keys: &str, exit_code: i32) -> String 
     stderr
 }
 
+/// Each file is small, but would decode to more text, cells or rows than the reader allows. The
+/// error must name the file and that limit.
 #[test]
 fn small_files_that_expand_are_refused() {
     let long_text = "x".repeat(30_000);
@@ -380,12 +392,17 @@ fn small_files_that_expand_are_refused() {
     styled.retain(|(name, _)| *name != "xl/styles.xml");
     styled.push(("xl/styles.xml", styles));
     for file in [
+        // Many styles share one long number format.
         zip_parts(&styled),
+        // Many cells share one long text.
         zip_parts(&xlsx_parts(&repeated_string_rows, "", &long_text)),
+        // Each row has a cell in XFD, the last of 16,384 columns.
         zip_parts(&xlsx_parts(&last_column_rows, "", "")),
+        // In these three, counts of repeats stand for many cells, many spaces and many sheets.
         zip_parts(&ods_parts(&ods(1_000_000, 90, "a"))),
         zip_parts(&ods_parts(&ods(100_000, 1, "<text:s text:c='30000'/>"))),
         zip_parts(&ods_parts(&ods(100_000, 40, "a").repeat(50))),
+        // This is 21 million empty lines.
         gzip(vec![b'\n'; 21_000_000]),
     ] {
         assert_contains_all(
@@ -424,6 +441,7 @@ fn a_parquet_page_that_declares_a_huge_size_is_refused() {
     )]));
     for offset in [7, 12] {
         let mut damaged = file.clone();
+        // These bytes are the largest 32-bit integer, in the variable-length encoding of Thrift.
         damaged.splice(offset..=offset, [0xfe, 0xff, 0xff, 0xff, 0x0f]);
         assert_contains_all(&check_with_memory_limit(damaged, "", 2), &["data"]);
     }
@@ -450,6 +468,7 @@ fn a_damaged_file_of_any_kind_is_read_or_refused() {
         std::env::var("TRACTABLE_CASES").map_or(40, |case_count| case_count.parse().unwrap());
     let mut rng = rand_xoshiro::Xoshiro256PlusPlus::seed_from_u64(1);
     let scratch = scratch_with_data_file("", "");
+    // The workbooks have `y` in style 0, a plain number.
     let samples = [
         sample_non_workbook_files(),
         sample_binary_workbooks(0).to_vec(),
@@ -469,6 +488,7 @@ fn a_damaged_file_of_any_kind_is_read_or_refused() {
                 .into_iter()
                 .map(|(name, text)| (name, text.into()))
                 .collect();
+            // The sheet is the last part.
             let (name, sheet) = parts.pop().unwrap();
             parts.push((name, damage_randomly(sheet, &mut rng)));
             damaged_files.push(zip_parts(&parts));
@@ -484,5 +504,6 @@ fn a_damaged_file_of_any_kind_is_read_or_refused() {
             refused_count += usize::from(!output.status.success());
         }
     }
+    // On average, more than one of the files must be refused in each round.
     assert!(refused_count > case_count, "the damage goes unnoticed");
 }

@@ -1,11 +1,15 @@
 //! Tests of the vector autoregressions `var` and `tvp-var` as a central bank uses them: with
 //! missing values, outliers, conditional forecasts and sign restrictions.
 //!
-//! A ragged edge is a last period in which only some of the series are observed.
+//! A ragged edge is a last period in which only some of the series are observed. `ROOT` in a
+//! command stands for the repository, and `--strict` makes a run that does not converge an error. A
+//! tolerance is 4.5 Monte Carlo errors, or 6 (about 4.5 √2) where two runs are compared.
 
 use crate::support::*;
 
-/// The `[model]` keys of the constant and the time-varying VAR, both with a Minnesota prior.
+/// The `[model]` keys of the constant and the time-varying VAR, both with a Minnesota prior. In the
+/// second, the volatility has the discount `lambda` with `v` degrees of freedom, and the
+/// coefficients move only by their own discount `delta`.
 const VAR_MODELS: [&str; 2] = [
     "kind = 'var'",
     "kind = 'tvp-var'\nprior = 'minnesota'\ndiscount = 'separate'\ndrift = 'none'",
@@ -80,6 +84,7 @@ fn the_units_of_each_series_change_nothing() {
             log_marginal_likelihood(&plain) - 88.0 * 10f64.ln(),
             6.0 * standard_error,
         );
+        // `level_forecast` is in the units of the file. Its row 5 is `z` at horizon 3.
         let [plain_forecast, scaled_forecast] =
             ["plain", "scaled"].map(|run| scratch.read_table(&format!("{run}/level_forecast")));
         assert_close(
@@ -111,6 +116,7 @@ fn a_ragged_edge_is_a_condition_in_the_run_and_in_a_later_forecast() {
             ["simulation", "condition", "simulation"]
         );
         assert_eq!(expected.floats("mean")[1], 1.5);
+        // Given the shock to `z`, the s.d. of the shock to `y` falls from 1 to about 0.29.
         assert!(expected.floats("sd")[0] < 0.5);
         for folder in ["o", "later"] {
             assert_eq!(
@@ -125,13 +131,14 @@ fn a_ragged_edge_is_a_condition_in_the_run_and_in_a_later_forecast() {
             "forecast o --set forecast.conditions.z=[2]",
             &["conditions.z", "already known", "nan"],
         );
+        // `nan` leaves a period free, and 60 is far beyond what the model expects.
         let stderr = ragged.run_stderr("forecast o --set forecast.conditions.z=[nan,nan,60]");
         assert_contains_all(&stderr, &["few carry the weight"]);
     }
 }
 
 #[test]
-fn an_imputed_value_has_the_distribution_that_the_likelihood_implies() {
+fn the_mean_of_an_imputed_value_and_the_marginal_likelihood_match_quadrature() {
     let fixed = [
         "fixed = {tightness = 0.3}",
         "fixed = {tightness = 0.3, v = 20, lambda = 0.95, delta = 0.99}",
@@ -177,6 +184,7 @@ fn an_imputed_value_has_the_distribution_that_the_likelihood_implies() {
 fn a_backtest_skips_missing_targets_and_does_not_anticipate_a_listed_outlier() {
     let model = "kind = 'var'\noutliers = ['2007-01']\n[backtest]\nstart = '2006-01'\nhorizons = [1, 3]\nsimulations = 2000";
     let scratch = scratch_with_two_series(model, |t, [y, z]| match t {
+        // The gaps are July 2002 and May 2006, and the outlier is January 2007.
         30 | 76 => [f64::NAN, z],
         84 => [y + 30.0, z],
         _ => [y, z],
@@ -188,8 +196,10 @@ fn a_backtest_skips_missing_targets_and_does_not_anticipate_a_listed_outlier() {
         .iter()
         .filter(|row| row["series"] == "(joint)");
     let counts: Vec<f64> = joint.map(|row| json_number(&row["forecasts"])).collect();
+    // The two series together have 18 and 16 targets, less the incomplete May 2006.
     assert_eq!(counts, [17.0, 15.0]);
     let scores = scratch.read_table("o/backtest").floats("log_score");
+    // A forecast that knew of the outlier would not score this badly.
     assert!(scores.iter().any(|&score| score < -30.0));
     assert!(
         !scratch
@@ -202,17 +212,21 @@ fn a_backtest_skips_missing_targets_and_does_not_anticipate_a_listed_outlier() {
 
 #[test]
 fn constant_states_are_stored_once_and_sign_restrictions_hold() {
+    // The name `<up>` also tests that the page escapes it.
     let signs = "[responses]\nsigns = {'<up>' = {y = '+', z = '+'}, apart = {y = '+', z = '-'}}\nsign_horizon = 1\nhorizon = 4";
     let scratch = scratch_with_two_series(
         &format!("kind = 'var'\n[states]\ndraws = 200\n{signs}"),
         |_, row| row,
     );
     scratch.run_ok("run c.toml --out o");
+    // Constant states are stored at the last of the 88 periods only.
     assert_eq!(scratch.read_table("o/state_draws").floats("t"), [88.0; 200]);
     let states = scratch.read_table("o/states");
     let width =
         |row: usize| states.floats("filtered_upper")[row] - states.floats("filtered_lower")[row];
+    // `states` has 88 rows for each state. The second state's filtered interval narrows over time.
     assert!(width(88 + 5) > width(88 + 87));
+    // The row of a response is 10 shock + 5 series + horizon. The signs hold at horizons 0 and 1.
     let responses = scratch.read_table("o/responses");
     assert_eq!(responses.strings("shock")[9..11], ["<up>", "apart"]);
     assert!(
@@ -230,6 +244,7 @@ fn constant_states_are_stored_once_and_sign_restrictions_hold() {
     assert!(!scratch.read_text("o/report.html").contains("<up>"));
 }
 
+/// Among the cases, 2003Q1 overlaps February 2003, and two series cannot have three shocks.
 #[test]
 fn invalid_var_settings_are_refused_with_their_key() {
     let cases: [(&str, &[&str]); 9] = [
@@ -296,7 +311,7 @@ fn infeasible_sign_restrictions_are_refused_before_sampling() {
 }
 
 #[test]
-fn a_series_that_starts_late_moves_the_start() {
+fn a_gap_in_the_initial_lags_moves_the_start() {
     let scratch =
         scratch_with_two_series("kind = 'var'\n[states]\ndraws = 0", with_y_missing_at(1));
     assert_contains_all(
@@ -311,6 +326,8 @@ fn init_proposes_a_var_with_its_outliers() {
     let proposal = &scratch.run_json("init ROOT/data/us-macro.csv")["configuration"];
     assert_eq!(proposal["data"]["transform"]["gdp"], "annualized-change");
     assert_eq!(proposal["model"]["prior"], "minnesota");
+    // The prior mean of a series' own first lag is 0 for inflation and growth, and 1 for the levels
+    // of unemployment and interest.
     assert_eq!(proposal["model"]["lags"], 4);
     assert_eq!(
         proposal["model"]["own_lag"],

@@ -3,6 +3,10 @@
 //! The profile lists the columns that could be modelled, the time columns, and the settings without
 //! which the file cannot be read. For a long-format panel, which holds several series one below
 //! another, the values are those of the first series.
+//!
+//! The configuration key `y` names the modelled columns, and `by` the columns that identify the
+//! series of a panel. The *aliases* of a column are its header cells that are not empty, from the
+//! top down.
 
 use std::collections::BTreeMap;
 
@@ -21,8 +25,9 @@ use super::time_columns::TimeColumns;
 use super::{column_names, column_ranking, row_order};
 
 /// The number of candidate columns that are profiled whatever their names. Later columns with a
-/// likely name are added, up to twice this number in all.
-const MAX_CANDIDATE_COLUMNS: usize = 40;
+/// likely name, such as `close` or `price`, are added, up to twice this number in all. The limit
+/// keeps `init` quick on a file with thousands of columns.
+const ALWAYS_PROFILED_COLUMNS: usize = 40;
 /// The maximum number of text cells of a row that are kept as labels. The long-format tables of
 /// agencies have fewer text columns than this.
 const MAX_ROW_LABELS: usize = 30;
@@ -170,7 +175,9 @@ fn transform_code(table: &Table, column: usize) -> Option<u8> {
 /// `ZZ98`, if no other column has the same code, and otherwise its ordinary name.
 fn proposed_name(table: &Table, column: usize) -> String {
     let heading = &table.headings[column];
+    // The empty text is the key for the error of `find_column`, which is discarded.
     let is_code = |alias: &&String| {
+        // Shorter texts, such as `Q1` or `M12`, are periods.
         alias.len() >= 4
             && alias.starts_with(|c: char| c.is_ascii_uppercase())
             && alias.contains(|c: char| c.is_ascii_digit())
@@ -199,6 +206,7 @@ fn candidate_columns(
     if !table.is_transposed {
         let unused: Vec<usize> = roles.unused_series(table).collect();
         let has_code = |&column: &usize| transform_code(table, column).is_some();
+        // Each column of such a database needs its own transform, so none may be left out.
         if wants_all_columns && unused.iter().any(has_code) {
             return Ok(unused);
         }
@@ -207,12 +215,13 @@ fn candidate_columns(
         return Ok(unused
             .into_iter()
             .enumerate()
-            .filter(|&(count, column)| count < MAX_CANDIDATE_COLUMNS || is_likely(column))
+            .filter(|&(count, column)| count < ALWAYS_PROFILED_COLUMNS || is_likely(column))
             .map(|(_, column)| column)
-            .take(2 * MAX_CANDIDATE_COLUMNS)
+            .take(2 * ALWAYS_PROFILED_COLUMNS)
             .collect());
     }
     let assigned_columns = roles.used_columns();
+    // Each column of a transposed table is a row of the file.
     let rows: Vec<usize> = (0..table.headings.len())
         .filter(|column| !assigned_columns.contains(column))
         .collect();
@@ -239,6 +248,7 @@ fn add_row_settings(
     let mut selected: Vec<usize> = (0..extract.row_numbers.len()).collect();
     if let Some(parsed_times) = extract.parse_times(&request.options, &mut ReadNotes::default())? {
         let mut frequencies = row_order::distinct_frequencies(&parsed_times, &selected);
+        // The first series may have one frequency while another mixes it with others.
         if let [only] = frequencies[..] {
             let other_frequencies = series.mixed_frequencies_of_other_series(request);
             if other_frequencies.contains(&only) {
@@ -280,6 +290,7 @@ fn add_row_settings(
     }
     let tables =
         row_order::tables_containing(&series.notes.tables, &extract.row_numbers, &selected);
+    // A header that repeats without a title above it only continues the same table.
     if let [first, second, ..] = tables[..]
         && second.has_title
     {
@@ -399,6 +410,7 @@ impl FileProfile {
         add_series_keys(&mut request, &mut required_settings)?;
         let table = column_roles::open_requested_table(&request)?;
         let roles = ColumnRoles::resolve(&table, &request)?;
+        // Every row of a transposed table will be fitted, so one of them is profiled for all.
         let numeric = match roles.y[..] {
             [] if wants_all_columns && table.is_transposed => vec![table.headings.len() - 1],
             [] => candidate_columns(&table, &roles, wants_all_columns)?,
@@ -441,6 +453,8 @@ impl FileProfile {
         };
         let series: Vec<&Series> = columns.iter().map(|column| &column.series).collect();
         let best_named = column_ranking::best_by_name(series.iter().copied());
+        // If no name stands out, a closing price is recognised by its place among open, high and
+        // low prices. The label makes `init` treat it as a price.
         let close_by_values =
             column_ranking::find_close_by_values(&series).filter(|_| best_named.is_none());
         if let Some(index) = close_by_values {

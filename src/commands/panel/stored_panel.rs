@@ -1,4 +1,6 @@
-//! Reading of a finished panel from its top folder.
+//! Reading of a finished panel from its top folder. A *panel* is one model that is fitted
+//! separately to each of many series. The *fingerprint* of a series is a hash of its data and
+//! configuration, so an identical refit does not change it.
 //!
 //! The top folder holds `series.parquet`, which lists each series with its status and folder, and
 //! the *combined tables*, which stack the rows of all the series.
@@ -36,7 +38,8 @@ pub(super) fn panel_fingerprint(series_fingerprints: impl Iterator<Item = String
 }
 
 /// Returns the series that `series_table`, the `series.parquet` of the panel in `dir`, lists. A
-/// series that was merged from another folder keeps the path by which `merge` reached it.
+/// folder inside the panel is recorded relative to it. A series that `tractable merge` took from
+/// elsewhere keeps the path that was given to that command.
 fn parse_series_table(series_table: &DataFrame, dir: &Path) -> Result<Vec<PanelSeriesEntry>> {
     let statuses = series_table.texts("status")?;
     let messages = series_table.texts("message")?;
@@ -138,6 +141,8 @@ impl StoredPanel {
     }
 
     /// Returns a warning if some series have been fitted again since the tables were combined.
+    /// Returns `None` if the manifest of any series cannot be read, as when its folder was merged
+    /// and then removed.
     pub fn stale_warning(&self) -> Option<Remark> {
         // Earlier releases recorded no fingerprint for a panel.
         if self.fingerprint.is_empty() {

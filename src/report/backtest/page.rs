@@ -43,8 +43,8 @@ fn split_into_sequences(table: &DataFrame) -> Result<Vec<ForecastSequence>> {
     Ok(sequences)
 }
 
-/// Places the rows at the times in `time_column` or, if it has none, at the integers in
-/// `index_column`.
+/// Places the rows at the times in `time_column` or, for data without dates, at the period numbers
+/// in `index_column`. The column `origin` holds whichever of the two the data have.
 fn timeline_from_columns(
     rows: &DataFrame,
     time_column: &str,
@@ -92,7 +92,7 @@ fn stack_wide_charts<T>(
 
 /// Returns a chart of the outcomes against minus the VaR at tail probability `level`, with the
 /// breaches marked. Beyond one step, both refer to the sum of the returns over the horizon, which
-/// is what a holder loses.
+/// is a holder's return over those periods.
 fn risk_chart(sequence: &ForecastSequence, level: f64) -> Result<String> {
     let rows = &sequence.rows;
     let Timeline { x, axis_kind } = target_timeline(rows)?;
@@ -121,6 +121,7 @@ fn risk_chart(sequence: &ForecastSequence, level: f64) -> Result<String> {
 }
 
 /// Returns the section of VaR charts, at the lowest tail probability in `backtest_risk.parquet`.
+/// The table lists the probabilities in increasing order.
 fn risk_section(table: &DataFrame) -> Result<String> {
     let levels = table.floats("level")?;
     let Some(&lowest_level) = levels.first() else {
@@ -170,6 +171,7 @@ fn interval_chart(sequence: &ForecastSequence) -> Result<String> {
 /// horizon that has more than one model.
 fn log_score_charts(tables: &BacktestTables) -> Result<Vec<String>> {
     let mut charts = Vec::new();
+    // Both tables have the same horizons in the same order, and all models share their targets.
     for (score_group, forecast_group) in tables
         .scores
         .group_by("horizon")?
@@ -180,7 +182,7 @@ fn log_score_charts(tables: &BacktestTables) -> Result<Vec<String>> {
             let models = series_group.rows.group_by("model")?;
             let series = score_group.rows.texts("series")?;
             let mut log_scores = Vec::new();
-            // The scores list the models by rank, so the best model comes first.
+            // The scores list the models by their total log score, so the best model comes first.
             for name in score_group
                 .rows
                 .filter_rows(|row| series[row] == series_group.key)
@@ -225,7 +227,7 @@ fn pit_section(sequences: &[ForecastSequence]) -> Result<String> {
     }
     Ok(section(
         "PIT histograms",
-        "Where each outcome fell in its forecast's distribution. Sound forecasts give level bars, mostly within the grey band; beyond one step they overlap, and stray further. High ends mean intervals that are too narrow, and a slope means a bias.",
+        "Where each outcome fell in its forecast's distribution. Calibrated forecasts give bars of equal height, mostly within the grey band of sampling error. Forecasts beyond one step overlap in time, so their bars vary more. Tall bars at both ends mean that the intervals are too narrow, and a slope means a bias.",
         &gallery(&figures, sequences.len()),
     ))
 }
@@ -258,8 +260,9 @@ fn parameter_section(table: &DataFrame, level: f64) -> Result<String> {
     ))
 }
 
-/// Returns the top of the page: the warnings, the scores, the verdicts and, where they are shown,
-/// the tests of risk.
+/// Returns the top of the page: a message for each model without a posterior, the warnings, the
+/// scores, a verdict in words on each model's forecasts and, for a series that can have losses, the
+/// tests of risk.
 fn render_summary(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
     let mut html =
         message_list("bad", &info.no_posterior) + &message_list("warnings", &info.warnings);
@@ -313,7 +316,7 @@ pub fn render(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
         pit_section(&sequences)?,
         parameter_section(&tables.parameters, info.level)?,
         html::configuration_section(
-            "As resolved, with every default. Priors and starting distributions follow the data before the start.",
+            "As resolved, with every default. Default priors and initial distributions use only the data before the first forecast.",
             &info.notices,
             &info.configuration,
         ),

@@ -1,10 +1,23 @@
 //! The grid filter's transition under leverage, where the observation of a period changes the
 //! probabilities of moving out of it.
 //!
-//! `LeverageTransition` gives the two forms of `Leverage` one interface. The forward pass calls
-//! `propagate`, and the backward passes ask for individual transition probabilities. Nodes are
-//! handled in *blocks* of eight, and a *tile* holds the probabilities of moving from one block to
-//! another.
+//! A *node* is one value of the latent state on the grid. The probability of moving from node i to
+//! node j after period t has one of two forms:
+//!
+//! ```text
+//! shift     P_t(i, j) = Normal(j; m_i + c ε(r_t s_i), sd²)
+//! scaling   P_t(i, j) = M(i, j) exp((shape + s_i) α_t + s_j β_t)
+//! ```
+//!
+//! Here m_i is the mean of the next state and M the transition matrix, both without leverage, and c
+//! ε is the shift that the observation causes. The numbers r_t, α_t and β_t come from the
+//! observation, and are NaN if it is missing. The *sensitivity* s_i is how strongly the observation
+//! acts at a node: exp(−x / 2) for a log variance x, or the node's count in the inverse-gamma
+//! model. `filter/leverage.rs` has the details.
+//!
+//! `LeverageTransition` gives the two forms one interface. The forward pass calls `propagate`, and
+//! the backward passes ask for individual transition probabilities. Nodes are handled in *blocks*
+//! of eight, and a *tile* holds the probabilities of moving from one block to another.
 
 use pulp::Simd;
 
@@ -21,14 +34,16 @@ enum LeverageForm {
     Scaled(ScaledTransition),
 }
 
-/// The transition probabilities from the block `from` to the block `to` in one period, as the
-/// backward pass that computes `TruncationThresholds` reads them.
+/// The transition probabilities from the block `from` to the block `to` in one period, as they are
+/// read by the backward pass that finds how much of each period's tails the filter may drop
+/// (`TruncationThresholds`).
 pub struct TransitionTile {
     pub from: usize,
     pub to: usize,
     pub probabilities: AlignedTile,
-    /// The entries of the fixed matrix before they were scaled into `probabilities`. It is `None`
-    /// unless a leverage scaling applies.
+    /// The entries of M before they were scaled into `probabilities`. Small entries are dropped
+    /// from M itself, so their threshold is measured on these. It is `None` unless a leverage
+    /// scaling applies.
     pub unscaled: Option<AlignedTile>,
 }
 
@@ -63,6 +78,7 @@ impl LeverageTransition {
     /// period has an observation.
     #[inline(always)]
     pub fn applies_in(&self, period: usize) -> bool {
+        // These are r_t or β_t.
         let terms = match &self.form {
             LeverageForm::Shifted(shifted) => &shifted.scaled_residuals,
             LeverageForm::Scaled(scaled) => &scaled.scaling.destination_coefficients,
@@ -73,6 +89,10 @@ impl LeverageTransition {
     /// Performs the prediction step: moves the filtered masses `from` into `to`, which must be zero
     /// on entry. Both are indexed by block. Returns the range of blocks that may have received
     /// mass.
+    ///
+    /// Each block holds `N` sets of masses that move together: the distribution, and perhaps the
+    /// estimate of its truncation error. `source` computes sensitivities and tiles of M when they
+    /// are first needed.
     #[inline(never)]
     pub fn propagate<S: Simd, M: MassComponents<N>, const N: usize>(
         &mut self,
@@ -97,6 +117,7 @@ impl LeverageTransition {
                 || scaled.propagate(simd, source, sensitivities, step, from, to),
             ),
         }?;
+        // The backward passes read the cache without being able to fill it.
         sensitivities.require(source, reached.clone());
         Ok(reached)
     }
@@ -118,6 +139,8 @@ impl LeverageTransition {
 
     /// Appends to `tiles` the transitions out of `period` from the block `from` to the blocks of
     /// `window`. Blocks whose probabilities are all below about exp(−`threshold`) may be left out.
+    /// A scaling ignores the threshold, and gives the tiles of M that the forward pass has
+    /// computed.
     #[inline(always)]
     pub fn append_tiles(
         &self,

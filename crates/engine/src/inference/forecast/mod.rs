@@ -10,8 +10,9 @@
 //! simulated paths.
 //!
 //! A target is one series at one horizon. Targets are numbered `(horizon − 1) * series_count +
-//! series`. The first horizons may be computed a second time with a larger budget, as if the
-//! forecast ended there.
+//! series`. A *budget* is the number of parameter draws and of paths, which falls as the horizon
+//! grows. The first horizons matter most, so those of a long forecast are also computed separately
+//! with the larger budget of a short one.
 
 mod closed_form;
 pub mod confidence_region;
@@ -39,8 +40,8 @@ use super::observer::Observer;
 use crate::models::{EvenMoments, ForecastMethod};
 use crate::numeric::distribution::RiskMeasures;
 
-/// The effective sample size below which a conditional forecast gets a warning. With fewer draws,
-/// the ends of a 95% interval have an error of a seventh of a standard deviation.
+/// The effective sample size below which a conditional forecast gets a warning. At this size, the
+/// ends of a normal 95% interval have an error of about a seventh of a standard deviation.
 const MIN_CONDITIONAL_ESS: f64 = 400.0;
 
 /// The method by which the figures of a target were computed.
@@ -80,9 +81,12 @@ pub struct OriginalScaleForecast {
 pub struct Forecast {
     /// The forecast of each target, ordered by horizon and then series.
     pub predictions: Vec<TargetForecast>,
+    /// The closed forms and the paths under the budget of the whole horizon. The first
+    /// `predictions` may come from a larger budget.
     pub distributions: PosteriorPredictive,
-    /// The central moments of order 2, 4, 6 and 8 at each horizon where the model knows them. They
-    /// are taken about each draw's conditional mean, and averaged over the draws.
+    /// The central moments of order 2, 4, 6 and 8 of a single series, at each horizon where the
+    /// model knows them. They are taken about each draw's conditional mean, and averaged over the
+    /// draws.
     pub even_moments: Vec<EvenMoments>,
     pub remarks: Vec<Remark>,
     /// The number of simulated paths that reached an infinite or undefined value.
@@ -117,6 +121,8 @@ pub fn forecast(
         .even_moments
         .splice(..near_moments.len(), near_moments);
 
+    // The method `Series` is an infinite alternating sum, and leaves a figure undefined where its
+    // terms cancel. Only a model of one series has it, so a target is then a horizon.
     let is_incomplete = |prediction: &TargetForecast| {
         prediction.basis == ForecastBasis::Exact && prediction.summary.is_incomplete()
     };
@@ -177,6 +183,7 @@ fn forecast_with_budget(
             distributions.tail_index(target),
             &without_risks,
         );
+        // A value that a condition fixes has no spread, and keeps its basis.
         let basis = if original_summary.sd == 0.0 {
             basis
         } else {
@@ -197,6 +204,7 @@ fn forecast_with_budget(
         let tail_index = distributions.tail_index(target);
         let (summary, basis) = match distributions.mixture(target) {
             Some(distribution) => {
+                // The one-step distribution is exact under every method.
                 let is_approximate =
                     plan.future.method == ForecastMethod::Approximate && target >= series_count;
                 (
@@ -273,7 +281,7 @@ fn forecast_remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<
              simulated from {} paths; the _mcse columns give the error",
             forecast.distributions.closed_form_horizons() + 1,
             if fit.problem.conditioning_rows() > 0 {
-                " (lags feed forward)"
+                " (the lags carry each forecast into the next)"
             } else {
                 ""
             },
@@ -281,6 +289,8 @@ fn forecast_remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<
         )));
     }
     let series_count = fit.problem.data.y.len();
+    // The tail index is the same for all the series at one horizon. A variance that alone is
+    // missing needs no notice, since the means and the shortfalls then still exist.
     let has_no_mean = |step: &usize| forecast.distributions.tail_index(step * series_count) <= 1.0;
     if let Some(step) = (0..plan.future.horizon).find(has_no_mean) {
         remarks.push(Remark::Notice(format!(

@@ -1,8 +1,14 @@
 //! Tests of the constant VAR's likelihood, posterior draws and conditional forecasts, against the
 //! normal equations and the period-by-period filter.
 //!
-//! The test data have three series and one exogenous regressor. With two lags, X has 8 columns, so
-//! a row of X followed by y has 11 entries.
+//! The test data have three series and one exogenous regressor. With the intercept first, two lags,
+//! and the regressor last, X has 8 columns, so a row of X followed by y has 11 entries.
+//!
+//! The parameter vector holds the tightness; with `unit_roots`, the scales of the
+//! sum-of-coefficients and of the single-unit-root dummy observations; a scale for each outlier;
+//! and each missing value. The states are the unknowns that are integrated out: the 24
+//! coefficients, equation by equation, and then the upper triangle of the error covariance, row by
+//! row.
 
 use nalgebra::{DMatrix, DVector};
 use proptest::prelude::*;
@@ -51,8 +57,8 @@ fn build_model(data: &Dataset, options: Value) -> ConstantVar {
         .unwrap()
 }
 
-/// The conjugate posterior of a VAR with two lags and an `own_lag` of one, computed directly from
-/// the normal equations.
+/// The conjugate posterior of a VAR with two lags and a prior mean of one on each series' own first
+/// lag, computed directly from the normal equations.
 struct NormalEquationsPosterior {
     log_marginal_likelihood: f64,
     /// The posterior mean of the coefficients, 8 x 3, with one column for each equation.
@@ -81,12 +87,15 @@ fn regression_rows(data: &Dataset) -> Vec<Vec<f64>> {
         .collect()
 }
 
-/// Computes the posterior given `rows` under the Minnesota prior with this `tightness`.
+/// Computes the posterior given `rows` under the Minnesota prior with this `tightness`. For m = 3
+/// series the inverse Wishart prior has m + 2 = 5 degrees of freedom, so 2.5 is half of those and
+/// 1.5 is m / 2.
 fn reference_posterior(rows: &[Vec<f64>], tightness: f64) -> NormalEquationsPosterior {
     let n = rows.len() as f64;
     let all = DMatrix::from_row_slice(rows.len(), 11, &rows.concat());
     let [x, y] = [all.columns(0, 8), all.columns(8, 3)];
     let prior_precision = DMatrix::from_diagonal(&DVector::from_fn(8, |j, _| match j {
+        // The intercept and the exogenous regressor have a nearly flat prior.
         0 | 7 => 1e-7,
         _ => (j.div_ceil(3) as f64 / tightness).powi(2) * PSI[(j - 1) % 3],
     }));
@@ -160,9 +169,13 @@ fn the_likelihood_matches_the_normal_equations_with_dummies_an_outlier_and_a_mis
     let mut dummies: Vec<Vec<f64>> = (0..3).map(sum_of_coefficients_row).collect();
     dummies.push(dummy(1.0, initial_means.clone(), 0.8));
     let mut rows = regression_rows(&complete);
+    // `outliers` counts the modelled periods from one, so 20 is this row. The missing value is in
+    // the row before, since the data also have two rows of initial lags.
     for value in &mut rows[19] {
         *value /= 6.0;
     }
+    // The dummy observations are part of the prior. The last term is the Jacobian of dividing three
+    // observations by 6.
     let expected = reference_posterior(&[dummies.clone(), rows].concat(), 0.3)
         .log_marginal_likelihood
         - reference_posterior(&dummies, 0.3).log_marginal_likelihood
@@ -178,6 +191,9 @@ fn the_likelihood_matches_the_normal_equations_with_dummies_an_outlier_and_a_mis
 proptest! {
     #![proptest_config(tractable_core::testing::property_config())]
 
+    /// The likelihood comes from one factorisation of all the rows, and the filter from an update
+    /// for each. The filter has a term for each series in each period, so the last nine are three
+    /// periods.
     #[test]
     fn the_factorisation_and_the_filter_agree_even_in_raw_levels_and_with_few_rows(
         rows in 14..60usize,
@@ -213,6 +229,7 @@ fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
     for path in &mut smoothed {
         smoother(&mut rng, path);
     }
+    // `draw_filtered` makes one path for each of these, and may use them to stratify its draws.
     let uniforms: Vec<f64> = (0..2_000).map(|_| random::uniform(&mut rng)).collect();
     let mut filtered_paths = vec![0.0; uniforms.len() * state_count * 28];
     model
@@ -223,6 +240,7 @@ fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
         .chunks(state_count * 28)
         .map(|path| path[27..].iter().step_by(28).copied().collect())
         .collect();
+    // The mean of an inverse Wishart distribution divides its scale matrix by df − m − 1.
     let covariance = &reference.scatter / (reference.wishart_df - 4.0);
     let error = |draw: &[f64], equation: usize, column: usize| {
         draw[8 * equation + column] - reference.mean[(column, equation)]
@@ -259,8 +277,8 @@ fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
     );
 }
 
-/// Compares two estimates of the first forecast period's moments, given a condition in the second
-/// period.
+/// Compares two estimates of `E[w]` and `E[w y]`, where y is the first series in the first forecast
+/// period and w is the density of a condition in the second. Their ratio is the conditional mean.
 ///
 /// One weights unconditional paths by the one-step predictive density of the condition, from a
 /// model that is refitted with the simulated first period. The other uses the model's own weighted
@@ -268,6 +286,8 @@ fn smoothed_and_filtered_draws_have_the_posteriors_moments() {
 #[test]
 fn conditional_paths_match_unconditional_paths_weighted_by_the_predictive_density() {
     let data = data(30, 0.0, 4);
+    // The parameters of `tvp-var` are the degrees of freedom v, the discount lambda and the
+    // tightness.
     let kinds = [
         ("var", json!({"lags": 2}), vec![0.4]),
         (
@@ -279,6 +299,7 @@ fn conditional_paths_match_unconditional_paths_weighted_by_the_predictive_densit
     for (kind, options, theta) in kinds {
         let kind = crate::models::find_kind(kind).unwrap();
         let model = kind.build_for_test(&data, options.clone());
+        // With their defaults filled in, the options give the longer model the same prior.
         let options = Value::Object(
             (kind.options.read)(&options)
                 .unwrap()
@@ -287,6 +308,7 @@ fn conditional_paths_match_unconditional_paths_weighted_by_the_predictive_densit
                 .options,
         );
         let conditioned_value = data.y[1].values[29] + 2.0;
+        // Any rows will do as the future, since they only supply values of the regressor.
         let mut future = ForecastPeriods::from_dataset(data.select(0..2), 2, ForecastMethod::Exact);
         let mut rng = random::seeded(5);
         let mut path = [0.0; 6];
@@ -326,6 +348,7 @@ fn conditional_paths_match_unconditional_paths_weighted_by_the_predictive_densit
             .unwrap()
             .weighted_path_sampler(&theta, &future)
             .unwrap();
+        // Conditional paths are far cheaper than building a model, so each estimate averages 24.
         let estimate = |moment: usize, rng: &mut random::Rng| {
             let mut path = [0.0; 6];
             let mut term = |_| {
@@ -345,6 +368,8 @@ fn conditional_paths_match_unconditional_paths_weighted_by_the_predictive_densit
     }
 }
 
+/// `spectral_radius_exceeds` squares the companion matrix of a small system repeatedly. The two
+/// methods must agree to 0.003.
 #[test]
 fn power_iteration_and_repeated_squaring_find_the_same_spectral_radius() {
     let model = build_model(&data(60, 0.0, 6), json!({"lags": 3}));
