@@ -13,6 +13,7 @@ use crate::store::OverwritePolicy;
 
 /// A validated configuration of one model, together with its data.
 pub struct Analysis {
+    /// The model with its data, priors and sampler settings.
     job: Job,
 }
 
@@ -35,6 +36,7 @@ impl Analysis {
     pub fn new(config: &str, data: &Data) -> Result<Self, Error> {
         let mut config = Config::new(
             ConfigSource::parse(config, "the configuration")?,
+            // There is no configuration file, so relative paths start from the working folder.
             Path::new(""),
         )?;
         config.set_data(data);
@@ -149,6 +151,7 @@ impl Run {
     /// different run is an error.
     pub fn save(&self, dir: impl AsRef<Path>) -> Result<(), Error> {
         let results = self.loaded_run.stored.to_results();
+        // The `false` is the `force` flag.
         results.save(dir.as_ref(), false)
     }
 

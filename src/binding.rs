@@ -3,7 +3,8 @@
 //!
 //! An `Order` holds the inputs of one call, a `Session` runs it, and an `Outcome` holds the results
 //! of one model or command. A `BackgroundJob` runs a session on another thread, so that Python can
-//! poll it. A remark is a notice or a warning for the user.
+//! poll it. A remark is a notice or a warning for the user. A *panel* is a data set of many series
+//! that are fitted one by one.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -305,6 +306,7 @@ impl Session {
         dir: &Path,
         policy: OverwritePolicy,
     ) -> Result<Vec<Outcome>> {
+        // The shard is `None`, so this process fits all the series.
         commands::panel::run(config, dir, policy, None, &self.console)?;
         let mut outcomes = Vec::new();
         for model in &config.models {
@@ -343,6 +345,7 @@ impl Session {
 
     /// Forecasts from the fitted `run`, with the settings in `order` merged into its configuration.
     pub fn forecast(&self, run: &Outcome, order: &Order) -> Result<Outcome> {
+        // The configuration comes from the run and has no file, so its path is empty.
         let configure = |source| order.apply_to(source, Path::new(""));
         commands::forecast::in_memory(run.load_run()?, configure, &self.console).map(Outcome::new)
     }
@@ -365,6 +368,8 @@ impl Session {
             &PANEL,
             &BACKTEST_PANEL,
         ];
+        // A folder of none of these kinds is opened as a run, which gives the error if it is not
+        // one.
         let Some(contents) = other_kinds
             .into_iter()
             .find(|contents| !RUN.exists_in(dir) && contents.exists_in(dir))

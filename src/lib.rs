@@ -1,7 +1,7 @@
 //! Bayesian time series with exact likelihoods: from a TOML file to Parquet.
 //!
-//! [`Analysis`] reads a configuration and runs it, into a folder or in memory. [`Run`] holds the results, and
-//! [`Data`] takes the place of a data file.
+//! [`Analysis`] reads a configuration and runs it, into a folder or in memory. [`Run`] holds the
+//! results, and [`Data`] takes the place of a data file.
 //!
 //! ```
 //! # fn main() -> Result<(), tractable::Error> {

@@ -1,5 +1,8 @@
 //! Passes a parsed command to the module of `commands` that implements it, after loading any
 //! configuration that it needs.
+//!
+//! A *panel* is a data set of many series that are fitted one by one. A *shard* is the part of its
+//! series that one process fits.
 
 use std::path::Path;
 
@@ -191,6 +194,7 @@ pub fn dispatch(command: Command, common: &CommonOptions, console: &Console) -> 
                 flag_assignment("forecast.risk_levels", risk_levels),
                 flag_assignment("forecast.future", future),
             ]);
+            // A file is a configuration that fixes every parameter, and a folder is a stored run.
             if run.is_file() {
                 commands::forecast_fixed::run(&run, &assignments, out.as_deref(), console)
             } else {

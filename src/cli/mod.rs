@@ -25,6 +25,7 @@ fn print_table(table: &DataFrame, as_json: bool) -> std::io::Result<()> {
         table.write_json(&mut stdout)?;
         writeln!(stdout)?;
     } else {
+        // The `true` asks for a header row.
         csv::write(&mut stdout, table, true)?;
     }
     stdout.flush()

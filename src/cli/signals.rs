@@ -10,8 +10,8 @@ use tractable_readers::process::interrupt;
 
 use crate::exit_code;
 
-/// The time that a job has to save its checkpoint after a signal, before the process is ended.
-/// Ending it sooner would also be safe.
+/// The time that a job has to save its checkpoint after a signal, before the process is ended. An
+/// output folder stays consistent even if the job has not stopped by then.
 const GRACE_PERIOD: Duration = Duration::from_secs(3);
 /// The interval at which the watchdog thread checks the interrupt flag.
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
@@ -25,6 +25,7 @@ fn hangup_is_fatal() -> bool {
     let ignored_mask = status
         .lines()
         .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    // Bit n − 1 of the mask is set if signal n is ignored.
     ignored_mask.is_some_and(|mask| mask & (1 << (signal_hook::consts::SIGHUP - 1)) == 0)
 }
 

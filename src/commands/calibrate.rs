@@ -89,6 +89,7 @@ fn calibrate_model(
     set_count: usize,
     console: &Console,
 ) -> Result<CalibrationResult> {
+    // The template is the model on data of the right shape, from which every set is simulated.
     let template = simulate::template_problem(config, model_config, console)?;
     if let Some(key) = model_config
         .kind
@@ -159,6 +160,7 @@ pub fn run(config: &Config, set_count: usize, console: &Console) -> Result<Outpu
             "not converged",
             "calibrated",
         ],
+        // The first two columns are text, and are aligned left.
         2,
     );
     for result in &results {

@@ -1,5 +1,9 @@
 //! The `check` command, which shows how the data were read, the priors and the expected size of the
 //! output, without sampling.
+//!
+//! A *job* is one model with its data and settings, ready to fit. A *panel* is a data set of many
+//! series that are fitted one by one. A *remark* is a notice or a warning for the user. A *state
+//! path* is one posterior draw of all the latent states.
 
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -66,6 +70,7 @@ fn format_data_section(
         [
             "column", "role", "missing", "first", "last", "mean", "sd", "min", "max",
         ],
+        // The first two columns are text, and are aligned left.
         2,
     );
     for column in columns {

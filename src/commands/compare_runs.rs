@@ -5,6 +5,8 @@
 //! and the posterior model probabilities under equal prior probabilities. All criteria are on a
 //! *common scale*: a model of y² has a log Jacobian added to its log-likelihood, which makes it
 //! comparable with models of y.
+//!
+//! A *run* is the stored result of fitting one model. In the tables, NaN is written as null.
 
 use std::path::Path;
 
@@ -28,7 +30,8 @@ struct ComparedRun<'a> {
     label: &'a str,
     run: &'a LoadedRun,
     /// The log Jacobian of each period, which is added to the log predictive density to put it on
-    /// the common scale.
+    /// the common scale. It is ln |c y_t| for a model of c y² that is compared with a model of y,
+    /// and zero otherwise.
     log_jacobian_terms: &'a [f64],
     /// The sum of `log_jacobian_terms`.
     log_jacobian: f64,
@@ -73,6 +76,8 @@ impl<'a> ComparedRun<'a> {
             is_incomparable_with_counts: has_count_model
                 && !run.fit.problem.model.is_count()
                 && !densities_match_probabilities(run)?,
+            // The deviance is −2 times the log-likelihood, so the log Jacobian enters with that
+            // factor.
             dic: criteria.float("dic")? - 2.0 * log_jacobian,
             p_d: criteria.float("p_d")?,
             maximum: if run.has_posterior() {
@@ -112,6 +117,7 @@ impl<'a> ComparedRun<'a> {
     /// series, for the plot on the comparison page.
     fn log_predictive_curve(&self) -> Result<LogScoreSeries> {
         let residuals = self.run.stored.table("residuals")?;
+        // The table has a row for each period and series, ordered by period.
         let periods = residuals
             .floats("log_predictive")?
             .chunks(self.run.fit.problem.data.y.len())
@@ -297,9 +303,11 @@ fn collect_notes(compared_runs: &[ComparedRun], console: &Console) -> Vec<String
 /// Ranks the runs by DIC, and writes `comparison.parquet` and `comparison.html` to `dir`.
 pub fn rank_into_folder(runs: &[LoadedRun], dir: &Path, console: &Console) -> Result<Output> {
     let log_jacobians = log_jacobians_of_runs(runs)?;
+    // The fingerprint is empty, because a comparison is never reused: it replaces any earlier one.
     let folder = COMPARISON.claim_replacing(dir, "")?;
     console.remarks(&folder.remarks());
     let mut output = rank(runs, &log_jacobians, &folder, console)?;
+    // The manifest has no entries besides its files, and no earlier file is kept.
     folder.commit(Map::new(), Default::default())?;
     output.text += &format!(
         "Wrote comparison.parquet and comparison.html in {}\n",

@@ -58,6 +58,7 @@ fn find_data_file(run: &LoadedRun) -> Option<PathBuf> {
 
 /// Reads `file` with the run's settings, and prepares the data for the run's model.
 fn read_current_data(run: &LoadedRun, file: &Path) -> Result<Dataset> {
+    // A stored run records the configuration of its own model only.
     let model_config = &run.config.models[0];
     let request = Request {
         path: file.into(),
@@ -71,6 +72,7 @@ fn read_current_data(run: &LoadedRun, file: &Path) -> Result<Dataset> {
         &run.config,
         model_config,
         data,
+        // The notices and warnings on the data are discarded.
         &mut Vec::new(),
     ))
 }
@@ -104,6 +106,8 @@ fn period_name(data: &Dataset, period: usize) -> String {
 /// incomplete last rows of a VAR, or by revised values. Each phrase follows the word "it" in the
 /// warning.
 fn describe_differences(fitted: &Dataset, current: &Dataset) -> Vec<String> {
+    // Periods are matched by their time, or by their row number in the file if there are no times.
+    // An `f64` cannot be hashed, so its bits are the key.
     let current_index_by_time: HashMap<u64, usize> = (0..current.len())
         .map(|t| (current.period_key(t).to_bits(), t))
         .collect();
@@ -114,6 +118,7 @@ fn describe_differences(fitted: &Dataset, current: &Dataset) -> Vec<String> {
             Some(&current_index) => columns
                 .iter()
                 .all(|(a, b)| is_same_value(a.values[t], b.values[current_index])),
+            // A period that has left the file is a change only if it had an observation.
             None => !fitted.is_observed(t),
         };
         if !is_unchanged {
@@ -133,6 +138,7 @@ fn describe_differences(fitted: &Dataset, current: &Dataset) -> Vec<String> {
             period_name(current, last)
         ));
     } else {
+        // The ragged edge is the rows after the last one in which every series is observed.
         let before = fitted.ragged_edge.concat();
         let after = current.ragged_edge.concat();
         if before.len() != after.len()

@@ -73,13 +73,17 @@ pub fn run(
     };
     problem.require_exact_likelihood("forecast CONFIG")?;
     problem.require_fixed_theta("forecast CONFIG")?;
+    // The scenario file holds the future regressor values. These data are not a panel, so no
+    // columns identify a series in it.
     let scenario_file = LazyScenarioFile::new(&config.request.options, &[]);
+    // The `None` means that there are no future regressor values from a stored run.
     let planned_forecast = PlannedForecast::new(
         &config.forecast_or_default()?,
         &problem,
         &scenario_file,
         None,
     )?;
+    // There are no free parameters to give values to, and the log-likelihood is not computed.
     let fit = Fit::point_mass(problem, config.sampling_plan, &[], f64::NAN);
     let (computed_tables, record) =
         compute_forecast_tables(&planned_forecast, &fit, config.interval_level)?;
@@ -98,9 +102,11 @@ pub fn run(
         format!("{}\nResults are in {}.\n", text.trim_start(), dir.display()),
         json!({"forecast": computed_tables.forecast.json(), "risk": computed_tables.risk.json(), "warnings": record.warnings}),
     );
+    // The fingerprint is empty, because a forecast is never reused: it replaces any earlier one.
     let folder = FORECAST.claim_replacing(&dir, "")?;
     console.remarks(&folder.remarks());
     computed_tables.write(&folder)?;
+    // The second argument lists the files to keep from earlier results, and is empty.
     folder.commit(manifest::to_details(&record), Default::default())?;
     Ok(output)
 }

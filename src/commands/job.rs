@@ -2,7 +2,11 @@
 //! output is written.
 //!
 //! The models of a list must be fitted to the same periods to be comparable, so this file also
-//! trims the data to a common sample.
+//! trims the data to a common sample. A *list* is a configuration with `[[model]]` tables.
+//!
+//! A *panel* is a data set of many series that are fitted one by one. A *remark* is a notice or a
+//! warning for the user. A *fingerprint* is a hash by which a command tells whether stored results
+//! are up to date.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -28,6 +32,7 @@ const DEFAULT_PATH_COUNT: usize = 1_000;
 /// One model with its data, its priors and the outputs that are requested, ready to be fitted.
 pub struct Job {
     pub config: Config,
+    /// The model with its data and priors, which together determine the posterior.
     pub problem: Arc<Problem>,
     /// The `[model]` table, with the defaults filled in.
     model_table: Map<String, Value>,
@@ -138,6 +143,8 @@ pub(super) fn prepare_model_data(
         data = split_off_ragged_edge(data, remarks);
     }
     if model_config.squared {
+        // The inverse transform takes forecasts of y back to the original levels, and does not
+        // apply to forecasts of y².
         for series in &mut data.y {
             series.inverse_transform = None;
         }
@@ -224,6 +231,7 @@ impl Job {
             0
         };
         Ok(Self {
+            // The `None` below means that there are no future regressor values from a stored run.
             forecast: match &config.forecast {
                 Some(options) => Some(PlannedForecast::new(
                     options,
@@ -237,6 +245,8 @@ impl Job {
                 &config.responses,
                 &problem,
                 path_count,
+                // This argument makes an unusable `[responses]` table an error. A model without
+                // impulse responses ignores the table if another model of the list has them.
                 model_config.kind.capabilities.impulse_responses
                     || !config.any_model(|capabilities| capabilities.impulse_responses),
             )?,
@@ -265,7 +275,8 @@ impl Job {
             let (data, mut notes) = tractable_readers::load(&config.request_for(model_config)?)?;
             let data = align_sample_start(config, model_config, data, &mut notes.remarks)?;
             // Each model reads the file of future values separately, since only some models need an
-            // exposure column from it.
+            // exposure column from it. These data are not a panel, so no columns identify a series
+            // in it.
             let scenario_file = LazyScenarioFile::new(&config.request.options, &[]);
             jobs.push(Self::new(
                 config,

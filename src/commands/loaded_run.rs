@@ -45,6 +45,8 @@ impl LoadedRun {
             stored.info.configuration.clone(),
             RUN.manifest_path(&stored.dir).display().to_string(),
         );
+        // The recorded configuration has no file, so its path is empty. It holds only this run's
+        // model, even if that was one of a list.
         let config = Config::new(recorded, Path::new(""))?;
         let problem =
             config.models[0].build_problem(stored.dataset("observations")?, BuildPurpose::Fit)?;

@@ -18,6 +18,7 @@ pub fn run(config: &Config, console: &Console) -> Result<Output> {
         console.remarks(&job.remarks);
         let problem = &job.problem;
         let likelihood = problem.require_exact_likelihood("loglik")?;
+        // `theta` is the vector of all the parameters. It is an error if any is not fixed.
         let theta = problem.require_fixed_theta("loglik")?;
         let log_likelihood = likelihood.log_likelihood(&theta)?;
         let mut json =

@@ -3,6 +3,10 @@
 //! The smoothed states and the forecast are *plug-in* results, which treat the estimates as the
 //! true parameters. Risk measures that have an exact formula get intervals from the confidence
 //! region of the parameters. Throughout, `level` is the probability of an interval.
+//!
+//! A *job* is one model with its data and settings, ready to fit. A *remark* is a notice or a
+//! warning for the user. The *unconstrained scale* is the one on which each parameter is mapped
+//! from its range to the real line.
 
 use std::path::Path;
 
@@ -89,7 +93,9 @@ fn maximisation_warnings(maximum: &MaximumLikelihoodFit, has_curvature: bool) ->
 }
 
 /// Builds the table `estimates.parquet`, with the estimate, standard error and confidence interval
-/// of each free parameter. A model with a quasi-likelihood also gets sandwich standard errors.
+/// of each free parameter. A model with a quasi-likelihood also gets sandwich standard errors. The
+/// `axes` of `curvature` are a square root of the inverse of the observed information, and its
+/// `sandwich_axes` one of the sandwich covariance.
 fn estimates_table(
     maximum: &MaximumLikelihoodFit,
     curvature: Option<&AsymptoticCovariance>,
@@ -184,6 +190,7 @@ fn plug_in_forecast(
             covariance_factor,
             level,
         ),
+        // An empty region gives no intervals, and no further warning.
         None => Some(Vec::new()),
     };
     if region.is_none() {
@@ -206,6 +213,7 @@ fn plug_in_forecast(
 fn write_plug_in_states(job: &Job, fit: &Fit, sink: &dyn OutputSink) -> Result<()> {
     let problem = &job.problem;
     let filter_output = problem.require_exact_likelihood("mle")?.run_filter(
+        // Every draw of `fit` equals the estimates.
         &fit.theta(0),
         &mut random::stream(fit.plan.seed, StreamPurpose::Residual, &[]),
     )?;
@@ -218,8 +226,8 @@ fn write_plug_in_states(job: &Job, fit: &Fit, sink: &dyn OutputSink) -> Result<(
     run_pipeline::write_states(job, fit, paths, filter_output, sink).map(drop)
 }
 
-/// Claims the folder for this job's estimates. Returns `None` if there is no `out`, or if the
-/// folder already holds the same estimates.
+/// Locks the folder for this job's estimates, and prepares it for writing. Returns `None` if there
+/// is no `out`, or if the folder already holds the same estimates.
 fn claim_folder(
     job: &Job,
     out: Option<&Path>,
@@ -237,6 +245,8 @@ fn claim_folder(
 /// only if there is a `sink`.
 fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Result<Output> {
     let level = job.config.interval_level;
+    // Nothing is sampled. The estimates are treated as a posterior whose draws are all equal, with
+    // one draw for each state path, so that the code for a run can be used.
     let plan = SamplingPlan {
         chains: 1,
         warmup: 0,
@@ -244,6 +254,7 @@ fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Resu
         seed: job.config.sampling_plan.seed,
     };
 
+    // The empty slice means that the search has no starting points besides its own.
     let maximum = MaximumLikelihoodFit::find(&job.problem, &[], plan.seed, &InterruptObserver)?;
     let curvature = maximum.asymptotic_covariance();
     let mut warnings = maximisation_warnings(&maximum, curvature.is_some());

@@ -3,6 +3,11 @@
 //! Each model has its results in a subfolder. The top folder holds the manifest `models.json`, a
 //! page that links to the models and, if the results are runs, their ranking in
 //! `comparison.parquet`.
+//!
+//! A *run* is the stored result of fitting one model, and a *panel* holds a run for each of many
+//! series. A *manifest* is the JSON file that lists the files of a finished folder. Its
+//! *fingerprint* is a hash that tells whether they are up to date. An *export* is a copy of the
+//! tables as CSV.
 
 use std::path::{Path, PathBuf};
 

@@ -17,6 +17,7 @@ use crate::report::{TextTable, tables};
 fn example_model(kind: &Kind, options: &Value) -> Result<Box<dyn Model>> {
     let mut data = Dataset::from_series("example", vec![Series::new("y", vec![f64::NAN; 8])]);
     if kind.capabilities.regressors {
+        // Eight values of ±a have a sample variance of 8a² / 7.
         let amplitude = (7.0f64 / 8.0).sqrt();
         data.x
             .push(Series::new("x", [amplitude, -amplitude].repeat(4)));
@@ -35,6 +36,7 @@ fn describe_kind(kind: &Kind) -> Result<Output> {
     let example_options: Value = serde_json::from_str(kind.example_options).unwrap_or_default();
     let model = example_model(kind, &example_options)?;
     let options = (kind.options.describe)();
+    // Both columns are text, and are aligned left.
     let mut option_table = TextTable::new(["option", "meaning"], 2);
     for option in &options {
         option_table.push_row([option.key.into(), option.text()]);

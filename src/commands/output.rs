@@ -32,9 +32,9 @@ impl Output {
         }
     }
 
-    /// Combines the outputs of a configuration's models. A model list gives the result of
-    /// `from_list`, even if it has one model, and a single `[model]` table gives that model's
-    /// output unchanged.
+    /// Combines the outputs of a configuration's models. A list of `[[model]]` tables gives the
+    /// result of `from_list`, even if it has one model, and a single `[model]` table gives that
+    /// model's output unchanged.
     pub(super) fn from_models(config: &Config, mut outputs: Vec<Self>) -> Self {
         if !config.is_model_list {
             return outputs.pop().unwrap_or_default();

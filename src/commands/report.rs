@@ -1,5 +1,9 @@
 //! The `report` command, which writes the `report.html` of a stored run, backtest, panel or model
 //! list again.
+//!
+//! A *panel* is a data set of many series that are fitted one by one. A *model list* is a
+//! configuration with `[[model]]` tables. Each series or model has a subfolder with its own page. A
+//! *manifest* is the JSON file that lists the files of a finished folder.
 
 use std::path::Path;
 
@@ -26,6 +30,7 @@ fn replace_page(
     let (folder, manifest) = kind.layout().amend(dir)?;
     console.remarks(&folder.remarks());
     folder.write_text("report.html", &render(&manifest)?)?;
+    // Passing the manifest's own entries and files keeps everything but the page.
     folder.commit(manifest.details, manifest.files)?;
     Ok(())
 }

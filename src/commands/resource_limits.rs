@@ -1,7 +1,8 @@
 //! Estimates of the memory and disk space that a job needs, so that a job that is too large is
 //! rejected before it starts.
 //!
-//! A *state path* is one posterior draw of all the latent states over all the periods.
+//! A *state path* is one posterior draw of all the latent states over all the periods. A *job* is
+//! one model with its data and settings, ready to fit.
 
 use tractable_core::error::{Result, refuse};
 use tractable_core::{limits, text};
@@ -20,8 +21,8 @@ const BYTES_PER_STORED_VALUE: f64 = 7.7;
 const STATE_COLUMNS: f64 = 9.0;
 /// The number of stored columns that a posterior draw has besides its parameters.
 const EXTRA_COLUMNS_PER_DRAW: usize = 3;
-/// The number of values that a posterior draw holds in memory besides its parameters: its keys and
-/// its statistics.
+/// The number of values that a posterior draw holds in memory besides its parameters: its keys
+/// (chain, iteration and draw number) and its statistics.
 const EXTRA_VALUES_PER_DRAW: usize = 5;
 
 // The memory constants below are measured peaks, rounded up.
@@ -75,6 +76,8 @@ impl Job {
             * (3 * problem.data.y.len()
                 + problem.data.exogenous().count()
                 + problem.conditioning_rows())) as f64;
+        // A smoother stores one pass of the filter. Every thread may run one if the likelihood is
+        // exact, and otherwise each Gibbs chain does.
         let concurrent_smoothers = if problem.has_exact_likelihood() {
             rayon::current_num_threads()
         } else {
@@ -87,6 +90,7 @@ impl Job {
             .forecast
             .as_ref()
             .map_or(0.0, |forecast| forecast.plan.memory_bytes(problem));
+        // The states are written before the forecast starts, so only the larger of the two counts.
         draw_bytes + data_values * BYTES_PER_DATA_VALUE + state_bytes.max(forecast_bytes)
     }
 

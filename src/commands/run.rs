@@ -1,5 +1,9 @@
 //! The `run` command for a single data set, with one model or a list of models. Panels are run by
 //! the `panel` module.
+//!
+//! A *job* is one model with its data and settings, ready to fit. A *list* is a configuration with
+//! `[[model]]` tables, each of which gets a subfolder. To *claim* a folder is to lock it and check
+//! that what it holds may be replaced.
 
 use std::path::Path;
 
@@ -28,6 +32,7 @@ pub fn run(
     console: &Console,
 ) -> Result<Output> {
     let jobs = Job::for_all_models(config, "run")?;
+    // This only checks the jobs. Each is fitted when the loop below reaches it.
     let pending_runs = run_jobs(&jobs, RunDestination::Folder { dir, policy }, console)?;
     validate_jobs(&jobs, dir, policy)?;
     let mut folder_lock = None;
@@ -85,6 +90,7 @@ fn validate_jobs(jobs: &[Job], dir: &Path, policy: OverwritePolicy) -> Result<()
             is_squared: job.is_squared,
         });
     }
+    // This is called only for its error, which it gives if the observations differ.
     comparison::log_jacobians(&compared_models)?;
     for job in jobs.iter().filter(|job| job.config.is_model_list) {
         RUN.check_can_claim(&job.folder(dir), &job.fingerprint(), policy)?;
@@ -94,6 +100,7 @@ fn validate_jobs(jobs: &[Job], dir: &Path, policy: OverwritePolicy) -> Result<()
             force: true,
             ..OverwritePolicy::default()
         };
+        // A comparison always replaces an earlier one, so it has no fingerprint to match.
         COMPARISON.check_can_claim(dir, "", force)?;
     }
     Ok(())

@@ -4,6 +4,10 @@
 //! A *state path* is one posterior draw of all the latent states over all the periods. The files go
 //! to an `OutputSink`, which is either memory or a run folder. In a folder they are staged first,
 //! and committed together at the end.
+//!
+//! A *job* is one model with its data and settings, ready to fit. A *remark* is a notice or a
+//! warning for the user. A *fingerprint* is a hash of everything that determines the results. A
+//! *band* is a state's posterior summary and interval in each period.
 
 use std::path::Path;
 use std::time::Instant;
@@ -162,6 +166,7 @@ fn fit_and_write(
     }
 
     info.timings = stopwatch.stage_seconds;
+    // The page is rendered from the tables that have just been written, as `report` would do.
     let staged = StoredRun::without_folder(fingerprint, info, sink.files());
     sink.write_text("report.html", &run_page::render(&staged, &job.problem)?)?;
     interrupt::check()?;
@@ -224,6 +229,8 @@ pub(super) fn write_states(
     }
     drop(paths);
     let mut filtered_bands = None;
+    // In an observation-driven model, such as GARCH, the filtered and smoothed states are the same,
+    // so the smoothed bands serve for both.
     if !problem.model.is_observation_driven() {
         let filtered_paths = store::allocate_scratch_paths(
             sink,
@@ -287,6 +294,7 @@ pub(super) fn write_scenario(
     sink: &dyn OutputSink,
 ) -> Result<()> {
     match &planned_forecast.scenario {
+        // A scenario has no presample rows, so its periods are numbered from 1.
         Some(scenario) => sink.write_table("scenario", tables::observations_table(scenario, 0)),
         None => Ok(()),
     }

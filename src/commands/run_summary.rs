@@ -122,6 +122,7 @@ fn format_text(
         "\n{}\n",
         tables::criteria_lines(&estimates.criteria, info)?.join("\n")
     );
+    // The findings are the notices on the fitted model, as opposed to its data and settings.
     for finding in &info.findings {
         text += &format!("Note: {finding}.\n");
     }
@@ -173,6 +174,7 @@ fn build_output(
     let text = format_text(run, options, &estimates, last_states.as_ref())?;
     console.warnings(&info.warnings);
     console.notices(&info.notices);
+    // A run in memory has an empty path, and so no exported CSV files that could be out of date.
     if !run.stored.dir.as_os_str().is_empty() {
         console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
     }

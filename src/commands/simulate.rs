@@ -1,5 +1,8 @@
 //! The `simulate` command, which draws a data set and its true latent states from a model with
 //! fixed parameters.
+//!
+//! A `Problem` is a model with its data and priors. Its *conditioning rows* are the first rows of
+//! the data, which serve only as lags and are not simulated.
 
 use std::path::Path;
 
@@ -81,6 +84,7 @@ pub fn template_problem(
     } else {
         &request.y
     };
+    // A VAR of k series has at most k² (lags + 2) coefficients and covariances in each period.
     if rows * names.len().pow(2) * (model_config.specification.lags() + 2) > limits::MAX_CELLS {
         refuse!(
             "the simulated states would hold more than {} values, the limit. Lower \
@@ -100,7 +104,8 @@ pub fn template_problem(
 /// period and any time, the simulated series, the regressors and exposure from the file, and the
 /// true states. Underscores are appended to a column name that is already taken.
 fn simulate_table(problem: &Problem, seed: u64) -> Result<DataFrame> {
-    // Each value takes 8 bytes in each of the model, the simulation and the table.
+    // Each value takes 8 bytes in each of the model, the simulation and the table. The two further
+    // columns are the period and the time.
     let columns =
         problem.model.states().len() + problem.data.y.len() + problem.data.exogenous().count() + 2;
     memory::check_available(
@@ -120,12 +125,16 @@ fn simulate_table(problem: &Problem, seed: u64) -> Result<DataFrame> {
             t + 1
         );
     }
+    // The table starts with the columns `t` and `time`, and `time` is dropped if there are no
+    // times.
     let mut frame = tables::with_period_columns(DataFrame::default(), problem, 0..problem.periods);
     frame
         .columns
         .truncate(1 + usize::from(problem.data.time.is_some()));
     let data = &problem.data;
     let mut exogenous: Vec<(String, Vec<f64>)> = Vec::new();
+    // A column with two roles, such as a regressor of both the mean and the variance, is written
+    // once.
     for series in data.supplied_exogenous() {
         if exogenous.iter().all(|(name, _)| *name != series.name) {
             exogenous.push((
@@ -139,6 +148,8 @@ fn simulate_table(problem: &Problem, seed: u64) -> Result<DataFrame> {
         .iter()
         .map(|series| series.name.clone())
         .zip(simulation.y);
+    // The simulated states are laid out one state after another. A model whose states are constant
+    // holds one value of each, which is repeated for every period.
     let path_periods = problem.path_periods().len();
     let states = problem.state_names().into_iter().zip(
         simulation
@@ -198,6 +209,7 @@ pub fn run(config: &Config, out: Option<&Path>, force: bool, console: &Console) 
         })?;
     } else {
         let write = |temporary_path: &Path| {
+            // The `true` asks for a header row.
             store::csv::write(std::fs::File::create(temporary_path)?, &frame, true)
         };
         atomic_write::replace_atomically(out, |temporary_path| {

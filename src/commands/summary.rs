@@ -1,4 +1,9 @@
 //! The `summary` command, which prints the main tables of any kind of finished results folder.
+//!
+//! A *run* is the stored result of fitting one model, and a *panel* holds a run or a backtest for
+//! each of many series. A *model list* has a subfolder for each `[[model]]` table of a
+//! configuration. An *export* is a copy of the tables as CSV, which is *stale* if they have since
+//! changed.
 
 use std::path::{Path, PathBuf};
 

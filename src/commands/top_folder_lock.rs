@@ -3,7 +3,8 @@
 //!
 //! The *top folder* holds a subfolder for each series or model. A panel may be split into *shards*,
 //! which are parts of its series that separate processes fit. The shards of one split may write to
-//! the same top folder at the same time.
+//! the same top folder at the same time. A *panel* is many series that are fitted one by one, and a
+//! *model list* is a configuration with `[[model]]` tables.
 
 use std::path::{Path, PathBuf};
 
@@ -121,6 +122,7 @@ fn acquire_shard_locks(dir: &Path, shard: Shard) -> Result<Vec<FolderLock>> {
     for entry in entries.flatten() {
         let name = entry.file_name().to_string_lossy().into_owned();
         if name.starts_with(SHARD_LOCK_PREFIX) && !name.ends_with(&split_suffix) {
+            // This lock is dropped at once. Taking it fails if that shard is still running.
             FolderLock::shared_named(dir, &name)?;
         }
     }
@@ -151,6 +153,8 @@ impl TopFolderLock {
             policy
         };
         let kind_to_replace = check_conflicting_results(dir, kind, policy)?;
+        // The files of the top folder are always replaced, so the check is made as under `--force`,
+        // and with no fingerprint to match.
         let force = OverwritePolicy {
             force: true,
             ..OverwritePolicy::default()

@@ -4,6 +4,10 @@
 //! A backtest forecasts from each *origin* from `backtest.start` on. So that no forecast uses later
 //! observations, whatever a model derives from the data (default priors, initial state
 //! distributions, the mean that `demean` subtracts) is taken from the rows before the first origin.
+//!
+//! An origin is numbered by the first period that is forecast from it. Periods count from zero,
+//! after the rows that serve only as lags. A `Problem` is a model with its data and priors. A
+//! *remark* is a notice or a warning for the user.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -29,7 +33,8 @@ const BYTES_PER_RISK_ROW: f64 = 900.0;
 /// file and the page.
 const BYTES_PER_PARAMETER_ROW: f64 = 300.0;
 /// The bytes of memory for one importance-weighted draw, which holds an `f64` for each origin in a
-/// block of origins that share one pass of the filter.
+/// block of origins that share one pass of the filter. Between fits, the draws of the last fit are
+/// reweighted for each new observation.
 const BYTES_PER_WEIGHTED_DRAW: f64 = (ORIGINS_PER_CHUNK * size_of::<f64>()) as f64;
 /// The estimated bytes of memory for one value of a posterior draw, such as a parameter.
 const BYTES_PER_DRAW_VALUE: f64 = 100.0;
@@ -113,6 +118,8 @@ impl BacktestModelBuilder<'_> {
         if transforms.any(|&step| step == Transform::Demean) {
             (data, _) = self.load_data(Some(data.period_key(initial_rows)))?;
         }
+        // A model takes its data-dependent defaults from `training_sample`. From `full_sample` it
+        // reads only the regressors and exposures, which are taken as known in advance.
         data.full_sample = Some(Arc::new(data.clone()));
         data.training_sample = Some(Arc::new(data.select(0..initial_rows)));
         let initial_problem = self
@@ -126,6 +133,7 @@ impl BacktestModelBuilder<'_> {
                     error,
                 )
             })?;
+        // The defaults that were computed before the first origin are fixed for every later fit.
         let resolved_model_config = self.model_config().with_options(&initial_problem.options)?;
         let model = BacktestModel {
             full_problem: resolved_model_config.build_problem(data, BuildPurpose::Fit)?,
@@ -137,6 +145,8 @@ impl BacktestModelBuilder<'_> {
             zero_exposure_periods: BTreeSet::new(),
         };
         require_feasible(self.config, &model.full_problem, plan)?;
+        // The model is built on each moving window now, so that a window that it rejects is
+        // reported before any fit. A model without an exact likelihood is refitted at every origin.
         let mut origin = plan.start;
         while plan.window.is_some() && origin < plan.periods {
             model
@@ -197,6 +207,7 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
             ),
         );
     }
+    // The horizons are in ascending order.
     let max_horizon = plan.horizons[plan.horizons.len() - 1];
     if max_horizon > 1
         && (origins * max_horizon * series_count) as f64 * plan.simulations as f64

@@ -2,7 +2,8 @@
 //! of a finished backtest.
 //!
 //! An *origin* is numbered by the first period that is forecast from it, so its last observation is
-//! period `origin - 1`. The *target* of a forecast is the period that it predicts.
+//! period `origin - 1`. The *target* of a forecast is the period that it predicts. A *remark* is a
+//! notice or a warning for the user.
 
 use tractable_core::remark::{self, Remark};
 use tractable_core::text;
@@ -55,6 +56,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
         .filter(|fit| !fit.verdict.converged)
         .collect();
     if let Some(first) = unconverged_fits.first() {
+        // The message names each origin by its last observed period.
         let origins: Vec<usize> = unconverged_fits.iter().map(|fit| fit.origin - 1).collect();
         remarks.push(Remark::Warning(format!(
             "`{name}`: {} of {} did not converge, so the forecasts from each of these origins to the next fit are in doubt: {}. backtest_fits.parquet lists them all. The first says: {}",
@@ -114,6 +116,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
 /// Returns the title of a backtest, which names the series, the periods that were forecast and the
 /// kind of estimation window.
 fn title(job: &BacktestJob) -> String {
+    // All the models share their series and periods, so the first stands for all.
     let problem = &job.models[0].full_problem;
     let names: Vec<&str> = problem.data.y.iter().map(|y| y.name.as_str()).collect();
     let panel_series_suffix = problem

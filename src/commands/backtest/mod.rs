@@ -2,6 +2,10 @@
 //!
 //! A backtest forecasts from each of a sequence of past *origins*, with the data up to that origin,
 //! and scores the forecasts against what was observed.
+//!
+//! The *manifest* is the JSON file that lists the files of a finished folder, and its *fingerprint*
+//! is a hash of everything that determines them. A `sink` is a folder or memory. An *export* is a
+//! copy of the tables as CSV.
 
 mod job;
 mod metadata;
@@ -119,6 +123,7 @@ pub fn run(
     console: &Console,
 ) -> Result<Output> {
     check_conflicting_results(dir, FolderKind::Backtest, policy)?;
+    // The loader ignores the model's index, which only a panel of many series needs.
     let job = BacktestJob::new(config, &|_, request| tractable_readers::load(request))?;
     let info = run_into_folder(&job, dir, policy, console)?;
     Ok(Output {

@@ -2,7 +2,9 @@
 //!
 //! A *target* is a period that was forecast, and its *log score* is the log predictive density or
 //! probability of the value observed in it. Models are ranked within a *group*, which is one series
-//! at one horizon.
+//! at one horizon. A *panel* is a data set of many series that are fitted one by one. In its
+//! tables, `series` names the panel's series and `variable` the column of y. In those of a single
+//! data set, `series` names the column of y.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::path::Path;
@@ -164,6 +166,8 @@ impl<'a> LoadedBacktest<'a> {
         for (row, variable) in self.scores.texts(variable_column)?.iter().enumerate() {
             let key @ (panel_series, model, horizon) = self.row_key(&self.scores, row)?;
             let mut rows = rows_by_key.get(&key).cloned().unwrap_or_default();
+            // The joint score of a VAR has no forecast rows of its own, so it takes those of every
+            // variable.
             rows.retain(|&row| variable == JOINT_SERIES_LABEL || variables[row] == *variable);
             let column = |name: &str| -> Result<Vec<f64>> {
                 let values = self.forecasts.floats(name)?;
@@ -178,6 +182,7 @@ impl<'a> LoadedBacktest<'a> {
                 panel_series: panel_series.into(),
                 horizon,
                 variable: variable.clone(),
+                // This is set below, once all the models of this backtest have been seen.
                 is_discrete: false,
             };
             if are_count_quantiles([column("lower")?, column("upper")?].concat()) {

@@ -2,6 +2,10 @@
 //!
 //! Runs are ranked by DIC (in `compare_runs`), panels by DIC on each series, and backtests by their
 //! log scores. The folder of a model list stands for the folders of its models.
+//!
+//! A *run* is the stored result of fitting one model, and a *panel* holds a run or a backtest for
+//! each of many series. A *model list* has a subfolder for each `[[model]]` table of a
+//! configuration. A *manifest* is the JSON file that lists the files of a finished folder.
 
 mod backtests;
 mod panels;
@@ -41,6 +45,8 @@ impl FolderComparison {
     /// Writes `comparison.parquet` and `comparison.html` to `dir`, and returns the command's
     /// output.
     fn write(self, dir: &Path, console: &Console) -> Result<Output> {
+        // The fingerprint is empty, because a comparison is never reused: it replaces any earlier
+        // one.
         let folder = COMPARISON.claim_replacing(dir, "")?;
         console.remarks(&folder.remarks());
         console.warnings(&self.overview.warnings);
@@ -51,6 +57,7 @@ impl FolderComparison {
         });
         folder.write_text("comparison.html", &self.overview.to_html())?;
         folder.write_table("comparison", self.table)?;
+        // The manifest has no entries besides its files, and no earlier file is kept.
         folder.commit(Map::new(), Default::default())?;
         let text = format!(
             "{}Wrote comparison.parquet and comparison.html in {}\n",

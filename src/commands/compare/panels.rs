@@ -36,6 +36,7 @@ fn rank_series(series_runs: &[PanelSeriesRun]) -> Result<Ranking> {
     let mut runs = Vec::new();
     for series_run in series_runs {
         let mut run = LoadedRun::open(series_run.folder)?;
+        // The ranking shows each run under this name. The change is not written to its folder.
         run.stored.info.name = series_run.label.into();
         runs.push(run);
     }

@@ -1,5 +1,8 @@
 //! The settings that `init` proposes from the dates of a series: the meaning of periods that have
 //! no row, and the seasonal terms.
+//!
+//! A *factor* is a set of dummy variables, such as one for each month. A *harmonic* is a pair of
+//! sine and cosine regressors. A *high-frequency* series has periods of a week or less.
 
 use serde_json::json;
 use tractable_core::text;
@@ -40,6 +43,8 @@ pub fn add_absent_setting(
     let omits_zeros = !is_cumulative
         && profile.statistics.zero_share == 0.0
         && share_where(&profile.column.series.values, |count| count == 1.0) >= MIN_SHARE_OF_ONES;
+    // Skipped periods are counted only if every period should have a row. Irregular dates that are
+    // close together and have no zero count are read as days with the zeros left out.
     let absent_periods = match spacing.period {
         RowPeriod::Undated | RowPeriod::TradingDay | RowPeriod::Intraday => 0,
         RowPeriod::Irregular if !(omits_zeros && spacing.is_high_frequency) => 0,

@@ -241,6 +241,7 @@ impl<'a> ColumnClassifier<'a> {
         }
         let is_list_of_changes =
             self.spacing.period == RowPeriod::Irregular && !self.spacing.is_high_frequency;
+        // A column that is called a policy rate needs only half the share of unchanged periods.
         let unchanged_share_limit = if self.has_topic(ColumnTopic::PolicyRate) {
             STEP_RATE_UNCHANGED_SHARE / 2.0
         } else {
@@ -416,6 +417,7 @@ impl<'a> ColumnClassifier<'a> {
     fn classify_smooth_high_frequency(&self) -> ColumnClassification {
         let statistics = self.statistics;
         let is_small = statistics.max < MAX_TYPICAL_RATE && !statistics.is_integer_valued();
+        // There are no log changes if some value is zero or negative, which rules out a price.
         let Some(log_changes) = &statistics.log_changes else {
             let content = if is_small {
                 self.rate_content()
@@ -440,6 +442,7 @@ impl<'a> ColumnClassifier<'a> {
         if is_small && self.rate_content() == ColumnContent::StepRate {
             return ColumnContent::StepRate.unambiguous();
         }
+        // A low variance ratio means that the series reverts to its mean, as a price seldom does.
         if log_changes.variance_ratio < RETURN_VARIANCE_RATIO_RANGE.start {
             return ColumnContent::Level.with_alternative(ColumnContent::Prices);
         }

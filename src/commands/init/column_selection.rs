@@ -2,7 +2,9 @@
 //! them.
 //!
 //! A `FileProfile` is the reader's sample of the file's numeric columns. The *content* of a column
-//! is the kind of series that it holds, such as prices or counts.
+//! is the kind of series that it holds, such as prices or counts. A *low-frequency* series has
+//! periods longer than a week. A *long panel* is a file that stacks many series, with a column that
+//! names them.
 
 use serde_json::json;
 use tractable_core::text;
@@ -20,7 +22,7 @@ const MAX_VAR_SERIES: usize = 6;
 /// The minimum number of rows for each series of a proposed VAR.
 const MIN_ROWS_PER_VAR_SERIES: usize = 20;
 /// The minimum share of its rows in which each series of a proposed VAR is observed. It allows for
-/// a ragged edge and a few gaps.
+/// series that end at different dates (a ragged edge) and a few gaps.
 const MIN_OBSERVED_SHARE: f64 = 0.9;
 /// The largest number of unused columns that a comment in the configuration lists by name.
 const MAX_LISTED_COLUMNS: usize = 6;
@@ -73,6 +75,7 @@ impl<'a> ColumnProfile<'a> {
 
     /// Returns whether the column is a macroeconomic series that is complete enough for a VAR.
     fn is_suitable_for_var(&self) -> bool {
+        // Only the macroeconomic databases FRED-MD and FRED-QD give a column a transform code.
         let is_macroeconomic = self.column.transform_code.is_some()
             || matches!(
                 self.content(),

@@ -183,6 +183,7 @@ mod tests {
         let cases: [(&str, &[ColumnTopic]); 14] = [
             ("n_rows", &[ColumnTopic::Count]),
             ("RIFSGFSY01_N.B", &[]),
+            // These two contain `count`, but not as a whole word.
             ("country", &[]),
             ("discount", &[]),
             (

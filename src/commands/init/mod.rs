@@ -3,6 +3,9 @@
 //! The command reads a sample of the file, classifies its columns, and proposes transforms,
 //! seasonal terms, models and a forecast. The user's flags override any of these. The proposal is
 //! checked against the data before it is written, and an existing file is never overwritten.
+//!
+//! A *job* is one model with its data and settings, ready to fit. A *panel* is a data set of many
+//! series that are fitted one by one. A *remark* is a notice or a warning for the user.
 
 mod calendar_settings;
 mod classify;
@@ -55,7 +58,7 @@ fn default_config_path(file: &Path) -> PathBuf {
 }
 
 /// Returns the `data.path` line. It gives the path of `file` as the user wrote it if `config_path`
-/// is a bare file name, and as an absolute path otherwise.
+/// is a bare file name, and as an absolute path otherwise. The line has no comment.
 fn data_path_line(file: &Path, config_path: &Path) -> Result<ConfigLine> {
     let is_in_working_folder = config_path
         .parent()
@@ -82,6 +85,7 @@ fn parse_proposal(
     cache: &FileCache,
 ) -> Result<Config> {
     let mut config = Config::new(
+        // The file name appears only in comments, so it is left empty here.
         ConfigSource::parse(&proposal.render(""), PROPOSAL_SOURCE_NAME)?,
         config_path,
     )?;
@@ -223,6 +227,7 @@ fn profile_file(
         }
     }
     match error {
+        // The reader's remedy names a key of `[data]`, but there is no file to edit yet.
         Error::Input(message) if message.contains("data.") => {
             refuse!("{message}. `init` takes any such key as --set 'data.KEY=VALUE'")
         }
@@ -263,6 +268,7 @@ fn run_with_cache(
     let data = root.table("data")?;
     let mut request = Request {
         path: file.into(),
+        // With an empty folder, relative paths start from the working folder.
         ..config::data::read_request(&data, Path::new(""))?
     };
     request.options.cache = Some(cache.clone());
@@ -348,6 +354,7 @@ mod tests {
     #[test]
     fn a_workbook_is_decoded_once() {
         let mut workbook = rust_xlsxwriter::Workbook::new();
+        // The first sheet holds no data, so the reader has to search for the right one.
         workbook.add_worksheet().write(0, 0, "Notes").unwrap();
         let sheet = workbook.add_worksheet();
         sheet.write_row(0, 0, ["year", "flow"]).unwrap();

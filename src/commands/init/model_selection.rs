@@ -1,7 +1,8 @@
 //! The models that `init` proposes, and the lines of `[model]`, `[forecast]` and `[backtest]`.
 //!
 //! The choices depend on a `DataProfile`, which summarises the series as the model will see it,
-//! after its transforms.
+//! after its transforms. A *kind* is a type of model, as `model.kind` names it. A *panel* is a data
+//! set of many series that are fitted one by one.
 
 use serde_json::json;
 use tractable_engine::models::candidates::{self, ProposedModel};

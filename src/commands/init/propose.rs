@@ -4,7 +4,9 @@
 //!
 //! A `FileProfile` is the reader's sample of the file's numeric columns. The `profiles` (classified
 //! columns) and their `transforms` are parallel lists, and the first column decides whatever must
-//! be the same for all.
+//! be the same for all. The *content* of a column is the kind of series that it holds, such as
+//! prices or counts. A *high-frequency* series has periods of a week or less. A *panel* is a data
+//! set of many series that are fitted one by one.
 
 use serde_json::json;
 use tractable_core::series::Transform;
@@ -90,6 +92,7 @@ fn classify_modelled_series(
         (ColumnContent::CumulativeAmounts | ColumnContent::CumulativeCounts, true) | (_, false) => {
             SeriesType::Persistent
         }
+        // `SeriesType::Prices` stands for any level that is modelled by its changes.
         (_, true) => SeriesType::Prices,
     }
 }
@@ -249,6 +252,7 @@ pub fn propose(file_profile: &FileProfile, mut user_settings: InitUserSettings) 
             "an unchanged rate is an observation, and \"missing\" would overstate its volatility";
         proposal.add_data_line("zeros", json!("keep"), comment);
     }
+    // A model with its own trend holds the season in its state, instead of in regressors.
     let has_seasonal_state = model_class == TargetModelClass::Trend && !is_counts;
     if should_test_seasonality(&data_profile, &user_settings) && !has_seasonal_state {
         calendar_settings::add_seasonal_regressors(&mut proposal, &values, &spacing, is_counts);

@@ -138,6 +138,8 @@ impl ProposedConfig {
     /// array of tables.
     fn render_table(&self, table: &str) -> String {
         let mut text = String::new();
+        // The outer `None` means that no header has been written yet. The lines of one entry of an
+        // array of tables must be consecutive.
         let mut current_table_index = None;
         for line in self.lines.iter().filter(|line| line.table == table) {
             if current_table_index.replace(line.table_index) != Some(line.table_index) {

@@ -95,6 +95,7 @@ fn f_test_p_value(values: &[f64], terms: Vec<Vec<f64>>) -> Option<f64> {
         return None;
     }
     let mut ranks = stats::ranks(values);
+    // The ranks are scaled to at most 1, as the collinearity tolerance assumes.
     for rank in &mut ranks {
         *rank /= count as f64;
     }
@@ -249,6 +250,7 @@ mod tests {
             rejections += usize::from(p < 0.05);
         }
         // At the 5% level, 20 rejections are expected, with a standard error of 4.4.
+        // The limits are three standard errors on either side.
         assert!((7..=33).contains(&rejections), "{rejections}");
     }
 }

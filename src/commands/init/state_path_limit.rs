@@ -2,7 +2,7 @@
 //! take too much disk space.
 //!
 //! A *state path* is one posterior draw of all the latent states over all the periods. The key
-//! `states.draws` sets their number.
+//! `states.draws` sets their number. A *job* is one model with its data and settings, ready to fit.
 
 use serde_json::json;
 use tractable_core::text;

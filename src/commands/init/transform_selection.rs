@@ -2,7 +2,8 @@
 //! and questions that go with them.
 //!
 //! The user's own transforms come first, then a FRED-MD or FRED-QD transform code in the file, and
-//! then the column's *content*, which is the kind of series that it was classified as.
+//! then the column's *content*, which is the kind of series that it was classified as. A
+//! *high-frequency* series has periods of a week or less.
 
 use serde_json::{Value, json};
 use tractable_core::series::Transform;

@@ -1,5 +1,8 @@
 //! The `backtest` command for a panel. Each series is backtested separately, with all the models of
 //! the configuration.
+//!
+//! A *panel* is a data set of many series. A *shard* is the part of them that one process handles,
+//! and its *record* is the file from which `merge` later combines the shards.
 
 use std::path::Path;
 
@@ -26,7 +29,8 @@ impl PanelBacktestData<'_> {
     /// Builds the backtest of the series called `name`.
     fn series_job(&self, name: &str) -> Result<BacktestJob> {
         // The configuration of a series may name only its own column, but the file was opened for
-        // all the columns. So the panel's request is used, with only the series' `centred_before`.
+        // all the columns. So the panel's request is used, with only the series' `centred_before`,
+        // the time before which `demean` takes its mean.
         BacktestJob::new(
             &series_config(self.config, name),
             &|model_index, series_request| {
@@ -55,6 +59,7 @@ pub fn run(
     let names = data.panel_by_model[0].names();
     console.remarks(&data.panel_by_model[0].notes.remarks);
     let build_job = |name: &str| data.series_job(name);
+    // This is called only for its error, which it gives if no series can be backtested.
     first_valid_job(&names, &config.request.path, build_job)?;
     let models = config
         .models

@@ -4,6 +4,10 @@
 //! record*, `shard-i-of-n.json`. `merge` checks that the records make up one complete split, and
 //! then combines the series' runs or backtests. A panel that is not split combines its tables with
 //! the same code.
+//!
+//! A *panel* is a data set of many series that are fitted one by one. A *model list* is a
+//! configuration with `[[model]]` tables. Each of its models has a panel in a subfolder. The
+//! *fingerprint* of a series is a hash that identifies its results.
 
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
@@ -26,7 +30,7 @@ use crate::store::{
 
 /// Appends the rows of one series to each of the `combined` tables, with a leading `series` column
 /// that holds its name. Returns an error, and appends nothing, if the series' folder is damaged or
-/// has been replaced since it was fitted.
+/// has been replaced since it was fitted. `combined` is in the order of `combined_table_names`.
 fn append_series_tables(
     result_kind: PanelResultKind,
     combined: &mut [DataFrame],
@@ -144,6 +148,7 @@ pub(super) fn write_combined_tables(
         {
             entry.outcome = SeriesOutcome {
                 fingerprint: entry.outcome.fingerprint.clone(),
+                // The `true` records that the folder holds results, which are kept.
                 ..SeriesOutcome::failed(&entry.outcome.name, &error, true)
             };
         }
@@ -203,6 +208,7 @@ pub fn run(dirs: &[PathBuf], out: Option<&Path>, console: &Console) -> Result<Ou
     if first_record.models.is_empty() {
         return merge_panel(dirs, out, console);
     }
+    // The records in the top folder of a list hold no series, so they are only checked.
     read_complete_split(dirs)?;
     check_conflicting_results(out, FolderKind::ModelList, OverwritePolicy::default())?;
     let folders: Vec<String> = first_record
@@ -211,6 +217,7 @@ pub fn run(dirs: &[PathBuf], out: Option<&Path>, console: &Console) -> Result<Ou
         .map(|name| folder_name(name))
         .collect();
     let output = merge_models(dirs, &folders, out, console)?;
+    // No model is listed as lacking a posterior, and a list of panels has no ranking.
     ModelList::from_names(out, first_record.models, Vec::new()).write(None, console)?;
     Ok(output)
 }
@@ -265,6 +272,7 @@ fn read_complete_split(dirs: &[PathBuf]) -> Result<Vec<(ShardRecord, &PathBuf)>>
     }
     records.sort_by_key(|(record, _)| record.shard.index);
     records.dedup_by_key(|(record, _)| record.shard.index);
+    // The records are now sorted and distinct, so shard i must be at position i − 1.
     if let Some(missing) = (1..=shard_count).find(|&index| {
         records
             .get(index - 1)

@@ -4,6 +4,10 @@
 //! `series/`, and the top folder gets tables that combine them all. The series may be split into
 //! *shards* that separate processes fit, after which the `merge` command writes the combined
 //! tables.
+//!
+//! A *job* is one model with its data and settings, ready to fit. A *list* is a configuration with
+//! `[[model]]` tables. A shard's *record* is the file that tells `merge` the outcome of its series.
+//! A *remark* is a notice or a warning for the user.
 
 pub mod backtest;
 pub mod merge;
@@ -115,6 +119,8 @@ impl<'a> PanelModel<'a> {
         shard: Option<Shard>,
         console: &Console,
     ) -> Result<Output> {
+        // This configuration is only hashed, to match the shards of one panel. `usize::MAX` stands
+        // for the default number of state paths.
         let path_count = self.config.state_draws.unwrap_or(usize::MAX);
         let task = PanelTask {
             progress_label: &self.model_config.name,
@@ -145,6 +151,7 @@ pub struct PanelInspection {
 pub fn inspect(config: &Config, model_config: &ModelConfig) -> Result<PanelInspection> {
     let panel_model = PanelModel::open(config, model_config)?;
     let mut first_job = panel_model.first_job()?;
+    // The settings that were inferred for the whole file come before those of the series.
     first_job
         .inferred_settings
         .splice(..0, panel_model.panel.notes.guesses.clone());
@@ -210,6 +217,8 @@ pub fn run(
         .map(|model| model.name.clone())
         .collect();
     if let Some(shard) = shard {
+        // The outcomes of the series are in the records in each model's folder. This record only
+        // names the models.
         let record = ShardRecord {
             panel: manifest::digest(serde_json::json!(models).to_string().as_bytes()),
             product: PanelResultKind::Runs,
@@ -220,6 +229,7 @@ pub fn run(
         record.write(dir)?;
     } else {
         folder_lock.release(dir)?;
+        // No model is listed as lacking a posterior, and a list of panels has no ranking.
         ModelList::from_names(dir, models, Vec::new()).write(None, console)?;
     }
     Ok(Output::from_list(outputs))

@@ -1,4 +1,7 @@
 //! The work on one series of a panel, which is either a run or a backtest.
+//!
+//! A *panel* is a data set of many series that are handled one by one. A *run* is the fit of one
+//! model. A *job* is a run or a backtest whose data have been read and checked.
 
 use std::path::Path;
 
@@ -122,6 +125,8 @@ pub fn run_series<J: SeriesJob>(
         },
         Err(error) => {
             let layout = J::RESULT_KIND.series_contents();
+            // If the folder cannot be written to under `policy`, it holds other or unreadable
+            // results, which have been kept.
             let kept = layout
                 .check_can_claim(&folder, &fingerprint, policy)
                 .is_err();

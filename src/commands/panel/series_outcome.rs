@@ -80,6 +80,7 @@ impl SeriesOutcome {
             code: match status {
                 "converged" | "not converged" => 0,
                 "no posterior" => exit_code::UNRELIABLE_RESULTS,
+                // The table does not record the exit code of a series that failed.
                 _ => exit_code::INVALID_INPUT,
             },
             message: message.into(),
@@ -137,6 +138,7 @@ impl PanelResultKind {
         let files = self.folder_kind().layout().files.iter();
         files
             .filter_map(|file| file.strip_suffix(".parquet"))
+            // `series.parquet` lists the outcomes, and is not made from the series' own tables.
             .filter(|&table| table != "series")
     }
 }

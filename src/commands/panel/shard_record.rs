@@ -1,7 +1,8 @@
 //! The record that a finished shard writes for the `merge` command.
 //!
 //! A *shard* is one of the n parts into which the series of a panel are split, so that separate
-//! processes can fit them.
+//! processes can fit them. A *panel* is a data set of many series that are fitted one by one. A
+//! *model list* is a configuration with `[[model]]` tables.
 
 use std::path::{Path, PathBuf};
 
@@ -35,6 +36,7 @@ impl ShardRecord {
     /// shards, which `merge` could not combine with it. The folders of the series are kept, so the
     /// new split does not fit them again.
     pub(super) fn write(&self, dir: &Path) -> Result<()> {
+        // The `false` means that the file is not synced to the disk.
         atomic_write::write_json(&self.shard.record_path(dir), self, false)?;
         for path in record_paths(dir)? {
             if let Ok(other) = read_record(&path)

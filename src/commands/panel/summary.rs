@@ -1,5 +1,9 @@
 //! The terminal summary and the HTML page of a finished panel. Both are made from its combined
 //! tables, which stack the rows of all its series.
+//!
+//! A *panel* is a data set of many series that are fitted one by one. The *manifest* is the JSON
+//! file that describes a finished folder. All the series share their settings, so those are read
+//! from the manifest of the first.
 
 use serde_json::Value;
 use tractable_core::error::Result;
@@ -152,8 +156,8 @@ impl StoredPanel {
             self.table("forecast")?,
             columns::FORECAST,
         ));
-        // Series that are never negative, such as counts, have no losses, so the risk table is left
-        // out for them.
+        // Series that are never negative, such as counts, have no losses, so the risk table is
+        // shown only if some value at risk is positive.
         let risk = self.table("risk")?;
         let losses = risk.floats("value_at_risk").unwrap_or_default();
         if losses.iter().any(|&loss| loss > 0.0) {

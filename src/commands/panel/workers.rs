@@ -1,7 +1,8 @@
 //! Runs the series of a panel in parallel on worker threads, and then writes the combined tables.
 //!
 //! If only one *shard* (a part of the series) is run, a shard record is written instead, and the
-//! `merge` command combines the tables later.
+//! `merge` command combines the tables later. A *panel* is a data set of many series that are
+//! fitted one by one. The *combined tables* stack the rows of all the series.
 
 use std::path::Path;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -80,6 +81,7 @@ impl<J: SeriesJob> PanelTask<'_, J> {
         let interrupt_flag = interrupt::current_flag();
         let process_series = |name: &str| match (self.build_job)(name) {
             Ok(job) => run_series(&job, name, dir, policy, console),
+            // The `false` says that the failure is not due to results in the series' folder.
             Err(error) => SeriesOutcome::failed(name, &error, false),
         };
         let worker_loop = || -> Result<Vec<SeriesOutcome>> {
@@ -119,6 +121,7 @@ impl<J: SeriesJob> PanelTask<'_, J> {
         shard: Option<Shard>,
         console: &Console,
     ) -> Result<Output> {
+        // A whole panel is processed as the only shard of a split into one.
         let effective_shard = shard.unwrap_or(Shard { index: 1, count: 1 });
         let folder_lock = TopFolderLock::acquire(dir, J::RESULT_KIND.folder_kind(), policy, shard)?;
         console.remarks(lock::check_writable(&dir.join(SERIES_FOLDER))?.as_slice());
