@@ -1,5 +1,8 @@
 //! Converts Arrow record batches to rows of cells. The Parquet, Feather and in-memory sources all
 //! use it.
+//!
+//! The budget limits the cells and the bytes of text that a file may expand to, in proportion to
+//! its size.
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Float64Type, Int64Type};
@@ -110,8 +113,8 @@ fn text_cells(array: &ArrayRef) -> CellsResult {
         .collect())
 }
 
-/// Converts a numeric or boolean array to cells. Integers and decimals that are too large for a
-/// float become text.
+/// Converts a numeric or boolean array to cells. An integer or a decimal with more than 15 digits
+/// before the point is taken for an identifier, and becomes text so that no digit is lost.
 fn number_cells(array: &ArrayRef) -> CellsResult {
     let floats = cast(array, &DataType::Float64)?;
     let floats = floats.as_primitive::<Float64Type>();
@@ -176,7 +179,8 @@ pub struct BatchConverter {
     source: String,
     /// For each column of a batch, its index in the full table. The indices are ascending.
     used_columns: Vec<usize>,
-    /// For each column of a batch, the period unit if the column holds pandas periods.
+    /// For each column of a batch, the period unit if the column holds pandas periods. pandas
+    /// stores a period as its ordinal, a count of periods from 1970.
     period_units: Vec<Option<PeriodUnit>>,
     budget: ExpansionBudget,
     rows_converted: u32,
@@ -249,6 +253,7 @@ impl BatchConverter {
     ) -> RowStream {
         let slice_rows = rows_per_batch(self.width());
         let slices = batches.flat_map(move |batch| {
+            // An error counts as one row, so that it is passed on exactly once.
             let row_count = batch.as_ref().map_or(1, RecordBatch::num_rows);
             (0..row_count)
                 .step_by(slice_rows)

@@ -77,7 +77,8 @@ const MISSING_MARKERS: [&str; 22] = [
 
 impl Cell {
     /// Creates a text cell, trimmed of whitespace and invisible characters. The cell is `Empty` if
-    /// nothing remains.
+    /// nothing remains. The invisible characters are the byte order mark, the zero-width space, the
+    /// left-to-right mark and the end-of-file mark of DOS.
     pub fn from_text(raw: &str) -> Self {
         match raw.trim_matches(|c: char| {
             c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{1a}')
@@ -126,9 +127,10 @@ impl Cell {
     }
 
     /// Returns whether the cell is empty or one of the `MISSING_MARKERS`, which may be followed by
-    /// a footnote flag.
+    /// a footnote flag, as in `: c`.
     pub fn is_missing(&self) -> bool {
         match self {
+            // No marker starts with a digit, so most numbers skip the search.
             Self::Text(text) if text.starts_with(|c: char| c.is_ascii_digit()) => false,
             Self::Text(text) => {
                 let unflagged =
@@ -166,6 +168,7 @@ impl fmt::Display for Cell {
             Self::Empty => Ok(()),
             Self::Number(value) => out.write_str(&tractable_core::text::format_exact(*value)),
             Self::Formula => out.write_str("=…"),
+            // A local midnight is written as its local date, and any other zoned time in UTC.
             Self::Zoned { micros, offset } if (micros + offset) % time::MICROS_PER_DAY == 0.0 => {
                 Self::Time(micros + offset).fmt(out)
             }

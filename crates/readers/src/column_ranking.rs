@@ -8,7 +8,8 @@ use tractable_core::series::Series;
 
 use super::column_names::{contains_term, unaccented_words};
 
-/// The terms for a closing price, in the syntax of `contains_term`.
+/// The terms for a closing price, without accents. In these lists a term matches whole words, and a
+/// `*` stands for further letters (see `contains_term`).
 const CLOSE_TERMS: &str = "close, closing, adjclose, schluss, schlusskurs, schlusspreis, cierre, fechamento, cloture, \
     chiusura, slot, slotkoers, zamkniecie, kapanıs, stangning*, закрыти*, 收盘, 收盤, 收市, 終値, 引値, 종가";
 /// The terms that mark a closing price as adjusted for splits and dividends.
@@ -104,6 +105,7 @@ fn find_close_in_bar(bar: &[&Series; 4]) -> Option<usize> {
         let gaps = pairs.map(|(open, close)| (open - close).abs());
         gaps.filter(|gap| !gap.is_nan()).sum()
     };
+    // If the gaps do not decide, the usual order of open, high, low and close is accepted.
     if overnight_gaps(second, first) < MAX_OVERNIGHT_GAP_RATIO * overnight_gaps(first, second) {
         Some(first)
     } else if overnight_gaps(first, second)

@@ -1,7 +1,8 @@
 //! Resolves the column names in a request to columns of a table, each with its role: a series to
 //! model, a regressor, a factor, an identifier of series, or the time.
 //!
-//! A factor is a categorical regressor.
+//! A factor is a categorical regressor. The exposure scales the mean of a count, or is its number
+//! of trials. A long-format panel is a file that holds several series one below another.
 
 use tractable_core::error::{Result, refuse};
 use tractable_core::series::CalendarFactor;
@@ -79,6 +80,7 @@ fn numeric_columns(table: &Table, request: &Request) -> Result<Vec<usize>> {
 
 /// Returns the requested factors that are columns of `table`. The factors `weekday`, `month` and
 /// `quarter` are skipped if no column has that name, since they are then generated from the dates.
+/// A factor may not be one of the `numeric` columns.
 fn factor_columns(
     table: &Table,
     request: &Request,
@@ -167,9 +169,12 @@ impl ColumnRoles {
             .iter()
             .map(|name| table.find_column(name, "data.by"))
             .collect::<Result<_>>()?;
+        // `y` holds all the numeric columns until the regressors are split off its end.
         let mut y = numeric_columns(table, request)?;
         let mut factors = factor_columns(table, request, &y)?;
         let numeric_regressors = y.split_off(request.y.len());
+        // A regressor is the time by itself only if it holds years or dates. The factors `weekday`,
+        // `month` and `quarter` are exempt from that rule.
         let mut regressors = numeric_regressors.clone();
         let is_calendar = |factor: &FactorColumn| CalendarFactor::parse(&factor.name).is_some();
         regressors.extend(

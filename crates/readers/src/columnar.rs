@@ -31,6 +31,7 @@ pub trait ColumnarSource {
     }
 
     /// Returns a stream of the rows, numbered from one. Only the `used_columns`, which must be in
-    /// ascending order, are decoded, and all other cells are empty.
+    /// ascending order, are decoded, and all other cells are empty. A row may end at the last
+    /// column in use.
     fn rows(&self, used_columns: &[usize]) -> Result<RowStream>;
 }

@@ -72,6 +72,7 @@ fn sniff_signature(file: &mut File) -> io::Result<FileSignature> {
     Ok(match magic[..] {
         [0x1f, 0x8b, ..] => FileSignature::Gzip,
         [b'P', b'K', 3, 4, ..] => FileSignature::Zip,
+        // This is the signature of a compound file, in which an xls workbook is stored.
         [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             FileSignature::Table(DataFileFormat::Workbook(WorkbookFormat::Xls))
         }
@@ -81,10 +82,12 @@ fn sniff_signature(file: &mut File) -> io::Result<FileSignature> {
         _ if magic.starts_with(b"<stata_dta>") => FileSignature::Table(DataFileFormat::Stata),
         _ if magic.starts_with(b"PAR1") => FileSignature::Table(DataFileFormat::Parquet),
         _ if magic.starts_with(b"ARROW1\0") => FileSignature::Table(DataFileFormat::Feather),
+        // An Arrow stream starts with the continuation marker of its first message.
         [0xff, 0xff, 0xff, 0xff, ..] => FileSignature::Table(DataFileFormat::ArrowStream),
         [b'F', b'E', b'A', b'1', ..] => FileSignature::Unsupported(
             "a Feather file of version 1. Write it again as Feather version 2 or Parquet",
         ),
+        // These are the signatures of xz, 7z, Zstandard and bzip2.
         [0xfd, b'7', b'z', ..]
         | [b'7', b'z', 0xbc, ..]
         | [0x28, 0xb5, 0x2f, 0xfd, ..]
@@ -209,11 +212,12 @@ fn detect_workbook_format(names: &[String]) -> Option<WorkbookFormat> {
     }
 }
 
-/// Returns the index in `names` of the `member` that the user named, or else of the only member
-/// that can be a table.
+/// Returns the index in `names` of the `member` (a file in the archive) that the user named, or
+/// else of the only member that can be a table.
 fn choose_member(path: &Path, names: &[String], member: Option<&str>) -> Result<usize> {
     let base_name =
         |index: usize| normalise_name(names[index].rsplit(['/', '\\']).next().unwrap_or_default());
+    // Folders, whose base name is empty, and hidden files are not candidates.
     let is_file =
         |&index: &usize| !base_name(index).is_empty() && !base_name(index).starts_with('.');
     let files: Vec<usize> = (0..names.len()).filter(is_file).collect();
@@ -312,6 +316,7 @@ pub fn open(path: &Path, options: &ReadOptions, notes: &mut ReadNotes) -> Result
                 ZipContents::Workbook(workbook_format) => DataFileFormat::Workbook(workbook_format),
                 ZipContents::Member(inner) => {
                     file = inner;
+                    // `data.member` applies only to the outermost zip archive.
                     member = None;
                     continue;
                 }

@@ -40,6 +40,7 @@ impl Data {
             true,
         )]));
         Self {
+            // The schema was made from the array, so this always gives one batch.
             batches: RecordBatch::try_new(schema.clone(), vec![array])
                 .into_iter()
                 .collect(),
@@ -108,7 +109,8 @@ impl ColumnarSource for Data {
     }
 
     fn rows(&self, used_columns: &[usize]) -> Result<RowStream, Error> {
-        // The table is already in memory, so it gets the largest possible expansion budget.
+        // The budget limits what a file of a given size may expand to. This table is already in
+        // memory, so it gets the budget of the largest possible file.
         let converter = BatchConverter::new(
             DATA_FRAME_NAME,
             &self.schema,

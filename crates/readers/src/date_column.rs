@@ -59,7 +59,8 @@ fn resolve_stamps(stamps: &[ParsedTimestamp], order: DateOrder) -> Result<Times,
     Ok(times)
 }
 
-/// Returns the earliest offset from UTC and each later change of it, oldest first.
+/// Returns the earliest offset from UTC and each later change of it, oldest first. `times` holds
+/// the time of each of the `stamps`.
 fn zone_offsets(stamps: &[ParsedTimestamp], times: &Times) -> Vec<ZoneOffset> {
     let mut offsets = Vec::new();
     for (stamp, &from) in stamps.iter().zip(&times.values) {
@@ -76,6 +77,7 @@ fn zone_offsets(stamps: &[ParsedTimestamp], times: &Times) -> Vec<ZoneOffset> {
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct OrderPlausibility {
     is_monotonic: bool,
+    /// Whether the steps are all equal, or no longer than a long weekend, or regular in months.
     is_evenly_spaced: bool,
 }
 
@@ -122,6 +124,7 @@ fn infer_date_order(
     first_ambiguous: usize,
 ) -> Result<OrderCandidate, InvalidValue> {
     let mut candidates = Vec::new();
+    // If every order fails, the error points to the date at which the last of them failed.
     let mut latest_failure = 0;
     for order in [DateOrder::Dmy, DateOrder::Mdy, DateOrder::Ymd] {
         match resolve_stamps(stamps, order) {
@@ -133,6 +136,7 @@ fn infer_date_order(
             Err(index) => latest_failure = latest_failure.max(index),
         }
     }
+    // The sort is stable, so day-first stays ahead in a tie.
     candidates.sort_by_key(|candidate| std::cmp::Reverse(candidate.plausibility));
     let mut candidates = candidates.into_iter();
     let Some(best) = candidates.next() else {
@@ -187,6 +191,7 @@ fn resolve_with_order(
                 "there is no such date in the order of data.date_format. Mend one or the other",
             )
         }),
+        // No date is ambiguous, so every order gives the same times.
         (_, None) => {
             resolve_stamps(stamps, DateOrder::Dmy).map_err(|index| invalid_date_error(cells, index))
         }
@@ -295,6 +300,7 @@ pub fn parse_column(
         ));
     }
     let format = format.or(guessed.as_ref());
+    // For weeks, `resolve_numbering` records the format once it has chosen the numbering.
     if let Some(format) = format.filter(|format| **format != DateFormat::Weeks) {
         notes.record_guess("date_format", format.name());
     }
@@ -324,6 +330,7 @@ mod tests {
 
     use super::*;
 
+    /// Parses `texts` as a column called `date`, with no format given, and formats each time.
     fn read(texts: &[impl AsRef<str>]) -> Result<Vec<String>, InvalidValue> {
         let cells: Vec<Cell> = texts
             .iter()
@@ -355,9 +362,11 @@ mod tests {
             "1st April 2020",
             "Wed, Apr 01, 2020",
             "01-abr-2020",
+            // This is a spreadsheet serial date, in days from the 1900 epoch.
             "43922",
             "1.4.2020",
             "2020-04-01T00:00:00-05:00",
+            // This is a Unix time in seconds.
             "1585699200",
         ] {
             assert_eq!(read(&[text]).unwrap(), ["2020-04-01"], "{text}");
@@ -382,12 +391,14 @@ mod tests {
             read(&["11/01/2019", "12/01/2019", "01/01/2020"]).unwrap()[0],
             "2019-11-01"
         );
+        // These dates are either three consecutive days or three consecutive months.
         assert!(
             read(&["01/02/2020", "01/03/2020", "01/04/2020"])
                 .unwrap_err()
                 .message
                 .contains("data.date_format")
         );
+        // No order fits both dates, and the error points to the second.
         assert_eq!(read(&["13/01/2020", "01/14/2020"]).unwrap_err().index, 1);
         assert_eq!(read(&["2020-02-28", "2020-02-30"]).unwrap_err().index, 1);
     }
@@ -425,6 +436,8 @@ mod tests {
             step in 1..9i32,
             style in 0..7usize,
         ) {
+            // `first` and `step` are in days, and `first` counts from 1970. Every date falls
+            // between 1940 and 2039, the range in which two-digit years are read.
             let patterns = [
                 "%Y-%m-%d", "%d/%m/%Y", "%-m/%-d/%Y", "%d.%m.%Y", "%b %d, %Y", "%Y%m%d", "%d-%b-%y",
             ];

@@ -151,8 +151,9 @@ fn unix_unit_in_range(count: f64) -> Option<f64> {
         .find(|unit| UNIX_SECONDS_RANGE.contains(&(count * unit / 1e6)))
 }
 
-/// Returns whether `values` look like Unix times: either the largest falls in the accepted range in
-/// some unit, or all are multiples of 86,400, the seconds in a day.
+/// Returns whether `values` look like Unix times: either the largest magnitude falls in
+/// `UNIX_SECONDS_RANGE` in some unit, or it lies between 1e6 and 1e19 and all the values are
+/// multiples of 86,400, the seconds in a day.
 fn are_unix_times(values: &[f64]) -> bool {
     let largest = max_abs(values.iter().copied());
     let are_whole_days =
@@ -166,12 +167,15 @@ fn infer_numeric_format(values: &[f64], name: &str) -> DateFormat {
     let all_parse = |parse: fn(f64) -> Option<ParsedTimestamp>| {
         values.iter().all(|&value| parse(value).is_some())
     };
+    // Months are inferred only if the two decimals vary. Quarters are inferred only if the values
+    // do not all differ by multiples of ten, as 19901 and 19911 do.
     let varies_within_years = values
         .iter()
         .any(|&value| ((value - values[0]) * 100.0).round() % 100.0 != 0.0);
     let last_digit_varies = values
         .iter()
         .any(|&value| (value - values[0]) % 10.0 != 0.0);
+    // The bound 15e6 is the year 1500 written as yyyymmdd, so such dates are never a count.
     if normalise_name(name) == "t"
         && values.len() >= MIN_PERIOD_COUNT_ROWS
         && max_abs(values.iter().copied()) < 15e6
@@ -283,6 +287,7 @@ impl<'a> CellParser<'a> {
         }
     }
 
+    /// Parses a plain number under the column's format. Serial dates are rounded to the second.
     fn parse_number(&self, value: f64) -> Option<ParsedTimestamp> {
         match self.format {
             Some(DateFormat::Unix) => Some(ParsedTimestamp::from_utc_micros(
@@ -325,6 +330,7 @@ impl<'a> CellParser<'a> {
         timestamp::parse(&text)
     }
 
+    /// Parses a text cell or a number cell, whose contents are written out in `text`.
     fn parse_text(&self, cell: &Cell, text: &str) -> Option<ParsedTimestamp> {
         if let Some(DateFormat::Pattern(pattern)) = self.format {
             return parse_with_pattern(pattern, text);
@@ -338,7 +344,9 @@ impl<'a> CellParser<'a> {
             })
     }
 
-    /// Parses one cell, or returns `None` if it is not a time.
+    /// Parses one cell, or returns `None` if it is not a time. An ambiguous date or a numbered week
+    /// is checked only later, when the order of day and month or the numbering has been chosen. Any
+    /// other date is the same in every order.
     pub fn parse(&self, cell: &Cell) -> Option<ParsedTimestamp> {
         let stamp = match cell {
             Cell::Time(micros) => ParsedTimestamp::from_local_micros(*micros),

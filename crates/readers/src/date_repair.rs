@@ -61,7 +61,8 @@ fn swap_day_and_month(days: f64) -> Option<f64> {
 }
 
 /// Returns `times` with the day and the month swapped in all the `cells` of one notation, if the
-/// times are not monotonic and the swap makes them so.
+/// times are not monotonic and the swap makes them so. `times` holds the time of each cell. The
+/// notations tried are that of the first cell and the first that differs from it.
 pub fn repair_swapped_day_and_month(cells: &[Cell], times: &Times) -> Option<Times> {
     if stats::is_monotonic(&times.values) {
         return None;

@@ -158,6 +158,9 @@ fn parse_rows(
             .iter()
             .filter(|&&byte| byte == b'\n')
             .count();
+        // The parser skips blank lines, and a record's own position may lie before them, so the
+        // first line is counted back from the record's end. The `\n` that was appended to the input
+        // ensures that every record ends in one.
         let number = (reader.position().line() as usize)
             .saturating_sub(1 + line_breaks)
             .max(record.position().map_or(1, |start| start.line() as usize))
@@ -185,6 +188,7 @@ fn parse_rows(
                 limits::MAX_COLUMNS
             ))));
         }
+        // A line of spaces gives no cells, unlike `""`, which gives one empty cell.
         let only_spaces =
             record.len() == 1 && !record[0].is_empty() && record[0].trim_ascii().is_empty();
         let fields = record
@@ -209,6 +213,7 @@ fn sniff_delimiter(head: &str) -> u8 {
     {
         return declared;
     }
+    // Errors are discarded here, so the file needs no name.
     let sample = |delimiter: u8| -> Vec<Row> {
         parse_rows(head.as_bytes(), delimiter, String::new())
             .filter_map(Result::ok)
@@ -294,6 +299,7 @@ pub fn open(
     let head: Arc<[u8]> = head.into();
     let encoding = choose_encoding(&head, options, expected_texts);
     let text = encoding::decode_as(encoding, &head);
+    // A zero byte marks a binary file, and 0x1f 0x8b is the signature of gzip.
     if text.contains('\0') || head.starts_with(&[0x1f, 0x8b]) {
         refuse!(
             "{source} is not a text table, a Parquet file or a workbook. Unpack it if it is \
@@ -324,6 +330,7 @@ pub fn open(
         },
     );
     let whole_file = io::Cursor::new(head.clone()).chain(file);
+    // UTF-8 is passed on unchecked, so that `to_cell` can read an invalid field as Windows-1252.
     let decoded = DecodeReaderBytesBuilder::new()
         .encoding((encoding != UTF_8).then_some(encoding))
         .utf8_passthru(true)

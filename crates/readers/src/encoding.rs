@@ -78,6 +78,8 @@ fn detect_unicode(head: &[u8]) -> Option<&'static Encoding> {
             .filter(|&&byte| byte == 0)
             .count()
     };
+    // In UTF-16 an ASCII character has a zero high byte, which is at an odd offset in little-endian
+    // order. More than half of the characters must have one.
     match (count_zero_bytes(0), count_zero_bytes(1)) {
         (even, odd) if odd > head.len() / 4 && even < odd / 4 => return Some(UTF_16LE),
         (even, odd) if even > head.len() / 4 && odd < even / 4 => return Some(UTF_16BE),
@@ -267,6 +269,7 @@ mod tests {
 
     #[test]
     fn a_named_column_overrides_the_guess() {
+        // The byte of `ę` is `ê` in Windows-1252, so the header alone passes for Western text.
         let (bytes, ..) = WINDOWS_1250.encode("Data,Zamknięcie\n");
         assert_eq!(sniff(&bytes, &[]), WINDOWS_1252);
         assert_eq!(sniff(&bytes, &["zamknięcie"]), WINDOWS_1250);

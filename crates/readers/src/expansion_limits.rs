@@ -52,6 +52,7 @@ pub fn max_unpacked_bytes(packed_bytes: u64) -> u64 {
 }
 
 impl ExpansionBudget {
+    /// Creates a budget of `cells` and of text in proportion, each raised to its minimum limit.
     fn new(source: &str, cells: u64) -> Self {
         Self {
             source: source.into(),

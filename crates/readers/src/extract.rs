@@ -2,7 +2,8 @@
 //!
 //! A row index is a position among the collected rows, and a row number is the row's number in the
 //! file. `selected` always holds row indices, oldest time first. A factor is a categorical
-//! regressor, and its levels are its distinct labels.
+//! regressor, and its levels are its distinct labels. A long-format panel is a file that holds
+//! several series one below another.
 
 use std::sync::{Arc, OnceLock};
 
@@ -99,6 +100,7 @@ fn zero_fill_span(
         first: *series_times.values.first()?,
         last: *series_times.values.last()?,
     };
+    // Times of different kinds differ in unit or zone, so they cannot be compared.
     if file_times.kind != series_times.kind {
         return Some(span);
     }
@@ -188,6 +190,7 @@ impl ExtractedColumns {
             );
         }
         if self.row_numbers.len() % MEMORY_CHECK_INTERVAL == MEMORY_CHECK_INTERVAL - 1 {
+            // The estimate includes the rows that will be added before the next check.
             let cells = (self.row_numbers.len() + MEMORY_CHECK_INTERVAL) * self.columns.len();
             let job = format!("reading {} past row {row_number}", self.source);
             memory::check_available(
@@ -385,6 +388,7 @@ impl ExtractedColumns {
         };
         if time_columns.is_only_for_ordering && parsed_times.times.values.is_sorted_by(|a, b| a < b)
         {
+            // The column is dropped, so the guesses and notices about it are withdrawn.
             *notes = original_notes;
             return Ok((self.select_untimed_rows(request, notes)?, None));
         }
@@ -462,6 +466,8 @@ impl ExtractedColumns {
     ) -> Result<Dataset> {
         let (selected, times) = self.select_rows(request, notes)?;
         let mut data = self.raw_dataset_for_rows(&selected, times.as_ref(), request, notes)?;
+        // Every numeric column starts in `y`. The regressors and the exposure are split off its
+        // end, and the factors go last in `x`.
         let factor_codes = std::mem::take(&mut data.x);
         let regressor_count =
             request.x.len() + request.variance_x.len() + usize::from(request.exposure.is_some());

@@ -18,10 +18,12 @@ pub struct EncodedFactor {
 }
 
 /// Returns the canonical text of a label. Numbers are written in one way, so that `2` and `2.0` are
-/// the same level.
+/// the same level. A number with more than 15 digits before the point is an identifier, and keeps
+/// its text.
 fn canonical_label(label: &str) -> String {
     match label.parse::<f64>() {
         Ok(number) if number.abs() < text::MIN_IDENTIFIER_MAGNITUDE => {
+            // Adding zero turns −0.0 into 0.0.
             text::format_exact(number + 0.0)
         }
         _ => label.trim().into(),
@@ -92,6 +94,7 @@ pub fn encode(cells: &[&Cell], missing: &[String], leading_levels: &[String]) ->
             .get(&normalise_name(level))
             .unwrap_or(&leading_levels.len())
     });
+    // The codes so far number the levels in order of first appearance, and are now renumbered.
     let mut sorted_code = vec![0.0; levels.len()];
     for (position, level) in levels.iter().enumerate() {
         sorted_code[code_of_label[&normalise_name(level)]] = position as f64;
@@ -119,6 +122,8 @@ pub fn unmatched_reference_level<'a>(
 mod tests {
     use super::*;
 
+    /// Encodes the space-separated `labels`, with `?` as the marker of a missing value. Returns the
+    /// levels in order, followed by the code of each label.
     fn levels(labels: &str, leading_levels: &[String]) -> String {
         let cells: Vec<Cell> = labels.split(' ').map(Cell::from_text).collect();
         let factor = encode(

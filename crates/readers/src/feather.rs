@@ -2,7 +2,8 @@
 //!
 //! Both are a sequence of messages, and a Feather file adds a footer that lists them. A block is
 //! the location of one message, which consists of metadata and a body. The Arrow decoder trusts
-//! every length that a file states, so each length is checked here first.
+//! every length that a file states, so each length is checked here first. The budget limits the
+//! cells and the bytes of text that a file may expand to, in proportion to its size.
 
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
@@ -94,6 +95,8 @@ fn declared_uncompressed_bytes(block: &Block, bytes: &[u8]) -> DecodeResult<u64>
         .flatten()
         .filter(|buffer| buffer.length() > 0)
     {
+        // A compressed buffer starts with its uncompressed length in eight bytes, or with −1 if it
+        // was left uncompressed.
         let rest = body.get(usize::try_from(buffer.offset())?..);
         let length = i64::from_le_bytes(
             *rest

@@ -51,13 +51,19 @@ impl DataRowPattern {
             |test: fn(&Cell) -> bool| others.iter().any(|&column| test(row.cell(column)));
         match row.cell(first_value_column) {
             cell if cell.is_number_or_date() => true,
+            // With one value column, an empty value is a missing observation if the row has a field
+            // for it and other contents.
             Cell::Empty if others.is_empty() => {
                 row.width() > 0 && row.cells.len() > first_value_column
             }
+            // A header may have an empty corner cell too, but it has labels in the other value
+            // columns.
             cell if cell.is_missing() => {
                 !any_other(Cell::is_label)
                     && (any_other(Cell::is_number_or_date) || !cell.is_empty())
             }
+            // A label that starts with a digit, beside other values, is taken for a malformed
+            // number or date.
             cell => {
                 cell.to_string().starts_with(|c: char| c.is_ascii_digit())
                     && any_other(Cell::is_number_or_date)
@@ -66,8 +72,9 @@ impl DataRowPattern {
     }
 
     /// Returns the index in `sample` of the first row that contains `requested_name`, or else of
-    /// the first row with labels above the value columns. Only the rows before the first long run
-    /// of data rows are searched.
+    /// the first row that is not data and has labels above the value columns, of which one may be
+    /// unlabelled if there are several. Only the rows before the first long run of data rows are
+    /// searched.
     fn guess_header(&self, sample: &[Row], requested_name: Option<&str>) -> Option<usize> {
         let mut searched_rows = sample;
         let mut consecutive_data_rows = 0;
@@ -82,6 +89,8 @@ impl DataRowPattern {
                 break;
             }
         }
+        // A row with only a first cell is a title, unless the first column is the only value
+        // column.
         let has_requested_name = |row: &Row| {
             row.contains_name(requested_name) && (row.width() > 1 || self.value_columns == [0])
         };
@@ -133,8 +142,9 @@ impl DataRowPattern {
 ///
 /// The names come from the main row, which is the last of the rows with the most distinct cells. A
 /// column whose name is empty or repeated there is named by joining all its header cells, and a
-/// column without any is named by its position, as in `column3`. Every header cell is also kept as
-/// an alias.
+/// column without any is named by its position, as in `column3`. The aliases, by which the user may
+/// also refer to a column, are its header cells from the top down, their join, and its positional
+/// name.
 pub fn build_headings(rows: &[&Row], width: usize) -> Vec<Heading> {
     let distinct_cells = |row: &Row| {
         row.cells

@@ -15,7 +15,8 @@ pub fn load(request: &Request) -> Result<(Dataset, ReadNotes)> {
     let table = column_roles::open_requested_table(request)?;
     let roles = ColumnRoles::resolve(&table, request)?;
     let found_no_time = roles.time_columns.is_none() && request.time == TimeColumnChoice::Infer;
-    // Without times, a file of several series in long format would be read as one series unnoticed.
+    // Without times, a file in long format, which holds several series one below another, would be
+    // read as one series unnoticed.
     if found_no_time
         && roles.unused_identifier(&table).is_some()
         && let Some(advice) = SeriesKeys::detect(request)?.advice(request)
@@ -25,6 +26,7 @@ pub fn load(request: &Request) -> Result<(Dataset, ReadNotes)> {
             table.source
         );
     }
+    // `assemble` relies on this order of the columns: `y`, the numeric regressors, the factors.
     let mut extract = ExtractedColumns::new(
         &table,
         &[roles.y.as_slice(), &roles.regressors()].concat(),

@@ -205,6 +205,7 @@ impl EncodedLabels {
         for row in &self.rows {
             row_counts[series[row.label_set as usize] as usize] += 1;
         }
+        // `longest` indexes a label set. The reversal gives a tie to the earliest series.
         let longest = (0..series.len())
             .rev()
             .max_by_key(|&set| row_counts[series[set] as usize])
@@ -220,7 +221,8 @@ impl EncodedLabels {
 
 /// Returns the columns without a role that could be keys, the best first: identifiers, then short
 /// labels, and numbers last. Integer columns that are not named as identifiers are included only if
-/// `include_integers` is set.
+/// `include_integers` is set. A column has a role if the request uses it as a series, a regressor,
+/// the time or a key.
 fn candidate_key_columns(table: &Table, roles: &ColumnRoles, include_integers: bool) -> Vec<usize> {
     let assigned_columns = roles.used_columns();
     let name = |column: usize| &table.headings[column].name;
@@ -263,6 +265,7 @@ fn find_keys_with_times(request: &Request) -> Result<Vec<KeyColumn>> {
         if candidates.is_empty() {
             continue;
         }
+        // The keys that the user has already set go first, where `find_minimal_keys` expects them.
         candidates.splice(..0, roles.by.iter().copied());
         let labels = EncodedLabels::read(table, &candidates, roles.time_columns)?;
         if labels.count_duplicates(&(0..roles.by.len()).collect::<Vec<_>>()) == 0 {
@@ -310,6 +313,8 @@ impl SeriesKeys {
                 complete_time_columns: None,
             });
         };
+        // Times also repeat if the user has named only part of the time, such as a year without its
+        // month. The time columns are inferred afresh to find out.
         let guessed = TimeColumns::infer(&table, &roles.y, &[]).map(|guessed| guessed.names);
         let complete_time_columns = guessed.filter(|names| {
             names.len() > time_columns.names.len()

@@ -100,6 +100,7 @@ impl StrippedNumber {
         {
             return None;
         }
+        // The added zeros stand in for an empty whole part or fraction, as in `.5` or `5.`.
         let magnitude: f64 = format!("0{}.{fraction}0e{exponent}", groups.concat())
             .parse()
             .ok()?;
@@ -114,7 +115,9 @@ pub struct FlaggedValue<'a> {
 }
 
 /// Splits a text such as `7.4 b`, `7.4 (p)` or `7.4*` into its value and its flag, or returns
-/// `None` if it has no flag. Letters that could be a unit, as in `7.4 m`, are not a flag.
+/// `None` if it has no flag. Letters that could be a unit, as in `7.4 m`, are not a flag. A flag is
+/// a run of `*` or `†`, one letter in brackets, or a short word of the letters that are listed
+/// below. `bn` is excluded because it means billion.
 pub fn split_flag(text: &str) -> Option<FlaggedValue<'_>> {
     let without_stars = text.trim_end_matches(['*', '†']);
     let flag_start = if without_stars.len() < text.len() {

@@ -1,8 +1,8 @@
 //! Parses a column of cells as numbers.
 //!
 //! A text such as `1,234` is ambiguous by itself, so the decimal mark (a point or a comma) is
-//! inferred from the whole column. A flag is a footnote letter or symbol after a value, as in `7.4
-//! p`.
+//! inferred from the whole column. A flag is a footnote letter or symbol after a value, as in
+//! `7.4 p`.
 
 use tractable_core::series::missing_code::is_code;
 use tractable_core::series::{InvalidValue, timestamp};
@@ -73,7 +73,9 @@ fn infer_decimal_mark(texts: &[(usize, &str)], hint: DecimalHint) -> Result<char
         return Ok(mark);
     }
     // Whole numbers of 100 or more without a separator, beside a text such as 1,234, suggest that
-    // its separator groups thousands.
+    // its separator groups thousands. A comma is read so only in a comma-delimited file. A point is
+    // the decimal mark, unless the file is delimited by semicolons, or the column has such whole
+    // numbers while all its numbers with a point are below 100.
     let is_large = |text: &str| parse(text, '.').is_some_and(|value| value.abs() >= 100.0);
     let has_hundreds = all_texts().any(|text| !text.contains(['.', ',']) && is_large(text));
     let is_point = if ambiguous.contains(',') {
@@ -96,6 +98,7 @@ fn infer_decimal_mark(texts: &[(usize, &str)], hint: DecimalHint) -> Result<char
 /// remedy. `in_percent` is whether any value of the column has a percent sign.
 fn parse_text(text: &str, decimal_mark: char, in_percent: bool) -> Result<f64, String> {
     match parse(text, decimal_mark) {
+        // Zero is the same with or without a percent sign.
         Some(value) if in_percent && !text.contains('%') && value != 0.0 => {
             Err("other values of the column have a percent sign. Write them all in one way".into())
         }
@@ -185,6 +188,8 @@ pub fn parse_column(
         None => infer_decimal_mark(&texts, hint)?,
     };
     let in_percent = texts.iter().any(|(_, text)| text.contains('%'));
+    // A numeric marker such as -99.99 also matches by value, even if the file stores it in single
+    // precision.
     let missing_codes: Vec<f64> = missing_markers
         .iter()
         .filter_map(|code| code.parse().ok())
@@ -233,6 +238,8 @@ mod tests {
 
     use super::*;
 
+    /// Parses `texts` as a column of a file with this `delimiter`, whose other columns give no
+    /// evidence about the decimal mark.
     fn read(texts: &[&str], delimiter: u8) -> Result<Vec<f64>, InvalidValue> {
         let cells: Vec<Cell> = texts.iter().map(|text| Cell::from_text(text)).collect();
         let hint = DecimalHint {
@@ -316,6 +323,7 @@ mod tests {
             style in 0..5usize,
             sign in 0..3usize,
         ) {
+            // Each style is a thousands separator and a decimal mark.
             let styles = [("", '.'), (",", '.'), (".", ','), ("\u{a0}", ','), ("'", '.')];
             let (group, mark) = styles[style];
             let whole = (cents.abs() / 100).to_string();

@@ -58,7 +58,8 @@ fn repeat_count(element: &BytesStart, name: &str) -> DecodeResult<u64> {
     }
 }
 
-/// Returns the bytes in a cell's value and formula attributes, or `None` if it has neither.
+/// Returns the bytes in a cell's value and formula attributes, or `None` if it has neither and so
+/// is empty.
 fn stored_bytes(cell: &BytesStart) -> DecodeResult<Option<u64>> {
     let mut bytes = None;
     for attribute in cell.attributes().with_checks(false) {
@@ -144,6 +145,7 @@ impl OdsScan {
                     self.record_if_percentage(cursor, element)?;
                 }
             }
+            // `text:s` stands for a run of `text:c` spaces. Any other element counts as one byte.
             "text:s" => self.add_text(cursor, repeat_count(element, "text:c")?),
             _ => self.add_text(cursor, 1),
         }

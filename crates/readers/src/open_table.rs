@@ -2,7 +2,8 @@
 //! finds the header, and reshapes the table if it does not have one row for each time.
 //!
 //! To melt (unpivot) a table is to turn each of its rows into several rows of labels, time and
-//! value.
+//! value. A long-format panel is a file that holds several series one below another. The budget
+//! limits the cells and the bytes of text that a file may expand to, in proportion to its size.
 
 use std::fs::File;
 use std::path::Path;
@@ -40,7 +41,8 @@ const SAMPLE_CELLS: usize = 400_000;
 const MIN_SAMPLE_ROWS: usize = 30;
 
 /// Takes the sample from the front of `rows`. Rows before the user's `first_row` do not count
-/// towards its size.
+/// towards its size. Empty rows are dropped, except a single empty field, which is a missing value
+/// in a file of one column.
 fn take_sample(rows: &mut RowStream, options: &ReadOptions) -> Result<Vec<Row>> {
     let mut sample = Vec::new();
     let mut counted_rows = 0;
@@ -316,6 +318,7 @@ impl Table {
         };
         self.headings = headings;
         self.unsampled_columns.clear();
+        // These settings refer to the rows of the file, and not to the reshaped rows.
         self.options.first_row = None;
         self.options.last_row = None;
         self.options.keep_empty_rows = false;
@@ -352,6 +355,7 @@ impl Table {
         time_header.record_layout(&self.source, &mut self.notes);
         self.headings = time_header.label_headings();
         let is_value_name = |name: &&str| normalise_name(name) == VALUE_COLUMN_NAME;
+        // If a row is itself labelled `value`, the name refers to that row.
         let requests_value_column = requested.y.iter().any(is_value_name)
             && !self.sample.iter().any(|row| {
                 row.number > time_header.header_row && row.contains_name(Some(VALUE_COLUMN_NAME))
@@ -381,6 +385,7 @@ impl Table {
             &requested.numeric(),
             requested.y.is_empty(),
         )?;
+        // `data.where` has been applied, and the label columns that it names are gone.
         self.options.conditions.clear();
         self.source += " (transposed)";
         self.is_transposed = true;
@@ -409,8 +414,10 @@ impl Table {
         let mut rows = Vec::new();
         let mut original = Self::empty(&self.source, &self.options, self.notes.clone());
         std::mem::swap(self, &mut original);
+        // `data.where` is applied later, when the melted table is read.
         original.options.conditions.clear();
         self.structure.delimiter = original.structure.delimiter;
+        // The melted rows are all held in memory. A file size of zero gives the smallest budget.
         let mut budget = ExpansionBudget::for_workbook(&self.source, 0);
         let all_columns: Vec<usize> = (0..original.headings.len()).collect();
         self.notes = original.read(&all_columns, |row| {
@@ -459,6 +466,7 @@ impl Table {
                 .unwrap_or(usize::MAX),
             None => usize::MAX,
         };
+        // A column of numbers or dates beyond the last heading still belongs to the table.
         let width = pattern
             .value_columns
             .iter()
@@ -467,6 +475,8 @@ impl Table {
             .fold(header_width, usize::max);
         self.headings = header_detection::build_headings(rows, width);
         if let Some(delimiter) = self.structure.delimiter {
+            // Spaces cannot delimit an empty field, so a short row would shift its values to the
+            // left.
             self.structure.min_fields = if delimiter == b' ' {
                 width
             } else {
@@ -493,6 +503,9 @@ impl Table {
         };
         let modal_width = stats::most_frequent(self.sample.iter().map(|row| row.cells.len())).value;
         self.pad_short_headers(&mut above[first_header..], modal_width);
+        // Unless the user names the header row, the other rows above the data are header rows too,
+        // except those that look like data, those that are over one field wider than the data, and
+        // one-cell titles above the first header row.
         let is_header = |&(index, row): &(usize, &Row)| match self.options.header_row {
             Some(number) => row.number as usize == number,
             None if index == first_header => true,
@@ -540,6 +553,7 @@ mod tests {
         }
     }
 
+    /// Opens the file as a request for the one series `y` would.
     fn open(path: &Path, options: &ReadOptions, y: &str) -> Table {
         let requested = RequestedColumns {
             y: vec![y],
@@ -555,6 +569,7 @@ mod tests {
         let uncached = open(file.path(), &ReadOptions::default(), "y");
         let options = options_with_cache();
         open(file.path(), &options, "year");
+        // The file is emptied, so only the cache can supply the rows.
         std::fs::write(&file, "").unwrap();
         let cached = open(file.path(), &options, "y");
         assert_eq!(cached.names(), uncached.names());

@@ -55,6 +55,8 @@ impl PeriodUnit {
         let frequency = metadata["freq"]
             .as_str()?
             .trim_start_matches(|c: char| c.is_ascii_digit());
+        // The anchor is the last month of the year or the last day of the week, as in `Q-MAR` or
+        // `W-FRI`.
         let (unit, anchor) = frequency.split_once('-').unwrap_or((frequency, ""));
         let shift = timestamp::parse_month_name(&anchor.to_lowercase()).unwrap_or(12) - 12;
         Some(match unit {
@@ -96,8 +98,11 @@ impl PeriodUnit {
                 );
                 days.map_or(f64::MAX, |days| days * MICROS_PER_DAY)
             }
-            // The week with ordinal one contains 1 January 1970, which was a Thursday.
+            // The week with ordinal one ends `last_day` days after Sunday 4 January 1970, which is
+            // day 3. So it starts on day `last_day - 3`.
             Self::Weeks { last_day } => (7.0 * count + last_day as f64 - 10.0) * MICROS_PER_DAY,
+            // Ordinal zero is Thursday 1 January 1970. Adding three counts from the Monday before
+            // it, and every five business days then take seven days.
             Self::Weekdays => {
                 (((count + 3.0) / 5.0).floor() * 7.0 + (count + 3.0).rem_euclid(5.0) - 3.0)
                     * MICROS_PER_DAY

@@ -88,8 +88,9 @@ impl DistinctTimes {
 }
 
 impl Spool {
-    /// Buffers a row for the series `name`. Only the row's number, its cells in `columns` and its
-    /// `time` are kept.
+    /// Buffers a row for the series `name`. Only the row's number, its cells in each group of
+    /// `columns` and its `time` are kept. Their order must be that of the columns of
+    /// `Panel::template`.
     fn push(
         &mut self,
         name: &str,
@@ -168,6 +169,8 @@ impl Panel {
                  data.y"
             );
         }
+        // A member of a wide panel has one column of `y`. The first stands in for it, and `load`
+        // renames it.
         let template_y = if is_wide_format {
             &roles.y[..1]
         } else {

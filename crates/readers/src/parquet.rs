@@ -1,7 +1,9 @@
 //! Reads Parquet files, decoding only the columns in use. The sizes that a file declares are
 //! checked before any column is decoded.
 //!
-//! A chunk is the part of one column that lies in one row group, and it is made of pages.
+//! A chunk is the part of one column that lies in one row group, and it is made of pages. A nested
+//! column is stored as several leaf columns, and its root is the top-level column. The budget
+//! limits the cells and the bytes of text that a file may expand to, in proportion to its size.
 
 use std::fs::File;
 use std::sync::Arc;
@@ -132,6 +134,7 @@ impl ParquetFile {
     }
 
     /// Returns the largest allocation in bytes that any page of the `used_columns` declares.
+    /// `used_columns` must be in ascending order.
     fn max_page_bytes(&self, used_columns: &[usize]) -> std::io::Result<u64> {
         let parquet_schema = self.metadata.parquet_schema();
         let mut largest = 0;
@@ -185,6 +188,7 @@ impl ColumnarSource for ParquetFile {
     }
 
     fn is_cheap_to_sample(&self, column: usize) -> bool {
+        // The sample decodes the columns together, so each gets an equal share of the text limit.
         let bytes_per_column = self.budget.max_text_bytes() / self.column_storage.len() as u64;
         self.is_scalar(column) && self.column_storage[column].max_chunk_bytes <= bytes_per_column
     }

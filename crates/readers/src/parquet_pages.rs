@@ -64,13 +64,16 @@ fn read_struct(
         if field_type == THRIFT_STOP {
             return Ok(());
         }
-        // Thrift's signed integers are zigzag encoded, so shifting right drops the sign bit.
+        // The high four bits give the step from the previous field's identifier, or are zero if the
+        // identifier follows in full. Thrift's signed integers are zigzag encoded, so shifting
+        // right drops the sign bit.
         field_id = match field_header >> 4 {
             0 => read_varint(reader)? >> 1,
             delta => field_id.saturating_add(delta.into()),
         };
         // Types 1 and 2 are booleans, 4 to 6 are integers, and 8 is a byte string. Fields 2 and 3
-        // of the page header are the sizes, and field 7 is the dictionary header.
+        // of the page header are the sizes, and field 7 is the dictionary header, whose field 1 is
+        // the number of values.
         match (field_type, path, field_id) {
             (1 | 2, ..) => {}
             (4..=6, [], 2) => sizes.uncompressed_bytes = read_varint(reader)? >> 1,

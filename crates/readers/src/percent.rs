@@ -25,6 +25,8 @@ pub fn is_percent_format(code: &str) -> bool {
             '%' => return true,
             '"' => _ = characters.find(|&c| c == '"'),
             '[' => _ = characters.find(|&c| c == ']'),
+            // A backslash escapes the next character, `_` leaves a space of its width, and `*`
+            // repeats it.
             '\\' | '_' | '*' => _ = characters.next(),
             _ => {}
         }
@@ -130,7 +132,8 @@ impl SheetPercentages {
     }
 
     /// Returns the remarks on percentages in the `requested` series of `table`, which was made from
-    /// this sheet.
+    /// this sheet. If the table was transposed or unpivoted, each row of the sheet counts as a
+    /// series, and otherwise each column does.
     pub fn remarks(&self, table: &Table, requested: &RequestedColumns) -> Vec<Remark> {
         if table.is_transposed || table.is_unpivoted {
             let only_requested_rows = table.is_transposed && !self.requested_rows.is_empty();

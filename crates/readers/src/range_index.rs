@@ -90,6 +90,7 @@ impl ColumnarSource for SourceWithIndex {
 
     fn rows(&self, used_columns: &[usize]) -> Result<RowStream> {
         let column = self.index_column;
+        // `used_columns` is in ascending order, so the index comes last if it is in use.
         let Some(stored_columns) = used_columns.strip_suffix(&[column]) else {
             return self.stored.rows(used_columns);
         };

@@ -1,8 +1,9 @@
 //! The input and the by-products of reading a file. A `Request` says what to read and how, and
 //! `ReadNotes` records what was inferred on the way.
 //!
-//! Most fields correspond to keys in the `data` table of a configuration. `docs/data-files.md` describes
-//! them for users.
+//! Most fields correspond to keys in the `data` table of a configuration. `docs/data-files.md`
+//! describes them for users. A panel is a file of many series. It is in long format if they stand
+//! one below another. A factor is a categorical regressor, and its levels are its distinct labels.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -154,7 +155,8 @@ pub struct FilterCondition {
 /// A value that `data.where` compares a cell with.
 #[derive(Clone)]
 pub enum FilterValue {
-    /// A text, which matches a cell with the same text.
+    /// A text, which matches a cell with the same text. Case is ignored only if the text is not
+    /// ASCII.
     Text(String),
     /// A number, which matches a cell with the same value, so that 2 matches `2.0`.
     Number(f64),
@@ -194,6 +196,7 @@ pub struct ColumnScale {
 /// transforms.
 #[derive(Clone, Default)]
 pub struct Request {
+    /// The path of the file. If `options.data` holds a table, the path only names it in messages.
     pub path: PathBuf,
     pub options: ReadOptions,
     /// The names of the columns to model.
@@ -224,7 +227,8 @@ pub struct Request {
     pub absent: Option<AbsentRowPolicy>,
     /// Whether a row's time is the start or the end of its period, if the user has set it.
     pub period_date: Option<PeriodDate>,
-    /// The levels that come first in each factor, keyed by the factor's case-folded name.
+    /// The levels that come first in each factor, keyed by `normalise_name` of the factor's name.
+    /// The very first is the reference level.
     pub factor_levels: BTreeMap<String, Vec<String>>,
     /// The time, or the row number for data without times, before which the `demean` transform
     /// takes its mean. If it is `None`, the mean is over all the data.
@@ -287,6 +291,7 @@ pub struct TableRowRange {
 /// The guesses, remarks and other findings from reading a file.
 #[derive(Clone, Default)]
 pub struct ReadNotes {
+    /// The settings with which the file was read, whether inferred or set by the user.
     pub guesses: Vec<Guess>,
     /// The notices and warnings to show to the user.
     pub remarks: Vec<Remark>,

@@ -3,7 +3,7 @@
 //!
 //! A row that is not data belongs to the footer if no data row follows it, and is an error
 //! otherwise. So such a row is held back until a later row decides. Empty rows, and comment rows
-//! that start with `#`, are skipped.
+//! that start with `#`, are skipped. A value column is one that mostly holds numbers or dates.
 
 use tractable_core::error::{Result, refuse};
 use tractable_core::text;
@@ -46,7 +46,7 @@ pub struct RowClassifier<'a> {
     stray_row: Option<Row>,
     /// The row number of the last data row.
     last_data_row: Option<u32>,
-    /// The number of rows that were skipped between data rows.
+    /// The number of row numbers that were skipped between data rows. Comment rows count too.
     empty_rows: usize,
     /// The row ranges of the tables found so far.
     tables: Vec<TableRowRange>,
@@ -94,6 +94,7 @@ impl<'a> RowClassifier<'a> {
             let has_title = self.stray_row.is_some() || !self.pending_rows.is_empty();
             self.next_table = Some(TableRowRange {
                 header_row: row.number,
+                // `push` fills in both row numbers when data rows follow.
                 first_row: 0,
                 last_row: 0,
                 has_title,
@@ -138,6 +139,8 @@ impl<'a> RowClassifier<'a> {
                 text::excerpt(contents.trim())
             );
         }
+        // A row with only its first field is accepted, with its other values missing, unless the
+        // delimiter is a space.
         let has_only_a_date = row.width() <= 1 && self.structure.delimiter != Some(b' ');
         let max_fields = self.structure.max_fields.unwrap_or(usize::MAX);
         if row.width() > max_fields

@@ -31,6 +31,8 @@ fn strip_midnight(text: &str) -> &str {
 }
 
 impl FilterValue {
+    /// Returns whether `cell` holds this value. An ASCII text must match exactly. Any other text is
+    /// compared ignoring case and the encoding of its accents.
     fn matches(&self, cell: &Cell) -> bool {
         match (self, cell) {
             (Self::Number(number), cell) => cell.plain_number() == Some(*number),
@@ -45,6 +47,7 @@ impl FilterValue {
                         && text::normalise_name(expected) == text::normalise_name(text))
             }
             (Self::Text(expected), cell) => {
+                // A cell displays a space, and not a `T`, between its date and its time.
                 strip_midnight(expected).replace('T', " ") == cell.to_string()
             }
         }

@@ -21,7 +21,8 @@ use super::time_columns::TimeColumns;
 /// them.
 pub struct TimedRows<'a> {
     pub source: &'a str,
-    /// The number in the file of each row.
+    /// The number in the file of each row, in the order of `parsed_times`. There is at least one
+    /// row.
     pub row_numbers: &'a [u32],
     pub parsed_times: &'a ParsedTimes,
     pub time_columns: &'a TimeColumns,
@@ -34,7 +35,8 @@ pub struct TimedRows<'a> {
 }
 
 /// Returns those of a file's `tables` that contain any of the `selected` rows. The result is empty
-/// if the file has only one table.
+/// if the file has only one table. A file has several if its header is repeated among the data.
+/// `tables` and `selected` must be in the order of the file.
 pub fn tables_containing(
     tables: &[TableRowRange],
     row_numbers: &[u32],
@@ -61,6 +63,7 @@ pub fn check_single_table(source: &str, tables: &[TableRowRange]) -> Result<()> 
         return Ok(());
     };
     let settings_for = |table: &TableRowRange| match table.header_row {
+        // The first table has no repeated header, which zero marks.
         0 => format!("data.last_row = {}", table.last_row),
         header => format!(
             "data.header_row = {header} and data.last_row = {}",
@@ -77,7 +80,9 @@ pub fn check_single_table(source: &str, tables: &[TableRowRange]) -> Result<()> 
     )
 }
 
-/// Returns the distinct frequencies of the `selected` rows, the commonest first.
+/// Returns the distinct frequencies of the `selected` rows, the commonest first. A row's frequency
+/// is the one that its notation implies, such as quarterly for `2020Q1`. Full dates count as daily,
+/// and plain numbers have none.
 pub fn distinct_frequencies(parsed_times: &ParsedTimes, selected: &[usize]) -> Vec<Frequency> {
     let mut counts = BTreeMap::new();
     for frequency in selected
@@ -117,6 +122,8 @@ impl TimedRows<'_> {
                 last: f64::INFINITY,
             });
         };
+        // If the file's weeks start on Sunday, a bound such as 2020-W13 is numbered in the same
+        // way. A week is dated by its first day.
         if self.parsed_times.has_sunday_weeks
             && let Some(week) = timestamp::parse(text).filter(timestamp::ParsedTimestamp::is_week)
             && let Some(period) = week
@@ -305,6 +312,8 @@ impl TimedRows<'_> {
             selected = self.select_frequency(frequency, selected)?;
         }
         let frequencies = distinct_frequencies(self.parsed_times, &selected);
+        // Mixed frequencies are rejected below. Until then only the commonest is kept, so that a
+        // year and its first month do not count as a repeated time.
         if frequencies.len() > 1 {
             selected = self.filter_by_notation(frequencies[0], &selected);
         }

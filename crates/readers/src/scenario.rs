@@ -1,5 +1,9 @@
 //! Reads a scenario file (`forecast.future`), which holds the future values of the regressors for
 //! one series or for each series of a long-format panel.
+//!
+//! A long-format panel is a file that holds several series, its members, one below another. A
+//! factor is a categorical regressor, and a level code is the index of a row's label among its
+//! distinct labels.
 
 use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
@@ -127,6 +131,8 @@ fn open_table(
     if !names.is_empty() || factors.is_empty() {
         return Table::open(path, options, &request_for(names.to_vec()));
     }
+    // Only factors are requested, so the file may hold nothing but text. A table without a
+    // `data_pattern`, such as one from Parquet, takes every row as data.
     let requested = request_for(factors.to_vec());
     if let Ok(table) = Table::open(path, options, &requested)
         && (table.structure.data_pattern.is_none()
@@ -210,6 +216,7 @@ impl ScenarioFile {
                  from the same rows. Add that column if their futures differ"
             )));
         }
+        // The labels repeat if there are several, with two rows or more for each on average.
         let labels_repeat =
             distinct_labels.len() > 1 && 2 * distinct_labels.len() <= row_count && !is_panel;
         let repeated_label_column = if labels_repeat {
@@ -263,6 +270,7 @@ impl ScenarioFile {
             ..Request::default()
         };
         let mut data = extract.to_raw_dataset(&request, &mut notes)?;
+        // The raw data set has the numeric columns in `y`, and they move to the front of `x`.
         data.y.append(&mut data.x);
         data.x = std::mem::take(&mut data.y);
         Ok(Scenario {

@@ -25,8 +25,9 @@ impl Epoch {
         ((serial - serial_of_1970) * (86_400e6 / resolution_micros)).round() * resolution_micros
     }
 
-    /// Converts the serial of a cell with a date or time format to a cell. A serial below one is a
-    /// time of day alone, and becomes text.
+    /// Converts the serial of a cell with a date or time format to a cell, rounded to the
+    /// millisecond. A serial from zero to below one is a time of day alone, and becomes text. The
+    /// exception is zero under the 1904 system, which is 1 January 1904.
     pub fn to_cell(self, serial: f64) -> Cell {
         let is_first_day = serial == 0.0 && matches!(self, Self::Year1904);
         if (0.0..1.0).contains(&serial) && !is_first_day {

@@ -79,6 +79,7 @@ impl Sheet {
         2 * entries > value_rows && TimeHeader::detect(self.top_rows(), &[]).is_none()
     }
 
+    /// Scores this sheet. `requested_name` is a column that the user has named, if any.
     fn rank(
         &self,
         requested_name: Option<&str>,
@@ -89,7 +90,8 @@ impl Sheet {
             values.nth(2 * MIN_DATA_ROWS - 1).is_some()
         };
         let value_rows = self.rows.iter().filter(is_value_row).count();
-        // If time runs across the columns, two rows with many values are enough for a table.
+        // If time runs across the columns, two rows with many values are enough for a table. Many
+        // is twice `MIN_DATA_ROWS`.
         let long_rows = self.top_rows().iter().filter(has_many_values).count();
         SheetRank {
             holds_data: value_rows >= MIN_DATA_ROWS || long_rows >= 2,

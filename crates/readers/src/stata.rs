@@ -4,7 +4,8 @@
 //! In Stata's terms, a variable is a column and a record or observation is a row. A release is a
 //! version of the file format. A long string (strL) is stored outside the records, and value labels
 //! map a variable's integers to texts. A raw text is one that has not yet been decoded from the
-//! file's encoding (see `stata_text`).
+//! file's encoding (see `stata_text`). The budget limits the cells and the bytes of text that a
+//! file may expand to, in proportion to its size.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -103,7 +104,8 @@ impl SharedFile {
         Ok(())
     }
 
-    /// Rewinds the file, and returns a decoder that is positioned at the first record.
+    /// Rewinds the file, and returns a decoder that is positioned at the first record. All decoders
+    /// share the file's position, so only the newest may be used.
     fn record_reader(&self) -> DecodeResult<RecordReader<Self>> {
         self.clone().rewind()?;
         let reader = DtaReader::new()
@@ -122,8 +124,9 @@ impl SharedFile {
         if header.release().is_xml_like() {
             return Ok(reader.seek_records()?);
         }
-        // The notes (expansion fields) before the records each start with a type byte and a length.
-        // The length has had four bytes since Stata 7.
+        // Releases before 117 have no tags and no map of their sections. The notes (expansion
+        // fields) before the records each start with a type byte, which is zero after the last
+        // note, and a length. The length has had four bytes since Stata 7.
         let mut offset = 0;
         while header.release() >= Release::V110
             && self.peek(offset, 1)?.first().is_some_and(|&kind| kind != 0)
@@ -144,7 +147,8 @@ impl SharedFile {
         }
         let encoding = records.encoding();
         let mut reader = records.seek_long_strings()?;
-        // The variable, the observation and the type lie between the tag and the length.
+        // The variable (4 bytes), the observation (4 bytes in release 117, and 8 later) and the
+        // type (1 byte) lie between the tag and the length.
         let gap = if header.release() == Release::V117 {
             9
         } else {
@@ -440,6 +444,7 @@ impl ColumnarSource for StataFile {
         Ok(Box::new((1..=u32::MAX).map_while(move |number| {
             let cells = decode_guarded(&source, REMEDY, &mut next_cells).transpose()?;
             Some(cells.and_then(|cells| {
+                // A record is charged as one cell, whatever its width.
                 budget.spend(1, cells.iter().map(Cell::text_bytes).sum::<usize>() as u64)?;
                 Ok(Row { number, cells })
             }))

@@ -42,6 +42,7 @@ pub fn sniff(
             non_utf8_texts.push(line);
         }
     }
+    // Valid UTF-8 is decoded as such in these releases, so only the other texts need an encoding.
     if is_unicode_release {
         return encoding::sniff(&non_utf8_texts.concat(), expected_texts);
     }
@@ -84,6 +85,8 @@ mod tests {
 
     #[test]
     fn an_old_release_may_mix_utf_8_and_latin_1() {
+        // `unicode` gives the raw form of a text that was stored in UTF-8. A plain literal is
+        // already the raw form of one that was stored in Latin-1.
         let unicode = |text: &str| RAW_ENCODING.decode(text.as_bytes()).0.into_owned();
         let mostly_latin = [unicode("São Paulo"), "café".into(), "Zürich".into()];
         let mostly_unicode = [unicode("São Paulo"), "café".into(), unicode("Zürich")];

@@ -71,6 +71,8 @@ impl StataTimeUnit {
     /// Converts `value` to the time at which its period starts. A value that stands for no date
     /// stays a number.
     pub fn to_cell(self, value: f64) -> Cell {
+        // The cast saturates, so the count of months below cannot overflow. `micros` is used only
+        // by the two units of milliseconds.
         let count = i64::from(value.floor() as i32);
         let micros =
             (value * MICROS_PER_MILLISECOND).round() - DAYS_FROM_1960_TO_1970 * MICROS_PER_DAY;

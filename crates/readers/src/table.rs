@@ -91,6 +91,7 @@ pub struct Table {
     /// The columns that were too costly to decode for the sample, in which their cells are empty.
     pub(super) unsampled_columns: Vec<usize>,
     pub(super) unread: UnreadData,
+    /// The rules that tell data rows from titles and footers, and the fields that a row may have.
     pub(super) structure: RowStructure,
     /// A cache of the indices of the data rows in `sample`.
     data_rows: std::cell::OnceCell<Vec<usize>>,
@@ -124,8 +125,9 @@ impl Table {
     }
 
     /// Returns the index of the column called `name`. It tries an exact match, then a match that
-    /// ignores case and padding, and then the aliases. The error for no match or several names
-    /// `key`, the configuration key that gave the name.
+    /// ignores case and padding, and then the aliases, which are a column's other names, such as
+    /// its other header cells. `key` is the configuration key that gave the name, and is quoted in
+    /// the error if no column or several match.
     pub fn find_column(&self, name: &str, key: &str) -> Result<usize> {
         let folded_name = normalise_name(name);
         let tests: [&dyn Fn(&Heading) -> bool; 3] = [
@@ -198,7 +200,8 @@ impl Table {
 
     /// Returns whether a column could be the time, as a cheap test before full type inference. It
     /// excludes columns that start with a fractional amount, such as a price, of which a wide table
-    /// has thousands.
+    /// has thousands. A fraction that could be a year, such as 1990.25, or a name that suggests a
+    /// time keeps a column in.
     pub fn may_be_time(&self, column: usize) -> bool {
         let is_amount =
             |value: f64| value.fract() != 0.0 && !super::date_format::YEAR_RANGE.contains(&value);
@@ -207,6 +210,7 @@ impl Table {
             .find(|cell| !cell.is_missing())
             .and_then(Cell::plain_number)
             .is_some_and(is_amount);
+        // Transposing puts the times in the first column.
         if self.is_transposed {
             return column == 0;
         }
@@ -264,8 +268,8 @@ impl Table {
         )
     }
 
-    /// Takes the rows from `first_row` to `last_row` out of the table, whether they are data rows
-    /// or not. At least the `used_columns` are decoded.
+    /// Takes the rows from `options.first_row` to `options.last_row` out of the table, whether they
+    /// are data rows or not. At least the `used_columns` are decoded.
     fn take_rows(&mut self, used_columns: &[usize]) -> Result<RowStream> {
         let sample = std::mem::take(&mut self.sample);
         self.data_rows.take();
@@ -283,6 +287,7 @@ impl Table {
         };
         let first = self.options.first_row.unwrap_or(0);
         let last = self.options.last_row.unwrap_or(usize::MAX);
+        // An error satisfies no test, so it stays in the stream for the caller to report.
         let row_number_satisfies = |row: &Result<Row>, test: &dyn Fn(usize) -> bool| {
             row.as_ref().is_ok_and(|row| test(row.number as usize))
         };

@@ -91,7 +91,7 @@ fn find_dated_columns(row: &Row) -> Vec<DatedColumn> {
 
 /// Combines a header row of years with the quarters or months in the row `below` it. A year applies
 /// to every column up to the next year, so it may be written only once. Returns `None` if `below`
-/// has fewer periods than there are years.
+/// has fewer periods than there are years. `years` must be ordered by column, and not be empty.
 fn combine_years_with_periods(years: &[DatedColumn], below: &Row) -> Option<Vec<DatedColumn>> {
     let mut dated_columns = Vec::new();
     for column in (years[0].column..below.width())
@@ -120,6 +120,7 @@ fn are_distinct_times(dated_columns: &[DatedColumn]) -> bool {
         .collect::<HashSet<_>>()
         .len()
         == cells.len();
+    // The empty column name means that only the cells are evidence of a time.
     let numbers: Option<Vec<f64>> = cells.iter().map(Cell::plain_number).collect();
     let is_dates = match numbers {
         Some(numbers) => {
@@ -150,6 +151,7 @@ fn time_runs_down_rows(dated_columns: &[DatedColumn], above: &[Row], below: &[Ro
             .len()
             > dated_columns.len()
     };
+    // The empty column name means that only the cells are evidence of a time.
     let has_times = |column: usize| {
         let cells: Vec<Cell> = below
             .iter()
@@ -226,6 +228,8 @@ impl TimeHeader {
             None => format!("column{}", column + 1),
         };
         let mut label_names: Vec<String> = label_columns.iter().copied().map(label_name).collect();
+        // A single heading such as `freq,unit,geo` is split, if the first row below has as many
+        // commas.
         if let [joined] = &label_names[..]
             && joined.matches(',').count()
                 == below[0]

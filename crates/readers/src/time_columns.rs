@@ -63,7 +63,8 @@ fn infer_component(name: &str, cells: &[Cell]) -> Option<TimeComponent> {
         return Some(TimeComponent::TimeOfDay);
     }
     // Codes such as `M1` or `Q2` may equally be the names of series, so they count as periods only
-    // under a suitable column name.
+    // under a suitable column name, or with none: an unnamed column is called `column3` or the
+    // like. Names such as `Jan` count under any column name.
     let has_time_name = column_names::mentions_time(name)
         || column_names::is_time_name(name)
         || name.starts_with("column");
@@ -87,7 +88,8 @@ fn infer_component(name: &str, cells: &[Cell]) -> Option<TimeComponent> {
         return Some(TimeComponent::TimeOfDay);
     }
     let largest = max_if_integers(cells, 0.0)?;
-    // Each candidate has its column names, its component and its largest valid value.
+    // Each candidate has its column names, its component and its largest valid value. Month 13
+    // stands for the whole year.
     let candidates = [
         (
             column_names::YEAR_NAMES,
@@ -130,8 +132,8 @@ struct ColumnSample {
 impl ColumnSample {
     fn new(table: &Table, column: usize) -> Self {
         let heading = &table.headings[column];
-        // The unnamed index of a data frame is treated like an unnamed first column, which is
-        // likely to be the time.
+        // The unnamed index of a data frame, which pandas calls `__index_level_0__`, is treated
+        // like an unnamed first column, which is called `column1` and is likely to be the time.
         let name = if heading.is_index && heading.name.starts_with("__") {
             "column1"
         } else {
@@ -240,6 +242,8 @@ fn calendar_components(samples: &[ColumnSample]) -> Option<Vec<ComponentColumn>>
     ) {
         components.push(component);
     } else {
+        // No column is named as a part of the year, so the one after the year is judged by its
+        // values.
         let next = samples.get(year_index + 1)?;
         let component = if next.cells.iter().all(is_named_period) && next.varies {
             TimeComponent::NamedPeriod
@@ -346,9 +350,11 @@ impl TimeColumns {
             return Some(Self::new(table, components, true));
         }
         let (score, sample) = best?;
+        // A constant date of publication or revision is not the time.
         if !score.varies_or_has_time_name && !score.is_observation_time {
             return None;
         }
+        // A time of day without a date can only put the rows in order.
         let is_time_of_day = sample.component == Some(TimeComponent::TimeOfDay)
             && score.time_type == InferredTimeType::Unparsed;
         let mut components = vec![sample.as_component(if is_time_of_day {

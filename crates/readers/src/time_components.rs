@@ -50,7 +50,8 @@ pub struct TimeJoiner {
     last_year: Cell,
 }
 
-/// Returns whether a cell names a period within a year, such as `Q1`, `M01` or `Jan`.
+/// Returns whether a cell names a period within a year, such as `Q1`, `M01` or `Jan`. The cell is
+/// parsed after an arbitrary year.
 pub fn is_named_period(cell: &Cell) -> bool {
     matches!(cell, Cell::Text(text) if text.starts_with(char::is_alphabetic)
         && timestamp::parse(&format!("2020 {text}")).is_some_and(|stamp| stamp.frequency() != Frequency::Daily))
@@ -111,7 +112,7 @@ fn time_of_day_text(component: TimeComponent, cell: &Cell) -> String {
 }
 
 impl TimeJoiner {
-    /// Creates a joiner that has seen no rows.
+    /// Creates a joiner that has seen no rows. There must be at least one component.
     pub fn new(components: Vec<ComponentColumn>) -> Self {
         Self {
             components,
@@ -132,6 +133,7 @@ impl TimeJoiner {
             // A spreadsheet may have added a time of midnight to the date, which is removed.
             TimeComponent::Date => component_text(cell).trim_end_matches(" 00:00:00").into(),
             TimeComponent::Year => year_text(cell),
+            // A row for the whole year, named as such or with an empty period, keeps only its year.
             TimeComponent::NamedPeriod
                 if column_names::equals_keyword(&cell.to_string(), "annual year total") =>
             {
@@ -150,6 +152,7 @@ impl TimeJoiner {
             TimeComponent::Month => format!("{joined} M{}", component_text(cell)),
             TimeComponent::Week => format!("{joined} W{}", component_text(cell)),
             TimeComponent::Day if has_month => format!("{joined}-{}", component_text(cell)),
+            // A day that the year lacks gives a text that is rejected later, as not a date.
             TimeComponent::Day => date_from_day_of_year(&joined, cell)
                 .unwrap_or_else(|| format!("{joined} day {cell}")),
             TimeComponent::Hour if self.has(TimeComponent::Minute) => {

@@ -68,7 +68,8 @@ fn typical_step(values: &[f64], relative_tolerance: f64) -> Option<f64> {
 }
 
 /// Returns whether the numbers are regularly spaced when they are read as times in `format`, which
-/// other numbers hardly ever are. Spacing alone never identifies Excel serial dates.
+/// other numbers hardly ever are. Spacing alone never identifies Excel serial dates. `values` are
+/// the numbers in `cells`.
 fn has_regular_spacing(cells: &[Cell], values: &[f64], format: &DateFormat) -> bool {
     let Ok(parsed_times) = date_column::parse_column(
         cells,
@@ -89,6 +90,7 @@ fn has_regular_spacing(cells: &[Cell], values: &[f64], format: &DateFormat) -> b
             step_days.is_some_and(|step_days| step_days * 86_400.0 > 59.0)
                 && nonzero_steps(values).iter().all(|step| step % 60.0 == 0.0)
         }
+        // The typical step may be up to a year, with some slack.
         _ => step_days.is_some_and(|step_days| step_days < 400.0),
     }
 }
@@ -109,7 +111,7 @@ fn infer_from_numbers(name: &str, cells: &[Cell], values: &[f64]) -> Option<Infe
     // Eight or more digits that spell a date, such as 20200131, need no other evidence.
     let is_compact_date = format == DateFormat::Digits && values[0] > 1e7;
     // A name that only mentions a time must come with mostly monotonic values, which rules out an
-    // amount such as `sales per day`.
+    // amount such as `sales per day`. A name of one letter, `t` or `q`, is too weak as evidence.
     let is_named_as_time = (column_names::is_time_name(name) && name.chars().count() > 1)
         || ((column_names::mentions_time(name)
             || (name == "column1" && format == DateFormat::Digits))
@@ -139,6 +141,7 @@ fn infer_from_numbers(name: &str, cells: &[Cell], values: &[f64]) -> Option<Infe
 /// mostly monotonic. A rising month, week or day that stays within one calendar cycle is not a
 /// count.
 fn is_period_count(name: &str, values: &[f64]) -> bool {
+    // Each entry has the names of a column and the largest value of its cycle.
     let cycles = [
         (column_names::QUARTER_NAMES, 4.0),
         (column_names::MONTH_NAMES, 12.0),

@@ -96,6 +96,7 @@ impl TimeHeader {
         let mut by_cost = kept_labels.clone();
         by_cost.sort_by_cached_key(cost);
         let max_distinct = count_distinct_names(&kept_labels);
+        // Labels are dropped, the costliest first, as long as the others tell as many rows apart.
         for label in by_cost.into_iter().rev() {
             let others: Vec<usize> = kept_labels
                 .iter()
@@ -135,6 +136,7 @@ impl TimeHeader {
                     .filter(|label| label.is_label()),
             )
         };
+        // If several rows match, one wins if `name` is all of its text labels.
         let exact_matches: Vec<usize> = matches
             .iter()
             .copied()
@@ -154,6 +156,7 @@ impl TimeHeader {
             .iter()
             .map(|&index| &series_rows[index].labels)
             .collect();
+        // The suggested `data.where` has the labels that single out the first matching row.
         let mut entries = Vec::new();
         let mut remaining = rows.clone();
         for (label, label_name) in self.label_names.iter().enumerate() {
@@ -236,6 +239,8 @@ impl TimeHeader {
             }
         }
         row_filter.check_any_matched(source)?;
+        // A row whose name is still empty after the requested names are assigned is dropped. An
+        // alias is a further name by which the row's new column can be found.
         let mut names = if wants_all_series {
             self.series_names(
                 &series_rows

@@ -11,7 +11,8 @@ use super::column_names;
 use super::request::{DateFormat, ReadNotes};
 
 /// Returns the number of gaps between the weeks in `stamps` under one `numbering`. The error is the
-/// index of a week that does not exist under it.
+/// index of a week that does not exist under it. A stamp is read as an ISO week unless `numbering`
+/// converts it, so `Some` stands for the ISO numbering.
 fn count_gaps(
     stamps: &[ParsedTimestamp],
     numbering: fn(ParsedTimestamp) -> Option<ParsedTimestamp>,
@@ -22,6 +23,7 @@ fn count_gaps(
         .enumerate()
         .filter(|(_, stamp)| stamp.is_week())
     {
+        // The order of day and month has no effect on a numbered week.
         days.push(
             numbering(*stamp)
                 .and_then(|stamp| stamp.day_range(DateOrder::Dmy))

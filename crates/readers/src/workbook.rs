@@ -2,7 +2,8 @@
 //! crate as the decoder.
 //!
 //! Before the decoder opens a file, the module for its format measures what it would expand to. The
-//! module `sheet_selection` chooses the sheet if the user has not named one.
+//! module `sheet_selection` chooses the sheet if the user has not named one. The budget limits the
+//! cells and the bytes of text that a file may expand to, in proportion to its size.
 
 use std::fs::File;
 use std::io::{Cursor, Read};
@@ -226,6 +227,8 @@ impl<'a> Workbook<'a> {
                     )?;
                 }
             }
+            // The decoder holds xls and ods sheets whole. Their values are merged, in the order of
+            // the sheet, with the formulas that have no saved value, which `None` marks.
             sheets => {
                 let range = decode_guarded(source, REMEDY, || sheets.worksheet_range(name))?;
                 let (top, left) = range.start().unwrap_or_default();

@@ -152,6 +152,8 @@ impl<'a> SharedStringCursor<'a> {
         }
         let mut characters = usize::from(u16_at(self.take(2)?, 0)?);
         let mut flags = self.take(1)?[0];
+        // The characters may be followed by formatting runs of four bytes each, and by phonetic
+        // data.
         let mut trailing_bytes = 0;
         if flags & RICH != 0 {
             trailing_bytes += 4 * usize::from(u16_at(self.take(2)?, 0)?);
@@ -192,7 +194,8 @@ impl<'a> SharedStringCursor<'a> {
 }
 
 /// Returns the format code in the `body` of a number format record. Only its ASCII characters
-/// matter, so the code page is ignored.
+/// matter, so the code page is ignored. The code follows a two-byte identifier and its length.
+/// After BIFF5 the length has two bytes, and a further byte is zero unless the code is in UTF-16.
 fn format_code(body: &[u8], version: u16) -> String {
     match body {
         [_, _, _, narrow @ ..] if version == BIFF5 => String::from_utf8_lossy(narrow).into(),
@@ -234,6 +237,7 @@ impl WorkbookGlobals {
                 NUMBER_FORMAT => globals
                     .styles
                     .add_format(u16_at(body, 0)?, &format_code(body, version)),
+                // The identifier of the number format follows that of the font.
                 STYLE => globals.styles.add_style(u16_at(body, 2)?),
                 DEFINED_NAME => record.hide(stream),
                 END_OF_SUBSTREAM => break,
@@ -284,6 +288,7 @@ impl SheetScan<'_> {
         let body = &mut stream[record.body.clone()];
         match record.record_type {
             NUMBER | RK_NUMBER => self.add_numbers(body, 1, 0)?,
+            // The row, the first column and the last column take six bytes of the record.
             RK_NUMBERS => {
                 self.add_numbers(body, body.len().saturating_sub(6) / RK_BYTES, RK_BYTES)?
             }
@@ -296,6 +301,7 @@ impl SheetScan<'_> {
                     *tokens = PLACEHOLDER_FORMULA;
                 }
             }
+            // The contents of a cell start at offset 6, after its row, its column and its style.
             SHARED_LABEL => {
                 let length = self.globals.string_lengths.get(u32_at(body, 6)? as usize);
                 self.add_text(length.copied().unwrap_or(0));

@@ -199,6 +199,7 @@ impl XlsbPackage<'_> {
 
 /// Returns an upper bound on the text that a workbook's defined names expand to when it is opened.
 /// The decoder writes out the formula of each name, with every name and sheet that it refers to.
+/// The bound assumes that the formulas consist only of references to the longest name.
 pub fn expanded_size_of_names(file: &[u8]) -> DecodeResult<ExpandedSize> {
     let mut package = XlsbPackage(ZipArchive::new(Cursor::new(file))?);
     let mut longest_name = package.longest_external_name()?;
@@ -207,6 +208,7 @@ pub fn expanded_size_of_names(file: &[u8]) -> DecodeResult<ExpandedSize> {
     let mut records = XlsbCursor(&part);
     while let Some((record_type, mut body)) = records.read_record()? {
         match record_type {
+            // The length of the record bounds that of the sheet's name.
             SHEET => longest_name = longest_name.max(body.0.len()),
             SHEET_REFERENCES => formula_bytes += body.0.len(),
             DEFINED_NAME => {

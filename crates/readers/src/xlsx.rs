@@ -15,7 +15,7 @@ use crate::panic_guard::DecodeResult;
 
 /// Returns an upper bound on the bytes that the styles in one XML part take once decoded. The
 /// decoder copies the code of a number format and the name of a font into every style that uses
-/// them.
+/// them. So each style is charged twice the longest such text.
 fn max_style_bytes(part: impl BufRead) -> DecodeResult<u64> {
     let mut reader = Reader::from_reader(part);
     reader.config_mut().check_end_names = false;

@@ -45,6 +45,8 @@ fn find_period_columns(
             Ok(month) if frequency == Frequency::Monthly => format!("M{month}"),
             _ => heading.name.clone(),
         };
+        // The heading is parsed after an arbitrary year, to find its frequency and its place in the
+        // year.
         let stamp = timestamp::parse(&format!("2020 {name}")).filter(|stamp| {
             time_components::is_named_period(&Cell::from_text(&name))
                 && stamp.frequency() == frequency

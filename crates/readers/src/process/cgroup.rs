@@ -48,6 +48,7 @@ impl CgroupVersion {
             (Self::V2, ["cgroup2", ..]) => true,
             _ => false,
         };
+        // The fourth and fifth fields are the root of the mount and the mount point.
         let mut fields = mount_fields.split(' ').skip(3);
         matches_version.then_some(CgroupMount {
             root_group: fields.next()?,
@@ -121,6 +122,7 @@ pub fn memory_limit(root: &Path) -> Option<u64> {
 mod tests {
     use super::*;
 
+    /// The number that version 1 writes for no limit, which is 2^63 − 4096.
     const NO_LIMIT_IN_V1: &str = "9223372036854771712\n";
 
     /// Returns the memory limit on a machine that has only these `files`, each given as a path and

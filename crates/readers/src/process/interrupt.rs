@@ -1,5 +1,5 @@
 //! The interrupt flag, which asks a job to stop. Reading and writing poll the flag, and the engine
-//! learns of it through its observer.
+//! learns of it through its observer, the callback to which it reports progress.
 //!
 //! The command-line program has one flag, which a signal handler sets. A program that runs several
 //! jobs through the library gives each job its own flag, which all the threads of that job share.
