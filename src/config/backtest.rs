@@ -1,5 +1,9 @@
 //! The `[backtest]` table, which sets up an out-of-sample evaluation of forecasts from successive
 //! origins.
+//!
+//! An origin is the point from which a forecast is made, with only the earlier data known. Between
+//! fits, the parameter draws are reweighted as observations arrive. The modelled periods are the
+//! rows of the data after any that the model conditions on for its lags.
 
 use serde_json::Value;
 use tractable_core::error::Result;
@@ -21,8 +25,9 @@ const DEFAULT_REFIT_EVERY: usize = 20;
 /// Carlo error of a few hundredths for each fit, and filtering them takes a third of a backtest's
 /// time.
 const DEFAULT_DRAWS: usize = 1_500;
-/// The minimum number of parameter draws. With fewer, half of the draws would be too few to
-/// represent a posterior.
+/// The minimum number of parameter draws. The model is fitted again when their effective sample
+/// size falls below half their number, and with fewer draws that half would be too few to represent
+/// a posterior.
 const MIN_DRAWS: usize = 100;
 /// The default number of simulated paths for each forecast. With this many, a simulated 1% value at
 /// risk has a Monte Carlo error of about 2%.
@@ -164,6 +169,7 @@ impl BacktestConfig {
             max_weighted_draws: options.draws,
             simulations: options.simulations,
         };
+        // Every horizon must fall within the data from at least the first origin.
         if plan.horizons_from(plan.start).len() < plan.horizons.len() {
             return Err(self.section.error(
                 "horizons",

@@ -1,5 +1,8 @@
 //! The checkers that the `options!` declarations of several tables share, beside the engine's own
 //! in `parse_value`.
+//!
+//! `options!` declares the keys of a table of the configuration. A checker is the function that
+//! converts the written value of one key, or returns a message that says what to write instead.
 
 use serde::{Serialize, Serializer};
 use serde_json::Value;
@@ -8,8 +11,9 @@ use tractable_core::text::{self, normalise_name};
 use tractable_engine::models::parse_value;
 
 /// Accepts any value. It is the checker of a nested table, whose errors must point to its own keys,
-/// and of a key whose valid values depend on other keys or on the model. Such a key is checked in
-/// the second stage, with `ConfigSection::table` or `ConfigSection::check`.
+/// and of a key whose valid values depend on other keys or on the model. Such a key is checked
+/// after the rest of its table has been read, with `ConfigSection::table` or
+/// `ConfigSection::check`.
 pub fn checked_later(value: &Value) -> Result<Value, String> {
     Ok(value.clone())
 }

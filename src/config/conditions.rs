@@ -2,7 +2,9 @@
 //! are taken as known.
 //!
 //! They come from the table `forecast.conditions` and from the ragged edge of the data, which is
-//! the incomplete rows after the last complete one.
+//! the incomplete rows after the last complete one. The forecast starts after that complete row, so
+//! the first row of the ragged edge and the first entry of each list are both at horizon 1, which
+//! is `step` zero.
 
 use serde_json::Value;
 use tractable_core::error::Result;

@@ -1,5 +1,6 @@
-//! The request for the readers, which is made from the `[data]` table. This is where the keys of
-//! that table are checked against one another.
+//! Conversion of the `[data]` table to a `Request`, which tells the crate `tractable_readers` what
+//! to read from the data file and how to preprocess it. This is where the keys of that table are
+//! checked against one another.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -190,6 +191,7 @@ fn read_factor_levels(
 pub fn read_request(section: &ConfigSection, folder: &Path) -> Result<Request> {
     let options: DataOptions = section.options()?;
     let format = read_format(section, options.clone())?;
+    // An empty `y` asks the readers for every numeric column that has no other role.
     let y = if selects_all_columns(section) {
         Vec::new()
     } else {
@@ -212,6 +214,7 @@ pub fn read_request(section: &ConfigSection, folder: &Path) -> Result<Request> {
         absent,
         period_date: options.period_date.and_then(PeriodDate::parse),
         factor_levels: read_factor_levels(&section.table("factor_levels")?, &options.factors)?,
+        // The exposure column is an option of a model, so `Config::request_for` sets it.
         exposure: None,
         deterministic_terms: DeterministicTerms {
             harmonics: match options.harmonics {
@@ -224,6 +227,7 @@ pub fn read_request(section: &ConfigSection, folder: &Path) -> Result<Request> {
             factors: options.factors,
             skips_absent: absent == Some(AbsentRowPolicy::Skip),
         },
+        // Only a backtest limits the rows over which `demean` takes its mean.
         centred_before: None,
         y,
         x: options.x,

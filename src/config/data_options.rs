@@ -1,4 +1,8 @@
 //! The keys of the `[data]` table, and the checker of each key on its own.
+//!
+//! Each key is declared as `name: type = default, by checker`. A checker converts the written
+//! value, or returns a message that says what to write instead. `checked_later` leaves the value
+//! for `data.rs` to check, and `parsed` keeps the written value beside the converted one.
 
 use encoding_rs::Encoding;
 use serde_json::{Value, json};

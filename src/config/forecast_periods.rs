@@ -1,7 +1,9 @@
 //! The times and the regressors of the forecast periods, validated against the data.
 //!
 //! A scenario is the user's table of future regressors, and perhaps their dates, from the file
-//! `forecast.future`. It is held as a `Dataset` without y.
+//! `forecast.future`. It is held as a `Dataset` without y. The exposure, such as the population at
+//! risk in a model of counts, is supplied in the same way as a regressor. A long panel is a file
+//! that stacks many series, which are fitted one by one.
 
 use std::sync::OnceLock;
 
@@ -19,6 +21,7 @@ use super::forecast::ForecastConfig;
 /// The scenario file that `forecast.future` names. It is read once, when the first series needs it,
 /// and is shared by the series of a panel.
 pub struct LazyScenarioFile {
+    /// The format of the data file, whose notation is assumed for the scenario file too.
     format: ReadOptions,
     /// The columns that identify the series of a long panel.
     panel_id_columns: Vec<String>,
@@ -49,6 +52,7 @@ impl LazyScenarioFile {
         let Some(path) = &config.future_path else {
             return Ok(None);
         };
+        // A factor that is derived from the dates, such as the weekday, needs no column.
         let factors: Vec<&Factor> = (data.factors.iter())
             .filter(|factor| factor.calendar.is_none())
             .collect();
@@ -80,6 +84,9 @@ impl LazyScenarioFile {
             .scenario(data.panel_member.as_deref())?;
         let mut scenario = loaded.data;
         remarks.extend(loaded.remarks);
+        // The reader returns every column in `x`: the numeric ones in the order of `names`, and
+        // then the level codes of the factors. They take the model's names, and the codes are set
+        // aside while the variance regressors and the exposure are moved out of `x`.
         for (series, regressor) in scenario.x.iter_mut().zip(&numeric_regressors) {
             series.name.clone_from(&regressor.name);
         }
@@ -264,6 +271,7 @@ fn parse_forecast_dates(
         .filter_map(|date| Some(parse_time_interval(date, data_times.kind)?.first))
         .collect();
     let all = [&data_times.values[last..], &values].concat();
+    // A date that cannot be parsed is missing from `values`, and so fails this test of length.
     if values.len() < config.options.horizon.max(dates.len())
         || !all.is_sorted_by(|earlier, later| earlier < later)
     {

@@ -3,7 +3,8 @@
 //! A configuration is read in two stages. `ConfigSource` holds the TOML values as they were
 //! written, with the location of each key. `Config` holds the typed and validated settings. Every
 //! table with fixed keys is declared once with `options!`, and `describe_tables` lists those
-//! declarations. A panel is a data set of many series that are fitted one by one.
+//! declarations. A panel is a data set of many series that are fitted one by one. A model's kind is
+//! its family, such as `garch`.
 
 mod backtest;
 mod checkers;
@@ -181,7 +182,8 @@ impl Config {
     }
 
     /// Validates `source`. `path` is the configuration file, against whose folder relative paths
-    /// are resolved.
+    /// are resolved. It is empty if there is no file, and those paths then start from the working
+    /// directory.
     pub fn new(source: ConfigSource, path: &Path) -> Result<Self> {
         let root = source.into_root();
         let folder = path.parent().unwrap_or(Path::new(""));
@@ -236,6 +238,7 @@ impl Config {
             Some(forecast) => Ok(forecast.clone()),
             None => {
                 let root = ConfigSource::from_values(Map::new(), "the defaults".into()).into_root();
+                // The empty table names no file, so the folder is not used.
                 ForecastConfig::new(root.table("forecast")?, Path::new(""))
             }
         }
@@ -252,6 +255,7 @@ impl Config {
     /// from the file `forecast.future`.
     pub fn set_future_data(&mut self, future: &Data) -> Result<()> {
         let mut forecast = self.forecast_or_default()?;
+        // No file is opened. The path only names the table in messages.
         forecast.future_path = Some("the future".into());
         forecast.future_data = Some(future.clone());
         self.forecast = Some(forecast);
@@ -318,6 +322,8 @@ impl Config {
         if matches!(self.panel, Some(PanelFileLayout::Wide)) {
             member.data.set("y", name);
             member.request.y = vec![name.into()];
+            // A table by column would name columns that are no longer in `data.y`, so it is
+            // replaced by this column's entry.
             let defaults = DataOptions::default();
             for (key, default) in [("transform", defaults.transform), ("scale", defaults.scale)] {
                 if let Some(table) = self.data.raw(key).filter(|value| value.is_object()) {
@@ -353,6 +359,7 @@ impl Config {
     /// in. `model` is the resolved `[model]` table.
     pub fn resolved(&self, model: Map<String, Value>, state_draws: usize) -> Map<String, Value> {
         let mut data = self.data.values().clone();
+        // A scale that is not a table by column is the only entry of `request.scales`.
         if !data.get("scale").is_some_and(Value::is_object) {
             data.insert("scale".into(), self.request.scales[0].factor.into());
         }
@@ -375,6 +382,8 @@ impl Config {
     /// Returns the configuration to record with a backtest, with the defaults that were used filled
     /// in. `models` holds the resolved `[[model]]` tables.
     pub fn resolved_backtest(&self, models: Vec<Map<String, Value>>) -> Map<String, Value> {
+        // The empty model and the zero are placeholders, whose tables are replaced and removed
+        // below.
         let mut tables = self.resolved(Map::new(), 0);
         tables.retain(|name, _| !["states", "forecast", "responses"].contains(&name.as_str()));
         tables.insert("model".into(), models.into());

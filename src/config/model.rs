@@ -1,5 +1,8 @@
 //! The `[model]` table, and the construction of a `Problem` (a model with its data and priors) from
 //! it.
+//!
+//! A model's kind is its family, such as `garch`. Each kind has options of its own, which are
+//! written in the same table as the keys that all kinds share.
 
 use std::sync::Arc;
 
@@ -110,7 +113,8 @@ impl ModelConfig {
         Self::new(section)
     }
 
-    /// Builds the model on `data`, and applies the table's priors and fixed values.
+    /// Builds the model on `data`, and applies the table's priors and fixed values. `purpose` says
+    /// whether the model will be fitted, simulated, or used to forecast without data.
     pub fn build_problem(&self, data: Dataset, purpose: BuildPurpose) -> Result<Problem> {
         let built = self
             .specification

@@ -2,6 +2,10 @@
 //!
 //! A key names one parameter (`ar[1]`), a whole group of parameters (`ar`), or the off-diagonal
 //! entries of a covariance matrix (the matrix's name followed by `_correlation`).
+//!
+//! A model has at most one covariance matrix, whose lower triangle is listed among the parameters
+//! row by row. It has either one inverse Wishart prior, or a scalar prior for each variance and an
+//! LKJ (Lewandowski, Kurowicka and Joe) prior for the correlations.
 
 use serde_json::{Map, Value};
 use tractable_core::error::Result;
@@ -85,6 +89,8 @@ fn validate_prior(
             parameter.group()
         ));
     }
+    // For an n × n matrix, an inverse Wishart prior is proper only if df > n − 1, and the key must
+    // name all n (n + 1) / 2 entries.
     if let Prior::InverseWishart { df, scales } = prior
         && (*df <= matrix_size as f64 - 1.0
             || ![1, matrix_size].contains(&scales.len())
@@ -99,6 +105,8 @@ fn validate_prior(
         return Ok(());
     }
     if parameter.is_off_diagonal() {
+        // A scalar prior may be set on the whole matrix, where it applies only to the variances,
+        // but not on the correlations.
         return if canonical_key(scope.key) == parameter.group() {
             Ok(())
         } else {
@@ -129,6 +137,8 @@ fn assign_prior(parameter: &mut Parameter, prior: Prior) {
         return;
     }
     parameter.prior = prior;
+    // A default prior may apply to the parameter minus an offset. The user's prior applies to the
+    // parameter itself.
     parameter.prior_offset = None;
     // Giving a prior to a parameter that is fixed by default frees it, unless it must be an
     // integer.
@@ -181,6 +191,7 @@ fn fixed_values(
     key: &str,
     value: &Value,
 ) -> std::result::Result<Vec<f64>, String> {
+    // The last entry of a matrix is in its last row, which gives the size.
     let last = named[named.len() - 1];
     if let Some(last_entry) = last.matrix_entry {
         if canonical_key(key) != last.group() {
@@ -297,6 +308,9 @@ pub fn recorded_priors(parameters: &[Parameter]) -> Map<String, Value> {
         .filter(|parameter| parameter.fixed.is_none() && parameter.prior != Prior::Flat)
         .filter(|parameter| parameter.prior_offset.is_none())
     {
+        // The first variance is recorded under the name of the whole matrix. When the table is
+        // read, that key replaces any default inverse Wishart prior, and the keys of the other
+        // variances then override it.
         let key = match (&parameter.prior, parameter.matrix_entry) {
             (Prior::Lkj { .. }, _) => format!("{}_correlation", parameter.group()),
             (Prior::InverseWishart { .. }, _) | (_, Some(MatrixEntry { row: 0, .. })) => {

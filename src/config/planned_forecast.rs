@@ -1,5 +1,8 @@
 //! The validation of the `[forecast]` table against the model and the data, which is done before
 //! any sampling.
+//!
+//! A scenario is the user's table of future regressors, and perhaps their dates, from the file
+//! `forecast.future`.
 
 use tractable_core::error::Result;
 use tractable_core::limits;
@@ -45,6 +48,8 @@ impl PlannedForecast {
         future_data
             .x
             .extend(data.future_deterministic_regressors(config.options.horizon, time.as_ref())?);
+        // A forecast without data has one empty row that stands for its origin, and needs no
+        // notice.
         if !data.is_observed(data.len() - 1) && problem.observations > 0 {
             remarks.push(Remark::Notice(format!(
                 "the last period ({}) has no observation; the forecast runs through it, and \

@@ -2,7 +2,9 @@
 //! validated against the model and the data.
 //!
 //! The structural shocks are identified either by a recursive (Cholesky) ordering of the series or
-//! by sign restrictions.
+//! by sign restrictions. The VAR's coefficients are its latent states, so the responses are
+//! computed once for each sampled state path. The modelled periods are the rows of the data after
+//! those that supply the first lags.
 
 use serde_json::Value;
 use tractable_core::error::Result;
@@ -226,14 +228,16 @@ fn require_fits_in_memory(
         ));
     }
     // Each step of the horizon needs two matrices for each path, and a row of the output table for
-    // each matrix entry and date.
+    // each matrix entry and date. In bytes, 16 is one entry of both matrices, 150 is a further
+    // allowance for each path, and 400 is the allowance for a row.
     let bytes = steps * (paths * (16 * entries + 150) + plan.periods.len() * entries * 400);
     memory::check_available(bytes as f64, "the responses", remedy)
 }
 
 /// Returns the plan of the impulse responses, given the number of state `paths`. Returns `None`
 /// unless the model is a VAR and there is at least one path. In that case a non-empty `[responses]`
-/// table is an error if `strict` is true.
+/// table is an error if `strict` is true. `strict` is false if the table is meant for another model
+/// of the same configuration.
 pub fn read_plan(
     section: &ConfigSection,
     problem: &Problem,

@@ -80,6 +80,8 @@ impl ConfigSection {
     pub fn error(&self, key: &str, message: impl Display) -> Error {
         let dotted = self.dotted_key(key);
         let file = &self.origin.file;
+        // A key without a location, such as a required key that is missing, takes that of its
+        // table.
         let location = match self
             .origin
             .locations

@@ -37,7 +37,8 @@ fn to_json(value: toml::Value) -> Value {
 }
 
 /// Records in `origin` the line of every key in `table` and its nested tables. `prefix` is the
-/// table's dotted key followed by a dot, and `line_of` converts a byte offset to a line number.
+/// table's dotted key followed by a dot, or is empty for the root, and `line_of` converts a byte
+/// offset to a line number.
 fn record_key_lines(
     table: &DeTable,
     prefix: &str,
@@ -141,6 +142,8 @@ impl ConfigSource {
                 text::excerpt(line_text)
             ))
         };
+        // The text is parsed twice: as a `DeTable` for the positions of the keys, and then for the
+        // values.
         let mut origin = ConfigOrigin {
             file: file.into(),
             ..ConfigOrigin::default()
@@ -174,7 +177,8 @@ impl ConfigSource {
     }
 
     /// Applies an assignment of the form `section.key=value`. A value that is not valid TOML is
-    /// taken as text. An assignment to `model.key` applies to every model of a list.
+    /// taken as text. An assignment to `model.key` applies to every table of a list of `[[model]]`
+    /// tables.
     pub fn set(&mut self, assignment: &str) -> Result<()> {
         let parts = assignment
             .split_once('=')
@@ -186,6 +190,7 @@ impl ConfigSource {
             .parse::<toml::Table>()
             .ok()
             .and_then(|mut table| table.remove("value"));
+        // The path has at most three keys, as in `model.priors.mu`, so the third may contain dots.
         let keys: Vec<&str> = path
             .splitn(3, '.')
             .map(|key| key.trim_matches(['"', '\'']))
@@ -248,6 +253,7 @@ impl ConfigSource {
 
 /// Sets `value` at the path `keys` below `table`, creating tables as needed, and records that it
 /// was set on the command line. Returns false if the path runs through a value that is not a table.
+/// `prefix` is the dotted key of `table` followed by a dot, or is empty for the root.
 fn set_in_table(
     table: &mut Map<String, Value>,
     prefix: &str,

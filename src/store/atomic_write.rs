@@ -13,6 +13,7 @@ use tractable_core::error::{self, Result};
 /// the system does not support this.
 pub fn sync_directory(dir: &Path) -> std::io::Result<()> {
     use std::io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+    // Joining "." makes an empty path mean the working directory.
     match File::open(dir.join(".")).and_then(|folder| folder.sync_all()) {
         Err(cause) if matches!(cause.kind(), InvalidInput | PermissionDenied | Unsupported) => {
             Ok(())

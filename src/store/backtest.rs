@@ -1,4 +1,7 @@
 //! The output folder of a backtest: its files, its manifest and its tables.
+//!
+//! The manifest, `backtest.json`, marks the folder as complete, and lists its files with their
+//! sizes and checksums.
 
 use std::path::Path;
 

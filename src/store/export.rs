@@ -1,5 +1,9 @@
 //! The folder of CSV files that `tractable export` writes, and the check of whether they are stale:
 //! made from results that have since been replaced.
+//!
+//! A manifest is the JSON file that lists a folder's files with their sizes and checksums. Its
+//! fingerprint is a hash of everything that determines the results. An export's manifest also
+//! records, under `sources`, the `source_digest` of each CSV file.
 
 use std::collections::BTreeMap;
 use std::path::Path;

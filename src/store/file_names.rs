@@ -73,6 +73,7 @@ mod tests {
             .map(|name| folder_name(name).to_lowercase())
             .collect();
         assert_eq!(folders.len(), names.len());
+        // A name has at most `MAX_NAME_CHARS` + `HASH_DIGITS` characters and two separators.
         assert!(folders.iter().all(|name| name.len() < 70
             && !name.starts_with('.')
             && !name.contains(['/', '\\', ':'])));

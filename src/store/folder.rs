@@ -4,7 +4,8 @@
 //! A job locks the folder and writes its files to a hidden staging folder. Renaming the staging
 //! folder commits them. The files are then moved into place, and if that is interrupted, the next
 //! process to open the folder finishes it. A fingerprint is a hash of everything that determines a
-//! job's results.
+//! job's results. The manifest is the JSON file that records it and lists the folder's files. A
+//! checkpoint is the saved state from which an interrupted job continues.
 
 use std::collections::BTreeMap;
 use std::fs::{self, OpenOptions};
@@ -73,12 +74,15 @@ impl OutputLayout {
         fs::create_dir_all(dir).map_err(|cause| error::cannot_write(dir, cause))?;
         let lock = FolderLock::exclusive(dir)?;
         self.finish_commit(dir)?;
+        // The check is repeated under the lock, since the folder may have changed.
         let replaced = match self.check_existing_output(dir, fingerprint, policy)? {
             ExistingOutput::Same(manifest) => return Ok(FolderClaim::UpToDate(manifest)),
             ExistingOutput::Replaceable(names) => names,
         };
         let staging = self.staging_dir(dir);
         let pending_job = self.pending_job(dir);
+        // Unfinished work with the same fingerprint is continued, unless `--force` is given without
+        // `--resume`.
         let continues = pending_job
             .as_ref()
             .is_some_and(|pending_job| pending_job.fingerprint == fingerprint)
@@ -123,6 +127,7 @@ impl OutputLayout {
             },
         )? {
             FolderClaim::Writable(folder) => Ok(folder),
+            // This does not arise, since with `force` no folder counts as up to date.
             FolderClaim::UpToDate(_) => Err(error::cannot_write(dir, "it is in use")),
         }
     }
@@ -130,6 +135,8 @@ impl OutputLayout {
     /// Removes the output of this kind from the folder `dir`. Returns an error if one of its files
     /// has been edited.
     pub fn remove(&'static self, dir: &Path) -> Result<()> {
+        // Committing no files removes all the earlier ones. The empty fingerprint goes only into
+        // the manifest, which is then removed too.
         self.claim_replacing(dir, "")?
             .commit(Map::new(), BTreeMap::new())?;
         fs::remove_file(self.manifest_path(dir)).map_err(|cause| error::cannot_write(dir, cause))
@@ -241,6 +248,7 @@ impl OutputFolder {
             files: kept,
         };
         write_json(&self.layout.manifest_path(&staging), &manifest, durable)?;
+        // This rename is the commit.
         fs::rename(&staging, self.layout.committed_dir(&self.dir))
             .map_err(|cause| error::cannot_write(&self.dir, cause))?;
         if durable {
@@ -306,6 +314,7 @@ impl Drop for OutputFolder {
         self.remove_staged_files();
         if self.staging_dir().exists() && !self.staging_dir().join(CHECKPOINT_FILE).exists() {
             let _ = fs::remove_dir_all(self.staging_dir());
+            // The one remaining entry is the lock file.
             if self.created && fs::read_dir(&self.dir).is_ok_and(|entries| entries.count() == 1) {
                 let _ = fs::remove_file(self.dir.join(LOCK_FILE))
                     .and_then(|()| fs::remove_dir(&self.dir));
@@ -335,6 +344,9 @@ mod tests {
 
     #[test]
     fn a_commit_interrupted_at_any_step_is_finished_by_the_next_reader() {
+        // A commit has five steps: it removes the old manifest and the obsolete b.txt, and then
+        // moves in a.txt, c.txt and the new manifest. The test builds a committed folder, and takes
+        // only the first `steps` of them.
         for steps in 0..=5 {
             let old = tempfile::tempdir().unwrap();
             let new = tempfile::tempdir().unwrap();

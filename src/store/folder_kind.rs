@@ -1,7 +1,9 @@
 //! The kinds of output folder that commands write, and the detection of an existing folder's kind.
 //!
 //! Each kind has a manifest, a JSON file whose name identifies the kind. A panel is a data set of
-//! many series that are fitted one by one.
+//! many series that are fitted one by one. It may be run in shards, each of which fits some of its
+//! series. A list of models is a configuration with `[[model]]` tables, each of which is fitted to
+//! the same data. A layout names a kind's manifest and the files that it may write.
 
 use std::path::{Path, PathBuf};
 

@@ -4,6 +4,9 @@
 //! hash of the configuration, the data and the program's version. New files are first written to
 //! the hidden staging folder `.unfinished-NAME`. Renaming that to `.finished-NAME` commits them,
 //! and they are then moved into place.
+//!
+//! To claim a folder is to lock it for writing, which `OutputLayout::claim` in `folder.rs` does. A
+//! checkpoint is the saved state from which an interrupted job continues.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -33,7 +36,8 @@ pub struct OutputLayout {
 /// What a job may do with results that its output folder already holds.
 #[derive(Clone, Copy, Default)]
 pub struct OverwritePolicy {
-    /// Whether to replace any existing results (`--force`).
+    /// Whether to replace any existing results (`--force`). A file that has been edited since it
+    /// was written is still kept, and is an error.
     pub force: bool,
     /// Whether unfinished results must be continued rather than discarded (`--resume`).
     pub resume: bool,
@@ -243,6 +247,7 @@ impl OutputLayout {
                 self.verify(dir, &old)?;
                 return Ok(ExistingOutput::Same(old));
             }
+            // If another job is unfinished here, the error about that job is given below instead.
             ManifestStatus::Valid(_) if !may_replace && (pending_job.is_none() || same_job) => {
                 refuse!(
                     "{folder} holds results for a different configuration, data or version, and they \
@@ -251,12 +256,15 @@ impl OutputLayout {
             }
             ManifestStatus::Valid(old) => old.files,
             ManifestStatus::NewerFormat(_, files) if force => files,
+            // Every remaining status is an unusable manifest, so this returns its error.
             other => {
                 return other
                     .into_manifest(&self.manifest_path(dir))
                     .map(ExistingOutput::Same);
             }
         };
+        // Another job's unfinished work is never discarded under `--resume`. Without `--force` or
+        // `--update`, it is discarded only if there is neither a checkpoint nor an earlier result.
         if pending_job.is_some()
             && !same_job
             && (policy.resume || (!may_replace && (has_checkpoint || !listed.is_empty())))
@@ -267,6 +275,7 @@ impl OutputLayout {
                  with --force (without --resume)"
             );
         }
+        // A file that has changed since it was written is never replaced, even with `--force`.
         for (name, entry) in &listed {
             if dir.join(name).symlink_metadata().is_ok()
                 && !entry.matches(&dir.join(name)).unwrap_or(false)
@@ -301,7 +310,8 @@ impl OutputLayout {
     }
 
     /// Returns the error that `claim` would give about the folder's existing contents, without
-    /// locking or changing the folder.
+    /// locking or changing the folder. A folder with an interrupted commit passes, since it cannot
+    /// be checked until that commit is finished.
     pub fn check_can_claim(
         &self,
         dir: &Path,

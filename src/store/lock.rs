@@ -39,7 +39,8 @@ impl FolderLock {
     }
 
     /// Takes an exclusive lock on the lock file `name` in `dir`, which may guard only part of the
-    /// folder, such as one shard of a panel.
+    /// folder, such as one shard: the series of a panel (a data set of many series) that one
+    /// process fits.
     pub fn exclusive_named(dir: &Path, name: &str) -> Result<Self> {
         Self::acquire(open_lock_file(dir, name)?, File::try_lock, dir)
     }

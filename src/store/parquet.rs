@@ -28,8 +28,8 @@ use tractable_readers::panic_guard::run_guarded;
 use super::atomic_write::OutputFile;
 use super::data_frame::{ColumnValues, DataFrame, DataFrameColumn};
 
-/// The maximum number of rows in a row group, as in Arrow's own writers. Each column of a row group
-/// is written as a single page, which compresses best.
+/// The maximum number of rows in a row group, as in Arrow's own writers. It is also the limit on
+/// the rows of a page, so that only its size in bytes ends a page early. Long pages compress best.
 const MAX_ROW_GROUP_ROWS: usize = 1 << 20;
 /// The number of values that are encoded at a time. It is sixteen times the library's default,
 /// which reduces the overhead for each batch.

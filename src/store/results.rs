@@ -1,5 +1,8 @@
 //! The finished results of any command, held in memory or in a folder, and the saving of them to
 //! another folder.
+//!
+//! The manifest is the JSON file that marks a folder as complete, and lists its files with their
+//! sizes and checksums.
 
 use std::path::Path;
 
@@ -50,6 +53,7 @@ impl StoredResults {
     /// Writes the results to the folder `dir`. It does nothing if the folder already holds the same
     /// results, and replaces different ones only if `force` is true.
     pub fn save(&self, dir: &Path, force: bool) -> Result<()> {
+        // `claim` locks the folder for writing, unless it already holds these results.
         let FolderClaim::Writable(folder) = self.layout.claim(
             dir,
             &self.fingerprint,
@@ -68,6 +72,7 @@ impl StoredResults {
                 .write_all(&bytes)
                 .map_err(|cause| error::cannot_write(&path, cause))?;
         }
+        // The empty map means that no file of any earlier results is kept.
         folder.commit(self.details.clone(), Default::default())?;
         Ok(())
     }

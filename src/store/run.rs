@@ -1,5 +1,9 @@
 //! The folder of a run: its files, the contents of its manifest `run.json`, and the reconstruction
 //! of the data and the fit from them.
+//!
+//! A run is the result of fitting one model to one data set. The manifest marks its folder as
+//! complete, and lists the files with their sizes and checksums. The kept draws are the posterior
+//! draws after warm-up.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -143,7 +147,8 @@ pub struct DataInfo {
     pub calendar: Option<Calendar>,
     /// Whether y is the square of the data.
     pub squared: bool,
-    /// The name of this series, if it is one member of a long panel.
+    /// The name of this series, if it is one member of a long panel (a file that stacks many
+    /// series).
     #[serde(default)]
     pub member: Option<String>,
     /// For each series of y, the inverse of its transforms, if they have one.
@@ -162,10 +167,12 @@ pub struct DataInfo {
     /// deterministic regressors.
     #[serde(default)]
     pub offset: usize,
+    /// The regular grid of periods on which the times lie.
     #[serde(default)]
     pub grid: Option<TimeGrid>,
     #[serde(default)]
     pub factors: Vec<Factor>,
+    /// For times that are stored in UTC, the history of the local clock's offset from UTC.
     #[serde(default)]
     pub zone_offsets: Vec<ZoneOffset>,
 }
@@ -347,7 +354,7 @@ impl StoredRun {
     }
 
     /// Reads the kept draws of the free parameters, and any terminal states that were saved with
-    /// them.
+    /// them. Those are the states from which a model without an exact likelihood forecasts.
     fn draws(&self, problem: &Problem, plan: SamplingPlan) -> Result<Draws> {
         let table = self.per_draw_table("draws", plan)?;
         let mut draws = Draws {
@@ -357,6 +364,7 @@ impl StoredRun {
         for parameter in problem.space.free_parameters() {
             draws.columns.push(table.floats(&parameter.name)?.to_vec());
         }
+        // The floats are the states. The other columns are the integer keys of the draws.
         for column in self
             .optional_table("final_states")?
             .unwrap_or_default()
@@ -375,6 +383,7 @@ impl StoredRun {
         let draws = self.draws(&problem, plan)?;
         let statistics = self.per_draw_table("sample_stats", plan)?;
         let criteria = self.table("criteria")?;
+        // The effective number of proposals is not stored, so `exact` fills it in as infinite.
         let evidence = Evidence {
             standard_error: criteria.float("log_marginal_likelihood_se")?,
             ..Evidence::exact(criteria.float("log_marginal_likelihood")?)

@@ -1,5 +1,6 @@
 //! `OutputSink`: the destination to which a job writes its result files and checkpoints. It is
-//! either an output folder or memory.
+//! either an output folder or memory. A checkpoint is the saved state from which an interrupted job
+//! continues.
 
 use std::collections::BTreeMap;
 use std::io::Write;

@@ -1,7 +1,8 @@
 //! A scratch file for sampled paths of the latent states. It is used if the paths do not fit in
 //! memory, or must survive an interruption together with a checkpoint.
 //!
-//! The file holds the paths one after another, as raw `f64` values.
+//! A path is one joint draw of all the states in all periods, given one kept (post-warm-up) draw of
+//! the parameters. The file holds the paths one after another, as raw `f64` values.
 
 use std::fs::{File, OpenOptions};
 use std::io::{Read, Seek, SeekFrom, Write};
@@ -75,7 +76,8 @@ impl PathStore for StatePathFile {
 }
 
 /// Returns storage for `count` smoothed state paths, which are spread over `total_draws` kept
-/// draws. It is in memory if that is enough, and otherwise in the scratch folder of `sink`.
+/// draws. It is in the scratch folder of `sink`, if there is one and the paths are large or must
+/// survive an interruption. Otherwise it is in memory.
 pub fn allocate_paths(
     sink: &dyn OutputSink,
     problem: &Problem,

@@ -1,5 +1,8 @@
 //! Upper limits on the size of inputs and jobs. Exceeding a limit is an input error.
 //! `docs/limits.md` lists the limits for users.
+//!
+//! A panel is a data set of many series that are fitted one by one, and a shard is the part of a
+//! panel that one process fits.
 
 /// The maximum size of a configuration file, in bytes.
 pub const MAX_CONFIG_BYTES: u64 = 4 << 20;
@@ -58,7 +61,7 @@ pub const MAX_DRAW_VALUES: usize = 200_000_000;
 pub const MAX_HORIZON: usize = 2_500;
 /// The maximum of simulations × horizon × series, all of which a forecast holds in memory.
 pub const MAX_FORECAST_VALUES: usize = 200_000_000;
-/// The maximum number of weighted parameter draws in a backtest.
+/// The maximum number of parameter draws that a backtest reweights as observations arrive.
 pub const MAX_BACKTEST_DRAWS: usize = 100_000;
 /// The maximum number of rows in a backtest's table of risk forecasts.
 pub const MAX_BACKTEST_ROWS: usize = 50_000_000;

@@ -23,6 +23,8 @@ pub fn sum_of(values: &[f64], function: impl Fn(f64) -> f64) -> f64 {
 /// compare.
 fn sort_key(value: f64) -> i64 {
     let bits = value.to_bits() as i64;
+    // A negative float has all its bits but the sign flipped, so that a larger magnitude gives a
+    // smaller integer.
     bits ^ ((bits >> 63) & i64::MAX)
 }
 
@@ -43,7 +45,8 @@ pub fn variance(values: &[f64]) -> f64 {
     sum_of(values, |value| (value - centre).powi(2)) / values.len().saturating_sub(1) as f64
 }
 
-/// Returns whether the values differ by more than rounding error. NaN values are skipped.
+/// Returns whether the values differ by more than rounding error, which is taken to be 1e-12 times
+/// the magnitude of the highest value. NaN values are skipped.
 pub fn varies(values: &[f64]) -> bool {
     let highest = max(values.iter().copied());
     highest - min(values.iter().copied()) > 1e-12 * highest.abs()

@@ -4,6 +4,9 @@ use crate::stats;
 
 /// Asserts that the mean of independent `draws` is within 4.5 Monte Carlo standard errors of
 /// `expected`. `label` names the quantity in the failure message.
+///
+/// Under the normal approximation, correct draws fail about once in 150,000 tests. A further
+/// relative tolerance of 1e-12 allows for rounding if the draws are constant.
 #[track_caller]
 pub fn assert_mean(draws: impl IntoIterator<Item = f64>, expected: f64, label: &str) {
     let draws: Vec<f64> = draws.into_iter().collect();

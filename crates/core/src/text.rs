@@ -5,6 +5,8 @@ use unicode_normalization::UnicodeNormalization;
 /// Returns the form in which names are compared: Unicode NFKC, in lower case, without invisible
 /// characters, and with white space trimmed and collapsed to single spaces.
 pub fn normalise_name(name: &str) -> String {
+    // The invisible characters are the byte-order mark, the zero-width space, and the left-to-right
+    // and right-to-left marks.
     let is_visible = |c: &char| !matches!(c, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{200f}');
     let text: String = name.nfkc().filter(is_visible).collect();
     text.split_whitespace()
@@ -28,6 +30,8 @@ pub fn suggest_choices<S: AsRef<str>>(unknown: &str, known: &[S]) -> String {
     let unknown = normalise_name(unknown);
     let similarity =
         |name: &S| strsim::normalized_damerau_levenshtein(&unknown, &normalise_name(name.as_ref()));
+    // `max_by` returns the last of several ties, so reversing prefers the name that is listed
+    // first.
     let nearest = known
         .iter()
         .rev()

@@ -2,7 +2,9 @@
 //! describes.
 //!
 //! A forecast is made from an origin, which is held as the number of periods that were known. Risk
-//! is reported both for the value in the target period and for the cumulative sum up to it.
+//! is reported both for the value in the target period and for the cumulative sum up to it. An
+//! outcome is one forecast with its observed value and its scores. A breach is a loss, −y, that
+//! exceeds the value at risk.
 
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::backtest::model_scores::{self, ModelScore, NamedRecord};
@@ -252,6 +254,7 @@ impl BacktestedModel<'_> {
             .filter(|parameter| !parameter.is_imputed())
             .map(|parameter| &parameter.name)
             .collect();
+        // The summaries are ordered by origin, from `plan.start` on, and then as `names` is.
         let summaries = self.results.record.parameter_paths.iter().flatten();
         let rows = 0..summaries.clone().count();
         let frame = self.model_column(rows.len()).with_texts(

@@ -1,7 +1,8 @@
 //! Conversion of a forecast to its output tables, whose columns `docs/output.md` lists.
 //!
 //! A target is one series at one horizon. Targets are indexed by horizon and then by series, so
-//! target = (horizon − 1) × number of series + series.
+//! target = (horizon − 1) × number of series + series. The origin is the last period of the data,
+//! and is given by its number if there are no times.
 
 use tractable_core::error::Result;
 use tractable_core::stats;
@@ -120,7 +121,7 @@ impl ForecastTableBuilder<'_> {
     }
 
     /// Returns a table with a row for each target, from the summary of its predictive distribution
-    /// and the method by which that was computed.
+    /// and the method by which that was computed. `rows` is in the order of the targets.
     fn summary_table(&self, rows: &[(&PredictiveSummary, ForecastBasis)]) -> DataFrame {
         let summaries = || rows.iter().map(|&(summary, _)| summary);
         let values = |summary: &PredictiveSummary| {

@@ -1,5 +1,8 @@
 //! Conversion of a fit to the tables of its parameter draws, their summaries, the criteria for
 //! model comparison, and the data. `docs/output.md` lists the columns.
+//!
+//! The kept draws are the posterior draws after warm-up. A `Band` is the mean, standard deviation,
+//! median and equal-tailed credible interval of some draws.
 
 use tractable_core::error::Result;
 use tractable_core::series::Dataset;
@@ -87,8 +90,9 @@ fn per_draw_table(
     frame
 }
 
-/// Returns the table `sample_stats.parquet`: the log posterior density and the log-likelihood of
-/// each kept draw, and whether the chain moved.
+/// Returns the table `sample_stats.parquet`: the log posterior density (unnormalised, and on the
+/// sampler's unconstrained scale) and the log-likelihood of each kept draw, and whether the chain
+/// moved.
 fn sample_stats_table(fit: &Fit) -> DataFrame {
     draw_key_columns(fit)
         .with_floats("lp", fit.trace.log_densities.clone())
@@ -97,7 +101,9 @@ fn sample_stats_table(fit: &Fit) -> DataFrame {
 }
 
 /// Returns the one-row table `criteria.parquet`: the deviance information criterion and the log
-/// marginal likelihood.
+/// marginal likelihood. `p_d` and `p_v` are two estimates of the effective number of parameters. A
+/// model without an exact likelihood has no marginal likelihood, and its deviance is `conditional`
+/// on sampled latent variables.
 fn criteria_table(fit: &Fit, diagnosis: &FitDiagnostics) -> DataFrame {
     let deviance = diagnosis.deviance;
     DataFrame::default()
@@ -126,6 +132,7 @@ fn imputed_table(problem: &Problem, summaries: &[PosteriorSummary]) -> DataFrame
         .iter()
         .filter(|parameter| parameter.is_imputed());
     let mut rows = Vec::new();
+    // The missing values and the parameters that stand for them are in the same order.
     for (gap, parameter) in problem.imputed_values().iter().zip(parameters) {
         rows.extend(
             summaries
@@ -174,6 +181,7 @@ pub fn write_posterior(
     if !problem.imputed_values().is_empty() {
         folder.write_table("imputed", imputed_table(problem, &diagnosis.parameters))?;
     }
+    // A model without an exact likelihood saves, with each draw, the state from which it forecasts.
     if !fit.draws.terminal_states.is_empty() {
         folder.write_table(
             "final_states",

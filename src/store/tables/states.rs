@@ -1,5 +1,10 @@
 //! Conversion of results that have a value in each period to tables: states, residuals and impulse
 //! responses. `docs/output.md` lists the columns.
+//!
+//! The modelled periods are the rows of the data after any that the model conditions on for its
+//! lags. A smoothed state is conditional on all the data, and a filtered one on the data up to its
+//! period. A `Band` is the mean, standard deviation, median and equal-tailed credible interval of
+//! some draws.
 
 use tractable_core::error::Result;
 use tractable_engine::inference::impulse_responses::{DatedResponses, ResponsePlan};
@@ -27,6 +32,7 @@ pub fn with_period_columns(
 /// Returns the table `residuals.parquet`, with a row for each period and series.
 pub fn residuals_table(problem: &Problem, filter_output: &FilterOutput) -> DataFrame {
     let labels: Vec<String> = problem.data.y.iter().map(|series| series.label()).collect();
+    // The residuals are ordered by period and then by series.
     let rows = 0..filter_output.residuals.len();
     let values = filter_output.residuals.iter().map(|residual| {
         [
@@ -98,6 +104,7 @@ fn path_rows(fit: &Fit, names: &[String], group: &PathGroup) -> DataFrame {
             .iter()
             .flat_map(|_| stored_periods.start + 1..=stored_periods.end),
     );
+    // A path holds all the periods of its first state, then those of the second, and so on.
     for (state, name) in names.iter().enumerate() {
         let mut column = Vec::with_capacity(group.draw_indices.len() * period_count);
         for path in group.values.chunks(names.len() * period_count) {
@@ -120,6 +127,7 @@ pub fn write_paths(
         return Ok(());
     }
     let names = fit.problem.state_names();
+    // An empty group gives a table without rows, which supplies the names and types of the columns.
     let template = path_rows(
         fit,
         &names,

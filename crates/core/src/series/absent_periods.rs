@@ -1,5 +1,8 @@
 //! Counting of the periods that have no row in the data file, and the notices and warnings that
 //! tell the user how those periods are treated.
+//!
+//! The time grid is the regular sequence of periods on which the rows lie. A period is closed if
+//! the series normally has no rows on that weekday or at that hour, and is open otherwise.
 
 use super::{AbsentRowPolicy, Dataset, TimeGrid, TimeKind, Times, Transform};
 use crate::remark::Remark;
@@ -86,6 +89,7 @@ impl AbsentPeriods {
         let mut count = 0;
         let mut first = None;
         for &[time, next] in data.time.as_ref()?.values.array_windows() {
+            // The count includes the period of the row at `time`, which is not absent.
             let absent = grid.count_open_periods(time, next, clock)? - 1;
             if absent > 0 {
                 count += absent as usize;
@@ -138,7 +142,8 @@ impl AbsentPeriods {
     }
 
     /// Returns the name of the first series of y that holds counts and whose zeros may be the
-    /// absent rows.
+    /// absent rows. `transforms` holds the transforms of each series of y, which have not yet been
+    /// applied.
     fn count_series_lacking_zeros<'a>(
         &self,
         data: &'a Dataset,
@@ -168,7 +173,8 @@ impl AbsentPeriods {
     }
 
     /// Returns the remark to show if the user has not set `data.absent`, so that `policy` is the
-    /// default. Trading days and irregular events get no remark unless they are counts.
+    /// default. Skipped periods get no remark if the series has closed periods, as trading days do,
+    /// or has rows for fewer than half of its periods, unless it holds counts.
     pub fn remark_for_default_policy(
         &self,
         data: &Dataset,

@@ -3,6 +3,9 @@
 //! An absent row is read as a missing value, as a zero, or as no period at all (the key
 //! `data.absent`). The choice matters because models count periods, so skipping a row shifts every
 //! later lag and season.
+//!
+//! The time grid is the regular sequence of periods, such as months or days, on which the rows lie.
+//! A panel is a data set of many series that are fitted one by one.
 
 use super::absent_periods::{self, AbsentPeriods};
 use super::row_insertion::insert_absent_rows;
@@ -115,6 +118,8 @@ fn has_empty_rows_for_closed_days(data: &Dataset, times: &Times) -> bool {
         && grid.daily_or_finer_length(times.kind).is_some()
         && grid.is_regular
         && grid.opening.is_always_open();
+    // A series that has values on every day of the week, or in nearly every period, never closes.
+    // Its empty rows are missing observations.
     !shows_weekends && !is_nearly_complete(data, &observed_times, grid)
 }
 
@@ -153,6 +158,8 @@ pub fn place_on_calendar(
         let policy = options
             .policy
             .unwrap_or_else(|| default_policy(&data, times, grid));
+        // Weeks and months are always periods. An empty row of other data is one unless absent rows
+        // are skipped, or the user chose no policy and the empty rows look like days of closure.
         on_calendar = grid.is_weekly_or_longer()
             || (policy != AbsentRowPolicy::Skip
                 && (options.policy.is_some() || !has_empty_rows_for_closed_days(&data, times)));
@@ -218,6 +225,7 @@ mod tests {
         let ones = Series::new("y", vec![1.0; times.values.len()]);
         let mut data = Dataset::from_series("test", vec![ones]);
         data.time = Some(times);
+        // The one series has no transforms, and the remarks are discarded.
         let placed = place_on_calendar(
             data,
             &AbsentRowOptions::default(),
@@ -265,6 +273,7 @@ mod tests {
     fn trading_days_and_irregular_events_get_none() {
         assert!(inserted_dates("2020-01-02 2020-01-03 2020-01-06 2020-01-08").is_empty());
         assert!(inserted_dates("2020-01-02 2020-02-20 2020-03-11 2020-07-08").is_empty());
+        // Only one of these five steps is a single month, which is too few for a regular grid.
         let sparse = "2000-01-01 2000-02-01 2000-07-01 2001-03-01 2001-12-01 2002-04-01";
         assert!(inserted_dates(sparse).is_empty());
     }

@@ -100,6 +100,7 @@ impl Calendar {
             let weeks: Vec<f64> = weeks.into_iter().map(|week| week as f64).collect();
             return constant_step(&weeks).map(|step| Self::StataWeeks { step: step as i64 });
         }
+        // More than five consecutive weekdays must include a Friday and the Monday after it.
         let spans_a_weekend = times.kind == TimeKind::Date && times.values.len() > 5;
         let unbroken = times
             .values
@@ -152,6 +153,7 @@ impl Dataset {
         let grid = self.time_grid.filter(|grid| grid.is_regular)?;
         let clock = self.clock();
         let last = self.period_key(self.len() - 1);
+        // The count is not used. It is `None` for intraday sessions, whose hours are not known.
         grid.count_open_periods(last, last, clock)?;
         let values: Vec<f64> = grid.open_periods_after(last, clock).take(count).collect();
         (values.len() == count).then_some(Times {
@@ -165,7 +167,8 @@ impl Dataset {
 mod tests {
     use super::*;
 
-    /// Returns the second date after `dates` on their calendar, if they follow one.
+    /// Returns the second date after `dates` on their calendar, if they follow one. The dates are
+    /// separated by spaces.
     fn second_next_date(dates: &str) -> Option<String> {
         let times = Times::from_iso_dates(dates);
         Some(Calendar::infer(&times)?.next_times(&times, 2)?.format(1))
@@ -183,6 +186,7 @@ mod tests {
         );
         let week = "2020-01-02 2020-01-03 2020-01-06 2020-01-07 2020-01-08 2020-01-09";
         assert_eq!(second_next_date(week).unwrap(), "2020-01-13");
+        // The holiday on Wednesday 1 January breaks the run of weekdays.
         assert_eq!(second_next_date(&format!("2019-12-31 {week}")), None);
     }
 }

@@ -28,7 +28,8 @@ pub enum SeriesMeasure {
 pub struct Series {
     pub measure: SeriesMeasure,
     pub name: String,
-    /// One value for each period. NaN marks a missing value, which only a series of y may have.
+    /// One value for each period. NaN marks a missing value, which after preprocessing only a
+    /// series of y may have.
     pub values: Vec<f64>,
     /// The map from these values back to the scale of the file's column, if the transforms are
     /// invertible.
@@ -92,14 +93,16 @@ pub struct Dataset {
     pub exposure: Option<Series>,
     /// The time of each period, if the data have a time column.
     pub time: Option<Times>,
-    /// For each period, the number of the file's row that it came from, or `ABSENT_ROW`.
+    /// For each period, the number of the file's row that it came from, counted from one, or
+    /// `ABSENT_ROW`.
     pub file_rows: Vec<u32>,
     /// The calendar that the times follow without exception, if there is one.
     pub calendar: Option<Calendar>,
     /// The regular grid of periods on which the times lie. Not every period of the grid need have a
     /// row.
     pub time_grid: Option<TimeGrid>,
-    /// The categorical regressors, whose dummy variables are in `x`.
+    /// The categorical regressors, whose dummy variables are in `x`. Before preprocessing, `x`
+    /// instead ends with one column of level codes for each.
     pub factors: Vec<Factor>,
     /// For times that are stored in UTC, the history of the local clock's offset from UTC.
     pub zone_offsets: Vec<ZoneOffset>,
@@ -217,7 +220,8 @@ impl Dataset {
         }
     }
 
-    /// Returns the periods at `indices`, in that order. The ragged edge is dropped.
+    /// Returns the periods at `indices`, in that order. The ragged edge is dropped. `row_offset`
+    /// advances by the first index.
     pub fn select(&self, indices: impl Iterator<Item = usize>) -> Self {
         let indices: Vec<usize> = indices.collect();
         let pick = |values: &[f64]| indices.iter().map(|&i| values[i]).collect();

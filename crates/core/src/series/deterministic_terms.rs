@@ -2,7 +2,9 @@
 //! dummies. They depend only on time, so their future values are known.
 //!
 //! The time index t is one at the first row. It normally counts rows. A rule that has an `origin`
-//! counts the open periods of the time grid instead, so that an absent row does not shift it.
+//! counts the open periods of the time grid instead, so that an absent row does not shift it. The
+//! time grid is the regular sequence of periods on which the rows lie. Its open periods are those
+//! in which the series normally has rows, such as Monday to Friday for a stock price.
 
 use std::f64::consts::TAU;
 
@@ -77,6 +79,7 @@ impl DeterministicRule {
                 is_sine,
                 ..
             } => {
+                // Whole cycles are dropped, which keeps the angle between 0 and 2π.
                 let angle = TAU * (order as f64 * t / period).fract();
                 if is_sine { angle.sin() } else { angle.cos() }
             }
@@ -152,6 +155,8 @@ impl Harmonics {
                 text::format_exact(self.period)
             ));
         }
+        // Only a cycle of a whole number of rows, and of at most a week, is checked against the
+        // clock.
         let is_within_a_week = self.period * length <= 7.0 * MICROS_PER_DAY;
         if is_within_a_week && self.period.fract() == 0.0 {
             data.season_misalignment_warning(self.period as usize)
@@ -262,6 +267,7 @@ impl DeterministicTerms {
         } else {
             is_weekly
         };
+        // If no period is absent, counting rows gives the same index.
         (follows_dates && periods != times.len() as i64).then_some(times[0])
     }
 
@@ -292,6 +298,8 @@ impl DeterministicTerms {
             regressors.push(intervention(format!("pulse{number}"), 0.0, values));
         }
         data.add_regressors(regressors)?;
+        // A factor that is a column of the file is already in `data.factors`. The others come from
+        // the dates.
         for name in &self.factors {
             if !(data.factors.iter())
                 .any(|factor| normalise_name(&factor.name) == normalise_name(name))
@@ -358,6 +366,8 @@ impl Dataset {
                 clock.convert_from(times.values[step], times.kind)
             })
         };
+        // A level that the data never had, such as a Saturday, has no coefficient, so a forecast
+        // period with that level is an error.
         for factor in &self.factors {
             let (Some(calendar), Some(times)) = (factor.calendar, times) else {
                 continue;
@@ -368,6 +378,8 @@ impl Dataset {
                 factor.require_level(level, location)?;
             }
         }
+        // Row numbers count from one at the start of the whole sample, of which these data may be a
+        // later part.
         let first_row = self.row_offset + self.len() + 1;
         let mut future_regressors = Vec::new();
         for x in &self.x {

@@ -78,7 +78,8 @@ impl Factor {
     }
 
     /// Returns one dummy variable for each level except the first. `codes` holds, for each period,
-    /// an index into `code_levels`, or NaN if the level is missing.
+    /// an index into `code_levels`, or NaN if the level is missing. `code_levels` may differ from
+    /// `self.levels` in its order and its entries, so levels are matched by name.
     pub fn dummy_variables(&self, codes: &[f64], code_levels: &[String]) -> Vec<Series> {
         let mut regressors = Vec::new();
         for level in &self.levels[1..] {
@@ -164,7 +165,7 @@ impl Dataset {
     }
 
     /// Replaces the columns of level codes, which are the last columns of `x`, with dummy
-    /// variables.
+    /// variables. On entry, `factors` has one entry for each of those columns, in the same order.
     pub(super) fn expand_factors(&mut self) -> Result<()> {
         let factors = std::mem::take(&mut self.factors);
         let columns = self.x.split_off(self.x.len() - factors.len());

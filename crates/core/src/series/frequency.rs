@@ -47,7 +47,8 @@ impl Frequency {
         }
     }
 
-    /// Returns the frequency whose period is closest to `days` days long.
+    /// Returns the frequency of periods that are about `days` days long. Each threshold lies
+    /// roughly midway between the lengths of two neighbouring frequencies.
     pub fn from_period_days(days: f64) -> Self {
         match days {
             270.0.. => Self::Annual,

@@ -2,7 +2,9 @@
 //! scale of the file's column.
 //!
 //! The forecast origin is the last period before the forecast. Inverting a difference or a growth
-//! rate needs initial values: the last values of the undifferenced series up to the origin.
+//! rate needs initial values: the last values of the undifferenced series up to the origin. An
+//! origin is identified by its `Dataset::period_key`, which is its time, or its row number in the
+//! file if there are no times.
 
 use serde::{Deserialize, Serialize};
 
@@ -78,6 +80,8 @@ impl InverseStep {
         let initial_values = self.initial_values();
         for index in 0..path.len() {
             let value = path[index];
+            // The base is y_{t−s}, where s is the number of initial values. It is an initial value
+            // for the first s periods, and a value that has already been recovered after that.
             let base = || match index.checked_sub(initial_values.len()) {
                 Some(earlier) => path[earlier],
                 None => initial_values[index],
@@ -207,10 +211,13 @@ mod tests {
 
         #[test]
         fn the_inverse_transform_recovers_the_original_values(
+            // Values between zero and one are in the domain of every transform.
             values in prop::collection::vec(0.5..0.9f64, 21),
             first in prop::sample::select(vec!["log", "diff", "log-return", "percent-change", "logit", "year-on-year", "annualized-change"]),
             rest in prop::sample::subsequence(vec![Transform::Diff, Transform::Demean], 0..=2),
         ) {
+            // The inverse is built from the first 12 values. Applied to the last 9 transformed
+            // values, as if they were a forecast, it must give the last 9 original values.
             let steps = [vec![Transform::parse(first).unwrap()], rest].concat();
             let transformed_values = transformed(&values, &steps).values;
             let mut path = transformed_values[transformed_values.len() - 9..].to_vec();

@@ -70,7 +70,7 @@ impl<'a> LocalClock<'a> {
     }
 
     /// Converts a `time` of another `kind` to a stored time of this column. A time without a zone
-    /// is read as local time.
+    /// is read as local time. A time in UTC is not shifted if this column has no zone.
     pub fn convert_from(self, time: f64, kind: TimeKind) -> f64 {
         if kind == self.kind || (kind == TimeKind::Utc && self.kind == TimeKind::Timestamp) {
             return time;
@@ -86,6 +86,8 @@ impl<'a> LocalClock<'a> {
             return day as f64;
         }
         let local = day as f64 * MICROS_PER_DAY + time_of_day;
+        // The offsets are looked up by UTC time, which is the unknown here. The inner lookup gives
+        // a first estimate of it, and the outer one corrects that near a clock change.
         local - self.offset_at(local - self.offset_at(local))
     }
 }

@@ -45,6 +45,7 @@ pub fn matching_code(value: f64) -> Option<f64> {
 /// Returns whether `code`, which occurs `count` times, lies well outside the range of the sorted
 /// values `others`.
 fn is_isolated(code: f64, count: usize, others: &[f64]) -> bool {
+    // In a column that holds nothing but codes, only the negative ones are suspect.
     let (Some(&smallest), Some(&largest)) = (others.first(), others.last()) else {
         return code < 0.0;
     };
@@ -107,6 +108,7 @@ mod tests {
     /// places.
     fn values_between(low: f64, high: f64, decimals: i32) -> Vec<f64> {
         let unit = 10f64.powi(decimals);
+        // The fractional parts of the multiples of the golden ratio spread evenly from 0 to 1.
         let value = |t: u32| low + (high - low) * (f64::from(t) * 0.618_034).fract();
         (0..400).map(|t| (value(t) * unit).round() / unit).collect()
     }
@@ -119,6 +121,8 @@ mod tests {
 
     #[test]
     fn codes_are_detected_outside_and_inside_the_range_of_the_data() {
+        // A code outside the range can be found from a single occurrence. One inside the range must
+        // be much more frequent than its neighbours.
         assert!(is_detected(values_between(0.0, 8.0, 2), -9.99, 1));
         assert!(is_detected(values_between(0.0, 8.0, 2), -9.99, 600));
         assert!(is_detected(values_between(-25.0, 20.0, 2), -9.99, 12));

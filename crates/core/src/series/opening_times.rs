@@ -99,6 +99,7 @@ impl OpeningTimes {
     /// counts from 1970-01-01.
     pub fn open_days_before(&self, day: i64) -> i64 {
         let weekday = time::weekday(day);
+        // `day - weekday` is the Monday of that week, and Monday 1969-12-29 is day −3.
         let weeks = (day - weekday as i64).div_euclid(7) + 1;
         let in_this_week = self.weekdays[..weekday].iter().filter(|&&is_open| is_open);
         weeks * self.days_per_week() as i64 + in_this_week.count() as i64

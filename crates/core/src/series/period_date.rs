@@ -36,6 +36,7 @@ const JOINED_WORDS: [&str; 8] = [
 /// Returns whether `name` contains one of `words` as a whole word. The "end" inside `attendance`
 /// does not count.
 fn has_word(name: &str, words: &[&str]) -> bool {
+    // Words are split where the case changes, as in `WeekStart`, and around `JOINED_WORDS`.
     let mut spaced = String::new();
     let mut follows_lower_case = false;
     for letter in name.chars() {
@@ -88,7 +89,7 @@ impl PeriodDate {
 }
 
 /// Returns the number of the first unit (such as a day or a month) of a period that is `length`
-/// units long. The unit `number` is at the end of the period that `date` names.
+/// units long. `date` says whether the unit `number` is the period's first or its last.
 fn first_unit(number: i64, length: i64, date: PeriodDate) -> i64 {
     match date {
         PeriodDate::Start => number,
@@ -98,7 +99,11 @@ fn first_unit(number: i64, length: i64, date: PeriodDate) -> i64 {
 
 impl TimeGrid {
     /// Returns the number of the first month of a period whose row is dated on `day` of the month
-    /// `number`.
+    /// `number`. Months are numbered from January of the year zero, and a period is `step` months
+    /// long.
+    ///
+    /// If no convention is stated, a date at the end of a month ends its period, and a date at the
+    /// start of a month normally begins it.
     fn first_month(&self, number: i64, day: i8) -> i64 {
         if let Some(date) = self.period_date {
             return first_unit(number, self.step, date);
@@ -136,6 +141,8 @@ impl TimeGrid {
                 self.unit_number(instant, clock),
             ),
             TimeGridUnit::Week { offset } => {
+                // Unless a convention is stated, a Monday starts its week, and any other weekday
+                // ends it. The week `number` is dated `7 * number + offset` days after 1970-01-01.
                 let default_convention = if time::weekday(offset) == MONDAY {
                     PeriodDate::Start
                 } else {

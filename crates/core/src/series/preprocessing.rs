@@ -2,7 +2,9 @@
 //!
 //! `preprocess` infers the calendar, treats absent rows, applies the transforms and the scale,
 //! checks the result, and adds the factors and deterministic regressors. A gap is a run of missing
-//! values between two observed values.
+//! values between two observed values. An absent row is a period for which the file has no row.
+//! `Dataset::period_key` is the time of a period, or its row number in the file if there are no
+//! times.
 
 use super::absent_rows::{self, CalendarDataset};
 use super::inverse_transform::InverseStep;
@@ -34,7 +36,8 @@ pub struct PreprocessingOptions {
     pub scales: Vec<f64>,
     /// Whether a value that is exactly zero after the transforms is treated as missing.
     pub zeros_missing: bool,
-    /// Whether a value that is negative after the transforms is treated as missing.
+    /// Whether a value that is negative after the transforms is treated as missing. The sign is
+    /// taken before the scale and any final `demean`.
     pub negatives_missing: bool,
     /// How periods without a row are treated.
     pub absent: AbsentRowOptions,
@@ -149,6 +152,7 @@ pub fn preprocess(
     }
     forward_fill_exogenous(&mut data, remarks)?;
     validate_magnitudes(&data)?;
+    // Rows are numbered from the first one that the transforms left, and not from the file's first.
     data.row_offset = 0;
     data.expand_factors()?;
     options.deterministic_terms.add_to(&mut data)?;
@@ -169,6 +173,8 @@ fn transform_dataset(
     remarks: &mut Vec<Remark>,
 ) -> Result<Dataset> {
     let empty: Vec<bool> = (0..data.len()).map(|t| !data.is_observed(t)).collect();
+    // Over the differenced series, `first_kept` becomes the latest row at which one has its first
+    // value, and `gap_count` the largest number of gaps in one.
     let mut first_kept = 0;
     let mut gap_count = 0;
     let last_complete_row = (0..data.len()).rfind(|&t| data.is_complete(t));
@@ -192,7 +198,9 @@ fn transform_dataset(
         }
         data.y[column] = series;
     }
-    // A multivariate forecast starts from the last row that is complete after the transforms.
+    // The inverse transforms take their initial values at the row `origin`. For one series that is
+    // the last row with a value before the transforms. A multivariate forecast starts from the last
+    // row that is complete after the transforms.
     let origin = match data.y.len() {
         1 => last_complete_row,
         _ => (0..data.len()).rfind(|&t| data.is_complete(t)),
@@ -277,6 +285,7 @@ fn transform_series(
         context: TransformContext {
             on_calendar,
             mean_sample_size,
+            // `TransformHistory::apply` sets this from the dates if a transform needs it.
             periods_per_year: 0,
         },
     };
@@ -307,6 +316,8 @@ fn transform_series(
     for value in &mut series.values {
         *value *= history.scale;
     }
+    // The check for suspect returns ignores zeros that will be missing. It works on a copy, and the
+    // notice about the zeros is discarded here because it is given later.
     let mut checked_series = series.clone();
     if options.zeros_missing {
         set_zeros_missing(&mut checked_series, &mut Vec::new());

@@ -1,4 +1,5 @@
 //! Insertion of a row of missing values for each period of the time grid that the data file omits.
+//! The time grid is the regular sequence of periods, such as months or days, on which the rows lie.
 
 use super::time_grid::TimeGrid;
 use super::{Dataset, Series, TimeInterval, TimeKind, Times};
@@ -25,6 +26,7 @@ impl CompletePeriods {
     fn new(data: &Dataset, times: &Times, grid: TimeGrid, interval: &TimeInterval) -> Self {
         let clock = data.clock();
         let mut all_periods = Self::default();
+        // A direction of −1 runs back in time, and 1 runs forward.
         let before = grid.periods_from(times.values[0], -1, clock);
         let before: Vec<f64> = before.take_while(|&time| time >= interval.first).collect();
         for &time in before.iter().rev() {
@@ -80,6 +82,7 @@ pub fn insert_absent_rows(
             limits::MAX_CELLS
         );
     }
+    // An empty interval adds no period before the first row or after the last.
     let empty_interval = TimeInterval {
         first: f64::INFINITY,
         last: f64::NEG_INFINITY,

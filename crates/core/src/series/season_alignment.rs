@@ -34,7 +34,8 @@ impl Dataset {
     ///
     /// Rows that are `length` apart should be a whole number of cycles apart in time, where a cycle
     /// is the median time between such rows. This allows for the nights and weekends between
-    /// trading sessions.
+    /// trading sessions. A discrepancy of up to half the median time between consecutive rows is
+    /// tolerated.
     pub fn season_misalignment_warning(&self, length: usize) -> Option<String> {
         let times = self.local_times().filter(|_| self.len() > length)?;
         let time_differences = |lag: usize| -> Vec<f64> {
@@ -49,6 +50,7 @@ impl Dataset {
         let first_misaligned = cycles
             .iter()
             .position(|span| (span - cycle * (span / cycle).round()).abs() > step / 2.0)?;
+        // `period` is the first row after the break. Entry i of `cycles` ends at row i + `length`.
         let period = match first_misaligned {
             // If the first cycle is already misaligned, the cause is taken to be its step that
             // differs most from the median step.

@@ -47,6 +47,8 @@ mod tests {
 
     #[test]
     fn the_last_week_of_a_year_takes_the_spare_days() {
+        // The first week of 2013 is number 53 × 52 = 2,756. The week before it has nine days, since
+        // 2012 is a leap year.
         let days = Times::from_iso_dates("1959-12-24 1960-01-01 2012-12-23 2013-01-01").values;
         assert_eq!(weeks_started_by(&days).unwrap(), [-1, 0, 2_755, 2_756]);
         assert_eq!(week_of(days[3] - 1.0), Some(2_755));
@@ -54,6 +56,7 @@ mod tests {
 
     #[test]
     fn ordinary_weeks_are_not_on_this_calendar() {
+        // The first dates lie within one year. In the second, 31 December starts no Stata week.
         for dates in ["2010-12-17 2010-12-24", "2010-12-24 2010-12-31 2011-01-07"] {
             assert_eq!(weeks_started_by(&Times::from_iso_dates(dates).values), None);
         }

@@ -75,6 +75,8 @@ impl ReturnChecker<'_> {
             .map(|value| (value - median).abs())
             .collect();
         let robust_sd = SD_PER_MAD * stats::median(&deviations);
+        // A column that was not differenced may already hold returns. It is taken to if it has
+        // negative values and its median is near zero.
         let is_centred_on_zero =
             median.abs() < 0.5 * robust_sd && nonzero_values.iter().any(|&value| value < 0.0);
         let are_returns = self.series.measure != SeriesMeasure::Value || is_centred_on_zero;

@@ -97,6 +97,8 @@ fn month_unit(days: &[i64], tolerance: i8) -> Option<TimeGridUnit> {
     let latest = dates.iter().map(|date| date.day()).max()?;
     let days_to_the_end = dates.iter().map(|date| date.days_in_month() - date.day());
     let furthest_from_the_end = days_to_the_end.max()?;
+    // Dates that all share one day of the month, such as the 28th, keep that day unless each is the
+    // last of its month.
     if furthest_from_the_end == 0 || (furthest_from_the_end <= tolerance && earliest != latest) {
         Some(TimeGridUnit::Month { day: 31 })
     } else if latest - earliest <= tolerance {
@@ -129,6 +131,8 @@ fn fixed_unit(times: &Times) -> Option<TimeGridUnit> {
     let shortest = stats::min(spacings.iter().copied());
     let origin = times.values[0];
     let is_clock_time = times.kind != TimeKind::Number;
+    // The exact unit is the greatest common divisor of the spacings. For clock times, a divisor
+    // that is below both a minute and the shortest spacing is put down to jitter.
     if spacings.iter().all(|&spacing| spacing == spacing.trunc()) {
         let integer_spacings = spacings.iter().map(|&spacing| spacing as i64);
         let length = integer_spacings.fold(0, greatest_common_divisor) as f64;
@@ -136,6 +140,8 @@ fn fixed_unit(times: &Times) -> Option<TimeGridUnit> {
             return Some(TimeGridUnit::Fixed { length, origin });
         }
     }
+    // With jitter, each spacing is rounded to a multiple of the shortest, and the unit is the whole
+    // span divided by the sum of those multiples.
     let periods: f64 = spacings
         .iter()
         .map(|spacing| (spacing / shortest).round())
@@ -168,6 +174,7 @@ impl TimeGrid {
         let is_even_but_not_daily = times.kind != TimeKind::Date
             && first_spacing % MICROS_PER_DAY != 0.0
             && (times.values.array_windows()).all(|[time, next]| next - time == first_spacing);
+        // Several rows on one day, or a constant step such as 36 hours, need a fixed unit.
         if shortest_spacing < 1 || is_even_but_not_daily {
             return try_unit(fixed_unit(times));
         }
@@ -181,6 +188,8 @@ impl TimeGrid {
                     return Some(grid);
                 }
             }
+            // Dates that are too sparse for a regular grid must agree exactly on the day of the
+            // month or on the weekday.
             if days.len() >= MIN_ROWS_FOR_SPARSE_GRID
                 && let Some(grid) = try_unit(month_unit(&days, 0).or(week_unit(&days, 1.0)))
             {
@@ -212,6 +221,7 @@ impl TimeGrid {
         grid.step = spacings().fold(0, greatest_common_divisor);
         let single_steps = spacings().filter(|&spacing| spacing == grid.step).count();
         grid.is_regular = single_steps as f64 >= MIN_SINGLE_STEP_FRACTION * spacings().len() as f64;
+        // Closed days and hours are inferred only if some period has no row.
         if let Some(length) = grid.daily_or_finer_length(clock.kind)
             && single_steps < spacings().len()
         {
@@ -255,6 +265,8 @@ impl TimeGrid {
         match self.unit {
             TimeGridUnit::Month { .. } => time::date_from_days(clock.day(time) as f64)
                 .map_or(0, |date| time::month_number(date) as i64),
+            // A date belongs to the nearest usual weekday, so a holiday may move it by three days
+            // either way.
             TimeGridUnit::Week { offset } => (clock.day(time) - offset + 3).div_euclid(7),
             TimeGridUnit::StataWeek => stata_weeks::week_of(clock.day(time) as f64).unwrap_or(0),
             TimeGridUnit::Day => clock.day(time),

@@ -45,6 +45,7 @@ fn parse_single_time(text: &str, kind: TimeKind) -> Option<TimeInterval> {
         });
     }
     let stamp = timestamp::parse(text.trim()).filter(|stamp| !stamp.is_ambiguous())?;
+    // The date is not ambiguous, so the order has no effect.
     let timestamp::DayRange { first_day, days } = stamp.day_range(DateOrder::Dmy)?;
     if kind == TimeKind::Date {
         return Some(TimeInterval {
@@ -52,6 +53,7 @@ fn parse_single_time(text: &str, kind: TimeKind) -> Option<TimeInterval> {
             last: first_day + days - 1.0,
         });
     }
+    // A text with a colon is an instant. Any other runs to the last microsecond of its days.
     let first = first_day * MICROS_PER_DAY + stamp.time_of_day - stamp.utc_offset.unwrap_or(0.0);
     Some(TimeInterval {
         first,
@@ -107,6 +109,7 @@ impl Dataset {
         if !dated.is_empty() {
             return None;
         }
+        // Only the rows just before and just after the interval can have that period.
         let mut neighbours = dated.start.saturating_sub(1)..self.len().min(dated.start + 1);
         neighbours
             .find(|&row| grid.period_includes(times.values[row], interval.first, self.clock()))

@@ -148,6 +148,7 @@ pub fn parse_month_name(word: &str) -> Option<i64> {
         "november novembro noviembre novembre",
         "december dezembro diciembre décembre dezember dicembre",
     ];
+    // "jui" starts both "juin" (June) and "juillet" (July).
     let is_unambiguous = word.chars().count() >= 3 && word != "jui";
     NAMES
         .iter()
@@ -202,6 +203,7 @@ fn tokenise(text: &str) -> Option<Vec<DateToken>> {
         match run.to_lowercase().as_str() {
             "-" | "/" | "." | "," | " " | "\u{a0}" | "'" | ":" | "st" | "nd" | "rd" | "th"
             | "de" | "of" | "年" | "月" | "日" => {}
+            // The letters t and s stand for trimester and semester.
             "q" | "t" | "qtr" | "quarter" => tokens.push(DateToken::Letter('q')),
             "h" | "s" | "half" => tokens.push(DateToken::Letter('h')),
             "a" | "m" | "w" | "wk" | "week" => {
@@ -219,6 +221,9 @@ fn parse_date_tokens(tokens: &[DateToken]) -> Option<DatePart> {
     use DateToken::{Digits, Letter, Month};
     let single_day =
         |year, month, day| Some(DatePart::from_range(days_from_ymd(year, month, day)?, 1.0));
+    // The second field of `Digits` is the number of digits. The first arms read the period codes of
+    // statistical agencies, such as `2020 A01`, `2020M01`, `2020 Q01` and `2020 S01`. Eight digits
+    // are YYYYMMDD, and six are YYYYMM.
     match *tokens {
         [Digits(year, 4)] | [Digits(year, 4), Letter('a'), Digits(1, _)] => {
             month_range(year, 1, 12)
@@ -265,6 +270,7 @@ fn parse_zone(text: &str) -> Option<f64> {
         .iter()
         .find_map(|&(name, hours)| Some((text.strip_prefix(name)?, hours)))
         .unwrap_or((text, 0.0));
+    // A zone's name in brackets, as in `+01:00[Europe/Paris]`, is ignored.
     let digits = rest.split('[').next()?.replace(':', "");
     if digits.is_empty() {
         return Some(named_offset);
@@ -273,6 +279,7 @@ fn parse_zone(text: &str) -> Option<f64> {
         return None;
     }
     let number = f64::from(digits.parse::<i16>().ok()?);
+    // The length includes the sign, so the forms are +H or +HH, and +HHMM.
     match digits.len() {
         2 | 3 => Some(named_offset + number),
         5 => Some(named_offset + ((number / 100.0).trunc() + number % 100.0 / 60.0)),
@@ -304,6 +311,7 @@ pub fn parse_time_of_day(text: &str) -> Option<(f64, Option<f64>)> {
             rest = after.trim();
         }
     }
+    // The hour may be 24, as in 24:00, and the second may be 60, which is a leap second.
     if hour > 24.0 || minute >= 60.0 || second >= 61.0 {
         return None;
     }
@@ -402,6 +410,7 @@ pub fn parse(text: &str) -> Option<ParsedTimestamp> {
     if let Some(with_colons) = insert_colons(text) {
         return parse(&with_colons);
     }
+    // The time of day starts after the last space or `T` before the first colon.
     let split = text
         .find(':')
         .and_then(|colon| text[..colon].rfind([' ', 'T']));
