@@ -28,12 +28,14 @@ fn median_seconds<T>(mut call: impl FnMut() -> T) -> f64 {
 
 /// Runs the benchmark that the arguments name, or `inner-loop` if they name none.
 fn main() -> Result<(), Box<dyn std::error::Error>> {
+    // `cargo bench` adds the argument `--bench`.
     let arguments: Vec<String> = std::env::args()
         .skip(1)
         .filter(|argument| argument != "--bench")
         .collect();
     let result = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["likelihood", config, ref overrides @ ..] => {
+            // With every parameter fixed, `log_likelihood` takes an empty list of free values.
             let analysis = Analysis::load(config, overrides)?;
             json!({
                 "value": analysis.log_likelihood(&[])?,

@@ -2,7 +2,9 @@
 //! package.
 //!
 //! Python describes a call in an `Order` and starts a `Job`. The job runs on background threads
-//! while Python polls it for progress, and yields one `Outcome` for each model or command.
+//! while Python polls it for progress, and yields one `Outcome` for each model or command. A panel
+//! is a data set of many series that are fitted one by one, and a manifest is the JSON file that
+//! describes an output folder.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -37,7 +39,8 @@ fn extract_order(order: &Bound<'_, PyAny>) -> PyResult<Order> {
     })
 }
 
-/// The results of one model or command: its printed summary and the files of its output folder.
+/// The results of one model or command: its printed summary and its output files, which are in a
+/// folder or in memory.
 #[pyclass(frozen, module = "tractable._native")]
 struct Outcome(binding::Outcome);
 
@@ -198,6 +201,7 @@ fn command_line(py: Python<'_>, arguments: Vec<OsString>) -> u8 {
 /// The native part of the `tractable` package.
 #[pymodule]
 fn _native(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    // A panic in a file decoder is caught and raised as an input error, so it is not printed too.
     binding::silence_decoder_panics();
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<Job>()?;

@@ -55,6 +55,7 @@ fn month_ticks(first: Date, last: Date, min_spacing_days: f64) -> Vec<Tick> {
         .into_iter()
         .find(|months| months * 30.4 >= min_spacing_days)
         .unwrap_or(12.0 * step_years);
+    // `month` counts months from January of the year zero.
     let tick = |month: f64| {
         let date = Date::new((month / 12.0) as i16, (month % 12.0) as i8 + 1, 1).ok()?;
         Some(Tick {
@@ -80,6 +81,7 @@ fn day_ticks(range: &Range<f64>, min_spacing_days: f64) -> Vec<Tick> {
         .find(|&step_days| step_days >= 1.3 * min_spacing_days)
         .unwrap_or(28.0);
     let tick = |days: f64| {
+        // A timestamp counts microseconds. It is rounded here to a whole second.
         let timestamp = Times {
             kind: TimeKind::Timestamp,
             values: vec![(days * 86_400.0).round() * 1e6],
@@ -103,6 +105,8 @@ impl Axis {
     pub fn numeric(range: Range<f64>, max_ticks: usize, integer_ticks: bool) -> Self {
         let step = round_up_to_1_2_5((range.end - range.start) / max_ticks as f64)
             .max(f64::from(integer_ticks));
+        // Labels keep one digit more than is needed to tell neighbouring ticks apart. Rounding to
+        // that many removes floating-point noise, as in 0.30000000000000004.
         let significant_digits = (range.start.abs().max(range.end.abs()) / step)
             .log10()
             .floor() as i32
@@ -147,6 +151,7 @@ impl Axis {
                 };
             }
         };
+        // The start of the first month may lie before the range.
         ticks.retain(|tick| tick.value >= range.start);
         Self { range, ticks }
     }

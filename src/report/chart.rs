@@ -288,9 +288,11 @@ fn padded_range(
     values: impl Iterator<Item = f64> + Clone,
     margin_fraction: f64,
 ) -> Option<Range<f64>> {
+    // Values near the largest `f64` are dropped too, so that the range's width cannot overflow.
     let finite = values.filter(|value| value.abs() < 1e300);
     let low = stats::min(finite.clone());
     let high = stats::max(finite);
+    // Values that differ only by rounding error count as a constant.
     let padding = if high - low > 1e-12 * high.abs().max(1e-280) {
         margin_fraction * (high - low)
     } else {
@@ -406,6 +408,7 @@ impl Chart {
         {
             let area = SVGBackend::with_string(&mut svg, (canvas.width, canvas.height))
                 .into_drawing_area();
+            // Each character gets 14 canvas units, which is half the size of the labels' font.
             let y_label_width = 14 * y.max_label_length().max(canvas.min_label_length) as u32 + 20;
             let mut builder = ChartBuilder::on(&area);
             builder
@@ -425,6 +428,7 @@ impl Chart {
                 layer.draw(&mut plot, canvas.bucket_count)?;
             }
         }
+        // Inline SVG needs no namespace, so its place is taken by a label for screen readers.
         Some(svg.replacen(
             " xmlns=\"http://www.w3.org/2000/svg\"",
             &format!(" role=\"img\" aria-label=\"{}\"", escape(&self.caption)),

@@ -85,7 +85,8 @@ pub(super) fn cumulative_difference_charts(
 }
 
 /// Returns the whole page. `table` is the ranking, and `log_scores` holds each ranked model's
-/// one-step log predictive densities, best model first.
+/// one-step log predictive densities, best model first. Each must have a value for every modelled
+/// period of `problem`.
 pub fn render(
     table: &TextTable,
     notes: &[String],

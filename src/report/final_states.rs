@@ -24,6 +24,7 @@ impl FinalStates {
         if !states.iter().any(|state| state.replaces_parameter) {
             return Ok(None);
         }
+        // These are the periods that `states.parquet` holds, which always end with the last one.
         let periods = problem.filtered_periods().len();
         // The table has all the periods of the first state, then those of the second, and so on.
         let rows = run.table("states")?.filter_rows(|row| {

@@ -1,5 +1,6 @@
 //! The summary of a folder that collects several results, such as a panel, a list of models or a
-//! comparison.
+//! comparison. A panel is a data set of many series that are fitted one by one, and a list is
+//! several models of the same data in one configuration.
 //!
 //! An `Overview` shows selected columns of several stored tables under one title, in the terminal
 //! or as an HTML page.
@@ -199,7 +200,8 @@ pub mod columns {
         "ess_bulk",
         "ess_tail",
     ];
-    /// The columns of `criteria.parquet`: the DIC and the marginal likelihood.
+    /// The columns of `criteria.parquet`: the DIC, its effective number of parameters `p_d`, the
+    /// marginal likelihood, and whether the DIC is conditional on latent scales.
     pub const CRITERIA: &[&str] = &[
         "series",
         "dic",
@@ -220,7 +222,8 @@ pub mod columns {
         "value_at_risk",
         "expected_shortfall",
     ];
-    /// The columns of a backtest's `scores.parquet`, and of a comparison of backtests.
+    /// The columns of a backtest's `scores.parquet`, and of a comparison of backtests. `gap` is a
+    /// model's log score minus the best model's.
     pub const SCORES: &[&str] = &[
         "series",
         "variable",

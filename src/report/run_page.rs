@@ -16,7 +16,8 @@ use super::tables;
 use crate::store::StoredRun;
 
 /// Returns the top of the page: the convergence verdict, the warnings, the posterior summaries with
-/// intervals of probability `level`, any final states, and the criteria for comparing models.
+/// intervals of probability `level`, the last values of any states that stand in for parameters,
+/// the criteria for comparing models, and the notices about the fit.
 fn render_estimates(run: &StoredRun, problem: &Problem, level: f64) -> Result<String> {
     let info = &run.info;
     let verdict = message_list(
@@ -63,6 +64,7 @@ fn render_configuration(run: &StoredRun) -> String {
 
 /// Returns the whole page of `run`, whose model and data are `problem`.
 pub fn render(run: &StoredRun, problem: &Problem) -> Result<String> {
+    // `output.level` is the probability of every interval on the page.
     let level = run
         .info
         .configuration

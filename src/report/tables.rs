@@ -80,6 +80,7 @@ pub fn run_title(info: &RunInfo, problem: &Problem) -> String {
             times.format(problem.periods - 1)
         )
     });
+    // A model that the user has not named is called by its kind, after any family of distributions.
     let name = match problem.options.get("family").and_then(Value::as_str) {
         Some(family) if info.name == info.kind => format!("{family} {}", info.name),
         _ => info.name.clone(),
@@ -268,6 +269,7 @@ pub fn prior_table(parameters: &[Parameter]) -> TextTable {
 /// Returns the table of maximum likelihood estimates, with standard errors, confidence intervals
 /// and any sandwich standard errors.
 pub fn mle_table(frame: &DataFrame, level: f64) -> Result<TextTable> {
+    // Only the last of these columns can be absent, so the headings below are cut to match.
     let columns: Vec<&str> = ["estimate", "se", "lower", "upper", "se_sandwich"]
         .into_iter()
         .filter(|name| frame.floats(name).is_ok())
@@ -348,6 +350,7 @@ fn table_by_horizon(
         key_columns.push("series");
     }
     let mut table = TextTable::new(key_columns.iter().chain(header).copied(), key_columns.len());
+    // The rows are ordered by horizon.
     let last_horizon = horizons.last().copied().unwrap_or(0);
     for (row_index, horizon) in horizons.iter().enumerate() {
         if last_horizon <= MAX_UNABRIDGED_HORIZON
@@ -378,7 +381,9 @@ pub fn forecast_table(frame: &DataFrame, level: f64) -> Result<TextTable> {
 }
 
 /// Returns the table of value at risk and expected shortfall. It gives them for a single period,
-/// with their intervals, and for the sum of the periods up to the horizon, without intervals.
+/// with their intervals, and for the sum of the periods up to the horizon, without intervals. The
+/// intervals reflect uncertainty about the parameters, and one whose ends look equal is shown as a
+/// dash. The column `level` is here a tail probability.
 pub fn risk_table(frame: &DataFrame) -> Result<TextTable> {
     let header = [
         "level",

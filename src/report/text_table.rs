@@ -28,8 +28,8 @@ impl TextTable {
         }
     }
 
-    /// Appends a row, without any control characters in its cells. An empty row separates two
-    /// groups of rows.
+    /// Appends a row, with each control character in its cells replaced by a space. An empty row
+    /// separates two groups of rows.
     pub fn push_row(&mut self, row: impl IntoIterator<Item = String>) {
         self.rows
             .push(row.into_iter().map(|cell| printable(&cell)).collect());

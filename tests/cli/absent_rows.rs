@@ -2,6 +2,9 @@
 //!
 //! The key `data.absent` says whether such a period is missing, zero or skipped. Unless it is
 //! skipped, harmonics, trends and lags must follow the calendar across it.
+//!
+//! A panel is many series that are fitted one by one. `write_config` takes further keys of
+//! `[data]`, and then the keys of `[model]`.
 
 use std::f64::consts::TAU;
 
@@ -57,6 +60,7 @@ const SEASONAL_MODEL: &str = "kind = 'homoscedastic'\nfixed = {sigma = 1, interc
 
 #[test]
 fn harmonics_and_trends_follow_the_dates_however_many_rows_are_absent() {
+    // One absent day in 30 gets only a notice, and one in six gets a warning.
     for (gap_interval, expected_message) in [(30, "without an observation"), (6, "warning")] {
         let scratch = ScratchDir::new();
         let days = (0..98).filter(|t| t % gap_interval != 4);
@@ -83,6 +87,7 @@ fn harmonics_and_trends_follow_the_dates_however_many_rows_are_absent() {
         let scores = scratch.read_table("b/scores");
         assert_close(scores.floats("rmse")[0], 1.0, 1e-9);
 
+        // Where absent periods are skipped, the trend counts rows instead of days.
         scratch.run_ok("run c.toml --out rows --set data.absent=skip");
         let trend = scratch.read_table("rows/observations").floats("x[trend]");
         assert_eq!(trend[trend.len() - 1], trend.len() as f64);
@@ -134,6 +139,7 @@ fn an_absent_day_or_hour_is_an_empty_row_for_lags_and_seasons() {
                 csv_text("time,y", (0..80).filter(|&t| t != 40).map(row)),
             );
             assert_eq!(scratch.run_json("loglik c.toml"), with_empty_row);
+            // An empty row also costs the difference after it, which skipping the period keeps.
             let skipped = scratch.run_json("loglik c.toml --set data.absent=skip");
             assert!(
                 json_number(&skipped["observations"])
@@ -152,6 +158,8 @@ fn prices_with_empty_weekends_keep_their_mondays() {
     };
     scratch.write("y.csv", csv_text("date,y", (0..68).map(row)));
     scratch.write_config("transform = 'diff'", WHITE_NOISE_MODEL);
+    // The 68 days hold 50 weekdays, and so 49 differences. They end on a Friday, and day 70 is the
+    // next Monday.
     assert_eq!(scratch.run_json("loglik c.toml")["observations"], 49);
     scratch.run_ok("run c.toml --out o --set forecast.horizon=1");
     assert_eq!(
@@ -199,6 +207,7 @@ fn each_absent_setting_gives_its_series_and_counts_without_one_get_a_warning() {
 #[test]
 fn a_running_total_has_zero_change_in_absent_rows_and_negative_changes_become_missing() {
     let scratch = ScratchDir::new();
+    // Day 2 has no row, and the total falls once, from 7 to 6.
     let totals = [1, 2, 4, 5, 7, 6, 8, 9, 10, 12, 13, 16];
     let rows = (0..13).filter(|&t| t != 2).zip(totals);
     scratch.write(
@@ -271,6 +280,7 @@ fn forecast_dates_that_skip_a_period_get_a_warning() {
 #[test]
 fn a_stray_date_is_refused_before_it_fills_the_memory() {
     let scratch = ScratchDir::new();
+    // Filling every second from 1900 to 2020 would take almost four billion rows.
     let times = [
         "1900-01-01 00:00:00",
         "2020-01-01 00:00:01",

@@ -3,6 +3,11 @@
 //! A backtest forecasts each target period from an earlier origin, using only the data up to that
 //! origin. Look-ahead is any dependence of a forecast on later data. Monte Carlo tolerances are 4.5
 //! standard errors.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
+//! `FIXED_MODELS` holds univariate models with every parameter fixed. Exit code 3 means unreliable
+//! results.
 
 use crate::support::*;
 
@@ -39,6 +44,7 @@ fn monthly_data_csv(first_altered: usize) -> String {
 
 #[test]
 fn no_forecast_of_any_kind_depends_on_data_after_its_origin() {
+    // Each case is a kind of model, further keys of `[model]`, and keys of `[data]`.
     let models = [
         ("inverse-gamma-sv", "", "transform = 'demean'"),
         ("gamma-sv", "", "transform = ['log', 'demean']"),
@@ -94,6 +100,7 @@ fn no_forecast_of_any_kind_depends_on_data_after_its_origin() {
             &["[1]", "[1,2]"]
         };
         for horizons in horizon_sets {
+            // The data have 130 periods, so altering them from period 130 leaves them as they are.
             let [original, altered] = [130, FIRST_ALTERED_PERIOD].map(|altered| {
                 scratch.write("y.csv", monthly_data_csv(altered));
                 scratch.run_ok(&format!("backtest c.toml --out o --force --set data.y={series} --set backtest.start={start} --set backtest.horizons={horizons} --set backtest.simulations=2000"));
@@ -146,6 +153,7 @@ fn one_step_log_scores_add_up_to_the_gain_in_marginal_likelihood_even_through_a_
         "kind = 'garch'\nintercept = false\ninitial_variance = 1\npriors = {omega = 'lognormal(-2, 1)'}",
     ];
     let mut values = simulated_returns(700, 3);
+    // The 300 targets include a crash and a missing value, which is forecast but not scored.
     values[600] = -25.0;
     values[650] = f64::NAN;
     for model in models {
@@ -166,6 +174,8 @@ fn one_step_log_scores_add_up_to_the_gain_in_marginal_likelihood_even_through_a_
             gain,
             4.5 * standard_error,
         );
+        // Target 250 is the missing value. The table of risk has two rows for each target, one for
+        // each default tail probability.
         let forecasts = scratch.read_table("o/backtest");
         assert!(
             forecasts.floats("median")[250].is_finite()
@@ -191,6 +201,8 @@ fn the_weighted_posterior_is_the_conjugate_one_in_both_kinds_of_window() {
             .read_table("o/backtest_risk")
             .floats("value_at_risk");
         for origin in 40..200 {
+            // The moving window is cut back to 30 periods at every 25th origin, and grows in
+            // between.
             let first = if flags.is_empty() {
                 0
             } else {
@@ -202,6 +214,7 @@ fn the_weighted_posterior_is_the_conjugate_one_in_both_kinds_of_window() {
             // The posterior of ln sigma has a variance of 1 / (2 n), and the effective sample size
             // is at least 1,000.
             let standard_error = expected * (0.5 / count / 1e3).sqrt();
+            // Each origin has a row for the 1% level and then one for the 5% level.
             assert_close(risk[2 * (origin - 40)], expected, 4.5 * standard_error);
         }
     }
@@ -214,6 +227,7 @@ fn at_fixed_parameters_the_last_origin_agrees_with_forecast_for_every_kind() {
         scratch.write("c.toml", format!("[model]\n{model}"));
         scratch.run_ok("simulate c.toml --periods 403 --out y.csv");
         scratch.write_config("time = false", &format!("{model}\n[backtest]\nstart = 399\nhorizons = [1, 3]\nsimulations = 100000\n[forecast]\nhorizon = 3\n[states]\ndraws = 0"));
+        // `last_row` counts the header, so the backtest has 403 periods and the run has 400.
         scratch.run_ok("backtest c.toml --out o --set data.last_row=404");
         scratch.run_ok("run c.toml --out r --set data.last_row=401");
         let backtest_risk = scratch.read_table("o/backtest_risk");
@@ -229,6 +243,8 @@ fn at_fixed_parameters_the_last_origin_agrees_with_forecast_for_every_kind() {
             "cumulative_expected_shortfall",
         ] {
             let standard_errors = forecast_risk.floats(&format!("{column}_mcse"));
+            // Both tables have two tail probabilities for each horizon, so the run's rows 0, 1, 4
+            // and 5 are those of horizons 1 and 3.
             for (&row, forecast_row) in rows.iter().zip([0, 1, 4, 5]) {
                 // Both estimates have Monte Carlo error, and a quantile of counts moves in steps of
                 // one.
@@ -269,6 +285,8 @@ fn a_list_is_ranked_with_gaps_stacking_weights_and_verdicts() {
     assert_close(gaps[1], totals[1] - totals[0], 1e-8);
     assert!(gaps[0] == 0.0 && gaps[1] < -2.0 * standard_errors[1] && weights[0] > 0.8);
     assert_close(weights[0] + weights[1], 1.0, 1e-9);
+    // The two lags leave 1,498 periods, of which 999 are forecast. Whether a 95% interval covers
+    // its outcome has a variance of 0.95 × 0.05 = 0.0475.
     assert_close(
         scores.floats("coverage")[0],
         0.95,

@@ -2,6 +2,10 @@
 //!
 //! A panel is a data set of many series that are fitted one by one. A shard is the part of a panel
 //! that one process fits, and `merge` combines the shards.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. `write_config` takes further keys of `[data]`, and then the keys of `[model]`. Exit
+//! code 2 means invalid input, and 3 means unreliable results.
 
 use crate::support::*;
 
@@ -28,6 +32,7 @@ fn a_backtest_follows_the_folder_rules_and_coexists_with_a_run() {
     assert_eq!(scratch.read_text(&format!("{dir}/report.html")), page);
 
     scratch.run_ok(&format!("export {dir}"));
+    // The file has a header and 100 forecasts, since a backtest covers the second half by default.
     assert_eq!(
         scratch
             .read_text(&format!("{dir}/csv/backtest.csv"))
@@ -60,6 +65,8 @@ fn a_sharded_panel_gives_the_unsharded_tables_and_skips_a_short_series() {
         "by = 'name'\ntransform = 'demean'",
         &format!("{TWO_MODELS}\n[backtest]\nstart = '2006-01'"),
     );
+    // The series `short` ends before the start in month 72. The others have 38 and 48 months to
+    // forecast.
     let (_, stderr) = scratch.run_expecting(2, "backtest c.toml --out whole");
     assert_contains_all(&stderr, &["short", "backtest.start"]);
     scratch.run_unchecked("backtest c.toml --out parts --shard 1/2");

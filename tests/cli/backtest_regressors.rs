@@ -119,6 +119,7 @@ fn a_pulse_or_a_step_may_leave_a_moving_window() {
             "x = ['x']",
             &format!("{model}\n{backtest}\n{QUICK_SAMPLER}"),
         );
+        // The first case is a pulse in period 50, and the second is a step from that period on.
         for (last_on, expected) in [(50, 100.0), (PERIODS, 50.0)] {
             scratch.write(
                 "y.csv",
@@ -147,6 +148,8 @@ fn a_regressor_of_the_variance_may_first_move_in_the_tested_period() {
     scratch.write_config("variance_x = ['x']", &model);
     scratch.run_ok("backtest c.toml --out o");
     let upper = scratch.read_table("o/backtest").floats("upper");
+    // Row 10 is the first period of the step, which is forecast from the 150 before it. Row 59 is
+    // the last period, when about 50 have had the standard deviation of 4.
     // A standard deviation estimated from n values has a relative standard error of 1 / sqrt(2 n).
     assert_close(upper[10] / 1.96, 1.0, 4.5 / 300f64.sqrt());
     assert_close(upper[59] / 1.96, 4.0, 4.0 * 4.5 / 100f64.sqrt());
@@ -169,5 +172,6 @@ fn a_later_value_of_a_regressor_does_not_change_what_was_learnt_of_it() {
     });
     let last = baseline.len() - 1;
     assert_eq!(baseline[..last], with_outlier[..last]);
+    // The regressor is known in its own period, so a coefficient near −50 multiplies the 1000.
     assert!(with_outlier[last] < -1e4);
 }

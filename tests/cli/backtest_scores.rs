@@ -3,6 +3,8 @@
 //!
 //! A probability cannot be ranked against a density. In a list with a model of counts, a continuous
 //! model is therefore scored by its probability of the interval from y − ½ to y + ½.
+//!
+//! `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
 
 use crate::support::*;
 
@@ -28,6 +30,7 @@ fn a_continuous_model_listed_with_a_count_model_is_scored_by_probabilities() {
     assert_contains_all(&stderr, &["round to each count", "holds counts"]);
     assert!(!stderr.contains("data.zeros"), "{stderr}");
     let scores = scratch.read_table("o/backtest").floats("log_score");
+    // A log probability cannot exceed zero, but the log density of these zeros would.
     assert!(scores.iter().all(|&score| score < 0.02), "{scores:?}");
     // The last two models are nearly the same, and the last is simulated two steps ahead.
     let by_model: Vec<&[f64]> = scores.chunks(scores.len() / 3).collect();
@@ -81,10 +84,13 @@ fn a_period_without_exposure_is_not_scored() {
         let backtest = "[backtest]\nstart = 51\nhorizons = [1, 2]";
         scratch.write_config("", &format!("{kind}\nexposure = 'days'\n{backtest}"));
         scratch.run_ok("backtest c.toml --out o --force");
+        // There are 10 targets at one step and 9 at two, and two of each have no exposure.
         assert_eq!(
             scratch.read_table("o/scores").floats("forecasts"),
             [8.0, 7.0]
         );
+        // Each horizon has two tail probabilities. A sum of two periods is tested even if one of
+        // them has no exposure.
         let tests = scratch.read_table("o/risk_tests");
         assert_eq!(tests.floats("forecasts"), [8.0, 8.0, 7.0, 7.0]);
         assert_eq!(tests.floats("cumulative_forecasts"), [8.0, 8.0, 9.0, 9.0]);
@@ -105,6 +111,7 @@ fn a_period_without_exposure_is_not_scored() {
 #[test]
 fn the_multi_step_score_of_a_random_walk_does_not_depend_on_its_starting_level() {
     let scratch = ScratchDir::new();
+    // So tight a Minnesota prior holds the VAR to a random walk without drift.
     let model = "kind = 'var'\nlags = 1\nintercept_variance = 1e-10\nfixed = {tightness = 1e-6}";
     scratch.write_config(
         "",

@@ -4,6 +4,9 @@
 //! The files are written record by record, following Microsoft's specifications MS-XLS and MS-XLSB.
 //! They hold the sample table of the reader tests: the columns `date` and `y`, with 24 months from
 //! January 2000.
+//!
+//! `assert_reads_sample` takes a file's contents, further keys of `[data]`, and the first and last
+//! times that it must be read with. Exit code 2 means invalid input.
 
 use std::io::{Cursor, Write};
 
@@ -61,6 +64,7 @@ mod xls {
 
     /// Wraps `records` in the beginning-of-file and end-of-file records of a substream.
     fn substream(substream_type: u16, records: &[u8]) -> Vec<u8> {
+        // 0x0600 is the version BIFF8, which Excel 97 to 2003 write.
         let start = record(0x0809, &[&u16_bytes(&[0x0600, substream_type]), &[0; 12]]);
         [&start, records, &record(0x000a, &[])].concat()
     }
@@ -81,6 +85,7 @@ mod xls {
         ]
         .concat();
         let (first, rest) = table.split_at(table.len().min(MAX_RECORD_BYTES));
+        // A continuation record (0x003c) repeats the string's flag byte before its characters.
         let mut records = record(0x00fc, &[first]);
         for characters in rest.chunks(MAX_RECORD_BYTES - 1) {
             records.extend(record(0x003c, &[&[0], characters]));
@@ -134,6 +139,8 @@ mod xls {
     /// Returns an xls file with one defined name of 255 letters and `sheet_count` sheets, all of
     /// which point to the same `cells`.
     pub fn file(cells: &[u8], third_string: &str, sheet_count: usize) -> Vec<u8> {
+        // The globals substream (0x0005) holds a number format (0x041e), cell styles (0x00e0),
+        // sheets (0x0085) and a defined name (0x0018). `offset` is where the sheets' cells start.
         let globals = |offset: u32| {
             let mut records = record(0x041e, &[&u16_bytes(&[164]), &string(CUSTOM_FORMAT)]);
             for format in STYLE_FORMATS {
@@ -150,6 +157,7 @@ mod xls {
             records.extend(shared_strings(third_string));
             substream(0x0005, &records)
         };
+        // The worksheet substream (0x0010) follows the globals, so its offset is their length.
         let stream = [globals(globals(0).len() as u32), substream(0x0010, cells)].concat();
         let mut compound = cfb::CompoundFile::create(Cursor::new(Vec::new())).unwrap();
         compound
@@ -190,6 +198,9 @@ mod xlsb {
 
     /// Returns the worksheet part that holds the sample table, with `y` in the style `y_style`.
     fn sheet(y_style: u16) -> Vec<u8> {
+        // Record 0 starts a row, and 5, 6 and 7 are cells with a number, a string and a shared
+        // string. 148 gives the sheet's extent, 129 and 130 enclose the sheet, and 145 and 146
+        // enclose its cells.
         let row = |number: usize| record(0, &[&u32_bytes(&[number as u32]), &[0; 13]]);
         let number = |column: u32, style: u16, value: f64| {
             record(
@@ -218,6 +229,8 @@ mod xlsb {
 
     /// Returns the styles part, with a cell style for each of `STYLE_FORMATS`.
     fn styles() -> Vec<u8> {
+        // Records 278 and 279 enclose the part, 615 and 616 its number formats, 626 and 627 its
+        // named styles, and 617 and 618 its cell styles.
         let style = |format: u16| record(47, &[&u16_bytes(&[0, format]), &[0; 12]]);
         let mut records = vec![
             record(278, &[]),
@@ -237,6 +250,8 @@ mod xlsb {
     /// Returns the paths and contents of the archive members of a workbook that holds the sample
     /// table. `defined_names` holds the records of any defined names.
     pub fn parts(y_style: u16, defined_names: Vec<u8>) -> Vec<(&'static str, Vec<u8>)> {
+        // Records 131 and 132 enclose the workbook, and 143 and 144 its one sheet (156). Records
+        // 159 and 160 enclose the one shared string (19).
         let workbook = [
             record(131, &[]),
             record(143, &[]),
@@ -311,6 +326,7 @@ fn a_small_xls_that_repeats_a_long_string_is_refused() {
 
 #[test]
 fn a_small_xls_whose_sheets_share_their_records_is_refused() {
+    // Reading the same 40,000 cells for each of 40,000 sheets would give 1.6 billion.
     let cells = xls::number_cell(0, 0, GENERAL_STYLE, 1.0).repeat(40_000);
     assert_contains_all(
         &check_with_resource_limits(xls::file(&cells, "", 40_000), 2),
@@ -322,6 +338,8 @@ fn a_small_xls_whose_sheets_share_their_records_is_refused() {
 fn the_formulas_of_an_xls_are_not_expanded_to_text() {
     // One shared formula adds a name of 255 letters to itself 1,300 times. As text, that would be 3
     // GB over 10,000 cells.
+    // Formulas are in postfix order. The token 0x23 refers to a defined name, 0x03 adds, and 0x01
+    // refers to the shared formula (record 0x04bc) of the given row and column.
     let name = [0x23, 1, 0, 0, 0];
     let sum = [name.to_vec(), [&name[..], &[0x03]].concat().repeat(1_300)].concat();
     let refers_to_shared = [0x01, 1, 0, 1, 0];
@@ -340,6 +358,8 @@ fn the_formulas_of_an_xls_are_not_expanded_to_text() {
 
 #[test]
 fn a_small_xlsb_whose_names_expand_is_refused() {
+    // The workbook defines `name` as TRUE (token 0x1d), and `sum` as that name (token 0x23) added
+    // (token 0x03) to itself `references` times. Record 39 is a defined name.
     let with_names = |name: &str, references: usize| {
         let define = |name: &str, tokens: &[u8]| {
             xlsb::record(
@@ -362,6 +382,7 @@ fn a_small_xlsb_whose_names_expand_is_refused() {
         zip_parts(&xlsb::parts(GENERAL_STYLE, names))
     };
     assert_reads_sample(with_names("rate", 10), "", MONTHLY_SPAN);
+    // As text, this sum would be 3 GB.
     let stderr = check_with_resource_limits(with_names(&"n".repeat(30_000), 100_000), 2);
     assert_contains_all(&stderr, &["data", "the limit"]);
 }

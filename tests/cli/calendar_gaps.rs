@@ -3,6 +3,10 @@
 //!
 //! A gap must keep seasons, lags and differences aligned with the dates, and must not prevent a fit
 //! or a forecast.
+//!
+//! `write_config` takes further keys of `[data]`, and then the keys of `[model]`. `FIXED_MODELS`
+//! holds univariate models with every parameter fixed. Monte Carlo tolerances are 4.5 standard
+//! errors.
 
 use std::sync::Arc;
 
@@ -43,6 +47,7 @@ fn absent_months_leave_a_december_peak_in_december() {
     assert_eq!(forecast.strings("time")[11], "2006-12-01");
     assert_close(forecast.floats("median")[11], 130.0, 3.0);
     assert_close(forecast.floats("median")[1], 100.0, 3.0);
+    // `row` is a period's line in the file, counting the header, and is zero for an absent period.
     assert_eq!(
         scratch.read_table("o/observations").floats("row")[50..54],
         [52.0, 0.0, 0.0, 53.0]
@@ -56,6 +61,7 @@ fn an_absent_row_is_an_empty_one_for_every_kind() {
         .map(|y| (3.0 * y).abs().round())
         .collect();
     let row = |t: usize| format!("{},{},{}", month_start(3 * t), y[t], t % 3);
+    // The coefficients of a `dlm` are states, which cannot be fixed as parameters.
     for model in FIXED_MODELS.iter().filter(|model| !model.contains("dlm")) {
         let scratch = ScratchDir::new();
         scratch.write_config(
@@ -66,6 +72,7 @@ fn an_absent_row_is_an_empty_one_for_every_kind() {
             "y.csv",
             csv_text("date,y,x", (0..40).filter(|&t| t != 20).map(row)),
         );
+        // A VAR makes a missing value a parameter, and `loglik` needs every parameter fixed.
         if model.contains("tvp-var") {
             scratch.write_config("", model);
             scratch
@@ -221,6 +228,8 @@ fn a_forecast_runs_through_a_missing_last_value() {
         &format!("kind = 'homoscedastic'\n{shared_keys}\nsigma = 1"),
     );
     scratch.run_ok("run c.toml --out exact");
+    // After the 4, the missing value has a mean of 1 + 0.5 × 4 = 3, so the forecasts are 2.5 and
+    // 2.25. Its unit variance adds 0.5² to that of the first forecast.
     let exact = scratch.read_table("exact/forecast");
     assert_eq!(
         (exact.strings("time")[0].clone(), exact.floats("mean")),
@@ -327,6 +336,7 @@ fn zero_exposure_without_a_count_is_a_period_without_an_observation() {
         (forecast.floats("mean")[0], forecast.floats("upper")[0]),
         (0.0, 0.0)
     );
+    // The counts average about 99 a day, and this period has two days.
     assert_close(forecast.floats("mean")[1], 198.0, 5.0);
     write_data("3,0");
     scratch.assert_input_error("loglik c.toml", &["row 11", "exposure `days` is 0"]);

@@ -2,6 +2,8 @@
 //! labels.
 //!
 //! A factor enters the model as an indicator for each of its levels except the reference level.
+//!
+//! A panel is many series that are fitted one by one.
 
 use crate::absent_rows::calendar_date;
 use crate::support::*;
@@ -73,6 +75,9 @@ fn calendar_factors_are_forecast_without_a_future_file() {
 fn a_column_factor_takes_its_future_levels_from_the_future_file() {
     let scratch = scratch_with_times(month_start);
     scratch.write("f.csv", "region,price\nWest,1\nsouth,0\nNone,2\n");
+    // The coefficients are those of `price`, of the second and third regions, and of three
+    // quarters. The regions are in alphabetical order (None, south, west) until `west` is put
+    // first.
     let model = fixed_regression("[100, 1, 2, 0, 0, 0]") + "\nfuture = 'f.csv'";
     scratch.write_config("x = 'price'\nfactors = ['quarter', 'region']", &model);
     assert_forecast_means(&scratch, [122.0, 21.0, 220.0]);
@@ -131,6 +136,8 @@ fn each_series_of_a_panel_gets_the_factor() {
 
 #[test]
 fn a_factor_that_cannot_be_fitted_or_forecast_is_refused() {
+    // These 40 Mondays end on 3 October, so the fifth forecast is in a month that was never
+    // observed.
     let weeks = scratch_with_times(|t| calendar_date(7 * t));
     let assert_refused = |keys: &str, fragments: &[&str]| {
         weeks.write_config(keys, "kind = 'homoscedastic'\n[forecast]\nhorizon = 5");

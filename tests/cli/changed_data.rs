@@ -1,4 +1,6 @@
 //! Tests of the warning that `forecast` gives when a run's data file has changed since the fit.
+//!
+//! A panel is many series that are fitted one by one.
 
 use std::fs;
 
@@ -24,6 +26,7 @@ fn added_revised_and_removed_rows_are_reported_and_other_changes_are_not() {
     scratch.write_config("transform = 'diff'", WHITE_NOISE_MODEL);
     scratch.run_ok("run c.toml --out o");
     let first = scratch.run_json("forecast o");
+    // This changes only the column `z`, which the run does not use.
     scratch.write("y.csv", monthly_csv(&values[..30], 2.0));
     assert!(!scratch.run_stderr("forecast o").contains(CHANGED_WARNING));
 
@@ -47,6 +50,7 @@ fn added_revised_and_removed_rows_are_reported_and_other_changes_are_not() {
         &scratch.run_stderr("forecast o"),
         &["1 fitted period, the first at 2002-06-01"],
     );
+    // One revised value changes two differences.
     values[12] += 0.01;
     scratch.write("y.csv", monthly_csv(&values[..30], 1.0));
     assert_contains_all(

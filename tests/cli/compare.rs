@@ -1,5 +1,8 @@
 //! Tests of ranking models by their information criteria and marginal likelihoods, in a list and
 //! with `tractable compare`.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. Monte Carlo tolerances are 4.5 standard errors.
 
 use crate::support::*;
 
@@ -15,6 +18,9 @@ fn a_list_is_ranked_on_common_periods_with_the_jacobian_of_a_square_transform() 
          = 0",
     );
     scratch.run_ok("run c.toml --out o");
+    // The rows are ordered by DIC, with the two tied models first. The `dlm` comes last and has no
+    // rank, because its DIC is conditional on latent scales. The two lags of the AR(2) leave every
+    // model 198 periods.
     let table = scratch.read_table("o/comparison");
     assert_eq!(
         (

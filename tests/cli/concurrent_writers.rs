@@ -2,7 +2,7 @@
 //! first job is running or after it has finished.
 //!
 //! A panel is a data set of many series that are fitted one by one. `--shard i/n` fits part i of a
-//! split into n parts.
+//! split into n parts. A list is several `[[model]]` tables in one configuration.
 
 use std::fs::{self, File};
 use std::process::{Child, Stdio};

@@ -1,11 +1,16 @@
 //! Tests of configuration files: the errors for mistakes in them, the encodings and forms that they
 //! may take, and those that `init` writes for the shipped data.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
 
 use crate::support::*;
 
 #[test]
 fn a_mistake_names_its_line_and_the_remedy_and_writes_nothing() {
     let scratch = ScratchDir::with_returns("");
+    // Each case is the text that follows `[model]`, which starts on line 6 of the file, and
+    // fragments of its error.
     let cases: [(&str, &[&str]); 16] = [
         (
             "kind = 'garch'\n[sampler]\nchians = 4",
@@ -90,6 +95,8 @@ fn a_configuration_may_have_a_byte_order_mark_crlf_or_utf16() {
     let text = "[data]\npath = 'y.csv'\ny = 'y'\nfrom = 2000-03-01\nto = 2001\n[model]\nkind = \
                 'homoscedastic'\nlags = 0.0\nfixed = {sigma = 2, intercept = 0}\n";
     let with_bom_and_crlf = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    // `from` and `to` keep March 2000 to December 2001, and each value is normal with a variance of
+    // 4.
     let expected: f64 = simulated_returns(40, 1)[2..24]
         .iter()
         .map(|y| -(y * y / 4.0 + (std::f64::consts::TAU * 4.0).ln()) / 2.0)

@@ -3,6 +3,8 @@
 //!
 //! Generated regressors are those that the keys `harmonics`, `trend`, `steps` and `pulses` of
 //! `[data]` create from the calendar.
+//!
+//! `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
 
 use crate::support::*;
 
@@ -83,6 +85,8 @@ fn generated_regressors_equal_explicit_columns_in_the_fit_and_in_every_forecast(
 
 #[test]
 fn every_family_finds_the_drop_and_reports_its_ratio() {
+    // Each case is a model, the derived quantity that measures the step, and its true value. With
+    // 500 trials the probability falls from about 0.16 to 0.08, which gives the odds ratio.
     let cases = [
         ("kind = 'latent-ar'", "rate_ratio[step1]", 0.5),
         (
@@ -131,6 +135,7 @@ fn init_writes_two_seasonal_candidate_models_that_run_and_backtest() {
 
 #[test]
 fn bad_counts_and_calendars_are_refused_by_row_or_key() {
+    // Each case is the keys of `[data]`, further keys of `[model]`, and fragments of the error.
     let cases: [(&str, &str, &[&str]); 11] = [
         ("scale = -1", "", &["row 2", "whole numbers"]),
         ("transform = 'log'", "", &["row 2", "whole numbers"]),
@@ -178,6 +183,7 @@ fn a_dlm_reports_its_coefficients_and_flags_an_outlier_and_a_break() {
             && (json_number(&effect["lower"])..json_number(&effect["upper"]))
                 .contains(&0.5f64.ln())
     );
+    // A static coefficient does not drift, so it has no system variance.
     assert!(run["parameters"]["system_variance[coef[step1]]"].is_null());
     assert_contains_all(
         &scratch.run_ok("summary o"),
@@ -189,6 +195,7 @@ fn a_dlm_reports_its_coefficients_and_flags_an_outlier_and_a_break() {
     );
     scratch.run_ok("mle c.toml");
 
+    // This series has an outlier at t = 31 and a break in its level at t = 61, counted from one.
     let mut y = normal_noise(100, 4);
     y[30] += 12.0;
     for value in &mut y[60..] {

@@ -1,6 +1,9 @@
 //! Tests of the warnings about suspect data, such as unadjusted splits, mistyped or frozen prices
 //! and missing-value codes. Each must be given before fitting, and the remedy that it suggests must
 //! work.
+//!
+//! A panel is many series that are fitted one by one. `write_config` takes further keys of
+//! `[data]`, and then the keys of `[model]`.
 
 use crate::support::*;
 
@@ -37,6 +40,7 @@ fn clean_prices_get_no_warning() {
 #[test]
 fn a_share_split_is_reported_with_its_date() {
     let scratch = scratch_with_prices(|t, prices| prices[t] / if t >= 40 { 2.0 } else { 1.0 });
+    // Messages count the header as row 1, so the zero-based day 40 is row 42.
     let remedy = format!("data.from = \"{}\"", weekday_date(40));
     for command in [
         "check c.toml",
@@ -167,6 +171,7 @@ fn frequent_dashes_get_a_warning_until_their_meaning_is_given() {
         "check c.toml --set data.zero_marks=['-'] --set data.missing=['-']",
         &["data.missing too"],
     );
+    // These ten months have two dashes, and the warning needs at least three.
     assert_no_warning(&scratch, "check c.toml --set data.to=2000-10");
 }
 

@@ -1,5 +1,7 @@
 //! Tests of count series at the edge of what a model accepts: constant counts, and a negative
 //! count.
+//!
+//! `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
 
 use crate::support::*;
 

@@ -1,5 +1,8 @@
 //! Tests of the `egarch` posterior: it must not depend on the units of the data, and must stay
 //! where the variance recursion is invertible, which means that it forgets its starting value.
+//!
+//! `write_config` takes further keys of `[data]`, and then the keys of `[model]`. Monte Carlo
+//! tolerances are 4.5 standard errors.
 
 use std::f64::consts::TAU;
 
@@ -47,6 +50,7 @@ fn the_chains_stay_where_the_filter_is_invertible() {
     let draws = scratch.read_table("o/draws");
     let alphas = draws.floats("alpha");
     assert!(alphas.iter().any(|&alpha| alpha < 0.0));
+    // The recursion is invertible only where alpha exceeds −(1 − beta) √(2π).
     for (alpha, beta) in alphas.into_iter().zip(draws.floats("beta")) {
         assert!(alpha > -(1.0 - beta) * TAU.sqrt());
     }

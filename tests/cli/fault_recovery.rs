@@ -2,6 +2,10 @@
 //!
 //! Until it finishes, a run keeps its files in `.unfinished-run` inside its output folder. These
 //! include `.intent`, which identifies the job, and `.checkpoint`, from which `--resume` continues.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. `FIXED_MODELS[2]` is a log-normal stochastic volatility model with every parameter
+//! fixed. Exit code 1 means a failure to write, and 130 means a stop by a signal.
 #![cfg(unix)]
 
 use std::fs;
@@ -118,6 +122,7 @@ fn a_killed_backtest_resumes_to_the_forecasts_of_an_uninterrupted_one() {
 fn an_unfinished_dlm_that_lost_its_paths_starts_again() {
     let scratch = scratch_with_long_run("dlm");
     let child = spawn_run_until_written(&scratch, "", ".intent");
+    // A `dlm` writes its state paths to this file while it samples, so it cannot resume without it.
     let paths = scratch.path("o/.unfinished-run/.paths");
     while fs::metadata(&paths).map_or(0, |metadata| metadata.len()) == 0 {
         std::thread::sleep(Duration::from_millis(2));
@@ -142,6 +147,7 @@ fn an_unfinished_dlm_that_lost_its_paths_starts_again() {
 fn a_hangup_stops_a_run_unless_it_is_ignored() {
     let scratch =
         ScratchDir::with_returns("kind = 'garch'\n[sampler]\ndraws = 30000\n[states]\ndraws = 0");
+    // `launcher` starts the program with SIGHUP ignored (`nohup`) or at its default action (`env`).
     let exit_code_after_hangup = |launcher: &str, out: &str| {
         let script = format!(
             "{launcher} \"$0\" run c.toml --out {out} --threads 1 >/dev/null 2>&1 &
@@ -160,6 +166,7 @@ fn a_hangup_stops_a_run_unless_it_is_ignored() {
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 fn a_file_system_without_locks_gets_a_notice() {
     let scratch = ScratchDir::with_returns("kind = 'homoscedastic'");
+    // Preloading this library makes every `flock` fail, as it does on a file system without locks.
     scratch.write(
         "no-locks.c",
         "#include <errno.h>\nint flock(int file, int how) { errno = ENOLCK; return -1; }\n",
@@ -238,6 +245,7 @@ fn damaged_folders_and_newer_formats_are_refused() {
     scratch.run_ok("run c.toml --out o");
     let manifest = scratch.read_text("o/run.json");
     let mut draws = scratch.read_bytes("o/draws.parquet");
+    // One flipped bit keeps the file's size, so only its checksum in `run.json` shows the damage.
     draws[20_000] ^= 1;
     scratch.write("o/draws.parquet", draws);
     for command in [

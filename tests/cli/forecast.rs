@@ -2,6 +2,10 @@
 //!
 //! The probability integral transform (PIT) of an observation is its one-step predictive
 //! distribution function at the observed value. Monte Carlo tolerances are 4.5 standard errors.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
+//! `FIXED_MODELS` holds univariate models with every parameter fixed.
 
 use crate::support::*;
 
@@ -48,6 +52,8 @@ fn the_next_observations_residual_agrees_with_the_forecast_and_leaves_earlier_on
         let forecast = scratch.read_table("o/forecast");
         let upper = forecast.floats("upper")[0];
         let relative_mcse = forecast.floats("upper_mcse")[0] / forecast.floats("sd")[0];
+        // The simulated file has the period, `y` and then further columns, which the new row fills
+        // with zeros.
         let run_with_appended = |value: f64, out: &str| {
             scratch.write(
                 "y.csv",
@@ -71,7 +77,8 @@ fn the_next_observations_residual_agrees_with_the_forecast_and_leaves_earlier_on
         let (pit, next_upper) = run_with_appended(upper, "a");
         let (other_pit, other_next_upper) = run_with_appended(upper + 30.0, "b");
         // The PIT of a count is randomised over the jump of its distribution function, and the
-        // sampled scales of the `dlm` depend on the whole series.
+        // sampled scales of the `dlm` depend on the whole series. The factor 0.18, the standard
+        // normal density at its 90% quantile, converts an error in the quantile to one in the PIT.
         let tolerance = if model.contains("poisson") {
             0.03
         } else if model.contains("dlm") {
@@ -111,6 +118,9 @@ fn simulated_paths_follow_the_exact_predictive_distributions() {
         ));
         let risk = scratch.read_table("o/risk");
         let values = scratch.read_table("o/forecast_draws").floats("value");
+        // With one tail probability, `risk` has a row for each horizon. `values` holds the four
+        // horizons of each path in turn, and a tenth of the paths must fall below the exact
+        // quantile.
         for (h, _) in risk
             .strings("method")
             .iter()
@@ -138,6 +148,7 @@ fn summed_risk_matches_the_normal_distribution_and_parameter_uncertainty_gives_i
     let risk = scratch.read_table("o/risk");
     // This is the 95% quantile of the standard normal distribution.
     let z = 1.644_853_626_951_472;
+    // Row 3 is horizon 4, where the sum of four periods has twice the standard deviation of one.
     let value = |name: &str| risk.floats(name)[3];
     assert_close(
         value("cumulative_value_at_risk"),
@@ -209,6 +220,8 @@ fn future_regressors_are_matched_by_name_and_checked_before_sampling() {
         scratch.assert_input_error(run, &[fragment]);
         assert!(!scratch.path("o").exists());
     }
+    // The mean is 1 + 10 a + 100 b. The run keeps all three rows, so a later forecast can use the
+    // third after the file is gone.
     scratch.write("f.csv", "B,a\n1,2\n3,4\n5,6\n");
     scratch.run_ok(run);
     let forecast = scratch.read_table("o/forecast");
@@ -233,6 +246,8 @@ fn garch_writes_its_density_and_the_series_method_agrees_or_is_refused() {
     scratch.run_ok("run c.toml --out o");
     let density = scratch.read_table("o/density");
     let risk = scratch.read_table("o/risk").floats("expected_shortfall");
+    // The density has 481 points at each horizon, so those from 962 on are of the third. By the
+    // trapezium rule, they must integrate to one.
     let values = density.floats("value").split_off(962);
     let densities = density.floats("density").split_off(962);
     assert_close(
@@ -242,11 +257,14 @@ fn garch_writes_its_density_and_the_series_method_agrees_or_is_refused() {
         1.0,
         1e-4,
     );
+    // Each horizon has the central moments of orders 2, 4, 6 and 8, so row 8 is the third variance.
     assert_close(
         scratch.read_table("o/moments").floats("value")[8],
         scratch.read_table("o/forecast").floats("sd")[2].powi(2),
         1e-12,
     );
+    // The series method is that of Abadir, Luati and Paruolo (2023), whose Assumption 2.2 is a
+    // lower bound on beta. Row 5 is the 5% level at horizon 3.
     assert_close(
         scratch.run_json("forecast o --set forecast.method=series")["risk"][5]["expected_shortfall"]
             .clone(),

@@ -1,5 +1,8 @@
 //! Tests of the file of future regressor values, `forecast.future`. Its rows must reach the right
 //! series and periods, and whatever cannot be used must be reported.
+//!
+//! A panel is many series that are fitted one by one. `write_config` takes further keys of
+//! `[data]`, and then the keys of `[model]`.
 
 use crate::support::*;
 

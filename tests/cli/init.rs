@@ -1,5 +1,7 @@
 //! Tests of the configuration that `tractable init` proposes for each type of series, and of the
 //! forecasts that it gives.
+//!
+//! A panel is many series that are fitted one by one.
 
 use std::f64::consts::TAU;
 
@@ -139,6 +141,8 @@ fn winter_peaks(count: usize) -> Vec<f64> {
 fn large_smooth_counts_get_models_of_counts_with_their_season() {
     let level = winter_peaks(160);
     let cases = poisson_counts(160, |t| 8_000.0 * level[t]);
+    // A year has 52.18 weeks. Counts this over-dispersed get `latent-ar` twice: stationary, and as
+    // a random walk.
     for name in ["ALL_INF", "Fallzahl"] {
         let proposal = InitResult::from_csv(&dated_csv(name, weekly_date, &cases, 0), "");
         assert!(proposal.data_setting("transform").is_null());
@@ -194,6 +198,7 @@ fn absent_days_of_counts_are_zero_only_where_zeros_were_left_out() {
             kept.map(|(t, count)| format!("{},{count}", daily_date(t))),
         )
     };
+    // Counts with many ones and no zero suggest that the days with none were left out.
     for mean in [0.4, 1.5] {
         let events = InitResult::from_csv(
             &filtered_csv(poisson_counts(200, |_| mean), &|_, count| count > 0.0),
@@ -452,6 +457,7 @@ fn a_column_name_with_quotes_and_a_line_break_stays_text() {
 fn a_panel_keeps_one_frequency_when_a_later_series_mixes_two() {
     let values = normal_noise(40, 10);
     let mut rows = Vec::new();
+    // The second series also has the period `M13`, which stands for the annual value.
     for (name, periods) in [("A1", 12), ("B2", 13)] {
         for (t, value) in values.iter().enumerate().take(3 * periods) {
             rows.push(format!(

@@ -98,6 +98,9 @@ fn a_day_means_its_month_quarter_or_year_however_that_is_dated() {
 
 #[test]
 fn a_day_means_its_week_whether_that_is_dated_by_its_start_or_its_end() {
+    // `calendar_date` counts days from a Monday. A week dated by its Monday starts on that date,
+    // and one dated by any other day ends on it, unless the column's name or `period_date` says
+    // otherwise.
     let wednesday = calendar_date(7 * 4 + 2);
     assert_intervention_row(
         &scratch_with_times("date", |t| calendar_date(7 * t)),
@@ -161,6 +164,7 @@ fn a_time_of_day_means_its_hour_or_its_day() {
 #[test]
 fn a_time_in_no_period_is_refused() {
     let months = scratch_with_times("date", month_start);
+    // The pulses lie just outside the data, and a step in the first period would be constant.
     for key in [
         "pulses = '2002-07-01'",
         "pulses = '1999-12-31'",
@@ -170,6 +174,7 @@ fn a_time_in_no_period_is_refused() {
         months.assert_input_error("check c.toml", &["2000-01-01 to 2002-06-01"]);
     }
     let trading = scratch_with_times("date", weekday_date);
+    // This date is a Saturday.
     trading.write_config("pulses = '2020-01-11'", FIXED_REGRESSION);
     trading.assert_input_error("check c.toml", &["data.pulses"]);
 }

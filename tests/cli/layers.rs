@@ -2,6 +2,7 @@
 //!
 //! The compiler keeps the crates apart. These tests order the modules within a crate, keep input
 //! and output out of the statistical code, and keep knowledge of particular kinds inside `models`.
+//! A kind is a type of model, such as `garch`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};

@@ -1,5 +1,7 @@
 //! Tests of level forecasts, which undo the transform and the scale to forecast the column as the
 //! file gives it, and of the year-on-year and annualised transforms.
+//!
+//! Monte Carlo tolerances are 4.5 standard errors.
 
 use crate::support::*;
 
@@ -56,6 +58,7 @@ fn a_scale_alone_is_undone_exactly() {
     let scratch = scratch_with_monthly_index("scale = -4", "1000");
     scratch.run_ok("run c.toml --out o");
     let levels = scratch.read_table("o/level_forecast");
+    // The scale is negative, so the lower end comes from the model's upper 97.5% quantile.
     assert_close(
         levels.floats("lower")[0],
         -(1.0 + 2.0 * 1.959_964) / 4.0,
@@ -66,6 +69,7 @@ fn a_scale_alone_is_undone_exactly() {
 
 #[test]
 fn the_yearly_transforms_take_the_year_from_the_dates() {
+    // The index rises from 100 to 244 in its first year, and from 100 to 101 in its first month.
     for (transform, row_count, first_value) in [
         ("year-on-year", 19, 144.0),
         ("annualized-change", 30, 100.0 * (1.01f64.powi(12) - 1.0)),

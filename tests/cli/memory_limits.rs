@@ -1,5 +1,9 @@
 //! Tests of jobs under a memory limit. A job that would need more memory than the process may have
 //! must be refused, and must not abort.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. `FIXED_MODELS[2]` is a log-normal stochastic volatility model with every parameter
+//! fixed. Exit code 2 means invalid input.
 #![cfg(target_os = "linux")]
 
 use crate::support::*;
@@ -18,6 +22,7 @@ fn a_job_that_would_exceed_the_limit_is_refused_with_the_key_to_lower() {
         ),
         ("--set sampler.draws=9000000", "sampler.draws"),
     ];
+    // `ulimit -v` counts units of 1,024 bytes, so this limit is 3.1 GB.
     for (flags, key) in cases {
         let output = scratch.run_shell(&format!(
             "ulimit -v 3000000; exec \"$0\" run c.toml --out o --threads 2 {flags}"

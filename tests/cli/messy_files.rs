@@ -2,6 +2,8 @@
 //!
 //! The clean file is a plain CSV file of 28 daily prices. Each variant of it must give the same
 //! log-likelihood and span of dates, or be refused with the number of the faulty row.
+//!
+//! `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
 
 use std::sync::Arc;
 
@@ -200,6 +202,8 @@ fn delimiters_titles_footers_and_row_order_do_not_change_the_series() {
 
 #[test]
 fn number_and_date_formats_do_not_change_the_series() {
+    // Each file also has its own mark for the missing price. 43,830 is Excel's serial number for 31
+    // December 2019.
     let files = [
         price_file("date;y\n", |day, price| {
             format!("{day:02}.01.2020;{}\n", with_separators(&price, ".", ","))
@@ -249,6 +253,7 @@ fn number_and_date_formats_do_not_change_the_series() {
 
 #[test]
 fn parquet_files_and_workbooks_give_the_clean_series() {
+    // Arrow counts days from 1 January 1970, and day 18,261 is 31 December 2019.
     let dates: ArrayRef = Arc::new(
         daily_prices()
             .map(|(day, _)| Some(18_261 + day as i32))
@@ -309,6 +314,7 @@ fn parquet_files_and_workbooks_give_the_clean_series() {
 fn faults_are_refused_with_their_row_and_value() {
     let scratch = ScratchDir::new();
     scratch.write_config("transform = 'log-return'", "kind = 'garch'");
+    // Messages count the header as row 1, so they call the fifth day row 6.
     let with_fifth_row = |line: &str| {
         price_file("date,y\n", |day, price| {
             if day == 5 {
@@ -384,8 +390,10 @@ fn faults_are_refused_with_their_row_and_value() {
         scratch.write("y.csv", contents);
         scratch.assert_input_error("run c.toml --out o", fragments);
     }
+    // This one line of 40 MB exceeds the limit of 16 MB.
     scratch.write("y.csv", "1".repeat(40 << 20));
     scratch.assert_input_error("check c.toml", &["longer than the limit"]);
+    // The column `b` is 2 a + 1, and `c` is constant except for one missing value.
     scratch.write(
         "y.csv",
         price_file("y,a,b,c\n", |day, price| {

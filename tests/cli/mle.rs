@@ -1,5 +1,8 @@
 //! Tests of `tractable mle`: maximum likelihood estimates, their standard errors, and the warnings
 //! for maxima that cannot be trusted.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
 
 use crate::support::*;
 
@@ -20,6 +23,8 @@ fn the_normal_model_has_its_textbook_estimates_and_errors() {
     let intercept = &fit["parameters"]["intercept"];
     assert_close(intercept["estimate"].clone(), mean(&y), 1e-4);
     assert_close(intercept["se"].clone(), sd / 200f64.sqrt(), 1e-5);
+    // The standard error of sigma is sd / √(2 n), with n = 200, and its interval is symmetric in ln
+    // sigma.
     assert_close(sigma["se"].clone(), sd / 20.0, 1e-5);
     assert_close(
         sigma["upper"].clone(),
@@ -54,6 +59,8 @@ fn the_sandwich_matches_its_closed_form_where_garch_is_constant() {
     let scratch = ScratchDir::with_returns(
         "kind = 'garch'\ninitial_variance = 1\nfixed = {alpha = 0, beta = 0, intercept = 0}",
     );
+    // The first variance is given and every later one is omega. So omega is estimated by the mean
+    // of the last 199 squares, and the sandwich gives the standard error of that mean.
     let squares: Vec<f64> = simulated_returns(200, 1)[1..]
         .iter()
         .map(|y| y * y)
@@ -80,6 +87,8 @@ fn a_maximum_on_the_boundary_gets_a_warning_and_no_standard_error() {
         .collect();
     scratch.write("y.csv", single_column_csv("y", &y));
     let fit = scratch.run_json("mle c.toml");
+    // `rho` is the lower end of the Pareto support, so its estimate is the smallest observation.
+    // The discount factor `w` has an interior maximum.
     let rho = &fit["parameters"]["rho"];
     let w = &fit["parameters"]["w"];
     assert!(
@@ -140,6 +149,8 @@ fn a_risk_region_that_cannot_be_evaluated_is_left_out() {
             ],
         ),
     );
+    // The interval of a risk measure is its range over the parameters' confidence ellipsoid. On
+    // these 15 values the ellipsoid reaches parameters at which the model cannot be evaluated.
     assert_contains_all(&scratch.run_stderr("mle c.toml --out o"), &["no intervals"]);
     let risk = scratch.read_table("o/risk");
     assert!(

@@ -2,7 +2,11 @@
 //! that have become out of date.
 //!
 //! The proof is a manifest: the JSON file in an output folder, such as `run.json`, that lists the
-//! files written there.
+//! files written there. A panel is many series that are fitted one by one, and a shard is the part
+//! of it that one process fits.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. Exit code 2 means invalid input.
 
 use std::fs;
 
@@ -16,6 +20,7 @@ const QUICK_MODEL: &str =
 fn a_users_file_under_the_name_of_a_manifest_proves_nothing() {
     let scratch = ScratchDir::with_returns(QUICK_MODEL);
     scratch.run_ok("run c.toml --out o");
+    // Each case is a command, the name of its manifest, and one file that it writes.
     let commands = [
         ("export o", "export.json", "summary.csv"),
         ("forecast o", "forecast.json", "forecast.parquet"),
@@ -27,6 +32,7 @@ fn a_users_file_under_the_name_of_a_manifest_proves_nothing() {
         let newer_manifest = format!(
             "{{\"format_version\": 7, \"files\": {{\"{output_file}\": {{\"bytes\": 4}}}}}}"
         );
+        // None of these is a valid manifest, although the last two have some of a manifest's keys.
         for user_contents in [
             "{\"a\": 1}\n{\"a\": 2}\n",
             "",

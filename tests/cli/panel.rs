@@ -2,6 +2,9 @@
 //!
 //! A long file stacks the series under a column of names, and a wide file has a column for each. A
 //! shard is the part of a panel that one process fits.
+//!
+//! `write_config` takes further keys of `[data]`, and then the keys of `[model]`. Exit code 2 means
+//! invalid input.
 
 use std::fs;
 
@@ -54,6 +57,7 @@ fn a_bad_series_is_reported_and_a_second_run_does_only_what_is_missing() {
             .count(),
         1
     );
+    // Each fitted series has four parameters, and four rows of risk: two horizons at two levels.
     assert_eq!(
         summary
             .strings("series")
@@ -63,6 +67,7 @@ fn a_bad_series_is_reported_and_a_second_run_does_only_what_is_missing() {
         AWKWARD_NAMES
     );
     assert_eq!(scratch.read_table("deep/o/risk").batch.num_rows(), 5 * 4);
+    // No name has led outside `series/`, and no two names share a folder.
     assert_eq!(
         [
             fs::read_dir(scratch.path("deep")),
@@ -108,6 +113,8 @@ fn shards_and_the_wide_form_give_the_draws_of_one_machine() {
         "ticker"
     );
 
+    // `AAA` has the same values as in the long file, where it is second. A series' seed depends
+    // only on the run's seed and its name, so its four posterior means must be the same too.
     let rows = simulated_returns(120, 2)
         .into_iter()
         .zip(simulated_returns(120, 9))

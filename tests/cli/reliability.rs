@@ -4,6 +4,10 @@
 //! The verdict is the run's statement of whether it converged. It must be right, and the run's
 //! warnings must be repeated by every command that uses the run. Exit code 3 means that results are
 //! unreliable.
+//!
+//! A panel is many series that are fitted one by one. `with_returns` writes 200 simulated returns
+//! to `y.csv`, and a `c.toml` with the given keys of `[model]`. `write_config` takes further keys
+//! of `[data]`, and then the keys of `[model]`. Monte Carlo tolerances are 4.5 standard errors.
 
 use crate::support::*;
 
@@ -89,6 +93,8 @@ fn a_second_mode_caused_by_the_prior_is_found_with_every_seed() {
         "kind = 'homoscedastic'\npriors = {intercept = 'student-t(3, 2, 0.01)'}\nfixed = {sigma = \
          1}\n[states]\ndraws = 0",
     );
+    // The posterior of the intercept has one mode near the sample mean of 0.15, and one at the
+    // prior's narrow peak at 2. Its mean is computed by quadrature over (−3, 4).
     let posterior_kernel = |x: f64| {
         (1.0 + ((x - 2.0) / 0.01).powi(2) / 3.0).powi(-2)
             * (-y.iter().map(|y| (y - x).powi(2)).sum::<f64>() / 2.0).exp()

@@ -2,7 +2,10 @@
 //! lists of models, panels and backtests.
 //!
 //! A panel is a data set of many series that are fitted one by one, and a shard is the part of it
-//! that one process fits.
+//! that one process fits. A list is several `[[model]]` tables in one configuration.
+//!
+//! `write_config` takes further keys of `[data]`, and then the keys of `[model]`. Exit code 2 means
+//! invalid input.
 
 use std::fs;
 
@@ -86,6 +89,7 @@ fn the_summary_of_a_list_of_models_equals_what_the_run_printed() {
 
     scratch.run_ok("export o");
     assert_eq!(scratch.read_text("o/csv/comparison.csv").lines().count(), 3);
+    // The file has a header and 150 draws from each of two chains.
     assert_eq!(
         scratch.read_text("o/mean/csv/draws.csv").lines().count(),
         301
@@ -137,6 +141,7 @@ fn a_panel_opens_although_a_series_failed() {
     let flags = "--level 0.5 --variables sigma";
     let panel_rows = scratch.run_json(&format!("summary o {flags}"))["parameters"].clone();
     let single_series = scratch.run_json(&format!("summary o/series/a {flags}"));
+    // The series are sorted by name, which puts `a` second.
     assert_eq!(panel_rows.as_array().unwrap().len(), 2);
     assert_eq!(
         panel_rows[1]["upper"],
@@ -177,6 +182,7 @@ fn a_list_of_panels_merges_and_is_ranked_on_each_series() {
         [AWKWARD_NAME, AWKWARD_NAME, "a", "a"]
     );
     assert_eq!(table.strings("model")[..2], ["AR/1", "mean"]);
+    // One model's lag takes the first of the 60 periods from both models.
     assert_eq!(table.floats("observations"), [59.0; 4]);
     assert_eq!(
         table.floats("dic")[1],

@@ -2,6 +2,11 @@
 //! folder.
 //!
 //! Monte Carlo tolerances are 4.5 standard errors.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
+//! `FIXED_MODELS[0]` is an inverse-gamma stochastic volatility model with every parameter fixed.
+//! Exit code 3 means unreliable results.
 
 use std::fs;
 
@@ -29,6 +34,8 @@ fn a_run_writes_the_documented_tables() {
         "date,y,Oil\n".to_string() + &rows.collect::<String>(),
     );
     let printed = scratch.run_json("run c.toml --out o --set data.x=oil --strict");
+    // The lag leaves 199 periods. Of those, the missing value and the one that has it as its lag
+    // are not observations.
     assert_eq!(printed["observations"], 197);
 
     let draws = scratch.read_table("o/draws");
@@ -83,6 +90,8 @@ fn a_run_writes_the_documented_tables() {
         1e-5,
     );
 
+    // Each of the four chains gives ten of the 40 paths, and a path has a row for each of its 199
+    // periods.
     let paths = scratch.read_table("o/state_draws");
     let states = scratch.read_table("o/states");
     assert_eq!(
@@ -159,6 +168,7 @@ fn the_marginal_likelihood_matches_a_closed_form() {
 
 #[test]
 fn fractions_and_percents_give_the_same_answer() {
+    // Each case is the text after `kind = '`, and a parameter that does not depend on the units.
     let models = [
         ("inverse-gamma-sv'", "rho"),
         ("gamma-sv'", "phi"),
@@ -186,6 +196,7 @@ fn fractions_and_percents_give_the_same_answer() {
             value(&percent, "mean"),
             4.5 * value(&fraction, "mcse_mean").hypot(value(&percent, "mcse_mean")),
         );
+        // This `dlm` has no exact likelihood to maximise.
         if kind != "dlm'" {
             let [percent, fraction] = at_both_scales("mle");
             let log_jacobian = percent["observations"].as_f64().unwrap() * 100f64.ln();
@@ -322,6 +333,7 @@ fn users_text_stays_text_in_the_page_and_in_csv() {
                 .any(|raw| page.contains(raw))
     );
     scratch.run_ok("export o");
+    // A leading apostrophe stops a spreadsheet from taking the name for a formula.
     assert!(
         scratch
             .read_text("o/csv/residuals.csv")
@@ -330,6 +342,7 @@ fn users_text_stays_text_in_the_page_and_in_csv() {
             .unwrap()
             .starts_with(&format!("1,,'{name},-"))
     );
+    // `sigma` follows the three key columns, and must survive the export exactly.
     let first: f64 = scratch
         .read_text("o/csv/draws.csv")
         .lines()
@@ -342,6 +355,7 @@ fn users_text_stays_text_in_the_page_and_in_csv() {
         .unwrap();
     assert_eq!(first, scratch.read_table("o/draws").floats("sigma")[0]);
     scratch.run_ok("export o --tables state_draws");
+    // The file has a header and the default 1,000 paths of 80 periods.
     assert!(
         scratch.read_text("o/csv/state_draws.csv").lines().count() == 80_001
             && scratch.path("o/csv/draws.csv").exists()
@@ -386,6 +400,7 @@ fn model_lists_help_completions_and_colour_settings_work() {
             .envs(variables.iter().map(|name| (name, "1")))
             .output()
             .unwrap();
+        // Every ANSI colour code starts with the escape character.
         output.stdout.contains(&0x1b)
     };
     assert!(

@@ -115,7 +115,8 @@ pub fn arrow_stream(batches: &[RecordBatch]) -> Vec<u8> {
 }
 
 /// Returns the sample table as a Stata file of the given release. Its dates are Stata's months
-/// since 1960, and its column `place` holds the code 3 with the value label `here`.
+/// since 1960, of which 480 is January 2000. Its column `place` holds the code 3 with the value
+/// label `here`.
 pub fn stata_file(release: Release) -> Vec<u8> {
     let schema = Schema::builder()
         .add_variable(Variable::builder(VariableType::Long, "date").format("%tm"))
@@ -154,6 +155,8 @@ pub fn stata_file(release: Release) -> Vec<u8> {
 
     // The writer creates no value labels itself, so they are added as raw bytes. A label set
     // consists of its length, its padded name, and a table, here of one entry.
+    // The table gives the number of entries, the length of their text, the entry's offset in that
+    // text, and its code.
     let table = [&[1, 5, 0, 3].map(u32::to_le_bytes).concat()[..], b"here\0"].concat();
     let mut name = b"places".to_vec();
     name.resize(if release.is_xml_like() { 132 } else { 36 }, 0);
@@ -245,6 +248,7 @@ pub fn zip_parts(parts: &[(&str, impl AsRef<[u8]>)]) -> Vec<u8> {
 /// Returns the parts of the sample table as an xlsx workbook and as an ods workbook. The sheet is
 /// the last part of each.
 pub fn sample_workbook_parts() -> [Vec<(&'static str, String)>; 2] {
+    // Excel's serial number for 1 January 1970 is 25,569.
     let xlsx = xlsx_sheet_rows(|t| {
         format!(
             "<c s='1'><v>{}</v></c><c><v>{}</v></c>",

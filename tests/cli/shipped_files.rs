@@ -1,5 +1,7 @@
 //! Tests of the files in the repository: the example configurations in `configs/`, and the output
 //! folders of earlier releases in `tests/formats/`, which must still open.
+//!
+//! A panel is many series that are fitted one by one.
 
 use std::fs;
 

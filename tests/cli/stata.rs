@@ -1,5 +1,9 @@
 //! Tests of reading Stata files: their time formats (`%tC`, `%tm`, `%tw`, `%ty` and others) and
 //! their text encodings.
+//!
+//! `assert_reads_sample` takes a file's contents, further keys of `[data]`, and the first and last
+//! times that it must be read with. `assert_read_error` takes fragments of the error in place of
+//! those times.
 
 use std::io::Cursor;
 
@@ -105,6 +109,7 @@ fn years_are_dated_and_business_days_are_not() {
 
 #[test]
 fn names_and_strings_are_read_in_the_encoding_of_their_writer() {
+    // `%tm` counts months since January 1960, so 480 is January 2000.
     for (release, encoding, y_name, place) in [
         (Release::V114, WINDOWS_1252, "preço", "São Paulo"),
         (Release::V114, GBK, "收盘价", "上海证券交易所"),
@@ -149,7 +154,8 @@ fn a_stated_encoding_overrides_the_guess() {
 
 #[test]
 fn weeks_follow_the_stata_calendar_of_52_in_a_year() {
-    // The weeks run from the 51st of 2011 to the 50th of 2012, a leap year, without the second of 2012.
+    // `%tw` counts weeks since 1960, at 52 a year. These run from the 51st of 2011 to the 50th of
+    // 2012, a leap year, without the second of 2012.
     let mut sample = StataSample::evenly_spaced("%tw", 0.0, 0.0);
     sample.times = (2_702..2_754)
         .filter(|&week| week != 2_705)
@@ -176,6 +182,8 @@ fn weeks_follow_the_stata_calendar_of_52_in_a_year() {
 
 #[test]
 fn weeks_within_one_year_continue_on_the_calendar_that_is_named() {
+    // These are weeks 29 to 52 of 2010. They are all seven days apart, so the dates alone do not
+    // show Stata's calendar.
     let scratch = scratch_with_data_file(
         StataSample::evenly_spaced("%tw", 2_628.0, 1.0).to_bytes(),
         "",

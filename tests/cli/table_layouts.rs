@@ -4,6 +4,10 @@
 //!
 //! Where a file is ambiguous, the error must suggest a setting that works when it is pasted into
 //! the configuration.
+//!
+//! A panel is many series that are fitted one by one. `assert_reads_sample` takes a file's
+//! contents, further keys of `[data]`, and the first and last times that it must be read with.
+//! `assert_read_error` takes fragments of the error in place of those times.
 
 use crate::reader_support::*;
 use crate::support::*;
@@ -187,6 +191,7 @@ fn a_second_table_is_never_joined_to_the_first() {
         MONTHLY_SPAN,
     );
     let three_tables = format!("{two_tables}\nEqual weights\n{months}");
+    // The two monthly tables are on lines 1 to 25 and 33 to 57 of the file.
     assert_read_error(
         &three_tables,
         "frequency = 'monthly'",
@@ -202,6 +207,7 @@ fn a_second_table_is_never_joined_to_the_first() {
         "header_row = 33\nlast_row = 57",
         MONTHLY_SPAN,
     );
+    // A header that is repeated inside a table does not start a second one.
     assert_reads_sample(
         sample_csv("date,y", |t| {
             if t == 9 {
@@ -274,6 +280,8 @@ fn time_may_run_across_the_columns() {
         );
     }
 
+    // This is Eurostat's layout: labels joined by commas in the first column, status flags after
+    // the values, and a colon for a missing value.
     let newest_first =
         |cell: &dyn Fn(usize) -> String| join_cells((0..SAMPLE_ROWS).rev().map(cell), " \t");
     let flagged = |t: usize| format!("{}{}", sample_value(t), ["", " b", " ep"][t % 3]);
@@ -303,6 +311,7 @@ fn time_may_run_across_the_columns() {
         "y = 'BE'",
         MONTHLY_SPAN,
     );
+    // The times take two header rows, with each year written only above its first quarter.
     let two_rows = format!(
         "Line,,{}\n,,{}\n1,GDP,{}\n",
         line(&|t| if t % 4 == 0 {
@@ -414,6 +423,7 @@ fn init_proposes_the_series_and_not_an_auxiliary_column() {
         ),
         "<CLOSE>"
     );
+    // This file has no header. Its columns are two times, and then the open, high, low and close.
     assert_eq!(
         proposed_y(
             "",
@@ -460,6 +470,7 @@ fn init_proposes_the_series_and_not_an_auxiliary_column() {
         proposed_data_table(&titled, "")["time"].as_str(),
         Some("column1")
     );
+    // Multiplying by 23 modulo 59 shuffles the months.
     assert_eq!(
         proposed_data_table(
             &csv_text(
@@ -488,6 +499,8 @@ fn init_proposes_the_series_and_not_an_auxiliary_column() {
 
 #[test]
 fn a_configuration_is_decoded_or_refused() {
+    // The data file is in UTF-8, and only the configuration is written in the legacy `encoding`.
+    // `name` is the modelled column, and `extra_lines` are appended to the configuration.
     let in_code_page = |encoding: &'static encoding_rs::Encoding, name: &str, extra_lines: &str| {
         let scratch = scratch_with_data_file(
             sample_csv(&format!("date,{name}"), month_start),

@@ -3,6 +3,10 @@
 //!
 //! Each file holds the 24 values of the sample series of the reader tests, and a test checks the
 //! first and the last time that the program reads.
+//!
+//! `assert_reads_sample` takes a file's contents, further keys of `[data]`, and the first and last
+//! times that it must be read with. `assert_read_error` takes fragments of the error in place of
+//! those times.
 
 use crate::reader_support::*;
 use crate::support::*;
@@ -59,6 +63,7 @@ fn a_time_may_be_spread_over_columns() {
         ["2020-02-19", "2020-03-13"],
     );
 
+    // These files have six rows a day, four hours apart, except that the last is at 21:00.
     let hourly_span = ["2021-03-01T00:00", "2021-03-04T21:00"];
     let hourly_csv = |header: &str, format_hour: fn(usize) -> String| {
         sample_csv(header, |t| {
@@ -235,6 +240,7 @@ fn numbers_are_read_as_months_quarters_and_unix_times() {
         ["2000-01-01", "2023-01-01"],
     );
     for ticks_per_second in [1, 1_000, 1_000_000, 1_000_000_000] {
+        // `first_day` counts from 1 January 1970, and the rows are 30 days apart.
         let starting_on_day = |first_day: i64| {
             sample_csv("timestamp,y", |t| {
                 ((first_day + 30 * t as i64) * 86_400 * ticks_per_second).to_string()
@@ -244,6 +250,7 @@ fn numbers_are_read_as_months_quarters_and_unix_times() {
         assert_reads_sample(starting_on_day(-3_653), "", ["1960-01-01", "1961-11-21"]);
         assert_reads_sample(starting_on_day(-365), "", ["1969-01-01", "1970-11-22"]);
     }
+    // These times change from milliseconds to microseconds in the tenth row.
     let changed_unit = sample_csv("open time,y", |t| {
         ((20_080 + t as i64) * 86_400_000 * if t < 9 { 1 } else { 1_000 }).to_string()
     });
@@ -252,6 +259,9 @@ fn numbers_are_read_as_months_quarters_and_unix_times() {
 
 #[test]
 fn the_year_that_has_a_week_53_determines_the_week_numbering() {
+    // ISO weeks start on Monday, and the US CDC's on Sunday. 2014 has a week 53 only in the CDC's
+    // numbering, 2015 only in ISO's, 2020 in both and 2018 in neither. Where both fit, the column's
+    // name or `date_format` decides, and otherwise ISO. Each file starts in week 40.
     let weekly_csv = |header: &str, year: usize, weeks_in_year: usize, separator: &'static str| {
         sample_csv(header, move |t| {
             if 40 + t <= weeks_in_year {
@@ -327,6 +337,8 @@ fn date_patterns_handle_two_digit_years_and_the_day_of_the_year() {
 #[test]
 fn dates_that_a_spreadsheet_has_altered_are_repaired() {
     let daily_span = ["2020-03-01", "2020-03-24"];
+    // A spreadsheet alters only the first twelve days of a month, since those could also be months.
+    // Its serial number for 1 March 2020 is 43,891.
     let mixed_format_csv = |altered_date: fn(usize) -> String| {
         sample_csv("date,y", |t| {
             if t < 12 {
@@ -355,6 +367,7 @@ fn dates_that_a_spreadsheet_has_altered_are_repaired() {
         .stderr,
         &["swapped"],
     );
+    // A spreadsheet takes `Jan-01` for 1 January and writes `1-Jan`, but leaves `Jan-00` as it is.
     let altered_month = |t: usize| {
         if t < 12 {
             format!("{}-00", MONTH_NAMES[t])

@@ -1,5 +1,11 @@
 //! Tests of the options of the volatility models: regressors of the variance, leverage, skewed
-//! shocks, the series method for the likelihood, and forecasts from fixed parameters.
+//! shocks, the series method for the likelihood, and forecasts from fixed parameters. The series
+//! method sums an infinite series expansion, which `model.terms` truncates.
+//!
+//! `with_returns` writes 200 simulated returns to `y.csv`, and a `c.toml` with the given keys of
+//! `[model]`. `write_config` takes further keys of `[data]`, and then the keys of `[model]`.
+//! `FIXED_MODELS` holds univariate models with every parameter fixed. Monte Carlo tolerances are
+//! 4.5 standard errors.
 
 use crate::support::*;
 
@@ -68,6 +74,8 @@ fn a_regressor_of_the_variance_only_rescales_each_period() {
                 .map(|(scaled, plain)| scaled / plain)
                 .collect()
         };
+        // `news` is 1, 0, 1 in the forecast and 1, 0, 0 in the first three periods. Where it is
+        // one, it doubles a quantile of the return and multiplies the variance by four.
         for (actual, expected) in ratios("forecast", "lower").into_iter().zip([2.0, 1.0, 2.0]) {
             assert_close(actual, expected, 1e-5);
         }
@@ -110,6 +118,8 @@ fn garch_forecasts_from_a_first_variance_without_any_data() {
     scratch.assert_input_error("forecast c.toml", &["initial_variance", "data.path"]);
     scratch.write("c.toml", format!("{model}initial_variance = 1.05"));
     scratch.run_ok("forecast c.toml --risk-levels 0.01 --out f");
+    // Rows 1 and 9 are horizons 2 and 10. The reference values come from a separate computation,
+    // which was checked against a series expansion and simulation.
     let risk = scratch.read_table("f/risk");
     assert_close(risk.floats("value_at_risk")[1], 2.581_306_4, 1e-7);
     assert_close(risk.floats("expected_shortfall")[9], 4.267_652_9, 1e-7);
@@ -148,6 +158,8 @@ fn egarch_under_t_shocks_says_that_it_has_no_variance_beyond_one_step() {
 #[test]
 fn a_plain_gamma_that_piles_up_at_zero_is_told_to_be_signed() {
     let scratch = ScratchDir::new();
+    // The data have a negative gamma. `asymmetric = true` keeps gamma at or above zero, whereas
+    // "signed" needs only alpha + gamma to be.
     scratch.write(
         "s.toml",
         "[model]\nkind = 'garch'\nasymmetric = 'signed'\n\
@@ -215,6 +227,8 @@ fn the_filtered_band_ends_where_the_smoothed_one_does() {
         scratch.write_config("", &format!("{model}\n[output]\nlevel = 0.5"));
         scratch.run_ok("run c.toml --out o");
         let states = scratch.read_table("o/states");
+        // The rows are ordered by state and then by period, so `last` reads the first state's last
+        // period.
         let periods = states.floats("t")[states.floats("t").len() - 1] as usize;
         let last = |name: &str| states.floats(name)[periods - 1];
         let interquartile_range = last("upper") - last("lower");

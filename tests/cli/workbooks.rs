@@ -2,6 +2,10 @@
 //!
 //! The sample series is the one that all the reader tests use, with 24 monthly values from
 //! January 2000.
+//!
+//! `assert_reads_sample` takes a file's contents, further keys of `[data]`, and the first and last
+//! times that it must be read with. `assert_read_error` takes fragments of the error in place of
+//! those times.
 
 use rust_xlsxwriter::{Format, Workbook};
 
@@ -145,6 +149,7 @@ fn formatted_workbook(format_code: &str) -> Workbook {
 
 #[test]
 fn percentages_are_read_as_fractions_with_a_notice() {
+    // A percent sign in quotes is only literal text, and does not scale the value.
     for (format_code, is_percent) in [
         ("0.00%", true),
         ("0.0%;[Red]-0.0%", true),

@@ -4,7 +4,8 @@
 //! A breach is a loss beyond the value at risk (VaR). The stored p-values test the number of
 //! breaches (Kupiec 1995), their independence (Christoffersen 1998), both together, and the
 //! expected shortfall (Du and Escanciano 2017). A model's gap is its summed log score minus that of
-//! the best model.
+//! the best model, and its stacking weight is its share in the mixture of the models' predictive
+//! densities with the best log score. CRPS is the continuous ranked probability score.
 
 use tractable_core::error::Result;
 use tractable_core::text::{self, format_decimals, format_percent, format_significant};
@@ -61,7 +62,7 @@ fn has_several_values(frame: &DataFrame, column_name: &str) -> Result<bool> {
 
 /// Returns the table of out-of-sample scores, with the coverage of the intervals of probability
 /// `level`. With several models it also has each model's gap, the gap's standard error and the
-/// stacking weight.
+/// stacking weight. Within each series and horizon, `scores` must be sorted by rank.
 pub fn score_table(scores: &DataFrame, level: f64) -> Result<TextTable> {
     let mut header = [
         "model",
@@ -222,7 +223,8 @@ impl<'a> RiskTestView<'a> {
     }
 }
 
-/// Returns the table of VaR and expected shortfall tests, from `risk_tests.parquet`.
+/// Returns the table of VaR and expected shortfall tests, from `risk_tests.parquet`. The zone is
+/// the Basel traffic light for the number of breaches: green, yellow or red.
 pub fn risk_test_table(table: &DataFrame) -> Result<TextTable> {
     let header = [
         "model",
@@ -271,6 +273,7 @@ fn score_verdict(scores: &DataFrame, row: usize, level: f64) -> Result<String> {
     let rank = scores.integers("rank")?[row] as usize;
     let mut sentences = Vec::new();
     if rank > 1 {
+        // The stored gap is at most zero. The best model of this series is `rank − 1` rows above.
         let gap = -float("gap")?;
         let gap_se = float("gap_se")?;
         let forecast_count = scores.integers("forecasts")?[row] as usize;
@@ -309,10 +312,11 @@ fn score_verdict(scores: &DataFrame, row: usize, level: f64) -> Result<String> {
     Ok(verdict)
 }
 
-/// Returns a verdict on each model, best model first. It covers the scores at the shortest horizon
-/// and, if risk is shown, every risk test.
+/// Returns a verdict on each model, in the order of their ranks on the first series. It covers the
+/// scores at the shortest horizon and, if risk is shown, every risk test.
 pub fn model_verdicts(info: &BacktestInfo, tables: &BacktestTables) -> Result<Vec<ModelVerdict>> {
     let mut verdicts: Vec<ModelVerdict> = Vec::new();
+    // The table's first row has the shortest horizon.
     let horizons = tables.scores.integers("horizon")?;
     let shortest_horizon_scores = tables
         .scores

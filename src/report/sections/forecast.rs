@@ -20,7 +20,8 @@ const HISTORY_PER_FORECAST_PERIOD: usize = 4;
 /// The minimum number of past periods that a fan chart shows, if the data have as many.
 const MIN_HISTORY_PERIODS: usize = 40;
 
-/// The probabilities of the inner intervals in the fan chart of a vector autoregression.
+/// The probabilities of the inner intervals in the fan chart of a vector autoregression. They are
+/// computed from the simulated paths, since the table holds only the outermost interval.
 const INNER_BAND_PROBABILITIES: [f64; 2] = [0.8, 0.5];
 
 /// Returns the quantile at `probability` of each target, over the simulated paths. `paths` is
@@ -110,6 +111,8 @@ fn fan_charts(
             .iter()
             .skip(series_index)
             .step_by(series_count);
+        // The median of a conditioned target is its given value. NaN leaves the others without a
+        // dot.
         let conditions: Vec<f64> = methods
             .zip(&medians[1..])
             .map(|(method, &value)| {

@@ -47,6 +47,7 @@ fn response_chart(
         chart = chart
             .band(&x, column_slice("lower")?, column_slice("upper")?, colour)
             .line(&x, column_slice("median")?, colour);
+        // With several dates the legend names each, by its period number if the data have no times.
         if rows_per_date < table.len() {
             let mut date = table.column("time")?.text(first_row);
             if date.is_empty() {
@@ -97,6 +98,7 @@ pub fn render(table: &DataFrame, info: &RunInfo, problem: &Problem, level: f64) 
         content +=
             &paragraph("The first shocks and series are shown; responses.parquet holds them all.");
     }
+    // Sign restrictions, if the configuration has any, identify the shocks.
     let has_signs = info.configuration.get("responses").is_some_and(|settings| {
         settings["signs"]
             .as_object()

@@ -11,6 +11,7 @@ use crate::store::DataFrame;
 /// Returns the section, with the curve evaluated at the posterior means in `summary`, which is
 /// `summary.parquet`. Returns an empty string for a model without a news impact curve.
 pub fn render(summary: &DataFrame, problem: &Problem) -> Result<String> {
+    // The table has a row for each free parameter, in order. `theta_from_free` adds the fixed ones.
     let posterior_mean = problem
         .space
         .theta_from_free(summary.floats("mean")?.iter().copied());

@@ -100,6 +100,8 @@ fn prior_posterior_figure(
         .histogram(range.clone(), &heights, BLUE, true)
         .legend_entry("posterior", BLUE);
     if let Some(prior) = parameter.truncated_prior() {
+        // The prior is evaluated at the midpoints of half-bins, and so never at a bound of the
+        // parameter's range.
         let x: Vec<f64> = (0..2 * POSTERIOR_BINS)
             .map(|i| range.start + bin_width * (i as f64 + 0.5) / 2.0)
             .collect();
@@ -132,7 +134,7 @@ fn prior_posterior_figure(
 /// chains, one after another.
 ///
 /// The ranks are those among all the draws, so a chain that has mixed puts about a tenth of its
-/// draws in each of the ten bins.
+/// draws in each of the ten bins. A grey line marks that tenth.
 fn trace_and_rank_figures(name: &str, draws: &[f64], draws_per_chain: usize) -> [String; 2] {
     let x = (1..=draws_per_chain).map(|i| i as f64).collect::<Vec<_>>();
     let ranks = stats::ranks(draws);
@@ -164,6 +166,8 @@ fn trace_and_rank_figures(name: &str, draws: &[f64], draws_per_chain: usize) -> 
 /// Returns the section of priors and posteriors and the section of traces and ranks. `table` is
 /// `draws.parquet`.
 pub fn render(table: &DataFrame, problem: &Problem) -> Result<String> {
+    // The rows are ordered by chain, and `.iteration` counts from one in each. Chains are equally
+    // long.
     let draws_per_chain = table
         .integers(".iteration")?
         .iter()

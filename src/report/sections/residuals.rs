@@ -63,6 +63,7 @@ fn partial_autocorrelations(correlations: Vec<f64>) -> Vec<f64> {
 /// Returns a figure of the autocorrelations of `values` and of their squares, with the 95% band for
 /// white noise. `transform` is applied to both: it is the identity or `partial_autocorrelations`.
 fn correlogram(caption: String, values: &[f64], transform: fn(Vec<f64>) -> Vec<f64>) -> String {
+    // Sample autocorrelations are unreliable at lags beyond about a quarter of the sample.
     let max_lag = (values.len() / 4).min(MAX_LAGS);
     let lag_positions = (1..=max_lag).map(|lag| lag as f64).collect::<Vec<_>>();
     let half_width = 1.96 / (stats::non_missing(values).len() as f64).sqrt();
@@ -90,8 +91,9 @@ fn correlogram(caption: String, values: &[f64], transform: fn(Vec<f64>) -> Vec<f
 }
 
 /// Returns a time plot, a correlogram and a partial correlogram of Pearson or deviance residuals,
-/// as in Gamerman, Santos and Franco (2013). Returns no figures if more than half of the residuals
-/// are undefined.
+/// as in Gamerman, Santos and Franco (2013). A Pearson residual is the forecast error divided by
+/// its standard deviation, and a deviance residual is the signed square root of an observation's
+/// deviance. Returns no figures if more than half of the residuals are undefined.
 fn pearson_or_deviance_figures(
     name: &str,
     values: &[f64],
@@ -223,6 +225,8 @@ mod tests {
 
     #[test]
     fn the_partial_autocorrelations_of_an_ar2_end_at_its_last_coefficient() {
+        // The Yule-Walker equations give the autocorrelations, from lag zero, of an AR(2) with the
+        // coefficients 0.5 and 0.3.
         let mut correlations = vec![1.0, 0.5 / (1.0 - 0.3)];
         for lag in 2..6 {
             correlations.push(0.5 * correlations[lag - 1] + 0.3 * correlations[lag - 2]);

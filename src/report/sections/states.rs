@@ -100,6 +100,7 @@ struct StatePlotter<'a> {
 impl StatePlotter<'_> {
     /// Returns a chart of the observed series with index `series`, over the modelled periods.
     fn data_chart(&self, series: usize) -> Chart {
+        // The first rows of the data serve only as lags, and are not modelled.
         let values = &self.problem.data.y[series].values[self.problem.conditioning_rows()..];
         let Timeline { x, axis_kind } = Timeline::for_problem(self.problem);
         Chart::new(&self.labels[series], axis_kind).line(&x, values, DARK_GREY)
@@ -212,7 +213,9 @@ pub fn render(
     labels: &[String],
     level: f64,
 ) -> Result<StateSections> {
+    // The smoothed columns are NaN if the run drew no state paths.
     let has_paths = table.floats("median")?.iter().any(|value| !value.is_nan());
+    // The table holds every period, except that a model with constant states may store fewer.
     let stored_periods = problem.filtered_periods();
     let by_state = |name: &str| {
         table
