@@ -4,7 +4,8 @@
 //! The model is y_t = F_t x_t + v_t and x_t = G x_{t−1} + w_t, for a state x that holds a trend, a
 //! season and regression coefficients. The season is rewritten in coordinates that G leaves
 //! unchanged, so that G acts on the trend alone. The likelihood is the same in either set of
-//! coordinates.
+//! coordinates. Coordinate 0 is the level. It is followed by any slope, the season and the
+//! coefficients.
 //!
 //! - The harmonics of a trigonometric season do not rotate. Their loadings (entries of F_t) rotate
 //!   instead, which is valid because their shocks have the same variance in every direction.
@@ -130,6 +131,8 @@ impl CompactLikelihoodTask<'_> {
             ..
         } = self.filter;
         let scale = value_in_period(self.noise.system_scales, t);
+        // Each shock adds its variance times d d' to the covariance. The direction d is a unit
+        // vector, or for the seasonal shock the difference of the unit vectors of two slots.
         for (shock, coordinate) in shock_coordinates.iter().enumerate() {
             let variance =
                 scale * self.noise.shock_covariance[shock * (shock_coordinates.len() + 1)];
@@ -163,6 +166,8 @@ impl CompactLikelihoodTask<'_> {
         let mut slots = filter.seasonal_slots.clone().cycle();
         let mut accumulator = LogLikelihoodAccumulator::default();
         for (t, &y) in self.y.iter().enumerate() {
+            // The prediction step applies G, which adds the slope to the level, and then the
+            // shocks.
             if filter.has_slope {
                 let slope = covariance[1];
                 covariance[0].add_scaled(simd, 1.0, &slope);
@@ -176,6 +181,9 @@ impl CompactLikelihoodTask<'_> {
             if y.is_nan() {
                 continue;
             }
+            // With a and R the predicted mean and covariance, the update step computes k = R F_t'
+            // (`covariance_with_y`), the error y − F_t a, and its variance F_t k + Var(v_t). The
+            // level and the current slot have loadings of one.
             let mut covariance_with_y = covariance[0];
             let mut error = y - mean.get(0);
             if let Some(slot) = slot {
@@ -209,6 +217,7 @@ impl WithSimd for CompactLikelihoodTask<'_> {
 
     #[inline(always)]
     fn with_simd<S: Simd>(self, simd: S) -> Option<f64> {
+        // The number of vectors in a row must be a constant, and they must fit in a `PaddedRow`.
         match self.filter.initial_covariance.len().div_ceil(S::F64_LANES) {
             1 => Some(self.run::<S, 1>(simd)),
             2 => Some(self.run::<S, 2>(simd)),
@@ -244,6 +253,7 @@ impl CompactKalmanFilter {
     /// filtered faster without matrices.
     pub fn new(system: &StateSpaceSystem, periods: usize) -> Option<Self> {
         let seasonal_positions = system.seasonal_positions.clone();
+        // `system` stores one seasonal effect fewer than there are seasons, so one slot is added.
         let extra_slots = usize::from(system.has_seasonal_effects());
         let size = system.size() + extra_slots;
         if size > MAX_STATE_SIZE
@@ -255,6 +265,9 @@ impl CompactKalmanFilter {
         let is_effect = |position: usize| {
             system.has_seasonal_effects() && seasonal_positions.contains(&position)
         };
+        // This maps an index in the state of `system` to a coordinate here. `system` lists the
+        // effects before the first period newest first, so they fill the slots backwards from the
+        // last.
         let coordinate = |position: usize| match position {
             _ if is_effect(position) => {
                 seasonal_positions.start + seasonal_positions.end - position

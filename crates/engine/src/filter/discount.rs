@@ -10,6 +10,9 @@
 //! update    a_t = w a_{t−1} + shape_t,   b_t = w b_{t−1} + rate_t
 //! smooth    level_t − w level_{t+1} | level_{t+1}, y ~ Gamma((1 − w) a_t, b_t)
 //! ```
+//!
+//! For example, a Poisson count y whose mean is the level has shape y and rate 1. A normal residual
+//! e whose precision is the level has shape 1/2 and rate e² / 2.
 
 use std::ops::Range;
 
@@ -108,6 +111,8 @@ impl UnderflowCorrection {
     /// held at `MIN_PARAMETER`. `a` is the predicted shape. An observation that adds to the shape
     /// or the rate ends its underflow, so that record is reset.
     fn take_correction(&mut self, a: f64, added_shape: f64, added_rate: f64) -> f64 {
+        // For a tiny a, the log density depends on it through −ln Γ(a) ≈ ln a. For a tiny b, it
+        // depends on it through a ln b, or through −`added_shape` × ln b if no rate is added.
         let shape_correction = if added_shape > 0.0 {
             std::mem::take(&mut self.log_shape_ratio)
         } else {
@@ -124,7 +129,11 @@ impl UnderflowCorrection {
 
 /// Integrates the level out of the first `count` observations, which turns `terms.log_factor` into
 /// their log predictive densities. `shapes` and `rates` are the parameters of the level's predicted
-/// distributions.
+/// distributions. For a predicted Gamma(a, rate b), the density is
+///
+/// ```text
+/// exp(log_factor) Γ(a + shape) / Γ(a) × b^a / (b + rate)^(a + shape)
+/// ```
 fn integrate_levels(
     terms: &mut ObservationTerms,
     shapes: &[f64; CHUNK_SIZE],
@@ -225,6 +234,7 @@ pub fn history(
 /// (Gamerman, Santos and Franco 2013, Theorem 2).
 pub fn draw_levels(history: &[DiscountFilterStep], rng: &mut Rng, levels: &mut [f64]) {
     let mut next_level = 0.0;
+    // With w = 0, the last period's level is drawn from its filtered distribution.
     let mut w = 0.0;
     for (period, level) in history.iter().zip(levels).rev() {
         *level = w * next_level

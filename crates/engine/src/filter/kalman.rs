@@ -8,6 +8,16 @@
 //! `StateSpaceSystem` supplies F_t, G and the distribution of the state x before the first period.
 //! `NoiseVariances` supplies the variances of v_t and of the shocks w_t. An observation that is NaN
 //! is missing.
+//!
+//! With m and C the filtered mean and covariance of the previous period, a period computes
+//!
+//! ```text
+//! predict   a = G m,   R = G C G' + Var(w_t),   k = R F_t',   q = F_t k + Var(v_t)
+//! update    e = y_t − F_t a,   m = a + k e / q,   C = R − k k' / q
+//! ```
+//!
+//! The log-likelihood is the sum of the log densities of e under N(0, q). In the code, k is
+//! `covariance_with_y`.
 
 use tractable_core::stats::dot;
 
@@ -116,6 +126,8 @@ impl StateDistribution {
             value_in_period(noise.system_scales, t),
             noise.shock_covariance,
         );
+        // This sums k = R F_t' over the loadings. The first term overwrites the previous period's
+        // k.
         let mut is_first = true;
         system.for_each_loading(
             t,
@@ -284,7 +296,17 @@ impl StateSpaceSystem {
 
     /// Adds the means of the initial state and of the shocks given `y` to `initial_state` and
     /// `shocks`. They come from the backward recursion of the disturbance smoother, whose vector r
-    /// is a weighted sum of the later forecast errors.
+    /// is a weighted sum of the later forecast errors. It starts at zero, and each period, from the
+    /// last to the first, does
+    ///
+    /// ```text
+    /// r ← r + F_t' (e − k' r) / q     (if y_t is observed)
+    /// E(w_t | y) = Var(w_t) r
+    /// r ← G' r
+    /// ```
+    ///
+    /// The mean of the initial state is then m0 + diag(c0) r, for its prior mean m0 and variances
+    /// c0.
     fn add_smoothed_means(
         &self,
         y: &[f64],

@@ -1,9 +1,10 @@
 //! Leverage: transitions of a grid filter that depend on the period's observation.
 //!
-//! Under leverage, the probability of moving from node i in period t to node j in period t + 1
-//! depends on y_t. Building a new matrix for every period would take an exponential for every
-//! entry. The two forms defined here avoid that. In both, y_t enters through one or two numbers for
-//! each period, and a node enters through its sensitivity s_i, which `Grid::sensitivity` supplies.
+//! A grid filter restricts a continuous state to a line of quadrature *nodes*. Under leverage, the
+//! probability of moving from node i in period t to node j in period t + 1 depends on y_t. Building
+//! a new matrix for every period would take an exponential for every entry. The two forms defined
+//! here avoid that. In both, y_t enters through one or two numbers for each period, and a node
+//! enters through one number, its *sensitivity* s_i, which `Grid::sensitivity` supplies.
 //!
 //! ```text
 //! shift     P_t(i, j) = Normal(j; m_i + shock_coefficient ε(r_t s_i), sd²)
@@ -25,6 +26,10 @@
 //!
 //! A period whose r_t or β_t is NaN has no observation, and uses the grid's ordinary transition
 //! matrix.
+//!
+//! In log-normal stochastic volatility, s_i is exp(−x_i / 2) for the centred log variance x_i, and
+//! r_t is the residual times a constant, so that r_t s_i is proportional to the standardised
+//! residual at node i. In the inverse-gamma model the state is a count, and s_i is that count.
 
 /// The way in which the observations of one series change the transitions of the state.
 #[derive(Clone)]
@@ -63,7 +68,8 @@ pub struct LeverageShift {
     pub chi_df: f64,
     /// How much the log-likelihood of later observations can change from one node to the next,
     /// divided by the square root of the filter's truncation threshold. A larger slope calls for
-    /// more quadrature points for χ.
+    /// more quadrature points for χ. (At a threshold d, the filter keeps probabilities down to
+    /// exp(−d).)
     pub log_likelihood_slope: f64,
     /// The error that the quadrature over χ may make in an ordinary period.
     pub quadrature_tolerance: f64,

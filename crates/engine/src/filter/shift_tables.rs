@@ -15,6 +15,12 @@
 //! operation. The lanes of a vector may hold neighbouring nodes, as in `grid`, or different
 //! parameter points, as in `simd_batch`.
 //!
+//! The mean from an origin is its mean without a shock, plus χ times a *displacement*. With z the
+//! period's scaled residual times the origin's leverage sensitivity (a number that the model gives
+//! to each node), the displacement is `shock_coefficient` × z under normal errors, where χ = 1, and
+//! `shock_coefficient` × z / √(1 + z²) under Student t errors. To *scatter* an origin is to add its
+//! mass, times this density, to the nodes around its mean.
+//!
 //! The factorisation is exact. Three things are approximated, each to a tolerance that the caller
 //! sets:
 //!
@@ -240,6 +246,9 @@ impl<P: Precision> LeverageShiftTables<P> {
     ) -> ScatterState<V> {
         let [min_sd, max_sd] = self.sd_range;
         let radius = max_sd * (2.0 * transition_threshold).sqrt().max(MIN_RADIUS_IN_SDS);
+        // For a mean δ from the base, the product exp(δ / r²)^k exp(−δ² / 2r²) is largest at
+        // k = δ + radius, where its logarithm is (δ² + 2 δ radius) / 2r². Equating that to the log
+        // headroom gives the largest δ. The means may span 2δ, less one for rounding the base.
         let squared_distance_limit = 2.0 * log_headroom::<P>() * min_sd * min_sd;
         ScatterState {
             min_mass,
@@ -263,6 +272,7 @@ impl<P: Precision> LeverageShiftTables<P> {
         displacements: &[P::Vector<S>],
         sqrt_threshold: f64,
     ) -> Option<usize> {
+        // Under normal errors the only rule is the single point χ = 1.
         if self.first_shift().chi_df.is_infinite() {
             return Some(0);
         }
@@ -335,6 +345,7 @@ impl<P: Precision> LeverageShiftTables<P> {
                 P::reduce_max(simd, max_means),
             ];
             let [low, high] = range.map(|mean| origins.first_node as f64 + mean);
+            // The range is empty if every origin was skipped.
             if low > high {
                 break;
             }
@@ -375,6 +386,9 @@ impl<P: Precision> LeverageShiftTables<P> {
             let mut offsets = origins.means;
             let mut masses = origins.masses;
             for k in 0..K {
+                // An origin belongs to this piece if its mean is in (`previous_end`, `piece_end`].
+                // The others get no weight, and their means are clamped so that their powers stay
+                // in range.
                 let mean = offsets[k];
                 let weight =
                     P::where_above(simd, mean, previous_end, [point.weight.vector::<S>(), zero]);
@@ -411,6 +425,7 @@ impl<P: Precision> LeverageShiftTables<P> {
         deposit: &mut impl FnMut(usize, [P::Vector<S>; N]),
     ) {
         let rounding_constant = P::splat(simd, P::rounding_constant());
+        // With δ the offset, the ratios are exp(±δ / r²), and `base_factor` is exp(−δ² / 2r²).
         let mut up_ratios = offsets;
         let mut down_ratios = offsets;
         for k in 0..K {
@@ -444,6 +459,7 @@ impl<P: Precision> LeverageShiftTables<P> {
                 Self::sum_over_origins(simd, &upper_terms, density),
             );
             deposit(
+                // A node below zero wraps round to an index beyond the end of the grid.
                 base.wrapping_sub(step),
                 Self::sum_over_origins(simd, &lower_terms, density),
             );

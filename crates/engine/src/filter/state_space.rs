@@ -75,11 +75,11 @@ pub struct StateSpaceSystem {
     /// The regressors, one column for each, with one entry for each period.
     pub regressors: Vec<Vec<f64>>,
     /// The indices of the state elements that receive shocks, in the order that the state has
-    /// before period 0.
+    /// before period 0. Among the seasonal effects, only the first (the newest) may be listed.
     pub shock_positions: Vec<usize>,
     /// The mean of the state before the first period.
     pub m0: Vec<f64>,
-    /// The variances of the state elements before the first period, when they are independent.
+    /// The variances of the state elements before the first period. Those elements are independent.
     pub c0: Vec<f64>,
 }
 
@@ -147,7 +147,8 @@ impl StateSpaceSystem {
     }
 
     /// Returns the index in period `t` of the state element whose index before period 0 is
-    /// `position`. Of the seasonal effects, only the newest is mapped correctly.
+    /// `position`. Among the seasonal effects, `position` may only be that of the newest, and the
+    /// result is then the index of the newest in period `t`.
     #[inline(always)]
     pub fn position_in_period(&self, position: usize, t: usize) -> usize {
         if position == self.seasonal_positions.start && self.has_seasonal_effects() {
@@ -186,6 +187,7 @@ impl StateSpaceSystem {
         if !self.has_seasonal_effects() {
             return;
         }
+        // The new effect is minus the sum of all the stored ones, and overwrites the oldest.
         let newest = self.newest_effect_position(t);
         if width == 1 {
             rows[newest] = -rows[self.seasonal_positions.clone()].iter().sum::<f64>();
@@ -224,7 +226,8 @@ impl StateSpaceSystem {
     }
 
     /// Calls `visit` with the index and the value of each entry of F in period `t` that can be
-    /// nonzero. The period's regressors are entry `row` of each column of `x`.
+    /// nonzero. The entries of F are called *loadings*. The period's regressors are entry `row` of
+    /// each column of `x`.
     #[inline(always)]
     pub fn for_each_loading(
         &self,

@@ -22,7 +22,7 @@ const MAX_QUANTILE_ITERATIONS: usize = 2_000;
 /// numbers not far above it.
 const MAX_COUNT: f64 = 1e15;
 /// The weight at or below which a mixture component is left out of the cdf. Its own cdf is at most
-/// one, so it cannot change the sum.
+/// one, so it would change the sum by no more than this.
 const NEGLIGIBLE_WEIGHT: f64 = 1e-15;
 
 /// A rough location and scale of a distribution. Unlike the mean and the standard deviation they
@@ -171,6 +171,7 @@ fn count_quantile(
     probability: f64,
     guess: f64,
 ) -> f64 {
+    // The quantile is always above `low`, and no count is as low as −1.
     let mut low = -1.0;
     let mut high = guess.max(1.0).ceil();
     while distribution.cdf(high) < probability {
@@ -229,7 +230,14 @@ impl RiskMeasures {
 }
 
 /// One component of a `Mixture`: a two-piece Student t distribution, with its weight in the
-/// mixture. It is normal when `df` is infinite, and symmetric when `skew` is zero.
+/// mixture. It is normal when `df` is infinite, and symmetric when `skew` is zero. With t the
+/// standard t density, its density is
+///
+/// ```text
+/// t((y − location) / (scale (1 ∓ skew))) / scale
+/// ```
+///
+/// with the minus sign below the location and the plus sign above it.
 #[derive(Clone, Copy, Debug)]
 pub struct Component {
     pub weight: f64,
@@ -282,7 +290,8 @@ impl Component {
         self.location + self.scale * z
     }
 
-    /// Returns the distance of the mean above the location, in units of the scale.
+    /// Returns the distance of the mean above the location, in units of the scale. It is
+    /// 2 skew E|T| for a standard t variable T, where E|T| = 2 t(0) / (1 − 1 / df).
     fn standardised_mean(&self) -> f64 {
         if self.skew == 0.0 {
             return 0.0;
@@ -338,7 +347,8 @@ impl Component {
             return f64::NAN;
         }
         // The partial moment is first computed for the tail beyond the bound, on the side away from
-        // the location.
+        // the location. For a standard t variable T with the cdf F and the density t,
+        // E max(z − T, 0) = z F(z) + t(z) (df + z²) / (df − 1).
         let z = -self.standardised(bound).abs();
         let density_term =
             student_log_density(self.df, z).exp() * (1.0 + z * z / self.df) / (1.0 - 1.0 / self.df);
@@ -348,6 +358,7 @@ impl Component {
         if bound < self.location {
             tail_moment
         } else {
+            // This uses E max(b − Y, 0) = b − E Y + E max(Y − b, 0).
             bound - self.mean() + tail_moment
         }
     }
@@ -355,8 +366,8 @@ impl Component {
 
 /// A finite mixture of normal or Student t components, whose weights sum to one.
 ///
-/// Weights that come from interpolation may be negative. Only `log_density` needs them to be
-/// positive.
+/// Weights that come from interpolation may be negative. `log_density` and the methods that draw
+/// cannot be used then.
 #[derive(Clone, Debug)]
 pub struct Mixture {
     pub components: Vec<Component>,
@@ -469,8 +480,8 @@ impl Distribution for Mixture {
     }
 }
 
-/// The distribution of `factor` × Y, where the factor is positive and Y has the distribution
-/// `base`.
+/// The distribution of `factor` × Y, where the factor is positive and Y has the continuous
+/// distribution `base`.
 pub struct ScaledDistribution {
     pub base: Box<dyn Distribution>,
     pub factor: f64,
@@ -591,6 +602,7 @@ mod tests {
 
     #[test]
     fn tail_measures_match_tables() {
+        // At 1%, the standard normal has the quantile −2.326… and the expected shortfall 2.665….
         let normal = Mixture::from(Component::normal(1.0, 2.0));
         let quantile = normal.quantile(0.01);
         assert_close(

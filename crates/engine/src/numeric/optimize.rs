@@ -57,7 +57,8 @@ const MIN_SINGULAR_DECREASE: f64 = 0.03;
 /// The ratio of the decrease over `FAR_DISTANCE` to that over `NEAR_DISTANCE`, below which a mode
 /// is a singularity. The ratio is 100 at a smooth mode, and 10 at a kink.
 const MAX_SINGULAR_RATIO: f64 = 8.0;
-/// The distance, in units, within which a barrier is taken to have stopped the search.
+/// The distance, in units, within which a barrier is taken to have stopped the search. A *barrier*
+/// is a region in which the objective cannot be evaluated.
 const BARRIER_DISTANCE: f64 = 0.02;
 
 /// A function to maximise. It returns minus infinity for a point that it rejects.
@@ -130,6 +131,8 @@ impl LocalMaximum {
         let singular = pairs
             .filter(|&(near, far)| near > MIN_SINGULAR_DECREASE && far < MAX_SINGULAR_RATIO * near);
         singular
+            // The objective is then −p ln(distance), and the two distances differ by a factor of
+            // ten.
             .map(|(near, far)| (far - near) / std::f64::consts::LN_10)
             .reduce(f64::max)
     }
@@ -160,6 +163,8 @@ impl LocalMaximum {
         let mut length = 1.0;
         for _ in 0..MAX_ATTEMPTS {
             let decrease = self.value - 0.5 * (value_at(length) + value_at(-length));
+            // A quadratic falls by one half at √(0.5 / decrease) times this length. A step that
+            // reaches a rejected point gives no such estimate, and is just shortened.
             if !decrease.is_finite() {
                 length /= 8.0;
             } else if decrease.abs() > MAX_DECREASE {
@@ -235,6 +240,8 @@ impl LocalMaximum {
         let pairs: Vec<_> = (0..dimension)
             .flat_map(|i| (0..=i).map(move |j| (i, j)))
             .collect();
+        // The second difference along the sum of axes i and j estimates I_ii + 2 I_ij + I_jj, for
+        // the information matrix I. The results are stored as a lower triangle, row by row.
         let second_difference = |&(i, j): &(usize, usize)| {
             let z = coordinate_vector(dimension, i, step)
                 + coordinate_vector(dimension, j, if i == j { 0.0 } else { step });
@@ -356,6 +363,7 @@ fn run_bfgs(
         inverse_hessian = bfgs_update(inverse_hessian, &step, &(&gradient - &next_gradient));
         gradient = next_gradient;
     }
+    // The inverse Hessian estimates the covariance of z, so its Cholesky factor gives the new axes.
     let axes = match inverse_hessian.cholesky() {
         Some(cholesky) => &start.axes * cholesky.l(),
         None => start.axes.clone(),
@@ -456,6 +464,8 @@ mod tests {
 
     #[test]
     fn only_draws_that_surround_the_mode_are_clamped() {
+        // The mode is at the origin. The draws surround it in the first coordinate, but not the
+        // second.
         let draws = [vec![-9.0, 50.0], vec![0.5, 52.0], vec![7.0, 49.0]];
         assert_eq!(
             clamp_draws_near_mode(&draws, &[0.0, 0.0], &[1.0, 1.0]),
@@ -465,6 +475,8 @@ mod tests {
 
     #[test]
     fn finds_the_top_of_a_curved_ridge_and_its_covariance() {
+        // This is the log density of x₀ ~ N(1, 0.1²) and x₁ / 10⁴ ~ N(x₀², 0.01²), up to a
+        // constant.
         let ridge =
             |x: &[f64]| -50.0 * (x[0] - 1.0).powi(2) - 5e3 * (x[1] * 1e-4 - x[0] * x[0]).powi(2);
         let units = [1.0, 1e4];

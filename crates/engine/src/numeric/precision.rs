@@ -127,6 +127,8 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
         x: Self::Vector<S>,
         rounding_constant: Self::Vector<S>,
     ) -> Self::Vector<S> {
+        // With n the whole number nearest x, the result is 2^(n + k), which is assembled from its
+        // bits, times a polynomial for 2^(x − n).
         let mut power = Self::add(simd, x, rounding_constant);
         let fraction = Self::sub(simd, x, Self::sub(simd, power, rounding_constant));
         for lane in Self::lanes_mut::<S>(&mut power) {
@@ -139,8 +141,8 @@ pub trait Precision: Pod + PartialOrd + Send + Sync {
         Self::mul(simd, sum, power)
     }
 
-    /// Returns log₂(1 + x) for x ≥ 0. With 1 + x = 2^k m, it sums the series for ln m = 2 artanh((m
-    /// − 1) / (m + 1)).
+    /// Returns log₂(1 + x) for x ≥ 0. With 1 + x = 2^k m, it sums the series for
+    /// ln m = 2 artanh((m − 1) / (m + 1)).
     #[inline(always)]
     fn log2_1p<S: Simd>(simd: S, x: Self::Vector<S>) -> Self::Vector<S> {
         let one = Self::splat(simd, 1.0);
@@ -270,6 +272,8 @@ impl Precision for f32 {
 
     #[inline(always)]
     fn split_exponent(self) -> [Self; 2] {
+        // Subtracting the bits of √½ leaves k in the exponent field. Adding them back to the
+        // fraction field alone gives m.
         let lowest = std::f32::consts::FRAC_1_SQRT_2.to_bits();
         let above = self.to_bits().wrapping_sub(lowest);
         [
@@ -442,6 +446,8 @@ mod tests {
 
     use super::*;
 
+    /// Returns the relative errors of `exp2` at evenly spaced x from −20 to 20, with k = 7 added to
+    /// the rounding constant.
     fn exp2_relative_errors<P: Precision>() -> Vec<f64> {
         let simd = pulp::Scalar;
         let rounding_constant = P::splat(simd, P::rounding_constant() + 7.0);
@@ -453,6 +459,7 @@ mod tests {
         (-20_480..20_480).map(error).collect()
     }
 
+    /// Returns the largest relative error of `log2_1p` for x from about 2^−27 to 2^27.
     fn max_log2_relative_error<P: Precision>() -> f64 {
         let simd = pulp::Scalar;
         let error = |i: i32| {

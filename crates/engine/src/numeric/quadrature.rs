@@ -76,6 +76,7 @@ impl ChiRules {
 
 /// Returns the Gauss-Legendre rule with `count` points on the interval (0, 1).
 pub fn legendre_rule(count: usize) -> Vec<QuadraturePoint> {
+    // These are the recurrence coefficients of the Legendre polynomials, moved to (0, 1).
     let jacobi = DMatrix::from_fn(count, count, |i, j| {
         let degree = i.max(j) as f64;
         match i.abs_diff(j) {
@@ -104,6 +105,8 @@ fn gauss_rule(jacobi: DMatrix<f64>, centre: f64) -> Vec<QuadraturePoint> {
 /// Returns a trapezoid rule in ln χ that is accurate for the moments of χ up to the order
 /// `moments`. Its values are χ − √df, and its weights are not normalised.
 fn trapezoid_chi_rule(df: f64, moments: f64) -> Vec<QuadraturePoint> {
+    // The variable is u = ln(χ / √df). Its log density is df (u − (exp(2u) − 1) / 2) relative to
+    // its peak at zero, and its standard deviation is about 1 / √(2 df).
     let step = (STEP_IN_SD / (2.0 * (df + moments)).sqrt()).min(MAX_STEP);
     // The polynomials of the highest degree matter out to this distance from the peak, relative to
     // √df.
@@ -165,6 +168,7 @@ mod tests {
             for count in [1, 2, 5, 16] {
                 let rule = chi_rule(df, count);
                 for power in 0..2 * count as i32 {
+                    // E (χ / √df)^p = Γ((df + p) / 2) / (Γ(df / 2) (df / 2)^(p / 2)).
                     let half = f64::from(power) / 2.0;
                     let expected = (ln_gamma_ratio(df / 2.0, half) - half * (df / 2.0).ln()).exp();
                     let term = |point: &QuadraturePoint| {

@@ -54,6 +54,7 @@ const MAX_EXACT_POISSON_MEAN: f64 = 1e15;
 /// Returns the stream for one unit of work. `position` is a list of indices that distinguishes it
 /// from other units with the same `purpose`.
 pub fn stream(seed: u64, purpose: StreamPurpose, position: &[usize]) -> Rng {
+    // This hashes one more word into the state, so that nearby positions give unrelated seeds.
     let mix = |state: u64, word: u64| {
         let mixed = u128::from(state ^ word ^ 0x9e37_79b9_7f4a_7c15) * 0xd134_2543_de82_ef95;
         Rng::seed_from_u64((mixed >> 64) as u64 ^ mixed as u64).random::<u64>()
@@ -101,6 +102,7 @@ pub fn beta(rng: &mut Rng, a: f64, b: f64) -> f64 {
     if b <= 0.0 {
         return 1.0;
     }
+    // A Gamma(shape) variable is a Gamma(shape + 1) one times U^(1 / shape), for a uniform U.
     let mut draw_log_gamma =
         |shape: f64| gamma(rng, shape + 1.0).ln() + uniform(rng).ln() / shape.max(MIN_SHAPE);
     let log_gamma_a = draw_log_gamma(a);
@@ -151,8 +153,8 @@ pub fn categorical(rng: &mut Rng, weights: &[f64]) -> usize {
 }
 
 /// Draws a generalised inverse Gaussian variable v by rejection from the gamma distribution for
-/// which ln v has the same mode, ln `mode`. With x = mode / v, the acceptance probability is (x
-/// e^(1−x))^`inverse_coefficient`, where that coefficient is chi / (2 mode).
+/// which ln v has the same mode, ln `mode`. With x = mode / v, the acceptance probability is
+/// (x e^(1−x))^`inverse_coefficient`, where that coefficient is chi / (2 mode).
 fn gig_by_gamma_rejection(rng: &mut Rng, order: f64, inverse_coefficient: f64, mode: f64) -> f64 {
     let shape = order + inverse_coefficient;
     loop {
@@ -177,6 +179,8 @@ pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f6
     if chi == 0.0 {
         return 2.0 * gamma(rng, order) / psi;
     }
+    // The density of ln v peaks at ln `mode`, where its logarithm has the second derivative
+    // −`root`. Each form of `mode` avoids cancellation for its sign of the order.
     let root = (order * order + chi * psi).sqrt();
     let mode = if order >= 0.0 {
         (order + root) / psi
@@ -204,6 +208,7 @@ pub fn generalized_inverse_gaussian(rng: &mut Rng, order: f64, chi: f64, psi: f6
         return f64::NAN;
     }
     loop {
+        // The index 2 is beyond `tails`, and selects the flat centre from −`width` to `width`.
         let (x, log_envelope) =
             match tails.get(categorical(rng, &[left_mass, right_mass, 2.0 * width])) {
                 Some(&(edge, edge_log_density, slope)) => {
@@ -235,6 +240,9 @@ mod tests {
             (1.0, 40.0, 3.0),
             (0.2, 1e-9, 1.0),
         ] {
+            // This is the unnormalised moment E v^power, by a Riemann sum over x = ln v from −30 to
+            // 8. Subtracting 2 from x prevents overflow, and leaves a factor that cancels in the
+            // ratios.
             let moment = |power: f64| -> f64 {
                 let integrand = |x: f64| {
                     ((order + power) * (x - 2.0) - (chi * (-x).exp() + psi * x.exp()) / 2.0).exp()

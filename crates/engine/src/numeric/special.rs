@@ -98,6 +98,8 @@ pub fn gamma_cdf(shape: f64, x: f64) -> f64 {
 
 /// Returns a value above which Gamma(shape, 1) has probability less than exp(−720).
 pub fn gamma_upper_bound(shape: f64) -> f64 {
+    // The probability above shape + √(2 t shape) + t is at most exp(−t), and this exceeds that
+    // value for t = 730.
     shape + (1_460.0 * shape).sqrt() + 760.0
 }
 
@@ -108,6 +110,8 @@ pub fn beta_cdf_at_odds(a: f64, b: f64, odds: f64) -> f64 {
     if odds <= 0.0 {
         return 0.0;
     }
+    // The continued fraction converges quickly only below these odds, so the other tail is used
+    // above them. The margin keeps rounding from swapping the tails back again.
     if odds > (a + 1.0) / (b + 1.0) * (1.0 + 1e-12) {
         return 1.0 - beta_cdf_at_odds(b, a, 1.0 / odds);
     }
@@ -142,6 +146,7 @@ pub fn student_cdf(df: f64, x: f64) -> f64 {
     if df.is_infinite() {
         return normal_cdf(x);
     }
+    // df / (df + T²) has the distribution Beta(df / 2, 1 / 2).
     let tail = 0.5 * beta_cdf_at_odds(df / 2.0, 0.5, df / (x * x));
     if x < 0.0 { tail } else { 1.0 - tail }
 }
@@ -178,6 +183,8 @@ pub fn student_log_density(df: f64, x: f64) -> f64 {
 /// the slowly decaying left tail.
 pub fn ln_tricomi(a: f64, c: f64, z: f64) -> f64 {
     let power = c - a - 1.0;
+    // As a function of ln t, the integrand peaks at t = `mode`, the positive root of
+    // z t² − linear t − a = 0.
     let linear = a + power - z;
     let root = (linear * linear + 4.0 * z * a).sqrt();
     let mode = if linear > 0.0 {
@@ -189,6 +196,7 @@ pub fn ln_tricomi(a: f64, c: f64, z: f64) -> f64 {
     // The step is at most half a standard deviation of the integrand's peak, and short enough for
     // its poles, which lie π off the real axis. Both limits give full precision.
     let step = (0.5 / curvature.sqrt()).min(0.18);
+    // This is the integrand at s = ln(t / mode), relative to its peak.
     let relative_integrand = |s: f64| {
         let t_minus_mode = mode * s.exp_m1();
         (a * s - z * t_minus_mode + power * (t_minus_mode / (1.0 + mode)).ln_1p()).exp()
@@ -197,6 +205,8 @@ pub fn ln_tricomi(a: f64, c: f64, z: f64) -> f64 {
     for (direction, first) in [(1.0, 0), (-1.0, 1)] {
         for node in first..MAX_TERMS {
             let u = direction * f64::from(node) * step;
+            // The substitution s = u − `tail_shift` stretches the left tail, and has the derivative
+            // 1 + `tail_shift`.
             let tail_shift = (-u - 4.0 - mode.ln_1p()).exp();
             let term = relative_integrand(u - tail_shift) * (1.0 + tail_shift);
             total += term;
@@ -218,6 +228,7 @@ pub fn integrate(function: impl Fn(f64) -> f64, low: f64, high: f64) -> f64 {
     let width = high - low;
     let term = |i: i32| {
         let u = f64::from(i) * STEP;
+        // This is the node's distance from the nearer end, as a fraction of the range.
         let from_end = 1.0 / (1.0 + (PI * u.abs().sinh()).exp());
         let x = if i < 0 {
             low + width * from_end

@@ -29,6 +29,8 @@ pub fn cholesky(mut matrix: Vec<f64>, size: usize) -> Evaluated<Vec<f64>> {
         for j in 0..i {
             let earlier_row = &above[j * size..][..=j];
             let remainder = row[j] - dot(&row[..j], &earlier_row[..j]);
+            // In a positive semidefinite matrix, a direction without variance has no covariance
+            // either.
             if earlier_row[j] == 0.0
                 && remainder * remainder
                     > SQUARED_CORRELATION_TOLERANCE * diagonal * dot(earlier_row, earlier_row)
@@ -151,6 +153,8 @@ pub fn householder_update(
     workspace: &mut [[f64; VECTOR_WIDTH]],
 ) {
     let blocks = size.div_ceil(VECTOR_WIDTH);
+    // This is the QR factorisation of U stacked on V, whose rows are copied into `rows` one at a
+    // time. Reflection i combines row i of U with rows 0 to i of V, and clears their column i.
     let (column, rows) = workspace.split_at_mut(blocks);
     for (i, pivot_row) in upper.chunks_exact_mut(size).enumerate() {
         rows[i * blocks..].as_flattened_mut()[..size].copy_from_slice(&other[i * size..][..size]);
@@ -162,6 +166,8 @@ pub fn householder_update(
         if squared_norm == 0.0 {
             continue;
         }
+        // The reflection is I − factor v v', where v is `reflector_head` followed by `column`. The
+        // row of U is also negated, which makes the new pivot positive.
         let new_pivot = (pivot_row[i] * pivot_row[i] + squared_norm).sqrt();
         let reflector_head = std::mem::take(&mut pivot_row[i]) + new_pivot;
         let factor = 1.0 / (new_pivot * reflector_head);
@@ -289,6 +295,8 @@ mod tests {
                 )
             };
             let mut reflected = random_factor(size + 2, 1e3);
+            // This factor is made from fewer rows than it has columns, so it is singular unless the
+            // size is one.
             let other = random_factor(size.div_ceil(2), 30.0);
             let rotated = upper_factor(&[reflected.as_slice(), &other].concat(), size);
             householder_update(

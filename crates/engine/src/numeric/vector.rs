@@ -105,6 +105,8 @@ const ROUNDING_CONSTANT: f64 = 1.5 * (1u64 << 52) as f64 + 1023.0;
 /// Returns 2^x in each lane, for x from −1022 to 1023.
 #[inline(always)]
 pub fn exp2_simd<S: Simd>(simd: S, x: S::f64s) -> S::f64s {
+    // With n the whole number nearest x, the result is 2^n, which is assembled from its bits, times
+    // a polynomial for 2^(x − n).
     let mut power = simd.add_f64s(x, simd.splat_f64s(ROUNDING_CONSTANT));
     let fraction = simd.sub_f64s(x, simd.sub_f64s(power, simd.splat_f64s(ROUNDING_CONSTANT)));
     for bits in bytemuck::cast_slice_mut::<S::f64s, u64>(std::slice::from_mut(&mut power)) {
@@ -137,6 +139,8 @@ pub fn exp(x: f64) -> f64 {
 #[inline(always)]
 pub fn split_exponent(x: f64) -> [f64; 2] {
     const TWO_52: f64 = (1u64 << 52) as f64;
+    // Adding the difference between the bits of 1 and of √½ makes the exponent field step up at √2
+    // instead of at 2. Placing that field in the low bits of 2^52 converts it to a double.
     let lowest = std::f64::consts::FRAC_1_SQRT_2.to_bits();
     let shifted = x.to_bits().wrapping_add(1f64.to_bits() - lowest);
     [
@@ -161,6 +165,8 @@ pub fn ln(x: f64) -> f64 {
         2.0 / 3.0,
         2.0,
     ];
+    // For x = 2^k m, ln x = k ln 2 + 2 artanh((m − 1) / (m + 1)). The term `x * 0.0` is NaN if x is
+    // infinite or NaN, and zero otherwise.
     let [exponent, mantissa] = split_exponent(x);
     let ratio = (mantissa - 1.0) / (mantissa + 1.0);
     exponent * LN_2 + ratio * horner(&ARTANH_COEFFICIENTS, ratio * ratio) + x * 0.0
@@ -170,6 +176,7 @@ pub fn ln(x: f64) -> f64 {
 #[inline(always)]
 pub fn ln_1p(x: f64) -> f64 {
     let sum = 1.0 + x;
+    // The second term corrects, to first order, for the rounding of the sum.
     ln(sum) + (x - (sum - 1.0)) / sum
 }
 

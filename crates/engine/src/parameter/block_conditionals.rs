@@ -11,6 +11,9 @@ use crate::numeric::random::Rng;
 /// integrated out while the block's parameters are updated, and are redrawn straight afterwards.
 /// `theta` is the whole parameter vector, and `latent` holds the latent variables of all the
 /// blocks.
+///
+/// For example, in a dynamic linear model with random variances, block 0 has the variances of the
+/// state's shocks as its parameters, and the path of the state as its latent variables.
 pub trait BlockConditionals: Sync {
     /// Returns the number of blocks.
     fn block_count(&self) -> usize;

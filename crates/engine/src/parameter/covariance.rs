@@ -70,6 +70,9 @@ impl CovarianceBlock {
     pub fn constrain(&self, theta: &mut [f64]) -> f64 {
         let size = self.size;
         let dimension = self.size as f64;
+        // `root` is the lower Cholesky factor. Along a row, each partial correlation tanh u takes
+        // its share of the standard deviation that remains, and leaves √(1 − tanh² u) = 1 / cosh u
+        // of it.
         let mut root = vec![0.0; size * size];
         let mut log_density = 0.0;
         for row in 0..size {
@@ -78,6 +81,7 @@ impl CovarianceBlock {
                 let u = theta[self.index(row, column)];
                 root[row * size + column] = remaining_sd * u.tanh();
                 remaining_sd /= u.cosh();
+                // This is the beta shape under LKJ(1), which is uniform over correlation matrices.
                 let uniform_shape = (dimension - column as f64) / 2.0;
                 log_density += match self.prior {
                     Prior::Lkj { eta } => {
@@ -86,6 +90,8 @@ impl CovarianceBlock {
                             - (2.0 * shape - 1.0) * LN_2
                             - ln_beta(shape, shape)
                     }
+                    // Under an inverse Wishart prior, this is only the log Jacobian of the map from
+                    // u to the correlations.
                     _ => -2.0 * uniform_shape * u.cosh().ln(),
                 };
             }
@@ -105,7 +111,13 @@ impl CovarianceBlock {
 
     /// Returns `log_density` plus the inverse Wishart log density of the matrix whose lower
     /// Cholesky factor is `root`, plus the log Jacobian of the map from correlations to
-    /// covariances.
+    /// covariances. For a matrix Σ of size d and the scale matrix S, the density and the Jacobian
+    /// are
+    ///
+    /// ```text
+    /// |S|^(df/2) |Σ|^(−(df+d+1)/2) exp(−tr(S Σ⁻¹) / 2) / (2^(df d/2) Γ_d(df/2))
+    /// Π_i Σ_ii^((d−1)/2)
+    /// ```
     fn add_inverse_wishart_log_density(
         &self,
         mut log_density: f64,
@@ -148,6 +160,8 @@ impl CovarianceBlock {
     pub fn draw(&self, theta: &mut [f64], rng: &mut Rng) {
         match self.prior {
             Prior::InverseWishart { df, ref scales } => {
+                // With L L' drawn from Wishart(df, I), the matrix is B'B for B = L⁻¹ √S, where S is
+                // the diagonal scale matrix.
                 let root = draw_wishart_root(rng, df, self.size);
                 let column = |j: usize| {
                     let mut column = vec![0.0; self.size];
@@ -168,6 +182,7 @@ impl CovarianceBlock {
                 }
                 self.constrain(theta);
             }
+            // A matrix of one row has a scalar prior, from which its variance is already drawn.
             _ => {}
         }
     }

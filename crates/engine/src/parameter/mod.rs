@@ -7,6 +7,11 @@
 //! A parameter can depend on the others in four ways. A shift and a non-centring change only its
 //! coordinate, to make the posterior easier to sample. A lower bound and a prior offset make its
 //! prior conditional on the others.
+//!
+//! For example, an intercept is shifted by the regressors' means times their coefficients, so that
+//! its coordinate is the fitted value at those means. The mean of a persistent AR(1) is
+//! non-centred: its coordinate is standardised by its approximate posterior given the other
+//! parameters. An asymmetric GARCH coefficient gamma can have the lower bound −alpha.
 
 mod block_conditionals;
 mod covariance;
@@ -94,8 +99,8 @@ pub struct Parameter {
     /// The starting values for searches of the mode. Search i takes entry i, or the first entry if
     /// there are too few.
     pub starts: Vec<f64>,
-    /// The size of a large step in the parameter's coordinate. It is used only if the parameter is
-    /// unbounded.
+    /// The size of a large step in the parameter's coordinate, which scales the steps of the
+    /// optimiser. It is used only if the parameter is unbounded.
     pub step_scale: f64,
     /// The shift of the parameter's unconstrained coordinate, if it has one.
     pub shift: Option<CoordinateShift>,
@@ -115,7 +120,8 @@ pub struct Parameter {
     /// that the user gives has no offset.
     pub prior_offset: Option<PriorOffset>,
     /// For a precision, the index in `theta` of a standard deviation that can explain the same
-    /// noise. The two are then sampled as a total variance and its division.
+    /// noise. The two are then sampled as the total variance sd² + 1 / precision and the ratio of
+    /// its two terms.
     pub competing_sd_index: Option<usize>,
     /// The parameter's place in the model's covariance matrix, if it is an entry of one.
     pub matrix_entry: Option<MatrixEntry>,
@@ -268,6 +274,7 @@ impl Parameter {
         variances: &[Self],
         matrix_prior: &Prior,
     ) -> Vec<Self> {
+        // This is only a template, so its name is replaced below.
         let off_diagonal = Self::new("", Range::REAL, matrix_prior.clone(), &[0.0]);
         let mut entries = Vec::new();
         for row in 0..labels.len() {

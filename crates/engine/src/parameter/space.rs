@@ -13,6 +13,11 @@
 //! or a non-centred coordinate, which make them functions of the other parameters. Two groups of
 //! parameters are also transformed jointly: the entries of a covariance matrix (`CovarianceBlock`),
 //! and a standard deviation and a precision that explain the same noise (`VarianceSplit`).
+//!
+//! A *shift* is a function of the other parameters that is added to a coordinate. A *non-centred*
+//! coordinate is standardised by the parameter's approximate posterior given the others. Both leave
+//! the model unchanged, and make the posterior easier to sample. A *prior offset* does change the
+//! prior, which then applies to the parameter minus a function of the others.
 
 use std::borrow::Cow;
 
@@ -29,7 +34,8 @@ const NORMAL_IQR: f64 = 1.349;
 /// The size of a large step in a non-centred coordinate, which is measured in conditional standard
 /// deviations.
 const NONCENTRED_STEP_SCALE: f64 = 5.0;
-/// The number of values that `Parameter::evaluation_stage` can take.
+/// The number of values that `Parameter::evaluation_stage` can take. Stage 0 has the parameters
+/// that depend on no others, stage 1 those with only a lower bound, and stage 2 the rest.
 const STAGE_COUNT: usize = 3;
 
 /// A free parameter, with the range and the prior of its coordinate.
@@ -78,7 +84,8 @@ pub struct ConstrainedPoint {
     pub log_prior: f64,
 }
 
-/// Returns the covariance matrix among `parameters`, if they have one that is free.
+/// Returns the covariance matrix among `parameters`, if they have one that is free. Its entries are
+/// consecutive, list the lower triangle row by row, and are either all free or all fixed.
 fn free_covariance(parameters: &[Parameter]) -> Option<CovarianceBlock> {
     let is_free_entry =
         |parameter: &Parameter| parameter.matrix_entry.is_some() && parameter.fixed.is_none();
@@ -276,6 +283,7 @@ impl ParameterSpace {
 
     /// Maps `position` to the parameter vector, and computes the log prior density of the position.
     pub fn constrain(&self, position: &[f64]) -> ConstrainedPoint {
+        // The free parameters are NaN until their values are computed.
         let mut theta = self.theta_from_free([]);
         let mut log_prior = 0.0;
         let mut position = Cow::Borrowed(position);
@@ -363,6 +371,7 @@ impl ParameterSpace {
 
     /// Returns the model's starting vector with the index `start_index`, or the prior medians if
     /// that is `None`. A starting value outside the prior's support is also replaced by the median.
+    /// A fixed parameter takes its starting value here, not its fixed one.
     fn starting_theta(&self, start_index: Option<usize>) -> Vec<f64> {
         let starting_value = |parameter: &Parameter| {
             *parameter
@@ -422,8 +431,9 @@ impl ParameterSpace {
     }
 
     /// Returns the space with the priors and fixed values of `other`, except for the imputed
-    /// values. Fits to different data are comparable only under the same priors, and the default
-    /// priors depend on the data.
+    /// values, which stand for missing observations and come last. The other parameters must be the
+    /// same in both, and in the same order. Fits to different data are comparable only under the
+    /// same priors, and the default priors depend on the data.
     pub fn with_priors_of(mut self, other: &Self) -> Self {
         let shared = other
             .parameters
@@ -454,6 +464,8 @@ mod tests {
         let mut weights = Vec::new();
         let mut weighted_statistics = Vec::new();
         for _ in 0..200_000 {
+            // The proposal draws each coordinate from a t distribution with 4 degrees of freedom
+            // and scale 0.7.
             let u: Vec<f64> = (0..space.dimension())
                 .map(|_| 0.7 * random::student(&mut rng, 4.0))
                 .collect();
@@ -560,6 +572,7 @@ mod tests {
                 &variances,
                 &correlation,
             ));
+            // The order is aa, ba, bb, ca, cb, cc, so the statistic is atan(w_cb² / w_bb).
             assert_normalised(&space, |theta| (theta[4] * theta[4] / theta[2]).atan());
         }
     }

@@ -156,6 +156,8 @@ impl TruncatedPrior {
     /// Returns a quantile of the prior conditional on the truncated support, found by bisection.
     pub fn quantile(&self, probability: f64) -> f64 {
         let target = self.untruncated_cdf(self.support.low) + probability * self.mass;
+        // `below` is the end of the bracket whose value is below the quantile, whichever way the
+        // map runs.
         let mut below = if self.value_at_coordinate(1.0) > self.value_at_coordinate(-1.0) {
             -MAX_COORDINATE
         } else {

@@ -8,6 +8,9 @@
 //! ```text
 //! log_total_sd = ln v / 2,      log_sd_ratio = ln(sd² precision) / 2
 //! ```
+//!
+//! For example, counts can be over-dispersed either by the shocks of a latent state, with this
+//! standard deviation, or by negative binomial noise, whose size is this precision.
 
 use std::f64::consts::LN_2;
 
@@ -67,6 +70,7 @@ mod tests {
             let variance = (2.0 * logs[0]).exp() + (-logs[1]).exp();
             prop_assert!((variance.ln() / 2.0 - log_total_sd).abs() < 1e-12);
 
+            // The determinant is checked by finite differences.
             let step = 1e-6;
             let [total_moved, ratio_moved] = [to_logs([log_total_sd + step, log_sd_ratio]), to_logs([log_total_sd, log_sd_ratio + step])];
             let area = (total_moved[0] - logs[0]) * (ratio_moved[1] - logs[1]) - (total_moved[1] - logs[1]) * (ratio_moved[0] - logs[0]);

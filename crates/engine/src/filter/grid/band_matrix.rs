@@ -1,10 +1,12 @@
 //! The grid's node data and banded transition matrices, each part of which is built when the filter
 //! first needs it.
 //!
-//! Nodes are stored in *blocks* of `BLOCK_SIZE`. A *tile* holds the transition probabilities from
-//! one block to another, and a *tile row* is the run of tiles that lead out of one block. There is
-//! one matrix for each *regime* of the model's `Transition` and each truncation *level*. A level
-//! has a threshold d, and its matrix omits the tiles whose entries are below exp(−d).
+//! The *nodes* are the quadrature points of the latent state, and a node's *data* is whatever the
+//! model computes once for it. Nodes are stored in *blocks* of `BLOCK_SIZE`. A *tile* holds the
+//! transition probabilities from one block to another, and a *tile row* is the run of tiles that
+//! lead out of one block. There is one matrix for each *regime* (a set of periods that share their
+//! transition) and each truncation *level*. A level has a threshold d, and its matrix omits the
+//! tiles whose entries are below exp(−d). The thresholds increase with the level.
 
 use pulp::Simd;
 
@@ -102,6 +104,7 @@ impl<NodeData: Copy + Default> BandMatrix<NodeData> {
         if node_count > MAX_NODES * limit_multiplier {
             return Err(FilterFailure::TOO_MANY_NODES);
         }
+        // There is one spare block at the top. The filters fail if the mass reaches it.
         let blocks = node_count.div_ceil(BLOCK_SIZE) + 1;
         Ok(Self {
             node_data: vec![[NodeData::default(); BLOCK_SIZE]; blocks],
@@ -266,9 +269,10 @@ impl<NodeData: Copy + Default> BandMatrix<NodeData> {
         self.tiles.push(align_tile(&tile));
     }
 
-    /// Returns whether the band continues beyond the most recent tile. For each origin, the
-    /// probability of the next destination is extrapolated geometrically from the tile's columns
-    /// `inner` and `edge`, and compared with `cutoff`.
+    /// Returns whether the band continues beyond the most recent tile. `edge` is the tile's
+    /// outermost column in the direction of the search, and `inner` is the one beside it. For each
+    /// origin, the probability of the next destination is extrapolated geometrically from those
+    /// two, and compared with `cutoff`.
     fn band_continues(&self, edge: usize, inner: usize, cutoff: f64) -> bool {
         let extrapolated =
             |row: &Block| row.values[edge] * (row.values[edge] / row.values[inner]).min(1.0);
@@ -307,6 +311,7 @@ impl<NodeData: Copy + Default> BandMatrix<NodeData> {
             }
             low -= 1;
         }
+        // The tiles so far were built downwards, but a row is stored in increasing order.
         self.tiles[first_tile..].reverse();
 
         let mut high = central_low;

@@ -1,5 +1,9 @@
 //! The basic types of the grid filter: blocks of eight consecutive nodes, in which it stores and
 //! moves probability mass, and the ways in which it can fail.
+//!
+//! The *nodes* are the quadrature points to which the filter restricts a continuous latent state.
+//! The *window* is the range of blocks that hold mass, outside which the tails have been dropped. A
+//! node's *data* is whatever the model computes once for it, such as the value of the state.
 
 use std::ops::Range;
 
@@ -128,7 +132,8 @@ impl FilterFailure {
     pub const TOO_MANY_NODES: Self = Self::Unevaluable(Unevaluable::Failed(
         "the latent state ranges over too many nodes",
     ));
-    /// A leverage shift moves the state off the grid, or is too large for any quadrature rule.
+    /// Under leverage, an observation shifts the mean of the next state off the grid, or by too
+    /// much for any quadrature rule.
     pub const SHIFT_TOO_LARGE: Self = Self::Unevaluable(Unevaluable::Failed(
         "an observation pushes the latent state too far",
     ));

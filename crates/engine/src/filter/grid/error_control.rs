@@ -6,6 +6,10 @@
 //! *levels*. A low threshold is fast, but an outlier can make mass that was dropped in earlier
 //! periods matter. That shows only when the outlier is reached.
 //!
+//! The state lies on a line of quadrature *nodes*, which are stored in *blocks* of eight. The
+//! *window* is the range of blocks that hold mass, and a *tile* holds the probabilities of moving
+//! from one block to another.
+//!
 //! # Algorithm
 //!
 //! The series is filtered in *segments* of `SEGMENT_PERIODS` periods, and the predicted
@@ -109,6 +113,8 @@ impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> WithSimd
                 segment = self.raise_level(segment, error_ratio)?;
                 self.restore_snapshot(segment);
             } else if let Some(first) = diagnostics.first_excess {
+                // An observation was too sharp for the spacing of the nodes, which no threshold can
+                // mend.
                 return Err(FilterFailure::GridTooCoarse {
                     first,
                     max_curvature: diagnostics.max_curvature,
@@ -126,7 +132,8 @@ impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> WithSimd
 }
 
 impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> AdaptivePass<'a, L, E, T> {
-    /// Prepares a pass in which every segment starts at the level `min_level`.
+    /// Prepares a pass in which every segment starts at the level `min_level`. The work budget
+    /// doubles with each level above zero.
     pub fn new(forward: ForwardFilter<'a, L, E, T>, min_level: usize) -> Self {
         let segment_count = forward.periods().div_ceil(SEGMENT_PERIODS);
         Self {
@@ -187,6 +194,7 @@ impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> Adaptive
         let width = (self.snapshots[segment].window.len() * BLOCK_SIZE) as f64
             / self.forward.grid.transition_sd();
         let memory_periods = width.powi(2) / THRESHOLDS[level];
+        // A segment that fails at the highest level raises every earlier segment to that level.
         let segments_back = if new_level == level {
             segment
         } else {

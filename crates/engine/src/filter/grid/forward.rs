@@ -19,7 +19,15 @@
 //! in the likelihood so far, although not a proved bound. `run_segment` reports it after each
 //! *segment* of periods, and `error_control` acts on it.
 //!
-//! Each period is rescaled by the total of the period before, so that no step waits for a division.
+//! A *level* is an index into a short list of increasing thresholds. The *log normalising constant*
+//! is the sum over periods of ln(Σ f_t / Σ p_t), which is the log-likelihood apart from any factors
+//! that the model leaves out of g_t. Each period is rescaled by the total of the period before, so
+//! that no step waits for a division.
+//!
+//! The filter also measures the *curvature* of ln g_t, which is minus its second difference along
+//! the nodes. A large curvature means that the nodes are too far apart for that observation. Under
+//! *leverage*, P depends on the period's observation. Otherwise it is stored in *tiles*, each of
+//! which links one block to another.
 
 use std::f64::consts::{LN_2, LOG2_E};
 
@@ -280,6 +288,9 @@ impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> ForwardF
         let transition = self.transition;
         let history_mode = self.history_mode;
         let has_curvature_limit = self.grid.curvature_limit().is_finite();
+        // A period's factor Σ f_t / Σ p_t is its entry of `totals`, the mean emission weight
+        // relative to the largest, times the largest, whose base-2 logarithm goes into
+        // `exponent_sum`.
         let mut totals = [1.0; SEGMENT_PERIODS];
         let mut exponent_sum = 0.0;
         // The factor that would bring the total of the predicted distribution to `TOTAL_MASS`. The
@@ -331,6 +342,8 @@ impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> ForwardF
             if !has_leverage {
                 self.predict(simd, matrix, cutoffs.min_mass);
             }
+            // If no mass is left where the observation is plausible, an infinite error makes the
+            // caller try a higher level.
             if !(update.total > MIN_FILTERED_TOTAL && update.exponent.is_finite()) {
                 return Ok(SegmentDiagnostics {
                     truncation_error: f64::INFINITY,

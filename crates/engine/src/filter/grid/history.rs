@@ -9,8 +9,11 @@
 //! Pr(x_t = i | x_{t+1} = j, y) ∝ f_t(i) P_t(i, j)
 //! ```
 //!
-//! Nodes are stored in *blocks* of eight, and a node's index within its block is its *slot*. A
-//! period's *window* is the range of blocks that hold its mass.
+//! The *nodes* are the quadrature points of the state, and a node's *data* is whatever the model
+//! computes once for it. Nodes are stored in *blocks* of eight, and a node's index within its block
+//! is its *slot*. A period's *window* is the range of blocks that hold its mass. P_t is read from
+//! *tiles*, each of which links one block to another, except under *leverage*, where it depends on
+//! the period's observation and is computed as it is needed.
 
 use pulp::Simd;
 
@@ -89,6 +92,7 @@ pub struct FilterHistory<NodeData> {
 }
 
 impl<NodeData: Copy + Default> FilterHistory<NodeData> {
+    /// Creates an empty history. `periods` only reserves storage, and may be zero.
     pub(super) fn new(
         band: BandMatrix<NodeData>,
         leverage: Option<&Leverage>,
@@ -242,8 +246,9 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
     }
 
     /// Computes the backward sampling weights of `period`: its stored masses times the probability
-    /// of moving to the node `next`, if one is given. It fills `sums` with their cumulative sums
-    /// over blocks, separately for each slot, and returns the block to which `sums[0]` belongs.
+    /// of moving to the node `next`, which is `None` in the last period. It fills `sums` with their
+    /// cumulative sums over blocks, separately for each slot, and returns the block to which
+    /// `sums[0]` belongs.
     #[inline(always)]
     fn cumulative_weights(
         &self,

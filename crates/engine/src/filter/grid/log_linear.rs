@@ -5,7 +5,9 @@
 //! ln g_t(i) = offset_i + coefficient_t slope_i
 //! ```
 //!
-//! The offset and the slope belong to node i, and only the *emission coefficient* depends on the
+//! Here g_t(i), the *emission weight*, is the density of the observation of period t given that the
+//! state is at the quadrature node i, up to a factor that does not depend on the state. The offset
+//! and the slope belong to the node, and only the *emission coefficient* depends on the
 //! observation. For example, a normal residual e_t with log variance x_i has offset −x_i / 2, slope
 //! exp(−x_i) and coefficient −e_t² / 2. A period then costs one vector of exponentials and one
 //! product with a banded matrix.
@@ -80,7 +82,8 @@ pub trait LogLinearGrid: Grid {
 
     /// Returns the probabilities of moving from the block `from` to the block `to` after a future
     /// period, whose observation is integrated out. Under leverage these differ from the
-    /// probabilities after a missing observation.
+    /// probabilities after a missing observation. It is used only if `MISSING_HAS_OWN_MATRIX` is
+    /// set.
     #[inline(always)]
     fn future_tile(
         &self,
@@ -108,13 +111,15 @@ pub struct LogLinearEmission<'a, L> {
     /// The emission coefficient of each period. Its length is the number of periods that are
     /// filtered.
     pub coefficients: &'a [f64],
+    /// The dependence of the transition on the period's observation, if there is any.
     pub leverage: Option<&'a Leverage>,
     /// The first period that lies in the future. From there on, an unobserved period uses
     /// `LogLinearGrid::future_tile`.
     pub first_future_period: usize,
 }
 
-/// The regime of the transition after an observed period.
+/// The regime of the transition after an observed period. A *regime* is a set of periods that share
+/// one transition matrix.
 const OBSERVED: usize = 0;
 /// The regime of the transition after a period whose observation is missing.
 const MISSING: usize = 1;
@@ -264,6 +269,7 @@ impl<L: LogLinearGrid> Emission<L::NodeData> for LogLinearEmission<'_, L> {
         let Some(power) = self.grid.tail_power() else {
             return simd.multiply_add(simd.splat_f64s(period.coefficient), slope, offset);
         };
+        // The factor ln 2 undoes the log₂ e in the stored slope.
         let factor = simd.splat_f64s(period.coefficient * (-LN_2 / power));
         let log = f64::log2_1p(simd, simd.mul_f64s(factor, slope));
         simd.multiply_add(simd.splat_f64s(-power), log, offset)
@@ -271,6 +277,8 @@ impl<L: LogLinearGrid> Emission<L::NodeData> for LogLinearEmission<'_, L> {
 
     #[inline(always)]
     fn curvatures(&self, period: &LogLinearPeriod, nodes: &BlockEmissionTerms) -> Block {
+        // The curvature, minus the second difference of ln g_t, is −coefficient ×
+        // `slope_curvature`. Power-law tails divide it by (1 − coefficient × slope / power)².
         let mut curvatures = nodes.slope_curvature;
         if let Some(power) = self.grid.tail_power() {
             for (curvature, slope) in curvatures.values.iter_mut().zip(nodes.slope.values) {

@@ -12,8 +12,12 @@
 //! exp(−threshold) of the total. It is rescaled by the power of two that brings the previous
 //! period's total back to about 2^`MASS_EXPONENT`.
 //!
+//! The nodes i and j are the quadrature points of the state. The *log normalising constant* is
+//! ln Σ_j f_T(j) with the rescalings undone, which is the log-likelihood apart from any factors
+//! that the model leaves out of g_t. Under *leverage*, P depends on the previous observation.
+//!
 //! The result is accurate only as far as the thresholds hold at these parameters, so the caller
-//! must check it against the full filter.
+//! must check it against the full filter, `grid::filter`, which estimates its own error.
 
 use std::f64::consts::LN_2;
 
@@ -31,8 +35,8 @@ use crate::numeric::precision::Precision;
 use crate::numeric::vector;
 use crate::numeric::vector::MultiplyAdd;
 
-/// The difference in threshold between consecutive levels of the band matrix. Finer steps would
-/// seldom save a tile.
+/// The band matrix is kept at several bandwidths, or *levels*, and level k keeps entries down to
+/// exp(−k × `THRESHOLD_STEP`). Finer steps would seldom save a tile of 8 × 8 entries.
 const THRESHOLD_STEP: u16 = 4;
 
 /// The amount that is added to the larger of a period's two tail thresholds to decide which nodes a
@@ -308,9 +312,12 @@ impl<'a, L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>>
     ) -> Option<f64> {
         let mut total = 0.0;
         let mut new_blocks = window.clone();
+        // The window grows by one block at a time, while the mass at either end is above its limit.
         let [lower_limit, upper_limit] = loop {
             total += self.filter_blocks(simd, period, new_blocks);
             let [lower_limit, upper_limit] = cutoffs.map(|cutoff| cutoff * total);
+            // A limit that is close to the floor on the masses could not tell a tail from that
+            // floor.
             if !total.is_finite() || lower_limit.min(upper_limit) < 2f64.powi(MIN_MASS_EXPONENT + 2)
             {
                 return None;
@@ -369,6 +376,7 @@ impl<L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> WithSimd
         self.prepare_block(centre);
         let mut window = centre..centre + 1;
         let mut total = 2f64.powi(MASS_EXPONENT);
+        // The true masses are the stored ones times 2^`exponent_sum`.
         let mut exponent_sum = -f64::from(MASS_EXPONENT);
         for t in 0..self.emission.periods() {
             let matrix = MatrixKey {
@@ -384,6 +392,8 @@ impl<L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> WithSimd
                 band.require_rows(self.grid, self.transition, matrix, origins.clone())
                     .ok()?;
             }
+            // The history stores the matrix that leads out of each period, so this one belongs to
+            // period t − 1. It replaces the provisional one that `record` was given.
             self.history.set_last_matrix(matrix);
             let observation = self.emission.period(t);
             let period = PretruncatedPeriod {
@@ -392,6 +402,7 @@ impl<L: Grid, E: Emission<L::NodeData>, T: Transition<L::NodeData>> WithSimd
                     &observation,
                     [window.start, window.end - 1],
                 ),
+                // The exponent field is biased by `MAX_EXPONENT`.
                 rescale_exponent: f64::from(MASS_EXPONENT + f64::MAX_EXPONENT)
                     - total.exponent_field(),
                 observation,

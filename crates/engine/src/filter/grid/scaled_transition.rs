@@ -1,8 +1,10 @@
 //! The grid filter's transition under a `LeverageScaling`, in which the observation scales the rows
 //! and the columns of a fixed matrix M.
 //!
-//! With s_i the sensitivity of node i, and α and β the period's origin and destination
-//! coefficients, the prediction from the filtered distribution f is
+//! The model gives each quadrature node i of the state a number s_i, its *sensitivity*, which is
+//! monotone in i. (In inverse-gamma stochastic volatility it is the latent count.) The period's
+//! observation determines the origin coefficient α and the destination coefficient β, and `shape`
+//! is a constant of the model. The prediction from the filtered distribution f is
 //!
 //! ```text
 //! p(j) = exp(shape α + s_j β) Σ_i M(i, j) [exp(s_i α) f(i)]
@@ -274,6 +276,7 @@ impl ScaledTransition {
             return Err(FilterFailure::TOO_FAR_IN_TAILS);
         };
         let node_sensitivities = sensitivities.blocks.as_slice();
+        // The sensitivities are monotone, so a linear function of them is largest at an end.
         let max_over_blocks = |slope: f64, low: usize, high: usize| {
             (slope * node_sensitivities[low].values[0])
                 .max(slope * node_sensitivities[high].values[BLOCK_SIZE - 1])
@@ -282,10 +285,14 @@ impl ScaledTransition {
         let max_log_factor = log_factor.constant
             + max_origin_term
             + max_over_blocks(log_factor.destination_coefficient, lowest, highest);
+        // A transition that matters can have an entry of M as small as
+        // exp(−`threshold` − `max_log_factor`). Its product with a mass must not underflow.
         if max_log_factor + threshold > MAX_LOG_RANGE + vector::ln(step.min_mass).min(0.0) {
             self.propagate_by_logarithms(simd, step.period, node_sensitivities, from, to);
             return Ok(lowest..highest + 1);
         }
+        // The origin factors are divided by the largest of them, so that none exceeds one, and the
+        // destination factors are multiplied by it.
         for (block, destinations) in &self.active_rows {
             let factors = scale_factors(
                 simd,

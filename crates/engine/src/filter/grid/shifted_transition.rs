@@ -12,6 +12,11 @@
 //! variable χ under Student t errors. Under normal errors χ = 1, and the formula involves no
 //! quadrature.
 //!
+//! Let z be the period's scaled residual times the node's *sensitivity*, a number that the model
+//! gives to each node so that z is proportional to the standardised residual there. Then d_i is
+//! `shock_coefficient` × z under normal errors, and `shock_coefficient` × z / √(1 + z²) under
+//! Student t errors, which have a finite `chi_df`.
+//!
 //! The matrix differs in every period, so it is never stored. The forward pass applies it through
 //! `LeverageShiftTables`, with neighbouring nodes in the lanes of a vector; that module explains
 //! the factorisation and its error. The backward passes need single entries, and evaluate the
@@ -127,6 +132,8 @@ impl ShiftedTransition {
                 &origins,
                 #[inline(always)]
                 |node, masses| {
+                    // Each lane holds the mass from a different origin, so the lanes are summed.
+                    // Mass that falls outside the grid is dropped.
                     if let Some(target) = to.get_mut(node / BLOCK_SIZE) {
                         for (component, mass) in target.components_mut().into_iter().zip(masses) {
                             component.values[node % BLOCK_SIZE] += simd.reduce_sum_f64s(mass);

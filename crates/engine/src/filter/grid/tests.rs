@@ -1,6 +1,6 @@
-//! Tests the general `Emission` and `Transition` traits against a dense filter that drops nothing.
-//! The model is not log-linear: it has Student t observations, and a separate transition matrix for
-//! each period.
+//! Tests the grid filter, through the general `Emission` and `Transition` traits, against a dense
+//! filter that uses the same quadrature nodes and drops nothing. The model cannot use the fast case
+//! `LogLinearEmission`, because it has a separate transition matrix for each period.
 
 use std::f64::consts::LOG2_E;
 
@@ -14,6 +14,7 @@ use crate::numeric::special::{normal_density, student_log_density};
 
 /// The observations.
 const Y: [f64; 6] = [0.4, -2.5, 0.1, 6.0, -0.3, 1.1];
+/// The nodes are evenly spaced values of the state x, from −30 to nearly 30.
 const NODE_COUNT: usize = 400;
 const NODE_SPACING: f64 = 0.15;
 const SHOCK_SD: f64 = 0.4;
@@ -22,6 +23,7 @@ const SHOCK_SD: f64 = 0.4;
 /// standard normal, and x_{t+1} ~ N(0.8 x_t − 0.2 y_t, 0.4²).
 struct StudentLeverageModel;
 
+/// Returns the log density of the observation of period `t` given the state `x`.
 fn log_weight(t: usize, x: f64) -> f64 {
     student_log_density(5.0, Y[t] * (-x / 2.0).exp()) - x / 2.0
 }
@@ -30,6 +32,7 @@ fn next_mean(t: usize, x: f64) -> f64 {
     0.8 * x - 0.2 * Y[t]
 }
 
+/// Returns the density of the next state times the weight of the trapezoid rule, `NODE_SPACING`.
 fn transition_probability(t: usize, from: f64, to: f64) -> f64 {
     NODE_SPACING / SHOCK_SD * normal_density((to - next_mean(t, from)) / SHOCK_SD)
 }
@@ -59,6 +62,7 @@ impl Grid for StudentLeverageModel {
     }
 
     fn curvature_limit(&self) -> f64 {
+        // This turns off the filter's check that the nodes are close enough.
         f64::INFINITY
     }
 }
@@ -124,7 +128,8 @@ impl Transition<f64> for StudentLeverageModel {
 }
 
 /// Returns the total weight of all paths on the whole grid, with each path's weight multiplied by
-/// `factor` of its first state.
+/// `factor` of its first state. A factor of one gives the likelihood, and the factor x gives the
+/// likelihood times E(x_1 | y).
 fn dense_total(factor: impl Fn(f64) -> f64) -> f64 {
     let states: Vec<f64> = (0..NODE_COUNT)
         .map(|node| StudentLeverageModel.node_data(node))

@@ -1,9 +1,10 @@
 //! The traits through which a model supplies the grid filter with its nodes (`Grid`), its
 //! observation weights (`Emission`) and its transition probabilities (`Transition`).
 //!
-//! The filter treats the nodes as the states of a hidden Markov model. It handles them in *blocks*
-//! of `BLOCK_SIZE` consecutive nodes, and a *tile* holds the probabilities of moving from one block
-//! to another. All probabilities include the quadrature weight of the node to which they refer.
+//! The nodes are the points of a quadrature rule for a continuous latent state, and the filter
+//! treats them as the states of a hidden Markov model. It handles them in *blocks* of `BLOCK_SIZE`
+//! consecutive nodes, and a *tile* holds the probabilities of moving from one block to another. All
+//! probabilities include the quadrature weight of the node to which they refer.
 
 use pulp::Simd;
 
@@ -42,8 +43,9 @@ pub trait Grid: Sync {
     /// along the nodes. An infinite limit turns the check off.
     fn curvature_limit(&self) -> f64;
 
-    /// Returns a node's leverage sensitivity, which measures how strongly `Leverage` acts on it. It
-    /// must be monotone in the node's index.
+    /// Returns a node's leverage sensitivity: the number that `Leverage` multiplies by a function
+    /// of the period's observation, to shift the mean of a transition or to add to its log
+    /// probability. It must be monotone in the node's index.
     fn sensitivity(&self, _node_data: &Self::NodeData) -> f64 {
         0.0
     }
@@ -115,8 +117,8 @@ pub trait Transition<NodeData> {
         to: &[NodeData; BLOCK_SIZE],
     ) -> Tile;
 
-    /// Returns the leverage, if there is any. It replaces the regime's matrix in the periods that
-    /// have an observation.
+    /// Returns the leverage, which is the dependence of the transition on the observation, if there
+    /// is any. It replaces the regime's matrix in the periods that have an observation.
     fn leverage(&self) -> Option<&Leverage> {
         None
     }

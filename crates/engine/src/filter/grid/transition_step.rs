@@ -1,8 +1,11 @@
 //! The inputs that both forms of leverage transition need in the grid filter: the description of
 //! one step, and the leverage sensitivities of the nodes.
 //!
-//! A node's *sensitivity* measures how strongly an observation changes the transitions that involve
-//! it. Nodes are handled in *blocks* of eight.
+//! Under *leverage*, a period's observation changes the transition out of that period. It either
+//! shifts the mean of a normal transition, or scales the rows and the columns of a fixed matrix. A
+//! *node* is a quadrature point of the state. Its *sensitivity* is the number that is multiplied by
+//! a function of the observation to give that shift, or the logarithm of that scale factor. Nodes
+//! are handled in *blocks* of eight.
 
 use super::block::{Block, BlockRange, Tile};
 

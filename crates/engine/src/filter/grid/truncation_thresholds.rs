@@ -19,10 +19,13 @@
 //! s_t(i) = f_t(i) r_t(i)
 //! ```
 //!
-//! Here r_t is the *smoothing ratio*. The threshold of each tail of f_t is −ln(ε / r_t(i)), rounded
-//! up, where i is the outermost node on that side with s_t(i) > ε. It is low in calm periods, and
-//! high before a crash. The threshold of a transition is minus the logarithm of the smallest entry
-//! of P_t among the pairs of nodes whose joint smoothed probability exceeds ε.
+//! Here i and j are *nodes*, the quadrature points of the state, which are stored in *blocks* of
+//! eight. The *smoothing ratio* r_t(i) is the likelihood of the later data given node i, relative
+//! to its mean under f_t. The threshold of each tail of f_t is −ln(ε / r_t(i)), rounded up, where i
+//! is the outermost node on that side with s_t(i) > ε. It is low in calm periods, and high before a
+//! crash. The threshold of a transition is minus the logarithm of the smallest entry of P_t among
+//! the pairs of nodes whose joint smoothed probability, f_t(i) P_t(i, j) s_{t+1}(j) / p_{t+1}(j),
+//! exceeds ε.
 //!
 //! # Error
 //!
@@ -60,11 +63,13 @@ pub struct TruncationThresholds {
     /// The threshold for nodes in the upper tail of the filtered distribution.
     #[serde(rename = "above")]
     pub upper_tail: Vec<u16>,
-    /// The threshold for the probabilities of the transition into the period.
+    /// The threshold for the probabilities of the transition into the period. It is zero for the
+    /// first period, which has no transition into it.
     #[serde(rename = "arrival")]
     pub transition: Vec<u16>,
-    /// The threshold for the entries of the fixed matrix from which a leverage scaling makes the
-    /// transition into the period. Without such a scaling it equals `transition`.
+    /// The threshold for the entries of the fixed matrix whose rows and columns the observation
+    /// scales, under a `LeverageScaling`, to make the transition into the period. Without such a
+    /// scaling it equals `transition`.
     #[serde(rename = "untwisted")]
     pub unscaled_transition: Vec<u16>,
 }
@@ -266,6 +271,7 @@ impl<NodeData: Copy + Default> FilterHistory<NodeData> {
             history: self,
             negligible,
             filtered: vec![Block::ZERO; blocks],
+            // The last period has no later data, so its ratios are one.
             smoothing_ratios: vec![Block::ONE; blocks],
             next_smoothed: vec![Block::ZERO; blocks],
             predicted: vec![Block::ZERO; blocks],

@@ -1,8 +1,10 @@
 //! The grids of all the lanes of a SIMD batch, aligned on a common index.
 //!
-//! Each lane holds one parameter point, and has a grid of its own with an *anchor* node. The common
-//! index is called a *position*. All the anchors share one position, and the node k steps from a
-//! lane's anchor lies k positions from it. Positions are handled in blocks of `BLOCK_SIZE`.
+//! Each lane holds one parameter point, and has a grid of its own: a line of quadrature nodes for
+//! the latent state. One of them is its *anchor*, which stands for about the same value of the
+//! state in every lane. The common index is called a *position*. All the anchors share one
+//! position, and the node k steps from a lane's anchor lies k positions from it. Positions are
+//! handled in blocks of `BLOCK_SIZE`.
 //!
 //! An observation gives a node the log weight offset + coefficient × slope, where the offset and
 //! the slope belong to the node and the emission coefficient belongs to the period.
@@ -72,7 +74,8 @@ pub trait BatchGrids {
     /// Returns the emission offsets and slopes of a block's nodes.
     fn emission_terms(&mut self, lane: usize, block: usize) -> LaneEmissionTerms;
 
-    /// Returns the leverage sensitivities of a block's nodes.
+    /// Returns the leverage sensitivities of a block's nodes, which are the numbers through which a
+    /// node enters a transition that depends on the observation; see `Leverage`.
     fn sensitivities(&mut self, lane: usize, block: usize) -> [f64; BLOCK_SIZE];
 
     /// Returns the index in a lane's grid of the node at `position`. It is negative for a position
@@ -200,6 +203,8 @@ impl<L: LogLinearGrid> BatchGrids for AlignedGrids<'_, L> {
             #[inline(always)]
             || grid.tile(observed, &from, &to),
         );
+        // Positions below the grid neither send nor receive mass. A tile has one row for each
+        // origin.
         if unused_origins + unused_destinations > 0 {
             tile[..unused_origins * BLOCK_SIZE].fill(0.0);
             for row in vector::chunks_mut::<BLOCK_SIZE>(&mut tile) {

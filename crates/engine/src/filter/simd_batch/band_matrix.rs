@@ -1,9 +1,11 @@
 //! The banded transition matrices of a SIMD batch, one in each lane.
 //!
-//! A *position* indexes the aligned grids of all lanes. Positions come in *groups* of `GROUP_SIZE`
-//! and in *blocks* of `BLOCK_SIZE`. The matrices are stored by destination group, and an entry is
-//! built only when the filter first needs it. A *level* selects a bandwidth: a higher level
-//! includes smaller transition probabilities.
+//! Each lane holds one parameter point, with its own grid of quadrature nodes for the latent state.
+//! A *position* indexes the aligned grids of all lanes, and a matrix entry is the probability of
+//! moving from an *origin* position to a *destination* position. Positions come in *groups* of
+//! `GROUP_SIZE` and in *blocks* of `BLOCK_SIZE`. The matrices are stored by destination group, and
+//! an entry is built only when the filter first needs it. A *level* selects a bandwidth: a higher
+//! level includes smaller transition probabilities.
 
 use std::ops::Range;
 
@@ -174,6 +176,7 @@ impl<P: Precision, S: Simd> BatchBandMatrix<P, S> {
                     *entry = P::narrow(if value < self.min_entry { 0.0 } else { value });
                 }
             }
+            // A tile is row-major, with one row for each origin.
             for (index, &entry) in entries.iter().enumerate() {
                 let destination = index % BLOCK_SIZE;
                 let row = &mut rows[destination / GROUP_SIZE][index / BLOCK_SIZE];
@@ -222,6 +225,7 @@ impl<P: Precision, S: Simd> BatchBandMatrix<P, S> {
                 *column_max = P::max(simd, *column_max, entry);
             }
         }
+        // The levels are taken from the widest to the narrowest, so the range only ever shrinks.
         let mut low = 0;
         let mut high = rows.len();
         incoming

@@ -1,13 +1,21 @@
 //! The forward pass of the SIMD batch filter: the loop over all periods, for one parameter point in
 //! each lane.
 //!
-//! The filtered distributions are not normalised. To keep them in range, each period is multiplied
-//! by the power of two that brings the previous period's total back to about 2^`mass_exponent()`.
-//! That power is added to the exponent of the emission weights at no cost. The exponents are
-//! integers, so they are summed exactly, and their sum is subtracted from the log total at the end.
+//! `BatchFilter::run_period` predicts and updates the distribution of the latent state on a grid of
+//! quadrature nodes. The filtered distributions are not normalised, so the total mass of the last
+//! one is the *normalising constant*: the likelihood, apart from factors that do not involve the
+//! state.
+//!
+//! To keep the masses in range, each period is multiplied by the power of two that brings the
+//! previous period's total back to about 2^`mass_exponent()`. That power is added to the exponent
+//! of the emission weights (the densities of the observation at the nodes) at no cost. The
+//! exponents are integers, so they are summed exactly, and their sum is subtracted from the log
+//! total at the end.
 //!
 //! A *position* indexes the aligned grids of all lanes, and a *group* is `GROUP_SIZE` consecutive
-//! positions. The *window* is the range of groups that hold mass.
+//! positions. The *window* is the range of groups that hold mass. A truncation *threshold* d keeps
+//! probabilities down to exp(−d). Under *leverage*, the observation either shifts the mean of the
+//! next transition or scales its matrix.
 
 use std::f64::consts::LN_2;
 
@@ -56,6 +64,8 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
         let is_observed = |t: usize| observed.get(t) == Some(&true);
         let tail_threshold =
             |t: usize| f64::from(thresholds.lower_tail[t].max(thresholds.upper_tail[t]));
+        // These two tables are indexed by threshold. They give the fraction of the mass at which a
+        // tail is cut off, and the bandwidth level of the transition matrix.
         let cutoffs: Vec<f64> = (0..=thresholds.max_tail_threshold())
             .map(|threshold| (-f64::from(threshold)).exp())
             .collect();
@@ -89,6 +99,7 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
         let (leverage_terms, rest) = rest.split_at_mut(CHUNK_PERIODS);
         let (coefficient_sums, distributions) = rest.split_at_mut(CHUNK_PERIODS);
         let (mut previous, mut distribution) = distributions.split_at_mut(blocks * BLOCK_SIZE);
+        // An empty range of origins tells the filter to start from the initial distribution.
         let mut origins = 0..0;
         let mut total = P::splat(simd, 2f64.powi(mass_exponent::<P>()));
         // The target is a biased exponent, so that it can be compared with the exponent field of
@@ -133,6 +144,8 @@ impl<P: Precision> WithSimd for BatchForwardPass<'_, P> {
             total = filter.run_period(&period, cutoffs, &mut window, distribution);
             origins = window.start * GROUP_SIZE..window.end * GROUP_SIZE;
 
+            // Leverage acts on the filtered distribution now, for the step into the next period. A
+            // shift performs the whole prediction, and a scaling applies only the origins' factors.
             match &mut filter.transition {
                 BatchTransition::Shifted(shifted) if is_observed(t) && t + 1 < periods => {
                     let step = BatchTransitionStep {

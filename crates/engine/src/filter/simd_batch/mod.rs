@@ -9,10 +9,11 @@
 //!
 //! # Algorithm
 //!
-//! Each lane has its own grid, transition matrix P and observations. The grids are aligned at
-//! anchor nodes that stand for about the same value of the state. A *position* is an index into the
-//! aligned grids, and so names one node in each lane. Every lane runs the same recursion, over
-//! positions i and j:
+//! A *grid* is a line of quadrature nodes for the latent state, and each lane has its own grid,
+//! transition matrix P and observations. The grids are aligned at anchor nodes that stand for about
+//! the same value of the state. A *position* is an index into the aligned grids, and so names one
+//! node in each lane. Every lane runs the same recursion for the unnormalised filtered distribution
+//! f_t, over positions i and j:
 //!
 //! ```text
 //! f_t(j) = exp(offset_j + coefficient_t slope_j) Σ_i f_{t−1}(i) P(i, j)
@@ -119,6 +120,8 @@ impl<L: LogLinearGrid, P: Precision> SimdBatch<L, P> {
             observed,
             thresholds,
         });
+        // The offsets were measured from that of the anchor, which is now added back for each
+        // observation.
         let observation_count = observed.iter().filter(|&&is_observed| is_observed).count() as f64;
         let add_constants = |(lane, log_normaliser): (usize, Option<f64>)| {
             Some(

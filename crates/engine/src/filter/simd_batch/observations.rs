@@ -1,5 +1,12 @@
 //! The per-period inputs of a SIMD batch, in which each lane holds one parameter point. They are
 //! stored lane by lane, and transposed into vectors as the filter reaches them.
+//!
+//! An observation gives a node of the state's grid the log weight offset + coefficient × slope,
+//! where only the *emission coefficient* belongs to the period. Under *leverage* it also changes
+//! the next transition, in one of two ways. A *shift* moves the mean of a normal transition by a
+//! function of the scaled residual. A *scaling* adds (shape + s_i) α + s_j β to the log probability
+//! of moving from node i to node j. Here s is a number for each node, and α and β are the period's
+//! *origin* and *destination coefficients*.
 
 use std::f64::consts::LOG2_E;
 
@@ -89,9 +96,10 @@ impl<P: Precision> BatchObservations<P> {
         }
     }
 
-    /// Appends one lane, whose emission coefficients are multiplied by `slope_unit`. Returns the
-    /// term that the filter omits from the lane's log normalising constant: `shape` times the sum
-    /// of the origin coefficients under a leverage scaling, and otherwise zero.
+    /// Appends one lane. Its emission coefficients are multiplied by `slope_unit`, by which its
+    /// slopes are divided. Returns the term that the filter omits from the lane's log normalising
+    /// constant: `shape` times the sum of the origin coefficients under a leverage scaling, and
+    /// otherwise zero.
     pub fn push(
         &mut self,
         coefficients: &[f64],

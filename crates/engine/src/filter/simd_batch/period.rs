@@ -5,6 +5,12 @@
 //! update    f_t(j) = p_t(j) exp(offset_j + coefficient_t slope_j)
 //! ```
 //!
+//! Here p_t and f_t are the unnormalised predicted and filtered distributions of the latent state
+//! on a grid of quadrature nodes, and P is the transition matrix. The exponential is the *emission
+//! weight*, the density of the observation at a node up to a constant. Its offset and slope belong
+//! to the node, and its coefficient to the period. With power-law tails, coefficient × slope is
+//! replaced by −power ln(1 − coefficient × slope / power).
+//!
 //! The indices i and j are *positions* on the aligned grids of all lanes. Positions are processed
 //! in *groups* of `GROUP_SIZE`, and their tables are built in *blocks* of `BLOCK_SIZE`. The
 //! *window* is the range of groups that hold mass. A period starts from the previous window, and
@@ -33,8 +39,8 @@ const MIN_MASS_EXPONENT: i32 = -20;
 /// The base-2 exponent of the smallest emission weight times the total mass. Smaller weights are
 /// raised to that floor.
 const EMISSION_FLOOR_EXPONENT: i32 = 10;
-/// The largest base-2 emission offset, relative to the anchor's. A lane with a larger one is marked
-/// as failed.
+/// The largest base-2 emission offset, relative to that of the *anchor*, the node at which the
+/// lanes' grids are aligned. A lane with a larger one is marked as failed.
 const MAX_OFFSET: f64 = 36.0;
 /// The cap on emission slopes. A node with this slope has no weight unless the period's emission
 /// coefficient is zero.
@@ -180,6 +186,7 @@ impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
             slopes: VectorGroup::zero(),
         };
         let mut block_terms = [zeros; GROUPS_PER_BLOCK];
+        // Lanes beyond the last parameter point repeat its terms.
         let mut lane_terms = self.grids.emission_terms(0, block);
         for lane in 0..P::width::<S>() {
             if (1..self.grids.lane_count()).contains(&lane) {
@@ -241,6 +248,7 @@ impl<'a, P: Precision, S: Simd> BatchFilter<'a, P, S> {
         if period.origins.is_empty() {
             return self.write_initial(group, predicted);
         }
+        // After an observed period, a leverage shift has already computed the whole prediction.
         if let BatchTransition::Shifted(shifted) = &self.transition
             && !period.follows_missing
         {

@@ -1,11 +1,13 @@
 //! The prediction step of the SIMD batch filter under a `LeverageScaling`, in which the observation
 //! scales the rows and the columns of a fixed matrix.
 //!
-//! The log probability of moving from a node of sensitivity h to a node of sensitivity j rises by h
-//! α + j β, where α and β are the period's origin and destination coefficients. (A further term,
-//! shape × α, is the same for all nodes and is added after filtering.) Across a whole window, exp(h
-//! α) and exp(j β) would each exceed the range of single precision, although their product is
-//! moderate.
+//! The model gives each quadrature node of the state a number, its *sensitivity*. (In inverse-gamma
+//! stochastic volatility it is the latent count.) The log probability of moving from a node of
+//! sensitivity h to a node of sensitivity j rises by h α + j β, where the origin coefficient α and
+//! the destination coefficient β are functions of the period's observation. A further term, the
+//! model's constant `shape` times α, is the same for all nodes and is added after filtering. Across
+//! all the nodes that hold mass, exp(h α) and exp(j β) would each exceed the range of single
+//! precision, although their product is moderate.
 //!
 //! So each *group* of `GROUP_SIZE` consecutive nodes takes the midpoint of its sensitivities as a
 //! reference. With c the reference of the origin's group and c' that of the destination's, the rise

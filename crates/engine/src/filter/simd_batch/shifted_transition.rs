@@ -5,6 +5,10 @@
 //! predicted distribution by `LeverageShiftTables`, whose module explains the method and its error.
 //! Each lane holds one parameter point. A *position* indexes the aligned grids of all lanes, and a
 //! *group* is `GROUP_SIZE` consecutive positions.
+//!
+//! The shift from an origin is a function of the period's scaled residual times the *sensitivity*
+//! of the origin's quadrature node. The model chooses those two so that their product is
+//! proportional to the standardised residual at that node.
 
 use std::ops::Range;
 
@@ -82,6 +86,7 @@ impl<P: Precision, S: Simd> BatchShiftedTransition<P, S> {
     /// Computes the shift terms of one block of positions.
     pub fn prepare_block(&mut self, grids: &mut dyn BatchGrids, block: usize) {
         for lane in 0..P::width::<S>() {
+            // Lanes beyond the last parameter point repeat its terms.
             let point = lane.min(grids.lane_count() - 1);
             for (i, sensitivity) in grids.sensitivities(point, block).into_iter().enumerate() {
                 let position = block * BLOCK_SIZE + i;
