@@ -75,7 +75,8 @@ fn ranked_periods(periods: usize) -> Vec<usize> {
 }
 
 /// Returns the quantities that are ranked, for one parameter vector and one path of the `states`,
-/// in the order of `CalibrationStudy::quantity_names`.
+/// in the order of `CalibrationStudy::quantity_names`. A path holds all the periods of the first
+/// state, then those of the next, and is empty if the model cannot draw its states.
 fn ranked_quantities(problem: &Problem, theta: &[f64], states: &[f64]) -> Vec<f64> {
     let mut values: Vec<f64> = problem
         .space
@@ -156,6 +157,8 @@ impl CalibrationStudy<'_> {
         }
         let mut data = self.template.data.clone();
         for (series, y) in data.y.iter_mut().zip(y) {
+            // The rows that the model conditions on, such as its first lags, are not simulated.
+            // They keep the template's values, with zero for a missing one.
             let presample = series.values[..self.template.conditioning_rows()]
                 .iter()
                 .map(|&y| if y.is_nan() { 0.0 } else { y });
@@ -233,6 +236,7 @@ pub fn uniformity_p_value(ranks: &[usize]) -> f64 {
             .map(|&rank| 2.0 * (rank as f64 + 0.5) / (RANKED_DRAWS + 1) as f64 - 1.0);
         statistic += f64::from(2 * order + 1) * scaled_ranks.map(polynomial).sum::<f64>().powi(2);
     }
+    // Half of a chi-squared variable on 4 degrees of freedom is Gamma(2, 1).
     1.0 - gamma_cdf(2.0, statistic / ranks.len() as f64 / 2.0)
 }
 
@@ -244,6 +248,8 @@ mod tests {
     #[test]
     fn the_test_accepts_uniform_ranks_and_rejects_narrow_or_shifted_posteriors() {
         let mut rng = random::seeded(16);
+        // The true value is standard normal, and is ranked in a posterior N(mean, sd²), which is
+        // correct only at (0, 1). The factor 99.999 gives ranks from 0 to 99.
         let mut p_value_for = |mean: f64, sd: f64| {
             let rank = |_| (normal_cdf((random::normal(&mut rng) - mean) / sd) * 99.999) as usize;
             uniformity_p_value(&(0..200).map(rank).collect::<Vec<_>>())

@@ -23,8 +23,8 @@ pub struct ComparedModel<'a> {
     pub is_squared: bool,
 }
 
-/// Returns the values of each series in the modelled periods, with NaN in periods that add no term
-/// to the likelihood.
+/// Returns the values of each series after the rows that the model conditions on, with NaN in
+/// periods that add no term to the likelihood.
 fn modelled_values(problem: &Problem) -> Vec<Vec<f64>> {
     let observed = problem.model.observed();
     let mut by_series = Vec::new();
@@ -142,6 +142,8 @@ fn log_jacobian_terms(base: &ComparedModel, other: &ComparedModel) -> Result<Vec
     };
     let a = &base_values[series];
     let b = &other_values[series];
+    // The observations differ, which is allowed only if b = c a² for a single series. The constant
+    // c is inferred from the values.
     let squares: Vec<f64> = a.iter().map(|y| y * y).collect();
     let factor = scale_ratio(&squares, b);
     if other.is_squared
@@ -194,7 +196,7 @@ impl InformationCriteria {
     /// start, and adds `log_jacobian` to the maximum.
     ///
     /// Returns `None` if the model has no exact likelihood, or if every search ended at a
-    /// singularity of it.
+    /// singularity, where the likelihood is unbounded.
     pub fn from_fit(fit: &Fit, log_jacobian: f64, observer: &dyn Observer) -> Result<Option<Self>> {
         if !fit.problem.has_exact_likelihood() {
             return Ok(None);

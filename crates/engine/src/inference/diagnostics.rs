@@ -1,4 +1,8 @@
 //! The posterior summaries of a fit, its convergence verdict, and the warnings that go with them.
+//!
+//! A block Gibbs model is one whose latent variables cannot be integrated out, and are sampled with
+//! its parameters. Its terminal state holds the states of the last period, from which its forecasts
+//! start.
 
 use tractable_core::error::Result;
 use tractable_core::remark::Remark;
@@ -52,6 +56,8 @@ impl FitDiagnostics {
         }
         remarks.extend(repeat_notice(fit));
         remarks.extend(audit_notice(fit));
+        // Only a model with an exact likelihood has a marginal likelihood, and a DIC that is not
+        // conditional on latent variables.
         if let Some(evidence) = fit.evidence {
             remarks.extend(deviance.warning().map(Remark::Warning));
             remarks.extend(evidence.warning().map(Remark::Warning));
@@ -142,11 +148,14 @@ pub fn convergence_verdict(
         .iter()
         .map(String::as_str)
         .zip(&fit.draws.terminal_states);
+    // An element that never varies has no R-hat and would count as a frozen chain, so it is left
+    // out.
     let terminal_summaries = fit.summarise(
         terminal_columns.filter(|(_, draws)| total_draws == 1 || stats::varies(draws)),
         level,
     );
     let largest_rhat = latent.largest_rhat.map(|largest_rhat| {
+        // The index runs over all the periods of the first state, then those of the next.
         let state = &problem.state_names()[largest_rhat.index / problem.periods];
         LargestStateRhat {
             label: format!(
@@ -179,8 +188,8 @@ fn repeat_notice(fit: &Fit) -> Option<Remark> {
     )))
 }
 
-/// Returns a notice if sampling was repeated because the batch likelihoods failed their accuracy
-/// audit.
+/// Returns a notice if sampling was repeated because the fast SIMD batch likelihood was too far
+/// from the exact one at some kept draws.
 fn audit_notice(fit: &Fit) -> Option<Remark> {
     if fit.sampler_statistics.failed_audits == 0 {
         return None;

@@ -26,10 +26,11 @@ pub fn filtered_draw_count(paths: usize) -> usize {
 
 impl StatePaths {
     /// Fills the store with draws of the filtered states. The periods of one stored path are
-    /// marginal draws, and not a joint path.
+    /// marginal draws, and not a joint path. They are NaN for a model that cannot draw its states.
     ///
-    /// The draws are stratified: draw i of n is made at the probability (i + ½) / n. Each pass of
-    /// the filter takes one parameter draw, and probabilities from the whole of (0, 1).
+    /// The draws may be stratified: draw i of n is given the probability (i + ½) / n, which the
+    /// model may use in place of a uniform random number. Each pass of the filter takes one
+    /// parameter draw, and probabilities from the whole of (0, 1).
     pub fn draw_filtered(&self, fit: &Fit, observer: &dyn Observer) -> Result<()> {
         let count = self.draw_indices.len();
         if count == 0 {

@@ -1,4 +1,9 @@
 //! The result of sampling: the posterior draws of a problem, held in memory.
+//!
+//! Kept draws are those after warm-up. The whole parameter vector, `theta`, includes the fixed
+//! parameters. A block Gibbs model is one whose latent variables cannot be integrated out, and are
+//! sampled with its parameters. Its terminal state holds the states of the last period, from which
+//! its forecasts start.
 
 use std::sync::Arc;
 
@@ -58,8 +63,8 @@ pub struct SamplerStatistics {
     pub warmup_draws: usize,
     /// The number of times that the kept draws mixed poorly, became warm-up and were sampled again.
     pub repeats: usize,
-    /// The number of times that the kept draws were sampled again because their batch likelihoods
-    /// were not accurate enough.
+    /// The number of times that the kept draws were sampled again because an audit found the fast
+    /// SIMD batch likelihood too far from the exact one.
     pub failed_audits: usize,
     /// The largest absolute error in the log-likelihoods of the audited draws, or `None` for a
     /// block Gibbs model.

@@ -1,8 +1,9 @@
 //! Samples the posterior of a `Problem`: chooses the kernel, runs the chains with checkpoints, and
 //! collects the draws into a `Fit`.
 //!
-//! A model with an exact likelihood is sampled by Metropolis-Hastings, and any other model by
-//! Metropolis-within-Gibbs. A position is the vector of free parameters on the unconstrained scale.
+//! A model with an exact likelihood is sampled by Metropolis-Hastings, and any other (a block Gibbs
+//! model) by Metropolis-within-Gibbs, with its latent variables in the chain. A position is the
+//! vector of free parameters on the unconstrained scale.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -63,6 +64,7 @@ pub fn fit(
         starts: starting_positions(problem, initial_theta),
     };
     match problem.model.likelihood() {
+        // Every parameter is fixed, so there is nothing to sample.
         Likelihood::Exact(exact) if problem.space.dimension() == 0 => {
             let log_likelihood = exact.log_likelihood(&problem.space.theta_from_free([]))?;
             Ok(Fit::point_mass(problem.clone(), plan, &[], log_likelihood))
@@ -157,6 +159,8 @@ impl FitContext<'_> {
             on_kept_draw: &on_kept_draw,
         };
         let sampler = self.run_chains(&kernel, checkpoint)?;
+        // Each chain's totals are already divided by the number of all kept draws, so their sum is
+        // the posterior mean.
         let mut log_scales = vec![0.0; sampler.chains[0].record.log_scale_totals.len()];
         for chain in &sampler.chains {
             add_scaled(&mut log_scales, 1.0, &chain.record.log_scale_totals);
@@ -170,7 +174,8 @@ impl FitContext<'_> {
         })
     }
 
-    /// Records the latent variables of one kept draw, and returns its terminal state.
+    /// Records the latent variables of one kept draw, and returns its terminal state: the states of
+    /// the last period, from which forecasts start.
     ///
     /// The state path is stored if the observer wants this draw's path. The running moments behind
     /// the states' R-hat and the running means of the log scales are updated for every draw.
@@ -191,6 +196,8 @@ impl FitContext<'_> {
                 checksum: state_paths::checksum(&values),
             });
         }
+        // Draws are numbered chain after chain, so this is 0 in the first half of a chain and 1 in
+        // the second.
         let half = 2 * (draw % self.plan.draws) / self.plan.draws;
         record.state_moments[half].add(&model.diagnostic_path(latent));
         let log_scales = model.log_scales(latent);

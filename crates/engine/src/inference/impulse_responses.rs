@@ -2,7 +2,8 @@
 //!
 //! Each posterior draw of the states gives the VAR's coefficients and covariance at a chosen date.
 //! These are held fixed over the horizon. The structural shocks are identified by a Cholesky
-//! ordering, or by sign restrictions.
+//! ordering, or by sign restrictions. Under those, a rotation (a set of orthonormal combinations of
+//! the Cholesky shocks) is drawn at random until its responses have the required signs.
 
 use rayon::prelude::*;
 use tractable_core::error::{Result, refuse};
@@ -192,6 +193,8 @@ impl ResponsePlan {
         let horizon_count = self.horizon + 1;
         let response = |row: usize| {
             let shock = row / horizon_count / series_count;
+            // The responses to rotated shocks are in the order of the shocks. Under Cholesky
+            // identification, column j is the shock to series j, whatever the ordering.
             let column = if self.sign_restrictions.is_some() {
                 shock
             } else {

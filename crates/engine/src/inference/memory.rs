@@ -5,8 +5,9 @@ use super::problem::Problem;
 
 /// The bytes that a period takes apart from its numbers, for the headers of a few vectors.
 const BYTES_PER_PERIOD: usize = 96;
-/// The bytes that a block Gibbs sampler takes for each state in each period. They cover the moments
-/// by which chains are compared, which a checkpoint also holds as text.
+/// The bytes that a block Gibbs sampler, which has the states in its chains, takes for each state
+/// in each period. They cover the moments by which chains are compared, which a checkpoint also
+/// holds as text.
 const BLOCK_GIBBS_BYTES_PER_STATE: usize = 320;
 
 /// Returns about how many bytes one stored run of the problem's filter takes.

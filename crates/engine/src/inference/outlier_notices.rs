@@ -16,8 +16,9 @@ const OUTLIER_SCALE_RATIO: f64 = 3.5;
 /// The largest number of flagged periods that a notice lists.
 const MAX_LISTED_PERIODS: usize = 5;
 
-/// Returns a notice for each scale state that flags some period. `bands` holds all the periods of
-/// the first state, then those of the next.
+/// Returns a notice for each scale state that flags some period. `bands` holds the posterior
+/// summaries of all the periods of the first state, then those of the next. They are NaN if no
+/// state paths were drawn.
 pub fn outlier_notices(problem: &Problem, bands: &[Band]) -> Vec<Remark> {
     let mut remarks = Vec::new();
     for (state, bands) in problem

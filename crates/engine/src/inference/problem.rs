@@ -2,6 +2,10 @@
 //!
 //! The first rows of the data may be conditioned on, for example as lags. The remaining rows are
 //! the modelled periods, which are counted from zero.
+//!
+//! `theta` is the whole parameter vector, including the fixed parameters. A block Gibbs model is
+//! one whose latent variables cannot be integrated out, and are sampled with its parameters. Its
+//! terminal state holds the states of the last period, from which its forecasts start.
 
 use std::collections::HashSet;
 use std::ops::Range;
@@ -25,6 +29,7 @@ const MIN_EXCESS_OBSERVATIONS: usize = 3;
 pub struct Problem {
     /// The name of the model in tables and messages.
     pub name: String,
+    /// The class of model that the user chose with `model.kind`, such as `garch`.
     pub kind: &'static Kind,
     pub data: Dataset,
     pub model: Box<dyn Model>,
@@ -168,6 +173,7 @@ impl Problem {
 
     /// Returns whether the states are constant over time.
     pub fn has_constant_states(&self) -> bool {
+        // Only a model with constant states names the periods at which they are filtered.
         self.model.filtered_periods().is_some()
     }
 

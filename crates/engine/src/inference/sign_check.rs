@@ -1,4 +1,5 @@
-//! A check, before sampling, that some rotation meets the sign restrictions of a VAR.
+//! A check, before sampling, that some rotation meets the sign restrictions of a VAR. A rotation is
+//! a set of orthonormal combinations of the Cholesky shocks.
 //!
 //! Given the parameters, the states of a VAR can be drawn exactly, and they account for most of the
 //! uncertainty in its responses. So draws of the states at one parameter vector show whether the
@@ -73,7 +74,8 @@ impl SignCheck<'_> {
                 if counts.successes >= required_successes {
                     continue;
                 }
-                // A path holds constant states once, and time-varying states for every period.
+                // A path holds all the periods of the first state, then those of the next. Constant
+                // states have only one period.
                 let first = period.min(periods - 1);
                 let states: Vec<f64> = path[first..].iter().step_by(periods).copied().collect();
                 match self.plan.identify(&states, &mut rng) {
@@ -97,6 +99,7 @@ impl SignCheck<'_> {
     /// Returns the unconstrained position of the posterior mode, or `None` if `start` cannot be
     /// evaluated.
     fn find_mode(&self, start: &[f64]) -> Option<Vec<f64>> {
+        // The position is empty if every parameter is fixed.
         if start.is_empty() {
             return Some(Vec::new());
         }

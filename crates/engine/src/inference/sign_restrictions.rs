@@ -22,6 +22,7 @@ pub struct SignRestriction {
 /// A structural shock, with the required signs of the responses to it.
 pub struct SignRestrictedShock {
     pub name: String,
+    /// The restrictions on this shock, of which there must be at least one.
     pub signs: Vec<SignRestriction>,
 }
 
@@ -71,6 +72,8 @@ impl SignRestrictions {
         for _ in 0..MAX_ROTATIONS {
             let mut columns: Vec<DVector<f64>> = Vec::new();
             for rows in &constraints {
+                // Gram-Schmidt on standard normal vectors gives uniformly distributed orthonormal
+                // columns.
                 let mut column = DVector::from_vec(random::normals(rng, series_count));
                 for earlier in &columns {
                     column.axpy(-earlier.dot(&column), earlier, 1.0);
@@ -120,8 +123,9 @@ mod tests {
 
     #[test]
     fn rotations_are_uniform_over_the_angles_that_meet_the_signs() {
-        // The first series rises for angles within π/2 of zero, and the second falls for angles
-        // below −π/4.
+        // The shock (cos a, sin a) moves the first series by cos a and the second by cos a + sin a.
+        // So the first rises and the second falls for a between −π/2 and −π/4. The place in that
+        // arc should be uniform on (0, 1).
         let impulses = [DMatrix::from_row_slice(2, 2, &[1.0, 0.0, 1.0, 1.0])];
         let mut rng = random::seeded(1);
         let signs = impact_restrictions(&[[true, false]]);
@@ -142,6 +146,8 @@ mod tests {
 
     #[test]
     fn two_shocks_cannot_both_move_correlated_series_in_opposite_directions() {
+        // These signs hold on an arc of only π/4, so no second, orthogonal shock (index 1) can meet
+        // them too.
         let impulses = [DMatrix::from_row_slice(2, 2, &[1.0, 0.0, 1.0, 1.0])];
         let mut rng = random::seeded(2);
         assert_eq!(

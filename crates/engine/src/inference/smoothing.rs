@@ -2,8 +2,9 @@
 //! period.
 //!
 //! Paths are drawn in groups, so that the caller can write one group out while the next ones are
-//! drawn. A pre-truncated smoother is a faster one that takes its truncation thresholds from a few
-//! pilot draws of the parameters, instead of finding them again for every draw.
+//! drawn. A pre-truncated smoother is a faster one that takes its truncation thresholds (which say
+//! what part of a grid of states can be dropped) from a few pilot draws of the parameters, instead
+//! of finding them again for every draw.
 
 use std::ops::Range;
 
@@ -177,6 +178,8 @@ impl StatePaths {
             .div_ceil(self.periods)
             .min(MAX_GROUP_VALUES / self.length)
             .max(1);
+        // The groups are about equally large, and their number aims at a multiple of
+        // `CONCURRENT_GROUPS`.
         let per_group = count.div_ceil(
             count
                 .div_ceil(max_per_group)
@@ -217,7 +220,8 @@ impl StatePaths {
     }
 
     /// Returns the posterior band, of probability `level`, of each state in each period. The bands
-    /// are laid out as a path, and are all undefined if there are no paths.
+    /// are laid out as a path (all the periods of the first state, then those of the next), and are
+    /// all undefined if there are no paths.
     pub fn bands(&self, level: f64, observer: &dyn Observer) -> Result<Vec<Band>> {
         let count = self.draw_indices.len();
         let mut bands = vec![Band::UNDEFINED; self.length];

@@ -27,7 +27,8 @@ const PLAN: SamplingPlan = SamplingPlan {
     seed: 5,
 };
 
-/// Builds the model called `name` on this many `periods` of standard normal data.
+/// Builds the model called `name` on this many `periods` of standard normal data. The seed is
+/// fixed, so a shorter series is the start of a longer one.
 fn white_noise_problem(name: &str, options: Value, periods: usize) -> Arc<Problem> {
     let data = Dataset::from_series(
         "test",
@@ -113,6 +114,7 @@ fn a_cancelled_fit_continues_from_its_checkpoint_to_the_same_draws() {
 #[test]
 fn a_checkpoint_of_another_release_starts_the_fit_again() {
     let problem = white_noise_problem("homoscedastic", json!({}), 40);
+    // These bytes are valid JSON, but not the state of a sampler.
     let warm = WarmStart {
         checkpoint: Some(br#"{"round": 2}"#.to_vec()),
         initial_theta: None,
@@ -131,6 +133,8 @@ fn a_checkpoint_of_another_release_starts_the_fit_again() {
 fn problem_with_cusps() -> Arc<Problem> {
     let mut problem = Arc::into_inner(white_noise_problem("gamma-sv", json!({}), 20)).unwrap();
     let mut parameters = problem.model.parameters();
+    // The parameters are nu, c, phi, skew and the intercept. At nu = 0.55 the likelihood is finite
+    // (nu > 1/2), and yet the two-block sampler is chosen (nu < 0.6).
     for (parameter, value) in parameters.iter_mut().zip([0.55, 0.8, 0.5]) {
         parameter.fixed = Some(value);
     }
@@ -143,6 +147,7 @@ fn problem_with_cusps() -> Arc<Problem> {
 fn two_block_sampling_of_a_likelihood_with_cusps_matches_quadrature() {
     let problem = problem_with_cusps();
     let exact = problem.require_exact_likelihood("test").unwrap();
+    // The posterior moments are computed by quadrature, on an even grid of (skew, intercept).
     let mut grid = Vec::new();
     for skew in -10..=10 {
         grid.extend(
@@ -156,6 +161,7 @@ fn two_block_sampling_of_a_likelihood_with_cusps_matches_quadrature() {
     let log_densities: Vec<f64> = grid.par_iter().map(log_density).collect();
     let log_normaliser = stats::log_sum_exp(&log_densities);
     let fit = fit(&problem, PLAN, None, &NullObserver).unwrap();
+    // The two-block sampler makes no batched evaluations, whereas the ordinary kernel would.
     assert_eq!(
         fit.sampler_statistics.evaluations.batched, 0,
         "the chains did not alternate"
@@ -235,6 +241,7 @@ fn streamed_paths_arrive_in_order_and_are_those_in_the_store() {
     paths
         .stream(&fit, &NullObserver, |group| group.values.to_vec(), consume)
         .unwrap();
+    // There are 50 paths, each of one state in 30 periods.
     assert_eq!(streamed.len(), 50 * 30);
     assert!((0..50).all(|path| paths.states_at(path, 7).unwrap() == [streamed[30 * path + 7]]));
 }
@@ -245,6 +252,7 @@ fn a_variance_near_a_random_walk_needs_few_steps_for_each_draw() {
     // stick.
     let kind = models::find_kind("lognormal-sv").unwrap();
     let template = white_noise_problem(kind.name, json!({}), 1_000);
+    // The parameters are mu, phi, sigma and the intercept.
     let theta = [0.0, 0.993, 0.13, 0.0];
     let simulated = template
         .model

@@ -41,8 +41,8 @@ pub struct BacktestModel {
     /// compared with a probability, so its log score is then the log probability of rounding to the
     /// observed count.
     pub is_rounded: bool,
-    /// The periods in which this model or a competing one has zero exposure. A count of zero is
-    /// certain there, so they are not scored.
+    /// The periods in which this model or a competing one has zero exposure, or no binomial trials.
+    /// A count of zero is certain there, so they are not scored.
     pub zero_exposure_periods: BTreeSet<usize>,
 }
 
@@ -89,7 +89,8 @@ impl BacktestModel {
     }
 
     /// Returns a number of observations after which the filter has forgotten its start, at all the
-    /// parameter vectors in `pilots`. The `fitted` problem must end at `origin`.
+    /// parameter vectors in `pilots`, which should include the extreme posterior draws. The
+    /// `fitted` problem must end at `origin`.
     ///
     /// Returns `None` if the filter cannot be shortened, or if it would need most of the fitted
     /// periods anyway.
@@ -141,6 +142,7 @@ impl BacktestModel {
     /// the end of the data if there is none. That value is a new parameter, so importance weights
     /// cannot be carried past it.
     pub fn next_imputed_period(&self, origin: usize) -> usize {
+        // The imputed values are in time order.
         let mut periods = self
             .full_problem
             .imputed_values()
@@ -189,6 +191,7 @@ impl BacktestModel {
     pub fn forecast_periods(&self, origin: usize, horizon: usize) -> ForecastPeriods {
         let first = origin + self.full_problem.conditioning_rows();
         let ahead = self.full_problem.data.select(first..first + horizon);
+        // The first of a kind's forecast methods is its default.
         ForecastPeriods::from_dataset(ahead, horizon, self.full_problem.kind.forecast_methods[0])
     }
 }

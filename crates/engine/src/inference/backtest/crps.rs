@@ -92,6 +92,7 @@ impl HalfLine<'_> {
         for node in FIRST_NODE..=LAST_NODE {
             let u = QUADRATURE_STEP * f64::from(node);
             let distance = scale * (u - (-u).exp()).exp();
+            // The weight is the step times the derivative of the distance with respect to u.
             let weight = QUADRATURE_STEP * distance * (1.0 + (-u).exp());
             let term = weight * self.smooth_squared_tail(start + distance);
             sum += term;
@@ -153,6 +154,7 @@ pub fn from_distribution(
 
 /// Returns the CRPS of an `outcome` under the empirical distribution of a `sorted` sample. It is
 /// computed as twice the mean quantile loss, whose terms are never negative and so cannot cancel.
+/// The value of rank i among n, counted from zero, is the quantile at (i + ½) / n.
 pub fn from_sorted_sample(sorted: &[f64], outcome: f64) -> f64 {
     let count = sorted.len() as f64;
     let mut sum = 0.0;

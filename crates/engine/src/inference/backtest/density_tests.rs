@@ -1,5 +1,9 @@
 //! Tests of the predictive densities that simulated paths estimate, against the exact likelihood
 //! and against the paths' own values.
+//!
+//! Given a simulated path, the density of a later outcome has a closed form, and its mean over the
+//! paths estimates the predictive density. The path sampler writes its log into a `DensityTarget`,
+//! whose first argument is the horizon less one. NaN marks a path that gave no density.
 
 use serde_json::{Value, json};
 use tractable_core::series::Series;
@@ -21,10 +25,13 @@ const PATHS: usize = 40_000;
 struct DensityTestCase {
     kind: &'static str,
     options: Value,
+    /// The data, with one vector for each series.
     y: Vec<Vec<f64>>,
 }
 
 impl DensityTestCase {
+    /// Simulates data that run `outcomes` rows beyond the origin: two correlated series for a VAR,
+    /// counts for a model of counts, and otherwise white noise.
     fn new(kind: &'static str, options: Value, outcomes: usize) -> Self {
         let mut rng = random::seeded(1);
         let mut y = vec![random::normals(&mut rng, KNOWN_PERIODS + outcomes)];
@@ -97,6 +104,7 @@ impl DensityTestCase {
     /// trapezoid rule, or summed out for counts.
     fn two_step_density(&self) -> f64 {
         let theta = self.theta();
+        // Each node is a value in the period between, with its quadrature weight.
         let mut nodes = Vec::new();
         if self.options["family"] == "poisson" {
             nodes.extend((0..60).map(|count| (f64::from(count), 1.0)));
@@ -186,6 +194,7 @@ fn every_kind_has_densities_that_integrate_to_the_fraction_of_its_paths_in_an_in
             case.y[0][KNOWN_PERIODS - 1] = f64::NAN;
         }
         case.with_predictive(|predictive| {
+            // A model with closed forms at all five horizons need not estimate densities.
             if predictive.marginals.len() == 5 {
                 return;
             }
@@ -193,7 +202,8 @@ fn every_kind_has_densities_that_integrate_to_the_fraction_of_its_paths_in_an_in
             let mut path = vec![0.0; 5 * case.y.len()];
             let mut differences = Vec::new();
             for _ in 0..PATHS {
-                // The interval is from 1 to 2.
+                // The density at a uniform point between 1 and 2 has the probability of that
+                // interval as its mean. So does the indicator that the path ends there.
                 let point = 1.0 + random::uniform(&mut rng);
                 let mut targets = [DensityTarget::new(4, vec![point; case.y.len()])];
                 (predictive.path_sampler)(&mut rng, &mut path, &mut targets);

@@ -83,6 +83,7 @@ pub fn log_probability_of_rounding(distribution: &dyn Distribution, count: f64) 
     if probability > MIN_CDF_DIFFERENCE {
         return probability.ln();
     }
+    // Far in a tail the density is integrated instead. The rule's nodes lie in (0, 1).
     let mut log_terms = Vec::new();
     for node in quadrature::legendre_rule(UNIT_INTERVAL_NODES) {
         log_terms.push(node.weight.ln() + distribution.log_density(count - 0.5 + node.value));
@@ -102,7 +103,8 @@ impl ForecastScorer<'_> {
     }
 
     /// Scores a predictive distribution. The log score is left as NaN for the caller to fill in,
-    /// because a mixture with merged components is not accurate in its far tails.
+    /// because the distribution may be a mixture whose similar components were merged for speed,
+    /// which is not accurate in its far tails.
     pub fn score_distribution(&self, distribution: &dyn Distribution) -> ScoredForecast {
         let [lower, median, upper] = self
             .central_probabilities()

@@ -27,7 +27,8 @@
 //! resample-move step of sequential Monte Carlo: parameter draws are never resampled. Only the
 //! simulated forecast paths are allocated to the draws by systematic resampling.
 //!
-//! A block Gibbs model has no exact one-step densities, and is fitted at every origin.
+//! A block Gibbs model, whose latent variables are sampled with its parameters, has no exact
+//! one-step densities. It is fitted at every origin.
 //!
 //! `reweighting.rs` has the loop over origins and the other reasons for a refit.
 //! `weighted_draws.rs` has the weights, and `origin_forecast.rs` the forecasts from one origin.

@@ -1,8 +1,9 @@
 //! Aggregates the forecast scores of each model in a backtest, and ranks the models.
 //!
-//! A log score is the log predictive density of the observed value, and higher is better. Models
-//! are ranked by their summed log scores on the targets that all of them scored. A model's gap is
-//! its sum less that of the best model, and has a Newey-West standard error.
+//! A log score is the log predictive density of the observed value, and higher is better. A target
+//! is one period that was forecast. Models are ranked by their summed log scores on the targets
+//! that all of them scored. A model's gap is its sum less that of the best model, and has a
+//! Newey-West standard error.
 
 use tractable_core::stats;
 
@@ -59,7 +60,8 @@ pub struct LogScoreRanking {
 
 /// The log scores by which one model is ranked.
 pub struct ModelLogScores<'a> {
-    /// The log score of each target, or NaN where there is none.
+    /// The log score of each target, or NaN where there is none. All the models must list the same
+    /// targets, in time order.
     pub by_target: &'a [f64],
     /// Whether the model ranks last whatever its scores, without removing targets from the
     /// comparison. It is for stored scores, in which NaN may also stand for zero probability.
@@ -152,6 +154,8 @@ pub fn gap_critical_value(forecasts: usize, horizon: usize) -> f64 {
     let b = (bandwidth / forecasts as f64).min(1.0);
     let critical = 1.96 + b * (2.9694 + b * (0.416 - 0.5324 * b));
     let horizon = horizon as f64;
+    // This is the part of the long-run variance that Bartlett weights miss if the autocorrelation
+    // at lag k is 1 − k / h, as it is for overlapping sums of h shocks.
     let missed_variance_fraction = (horizon * horizon - 1.0) / (3.0 * horizon * bandwidth);
     critical / (1.0 - missed_variance_fraction).sqrt()
 }
@@ -177,6 +181,8 @@ pub fn newey_west_standard_error(values: &[f64], horizon: usize) -> f64 {
 /// (Geweke and Amisano 2011). They are found by expectation-maximisation. `log_scores` is indexed
 /// by target and then by model.
 pub fn stacking_weights(log_scores: &[Vec<f64>], model_count: usize) -> Vec<f64> {
+    // Each target's densities are divided by their largest, which avoids underflow and leaves the
+    // best weights unchanged.
     let mut densities: Vec<Vec<f64>> = Vec::new();
     for target_scores in log_scores {
         let max_score = stats::max(target_scores.iter().copied());
@@ -193,6 +199,8 @@ pub fn stacking_weights(log_scores: &[Vec<f64>], model_count: usize) -> Vec<f64>
     if densities.is_empty() {
         return weights;
     }
+    // An iteration multiplies each weight by the mean, over the targets, of its model's density
+    // divided by the pool's.
     for _ in 0..MAX_STACKING_ITERATIONS {
         let mut factors = vec![0.0; model_count];
         for target_densities in &densities {

@@ -112,6 +112,7 @@ impl BernoulliTrials {
             let log_per_sequence = self.log_sequence_probability(breaches);
             for runs in 0..=breaches.min(non_breaches + 1) {
                 let log_ways = factorials.log_compositions(breaches, runs);
+                // `first` and `last` are 1 if the sequence starts or ends with a breach.
                 for [first, last] in [[0, 0], [0, 1], [1, 0], [1, 1]] {
                     if runs < first.max(last) {
                         continue;
@@ -123,6 +124,8 @@ impl BernoulliTrials {
                     if log_probability < NEGLIGIBLE_LOG_PROBABILITY {
                         continue;
                     }
+                    // A run of length r has r − 1 transitions within it. Each run of breaches is
+                    // also entered and left once, except at the ends of the sequence.
                     let transitions = [
                         [
                             (non_breaches - non_breach_runs) as f64,
@@ -140,7 +143,8 @@ impl BernoulliTrials {
     }
 
     /// Returns the two-sided p-value of the `sum` of the cumulative violations, max(0, 1 − PIT /
-    /// level), where the PIT is the predictive distribution function at the observed value.
+    /// level), where the PIT is the predictive distribution function at the observed value and the
+    /// level is `self.probability`.
     ///
     /// Under the null, each breach adds a standard uniform variable. The sum of k of those has the
     /// Irwin-Hall distribution function F_k, which follows the numerically stable recursion
@@ -150,6 +154,7 @@ impl BernoulliTrials {
     /// ```
     pub fn cumulative_violation_p(&self, sum: f64) -> f64 {
         if self.expected_breaches() > MAX_BREACHES_FOR_EXACT_SHORTFALL {
+            // At the level p, one violation has mean p / 2 and variance p (1/3 − p/4).
             let variance = self.expected_breaches() * (1.0 / 3.0 - self.probability / 4.0);
             return two_sided_normal_p((sum - self.expected_breaches() / 2.0) / variance.sqrt());
         }

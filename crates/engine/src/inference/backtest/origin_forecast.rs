@@ -36,7 +36,8 @@ pub struct OriginForecaster<'a> {
     /// The one-step log score of all the series together, from the importance weights of all the
     /// draws. It is NaN if the weights were not updated in the target period.
     pub joint_log_score: f64,
-    /// The regressors whose coefficients the last fit could not identify.
+    /// The regressors whose coefficients the last fit could not identify, because they were
+    /// constant or collinear. `first_failure` is the first period in which one no longer is.
     pub unidentified: &'a UnidentifiedRegressors,
 }
 
@@ -45,7 +46,8 @@ impl OriginForecaster<'_> {
         self.model.full_problem.data.y.len()
     }
 
-    /// Returns the random stream that randomises the PITs of this origin's targets.
+    /// Returns the random stream that randomises the PITs of this origin's targets. Its key is 0,
+    /// and the origin's other keys belong to the simulated paths.
     fn pit_stream(&self) -> Rng {
         let seed = self.plan.sampling.seed;
         random::stream(seed, StreamPurpose::Backtest, &[self.origin, 0])
@@ -92,6 +94,8 @@ impl OriginForecaster<'_> {
             None => scorer.score_distribution(&posterior_mixture),
         };
         if self.log_score_from_weights(horizon).is_none() && !scorer.observed.is_nan() {
+            // A continuous model that competes with a model of counts is scored by its probability
+            // of rounding to the count.
             scored.log_score = if self.model.is_rounded {
                 log_probability_of_rounding(&posterior_mixture, scorer.observed)
             } else {
@@ -140,6 +144,7 @@ impl OriginForecaster<'_> {
         let components = components
             .filter(|component| component.weight > 0.0)
             .collect();
+        // The horizon is 1, and the only series has index 0.
         self.new_outcome(1, 0, self.score_mixture(&scorer, 1, components))
     }
 
@@ -218,6 +223,7 @@ impl OriginForecaster<'_> {
             });
             self.score_mixture(&scorer, horizon, components.collect())
         };
+        // Only the moments of order below the tail index exist.
         let has_mean = forecasts
             .iter()
             .all(|forecast| forecast.predictive.tail_index[horizon - 1] > 1.0);
@@ -237,6 +243,7 @@ impl OriginForecaster<'_> {
                 .scorer(sum, rng)
                 .tail_record_from_sample(&mut values.cumulative);
         }
+        // Counts are bounded below, so their expected shortfall exists even without a mean.
         if !has_mean && !self.model.full_problem.model.is_count() {
             for tail in [&mut outcome.single_period.tail, &mut outcome.cumulative] {
                 for risk_forecast in &mut tail.risk_forecasts {

@@ -36,7 +36,8 @@ const IMPORTANCE_STREAM: usize = 3;
 
 /// The predictive distribution under one parameter draw, with that draw's posterior weight.
 pub struct DrawForecast<'a> {
-    /// The index of the draw in the subsample, which keys its random stream.
+    /// The index of the draw among those that the backtest forecasts from, which keys its random
+    /// stream.
     pub subsample_index: usize,
     pub weight: f64,
     pub predictive: PredictiveDistribution<'a>,
@@ -153,6 +154,7 @@ pub struct OriginSimulation {
 
 /// A simulator of forecast paths from one origin, over weighted parameter draws.
 pub struct OriginPathSimulator<'a> {
+    /// The draws, whose weights sum to one. If there are none, no paths are simulated.
     pub forecasts: &'a [DrawForecast<'a>],
     pub seed: u64,
     pub origin: usize,
@@ -194,6 +196,8 @@ impl OriginPathSimulator<'_> {
         &self.observed[step * self.series_count..][..self.series_count]
     }
 
+    /// Returns the observed values at this `horizon`, as the point at which each path evaluates its
+    /// conditional density.
     fn density_target(&self, horizon: usize) -> DensityTarget {
         DensityTarget::new(horizon - 1, self.observed_at(horizon - 1).to_vec())
     }
@@ -265,6 +269,8 @@ impl OriginPathSimulator<'_> {
     /// Each parameter draw has its own random stream. So a change in one draw's number of paths
     /// leaves the paths of the others unchanged.
     pub fn run(&self, requests: Vec<DensityRequest>) -> OriginSimulation {
+        // The requests at one horizon share a target, which holds the density of each series and
+        // the joint one.
         let mut targets: Vec<DensityTarget> = Vec::new();
         let mut target_of_request = Vec::new();
         for same_horizon in requests.chunk_by(|a, b| a.horizon == b.horizon) {
@@ -281,6 +287,7 @@ impl OriginPathSimulator<'_> {
             .zip(self.allocate_paths(self.path_count))
         {
             let mut rng = self.stream(&[PATH_STREAM, forecast.subsample_index]);
+            // The jitter has a stream of its own, so that it does not change the paths.
             let mut rounding_rng = self.stream(&[PATH_STREAM, forecast.subsample_index, 0]);
             for _ in 0..count {
                 if self.is_rounded {

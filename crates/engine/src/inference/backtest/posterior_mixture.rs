@@ -38,7 +38,8 @@ pub struct PosteriorMixture<'a> {
     pub predictives: Vec<WeightedPredictive<'a>>,
 }
 
-/// Merges the components of one bin, whose weights have the same sign, into one component.
+/// Merges the components of one bin, whose weights have the same sign, into one component. Weights
+/// that come from interpolation can be negative. Each component is paired with the key of its bin.
 ///
 /// Its location, inverse degrees of freedom and skew are weighted means. Its squared scale is the
 /// mean squared scale, plus a term for the variance of the locations.
@@ -52,6 +53,7 @@ fn merge_bin(bin: &[([i64; 5], Component)]) -> Component {
     };
     let location = mean(&|component| component.location);
     let inverse_df = mean(&|component| 1.0 / component.df).abs();
+    // A Student t distribution has a squared scale of 1 − 2 / df times its variance.
     let location_dispersion = mean(&|component| (component.location - location).powi(2))
         * (1.0 - 2.0 * inverse_df).max(0.0);
     Component {

@@ -1,7 +1,9 @@
 //! The results of backtesting one model.
 //!
 //! Periods are the modelled ones, counted from zero. An origin is the number of known periods. A
-//! log score is the log predictive density of the observed value.
+//! log score is the log predictive density of the observed value. Between fits, the draws of the
+//! last fit are carried forward by importance weights. A block Gibbs model, whose latent variables
+//! are sampled with its parameters, has no such weights.
 
 use serde::{Deserialize, Serialize};
 
@@ -89,8 +91,9 @@ pub struct Refit {
 pub struct BacktestRecord {
     /// The scored forecasts, ordered by origin, then horizon, then series.
     pub outcomes: Vec<ForecastOutcome>,
-    /// The one-step log score of all the series together, for each origin. It is NaN where the
-    /// importance weights were not updated, which for a block Gibbs model is everywhere.
+    /// The one-step log score of all the series together, for each origin from the first on. It is
+    /// NaN where the importance weights were not updated, which for a block Gibbs model is
+    /// everywhere.
     pub joint_scores: Vec<f64>,
     /// The posterior summaries, indexed by origin and then by free parameter. Imputed missing
     /// values are excluded.

@@ -78,6 +78,8 @@ struct ReweightedPosterior {
     /// The log marginal likelihood of the sample without its latest period, and with it. Just after
     /// a fit, both hold the second. They are NaN if the fit gave no reliable estimate.
     log_evidence: [f64; 2],
+    /// The regressors that were constant or collinear in the sample of the fit. `first_failure` is
+    /// the first period in which one no longer is, or the end of the data.
     unidentified: UnidentifiedRegressors,
 }
 
@@ -94,7 +96,8 @@ pub struct BacktestProgress {
 
 /// What the importance weights give at one origin.
 struct OriginPosterior {
-    /// The calibrated weights of the draws whose predictive distributions are averaged.
+    /// The weights of the subsample of draws whose predictive distributions are averaged. They are
+    /// calibrated to the moments of all the draws.
     subsample_weights: Vec<f64>,
     /// The posterior mean and interval of each free parameter.
     parameter_summaries: Vec<ParameterPath>,
@@ -239,6 +242,8 @@ impl BacktestRunner<'_> {
         } = progress;
         let origin = *origin;
         let previous = posterior.as_ref();
+        // A refit that the weights call for keeps the start of its sample, and so targets the same
+        // posterior as they did. Any other refit moves the rolling window.
         let first_period = match previous {
             Some(previous) if reason == RefitReason::Weights => previous.first_period,
             _ => self.plan.window_start(origin),
@@ -268,6 +273,7 @@ impl BacktestRunner<'_> {
         *posterior = Some(ReweightedPosterior {
             weights: ImportanceWeights::uniform(draws.thetas.len()),
             first_period,
+            // A missing value becomes a parameter at the origin just after its period.
             next_refit: if fit.problem.has_exact_likelihood() {
                 self.plan
                     .next_scheduled_refit(origin)
@@ -370,6 +376,7 @@ impl BacktestRunner<'_> {
         };
         let can_update = problem.has_exact_likelihood()
             && self.next_period_without_update(posterior, periods.start) > periods.start;
+        // `terms` will hold each draw's log predictive density in each of the periods.
         let mut terms = Vec::new();
         if can_update {
             terms = posterior
@@ -449,6 +456,8 @@ impl BacktestRunner<'_> {
         let problem = self.filter_problem(posterior, periods.start, periods.end)?;
         let (origin_posteriors, weights) = self.reweight(posterior, &problem, periods.clone())?;
         let first_in_problem = problem.periods - periods.len();
+        // Where an unidentified regressor first changes, the forecast must assume that it did not.
+        // The filter uses its true value, so its distributions do not apply.
         let distributions = if posterior.unidentified.first_failure == periods.start {
             None
         } else {
@@ -501,6 +510,7 @@ impl BacktestRunner<'_> {
         {
             record.parameter_paths.push(parameter_summaries);
             record.joint_scores.push(joint_log_score);
+            // The log marginal likelihood grows by each period's log score.
             if !joint_log_score.is_nan() {
                 let [_, log_evidence_before] = posterior.log_evidence;
                 posterior.log_evidence =

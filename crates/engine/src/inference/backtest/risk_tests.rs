@@ -1,6 +1,10 @@
 //! Tests of the size and power of a backtest's statistical tests, by simulation.
 //!
 //! `cargo test --lib risk_tests -- --nocapture` prints the table in `docs/backtests.md`.
+//!
+//! A breach is a loss beyond the value at risk, and `level` is its probability under a true model.
+//! The Basel zone is green, yellow or red, by the number of breaches in the last 250 days. A gap is
+//! the difference between two models' summed log scores.
 
 use rayon::prelude::*;
 use tractable_core::stats;
@@ -36,6 +40,7 @@ fn run_risk_tests(outcomes: &[f64], sd: f64, horizon: usize, level: f64) -> Risk
         }],
     };
     let tails: Vec<TailRecord> = outcomes.iter().map(tail).collect();
+    // Each record has a single risk level, whose index is 0.
     RiskTests::compute(&tails.iter().collect::<Vec<_>>(), horizon, 0, level)
 }
 
@@ -124,10 +129,12 @@ fn no_test_of_risk_rejects_a_true_model_too_often() {
 
 #[test]
 fn the_tests_of_risk_reject_a_false_model() {
+    // The forecasts have too small an sd: 0.85 here and 0.5 below, where the true one is 1.
     let [coverage, _, _, shortfall, _] = risk_rejection_rates(2_500, 1, 0.05, 0.85);
     assert!(coverage > 0.95 && shortfall > 0.95);
     let [coverage, _, _, shortfall, _] = risk_rejection_rates(500, 10, 0.05, 0.5);
     assert!(coverage > 0.9 && shortfall > 0.9);
+    // Overlapping sums that are tested as one-step forecasts have breaches that cluster.
     let clustered = overlapping_sums(&mut random::seeded(5), 2_500, 10);
     assert!(run_risk_tests(&clustered, 1.0, 1, 0.05).independence_p < 1e-6);
 }
@@ -152,6 +159,8 @@ fn the_exact_tail_is_the_sum_over_all_sequences() {
         count: 10,
         probability: 0.3,
     };
+    // The statistic is arbitrary, with a different weight on each count so that a mistake in any of
+    // them shows. `transitions[i][j]` counts state i followed by j, where 1 is a breach.
     let statistic = |breaches: usize, transitions: &[[f64; 2]; 2]| {
         breaches as f64 + 2.0 * transitions[1][1] - 0.3 * transitions[0][0]
             + 0.7 * transitions[0][1]
@@ -159,6 +168,7 @@ fn the_exact_tail_is_the_sum_over_all_sequences() {
     };
     for observed in [-9.0, -1.05, 2.05, 9.05] {
         let mut expected = 0.0;
+        // Bit t of `sequence` says whether period t is a breach.
         for sequence in 0usize..1 << 10 {
             let mut transitions = [[0.0; 2]; 2];
             for t in 0..9 {
@@ -186,6 +196,8 @@ fn the_p_value_of_the_cumulative_violations_is_uniform() {
         let null = BernoulliTrials { count, probability };
         let mut p_values = Vec::new();
         for _ in 0..1_000 {
+            // A cumulative violation is max(0, 1 − PIT / level), and under a true model the PIT
+            // (probability integral transform) is uniform.
             let violation = |_| (1.0 - random::uniform(&mut rng) / probability).max(0.0);
             p_values.push(null.cumulative_violation_p((0..count).map(violation).sum()));
         }
@@ -204,7 +216,8 @@ fn the_zones_are_those_of_the_basel_table() {
         (9, "yellow"),
         (10, "red"),
     ] {
-        // Breaches before the last 250 days do not count.
+        // An outcome of −9 is a breach. The first 20 fall before the last 250 days, and do not
+        // count.
         let mut outcomes = [vec![-9.0; 20], vec![0.0; 250]].concat();
         outcomes[100..100 + breaches].fill(-9.0);
         assert_eq!(run_risk_tests(&outcomes, 1.0, 1, 0.01).zone, Some(zone));

@@ -1,5 +1,8 @@
 //! Tests of the parts of a backtest against closed forms and simulations. `tests/cli/backtest.rs`
 //! tests whole backtests.
+//!
+//! The CRPS is the continuous ranked probability score, and the PIT is the predictive distribution
+//! function at the observed value.
 
 use std::f64::consts::PI;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -22,6 +25,8 @@ use crate::numeric::distribution::{Component, Distribution, Mixture};
 use crate::numeric::random;
 use crate::numeric::special::{ln_beta, normal_cdf, normal_density, normal_quantile};
 
+/// Returns a plan that forecasts the periods from `start` up to `periods`. The tests of a scorer
+/// use only its levels, and so pass `plan(1, 2)`.
 fn plan(start: usize, periods: usize) -> BacktestPlan {
     BacktestPlan {
         start,
@@ -80,6 +85,8 @@ pub fn model_for_series(
 
 #[test]
 fn the_fast_log_predictives_and_distributions_of_every_kind_match_its_filter() {
+    // The last 25 periods, from row 35 on, are compared. They include an outlier and, for a
+    // univariate kind, a missing value.
     let mut y = random::normals(&mut random::seeded(1), 60);
     y[40] = 25.0;
     for kind in models::KINDS {
@@ -143,6 +150,7 @@ fn the_fast_log_predictives_and_distributions_of_every_kind_match_its_filter() {
     }
 }
 
+/// Returns a scorer whose uniform number, which randomises a PIT, is fixed at ½.
 fn new_scorer(plan: &BacktestPlan, observed: f64, is_count: bool) -> ForecastScorer<'_> {
     ForecastScorer {
         plan,
@@ -159,6 +167,7 @@ fn scores_of_a_normal_distribution_and_its_samples_match_the_closed_forms() {
     let mut rng = random::seeded(2);
     for z in [-2.0, 0.3] {
         let scorer = new_scorer(&plan, 1.0 + 2.0 * z, false);
+        // The CRPS of N(μ, σ²) at μ + σ z is σ (z (2Φ(z) − 1) + 2φ(z) − 1/√π).
         let crps =
             2.0 * (z * (2.0 * normal_cdf(z) - 1.0) + 2.0 * normal_density(z) - 1.0 / PI.sqrt());
         let exact = scorer.score_distribution(&distribution);
@@ -231,6 +240,8 @@ fn the_probability_of_rounding_to_a_count_holds_far_in_the_tails() {
 
 #[test]
 fn a_distribution_that_lacks_a_little_mass_keeps_its_crps() {
+    // With a weight below one the distribution function never reaches one, so the integral of
+    // (1 − F)² would diverge if it were not cut off.
     let crps = |weight: f64| {
         let distribution: Mixture = Component {
             weight,
@@ -251,6 +262,8 @@ fn the_crps_of_small_and_of_large_counts_is_the_sum_over_the_counts() {
         let y = (0..30).map(|_| random::poisson(&mut rng, mean)).collect();
         let model = univariate_model("gamma-beta", json!({"family": "poisson"}), y, 20);
         let future = model.forecast_periods(20, 1);
+        // The only parameter is the discount factor w = 0.8, and the model needs no sampled
+        // terminal state.
         let distribution = &model
             .initial_problem
             .model
@@ -258,6 +271,7 @@ fn the_crps_of_small_and_of_large_counts_is_the_sum_over_the_counts() {
             .unwrap()
             .marginals[0][0];
         let observed = (1.1 * mean).round();
+        // For counts the CRPS is the sum over k of (F(k) − 1{y ≤ k})².
         let term = |count: i32| {
             (distribution.cdf(count.into()) - f64::from(observed <= count.into())).powi(2)
         };
@@ -297,6 +311,7 @@ fn merging_mixture_components_preserves_the_quantiles() {
             .collect(),
     };
     let merged = mixture.with_merged_components().unwrap();
+    // There were 2,000 components before merging.
     assert!(merged.components.len() < 700);
     for probability in [0.001, 0.01, 0.2, 0.975] {
         assert_close(
@@ -315,7 +330,8 @@ fn the_newey_west_standard_error_allows_for_overlap() {
         let error =
             |_| newey_west_standard_error(&overlapping_sums(&mut rng, 2_000, horizon), horizon);
         let errors: Vec<f64> = (0..100).map(error).collect();
-        // Bartlett weights make the standard error up to a tenth too small.
+        // The sum has a variance of about 2,000 × horizon. Bartlett weights make the standard error
+        // up to a tenth too small.
         assert_close(
             stats::mean(&errors) / (2_000.0 * horizon as f64).sqrt(),
             0.96,
@@ -328,6 +344,8 @@ fn the_newey_west_standard_error_allows_for_overlap() {
 #[test]
 fn stacking_finds_the_mixture_behind_the_data() {
     let mut rng = random::seeded(7);
+    // The data are 0.3 N(8, 1) + 0.7 N(0, 1). The three models are those two components, and one
+    // that never fits.
     let scores = |_| {
         let y = random::normal(&mut rng)
             + if random::uniform(&mut rng) < 0.3 {
@@ -340,6 +358,7 @@ fn stacking_finds_the_mixture_behind_the_data() {
             .to_vec()
     };
     let weights = stacking_weights(&(0..4_000).map(scores).collect::<Vec<_>>(), 3);
+    // The tolerance is 4.5 binomial standard errors, with 0.21 = 0.3 × 0.7.
     assert_close(weights[0], 0.3, 4.5 * (0.21 / 4e3f64).sqrt(), "weight");
     assert!(weights[2] < 1e-6);
 }
@@ -387,6 +406,8 @@ fn a_backtest_that_is_cancelled_anywhere_continues_to_the_same_records() {
         polls: AtomicUsize::new(0),
         checkpoint: Mutex::default(),
     };
+    // A run that is never cancelled counts the polls, so that others can be cancelled early, midway
+    // and late.
     let counter = cancelling(usize::MAX);
     backtest(&models, &plan, None, &counter).unwrap();
     let total_polls = counter.polls.into_inner();

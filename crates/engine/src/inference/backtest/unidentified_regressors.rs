@@ -106,6 +106,7 @@ impl UnidentifiedRegressors {
     /// effect.
     pub fn find(model: &BacktestModel, periods: Range<usize>) -> Self {
         let data = &model.full_problem.data;
+        // A period's row in the data is its index plus the rows that the model conditions on.
         let conditioning_rows = model.full_problem.conditioning_rows();
         let observed = &model.full_problem.model.observed();
         let mut rows = Vec::new();
@@ -115,6 +116,7 @@ impl UnidentifiedRegressors {
             }
         }
         let mut first_failure_row = data.len();
+        // `group` is the prefix in the names of the coefficients, as in `coef[price]`.
         let mut find_in_group = |regressors: &[Series], group: &str| {
             let mut relations = find_relations(regressors, &rows);
             relations.retain(|relation| {

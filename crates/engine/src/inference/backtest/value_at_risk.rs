@@ -32,7 +32,8 @@ const MAX_BREACHES_FOR_EXACT_TEST: f64 = 200.0;
 #[derive(Clone, Copy)]
 struct BreachTrial {
     is_breach: bool,
-    /// The probability of a breach if the forecast is right.
+    /// The probability of a breach if the forecast is right. It is the risk level, or less for
+    /// counts, so the likelihood-ratio tests and the Basel zone use its mean over the trials.
     breach_probability: f64,
     pit: f64,
 }
@@ -147,8 +148,10 @@ impl LikelihoodRatioTest {
         if horizon > 1 && expected > 0.0 && expected <= MAX_BREACHES_FOR_EXACT_TEST {
             null.upper_tail_probability(observed, statistic)
         } else if self == Self::ConditionalCoverage {
+            // This is the chi-squared tail on two degrees of freedom.
             (-observed / 2.0).exp()
         } else {
+            // This is the chi-squared tail on one degree of freedom.
             two_sided_normal_p(observed.sqrt())
         }
     }
@@ -181,6 +184,9 @@ fn basel_zone(trials: &[BreachTrial]) -> &'static str {
     if breaches == 0.0 {
         return "green";
     }
+    // For k breaches in n trials of probability p, P(X ≤ k) is the Beta(n − k, k + 1) distribution
+    // function at 1 − p. At k = n that probability is one whatever p is, so P(X < n) is used
+    // instead.
     let cumulative_probability = if breaches == total {
         1.0 - (expected / total).powf(total)
     } else {

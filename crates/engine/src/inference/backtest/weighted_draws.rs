@@ -74,6 +74,7 @@ impl ImportanceWeights {
     /// Updates the weights with one period's log predictive density under each draw. Returns the
     /// log of their weighted average, which is the period's one-step log score.
     pub fn update(&mut self, log_densities: impl Iterator<Item = f64>) -> f64 {
+        // Until they are normalised below, the weights are held as logarithms.
         for (weight, log_density) in self.values.iter_mut().zip(log_densities) {
             // A draw that cannot be evaluated gets zero weight, just as the sampler would reject
             // it.
@@ -99,8 +100,9 @@ impl WeightedDraws {
     /// Takes at most `max_draws` evenly spaced draws from a fit, or a single one if the posterior
     /// is a point mass.
     ///
-    /// The draws of a block Gibbs model also hold its terminal states, so all of them are taken,
-    /// and all are in the subsample.
+    /// A block Gibbs model samples its states with its parameters. Its draws must also represent
+    /// the states of the last period (the terminal states), so all of them are taken, and all are
+    /// in the subsample.
     pub fn from_fit(fit: &Fit, max_draws: usize) -> Self {
         let total = fit.plan.total_draws();
         let is_exact = fit.problem.has_exact_likelihood();
@@ -239,6 +241,7 @@ impl WeightedDraws {
         if columns.is_empty() {
             return None;
         }
+        // Row i of `moments` is x_i, and `moment_error` is m.
         let mut moments = DMatrix::from_vec(
             base_weights.len(),
             columns.len() / base_weights.len(),

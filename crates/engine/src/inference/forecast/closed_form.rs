@@ -100,6 +100,7 @@ impl MixtureSummariser<'_> {
         let lower_partial_moments = self
             .mixture
             .evaluate_each(|distribution| distribution.lower_partial_moment(quantile.value));
+        // The lower partial moment is E[max(q − Y, 0)]. The standard error treats q as known.
         let shortfall = MonteCarloEstimate::new(
             stats::mean(&lower_partial_moments) / level - quantile.value,
             self.standard_error(&lower_partial_moments) / level,
@@ -163,7 +164,8 @@ pub fn summarise(
     }
 }
 
-/// The predictive density and distribution function of one target at one value.
+/// The predictive density and distribution function of one target (one series at one horizon) at
+/// one value.
 pub struct DensityPoint {
     /// The index of the target, which is `(horizon − 1) * series_count + series`.
     pub target: usize,
@@ -178,6 +180,7 @@ impl Forecast {
     pub fn densities(&self) -> Vec<DensityPoint> {
         let mut table = Vec::new();
         for (target, prediction) in self.predictions.iter().enumerate() {
+            // Only the first horizons have closed forms, so no later target has one either.
             let Some(mixture) = self.distributions.mixture(target) else {
                 break;
             };
@@ -188,6 +191,8 @@ impl Forecast {
                 DENSITY_POINTS
             };
             let width = mixture.centre_and_width().width;
+            // The range is in units of `width`, a rough scale that exists even where the standard
+            // deviation does not. In that case `min` passes over a NaN.
             let half_range = DENSITY_RANGE_SDS
                 * prediction.summary.sd.min(MAX_SD_TO_WIDTH_RATIO * width)
                 / width;

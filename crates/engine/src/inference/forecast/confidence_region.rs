@@ -32,7 +32,7 @@ const MAX_GRADIENT_DIRECTIONS: usize = 40;
 const GRADIENT_STEP: f64 = 0.01;
 
 /// The closed-form risk measures at several points of the confidence region. Each point has a
-/// vector ordered by target and then by risk level.
+/// vector ordered by horizon, then series, then risk level (the tail probability).
 pub type RisksOverRegion = Vec<Vec<RiskMeasures>>;
 
 /// Evaluates the risk measures at the estimates, and on the surface of the confidence ellipsoid of
@@ -46,11 +46,15 @@ pub fn evaluate_risks(
     level: f64,
 ) -> Option<RisksOverRegion> {
     let rank = axes.ncols();
+    // This fails if there are no axes, because every parameter is fixed or at an end of its range.
+    // The region is then empty.
     let Ok(chi_squared) = ChiSquared::new(rank as f64) else {
         return Some(Vec::new());
     };
     let radius = chi_squared.inverse_cdf(level).sqrt();
     let risks_at = |z: &DVector<f64>| -> Option<Vec<RiskMeasures>> {
+        // A model with an exact likelihood needs no sampled terminal state, so that argument is
+        // empty.
         let marginals = maximum
             .problem
             .model
@@ -104,6 +108,8 @@ pub fn evaluate_risks(
 /// Replaces the interval of each risk measure by its range over `region`. Measures that come from
 /// simulation, and all cumulative ones, get undefined intervals.
 pub fn set_risk_intervals(forecast: &mut Forecast, region: &RisksOverRegion) {
+    // The closed forms cover the first horizons, so the rows of simulated measures lie beyond the
+    // end of each point's vector.
     let range = |row: usize, measure: fn(&RiskMeasures) -> f64| {
         let values: Vec<f64> = region
             .iter()

@@ -106,8 +106,8 @@ fn empirical_tail_index(sample: &mut [f64], mean: MonteCarloEstimate) -> f64 {
 }
 
 impl SimulatedForecast {
-    /// Simulates the budget's paths, divided equally among the `chosen` parameter draws, and the
-    /// further paths behind the intervals of the risk measures.
+    /// Simulates `budget.simulations` paths, divided equally among the kept parameter draws with
+    /// the indices `chosen`, and the further paths behind the intervals of the risk measures.
     pub(super) fn simulate(
         fit: &Fit,
         plan: &ForecastPlan,
@@ -125,6 +125,8 @@ impl SimulatedForecast {
             future,
             observer,
         };
+        // With known parameters all the draws are equal. Several are still taken, since each draw's
+        // paths are one parallel task.
         let draw_indices = if fit.is_point_mass() {
             stats::evenly_spaced_indices(BATCHES, fit.plan.total_draws())
         } else {
@@ -162,7 +164,7 @@ impl SimulatedForecast {
     }
 
     /// Returns the effective sample size of a conditional forecast's weighted paths, or `None` if
-    /// there are no conditions.
+    /// there are no conditions (future values that the user has given).
     pub(super) fn effective_sample_size(&self) -> Option<f64> {
         self.paths
             .resampling
@@ -249,6 +251,7 @@ impl SimulatedForecast {
         levels: &RequestedLevels,
     ) -> PredictiveSummary {
         let mut sample = self.paths.sample(target, aggregation);
+        // A target that the user has given as a condition has the same value on every path.
         if self.paths.resampling.is_some()
             && let Some(&first) = sample.first()
             && sample.iter().all(|&value| value == first)

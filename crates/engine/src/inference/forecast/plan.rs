@@ -19,8 +19,8 @@ const DISTRIBUTION_BUDGET: usize = 5_000;
 const MIN_DEFAULT_DRAWS: usize = 40;
 /// The largest default number of parameter draws, for a model with an exact likelihood.
 const MAX_DEFAULT_DRAWS: usize = 400;
-/// The default number of draws for a block Gibbs model. It needs more, because its draws must also
-/// represent the terminal states.
+/// The default number of draws for a block Gibbs model. It needs more, because its states are
+/// sampled with its parameters, and so the draws must also represent the states of the last period.
 const BLOCK_GIBBS_DRAWS: usize = 4_000;
 /// The default number of simulated values, over all paths, horizons and series. That many take
 /// about a second.
@@ -109,6 +109,8 @@ impl ForecastPlan {
         let near_is_larger = future.conditions.is_empty()
             && (near_budget.draws > full_budget.draws
                 || near_budget.simulations > full_budget.simulations);
+        // Undoing a difference needs the column's last values, so it is possible only from the
+        // origin at which they were recorded.
         let origin = problem.data.period_key(problem.data.len() - 1);
         let inverse_transforms = problem.data.y.iter().map(|series| {
             series
@@ -165,6 +167,8 @@ impl ForecastPlan {
                 .flatten()
                 .any(|transform| !transform.is_linear());
         let copies = 1 + usize::from(is_copied);
+        // A value takes 8 bytes. Besides the paths, each thread holds the sample of one target (one
+        // series at one horizon), and the paths of one draw behind the risk intervals.
         let simulated = 8 * simulations * (copies * targets + threads.min(targets))
             + 8 * simulations / INTERVAL_PATH_DIVISOR * targets * threads;
         let distributions = draws

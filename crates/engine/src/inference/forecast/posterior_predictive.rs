@@ -82,7 +82,8 @@ impl PosteriorPredictive {
         })
     }
 
-    /// Returns the number of initial horizons whose distributions have a closed form.
+    /// Returns the number of initial horizons whose distributions have a closed form. It is taken
+    /// to be the same under every draw.
     pub fn closed_form_horizons(&self) -> usize {
         self.closed_forms[0].marginals.len()
     }
@@ -115,6 +116,7 @@ impl PosteriorPredictive {
 
     /// Returns the even central moments at each horizon, averaged over the parameter draws.
     pub(super) fn even_moments(&self) -> Vec<EvenMoments> {
+        // `order` is an index from 0 to 3, for the moments of order 2, 4, 6 and 8.
         let average = |step: usize, order: usize| {
             stats::mean(
                 &self

@@ -1,7 +1,9 @@
 //! The summary of one predictive distribution: its moments, quantiles and risk measures, with Monte
 //! Carlo errors.
 //!
-//! A risk level is the tail probability of a value at risk and of its expected shortfall.
+//! A risk level is the tail probability of a value at risk and of its expected shortfall. Both are
+//! losses: the value at risk is minus the quantile at that level, and the shortfall is minus the
+//! mean of the tail below it.
 
 use tractable_core::series::InverseTransform;
 
@@ -90,6 +92,7 @@ impl PredictiveSummary {
             )
         };
         let [mut lower, mut upper] = [self.lower, self.upper].map(invert_estimate);
+        // A negative scale factor reverses the interval.
         if lower.value > upper.value {
             std::mem::swap(&mut lower, &mut upper);
         }

@@ -173,11 +173,13 @@ pub struct ForecastSimulator<'a> {
 
 impl ForecastSimulator<'_> {
     /// Returns the sampler of paths under one kept draw. It gives each path's log weight, which is
-    /// zero for a model that takes no conditions.
+    /// zero for a model that takes no conditions. The sampler's third argument lists outcomes at
+    /// which to evaluate predictive densities. A forecast needs none, and passes an empty slice.
     fn path_sampler(&self, draw: usize) -> Result<WeightedPathSampler<'_>> {
         self.observer.check_cancelled()?;
         let model = &self.fit.problem.model;
         let theta = self.fit.theta(draw);
+        // Only a VAR takes conditions.
         if let Some(autoregression) = model.autoregression() {
             return Ok(autoregression.weighted_path_sampler(&theta, &self.future)?);
         }

@@ -77,6 +77,7 @@ pub struct AsymptoticCovariance {
 /// Returns the log-likelihood at an unconstrained position, or minus infinity if it is out of range
 /// or cannot be evaluated.
 fn log_likelihood(exact: &dyn ExactLikelihood, space: &ParameterSpace, position: &[f64]) -> f64 {
+    // The log prior is not added. It serves only to show whether the position is in range.
     let ConstrainedPoint { theta, log_prior } = space.constrain(position);
     if log_prior.is_finite() {
         exact.log_likelihood(&theta).unwrap_or(f64::NEG_INFINITY)
@@ -164,6 +165,8 @@ impl<'a> MaximumLikelihoodFit<'a> {
             .zip(self.space.free_parameters())
             .enumerate()
         {
+            // A parameter on the whole real line has no edge, unless other parameters bound it, as
+            // they do an off-diagonal entry of a covariance matrix.
             if parameter.range == Range::REAL
                 && !parameter.is_off_diagonal()
                 && parameter.lower_bound.is_none()
@@ -237,6 +240,8 @@ impl<'a> MaximumLikelihoodFit<'a> {
         let interior: Vec<usize> = (0..self.position.len())
             .filter(|&i| !self.on_edge[i])
             .collect();
+        // `embedding` maps a change in the estimates that are not on an edge to a change in the
+        // whole position.
         let embedding = DMatrix::from_fn(self.position.len(), interior.len(), |i, j| {
             f64::from(interior[j] == i)
         });
@@ -269,6 +274,8 @@ impl<'a> MaximumLikelihoodFit<'a> {
         if !is_finite(&information) {
             return None;
         }
+        // `information` is minus the Hessian in the coordinates of `optimum.axes`. So those axes
+        // times a square root of its inverse are a square root of the covariance.
         let axes = embedding * &optimum.axes * information.cholesky()?.inverse().cholesky()?.l();
         Some(AsymptoticCovariance {
             sandwich_axes: if self.problem.kind.capabilities.quasi_likelihood {
@@ -287,6 +294,8 @@ impl<'a> MaximumLikelihoodFit<'a> {
         /// The finite-difference step, in standard errors. It is small relative to the curvature,
         /// and large relative to the filter's rounding error.
         const STEP: f64 = 1e-3;
+        // `terms` gives each period's log-likelihood term. The random numbers do not affect those,
+        // so any seed serves.
         let terms = |change: DVector<f64>| {
             let filter_output = self
                 .exact
@@ -352,10 +361,13 @@ impl<'a> MaximumLikelihoodFit<'a> {
             .zip(standard_errors)
         {
             let centre = parameter.range.unconstrain(estimate);
+            // Dividing by the derivative of the map takes the standard error back to the
+            // unconstrained scale.
             let half_width = normal_quantile((1.0 + level) / 2.0) * standard_error
                 / parameter.range.constrain(centre).log_jacobian.exp();
             let [a, b] = [centre - half_width, centre + half_width]
                 .map(|u| parameter.range.constrain(u).value);
+            // The map is decreasing for a range that has only an upper end.
             intervals.push(if a > b {
                 Interval { lower: b, upper: a }
             } else {

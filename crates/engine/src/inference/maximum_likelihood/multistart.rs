@@ -35,9 +35,9 @@ const AGREEMENT_TO_STOP: f64 = 0.7;
 /// The fraction of the local searches that must reach the best maximum for the final result to
 /// count as converged.
 const AGREEMENT_TO_ACCEPT: f64 = 0.3;
-/// The cap, in the rough searches, on the memory of a persistence parameter, as a multiple of the
-/// sample length. Beyond it the data cannot distinguish the persistence from one, and the filter
-/// becomes slow.
+/// The cap, in the rough searches, on the memory 1 / (1 − φ) of a persistence parameter φ, as a
+/// multiple of the sample length. Beyond it the data cannot distinguish the persistence from one,
+/// and the filter becomes slow.
 const MAX_MEMORY_TO_LENGTH_RATIO: f64 = 10.0;
 /// A shorter series counts as having this many periods when the cap on the memory is set.
 const MIN_PERIODS_FOR_CAP: usize = 100;
@@ -136,7 +136,8 @@ fn competing_maxima(results: &[LocalSearchResult], min_agreement: f64) -> Option
 }
 
 /// Returns the highest maximum that is still regular after refinement or, failing that, a point at
-/// a singularity. Returns `None` if no start can be evaluated.
+/// a singularity. Returns `None` if no start can be evaluated. `space` is the problem's parameter
+/// space without its priors, and `starts` must not be empty.
 pub fn maximise(
     objective: Objective,
     problem: &Problem,
@@ -144,6 +145,8 @@ pub fn maximise(
     starts: &[Vec<f64>],
     seed: u64,
 ) -> Option<MultistartResult> {
+    // A bounded parameter's coordinate is a logit, which near the upper end of the range is about
+    // the log of the memory. The cap applies to every bounded parameter.
     let max_coordinate =
         (MAX_MEMORY_TO_LENGTH_RATIO * problem.periods.max(MIN_PERIODS_FOR_CAP) as f64).ln();
     let units = space.step_scales();
@@ -155,6 +158,8 @@ pub fn maximise(
             .space
             .prior_median_and_draws(seed, MAX_ROUNDS * RANDOM_STARTS_PER_ROUND / 2),
     );
+    // A vague prior scatters its draws to absurd values. So they are kept near the best maximum, in
+    // each coordinate in which the prior does not conflict with it.
     if let Some(best) = results.first() {
         prior_starts = optimize::clamp_draws_near_mode(
             &prior_starts,
@@ -188,6 +193,8 @@ pub fn maximise(
             break;
         }
     }
+    // A rough maximum may prove singular when it is refined. The next best is then tried, and those
+    // above it no longer count as competing.
     for (rank, rough) in results
         .iter()
         .enumerate()

@@ -124,6 +124,8 @@ impl SplitChains {
             };
             1.0 - (within - autocovariance) / marginal
         };
+        // The sums of pairs, ρ_{2k} + ρ_{2k+1}, are added while they are positive, and each is
+        // capped at the one before.
         let mut lag = 0;
         let mut sum = 0.0;
         let mut monotone_pair = f64::INFINITY;
@@ -136,6 +138,9 @@ impl SplitChains {
             even = correlation(lag);
             pair_sum = even + correlation(lag + 1);
         }
+        // `sum` includes ρ_0 = 1, so the autocorrelation time is `2 * sum - 1`, plus the even term
+        // of the first pair that was left out. Its floor caps the effective size of S draws at S
+        // log10(S).
         let last = if pair_sum >= 0.0 { even } else { even.max(0.0) };
         let draws = self.values.len() as f64;
         draws / (2.0 * sum - 1.0 + last).max(1.0 / draws.log10())
@@ -169,6 +174,7 @@ impl SplitChains {
     /// Returns the mean autocovariance of the centred half-chains at every lag, by the fast Fourier
     /// transform. The two halves of a chain are the real and imaginary parts of one transform.
     fn autocovariances(&self) -> Vec<f64> {
+        // Padding with zeros to at least twice the length keeps the lags from wrapping round.
         let size = (2 * self.half_length).next_power_of_two();
         let twiddle_factors: Vec<_> = (0..size / 2)
             .map(|k| (-std::f64::consts::TAU * k as f64 / size as f64).sin_cos())
@@ -300,6 +306,8 @@ mod tests {
     use super::*;
     use crate::numeric::random;
 
+    /// Simulates a stationary AR(1) series with coefficient `phi` and a standard normal marginal
+    /// distribution.
     fn autoregression(seed: u64, phi: f64, count: usize) -> Vec<f64> {
         let mut rng = random::seeded(seed);
         let mut x = random::normal(&mut rng);

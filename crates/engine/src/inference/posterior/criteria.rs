@@ -108,6 +108,8 @@ impl Evidence {
         let posterior_fraction =
             effective_size(draws) / (effective_size(draws) + proposals.len() as f64);
         let mut log_value = stats::median(draws);
+        // The second set of terms is multiplied by Z, so the ratio of the two means is the factor
+        // by which an iteration changes Z.
         let terms = |log_value: f64| -> [Vec<f64>; 2] {
             [
                 proposals
@@ -135,6 +137,8 @@ impl Evidence {
             }
         }
         let [numerator_terms, denominator_terms] = terms(log_value);
+        // The variance of ln Z is the sum of the squared relative errors of the two means. The
+        // posterior draws are autocorrelated, so they count by their effective size.
         let relative_variance =
             |values: &[f64]| stats::variance(values) / stats::mean(values).powi(2);
         Self {
@@ -195,6 +199,7 @@ mod tests {
 
     #[test]
     fn a_negative_p_d_is_kept_and_flagged() {
+        // The mean deviance is 22, and the deviance at the mean is 26.
         let deviance = DevianceSummary::from_log_likelihoods(&[-10.0, -11.0, -12.0], -13.0);
         assert_eq!((deviance.p_d, deviance.dic), (-4.0, 18.0));
         assert!(deviance.warning().is_some());

@@ -1,8 +1,8 @@
 //! Split R-hat from running moments, for quantities that are too numerous to store at every draw.
 //!
-//! It serves for the latent states of a block Gibbs model, which has one value for each state in
-//! each period. Each half of each chain accumulates only means and variances, so the draws are not
-//! rank-normalised.
+//! It serves for the latent states of a model that samples them in the chain, with one value for
+//! each state in each period. Each half of each chain accumulates only means and variances, so the
+//! draws are not rank-normalised.
 
 use serde::{Deserialize, Serialize};
 use tractable_core::stats;
@@ -77,6 +77,8 @@ pub fn largest_rhat(halves: &[&RunningMoments]) -> Option<LargestRhat> {
         let means: Vec<f64> = halves.iter().map(|half| half.means[index]).collect();
         let within = stats::mean(&variances);
         let varies = within > (CONSTANT_TOLERANCE * means[0]).powi(2);
+        // This is √(V / W), where W is the mean variance within halves of n draws, and V is
+        // (1 − 1/n) W plus the variance of their means.
         let rhat = (1.0 - 1.0 / half_length + stats::variance(&means) / within).sqrt();
         varies.then_some(LargestRhat { index, rhat })
     };
@@ -96,6 +98,8 @@ mod tests {
     #[test]
     fn a_shifted_chain_is_found_with_the_r_hat_of_the_stored_draws() {
         let mut rng = random::seeded(19);
+        // There are four chains of 1,000 draws of 50 quantities. Quantity 3 is constant and must be
+        // passed over, and quantity 31 is shifted in the first chain.
         let mut halves = vec![RunningMoments::default(); 8];
         let mut stored = Vec::new();
         for draw in 0..4_000 {

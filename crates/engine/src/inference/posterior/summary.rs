@@ -105,6 +105,8 @@ mod tests {
 
     #[test]
     fn intervals_of_an_exponential_grid() {
+        // These are the quantiles of a standard exponential distribution. Its 95% quantile is ln
+        // 20, and its shortest 90% interval runs from 0 to ln 10.
         let draws: Vec<f64> = (0..10_000)
             .map(|i| -((f64::from(i) + 0.5) / 1e4).ln())
             .collect();
@@ -112,6 +114,7 @@ mod tests {
         assert_close(summary.band.upper, 20f64.ln(), 2e-3, "upper");
         assert_close(summary.hdi.lower, 0.0, 1e-3, "the HDI starts at the mode");
         assert_close(summary.hdi.upper, 10f64.ln(), 2e-3, "HDI");
+        // The lower quartile is interpolated linearly between the two smallest draws.
         assert_eq!(Band::from_draws(&mut [4.0, 1.0, 2.0, 3.0], 0.5).lower, 1.75);
     }
 }

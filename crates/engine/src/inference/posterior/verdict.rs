@@ -1,5 +1,9 @@
 //! Turns convergence diagnostics into a pass or a fail, with a message that tells the user what to
 //! do.
+//!
+//! A quantity has converged if its R-hat is below 1.01, its bulk and tail effective sample sizes
+//! are at least 400, and no chain is frozen at one value. A run has converged if every quantity
+//! has.
 
 use serde::{Deserialize, Serialize};
 use tractable_core::{stats, text};
@@ -25,7 +29,7 @@ pub struct LargestStateRhat {
 
 /// The convergence diagnostics of the latent states, for a model that samples them in the chain.
 pub struct StateDiagnostics {
-    /// The summaries of the terminal state, from which forecasts start.
+    /// The summaries of the states in the last period, from which forecasts start.
     pub terminal_summaries: Vec<PosteriorSummary>,
     /// The state and period with the largest R-hat, over all periods.
     pub largest_rhat: Option<LargestStateRhat>,

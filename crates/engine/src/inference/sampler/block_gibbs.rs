@@ -24,8 +24,9 @@ const TARGET_ACCEPTANCE: f64 = 0.33;
 /// size can fall by a factor of e or rise by e².
 const ADAPTATION_RATE: f64 = 3.0;
 
-/// The function that receives each kept draw's index and state, and returns its terminal state. It
-/// implements `Kernel::record_kept_draw`.
+/// The function that receives each kept draw's index and state, and returns its terminal state (the
+/// states of the last period, from which forecasts start). It implements
+/// `Kernel::record_kept_draw`.
 pub type KeptDrawCallback<'a> =
     &'a (dyn Fn(usize, &ChainState, &mut ChainRecord) -> Result<Vec<f64>> + Sync);
 
@@ -99,6 +100,7 @@ impl BlockGibbsKernel<'_> {
             } else {
                 f64::NEG_INFINITY
             };
+            // The proposal is symmetric, so the Hastings ratio is one.
             let accepted = random::uniform(rng).ln()
                 < proposed_log_conditional + proposed.log_prior
                     - current_log_conditional
@@ -153,6 +155,8 @@ impl Kernel for BlockGibbsKernel<'_> {
         plan: &SamplingPlan,
         record: &mut ChainRecord,
     ) -> Result<(StepSizes, Vec<ChainState>)> {
+        // The size of a large step in each coordinate sets both the scatter of the starts and the
+        // first step sizes.
         let units = self.space.step_scales();
         // Every second chain starts from the prior, so that a second mode there shows up in R-hat.
         let prior_starts = self.space.unconstrain_all(

@@ -4,11 +4,13 @@
 //! fixed tuning, so each is an ordinary Markov chain and none waits for another. Between rounds the
 //! draws of all chains are pooled, and the kernel is adapted to them. Their autocorrelation sets
 //! the number of kernel steps per draw (the thinning), so that the kept draws should have an
-//! effective sample size well above what the convergence verdict requires.
+//! effective sample size well above the 400 that the convergence verdict requires. A coordinate is
+//! a free parameter on the unconstrained scale, and a position is the vector of them.
 //!
 //! The kept draws are one more round, with the tuning frozen, so adaptation cannot bias them. If
 //! they still mix poorly, they become warm-up too and are made again with more steps per draw. They
-//! are also made again if they fail the kernel's audit of its likelihood values.
+//! are also made again if they fail the kernel's audit, which compares fast approximate likelihood
+//! values with exact ones.
 //!
 //! The random numbers of a draw depend only on its chain, its round and its index. A kernel makes a
 //! segment of consecutive draws in one call. The segments' boundaries are fixed in the same way,
@@ -201,6 +203,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
         chain: &mut Chain,
     ) -> Result<()> {
         let max_draws = (kernel.segment_steps(&self.tuning) / self.steps_per_draw).max(1);
+        // `moved` has one entry for each draw that the chain has made in this round.
         let first = chain.moved.len();
         let end = (first
             + self
@@ -343,7 +346,8 @@ impl<Tuning: Sync> Sampler<Tuning> {
     }
 
     /// Returns the kept draws of the terminal state, as one column per element, each holding the
-    /// chains one after another.
+    /// chains one after another. The terminal state holds the latent states of the last period, and
+    /// has no elements unless the kernel samples them.
     pub fn terminal_states(&self) -> Vec<Vec<f64>> {
         let width = self.chains[0].terminal_states.len() / self.round_length;
         let column = |i: usize| {
@@ -422,6 +426,7 @@ impl<Tuning: Sync> Sampler<Tuning> {
         let mut record = ChainRecord::default();
         kernel.adapt(&mut self.tuning, round, &mut record);
         self.past_evaluations.add(&record.evaluations);
+        // The draws of the first round are not used in a second adaptation.
         if self.round > 0 {
             self.previous_round = PreviousRound {
                 positions,
@@ -602,6 +607,8 @@ mod tests {
 
     #[test]
     fn repeats_end_for_a_hopeless_chain_and_never_begin_for_a_short_one() {
+        // A repeat at least doubles the steps per draw, so four repeats take them from one to
+        // beyond `MAX_CHEAP_STEPS`.
         let hopeless = sample(0.999_99, PLAN);
         assert!(
             hopeless.steps_per_draw > MAX_CHEAP_STEPS
@@ -611,6 +618,7 @@ mod tests {
             !ConvergenceDiagnostics::from_draws(&hopeless.coordinate_draws(0), PLAN.chains)
                 .is_converged()
         );
+        // Four chains of 100 draws are fewer than `MIN_DRAWS_FOR_REPEAT`.
         assert_eq!(sample(0.85, SamplingPlan { draws: 100, ..PLAN }).repeats, 0);
     }
 }

@@ -3,6 +3,10 @@
 //! A position is the vector of free parameters on the unconstrained scale. A step is one transition
 //! of a kernel, and a draw is the state after a fixed number of steps. Sampling runs in rounds,
 //! between which the kernel's tuning is adapted. The draws of the last round are the kept draws.
+//!
+//! A block Gibbs model is one whose latent variables cannot be integrated out, and are sampled with
+//! its parameters. Its terminal state holds the states of the last period, from which its forecasts
+//! start. Other models have an empty one.
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

@@ -69,8 +69,9 @@ impl LocationScale {
     }
 
     /// Fits the weighted mean and covariance of the points in `columns`. The covariance is shrunk
-    /// towards the identity, which counts as `prior_weight` observations. Returns `None` if it is
-    /// still singular.
+    /// towards the identity, which counts as `prior_weight` observations. Correlations that could
+    /// be noise are then removed, with the sum of the `weights` as the effective sample size,
+    /// unless that leaves no Cholesky factor. Returns `None` if the covariance is still singular.
     pub fn fit(columns: &[Vec<f64>], weights: &[f64], prior_weight: f64) -> Option<Self> {
         let dimension = columns.len();
         let total_weight = vector::sum(weights);
@@ -170,11 +171,15 @@ mod tests {
     #[test]
     fn a_fit_keeps_a_true_correlation_and_drops_most_of_the_noise() {
         let mut rng = random::seeded(4);
+        // There are 400 points in 30 coordinates, all independent except that the first is added to
+        // the second.
         let mut columns: Vec<Vec<f64>> = (0..30).map(|_| random::normals(&mut rng, 400)).collect();
         let first = columns[0].clone();
         add_scaled(&mut columns[1], 1.0, &first);
         let fitted = LocationScale::fit(&columns, &[1.0; 400], 0.0).unwrap();
+        // Entry 30 of L is row 1, column 0. Its standard error is √(1.5 / 400), or about 0.06.
         assert_close(fitted.cholesky[30], 1.0, 4.5 * 0.06, "the true loading");
+        // Count the non-zero entries among the 435 below the diagonal.
         let loadings = fitted
             .cholesky
             .iter()

@@ -2,9 +2,9 @@
 //!
 //! This file finds the starting points, adapts the tuning between rounds of warm-up, and estimates
 //! the marginal likelihood. `moves.rs` has the kinds of step, and `prefetch.rs` takes the steps
-//! with their proposals evaluated in batches. `truncation_control.rs` limits the error of the
-//! truncated batch likelihood. A position is the vector of free parameters on the unconstrained
-//! scale.
+//! with their proposals evaluated in batches. `truncation_control.rs` limits the error of the batch
+//! likelihood, which gains speed by SIMD and by dropping improbable states. A position is the
+//! vector of free parameters on the unconstrained scale.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -229,7 +229,7 @@ impl Metropolis<'_> {
     }
 
     /// Estimates the log marginal likelihood by bridge sampling between the kept draws and the
-    /// independence proposals.
+    /// independence proposals, which are draws from the fitted approximation of the posterior.
     ///
     /// The proposals made during sampling are reused, and more are drawn if they are too few. The
     /// second value is the number of those further evaluations.
@@ -239,6 +239,8 @@ impl Metropolis<'_> {
         seed: u64,
     ) -> (Evidence, u64) {
         let proposal = &sampler.tuning.moves.proposal;
+        // This is ln(prior × likelihood / proposal density). The proposal is a density of the
+        // standardised coordinates z, so the posterior takes the Jacobian |dx/dz|.
         let log_weight = |z: &[f64], log_density: f64| {
             log_density + proposal.log_jacobian(z) - proposal.log_density(z)
         };
@@ -261,6 +263,8 @@ impl Metropolis<'_> {
         for chain in &sampler.chains {
             proposal_log_weights.extend(&chain.record.log_weights);
         }
+        // The proposals are made up to `EVIDENCE_PROPOSALS`, or to the number of kept draws if that
+        // is smaller.
         let extra_proposals: Vec<Vec<f64>> = (proposal_log_weights.len()
             ..draw_log_weights.len().min(EVIDENCE_PROPOSALS))
             .map(|i| proposal.draw(&mut random::stream(seed, StreamPurpose::Evidence, &[i])))
@@ -314,6 +318,7 @@ impl Kernel for Metropolis<'_> {
         let two_block_tuning = self
             .two_block
             .and_then(|two_block| two_block.initial_tuning(&modes));
+        // The two-block sampler uses only the exact likelihood, so it needs no truncation plan.
         let truncation_control = || match two_block_tuning {
             Some(_) => TruncationControl::default(),
             None => TruncationControl::from_modes(&self.target, &modes),

@@ -117,6 +117,8 @@ impl ModeSearcher<'_> {
             .iter()
             .max_by(|a, b| a.log_density.total_cmp(&b.log_density))
         {
+            // A vague prior scatters its draws to absurd values. So they are kept near the highest
+            // mode, in each coordinate in which the prior does not conflict with it.
             let prior_starts =
                 optimize::clamp_draws_near_mode(&starts.from_prior, &highest.position, self.units);
             let mut others = self.find_other_maxima(&prior_starts, &modes);
@@ -173,7 +175,7 @@ impl ModeSearcher<'_> {
     }
 
     /// Returns the regular maxima that the `starts` lead to. A maximisation is abandoned when it
-    /// enters the basin of a `known` mode.
+    /// enters the basin of a `known` mode, of which there must be at least one.
     fn find_other_maxima(&self, starts: &[Vec<f64>], known: &[PosteriorMode]) -> Vec<LocalMaximum> {
         let whitenings: Vec<_> = known
             .iter()
@@ -237,6 +239,7 @@ impl ModeSearcher<'_> {
             }
             modes.retain(|mode| self.has_valley(mode, &optimum));
             optimum.fit_axes_to_hessian(self.objective, self.units);
+            // Laplace's approximation of the mass is proportional to the density times |det axes|.
             let log_determinant: f64 = optimum
                 .axes
                 .clone()

@@ -119,6 +119,8 @@ impl LocalMoveNoise {
                 gamma,
                 normals,
             } => {
+                // By reversibility the Hastings ratio is t(origin) / t(z), where t is the Student t
+                // density, proportional to (ν + z'z)^(−(ν + d) / 2).
                 let dimension = origin.len() as f64;
                 let df = CRANK_NICOLSON_EXTRA_DF + dimension;
                 let (sin, cos) = angle.sin_cos();
@@ -193,6 +195,7 @@ impl MoveMixture {
         let dimension = self.proposal.dimension();
         LocalMoveNoise::CrankNicolson {
             angle: (self.angle * (MIN_ANGLE_FACTOR + random::uniform(rng))).min(FRAC_PI_2),
+            // The shape is (ν + d) / 2, with ν equal to `CRANK_NICOLSON_EXTRA_DF` plus d.
             gamma: random::gamma(rng, CRANK_NICOLSON_EXTRA_DF / 2.0 + dimension as f64),
             normals: random::normals(rng, dimension),
         }

@@ -12,8 +12,9 @@
 //! undecided step. A wrong prediction wastes only a SIMD lane: the chain is the one that single
 //! steps would make.
 //!
-//! The batch likelihood is truncated, so a decision that its error could change is made again with
-//! the exact likelihood (see `truncation_control.rs`).
+//! The batch likelihood is truncated (it drops improbable states, as its `TruncationPlan` says), so
+//! a decision that its error could change is made again with the exact likelihood (see
+//! `truncation_control.rs`).
 
 use std::cell::OnceCell;
 
@@ -42,7 +43,8 @@ const MIN_LOG_WEIGHT: f64 = -1e300;
 struct CandidatePoint {
     /// The point on the unconstrained scale, x.
     position: Vec<f64>,
-    /// The point in the proposal's standardised coordinates.
+    /// The point in the proposal's standardised coordinates, in which the posterior is roughly
+    /// standard normal.
     z: Vec<f64>,
     /// The value of ln |dx/dz| at the point.
     log_jacobian: f64,
@@ -255,6 +257,8 @@ impl<'a> Segment<'a> {
         }
         let accepted = self.acceptance_margin(step, current, proposal) > 0.0;
         let kind = self.steps[step].kind;
+        // Accepted or not, an independent proposal is an importance draw for the marginal
+        // likelihood.
         if kind == Move::Independent {
             let log_weight = self.log_weight(kind, proposal.candidate);
             self.record.log_weights.push(log_weight.max(MIN_LOG_WEIGHT));
@@ -304,6 +308,8 @@ impl<'a> Segment<'a> {
             };
             if self.acceptance_margin(step, current, proposal) > 0.0 {
                 current = proposal.candidate;
+                // After an accepted independent proposal, the position no longer rests on the
+                // assumed rejections.
                 if proposal.origin.is_none() {
                     assumed_rejections = 0;
                 }
@@ -331,6 +337,7 @@ impl<'a> Segment<'a> {
             } else if self.truncation_plan.is_some() {
                 self.speculate(next);
             } else {
+                // Without batches there are no spare lanes, so only the next proposal is made.
                 self.propose_local(next, self.visited[next]);
             }
         }

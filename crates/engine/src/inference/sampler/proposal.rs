@@ -142,6 +142,8 @@ impl SkewTransform {
         let shrinkage =
             (1.0 - SKEWNESS_SHRINKAGE / (effective_size * skewness * skewness)).max(0.0);
         let skew = (SKEW_PER_SKEWNESS * skewness * shrinkage).clamp(-MAX_SKEW, MAX_SKEW);
+        // This scale and shift give x a mean of zero and a variance of one, for a standard normal
+        // z.
         let scale = (1.0 + SKEW_TERM_VARIANCE * skew * skew).powf(-0.5);
         let skew_transform = Self {
             shift: -SKEW_TERM_MEAN * skew * scale,
@@ -240,7 +242,10 @@ impl Proposal {
         };
         let mut columns: Vec<Vec<f64>> = (0..dimension).map(column).collect();
         let effective_size = effective_size.clamp(1.0, chosen.len() as f64);
+        // The draws are autocorrelated, so they are weighted to sum to their effective size.
         let weights = vec![effective_size / chosen.len() as f64; chosen.len()];
+        // In the current whitened coordinates the previous covariance is the identity, towards
+        // which `LocationScale::fit` shrinks.
         self.whitening.standardise_all(&mut columns);
         let correction = LocationScale::fit(
             &columns,
@@ -363,7 +368,9 @@ fn write_squared_norms(columns: &[Vec<f64>], squares: &mut [f64]) {
 }
 
 /// Fits one component to each vector of `responsibilities`, which is the maximisation step. A
-/// vector has a weight for each point, and all the weights sum to `total_weight`.
+/// vector has a weight for each point, and all the weights sum to `total_weight`. A component takes
+/// its weighted mean and covariance as its location and scale matrix, as a normal one would. The
+/// mixture weights leave room for the defensive component.
 fn fit_components(
     columns: &[Vec<f64>],
     responsibilities: &[Vec<f64>],
@@ -415,6 +422,8 @@ fn fit_mixture(
     }
     for _ in 0..EM_ITERATIONS {
         let mixture = fit_components(columns, &responsibilities, total_weight)?;
+        // The expectation step divides each point's `weight` among the components, in proportion to
+        // their weighted densities there.
         let mut sums = vec![0.0; count];
         for (component, densities) in mixture.iter().zip(&mut responsibilities) {
             component.write_densities(columns, densities);

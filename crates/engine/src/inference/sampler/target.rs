@@ -2,8 +2,8 @@
 //!
 //! A position is the vector of free parameters on the unconstrained scale. Every model here has an
 //! exact likelihood. Some also have a faster batch likelihood, which evaluates one position in each
-//! SIMD lane and may be truncated. A point that the batch likelihood cannot handle falls back to
-//! the exact one.
+//! SIMD lane and may be truncated: it drops improbable states, as far as a `TruncationPlan` allows.
+//! A point that the batch likelihood cannot handle falls back to the exact one.
 
 use rayon::prelude::*;
 use tractable_core::error::Evaluated;

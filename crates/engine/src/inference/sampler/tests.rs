@@ -39,6 +39,8 @@ fn under_a_flat_prior(log_likelihood: Evaluated<f64>) -> PosteriorFactors {
     }
 }
 
+/// Asserts that the mean of `draws`, which holds the chains one after another, is within 4.5 Monte
+/// Carlo standard errors of `expected`.
 fn assert_chain_mean(draws: &[f64], expected: f64, what: &str) {
     assert_close(
         stats::mean(draws),
@@ -71,6 +73,7 @@ fn a_skewed_curved_posterior_is_sampled_with_its_normalising_constant() {
     let sampler = Sampler::run_to_end(&kernel, PLAN);
     let x = sampler.coordinate_draws(0);
     let y = sampler.coordinate_draws(1);
+    // The log of a Gamma(a) variable has the mean digamma(a).
     assert_chain_mean(&x, digamma(0.7), "mean");
     let tail: Vec<f64> = x.iter().map(|&x| f64::from(x < -3.0)).collect();
     assert_chain_mean(
@@ -85,6 +88,7 @@ fn a_skewed_curved_posterior_is_sampled_with_its_normalising_constant() {
         .collect();
     assert_chain_mean(&scores, 1.0, "conditional variance");
     let (evidence, _) = kernel.estimate_evidence(&sampler, 1);
+    // `skewed` leaves out the normalising constants Γ(0.7) of x and √(2π) of y.
     let expected = ln_gamma(0.7) + 0.5 * std::f64::consts::TAU.ln();
     assert_close(
         evidence.log_value,
@@ -101,6 +105,8 @@ fn a_narrow_mode_that_only_the_prior_leads_to_gets_its_share_of_the_draws() {
         let first = 0.2 * normal(x[0], 0.0, 1.0) + 0.8 * normal(x[0], 12.0, 0.01);
         under_a_flat_prior(Ok(first.ln() - x[1] * x[1] / 2.0))
     };
+    // The model's start leads to the wide mode at 0, and only the prior's starts lie near the
+    // narrow one at 12.
     let starts = ModeSearchStarts {
         from_prior: vec![vec![12.02, 1.0], vec![11.0, -1.0]],
         ..single_start(&[0.5, 0.5])
@@ -155,11 +161,13 @@ fn the_chains_jump_to_a_mode_that_the_first_search_missed() {
     )
     .coordinate_draws(0);
     assert!(ConvergenceDiagnostics::from_draws(&draws, PLAN.chains).min_ess() > 1_000.0);
+    // The mean is halfway between the modes at 0 and 1.6.
     assert_chain_mean(&draws, 0.8, "mean over both modes");
 }
 
 #[test]
 fn thirty_skewed_coordinates_converge() {
+    // Each coordinate is the log of an independent Gamma(2) variable, whose mean is digamma(2).
     let density = |x: &[f64]| under_a_flat_prior(Ok(x.iter().map(|x| 2.0 * x - x.exp()).sum()));
     let sampler = Sampler::run_to_end(
         &Metropolis {
@@ -218,6 +226,8 @@ fn pauses_and_checkpoints_do_not_change_the_draws() {
         ..PLAN
     };
     let mut paused = Sampler::new(&kernel, plan).unwrap();
+    // A deadline this near pauses the sampler often, and at each pause its state passes through
+    // JSON, as in a checkpoint.
     let soon = || Some(std::time::Instant::now() + std::time::Duration::from_micros(200));
     while !paused
         .advance(&kernel, soon(), &crate::inference::NullObserver)

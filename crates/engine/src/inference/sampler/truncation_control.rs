@@ -116,6 +116,7 @@ impl<'a> RoundDraws<'a> {
     /// they lie outside `ranges`. The ranges are widened to include them.
     fn new_extremes(&self, ranges: &mut Vec<[f64; 2]>) -> Vec<usize> {
         let monitored = self.positions[0].len().min(MONITORED_COORDINATES);
+        // A new range starts empty, so that any draw lies outside it.
         ranges.resize(monitored, [f64::MAX, f64::MIN]);
         let mut chosen = Vec::new();
         for (coordinate, [low, high]) in ranges.iter_mut().enumerate() {
@@ -138,7 +139,7 @@ impl<'a> RoundDraws<'a> {
     }
 
     /// Evaluates the `chosen` draws, and `spaced_count` evenly spaced ones, with the exact
-    /// likelihood. Returns them in descending order of error.
+    /// likelihood (that is, without a truncation plan). Returns them in descending order of error.
     fn check_against_exact(
         &self,
         target: &Target,
@@ -265,6 +266,7 @@ impl TruncationControl {
         };
         let draws = RoundDraws::from_chains(chains);
         let spaced_count = (draws.positions.len() / DRAWS_PER_AUDITED_DRAW).max(MIN_AUDITED_DRAWS);
+        // The ranges start empty, so every extreme kept draw is checked, whatever warm-up has seen.
         let checked = draws.check_against_exact(
             target,
             draws.new_extremes(&mut Vec::new()),

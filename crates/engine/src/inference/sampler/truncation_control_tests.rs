@@ -1,4 +1,8 @@
 //! Tests of the sampler's truncation control, on a mock batch likelihood with known errors.
+//!
+//! A batch likelihood is a fast approximation of the exact one, with tolerance levels numbered from
+//! the loosest. Warm-up moves to a tighter level if it finds an error above 5e-4. An audit of the
+//! kept draws does so if it finds one above 2e-3, and the draws are then made again.
 
 use tractable_core::testing::assert_close;
 
@@ -67,6 +71,8 @@ impl BatchLikelihood for InexactBatchLikelihood {
 /// Samples with these error amplitudes at the successive tolerance levels. Without any `errors`
 /// there is no batch likelihood.
 fn sample(errors: &[f64], plan: SamplingPlan) -> Sampler<MetropolisTuning> {
+    // Each parameter starts at 0.5 and has a step scale of 1. Its range is the real line, so a
+    // position equals its parameter vector.
     let parameter = |name| Parameter::real(name, Prior::normal(0.0, 10.0), 0.5, 1.0);
     let space = ParameterSpace::new(vec![parameter("x"), parameter("y")]);
     let model = InexactBatchLikelihood {
@@ -122,6 +128,7 @@ fn max_kept_error(sampler: &Sampler<MetropolisTuning>) -> f64 {
 #[test]
 fn batch_errors_within_the_tolerance_give_the_same_chain_as_exact_single_steps() {
     let exact = sample(&[], PLAN);
+    // This error is just within the tolerance of warm-up.
     let batched = sample(&[4.9e-4], PLAN);
     assert!(batched.past_evaluations.batched > batched.past_evaluations.total / 2);
     for (batched, exact) in batched
@@ -136,6 +143,7 @@ fn batch_errors_within_the_tolerance_give_the_same_chain_as_exact_single_steps()
 
 #[test]
 fn warm_up_tightens_the_tolerance_as_far_as_needed_or_abandons_the_batch_likelihood() {
+    // Level 2 is the first whose error is within 5e-4.
     let tightened = sample(&[0.1, 3e-3, 1e-4, 0.0], PLAN);
     assert_eq!(
         (final_tolerance_level(&tightened), tightened.failed_audits),
@@ -154,6 +162,7 @@ fn warm_up_tightens_the_tolerance_as_far_as_needed_or_abandons_the_batch_likelih
 
 #[test]
 fn kept_draws_that_fail_their_audit_are_made_again() {
+    // Without warm-up, only the audit can find the error at level 0.
     let sampler = sample(&[0.01, 1e-4], SamplingPlan { warmup: 0, ..PLAN });
     assert_eq!(
         (final_tolerance_level(&sampler), sampler.failed_audits),

@@ -1,5 +1,6 @@
 //! A two-block sampler for a likelihood with integrable singularities in the coefficients of its
-//! mean.
+//! mean. Such a likelihood is infinite wherever a residual is zero, as that of `gamma-sv` is for a
+//! small `nu`.
 //!
 //! The unconstrained position is split into the leading coordinates, in which the posterior is
 //! smooth, and the coefficients, in which it is too rough for a generic proposal. One step has
@@ -72,6 +73,8 @@ impl<'a> TwoBlockSampler<'a> {
         {
             return None;
         }
+        // A mode's covariance is `axes * axes'`, so a block's rows of `axes` give its marginal
+        // covariance.
         let marginals = |first: usize, count: usize| -> Vec<PosteriorMode> {
             let marginal = |mode: &PosteriorMode| PosteriorMode {
                 position: mode.position[first..][..count].to_vec(),
@@ -144,6 +147,8 @@ impl<'a> TwoBlockSampler<'a> {
         record: &mut ChainRecord,
     ) -> Option<ChainState> {
         let mut theta = self.space.constrain(&from.position).theta;
+        // The update may also change a skewness parameter at the end of the leading block. The
+        // coordinates before those that it changes are held.
         let is_updated = |&index: &usize| index >= self.model.first_updated_index();
         let indices: Vec<usize> = self.space.free_indices().filter(is_updated).collect();
         let held_count = self.space.dimension() - indices.len();
