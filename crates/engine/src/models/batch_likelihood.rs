@@ -3,13 +3,17 @@
 //! Most implementations put one parameter vector in each lane of a SIMD vector, and run a grid
 //! filter whose truncation is fixed in advance by a `TruncationPlan`. The plan comes from running
 //! the full filter at a few representative parameter vectors.
+//!
+//! A *grid filter* integrates a latent state out by quadrature, and *truncates* by dropping the far
+//! tails of its distribution. The *full filter* checks the error of that as it goes.
 
 use serde::{Deserialize, Serialize};
 
 use crate::filter::grid::TruncationThresholds;
 
 /// The grid spacing and truncation that the full filter has shown to be sufficient at some
-/// parameter vectors.
+/// parameter vectors. The default plan is empty: it has no thresholds, and covers no parameter
+/// vector.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct TruncationPlan {
     /// The truncation thresholds, which say how far into the tails of the state's distribution the

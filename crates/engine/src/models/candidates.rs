@@ -1,5 +1,8 @@
 //! The models that the `init` command proposes for each type of series, when it writes a first
 //! configuration for a data file.
+//!
+//! A *kind* is a class of model, which `model.kind` selects. A *profile* is the summary of the data
+//! from which `init` chooses.
 
 use serde_json::{Map, Value};
 
@@ -251,8 +254,8 @@ pub fn for_series(profile: &DataProfile) -> Vec<ProposedModel> {
     }
 }
 
-/// Returns the one model to fit to every series of a panel. `profile` describes only the first
-/// series.
+/// Returns the one model to fit to every series of a panel, which is a set of series that are
+/// fitted separately. `profile` describes only the first series.
 pub fn for_panel(profile: &DataProfile) -> ProposedModel {
     if profile.series_type == SeriesType::Counts {
         negative_binomial()

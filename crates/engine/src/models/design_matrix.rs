@@ -20,8 +20,9 @@ pub fn least_squares(
 
 /// Factors a design matrix whose last `regressor_count` columns are exogenous regressors.
 ///
-/// A collinear column is an error, with one exception. When `data` are a part of a backtest's data,
-/// a regressor need not have varied yet, so a collinear regressor is skipped.
+/// A collinear column is an error, with one exception. When `data` are a part of a backtest's data
+/// (`full_sample` is set), a regressor need not have varied yet, so a collinear regressor is
+/// skipped.
 pub fn least_squares_with_regressors(
     data: &Dataset,
     names: &[String],
@@ -56,6 +57,7 @@ pub fn require_full_rank_regressors(data: &Dataset) -> Result<()> {
     if data.x.is_empty() || observed_periods.is_empty() || data.full_sample.is_some() {
         return Ok(());
     }
+    // There must be a row for each regressor, one for the level, and one degree of freedom.
     data.require_rows(
         observed_periods.len(),
         data.x.len() + 2,

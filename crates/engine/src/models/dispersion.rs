@@ -41,7 +41,8 @@ fn most_extreme_period(residuals: &[Residual]) -> Option<usize> {
 /// Runs the test and describes the result, or returns `None` if there are too few observations.
 ///
 /// The result is a warning if there is an outlier, and a notice otherwise. `remedy` is appended if
-/// there is an outlier or over-dispersion.
+/// there is an outlier or over-dispersion. `data` must hold one series, and `residuals` one entry
+/// for each of its rows.
 pub fn remark(residuals: &[Residual], data: &Dataset, remedy: Option<&str>) -> Option<Remark> {
     let quantile_residuals = stats::non_missing(
         &residuals
@@ -57,6 +58,7 @@ pub fn remark(residuals: &[Residual], data: &Dataset, remedy: Option<&str>) -> O
     let standard_error = (2.0 / count).sqrt();
     let extreme_period = most_extreme_period(residuals)?;
     let extreme_residual = Residual::quantile_residual(residuals[extreme_period].pit);
+    // The residual's two-sided p-value is multiplied by the number of observations.
     let has_outlier =
         2.0 * normal_cdf(-extreme_residual.abs()) * count < OUTLIER_SIGNIFICANCE_LEVEL;
     let conclusion = if variance > 1.0 + CRITICAL_VALUE * standard_error {
@@ -95,7 +97,8 @@ mod tests {
     use crate::numeric::distribution::{Component, Distribution, Mixture};
 
     /// Returns the test's message for 500 evenly spaced quantiles of a heavy-tailed distribution,
-    /// after `change` has been applied to each period and value.
+    /// after `change` has been applied to each period and value. The distribution, a Student t with
+    /// 2.05 degrees of freedom, is also the prediction for every period.
     fn dispersion_message(change: impl Fn(usize, f64) -> f64) -> String {
         let distribution = Mixture::from(Component::student(0.0, 1.0, 2.05));
         let y: Vec<f64> = (0..500)

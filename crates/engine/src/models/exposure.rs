@@ -2,7 +2,7 @@
 //! coefficients of a log link.
 //!
 //! An *exposure* is a known factor on a period's mean, such as a population or a number of trading
-//! days.
+//! days. The data hold one series.
 
 use tractable_core::error::{Result, refuse};
 use tractable_core::series::{Dataset, DeterministicRule, Series};
@@ -43,7 +43,8 @@ pub fn mask_zero_exposure(data: &Dataset) -> Result<Dataset> {
 }
 
 /// Returns one coefficient for each regressor, with a normal prior that is scaled by the
-/// regressor's standard deviation.
+/// regressor's standard deviation. Each starts at zero, and a large step in it moves the log mean
+/// by 0.3 for each such standard deviation.
 pub fn coefficient_parameters(data: &Dataset) -> Vec<Parameter> {
     let mut parameters = Vec::new();
     for regressor in &data.x {

@@ -4,6 +4,8 @@
 //! Such a likelihood is too rough in the coefficients for a generic Metropolis proposal. Given the
 //! latent variances, however, the coefficients are those of a weighted regression, and draws from
 //! that regression can move along the singularities.
+//!
+//! `theta` is the whole parameter vector, which must end with the coefficients.
 
 use tractable_core::error::Evaluated;
 
@@ -20,11 +22,11 @@ pub struct FreeCoefficients<'a> {
 
 /// A model that can update the coefficients of its mean by Gibbs sampling, given its latent states.
 pub trait GibbsMeanUpdate: Sync {
-    /// Returns the position in `theta` from which on every parameter is a coefficient.
+    /// Returns the index in `theta` of the first coefficient of the mean.
     fn first_coefficient_index(&self) -> usize;
 
-    /// Returns the position in `theta` from which on `update_coefficients` can change every
-    /// parameter. It may lie before the first coefficient, so as to include a skewness parameter.
+    /// Returns the index in `theta` of the first parameter that `update_coefficients` can change.
+    /// It may lie before the first coefficient, so as to include a skewness parameter.
     fn first_updated_index(&self) -> usize;
 
     /// Returns whether the singularities are strong enough near `theta` for this update to be

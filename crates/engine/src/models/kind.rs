@@ -66,9 +66,10 @@ pub trait Specification: Send + Sync {
         None
     }
 
-    /// Returns the options that `init` should write once it has read the several series in `data`.
-    /// `chosen_lags` is the number of lags if the user has set it, and `heavy_tailed` marks the
-    /// series whose large shocks are normal and not outliers.
+    /// Returns the options that the `init` command should write once it has read the several series
+    /// in `data`. `chosen_lags` is the number of lags if the user has set it. `heavy_tailed` marks
+    /// the series, such as returns, whose large shocks are to be modelled and not treated as
+    /// outliers.
     fn recommend_for_system(
         &self,
         _data: &Dataset,
@@ -113,7 +114,8 @@ pub struct Kind {
     /// The forecast methods that the kind supports. The first is the default.
     pub forecast_methods: &'static [ForecastMethod],
     /// The options whose defaults are computed from the data and are not recorded in
-    /// `BuiltModel::options`.
+    /// `BuiltModel::options`. `calibrate` requires the user to set them, because it simulates the
+    /// data.
     pub data_dependent_options: &'static [&'static str],
     pub capabilities: Capabilities,
     /// Returns the settings that the `init` command should write for data with the given profile.
@@ -146,14 +148,16 @@ impl Kind {
 /// `models` tests these fields, and never the name of a kind.
 #[derive(Clone, Copy)]
 pub struct Capabilities {
-    /// The kind models several series jointly. Otherwise several series make a panel.
+    /// The kind models several series jointly. Otherwise several series make a panel, in which each
+    /// is fitted separately.
     pub multivariate: bool,
     /// The mean may have regressors (`data.x`, harmonics, steps and the like).
     pub regressors: bool,
     /// The variance may have regressors (`data.variance_x`).
     pub variance_regressors: bool,
     /// A forecast may be conditional on future values of some series. The sample then starts and
-    /// ends with rows that have every series, and later values become conditions.
+    /// ends with rows that have every series, and the values in later, incomplete rows become the
+    /// forecast's conditions.
     pub conditional_forecasts: bool,
     /// The model has impulse responses.
     pub impulse_responses: bool,

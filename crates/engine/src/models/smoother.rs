@@ -44,13 +44,14 @@ pub type PathSampler<'a> = Box<dyn Fn(&mut Rng, &mut [f64]) + 'a>;
 
 /// A small subset of the posterior draws at which state paths are about to be sampled.
 ///
-/// A grid filter uses it to learn how far its grid can be truncated in advance at all the other
-/// draws.
+/// A grid filter, which integrates a state out by quadrature, uses it to learn how much of the
+/// state's tails it can drop (truncate) at all the other draws. `Point` is the type of one draw.
 pub struct PilotDraws<Point> {
     /// The draws at which some parameter takes its smallest or largest value. They determine the
     /// truncation.
     pub extreme: Vec<Point>,
-    /// Other draws, at which the truncated filter is checked against the full one.
+    /// Other draws, at which that truncation is checked against the filter that controls its own
+    /// error.
     pub validation: Vec<Point>,
 }
 

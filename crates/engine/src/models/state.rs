@@ -9,7 +9,8 @@
 pub enum StateRole {
     /// A state that is none of the others.
     Plain,
-    /// The variance of the observations.
+    /// The variance of the observations. In a volatility model, the regressors of the variance
+    /// scale every state that has this role.
     Variance,
     /// A precision or a hazard rate, which is high where the observations are small.
     Precision,

@@ -79,7 +79,8 @@ pub trait Model: Send + Sync {
     fn simulate(&self, theta: &[f64], rng: &mut Rng) -> Evaluated<SimulatedData>;
 
     /// Returns about how many numbers describe the filtered distribution of the states in one
-    /// period. The default stands for a mean and a variance.
+    /// period. It serves only to estimate the memory that smoothing and forecasting take. The
+    /// default stands for a mean and a variance.
     fn filter_dimension(&self) -> usize {
         2
     }
@@ -90,7 +91,8 @@ pub trait Model: Send + Sync {
     }
 
     /// Returns the news impact curve at the end of the data, or `None` if a residual cannot affect
-    /// the model's later volatility.
+    /// the model's later volatility. The curve gives the next volatility as a function of one more
+    /// residual.
     fn news_impact(&self, _theta: &[f64]) -> Option<NewsImpact> {
         None
     }
@@ -166,7 +168,8 @@ pub trait ExactLikelihood: Sync {
     }
 
     /// Returns the term that each of the last `periods` periods adds to the log-likelihood, joint
-    /// over its `series_count` series, with NaN for a period that adds none.
+    /// over its `series_count` series, with NaN for a period that adds none. The default gives NaN
+    /// if any series is missing in the period.
     fn last_log_likelihood_terms(
         &self,
         theta: &[f64],
@@ -205,7 +208,8 @@ pub trait ExactLikelihood: Sync {
         None
     }
 
-    /// Returns the sampler of the states, if the model has one.
+    /// Returns the sampler of the states, if the model has one. Without it a run reports only their
+    /// filtered means.
     fn smoother(&self) -> Option<&dyn Smoother> {
         None
     }

@@ -18,6 +18,10 @@
 //!   an intercept, lags and regressors.
 //!
 //! `examples/local_level/model.rs` is a complete model.
+//!
+//! Two things are called a state. `Filter::State` is the summary that the filter carries. A *latent
+//! state*, which `State` describes, is a quantity that a run reports for each period, such as a
+//! level.
 
 mod model;
 mod process;
@@ -41,7 +45,8 @@ pub struct PeriodInputs<'a> {
     /// The value of each regressor. It is empty under `FilterProcess`, where the regressors belong
     /// to the mean equation.
     pub x: &'a [f64],
-    /// The exposure, if the model's `Specification` names a column for it.
+    /// The exposure, a known factor on the period's mean, if the model's `Specification` names a
+    /// column for it.
     pub exposure: Option<f64>,
 }
 

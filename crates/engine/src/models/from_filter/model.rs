@@ -1,5 +1,8 @@
 //! The adapter that makes a complete model of a `Filter` on the observations of one or several
 //! series. Every row of the data is a modelled period.
+//!
+//! `theta` is the parameter vector. `conditional(series, given)` is the distribution of one series
+//! given the values of the series before it, so an empty `given` yields its marginal distribution.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -40,7 +43,8 @@ fn rows_of<'a>(
 }
 
 /// Writes the log density of a target's outcome under the `predictive` distribution of its period:
-/// that of each series alone and, for several series, that of them all.
+/// that of each series alone and, for several series, that of them all. A target is a future period
+/// with the values at which the forecast's density is wanted.
 fn write_log_densities(predictive: &impl JointDistribution, target: &mut DensityTarget) {
     let mut joint = 0.0;
     for (series, &y) in target.outcome.iter().enumerate() {
@@ -160,6 +164,8 @@ impl<F: Filter> Model for FilterModel<F> {
         let marginals: Vec<BoxedDistribution> = (0..self.series_count)
             .map(|series| next.conditional(series, &[]))
             .collect();
+        // The smallest one-step tail index (the order below which moments exist) is assumed to hold
+        // at every horizon. Only the first horizon has marginals in closed form.
         let tail_indices = marginals
             .iter()
             .map(|marginal| recursions::tail_index(&**marginal));
@@ -209,6 +215,8 @@ impl<F: Filter> ExactLikelihood for FilterModel<F> {
         recursions::run_filter(&*self.filter, theta, self.sample(), rng)
     }
 
+    /// The terms come straight from the updates, so a period with only some of its series has one
+    /// too.
     fn last_log_likelihood_terms(
         &self,
         theta: &[f64],

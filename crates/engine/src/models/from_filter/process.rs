@@ -3,6 +3,8 @@
 //! The model then has the options `lags` and `intercept`, and regressors in its mean and its
 //! variance. Its filter sees only e_t, and must predict it by a `Mixture` of normal or Student t
 //! components. It may have any number of latent states.
+//!
+//! `params` holds the filter's parameters, and `e` the residuals, with NaN for a missing one.
 
 use std::sync::Arc;
 
@@ -71,6 +73,9 @@ impl<F: Filter<Predictive = Mixture>> Process for FilterProcess<F> {
 
     /// Each simulated period draws a component of its mixture, and then a residual from that
     /// component. The component is therefore the residual's distribution given the path so far.
+    ///
+    /// Only the first horizon has a closed form, which is shifted by the first of the `means`. Its
+    /// tail index (the order below which moments exist) is assumed to hold at every horizon.
     fn predictive_distribution(
         &self,
         params: &[f64],
@@ -78,6 +83,8 @@ impl<F: Filter<Predictive = Mixture>> Process for FilterProcess<F> {
         means: &[f64],
         future: &ForecastPeriods,
     ) -> Result<ResidualForecast> {
+        // The filter of a process has no regressors and no exposure, so these empty inputs serve
+        // for every period.
         let inputs = FilterSample::of_series(&[]).inputs(0);
         let origin =
             recursions::state_after(&*self.filter, params, FilterSample::of_series(e), e.len())?;
@@ -121,6 +128,7 @@ impl<F: Filter<Predictive = Mixture>> Process for FilterProcess<F> {
         periods: usize,
         rng: &mut Rng,
     ) -> Evaluated<SimulatedResiduals> {
+        // The blank series only sets the number of periods.
         let blank = vec![f64::NAN; periods];
         let e = recursions::simulate_observations(
             &*self.filter,

@@ -120,6 +120,8 @@ pub fn run_filter<F: Filter>(
             let conditional = predictive.conditional(series, &y[..series]);
             let mut residual = Residual::from_predictive(&*conditional, value);
             if conditional.is_count() && !value.is_nan() {
+                // The PIT (probability integral transform) of a count is drawn uniformly between
+                // P(Y < y) and P(Y ≤ y).
                 residual.pit -= random::uniform(rng) * residual.log_predictive.exp();
             }
             residuals.push(residual);
@@ -162,6 +164,7 @@ pub fn path_sampler<F: Filter>(
     let theta = theta.to_vec();
     Ok(Box::new(move |rng, path| {
         if let Some(sampler) = filter.backward_sampler() {
+            // Entry 0 of the history precedes the first period, and the rest are filtered.
             sampler.draw_path(&theta, &history[1..], rng, path);
         }
     }))

@@ -1,5 +1,8 @@
 //! Tests of the two adapters, on three small filters whose answers are known by other routes:
 //! enumeration of the regimes, or the formulas of a bivariate normal or a Bernoulli chain.
+//!
+//! Each kind of model here has an empty summary and empty equations, which only the help would
+//! show. `assert_mean` allows for Monte Carlo error.
 
 use std::sync::Arc;
 
@@ -26,6 +29,7 @@ use crate::numeric::distribution::{
 use crate::numeric::random::{self, Rng};
 use crate::parameter::{Parameter, Prior, Range, leading_values};
 
+/// The number of draws behind each Monte Carlo mean.
 const PATHS: usize = 20_000;
 const SAMPLING: SamplingPlan = SamplingPlan {
     chains: 2,
@@ -45,6 +49,7 @@ fn normal_density(y: f64, mean: f64, variance: f64) -> f64 {
     (-(y - mean).powi(2) / (2.0 * variance)).exp() / (std::f64::consts::TAU * variance).sqrt()
 }
 
+/// Returns `horizon` periods to forecast. `x` has one column of future values for each regressor.
 fn future(horizon: usize, x: Vec<Vec<f64>>) -> ForecastPeriods {
     let no_data = blank_series(horizon);
     ForecastPeriods {
@@ -53,6 +58,7 @@ fn future(horizon: usize, x: Vec<Vec<f64>>) -> ForecastPeriods {
     }
 }
 
+/// Builds a model of this kind on `data`, with its default options and priors.
 fn problem(
     kind: &'static Kind,
     data: Dataset,
@@ -187,6 +193,7 @@ fn enumerate_regimes(periods: usize, t: usize, factors: &[f64]) -> (f64, f64) {
     let [stay, intercept] = REGIME_THETA;
     let mut total = 0.0;
     let mut in_second = 0.0;
+    // Bit u of `sequence` is the regime of period u.
     for sequence in 0..1usize << periods {
         let regime = |u: usize| sequence >> u & 1;
         let mut density = 0.5;
@@ -220,6 +227,7 @@ fn a_filter_behind_the_mean_equation_matches_the_enumeration_of_its_states() {
     data.variance_x.push(Series::new("x", regressor.to_vec()));
     let model = TWO_REGIMES.build_for_test(&data, json!({}));
     let exact = exact(&*model);
+    // The last parameter is the regressor's coefficient in the log variance, which gives `factors`.
     let theta = [REGIME_THETA[0], REGIME_THETA[1], 2f64.ln()];
     let periods = REGIME_DATA.len();
     let rng = &mut random::seeded(1);
@@ -240,6 +248,7 @@ fn a_filter_behind_the_mean_equation_matches_the_enumeration_of_its_states() {
     );
 
     let smoother = exact.smoother().unwrap();
+    // A path holds every period of `second_regime`, and then every period of `variance`.
     let mut smoothed = vec![0.0; PATHS * 2 * periods];
     let sampler = smoother.path_sampler(&theta).unwrap();
     for path in smoothed.chunks_mut(2 * periods) {
@@ -250,7 +259,8 @@ fn a_filter_behind_the_mean_equation_matches_the_enumeration_of_its_states() {
         .draw_filtered(&theta, &vec![0.5; PATHS], rng, &mut filtered)
         .unwrap();
     for t in 0..periods {
-        // The regressor scales the variance, and leaves the other state alone.
+        // The regressor scales the variance, and leaves the other state alone. With the regime
+        // variances 1 and 9, the mean variance is 1 + 8 P(second regime).
         let means = |second: f64| [second, factors[t] * (1.0 + 8.0 * second)];
         let filtered_means = means(enumerate_regimes(t + 1, t, &factors).1);
         let smoothed_means = means(enumerate_regimes(periods, t, &factors).1);
@@ -284,6 +294,7 @@ fn a_filter_behind_the_mean_equation_forecasts_and_simulates_its_own_distributio
         (1.0 - second) * normal_density(y, intercept, 1.0)
             + second * normal_density(y, intercept, 9.0)
     };
+    // These are the probabilities of the second regime one and three periods after the data.
     let first = next_probability(stay, enumerate_regimes(6, 5, &[1.0; 6]).1);
     let third = next_probability(stay, next_probability(stay, first));
     assert_close(
@@ -306,7 +317,8 @@ fn a_filter_behind_the_mean_equation_forecasts_and_simulates_its_own_distributio
     assert_mean(squares, 1.0 + 8.0 * third, "three-step variance");
     assert_mean(densities, density(third, 2.0), "three-step density");
 
-    // Each simulated residual must have the variance that the simulation reports for it.
+    // Each simulated residual must have the variance that the simulation reports for it. Entry
+    // 6 + 2 of the states is the variance of period 2, after the six values of `second_regime`.
     let standardised_square = |_| {
         let simulated = model.simulate(&REGIME_THETA, rng).unwrap();
         (simulated.y[0][2] - intercept).powi(2) / simulated.states[6 + 2]
@@ -430,7 +442,8 @@ fn a_filter_of_two_series_forecasts_their_joint_distribution() {
     );
     assert_eq!(model.observed()[30..32], [true, false]);
 
-    // Two steps ahead, the second series has the variance 1 + 0.5², and the covariance is unchanged.
+    // Two steps ahead, the first series has the mean 0.7 × 2 = 1.4. The second has the mean zero
+    // and the variance 1 + 0.5² = 1.25, and the covariance is unchanged.
     let future = future(2, vec![vec![0.0, 2.0]]);
     let predictive = model.predictive_distribution(&theta, &[], &future).unwrap();
     let [a, b] = [1.0, -0.5];
@@ -441,6 +454,7 @@ fn a_filter_of_two_series_forecasts_their_joint_distribution() {
     let mut marginal_densities = Vec::new();
     let mut joint_densities = Vec::new();
     for _ in 0..PATHS {
+        // The path holds both series at horizon 1, and then both at horizon 2.
         let mut path = [0.0; 4];
         let mut targets = [DensityTarget::new(1, vec![a, b])];
         (predictive.path_sampler)(rng, &mut path, &mut targets);
@@ -462,6 +476,7 @@ fn the_backtest_of_a_filter_scores_the_ratio_of_its_marginal_likelihoods() {
     const START: usize = 28;
     let data = two_series_data();
     // The marginal likelihood of the first periods comes from quadrature over the one parameter.
+    // Its prior is standard normal, and the constant factors cancel in a ratio.
     let log_marginal_likelihood = |periods: usize| {
         let model = TWO_SERIES.build_for_test(&data.select(0..periods), json!({}));
         let log_joint = |node: i32| {
@@ -493,6 +508,7 @@ fn the_backtest_of_a_filter_scores_the_ratio_of_its_marginal_likelihoods() {
     };
     let records = backtest(&[model], &plan, None, &NullObserver).unwrap();
     for (origin, score) in (START..).zip(records[0].joint_log_scores(1)) {
+        // The origin is the index of the period that is forecast, and period 31 has no value.
         if origin == 31 {
             assert!(score.is_nan());
             continue;
@@ -616,12 +632,15 @@ fn the_pits_of_counts_that_a_filter_simulates_are_uniform() {
     data.y[0].values.clone_from(&simulated.y[0]);
     let model = BERNOULLI_CHAIN.build_for_test(&data, json!({}));
     let residuals = exact(&*model).run_filter(&[0.8], rng).unwrap().residuals;
+    // A uniform variable U has E[U^power] = 1 / (power + 1).
     for power in [1, 2] {
         let moments = residuals.iter().map(|residual| residual.pit.powi(power));
         assert_mean(moments, 1.0 / f64::from(power + 1), "moment of the PIT");
     }
 }
 
+/// Simulation-based calibration: over data sets that are simulated from the prior, the rank of the
+/// true `stay` among its posterior draws is uniform.
 #[test]
 fn a_filter_without_states_is_calibrated() {
     let study = CalibrationStudy {

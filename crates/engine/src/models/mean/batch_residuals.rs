@@ -15,7 +15,7 @@ pub const CHUNK_PERIODS: usize = 128;
 /// data.
 ///
 /// ```text
-/// mean e² = minimum + (b − least_squares_coefficients)' cross_products (b − least_squares_coefficients)
+/// mean e² = minimum + d' cross_products d,   d = b − least_squares_coefficients
 /// ```
 pub struct MeanSquareQuadratic {
     pub least_squares_coefficients: Vec<f64>,
@@ -86,6 +86,7 @@ impl BatchResiduals<'_> {
         } = self.mean_square_quadratic;
         let mut deviation = self.coefficients[lane].to_vec();
         add_scaled(&mut deviation, -1.0, least_squares_coefficients);
+        // An equation may have no terms, and `chunks` does not accept a size of zero.
         let rows = cross_products
             .chunks(deviation.len().max(1))
             .zip(&deviation);

@@ -97,8 +97,8 @@ pub struct ResidualScale {
     pub robust_variance: f64,
     /// The mean square of the first `EARLY_PERIODS` residuals.
     pub early_variance: f64,
-    /// An estimate of the mean of ln variance_t, which assumes that each residual is normal given
-    /// its variance.
+    /// An estimate of the mean of ln variance_t: the mean of ln e² minus `MEAN_LOG_CHI_SQUARED`. It
+    /// assumes that each residual is normal given its variance.
     pub mean_log_variance: f64,
     /// The number of residuals that are not missing.
     pub count: usize,
@@ -209,6 +209,7 @@ fn fit_least_squares(
             data.y[0].name
         );
     }
+    // With X = QR, X'X is R'R.
     let cross_products =
         least_squares.r_factor.tr_mul(&least_squares.r_factor) / observed_y.len() as f64;
     Ok((regression, cross_products.data.into()))
@@ -271,6 +272,7 @@ impl MeanEquation {
             columns.push(x.values[lags..].to_vec());
         }
         let (regression, cross_products) = fit_least_squares(data, &y, &term_names, &columns)?;
+        // This is the row after the last run of `lags` rows without a missing value.
         let complete_until = (lags..=all_y.len())
             .rfind(|&end| is_complete(&all_y[end - lags..end]))
             .unwrap_or(all_y.len());
@@ -347,8 +349,8 @@ impl MeanEquation {
             0.0,
             INTERCEPT_PRIOR_WIDTH * y_root_mean_square + slope_allowance,
         );
-        // The sampler's coordinate is the fitted value at the column means, in place of the
-        // intercept itself.
+        // The sampler's coordinate is the fitted value at the column means, which depends less on
+        // the slopes than the intercept does.
         let intercept = Parameter::real(
             &self.term_names[0],
             prior,
@@ -415,6 +417,7 @@ impl MeanEquation {
     ) -> MeanRecursion {
         let (intercept, rest) = coefficients.split_at(usize::from(self.has_intercept));
         let (ar, slopes) = rest.split_at(initial_lags.len());
+        // `intercept` holds one value or none, so its sum is the intercept or zero.
         let mut exogenous_mean = vec![intercept.iter().sum(); periods];
         for (column, slope) in x.iter().zip(slopes) {
             add_scaled(&mut exogenous_mean, *slope, column);

@@ -11,11 +11,11 @@ pub struct MeanRecursion {
     pub exogenous_mean: Vec<f64>,
     /// The autoregressive coefficients, from lag 1 upwards.
     pub ar: Vec<f64>,
-    /// The observations before the first period, oldest first.
+    /// The observations before the first period, oldest first. Any lag beyond them counts as zero.
     pub initial_lags: Vec<f64>,
-    /// The last rows of the data, if a missing value (NaN) leaves too few complete lags to forecast
-    /// from the end of the sample. These rows are the first periods of the recursion. An observed
-    /// value among them is kept as it is, and a missing one is forecast.
+    /// The *ragged edge*: the last rows of the data, if a missing value (NaN) leaves too few
+    /// complete lags to forecast from the end of the sample. These rows are the first periods of
+    /// the recursion. An observed value among them is kept as it is, and a missing one is forecast.
     pub ragged_edge: Vec<f64>,
 }
 
@@ -73,6 +73,7 @@ impl MeanRecursion {
     /// ragged edge.
     pub fn forecast_sd_multipliers(&self) -> Vec<f64> {
         let first_forecast_period = self.ragged_edge.len();
+        // The h-step variance is the sum of the first h squared impulse responses.
         let mut variances = Vec::new();
         let mut cumulative_variance = 0.0;
         for effect in &self.impulse_response(first_forecast_period)[first_forecast_period..] {

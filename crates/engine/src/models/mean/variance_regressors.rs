@@ -68,6 +68,8 @@ impl VarianceRegressors {
         };
         let mut design: Vec<Vec<f64>> = columns.iter().map(observed_rows).collect();
         let observed_sums = design.iter().map(|column| vector::sum(column)).collect();
+        // The factorisation serves only to detect collinearity. A simulation may have no observed
+        // rows to check.
         if let Some(rows) = design.first().map(Vec::len).filter(|&rows| rows > 0) {
             data.require_rows(rows, design.len() + 2, "a model with these regressors")?;
             let mut names = vec!["the level of the variance".to_string()];
@@ -92,6 +94,8 @@ impl VarianceRegressors {
     }
 
     /// Returns the regressors' coefficients as parameters, with default priors centred on zero.
+    /// Each starts at zero, and a large step in it moves the log variance by 0.2 for each standard
+    /// deviation of its regressor.
     pub fn parameters(&self) -> Vec<Parameter> {
         let parameter = |(label, sd): (&String, &f64)| {
             Parameter::real(
@@ -136,7 +140,8 @@ impl VarianceRegressors {
 
     /// Returns the s.d. factors of the last `ragged_periods` modelled periods, followed by those of
     /// the forecast periods, or `None` if there are no regressors. `future_x` has one column for
-    /// each regressor.
+    /// each regressor. The ragged periods are those that a forecast runs through first, because a
+    /// missing value leaves the end of the sample without complete lags.
     pub fn forecast_sd_factors(
         &self,
         coefficients: &[f64],

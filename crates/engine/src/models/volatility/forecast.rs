@@ -1,5 +1,9 @@
 //! Turns a forecast of the residuals e_t into a forecast of the observations y_t, by applying the
 //! regressors of the variance and the mean equation.
+//!
+//! A sampler of residual paths also fills in `conditionals`: the distribution of each residual
+//! given the path before it. A *target* is a future period with the value at which the forecast's
+//! density is wanted.
 
 use super::process::{ResidualForecast, ResidualPathSampler};
 use crate::models::mean::MeanRecursion;
@@ -83,6 +87,7 @@ pub fn observation_path_sampler(
     Box::new(move |rng, y, targets| {
         let ragged_periods = recursion.ragged_edge.len();
         if ragged_periods == 0 && targets.is_empty() {
+            // Without targets, no conditional distributions are needed.
             draw_residuals(rng, y, &mut []);
             recursion.run(y);
             return;
@@ -91,6 +96,7 @@ pub fn observation_path_sampler(
         let conditional_count = targets
             .last()
             .map_or(0, |last| ragged_periods + last.step + 1);
+        // The targets are sorted by step, and the sampler overwrites these placeholders.
         let mut conditionals = vec![Component::normal(0.0, 1.0); conditional_count];
         draw_residuals(rng, &mut extended_path, &mut conditionals);
         recursion.run(&mut extended_path);

@@ -55,11 +55,13 @@ impl GibbsSweeps<'_> {
             let pairs = periods.iter().zip(&weights);
             pairs.map(|(&t, weight)| weight * values[t]).collect()
         };
+        // The regressor of the skew is the variance. No index lies before that of the skew.
         let column = |&index: &usize| match index.checked_sub(self.skew_index + 1) {
             Some(term) => weighted(self.mean.column(term)),
             None => weighted(variances),
         };
         let columns: Vec<Vec<f64>> = indices.iter().map(column).collect();
+        // The response is (e_t − skew h_t) / √h_t plus the noise.
         let mut response = weighted(e);
         for (value, weight) in response.iter_mut().zip(&weights) {
             *value += random::normal(rng) - skew / weight;

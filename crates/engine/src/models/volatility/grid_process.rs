@@ -1,5 +1,7 @@
 //! The adapter that makes a `Process` of any stochastic volatility model, by running the grid
-//! filter for its likelihood, predictions, smoothing and forecasts.
+//! filter for its likelihood, predictions and forecasts. That filter integrates the latent state
+//! out by quadrature on a line of points, called nodes. Smoothing and SIMD batches are added by
+//! `with_smoother` and `with_batch`.
 //!
 //! `params` holds the model's own parameters, and `e` the residuals of the mean equation, with NaN
 //! for a missing one. A refinement is the factor by which the grid's default node spacing is
@@ -29,8 +31,8 @@ use crate::parameter::Parameter;
 /// The refinement of the grid for predictive distributions, which are also evaluated far out in
 /// their tails.
 const PREDICTION_REFINEMENT: f64 = 1.1;
-/// The largest number of blocks of nodes that a smoother stores for one period of daily returns. It
-/// serves to estimate memory use.
+/// The largest number of blocks, each of `BLOCK_SIZE` nodes, that a smoother stores for one period
+/// of daily returns. It serves to estimate memory use.
 const SMOOTHER_WINDOW_BLOCKS: usize = 20;
 
 /// Returns an endless iterator of simulated periods, the first of which has this `variance`.
@@ -76,7 +78,8 @@ pub struct GridProcess<L: LatentVolatility> {
 }
 
 impl<L: LatentVolatility> GridProcess<L> {
-    /// Returns the process that uses the grid filter for its likelihood and its forecasts.
+    /// Returns the process that uses the grid filter for its likelihood and its forecasts. It has
+    /// no smoother and no batch likelihood until they are added.
     pub fn new(variant: L::Variant) -> Self {
         Self {
             variant,
@@ -199,6 +202,8 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
             .log_predictives(e, first_period))
     }
 
+    /// Each component belongs to one node. If the node does not determine the variance, the
+    /// residual also updates the inverse-gamma distribution of the variance at that node.
     fn filtered_mean_variance(&self, distribution: &Mixture, e: f64) -> f64 {
         process::posterior_mean_over_components(distribution, e, |component: &Component| {
             if L::NODE_DETERMINES_VARIANCE {
@@ -231,6 +236,7 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
         means: &[f64],
         future: &ForecastPeriods,
     ) -> Result<ResidualForecast> {
+        // The paths need the first forecast period even if the caller wants no marginals.
         let extended = [e, &vec![f64::NAN; means.len().max(1)]].concat();
         let filtered = FilteredVolatility::<L>::with_forecast_periods(
             self.variant,
@@ -250,6 +256,7 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
             marginals.push(vec![marginal]);
         }
         let next_prediction = filtered.one_step_prediction(&extended, e.len());
+        // The mixture has one component for each node, so `weights` and `nodes` share their order.
         let weights: Vec<f64> = next_prediction
             .components
             .iter()
@@ -284,6 +291,7 @@ impl<L: LatentVolatility> Process for GridProcess<L> {
         periods: usize,
         rng: &mut Rng,
     ) -> Evaluated<SimulatedResiduals> {
+        // Simulation does not use the grid, so the model is built without residuals.
         let model = L::new(self.variant, params, &[], 1.0)?;
         Ok(simulate_from(&model, model.draw_initial_variance(rng), rng)
             .take(periods)

@@ -23,7 +23,7 @@ use crate::numeric::random::{self, Rng};
 use crate::numeric::special::LN_2PI;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
 
-/// The entry for `homoscedastic` in the list of models.
+/// The kind of model that `model.kind = "homoscedastic"` selects.
 pub static KIND: Kind = specification::kind::<Homoscedastic>(
     "homoscedastic",
     "a regression with constant variance",

@@ -14,7 +14,8 @@
 //!   grid.
 //!
 //! `params` holds the model's own parameters, without those of the mean. `e` holds the residuals,
-//! with NaN for a missing one.
+//! with NaN for a missing one. *Leverage* is an effect of a residual on the transition to the next
+//! period's state.
 
 use tractable_core::error::{Evaluated, Unevaluable};
 use tractable_core::stats;
@@ -91,6 +92,7 @@ impl EmissionCoefficients {
             observations: e,
             coefficients: &self.by_period,
             leverage: self.leverage.as_ref(),
+            // No period lies after the data.
             first_future_period: usize::MAX,
         }
     }
@@ -242,6 +244,9 @@ pub trait GridBatching: LatentVolatility {
 ///
 /// The errors of all periods then add up to about 2e-7 even if they have the same sign. A series of
 /// under 200 periods is treated as one of 200, since it is quick to filter anyway.
+///
+/// On a normal density with the precision p, the rule with the spacing d has a relative error of
+/// about 2 exp(−2π² / (p d²)). The exponent E therefore calls for d = 2π / √(2 E p).
 pub fn quadrature_error_exponent(periods: usize) -> f64 {
     (1e7 * periods.max(200) as f64).ln()
 }
@@ -253,7 +258,7 @@ pub fn curvature_limit(base_curvature: f64) -> f64 {
 }
 
 /// Returns the factor by which to refine the grid, after an observation added `added_curvature`
-/// where only `limit` was allowed.
+/// where only `limit` was allowed. Curvature falls with the square of the refinement.
 pub fn refinement_step(added_curvature: f64, limit: f64) -> f64 {
     let excess = SMOOTHED_CURVATURE_FACTOR * (added_curvature - limit) / MAX_CURVATURE;
     (REFINEMENT_MARGIN * (1.0 + excess).sqrt()).min(MAX_REFINEMENT_STEP)
@@ -312,6 +317,7 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
                 first_future_period,
                 ..coefficients.emission(&grid, e)
             };
+            // `emission` supplies both the observation weights and the transitions.
             match grid::filter(&grid, &emission, &emission, keep) {
                 Ok(filtered) => {
                     let log_likelihood = filtered.log_normaliser + coefficients.log_constant;
@@ -335,7 +341,8 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
     }
 
     /// Filters `e` with truncation `thresholds` that are given in advance, and keeps the filtered
-    /// distributions. Returns `None` if this point needs the full filter of `Self::new`.
+    /// distributions. The thresholds say how much of the state's tails each period may drop.
+    /// Returns `None` if this point needs the full filter of `Self::new`, which finds its own.
     pub fn pretruncated(
         variant: L::Variant,
         params: &[f64],
@@ -399,7 +406,8 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
             terms.push(log_constant + distribution.log_mean_weight)
         });
         // The predicted distributions lack the lagged factors, so their normalising constants are
-        // corrected for them.
+        // corrected for them. With no observations, the weights are those factors alone, without
+        // the offsets.
         let lagged = self.lagged_coefficients(e);
         if lagged
             .by_period
@@ -470,6 +478,7 @@ impl<L: GridSmoothing> FilteredVolatility<L> {
                     cumulative_weight += distribution.weights[index];
                     index += 1;
                 }
+                // A node's weight is spread evenly over half a spacing on either side of it.
                 let node_offset =
                     ((target_weight - cumulative_weight) / distribution.weights[index]).min(1.0)
                         - 0.5;

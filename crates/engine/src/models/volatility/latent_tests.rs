@@ -1,6 +1,15 @@
 //! Tests of the stochastic volatility models without leverage against independent computations: a
 //! brute-force filter on a dense grid, the series over the counts, and the grid filter on much
 //! closer nodes. The other test files share the helpers here.
+//!
+//! A *variant* says which optional parameters a model has, and its default has no leverage and
+//! normal errors. The parameters are then in this order:
+//!
+//! ```text
+//! InverseGammaSv   b2, rho, n
+//! GammaSv          nu, c, phi, skew
+//! LognormalSv      mu, phi, sigma
+//! ```
 
 use std::ops::Range;
 
@@ -83,6 +92,10 @@ impl DenseGridFilter {
     /// Returns the filter for a model in which `gamma_variable(ln variance)` follows an
     /// autoregressive gamma process. The transition density is summed directly as a Poisson mixture
     /// of gamma densities.
+    ///
+    /// Given its last value v, the variable is Gamma(shape + z, scale) with
+    /// z ~ Poisson(phi v / scale), and the sum stops at 120 counts. The nodes cover `range` in
+    /// steps of 0.1.
     fn autoregressive_gamma(
         shape: f64,
         scale: f64,
@@ -90,6 +103,7 @@ impl DenseGridFilter {
         gamma_variable: impl Fn(f64) -> f64 + Sync,
         range: Range<f64>,
     ) -> Self {
+        // This is the log density of ln X at ln x, for X ~ Gamma(shape, 1).
         let log_gamma_density = |shape: f64, x: f64| shape * x.ln() - x - ln_gamma(shape);
         let log_transition_density = |from: f64, to: f64| {
             let mean = phi * gamma_variable(from) / scale;
@@ -216,6 +230,7 @@ fn assert_matches_dense_filter<L: GridSmoothing>(params: &[f64], dense: &DenseGr
         params,
         e: SHORT_SERIES.to_vec(),
     };
+    // The second smoother fixes its truncation in advance, here from the same point.
     let pilots = PilotDraws {
         extreme: vec![point()],
         validation: vec![point()],
@@ -267,6 +282,8 @@ fn assert_smoothed_moments_match(smoother: &PathSampler, dense: &DenseGridFilter
 
 #[test]
 fn inverse_gamma_matches_brute_force() {
+    // The gamma variable is k = 1 / (b2 variance), with the shape n / 2, the scale 2 and the
+    // autocorrelation rho².
     let params = [0.12, 0.8, 6.0];
     assert_matches_dense_filter::<InverseGammaSv>(
         &params,
@@ -310,6 +327,8 @@ pub fn stress_test_returns(rng: &mut Rng, periods: usize) -> Vec<f64> {
         .simulate(&params, periods, rng)
         .unwrap()
         .e;
+    // Each disturbance multiplies `length` periods by `factor`, except that the crash replaces its
+    // one residual.
     for (length, factor) in [
         (1, log_uniform(rng, 5.0, 80.0)),
         (periods / 4, log_uniform(rng, 0.1, 8.0)),
@@ -396,6 +415,7 @@ pub fn log_likelihood_on_finer_grid<L: LatentVolatility>(
         let emission = coefficients.emission(&model, e);
         Some(grid::filter_reference(&model, &emission, &emission).ok()? + coefficients.log_constant)
     };
+    // The second grid serves where the first fails, as it does if an outlier is too sharp for it.
     at_refinement(1.9).or_else(|| at_refinement(4.0)).ok_or(
         tractable_core::error::Unevaluable::Failed("the reference likelihood cannot be evaluated"),
     )
@@ -415,6 +435,7 @@ fn the_inverse_gamma_grid_matches_the_series_over_random_parameters() {
     let draw_params = |rng: &mut Rng| {
         let rho = 1.0 - log_uniform(rng, 0.015, 0.99);
         let n = log_uniform(rng, 0.3, 60.0);
+        // With b2 = (1 − rho²) / n, the mean precision would be one.
         vec![(1.0 - rho * rho) / n * log_uniform(rng, 0.2, 5.0), rho, n]
     };
     assert_agrees_with_reference::<InverseGammaSv>(
@@ -478,6 +499,7 @@ fn a_finer_lognormal_grid_agrees_at_extreme_parameters() {
 fn a_finer_gamma_grid_agrees_at_extreme_parameters() {
     let draw_params = |rng: &mut Rng| {
         let nu = log_uniform(rng, 0.45, 40.0);
+        // With c = (1 − phi) / nu, the mean variance would be one.
         let phi = 1.0 - log_uniform(rng, 2e-3, 0.99);
         vec![
             nu,

@@ -1,6 +1,14 @@
 //! Tests of the stochastic volatility models with leverage or Student t errors. The brute-force
 //! reference works from the definitions of the models, and uses none of the closed forms that the
 //! grid filter relies on.
+//!
+//! Leverage is an effect of a residual on the next period's variance. The parameters are in this
+//! order:
+//!
+//! ```text
+//! InverseGammaSv   b2, rho, n, leverage
+//! LognormalSv      mu, phi, sigma, then rho under leverage, then nu under t errors
+//! ```
 
 use rayon::prelude::*;
 use tractable_core::series::Dataset;
@@ -106,6 +114,8 @@ impl DenseLeverageFilter {
     /// Returns the filter for the log-normal model. The mixing variable τ of t errors is integrated
     /// out by the trapezoid rule in its logarithm.
     fn lognormal([mu, phi, sigma, rho, nu]: [f64; 5]) -> Self {
+        // Each point is a value of τ and its probability. Under t errors, τ = (nu / 2 − 1) / G with
+        // G ~ Gamma(nu / 2, 1), and the points are 0.25 apart in ln G.
         let mut mixing_rule = vec![[1.0, 1.0]];
         if nu.is_finite() {
             let point = |i: i32| {
@@ -148,6 +158,7 @@ impl DenseLeverageFilter {
     /// Returns the filter for the inverse-gamma model with leverage. The transition density is
     /// summed directly over 300 Poisson counts.
     fn inverse_gamma([b2, rho, n, leverage]: [f64; 4]) -> Self {
+        // The variance is 1 / (b2 k), and k / 2 is Gamma(n / 2 + count, 1).
         let half_k = move |x: f64| (-x).exp() / (2.0 * b2);
         let row = |e: f64, from: f64, log_variances: &[f64]| {
             let u = if e.is_nan() {
@@ -155,6 +166,7 @@ impl DenseLeverageFilter {
             } else {
                 leverage * b2.sqrt() * e / 2.0
             };
+            // This is the Poisson mean rho² g k / 2, where g = (u + √(1 + u²))² = exp(2 asinh u).
             let mean = rho * rho * (2.0 * u.asinh()).exp() * half_k(from);
             let emission_density = if e.is_nan() {
                 1.0
@@ -233,6 +245,7 @@ fn assert_matches_dense_filter<L: GridSmoothing>(
         params,
         e: SHORT_SERIES.to_vec(),
     };
+    // The second smoother fixes its truncation in advance, here from the same point.
     let pilots = PilotDraws {
         extreme: vec![point()],
         validation: vec![point()],
@@ -334,6 +347,7 @@ fn inverse_gamma_leverage_matches_brute_force() {
 fn closed_form_marginals_at_later_horizons_match_simulated_paths() {
     fn check<L: LatentVolatility>(variant: L::Variant, params: &[f64]) {
         let future = ForecastPeriods::from_dataset(Dataset::default(), 6, ForecastMethod::Exact);
+        // Six means of zero ask for the marginals of the residuals at all six horizons.
         let forecast = GridProcess::<L>::new(variant)
             .predictive_distribution(params, &SHORT_SERIES, &[0.0; 6], &future)
             .unwrap();
@@ -370,7 +384,7 @@ fn draw_inverse_gamma_params(rng: &mut Rng, min_one_minus_rho: f64, max_leverage
     vec![b2, rho, n, with_random_sign(rng, leverage)]
 }
 
-/// Draws mu, phi, sigma, rho and nu over wide ranges.
+/// Draws mu, phi, sigma, rho and nu over wide ranges. A model with normal errors ignores the last.
 fn draw_lognormal_params(rng: &mut Rng) -> Vec<f64> {
     let rho = 1.0 - log_uniform(rng, 0.02, 0.9);
     vec![
@@ -431,6 +445,7 @@ fn a_finer_lognormal_grid_with_leverage_agrees_at_extreme_parameters() {
 fn a_finer_grid_agrees_under_t_errors() {
     let draw_params = |rng: &mut Rng| {
         let mut params = draw_lognormal_params(rng);
+        // Without leverage there is no rho.
         params.remove(3);
         params
     };

@@ -8,7 +8,8 @@
 //! The filter is conjugate, and needs only a discounted sum of squares W_t (1 / S_t in the manual):
 //!
 //! ```text
-//! precision_t | e_1..t−1 ~ Gamma(nu / 2, rate W_t / 2),   W_{t+1} = lambda (W_t + e_t²),   W_1 = 1 / s1
+//! precision_t | e_1..t−1 ~ Gamma(nu / 2, rate W_t / 2)
+//! W_{t+1} = lambda (W_t + e_t²),   W_1 = 1 / s1
 //! ```
 //!
 //! So e_t given the past is Student t with nu degrees of freedom and squared scale W_t / nu. A
@@ -33,7 +34,7 @@ use crate::numeric::special::student_log_density_at_zero;
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
 
-/// The entry for `local-scale` in the list of models.
+/// The kind of model that `model.kind = "local-scale"` selects.
 pub static KIND: Kind = specification::kind::<LocalScale>(
     "local-scale",
     "a discounted precision with Student t predictions (Shephard 1994)",
@@ -145,6 +146,8 @@ impl Process for LocalScale {
     fn log_likelihood(&self, params: &[f64], e: &[f64]) -> Evaluated<f64> {
         let parameters = LocalScaleParameters::from_slice(params);
         let nu = parameters.nu;
+        // Each W_t is replaced by ln W_t + (nu + 1) ln(1 + e_t² / W_t), which is minus twice the
+        // log density of e_t, apart from a constant. W_{T+1} belongs to no residual.
         let mut terms = parameters.discounted_sums(e)?;
         terms.pop();
         vector::vectorised(
@@ -249,6 +252,8 @@ impl ProcessSmoother for LocalScale {
         }))
     }
 
+    /// Given e_1..t, precision_t is Gamma((nu + 1) / 2, rate (W_t + e_t²) / 2). In a missing period
+    /// it keeps its predicted distribution.
     fn draw_filtered(
         &self,
         point: &ParamsAndResiduals,

@@ -10,7 +10,7 @@
 //! `process` defines what a residual process offers. The shortest way to a new one is a `Filter` in
 //! a `FilterProcess`. A stochastic volatility model on a grid implements
 //! `latent::LatentVolatility`, and `grid_process` makes a process of it. `model` joins a process to
-//! the mean equation, and `specification` gives it an entry in the list of models.
+//! the mean equation, and `specification` makes it a `Kind` that users can select.
 
 mod forecast;
 pub mod gamma;

@@ -64,8 +64,9 @@ struct VolatilityParameters<'a> {
     variance_coefficients: &'a [f64],
 }
 
-/// Applies the s.d. factors to the states that are variances, in one or more `paths` of the
-/// `states` that are stored end to end. It does nothing if there are no factors.
+/// Multiplies by f_t² the states that are variances, in one or more `paths` that are stored end to
+/// end. A path holds every period of the first of the `states`, then every period of the next. It
+/// does nothing if there are no factors.
 fn scale_variances(states: &[State], sd_factors: Option<&[f64]>, paths: &mut [f64]) {
     let Some(sd_factors) = sd_factors else {
         return;
@@ -131,7 +132,8 @@ impl VolatilityModel {
         ParamsAndResiduals { params, e }
     }
 
-    /// Wraps a sampler of the process's variance paths so that its paths include the factors f_t².
+    /// Wraps a sampler of the process's state paths so that the variances in them include the
+    /// factors f_t².
     fn scale_smoother(
         &self,
         theta: &[f64],
@@ -269,6 +271,8 @@ impl ExactLikelihood for VolatilityModel {
             sd_factors.as_deref(),
             &mut output.filtered_means,
         );
+        // The density of f_t e_t is that of e_t divided by f_t. The other diagnostics do not depend
+        // on the scale.
         for (residual, sd_factor) in output
             .residuals
             .iter_mut()
@@ -315,6 +319,7 @@ impl ExactLikelihood for VolatilityModel {
             .zip(predictions)
             .map(observation_distribution)
             .collect();
+        // The predictions stop short at a period that cannot be evaluated.
         distributions.resize_with(periods.len(), || None);
         Some(distributions)
     }
@@ -431,6 +436,8 @@ impl Model for VolatilityModel {
             ragged_periods,
             &future.variance_x,
         );
+        // Residuals of zero give the path of the mean. It is divided by f_t because
+        // `scale_forecast` later multiplies each marginal, with its mean, by f_t.
         let mut means = vec![0.0; recursion.periods()];
         recursion.run(&mut means);
         for (mean, sd_factor) in means.iter_mut().zip(sd_factors.iter().flatten()) {
@@ -506,6 +513,8 @@ impl Model for VolatilityModel {
             return None;
         }
         let recent = &e[e.len().saturating_sub(NEWS_IMPACT_FILTER_PERIODS)..];
+        // This gives the predictive s.d. of the period after `new_residuals`. That period is
+        // appended as a missing one.
         let sd_after = |new_residuals: &[f64]| {
             let e = [recent, new_residuals, &[f64::NAN]].concat();
             let sd = self.process.one_step_predictions(params, &e).ok()?(e.len() - 1)

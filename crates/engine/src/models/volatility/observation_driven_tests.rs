@@ -14,7 +14,7 @@ use crate::numeric::random;
 const RETURNS: [f64; 7] = [0.4, -1.3, f64::NAN, 0.0, 2.1, -0.2, 0.7];
 
 /// Returns the log-likelihood of `RETURNS` at `theta`, under a model of this kind with these
-/// options.
+/// options. `theta` holds the parameters of the variance, and then any intercept.
 fn log_likelihood(kind: &Kind, options: Value, theta: &[f64]) -> f64 {
     let data = Dataset::from_series("test", vec![Series::new("y", RETURNS.to_vec())]);
     let model = kind.build_for_test(&data, options);
@@ -33,6 +33,7 @@ fn garch_matches_the_textbook_recursion_with_library_densities() {
     let mut student = 0.0;
     for e in residuals {
         if e.is_nan() {
+            // After a missing period, the variance moves to its conditional mean.
             variance = omega + (alpha + gamma / 2.0 + beta) * variance;
             continue;
         }
@@ -94,6 +95,8 @@ fn hansen_skewed_t_density(z: f64, nu: f64, skew: f64) -> f64 {
 #[test]
 fn skewed_garch_and_egarch_match_their_textbook_recursions() {
     let [omega, alpha, beta, gamma, nu, skew] = [0.2, 0.25, 0.7, -0.15, 5.5, -0.3];
+    // This is the mean of a function of the shock z, by the midpoint rule in v = asinh z. After a
+    // missing period, the news impact is replaced by its mean.
     let expectation = |function: &dyn Fn(f64) -> f64| -> f64 {
         let term = |v: f64| {
             1e-4 * v.cosh() * hansen_skewed_t_density(v.sinh(), nu, skew) * function(v.sinh())

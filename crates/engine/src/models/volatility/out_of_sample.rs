@@ -8,7 +8,8 @@
 //! outside its range or needs closer nodes.
 //!
 //! `e` holds the residuals, with NaN for a missing one. The refinement is the factor by which the
-//! grid's default node spacing is divided.
+//! grid's default node spacing is divided. The nodes are the points of the grid's quadrature rule
+//! over the latent state.
 
 use std::ops::Range;
 
@@ -24,6 +25,7 @@ fn filter_until<L: LatentVolatility>(
     e: &[f64],
     last: usize,
 ) -> Result<FilteredVolatility<L>, FilterFailure> {
+    // The period `last` is filtered as a missing one, so that its residual is not seen.
     let known = [&e[..last], &[f64::NAN]].concat();
     let coefficients = grid.emission_coefficients(&known);
     let emission = coefficients.emission(&grid, &known);
@@ -63,6 +65,8 @@ pub fn predictions<L: LatentVolatility>(
             Ok(filtered) => {
                 predictions.extend((next..=last).map(|t| filtered.one_step_prediction(e, t)));
                 last_allowed = usize::MAX;
+                // The residual outside the grid's range is now in the past, so the next grid may
+                // allow for it.
                 if first_uncovered == Some(last) {
                     grid_data_end = last + 1;
                 }

@@ -6,6 +6,9 @@
 //! pre-truncated: they use thresholds, period by period, that the full filter found sufficient at
 //! nearby parameter points. A `TruncationPlan` holds those thresholds and the refinement, which is
 //! the factor by which the grid's default node spacing is divided.
+//!
+//! The nodes are the points of the grid's quadrature rule. At a threshold d, the filter may drop
+//! probabilities below exp(−d).
 
 use rayon::prelude::*;
 
@@ -18,8 +21,8 @@ use crate::models::{PilotDraws, TruncationPlan};
 use crate::numeric::precision::{self, Precision};
 
 /// A SIMD batch may drop a node or a transition whose smoothed probability is below this number
-/// divided by the number of periods. It drops far less in practice, since its window covers all
-/// lanes and whole groups of nodes.
+/// divided by the number of periods. It drops far less in practice, since the range of nodes that
+/// it keeps covers all lanes and whole groups of nodes.
 const BATCH_NEGLIGIBLE_PROBABILITY: f64 = 2e-4;
 /// The nodes of a SIMD batch are spaced for this many times the quadrature error of the full
 /// filter.
@@ -132,9 +135,11 @@ pub fn smoother_factory<L: GridSmoothing>(
             plan.refinement,
             &plan.thresholds,
         ) else {
+            // The factory declines such a point too, which leaves it to the full filter.
             return true;
         };
         let log_likelihood = pretruncated.log_likelihood;
+        // The stored distributions are freed before the second pass.
         drop(pretruncated);
         FilteredVolatility::<L>::new(variant, params, e, plan.refinement, HistoryMode::Nothing)
             .is_ok_and(|full| {
@@ -210,6 +215,7 @@ impl<L: GridBatching> LatentBatchProcess<L> {
                 coefficients.leverage.as_ref(),
             );
         }
+        // There is a total only for each point that was pushed, which is each that has a constant.
         let mut log_totals = batch
             .filter(residuals.observed, &plan.thresholds)
             .into_iter();

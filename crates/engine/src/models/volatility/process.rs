@@ -112,7 +112,7 @@ pub trait ProcessOptions: Options + Clone + Send + Sync {
 
     /// Builds the process, or returns an error that names the option at fault. `purpose` says
     /// whether the model is to be fitted, simulated, or forecast without data. `scale` is the size
-    /// of the least-squares residuals.
+    /// of the least-squares residuals of all of `data`, even in a backtest.
     fn build_process(
         &self,
         data: &Dataset,
@@ -142,8 +142,8 @@ pub struct ParamsAndResiduals<'a> {
     pub e: Vec<f64>,
 }
 
-/// A function that returns the sampler of variance paths at one parameter draw, or `None` if that
-/// draw needs `ProcessSmoother::path_sampler`.
+/// A function that returns the sampler of state paths at one parameter draw, or `None` if that draw
+/// needs `ProcessSmoother::path_sampler`.
 pub type ProcessSmootherFactory =
     Box<dyn Fn(ParamsAndResiduals) -> Option<PathSampler<'static>> + Sync>;
 
@@ -217,7 +217,8 @@ pub trait SingularDensity: Send + Sync {
 ///
 /// The required methods are `parameters`, `log_likelihood`, `one_step_predictions`,
 /// `predictive_distribution` and `simulate`. The defaults suit a process whose one state is its
-/// variance. A process with other states overrides `states` and `run_filter`.
+/// variance. A process with other states overrides `states` and `run_filter`, and one whose
+/// variance is not latent overrides `is_observation_driven`.
 ///
 /// A missing residual adds no term to the likelihood. A method that cannot be evaluated at `params`
 /// returns `Unevaluable`, so that the sampler rejects the point. It never clamps the likelihood.
@@ -330,8 +331,9 @@ pub trait Process: Send + Sync {
     /// Returns the mean of a period's variance given the residuals up to that period, from its
     /// one-step `prediction` and its residual `e`, which may be missing.
     ///
-    /// The default assumes that the residual is normal given the variance, so that a Student t
-    /// component stands for an inverse-gamma variance.
+    /// The default `run_filter` reports it as the filtered state. This default assumes that the
+    /// residual is normal given the variance, so that a Student t component stands for an
+    /// inverse-gamma variance.
     fn filtered_mean_variance(&self, prediction: &Mixture, e: f64) -> f64 {
         posterior_mean_over_components(prediction, e, |component| {
             posterior_mean_variance(component, e)
@@ -339,7 +341,8 @@ pub trait Process: Send + Sync {
     }
 
     /// Returns about how many numbers describe the filtered distribution of the states in one
-    /// period. The default stands for a residual and a variance.
+    /// period. It serves only to estimate the memory that smoothing and forecasting take. The
+    /// default stands for a residual and a variance.
     fn filter_dimension(&self) -> usize {
         2
     }
@@ -378,7 +381,8 @@ pub trait Process: Send + Sync {
         })
     }
 
-    /// Returns the sampler of the states, if the process has one.
+    /// Returns the sampler of the states, if the process has one. Without it a run reports only
+    /// their filtered means.
     fn smoother(&self) -> Option<&dyn ProcessSmoother> {
         None
     }
@@ -393,10 +397,10 @@ pub trait ProcessSmoother: Send + Sync {
     /// Fills `draws` with paths in which each period's states are drawn given the residuals up to
     /// that period.
     ///
-    /// `draws` is row-major, with one path for each of the quantile levels. The levels increase and
-    /// each is uniform on (0, 1). A process may use them as its random numbers, which reduces the
-    /// Monte Carlo error of the bands. The default draws from the smoother, which is right only for
-    /// an observation-driven process.
+    /// `draws` is row-major, with one path for each of the quantile levels. The levels increase,
+    /// and are spread evenly over (0, 1). A process may use them as its random numbers, which
+    /// reduces the Monte Carlo error of the bands. The default draws from `path_sampler`, so a
+    /// process with latent states must override it.
     fn draw_filtered(
         &self,
         point: &ParamsAndResiduals,

@@ -1,5 +1,9 @@
 //! Tests of the SIMD batch likelihoods and the pre-truncated filter against the exact likelihoods
 //! of the volatility models.
+//!
+//! The grid filter drops the far tails of the latent state, as far as its *truncation thresholds*
+//! allow. A *plan* fixes them in advance, for the batches and the pre-truncated filter. A batch has
+//! several *tolerance levels*, each more accurate and slower than the one before.
 
 use rayon::prelude::*;
 use serde_json::{Value, json};
@@ -101,6 +105,7 @@ fn grid_batches_are_mostly_accurate_at_the_loosest_tolerance_and_always_at_the_t
             errors_by_tolerance_level(kind, &options, seed)
         };
         let cases: Vec<Vec<f64>> = (0..CASES).into_par_iter().map(case).collect();
+        // At least three cases in four must be accurate at the loosest level.
         let accurate_at_first_level = cases.iter().filter(|errors| errors[0] < 5e-4).count();
         assert!(
             accurate_at_first_level as u64 * 4 >= CASES * 3,
@@ -129,6 +134,8 @@ fn leverage_scaling_beyond_single_precision_does_not_overstate_the_likelihood() 
         panic!("there is no exact likelihood");
     };
     let batch_likelihood = exact.batch_likelihood().unwrap();
+    // The parameters are b2, rho, n and leverage. The plan is made for one point and used far from
+    // it, so a batch may decline a point or understate its likelihood.
     let plan = batch_likelihood.truncation_plan(&[0.02, 0.95, 5.0, 1.0]);
     for _ in 0..300 {
         let rho = 1.0 - log_uniform(&mut rng, 0.003, 0.1);
@@ -144,6 +151,9 @@ fn leverage_scaling_beyond_single_precision_does_not_overstate_the_likelihood() 
 
 #[test]
 fn garch_batches_are_exact_up_to_rounding() {
+    // The seed runs through every combination of two lag orders, three distributions of the shocks,
+    // three repeats of which one starts from a presample, and four models: the three asymmetries of
+    // `garch`, and `egarch`.
     for seed in 0..72 {
         let mut options = json!({
             "lags": seed % 2,
@@ -201,6 +211,7 @@ pub fn assert_pretruncated_filter_is_exact<L: GridSmoothing>(
 
 #[test]
 fn the_pretruncated_filter_is_exact_despite_crashes_zeros_and_gaps() {
+    // The parameters are (mu, phi, sigma), (b2, rho, n) and (nu, c, phi, skew) in turn.
     assert_pretruncated_filter_is_exact::<LognormalSv>(Default::default(), |rng| {
         vec![
             0.0,

@@ -13,8 +13,8 @@ use crate::models::{
     BuildPurpose, BuiltModel, Capabilities, ForecastMethod, Kind, OptionsType, Specification,
 };
 
-/// Returns the entry in the list of models for the process whose options have the type `P`. `name`
-/// is the value of `kind` in a configuration, and `summary` and `equations` are shown to users.
+/// Returns the kind of model, for `KINDS`, whose process has options of the type `P`. `name` is the
+/// value of `model.kind` in a configuration, and `summary` and `equations` are shown to users.
 pub const fn kind<P: ProcessOptions + 'static>(
     name: &'static str,
     summary: &'static str,

@@ -93,6 +93,8 @@ impl NoncentralChi {
         let min_debye_x_squared = DEBYE_THRESHOLD * DEBYE_THRESHOLD - order * order;
         let min_x = m[0] * r[0];
         let max_x = m[63] * r[63];
+        // A tile may straddle the threshold, in which case both expansions are evaluated and each
+        // entry takes its own.
         let mut argument = tile;
         if min_x * min_x < min_debye_x_squared {
             for i in 0..tile.len() {
@@ -121,6 +123,9 @@ impl NoncentralChi {
             for i in 0..tile.len() {
                 let x = m[i] * r[i];
                 let root = 1.0 / argument[i];
+                // With root = √(order² + x²), Debye's expansion is
+                //   I_order(x) / x^order ≈ sum × exp(root) / ((order + root)^order √(2π root)).
+                // To avoid cancellation, root − x is written as order² / (root + x).
                 let exponent = log_factor[i] - (r[i] - m[i]).powi(2) / 2.0
                     + order * (order / (root + x) - vector::ln(order + root));
                 let value = sums[i] * vector::exp(exponent) * (argument[i] * (1.0 / TAU)).sqrt();
@@ -206,6 +211,8 @@ pub fn draw_count(rng: &mut Rng, nu: f64, lambda: f64) -> f64 {
     if lambda < f64::MIN_POSITIVE {
         return 0.0;
     }
+    // The mode is the largest z with z (nu + z − 1) ≤ lambda, and the variance is about
+    // lambda / (root + 1).
     let root = ((nu - 1.0).powi(2) + 4.0 * lambda).sqrt();
     let bessel = BesselDistribution {
         nu,

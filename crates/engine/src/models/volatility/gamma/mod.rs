@@ -15,6 +15,15 @@
 //!
 //! The nodes are thus evenly spaced in r far from zero, and in ln r near zero. The first node also
 //! stands for the geometric series of nodes that would lie below it.
+//!
+//! The filter takes the log density of a residual in three parts: a constant, an offset for each
+//! node, and the slope 1 / h times the coefficient −e² / 2.
+//!
+//! ```text
+//! ln p(e | h) = (skew e − ln(2π) / 2) − (ln h + skew² h) / 2 − e² / (2 h)
+//! ```
+//!
+//! The parameters are in the order nu, c, phi, skew. NaN marks a missing residual.
 
 mod bessel;
 mod singularity;
@@ -45,7 +54,7 @@ use crate::numeric::special::{LN_2PI, gamma_upper_bound, ln_gamma};
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
 
-/// The entry for `gamma-sv` in the list of models.
+/// The kind of model that `model.kind = "gamma-sv"` selects.
 pub static KIND: Kind = specification::kind::<GammaOptions>(
     "gamma-sv",
     "stochastic volatility with an autoregressive gamma variance and skew",
@@ -150,6 +159,7 @@ impl GammaSv {
 
     /// Returns the index of the last node at or below `r`, or zero if there is none.
     fn node_index(&self, r: f64) -> usize {
+        // The coordinate is v = ln sinh y, in a form that cannot overflow.
         let y = r / self.crossover;
         ((y + (-(-2.0 * y).exp_m1() / 2.0).ln() - self.first_coordinate) / self.coordinate_step)
             as usize
@@ -178,7 +188,12 @@ impl GammaSv {
     }
 
     /// Draws a period's variance from its generalised inverse Gaussian distribution, given `shape`
-    /// = nu + z_t + z_{t+1} and the residual `e`, which may be missing.
+    /// = nu + z_t + z_{t+1} and the residual `e`, which may be missing. With `psi` as in the code,
+    /// the density of h given an observed residual is proportional to
+    ///
+    /// ```text
+    /// h^(shape − 3/2) exp(−(e² / h + (psi + skew²) h) / 2)
+    /// ```
     fn draw_variance(&self, skew: f64, shape: f64, e: f64, rng: &mut Rng) -> f64 {
         let psi = 2.0 * (1.0 + self.phi) / self.c;
         if e.is_nan() {
@@ -199,6 +214,7 @@ impl Grid for GammaSv {
     type NodeData = GammaSvNode;
     const CLOSED_BELOW: bool = true;
 
+    /// The grid reaches past the far upper tail of the stationary distribution.
     fn node_count(&self) -> usize {
         self.node_index((2.0 * gamma_upper_bound(self.nu) / (1.0 - self.phi)).sqrt())
             .saturating_add(2 * BLOCK_SIZE)
@@ -210,6 +226,8 @@ impl Grid for GammaSv {
         let y = if v > 20.0 { v + LN_2 } else { v.exp().asinh() };
         let r = self.crossover * y;
         let spacing = self.crossover * self.coordinate_step * y.tanh();
+        // Near zero the density of r is proportional to r^(2 nu − 1) and the spacing to r, so the
+        // nodes' probabilities are proportional to r^(2 nu).
         let log_weight = spacing.ln()
             + if index == 0 {
                 self.log_geometric_tail(2.0 * self.nu)
@@ -225,6 +243,7 @@ impl Grid for GammaSv {
         }
     }
 
+    /// In the stationary distribution, (1 − phi) r² / 2 is Gamma(nu, 1).
     fn log_initial_probability(&self, node: &GammaSvNode) -> f64 {
         let scaled = (1.0 - self.phi) * node.r * node.r / 2.0;
         node.log_weight + self.nu * scaled.ln() - scaled - ln_gamma(self.nu) + LN_2 - node.log_r
@@ -266,6 +285,7 @@ impl LogLinearGrid for GammaSv {
         }
     }
 
+    /// The next r² has the mean phi r² + 2 nu.
     fn central_destination(&self, node: &GammaSvNode) -> usize {
         self.node_index((self.phi * node.r * node.r + 2.0 * self.nu).sqrt())
     }
@@ -293,6 +313,8 @@ impl LatentVolatility for GammaSv {
     type Variant = ();
 
     fn parameters((): (), scale: ResidualScale) -> Vec<Parameter> {
+        // There are three starting points, each with the variance of the residuals as its mean
+        // variance.
         let nu = [2.0, 1.0, 4.0];
         let phi = [0.93, 0.97, 0.5];
         let c = [0, 1, 2].map(|start| scale.variance * (1.0 - phi[start]) / nu[start]);
@@ -347,6 +369,7 @@ impl LatentVolatility for GammaSv {
                  most 1/2",
             ));
         }
+        // `all_normal` is false if any residual is zero or missing.
         let max_first_r = if vector::all_normal(e) {
             MAX_FIRST_R_WITHOUT_ZEROS
         } else {
@@ -462,12 +485,15 @@ impl GridSmoothing for GammaSv {
         rng: &mut Rng,
         path: &mut [f64],
     ) {
+        // `path` holds the shapes until each is replaced by its variance.
         self.draw_shapes(nodes, rng, path);
         for (value, &e) in path.iter_mut().zip(e) {
             *value = self.draw_variance(self.skew, *value, e, rng);
         }
     }
 
+    /// Moves the variance `node_offset` spacings from the node, linearly in
+    /// ln h = 2 ln r + constant.
     fn draw_filtered_variance(
         &self,
         node: &GammaSvNode,

@@ -40,6 +40,8 @@ impl SingularDensity for GammaSvSingularity {
             GammaSv::SMOOTHER_REFINEMENT,
             HistoryMode::Filtered,
         )?;
+        // A path is drawn on the filter's grid, and then the counts z given that path. A period's
+        // variance depends on them only through its shape, nu + z_t + z_{t+1}.
         let mut shapes = vec![0.0; e.len()];
         grid.draw_shapes(&history.draw_path(rng), rng, &mut shapes);
         Ok(Box::new(move |skew, e, rng| {

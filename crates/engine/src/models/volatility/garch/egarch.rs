@@ -35,7 +35,7 @@ use crate::numeric::quadrature::QuadraturePoint;
 use crate::numeric::vector::{self, MultiplyAdd};
 use crate::parameter::{Parameter, Prior, PriorOffset, Range, leading_values};
 
-/// The entry for `egarch` in the list of models.
+/// The kind of model that `model.kind = "egarch"` selects.
 pub static KIND: Kind = Kind {
     example_options: r#"{"lags": 1, "errors": "skew-t"}"#,
     forecast_methods: &[ForecastMethod::Recursion],
@@ -171,6 +171,7 @@ impl Egarch {
     /// Returns the recursion with these coefficients and this distribution of the shocks.
     pub fn new([omega, alpha, beta, gamma]: [f64; 4], shocks: ShockDistribution) -> Self {
         let zero_shock_intercept = omega - alpha * FRAC_2_PI.sqrt();
+        // The shock has mean zero, so E|z| = 2 E[z; z > 0].
         let mean_intercept =
             zero_shock_intercept + 2.0 * alpha * shocks.partial_moments(1).positive;
         Self {
@@ -212,6 +213,7 @@ impl VarianceDynamics for Egarch {
             + self.beta * log_variance
     }
 
+    /// The rule resolves the change in the shock that moves the next ln σ² by at most one.
     fn quadrature_rule(&self) -> Vec<QuadraturePoint> {
         self.shocks
             .quadrature_rule(1.0 / (self.alpha.abs() + self.gamma.abs()))
@@ -294,6 +296,7 @@ impl BatchDynamics for Egarch {
         /// A lane whose |ln σ²| exceeds this gets a likelihood of NaN, since its variance is about
         /// to underflow or overflow.
         const MAX_LOG_VARIANCE: f64 = 700.0;
+        // 1 / σ = exp(−ln σ² / 2) is computed as a power of two.
         let exponent = simd.mul_f64s(
             state.log_variance,
             simd.splat_f64s(-0.5 * std::f64::consts::LOG2_E),

@@ -97,7 +97,8 @@ impl LogVarianceWeights {
 }
 
 /// Returns the Lagrange interpolation weights of the nodes `0..INTERPOLATION_NODES` at a `position`
-/// between the middle two.
+/// between the middle two. Weight i is the product of (position − j) / (i − j) over the other nodes
+/// j.
 fn lagrange_weights(position: f64) -> [f64; INTERPOLATION_NODES] {
     const INVERSE_DENOMINATORS: [f64; INTERPOLATION_NODES] = {
         let mut inverses = [1.0; INTERPOLATION_NODES];
@@ -133,6 +134,7 @@ fn transition_row(
 ) -> LogVarianceWeights {
     let log_variance = log_origin + node as f64 * GRID_STEP;
     let sd = (log_variance / 2.0).exp();
+    // With moments, the rise is limited only far beyond the point at which `marginals` fails.
     let max_rise = if dynamics.has_multi_step_moments() {
         2.0 * MAX_LOG_VARIANCE
     } else {
@@ -176,6 +178,7 @@ pub fn marginals(
     } else {
         Vec::new()
     };
+    // The transition is the same at every horizon, so each node's row is computed once.
     let mut transition_rows = HashMap::new();
     let mut weights = LogVarianceWeights {
         first_node: 0,

@@ -40,7 +40,6 @@ const MAX_RELATIVE_ERROR: f64 = 3e-7;
 const MAX_HORIZON: usize = 60;
 
 /// A computed number with a bound on its absolute error.
-
 #[derive(Clone, Copy, Default)]
 struct ValueWithError {
     value: f64,
@@ -117,6 +116,7 @@ fn binomial_sum(r: f64, x: f64, scale: f64, values: &[ValueWithError]) -> ValueW
             break;
         }
     }
+    // The terms that are left out are bounded by a geometric series.
     let ratio = ratio.abs().max(x);
     sum.error += if ratio < 1.0 {
         coefficient.abs() / (1.0 - ratio)
@@ -163,6 +163,8 @@ pub fn marginals(
     horizon: usize,
 ) -> Result<Vec<GjrSeriesDistribution>> {
     let Gjr { omega, beta, .. } = gjr;
+    // Assumption 2.2 keeps x at most one, so that the binomial series converge. The first bound
+    // ensures that for f_2, and the bound 1/2 for the later f_h.
     let zeta = omega / (2.0 * next_variance);
     let min_beta = ((zeta * zeta + 2.0 * zeta).sqrt() - zeta).max(if horizon > 3 && omega > 0.0 {
         0.5
@@ -233,6 +235,7 @@ pub fn marginals(
         let moment = |n: usize| {
             let r = 0.5 - n as f64;
             let sum = binomial_sum(r, x, (1.0 + x).powf(-r), &products[n..]);
+            // Since σ² ≥ f, a moment with a negative power r lies between 0 and 1.
             if n == 0 { sum } else { sum.in_unit_interval() }
         };
         let variance_moments = (0..TABLE_LENGTH).map(moment).collect();
@@ -265,7 +268,12 @@ enum SeriesQuantity {
 
 impl GjrSeriesDistribution {
     /// Evaluates the quantity at `u` by the alternating series of Theorem 3.1 and Corollary 3.2.
-    /// The result is NaN if the table of moments is too short.
+    /// The result is NaN if the table of moments is too short. With w = u² / (2 f_h), the density
+    /// is
+    ///
+    /// ```text
+    /// p(u) = (2π f_h)^(−1/2) Σ_j (−w)^j / j! m_h(−1/2 − j)
+    /// ```
     fn alternating_series(&self, quantity: SeriesQuantity, u: f64) -> ValueWithError {
         let w = u * u / (2.0 * self.min_variance);
         let mut sum = ValueWithError::default();
@@ -313,7 +321,12 @@ impl GjrSeriesDistribution {
     }
 
     /// Evaluates the quantity at `u` by the series of positive terms in Theorem 3.3. The result is
-    /// NaN if the table of coefficients is too short.
+    /// NaN if the table of coefficients is too short. With v = `kernel_variance`, w = u² / (2 v)
+    /// and the coefficients c_j, the density is
+    ///
+    /// ```text
+    /// p(u) = (2π v)^(−1/2) Σ_j c_j exp(−w) w^j / j!
+    /// ```
     fn positive_series(&self, quantity: SeriesQuantity, u: f64) -> ValueWithError {
         let w = u * u / (2.0 * self.kernel_variance);
         let mut sum = ValueWithError::default();
@@ -380,6 +393,8 @@ impl Distribution for GjrSeriesDistribution {
     }
 
     fn lower_partial_moment(&self, bound: f64) -> f64 {
+        // By symmetry, E[max(bound − e, 0)] = bound P(e ≤ bound) + E[e; e > |bound|]. Over the
+        // whole half line, E[e; e > 0] = E[σ] / √(2π).
         let mut mean_positive_part = ValueWithError::default();
         mean_positive_part.add_scaled(
             (self.min_variance / (2.0 * PI)).sqrt(),

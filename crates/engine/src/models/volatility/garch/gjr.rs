@@ -157,6 +157,8 @@ impl VarianceDynamics for Gjr {
     /// one from another.
     fn even_moments(&self, next_variance: f64, horizon: usize) -> Vec<EvenMoments> {
         let [positive_coefficient, negative_coefficient] = self.arch_coefficients();
+        // Entry m of each array is the m-th moment: of z², of news_impact(z), of
+        // beta + news_impact(z) and of σ². The residual then has E[e^(2m)] = E[σ^(2m)] E[z^(2m)].
         let mut squared_shock_moments = [1.0; 5];
         let mut news_moments = [1.0; 5];
         for m in 1..squared_shock_moments.len() {

@@ -44,7 +44,7 @@ use crate::models::{
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
 
-/// The entry for `garch` in the list of models.
+/// The kind of model that `model.kind = "garch"` selects.
 pub static KIND: Kind = Kind {
     example_options: r#"{"lags": 1, "asymmetric": true, "errors": "skew-t"}"#,
     forecast_methods: &[ForecastMethod::Recursion, ForecastMethod::Series],
@@ -165,7 +165,8 @@ pub fn exact_risk(
 
 impl GarchOptions {
     /// Returns `gamma`, which is zero in the symmetric model, and the parameters of the shocks'
-    /// distribution, which follow it in `params`.
+    /// distribution, which follow it in `params`. The first three parameters are omega, alpha and
+    /// beta.
     fn gamma_and_shock_params<'a>(&self, params: &'a [f64]) -> (f64, &'a [f64]) {
         match self.asymmetric {
             Asymmetry::None => (0.0, &params[3..]),

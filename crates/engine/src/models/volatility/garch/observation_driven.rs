@@ -257,6 +257,8 @@ impl<E: VarianceEquation> ObservationDrivenProcess<E> {
     /// Returns the log-likelihood of `e` under the given variance recursion.
     fn log_likelihood_under(&self, dynamics: E::Dynamics, e: &[f64]) -> Evaluated<f64> {
         let shocks = *dynamics.shocks();
+        // σ²_{T+1} belongs to no residual. Each other variance is replaced by its period's
+        // deviance, 2 (`log_density_at_mode` − ln p(e_t | σ²_t)).
         let mut terms = self.variances(&dynamics, e)?;
         terms.pop();
         vector::vectorised(
@@ -383,6 +385,7 @@ impl<E: VarianceEquation> Process for ObservationDrivenProcess<E> {
         let variance = self.variances(&dynamics, e)?[e.len()].clamp(1e-200, 1e200);
         let even_moments = dynamics.even_moments(variance, means.len());
         let mut marginals = Vec::new();
+        // The caller asks for some marginals but not all only if the mean has lags.
         if future.method == ForecastMethod::Series && (1..future.horizon).contains(&means.len()) {
             return Err(forecast_series::not_applicable_error("the mean has lags"));
         }
@@ -403,6 +406,7 @@ impl<E: VarianceEquation> Process for ObservationDrivenProcess<E> {
                 marginals.push(vec![marginal]);
             }
         }
+        // Moments exist below the order of the tail index, so an index of zero means none.
         let mut tail_index = vec![dynamics.shocks().df; future.horizon];
         if !dynamics.has_multi_step_moments() {
             tail_index[1..].fill(0.0);

@@ -125,7 +125,11 @@ impl ShockDistribution {
     }
 
     /// Returns `E[T^order; T > 0]` for a symmetric Student t variable T of variance one, or NaN if
-    /// that moment does not exist.
+    /// that moment does not exist. With k = `order`, it is
+    ///
+    /// ```text
+    /// (df − 2)^(k/2) Γ((df − k) / 2) Γ((k + 1) / 2) / (2 √π Γ(df / 2))
+    /// ```
     fn half_moment(&self, order: usize) -> f64 {
         let half_order = order as f64 / 2.0;
         let log_df_factor = if self.df.is_infinite() {
@@ -145,7 +149,9 @@ impl ShockDistribution {
             positive: 0.0,
             negative: 0.0,
         };
-        // The closed form splits the moment at u = 0, which is the mode of z.
+        // The closed form splits the moment at u = 0, which is the mode of z. It expands
+        // (u − a)^order by the binomial theorem, with
+        // E[u^k; u > 0] = (1 + skew)^(k + 1) half_moment(k), and likewise below zero.
         for k in 0..=order {
             let term = binomial_coefficient(order, k)
                 * (-self.u_mean).powi((order - k) as i32)
@@ -186,7 +192,12 @@ impl ShockDistribution {
     }
 
     /// Replaces each of the `variances` by the deviance of its residual, 2 (`log_density_at_mode` −
-    /// ln p(e_t | variance)). The deviance of a missing residual is zero.
+    /// ln p(e_t | variance)). The deviance of a missing residual is zero. Otherwise it is
+    ///
+    /// ```text
+    /// ln σ² + e² / σ²                  for normal shocks
+    /// ln σ² + (df + 1) ln(1 + w u²)    for t shocks, with u = b e / σ + a
+    /// ```
     #[inline(always)]
     pub fn write_deviances(self, variances: &mut [f64], e: &[f64]) {
         let [lower_weight, upper_weight] = self.square_weights();
@@ -224,6 +235,7 @@ impl ShockDistribution {
         if self.skew == 0.0 {
             return student;
         }
+        // The variable u is negative with the probability (1 − skew) / 2.
         let is_below = 2.0 * random::uniform(rng) < 1.0 - self.skew;
         let stretch = if is_below {
             self.skew - 1.0
@@ -275,6 +287,7 @@ impl ShockDistribution {
         let width = width.min(narrower_side_scale);
         let mode = self.mode();
         let mut rule = Vec::new();
+        // The pieces are the lower tail, the upper tail, and the part between zero and the mode.
         self.add_subintervals(mode.min(0.0), -width, f64::INFINITY, &mut rule);
         self.add_subintervals(mode.max(0.0), width, f64::INFINITY, &mut rule);
         if mode != 0.0 {

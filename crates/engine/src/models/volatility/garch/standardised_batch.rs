@@ -177,6 +177,8 @@ impl<D: BatchDynamics> WithSimd for StandardisedBatch<'_, D> {
                 .chunks(PERIODS_PER_LOG)
                 .zip(observed.chunks(PERIODS_PER_LOG))
             {
+                // Under t shocks the terms are multiplied, so that one logarithm serves many
+                // periods.
                 let mut product = one;
                 for (&e, &observed) in e.iter().zip(observed) {
                     if !observed {
@@ -186,6 +188,7 @@ impl<D: BatchDynamics> WithSimd for StandardisedBatch<'_, D> {
                     let u = simd.multiply_add(u_sd, D::step_observed(simd, &mut state, e), u_mean);
                     let square = simd.mul_f64s(u, u);
                     if is_student {
+                        // The first weight applies where u is negative, and the second elsewhere.
                         let weight = f64::where_above(simd, zero, u, square_weights);
                         product = simd.mul_f64s(product, simd.multiply_add(weight, square, one));
                     } else {

@@ -167,6 +167,8 @@ impl SymmetricGjrBatch<'_> {
         } else {
             sum_residual_terms + sum_log_variances
         };
+        // The variances were divided by `robust_variance`, so each period's deviance lacks its
+        // logarithm.
         let constant =
             point.shocks.log_density_at_mode() - self.residuals.robust_variance.ln() / 2.0;
         let value = self.residuals.observation_count as f64 * constant - deviance / 2.0;

@@ -1,5 +1,9 @@
 //! Tests of the multi-step GARCH forecasts and of the shocks' distribution, against known values,
 //! each other, quadrature and simulation.
+//!
+//! `marginals(dynamics, v, h)` gives the distribution of the residual at horizons 1 to h, when the
+//! variance at horizon 1 is v. Entry i is for horizon i + 1, as it is in `even_moments`, which
+//! gives the moments of order 2, 4, 6 and 8.
 
 use tractable_core::testing::{assert_close, assert_mean};
 
@@ -11,8 +15,8 @@ use crate::numeric::distribution::{Distribution, Mixture, RiskMeasures};
 use crate::numeric::random;
 use crate::numeric::special::integrate;
 
-/// A GJR model with normal shocks, for which reference values of the density and the risk measures
-/// are known.
+/// A GJR model with normal shocks. Reference values of its density and its risk measures were
+/// computed outside this program, for a variance of 1.05 at horizon 1.
 const GJR: Gjr = Gjr {
     omega: 0.25,
     alpha: 0.1,
@@ -107,6 +111,7 @@ fn the_recursion_and_the_series_agree() {
 
 #[test]
 fn the_series_give_an_error_or_nan_where_they_do_not_converge() {
+    // At three steps the series need beta of at least 0.38 here.
     let message = forecast_series::marginals(Gjr { beta: 0.2, ..GJR }, 1.05, 3)
         .err()
         .unwrap()
@@ -134,6 +139,7 @@ fn the_density_has_mass_one_and_the_closed_form_moments() {
     ] {
         let distribution = &forecast_recursion::marginals(dynamics, 1.05, 6).unwrap()[5];
         let moments = dynamics.even_moments(1.05, 6)[5];
+        // The density is symmetric, so this is twice the integral over e = sinh v, 0 < v < 9.
         let moment = |order: i32| {
             (0..9)
                 .map(f64::from)
@@ -184,6 +190,7 @@ fn heavy_tails_at_a_long_horizon_match_simulation() {
         shortfall,
         "shortfall",
     );
+    // With 3.5 degrees of freedom there is no fourth moment.
     assert!(dynamics.even_moments(2.0, 3)[2][1].is_nan());
 }
 
@@ -236,6 +243,7 @@ fn the_moments_the_cdf_and_the_draws_of_the_skewed_t_match_its_density() {
 fn assert_forecast_recursion_is_accurate(dynamics: impl VarianceDynamics) {
     let marginals = forecast_recursion::marginals(dynamics, 1.3, 10).unwrap();
     let shock = Mixture::from(dynamics.shocks().residual_distribution(1.0));
+    // The first shock is sinh v. The sum over v, by the midpoint rule, gives P(e_2 ≤ −2).
     let term = |v: f64| {
         let mut variances = [1.3, 0.0];
         dynamics.fill_variances(&[1.3f64.sqrt() * v.sinh()], &mut variances);
@@ -279,6 +287,7 @@ fn the_forecast_recursion_is_accurate_for_skewed_shocks_and_egarch() {
         gamma: -0.05,
         ..DAILY
     });
+    // The coefficients of EGARCH are omega, alpha, beta and gamma.
     assert_forecast_recursion_is_accurate(Egarch::new([0.01, 0.15, 0.97, -0.2], skewed));
     assert_forecast_recursion_is_accurate(Egarch::new(
         [0.1, 0.4, -0.5, 0.1],

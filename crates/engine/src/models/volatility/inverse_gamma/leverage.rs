@@ -107,7 +107,11 @@ impl InverseGammaSv {
 
     /// Returns the transition probabilities between two blocks of nodes with the residual
     /// integrated out, as a forecast period needs. It uses the trapezoid rule in v, where √b2 e =
-    /// sinh v.
+    /// sinh v. Given the count h, v has the density
+    ///
+    /// ```text
+    /// Γ(a + h) / (√π Γ(n/2 + h)) cosh(v)^−(n + 2h)
+    /// ```
     #[inline(always)]
     pub(super) fn tile_averaged_over_residual(
         &self,
@@ -123,6 +127,7 @@ impl InverseGammaSv {
         let analytic_half_width = (2.0 / leverage.abs()).min(FRAC_PI_2);
         let step = (TAU / (2.0 * QUADRATURE_ERROR_EXPONENT * precision).sqrt())
             .min(TAU * analytic_half_width / QUADRATURE_ERROR_EXPONENT);
+        // At `max_v` the widest of these densities has fallen by exp(−QUADRATURE_ERROR_EXPONENT).
         let max_v = (QUADRATURE_ERROR_EXPONENT / min_df)
             .min(QUADRATURE_ERROR_EXPONENT.powi(2))
             .exp()

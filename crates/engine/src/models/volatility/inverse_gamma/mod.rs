@@ -20,6 +20,11 @@
 //! The sum over the counts is taken by the trapezoid rule, on nodes that start as the integers and
 //! then spread out like the square of their index. `series` sums over every integer instead.
 //! Leverage multiplies rho² in each period by a factor g of the residual, which `leverage` defines.
+//!
+//! The filter takes the *emission*, its weight for a count in one period, as `exp(offset +
+//! coefficient × count)`, where only the coefficient depends on the residuals. A *tile* holds the
+//! transition probabilities from one block of `BLOCK_SIZE` nodes to another. The parameters are in
+//! the order b2, rho, n and any leverage. NaN marks a missing residual.
 
 mod leverage;
 pub mod series;
@@ -53,7 +58,7 @@ use crate::numeric::special::{
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
 
-/// The entry for `inverse-gamma-sv` in the list of models.
+/// The kind of model that `model.kind = "inverse-gamma-sv"` selects.
 pub static KIND: Kind = Kind {
     example_options: r#"{"lags": 1, "leverage": true}"#,
     ..specification::kind::<InverseGammaOptions>(
@@ -215,7 +220,13 @@ impl InverseGammaSv {
     /// quadrature weights.
     ///
     /// It uses the saddle-point form of Loader (2000), which does not suffer from cancellation at
-    /// large counts.
+    /// large counts. With the size m = a + h, the count j, N = m + j, p = rho² / (1 + rho²) and the
+    /// error δ of Stirling's approximation, that form is
+    ///
+    /// ```text
+    /// NegBin(j; m, p) = exp(δ(N) − δ(m) − δ(j) − D) √(m / N) / √(2π j)
+    /// D = m ln(m / (N (1 − p))) + j ln(j / (N p))
+    /// ```
     #[inline(always)]
     fn negative_binomial_factors(
         &self,
@@ -238,6 +249,8 @@ impl InverseGammaSv {
                 stirling_series(total)
             } - origin_stirling_errors[i];
         }
+        // The totals that are too small for Stirling's series were skipped above. The first entry
+        // has the smallest total.
         if sizes[0] + counts[0] < MIN_STIRLING_ARGUMENT {
             for i in (0..BLOCK_SIZE * BLOCK_SIZE)
                 .filter(|&i| sizes[i] + counts[i] < MIN_STIRLING_ARGUMENT)
@@ -249,6 +262,8 @@ impl InverseGammaSv {
             let size = sizes[i];
             let count = counts[i];
             let inverse = 1.0 / (size + count);
+            // This is j / N − p. The limit in `log_ratio` keeps the logarithm finite where j is
+            // almost zero.
             let excess = (count * failure - size * success) * inverse;
             let log_ratio = |x: f64| vector::ln_1p(if x > -1.0 + 1e-15 { x } else { -1.0 + 1e-15 });
             let deviance = size * log_ratio(-excess * (1.0 / failure))
@@ -338,6 +353,7 @@ impl Grid for InverseGammaSv {
         f64::INFINITY
     }
 
+    /// Leverage scales a transition probability by powers whose exponents are linear in the counts.
     fn sensitivity(&self, node: &CountNode) -> f64 {
         node.count
     }
@@ -396,6 +412,7 @@ impl LatentVolatility for InverseGammaSv {
     const NODE_DETERMINES_VARIANCE: bool = false;
 
     fn parameters(variant: InverseGammaVariant, scale: ResidualScale) -> Vec<Parameter> {
+        // There are two starting points, each with a mean precision of 1 / `robust_variance`.
         let rho = [0.96, 0.7];
         let n = [4.0, 8.0];
         let b2 = [0, 1]
@@ -456,6 +473,8 @@ impl LatentVolatility for InverseGammaSv {
         // The spacing must resolve both a count itself and the change in a count. Their variances,
         // per unit of the count, are 1 / (1 − rho²) and 2.
         let min_variance_per_count = (1.0 / one_minus_rho2).min(2.0);
+        // Near the count z the spacing is 2 √(quadratic_growth z). Like the s.d., it grows with √z,
+        // so the quadrature error is the same at every large count.
         let quadratic_growth = PI * PI * min_variance_per_count
             / (2.0 * latent::quadrature_error_exponent(e.len()))
             / (refinement * refinement);
@@ -524,6 +543,9 @@ impl LatentVolatility for InverseGammaSv {
         }
     }
 
+    /// Given the count z, the residual is Student t with n + 2z degrees of freedom. The weight is
+    /// the log of the factor s^z of the previous period, which the stored predicted distributions
+    /// lack.
     fn residual_given_node(&self, node: &CountNode, previous_residual: f64) -> Component {
         let df = self.n + 2.0 * node.count;
         Component {
@@ -566,6 +588,7 @@ impl GridSmoothing for InverseGammaSv {
     const SMOOTHER_REFINEMENT: f64 = 1.6;
 
     /// Given the counts on both sides, k_t is Gamma(a + z_t + z_{t+1}, rate (1 + q + rho² g) / 2).
+    /// `nodes` ends with z_{T+1}, and so is one longer than `e`.
     fn draw_variance_path(&self, nodes: &[&CountNode], e: &[f64], rng: &mut Rng, path: &mut [f64]) {
         for ((variance, [before, after]), e) in path.iter_mut().zip(nodes.array_windows()).zip(e) {
             let q = if e.is_nan() { 0.0 } else { self.b2 * e * e };
@@ -575,6 +598,7 @@ impl GridSmoothing for InverseGammaSv {
         }
     }
 
+    /// Given z_t and e_t, k_t is Gamma(a + z_t, rate (1 + q) / 2).
     fn draw_filtered_variance(&self, node: &CountNode, _: f64, e: f64, rng: &mut Rng) -> f64 {
         let q = if e.is_nan() { 0.0 } else { self.b2 * e * e };
         self.draw_variance(self.shape(!e.is_nan()) + node.count, (1.0 + q) / 2.0, rng)

@@ -57,6 +57,8 @@ impl ReferenceLikelihood<InverseGammaSv> for SeriesLikelihood {
     ) -> Evaluated<f64> {
         let [b2, rho, n] = leading_values(params);
         let leverage = variant.leverage(params);
+        // The user has fixed the last count, so an infinite limit turns off the check of
+        // convergence.
         if let Some(last) = self.last_term {
             return require_finite(
                 TruncatedCountFilter::new(b2, rho, n, last + 1)
@@ -204,6 +206,8 @@ impl TruncatedCountFilter {
         let one_plus_q = 1.0 + self.b2 * e * e;
         let odds = self.rho2 * leverage::leverage_factor(leverage, self.b2.sqrt() * e) / one_plus_q;
         let success = odds / (1.0 + odds);
+        // This is the log of the probability of the count h times the Student t density of `e`
+        // given h, without the factor √(b2/π).
         let log_weight_of = |h: usize| {
             let size = shape + h as f64;
             log_probabilities[h] + ln_gamma(size) - self.log_gammas[h] - size * one_plus_q.ln()
@@ -220,6 +224,8 @@ impl TruncatedCountFilter {
                     - size * odds.ln_1p();
             let mode_mass = (log_weight - shift + log_mode_probability).exp();
             let ratio = |j: usize| success * (size + j as f64) / (j as f64 + 1.0);
+            // The largest weight is scaled to exp(UNDERFLOW_EXPONENT), so a mass below one is
+            // negligible.
             let mut mass = mode_mass;
             let mut j = mode;
             while mass > 1.0 && j < self.terms {

@@ -58,6 +58,7 @@ impl ShiftedNormalTransition<'_> {
             }
             return;
         }
+        // Starting above zero keeps the logarithm finite if every term underflows.
         let mut sums = [f64::MIN_POSITIVE; BLOCK_SIZE];
         for point in self.chi_rule {
             for (i, sum) in sums.iter_mut().enumerate() {
@@ -96,6 +97,8 @@ impl LogVarianceConditional<'_> {
         let mut log_densities = [0.0; BLOCK_SIZE];
         let mut shifts = [0.0; BLOCK_SIZE];
         if !self.scaled_residual.is_nan() {
+            // With shock = scaled_residual × exp(−x / 2), ln p(e_t | x) is −(x + shock²) / 2 plus a
+            // constant. Under t errors, (nu + 1) ln(1 + shock²) replaces shock².
             let mut shocks = x;
             for shock in &mut shocks {
                 *shock = self.scaled_residual * vector::exp(-0.5 * *shock);
@@ -143,6 +146,8 @@ impl LogVarianceConditional<'_> {
         } else {
             shock * shock
         };
+        // The incoming transition, the residual and the outgoing transition each add a precision.
+        // `slope` bounds the derivative of the next state's mean with respect to x.
         let mut precision =
             self.incoming.inverse_sd.powi(2) + squared_shock / 2.0 + NON_NORMALITY_PRECISION;
         if let Some((outgoing, _)) = &self.outgoing {

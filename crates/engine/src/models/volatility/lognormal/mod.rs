@@ -16,7 +16,8 @@
 //! where ε = z for normal errors, and ε = χ z / √(nu − 2 + z²) with χ ~ Chi(nu + 1) for t errors.
 //!
 //! The grid filter integrates x out by the trapezoid rule on evenly spaced nodes, and χ by a Gauss
-//! rule.
+//! rule. It takes the *emission*, the density of e_t at a node, in the form that `unit_emission`
+//! gives. The parameters are in the order mu, phi, sigma, any rho and any nu.
 
 mod local_grid_sampler;
 mod rejection_sampler;
@@ -48,7 +49,7 @@ use crate::numeric::special::{LN_2PI, student_log_density_at_zero};
 use crate::numeric::vector;
 use crate::parameter::{Parameter, Prior, Range, leading_values};
 
-/// The entry for `lognormal-sv` in the list of models.
+/// The kind of model that `model.kind = "lognormal-sv"` selects.
 pub static KIND: Kind = Kind {
     example_options: r#"{"lags": 1, "leverage": true, "errors": "t"}"#,
     ..specification::kind::<LognormalOptions>(
@@ -92,20 +93,24 @@ impl LognormalOptions {
         (rho, nu.unwrap_or(f64::INFINITY))
     }
 
-    /// Returns the approximate posterior mean and s.d. of mu given the other parameters. The data
-    /// say ever less about mu as phi nears one, so the sampler standardises mu by these.
+    /// Returns the approximate posterior mean and s.d. of mu given the other parameters, under a
+    /// flat prior. The data say ever less about mu as phi nears one, so the sampler standardises mu
+    /// by these.
     fn approximate_mu_posterior(self, scale: ResidualScale, params: &[f64]) -> CentreAndWidth {
         /// The variance of ln z² for a standard normal z, which is the noise in ln e² as a
         /// measurement of the log variance.
         const LOG_CHI_SQUARED_VARIANCE: f64 = 4.93;
         let [_, phi, sigma] = leading_values(params);
         let (_, nu) = self.rho_and_nu(params);
+        // This is the mean of ln τ.
         let mean_log_mixing = if nu.is_finite() {
             (nu / 2.0 - 1.0).ln() - digamma(nu / 2.0)
         } else {
             0.0
         };
         let periods = scale.count.max(1) as f64;
+        // If the path of the log variance were observed, the estimate of mu would have the variance
+        // sigma² / information.
         let information = (1.0 - phi) * (1.0 + phi + (periods - 1.0) * (1.0 - phi));
         CentreAndWidth {
             centre: scale.mean_log_variance - mean_log_mixing,
@@ -193,7 +198,13 @@ impl LognormalSv {
     }
 
     /// Returns the emission coefficient of a residual with e² = 1, and the constant in every
-    /// residual's log density. The coefficient multiplies exp(−x), and is proportional to e².
+    /// residual's log density. The coefficient multiplies exp(−x), and is proportional to e². With
+    /// c = coefficient × e² exp(−x) and P = (nu + 1) / 2,
+    ///
+    /// ```text
+    /// ln p(e | x) = log_constant − x / 2 + c                  for normal errors
+    /// ln p(e | x) = log_constant − x / 2 − P ln(1 − c / P)    for t errors
+    /// ```
     fn unit_emission(&self) -> SingleEmission {
         let squared_scale = 1.0 - 2.0 / self.nu;
         SingleEmission {
@@ -235,6 +246,8 @@ impl Grid for LognormalSv {
         )
     }
 
+    /// Returns exp(−x / 2). Leverage multiplies a period's scaled residual by it to get z, or
+    /// z / √(nu − 2) under t errors.
     fn sensitivity(&self, &x: &f64) -> f64 {
         ((-x).min(MAX_LOG_PRECISION) / 2.0).exp()
     }
@@ -313,6 +326,7 @@ impl LatentVolatility for LognormalSv {
         parameters
     }
 
+    /// The variance is log-normal, with the mean exp(mu + sigma² / (2 (1 − phi²))).
     fn derived_quantities(_: LognormalOptions, params: &[f64]) -> Vec<DerivedQuantity> {
         let [mu, phi, sigma] = leading_values(params);
         long_run_quantities(phi, (mu + sigma * sigma / (2.0 * (1.0 - phi * phi))).exp())
@@ -349,6 +363,7 @@ impl LatentVolatility for LognormalSv {
         );
         let spacing = TAU / (2.0 * error_exponent * max_precision).sqrt() / refinement;
         let stationary_sd = sigma / one_minus_phi2.sqrt();
+        // Each half of the grid is a whole number of blocks of nodes, with one block to spare.
         let middle_node = (((GRID_HALF_WIDTH_SDS * stationary_sd / spacing).min(1e12) as usize)
             .div_ceil(BLOCK_SIZE)
             + 1)
@@ -484,6 +499,7 @@ impl GridSmoothing for LognormalSv {
 }
 
 impl GridBatching for LognormalSv {
+    /// Returns the s.d. of the next state given ε, on which the node spacing mostly depends.
     fn batch_sort_key(variant: LognormalOptions, params: &[f64]) -> f64 {
         let [_, _, sigma] = leading_values(params);
         let (rho, _) = variant.rho_and_nu(params);

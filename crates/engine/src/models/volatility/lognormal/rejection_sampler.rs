@@ -9,7 +9,12 @@
 //! ```
 //!
 //! The last term of the exponent is concave in x, so any tangent to it is an upper bound. Replacing
-//! the term by a tangent gives a normal proposal for rejection sampling.
+//! the term by a tangent gives a normal proposal for rejection sampling. The tangent at x0 has the
+//! slope s = e² exp(−mu − x0) / 2, and with d = x0 − x,
+//!
+//! ```text
+//! x ~ N(mean + variance (s − 1/2), variance),   P(accept) = exp(−s (exp(d) − 1 − d))
+//! ```
 
 use super::LognormalSv;
 use crate::numeric::random::{self, Rng};
@@ -42,6 +47,8 @@ impl LognormalSv {
     #[inline(always)]
     fn moments_given_neighbours(&self, path: &[f64], t: usize) -> [f64; 2] {
         let mut sum = 0.0;
+        // The precision is in units of 1 / sigma². At either end of the path, one neighbour is out
+        // of range.
         let mut precision = 1.0 - self.phi * self.phi;
         for neighbour in [t.wrapping_sub(1), t + 1] {
             if let Some(x) = path.get(neighbour) {
@@ -128,6 +135,7 @@ impl LognormalSv {
             let x = mean + variance * tangent_slope + variance.sqrt() * random::normal(rng);
             let tangent_gap = tangent_slope * ((mode - x).exp() - 1.0 - (mode - x));
             let u = random::uniform(rng);
+            // The first test implies the second, and usually saves its logarithm.
             if u <= 1.0 - tangent_gap || u.ln() <= -tangent_gap || tangent_gap.is_nan() {
                 return x;
             }
