@@ -7,7 +7,8 @@
 //!
 //! There are k series and l regressors, and P is diagonal. A row is x followed by y. Stack n rows
 //! into X and Y, and let E = Y − X B̄' be their errors and F = I + X P X' their row covariance.
-//! With B and Σ integrated out, Y has the matrix t density
+//! Write Γ_k for the multivariate gamma function. With B and Σ integrated out, Y has the matrix t
+//! density
 //!
 //! ```text
 //! Γ_k((v + n) / 2) / Γ_k(v / 2)  π^(-nk/2)  |F|^(-k/2)  |W|^(v/2)  |W + E' F⁻¹ E|^(-(v + n)/2)
@@ -109,6 +110,8 @@ impl DiagonalNormalWishart {
         };
         let prior_log_det_scatter = posterior.log_scatter_determinant();
         let mut workspace = posterior.workspace();
+        // |F| is the product of the rows' variance inflations 1 + x'P x, each at the P that the
+        // earlier rows leave.
         let mut log_det_row_covariance = 0.0;
         vector::vectorised(
             #[inline(always)]
@@ -163,6 +166,8 @@ impl DiagonalNormalWishart {
         let root = triangular::cholesky(row_covariance.clone(), n)?;
         let mut scatter = self.scatter.clone();
         let mut log_det_row_covariance = 0.0;
+        // With F = L L', forward substitution gives the rows of L⁻¹E, whose outer products add up
+        // to E'F⁻¹E.
         for i in 0..n {
             let pivot = root[i * (n + 1)];
             if pivot * pivot < MIN_RELATIVE_PIVOT * row_covariance[i * (n + 1)] {

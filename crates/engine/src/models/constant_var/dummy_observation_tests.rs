@@ -1,5 +1,10 @@
 //! Tests of the constant VAR's sum-of-coefficients and single-unit-root dummy observations, in
 //! particular when the prior mean `own_lag` is not one.
+//!
+//! A dummy observation is an artificial row of X and y that acts as a prior. A row holds the
+//! intercept, both series at lag one, both at lag two, and then both current values. The parameter
+//! vector is the tightness of the Minnesota prior and the scales by which the two kinds of dummy
+//! are divided.
 
 use nalgebra::{DMatrix, DVector};
 use serde_json::json;
@@ -53,6 +58,7 @@ fn matrix_t_log_density(
     tightness: f64,
 ) -> f64 {
     let n = x.nrows() as f64;
+    // The first entry is the `intercept_variance` of `build_model`.
     let mut variances = vec![100.0];
     for lag in [1.0f64, 2.0] {
         variances.extend(PSI.map(|psi| (tightness / lag).powi(2) / psi));
@@ -66,6 +72,7 @@ fn matrix_t_log_density(
     let errors = y - x * mean;
     let psi = DMatrix::from_diagonal(&DVector::from_row_slice(&PSI));
     let scatter = &psi + errors.tr_mul(&row_covariance.solve(&errors));
+    // The prior of Σ has k + 2 degrees of freedom, for k = 2 series.
     let df = 4.0;
     let log_multivariate_gamma = |df: f64| ln_gamma(df / 2.0) + ln_gamma((df - 1.0) / 2.0);
     log_multivariate_gamma(df + n)
@@ -86,6 +93,7 @@ fn the_marginal_likelihood_is_a_ratio_of_matrix_t_densities_for_any_own_lag() {
     let theta = [0.3, 0.5, 0.8];
     let [tightness, sum_of_coefficients, single_unit_root] = theta;
     for own_lag in [[1.0, 1.0], [1.0, 0.0], [0.0, 0.0], [0.9, 0.4]] {
+        // The dummies are the sum-of-coefficients row of each series, and the single-unit-root row.
         let mut rows = vec![
             [
                 0.0,
@@ -130,6 +138,7 @@ fn the_marginal_likelihood_is_a_ratio_of_matrix_t_densities_for_any_own_lag() {
             let y = all.columns(COLUMN_COUNT, 2).into_owned();
             matrix_t_log_density(&x, &y, own_lag, tightness)
         };
+        // The dummies belong to the prior, so the likelihood is conditional on them.
         let expected = log_density(rows.len()) - log_density(dummy_count);
         let model = build_model(&data, own_lag);
         let actual = model.log_likelihood(&theta).unwrap();
@@ -147,6 +156,7 @@ fn tight_dummies_hold_a_growth_rate_at_its_mean_and_a_level_at_a_unit_root() {
     let smoother = model.path_sampler(&[0.3, 1e-5, 1e-5]).unwrap();
     let mut states = vec![0.0; model.states().len()];
     smoother(&mut random::seeded(2), &mut states);
+    // The states begin with the coefficients of each equation, in the order of the columns of X.
     let level = &states[..COLUMN_COUNT];
     let growth = &states[COLUMN_COUNT..2 * COLUMN_COUNT];
     assert_close(level[1] + level[3], 1.0, 1e-3, "own lags of the level");

@@ -7,6 +7,10 @@
 //!
 //! Each period updates B̄, P and W by the conjugate Normal-Wishart formulas, and adds one to the
 //! degrees of freedom v. The row of an outlier period is first divided by its shock scale.
+//!
+//! The states are the entries of B and Σ. They are reported only for the periods in
+//! `filtered_periods`, which are sorted and evenly spaced. The *dummy observations* are artificial
+//! rows that form part of the prior.
 
 use tractable_core::error::Evaluated;
 
@@ -82,7 +86,8 @@ impl ConstantVar {
     /// conditional on the earlier series of its period.
     ///
     /// The periods before those terms are factorised at the first call, and later calls with the
-    /// same `count` reuse the factorisation.
+    /// same `count` reuse the factorisation. It gives their posterior in transformed coordinates
+    /// (`svd_factorisation.rs`), to which each later row is converted.
     pub(super) fn last_log_predictive_terms(
         &self,
         parameters: &ConstantVarParameters,
@@ -152,6 +157,9 @@ impl ConstantVar {
             let Ok(report_index) = reported_periods.binary_search(&t) else {
                 continue;
             };
+            // Coefficient j of equation i is its mean plus √(P_jj W_ii) times a standard normal
+            // over the root of a chi-squared variable with v − k + 1 degrees of freedom, for k
+            // series.
             let variances = coefficient_variances(&distribution);
             let mut scales = Vec::new();
             for scatter in

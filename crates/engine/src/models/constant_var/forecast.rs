@@ -10,7 +10,8 @@
 //! ```
 //!
 //! The importance weight of the draw of B and Σ is the density of d under N(0, A A'). A path is
-//! row-major, with one value for each of the k series in each period.
+//! row-major, with one value for each of the k series in each period. The conditions are sorted by
+//! period, and a `step` counts periods from zero at the first one after the data.
 
 use std::cell::{Cell, RefCell};
 
@@ -69,10 +70,14 @@ impl ShockConstraints {
             &future.x,
             &vec![0.0; (last_condition.step + 1) * k],
         );
+        // The root C, with C'C = Σ, is row-major, so reading it by columns gives the impact matrix
+        // C'.
         let impact = DMatrix::from_column_slice(k, k, &draw.covariance_root);
         let responses =
             layout.responses_from_impact(&draw.coefficients, impact, last_condition.step);
         for condition in &future.conditions {
+            // A condition's row of A holds the responses of its series to the shocks of each period
+            // up to its own, earliest period first.
             let mut loadings = Vec::with_capacity((condition.step + 1) * k);
             for response in responses[..=condition.step].iter().rev() {
                 loadings.extend(response.row(condition.series).iter());
@@ -88,6 +93,8 @@ impl ShockConstraints {
                 add_scaled(&mut loadings, -projection, basis_vector);
                 deviation -= projection * coordinate;
             }
+            // Given the earlier conditions, what remains of `deviation` is normal with the mean
+            // zero and this standard deviation.
             let sd = dot(&loadings, &loadings).sqrt();
             constraints.log_density -= sd.ln() + (LN_2PI + (deviation / sd).powi(2)) / 2.0;
             constraints
@@ -128,6 +135,8 @@ fn write_log_densities(
     );
     let impact = DMatrix::from_column_slice(k, k, &draw.covariance_root);
     let responses = layout.responses_from_impact(&draw.coefficients, impact, last_step);
+    // The covariance of the forecast error at a step is the sum of Ψ_h Ψ_h' over the impulse
+    // responses Ψ_h from horizon zero to that step.
     let mut covariance = DMatrix::zeros(k, k);
     let mut next_horizon = 0;
     for target in targets {

@@ -9,7 +9,8 @@
 //!
 //! There are k series, and X_t holds an intercept, the lags and any exogenous regressors. B₀ has
 //! `own_lag` on each series' own first lag and zeros elsewhere. The shock scale outlier_t is one
-//! except in the outlier periods.
+//! except in the outlier periods. psi_j is the fixed scale of series j, as a variance, and the
+//! `tightness` says how far the lag coefficients may stray from B₀.
 //!
 //! The option `unit_roots` adds dummy observations to the prior, which are artificial rows (X, y):
 //! one sum-of-coefficients row for each series, and one single-unit-root row. Each row is divided
@@ -129,6 +130,7 @@ impl ConstantVar {
             coefficients,
             variances: self.prior.variances(parameters.tightness),
             scatter: triangular::diagonal(&self.prior.psi),
+            // With k + 2 degrees of freedom, the prior mean of Σ is diag(psi).
             wishart_df: self.sample.layout.series_count as f64 + 2.0,
         }
     }
@@ -223,6 +225,7 @@ impl Model for ConstantVar {
         self.sample.layout.states()
     }
 
+    /// Every period adds a term, because a missing value is a parameter.
     fn observed(&self) -> Vec<bool> {
         vec![true; self.sample.period_count()]
     }

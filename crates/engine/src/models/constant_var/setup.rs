@@ -99,6 +99,8 @@ impl ConstantVarOptions {
         }
         let outliers = self.outliers.as_deref().unwrap_or_default();
         let sample = VarSample::new(data, self.lags, outliers, purpose)?;
+        // In a backtest the prior comes from the periods before the first forecast. Otherwise the
+        // training sample is the data themselves.
         let training_sample =
             VarSample::from_training_sample(data.training_sample(), self.lags, outliers)?;
         let prior_options = MinnesotaOptions {

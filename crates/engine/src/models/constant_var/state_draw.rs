@@ -26,6 +26,9 @@ pub struct ConstantVarDraw {
 impl ConstantVarDraw {
     /// Draws Σ, and then B given Σ, from a Normal-Wishart `distribution` with `v` degrees of
     /// freedom.
+    ///
+    /// B is its mean plus C'Z U, where Z is a k x l matrix of standard normals, and U'U = P for the
+    /// covariance Σ ⊗ P of B. The loop adds one row of Z at a time.
     pub fn new(distribution: &NormalWishart, v: f64, rng: &mut Rng) -> Self {
         let covariance_root = distribution.draw_covariance_root(v, rng);
         let mut coefficients = distribution.coefficients.clone();

@@ -26,7 +26,9 @@
 //!
 //! where W is the scatter matrix of the inverse Wishart distribution of Σ. So an evaluation costs
 //! about l k² operations, whatever the number of fixed rows. The likelihood also needs the
-//! determinant of the row covariance F = I + X P X', where Σ ⊗ P is the prior covariance of B.
+//! determinant of the row covariance F = I + X P X', where Σ ⊗ P is the prior covariance of B. Its
+//! logarithm is 2 ln |R_ZZ| + Σ_j ln(1 + τ² s_j²). The prior of Σ has the scale matrix diag(psi)
+//! and k + 2 degrees of freedom.
 
 use nalgebra::DMatrix;
 use tractable_core::error::{Evaluated, Unevaluable};
@@ -97,6 +99,8 @@ fn qr_factor(
 ) -> DMatrix<f64> {
     let l = order.len();
     let size = l + sample.layout.series_count;
+    // After scaling, each diffuse coefficient has the prior variance one, so its prior is a row of
+    // the identity matrix. The data rows are then rotated in one at a time.
     let mut prior_diagonal = vec![0.0; size];
     prior_diagonal[..l - prior.lag_columns.len()].fill(1.0);
     let mut upper = triangular::diagonal(&prior_diagonal);
@@ -187,6 +191,8 @@ impl SvdFactorisation {
                 *entry = value * prior_sds[column];
             }
         }
+        // nalgebra stores a matrix by columns, so the storage of its transpose is the row-major
+        // form.
         let mut projections: Vec<f64> = block((0, l), (diffuse_count, k)).transpose().data.into();
         projections.extend(&(block((diffuse_count, l), (lag_column_count, k)).transpose() * u));
         let mut scatter = triangular::diagonal(&prior.psi);
@@ -321,6 +327,7 @@ impl SvdFactorisation {
                 log_determinant(partial_posterior.scatter.clone(), k)?,
             ],
         };
+        // The joint density is that of the fixed rows times that of the other rows given them.
         Ok(terms.log_density(k, k as f64 + 2.0)
             + partial_posterior.log_density(&self.remaining_rows(sample, prior, parameters))?)
     }

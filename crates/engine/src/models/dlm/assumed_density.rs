@@ -56,6 +56,9 @@ const SCALE_HEADROOM: f64 = 10.0;
 /// The nodes extend low enough to cover the posterior after an observation that adds `extra_rate`
 /// to the rate.
 fn gamma_rule(distribution: GammaDistribution, extra_rate: f64) -> Vec<PrecisionNode> {
+    // The nodes are evenly spaced in u = ln(value / mean), whose log density is shape (u − e^u + 1)
+    // plus a constant. That is roughly normal near zero, falls exponentially above, and falls only
+    // linearly below. `upper` and `lower` are about where it reaches the cutoff.
     let sd = distribution.shape.powf(-0.5);
     let normal_half_width = (2.0 * TAIL_LOG_CUTOFF).sqrt() * sd;
     let upper = (normal_half_width + TAIL_LOG_CUTOFF / distribution.shape).ln_1p();
@@ -90,6 +93,7 @@ fn gamma_rule(distribution: GammaDistribution, extra_rate: f64) -> Vec<Precision
 fn scale_rule(mixing: &MixingDistribution, squared_z: f64) -> Vec<PrecisionNode> {
     match mixing {
         MixingDistribution::Normal => vec![UNIT_NODE],
+        // The reciprocal of a Student t scale is Gamma(df / 2, rate df / 2).
         &MixingDistribution::Student { df } => gamma_rule(
             GammaDistribution {
                 shape: df / 2.0,
@@ -189,6 +193,8 @@ impl<'a> AssumedDensityFilter<'a> {
     fn predict_precision(&mut self) {
         let GammaDistribution { shape, rate } = self.precision;
         let w = self.parameters.w;
+        // The precision is multiplied by an independent factor with the mean one and this variance.
+        // The reciprocal of a gamma shape is the squared coefficient of variation.
         let transition_variance = (1.0 - w) / (w * (self.process_shape + 1.0));
         let predicted_shape = 1.0 / (1.0 / shape + transition_variance * (1.0 + 1.0 / shape));
         self.precision = GammaDistribution { shape, rate }.discounted(predicted_shape / shape);
@@ -213,6 +219,9 @@ impl<'a> AssumedDensityFilter<'a> {
 
     /// Returns every quadrature term with its prior weight, and the logarithms of those weights.
     /// The rules are wide enough to explain the one-step forecast `error`.
+    ///
+    /// Given a term, the error is normal with the mean zero and the variance
+    /// `state.variance` + δ_t `shock.variance` + γ_t / λ_t.
     fn quadrature_terms(
         &self,
         state: &SignalContribution,
@@ -280,6 +289,7 @@ impl<'a> AssumedDensityFilter<'a> {
         self.terms.clear();
         self.predict_precision();
         let error = self.model.y[t] - system.signal(t, (&system.regressors, t), &self.mean);
+        // Without an observation, the covariance only grows by W times the mean of δ_t.
         if error.is_nan() {
             let rule = scale_rule(&self.parameters.system_mixing, 0.0);
             let scale = bounded_mean(
@@ -296,9 +306,13 @@ impl<'a> AssumedDensityFilter<'a> {
         let state = self.signal_contribution(&self.covariance, t);
         let shock = self.signal_contribution(&self.expanded_system_covariance, t);
         let (mut terms, mut log_weights) = self.quadrature_terms(&state, &shock, error);
+        // The weights are still the prior ones, so this is the predictive probability of the tail
+        // beyond y_t, from which the probability integral transform follows.
         let tail_probability = expectation(&terms, |term| {
             normal_cdf(-error.abs() / term.error_variance.sqrt())
         });
+        // By Bayes' rule, each weight is multiplied by the normal density of the error. The sum of
+        // the products is the predictive density.
         for (log_weight, term) in log_weights.iter_mut().zip(&terms) {
             *log_weight -=
                 (LN_2PI + term.error_variance.ln() + error * error / term.error_variance) / 2.0;
@@ -307,6 +321,7 @@ impl<'a> AssumedDensityFilter<'a> {
         for (term, log_weight) in terms.iter_mut().zip(log_weights) {
             term.weight = (log_weight - log_predictive).exp();
         }
+        // This is the predictive variance of y_t, for the Pearson residual. It is NaN if infinite.
         let variance = state.variance
             + shock.variance * self.parameters.system_mixing.mean()
             + self.mean_variance() * self.parameters.observation_mixing.mean();
@@ -345,6 +360,8 @@ impl<'a> AssumedDensityFilter<'a> {
         add_scaled(&mut self.mean, error * state_gain, &state.covariance);
         add_scaled(&mut self.mean, error * shock_gain, &shock.covariance);
 
+        // These are the deviations of one term's mean update from the average update, as multiples
+        // of the two covariance vectors. Their spread adds to the covariance of the mixture.
         let state_deviation =
             |term: &QuadratureTerm| error * (1.0 / term.error_variance - state_gain);
         let shock_deviation =

@@ -13,7 +13,9 @@
 //! - Block 1 updates w, and then draws the precisions λ_t.
 //! - Block 2 updates any degrees of freedom, and then draws the scales γ_t and δ_t.
 //!
-//! `LatentParts` describes the layout of the vector `latent`.
+//! `LatentParts` describes the layout of the vector `latent`. The parameter vector `theta` holds w
+//! or the constant observation variance, then the entries of W, and then any estimated degrees of
+//! freedom.
 
 use tractable_core::error::{Evaluated, require_finite};
 use tractable_core::stats::dot;
@@ -73,6 +75,7 @@ fn student_log_density(mixing: &MixingDistribution, shocks: &[ShockStatistics]) 
     };
     // Every period that has shocks has equally many.
     let count = shocks.iter().map(|period| period.count).fold(0.0, f64::max);
+    // A period's shocks share one scale, so they are multivariate t of the dimension `count`.
     let constant = ln_gamma_ratio(df / 2.0, count / 2.0) - count / 2.0 * df.ln();
     let present = shocks.iter().filter(|period| period.count > 0.0);
     present
@@ -188,6 +191,8 @@ impl Dlm {
         let log_factor =
             random::normal(rng) * (RESCALE_JITTER * random::normal(rng)).exp() * RESCALE_STEP
                 / (self.y.len() as f64).sqrt();
+        // The proposal copies the precisions and the two series of scales, which are all that the
+        // likelihood reads.
         let mut proposal = latent[..3 * self.y.len()].to_vec();
         let factor = log_factor.exp();
         for precision in proposal[..self.y.len()].iter_mut() {
@@ -271,6 +276,7 @@ impl Dlm {
         let mut statistics = Vec::with_capacity(self.y.len());
         let (_, shocks) = self.initial_state_and_shocks(latent);
         for shocks in shocks.chunks_exact(count) {
+            // Forward substitution solves L z = shocks, where L is the Cholesky factor of W.
             for &i in &varying {
                 standardised[i] = (shocks[i] - dot(&cholesky[i * count..][..i], &standardised))
                     / cholesky[i * (count + 1)];
@@ -354,6 +360,7 @@ impl BlockConditionals for Dlm {
             stochastic_count
         };
         match parameter {
+            // The first parameter is w, in block 1, or the constant variance, in block 0.
             0 => usize::from(self.initial_precision.is_some()),
             _ if parameter <= system_variance_count => 0,
             _ => 2,
@@ -361,6 +368,8 @@ impl BlockConditionals for Dlm {
     }
 
     fn initial_latent(&self, _: &[f64]) -> Vec<f64> {
+        // The scales start at one. The signal, the initial state and the shocks are placeholders
+        // until block 0 draws them.
         let mut latent =
             vec![1.0; (4 + self.system.shock_positions.len()) * self.y.len() + self.system.size()];
         // The chain starts from a precision that suits the changes in y, unless the prior of the
@@ -374,6 +383,9 @@ impl BlockConditionals for Dlm {
         latent
     }
 
+    /// Returns the log density that a block's parameters are updated against: that of y with the
+    /// linear state integrated out (block 0), that of the observation errors with the precisions
+    /// integrated out (block 1), or that of the shocks with their scales integrated out (block 2).
     fn log_conditional(&self, block: usize, theta: &[f64], latent: &[f64]) -> Evaluated<f64> {
         require_finite(match (block, self.initial_precision) {
             (0, _) => self.log_likelihood_given_scales(theta, latent),
@@ -456,6 +468,7 @@ impl BlockGibbs for Dlm {
         terminal_state
     }
 
+    /// Returns the logarithms of every λ_t, then of every γ_t, and then of every δ_t.
     fn log_scales(&self, latent: &[f64]) -> Vec<f64> {
         let mut logs = latent[..3 * self.y.len()].to_vec();
         vector::map_in_place(&mut logs, vector::ln);

@@ -21,8 +21,8 @@ use crate::numeric::distribution::Component;
 /// the forecast origin.
 struct SignalMoments {
     mean: f64,
-    /// The variance that the system shocks of each period up to the target add to the signal, if
-    /// δ_t is one.
+    /// For each future period s up to the target t, the variance that its system shocks add to the
+    /// signal if δ_s is one. That is F_t G^(t−s) W (F_t G^(t−s))'.
     variances: Vec<f64>,
 }
 
@@ -32,7 +32,7 @@ impl SignalMoments {
     fn new(simulator: &DlmSimulator, x: &[Vec<f64>], target: usize) -> Self {
         let system = &simulator.model.system;
         // This closure applies `shocks` in `first_step`, propagates the state without further
-        // shocks, and returns the signal at the target.
+        // shocks, and returns the signal at the target. An empty slice means no shocks.
         let signal_from = |first_step: usize, mut state: Vec<f64>, shocks: &[f64]| {
             system.step(first_step, &mut state, shocks);
             for step in first_step + 1..=target {
@@ -42,6 +42,8 @@ impl SignalMoments {
         };
         let count = system.shock_positions.len();
         let mut variances = vec![0.0; target + 1];
+        // Each column of the Cholesky factor of W is the impact of one independent standard normal
+        // shock, so the squares of their effects add up.
         for shock in 0..count {
             let column = simulator.system_cholesky[shock..].iter().step_by(count);
             let impact: Vec<f64> = column.copied().collect();
@@ -62,6 +64,8 @@ pub(super) fn path_sampler<'a>(
     origin: DlmSimulator<'a>,
     x: &'a [Vec<f64>],
 ) -> ForecastPathSampler<'a> {
+    // The moments are the same for every path, so each is computed once, when a target first needs
+    // it. The targets are sorted by period, and each has a single series.
     let moments_by_step: OnceCell<Vec<OnceCell<SignalMoments>>> = OnceCell::new();
     Box::new(move |rng, path, targets: &mut [DensityTarget]| {
         let mut simulator = origin.clone();

@@ -5,7 +5,9 @@
 //! y_t = F_t x_t + N(0, observation_variance),   x_t = G x_{t-1} + N(0, W)
 //! ```
 //!
-//! This file has its likelihood, residuals, smoother and predictive distribution.
+//! This file has its likelihood, residuals, smoother and predictive distribution. A *component* is
+//! one reported part of x_t, such as the level or the season. A *state path* holds every period of
+//! each component in turn, and then the observation variance once for each period.
 
 use std::ops::Range;
 
@@ -23,6 +25,7 @@ use crate::numeric::random::{self, Rng};
 
 /// Returns the normal distribution that has the mean and the variance of a Kalman prediction.
 fn normal_predictive(ObservationPrediction { mean, variance }: ObservationPrediction) -> Mixture {
+    // A Student t distribution with infinite degrees of freedom is normal.
     Component::student(mean, variance.sqrt(), f64::INFINITY).into()
 }
 
@@ -38,7 +41,8 @@ struct GaussianVariances {
 }
 
 impl GaussianVariances {
-    /// Returns the variances in the form that the Kalman filter takes.
+    /// Returns the variances in the form that the Kalman filter takes. A slice with one entry
+    /// applies to every period.
     fn noise(&self) -> NoiseVariances<'_> {
         NoiseVariances {
             shock_covariance: &self.system_covariance,
@@ -50,6 +54,7 @@ impl GaussianVariances {
 }
 
 impl Dlm {
+    /// Returns the variances at `theta`. The model must have a constant observation variance.
     fn variances(&self, theta: &[f64]) -> GaussianVariances {
         let observation = self.unpack(theta).observation_variance.unwrap_or(f64::NAN);
         GaussianVariances {
@@ -115,14 +120,18 @@ impl Dlm {
                 conditional.variance.sqrt(),
                 conditional_state.covariance_with_y.clone(),
             ));
+            // Only the covariance of this state is used, so any forecast error will do.
             conditional_state.update(0.0, conditional.variance);
         }
         let path = move |rng: &mut Rng, path: &mut [f64], _: &mut [DensityTarget]| {
             let mut mean = origin_state.mean.clone();
             for (step, (y, (sd, covariance_with_y))) in path.iter_mut().zip(&steps).enumerate() {
+                // The empty slice means no shocks, so this step only multiplies the mean by G.
                 system.step(periods + step, &mut mean, &[]);
                 let z = random::normal(rng);
                 *y = system.signal(periods + step, (&future.x, step), &mean) + sd * z;
+                // This is the Kalman update for the forecast error sd z, with the gain
+                // Cov(x, y) / sd².
                 add_scaled(&mut mean, z / sd, covariance_with_y);
             }
         };
@@ -173,6 +182,7 @@ impl ExactLikelihood for Dlm {
             filtered_means: vec![0.0; (self.components.len() + 1) * self.y.len()],
             residuals: Vec::new(),
         };
+        // The path at z = 0 holds the filtered means.
         self.write_filtered_quantiles(theta, &[0.0], &mut output.filtered_means)?;
         self.run_kalman_filter(theta, &mut |t, prediction, _| {
             output.residuals.push(Residual::from_predictive(

@@ -94,7 +94,8 @@ struct StateComponent {
 }
 
 impl StateComponent {
-    /// Returns the component's value, given the linear `state` of period `t`.
+    /// Returns the component's value, given the linear `state` of period `t`. Seasonal effects are
+    /// stored in a circular buffer, so the position of the newest depends on `t`.
     fn value(&self, system: &StateSpaceSystem, t: usize, state: &[f64]) -> f64 {
         self.summed_positions
             .iter()
@@ -369,7 +370,8 @@ impl<'a> DlmSimulator<'a> {
     }
 
     /// Advances the states into period `t`, and returns a draw of its observation. `t` counts from
-    /// the first simulated period, and indexes the columns of regressors `x`.
+    /// the first simulated period, and indexes the columns of regressors `x`. The initial state
+    /// must therefore have its seasonal effects newest first.
     fn step(&mut self, x: &[Vec<f64>], t: usize, rng: &mut Rng) -> f64 {
         let system = &self.model.system;
         let [observation_mixing, system_mixing] = &self.mixings;
@@ -389,6 +391,7 @@ impl<'a> DlmSimulator<'a> {
 
 impl Model for Dlm {
     fn parameters(&self) -> Vec<Parameter> {
+        // With p + 2 degrees of freedom for p components, the prior mean of W is the scale matrix.
         let inverse_wishart = Prior::InverseWishart {
             df: self.stochastic_components().count() as f64 + 2.0,
             scales: self
@@ -468,6 +471,7 @@ impl Model for Dlm {
         let mut states = Vec::new();
         for component in &self.components {
             let is_signal = component.name == "level" && self.system.regressors.is_empty();
+            // The components after the trend and the season are the regression coefficients.
             let replaces_parameter =
                 component.positions.start >= self.system.seasonal_positions.end;
             states.push(State {
@@ -541,13 +545,16 @@ impl Model for Dlm {
             ..
         } = self.unpack(theta);
         let size = self.system.size();
+        // The terminal state is one posterior draw of the last linear state, followed by the last
+        // precision.
         if terminal_state.len() != size + 1 {
             refuse!(
                 "the run holds no final states for this model, so it is damaged. Run it again \
                  with --force"
             );
         }
-        // The shape a_T at the forecast origin depends only on which observations are missing.
+        // The shape a_T at the forecast origin depends only on which observations are missing. A
+        // constant variance counts as an infinite shape.
         let mut shape = self
             .initial_precision
             .map_or(f64::INFINITY, |start| start.shape);
@@ -561,6 +568,9 @@ impl Model for Dlm {
             terminal_state[size],
             shape,
         )?;
+        // The beta shock to the precision leaves y with finite moments only below the order
+        // 2 w a_{t−1}. Every later precision contains that shock, so the index is a running
+        // minimum.
         let mut tail_index = Vec::new();
         let mut min_tail_index = observation_mixing
             .tail_index()
@@ -588,6 +598,7 @@ impl Model for Dlm {
             .zip(&system.c0)
             .map(|(mean, variance)| mean + variance.sqrt() * random::normal(rng))
             .collect();
+        // With a constant variance, the simulator ignores the placeholders NaN and infinity.
         let precision = self
             .initial_precision
             .map_or(f64::NAN, |start| start.draw(rng));

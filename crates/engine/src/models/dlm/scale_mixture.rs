@@ -55,7 +55,8 @@ choices! {
 /// A(u) = sin((1 - index) u) sin(index u)^(index / (1 - index)) / sin(u)^(1 / (1 - index))
 /// ```
 ///
-/// The integral over u is a trapezoid sum in the logit of u / π.
+/// The integral over u is a trapezoid sum in the logit of u / π. Given u, the density of v = ln X
+/// is E exp(−E) / k at E = A(u) exp(−v / k).
 fn positive_stable_log_density(index: f64) -> impl Fn(f64) -> f64 {
     /// Nodes with a larger logit than this have no weight, even at the end of a table.
     const MAX_LOGIT: f64 = 36.0;
@@ -122,9 +123,13 @@ impl DlmErrors {
     fn log_density_of_log_scale(self, power: f64) -> Option<Box<dyn Fn(f64) -> f64>> {
         Some(match self {
             Self::Normal | Self::Student => return None,
+            // The scale is standard exponential.
             Self::Laplace => Box::new(|v| v - v.exp()),
+            // The shift divides the scale by its mean, π² / 3.
             Self::Logistic => Box::new(|v| kolmogorov_log_density(v + (PI * PI / 3.0).ln())),
             Self::Stable => Box::new(positive_stable_log_density(power / 2.0)),
+            // The scale is exp(`shift`) over a positive stable variable, with its density
+            // reweighted by √s.
             Self::ExponentialPower => {
                 let stable = positive_stable_log_density(power / 2.0);
                 let shift = ln_gamma(1.0 / power) - ln_gamma(3.0 / power) - 2f64.ln();
@@ -167,6 +172,7 @@ impl LogScaleTable {
         let mut log_masses = side(-1.0);
         let first_log_scale = -TABLE_STEP * log_masses.len() as f64;
         log_masses.reverse();
+        // This is the node at ln s = 0, between the two sides.
         log_masses.push(cutoff + TAIL_LOG_CUTOFF);
         log_masses.extend(side(1.0));
         let log_total = stats::log_sum_exp(&log_masses);
@@ -175,6 +181,8 @@ impl LogScaleTable {
             *log_mass -= log_total;
             cumulative_masses.push(cumulative_masses.last().unwrap_or(&0.0) + log_mass.exp());
         }
+        // A merged node has the total probability of its group, and lies at the group's mean of ln
+        // s.
         let merge_nodes = |(group, log_masses): (usize, &[f64])| {
             let log_weight = stats::log_sum_exp(log_masses);
             let mean_index: f64 = log_masses
@@ -306,7 +314,8 @@ impl MixingDistribution {
         }
     }
 
-    /// Returns the mean of the scale, or NaN if it is infinite.
+    /// Returns the mean of the scale, or NaN if it is infinite. The mean is df / (df − 2) for
+    /// Student's t, and one wherever the tail index is infinite.
     pub fn mean(&self) -> f64 {
         match self.tail_index() {
             index if index > 2.0 => 1.0 / (1.0 - 2.0 / index),
@@ -329,9 +338,11 @@ impl MixingDistribution {
     pub fn update_scale(&self, scale: f64, count: f64, sum_of_squares: f64, rng: &mut Rng) -> f64 {
         match self {
             Self::Normal => 1.0,
+            // The conjugate posterior is inverse gamma, with the shape (df + count) / 2.
             Self::Student { df } => {
                 (df + sum_of_squares) / 2.0 / random::gamma(rng, (df + count) / 2.0)
             }
+            // Without any shock, as for a missing observation, the posterior is the prior.
             Self::Tabulated { table, .. } if sum_of_squares == 0.0 => table.draw(rng),
             Self::Tabulated { table, .. } => table.slice_sample(scale, count, sum_of_squares, rng),
         }
@@ -359,6 +370,8 @@ mod tests {
             let unit = ((ln_gamma(1.0 / power) - ln_gamma(3.0 / power)) / 2.0).exp();
             gamma_cdf(1.0 / power, (x / unit).powf(power))
         };
+        // The Laplace and logistic mixtures ignore the power. The Laplace distribution is the
+        // exponential-power one with the power one, which is what its reference uses.
         let cases = [
             (DlmErrors::Laplace, 1.0),
             (DlmErrors::Logistic, 0.0),
@@ -368,6 +381,7 @@ mod tests {
         for (errors, power) in cases {
             let probability_within = |x: f64| {
                 if errors == DlmErrors::Logistic {
+                    // This is P(|shock| ≤ x) for the logistic distribution with variance one.
                     (x * PI / 12f64.sqrt()).tanh()
                 } else {
                     exponential_power(power, x)
@@ -382,6 +396,7 @@ mod tests {
                 );
             }
         }
+        // The stable distribution is checked by its characteristic function, E cos(t shock).
         for power in [1.0, 1.5, 1.9] {
             let shocks = shocks(DlmErrors::Stable, power);
             for t in [0.1f64, 1.0, 2.0] {

@@ -241,6 +241,8 @@ fn trend_components(
             ),
         ],
         Trend::Custom { f, .. } => {
+            // Dividing by f'f converts a variance of y to the units of the states. These states
+            // have a default mean of zero, so their variance must also cover the level of y.
             let squared_loadings = dot(f, f);
             let component = |i: usize| {
                 scalar_component(
@@ -305,6 +307,8 @@ impl DlmOptions {
     ) -> SetupResult<(std::ops::Range<usize>, Vec<Harmonic>)> {
         let (period, count) = match (self.seasonal, self.harmonics) {
             (None, None) => return Ok((first_position..first_position, Vec::new())),
+            // The effects of a full cycle sum to a shock, so the latest `period - 1` of them
+            // suffice.
             (Some(period), None) if period.fract() == 0.0 => {
                 return Ok((
                     first_position..first_position + period as usize - 1,
@@ -386,6 +390,8 @@ impl DlmOptions {
         }
         let mut components = Vec::new();
         for ((x, label), position) in data.x.iter().zip(&labels).zip(first_position..) {
+            // Dividing by the regressor's squared size converts a variance of y to the units of the
+            // coefficient. The zero is the first row to use.
             let values = data.values_for_prior_scale(x, 0);
             let large_shock_variance = EFFECT_VARIANCE_FRACTION * data_scales.change_variance
                 / scale_or_one(stats::mean_square(values));
@@ -449,6 +455,7 @@ impl DlmOptions {
         let (seasons, harmonics) = self.resolve_season(trend.size())?;
         let size = seasons.end + data.x.len();
         let observed = stats::non_missing(&data.y[0].values);
+        // A simulation, or a forecast without data, has no observations.
         if !observed.is_empty() {
             data.require_rows(observed.len(), size + 1, "a state of this size")?;
         }
@@ -470,6 +477,7 @@ impl DlmOptions {
                 component.summed_positions =
                     harmonics.iter().map(|harmonic| harmonic.position).collect();
                 component.shocked_positions = seasons.clone().collect();
+                // The season is the sum of the harmonics, each of which has a shock of its own.
                 component.large_shock_variance /= harmonics.len() as f64;
             }
             components.push(component);
@@ -480,6 +488,8 @@ impl DlmOptions {
         if !matches!(trend, Trend::Custom { .. }) {
             initial_means[0] = data_scales.first_observation;
         }
+        // A fit starts from a diffuse state. A simulation starts from a tight one, because a
+        // diffuse state would give absurd data.
         let initial_variance_factor = if purpose == BuildPurpose::Fit {
             100.0
         } else {
@@ -515,6 +525,7 @@ impl DlmOptions {
         Ok(Dlm {
             y: data.y[0].values.clone(),
             has_full_covariance,
+            // The compact filter reads only the diagonal of W.
             compact_system: CompactKalmanFilter::new(&system, data.len())
                 .filter(|_| !has_full_covariance),
             observation_mixing: mixing_from_options(

@@ -1,5 +1,15 @@
 //! Tests of the dynamic linear model: its likelihood against a direct multivariate normal
 //! calculation, its Gibbs sampler by Geweke's test, and its forecasts and assumed-density filter.
+//!
+//! A parameter vector holds the discount factor w (or the observation variance, if it is constant),
+//! then the system variance of each component that drifts, and then any estimated degrees of
+//! freedom. The components are the level, any slope, any season and the regression coefficient, in
+//! that order, and `m0` and `c0` have one entry for each component or for each element of the
+//! state.
+//!
+//! `log_conditional(0, …)` is the Kalman log-likelihood given the precisions and scales in the
+//! Gibbs sampler's `latent` vector. `initial_latent` gives every period the same precision, which
+//! is its first entry, and scales of one.
 
 use nalgebra::{DMatrix, DVector};
 use serde_json::{Value, json};
@@ -43,6 +53,8 @@ fn the_kalman_likelihood_is_that_of_the_stacked_normal() {
         json!({"trend": "slope", "seasonal": 3, "m0": [0.5, 0.1, 0, 0.2], "c0": [2, 0.3, 1, 0.5]}),
     );
     let theta = [0.9, 0.2, 0.05, 0.1, 0.03];
+    // The state is the level, the slope, two seasonal effects and the coefficient. The older
+    // seasonal effect receives no shock.
     let variances = [0.2, 0.05, 0.1, 0.0, 0.03];
     let g = DMatrix::from_row_slice(
         5,
@@ -96,6 +108,7 @@ fn the_kalman_likelihood_is_that_of_the_stacked_normal() {
 #[test]
 fn the_sampler_passes_the_joint_distribution_test() {
     let drifting = json!({"observation_df": 5, "system_df": 4, "a0": 6, "b0": 9});
+    // Each variant is two sets of options that are merged. All have heavy tails in both equations.
     let variants = [
         [drifting.clone(), json!({})],
         [drifting, json!({"system_variance": "full"})],
@@ -129,7 +142,10 @@ fn the_sampler_passes_the_joint_distribution_test() {
         let space = ParameterSpace::new(model.parameters());
         let mut rng = random::seeded(11);
         // The statistics of the variance use only its first two periods. The missing observation
-        // comes after them, so it does not affect their prior.
+        // comes after them, so it does not affect their prior. State s of period t is at index
+        // 8 s + t of a path, and the states are the level, the season, the coefficient, the
+        // variance, the observation scale and the system scale. Logarithms and arctangents tame the
+        // heavy tails.
         let statistics = |theta: &[f64], path: &[f64]| {
             let last = theta[theta.len() - 1].ln();
             [
@@ -177,11 +193,14 @@ fn the_sampler_passes_the_joint_distribution_test() {
             BlockGibbsKernel {
                 model: &model,
                 space: &space,
+                // Only `initialise` reads the centre.
                 centre: Vec::new(),
                 on_kept_draw: &on_kept_draw,
             }
             .sweep(&step_sizes, state, &mut record, &mut rng);
             let theta = space.constrain(&state.position).theta;
+            // New data are drawn given the latent variables, so the cached likelihood is
+            // recomputed.
             let parts = model.parts_mut(&mut state.latent);
             for t in (0..8).filter(|&t| t != 2) {
                 model.y[t] = parts.signal[t]
@@ -201,6 +220,7 @@ fn the_sampler_passes_the_joint_distribution_test() {
                 assert!(!stats::varies(&chain));
                 continue;
             }
+            // The single chain is treated as four consecutive ones.
             let standard_error = ConvergenceDiagnostics::from_draws(&chain, 4)
                 .mcse_mean
                 .hypot(stats::standard_error(&prior));
@@ -232,6 +252,8 @@ fn seasonal_models_match_their_explicit_f_and_g_matrices() {
             json!({"f": [1, 0, 1, 0], "g": [[1, 1, 0, 0], [0, 1, 0, 0], [0, 0, a, b], [0, 0, c, d]]}),
         )
     };
+    // The explicit model has a system variance for each of its four states and for the coefficient.
+    // Here both states of the harmonic have 0.1, and the static coefficient has zero.
     assert_close(
         log_likelihood(
             with_initial_state(
@@ -246,6 +268,7 @@ fn seasonal_models_match_their_explicit_f_and_g_matrices() {
         1e-10,
         "harmonics",
     );
+    // With seasonal effects, only the newest receives a shock, so the fourth state has zero.
     assert_close(
         log_likelihood(
             with_initial_state(json!({"trend": "slope", "seasonal": 3})),
@@ -278,6 +301,8 @@ fn the_specialised_likelihoods_match_the_general_kalman_filter() {
         let theta: Vec<f64> = (1..=model.parameters().len())
             .map(|i| 0.5 / i as f64)
             .collect();
+        // `log_likelihood` takes the local level or compact filter where one applies, and
+        // `run_filter` always takes the general one.
         let exact: &dyn crate::models::ExactLikelihood = &model;
         let output = exact.run_filter(&theta, &mut random::seeded(0)).unwrap();
         assert_close(
@@ -295,6 +320,8 @@ fn a_forecast_continues_the_season_from_where_the_data_end() {
     let y: Vec<f64> = pattern.into_iter().cycle().take(22).collect();
     let future = ForecastPeriods::from_dataset(Dataset::default(), 5, ForecastMethod::Exact);
     let mut rng = random::seeded(19);
+    // Normal errors take the Kalman forecast, and Laplace errors start from the Gibbs sampler's
+    // terminal state. The variances are so small that either must repeat the pattern.
     for errors in ["normal", "laplace"] {
         let model = model_without_regressors(
             y.clone(),
@@ -303,8 +330,11 @@ fn a_forecast_continues_the_season_from_where_the_data_end() {
         let theta = [1e-6, 1e-8, 1e-8];
         let mut latent = model.initial_latent(&theta);
         model
+            // Block 0 draws the linear state. With a constant variance it ignores the current log
+            // density, for which 0.0 stands.
             .draw_latent(0, &theta, &mut latent, 0.0, &mut rng)
             .unwrap();
+        // The sampler's last argument lists outcomes at which to evaluate densities, and is empty.
         let mut path = [0.0; 5];
         (model
             .predictive_distribution(&theta, &model.terminal_state(&latent), &future)
@@ -329,6 +359,7 @@ fn model_without_regressors(y: Vec<f64>, options: Value) -> Dlm {
 
 #[test]
 fn with_a_known_variance_the_assumed_density_filter_matches_the_kalman_filter() {
+    // A huge a0 and w = 1 hold the variance at b0 / a0 = 0.4.
     let model = model(json!({"trend": "slope", "seasonal": 3, "a0": 1e10, "b0": 4e9}));
     let theta = [1.0, 0.2, 0.05, 0.1, 0.03];
     let exact = model
@@ -373,6 +404,7 @@ fn one_step_distributions_are_calibrated_under_heavy_tails_and_a_drifting_varian
     let options =
         json!({"observation_df": 5, "system_df": 4, "m0": [0], "c0": [1], "a0": 10, "b0": 10});
     let theta = [0.95, 0.2];
+    // A series of missing values only sets the length of the simulations.
     let template = model_without_regressors(vec![f64::NAN; 50], options.clone());
     let mut rng = random::seeded(18);
     let mut pits = Vec::new();

@@ -2,7 +2,8 @@
 //! supports, parameters and default priors.
 //!
 //! Each family has a density of the form a(y) μ^b(y) exp(−μ c(y)), where μ is the time-varying
-//! parameter. `observation_density.rs` evaluates those functions.
+//! parameter. `observation_density.rs` evaluates those functions. For counts, a larger μ means
+//! larger observations. For the other families it is a precision or a hazard rate.
 
 use std::f64::consts::SQRT_2;
 
@@ -114,6 +115,7 @@ impl ObservationSummary {
 
     /// Returns the parameter `rho` of the Pareto family, which is the lower end of its support.
     fn pareto_minimum(&self) -> Parameter {
+        // The mean takes the place of the smallest observation if that is infinite, without data.
         let prior_high = self.min.min(self.mean);
         let range = Range::open(0.0, self.min).including_high();
         self.with_data_bound(Parameter::new(
@@ -196,6 +198,7 @@ impl GammaBetaFamily {
         match self {
             Self::Poisson => Vec::new(),
             Self::BorelTanner => vec![summary.borel_tanner_ancestors()],
+            // The shape starts at its method-of-moments estimate.
             Self::Gamma => vec![positive_parameter(
                 "chi",
                 (summary.mean / summary.sd).powi(2).clamp(0.5, 1e4),
@@ -210,6 +213,7 @@ impl GammaBetaFamily {
                     positive_parameter("nu", 1.5),
                     summary.location_parameter(),
                     Parameter {
+                        // This scale only rescales μ, so it is not identified.
                         fixed: Some(1.0),
                         ..positive_parameter("kappa", 1.0)
                     },

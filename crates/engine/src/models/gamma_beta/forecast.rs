@@ -4,6 +4,9 @@
 //! times a known multiplier g. A *target* is a future period with an outcome whose density is
 //! wanted. The filter continues along each simulated path, and gives the target's density given
 //! that path in closed form. The paths come either from the model or from an importance sampler.
+//!
+//! Between periods, *discounting* multiplies the shape and the rate of the level by the discount
+//! factor. The model has a single series, so a target's outcome and density are at index zero.
 
 use tractable_core::stats;
 
@@ -39,8 +42,8 @@ impl GammaBetaInstance<'_> {
         }
     }
 
-    /// Writes the log density of each target given the `path` before it. `filtered` is the
-    /// distribution of the level at the forecast origin.
+    /// Writes the log density of each target given the `path` before it. The `targets` must be
+    /// sorted by period. `filtered` is the distribution of the level at the forecast origin.
     pub(super) fn write_log_densities(
         &self,
         filtered: GammaDistribution,

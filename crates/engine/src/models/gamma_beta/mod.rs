@@ -17,6 +17,9 @@
 //!
 //! so the likelihood has a closed form. With irregular spacing, w is raised to the power of the
 //! time between rows.
+//!
+//! The reported states are the level and μ_t. A *state path* holds the level of every period, and
+//! then μ_t of every period.
 
 mod family;
 mod forecast;
@@ -319,6 +322,8 @@ impl GammaBetaInstance<'_> {
         let unrandomised = Residual::from_predictive(&predictive, y);
         Residual {
             log_predictive: period.log_predictive,
+            // A count's probability integral transform is spread uniformly over the jump of the
+            // distribution function F, as F(y) − uniform · P(y).
             pit: if predictive.is_count() {
                 (unrandomised.pit - uniform * predictive.density(y)).max(0.0)
             } else {
@@ -346,6 +351,7 @@ impl GammaBetaInstance<'_> {
         let mut shape = filtered.shape;
         for (t, &DiscountAndMultiplier { discount: w, g }) in periods.iter().enumerate() {
             level = discount::draw_next_level(level, shape, w, rng);
+            // A period without exposure has y = 0, and adds nothing to the shape.
             let y = if g > 0.0 {
                 self.density.draw(level * g, rng)
             } else {
@@ -498,6 +504,8 @@ impl Model for GammaBeta {
         let origin_level = instance.filter_history()?[self.y.len() - 1].filtered;
         let updates_shape = future.method != ForecastMethod::Approximate;
         let periods = instance.future_periods(future);
+        // The model's own predictive distribution has a closed form only one step ahead. The
+        // approximate one has it at every horizon. Borel-Tanner forecasts are always simulated.
         let exact_horizons = if future.paths_only
             || matches!(instance.density, ObservationDensity::BorelTanner { .. })
         {
@@ -520,6 +528,8 @@ impl Model for GammaBeta {
             }
             min_tail_index = min_tail_index.min(instance.density.tail_index(level.shape));
             tail_index.push(min_tail_index);
+            // This shape serves only the tail index. For a continuous family b(y) is a constant, so
+            // any y will do, and for counts the index does not depend on the shape.
             if updates_shape {
                 level.shape += instance.density.factors(self.summary.mean).b.max(0.0);
             }
@@ -643,6 +653,7 @@ impl Model for GammaBeta {
                  the intervals of the coefficients. {COUNT_REMEDY}"
             )));
         }
+        // The second half of the path holds μ_t.
         let periods_above_one = output.filtered_means[self.y.len()..]
             .iter()
             .filter(|&&mu| mu > 1.0)

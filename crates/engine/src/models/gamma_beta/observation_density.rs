@@ -26,7 +26,9 @@ const MAX_CLUSTER_SIZE: f64 = 1e12;
 /// The parameters of a density with c(y) = factor |y − location|^exponent and b(y) = shape.
 ///
 /// It covers the gamma, Weibull, generalised gamma, Rayleigh, normal, Laplace and power exponential
-/// families.
+/// families. Its a(y) is
+/// exponent · factor^shape · |y − location|^(exponent · shape − 1) / Γ(shape), or half of that if
+/// it is two-sided.
 #[derive(Clone, Copy, Debug)]
 pub struct PowerDensity {
     pub location: f64,
@@ -150,7 +152,8 @@ impl ObservationDensity {
     }
 
     /// Returns a typical value of c(y) / b(y), which is the reciprocal of a typical μ, for data
-    /// with this `mean` and `sd`.
+    /// with this `mean` and `sd`. It only sets the default scale of the initial level, so it is
+    /// rough, and its bounds keep it positive and finite.
     pub fn typical_reciprocal_mu(&self, mean: f64, sd: f64) -> f64 {
         match *self {
             Self::Poisson => 1.0 / mean.max(0.01),
@@ -206,6 +209,8 @@ impl ObservationDensity {
                 } else {
                     0.0
                 });
+        // A count is larger than expected if b / c exceeds `mu`. In a one-sided continuous family μ
+        // is a hazard rate, so the sign is reversed.
         let direction = match *self {
             Self::Poisson | Self::BorelTanner { .. } => b - mu * c,
             Self::Power(PowerDensity {
@@ -241,7 +246,8 @@ impl ObservationDensity {
             Self::Pareto { rho } => rho * (random::gamma(rng, 1.0) / mu).exp(),
             Self::InverseGaussian { theta } => {
                 // The method of Michael, Schucany and Haas (1976) draws c(y), and then chooses
-                // between the two values of y that give it.
+                // between the two values of y that give it. They are `theta` · `ratio` and
+                // `theta` / `ratio`, and the larger has the probability 1 / (1 + `ratio`).
                 let half = theta * random::gamma(rng, 0.5) / mu;
                 let ratio = 1.0 + half + (half * (2.0 + half)).sqrt();
                 if random::uniform(rng) * (1.0 + ratio) < 1.0 {

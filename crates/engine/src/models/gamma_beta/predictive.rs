@@ -8,7 +8,8 @@
 //! ```
 //!
 //! For Poisson observations this is the negative binomial distribution. For continuous ones, c(Y) /
-//! rate has the beta prime distribution with the parameters b and shape.
+//! rate has the beta prime distribution with the parameters b and shape. Its distribution function
+//! is `beta_cdf_at_odds`, which evaluates that of a beta variable at odds / (1 + odds).
 
 use super::observation_density::{DensityFactors, ObservationDensity, PowerDensity};
 use crate::filter::discount::GammaDistribution;
@@ -44,6 +45,9 @@ impl GammaBetaPredictive {
 
     /// Returns the absolute moment E |Y − location|^`order` of a power density, or NaN if it is
     /// infinite.
+    ///
+    /// With r = `order` / exponent, it is
+    /// (rate / factor)^r Γ(b + r) Γ(shape − r) / (Γ(b) Γ(shape)).
     fn absolute_moment(&self, power: &PowerDensity, order: f64) -> f64 {
         let c_order = order / power.exponent;
         if self.mu.shape <= c_order {
@@ -62,6 +66,8 @@ impl Distribution for GammaBetaPredictive {
             ObservationDensity::Poisson => {
                 beta_cdf_at_odds(self.mu.shape, y.floor() + 1.0, self.mu.rate)
             }
+            // The probabilities are summed one by one, and those of counts above a million are left
+            // out.
             ObservationDensity::BorelTanner { rho } => (rho as u64..=y.min(1e6) as u64)
                 .map(|size| self.density(size as f64))
                 .sum(),
@@ -105,10 +111,14 @@ impl Distribution for GammaBetaPredictive {
         log_a + ln_gamma_ratio(shape, b) - shape * (c / rate).ln_1p() - b * (rate + c).ln()
     }
 
+    /// Returns E max(`bound` − Y, 0), which is also the integral of the distribution function up to
+    /// `bound`.
     fn lower_partial_moment(&self, bound: f64) -> f64 {
         match self.observation_density {
             _ if bound <= self.support_min() => 0.0,
             ObservationDensity::Poisson => {
+                // E(Y; Y ≤ bound) is the mean times the probability that a negative binomial count
+                // whose shape is larger by one is at most bound − 1.
                 let size_biased = Self {
                     observation_density: self.observation_density,
                     mu: GammaDistribution {
@@ -121,6 +131,8 @@ impl Distribution for GammaBetaPredictive {
             ObservationDensity::BorelTanner { rho } => (rho as u64..=bound as u64)
                 .map(|size| (bound - size as f64) * self.density(size as f64))
                 .sum(),
+            // By symmetry, E(location − Y; Y ≤ bound) is half of the part of E |Y − location| that
+            // comes from distances greater than that of `bound`.
             ObservationDensity::Power(power) if power.two_sided => match self
                 .absolute_moment(&power, 1.0)
             {
@@ -161,6 +173,8 @@ impl Distribution for GammaBetaPredictive {
         }
     }
 
+    /// Returns a rough location and scale, with μ held at its mean. They serve to start the search
+    /// for a quantile, so their constants need not be exact.
     fn centre_and_width(&self) -> CentreAndWidth {
         let mu = self.mu.mean();
         match self.observation_density {
@@ -193,6 +207,7 @@ impl Distribution for GammaBetaPredictive {
                 }
             }
             ObservationDensity::Pareto { rho } => {
+                // The median of ln(Y / rho) is ln 2 / μ. The limit prevents overflow.
                 let log_median = (0.7 / mu).min(50.0);
                 CentreAndWidth {
                     centre: rho * log_median.exp(),

@@ -60,6 +60,7 @@ pub fn recommend(profile: &DataProfile) -> Recommendation {
         SeriesType::Durations if !profile.is_differenced => GammaBetaFamily::Weibull,
         _ => GammaBetaFamily::Normal,
     };
+    // The empty string means that no explanation is written beside the option.
     Recommendation::option("family", family.name(), "")
 }
 
@@ -96,7 +97,7 @@ fn require_support(family: GammaBetaFamily, data: &Dataset) -> Result<()> {
 ///
 /// The mean and the standard deviation come from `training_sample`, the data on which the priors
 /// are based, which in a backtest differ from `data`. The minimum always comes from `data`, because
-/// it bounds a parameter.
+/// it bounds a parameter. Without observations, the mean and the standard deviation are one.
 fn summarise_observations(data: &Dataset, training_sample: &Dataset) -> ObservationSummary {
     let y = &data.y[0].values;
     let observed = stats::non_missing(&training_sample.y[0].values);
@@ -162,6 +163,7 @@ impl GammaBetaOptions {
                 ),
             ));
         };
+        // A period with an exposure of zero counts as missing.
         let data = &mask_zero_exposure(data)?;
         if matches!(family.support(), Support::Counts(_)) {
             exposure::require_no_negative_count(data)?;
@@ -171,6 +173,8 @@ impl GammaBetaOptions {
         let y = data.y[0].values.clone();
         let training_sample = &mask_zero_exposure(data.training_sample())?;
         let summary = summarise_observations(data, training_sample);
+        // The density is needed here only for what no parameter affects, so the starting values
+        // will do.
         let family_params: Vec<f64> = family
             .parameters(&summary)
             .iter()

@@ -29,6 +29,8 @@ fn numeric_times(time: &Times, is_monthly: bool) -> Vec<f64> {
     if !is_monthly {
         return time.days();
     }
+    // Days count from 1970 and month numbers from the year zero. A mean Gregorian year has 365.2425
+    // days.
     let in_months = |day: f64| 1970.0 * 12.0 + day * 12.0 / 365.2425;
     time.month_numbers()
         .unwrap_or_else(|| time.days().into_iter().map(in_months).collect())

@@ -1,5 +1,8 @@
 //! Tests of the gamma-beta models: the predictive distributions against quadrature and simulation,
 //! the likelihood against simulated frequencies, and the smoother against closed-form moments.
+//!
+//! A Poisson model's parameter vector is the discount factor w and then any regression
+//! coefficients. A state path holds the level of every period, and then the mean μ of every period.
 
 use serde_json::{Value, json};
 use tractable_core::series::{Dataset, Series, TimeKind, Times};
@@ -28,7 +31,8 @@ fn poisson(data: &Dataset, extra: Value) -> GammaBeta {
 }
 
 /// Integrates `function` times the predictive density over the support up to `upper`. The integral
-/// is split at the points where the tested densities have cusps.
+/// is split at the points where the tested densities have cusps. Those are the locations and lower
+/// ends 0, 0.7 and 1.3; the other points divide the long tails.
 fn integral(predictive: &GammaBetaPredictive, upper: f64, function: impl Fn(f64) -> f64) -> f64 {
     let term = |y: f64| function(y) * predictive.density(y);
     if predictive.is_count() {
@@ -51,6 +55,8 @@ fn each_predictive_distribution_is_proper_and_matches_its_draws() {
         .copied()
         .filter(|family| *family != GammaBetaFamily::BorelTanner)
     {
+        // The power exponential family takes nu, the location and kappa. Each other family takes as
+        // many of the two values as it has parameters.
         let family_params: &[f64] = if family == GammaBetaFamily::PowerExponential {
             &[1.3, 0.7, 1.2]
         } else {
@@ -101,6 +107,7 @@ fn each_predictive_distribution_is_proper_and_matches_its_draws() {
                 family.name(),
             );
         }
+        // The Pareto predictive distribution has no finite moments.
         if family != GammaBetaFamily::Pareto {
             assert_close(
                 predictive.variance(),
@@ -173,6 +180,9 @@ fn paths_match_the_closed_form_smoothed_moments() {
                 path
             })
             .collect();
+        // Given all the data, level_t = w level_{t+1} + Gamma((1 − w) shape_t, rate_t), with the
+        // filtered shape and rate. The last level has its filtered distribution, which is the case
+        // w = 0.
         let mut mean = 0.0;
         let mut variance = 0.0;
         for (t, period) in model
@@ -199,6 +209,8 @@ fn paths_match_the_closed_form_smoothed_moments() {
 
 #[test]
 fn five_thousand_zeros_give_finite_and_exact_results() {
+    // Each zero multiplies the shape of the level by w, so the shape underflows long before the
+    // end.
     let model = poisson(&counts(&[vec![0.0; 5_000], vec![3.0]].concat()), json!({}));
     let w = 0.5f64;
     let mut rng = random::seeded(10);

@@ -101,6 +101,8 @@ impl CumulantExpansion {
         if self.is_poisson() {
             return self.total * exp_remainder(d);
         }
+        // With the success probability p, the divergence is total (ln(1 + p (e^d − 1)) − p d). It
+        // is unchanged if p and d become 1 − p and −d, so the smaller probability can be used.
         let d = self.sign * d;
         self.total
             * (vector::ln_1p(self.smaller_probability * (exp_remainder(d) + d))
@@ -207,6 +209,8 @@ impl CountObservation {
         if self.best_eta.is_finite() {
             return self.cumulant.divergence(eta - self.best_eta);
         }
+        // A count at an end of its range has the largest probability one, so the result is minus
+        // its log probability.
         match self.kernel.offset {
             None => vector::exp(eta.min(MAX_PREDICTOR)),
             Some(offset) => {
@@ -238,6 +242,8 @@ impl CountDistribution {
             return CountObservation::default();
         }
         let kernel = self.kernel(y);
+        // At the best η, the leading terms x ln x − x of the log factorials cancel against the
+        // kernel, which leaves their remainders.
         let max_log_probability = match self {
             Self::Poisson => -log_factorial_remainder(y),
             Self::Binomial { trials } => {

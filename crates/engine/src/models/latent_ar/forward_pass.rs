@@ -91,6 +91,7 @@ impl QuadratureAccuracy {
     /// quadratic bound is used to estimate |d|.
     #[inline(always)]
     fn tail_extent(&self, prior_extent_squared: f64, curvature: f64, is_steep: bool) -> f64 {
+        // This solves cutoff d² / prior_extent_squared + curvature d² / denominator = cutoff for d.
         let extent_with = |denominator: f64| {
             (prior_extent_squared * self.tail_cutoff * denominator
                 / (self.tail_cutoff * denominator + curvature * prior_extent_squared))
@@ -168,6 +169,8 @@ impl LatentArForwardPass<'_> {
             if dynamics.phi < 0.0 {
                 tail_extents.reverse();
             }
+            // A normal density falls to the cutoff at √(2 tail_cutoff) standard deviations. Squared
+            // extents therefore follow the same recursion as the variances of an AR(1).
             let [lower_squared, upper_squared] = tail_extents.map(
                 #[inline(always)]
                 |tail_extent: f64| {
@@ -220,6 +223,8 @@ impl LatentArForwardPass<'_> {
                 return Err(Unevaluable::Failed("sigma is too large"));
             }
             grid.resize(-below, width);
+            // The last argument is the length, in standard deviations, at which the transition
+            // density falls to the cutoff.
             grid.predict(previous, dynamics.phi, sd, (2.0 * tail_cutoff).sqrt());
             grid.update(self.mode.gradients[t], cumulant);
             let [is_short_below, is_short_above] = grid.truncate();
@@ -272,12 +277,15 @@ impl WithSimd for ForwardPassTask<'_, '_> {
                     log_densities,
                     log_predicted,
                     max_log_density: grid.max_weight.ln(),
+                    // This is filled in after the loop.
                     log_scale: 0.0,
                 });
             }
             std::mem::swap(&mut previous, &mut grid);
         }
         vector::map_in_place(&mut scales, vector::ln);
+        // The log-likelihood is the log joint density of the counts and the mode, plus the log
+        // integral of the last f_t. The scales and √(2π) restore what the weights leave out.
         let mut log_scale = 0.0;
         for (t, scale) in scales.into_iter().enumerate() {
             log_scale += input.log_joint_term(&mode.path, t) + scale - LN_2PI / 2.0;

@@ -9,6 +9,9 @@
 //! Multiplying the stored density by exp(tilt d − precision d² / 2) gives either the filtered
 //! density or the density of d_t given d_{t+1}, which backward sampling needs. Draws are
 //! continuous: they are not restricted to the grid.
+//!
+//! A stored density is the *predicted* density of d_t times the factor
+//! exp(gradient d − divergence(d)) of its count, which `posterior_mode.rs` derives.
 
 use std::ops::Range;
 
@@ -81,6 +84,7 @@ impl ReweightedDensity<'_> {
         let first = (position as usize).clamp(1, self.stored.log_densities.len() - 3) - 1;
         let [a, b, c, e] = std::array::from_fn(|i| self.stored.log_predicted[first + i]);
         let x = position - first as f64;
+        // This is Newton's forward-difference form of the cubic.
         let predicted = a + x
             * (b - a
                 + (x - 1.0) / 2.0 * (c - 2.0 * b + a + (x - 2.0) / 3.0 * (e - 3.0 * (c - b) - a)));
@@ -173,6 +177,7 @@ impl LatentArHistory {
     pub fn draw_path(&self, rng: &mut Rng, path: &mut [f64]) {
         let LatentArDynamics { phi, sigma, .. } = self.dynamics;
         let mut buffers = RejectionBuffers::default();
+        // The last period's stored density is its filtered density, and needs no factor.
         let mut tilt = 0.0;
         let mut precision = 0.0;
         for t in (0..path.len()).rev() {
@@ -270,7 +275,8 @@ impl FilteredLatentState<'_> {
 /// Calls `visit` with each of the `periods` and its filtered distribution.
 ///
 /// One forward pass serves all the periods, except those in which later counts move the mode very
-/// far from the filtered distribution. Each of those gets a pass of its own that ends with it.
+/// far from the filtered distribution. Each of those gets a pass of its own that ends with it. The
+/// last period of a pass needs no tilt, so that pass always gives its filtered distribution.
 pub fn for_each_filtered(
     input: CountFilterInput,
     periods: Range<usize>,

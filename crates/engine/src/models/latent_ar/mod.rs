@@ -13,6 +13,9 @@
 //! The state is integrated out by quadrature. `posterior_mode.rs` finds the approximate posterior
 //! mode of its path, and `forward_pass.rs` filters on a grid around that mode. `history.rs` turns
 //! the result into filtered distributions and smoothed draws.
+//!
+//! A *node* is one value of s_t on such a grid, with its probability. A *state path* holds s_t of
+//! every period, and then the mean count of every period.
 
 mod family;
 mod forward_pass;
@@ -65,6 +68,7 @@ pub static KIND: Kind = Kind {
     capabilities: Capabilities::REGRESSION,
     recommend: |_| Recommendation {
         keeps_levels: true,
+        // The empty string means that no explanation is written beside the option.
         ..Recommendation::option("family", "negative-binomial", "")
     },
 };
@@ -109,6 +113,7 @@ struct LatentAr {
     /// whose terms depend on the parameter `size`.
     observations: Vec<CountObservation>,
     parameters: Vec<Parameter>,
+    /// The exponentials of the coefficients, which are reported as rate ratios or odds ratios.
     ratios: CoefficientRatios,
 }
 
@@ -294,6 +299,7 @@ impl LatentAr {
         };
         let mut instance = LatentArInstance::new(self, theta, covariates, self.offsets.clone());
         instance.observations = if self.family == CountFamily::NegativeBinomial {
+            // The negative binomial distribution given η_t is the same in every period.
             let count_distribution = instance.count_distribution(0);
             self.y
                 .iter()
@@ -325,7 +331,8 @@ impl LatentAr {
 const BATCH_TOLERANCES: [f64; 3] = [2e-3, 1e-4, 3e-6];
 
 /// The sampler's fast likelihood is the same filter on about half as many nodes. The SIMD vectors
-/// already run over the nodes, so a batch holds only one parameter vector.
+/// already run over the nodes, so a batch holds only one parameter vector. Of a `TruncationPlan` it
+/// reads only the tolerance level, which indexes `BATCH_TOLERANCES`.
 impl BatchLikelihood for LatentAr {
     fn truncation_plan(&self, _: &[f64]) -> TruncationPlan {
         TruncationPlan::default()
@@ -383,6 +390,8 @@ impl ExactLikelihood for LatentAr {
                 let log_predictive = filtered.log_likelihood - previous_log_likelihood;
                 residual = Residual {
                     log_predictive,
+                    // The probability integral transform of a count is spread uniformly over the
+                    // jump of the distribution function at y.
                     pit: (predictive.cdf(y) - uniform * log_predictive.exp()).clamp(0.0, 1.0),
                     pearson: (y - predictive.mean()) / predictive.variance().sqrt(),
                     deviance: predictive.deviance_residual(y),
@@ -405,6 +414,8 @@ impl ExactLikelihood for LatentAr {
     fn last_log_predictives(&self, theta: &[f64], count: usize) -> Evaluated<Vec<f64>> {
         let periods = self.y.len();
         let first = periods - count;
+        // Each term is a difference of the cumulative log-likelihoods ln p(y_1..t), so one earlier
+        // period is needed. Before the first period that value is zero.
         let mut log_likelihoods = vec![0.0; usize::from(first == 0)];
         history::for_each_filtered(
             self.instance(theta).filter_input(),
@@ -426,6 +437,8 @@ impl ExactLikelihood for LatentAr {
     ) -> Option<Vec<Option<BoxedDistribution>>> {
         let instance = self.instance(theta);
         let mut distributions = Vec::new();
+        // Each prediction starts from the filtered distribution of the period before it. A range
+        // that begins at period zero has none, and gives `None`.
         let previous_periods = periods.start.checked_sub(1)?..periods.end - 1;
         history::for_each_filtered(instance.filter_input(), previous_periods, |t, filtered| {
             distributions.push(Some(
@@ -528,6 +541,8 @@ impl Model for LatentAr {
             |_, filtered| nodes = filtered.nodes,
         )?;
         let LatentArDynamics { phi, sigma, .. } = future_instance.dynamics;
+        // The state h periods ahead is phi^h times the last state, plus normal noise with the
+        // variance sigma² (1 + phi² + … + phi^(2h − 2)).
         let mut marginals = Vec::new();
         let mut factor = 1.0;
         let mut variance = 0.0;

@@ -139,7 +139,8 @@ impl CountFilterInput<'_> {
     }
 
     /// Returns (Q + diag(`curvatures`))⁻¹ `gradients`, by a Kalman filter and smoother, whose
-    /// recursions have no cancellation.
+    /// recursions have no cancellation. Period t acts as an observation gradient / curvature of its
+    /// state with the precision `curvature`, so the result is the smoothed mean of the state.
     fn solve(&self, curvatures: impl Iterator<Item = f64>, gradients: &[f64]) -> Vec<f64> {
         let LatentArDynamics {
             phi,
@@ -189,6 +190,8 @@ impl CountFilterInput<'_> {
         // No eigenvalue of Q is below this. That bounds Newton's step, so small gradients show
         // convergence without another solve.
         let min_precision = ((1.0 - self.dynamics.phi.abs()) / self.dynamics.sigma).powi(2);
+        // Period 1 stands for any period with two neighbours. The test measures the step
+        // gradient / (min_precision + curvature) in conditional standard deviations.
         let precision = self.dynamics.conditional_precision(1, true);
         let is_converged = |(gradient, cumulant): (&f64, &CumulantExpansion)| {
             gradient * gradient * (precision + cumulant.curvature)

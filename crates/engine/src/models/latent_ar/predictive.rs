@@ -62,6 +62,8 @@ impl PredictorTable {
         let mut sum = 0.0;
         let mut integrals = Vec::with_capacity(masses.len());
         for (i, mass) in masses.iter().enumerate() {
+            // The correction is h² f' / 12 − h⁴ f''' / 720 for the density f and the step h, with
+            // five-point central differences for both derivatives.
             let correction = (82.0 * (mass_at(i, 1) - mass_at(i, -1))
                 - 11.0 * (mass_at(i, 2) - mass_at(i, -2)))
                 / 1440.0;
@@ -118,6 +120,8 @@ impl PredictorTable {
                     .map(|(index, mass)| mass * count_distribution.cdf(y, self.node(index)))
                     .sum::<f64>();
         }
+        // Otherwise the result is the mean, over the threshold, of the mass of η below it. The
+        // threshold's density relative to its mode is exp(−divergence).
         let mut total_weight = 1.0;
         let mut sum = self.mass_below(threshold_mode);
         for direction in [-threshold_step, threshold_step] {
@@ -139,7 +143,7 @@ impl PredictorTable {
 /// distributions.
 pub struct CountPredictive {
     count_distribution: CountDistribution,
-    /// The mean and the weight of each normal component of η.
+    /// The mean and the weight of each normal component of η. The field `state` holds the mean.
     components: Vec<WeightedState>,
     /// The standard deviation that all the components share.
     sd: f64,
@@ -298,6 +302,9 @@ impl Distribution for CountPredictive {
         }
     }
 
+    /// Returns E max(`bound` − Y, 0) as `bound` P(Y ≤ `bound`) − E(Y; Y ≤ `bound`). Given η, the
+    /// last term is the mean count times the probability that the size-biased count is at most
+    /// `bound` − 1.
     fn lower_partial_moment(&self, bound: f64) -> f64 {
         let (size_biased, shift) = self.count_distribution.size_biased();
         let size_biased_table = self.size_biased_table.get_or_init(|| {
@@ -324,6 +331,7 @@ impl Distribution for CountPredictive {
         self.mean
     }
 
+    /// Returns the mean of the conditional variance plus the variance of the conditional mean.
     fn variance(&self) -> f64 {
         self.expectation(|mean| self.count_distribution.variance(mean) + (mean - self.mean).powi(2))
     }

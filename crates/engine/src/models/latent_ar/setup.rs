@@ -47,7 +47,7 @@ options! {
 }
 
 /// Returns an error unless the counts, and any binomial trials, are whole numbers from zero, and no
-/// count exceeds its trials.
+/// count exceeds its trials. The data set holds the trials as its exposure.
 fn require_counts(data: &Dataset, family: CountFamily) -> Result<()> {
     let trials = data
         .exposure
@@ -167,8 +167,12 @@ impl LatentAr {
                 coefficients,
                 ..
             } = LatentArParameters::new(family, level, theta);
+            // The intercept is confounded with a common shift of all the states, and this is the
+            // prior precision of such a shift.
             let state_precision = dynamics.first_sd.powi(-2)
                 + (periods - 1.0).max(0.0) * ((1.0 - dynamics.phi) / dynamics.sigma).powi(2);
+            // This is roughly the sampling variance of the log of the average count. Its second
+            // term vanishes except for the negative binomial, because `size` is otherwise infinite.
             let count_variance = 1.0 / (total + 1.0) + 1.0 / (size * (periods + 1.0));
             CentreAndWidth {
                 centre: average_predictor - dot(coefficients, &regressor_means),
@@ -228,6 +232,7 @@ impl LatentArOptions {
         }
         exposure::require_no_negative_count(data)?;
         require_counts(data, family)?;
+        // A period with no exposure, or no trials, counts as missing.
         let data = &mask_zero_exposure(data)?;
         require_full_rank_regressors(data)?;
         let y = data.y[0].values.clone();
@@ -252,6 +257,7 @@ impl LatentArOptions {
             offsets: offsets(
                 family,
                 CountCovariates {
+                    // The offsets do not depend on the regressors.
                     x: &[],
                     exposures: exposures.as_deref(),
                     periods: y.len(),

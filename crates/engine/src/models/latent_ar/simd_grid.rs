@@ -191,7 +191,8 @@ impl<S: Simd> SimdGrid<S> {
     }
 
     /// Resizes the grid to cover `width` nodes from the position `first`, rounded up to whole
-    /// vectors. The spare nodes are shared between the two ends.
+    /// vectors. The spare nodes are shared between the two ends. New entries hold arbitrary values
+    /// until `predict` and `update` overwrite them.
     #[inline(always)]
     pub fn resize(&mut self, first: f64, width: f64) {
         let vectors = (width as usize + 1).div_ceil(S::F64_LANES);
@@ -242,6 +243,8 @@ impl<S: Simd> SimdGrid<S> {
         if self.coefficients.len() < vectors.len() {
             self.coefficients.resize(vectors.len(), self.lane_indices);
         }
+        // The coefficient of source node i is its weight times u_i = exp(−mean_i² / 2), where its
+        // transition mean is measured from the middle of the block.
         for (coefficient, vector_index) in self.coefficients.iter_mut().zip(vectors) {
             let mean = previous.arithmetic_sequence(offset, mean_stride, vector_index);
             let gaussian = clamped_exp(
@@ -250,6 +253,8 @@ impl<S: Simd> SimdGrid<S> {
             );
             *coefficient = simd.mul_f64s(gaussian, previous.weights[vector_index]);
         }
+        // For a destination node at x from the middle of the block, `powers` holds
+        // q^j = exp(x mean_stride), and `exponents` holds ln v_j = x start − x² / 2.
         let start = offset + sources.start as f64 * mean_stride;
         let mut powers = [clamped_exp(
             simd,
@@ -282,6 +287,8 @@ impl<S: Simd> SimdGrid<S> {
                 sums[i] = simd.multiply_add(sums[i], powers[i], simd.splat_f64s(coefficient));
             }
         }
+        // Dividing by the previous largest weight keeps the weights in range. The forward pass
+        // restores that factor, and the constant of the normal density.
         for (slot, sum) in self.sums[block..].iter_mut().zip(sums) {
             *slot = simd.mul_f64s(sum, simd.splat_f64s(1.0 / previous.max_weight));
         }

@@ -1,6 +1,9 @@
 //! Tests of the latent AR(1) model: its likelihood, filter and smoother against the
 //! forward-backward algorithm on a fixed fine grid, and its predictive distribution against direct
 //! sums.
+//!
+//! The count has the log mean, or log odds, η_t = intercept + s_t, where
+//! s_t = phi s_{t−1} + sigma N(0, 1).
 
 use proptest::prelude::*;
 use serde_json::json;
@@ -145,6 +148,7 @@ fn the_likelihood_and_each_of_its_terms_are_those_of_a_fixed_fine_grid() {
             let model = build(family, &COUNTS, 40.0);
             let theta = theta(family, phi, sigma, intercept);
             let reference = fixed_grid_reference(family, &COUNTS, phi, sigma, intercept);
+            // Entry t is the log-likelihood of the counts up to period t.
             let log_likelihoods: Vec<f64> = reference
                 .forward
                 .iter()
@@ -157,6 +161,7 @@ fn the_likelihood_and_each_of_its_terms_are_those_of_a_fixed_fine_grid() {
                 family,
             );
             let output = model.run_filter(&theta, &mut random::seeded(0)).unwrap();
+            // These are the terms of periods 1 to 8. Period 3 is missing, and has none.
             let last = model.last_log_predictives(&theta, 8).unwrap();
             for t in (1..9).filter(|&t| t != 3) {
                 assert_close(
@@ -194,6 +199,8 @@ proptest! {
         intercept_error in -3.0..3.0f64,
         seed in 0..1000u64,
     ) {
+        // The binomial intercept is a log odds, so its range is shifted to straddle zero. The model
+        // of missing counts only sets the length of the simulation.
         let intercept = if family == "binomial" { intercept - 8.0 } else { intercept };
         let mut y = build(family, &[f64::NAN; 60], 1e6).simulate(&theta(family, 0.8, 0.7, intercept), &mut random::seeded(seed)).unwrap().y.remove(0);
         y[20..24].fill(f64::NAN);
@@ -230,10 +237,12 @@ fn smoothed_and_filtered_draws_match_the_fixed_grid_distributions() {
         let theta = theta(family, 0.8, 0.5, 0.3);
         let reference = fixed_grid_reference(family, &COUNTS, 0.8, 0.5, 0.3);
         let smoother = model.path_sampler(&theta).unwrap();
+        // A path holds the nine states s_t, and then the nine mean counts.
         let mut smoothed = vec![0.0; 18 * 20_000];
         for path in smoothed.chunks_mut(18) {
             smoother(&mut rng, path);
         }
+        // This model reads only the length of the slice of uniforms, which is the number of paths.
         let mut filtered = smoothed.clone();
         model
             .draw_filtered(&theta, &vec![0.5; 20_000], &mut rng, &mut filtered)
@@ -285,11 +294,14 @@ fn the_predictive_distribution_matches_direct_sums_of_probabilities() {
                 },
             ];
             let predictive = CountPredictive::new(count_distribution, components.clone(), sd);
+            // These are the running sums of P(y), y P(y) and y² P(y).
             let mut sums = [0.0; 3];
             for y in (0..=400)
                 .map(f64::from)
                 .filter(|&y| y <= count_distribution.max_count())
             {
+                // This integrates over the component's standard normal z from −12 to 12, in steps
+                // of 0.1.
                 let component_probability = |component: &WeightedState| -> f64 {
                     let term = |z: f64| {
                         0.1 * normal_density(z) * probability(family, y, component.state + sd * z)
@@ -319,7 +331,7 @@ fn the_predictive_distribution_matches_direct_sums_of_probabilities() {
         }
     }
     // With a mean near a million, the Poisson noise is negligible, so the quantile of the count is
-    // that of e^η.
+    // that of e^η. The 97.5% quantile of a standard normal is 1.959964.
     let predictive = CountPredictive::new(
         CountDistribution::Poisson,
         INITIAL_NODES

@@ -21,6 +21,7 @@
 //! A ← A / √delta,              C ← C / delta + Q⁻¹
 //! ```
 //!
+//! Here `lambda` and `delta` are the discount factors of the volatility and of the coefficients.
 //! Once the data have made A small, A A' is merged into C. The filter gives up if it would lose too
 //! many digits, and the caller then uses the square-root form.
 
@@ -134,6 +135,9 @@ impl<S: Simd> CoefficientCovariance<S> {
             return;
         };
         if diffuse.root.squared_norm() < MERGE_FRACTION * self.cancellation_limit {
+            // A A' is the sum of the outer products of the columns of A. `rank_one_update`
+            // subtracts, so one factor is negated. The two vectors of `diffuse` serve only as
+            // buffers here.
             for column in 0..self.column_count {
                 diffuse.transposed.copy_row(column, &mut diffuse.direction);
                 diffuse.root_times_x.copy_from_slice(&diffuse.direction);
@@ -212,6 +216,7 @@ impl WithSimd for CovarianceFilter<'_> {
         // The coefficients are stored as B', and the scatter matrix as its inverse W⁻¹.
         let mut coefficients =
             StripMatrix::new(simd, [l, k], |j, i| model.initial.coefficients[i * l + j]);
+        // The model stores a root of S, and the first W is v S for the degrees of freedom v.
         let initial_s_inverse = triangular::inverse_gram(&model.initial.scatter_root, k);
         let mut scatter_inverse = StripMatrix::new(simd, [k, k], |i, j| {
             initial_s_inverse[i * k + j] / self.parameters.v
@@ -220,6 +225,7 @@ impl WithSimd for CovarianceFilter<'_> {
         let mut weighted_errors = StripMatrix::<S>::padded_zeros(k);
         let mut innovations = Vec::with_capacity(period_count);
         for t in 0..period_count {
+            // The last period has no successor, so it passes its own regressors, to no effect.
             let next_x = rows.x((t + 1).min(period_count - 1));
             let variance_inflation = coefficient_covariance.advance(simd, rows.x(t), next_x)?;
             // `errors` becomes B x − y, the negative of the forecast error.

@@ -3,7 +3,12 @@
 //! The states B_t and H_t are integrated out. A forecast path draws each observation from its
 //! one-step Student t distribution, and then runs the Normal-Wishart filter on the drawn value. A
 //! path is row-major, with one value for each series in each period, and a `step` counts periods
-//! from zero at the first one after the data. The filter works on whitened regressors.
+//! from zero at the first one after the data. The filter works on the whitened regressors R'⁻¹X,
+//! where R is the model's upper-triangular whitening matrix, so solving with R returns an
+//! equation's coefficients to the units of the data.
+//!
+//! A *condition* fixes one future value of one series, and a *target* is a future period with an
+//! outcome whose density is wanted. Both lists are sorted by period.
 
 use std::rc::Rc;
 
@@ -242,6 +247,8 @@ impl Autoregression for TvpVar {
         }
     }
 
+    /// Draws the coefficients of the first period after the data, from their predicted
+    /// distribution.
     fn draw_last_coefficients(
         &self,
         theta: &[f64],

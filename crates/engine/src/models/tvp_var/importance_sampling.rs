@@ -15,7 +15,8 @@
 //!
 //! where z is the standardised shock of the k series m periods before the target, and the forecast
 //! error r is the outcome minus its forecast from the path so far. For the marginal density of one
-//! series, only that series' row of Ψ_i is used.
+//! series, only that series' row of Ψ_i is used. The *target* is the future period, with its
+//! outcome, and the *origin* is the end of the data.
 
 use std::rc::Rc;
 
@@ -96,6 +97,7 @@ impl<'a> BridgeSampler<'a> {
             DensityMargin::Series(series) => vec![series],
             DensityMargin::Joint => (0..k).collect(),
         };
+        // The root R is row-major, so reading it by columns gives R'.
         let impact = DMatrix::from_column_slice(k, k, &forecaster.origin_distribution.scatter_root);
         let mut variance = DMatrix::zeros(rows.len(), rows.len());
         let mut proposals = Vec::new();
@@ -103,6 +105,7 @@ impl<'a> BridgeSampler<'a> {
             let response = response.select_rows(&rows);
             let loadings = &response * &impact;
             variance += &loadings * loadings.transpose();
+            // The shock of the target period itself is integrated out, and needs no proposal.
             if lead == 0 {
                 continue;
             }
@@ -149,6 +152,9 @@ impl<'a> BridgeSampler<'a> {
             let log_det_ratio = distribution.log_scatter_determinant()
                 - origin_distribution.log_scatter_determinant();
             let scale_ratio = inflation_root * (log_det_ratio / (2.0 * k as f64)).exp();
+            // The path has moved the coefficients, so this period's mean `y` differs from the mean
+            // under the origin's coefficients. The shock has to explain only the error that then
+            // remains.
             let adjusted_error = &forecast_error - &proposal.response * (&y - &origin_mean);
             let mut drawn = proposal.draw(
                 &(adjusted_error / scale_ratio),

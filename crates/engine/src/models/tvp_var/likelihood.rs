@@ -9,7 +9,9 @@
 //!
 //! W_t is the scatter matrix before the observation. The variance inflation n_t = 1 + x'P x and the
 //! squared distance d_t = e'W_t⁻¹e / n_t of the forecast error e make up the period's `Innovation`.
-//! An outlier period also subtracts k times the log of its shock scale.
+//! An outlier period also subtracts k times the log of its shock scale. The coefficients have the
+//! covariance Σ ⊗ P given the error covariance Σ, `v` is the Wishart degrees of freedom, and
+//! `lambda` is the discount factor of the volatility.
 //!
 //! The innovations come from the fast covariance form of the filter, or from the square-root form
 //! wherever the covariance form would lose too many digits.
@@ -27,13 +29,16 @@ use crate::numeric::special::ln_gamma_ratio;
 use crate::numeric::{triangular, vector};
 
 impl TvpVar {
-    /// Returns the drift covariance in whitened coordinates, R Q⁻¹ R' for the whitening matrix R.
-    /// It is row-major, and only its lower triangle is sure to be filled.
+    /// Returns the covariance Q⁻¹ of the coefficients' drift in the filter's whitened coordinates,
+    /// which is R Q⁻¹ R' for the upper-triangular matrix R that whitens the regressors. It is
+    /// row-major, and only its lower triangle is sure to be filled.
     fn whitened_drift(&self, parameters: &TvpVarParameters) -> Evaluated<Vec<f64>> {
         let l = self.sample.layout.column_count();
         if self.drift == DriftForm::Full {
             return Ok(triangular::gram(&self.dynamics(parameters)?.drift_root, l));
         }
+        // For a diagonal Q⁻¹, the result is the sum of each variance times the outer product of the
+        // matching column of R.
         let columns = triangular::transposed(&self.whitening, l);
         let mut drift = vec![0.0; l * l];
         // Cycling repeats a scalar drift for every column. Without drift there are no entries, and
@@ -112,6 +117,7 @@ impl TvpVar {
         vector::map_in_place(&mut log_inflations, vector::ln);
         vector::map_in_place(&mut log_det_increments, vector::ln_1p);
         let log_lambda = lambda.ln();
+        // The model stores the first period's scatter matrix divided by v.
         let mut log_det_scatter = self.initial.log_scatter_determinant() + k * v.ln();
         let mut total = 0.0;
         for log_det_increment in log_det_increments {

@@ -13,10 +13,14 @@
 //! H_t is the error precision, U(H) is its upper Cholesky factor, and Θ has a singular matrix beta
 //! distribution. B̄_t and N_{t|t} are the filtered mean and precision of the coefficients. `lambda`
 //! is the discount factor of the volatility, and `delta` that of the coefficients. In the thesis
-//! they are equal, so that `B**` is `B*`.
+//! they are equal, so that `B**` is `B*`. The larger the degrees of freedom `v` are, the less H_t
+//! moves, and `drift` is the l x l covariance, in units of the error variance, of a further random
+//! walk in the coefficients.
 //!
 //! The filtered distribution of (B_t, H_t) is Normal-Wishart, so the likelihood is exact. Its
-//! matrices are P = N⁻¹ and S, the inverse of the mean of H.
+//! matrices are P = N⁻¹ and S, the inverse of the mean of H. It has `v` degrees of freedom before a
+//! period's observation, and `v` + 1 after it. A *root* of a matrix M is an upper-triangular U with
+//! U'U = M.
 //!
 //! The filter works on the whitened regressors R'⁻¹X_t, where R is upper triangular and X'X = T R'R
 //! over the T periods. Series in raw levels are then as well conditioned as any others.
@@ -175,6 +179,8 @@ impl TvpVar {
 
 impl ExactLikelihood for TvpVar {
     fn log_likelihood(&self, theta: &[f64]) -> Evaluated<f64> {
+        // The covariance form of the filter is faster, and gives `None` if it loses too many
+        // digits.
         let innovations = match self.innovations_in_covariance_form(theta)? {
             Some(innovations) => innovations,
             None => self.innovations_in_square_root_form(theta)?,
@@ -241,6 +247,7 @@ impl Model for TvpVar {
     fn parameters(&self) -> Vec<Parameter> {
         let k = self.sample.layout.series_count as f64;
         let l = self.sample.layout.column_count();
+        // The search for the mode starts from two pairs of `v` and `lambda`.
         let v_starts = [k + 17.0, k + 5.0];
         let mut parameters = vec![
             Parameter::new(
@@ -272,6 +279,8 @@ impl Model for TvpVar {
                 .and_then(MinnesotaPrior::tightness_parameter),
         );
 
+        // A column's drift adds its variance times the column's mean square to the variance of a
+        // fitted value, in units of the error variance. The l columns get equal shares.
         let drift_parameter = |name: String, mean_square: f64| {
             let median = MEDIAN_DRIFT_VARIANCE_RATIO / (l as f64 * mean_square);
             Parameter::new(
@@ -309,6 +318,7 @@ impl Model for TvpVar {
         self.sample.layout.states()
     }
 
+    /// Every period adds a term, because a missing value is a parameter.
     fn observed(&self) -> Vec<bool> {
         vec![true; self.sample.period_count()]
     }
@@ -355,6 +365,8 @@ impl Model for TvpVar {
         vec![DerivedQuantity::half_life(lambda)]
     }
 
+    /// The smoother keeps the roots of the filtered and the predicted P, the mean of the
+    /// coefficients and the root of the scatter matrix.
     fn filter_dimension(&self) -> usize {
         let NormalWishart {
             series_count,

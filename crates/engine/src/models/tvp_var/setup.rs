@@ -7,9 +7,11 @@
 //! B | H ~ N(b0, H⁻¹ ⊗ N⁻¹),      H ~ Wishart(v, (v S)⁻¹)
 //! ```
 //!
-//! Its defaults follow either the thesis (Noriller 2018) or the Minnesota prior. There are k series
-//! and l columns of X. This file also computes the upper-triangular whitening matrix R, with X'X =
-//! T R'R over the T periods. In whitened coordinates, an equation's coefficients b become R b.
+//! S is the inverse of the mean of H, and the options `b0`, `n0` and `s0` set b0, N and S. The
+//! defaults follow either the thesis (Noriller 2018) or the Minnesota prior. There are k series and
+//! l columns of X. This file also computes the upper-triangular whitening matrix R, with
+//! X'X = T R'R over the T periods. In whitened coordinates, an equation's coefficients b become R
+//! b.
 
 use tractable_core::error::{Result, SetupError, SetupResult, refuse};
 use tractable_core::limits;
@@ -34,8 +36,8 @@ use crate::parameter::Range;
 
 /// The diagonal entry of the initial precision N of the coefficients in Noriller (2018).
 const THESIS_INITIAL_PRECISION: f64 = 0.001;
-/// The default diagonal entry of the initial N⁻¹ in a simulation. It makes the initial coefficients
-/// as precise as a thousand observations would.
+/// The default diagonal entry of the initial N⁻¹ in a simulation, in whitened coordinates. It makes
+/// the initial coefficients as precise as a thousand observations would.
 const SIMULATION_INITIAL_VARIANCE: f64 = 0.001;
 
 options! {
@@ -102,10 +104,13 @@ fn thesis_defaults(data: &Dataset, layout: &VarLayout) -> Result<InitialStateDef
     let period_count = (data.len() - layout.lags) as f64;
     let columns = design_columns(data, layout.lags);
     let fit = least_squares_with_regressors(data, &layout.column_names, &columns, data.x.len())?;
+    // nalgebra stores a matrix by columns, so the storage of this transpose is R in row-major
+    // order.
     let mut whitening = fit.r_factor.transpose() / period_count.sqrt();
     // In a backtest a regressor may not have varied yet. It is then scaled by the size of its later
     // variation.
     for &column in &fit.collinear_columns {
+        // The regressors are the last columns of X.
         let regressor = &data.x[column + data.x.len() - columns.len()];
         whitening[(column, column)] = data.regressor_sd(regressor);
     }
@@ -126,6 +131,7 @@ fn thesis_defaults(data: &Dataset, layout: &VarLayout) -> Result<InitialStateDef
         let y = &series.values[lag_order..];
         coefficients.extend(fit.solve(y).coefficients);
         coefficients.resize((i + 1) * layout.column_count(), 0.0);
+        // These are the intercept and, if the model has lags, the series' own first lag.
         let ar_columns: Vec<Vec<f64>> = columns
             .iter()
             .take(1)
@@ -303,6 +309,8 @@ impl TvpVarOptions {
             }
             rows
         };
+        // This is the upper-triangular U with U'U = R N⁻¹ R'. It is the triangular QR factor of A
+        // R', for any A with A'A = N⁻¹.
         let coefficient_root = match &self.n0 {
             Some(precision) => {
                 let root = positive_definite_root("n0", precision, l)?;
@@ -376,6 +384,7 @@ impl TvpVarOptions {
             )?;
             thesis_defaults(&interpolate_missing(data.training_sample()), layout)?
         } else {
+            // Without data, as in a simulation, the model starts from zero coefficients and S = I.
             InitialStateDefaults {
                 whitening: triangular::identity(layout.column_count()),
                 coefficients: vec![0.0; layout.series_count * layout.column_count()],

@@ -130,6 +130,8 @@ impl SimdRowBuffer {
     pub fn new(column_count: usize) -> Self {
         Self {
             column_count,
+            // The length is counted in single numbers: one of this machine's vectors for each
+            // column.
             entries: AlignedBuffer::zeros::<pulp::Scalar>(column_count * precision::width::<f64>()),
         }
     }
@@ -155,6 +157,7 @@ mod tests {
     fn simd_operations_match_the_scalar_ones() {
         let mut rng = random::seeded(1);
         let upper = triangular::upper_factor(&random::normals(&mut rng, 100), 5);
+        // Eleven rows leave the last vector partly empty at every SIMD width above one.
         let mut simd_result = random::normals(&mut rng, 11 * 5);
         let mut scalar_result = simd_result.clone();
         let operations = [

@@ -11,7 +11,8 @@
 //! There are k series, with the coefficients B_t and the error precision H_t. The second line is
 //! the model's singular matrix beta transition, written for the covariance. The transition depends
 //! on the filtered mean B̄_t and covariance factor P_t of the coefficients, so the filter runs
-//! alongside the simulation.
+//! alongside the simulation. `lambda` and `delta` are the discount factors of the volatility and of
+//! the coefficients, and `v` is the Wishart degrees of freedom.
 
 use tractable_core::error::Evaluated;
 use tractable_core::stats::{add_scaled, dot};
@@ -62,6 +63,8 @@ impl TvpVar {
         for (index, entry) in covariance.iter_mut().enumerate() {
             *entry = dynamics.lambda * (*entry + d[index / k] * d[index % k]);
         }
+        // With the new covariance L L', the precision is (L⁻¹)'L⁻¹, so its upper-triangular root is
+        // the QR factor of L⁻¹.
         let root = triangular::cholesky(covariance, k)?;
         let mut inverse = triangular::identity(k);
         for column in inverse.chunks_exact_mut(k) {

@@ -15,6 +15,10 @@
 //! inverse of the filtered mean of H_t. Q⁻¹ is the drift covariance, and `lambda` and `delta` are
 //! the discount factors of the volatility and the coefficients. There are k series and l whitened
 //! regressors. A root of a matrix M is an upper-triangular U with U'U = M, stored row-major.
+//!
+//! Going forwards, the precision moves, a shock of rank one turns B_t into `B*`, a rescaling about
+//! B̄ gives `B**`, and the drift gives B_{t+1}. A filtered distribution has v + 1 degrees of
+//! freedom and the scatter matrix (v + 1) S.
 
 use tractable_core::stats::add_scaled;
 
@@ -66,6 +70,7 @@ fn draw_correlated_noise(
 ) {
     let column_count = noise.len() / series_count;
     noise.fill_with(|| random::normal(rng));
+    // Back substitution multiplies the standard normals by U⁻¹, where U'U = H.
     for i in (0..series_count).rev() {
         let (row, later_rows) = noise[i * column_count..].split_at_mut(column_count);
         for (later_row, entry) in later_rows
@@ -86,6 +91,8 @@ impl TvpVarDraw {
     pub fn new(distribution: &NormalWishart, df: f64, rng: &mut Rng) -> Self {
         let k = distribution.series_count;
         let l = distribution.column_count;
+        // With L L' ~ Wishart(df, I) and the root R of the scatter matrix, H is R⁻¹L (R⁻¹L)'.
+        // `rows` becomes (R⁻¹L)', whose QR factor is the root of H.
         let mut rows = triangular::transposed(&draw_wishart_root(rng, df, k), k);
         for row in rows.chunks_exact_mut(k) {
             upper_solve(&distribution.scatter_root, row);
@@ -149,6 +156,8 @@ impl TvpVarDraw {
         {
             *discrepancy = value - mean - inverse_sqrt_delta * *discrepancy;
         }
+        // Together these multiply each equation's discrepancy by Q⁻¹ (P / delta + Q⁻¹)⁻¹, the
+        // coefficient of the regression of the drift on B_{t+1}.
         let drift_gain = [
             TriangularOperation::TransposedSolve(&filtered.next_coefficient_root),
             TriangularOperation::Solve(&filtered.next_coefficient_root),
@@ -208,6 +217,7 @@ impl TvpVarDraw {
                 *shock -= z * (value - mean);
             }
         }
+        // The two solves turn z into H_t⁻¹ z.
         upper_transposed_solve(&self.precision_root, z);
         upper_solve(&self.precision_root, z);
         for (row, z) in self.coefficients.chunks_exact_mut(l).zip(z.iter()) {

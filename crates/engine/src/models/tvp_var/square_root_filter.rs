@@ -15,9 +15,9 @@
 //! P ← P / delta + Q⁻¹,      W ← lambda W
 //! ```
 //!
-//! where Q⁻¹ is the drift covariance. The filter works in whitened coordinates: with the model's
-//! whitening matrix R, regressors x become R'⁻¹x, and P becomes R P R'. A root of a matrix M is a U
-//! with U'U = M.
+//! where Q⁻¹ is the covariance of the coefficients' random-walk drift. The filter works in whitened
+//! coordinates: with the model's whitening matrix R, regressors x become R'⁻¹x, and P becomes R P
+//! R'. A root of a matrix M is a U with U'U = M.
 
 use std::borrow::Cow;
 
@@ -184,6 +184,7 @@ impl TvpVar {
         };
         let root = triangular::cholesky(drift, l)
             .map_err(|_| Unevaluable::Failed("drift has a negative eigenvalue"))?;
+        // With Q⁻¹ = L L', `rows` becomes (R L)', whose QR factor is the root of R Q⁻¹ R'.
         let mut rows = triangular::transposed(&root, l);
         for row in rows.chunks_exact_mut(l) {
             triangular::upper_times(&self.whitening, row);
@@ -203,6 +204,7 @@ impl TvpVar {
             return Cow::Borrowed(&self.initial.coefficient_root);
         };
         let l = self.initial.column_count;
+        // The Minnesota P is diagonal in the units of the data, so A is √P R'.
         let mut rows = triangular::transposed(&self.whitening, l);
         for (row, variance) in rows
             .chunks_exact_mut(l)
@@ -235,6 +237,7 @@ impl TvpVar {
     pub(super) fn filter_inputs(&self, theta: &[f64]) -> Evaluated<TvpFilterInputs<'_>> {
         let parameters = self.unpack(theta);
         let mut initial = self.initial.clone();
+        // The model stores a root of S, the inverse of the mean of H, and W is v S.
         for entry in initial.scatter_root.iter_mut() {
             *entry *= parameters.v.sqrt();
         }

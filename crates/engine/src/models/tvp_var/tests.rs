@@ -1,6 +1,12 @@
 //! Tests of the time-varying VAR: the likelihood against a direct implementation of the recursion,
 //! the two forms of the filter against each other, the smoother by simulation-based calibration,
 //! and the impulse responses against a constant VAR.
+//!
+//! A parameter vector holds the degrees of freedom `v`, the volatility's discount factor `lambda`,
+//! the coefficients' discount factor `delta` if it is separate, the tightness under the Minnesota
+//! prior, the drift variances, the outlier scales and the missing values, in that order. The
+//! options `b0`, `n0` and `s0` are the initial mean B and precision N of the coefficients, and the
+//! initial error covariance S.
 
 use nalgebra::{DMatrix, DVector};
 use serde_json::{Value, json};
@@ -51,6 +57,7 @@ fn the_likelihood_matches_the_reference_recursion() {
         json!({"lags": 1, "drift": "scalar", "b0": vec![[0.1, 0.2, 0.3, 0.0]; 3], "s0": [1, 2, 3]});
     let mut thesis_options = options.clone();
     thesis_options["n0"] = 0.5.into();
+    // With a shared discount, `delta` equals `lambda`.
     let expected = reference_log_likelihood(&data, [0.5; 4], 0.88, 1.0);
     assert_likelihood(
         &build_model(&data, thesis_options),
@@ -63,6 +70,8 @@ fn the_likelihood_matches_the_reference_recursion() {
         .as_object_mut()
         .unwrap()
         .extend(extra_options.as_object().unwrap().clone());
+    // The Minnesota precisions are 1 / intercept_variance and psi / tightness², at the tightness
+    // 0.5. The missing value is a parameter, which is set to the value that it replaced.
     let expected = reference_log_likelihood(&data, [0.01, 4.0, 8.0, 16.0], 0.97, 5.0);
     let mut with_missing = data.clone();
     let missing = std::mem::replace(&mut with_missing[1][29], f64::NAN);
@@ -174,6 +183,7 @@ fn the_covariance_form_is_accurate_for_a_large_model_with_a_diffuse_prior() {
     }
     let model = build_model(&data, json!({"lags": 2}));
     let mut theta = vec![25.0, 0.93];
+    // There is one drift variance for each column of X: the intercept, and two lags of nine series.
     theta.extend((0..19).map(|_| 1e-4 * (2.0 * random::normal(&mut rng)).exp()));
     let covariance_form = model
         .innovations_in_covariance_form(&theta)
@@ -193,7 +203,8 @@ fn the_covariance_form_is_accurate_for_a_large_model_with_a_diffuse_prior() {
 const THETA: [f64; 7] = [6.0, 0.8, 0.98, 0.03, 0.01, 0.02, 3.0];
 
 /// Simulates seven periods of two series at `THETA`. Returns the same model built on the simulated
-/// data, and the true state path.
+/// data, and the true state path. The simulation starts from a lag of zeros, which is put back as
+/// the first row of the data.
 fn simulate_and_rebuild(rng: &mut Rng) -> (TvpVar, Vec<f64>) {
     let options = json!({"lags": 1, "b0": [[0, 0.3, 0], [0, 0, 0.3]], "n0": 8, "discount": "separate", "outliers": [3], "s0": [[1, 0.4], [0.4, 1]]});
     let simulation = build_model(&vec![vec![f64::NAN; 8]; 2], options.clone())
@@ -220,7 +231,9 @@ fn min_calibration_p_value(
     step_back: impl Fn(&mut TvpVarDraw, &FilteredVarPeriod, &TvpVarDynamics, &mut Rng) + Copy,
 ) -> f64 {
     const REPLICATIONS: usize = 2_000;
-    // State s of period t is at index 7 s + t. States 6 to 8 are the covariances.
+    // State s of period t is at index 7 s + t. States 6 to 8 are the covariances. States 0 to 5 are
+    // the coefficients, three for each equation. The last three statistics test the joint
+    // distribution of two periods or of two coefficients.
     let statistics = |path: &[f64]| {
         [
             path[0],
@@ -252,6 +265,7 @@ fn min_calibration_p_value(
         }
     }
     let expected = REPLICATIONS as f64 / 10.0;
+    // Ten bins give nine degrees of freedom, and half of that chi-squared variable is Gamma(4.5).
     stats::min(counts.map(|bins| {
         1.0 - gamma_cdf(
             4.5,
@@ -290,6 +304,8 @@ fn simulated_data_follow_the_filters_predictive_distribution() {
     let pits: Vec<f64> = (0..6_000)
         .map(|_| {
             let (model, _) = simulate_and_rebuild(&mut rng);
+            // Residual 13 is that of the second series in the last period. Its probability integral
+            // transform should be uniform, with the variance 1/12.
             model.run_filter(&THETA, &mut rng).unwrap().residuals[13].pit
         })
         .collect();
@@ -316,6 +332,7 @@ fn impulse_responses_match_a_constant_var_when_nothing_drifts() {
     let model = build_model(&ar1_series(0.0)[..2], options);
     let mut path = vec![0.0; model.states().len() * 89];
     model.path_sampler(&[1e14, 1.0]).unwrap()(&mut random::seeded(15), &mut path);
+    // A path holds the 89 periods of each state in turn, so these are the states of period 40.
     let mut states: Vec<f64> = path.iter().skip(40).step_by(89).copied().collect();
     let layout = &model.sample.layout;
     let responses = ResponseMatrices::new(
@@ -339,6 +356,8 @@ fn impulse_responses_match_a_constant_var_when_nothing_drifts() {
         1e-5,
         "variance share",
     );
+    // With series 1 ordered first, shock 0 has no impact on it, and shock 1 moves series 0 by
+    // Σ_01 / √Σ_11 = 0.6.
     let reversed = ResponseMatrices::new(
         layout.cholesky_responses(&states, &[1, 0], 0).unwrap(),
         None,
@@ -348,6 +367,7 @@ fn impulse_responses_match_a_constant_var_when_nothing_drifts() {
             && (reversed.impulse_responses[0][(0, 1)] - 0.6).abs() < 1e-5
     );
     assert!(!layout.spectral_radius_exceeds(&states, 1.0));
+    // This own lag of the first series raises the spectral radius to about 1.002.
     states[1] = 0.945;
     assert!(layout.spectral_radius_exceeds(&states, 1.0));
 }

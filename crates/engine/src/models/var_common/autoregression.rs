@@ -12,7 +12,8 @@ pub trait Autoregression: Sync {
     /// Returns the data of the autoregression, with the layout of its states.
     fn sample(&self) -> &VarSample;
 
-    /// Returns a sampler of weighted forecast paths that satisfy `future.conditions`.
+    /// Returns a sampler of forecast paths that satisfy `future.conditions`, which fix some future
+    /// values. Each path has an importance weight, the density of those values along it.
     fn weighted_path_sampler<'a>(
         &'a self,
         theta: &[f64],
@@ -22,7 +23,8 @@ pub trait Autoregression: Sync {
     /// Returns when a draw of the coefficients counts as explosive under this model's prior.
     fn stability_criterion(&self) -> StabilityCriterion;
 
-    /// Returns `count` draws of the coefficients at the forecast origin, given `theta`.
+    /// Returns `count` draws of the coefficients at the forecast origin, given `theta`. Each is a
+    /// row-major matrix with one row for each equation, in the units of the data.
     fn draw_last_coefficients(
         &self,
         theta: &[f64],

@@ -10,7 +10,8 @@
 //! X_t holds an intercept, the lags of the k series and any exogenous regressors, which makes l
 //! columns. B₀ has `own_lag` on each series' own first lag and zeros elsewhere. psi_j is the scale
 //! of series j, as a variance. The intercept and the regressors have diffuse priors, which do not
-//! depend on the tightness.
+//! depend on the tightness. The *tightness* is a parameter: the smaller it is, the more the lag
+//! coefficients are shrunk towards B₀. "The paper" is that of Giannone, Lenza and Primiceri.
 
 use tractable_core::error::{Result, SetupError, SetupResult, refuse};
 use tractable_core::series::Dataset;
@@ -60,9 +61,9 @@ pub struct MinnesotaPrior {
 /// Returns the k x k covariance of the residuals of a least-squares VAR(1) with the exogenous
 /// regressors. `sample` must have been built from `data`.
 ///
-/// The fit leaves out the outlier periods and those with a missing value, and has no lag if the
-/// model has none. For a simulation without data, the result is the identity. Too few rows,
-/// collinear columns and an exact fit are errors.
+/// The fit leaves out the periods that the option `outliers` names and those with a missing value,
+/// and has no lag if the model has none. For a simulation without data, the result is the identity.
+/// Too few rows, collinear columns and an exact fit are errors.
 pub fn residual_covariance(data: &Dataset, sample: &VarSample) -> Result<Vec<f64>> {
     let layout = &sample.layout;
     let k = layout.series_count;
@@ -155,6 +156,7 @@ impl MinnesotaPrior {
                 data.require_variation()?;
                 broadcast_to_series("psi", psi, &layout.series_labels)?
             }
+            // The default is the diagonal of the residual covariance.
             None => residual_covariance(data, sample)?
                 .into_iter()
                 .step_by(k + 1)
@@ -166,6 +168,7 @@ impl MinnesotaPrior {
             options.own_lag.get_or_insert(vec![1.0]),
             &layout.series_labels,
         )?;
+        // This empties the list if there are no lags, and otherwise changes nothing.
         own_lag.truncate(k * layout.lags);
         let diffuse_variance =
             *options
@@ -231,6 +234,7 @@ impl MinnesotaPrior {
     pub fn add_mean(&self, coefficients: &mut [f64]) {
         let column_count = self.unit_tightness_variances.len();
         for (series, own_lag) in self.own_lag.iter().enumerate() {
+            // Column zero is the intercept, and the first lags of the series follow it.
             coefficients[series * column_count + 1 + series] += own_lag;
         }
     }

@@ -141,7 +141,8 @@ impl NormalWishart {
         triangular::upper_times(&self.coefficient_root, root_times_x);
         gain.fill(0.0);
         // Givens rotations that run from the last row to the first keep the root triangular
-        // (Carlson 1973).
+        // (Carlson 1973). They turn U into the root of the updated P, and leave `gain` at P x / √n
+        // and `norm` at √n.
         let mut variance_inflation = 1.0;
         let mut norm = 1.0;
         for i in (0..column_count).rev() {
@@ -180,7 +181,8 @@ impl NormalWishart {
     /// Draws Σ from its inverse Wishart distribution with `v` degrees of freedom, and returns a k x
     /// k matrix C with C'C = Σ.
     ///
-    /// C is L⁻¹R, where L is a Bartlett factor and R is the root of W, so it is not triangular.
+    /// C is L⁻¹R, where L is a Bartlett factor and R is the root of W, so it is not triangular. The
+    /// Bartlett factor is lower triangular, with L L' ~ Wishart(v, I).
     pub fn draw_covariance_root(&self, v: f64, rng: &mut Rng) -> Vec<f64> {
         let k = self.series_count;
         let bartlett = draw_wishart_root(rng, v, k);

@@ -8,7 +8,8 @@
 //! ```
 //!
 //! B̄ is the mean of the coefficients and Σ ⊗ P is their covariance. W is the scatter matrix of the
-//! Wishart distribution, and `v` is its degrees of freedom.
+//! Wishart distribution, and `v` is its degrees of freedom. The stored root of W is the
+//! upper-triangular R with R'R = W.
 
 use std::f64::consts::PI;
 
@@ -52,6 +53,7 @@ impl NormalWishart {
             target.log_densities[series] = Component::student(mean, scale, df).log_density(outcome);
             errors.push(outcome - mean);
         }
+        // After this solve, the squared length of `errors` is e'W⁻¹e for the forecast error e.
         triangular::upper_transposed_solve(&self.scatter_root, &mut errors);
         let half_dimension = self.series_count as f64 / 2.0;
         target.joint_log_density = ln_gamma_ratio(df / 2.0, half_dimension)
@@ -82,6 +84,9 @@ impl NormalWishart {
             .collect();
         let inflation = self.update(x, y, workspace).variance_inflation;
         let mut residuals = Vec::new();
+        // The standardised error z = R'⁻¹e / √inflation is spherical Student t. Given the i entries
+        // before it, an entry is Student t with i more degrees of freedom. The two logarithms below
+        // are the Jacobian from z to y.
         for (i, z) in workspace.standardised_error.iter().enumerate() {
             let df = self.student_df(v) + i as f64;
             let earlier_errors = &workspace.standardised_error[..i];
@@ -102,6 +107,7 @@ impl NormalWishart {
 
     /// Draws the next observation at the regressors `x` into `y`.
     pub fn draw_next(&self, v: f64, x: &[f64], rng: &mut Rng, y: &mut [f64]) {
+        // Twice a Gamma(df / 2) variable is chi-squared with df degrees of freedom.
         let scale = (self.variance_inflation(x)
             / (2.0 * random::gamma(rng, self.student_df(v) / 2.0)))
         .sqrt();
@@ -113,7 +119,8 @@ impl NormalWishart {
     }
 
     /// Draws the next observation into `y`, conditional on the values that `conditions` give to
-    /// some of the series. Returns the joint log predictive density of those values.
+    /// some of the series. Returns the joint log predictive density of those values. The conditions
+    /// must all belong to this period, and to different series.
     pub fn draw_next_conditional(
         &self,
         v: f64,
@@ -142,6 +149,8 @@ impl NormalWishart {
         let means: Vec<f64> = self.predictive_means(x).collect();
         let mut values: Vec<f64> = order.iter().map(|&series| means[series]).collect();
 
+        // Each condition fixes one standardised error z, which shifts the means of the later
+        // series.
         let mut one_plus_squares = 1.0;
         let mut log_density = 0.0;
         for (i, condition) in conditions.iter().enumerate() {
@@ -152,6 +161,8 @@ impl NormalWishart {
             one_plus_squares += z * z;
             log_density -= row[i].ln();
         }
+        // Given m conditions, the other standardised errors are Student t with m more degrees of
+        // freedom, and their scale grows with 1 + Σ z².
         let half_condition_count = conditions.len() as f64 / 2.0;
         let shape = self.student_df(v) / 2.0 + half_condition_count;
         let scale = (one_plus_squares / (2.0 * random::gamma(rng, shape))).sqrt();

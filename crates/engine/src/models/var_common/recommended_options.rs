@@ -2,7 +2,9 @@
 //! prior mean of each series' own first lag, and the outlier periods.
 //!
 //! The series have already been transformed. The "shock" of a period is a model-free stand-in for a
-//! residual: the first difference of a persistent series, and the value itself of any other.
+//! residual: the first difference of a persistent series, and the value itself of any other. An
+//! *outlier* is a period whose shock is so large that the VAR should give it a scale parameter of
+//! its own.
 
 use serde_json::json;
 use tractable_core::series::Dataset;
@@ -101,6 +103,7 @@ fn find_outlier_periods(data: &Dataset, heavy_tailed: &[bool], lags: usize) -> V
         }
         let sizes = standardised_shock_sizes(&series.values, is_persistent(&series.values));
         for (largest_size, size) in largest_sizes.iter_mut().zip(sizes) {
+            // `max` ignores a NaN size.
             *largest_size = largest_size.max(size);
         }
     }

@@ -11,6 +11,9 @@
 //! The shock scale s_t is a parameter in an outlier period (Lenza and Primiceri 2022), and one
 //! otherwise. Dividing a row by s_t gives it the same error distribution as the other rows. Each
 //! missing value is also a parameter, with a flat prior.
+//!
+//! A backtest fits the model to parts of the *full sample*, which is all the data. Its *training
+//! sample* is the periods before its first forecast, from which the priors are computed.
 
 use std::ops::Range as Span;
 

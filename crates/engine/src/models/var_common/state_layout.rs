@@ -9,6 +9,10 @@
 //! There are k series and l columns of X. A_j is the k x k block of B that multiplies lag j, and
 //! Ψ_h is the impulse response at horizon h, which is zero for negative h. An argument named
 //! `states` holds the states of one period, in the order that `VarLayout` describes.
+//!
+//! The *companion matrix* is the transition matrix of the VAR written as a VAR(1) in the stacked
+//! lags. Its first k rows are (A_1, …, A_lags). The dynamics are explosive if its spectral radius
+//! exceeds one.
 
 use nalgebra::DMatrix;
 use tractable_core::error::{Evaluated, Result, refuse};
@@ -365,10 +369,14 @@ impl VarLayout {
             }
         };
         let mut power = DMatrix::from_fn(size, size, companion_entry) / radius;
+        // `power` is normalised before each squaring so that it cannot overflow, and `log_norm`
+        // accumulates the logarithm of the true norm.
         let mut log_norm = 0.0;
         for _ in 0..MAX_SQUARINGS {
             let norm = power.norm();
             log_norm += norm.ln();
+            // A norm below one proves that the radius is not exceeded, and a norm far above the
+            // threshold is taken to show that it is.
             if !(0.0..50.0 * EXPLOSIVE_LOG_NORM).contains(&log_norm) {
                 break;
             }
