@@ -1,10 +1,10 @@
 //! The Rust interface that the Python package calls, through the wrapper crate in `python/`. The
 //! two are built together, so nothing here is a stable interface.
 //!
-//! An `Order` holds the inputs of one call, a `Session` runs it, and an `Outcome` holds the results
-//! of one model or command. A `BackgroundJob` runs a session on another thread, so that Python can
-//! poll it. A remark is a notice or a warning for the user. A *panel* is a data set of many series
-//! that are fitted one by one.
+//! A `Request` holds the inputs of one call, a `Session` runs it, and an `Outcome` holds the
+//! results of one model or command. A `BackgroundJob` runs a session on another thread, so that
+//! Python can poll it. A remark is a notice or a warning for the user. A *panel* is a data set of
+//! many series that are fitted one by one.
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -48,7 +48,7 @@ pub fn silence_decoder_panics() {
 }
 
 /// The inputs of one call from Python: the configuration, any data in memory, and where to write.
-pub struct Order {
+pub struct Request {
     /// The path of the configuration file, if there is one.
     pub file: Option<PathBuf>,
     /// A JSON object of configuration tables, whose keys override those of the file.
@@ -67,8 +67,8 @@ pub struct Order {
     pub is_of_one_model: bool,
 }
 
-impl Order {
-    /// Merges this order's tables into `source`, attaches any data in memory, and returns the
+impl Request {
+    /// Merges this request's tables into `source`, attaches any data in memory, and returns the
     /// validated configuration. `path` is the configuration file's path, or empty if there is no
     /// file.
     fn apply_to(&self, mut source: ConfigSource, path: &Path) -> Result<Config> {
@@ -96,7 +96,7 @@ impl Order {
         Ok(config)
     }
 
-    /// Returns the configuration of this order: its file, if any, with its tables merged in.
+    /// Returns the configuration of this request: its file, if any, with its tables merged in.
     fn load_config(&self) -> Result<Config> {
         match &self.file {
             Some(file) => self.apply_to(ConfigSource::read(file)?, file),
@@ -163,7 +163,7 @@ impl Outcome {
     }
 
     /// Returns the kind of results, such as `run`, `backtest` or `panel`.
-    pub fn sort(&self) -> &'static str {
+    pub fn kind(&self) -> &'static str {
         self.results.layout.name
     }
 
@@ -199,7 +199,7 @@ impl Outcome {
             Some(stored) => LoadedRun::from_stored(stored.clone()),
             None => refuse!(
                 "these are the results of `{}`, and not of a fit",
-                self.sort()
+                self.kind()
             ),
         }
     }
@@ -269,10 +269,10 @@ impl Session {
     ///
     /// Where several models are fitted to one data set, a model without a posterior is reported and
     /// skipped. The call fails if no model is left.
-    pub fn run(&self, order: &Order) -> Result<Vec<Outcome>> {
-        let config = order.load_config()?;
-        let policy = order.overwrite_policy();
-        let destination = match &order.out {
+    pub fn run(&self, request: &Request) -> Result<Vec<Outcome>> {
+        let config = request.load_config()?;
+        let policy = request.overwrite_policy();
+        let destination = match &request.out {
             Some(dir) if config.panel.is_some() => return self.run_panel(&config, dir, policy),
             Some(dir) => RunDestination::Folder { dir, policy },
             None => RunDestination::Memory,
@@ -317,36 +317,39 @@ impl Session {
     }
 
     /// Computes the maximum likelihood estimates of each model in the configuration.
-    pub fn mle(&self, order: &Order) -> Result<Vec<Outcome>> {
-        let jobs = Job::for_all_models(&order.load_config()?, "mle")?;
+    pub fn mle(&self, request: &Request) -> Result<Vec<Outcome>> {
+        let jobs = Job::for_all_models(&request.load_config()?, "mle")?;
         jobs.iter()
             .map(|job| commands::mle::in_memory(job, &self.console).map(Outcome::new))
             .collect()
     }
 
     /// Runs one backtest of all the models in the configuration.
-    pub fn backtest(&self, order: &Order) -> Result<Outcome> {
-        let config = order.load_config()?;
-        let Some(out) = &order.out else {
+    pub fn backtest(&self, request: &Request) -> Result<Outcome> {
+        let config = request.load_config()?;
+        let Some(out) = &request.out else {
             return commands::backtest::in_memory(&config, &self.console).map(Outcome::new);
         };
         match config.panel {
             Some(_) => commands::panel::backtest::run(
                 &config,
                 out,
-                order.overwrite_policy(),
+                request.overwrite_policy(),
                 None,
                 &self.console,
             )?,
-            None => commands::backtest::run(&config, out, order.overwrite_policy(), &self.console)?,
+            None => {
+                commands::backtest::run(&config, out, request.overwrite_policy(), &self.console)?
+            }
         };
         self.open(out)
     }
 
-    /// Forecasts from the fitted `run`, with the settings in `order` merged into its configuration.
-    pub fn forecast(&self, run: &Outcome, order: &Order) -> Result<Outcome> {
+    /// Forecasts from the fitted `run`, with the settings in `request` merged into its
+    /// configuration.
+    pub fn forecast(&self, run: &Outcome, request: &Request) -> Result<Outcome> {
         // The configuration comes from the run and has no file, so its path is empty.
-        let configure = |source| order.apply_to(source, Path::new(""));
+        let configure = |source| request.apply_to(source, Path::new(""));
         commands::forecast::in_memory(run.load_run()?, configure, &self.console).map(Outcome::new)
     }
 
@@ -370,20 +373,20 @@ impl Session {
         ];
         // A folder of none of these kinds is opened as a run, which gives the error if it is not
         // one.
-        let Some(contents) = other_kinds
+        let Some(layout) = other_kinds
             .into_iter()
-            .find(|contents| !RUN.exists_in(dir) && contents.exists_in(dir))
+            .find(|layout| !RUN.exists_in(dir) && layout.exists_in(dir))
         else {
             return Outcome::from_run(LoadedRun::open(dir)?, &self.console);
         };
-        let results = StoredResults::open(contents, dir)?;
-        if contents.name == BACKTEST.name {
+        let results = StoredResults::open(layout, dir)?;
+        if layout.name == BACKTEST.name {
             return Ok(Outcome::new((
                 commands::backtest::summary(&results, dir, &self.console)?,
                 results,
             )));
         }
-        let text = format!("The results of `{}` in {}\n", contents.name, dir.display());
+        let text = format!("The results of `{}` in {}\n", layout.name, dir.display());
         Ok(Outcome::new((
             Output::new(text, results.details.clone().into()),
             results,

@@ -1,7 +1,7 @@
 //! The extension module `tractable._native`, which wraps `tractable::binding` for the Python
 //! package.
 //!
-//! Python describes a call in an `Order` and starts a `Job`. The job runs on background threads
+//! Python describes a call in a `Request` and starts a `Job`. The job runs on background threads
 //! while Python polls it for progress, and yields one `Outcome` for each model or command. A panel
 //! is a data set of many series that are fitted one by one, and a manifest is the JSON file that
 //! describes an output folder.
@@ -14,7 +14,7 @@ use pyo3::exceptions::{PyKeyboardInterrupt, PyOSError, PyRuntimeError, PyValueEr
 use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use tractable::Error;
-use tractable::binding::{self, BackgroundJob, JobResult, JobState, Order, Session};
+use tractable::binding::{self, BackgroundJob, JobResult, JobState, Request, Session};
 
 /// Converts an error to a Python exception: `ValueError` for invalid input or a model without a
 /// posterior, `KeyboardInterrupt` for an interrupt, and `OSError` otherwise.
@@ -26,16 +26,16 @@ fn to_exception(error: Error) -> PyErr {
     }
 }
 
-/// Reads the inputs of one call from the attributes of the Python dataclass `_settings.Order`.
-fn extract_order(order: &Bound<'_, PyAny>) -> PyResult<Order> {
-    Ok(Order {
-        file: order.getattr("file")?.extract()?,
-        tables: order.getattr("tables")?.extract()?,
-        data: order.getattr("data")?.extract()?,
-        future: order.getattr("future")?.extract()?,
-        out: order.getattr("out")?.extract()?,
-        force: order.getattr("force")?.extract()?,
-        is_of_one_model: order.getattr("is_of_one_model")?.extract()?,
+/// Reads the inputs of one call from the attributes of the Python dataclass `_settings.Request`.
+fn extract_request(request: &Bound<'_, PyAny>) -> PyResult<Request> {
+    Ok(Request {
+        file: request.getattr("file")?.extract()?,
+        tables: request.getattr("tables")?.extract()?,
+        data: request.getattr("data")?.extract()?,
+        future: request.getattr("future")?.extract()?,
+        out: request.getattr("out")?.extract()?,
+        force: request.getattr("force")?.extract()?,
+        is_of_one_model: request.getattr("is_of_one_model")?.extract()?,
     })
 }
 
@@ -47,8 +47,8 @@ struct Outcome(binding::Outcome);
 #[pymethods]
 impl Outcome {
     /// Returns the kind of results, such as `run`, `backtest` or `panel`.
-    fn sort(&self) -> &str {
-        self.0.sort()
+    fn kind(&self) -> &str {
+        self.0.kind()
     }
 
     /// Returns the model's name if the configuration has a list of models, and otherwise `None`.
@@ -106,37 +106,45 @@ impl Job {
 
 #[pymethods]
 impl Job {
-    /// Starts sampling the posterior of each model in `order`.
+    /// Starts sampling the posterior of each model in `request`.
     #[staticmethod]
-    fn run(#[pyo3(from_py_with = extract_order)] order: Order, threads: usize) -> PyResult<Self> {
-        Self::start(threads, move |session| session.run(&order))
-    }
-
-    /// Starts maximum likelihood estimation of each model in `order`.
-    #[staticmethod]
-    fn mle(#[pyo3(from_py_with = extract_order)] order: Order, threads: usize) -> PyResult<Self> {
-        Self::start(threads, move |session| session.mle(&order))
-    }
-
-    /// Starts one backtest of all the models in `order`.
-    #[staticmethod]
-    fn backtest(
-        #[pyo3(from_py_with = extract_order)] order: Order,
+    fn run(
+        #[pyo3(from_py_with = extract_request)] request: Request,
         threads: usize,
     ) -> PyResult<Self> {
-        Self::start(threads, move |session| Ok(vec![session.backtest(&order)?]))
+        Self::start(threads, move |session| session.run(&request))
     }
 
-    /// Starts a forecast from the fitted `run`, with the settings in `order`.
+    /// Starts maximum likelihood estimation of each model in `request`.
+    #[staticmethod]
+    fn mle(
+        #[pyo3(from_py_with = extract_request)] request: Request,
+        threads: usize,
+    ) -> PyResult<Self> {
+        Self::start(threads, move |session| session.mle(&request))
+    }
+
+    /// Starts one backtest of all the models in `request`.
+    #[staticmethod]
+    fn backtest(
+        #[pyo3(from_py_with = extract_request)] request: Request,
+        threads: usize,
+    ) -> PyResult<Self> {
+        Self::start(threads, move |session| {
+            Ok(vec![session.backtest(&request)?])
+        })
+    }
+
+    /// Starts a forecast from the fitted `run`, with the settings in `request`.
     #[staticmethod]
     fn forecast(
         run: &Outcome,
-        #[pyo3(from_py_with = extract_order)] order: Order,
+        #[pyo3(from_py_with = extract_request)] request: Request,
         threads: usize,
     ) -> PyResult<Self> {
         let run = run.0.clone();
         Self::start(threads, move |session| {
-            Ok(vec![session.forecast(&run, &order)?])
+            Ok(vec![session.forecast(&run, &request)?])
         })
     }
 

@@ -1,6 +1,6 @@
 """The public functions of the package: `fit`, `run`, `mle`, `backtest`, `compare` and `open`.
 
-Each starts a `Job` in the Rust engine, waits for it, and wraps its results. An `Order` holds the inputs of a job.
+Each starts a `Job` in the Rust engine, waits for it, and wraps its results. A `Request` holds the inputs of a job.
 """
 
 from __future__ import annotations
@@ -12,21 +12,21 @@ from typing import TYPE_CHECKING, Any
 from ._jobs import resolve_thread_count, wait_for_job
 from ._native import Job
 from ._results import Backtest, Fit, Maximum, Results, wrap_outcome
-from ._settings import Order, StrPath, build_order, keywords_to_tables
+from ._settings import Request, StrPath, build_request, keywords_to_tables
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def _order_for_data_or_config(data: Any, keys: Mapping[str, Any], command_table: str, **fields: Any) -> Order:
-    """Builds the order for `data`, which may also be the path of a TOML configuration file.
+def _request_for_data_or_config(data: Any, keys: Mapping[str, Any], command_table: str, **fields: Any) -> Request:
+    """Builds the request for `data`, which may also be the path of a TOML configuration file.
 
     `command_table` is `forecast` or `backtest`, whichever table the calling function takes keys from. `fields` are
-    further fields of the `Order`.
+    further fields of the `Request`.
     """
     if isinstance(data, str | os.PathLike) and os.fspath(data).lower().endswith(".toml"):
-        return build_order(keywords_to_tables(keys, command_table), file=data, **fields)
-    return build_order(keywords_to_tables(keys, command_table), data, **fields)
+        return build_request(keywords_to_tables(keys, command_table), file=data, **fields)
+    return build_request(keywords_to_tables(keys, command_table), data, **fields)
 
 
 def fit(
@@ -41,8 +41,8 @@ def fit(
     `threads` defaults to one for each core. `quiet` hides notices and progress. By default, progress is shown in a
     terminal or a notebook.
     """
-    order = _order_for_data_or_config(data, keys, "forecast", is_of_one_model=True)
-    return Fit(wait_for_job(Job.run(order, resolve_thread_count(threads)), quiet=quiet, progress=progress)[0])
+    request = _request_for_data_or_config(data, keys, "forecast", is_of_one_model=True)
+    return Fit(wait_for_job(Job.run(request, resolve_thread_count(threads)), quiet=quiet, progress=progress)[0])
 
 
 def run(
@@ -62,8 +62,8 @@ def run(
     folder, where it then writes its results and checkpoints as the command does. `force` allows different results in
     that folder to be replaced. A panel, which is many series fitted one by one, needs `out` and returns `Results`.
     """
-    order = build_order(keywords_to_tables(keys, "forecast"), file=config, out=out, force=force)
-    outcomes = wait_for_job(Job.run(order, resolve_thread_count(threads)), quiet=quiet, progress=progress)
+    request = build_request(keywords_to_tables(keys, "forecast"), file=config, out=out, force=force)
+    outcomes = wait_for_job(Job.run(request, resolve_thread_count(threads)), quiet=quiet, progress=progress)
     if outcomes[0].name_in_list() is None:
         return wrap_outcome(outcomes[0])
     return {outcome.name_in_list(): wrap_outcome(outcome) for outcome in outcomes}
@@ -76,8 +76,8 @@ def mle(
 
     The arguments are those of `fit`, and `data` may also be the path of a configuration file.
     """
-    order = _order_for_data_or_config(data, keys, "forecast", is_of_one_model=True)
-    return Maximum(wait_for_job(Job.mle(order, resolve_thread_count(threads)), quiet=quiet, progress=progress)[0])
+    request = _request_for_data_or_config(data, keys, "forecast", is_of_one_model=True)
+    return Maximum(wait_for_job(Job.mle(request, resolve_thread_count(threads)), quiet=quiet, progress=progress)[0])
 
 
 def backtest(
@@ -97,8 +97,10 @@ def backtest(
     `start` and `horizons`, and `model=[{...}, {...}]` ranks several models. The results stay in memory unless `out`
     names a folder, in which `force` allows different results to be replaced.
     """
-    order = _order_for_data_or_config(data, keys, "backtest", out=out, force=force)
-    return Backtest(wait_for_job(Job.backtest(order, resolve_thread_count(threads)), quiet=quiet, progress=progress)[0])
+    request = _request_for_data_or_config(data, keys, "backtest", out=out, force=force)
+    return Backtest(
+        wait_for_job(Job.backtest(request, resolve_thread_count(threads)), quiet=quiet, progress=progress)[0]
+    )
 
 
 def compare(

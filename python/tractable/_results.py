@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._jobs import resolve_thread_count, wait_for_job
 from ._native import Job, Outcome
-from ._settings import StrPath, build_order
+from ._settings import StrPath, build_request
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,7 +92,7 @@ class Results:
 
         A folder that holds different results raises `ValueError`, unless `force` is set.
         """
-        if self._outcome.sort().endswith("panel"):
+        if self._outcome.kind().endswith("panel"):
             raise ValueError("a panel is on the disk already, with a folder for each series. Copy its folder")
         self._outcome.save(folder, force)
         return Path(folder)
@@ -192,7 +192,7 @@ class Fit(Results):
         `conditions`. The key `future`, for the future values of regressors, may be a data frame.
         """
         tables = {"forecast": {"horizon": horizon, **keys}, "output": {"level": level}, "sampler": {"seed": seed}}
-        job = Job.forecast(self._outcome, build_order(tables), resolve_thread_count(threads))
+        job = Job.forecast(self._outcome, build_request(tables), resolve_thread_count(threads))
         return Forecast(wait_for_job(job, quiet=quiet, progress=progress)[0])
 
     def to_arviz(self) -> Any:
@@ -278,4 +278,4 @@ class Backtest(Results):
 def wrap_outcome(outcome: Outcome) -> Results:
     """Wraps an outcome of the engine in the class of results for its command."""
     classes = {"run": Fit, "backtest": Backtest, "mle": Maximum, "forecast": Forecast}
-    return classes.get(outcome.sort(), Results)(outcome)
+    return classes.get(outcome.kind(), Results)(outcome)

@@ -1,4 +1,4 @@
-"""Converts a call's keyword arguments and data to an `Order`, which is the input of the Rust engine.
+"""Converts a call's keyword arguments and data to a `Request`, which is the input of the Rust engine.
 
 A table is a section of a TOML configuration, such as `[data]` or `[model]`, held here as a dict. The command's table is
 `forecast` or `backtest`, whichever the calling function takes keys from.
@@ -26,10 +26,10 @@ CALENDAR_FREQUENCIES = ("Y-DEC", "A-DEC", "Q-DEC", "M")
 
 
 @dataclass
-class Order:
+class Request:
     """The inputs of one call to the engine.
 
-    The Rust side reads the fields by name, and documents them on `Order` in src/binding.rs. `tables` is JSON, and
+    The Rust side reads the fields by name, and documents them on `Request` in src/binding.rs. `tables` is JSON, and
     `data` and `future` are Arrow IPC streams.
     """
 
@@ -189,18 +189,18 @@ def _has_intervention_times(tables: Tables) -> bool:
     return has_outliers or "steps" in tables["data"] or "pulses" in tables["data"]
 
 
-def build_order(tables: Tables, data: Any = None, **fields: Any) -> Order:
-    """Builds the order for these tables, which it may change in place.
+def build_request(tables: Tables, data: Any = None, **fields: Any) -> Request:
+    """Builds the request for these tables, which it may change in place.
 
     `data` is the path of a file, or data in memory, whose index and column types supply defaults for `[data]`. `fields`
-    are further fields of the `Order`.
+    are further fields of the `Request`.
     """
-    order = Order(**fields)
+    request = Request(**fields)
     if isinstance(data, str | os.PathLike):
         tables.setdefault("data", {})["path"] = data
     elif data is not None:
         arrow_data = to_arrow_data(data)
-        order.data = arrow_data.stream
+        request.data = arrow_data.stream
         data_table = tables.setdefault("data", {})
         if arrow_data.time_column is not None:
             data_table.setdefault("time", arrow_data.time_column)
@@ -215,6 +215,6 @@ def build_order(tables: Tables, data: Any = None, **fields: Any) -> Order:
             data_table["y"] = _default_y(arrow_data, tables)
     future = tables.get("forecast", {}).get("future")
     if future is not None and not isinstance(future, str | os.PathLike):
-        order.future = to_arrow_data(tables["forecast"].pop("future")).stream
-    order.tables = json.dumps(to_config_value(tables))
-    return order
+        request.future = to_arrow_data(tables["forecast"].pop("future")).stream
+    request.tables = json.dumps(to_config_value(tables))
+    return request

@@ -40,7 +40,7 @@ const MAX_LISTED_LOG_LIKELIHOODS: usize = 5;
 /// Returns warnings about a maximum: that it is a singularity of the likelihood, lies on the edge
 /// of a parameter's range, depends on the starting point, was not reached, or has no usable
 /// curvature for standard errors.
-fn maximisation_warnings(maximum: &MaximumLikelihoodFit, has_curvature: bool) -> Vec<String> {
+fn maximisation_warnings(maximum: &MaximumLikelihoodFit, has_covariance: bool) -> Vec<String> {
     if !maximum.is_regular {
         return vec![
             "the maximum was not found: the likelihood rises into a spike wherever a residual is \
@@ -82,7 +82,7 @@ fn maximisation_warnings(maximum: &MaximumLikelihoodFit, has_curvature: bool) ->
                 .into(),
         );
     }
-    if !has_curvature {
+    if !has_covariance {
         warnings.push(
             "the likelihood is flat here or has cusps, so there are no standard errors. Fix some \
              parameters, or use `tractable run`"
@@ -94,14 +94,14 @@ fn maximisation_warnings(maximum: &MaximumLikelihoodFit, has_curvature: bool) ->
 
 /// Builds the table `estimates.parquet`, with the estimate, standard error and confidence interval
 /// of each free parameter. A model with a quasi-likelihood also gets sandwich standard errors. The
-/// `axes` of `curvature` are a square root of the inverse of the observed information, and its
+/// `axes` of `covariance` are a square root of the inverse of the observed information, and its
 /// `sandwich_axes` one of the sandwich covariance.
 fn estimates_table(
     maximum: &MaximumLikelihoodFit,
-    curvature: Option<&AsymptoticCovariance>,
+    covariance: Option<&AsymptoticCovariance>,
     level: f64,
 ) -> DataFrame {
-    let standard_errors = maximum.standard_errors(curvature.map(|at_maximum| &at_maximum.axes));
+    let standard_errors = maximum.standard_errors(covariance.map(|at_maximum| &at_maximum.axes));
     let intervals = maximum.confidence_intervals(&standard_errors, level);
     let mut frame = DataFrame::default()
         .with_texts(
@@ -124,7 +124,7 @@ fn estimates_table(
         frame = frame.with_floats(
             "se_sandwich",
             maximum.standard_errors(
-                curvature.and_then(|at_maximum| at_maximum.sandwich_axes.as_ref()),
+                covariance.and_then(|at_maximum| at_maximum.sandwich_axes.as_ref()),
             ),
         );
     }
@@ -256,10 +256,10 @@ fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Resu
 
     // The empty slice means that the search has no starting points besides its own.
     let maximum = MaximumLikelihoodFit::find(&job.problem, &[], plan.seed, &InterruptObserver)?;
-    let curvature = maximum.asymptotic_covariance();
-    let mut warnings = maximisation_warnings(&maximum, curvature.is_some());
+    let covariance = maximum.asymptotic_covariance();
+    let mut warnings = maximisation_warnings(&maximum, covariance.is_some());
     console.warnings(&warnings);
-    let estimates = estimates_table(&maximum, curvature.as_ref(), level);
+    let estimates = estimates_table(&maximum, covariance.as_ref(), level);
     let mut output = format_estimates(&maximum, &estimates, level)?;
 
     let fit = Fit::point_mass(
@@ -268,19 +268,19 @@ fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Resu
         &maximum.estimates(),
         maximum.log_likelihood,
     );
-    if let Some(omission) = job
+    if let Some(truncation_loss) = job
         .problem
         .require_exact_likelihood("mle")?
         .truncation_loss(&maximum.theta)
     {
-        let remarks = [omission.remark()];
-        output.json["truncated"] = omission.lost_log_likelihood.into();
+        let remarks = [truncation_loss.remark()];
+        output.json["truncated"] = truncation_loss.lost_log_likelihood.into();
         console.remarks(&remarks);
         warnings.extend(remark::warnings(&remarks));
     }
     let mut forecast_tables = None;
     if let Some(planned_forecast) = &job.forecast {
-        let covariance_factor = curvature.as_ref().map(|at_maximum| {
+        let covariance_factor = covariance.as_ref().map(|at_maximum| {
             at_maximum
                 .sandwich_axes
                 .as_ref()

@@ -184,11 +184,11 @@ fn write_fit_tables(
 ) -> Result<RunInfo> {
     let _activity = console.spinner("drawing the states");
     let diagnose = || -> Result<FitDiagnostics> {
-        let diagnosis = FitDiagnostics::from_fit(fit, job.config.interval_level)?;
-        tables::write_posterior(sink, fit, &diagnosis)?;
-        Ok(diagnosis)
+        let diagnostics = FitDiagnostics::from_fit(fit, job.config.interval_level)?;
+        tables::write_posterior(sink, fit, &diagnostics)?;
+        Ok(diagnostics)
     };
-    let (diagnosis, paths_result) = rayon::join(diagnose, || {
+    let (diagnostics, paths_result) = rayon::join(diagnose, || {
         tables::write_paths(sink, fit, &paths, &InterruptObserver)
     });
     let FitDiagnostics {
@@ -196,7 +196,7 @@ fn write_fit_tables(
         verdict,
         remarks: mut findings,
         ..
-    } = diagnosis?;
+    } = diagnostics?;
     paths_result?;
     findings.extend(write_states(job, fit, paths, filter_output, sink)?);
     Ok(build_run_info(job, fit, verdict, &findings))

@@ -118,7 +118,7 @@ fn read_column_scales(
 
 /// Returns the settings that describe the layout of the data file and select its rows. Returns an
 /// error if a mark is listed under both `data.zero_marks` and `data.missing`.
-fn read_format(section: &ConfigSection, options: DataOptions) -> Result<ReadOptions> {
+fn read_options(section: &ConfigSection, options: DataOptions) -> Result<ReadOptions> {
     if let Some(mark) = (options.zero_marks.iter()).find(|mark| options.missing.contains(mark)) {
         let message = format!("`{mark}` is listed under data.missing too. Keep it in one of them");
         return Err(section.error("zero_marks", message));
@@ -190,7 +190,7 @@ fn read_factor_levels(
 /// configuration file, and `data.path` is relative to it.
 pub fn read_request(section: &ConfigSection, folder: &Path) -> Result<Request> {
     let options: DataOptions = section.options()?;
-    let format = read_format(section, options.clone())?;
+    let format = read_options(section, options.clone())?;
     // An empty `y` asks the readers for every numeric column that has no other role.
     let y = if selects_all_columns(section) {
         Vec::new()
@@ -228,7 +228,7 @@ pub fn read_request(section: &ConfigSection, folder: &Path) -> Result<Request> {
             skips_absent: absent == Some(AbsentRowPolicy::Skip),
         },
         // Only a backtest limits the rows over which `demean` takes its mean.
-        centred_before: None,
+        demean_before: None,
         y,
         x: options.x,
         variance_x: options.variance_x,

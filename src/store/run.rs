@@ -149,27 +149,25 @@ pub struct DataInfo {
     pub squared: bool,
     /// The name of this series, if it is one member of a long panel (a file that stacks many
     /// series).
-    #[serde(default)]
-    pub member: Option<String>,
+    #[serde(default, rename = "member")]
+    pub panel_member: Option<String>,
     /// For each series of y, the inverse of its transforms, if they have one.
-    #[serde(default)]
-    #[serde(rename = "ways_back")]
+    #[serde(default, rename = "ways_back")]
     pub inverse_transforms: Vec<Option<InverseTransform>>,
     /// The ragged edge of a VAR: the incomplete rows after the last complete one, with `None` for a
     /// missing value.
-    #[serde(default)]
-    #[serde(rename = "edge")]
+    #[serde(default, rename = "edge")]
     pub ragged_edge: Vec<Vec<Option<f64>>>,
     /// The rules of the deterministic regressors, which are the last entries of `x`.
-    #[serde(default)]
-    pub continuations: Vec<DeterministicRule>,
+    #[serde(default, rename = "continuations")]
+    pub deterministic_rules: Vec<DeterministicRule>,
     /// The number of rows before the first one that count towards the time index of the
     /// deterministic regressors.
-    #[serde(default)]
-    pub offset: usize,
+    #[serde(default, rename = "offset")]
+    pub row_offset: usize,
     /// The regular grid of periods on which the times lie.
-    #[serde(default)]
-    pub grid: Option<TimeGrid>,
+    #[serde(default, rename = "grid")]
+    pub time_grid: Option<TimeGrid>,
     #[serde(default)]
     pub factors: Vec<Factor>,
     /// For times that are stored in UTC, the history of the local clock's offset from UTC.
@@ -194,16 +192,16 @@ impl DataInfo {
             variance_x: names(&data.variance_x),
             exposure,
             calendar: data.calendar,
-            member: data.panel_member.clone(),
+            panel_member: data.panel_member.clone(),
             inverse_transforms: data
                 .y
                 .iter()
                 .map(|series| series.inverse_transform.clone())
                 .collect(),
             ragged_edge: data.ragged_edge.iter().map(nan_to_none).collect(),
-            continuations: data.x.iter().filter_map(|x| x.deterministic_rule).collect(),
-            offset: data.row_offset,
-            grid: data.time_grid,
+            deterministic_rules: data.x.iter().filter_map(|x| x.deterministic_rule).collect(),
+            row_offset: data.row_offset,
+            time_grid: data.time_grid,
             factors: data.factors.clone(),
             zone_offsets: data.zone_offsets.clone(),
             squared,
@@ -440,14 +438,14 @@ impl StoredRun {
             data_info
                 .x
                 .len()
-                .saturating_sub(data_info.continuations.len()),
+                .saturating_sub(data_info.deterministic_rules.len()),
         );
         let mut x = read_columns("x", supplied_names)?;
         let mut y = Vec::new();
         if table != "scenario" {
             for (regressor, &rule) in read_columns("x", deterministic_names)?
                 .into_iter()
-                .zip(&data_info.continuations)
+                .zip(&data_info.deterministic_rules)
             {
                 x.push(Series {
                     deterministic_rule: Some(rule),
@@ -466,7 +464,7 @@ impl StoredRun {
             ragged_edge: data_info.ragged_edge.iter().map(none_to_nan).collect(),
             y,
             x,
-            row_offset: data_info.offset,
+            row_offset: data_info.row_offset,
             variance_x: read_columns("variance_x", &data_info.variance_x)?,
             exposure: read_columns("exposure", data_info.exposure.as_slice())?.pop(),
             time: frame.times("time")?,
@@ -476,10 +474,10 @@ impl StoredRun {
                 .map(|&row| row as u32)
                 .collect(),
             calendar: data_info.calendar,
-            time_grid: data_info.grid,
+            time_grid: data_info.time_grid,
             factors: data_info.factors.clone(),
             zone_offsets: data_info.zone_offsets.clone(),
-            panel_member: data_info.member.clone(),
+            panel_member: data_info.panel_member.clone(),
             ..Dataset::default()
         })
     }

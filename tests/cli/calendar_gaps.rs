@@ -165,7 +165,8 @@ fn a_clock_change_in_a_seasonal_model_is_reported_and_utc_times_keep_their_zone(
         "clock change",
     ];
     scratch.write("y.csv", hourly_csv(false));
-    // The hour that the clock skips is a period without an observation, so the season keeps in step.
+    // The hour that the clock skips is a period without an observation, so the season keeps in
+    // step.
     let stderr = scratch.run_stderr("run c.toml --out local");
     assert_contains_all(&stderr, &["no row for 1 period", "2021-03-28 02:00:00"]);
     assert!(!stderr.contains("clock change"), "{stderr}");

@@ -11,10 +11,14 @@ fn a_mistake_names_its_line_and_the_remedy_and_writes_nothing() {
     let scratch = ScratchDir::with_returns("");
     // Each case is the text that follows `[model]`, which starts on line 6 of the file, and
     // fragments of its error.
-    let cases: [(&str, &[&str]); 16] = [
+    let cases: [(&str, &[&str]); 17] = [
         (
             "kind = 'garch'\n[sampler]\nchians = 4",
             &["c.toml, line 8", "chians", "Did you mean `chains`"],
+        ),
+        (
+            "kind = 'garch'\npriors = 1",
+            &["line 7", "headed [model.priors]"],
         ),
         ("knd = 'garch'", &["line 6", "Did you mean `kind`"]),
         ("kind = 'grach'", &["line 6", "Did you mean `garch`"]),
@@ -197,4 +201,14 @@ fn init_proposes_a_model_for_each_sort_of_file() {
         let flags = "--strict --set states.draws=20 --set forecast.horizon=1";
         scratch.run_ok(&format!("run {name}.toml {flags}"));
     }
+}
+
+#[test]
+fn a_remedy_for_a_model_in_a_list_names_a_table_that_toml_accepts() {
+    let scratch = ScratchDir::with_returns("");
+    scratch.write(
+        "c.toml",
+        "[data]\npath = 'y.csv'\ny = 'y'\n[[model]]\nkind = 'garch'\n[[model]]\nkind = 'egarch'\npriors = 1",
+    );
+    scratch.assert_input_error("run c.toml --out o", &["headed [model.priors]"]);
 }

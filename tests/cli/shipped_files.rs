@@ -30,7 +30,6 @@ fn run_pages_in(folder: &std::path::Path) -> Vec<String> {
 }
 
 #[test]
-#[ignore = "takes a minute; .ci/run runs it"]
 fn every_configuration_converges() {
     let names: Vec<String> = entry_names("configs")
         .into_iter()
@@ -53,7 +52,6 @@ fn every_configuration_converges() {
 }
 
 #[test]
-#[ignore = "takes half a minute; .ci/run runs it"]
 fn every_backtest_example_converges() {
     // A late start keeps this quick.
     for (name, start) in [("oil-backtest", "2018-01"), ("us-var-backtest", "2007Q1")] {

@@ -1,6 +1,6 @@
 //! The statistics of `tractable`: models with exact likelihoods, and the sampler, forecasts and
-//! backtests that work on them. The engine takes values and returns values. It knows nothing of files,
-//! TOML, Arrow or the terminal.
+//! backtests that work on them. The engine takes values and returns values. It knows nothing of
+//! files, TOML, Arrow or the terminal.
 //!
 //! This crate is internal to `tractable`, and nothing in it is a stable interface.
 #![forbid(unsafe_code)]

@@ -61,11 +61,11 @@ fn numeric_columns(table: &Table, request: &Request) -> Result<Vec<usize>> {
     let variance_start = columns.len();
     for name in &request.variance_x {
         let column = table.find_column(name, "data.variance_x")?;
-        let folded_name = |&column: &usize| normalise_name(&table.headings[column].name);
+        let normalised_name = |&column: &usize| normalise_name(&table.headings[column].name);
         let mut earlier_columns = columns[..request.y.len()]
             .iter()
             .chain(&columns[variance_start..]);
-        if earlier_columns.any(|other| folded_name(other) == folded_name(&column)) {
+        if earlier_columns.any(|other| normalised_name(other) == normalised_name(&column)) {
             refuse!(
                 "`{name}` is named twice among data.y and data.variance_x, ignoring case. Name each column once"
             );

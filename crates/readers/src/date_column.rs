@@ -431,7 +431,7 @@ mod tests {
         #![proptest_config(tractable_core::testing::property_config())]
 
         #[test]
-                fn written_dates_read_back(
+        fn written_dates_read_back(
             first in -9_000..20_000i32,
             step in 1..9i32,
             style in 0..7usize,

@@ -228,7 +228,8 @@ impl Table {
         }
     }
 
-    /// Fills the table from the chosen sheet of `workbook`, and adds the remarks on its percentages.
+    /// Fills the table from the chosen sheet of `workbook`, and adds the remarks on its
+    /// percentages.
     fn init_from_workbook(
         &mut self,
         mut workbook: DecodedWorkbook,

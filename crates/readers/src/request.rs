@@ -232,7 +232,7 @@ pub struct Request {
     pub factor_levels: BTreeMap<String, Vec<String>>,
     /// The time, or the row number for data without times, before which the `demean` transform
     /// takes its mean. If it is `None`, the mean is over all the data.
-    pub centred_before: Option<f64>,
+    pub demean_before: Option<f64>,
 }
 
 impl Request {
@@ -270,7 +270,7 @@ impl Request {
                 ..AbsentRowOptions::default()
             },
             period_date: self.period_date,
-            demean_before: self.centred_before,
+            demean_before: self.demean_before,
             deterministic_terms: self.deterministic_terms.clone(),
         }
     }

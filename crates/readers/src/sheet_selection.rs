@@ -32,7 +32,7 @@ fn is_value_row(row: &&Row) -> bool {
 }
 
 /// Returns the labels of `row`, normalised for comparison without regard to case or padding.
-fn folded_labels(row: &Row) -> impl Iterator<Item = String> {
+fn normalised_labels(row: &Row) -> impl Iterator<Item = String> {
     let labels = row.cells.iter().filter(|cell| cell.is_label());
     labels.map(|cell| normalise_name(&cell.to_string()))
 }
@@ -50,7 +50,7 @@ impl Sheet {
         // A sheet without numbers or dates has only notes, and no header.
         if !pattern.value_columns.is_empty() {
             for row in self.top_rows().iter().filter(|row| !pattern.is_data(row)) {
-                titles.extend(folded_labels(row));
+                titles.extend(normalised_labels(row));
             }
         }
         titles
@@ -71,7 +71,7 @@ impl Sheet {
         let mut entries = 0;
         for row in self.top_rows().iter().filter(is_value_row) {
             let previous_references = references.len();
-            references.extend(folded_labels(row).filter(refers_to_another_sheet));
+            references.extend(normalised_labels(row).filter(refers_to_another_sheet));
             value_rows += 1;
             entries += usize::from(references.len() > previous_references);
         }

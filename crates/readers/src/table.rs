@@ -129,15 +129,15 @@ impl Table {
     /// its other header cells. `key` is the configuration key that gave the name, and is quoted in
     /// the error if no column or several match.
     pub fn find_column(&self, name: &str, key: &str) -> Result<usize> {
-        let folded_name = normalise_name(name);
+        let normalised_name = normalise_name(name);
         let tests: [&dyn Fn(&Heading) -> bool; 3] = [
             &|heading| heading.name == name,
-            &|heading| normalise_name(&heading.name) == folded_name,
+            &|heading| normalise_name(&heading.name) == normalised_name,
             &|heading| {
                 heading
                     .aliases
                     .iter()
-                    .any(|alias| normalise_name(alias) == folded_name)
+                    .any(|alias| normalise_name(alias) == normalised_name)
             },
         ];
         for test in tests {

@@ -72,11 +72,11 @@ impl BacktestModelBuilder<'_> {
         &self.config.models[self.model_index]
     }
 
-    /// Reads the data and prepares them for the model. If `centred_before` is given, the `demean`
+    /// Reads the data and prepares them for the model. If `demean_before` is given, the `demean`
     /// transform subtracts the mean of the observations before that time.
-    fn load_data(&self, centred_before: Option<f64>) -> Result<(Dataset, Vec<Remark>)> {
+    fn load_data(&self, demean_before: Option<f64>) -> Result<(Dataset, Vec<Remark>)> {
         let request = Request {
-            centred_before,
+            demean_before,
             ..self.config.request_for(self.model_config())?
         };
         let (data, ReadNotes { mut remarks, .. }) = (self.loader)(self.model_index, &request)?;

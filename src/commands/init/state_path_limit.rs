@@ -17,12 +17,14 @@ const MAX_PATH_BYTES: f64 = 100e6;
 /// end of a 95% band would rest on two paths.
 const FALLBACK_PATH_COUNTS: [usize; 3] = [500, 200, 100];
 
-/// Sets the number of state paths of every job, and returns the estimated bytes of output of all
-/// the jobs for one series.
+/// Sets the number of state paths of every job whose model can draw them, and returns the estimated
+/// bytes of output of all the jobs for one series.
 fn set_path_count_and_estimate_bytes(jobs: &mut [Job], path_count: usize) -> f64 {
     let mut bytes = 0.0;
     for job in jobs {
-        job.path_count = path_count;
+        if job.problem.can_draw_states() {
+            job.path_count = path_count;
+        }
         bytes += job.output_bytes();
     }
     bytes
@@ -32,7 +34,7 @@ fn set_path_count_and_estimate_bytes(jobs: &mut [Job], path_count: usize) -> f64
 /// `MAX_PATH_BYTES` for all `series_count` series. If no fallback number fits, the line sets zero.
 /// The `jobs` are left with the number of paths that will be used.
 pub fn limit_state_paths(jobs: &mut [Job], series_count: usize) -> Option<ConfigLine> {
-    let default_count = jobs[0].path_count;
+    let default_count = jobs.iter().map(|job| job.path_count).max()?;
     let bytes_without_paths = set_path_count_and_estimate_bytes(jobs, 0);
     let default_bytes = (set_path_count_and_estimate_bytes(jobs, default_count)
         - bytes_without_paths)

@@ -29,13 +29,13 @@ impl PanelBacktestData<'_> {
     /// Builds the backtest of the series called `name`.
     fn series_job(&self, name: &str) -> Result<BacktestJob> {
         // The configuration of a series may name only its own column, but the file was opened for
-        // all the columns. So the panel's request is used, with only the series' `centred_before`,
+        // all the columns. So the panel's request is used, with only the series' `demean_before`,
         // the time before which `demean` takes its mean.
         BacktestJob::new(
             &series_config(self.config, name),
             &|model_index, series_request| {
                 let mut request = self.config.request_for(&self.config.models[model_index])?;
-                request.centred_before = series_request.centred_before;
+                request.demean_before = series_request.demean_before;
                 self.panel_by_model[model_index].load(name, &request)
             },
         )

@@ -36,8 +36,8 @@ fn append_series_tables(
     combined: &mut [DataFrame],
     PanelSeriesEntry { outcome, folder }: &PanelSeriesEntry,
 ) -> Result<()> {
-    let manifest = result_kind.series_contents().open(folder)?;
-    result_kind.series_contents().verify(folder, &manifest)?;
+    let manifest = result_kind.series_layout().open(folder)?;
+    result_kind.series_layout().verify(folder, &manifest)?;
     if manifest.fingerprint != outcome.fingerprint {
         refuse!(
             "{} has been replaced since its shard ran. Run that shard again",
@@ -46,7 +46,7 @@ fn append_series_tables(
     }
     let read = |table| {
         let path = result_kind
-            .series_contents()
+            .series_layout()
             .table_path(folder, &manifest, table);
         path.map(|path| parquet::read(&path)).transpose()
     };
@@ -73,7 +73,7 @@ fn append_series_tables(
 
 /// Returns whether the folder of a series holds intact results other than those of its outcome.
 fn holds_other_results(result_kind: PanelResultKind, entry: &PanelSeriesEntry) -> bool {
-    StoredResults::open(result_kind.series_contents(), &entry.folder)
+    StoredResults::open(result_kind.series_layout(), &entry.folder)
         .is_ok_and(|results| results.fingerprint != entry.outcome.fingerprint)
 }
 
@@ -157,10 +157,10 @@ pub(super) fn write_combined_tables(
     require_no_lost_results(result_kind, &series, out)?;
     folder_lock.release(out)?;
 
-    let contents = result_kind.folder_kind().layout();
+    let layout = result_kind.folder_kind().layout();
     let fitted = outcomes.iter().filter(|outcome| outcome.is_fitted());
     let fingerprint = panel_fingerprint(fitted.map(|outcome| outcome.fingerprint.clone()));
-    let folder = contents.claim_replacing(out, &fingerprint)?;
+    let folder = layout.claim_replacing(out, &fingerprint)?;
     console.remarks(&folder.remarks());
     folder.write_table("series", series_table(&series, out))?;
     for (name, frame) in result_kind.combined_table_names().zip(combined) {
@@ -177,7 +177,7 @@ pub(super) fn write_combined_tables(
     };
     folder.write_text("report.html", &staged.render_page()?)?;
     folder.commit(Map::new(), Default::default())?;
-    console.remarks(export::stale_warning(contents, out).as_slice());
+    console.remarks(export::stale_warning(layout, out).as_slice());
     let closing_line = format!(
         "The combined tables are in {}; report.html shows them, and series.parquet lists every \
          series and its folder.",

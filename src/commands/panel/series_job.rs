@@ -124,7 +124,7 @@ pub fn run_series<J: SeriesJob>(
             kept: false,
         },
         Err(error) => {
-            let layout = J::RESULT_KIND.series_contents();
+            let layout = J::RESULT_KIND.series_layout();
             // If the folder cannot be written to under `policy`, it holds other or unreadable
             // results, which have been kept.
             let kept = layout

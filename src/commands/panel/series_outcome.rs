@@ -118,7 +118,7 @@ pub enum PanelResultKind {
 
 impl PanelResultKind {
     /// Returns the description of the files in the folder of each series.
-    pub(super) fn series_contents(self) -> &'static OutputLayout {
+    pub(super) fn series_layout(self) -> &'static OutputLayout {
         match self {
             Self::Runs => &RUN,
             Self::Backtests => &BACKTEST,

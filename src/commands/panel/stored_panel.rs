@@ -125,10 +125,10 @@ impl StoredPanel {
     /// source for the settings that all the series share. The result is an empty object if there is
     /// no such series.
     pub(super) fn first_series_details(&self) -> Value {
-        let contents = self.result_kind.series_contents();
+        let layout = self.result_kind.series_layout();
         let first = self
             .fitted()
-            .find_map(|entry| contents.open(&entry.folder).ok());
+            .find_map(|entry| layout.open(&entry.folder).ok());
         first.map_or(Map::new(), |manifest| manifest.details).into()
     }
 
@@ -152,7 +152,7 @@ impl StoredPanel {
         for entry in self.fitted() {
             current_fingerprints.push(
                 self.result_kind
-                    .series_contents()
+                    .series_layout()
                     .open(&entry.folder)
                     .ok()?
                     .fingerprint,

@@ -104,8 +104,8 @@ fn sample_stats_table(fit: &Fit) -> DataFrame {
 /// marginal likelihood. `p_d` and `p_v` are two estimates of the effective number of parameters. A
 /// model without an exact likelihood has no marginal likelihood, and its deviance is `conditional`
 /// on sampled latent variables.
-fn criteria_table(fit: &Fit, diagnosis: &FitDiagnostics) -> DataFrame {
-    let deviance = diagnosis.deviance;
+fn criteria_table(fit: &Fit, diagnostics: &FitDiagnostics) -> DataFrame {
+    let deviance = diagnostics.deviance;
     DataFrame::default()
         .with_floats("dic", [deviance.dic])
         .with_floats("p_d", [deviance.p_d])
@@ -158,7 +158,7 @@ fn imputed_table(problem: &Problem, summaries: &[PosteriorSummary]) -> DataFrame
 pub fn write_posterior(
     folder: &dyn OutputSink,
     fit: &Fit,
-    diagnosis: &FitDiagnostics,
+    diagnostics: &FitDiagnostics,
 ) -> Result<()> {
     let problem = &fit.problem;
     let names = problem
@@ -167,19 +167,19 @@ pub fn write_posterior(
         .map(|parameter| parameter.name.clone());
     folder.write_table("draws", per_draw_table(fit, names, &fit.draws.columns))?;
     folder.write_table("sample_stats", sample_stats_table(fit))?;
-    folder.write_table("summary", summary_table(&diagnosis.parameters))?;
-    folder.write_table("derived", summary_table(&diagnosis.derived))?;
-    folder.write_table("criteria", criteria_table(fit, diagnosis))?;
+    folder.write_table("summary", summary_table(&diagnostics.parameters))?;
+    folder.write_table("derived", summary_table(&diagnostics.derived))?;
+    folder.write_table("criteria", criteria_table(fit, diagnostics))?;
     folder.write_table(
         "residuals",
-        residuals_table(problem, &diagnosis.filter_output),
+        residuals_table(problem, &diagnostics.filter_output),
     )?;
     folder.write_table(
         "observations",
         observations_table(&problem.data, problem.conditioning_rows()),
     )?;
     if !problem.imputed_values().is_empty() {
-        folder.write_table("imputed", imputed_table(problem, &diagnosis.parameters))?;
+        folder.write_table("imputed", imputed_table(problem, &diagnostics.parameters))?;
     }
     // A model without an exact likelihood saves, with each draw, the state from which it forecasts.
     if !fit.draws.terminal_states.is_empty() {

@@ -482,6 +482,7 @@ mod tests {
                 assert_eq!(result.is_ok(), is_usable, "{size:e}");
                 if let Err(error) = result {
                     assert!(error.to_string().contains("`z` reaches"), "{error}");
+                    assert!(error.to_string().contains("rescale the column"), "{error}");
                 }
             }
         }

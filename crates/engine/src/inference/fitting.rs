@@ -133,7 +133,7 @@ impl FitContext<'_> {
                 from_model: self.starts.clone(),
                 from_prior: prior_starts,
             },
-            units: space.step_scales(),
+            step_scales: space.step_scales(),
         };
         let sampler = self.run_chains(&kernel, checkpoint)?;
         let ((evidence, evaluations), mut fit) = rayon::join(

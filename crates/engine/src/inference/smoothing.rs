@@ -16,7 +16,7 @@ use super::fit::Fit;
 use super::observer::Observer;
 use super::posterior::summary::Band;
 use super::state_paths::{PathGroup, StatePaths};
-use crate::models::{Likelihood, PathSampler, PilotDraws, Smoother, SmootherFactory};
+use crate::models::{Likelihood, PathSampler, PathSamplerFactory, PilotDraws, Smoother};
 use crate::numeric::random::{self, StreamPurpose};
 
 /// The number of rows (paths times periods) that a group aims at. This many rows compress well
@@ -43,7 +43,7 @@ const VALIDATION_PILOTS: usize = 8;
 /// otherwise the full one.
 struct SmootherSelector<'a> {
     full: &'a dyn Smoother,
-    pretruncated: Option<SmootherFactory<'a>>,
+    pretruncated: Option<PathSamplerFactory<'a>>,
 }
 
 impl<'a> SmootherSelector<'a> {
@@ -74,7 +74,7 @@ impl<'a> SmootherSelector<'a> {
                 .map(|&path| fit.theta(draw_indices[path]))
                 .collect()
         };
-        let pretruncated = full.pretruncated_smoothers(&PilotDraws {
+        let pretruncated = full.pretruncated_path_samplers(&PilotDraws {
             extreme: thetas(extreme),
             validation: thetas(stats::evenly_spaced_indices(
                 VALIDATION_PILOTS,

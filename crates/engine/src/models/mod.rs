@@ -46,7 +46,7 @@ pub use prediction::{
 };
 pub use predictive_density::{DensityMargin, DensityTarget, ForecastPathSampler};
 pub use residual::{FilterOutput, Residual};
-pub use smoother::{PathSampler, PilotDraws, Smoother, SmootherFactory};
+pub use smoother::{PathSampler, PathSamplerFactory, PilotDraws, Smoother};
 pub use state::{State, StateRole};
 pub use traits::{BlockGibbs, ExactLikelihood, Likelihood, Model, SimulatedData, TruncationLoss};
 pub use var_common::{

@@ -31,10 +31,10 @@ pub trait Smoother: Sync {
     /// Returns a factory of samplers that are as accurate as `path_sampler` and faster, because
     /// their truncation is fixed in advance from the pilot draws. Returns `None` if the model has
     /// no such samplers.
-    fn pretruncated_smoothers(
+    fn pretruncated_path_samplers(
         &self,
         _pilots: &PilotDraws<Vec<f64>>,
-    ) -> Option<SmootherFactory<'_>> {
+    ) -> Option<PathSamplerFactory<'_>> {
         None
     }
 }
@@ -57,4 +57,4 @@ pub struct PilotDraws<Point> {
 
 /// A function that returns a pre-truncated smoother for a parameter vector, or `None` if
 /// `Smoother::path_sampler` has to be used for that vector.
-pub type SmootherFactory<'a> = Box<dyn Fn(&[f64]) -> Option<PathSampler<'a>> + Sync + 'a>;
+pub type PathSamplerFactory<'a> = Box<dyn Fn(&[f64]) -> Option<PathSampler<'a>> + Sync + 'a>;

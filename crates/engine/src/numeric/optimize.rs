@@ -3,8 +3,8 @@
 //! The objective is a log density, so its curvature at a mode defines standard deviations. Two
 //! kinds of scale are used:
 //!
-//! - The `units`, which the caller gives, are the size of a large step in each coordinate. They
-//!   limit the steps.
+//! - The `step_scales`, which the caller gives, are the size of a large step in each coordinate.
+//!   They limit the steps.
 //! - The *axes* are the columns of a matrix A, each about one standard deviation long. The search
 //!   works in local coordinates z, with position = centre + A z, in which the objective is about
 //!   equally curved in all directions.
@@ -21,12 +21,12 @@ const MAX_RUNS: usize = 8;
 const BASE_ITERATIONS: usize = 40;
 /// The further iterations that a run is allowed for each coordinate, to learn its curvature.
 const ITERATIONS_PER_COORDINATE: usize = 3;
-/// The length of the initial axes, in units.
+/// The length of the initial axes, in step scales.
 const INITIAL_AXIS_LENGTH: f64 = 0.5;
-/// The largest length of an axis, in units, however flat the objective is along it.
+/// The largest length of an axis, in step scales, however flat the objective is along it.
 const MAX_AXIS_LENGTH: f64 = 3.0;
-/// The largest distance, in units, that any coordinate moves in one step. It keeps the search away
-/// from absurd values, where evaluations are slow.
+/// The largest distance, in step scales, that any coordinate moves in one step. It keeps the search
+/// away from absurd values, where evaluations are slow.
 const MAX_STEP_LENGTH: f64 = 1.5;
 /// The factor by which the line search shortens a step that raises the objective too little.
 const BACKTRACK_FACTOR: f64 = 0.3;
@@ -48,17 +48,19 @@ const HESSIAN_STEP: f64 = 0.5;
 /// deviations wide.
 const MIN_CURVATURE: f64 = 0.01;
 
-/// The shorter of the two distances, in units, at which a mode is tested for being a singularity.
+/// The shorter of the two distances, in step scales, at which a mode is tested for being a
+/// singularity.
 const NEAR_DISTANCE: f64 = 1e-4;
-/// The longer of the two distances, in units, at which a mode is tested for being a singularity.
+/// The longer of the two distances, in step scales, at which a mode is tested for being a
+/// singularity.
 const FAR_DISTANCE: f64 = 1e-3;
 /// A decrease in the objective over `NEAR_DISTANCE` that is too large for a smooth mode.
 const MIN_SINGULAR_DECREASE: f64 = 0.03;
 /// The ratio of the decrease over `FAR_DISTANCE` to that over `NEAR_DISTANCE`, below which a mode
 /// is a singularity. The ratio is 100 at a smooth mode, and 10 at a kink.
 const MAX_SINGULAR_RATIO: f64 = 8.0;
-/// The distance, in units, within which a barrier is taken to have stopped the search. A *barrier*
-/// is a region in which the objective cannot be evaluated.
+/// The distance, in step scales, within which a barrier is taken to have stopped the search. A
+/// *barrier* is a region in which the objective cannot be evaluated.
 const BARRIER_DISTANCE: f64 = 0.02;
 
 /// A function to maximise. It returns minus infinity for a point that it rejects.
@@ -90,24 +92,31 @@ impl LocalMaximum {
         objective((&self.position + &self.axes * z).as_slice())
     }
 
-    /// Returns, for each coordinate, the objective at `step` units above and below the mode.
-    fn neighbour_values(&self, objective: Objective, units: &[f64], step: f64) -> Vec<[f64; 2]> {
+    /// Returns, for each coordinate, the objective at `distance` step scales above and below the
+    /// mode.
+    fn neighbour_values(
+        &self,
+        objective: Objective,
+        step_scales: &[f64],
+        distance: f64,
+    ) -> Vec<[f64; 2]> {
         let value_at = |axis: usize, step: f64| {
             objective(
-                (&self.position + coordinate_vector(units.len(), axis, step * units[axis]))
-                    .as_slice(),
+                (&self.position
+                    + coordinate_vector(step_scales.len(), axis, step * step_scales[axis]))
+                .as_slice(),
             )
         };
-        (0..units.len())
+        (0..step_scales.len())
             .into_par_iter()
-            .map(|axis| [value_at(axis, step), value_at(axis, -step)])
+            .map(|axis| [value_at(axis, distance), value_at(axis, -distance)])
             .collect()
     }
 
-    /// Returns, for each coordinate, how far the objective falls over `step` units, on the side
-    /// where it falls less.
-    fn decreases(&self, objective: Objective, units: &[f64], step: f64) -> Vec<f64> {
-        let neighbours = self.neighbour_values(objective, units, step);
+    /// Returns, for each coordinate, how far the objective falls over `distance` step scales, on
+    /// the side where it falls less.
+    fn decreases(&self, objective: Objective, step_scales: &[f64], distance: f64) -> Vec<f64> {
+        let neighbours = self.neighbour_values(objective, step_scales, distance);
         neighbours
             .into_iter()
             .map(|[up, down]| self.value - up.max(down))
@@ -117,8 +126,8 @@ impl LocalMaximum {
     /// Tests whether the mode is a singularity. Some likelihoods rise without bound as a residual
     /// tends to zero, in proportion to distance^(−p). Returns an estimate of the power p, or `None`
     /// for a regular mode.
-    pub fn singularity_power(&self, objective: Objective, units: &[f64]) -> Option<f64> {
-        let near = self.decreases(objective, units, NEAR_DISTANCE);
+    pub fn singularity_power(&self, objective: Objective, step_scales: &[f64]) -> Option<f64> {
+        let near = self.decreases(objective, step_scales, NEAR_DISTANCE);
         if !near
             .iter()
             .any(|&decrease| decrease > MIN_SINGULAR_DECREASE)
@@ -127,7 +136,7 @@ impl LocalMaximum {
         }
         let pairs = near
             .into_iter()
-            .zip(self.decreases(objective, units, FAR_DISTANCE));
+            .zip(self.decreases(objective, step_scales, FAR_DISTANCE));
         let singular = pairs
             .filter(|&(near, far)| near > MIN_SINGULAR_DECREASE && far < MAX_SINGULAR_RATIO * near);
         singular
@@ -137,11 +146,11 @@ impl LocalMaximum {
             .reduce(f64::max)
     }
 
-    /// Returns whether `is_barrier` holds at a point `BARRIER_DISTANCE` units from the mode along
-    /// some coordinate.
-    pub fn is_at_barrier(&self, is_barrier: PositionPredicate, units: &[f64]) -> bool {
+    /// Returns whether `is_barrier` holds at a point `BARRIER_DISTANCE` step scales from the mode
+    /// along some coordinate.
+    pub fn is_at_barrier(&self, is_barrier: PositionPredicate, step_scales: &[f64]) -> bool {
         let indicator = |position: &[f64]| f64::from(is_barrier(position));
-        let neighbours = self.neighbour_values(&indicator, units, BARRIER_DISTANCE);
+        let neighbours = self.neighbour_values(&indicator, step_scales, BARRIER_DISTANCE);
         neighbours.iter().flatten().any(|&value| value > 0.0)
     }
 
@@ -185,11 +194,11 @@ impl LocalMaximum {
         self.axes *= DMatrix::from_diagonal(&factors.into());
     }
 
-    /// Shortens any axis that is longer than `MAX_AXIS_LENGTH` units, as happens along flat
+    /// Shortens any axis that is longer than `MAX_AXIS_LENGTH` step scales, as happens along flat
     /// directions.
-    fn bound_axes(&mut self, units: &[f64]) {
+    fn bound_axes(&mut self, step_scales: &[f64]) {
         for mut axis in self.axes.column_iter_mut() {
-            let length = length_in_units(axis.iter(), units);
+            let length = scaled_length(axis.iter(), step_scales);
             axis /= (length / MAX_AXIS_LENGTH).max(1.0);
         }
     }
@@ -264,8 +273,8 @@ impl LocalMaximum {
 
     /// Replaces the axes that BFGS left by the principal axes of the finite-difference Hessian. If
     /// that has an entry that is not finite, the axes are only rescaled.
-    pub fn fit_axes_to_hessian(&mut self, objective: Objective, units: &[f64]) {
-        if units.is_empty() {
+    pub fn fit_axes_to_hessian(&mut self, objective: Objective, step_scales: &[f64]) {
+        if step_scales.is_empty() {
             return;
         }
         self.rescale_axes(objective);
@@ -276,7 +285,7 @@ impl LocalMaximum {
                 .eigenvalues
                 .map(|value| value.abs().max(MIN_CURVATURE).powf(-0.5));
             self.axes = &self.axes * eigen.eigenvectors * DMatrix::from_diagonal(&lengths);
-            self.bound_axes(units);
+            self.bound_axes(step_scales);
         }
     }
 }
@@ -286,10 +295,12 @@ fn coordinate_vector(dimension: usize, axis: usize, length: f64) -> DVector<f64>
     DVector::from_fn(dimension, |i, _| if i == axis { length } else { 0.0 })
 }
 
-/// Returns the largest absolute entry of a step, with each entry measured in its coordinate's unit.
-fn length_in_units<'a>(step: impl Iterator<Item = &'a f64>, units: &[f64]) -> f64 {
-    step.zip(units)
-        .fold(0.0, |largest, (x, unit)| (x / unit).abs().max(largest))
+/// Returns the largest absolute entry of a step, with each entry measured in its coordinate's step
+/// scale.
+fn scaled_length<'a>(step: impl Iterator<Item = &'a f64>, step_scales: &[f64]) -> f64 {
+    step.zip(step_scales).fold(0.0, |largest, (x, step_scale)| {
+        (x / step_scale).abs().max(largest)
+    })
 }
 
 /// Returns the BFGS update of `inverse_hessian`, which estimates the inverse of minus the Hessian,
@@ -315,7 +326,7 @@ fn bfgs_update(
 fn run_bfgs(
     objective: Objective,
     start: &LocalMaximum,
-    units: &[f64],
+    step_scales: &[f64],
     tolerance: f64,
     is_known: KnownModeTest,
 ) -> Option<LocalMaximum> {
@@ -334,8 +345,9 @@ fn run_bfgs(
         if converged {
             break;
         }
-        let max_length =
-            (MAX_STEP_LENGTH / length_in_units((&start.axes * &direction).iter(), units)).min(1.0);
+        let max_length = (MAX_STEP_LENGTH
+            / scaled_length((&start.axes * &direction).iter(), step_scales))
+        .min(1.0);
         let lengths =
             std::iter::successors(Some(max_length), |length| Some(length * BACKTRACK_FACTOR))
                 .take(MAX_LINE_SEARCH_TRIALS);
@@ -381,10 +393,12 @@ fn run_bfgs(
 pub fn maximize(
     objective: Objective,
     start: &[f64],
-    units: &[f64],
+    step_scales: &[f64],
     tolerance: f64,
 ) -> Option<LocalMaximum> {
-    maximize_unless_known(objective, start, None, units, tolerance, &|_, _| false)
+    maximize_unless_known(objective, start, None, step_scales, tolerance, &|_, _| {
+        false
+    })
 }
 
 /// Maximises `objective` from `start`, in search of a mode that has not been found yet. Returns
@@ -395,7 +409,7 @@ pub fn maximize_unless_known(
     objective: Objective,
     start: &[f64],
     axes: Option<&DMatrix<f64>>,
-    units: &[f64],
+    step_scales: &[f64],
     tolerance: f64,
     is_known: KnownModeTest,
 ) -> Option<LocalMaximum> {
@@ -406,7 +420,7 @@ pub fn maximize_unless_known(
     let mut has_borrowed_axes = axes.is_some();
     let axes = match axes {
         Some(axes) => axes.clone(),
-        None => DMatrix::from_diagonal(&DVector::from_row_slice(units)) * INITIAL_AXIS_LENGTH,
+        None => DMatrix::from_diagonal(&DVector::from_row_slice(step_scales)) * INITIAL_AXIS_LENGTH,
     };
     let mut mode = LocalMaximum {
         position: DVector::from_row_slice(start),
@@ -418,19 +432,19 @@ pub fn maximize_unless_known(
         if mode.converged {
             break;
         }
-        mode.bound_axes(units);
+        mode.bound_axes(step_scales);
         if !has_borrowed_axes {
             mode.rescale_axes(objective);
         }
         let previous_value = mode.value;
-        mode = run_bfgs(objective, &mode, units, tolerance, is_known)?;
+        mode = run_bfgs(objective, &mode, step_scales, tolerance, is_known)?;
         // Axes taken from another mode may be far too short here, and then every gradient looks
         // small. So a run that used them never counts as converged.
         mode.converged =
             !has_borrowed_axes && (mode.converged || mode.value - previous_value < tolerance);
         has_borrowed_axes = false;
     }
-    mode.bound_axes(units);
+    mode.bound_axes(step_scales);
     Some(mode)
 }
 
@@ -438,18 +452,22 @@ pub fn maximize_unless_known(
 /// `mode` that is already known.
 ///
 /// A vague prior scatters its draws to absurd values, where the objective is slow and has no mode
-/// to find. So a coordinate whose draws surround the mode is clamped to within one unit of it. A
-/// coordinate whose draws lie elsewhere is left alone, because such a conflict between prior and
-/// data is what makes a second mode.
-pub fn clamp_draws_near_mode(draws: &[Vec<f64>], mode: &[f64], units: &[f64]) -> Vec<Vec<f64>> {
+/// to find. So a coordinate whose draws surround the mode is clamped to within one step scale of
+/// it. A coordinate whose draws lie elsewhere is left alone, because such a conflict between prior
+/// and data is what makes a second mode.
+pub fn clamp_draws_near_mode(
+    draws: &[Vec<f64>],
+    mode: &[f64],
+    step_scales: &[f64],
+) -> Vec<Vec<f64>> {
     let mut starts = draws.to_vec();
-    for (i, (&centre, &unit)) in mode.iter().zip(units).enumerate() {
+    for (i, (&centre, &step_scale)) in mode.iter().zip(step_scales).enumerate() {
         let lowest = stats::min(draws.iter().map(|draw| draw[i]));
         let highest = stats::max(draws.iter().map(|draw| draw[i]));
         let margin = (highest - lowest) / 2.0;
         if (lowest - margin..highest + margin).contains(&centre) {
             for start in &mut starts {
-                start[i] = start[i].clamp(centre - unit, centre + unit);
+                start[i] = start[i].clamp(centre - step_scale, centre + step_scale);
             }
         }
     }
@@ -479,11 +497,11 @@ mod tests {
         // constant.
         let ridge =
             |x: &[f64]| -50.0 * (x[0] - 1.0).powi(2) - 5e3 * (x[1] * 1e-4 - x[0] * x[0]).powi(2);
-        let units = [1.0, 1e4];
-        let mut mode = maximize(&ridge, &[-1.0, 2e4], &units, 1e-9).unwrap();
+        let step_scales = [1.0, 1e4];
+        let mut mode = maximize(&ridge, &[-1.0, 2e4], &step_scales, 1e-9).unwrap();
         assert!(mode.converged);
         assert_close(mode.position[0], 1.0, 1e-4, "position");
-        mode.fit_axes_to_hessian(&ridge, &units);
+        mode.fit_axes_to_hessian(&ridge, &step_scales);
         assert_close(mode.axes.row(0).norm(), 0.1, 0.02, "standard deviation");
     }
 }

@@ -268,7 +268,7 @@ mod tests {
         fn formatted_priors_parse_back(location in -1e9..1e9f64, exponent in -200.0..200.0f64) {
             let scale = exponent.exp();
             let student = Prior::StudentT { df: 3.0, location, scale };
-                        let gamma = Prior::gamma(scale, 1.0 / scale);
+            let gamma = Prior::gamma(scale, 1.0 / scale);
             for prior in [Prior::normal(location, scale), gamma, student] {
                 prop_assert_eq!(Prior::parse(&prior.to_string()), Ok(prior));
             }

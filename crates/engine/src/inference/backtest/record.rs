@@ -42,7 +42,7 @@ impl ForecastOutcome {
 /// One point on a parameter's path over the origins: its posterior mean and equal-tailed credible
 /// interval at one origin.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct ParameterPath {
+pub struct ParameterEstimate {
     pub mean: f64,
     pub lower: f64,
     pub upper: f64,
@@ -97,7 +97,7 @@ pub struct BacktestRecord {
     pub joint_scores: Vec<f64>,
     /// The posterior summaries, indexed by origin and then by free parameter. Imputed missing
     /// values are excluded.
-    pub parameter_paths: Vec<Vec<ParameterPath>>,
+    pub parameter_paths: Vec<Vec<ParameterEstimate>>,
     pub refits: Vec<Refit>,
     /// The error message if some fit found no proper posterior. The other fields are then empty.
     pub no_posterior: Option<String>,

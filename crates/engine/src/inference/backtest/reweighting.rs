@@ -41,7 +41,7 @@ use tractable_core::error::{Error, Result};
 use super::backtest_model::{BacktestModel, last_log_likelihood_terms};
 use super::origin_forecast::OriginForecaster;
 use super::plan::BacktestPlan;
-use super::record::{BacktestRecord, ForecastOutcome, ParameterPath, Refit, RefitReason};
+use super::record::{BacktestRecord, ForecastOutcome, ParameterEstimate, Refit, RefitReason};
 use super::unidentified_regressors::UnidentifiedRegressors;
 use super::weighted_draws::{ImportanceWeights, WeightedDraws};
 use crate::inference::sampler::SamplingPlan;
@@ -100,7 +100,7 @@ struct OriginPosterior {
     /// calibrated to the moments of all the draws.
     subsample_weights: Vec<f64>,
     /// The posterior mean and interval of each free parameter.
-    parameter_summaries: Vec<ParameterPath>,
+    parameter_summaries: Vec<ParameterEstimate>,
     /// The one-step log score of all the series together, or NaN if the target period did not
     /// update the weights.
     joint_log_score: f64,

@@ -16,7 +16,7 @@ use nalgebra::{DMatrix, DVector};
 use serde::{Deserialize, Serialize};
 use tractable_core::stats;
 
-use super::record::ParameterPath;
+use super::record::ParameterEstimate;
 use crate::inference::Fit;
 
 /// The number of draws whose predictive distributions are averaged. Their weights are calibrated to
@@ -199,8 +199,8 @@ impl WeightedDraws {
         weights: &ImportanceWeights,
         mean: &[f64],
         level: f64,
-    ) -> Vec<ParameterPath> {
-        let summarise = |(free_index, &index): (usize, &usize)| ParameterPath {
+    ) -> Vec<ParameterEstimate> {
+        let summarise = |(free_index, &index): (usize, &usize)| ParameterEstimate {
             mean: mean[index],
             lower: self.quantile(weights, free_index, (1.0 - level) / 2.0),
             upper: self.quantile(weights, free_index, (1.0 + level) / 2.0),

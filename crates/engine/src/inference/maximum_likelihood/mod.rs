@@ -250,10 +250,11 @@ impl<'a> MaximumLikelihoodFit<'a> {
                 + &embedding * DVector::from_row_slice(change);
             log_likelihood(self.exact, &self.space, position.as_slice())
         };
-        let all_units = self.space.step_scales();
+        let all_step_scales = self.space.step_scales();
         let origin = DVector::zeros(interior.len());
-        let units: Vec<f64> = interior.iter().map(|&i| all_units[i]).collect();
-        let axes = DMatrix::from_diagonal(&DVector::from_row_slice(&units)) * INITIAL_AXIS_LENGTH;
+        let step_scales: Vec<f64> = interior.iter().map(|&i| all_step_scales[i]).collect();
+        let axes =
+            DMatrix::from_diagonal(&DVector::from_row_slice(&step_scales)) * INITIAL_AXIS_LENGTH;
         let mut optimum = LocalMaximum {
             value: objective(origin.as_slice()),
             position: origin,
@@ -261,8 +262,8 @@ impl<'a> MaximumLikelihoodFit<'a> {
             converged: true,
         };
         // The first estimate of the axes sets the step sizes for the second.
-        optimum.fit_axes_to_hessian(&objective, &units);
-        optimum.fit_axes_to_hessian(&objective, &units);
+        optimum.fit_axes_to_hessian(&objective, &step_scales);
+        optimum.fit_axes_to_hessian(&objective, &step_scales);
         let fine = optimum.information(&objective, FINE_STEP);
         let coarse = optimum.information(&objective, COARSE_STEP);
         let is_finite = |matrix: &DMatrix<f64>| matrix.iter().all(|entry| entry.is_finite());

@@ -68,7 +68,7 @@ fn maximise_from(
     tolerance: f64,
     max_coordinate: f64,
 ) -> Vec<LocalSearchResult> {
-    let units = space.step_scales();
+    let step_scales = space.step_scales();
     let capped = |position: &[f64]| -> Vec<f64> {
         let free = space.free_parameters().zip(position);
         free.map(|(parameter, &u)| {
@@ -84,12 +84,12 @@ fn maximise_from(
         let mut optimum = optimize::maximize(
             &|position| objective(&capped(position)),
             start,
-            &units,
+            &step_scales,
             tolerance,
         )?;
         optimum.position = capped(optimum.position.as_slice()).into();
         Some(LocalSearchResult {
-            is_regular: optimum.singularity_power(objective, &units).is_none(),
+            is_regular: optimum.singularity_power(objective, &step_scales).is_none(),
             optimum,
         })
     };
@@ -149,7 +149,7 @@ pub fn maximise(
     // the log of the memory. The cap applies to every bounded parameter.
     let max_coordinate =
         (MAX_MEMORY_TO_LENGTH_RATIO * problem.periods.max(MIN_PERIODS_FOR_CAP) as f64).ln();
-    let units = space.step_scales();
+    let step_scales = space.step_scales();
     let mut results = maximise_from(objective, space, starts, ROUGH_TOLERANCE, max_coordinate);
     sort_best_first(&mut results);
     let mut rng = random::stream(seed, StreamPurpose::Start, &[]);
@@ -164,7 +164,7 @@ pub fn maximise(
         prior_starts = optimize::clamp_draws_near_mode(
             &prior_starts,
             best.optimum.position.as_slice(),
-            &units,
+            &step_scales,
         );
     }
     for round_prior_starts in prior_starts.chunks_exact(RANDOM_STARTS_PER_ROUND / 2) {
@@ -176,8 +176,8 @@ pub fn maximise(
             round_starts.push(
                 centre
                     .iter()
-                    .zip(&units)
-                    .map(|(x, unit)| x + unit * random::normal(&mut rng))
+                    .zip(&step_scales)
+                    .map(|(x, step_scale)| x + step_scale * random::normal(&mut rng))
                     .collect(),
             );
         }

@@ -157,7 +157,7 @@ impl Kernel for BlockGibbsKernel<'_> {
     ) -> Result<(StepSizes, Vec<ChainState>)> {
         // The size of a large step in each coordinate sets both the scatter of the starts and the
         // first step sizes.
-        let units = self.space.step_scales();
+        let step_scales = self.space.step_scales();
         // Every second chain starts from the prior, so that a second mode there shows up in R-hat.
         let prior_starts = self.space.unconstrain_all(
             &self
@@ -167,9 +167,10 @@ impl Kernel for BlockGibbsKernel<'_> {
         let mut states = Vec::new();
         for chain in 0..plan.chains {
             let mut rng = random::stream(plan.seed, StreamPurpose::Start, &[chain]);
-            let jitter =
-                |(x, unit): (&f64, &f64)| x + unit * (2.0 * random::uniform(&mut rng) - 1.0);
-            let near_centre: Vec<f64> = self.centre.iter().zip(&units).map(jitter).collect();
+            let jitter = |(x, step_scale): (&f64, &f64)| {
+                x + step_scale * (2.0 * random::uniform(&mut rng) - 1.0)
+            };
+            let near_centre: Vec<f64> = self.centre.iter().zip(&step_scales).map(jitter).collect();
             let first_choice = if chain % 2 == 1 {
                 prior_starts.get(chain / 2).unwrap_or(&near_centre)
             } else {
@@ -180,7 +181,7 @@ impl Kernel for BlockGibbsKernel<'_> {
                     .or_else(|_| self.initial_state(&near_centre, record))?,
             );
         }
-        Ok((units, states))
+        Ok((step_scales, states))
     }
 
     fn draw(

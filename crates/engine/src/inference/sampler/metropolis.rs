@@ -33,7 +33,7 @@ pub struct Metropolis<'a> {
     /// The positions from which the mode search starts.
     pub starts: ModeSearchStarts,
     /// The size of a large step in each coordinate, which scales the mode search.
-    pub units: Vec<f64>,
+    pub step_scales: Vec<f64>,
 }
 
 /// The settings of the Metropolis-Hastings kernel that warm-up adapts.
@@ -119,7 +119,7 @@ impl Metropolis<'_> {
         round: &WarmupRound,
         record: &mut ChainRecord,
     ) {
-        let dimension = self.units.len();
+        let dimension = self.step_scales.len();
         let round_evaluations: u64 = round
             .chains
             .iter()
@@ -174,7 +174,7 @@ impl Metropolis<'_> {
         let search = ModeSearcher {
             objective: &objective,
             is_unevaluable: &is_unevaluable,
-            units: &self.units,
+            step_scales: &self.step_scales,
         }
         .search(starts);
         record.evaluations.total += evaluations.into_inner();
@@ -201,7 +201,7 @@ impl Metropolis<'_> {
         let proposal = Proposal::from_modes(std::slice::from_ref(mode));
         let min_log_density = mode.log_density
             - MAX_START_DROP
-            - MAX_START_DROP_PER_COORDINATE * self.units.len() as f64;
+            - MAX_START_DROP_PER_COORDINATE * self.step_scales.len() as f64;
         for attempt in 0..MAX_START_ATTEMPTS {
             let overdispersion = START_OVERDISPERSION * START_SHRINKAGE.powi(attempt);
             let z: Vec<f64> = proposal
@@ -245,7 +245,7 @@ impl Metropolis<'_> {
             log_density + proposal.log_jacobian(z) - proposal.log_density(z)
         };
         let log_weights_at_draws = |chain: &Chain| -> Vec<f64> {
-            let positions = chain.positions.chunks(self.units.len());
+            let positions = chain.positions.chunks(self.step_scales.len());
             positions
                 .zip(&chain.log_densities)
                 .map(|(position, &log_density)| {

@@ -99,7 +99,7 @@ pub struct ModeSearcher<'a> {
     /// density that is known to be zero.
     pub is_unevaluable: PositionPredicate<'a>,
     /// The size of a large step in each coordinate.
-    pub units: &'a [f64],
+    pub step_scales: &'a [f64],
 }
 
 impl ModeSearcher<'_> {
@@ -119,8 +119,11 @@ impl ModeSearcher<'_> {
         {
             // A vague prior scatters its draws to absurd values. So they are kept near the highest
             // mode, in each coordinate in which the prior does not conflict with it.
-            let prior_starts =
-                optimize::clamp_draws_near_mode(&starts.from_prior, &highest.position, self.units);
+            let prior_starts = optimize::clamp_draws_near_mode(
+                &starts.from_prior,
+                &highest.position,
+                self.step_scales,
+            );
             let mut others = self.find_other_maxima(&prior_starts, &modes);
             others.retain(|optimum| optimum.converged);
             self.add_distinct(&mut modes, others);
@@ -131,7 +134,7 @@ impl ModeSearcher<'_> {
             .any(|optimum| self.is_integrable_singularity(optimum))
         {
             let maximise = |start: &Vec<f64>| {
-                optimize::maximize(self.objective, start, self.units, ROUGH_TOLERANCE)
+                optimize::maximize(self.objective, start, self.step_scales, ROUGH_TOLERANCE)
             };
             self.add_distinct(
                 &mut modes,
@@ -161,7 +164,8 @@ impl ModeSearcher<'_> {
         singular: &mut Vec<LocalMaximum>,
     ) {
         for (index, start) in starts.iter().enumerate() {
-            let Some(optimum) = optimize::maximize(self.objective, start, self.units, TOLERANCE)
+            let Some(optimum) =
+                optimize::maximize(self.objective, start, self.step_scales, TOLERANCE)
             else {
                 continue;
             };
@@ -194,7 +198,7 @@ impl ModeSearcher<'_> {
                 self.objective,
                 start,
                 axes,
-                self.units,
+                self.step_scales,
                 TOLERANCE,
                 &is_known,
             )
@@ -210,18 +214,18 @@ impl ModeSearcher<'_> {
     /// evaluated.
     fn is_regular(&self, optimum: &LocalMaximum) -> bool {
         optimum
-            .singularity_power(self.objective, self.units)
+            .singularity_power(self.objective, self.step_scales)
             .is_none()
-            && !optimum.is_at_barrier(self.is_unevaluable, self.units)
+            && !optimum.is_at_barrier(self.is_unevaluable, self.step_scales)
     }
 
     /// Returns whether a maximum is an integrable singularity, away from any point that cannot be
     /// evaluated. A density that grows like distance^(−power) is integrable if the power is below
     /// the dimension.
     fn is_integrable_singularity(&self, optimum: &LocalMaximum) -> bool {
-        let power = optimum.singularity_power(self.objective, self.units);
-        power.is_some_and(|power| power < self.units.len() as f64)
-            && !optimum.is_at_barrier(self.is_unevaluable, self.units)
+        let power = optimum.singularity_power(self.objective, self.step_scales);
+        power.is_some_and(|power| power < self.step_scales.len() as f64)
+            && !optimum.is_at_barrier(self.is_unevaluable, self.step_scales)
     }
 
     /// Adds to `modes` each maximum that is not part of a known mode, with its curvature and mass.
@@ -238,7 +242,7 @@ impl ModeSearcher<'_> {
                 continue;
             }
             modes.retain(|mode| self.has_valley(mode, &optimum));
-            optimum.fit_axes_to_hessian(self.objective, self.units);
+            optimum.fit_axes_to_hessian(self.objective, self.step_scales);
             // Laplace's approximation of the mass is proportional to the density times |det axes|.
             let log_determinant: f64 = optimum
                 .axes

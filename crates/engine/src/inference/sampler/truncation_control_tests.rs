@@ -96,7 +96,7 @@ fn sample(errors: &[f64], plan: SamplingPlan) -> Sampler<MetropolisTuning> {
             from_model: space.starting_positions(),
             from_prior: Vec::new(),
         },
-        units: space.step_scales(),
+        step_scales: space.step_scales(),
     };
     Sampler::run_to_end(&kernel, plan)
 }

@@ -107,6 +107,12 @@ pub trait Filter: Send + Sync + 'static {
         Vec::new()
     }
 
+    /// Returns about how many numbers `Self::State` holds. It serves only to estimate the memory
+    /// that smoothing and forecasting take. The default stands for a mean and a variance.
+    fn filter_dimension(&self) -> usize {
+        2
+    }
+
     /// Returns whether the observations are counts.
     fn is_count(&self) -> bool {
         false

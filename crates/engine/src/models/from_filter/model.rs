@@ -197,6 +197,10 @@ impl<F: Filter> Model for FilterModel<F> {
         })
     }
 
+    fn filter_dimension(&self) -> usize {
+        self.filter.filter_dimension()
+    }
+
     fn derived_quantities(&self, theta: &[f64]) -> Vec<DerivedQuantity> {
         self.filter.derived_quantities(theta)
     }
@@ -263,8 +267,11 @@ impl<F: Filter> ExactLikelihood for FilterModel<F> {
     }
 
     fn smoother(&self) -> Option<&dyn Smoother> {
-        self.filter.backward_sampler()?;
-        Some(self)
+        if recursions::can_draw_states(&*self.filter) {
+            Some(self)
+        } else {
+            None
+        }
     }
 }
 

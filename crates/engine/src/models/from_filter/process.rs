@@ -141,13 +141,20 @@ impl<F: Filter<Predictive = Mixture>> Process for FilterProcess<F> {
         Ok(SimulatedResiduals { e, states })
     }
 
+    fn filter_dimension(&self) -> usize {
+        self.filter.filter_dimension()
+    }
+
     fn derived_quantities(&self, params: &[f64]) -> Vec<DerivedQuantity> {
         self.filter.derived_quantities(params)
     }
 
     fn smoother(&self) -> Option<&dyn ProcessSmoother> {
-        self.filter.backward_sampler()?;
-        Some(self)
+        if recursions::can_draw_states(&*self.filter) {
+            Some(self)
+        } else {
+            None
+        }
     }
 }
 

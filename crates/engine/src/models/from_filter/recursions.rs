@@ -149,6 +149,11 @@ pub fn tail_index(predictive: &dyn Distribution) -> f64 {
     }
 }
 
+/// Returns whether the filter has both latent states and a sampler of their paths.
+pub fn can_draw_states<F: Filter>(filter: &F) -> bool {
+    filter.backward_sampler().is_some() && !filter.states().is_empty()
+}
+
 /// The reason given if states are asked of a filter that cannot draw them.
 const NO_BACKWARD_SAMPLER: Unevaluable = Unevaluable::Failed("the model has no smoother");
 
@@ -213,8 +218,8 @@ pub fn simulate_observations<F: Filter>(
     Ok(rows)
 }
 
-/// Draws the state path behind a `simulated` sample, or returns no values if the filter has no
-/// backward sampler. A draw of y followed by a draw of the states given y is a draw of both from
+/// Draws the state path behind a `simulated` sample, or returns no values if the filter cannot
+/// draw its states. A draw of y followed by a draw of the states given y is a draw of both from
 /// the model.
 pub fn simulate_states<F: Filter>(
     filter: &Arc<F>,
@@ -222,7 +227,7 @@ pub fn simulate_states<F: Filter>(
     simulated: FilterSample,
     rng: &mut Rng,
 ) -> Evaluated<Vec<f64>> {
-    if filter.backward_sampler().is_none() {
+    if !can_draw_states(&**filter) {
         return Ok(Vec::new());
     }
     let mut path = vec![0.0; filter.states().len() * simulated.periods()];

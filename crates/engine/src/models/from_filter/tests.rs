@@ -1,5 +1,5 @@
-//! Tests of the two adapters, on three small filters whose answers are known by other routes:
-//! enumeration of the regimes, or the formulas of a bivariate normal or a Bernoulli chain.
+//! Tests of the two adapters, on small filters whose answers are known by other routes: enumeration
+//! of the regimes, or the formulas of a normal distribution or a Bernoulli chain.
 //!
 //! Each kind of model here has an empty summary and empty equations, which only the help would
 //! show. `assert_mean` allows for Monte Carlo error.
@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use serde_json::json;
-use tractable_core::error::{Evaluated, SetupResult};
+use tractable_core::error::{Evaluated, Result, SetupResult};
 use tractable_core::series::{Dataset, Series};
 use tractable_core::stats;
 use tractable_core::testing::{assert_close, assert_mean};
@@ -59,11 +59,7 @@ fn future(horizon: usize, x: Vec<Vec<f64>>) -> ForecastPeriods {
 }
 
 /// Builds a model of this kind on `data`, with its default options and priors.
-fn problem(
-    kind: &'static Kind,
-    data: Dataset,
-    purpose: BuildPurpose,
-) -> tractable_core::error::Result<Problem> {
+fn problem(kind: &'static Kind, data: Dataset, purpose: BuildPurpose) -> Result<Problem> {
     let built = (kind.options.read)(&json!({}))
         .unwrap()
         .build(&data, purpose)
@@ -93,7 +89,7 @@ impl ProcessOptions for TwoRegimes {
         &self,
         _: &Dataset,
         _: BuildPurpose,
-        _: ResidualScale,
+        _: impl FnOnce() -> Result<ResidualScale>,
     ) -> SetupResult<Self::Process> {
         Ok(FilterProcess::new(Self {}))
     }
@@ -324,6 +320,101 @@ fn a_filter_behind_the_mean_equation_forecasts_and_simulates_its_own_distributio
         (simulated.y[0][2] - intercept).powi(2) / simulated.states[6 + 2]
     };
     assert_mean((0..PATHS).map(standardised_square), 1.0, "simulated states");
+}
+
+static NORMAL_RESIDUALS: Kind = kind_with_mean::<NormalResidualOptions>("normal-residuals", "", "");
+
+options! {
+    /// Independent normal residuals, whose variance is that of the least-squares residuals.
+    struct NormalResidualOptions {}
+}
+
+/// A filter that offers a backward sampler although it has no latent states.
+struct NormalResiduals {
+    variance: f64,
+}
+
+impl ProcessOptions for NormalResidualOptions {
+    type Process = FilterProcess<NormalResiduals>;
+
+    fn build_process(
+        &self,
+        _: &Dataset,
+        _: BuildPurpose,
+        scale: impl FnOnce() -> Result<ResidualScale>,
+    ) -> SetupResult<Self::Process> {
+        Ok(FilterProcess::new(NormalResiduals {
+            variance: scale()?.variance,
+        }))
+    }
+}
+
+impl Filter for NormalResiduals {
+    type State = ();
+    type Predictive = Mixture;
+
+    fn parameters(&self) -> Vec<Parameter> {
+        Vec::new()
+    }
+
+    fn start(&self, _: &[f64]) -> Evaluated<()> {
+        Ok(())
+    }
+
+    fn predict(&self, _: &[f64], (): &(), _: PeriodInputs) -> Mixture {
+        Mixture::from(Component::normal(0.0, self.variance.sqrt()))
+    }
+
+    fn update(
+        &self,
+        theta: &[f64],
+        (): &mut (),
+        inputs: PeriodInputs,
+        y: &[f64],
+    ) -> Evaluated<f64> {
+        Ok(self.predict(theta, &(), inputs).log_density(y[0]))
+    }
+
+    fn filter_dimension(&self) -> usize {
+        7
+    }
+
+    fn backward_sampler(&self) -> Option<&dyn BackwardSampler<()>> {
+        Some(self)
+    }
+}
+
+impl BackwardSampler<()> for NormalResiduals {
+    fn draw_path(&self, _: &[f64], _: &[()], _: &mut Rng, _: &mut [f64]) {}
+}
+
+#[test]
+fn in_a_backtest_a_process_gets_the_scale_of_the_training_sample() {
+    let dataset = |y: &[f64]| Dataset::from_series("test", vec![Series::new("y", y.to_vec())]);
+    // The first half has a mean square of 1 and the second of 49, so the whole has one of 25.
+    let y = [[1.0, -1.0].repeat(10), [7.0, -7.0].repeat(10)].concat();
+    let mut data = dataset(&y);
+    for (training_sample, variance) in [(None, 25.0), (Some(dataset(&y[..20])), 1.0)] {
+        data.training_sample = training_sample.map(Arc::new);
+        let model = NORMAL_RESIDUALS.build_for_test(&data, json!({"intercept": false}));
+        let expected: f64 = y
+            .iter()
+            .map(|&y| normal_density(y, 0.0, variance).ln())
+            .sum();
+        let log_likelihood = exact(&*model).log_likelihood(&[]).unwrap();
+        assert_close(log_likelihood, expected, 1e-9, "likelihood");
+    }
+}
+
+#[test]
+fn both_adapters_report_the_dimension_of_a_filter_and_offer_no_smoother_without_states() {
+    let data = Dataset::from_series("test", vec![Series::new("y", [1.0, -1.0].repeat(10))]);
+    let behind_the_mean = NORMAL_RESIDUALS.build_for_test(&data, json!({}));
+    let alone = FilterModel::new(NormalResiduals { variance: 1.0 }, &data);
+    for model in [&*behind_the_mean, &alone] {
+        assert_eq!(model.filter_dimension(), 7);
+        assert!(exact(model).smoother().is_none());
+    }
 }
 
 static TWO_SERIES: Kind = Kind {

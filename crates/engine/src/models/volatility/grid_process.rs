@@ -15,8 +15,8 @@ use super::latent::{FilteredVolatility, GridBatching, GridSmoothing, LatentVolat
 use super::out_of_sample;
 use super::pretruncated::{self, LatentBatchProcess};
 use super::process::{
-    self, BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ProcessSmoother,
-    ProcessSmootherFactory, ResidualForecast, SimulatedPeriod, SimulatedResiduals, SingularDensity,
+    self, BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ProcessPathSamplerFactory,
+    ProcessSmoother, ResidualForecast, SimulatedPeriod, SimulatedResiduals, SingularDensity,
     fill_residuals,
 };
 use crate::filter::grid::{self, HistoryMode};
@@ -325,7 +325,7 @@ impl<L: GridSmoothing> ProcessSmoother for GridSmoother<L> {
             L::SMOOTHER_REFINEMENT,
             HistoryMode::Filtered,
         )?
-        .into_smoother(e))
+        .into_path_sampler(e))
     }
 
     fn draw_filtered(
@@ -346,10 +346,10 @@ impl<L: GridSmoothing> ProcessSmoother for GridSmoother<L> {
         Ok(())
     }
 
-    fn pretruncated_smoothers(
+    fn pretruncated_path_samplers(
         &self,
         pilots: &PilotDraws<ParamsAndResiduals>,
-    ) -> Option<ProcessSmootherFactory> {
+    ) -> Option<ProcessPathSamplerFactory> {
         pretruncated::smoother_factory::<L>(self.variant, pilots)
     }
 }

@@ -11,8 +11,9 @@ use tractable_core::error::{Evaluated, Result, SetupResult};
 use tractable_core::series::Dataset;
 
 use super::process::{
-    OneStepPredictions, Process, ProcessOptions, ProcessSmoother, ResidualForecast,
-    SimulatedPeriod, SimulatedResiduals, observation_count, sum_of_squares,
+    OneStepPredictions, ParamsAndResiduals, Process, ProcessOptions, ProcessSmoother,
+    ResidualForecast, SimulatedPeriod, SimulatedResiduals, fill_with_known_path, observation_count,
+    sum_of_squares,
 };
 use super::specification;
 use crate::models::mean::ResidualScale;
@@ -38,7 +39,12 @@ options! {
 impl ProcessOptions for Homoscedastic {
     type Process = Self;
 
-    fn build_process(&self, _: &Dataset, _: BuildPurpose, _: ResidualScale) -> SetupResult<Self> {
+    fn build_process(
+        &self,
+        _: &Dataset,
+        _: BuildPurpose,
+        _: impl FnOnce() -> Result<ResidualScale>,
+    ) -> SetupResult<Self> {
         Ok(Self {})
     }
 }
@@ -124,5 +130,15 @@ impl ProcessSmoother for Homoscedastic {
     fn path_sampler(&self, params: &[f64], _: Vec<f64>) -> Evaluated<PathSampler<'static>> {
         let [sigma] = leading_values(params);
         Ok(Box::new(move |_, path| path.fill(sigma * sigma)))
+    }
+
+    fn draw_filtered(
+        &self,
+        point: &ParamsAndResiduals,
+        quantile_levels: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        fill_with_known_path(self, point, quantile_levels.len(), rng, draws)
     }
 }

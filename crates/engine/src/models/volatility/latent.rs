@@ -448,7 +448,7 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
 impl<L: GridSmoothing> FilteredVolatility<L> {
     /// Returns a sampler of variance paths given all of `e`, by backward sampling. The filter must
     /// have kept the filtered distributions of `e`.
-    pub fn into_smoother(self, e: Vec<f64>) -> PathSampler<'static> {
+    pub fn into_path_sampler(self, e: Vec<f64>) -> PathSampler<'static> {
         Box::new(move |rng, path| {
             let nodes = self.history.draw_path(rng);
             self.grid.draw_variance_path(&nodes, &e, rng, path)

@@ -237,7 +237,7 @@ fn assert_matches_dense_filter<L: GridSmoothing>(params: &[f64], dense: &DenseGr
     };
     let smoothers = [
         sampler.path_sampler(params, SHORT_SERIES.to_vec()).unwrap(),
-        sampler.pretruncated_smoothers(&pilots).unwrap()(point()).unwrap(),
+        sampler.pretruncated_path_samplers(&pilots).unwrap()(point()).unwrap(),
     ];
     for smoother in smoothers {
         assert_smoothed_moments_match(&smoother, dense);

@@ -253,7 +253,7 @@ fn assert_matches_dense_filter<L: GridSmoothing>(
     let mut rng = random::seeded(6);
     for smoother in [
         sampler.path_sampler(params, SHORT_SERIES.to_vec()).unwrap(),
-        sampler.pretruncated_smoothers(&pilots).unwrap()(point()).unwrap(),
+        sampler.pretruncated_path_samplers(&pilots).unwrap()(point()).unwrap(),
     ] {
         let mut paths = vec![[0.0; SHORT_SERIES.len()]; 20_000];
         for path in &mut paths {

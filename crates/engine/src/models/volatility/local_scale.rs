@@ -50,7 +50,12 @@ options! {
 impl ProcessOptions for LocalScale {
     type Process = Self;
 
-    fn build_process(&self, _: &Dataset, _: BuildPurpose, _: ResidualScale) -> SetupResult<Self> {
+    fn build_process(
+        &self,
+        _: &Dataset,
+        _: BuildPurpose,
+        _: impl FnOnce() -> Result<ResidualScale>,
+    ) -> SetupResult<Self> {
         Ok(Self {})
     }
 }

@@ -27,8 +27,8 @@ use crate::models::mean::{MeanEquation, VarianceRegressors};
 use crate::models::{
     BatchLikelihood, BoxedDistribution, DerivedQuantity, ExactLikelihood, FilterOutput,
     ForecastPeriods, FreeCoefficients, GibbsMeanUpdate, Likelihood, Model, NewsImpact, PathSampler,
-    PilotDraws, PredictiveDistribution, SimulatedData, Smoother, SmootherFactory, State, StateRole,
-    TruncationLoss, TruncationPlan,
+    PathSamplerFactory, PilotDraws, PredictiveDistribution, SimulatedData, Smoother, State,
+    StateRole, TruncationLoss, TruncationPlan,
 };
 use crate::numeric::distribution::{Distribution, Mixture};
 use crate::numeric::random::Rng;
@@ -134,7 +134,7 @@ impl VolatilityModel {
 
     /// Wraps a sampler of the process's state paths so that the variances in them include the
     /// factors f_t².
-    fn scale_smoother(
+    fn scale_path_sampler(
         &self,
         theta: &[f64],
         smoother: PathSampler<'static>,
@@ -347,7 +347,7 @@ impl ExactLikelihood for VolatilityModel {
 impl Smoother for VolatilityModel {
     fn path_sampler(&self, theta: &[f64]) -> Evaluated<PathSampler<'_>> {
         let ParamsAndResiduals { params, e } = self.params_and_residuals(theta);
-        Ok(self.scale_smoother(theta, self.process_smoother()?.path_sampler(params, e)?))
+        Ok(self.scale_path_sampler(theta, self.process_smoother()?.path_sampler(params, e)?))
     }
 
     fn draw_filtered(
@@ -367,11 +367,14 @@ impl Smoother for VolatilityModel {
         Ok(())
     }
 
-    fn pretruncated_smoothers(&self, pilots: &PilotDraws<Vec<f64>>) -> Option<SmootherFactory<'_>> {
+    fn pretruncated_path_samplers(
+        &self,
+        pilots: &PilotDraws<Vec<f64>>,
+    ) -> Option<PathSamplerFactory<'_>> {
         let factory = self
             .process
             .smoother()?
-            .pretruncated_smoothers(&PilotDraws {
+            .pretruncated_path_samplers(&PilotDraws {
                 extreme: pilots
                     .extreme
                     .iter()
@@ -384,7 +387,7 @@ impl Smoother for VolatilityModel {
                     .collect(),
             })?;
         Some(Box::new(move |theta| {
-            Some(self.scale_smoother(theta, factory(self.params_and_residuals(theta))?))
+            Some(self.scale_path_sampler(theta, factory(self.params_and_residuals(theta))?))
         }))
     }
 }

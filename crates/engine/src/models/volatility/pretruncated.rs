@@ -13,7 +13,7 @@
 use rayon::prelude::*;
 
 use super::latent::{self, FilteredVolatility, GridBatching, GridSmoothing, LatentVolatility};
-use super::process::{BatchProcess, ParamsAndResiduals, ProcessSmootherFactory};
+use super::process::{BatchProcess, ParamsAndResiduals, ProcessPathSamplerFactory};
 use crate::filter::grid::HistoryMode;
 use crate::filter::simd_batch::SimdBatch;
 use crate::models::mean::BatchResiduals;
@@ -114,7 +114,7 @@ fn plan_truncation<L: LatentVolatility>(
 pub fn smoother_factory<L: GridSmoothing>(
     variant: L::Variant,
     pilots: &PilotDraws<ParamsAndResiduals>,
-) -> Option<ProcessSmootherFactory> {
+) -> Option<ProcessPathSamplerFactory> {
     let points_per_chunk = (MAX_STORED_PERIODS / pilots.extreme.first()?.e.len()).max(1);
     let mut plan = TruncationPlan::default();
     for points in pilots.extreme.chunks(points_per_chunk) {
@@ -159,7 +159,7 @@ pub fn smoother_factory<L: GridSmoothing>(
                 plan.refinement,
                 &plan.thresholds,
             )?
-            .into_smoother(e),
+            .into_path_sampler(e),
         )
     }))
 }

@@ -111,13 +111,13 @@ pub trait ProcessOptions: Options + Clone + Send + Sync {
     type Process: Process + 'static;
 
     /// Builds the process, or returns an error that names the option at fault. `purpose` says
-    /// whether the model is to be fitted, simulated, or forecast without data. `scale` is the size
-    /// of the least-squares residuals of all of `data`, even in a backtest.
+    /// whether the model is to be fitted, simulated, or forecast without data. `scale` computes the
+    /// size of the least-squares residuals. In a backtest it uses only the training sample.
     fn build_process(
         &self,
         data: &Dataset,
         purpose: BuildPurpose,
-        scale: ResidualScale,
+        scale: impl FnOnce() -> Result<ResidualScale>,
     ) -> SetupResult<Self::Process>;
 
     /// Replaces by a number any option whose value would otherwise be computed from the whole
@@ -144,7 +144,7 @@ pub struct ParamsAndResiduals<'a> {
 
 /// A function that returns the sampler of state paths at one parameter draw, or `None` if that draw
 /// needs `ProcessSmoother::path_sampler`.
-pub type ProcessSmootherFactory =
+pub type ProcessPathSamplerFactory =
     Box<dyn Fn(ParamsAndResiduals) -> Option<PathSampler<'static>> + Sync>;
 
 /// The log-likelihood of a process at several parameter points at once, with one point in each lane
@@ -399,31 +399,42 @@ pub trait ProcessSmoother: Send + Sync {
     ///
     /// `draws` is row-major, with one path for each of the quantile levels. The levels increase,
     /// and are spread evenly over (0, 1). A process may use them as its random numbers, which
-    /// reduces the Monte Carlo error of the bands. The default draws from `path_sampler`, so a
-    /// process with latent states must override it.
+    /// reduces the Monte Carlo error of the bands. A process whose states are not latent calls
+    /// `fill_with_known_path`.
     fn draw_filtered(
         &self,
         point: &ParamsAndResiduals,
         quantile_levels: &[f64],
         rng: &mut Rng,
         draws: &mut [f64],
-    ) -> Evaluated<()> {
-        let smoother = self.path_sampler(point.params, point.e.clone())?;
-        for path in draws.chunks_mut(draws.len() / quantile_levels.len()) {
-            smoother(rng, path);
-        }
-        Ok(())
-    }
+    ) -> Evaluated<()>;
 
     /// Returns a factory of smoothers that are as accurate as `path_sampler` but faster, because
     /// they are tuned on some pilot draws from the posterior. Returns `None` if the process has
     /// none.
-    fn pretruncated_smoothers(
+    fn pretruncated_path_samplers(
         &self,
         _pilots: &PilotDraws<ParamsAndResiduals>,
-    ) -> Option<ProcessSmootherFactory> {
+    ) -> Option<ProcessPathSamplerFactory> {
         None
     }
+}
+
+/// Does the work of `ProcessSmoother::draw_filtered` for a process whose states are determined by
+/// its parameters and past residuals. Its filtered and smoothed states are the same, so each of the
+/// `path_count` paths in `draws` is the one that `ProcessSmoother::path_sampler` gives.
+pub fn fill_with_known_path(
+    smoother: &impl ProcessSmoother,
+    point: &ParamsAndResiduals,
+    path_count: usize,
+    rng: &mut Rng,
+    draws: &mut [f64],
+) -> Evaluated<()> {
+    let path_sampler = smoother.path_sampler(point.params, point.e.clone())?;
+    for path in draws.chunks_mut(draws.len() / path_count) {
+        path_sampler(rng, path);
+    }
+    Ok(())
 }
 
 /// Returns the mean of `statistic` over the components of a mixture, each weighted by its posterior

@@ -2,12 +2,12 @@
 //! mean equation and its options (`lags` and `intercept`).
 
 use serde_json::{Map, Value};
-use tractable_core::error::SetupResult;
+use tractable_core::error::{Result, SetupResult};
 use tractable_core::series::Dataset;
 
 use super::model::VolatilityModel;
 use super::process::ProcessOptions;
-use crate::models::mean::{self, MeanEquation, MeanOptions, VarianceRegressors};
+use crate::models::mean::{self, MeanEquation, MeanOptions, ResidualScale, VarianceRegressors};
 use crate::models::options::{Description, Options};
 use crate::models::{
     BuildPurpose, BuiltModel, Capabilities, ForecastMethod, Kind, OptionsType, Specification,
@@ -73,14 +73,20 @@ impl<P: ProcessOptions> Specification for VolatilitySpecification<P> {
             process: self.process.clone(),
         };
         // In a backtest, defaults may depend only on the data before the first forecast origin.
-        if let Some(basis) = &data.training_sample {
-            resolved_options.process.freeze_data_defaults(|| {
-                Ok(MeanEquation::new(&self.mean, basis)?.scale.variance)
-            })?;
+        let scale = || -> Result<ResidualScale> {
+            match &data.training_sample {
+                Some(training_sample) => Ok(MeanEquation::new(&self.mean, training_sample)?.scale),
+                None => Ok(mean.scale),
+            }
+        };
+        if data.training_sample.is_some() {
+            resolved_options
+                .process
+                .freeze_data_defaults(|| Ok(scale()?.variance))?;
         }
         let process = resolved_options
             .process
-            .build_process(data, purpose, mean.scale)?;
+            .build_process(data, purpose, scale)?;
         Ok(BuiltModel::new(
             VolatilityModel::new(mean, variance_regressors, Box::new(process)),
             &resolved_options,

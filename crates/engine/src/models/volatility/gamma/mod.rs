@@ -30,7 +30,7 @@ mod singularity;
 
 use std::f64::consts::{LN_2, TAU};
 
-use tractable_core::error::{Evaluated, SetupResult, Unevaluable};
+use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
 use tractable_core::series::Dataset;
 use tractable_core::stats;
 
@@ -73,7 +73,7 @@ impl ProcessOptions for GammaOptions {
         &self,
         _: &Dataset,
         _: BuildPurpose,
-        _: ResidualScale,
+        _: impl FnOnce() -> Result<ResidualScale>,
     ) -> SetupResult<Self::Process> {
         Ok(GridProcess::new(())
             .with_smoother()

@@ -76,7 +76,7 @@ impl ProcessOptions for EgarchOptions {
         &self,
         data: &Dataset,
         purpose: BuildPurpose,
-        _: ResidualScale,
+        _: impl FnOnce() -> Result<ResidualScale>,
     ) -> SetupResult<ObservationDrivenProcess<Self>> {
         ObservationDrivenProcess::new(*self, self.initial_variance, data, purpose)
     }

@@ -121,7 +121,7 @@ impl ProcessOptions for GarchOptions {
         &self,
         data: &Dataset,
         purpose: BuildPurpose,
-        _: ResidualScale,
+        _: impl FnOnce() -> Result<ResidualScale>,
     ) -> SetupResult<ObservationDrivenProcess<Self>> {
         ObservationDrivenProcess::new(*self, self.initial_variance, data, purpose)
     }

@@ -24,7 +24,8 @@ use super::{forecast_recursion, forecast_series};
 use crate::models::mean::{BatchResiduals, ResidualScale};
 use crate::models::volatility::process::{
     BatchProcess, OneStepPredictions, ParamsAndResiduals, Process, ProcessSmoother,
-    ResidualForecast, SimulatedResiduals, fill_residuals, observation_count, sum_of_squares,
+    ResidualForecast, SimulatedResiduals, fill_residuals, fill_with_known_path, observation_count,
+    sum_of_squares,
 };
 use crate::models::{
     BoxedDistribution, BuildPurpose, DerivedQuantity, ForecastMethod, ForecastPeriods, PathSampler,
@@ -465,5 +466,15 @@ impl<E: VarianceEquation> ProcessSmoother for ObservationDrivenProcess<E> {
         Ok(Box::new(move |_, path| {
             path.copy_from_slice(&variances[..path.len()])
         }))
+    }
+
+    fn draw_filtered(
+        &self,
+        point: &ParamsAndResiduals,
+        quantile_levels: &[f64],
+        rng: &mut Rng,
+        draws: &mut [f64],
+    ) -> Evaluated<()> {
+        fill_with_known_path(self, point, quantile_levels.len(), rng, draws)
     }
 }

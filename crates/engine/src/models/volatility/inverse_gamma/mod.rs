@@ -31,7 +31,7 @@ pub mod series;
 
 use std::f64::consts::PI;
 
-use tractable_core::error::{Evaluated, SetupError, SetupResult};
+use tractable_core::error::{Evaluated, Result, SetupError, SetupResult};
 use tractable_core::limits;
 use tractable_core::series::Dataset;
 
@@ -100,7 +100,7 @@ impl ProcessOptions for InverseGammaOptions {
         &self,
         _: &Dataset,
         _: BuildPurpose,
-        _: ResidualScale,
+        _: impl FnOnce() -> Result<ResidualScale>,
     ) -> SetupResult<Self::Process> {
         let process = GridProcess::new(InverseGammaVariant {
             has_leverage: self.leverage,

@@ -25,7 +25,7 @@ mod rejection_sampler;
 use std::f64::consts::TAU;
 
 use statrs::function::gamma::digamma;
-use tractable_core::error::{Evaluated, SetupResult, Unevaluable};
+use tractable_core::error::{Evaluated, Result, SetupResult, Unevaluable};
 use tractable_core::series::Dataset;
 
 use super::grid_process::GridProcess;
@@ -126,7 +126,7 @@ impl ProcessOptions for LognormalOptions {
         &self,
         _: &Dataset,
         _: BuildPurpose,
-        _: ResidualScale,
+        _: impl FnOnce() -> Result<ResidualScale>,
     ) -> SetupResult<Self::Process> {
         Ok(GridProcess::new(*self).with_smoother().with_batch())
     }
