@@ -48,7 +48,7 @@ impl Analysis {
     fn from_config(mut config: Config, caller: &str) -> Result<Self, Error> {
         if config.models.len() > 1 {
             refuse!(
-                "an Analysis is of one model, and this configuration lists {}. Keep one",
+                "an Analysis takes one model, but this configuration lists {}. Keep one",
                 config.models.len()
             );
         }

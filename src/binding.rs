@@ -90,7 +90,8 @@ impl Request {
         }
         if config.panel.is_some() && self.out.is_none() {
             refuse!(
-                "this is a panel, whose results are too many to hold in memory. Name one column in y without `by`, or give a folder as out=\"...\""
+                "this is a panel, and its results are too large to hold in memory. Name one \
+                 column in y and leave out `by`, or give an output folder as out=\"...\""
             );
         }
         Ok(config)
@@ -198,7 +199,7 @@ impl Outcome {
         match &self.stored_run {
             Some(stored) => LoadedRun::from_stored(stored.clone()),
             None => refuse!(
-                "these are the results of `{}`, and not of a fit",
+                "this call needs a fit, but these are the results of `{}`",
                 self.kind()
             ),
         }

@@ -171,7 +171,8 @@ impl Job {
                 Ok(Some(outcomes.into_iter().map(Outcome).collect()))
             }
             JobState::NoResult => Err(PyRuntimeError::new_err(
-                "tractable has met a fault of its own. Please report it, with the message on standard error",
+                "tractable stopped on an internal error. Please report it, with the message \
+                 printed on standard error",
             )),
         }
     }

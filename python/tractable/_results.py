@@ -93,7 +93,7 @@ class Results:
         A folder that holds different results raises `ValueError`, unless `force` is set.
         """
         if self._outcome.kind().endswith("panel"):
-            raise ValueError("a panel is on the disk already, with a folder for each series. Copy its folder")
+            raise ValueError("a panel is already saved, with a folder for each series. Copy its folder")
         self._outcome.save(folder, force)
         return Path(folder)
 

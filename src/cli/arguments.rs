@@ -25,9 +25,12 @@ use crate::commands::panel::Shard;
   tractable backtest prices.toml   test the forecasts out of sample
   tractable compare run-a run-b    rank two runs
 
-Exit codes: 0 done, 2 input refused, 3 no posterior, or not converged (with --strict), 130 \
-                        interrupted,
-1 anything else.")]
+Exit codes:
+  0    success
+  1    any failure not listed here
+  2    invalid input
+  3    no posterior exists, or (with --strict) a fit did not converge
+  130  interrupted")]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Command,
@@ -46,11 +49,11 @@ pub struct CommonOptions {
     /// Show no progress and no notices; warnings still appear
     #[arg(long, short, global = true)]
     pub quiet: bool,
-    /// Threads to use, which never changes the draws [default: all cores]
+    /// The number of threads, which does not affect the draws [default: all cores]
     #[arg(long, global = true, value_name = "N")]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=limits::MAX_THREADS as i64))]
     pub threads: Option<u16>,
-    /// The seed, in place of sampler.seed
+    /// The random seed; overrides sampler.seed
     #[arg(long, global = true, value_name = "N")]
     pub seed: Option<u64>,
     /// Override a key of the configuration; may be repeated
@@ -66,7 +69,7 @@ pub struct CommonOptions {
 #[derive(Args)]
 pub struct RunArguments {
     pub config: PathBuf,
-    /// The folder of the results, in place of output.dir
+    /// The folder for the results; overrides output.dir
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
     /// Replace earlier results in the folder, once the new ones are complete
@@ -78,7 +81,7 @@ pub struct RunArguments {
     /// Replace only results whose configuration or data have changed, and continue unfinished ones
     #[arg(long, conflicts_with_all = ["force", "resume"])]
     pub update: bool,
-    /// Take only part i of n of a panel's series
+    /// Split a panel's series into N parts (shards), and fit only part I
     #[arg(long, value_name = "I/N")]
     pub shard: Option<Shard>,
 }
@@ -86,7 +89,7 @@ pub struct RunArguments {
 // The subcommands. The doc comment of each variant is the help text of that command.
 #[derive(Subcommand)]
 pub enum Command {
-    /// Write a commented configuration that runs on a data file
+    /// Inspect a data file and write a commented configuration for it
     #[command(
         after_help = "Examples:\n  tractable init DEXJPUS.csv\n  tractable init polio.csv --y \
                       cases --x cos12,sin12\n  tractable init rates.csv --set data.decimal=,"
@@ -100,61 +103,63 @@ pub enum Command {
         #[arg(long)]
         list_inputs: bool,
     },
-    /// Sample the parameters, draw the states and write a run folder
+    /// Fit the model by sampling its parameters and states, and write the results to a folder
     #[command(
         after_help = "Examples:\n  tractable run prices.toml\n  tractable run prices.toml --set \
                       sampler.draws=5000 --out long-run\n  tractable run panel.toml --shard 2/8"
     )]
     Run(RunArguments),
-    /// Forecast from every past origin, and test the forecasts and their value at risk
+    /// Forecast from each past period, and test the forecasts and their value at risk out of sample
     #[command(
         after_help = "Examples:\n  tractable backtest prices.toml\n  tractable backtest prices.toml --set backtest.start=2015 --set backtest.window=1000\n\nWithout --out, the results go to the folder `backtest` in output.dir."
     )]
     Backtest(RunArguments),
-    /// Maximum likelihood, with standard errors and intervals
+    /// Estimate the parameters by maximum likelihood, with standard errors and intervals
     #[command(
         after_help = "Examples:\n  tractable mle prices.toml --json\n  tractable mle prices.toml \
                       --out estimates"
     )]
     Mle {
         config: PathBuf,
-        /// Also write the estimates and the plug-in smoothed states here
+        /// Also write the estimates, and the smoothed states at those estimates, to this folder
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
         /// Replace earlier estimates in that folder
         #[arg(long)]
         force: bool,
     },
-    /// The log-likelihood at the values in [model.fixed]
+    /// Print the log-likelihood at the parameter values in [model.fixed]
     #[command(after_help = "Example:\n  tractable loglik fixed.toml --set model.fixed.rho=0.9")]
     Loglik { config: PathBuf },
-    /// Intervals, diagnostics and DIC of a stored run, panel or list of models, or the scores of a backtest
+    /// Print the results of a stored run, panel, list of models or backtest
     #[command(
         after_help = "Example:\n  tractable summary output/prices --level 0.9 --hdi --variables \
                       rho,half_life"
     )]
     Summary {
         run: PathBuf,
-        /// The probability that each interval holds [default: that of the run]
+        /// The probability level of the intervals, such as 0.9 [default: the run's level]
         #[arg(long, value_parser = parse_probability)]
         level: Option<f64>,
-        /// Highest-density intervals instead of equal tails
+        /// Show highest-density intervals instead of equal-tailed ones
         #[arg(long)]
         hdi: bool,
-        /// Only these variables or groups, separated by commas
+        /// Show only these variables or groups of variables, separated by commas
         #[arg(long, visible_alias = "variable", value_name = "NAMES")]
         variables: Vec<String>,
     },
-    /// Rank the models of runs, lists, panels or backtests that were made on the same observations
+    /// Rank models that were fitted to the same observations, from their runs, lists, panels or
+    /// backtests
     #[command(after_help = "Example:\n  tractable compare output/sv output/garch")]
     Compare {
         #[arg(required = true)]
         runs: Vec<PathBuf>,
-        /// Where the table and the page go [default: in a single list, panel or backtest; else beside the first folder]
+        /// The folder for the comparison's table and page [default: the folder given, if it is a
+        /// single list, panel or backtest; otherwise beside the first folder]
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
-    /// Predictive distributions and risk measures from a stored run, or from fixed parameters
+    /// Compute forecasts and risk measures from a stored run, or from fixed parameters
     #[command(
         after_help = "Examples:\n  tractable forecast output/prices --horizon 20 --risk-levels \
                       0.01,0.025\n  tractable forecast output/cases --future scenario.csv --out \
@@ -163,39 +168,39 @@ pub enum Command {
     Forecast {
         /// A run folder, or a configuration that fixes every parameter
         run: PathBuf,
-        /// Periods ahead
+        /// The number of periods to forecast
         #[arg(long, value_name = "N")]
         horizon: Option<u64>,
-        /// Tail probabilities, separated by commas
+        /// Tail probabilities for value at risk and expected shortfall, separated by commas
         #[arg(long, value_delimiter = ',', value_name = "LEVELS")]
         risk_levels: Vec<f64>,
         /// A file with the future values of the regressors
         #[arg(long, value_name = "FILE")]
         future: Option<String>,
-        /// Write the tables here and leave the run as it is
+        /// Write the forecast to this folder, and leave the run unchanged
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
-    /// Write the report.html of a run, backtest, panel or list of models again
+    /// Rebuild report.html from a folder of results
     #[command(after_help = "Example:\n  tractable report output/prices")]
     Report { run: PathBuf },
-    /// Write the tables of any finished folder as CSV, for Excel and Stata
+    /// Export the tables in a folder of results as CSV, for Excel and Stata
     #[command(after_help = "Example:\n  tractable export output/prices --tables draws,states")]
     Export {
         run: PathBuf,
-        /// Where the files go [default: csv in the run folder]
+        /// The folder for the CSV files [default: `csv` inside the folder of results]
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
-        /// Only these tables, separated by commas [default: all but state_draws]
+        /// Export only these tables, separated by commas [default: all but state_draws]
         #[arg(long, value_delimiter = ',', value_name = "NAMES")]
         tables: Vec<String>,
     },
-    /// Combine the shards of a panel into one set of tables
+    /// Combine the parts of a panel that were run with --shard into one set of tables
     #[command(after_help = "Example:\n  tractable merge output/panel")]
     Merge {
         #[arg(required = true)]
         dirs: Vec<PathBuf>,
-        /// Where the tables go [default: the first folder]
+        /// The folder for the combined tables [default: the first folder]
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
@@ -205,21 +210,21 @@ pub enum Command {
     )]
     Simulate {
         config: PathBuf,
-        /// The length, in place of simulate.periods [default: that of the data]
+        /// The number of periods; overrides simulate.periods [default: the length of the data]
         #[arg(long, value_name = "N")]
         periods: Option<u64>,
         /// A .csv or .parquet file [default: CSV on standard output]
         #[arg(long, value_name = "FILE")]
         out: Option<PathBuf>,
-        /// Replace that file
+        /// Replace the output file if it exists
         #[arg(long)]
         force: bool,
     },
-    /// Check the whole pipeline on data simulated from the priors
+    /// Check the inference by simulation-based calibration, on data simulated from the priors
     #[command(after_help = "Example:\n  tractable calibrate configs/calibration/volatility.toml")]
     Calibrate {
         config: PathBuf,
-        /// Simulated data sets for each model
+        /// The number of simulated data sets for each model
         #[arg(long, default_value_t = 200, value_name = "N")]
         #[arg(value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
         sets: u32,
@@ -237,31 +242,33 @@ pub enum Command {
 #[derive(Args)]
 pub struct InitArguments {
     pub data: PathBuf,
-    /// The configuration to write [default: the data's name with .toml, in this folder]
+    /// The configuration file to write [default: the data file's name with .toml, in the current
+    /// folder]
     #[arg(long, value_name = "FILE")]
     pub out: Option<PathBuf>,
-    /// The column to model; several, separated by commas, for a VAR or a panel
+    /// The column to model; for a VAR or a panel, list several, separated by commas
     #[arg(long, value_name = "COLUMNS")]
     pub y: Vec<String>,
     /// Regressors, separated by commas
     #[arg(long, value_name = "COLUMNS")]
     pub x: Vec<String>,
-    /// The time column; repeat the flag for a time that is spread over several
+    /// The time column; repeat the flag if the time is spread over several columns
     #[arg(long, value_name = "COLUMN")]
     pub time: Vec<String>,
-    /// The column that names the series of a long panel; repeat the flag for several
+    /// The column that identifies each series in a long-format panel; repeat the flag for several
+    /// columns
     #[arg(long, value_name = "COLUMN")]
     pub by: Vec<String>,
     /// Transforms, separated by commas, or "none"
     #[arg(long, value_name = "NAMES")]
     pub transform: Vec<String>,
-    /// The kind of model
+    /// The kind of model; `tractable models` lists them
     #[arg(long, visible_alias = "model")]
     pub kind: Option<String>,
-    /// The family of a gamma-beta model
+    /// The distribution of the observations in a gamma-beta model
     #[arg(long)]
     pub family: Option<String>,
-    /// Lags of y
+    /// The number of lags of y
     #[arg(long, value_name = "N")]
     pub lags: Option<u64>,
 }

@@ -134,7 +134,7 @@ pub fn dispatch(command: Command, common: &CommonOptions, console: &Console) -> 
     if reads_stored_results && let Some(assignment) = common.set.first() {
         refuse!(
             "--set {assignment}: this command reads a stored run, which --set cannot change. See \
-             its --help for what it takes"
+             the command's --help for the options that it takes"
         );
     }
     match command {

@@ -87,7 +87,7 @@ pub fn run(arguments: Vec<std::ffi::OsString>) -> u8 {
         Ok(code) => code,
         Err(error) => {
             let hint = if resumable && matches!(error, Error::Interrupted) {
-                "; the same command with --resume continues the run"
+                "; repeat the command with --resume to continue the run"
             } else {
                 ""
             };

@@ -100,7 +100,8 @@ fn calibrate_model(
     {
         return Err(model_config.section.error(
             key,
-            "its default depends on the data, which calibration simulates. Give it a value",
+            "the default of this key depends on the data, and calibration simulates new data for \
+             each fit. Set the key explicitly",
         ));
     }
     // Every fit uses the template's values of the default options, instead of defaults computed
@@ -124,8 +125,8 @@ fn calibrate_model(
     let replications: Vec<Replication> = replications.into_iter().flatten().collect();
     if replications.len() < set_count.div_ceil(2) {
         refuse!(
-            "most data sets drawn from the priors of `{}` overflow or are refused. Choose tighter \
-             priors",
+            "most data sets drawn from the priors of `{}` overflow or are not valid data for the \
+             model. Choose tighter priors",
             model_config.name
         );
     }
@@ -175,8 +176,10 @@ pub fn run(config: &Config, set_count: usize, console: &Console) -> Result<Outpu
         ]);
     }
     let text = format!(
-        "{}\n\n{}\nA model fails if its least p-value is below {SIGNIFICANCE_LEVEL} over its number of \
-         quantities.\n",
+        "{}\n\n\
+         {}\n\
+         A model fails if its smallest p-value is below {SIGNIFICANCE_LEVEL} divided by its \
+         number of quantities (a Bonferroni correction).\n",
         tables::format_heading("Simulation-based calibration"),
         table.to_text()
     );

@@ -101,7 +101,7 @@ fn format_data_section(
         format!("{first} to {last}")
     });
     text += &format!(
-        "{} after any transform, {dates}; {} in the likelihood\n\n{}",
+        "{} after any transform, {dates}; {} observations in the likelihood\n\n{}",
         text::format_count(data.len(), "row"),
         job.problem.observations,
         table.to_text()
@@ -148,7 +148,7 @@ fn check_job(job: &Job, series_count: usize, console: &Console) -> Result<Output
         tables::prior_table(&problem.space.parameters).to_text()
     );
     text += &format!(
-        "\n{} of {} warm-up and {} kept draws, and {}: about {} of output\n",
+        "\n{} of {} warm-up and {} kept draws, and {}. The output will take about {}.\n",
         text::format_count(plan.chains, "chain"),
         plan.warmup,
         plan.draws,
@@ -193,8 +193,10 @@ fn check_panel(config: &Config, model_config: &ModelConfig, console: &Console) -
         .map(|(name, message)| format!("  {}: {message}\n", text::excerpt(name)))
         .collect();
     output.text = format!(
-        "A panel of {series_count} series, of which {} cannot be fitted.\n{error_lines}\nThe first that \
-         can:\n\n{}",
+        "A panel of {series_count} series, of which {} cannot be fitted.\n\
+         {error_lines}\n\
+         The first series that can be fitted:\n\n\
+         {}",
         errors.len(),
         output.text
     );

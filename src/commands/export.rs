@@ -190,7 +190,7 @@ impl ExportSource {
             .collect();
         if !removed.is_empty() {
             console.notice(format!(
-                "stale files of an earlier export are removed: {}",
+                "stale files from an earlier export are removed: {}",
                 text::format_list(&removed)
             ));
         }

@@ -62,8 +62,9 @@ fn split_off_ragged_edge(data: Dataset, remarks: &mut Vec<Remark>) -> Dataset {
         return data;
     };
     let text = format!(
-        "{}: from here on some series is missing, so the sample ends with the row before. A \
-         forecast, and any forecast.future, starts with this period, and takes the values that are there as conditions",
+        "{}: from this row on, at least one series is missing, so the estimation sample ends at \
+         the previous row. Any forecast (and any forecast.future file) starts at this period, and \
+         is conditional on the values that are present in the remaining rows",
         data.format_location(last + 1)
     );
     remarks.push(if data.supplied_exogenous().next().is_none() {
@@ -89,14 +90,16 @@ fn drop_incomplete_start(data: Dataset, lags: usize, remarks: &mut Vec<Remark>) 
         Some(0) => Ok(data),
         Some(first) => {
             remarks.push(Remark::Notice(format!(
-                "{}: the sample begins here, since some series is missing before",
+                "{}: the sample begins at this row, because at least one series is missing in \
+                 earlier rows",
                 data.format_location(first)
             )));
             Ok(data.select(first..data.len()))
         }
         None => refuse!(
-            "{}: a VAR starts from {} in a row with every series, and there are none. Leave the \
-             series with gaps out of data.y, or choose fewer lags",
+            "{}: a VAR needs {} in a row with every series observed, to start its lags, but the \
+             data have no such stretch. Remove the series with gaps from data.y, or choose fewer \
+             lags",
             data.source,
             text::format_count(required_rows, "period")
         ),

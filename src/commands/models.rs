@@ -26,7 +26,10 @@ fn example_model(kind: &Kind, options: &Value) -> Result<Box<dyn Model>> {
         .and_then(|specification| specification.build(&data, BuildPurpose::Simulate));
     Ok(built
         .map_err(|error| {
-            Error::Failure(format!("{} refuses its own example: {error:?}", kind.name))
+            Error::Failure(format!(
+                "{} cannot be built from its own example options: {error:?}",
+                kind.name
+            ))
         })?
         .model)
 }
@@ -100,10 +103,12 @@ pub fn run(kind_name: Option<&str>) -> Result<Output> {
             ),
         },
     };
-    let mut text = "Default priors follow the scale of the data; they are shown here for data of \
-                    scale one.\nIn the volatility models, e_t is y_t less intercept + sum of \
-                    ar[i] y_{t-i} + sum of coef[name] x_t.\n"
-        .to_string();
+    let mut text =
+        "Default priors adapt to the scale of the data; they are shown here for data with a scale \
+         of one.\n\
+         In the volatility models, e_t is the residual of the mean equation:\n\
+         e_t = y_t - intercept - sum of ar[i] y_{t-i} - sum of coef[name] x_t.\n"
+            .to_string();
     let mut descriptions = Vec::new();
     for kind in kinds {
         let output = describe_kind(kind)?;

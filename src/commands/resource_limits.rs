@@ -110,7 +110,7 @@ impl Job {
         memory::check_available(
             bytes,
             "the run",
-            "Lower states.draws, or run it into a folder",
+            "Lower states.draws, or write the results to a folder",
         )
     }
 
@@ -128,8 +128,8 @@ impl Job {
         }
         if self.problem.path_length() > limits::MAX_CELLS {
             refuse!(
-                "the states times the periods are more than {}, the limit. Choose fewer series, \
-                 lags or rows",
+                "the number of states times the number of periods exceeds the limit of {}. Choose \
+                 fewer series, lags or rows",
                 limits::MAX_CELLS
             );
         }

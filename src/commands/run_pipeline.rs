@@ -94,7 +94,7 @@ pub(super) fn run_into_folder(
         dir,
         fingerprint: &fingerprint,
         policy,
-        up_to_date_notice: "already holds this run; --force runs it again",
+        up_to_date_notice: "already holds this run; use --force to run it again",
     };
     let manifest = output.write(console, |folder| {
         let info = fit_and_write(job, &fingerprint, folder, console)?;

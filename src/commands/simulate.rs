@@ -73,8 +73,8 @@ pub fn template_problem(
     }
     if config.simulation_periods.is_none() {
         console.notice(format!(
-            "there is no data file to take the length from, so there are {DEFAULT_PERIODS} \
-             periods; simulate.periods changes that"
+            "there is no data file to take the length from, so {DEFAULT_PERIODS} periods are \
+             simulated; set simulate.periods to change that"
         ));
     }
     let rows =
@@ -120,8 +120,8 @@ fn simulate_table(problem: &Problem, seed: u64) -> Result<DataFrame> {
     if let Some(t) = (0..problem.periods).find(|&t| simulation.y.iter().any(|y| !y[t].is_finite()))
     {
         refuse!(
-            "the simulated series leaves the range of numbers in period {}. Choose less explosive \
-             values in [model.fixed], or fewer periods",
+            "the simulated series overflows in period {}. Choose less explosive values in \
+             [model.fixed], or fewer periods",
             t + 1
         );
     }
@@ -182,7 +182,8 @@ pub fn run(config: &Config, out: Option<&Path>, force: bool, console: &Console) 
     };
     if let Some(out) = out.filter(|out| out.exists() && !(force && out.is_file())) {
         refuse!(
-            "{} exists, and is kept. Choose another file with --out, or replace it with --force",
+            "{} already exists, and was not overwritten. Choose another file with --out, or \
+             replace it with --force",
             out.display()
         );
     }

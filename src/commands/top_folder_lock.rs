@@ -85,14 +85,15 @@ pub fn check_conflicting_results(
         return Ok(None);
     };
     let remedy = if !is_replaceable(existing, requested) {
-        "Move it away"
+        "Move the folder away"
     } else if policy.force || policy.update {
         return Ok(Some(existing));
     } else {
-        "Replace it with --force, in a run without shards"
+        "Replace it by running with --force and without --shard"
     };
     refuse!(
-        "{} holds {}, which is kept, and this is {}. {remedy}, or choose another folder with --out",
+        "{} already holds {}, which is kept, but this command would write {}. {remedy}, or choose \
+         another folder with --out",
         dir.display(),
         existing.noun(),
         requested.noun()

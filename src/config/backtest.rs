@@ -96,8 +96,9 @@ impl BacktestConfig {
         if options.window.is_none() && section.raw("refit_every").is_some() {
             return Err(section.error(
                 "refit_every",
-                "this applies only to a moving window, since an expanding one has the posterior at \
-                 every origin. Set backtest.window, or remove the key",
+                "this key applies only to a moving window, because with an expanding window the \
+                 posterior is updated at every forecast origin. Set backtest.window, or remove \
+                 the key",
             ));
         }
         section.set("horizons", options.horizons.clone());
@@ -123,7 +124,8 @@ impl BacktestConfig {
             return match time_text.parse::<usize>() {
                 Ok(t) if (2..=problem.periods).contains(&t) => Ok(t - 1),
                 _ => Err(format!(
-                    "the data have no time column, so write a period from 2 to {}, or set data.time",
+                    "the data have no time column, so write a period number from 2 to {}, or set \
+                     data.time",
                     problem.periods
                 )),
             };
@@ -137,7 +139,8 @@ impl BacktestConfig {
         match times.values.iter().position(|&time| time >= interval.first) {
             Some(period) if period > 0 => Ok(period),
             _ => Err(format!(
-                "this is outside the modelled periods, or leaves none before it. Choose a time after {} and up to {}",
+                "this time is outside the modelled periods, or leaves no earlier period to fit \
+                 the model to. Choose a time after {} and no later than {}",
                 times.format(0),
                 times.format(last)
             )),

@@ -38,8 +38,8 @@ fn parse_condition(value: &Value) -> std::result::Result<Option<f64>, String> {
         // TOML's `nan` was converted to text when the configuration was read.
         None if value == "NaN" => Ok(None),
         _ => Err(
-            "write a list with a number for each period ahead, and nan for a period that is \
-             left free"
+            "write a list with a number for each period ahead, using nan for a period without a \
+             condition"
                 .into(),
         ),
     }
@@ -70,7 +70,7 @@ pub fn read_conditions(
         if table.keys().next().is_some() {
             let kinds = quoted_kind_names(|capabilities| capabilities.conditional_forecasts);
             let message = format!(
-                "only the kinds {} take conditions. Remove the key",
+                "only the kinds {} can make conditional forecasts. Remove the key",
                 kinds.join(" and ")
             );
             return Err(section.error("conditions", message));
@@ -95,8 +95,9 @@ pub fn read_conditions(
         .any(|value| !value.is_nan())
     {
         remarks.push(Remark::Warning(format!(
-            "the data have {} after the last complete one, and the forecast uses only those within its horizon. \
-             Raise forecast.horizon, or leave the series that ends early out of data.y",
+            "the data have {} after the last complete row, but the forecast uses only those \
+             within its horizon. Raise forecast.horizon, or remove the series that ends early \
+             from data.y",
             text::format_count(ragged_edge.len(), "row")
         )));
     }
@@ -105,7 +106,8 @@ pub fn read_conditions(
         let values = table.check(key, path, parse_condition_path)?;
         if values.len() > config.options.horizon {
             let message = format!(
-                "these are {} periods, and the horizon is {}. Raise forecast.horizon, or give fewer",
+                "the list covers {} periods, but the horizon is {}. Raise forecast.horizon, or \
+                 shorten the list",
                 values.len(),
                 config.options.horizon
             );
@@ -125,8 +127,9 @@ pub fn read_conditions(
                 Some(known) if known.value == value => {}
                 Some(known) => {
                     let message = format!(
-                        "at horizon {} this series is already known to be {}. The list starts after the last \
-                         complete row, so write nan for each period that the data have",
+                        "at horizon {} this series is already known to be {}. The list starts \
+                         after the last complete row, so write nan for each period whose value is \
+                         already in the data",
                         step + 1,
                         text::format_exact(known.value)
                     );
@@ -137,8 +140,9 @@ pub fn read_conditions(
     }
     if conditions.len() > limits::MAX_FORECAST_CONDITIONS {
         let message = format!(
-            "the forecast would be given {} values, with those in the last rows of the data, and the limit is {}. \
-             Give fewer, or lower forecast.horizon",
+            "the forecast would be conditional on {} values, including those in the incomplete \
+             last rows of the data, but the limit is {}. Give fewer conditions, or lower \
+             forecast.horizon",
             conditions.len(),
             limits::MAX_FORECAST_CONDITIONS
         );

@@ -150,7 +150,7 @@ fn read_harmonics(table: &ConfigSection) -> Result<Harmonics> {
     let Some(period) = options.period else {
         return Err(table.error(
             "period",
-            "this key is required: the periods of one cycle, as in period = 52.18",
+            "this key is required. Give the number of periods in one cycle, as in period = 52.18",
         ));
     };
     // A harmonic whose cycle is shorter than two rows would be an alias of a lower one.

@@ -101,8 +101,8 @@ impl LazyScenarioFile {
                 .is_none_or(|data_times| is_numeric(data_times) != is_numeric(times))
         {
             remarks.push(Remark::Notice(format!(
-                "the data have no times like those of {} (forecast.future), so its rows are taken \
-                 in order",
+                "the times in {} (forecast.future) cannot be matched with times in the data, so \
+                 its rows are taken in order",
                 scenario.source
             )));
             scenario.time = None;
@@ -120,9 +120,9 @@ impl LazyScenarioFile {
             && scenario.len() > config.options.horizon
         {
             refuse!(
-                "{} (forecast.future) seems to stack several series under `{labels}`, and only \
-                 its first rows would be used. Keep one series' rows, or name that column as \
-                 data.by does",
+                "{} (forecast.future) seems to stack several series, labelled in the column \
+                 `{labels}`, and only its first rows would be used. Keep the rows of one series, \
+                 or give that column the name in data.by",
                 scenario.source
             );
         }
@@ -165,7 +165,7 @@ fn unused_columns_remark(scenario: &Dataset, unused: &[String], data: &Dataset) 
             return Some(Remark::Notice(text));
         }
         return Some(Remark::Warning(format!(
-            "{text}. List them under data.x, or remove the key"
+            "{text}. List the regressors under data.x, or remove forecast.future"
         )));
     }
     if unused.is_empty() {
@@ -196,7 +196,7 @@ fn rows_after_data(scenario: &Dataset, data: &Dataset, remarks: &mut Vec<Remark>
     }
     if first > 0 {
         remarks.push(Remark::Notice(format!(
-            "{} of {} not after the data, and left out",
+            "left out {} of {}, dated no later than the end of the data",
             text::format_count(first, "row"),
             scenario.source
         )));
@@ -227,8 +227,8 @@ pub fn future_regressors(
     };
     if scenario.len() < horizon {
         let message = format!(
-            "the scenario has {} after the data, and the horizon is {horizon}. Add rows, or lower \
-             forecast.horizon",
+            "the file of future values has {} after the end of the data, but the horizon is \
+             {horizon}. Add rows, or lower forecast.horizon",
             text::format_count(scenario.len(), "row")
         );
         return Err(config.section.error("future", message));
@@ -250,7 +250,8 @@ pub fn future_regressors(
             .position(|&size| size < 0.0 || (size == 0.0 && !problem.model.is_count()))
     {
         refuse!(
-            "{}: the future exposure `{}` must be above zero, or zero for counts. Mend it",
+            "{}: the future exposure `{}` must be above zero (a count model also allows zero). \
+             Correct it",
             future.format_location(row),
             exposure.name
         );
@@ -276,7 +277,7 @@ fn parse_forecast_dates(
         || !all.is_sorted_by(|earlier, later| earlier < later)
     {
         let remedy = format!(
-            "write {} rising times after {}",
+            "write {} times in increasing order, all after {}",
             config.options.horizon,
             data_times.format(last)
         );
@@ -326,8 +327,8 @@ fn validate_scenario_times(
         "has rows in between"
     };
     refuse!(
-        "{}: forecast period {} is {}, and the scenario (forecast.future) {mismatch}. Give it one row \
-         for each period",
+        "{}: forecast period {} is {}, but the file of future values (forecast.future) \
+         {mismatch}. Give the file one row for each period",
         future.format_location(row),
         row + 1,
         expected.format(row)
@@ -353,8 +354,8 @@ pub fn forecast_times(
     let Some(regressor) = data.regressor_needing_dates() else {
         if data.time.is_some() {
             remarks.push(Remark::Notice(
-                "the dates follow no regular calendar, so the forecasts have none; \
-                 forecast.calendar or forecast.dates supplies them"
+                "the dates follow no regular calendar, so the forecast periods are not dated; set \
+                 forecast.calendar or forecast.dates to date them"
                     .into(),
             ));
         }
@@ -362,15 +363,15 @@ pub fn forecast_times(
     };
     let Some(times) = data.next_times_without_holidays(config.options.horizon) else {
         let message = format!(
-            "the regressor `{}` needs the dates of the forecast, and those of the data follow no \
-             regular calendar. List them here, or set forecast.calendar",
+            "the regressor `{}` needs the dates of the forecast periods, but the dates of the \
+             data follow no regular calendar. List the dates in this key, or set forecast.calendar",
             regressor.name
         );
         return Err(config.section.error("dates", message));
     };
     remarks.push(Remark::Notice(format!(
-        "the regressor `{}` needs dates, so the forecast assumes no holiday from {} on; \
-         forecast.dates supplies others",
+        "the regressor `{}` needs future dates, so the forecast assumes no holiday from {} on; \
+         set forecast.dates to give other dates",
         regressor.name,
         times.format(0)
     )));
@@ -388,9 +389,9 @@ fn calendar_mismatch_warning(data: &Dataset, stated: &Times) -> Option<Remark> {
     let expected = calendar.next_times(data_times, stated.values.len())?;
     let row = first_mismatch(stated, &expected, data_times)?;
     Some(Remark::Warning(format!(
-        "forecast period {} is dated {}, but on the data's calendar it is {}, and lags, seasons and \
-         the variance follow that. Remove forecast.dates and forecast.calendar, and read the later \
-         period from a longer horizon",
+        "forecast period {} is dated {}, but on the data's calendar that period is {}. Lags, \
+         seasons and the variance follow the data's calendar. Remove forecast.dates and \
+         forecast.calendar, and lengthen forecast.horizon until it reaches the date that you want",
         row + 1,
         stated.format(row),
         expected.format(row)

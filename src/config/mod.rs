@@ -147,7 +147,7 @@ fn panel_layout(
     else {
         if data::selects_all_columns(data) {
             let message = format!(
-                "{} models the series jointly, so list them by name",
+                "{} models its series jointly, so list them by name instead of using \"*\"",
                 models[0].kind.name
             );
             return Err(data.error("y", message));
@@ -200,7 +200,8 @@ impl Config {
             && !request.variance_x.is_empty()
         {
             let message = format!(
-                "only the volatility models take these regressors, and {} is not one. Remove the key, or choose another kind",
+                "only the volatility models take regressors in the variance, and {} is not one of \
+                 them. Remove the key, or choose another kind",
                 other.kind.name
             );
             return Err(data.error("variance_x", message));

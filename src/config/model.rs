@@ -46,7 +46,11 @@ fn square_or_none(value: &Value) -> std::result::Result<Option<&'static str>, St
     match transforms(value)?[..] {
         [] => Ok(None),
         [Transform::Square] => Ok(Some(Transform::Square.name())),
-        _ => Err("a model may only add \"square\". Put other transforms under [data]".into()),
+        _ => Err(
+            "the only transform allowed under [model] is \"square\". Put other transforms under \
+             [data]"
+                .into(),
+        ),
     }
 }
 

@@ -79,13 +79,14 @@ fn validate_prior(
     let matrix_size = scope.matrix_size;
     if prior.is_for_matrix() && parameter.matrix_entry.is_none() {
         return Err(
-            "this prior is for a full covariance matrix. Choose a prior for one number".into(),
+            "this prior is for a full covariance matrix. Choose a prior for a scalar parameter"
+                .into(),
         );
     }
     if scope.key.contains('[') && (prior.is_for_matrix() || parameter.is_off_diagonal()) {
         return Err(format!(
-            "the entries off the diagonal share one prior. Set {}_correlation = \"lkj(2)\" or the \
-             like",
+            "the off-diagonal entries share one prior, on the correlation matrix. Set it as in \
+             {}_correlation = \"lkj(2)\"",
             parameter.group()
         ));
     }
@@ -97,7 +98,8 @@ fn validate_prior(
             || scope.parameter_count < matrix_size * (matrix_size + 1) / 2)
     {
         return Err(format!(
-            "it must be set on the whole matrix, with df above {} and one scale or {matrix_size}",
+            "an inverse Wishart prior must be set on the whole matrix, with df above {} and \
+             either one scale or {matrix_size} scales",
             matrix_size - 1
         ));
     }
@@ -110,13 +112,14 @@ fn validate_prior(
         return if canonical_key(scope.key) == parameter.group() {
             Ok(())
         } else {
-            Err("write lkj(eta)".into())
+            Err("correlations take only an LKJ prior. Write lkj(eta)".into())
         };
     }
     match TruncatedPrior::new(prior, parameter.range, parameter.range) {
         Some(_) => Ok(()),
         None => Err(format!(
-            "it has no mass in the range of `{}`, {}. Choose a prior that overlaps that",
+            "this prior has no mass in the range of `{}`, which is {}. Choose a prior that \
+             overlaps that range",
             parameter.name, parameter.range
         )),
     }
@@ -196,7 +199,7 @@ fn fixed_values(
     if let Some(last_entry) = last.matrix_entry {
         if canonical_key(key) != last.group() {
             return Err(format!(
-                "a full matrix is fixed as a whole. Set `{}` to a list of rows",
+                "a full matrix can only be fixed as a whole. Set `{}` to a list of rows",
                 last.group()
             ));
         }
@@ -290,8 +293,8 @@ pub fn apply(mut parameters: Vec<Parameter>, model: &ConfigSection) -> Result<Ve
         return Err(priors.error(
             group,
             format!(
-                "an inverse Wishart covers the whole matrix. To give parts of it other priors, \
-                 first set `{group}` to a prior for its variances"
+                "an inverse Wishart prior covers the whole matrix. To give some entries other \
+                 priors, first set `{group}` to a prior for its variances"
             ),
         ));
     }

@@ -52,8 +52,8 @@ impl PlannedForecast {
         // notice.
         if !data.is_observed(data.len() - 1) && problem.observations > 0 {
             remarks.push(Remark::Notice(format!(
-                "the last period ({}) has no observation; the forecast runs through it, and \
-                 horizon 1 is the period after",
+                "the last period ({}) has no observation; the forecast treats it as missing, and \
+                 horizon 1 is the period after it",
                 problem.period_label(problem.periods - 1)
             )));
         }
@@ -75,8 +75,8 @@ impl PlannedForecast {
         );
         if plan.path_value_count(problem) > limits::MAX_FORECAST_VALUES {
             let message = format!(
-                "the paths would hold more than {} values, the limit. Lower this, forecast.paths \
-                 or the horizon",
+                "the simulated paths would hold more than {} values, the limit. Lower \
+                 forecast.simulations, forecast.paths or forecast.horizon",
                 limits::MAX_FORECAST_VALUES
             );
             return Err(config.section.error("simulations", message));

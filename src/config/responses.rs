@@ -54,7 +54,8 @@ fn period_index(problem: &Problem, time_text: &str) -> std::result::Result<usize
         return match time_text.parse::<usize>() {
             Ok(t) if (1..=problem.periods).contains(&t) => Ok(t - 1),
             _ => Err(format!(
-                "the data have no time column, so write periods from 1 to {}, or set data.time",
+                "the data have no time column, so write period numbers from 1 to {}, or set \
+                 data.time",
                 problem.periods
             )),
         };
@@ -156,7 +157,7 @@ fn read_signed_shock(
         return Err(table.error(
             name,
             format!(
-                "give this shock a sign, as in {{ {} = \"+\" }}",
+                "give this shock at least one sign restriction, as in {{ {} = \"+\" }}",
                 layout.series_labels[0]
             ),
         ));
@@ -183,17 +184,23 @@ fn read_sign_restrictions(
         return match section.raw("sign_horizon") {
             Some(_) => Err(section.error(
                 "sign_horizon",
-                "there are no signs for it to hold. Set responses.signs, or remove the key",
+                "this key applies only to sign restrictions, and no signs are set. Set \
+                 responses.signs, or remove the key",
             )),
             None => Ok(None),
         };
     }
     if options.order.is_some() {
-        return Err(section.error("order", "responses.signs identify the shocks, so an order has no effect. Remove one of the keys"));
+        return Err(section.error(
+            "order",
+            "responses.signs identifies the shocks, so a Cholesky order has no effect. Remove one \
+             of the keys",
+        ));
     }
     if let Some(extra) = shocks.get(layout.series_count) {
         let message = format!(
-            "no rotation has room for this shock, since a VAR has only as many as series, here {}. Remove it",
+            "no rotation can identify this shock, because a VAR has only as many shocks as series \
+             (here {}). Remove it",
             layout.series_count
         );
         return Err(table.error(&extra.name, message));
@@ -224,14 +231,14 @@ fn require_fits_in_memory(
     {
         return Err(section.error(
             "horizon",
-            format!("the responses would not fit in memory. {remedy}"),
+            format!("the impulse responses would not fit in memory. {remedy}"),
         ));
     }
     // Each step of the horizon needs two matrices for each path, and a row of the output table for
     // each matrix entry and date. In bytes, 16 is one entry of both matrices, 150 is a further
     // allowance for each path, and 400 is the allowance for a row.
     let bytes = steps * (paths * (16 * entries + 150) + plan.periods.len() * entries * 400);
-    memory::check_available(bytes as f64, "the responses", remedy)
+    memory::check_available(bytes as f64, "the impulse responses", remedy)
 }
 
 /// Returns the plan of the impulse responses, given the number of state `paths`. Returns `None`
@@ -248,7 +255,8 @@ pub fn read_plan(
         if strict && let Some(key) = section.keys().next() {
             let kinds = quoted_kind_names(|capabilities| capabilities.impulse_responses);
             let message = format!(
-                "responses need kind = {}, and states.draws above zero. Remove [responses]",
+                "impulse responses need kind = {}, and states.draws above zero. Change those \
+                 settings, or remove [responses]",
                 kinds.join(" or ")
             );
             return Err(section.error(key, message));

@@ -71,7 +71,8 @@ fn record_key_lines(
 /// Returns advice on the most likely mistake in a line that is not valid TOML.
 fn syntax_remedy(line: &str) -> &'static str {
     if line.contains(['\u{a0}', '\u{202f}', '\u{2007}']) {
-        "The line has a no-break space, as text copied from a page often does. Type it again with ordinary spaces"
+        "The line has a no-break space, which is common in text copied from a web page. Type it \
+         again with ordinary spaces"
     } else if line.contains(|c: char| {
         !c.is_ascii() && (c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'))
     }) {
@@ -118,7 +119,8 @@ impl ConfigSource {
         match tractable_readers::decode_configuration(&bytes) {
             Ok(toml_text) => Self::parse(&toml_text, &path.display().to_string()),
             Err(line) => refuse!(
-                "{}, line {line}: the text is not UTF-8, and its encoding cannot be told. Save the file as UTF-8",
+                "{}, line {line}: the text is not UTF-8, and its encoding cannot be detected. \
+                 Save the file as UTF-8",
                 path.display()
             ),
         }
@@ -198,8 +200,8 @@ impl ConfigSource {
         let value = parsed.map_or_else(|| value_text.into(), to_json);
         if !set_in_table(&mut self.values, "", &keys, &value, &mut self.origin) {
             refuse!(
-                "--set {assignment}: `{path}` leads through a key that is not a table. Set that \
-                 key as a whole"
+                "--set {assignment}: `{path}` names an entry inside a key that is not a table. \
+                 Set that key as a whole"
             );
         }
         Ok(())

@@ -193,7 +193,8 @@ impl FolderKind {
         if dir.join(SERIES_FOLDER).is_dir() {
             refuse!(
                 "{0} holds an unfinished panel. If it ran in shards, combine them with `tractable \
-                 merge {0}`. Otherwise wait for it, or give the command that began it again",
+                 merge {0}`. Otherwise wait for it to finish, or repeat the command that started \
+                 it",
                 dir.display()
             );
         }

@@ -270,9 +270,9 @@ impl OutputLayout {
             && (policy.resume || (!may_replace && (has_checkpoint || !listed.is_empty())))
         {
             refuse!(
-                "{folder} holds an unfinished run, and the configuration, data or version has \
-                 changed since it began, so it cannot be resumed. Restore them, or start again \
-                 with --force (without --resume)"
+                "{folder} holds an unfinished run that cannot be resumed, because the \
+                 configuration, data or version has changed since it began. Undo that change, or \
+                 start again with --force (without --resume)"
             );
         }
         // A file that has changed since it was written is never replaced, even with `--force`.
@@ -282,7 +282,8 @@ impl OutputLayout {
             {
                 refuse!(
                     "{folder} is damaged or was edited: {name} has changed since tractable wrote \
-                     it, and is kept. Move it away, or choose another folder with --out"
+                     it, so it is not overwritten. Move that file away, or choose another folder \
+                     with --out"
                 );
             }
         }
@@ -299,8 +300,8 @@ impl OutputLayout {
                 && !listed.iter().any(|listed_name| listed_name == name)
             {
                 refuse!(
-                    "{} holds {name}, which is not part of a finished {} there. Move it away, or \
-                     choose another folder with --out",
+                    "{} holds a file {name} that is not part of a finished {}, so it is not \
+                     overwritten. Move that file away, or choose another folder with --out",
                     dir.display(),
                     self.name
                 );

@@ -57,13 +57,13 @@ impl FolderLock {
         let notice = match try_lock(&file) {
             Ok(()) => None,
             Err(TryLockError::WouldBlock) => refuse!(
-                "another tractable is writing to {}. Wait for it, or choose another folder with \
-                 --out",
+                "another tractable is writing to {}. Wait for it to finish, or choose another \
+                 folder with --out",
                 dir.display()
             ),
             Err(TryLockError::Error(cause)) => Some(Remark::Notice(format!(
-                "this file system has no locks ({cause}), so do not aim two jobs at one folder at \
-                 the same time"
+                "this file system does not support locks ({cause}), so do not let two jobs write \
+                 to one folder at the same time"
             ))),
         };
         Ok(Self {

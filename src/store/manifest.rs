@@ -152,8 +152,8 @@ impl ManifestStatus {
             Self::Damaged(cause) => {
                 format!(
                     "{file} is damaged, or was not written by tractable: it cannot be read \
-                     ({cause}). Nothing in {folder} is replaced without it, so move the folder \
-                     away, or choose another"
+                     ({cause}). Without that file nothing in {folder} can safely be replaced, so \
+                     move the folder away, or choose another"
                 )
             }
             Self::Foreign => {

@@ -342,7 +342,7 @@ impl StoredRun {
         let frame = self.table(table)?;
         if frame.len() != plan.total_draws() {
             refuse!(
-                "{} is damaged: it has {} draws where run.json promises {}. Run again with --force",
+                "{} is damaged: it has {} draws, but run.json records {}. Run again with --force",
                 self.dir.display(),
                 frame.len(),
                 plan.total_draws()

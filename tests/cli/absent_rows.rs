@@ -61,7 +61,7 @@ const SEASONAL_MODEL: &str = "kind = 'homoscedastic'\nfixed = {sigma = 1, interc
 #[test]
 fn harmonics_and_trends_follow_the_dates_however_many_rows_are_absent() {
     // One absent day in 30 gets only a notice, and one in six gets a warning.
-    for (gap_interval, expected_message) in [(30, "without an observation"), (6, "warning")] {
+    for (gap_interval, expected_message) in [(30, "with a missing observation"), (6, "warning")] {
         let scratch = ScratchDir::new();
         let days = (0..98).filter(|t| t % gap_interval != 4);
         let rows = days.map(|t| {

@@ -297,7 +297,7 @@ fn xls_and_xlsb_give_the_same_series_and_notice_percentages() {
     for file in PERCENT_STYLES.into_iter().flat_map(sample_binary_workbooks) {
         assert_contains_all(
             &assert_reads_sample(file, "", MONTHLY_SPAN).stderr,
-            &["125% in row 3 is 1.25"],
+            &["125% in row 3 is read as 1.25"],
         );
     }
 }

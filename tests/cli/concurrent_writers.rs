@@ -150,7 +150,7 @@ fn results_of_another_kind_are_refused_before_any_fit() {
     scratch.write("mine/summary.parquet", "mine");
     scratch.assert_input_error(
         "run panel.toml --out mine",
-        &["summary.parquet", "Move it away"],
+        &["summary.parquet", "Move that file away"],
     );
     assert!(!scratch.path("mine/series").exists());
 

@@ -72,7 +72,7 @@ fn a_frozen_price_is_reported_and_its_zero_returns_can_be_left_out() {
     let scratch = scratch_with_prices(|t, prices| prices[t.min(104)]);
     for transform in ["log-return", "['log-return','demean']"] {
         let check = format!("check c.toml --set data.transform={transform}");
-        let frozen = "the return of `y` is exactly zero for 15 periods";
+        let frozen = "the return of `y` is exactly zero for 15 consecutive periods";
         assert_contains_all(
             &scratch.run_stderr(&check),
             &[&weekday_date(105), frozen, "data.zeros = \"missing\""],

@@ -177,7 +177,7 @@ fn a_file_system_without_locks_gets_a_notice() {
     );
     assert_contains_all(
         &String::from_utf8_lossy(&output.stderr),
-        &["notice: this file system has no locks"],
+        &["notice: this file system does not support locks"],
     );
     assert!(output.status.success() && scratch.path("o/run.json").exists());
 }

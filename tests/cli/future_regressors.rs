@@ -64,7 +64,10 @@ fn a_future_file_that_does_not_identify_each_series_is_reported() {
         &["series `b`", "no rows for the series `b`"],
     );
     scratch.write("f.csv", "shop,price\na,10\na,20\nb,30\nb,40\n");
-    scratch.assert_input_error("check c.toml", &["stack several series under `shop`"]);
+    scratch.assert_input_error(
+        "check c.toml",
+        &["stack several series, labelled in the column `shop`"],
+    );
     scratch.write("f.csv", "price\n10\n20\n");
     assert_contains_all(
         &scratch.run_stderr("run c.toml --out shared"),

@@ -65,7 +65,10 @@ fn a_file_that_was_edited_is_kept_until_it_is_moved() {
         scratch.write(file, "my notes");
         scratch.assert_input_error(
             command,
-            &["has changed since tractable wrote it", "Move it away"],
+            &[
+                "has changed since tractable wrote it",
+                "Move that file away",
+            ],
         );
         assert_eq!(scratch.read_text(file), "my notes");
         fs::remove_file(scratch.path(file)).unwrap();

@@ -248,7 +248,7 @@ fn an_earlier_run_is_reused_or_kept_and_is_replaced_only_by_a_successful_forced_
     scratch.write("theirs/summary.parquet", "mine");
     scratch.assert_input_error(
         "run c.toml --out theirs --force",
-        &["summary.parquet", "Move it away"],
+        &["summary.parquet", "Move that file away"],
     );
     assert_eq!(fs::read_dir(scratch.path("theirs")).unwrap().count(), 1);
 }

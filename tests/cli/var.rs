@@ -133,7 +133,7 @@ fn a_ragged_edge_is_a_condition_in_the_run_and_in_a_later_forecast() {
         );
         // `nan` leaves a period free, and 60 is far beyond what the model expects.
         let stderr = ragged.run_stderr("forecast o --set forecast.conditions.z=[nan,nan,60]");
-        assert_contains_all(&stderr, &["few carry the weight"]);
+        assert_contains_all(&stderr, &["few paths have appreciable weight"]);
     }
 }
 
@@ -316,7 +316,7 @@ fn a_gap_in_the_initial_lags_moves_the_start() {
         scratch_with_two_series("kind = 'var'\n[states]\ndraws = 0", with_y_missing_at(1));
     assert_contains_all(
         &scratch.run_stderr("run c.toml --out o"),
-        &["(2000-03-01): the sample begins here"],
+        &["(2000-03-01): the sample begins at this row"],
     );
 }
 

@@ -201,7 +201,7 @@ fn a_truncated_series_expansion_reports_the_log_likelihood_it_omits() {
     );
     assert_contains_all(
         &scratch.run_stderr(&format!("{series_command}=60")),
-        &["model.terms", "Raise it"],
+        &["model.terms", "Raise model.terms"],
     );
     assert_close(
         scratch.run_json(&format!("{series_command}=500"))["truncated"].clone(),

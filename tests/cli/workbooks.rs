@@ -169,7 +169,10 @@ fn percentages_are_read_as_fractions_with_a_notice() {
         *part = part.replace("'float'", "'percentage'");
     }
     let stderr = assert_reads_sample(zip_parts(&ods), "", MONTHLY_SPAN).stderr;
-    assert_contains_all(&stderr, &["`y`", "125% in row 3 is 1.25", "data.scale"]);
+    assert_contains_all(
+        &stderr,
+        &["`y`", "125% in row 3 is read as 1.25", "data.scale"],
+    );
 }
 
 #[test]

@@ -218,7 +218,7 @@ def test_a_job_without_a_result_is_an_exception(fit: tractable.Fit, config: Path
     # A job whose result has been taken is in the same state as one that panicked, as a test in src/binding.rs shows.
     job = tractable._native.Job.open(config.parent / "run")
     assert job.wait(60) is not None
-    with pytest.raises(RuntimeError, match="fault of its own"):
+    with pytest.raises(RuntimeError, match="internal error"):
         job.wait(60)
     assert len(fit.forecast(1).summary) == 1
 

@@ -31,10 +31,10 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub fn no_posterior() -> Error {
     Error::NoPosterior(
         "the likelihood rises without limit, so this model has no posterior on these data and \
-         nothing was sampled. The usual cause is many values that are exactly zero, or equal. \
-         If zeros stand for periods without trading, set data.zeros = \"missing\"; leaving out \
-         true zeros would make the volatility too high. Otherwise use a lower frequency, or for \
-         counts a model of counts"
+         nothing was sampled. The usual cause is that many values are exactly zero, or exactly \
+         equal. If the zeros stand for periods without trading, set data.zeros = \"missing\". \
+         Leaving out true zeros would make the volatility too high, so if they are real, use data \
+         of a lower frequency, or a count model for counts"
             .into(),
     )
 }

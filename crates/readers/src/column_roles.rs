@@ -95,8 +95,8 @@ fn factor_columns(
         if !is_heading && CalendarFactor::parse(name).is_some() {
             if request.factor_levels.contains_key(&normalise_name(name)) {
                 refuse!(
-                    "data.factor_levels orders the levels of a column, and `{name}` comes from the \
-                     dates of {}. Remove it from that key",
+                    "data.factor_levels applies only to columns of the file, but `{name}` is \
+                     derived from the dates of {}. Remove it from that key",
                     table.source
                 );
             }
@@ -105,7 +105,8 @@ fn factor_columns(
         let column = table.find_column(name, "data.factors")?;
         if numeric.contains(&column) {
             refuse!(
-                "`{name}` is both in data.factors and a column of numbers in the model. Name it once"
+                "`{name}` is listed in data.factors and is also used as a numeric column of the \
+                 model. Name it once"
             );
         }
         factors.push(FactorColumn {

@@ -92,7 +92,7 @@ fn sniff_signature(file: &mut File) -> io::Result<FileSignature> {
         | [b'7', b'z', 0xbc, ..]
         | [0x28, 0xb5, 0x2f, 0xfd, ..]
         | [b'B', b'Z', b'h', _, b'1', b'A', ..] => FileSignature::Unsupported(
-            "compressed in another way than gzip or zip. Unpack it first",
+            "compressed in a format other than gzip or zip. Unpack it first",
         ),
         _ => FileSignature::Table(DataFileFormat::Text),
     })
@@ -285,7 +285,10 @@ pub fn open(path: &Path, options: &ReadOptions, notes: &mut ReadNotes) -> Result
     let read_error = |cause: io::Error| {
         error::cannot_read(
             path,
-            format!("{cause}. Check the path, which in a configuration is relative to that file"),
+            format!(
+                "{cause}. Check the path. A path in a configuration is relative to the \
+                 configuration file"
+            ),
         )
     };
     let metadata = std::fs::metadata(path).map_err(read_error)?;
@@ -324,7 +327,7 @@ pub fn open(path: &Path, options: &ReadOptions, notes: &mut ReadNotes) -> Result
         };
         if member.is_some() {
             refuse!(
-                "{} is not a zip archive, so data.member has nothing to choose from. Remove the key",
+                "{} is not a zip archive, so data.member does not apply. Remove the key",
                 path.display()
             );
         }

@@ -142,8 +142,8 @@ fn infer_date_order(
     let Some(best) = candidates.next() else {
         return Err(InvalidValue::new(
             latest_failure,
-            "no one order of day and month fits both it and the dates above. Mend it, or set \
-             data.date_format",
+            "neither day-first nor month-first order fits both this date and the dates above it. \
+             Correct it, or set data.date_format",
         ));
     };
     let is_tied = candidates
@@ -166,7 +166,8 @@ fn invalid_date_error(cells: &[Cell], index: usize) -> InvalidValue {
         Cell::Formula => UNSAVED_FORMULA_MESSAGE,
         cell if cell.is_missing() => "every row needs its time. Fill it in, or remove the row",
         _ => {
-            "that is not a date. Mend it, give its pattern in data.date_format, such as \"%d %b %Y\", or set data.time to another column or to false"
+            "that is not a date. Correct it, give its pattern in data.date_format, such as \"%d \
+             %b %Y\", or set data.time to another column or to false"
         }
     };
     InvalidValue::new(index, problem)
@@ -188,7 +189,8 @@ fn resolve_with_order(
         (Some(&DateFormat::Ordered(order)), _) => resolve_stamps(stamps, order).map_err(|index| {
             InvalidValue::new(
                 index,
-                "there is no such date in the order of data.date_format. Mend one or the other",
+                "that is not a valid date in the order that data.date_format gives. Correct the \
+                 date or the key",
             )
         }),
         // No date is ambiguous, so every order gives the same times.
@@ -261,7 +263,9 @@ fn parse_dates(
     let mut times = resolve_with_order(cells, &stamps, name, format, notes)?;
     if let Some(repaired) = date_repair::repair_swapped_day_and_month(cells, &times) {
         notes.remarks.push(Remark::Warning(format!(
-            "`{name}` has dates in two spellings, and in one of them a spreadsheet seems to have swapped the day and the month. They are swapped back, which puts the dates in order. Download the file again to be sure"
+            "`{name}` has dates in two formats, and in one of them a spreadsheet seems to have \
+             swapped the day and the month. They have been swapped back, which puts the dates in \
+             order. Download the file again to be sure"
         )));
         times = repaired;
     }
@@ -296,7 +300,8 @@ pub fn parse_column(
     };
     if !interpretation.is_empty() {
         notes.add_notice(format!(
-            "`{name}` is read as {interpretation}; data.date_format = \"number\" keeps the numbers"
+            "`{name}` is read as {interpretation}; set data.date_format = \"number\" to read it \
+             as plain numbers"
         ));
     }
     let format = format.or(guessed.as_ref());

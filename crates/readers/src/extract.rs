@@ -175,8 +175,8 @@ impl ExtractedColumns {
             >= limits::MAX_ROWS.min(limits::MAX_CELLS / self.columns.len().max(1))
         {
             refuse!(
-                "{}, row {row_number}: that is past the limit of {} rows and {} cells for one model. Set \
-                 data.first_row or data.last_row",
+                "{}, row {row_number}: the data exceed the limit of {} rows and {} cells for one \
+                 model. Set data.first_row or data.last_row",
                 self.source,
                 limits::MAX_ROWS,
                 limits::MAX_CELLS
@@ -281,7 +281,7 @@ impl ExtractedColumns {
         let name = &self.names[column];
         notes.record_guess("decimal", decimal_mark);
         if in_percent {
-            notes.add_notice(format!("`{name}` is kept in percent, so 1.5% is 1.5"));
+            notes.add_notice(format!("`{name}` is read in percent, so 1.5% becomes 1.5"));
         }
         if !flags.is_empty() {
             notes.add_notice(format!(
@@ -292,9 +292,10 @@ impl ExtractedColumns {
         notes.remarks.extend(missing_code::warnings(name, &values));
         if let Some(&first) = dash_indices.first() {
             let text = format!(
-                "`{name}` has a dash in {}, first in row {}, and it is read as a missing value. Some \
-                 agencies, such as Destatis, write it for zero, and leaving zeros out biases the fit. \
-                 Set data.zero_marks = [{mark}] if it means zero, or data.missing = [{mark}] if not",
+                "`{name}` has a dash in {} (the first is in row {}), and dashes are read as \
+                 missing values. Some agencies, such as Destatis, write a dash for zero, and \
+                 leaving zeros out biases the fit. Set data.zero_marks = [{mark}] if it means \
+                 zero, or data.missing = [{mark}] if not",
                 text::format_count(dash_indices.len(), "row"),
                 self.row_numbers[selected[first]],
                 mark = text::quoted(&cells[first].to_string())
@@ -330,8 +331,8 @@ impl ExtractedColumns {
             factor_column::encode(&cells, &request.options.missing, leading_levels);
         if let Some(label) = factor_column::unmatched_reference_level(leading_levels, &levels) {
             notes.add_notice(format!(
-                "the factor `{name}` is never `{}` (data.factor_levels), so that is not its \
-                 reference level. Its levels are {}",
+                "the factor `{name}` never takes the value `{}` (data.factor_levels), so that \
+                 value cannot be its reference level. Its levels are {}",
                 text::excerpt(label),
                 text::format_list(&levels)
             ));
@@ -341,7 +342,8 @@ impl ExtractedColumns {
             .find(|level| Cell::from_text(level).is_missing())
         {
             notes.add_notice(format!(
-                "`{level}` is a level of the factor `{name}`; data.missing would make it a missing value"
+                "`{level}` is read as a level of the factor `{name}`; list it under data.missing \
+                 if it marks a missing value"
             ));
         }
         let factor = Factor {

@@ -31,7 +31,8 @@ const TRAILER_BYTES: u64 = 10;
 const CONTINUATION: [u8; 4] = [0xff; 4];
 /// The size of a message's prefix: the continuation marker and a four-byte length.
 const PREFIX_BYTES: u64 = 8;
-const TRUNCATED_MESSAGE: &str = "a part of it lies past its end";
+const TRUNCATED_MESSAGE: &str =
+    "it is truncated or corrupt (part of its contents would lie past its end)";
 /// The advice that ends the message about a file that cannot be decoded.
 const REMEDY: &str = "Write or download the Arrow or Feather file again";
 

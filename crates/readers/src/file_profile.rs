@@ -283,7 +283,7 @@ fn add_row_settings(
             required_settings.push(RequiredSetting {
                 key: "sort",
                 value: json!(true),
-                reason: "the rows are in no order".into(),
+                reason: "the rows are not in time order".into(),
             });
             request.options.sort = true;
         }
@@ -295,7 +295,8 @@ fn add_row_settings(
         && second.has_title
     {
         let reason = format!(
-            "the first of {} tables; the next has header_row = {} and last_row = {}",
+            "the first of the file's {} tables; for the second, set header_row = {} and last_row \
+             = {}",
             tables.len(),
             second.header_row,
             second.last_row
@@ -340,7 +341,7 @@ fn add_series_keys(
         return Ok(());
     }
     let reason = format!(
-        "one fit for each; or keep one with {}. {}",
+        "each series is fitted separately; to fit only one, use {}. {}",
         series_keys.where_line(request),
         series_keys.describe_values()
     );
@@ -438,7 +439,8 @@ impl FileProfile {
         let mut columns = parse_candidates(columns, &mut first_series, &selected, &request)?;
         let Some(first_name) = columns.first().map(|column| &column.series.name) else {
             refuse!(
-                "{source} has no column of numbers that vary, other than times, identifiers and coordinates. Name the series with --y, and check the delimiter and the header"
+                "{source} has no numeric column that varies, apart from times, identifiers and \
+                 coordinates. Name the series with --y, and check the delimiter and the header"
             );
         };
         let time_column_names = match &roles.time_columns {

@@ -22,7 +22,8 @@ pub fn load(request: &Request) -> Result<(Dataset, ReadNotes)> {
         && let Some(advice) = SeriesKeys::detect(request)?.advice(request)
     {
         refuse!(
-            "{} has no time column, and data.time = false would read all its rows as one series. {advice}",
+            "{} has no time column and seems to hold several series, which data.time = false \
+             would read as one. {advice}",
             table.source
         );
     }

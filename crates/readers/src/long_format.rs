@@ -388,7 +388,8 @@ impl SeriesKeys {
     pub fn advice(&self, request: &Request) -> Option<String> {
         if let Some(names) = &self.complete_time_columns {
             return Some(format!(
-                "The time takes several columns (data.time): under [data], write `time = {}`",
+                "The time is spread over several columns (data.time): under [data], write `time = \
+                 {}`",
                 text::toml_value_or_array(names.iter().map(|name| text::quoted(name)))
             ));
         }

@@ -89,8 +89,8 @@ fn infer_decimal_mark(texts: &[(usize, &str)], hint: DecimalHint) -> Result<char
     }
     Err(InvalidValue::new(
         index,
-        "its mark could be a decimal mark or a thousands separator. Set data.decimal to \".\" or \
-         \",\"",
+        "its separator could be a decimal mark or a thousands separator. Set data.decimal to \
+         \".\" or \",\"",
     ))
 }
 
@@ -99,31 +99,37 @@ fn infer_decimal_mark(texts: &[(usize, &str)], hint: DecimalHint) -> Result<char
 fn parse_text(text: &str, decimal_mark: char, in_percent: bool) -> Result<f64, String> {
     match parse(text, decimal_mark) {
         // Zero is the same with or without a percent sign.
-        Some(value) if in_percent && !text.contains('%') && value != 0.0 => {
-            Err("other values of the column have a percent sign. Write them all in one way".into())
-        }
+        Some(value) if in_percent && !text.contains('%') && value != 0.0 => Err(
+            "other values in the column have a percent sign. Write them all in the same way".into(),
+        ),
         Some(value) if value.is_finite() => Ok(value),
         None if is_number(text) => Err(
-            "its decimal mark differs from that of the column. Mend it, or set data.decimal".into(),
+            "its decimal mark differs from that of the rest of the column. Correct it, or set \
+             data.decimal"
+                .into(),
         ),
         _ if text.parse::<f64>().is_ok() || text.contains('∞') => {
-            Err("that is infinite. Mend it, or list it under data.missing".into())
+            Err("that is infinite. Correct it, or list it under data.missing".into())
         }
         _ if text.starts_with(['<', '>', '≤', '≥']) => Err(format!(
-            "that is a bound, not a number. Give the value. Listing it as in data.missing = [{}] \
-             leaves out only extreme values, and data.zero_marks reads it as zero: both bias the fit",
+            "that is a bound, not a number. Replace it with the actual value. Both alternatives \
+             bias the fit: data.missing = [{}] leaves out only extreme values, and \
+             data.zero_marks reads the bound as zero",
             tractable_core::text::quoted(&tractable_core::text::excerpt(text))
         )),
         _ => Err(format!(
-            "that is not a number. Mend it, or if it marks a missing value, list it as in data.missing = [{}]. \
-             A mark for zero goes under data.zero_marks, and a column of labels under data.factors",
+            "that is not a number. Correct it, or if it marks a missing value, list it as in \
+             data.missing = [{}]. If it stands for zero, list it under data.zero_marks. If the \
+             column holds labels, list the column under data.factors",
             tractable_core::text::quoted(&tractable_core::text::excerpt(text))
         )),
     }
 }
 
 /// The error message for a formula that was saved without its value.
-pub const UNSAVED_FORMULA_MESSAGE: &str = "that is a formula with no saved value. Open the workbook in a spreadsheet program and save it, so that it is computed";
+pub const UNSAVED_FORMULA_MESSAGE: &str = "that is a formula with no saved value. Open the \
+                                           workbook in a spreadsheet program and save it, so that \
+                                           the value is computed";
 
 /// Returns the distinct flags that follow the values in `texts`, in sorted order.
 fn distinct_flags(texts: &[(usize, &str)]) -> Vec<String> {

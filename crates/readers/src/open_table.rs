@@ -272,7 +272,8 @@ impl Table {
         let width = self.headings.len();
         if !(1..=limits::MAX_COLUMNS).contains(&width) {
             refuse!(
-                "{} has {width} columns, and a table has from 1 to {}. Keep those that are needed",
+                "{} has {width} columns, but a table must have from 1 to {}. Keep only the \
+                 columns that are needed",
                 self.source,
                 limits::MAX_COLUMNS
             );
@@ -406,7 +407,8 @@ impl Table {
             return Ok(());
         };
         self.notes.add_notice(format!(
-            "{} has a row for each year, and is read along the rows as one series, `{VALUE_COLUMN_NAME}`",
+            "{} has a row for each year and a column for each period of the year, so it is read \
+             row by row as one series, `{VALUE_COLUMN_NAME}`",
             self.source
         ));
         let headings = layout.headings(&self.headings);
@@ -497,8 +499,8 @@ impl Table {
         let mut above: Vec<Row> = self.sample.drain(..data_start).collect();
         let Some(first_row_number) = self.sample.first().map(|row| row.number) else {
             refuse!(
-                "{} has no rows of numbers. Check that the download is complete, and \
-                 data.delimiter if it is",
+                "{} has no rows of numbers. Check that the download is complete. If it is, check \
+                 data.delimiter",
                 self.source
             );
         };

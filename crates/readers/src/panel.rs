@@ -165,8 +165,8 @@ impl Panel {
             .collect();
         if names.is_empty() || names.iter().collect::<HashSet<_>>().len() < names.len() {
             refuse!(
-                "{source} needs columns of numbers with distinct names for a panel. List them in \
-                 data.y"
+                "{source} cannot be read as a panel, which needs numeric columns with distinct \
+                 names. List the columns in data.y"
             );
         }
         // A member of a wide panel has one column of `y`. The first stands in for it, and `load`

@@ -186,8 +186,9 @@ fn scale_remarks(
         return Vec::new();
     };
     let mut remarks = vec![Remark::Notice(format!(
-        "{subject} has cells formatted as percentages, which are read as the fractions that they store: \
-         {} in row {} is {}. data.scale = 100 multiplies y by 100, after any transform",
+        "{subject} has cells formatted as percentages, which are read as the fractions that they \
+         store: {} in row {} is read as {}. For percentages, set data.scale = 100, which \
+         multiplies y by 100 after any transform",
         text::format_percent(fraction),
         first.row_number,
         text::format_exact(fraction)
@@ -202,8 +203,9 @@ fn scale_remarks(
         .find(|cell| cell.fraction.is_none() && with_fractions.contains(&series_of(cell)));
     if let Some(text_cell) = text_cell {
         remarks.push(Remark::Warning(format!(
-            "{subject} has a percentage stored as text in row {}, column {}. It is read in percent, so it is 100 \
-             times too large beside the formatted cells. Enter it again as a number",
+            "{subject} has a percentage stored as text in row {}, column {}. It is read in \
+             percent, so it is 100 times too large compared with the cells that are formatted as \
+             percentages. Enter it again as a number",
             text_cell.row_number,
             text_cell.column + 1
         )));

@@ -133,8 +133,10 @@ impl<'a> RowClassifier<'a> {
                 .collect::<Vec<_>>()
                 .join(" ");
             refuse!(
-                "{source}, row {}: `{}` stands among the rows of data. Remove it, or if a second \
-                 table starts there, set data.last_row = {last} for the first, or data.header_row to the row of the second's header",
+                "{source}, row {}: `{}` is not a row of data, but lies between rows that are. \
+                 Remove it. If a second table starts there, set data.last_row = {last} to read \
+                 the first table, or set data.header_row to the second table's header row to read \
+                 the second",
                 stray.number,
                 text::excerpt(contents.trim())
             );
@@ -147,8 +149,8 @@ impl<'a> RowClassifier<'a> {
             || (row.cells.len() < self.structure.min_fields && !has_only_a_date)
         {
             refuse!(
-                "{source}, row {}: there are {} fields where the header has {}. Mend the row, put \
-                 numbers that hold the delimiter in quotes, or set data.delimiter",
+                "{source}, row {}: there are {} fields, but the header has {}. Correct the row, \
+                 put quotes around numbers that contain the delimiter, or set data.delimiter",
                 row.number,
                 row.cells.len(),
                 max_fields
@@ -223,7 +225,8 @@ impl<'a> RowClassifier<'a> {
         if self.empty_rows > 0 && !self.options.keep_empty_rows && self.structure.column_count == 1
         {
             notes.add_notice(format!(
-                "{} of {source} skipped; data.empty_rows = \"missing\" keeps them as periods",
+                "skipped {} of {source}; set data.empty_rows = \"missing\" to keep empty rows as \
+                 missing observations",
                 text::format_count(self.empty_rows, "empty row")
             ));
         }

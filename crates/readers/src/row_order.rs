@@ -155,7 +155,8 @@ impl TimedRows<'_> {
             .collect();
         if selected.is_empty() {
             refuse!(
-                "{} runs from {} to {}, and has no row between data.from and data.to. Widen them",
+                "{} runs from {} to {}, and has no row between data.from and data.to. Widen that \
+                 range",
                 self.source,
                 self.format_time(0),
                 self.format_time(self.row_numbers.len() - 1)
@@ -205,7 +206,8 @@ impl TimedRows<'_> {
             join_frequency_names(&frequencies)
         };
         refuse!(
-            "{} has no {} rows (data.frequency): its times are {description}. The key keeps some of the rows, and converts nothing. Change or remove it",
+            "{} has no {} rows (data.frequency): its times are {description}. This key only \
+             selects rows, and converts nothing to another frequency. Change or remove it",
             self.source,
             requested.name()
         )
@@ -245,13 +247,18 @@ impl TimedRows<'_> {
         {
             return advice;
         }
-        let mut remedy = "No other column tells those rows apart. If one is a copy, remove it. If both are real, add them up or average them, since dropping one biases the series".to_string();
+        let mut remedy =
+            "No other column distinguishes those rows. If one is a copy, remove it. If both are \
+             real, add them up or average them, since dropping one biases the series"
+                .to_string();
         if self.parsed_times.times.kind == TimeKind::Timestamp {
-            remedy += "; if the clocks went back, write each time with its offset, as in +02:00";
+            remedy +=
+                "; if the clocks went back, write each time with its UTC offset, as in +02:00";
         }
         if self.time_columns.is_inferred {
             remedy += &format!(
-                ". If `{}` is not the whole time, list its columns in data.time, or set data.time = false",
+                ". If `{}` is only part of the time, list all the time columns in data.time, or \
+                 set data.time = false",
                 self.time_columns.name()
             );
         }
@@ -265,12 +272,16 @@ impl TimedRows<'_> {
         has_repeated_times: bool,
     ) -> Result<()> {
         let repeat_note = if has_repeated_times {
-            format!(". Its times repeat too. {}", self.repeated_time_remedy())
+            format!(
+                ". Some times are also repeated. {}",
+                self.repeated_time_remedy()
+            )
         } else {
             String::new()
         };
         refuse!(
-            "{} mixes {} rows in `{}`. Under [data], write `frequency = {}` or the like to keep one kind (data.frequency){repeat_note}",
+            "{} mixes {} rows in `{}`. Under [data], keep one frequency with a line such as \
+             `frequency = {}` (data.frequency){repeat_note}",
             self.source,
             join_frequency_names(frequencies),
             self.time_columns.name(),
@@ -290,14 +301,15 @@ impl TimedRows<'_> {
             .find(|pair| rises(pair) != mostly_rises)
         {
             Some(&[earlier, later]) if !self.request.options.sort && !self.is_unpivoted => refuse!(
-                "{source}, rows {} and {}: {} is followed by {}, which is out of order. Mend the dates, or set data.sort = true",
+                "{source}, rows {} and {}: {} is followed by {}, which is out of order. Correct \
+                 the dates, or set data.sort = true",
                 self.row_numbers[earlier],
                 self.row_numbers[later],
                 self.format_time(earlier),
                 self.format_time(later)
             ),
             None if !mostly_rises => notes.add_notice(format!(
-                "the rows of {source} run newest first, and are reversed"
+                "the rows of {source} run newest first, so they are read in reverse"
             )),
             _ => {}
         }

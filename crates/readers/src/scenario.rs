@@ -243,8 +243,8 @@ impl ScenarioFile {
             Some(member) if self.is_panel => self.rows_by_series.get(member),
             _ if self.rows_by_series.len() == 1 => self.rows_by_series.values().next(),
             _ => refuse!(
-                "{} (forecast.future) must hold the rows of one series, and has those of {}. Keep \
-                 only this run's",
+                "{} (forecast.future) must hold the rows of one series, but has rows for {}. Keep \
+                 only the rows of the series that this run models",
                 self.source,
                 text::format_list(&names())
             ),
@@ -252,7 +252,8 @@ impl ScenarioFile {
         match found {
             Some(extract) => Ok(extract),
             None => refuse!(
-                "{} (forecast.future) has no rows for the series `{}`. Add them; it has {}",
+                "{} (forecast.future) has no rows for the series `{}`. Add them. The file has \
+                 rows for {}",
                 self.source,
                 text::excerpt(member.unwrap_or_default()),
                 text::format_list(&names())

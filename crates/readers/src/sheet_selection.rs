@@ -137,7 +137,8 @@ pub fn choose(source: &str, sheets: &[Sheet], requested_name: Option<&str>) -> R
     }
     if matching_sheets.len() > 1 {
         refuse!(
-            "{source} has that column on several sheets: {}. Choose one, as in data.sheet = {}",
+            "{source} has the requested column on several sheets: {}. Choose one, as in \
+             data.sheet = {}",
             text::format_list(&matching_sheets),
             text::quoted(matching_sheets[0])
         );

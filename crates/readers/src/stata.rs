@@ -87,7 +87,9 @@ impl SharedFile {
             ByteOrder::LittleEndian => u32::from_le_bytes(bytes),
         });
         if length > self.0.borrow().get_ref().metadata()?.len() {
-            return Err("a part of it lies past its end".into());
+            return Err(
+                "it is truncated or corrupt (part of its contents would lie past its end)".into(),
+            );
         }
         Ok(length)
     }
@@ -396,8 +398,9 @@ impl StataFile {
                 == Some(StataTimeUnit::UndatedPeriods);
             if counts_periods {
                 notes.add_notice(format!(
-                    "`{name}` of {source} has the format {}, whose dates are not in the file, so it \
-                     can only put the rows in order. For dates, save a variable with the format %td",
+                    "`{name}` of {source} has the format {}, whose dates are not stored in the \
+                     file, so it is used only to order the rows. To get dates, save a variable \
+                     with the format %td",
                     variable.format()
                 ));
             }

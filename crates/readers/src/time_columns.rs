@@ -413,7 +413,8 @@ impl TimeColumns {
             };
             let Some(component) = component else {
                 refuse!(
-                    "{}: neither its name nor its values show what part of a time `{}` is (data.time). Call it month, quarter, week, day or hour",
+                    "{}: cannot tell from its name or its values which part of the time the \
+                     column `{}` holds (data.time). Rename it to month, quarter, week, day or hour",
                     table.source,
                     table.headings[column].name
                 );

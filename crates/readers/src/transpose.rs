@@ -174,13 +174,15 @@ impl TimeHeader {
         }
         if remaining.len() > 1 {
             refuse!(
-                "{source}, rows {} and {}: both are labelled `{name}`, and no label tells them apart. Choose one with data.first_row and data.last_row",
+                "{source}, rows {} and {}: both are labelled `{name}`, and no other label \
+                 distinguishes them. Choose one with data.first_row and data.last_row",
                 series_rows[matches[0]].number,
                 series_rows[matches[1]].number
             );
         }
         refuse!(
-            "{source} has {} rows labelled `{name}`: {}. Under [data], write `where = {{ {} }}` or the like to keep one (data.where)",
+            "{source} has {} rows labelled `{name}`: {}. Under [data], keep one with a line such \
+             as `where = {{ {} }}` (data.where)",
             matches.len(),
             text::format_list(&self.series_names(&rows)),
             entries.join(", ")
@@ -230,7 +232,9 @@ impl TimeHeader {
                 >= limits::MAX_COLUMNS.min(MAX_TRANSPOSED_CELLS / self.dated_columns.len())
             {
                 refuse!(
-                    "{source}, row {}: that is past the limit of {MAX_TRANSPOSED_CELLS} values with time across the columns. Keep fewer rows with data.where or data.y",
+                    "{source}, row {}: the data exceed the limit of {MAX_TRANSPOSED_CELLS} values \
+                     for a table with time across its columns. Keep fewer rows with data.where or \
+                     data.y",
                     row.number
                 );
             }

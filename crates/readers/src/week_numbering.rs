@@ -70,7 +70,8 @@ pub fn resolve_numbering(
     } {
         return Err(InvalidValue::new(
             index,
-            "that year has no such week. Mend it, or set data.date_format to \"iso-weeks\" or \"sunday-weeks\"",
+            "that year has no such week. Correct it, or set data.date_format to \"iso-weeks\" or \
+             \"sunday-weeks\"",
         ));
     }
     if !matches!(format, Some(DateFormat::IsoWeeks | DateFormat::SundayWeeks)) {

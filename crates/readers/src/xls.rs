@@ -91,7 +91,9 @@ impl XlsRecord {
         let start = offset + RECORD_HEADER_BYTES;
         let body = start..start + usize::from(u16_at(stream, offset + 2)?);
         if body.end > stream.len() {
-            return Err("a part of it lies past its end".into());
+            return Err(
+                "it is truncated or corrupt (part of its contents would lie past its end)".into(),
+            );
         }
         Ok(Some(Self { record_type, body }))
     }

@@ -95,8 +95,10 @@ impl BacktestModelBuilder<'_> {
             return error;
         };
         let name = &self.model_config().name;
-        let message =
-            format!("`{name}` cannot be fitted to {sample}. {remedy}. The reason: {reason}");
+        let message = format!(
+            "`{name}` cannot be fitted to {sample}. {remedy}. The fit failed with this error: \
+             {reason}"
+        );
         self.config.backtest.section.error(key, message)
     }
 
@@ -128,8 +130,8 @@ impl BacktestModelBuilder<'_> {
             .map_err(|error| {
                 self.attribute_error(
                     "start",
-                    "the data before the start",
-                    "Choose a later one",
+                    "the data before the start of the backtest",
+                    "Choose a later start",
                     error,
                 )
             })?;
@@ -181,7 +183,8 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
         return key_error(
             "horizons",
             format!(
-                "the table of risks would have {risk_rows} rows, above the limit of {}. Choose fewer horizons or risk_levels, or a later start",
+                "the table of risk forecasts would have {risk_rows} rows, above the limit of {}. \
+                 Choose fewer horizons or risk_levels, or a later start",
                 limits::MAX_BACKTEST_ROWS
             ),
         );
@@ -191,7 +194,8 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
         return key_error(
             "start",
             format!(
-                "`{}` is fitted at each of {origins} origins, above the limit of {max_fits}. Choose a later start",
+                "`{}` must be refitted at each of {origins} forecast origins, above the limit of \
+                 {max_fits} fits. Choose a later start",
                 problem.name
             ),
         );
@@ -203,7 +207,8 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
         return key_error(
             "refit_every",
             format!(
-                "this comes to more than {max_fits} fits, the limit. Choose a larger number, or a later start"
+                "the backtest would need more than {max_fits} fits, which is the limit. Refit \
+                 less often by raising this number, or choose a later start"
             ),
         );
     }
@@ -216,7 +221,8 @@ fn require_feasible(config: &Config, problem: &Problem, plan: &BacktestPlan) -> 
         return key_error(
             "horizons",
             format!(
-                "the paths would hold more than {:e} values, the limit. Choose shorter horizons, fewer simulations or a later start",
+                "the simulated paths would hold more than {:e} values, the limit. Choose shorter \
+                 horizons, fewer simulations or a later start",
                 limits::MAX_BACKTEST_VALUES
             ),
         );
@@ -246,14 +252,24 @@ fn method_notices(model: &BacktestModel, plan: &BacktestPlan) -> Vec<Remark> {
         );
     }
     if (plan.start..plan.periods).any(|period| model.is_outlier(period)) {
-        notices.push("a period in model.outliers is forecast like any other, and counts as an outlier from then on".into());
+        notices.push(
+            "a period in model.outliers is forecast like any other, and is treated as an outlier \
+             only once it has been observed"
+                .into(),
+        );
     }
     if !problem.has_exact_likelihood() {
-        notices.push(format!("`{}` has no exact likelihood to weigh its draws by, so it is fitted at each of the {} origins", problem.name, plan.origin_count()));
+        notices.push(format!(
+            "`{}` has no exact likelihood with which to reweight its draws, so it is refitted at \
+             each of the {} forecast origins",
+            problem.name,
+            plan.origin_count()
+        ));
     }
     if let Some(window) = plan.window.filter(|window| window.length > plan.start) {
         notices.push(format!(
-            "only {} periods come before backtest.start, so the window grows until it holds {}",
+            "only {} periods come before backtest.start, so the window expands until it holds {} \
+             periods",
             plan.start, window.length
         ));
     }
@@ -299,7 +315,8 @@ fn mark_models_scored_as_counts(
         if !model.full_problem.model.is_count() && count_series.contains(&series) {
             model.is_rounded = true;
             notices.push(Remark::Notice(format!(
-                "`{}` is continuous and has a competing model of counts, so its log score is that of the probability of the values that round to each count",
+                "`{}` is a continuous model that is compared with a count model, so its log score \
+                 uses the probability of all the values that round to each count",
                 model.full_problem.name
             )));
         }

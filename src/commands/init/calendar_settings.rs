@@ -59,24 +59,27 @@ pub fn add_absent_setting(
     );
     if is_cumulative {
         let comment =
-            reason + ", so the increase over each gap is not one period's count and is left out";
+            reason + ", so the increase over each gap covers several periods and is left out";
         proposal.add_data_line("absent", json!("missing"), comment);
     } else if omits_zeros {
         proposal.add_data_line(
             "absent",
             json!("zero"),
-            reason + ", and the small counts are never zero",
+            reason
+                + ", and the counts are small but never zero, which suggests that the file omits \
+                   zeros",
         );
         proposal.add_question(
-            "Does a date without a row mean that nothing happened, as is assumed here? If those \
-             counts are unknown, the zeros lower the estimated rate: write absent = \"missing\"."
+            "Does a date without a row mean that nothing happened, as is assumed here? If the \
+             counts on those dates are unknown, reading them as zero lowers the estimated rate, \
+             so write absent = \"missing\"."
                 .into(),
         );
     } else {
         proposal.add_data_line("absent", json!("missing"), reason);
         proposal.add_question(
-            "Is the count unknown on a date without a row, as is assumed here? If it is zero, \
-             leaving it out raises the estimated rate: write absent = \"zero\"."
+            "Is the count unknown on a date without a row, as is assumed here? If it is really \
+             zero, leaving it out raises the estimated rate, so write absent = \"zero\"."
                 .into(),
         );
     }
@@ -91,7 +94,7 @@ fn add_harmonics(proposal: &mut ProposedConfig, period: f64, cycle: &str) {
     } else {
         json!(period)
     };
-    let comment = format!("the series has a pattern over the {cycle}");
+    let comment = format!("the series has a seasonal pattern over the {cycle}");
     proposal.add_data_line(
         "harmonics",
         json!({"period": period, "count": count}),
@@ -115,7 +118,7 @@ fn add_yearly_season(proposal: &mut ProposedConfig, spacing: &RowSpacing, is_cou
         proposal.add_data_line(
             "factors",
             json!([factor]),
-            "the series has a pattern over the year",
+            "the series has a seasonal pattern over the year",
         );
         return;
     }
@@ -178,7 +181,7 @@ pub fn add_seasonal_state(proposal: &mut ProposedConfig, values: &[f64], spacing
         RowPeriod::Quarter if has_yearly_season => (4, "year"),
         _ => return,
     };
-    let comment = format!("the series has a pattern over the {cycle}");
+    let comment = format!("the series has a seasonal pattern over the {cycle}");
     proposal
         .lines
         .push(ConfigLine::new("model", "seasonal", json!(length), comment));

@@ -51,7 +51,7 @@ impl ColumnContent {
             Self::Rate => "a rate, a yield or a spread",
             Self::Logarithm => "the logarithm of a price or an index",
             Self::Percentage => "a percentage",
-            Self::StepRate => "a rate that moves in rare steps",
+            Self::StepRate => "a rate that changes rarely, in steps",
             Self::Counts => "counts of events in each period",
             Self::CumulativeCounts => "cumulative counts",
             Self::CumulativeAmounts => "a running total",

@@ -190,9 +190,9 @@ pub fn add_column_lines(
             comment = format!("the file also has {others}");
         } else {
             proposal.add_question(format!(
-                "Which column is meant? {} is only the first, and the file also has {others}. For \
-                 another, delete this file and run init again with --y NAME, or with --y '*' for \
-                 each in turn.",
+                "Which column is meant? {} was chosen only because it comes first, and the file \
+                 also has {others}. To model another, delete this file and run init again with \
+                 --y NAME, or with --y '*' to model each in turn.",
                 text::format_list(&names[..1])
             ));
         }
@@ -207,7 +207,7 @@ pub fn add_column_lines(
         && !file_profile.time_column_names.is_empty()
     {
         let date_range_comment = format!(
-            "{} to {}; from and to select a part",
+            "{} to {}; set `from` and `to` to use part of this range",
             times.format(0),
             times.format(times.values.len() - 1)
         );

@@ -70,7 +70,8 @@ fn data_path_line(file: &Path, config_path: &Path) -> Result<ConfigLine> {
     };
     let Some(path) = path.to_str() else {
         refuse!(
-            "the name of {} is not Unicode, so a configuration cannot hold it. Rename the file",
+            "the name of {} is not valid Unicode, so it cannot be written in a configuration. \
+             Rename the file",
             file.display()
         )
     };
@@ -173,7 +174,8 @@ fn build_jobs(config: &Config) -> Result<ProposedJobs> {
 /// Returns the error for a configuration file that already exists.
 fn file_exists_error(config_path: &Path) -> Error {
     Error::Input(format!(
-        "{} exists, and is never overwritten. Remove it, or choose another name with --out",
+        "{} already exists, and `init` never overwrites a file. Remove it, or choose another name \
+         with --out",
         config_path.display()
     ))
 }
@@ -229,7 +231,7 @@ fn profile_file(
     match error {
         // The reader's remedy names a key of `[data]`, but there is no file to edit yet.
         Error::Input(message) if message.contains("data.") => {
-            refuse!("{message}. `init` takes any such key as --set 'data.KEY=VALUE'")
+            refuse!("{message}. To give `init` such a key, use --set 'data.KEY=VALUE'")
         }
         other => Err(other),
     }

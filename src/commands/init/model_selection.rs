@@ -70,7 +70,7 @@ pub fn select_models(
         let comment = if kind.capabilities.multivariate {
             "several series that move together"
         } else {
-            "`tractable models` lists the others"
+            "`tractable models` lists the other kinds"
         };
         vec![ProposedModel::new(kind.name, kind, comment)]
     } else if is_panel {
@@ -156,7 +156,7 @@ pub fn add_forecast_lines(
     let comment = if is_var {
         "periods ahead; conditions = { series = [...] } adds a scenario"
     } else if spacing.period == RowPeriod::Irregular {
-        "rows ahead; the dates are uneven, so this is no fixed length of time"
+        "rows ahead; the dates are uneven, so this is not a fixed length of time"
     } else if data_profile.is_returns() {
         "periods ahead, with value at risk and expected shortfall"
     } else {

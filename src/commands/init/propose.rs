@@ -248,8 +248,8 @@ pub fn propose(file_profile: &FileProfile, mut user_settings: InitUserSettings) 
         );
     }
     if series_type == SeriesType::RateChanges && data_profile.has_many_zeros {
-        let comment =
-            "an unchanged rate is an observation, and \"missing\" would overstate its volatility";
+        let comment = "a zero change in the rate is a real observation, and \"missing\" would \
+                       overstate the volatility";
         proposal.add_data_line("zeros", json!("keep"), comment);
     }
     // A model with its own trend holds the season in its state, instead of in regressors.

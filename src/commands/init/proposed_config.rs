@@ -167,8 +167,8 @@ impl ProposedConfig {
     pub fn render(&self, file_name: &str) -> String {
         let file_name = text::printable(file_name);
         let mut text = format!(
-            "# Run this with:  tractable run {file_name}\n# See how the data are read, and the default \
-             priors, with:  tractable check {file_name}\n"
+            "# Run this with:  tractable run {file_name}\n\
+             # To see the default priors and how the data are read:  tractable check {file_name}\n"
         );
         for table in config::TABLES {
             text += &self.render_table(table);

@@ -49,13 +49,13 @@ pub fn limit_state_paths(jobs: &mut [Job], series_count: usize) -> Option<Config
         .unwrap_or(0);
     set_path_count_and_estimate_bytes(jobs, path_count);
     let effect = if path_count == 0 {
-        "without any there are no smoothed states"
+        "with none, there are no smoothed states"
     } else {
-        "fewer make the bands of the smoothed states rougher"
+        "with fewer, the bands of the smoothed states are less precise"
     };
     let comment = format!(
-        "the default of {default_count} state paths would take {}; {effect}, and leave the parameters and \
-         the forecasts as they are",
+        "the default of {default_count} state paths would take {}; {effect}, but the parameter \
+         estimates and the forecasts are not affected",
         text::format_bytes(default_bytes)
     );
     Some(ConfigLine::new(

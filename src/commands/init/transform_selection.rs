@@ -174,34 +174,38 @@ fn transform_for_content(
     match content {
         ColumnContent::CumulativeCounts | ColumnContent::CumulativeAmounts => with_reason(
             &[Transform::Diff],
-            ", so the differences are what is new in each period",
+            ", so they are differenced to give the new amount in each period",
         ),
         _ if model_class == TargetModelClass::Trend => with_reason(&[], ""),
         ColumnContent::Prices | ColumnContent::Index if !is_positive => with_reason(
             &[Transform::Diff],
-            ", but some are zero or below and have no logarithm; if those mark gaps, list them \
-             under data.missing and use \"log-return\"",
+            ", but some are zero or negative and have no logarithm; if those mark missing values, \
+             list them under data.missing and use \"log-return\"",
         ),
         ColumnContent::Prices => {
-            with_reason(&[Transform::LogReturn], ", whose returns are modelled")
+            with_reason(&[Transform::LogReturn], ", so the returns are modelled")
         }
         ColumnContent::Index
             if model_class == TargetModelClass::Var && spacing.periods_per_year().is_some() =>
         {
-            with_reason(&[Transform::AnnualizedChange], ", whose growth is modelled")
+            with_reason(
+                &[Transform::AnnualizedChange],
+                ", so the growth rate is modelled",
+            )
         }
-        ColumnContent::Index => {
-            with_reason(&[Transform::PercentChange], ", whose growth is modelled")
-        }
+        ColumnContent::Index => with_reason(
+            &[Transform::PercentChange],
+            ", so the growth rate is modelled",
+        ),
         ColumnContent::Logarithm => {
-            with_reason(&[Transform::Diff], ", whose differences are growth rates")
+            with_reason(&[Transform::Diff], ", so the differences are growth rates")
         }
         ColumnContent::Rate
             if spacing.is_high_frequency && model_class == TargetModelClass::Univariate =>
         {
             with_reason(
                 &[Transform::Diff],
-                ", which can reach zero, so its changes are modelled and not its returns",
+                ", which can reach zero, so its changes are modelled instead of its returns",
             )
         }
         ColumnContent::StepRate if model_class == TargetModelClass::Univariate => {
@@ -217,7 +221,7 @@ fn transform_for_content(
         {
             with_reason(
                 &[Transform::Log],
-                ", positive and skewed; the logarithm keeps forecasts above zero",
+                ", and are positive and skewed; the logarithm keeps forecasts above zero",
             )
         }
         _ => with_reason(&[], ""),
@@ -314,8 +318,8 @@ pub fn add_negatives_setting(
         return;
     };
     let comment = format!(
-        "{reason}, which corrects earlier ones; such a period gets no observation, and the earlier \
-         counts stay too high by the correction"
+        "{reason}; a negative count is taken to correct earlier counts, so its period is treated \
+         as missing, and the earlier counts stay too high by that amount"
     );
     proposal.add_data_line("negatives", json!("missing"), comment);
 }
@@ -359,8 +363,8 @@ pub fn add_content_question(
             && profile.column.transform_code.is_none()
         {
             proposal.add_question(format!(
-                "Does {} hold {}, as is assumed here, or {}? Its name and values do not settle \
-                 that. For the latter, delete this file and run init again with {}.",
+                "Does {} hold {}, as is assumed here, or {}? Its name and values fit both. If it \
+                 is the latter, delete this file and run init again with {}.",
                 text::format_list(&[profile.name()]),
                 profile.content().description(),
                 alternative.description(),

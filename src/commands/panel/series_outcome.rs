@@ -204,7 +204,7 @@ pub fn report_outcomes(
     }
     let fitted = outcomes.len() - failed.len();
     let mut text = format!(
-        "{fitted} of {} series are fitted, and {} of those did not converge; {} failed.\n",
+        "{fitted} of {} series were fitted, and {} of those did not converge; {} failed.\n",
         outcomes.len(),
         unconverged.len(),
         failed.len()

@@ -116,7 +116,7 @@ impl AbsentPeriods {
             count => text::format_count(count, "period"),
         };
         format!(
-            "{} has no row for {periods} of its {} calendar, first for {}",
+            "{} has no row for {periods} of its {} calendar (the first is {})",
             data.source,
             self.grid.describe(kind),
             first.format(0)
@@ -126,9 +126,11 @@ impl AbsentPeriods {
     /// Returns the clause of a message that says what `policy` does with absent periods.
     fn describe_policy(policy: AbsentRowPolicy) -> &'static str {
         match policy {
-            AbsentRowPolicy::Missing => "each is kept as a period without an observation",
-            AbsentRowPolicy::Zero => "each is read as zero",
-            AbsentRowPolicy::Skip => "the rows count as consecutive periods",
+            AbsentRowPolicy::Missing => {
+                "each of them is kept as a period with a missing observation"
+            }
+            AbsentRowPolicy::Zero => "each of them is read as zero",
+            AbsentRowPolicy::Skip => "the rows are treated as consecutive periods",
         }
     }
 
@@ -183,9 +185,10 @@ impl AbsentPeriods {
     ) -> Option<Remark> {
         if let Some(name) = self.count_series_lacking_zeros(data, transforms) {
             return Some(Remark::Warning(format!(
-                "{}; {}. `{name}` holds counts, and leaving out their zeros overstates the rate. \
-                 Set data.absent = \"zero\" if nothing happened then, \"missing\" if nothing was \
-                 recorded, or \"skip\" if those are no periods",
+                "{}; {}. `{name}` holds counts, so if the counts in those periods were zero, \
+                 leaving them out overstates the rate. Set data.absent = \"zero\" if nothing \
+                 happened then, \"missing\" if nothing was recorded, or \"skip\" if those periods \
+                 do not belong to the series",
                 self.describe(data),
                 Self::describe_policy(policy)
             )));
@@ -200,9 +203,10 @@ impl AbsentPeriods {
             return None;
         }
         Some(Remark::Warning(format!(
-            "{}. Lags, differences and a model's states take the rows for consecutive periods. Set \
-             data.absent = \"missing\" to keep those periods without an observation, \"zero\" if y \
-             was zero in them, or \"skip\" if they are no periods",
+            "{}. Lags, differences and latent states treat the rows as consecutive periods, \
+             ignoring the gaps. Set data.absent = \"missing\" to keep those periods as missing \
+             observations, \"zero\" if y was zero in them, or \"skip\" if they do not belong to \
+             the series",
             self.describe(data)
         )))
     }

@@ -131,13 +131,13 @@ fn validate_policy_without_calendar(data: &Dataset, policy: Option<AbsentRowPoli
         return Ok(());
     };
     let message = if data.time.is_some() {
-        "the times are not whole periods apart. Give each row the time of its period"
+        "the times are not a whole number of periods apart. Date each row by its period"
     } else {
         "there is no time column. Set data.time"
     };
     refuse!(
-        "{}: data.absent = \"{}\" needs to know which periods have no row, and {message}, or \
-         remove the key",
+        "{}: data.absent = \"{}\" needs to know which periods have no row, but {message}, or \
+         remove data.absent",
         data.source,
         policy.name()
     )
@@ -206,7 +206,8 @@ fn fill_zeros(data: &mut Dataset, transforms: &[Vec<Transform>], remarks: &mut V
         }
         if is_total {
             remarks.push(Remark::Notice(format!(
-                "`{}` is a running total, so it is its change that is zero where a row is absent",
+                "`{}` is a running total, so a period without a row is given a change of zero, \
+                 not a total of zero",
                 series.name
             )));
         }

@@ -215,7 +215,7 @@ impl Dataset {
             .as_ref()
             .map_or(String::new(), |time| format!(" ({})", time.format(period)));
         match self.file_rows[period] {
-            Self::ABSENT_ROW => format!("{}, an absent row{date}", self.source),
+            Self::ABSENT_ROW => format!("{}, a period without a row{date}", self.source),
             row => format!("{}, row {row}{date}", self.source),
         }
     }

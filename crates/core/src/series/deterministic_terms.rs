@@ -148,8 +148,9 @@ impl Harmonics {
         let counts_all_days = self.period == 7.0 || DAYS_PER_YEAR.contains(&self.period);
         if length == MICROS_PER_DAY && counts_all_days && !grid.opening.is_always_open() {
             return Some(format!(
-                "{} has rows for {} days of the week, so a data.harmonics period of {} rows is \
-                 longer than as many days. Count only those days in it, or set data.absent = \"missing\"",
+                "{} has rows for only {} days of the week, so a data.harmonics period of {} rows \
+                 spans more than that number of calendar days. Give the period as a number of \
+                 rows (5 for a five-day week), or set data.absent = \"missing\"",
                 data.source,
                 grid.opening.days_per_week(),
                 text::format_exact(self.period)
@@ -204,12 +205,13 @@ fn intervention_dummy(
     };
     if rows.is_empty() || rows.len() == data.len() {
         let requirement = if is_step {
-            "after the first period and up to the last"
+            "after the first period and no later than the last"
         } else {
-            "that of some of the rows"
+            "the time of at least one row, but not of every row"
         };
         let message = format!(
-            "the time `{time_text}` must be {requirement}, which run from {}. Mend it, or leave it out",
+            "the time `{time_text}` must be {requirement}. The data run from {}. Correct the \
+             time, or remove it",
             data.format_time_range(0)
         );
         refuse!("{}", with_context(message));
@@ -225,7 +227,8 @@ fn add_calendar_factor(data: &mut Dataset, name: &str) -> Result<()> {
     let Some(calendar) = CalendarFactor::parse(name).filter(|_| clock.kind != TimeKind::Number)
     else {
         refuse!(
-            "{} has no column `{name}` (data.factors), and no dates to make it from. Set data.time",
+            "{} has no column `{name}` (data.factors), and no dates from which to derive that \
+             factor. Set data.time",
             data.source
         );
     };
@@ -334,7 +337,8 @@ impl Dataset {
         for series in &regressors {
             if (self.y.iter().chain(&self.x)).any(|other| other.label() == series.label()) {
                 refuse!(
-                    "{}: [data] makes a regressor `{}`, and a column of that name is in use. Keep one of the two",
+                    "{}: the settings under [data] create a regressor called `{}`, but the model \
+                     already uses a column of that name. Keep only one of the two",
                     self.source,
                     text::printable(&series.name)
                 );

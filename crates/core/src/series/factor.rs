@@ -144,8 +144,8 @@ impl Dataset {
         let levels = text::format_count(factor.levels.len(), "level");
         if factor.levels.len() < 2 {
             refuse!(
-                "{}: the factor `{}` has {levels} in the periods with an observation, and needs two. \
-                 Remove it from data.factors",
+                "{}: the factor `{}` has {levels} in the periods with an observation, but a \
+                 factor needs at least two. Remove it from data.factors",
                 self.source,
                 factor.name
             );
@@ -153,8 +153,9 @@ impl Dataset {
         let max_regressors = limits::MAX_REGRESSORS.min(limits::MAX_CELLS / self.len());
         if factor.levels.len() - 1 > max_regressors {
             refuse!(
-                "{}: the factor `{}` has {levels}, and may make at most {max_regressors} regressors. Group its \
-                 levels, or list a column of amounts under data.x instead",
+                "{}: the factor `{}` has {levels}, but a factor may create at most \
+                 {max_regressors} regressors. Merge some levels, or list the column under data.x \
+                 if it holds amounts",
                 self.source,
                 factor.name
             );

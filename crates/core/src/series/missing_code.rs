@@ -90,8 +90,9 @@ pub fn warnings(name: &str, values: &[f64]) -> Vec<Remark> {
         {
             let code = text::format_exact(run[0]);
             warnings.push(Remark::Warning(format!(
-                "`{name}` holds {code}, which often marks a missing value, in {} of {}. It is read \
-                 as a number. If it is such a mark, set data.missing = [\"{code}\"]",
+                "`{name}` holds {code} in {} of {}. That value is often a code for a missing \
+                 value, but it is read as a number. If it is such a code, set data.missing = \
+                 [\"{code}\"]",
                 run.len(),
                 text::format_count(values.len(), "row")
             )));

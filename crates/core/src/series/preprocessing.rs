@@ -103,8 +103,9 @@ impl TransformHistory {
                 data.time.as_ref().and_then(|time| time.periods_per_year())
             else {
                 refuse!(
-                    "{}: data.transform = \"{}\" takes the periods of a year from the dates, and needs weekly, \
-                     monthly, quarterly or yearly ones. Set data.time, or use \"percent-change\"",
+                    "{}: data.transform = \"{}\" needs weekly, monthly, quarterly or yearly \
+                     dates, to find the number of periods in a year. Set data.time, or use \
+                     \"percent-change\"",
                     data.source,
                     transform.name()
                 );
@@ -218,12 +219,13 @@ fn transform_dataset(
             .all(|series| series.measure != SeriesMeasure::Value);
     if gap_count > 0 && drops_gaps {
         remarks.push(Remark::Notice(format!(
-            "differences run across {} of missing values, whose rows are left out",
+            "differences are taken across {} of missing values, and the rows with missing values \
+             are left out",
             text::format_count(gap_count, "gap")
         )));
     } else if gap_count > 0 && on_calendar {
         remarks.push(Remark::Notice(format!(
-            "the first period after a gap has no difference, and so no observation ({})",
+            "the first period after a gap cannot be differenced, so it is treated as missing ({})",
             text::format_count(gap_count, "gap")
         )));
     }
@@ -353,8 +355,9 @@ fn set_negatives_missing(series: &mut Series) -> Option<Remark> {
         return None;
     }
     let text = format!(
-        "{} is below zero in {}, which data.negatives leaves without an observation. Whatever \
-         those values corrected stays in the data, whose total is now higher by {}",
+        "{} is below zero in {}, and data.negatives treats such values as missing. If they were \
+         corrections, the earlier values stay uncorrected. The total of the series is now higher \
+         by {}",
         series.describe(),
         text::format_count(count, "period"),
         text::format_significant(total, 4)
@@ -376,7 +379,7 @@ fn set_zeros_missing(series: &mut Series, remarks: &mut Vec<Remark>) {
     }
     if count > 0 {
         remarks.push(Remark::Notice(format!(
-            "{} is exactly zero in {}, which data.zeros leaves without an observation",
+            "{} is exactly zero in {}, and data.zeros treats such values as missing",
             series.describe(),
             text::format_count(count, "period")
         )));
@@ -393,10 +396,10 @@ fn forward_fill_exogenous(data: &mut Dataset, remarks: &mut Vec<Remark>) -> Resu
             |&t: &usize| series.values[t].is_nan() && (never_present || data.is_observed(t));
         if let Some(period) = (0..data.len()).find(needed) {
             let remedy = if data.file_rows[period] == Dataset::ABSENT_ROW {
-                "data.absent = \"zero\" gives only y a value, so add that row to the file"
+                "data.absent = \"zero\" fills in only y, so add a row for that period to the file"
             } else {
-                "Give its true value, since a guess or a zero biases its coefficient; or leave y \
-                 empty there, or cut the row off with data.from or data.to"
+                "Fill in its true value, since a guess or a zero would bias its coefficient. \
+                 Otherwise leave y empty in that row, or exclude the row with data.from or data.to"
             };
             refuse!(
                 "{}: the regressor or exposure `{}` is missing. {remedy}",
@@ -422,7 +425,8 @@ fn forward_fill_exogenous(data: &mut Dataset, remarks: &mut Vec<Remark>) -> Resu
         }
         if filled > 0 {
             remarks.push(Remark::Notice(format!(
-                "`{}` is missing in {} without an observation, and keeps its last value there",
+                "`{}` is missing in {} without an observation of y, so its last value is carried \
+                 forward",
                 series.name,
                 text::format_count(filled, "period")
             )));
@@ -448,8 +452,9 @@ fn validate_magnitudes(data: &Dataset) -> Result<()> {
                 "rescale the column"
             };
             refuse!(
-                "{}: `{}` reaches {} (after any transform), which is beyond the range of \
-                 {MIN_MAGNITUDE:e} to {MAX_MAGNITUDE:e}. Mend the value, or {remedy}",
+                "{}: `{}` reaches a magnitude of {} (after any transform), which is outside the \
+                 supported range of {MIN_MAGNITUDE:e} to {MAX_MAGNITUDE:e}. Correct the value, or \
+                 {remedy}",
                 data.format_location(period),
                 series.name,
                 text::format_exact(magnitude)

@@ -73,9 +73,9 @@ pub fn insert_absent_rows(
     let columns = data.y.len() + data.exogenous().count();
     if periods > limits::MAX_ROWS.min(limits::MAX_CELLS / columns) {
         refuse!(
-            "{}: the times span {periods} periods of their {} calendar, which is past the limit of \
-             {} rows and {} cells. Set data.from or data.to, or data.absent = \"skip\" to count \
-             the rows as consecutive periods",
+            "{}: the times span {periods} periods of their {} calendar, which exceeds the limit \
+             of {} rows and {} cells. Set data.from or data.to, or set data.absent = \"skip\" to \
+             treat the rows as consecutive periods",
             data.source,
             grid.describe(times.kind),
             limits::MAX_ROWS,

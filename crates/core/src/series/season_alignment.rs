@@ -66,20 +66,22 @@ impl Dataset {
         };
         let within_days = times.kind == TimeKind::Timestamp && step < MICROS_PER_DAY;
         let cause = if within_days {
-            "a clock change or an absent row"
+            "a clock change or a missing row"
         } else {
-            "an absent row or a holiday"
+            "a missing row or a holiday"
         };
         let remedy = if self.clock().kind == TimeKind::Utc && self.calendar.is_some() {
-            "If the cycle follows the local clock, write local times without their offsets, one row for each"
+            "If the cycle follows the local clock, write local times without UTC offsets, with \
+             one row for each local time"
         } else {
-            "Set data.absent = \"missing\" and count every day and hour in the season, give each \
-             open period a row with an empty y"
+            "Set data.absent = \"missing\" and include every day and hour in the season's length, \
+             or add a row with an empty y for each skipped period"
         };
         Some(format!(
-            "{}, row {}: {} is followed by {}, as after {cause}. The season of {length} periods \
-             counts rows, so from there it is out of step with the clock. {remedy}, or fit one side \
-             with data.from or data.to",
+            "{}, row {}: {} is followed by {}, probably because of {cause}. The season of \
+             {length} periods is counted in rows, so after this gap it is out of step with the \
+             clock. {remedy}. Alternatively, fit only one side of the gap with data.from or \
+             data.to",
             self.source,
             self.file_rows[period],
             times.format(period - 1),

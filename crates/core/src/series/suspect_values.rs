@@ -107,7 +107,7 @@ impl ReturnChecker<'_> {
             if warnings.len() == MAX_OUTLIER_WARNINGS {
                 let more = text::format_count(1 + outliers.count(), "more period");
                 warnings.push(format!(
-                    "{} is as far out in {more}",
+                    "{} has similarly extreme values in {more}",
                     self.series.describe()
                 ));
                 break;
@@ -118,8 +118,8 @@ impl ReturnChecker<'_> {
                 outliers.next_if(|&next| Some(next) == next_observed);
             }
             warnings.push(format!(
-                "{}: {} is {}, which is {:.0} robust standard deviations out and will sway the \
-                 fit. {}",
+                "{}: {} is {}, an outlier of {:.0} robust standard deviations that will strongly \
+                 influence the fit. {}",
                 self.data.format_location(t),
                 self.series.describe(),
                 format_significant(values[t], 4),
@@ -150,8 +150,8 @@ impl ReturnChecker<'_> {
         let value = text::format_exact(self.column[period]);
         if is_reversed || self.series.measure == SeriesMeasure::Value {
             return format!(
-                "If the value {value} is a mistake, mend it or set data.missing = [\"{value}\"]. \
-                 If it is real, keep it: leaving it out understates the risk"
+                "If the value {value} is a mistake, correct it or set data.missing = \
+                 [\"{value}\"]. If it is real, keep it: leaving it out understates the risk"
             );
         }
         let start_setting = match &self.data.time {
@@ -159,9 +159,9 @@ impl ReturnChecker<'_> {
             None => format!("data.first_row = {}", self.data.file_rows[period]),
         };
         format!(
-            "The column goes from {} to {value}: unless that is real, the cause is an unadjusted \
-             split or a change of units. Use an adjusted column in data.y, or start after the \
-             jump with {start_setting}. Cutting off a real jump understates the risk",
+            "The column jumps from {} to {value}. Unless the jump is real, the cause is an \
+             unadjusted split or a change of units. Name an adjusted column in data.y, or start \
+             after the jump with {start_setting}. Excluding a real jump understates the risk",
             text::format_exact(self.price_before(period))
         )
     }
@@ -181,10 +181,10 @@ impl ReturnChecker<'_> {
             count => format!(", with {} elsewhere", text::format_count(count, "such run")),
         };
         Some(format!(
-            "{}: {} is exactly zero for {} periods in a row from here{others}. The likely cause \
-             is a frozen price, which a model reads as a time without risk. Set data.zeros = \
-             \"missing\" to treat zeros as periods without an observation. That leaves out \
-             real zeros too, which overstates the variance if they are many",
+            "{}: {} is exactly zero for {} consecutive periods from this row{others}. The likely \
+             cause is a stale price, which the model would read as a spell with no risk. Set \
+             data.zeros = \"missing\" to treat zeros as missing observations. That leaves out \
+             real zeros too, which overstates the variance if there are many",
             self.data.format_location(longest[0]),
             self.series.describe(),
             longest.len()
@@ -200,8 +200,8 @@ pub fn negative_base_warning(data: &Dataset, name: &str, values: &[f64]) -> Opti
     let first = *negative.first()?;
     Some(Remark::Warning(format!(
         "{}: `{name}` is {}, and a \"percent-change\" from a negative base has the wrong sign ({} \
-         in all). For a series that can cross zero, set data.transform = \"diff\"; list a \
-         mistaken value under data.missing",
+         in all). If the series can cross zero, set data.transform = \"diff\". If the value is a \
+         mistake, list it under data.missing",
         data.format_location(first),
         text::format_exact(values[first]),
         text::format_count(negative.len(), "period")

@@ -126,8 +126,9 @@ impl Dataset {
         );
         Some(if self.time_grid?.has_ambiguous_weeks() {
             Remark::Warning(format!(
-                "{text}, if the weeks end on their Sundays. Set data.period_date = \"start\" if \
-                 they begin then, or \"end\" to confirm it"
+                "{text}, assuming that each Sunday date marks the end of its week. Set \
+                 data.period_date = \"start\" if the weeks begin on those Sundays, or \"end\" to \
+                 confirm the assumption"
             ))
         } else {
             Remark::Notice(format!("{text} (data.period_date)"))
@@ -144,7 +145,8 @@ impl Dataset {
         let Some(time) = &self.time else {
             let Ok(t) = time_text.parse::<usize>() else {
                 return Err(format!(
-                    "the data have no time column, so write periods from {}, or set data.time",
+                    "the data have no time column, so write period numbers from {}, or set \
+                     data.time",
                     self.format_time_range(skipped_rows)
                 ));
             };

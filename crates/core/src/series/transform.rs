@@ -100,11 +100,11 @@ impl Transform {
                 Some("values above zero. Use \"diff\" instead")
             }
             Self::Logit if value <= 0.0 || value >= 1.0 => {
-                Some("shares strictly between 0 and 1. Divide percents by 100 in the file")
+                Some("proportions strictly between 0 and 1. Divide percentages by 100 in the file")
             }
             Self::PercentChange if value == 0.0 && !is_last => Some(
-                "a base other than zero. If zero marks a gap, set data.missing = [\"0\"]; if not, \
-                 use \"diff\"",
+                "a base other than zero. If zero marks a missing value, set data.missing = \
+                 [\"0\"]. Otherwise use \"diff\"",
             ),
             _ => None,
         }
@@ -144,14 +144,16 @@ impl Transform {
             }
             if let Some(requirement) = self.domain_violation(value, Some(index) == last) {
                 let mut message = format!(
-                    "is {}, and \"{}\" needs {requirement}, or cut the row off with data.from or data.to",
+                    "is {}, but \"{}\" needs {requirement}, or exclude the row with data.from or \
+                     data.to",
                     text::format_exact(value),
                     self.name()
                 );
                 if let Some(code) = missing_code::matching_code(value) {
                     message = format!(
-                        "is {code}, which \"{}\" cannot take, and which often marks a missing \
-                         value. If it does, set data.missing = [\"{code}\"]; if not, use \"diff\"",
+                        "is {code}, and \"{}\" cannot be applied to that value. If it is a code \
+                         for a missing value, as it often is, set data.missing = [\"{code}\"]. \
+                         Otherwise use \"diff\"",
                         self.name()
                     );
                 }

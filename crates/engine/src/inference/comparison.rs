@@ -68,7 +68,7 @@ fn describe_sample(problem: &Problem) -> String {
         )
     });
     format!(
-        "{} of {} series{dates}, after {} conditioned on",
+        "{} of {} series{dates} (initial rows conditioned on: {})",
         text::format_count(problem.periods, "period"),
         problem.data.y.len(),
         problem.conditioning_rows()
@@ -82,18 +82,19 @@ fn describe_difference(base: &Problem, a: &[f64], b: &[f64]) -> String {
     let location = base.data.format_location(period + base.conditioning_rows());
     if first_difference(a, b, scale_ratio(a, b)).is_none() {
         format!(
-            "they are in other units, the second being {} times the first. Give both the same \
+            "their units differ, and the second series is {} times the first. Give both the same \
              data.scale",
             text::format_significant(scale_ratio(a, b), 6)
         )
     } else if a[period].is_nan() || b[period].is_nan() {
         format!(
-            "only one has a term for {location}, as happens where a lag is missing. Give the models \
-             the same lags and data"
+            "only one of the likelihoods includes {location}, which happens when a lagged value \
+             is missing. Give the models the same lags and data"
         )
     } else {
         format!(
-            "at {location} the first has {} and the second {}. Use the same column and transform",
+            "at {location} the first has the value {} and the second has {}. Use the same column \
+             and transform",
             text::format_exact(a[period]),
             text::format_exact(b[period])
         )

@@ -181,8 +181,8 @@ fn repeat_notice(fit: &Fit) -> Option<Remark> {
         return None;
     }
     Some(Remark::Notice(format!(
-        "sampling was repeated {}, because the draws mixed poorly; the last pass took {} for each \
-         kept draw",
+        "sampling was repeated {} because the chains mixed poorly; the final attempt took {} for \
+         each kept draw",
         text::format_count(fit.sampler_statistics.repeats, "time"),
         text::format_count(fit.sampler_statistics.steps_per_draw, "step")
     )))
@@ -195,8 +195,8 @@ fn audit_notice(fit: &Fit) -> Option<Remark> {
         return None;
     }
     Some(Remark::Notice(format!(
-        "the draws were made again {}, with tighter tolerances, because an audit found their \
-         batched likelihoods not accurate enough",
+        "the draws were made again {} with tighter numerical tolerances, because a check found \
+         that the sampler's fast likelihood calculation was not accurate enough",
         text::format_count(fit.sampler_statistics.failed_audits, "time")
     )))
 }
@@ -208,14 +208,15 @@ pub fn unevaluable_proposals_remark(fit: &Fit) -> Option<Remark> {
     let kept = &fit.sampler_statistics.kept_evaluations;
     let reason = all.first_failure.as_ref()?;
     let text = format!(
-        "{} of {} proposals could not be evaluated exactly and were rejected ({reason})",
+        "{} of {} proposals were rejected because their likelihood could not be computed \
+         accurately ({reason})",
         all.failed, all.total
     );
     if kept.failed * PROPOSALS_PER_TOLERATED_FAILURE <= kept.total {
         return Some(Remark::Notice(text));
     }
     Some(Remark::Warning(format!(
-        "{text}. They are common enough that part of the posterior may be cut off; tighter priors \
-         keep the chains away from them"
+        "{text}. That is often enough that part of the posterior may be cut off. Use tighter \
+         priors to keep the chains away from such parameter values"
     )))
 }

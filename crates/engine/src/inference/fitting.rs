@@ -219,7 +219,9 @@ impl FitContext<'_> {
         let bytes = checkpoint?;
         let Ok(sampler) = serde_json::from_slice::<Sampler<K::Tuning>>(&bytes) else {
             self.observer.remark(Remark::Notice(
-                "the unfinished run is from another release, so sampling starts again".into(),
+                "the unfinished run was begun by another version of tractable, so sampling starts \
+                 again"
+                    .into(),
             ));
             return None;
         };

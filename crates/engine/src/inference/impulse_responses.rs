@@ -142,8 +142,9 @@ impl ResponsePlan {
             ),
         };
         refuse!(
-            "responses.signs: at {date}, no rotation meets the signs of `{}`{earlier_shocks}, among {MAX_ROTATIONS} for each \
-             draw. Drop a sign, or lower responses.sign_horizon",
+            "responses.signs: at {date}, no rotation satisfies the sign restrictions of \
+             `{}`{earlier_shocks}, although {MAX_ROTATIONS} were tried for each draw. Drop a sign \
+             restriction, or lower responses.sign_horizon",
             names[furthest_shock]
         )
     }
@@ -236,24 +237,29 @@ impl DatedResponses {
     pub fn remarks(&self, problem: &Problem) -> Vec<Remark> {
         let date = problem.period_label(self.period);
         let mut remarks = vec![Remark::Notice(format!(
-            "at {date}, {:.1}% of the draws are locally explosive; the responses include them",
+            "at {date}, {:.1}% of the draws are locally explosive; the impulse responses include \
+             those draws",
             100.0 * self.explosive_fraction
         ))];
         if self.unmet_fraction > 0.0 {
             let text = format!(
-                "at {date}, no rotation met responses.signs for {:.1}% of the draws, which are left out of the responses",
+                "at {date}, no rotation satisfied responses.signs for {:.1}% of the draws, which \
+                 are left out of the impulse responses",
                 100.0 * self.unmet_fraction
             );
             remarks.push(if self.unmet_fraction > UNMET_FRACTION_WARNING {
-                Remark::Warning(format!("{text}. The data speak against those signs"))
+                Remark::Warning(format!(
+                    "{text}. This is evidence against those sign restrictions"
+                ))
             } else {
                 Remark::Notice(text)
             });
         }
         if self.singular_draws > 0 {
             remarks.push(Remark::Warning(format!(
-                "at {date}, {} of the draws have no usable covariance and are left out of the \
-                 responses. Leave out a series that nearly repeats the others",
+                "at {date}, {} of the draws have a numerically singular covariance matrix and are \
+                 left out of the impulse responses. Remove from data.y any series that is nearly \
+                 a linear combination of the others",
                 self.singular_draws
             )));
         }

@@ -50,7 +50,8 @@ pub fn outlier_notices(problem: &Problem, bands: &[Band]) -> Vec<Remark> {
             .collect();
         if !periods.is_empty() {
             remarks.push(Remark::Notice(format!(
-                "`{}` flags {} with an unusual shock. By its median, the largest are {}",
+                "`{}` flags {} with an unusually large shock. By the posterior median of their \
+                 scale (in brackets), the largest are {}",
                 state.name,
                 text::format_count(periods.len(), "period"),
                 largest.join(", ")

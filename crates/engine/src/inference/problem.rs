@@ -64,7 +64,8 @@ impl Problem {
             && let Some(regressor) = data.x.first()
         {
             refuse!(
-                "{}: {} takes no regressors, and `{}` is one. Remove it from [data], or choose another kind",
+                "{}: {} takes no regressors, but `{}` is given as one. Remove it from [data], or \
+                 choose another model.kind",
                 data.source,
                 kind.name,
                 regressor.name
@@ -78,14 +79,15 @@ impl Problem {
             .find(|name| !seen_names.insert(name.clone()))
         {
             refuse!(
-                "{}: the column names give two states the name `{name}`. Rename one of the columns",
+                "{}: two states would both be called `{name}`, because states are named after \
+                 columns. Rename one of the columns",
                 data.source
             );
         }
         if space.dimension() > limits::MAX_FREE_PARAMETERS {
             refuse!(
                 "the model has {} free parameters, above the limit of {}. Choose fewer lags or a \
-                 simpler drift",
+                 simpler model.drift",
                 space.dimension(),
                 limits::MAX_FREE_PARAMETERS
             );
@@ -137,7 +139,8 @@ impl Problem {
         match self.model.likelihood() {
             Likelihood::Exact(exact) => Ok(exact),
             Likelihood::BlockGibbs(model) => refuse!(
-                "`{command}` needs an exact likelihood, and this {} has none. Use `tractable run`, or {}",
+                "`{command}` needs an exact likelihood, which this {} model does not have. Use \
+                 `tractable run`, or set {}",
                 self.kind.name,
                 model.exact_alternative()
             ),

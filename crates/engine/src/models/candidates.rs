@@ -100,13 +100,13 @@ pub fn keeps_levels(kind: &Kind) -> bool {
 
 /// Returns the latent AR(1) model of counts, whose kind recommends the negative binomial family.
 fn negative_binomial() -> ProposedModel {
-    let comment = "overdispersed counts around a level that returns";
+    let comment = "overdispersed counts around a mean-reverting level";
     ProposedModel::new("latent-ar", &latent_ar::KIND, comment)
 }
 
 /// Returns the models to compare on a series of counts that is not strongly overdispersed.
 fn for_counts() -> Vec<ProposedModel> {
-    let comment = "Poisson counts around a level that wanders";
+    let comment = "Poisson counts around a drifting level";
     vec![
         ProposedModel::new("gamma-beta", &gamma_beta::KIND, comment)
             .with_option("family", "poisson"),
@@ -127,17 +127,17 @@ fn for_returns(profile: &DataProfile) -> Vec<ProposedModel> {
     let lognormal = ProposedModel::new(
         "lognormal-sv",
         &volatility::lognormal::KIND,
-        "its log variance is an AR(1)",
+        "stochastic volatility whose log variance is an AR(1)",
     );
     let gjr = ProposedModel::new(
         "gjr",
         &volatility::garch::KIND,
-        "the variance follows the squared returns",
+        "GJR-GARCH: the variance depends on past squared returns",
     );
     let egarch = ProposedModel::new(
         "egarch",
         &volatility::garch::egarch::KIND,
-        "its logarithm follows the shocks",
+        "EGARCH: the log variance depends on past shocks",
     );
 
     let mut candidates = vec![inverse_gamma.with_option("leverage", true)];
@@ -155,7 +155,7 @@ fn for_returns(profile: &DataProfile) -> Vec<ProposedModel> {
 /// Returns two negative binomial models: one with a stationary level, and one whose level is a
 /// random walk.
 fn for_overdispersed_counts() -> Vec<ProposedModel> {
-    let comment = "overdispersed counts around a level that wanders";
+    let comment = "overdispersed counts around a random-walk level";
     let random_walk = ProposedModel::new("random-walk", &latent_ar::KIND, comment);
     vec![
         negative_binomial(),
@@ -178,13 +178,13 @@ fn with_suitable_variance(
     } else if profile.unchanged_fraction > MAX_UNCHANGED_FRACTION_FOR_GARCH {
         (
             &volatility::homoscedastic::KIND,
-            "a constant variance, since the series mostly stands still; the intervals are too wide \
-             for a quiet period and too narrow for a step",
+            "a constant variance, since the series rarely changes; the intervals will be too wide \
+             for periods without a change and too narrow for periods with one",
         )
     } else if profile.unchanged_fraction > MAX_UNCHANGED_FRACTION_FOR_SV {
         (
             &volatility::garch::KIND,
-            "a variance that follows the squared shocks; a stochastic one would collapse on the many \
+            "a GARCH variance; a stochastic volatility would collapse towards zero on the many \
              unchanged or repeated values",
         )
     } else {
@@ -206,11 +206,8 @@ fn for_rate_changes(profile: &DataProfile) -> ProposedModel {
         with_suitable_variance("random-walk", "a random walk without drift", profile)
             .with_option("intercept", false)
     } else {
-        let candidate = with_suitable_variance(
-            "autoregression",
-            "changes that follow the one before",
-            profile,
-        );
+        let candidate =
+            with_suitable_variance("autoregression", "an AR(1) for the changes", profile);
         candidate
             .with_option("intercept", false)
             .with_option("lags", 1)
@@ -221,17 +218,14 @@ fn for_rate_changes(profile: &DataProfile) -> ProposedModel {
 fn for_autocorrelated(profile: &DataProfile) -> Vec<ProposedModel> {
     let mut candidates = vec![with_suitable_variance(
         "autoregression",
-        "a series that returns to its mean",
+        "a mean-reverting series",
         profile,
     )];
     // The coefficients of a `dlm` vary over time, so with regressors it is no longer a simple
     // competing model.
     if profile.series_type == SeriesType::Persistent && !profile.has_regressors {
-        let local_level = ProposedModel::new(
-            "local-level",
-            &dlm::KIND,
-            "noise around a level that wanders",
-        );
+        let local_level =
+            ProposedModel::new("local-level", &dlm::KIND, "noise around a drifting level");
         candidates.push(local_level.with_option("variance", "constant"));
     }
     candidates
@@ -243,7 +237,7 @@ pub fn for_series(profile: &DataProfile) -> Vec<ProposedModel> {
         SeriesType::Counts if profile.is_overdispersed => for_overdispersed_counts(),
         SeriesType::Counts => for_counts(),
         SeriesType::Durations => {
-            let comment = "durations or other positive values, around a level that wanders";
+            let comment = "durations or other positive values, around a drifting level";
             vec![ProposedModel::new("gamma-beta", &gamma_beta::KIND, comment)]
         }
         SeriesType::RateChanges => vec![for_rate_changes(profile)],

@@ -36,8 +36,8 @@ pub fn least_squares_with_regressors(
             Ok(fit)
         }
         Some(column) => refuse!(
-            "{} to row {}: `{}` is constant or collinear with the terms before it ({}), so \
-             its coefficient cannot be told apart. Remove it from [data], or choose fewer lags",
+            "{} to row {}: `{}` is constant or collinear with the terms before it ({}), so its \
+             coefficient is not identified. Remove it from [data], or choose fewer lags",
             data.format_location(0),
             data.file_rows[data.len() - 1],
             names[column],

@@ -64,16 +64,16 @@ pub fn remark(residuals: &[Residual], data: &Dataset, remedy: Option<&str>) -> O
     let conclusion = if variance > 1.0 + CRITICAL_VALUE * standard_error {
         "over-dispersion: the data vary more than the model allows"
     } else if has_outlier {
-        "over-dispersion only in single periods, which the model cannot explain"
+        "over-dispersion only in isolated periods, which the model cannot explain"
     } else if variance < 1.0 - CRITICAL_VALUE * standard_error {
         "under-dispersion: the data vary less than the model expects"
     } else {
         "no clear over- or under-dispersion"
     };
     let mut note = format!(
-        "the normal scores of the PIT have variance {variance:.2} (standard error {standard_error:.2}) \
-         against 1, which shows {conclusion}. The worst period is {}, where the value {} has a score \
-         of {extreme_residual:.1}",
+        "the quantile residuals (normal scores of the PIT) have variance {variance:.2} (standard \
+         error {standard_error:.2}), against 1 under a correct model. This shows {conclusion}. \
+         The most extreme period is {}, where the value {} has a residual of {extreme_residual:.1}",
         data.format_location(extreme_period),
         text::format_significant(data.y[0].values[extreme_period], 4)
     );

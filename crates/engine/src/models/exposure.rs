@@ -28,8 +28,8 @@ pub fn mask_zero_exposure(data: &Dataset) -> Result<Dataset> {
         let y = data.y[0].values[period];
         if period_exposure < 0.0 || (period_exposure == 0.0 && y.abs() > 0.0) {
             refuse!(
-                "{}: the exposure `{}` is {}, and it must be above zero, or zero where nothing \
-                 was counted. Mend the row",
+                "{}: the exposure `{}` is {}, but an exposure must be above zero (or zero where \
+                 nothing was counted). Correct the row",
                 data.format_location(period),
                 exposure.name,
                 text::format_exact(period_exposure)
@@ -66,9 +66,10 @@ pub fn require_no_negative_count(data: &Dataset) -> Result<()> {
     let are_whole = y.values.iter().all(|y| y.is_nan() || y.fract() == 0.0);
     if are_whole && let Some(period) = y.values.iter().position(|&value| value < 0.0) {
         refuse!(
-            "{}: {} is {}, and counts are whole numbers from zero. Mend the value, or check \
-             data.transform and data.scale. If it corrects a running total, data.negatives = \
-             \"missing\" leaves the period out, but the counts that it corrects then stay too high",
+            "{}: {} is {}, but counts must be non-negative whole numbers. Correct the value, or \
+             check data.transform and data.scale. If the value is a correction to a running \
+             total, set data.negatives = \"missing\" to leave the period out; the earlier counts \
+             that it corrects then stay too high",
             data.format_location(period),
             y.describe(),
             text::format_exact(y.values[period])

@@ -278,14 +278,15 @@ impl TruncationLoss {
     pub fn remark(&self) -> Remark {
         const NEGLIGIBLE_LOG_LIKELIHOOD: f64 = 1e-3;
         let text = format!(
-            "the series stops at the count {} (model.terms), which takes {:.3e} from the log-likelihood",
+            "the likelihood's infinite series is truncated at term {} (model.terms), which lowers \
+             the log-likelihood by {:.3e}",
             self.last_term, self.lost_log_likelihood
         );
         if self.lost_log_likelihood < NEGLIGIBLE_LOG_LIKELIHOOD {
             Remark::Notice(text)
         } else {
             Remark::Warning(format!(
-                "{text}. Raise it, or remove the key for the whole sum"
+                "{text}. Raise model.terms, or remove the key to sum the whole series"
             ))
         }
     }

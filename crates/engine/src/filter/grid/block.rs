@@ -130,17 +130,17 @@ pub struct ExcessCurvature {
 impl FilterFailure {
     /// The state ranges over so many nodes that the pass would take too much memory or time.
     pub const TOO_MANY_NODES: Self = Self::Unevaluable(Unevaluable::Failed(
-        "the latent state ranges over too many nodes",
+        "the filter would need too many grid points to cover the latent state",
     ));
     /// Under leverage, an observation shifts the mean of the next state off the grid, or by too
     /// much for any quadrature rule.
     pub const SHIFT_TOO_LARGE: Self = Self::Unevaluable(Unevaluable::Failed(
-        "an observation pushes the latent state too far",
+        "through leverage, an observation shifts the latent state too far for the filter's grid",
     ));
     /// The data lie so far in the tails of the state that even the highest truncation threshold
     /// drops too much, or the mass has reached an end of the grid.
     pub const TOO_FAR_IN_TAILS: Self = Self::Unevaluable(Unevaluable::Failed(
-        "the data lie too far out in the tails of the latent state",
+        "the data lie too far out in the tails of the latent state's distribution",
     ));
 }
 

@@ -92,7 +92,9 @@ impl BacktestCheckpoint {
         let restored = body.and_then(|body| postcard::from_bytes(body).ok());
         observer.remark(Remark::Notice(match restored {
             Some(_) => "resuming from the checkpoint".into(),
-            None => "the unfinished backtest is from another release, so it starts again".into(),
+            None => "the unfinished backtest was begun by another version of tractable, so it \
+                     starts again"
+                .into(),
         }));
         restored.unwrap_or_default()
     }

@@ -130,8 +130,9 @@ pub fn forecast(
         && let Some(target) = full_forecast.predictions.iter().position(is_incomplete)
     {
         refuse!(
-            "forecast.method = \"series\" runs out of precision at horizon {}, where its \
-             alternating sums cancel. Remove the key to use the default, \"recursion\"",
+            "forecast.method = \"series\" loses numerical precision at horizon {}, because the \
+             terms of its alternating sums cancel. Remove the key to use the default, \
+             \"recursion\"",
             target + 1
         );
     }
@@ -263,25 +264,27 @@ fn forecast_remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<
     let mut remarks = Vec::new();
     if let Some(effective_size) = forecast.distributions.simulations.effective_sample_size() {
         let text = format!(
-            "the forecast is given {}, so it is simulated from {} weighted paths, which are worth {effective_size:.0} draws",
-            text::format_count(plan.future.conditions.len(), "value"),
+            "the forecast is conditional on {}, so it is simulated from {} weighted paths, with \
+             an effective sample size of {effective_size:.0}",
+            text::format_count(plan.future.conditions.len(), "given value"),
             plan.full_budget.simulations
         );
         remarks.push(if effective_size < MIN_CONDITIONAL_ESS {
             Remark::Warning(format!(
-                "{text}. So few carry the weight that the conditions are far from what the model expects, and the \
-                 intervals are unreliable. Check their units, give fewer, or raise forecast.simulations"
+                "{text}. Too few paths have appreciable weight, so the intervals are unreliable. \
+                 The conditions are far from what the model expects. Check their units, impose \
+                 fewer conditions, or raise forecast.simulations"
             ))
         } else {
             Remark::Notice(text)
         });
     } else if forecast.distributions.closed_form_horizons() < plan.future.horizon {
         remarks.push(Remark::Notice(format!(
-            "from horizon {} this model's predictive distribution has no exact form{}, so it is \
-             simulated from {} paths; the _mcse columns give the error",
+            "from horizon {} this model's predictive distribution has no closed form{}, so it is \
+             simulated from {} paths; the _mcse columns give the Monte Carlo standard errors",
             forecast.distributions.closed_form_horizons() + 1,
             if fit.problem.conditioning_rows() > 0 {
-                " (the lags carry each forecast into the next)"
+                " (each period depends on earlier forecasts through the lags)"
             } else {
                 ""
             },
@@ -294,9 +297,9 @@ fn forecast_remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<
     let has_no_mean = |step: &usize| forecast.distributions.tail_index(step * series_count) <= 1.0;
     if let Some(step) = (0..plan.future.horizon).find(has_no_mean) {
         remarks.push(Remark::Notice(format!(
-            "from horizon {} this model's predictive distribution has no finite variance, nor a \
-             mean, so the moments and shortfalls that do not exist are left empty; its quantiles \
-             and value at risk hold",
+            "from horizon {} this model's predictive distribution has no finite variance or mean, \
+             so the moments and expected shortfalls that do not exist are left empty. The \
+             quantiles and the value at risk are still valid",
             step + 1
         )));
     }
@@ -309,16 +312,17 @@ fn forecast_remarks(forecast: &Forecast, fit: &Fit, plan: &ForecastPlan) -> Vec<
             .all(|series| series.inverse_transform.is_some())
     {
         remarks.push(Remark::Notice(
-            "a column lacks a last value from which to undo its transform, so there is no level_forecast; end the data at \
-             a period that has it, with data.to"
+            "there is no level_forecast (the forecast on the original scale), because a column \
+             lacks the last value that is needed to undo its transform. Set data.to to end the \
+             data at a period that has this value"
                 .into(),
         ));
     }
     if forecast.overflowed_paths > 0 {
         remarks.push(Remark::Warning(format!(
-            "{} of {} forecast paths overflowed. Values that are undefined are left out, so the \
-             simulated intervals and risks are too small. Shorten forecast.horizon, or choose a \
-             model that is less explosive",
+            "{} of {} forecast paths overflowed. Their undefined values are left out, so the \
+             simulated intervals are too narrow and the risk measures too small. Shorten \
+             forecast.horizon, or choose a model that is less explosive",
             forecast.overflowed_paths,
             forecast.distributions.simulations.path_count()
         )));

@@ -62,7 +62,8 @@ impl Resampling {
         let log_normaliser = stats::log_sum_exp(&finite_log_weights);
         if !log_normaliser.is_finite() {
             refuse!(
-                "no draw can meet forecast.conditions. Check that they are in the modelled units, after any transform and scale"
+                "no posterior draw can satisfy forecast.conditions. Check that the conditions are \
+                 in the units of the modelled series, after any transform and scale"
             );
         }
         let weights: Vec<f64> = finite_log_weights

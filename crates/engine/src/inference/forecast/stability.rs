@@ -49,8 +49,8 @@ pub fn explosive_warning(fit: &Fit) -> Result<Option<Remark>> {
     }
 
     Ok(Some(Remark::Warning(format!(
-        "{:.0}% of the draws are explosive at the forecast origin, so beyond the first periods \
-         the forecast can reach impossible values. {remedy}",
+        "{:.0}% of the draws are explosive at the forecast origin, so the forecast can reach \
+         impossible values after the first few periods. {remedy}",
         100.0 * explosive_fraction
     ))))
 }

@@ -117,7 +117,9 @@ impl<'a> MaximumLikelihoodFit<'a> {
                 .log_likelihood(&space.constrain(&starts[0]).theta)
                 .err();
             return Err(reason
-                .unwrap_or(Unevaluable::Failed("no start can be evaluated"))
+                .unwrap_or(Unevaluable::Failed(
+                    "the likelihood cannot be computed at any of the starting values",
+                ))
                 .into());
         };
         observer.check_cancelled()?;

@@ -159,8 +159,9 @@ impl Evidence {
             return None;
         }
         Some(
-            "the log marginal likelihood is unreliable: too few proposals carry its weights. \
-             Raise sampler.warmup and sampler.draws before you compare models by it"
+            "the log marginal likelihood is unreliable, because too few of its \
+             importance-sampling draws have appreciable weight. Raise sampler.warmup and \
+             sampler.draws before you use it to compare models"
                 .into(),
         )
     }

@@ -42,8 +42,8 @@ impl StateDiagnostics {
             && *rhat >= running_rhat::STATE_RHAT_LIMIT
         {
             return Some(format!(
-                "the chains disagree on the state {label} (R-hat {rhat:.3}, above {}), as when a \
-                 jump could be an outlier or a break",
+                "the chains disagree on the state {label} (R-hat {rhat:.3}, above {}), which can \
+                 happen when a jump in the data could be either an outlier or a break",
                 running_rhat::STATE_RHAT_LIMIT
             ));
         }
@@ -118,22 +118,22 @@ impl ConvergenceVerdict {
         } else if draws < 2 * ConvergenceDiagnostics::MIN_ESS as usize || !(rhat + ess).is_finite()
         {
             format!(
-                "Not converged: {draws} draws are too few to tell. Raise sampler.draws to 1000 or \
-                 more."
+                "Not converged: {draws} draws are too few to assess convergence. Raise \
+                 sampler.draws to 1000 or more."
             )
         } else if rhat >= ConvergenceDiagnostics::RHAT_LIMIT {
             let worst = first_name_where(&|summary| summary.convergence.rhat == rhat);
             format!(
-                "Not converged: the chains disagree on `{worst}` (R-hat {rhat:.3}, above {}). \
-                 Do not rely on these estimates. Raise sampler.warmup and sampler.draws; if that \
-                 fails, the posterior may have several modes or no bound, so give `{worst}` a \
-                 tighter prior or fix it.",
+                "Not converged: the chains disagree on `{worst}` (R-hat {rhat:.3}, above {}). Do \
+                 not rely on these estimates. Raise sampler.warmup and sampler.draws. If that \
+                 fails, the posterior may have several modes or be unbounded, so give `{worst}` a \
+                 tighter prior or a fixed value.",
                 ConvergenceDiagnostics::RHAT_LIMIT
             )
         } else {
             format!(
                 "Not converged: `{}` has an effective sample size of {ess:.0}, below {}, so its \
-                 interval is rough. Multiply sampler.draws by {:.0} or more.",
+                 interval is imprecise. Multiply sampler.draws by {:.0} or more.",
                 first_name_where(&|summary| min_ess(summary) == ess),
                 ConvergenceDiagnostics::MIN_ESS,
                 (1.5 * ConvergenceDiagnostics::MIN_ESS / ess).ceil()

@@ -184,7 +184,9 @@ impl Metropolis<'_> {
             ModeSearchResult::NoStart => {
                 match (self.target.density)(&self.starts.from_model[0]).log_likelihood {
                     Some(Err(reason)) => Err(reason.into()),
-                    _ => Err(Unevaluable::Failed("the priors leave no starting point").into()),
+                    _ => Err(
+                        Unevaluable::Failed("the priors allow none of the starting values").into(),
+                    ),
                 }
             }
         }

@@ -171,7 +171,9 @@ impl DiagonalNormalWishart {
         for i in 0..n {
             let pivot = root[i * (n + 1)];
             if pivot * pivot < MIN_RELATIVE_PIVOT * row_covariance[i * (n + 1)] {
-                return Err(Unevaluable::Failed("the rows nearly repeat one another"));
+                return Err(Unevaluable::Failed(
+                    "some rows of the lagged data are nearly collinear",
+                ));
             }
             log_det_row_covariance += 2.0 * pivot.ln();
             let (earlier_errors, row_errors) = errors[..(i + 1) * k].split_at_mut(i * k);

@@ -61,8 +61,10 @@ const MAX_STATE_TABLE_ROWS: usize = 40_000;
 pub static KIND: Kind = Kind {
     name: "var",
     summary: "a constant VAR with a Minnesota prior (Giannone, Lenza and Primiceri 2015)",
-    equations: "y_t = B X_t + N(0, Sigma)\nSigma ~ InverseWishart(diag(psi), k + 2)\nB ~ N(own_lag, Sigma x \
-                tightness^2 / (lag^2 psi))",
+    equations: "y_t = B X_t + N(0, Sigma)\n\
+                Sigma ~ InverseWishart(diag(psi), k + 2)\n\
+                B ~ N(own_lag, Sigma x tightness^2 / (lag^2 psi))\n\
+                There are k series, and X_t holds the intercept, the lags and any regressors",
     options: OptionsType::of::<setup::ConstantVarOptions>(),
     example_options: r#"{"lags": 1, "unit_roots": true}"#,
     forecast_methods: &[ForecastMethod::Exact],

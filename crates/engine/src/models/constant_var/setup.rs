@@ -20,18 +20,21 @@ use crate::parameter::Range;
 options! {
     /// A vector autoregression with constant coefficients takes these options.
     pub struct ConstantVarOptions {
-        /// Lags of every series.
+        /// The number of lags of every series.
         lags: usize = 1, by parse_value::whole_number(0..=limits::MAX_LAGS);
-        /// The mean of each series' own first lag, as one number or a list. Otherwise 1.
+        /// The prior mean of the coefficient on each series' own first lag, as one number or a
+        /// list. The default is 1.
         own_lag: Option<Vec<f64>> = None, by parse_value::numbers(Range::REAL);
-        /// The scale of each series, as a variance. Otherwise that of its residuals in a
-        /// least-squares VAR(1).
+        /// The scale of each series in the prior, as a variance. The default is the variance of its
+        /// residuals in a least-squares VAR(1).
         psi: Option<Vec<f64>> = None, by parse_value::numbers(Range::POSITIVE);
-        /// The entry of N⁻¹ for the intercept and the regressors. Otherwise 1e7.
+        /// The prior variance of the intercept, as a multiple of the error variance. It also sets
+        /// the prior variances of the regressors' coefficients. The default is 1e7.
         intercept_variance: Option<f64> = None, by parse_value::number(Range::POSITIVE);
         /// Whether to add the dummy observations that favour unit roots, for series in levels.
         unit_roots: bool = false, by parse_value::flag;
-        /// Times whose shocks get a scale of their own.
+        /// The times of outlying periods. The shocks at each of these times get their own estimated
+        /// scale factor.
         outliers: Option<Vec<String>> = None, by parse_value::texts;
     }
 }
@@ -94,7 +97,8 @@ impl ConstantVarOptions {
         if self.unit_roots && self.lags == 0 {
             return Err(SetupError::invalid_option(
                 "unit_roots",
-                "this is a prior on the lags. Set lags above zero, or remove the key",
+                "the unit-root prior applies to the lag coefficients, but the model has no lags. \
+                 Set model.lags above zero, or remove the key",
             ));
         }
         let outliers = self.outliers.as_deref().unwrap_or_default();

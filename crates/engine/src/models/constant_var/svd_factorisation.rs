@@ -124,7 +124,8 @@ fn qr_factor(
 fn singular_value_decomposition(
     matrix: DMatrix<f64>,
 ) -> Evaluated<(DMatrix<f64>, Vec<f64>, DMatrix<f64>)> {
-    const FAILED: Unevaluable = Unevaluable::Failed("the lags cannot be decomposed");
+    const FAILED: Unevaluable =
+        Unevaluable::Failed("the singular value decomposition of the lagged data failed");
     if matrix.is_empty() {
         return Ok((matrix.clone(), Vec::new(), matrix));
     }

@@ -60,9 +60,12 @@ const TYPICAL_VARIANCE_FRACTION: f64 = 0.05;
 /// The entry of the dynamic linear model in the list of kinds.
 pub static KIND: Kind = Kind {
     name: "dlm",
-    summary: "level, slope, seasons and drifting coefficients, with a drifting or constant variance",
-    equations: "y_t = F_t x_t + noise of variance_t,  x_t = G x_{t-1} + shocks of \
-                system_variance\n1 / variance_t follows the gamma-beta distribution with discount w",
+    summary: "a dynamic linear model with level, slope, seasons and drifting coefficients, and a \
+              drifting or constant variance",
+    equations: "y_t = F_t x_t + noise with variance variance_t\n\
+                x_t = G x_{t-1} + shocks with variance system_variance\n\
+                If the variance drifts, 1 / variance_t is a gamma-beta process with discount \
+                factor w",
     options: OptionsType::of::<setup::DlmOptions>(),
     example_options: r#"{"trend": "slope", "seasonal": 4}"#,
     forecast_methods: &[ForecastMethod::Exact],

@@ -73,46 +73,56 @@ choices! {
 options! {
     /// A dynamic linear model takes these options.
     pub struct DlmOptions {
-        /// "level", or "slope" for a level and a slope.
+        /// The trend: "level" for a local level, or "slope" for a local level and a slope.
         trend: TrendChoice = TrendChoice::Level, by TrendChoice::read;
-        /// Your own F, as a list, in the place of the trend.
+        /// Your own observation vector F, as a list. Together with `g` it replaces the trend.
         f: Option<Vec<f64>> = None, by parse_value::numbers(Range::REAL);
-        /// The G that goes with it, as a list of rows.
+        /// Your own transition matrix G, as a list of rows. It is required with `f`.
         g: Option<MatrixValue> = None, by MatrixValue::read;
-        /// The length of the seasonal cycle, in periods. Without it there are no seasons.
+        /// The length of the seasonal cycle, in periods. By default there is no seasonal component.
         seasonal: Option<f64> = None, by parse_value::number(SEASONAL_PERIOD_RANGE);
-        /// Makes the season of this many harmonics, so that its length may be fractional.
+        /// The number of harmonics (Fourier pairs) that model the season. With harmonics,
+        /// `seasonal` need not be a whole number.
         harmonics: Option<usize> = None,
             by parse_value::whole_number(1..=limits::MAX_SEASONAL_PERIOD / 2);
         /// The regressors whose coefficients are constant.
         r#static: Option<Vec<String>> = None, by parse_value::texts;
-        /// "drifting", with the discount `w`, or "constant", with `observation_variance`.
+        /// The observation variance: "drifting", with the discount factor `w`, or "constant", with
+        /// the parameter `observation_variance`.
         variance: ObservationVarianceChoice = ObservationVarianceChoice::Drifting,
             by ObservationVarianceChoice::read;
-        /// The distribution of the noise: "normal", "t", "laplace", "logistic", "exponential-power"
-        /// or "stable". Otherwise it is normal, or t if `observation_df` is set.
+        /// The distribution of the observation errors: "normal", "t", "laplace", "logistic",
+        /// "exponential-power" or "stable". The default is "normal", or "t" if `observation_df` is
+        /// set.
         observation_errors: Option<DlmErrors> = None, by DlmErrors::read;
-        /// Its degrees of freedom under "t". Without it they are estimated.
+        /// The degrees of freedom of "t" observation errors. By default they are estimated.
         observation_df: Option<f64> = None, by parse_value::number(Range::POSITIVE);
-        /// Its power under the last two distributions, from 1 to 1.9. Otherwise 1.5.
+        /// The power of "exponential-power" or "stable" observation errors, from 1 to 1.9. The
+        /// default is 1.5.
         observation_power: Option<f64> = None, by parse_value::number(POWER_RANGE);
-        /// The distribution of the state's shocks, in the same way.
+        /// The distribution of the shocks to the state, with the same choices as
+        /// `observation_errors`. The default is "normal", or "t" if `system_df` is set.
         system_errors: Option<DlmErrors> = None, by DlmErrors::read;
-        /// Their degrees of freedom.
+        /// The degrees of freedom of "t" shocks to the state. By default they are estimated.
         system_df: Option<f64> = None, by parse_value::number(Range::POSITIVE);
-        /// Their power.
+        /// The power of "exponential-power" or "stable" shocks to the state, from 1 to 1.9. The
+        /// default is 1.5.
         system_power: Option<f64> = None, by parse_value::number(POWER_RANGE);
-        /// "diagonal", or "full" under an inverse Wishart prior.
+        /// The covariance matrix of the shocks to the state: "diagonal", or "full", which has an
+        /// inverse Wishart prior.
         system_variance: SystemVarianceChoice = SystemVarianceChoice::Diagonal,
             by SystemVarianceChoice::read;
-        /// The mean of the state before the first period, as a list. Otherwise the level starts at
-        /// the first observation, and the rest at zero.
+        /// The prior mean of the state before the first period, as a list. By default the level
+        /// starts at the first observation, and the other elements at zero.
         m0: Option<Vec<f64>> = None, by parse_value::numbers(Range::REAL);
-        /// Its variances, as a list. Otherwise they are wide on the scale of the data.
+        /// The prior variances of the state before the first period, as a list. By default they are
+        /// large relative to the scale of the data.
         c0: Option<Vec<f64>> = None, by parse_value::numbers(Range::NON_NEGATIVE);
-        /// The shape of the first precision's gamma distribution. It is 1, or 20 for a simulation.
+        /// With a drifting variance, the shape of the gamma prior on the initial precision. The
+        /// default is 1, or 20 in a simulation.
         a0: Option<f64> = None, by parse_value::number(Range::POSITIVE);
-        /// Its rate, which otherwise follows the scale of the data.
+        /// The rate of the gamma prior whose shape is `a0`. The default depends on the scale of the
+        /// data.
         b0: Option<f64> = None, by parse_value::number(Range::POSITIVE);
     }
 }
@@ -141,7 +151,7 @@ fn expand_to_state(
     Err(SetupError::invalid_option(
         key,
         format!(
-            "write one number for each of {}, or {size} for the whole state",
+            "write one number for each of {}, or {size} numbers, one for each element of the state",
             text::format_list(&names)
         ),
     ))
@@ -163,7 +173,10 @@ fn mixing_from_options(
     let conflict = |key: &str, allowed: &str| {
         Err(SetupError::invalid_option(
             &format!("{prefix}_{key}"),
-            format!("this goes with {prefix}_errors = {allowed}. Set that, or remove the key"),
+            format!(
+                "this key applies only with {prefix}_errors = {allowed}. Set that, or remove the \
+                 key"
+            ),
         ))
     };
     if df.is_some() && errors != DlmErrors::Student {
@@ -267,20 +280,21 @@ impl DlmOptions {
             (_, _, TrendChoice::Slope) => {
                 return Err(SetupError::invalid_option(
                     "trend",
-                    "f and g take the place of the trend. Remove this key",
+                    "model.f and model.g replace the built-in trend, so this key cannot be used \
+                     with them. Remove it",
                 ));
             }
             (Some(f), Some(g), _) => (f, g),
             (None, ..) => {
                 return Err(SetupError::invalid_option(
                     "f",
-                    "g needs this key, with one loading for each of its rows",
+                    "this key is required when model.g is set. Write one loading for each row of g",
                 ));
             }
             (_, None, _) => {
                 return Err(SetupError::invalid_option(
                     "g",
-                    "f needs this key, with one row for each of its loadings",
+                    "this key is required when model.f is set. Write one row for each loading in f",
                 ));
             }
         };
@@ -318,13 +332,14 @@ impl DlmOptions {
             (Some(_), None) => {
                 return Err(SetupError::invalid_option(
                     "seasonal",
-                    "a fractional season is made of harmonics. Set harmonics = 2 or so",
+                    "a season whose length is not a whole number must be modelled with harmonics. \
+                     Set model.harmonics, for example to 2",
                 ));
             }
             (None, Some(_)) => {
                 return Err(SetupError::invalid_option(
                     "harmonics",
-                    "these are the harmonics of a season. Set seasonal to its length",
+                    "harmonics need a season. Set model.seasonal to the length of the season",
                 ));
             }
             (Some(period), Some(count)) => (period, count),
@@ -333,7 +348,7 @@ impl DlmOptions {
             return Err(SetupError::invalid_option(
                 "harmonics",
                 format!(
-                    "write at most {}, half the length of the season",
+                    "write at most {}, which is half the length of the season",
                     (period / 2.0).floor()
                 ),
             ));
@@ -341,8 +356,8 @@ impl DlmOptions {
         if self.system_variance == SystemVarianceChoice::Full {
             return Err(SetupError::invalid_option(
                 "system_variance",
-                "the harmonics of a season share one variance. Write \"diagonal\", or remove \
-                 harmonics",
+                "a full covariance matrix cannot be used with model.harmonics, because the \
+                 harmonics share one variance. Write \"diagonal\", or remove model.harmonics",
             ));
         }
         let mut harmonics = Vec::new();
@@ -424,7 +439,9 @@ impl DlmOptions {
             {
                 Some((key, _)) => Err(SetupError::invalid_option(
                     key,
-                    "this starts a drifting variance. Remove it, and give observation_variance a prior",
+                    "this key applies only to a drifting variance, and model.variance is \
+                     \"constant\". Remove the key, and set a prior for observation_variance \
+                     instead",
                 )),
                 None => Ok(None),
             };
@@ -457,7 +474,7 @@ impl DlmOptions {
         let observed = stats::non_missing(&data.y[0].values);
         // A simulation, or a forecast without data, has no observations.
         if !observed.is_empty() {
-            data.require_rows(observed.len(), size + 1, "a state of this size")?;
+            data.require_rows(observed.len(), size + 1, "a model with this many states")?;
         }
         let data_scales = DlmDataScales {
             first_observation: observed.first().copied().unwrap_or(0.0),

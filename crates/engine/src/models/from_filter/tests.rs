@@ -761,7 +761,7 @@ fn regressors_are_an_error_for_a_kind_that_takes_none() {
     assert!(
         error
             .to_string()
-            .contains("takes no regressors, and `rain` is one")
+            .contains("takes no regressors, but `rain` is given as one")
     );
 }
 

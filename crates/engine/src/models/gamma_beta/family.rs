@@ -56,7 +56,7 @@ impl Support {
     /// Describes the support in words, for an error message.
     pub fn describe(self) -> String {
         match self {
-            Self::Counts(min) => format!("whole numbers from {min}"),
+            Self::Counts(min) => format!("whole numbers of at least {min}"),
             Self::Positive => "numbers above zero".into(),
             Self::Real => "any numbers".into(),
         }
@@ -88,7 +88,7 @@ impl ObservationSummary {
             parameter.data_bound = Some(DataBound {
                 domain: Range::above(parameter.range.low),
                 reason: format!(
-                    "it cannot pass the smallest observation, at {}",
+                    "it cannot exceed the smallest observation, at {}",
                     self.min_place
                 ),
             });

@@ -69,8 +69,11 @@ pub static KIND: Kind = Kind {
     name: "gamma-beta",
     summary: "a drifting level for counts, durations or volatility (Gamerman, Santos and Franco \
               2013)",
-    equations: "p(y_t) = a(y_t) mu_t^b(y_t) exp(-mu_t c(y_t)),  mu_t = level_t exp(x_t' \
-                coef)\nlevel_{t+1} = level_t Beta(w a_t, (1 - w) a_t) / w",
+    equations: "p(y_t) = a(y_t) mu_t^b(y_t) exp(-mu_t c(y_t)),  mu_t = level_t exp(x_t' coef)\n\
+                level_{t+1} = level_t Beta(w a_t, (1 - w) a_t) / w\n\
+                The family determines the functions a(y), b(y) and c(y)\n\
+                w is the discount factor, and a_t is the shape of the level's filtered \
+                distribution",
     options: OptionsType::of::<setup::GammaBetaOptions>(),
     example_options: r#"{"family": "poisson"}"#,
     forecast_methods: &[ForecastMethod::Exact, ForecastMethod::Approximate],
@@ -622,7 +625,7 @@ impl Model for GammaBeta {
         let mut remarks = Vec::new();
         if let Some(spacing) = &self.spacing {
             remarks.push(Remark::Notice(format!(
-                "w is the discount over {}",
+                "w is the discount factor for a time step of {}",
                 spacing.describe()
             )));
         }
@@ -634,7 +637,7 @@ impl Model for GammaBeta {
             .count();
         if zero_exposures > 0 {
             remarks.push(Remark::Notice(format!(
-                "the exposure is zero in {}, which the likelihood passes over",
+                "the exposure is zero in {}, which the likelihood leaves out",
                 tractable_core::text::format_count(zero_exposures, "period")
             )));
         }
@@ -649,8 +652,9 @@ impl Model for GammaBeta {
         let [w] = leading_values(theta);
         if remedy.is_some() && w < LOW_DISCOUNT_THRESHOLD {
             remarks.push(Remark::Notice(format!(
-                "w is only {w:.2}, so the level jumps from period to period. That may be over-dispersion, which widens \
-                 the intervals of the coefficients. {COUNT_REMEDY}"
+                "the discount factor w is only {w:.2}, so the level jumps from period to period. \
+                 The cause may be over-dispersion, which widens the intervals of the \
+                 coefficients. {COUNT_REMEDY}"
             )));
         }
         // The second half of the path holds μ_t.
@@ -660,8 +664,8 @@ impl Model for GammaBeta {
             .count();
         if self.family == GammaBetaFamily::BorelTanner && periods_above_one > 0 {
             remarks.push(Remark::Warning(format!(
-                "mu is above 1 in {periods_above_one} periods, where Borel-Tanner is not a proper \
-                 distribution. Try family = \"poisson\""
+                "mu is above 1 in {periods_above_one} periods, and the Borel-Tanner distribution \
+                 is improper for such values. Try family = \"poisson\""
             )));
         }
         remarks

@@ -37,18 +37,23 @@ choices! {
 options! {
     /// A gamma-beta model takes these options.
     pub struct GammaBetaOptions {
-        /// Required: poisson, borel-tanner, gamma, weibull, pareto, normal, laplace,
-        /// inverse-gaussian, rayleigh, power-exponential or generalized-gamma.
+        /// The distribution of the observations (required): poisson, borel-tanner, gamma, weibull,
+        /// pareto, normal, laplace, inverse-gaussian, rayleigh, power-exponential or
+        /// generalized-gamma.
         family: Option<GammaBetaFamily> = None, by GammaBetaFamily::read;
-        /// The shape of the first level's gamma distribution. It is 0.1, or 20 for a simulation.
+        /// The shape of the gamma prior on the initial level. The default is 0.1, or 20 in a
+        /// simulation.
         a0: Option<f64> = None, by parse_value::number(Range::POSITIVE);
-        /// Its rate, which otherwise follows the scale of the data.
+        /// The rate of the gamma prior whose shape is `a0`. The default depends on the scale of the
+        /// data.
         b0: Option<f64> = None, by parse_value::number(Range::POSITIVE);
-        /// A column that multiplies mu.
+        /// The column of exposures, which multiply mu_t.
         exposure: Option<String> = None, by parse_value::text;
-        /// "regular", or "irregular" to discount by w to the power of the time passed.
+        /// "regular" applies the discount factor w once per row. "irregular" raises w to the power
+        /// of the time between rows.
         spacing: SpacingChoice = SpacingChoice::Regular, by SpacingChoice::read;
-        /// With irregular spacing, the days (or units of a numeric time) that w is for.
+        /// With irregular spacing, the time step to which w applies, in days (or in the units of a
+        /// numeric time column).
         time_unit: Option<f64> = None, by parse_value::number(Range::POSITIVE);
     }
 }
@@ -83,8 +88,8 @@ fn require_support(family: GammaBetaFamily, data: &Dataset) -> Result<()> {
         .map(|family| family.name())
         .collect();
     refuse!(
-        "{}: `{name}` is {}, and the {} family takes only {}. Mend the value, or choose a family \
-         that fits these data: {}",
+        "{}: `{name}` is {}, but the {} family takes only {}. Correct the value, or choose a \
+         family that fits these data: {}",
         data.format_location(period),
         text::format_exact(y[period]),
         family.name(),

@@ -92,7 +92,7 @@ impl IrregularSpacing {
             "day"
         };
         format!(
-            "{} × one {name}; model.time_unit changes that",
+            "{} × one {name}; set model.time_unit to change the step",
             text::format_exact(self.unit)
         )
     }

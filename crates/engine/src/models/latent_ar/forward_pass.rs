@@ -220,7 +220,9 @@ impl LatentArForwardPass<'_> {
         loop {
             let width = below + above + 1.0;
             if width.is_nan() || width > MAX_NODES {
-                return Err(Unevaluable::Failed("sigma is too large"));
+                return Err(Unevaluable::Failed(
+                    "sigma is too large for the filter's grid",
+                ));
             }
             grid.resize(-below, width);
             // The last argument is the length, in standard deviations, at which the transition

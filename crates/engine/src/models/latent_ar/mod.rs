@@ -59,8 +59,9 @@ use crate::parameter::{Parameter, leading_values};
 pub static KIND: Kind = Kind {
     name: "latent-ar",
     summary: "Poisson, negative binomial or binomial counts around a latent AR(1)",
-    equations: "eta_t = intercept + coef x_t + ln exposure_t + s_t,  s_t = phi s_{t-1} + sigma N(0, 1)\ny_t has the mean \
-                exp(eta_t), or is binomial with the log odds eta_t",
+    equations: "eta_t = intercept + coef x_t + ln exposure_t + s_t,  s_t = phi s_{t-1} + sigma \
+                N(0, 1)\n\
+                y_t has mean exp(eta_t), or is binomial with log odds eta_t",
     options: OptionsType::of::<setup::LatentArOptions>(),
     example_options: r#"{"family": "negative-binomial"}"#,
     forecast_methods: &[ForecastMethod::Exact],
@@ -530,7 +531,8 @@ impl Model for LatentAr {
                 .position(|trials| trials.fract() != 0.0)
         {
             refuse!(
-                "forecast.future: the trials of period {} ahead are not a whole number. Mend them",
+                "forecast.future: the number of trials at horizon {} is not a whole number. \
+                 Correct it",
                 step + 1
             );
         }
@@ -617,7 +619,8 @@ impl Model for LatentAr {
         let remedy = match self.family {
             CountFamily::Poisson => "Try family = \"negative-binomial\"",
             _ => {
-                "Mark periods with a known cause in data.pulses. Forecasts then assume that none recurs"
+                "List any period with a known cause in data.pulses. Forecasts then assume that no \
+                 such event recurs"
             }
         };
         dispersion::remark(&output.residuals, data, Some(remedy))

@@ -243,7 +243,7 @@ impl CountFilterInput<'_> {
             };
         }
         Err(Unevaluable::Failed(
-            "the state has no mode within the range of numbers",
+            "the posterior mode of the latent state is outside the range of floating-point numbers",
         ))
     }
 }

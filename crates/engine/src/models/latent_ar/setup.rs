@@ -35,13 +35,15 @@ const SIMULATED_MEAN: f64 = 10.0;
 options! {
     /// A model of counts with a latent AR(1) state takes these options.
     pub struct LatentArOptions {
-        /// "poisson"; "negative-binomial", which adds `size`; or "binomial".
+        /// The distribution of the counts: "poisson"; "negative-binomial", which adds the parameter
+        /// `size`; or "binomial".
         family: CountFamily = CountFamily::Poisson, by CountFamily::read;
-        /// "stationary", or "random-walk", which has no `phi` and starts at zero.
+        /// The process of the latent state: "stationary" for an AR(1), or "random-walk", which has
+        /// no `phi` and starts at zero.
         level: LevelChoice = LevelChoice::Stationary, by LevelChoice::read;
-        /// A column that multiplies the mean, such as a population.
+        /// The column of exposures, such as a population, which multiply the mean.
         exposure: Option<String> = None, by parse_value::text;
-        /// The column of the binomial's trials.
+        /// With family = "binomial", the column that holds the number of trials.
         trials: Option<String> = None, by parse_value::text;
     }
 }
@@ -59,8 +61,8 @@ fn require_counts(data: &Dataset, family: CountFamily) -> Result<()> {
         };
         if let Some(period) = series.values.iter().position(is_invalid) {
             refuse!(
-                "{}: `{}` is {}, and latent-ar takes only whole numbers from zero. Mend the value, or remove any \
-                 data.transform and data.scale",
+                "{}: `{}` is {}, but latent-ar takes only non-negative whole numbers. Correct the \
+                 value, or remove any data.transform and data.scale",
                 data.format_location(period),
                 series.name,
                 text::format_exact(series.values[period])
@@ -72,7 +74,7 @@ fn require_counts(data: &Dataset, family: CountFamily) -> Result<()> {
         && let Some(period) = (0..data.len()).find(|&t| y.values[t] > trials.values[t])
     {
         refuse!(
-            "{}: `{}` is {}, which is more than the {} trials in `{}`. Mend the row",
+            "{}: `{}` is {}, which is more than the {} trials in `{}`. Correct the row",
             data.format_location(period),
             y.name,
             text::format_exact(y.values[period]),
@@ -221,13 +223,14 @@ impl LatentArOptions {
         if is_binomial && self.exposure.is_some() {
             return Err(SetupError::invalid_option(
                 "exposure",
-                "the binomial family takes trials instead. Remove this key",
+                "the binomial family takes model.trials instead of an exposure. Remove this key",
             ));
         }
         if is_binomial != self.trials.is_some() {
             return Err(SetupError::invalid_option(
                 "trials",
-                "this names a column for family = \"binomial\", which needs it. Set both keys, or neither",
+                "model.trials and family = \"binomial\" must be used together. Set both keys, or \
+                 neither",
             ));
         }
         exposure::require_no_negative_count(data)?;

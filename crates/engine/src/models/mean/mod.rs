@@ -61,7 +61,8 @@ const MIN_STEP_FRACTION: f64 = 0.02;
 options! {
     /// These options select the terms of the mean equation of a volatility model.
     pub struct MeanOptions {
-        /// Lags of y in the mean. The first rows are conditioned on.
+        /// The number of lags of y in the mean. The likelihood is conditional on that many initial
+        /// rows.
         lags: usize = 0, by parse_value::whole_number(0..=limits::MAX_LAGS);
         /// Whether the mean has an intercept.
         intercept: bool = true, by parse_value::flag;

@@ -27,14 +27,14 @@ pub fn check_series(data: &Dataset, lags: usize, modelled_y: &[f64]) -> Vec<Rema
     if missing_lag_count > 0 {
         let periods = text::format_count(missing_lag_count, "period");
         remarks.push(Remark::Notice(format!(
-            "{periods} with a missing lag add no term to the likelihood"
+            "the likelihood leaves out {periods} with a missing lag"
         )));
     }
     remarks.extend(check_zeros(series));
     if lags == 0 && looks_like_levels(&stats::non_missing(&series.values)) {
         remarks.push(Remark::Warning(format!(
-            "`{}` looks like price levels, and a volatility model expects returns. Set \
-             data.transform = \"log-return\", or give the mean some lags",
+            "`{}` looks like price levels, but a volatility model expects returns. Set \
+             data.transform = \"log-return\", or set model.lags to add lags to the mean",
             series.name
         )));
     }
@@ -51,23 +51,25 @@ fn check_zeros(series: &Series) -> Option<Remark> {
         zero_count > MAX_TOLERATED_ZEROS && zero_count * PERIODS_PER_ZERO > y.len();
     if has_many_zeros && y.iter().all(|&y| y >= 0.0 && y.fract() == 0.0) {
         Some(Remark::Warning(format!(
-            "{subject} holds counts, and is zero in {zero_count} of {} periods. A continuous model \
-             gives weight to values below zero, and its likelihood may have no bound. Prefer a \
-             model of counts",
+            "{subject} holds counts, and is zero in {zero_count} of {} periods. A continuous \
+             model gives probability to negative values, and its likelihood may be unbounded. Use \
+             a count model, such as kind = \"latent-ar\"",
             y.len()
         )))
     } else if has_many_zeros {
         Some(Remark::Warning(format!(
-            "{subject} is exactly zero in {zero_count} of {} periods. A continuous model takes them \
-             for days of no volatility, and its likelihood may have no bound. If they are stale \
-             prices or holidays, set data.zeros = \"missing\". Leaving out true zeros would make the \
-             volatility too high, so for those use a lower frequency",
+            "{subject} is exactly zero in {zero_count} of {} periods. A continuous model reads \
+             these zeros as periods with no volatility, and its likelihood may be unbounded. If \
+             they are stale prices or holidays, set data.zeros = \"missing\". Leaving out true \
+             zeros would make the volatility too high, so if they are real, use data of a lower \
+             frequency",
             y.len()
         )))
     } else if zero_count > 0 {
         let periods = text::format_count(zero_count, "period");
         Some(Remark::Notice(format!(
-            "{subject} is exactly zero in {periods}; no offset is added"
+            "{subject} is exactly zero in {periods}; the zeros are used as they are, and no \
+             offset is added"
         )))
     } else {
         None

@@ -114,9 +114,9 @@ impl VarianceRegressors {
         for (label, column) in self.labels.iter().zip(&self.columns) {
             if stats::mean(column).abs() > MAX_STANDARDISED_MEAN * stats::variance(column).sqrt() {
                 remarks.push(Remark::Warning(format!(
-                    "`{label}` (data.variance_x) lies far from zero, so its coefficient also sets the \
-                     level of the variance, and the default prior of that level may hold it back. \
-                     Subtract its mean in the file"
+                    "the mean of `{label}` (data.variance_x) is far from zero, so its coefficient \
+                     also shifts the overall level of the variance. The default prior on that \
+                     level may then shrink the coefficient. Subtract the column's mean in the file"
                 )));
             }
         }

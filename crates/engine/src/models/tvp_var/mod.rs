@@ -72,8 +72,10 @@ const DELTA_PRIOR_SHAPE: f64 = 40.0;
 pub static KIND: Kind = Kind {
     name: "tvp-var",
     summary: "a VAR with drifting coefficients and Wishart volatility (Noriller 2018)",
-    equations: "y_t = B_t X_t + N(0, H_t^-1)\nH_{t+1} = U(H_t)' Beta_k(v/2, 1/2) U(H_t) / \
-                lambda\nB_{t+1} = B_t + a shock of rank one + N(0, H_{t+1}^-1 x drift)",
+    equations: "y_t = B_t X_t + N(0, H_t^-1)\n\
+                H_{t+1} = U(H_t)' Beta_k(v/2, 1/2) U(H_t) / lambda\n\
+                B_{t+1} = B_t + a shock of rank one + N(0, H_{t+1}^-1 x drift)\n\
+                H_t is the k x k error precision, and U(H_t) is its upper Cholesky factor",
     options: OptionsType::of::<setup::TvpVarOptions>(),
     example_options: r#"{"lags": 1, "prior": "minnesota", "discount": "separate"}"#,
     forecast_methods: &[ForecastMethod::Exact],
@@ -94,7 +96,7 @@ fn recommendation() -> Recommendation {
             recommend(
                 "prior",
                 "minnesota",
-                "a start that does not depend on the units",
+                "a prior that does not depend on the units of the data",
             ),
             recommend(
                 "discount",
@@ -104,7 +106,7 @@ fn recommendation() -> Recommendation {
             recommend(
                 "drift",
                 "none",
-                "they then move through that discount alone",
+                "the coefficients then change only through their discount factor",
             ),
         ],
         ..Recommendation::default()
@@ -352,8 +354,9 @@ impl Model for TvpVar {
         let mut remarks = self.sample.remarks();
         if self.has_thesis_precision {
             remarks.push(Remark::Notice(
-                "the thesis's start depends on the units of the data, and so do its forecasts and its choice of \
-                 lags; prior = \"minnesota\" does not"
+                "prior = \"thesis\" (the initial distribution of Noriller 2018) depends on the \
+                 units of the data, and so do the forecasts and the choice of lags. Set prior = \
+                 \"minnesota\" to avoid that"
                     .into(),
             ));
         }

@@ -43,33 +43,40 @@ const SIMULATION_INITIAL_VARIANCE: f64 = 0.001;
 options! {
     /// A vector autoregression with time-varying coefficients takes these options.
     pub struct TvpVarOptions {
-        /// Lags of every series.
+        /// The number of lags of every series.
         lags: usize = 1, by parse_value::whole_number(0..=limits::MAX_LAGS);
-        /// The distribution of the first coefficients: "thesis", which depends on the units, or
-        /// "minnesota".
+        /// The prior on the initial coefficients: "thesis" for that of Noriller (2018), which
+        /// depends on the units of the data, or "minnesota".
         prior: InitialPriorChoice = InitialPriorChoice::Thesis, by InitialPriorChoice::read;
-        /// "shared" discounts the coefficients by lambda, and "separate" by delta.
+        /// The discount factor of the coefficients: "shared" uses lambda, as the volatility does,
+        /// and "separate" adds the parameter delta.
         discount: CoefficientDiscountChoice = CoefficientDiscountChoice::Shared,
             by CoefficientDiscountChoice::read;
-        /// The form of the coefficients' drift: "diagonal", "scalar", "full" or "none".
+        /// The form of `drift`, the covariance matrix of the random walk in the coefficients:
+        /// "diagonal", "scalar", "full" or "none".
         drift: DriftForm = DriftForm::Diagonal, by DriftForm::read;
-        /// Times whose shocks get a scale of their own.
+        /// The times of outlying periods. The shocks at each of these times get their own estimated
+        /// scale factor.
         outliers: Option<Vec<String>> = None, by parse_value::texts;
-        /// Minnesota: the mean of each series' own first lag, as one number or a list. Otherwise 1.
+        /// With the Minnesota prior, the prior mean of the coefficient on each series' own first
+        /// lag, as one number or a list. The default is 1.
         own_lag: Option<Vec<f64>> = None, by parse_value::numbers(Range::REAL);
-        /// Minnesota: the scale of each series, as a variance. Otherwise that of its residuals in a
-        /// least-squares VAR(1).
+        /// With the Minnesota prior, the scale of each series, as a variance. The default is the
+        /// variance of its residuals in a least-squares VAR(1).
         psi: Option<Vec<f64>> = None, by parse_value::numbers(Range::POSITIVE);
-        /// Minnesota: the entry of N⁻¹ for the intercept and the regressors. Otherwise 1e7.
+        /// With the Minnesota prior, the prior variance of the intercept, as a multiple of the
+        /// error variance. It also sets the prior variances of the regressors' coefficients. The
+        /// default is 1e7.
         intercept_variance: Option<f64> = None, by parse_value::number(Range::POSITIVE);
-        /// The starting coefficients B, one row per equation. Otherwise the Minnesota mean, or for
-        /// the thesis a least-squares VAR(1).
+        /// The prior mean of the initial coefficients B, one row per equation. The default is the
+        /// Minnesota mean, or with prior = "thesis" the estimates of a least-squares VAR(1).
         b0: Option<MatrixValue> = None, by MatrixValue::read;
-        /// The thesis's precision N: a number, a diagonal or a matrix. Otherwise 0.001.
+        /// With prior = "thesis", the prior precision N of the initial coefficients: a number, a
+        /// diagonal or a matrix. The default is 0.001.
         n0: Option<MatrixValue> = None, by MatrixValue::read;
-        /// The starting S: a number, a diagonal or a matrix. Otherwise the residual covariance of
-        /// that VAR(1), or for the thesis the residual variances of each series on its own first
-        /// lag.
+        /// The initial scale S of the error covariance: a number, a diagonal or a matrix. The
+        /// default is the residual covariance of a least-squares VAR(1). With prior = "thesis" it
+        /// is the residual variances from regressing each series on its own first lag.
         s0: Option<MatrixValue> = None, by MatrixValue::read;
     }
 }
@@ -142,8 +149,8 @@ fn thesis_defaults(data: &Dataset, layout: &VarLayout) -> Result<InitialStateDef
             .map_or(0.0, |ar_fit| stats::mean_square(&ar_fit.solve(y).residuals));
         if variance <= EXACT_FIT_TOLERANCE * stats::mean_square(y) {
             refuse!(
-                "{}: `{}` follows its own lag exactly, like a time trend. Move it from data.y to \
-                 data.x",
+                "{}: `{}` is an exact function of its own lag, as a time trend is. Move it from \
+                 data.y to data.x",
                 data.format_location(0),
                 series.name
             );
@@ -238,7 +245,8 @@ impl TvpVarOptions {
             return match self.n0 {
                 Some(_) => Err(SetupError::invalid_option(
                     "n0",
-                    "the Minnesota start makes N from the tightness. Remove this key",
+                    "under prior = \"minnesota\" the prior precision N is computed from the \
+                     tightness, so this key has no effect. Remove it",
                 )),
                 None => Ok(()),
             };
@@ -251,7 +259,8 @@ impl TvpVarOptions {
         match keys.iter().find(|(_, is_set)| *is_set) {
             Some((key, _)) => Err(SetupError::invalid_option(
                 key,
-                "this shapes the Minnesota start. Set prior = \"minnesota\", or remove the key",
+                "this key applies only to the Minnesota prior. Set prior = \"minnesota\", or \
+                 remove the key",
             )),
             None => Ok(()),
         }

@@ -183,7 +183,7 @@ impl TvpVar {
             DriftForm::Full => triangular::unpack_symmetric(entries, l),
         };
         let root = triangular::cholesky(drift, l)
-            .map_err(|_| Unevaluable::Failed("drift has a negative eigenvalue"))?;
+            .map_err(|_| Unevaluable::Failed("the matrix `drift` has a negative eigenvalue"))?;
         // With Q⁻¹ = L L', `rows` becomes (R L)', whose QR factor is the root of R Q⁻¹ R'.
         let mut rows = triangular::transposed(&root, l);
         for row in rows.chunks_exact_mut(l) {

@@ -46,7 +46,8 @@ impl StabilityCriterion {
     /// draws lie harmlessly just above one. At a radius of 1.05 a shock doubles in fifteen periods.
     pub const MINNESOTA: Self = Self {
         max_radius: 1.05,
-        remedy: "Name any extreme periods in model.outliers (the forecast then assumes that none \
-                 recurs), difference series that trend, or let the coefficients move less",
+        remedy: "List any extreme periods in model.outliers (the forecast then assumes that none \
+                 recurs), difference any series that trends, or allow less drift in the \
+                 coefficients",
     };
 }

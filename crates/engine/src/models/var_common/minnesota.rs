@@ -109,8 +109,8 @@ pub fn residual_covariance(data: &Dataset, sample: &VarSample) -> Result<Vec<f64
         let series_residuals = fit.solve(&y).residuals;
         if stats::mean_square(&series_residuals) <= EXACT_FIT_TOLERANCE * stats::mean_square(&y) {
             refuse!(
-                "{}: `{}` follows the lags and the regressors exactly, like a time trend. Move it from data.y \
-                 to data.x, or leave it out",
+                "{}: `{}` is an exact function of the lags and the regressors, as a time trend \
+                 is. Move it from data.y to data.x, or leave it out",
                 data.format_location(0),
                 series.name
             );

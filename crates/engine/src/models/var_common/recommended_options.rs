@@ -152,7 +152,8 @@ pub fn recommended_var_options(
         RecommendedOption {
             key: "own_lag",
             value: json!(own_lags),
-            comment: "by series: 1 is near a random walk, and 0 near noise",
+            comment: "prior mean of each series' own first lag: 1 for a near random walk, 0 for \
+                      near white noise",
         },
     ];
     let outliers = find_outlier_periods(data, heavy_tailed, lags);
@@ -160,8 +161,9 @@ pub fn recommended_var_options(
         options.push(RecommendedOption {
             key: "outliers",
             value: json!(outliers),
-            comment: "the shocks of these periods are over ten times the usual size, so they get scales of \
-                      their own; the forecast intervals then assume that no such period recurs",
+            comment: "the shocks in these periods are over ten times the usual size, so each \
+                      period gets its own scale factor; the forecast intervals then assume that \
+                      no such period recurs",
         });
     }
     options

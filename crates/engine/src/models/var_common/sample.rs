@@ -122,7 +122,8 @@ fn resolve_periods(
     if periods.is_empty() && is_full_sample {
         let range = data.format_time_range(lags);
         return Err(format!(
-            "`{time_text}` is not among the modelled periods, which run from {range}. Mend it, or leave it out"
+            "`{time_text}` is not among the modelled periods, which run from {range}. Correct it, \
+             or leave it out"
         ));
     }
     Ok(periods)
@@ -145,7 +146,7 @@ fn parse_outliers(
         };
         if let Some(other) = outliers.iter().find(overlaps) {
             let message = format!(
-                "`{}` and `{time}` share a period. Keep one of them",
+                "`{}` and `{time}` fall in the same period. Keep one of them",
                 other.time_text
             );
             return Err(SetupError::invalid_option("outliers", message));
@@ -172,16 +173,18 @@ fn find_missing(data: &Dataset, lags: usize) -> Result<Vec<MissingObservation>> 
         {
             if row < lags {
                 refuse!(
-                    "{}: `{}` is missing in a row that the lags start from. Begin later, with data.from",
+                    "{}: `{}` is missing in one of the first rows, which supply the initial lags. \
+                     Start later, with data.from",
                     data.format_location(row),
                     column.name
                 );
             }
             if missing.len() == limits::MAX_VAR_MISSING_VALUES {
                 refuse!(
-                    "{}: `{}` is missing, and a VAR samples at most {} missing values. Leave the series with the \
-                     most gaps out of data.y, or choose other rows with data.from and data.to. data.absent = \"skip\" \
-                     ignores absent rows, but then lags reach across them",
+                    "{}: `{}` is missing, and a VAR can impute at most {} missing values. Remove \
+                     the series with the most gaps from data.y, or choose other rows with \
+                     data.from and data.to. Setting data.absent = \"skip\" ignores periods \
+                     without a row, but the lags then span those gaps",
                     data.format_location(row),
                     column.name,
                     limits::MAX_VAR_MISSING_VALUES
@@ -455,7 +458,7 @@ impl VarSample {
             };
             let names: Vec<String> = self.outliers.iter().zip(1..).map(describe).collect();
             remarks.push(Remark::Notice(format!(
-                "shocks are scaled by {}",
+                "the shocks in the periods of model.outliers are scaled by these parameters: {}",
                 names.join(", ")
             )));
         }
@@ -466,7 +469,7 @@ impl VarSample {
         );
         if let Some(first) = self.missing.first() {
             remarks.push(Remark::Notice(format!(
-                "the VAR samples {} with its parameters, first `{}` at {}",
+                "the VAR imputes {}, sampled along with its parameters; the first is `{}` at {}",
                 text::format_count(self.missing.len(), "missing value"),
                 self.layout.series_labels[first.series],
                 first.time_label

@@ -116,8 +116,8 @@ impl VarLayout {
             || column_names.len() > limits::MAX_FREE_PARAMETERS
         {
             refuse!(
-                "a VAR takes at most {} series and {} columns of X, and this has {} and {}. \
-                 Choose fewer series or lags",
+                "a VAR takes at most {} series and {} coefficients per equation, but this one has \
+                 {} and {}. Choose fewer series or lags",
                 limits::MAX_VAR_SERIES,
                 limits::MAX_FREE_PARAMETERS,
                 series_labels.len(),

@@ -337,7 +337,9 @@ impl<L: LatentVolatility> FilteredVolatility<L> {
                 }
             }
         }
-        Err(Unevaluable::Failed("an outlier is too sharp for the grid"))
+        Err(Unevaluable::Failed(
+            "an outlier is too extreme for the filter's grid to resolve",
+        ))
     }
 
     /// Filters `e` with truncation `thresholds` that are given in advance, and keeps the filtered

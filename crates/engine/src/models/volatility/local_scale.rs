@@ -37,7 +37,8 @@ use crate::parameter::{Parameter, Prior, Range, leading_values};
 /// The kind of model that `model.kind = "local-scale"` selects.
 pub static KIND: Kind = specification::kind::<LocalScale>(
     "local-scale",
-    "a discounted precision with Student t predictions (Shephard 1994)",
+    "volatility from a discounted precision, with Student t predictive distributions (Shephard \
+     1994)",
     "e_t ~ Student t, nu degrees of freedom, squared scale 1 / (nu S_t)\nS_{t+1} = 1 / (lambda \
      (e_t^2 + 1 / S_t)),  S_1 = s1",
 );
@@ -91,7 +92,7 @@ impl LocalScaleParameters {
         if vector::all_normal(&discounted_sums) {
             Ok(discounted_sums)
         } else {
-            Err(Unevaluable::Failed("the scale leaves the range of numbers"))
+            Err(Unevaluable::Failed("the scale overflows or underflows"))
         }
     }
 

@@ -378,7 +378,7 @@ impl LatentVolatility for GammaSv {
         let first_r = (FIRST_NODE_FRACTION * min_magnitude * (2.0 / c).sqrt()).min(max_first_r);
         if c * first_r * first_r < MIN_VARIANCE {
             return Err(Unevaluable::Failed(
-                "a residual is too small against the scale c",
+                "a residual is too small relative to the scale c",
             ));
         }
         // The spacing must resolve the largest precision that the path of r has in any direction. A
@@ -468,7 +468,7 @@ impl LatentVolatility for GammaSv {
         let [nu] = leading_values(params);
         (nu < MAX_SINGULAR_NU).then_some(
             "`nu` is below 1/2, where the likelihood has a spike wherever a residual is zero, so \
-             the deviance is unsteady. The volatility varies more than gamma-sv allows; try \
+             the deviance is unstable. The volatility varies more than gamma-sv allows. Try \
              inverse-gamma-sv or lognormal-sv",
         )
     }

@@ -61,10 +61,11 @@ options! {
     /// and gamma, and those of the shocks' distribution.
     #[derive(Copy)]
     struct EgarchOptions {
-        /// "normal"; "t", which adds `nu`; or "skew-t", which adds `nu` and `skew`.
+        /// The distribution of the errors: "normal"; "t", which adds the degrees of freedom `nu`;
+        /// or "skew-t", which adds `nu` and `skew`.
         errors: GarchErrors = GarchErrors::Normal, by GarchErrors::read;
-        /// The first period's variance: a number, or "presample" for the exponential of omega +
-        /// beta times the log of the mean squared residual. By default it is that mean itself.
+        /// The variance of the first period: a number, or "presample" for exp(omega + beta ln m),
+        /// where m is the mean squared residual. The default is m.
         initial_variance: Option<InitialVariance> = None, by InitialVariance::read;
     }
 }

@@ -229,8 +229,8 @@ pub fn marginals(
         };
         if is_out_of_range(weights.first_node) || is_out_of_range(weights.end_node()) {
             refuse!(
-                "the GARCH variance leaves the range of numbers within {} periods under these \
-         parameters. Shorten forecast.horizon",
+                "the GARCH variance overflows or underflows within {} periods at these parameter \
+                 values. Shorten forecast.horizon",
                 marginals.len()
             );
         }

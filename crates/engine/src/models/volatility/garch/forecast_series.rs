@@ -173,16 +173,16 @@ pub fn marginals(
     });
     if gjr.shocks.df.is_finite() {
         return Err(not_applicable_error(
-            "the series hold for normal shocks only",
+            "the series expansion holds only for normal shocks",
         ));
     } else if horizon > MAX_HORIZON {
         return Err(not_applicable_error(&format!(
-            "beyond {MAX_HORIZON} periods the series take too long"
+            "the series expansion is too slow beyond {MAX_HORIZON} periods"
         )));
     } else if omega + beta == 0.0 || (horizon > 2 && beta < min_beta) {
         return Err(not_applicable_error(&format!(
             "Assumption 2.2 of Abadir, Luati and Paruolo needs beta of at least {min_beta:.4}, \
-             and it is {beta:.4}"
+             but beta is {beta:.4}"
         )));
     }
     let distribution =

@@ -104,12 +104,14 @@ options! {
     /// gamma if it is asymmetric, and those of the shocks' distribution.
     #[derive(Copy)]
     struct GarchOptions {
-        /// `true` adds `gamma` ≥ 0, the GJR term. With "signed", only alpha + gamma ≥ 0.
+        /// `true` adds the GJR term `gamma`, with gamma ≥ 0. "signed" also adds it, but requires
+        /// only alpha + gamma ≥ 0.
         asymmetric: Asymmetry = Asymmetry::None, by Asymmetry::read;
-        /// "normal"; "t", which adds `nu`; or "skew-t", which adds `nu` and `skew`.
+        /// The distribution of the errors: "normal"; "t", which adds the degrees of freedom `nu`;
+        /// or "skew-t", which adds `nu` and `skew`.
         errors: GarchErrors = GarchErrors::Normal, by GarchErrors::read;
-        /// The first period's variance: a number, or "presample" for omega + (alpha + gamma / 2 +
-        /// beta) times the mean squared residual. By default it is that mean itself.
+        /// The variance of the first period: a number, or "presample" for omega + (alpha + gamma /
+        /// 2 + beta) m, where m is the mean squared residual. The default is m.
         initial_variance: Option<InitialVariance> = None, by InitialVariance::read;
     }
 }
@@ -240,7 +242,7 @@ impl VarianceEquation for GarchOptions {
         let (gamma, shock_params) = self.gamma_and_shock_params(params);
         if alpha + gamma < 0.0 {
             return Err(Unevaluable::Failed(
-                "alpha + gamma is negative, so a fall could leave no variance",
+                "alpha + gamma is negative, so a negative shock could make the variance negative",
             ));
         }
         Ok(Gjr {
@@ -300,8 +302,9 @@ impl VarianceEquation for GarchOptions {
         };
         let mirrored_fits_better = log_likelihood(mirrored).ok()? > log_likelihood(gjr).ok()?;
         (self.asymmetric == Asymmetry::NonNegative && mirrored_fits_better).then_some(
-            "`gamma` piles up at zero: the data would rather have rises feed the variance more than \
-             falls. Set asymmetric = \"signed\" to allow that, or false to leave the term out",
+            "the posterior of `gamma` piles up at zero, its lower bound. This suggests that \
+             positive shocks raise the variance more than negative ones. Set asymmetric = \
+             \"signed\" to allow that, or false to leave the term out",
         )
     }
 }

@@ -230,8 +230,8 @@ impl<E: VarianceEquation> ObservationDrivenProcess<E> {
         if purpose == BuildPurpose::ForecastWithoutData && !is_fixed {
             return Err(SetupError::invalid_option(
                 "initial_variance",
-                "a forecast without data starts from the variance of its first period. Write that \
-                 number here, or name a file in data.path",
+                "a forecast without data needs the variance of its first period. Set this key to \
+                 that variance, or name a data file in data.path",
             ));
         }
         let variance = stats::variance(&stats::non_missing(&data.y[0].values));

@@ -81,13 +81,14 @@ choices! {
 options! {
     /// The inverse-gamma volatility process takes these options beside those of the mean equation.
     struct InverseGammaOptions {
-        /// "lattice", or "series" for the paper's plain recursion, which is slow.
+        /// How the likelihood is computed: "lattice" for the grid filter, or "series" for the
+        /// infinite series of León-González and Majoni (2023), which is slow.
         method: SummationMethod = SummationMethod::Grid, by SummationMethod::read;
-        /// For "series": the last count that is summed over. By default there are as many as the
-        /// sum needs.
+        /// With method = "series", the term at which the series is truncated. By default the sum
+        /// uses as many terms as it needs to converge.
         terms: Option<usize> = None,
             by parse_value::whole_number(2..=limits::MAX_INVERSE_GAMMA_TERMS);
-        /// `true` adds the parameter `leverage`, which is positive where a fall raises the
+        /// `true` adds the parameter `leverage`, which is positive if a negative return raises the
         /// variance.
         leverage: bool = false, by parse_value::flag;
     }
@@ -110,7 +111,7 @@ impl ProcessOptions for InverseGammaOptions {
             (SummationMethod::Grid, None) => Ok(process.with_batch()),
             (SummationMethod::Grid, Some(_)) => Err(SetupError::invalid_option(
                 "terms",
-                "only the series has terms. Set method = \"series\", or remove this key",
+                "this key applies only with method = \"series\". Set that, or remove the key",
             )),
             (SummationMethod::Series, last_term) => {
                 Ok(process.with_reference_likelihood(series::SeriesLikelihood { last_term }))

@@ -38,7 +38,10 @@ const MAX_LAST_LOG_PROBABILITY: f64 = -38.0;
 
 /// The reason for rejecting a point at which the series has not converged within the limit.
 static TOO_MANY_TERMS: LazyLock<String> = LazyLock::new(|| {
-    format!("the series needs more than {MAX_INVERSE_GAMMA_TERMS} terms; use the default method")
+    format!(
+        "the series needs more than {MAX_INVERSE_GAMMA_TERMS} terms; remove model.method to use \
+         the default method"
+    )
 });
 
 /// The log-likelihood as a sum over the integer counts.

@@ -74,7 +74,8 @@ options! {
     pub struct LognormalOptions {
         /// `true` adds `rho`, the correlation of a return with the next change in log variance.
         leverage: bool = false, by parse_value::flag;
-        /// "normal", or "t", which adds `nu`.
+        /// The distribution of the errors: "normal", or "t", which adds the degrees of freedom
+        /// `nu`.
         errors: LognormalErrors = LognormalErrors::Normal, by LognormalErrors::read;
     }
 }
@@ -369,7 +370,9 @@ impl LatentVolatility for LognormalSv {
             + 1)
             * BLOCK_SIZE;
         if variant.leverage && conditional_sd > MAX_TRANSITION_SD_NODES * spacing {
-            return Err(Unevaluable::Failed("sigma is too large"));
+            return Err(Unevaluable::Failed(
+                "sigma is too large for the filter's grid",
+            ));
         }
         let effective_sd = (conditional_sd * conditional_sd
             + CHI_VARIANCE_FRACTION * sigma_rho * sigma_rho)
