@@ -104,7 +104,10 @@ impl Filter for LocalLevel {
                 &[median],
             )
         };
-        vec![sd("sigma"), sd("tau")]
+        vec![
+            sd("sigma").with_meaning("s.d. of the noise"),
+            sd("tau").with_meaning("s.d. of the steps of the level"),
+        ]
     }
 
     fn start(&self, _: &[f64]) -> Evaluated<Level> {

@@ -20,6 +20,7 @@ use super::loaded_run::LoadedRun;
 use super::model_labels::distinct_labels;
 use super::observers::InterruptObserver;
 use super::output::Output;
+use crate::report::answer::ranking;
 use crate::report::comparison_page::{self, LogScoreSeries};
 use crate::report::{Console, tables};
 use crate::store::{COMPARISON, DataFrame, MemorySink, OutputSink, StoredResults};
@@ -145,14 +146,14 @@ impl<'a> ComparedRun<'a> {
         }
         if self.is_incomparable_with_counts {
             notes.push(format!(
-                "`{name}` gives densities, which cannot be set against the probabilities of a model \
+                "`{name}` gives densities, which cannot be compared with the probabilities of a model \
                  of counts, so it is not ranked. `tractable backtest` compares the two on the counts"
             ));
         }
         if self.log_jacobian != 0.0 {
             notes.push(format!(
-                "`{name}` is a model of the squares, and is put on the others' scale by the \
-                 Jacobian"
+                "`{name}` is a model of the squares, so its likelihood is converted to the others' \
+                 scale with the Jacobian"
             ));
         }
         if self.run.fit.problem.has_exact_likelihood() && self.maximum.is_none() {
@@ -172,7 +173,7 @@ impl<'a> ComparedRun<'a> {
         }
         if !self.converged() {
             notes.push(format!(
-                "`{name}` has not converged, so it is left out of the probabilities"
+                "`{name}` has not converged, so it is left out of the posterior model probabilities"
             ));
         }
         notes
@@ -307,8 +308,11 @@ pub fn rank_into_folder(runs: &[LoadedRun], dir: &Path, console: &Console) -> Re
     let folder = COMPARISON.claim_replacing(dir, "")?;
     console.remarks(&folder.remarks());
     let mut output = rank(runs, &log_jacobians, &folder, console)?;
-    // The manifest has no entries besides its files, and no earlier file is kept.
-    folder.commit(Map::new(), Default::default())?;
+    // The manifest keeps the answer for `summary`, and no earlier file is kept.
+    folder.commit(
+        Map::from_iter([("answer".into(), output.json["answer"].clone())]),
+        Default::default(),
+    )?;
     output.text += &format!(
         "Wrote comparison.parquet and comparison.html in {}\n",
         dir.display()
@@ -377,10 +381,12 @@ fn rank(
         .collect::<Result<_>>()?;
     let text_table = tables::comparison_table(&table)?;
     let best_problem = &compared_runs[0].run.fit.problem;
-    let json = json!({"comparison": table.json(), "notes": notes});
+    let answer = ranking::answer(&table)?;
+    let json =
+        json!({"answer": answer.to_plain_text(), "comparison": table.json(), "notes": notes});
     sink.write_text(
         "comparison.html",
-        &comparison_page::render(&text_table, &notes, &curves, best_problem),
+        &comparison_page::render(&answer, &text_table, &notes, &curves, best_problem),
     )?;
     sink.write_table("comparison", table)?;
 
@@ -392,7 +398,11 @@ fn rank(
         "Models ranked by DIC, on {} observations",
         best_problem.observations
     ));
-    let text = format!("{heading}\n\n{}\n{notes}", text_table.to_text());
+    let text = format!(
+        "{heading}\n\n{}\n{}\n{notes}",
+        answer.to_text(),
+        text_table.to_text()
+    );
     Ok(Output {
         unconverged: !compared_runs.iter().all(ComparedRun::converged),
         ..Output::new(text, json)

@@ -14,7 +14,9 @@ use super::loaded_run::LoadedRun;
 use super::output::Output;
 use super::run_pipeline::{compute_forecast_tables, write_scenario};
 use crate::config::{Config, ConfigSource, LazyScenarioFile, PlannedForecast};
-use crate::report::{Console, run_page, tables};
+use crate::report::answer::{self, format_sentences};
+use crate::report::modelled_data::ModelledData;
+use crate::report::{Console, forecast_tables, tables};
 pub use crate::store::FORECAST;
 use crate::store::manifest::Manifest;
 use crate::store::tables::{FORECAST_TABLES, ForecastTables};
@@ -63,7 +65,24 @@ fn plan_forecast(run: &LoadedRun, config: &Config) -> Result<PlannedForecast> {
     )
 }
 
-/// Formats a forecast as text and as JSON. `changed_data_warning` is the warning, if any, that the
+/// Returns the output that every forecast has: its answer in words, and then its tables.
+pub(super) fn forecast_output(
+    data: &ModelledData,
+    tables: &ForecastTables,
+    level: f64,
+) -> Result<Output> {
+    let sentences = answer::forecast::sentences(data, tables, level)?;
+    let text = format_sentences(&sentences) + &forecast_tables::to_text(data, tables, level)?;
+    let json = json!({
+        "answer": sentences.join(" "),
+        "shows_risk": data.shows_risk(tables.risk_levels()?),
+        "forecast": tables.forecast.json(),
+        "risk": tables.risk.json(),
+    });
+    Ok(Output::new(text, json))
+}
+
+/// Formats the forecast of a run as text and as JSON. `changed_data_warning` is the warning, if any, that the
 /// data file has changed since the fit, and `level` is the probability of the intervals. The table
 /// `levels` is unrelated: it is the forecast on the scale of the data file.
 fn format_output(
@@ -73,33 +92,23 @@ fn format_output(
     changed_data_warning: Option<String>,
     level: f64,
 ) -> Result<Output> {
-    let verdict = &run.stored.info.verdict;
-    let mut text = tables::format_forecast(
-        &computed_tables.forecast,
-        computed_tables.levels.as_ref(),
-        &computed_tables.risk,
-        &run.fit.problem,
-        level,
-    )?
-    .trim_start()
-    .to_string();
+    let info = &run.stored.info;
+    let verdict = &info.verdict;
+    let data_table = info.configuration.get("data").unwrap_or(&Value::Null);
+    let data = ModelledData::new(&run.fit.problem, data_table, info.data.squared);
+    let mut output = forecast_output(&data, computed_tables, level)?;
     if !verdict.converged {
-        text += &format!("\n{}\n", tables::format_verdict(verdict));
+        output.text = format!("{}\n{}", tables::format_verdict(verdict), output.text);
     }
 
     let mut warnings = [run.stored.info.fit_warnings(), record.warnings.clone()].concat();
     warnings.extend(changed_data_warning);
-    let json = json!({
-        "forecast": computed_tables.forecast.json(),
-        "level_forecast": computed_tables.levels.as_ref().map(DataFrame::json), "risk": computed_tables.risk.json(),
-        "converged": verdict.converged,
-        "warnings": warnings,
-        "overflowed_paths": record.overflowed_paths,
-    });
-    Ok(Output {
-        unconverged: !verdict.converged,
-        ..Output::new(text, json)
-    })
+    output.json["level_forecast"] = computed_tables.levels.as_ref().map(DataFrame::json).into();
+    output.json["converged"] = verdict.converged.into();
+    output.json["warnings"] = warnings.into();
+    output.json["overflowed_paths"] = record.overflowed_paths.into();
+    output.unconverged = !verdict.converged;
+    Ok(output)
 }
 
 /// Commits the forecast that is staged in `folder` to the run folder, where it replaces any earlier
@@ -112,7 +121,7 @@ fn commit_into_run(
     console: &Console,
 ) -> Result<()> {
     if run.stored.info.forecast.is_some() {
-        console.notice("this replaces the run's earlier forecast; --out keeps both".into());
+        console.notice("this replaces the run's earlier forecast; use --out to keep both".into());
     }
     run.stored.info.set_forecast(record);
     // The old forecast tables give way to the staged ones, so that the page shows the new forecast.
@@ -123,10 +132,7 @@ fn commit_into_run(
         .files
         .retain(|name, _| manifest.files.contains_key(name));
     run.stored.files.extend(folder.files());
-    folder.write_text(
-        "report.html",
-        &run_page::render(&run.stored, &run.fit.problem)?,
-    )?;
+    folder.write_text("report.html", &run.render_page()?)?;
     manifest
         .details
         .extend(manifest::to_details(&run.stored.info));
@@ -158,10 +164,12 @@ fn compute_forecast(
 
 /// Returns the manifest entries of a forecast that is stored apart from its run. Its warnings are
 /// those of the output, which include the warnings of the fit.
-fn manifest_details(record: &ForecastRecord, output: &Output) -> Map<String, Value> {
+pub(super) fn manifest_details(record: &ForecastRecord, output: &Output) -> Map<String, Value> {
     let mut details = manifest::to_details(record);
-    for key in ["warnings", "converged"] {
-        details.insert(key.into(), output.json[key].clone());
+    for key in ["answer", "shows_risk", "warnings", "converged"] {
+        if let Some(value) = output.json.get(key) {
+            details.insert(key.into(), value.clone());
+        }
     }
     details
 }

@@ -6,20 +6,19 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use serde_json::json;
 use tractable_core::error::{Result, refuse};
 use tractable_core::series::{Dataset, Series};
 use tractable_engine::inference::{Fit, Problem};
 use tractable_engine::models::BuildPurpose;
 
-use super::forecast::FORECAST;
+use super::forecast::{FORECAST, forecast_output, manifest_details};
 use super::job::Job;
 use super::output::Output;
 use super::run_pipeline::compute_forecast_tables;
 use super::simulate::has_exogenous_columns;
 use crate::config::{Config, LazyScenarioFile, ModelConfig, PlannedForecast};
-use crate::report::{Console, tables};
-use crate::store::manifest;
+use crate::report::Console;
+use crate::report::modelled_data::ModelledData;
 
 /// The subfolder of `output.dir` that receives the tables by default. A subfolder is used because a
 /// run of the same configuration writes to `output.dir` itself.
@@ -91,22 +90,16 @@ pub fn run(
     console.warnings(&record.warnings);
 
     let dir = out.map_or_else(|| config.output_dir.join(DEFAULT_FOLDER), Path::to_path_buf);
-    let text = tables::format_forecast(
-        &computed_tables.forecast,
-        computed_tables.levels.as_ref(),
-        &computed_tables.risk,
-        &fit.problem,
-        config.interval_level,
-    )?;
-    let output = Output::new(
-        format!("{}\nResults are in {}.\n", text.trim_start(), dir.display()),
-        json!({"forecast": computed_tables.forecast.json(), "risk": computed_tables.risk.json(), "warnings": record.warnings}),
-    );
+    let data_table = config.data_table();
+    let data = ModelledData::new(&fit.problem, &data_table, model_config.squared);
+    let mut output = forecast_output(&data, &computed_tables, config.interval_level)?;
+    output.text += &format!("\nResults are in {}.\n", dir.display());
+    output.json["warnings"] = record.warnings.clone().into();
     // The fingerprint is empty, because a forecast is never reused: it replaces any earlier one.
     let folder = FORECAST.claim_replacing(&dir, "")?;
     console.remarks(&folder.remarks());
     computed_tables.write(&folder)?;
     // The second argument lists the files to keep from earlier results, and is empty.
-    folder.commit(manifest::to_details(&record), Default::default())?;
+    folder.commit(manifest_details(&record, &output), Default::default())?;
     Ok(output)
 }

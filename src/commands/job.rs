@@ -21,6 +21,7 @@ use tractable_engine::inference::impulse_responses::ResponsePlan;
 use tractable_engine::models::BuildPurpose;
 use tractable_readers::{self, Guess, ReadNotes};
 
+use super::default_forecast::DefaultForecast;
 use crate::config::{Config, LazyScenarioFile, ModelConfig, PlannedForecast, responses};
 use crate::store::{folder_name, manifest};
 
@@ -40,6 +41,8 @@ pub struct Job {
     pub path_count: usize,
     /// The forecast to make after the fit, if the configuration asks for one.
     pub forecast: Option<PlannedForecast>,
+    /// The short forecast that the answer quotes if `forecast` is `None`.
+    pub(super) default_forecast: DefaultForecast,
     /// The impulse responses to compute, if any.
     pub responses: Option<ResponsePlan>,
     /// Whether the modelled series is the square of the data, so that a comparison with a model of
@@ -255,6 +258,7 @@ impl Job {
             )?,
             is_squared: model_config.squared || config.is_data_squared(),
             config: config.clone(),
+            default_forecast: DefaultForecast::default(),
             inferred_settings: notes.guesses,
             model_table: model_config.resolved(&problem),
             problem: Arc::new(problem),

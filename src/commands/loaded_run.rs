@@ -4,10 +4,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use tractable_core::error::{Result, refuse};
-use tractable_engine::inference::{Fit, Problem};
+use tractable_engine::inference::Fit;
 use tractable_engine::models::BuildPurpose;
 
+use super::default_forecast::DefaultForecast;
+use super::job::Job;
 use crate::config::{Config, ConfigSource};
+use crate::report::fit_page;
+use crate::report::fit_results::FitResults;
 use crate::store::{FolderKind, RUN, StoredRun};
 
 /// A stored run, with its model rebuilt from the configuration and the observations that the run
@@ -19,6 +23,7 @@ pub struct LoadedRun {
     pub config: Config,
     /// The model, its data and the posterior draws.
     pub fit: Fit,
+    default_forecast: DefaultForecast,
 }
 
 impl LoadedRun {
@@ -50,17 +55,37 @@ impl LoadedRun {
         let config = Config::new(recorded, Path::new(""))?;
         let problem =
             config.models[0].build_problem(stored.dataset("observations")?, BuildPurpose::Fit)?;
-        Self::with_problem(stored, config, Arc::new(problem))
-    }
-
-    /// Loads the fit of a run whose configuration and problem are still in memory, so that the
-    /// model need not be rebuilt.
-    pub fn with_problem(stored: StoredRun, config: Config, problem: Arc<Problem>) -> Result<Self> {
         Ok(Self {
-            fit: stored.fit(problem, config.sampling_plan)?,
+            fit: stored.fit(Arc::new(problem), config.sampling_plan)?,
+            default_forecast: DefaultForecast::default(),
             stored,
             config,
         })
+    }
+
+    /// Loads the fit of a run whose `job` is still in memory, so that the model need not be rebuilt.
+    pub fn from_job(stored: StoredRun, job: &Job) -> Result<Self> {
+        Ok(Self {
+            fit: stored.fit(job.problem.clone(), job.config.sampling_plan)?,
+            default_forecast: job.default_forecast.clone(),
+            config: job.config.clone(),
+            stored,
+        })
+    }
+
+    /// Reads the tables that the run's answer and page show. If the run holds no forecast, it computes
+    /// the default one.
+    pub fn results(&self) -> Result<FitResults<'_>> {
+        let mut default_forecast = None;
+        if !self.stored.has_table("forecast") && self.has_posterior() {
+            default_forecast = self.default_forecast.get(&self.config, &self.fit)?;
+        }
+        FitResults::from_run(&self.stored, &self.fit.problem, default_forecast)
+    }
+
+    /// Renders the run's `report.html`.
+    pub fn render_page(&self) -> Result<String> {
+        fit_page::render_run(&self.stored, &self.results()?)
     }
 
     /// Returns false for a folder from release 0.1 that holds only the points at which a search

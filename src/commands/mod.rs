@@ -20,6 +20,7 @@ pub mod check;
 pub mod compare;
 pub mod compare_runs;
 mod data_changes;
+mod default_forecast;
 pub mod export;
 pub mod forecast;
 pub mod forecast_fixed;

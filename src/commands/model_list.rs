@@ -1,7 +1,7 @@
 //! The top folder of a model list, which is the output of a configuration with `[[model]]` tables.
 //!
 //! Each model has its results in a subfolder. The top folder holds the manifest `models.json`, a
-//! page that links to the models and, if the results are runs, their ranking in
+//! page that links to the models and, if the results are runs or panels, their ranking in
 //! `comparison.parquet`.
 //!
 //! A *run* is the stored result of fitting one model, and a *panel* holds a run for each of many
@@ -15,14 +15,17 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use tractable_core::error::{Error, Result, refuse};
 
-use super::compare_runs;
+use super::compare::FolderComparison;
 use super::loaded_run::LoadedRun;
 use super::output::Output;
+use super::{compare, compare_runs};
 use crate::report::Console;
+use crate::report::answer::{Answer, fitted_model, ranking};
+
 use crate::report::overview::{Overview, OverviewSection, SubfolderLink, columns};
 use crate::store::manifest::{self, FORMAT_VERSION, Manifest, ManifestEntry};
 use crate::store::{
-    COMPARISON, DataFrame, FolderKind, MODEL_LIST, OutputSink, RUN, StoredResults, export,
+    COMPARISON, DataFrame, FolderKind, MODEL_LIST, OutputSink, PANEL, RUN, StoredResults, export,
     folder_name, model_folders_without_manifest, parquet,
 };
 
@@ -46,7 +49,7 @@ pub struct ListedModel {
     pub folder: String,
 }
 
-/// A ranking of runs by DIC.
+/// A ranking by DIC of runs, or of panels on each of their series.
 pub struct Ranking {
     /// The table `comparison.parquet`, with one row for each run.
     pub table: DataFrame,
@@ -70,6 +73,16 @@ impl Ranking {
         ))
     }
 
+    /// Takes the ranking from a comparison of panels. Its warnings, which name the series that are not
+    /// ranked, become notes.
+    fn from_panels(comparison: &FolderComparison) -> Self {
+        let overview = &comparison.overview;
+        Self {
+            table: comparison.table.clone(),
+            notes: [&overview.warnings[..], &overview.notes].concat(),
+        }
+    }
+
     /// Reads the ranking that a comparison has just written to `dir`. The notes are taken from that
     /// comparison's `output`.
     pub fn read(dir: &Path, output: &Output) -> Result<Self> {
@@ -81,18 +94,47 @@ impl Ranking {
 
     /// Returns the ranking as an overview with this `title`, which can be rendered as text or as
     /// HTML.
-    pub fn overview(&self, title: String) -> Overview {
+    pub fn overview(&self, title: String) -> Result<Overview> {
         let section = OverviewSection {
-            caption: "Lower DIC, AIC and BIC are better".into(),
+            caption: "Ranking: lower DIC, AIC and BIC are better".into(),
             table: self.table.clone(),
             columns: columns::COMPARISON,
         };
-        Overview {
+        Ok(Overview {
             title,
+            answer: Some(ranking::answer(&self.table)?),
             notes: self.notes.clone(),
             sections: vec![section],
             ..Overview::default()
+        })
+    }
+
+    /// Returns the name of the first-ranked run. It is `None` for panels, and if no run is ranked.
+    pub fn best_run(&self) -> Result<Option<&str>> {
+        let is_ranked = self.table.floats("rank")?.first() == Some(&1.0);
+        if !is_ranked || self.table.column("series").is_ok() {
+            return Ok(None);
         }
+        Ok(Some(&self.table.texts("model")?[0]))
+    }
+}
+
+/// Puts a list's `ranking`, whose summary is `overview`, before the `output` of its models.
+pub fn with_ranking(mut output: Output, ranking: &Ranking, overview: &Overview) -> Output {
+    output.text = format!("{}\n{}", overview.to_text(), output.text);
+    output.json["answer"] = overview.answer.as_ref().map(Answer::to_plain_text).into();
+    output.json["comparison"] = ranking.table.json();
+    output
+}
+
+/// Passes a ranking on, or warns and returns `None` if the models' data make them incomparable.
+fn unless_incomparable<T>(ranking: Result<T>, console: &Console) -> Result<Option<T>> {
+    match ranking {
+        Err(Error::Input(reason)) => {
+            console.warnings(&[format!("the models are not ranked: {reason}")]);
+            Ok(None)
+        }
+        ranking => ranking.map(Some),
     }
 }
 
@@ -168,7 +210,7 @@ impl ModelList {
             // one.
             if FolderKind::detect(&folder)? == FolderKind::ModelList {
                 refuse!(
-                    "{} holds a list of its own. Name that folder",
+                    "{} holds another list of models. Name that folder",
                     folder.display()
                 );
             }
@@ -192,9 +234,19 @@ impl ModelList {
         self.info.no_posterior.iter().map(warning).collect()
     }
 
-    /// Returns a hash of the current fingerprints of the models' runs.
+    /// Returns a hash of the current fingerprints of the models' runs or panels.
     fn runs_fingerprint(&self) -> String {
-        let run_fingerprint = |folder: &PathBuf| RUN.open(folder).ok().map(|run| run.fingerprint);
+        let run_fingerprint = |folder: &PathBuf| {
+            let layout = if PANEL.exists_in(folder) {
+                &PANEL
+            } else {
+                &RUN
+            };
+            layout
+                .open(folder)
+                .ok()
+                .map(|manifest| manifest.fingerprint)
+        };
         let fingerprints: Vec<Option<String>> =
             self.folders().iter().map(run_fingerprint).collect();
         manifest::digest(json!(fingerprints).to_string().as_bytes())
@@ -224,11 +276,12 @@ impl ModelList {
     }
 
     /// Returns the ranking of the models. The stored ranking is used if it is up to date, and a new
-    /// one is computed otherwise. Returns `None` if the results are not all runs, or if the runs
-    /// were fitted to different observations.
+    /// one is computed otherwise. Returns `None` if the results are neither all runs nor all
+    /// panels, or if they were fitted to different observations.
     pub fn ranking(&self, console: &Console) -> Result<Option<Ranking>> {
         let folders = self.folders();
-        if !folders.iter().all(|folder| RUN.exists_in(folder)) {
+        let are_panels = folders.iter().all(|folder| PANEL.exists_in(folder));
+        if !are_panels && !folders.iter().all(|folder| RUN.exists_in(folder)) {
             return Ok(None);
         }
         if self.recorded_fingerprint == Some(self.fingerprint()) && COMPARISON.exists_in(&self.dir)
@@ -238,34 +291,63 @@ impl ModelList {
                 notes: self.info.notes.clone(),
             }));
         }
-        let runs: Vec<LoadedRun> = folders
-            .iter()
-            .map(|folder| LoadedRun::open(folder))
-            .collect::<Result<_>>()?;
-        let _activity = console.spinner("ranking the models");
-        match Ranking::from_runs(&runs) {
-            Err(Error::Input(reason)) => {
-                console.warnings(&[format!("the models are not ranked: {reason}")]);
-                Ok(None)
-            }
-            ranking => ranking.map(Some),
-        }
+        let ranking = if are_panels {
+            compare::compare_panels(folders, console)
+                .map(|comparison| Ranking::from_panels(&comparison))
+        } else {
+            let runs: Vec<LoadedRun> = folders
+                .iter()
+                .map(|folder| LoadedRun::open(folder))
+                .collect::<Result<_>>()?;
+            let _activity = console.spinner("ranking the models");
+            Ranking::from_runs(&runs)
+        };
+        unless_incomparable(ranking, console)
     }
 
-    /// Renders the list's `report.html`, with any ranking, the parameter estimates of each run and
-    /// a link to each model's page.
-    fn render_page(&self, ranking: Option<&Ranking>) -> Result<String> {
-        let title = format!(
-            "A list of {}",
-            tractable_core::text::format_count(self.models.len(), "model")
-        );
-        let mut overview = match ranking {
-            Some(ranking) => ranking.overview(title),
-            None => Overview {
-                title,
+    /// Returns the opening of the list's summary and page. It is any `ranking`, whose answer goes on to
+    /// give the result of the best run. That run is taken from `loaded_runs` if it is among them.
+    pub fn overview(
+        &self,
+        ranking: Option<&Ranking>,
+        loaded_runs: &[LoadedRun],
+    ) -> Result<Overview> {
+        let count = tractable_core::text::format_count(self.models.len(), "model");
+        let Some(ranking) = ranking else {
+            return Ok(Overview {
+                title: format!("A list of {count}"),
                 ..Overview::default()
-            },
+            });
         };
+        let mut overview = ranking.overview(format!("A list of {count}, ranked by DIC"))?;
+        let best_name = ranking.best_run()?;
+        let best_model = self
+            .models
+            .iter()
+            .find(|model| Some(model.name.as_str()) == best_name);
+        if let (Some(model), Some(answer)) = (best_model, &mut overview.answer) {
+            let opened;
+            let run = match loaded_runs
+                .iter()
+                .find(|run| run.stored.info.name == model.name)
+            {
+                Some(run) => run,
+                None => {
+                    opened = LoadedRun::open(&self.dir.join(&model.folder))?;
+                    &opened
+                }
+            };
+            answer.append_best_model(
+                &model.name,
+                fitted_model::run_answer(&run.results()?, &run.stored.info)?,
+            );
+        }
+        Ok(overview)
+    }
+
+    /// Renders the list's `report.html`, which adds to its `overview` the parameter estimates of each
+    /// run and a link to each model's page.
+    fn render_page(&self, mut overview: Overview) -> Result<String> {
         overview.warnings = self.warnings();
         let mut estimates = DataFrame::default();
         for (model, folder) in self.models.iter().zip(self.folders()) {
@@ -288,34 +370,62 @@ impl ModelList {
     }
 
     /// Writes the list's page, and its manifest with this `fingerprint`.
-    fn commit(
-        &self,
-        fingerprint: &str,
-        ranking: Option<&Ranking>,
-        console: &Console,
-    ) -> Result<()> {
+    fn commit(&self, fingerprint: &str, overview: Overview, console: &Console) -> Result<()> {
         let folder = MODEL_LIST.claim_replacing(&self.dir, fingerprint)?;
         console.remarks(&folder.remarks());
-        folder.write_text("report.html", &self.render_page(ranking)?)?;
+        folder.write_text("report.html", &self.render_page(overview)?)?;
         folder.commit(manifest::to_details(&self.info), Default::default())?;
         Ok(())
     }
 
-    /// Writes the manifest and the page of a list that has just been fitted. `ranking` must be the
-    /// one in the folder's `comparison.parquet`.
-    pub fn write(mut self, ranking: Option<Ranking>, console: &Console) -> Result<()> {
+    /// Writes the manifest and the page of a list that has just been fitted, and puts any `ranking`
+    /// before the `output` of its models. The ranking must be the one in the folder's
+    /// `comparison.parquet`, and `runs` are the list's runs if they are loaded.
+    pub fn finish(
+        mut self,
+        ranking: Option<Ranking>,
+        runs: &[LoadedRun],
+        mut output: Output,
+        console: &Console,
+    ) -> Result<Output> {
+        let overview = self.overview(ranking.as_ref(), runs)?;
         if let Some(ranking) = &ranking {
             self.info.notes.clone_from(&ranking.notes);
+            output = with_ranking(output, ranking, &overview);
+            output.text += &format!(
+                "\nThe ranking is in {}: open report.html or comparison.html there, or read comparison.parquet.\n",
+                self.dir.display()
+            );
         }
-        self.commit(&self.fingerprint(), ranking.as_ref(), console)?;
+        self.commit(&self.fingerprint(), overview, console)?;
         self.warn_of_stale_export(console);
-        Ok(())
+        Ok(output)
+    }
+
+    /// Ranks the models of a list of panels on each series, writes the comparison, and then does what
+    /// `finish` does.
+    pub fn finish_panels(self, output: Output, console: &Console) -> Result<Output> {
+        let mut ranking = None;
+        if let Some(comparison) =
+            unless_incomparable(compare::compare_panels(self.folders(), console), console)?
+        {
+            let panel_ranking = Ranking::from_panels(&comparison);
+            // The folder may hold files of the user's under the comparison's names. They are kept, and
+            // the list then has no ranking.
+            ranking = unless_incomparable(comparison.write(&self.dir, console), console)?
+                .map(|_| panel_ranking);
+        }
+        self.finish(ranking, &[], output, console)
     }
 
     /// Renders and writes the page again. The manifest keeps its recorded fingerprint.
     pub fn rewrite_page(&self, console: &Console) -> Result<()> {
         let fingerprint = self.recorded_fingerprint.as_deref().unwrap_or_default();
-        self.commit(fingerprint, self.ranking(console)?.as_ref(), console)
+        self.commit(
+            fingerprint,
+            self.overview(self.ranking(console)?.as_ref(), &[])?,
+            console,
+        )
     }
 
     /// Prints a warning if the ranking was exported from runs that have since been replaced.

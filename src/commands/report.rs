@@ -1,5 +1,5 @@
-//! The `report` command, which writes the `report.html` of a stored run, backtest, panel or model
-//! list again.
+//! The `report` command, which writes the `report.html` of a stored run, maximum likelihood
+//! fit, backtest, panel or model list again.
 //!
 //! A *panel* is a data set of many series that are fitted one by one. A *model list* is a
 //! configuration with `[[model]]` tables. Each series or model has a subfolder with its own page. A
@@ -12,12 +12,16 @@ use tractable_core::error::{Result, refuse};
 use tractable_readers::process::interrupt;
 
 use super::loaded_run::LoadedRun;
+use super::mle::StoredMle;
 use super::model_list::ModelList;
 use super::output::Output;
 use super::panel::StoredPanel;
-use crate::report::{Console, backtest, run_page};
+use super::summary;
+use crate::report::{Console, backtest};
 use crate::store::manifest::Manifest;
-use crate::store::{BacktestInfo, BacktestTables, FolderKind, OutputSink, StoredRun};
+use crate::store::{
+    BacktestInfo, BacktestTables, FolderKind, OutputSink, StoredResults, StoredRun,
+};
 
 /// Replaces the `report.html` in `dir` with the HTML that `render` returns, and leaves the other
 /// result files unchanged.
@@ -47,7 +51,7 @@ fn rewrite_panel_page(dir: &Path, kind: FolderKind, console: &Console) -> Result
                 rewrite_page(&series.folder, console)?;
             }
         }
-        panel.render_page()
+        panel.render_page(panel.answer()?)
     };
     replace_page(dir, kind, render, console)
 }
@@ -60,7 +64,7 @@ fn rewrite_page(dir: &Path, console: &Console) -> Result<()> {
         FolderKind::Run => {
             let render = |manifest: &Manifest| {
                 let run = LoadedRun::from_stored(StoredRun::from_manifest(dir, manifest)?)?;
-                run_page::render(&run.stored, &run.fit.problem)
+                run.render_page()
             };
             replace_page(dir, kind, render, console)
         }
@@ -79,7 +83,17 @@ fn rewrite_page(dir: &Path, console: &Console) -> Result<()> {
             }
             list.rewrite_page(console)
         }
-        FolderKind::Mle | FolderKind::Forecast => refuse!(
+        FolderKind::Mle => {
+            let render = |manifest: &Manifest| {
+                let stored = StoredResults::from_manifest(kind.layout(), dir, manifest.clone())?;
+                match StoredMle::load(&stored, dir)? {
+                    Some(fit) => fit.render_page(),
+                    None => Ok(summary::tables_overview(&stored, dir, kind)?.to_html()),
+                }
+            };
+            replace_page(dir, kind, render, console)
+        }
+        FolderKind::Forecast => refuse!(
             "{} holds {}, for which there is no page. `tractable summary` shows the tables, and \
              `tractable export` writes them as CSV",
             dir.display(),

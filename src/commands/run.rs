@@ -71,10 +71,13 @@ pub fn run(
         folder_lock.release(dir)?;
         let comparison = compare_runs::rank_into_folder(&runs, dir, console)?;
         let names = runs.iter().map(|run| run.stored.info.name.clone());
-        ModelList::from_names(dir, names.collect(), no_posterior)
-            .write(Some(Ranking::read(dir, &comparison)?), console)?;
-        output.text = format!("{}\n{}", output.text, comparison.text);
-        output.json["comparison"] = comparison.json["comparison"].clone();
+        let ranking = Ranking::read(dir, &comparison)?;
+        output = ModelList::from_names(dir, names.collect(), no_posterior).finish(
+            Some(ranking),
+            &runs,
+            output,
+            console,
+        )?;
     }
     Ok(output)
 }

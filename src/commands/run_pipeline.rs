@@ -31,7 +31,7 @@ use super::loaded_run::LoadedRun;
 use super::observers::{InterruptObserver, JobObserver};
 use super::resumable_output::ResumableOutput;
 use crate::config::PlannedForecast;
-use crate::report::{Console, run_page};
+use crate::report::Console;
 use crate::store::tables::{self, ForecastTables};
 use crate::store::{
     self, DATA_FILE_KEY, DataInfo, ForecastRecord, MemorySink, OutputSink, OverwritePolicy, RUN,
@@ -76,7 +76,7 @@ fn run_and_load(job: &Job, destination: RunDestination, console: &Console) -> Re
             run_into_folder(job, &job.folder(dir), policy, console)?
         }
     };
-    LoadedRun::with_problem(stored, job.config.clone(), job.problem.clone())
+    LoadedRun::from_job(stored, job)
 }
 
 /// Runs a job and writes its results to `dir`. If `dir` already holds the finished results of the
@@ -168,9 +168,11 @@ fn fit_and_write(
     info.timings = stopwatch.stage_seconds;
     // The page is rendered from the tables that have just been written, as `report` would do.
     let staged = StoredRun::without_folder(fingerprint, info, sink.files());
-    sink.write_text("report.html", &run_page::render(&staged, &job.problem)?)?;
+    drop(fit);
+    let run = LoadedRun::from_job(staged, job)?;
+    sink.write_text("report.html", &run.render_page()?)?;
     interrupt::check()?;
-    Ok(staged.info)
+    Ok(run.stored.info)
 }
 
 /// Writes the tables of the parameters while the state paths are drawn in parallel, and then writes

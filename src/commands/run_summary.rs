@@ -1,5 +1,5 @@
-//! The summary of one run, which `run` and `summary` print: its posterior estimates, model
-//! criteria, forecast and convergence verdict.
+//! The summary of one run, which `run` and `summary` print: its answer, its posterior estimates and
+//! model criteria, any forecast, and its convergence diagnostics.
 
 use serde_json::json;
 use tractable_core::error::Result;
@@ -8,8 +8,10 @@ use tractable_engine::inference::posterior::summary::PosteriorSummary;
 use super::loaded_run::LoadedRun;
 use super::output::{Output, results_location_line};
 use super::variable_selection::{matches_variable, require_known_variables};
+use crate::report::answer::{Answer, fitted_model, format_sentences};
 use crate::report::final_states::FinalStates;
-use crate::report::{Console, tables};
+use crate::report::fit_results::FitResults;
+use crate::report::{Console, forecast_tables, parameter_tables, tables};
 use crate::store::{self, DataFrame, RUN, export};
 
 /// The options of the `summary` command.
@@ -84,66 +86,85 @@ fn read_stored_tables(run: &LoadedRun) -> Result<RunSummaryTables> {
     })
 }
 
-/// Formats the summary for the terminal. `last_states` holds the estimates of the states that the
-/// model reports, if it reports any. Those and the forecast are left out when `options` names
-/// particular variables.
-fn format_text(
+/// Formats the posterior summaries, the model criteria and the notices on the fit. `last_states` holds
+/// the estimates of any states that take the place of parameters.
+fn format_estimates(
     run: &LoadedRun,
+    results: &FitResults,
     options: &SummaryOptions,
     estimates: &RunSummaryTables,
     last_states: Option<&FinalStates>,
 ) -> Result<String> {
     let info = &run.stored.info;
-    let problem = &run.fit.problem;
-    let mut text = format!(
-        "{}\n\n",
-        tables::format_heading(&tables::run_title(info, problem))
-    );
-    text += &tables::posterior_table(
-        &estimates.parameters,
-        &estimates.derived,
-        estimates.level,
-        options.hdi,
-    )?
-    .to_text();
+    let RunSummaryTables {
+        level,
+        parameters,
+        derived,
+        criteria,
+    } = estimates;
+    let table =
+        parameter_tables::posterior_table(results, parameters, derived, *level, options.hdi)?;
+    let mut text = format!("\n{}", table.to_text());
     if let Some(last_states) = last_states.filter(|_| options.variables.is_empty()) {
         text += &format!(
             "\n{}\n{}",
             last_states.caption,
-            last_states
-                .to_text_table(run.config.interval_level)?
-                .to_text()
+            last_states.to_text_table(results.level)?.to_text()
         );
     }
-    for line in tables::footnotes(&estimates.derived, problem)? {
+    for line in parameter_tables::footnotes(derived, &run.fit.problem)? {
         text += &format!("\n{line}\n");
     }
-    text += &format!(
-        "\n{}\n",
-        tables::criteria_lines(&estimates.criteria, info)?.join("\n")
-    );
+    text += &format!("\n{}\n", tables::criteria_lines(criteria, info)?.join("\n"));
     // The findings are the notices on the fitted model, as opposed to its data and settings.
     for finding in &info.findings {
         text += &format!("Note: {finding}.\n");
     }
-    if options.variables.is_empty()
-        && run.has_posterior()
-        && let Some(forecast) = run.stored.optional_table("forecast")?
-    {
-        text += &tables::format_forecast(
-            &forecast,
-            run.stored.optional_table("level_forecast")?.as_ref(),
-            &run.stored.table("risk")?,
-            problem,
-            run.config.interval_level,
-        )?;
-    }
-    text += &format!(
-        "\n{}\n{}",
-        tables::format_verdict(&info.verdict),
-        results_location_line(&run.stored.dir)
-    );
     Ok(text)
+}
+
+/// Formats the summary for the terminal. The answer, the last states and the forecast are left out
+/// when `options` names particular variables. The convergence diagnostics come last, unless they
+/// failed, and then they come first.
+fn format_text(
+    run: &LoadedRun,
+    results: &FitResults,
+    answer: &Answer,
+    options: &SummaryOptions,
+    estimates: &RunSummaryTables,
+    last_states: Option<&FinalStates>,
+) -> Result<String> {
+    let verdict = &run.stored.info.verdict;
+    let is_whole = options.variables.is_empty();
+    let diagnostics = format!(
+        "\n{}\n{}",
+        tables::format_verdict(verdict),
+        parameter_tables::convergence_table(&estimates.parameters)?.to_text()
+    );
+    let mut text = format!("{}\n", tables::format_heading(&results.data.title()));
+    if !verdict.converged {
+        text += &diagnostics;
+        if is_whole {
+            text += &format!("\n{}", format_sentences(&answer.sentences));
+        }
+    } else if is_whole {
+        text += &format!("\n{}", answer.to_text());
+    }
+    text += &format_estimates(run, results, options, estimates, last_states)?;
+    if let Some(forecast) = results
+        .forecast
+        .as_ref()
+        .filter(|_| is_whole && run.has_posterior())
+    {
+        text += &forecast_tables::to_text(&results.data, forecast, results.level)?;
+    }
+    if verdict.converged {
+        text += &diagnostics;
+    }
+    Ok(format!(
+        "{text}\n{}",
+        results_location_line(&run.stored.dir)
+    ))
 }
 
 /// Summarises a run from its posterior draws, and prints its stored notices and warnings again.
@@ -170,8 +191,17 @@ fn build_output(
     console: &Console,
 ) -> Result<Output> {
     let info = &run.stored.info;
-    let last_states = FinalStates::from_run(&run.stored, &run.fit.problem)?;
-    let text = format_text(run, options, &estimates, last_states.as_ref())?;
+    let results = run.results()?;
+    let answer = fitted_model::run_answer(&results, info)?;
+    let last_states = FinalStates::select(&results);
+    let text = format_text(
+        run,
+        &results,
+        &answer,
+        options,
+        &estimates,
+        last_states.as_ref(),
+    )?;
     console.warnings(&info.warnings);
     console.notices(&info.notices);
     // A run in memory has an empty path, and so no exported CSV files that could be out of date.
@@ -179,6 +209,7 @@ fn build_output(
         console.remarks(export::stale_warning(&RUN, &run.stored.dir).as_slice());
     }
     let json = json!({
+        "answer": answer.to_plain_text(),
         "name": info.name,
         "kind": info.kind,
         "dir": run.stored.dir.display().to_string(),
@@ -188,7 +219,7 @@ fn build_output(
         "parameters": estimates.parameters.json_by_name(),
         "derived": estimates.derived.json_by_name(),
         "last_states": last_states.map_or(json!([]), |last_states| last_states.rows.json()),
-    "criteria": estimates.criteria.row_json(0),
+        "criteria": estimates.criteria.row_json(0),
         "converged": info.verdict.converged,
         "verdict": info.verdict.message,
         "warnings": info.warnings,

@@ -10,12 +10,14 @@ use std::path::{Path, PathBuf};
 use tractable_core::error::{Result, refuse};
 
 use super::loaded_run::LoadedRun;
-use super::model_list::ModelList;
+use super::mle::StoredMle;
+use super::model_list::{ModelList, with_ranking};
 use super::output::Output;
 use super::panel::StoredPanel;
 use super::run_summary::{self, SummaryOptions};
 use super::variable_selection::{matches_variable, require_known_variables};
 use crate::report::Console;
+use crate::report::answer::format_sentences;
 use crate::report::overview::{Overview, OverviewSection, columns};
 use crate::store::{FolderKind, RUN, StoredResults, StoredRun, export};
 
@@ -101,7 +103,7 @@ fn options_by_model(
     Ok(selected_models)
 }
 
-/// Summarises each model of a list, and then shows their ranking unless particular variables were
+/// Summarises each model of a list, after their ranking unless particular variables were
 /// requested.
 fn summarise_model_list(
     list: &ModelList,
@@ -118,29 +120,38 @@ fn summarise_model_list(
     if options.variables.is_empty()
         && let Some(ranking) = list.ranking(console)?
     {
-        let overview = ranking.overview("Models ranked by DIC".into());
-        output.text += &format!("\n{}", overview.to_text());
-        output.json["comparison"] = ranking.table.json();
+        output = with_ranking(output, &ranking, &list.overview(Some(&ranking), &[])?);
     }
     Ok(output)
 }
 
-/// Shows the main tables of a folder that holds no posterior draws: maximum likelihood estimates, a
+/// The tables that a folder without posterior draws may hold, with their captions and shown columns.
+const STORED_TABLES: [(&str, &str, &[&str]); 4] = [
+    ("estimates", "Estimates", columns::ESTIMATES),
+    ("forecast", "Forecast", columns::FORECAST),
+    (
+        "risk",
+        "Value at risk and expected shortfall of the single period at each horizon, as positive losses",
+        columns::RISK,
+    ),
+    ("comparison", "Ranking", columns::COMPARISON),
+];
+
+/// Returns the main tables of a folder that holds no posterior draws: maximum likelihood estimates, a
 /// forecast or a comparison.
-fn summarise_tables(dir: &Path, kind: FolderKind, console: &Console) -> Result<Output> {
-    let stored = StoredResults::open(kind.layout(), dir)?;
-    let mut json = serde_json::Value::from(stored.details);
+pub(super) fn tables_overview(
+    stored: &StoredResults,
+    dir: &Path,
+    kind: FolderKind,
+) -> Result<Overview> {
     let mut overview = Overview {
         title: format!("{} holds {}", dir.display(), kind.noun()),
         ..Overview::default()
     };
-    for (name, caption, mut shown_columns) in [
-        ("estimates", "Estimates", columns::ESTIMATES),
-        ("forecast", "Forecast", columns::FORECAST),
-        ("risk", "Risk, as positive losses", columns::RISK),
-        ("comparison", "Ranking", columns::COMPARISON),
-    ] {
-        let Some(file) = stored.files.get(&format!("{name}.parquet")) else {
+    let hides_risk = stored.details.get("shows_risk") == Some(&false.into());
+    for (name, caption, mut shown_columns) in STORED_TABLES {
+        let file = stored.files.get(&format!("{name}.parquet"));
+        let Some(file) = file.filter(|_| !(name == "risk" && hides_risk)) else {
             continue;
         };
         let table = file.read_table()?;
@@ -148,19 +159,38 @@ fn summarise_tables(dir: &Path, kind: FolderKind, console: &Console) -> Result<O
         if table.column("log_score").is_ok() {
             shown_columns = columns::SCORES;
         }
-        json[name] = table.json();
         overview.sections.push(OverviewSection {
             caption: caption.into(),
             table,
             columns: shown_columns,
         });
     }
+    Ok(overview)
+}
+
+/// Summarises a folder that holds no posterior draws. It opens with the answer that its manifest
+/// records, which the folders of earlier releases lack.
+fn summarise_tables(dir: &Path, kind: FolderKind, console: &Console) -> Result<Output> {
+    let stored = StoredResults::open(kind.layout(), dir)?;
+    let mut json = serde_json::Value::from(stored.details.clone());
+    for (name, ..) in STORED_TABLES {
+        if let Some(file) = stored.files.get(&format!("{name}.parquet")) {
+            json[name] = file.read_table()?.json();
+        }
+    }
+    let text = match StoredMle::load(&stored, dir)? {
+        Some(fit) => fit.to_text()?,
+        None => {
+            let answer = json["answer"].as_str().map(String::from);
+            format_sentences(answer.as_slice()) + &tables_overview(&stored, dir, kind)?.to_text()
+        }
+    };
     let warnings: Vec<String> =
         serde_json::from_value(json["warnings"].clone()).unwrap_or_default();
     console.warnings(&warnings);
     console.remarks(export::stale_warning(kind.layout(), dir).as_slice());
     Ok(Output {
         unconverged: json["converged"] == false,
-        ..Output::new(overview.to_text(), json)
+        ..Output::new(text, json)
     })
 }

@@ -8,10 +8,11 @@
 
 mod backtest;
 mod checkers;
+pub mod column_topics;
 mod conditions;
 pub mod data;
 mod data_options;
-mod forecast;
+pub mod forecast;
 mod forecast_periods;
 mod model;
 mod parameters;
@@ -243,6 +244,11 @@ impl Config {
                 ForecastConfig::new(root.table("forecast")?, Path::new(""))
             }
         }
+    }
+
+    /// Returns the `[data]` table as it was written.
+    pub fn data_table(&self) -> Value {
+        self.data.values().clone().into()
     }
 
     /// Makes the job read `data` from memory instead of from the file `data.path`.

@@ -6,13 +6,18 @@
 use tractable_core::stats;
 use tractable_engine::inference::Problem;
 
+use super::answer::Answer;
 use super::chart::{Chart, DARK_GREY, PALETTE, Timeline};
-use super::html::{self, message_list, paragraph, section};
+use super::html::{self, message_list, section};
 use super::text_table::TextTable;
 
 /// A model starts a new chart if its largest cumulative difference is at least this multiple of
 /// that of the current chart's first model, so that it does not flatten the lines of closer models.
 const NEW_CHART_RATIO: f64 = 5.0;
+
+/// The explanation of the table that ranks models by DIC.
+pub const RANKING_EXPLANATION: &str = "Lower DIC, AIC and BIC are better. The probabilities come from the marginal \
+    likelihoods, with equal prior odds.";
 
 /// One model's log score in each period, or its cumulative difference from another model's.
 pub struct LogScoreSeries {
@@ -88,22 +93,23 @@ pub(super) fn cumulative_difference_charts(
 /// one-step log predictive densities, best model first. Each must have a value for every modelled
 /// period of `problem`.
 pub fn render(
+    answer: &Answer,
     table: &TextTable,
     notes: &[String],
     log_scores: &[LogScoreSeries],
     problem: &Problem,
 ) -> String {
     let body = [
-        paragraph(
-            "Lower DIC, AIC and BIC are better. The probabilities come from the marginal \
-             likelihoods, with equal prior odds.",
+        answer.to_html(),
+        section(
+            "Ranking",
+            RANKING_EXPLANATION,
+            &(table.to_html() + &message_list("notes", notes)),
         ),
-        table.to_html(),
-        message_list("notes", notes),
         section(
             "Cumulative one-step log predictive differences",
-            "Each model less the first, at their posterior means. A line falls in the periods \
-             that its model predicts worse.",
+            "Each line adds up one model's one-step log predictive densities minus those of the best \
+             model, at their posterior means. It falls in the periods that its model predicts worse.",
             &cumulative_difference_charts("Against", log_scores, Timeline::for_problem(problem)),
         ),
     ];

@@ -2,11 +2,11 @@
 //! regression coefficients.
 
 use tractable_core::error::Result;
-use tractable_engine::inference::Problem;
 
+use super::fit_results::FitResults;
 use super::tables::{format_cells, format_estimate, interval_labels};
 use super::text_table::TextTable;
-use crate::store::{DataFrame, StoredRun};
+use crate::store::DataFrame;
 
 /// The summaries of the selected states in the last period.
 pub struct FinalStates {
@@ -17,24 +17,25 @@ pub struct FinalStates {
 }
 
 impl FinalStates {
-    /// Reads the final states of `run`. Returns `None` if no state of its model takes the place of
+    /// Selects the final states of a fit. Returns `None` if no state of its model takes the place of
     /// a parameter.
-    pub fn from_run(run: &StoredRun, problem: &Problem) -> Result<Option<Self>> {
+    pub fn select(results: &FitResults) -> Option<Self> {
+        let problem = results.data.problem;
         let states = problem.model.states();
         if !states.iter().any(|state| state.replaces_parameter) {
-            return Ok(None);
+            return None;
         }
         // These are the periods that `states.parquet` holds, which always end with the last one.
         let periods = problem.filtered_periods().len();
         // The table has all the periods of the first state, then those of the second, and so on.
-        let rows = run.table("states")?.filter_rows(|row| {
+        let rows = results.states.filter_rows(|row| {
             row % periods == periods - 1 && states[row / periods].replaces_parameter
         });
         let caption = format!(
             "States in the last period, {}",
             problem.period_label(problem.periods - 1)
         );
-        Ok(Some(Self { rows, caption }))
+        Some(Self { rows, caption })
     }
 
     /// Returns the table of posterior summaries, with intervals of probability `level`. A run that

@@ -5,6 +5,9 @@
 
 use serde_json::{Map, Value};
 
+use super::answer::sentence;
+use super::chart::Chart;
+
 /// The maximum number of figures of one kind on a page.
 pub const MAX_FIGURES: usize = 36;
 
@@ -79,26 +82,37 @@ pub fn paragraph(text: &str) -> String {
     }
 }
 
+/// Escapes `text`, and sets any part between backticks as code.
+pub fn with_code(text: &str) -> String {
+    let mut html = String::new();
+    for (index, part) in text.split('`').enumerate() {
+        if index % 2 == 1 {
+            html += &format!("<code>{}</code>", escape(part));
+        } else {
+            html += &escape(part);
+        }
+    }
+    html
+}
+
+/// Returns a link to the `report.html` in a subfolder. `folder` is its path relative to the page,
+/// with forward slashes.
+pub fn link_to_page(label: &str, folder: &str) -> String {
+    let mut target = String::new();
+    for byte in folder.bytes() {
+        if byte.is_ascii_alphanumeric() || b"-_./".contains(&byte) {
+            target.push(char::from(byte));
+        } else {
+            target += &format!("%{byte:02X}");
+        }
+    }
+    format!("<a href=\"./{target}/report.html\">{}</a>", escape(label))
+}
+
 /// Returns the messages as a list of the CSS class `class`, or an empty string if there are none.
 /// Each message is capitalised and ends in a full stop, and text between backticks is set as code.
 pub fn message_list(class: &str, messages: &[String]) -> String {
-    let list_item = |message: &String| {
-        let mut characters = message.trim_end_matches('.').chars();
-        let sentence: String = characters
-            .next()
-            .into_iter()
-            .flat_map(char::to_uppercase)
-            .chain(characters)
-            .collect();
-        let parts = sentence.split('`').enumerate().map(|(i, part)| {
-            if i % 2 == 1 {
-                format!("<code>{}</code>", escape(part))
-            } else {
-                escape(part)
-            }
-        });
-        format!("<li>{}.</li>", parts.collect::<String>())
-    };
+    let list_item = |message: &String| format!("<li>{}</li>", with_code(&sentence(message)));
     if messages.is_empty() {
         String::new()
     } else {
@@ -106,6 +120,20 @@ pub fn message_list(class: &str, messages: &[String]) -> String {
             "<ul class=\"{class}\">{}</ul>",
             messages.iter().map(list_item).collect::<String>()
         )
+    }
+}
+
+/// Renders a single chart at full width, or several as a gallery of the first of `total`.
+pub fn one_or_gallery(charts: &[Chart], total: usize) -> String {
+    match charts {
+        [only] => only.to_wide_figure(),
+        several => gallery(
+            &several
+                .iter()
+                .map(Chart::to_small_figure)
+                .collect::<Vec<_>>(),
+            total,
+        ),
     }
 }
 

@@ -1,16 +1,32 @@
-//! Output for people to read: messages and progress bars, terminal tables, and self-contained HTML
-//! pages.
+//! Output for people to read: messages and progress bars, terminal summaries, and self-contained
+//! HTML pages.
+//!
+//! Every summary and page opens with an `answer::Answer`, which states the result in words.
 
+pub mod answer;
 mod axis;
 pub mod backtest;
+mod bar_chart;
 mod chart;
 pub mod comparison_page;
 mod console;
+mod exceedances;
 pub mod final_states;
+pub mod fit_page;
+pub mod fit_results;
+pub mod forecast_tables;
 mod html;
+pub mod modelled_data;
 pub mod overview;
-pub mod run_page;
+mod p_value;
+pub mod panel;
+pub mod parameter_tables;
+pub mod period_unit;
+mod returns;
 mod sections;
+mod series_description;
+mod sortable_table;
+mod sparkline;
 pub mod tables;
 mod text_table;
 

@@ -7,16 +7,18 @@
 
 use tractable_core::text::{self, format_decimals};
 
-use super::html::{self, escape};
+use super::answer::Answer;
+use super::html;
+use super::p_value::format_p_value;
 use super::tables::{format_estimate, format_heading};
 use super::text_table::TextTable;
 use crate::store::{ColumnValues, DataFrame};
 
 /// The maximum number of rows of one table in the terminal, which is about a screenful.
 const MAX_TERMINAL_ROWS: usize = 60;
-/// The maximum number of rows of one table, or of links, on a page. At about 200 bytes each, the
+/// The maximum number of rows of one table on a page. At about 200 bytes each, the
 /// page stays near 2 MB.
-const MAX_PAGE_ROWS: usize = 2_000;
+pub(super) const MAX_PAGE_ROWS: usize = 2_000;
 
 /// One table of an overview, with its caption and the columns to show.
 pub struct OverviewSection {
@@ -38,11 +40,13 @@ pub struct SubfolderLink {
 #[derive(Default)]
 pub struct Overview {
     pub title: String,
+    /// The answer with which the summary opens.
+    pub answer: Option<Answer>,
     /// The warnings, which only the page shows, since a terminal gets them on standard error.
     pub warnings: Vec<String>,
     pub notes: Vec<String>,
     pub sections: Vec<OverviewSection>,
-    /// The links to the pages of single series or models, which only the page shows.
+    /// The links to the pages of single models, which only the page shows.
     pub links: Vec<SubfolderLink>,
 }
 
@@ -58,27 +62,14 @@ fn format_cell(column_name: &str, values: &ColumnValues, row: usize) -> String {
         "expected" | "log_score" | "gap" | "gap_se" => format_decimals(value, 1),
         "dic" | "p_d" | "aic" | "bic" | "log_marginal_likelihood" => format_decimals(value, 2),
         "rhat" | "probability" | "coverage" => format_decimals(value, 3),
-        _ if column_name.ends_with("_p") => format_decimals(value, 3),
+        _ if column_name.ends_with("_p") => format_p_value(value),
         _ => format_estimate(value),
     }
 }
 
-/// Percent-encodes a relative path for use in a URL, keeping its slashes.
-fn percent_encode(path: &str) -> String {
-    let mut encoded = String::new();
-    for byte in path.bytes() {
-        if byte.is_ascii_alphanumeric() || b"-_./".contains(&byte) {
-            encoded.push(char::from(byte));
-        } else {
-            encoded += &format!("%{byte:02X}");
-        }
-    }
-    encoded
-}
-
 /// Returns a note that only the first `shown` of `total` rows are shown, or an empty string if all
 /// are.
-fn omitted_rows_note(shown: usize, total: usize) -> String {
+pub(super) fn omitted_rows_note(shown: usize, total: usize) -> String {
     if total <= shown {
         return String::new();
     }
@@ -126,9 +117,12 @@ impl OverviewSection {
 }
 
 impl Overview {
-    /// Renders the title, the tables and the notes for the terminal.
+    /// Renders the title, the answer, the tables and the notes for the terminal.
     pub fn to_text(&self) -> String {
         let mut text = format!("{}\n", format_heading(&self.title));
+        if let Some(answer) = &self.answer {
+            text += &format!("\n{}", answer.to_text());
+        }
         for section in &self.sections {
             if section.table.len() == 0 {
                 continue;
@@ -152,7 +146,17 @@ impl Overview {
     /// Renders the overview as a complete HTML page.
     pub fn to_html(&self) -> String {
         let truncated = |lines: &[String]| lines[..lines.len().min(MAX_PAGE_ROWS)].to_vec();
-        let mut body = html::message_list("warnings", &truncated(&self.warnings));
+        let mut body = self
+            .answer
+            .as_ref()
+            .map(Answer::to_html)
+            .unwrap_or_default();
+        body += &html::message_list("warnings", &truncated(&self.warnings));
+        if !self.links.is_empty() {
+            let link = |link: &SubfolderLink| html::link_to_page(&link.label, &link.folder);
+            let links: Vec<String> = self.links.iter().map(link).collect();
+            body += &format!("<p>Each model has its own page: {}.</p>", links.join(", "));
+        }
         body += &html::message_list("notes", &truncated(&self.notes));
         for section in &self.sections {
             body += &html::section(
@@ -161,19 +165,6 @@ impl Overview {
                 &section.to_text_table(MAX_PAGE_ROWS).to_html(),
             );
         }
-        let mut links = Vec::new();
-        for SubfolderLink { label, folder } in self.links.iter().take(MAX_PAGE_ROWS) {
-            let target = percent_encode(folder);
-            links.push(format!(
-                "<a href=\"./{target}/report.html\">{}</a>",
-                escape(label)
-            ));
-        }
-        body += &html::section(
-            "Pages with charts",
-            &omitted_rows_note(MAX_PAGE_ROWS, self.links.len()),
-            &links.join(" &middot; "),
-        );
         html::document(&self.title, &body)
     }
 }

@@ -12,6 +12,8 @@ pub struct TextTable {
     /// The number of leading columns that hold text and are aligned left. The others hold numbers
     /// and are aligned right.
     left_aligned_columns: usize,
+    /// Whether the last column holds text, and so is aligned left too.
+    ends_with_text: bool,
 }
 
 impl TextTable {
@@ -25,7 +27,20 @@ impl TextTable {
             header: header.into_iter().map(Into::into).collect(),
             rows: Vec::new(),
             left_aligned_columns,
+            ends_with_text: false,
         }
+    }
+
+    /// Returns the table with one more column, of text, after the numbers.
+    pub fn with_text_column(mut self, heading: &str) -> Self {
+        self.header.push(heading.into());
+        self.ends_with_text = true;
+        self
+    }
+
+    fn is_left_aligned(&self, column: usize) -> bool {
+        column < self.left_aligned_columns
+            || (self.ends_with_text && column + 1 == self.header.len())
     }
 
     /// Appends a row, with each control character in its cells replaced by a space. An empty row
@@ -35,8 +50,8 @@ impl TextTable {
             .push(row.into_iter().map(|cell| printable(&cell)).collect());
     }
 
-    /// Renders the table in aligned columns, with a dimmed header. A table without rows gives an
-    /// empty string.
+    /// Renders the table in aligned columns, under a dimmed header unless that is blank. A table
+    /// without rows gives an empty string.
     pub fn to_text(&self) -> String {
         if self.rows.is_empty() {
             return String::new();
@@ -53,7 +68,7 @@ impl TextTable {
         let widths: Vec<usize> = (0..self.header.len()).map(column_width).collect();
         let format_row = |row: &Vec<String>| {
             let pad = |(column, (cell, &width)): (usize, (&String, &usize))| {
-                if column < self.left_aligned_columns {
+                if self.is_left_aligned(column) {
                     format!("{cell:<width$}")
                 } else {
                     format!("{cell:>width$}")
@@ -72,12 +87,14 @@ impl TextTable {
             .to_string()
         };
         let style = Style::new().dimmed();
-        format!("{style}{}{style:#}\n", format_row(&self.header))
-            + &self
-                .rows
-                .iter()
-                .map(|row| format_row(row) + "\n")
-                .collect::<String>()
+        let mut text = String::new();
+        if self.header.iter().any(|heading| !heading.is_empty()) {
+            text += &format!("{style}{}{style:#}\n", format_row(&self.header));
+        }
+        for row in &self.rows {
+            text += &(format_row(row) + "\n");
+        }
+        text
     }
 
     /// Renders the table as HTML that can scroll sideways. A table without rows gives an empty
@@ -87,7 +104,7 @@ impl TextTable {
             let format_cell = |(column, text): (usize, &String)| {
                 format!(
                     "<{tag}{}>{}</{tag}>",
-                    if column < self.left_aligned_columns {
+                    if self.is_left_aligned(column) {
                         " class=word"
                     } else {
                         ""

@@ -37,8 +37,7 @@ pub struct BacktestInfo {
     pub title: String,
     /// The nominal probability of each predictive interval.
     pub level: f64,
-    /// Whether reports show the risk measures, which are meaningful only for a series that can have
-    /// losses.
+    /// Whether reports show the risk measures, which are meaningful only for returns.
     pub shows_risk: bool,
     /// Whether every fit converged.
     pub converged: bool,

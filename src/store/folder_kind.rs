@@ -68,6 +68,7 @@ pub static MLE: OutputLayout = OutputLayout {
     name: "mle",
     files: &[
         "estimates.parquet",
+        "observations.parquet",
         "states.parquet",
         "residuals.parquet",
         "responses.parquet",
@@ -77,8 +78,9 @@ pub static MLE: OutputLayout = OutputLayout {
         "risk.parquet",
         "density.parquet",
         "moments.parquet",
+        "report.html",
     ],
-    deletable: &[],
+    deletable: &["report.html"],
 };
 
 /// The layout of a forecast that is written to a separate folder from its run.

@@ -7,6 +7,7 @@ pub mod atomic_write;
 mod backtest;
 pub mod csv;
 mod data_frame;
+mod data_info;
 pub mod export;
 mod file_names;
 mod folder;
@@ -23,6 +24,7 @@ pub mod tables;
 
 pub use backtest::{BACKTEST, BacktestInfo, BacktestTables};
 pub use data_frame::{ColumnValues, DataFrame, DataFrameGroup};
+pub use data_info::DataInfo;
 pub use file_names::{folder_name, slugify};
 pub use folder::{FolderClaim, OutputFolder};
 pub use folder_kind::{
@@ -31,6 +33,6 @@ pub use folder_kind::{
 };
 pub use layout::{OutputLayout, OverwritePolicy};
 pub use results::StoredResults;
-pub use run::{DATA_FILE_KEY, DataInfo, ForecastRecord, RUN, RunInfo, StoredRun};
+pub use run::{DATA_FILE_KEY, ForecastRecord, RUN, RunInfo, StoredRun};
 pub use sink::{MemorySink, OutputSink, StoredFiles};
 pub use state_path_file::{allocate_paths, allocate_scratch_paths};

@@ -5,13 +5,14 @@
 //! period `origin - 1`. The *target* of a forecast is the period that it predicts. A *remark* is a
 //! notice or a warning for the user.
 
+use serde_json::Value;
 use tractable_core::remark::{self, Remark};
 use tractable_core::text;
 use tractable_engine::inference::Problem;
 use tractable_engine::inference::backtest::{BacktestRecord, ForecastOutcome, RefitReason};
 
 use super::job::BacktestJob;
-use crate::report::tables;
+use crate::report::modelled_data::ModelledData;
 use crate::store::BacktestInfo;
 
 /// The largest number of periods that a remark lists by name. Further periods are only counted.
@@ -59,7 +60,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
         // The message names each origin by its last observed period.
         let origins: Vec<usize> = unconverged_fits.iter().map(|fit| fit.origin - 1).collect();
         remarks.push(Remark::Warning(format!(
-            "`{name}`: {} of {} did not converge, so the forecasts from each of these origins to the next fit are in doubt: {}. backtest_fits.parquet lists them all. The first says: {}",
+            "`{name}`: {} of {} did not converge, so the forecasts from each of these origins to the next fit are in doubt: {}. backtest_fits.parquet lists them all. The first of them reports: {}",
             unconverged_fits.len(),
             text::format_count(record.refits.len(), "fit"),
             format_periods(problem, &origins),
@@ -71,7 +72,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
     });
     if !targets.is_empty() {
         remarks.push(Remark::Warning(format!(
-            "`{name}` gave no probability to what came at {}, so its summed log score is null and it ranks last. Check those values, or choose a model that allows them",
+            "`{name}` gave no probability to the value observed at {}, so its summed log score is null and it ranks last. Check those values, or choose a model that allows them",
             format_periods(problem, &targets)
         )));
     }
@@ -89,7 +90,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
     let targets = targets_where(record, |outcome| outcome.is_imprecise);
     if !targets.is_empty() {
         remarks.push(Remark::Notice(format!(
-            "few paths of `{name}` came near what happened at {}, so its simulated log scores there are rough, and probably too low. Raise backtest.simulations, or compare the CRPS",
+            "few simulated paths of `{name}` came near the value observed at {}, so its log scores there are imprecise, and probably too low. Raise backtest.simulations, or compare the CRPS",
             format_periods(problem, &targets)
         )));
     }
@@ -106,7 +107,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
             ""
         };
         remarks.push(Remark::Notice(format!(
-            "a regressor of `{name}` that had not varied first moves at {}. Forecasts from earlier origins leave its effect out, since nothing was known of it{remedy}",
+            "a regressor of `{name}` is constant until {}. Forecasts from earlier origins leave its effect out, since nothing was known of it{remedy}",
             format_periods(problem, &first_change_periods)
         )));
     }
@@ -118,7 +119,7 @@ fn model_remarks(problem: &Problem, record: &BacktestRecord) -> Vec<Remark> {
 fn title(job: &BacktestJob) -> String {
     // All the models share their series and periods, so the first stands for all.
     let problem = &job.models[0].full_problem;
-    let names: Vec<&str> = problem.data.y.iter().map(|y| y.name.as_str()).collect();
+    let data = ModelledData::new(problem, &Value::Null, false);
     let panel_series_suffix = problem
         .data
         .panel_member
@@ -130,10 +131,10 @@ fn title(job: &BacktestJob) -> String {
     };
     format!(
         "Backtest on {}{panel_series_suffix}: {} from {} to {}, with {window}",
-        names.join(", "),
-        text::format_count(job.plan.origin_count(), "period"),
-        problem.period_label(job.plan.start),
-        problem.period_label(job.plan.periods - 1)
+        data.names(),
+        data.unit.count(job.plan.origin_count()),
+        data.period_name(job.plan.start),
+        data.period_name(job.plan.periods - 1)
     )
 }
 
@@ -148,14 +149,15 @@ pub fn build_backtest_info(
     for (model, record) in job.models.iter().zip(records) {
         remarks.extend(model_remarks(&model.full_problem, record));
     }
+    let data_table = job.configuration.get("data").unwrap_or(&Value::Null);
     let mut refits = records.iter().flat_map(|record| &record.refits);
     BacktestInfo {
         title: title(job),
         level: job.plan.level,
-        shows_risk: job
-            .models
-            .iter()
-            .any(|model| tables::shows_risk(&model.full_problem)),
+        shows_risk: job.models.iter().any(|model| {
+            ModelledData::new(&model.full_problem, data_table, false)
+                .shows_risk(&job.plan.risk_levels)
+        }),
         converged: refits.all(|fit| fit.verdict.converged),
         no_posterior: records
             .iter()

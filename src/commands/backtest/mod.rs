@@ -27,7 +27,8 @@ use super::top_folder_lock::check_conflicting_results;
 use crate::config::Config;
 use crate::exit_code;
 use crate::report::Console;
-use crate::report::backtest::{forecast_evaluation, page};
+use crate::report::backtest::evaluation::Evaluation;
+use crate::report::backtest::{answer, page};
 use crate::store::tables::{self, BacktestedModel};
 use crate::store::{
     BACKTEST, BacktestInfo, BacktestTables, FolderKind, MemorySink, OutputSink, OverwritePolicy,
@@ -101,7 +102,7 @@ pub fn run_into_folder(
         dir,
         fingerprint: &job.fingerprint(),
         policy,
-        up_to_date_notice: "already holds this backtest; --force makes it again",
+        up_to_date_notice: "already holds this backtest; use --force to run it again",
     };
     let manifest = output.write(console, |folder| {
         let info = backtest_and_write(job, folder, console);
@@ -185,16 +186,19 @@ fn build_output(
     console.warnings(&info.warnings);
     console.warnings(&info.no_posterior);
     console.notices(&info.notices);
-    let verdicts = forecast_evaluation::model_verdicts(info, tables)?;
+    let evaluation = Evaluation::new(info, tables)?;
+    let answer = answer::answer(&evaluation)?;
+    let verdicts = evaluation.model_verdicts()?;
     let text = format!(
         "{}\n{}",
-        forecast_evaluation::format_summary(info, tables, &verdicts)?,
+        evaluation.to_text(&answer, &verdicts)?,
         results_location_line(dir)
     );
     let verdicts_by_model = verdicts
         .into_iter()
         .map(|verdict| (verdict.model, verdict.lines));
     let json = json!({
+        "answer": answer.to_plain_text(),
         "dir": dir.display().to_string(),
         "level": info.level,
         "scores": tables.scores.json(),

@@ -18,8 +18,9 @@ use tractable_engine::inference::backtest::model_scores::{
 use super::{ComparedFolder, FolderComparison};
 use crate::commands::model_labels::distinct_labels;
 use crate::commands::panel::StoredPanel;
-use crate::report::backtest::forecast_evaluation;
+use crate::report::backtest::{answer, evaluation, scores};
 use crate::report::overview::{Overview, OverviewSection, columns};
+use crate::report::period_unit::PeriodUnit;
 use crate::store::{BacktestInfo, BacktestTables, DataFrame, FolderKind};
 
 /// The columns of `scores.parquet` that are copied to the comparison, along with `forecasts`,
@@ -329,10 +330,12 @@ pub(super) fn compare(folders: &[ComparedFolder]) -> Result<FolderComparison> {
     };
     let mut groups = BTreeMap::new();
     let mut converged = true;
+    let mut unit = PeriodUnit::default();
     for folder in folders {
         let backtest = LoadedBacktest::open(folder)?;
         backtest.add_to_groups(&mut groups)?;
         converged &= backtest.converged;
+        unit = evaluation::period_unit(&backtest.forecasts)?;
         for warning in backtest.warnings {
             overview
                 .warnings
@@ -356,7 +359,7 @@ pub(super) fn compare(folders: &[ComparedFolder]) -> Result<FolderComparison> {
     let discrete_groups = groups.keys().filter(|group| group.is_discrete).count();
     if discrete_groups > 0 && discrete_groups < groups.len() {
         overview.notes.push(
-            "backtests of counts are ranked apart from the others, since a probability is not on the scale of a density".into(),
+            "backtests of counts are ranked separately from the others, since a probability is not on the scale of a density".into(),
         );
     }
     let mut ranked_models = Vec::new();
@@ -365,8 +368,9 @@ pub(super) fn compare(folders: &[ComparedFolder]) -> Result<FolderComparison> {
         ranked_models.extend(rank_group(group, models)?);
     }
     let table = comparison_table(&ranked_models, folders[0].kind == FolderKind::PanelBacktest);
+    overview.answer = Some(answer::comparison_answer(&table, unit, converged)?);
     overview.sections.push(OverviewSection {
-        caption: forecast_evaluation::SCORES_CAPTION.into(),
+        caption: scores::CAPTION.into(),
         table: table.clone(),
         columns: columns::SCORES,
     });

@@ -20,6 +20,7 @@ use super::loaded_run::LoadedRun;
 use super::model_list::ModelList;
 use super::output::Output;
 use crate::report::Console;
+use crate::report::answer::Answer;
 use crate::report::overview::Overview;
 use crate::store::manifest::Manifest;
 use crate::store::{COMPARISON, DataFrame, FolderKind, OutputSink, StoredRun};
@@ -32,11 +33,11 @@ struct ComparedFolder {
 }
 
 /// A ranking of the models of several panels or backtests, ready to be written.
-struct FolderComparison {
+pub(super) struct FolderComparison {
     /// The table `comparison.parquet`.
-    table: DataFrame,
+    pub table: DataFrame,
     /// The tables, notes and warnings that the terminal and `comparison.html` show.
-    overview: Overview,
+    pub overview: Overview,
     /// Whether every fit in the comparison converged.
     converged: bool,
 }
@@ -44,21 +45,25 @@ struct FolderComparison {
 impl FolderComparison {
     /// Writes `comparison.parquet` and `comparison.html` to `dir`, and returns the command's
     /// output.
-    fn write(self, dir: &Path, console: &Console) -> Result<Output> {
+    pub fn write(self, dir: &Path, console: &Console) -> Result<Output> {
         // The fingerprint is empty, because a comparison is never reused: it replaces any earlier
         // one.
         let folder = COMPARISON.claim_replacing(dir, "")?;
         console.remarks(&folder.remarks());
         console.warnings(&self.overview.warnings);
         let json = json!({
+            "answer": self.overview.answer.as_ref().map(Answer::to_plain_text),
             "comparison": self.table.json(),
             "notes": self.overview.notes,
             "warnings": self.overview.warnings,
         });
         folder.write_text("comparison.html", &self.overview.to_html())?;
         folder.write_table("comparison", self.table)?;
-        // The manifest has no entries besides its files, and no earlier file is kept.
-        folder.commit(Map::new(), Default::default())?;
+        // The manifest keeps the answer for `summary`, and no earlier file is kept.
+        folder.commit(
+            Map::from_iter([("answer".into(), json["answer"].clone())]),
+            Default::default(),
+        )?;
         let text = format!(
             "{}Wrote comparison.parquet and comparison.html in {}\n",
             self.overview.to_text(),
@@ -111,6 +116,11 @@ fn open_folders_of_one_kind(dirs: Vec<PathBuf>) -> Result<Vec<ComparedFolder>> {
         });
     }
     Ok(folders)
+}
+
+/// Ranks the models of the panels in `dirs` on each series, without writing to disk.
+pub(super) fn compare_panels(dirs: Vec<PathBuf>, console: &Console) -> Result<FolderComparison> {
+    panels::compare(&open_folders_of_one_kind(dirs)?, console)
 }
 
 /// Returns the default folder for the comparison. If only one folder is `requested` and it is not a

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
+use rayon::prelude::*;
 use tractable_core::error::{Error, Result, refuse};
 use tractable_readers::process::interrupt;
 
@@ -14,7 +15,6 @@ use crate::commands::model_labels::distinct_labels;
 use crate::commands::model_list::Ranking;
 use crate::commands::panel::StoredPanel;
 use crate::report::Console;
-use crate::report::overview::OverviewSection;
 use crate::store::DataFrame;
 
 /// The run of one model on one series.
@@ -43,25 +43,6 @@ fn rank_series(series_runs: &[PanelSeriesRun]) -> Result<Ranking> {
     Ranking::from_runs(&runs)
 }
 
-/// Returns a section that gives, for each model, the number of series on which it ranks first and
-/// the number on which it was compared.
-fn first_rank_counts(table: &DataFrame) -> Result<OverviewSection> {
-    let models = table.group_by("model")?;
-    let mut counts = Vec::new();
-    for model in &models {
-        let ranks = model.rows.floats("rank")?;
-        counts.push(ranks.iter().filter(|&&rank| rank == 1.0).count());
-    }
-    Ok(OverviewSection {
-        caption: "The number of series on which each model ranks first".into(),
-        table: DataFrame::default()
-            .with_texts("model", models.iter().map(|model| &model.key))
-            .with_integers("first", counts)
-            .with_integers("compared", models.iter().map(|model| model.rows.len())),
-        columns: &["model", "first", "compared"],
-    })
-}
-
 /// Ranks the models of the panels in `folders` on each series. A series on which they cannot be
 /// ranked is left out with a warning, and it is an error if that leaves none.
 pub(super) fn compare(folders: &[ComparedFolder], console: &Console) -> Result<FolderComparison> {
@@ -86,17 +67,17 @@ pub(super) fn compare(folders: &[ComparedFolder], console: &Console) -> Result<F
     };
     let mut warnings = Vec::new();
     let bar = console.counter_bar("series", by_series.len());
-    for (name, series_runs) in by_series {
+    let rank_if_contested = |(_, series_runs): (&&str, &Vec<PanelSeriesRun>)| {
         interrupt::check()?;
         bar.increment();
         if series_runs.len() == 1 && panels.len() > 1 {
-            warnings.push(format!(
-                "series `{name}` is not ranked: only `{}` has results for it",
-                series_runs[0].label
-            ));
-            continue;
+            refuse!("only `{}` has results for it", series_runs[0].label);
         }
-        match rank_series(&series_runs) {
+        rank_series(series_runs)
+    };
+    let rankings: Vec<Result<Ranking>> = by_series.par_iter().map(rank_if_contested).collect();
+    for (&name, ranking) in by_series.keys().zip(rankings) {
+        match ranking {
             Ok(Ranking { mut table, notes }) => {
                 table.push_front("series", vec![name.into(); table.len()]);
                 combined.table.append(table);
@@ -116,10 +97,7 @@ pub(super) fn compare(folders: &[ComparedFolder], console: &Console) -> Result<F
             warnings.first().map_or("none is fitted", String::as_str)
         );
     }
-    let mut overview = combined.overview("Models ranked by DIC on each series".into());
-    overview
-        .sections
-        .insert(0, first_rank_counts(&combined.table)?);
+    let mut overview = combined.overview("Models ranked by DIC on each series".into())?;
     overview.warnings = warnings;
     Ok(FolderComparison {
         converged: combined.table.bools("converged")?.iter().all(|&flag| flag),

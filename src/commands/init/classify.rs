@@ -12,9 +12,9 @@
 
 use super::column_content::{ColumnClassification, ColumnContent};
 use super::column_statistics::ColumnStatistics;
-use super::keywords::{ColumnTopic, find_topics};
 use super::row_spacing::{RowPeriod, RowSpacing};
 use super::seasonality::SeasonalityPValues;
+use crate::config::column_topics::{ColumnTopic, find_topics};
 
 /// The von Neumann ratio below which a series of any length is smooth. Prices lie below it.
 const SMOOTH_VON_NEUMANN_RATIO: f64 = 0.25;

@@ -12,7 +12,6 @@ mod classify;
 mod column_content;
 mod column_selection;
 mod column_statistics;
-mod keywords;
 mod model_selection;
 mod propose;
 mod proposed_config;

@@ -22,6 +22,7 @@ use crate::commands::model_list::ModelList;
 use crate::commands::output::Output;
 use crate::commands::top_folder_lock::{TopFolderLock, check_conflicting_results};
 use crate::report::Console;
+use crate::report::tables::format_heading;
 pub use crate::store::{BACKTEST_PANEL, PANEL};
 use crate::store::{
     DataFrame, FolderKind, OutputSink, OverwritePolicy, StoredResults, export, folder_name,
@@ -99,7 +100,7 @@ fn require_no_lost_results(
     {
         let reason = if holds_other_results(result_kind, entry) {
             format!(
-                "some series hold other results; `{} --update` fits those again",
+                "some series hold results of other settings or data; `{} --update` fits those again",
                 layout.resume_command()
             )
         } else {
@@ -175,7 +176,14 @@ pub(super) fn write_combined_tables(
         series,
         files: folder.files(),
     };
-    folder.write_text("report.html", &staged.render_page()?)?;
+    let answer = staged.answer()?;
+    let opening = format!(
+        "{}\n\n{}\n",
+        format_heading(&staged.title()),
+        answer.to_text()
+    );
+    let plain_answer = answer.to_plain_text();
+    folder.write_text("report.html", &staged.render_page(answer)?)?;
     folder.commit(Map::new(), Default::default())?;
     console.remarks(export::stale_warning(layout, out).as_slice());
     let closing_line = format!(
@@ -183,7 +191,10 @@ pub(super) fn write_combined_tables(
          series and its folder.",
         out.display()
     );
-    Ok(report_outcomes(&outcomes, &closing_line, console))
+    let mut output = report_outcomes(&outcomes, &closing_line, console);
+    output.text = opening + &output.text;
+    output.json["answer"] = plain_answer.into();
+    Ok(output)
 }
 
 /// Merges the shards in `dirs`, which must be all the shards of one panel or of one model list. The
@@ -217,9 +228,8 @@ pub fn run(dirs: &[PathBuf], out: Option<&Path>, console: &Console) -> Result<Ou
         .map(|name| folder_name(name))
         .collect();
     let output = merge_models(dirs, &folders, out, console)?;
-    // No model is listed as lacking a posterior, and a list of panels has no ranking.
-    ModelList::from_names(out, first_record.models, Vec::new()).write(None, console)?;
-    Ok(output)
+    // No model is listed as lacking a posterior, because that is recorded for each series.
+    ModelList::from_names(out, first_record.models, Vec::new()).finish_panels(output, console)
 }
 
 /// Merges the panel of each model of a list. `folders` are the names of the models' subfolders, in

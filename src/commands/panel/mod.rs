@@ -9,6 +9,7 @@
 //! `[[model]]` tables. A shard's *record* is the file that tells `merge` the outcome of its series.
 //! A *remark* is a notice or a warning for the user.
 
+mod answer;
 pub mod backtest;
 pub mod merge;
 mod series_job;
@@ -227,10 +228,10 @@ pub fn run(
             models,
         };
         record.write(dir)?;
-    } else {
-        folder_lock.release(dir)?;
-        // No model is listed as lacking a posterior, and a list of panels has no ranking.
-        ModelList::from_names(dir, models, Vec::new()).write(None, console)?;
+        return Ok(Output::from_list(outputs));
     }
-    Ok(Output::from_list(outputs))
+    folder_lock.release(dir)?;
+    // No model is listed as lacking a posterior, because that is recorded for each series.
+    ModelList::from_names(dir, models, Vec::new())
+        .finish_panels(Output::from_list(outputs), console)
 }

@@ -17,9 +17,12 @@ use crate::commands::output::Output;
 use crate::commands::run_summary::SummaryOptions;
 use crate::commands::variable_selection::{matches_variable, require_known_variables};
 use crate::report::Console;
-use crate::report::backtest::forecast_evaluation;
-use crate::report::overview::{Overview, OverviewSection, SubfolderLink, columns};
-use crate::store::{self, DataFrame, SERIES_FOLDER, export, folder_name};
+use crate::report::answer::Answer;
+use crate::report::backtest::scores;
+use crate::report::fit_results::FitResults;
+use crate::report::overview::{Overview, OverviewSection, columns};
+use crate::report::parameter_tables;
+use crate::store::{self, DataFrame, export};
 
 /// One table of the summary, with its key in the JSON output.
 struct PanelSummarySection {
@@ -156,14 +159,14 @@ impl StoredPanel {
             self.table("forecast")?,
             columns::FORECAST,
         ));
-        // Series that are never negative, such as counts, have no losses, so the risk table is
-        // shown only if some value at risk is positive.
+        // The JSON output has the table of risk whenever some value at risk is a loss, which is never so
+        // for counts. `overview` decides whether people are shown it.
         let risk = self.table("risk")?;
         let losses = risk.floats("value_at_risk").unwrap_or_default();
         if losses.iter().any(|&loss| loss > 0.0) {
             sections.push(PanelSummarySection::new(
                 "risk",
-                "Risk, as positive losses on one period's value",
+                "Value at risk and expected shortfall of the single period at each horizon, as positive losses",
                 risk,
                 columns::RISK,
             ));
@@ -174,11 +177,10 @@ impl StoredPanel {
     /// Returns the sections for a panel of backtests: the scores and, unless the manifest entries
     /// `details` say that risk is not shown, the tests of value at risk and expected shortfall.
     fn backtest_sections(&self, details: &Value) -> Result<Vec<PanelSummarySection>> {
-        let scores = self.table("scores")?;
         let mut sections = vec![PanelSummarySection::new(
             "scores",
-            forecast_evaluation::SCORES_CAPTION,
-            scores,
+            scores::CAPTION,
+            self.table("scores")?,
             columns::SCORES,
         )];
         if details["shows_risk"] != false {
@@ -205,24 +207,68 @@ impl StoredPanel {
         }
     }
 
-    /// Collects the sections under the panel's title, ready to be rendered as text or as HTML.
-    fn overview(&self, sections: Vec<PanelSummarySection>) -> Overview {
+    /// Returns the panel's title.
+    pub(super) fn title(&self) -> String {
         let subject = match self.result_kind {
             PanelResultKind::Runs => self.model_name(),
             PanelResultKind::Backtests => "Backtest".into(),
         };
-        Overview {
-            title: format!("{subject} on a panel of {} series", self.series.len()),
-            sections: sections.into_iter().map(|keyed| keyed.section).collect(),
-            ..Overview::default()
-        }
+        format!("{subject} on a panel of {} series", self.series.len())
     }
 
-    /// Renders the panel's `report.html`, with the combined tables, the warnings of every series
-    /// and links to the pages of the series.
-    pub fn render_page(&self) -> Result<String> {
-        let mut overview =
-            self.overview(self.sections(&SummaryOptions::default(), &self.first_series_details())?);
+    /// Adapts the `sections` of a panel of runs to its first series, which stands for them all. It adds
+    /// the meanings of the parameters, and drops the table of risk unless that series is a return.
+    fn adapt_to_first_series(&self, sections: &mut Vec<PanelSummarySection>) -> Result<()> {
+        let Some(run) = self
+            .fitted()
+            .find_map(|entry| LoadedRun::open(&entry.folder).ok())
+        else {
+            return Ok(());
+        };
+        let results = FitResults::from_run(&run.stored, &run.fit.problem, None)?;
+        if let Some(tables) = &results.forecast
+            && !results.data.shows_risk(tables.risk_levels()?)
+        {
+            sections.retain(|keyed| keyed.key != "risk");
+        }
+        let meanings = parameter_tables::meanings(&results)?;
+        let table = DataFrame::default()
+            .with_texts(
+                "parameter",
+                meanings.iter().map(|meaning| &meaning.variable),
+            )
+            .with_texts("meaning", meanings.iter().map(|meaning| &meaning.text));
+        let columns = &["parameter", "meaning"];
+        sections.insert(
+            0,
+            PanelSummarySection::new("meanings", "What the parameters mean", table, columns),
+        );
+        Ok(())
+    }
+
+    /// Collects the `answer` and the sections under the panel's title, ready to be rendered as text or
+    /// as HTML. A summary of selected variables has no answer.
+    fn overview(
+        &self,
+        answer: Option<Answer>,
+        mut sections: Vec<PanelSummarySection>,
+    ) -> Result<Overview> {
+        if answer.is_some() {
+            self.adapt_to_first_series(&mut sections)?;
+        }
+        Ok(Overview {
+            title: self.title(),
+            answer,
+            sections: sections.into_iter().map(|keyed| keyed.section).collect(),
+            ..Overview::default()
+        })
+    }
+
+    /// Renders the panel's `report.html`, with its `answer`, the warnings of every series and the
+    /// combined tables.
+    pub fn render_page(&self, answer: Answer) -> Result<String> {
+        let sections = self.sections(&SummaryOptions::default(), &self.first_series_details())?;
+        let mut overview = self.overview(Some(answer), sections)?;
         for entry in &self.series {
             let outcome = &entry.outcome;
             let verdict = if outcome.converged {
@@ -235,18 +281,6 @@ impl StoredPanel {
                     .warnings
                     .push(format!("series `{}`: {warning}", outcome.name));
             }
-        }
-        let converged = self.fitted().filter(|entry| entry.outcome.converged);
-        overview.notes.push(format!(
-            "Converged: {} of {} series",
-            converged.count(),
-            self.series.len()
-        ));
-        for entry in self.fitted_in_top_folder() {
-            overview.links.push(SubfolderLink {
-                label: entry.outcome.name.clone(),
-                folder: format!("{SERIES_FOLDER}/{}", folder_name(&entry.outcome.name)),
-            });
         }
         Ok(overview.to_html())
     }
@@ -274,7 +308,13 @@ impl StoredPanel {
         for keyed in &sections {
             output.json[keyed.key] = keyed.section.table.json();
         }
-        output.text = self.overview(sections).to_text() + &output.text;
+        let mut answer = None;
+        if options.variables.is_empty() {
+            let panel_answer = self.answer()?;
+            output.json["answer"] = panel_answer.to_plain_text().into();
+            answer = Some(panel_answer);
+        }
+        output.text = self.overview(answer, sections)?.to_text() + &output.text;
         Ok(output)
     }
 }

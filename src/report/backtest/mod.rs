@@ -1,5 +1,7 @@
-//! The terminal summary and the HTML page of a backtest. Both are built from the backtest's stored
-//! results alone.
+//! The report of a backtest: its answer, its tables and verdicts, and its page.
 
-pub mod forecast_evaluation;
+pub mod answer;
+pub mod evaluation;
 pub mod page;
+pub mod risk_tests;
+pub mod scores;

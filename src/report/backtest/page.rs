@@ -7,10 +7,12 @@
 use tractable_core::error::Result;
 use tractable_core::text::format_percent;
 
-use super::forecast_evaluation;
+use super::evaluation::{Evaluation, first_sequence};
+use super::{answer, risk_tests, scores};
 use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline};
 use crate::report::comparison_page::{self, LogScoreSeries};
 use crate::report::html::{self, MAX_FIGURES, escape, gallery, message_list, paragraph, section};
+use crate::report::period_unit::PeriodUnit;
 use crate::report::sections::histogram::pit_chart;
 use crate::store::{BacktestInfo, BacktestTables, DataFrame, DataFrameGroup};
 
@@ -21,22 +23,36 @@ const MAX_WIDE_CHARTS: usize = 12;
 struct ForecastSequence {
     /// The names of the model and the series.
     caption: String,
-    horizon: i32,
+    horizon: usize,
+    unit: PeriodUnit,
     /// The rows of the backtest's table, one for each origin.
     rows: DataFrame,
 }
 
+impl ForecastSequence {
+    /// Wraps `rows`, which must not be empty.
+    fn new(rows: DataFrame, unit: PeriodUnit) -> Result<Self> {
+        Ok(Self {
+            caption: format!("{}, {}", rows.texts("model")?[0], rows.texts("series")?[0]),
+            horizon: rows.integers("horizon")?[0] as usize,
+            unit,
+            rows,
+        })
+    }
+
+    /// Returns the names of the model and the series, with the horizon.
+    fn caption_with_horizon(&self) -> String {
+        format!("{}, {}", self.caption, self.unit.ahead(self.horizon))
+    }
+}
+
 /// Splits a table of forecasts by horizon, then by model, then by series.
-fn split_into_sequences(table: &DataFrame) -> Result<Vec<ForecastSequence>> {
+fn split_into_sequences(table: &DataFrame, unit: PeriodUnit) -> Result<Vec<ForecastSequence>> {
     let mut sequences = Vec::new();
     for horizon_group in table.group_by("horizon")? {
         for model_group in horizon_group.rows.group_by("model")? {
-            for DataFrameGroup { key, rows } in model_group.rows.group_by("series")? {
-                sequences.push(ForecastSequence {
-                    caption: format!("{}, {key}", model_group.key),
-                    horizon: rows.integers("horizon")?[0],
-                    rows,
-                });
+            for series_group in model_group.rows.group_by("series")? {
+                sequences.push(ForecastSequence::new(series_group.rows, unit)?);
             }
         }
     }
@@ -90,11 +106,12 @@ fn stack_wide_charts<T>(
         )))
 }
 
-/// Returns a chart of the outcomes against minus the VaR at tail probability `level`, with the
+/// Returns a chart of the outcomes against minus the VaR at one tail probability, with the
 /// breaches marked. Beyond one step, both refer to the sum of the returns over the horizon, which
 /// is a holder's return over those periods.
-fn risk_chart(sequence: &ForecastSequence, level: f64) -> Result<String> {
+fn risk_chart(sequence: &ForecastSequence) -> Result<String> {
     let rows = &sequence.rows;
+    let level = rows.floats("level")?[0];
     let Timeline { x, axis_kind } = target_timeline(rows)?;
     let observed = rows.floats("cumulative_observed")?;
     let thresholds: Vec<f64> = rows
@@ -108,8 +125,12 @@ fn risk_chart(sequence: &ForecastSequence, level: f64) -> Result<String> {
         .map(|(&y, &threshold)| if y < threshold { y } else { f64::NAN })
         .collect();
     let caption = match sequence.horizon {
-        1 => sequence.caption.clone(),
-        horizon => format!("{}, summed over {horizon} periods", sequence.caption),
+        1 => sequence.caption_with_horizon(),
+        horizon => format!(
+            "{}, the sum of {}",
+            sequence.caption,
+            sequence.unit.count(horizon)
+        ),
     };
     let chart = Chart::new(caption, axis_kind)
         .line(&x, observed, DARK_GREY)
@@ -120,19 +141,11 @@ fn risk_chart(sequence: &ForecastSequence, level: f64) -> Result<String> {
     Ok(chart.to_wide_figure())
 }
 
-/// Returns the section of VaR charts, at the lowest tail probability in `backtest_risk.parquet`.
-/// The table lists the probabilities in increasing order.
-fn risk_section(table: &DataFrame) -> Result<String> {
+/// Returns the rows of `backtest_risk.parquet` at the lowest tail probability, which is that of its
+/// first row.
+fn lowest_level_rows(table: &DataFrame) -> Result<DataFrame> {
     let levels = table.floats("level")?;
-    let Some(&lowest_level) = levels.first() else {
-        return Ok(String::new());
-    };
-    let sequences = split_into_sequences(&table.filter_rows(|row| levels[row] == lowest_level))?;
-    Ok(section(
-        "Returns against value at risk",
-        "Each value at risk was forecast from the data before it. It is drawn as a return, below zero.",
-        &stack_wide_charts(&sequences, |sequence| risk_chart(sequence, lowest_level))?,
-    ))
+    Ok(table.filter_rows(|row| levels[row] == levels[0]))
 }
 
 /// Returns a chart of the outcomes against the predictive median and interval, with those outside
@@ -153,23 +166,20 @@ fn interval_chart(sequence: &ForecastSequence) -> Result<String> {
             }
         })
         .collect();
-    let chart = Chart::new(
-        format!("{}, horizon {}", sequence.caption, sequence.horizon),
-        axis_kind,
-    )
-    .band(&x, lower, upper, BLUE)
-    .line(&x, rows.floats("median")?, BLUE)
-    .line(&x, observed, DARK_GREY)
-    .dots(&x, &misses, ORANGE)
-    .legend_entry("forecast", BLUE)
-    .legend_entry("observed", DARK_GREY)
-    .legend_entry("outside the interval", ORANGE);
+    let chart = Chart::new(sequence.caption_with_horizon(), axis_kind)
+        .band(&x, lower, upper, BLUE)
+        .line(&x, rows.floats("median")?, BLUE)
+        .line(&x, observed, DARK_GREY)
+        .dots(&x, &misses, ORANGE)
+        .legend_entry("forecast", BLUE)
+        .legend_entry("observed", DARK_GREY)
+        .legend_entry("outside the interval", ORANGE);
     Ok(chart.to_wide_figure())
 }
 
 /// Returns the charts of cumulative log scores relative to the best model, for each series and
 /// horizon that has more than one model.
-fn log_score_charts(tables: &BacktestTables) -> Result<Vec<String>> {
+fn log_score_charts(tables: &BacktestTables, unit: PeriodUnit) -> Result<Vec<String>> {
     let mut charts = Vec::new();
     // Both tables have the same horizons in the same order, and all models share their targets.
     for (score_group, forecast_group) in tables
@@ -197,8 +207,9 @@ fn log_score_charts(tables: &BacktestTables) -> Result<Vec<String>> {
             }
             if log_scores.len() > 1 {
                 let caption_prefix = format!(
-                    "{}, horizon {}: against",
-                    series_group.key, forecast_group.key
+                    "{}, {}: against",
+                    series_group.key,
+                    unit.ahead(series_group.rows.integers("horizon")?[0] as usize)
                 );
                 charts.push(comparison_page::cumulative_difference_charts(
                     &caption_prefix,
@@ -214,20 +225,18 @@ fn log_score_charts(tables: &BacktestTables) -> Result<Vec<String>> {
 /// Returns the section with a PIT histogram for each sequence of forecasts.
 fn pit_section(sequences: &[ForecastSequence]) -> Result<String> {
     let mut figures = Vec::new();
-    for ForecastSequence {
-        caption,
-        horizon,
-        rows,
-    } in sequences.iter().take(MAX_FIGURES)
-    {
+    for sequence in sequences.iter().take(MAX_FIGURES) {
         figures.push(
-            pit_chart(format!("{caption}, horizon {horizon}"), rows.floats("pit")?)
-                .to_small_figure(),
+            pit_chart(
+                sequence.caption_with_horizon(),
+                sequence.rows.floats("pit")?,
+            )
+            .to_small_figure(),
         );
     }
     Ok(section(
         "PIT histograms",
-        "Where each outcome fell in its forecast's distribution. Calibrated forecasts give bars of equal height, mostly within the grey band of sampling error. Forecasts beyond one step overlap in time, so their bars vary more. Tall bars at both ends mean that the intervals are too narrow, and a slope means a bias.",
+        "The probability integral transform (PIT) is the forecast's distribution function at the outcome. Calibrated forecasts give bars of equal height, mostly within the grey band of sampling error. Forecasts beyond one step overlap in time, so their bars vary more. Tall bars at both ends mean that the intervals are too narrow, and a slope means a bias.",
         &gallery(&figures, sequences.len()),
     ))
 }
@@ -250,7 +259,7 @@ fn parameter_section(table: &DataFrame, level: f64) -> Result<String> {
         }
     }
     let explanation = format!(
-        "The posterior mean and {} interval at each origin, given the data up to it.",
+        "Each chart shows the posterior mean and the {} interval at every forecast origin, given the data up to it.",
         format_percent(level)
     );
     Ok(section(
@@ -260,63 +269,83 @@ fn parameter_section(table: &DataFrame, level: f64) -> Result<String> {
     ))
 }
 
-/// Returns the top of the page: a message for each model without a posterior, the warnings, the
-/// scores, a verdict in words on each model's forecasts and, for a series that can have losses, the
-/// tests of risk.
-fn render_summary(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
-    let mut html =
-        message_list("bad", &info.no_posterior) + &message_list("warnings", &info.warnings);
-    html += &paragraph(&format!("{}.", forecast_evaluation::SCORES_CAPTION));
-    html += &forecast_evaluation::score_table(&tables.scores, info.level)?.to_html();
+/// Returns the sections with a verdict in words on each model, the scores and any tests of risk.
+fn render_evaluation(evaluation: &Evaluation) -> Result<String> {
+    let Evaluation { info, tables, unit } = *evaluation;
     let mut verdicts = String::new();
-    for verdict in forecast_evaluation::model_verdicts(info, tables)? {
+    for verdict in evaluation.model_verdicts()? {
         verdicts += &format!(
             "<h3>{}</h3>{}",
             escape(&verdict.model),
             message_list("notes", &verdict.lines)
         );
     }
-    html += &section("Verdicts", "", &verdicts);
+    let mut html = section("Verdicts", "", &verdicts);
+    let score_table = scores::score_table(&tables.scores, info.level)?;
+    html += &section(
+        "Scores",
+        &format!("{}.", scores::CAPTION),
+        &score_table.to_html(),
+    );
     if info.shows_risk {
-        let explanation = format!("{}.", forecast_evaluation::RISK_TESTS_CAPTION);
+        let test_table = risk_tests::risk_test_table(&tables.risk_tests, unit)?;
         html += &section(
             "Tests of risk",
-            &explanation,
-            &forecast_evaluation::risk_test_table(&tables.risk_tests)?.to_html(),
+            &format!("{}.", risk_tests::CAPTION),
+            &test_table.to_html(),
         );
     }
     Ok(html)
 }
 
 /// Returns the whole page. It plots the outcomes against the VaR if the backtest shows risk, and
-/// otherwise against the predictive intervals.
+/// otherwise against the predictive intervals. The picture of its answer is the best model's plot.
 pub fn render(info: &BacktestInfo, tables: &BacktestTables) -> Result<String> {
-    let sequences = split_into_sequences(&tables.forecasts)?;
-    let outcome_section = if info.shows_risk {
-        risk_section(&tables.risk)?
+    let evaluation = Evaluation::new(info, tables)?;
+    let unit = evaluation.unit;
+    let best_model = evaluation.first_ranking()?.best_model()?;
+    let best_sequence = |table| ForecastSequence::new(first_sequence(table, &best_model)?, unit);
+    let sequences = split_into_sequences(&tables.forecasts, unit)?;
+    let mut answer = answer::answer(&evaluation)?;
+    let outcome_section;
+    if info.shows_risk && tables.risk.len() > 0 {
+        let risk = lowest_level_rows(&tables.risk)?;
+        answer.picture.html = risk_chart(&best_sequence(&risk)?)?;
+        outcome_section = section(
+            "Returns against value at risk",
+            "Each value at risk was forecast from the data before it. It is drawn as a return, below zero.",
+            &stack_wide_charts(&split_into_sequences(&risk, unit)?, risk_chart)?,
+        );
     } else {
+        answer.picture.html = interval_chart(&best_sequence(&tables.forecasts)?)?;
         let explanation = format!(
-            "The median and the {} interval of each forecast, from the data before it.",
+            "Each chart shows the median and the {} interval of forecasts that used only earlier data.",
             format_percent(info.level)
         );
-        section(
+        outcome_section = section(
             "Forecasts against outcomes",
             &explanation,
             &stack_wide_charts(&sequences, interval_chart)?,
-        )
-    };
+        );
+    }
     let body = [
-        render_summary(info, tables)?,
+        answer.to_html(),
+        message_list("bad", &info.no_posterior),
+        message_list("warnings", &info.warnings),
+        render_evaluation(&evaluation)?,
         outcome_section,
         section(
             "Cumulative log score against the best model",
             "A line falls in the periods that its model forecast worse.",
-            &stack_wide_charts(&log_score_charts(tables)?, |charts| Ok(charts.clone()))?,
+            &stack_wide_charts(
+                &log_score_charts(tables, unit)?,
+                |charts| Ok(charts.clone()),
+            )?,
         ),
         pit_section(&sequences)?,
         parameter_section(&tables.parameters, info.level)?,
         html::configuration_section(
-            "As resolved, with every default. Default priors and initial distributions use only the data before the first forecast.",
+            "These are the settings that were used, with every default filled in. Default priors and initial distributions use only the data before the first forecast.",
             &info.notices,
             &info.configuration,
         ),

@@ -10,10 +10,13 @@ use tractable_core::stats;
 use tractable_core::text::format_percent;
 use tractable_engine::inference::Problem;
 
+use crate::report::answer::join_with_and;
 use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, Timeline};
-use crate::report::html::{MAX_FIGURES, gallery, paragraph, section};
-use crate::report::tables;
-use crate::store::{DataFrame, StoredRun};
+use crate::report::forecast_tables;
+use crate::report::html::{MAX_FIGURES, one_or_gallery, paragraph, section};
+use crate::report::modelled_data::ModelledData;
+use crate::store::DataFrame;
+use crate::store::tables::ForecastTables;
 
 /// The number of past periods that a fan chart shows for each forecast period.
 const HISTORY_PER_FORECAST_PERIOD: usize = 4;
@@ -133,60 +136,44 @@ fn fan_charts(
     Ok(charts)
 }
 
-/// Returns the forecast section of `run`. `table` is its `forecast.parquet`, `labels` names its
-/// series, and `level` is the probability of the outermost interval.
-pub fn render(
-    run: &StoredRun,
-    table: &DataFrame,
-    problem: &Problem,
-    labels: &[String],
-    level: f64,
-) -> Result<String> {
+/// Returns the fan charts of a forecast as HTML, with a line that says what is shaded. `level` is the
+/// probability of the outermost interval.
+pub fn fan_figures(data: &ModelledData, tables: &ForecastTables, level: f64) -> Result<String> {
+    let table = &tables.forecast;
     let mut inner_bands = Vec::new();
     let mut band_labels = vec![format_percent(level)];
-    if problem.kind.capabilities.multivariate
-        && let Some(paths) = run.optional_table("forecast_draws")?
+    if data.problem.kind.capabilities.multivariate
+        && let Some(paths) = &tables.draws
     {
         let values = paths.floats("value")?;
-        for probability in INNER_BAND_PROBABILITIES
-            .into_iter()
-            .filter(|&probability| probability < level)
-        {
-            inner_bands.push(
-                [1.0 - probability, 1.0 + probability].map(|twice_quantile_level| {
-                    path_quantiles(values, table.len(), twice_quantile_level / 2.0)
-                }),
-            );
-            band_labels.push(format_percent(probability));
+        for probability in INNER_BAND_PROBABILITIES {
+            if probability < level {
+                let ends = [(1.0 - probability) / 2.0, (1.0 + probability) / 2.0];
+                inner_bands.push(ends.map(|end| path_quantiles(values, table.len(), end)));
+                band_labels.push(format_percent(probability));
+            }
         }
     }
-    let mut content = match &fan_charts(table, &inner_bands, problem, labels)?[..] {
-        [only] => only.to_wide_figure(),
-        several => gallery(
-            &several
-                .iter()
-                .map(Chart::to_small_figure)
-                .collect::<Vec<_>>(),
-            problem.data.y.len(),
-        ),
-    };
-    content += &tables::forecast_table(table, level)?.to_html();
-    if tables::shows_level_forecast(problem)
-        && let Some(level_forecast) = run.optional_table("level_forecast")?
-    {
-        content += &paragraph(&format!("{}.", tables::LEVEL_FORECAST_CAPTION));
-        content += &tables::forecast_table(&level_forecast, level)?.to_html();
+    let charts = fan_charts(table, &inner_bands, data.problem, &data.labels())?;
+    let explanation = format!(
+        "The blue line is the median forecast, and the shading holds {} of the predictive distribution.",
+        join_with_and(&band_labels)
+    );
+    Ok(one_or_gallery(&charts, data.series.len()) + &paragraph(&explanation))
+}
+
+/// Returns the section of a forecast that the user asked for. It has the fan charts only if
+/// `with_charts` is set, because the top of the page may have shown them.
+pub fn render(
+    data: &ModelledData,
+    tables: &ForecastTables,
+    level: f64,
+    with_charts: bool,
+) -> Result<String> {
+    let mut content = String::new();
+    if with_charts {
+        content += &fan_figures(data, tables, level)?;
     }
-    if tables::shows_risk(problem) {
-        content += &(paragraph(&format!("{}.", tables::RISK_CAPTION))
-            + &tables::risk_table(&run.table("risk")?)?.to_html());
-    }
-    Ok(section(
-        "Forecast",
-        &format!(
-            "The predictive median, shaded to {}, with the uncertainty of the parameters.",
-            band_labels.join(", ")
-        ),
-        &content,
-    ))
+    content += &forecast_tables::to_html(data, tables, level)?;
+    Ok(section("Forecast", "", &content))
 }

@@ -1,22 +1,18 @@
-//! The section of a run's page that plots impulse responses, with a row of charts for each series
-//! and a column for each shock.
+//! The section of a page that plots impulse responses, with a heading for each shock and a chart for
+//! each series that responds to it.
 //!
 //! The rows of `responses.parquet` are ordered by the date of the shock, then by shock, series and
 //! horizon. Horizons start at zero.
 
+use rayon::prelude::*;
+use serde_json::{Map, Value};
 use tractable_core::error::Result;
 use tractable_core::text::format_percent;
 use tractable_engine::inference::Problem;
 
 use crate::report::chart::{AxisKind, Chart, DARK_GREY, PALETTE, Timeline};
-use crate::report::html::{paragraph, section};
-use crate::store::{DataFrame, RunInfo};
-
-/// The maximum number of shocks that are plotted. With more columns, the charts would be too small
-/// to read.
-const MAX_SHOCKS: usize = 4;
-/// The maximum number of responding series that are plotted.
-const MAX_SERIES: usize = 9;
+use crate::report::html::{MAX_FIGURES, escape, gallery, section};
+use crate::store::DataFrame;
 
 /// Returns the chart of one series' response to one shock, with a colour for each date. The first
 /// date's response is in the `horizon_count` rows from `first_row`, and each later date's is
@@ -37,7 +33,7 @@ fn response_chart(
         Chart::new(caption, AxisKind::Integer).line(&x, &vec![0.0; horizon_count], DARK_GREY);
     for (first_row, &colour) in (first_row..table.len())
         .step_by(rows_per_date)
-        .zip(&PALETTE)
+        .zip(PALETTE.iter().cycle())
     {
         let column_slice = |name: &str| {
             table
@@ -61,7 +57,12 @@ fn response_chart(
 
 /// Returns the section of impulse responses. `table` is `responses.parquet`, and `level` is the
 /// probability of its bands.
-pub fn render(table: &DataFrame, info: &RunInfo, problem: &Problem, level: f64) -> Result<String> {
+pub fn render(
+    table: &DataFrame,
+    configuration: &Map<String, Value>,
+    problem: &Problem,
+    level: f64,
+) -> Result<String> {
     let horizon_count = table
         .integers("horizon")?
         .iter()
@@ -73,44 +74,36 @@ pub fn render(table: &DataFrame, info: &RunInfo, problem: &Problem, level: f64) 
     let periods = table.integers("t")?;
     let rows_per_date = periods.iter().take_while(|&&t| t == periods[0]).count();
     let shock_count = rows_per_date / (series_count * horizon_count);
-    let column_count = shock_count.min(MAX_SHOCKS);
-    let mut figures = String::new();
-    for row in 0..series_count.min(MAX_SERIES) {
-        for shock in 0..column_count {
-            figures += &response_chart(
-                table,
-                (shock * series_count + row) * horizon_count,
-                horizon_count,
-                rows_per_date,
-            )?
-            .to_small_figure();
+    let render_shock = |shock: usize| -> Result<String> {
+        let first_row = |series: usize| (shock * series_count + series) * horizon_count;
+        let mut figures = Vec::new();
+        for series in 0..series_count.min(MAX_FIGURES) {
+            let chart = response_chart(table, first_row(series), horizon_count, rows_per_date)?;
+            figures.push(chart.to_small_figure());
         }
-    }
-    // The charts of a single shock go side by side, instead of in one column.
-    let layout = if column_count == 1 {
-        "gallery"
-    } else {
-        "\"gallery grid\""
+        let name = escape(&table.texts("shock")?[first_row(0)]);
+        Ok(format!(
+            "<h3>A shock to {name}</h3>{}",
+            gallery(&figures, series_count)
+        ))
     };
-    let mut content =
-        format!("<div class={layout} style=\"--columns: {column_count}\">{figures}</div>");
-    if shock_count > MAX_SHOCKS || series_count > MAX_SERIES {
-        content +=
-            &paragraph("The first shocks and series are shown; responses.parquet holds them all.");
-    }
+    let content: String = (0..shock_count)
+        .into_par_iter()
+        .map(render_shock)
+        .collect::<Result<_>>()?;
     // Sign restrictions, if the configuration has any, identify the shocks.
-    let has_signs = info.configuration.get("responses").is_some_and(|settings| {
+    let has_signs = configuration.get("responses").is_some_and(|settings| {
         settings["signs"]
             .as_object()
             .is_some_and(|signs| !signs.is_empty())
     });
     let identification = if has_signs {
-        "the signs of its effects"
+        "the signs of their effects"
     } else {
-        "Cholesky in the order of the columns"
+        "a Cholesky factorisation in the order of the series"
     };
     let explanation = format!(
-        "By periods after a shock of one standard deviation, identified by {identification}: the median and its {} band.",
+        "Each chart shows the median response and its {} band, by the number of periods after a shock of one standard deviation. The shocks are identified by {identification}.",
         format_percent(level)
     );
     Ok(section("Impulse responses", &explanation, &content))

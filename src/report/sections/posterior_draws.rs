@@ -10,7 +10,7 @@ use tractable_engine::parameter::Parameter;
 use super::histogram::bin_proportions;
 use crate::report::axis::round_up_to_1_2_5;
 use crate::report::chart::{AxisKind, BLUE, Chart, DARK_GREY, ORANGE, PALETTE};
-use crate::report::html::{MAX_FIGURES, gallery, section};
+use crate::report::html::{MAX_FIGURES, gallery, paragraph, section};
 use crate::store::DataFrame;
 
 /// The number of bins in a posterior histogram, which gives about a hundred draws per bin in a
@@ -163,9 +163,16 @@ fn trace_and_rank_figures(name: &str, draws: &[f64], draws_per_chain: usize) -> 
     ]
 }
 
-/// Returns the section of priors and posteriors and the section of traces and ranks. `table` is
-/// `draws.parquet`.
-pub fn render(table: &DataFrame, problem: &Problem) -> Result<String> {
+/// The HTML that shows the draws, in two parts that go to different places on the page.
+pub struct DrawFigures {
+    /// The section that plots each posterior against its prior.
+    pub priors_and_posteriors: String,
+    /// The trace plots and rank histograms with their explanation, for the section on convergence.
+    pub traces_and_ranks: String,
+}
+
+/// Plots the draws in `table`, which is `draws.parquet`.
+pub fn render(table: &DataFrame, problem: &Problem) -> Result<DrawFigures> {
     // The rows are ordered by chain, and `.iteration` counts from one in each. Chains are equally
     // long.
     let draws_per_chain = table
@@ -192,20 +199,18 @@ pub fn render(table: &DataFrame, problem: &Problem) -> Result<String> {
         })
         .unzip();
     let total = problem.space.dimension();
-    Ok(section(
-        "Priors and posteriors",
-        "Where the prior is as narrow as the posterior, the estimate comes from the prior and not from the data. A prior that is too flat to be seen is drawn taller, by the factor in its key.",
-        &gallery(&prior_figures, total),
-    ) + &section(
-        "Traces and ranks",
-        "One colour for each of the first four chains. Chains that have mixed overlap, and their \
-         ranks are level.",
-        &gallery(&trace_figures.concat(), 2 * total).replacen(
-            "class=gallery",
-            "class=\"gallery pairs\"",
-            1,
+    let traces = gallery(&trace_figures.concat(), 2 * total);
+    Ok(DrawFigures {
+        priors_and_posteriors: section(
+            "Priors and posteriors",
+            "Where the prior is as narrow as the posterior, the estimate comes from the prior and not from the data. A prior that is too flat to be seen is drawn taller, by the factor in its legend.",
+            &gallery(&prior_figures, total),
         ),
-    ))
+        traces_and_ranks: paragraph(
+            "Each of the first four chains has its own colour. If the chains have mixed, their traces \
+             overlap and their rank histograms are flat.",
+        ) + &traces.replacen("class=gallery", "class=\"gallery pairs\"", 1),
+    })
 }
 
 #[cfg(test)]

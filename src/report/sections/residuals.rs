@@ -1,9 +1,8 @@
 //! The section of a run's page that checks the one-step residuals.
 //!
 //! The probability integral transform (PIT) of an observation is its one-step predictive
-//! distribution function at the observed value. Its quantile residual, which the page calls a
-//! normal score, is Φ⁻¹(PIT). If the model is right, the quantile residuals are independent
-//! standard normal variables.
+//! distribution function at the observed value. Its quantile residual is Φ⁻¹(PIT). If the model is
+//! right, the quantile residuals are independent standard normal variables.
 
 use tractable_core::error::Result;
 use tractable_core::stats;
@@ -154,7 +153,7 @@ fn quantile_residual_figures(
         .collect();
     let pit_histogram = pit_chart(format!("{name}: PIT histogram"), pit);
     [
-        Chart::new(format!("{name}: normal scores"), axis_kind)
+        Chart::new(format!("{name}: quantile residuals"), axis_kind)
             .line(x, &quantile_residuals, DARK_GREY)
             .to_small_figure(),
         correlogram(
@@ -163,10 +162,7 @@ fn quantile_residual_figures(
             |correlations| correlations,
         ),
         pit_histogram.to_small_figure(),
-        normal_qq_plot(
-            format!("{name}: QQ plot of the scores"),
-            &quantile_residuals,
-        ),
+        normal_qq_plot(format!("{name}: normal QQ plot"), &quantile_residuals),
     ]
 }
 
@@ -210,9 +206,11 @@ pub fn render(table: &DataFrame, problem: &Problem) -> Result<String> {
     }
     Ok(section(
         "Residual checks",
-        "The PIT is each observation's place in its one-step predictive distribution, and the score is the \
-         normal quantile of that. If the model fits, the scores are independent standard normals, \
-         and 19 in 20 values lie in the grey bands. The QQ plot then follows its line; ends that bend away from it show tails that the model misses.",
+        "The probability integral transform (PIT) of an observation is its one-step predictive \
+         distribution function at the observed value. Its quantile residual is the standard normal \
+         quantile of the PIT. If the model fits, these residuals are independent and standard normal, \
+         and 19 in 20 autocorrelations and histogram bars lie in the grey bands. A QQ plot whose ends \
+         bend away from the line shows tails that the model misses.",
         &gallery(&figures, 4 * series.len()),
     ))
 }

@@ -95,6 +95,8 @@ struct StatePlotter<'a> {
     summaries: Vec<StateSummarySeries<'a>>,
     /// The paragraph that tells the reader which estimates are plotted.
     explanation: String,
+    /// The index of the state that the top of the page has shown, which is not plotted again.
+    shown_state: Option<usize>,
 }
 
 impl StatePlotter<'_> {
@@ -173,13 +175,22 @@ impl StatePlotter<'_> {
                 .legend_entry("observed", DARK_GREY)
                 .legend_entry(&signal.state.name, BLUE);
         }
-        let other_states: Vec<&StateSummarySeries> = self
-            .summaries
-            .iter()
-            .filter(|summary| {
-                !matches!(summary.state.role, StateRole::Signal | StateRole::Duplicate)
-            })
-            .collect();
+        let shown_role = self
+            .shown_state
+            .map(|index| self.summaries[index].state.role);
+        let main_figure = if shown_role == Some(StateRole::Signal) {
+            String::new()
+        } else {
+            main_chart.to_wide_figure()
+        };
+        let mut other_states = Vec::new();
+        for (index, summary) in self.summaries.iter().enumerate() {
+            let is_plotted_elsewhere = Some(index) == self.shown_state
+                || matches!(summary.state.role, StateRole::Signal | StateRole::Duplicate);
+            if !is_plotted_elsewhere {
+                other_states.push(summary);
+            }
+        }
         let charts = other_states
             .iter()
             .take(MAX_FIGURES)
@@ -198,7 +209,7 @@ impl StatePlotter<'_> {
             data_and_states: section(
                 "Data and states",
                 &self.explanation,
-                &(main_chart.to_wide_figure() + &state_figures),
+                &(main_figure + &state_figures),
             ),
             var_states: String::new(),
         }
@@ -206,12 +217,14 @@ impl StatePlotter<'_> {
 }
 
 /// Returns the sections of states. `table` is `states.parquet`, `labels` names the observed series,
-/// and `level` is the probability of the bands.
+/// and `level` is the probability of the bands. `shown_state` is the index of any state that the top
+/// of the page has plotted already.
 pub fn render(
     table: &DataFrame,
     problem: &Problem,
     labels: &[String],
     level: f64,
+    shown_state: Option<usize>,
 ) -> Result<StateSections> {
     // The smoothed columns are NaN if the run drew no state paths.
     let has_paths = table.floats("median")?.iter().any(|value| !value.is_nan());
@@ -287,6 +300,7 @@ pub fn render(
         timeline,
         summaries,
         explanation,
+        shown_state,
     };
     Ok(if problem.kind.capabilities.multivariate {
         plotter.multivariate_sections()

@@ -1,4 +1,4 @@
-//! Conversion of a forecast to its output tables, whose columns `docs/output.md` lists.
+//! Conversion of a forecast to its output tables, whose columns `docs/forecasting.md` lists.
 //!
 //! A target is one series at one horizon. Targets are indexed by horizon and then by series, so
 //! target = (horizon − 1) × number of series + series. The origin is the last period of the data,
@@ -6,15 +6,16 @@
 
 use tractable_core::error::Result;
 use tractable_core::stats;
-use tractable_engine::inference::Fit;
 use tractable_engine::inference::forecast::{
     DensityPoint, Forecast, ForecastBasis, ForecastPlan, MonteCarloEstimate, PredictiveSummary,
 };
 use tractable_engine::inference::posterior::summary::Band;
+use tractable_engine::inference::{Fit, Problem};
 use tractable_engine::numeric::distribution::RiskMeasures;
 
-use crate::store::OutputSink;
 use crate::store::data_frame::DataFrame;
+use crate::store::sink::StoredFile;
+use crate::store::{OutputSink, StoredFiles};
 
 /// The names of all the tables that a forecast may have, in the order in which
 /// `ForecastTables::write` lists them.
@@ -37,7 +38,7 @@ pub struct ForecastTables {
     /// The value at risk and the expected shortfall of each target.
     pub risk: DataFrame,
     /// The simulated paths, if any are to be saved.
-    draws: Option<DataFrame>,
+    pub draws: Option<DataFrame>,
     /// The predictive density and distribution function at a set of points, for an
     /// observation-driven model.
     density: Option<DataFrame>,
@@ -266,6 +267,37 @@ impl ForecastTables {
             density: has_density.then(|| builder.density()),
             moments: has_moments.then(|| builder.moments()),
         }
+    }
+
+    /// Reads the tables that reports show from the `files` of a fit of `problem`, or returns `None`
+    /// if they hold no forecast. The paths are read only for a model of several series, whose fan
+    /// charts need them.
+    pub fn read(files: &StoredFiles, problem: &Problem) -> Result<Option<Self>> {
+        let read = |name: &str| files.get(name).map(StoredFile::read_table).transpose();
+        let (Some(forecast), Some(risk)) = (read("forecast.parquet")?, read("risk.parquet")?)
+        else {
+            return Ok(None);
+        };
+        let draws = if problem.kind.capabilities.multivariate {
+            read("forecast_draws.parquet")?
+        } else {
+            None
+        };
+        Ok(Some(Self {
+            forecast,
+            risk,
+            draws,
+            levels: read("level_forecast.parquet")?,
+            density: None,
+            moments: None,
+        }))
+    }
+
+    /// Returns the tail probabilities of the table of risk, in increasing order.
+    pub fn risk_levels(&self) -> Result<&[f64]> {
+        // The table has a row for each target and tail probability.
+        let count = self.risk.len() / self.forecast.len().max(1);
+        Ok(&self.risk.floats("level")?[..count])
     }
 
     /// Writes each table that the forecast has to `folder`.

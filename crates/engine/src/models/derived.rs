@@ -5,10 +5,15 @@ use std::borrow::Cow;
 /// The value of a named function of the parameters, such as a half-life.
 pub struct DerivedQuantity {
     pub name: Cow<'static, str>,
+    /// What the quantity measures, as a short phrase for tables of estimates.
+    pub meaning: &'static str,
     pub value: f64,
 }
 
 impl DerivedQuantity {
+    /// The name of the half-life, which a report shows with the length of a period as its unit.
+    pub const HALF_LIFE: &'static str = "half_life";
+
     /// Returns the number of periods in which the effect of a shock halves, ln(1/2) / ln
     /// |persistence|. It is infinite unless |persistence| is below one.
     pub fn half_life(persistence: f64) -> Self {
@@ -18,7 +23,8 @@ impl DerivedQuantity {
             f64::INFINITY
         };
         Self {
-            name: "half_life".into(),
+            name: Self::HALF_LIFE.into(),
+            meaning: "time for the effect of a shock to halve",
             value,
         }
     }
@@ -28,6 +34,7 @@ impl DerivedQuantity {
         vec![
             Self {
                 name: "persistence".into(),
+                meaning: "share of a volatility shock that is left a period later",
                 value,
             },
             Self::half_life(value),

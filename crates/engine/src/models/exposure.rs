@@ -44,17 +44,22 @@ pub fn mask_zero_exposure(data: &Dataset) -> Result<Dataset> {
 
 /// Returns one coefficient for each regressor, with a normal prior that is scaled by the
 /// regressor's standard deviation. Each starts at zero, and a large step in it moves the log mean
-/// by 0.3 for each such standard deviation.
-pub fn coefficient_parameters(data: &Dataset) -> Vec<Parameter> {
+/// by 0.3 for each such standard deviation. `predictor` names the quantity that is linear in the
+/// regressors, such as "log rate".
+pub fn coefficient_parameters(data: &Dataset, predictor: &str) -> Vec<Parameter> {
     let mut parameters = Vec::new();
     for regressor in &data.x {
         let sd = data.regressor_sd(regressor);
-        parameters.push(Parameter::real(
-            format!("coef[{}]", regressor.label()),
-            Prior::normal(0.0, COEFFICIENT_PRIOR_SD / sd),
-            0.0,
-            0.3 / sd,
-        ));
+        let meaning = format!("change in the {predictor} per unit of the regressor");
+        parameters.push(
+            Parameter::real(
+                format!("coef[{}]", regressor.label()),
+                Prior::normal(0.0, COEFFICIENT_PRIOR_SD / sd),
+                0.0,
+                0.3 / sd,
+            )
+            .with_meaning(meaning),
+        );
     }
     parameters
 }
@@ -109,6 +114,7 @@ impl CoefficientRatios {
             .filter_map(|(name, coefficient)| {
                 Some(DerivedQuantity {
                     name: name.clone()?.into(),
+                    meaning: "factor for one more unit of the regressor",
                     value: coefficient.exp(),
                 })
             })

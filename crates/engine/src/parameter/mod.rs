@@ -90,6 +90,8 @@ pub struct DataBound {
 pub struct Parameter {
     /// The name in configurations and output, with any index in brackets, as in `ar[2]`.
     pub name: String,
+    /// What the parameter measures, as a short phrase for tables of estimates. It may be empty.
+    pub meaning: String,
     /// The values that the parameter can take.
     pub range: Range,
     /// The prior, before it is truncated to the range.
@@ -136,6 +138,7 @@ impl Parameter {
     pub fn new(name: impl Into<String>, range: Range, prior: Prior, starts: &[f64]) -> Self {
         Self {
             name: name.into(),
+            meaning: String::new(),
             range,
             prior,
             fixed: None,
@@ -158,6 +161,14 @@ impl Parameter {
         Self {
             step_scale,
             ..Self::new(name, Range::REAL, prior, &[start])
+        }
+    }
+
+    /// Returns the parameter with a phrase that says what it measures.
+    pub fn with_meaning(self, meaning: impl Into<String>) -> Self {
+        Self {
+            meaning: meaning.into(),
+            ..self
         }
     }
 
@@ -275,7 +286,8 @@ impl Parameter {
         matrix_prior: &Prior,
     ) -> Vec<Self> {
         // This is only a template, so its name is replaced below.
-        let off_diagonal = Self::new("", Range::REAL, matrix_prior.clone(), &[0.0]);
+        let off_diagonal = Self::new("", Range::REAL, matrix_prior.clone(), &[0.0])
+            .with_meaning("covariance of the shocks to the two terms");
         let mut entries = Vec::new();
         for row in 0..labels.len() {
             for column in 0..=row {

@@ -1,6 +1,6 @@
 //! Tests of the size and power of a backtest's statistical tests, by simulation.
 //!
-//! `cargo test --lib risk_tests -- --nocapture` prints the table in `docs/backtests.md`.
+//! `cargo test -p tractable-engine risk_tests -- --nocapture` prints the table in `docs/backtests.md`.
 //!
 //! A breach is a loss beyond the value at risk, and `level` is its probability under a true model.
 //! The Basel zone is green, yellow or red, by the number of breaches in the last 250 days. A gap is

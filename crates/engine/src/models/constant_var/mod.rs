@@ -210,13 +210,25 @@ impl Model for ConstantVar {
     fn parameters(&self) -> Vec<Parameter> {
         let mut parameters: Vec<Parameter> = self.prior.tightness_parameter().into_iter().collect();
         if !self.dummies.is_empty() {
-            for name in ["sum_of_coefficients", "single_unit_root"] {
-                parameters.push(Parameter::new(
-                    name,
-                    Range::POSITIVE,
-                    Prior::gamma(DUMMY_SCALE_PRIOR_SHAPE, DUMMY_SCALE_PRIOR_RATE),
-                    &[1.0],
-                ));
+            for (name, meaning) in [
+                (
+                    "sum_of_coefficients",
+                    "smaller means a stronger pull to unit roots",
+                ),
+                (
+                    "single_unit_root",
+                    "smaller means a stronger pull to a common trend",
+                ),
+            ] {
+                parameters.push(
+                    Parameter::new(
+                        name,
+                        Range::POSITIVE,
+                        Prior::gamma(DUMMY_SCALE_PRIOR_SHAPE, DUMMY_SCALE_PRIOR_RATE),
+                        &[1.0],
+                    )
+                    .with_meaning(meaning),
+                );
             }
         }
         parameters.extend(self.sample.parameters());

@@ -416,12 +416,15 @@ impl Model for Dlm {
             } else {
                 Prior::gamma(0.5, 0.5 / large_shock_variance)
             };
-            variances.push(Parameter::new(
-                format!("system_variance[{name}]"),
-                Range::NON_NEGATIVE,
-                prior,
-                &[TYPICAL_VARIANCE_FRACTION * large_shock_variance],
-            ));
+            variances.push(
+                Parameter::new(
+                    format!("system_variance[{name}]"),
+                    Range::NON_NEGATIVE,
+                    prior,
+                    &[TYPICAL_VARIANCE_FRACTION * large_shock_variance],
+                )
+                .with_meaning("variance of the shocks to this state: 0 is constant"),
+            );
         }
         if self.has_full_covariance {
             let labels: Vec<String> = self
@@ -442,6 +445,7 @@ impl Model for Dlm {
                 Prior::beta(20.0, 1.5),
                 &[0.95],
             )
+            .with_meaning("weight that the past keeps in the error variance")
         } else {
             // Without any shocks to the state, the observation variance would be half the variance
             // of the changes in y.
@@ -452,6 +456,7 @@ impl Model for Dlm {
                 prior,
                 &[self.change_variance / 4.0],
             )
+            .with_meaning("variance of the observation errors")
         };
         let mut parameters = [vec![variance_parameter], variances].concat();
         for (name, mixing) in [
@@ -459,12 +464,15 @@ impl Model for Dlm {
             ("system_df", &self.system_mixing),
         ] {
             if mixing.has_estimated_df() {
-                parameters.push(Parameter::new(
-                    name,
-                    Range::above(1.0),
-                    Prior::gamma(DF_PRIOR_SHAPE, DF_PRIOR_RATE),
-                    &[1.0 / DF_PRIOR_RATE],
-                ));
+                parameters.push(
+                    Parameter::new(
+                        name,
+                        Range::above(1.0),
+                        Prior::gamma(DF_PRIOR_SHAPE, DF_PRIOR_RATE),
+                        &[1.0 / DF_PRIOR_RATE],
+                    )
+                    .with_meaning("degrees of freedom: fewer mean heavier tails"),
+                );
             }
         }
         parameters

@@ -79,6 +79,7 @@ impl ObservationSummary {
     fn location_parameter(&self) -> Parameter {
         let prior = Prior::normal(0.0, LOCATION_PRIOR_WIDTH * self.mean.hypot(self.sd));
         Parameter::real("theta", prior, self.mean, 0.3 * self.sd)
+            .with_meaning("centre of the distribution")
     }
 
     /// Records that the range of `parameter` ends at the smallest observation, so that an error
@@ -100,12 +101,10 @@ impl ObservationSummary {
     /// branching process. By default it is fixed at the smallest count.
     fn borel_tanner_ancestors(&self) -> Parameter {
         let range = Range::open(1.0, self.min).including_low().including_high();
-        let rho = self.with_data_bound(Parameter::new(
-            "rho",
-            range,
-            Prior::lognormal_with_median(1.0, 1.0),
-            &[1.0],
-        ));
+        let rho = self.with_data_bound(
+            Parameter::new("rho", range, Prior::lognormal_with_median(1.0, 1.0), &[1.0])
+                .with_meaning("number of ancestors in each cluster"),
+        );
         Parameter {
             is_integer: true,
             fixed: Some(if self.min.is_finite() { self.min } else { 1.0 }),
@@ -118,15 +117,18 @@ impl ObservationSummary {
         // The mean takes the place of the smallest observation if that is infinite, without data.
         let prior_high = self.min.min(self.mean);
         let range = Range::open(0.0, self.min).including_high();
-        self.with_data_bound(Parameter::new(
-            "rho",
-            range,
-            Prior::Uniform {
-                low: 0.0,
-                high: prior_high,
-            },
-            &[0.9 * prior_high],
-        ))
+        self.with_data_bound(
+            Parameter::new(
+                "rho",
+                range,
+                Prior::Uniform {
+                    low: 0.0,
+                    high: prior_high,
+                },
+                &[0.9 * prior_high],
+            )
+            .with_meaning("lower end of the distribution"),
+        )
     }
 
     /// Returns the parameter `theta` of the Rayleigh family, which is the lower end of its support.
@@ -135,12 +137,10 @@ impl ObservationSummary {
         let range = Range::open(f64::NEG_INFINITY, self.min);
         Parameter {
             step_scale: self.sd,
-            ..self.with_data_bound(Parameter::new(
-                "theta",
-                range,
-                self.location_parameter().prior,
-                &[start],
-            ))
+            ..self.with_data_bound(
+                Parameter::new("theta", range, self.location_parameter().prior, &[start])
+                    .with_meaning("lower end of the distribution"),
+            )
         }
     }
 }
@@ -199,29 +199,37 @@ impl GammaBetaFamily {
             Self::Poisson => Vec::new(),
             Self::BorelTanner => vec![summary.borel_tanner_ancestors()],
             // The shape starts at its method-of-moments estimate.
-            Self::Gamma => vec![positive_parameter(
-                "chi",
-                (summary.mean / summary.sd).powi(2).clamp(0.5, 1e4),
-            )],
-            Self::Weibull => vec![positive_parameter("nu", 1.0)],
+            Self::Gamma => vec![
+                positive_parameter("chi", (summary.mean / summary.sd).powi(2).clamp(0.5, 1e4))
+                    .with_meaning("shape of the gamma distribution"),
+            ],
+            Self::Weibull => vec![
+                positive_parameter("nu", 1.0)
+                    .with_meaning("Weibull shape: above 1, the hazard rises with time"),
+            ],
             Self::Pareto => vec![summary.pareto_minimum()],
             Self::Normal | Self::Laplace => vec![summary.location_parameter()],
-            Self::InverseGaussian => vec![positive_parameter("theta", summary.mean)],
+            Self::InverseGaussian => vec![
+                positive_parameter("theta", summary.mean).with_meaning("mean of the distribution"),
+            ],
             Self::Rayleigh => vec![summary.rayleigh_threshold()],
             Self::PowerExponential => {
                 vec![
-                    positive_parameter("nu", 1.5),
+                    positive_parameter("nu", 1.5)
+                        .with_meaning("power: 2 is normal, and less is heavier-tailed"),
                     summary.location_parameter(),
                     Parameter {
                         // This scale only rescales μ, so it is not identified.
                         fixed: Some(1.0),
                         ..positive_parameter("kappa", 1.0)
+                            .with_meaning("scale, which only rescales the level")
                     },
                 ]
             }
             Self::GeneralizedGamma => vec![
-                positive_parameter("nu", 1.0),
-                positive_parameter("chi", 1.0),
+                positive_parameter("nu", 1.0)
+                    .with_meaning("power of the series that is gamma distributed"),
+                positive_parameter("chi", 1.0).with_meaning("shape of the gamma distribution"),
             ],
         }
     }

@@ -458,7 +458,8 @@ impl Model for GammaBeta {
             Range::UNIT_INTERVAL.including_high(),
             Prior::beta(3.0, 1.0),
             &[0.9, 0.6],
-        );
+        )
+        .with_meaning("weight that the past keeps: 1 is a constant level");
         let mut parameters = vec![w];
         parameters.extend(self.family.parameters(&self.summary));
         parameters.extend_from_slice(&self.coefficients);

@@ -211,7 +211,7 @@ impl GammaBetaOptions {
             } else {
                 CoefficientRatios::default()
             },
-            coefficients: exposure::coefficient_parameters(data),
+            coefficients: exposure::coefficient_parameters(data, "log of mu"),
             x_means: training_sample
                 .x
                 .iter()

@@ -185,21 +185,32 @@ impl LatentAr {
 
     /// Returns all the parameters with their default priors, in the order of the parameter vector.
     fn default_parameters(&self, data: &Dataset) -> Vec<Parameter> {
+        let predictor = if self.family == CountFamily::Binomial {
+            "log odds"
+        } else {
+            "log rate"
+        };
         let mut parameters = Vec::new();
         if self.level == LevelChoice::Stationary {
-            parameters.push(Parameter::new(
-                "phi",
-                Range::open(-1.0, 1.0),
-                Prior::beta(3.0, 1.5),
-                &[0.5, 0.9],
-            ));
+            parameters.push(
+                Parameter::new(
+                    "phi",
+                    Range::open(-1.0, 1.0),
+                    Prior::beta(3.0, 1.5),
+                    &[0.5, 0.9],
+                )
+                .with_meaning(format!("autocorrelation of the {predictor}")),
+            );
         }
-        parameters.push(Parameter::new(
-            "sigma",
-            Range::POSITIVE,
-            Prior::HalfNormal { sd: 0.5 },
-            &[0.3, 0.05],
-        ));
+        parameters.push(
+            Parameter::new(
+                "sigma",
+                Range::POSITIVE,
+                Prior::HalfNormal { sd: 0.5 },
+                &[0.3, 0.05],
+            )
+            .with_meaning(format!("s.d. of the shocks to the {predictor}")),
+        );
         if self.family == CountFamily::NegativeBinomial {
             let prior = Prior::lognormal_with_median(SIZE_PRIOR_MEDIAN, SIZE_PRIOR_LOG_SD);
             // A state without persistence is another form of over-dispersion, so `size` and
@@ -207,10 +218,14 @@ impl LatentAr {
             parameters.push(Parameter {
                 competing_sd_index: Some(parameters.len() - 1),
                 ..Parameter::new("size", Range::POSITIVE, prior, &[SIZE_PRIOR_MEDIAN])
+                    .with_meaning("dispersion: smaller means noisier than Poisson")
             });
         }
-        parameters.push(self.intercept_parameter(data));
-        parameters.extend(exposure::coefficient_parameters(data));
+        parameters.push(
+            self.intercept_parameter(data)
+                .with_meaning(format!("constant of the {predictor}")),
+        );
+        parameters.extend(exposure::coefficient_parameters(data, predictor));
         parameters
     }
 }

@@ -326,12 +326,21 @@ impl MeanEquation {
                 }
             };
             let step_size = (robust_sd / x_scale).max(MIN_STEP_FRACTION * prior_sd);
-            slopes.push(Parameter::real(
-                &self.term_names[term],
-                Prior::normal(0.0, prior_sd),
-                self.mean_square_quadratic.least_squares_coefficients[term],
-                step_size,
-            ));
+            let lag = term - first_slope + 1;
+            let meaning = if lag <= self.presample.len() {
+                format!("weight of the value at lag {lag}")
+            } else {
+                "change in the mean per unit of the regressor".into()
+            };
+            slopes.push(
+                Parameter::real(
+                    &self.term_names[term],
+                    Prior::normal(0.0, prior_sd),
+                    self.mean_square_quadratic.least_squares_coefficients[term],
+                    step_size,
+                )
+                .with_meaning(meaning),
+            );
             let present = stats::non_missing(column);
             let column_mean = if present.is_empty() {
                 0.0
@@ -358,6 +367,7 @@ impl MeanEquation {
             self.mean_square_quadratic.least_squares_coefficients[0],
             robust_sd,
         )
+        .with_meaning("constant of the mean")
         .with_shift(move |theta| dot(&column_means, &theta[offset + 1..]));
         [vec![intercept], slopes].concat()
     }

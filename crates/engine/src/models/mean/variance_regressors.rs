@@ -104,6 +104,7 @@ impl VarianceRegressors {
                 0.0,
                 0.2 / sd,
             )
+            .with_meaning("change in the log variance per unit of the regressor")
         };
         self.labels.iter().zip(&self.sds).map(parameter).collect()
     }

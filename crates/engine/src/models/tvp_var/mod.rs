@@ -257,23 +257,28 @@ impl Model for TvpVar {
                 Range::above(k - 1.0),
                 Prior::lognormal_with_median(k + 15.0, 1.0),
                 &v_starts,
-            ),
+            )
+            .with_meaning("degrees of freedom: more mean steadier volatility"),
             Parameter::new(
                 "lambda",
                 Range::POSITIVE,
                 Prior::beta(8.0, 1.2),
                 &v_starts.map(|v| 1.0 - 1.0 / (v - k + 1.0)),
-            ),
+            )
+            .with_meaning("weight that the past keeps in the covariance"),
         ];
 
         if self.discount == CoefficientDiscountChoice::Separate {
             let median = 0.5f64.powf(1.0 / DELTA_PRIOR_SHAPE);
-            parameters.push(Parameter::new(
-                "delta",
-                Range::UNIT_INTERVAL.including_high(),
-                Prior::beta(DELTA_PRIOR_SHAPE, 1.0),
-                &[median],
-            ));
+            parameters.push(
+                Parameter::new(
+                    "delta",
+                    Range::UNIT_INTERVAL.including_high(),
+                    Prior::beta(DELTA_PRIOR_SHAPE, 1.0),
+                    &[median],
+                )
+                .with_meaning("weight that the past keeps in the coefficients"),
+            );
         }
         parameters.extend(
             self.minnesota
@@ -291,6 +296,7 @@ impl Model for TvpVar {
                 Prior::lognormal_with_median(median, 2.0),
                 &[median],
             )
+            .with_meaning("variance of the coefficients' drift, over the errors'")
         };
         let diagonal: Vec<Parameter> = self
             .column_mean_squares

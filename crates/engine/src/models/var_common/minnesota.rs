@@ -201,8 +201,10 @@ impl MinnesotaPrior {
     /// Returns the parameter `tightness` with its default prior, or `None` if the VAR has no lags.
     pub fn tightness_parameter(&self) -> Option<Parameter> {
         let prior = Prior::gamma(TIGHTNESS_SHAPE, TIGHTNESS_RATE);
-        (!self.lag_columns.is_empty())
-            .then(|| Parameter::new("tightness", Range::POSITIVE, prior, &[TIGHTNESS_MODE]))
+        (!self.lag_columns.is_empty()).then(|| {
+            Parameter::new("tightness", Range::POSITIVE, prior, &[TIGHTNESS_MODE])
+                .with_meaning("prior s.d. of the lags: smaller means more shrinkage")
+        })
     }
 
     /// Removes the tightness from the front of `values` and returns it. If the VAR has no lags, it

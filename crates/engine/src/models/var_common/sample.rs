@@ -279,12 +279,15 @@ impl VarSample {
         for number in 1..=self.outliers.len() {
             let prior = Prior::lognormal_with_median(OUTLIER_SCALE_MEDIAN, OUTLIER_SCALE_LOG_SD);
             let range = Range::above(1.0).including_low();
-            parameters.push(Parameter::new(
-                format!("outlier[{number}]"),
-                range,
-                prior,
-                &[OUTLIER_SCALE_MEDIAN],
-            ));
+            parameters.push(
+                Parameter::new(
+                    format!("outlier[{number}]"),
+                    range,
+                    prior,
+                    &[OUTLIER_SCALE_MEDIAN],
+                )
+                .with_meaning("factor on the s.d. of the shocks in that period"),
+            );
         }
         for missing_value in &self.missing {
             let name = format!(
@@ -292,12 +295,15 @@ impl VarSample {
                 self.layout.series_labels[missing_value.series],
                 text::normalise_name(&missing_value.time_label)
             );
-            parameters.push(Parameter::real(
-                name,
-                Prior::Flat,
-                self.y[self.index_in_y(missing_value)],
-                missing_value.step_scale,
-            ));
+            parameters.push(
+                Parameter::real(
+                    name,
+                    Prior::Flat,
+                    self.y[self.index_in_y(missing_value)],
+                    missing_value.step_scale,
+                )
+                .with_meaning("a missing observation"),
+            );
         }
         parameters
     }

@@ -52,12 +52,15 @@ impl ProcessOptions for Homoscedastic {
 impl Process for Homoscedastic {
     fn parameters(&self, scale: ResidualScale) -> Vec<Parameter> {
         let sd = scale.variance.sqrt();
-        vec![Parameter::new(
-            "sigma",
-            Range::POSITIVE,
-            Prior::lognormal_with_median(sd, 1.0),
-            &[sd],
-        )]
+        vec![
+            Parameter::new(
+                "sigma",
+                Range::POSITIVE,
+                Prior::lognormal_with_median(sd, 1.0),
+                &[sd],
+            )
+            .with_meaning("standard deviation of the errors"),
+        ]
     }
 
     fn log_likelihood(&self, params: &[f64], e: &[f64]) -> Evaluated<f64> {

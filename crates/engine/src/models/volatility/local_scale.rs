@@ -131,13 +131,15 @@ impl Process for LocalScale {
         let lambda_starts = nu_starts.map(|nu| 1.0 - 1.0 / nu);
         let s1_starts = nu_starts.map(|nu| 1.0 / (nu * scale.early_variance));
         vec![
-            Parameter::new("nu", Range::POSITIVE, Prior::gamma(2.0, 0.1), &nu_starts),
+            Parameter::new("nu", Range::POSITIVE, Prior::gamma(2.0, 0.1), &nu_starts)
+                .with_meaning("degrees of freedom: fewer mean heavier tails"),
             Parameter::new(
                 "lambda",
                 Range::POSITIVE,
                 Prior::beta(5.0, 1.5),
                 &lambda_starts,
-            ),
+            )
+            .with_meaning("weight that the past keeps in the variance"),
             // The sampler's coordinate is ln(nu s1), the log of the first precision's mean.
             Parameter::new(
                 "s1",
@@ -145,6 +147,7 @@ impl Process for LocalScale {
                 Prior::lognormal_with_median(0.1 / scale.robust_variance, 3.0),
                 &s1_starts,
             )
+            .with_meaning("scale of the precision in the first period")
             .with_shift(|theta| LocalScaleParameters::from_slice(theta).nu.ln()),
         ]
     }

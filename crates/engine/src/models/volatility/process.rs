@@ -491,6 +491,7 @@ pub fn long_run_quantities(persistence: f64, mean_variance: f64) -> Vec<DerivedQ
     let mut derived = DerivedQuantity::persistence(persistence);
     derived.push(DerivedQuantity {
         name: "mean_volatility".into(),
+        meaning: "long-run standard deviation of the errors",
         value: volatility,
     });
     derived

@@ -330,7 +330,8 @@ impl LatentVolatility for GammaSv {
                     scale: 6.0,
                 },
                 &nu,
-            ),
+            )
+            .with_meaning("shape of the variance: smaller means heavier tails"),
             // The sampler's coordinate is the log of the stationary mean variance, nu c / (1 −
             // phi).
             Parameter::new(
@@ -339,6 +340,7 @@ impl LatentVolatility for GammaSv {
                 Prior::lognormal_with_median(c[0], 3.0),
                 &c,
             )
+            .with_meaning("scale of the shocks to the variance")
             .with_shift(|theta| {
                 let [nu, _, phi] = leading_values(theta);
                 (nu / (1.0 - phi)).ln()
@@ -348,8 +350,10 @@ impl LatentVolatility for GammaSv {
                 Range::UNIT_INTERVAL.including_low(),
                 Prior::beta(5.0, 1.5),
                 &phi,
-            ),
-            Parameter::real("skew", Prior::normal(0.0, 1.0 / sd), 0.0, 0.3 / sd),
+            )
+            .with_meaning("autocorrelation of the variance"),
+            Parameter::real("skew", Prior::normal(0.0, 1.0 / sd), 0.0, 0.3 / sd)
+                .with_meaning("change in the mean per unit of variance"),
         ]
     }
 

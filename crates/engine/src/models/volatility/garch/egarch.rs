@@ -111,6 +111,7 @@ impl VarianceEquation for EgarchOptions {
                 formula: "(1 - beta) ln(variance)",
             }),
             ..Parameter::real("omega", Prior::normal(0.0, OMEGA_PRIOR_SD), omega[0], 0.05)
+                .with_meaning("constant of the log variance")
         };
         let min_invertible_alpha = |theta: &[f64]| {
             let [_, _, beta] = leading_values(theta);
@@ -119,14 +120,17 @@ impl VarianceEquation for EgarchOptions {
         let mut parameters = vec![
             omega.with_shift(move |theta| -offset(theta)),
             Parameter::real("alpha", Prior::normal(0.2, 0.3), 0.15, 1.0)
+                .with_meaning("response of the log variance to the size of a shock")
                 .with_lower_bound(min_invertible_alpha),
             Parameter::new(
                 "beta",
                 Range::open(-1.0, 1.0).including_high(),
                 Prior::beta(5.0, 1.5),
                 &beta,
-            ),
-            Parameter::real("gamma", Prior::normal(0.0, 0.25), 0.0, 0.1),
+            )
+            .with_meaning("weight of the previous log variance"),
+            Parameter::real("gamma", Prior::normal(0.0, 0.25), 0.0, 0.1)
+                .with_meaning("below 0, a fall raises volatility more than a rise"),
         ];
         parameters.extend(self.errors.parameters());
         parameters
@@ -243,6 +247,7 @@ impl VarianceDynamics for Egarch {
         let mut derived = DerivedQuantity::persistence(self.beta);
         derived.push(DerivedQuantity {
             name: "typical_volatility".into(),
+            meaning: "standard deviation at the mean log variance",
             value: self.long_run_variance().sqrt(),
         });
         derived

@@ -197,30 +197,36 @@ impl VarianceEquation for GarchOptions {
                 Range::NON_NEGATIVE,
                 Prior::lognormal_with_median(omega[0], 2.0),
                 &omega,
-            ),
+            )
+            .with_meaning("constant of the variance"),
             Parameter::new(
                 "alpha",
                 Range::NON_NEGATIVE,
                 Prior::gamma(1.5, 5.0),
                 &[0.08, 0.4, 0.03],
-            ),
+            )
+            .with_meaning("response of the variance to a squared shock"),
             Parameter::new(
                 "beta",
                 Range::NON_NEGATIVE,
                 Prior::beta(3.0, 1.2),
                 &[0.87, 0.45, 0.96],
             )
+            .with_meaning("weight of the previous variance")
             .with_shift_for_range(Range::UNIT_INTERVAL, log_other_terms),
         ];
         match self.asymmetric {
             Asymmetry::None => {}
             Asymmetry::NonNegative => {
-                parameters.push(Parameter::new(
-                    "gamma",
-                    Range::NON_NEGATIVE,
-                    Prior::gamma(1.0, 5.0),
-                    &[0.04],
-                ));
+                parameters.push(
+                    Parameter::new(
+                        "gamma",
+                        Range::NON_NEGATIVE,
+                        Prior::gamma(1.0, 5.0),
+                        &[0.04],
+                    )
+                    .with_meaning("extra response to a negative shock"),
+                );
             }
             Asymmetry::Signed => {
                 let min_gamma = |theta: &[f64]| {
@@ -229,6 +235,7 @@ impl VarianceEquation for GarchOptions {
                 };
                 parameters.push(
                     Parameter::real("gamma", Prior::normal(0.0, 0.25), 0.01, 1.0)
+                        .with_meaning("extra response to a negative shock")
                         .with_lower_bound(min_gamma),
                 );
             }

@@ -38,13 +38,15 @@ impl GarchErrors {
     /// Returns the parameters that this choice adds to a model, with their default priors: none,
     /// `nu`, or `nu` and `skew`.
     pub fn parameters(self) -> Vec<Parameter> {
-        let nu = Parameter::new("nu", Range::above(2.0), Prior::gamma(2.0, 0.1), &[7.0]);
+        let nu = Parameter::new("nu", Range::above(2.0), Prior::gamma(2.0, 0.1), &[7.0])
+            .with_meaning("degrees of freedom: fewer mean heavier tails");
         let skew = Parameter::new(
             "skew",
             Range::open(-1.0, 1.0),
             Prior::beta(4.0, 4.0),
             &[0.0],
-        );
+        )
+        .with_meaning("below 0, the lower tail is the longer one");
         match self {
             Self::Normal => Vec::new(),
             Self::Student => vec![nu],

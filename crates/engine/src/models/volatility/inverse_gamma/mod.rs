@@ -426,23 +426,24 @@ impl LatentVolatility for InverseGammaSv {
                 Prior::lognormal_with_median(b2[0], 3.0),
                 &b2,
             )
+            .with_meaning("scale of the precision: larger means calmer")
             .with_shift(move |theta| variant.mean_precision(theta).ln()),
             Parameter::new(
                 "rho",
                 Range::UNIT_INTERVAL.including_low(),
                 Prior::beta(5.0, 1.5),
                 &rho,
-            ),
-            Parameter::new("n", Range::POSITIVE, Prior::gamma(2.0, 0.1), &n),
+            )
+            .with_meaning("square root of the persistence of volatility"),
+            Parameter::new("n", Range::POSITIVE, Prior::gamma(2.0, 0.1), &n)
+                .with_meaning("degrees of freedom: fewer mean heavier tails"),
         ];
         if variant.has_leverage {
             // Two standard deviations of this prior correspond to a correlation of 0.9.
-            parameters.push(Parameter::real(
-                "leverage",
-                Prior::normal(0.0, 2.0),
-                0.5,
-                1.0,
-            ));
+            parameters.push(
+                Parameter::real("leverage", Prior::normal(0.0, 2.0), 0.5, 1.0)
+                    .with_meaning("above 0, a fall raises volatility more than a rise"),
+            );
         }
         parameters
     }
@@ -457,6 +458,7 @@ impl LatentVolatility for InverseGammaSv {
         let mut derived = DerivedQuantity::persistence(rho * rho);
         derived.push(DerivedQuantity {
             name: "correlation".into(),
+            meaning: "correlation of a shock with the next change in variance",
             value: -leverage / (4.0 + leverage * leverage).sqrt(),
         });
         derived

@@ -298,31 +298,40 @@ impl LatentVolatility for LognormalSv {
         let correlation_range = Range::open(-1.0, 1.0);
         let mut parameters = vec![
             Parameter::real("mu", Prior::normal(log_variance, 5.0), log_variance, 1.0)
+                .with_meaning("long-run mean of the log variance")
                 .with_noncentring(move |theta| variant.approximate_mu_posterior(scale, theta)),
             Parameter::new(
                 "phi",
                 correlation_range,
                 Prior::beta(5.0, 1.5),
                 &[0.95, 0.5],
-            ),
+            )
+            .with_meaning("autocorrelation of the log variance"),
             Parameter::new(
                 "sigma",
                 Range::POSITIVE,
                 Prior::HalfNormal { sd: 1.0 },
                 &[0.25, 0.5],
-            ),
+            )
+            .with_meaning("s.d. of the shocks to the log variance"),
         ];
         if variant.leverage {
-            parameters.push(Parameter::new(
-                "rho",
-                correlation_range,
-                Prior::beta(4.0, 4.0),
-                &[-0.3, 0.0],
-            ));
+            parameters.push(
+                Parameter::new(
+                    "rho",
+                    correlation_range,
+                    Prior::beta(4.0, 4.0),
+                    &[-0.3, 0.0],
+                )
+                .with_meaning("below 0, a fall raises volatility more than a rise"),
+            );
         }
         if variant.errors == LognormalErrors::Student {
             let prior = Prior::Exponential { rate: 0.1 };
-            parameters.push(Parameter::new("nu", Range::above(2.0), prior, &[12.0]));
+            parameters.push(
+                Parameter::new("nu", Range::above(2.0), prior, &[12.0])
+                    .with_meaning("degrees of freedom: fewer mean heavier tails"),
+            );
         }
         parameters
     }

@@ -1,5 +1,5 @@
-//! Keywords, in several languages, from which `init` infers what a column measures from its name
-//! and labels.
+//! Keywords, in several languages, from which `init` and the reports infer what a column measures
+//! from its name and labels.
 //!
 //! Each list of terms is written in the form that `contains_term` reads. Terms are separated by
 //! commas, and are in lower case without accents. A term matches whole words, except that a `*` at
@@ -14,6 +14,8 @@ pub enum ColumnTopic {
     Price,
     /// An index or an aggregate that grows, such as the CPI or GDP.
     Index,
+    /// A price index or an aggregate of an economy, as opposed to an index of traded prices.
+    Macroeconomic,
     /// The return on an asset or a portfolio.
     Return,
     /// An interest rate, a yield, a spread or any other percentage.
@@ -47,8 +49,8 @@ const PRICE_TERMS: &str = "close, closing, adjclose, adjusted, open, high, low, 
     *kurs, *kurse, schluss, zuletzt, preis, cierre, ultimo, apertura, precio, fechamento, abertura, preco, cotacao, \
     cloture, dernier, ouverture, cours, prix, chiusura, prezzo, slot, koers, zamkniecie, kapanıs, цена, закрыти*, открыти*, \
     收盘, 收盤, 开盘, 開盤, 价, 價, 净值, 終値, 始値, 株価, 価格, 価額, 종가, 시가, 주가, 가격, 현재가";
-const INDEX_TERMS: &str = "*index, idx, indice, indeks, индекс, cpi*, hicp, ppi, deflator, gdp, gnp, pib, bip, ввп, population, \
-    指数, 指數, 지수";
+const INDEX_TERMS: &str = "*index, idx, indice, indeks, индекс, 指数, 指數, 지수";
+const MACROECONOMIC_TERMS: &str = "cpi*, hicp, ppi, deflator, gdp, gnp, pib, bip, ввп, population";
 const RETURN_TERMS: &str = "return, returns, ret, retorno*, rentabilidad*, mkt, smb, hml, rmw, cma, umd, \
     涨跌幅, 漲跌幅, 騰落率, 등락률";
 const RATE_TERMS: &str = "yield, yields, interest, spread*, oas, coupon, percent, percentage, pct, per cent, basis points, bps, \
@@ -91,10 +93,12 @@ const MATURITY_UNITS: &str =
 
 /// The lists of terms that indicate each topic. A topic may have several lists, and a list may
 /// indicate several topics.
-const TERMS_BY_TOPIC: [(ColumnTopic, &str); 17] = [
+const TERMS_BY_TOPIC: [(ColumnTopic, &str); 19] = [
     (ColumnTopic::Price, PRICE_TERMS),
     (ColumnTopic::Price, EXCHANGE_RATE_TERMS),
     (ColumnTopic::Index, INDEX_TERMS),
+    (ColumnTopic::Index, MACROECONOMIC_TERMS),
+    (ColumnTopic::Macroeconomic, MACROECONOMIC_TERMS),
     (ColumnTopic::Return, RETURN_TERMS),
     (ColumnTopic::Rate, RATE_TERMS),
     (ColumnTopic::Rate, POLICY_RATE_TERMS),

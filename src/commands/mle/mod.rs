@@ -8,168 +8,36 @@
 //! warning for the user. The *unconstrained scale* is the one on which each parameter is mapped
 //! from its range to the real line.
 
+mod estimates;
+mod stored;
+
 use std::path::Path;
 
 use nalgebra::DMatrix;
 use serde_json::json;
+pub use stored::StoredMle;
 use tractable_core::error::Result;
 use tractable_core::remark::{self, Remark};
 use tractable_engine::inference::Fit;
 use tractable_engine::inference::forecast::{self, confidence_region};
-use tractable_engine::inference::maximum_likelihood::{AsymptoticCovariance, MaximumLikelihoodFit};
+use tractable_engine::inference::maximum_likelihood::MaximumLikelihoodFit;
+use tractable_engine::inference::posterior::summary::Band;
 use tractable_engine::inference::sampler::SamplingPlan;
 use tractable_engine::numeric::random::{self, StreamPurpose};
 
+use self::estimates::{estimates_table, maximisation_warnings};
 use super::job::Job;
 use super::observers::InterruptObserver;
-use super::output::Output;
+use super::output::{Output, results_location_line};
 use super::run_pipeline;
 use crate::config::{Config, PlannedForecast};
-use crate::report::{Console, tables};
+use crate::report::Console;
 pub use crate::store::MLE;
 use crate::store::tables::{self as frames, ForecastTables};
 use crate::store::{
-    self, DataFrame, FolderClaim, MemorySink, OutputFolder, OutputSink, OverwritePolicy,
-    StoredResults,
+    self, DataInfo, FolderClaim, MemorySink, OutputFolder, OutputSink, OverwritePolicy,
+    StoredResults, manifest,
 };
-
-/// The largest number of log-likelihoods that a warning lists when the optimiser's starts end at
-/// different values.
-const MAX_LISTED_LOG_LIKELIHOODS: usize = 5;
-
-/// Returns warnings about a maximum: that it is a singularity of the likelihood, lies on the edge
-/// of a parameter's range, depends on the starting point, was not reached, or has no usable
-/// curvature for standard errors.
-fn maximisation_warnings(maximum: &MaximumLikelihoodFit, has_covariance: bool) -> Vec<String> {
-    if !maximum.is_regular {
-        return vec![
-            "the maximum was not found: the likelihood rises into a spike wherever a residual is \
-             zero, so these figures are no estimates. Use `tractable run`, or another model"
-                .into(),
-        ];
-    }
-    let mut warnings = Vec::new();
-    for (parameter, &on_edge) in maximum
-        .problem
-        .space
-        .free_parameters()
-        .zip(&maximum.on_edge)
-    {
-        if on_edge {
-            warnings.push(format!(
-                "the maximum is on the edge of the range of `{}`, or the likelihood is flat \
-                 there, so it has no standard error; those of the others hold it fixed",
-                parameter.name
-            ));
-        }
-    }
-    if let Some(log_likelihoods) = &maximum.competing_maxima {
-        let listed: Vec<String> = log_likelihoods
-            .iter()
-            .take(MAX_LISTED_LOG_LIKELIHOODS)
-            .map(|log_likelihood| format!("{log_likelihood:.2}"))
-            .collect();
-        warnings.push(format!(
-            "the starts disagree: their searches ended at log-likelihoods of {}, so this may not be \
-             the highest maximum. Fix some parameters, choose a simpler model, or use `tractable \
-             run`",
-            listed.join(", ")
-        ));
-    } else if !maximum.converged {
-        warnings.push(
-            "the maximum was not found: the search stopped while the likelihood still rose. Fix \
-             some parameters, or use `tractable run`"
-                .into(),
-        );
-    }
-    if !has_covariance {
-        warnings.push(
-            "the likelihood is flat here or has cusps, so there are no standard errors. Fix some \
-             parameters, or use `tractable run`"
-                .into(),
-        );
-    }
-    warnings
-}
-
-/// Builds the table `estimates.parquet`, with the estimate, standard error and confidence interval
-/// of each free parameter. A model with a quasi-likelihood also gets sandwich standard errors. The
-/// `axes` of `covariance` are a square root of the inverse of the observed information, and its
-/// `sandwich_axes` one of the sandwich covariance.
-fn estimates_table(
-    maximum: &MaximumLikelihoodFit,
-    covariance: Option<&AsymptoticCovariance>,
-    level: f64,
-) -> DataFrame {
-    let standard_errors = maximum.standard_errors(covariance.map(|at_maximum| &at_maximum.axes));
-    let intervals = maximum.confidence_intervals(&standard_errors, level);
-    let mut frame = DataFrame::default()
-        .with_texts(
-            "variable",
-            maximum
-                .problem
-                .space
-                .free_parameters()
-                .map(|parameter| &parameter.name),
-        )
-        .with_floats("estimate", maximum.estimates())
-        .with_floats("se", standard_errors)
-        .with_float_columns(
-            ["lower", "upper"],
-            intervals
-                .iter()
-                .map(|interval| [interval.lower, interval.upper]),
-        );
-    if maximum.problem.kind.capabilities.quasi_likelihood {
-        frame = frame.with_floats(
-            "se_sandwich",
-            maximum.standard_errors(
-                covariance.and_then(|at_maximum| at_maximum.sandwich_axes.as_ref()),
-            ),
-        );
-    }
-    frame.with_bools("on_edge", maximum.on_edge.clone())
-}
-
-/// Formats the estimates, the maximised log-likelihood, AIC and BIC as text and as JSON.
-fn format_estimates(
-    maximum: &MaximumLikelihoodFit,
-    estimates: &DataFrame,
-    level: f64,
-) -> Result<Output> {
-    let problem = maximum.problem;
-    let heading = tables::format_heading(&format!(
-        "{} by maximum likelihood, on {} observations",
-        problem.name, problem.observations
-    ));
-    let mut text = format!(
-        "{heading}\n\n{}",
-        tables::mle_table(estimates, level)?.to_text()
-    );
-    if let Some(fixed) = tables::fixed_parameters_line(problem) {
-        text += &format!("\n{fixed}\n");
-    }
-    text += &format!(
-        "\nlog-likelihood {:.3}, AIC {:.2}, BIC {:.2}\n",
-        maximum.log_likelihood,
-        maximum.aic(),
-        maximum.bic()
-    );
-    let json = json!({
-        "name": problem.name,
-        "log_likelihood": maximum.log_likelihood,
-        "observations": problem.observations,
-        "aic": maximum.aic(),
-        "bic": maximum.bic(),
-        "parameters": estimates.json_by_name(),
-        "level": level,
-        "converged": maximum.converged,
-    });
-    Ok(Output {
-        unconverged: !maximum.converged,
-        ..Output::new(text, json)
-    })
-}
 
 /// Computes the plug-in forecast, and returns its tables and remarks. Exact risk measures get
 /// confidence intervals if there is a `covariance_factor`, which is a square root of the estimates'
@@ -208,21 +76,38 @@ fn plug_in_forecast(
     ))
 }
 
-/// Draws state paths at the estimates, and writes the tables of residuals, states and any impulse
-/// responses to `sink`.
-fn write_plug_in_states(job: &Job, fit: &Fit, sink: &dyn OutputSink) -> Result<()> {
+/// Writes the tables of the observations, the residuals, the states and any impulse responses at the
+/// estimates to `sink`. Unless `draws_paths` is set, the states have only their filtered means and there
+/// are no impulse responses, which saves most of the time.
+fn write_plug_in_states(
+    job: &Job,
+    fit: &Fit,
+    sink: &dyn OutputSink,
+    draws_paths: bool,
+) -> Result<()> {
     let problem = &job.problem;
     let filter_output = problem.require_exact_likelihood("mle")?.run_filter(
         // Every draw of `fit` equals the estimates.
         &fit.theta(0),
         &mut random::stream(fit.plan.seed, StreamPurpose::Residual, &[]),
     )?;
-    let paths = store::allocate_paths(sink, problem, job.path_count, fit.plan.total_draws())?;
-    paths.draw(fit, &InterruptObserver)?;
+    sink.write_table(
+        "observations",
+        frames::observations_table(&problem.data, problem.conditioning_rows()),
+    )?;
     sink.write_table(
         "residuals",
         frames::residuals_table(problem, &filter_output),
     )?;
+    if !draws_paths {
+        let bands = vec![Band::UNDEFINED; problem.state_table_rows()];
+        return sink.write_table(
+            "states",
+            frames::states_table(problem, &bands, &bands, filter_output),
+        );
+    }
+    let paths = store::allocate_paths(sink, problem, job.path_count, fit.plan.total_draws())?;
+    paths.draw(fit, &InterruptObserver)?;
     run_pipeline::write_states(job, fit, paths, filter_output, sink).map(drop)
 }
 
@@ -241,8 +126,8 @@ fn claim_folder(
     }
 }
 
-/// Maximises the likelihood, makes any forecast, and returns the output. The tables are written
-/// only if there is a `sink`.
+/// Maximises the likelihood, makes any forecast, and returns the output. The tables and the page
+/// are written to `sink`, if there is one.
 fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Result<Output> {
     let level = job.config.interval_level;
     // Nothing is sampled. The estimates are treated as a posterior whose draws are all equal, with
@@ -260,7 +145,20 @@ fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Resu
     let mut warnings = maximisation_warnings(&maximum, covariance.is_some());
     console.warnings(&warnings);
     let estimates = estimates_table(&maximum, covariance.as_ref(), level);
-    let mut output = format_estimates(&maximum, &estimates, level)?;
+    let mut output = Output {
+        unconverged: !maximum.converged,
+        json: json!({
+            "name": job.problem.name,
+            "log_likelihood": maximum.log_likelihood,
+            "observations": job.problem.observations,
+            "aic": maximum.aic(),
+            "bic": maximum.bic(),
+            "parameters": estimates.json_by_name(),
+            "level": level,
+            "converged": maximum.converged,
+        }),
+        ..Output::default()
+    };
 
     let fit = Fit::point_mass(
         job.problem.clone(),
@@ -290,13 +188,6 @@ fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Resu
             plug_in_forecast(planned_forecast, &fit, &maximum, covariance_factor, level)?;
         console.remarks(&remarks);
         warnings.extend(remark::warnings(&remarks));
-        output.text += &tables::format_forecast(
-            &computed_tables.forecast,
-            computed_tables.levels.as_ref(),
-            &computed_tables.risk,
-            &job.problem,
-            level,
-        )?;
         forecast_tables = Some(computed_tables);
     }
     warnings.extend(remark::warnings(&job.all_remarks()));
@@ -306,21 +197,35 @@ fn estimate(job: &Job, sink: Option<&dyn OutputSink>, console: &Console) -> Resu
         output.json["risk"] = computed_tables.risk.json();
     }
 
+    // The summary is made from the tables, so without a sink they are written to memory.
+    let memory = MemorySink::default();
+    let destination = sink.unwrap_or(&memory);
+    write_plug_in_states(job, &fit, destination, sink.is_some())?;
+    destination.write_table("estimates", estimates)?;
+    if let Some(computed_tables) = forecast_tables {
+        computed_tables.write(destination)?;
+    }
+    let stored = StoredMle::new(
+        job.config.clone(),
+        fit,
+        manifest_details(job, &output),
+        destination.files(),
+    );
+    output.text = stored.to_text()?;
+    output.json["answer"] = stored.plain_answer()?.into();
     if let Some(sink) = sink {
-        write_plug_in_states(job, &fit, sink)?;
-        sink.write_table("estimates", estimates)?;
-        if let Some(computed_tables) = forecast_tables {
-            computed_tables.write(sink)?;
-        }
+        sink.write_text("report.html", &stored.render_page()?)?;
     }
     Ok(output)
 }
 
-/// Returns the entries of the manifest `mle.json`: the JSON output and the configuration with its
-/// defaults filled in.
+/// Returns the entries of the manifest `mle.json`: the JSON output, the description of the data, and
+/// the configuration with its defaults filled in.
 fn manifest_details(job: &Job, output: &Output) -> serde_json::Map<String, serde_json::Value> {
     let mut details = output.json.as_object().cloned().unwrap_or_default();
     details.insert("configuration".into(), job.resolved_configuration().into());
+    let data = DataInfo::from_dataset(&job.problem.data, job.is_squared);
+    details.insert("data".into(), manifest::to_details(&data).into());
     details
 }
 
@@ -343,9 +248,12 @@ fn estimate_into_folder(
         console.remarks(&folder.remarks());
         folder.commit(manifest_details(job, &output), Default::default())?;
     }
-    if let Some(out) = out {
-        output.text += &format!("Results are in {}.\n", job.folder(out).display());
-    }
+    output.text += &match out {
+        Some(out) => format!("\n{}", results_location_line(&job.folder(out))),
+        None => {
+            "\nNothing was written. Add --out DIR for the tables and a page with charts.\n".into()
+        }
+    };
     Ok(output)
 }
 

@@ -1,0 +1,81 @@
+//! The check of a fitted model against its own data, which goes into the line on reliability.
+//!
+//! It uses each observation's probability integral transform (PIT): its one-step predictive
+//! distribution function at the observed value. If the model is right, the PITs are uniform.
+
+use tractable_core::error::Result;
+use tractable_core::stats;
+use tractable_core::text::{format_decimals, format_percent};
+
+use super::Reliability;
+use crate::report::exceedances::Exceedances;
+use crate::report::fit_results::FitResults;
+
+/// Returns the exceedances among the `pits`, of which each has this `probability`.
+fn count_exceedances(
+    pits: &[f64],
+    probability: f64,
+    is_exceedance: impl Fn(f64) -> bool,
+) -> Exceedances {
+    Exceedances {
+        count: pits.iter().filter(|&&pit| is_exceedance(pit)).count(),
+        trials: pits.len(),
+        probability,
+    }
+}
+
+/// Returns the line on reliability for a computation that succeeded, which `computation` says in a
+/// sentence. The check counts the breaches of the value at risk where that is shown, and otherwise
+/// the observations outside their one-step intervals.
+pub(super) fn reliability(results: &FitResults, computation: &str) -> Result<Reliability> {
+    let pits = stats::non_missing(results.residuals.floats("pit")?);
+    if pits.is_empty() {
+        return Ok(Reliability::new(false, computation.into()));
+    }
+    let risk_levels = match results.any_forecast() {
+        Some(tables) => tables.risk_levels()?,
+        None => &[],
+    };
+    let ahead = results.data.unit.ahead(1);
+    let exceedances;
+    let finding;
+    let faults;
+    if results.data.shows_risk(risk_levels) {
+        let level = risk_levels[0];
+        exceedances = count_exceedances(&pits, level, |pit| pit < level);
+        finding = format!(
+            "{} losses exceeded the {} value at risk {ahead} where {} were expected",
+            exceedances.count,
+            format_percent(level),
+            format_decimals(
+                exceedances.expected(),
+                usize::from(exceedances.expected() < 10.0)
+            )
+        );
+        faults = [
+            "the model understates the risk",
+            "the model overstates the risk",
+        ];
+    } else {
+        let level = results.level;
+        exceedances = count_exceedances(&pits, 1.0 - level, |pit| (pit - 0.5).abs() > level / 2.0);
+        finding = format!(
+            "the {} intervals {ahead} held {:.1}% of the observations",
+            format_percent(level),
+            100.0 * (1.0 - exceedances.count as f64 / pits.len() as f64)
+        );
+        faults = ["they are too narrow", "they are too wide"];
+    }
+    let [too_many, too_few] = faults;
+    let conclusion = if exceedances.are_too_many() {
+        format!("so {too_many}")
+    } else if exceedances.are_too_few() {
+        format!("so {too_few}")
+    } else {
+        "which is within chance".into()
+    };
+    Ok(Reliability::new(
+        exceedances.are_too_many() || exceedances.are_too_few(),
+        format!("{computation} In sample, {finding}, {conclusion}."),
+    ))
+}

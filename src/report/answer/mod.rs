@@ -1,0 +1,195 @@
+//! The opening of every page and terminal summary: the result in words, one line on whether to trust
+//! it, and one picture.
+//!
+//! `fitted_model` makes the answer of a run or a maximum likelihood fit, and `ranking` that of a
+//! comparison. Backtests and panels have theirs in `report::backtest` and `report::panel`.
+
+pub mod current_state;
+pub mod fitted_model;
+pub mod forecast;
+mod in_sample_check;
+mod intervention;
+pub mod ranking;
+
+use anstyle::{AnsiColor, Style};
+use tractable_core::text;
+
+use super::html;
+
+/// How far a result can be trusted.
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum Grade {
+    /// Every check passed.
+    Passed,
+    /// The computation is sound, but a check of the model failed or there are warnings.
+    Doubtful,
+    /// The computation did not converge.
+    Failed,
+}
+
+/// The line that says whether to trust a result, and why.
+pub struct Reliability {
+    pub grade: Grade,
+    /// One or more full sentences.
+    pub text: String,
+}
+
+impl Reliability {
+    /// Returns a line whose grade is `Doubtful` if `has_doubts`, and otherwise `Passed`.
+    pub fn new(has_doubts: bool, text: String) -> Self {
+        let grade = if has_doubts {
+            Grade::Doubtful
+        } else {
+            Grade::Passed
+        };
+        Self { grade, text }
+    }
+
+    /// Returns the line for a computation that did not converge.
+    pub fn failed(text: String) -> Self {
+        Self {
+            grade: Grade::Failed,
+            text,
+        }
+    }
+
+    /// Adds a sentence that counts the warnings, if there are any. They make a result doubtful.
+    pub fn with_warnings(mut self, count: usize) -> Self {
+        if count > 0 {
+            self.text += &format!(" Read the {}.", text::format_count(count, "warning"));
+            if self.grade == Grade::Passed {
+                self.grade = Grade::Doubtful;
+            }
+        }
+        self
+    }
+
+    /// Returns the line for the terminal, in green, yellow or red.
+    pub fn to_text(&self) -> String {
+        let colour = match self.grade {
+            Grade::Passed => AnsiColor::Green,
+            Grade::Doubtful => AnsiColor::Yellow,
+            Grade::Failed => AnsiColor::Red,
+        };
+        let style = Style::new().fg_color(Some(colour.into()));
+        format!("{style}{}{style:#}\n", text::printable(&self.text))
+    }
+
+    /// Returns the line as a paragraph with a green, yellow or red background.
+    pub fn to_html(&self) -> String {
+        let class = match self.grade {
+            Grade::Passed => "good",
+            Grade::Doubtful => "warnings",
+            Grade::Failed => "bad",
+        };
+        format!(
+            "<p id=reliability class={class}>{}</p>",
+            html::with_code(&self.text)
+        )
+    }
+}
+
+/// The picture of an answer, in the two forms in which it is shown. Either may be empty.
+#[derive(Default)]
+pub struct Picture {
+    pub html: String,
+    /// Whole lines for the terminal.
+    pub text: String,
+}
+
+/// A result as a reader first sees it.
+pub struct Answer {
+    /// The result in full sentences, in the units and dates of the data. Names are in backticks.
+    pub sentences: Vec<String>,
+    pub reliability: Reliability,
+    pub picture: Picture,
+}
+
+/// Returns `text` with its first letter in upper case, and a full stop after it.
+pub fn sentence(text: &str) -> String {
+    let mut characters = text.trim_end_matches('.').chars();
+    let first = characters.next().into_iter().flat_map(char::to_uppercase);
+    first.chain(characters).chain(['.']).collect()
+}
+
+/// Joins phrases as in "a, b and c".
+pub fn join_with_and(phrases: &[String]) -> String {
+    match phrases {
+        [] => String::new(),
+        [only] => only.clone(),
+        [others @ .., last] => format!("{} and {last}", others.join(", ")),
+    }
+}
+
+/// Formats sentences for the terminal, in bold and one to a line.
+pub fn format_sentences(sentences: &[String]) -> String {
+    let style = Style::new().bold();
+    let line = |sentence: &String| format!("{style}{}{style:#}\n", text::printable(sentence));
+    sentences.iter().map(line).collect()
+}
+
+impl Answer {
+    /// Adds to the answer of a ranking that of its best model, which is called `name`. Any doubt about
+    /// that model is added to the line on reliability.
+    pub fn append_best_model(&mut self, name: &str, best: Self) {
+        for (index, text) in best.sentences.into_iter().enumerate() {
+            let mut characters = text.chars();
+            let first: String = characters
+                .next()
+                .into_iter()
+                .flat_map(char::to_lowercase)
+                .collect();
+            let continuation = format!("Under `{name}`, {first}{}", characters.as_str());
+            self.sentences
+                .push(if index == 0 { continuation } else { text });
+        }
+        if best.reliability.grade == Grade::Doubtful && self.reliability.grade != Grade::Failed {
+            self.reliability.grade = Grade::Doubtful;
+            self.reliability.text +=
+                &format!(" The page of `{name}` raises a doubt about that model.");
+        }
+    }
+
+    /// Returns the answer for the terminal. A failure to converge comes before the result.
+    pub fn to_text(&self) -> String {
+        let mut parts = [
+            format_sentences(&self.sentences),
+            self.reliability.to_text(),
+        ];
+        if self.reliability.grade == Grade::Failed {
+            parts.reverse();
+        }
+        let mut text = parts.concat();
+        if !self.picture.text.is_empty() {
+            text += &format!("\n{}", self.picture.text);
+        }
+        text
+    }
+
+    /// Returns the sentences as a paragraph.
+    pub fn sentences_html(&self) -> String {
+        format!(
+            "<p id=answer>{}</p>",
+            html::with_code(&self.sentences.join(" "))
+        )
+    }
+
+    /// Returns the picture in the element that identifies it on a page.
+    pub fn picture_html(&self) -> String {
+        format!("<div id=picture>{}</div>\n", self.picture.html)
+    }
+
+    /// Returns the answer for a page. A failure to converge comes before the result.
+    pub fn to_html(&self) -> String {
+        let mut parts = [self.sentences_html(), self.reliability.to_html()];
+        if self.reliability.grade == Grade::Failed {
+            parts.reverse();
+        }
+        parts.concat() + &self.picture_html()
+    }
+
+    /// Returns the sentences and the line on reliability as one text, for JSON output.
+    pub fn to_plain_text(&self) -> String {
+        format!("{} {}", self.sentences.join(" "), self.reliability.text)
+    }
+}

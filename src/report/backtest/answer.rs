@@ -1,0 +1,182 @@
+//! The answer of a backtest: which model forecast best, and whether its forecasts held.
+
+use tractable_core::error::Result;
+use tractable_core::stats;
+use tractable_core::text::{self, format_percent, format_significant};
+
+use super::evaluation::{Evaluation, first_sequence};
+use super::risk_tests::{BreachCount, RiskTestView};
+use super::scores::{self, HorizonRanking};
+use crate::report::answer::{Answer, Picture, Reliability, join_with_and, sentence};
+use crate::report::period_unit::PeriodUnit;
+use crate::report::sparkline;
+use crate::store::DataFrame;
+
+/// The largest number of failed checks that the line on reliability names. The verdicts have them all.
+const MAX_NAMED_FAULTS: usize = 2;
+/// The number of parts into which the terminal's picture divides the forecasts.
+const SPARKLINE_PARTS: usize = 50;
+
+/// Returns the sentence on the value at risk of `model`, at the smallest tail probability and the
+/// shortest horizon. Beyond one step it is about the sum, which is what a holder would lose.
+fn risk_sentence(model: &str, tests: &[RiskTestView]) -> Result<Option<String>> {
+    for test in tests {
+        if test.covers_whole_horizon()? {
+            let measure = test.measure_name("value at risk")?;
+            return Ok(Some(sentence(&format!(
+                "under `{model}`, the {measure} had {}",
+                test.describe_breaches()?
+            ))));
+        }
+    }
+    Ok(None)
+}
+
+/// Returns the sentence on the accuracy and the coverage of `model` at the shortest horizon.
+fn coverage_sentence(evaluation: &Evaluation, model: &str) -> Result<Option<String>> {
+    let scores = evaluation.series_scores(model)?;
+    let horizons = scores.integers("horizon")?;
+    let Some(&horizon) = horizons.first() else {
+        return Ok(None);
+    };
+    let scores = scores.filter_rows(|row| horizons[row] == horizon);
+    let coverages = scores.floats("coverage")?;
+    let mut text = format!(
+        "{}, the {} intervals of `{model}` held ",
+        evaluation.unit.ahead(horizon as usize),
+        format_percent(evaluation.info.level)
+    );
+    if let [coverage] = coverages {
+        text += &format!(
+            "{:.1}% of the {} outcomes, and its root mean squared error was {}",
+            100.0 * coverage,
+            scores.integers("forecasts")?[0],
+            format_significant(scores.floats("rmse")?[0], 3)
+        );
+    } else {
+        text += &format!(
+            "between {:.1}% and {:.1}% of the outcomes, depending on the series",
+            100.0 * stats::min(coverages.iter().copied()),
+            100.0 * stats::max(coverages.iter().copied())
+        );
+    }
+    Ok(Some(sentence(&text)))
+}
+
+/// Returns the line on whether the fits converged, and on the checks that `model` fails.
+fn reliability(evaluation: &Evaluation, model: &str) -> Result<Reliability> {
+    let info = evaluation.info;
+    if !info.converged {
+        return Ok(Reliability::failed(
+            "Not converged: some fits failed their checks, so these scores are in doubt. The warnings name them.".into(),
+        ));
+    }
+    let mut faults = evaluation.faults(model)?;
+    let mut is_record_short = false;
+    for test in evaluation.risk_tests(model)? {
+        is_record_short |= test.breach_count()? == BreachCount::TooShortToTell;
+    }
+    let finding = if !faults.is_empty() {
+        let unnamed = faults.len().saturating_sub(MAX_NAMED_FAULTS);
+        faults.truncate(MAX_NAMED_FAULTS);
+        let mut finding = format!("But under `{model}`, {}", join_with_and(&faults));
+        if unnamed > 0 {
+            finding += &format!(
+                "; its verdict below has {}",
+                text::format_count(unnamed, "more fault")
+            );
+        }
+        finding
+    } else if is_record_short {
+        format!(
+            "`{model}` fails no check, but the record is too short for some tests of its value at risk"
+        )
+    } else {
+        format!("`{model}` passes every check at every horizon")
+    };
+    let reliability = Reliability::new(
+        !faults.is_empty() || is_record_short,
+        format!("Every fit converged. {finding}."),
+    );
+    Ok(reliability.with_warnings(info.warnings.len() + info.no_posterior.len()))
+}
+
+/// Returns the terminal's picture for a backtest of one model: when its intervals missed the outcome.
+fn misses_picture(evaluation: &Evaluation, model: &str) -> Result<Picture> {
+    let rows = first_sequence(&evaluation.tables.forecasts, model)?;
+    let Some(&horizon) = rows.integers("horizon")?.first() else {
+        return Ok(Picture::default());
+    };
+    let [observed, lower, upper] = [
+        rows.floats("observed")?,
+        rows.floats("lower")?,
+        rows.floats("upper")?,
+    ];
+    let part_length = rows.len().div_ceil(SPARKLINE_PARTS);
+    // The leading zero fixes the bottom of the scale, and is not drawn.
+    let mut misses = vec![0.0; 1 + rows.len().div_ceil(part_length)];
+    for row in 0..rows.len() {
+        misses[1 + row / part_length] +=
+            f64::from(observed[row] < lower[row] || observed[row] > upper[row]);
+    }
+    let most = stats::max(misses.iter().copied());
+    if most == 0.0 {
+        return Ok(Picture::default());
+    }
+    let text = format!(
+        "Outcomes of {} outside the {} interval {}, from the first forecast to the last\n  {}  0 to {most} in each {}\n",
+        text::printable(&rows.texts("series")?[0]),
+        format_percent(evaluation.info.level),
+        evaluation.unit.ahead(horizon as usize),
+        sparkline::to_characters(&misses)[1..]
+            .iter()
+            .collect::<String>(),
+        evaluation.unit.count(part_length)
+    );
+    Ok(Picture {
+        text,
+        html: String::new(),
+    })
+}
+
+/// Returns the answer of a backtest. Its picture for a page is empty if there is only one model.
+pub fn answer(evaluation: &Evaluation) -> Result<Answer> {
+    let ranking = evaluation.first_ranking()?;
+    let best_model = ranking.best_model()?;
+    let mut sentences = scores::ranking_sentences(&evaluation.tables.scores, evaluation.unit)?;
+    match risk_sentence(&best_model, &evaluation.risk_tests(&best_model)?)? {
+        Some(sentence) => sentences.push(sentence),
+        None => sentences.extend(coverage_sentence(evaluation, &best_model)?),
+    }
+    let mut picture = ranking.chart()?;
+    if picture.text.is_empty() {
+        picture = misses_picture(evaluation, &best_model)?;
+    }
+    Ok(Answer {
+        sentences,
+        reliability: reliability(evaluation, &best_model)?,
+        picture,
+    })
+}
+
+/// Returns the answer of a comparison of backtests, from its table of scores. `converged` says whether
+/// all their fits did.
+pub fn comparison_answer(table: &DataFrame, unit: PeriodUnit, converged: bool) -> Result<Answer> {
+    let mut sentences = scores::ranking_sentences(table, unit)?;
+    if sentences.is_empty() {
+        sentences.push("No series has two models whose forecasts can be compared.".into());
+    }
+    let reliability = if converged {
+        Reliability::new(false, "Every fit converged. The page of each backtest says whether its forecasts were calibrated.".into())
+    } else {
+        Reliability::failed(
+            "Not converged: some fits failed their checks, so this ranking is in doubt.".into(),
+        )
+    };
+    let horizon = scores::horizons(table)?.first().copied().unwrap_or(1);
+    Ok(Answer {
+        sentences,
+        reliability,
+        picture: HorizonRanking::new(table, horizon, unit)?.chart()?,
+    })
+}

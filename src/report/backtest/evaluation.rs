@@ -1,0 +1,216 @@
+//! The evaluation of a backtest's models: a verdict in words on each, the tests that a model fails,
+//! and the summary for the terminal.
+
+use tractable_core::error::Result;
+use tractable_core::text::{self, format_percent};
+
+use super::risk_tests::{self, BreachCount, RiskTestView};
+use super::scores::{self, HorizonRanking};
+use crate::report::answer::Answer;
+use crate::report::exceedances::Exceedances;
+use crate::report::period_unit::PeriodUnit;
+use crate::report::tables::format_heading;
+use crate::store::{BacktestInfo, BacktestTables, DataFrame};
+
+/// The backtest's conclusions about one model, in words.
+pub struct ModelVerdict {
+    pub model: String,
+    /// One line on the scores of each series at each horizon, and then one on each risk test.
+    pub lines: Vec<String>,
+}
+
+/// The results of a backtest, with the length of its periods.
+pub struct Evaluation<'a> {
+    pub info: &'a BacktestInfo,
+    pub tables: &'a BacktestTables,
+    pub unit: PeriodUnit,
+}
+
+/// Returns the rows of a backtest's table that share their model, series and horizon with the first
+/// row that `model` has.
+pub fn first_sequence(table: &DataFrame, model: &str) -> Result<DataFrame> {
+    let models = table.texts("model")?;
+    let series = table.texts("series")?;
+    let horizons = table.integers("horizon")?;
+    let first = models.iter().position(|name| name == model).unwrap_or(0);
+    Ok(table.filter_rows(|row| {
+        horizons[row] == horizons[first]
+            && models[row] == models[first]
+            && series[row] == series[first]
+    }))
+}
+
+/// Returns the length of the periods in a backtest's table of `forecasts`.
+pub fn period_unit(forecasts: &DataFrame) -> Result<PeriodUnit> {
+    let Some(model) = forecasts.texts("model")?.first() else {
+        return Ok(PeriodUnit::default());
+    };
+    // The combined table of a panel holds its times as text if the series differ in their kind.
+    let times = first_sequence(forecasts, model)?
+        .times("time")
+        .ok()
+        .flatten();
+    let times = times.map(|mut times| {
+        // In a panel, the several columns of y of one series repeat each time.
+        times.values.dedup();
+        times
+    });
+    Ok(PeriodUnit::from_times(times.as_ref()))
+}
+
+impl<'a> Evaluation<'a> {
+    pub fn new(info: &'a BacktestInfo, tables: &'a BacktestTables) -> Result<Self> {
+        Ok(Self {
+            info,
+            tables,
+            unit: period_unit(&tables.forecasts)?,
+        })
+    }
+
+    /// Returns the ranking of the models at the shortest horizon.
+    pub fn first_ranking(&self) -> Result<HorizonRanking> {
+        let horizon = scores::horizons(&self.tables.scores)?
+            .first()
+            .copied()
+            .unwrap_or(1);
+        HorizonRanking::new(&self.tables.scores, horizon, self.unit)
+    }
+
+    /// Returns the risk tests of `model`, by horizon and then by tail probability. There are none if
+    /// risk is not shown.
+    pub fn risk_tests(&self, model: &str) -> Result<Vec<RiskTestView<'a>>> {
+        let mut tests = Vec::new();
+        if self.info.shows_risk {
+            for test in RiskTestView::all(&self.tables.risk_tests, self.unit)? {
+                if test.unprefixed_text("model")? == model {
+                    tests.push(test);
+                }
+            }
+        }
+        Ok(tests)
+    }
+
+    /// Returns the rows of the table of scores that belong to `model` and have a coverage, which
+    /// leaves out the joint scores of several series.
+    pub fn series_scores(&self, model: &str) -> Result<DataFrame> {
+        let scores = &self.tables.scores;
+        let models = scores.texts("model")?;
+        let coverages = scores.floats("coverage")?;
+        Ok(scores.filter_rows(|row| models[row] == model && !coverages[row].is_nan()))
+    }
+
+    /// Returns a phrase for each series and horizon at which the intervals of `model` missed the
+    /// outcome too often.
+    fn coverage_faults(&self, model: &str) -> Result<Vec<String>> {
+        let scores = self.series_scores(model)?;
+        let names_series = scores.group_by("series")?.len() > 1;
+        let mut faults = Vec::new();
+        for row in 0..scores.len() {
+            let horizon = scores.integers("horizon")?[row] as usize;
+            // Forecasts of h steps overlap, so only one in h is counted as independent.
+            let trials = scores.integers("forecasts")?[row] as usize / horizon.max(1);
+            let miss_rate = 1.0 - scores.floats("coverage")?[row];
+            let misses = Exceedances {
+                count: (miss_rate * trials as f64).round() as usize,
+                trials,
+                probability: 1.0 - self.info.level,
+            };
+            if misses.are_too_many() {
+                let mut intervals = format!("{} intervals", format_percent(self.info.level));
+                if names_series {
+                    intervals += &format!(" of `{}`", scores.texts("series")?[row]);
+                }
+                faults.push(format!(
+                    "the {intervals} {} are too narrow",
+                    self.unit.ahead(horizon)
+                ));
+            }
+        }
+        Ok(faults)
+    }
+
+    /// Returns a phrase for each check that `model` fails, with its horizon. Those of risk come first.
+    pub fn faults(&self, model: &str) -> Result<Vec<String>> {
+        let mut faults = Vec::new();
+        for test in self.risk_tests(model)? {
+            let value_at_risk = test.measure_name("VaR")?;
+            match test.breach_count()? {
+                BreachCount::TooMany => {
+                    faults.push(format!("the {value_at_risk} has too many breaches"))
+                }
+                BreachCount::NotableExcess => {
+                    faults.push(format!(
+                        "the {value_at_risk} has far more breaches than expected"
+                    ));
+                }
+                BreachCount::TooFew => {
+                    faults.push(format!("the {value_at_risk} has too few breaches"))
+                }
+                BreachCount::TooShortToTell | BreachCount::WithinChance => {}
+            }
+            if test.rejects("independence_p")? {
+                faults.push(format!("the breaches of the {value_at_risk} cluster"));
+            }
+            if test.rejects("shortfall_p")? {
+                faults.push(format!(
+                    "the {} is rejected",
+                    test.measure_name("expected shortfall")?
+                ));
+            }
+        }
+        faults.extend(self.coverage_faults(model)?);
+        Ok(faults)
+    }
+
+    /// Returns a verdict on each model, in the order of their ranks on the first series at the
+    /// shortest horizon. It covers the scores at every horizon and, if risk is shown, every risk test.
+    pub fn model_verdicts(&self) -> Result<Vec<ModelVerdict>> {
+        let scores = &self.tables.scores;
+        let names_series = scores.group_by("series")?.len() > 1;
+        let mut verdicts = Vec::new();
+        for group in scores.group_by("model")? {
+            let mut lines = Vec::new();
+            for (row, model) in scores.texts("model")?.iter().enumerate() {
+                if *model == group.key {
+                    lines.push(scores::verdict(
+                        scores,
+                        row,
+                        self.info.level,
+                        self.unit,
+                        names_series,
+                    )?);
+                }
+            }
+            for test in self.risk_tests(&group.key)? {
+                lines.push(test.verdict()?);
+            }
+            verdicts.push(ModelVerdict {
+                model: group.key,
+                lines,
+            });
+        }
+        Ok(verdicts)
+    }
+
+    /// Returns the terminal summary: the answer, the verdicts, the scores and any risk tests.
+    pub fn to_text(&self, answer: &Answer, verdicts: &[ModelVerdict]) -> Result<String> {
+        let mut text = format!(
+            "{}\n\n{}",
+            format_heading(&self.info.title),
+            answer.to_text()
+        );
+        for ModelVerdict { model, lines } in verdicts {
+            text += &format!("\n{}\n", format_heading(model));
+            for line in lines {
+                text += &format!("  {}.\n", text::printable(line));
+            }
+        }
+        let score_table = scores::score_table(&self.tables.scores, self.info.level)?;
+        text += &format!("\n{}\n{}", scores::CAPTION, score_table.to_text());
+        if self.info.shows_risk {
+            let test_table = risk_tests::risk_test_table(&self.tables.risk_tests, self.unit)?;
+            text += &format!("\n{}\n{}", risk_tests::CAPTION, test_table.to_text());
+        }
+        Ok(text)
+    }
+}

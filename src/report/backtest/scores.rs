@@ -1,0 +1,308 @@
+//! The scores of a backtest's forecasts, as a table and in words.
+//!
+//! A model's gap is its summed log score minus that of the best model, and its stacking weight is its
+//! share in the mixture of the models' predictive densities with the best log score. CRPS is the
+//! continuous ranked probability score. A table of scores is sorted by rank within each series and
+//! horizon.
+
+use tractable_core::error::Result;
+use tractable_core::text::{format_decimals, format_percent, format_significant};
+use tractable_engine::inference::backtest::model_scores::{JOINT_SERIES_LABEL, gap_critical_value};
+
+use crate::report::answer::ranking::{
+    count_first_places, describe_first_places, first_places_chart,
+};
+use crate::report::answer::{Picture, sentence};
+use crate::report::bar_chart::{self, Bar};
+use crate::report::period_unit::PeriodUnit;
+use crate::report::text_table::TextTable;
+use crate::store::DataFrame;
+
+/// The caption of the table of scores.
+pub const CAPTION: &str =
+    "Scores out of sample: a higher log score is better, and a lower CRPS and RMSE";
+
+/// Returns whether a column has more than one distinct value.
+fn has_several_values(frame: &DataFrame, column_name: &str) -> Result<bool> {
+    Ok(frame.group_by(column_name)?.len() > 1)
+}
+
+/// Returns the table of out-of-sample scores, with the coverage of the intervals of probability
+/// `level`. With several models it also has each model's gap, the gap's standard error and the
+/// stacking weight. Within each series and horizon, `scores` must be sorted by rank.
+pub fn score_table(scores: &DataFrame, level: f64) -> Result<TextTable> {
+    let mut header = [
+        "model",
+        "series",
+        "horizon",
+        "forecasts",
+        "log score",
+        "CRPS",
+        "RMSE",
+    ]
+    .map(String::from)
+    .to_vec();
+    header.push(format!("in {} interval", format_percent(level)));
+    let has_several_models = has_several_values(scores, "model")?;
+    if has_several_models {
+        header.extend(["gap", "se", "stacking"].map(String::from));
+    }
+    let mut text_table = TextTable::new(header, 2);
+    for row in 0..scores.len() {
+        let text = |name: &str| Ok(scores.column(name)?.text(row));
+        let float = |name: &str| scores.floats(name).map(|values| values[row]);
+        let mut cells = ["model", "series", "horizon", "forecasts"]
+            .map(text)
+            .into_iter()
+            .collect::<Result<Vec<_>>>()?;
+        let coverage = float("coverage")?;
+        cells.extend([
+            format_decimals(float("log_score")?, 1),
+            format_significant(float("crps")?, 4),
+            format_significant(float("rmse")?, 4),
+            format_decimals(100.0 * coverage, 1) + if coverage.is_nan() { "" } else { "%" },
+        ]);
+        if has_several_models {
+            cells.extend([
+                format_decimals(float("gap")?, 1),
+                format_decimals(float("gap_se")?, 1),
+                format_decimals(float("stacking_weight")?, 2),
+            ]);
+        }
+        // A rank of one starts the ranking of another series or horizon.
+        if has_several_models && row > 0 && scores.integers("rank")?[row] == 1 {
+            text_table.push_row([]);
+        }
+        text_table.push_row(cells);
+    }
+    Ok(text_table)
+}
+
+/// Returns the size of the gap in one `row` of `scores`, and whether it is more than chance. It
+/// follows the words "behind" or "ahead of", as in "by 39.0 in log score, a clear difference".
+fn describe_gap(scores: &DataFrame, row: usize) -> Result<String> {
+    if scores.floats("log_score")?[row].is_nan() {
+        return Ok(format!(
+            "because `{}` gave no probability to some outcome",
+            scores.texts("model")?[row]
+        ));
+    }
+    // The stored gap is at most zero.
+    let gap = scores.floats("gap")?[row].abs();
+    let standard_error = scores.floats("gap_se")?[row];
+    let size = format!("by {} in log score", format_decimals(gap, 1));
+    if standard_error.is_nan() {
+        return Ok(format!(
+            "{size}, a difference whose standard error is not known"
+        ));
+    }
+    let forecast_count = scores.integers("forecasts")?[row] as usize;
+    let horizon = (scores.integers("horizon")?[row] as usize).max(1);
+    let judgement = if gap > gap_critical_value(forecast_count, horizon) * standard_error {
+        "a clear difference"
+    } else {
+        "which is within chance"
+    };
+    Ok(format!(
+        "{size} (standard error {}), {judgement}",
+        format_decimals(standard_error, 1)
+    ))
+}
+
+/// Returns a verdict on the model in `row` of `scores`, which names the horizon. It compares the log
+/// score with the best model's, and gives the coverage of the intervals of probability `level`.
+pub fn verdict(
+    scores: &DataFrame,
+    row: usize,
+    level: f64,
+    unit: PeriodUnit,
+    names_series: bool,
+) -> Result<String> {
+    let ranks = scores.integers("rank")?;
+    let rank = ranks[row] as usize;
+    let standing = if rank > 1 {
+        // The best model of this series and horizon is `rank − 1` rows above.
+        format!(
+            "behind `{}` {}",
+            scores.texts("model")?[row + 1 - rank],
+            describe_gap(scores, row)?
+        )
+    } else if ranks.get(row + 1) == Some(&2) {
+        "the best log score".into()
+    } else {
+        format!(
+            "a log score of {}",
+            format_decimals(scores.floats("log_score")?[row], 1)
+        )
+    };
+    let mut verdict = unit.ahead(scores.integers("horizon")?[row] as usize);
+    if names_series {
+        verdict += &format!(", `{}`", scores.texts("series")?[row]);
+    }
+    verdict += &format!(": {standing}");
+    let coverage = scores.floats("coverage")?[row];
+    if !coverage.is_nan() {
+        verdict += &format!(
+            ". The {} intervals held {:.1}% of the outcomes",
+            format_percent(level),
+            100.0 * coverage
+        );
+    }
+    Ok(verdict)
+}
+
+/// Returns the horizons of a table of scores, in increasing order.
+pub fn horizons(scores: &DataFrame) -> Result<Vec<i32>> {
+    let mut horizons = scores.integers("horizon")?.to_vec();
+    horizons.sort_unstable();
+    horizons.dedup();
+    Ok(horizons)
+}
+
+/// The rows of a table of scores by which the models are ranked at one horizon. They are the joint
+/// scores of all the series where there are any, and otherwise those of each series.
+pub struct HorizonRanking {
+    rows: DataFrame,
+    /// The horizon in words, such as "10 days ahead".
+    ahead: String,
+    is_joint: bool,
+}
+
+impl HorizonRanking {
+    /// Selects the rows at `horizon` from the scores of a backtest, a panel or a comparison.
+    pub fn new(scores: &DataFrame, horizon: i32, unit: PeriodUnit) -> Result<Self> {
+        let horizons = scores.integers("horizon")?;
+        // In a panel's table, `variable` names the column of y.
+        let variables = scores.texts("variable").or(scores.texts("series"))?;
+        let is_joint_row = |row: usize| variables[row] == JOINT_SERIES_LABEL;
+        let is_joint = (0..scores.len()).any(|row| horizons[row] == horizon && is_joint_row(row));
+        Ok(Self {
+            rows: scores
+                .filter_rows(|row| horizons[row] == horizon && is_joint_row(row) == is_joint),
+            ahead: unit.ahead(horizon as usize),
+            is_joint,
+        })
+    }
+
+    fn has_one_series(&self) -> Result<bool> {
+        Ok(self
+            .rows
+            .integers("rank")?
+            .iter()
+            .filter(|&&rank| rank == 1)
+            .count()
+            == 1)
+    }
+
+    /// Returns the model that ranks first on the most series.
+    pub fn best_model(&self) -> Result<String> {
+        let ranks = self.rows.integers("rank")?;
+        let counts = count_first_places(&self.rows, |row| ranks[row] == 1)?;
+        Ok(counts
+            .into_iter()
+            .next()
+            .map(|best| best.model)
+            .unwrap_or_default())
+    }
+
+    /// Returns the sentence that says which model forecast best, or `None` if there is only one.
+    pub fn sentence(&self) -> Result<Option<String>> {
+        let ranks = self.rows.integers("rank")?;
+        let models = self.rows.texts("model")?;
+        if !ranks.contains(&2) {
+            return Ok(None);
+        }
+        let finding = if self.has_one_series()? {
+            let scope = if self.is_joint {
+                " over all the series jointly"
+            } else {
+                ""
+            };
+            format!(
+                "`{}` forecast best{scope}: it beat `{}` {}",
+                models[0],
+                models[1],
+                describe_gap(&self.rows, 1)?
+            )
+        } else {
+            let counts = count_first_places(&self.rows, |row| ranks[row] == 1)?;
+            describe_first_places(&counts, "the best log score")
+        };
+        Ok(Some(sentence(&format!("{}, {finding}", self.ahead))))
+    }
+
+    /// Draws each model's distance from the best or, for several series, its number of first places.
+    pub fn chart(&self) -> Result<Picture> {
+        let ranks = self.rows.integers("rank")?;
+        if !self.has_one_series()? {
+            let caption = format!(
+                "The number of series on which each model has the best log score, {}",
+                self.ahead
+            );
+            return Ok(first_places_chart(
+                &caption,
+                &count_first_places(&self.rows, |row| ranks[row] == 1)?,
+            ));
+        }
+        let mut bars = Vec::new();
+        for (row, model) in self.rows.texts("model")?.iter().enumerate() {
+            let has_score = !self.rows.floats("log_score")?[row].is_nan();
+            let length = if has_score {
+                self.rows.floats("gap")?[row].abs()
+            } else {
+                f64::INFINITY
+            };
+            let annotation = if row == 0 {
+                "best".into()
+            } else {
+                format_decimals(length, 1)
+            };
+            bars.push(Bar {
+                label: model.clone(),
+                length,
+                annotation,
+            });
+        }
+        Ok(bar_chart::draw(
+            &format!(
+                "Log score below that of the best model, {} (less is better)",
+                self.ahead
+            ),
+            &bars,
+        ))
+    }
+}
+
+/// Returns a sentence on the best model at the shortest horizon, and another for the longest.
+pub fn ranking_sentences(scores: &DataFrame, unit: PeriodUnit) -> Result<Vec<String>> {
+    let mut horizons = horizons(scores)?;
+    if horizons.len() > 2 {
+        horizons.drain(1..horizons.len() - 1);
+    }
+    let mut sentences = Vec::new();
+    for horizon in horizons {
+        sentences.extend(HorizonRanking::new(scores, horizon, unit)?.sentence()?);
+    }
+    Ok(sentences)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_gap_without_a_standard_error_is_not_called_clear() {
+        let gap = |standard_error: f64| {
+            let scores = DataFrame::default()
+                .with_integers("horizon", [1])
+                .with_integers("forecasts", [500])
+                .with_floats("log_score", [-700.0])
+                .with_floats("gap", [-10.0])
+                .with_floats("gap_se", [standard_error]);
+            describe_gap(&scores, 0).unwrap()
+        };
+        assert!(gap(2.0).ends_with("a clear difference"));
+        assert!(gap(8.0).ends_with("within chance"));
+        assert!(gap(f64::NAN).ends_with("not known"));
+    }
+}
